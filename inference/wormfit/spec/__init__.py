@@ -1,0 +1,1 @@
+"""Model and study files, expressions and priors, as frozen and validated values."""

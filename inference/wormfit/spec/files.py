@@ -1,0 +1,104 @@
+"""Finding a file by path or bundled name, and reading it within limits."""
+
+import codecs
+import os
+import tomllib
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+from wormfit.errors import bad, choose_from
+from wormfit.spec import limits
+
+PathLike: TypeAlias = str | os.PathLike[str]
+Kind: TypeAlias = Literal["model", "survey", "study"]
+FORMAT = 1
+
+_PACKAGE = Path(__file__).parent.parent
+# A wheel carries the folders inside the package; a checkout has them at its top.
+BUNDLED = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parent.parent
+_PLACES = {"model": "models/*.toml", "survey": "data/*.csv", "study": "workflows/*.toml"}
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+]
+
+
+class Original(NamedTuple):
+    """A file exactly as it was read, for the run folder."""
+
+    name: str
+    content: bytes
+
+
+def bundled(kind: Kind) -> dict[str, Path]:
+    return dict(sorted((path.stem, path) for path in BUNDLED.glob(_PLACES[kind])))
+
+
+def is_file(path: Path) -> bool:
+    return os.path.isfile(path)  # noqa: PTH113 - Path.is_file raises on a name too long for the file system
+
+
+def find(kind: Kind, given: PathLike, beside: Path | None = None, where: str | None = None) -> Path:
+    """A path (relative to the file `beside`), or else a bundled name."""
+    path = (beside.parent if beside else Path()) / os.path.expanduser(given)  # noqa: PTH111 - never raises
+    if is_file(path) and not (beside and path.samefile(beside)):
+        return path
+    shipped = bundled(kind)
+    if str(given) in shipped:
+        return shipped[str(given)]
+    problem = f"there is no {kind} file at {str(path)!r}, and no bundled {kind} of that name."
+    raise bad(
+        where or str(given), problem, f"Check the path, or give a bundled name. {choose_from(str(given), shipped)}"
+    )
+
+
+def label(path: Path) -> str:
+    """How messages name a file."""
+    return (
+        path.stem
+        if path.parent.parent == BUNDLED and path.parent.name in ("models", "data", "workflows")
+        else str(path)
+    )
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    try:
+        with path.open("rb") as stream:
+            content = stream.read(limit + 1)
+    except OSError as error:
+        raise bad(label(path), f"cannot be read ({error.strerror}).", "Check the path and its permissions.") from None
+    if len(content) > limit:
+        raise bad(label(path), f"the file is over the limit of {limit / 1e6:g} MB.", "Check that it is the right file.")
+    return content
+
+
+def marked_encoding(content: bytes) -> str | None:
+    """The encoding that the bytes themselves show, by a byte-order mark or by UTF-16's zeros."""
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    head = content[:400]
+    for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
+        if head[offset::2].count(0) > len(head) / 4:
+            return encoding
+    return None
+
+
+def read_toml(path: Path) -> tuple[dict[str, Any], Original]:
+    content, where = read_bytes(path, limits.TOML_BYTES), label(path)
+    try:
+        text = content.decode(marked_encoding(content) or "utf-8")
+        document = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"))
+    except UnicodeDecodeError as error:
+        line = content[: error.start].count(b"\n") + 1
+        raise bad(f"{where}, line {line}", "this is not UTF-8 text.", "Save the file as UTF-8.") from None
+    except (ValueError, RecursionError) as error:
+        remedy = 'Correct that line. Text and arithmetic need straight double quotes, as in value = "1/45".'
+        raise bad(where, f"not valid TOML: {error}.", remedy) from None
+    if document.get("format", FORMAT) != FORMAT:
+        problem = f"got {document['format']!r}, and this release reads format {FORMAT}."
+        raise bad(f"{where}: format", problem, f"Write format = {FORMAT}, or upgrade wormfit.")
+    return document, Original(path.name, content)

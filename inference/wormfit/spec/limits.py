@@ -1,0 +1,20 @@
+"""How large an input may be. Each limit is well above real use, and docs/limits.md lists them."""
+
+TOML_BYTES = 1_000_000
+SURVEY_BYTES = 50_000_000
+UNPACKED_BYTES = 300_000_000
+ROWS = 200_000
+COLUMNS = 1_000
+SITES = 50_000
+SITES_IN_ONE_FIT = 2_000
+ROWS_IN_ONE_FIT = 5_000
+COMPARTMENTS = 200
+FLOWS = 2_000
+STAGES = 1_000
+EXTENDS = 20
+EXPRESSION_LENGTH = 10_000
+EXPRESSION_DEPTH = 100
+EXPRESSION_TERMS = 20_000  # once derived names are written out
+SAMPLES = 10_000_000
+TIMES = 1_000_000
+SEED = 2**32 - 1

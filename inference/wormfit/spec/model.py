@@ -1,0 +1,127 @@
+"""A model, as a frozen value."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import date
+from functools import cached_property
+from typing import Any
+
+from wormfit.spec import algebra
+from wormfit.spec.algebra import Node
+from wormfit.spec.files import Original
+from wormfit.spec.priors import Prior
+
+UNITS_IN_A_YEAR = {"day": 365.25, "week": 365.25 / 7, "month": 12.0, "year": 1.0}
+
+
+@dataclass(frozen=True)
+class Population:
+    role: str
+    compartments: tuple[str, ...]
+    infected: tuple[str, ...]
+    positive: tuple[str, ...]
+    reported: tuple[str, ...]
+    size: Node | None
+
+
+@dataclass(frozen=True)
+class Parameter:
+    value: float
+    range: tuple[float, float] | None = None
+    prior: Prior | None = None
+    meaning: str = ""
+    unit: str = ""
+    source: str = ""
+
+
+@dataclass(frozen=True)
+class Flow:
+    source: str | None
+    target: str | None
+    rate: Node  # with derived names written out
+    written: Node  # as the file has it
+    name: str | None
+    infection: bool
+    progress: bool
+
+
+@dataclass(frozen=True)
+class Control:
+    cost: Node
+    bounds: Mapping[str, tuple[float, float]]
+
+
+@dataclass(frozen=True)
+class Scenario:
+    changes: Mapping[str, Node]  # new values, which may refer to the parameters' old ones
+    start: date | float | None = None
+    meaning: str = ""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A life cycle: populations, parameters and flows. `wormfit.load_model` makes one."""
+
+    name: str
+    title: str
+    time_unit: str
+    period: float | None
+    published_root: float
+    populations: Mapping[str, Population]
+    parameters: Mapping[str, Parameter]
+    derived: Mapping[str, Node]  # as the file has them
+    flows: tuple[Flow, ...]
+    initial: Mapping[str, Node]
+    stages: Mapping[str, int]
+    stage_parameters: frozenset[str]  # these set the size of the system, so nothing may vary them
+    scale: str | None
+    by_site: tuple[str, ...]
+    control: Control | None
+    scenarios: Mapping[str, Scenario]
+    document: Mapping[str, Any]  # the file's content, with what it extends merged in
+    originals: tuple[Original, ...] = ()
+    fixed: frozenset[str] = field(default_factory=frozenset)  # by `set`
+
+    def __repr__(self) -> str:
+        return f"<Model {self.name}: {len(self.compartments)} compartments, {len(self.flows)} flows>"
+
+    @cached_property
+    def population_of(self) -> dict[str, str]:
+        return {part: name for name, population in self.populations.items() for part in population.compartments}
+
+    @property
+    def compartments(self) -> tuple[str, ...]:
+        return tuple(self.population_of)
+
+    @property
+    def infected(self) -> tuple[str, ...]:
+        return tuple(part for population in self.populations.values() for part in population.infected)
+
+    @property
+    def hosts(self) -> tuple[str, ...]:
+        return tuple(name for name, population in self.populations.items() if population.role == "host")
+
+    @property
+    def values(self) -> dict[str, float]:
+        return {name: parameter.value for name, parameter in self.parameters.items()}
+
+    @property
+    def year(self) -> float:
+        """A year in model time."""
+        return UNITS_IN_A_YEAR[self.time_unit]
+
+    @cached_property
+    def dynamic_parameters(self) -> tuple[str, ...]:
+        """Those that the flows or the initial state use, and that can vary."""
+        used = set().union(*(algebra.names(node) for node in (*(f.rate for f in self.flows), *self.initial.values())))
+        return tuple(name for name in self.parameters if name in used and name not in self.stage_parameters)
+
+    def range_of(self, name: str) -> tuple[float, float] | None:
+        """As given; or the prior's central 95%; or, for the scale parameter, half to twice its value."""
+        parameter = self.parameters[name]
+        if parameter.range is not None:
+            return parameter.range
+        if parameter.prior is not None:
+            low, high = parameter.prior.quantile([0.025, 0.975])
+            return float(low), float(high)
+        return (parameter.value / 2, parameter.value * 2) if name == self.scale else None

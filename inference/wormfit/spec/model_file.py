@@ -1,0 +1,92 @@
+"""Loading a model file: `extends`, and the changes that `--set` and a study make."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from wormfit.errors import bad, quote, require_known
+from wormfit.spec import files, limits
+from wormfit.spec.expression import number
+from wormfit.spec.files import Original, PathLike
+from wormfit.spec.model import Model
+from wormfit.spec.model_rules import build_model
+from wormfit.spec.schema import with_full_parameters
+
+ModelLike: TypeAlias = Model | PathLike
+Settings: TypeAlias = Mapping[str, float | str]
+_OWN_KEYS = ("title", "description")  # never inherited
+
+
+def load_model(model: ModelLike, set: Settings | None = None) -> Model:
+    """Read and check a model, given as a path or a bundled name. `set` fixes parameters at new values."""
+    if not isinstance(model, Model):
+        path = files.find("model", model)
+        document, originals = _read(path, ())
+        model = replace(build_model(document, files.label(path)), originals=originals)
+    return with_settings(model, set or {}, "--set")
+
+
+def with_settings(model: Model, settings: Settings, where: str) -> Model:
+    if not settings:
+        return model
+    for name in settings:
+        if name in model.derived or name in model.compartments:
+            problem = f"{quote(name)} is a {'derived name' if name in model.derived else 'compartment'}."
+            raise bad(where, problem, f"Only a parameter can be set. Choose from: {', '.join(model.parameters)}.")
+        require_known(where, "parameter", name, model.parameters)
+    entries = {
+        name: {key: entry for key, entry in model.document["parameters"][name].items() if key != "prior"}
+        | {"value": number(value, f"{where} {name}")}
+        for name, value in settings.items()
+    }
+    document = {**model.document, "parameters": {**model.document["parameters"], **entries}}
+    changed = _rebuilt(model, document, f"{model.name} (with {where})")
+    return replace(changed, fixed=model.fixed | frozenset(settings))
+
+
+def with_changes(model: Model, changes: Mapping[str, Any], where: str) -> Model:
+    return _rebuilt(model, _merge(model.document, changes), where)
+
+
+def _rebuilt(model: Model, document: Mapping[str, Any], where: str) -> Model:
+    built = build_model(document, where)
+    return replace(built, name=model.name, title=model.title, originals=model.originals, fixed=model.fixed)
+
+
+def _read(path: Path, children: tuple[Path, ...]) -> tuple[dict[str, Any], tuple[Original, ...]]:
+    document, original = files.read_toml(path)
+    if "surveys" in document:
+        raise bad(files.label(path), "this is a study file, and a model was expected.", "Use `wormfit run` on it.")
+    document, where = with_full_parameters(document), f"{files.label(path)}: extends"
+    parent = document.pop("extends", None)
+    if parent is None:
+        return document, (original,)
+    if not isinstance(parent, str):
+        raise bad(where, f"got {quote(parent)}, expected text.", "Name one model, by path or bundled name.")
+    if path.resolve() in children or len(children) >= limits.EXTENDS:
+        problem = f"the files extend each other in a circle, or more than {limits.EXTENDS} deep."
+        raise bad(where, problem, "Remove one `extends`.")
+    inherited, originals = _read(files.find("model", parent, path, where), (*children, path.resolve()))
+    inherited = {key: entry for key, entry in inherited.items() if key not in _OWN_KEYS}
+    return _merge(inherited, document), (original, *originals)
+
+
+def _merge(parent: Mapping[str, Any], child: Mapping[str, Any]) -> dict[str, Any]:
+    """Entries override by name, key by key; flows and notes are appended."""
+    merged = dict(parent)
+    for key, new in child.items():
+        old = parent.get(key)
+        if isinstance(old, list) and isinstance(new, list):
+            merged[key] = old + new
+        elif isinstance(old, dict) and isinstance(new, dict):
+            by_key = key in ("parameters", "populations")
+            merged[key] = old | {
+                name: old[name] | entry
+                if by_key and all(isinstance(x, dict) for x in (old.get(name), entry))
+                else entry
+                for name, entry in new.items()
+            }
+        else:
+            merged[key] = new
+    return merged

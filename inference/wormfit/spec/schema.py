@@ -1,0 +1,197 @@
+"""The keys and types of model and study files, with pydantic's complaints put in plain words."""
+
+from collections.abc import Mapping
+from datetime import date
+from typing import Annotated, Any, Literal, TypeVar, get_args
+
+from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError
+
+from wormfit.errors import Fault, InputError, choose_from, quote
+
+
+def _number_or_text(given: Any) -> Any:
+    if isinstance(given, bool) or not isinstance(given, int | float | str):
+        raise ValueError("a number, or an expression in quotes")
+    return given
+
+
+def _date(given: Any) -> date:
+    try:
+        return date.fromisoformat(str(given))
+    except ValueError:
+        raise ValueError("a date such as 2012-01-01") from None
+
+
+def _moment(given: Any) -> date | float:
+    return float(given) if type(given) in (int, float) else _date(given)
+
+
+Value = Annotated[float | str, PlainValidator(_number_or_text)]
+Pair = Annotated[list[Value], Field(min_length=2, max_length=2)]
+Date = Annotated[date, PlainValidator(_date)]
+Moment = Annotated[date | float, PlainValidator(_moment)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+
+class PopulationTable(Table):
+    role: Literal["host", "vector", "environment"]
+    compartments: Annotated[list[str], Field(min_length=1)]
+    infected: list[str] = []
+    positive: list[str] | None = None
+    reported: list[str] = []
+    size: Value | None = None
+
+
+class ParameterTable(Table):
+    value: Value
+    range: Pair | None = None
+    prior: dict[str, Value] | None = None
+    meaning: str = ""
+    unit: str = ""
+    source: str = ""
+
+
+class FlowTable(Table):
+    source: str | None = Field(None, alias="from")
+    to: str | None = None
+    rate: Value
+    name: str | None = None
+    infection: bool | None = None
+    progress: bool = False
+
+
+class FitTable(Table):
+    scale: str | None = None
+    by_site: list[str] = []
+
+
+class ControlTable(Table):
+    cost: Value
+    bounds: Annotated[dict[str, Pair], Field(min_length=1)]
+
+
+class ScenarioTable(Table):
+    set: dict[str, Value] = {}
+    start: Moment | None = None
+    meaning: str = ""
+
+
+class ModelFile(Table):
+    format: int = 1
+    title: str = ""
+    description: str = ""
+    sources: list[str] = []
+    errata: list[str] = []
+    caveats: list[str] = []
+    time_unit: Literal["day", "week", "month", "year"]
+    period: Value | None = None
+    published_root: Annotated[float, Field(gt=0, allow_inf_nan=False)] = 1
+    populations: Annotated[dict[str, PopulationTable], Field(min_length=1)]
+    parameters: dict[str, ParameterTable] = {}
+    derived: dict[str, Value] = {}
+    flows: Annotated[list[FlowTable], Field(min_length=1)]
+    initial: dict[str, Value]
+    stages: dict[str, Value] = {}
+    fit: FitTable = FitTable()
+    control: ControlTable | None = None
+    scenarios: dict[str, ScenarioTable] = {}
+
+
+class SurveyTable(Table):
+    file: str
+    sheet: str | None = None
+    columns: dict[str, str] = {}
+    encoding: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+
+
+class SamplerTable(Table):
+    seed: int | None = None
+    draws: int | None = None
+    tune: int | None = None
+    chains: int | None = None
+    prior_only: bool = False
+
+
+class SeasonTable(Table):
+    """A published season to hold the fitted one against."""
+
+    months: Annotated[list[Annotated[int, Field(ge=1, le=12)]], Field(min_length=1)]
+    share: Annotated[float, Field(ge=0, le=1)]
+    peak: Annotated[int, Field(ge=1, le=12)]
+    source: str
+
+
+class OutlookTable(Table):
+    until: Moment | None = None
+    target: Annotated[float, Field(ge=0)] | None = None
+    elimination: bool = False
+
+
+class StudyFile(Table):
+    format: int = 1
+    title: str = ""
+    model: str
+    surveys: Annotated[list[SurveyTable], Field(min_length=1)]
+    regime: Literal["equilibrium", "periodic", "trajectory"] | None = None
+    origin: Date | None = None
+    caveats: list[str] = []
+    by_site: list[str] | None = None
+    pooling: Literal["none", "partial"] = "none"
+    prior_free: Annotated[float, Field(gt=0, lt=1)] = 0.5
+    set: dict[str, Value] = {}
+    priors: dict[str, dict[str, Value]] = {}
+    parameters: dict[str, ParameterTable] = {}
+    initial: dict[str, Value] = {}
+    sampler: SamplerTable = SamplerTable()
+    published_season: SeasonTable | None = None
+    scenarios: dict[str, ScenarioTable] = {}
+    outlook: OutlookTable = OutlookTable()
+
+
+T = TypeVar("T", bound=Table)
+
+
+def validate(schema: type[T], document: Mapping[str, Any], file: str) -> T:
+    try:
+        return schema.model_validate(document)
+    except ValidationError as error:
+        raise InputError(*(_fault(schema, detail, file) for detail in error.errors())) from None
+
+
+def with_full_parameters(document: Mapping[str, Any]) -> dict[str, Any]:
+    """Spell out `beta = 1.7` as `beta = { value = 1.7 }`."""
+    parameters = document.get("parameters")
+    if not isinstance(parameters, dict):
+        return dict(document)
+    full = {name: entry if isinstance(entry, dict) else {"value": entry} for name, entry in parameters.items()}
+    return {**document, "parameters": full}
+
+
+def _fault(schema: type[Table], detail: Any, file: str) -> Fault:
+    *parents, key = detail["loc"]
+    place = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in detail["loc"])
+    where = f"{file}: {place.lstrip('.')}"
+    if detail["type"] == "missing":
+        return Fault(where, "this key is missing.", f"Add `{key}`.")
+    if detail["type"] == "extra_forbidden":
+        return Fault(where, f"unknown key {quote(key)}.", choose_from(str(key), _keys(schema, parents)))
+    expected = detail["msg"].removeprefix("Value error, ").removeprefix("Input should be ")
+    if detail["type"] in ("model_type", "dict_type"):
+        expected = "a table"
+    return Fault(where, f"got {quote(detail['input'])}; expected: {expected}.", "Correct the value.")
+
+
+def _keys(schema: type[Table], path: list[Any]) -> list[str]:
+    """The keys allowed in the table at `path`."""
+    parts = iter(path)
+    for part in parts:
+        kind: Any = schema.model_fields[part].annotation
+        if getattr(kind, "__origin__", None) in (list, dict):
+            next(parts)
+        schema = next(option for option in (kind, *get_args(kind)) if hasattr(option, "model_fields"))
+    return [field.alias or name for name, field in schema.model_fields.items()]

@@ -1,0 +1,163 @@
+"""A study file: a model with the study's changes made, and how to fit it. Its surveys are named, not yet read."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+from wormfit.errors import bad, require_count, require_known
+from wormfit.spec import files, limits, schema
+from wormfit.spec.expression import number
+from wormfit.spec.files import Original
+from wormfit.spec.model import Model, Parameter, Scenario
+from wormfit.spec.model_file import Settings, load_model, with_changes, with_settings
+from wormfit.spec.model_rules import read_scenario
+from wormfit.spec.priors import Prior, read_prior
+
+# Parameters of the observations, not of the life cycle, with their least and greatest values.
+OBSERVATION_PARAMETERS = {
+    "dispersion": (0.0, float("inf")),
+    "sensitivity": (0.0, 1.0),
+    "specificity": (0.0, 1.0),
+    "reporting": (0.0, 1.0),
+    "clustering": (0.0, 1.0),
+}
+R0_PRIORS = ("R0", "R0_averaged", "R0_spread")
+_SAMPLER_LIMITS = {"seed": (0, limits.SEED), "draws": (4, 1_000_000), "tune": (10, 1_000_000), "chains": (1, 64)}
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """How to sample. None leaves the choice to wormfit."""
+
+    seed: int | None = None
+    draws: int | None = None
+    tune: int | None = None
+    chains: int | None = None
+    prior_only: bool = False
+
+    def __post_init__(self) -> None:
+        for name, (least, most) in _SAMPLER_LIMITS.items():
+            if (given := getattr(self, name)) is not None:
+                require_count(name, given, least, most)
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    name: str
+    title: str
+    model: Model
+    surveys: tuple[schema.SurveyTable, ...]
+    path: Path | None
+    regime: str | None
+    origin: date | None
+    caveats: tuple[str, ...]
+    by_site: tuple[str, ...]
+    pooling: str
+    prior_free: float
+    observation: Mapping[str, Parameter]
+    r0_priors: Mapping[str, Prior]
+    scale: str | None  # None when the study fixes the model's scale parameter, or gives it a prior
+    sampler: Sampler
+    published_season: schema.SeasonTable | None
+    scenarios: Mapping[str, Scenario]
+    outlook: schema.OutlookTable
+    document: Mapping[str, Any]  # less what has been folded into the model
+    originals: tuple[Original, ...]
+
+
+def load_study(path: Path, settings: Settings) -> Study:
+    document, original = files.read_toml(path)
+    if "model" not in document and ("flows" in document or "extends" in document):
+        raise bad(
+            files.label(path), "this is a model file, and a study was expected.", "Use `wormfit fit MODEL SURVEY`."
+        )
+    return build_study(document, settings, files.label(path), path, (original,))
+
+
+def build_study(
+    document: Mapping[str, Any],
+    settings: Settings,
+    name: str,
+    path: Path | None = None,
+    originals: tuple[Original, ...] = (),
+    model: Model | None = None,
+) -> Study:
+    """`settings` come from --set, and win over the file."""
+    document = schema.with_full_parameters(document)
+    if isinstance(listed := document.get("surveys"), list):
+        document["surveys"] = [{"file": entry} if isinstance(entry, str) else entry for entry in listed]
+    file = schema.validate(schema.StudyFile, document, name)
+    model = model or load_model(files.find("model", file.model, path, f"{name}: model"))
+    model = _changed(model, {key: document.get(key, {}) for key in ("parameters", "initial")}, name)
+
+    extra = [key for key in OBSERVATION_PARAMETERS if key not in model.parameters]
+    places = ((f"{name}: set", file.set), ("--set", settings))
+    for key in file.priors:
+        require_known(f"{name}: priors", "parameter", key, [*model.parameters, *extra, *R0_PRIORS])
+        if key in file.set:
+            raise bad(f"{name}: priors.{key}", f"{key} is also fixed in [set].", "Keep it in one of the two.")
+    priors = {key: read_prior(table, f"{name}: priors.{key}") for key, table in file.priors.items()}
+    own = {key: {"prior": table} for key, table in file.priors.items() if key in model.parameters}
+    model = _changed(model, {"parameters": own}, name)
+    observation = {
+        key: Parameter(float(priors[key].quantile(0.5)), prior=priors[key]) for key in extra if key in priors
+    }
+    for where, fixed in places:
+        model = with_settings(model, {key: value for key, value in fixed.items() if key not in extra}, where)
+        observation |= {key: Parameter(number(fixed[key], f"{where} {key}")) for key in extra if key in fixed}
+    for key, parameter in observation.items():
+        require_within(f"{name}: {key}", parameter, *OBSERVATION_PARAMETERS[key])
+
+    # The folded document goes with the folded model in a run's inputs, so that the pair repeats the run.
+    given_prior = model.scale in own or "prior" in document.get("parameters", {}).get(model.scale, {})
+    scale = None if model.scale in model.fixed or given_prior else model.scale
+    by_site = model.by_site if file.by_site is None else file.by_site
+    by_site = by_site or ([model.scale] if model.scale and given_prior else [])
+    for key in by_site:
+        require_known(f"{name}: by_site", "parameter", key, model.dynamic_parameters)
+    folded = {key: value for key, value in document.items() if key not in ("parameters", "initial")}
+    folded["set"] = {key: (observation.get(key) or model.parameters[key]).value for key in (*file.set, *settings)}
+    folded["set"] |= {key: model.parameters[key].value for key in sorted(model.fixed)}
+    folded["priors"] = {key: table for key, table in file.priors.items() if key not in folded["set"]}
+    if given_prior and model.scale not in folded["set"]:
+        folded["priors"][model.scale] = model.document["parameters"][model.scale]["prior"]
+
+    return Study(
+        name=name,
+        title=file.title or model.title,
+        model=model,
+        surveys=tuple(file.surveys),
+        path=path,
+        regime=file.regime,
+        origin=file.origin,
+        caveats=(*file.caveats, *model.document.get("caveats", ())),
+        by_site=tuple(key for key in by_site if key not in model.fixed),
+        pooling=file.pooling,
+        prior_free=file.prior_free,
+        observation=observation,
+        r0_priors={key: prior for key, prior in priors.items() if key in R0_PRIORS},
+        scale=scale,
+        sampler=Sampler(**file.sampler.model_dump()),
+        published_season=file.published_season,
+        scenarios={
+            key: read_scenario(table, model.dynamic_parameters, f"{name}: scenarios.{key}")
+            for key, table in file.scenarios.items()
+        },
+        outlook=file.outlook,
+        document=folded,
+        originals=(*originals, *model.originals),
+    )
+
+
+def _changed(model: Model, changes: Mapping[str, Any], name: str) -> Model:
+    return with_changes(model, changes, f"{name} (with {model.name})") if any(changes.values()) else model
+
+
+def require_within(where: str, parameter: Parameter, least: float, most: float) -> None:
+    low, high = parameter.prior.support if parameter.prior else (parameter.value, parameter.value)
+    if low < least or high > most:
+        given = f"its prior covers {low:g} to {high:g}" if parameter.prior else f"got {low:g}"
+        remedy = "Correct the value. A prior can be truncated with `lower` and `upper`."
+        raise bad(where, f"{given}, expected {least:g} to {most:g}.", remedy)
