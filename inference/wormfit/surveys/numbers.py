@@ -1,0 +1,85 @@
+"""Numbers as people write them. A cell that could mean two things is refused, never guessed."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from wormfit.surveys.grid import Number
+
+MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "–", "—", ".", "?"}
+LARGEST = 10**12
+_GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:(?:{0}\d{{3}})+|(?:{0}\d{{2}})+{0}\d{{3}})"  # by thousands, or by lakhs
+_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
+_SPACED = re.compile(_GROUPED.format("[ '’]") + r"(?:[.,]\d*)?")
+_FORMS = {
+    mark: re.compile(
+        rf"(?:{_GROUPED.format(re.escape(other))}|[-+]?\d+|[-+]?(?=[.,]\d))(?:{re.escape(mark)}\d*)?(?:[eE][-+]?\d+)?"
+    )
+    for mark, other in (".,", ",.")
+}
+
+
+class CellError(Exception):
+    """A problem and its remedy; the caller knows the place."""
+
+
+def is_missing(cell: str) -> bool:
+    return cell.casefold() in MISSING
+
+
+def _bare(cell: str) -> str:
+    text = cell if cell.isascii() else unicodedata.normalize("NFKC", cell).replace("−", "-")
+    text = text.removeprefix("'").removesuffix("%").strip()
+    return re.sub("[ '’]", "", text) if _SPACED.fullmatch(text) else text
+
+
+def _marks(text: str) -> list[str]:
+    """The decimal marks under which the text is a number."""
+    return [mark for mark, form in _FORMS.items() if len(text) < 60 and form.fullmatch(text)]
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The mark that a file's unambiguous cells agree on."""
+    shown = {marks[0] for cell in cells if not isinstance(cell, Number) and len(marks := _marks(_bare(cell))) == 1}
+    return shown.pop() if len(shown) == 1 else None
+
+
+@dataclass(frozen=True)
+class Numbers:
+    decimal: str | None
+    delimiter: str | None
+
+    def real(self, cell: str, whole: bool = False) -> float:
+        text = _bare(cell)
+        marks = _marks(text)
+        if not marks:
+            raise CellError("this is not a number.", "Write the number alone, and put remarks in a `note` column.")
+        mark = marks[0]
+        if (either := _EITHER.fullmatch(text)) and not isinstance(cell, Number):
+            mark = self.decimal or self._settle(text, either[1], whole)
+        value = float(text.replace("," if mark == "." else ".", "").replace(",", "."))
+        if not abs(value) <= LARGEST:
+            raise CellError("this number is too large.", f"Give one below {LARGEST:.0e}.")
+        return value
+
+    def _settle(self, text: str, separator: str, whole: bool) -> str:
+        """The decimal mark for a cell such as 1,234 when nothing else in the file shows it."""
+        round_figure, continental = text.endswith("000"), self.delimiter == ";"
+        if separator == "," and whole and not (round_figure and continental):
+            return "."
+        if separator == "." and not whole:
+            return "."
+        if separator == "." and continental and not round_figure:
+            return ","
+        problem = f"the {separator!r} could be a decimal mark or could separate thousands."
+        raise CellError(problem, "Write the number without it, or give the decimal mark with --decimal.")
+
+    def count(self, cell: str, least: int = 0) -> int:
+        if cell.isascii() and cell.isdigit() and len(cell) < 12 and int(cell) >= least:
+            return int(cell)
+        value = self.real(cell, whole=True)
+        if cell.endswith("%") or not math.isclose(value, round(value), rel_tol=1e-13) or value < least:
+            raise CellError(f"expected a whole number, {least} or more.", "Give the count itself.")
+        return round(value)
