@@ -1,0 +1,165 @@
+"""Results for many parameter values at once: NumPy in, NumPy out, compiled and in batches.
+
+A point that fails to solve gives NaN, for the caller to count.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from wormfit.dynamics import equilibria
+from wormfit.dynamics.march import march
+from wormfit.dynamics.reproduction import POINTS, reproduction
+from wormfit.dynamics.runtime import engine, in_batches
+from wormfit.dynamics.structure import require_defined_r0
+from wormfit.dynamics.system import System, system_of
+from wormfit.dynamics.trajectory import Tally, integrate, stepper, untallied
+from wormfit.errors import SolveError, bad
+from wormfit.spec.model import Model
+
+Points: TypeAlias = Mapping[str, Any]  # for each varied parameter, a vector with one value for each point
+SEASON_TOLERANCE = 1e-7  # relative change in a seasonal R0 when the times are doubled
+ROUGH_SEASON_TOLERANCE = 1e-3  # for a season with corners or jumps, and at the finest resolution
+_TRIAL = 32  # points on which the resolution is chosen
+
+
+def count(points: Points) -> int:
+    return len(next(iter(points.values()))) if points else 1
+
+
+def subset(points: Points, chosen: Any) -> dict[str, np.ndarray]:
+    return {name: np.asarray(values)[chosen] for name, values in points.items()}
+
+
+def evenly(total: int, most: int) -> np.ndarray:
+    return np.linspace(0, total - 1, min(total, most)).astype(int)
+
+
+@engine()
+def each(
+    system: System, key: Any, function: Callable[..., Any], points: Points, *shared: Any, batch: int, label: str
+) -> Any:
+    """`function(point, *shared)` at every point. Large batches are vectorised, and small ones run one by one."""
+
+    def batched(many: Mapping[str, Any], *given: Any) -> Any:
+        def one(point: Mapping[str, Any]) -> Any:
+            return function({name: value for name, value in point.items() if name}, *given)
+
+        return jax.vmap(one)(many) if batch > 256 else jax.lax.map(one, many)
+
+    compiled = system.compiled(key, lambda: jax.jit(batched))
+    points = {name: np.asarray(values, float) for name, values in points.items()}
+    return in_batches(lambda many: compiled(many, *shared), points or {"": np.zeros(1)}, batch, label)
+
+
+def with_r0(model: Model, varied: Any) -> System:
+    system = system_of(model, varied)
+    system.compiled("checked", lambda: require_defined_r0(system))
+    return system
+
+
+def reproduction_numbers(model: Model, points: Points, wanted: Sequence[str], frozen: float = 0.0) -> dict[str, Any]:
+    """The wanted numbers at each point, with dated changes as they stand at the time `frozen`."""
+    system = with_r0(model, points)
+    if not system.is_seasonal(system.network):
+        return _reproduction(system, points, tuple(wanted), frozen, POINTS[0])
+    resolution, trial = season_resolution(system, points, tuple(wanted), frozen)
+    return trial if count(points) <= _TRIAL else _reproduction(system, points, tuple(wanted), frozen, resolution)
+
+
+def _reproduction(system: System, points: Points, wanted: tuple[str, ...], frozen: float, resolution: int) -> Any:
+    def function(parameters: Mapping[str, Any], when: Any) -> Any:
+        return reproduction(system, parameters, wanted, when, resolution)
+
+    batch = _TRIAL if system.is_seasonal(system.network) else 8192
+    return each(system, ("R0", wanted, resolution), function, points, float(frozen), batch=batch, label="Computing R0")
+
+
+def season_resolution(system: System, points: Points, wanted: tuple[str, ...], frozen: float = 0.0) -> tuple[int, Any]:
+    """The fewest times of the period that doubling does not improve on, and the results at the trial points."""
+    trial = subset(points, evenly(count(points), _TRIAL))
+    tolerance = SEASON_TOLERANCE if system.is_smooth(system.network) else ROUGH_SEASON_TOLERANCE / 10
+    tolerance *= 1 if count(points) <= _TRIAL else 10
+    coarse = _reproduction(system, trial, wanted, frozen, POINTS[0])
+    for resolution, finer in zip(POINTS, POINTS[1:], strict=False):  # noqa: RUF007
+        fine = _reproduction(system, trial, wanted, frozen, finer)
+        with np.errstate(all="ignore"):
+            change = max(np.nan_to_num(np.abs(coarse[name] / fine[name] - 1)).max() for name in wanted)
+        if change <= tolerance:
+            return resolution, fine
+        coarse = fine
+    if change > ROUGH_SEASON_TOLERANCE:
+        raise SolveError(
+            f"{system.model.name}: the seasonal R0 still changes by {change:.1%} at {POINTS[-1]} times of the period. "
+            "The season has features too brief to resolve: smooth it."
+        )
+    return POINTS[-1], fine
+
+
+def reproduction_at_values(model: Model, wanted: Sequence[str], frozen: float = 0.0) -> dict[str, Any]:
+    """At the model's own values, where a failure is the model's fault and is explained."""
+    numbers = {name: values[0] for name, values in reproduction_numbers(model, {}, wanted, frozen).items()}
+    if not all(np.all(np.isfinite(value) & (value >= 0)) for value in numbers.values()):
+        raise bad(
+            model.name,
+            "R0 is not a finite number, 0 or more, at these parameter values.",
+            "Check that no rate is negative or divides by 0, that each population settles without infection, and that "
+            "the parasite cannot persist without a host.",
+        )
+    return numbers
+
+
+def endemic_amounts(model: Model, points: Points, frozen: float = 0.0) -> dict[str, np.ndarray]:
+    system = with_r0(model, points)
+    function = partial(equilibria.endemic, system)
+    return each(system, "endemic", function, points, float(frozen), batch=256, label="Solving equilibria")
+
+
+def endemic_prevalence(model: Model, points: Points, population: str, frozen: float = 0.0) -> np.ndarray:
+    """At the equilibrium or, for a seasonal model, on average over the settled cycle."""
+    system = with_r0(model, points)
+    if not model.period:
+        with engine():
+            return np.asarray(system.prevalence(population, endemic_amounts(model, points, frozen)))
+
+    def over_cycle(parameters: Mapping[str, Any], when: Any) -> Any:
+        period, tallies = model.period or 0.0, (Tally("prevalence", population),)
+        start = untallied(equilibria.endemic_cycle(system, parameters, period / 256, when), tallies)
+        ode = stepper(system, system.network, equilibria.CYCLE_STEPS, tallies)
+        return march(ode, start, (parameters, when), jnp.array([0.0, period]), period / 256)[1][0][-1] / period
+
+    return each(system, ("prevalence", population), over_cycle, points, float(frozen), batch=8, label="Solving cycles")
+
+
+def with_stiff_fallback(solve: Callable[[Points, bool], Any], points: Points) -> Any:
+    """Solve with the explicit method, and again with the stiff one wherever that fails."""
+    results = jax.tree.map(np.array, solve(points, False))
+    finite = [np.isfinite(leaf).reshape(len(leaf), -1).all(axis=1) for leaf in jax.tree.leaves(results)]
+    if (failed := ~np.all(finite, axis=0)).any():
+        again = solve(subset(points, failed), True)
+        for leaf, mended in zip(jax.tree.leaves(results), jax.tree.leaves(again), strict=True):
+            leaf[failed] = mended
+    return results
+
+
+def trajectories(
+    model: Model, points: Points, times: np.ndarray, tallies: tuple[Tally, ...] = (), tolerance: float = 1e-10
+) -> tuple[dict[str, np.ndarray], tuple[np.ndarray, ...]]:
+    """Each compartment's amount and each tally, by point and time, from the initial state at the first time."""
+    system = system_of(model, points)
+
+    def solve(chosen: Points, stiff: bool) -> Any:
+        def function(parameters: Mapping[str, Any], at: Any) -> Any:
+            start = system.network.spread(system.initial(parameters))
+            states, totals = integrate(system, parameters, start, at, tallies=tallies, stiff=stiff, tolerance=tolerance)
+            return system.network.amounts(states), totals
+
+        key = ("trajectory", tallies, stiff, tolerance)
+        return each(system, key, function, chosen, jnp.asarray(times, float), batch=8, label="Solving trajectories")
+
+    with engine():
+        return with_stiff_fallback(solve, points)

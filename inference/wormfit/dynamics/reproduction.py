@@ -1,0 +1,111 @@
+"""Reproduction numbers, from the flows' linearisation about the disease-free state."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from wormfit.dynamics.equilibria import disease_free
+from wormfit.dynamics.network import Values, add, compute
+from wormfit.dynamics.operators import Constant, Periodic, spectral_radius
+from wormfit.dynamics.system import System
+from wormfit.spec import algebra
+from wormfit.spec.algebra import Node
+from wormfit.spec.model import Flow
+
+NAMES = ("R0", "R0_averaged", "R0_per_generation", "R0_published")
+POINTS = (33, 65, 129, 257)  # times of the period, from the usual to the finest
+_OVERSAMPLING = 15  # for a season with corners or jumps
+
+
+def slopes(system: System) -> dict[tuple[int, str], Node]:
+    """How each flow (by index) into or out of infection responds to each infected compartment, when all are empty."""
+
+    def find() -> dict[tuple[int, str], Node]:
+        found = {}
+        for index, flow in enumerate(system.network.flows):
+            if flow.source in system.no_infection or flow.target in system.no_infection:
+                for name in sorted(algebra.names(flow.rate) & system.no_infection.keys()):
+                    found[index, name] = algebra.substitute(algebra.derivative(flow.rate, name), system.no_infection)
+        return {key: node for key, node in found.items() if node != 0.0}
+
+    return system.compiled("slopes", find)
+
+
+def reproduction(
+    system: System, parameters: Values, wanted: Sequence[str], frozen: Any = 0.0, points: int = POINTS[0]
+) -> dict[str, Array]:
+    """Those of `NAMES` that are wanted, and `by_host`: a vector in the order of the model's hosts."""
+    model, seasonal = system.model, system.is_seasonal(system.network)
+    samples = points * (1 if system.is_smooth(system.network) else _OVERSAMPLING) if seasonal else 1
+    width = (model.period or 0.0) / samples
+    times = jnp.arange(samples, dtype=float) * width if seasonal else 0.0
+    values = system.switched(parameters, times - width / 2, times + width / 2, frozen) | {"t": times}
+    values |= disease_free(system, parameters, frozen, samples)
+    sampled = {key: compute(node, values) for key, node in slopes(system).items()}
+    exact = Periodic(model.period or 0.0, points, samples) if seasonal else Constant()
+
+    def of_host(flow: Flow) -> bool:
+        return flow.infection and model.population_of[str(flow.target)] in model.hosts
+
+    numbers = {}
+    if {"R0", "by_host"} & set(wanted):
+        between_hosts = _next_generation(system, sampled, exact, of_host)
+        numbers["R0"] = between_hosts(model.infected)
+        if "by_host" in wanted:
+            alone = [between_hosts(model.populations[host].infected) for host in model.hosts]
+            numbers["by_host"] = jnp.stack(alone if len(alone) > 1 else [numbers["R0"]])
+    if {"R0_averaged", "R0_published"} & set(wanted):
+        numbers["R0_averaged"] = _next_generation(system, sampled, Constant(), of_host)(model.infected)
+        numbers["R0_published"] = numbers["R0_averaged"] ** (1 / model.published_root)
+    if "R0_per_generation" in wanted:
+        numbers["R0_per_generation"] = _next_generation(system, sampled, exact, lambda f: f.infection)(model.infected)
+    return {name: numbers[name] for name in wanted}
+
+
+def _next_generation(
+    system: System, sampled: Mapping[tuple[int, str], Any], kind: Constant | Periodic, is_new: Callable[[Flow], bool]
+) -> Callable[[Sequence[str]], Array]:
+    """The spectral radius of F V⁻¹, as a function of the compartments whose new infections count.
+
+    The infected compartments are eliminated one by one, as nodes of a graph, which leaves the paths from each kind of
+    new infection to the next. The work follows the number of flows, and a chain is one node.
+    """
+    network = system.network
+    rates = {key: kind.rate(values) for key, values in sampled.items()}
+    stays = {}
+    for name in system.model.infected:
+        hazards = {index: rate for (index, by), rate in rates.items() if by == name}
+        stays[name] = kind.stay(network.links.get(name, 1), *network.chain_rates(name, hazards))
+
+    entries = list(dict.fromkeys(str(flow.target) for flow in network.flows if is_new(flow)))
+    inflows: dict[Any, dict[Any, Any]] = {name: {} for name in system.model.infected}
+    for entry in entries:
+        inflows[entry]["old", entry], inflows["new", entry] = kind.one, {}
+
+    def link(row: dict[Any, Any], origin: Any, block: Any) -> None:
+        row[origin] = add([row[origin], block]) if origin in row else block
+
+    for (index, by), rate in rates.items():
+        if (flow := network.flows[index]).target in stays:
+            block = kind.scaled(rate, stays[by][flow.progress and flow.source == by])
+            link(inflows[("new", flow.target) if is_new(flow) else flow.target], by, block)
+
+    for name in system.model.infected:
+        row = inflows.pop(name)
+        if name in row:
+            turns = kind.repeated(row.pop(name))
+            row = {origin: kind.after(turns, block) for origin, block in row.items()}
+        for other in inflows.values():
+            if name in other:
+                outer = other.pop(name)
+                for origin, block in row.items():
+                    link(other, origin, kind.after(outer, block))
+
+    def radius(among: Sequence[str]) -> Array:
+        kept = [entry for entry in entries if entry in among]
+        blocks = [[inflows["new", target].get(("old", origin)) for origin in kept] for target in kept]
+        return spectral_radius(kind.matrix(blocks)) if kept else jnp.zeros(())
+
+    return radius

@@ -1,0 +1,138 @@
+"""A system over time, by the fast solver or by Diffrax, with running totals of what surveys see."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from wormfit.dynamics.march import Stepper
+from wormfit.dynamics.network import Network, State, Values, add, compute
+from wormfit.dynamics.system import System
+from wormfit.spec import algebra
+from wormfit.spec.algebra import Node
+
+EXPLICIT_STEPS = 100_000  # a solve that needs more is taken to be stiff
+IMPLICIT_STEPS = 200_000
+
+
+class Tally(NamedTuple):
+    """An integral over time: of a population's reported `cases`, its `prevalence` or its `positives`."""
+
+    what: str
+    population: str
+
+
+Tallied: TypeAlias = tuple[State, tuple[Array, ...]]
+
+
+def _field(system: System, network: Network, tallies: tuple[Tally, ...]) -> Callable[[Tallied, Values], Tallied]:
+    def change(tallied: Tallied, values: Values) -> Tallied:
+        slope, rates = network.change(tallied[0], values)
+        amounts = network.amounts(tallied[0])
+        measures = {
+            "cases": lambda population: system.reported(population, rates),
+            "prevalence": lambda population: system.prevalence(population, amounts),
+            "positives": lambda population: system.positives(population, amounts),
+        }
+        return slope, tuple(jnp.asarray(measures[what](population), float) for what, population in tallies)
+
+    return change
+
+
+def untallied(state: State, tallies: tuple[Tally, ...] = ()) -> Tallied:
+    return state, (jnp.zeros(()),) * len(tallies)
+
+
+def stepper(system: System, network: Network, capacity: int, tallies: tuple[Tally, ...] = ()) -> Stepper:
+    """For `march`. Its arguments are the parameters and the time at which dated changes are frozen, or None."""
+    forced: dict[Node, str] = {}
+
+    def set_apart(node: Node) -> Node:
+        """Give a name to each function of time alone, which is worth computing once."""
+        used = algebra.names(node)
+        if not isinstance(node, tuple) or "t" not in used:
+            return node
+        if node[0] not in ("+", "-", "*", "/", "neg") and used.isdisjoint(network.compartments):
+            return forced.setdefault(node, f"#forcing{len(forced)}")
+        return (node[0], *map(set_apart, node[1:]))
+
+    split = replace(network, flows=tuple(replace(flow, rate=set_apart(flow.rate)) for flow in network.flows))
+    needed = set().union(*(algebra.names(flow.rate) for flow in split.flows))
+    change = _field(system, split, tallies)
+
+    def forcing(arguments: tuple[Values, Any], time: Any, start: Any, end: Any) -> dict[str, Array]:
+        values = system.switched(arguments[0], start, end, arguments[1]) | {"t": time}
+        values |= {name: compute(node, values) for node, name in forced.items()}
+        return {name: jnp.asarray(values[name], float) for name in needed & (values.keys() - arguments[0].keys())}
+
+    return Stepper(
+        forcing=forcing,
+        change=lambda tallied, now, arguments: change(tallied, {**arguments[0], **now}),
+        speed=lambda tallied, now, arguments: split.speed(tallied[0], {**arguments[0], **now}),
+        capacity=capacity,
+    )
+
+
+def _scales(system: System, start: State, tallies: tuple[Tally, ...]) -> Tallied:
+    """Each entry's population size, so that one absolute tolerance suits shares and millions alike."""
+    amounts, model = system.network.amounts(start), system.model
+    sizes = {name: add(amounts[part] for part in members.compartments) for name, members in model.populations.items()}
+    sizes = {name: jnp.where(size > 0, size, 1.0) for name, size in sizes.items()}
+    state = {name: jnp.full_like(start[name], sizes[model.population_of[name]]) for name in start}
+    return state, tuple(jnp.ones(()) if what == "prevalence" else sizes[population] for what, population in tallies)
+
+
+def integrate(
+    system: System,
+    parameters: Values,
+    start: State,
+    times: Array,
+    *,
+    tallies: tuple[Tally, ...] = (),
+    stiff: bool = False,
+    tolerance: float = 1e-10,
+    frozen: Any = None,
+    differentiable: bool = False,
+) -> Tallied:
+    """The state at each of the sorted `times` by adaptive Diffrax, from `start` at the first; NaN if it fails."""
+    import diffrax
+    import optimistix
+
+    change = _field(system, system.network, tallies)
+    flat, unflatten = ravel_pytree(untallied(start, tallies))
+    scale = jax.lax.stop_gradient(ravel_pytree(_scales(system, start, tallies))[0])
+
+    def slope(time: Any, vector: Array, given: Values) -> Array:
+        return ravel_pytree(change(unflatten(vector * scale), system.at(given, time, frozen)))[0] / scale
+
+    jumps = system.change_times(parameters) if frozen is None else []
+    if stiff:
+        # Diffrax's default chord iteration needs twenty times the steps here, and any iteration stalls near rounding.
+        solver: Any = diffrax.Kvaerno5(root_finder=diffrax.with_stepsize_controller_tols(optimistix.Newton)())
+        controller: Any = diffrax.PIDController(rtol=max(tolerance, 1e-9), atol=max(tolerance, 1e-9) * 1e-3)
+    else:
+        solver = diffrax.Tsit5(scan_kind=None if differentiable else "lax")
+        controller = diffrax.PIDController(rtol=tolerance, atol=tolerance * 1e-6)
+    if jumps or stiff:
+        # The stiff solver interpolates crudely, so it steps onto each time.
+        stops, jump_ts = times if stiff else None, jnp.sort(jnp.stack(jumps)) if jumps else None
+        controller = diffrax.ClipStepSizeController(controller, step_ts=stops, jump_ts=jump_ts)
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(slope),
+        solver,
+        times[0],
+        times[-1],
+        None,
+        flat / scale,
+        args=dict(parameters),
+        saveat=diffrax.SaveAt(ts=times),
+        stepsize_controller=controller,
+        adjoint=diffrax.RecursiveCheckpointAdjoint() if differentiable else diffrax.ForwardMode(),
+        max_steps=IMPLICIT_STEPS + len(times) if stiff else EXPLICIT_STEPS,
+        throw=False,
+    )
+    return jax.vmap(unflatten)(jnp.where(solution.result == diffrax.RESULTS.successful, solution.ys * scale, jnp.nan))
