@@ -1,0 +1,1 @@
+"""Likelihoods, the PyMC model, sampling and diagnostics."""

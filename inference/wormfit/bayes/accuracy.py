@@ -1,0 +1,159 @@
+"""Choosing the ODE solver and its step, and measuring the error that they leave in the draws."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from wormfit.bayes import draws as drawing
+from wormfit.bayes.draws import Draws
+from wormfit.bayes.expected import Expectation, Solver
+from wormfit.bayes.likelihood import log_likelihood
+from wormfit.bayes.problem import Problem
+from wormfit.dynamics import evaluate
+
+if TYPE_CHECKING:
+    from wormfit.bayes.density import Density
+    from wormfit.bayes.nuts import LogDensity
+
+# An error of e in the log likelihood changes no posterior probability by more than a factor of exp(2e).
+ERROR_THAT_MATTERS = 0.1
+CHECK_TOLERANCE = 1e-8
+_ROOM = 8  # the tape's length, in units of the steps that a solve takes when stability never shortens them
+_TAPE_BYTES = 400e6
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A problem, and how its ODE is to be solved."""
+
+    problem: Problem
+    solver: Solver
+    longest: float
+
+    @cached_property
+    def expectation(self) -> Expectation:
+        return Expectation(self.problem, self.solver)
+
+    @property
+    def density(self) -> "Density":
+        from wormfit.bayes.density import Density  # PyMC takes seconds to import, and only sampling needs it
+
+        key = ("density", self.problem.shape, self.solver)
+        return self.expectation.system.compiled(key, lambda: Density(self.expectation))
+
+    def log_density(self) -> "LogDensity":
+        return self.density.bind(self.problem, self.longest)
+
+    @property
+    def is_fixed_step(self) -> bool:
+        return self.problem.regime != "equilibrium" and self.solver.method == "rk4"
+
+    @property
+    def steps(self) -> int:
+        times = self.expectation.times
+        return int(np.ceil(np.diff(times) / self.longest - 1e-9).sum())
+
+    def with_room(self, capacity: int) -> "Plan":
+        """With a longer tape or, past what memory allows, with the stiff solver."""
+        if 32 * capacity * self.expectation.system.network.size > _TAPE_BYTES and self.solver.capacity:
+            return self.stiff()
+        return replace(self, solver=replace(self.solver, capacity=capacity))
+
+    def with_step(self, longest: float) -> "Plan":
+        plan = replace(self, longest=longest)
+        return plan if 3 * plan.steps <= self.solver.capacity else plan.with_room(_ROOM * plan.steps)
+
+    def stiff(self) -> "Plan":
+        return replace(self, solver=replace(self.solver, method="stiff"))
+
+    def as_recorded(self, record: dict[str, Any]) -> "Plan":
+        """As a finished fit left it."""
+        if "longest_step" not in record:
+            return self
+        return self.stiff() if record["stiff"] else self.with_step(record["longest_step"])
+
+    def __str__(self) -> str:
+        if self.problem.regime == "equilibrium":
+            return "Newton's method, to a relative tolerance of 1e-7 and one step more"
+        if self.solver.method == "stiff":
+            return f"Diffrax's adaptive stiff solver Kvaerno5, at a tolerance of {self.solver.tolerance:g}"
+        return f"RK4 with steps of at most {self.longest:.3g} {self.problem.model.time_unit}s, shortened for stability"
+
+
+def first_plan(problem: Problem, random: np.random.Generator) -> Plan:
+    plan = Plan(problem, Solver(), 1.0)
+    if problem.regime == "equilibrium":
+        return plan
+    system = plan.expectation.system
+    if problem.sampled_r0 == "R0" and system.is_seasonal(system.network):
+        trial = drawing.at_listed_scale(problem, drawing.from_prior(problem, 64, random, 0.99))[0]
+        points = evaluate.season_resolution(system, trial, drawing.wanted_numbers(problem))[0]
+        plan = replace(plan, solver=Solver(points=points))
+    span, period = plan.expectation.times[-1], problem.model.period
+    longest = min(span / 32, period / 48) if period else span / 64
+    chain = max(system.network.links.values(), default=1)  # a chain's links empty that much faster than the whole
+    plan = replace(plan, longest=longest)
+    return plan.with_room(max(4096, _ROOM * plan.steps * max(1, chain // 100)))
+
+
+def tuned(plan: Plan, points: np.ndarray, allowed: Any) -> Plan:
+    """The plan with its step halved until halving again changes the log density at `points` by less than `allowed`."""
+
+    def heights(longest: float) -> np.ndarray:
+        log_density = replace(plan, longest=longest).log_density()
+        return np.array([log_density(point)[0] for point in points])
+
+    while plan.is_fixed_step:
+        with np.errstate(invalid="ignore"):
+            change = np.abs(heights(plan.longest) - heights(plan.longest / 2))
+        if not np.any(np.isfinite(change) & (change > allowed)):
+            break
+        plan = plan.with_step(plan.longest / 2)
+    return plan
+
+
+def is_cramped(plan: Plan, draws: Draws) -> bool:
+    """Whether the draws come near the end of the tape, beyond which proposals were refused."""
+    shorter = Expectation(plan.problem, replace(plan.solver, capacity=plan.solver.capacity // 2))
+    return plan.is_fixed_step and not np.isfinite(drawing.expectations(shorter, draws, plan.longest)).all()
+
+
+def exact_expectations(plan: Plan, draws: Draws) -> np.ndarray:
+    """By adaptive Diffrax at a tight tolerance, stiff where it must be."""
+    if plan.problem.regime == "equilibrium":
+        return drawing.expectations(plan.expectation, draws, plan.longest)
+
+    def solve(chosen: evaluate.Points, stiff: bool) -> np.ndarray:
+        method = "stiff" if stiff or plan.solver.method == "stiff" else "explicit"
+        solver = Solver(method, tolerance=CHECK_TOLERANCE, differentiable=False)
+        # The step here is that of the search for a yearly cycle.
+        return drawing.expectations(
+            Expectation(plan.problem, solver), dict(chosen), plan.longest / 4, "Checking the solver"
+        )
+
+    return evaluate.with_stiff_fallback(solve, draws)
+
+
+def measure(plan: Plan, draws: Draws) -> tuple[np.ndarray, dict[str, Any]]:
+    """The rows' exact expectations, and a record of the solver's worst error over all the draws."""
+    exact = exact_expectations(plan, draws)
+    solved = np.isfinite(exact).all(axis=1)
+    record: dict[str, Any] = {"method": str(plan), "failed_draws": int((~solved).sum())}
+    if plan.problem.regime != "equilibrium":
+        used = drawing.expectations(plan.expectation, draws, plan.longest)
+        scores = [log_likelihood(plan.problem, expected, draws).sum(axis=1) for expected in (used, exact)]
+        relative = np.abs(used - exact) / (exact + 1e-6 * exact.max(axis=1, keepdims=True))
+        record |= {
+            "stiff": plan.solver.method == "stiff",
+            "longest_step": plan.longest,
+            "checked_draws": int(solved.sum()),
+            "max_relative_error": float(relative[solved].max(initial=0.0)),
+            "max_log_likelihood_error": float(np.abs(scores[0] - scores[1])[solved].max(initial=0.0)),
+        }
+    return exact, record
+
+
+def error_matters(record: dict[str, Any]) -> bool:
+    return not record.get("max_log_likelihood_error", 0.0) <= ERROR_THAT_MATTERS

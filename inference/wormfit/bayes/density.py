@@ -1,0 +1,92 @@
+"""A PyMC model, compiled for the sampler: its log density and gradient, and its maps to and from the real line."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytensor
+from pymc.pytensorf import compile as compile_graph
+from pytensor.graph.replace import graph_replace
+
+from wormfit.bayes import pymc_model
+from wormfit.bayes.expected import Expectation
+from wormfit.bayes.problem import Problem
+
+
+def _as_jax(inputs: Sequence[Any], outputs: Sequence[Any]) -> Callable[..., Any]:
+    return compile_graph(list(inputs), list(outputs), mode="JAX", on_unused_input="ignore").vm.jit_fn
+
+
+class Density:
+    """Compiled once. `bind` gives it the observations of any problem with the same shape."""
+
+    def __init__(self, expectation: Expectation) -> None:
+        self.expectation = expectation
+        problem = expectation.problem
+        # Without this PyTensor starts a C compiler, for seconds, to fold constants that JAX will fold anyway.
+        with pytensor.config.change_flags(cxx=""):
+            model = pymc_model.build(expectation, 1.0)
+            values = [model.rvs_to_values[variable] for variable in model.free_RVs]
+            shared = list(model.data_vars)
+            given = [variable.type(variable.name) for variable in shared]
+            logp = graph_replace(model.logp(), dict(zip(shared, given, strict=True)), strict=False)
+            self._logp = _as_jax([*values, *given], [logp])
+            self.names = list(dict.fromkeys([*problem.by_site[:1], *problem.priors]))
+            self._natural = _as_jax(values, model.replace_rvs_by_values([model[name] for name in self.names]))
+            bases = [variable.type() for variable in model.free_RVs]
+            transforms = [model.rvs_to_transforms[variable] for variable in model.free_RVs]
+            parts = zip(transforms, bases, model.free_RVs, strict=True)
+            self._real = _as_jax(bases, [t.forward(x, *rv.owner.inputs) if t else x + 0 for t, x, rv in parts])
+        self._free = [variable.name for variable in model.free_RVs]
+        self._shapes = [(len(problem.sites),) * variable.ndim for variable in model.free_RVs]
+        self._data = [(variable.name, variable.get_value().shape, variable.dtype) for variable in shared]
+        self.size = sum(int(np.prod(shape)) for shape in self._shapes)
+        self.coordinates = [np.atleast_1d(piece) for piece in _pieces(np.arange(self.size), self._shapes)]
+        self._value_and_gradient = jax.jit(self._joined)
+        self._many_natural = jax.jit(jax.vmap(lambda point: self._natural(*_pieces(point, self._shapes))))
+        self._many_real = jax.jit(jax.vmap(lambda *bases: jnp.hstack(self._real(*bases))))
+
+    def _joined(self, point: Any, data: Any) -> Any:
+        """One array in and one out: each further array costs as much as a small model's whole gradient."""
+        pieces = _pieces(data, [shape for _, shape, _ in self._data])
+        given = [piece.astype(dtype) for piece, (*_, dtype) in zip(pieces, self._data, strict=True)]
+        value, gradient = jax.value_and_grad(lambda x: self._logp(*_pieces(x, self._shapes), *given)[0])(point)
+        return jnp.append(gradient, jnp.where(jnp.isfinite(value + gradient.sum()), value, -jnp.inf))
+
+    def bind(self, problem: Problem, longest: float) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
+        """The log density and its gradient at a point. A failed solve has density 0."""
+        known: dict[str, Any] = {pymc_model.LONGEST: longest}
+        for kind in problem.kinds:
+            known |= {f"{kind} {part}": values for part, values in pymc_model.data(problem, kind).items()}
+        data, compiled = (
+            jnp.asarray(np.hstack([0.0, *(known[name] for name, *_ in self._data)])[1:]),
+            self._value_and_gradient,
+        )
+
+        def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
+            joined = np.array(compiled(point, data))
+            return float(joined[-1]), joined[:-1]
+
+        return evaluate
+
+    def natural(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        return dict(zip(self.names, map(np.asarray, self._many_natural(points)), strict=True))
+
+    def real(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+        problem = self.expectation.problem
+        bases = dict(draws)
+        for name, prior in problem.priors.items():
+            unshifted = draws[name] - prior.shift
+            bases[f"{name} (base)"] = np.log(unshifted) if prior.dist == "loguniform" else unshifted
+        if problem.is_pooled:
+            excess = draws[str(problem.sampled_r0)] - problem.r0_floor
+            ratio = excess / (draws["R0_typical"][:, None] - problem.r0_floor)
+            bases["site effects"] = np.log(ratio) / draws["R0_spread"][:, None]
+        return np.asarray(self._many_real(*(bases[name] for name in self._free)))
+
+
+def _pieces(vector: Any, shapes: Sequence[tuple[int, ...]]) -> list[Any]:
+    ends = np.cumsum([0, *(int(np.prod(shape)) for shape in shapes)])
+    return [vector[start:end].reshape(shape) for start, end, shape in zip(ends, ends[1:], shapes, strict=False)]

@@ -1,0 +1,79 @@
+"""One call of nutpie's NUTS."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import nutpie
+from nutpie.compiled_pyfunc import from_pyfunc
+
+from wormfit import progress
+from wormfit.errors import SolveError
+
+LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
+_STATISTICS = {"diverging": "diverging", "energy": "energy", "logp": "lp", "depth": "tree_depth", "n_steps": "n_steps"}
+_STATISTICS |= {
+    "step_size": "step_size",
+    "mean_tree_accept": "acceptance_rate",
+    "maxdepth_reached": "reached_max_treedepth",
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    draws: int
+    tune: int
+    chains: int
+    target_accept: float
+
+
+def sample(
+    log_density: LogDensity, starts: np.ndarray, settings: Settings, seed: int, threads: int
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Points by chain and draw, and the sampler's statistics under ArviZ's names. Each chain takes one of `starts`."""
+    size = starts.shape[1]
+    if "adaptation" in inspect.signature(nutpie.sample).parameters:
+        low_rank: dict[str, Any] = {"adaptation": "low_rank"}
+    else:
+        low_rank = {"low_rank_modified_mass_matrix": True}
+
+    with progress.bar("Sampling", settings.chains * (settings.tune + settings.draws)) as advance:
+
+        def keep(point: np.ndarray) -> dict[str, np.ndarray]:
+            advance(1)
+            return {"point": np.array(point)}
+
+        def start(chain_seed: int) -> np.ndarray:
+            return starts[np.random.default_rng(chain_seed).integers(len(starts))].copy()
+
+        compiled = from_pyfunc(
+            size,
+            lambda: log_density,
+            lambda *_: keep,
+            [np.dtype(float)],
+            [(size,)],
+            ["point"],
+            make_initial_point_fn=start,
+        )
+        sampler = nutpie.sample(
+            compiled,
+            **vars(settings),
+            **low_rank,
+            mass_matrix_eigval_cutoff=1.5,
+            seed=seed + 1,  # nutpie's older generation takes 0 to mean no seed
+            cores=min(threads, settings.chains),
+            save_warmup=False,
+            progress_bar=False,
+            blocking=False,
+        )
+        try:
+            trace = sampler.wait()
+        except RuntimeError as error:
+            raise SolveError(f"The sampler stopped: {str(error).splitlines()[0]} Narrower priors may help.") from error
+        except BaseException:
+            sampler.cancel()
+            raise
+    statistics = {ours: np.asarray(trace["sample_stats"][theirs]) for theirs, ours in _STATISTICS.items()}
+    return np.asarray(trace["posterior"]["point"]), statistics

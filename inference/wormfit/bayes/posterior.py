@@ -1,0 +1,59 @@
+"""Draws as the DataTree that ArviZ reads, and back."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from wormfit.bayes import likelihood
+from wormfit.bayes.draws import Draws
+from wormfit.bayes.problem import Problem
+
+OBSERVED = "observed"  # one variable for all the rows, so that ArviZ needs no name to score a run
+
+
+def _dataset(problem: Problem, arrays: Mapping[str, np.ndarray], chains: int, dims: tuple[str, ...]) -> xr.Dataset:
+    variables = {
+        name: (("chain", "draw", *dims[: values.ndim - 1]), values.reshape(chains, -1, *values.shape[1:]))
+        for name, values in arrays.items()
+    }
+    dataset = xr.Dataset(variables)
+    labels = {"site": list(problem.sites), "host": list(problem.model.hosts)}
+    return dataset.assign_coords({dim: labels.get(str(dim), np.arange(size)) for dim, size in dataset.sizes.items()})
+
+
+def groups(
+    problem: Problem, stage: str, draws: Draws, expected: np.ndarray, chains: int, random: np.random.Generator
+) -> dict[str, xr.Dataset]:
+    """The group of the `stage`, "prior" or "posterior", and the groups that follow from it."""
+    rows = {OBSERVED: likelihood.simulate(problem, expected, draws, random), "expected": expected}
+    made = {
+        stage: _dataset(problem, draws, chains, ("site", "host")),
+        f"{stage}_predictive": _dataset(problem, rows, chains, ("row",)),
+    }
+    if stage == "posterior":
+        scores = {OBSERVED: likelihood.log_likelihood(problem, expected, draws)}
+        made["log_likelihood"] = _dataset(problem, scores, chains, ("row",))
+    return made
+
+
+def tree(problem: Problem, made: Mapping[str, xr.Dataset], statistics: Mapping[str, np.ndarray]) -> xr.DataTree:
+    made = dict(made)
+    made["observed_data"] = xr.Dataset({OBSERVED: ("row", problem.observed)}, {"row": np.arange(len(problem.rows))})
+    if statistics:
+        flat = {name: values.ravel() for name, values in statistics.items()}
+        made["sample_stats"] = _dataset(problem, flat, len(statistics["diverging"]), ())
+    return xr.DataTree.from_dict(made)
+
+
+def flat(group: Any) -> Draws:
+    """A group's variables with the chains end to end."""
+    return {str(name): array.values.reshape(-1, *array.shape[2:]) for name, array in group.data_vars.items()}
+
+
+def interval(values: np.ndarray) -> dict[str, float]:
+    """The median and the central 95% of the values that could be computed."""
+    usable = values[~np.isnan(values)]
+    median, low, high = np.quantile(usable, [0.5, 0.025, 0.975]) if len(usable) else [np.nan] * 3
+    return {"median": float(median), "low": float(low), "high": float(high)}

@@ -1,0 +1,132 @@
+"""Partial rank correlation coefficients of a table of samples, with intervals and what may undermine them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from wormfit.errors import bad
+from wormfit.spec.priors import Z95
+
+DUMMY = "dummy"
+COLUMNS = ["parameter", "prcc", "low", "high", "p_value", "p_adjusted"]
+COLLINEAR = 5.0  # the variance inflation factor from which we warn
+_REPLICATES = 100
+_BOOTSTRAP_ROWS = 2000
+_SHAPE_ROWS = 20_000
+_BINS = 8
+
+
+@dataclass(frozen=True)
+class Correlations:
+    table: pd.DataFrame
+    notes: list[str]
+
+
+def prcc(
+    inputs: Mapping[str, np.ndarray], output: np.ndarray, random: np.random.Generator, name: str, dummy: bool = False
+) -> Correlations:
+    """Each input's PRCC with the output, controlling for the others. `dummy` adds a random input as the noise floor."""
+    notes, solved = [], np.isfinite(output)
+    if failed := int((~solved).sum()):
+        notes.append(f"{failed:,} of {len(output):,} samples failed to solve for {name}, and are left out of its PRCC.")
+    count = int(solved.sum())
+    names = [key for key, values in inputs.items() if count and np.ptp(values[solved]) > 0]
+    if constant := [key for key in inputs if count and key not in names]:
+        notes.append(f"{', '.join(constant)}: constant, and so left out of the PRCC.")
+    if count < len(names) + 3 + dummy:
+        raise bad(
+            name, f"{count} usable samples for {len(names)} inputs.", f"PRCC needs at least {len(names) + 3 + dummy}."
+        )
+    if not names or np.ptp(output[solved]) <= 1e-12 * np.abs(output[solved]).max():
+        notes.append(f"{name} or every input is the same in all samples, so there is no PRCC.")
+        return Correlations(pd.DataFrame(columns=COLUMNS), notes)
+
+    ranks = np.empty((count, len(names) + 1), order="F")
+    for index, values in enumerate([*(inputs[key] for key in names), output]):
+        ranks[:, index] = stats.rankdata(values[solved]) / count - (count + 1) / (2 * count)
+    rows = _rows(ranks, names, random)
+    if dummy:
+        noise = (random.permutation(count) - (count - 1) / 2) / count
+        label = DUMMY if DUMMY not in inputs else f"{DUMMY} (noise)"
+        rows = pd.concat([rows, _rows(np.column_stack([noise, ranks]), [label, *names], random)[:1]], ignore_index=True)
+    return Correlations(rows, notes + (_collinear(ranks, names) or _not_monotone(ranks, names, name, random)))
+
+
+def _partial(ranks: np.ndarray) -> np.ndarray:
+    """Of each column with the last, given the rest; NaN where the rest leave nothing of either to explain."""
+    gram = ranks.T @ ranks
+    size = len(gram) - 1
+    others = np.array([np.delete(np.arange(size), index) for index in range(size)], dtype=int)
+    pairs = np.column_stack([np.arange(size), np.full(size, size)])
+    cross = gram[others[:, :, None], pairs[:, None, :]]
+    solved = np.linalg.pinv(gram[others[:, :, None], others[:, None, :]], 1e-12, hermitian=True) @ cross
+    left = gram[pairs[:, :, None], pairs[:, None, :]] - cross.transpose(0, 2, 1) @ solved
+    of_input, of_output = left[:, 0, 0], left[:, 1, 1]
+    floor = 1e-11 * gram.diagonal().max()
+    with np.errstate(all="ignore"):
+        coefficients = np.clip(left[:, 0, 1] / np.sqrt(of_input * of_output), -1, 1)
+    return np.where(of_input <= floor, np.nan, np.where(of_output <= floor, 0.0, coefficients))
+
+
+def _rows(ranks: np.ndarray, names: list[str], random: np.random.Generator) -> pd.DataFrame:
+    count, coefficients = len(ranks), _partial(ranks)
+    freedom = count - 2 - (len(names) - 1)
+    with np.errstate(divide="ignore"):
+        p_values = 2 * stats.t.sf(np.abs(coefficients) * np.sqrt(freedom / (1 - coefficients**2)), freedom)
+    centre, margin = _fisher(coefficients), Z95 * _bootstrap_error(ranks, random)
+    low, high = np.minimum(np.tanh(centre - margin), coefficients), np.maximum(np.tanh(centre + margin), coefficients)
+    return pd.DataFrame(dict(zip(COLUMNS, [names, coefficients, low, high, p_values, _holm(p_values)], strict=True)))
+
+
+def _fisher(coefficients: np.ndarray) -> np.ndarray:
+    return np.arctanh(np.clip(coefficients, -1 + 1e-12, 1 - 1e-12))
+
+
+def _bootstrap_error(ranks: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """The standard error on Fisher's scale. Large tables are resampled in part, and the error scaled to their size."""
+    count, size = len(ranks), min(len(ranks), max(_BOOTSTRAP_ROWS, 20 * ranks.shape[1]))
+    replicates = []
+    for _ in range(_REPLICATES):
+        again = stats.rankdata(ranks[random.integers(count, size=size)], axis=0)
+        replicates.append(_fisher(_partial(again - again.mean(axis=0))))
+    return np.ma.masked_invalid(replicates).std(axis=0, ddof=1).filled(np.nan) * np.sqrt(size / count)
+
+
+def _holm(p_values: np.ndarray) -> np.ndarray:
+    order, adjusted = np.argsort(p_values), np.empty_like(p_values)
+    adjusted[order] = np.minimum(np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1)), 1.0)
+    return adjusted
+
+
+def _collinear(ranks: np.ndarray, names: list[str]) -> list[str]:
+    gram = (ranks.T @ ranks)[:-1, :-1]
+    inflation = np.diag(np.linalg.inv(gram + 1e-12 * np.diag(gram.diagonal()))) * gram.diagonal()
+    if not (tangled := [name for name, factor in zip(names, inflation, strict=True) if factor > COLLINEAR]):
+        return []
+    return [
+        f"{', '.join(tangled)}: collinear with the other inputs (variance inflation up to {inflation.max():.3g}), so "
+        "PRCC cannot tell their effects apart and may even have the wrong sign."
+    ]
+
+
+def _not_monotone(ranks: np.ndarray, names: list[str], output: str, random: np.random.Generator) -> list[str]:
+    """Find the inputs along which the output, with the others' trends removed, clearly both rises and falls."""
+    if len(ranks) < 10 * _BINS:
+        return []
+    ranks = ranks[random.choice(len(ranks), min(len(ranks), _SHAPE_ROWS), replace=False)]
+    slopes = np.linalg.lstsq(ranks[:, :-1], ranks[:, -1], rcond=None)[0]
+    unexplained = ranks[:, -1] - ranks[:, :-1] @ slopes
+    turning = []
+    for index, name in enumerate(names):
+        own = (unexplained + slopes[index] * ranks[:, index])[np.argsort(ranks[:, index], kind="stable")]
+        bins = np.array_split(own, _BINS)
+        means = np.array([part.mean() for part in bins])
+        noise = np.sqrt(2 * np.mean([part.var() / len(part) for part in bins]))
+        rise, fall = np.max(means - np.minimum.accumulate(means)), np.max(np.maximum.accumulate(means) - means)
+        if min(rise, fall) > max(4 * noise, 0.05):
+            turning.append(name)
+    advice = "so PRCC understates its effect: use Sobol indices"
+    return [f"{output} is not monotone in {name}, {advice}." for name in turning]
