@@ -1,0 +1,6 @@
+"""`python -m wormfit`."""
+
+from wormfit.cli.main import main
+
+if __name__ == "__main__":
+    main()

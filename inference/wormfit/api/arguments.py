@@ -1,0 +1,45 @@
+"""Arguments that several public functions take."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from wormfit.errors import bad
+from wormfit.runs.folders import RUN
+from wormfit.spec import limits
+from wormfit.spec.model import Model
+from wormfit.spec.model_file import Settings, load_model
+
+if TYPE_CHECKING:
+    from wormfit.runs.run import Run
+
+
+def model_or_run(target: Any, settings: Settings | None) -> "Model | Run":
+    if isinstance(target, Model) or not (hasattr(target, "posterior") or RUN.is_one(Path(target))):
+        return load_model(target, settings)
+    if settings:
+        raise bad("--set", "a run's parameters are those that it was fitted with.", "Drop --set, or fit again with it.")
+    from wormfit.runs.run import load
+
+    return target if hasattr(target, "posterior") else load(target)
+
+
+def require_positive(flag: str, value: float) -> None:
+    if not 0 < value < math.inf:
+        raise bad(flag, f"got {value:g}, expected a time above 0.", "Give it in the model's unit of time.")
+
+
+def time_grid(until: float, every: float | None, usual: int | None = None) -> np.ndarray:
+    """0, every, 2 every, ... and `until` itself. By default there are `usual` steps, or one for each unit of time."""
+    require_positive("--until", until)
+    if every is None:
+        every = 1.0 if usual is None and 10 <= until <= 10_000 else until / (usual or 100)
+    require_positive("--every", every)
+    if until / every > limits.TIMES:
+        raise bad(
+            "--every", f"that makes {until / every:.3g} times, over the limit of {limits.TIMES:,}.", "Use a larger one."
+        )
+    steps = np.arange(max(math.ceil(until / every - 1e-9), 1)) * every
+    return np.append(steps.round(12 - math.ceil(math.log10(until))), float(until))

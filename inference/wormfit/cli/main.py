@@ -1,0 +1,86 @@
+"""The `wormfit` command: its subcommands, and what becomes of warnings and errors."""
+
+import logging
+import os
+import signal
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+import wormfit
+from wormfit.cli import models, printing, sensitivity, studies
+from wormfit.errors import InputError, SolveError, UntrustedWarning, WormfitWarning
+
+BAD_INPUT = 2
+INTERRUPTED = 130
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
+COMMANDS: dict[str, Any] = {
+    "run": studies.run,
+    "fit": studies.fit,
+    "check": studies.check,
+    "r0": models.r0,
+    "simulate": models.simulate,
+    "prcc": sensitivity.prcc,
+    "list": studies.list_bundled,
+}
+for _name, _command in COMMANDS.items():
+    app.command(_name)(_command)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        printing.say(f"wormfit {wormfit.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _top(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """From a parasite's life cycle and a table of survey counts to the posterior of R0.
+
+    Try: wormfit run italy --out runs/italy
+    """
+
+
+def execute(arguments: list[str]) -> int:
+    """Run one command, and give its exit status. Our warnings are printed; the libraries' are not."""
+    doubts = []
+
+    def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        if issubclass(category, WormfitWarning):
+            printing.tell(f"Warning: {message}")
+            doubts.append(issubclass(category, UntrustedWarning))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", WormfitWarning)
+        warnings.showwarning = show
+        try:
+            app(arguments, prog_name="wormfit")
+        except SystemExit as stop:
+            if stop.code:
+                return int(stop.code)
+        except (InputError, SolveError) as error:
+            printing.tell(f"Error: {error}")
+            return BAD_INPUT if isinstance(error, InputError) else printing.UNTRUSTED
+    return printing.UNTRUSTED if any(doubts) else 0
+
+
+def main() -> None:
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    os.environ.setdefault("JAX_PLATFORMS", "cpu")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # our matrices are small, and our own threads fill the cores
+    logging.disable(logging.CRITICAL)
+    for stream in (sys.stdout, sys.stderr):
+        getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that half-written folders are cleared away
+    status = execute(sys.argv[1:])
+    if status == INTERRUPTED:
+        printing.tell("Interrupted.")
+        os._exit(status)  # the sampler's threads may be inside JAX, and would crash an orderly exit
+    sys.exit(status)

@@ -1,0 +1,62 @@
+"""The arguments and flags that commands share."""
+
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from wormfit.errors import bad, quote
+
+Model = Annotated[str, Argument(help="A model file, or a bundled name.", show_default=False)]
+Survey = Annotated[str, Argument(help="A CSV, TSV or xlsx file, or a bundled name.", show_default=False)]
+Study = Annotated[str, Argument(help="A study file, a bundled name, or a run folder.", show_default=False)]
+Target = Annotated[str, Argument(help="A model file, a bundled name, or a run folder.", show_default=False)]
+
+Json = Annotated[bool, Option("--json", help="Print one JSON value and nothing else.")]
+Set = Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="Fix a parameter. May be repeated.")]
+Seed = Annotated[int | None, Option(help="Seed of the random numbers (default 1).")]
+Force = Annotated[bool, Option("--force", help="Replace what an earlier command wrote there.")]
+Folder = Annotated[str, Option("--out", metavar="DIR", help="The folder to write.", show_default=False)]
+Table = Annotated[str | None, Option("--out", metavar="FILE", help="Write the rows to this CSV file.")]
+Plot = Annotated[str | None, Option(metavar="FILE", help="Draw the result in this .png, .svg or .pdf file.")]
+Until = Annotated[float, Option(help="The last time, in the model's unit.", show_default=False)]
+Every = Annotated[float | None, Option(help="The time between rows.")]
+Samples = Annotated[int | None, Option(help="How many points to sample.")]
+Vary = Annotated[str | None, Option(metavar="A,B", help="Vary only these parameters.")]
+
+Draws = Annotated[int | None, Option(help="Draws for each chain. Turns off the automatic second try.")]
+Tune = Annotated[int | None, Option(help="Tuning steps for each chain. Turns off the automatic second try.")]
+Chains = Annotated[int | None, Option(help="Number of chains (default 4).")]
+PriorOnly = Annotated[bool, Option("--prior-only", help="Fit nothing, and show what the priors imply.")]
+
+Sheet = Annotated[str | None, Option(help="The sheet of a workbook.")]
+Column = Annotated[list[str] | None, Option(metavar="OURS=THEIRS", help="Say what a heading means. May be repeated.")]
+Encoding = Annotated[str | None, Option(help="The file's encoding, such as cp1250.")]
+Decimal = Annotated[str | None, Option(help="The file's decimal mark: . or ,")]
+DateOrder = Annotated[str | None, Option(metavar="dmy|mdy", help="Whether 03/04/2019 is in April or in March.")]
+
+
+def pairs(flag: str, given: list[str] | None) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for item in given or ():
+        name, sign, value = (part.strip() for part in item.partition("="))
+        if not (name and sign and value):
+            raise bad(flag, f"got {quote(item)}, expected a name, = and a value.", f"Write {flag} NAME=VALUE.")
+        if found.setdefault(name, value) != value:
+            raise bad(flag, f"{name} is given twice, with different values.", "Keep one.")
+    return found
+
+
+def names(given: str | None) -> list[str] | None:
+    return None if given is None else [name.strip() for name in given.split(",")]
+
+
+def reading(
+    sheet: str | None, column: list[str] | None, encoding: str | None, decimal: str | None, date_order: str | None
+) -> dict[str, Any]:
+    return {
+        "sheet": sheet,
+        "columns": pairs("--column", column),
+        "encoding": encoding,
+        "decimal": decimal,
+        "date_order": date_order,
+    }

@@ -1,0 +1,80 @@
+"""Results on standard output, and everything else on standard error."""
+
+import re
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import typer
+
+from wormfit.report.text import csv_text, json_text, plain
+
+UNTRUSTED = 3
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")  # a name in a file must not drive the terminal
+
+
+def say(text: object) -> None:
+    print(_CONTROL.sub("?", str(text)))
+
+
+def tell(text: object) -> None:
+    print(_CONTROL.sub("?", str(text)), file=sys.stderr)
+
+
+def as_json(value: Any) -> None:
+    sys.stdout.write(json_text(value))
+
+
+def _cell(value: Any, digits: int) -> str:
+    return "" if value is None else f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+
+
+def table(rows: Any, digits: int = 4) -> None:
+    """A DataFrame or a list of dicts, in aligned columns. Columns with nothing in them are left out."""
+    records = plain(rows)
+    columns = {
+        name: [name, *(_cell(record.get(name), digits) for record in records)]
+        for record in records[:1]
+        for name in record
+    }
+    columns = {name: cells for name, cells in columns.items() if any(cells[1:])}
+    widths = [min(max(map(len, cells)), 60) for cells in columns.values()]
+    for line in zip(*columns.values(), strict=True):
+        say("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
+
+
+def listing(values: Mapping[str, Any]) -> None:
+    width = max(map(len, values), default=0)
+    for name, value in values.items():
+        say(f"{name.ljust(width)}  {_cell(value, 7)}")
+
+
+def show(value: Any, json: bool) -> None:
+    """JSON, or else a table of rows or a list of named values."""
+    if json:
+        as_json(value)
+    elif isinstance(value, Mapping):
+        listing(value)
+    else:
+        table(value)
+
+
+def check_out(out: str | None, force: bool) -> None:
+    from wormfit.runs.folders import check_file
+
+    if out is not None:
+        check_file(out, force)
+
+
+def save_table(frame: Any, out: str | None, force: bool) -> None:
+    from wormfit.runs.folders import writing_file
+
+    if out is not None:
+        with writing_file(out, force) as staging:
+            staging.write_text(csv_text(frame), encoding="utf-8")
+        tell(f"Wrote {out}")
+
+
+def finish(trusted: bool) -> None:
+    if not trusted:
+        raise typer.Exit(UNTRUSTED)

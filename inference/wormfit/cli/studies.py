@@ -1,0 +1,95 @@
+"""Commands that fit, and that read surveys."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+import wormfit
+from wormfit.cli import options as o
+from wormfit.cli import printing
+
+
+def run(
+    study: o.Study,
+    out: o.Folder,
+    force: o.Force = False,
+    set: o.Set = None,
+    seed: o.Seed = None,
+    draws: o.Draws = None,
+    tune: o.Tune = None,
+    chains: o.Chains = None,
+    prior_only: o.PriorOnly = False,
+    json: o.Json = False,
+) -> None:
+    """Fit a study, and write its R0, PRCC and report."""
+    sampler = {"seed": seed, "draws": draws, "tune": tune, "chains": chains, "prior_only": prior_only}
+    _present(wormfit.run(study, out=out, force=force, set=o.pairs("--set", set), **sampler), out, json)
+
+
+def fit(
+    model: o.Model,
+    survey: o.Survey,
+    out: o.Folder,
+    force: o.Force = False,
+    set: o.Set = None,
+    pooling: Annotated[str, Option(metavar="none|partial", help="Whether the sites' R0 inform each other.")] = "none",
+    seed: o.Seed = None,
+    draws: o.Draws = None,
+    tune: o.Tune = None,
+    chains: o.Chains = None,
+    prior_only: o.PriorOnly = False,
+    sheet: o.Sheet = None,
+    column: o.Column = None,
+    encoding: o.Encoding = None,
+    decimal: o.Decimal = None,
+    date_order: o.DateOrder = None,
+    json: o.Json = False,
+) -> None:
+    """Fit a model to a survey, without a study file."""
+    given = {"seed": seed, "draws": draws, "tune": tune, "chains": chains, "prior_only": prior_only, "pooling": pooling}
+    reading = o.reading(sheet, column, encoding, decimal, date_order)
+    _present(wormfit.fit(model, survey, out=out, force=force, set=o.pairs("--set", set), **given, **reading), out, json)
+
+
+def _present(finished: Any, out: str, json: bool) -> None:
+    if json:
+        printing.as_json(finished.summary)
+    else:
+        printing.say(finished)
+        for caveat in finished.summary["caveats"]:
+            printing.say(f"Caveat: {caveat}")
+        printing.say(f"Report: {Path(out) / 'report.html'}")
+    printing.finish(finished.summary["converged"])
+
+
+def check(
+    survey: o.Survey,
+    model: Annotated[str | None, Option(help="Also match the populations to this model's.")] = None,
+    sheet: o.Sheet = None,
+    column: o.Column = None,
+    encoding: o.Encoding = None,
+    decimal: o.Decimal = None,
+    date_order: o.DateOrder = None,
+    json: o.Json = False,
+) -> None:
+    """Show how a survey is read."""
+    rows = wormfit.check(survey, model=model, **o.reading(sheet, column, encoding, decimal, date_order))
+    if json:
+        printing.as_json(rows)
+        return
+    printing.table([{"heading": theirs, "read as": ours} for theirs, ours in rows.attrs["columns"].items()])
+    printing.say(
+        f"\nRows: {len(rows):,}. Sites: {rows['site'].nunique():,}." + " The first 50 rows:" * (len(rows) > 50)
+    )
+    printing.table(rows.head(50), digits=10)
+
+
+def list_bundled(json: o.Json = False) -> None:
+    """List the bundled models, surveys and studies."""
+    if json:
+        printing.as_json(wormfit.available())
+        return
+    for kind, entries in wormfit.available().items():
+        printing.say(kind.capitalize())
+        printing.listing({f"  {name}": about for name, about in entries.items()})

@@ -1,0 +1,301 @@
+"""Figures of a run: its R0, and its fit to the data."""
+
+import calendar
+from typing import Any
+
+import numpy as np
+
+from wormfit.bayes.posterior import OBSERVED, flat
+from wormfit.report import canvas as c
+from wormfit.report.canvas import Picture, styled
+from wormfit.report.results import SITES_SHOWN, Results
+from wormfit.report.text import estimate, listed
+from wormfit.surveys.matching import date_of
+from wormfit.surveys.survey import DEFAULT_SITE, Row
+
+_NAMED_ROWS = 100  # past this, rows of a figure go unnamed
+FORM_LABELS = {"R0": "R0", "R0_averaged": "R0 of the yearly mean rates", "R0_final": "R0 after the dated changes"}
+
+
+def _height(rows: int) -> float:
+    return 1.3 + (0.45 * rows if rows <= 8 else 0.15 * min(rows, _NAMED_ROWS) + 1.5)
+
+
+def _name_rows(axis: Any, labels: list[str], what: str) -> None:
+    c.label_rows(axis, labels if len(labels) <= _NAMED_ROWS else [""] * len(labels))
+    if len(labels) > 12:
+        axis.tick_params(axis="y", labelsize=7)
+    if len(labels) > _NAMED_ROWS:
+        axis.set(yticks=[], ylabel=f"{len(labels):,} {what}")
+
+
+@styled()
+def r0(results: Results) -> Picture:
+    problem, many = results.problem, len(results.problem.sites) > SITES_SHOWN
+    order = np.argsort(-np.median(results.draws["R0"], axis=0)) if many else range(len(problem.sites))
+    shown = [(form, site) for site in order for form in results.forms[: 1 if many else None]]
+    labels = [
+        problem.label(problem.sites[site])
+        if len(results.forms) == 1 or many
+        else FORM_LABELS[form] + f", {problem.label(problem.sites[site])}" * (problem.sites != (DEFAULT_SITE,))
+        for form, site in shown
+    ]
+    after, before = (
+        np.column_stack([draws[form][:, site] for form, site in shown]) for draws in (results.draws, results.prior)
+    )
+    if "R0_new_site" in results.draws:
+        after, before = (
+            np.column_stack([after, results.draws["R0_new_site"]]),
+            np.column_stack([before, results.prior["R0_new_site"]]),
+        )
+        labels.append("a new site")
+    figure, (axis,) = c.canvas(_height(len(labels)))
+    places = np.arange(len(labels))
+    if many:
+        axis.axvspan(*np.nanquantile(before[:, 0], [0.025, 0.975]), color=c.GREY, alpha=0.15, label="prior")
+    else:
+        c.ranges(axis, places + 0.17, before, color=c.GREY, marker="s", markersize=4, label="prior")
+    if results.stage == "posterior":
+        c.ranges(
+            axis,
+            places - 0.1 * (not many),
+            after,
+            color=c.BLUE,
+            elinewidth=1 if many else 2.5,
+            markersize=3 if many else 7,
+            label="posterior",
+        )
+    axis.axvline(1, color="black", linestyle=":", linewidth=1)
+    _name_rows(axis, labels, "sites")
+    c.log_scale(axis)
+    axis.set_xlabel("New host infections for each infected host")
+    c.legend_below(figure, axis)
+    values = [f"{problem.label(site)} {estimate(results.summary['R0'][site])}" for site in problem.sites]
+    caption = (
+        "Medians and 95% intervals of R0, with the prior in grey. Transmission persists to the right of the "
+        "dotted line."
+    )
+    return Picture("r0", figure, f"R0 by site, beside its prior: {listed(values, 4)}.", caption)
+
+
+@styled()
+def hosts(results: Results) -> Picture:
+    problem, parts = results.problem, results.draws["R0_by_host"]
+    shown = [(site, host) for site in range(min(len(problem.sites), SITES_SHOWN)) for host in range(parts.shape[2])]
+    labels = [f"{problem.model.hosts[host]}, {problem.label(problem.sites[site])}" for site, host in shown]
+    figure, (axis,) = c.canvas(_height(len(labels)))
+    c.ranges(
+        axis,
+        np.arange(len(shown)),
+        np.column_stack([parts[:, site, host] for site, host in shown]),
+        color=c.BLUE,
+        elinewidth=2.5,
+    )
+    axis.axvline(1, color="black", linestyle=":", linewidth=1)
+    _name_rows(axis, labels, "hosts")
+    axis.set_xlabel("R0 with the other hosts as dead ends (infections for each)")
+    caption = (
+        "Each host's part, with 95% intervals. A host to the right of the dotted line keeps the parasite going alone."
+    )
+    return Picture("hosts", figure, f"Each host's own R0, for {listed(problem.model.hosts)}.", caption)
+
+
+def row_label(row: Row) -> str:
+    parts = [row.site] * (row.site != DEFAULT_SITE) + [str(row.population)]
+    if row.age_min is not None:
+        parts.append(f"age {row.age_min:g}" + ("+" if row.age_max is None else f" to {row.age_max:g}"))
+    return ", ".join(parts + [f"pools of {row.pool_size}"] * bool(row.pool_size))
+
+
+@styled()
+def shares(results: Results, rows: np.ndarray) -> Picture:
+    problem = results.problem
+    percent = 100 / np.array([row.examined or 1 for row in problem.rows])
+    rows = rows[np.argsort(-(problem.observed * percent)[rows])] if len(rows) > 12 else rows
+    labels = [row_label(problem.rows[index]) for index in rows]
+    if len(set(labels)) < len(labels):
+        labels = [f"{label} (row {index + 1})" for label, index in zip(labels, rows, strict=True)]
+    figure, (axis,) = c.canvas(_height(len(rows)) + 0.2)
+    places, thick = np.arange(len(rows)), 9 if len(rows) <= 12 else 4
+    if results.stage == "posterior":
+        before = flat(results.tree["prior_predictive"])[OBSERVED][:, rows] * percent[rows]
+        axis.hlines(
+            places + 0.27,
+            *np.nanquantile(before, [0.025, 0.975], axis=0),
+            color=c.GREY,
+            linewidth=1,
+            label="prior predictive 95%",
+        )
+    fitted = results.fitted.iloc[rows]
+    axis.hlines(
+        places,
+        fitted["low"] * percent[rows],
+        fitted["high"] * percent[rows],
+        color=c.SKY,
+        linewidth=thick,
+        label=f"{results.stage} predictive 95%",
+    )
+    axis.plot(
+        fitted["expected"] * percent[rows],
+        places,
+        "|",
+        color=c.BLUE,
+        markersize=thick + 6,
+        markeredgewidth=2,
+        label="expected",
+    )
+    axis.plot(
+        (problem.observed * percent)[rows],
+        places,
+        "o",
+        color="black",
+        markersize=thick / 2 + 1,
+        label="observed",
+        clip_on=False,
+    )
+    _name_rows(axis, labels, "rows")
+    axis.set(xlabel="Positive (% of those examined)", xlim=(0, None))
+    c.legend_below(figure, axis, 2)
+    caption = (
+        "Observed against fitted prevalence. A dot outside its thick bar is a row that the model finds surprising."
+    )
+    return Picture("prevalence", figure, f"Observed and fitted prevalence for {len(rows)} rows of the survey.", caption)
+
+
+def time_axis(results: Results, times: Any) -> tuple[Any, str]:
+    """Calendar years where the study has dates, and otherwise model time."""
+    model, origin = results.problem.model, results.problem.origin
+    if origin is None:
+        return np.asarray(times), f"Time ({model.time_unit}s)"
+    dates = [date_of(time, origin, model) for time in np.ravel(times)]
+    if np.ptp(times) < 2 * model.year:
+        return np.asarray(times), f"{model.time_unit.capitalize()}s from {origin}"
+    years = [day.year + (day.timetuple().tm_yday - 1) / (365 + calendar.isleap(day.year)) for day in dates]
+    return np.reshape(years, np.shape(times)), "Year"
+
+
+@styled()
+def counts(results: Results, rows: np.ndarray) -> Picture:
+    problem, series = results.problem, dict[tuple[str, str], list[int]]()
+    for index in rows:
+        series.setdefault((row_label(problem.rows[index]), problem.rows[index].kind), []).append(index)
+    shown = list(series.items())[:SITES_SHOWN]
+    figure, axes = c.panels(len(shown), 1, 2.8)
+    for axis, ((label, kind), indices) in zip(axes, shown, strict=True):
+        chosen = np.array(indices)[np.argsort(problem.spans[indices, 0])]
+        spans, fitted = problem.spans[chosen], results.fitted.iloc[chosen]
+        per = np.diff(spans)[:, 0] if kind == "cases" else 1.0
+        edges, axis_label = time_axis(results, spans)
+        band = {"color": c.SKY, "alpha": 0.6, "linewidth": 0, "label": f"{results.stage} predictive 95%"}
+        low, high, expected = (fitted[column].to_numpy(float) / per for column in ("low", "high", "expected"))
+        if kind == "cases":
+            axis.bar(edges[:, 0], high - low, np.diff(edges)[:, 0], low, align="edge", **band)
+            axis.hlines(expected, *edges.T, color=c.BLUE, label="expected")
+        else:
+            axis.fill_between(edges.mean(axis=1), low, high, **band)
+            axis.plot(edges.mean(axis=1), expected, color=c.BLUE, label="expected")
+        axis.plot(
+            edges.mean(axis=1), problem.observed[chosen] / per, "o", color="black", markersize=4, label="observed"
+        )
+        unit = f"Cases a {problem.model.time_unit}" if kind == "cases" else "Number positive"
+        axis.set(title=c.short(label, 60), xlabel=axis_label, ylabel=unit, ylim=(0, None))
+    c.legend_below(figure, axes[0])
+    caption = (
+        "Counts against the predictive band. Cases are divided by the length of their interval, so that rows can "
+        "be compared."
+    )
+    more = f" The first {len(shown)} of {len(series)} series are drawn." * (len(series) > len(shown))
+    return Picture(
+        "counts", figure, "Observed counts over time, against the model's 95% predictive band.", caption + more
+    )
+
+
+@styled()
+def season(results: Results) -> Picture:
+    found = results.summary["season"]
+    low, median, high = (
+        100 * np.array([month[key] for month in found["by_month"]]) for key in ("low", "median", "high")
+    )
+    figure, (axis,) = c.canvas(3.2)
+    months = np.arange(1, 13)
+    axis.bar(
+        months,
+        median,
+        yerr=[median - low, high - median],
+        color=c.SKY,
+        ecolor=c.BLUE,
+        label="fitted, with 95% interval",
+    )
+    if published := found.get("published"):
+        inside = np.isin(months, published["months"])
+        level = 100 * np.where(
+            inside, published["share"] / inside.sum(), (1 - published["share"]) / max((~inside).sum(), 1)
+        )
+        axis.stairs(
+            level,
+            np.arange(0.5, 13),
+            baseline=None,
+            color="black",
+            linestyle="--",
+            label="published share, spread evenly",
+        )
+        axis.plot(published["peak"], 1.08 * high.max(), "v", color="black", label="published peak")
+    axis.set_xticks(months, calendar.month_abbr[1:], fontsize=9)
+    axis.set(ylabel="Share of the year's cases (%)", xlabel="Month")
+    c.legend_below(figure, axis, 2)
+    alt = f"The share of cases in each month, which peaks in {calendar.month_name[found['peak']]}."
+    return Picture("season", figure, alt, "The fitted season, over the years that the survey covers.")
+
+
+@styled()
+def priors(results: Results) -> Picture:
+    problem = results.problem
+    names = list(dict.fromkeys([*problem.priors, *problem.varied]))[:24]
+    figure, axes = c.panels(len(names), 3, 1.35)
+    for axis, name in zip(axes, names, strict=True):
+        before, after = (draws[name].reshape(len(draws[name]), -1)[:, 0] for draws in (results.prior, results.draws))
+        low, high = np.nanquantile(np.append(before, after[:: max(1, len(after) // len(before))]), [0.005, 0.995])
+        logged = (
+            low > 0
+            and high > 20 * low
+            and not (name in problem.priors and np.isfinite(problem.priors[name].support[1]))
+        )
+        bins = (np.geomspace if logged else np.linspace)(low, high + 1e-12 * abs(high), 31)
+        axis.stairs(
+            np.histogram(before, bins)[0] / len(before), bins, color=c.GREY, fill=True, alpha=0.4, label="prior"
+        )
+        if results.stage == "posterior":
+            axis.stairs(np.histogram(after, bins)[0] / len(after), bins, color=c.BLUE, linewidth=1.5, label="posterior")
+        if logged:
+            axis.set_xscale("log")
+        ticks = (np.geomspace if logged else np.linspace)(low, high, 7)[[1, 5]]
+        axis.set_xticks(
+            rounded := [float(f"{tick:.2g}") for tick in ticks], [f"{tick:g}" for tick in rounded], fontsize=8
+        )
+        axis.minorticks_off()
+        unit = problem.model.parameters[name].unit if name in problem.model.parameters else ""
+        axis.set(title=c.short(name, 20), yticks=[])
+        axis.set_xlabel(c.short(unit or "no unit", 18) + ", log scale" * bool(logged), fontsize=8)
+        axis.spines["left"].set_visible(False)
+    c.legend_below(figure, axes[0])
+    first = f" Values that differ by site are for {problem.sites[0]}." * (len(problem.sites) > 1)
+    caption = "Where the outline follows the grey, the value comes from the prior and not from the data." + first
+    return Picture("priors", figure, f"Histograms of the prior and the posterior of {listed(names)}.", caption)
+
+
+@styled()
+def chains(results: Results) -> Picture:
+    values = results.tree["posterior"]["R0"].values[:, :, 0]
+    figure, (axis,) = c.canvas(2.6)
+    stride = max(1, values.shape[1] // 250)
+    for number, (chain, style) in enumerate(zip(values[:8], c.line_styles(), strict=False), 1):
+        axis.plot(np.arange(len(chain))[::stride], chain[::stride], linewidth=0.7, label=f"chain {number}", **style)
+    if values.min() > 0:
+        c.log_scale(axis, "y")
+    axis.set(xlabel="Draw", ylabel="R0 (infections for each)")
+    c.legend_below(figure, axis, 4)
+    caption = (
+        f"The chains of R0 ({results.problem.label(results.problem.sites[0])}). Converged chains overlap and "
+        "show no trend."
+    )
+    return Picture("chains", figure, "Each chain's draws of R0, in order.", caption)

@@ -1,0 +1,64 @@
+"""What a run's report is drawn from."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from wormfit.bayes import posterior
+from wormfit.bayes.draws import Draws
+from wormfit.bayes.problem import Problem
+from wormfit.surveys.survey import records
+
+SITES_SHOWN = 4  # in figures with a panel for each site
+R0_FORMS = ("R0", "R0_averaged", "R0_final")
+
+
+@dataclass(frozen=True, eq=False)
+class Results:
+    """Exactly what a run folder stores, so that a saved run can be drawn again without solving anything."""
+
+    problem: Problem
+    tree: Any
+    summary: dict[str, Any]
+    prcc: pd.DataFrame
+
+    @property
+    def stage(self) -> str:
+        return "posterior" if "posterior" in self.tree.children else "prior"
+
+    @cached_property
+    def draws(self) -> Draws:
+        return posterior.flat(self.tree[self.stage])
+
+    @cached_property
+    def prior(self) -> Draws:
+        return posterior.flat(self.tree["prior"])
+
+    @cached_property
+    def predictive(self) -> Draws:
+        return posterior.flat(self.tree[f"{self.stage}_predictive"])
+
+    @property
+    def forms(self) -> list[str]:
+        return [form for form in R0_FORMS if form in self.draws]
+
+    @property
+    def doubt(self) -> str:
+        """What every figure must say."""
+        parts = ["Prior only: no data were fitted."] if self.stage == "prior" else []
+        parts += ["Not converged: do not use."] if self.stage == "posterior" and not self.summary["converged"] else []
+        return " ".join(parts + ["Provisional data."] * bool(self.problem.provisional))
+
+    @cached_property
+    def fitted(self) -> pd.DataFrame:
+        """Each row with its expected value (the median) and its 95% predictive interval, in the observed column's
+        units.
+        """
+        rows = self.problem.rows
+        units = np.array([row.examined or 1 for row in rows])
+        low, high = np.nanquantile(self.predictive[posterior.OBSERVED], [0.025, 0.975], axis=0, method="inverted_cdf")
+        expected = np.nanmedian(self.predictive["expected"], axis=0) * units
+        return pd.DataFrame(records(rows)).convert_dtypes().assign(expected=expected, low=low, high=high)

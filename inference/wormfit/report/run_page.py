@@ -1,0 +1,213 @@
+"""The report of a run."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from wormfit.bayes.diagnostics import MAX_R_HAT, MIN_ESS
+from wormfit.bayes.posterior import interval
+from wormfit.report import fit_figures, sensitivity_figures
+from wormfit.report.canvas import Picture, stamp
+from wormfit.report.fit_figures import FORM_LABELS, row_label
+from wormfit.report.page import Block, Bullets, Page, Section, Table
+from wormfit.report.results import SITES_SHOWN, Results
+from wormfit.report.text import chance, estimate, figure, listed, span
+from wormfit.surveys.survey import DEFAULT_SITE
+
+
+def verdict(results: Results) -> str:
+    if results.stage == "prior":
+        return "Prior only: no data were fitted. These numbers are what the priors imply, and are not findings."
+    if not results.summary["converged"]:
+        return "Not converged: do not use these numbers."
+    return "The fit converged" + (", on provisional data." if results.problem.provisional else ".")
+
+
+def answers(results: Results, most: int) -> list[tuple[str, str, str]]:
+    """The headline numbers: a label, a median and its interval."""
+    problem, summary, found = results.problem, results.summary, []
+    if len(problem.sites) > most:
+        medians = {site: summary["R0"][site]["median"] or 0.0 for site in problem.sites}
+        ends = {
+            "lowest": min(medians, key=lambda site: medians[site]),
+            "highest": max(medians, key=lambda site: medians[site]),
+        }
+        shown = [("R0", site, f", {end} of {len(medians)} sites ({problem.label(site)})") for end, site in ends.items()]
+    else:
+        places = {site: f", {problem.label(site)}" * (problem.label(site) != DEFAULT_SITE) for site in problem.sites}
+        shown = [(form, site, place) for site, place in places.items() for form in results.forms]
+    for form, site, place in shown:
+        value, detail = summary[form][site], ""
+        if form in summary["probability_above_1"] and not problem.is_endemic:
+            detail = f"; chance above 1: {chance(summary['probability_above_1'][form][site])}"
+        elif form == "R0" and "probability_free" in value:
+            detail = f" if infection is present; chance that it is free: {chance(value['probability_free'])}"
+        before = " before the dated changes" * (form == "R0" and "R0_final" in results.forms)
+        label = "Prior " * (results.stage == "prior") + FORM_LABELS[form] + before + place
+        found.append((label, figure(value["median"]), f"95% interval {span(value)}{detail}"))
+    if new := summary.get("R0_new_site"):
+        found.append(("R0, a new site", figure(new["median"]), f"95% interval {span(new)}"))
+    return found
+
+
+def run_page(results: Results) -> Page:
+    parts = {
+        "Data and fit": _data,
+        "R0": _r0,
+        "Sensitivity": _sensitivity,
+        "Priors and posteriors": _parameters,
+        "Diagnostics": _diagnostics,
+    }
+    sections = [
+        Section(title, blocks)
+        for title, part in parts.items()
+        if (blocks := [stamp(b, results.doubt) if isinstance(b, Picture) else b for b in part(results)])
+    ]
+    summary = results.summary
+    return Page(
+        title=results.problem.study.title,
+        sections=sections,
+        answers=answers(results, SITES_SHOWN),
+        verdict=verdict(results),
+        trusted=not results.doubt,
+        reasons=summary["warnings"],
+        caveats=summary["caveats"],
+    )
+
+
+def _data(results: Results) -> Iterator[Block]:
+    problem = results.problem
+    is_share = np.array([row.is_share for row in problem.rows])
+    if is_share.any():
+        yield fit_figures.shares(results, np.flatnonzero(is_share))
+    if not is_share.all():
+        yield fit_figures.counts(results, np.flatnonzero(~is_share))
+    rows = []
+    for row, (expected, low, high) in zip(
+        problem.rows, results.fitted[["expected", "low", "high"]].to_numpy(float), strict=True
+    ):
+        when = f"time {row.time:g}" if row.time is not None else f"{row.start} to {row.end}" if row.start else ""
+        seen = f"{row.observed:,.10g}" + (
+            f" of {row.examined:,}" if row.examined else f" ± {row.standard_error:g}" if row.standard_error else ""
+        )
+        ends = (figure(end) if row.kind == "prevalence" else f"{end:,.0f}" for end in (low, high))
+        rows.append(
+            [
+                row_label(row),
+                when,
+                seen,
+                figure(expected),
+                " to ".join(ends),
+                "; ".join(filter(None, [row.source, row.note])),
+            ]
+        )
+    yield Table(
+        ["Row", "When", "Observed", "Expected", "95% predictive", "Source and note"],
+        rows[:200],
+        _cut(rows, "fitted.csv"),
+    )
+
+
+def _cut(rows: list[list[str]], file: str) -> str:
+    return f"The first 200 of {len(rows):,} rows; {file} has them all." * (len(rows) > 200)
+
+
+def _r0(results: Results) -> Iterator[Block]:
+    problem, summary = results.problem, results.summary
+    yield (
+        "R0 is the number of hosts that one infected host goes on to infect, through the whole life cycle, "
+        "where none is "
+        "infected yet. Papers often give a root of this number, which cannot be compared with it directly."
+    )
+    if "R0_averaged" in results.forms:
+        yield (
+            "This model is seasonal. R0 is the true threshold (Wang and Zhao 2008); the R0 of the yearly mean "
+            "rates is not."
+        )
+    yield fit_figures.r0(results)
+    rows = [
+        [
+            problem.label(site),
+            *(estimate(summary[form][site]) for form in results.forms),
+            estimate(interval(results.prior["R0"][:, index])),
+        ]
+        for index, site in enumerate(problem.sites)
+    ]
+    headings = ["Site", *(FORM_LABELS[form] for form in results.forms), "Prior of R0"]
+    if free := [
+        summary["R0"][site].get("probability_free") for site in problem.sites if summary.get("probability_free")
+    ]:
+        headings = [headings[0], "R0, if above 1", *headings[2:], "Chance that R0 ≤ 1"]
+        rows = [[*row, "" if value is None else chance(value)] for row, value in zip(rows, free, strict=True)]
+    yield Table(headings, rows[:200], _cut(rows, "summary.json") or "Medians and 95% intervals.")
+    if len(hosts := problem.model.hosts) == 1:
+        yield f"The model has one host, {hosts[0]}, so all of R0 is its part."
+        return
+    yield fit_figures.hosts(results)
+    rows = [
+        [problem.label(site), *(estimate(summary["by_host"][site][host]) for host in hosts)] for site in problem.sites
+    ]
+    yield Table(["Site", *hosts], rows[:200], "Each host's part: its R0 with the other hosts as dead ends.")
+
+
+def _sensitivity(results: Results) -> Iterator[Block]:
+    problem, summary = results.problem, results.summary
+    if results.prcc.empty:
+        return
+    yield Bullets(
+        [
+            "The posterior design asks what moves R0, over the range that each parameter alone still has. It mixes the "
+            "parameters' draws independently. Those ranges are mostly the priors', so a wider prior ranks higher; most "
+            "of the combinations do not fit the data; and their spread of R0 is not the posterior.",
+            "The joint design takes the draws as they are, and asks what explains the uncertainty that remains. Fitted "
+            "parameters are correlated, so its signs need not be those of cause and effect.",
+            "An elasticity is the percentage change in R0 for 1% more of a parameter, with the others held.",
+            *summary["sensitivity_notes"],
+        ]
+    )
+    for number, site in enumerate(problem.sites[:SITES_SHOWN], 1):
+        for output, rows in results.prcc[results.prcc["site"] == site].groupby("output", sort=False):
+            name = "prcc" + "-final" * (output != "R0") + f"-site-{number}" * (len(problem.sites) > 1)
+            title = problem.label(site) * (site != DEFAULT_SITE)
+            yield sensitivity_figures.prcc_bars(rows, name, title, summary["elasticities"][output].get(site))
+    if len(problem.sites) > SITES_SHOWN:
+        yield f"The first {SITES_SHOWN} sites are drawn; prcc.csv has all {len(problem.sites)}."
+
+
+def _parameters(results: Results) -> Iterator[Block]:
+    problem, rows = results.problem, []
+    yield fit_figures.priors(results)
+    for key, value in results.summary["parameters"].items():
+        name = key.split("[")[0]
+        parameter = problem.model.parameters.get(name)
+        prior = str(problem.priors[name]) if name in problem.priors else f"solved from {problem.sampled_r0}"
+        about = [parameter.meaning, parameter.unit] if parameter else ["", ""]
+        rows.append([key, estimate(value), about[1], prior, about[0]])
+    headings = ["Parameter", results.stage.capitalize(), "Unit", "Prior", "Meaning"]
+    sampled = f" The prior of {problem.sampled_r0} is {problem.r0_prior}." * bool(
+        problem.sampled_r0 and not problem.is_pooled
+    )
+    yield Table(headings, rows[:200], (_cut(rows, "summary.json") or "Medians and 95% intervals.") + sampled)
+    if problem.fixed:
+        yield (
+            f"Fixed, and so assumed: {listed((f'{name} = {value:.6g}' for name, value in problem.fixed.items()), 200)}."
+        )
+
+
+def _diagnostics(results: Results) -> Iterator[Block]:
+    if results.stage == "prior":
+        return
+    found, solver = results.summary["diagnostics"], results.summary["solver"]
+    r_hat = "not available" if found["max_r_hat"] is None else f"{found['max_r_hat']:.3f}"
+    rows = [
+        ["Largest R-hat", r_hat, f"at most {MAX_R_HAT}"],
+        ["Smallest bulk ESS", f"{found['min_ess_bulk']:,.0f}", f"at least {MIN_ESS}"],
+        ["Smallest tail ESS", f"{found['min_ess_tail']:,.0f}", f"at least {MIN_ESS}"],
+        ["Divergences", str(found["divergences"]), "none"],
+        ["Draws that failed to solve", str(solver["failed_draws"]), "none"],
+    ]
+    if "max_relative_error" in solver:
+        rows.append(["Solver's worst error in a row", f"{100 * solver['max_relative_error']:.2g}%", ""])
+        rows.append(["Its effect on the log likelihood", figure(solver["max_log_likelihood_error"]), "at most 0.1"])
+    yield Table(["Check", "Found", "Needed"], rows, verdict(results))
+    yield fit_figures.chains(results)

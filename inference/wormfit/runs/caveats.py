@@ -1,0 +1,39 @@
+"""What a reader must know about a fit before seeing any number from it."""
+
+from wormfit.bayes.problem import Problem
+from wormfit.dynamics.system import system_of
+from wormfit.report.text import listed
+
+
+def provisional(problem: Problem) -> list[str]:
+    if not problem.provisional:
+        return []
+    notes = dict.fromkeys(str(row.note).rstrip(".") for row in problem.rows if row.site in problem.provisional)
+    return [f"The result for {listed(problem.provisional)} is provisional: its data are marked “{listed(notes, 2)}”."]
+
+
+def caveats(problem: Problem) -> list[str]:
+    study, found = problem.study, list(problem.study.caveats)
+    if problem.is_endemic:
+        found.append(
+            "The fit takes transmission to have settled, so R0 > 1 is an assumption and not a finding. A prevalence "
+            "informs R0, while the rates stay near their priors."
+        )
+        if system_of(problem.model, problem.varied).has_dated_changes:
+            found.append("A settled fit has no dates: the model's dated changes are taken as they stand at t = 0.")
+    elif problem.origin and study.origin is None and any(row.time is None for row in problem.rows):
+        found.append(f"The model's initial state is assumed to hold on {problem.origin}; a study's `origin` moves it.")
+    shares = [row for row in problem.rows if row.kind == "prevalence" and row.site not in problem.provisional]
+    if shares:
+        notes = listed(dict.fromkeys(row.note.rstrip(".") for row in shares if row.note), 2)
+        found.append(
+            "Published shares stand in for counts, so the result is provisional on their standard errors"
+            + (f" ({notes})." if notes else ".")
+        )
+    if unsure := sum(row.is_provisional and row.site not in problem.provisional for row in problem.rows):
+        found.append(f"{unsure} of the {len(problem.rows)} rows are marked provisional.")
+    if study.scale and problem.model.parameters[study.scale].prior:
+        found.append(f"The model's prior on {study.scale} is not used: it is the scale parameter, solved from R0.")
+    if unused := [name for name in study.observation if name not in problem.observation]:
+        found.append(f"No row uses the study's {listed(unused)}.")
+    return found

@@ -1,0 +1,98 @@
+"""A study from its inputs to its results."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from wormfit import progress
+from wormfit.bayes import accuracy, posterior
+from wormfit.bayes import draws as drawing
+from wormfit.bayes.accuracy import Plan
+from wormfit.bayes.draws import Draws
+from wormfit.bayes.fit import fit, prepare
+from wormfit.bayes.problem import Problem
+from wormfit.dynamics import evaluate
+from wormfit.dynamics.runtime import engine
+from wormfit.report.results import SITES_SHOWN, Results
+from wormfit.report.text import plain
+from wormfit.runs import summary as summarising
+from wormfit.runs.inputs import Inputs
+from wormfit.sensitivity import analysis
+from wormfit.sensitivity.elasticities import elasticities
+from wormfit.sensitivity.outputs import Output
+
+PRIOR_DRAWS = 1000
+_ELASTICITY_DRAWS = 256
+
+
+@engine()
+def execute(inputs: Inputs, problem: Problem) -> Results:
+    started, seed = time.perf_counter(), inputs.seed
+    random = np.random.default_rng([seed, 1])
+    prior = drawing.from_prior(problem, PRIOR_DRAWS, random)
+    summary: dict[str, Any]
+    if problem.study.sampler.prior_only:
+        plan = prepare(problem, random)
+        draws = prior = _with_new_site(problem, drawing.completed(problem, prior), random)
+        groups, statistics = {}, {}
+        summary = summarising.of_draws(problem, draws, seed) | {"prior_only": True, "seconds": {"sampling": 0.0}}
+        summary["warnings"].insert(0, "No data were fitted: every number here comes from the priors alone.")
+    else:
+        fitted = fit(problem, seed)
+        plan, statistics = fitted.plan, fitted.statistics
+        draws = fitted.draws = _with_new_site(problem, fitted.draws, random)
+        prior = _with_new_site(problem, drawing.completed(problem, prior), random)
+        groups = posterior.groups(problem, "posterior", draws, fitted.expected, fitted.settings.chains, random)
+        summary = summarising.of_fit(fitted, seed)
+    expected = _prior_expectations(plan, prior)
+    if failed := int((~np.isfinite(expected).all(axis=1)).sum()):
+        summary["warnings"].append(
+            f"{failed} of {PRIOR_DRAWS:,} draws from the prior failed to solve, and are left out of its predictions."
+        )
+    tree = posterior.tree(problem, groups | posterior.groups(problem, "prior", prior, expected, 1, random), statistics)
+
+    found, summary["elasticities"] = _sensitivity(problem, draws, random)
+    summary["sensitivity_notes"] = found.notes
+    summary["warnings"] += [note for note in found.notes if "failed to solve" in note] + inputs.notes
+    summary["seconds"] = {"total": time.perf_counter() - started, **summary["seconds"]}
+    tree.attrs |= {"title": summary["title"], "notes": "\n".join([*summary["warnings"], *summary["caveats"]])}
+    return Results(problem, tree, plain(summary), found.rows)
+
+
+def _with_new_site(problem: Problem, draws: Draws, random: np.random.Generator) -> Draws:
+    return {**draws, "R0_new_site": drawing.new_sites(problem, draws, 1, random)[:, 0]} if problem.is_pooled else draws
+
+
+def _prior_expectations(plan: Plan, prior: Draws) -> np.ndarray:
+    """The fast solver is enough for a picture of the prior, except where it is too stiff."""
+    expected = np.array(drawing.expectations(plan.expectation, prior, plan.longest))
+    if plan.is_fixed_step and (failed := ~np.isfinite(expected).all(axis=1)).any():
+        expected[failed] = accuracy.exact_expectations(plan, evaluate.subset(prior, failed))
+    return expected
+
+
+def _sensitivity(
+    problem: Problem, draws: Draws, random: np.random.Generator
+) -> tuple[analysis.Analysis, dict[str, Any]]:
+    model, analyses, local = problem.model, [], {}
+    some = evaluate.subset(draws, evaluate.evenly(evaluate.count(draws), _ELASTICITY_DRAWS))
+    names = [name for name in problem.varied if name in model.dynamic_parameters]
+    samples = analysis.SAMPLES // (2 if model.period or len(problem.sites) > SITES_SHOWN else 1)
+    with progress.bar("Sensitivity"):
+        for form in ("R0", "R0_final")[: 1 + ("R0_final" in draws)]:
+            output, frozen = Output(model, form, last_time=problem.last_time), problem.last_time * (form == "R0_final")
+            analyses += [
+                analysis.of_run(problem, draws, output, design, None, samples, random)
+                for design in ("posterior", "joint")
+            ]
+            local[form] = {
+                site: {
+                    name: posterior.interval(x)
+                    for name, x in elasticities(
+                        model, drawing.at_site(problem, some, index), "R0", names, frozen
+                    ).items()
+                }
+                for index, site in enumerate(problem.sites)
+            }
+    return analysis.joined(analyses), local

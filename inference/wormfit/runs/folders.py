@@ -1,0 +1,122 @@
+"""Writing a folder, or a file, whole or not at all."""
+
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from wormfit.errors import bad
+from wormfit.spec.files import PathLike, is_file
+
+
+@dataclass(frozen=True)
+class Folder:
+    """A kind of folder that wormfit writes: what it is called, how it is known, and which entries are ours."""
+
+    kind: str
+    is_one: Callable[[Path], bool]
+    entries: frozenset[str]
+
+    def check(self, given: PathLike, force: bool) -> Path:
+        """Refuse a place that cannot take the folder, before any work is done and without writing anything."""
+        folder = _writable(given)
+        if folder == Path.cwd() or folder in Path.cwd().parents:
+            raise bad(str(given), "this is the folder that you are working in, or holds it.", "Name a new folder.")
+        if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
+            if not self.is_one(folder):
+                raise bad(str(given), f"something that is not a {self.kind} is already there.", "Name a new folder.")
+            if not force:
+                raise bad(
+                    str(given), f"an earlier {self.kind} is there.", "Name a new folder, or replace it with --force."
+                )
+        return folder
+
+    @contextmanager
+    def writing(self, given: PathLike, force: bool) -> Iterator[Path]:
+        """Yield a folder to fill, which then takes the place of any earlier one. The user's own files are kept."""
+        folder = self.check(given, force)
+        staging, earlier = _beside(folder, "new"), _beside(folder, "old")
+        try:
+            with _explained(given):
+                staging.mkdir(parents=True)
+                yield staging
+                if self.check(given, force).exists():
+                    for entry in folder.iterdir():
+                        if entry.name not in self.entries:
+                            _copy(entry, staging / entry.name)
+                    folder.rename(earlier)
+                staging.rename(folder)
+        finally:
+            if earlier.exists() and not folder.exists():
+                earlier.rename(folder)
+            for leftover in (staging, earlier):
+                shutil.rmtree(leftover, ignore_errors=True)
+
+
+def _copy(entry: Path, target: Path) -> None:
+    if entry.is_dir() and not entry.is_symlink():
+        shutil.copytree(entry, target, symlinks=True)
+    else:
+        shutil.copy2(entry, target, follow_symlinks=False)
+
+
+def _beside(path: Path, what: str) -> Path:
+    return path.with_name(f".wormfit-{what}-{uuid.uuid4().hex[:12]}")
+
+
+@contextmanager
+def _explained(given: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise bad(str(given), f"cannot be written ({error.strerror or error}).", "Name another place.") from None
+
+
+def _writable(given: PathLike) -> Path:
+    with _explained(given):
+        path = Path(given).expanduser().resolve()
+        parent = next(parent for parent in [*path.parents, path] if parent.exists())
+        path.exists()  # raises on a name that is too long
+    if not (parent.is_dir() and os.access(parent, os.W_OK | os.X_OK)):
+        raise bad(str(given), f"nothing can be written in {parent}.", "Name another place.")
+    return path
+
+
+def check_file(given: PathLike, force: bool) -> Path:
+    path = _writable(given)
+    if path.exists() and not (force and path.is_file()):
+        raise bad(str(given), "something is already there.", "Name a new file, or replace a file with --force.")
+    return path
+
+
+@contextmanager
+def writing_file(given: PathLike, force: bool) -> Iterator[Path]:
+    path = check_file(given, force)
+    staging = _beside(path, "new").with_suffix(path.suffix)
+    try:
+        with _explained(given):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            yield staging
+            staging.replace(path)
+    finally:
+        staging.unlink(missing_ok=True)
+
+
+def holds_json(path: Path, key: str) -> bool:
+    try:
+        return is_file(path) and key in json.loads(path.read_text(encoding="utf-8"))
+    except (OSError, ValueError, TypeError):
+        return False
+
+
+RUN = Folder(
+    "run",
+    lambda folder: holds_json(folder / "summary.json", "format") and is_file(folder / "posterior.nc"),
+    frozenset(
+        {"posterior.nc", "summary.json", "fitted.csv", "prcc.csv", "scenarios.csv", "report.html", "figures", "inputs"}
+    ),
+)

@@ -1,0 +1,162 @@
+"""A finished run, in memory and in its folder."""
+
+import html
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from wormfit import progress
+from wormfit.errors import bad, require_count, require_known, warn
+from wormfit.report.results import Results
+from wormfit.report.run_page import answers, run_page, verdict
+from wormfit.report.text import csv_text, json_text
+from wormfit.runs import caveats
+from wormfit.runs import inputs as storing
+from wormfit.runs.folders import RUN
+from wormfit.runs.inputs import Inputs
+from wormfit.sensitivity import analysis
+from wormfit.sensitivity.outputs import Output
+from wormfit.spec import limits
+from wormfit.spec.files import FORMAT, PathLike
+from wormfit.surveys.grid import unguarded
+
+
+class Run:
+    """A fitted study. `wormfit.fit`, `wormfit.run` and `wormfit.load` return one."""
+
+    def __init__(self, inputs: Inputs, results: Results) -> None:
+        self._inputs, self._results = inputs, results
+
+    @property
+    def posterior(self) -> xr.DataTree:
+        """The groups of posterior.nc, as ArviZ reads them."""
+        return self._results.tree
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The content of summary.json."""
+        return self._results.summary
+
+    @property
+    def fitted(self) -> pd.DataFrame:
+        """The rows of fitted.csv."""
+        return self._results.fitted.copy()
+
+    def prcc(
+        self,
+        design: str = "posterior",
+        *,
+        output: str = "R0",
+        samples: int | None = None,
+        vary: Sequence[str] | None = None,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """PRCC on the run's draws. With no argument but the design, these are the rows that the run stored."""
+        return sensitivity_of(self, design, output, None, samples, vary, seed).rows
+
+    def pymc_model(self) -> Any:
+        """The `pm.Model` that was sampled. It switches JAX to 64-bit floats, which the model needs."""
+        import jax
+
+        from wormfit.bayes import pymc_model
+        from wormfit.bayes.fit import prepare
+
+        jax.config.update("jax_enable_x64", True)
+        plan = prepare(self._results.problem, np.random.default_rng(self._inputs.seed))
+        plan = plan.as_recorded(self.summary.get("solver", {}))
+        return pymc_model.build(plan.expectation, plan.longest)
+
+    def save(self, folder: PathLike, force: bool = False) -> Path:
+        """Write the run folder, whole or not at all. `force` replaces an earlier run."""
+        results = self._results
+        with RUN.writing(folder, force) as staging, progress.bar("Writing the report"):
+            results.tree.to_netcdf(staging / "posterior.nc", engine="h5netcdf")
+            texts = {
+                "summary.json": json_text(results.summary),
+                "fitted.csv": csv_text(results.fitted),
+                "prcc.csv": csv_text(results.prcc),
+            }
+            for name, text in texts.items():
+                (staging / name).write_text(text, encoding="utf-8")
+            storing.write(self._inputs, results.problem, results.summary["versions"], staging / "inputs")
+            run_page(results).write(staging)
+        return Path(folder)
+
+    def __str__(self) -> str:
+        numbers = [f"  {label}: {value} ({detail})" for label, value, detail in answers(self._results, most=20)]
+        return "\n".join([self.summary["title"], *numbers, verdict(self._results)])
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        """The report, in a frame so that its styles and the notebook's stay apart."""
+        page = html.escape(run_page(self._results).html())
+        return f'<iframe title="wormfit report" sandbox style="width: 100%; height: 42rem; border: 0" srcdoc="{page}"></iframe>'
+
+
+def results_of(run: Run) -> Results:
+    """For analyses of a run, each of which must repeat any doubt about it."""
+    results = run._results
+    if results.stage == "prior":
+        warn("This run fitted no data: these results come from the priors alone.")
+    elif not results.summary["converged"]:
+        warn("This run did not converge: do not use these results.", untrusted=True)
+    for note in caveats.provisional(results.problem):
+        warn(note)
+    return results
+
+
+def sensitivity_of(
+    run: Run,
+    design: str,
+    output: str,
+    times: np.ndarray | None,
+    samples: int | None,
+    vary: Sequence[str] | None,
+    seed: int | None,
+) -> analysis.Analysis:
+    require_known("--design", "design for a run", design, ("posterior", "joint"))
+    if design == "joint" and samples is not None:
+        raise bad("--samples", "the joint design takes the draws as they are.", "Drop --samples.")
+    results = results_of(run)
+    problem, stored = results.problem, results.prcc
+    stored = stored[(stored["design"] == design) & (stored["output"] == output)].reset_index(drop=True)
+    if len(stored) and times is samples is vary is seed is None:
+        found = analysis.Analysis(
+            stored, [note for note in results.summary["sensitivity_notes"] if f"the {design} design" in note]
+        )
+    else:
+        require_count("--samples", samples := analysis.SAMPLES if samples is None else samples, 10, limits.SAMPLES)
+        wanted = Output(problem.model, output, times, problem.last_time if "R0_final" in results.draws else None)
+        found = analysis.of_run(problem, results.draws, wanted, design, vary, samples, storing.generator(seed))
+    for note in found.notes:
+        warn(note)
+    return found
+
+
+def load(folder: PathLike) -> Run:
+    """Open a run folder."""
+    path = Path(folder)
+    try:
+        summary = json.loads((path / "summary.json").read_text(encoding="utf-8")) if RUN.is_one(path) else {}
+        if summary.get("format", FORMAT) != FORMAT:
+            raise bad(
+                str(path),
+                f"the run has format {summary['format']}, and this release reads {FORMAT}.",
+                "Upgrade wormfit.",
+            )
+        inputs = storing.stored(path)
+        with xr.open_datatree(path / "posterior.nc", engine="h5netcdf") as opened:
+            tree = opened.load()
+        names = dict.fromkeys(("output", "site", "design", "parameter"), unguarded)
+        prcc = pd.read_csv(path / "prcc.csv", converters=names, float_precision="round_trip")
+    except (OSError, pd.errors.ParserError, pd.errors.EmptyDataError) as error:
+        raise bad(
+            str(path), f"the run folder is damaged ({error}).", f"Repeat it: wormfit run {path} --out NEW"
+        ) from None
+    return Run(inputs, Results(inputs.problem(), tree, summary, prcc))

@@ -1,0 +1,67 @@
+"""summary.json."""
+
+from importlib.metadata import version
+from platform import python_version
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from wormfit.bayes.draws import Draws
+from wormfit.bayes.posterior import interval
+from wormfit.bayes.problem import Problem
+from wormfit.report.results import R0_FORMS
+from wormfit.runs import caveats
+from wormfit.spec.files import FORMAT
+
+if TYPE_CHECKING:
+    from wormfit.bayes.fit import Fit
+
+_LIBRARIES = ("wormfit", "pymc", "nutpie", "arviz", "arviz-stats", "jax", "diffrax", "numpy", "scipy", "pandas")
+
+
+def versions() -> dict[str, str]:
+    return {"python": python_version(), **{name: version(name) for name in _LIBRARIES}}
+
+
+def by_site(problem: Problem, values: np.ndarray) -> dict[str, dict[str, float]]:
+    return {site: interval(values[:, index]) for index, site in enumerate(problem.sites)}
+
+
+def of_draws(problem: Problem, draws: Draws, seed: int) -> dict[str, Any]:
+    forms, parameters = [form for form in R0_FORMS if form in draws], dict[str, Any]()
+    for name in dict.fromkeys([*problem.varied, *problem.priors]):
+        if name not in forms and draws[name].ndim > 1 and len(problem.sites) > 1:
+            parameters |= {f"{name}[{site}]": value for site, value in by_site(problem, draws[name]).items()}
+        elif name not in forms:
+            parameters[name] = interval(draws[name])
+    hosts = {host: by_site(problem, draws["R0_by_host"][:, :, index]) for index, host in enumerate(problem.model.hosts)}
+    return {
+        "format": FORMAT,
+        "title": problem.study.title,
+        "converged": True,
+        "warnings": caveats.provisional(problem),
+        "caveats": caveats.caveats(problem),
+        "provisional": list(problem.provisional),
+        "regime": problem.regime,
+        **{form: by_site(problem, draws[form]) for form in forms},
+        **({"R0_new_site": interval(draws["R0_new_site"])} if "R0_new_site" in draws else {}),
+        "probability_above_1": {
+            form: dict(zip(problem.sites, (draws[form] > 1).mean(axis=0), strict=True)) for form in forms
+        },
+        "by_host": {site: {host: parts[site] for host, parts in hosts.items()} for site in problem.sites},
+        "parameters": parameters,
+        "seed": seed,
+        "versions": versions(),
+    }
+
+
+def of_fit(fit: "Fit", seed: int) -> dict[str, Any]:
+    summary, found = of_draws(fit.plan.problem, fit.draws, seed), fit.diagnostics
+    return summary | {
+        "converged": not fit.failures,
+        "warnings": [*(f"{text[0].upper()}{text[1:]}." for text in fit.failures), *summary["warnings"], *fit.notes],
+        "diagnostics": {key: value for key, value in vars(found).items() if key != "by_name"},
+        "sampler": vars(fit.settings),
+        "solver": fit.solver,
+        "seconds": fit.seconds,
+    }
