@@ -1,0 +1,16 @@
+"""All the benchmarks, or those named: python benchmarks/run.py [NAME ...]. Each prints rows of a Markdown table."""
+
+import platform
+import sys
+from importlib import import_module
+from importlib.metadata import version
+
+NAMES = ("startup", "chad", "scaling", "sensitivity")
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(NAMES):
+        sys.exit(f"Unknown benchmark {', '.join(unknown)}. Choose from: {', '.join(NAMES)}.")
+    print(f"Python {platform.python_version()}, JAX {version('jax')}, PyMC {version('pymc')}, {platform.machine()}")
+    for name in sys.argv[1:] or NAMES:
+        print(f"\n{name}", flush=True)
+        import_module(name).main()

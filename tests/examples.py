@@ -1,0 +1,93 @@
+"""Models that wormfit does not ship, and helpers that several tests use."""
+
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+
+# Prevalence at equilibrium is 1 - 1/R0, so its posterior can be had by quadrature.
+SIS = """
+format = 1
+title = "Mange in a flock"
+time_unit = "week"
+
+[populations.sheep]
+role = "host"
+compartments = ["S", "I"]
+infected = ["I"]
+positive = ["I"]
+
+[parameters]
+lambda = { value = 0.6 }
+gamma = { value = "1/5", prior = { dist = "lognormal", low = 0.1, high = 0.4 } }
+
+[derived]
+N = "S + I"
+
+[[flows]]
+name = "infection"
+from = "S"
+to = "I"
+rate = "lambda * S * I / N"
+
+[[flows]]
+from = "I"
+to = "S"
+rate = "gamma * I"
+
+[initial]
+S = 990
+I = 10
+
+[fit]
+scale = "lambda"
+"""
+
+SCHOOL = """
+format = 1
+title = "Influenza in a school"
+time_unit = "day"
+
+[populations.pupils]
+role = "host"
+compartments = ["S", "I", "R"]
+infected = ["I"]
+positive = ["I"]
+reported = ["infection"]
+
+[parameters]
+beta = { value = 1.7, range = [1, 3], prior = { dist = "normal", mu = 2, sigma = 1, lower = 0 } }
+gamma = { value = "1/2", range = ["1/5", 1] }
+
+[derived]
+N = "S + I + R"
+
+[[flows]]
+name = "infection"
+from = "S"
+to = "I"
+rate = "beta * S * I / N"
+
+[[flows]]
+from = "I"
+to = "R"
+rate = "gamma * I"
+
+[initial]
+S = 762
+I = 1
+"""
+
+
+def validation_file(name):
+    """Public data under other licences, which is never copied into the project."""
+    path = ROOT.parent / "shared" / "data" / "validation" / name
+    if not path.exists():
+        pytest.skip(f"{name} is not beside this checkout")
+    return path
+
+
+def assert_interval(found, low, median, high, middle=0.03, ends=0.10):
+    assert found["median"] == pytest.approx(median, rel=middle)
+    assert (found["low"], found["high"]) == pytest.approx((low, high), rel=ends)

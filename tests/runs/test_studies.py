@@ -1,0 +1,114 @@
+"""The bundled equilibrium studies, against independently computed posteriors, and their run folders."""
+
+import json
+import shutil
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pytest
+
+import wormfit
+from examples import assert_interval
+
+pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
+
+
+@pytest.mark.parametrize(
+    ("study", "site", "expected"),
+    [
+        ("ontario", "ontario", (1.424, 1.784, 3.242)),
+        ("surrey", "surrey", (1.841, 2.226, 4.207)),
+        ("italy", "piedmont", (1.220, 1.414, 2.150)),
+        ("italy", "basilicata", (1.724, 2.024, 3.746)),
+    ],
+)
+def test_posterior_of_r0(study_folder, study, site, expected):
+    summary = wormfit.load(study_folder(study)).summary
+    assert summary["converged"] and summary["diagnostics"]["tail_ess_of_r0"] >= 3000
+    assert_interval(summary["R0"][site], *expected)
+    assert any("R0 > 1 is an assumption" in caveat for caveat in summary["caveats"])
+
+
+def test_the_foxes_part(study_folder):
+    summary = wormfit.load(study_folder("italy")).summary
+    assert_interval(summary["parameters"]["exposure"], 0.142, 0.269, 0.543)
+    foxes = summary["by_host"]["piedmont"]["foxes"]
+    assert (foxes["low"], foxes["median"]) == pytest.approx((0.001, 0.010), abs=0.0007)
+    assert foxes["high"] == pytest.approx(0.086, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("design", "expected"), [("posterior", [0.95, 0.95, -0.68, -0.53]), ("joint", [0.30, 0.53, 0.09, -0.37])]
+)
+def test_surrey_prcc(study_folder, design, expected):
+    rows = wormfit.load(study_folder("surrey")).prcc(design).set_index("parameter")
+    assert list(rows["prcc"][["beta_c", "beta_f", "omega", "mu_f"]]) == pytest.approx(expected, abs=0.07)
+    assert (rows["low"] < rows["prcc"]).all() and (rows["prcc"] < rows["high"]).all()
+
+
+def test_every_draw_obeys_the_equilibrium_identity(study_folder):
+    tree = wormfit.load(study_folder("surrey")).posterior
+    p = {name: array.values.ravel() for name, array in tree["posterior"].items()}
+    infectious = tree["posterior_predictive"]["expected"].values.ravel()
+    hosts = 1 - infectious * (1 + (p["mu_c"] + p["omega"]) / p["k_c"])
+    assert p["R0"] * hosts * p["mu_f"] / (p["mu_f"] + p["beta_f"] * infectious) == pytest.approx(1, rel=1e-8)
+
+
+def test_the_run_folder(study_folder):
+    folder = study_folder("italy")
+    opened = az.from_netcdf(folder / "posterior.nc")
+    for group in ("prior", "posterior_predictive", "log_likelihood", "sample_stats", "observed_data"):
+        assert len(opened[group].data_vars)
+    assert opened["posterior"]["R0"].dims == ("chain", "draw", "site")
+    assert not [name for name in opened["posterior"].data_vars if " " in name or "__" in name]
+    fitted, prcc = pd.read_csv(folder / "fitted.csv"), pd.read_csv(folder / "prcc.csv")
+    assert fitted["positive"].between(fitted["low"], fitted["high"]).all()
+    assert list(prcc.columns[:8]) == ["output", "site", "design", "parameter", "prcc", "low", "high", "p_value"]
+    assert len(prcc) == 2 * 2 * 10 and "R0" not in set(prcc["parameter"])
+    assert {"r0.png", "hosts.svg", "prevalence.png"} <= {path.name for path in (folder / "figures").iterdir()}
+    assert json.loads((folder / "inputs" / "run.json").read_text())["seed"] == 1
+
+
+def test_ontario_is_provisional_wherever_it_appears(study_folder, cli):
+    folder = study_folder("ontario")
+    for path in [
+        *folder.glob("figures/*.svg"),
+        *(folder / name for name in ("report.html", "summary.json", "fitted.csv")),
+    ]:
+        assert "provisional" in path.read_text().lower(), path.name
+    run = wormfit.load(folder)
+    assert "provisional" in str(run) and "provisional" in run.posterior.attrs["notes"]
+    assert "provisional" in cli("prcc", folder).err
+    assert all("provisional" in line for line in cli("list").out.splitlines() if "ontario" in line)
+
+
+def test_a_run_repeats_from_its_folder(study_folder, tmp_path):
+    moved = shutil.copytree(study_folder("surrey"), tmp_path / "moved")
+    assert np.array_equal(
+        wormfit.run(moved).posterior["posterior"]["R0"], wormfit.load(moved).posterior["posterior"]["R0"]
+    )
+
+
+def test_an_interrupted_save_leaves_the_earlier_run_whole(study_folder, tmp_path, monkeypatch):
+    earlier = shutil.copytree(study_folder("surrey"), tmp_path / "run")
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("wormfit.report.page.Page.write", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        wormfit.load(study_folder("italy")).save(earlier, force=True)
+    assert {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()} == before
+
+
+def test_force_replaces_a_run_and_keeps_the_users_files(study_folder, tmp_path):
+    earlier = shutil.copytree(study_folder("italy"), tmp_path / "run")
+    (earlier / "notes.txt").write_text("mine")
+    run = wormfit.load(study_folder("surrey"))
+    with pytest.raises(wormfit.InputError, match="--force"):
+        run.save(earlier)
+    run.save(earlier, force=True)
+    assert wormfit.load(earlier).summary == run.summary
+    assert (earlier / "notes.txt").read_text() == "mine" and not (earlier / "figures" / "hosts.svg").exists()

@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+
+from wormfit.sensitivity.prcc import prcc
+
+
+def analyse(inputs, output, **options):
+    columns = {name: np.asarray(values, float) for name, values in inputs.items()}
+    found = prcc(columns, np.asarray(output, float), np.random.default_rng(0), "y", **options)
+    return found.table.set_index("parameter"), " ".join(found.notes)
+
+
+def test_ties_and_p_values_match_ppcor():
+    inputs = {
+        "disp": [0, 0.964, 0, 0, 0.921, 0, 0, 1.006, 0, 1.011],
+        "deg": [9, 2, 3, 4, 1, 3, 1, 3, 6, 1],
+        "BC": [1.78e-2, 1.05e-6, 1.37e-5, 7.18e-3, 0, 0, 0, 4.48e-3, 2.1e-6, 0],
+        "same": [1] * 10,
+    }
+    table, notes = analyse(inputs, [7, 15, 19, 15, 21, 22, 57, 15, 20, 18])
+    assert list(table["prcc"]) == pytest.approx([-0.76473447, -0.13675962, -0.78606462], rel=1e-6)
+    assert list(table["p_value"]) == pytest.approx([0.02708081, 0.74675508, 0.02071908], rel=1e-6)
+    assert list(table["p_adjusted"]) == pytest.approx([3 * 0.02071908, 0.74675508, 3 * 0.02071908], rel=1e-6)
+    assert "same: constant" in notes
+
+
+def test_intervals_cover_the_limit():
+    def sample(size, seed):
+        a, b, noise = np.random.default_rng(seed).normal(size=(3, size))
+        return analyse({"a": a, "b": b}, a + b + noise)[0].loc["a"]
+
+    limit = sample(200_000, 0)["prcc"]
+    rows = [sample(200, seed) for seed in range(1, 61)]
+    assert 52 <= sum(row["low"] < limit < row["high"] for row in rows) <= 60
+    assert np.mean([row["high"] - row["low"] for row in rows]) < 0.2
+
+
+def test_warnings_are_given_only_when_due():
+    a, b, c = np.random.default_rng(1).uniform(-1, 1, (3, 2000))
+    assert analyse({"a": a, "b": b}, np.exp(3 * a) + b)[1] == ""
+    assert "not monotone in a" in analyse({"a": a, "b": b}, a**2 + 0.3 * b)[1]
+    assert "a, b: collinear" in analyse({"a": a, "b": a + 0.1 * b, "c": c}, a + c)[1]
+    assert "20 of 2,000 samples failed" in analyse({"a": a}, np.where(np.arange(2000) < 20, np.nan, a + b))[1]
+
+
+def test_an_output_that_one_input_fixes():
+    a, b = np.random.default_rng(2).uniform(size=(2, 500))
+    assert list(analyse({"a": a, "b": b}, np.exp(a))[0]["prcc"]) == pytest.approx([1, 0])
