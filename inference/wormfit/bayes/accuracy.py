@@ -20,8 +20,9 @@ if TYPE_CHECKING:
 # An error of e in the log likelihood changes no posterior probability by more than a factor of exp(2e).
 ERROR_THAT_MATTERS = 0.1
 CHECK_TOLERANCE = 1e-8
-_ROOM = 8  # the tape's length, in units of the steps that a solve takes when stability never shortens them
-_TAPE_BYTES = 400e6
+_ROOM = 16  # the most steps of a solve, in units of those that it takes when stability never shortens them
+_MOST_STEPS = 1_000_000
+_TAPE_BYTES = 3e6  # the tape is cleared for every gradient, so it should fit the processor's cache
 
 
 @dataclass(frozen=True)
@@ -56,10 +57,11 @@ class Plan:
         return int(np.ceil(np.diff(times) / self.longest - 1e-9).sum())
 
     def with_room(self, capacity: int) -> "Plan":
-        """With a longer tape or, past what memory allows, with the stiff solver."""
-        if 32 * capacity * self.expectation.system.network.size > _TAPE_BYTES and self.solver.capacity:
+        """Allowed more steps or, past what is sensible, with the stiff solver."""
+        if capacity > _MOST_STEPS and self.solver.capacity:
             return self.stiff()
-        return replace(self, solver=replace(self.solver, capacity=capacity))
+        window = min(3 * self.steps // 2, _TAPE_BYTES // (32 * self.expectation.system.network.size))
+        return replace(self, solver=replace(self.solver, capacity=capacity, window=max(int(window), 16)))
 
     def with_step(self, longest: float) -> "Plan":
         plan = replace(self, longest=longest)
@@ -115,7 +117,7 @@ def tuned(plan: Plan, points: np.ndarray, allowed: Any) -> Plan:
 
 
 def is_cramped(plan: Plan, draws: Draws) -> bool:
-    """Whether the draws come near the end of the tape, beyond which proposals were refused."""
+    """Whether the draws come near the most steps allowed, beyond which proposals were refused."""
     shorter = Expectation(plan.problem, replace(plan.solver, capacity=plan.solver.capacity // 2))
     return plan.is_fixed_step and not np.isfinite(drawing.expectations(shorter, draws, plan.longest)).all()
 

@@ -31,6 +31,7 @@ class Solver:
 
     method: str = "rk4"
     capacity: int = 0  # the most steps of the fast solver
+    window: int = 256  # the steps on its tape
     tolerance: float = 1e-7  # of the adaptive ones
     points: int = POINTS[0]  # times of the period, for a seasonal R0
     differentiable: bool = True
@@ -164,7 +165,7 @@ class Expectation:
         system, solver, times = self.system, self.solver, jnp.asarray(self.times)
         start, frozen = self.start(parameters, longest), jnp.zeros(()) if self.problem.is_endemic else None
         if solver.method == "rk4":
-            ode = stepper(system, system.network, solver.capacity, self.tallies)
+            ode = stepper(system, system.network, solver.capacity, self.tallies, solver.window)
             return march(ode, untallied(start, self.tallies), (dict(parameters), frozen), times, longest)
         options: dict[str, Any] = {"stiff": solver.method == "stiff", "tolerance": solver.tolerance, "frozen": frozen}
         return integrate(

@@ -202,6 +202,9 @@ def _check_study(problem: Problem) -> None:
         if len(items) > limit:
             text = f"{len(items):,} {what}, over the limit of {limit:,} for one fit."
             raise bad(name, text, "Add up like rows, or fit each site on its own with `wormfit batch`.")
+    model.require_individuals(
+        {str(row.population) for row in problem.rows if not row.is_share}, "a row of cases or counts"
+    )
     _check_observation(name, problem.observation)
 
 

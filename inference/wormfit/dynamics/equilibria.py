@@ -94,10 +94,10 @@ def _heavily_infected(system: System, parameters: Values, frozen: Any) -> State:
     """A start far from the disease-free state. Moving individuals only along flows keeps every conserved total."""
     free = disease_free(system, parameters, frozen, samples=8)
     amounts = {name: jnp.mean(amount) for name, amount in free.items()}
-    moves = [(f.source, f.target) for f in system.network.flows if f.source and f.target in system.no_infection]
-    for source, target in sorted(dict.fromkeys(moves), key=lambda move: move[0] in system.no_infection):
+    open_moves = {(flow.source, flow.target) for flow in system.network.flows}
+    for source, target in filter(open_moves.__contains__, system.model.infecting_moves):
         half = amounts[source] / 2
-        amounts[source], amounts[str(target)] = half, amounts[str(target)] + half
+        amounts[source], amounts[target] = half, amounts[target] + half
     return amounts
 
 

@@ -5,7 +5,7 @@ A point that fails to solve gives NaN, for the caller to count.
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -56,8 +56,8 @@ def each(
     return in_batches(lambda many: compiled(many, *shared), points or {"": np.zeros(1)}, batch, label)
 
 
-def with_r0(model: Model, varied: Any) -> System:
-    system = system_of(model, varied)
+def with_r0(model: Model, varied: Any, near: Mapping[str, float] | None = None) -> System:
+    system = system_of(model, varied, near)
     system.compiled("checked", lambda: require_defined_r0(system))
     return system
 
@@ -146,20 +146,57 @@ def with_stiff_fallback(solve: Callable[[Points, bool], Any], points: Points) ->
     return results
 
 
-def trajectories(
-    model: Model, points: Points, times: np.ndarray, tallies: tuple[Tally, ...] = (), tolerance: float = 1e-10
-) -> tuple[dict[str, np.ndarray], tuple[np.ndarray, ...]]:
-    """Each compartment's amount and each tally, by point and time, from the initial state at the first time."""
+class Paths(NamedTuple):
+    amounts: dict[str, np.ndarray]  # by point and time
+    totals: tuple[np.ndarray, ...]  # of the tallies, from the first time
+    end: np.ndarray  # the packed state at the last time
+
+
+def paths(
+    model: Model,
+    points: Points,
+    times: np.ndarray,
+    *,
+    start: np.ndarray | None = None,
+    tallies: tuple[Tally, ...] = (),
+    frozen: float | None = None,
+    tolerance: float = 1e-10,
+) -> Paths:
+    """Trajectories from the packed states `start`, or from the initial state. Each point may have its own times."""
     system = system_of(model, points)
+    network = system.network
+    size = count(points) if start is None else len(start)
+    extra = {"#times": np.broadcast_to(times, (size, times.shape[-1]))} | ({} if start is None else {"#start": start})
 
     def solve(chosen: Points, stiff: bool) -> Any:
-        def function(parameters: Mapping[str, Any], at: Any) -> Any:
-            start = system.network.spread(system.initial(parameters))
-            states, totals = integrate(system, parameters, start, at, tallies=tallies, stiff=stiff, tolerance=tolerance)
-            return system.network.amounts(states), totals
+        def function(point: Mapping[str, Any], when: Any) -> Paths:
+            parameters = {name: point[name] for name in system.varied}
+            first = network.unpack(point["#start"]) if "#start" in point else network.spread(system.initial(parameters))
+            options: dict[str, Any] = {"tallies": tallies, "stiff": stiff, "tolerance": tolerance, "frozen": when}
+            states, totals = integrate(system, parameters, first, point["#times"], **options)
+            end = network.pack({name: path[-1] for name, path in states.items()})
+            return Paths(network.amounts(states), totals, end)  # type: ignore[arg-type]
 
-        key = ("trajectory", tallies, stiff, tolerance)
-        return each(system, key, function, chosen, jnp.asarray(times, float), batch=8, label="Solving trajectories")
+        key = ("paths", tallies, stiff, tolerance)
+        return each(system, key, function, chosen, frozen, batch=4 if stiff else 16, label="Solving trajectories")
 
-    with engine():
-        return with_stiff_fallback(solve, points)
+    return with_stiff_fallback(solve, {**points, **extra})
+
+
+def trajectory(model: Model, times: np.ndarray) -> dict[str, np.ndarray]:
+    """Each compartment from the initial state, at the model's own values. A failure is explained."""
+    amounts = {name: path[0] for name, path in paths(model, {}, times).amounts.items()}
+    if not all(np.isfinite(path).all() for path in amounts.values()):
+        raise SolveError(
+            f"{model.name}: neither the ordinary nor the stiff solver reached t = {times[-1]:g}. "
+            "Look for a rate that divides by 0, or a compartment that grows without bound."
+        )
+    for population in model.populations.values():
+        noise = 1e-7 * max(np.abs(amounts[name]).max() for name in population.compartments)
+        for name in population.compartments:
+            if (negative := amounts[name] < -noise).any():
+                raise SolveError(
+                    f"{model.name}: {name} is negative by t = {times[negative][0]:g}. "
+                    f"No rate may be negative, and a flow out of {name} must stop when it is empty."
+                )
+    return {name: np.maximum(amounts[name], 0.0) for name in model.compartments}

@@ -10,17 +10,13 @@ same sine 32 times. A loop's results are never copied, so the stages, and the fo
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 STABLE = 2.0  # the step times the fastest rate; RK4 is stable to 2.78
-_WEIGHTS = np.array([1, 2, 2, 1]) / 6
-_AHEAD = np.array([0.5, 0.5, 1.0, 0.0])  # from each stage's slope to the next stage
-_MOMENT = np.array([0, 1, 1, 2])  # each stage is at the step's start, middle or end
 
 tree = jax.tree.map
 
@@ -33,13 +29,31 @@ class Stepper:
     change: Callable[[Any, Any, Any], Any]  # (state, forcing, arguments)
     speed: Callable[[Any, Any, Any], Array]  # the fastest rate, from the same
     capacity: int  # the most steps; a solve that needs more gives NaN
+    window: int  # the steps that the adjoint's tape holds; earlier ones are taken again from checkpoints
+
+
+class _Place(NamedTuple):
+    time: Array
+    state: Any
+    forcing: Any
+    goal: Array  # the index of the next time to stop at
+    count: Array  # of the steps so far
+
+
+def _tableau(stage: Any) -> tuple[Array, Array, Array]:
+    """A stage's weight, how far its slope carries the next stage, and whether it is at the start, middle or end."""
+    return _get(
+        (jnp.array([1 / 6, 1 / 3, 1 / 3, 1 / 6]), jnp.array([0.5, 0.5, 1.0, 0.0]), jnp.array([0, 1, 1, 2])), stage
+    )
 
 
 def _get(stack: Any, index: Any) -> Any:
-    return tree(lambda rows: rows.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False), stack)
+    return tree(lambda rows: lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False), stack)
 
 
 def _put(stack: Any, index: Any, row: Any) -> Any:
+    if stack is None:
+        return None
     return tree(
         lambda rows, x: lax.dynamic_update_index_in_dim(rows, x, index, 0, allow_negative_indices=False), stack, row
     )
@@ -49,61 +63,60 @@ def _plus(base: Any, factor: Any, more: Any) -> Any:
     return tree(lambda x, dx: x + factor * dx, base, more)
 
 
-def _stack(count: int, like: Any, fill: Callable[..., Array] = jnp.zeros) -> Any:
-    return tree(lambda x: fill((count, *jnp.shape(x)), jnp.float64), like)
+def _stack(count: int, like: Any) -> Any:
+    return tree(lambda x: jnp.zeros((count, *jnp.shape(x)), jnp.result_type(x)), like)
 
 
-def _forward(stepper: Stepper, start: Any, arguments: Any, times: Array, longest: Any, record: bool) -> Any:
-    last = len(times) - 1
+def _going(place: _Place, times: Array, until: Any) -> Array:
+    return (place.goal < len(times)) & (place.count < until) & jnp.isfinite(place.time)
+
+
+def _run(
+    stepper: Stepper, arguments: Any, times: Array, longest: Any, place: _Place, until: Any, saved: Any, tape: Any
+) -> Any:
+    """Step on until the count is `until`, filling `saved` and the tape where they are not None."""
 
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        time, state, now, goal, count, saved, steps, stages = carry
-        left = _get(times, goal) - time
+        (time, state, now, goal, count), saved, (steps, stages) = carry
+        left, slot = _get(times, goal) - time, count - place.count
         rate = jnp.maximum(1 / longest, stepper.speed(state, now, arguments) / STABLE)
         pieces = jnp.maximum(jnp.ceil(lax.stop_gradient(left * rate) - 1e-9), 1.0)
         length, arrives = left / pieces, pieces == 1
-        forcing = lax.map(
-            lambda share: stepper.forcing(arguments, time + share * length, time, time + length),
-            jnp.array([0.0, 0.5, 1.0]),
-        )
+        shares = jnp.array([0.0, 0.5, 1.0])
+        forcing = lax.map(lambda share: stepper.forcing(arguments, time + share * length, time, time + length), shares)
 
         def stage(index: Any, inner: tuple[Any, ...]) -> tuple[Any, ...]:
             point, result, stages = inner
-            stages = _put(stages, 4 * count + index, point) if record else None
-            slope = stepper.change(point, _get(forcing, _get(jnp.asarray(_MOMENT), index)), arguments)
-            ahead, weight = _get((jnp.asarray(_AHEAD), jnp.asarray(_WEIGHTS)), index)
+            weight, ahead, moment = _tableau(index)
+            slope = stepper.change(point, _get(forcing, moment), arguments)
+            stages = _put(stages, 4 * slot + index, point)
             return _plus(state, ahead * length, slope), _plus(result, weight * length, slope), stages
 
-        _, state, stages = lax.fori_loop(0, 4, stage, (state, state, stages))
-        steps = (
-            _put(steps, count, (time, length, jnp.where(arrives, goal, 0).astype(float), forcing)) if record else None
-        )
-        time = jnp.where(arrives, _get(times, goal), time + length)
-        return time, state, _get(forcing, 2), goal + arrives, count + 1, _put(saved, goal, state), steps, stages
+        _, result, stages = lax.fori_loop(0, 4, stage, (state, state, stages))
+        steps = _put(steps, slot, (time, length, jnp.where(arrives, goal, 0), forcing))
+        end = jnp.where(arrives, _get(times, goal), time + length)
+        after = _Place(end, result, _get(forcing, 2), jnp.where(arrives, goal + 1, goal), count + 1)
+        return after, _put(saved, goal, result), (steps, stages)
 
-    def unfinished(carry: tuple[Any, ...]) -> Array:
-        return (carry[3] <= last) & (carry[4] < stepper.capacity) & jnp.isfinite(carry[0])
+    return lax.while_loop(lambda carry: _going(carry[0], times, until), advance, (place, saved, tape))
 
+
+def _start(stepper: Stepper, start: Any, arguments: Any, times: Array) -> tuple[_Place, Any]:
     now = stepper.forcing(arguments, times[0], times[0], times[0])
-    steps = _stack(stepper.capacity, (0.0, 0.0, 0.0, _stack(3, now)), lax.empty) if record else None
-    stages = _stack(4 * stepper.capacity, start, lax.empty) if record else None
-    first = (
-        times[0],
-        start,
-        now,
-        jnp.asarray(1),
-        jnp.asarray(0),
-        _put(_stack(last + 1, start), 0, start),
-        steps,
-        stages,
+    return _Place(times[0], start, now, jnp.ones((), int), jnp.zeros((), int)), _put(
+        _stack(len(times), start), 0, start
     )
-    *_, goal, count, saved, steps, stages = lax.while_loop(unfinished, advance, first)
-    return tree(lambda path: jnp.where(goal > last, path, jnp.nan), saved), count, steps, stages
+
+
+def _finished(place: _Place, times: Array, saved: Any) -> Any:
+    return tree(lambda path: jnp.where(place.goal == len(times), path, jnp.nan), saved)
 
 
 def march_forward(stepper: Stepper, start: Any, arguments: Any, times: Array, longest: Any) -> tuple[Any, Array]:
     """The state at each of the sorted `times`, and the number of steps. Forward-mode derivatives only."""
-    return _forward(stepper, start, arguments, times, longest, record=False)[:2]
+    place, saved = _start(stepper, start, arguments, times)
+    place, saved, _ = _run(stepper, arguments, times, longest, place, stepper.capacity, saved, (None, None))
+    return _finished(place, times, saved), place.count
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
@@ -113,43 +126,74 @@ def march(stepper: Stepper, start: Any, arguments: Any, times: Array, longest: A
 
 
 def _recorded(stepper: Stepper, start: Any, arguments: Any, times: Array, longest: Any) -> tuple[Any, Any]:
-    states, *tape = _forward(stepper, start, arguments, times, longest, record=True)
-    return states, (start, arguments, *tape)
+    place, saved = _start(stepper, start, arguments, times)
+    window = stepper.window
+
+    def next_window(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        place, saved, tape, checkpoints = carry
+        until = jnp.minimum(place.count + window, stepper.capacity)
+        return *_run(stepper, arguments, times, longest, place, until, saved, tape), _put(
+            checkpoints, place.count // window, place
+        )
+
+    tape = _stack(window, (place.time, place.time, place.goal, _stack(3, place.forcing))), _stack(4 * window, start)
+    first = (place, saved, tape, _stack(stepper.capacity // window + 1, place))
+    place, saved, tape, checkpoints = lax.while_loop(
+        lambda c: _going(c[0], times, stepper.capacity), next_window, first
+    )
+    return _finished(place, times, saved), (arguments, times, longest, place, tape, checkpoints)
 
 
 def _backward(stepper: Stepper, residuals: Any, of_saved: Any) -> tuple[Any, ...]:
     """Each `of_x` is the derivative of the final result with respect to x."""
-    start, arguments, count, steps, stages = residuals
-    nothing = tree(jnp.zeros_like, start)
+    arguments, times, longest, end, tape, checkpoints = residuals
+    nothing = tree(jnp.zeros_like, end.state)
     arriving = _put(of_saved, 0, nothing)  # the tape gives goal 0 to a step that ends between two times
 
-    def retreat(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        step, of_result, of_arguments = carry
-        time, length, goal, forcing = _get(steps, step)
-        of_result = _plus(of_result, 1.0, _get(arriving, goal.astype(int)))
+    def previous_window(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        until, tape, of_state, of_arguments = carry
+        place = _get(checkpoints, (until - 1) // stepper.window)
+        # The last window is on the tape already.
+        tape = _run(stepper, arguments, times, longest, place, jnp.where(until == end.count, 0, until), None, tape)[2]
+        count = until - place.count
+        back = lax.fori_loop(
+            0,
+            count,
+            lambda n, of: _retreat(stepper, arguments, tape, arriving, count - 1 - n, *of),
+            (of_state, of_arguments),
+        )
+        return place.count, tape, *back
 
-        def stage(back: Any, inner: tuple[Any, ...]) -> tuple[Any, ...]:
-            of_point, of_state, of_forcing, of_arguments = inner
-            ahead, weight, moment = _get((jnp.asarray(_AHEAD), jnp.asarray(_WEIGHTS), jnp.asarray(_MOMENT)), 3 - back)
-            pull = jax.vjp(stepper.change, _get(stages, 4 * step + 3 - back), _get(forcing, moment), arguments)[1]
-            of_point, of_now, more = pull(tree(lambda a, b: length * (weight * a + ahead * b), of_result, of_point))
-            of_forcing = _put(of_forcing, moment, _plus(_get(of_forcing, moment), 1.0, of_now))
-            return of_point, _plus(of_state, 1.0, of_point), of_forcing, _plus(of_arguments, 1.0, more)
-
-        inner = (nothing, of_result, tree(jnp.zeros_like, forcing), of_arguments)
-        _, of_state, of_forcing, of_arguments = lax.fori_loop(0, 4, stage, inner)
-
-        def moment(index: Any, of_arguments: Any) -> Any:
-            pull = jax.vjp(
-                lambda given: stepper.forcing(given, time + index * length / 2, time, time + length), arguments
-            )[1]
-            return _plus(of_arguments, 1.0, pull(_get(of_forcing, index))[0])
-
-        return step - 1, of_state, lax.fori_loop(0, 3, moment, of_arguments)
-
-    first = (count - 1, nothing, tree(jnp.zeros_like, arguments))
-    _, of_start, of_arguments = lax.while_loop(lambda carry: carry[0] >= 0, retreat, first)
+    steps = jnp.where(end.goal == len(times), end.count, 0)  # a failed solve has no gradient worth computing
+    first = (steps, tape, nothing, tree(jnp.zeros_like, arguments))
+    *_, of_start, of_arguments = lax.while_loop(lambda carry: carry[0] > 0, previous_window, first)
     return _plus(of_start, 1.0, _get(of_saved, 0)), of_arguments, None, None
+
+
+def _retreat(
+    stepper: Stepper, arguments: Any, tape: Any, arriving: Any, slot: Any, of_result: Any, of_arguments: Any
+) -> Any:
+    """Carry the derivatives back through one step."""
+    time, length, goal, forcing = _get(tape[0], slot)
+    of_result = _plus(of_result, 1.0, _get(arriving, goal))
+
+    def stage(back: Any, inner: tuple[Any, ...]) -> tuple[Any, ...]:
+        of_point, of_state, of_forcing, of_arguments = inner
+        weight, ahead, moment = _tableau(3 - back)
+        pull = jax.vjp(stepper.change, _get(tape[1], 4 * slot + 3 - back), _get(forcing, moment), arguments)[1]
+        of_point, of_now, more = pull(tree(lambda a, b: length * (weight * a + ahead * b), of_result, of_point))
+        of_forcing = _put(of_forcing, moment, _plus(_get(of_forcing, moment), 1.0, of_now))
+        return of_point, _plus(of_state, 1.0, of_point), of_forcing, _plus(of_arguments, 1.0, more)
+
+    inner = (tree(jnp.zeros_like, of_result), of_result, tree(jnp.zeros_like, forcing), of_arguments)
+    _, of_state, of_forcing, of_arguments = lax.fori_loop(0, 4, stage, inner)
+
+    def moment(index: Any, of_arguments: Any) -> Any:
+        at = time + index.astype(float) * length / 2
+        pull = jax.vjp(lambda given: stepper.forcing(given, at, time, time + length), arguments)[1]
+        return _plus(of_arguments, 1.0, pull(_get(of_forcing, index))[0])
+
+    return of_state, lax.fori_loop(0, 3, moment, of_arguments)
 
 
 march.defvjp(_recorded, _backward)

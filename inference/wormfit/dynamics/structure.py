@@ -78,9 +78,32 @@ def require_defined_r0(system: System) -> None:
             raise bad(f"{model.name}: flows", problem, "Add its death or recovery, or take it out of `infected`.")
     if not any(flow.infection and model.population_of[str(flow.target)] in model.hosts for flow in model.flows):
         raise bad(f"{model.name}: flows", "no flow infects a host.", "Add one, or mark one with infection = true.")
+    _require_bounded(system)
     if model.period:
         now, later = (sampled_rates(network, values | {"t": values["t"] + shift}) for shift in (0.0, model.period))
         for flow, first, second in zip(network.flows, now, later, strict=True):
             if np.any(np.abs(first - second) > 1e-6 * np.abs(first).max()):
                 problem = f"it does not repeat after the model's period of {model.period:g}."
                 raise refuse(flow, problem, "Use that period in the rate, and write a dated change with step().")
+
+
+def _require_bounded(system: System) -> None:
+    """A linear uninfected system is solved in one step, which would also find a root that it runs away from."""
+    network = system.healthy
+    if not (network.flows and network.is_linear):
+        return
+    count, times = len(network.compartments), np.linspace(0, system.model.period or 0.0, 64, endpoint=False)
+    switches = {
+        name: np.heaviside(algebra.evaluate(node, {**system.defaults, "t": times * (not system.is_dated(name))}), 1.0)
+        for name, node in system.switches.items()
+    }
+    states = dict(zip(network.compartments, np.eye(count, count + 1)[:, :, None], strict=True))
+    rates = sampled_rates(network, {**system.defaults, **switches, **states, "t": times}).mean(axis=-1)
+    if not np.isfinite(rates).all():
+        return
+    supply, slope = stoichiometry(network) @ rates[:, -1], stoichiometry(network) @ (rates[:, :-1] - rates[:, -1:])
+    noise = 1e-9 * np.abs(rates[:, :-1] - rates[:, -1:]).max() + 1e-14 * np.abs(rates).max()
+    unmet = slope @ np.linalg.lstsq(slope, supply, rcond=1e-12)[0] - supply
+    if np.linalg.eigvals(slope).real.max() > noise or np.abs(unmet).max() > 1e-6 * np.abs(rates[:, -1]).max():
+        problem = "without infection a population grows for ever, so it never settles and R0 is not defined."
+        raise bad(f"{system.model.name}: flows", problem, "Balance its births with deaths.")

@@ -20,11 +20,14 @@ _RECENT = 32
 _systems: dict[Hashable, "System"] = {}
 
 
-def system_of(model: Model, varied: Iterable[str] = ()) -> "System":
-    """The system of a model. Recent ones are kept, with whatever they have compiled."""
+def system_of(model: Model, varied: Iterable[str] = (), near: Mapping[str, float] | None = None) -> "System":
+    """The system of a model. Recent ones are kept, with whatever they have compiled.
+
+    `near` is for derivatives at one point: totals that are conserved there, say by births that equal deaths, stay held.
+    """
     names = tuple(sorted(set(varied)))
-    key = (model.name, json.dumps(model.document, default=str), names)
-    _systems[key] = system = _systems.pop(key, None) or System(model, names)
+    key = (model.name, json.dumps(model.document, default=str), names, str(near))
+    _systems[key] = system = _systems.pop(key, None) or System(model, names, near)
     for old in list(_systems)[:-_RECENT]:
         _systems.pop(old, None)
     return system
@@ -37,8 +40,8 @@ class System:
     has t only inside sin or cos is part of the season.
     """
 
-    def __init__(self, model: Model, varied: tuple[str, ...]) -> None:
-        self.model, self.varied = model, varied
+    def __init__(self, model: Model, varied: tuple[str, ...], near: Mapping[str, float] | None) -> None:
+        self.model, self.varied, self._near = model, varied, near
         self._fixed: dict[str, Node] = {name: value for name, value in model.values.items() if name not in varied}
         self._compiled: dict[Hashable, Any] = {}
         self.switches: dict[str, Node] = {}
@@ -153,7 +156,7 @@ class System:
             members = self.model.populations[self.model.population_of[name]].compartments
             values[name] = (sum(start[member] for member in members) or 1.0) * random.uniform(0.1, 1.0, shape)
         values |= {name: random.uniform(0.0, 1.0, shape) for name in self.switches}
-        return values | {"t": random.uniform(0.0, self.model.period or 1.0, shape)}
+        return values | dict(self._near or {}) | {"t": random.uniform(0.0, self.model.period or 1.0, shape)}
 
 
 def sampled_rates(network: Network, values: Mapping[str, Any]) -> np.ndarray:

@@ -15,7 +15,7 @@ from wormfit.dynamics.system import System
 from wormfit.spec import algebra
 from wormfit.spec.algebra import Node
 
-EXPLICIT_STEPS = 100_000  # a solve that needs more is taken to be stiff
+EXPLICIT_STEPS = 30_000  # a solve that needs more is taken to be stiff
 IMPLICIT_STEPS = 200_000
 
 
@@ -47,7 +47,9 @@ def untallied(state: State, tallies: tuple[Tally, ...] = ()) -> Tallied:
     return state, (jnp.zeros(()),) * len(tallies)
 
 
-def stepper(system: System, network: Network, capacity: int, tallies: tuple[Tally, ...] = ()) -> Stepper:
+def stepper(
+    system: System, network: Network, capacity: int, tallies: tuple[Tally, ...] = (), window: int = 256
+) -> Stepper:
     """For `march`. Its arguments are the parameters and the time at which dated changes are frozen, or None."""
     forced: dict[Node, str] = {}
 
@@ -74,6 +76,7 @@ def stepper(system: System, network: Network, capacity: int, tallies: tuple[Tall
         change=lambda tallied, now, arguments: change(tallied, {**arguments[0], **now}),
         speed=lambda tallied, now, arguments: split.speed(tallied[0], {**arguments[0], **now}),
         capacity=capacity,
+        window=window,
     )
 
 
@@ -111,8 +114,9 @@ def integrate(
 
     jumps = system.change_times(parameters) if frozen is None else []
     if stiff:
-        # Diffrax's default chord iteration needs twenty times the steps here, and any iteration stalls near rounding.
-        solver: Any = diffrax.Kvaerno5(root_finder=diffrax.with_stepsize_controller_tols(optimistix.Newton)())
+        # Diffrax's default chord iteration takes twenty times the steps. Newton's gets tolerances of its own: on the
+        # step's, rounding in the fastest rates keeps it from ever stopping. Its error is the square of these.
+        solver: Any = diffrax.Kvaerno5(root_finder=optimistix.Newton(1e-5, 1e-7))
         controller: Any = diffrax.PIDController(rtol=max(tolerance, 1e-9), atol=max(tolerance, 1e-9) * 1e-3)
     else:
         solver = diffrax.Tsit5(scan_kind=None if differentiable else "lax")
@@ -135,4 +139,6 @@ def integrate(
         max_steps=IMPLICIT_STEPS + len(times) if stiff else EXPLICIT_STEPS,
         throw=False,
     )
-    return jax.vmap(unflatten)(jnp.where(solution.result == diffrax.RESULTS.successful, solution.ys * scale, jnp.nan))
+    return jax.vmap(unflatten)(
+        jnp.where(solution.result == diffrax.RESULTS.successful, solution.ys * scale[None, :], jnp.nan)
+    )

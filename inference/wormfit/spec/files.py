@@ -10,13 +10,18 @@ from wormfit.errors import bad, choose_from
 from wormfit.spec import limits
 
 PathLike: TypeAlias = str | os.PathLike[str]
-Kind: TypeAlias = Literal["model", "survey", "study"]
+Kind: TypeAlias = Literal["model", "survey", "study", "paper"]
 FORMAT = 1
 
 _PACKAGE = Path(__file__).parent.parent
 # A wheel carries the folders inside the package; a checkout has them at its top.
 BUNDLED = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parent.parent
-_PLACES = {"model": "models/*.toml", "survey": "data/*.csv", "study": "workflows/*.toml"}
+_PLACES = {
+    "model": "models/*.toml",
+    "survey": "data/*.csv",
+    "study": "workflows/*.toml",
+    "paper": "workflows/papers/*.toml",
+}
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -57,11 +62,7 @@ def find(kind: Kind, given: PathLike, beside: Path | None = None, where: str | N
 
 def label(path: Path) -> str:
     """How messages name a file."""
-    return (
-        path.stem
-        if path.parent.parent == BUNDLED and path.parent.name in ("models", "data", "workflows")
-        else str(path)
-    )
+    return path.stem if any(path.parent == (BUNDLED / place).parent for place in _PLACES.values()) else str(path)
 
 
 def read_bytes(path: Path, limit: int) -> bytes:

@@ -1,11 +1,12 @@
 """A model, as a frozen value."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from datetime import date
 from functools import cached_property
 from typing import Any
 
+from wormfit.errors import bad
 from wormfit.spec import algebra
 from wormfit.spec.algebra import Node
 from wormfit.spec.files import Original
@@ -100,6 +101,30 @@ class Model:
     @property
     def hosts(self) -> tuple[str, ...]:
         return tuple(name for name, population in self.populations.items() if population.role == "host")
+
+    @property
+    def infecting_moves(self) -> list[tuple[str, str]]:
+        """The moves into infected compartments, as source and target, with new infections first."""
+        moves = {
+            (flow.source, flow.target): None for flow in self.flows if flow.source and flow.target in self.infected
+        }
+        return sorted(((source, str(target)) for source, target in moves), key=lambda move: move[0] in self.infected)
+
+    def is_in_shares(self, name: str) -> bool:
+        """Whether a population's compartments are shares of it: it has a `size`, or starts as 1 or less in all."""
+        population = self.populations[name]
+        start = sum(algebra.evaluate(self.initial[part], self.values) for part in population.compartments)
+        return population.size is not None or (population.role != "environment" and 0 < start < 1.01)
+
+    def require_individuals(self, names: Iterable[str], purpose: str) -> None:
+        for name in names:
+            if self.is_in_shares(name) and self.populations[name].size is None:
+                problem = f"its compartments are shares, and {purpose} needs individuals."
+                raise bad(
+                    f"{self.name}: populations.{name}",
+                    problem,
+                    "Give each such population its `size`, as in size = 1000.",
+                )
 
     @property
     def values(self) -> dict[str, float]:

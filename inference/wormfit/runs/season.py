@@ -1,0 +1,46 @@
+"""The fitted season of a run's cases, to hold against a published one."""
+
+from datetime import date
+from typing import Any
+
+import numpy as np
+
+from wormfit.bayes import draws as drawing
+from wormfit.bayes.accuracy import Plan
+from wormfit.bayes.expected import Expectation
+from wormfit.bayes.posterior import interval
+from wormfit.bayes.problem import Problem
+from wormfit.dynamics import evaluate
+from wormfit.surveys.dates import span
+from wormfit.surveys.matching import is_yearly
+from wormfit.surveys.survey import Row
+
+_DRAWS = 256
+
+
+def fitted_season(plan: Plan, draws: drawing.Draws) -> dict[str, Any] | None:
+    """Each calendar month's share of the cases, over all the sites and years of the survey."""
+    problem = plan.problem
+    cases = [row for row in problem.rows if row.cases is not None and row.start and row.end and row.time is None]
+    if not cases or not is_yearly(problem.model):
+        return None
+    first, last = min(row.start or date.max for row in cases), max(row.end or date.min for row in cases)
+    first_year = first.year + (date(first.year, 1, 1) < (problem.origin or first))
+    months = [
+        span(f"{year}-{month}", None)
+        for year in range(first_year, max(last.year, first_year) + 1)
+        for month in range(1, 13)
+    ]
+    rows = tuple(
+        Row(site, cases[0].population, *month, cases=0, reporting=1.0) for site in problem.sites for month in months
+    )
+    monthly = Expectation(Problem(problem.study, rows, problem.regime, problem.origin), plan.solver)
+    some = evaluate.subset(draws, evaluate.evenly(evaluate.count(draws), _DRAWS))
+    counts = drawing.expectations(monthly, some, plan.longest).reshape(evaluate.count(some), -1, 12).sum(axis=1)
+    shares = counts / counts.sum(axis=1, keepdims=True)
+    by_month = [interval(share) for share in shares.T]
+    season = {"by_month": by_month, "peak": 1 + int(np.argmax([month["median"] for month in by_month]))}
+    if published := problem.study.published_season:
+        inside = shares[:, np.unique(published.months) - 1].sum(axis=1)
+        season |= {"published": published.model_dump(), "share": interval(inside)}
+    return season
