@@ -1,14 +1,16 @@
 """Arguments that several public functions take."""
 
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from wormfit.errors import bad
-from wormfit.runs.folders import RUN
+from wormfit.runs.folders import RUN, check_file, writing_file
 from wormfit.spec import limits
+from wormfit.spec.files import PathLike
 from wormfit.spec.model import Model
 from wormfit.spec.model_file import Settings, load_model
 
@@ -43,3 +45,18 @@ def time_grid(until: float, every: float | None, usual: int | None = None) -> np
         )
     steps = np.arange(max(math.ceil(until / every - 1e-9), 1)) * every
     return np.append(steps.round(12 - math.ceil(math.log10(until))), float(until))
+
+
+def check_figures(force: bool, *paths: PathLike | None) -> None:
+    for path in filter(None, paths):
+        if Path(path).suffix.lower() not in (".png", ".svg", ".pdf"):
+            raise bad(str(path), "a figure's format is not clear from this name.", "End it with .png, .svg or .pdf.")
+        check_file(path, force)
+
+
+def draw(path: PathLike | None, force: bool, picture: Callable[[], Any], doubt: str = "") -> None:
+    if path:
+        from wormfit.report.canvas import stamp
+
+        with writing_file(path, force) as staging:
+            stamp(picture(), doubt).save(staging)

@@ -4,7 +4,7 @@ from wormfit.spec import files
 
 
 def available() -> dict[str, dict[str, str]]:
-    """The bundled `models`, `surveys` and `studies`: each name, with a line about it."""
+    """The bundled `models`, `surveys`, `studies` and `papers`: each name, with a line about it."""
 
     def titles(kind: files.Kind) -> dict[str, str]:
         return {name: files.read_toml(path)[0]["title"] for name, path in files.bundled(kind).items()}
@@ -14,4 +14,4 @@ def available() -> dict[str, dict[str, str]]:
         rows = path.read_text(encoding="utf-8").splitlines()[1:]
         provisional = all("provisional" in row.casefold() for row in rows)
         surveys[name] = f"{len(rows)} row{'s' * (len(rows) > 1)}" + " (provisional)" * provisional
-    return {"models": titles("model"), "surveys": surveys, "studies": titles("study")}
+    return {"models": titles("model"), "surveys": surveys, "studies": titles("study"), "papers": titles("paper")}

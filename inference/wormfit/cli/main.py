@@ -23,7 +23,11 @@ COMMANDS: dict[str, Any] = {
     "check": studies.check,
     "r0": models.r0,
     "simulate": models.simulate,
+    "equilibrium": models.equilibrium,
+    "elasticities": sensitivity.elasticities,
     "prcc": sensitivity.prcc,
+    "sobol": sensitivity.sobol,
+    "reproduce": models.reproduce,
     "list": studies.list_bundled,
 }
 for _name, _command in COMMANDS.items():

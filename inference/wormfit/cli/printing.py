@@ -7,7 +7,7 @@ from typing import Any
 
 import typer
 
-from wormfit.report.text import csv_text, json_text, plain
+from wormfit.report.text import csv_text, estimate, json_text, plain
 
 UNTRUSTED = 3
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")  # a name in a file must not drive the terminal
@@ -26,6 +26,8 @@ def as_json(value: Any) -> None:
 
 
 def _cell(value: Any, digits: int) -> str:
+    if isinstance(value, Mapping) and "median" in value:
+        return estimate(value)
     return "" if value is None else f"{value:.{digits}g}" if isinstance(value, float) else str(value)
 
 

@@ -86,7 +86,7 @@ def check(
 
 
 def list_bundled(json: o.Json = False) -> None:
-    """List the bundled models, surveys and studies."""
+    """List the bundled models, surveys, studies and papers."""
     if json:
         printing.as_json(wormfit.available())
         return

@@ -1,5 +1,6 @@
 """The report of a run."""
 
+from calendar import month_name
 from collections.abc import Iterator
 
 import numpy as np
@@ -82,6 +83,16 @@ def _data(results: Results) -> Iterator[Block]:
         yield fit_figures.shares(results, np.flatnonzero(is_share))
     if not is_share.all():
         yield fit_figures.counts(results, np.flatnonzero(~is_share))
+    if season := results.summary.get("season"):
+        yield fit_figures.season(results)
+        if published := season.get("published"):
+            percent = {end: 100 * value for end, value in season["share"].items()}
+            yield (
+                f"A check that is not in the fit's data: {published['source']} has cases peak in "
+                f"{month_name[published['peak']]}, with {published['share']:.1%} in "
+                f"{listed(month_name[month] for month in published['months'])}. The fit peaks in "
+                f"{month_name[season['peak']]}, and puts {estimate(percent)} percent in those months."
+            )
     rows = []
     for row, (expected, low, high) in zip(
         problem.rows, results.fitted[["expected", "low", "high"]].to_numpy(float), strict=True

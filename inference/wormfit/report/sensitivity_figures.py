@@ -90,3 +90,15 @@ def scatter(sample: pd.DataFrame, units: Mapping[str, str]) -> Picture:
     figure.supylabel(c.short(output, 50), fontsize=10)
     caption = f"{output} against each input. PRCC is sound where each cloud only rises or only falls."
     return Picture("scatter", figure, f"Scatter plots of {output} against {listed(inputs)}.", caption)
+
+
+@styled()
+def sobol_bars(rows: pd.DataFrame, output: str) -> Picture:
+    rows = rows.sort_values("total", ascending=False)
+    figure, axes = c.canvas(1.2 + 0.25 * len(rows), 1, 2, sharey=True, sharex=True)
+    for axis, kind, title in zip(axes, ("first", "total"), ("alone", "with its interactions"), strict=True):
+        _bars(axis, rows[kind], rows[f"{kind}_low"], rows[f"{kind}_high"])
+        axis.set(title=title, xlabel="Share of the variance")
+    c.label_rows(axes[0], list(rows["parameter"]))
+    figure.supxlabel(c.short(f"Sobol indices of {output}", 60), fontsize=10)
+    return Picture("sobol", figure, f"Sobol indices of {output}, led by {listed(rows['parameter'][:3])}.", "")

@@ -18,12 +18,12 @@ from wormfit.report.results import SITES_SHOWN, Results
 from wormfit.report.text import plain
 from wormfit.runs import summary as summarising
 from wormfit.runs.inputs import Inputs
+from wormfit.runs.season import fitted_season
 from wormfit.sensitivity import analysis
-from wormfit.sensitivity.elasticities import elasticities
+from wormfit.sensitivity.elasticities import of_draws
 from wormfit.sensitivity.outputs import Output
 
 PRIOR_DRAWS = 1000
-_ELASTICITY_DRAWS = 256
 
 
 @engine()
@@ -52,6 +52,8 @@ def execute(inputs: Inputs, problem: Problem) -> Results:
         )
     tree = posterior.tree(problem, groups | posterior.groups(problem, "prior", prior, expected, 1, random), statistics)
 
+    if season := fitted_season(plan, draws):
+        summary["season"] = season
     found, summary["elasticities"] = _sensitivity(problem, draws, random)
     summary["sensitivity_notes"] = found.notes
     summary["warnings"] += [note for note in found.notes if "failed to solve" in note] + inputs.notes
@@ -76,12 +78,11 @@ def _sensitivity(
     problem: Problem, draws: Draws, random: np.random.Generator
 ) -> tuple[analysis.Analysis, dict[str, Any]]:
     model, analyses, local = problem.model, [], {}
-    some = evaluate.subset(draws, evaluate.evenly(evaluate.count(draws), _ELASTICITY_DRAWS))
     names = [name for name in problem.varied if name in model.dynamic_parameters]
     samples = analysis.SAMPLES // (2 if model.period or len(problem.sites) > SITES_SHOWN else 1)
     with progress.bar("Sensitivity"):
         for form in ("R0", "R0_final")[: 1 + ("R0_final" in draws)]:
-            output, frozen = Output(model, form, last_time=problem.last_time), problem.last_time * (form == "R0_final")
+            output = Output(model, form, last_time=problem.last_time)
             analyses += [
                 analysis.of_run(problem, draws, output, design, None, samples, random)
                 for design in ("posterior", "joint")
@@ -89,9 +90,7 @@ def _sensitivity(
             local[form] = {
                 site: {
                     name: posterior.interval(x)
-                    for name, x in elasticities(
-                        model, drawing.at_site(problem, some, index), "R0", names, frozen
-                    ).items()
+                    for name, x in of_draws(problem, drawing.at_site(problem, draws, index), form, names).items()
                 }
                 for index, site in enumerate(problem.sites)
             }

@@ -25,6 +25,8 @@ from wormfit.spec import limits
 from wormfit.spec.files import FORMAT, PathLike
 from wormfit.surveys.grid import unguarded
 
+_FRAME = "width: 100%; height: 42rem; border: 0"
+
 
 class Run:
     """A fitted study. `wormfit.fit`, `wormfit.run` and `wormfit.load` return one."""
@@ -57,7 +59,10 @@ class Run:
         seed: int | None = None,
     ) -> pd.DataFrame:
         """PRCC on the run's draws. With no argument but the design, these are the rows that the run stored."""
-        return sensitivity_of(self, design, output, None, samples, vary, seed).rows
+        found = sensitivity_of(self, design, output, None, samples, vary, seed)
+        for note in found.notes:
+            warn(note)
+        return found.rows
 
     def pymc_model(self) -> Any:
         """The `pm.Model` that was sampled. It switches JAX to 64-bit floats, which the model needs."""
@@ -96,7 +101,7 @@ class Run:
     def _repr_html_(self) -> str:
         """The report, in a frame so that its styles and the notebook's stay apart."""
         page = html.escape(run_page(self._results).html())
-        return f'<iframe title="wormfit report" sandbox style="width: 100%; height: 42rem; border: 0" srcdoc="{page}"></iframe>'
+        return f'<iframe title="wormfit report" sandbox style="{_FRAME}" srcdoc="{page}"></iframe>'
 
 
 def results_of(run: Run) -> Results:
@@ -119,6 +124,7 @@ def sensitivity_of(
     samples: int | None,
     vary: Sequence[str] | None,
     seed: int | None,
+    afresh: bool = False,
 ) -> analysis.Analysis:
     require_known("--design", "design for a run", design, ("posterior", "joint"))
     if design == "joint" and samples is not None:
@@ -126,7 +132,7 @@ def sensitivity_of(
     results = results_of(run)
     problem, stored = results.problem, results.prcc
     stored = stored[(stored["design"] == design) & (stored["output"] == output)].reset_index(drop=True)
-    if len(stored) and times is samples is vary is seed is None:
+    if len(stored) and not afresh and times is samples is vary is seed is None:
         found = analysis.Analysis(
             stored, [note for note in results.summary["sensitivity_notes"] if f"the {design} design" in note]
         )
@@ -134,8 +140,6 @@ def sensitivity_of(
         require_count("--samples", samples := analysis.SAMPLES if samples is None else samples, 10, limits.SAMPLES)
         wanted = Output(problem.model, output, times, problem.last_time if "R0_final" in results.draws else None)
         found = analysis.of_run(problem, results.draws, wanted, design, vary, samples, storing.generator(seed))
-    for note in found.notes:
-        warn(note)
     return found
 
 

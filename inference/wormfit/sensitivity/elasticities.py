@@ -7,10 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from wormfit.bayes.problem import Problem
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.evaluate import Points
 from wormfit.dynamics.reproduction import POINTS, reproduction
 from wormfit.spec.model import Model
+
+_DRAWS = 256
 
 
 def elasticities(
@@ -19,8 +22,9 @@ def elasticities(
     """Of each of `names` at each point, by automatic differentiation. A parameter at 0 has elasticity 0."""
     size = evaluate.count(points)
     listed = {name: np.full(size, model.parameters[name].value) for name in names if model.parameters[name].value}
+    near = {name: model.values[name] for name in listed if name not in points}
     points = {**listed, **points}
-    system = evaluate.with_r0(model, points)
+    system = evaluate.with_r0(model, points, near)
     seasonal = system.is_seasonal(system.network) and of in ("R0", "R0_per_generation")
     resolution = POINTS[0] if not seasonal else evaluate.season_resolution(system, points, (of,), frozen)[0]
 
@@ -32,3 +36,10 @@ def elasticities(
         system, ("elasticities", of, resolution), at, points, frozen, batch=32, label="Differentiating R0"
     )
     return {name: found.get(name, np.zeros(size)) + 0.0 for name in names}
+
+
+def of_draws(problem: Problem, points: Points, of: str, names: Sequence[str]) -> dict[str, np.ndarray]:
+    """At an evenly spaced few of one site's draws, which are enough for an interval."""
+    some = evaluate.subset(points, evaluate.evenly(evaluate.count(points), _DRAWS))
+    name, frozen = ("R0", problem.last_time) if of == "R0_final" else (of, 0.0)
+    return elasticities(problem.model, some, name, names, frozen)

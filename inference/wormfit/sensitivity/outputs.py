@@ -51,7 +51,7 @@ class Output:
                 raise bad(
                     "--samples", "too many samples and times for a curve.", "Use fewer samples, or a larger --every."
                 )
-            return evaluate.trajectories(model, points, np.append(0.0, self.times), tolerance=1e-7)[0][self.name][:, 1:]
+            return evaluate.paths(model, points, np.append(0.0, self.times), tolerance=1e-7).amounts[self.name][:, 1:]
         if self.name in self._prevalences:
             share = evaluate.endemic_prevalence(model, points, self._prevalences[self.name])
             return np.where(share < 1e-12, 0.0, share)  # where infection dies out, rounding must not be ranked

@@ -50,6 +50,7 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
 class Numbers:
     decimal: str | None
     delimiter: str | None
+    largest: float = LARGEST
 
     def real(self, cell: str, whole: bool = False) -> float:
         text = _bare(cell)
@@ -60,8 +61,8 @@ class Numbers:
         if (either := _EITHER.fullmatch(text)) and not isinstance(cell, Number):
             mark = self.decimal or self._settle(text, either[1], whole)
         value = float(text.replace("," if mark == "." else ".", "").replace(",", "."))
-        if not abs(value) <= LARGEST:
-            raise CellError("this number is too large.", f"Give one below {LARGEST:.0e}.")
+        if not abs(value) < self.largest:
+            raise CellError("this number is too large.", f"Give one below {self.largest:.0e}.")
         return value
 
     def _settle(self, text: str, separator: str, whole: bool) -> str:

@@ -1,0 +1,30 @@
+"""Reproducing a paper."""
+
+from typing import Any
+
+from wormfit.report.text import json_text, plain
+from wormfit.runs.folders import Folder, holds_json
+from wormfit.runs.inputs import generator
+from wormfit.spec.files import FORMAT, PathLike
+from wormfit.spec.paper import load_paper
+
+_FOLDER = Folder(
+    "reproduction",
+    lambda folder: holds_json(folder / "claims.json", "claims"),
+    frozenset({"claims.json", "report.html", "figures"}),
+)
+
+
+def reproduce(paper: PathLike, out: PathLike, *, force: bool = False, seed: int | None = None) -> dict[str, Any]:
+    """Redraw a paper's tables and figures in `out`, and judge its claims. Returns the content of claims.json."""
+    file, path = load_paper(paper)
+    _FOLDER.check(out, force)
+    from wormfit.runs.reproduction import Reproduction
+
+    work = Reproduction(file, path, generator(seed))
+    page = work.page()
+    found = plain({"format": FORMAT, "title": file.title, "taken": file.taken, "claims": work.claims})
+    with _FOLDER.writing(out, force) as staging:
+        page.write(staging)
+        (staging / "claims.json").write_text(json_text(found), encoding="utf-8")
+    return found

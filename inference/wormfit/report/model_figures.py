@@ -1,0 +1,97 @@
+"""Figures of a model's behaviour: trajectories, and sweeps of its parameters."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from wormfit.report import canvas as c
+from wormfit.report.canvas import Picture, styled
+from wormfit.report.text import listed
+from wormfit.spec.model import Model
+
+
+def with_unit(model: Model, name: str) -> str:
+    unit = model.parameters[name].unit
+    return f"{name} ({unit})" if unit else name
+
+
+@styled()
+def trajectories(
+    model: Model, runs: Mapping[str, pd.DataFrame], shown: Sequence[str], name: str = "trajectories"
+) -> Picture:
+    figure, axes = c.panels(len(shown), 2, 1.9)
+    for axis, part in zip(axes, shown, strict=True):
+        for (label, run), style in zip(runs.items(), c.line_styles(), strict=False):
+            axis.plot(run["t"], run[part], label=label, linewidth=1.2, **style)
+        population = model.population_of[part]
+        unit = f"share of {population}" if model.is_in_shares(population) else f"number, {population}"
+        axis.set(title=part, xlabel=f"Time ({model.time_unit}s)", ylabel=c.short(unit, 20), ylim=(0, None))
+        axis.ticklabel_format(axis="y", style="plain")
+        axis.tick_params(labelsize=8)
+    if len(runs) > 1:
+        c.legend_below(figure, axes[0], 2)
+    text = f"{listed(shown)} over time" + f", for {listed(runs)}" * (len(runs) > 1) + "."
+    return Picture(name, figure, f"Line charts of {text}", text)
+
+
+@styled()
+def bifurcation(model: Model, rows: pd.DataFrame, name: str = "bifurcation") -> Picture:
+    swept = rows.columns[0]
+    figure, (top, axis) = c.canvas(4.6, 2, sharex=True, height_ratios=[1, 2])
+    top.plot(rows[swept], rows["R0"], color="black")
+    top.axhline(1, color=c.GREY, linestyle=":")
+    top.set(ylabel="R0", ylim=(0, None))
+    branches = [("disease-free", 0 * rows["R0"], rows["disease_free_stable"], "black")]
+    colours = (style["color"] for style in c.line_styles())
+    branches += [
+        (host, 100 * rows[f"prevalence[{host}]"], rows["endemic_stable"], next(colours)) for host in model.hosts
+    ]
+    for label, height, stable, colour in branches:
+        for state, dashes in ((True, "-"), (False, "--")):
+            if (part := stable.eq(state).to_numpy(bool)).any():
+                text = f" {c.short(label)}, {'stable' if state else 'unstable'}"
+                axis.plot(
+                    rows[swept],
+                    height.where(part | np.append(part[1:], False) & (height == 0)),
+                    dashes,
+                    color=colour,
+                    label=text,
+                )
+    axis.set(xlabel=with_unit(model, swept), ylabel="Settled prevalence (%)")
+    c.legend_below(figure, axis, 2)
+    return Picture(
+        name,
+        figure,
+        f"R0 and the settled prevalence against {swept}.",
+        f"Bifurcation diagram in {swept}. Solid branches are stable.",
+    )
+
+
+@styled()
+def contour(model: Model, rows: pd.DataFrame, name: str = "contour") -> Picture:
+    x, y = rows.columns[:2]
+    table = rows.pivot(index=y, columns=x, values="R0")
+    figure, (axis,) = c.canvas(4.2)
+    filled = axis.contourf(table.columns, table.index, table, 12, cmap="cividis")
+    figure.colorbar(filled, label="R0 (infections for each)")
+    if crosses := rows["R0"].min() < 1 < rows["R0"].max():
+        axis.clabel(
+            axis.contour(table.columns, table.index, table, [1], colors="white", linewidths=2), fmt={1: "R0 = 1"}
+        )
+    axis.set(xlabel=with_unit(model, x), ylabel=with_unit(model, y))
+    line = "The white line is R0 = 1." if crosses else "R0 does not cross 1 here."
+    return Picture(name, figure, f"Contours of R0 over {x} and {y}. {line}", f"R0 over {x} and {y}. {line}")
+
+
+@styled()
+def curves(model: Model, output: str, lines: Mapping[str, tuple[np.ndarray, np.ndarray]], name: str) -> Picture:
+    figure, axes = c.panels(len(lines), 2, 1.7)
+    for axis, (parameter, (values, heights)) in zip(axes, lines.items(), strict=True):
+        axis.plot(values, heights, color=c.BLUE)
+        axis.axhline(1, color=c.GREY, linestyle=":")
+        axis.set(xlabel=with_unit(model, parameter), ylabel=output)
+        axis.locator_params(axis="x", nbins=4)
+        axis.tick_params(labelsize=8)
+    text = f"{output} against each parameter, with the others at their listed values."
+    return Picture(name, figure, f"Line charts of {output} against {listed(lines)}.", text)

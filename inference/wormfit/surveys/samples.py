@@ -1,0 +1,90 @@
+"""A user's own table of samples: one column for each input, and one for the result."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from wormfit.errors import Fault, InputError, bad, choose_from, quote, require_known
+from wormfit.spec import files
+from wormfit.surveys import grid, numbers
+from wormfit.surveys.numbers import CellError
+from wormfit.surveys.options import Options
+
+SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
+_FAILED = ("inf", "-inf", "+inf", "infinity", "-infinity")
+
+
+def _score(cells: list[str]) -> int:
+    return sum(any(letter.isalpha() and letter not in "eE" for letter in cell) for cell in cells)
+
+
+def read_samples(
+    source: Any, output: str | None, vary: Sequence[str] | None, options: Options
+) -> tuple[dict[str, np.ndarray], np.ndarray, list[str]]:
+    """The inputs, the result (NaN where it is missing), and notes."""
+    if hasattr(source, "select_dtypes") and source.shape == source.select_dtypes("number").shape:
+        headings, name, notes = [str(heading) for heading in source.columns], "the DataFrame", list[str]()
+        wanted = _wanted(name, headings, output, vary)
+        columns = {
+            heading: source.iloc[:, headings.index(heading)].to_numpy(float, na_value=np.nan) for heading in wanted
+        }
+        for heading in wanted[:-1]:
+            if not np.isfinite(columns[heading]).all():
+                raise bad(f"{name}, column {quote(heading)}", "an input is missing.", "Fill it in, or delete the row.")
+    else:
+        columns, notes = _from_text(source, output, vary, options)
+    result = columns.pop(str(output))
+    return columns, result, notes
+
+
+def _wanted(name: str, headings: list[str], output: str | None, vary: Sequence[str] | None) -> list[str]:
+    if output is None:
+        raise bad(name, "a table needs --output, to name its result column.", choose_from("", filter(None, headings)))
+    wanted = [*(heading for heading in vary or headings if heading and heading != output), output]
+    for heading in wanted:
+        require_known(name, "column", heading, filter(None, headings))
+        if headings.count(heading) > 1:
+            raise bad(name, f"two columns are headed {quote(heading)}.", "Rename one.")
+    return wanted
+
+
+def _from_text(
+    source: Any, output: str | None, vary: Sequence[str] | None, options: Options
+) -> tuple[dict[str, np.ndarray], list[str]]:
+    if not hasattr(source, "itertuples") and not files.is_file(Path(source)):
+        raise bad(str(source), "there is no such file.", "Check the path.")
+    table = grid.from_frame(source) if hasattr(source, "itertuples") else grid.from_file(Path(source), options, _score)
+    if not table.lines:
+        raise bad(table.name, "the table is empty.", "Give a header row, and one row for each sample.")
+    top = [cells for _, cells in table.lines[: grid.TITLE_ROWS]]
+    at = max(range(len(top)), key=lambda index: (output in top[index], _score(top[index])))
+    headings, lines = top[at], table.lines[at + 1 :]
+    wanted = {heading: headings.index(heading) for heading in _wanted(table.name, headings, output, vary)}
+    cells = {heading: [row[index] if index < len(row) else "" for _, row in lines] for heading, index in wanted.items()}
+    decimal = options.decimal or numbers.decimal_mark(cell for column in cells.values() for cell in column[:2000])
+    reader = numbers.Numbers(decimal, table.delimiter, largest=np.inf)
+    faults = [
+        Fault(
+            f"{table.name}, row {number}",
+            f"{len(row)} cells under {len(headings)} headings.",
+            "Give every column a heading.",
+        )
+        for number, row in lines
+        if len(row) > len(headings)
+    ]
+    columns = {heading: np.full(len(lines), np.nan) for heading in wanted}
+    for heading, column in cells.items():
+        for index, cell in enumerate(column):
+            try:
+                if not (heading == output and (numbers.is_missing(cell) or cell.casefold() in _FAILED)):
+                    columns[heading][index] = reader.real(cell) / (100 if cell.endswith("%") else 1)
+            except CellError as error:
+                place = f"{table.name}, row {lines[index][0]}, column {quote(heading)}"
+                faults.append(
+                    Fault(place, f"got {quote(cell)}: {error.args[0]}", "Correct it, or choose the inputs with --vary.")
+                )
+    if faults:
+        raise InputError(*faults)
+    return columns, [*table.notes, *[f"{table.name}: a column with no heading was left out."] * ("" in headings)]
