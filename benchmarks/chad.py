@@ -42,7 +42,7 @@ def main() -> None:
         "{R0:.0f} s against {sampling:.0f} s".format(**summary["seconds"]),
     )
     limit = float(os.environ.get("PEER_SECONDS", 1200))
-    for name, (module, script) in {"The hand-written baseline": ("pymc", BASELINE), **PEERS}.items():
+    for name, (module, script) in {**PEERS, "The hand-written baseline": ("pymc", BASELINE)}.items():
         if not (script.exists() and find_spec(module)):
             row(name, "skipped: not here")
             continue

@@ -60,7 +60,9 @@ def test_pymc_and_scipy_agree_on_chad():
     problem, random = inputs.of_study("chad", {}).problem(), np.random.default_rng(0)
     assert problem.spans[[0, 2, -1]].tolist() == [[36, 48], [51, 52], [132, 144]]
     plan, drawn = accuracy.first_plan(problem, random), draws.from_prior(problem, 4, random, central=0.5)
-    scores = log_likelihood(problem, draws.expectations(plan.expectation, draws.completed(problem, drawn), 0.25), drawn)
+    scores = log_likelihood(
+        problem, draws.expectations(plan.expectation, draws.completed(problem, drawn), plan.longest), drawn
+    )
     for name, prior in problem.priors.items():
         x = drawn[name].ravel()
         jacobian = {"beta": x * (1 - x), "normal": 1.0}.get(prior.dist, x)

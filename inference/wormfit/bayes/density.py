@@ -7,8 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytensor
+import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
 from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.scalar.math import GammaLn
 
 from wormfit.bayes import pymc_model
 from wormfit.bayes.expected import Expectation
@@ -17,6 +20,24 @@ from wormfit.bayes.problem import Problem
 
 def _as_jax(inputs: Sequence[Any], outputs: Sequence[Any]) -> Callable[..., Any]:
     return compile_graph(list(inputs), list(outputs), mode="JAX", on_unused_input="ignore").vm.jit_fn
+
+
+def _without_gammaln(graph: Any) -> Any:
+    """The graph with Stirling's series, good to 1e-13, for log Γ: JAX calls out for that, which splits a kernel."""
+
+    def series(x: Any) -> Any:
+        x = pt.cast(x, "float64")
+        far = x + 10
+        tail = (1 / 12 - (1 / 360 - (1 / 1260 - (1 / 1680 - 1 / 1188 / far**2) / far**2) / far**2) / far**2) / far
+        rising = pt.mul(*((x + step) / far for step in range(10)))
+        return (x - 0.5) * pt.log(far) - far + np.log(2 * np.pi) / 2 + tail - pt.log(rising)
+
+    calls = [v for v in ancestors([graph]) if v.owner and isinstance(getattr(v.owner.op, "scalar_op", None), GammaLn)]
+    return (
+        graph_replace(graph, {call: pt.cast(series(call.owner.inputs[0]), call.dtype) for call in calls})
+        if calls
+        else graph
+    )
 
 
 class Density:
@@ -31,7 +52,7 @@ class Density:
             values = [model.rvs_to_values[variable] for variable in model.free_RVs]
             shared = list(model.data_vars)
             given = [variable.type(variable.name) for variable in shared]
-            logp = graph_replace(model.logp(), dict(zip(shared, given, strict=True)), strict=False)
+            logp = graph_replace(_without_gammaln(model.logp()), dict(zip(shared, given, strict=True)), strict=False)
             self._logp = _as_jax([*values, *given], [logp])
             self.names = list(dict.fromkeys([*problem.by_site[:1], *problem.priors]))
             self._natural = _as_jax(values, model.replace_rvs_by_values([model[name] for name in self.names]))
@@ -44,7 +65,7 @@ class Density:
         self._data = [(variable.name, variable.get_value().shape, variable.dtype) for variable in shared]
         self.size = sum(int(np.prod(shape)) for shape in self._shapes)
         self.coordinates = [np.atleast_1d(piece) for piece in _pieces(np.arange(self.size), self._shapes)]
-        self._value_and_gradient = jax.jit(self._joined)
+        self._value_and_gradient = jax.jit(self._as_one_kernel)
         self._many_natural = jax.jit(jax.vmap(lambda point: self._natural(*_pieces(point, self._shapes))))
         self._many_real = jax.jit(jax.vmap(lambda *bases: jnp.hstack(self._real(*bases))))
 
@@ -54,6 +75,18 @@ class Density:
         given = [piece.astype(dtype) for piece, (*_, dtype) in zip(pieces, self._data, strict=True)]
         value, gradient = jax.value_and_grad(lambda x: self._logp(*_pieces(x, self._shapes), *given)[0])(point)
         return jnp.append(gradient, jnp.where(jnp.isfinite(value + gradient.sum()), value, -jnp.inf))
+
+    def _as_one_kernel(self, point: Any, data: Any) -> Any:
+        """XLA hands a graph of many small operations to its thread pool, and waking a thread can cost more than the
+        work. A loop that runs once is compiled whole, and runs on the sampler's own thread."""
+        first = (jnp.zeros((), bool), jnp.append(point, -jnp.inf), data)
+
+        def once(carry: Any) -> Any:
+            # The branch keeps XLA from moving the work that does not change out of the loop again.
+            joined = jax.lax.cond(carry[0], lambda x, _: x, lambda x, given: self._joined(x[:-1], given), *carry[1:])
+            return joined[-1] == joined[-1], joined, carry[2]  # always true, which XLA cannot tell
+
+        return jax.lax.while_loop(lambda carry: ~carry[0], once, first)[1]
 
     def bind(self, problem: Problem, longest: float) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
         """The log density and its gradient at a point. A failed solve has density 0."""

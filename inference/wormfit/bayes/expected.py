@@ -41,6 +41,13 @@ def _tally(row: Row) -> Tally:
     return Tally({"cases": "cases", "count": "positives"}.get(row.kind, "prevalence"), str(row.population))
 
 
+def _pick(values: Array, indices: np.ndarray) -> Array:
+    """`values[indices]`. The derivative of indexing is a scatter, which would split the gradient's one kernel."""
+    if len(values) * len(indices) > 20_000:
+        return values[indices]
+    return jnp.where(indices[:, None] == np.arange(len(values))[None, :], values[None, :], 0.0).sum(axis=1)
+
+
 class Expectation:
     """`longest`, wherever it is asked for, is the fast solver's longest step."""
 
@@ -82,9 +89,11 @@ class Expectation:
         shared, own = self._split(unknowns)
         table = self._at_equilibrium if self.problem.regime == "equilibrium" else self._over_time
         if len(self.problem.sites) == 1:
-            return table({**shared, **{name: value[0] for name, value in own.items()}}, longest)[self._entries[1]]
+            return _pick(
+                table({**shared, **{name: value[0] for name, value in own.items()}}, longest), self._entries[1]
+            )
         tables = jax.lax.map(lambda site: table({**shared, **site}, longest), own)
-        return tables[self.problem.site_of_row, self._entries[1]]
+        return _pick(tables.ravel(), self.problem.site_of_row * tables.shape[1] + self._entries[1])
 
     @cached_property
     def _entries(self) -> tuple[list[tuple[Tally, float, float]], np.ndarray]:
@@ -179,10 +188,10 @@ class Expectation:
         for measure, spans in self._groups.items():
             periods, within = self._wrapped(spans)
             at, length = np.searchsorted(self.times, within), spans[:, 1] - spans[:, 0]
-            part = self._now(measure, amounts)[at[:, 1]] if not length.all() else jnp.zeros(len(spans))
+            part = _pick(self._now(measure, amounts), at[:, 1]) if not length.all() else jnp.zeros(len(spans))
             if length.any():
                 total = totals[self.tallies.index(measure)]
-                gained = total[at[:, 1]] - total[at[:, 0]] + total[-1] * (periods[:, 1] - periods[:, 0])
+                gained = _pick(total, at[:, 1]) - _pick(total, at[:, 0]) + total[-1] * (periods[:, 1] - periods[:, 0])
                 divisor = 1.0 if measure.what == "cases" else np.where(length > 0, length, 1.0)
                 part = jnp.where(length > 0, gained / divisor, part)
             parts.append(part * self._units(measure, parameters))

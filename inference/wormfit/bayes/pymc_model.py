@@ -75,7 +75,7 @@ def _observe(expectation: Expectation, unknowns: dict[str, Any], longest: float)
     expected = pytensor.wrap_jax(expected_values)(unknowns, pm.Data(LONGEST, np.float64(longest)))
     given = {**problem.fixed, **unknowns}
     for kind, rows in problem.kinds.items():
-        name, mean, shape = f"{kind} rows", expected[rows], (len(rows),)
+        name, mean, shape = f"{kind} rows", expected[rows] if len(problem.kinds) > 1 else expected, (len(rows),)
         observed, sizes = (pm.Data(f"{kind} {part}", values) for part, values in data(problem, kind).items())
         if kind in ("cases", "count"):
             pm.NegativeBinomial(name, mu=mean, alpha=given["dispersion"] ** -2.0, observed=observed, shape=shape)

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-STABLE = 2.0  # the step times the fastest rate; RK4 is stable to 2.78
+STABLE = 2.5  # the step times the fastest rate; RK4 is stable to 2.78
 
 tree = jax.tree.map
 
