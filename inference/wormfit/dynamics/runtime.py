@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from wormfit import progress
+from wormfit.cluster import cores
 
 # XLA runs a loop one operation at a time unless it counts as small, which is several times slower for an ODE step.
 _WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold=1000000000"
@@ -21,10 +22,6 @@ jax.config.update("jax_cpu_enable_async_dispatch", False)
 
 _lock = threading.Lock()
 _users: list[dict[str, Any]] = []  # for each caller inside `engine`, the settings that it found
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _settings() -> dict[str, Any]:

@@ -123,6 +123,10 @@ class System:
         counted = self.model.populations[population].reported
         return add(rate for flow, rate in zip(self.network.flows, rates, strict=True) if flow.name in counted)
 
+    def infections(self, population: str, rates: list[Any]) -> Any:
+        members, flows = self.model.populations[population].compartments, self.network.flows
+        return add(rate for flow, rate in zip(flows, rates, strict=True) if flow.infection and flow.target in members)
+
     @cached_property
     def healthy(self) -> Network:
         """The uninfected compartments, and their flows when nothing is infected."""

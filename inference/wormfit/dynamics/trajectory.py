@@ -20,7 +20,9 @@ IMPLICIT_STEPS = 200_000
 
 
 class Tally(NamedTuple):
-    """An integral over time: of a population's reported `cases`, its `prevalence` or its `positives`."""
+    """An integral over time: of a population's reported `cases`, its new `infections`, its `prevalence` or its
+    `positives`.
+    """
 
     what: str
     population: str
@@ -35,6 +37,7 @@ def _field(system: System, network: Network, tallies: tuple[Tally, ...]) -> Call
         amounts = network.amounts(tallied[0])
         measures = {
             "cases": lambda population: system.reported(population, rates),
+            "infections": lambda population: system.infections(population, rates),
             "prevalence": lambda population: system.prevalence(population, amounts),
             "positives": lambda population: system.positives(population, amounts),
         }

@@ -1,0 +1,252 @@
+"""What would stop transmission, for a model or under a run's posterior."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from datetime import date
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from wormfit.api.arguments import check_figures, draw, model_or_run, require_positive, time_grid
+from wormfit.bayes.posterior import interval
+from wormfit.dynamics import evaluate
+from wormfit.errors import SolveError, bad, require_count, require_known, warn
+from wormfit.interventions import branching, control, setting, stochastic, thresholds
+from wormfit.interventions import scenarios as comparing
+from wormfit.interventions.setting import Setting
+from wormfit.report import intervention_figures as figures
+from wormfit.report.text import plain
+from wormfit.runs.inputs import generator
+from wormfit.runs.run import results_of
+from wormfit.spec import schema
+from wormfit.spec.expression import number
+from wormfit.spec.files import PathLike
+from wormfit.spec.model import Model
+from wormfit.spec.model_file import Settings
+from wormfit.spec.model_rules import read_scenario
+from wormfit.wording import figure
+
+
+def _settings(
+    target: Any, fixed: Settings | None, samples: int | None, usual: int, site: str | None = None
+) -> tuple[list[Setting], Any]:
+    """One for a model, or one for each site of a run; and the run's results."""
+    subject = model_or_run(target, fixed)
+    if isinstance(subject, Model):
+        if site is not None:
+            raise bad("--site", "a model has no sites.", "Drop --site, or give a run folder.")
+        return [Setting(subject, {})], None
+    require_count("--samples", samples := usual if samples is None else samples, 1, 10**6)
+    results = results_of(subject)
+    if site is not None:
+        require_known("--site", "site", site, results.problem.sites)
+    return [
+        each for each in setting.of_run(results.problem, results.draws, samples) if site in (None, each.site)
+    ], results
+
+
+def _only(settings: list[Setting]) -> Setting:
+    if len(settings) > 1:
+        raise bad(
+            "--site",
+            f"the run has {len(settings)} sites, and this is for one.",
+            f"Choose one, as in --site {settings[0].site}.",
+        )
+    return settings[0]
+
+
+def _count_failures(values: np.ndarray, where: Setting) -> None:
+    failed = np.isnan(values).reshape(len(values), -1).any(axis=1)
+    if failed.all():
+        raise SolveError(f"{where.model.name}: this could not be solved. Check the model with `wormfit r0`.")
+    if failed.any():
+        warn(f"{failed.sum()} of {len(failed)} draws failed to solve at {where.site}, and are left out.")
+
+
+def scenarios(
+    target: Any,
+    scenarios: Mapping[str, Mapping[str, Any]] | None = None,
+    *,
+    until: date | float | None = None,
+    every: float | None = None,
+    goal: float | None = None,
+    population: str | None = None,
+    elimination: bool | None = None,
+    site: str | None = None,
+    samples: int | None = None,
+    set: Settings | None = None,
+    seed: int | None = None,
+    plot: PathLike | None = None,
+    force: bool = False,
+) -> pd.DataFrame:
+    """Each scenario against doing nothing. `scenarios` is {name: {"set": {...}, "start": ...}}; by default the study's
+    or else the model's. `goal` is the prevalence to reach."""
+    check_figures(force, plot)
+    settings, results = _settings(target, set, samples, comparing.DRAWS, site)
+    model, outlook = settings[0].model, comparing.Outlook()
+    chosen = {
+        name: read_scenario(
+            schema.validate(schema.ScenarioTable, table, f"scenario {name!r}"),
+            model.dynamic_parameters,
+            f"scenario {name!r}",
+        )
+        for name, table in (scenarios or {}).items()
+    }
+    chosen = chosen or dict((results and results.problem.study.scenarios) or model.scenarios)
+    if not chosen:
+        raise bad(model.name, "there is no scenario.", 'Give one, as in --scenario "name: PARAMETER=VALUE".')
+    if goal is not None and not 0 <= goal <= 1:
+        raise bad("--goal", f"got {goal:g}, expected a prevalence from 0 to 1.", "Write 1% as 0.01.")
+    if results:
+        outlook = comparing.Outlook(**results.problem.study.outlook.model_dump())
+    given: dict[str, Any] = {
+        "until": until,
+        "every": every,
+        "goal": goal,
+        "population": population,
+        "elimination": elimination,
+    }
+    outlook, random = (
+        replace(outlook, **{name: value for name, value in given.items() if value is not None}),
+        generator(seed),
+    )
+    rows = plain([row for each in settings for row in comparing.compare(each, chosen, outlook, random)])
+    for note in comparing.failures(rows):
+        warn(note, untrusted=any("curves" not in row for row in rows))
+    draw(
+        plot, force, lambda: figures.scenario_curves(rows, model, settings[0].origin), results.doubt if results else ""
+    )
+    frame = pd.DataFrame(rows)
+    frame.attrs["table"] = figures.scenario_table(rows, model)
+    return frame
+
+
+def threshold(
+    target: Any,
+    parameter: str,
+    *,
+    between: Sequence[float | str] | None = None,
+    samples: int | None = None,
+    set: Settings | None = None,
+) -> dict[str, Any]:
+    """Where R0 = 1: `value` for a model; `median`, `low` and `high` by site for a run. None means nowhere."""
+    settings, results = _settings(target, set, samples, 500)
+    require_known("threshold", "parameter", parameter, settings[0].model.dynamic_parameters)
+    ends = [number(end, "--between") for end in between or ()]
+    if between is not None and (len(ends) != 2 or ends[0] >= ends[1]):
+        raise bad("--between", "expected a low and a high value.", "Write --between LOW:HIGH.")
+    answer: dict[str, Any] = {}
+    for each in settings:
+        found = thresholds.thresholds(each, parameter, (ends[0], ends[1]) if ends else None)
+        _count_failures(found.values, each)
+        reached = np.isfinite(found.values).sum() / (~np.isnan(found.values)).sum()
+        none = f"value of {parameter} from {found.searched[0]:.4g} to {found.searched[1]:.4g} brings R0 to 1"
+        if found.several:
+            warn(f"R0 crosses 1 more than once along {parameter}. The crossing nearest its present value is given.")
+        if results:
+            answer[each.site] = interval(found.values) | {"probability_attainable": reached}
+            if reached < 1:
+                warn(f"At {each.site}, in {1 - reached:.1%} of the draws no admissible {none}.")
+        else:
+            answer["value"] = found.values[0]
+            if not reached:
+                answer["reason"] = (
+                    f"No admissible {none}: it stays between {figure(found.lowest[0])} and {figure(found.highest[0])}."
+                )
+    return plain(answer)
+
+
+def extinction(
+    target: Any, introduce: Mapping[str, int], *, samples: int | None = None, set: Settings | None = None
+) -> dict[str, Any]:
+    """The `probability` that an introduction dies out; for a seasonal model, on a day at random, and `by_month`.
+
+    For a run it is the mean over the draws, and `sites` gives each site's with its interval.
+    """
+    settings, results = _settings(target, set, samples, 128)
+    sites = {}
+    for each in settings:
+        chances = branching.extinction(each, introduce)
+        _count_failures(chances, each)
+        sites[each.site] = {"probability": np.nanmean(chances), **(interval(chances.mean(axis=1)) if results else {})}
+        sites[each.site] |= {"by_month": np.nanmean(chances, axis=0)} if each.model.period else {}
+    overall = {
+        key: np.mean([site[key] for site in sites.values()], axis=0)
+        for key in ("probability", "by_month")
+        if key in sites[each.site]
+    }
+    return plain(overall | ({"sites": sites} if results else {}))
+
+
+def optimize(
+    target: Any,
+    until: float,
+    *,
+    knots: int = control.KNOTS,
+    iterations: int = control.ITERATIONS,
+    subsets: bool = True,
+    site: str | None = None,
+    samples: int | None = None,
+    set: Settings | None = None,
+    plot: PathLike | None = None,
+    force: bool = False,
+) -> dict[str, Any]:
+    """The schedule of the model's controls with the least cost over a time `until`; for a run, the least mean cost."""
+    check_figures(force, plot)
+    require_positive("--until", until)
+    require_count("--knots", knots, 2, 5000)
+    require_count("--iterations", iterations, 1, 10**6)
+    settings, results = _settings(target, set, samples, control.DRAWS, site)
+    found = control.optimize(_only(settings), until, knots, iterations, subsets)
+    costs, doubt = found.pop("costs"), results.doubt if results else ""
+    if results:
+        found |= {"draws": len(costs), "cost_over_draws": interval(costs)}
+    if not found["converged"]:
+        doubt = f"Not converged: do not use. {doubt}"
+        warn(
+            "The optimiser did not converge, so a cheaper schedule may exist. Allow more --iterations.", untrusted=True
+        )
+    draw(plot, force, lambda: figures.schedules(found, settings[0].model), doubt)
+    return plain(found)
+
+
+def simulate_stochastic(
+    target: Any,
+    until: float,
+    *,
+    runs: int = 200,
+    every: float | None = None,
+    site: str | None = None,
+    set: Settings | None = None,
+    seed: int | None = None,
+    plot: PathLike | None = None,
+    force: bool = False,
+) -> pd.DataFrame:
+    """Stochastic runs, in individuals: `run`, `t` and each compartment. `.attrs["elimination"]` has their ends."""
+    check_figures(force, plot)
+    require_count("--runs", runs, 1, 10**6)
+    settings, results = _settings(target, set, runs, runs, site)
+    where = _only(settings)
+    model, times = where.model, where.now + time_grid(until, every, usual=100)
+    model.require_individuals(model.populations, "a stochastic run")
+    if runs * len(times) * len(model.compartments) > 5e7:
+        raise bad("--runs", "that many runs and times would not fit in memory.", "Use fewer, or a larger --every.")
+    draws = np.arange(runs) % where.count
+    found = stochastic.ensemble(
+        model,
+        evaluate.subset(where.points, draws),
+        where.state_at(where.now)[draws],
+        times,
+        generator(seed),
+        frozen=where.held,
+    )
+    frame = pd.DataFrame(found.counts.reshape(-1, len(model.compartments)), columns=model.compartments)
+    frame.insert(0, "t", np.tile(times, runs))
+    frame.insert(0, "run" + " number" * ("run" in frame), np.repeat(np.arange(1, runs + 1), len(times)))
+    ended = found.eliminated
+    frame.attrs["elimination"] = plain({"probability": np.isfinite(ended).mean(), **interval(ended), "times": ended})
+    of_hosts = [name in model.infected and model.population_of[name] in model.hosts for name in model.compartments]
+    infected = found.counts[:, :, of_hosts].sum(axis=2)
+    draw(plot, force, lambda: figures.stochastic_runs(model, times, infected, ended), results.doubt if results else "")
+    return frame

@@ -1,0 +1,139 @@
+"""Commands about what would stop transmission."""
+
+from datetime import date
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import wormfit
+from wormfit.cli import options as o
+from wormfit.cli import printing
+from wormfit.errors import bad, quote
+from wormfit.wording import figure
+
+Draws = Annotated[int | None, Option("--samples", help="How many of a run's draws to use.")]
+
+
+def _moment(flag: str, text: str) -> date | float:
+    try:
+        return float(text)
+    except ValueError:
+        try:
+            return date.fromisoformat(text.strip())
+        except ValueError:
+            raise bad(flag, f"got {quote(text)}.", "Give a model time, or a date such as 2030-12-31.") from None
+
+
+def _scenario(text: str) -> tuple[str, dict[str, Any]]:
+    body, _, start = text.partition("@")
+    name, _, changes = body.rpartition(":")
+    parts = [""]
+    for piece in changes.split(","):  # a comma inside brackets belongs to an expression
+        unfinished = parts[-1].count("(") > parts[-1].count(")")
+        parts[-1:] = [f"{parts[-1]},{piece}"] if unfinished else [parts[-1], piece]
+    table = {"set": o.pairs("--scenario", parts[1:]), **({"start": _moment("--scenario", start)} if start else {})}
+    return name.strip() or text.strip(), table
+
+
+def scenarios(
+    target: o.Target,
+    scenario: Annotated[
+        list[str] | None, Option(metavar='"NAME: P=V, Q=W @ START"', help="In place of the file's. May be repeated.")
+    ] = None,
+    until: Annotated[str | None, Option(help="The last date or model time (default: ten years on).")] = None,
+    every: o.Every = None,
+    goal: Annotated[float | None, Option("--goal", "--target", help="The prevalence to reach, from 0 to 1.")] = None,
+    population: Annotated[str | None, Option(help="Whose prevalence and cases (default: the first host).")] = None,
+    elimination: Annotated[bool | None, Option(help="Also find the chance of elimination, by stochastic runs.")] = None,
+    site: o.Site = None,
+    samples: Draws = None,
+    set: o.Set = None,
+    seed: o.Seed = None,
+    out: o.Table = None,
+    plot: o.Plot = None,
+    force: o.Force = False,
+    json: o.Json = False,
+) -> None:
+    """Compare interventions with doing nothing."""
+    printing.check_out(out, force)
+    given = dict(map(_scenario, scenario or ()))
+    if len(given) < len(scenario or ()):
+        raise bad("--scenario", "two scenarios have the same name.", "Rename one.")
+    outlook = {"every": every, "goal": goal, "population": population, "elimination": elimination}
+    how = {"site": site, "samples": samples, "set": o.pairs("--set", set), "seed": seed, "plot": plot, "force": force}
+    rows = wormfit.scenarios(target, given, until=_moment("--until", until) if until else None, **outlook, **how)
+    printing.save_table(rows.drop(columns=["t", "curves"], errors="ignore"), out, force)
+    printing.show(rows if json else rows.attrs["table"], json)
+
+
+def threshold(
+    target: o.Target,
+    parameter: Annotated[str, Argument(show_default=False)],
+    between: Annotated[str | None, Option(metavar="LOW:HIGH", help="The admissible values.")] = None,
+    samples: Draws = None,
+    set: o.Set = None,
+    json: o.Json = False,
+) -> None:
+    """Find the value of a parameter at which R0 = 1."""
+    ends = None if between is None else between.split(":")
+    found = wormfit.threshold(target, parameter, between=ends, samples=samples, set=o.pairs("--set", set))
+    if json:
+        printing.as_json(found)
+    elif not any(isinstance(value, dict) for value in found.values()):
+        printing.say(found.get("reason") or f"R0 = 1 at {parameter} = {found['value']:.7g}")
+    else:
+        for site, value in found.items():
+            median, low, high = (
+                "no admissible value" if value[end] is None else figure(value[end]) for end in ("median", "low", "high")
+            )
+            printing.say(f"{site}: R0 = 1 at {parameter} = {median} (95% interval {low} to {high})")
+
+
+def extinction(
+    target: o.Target,
+    introduce: Annotated[list[str], Option(metavar="NAME=N", help="Individuals put in an infected compartment.")],
+    samples: Draws = None,
+    set: o.Set = None,
+    json: o.Json = False,
+) -> None:
+    """Find the chance that an introduction dies out."""
+    numbers = {
+        name: int(text) if text.isdecimal() and len(text) < 20 else text
+        for name, text in o.pairs("--introduce", introduce).items()
+    }
+    found = wormfit.extinction(target, numbers, samples=samples, set=o.pairs("--set", set))
+    if not json:
+        months = {f"  if introduced in month {n}": chance for n, chance in enumerate(found.get("by_month", ()), 1)}
+        sites = {f"  {site}, median over the draws": value for site, value in found.get("sites", {}).items()}
+        found = {"Chance of dying out": found["probability"], **sites, **months}
+    printing.show(found, json)
+
+
+def optimize(
+    target: o.Target,
+    until: Annotated[float, Option(help="How long the schedule lasts, in the model's unit.", show_default=False)],
+    knots: Annotated[int, Option(help="The schedule's straight pieces.")] = 120,
+    iterations: Annotated[int, Option(help="The most for each set of controls.")] = 2000,
+    subsets: Annotated[bool, Option(help="Compare every subset of the controls.")] = True,
+    site: o.Site = None,
+    samples: Draws = None,
+    set: o.Set = None,
+    plot: o.Plot = None,
+    force: o.Force = False,
+    json: o.Json = False,
+) -> None:
+    """Find the cheapest schedule of a model's controls."""
+    how = {"knots": knots, "iterations": iterations, "subsets": subsets, "site": site, "samples": samples}
+    found = wormfit.optimize(target, until, set=o.pairs("--set", set), plot=plot, force=force, **how)
+    if json:
+        printing.as_json(found)
+        return
+    residuals = {f"Pontryagin {name.replace('_', ' ')}": value for name, value in found["pontryagin"].items()}
+    printing.listing({"Cost": found["cost"], "Cost without control": found["cost_without_control"], **residuals})
+    printing.say("")
+    printing.table([row | {"controls": ", ".join(row["controls"]) or "none"} for row in found["subsets"]], digits=6)
+    printing.say("")
+    shown = sorted({round(step * knots / 12) for step in range(13)})
+    printing.table(
+        [{"t": found["t"][i], **{name: values[i] for name, values in found["controls"].items()}} for i in shown]
+    )

@@ -1,0 +1,1 @@
+"""Scenarios, thresholds, optimal control and extinction."""

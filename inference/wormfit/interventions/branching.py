@@ -1,0 +1,145 @@
+"""The chance that an introduction dies out, from the branching process about the disease-free state.
+
+Let s be the chance that the line of one individual in each infected entry never ends. Backwards in time, each move at
+rate h adds h (s[target] - s[own]), and each new infection that it causes at rate b adds b s[target] (1 - s[own]).
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from wormfit.dynamics import evaluate
+from wormfit.dynamics.equilibria import CYCLE_STEPS, disease_free
+from wormfit.dynamics.march import Stepper, march_forward
+from wormfit.dynamics.network import Network, State, add, compute
+from wormfit.dynamics.reproduction import slopes
+from wormfit.dynamics.roots import settle
+from wormfit.dynamics.system import System
+from wormfit.errors import bad, require_count, require_known
+from wormfit.interventions.setting import Setting
+
+MONTHS = 12  # parts of the period
+_WITHIN = 8  # times in each part
+_SAMPLES = 1024  # of the rates over a period
+Rates = dict[str, Array]
+
+
+class _Process:
+    def __init__(self, system: System) -> None:
+        self.system, flows = system, system.network.flows
+        infected = system.model.infected
+        self.layout = Network(infected, (), {name: n for name, n in system.network.links.items() if name in infected})
+        self.events = {f"{index} {by}": (flows[index], by) for index, by in slopes(system)}
+
+    def sampled(self, parameters: Mapping[str, Any], frozen: Any, samples: int) -> Rates:
+        """Each event's rate for one individual, through the period."""
+        system, model = self.system, self.system.model
+        width = (model.period or 0.0) / samples
+        times = jnp.arange(samples, dtype=float) * width
+        values = system.switched(parameters, times - width / 2, times + width / 2, frozen) | {"t": times}
+        values |= disease_free(system, parameters, frozen, samples)
+        rates = {}
+        for (key, (flow, by)), node in zip(self.events.items(), slopes(system).values(), strict=True):
+            made, own = (
+                system.individuals(model.population_of[str(name)], parameters)
+                for name in (flow.source or flow.target, by)
+            )
+            rates[key] = jnp.broadcast_to(compute(node, values) * made / own, (samples,))
+        return rates
+
+    def parts(self, survival: State, rates: Rates, name: str, boost: float = 1.0) -> tuple[Any, Any]:
+        """The change in one compartment's survival is gain - loss * survival."""
+        links, gains, losses = self.layout.links.get(name, 1), [], []
+        for key, (flow, by) in self.events.items():
+            if by == name:
+                reached: Any = jnp.ravel(survival[flow.target])[0] if flow.target in survival else 0.0
+                if flow.source != name:
+                    gains.append(boost * rates[key] * reached)
+                    losses.append(gains[-1])
+                else:
+                    moves_on = flow.progress and links > 1
+                    losses.append(rates[key] * (links if moves_on else 1))
+                    gains.append(losses[-1] * (jnp.append(survival[name][1:], reached) if moves_on else reached))
+        return add(gains), add(losses)
+
+    def change(self, survival: State, rates: Rates, boost: float = 1.0) -> State:
+        parts = {name: self.parts(survival, rates, name, boost) for name in survival}
+        return {name: gain - loss * survival[name] for name, (gain, loss) in parts.items()}
+
+    def root(self, field: Any, rates: Rates, start: Array) -> Array:
+        size = self.layout.size
+        return settle(field, rates, start, np.zeros((size, size)), np.ones((size, size), bool))
+
+    def survival(self, parameters: Mapping[str, Any], frozen: Any) -> State:
+        """By time of the period, from 0 to its end. Without a season there is one time."""
+        layout, period = self.layout, self.system.model.period
+        rates = self.sampled(parameters, frozen, _SAMPLES if period else 1)
+        means = {key: rate.mean() for key, rate in rates.items()}
+        # Under a season this is only a start, from above: certain survival would make the first steps very stiff.
+        boost = 3.0 if period else 1.0
+        steady = self.root(
+            lambda s, given: layout.pack(self.change(layout.unpack(s), given, boost)), means, jnp.ones(layout.size)
+        )
+        if not period:
+            return layout.unpack(steady[None, :])
+
+        def forcing(given: Rates, back: Any, *_: Any) -> Rates:
+            cell, part = jnp.divmod((period - back) / period * _SAMPLES, 1.0)
+            left = cell.astype(int)
+            return {key: (1 - part) * x[left % _SAMPLES] + part * x[(left + 1) % _SAMPLES] for key, x in given.items()}
+
+        def speed(survival: State, now: Rates, _: Any) -> Array:
+            losses = (
+                jnp.max(jnp.asarray(self.parts(survival, now, name)[1])) * (1 + (name in layout.links))
+                for name in survival
+            )
+            return jnp.max(jnp.stack(list(losses)))
+
+        ode = Stepper(forcing, lambda survival, now, _: self.change(survival, now), speed, 10 * CYCLE_STEPS, 1)
+        times = jnp.linspace(0.0, period, MONTHS * _WITHIN + 1)
+
+        def around(vector: Array, given: Rates) -> State:
+            return march_forward(ode, layout.unpack(vector), given, times, period / 192)[0]
+
+        start = jnp.where(steady.max() > 1e-12, steady, 1.0)
+        cycle = self.root(
+            lambda s, given: layout.pack({name: x[-1] for name, x in around(s, given).items()}) - s, rates, start
+        )
+        return {name: path[::-1] for name, path in around(cycle, rates).items()}
+
+
+def extinction(setting: Setting, introduced: Mapping[str, int]) -> np.ndarray:
+    """The chance for each draw: one column, or for a seasonal model one for each twelfth of the period."""
+    model = setting.model
+    if not introduced:
+        raise bad(
+            "--introduce",
+            "nothing is introduced.",
+            f"Write --introduce {model.populations[model.hosts[0]].infected[-1]}=1.",
+        )
+    for name, number in introduced.items():
+        require_known("--introduce", "infected compartment", name, model.infected)
+        require_count(f"--introduce {name}", number, 1, 10**12)
+    model.require_individuals(model.populations, "the chance of extinction")
+    system = evaluate.with_r0(model, setting.points)
+    survival = evaluate.each(
+        system,
+        "survival",
+        _Process(system).survival,
+        setting.points,
+        setting.frozen,
+        batch=4,
+        label="Solving the branching process",
+    )
+    firsts = {
+        name: x[:, :, 0] if x.ndim == 3 else x for name, x in survival.items()
+    }  # a newcomer to a chain is at its start
+    with np.errstate(divide="ignore"):
+        chance = np.exp(sum(number * np.log1p(-np.clip(firsts[name], 0, 1)) for name, number in introduced.items()))
+    if model.period:
+        chance = ((chance[:, 1:] + chance[:, :-1]) / 2).reshape(len(chance), MONTHS, _WITHIN).mean(axis=2)
+    r0 = evaluate.reproduction_numbers(model, setting.points, ["R0"], setting.frozen)["R0"]
+    return np.where(r0[:, None] <= 1, 1.0, chance)

@@ -1,0 +1,86 @@
+"""Where an intervention starts from: a model at its listed values, or one site of a run under its posterior."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from datetime import date, timedelta
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from wormfit.bayes.draws import Draws, at_site
+from wormfit.bayes.problem import Problem
+from wormfit.dynamics import equilibria, evaluate
+from wormfit.errors import bad
+from wormfit.spec.model import Model
+from wormfit.surveys.matching import model_time
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    model: Model
+    points: Mapping[str, np.ndarray]  # the draws of the fitted parameters; none for a model alone
+    site: str = ""
+    regime: str = "trajectory"
+    origin: date | None = None
+    now: float = 0.0  # when the last observation ended
+    frozen: float = 0.0  # dated changes count as they stand at this time
+
+    @property
+    def count(self) -> int:
+        return evaluate.count(self.points)
+
+    @property
+    def held(self) -> float | None:
+        """A settled fit took no account of dated changes, so they stay frozen; otherwise they happen."""
+        return None if self.regime == "trajectory" else self.frozen
+
+    def with_values(self, names: Iterable[str]) -> dict[str, np.ndarray]:
+        """The points, with the listed value for each of `names` that was not fitted."""
+        return {name: np.full(self.count, self.model.values[name]) for name in names} | dict(self.points)
+
+    def time_of(self, moment: date | float, where: str, inclusive: bool = False) -> float:
+        """Model time. `inclusive` takes a date to its end."""
+        if not isinstance(moment, date):
+            if not 0 <= moment < np.inf:
+                raise bad(where, f"got the time {moment:g}.", "Give a model time of 0 or more, or a date.")
+            return float(moment)
+        if self.origin is None or moment < self.origin:
+            problem = (
+                f"{moment} is before the origin, {self.origin}." if self.origin else "a date needs a run with dates."
+            )
+            raise bad(where, problem, "Give a later date, or a number in model time.")
+        return model_time(moment + timedelta(inclusive), self.origin, self.model)
+
+    def state_at(self, time: float) -> np.ndarray:
+        """The packed state of each draw."""
+        model, system = self.model, evaluate.system_of(self.model, self.points)
+        network = system.network
+
+        def first(parameters: Mapping[str, Any]) -> Any:
+            if self.regime == "equilibrium":
+                return network.pack(
+                    network.steady_state(equilibria.endemic(system, parameters), system.at(parameters, 0.0))
+                )
+            if self.regime == "periodic":
+                return network.pack(equilibria.endemic_cycle(system, parameters, jnp.asarray(model.period) / 256))
+            return network.pack(network.spread(system.initial(parameters)))
+
+        start = evaluate.each(system, ("first", self.regime), first, self.points, batch=16, label="Finding the state")
+        span = {"equilibrium": 0.0, "periodic": time % (model.period or 1.0)}.get(self.regime, time)
+        if span:
+            start = evaluate.paths(
+                model, self.points, np.array([0.0, span]), start=start, frozen=self.held, tolerance=1e-8
+            ).end
+        return np.maximum(start, 0.0)
+
+
+def of_run(problem: Problem, draws: Draws, samples: int) -> list[Setting]:
+    """One for each site, with `samples` evenly spaced draws."""
+    some = evaluate.subset(draws, evaluate.evenly(evaluate.count(draws), samples))
+    dated = problem.origin is not None or not problem.is_endemic
+    now, frozen = float(problem.spans[:, 1].max()) * dated, 0.0 if problem.is_endemic else problem.last_time
+    return [
+        Setting(problem.model, at_site(problem, some, index), site, problem.regime, problem.origin, now, frozen)
+        for index, site in enumerate(problem.sites)
+    ]

@@ -1,0 +1,106 @@
+"""Figures and tables of scenarios, optimal schedules and stochastic runs."""
+
+from collections.abc import Mapping, Sequence
+from datetime import date
+from typing import Any
+
+import numpy as np
+
+from wormfit.report import canvas as c
+from wormfit.report.canvas import Picture, styled
+from wormfit.report.fit_figures import time_axis
+from wormfit.report.model_figures import with_unit
+from wormfit.spec.model import Model
+from wormfit.wording import chance, estimate, figure, listed
+
+Rows = Sequence[Mapping[str, Any]]
+
+
+def scenario_table(rows: Rows, model: Model) -> list[dict[str, str]]:
+    """The rows in words. A model alone has one draw, and so no interval."""
+
+    def shown(row: Mapping[str, Any], name: str) -> str:
+        ends = {end: row.get(f"{name}_{end}") for end in ("median", "low", "high")}
+        if name == "time_to_target" and None in ends.values():
+            return (
+                "not reached"
+                if ends["median"] is None
+                else f"{figure(ends['median'])} ({figure(ends['low'])} to not reached)"
+            )
+        return figure(ends["median"]) if ends["low"] == ends["high"] else estimate(ends)
+
+    table = []
+    for row in rows:
+        shares = model.is_in_shares(row["population"]) and model.populations[row["population"]].size is None
+        cells = {
+            "Site": row["site"] * (len({other["site"] for other in rows}) > 1),
+            "Scenario": row["scenario"],
+            "R0": shown(row, "R0"),
+        }
+        cells["Chance below 1"] = (
+            chance(row["probability_below_1"]) if row["site"] and "probability_below_1" in row else ""
+        )
+        cells[f"{row['counted'].capitalize()} averted" + " a head" * shares] = shown(row, "cases_averted")
+        cells[f"{model.time_unit.capitalize()}s to a prevalence of {100 * row['target']:.2g}%"] = shown(
+            row, "time_to_target"
+        )
+        cells["Chance of elimination"] = (
+            chance(row["probability_eliminated"]) if "probability_eliminated" in row else ""
+        )
+        table.append(cells)
+    return table
+
+
+@styled()
+def scenario_curves(rows: Rows, model: Model, origin: date | None, name: str = "scenarios") -> Picture:
+    rows = [row for row in rows if row["site"] == rows[0]["site"] and "curves" in row]
+    times, population = np.array(rows[0]["t"]), rows[0]["population"]
+    edges, label = time_axis(model, origin, times)
+    figure, axes = c.canvas(5.2, 2, sharex=True)
+    for axis, what, scale in zip(axes, ("prevalence", "cases"), (100, model.year / np.diff(times)), strict=True):
+        for row, style in zip(rows, c.line_styles(), strict=False):
+            median, low, high = (scale * np.array(row["curves"][what][end], float) for end in ("median", "low", "high"))
+            middles = (edges[1:] + edges[:-1]) / 2
+            axis.plot(middles, median, label=" " + c.short(row["scenario"]), **style)
+            axis.fill_between(middles, low, high, color=style["color"], alpha=0.12, linewidth=0)
+        axis.set_ylim(0)
+    axes[0].set(ylabel="Prevalence (%)", title=c.short(", ".join(filter(None, [population, rows[0]["site"]])), 60))
+    axes[1].set(ylabel=f"{rows[0]['counted'].capitalize()} a year", xlabel=label)
+    c.legend_below(figure, axes[0], 2)
+    caption = "Each scenario's median and 95% band, as means over each interval."
+    return Picture(
+        name, figure, f"Prevalence and cases over time under {listed(row['scenario'] for row in rows)}.", caption
+    )
+
+
+@styled()
+def schedules(found: Mapping[str, Any], model: Model) -> Picture:
+    controls, subsets = found["controls"], sorted(found["subsets"], key=lambda subset: subset["cost"])[:16]
+    heights = [1.2] * len(controls) + [0.25 * len(subsets) + 0.3]
+    figure, axes = c.canvas(sum(heights) + 1.4, len(heights), height_ratios=heights)
+    for axis, (name, values) in zip(axes, controls.items(), strict=False):
+        axis.plot(found["t"], values, color=c.BLUE)
+        axis.set(title=with_unit(model, name), xlabel=f"Time ({model.time_unit}s)")
+    axes[-1].barh(range(len(subsets)), [subset["cost"] for subset in subsets], color=c.SKY)
+    c.label_rows(axes[-1], [", ".join(subset["controls"]) or "no control" for subset in subsets])
+    axes[-1].set(title="The best that each set of controls can do", xlabel="Total cost")
+    return Picture(
+        "schedules", figure, f"The optimal schedules of {listed(controls)}, and the cost of each subset.", ""
+    )
+
+
+@styled()
+def stochastic_runs(model: Model, times: np.ndarray, infected: np.ndarray, eliminated: np.ndarray) -> Picture:
+    figure, (top, axis) = c.canvas(4.6, 2, sharex=True)
+    top.plot(times, infected[:50].T, color=c.SKY, linewidth=0.5)
+    top.plot(times, infected.mean(axis=0), color="black", label="mean of all runs")
+    top.set(ylabel="Infected hosts (number)", ylim=(0, None))
+    top.legend()
+    ends = np.concatenate([times[:1], np.sort(eliminated[np.isfinite(eliminated)]), times[-1:]])
+    axis.step(
+        ends, 100 * np.searchsorted(np.sort(eliminated), ends, "right") / len(eliminated), where="post", color=c.BLUE
+    )
+    axis.set(xlabel=f"Time ({model.time_unit}s)", ylabel="Eliminated by then (% of runs)", ylim=(0, 100))
+    return Picture(
+        "stochastic", figure, "Stochastic runs, and the share in which infection has ended by each time.", ""
+    )

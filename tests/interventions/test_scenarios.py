@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+
+import wormfit
+from examples import SIS
+
+pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
+
+
+def test_against_the_closed_form(write, cli):
+    write("m.toml", SIS.replace("S = 990\nI = 10", 'S = "1000/3"\nI = "2000/3"'))
+    flags = [
+        "--scenario",
+        "stop: lambda=0 @ 5",
+        "--scenario",
+        "same: gamma=min(gamma, 1) @ 7.3",
+        "--until",
+        45,
+        "--every",
+        0.1,
+    ]
+    nothing, stop, same = cli("scenarios", "m.toml", *flags, "--goal", 0.01, "--json").json
+    assert nothing["cases_median"] == pytest.approx(45 * 0.2 * 2000 / 3) and nothing["time_to_target_median"] is None
+    assert stop["cases_averted_median"] == pytest.approx(40 * 0.2 * 2000 / 3)
+    assert (stop["R0_median"], stop["probability_below_1"]) == (0, 1)
+    assert stop["time_to_target_median"] == pytest.approx(np.log(200 / 3) / 0.2, abs=0.15)
+    assert same["cases_averted_median"] == 0
+
+
+@pytest.mark.parametrize(
+    ("flag", "words"),
+    [
+        ("x: gama=1", "'gamma'"),
+        ("x: gamma=-1", "negative"),
+        ("x: gamma=1 @ 2030-01-01", "run with dates"),
+        ("x", "NAME=VALUE"),
+    ],
+)
+def test_bad_scenarios(write, cli, flag, words):
+    outcome = cli("scenarios", write("m.toml", SIS), "--scenario", flag)
+    assert outcome.status == 2 and words in outcome.err
+
+
+def test_under_a_posterior(write):
+    write(
+        "m.toml",
+        SIS.replace('"gamma * I"', '"(gamma + dip) * I"').replace("[derived]", "dip = 0\n[derived]")
+        + '[control]\ncost = "I + 5000 * dip**2"\nbounds = { dip = [0, 1] }\n',
+    )
+    write("s.csv", "year,n,positive\n2020,100,50\n")
+    scenarios = (
+        '[scenarios.halved]\nset = { lambda = "lambda / 2" }\nstart = 2022-01-01\n[scenarios.same]\nset = { dip = 0 }'
+    )
+    run = wormfit.run(write("study.toml", f'model = "m.toml"\nsurveys = ["s.csv"]\n{scenarios}'))
+    draws = {name: array.values.ravel() for name, array in run.posterior["posterior"].items()}
+    _, halved, same = run.summary["scenarios"]
+    assert same["cases_averted_low"] == same["cases_averted_high"] == 0 < halved["cases_averted_low"]
+    assert halved["probability_below_1"] == pytest.approx((draws["R0"] < 2).mean(), abs=0.1)
+    assert "Scenarios" in run._repr_html_()
+
+    found = wormfit.threshold(run, "dip", samples=6000)["all"]
+    exact = np.quantile(draws["lambda"] - draws["gamma"], [0.025, 0.5, 0.975])
+    assert [found[end] for end in ("low", "median", "high")] == pytest.approx(exact, rel=1e-3)
+    assert wormfit.extinction(run, {"I": 2}, samples=6000)["probability"] == pytest.approx(np.mean(draws["R0"] ** -2))
+    assert wormfit.elasticities(run)["gamma"]["median"] == pytest.approx(-1)
+    best = wormfit.optimize(run, 20, knots=20, samples=8)
+    assert best["converged"] and best["cost"] < 0.8 * best["cost_without_control"] and best["draws"] == 8
+    assert best["pontryagin"]["mean_residual"] < 0.005

@@ -1,0 +1,25 @@
+import pytest
+
+import wormfit
+from examples import SIS
+
+
+@pytest.mark.parametrize(
+    ("model", "parameter", "value"),
+    [("thelaziasis", "w", 0.032251854), ("onchocerciasis", "theta", 0.248895674), ("guinea-worm", "C_D", 60.727519)],
+)
+def test_reference_values(model, parameter, value):
+    assert wormfit.threshold(model, parameter) == pytest.approx({"value": value}, rel=1e-6)
+
+
+def test_a_share_is_searched_up_to_where_the_rates_end(write, cli):
+    text = SIS.replace("[derived]", "cover = 0\nefficacy = 0.9\n[derived]")
+    write("m.toml", text.replace("lambda * S", "lambda * (1 - cover * efficacy) * S"))
+    assert cli("threshold", "m.toml", "cover", "--json").json["value"] == pytest.approx(2 / 3 / 0.9)
+    outcome = cli("threshold", "m.toml", "cover", "--set", "efficacy=0.5", "--between", "0:1")
+    assert outcome.status == 0 and "No admissible value of cover from 0 to 1" in outcome.out and "1.50" in outcome.out
+
+
+def test_no_value_gets_there():
+    found = wormfit.threshold("thelaziasis", "rho")
+    assert found["value"] is None and "No admissible value" in found["reason"]
