@@ -112,3 +112,28 @@ def test_force_replaces_a_run_and_keeps_the_users_files(study_folder, tmp_path):
     run.save(earlier, force=True)
     assert wormfit.load(earlier).summary == run.summary
     assert (earlier / "notes.txt").read_text() == "mine" and not (earlier / "figures" / "hosts.svg").exists()
+
+
+def test_surrey_learns_r0_and_not_the_flys_rates(study_folder):
+    summary = wormfit.load(study_folder("surrey")).summary
+    report = (study_folder("surrey") / "report.html").read_text()
+    (unknown,) = (text for text in summary["warnings"] if "were not learnt" in text)
+    assert all(name in unknown for name in ("beta_f", "k_f", "mu_f")) and unknown in report
+    assert "R0 was learnt from the data" in report.split("</header>")[0]
+    assert any(text.startswith("beta_c and beta_f are not identified apart") for text in summary["warnings"])
+    assert summary["checks"]["informed_combinations"] == {"informed": 1, "of": 7}
+    assert max((each := summary["checks"]["power_scaling"]["by_prior"]), key=each.get) == "beta_f"
+
+
+def test_report_redraws_a_saved_run(study_folder, tmp_path, cli):
+    copy = shutil.copytree(study_folder("surrey"), tmp_path / "run")
+    before = (copy / "report.html").read_text()
+    shutil.rmtree(copy / "figures")
+    (copy / "report.html").unlink()
+    assert cli("report", "run").status == 0
+    assert (copy / "report.html").read_text() == before and (copy / "figures" / "r0.png").exists()
+
+
+def test_runs_of_other_data_are_not_compared(study_folder, cli):
+    outcome = cli("compare", study_folder("surrey"), study_folder("italy"))
+    assert outcome.status == 2 and "same data" in outcome.err

@@ -1,6 +1,9 @@
-"""What ships with wormfit."""
+"""What ships with wormfit: bundled files, and a template to start from."""
+
+from pathlib import Path
 
 from wormfit.spec import files
+from wormfit.spec.files import PathLike
 
 
 def available() -> dict[str, dict[str, str]]:
@@ -15,3 +18,13 @@ def available() -> dict[str, dict[str, str]]:
         provisional = all("provisional" in row.casefold() for row in rows)
         surveys[name] = f"{len(rows)} row{'s' * (len(rows) > 1)}" + " (provisional)" * provisional
     return {"models": titles("model"), "surveys": surveys, "studies": titles("study"), "papers": titles("paper")}
+
+
+def new(folder: PathLike) -> Path:
+    """Write a small commented model, survey and study in a new folder, and give the study's path."""
+    from wormfit.runs.folders import Folder
+
+    with Folder("new or empty folder", lambda _: False, frozenset()).writing(folder, force=False) as staging:
+        for template in (Path(__file__).parent / "templates").iterdir():
+            (staging / template.name).write_bytes(template.read_bytes())
+    return Path(folder) / "study.toml"

@@ -10,8 +10,10 @@ from wormfit.api.arguments import check_figures, draw, time_grid
 from wormfit.dynamics import evaluate, stability
 from wormfit.dynamics.reproduction import NAMES
 from wormfit.errors import SolveError, bad, require_count, require_known, warn
+from wormfit.report import model_figures
 from wormfit.report.text import plain
 from wormfit.runs.inputs import generator
+from wormfit.sensitivity import sweeps
 from wormfit.spec.expression import number
 from wormfit.spec.files import PathLike
 from wormfit.spec.model import Model
@@ -27,11 +29,20 @@ def r0(model: ModelLike, *, set: Settings | None = None) -> dict[str, Any]:
 
 
 def simulate(
-    model: ModelLike, until: float, *, every: float | None = None, set: Settings | None = None
+    model: ModelLike,
+    until: float,
+    *,
+    every: float | None = None,
+    set: Settings | None = None,
+    plot: PathLike | None = None,
+    force: bool = False,
 ) -> pd.DataFrame:
     """The trajectory from the model's initial state: `t`, and a column for each compartment."""
     loaded, times = load_model(model, set), time_grid(until, every)
-    return pd.DataFrame({"t": times, **evaluate.trajectory(loaded, times)})
+    check_figures(force, plot)
+    frame = pd.DataFrame({"t": times, **evaluate.trajectory(loaded, times)})
+    draw(plot, force, lambda: model_figures.trajectories(loaded, {"": frame}, loaded.compartments[:24]))
+    return frame
 
 
 def equilibrium(
@@ -44,10 +55,8 @@ def equilibrium(
     loaded = load_model(model, set)
     found: dict[str, Any] = {"R0": float(evaluate.reproduction_at_values(loaded, ["R0"])["R0"])}
     if check is not None:
-        from wormfit.sensitivity.sweeps import check_threshold
-
         require_count("--check", check, 2, 100_000)
-        found["check"] = plain(check_threshold(loaded, check, generator(seed)))
+        found["check"] = plain(sweeps.check_threshold(loaded, check, generator(seed)))
     states = {"disease_free": stability.disease_free(loaded, {}), "endemic": stability.endemic(loaded, {})}
     return {name: _described(loaded, name, state) for name, state in states.items()} | found
 
@@ -79,9 +88,6 @@ def sweep(
     force: bool = False,
 ) -> pd.DataFrame:
     """The model along one parameter, or R0 over two. Each range is (low, high), or None for the model's own."""
-    from wormfit.report import model_figures
-    from wormfit.sensitivity import sweeps
-
     loaded, axes = load_model(model, set), {}
     check_figures(force, plot)
     require_count("--points", points, 2, 1000)

@@ -1,12 +1,16 @@
 """Sensitivity analyses, of a model, of a run, or of the user's own samples."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from wormfit import cluster
 from wormfit.api.arguments import check_figures, draw, model_or_run, time_grid
 from wormfit.bayes.draws import at_site
 from wormfit.bayes.posterior import interval
@@ -28,6 +32,11 @@ from wormfit.surveys.options import Options
 from wormfit.surveys.samples import SUFFIXES, read_samples
 
 
+def _cluster(workers: int | None, scheduler: str | None) -> AbstractContextManager[cluster.Spread | None]:
+    """Most designs take seconds, so a cluster is used only when asked for."""
+    return cluster.connect(workers, scheduler) if workers or scheduler else nullcontext()
+
+
 def prcc(
     target: Any,
     *,
@@ -42,6 +51,8 @@ def prcc(
     plot: PathLike | None = None,
     scatter: PathLike | None = None,
     force: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
     **reading: Any,
 ) -> pd.DataFrame:
     """Partial rank correlations: over a model's ranges, a run's draws, or a table whose result column is `output`."""
@@ -54,17 +65,17 @@ def prcc(
         found = analysis.of_samples(inputs, values, str(output), "table", generator(seed))
         found.notes += notes
     elif isinstance(subject := model_or_run(target, set), Run):
-        found = sensitivity_of(
-            subject, design or "posterior", output or "R0", times, samples, vary, seed, bool(scatter)
-        )
+        with _cluster(workers, scheduler) as spread:
+            found = sensitivity_of(
+                subject, design or "posterior", output or "R0", times, samples, vary, seed, bool(scatter), spread
+            )
         model, doubt = subject._results.problem.model, subject._results.doubt
     else:
         require_known("--design", "design for a model", design or "ranges", ["ranges"])
         require_count("--samples", samples := analysis.SAMPLES if samples is None else samples, 10, limits.SAMPLES)
-        model, found = (
-            subject,
-            analysis.of_ranges(Output(subject, output or "R0", times), vary, samples, generator(seed)),
-        )
+        model, wanted = subject, Output(subject, output or "R0", times)
+        with _cluster(workers, scheduler) as spread:
+            found = analysis.of_ranges(replace(wanted, spread=spread), vary, samples, generator(seed))
     for note in found.notes:
         warn(note)
     if len(found.rows):
@@ -111,6 +122,8 @@ def sobol(
     seed: int | None = None,
     plot: PathLike | None = None,
     force: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
 ) -> pd.DataFrame:
     """First-order and total Sobol indices, over a model's ranges or a run's `posterior` design."""
     check_figures(force, plot)
@@ -129,18 +142,18 @@ def sobol(
         wanted = Output(problem.model, output, times, problem.last_time if "R0_final" in results.forms else None)
         cases = {site: analysis.run_marginals(problem, results.draws, i, vary) for i, site in enumerate(problem.sites)}
     tables = []
-    for site, (marginals, held) in cases.items():
-
-        def function(points: Mapping[str, np.ndarray], held: Mapping[str, float] = held) -> np.ndarray:
-            values = wanted(
-                {**points, **{name: np.full(evaluate.count(points), x) for name, x in held.items()}}
-            ).ravel()
-            with np.errstate(all="ignore"):
-                return np.log(values) if log else values
-
-        rows, notes = variance.sobol(function, marginals, samples, random, label)
-        tables.append(rows.assign(site=site) if site else rows)
-        for note in notes:
-            warn(note)
+    with _cluster(workers, scheduler) as spread:
+        for site, (marginals, held) in cases.items():
+            function = partial(_values, replace(wanted, spread=spread), held, log)
+            rows, notes = variance.sobol(function, marginals, samples, random, label)
+            tables.append(rows.assign(site=site) if site else rows)
+            for note in notes:
+                warn(note)
     draw(plot, force, lambda: sensitivity_figures.sobol_bars(tables[0], f"{label} {next(iter(cases))}"), doubt)
     return pd.concat(tables, ignore_index=True)
+
+
+def _values(output: Output, held: Mapping[str, float], log: bool, points: Mapping[str, np.ndarray]) -> np.ndarray:
+    values = output({**points, **{name: np.full(evaluate.count(points), x) for name, x in held.items()}}).ravel()
+    with np.errstate(all="ignore"):
+        return np.log(values) if log else values

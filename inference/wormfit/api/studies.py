@@ -1,17 +1,21 @@
 """Fitting."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from wormfit.errors import warn
 from wormfit.runs import inputs as gathering
-from wormfit.runs.folders import RUN
+from wormfit.runs.folders import RUN, write_page
 from wormfit.runs.inputs import Inputs
 from wormfit.spec.files import PathLike
 from wormfit.spec.model_file import ModelLike, Settings
 from wormfit.surveys.options import Options
+from wormfit.wording import listed
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from wormfit.runs.run import Run
 
 
@@ -70,5 +74,49 @@ def _finish(inputs: Inputs, out: PathLike | None, force: bool) -> "Run":
     if out is not None:
         finished.save(out, force)
     for message in finished.summary["warnings"]:
-        warn(message)
+        if message not in finished.summary["findings"]:
+            warn(message)
     return finished
+
+
+def batch(
+    model: ModelLike,
+    survey: Any,
+    out: PathLike,
+    *,
+    by: str | None = None,
+    force: bool = False,
+    set: Settings | None = None,
+    seed: int | None = None,
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    **reading: Any,
+) -> "pd.DataFrame":
+    """Fit each site, or each value of the column `by`, on its own. Returns the rows of sites.csv. A second call
+    resumes.
+    """
+    inputs = gathering.of_model(model, survey, set or {}, Options(**reading, by=by))
+    for note in inputs.notes:
+        warn(note)
+    from wormfit.runs.batch import batch as fit_each
+
+    table = fit_each(
+        inputs.with_sampler(seed=seed, draws=draws, tune=tune, chains=chains), out, force, workers, scheduler
+    )
+    if provisional := list(table["site"][table["provisional"]]):
+        warn(f"The results for {listed(provisional)} are provisional, as their data are.")
+    if flagged := list(table["site"][~table["converged"]]):
+        warn(f"These sites failed or did not converge, and sites.csv says why: {listed(flagged)}.", untrusted=True)
+    return table
+
+
+def redraw(folder: PathLike) -> Path:
+    """Draw a saved run's report and figures again, and give the report's path."""
+    from wormfit.report.run_page import run_page
+    from wormfit.runs.run import load, results_of
+
+    write_page(run_page(results_of(load(folder))), Path(folder))
+    return Path(folder) / "report.html"

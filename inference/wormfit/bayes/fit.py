@@ -13,13 +13,14 @@ from wormfit.bayes.accuracy import Plan
 from wormfit.bayes.diagnostics import MAX_R_HAT, MIN_ESS, MIN_TAIL_ESS_OF_R0, Diagnostics, diagnose
 from wormfit.bayes.draws import Draws
 from wormfit.bayes.problem import Problem
+from wormfit.cluster import cores
 from wormfit.dynamics import evaluate
-from wormfit.dynamics.runtime import cores, engine
+from wormfit.dynamics.runtime import engine
 from wormfit.errors import bad
 
 TRIES = 3
 _PILOT = nuts.Settings(draws=300, tune=200, chains=2, target_accept=0.8)
-_QUICK_PILOT = replace(_PILOT, draws=200, tune=150, chains=1)
+_QUICK_PILOT = replace(_PILOT, draws=150, tune=100, chains=1)
 _SMALLER_STEPS = (0.9, 0.95, 0.985, 0.997)  # target acceptance rates
 _FEW_SITES = 10
 
@@ -50,6 +51,13 @@ class Fit:
         return failures
 
 
+@engine()
+def check_solvable(problem: Problem) -> None:
+    """What is wrong with the model itself, found once before it is sent to many workers."""
+    evaluate.with_r0(problem.model, problem.varied)
+    drawing.require_proportional_scale(problem, np.random.default_rng(0))
+
+
 def prepare(problem: Problem, random: np.random.Generator) -> Plan:
     """Check what only computing can check, and choose the solver."""
     with progress.bar("Compiling"):
@@ -64,8 +72,8 @@ def fit(problem: Problem, seed: int, quick: bool = False) -> Fit:
     automatic, threads = given.draws is None and given.tune is None, 1 if quick else cores()
     long_tail = problem.regime == "equilibrium" and not quick and len(problem.sites) <= _FEW_SITES
     settings = nuts.Settings(
-        draws=given.draws or (400 if quick else 1500 if long_tail else 1000),
-        tune=given.tune or (150 if quick else 300),
+        draws=given.draws or (300 if quick else 1500 if long_tail else 1000),
+        tune=given.tune or (100 if quick else 300),
         chains=given.chains or 4,
         target_accept=_SMALLER_STEPS[problem.regime == "trajectory" or not automatic],
     )

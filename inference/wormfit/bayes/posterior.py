@@ -55,5 +55,6 @@ def flat(group: Any) -> Draws:
 def interval(values: np.ndarray) -> dict[str, float]:
     """The median and the central 95% of the values that could be computed."""
     usable = values[~np.isnan(values)]
-    median, low, high = np.quantile(usable, [0.5, 0.025, 0.975]) if len(usable) else [np.nan] * 3
+    method: Any = "linear" if np.isfinite(usable).all() else "nearest"  # an infinite value stands for "never"
+    median, low, high = np.quantile(usable, [0.5, 0.025, 0.975], method=method) if len(usable) else [np.nan] * 3
     return {"median": float(median), "low": float(low), "high": float(high)}

@@ -28,6 +28,7 @@ class Problem:
     rows: tuple[Row, ...]
     regime: str
     origin: date | None
+    simulated: np.ndarray | None = None  # values that stand in for those observed
 
     @property
     def model(self) -> Model:
@@ -49,7 +50,7 @@ class Problem:
 
     @cached_property
     def observed(self) -> np.ndarray:
-        return np.array([row.observed for row in self.rows])
+        return np.array([row.observed for row in self.rows]) if self.simulated is None else self.simulated
 
     @cached_property
     def sizes(self) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 import wormfit
-from wormfit.cli import models, printing, sensitivity, studies
+from wormfit.cli import interventions, models, printing, sensitivity, studies, trust
 from wormfit.errors import InputError, SolveError, UntrustedWarning, WormfitWarning
 
 BAD_INPUT = 2
@@ -20,13 +20,22 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=N
 COMMANDS: dict[str, Any] = {
     "run": studies.run,
     "fit": studies.fit,
+    "new": studies.new,
     "check": studies.check,
+    "batch": studies.batch,
+    "report": studies.report,
+    "compare": trust.compare,
+    "calibrate": trust.calibrate,
     "r0": models.r0,
     "simulate": models.simulate,
     "equilibrium": models.equilibrium,
     "elasticities": sensitivity.elasticities,
     "prcc": sensitivity.prcc,
     "sobol": sensitivity.sobol,
+    "scenarios": interventions.scenarios,
+    "threshold": interventions.threshold,
+    "optimize": interventions.optimize,
+    "extinction": interventions.extinction,
     "reproduce": models.reproduce,
     "list": studies.list_bundled,
 }
@@ -58,7 +67,7 @@ def execute(arguments: list[str]) -> int:
 
     def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
         if issubclass(category, WormfitWarning):
-            printing.tell(f"Warning: {message}")
+            printing.tell(f"warning: {message}")
             doubts.append(issubclass(category, UntrustedWarning))
 
     with warnings.catch_warnings():
@@ -70,7 +79,7 @@ def execute(arguments: list[str]) -> int:
             if stop.code:
                 return int(stop.code)
         except (InputError, SolveError) as error:
-            printing.tell(f"Error: {error}")
+            printing.tell(f"error: {error}")
             return BAD_INPUT if isinstance(error, InputError) else printing.UNTRUSTED
     return printing.UNTRUSTED if any(doubts) else 0
 

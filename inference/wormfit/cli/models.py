@@ -23,20 +23,39 @@ def r0(model: o.Model, set: o.Set = None, json: o.Json = False) -> None:
 
 
 def simulate(
-    model: o.Model,
+    model: Annotated[str, Argument(help="A model; with --stochastic, a run folder too.", show_default=False)],
     until: o.Until,
     every: o.Every = None,
+    stochastic: Annotated[bool, Option("--stochastic", help="Follow individuals, in many random runs.")] = False,
+    runs: Annotated[int | None, Option(help="How many stochastic runs (default 200).")] = None,
+    site: o.Site = None,
     set: o.Set = None,
+    seed: o.Seed = None,
     out: o.Table = None,
+    plot: o.Plot = None,
     force: o.Force = False,
     json: o.Json = False,
 ) -> None:
-    """Solve a model over time, as CSV."""
+    """Follow a model over time, as CSV."""
     printing.check_out(out, force)
-    frame = wormfit.simulate(model, until, every=every, set=o.pairs("--set", set))
+    given = {"every": every, "set": o.pairs("--set", set), "plot": plot, "force": force}
+    if stochastic:
+        frame = wormfit.simulate_stochastic(
+            model, until, runs=200 if runs is None else runs, site=site, seed=seed, **given
+        )
+        ended = frame.attrs.pop("elimination")
+        means = frame.iloc[:, 1:].groupby("t", as_index=False).mean()
+        value = {**means.to_dict("list"), "elimination": ended}
+        median = "" if ended["median"] is None else f", in half of them by t = {ended['median']:.4g}"
+        printing.tell(f"Infection was eliminated in {ended['probability']:.1%} of the runs{median}.")
+    elif (runs, site) != (None, None):
+        raise bad("simulate", "--runs and --site are for stochastic runs.", "Add --stochastic.")
+    else:
+        frame = wormfit.simulate(model, until, **given)
+        value = frame.to_dict("list")
     printing.save_table(frame, out, force)
     if json:
-        printing.as_json(frame.to_dict("list"))
+        printing.as_json(value)
     elif out is None:
         sys.stdout.write(csv_text(frame))
 

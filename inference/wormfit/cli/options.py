@@ -21,12 +21,16 @@ Plot = Annotated[str | None, Option(metavar="FILE", help="Draw the result in thi
 Until = Annotated[float, Option(help="The last time, in the model's unit.", show_default=False)]
 Every = Annotated[float | None, Option(help="The time between rows.")]
 Samples = Annotated[int | None, Option(help="How many points to sample.")]
+Site = Annotated[str | None, Option(help="One site of a run.")]
 Vary = Annotated[str | None, Option(metavar="A,B", help="Vary only these parameters.")]
 
 Draws = Annotated[int | None, Option(help="Draws for each chain. Turns off the automatic second try.")]
 Tune = Annotated[int | None, Option(help="Tuning steps for each chain. Turns off the automatic second try.")]
 Chains = Annotated[int | None, Option(help="Number of chains (default 4).")]
 PriorOnly = Annotated[bool, Option("--prior-only", help="Fit nothing, and show what the priors imply.")]
+
+Workers = Annotated[int | None, Option(help="Start this many local Dask workers; 0 works in this process.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use a Dask scheduler that you trust.")]
 
 Sheet = Annotated[str | None, Option(help="The sheet of a workbook.")]
 Column = Annotated[list[str] | None, Option(metavar="OURS=THEIRS", help="Say what a heading means. May be repeated.")]

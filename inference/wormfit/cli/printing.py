@@ -7,7 +7,8 @@ from typing import Any
 
 import typer
 
-from wormfit.report.text import csv_text, estimate, json_text, plain
+from wormfit.report.text import csv_text, json_text, plain
+from wormfit.wording import estimate
 
 UNTRUSTED = 3
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")  # a name in a file must not drive the terminal

@@ -26,6 +26,8 @@ def prcc(
     plot: o.Plot = None,
     scatter: Annotated[str | None, Option(metavar="FILE", help="Draw the output against each input.")] = None,
     force: o.Force = False,
+    workers: o.Workers = None,
+    scheduler: o.Scheduler = None,
     sheet: o.Sheet = None,
     decimal: o.Decimal = None,
     json: o.Json = False,
@@ -34,7 +36,9 @@ def prcc(
     printing.check_out(out, force)
     chosen = {"output": output, "design": design, "samples": samples, "until": until, "every": every, "seed": seed}
     files = {"plot": plot, "scatter": scatter, "force": force, "sheet": sheet, "decimal": decimal}
-    rows = wormfit.prcc(target, vary=o.names(vary), set=o.pairs("--set", set), **chosen, **files)
+    rows = wormfit.prcc(
+        target, vary=o.names(vary), set=o.pairs("--set", set), workers=workers, scheduler=scheduler, **chosen, **files
+    )
     printing.save_table(rows, out, force)
     printing.show(rows, json)
 
@@ -61,11 +65,21 @@ def sobol(
     out: o.Table = None,
     plot: o.Plot = None,
     force: o.Force = False,
+    workers: o.Workers = None,
+    scheduler: o.Scheduler = None,
     json: o.Json = False,
 ) -> None:
     """Share an output's variance among the parameters."""
     printing.check_out(out, force)
     chosen = {"output": output, "samples": samples, "until": until, "log": log, "seed": seed, "plot": plot}
-    rows = wormfit.sobol(target, vary=o.names(vary), set=o.pairs("--set", set), force=force, **chosen)
+    rows = wormfit.sobol(
+        target,
+        vary=o.names(vary),
+        set=o.pairs("--set", set),
+        force=force,
+        workers=workers,
+        scheduler=scheduler,
+        **chosen,
+    )
     printing.save_table(rows, out, force)
     printing.show(rows, json)

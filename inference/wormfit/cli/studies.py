@@ -1,9 +1,10 @@
 """Commands that fit, and that read surveys."""
 
+import shlex
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 import wormfit
 from wormfit.cli import options as o
@@ -53,6 +54,8 @@ def fit(
 
 
 def _present(finished: Any, out: str, json: bool) -> None:
+    for finding in finished.summary["findings"]:
+        printing.tell(f"note: {finding}")
     if json:
         printing.as_json(finished.summary)
     else:
@@ -93,3 +96,57 @@ def list_bundled(json: o.Json = False) -> None:
     for kind, entries in wormfit.available().items():
         printing.say(kind.capitalize())
         printing.listing({f"  {name}": about for name, about in entries.items()})
+
+
+def batch(
+    model: o.Model,
+    survey: o.Survey,
+    out: o.Folder,
+    by: Annotated[
+        str | None, Option(metavar="COLUMN", help="Fit each value of this column, in place of each site.")
+    ] = None,
+    workers: o.Workers = None,
+    scheduler: o.Scheduler = None,
+    force: Annotated[bool, Option("--force", help="Start again, and do not resume.")] = False,
+    set: o.Set = None,
+    seed: o.Seed = None,
+    draws: o.Draws = None,
+    tune: o.Tune = None,
+    chains: o.Chains = None,
+    sheet: o.Sheet = None,
+    column: o.Column = None,
+    encoding: o.Encoding = None,
+    decimal: o.Decimal = None,
+    date_order: o.DateOrder = None,
+    json: o.Json = False,
+) -> None:
+    """Fit each of many sites on its own, in parallel."""
+    how = {"seed": seed, "draws": draws, "tune": tune, "chains": chains, "workers": workers, "scheduler": scheduler}
+    reading = o.reading(sheet, column, encoding, decimal, date_order)
+    table = wormfit.batch(model, survey, out, by=by, force=force, set=o.pairs("--set", set), **how, **reading)
+    if json:
+        printing.as_json(table)
+    else:
+        printing.say(f"{table['converged'].sum():,} of {len(table):,} sites converged.")
+        printing.listing({"Table:": Path(out) / "sites.csv", "Report:": Path(out) / "report.html"})
+
+
+def report(run: Annotated[str, Argument(help="A run folder.", show_default=False)], json: o.Json = False) -> None:
+    """Draw a saved run's report again."""
+    printing.show({"report": str(wormfit.redraw(run))}, json)
+
+
+def new(name: Annotated[str, Argument(help="The folder to make.", show_default=False)], json: o.Json = False) -> None:
+    """Start a model, survey and study of your own."""
+    study = wormfit.new(name)
+    if json:
+        printing.as_json(
+            {
+                "model": str(study.with_name("model.toml")),
+                "survey": str(study.with_name("survey.csv")),
+                "study": str(study),
+            }
+        )
+    else:
+        printing.say(f"Wrote model.toml, survey.csv and study.toml in {name}. Next:")
+        printing.say("  " + shlex.join(["wormfit", "run", str(study), "--out", str(study.with_name("run"))]))

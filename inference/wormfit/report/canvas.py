@@ -17,7 +17,7 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
-from wormfit.report.text import figure as as_text
+from wormfit.wording import figure as as_text
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Lines differ in their dashes too.
 BLUE, ORANGE, GREEN, RED, SKY, PURPLE, GREY = (

@@ -1,6 +1,7 @@
 """Figures of a run: its R0, and its fit to the data."""
 
 import calendar
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,10 @@ from wormfit.bayes.posterior import OBSERVED, flat
 from wormfit.report import canvas as c
 from wormfit.report.canvas import Picture, styled
 from wormfit.report.results import SITES_SHOWN, Results
-from wormfit.report.text import estimate, listed
+from wormfit.spec.model import Model
 from wormfit.surveys.matching import date_of
-from wormfit.surveys.survey import DEFAULT_SITE, Row
+from wormfit.surveys.survey import DEFAULT_SITE
+from wormfit.wording import estimate, listed
 
 _NAMED_ROWS = 100  # past this, rows of a figure go unnamed
 FORM_LABELS = {"R0": "R0", "R0_averaged": "R0 of the yearly mean rates", "R0_final": "R0 after the dated changes"}
@@ -100,19 +102,12 @@ def hosts(results: Results) -> Picture:
     return Picture("hosts", figure, f"Each host's own R0, for {listed(problem.model.hosts)}.", caption)
 
 
-def row_label(row: Row) -> str:
-    parts = [row.site] * (row.site != DEFAULT_SITE) + [str(row.population)]
-    if row.age_min is not None:
-        parts.append(f"age {row.age_min:g}" + ("+" if row.age_max is None else f" to {row.age_max:g}"))
-    return ", ".join(parts + [f"pools of {row.pool_size}"] * bool(row.pool_size))
-
-
 @styled()
 def shares(results: Results, rows: np.ndarray) -> Picture:
     problem = results.problem
     percent = 100 / np.array([row.examined or 1 for row in problem.rows])
     rows = rows[np.argsort(-(problem.observed * percent)[rows])] if len(rows) > 12 else rows
-    labels = [row_label(problem.rows[index]) for index in rows]
+    labels = [problem.rows[index].label for index in rows]
     if len(set(labels)) < len(labels):
         labels = [f"{label} (row {index + 1})" for label, index in zip(labels, rows, strict=True)]
     figure, (axis,) = c.canvas(_height(len(rows)) + 0.2)
@@ -162,9 +157,8 @@ def shares(results: Results, rows: np.ndarray) -> Picture:
     return Picture("prevalence", figure, f"Observed and fitted prevalence for {len(rows)} rows of the survey.", caption)
 
 
-def time_axis(results: Results, times: Any) -> tuple[Any, str]:
+def time_axis(model: Model, origin: date | None, times: Any) -> tuple[Any, str]:
     """Calendar years where the study has dates, and otherwise model time."""
-    model, origin = results.problem.model, results.problem.origin
     if origin is None:
         return np.asarray(times), f"Time ({model.time_unit}s)"
     dates = [date_of(time, origin, model) for time in np.ravel(times)]
@@ -178,14 +172,14 @@ def time_axis(results: Results, times: Any) -> tuple[Any, str]:
 def counts(results: Results, rows: np.ndarray) -> Picture:
     problem, series = results.problem, dict[tuple[str, str], list[int]]()
     for index in rows:
-        series.setdefault((row_label(problem.rows[index]), problem.rows[index].kind), []).append(index)
+        series.setdefault((problem.rows[index].label, problem.rows[index].kind), []).append(index)
     shown = list(series.items())[:SITES_SHOWN]
     figure, axes = c.panels(len(shown), 1, 2.8)
     for axis, ((label, kind), indices) in zip(axes, shown, strict=True):
         chosen = np.array(indices)[np.argsort(problem.spans[indices, 0])]
         spans, fitted = problem.spans[chosen], results.fitted.iloc[chosen]
         per = np.diff(spans)[:, 0] if kind == "cases" else 1.0
-        edges, axis_label = time_axis(results, spans)
+        edges, axis_label = time_axis(problem.model, problem.origin, spans)
         band = {"color": c.SKY, "alpha": 0.6, "linewidth": 0, "label": f"{results.stage} predictive 95%"}
         low, high, expected = (fitted[column].to_numpy(float) / per for column in ("low", "high", "expected"))
         if kind == "cases":

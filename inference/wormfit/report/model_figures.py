@@ -7,8 +7,8 @@ import pandas as pd
 
 from wormfit.report import canvas as c
 from wormfit.report.canvas import Picture, styled
-from wormfit.report.text import listed
 from wormfit.spec.model import Model
+from wormfit.wording import listed
 
 
 def with_unit(model: Model, name: str) -> str:

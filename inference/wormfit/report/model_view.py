@@ -7,11 +7,11 @@ from matplotlib.patches import FancyArrowPatch
 from wormfit.report import canvas as c
 from wormfit.report.canvas import Picture, styled
 from wormfit.report.page import Table
-from wormfit.report.text import figure as as_text
-from wormfit.report.text import listed
 from wormfit.spec import algebra
 from wormfit.spec.algebra import Node
 from wormfit.spec.model import Model
+from wormfit.wording import figure as as_text
+from wormfit.wording import listed
 
 _BINDING = {"+": 1, "-": 1, "neg": 1, "*": 2, "/": 2, "**": 3}
 _SIGNS = {"+": " + ", "-": " − ", "*": "·", "/": "/", "**": "^"}

@@ -7,13 +7,16 @@ import numpy as np
 
 from wormfit.bayes.diagnostics import MAX_R_HAT, MIN_ESS
 from wormfit.bayes.posterior import interval
-from wormfit.report import fit_figures, sensitivity_figures
+from wormfit.interventions.scenarios import DRAWS
+from wormfit.report import fit_figures, intervention_figures, model_view, sensitivity_figures
 from wormfit.report.canvas import Picture, stamp
-from wormfit.report.fit_figures import FORM_LABELS, row_label
-from wormfit.report.page import Block, Bullets, Page, Section, Table
+from wormfit.report.fit_figures import FORM_LABELS
+from wormfit.report.methods import methods
+from wormfit.report.page import Block, Bullets, Code, Page, Section, Table
 from wormfit.report.results import SITES_SHOWN, Results
-from wormfit.report.text import chance, estimate, figure, listed, span
+from wormfit.surveys.matching import date_of
 from wormfit.surveys.survey import DEFAULT_SITE
+from wormfit.wording import chance, estimate, figure, listed, span
 
 
 def verdict(results: Results) -> str:
@@ -56,8 +59,11 @@ def run_page(results: Results) -> Page:
         "Data and fit": _data,
         "R0": _r0,
         "Sensitivity": _sensitivity,
+        "Scenarios": _scenarios,
+        "The model": _model,
         "Priors and posteriors": _parameters,
         "Diagnostics": _diagnostics,
+        "Methods": methods,
     }
     sections = [
         Section(title, blocks)
@@ -71,7 +77,7 @@ def run_page(results: Results) -> Page:
         answers=answers(results, SITES_SHOWN),
         verdict=verdict(results),
         trusted=not results.doubt,
-        reasons=summary["warnings"],
+        reasons=[text for text in summary["warnings"] if text not in summary["findings"][1:]],
         caveats=summary["caveats"],
     )
 
@@ -104,7 +110,7 @@ def _data(results: Results) -> Iterator[Block]:
         ends = (figure(end) if row.kind == "prevalence" else f"{end:,.0f}" for end in (low, high))
         rows.append(
             [
-                row_label(row),
+                row.label,
                 when,
                 seen,
                 figure(expected),
@@ -185,16 +191,64 @@ def _sensitivity(results: Results) -> Iterator[Block]:
         yield f"The first {SITES_SHOWN} sites are drawn; prcc.csv has all {len(problem.sites)}."
 
 
+def _scenarios(results: Results) -> Iterator[Block]:
+    if not (rows := results.summary.get("scenarios")):
+        return
+    model, origin, first = results.problem.model, results.problem.origin, rows[0]
+
+    def when(time: float) -> str:
+        return str(date_of(time, origin, model)) if origin else f"time {time:g}"
+
+    table = intervention_figures.scenario_table(rows, model)
+    headings = [heading for heading in table[0] if any(row.get(heading) for row in table)]
+    caption = (
+        f"From {when(first['t'][0])} to {when(first['until'] - 1e-4 * bool(origin) * model.year)}: medians and "
+        "95% intervals."
+    )
+    yield Table(headings, [[row.get(heading, "") for heading in headings] for row in table], caption)
+    yield intervention_figures.scenario_curves(rows, model, origin)
+    assumptions = [
+        f"{name}: {listed(f'{key} becomes {model_view.written(node)}' for key, node in scenario.changes.items())} from "
+        f"{when(next(row['start'] for row in rows if row['scenario'] == name))}. {scenario.meaning}"
+        for name, scenario in results.problem.study.scenarios.items()
+    ]
+    assumptions.append(
+        "Each change takes full effect at once and lasts. All else stays as fitted, including any control already in "
+        "force: that is what doing nothing means. The caveats at the top apply here too."
+    )
+    if "probability_eliminated" in first:
+        assumptions.append(
+            f"Elimination means no infection left in any population by the end, in at least {DRAWS} stochastic runs "
+            "from the fitted state, so each chance is good to about 6 points. It assumes one well-mixed population, "
+            "no reintroduction, and no host that the model lacks."
+        )
+    yield "Assumptions:"
+    yield Bullets(assumptions)
+
+
+def _model(results: Results) -> Iterator[Block]:
+    model = results.problem.model
+    yield f"{model.title}. {model.document.get('description', '')} Time is in {model.time_unit}s."
+    yield model_view.diagram(model)
+    yield Code(model_view.equations(model))
+    if sources := model.document.get("sources"):
+        yield Bullets(sources)
+
+
 def _parameters(results: Results) -> Iterator[Block]:
     problem, rows = results.problem, []
+    narrowing = results.summary.get("checks", {}).get("narrowing", {})
+    if results.summary["findings"]:
+        yield Bullets(results.summary["findings"])
     yield fit_figures.priors(results)
     for key, value in results.summary["parameters"].items():
         name = key.split("[")[0]
         parameter = problem.model.parameters.get(name)
         prior = str(problem.priors[name]) if name in problem.priors else f"solved from {problem.sampled_r0}"
         about = [parameter.meaning, parameter.unit] if parameter else ["", ""]
-        rows.append([key, estimate(value), about[1], prior, about[0]])
-    headings = ["Parameter", results.stage.capitalize(), "Unit", "Prior", "Meaning"]
+        narrowed = f"{max(narrowing[key], 0):.0%}" if narrowing.get(key) is not None else ""
+        rows.append([key, estimate(value), about[1], narrowed, prior, about[0]])
+    headings = ["Parameter", results.stage.capitalize(), "Unit", "Narrowed", "Prior", "Meaning"]
     sampled = f" The prior of {problem.sampled_r0} is {problem.r0_prior}." * bool(
         problem.sampled_r0 and not problem.is_pooled
     )
@@ -221,4 +275,10 @@ def _diagnostics(results: Results) -> Iterator[Block]:
         rows.append(["Solver's worst error in a row", f"{100 * solver['max_relative_error']:.2g}%", ""])
         rows.append(["Its effect on the log likelihood", figure(solver["max_log_likelihood_error"]), "at most 0.1"])
     yield Table(["Check", "Found", "Needed"], rows, verdict(results))
+    if checks := results.summary.get("checks"):
+        for stage in ("prior", "posterior"):
+            odd = checks.get(f"{stage}_predictive", {}).get("unexplained_rows")
+            yield f"{stage.capitalize()} predictive check: " + (
+                f"rows {listed(odd)} are far from what it expects." if odd else "no row is far from what it expects."
+            )
     yield fit_figures.chains(results)

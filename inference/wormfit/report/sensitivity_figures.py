@@ -8,8 +8,8 @@ import pandas as pd
 
 from wormfit.report import canvas as c
 from wormfit.report.canvas import Picture, styled
-from wormfit.report.text import listed
 from wormfit.sensitivity.prcc import DUMMY
+from wormfit.wording import listed
 
 
 def _bars(axis: Any, values: Any, low: Any, high: Any) -> None:

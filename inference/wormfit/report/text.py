@@ -1,4 +1,4 @@
-"""Numbers and tables as text."""
+"""Results as CSV and JSON."""
 
 import json
 import math
@@ -7,37 +7,6 @@ from collections.abc import Mapping
 from typing import Any
 
 _FORMULA = re.compile(r"'*[-=+@]|[\t\r]")
-
-
-def figure(value: float | None) -> str:
-    """Three significant digits."""
-    if value is None or math.isnan(value):
-        return "not available"
-    if value == 0 or math.isinf(value):
-        return f"{value:g}"
-    if 999.5 <= abs(value) < 1e9:
-        return f"{float(f'{value:.3g}'):,.0f}"
-    return f"{value:#.3g}".rstrip(".")
-
-
-def span(interval: Mapping[str, Any]) -> str:
-    return f"{figure(interval['low'])} to {figure(interval['high'])}"
-
-
-def estimate(interval: Mapping[str, Any]) -> str:
-    return f"{figure(interval['median'])} ({span(interval)})"
-
-
-def chance(probability: float) -> str:
-    """A share of finitely many draws is never shown as a certainty."""
-    return "over 99%" if probability > 0.99 else "under 1%" if probability < 0.01 else f"{probability:.0%}"
-
-
-def listed(names: Any, most: int = 12) -> str:
-    items = [str(name) for name in names]
-    if len(items) > most:
-        items = [*items[:most], f"{len(items) - most} more"]
-    return " and ".join([", ".join(items[:-1]), items[-1]]) if len(items) > 1 else "".join(items)
 
 
 def csv_text(frame: Any) -> str:

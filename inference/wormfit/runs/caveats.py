@@ -2,7 +2,7 @@
 
 from wormfit.bayes.problem import Problem
 from wormfit.dynamics.system import system_of
-from wormfit.report.text import listed
+from wormfit.wording import listed
 
 
 def provisional(problem: Problem) -> list[str]:

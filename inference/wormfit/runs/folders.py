@@ -3,11 +3,13 @@
 import json
 import os
 import shutil
+import tempfile
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from wormfit.errors import bad
 from wormfit.spec.files import PathLike, is_file
@@ -120,3 +122,12 @@ RUN = Folder(
         {"posterior.nc", "summary.json", "fitted.csv", "prcc.csv", "scenarios.csv", "report.html", "figures", "inputs"}
     ),
 )
+
+
+def write_page(page: Any, folder: Path) -> None:
+    """Put a page and its figures in a folder that exists, each file whole."""
+    with _explained(folder), tempfile.TemporaryDirectory(dir=folder, prefix=".wormfit-") as scratch:
+        page.write(Path(scratch))
+        (folder / "figures").mkdir(exist_ok=True)
+        for path in [*Path(scratch).glob("figures/*"), Path(scratch) / "report.html"]:
+            path.replace(folder / path.relative_to(scratch))

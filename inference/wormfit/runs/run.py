@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from wormfit import progress
+from wormfit.cluster import Spread
 from wormfit.errors import bad, require_count, require_known, warn
 from wormfit.report.results import Results
 from wormfit.report.run_page import answers, run_page, verdict
@@ -86,6 +87,8 @@ class Run:
                 "fitted.csv": csv_text(results.fitted),
                 "prcc.csv": csv_text(results.prcc),
             }
+            if rows := results.summary.get("scenarios"):
+                texts["scenarios.csv"] = csv_text(pd.DataFrame(rows).drop(columns=["t", "curves"], errors="ignore"))
             for name, text in texts.items():
                 (staging / name).write_text(text, encoding="utf-8")
             storing.write(self._inputs, results.problem, results.summary["versions"], staging / "inputs")
@@ -104,13 +107,13 @@ class Run:
         return f'<iframe title="wormfit report" sandbox style="{_FRAME}" srcdoc="{page}"></iframe>'
 
 
-def results_of(run: Run) -> Results:
+def results_of(run: Run, name: str = "This run") -> Results:
     """For analyses of a run, each of which must repeat any doubt about it."""
     results = run._results
     if results.stage == "prior":
-        warn("This run fitted no data: these results come from the priors alone.")
+        warn(f"{name} fitted no data: these results come from the priors alone.")
     elif not results.summary["converged"]:
-        warn("This run did not converge: do not use these results.", untrusted=True)
+        warn(f"{name} did not converge: do not use these results.", untrusted=True)
     for note in caveats.provisional(results.problem):
         warn(note)
     return results
@@ -125,6 +128,7 @@ def sensitivity_of(
     vary: Sequence[str] | None,
     seed: int | None,
     afresh: bool = False,
+    spread: Spread | None = None,
 ) -> analysis.Analysis:
     require_known("--design", "design for a run", design, ("posterior", "joint"))
     if design == "joint" and samples is not None:
@@ -138,7 +142,9 @@ def sensitivity_of(
         )
     else:
         require_count("--samples", samples := analysis.SAMPLES if samples is None else samples, 10, limits.SAMPLES)
-        wanted = Output(problem.model, output, times, problem.last_time if "R0_final" in results.draws else None)
+        wanted = Output(
+            problem.model, output, times, problem.last_time if "R0_final" in results.draws else None, spread
+        )
         found = analysis.of_run(problem, results.draws, wanted, design, vary, samples, storing.generator(seed))
     return found
 

@@ -1,15 +1,17 @@
 """What a sensitivity analysis can be about."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wormfit.cluster import Spread
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.evaluate import Points
 from wormfit.dynamics.reproduction import NAMES
 from wormfit.errors import bad, require_known
 from wormfit.spec.model import Model
 
+_PIECE, _SLOW_PIECE = 65_536, 256  # points in one task, whatever the number of workers
 _CURVE_VALUES = 50_000_000  # samples times moments times compartments, which bounds the memory
 
 
@@ -21,6 +23,7 @@ class Output:
     name: str
     times: np.ndarray | None = None
     last_time: float | None = None  # of a run's observations, for R0_final
+    spread: Spread | None = None  # a cluster to share the points among
 
     def __post_init__(self) -> None:
         known = [*NAMES, *["R0_final"] * (self.last_time is not None), *self._prevalences, *self.model.compartments]
@@ -45,6 +48,19 @@ class Output:
 
     def __call__(self, points: Points) -> np.ndarray:
         """One value for each point, or for a curve one for each point and time; NaN where a solve failed."""
+        if self.spread is None:
+            return self._here(points)
+        size = _SLOW_PIECE if self.model.period or self.is_curve else _PIECE
+        starts = range(0, evaluate.count(points), size)
+        pieces = dict(
+            self.spread(replace(self, spread=None), ((evaluate.subset(points, slice(n, n + size)),) for n in starts))
+        )
+        for piece in pieces.values():
+            if isinstance(piece, BaseException):
+                raise piece
+        return np.concatenate([pieces[index] for index in range(len(starts))])
+
+    def _here(self, points: Points) -> np.ndarray:
         model = self.model
         if self.times is not None:
             if evaluate.count(points) * len(self.times) * len(model.compartments) > _CURVE_VALUES:

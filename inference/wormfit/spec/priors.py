@@ -67,6 +67,9 @@ class Prior:
     def quantile(self, share: Any) -> Any:
         return self._base.ppf(self._base.cdf(self.lower) + np.asarray(share) * self.mass) + self.shift
 
+    def share_below(self, value: Any) -> Any:
+        return (self._base.cdf(np.asarray(value) - self.shift) - self._base.cdf(self.lower)) / self.mass
+
     def log_density(self, value: Any) -> Any:
         """For values inside the support."""
         return self._base.logpdf(np.asarray(value) - self.shift) - math.log(self.mass)

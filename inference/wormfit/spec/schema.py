@@ -128,7 +128,7 @@ class SeasonTable(Table):
 
 class OutlookTable(Table):
     until: Moment | None = None
-    target: Annotated[float, Field(ge=0)] | None = None
+    goal: Annotated[float, Field(ge=0, le=1)] | None = None
     elimination: bool = False
 
 

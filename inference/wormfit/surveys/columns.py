@@ -82,7 +82,7 @@ def score(cells: list[str], mapped: Mapping[str, str]) -> int:
     return len({_key(cell) for cell in cells if cell and (meaning(cell) or _key(cell) in theirs)})
 
 
-def find_header(grid: Grid, mapped: Mapping[str, str]) -> Header:
+def find_header(grid: Grid, mapped: Mapping[str, str], by: str | None = None) -> Header:
     for column in mapped:
         require_known("--column", "column", column, KNOWN)
     if not grid.lines:
@@ -111,6 +111,9 @@ def find_header(grid: Grid, mapped: Mapping[str, str]) -> Header:
     above = [str(number) for number, _ in grid.lines[:line]]
     if above:
         notes.append(f"{grid.name}: the lines above the header (row {', '.join(above)}) were taken as a title.")
+    if by is not None:
+        known = by in positions and by not in headings  # it may be given by our name for it
+        positions["site"] = positions[by] if known else _position(headings, by, f"{where}, --by")
     return Header(line, headings, _without_spare_dates(positions), notes)
 
 

@@ -13,6 +13,7 @@ class Options:
     encoding: str | None = None
     decimal: str | None = None
     date_order: str | None = None
+    by: str | None = None  # the heading whose values stand as sites
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

@@ -34,7 +34,7 @@ def read_survey(source: Any, options: Options | None = None) -> Survey:
 
 class _Reader:
     def __init__(self, table: grid.Grid, options: Options) -> None:
-        self.table, self.header = table, columns.find_header(table, options.columns)
+        self.table, self.header = table, columns.find_header(table, options.columns, options.by)
         self.notes, self.faults = [*table.notes, *self.header.notes], list[Fault]()
         self.lines = table.lines[self.header.line + 1 :]
         decimal = options.decimal or numbers.decimal_mark(self.cells(*_COUNTS, *_REALS, *_SHARES, "standard_error"))

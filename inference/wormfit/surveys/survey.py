@@ -56,6 +56,13 @@ class Row:
         return float(self.examined or 0)
 
     @property
+    def label(self) -> str:
+        parts = [self.site] * (self.site != DEFAULT_SITE) + [str(self.population)]
+        if self.age_min is not None:
+            parts.append(f"age {self.age_min:g}" + ("+" if self.age_max is None else f" to {self.age_max:g}"))
+        return ", ".join(parts + [f"pools of {self.pool_size}"] * bool(self.pool_size))
+
+    @property
     def is_provisional(self) -> bool:
         return "provisional" in (self.note or "").casefold()
 

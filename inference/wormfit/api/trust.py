@@ -1,0 +1,106 @@
+"""How far fits can be trusted: comparing runs, and calibrating a study."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from wormfit import cluster, progress
+from wormfit.api.arguments import check_figures, draw
+from wormfit.errors import SolveError, bad, require_count, warn
+from wormfit.report.calibration_figure import rank_ecdfs
+from wormfit.report.page import Page, Section, Table
+from wormfit.report.text import json_text, plain
+from wormfit.runs import comparison
+from wormfit.runs import inputs as gathering
+from wormfit.runs.folders import Folder, holds_json
+from wormfit.runs.run import Run, load, results_of
+from wormfit.spec.files import FORMAT, PathLike
+from wormfit.spec.model_file import Settings
+from wormfit.wording import listed
+
+_CALIBRATION = Folder(
+    "calibration",
+    lambda folder: holds_json(folder / "calibration.json", "passed"),
+    frozenset({"calibration.json", "report.html", "figures"}),
+)
+
+
+def compare(runs: Sequence[Run | PathLike]) -> pd.DataFrame:
+    """Runs of the same data by PSIS-LOO, best first: `run`, `elpd`, `se`, and the stacking `weight`."""
+    named = {f"run {index}" if isinstance(run, Run) else str(run): run for index, run in enumerate(runs, 1)}
+    if len(named) < 2:
+        raise bad("compare", f"got {len(named)} different run.", "Give two run folders or more.")
+    rows, notes = comparison.compare(
+        {name: results_of(run if isinstance(run, Run) else load(run), name) for name, run in named.items()}
+    )
+    for note in notes:
+        warn(note)
+    return pd.DataFrame(rows)
+
+
+def calibrate(
+    study: PathLike,
+    replicates: int = 200,
+    *,
+    out: PathLike | None = None,
+    plot: PathLike | None = None,
+    force: bool = False,
+    set: Settings | None = None,
+    seed: int | None = None,
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> dict[str, Any]:
+    """Simulation-based calibration: whether it `passed`, and each parameter's `p_value` and 95% `coverage`."""
+    require_count("--replicates", replicates, 2, 100_000)
+    inputs = gathering.of_study(study, set or {}).with_sampler(seed=seed, draws=draws, tune=tune, chains=chains)
+    problem = inputs.problem()
+    check_figures(force, plot)
+    if out is not None:
+        _CALIBRATION.check(out, force)
+    from wormfit.bayes import calibration
+    from wormfit.bayes.fit import check_solvable
+
+    check_solvable(problem)
+    results = {}
+    with cluster.connect(workers, scheduler) as spread, progress.bar("Calibrating", replicates) as advance:
+        for index, result in spread(
+            calibration.replicate, ((problem, inputs.seed, number) for number in range(replicates))
+        ):
+            results[index] = result
+            advance(1)
+    done = [results[index] for index in sorted(results) if isinstance(results[index], dict)]
+    if not done:
+        raise SolveError(f"Every replicate failed. The first said: {results[0]}")
+    ranks = {name: np.array([result["ranks"][name] for result in done]) for name in done[0]["ranks"]}
+    found = plain(calibration.judge(ranks, sum(not result["converged"] for result in done), replicates - len(done)))
+    reasons = [f"The ranks of {listed(found['not_uniform'])} are not uniform."] * bool(found["not_uniform"])
+    if unsound := found["failed"] + found["not_converged"]:
+        reasons.append(
+            f"{unsound} of {replicates} replicates failed or did not converge; calibration allows "
+            f"{calibration.MOST_UNSOUND:.0%}."
+        )
+    reasons += [f"{replicates} replicates can show only gross faults; use 200 or more."] * (replicates < 100)
+    for reason in reasons:
+        warn(reason, untrusted=not found["passed"])
+    draw(plot, force, lambda: rank_ecdfs(ranks))
+    if out is not None:
+        tests = found["parameters"] | {calibration.LIKELIHOOD: found["log_likelihood"]}
+        rows = [[name, f"{test['p_value']:.2g}", f"{test['coverage']:.1%}"] for name, test in tests.items()]
+        section = Section(
+            "Ranks", [rank_ecdfs(ranks), Table(["Unknown", "p-value", "Coverage of its 95% interval"], rows)]
+        )
+        verdict = (
+            f"Calibration {'passed' if found['passed'] else 'failed'}, with {replicates} replicates, at a "
+            "family-wise level of 1%."
+        )
+        with _CALIBRATION.writing(out, force) as staging:
+            Page(f"Calibration: {problem.study.title}", [section], (), verdict, found["passed"], reasons).write(staging)
+            (staging / "calibration.json").write_text(
+                json_text({"format": FORMAT, **found, "ranks": ranks}), encoding="utf-8"
+            )
+    return found

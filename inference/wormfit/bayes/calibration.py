@@ -1,0 +1,70 @@
+"""Simulation-based calibration: data made from known values, fitted, and the known values' ranks among the draws."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from wormfit.bayes import accuracy, likelihood
+from wormfit.bayes import draws as drawing
+from wormfit.bayes.fit import fit, prepare
+from wormfit.bayes.problem import Problem
+from wormfit.dynamics.runtime import engine
+from wormfit.errors import SolveError
+
+LEVEL = 0.01  # family-wise
+MOST_UNSOUND = 0.05  # the share of replicates that may fail or not converge
+LIKELIHOOD = "log likelihood"  # ranked too: a fit that ignored its data would rank every parameter evenly
+
+
+@engine()
+def replicate(problem: Problem, seed: int, number: int) -> dict[str, Any]:
+    """Each unknown's share of draws below its true value, for one simulated survey."""
+    random = np.random.default_rng([seed, number])
+    truth = drawing.completed(problem, drawing.from_prior(problem, 1, random))
+    expected = accuracy.exact_expectations(prepare(problem, random), truth)
+    if not np.isfinite(expected).all():
+        raise SolveError("a draw from the prior could not be solved")
+    simulated = replace(problem, simulated=likelihood.simulate(problem, expected, truth, random)[0])
+    fitted = fit(simulated, int(random.integers(2**31)), quick=True)
+    pairs = {
+        name + f"[{site}]" * (fitted.draws[name].ndim > 1 and len(problem.sites) > 1): (column, value)
+        for name in dict.fromkeys(["R0", *problem.priors])
+        for site, column, value in zip(
+            problem.sites, np.atleast_2d(fitted.draws[name].T), truth[name].ravel(), strict=False
+        )
+    }
+    scores = (
+        likelihood.log_likelihood(simulated, *given).sum(axis=1)
+        for given in ((fitted.expected, fitted.draws), (expected, truth))
+    )
+    pairs[LIKELIHOOD] = (next(scores), next(scores)[0])
+    # Ties are split at random, which makes a rank exactly uniform.
+    ranks = {
+        name: (np.sum(column < value) + random.uniform() * (1 + np.sum(column == value))) / (len(column) + 1)
+        for name, (column, value) in pairs.items()
+    }
+    return {"ranks": ranks, "converged": not fitted.failures}
+
+
+def judge(ranks: dict[str, np.ndarray], unconverged: int, failed: int) -> dict[str, Any]:
+    """Ranks must be uniform. One test looks for bias, and one (of their distance from the middle) for bad width."""
+    tests = {
+        name: {
+            "p_value": min(1.0, 2 * min(stats.kstest(x, "uniform").pvalue for x in (values, np.abs(2 * values - 1)))),
+            "coverage": np.mean(np.abs(values - 0.5) <= 0.475),
+        }
+        for name, values in ranks.items()
+    }
+    count = len(ranks[LIKELIHOOD]) + failed
+    uneven = [name for name, test in tests.items() if test["p_value"] < LEVEL / len(tests)]
+    return {
+        "passed": not uneven and unconverged + failed <= MOST_UNSOUND * count,
+        "replicates": count,
+        "not_converged": unconverged,
+        "failed": failed,
+        "not_uniform": uneven,
+        "log_likelihood": tests.pop(LIKELIHOOD),
+        "parameters": tests,
+    }

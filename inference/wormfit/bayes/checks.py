@@ -1,0 +1,181 @@
+"""Which conclusions come from the data, and which from the priors. Each finding is a figure and one plain sentence."""
+
+import warnings
+from dataclasses import dataclass, field
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from arviz_stats.base import array_stats
+from scipy import stats
+
+from wormfit.bayes.draws import Draws, at_site
+from wormfit.bayes.problem import Problem
+from wormfit.dynamics.evaluate import evenly
+from wormfit.wording import listed
+
+LEARNT = 0.25  # the narrowing from which a value counts as learnt from the data
+MOVED = 1.0  # the shift, in prior standard deviations, that counts likewise
+TANGLED = 0.8  # the correlation from which two parameters are not told apart
+SENSITIVE = 0.05  # the usual threshold for power-scaling (Kallioinen et al. 2024)
+_DELTA = 0.01
+
+
+@dataclass
+class Checks:
+    figures: dict[str, Any] = field(default_factory=dict)
+    findings: list[str] = field(default_factory=list)  # every fit has these
+    problems: list[str] = field(default_factory=list)
+
+
+def check(problem: Problem, draws: Draws, prior: Draws, simulated: dict[str, np.ndarray], scores: np.ndarray) -> Checks:
+    """`simulated` holds the predictive draws of the "prior" and the "posterior"; `scores` is the log likelihood."""
+    checks = Checks()
+    _narrowing(checks, problem, draws, prior)
+    _identification(checks, problem, draws)
+    _power_scaling(checks, problem, draws, scores)
+    for stage, rows in simulated.items():
+        _predictive(checks, problem, stage, rows)
+    return checks
+
+
+def _normal_scores(problem: Problem, name: str, draws: Draws, prior: Draws | None = None) -> np.ndarray:
+    """Draws on the scale where the prior is standard normal; by draw and site."""
+    values = draws[name].reshape(len(draws[name]), -1)
+    if name in problem.priors or prior is None:
+        return stats.norm.ppf(np.clip(problem.priors[name].share_below(values), 1e-12, 1 - 1e-12))
+    known = np.sort(prior[name][np.isfinite(prior[name])])
+    knots = np.linspace(-2.5, 2.5, 11)  # a smooth map, which goes on in a straight line past the prior's draws
+    logged = np.log if known[0] > 0 and values.min() > 0 else np.asarray
+    places = logged(np.quantile(known, stats.norm.cdf(knots)))
+    slope = (knots[-1] - knots[0]) / (places[-1] - places[0] + 1e-300)
+    return np.interp(logged(values), places, knots) + slope * (
+        logged(values) - np.clip(logged(values), places[0], places[-1])
+    )
+
+
+def _narrowing(checks: Checks, problem: Problem, draws: Draws, prior: Draws) -> None:
+    scored = {name: _normal_scores(problem, name, draws, prior) for name in dict.fromkeys(["R0", *problem.priors])}
+    narrowed = {name: 1 - scores.std(axis=0) for name, scores in scored.items()}
+    learnt = {
+        name: (narrowed[name] >= LEARNT) | (np.abs(scores.mean(axis=0)) >= MOVED) for name, scores in scored.items()
+    }
+    checks.figures["narrowing"] = {
+        name + f"[{site}]" * (len(values) > 1): value
+        for name, values in narrowed.items()
+        for site, value in zip(problem.sites, values, strict=False)
+    }
+    if np.ptp(prior["R0"]) == 0:
+        checks.findings.append("R0 was not learnt from the data: no estimated parameter changes it.")
+    elif learnt["R0"].all():
+        least = "at least " * (len(problem.sites) > 1) + f"{narrowed['R0'].min():.0%}"
+        how = (
+            f"its posterior is {least} narrower than its prior"
+            if narrowed["R0"].min() >= LEARNT
+            else "they moved it from its prior"
+        )
+        checks.findings.append(f"R0 was learnt from the data: {how}.")
+    else:
+        where = listed(site for site, known in zip(problem.sites, learnt["R0"], strict=True) if not known)
+        checks.findings.append(
+            f"R0 was not learnt from the data{f' at {where}' * (len(problem.sites) > 1)}: it stays near its prior."
+        )
+
+    def described(name: str) -> str:
+        parameter = problem.model.parameters.get(name)
+        return (
+            f"{name} ({parameter.meaning[0].lower()}{parameter.meaning[1:]})"
+            if parameter and parameter.meaning and len(parameter.meaning) < 30
+            else name
+        )
+
+    others = [name for name in learnt if name not in ("R0", problem.sampled_r0)]
+    if unknown := [name for name in others if not learnt[name].any()]:
+        checks.findings.append(
+            f"These were not learnt from the data, and stay near their priors: {listed(map(described, unknown), 30)}."
+        )
+    if known := [f"{name} (by {max(narrowed[name].max(), 0):.0%})" for name in others if learnt[name].any()]:
+        checks.findings.append(f"The data narrowed or moved {listed(known, 30)}.")
+
+
+def _identification(checks: Checks, problem: Problem, draws: Draws) -> None:
+    shared = [name for name in problem.priors if name != "dispersion"]
+    scores = np.column_stack([_normal_scores(problem, name, draws)[:, 0] for name in shared])
+    informed = int((np.linalg.eigvalsh(np.atleast_2d(np.cov(scores.T))) < (1 - LEARNT) ** 2).sum())
+    values = at_site(problem, draws, 0) | {name: draws[name] for name in problem.observation if name in draws}
+    logs = {name: np.log(x) if x.min() > 0 else x for name, x in values.items() if np.ptp(x) > 0}
+    pairs = [(a, b, float(np.corrcoef(logs[a], logs[b])[0, 1])) for a, b in combinations(logs, 2)]
+    tangled = sorted((pair for pair in pairs if abs(pair[2]) >= TANGLED), key=lambda pair: -abs(pair[2]))
+    checks.figures["informed_combinations"] = {"informed": informed, "of": len(shared)}
+    checks.figures["not_identified"] = [{"parameters": [a, b], "correlation": r} for a, b, r in tangled]
+    if informed < len(shared):
+        checks.findings.append(
+            f"Of {len(shared)} independent combinations of the unknowns, the data inform {informed}; the rest "
+            "are not identified."
+        )
+    for a, b, correlation in tangled[:3]:
+        kind = "product" if correlation < 0 else "ratio"
+        checks.findings.append(
+            f"{a} and {b} are not identified apart (correlation {correlation:+.2f}): the fit fixes something "
+            f"like their {kind}."
+        )
+
+
+def log_priors(problem: Problem, draws: Draws) -> Draws:
+    return {name: prior.log_density(draws[name]) for name, prior in problem.priors.items()}
+
+
+def _power_scaling(checks: Checks, problem: Problem, draws: Draws, scores: np.ndarray) -> None:
+    """How far R0's posterior moves when a prior, or the likelihood, is raised to a power near 1."""
+    parts = {name: values.reshape(len(values), -1).sum(axis=1) for name, values in log_priors(problem, draws).items()}
+    r0 = draws["R0"][:, evenly(len(problem.sites), 8)].T
+    powers = 1 / (1 + _DELTA), 1 + _DELTA
+
+    def sensitivity(log_density: np.ndarray) -> float:
+        if not np.isfinite(log_density).all() or not np.ptp(r0) > 0:
+            return float("nan")
+        if np.ptp(log_density) < 1e-9:
+            return 0.0
+        with warnings.catch_warnings(action="ignore"):
+            # So near a power of 1 the weights are almost even, and need no smoothing.
+            weights = [np.exp((power - 1) * (log_density - log_density.max()))[None, :] for power in powers]
+            lower, upper = (each / each.sum() for each in weights)
+            return max(float(array_stats.power_scale_sense(site[None, :], lower, upper, *powers)) for site in r0)
+
+    each = {name: sensitivity(values) for name, values in parts.items()}
+    whole, data = sensitivity(np.sum(list(parts.values()), axis=0)), sensitivity(scores.sum(axis=1))
+    checks.figures["power_scaling"] = {"priors": whole, "likelihood": data, "by_prior": each}
+    if whole >= SENSITIVE:
+        most = max(each, key=lambda name: each[name])
+        checks.findings.append(
+            f"R0 is sensitive to the priors (power-scaling {whole:.2f}, above {SENSITIVE}), most to that of {most}."
+        )
+    elif np.isfinite(whole):
+        checks.findings.append(
+            f"R0 is not sensitive to the strength of the priors (power-scaling {whole:.3f}, below {SENSITIVE})."
+        )
+
+
+def _predictive(checks: Checks, problem: Problem, stage: str, simulated: np.ndarray) -> None:
+    simulated = simulated[np.isfinite(simulated).all(axis=1)]
+    if not len(simulated):
+        return
+    tail = np.minimum((simulated <= problem.observed).mean(axis=0), (simulated >= problem.observed).mean(axis=0))
+    p_values, count = np.minimum(2 * tail, 1.0), len(problem.rows)
+    odd = np.flatnonzero(p_values < (0.05 if stage == "posterior" else 0.01) / count)
+    checks.figures[f"{stage}_predictive"] = {"p_values": p_values, "unexplained_rows": odd + 1}
+    rows = listed((f"{index + 1} ({problem.rows[index].label})" for index in odd), 6)
+    if len(odd) and stage == "posterior":
+        checks.problems.append(
+            f"The model cannot explain row{'s' * (len(odd) > 1)} {rows} of the data, even after fitting."
+        )
+    elif len(odd):
+        checks.problems.append(
+            f"The priors all but rule out row{'s' * (len(odd) > 1)} {rows} of the data: check them, and the units."
+        )
+    outside = int((p_values < 0.05).sum())
+    if stage == "posterior" and outside > max(len(odd), stats.binom.ppf(0.995, count, 0.05)):
+        checks.problems.append(
+            f"{outside} of {count} rows lie outside their 95% predictive intervals, so the data vary more "
+            "than the model allows."
+        )

@@ -1,0 +1,146 @@
+"""Each site fitted on its own, kept as it finishes, and resumed after any interruption."""
+
+import hashlib
+import json
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from wormfit import cluster, progress
+from wormfit.bayes.posterior import interval
+from wormfit.bayes.problem import pose
+from wormfit.errors import InputError, SolveError, bad
+from wormfit.report.batch_page import batch_page
+from wormfit.report.text import csv_text, json_text, plain
+from wormfit.runs import caveats
+from wormfit.runs.folders import Folder, holds_json, write_page, writing_file
+from wormfit.runs.inputs import Inputs
+from wormfit.runs.summary import versions
+from wormfit.spec.files import FORMAT, PathLike
+from wormfit.spec.study import Study
+from wormfit.surveys.survey import Row, records
+
+COLUMNS = ["site", "R0_median", "R0_low", "R0_high", "converged", "error"]
+_JOURNAL = "finished.jsonl"
+BATCH = Folder(
+    "batch",
+    lambda folder: holds_json(folder / "batch.json", "inputs"),
+    frozenset({"batch.json", _JOURNAL, "sites.csv", "report.html", "figures"}),
+)
+
+
+def fit_site(study: Study, rows: Sequence[Row], seed: int) -> dict[str, Any]:
+    """The draws depend on the seed and the site's name, and on nothing else about the batch."""
+    from wormfit.bayes.fit import fit
+    from wormfit.bayes.freedom import probability_free
+
+    problem, site = pose(study, rows), rows[0].site
+    fitted = fit(problem, int.from_bytes(hashlib.sha256(f"{seed} {site}".encode()).digest()[:8]), quick=True)
+    found = {f"R0_{end}": value for end, value in interval(fitted.draws["R0"]).items()}
+    free = probability_free(fitted.plan, fitted.draws, most=16).get(site)
+    return plain(
+        found | {"converged": not fitted.failures, "error": "; ".join(fitted.failures), "probability_free": free}
+    )
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, default=str).encode()).hexdigest()
+
+
+def _open(inputs: Inputs, out: PathLike, force: bool) -> Path:
+    """The batch's folder: a new one, or the one that these same inputs began."""
+    study, folder = inputs.study, BATCH.check(out, force=True)
+    settings = {key: value for key, value in study.document.items() if key not in ("model", "surveys")}
+    marks = {
+        "model": _digest(study.model.document),
+        "survey": _digest(records(inputs.surveys[0].rows)),
+        "settings": _digest([settings, {**vars(study.sampler), "seed": inputs.seed}]),
+    }
+    if BATCH.is_one(folder) and not force:
+        earlier = json.loads((folder / "batch.json").read_text(encoding="utf-8"))["inputs"]
+        if changed := [name for name, mark in marks.items() if earlier.get(name) != mark]:
+            problem = f"this batch was begun with other inputs: its {' and '.join(changed)} differ."
+            raise bad(
+                str(out), problem, "Give the same inputs to resume it, name a new folder, or start again with --force."
+            )
+        return folder
+    with BATCH.writing(folder, force) as staging:
+        record = {
+            "format": FORMAT,
+            "inputs": marks,
+            "model": study.model.name,
+            "seed": inputs.seed,
+            "versions": versions(),
+        }
+        (staging / "batch.json").write_text(json_text(record), encoding="utf-8")
+    return folder
+
+
+def _finished(journal: Path) -> dict[str, dict[str, Any]]:
+    """A kill may have cut the last line short. That site is fitted again."""
+    found = {}
+    for line in journal.read_bytes().splitlines() if journal.exists() else ():
+        try:
+            entry = json.loads(line)
+        except ValueError:
+            continue
+        found[entry["site"]] = entry
+    return found
+
+
+def _check(study: Study, sites: dict[str, list[Row]]) -> list[str]:
+    """The caveats. A fault that every site has is the user's to mend, and is refused before anything is written."""
+    from wormfit.bayes.fit import check_solvable
+
+    failure = None
+    for rows in sites.values():
+        try:
+            problem = pose(study, rows)
+        except InputError as error:
+            failure = failure or error
+            continue
+        check_solvable(problem)
+        return caveats.caveats(problem)
+    raise failure or bad(study.name, "there are no sites.", "Check the survey.")
+
+
+def batch(inputs: Inputs, out: PathLike, force: bool, workers: int | None, scheduler: str | None) -> pd.DataFrame:
+    sites: dict[str, list[Row]] = {}
+    for row in inputs.surveys[0].rows:
+        sites.setdefault(row.site, []).append(row)
+    cluster.check(workers, scheduler)
+    BATCH.check(out, force=True)
+    notes = _check(inputs.study, sites)
+    with cluster.connect(workers, scheduler) as spread:
+        folder = _open(inputs, out, force)
+        results = _finished(folder / _JOURNAL)
+        left = [site for site in sites if site not in results]
+        with (
+            (folder / _JOURNAL).open("a", encoding="utf-8") as journal,
+            progress.bar("Fitting sites", len(sites)) as advance,
+        ):
+            advance(len(results))
+            journal.write("\n" * bool(left and journal.tell()))
+            for index, result in spread(fit_site, ((inputs.study, sites[site], inputs.seed) for site in left)):
+                found = (
+                    {"converged": False, "error": " ".join(str(result).split())}
+                    if isinstance(result, BaseException)
+                    else result
+                )
+                results[left[index]] = {"site": left[index], **found}
+                # A crash may be the machine's fault and not the site's, so it is not kept, and is tried again on
+                # resuming.
+                if isinstance(result, dict | InputError | SolveError):
+                    journal.write(json.dumps(results[left[index]]) + "\n")
+                    journal.flush()
+                    os.fsync(journal.fileno())
+                advance(1)
+    table = pd.DataFrame([results[site] for site in sites]).reindex(columns=[*COLUMNS, "probability_free"])
+    table["provisional"] = [all(row.is_provisional for row in rows) for rows in sites.values()]
+    with writing_file(folder / "sites.csv", force=True) as staging:
+        staging.write_text(csv_text(table), encoding="utf-8")
+    write_page(batch_page(inputs.study.model.title, table, notes), folder)
+    return table

@@ -1,0 +1,110 @@
+"""Comparing runs of the same data by PSIS-LOO."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from arviz_stats.base import array_stats
+from scipy import optimize, special
+
+from wormfit.bayes.posterior import OBSERVED
+from wormfit.errors import bad
+from wormfit.report.results import Results
+from wormfit.wording import listed
+
+FEW_ROWS = 100  # below this, the standard error of a difference is itself unreliable (Sivula et al. 2020)
+_LARGE_K = 0.7
+
+
+def _pointwise(results: Results) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's expected log predictive density when it is left out, and its Pareto k."""
+    scores = np.moveaxis(results.tree["log_likelihood"][OBSERVED].values, -1, 0)
+    elpds, shapes = [], []
+    with warnings.catch_warnings(action="ignore"):
+        for row in scores:
+            flat = row.ravel()
+            try:
+                efficiency = float(array_stats.ess(np.exp(row - row.max()), method="mean", relative=True))
+                weights, shape = array_stats.psislw(flat, r_eff=efficiency if efficiency > 0 else 1.0)
+            except ValueError:  # too few draws, or all alike, to fit a tail to
+                weights, shape = -flat, np.inf if np.ptp(flat) > 1e-9 else 0.0
+            elpds.append(special.logsumexp(weights + flat) - special.logsumexp(weights))
+            shapes.append(float(shape))
+    return np.array(elpds), np.array(shapes)
+
+
+def _stacking(pointwise: np.ndarray) -> np.ndarray:
+    """The weights of the mixture that predicts best."""
+    densities = np.exp(pointwise - pointwise.max(axis=0))
+    found = optimize.minimize(
+        lambda x: -np.log(special.softmax(x) @ densities + 1e-300).sum(), np.zeros(len(pointwise))
+    )
+    return special.softmax(found.x)
+
+
+def compare(runs: Mapping[str, Results]) -> tuple[list[dict[str, Any]], list[str]]:
+    """Rows with the best run first, and what undermines them."""
+    aligned, shapes, first = {}, {}, None
+    for name, results in runs.items():
+        if results.stage == "prior":
+            raise bad(name, "this run fitted no data.", "Run it again without --prior-only.")
+        keys = [
+            str(
+                (
+                    r.site.casefold(),
+                    r.population,
+                    r.start,
+                    r.end,
+                    r.time,
+                    r.kind,
+                    r.observed,
+                    r.size,
+                    r.age_min,
+                    r.pool_size,
+                )
+            )
+            for r in results.problem.rows
+        ]
+        if (first := first or sorted(keys)) != sorted(keys):
+            raise bad(name, f"its rows are not those of {next(iter(runs))}.", "Compare runs of the same data.")
+        elpds, shapes[name] = _pointwise(results)
+        aligned[name] = elpds[np.argsort(keys, kind="stable")]
+    if not np.isfinite(list(aligned.values())).all():
+        raise bad("compare", "some draws have no likelihood, as they failed to solve.", "Compare converged runs.")
+    order, count = sorted(aligned, key=lambda name: -aligned[name].sum()), len(first or ())
+
+    def error(values: np.ndarray) -> float:
+        return float(np.sqrt(count * values.var())) if count > 1 else float("nan")
+
+    rows = [
+        {
+            "run": name,
+            "elpd": aligned[name].sum(),
+            "se": error(aligned[name]),
+            "weight": weight,
+            "difference": (aligned[name] - aligned[order[0]]).sum(),
+            "difference_se": error(aligned[name] - aligned[order[0]]),
+            "max_pareto_k": shapes[name].max(),
+        }
+        for name, weight in zip(order, _stacking(np.array([aligned[name] for name in order])), strict=True)
+    ]
+    notes = [
+        f"In {name}, Pareto k is above {_LARGE_K} for {len(large)} of {count} rows ({listed(large + 1)}): "
+        "each so shapes "
+        "the fit that leaving it out cannot be estimated, and the elpd is too high."
+        for name in order
+        if len(large := np.flatnonzero(~(shapes[name] <= _LARGE_K)))
+    ]
+    if count < FEW_ROWS:
+        strength = (
+            "far too few to rank models by"
+            if count < 10
+            else "few, so the standard errors are rough and may be too small"
+        )
+        notes.append(f"{count} row{'s are' if count > 1 else ' is'} {strength}.")
+    if not abs(rows[1]["difference"]) > max(4, 2 * rows[1]["difference_se"]):
+        notes.append(
+            f"The data do not tell {order[0]} from {order[1]}: the difference is under 4, or under twice its error."
+        )
+    return rows, notes

@@ -1,0 +1,129 @@
+"""Batches on real Dask clusters, on loopback, with processes killed part-way."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import pandas as pd
+import psutil
+import pytest
+
+import wormfit
+from examples import SCHOOL, SIS
+
+pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
+SURVEY = (
+    "site,region,host,n,positive\n"
+    + "".join(f"v{n},r{n % 2},sheep,100,{8 * n}\n" for n in range(9))
+    + "bad,r0,goat,9,1\n"
+)
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("batch")
+    (folder / "m.toml").write_text(SIS)
+    (folder / "s.csv").write_text(SURVEY)
+    return folder / "m.toml", folder / "s.csv"
+
+
+@pytest.fixture(scope="module")
+def undisturbed(files, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("whole") / "out"
+    wormfit.batch(*files, folder, workers=0)
+    return folder
+
+
+@pytest.fixture
+def start():
+    children = []
+
+    def process(*arguments, **options):
+        command = [sys.executable, "-m", *map(str, arguments)]
+        children.append(
+            subprocess.Popen(
+                command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, start_new_session=True, **options
+            )
+        )
+        return children[-1]
+
+    yield process
+    for child in children:
+        if child.poll() is None:
+            os.killpg(child.pid, signal.SIGKILL)
+        child.wait()
+
+
+def wait_for(condition):
+    for _ in range(12_000):
+        if condition():
+            return
+        time.sleep(0.02)
+    raise TimeoutError
+
+
+def finished(folder):
+    journal = folder / "finished.jsonl"
+    return journal.read_text().splitlines() if journal.exists() else []
+
+
+def test_a_bad_site_loses_nothing_else(undisturbed):
+    table = pd.read_csv(undisturbed / "sites.csv").set_index("site")
+    assert list(table.columns[:5]) == ["R0_median", "R0_low", "R0_high", "converged", "error"]
+    assert table["converged"].sum() == 9 and "goat" in table["error"]["bad"]
+    assert list(table["R0_median"][1:9]) == pytest.approx([1 / (1 - 0.08 * n) for n in range(1, 9)], rel=0.03)
+    assert table["probability_free"]["v0"] > 0.9 and "Flagged sites" in (undisturbed / "report.html").read_text()
+
+
+def test_a_killed_worker_changes_nothing(files, undisturbed, start, tmp_path):
+    loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    record = tmp_path / "scheduler.json"
+    start("distributed.cli.dask_scheduler", *loopback, "--port", 0, "--scheduler-file", record)
+    wait_for(lambda: record.exists() and record.read_text().endswith("}"))
+    address = json.loads(record.read_text())["address"]
+    workers = [
+        start("distributed.cli.dask_worker", address, *loopback, "--nthreads", 1, "--no-nanny", cwd=tmp_path)
+        for _ in range(2)
+    ]
+    # The paths are relative to a folder that the workers are not in.
+    command = start(
+        "wormfit", "batch", "m.toml", "s.csv", "--out", tmp_path / "out", "--scheduler", address, cwd=files[0].parent
+    )
+    wait_for(lambda: len(finished(tmp_path / "out")) >= 2)
+    workers[0].kill()
+    assert len(finished(tmp_path / "out")) < 10
+    assert command.wait(240) == 3
+    assert (tmp_path / "out" / "sites.csv").read_text() == (undisturbed / "sites.csv").read_text()
+    inputs = files[0].with_name("school.toml")
+    inputs.write_text(SCHOOL)
+    assert wormfit.prcc(inputs, scheduler=address).equals(wormfit.prcc(inputs))
+
+
+def test_a_killed_command_resumes(files, undisturbed, start, tmp_path, cli):
+    out = tmp_path / "out"
+    command = start("wormfit", "batch", *files, "--out", out, "--workers", 1)
+    wait_for(lambda: len(finished(out)) >= 2)
+    family = [psutil.Process(command.pid), *psutil.Process(command.pid).children(recursive=True)]
+    listening = {link.laddr.ip for member in family for link in member.net_connections() if link.status == "LISTEN"}
+    os.killpg(command.pid, signal.SIGKILL)
+    command.wait()
+    assert listening == {"127.0.0.1"} and not (out / "sites.csv").exists()
+    kept = finished(out)
+    with (out / "finished.jsonl").open("a") as journal:
+        journal.write('{"site": "v8", "R0_med')
+
+    refused = cli("batch", *files, "--out", out, "--workers", 0, "--seed", 2)
+    assert refused.status == 2 and "other inputs" in refused.err
+    assert cli("batch", *files, "--out", out, "--workers", 0).status == 3
+    assert (out / "sites.csv").read_text() == (undisturbed / "sites.csv").read_text()
+    assert finished(out)[: len(kept)] == kept and len(finished(out)) == 11
+
+
+def test_by_another_column(files, write, tmp_path):
+    table = wormfit.batch(
+        files[0], write("s.csv", SURVEY.replace("goat", "sheep")), tmp_path / "out", by="region", workers=0
+    )
+    assert list(table["site"]) == ["r0", "r1"] and table["R0_median"][1] == pytest.approx(1 / 0.68, rel=0.01)

@@ -1,0 +1,90 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import wormfit
+from examples import SCHOOL, SIS
+from wormfit.bayes import calibration, fit, likelihood
+from wormfit.runs import inputs
+from wormfit.surveys.options import Options
+
+pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
+HERDS = pd.DataFrame({"herd": range(12), "n": 40, "positive": [18, 22, 19, 25, 17, 20, 21, 16, 23, 20, 19, 24]})
+
+
+def test_compare_matches_exact_leave_one_out(write, cli):
+    model = write("m.toml", SIS)
+    wormfit.fit(model, HERDS, out="free")
+    wormfit.fit(model, HERDS[::-1], out="wrong", priors={"R0": {"dist": "uniform", "lower": 4, "upper": 5}})
+    outcome = cli("compare", "wrong", "free", "--json")
+    share = 1 - 1 / (1 + stats.lognorm(2).ppf(np.linspace(0.01, 0.99, 20_000)))
+    each = stats.binom.pmf(HERDS["positive"].to_numpy()[:, None], 40, share)
+    exact = np.log(each.prod(axis=0).sum() / (each.prod(axis=0) / each).sum(axis=1)).sum()
+    best, worst = outcome.json
+    assert (best["run"], worst["run"]) == ("free", "wrong") and best["elpd"] == pytest.approx(exact, abs=0.1)
+    assert best["weight"] > 0.99 and "12 rows are few" in outcome.err
+    assert any(
+        "priors all but rule out" in text or "cannot explain" in text or "vary more" in text
+        for text in wormfit.load("wrong").summary["warnings"]
+    )
+
+
+def test_a_row_that_the_model_cannot_explain(write):
+    run = wormfit.fit(write("m.toml", SIS), HERDS.assign(positive=[*HERDS["positive"][:-1], 1]))
+    assert run.summary["checks"]["posterior_predictive"]["unexplained_rows"] == [12]
+    assert any("cannot explain row 12" in text for text in run.summary["warnings"]) and run.summary["converged"]
+
+
+def test_prior_only(write, cli, tmp_path):
+    outcome = cli(
+        "fit", write("m.toml", SIS), write("s.csv", "n,positive\n500,450\n"), "--out", "run", "--prior-only", "--json"
+    )
+    assert outcome.status == 0 and outcome.json["R0"]["all"]["median"] == pytest.approx(2, rel=0.1)
+    assert "posterior" not in wormfit.load("run").posterior.children
+    assert "Prior only" in (tmp_path / "run" / "report.html").read_text().split("</header>")[0]
+
+
+def test_a_fit_that_falls_short_tries_again_within_a_bound(write, monkeypatch):
+    monkeypatch.setattr("wormfit.bayes.diagnostics.MIN_ESS", 10**6)
+    monkeypatch.setattr(fit, "MIN_ESS", 10**6)
+    found = fit.fit(inputs.of_model(write("m.toml", SIS), HERDS, {}, Options()).problem(), 1, quick=True)
+    assert len(found.notes) == fit.TRIES - 1 and found.settings.draws == 2700 and "--draws" in found.failures[0]
+
+
+@pytest.mark.parametrize(("shape", "passed"), [((1, 1), True), ((2, 2), False), ((0.5, 0.5), False), ((1, 1.6), False)])
+def test_the_judge_sees_bias_and_the_wrong_width(shape, passed):
+    random = np.random.default_rng(0)
+    ranks = {"a": random.beta(*shape, 300), calibration.LIKELIHOOD: random.uniform(size=300)}
+    assert calibration.judge(ranks, 0, 0)["passed"] == passed
+    assert not calibration.judge(ranks, 30, 0)["passed"]
+
+
+def test_a_wrong_likelihood_fails_calibration(write, cli, monkeypatch, tmp_path):
+    right = likelihood.simulate
+    monkeypatch.setattr(likelihood, "simulate", lambda problem, expected, *rest: right(problem, 0.6 * expected, *rest))
+    write("m.toml", SIS)
+    write("s.csv", "n,positive\n400,1\n")
+    write("study.toml", 'model = "m.toml"\nsurveys = ["s.csv"]')
+    outcome = cli("calibrate", "study.toml", "--replicates", 12, "--workers", 0, "--out", "out", "--json")
+    assert outcome.status == 3 and not outcome.json["passed"] and outcome.json["parameters"]["R0"]["p_value"] < 0.001
+    assert (
+        outcome.json["parameters"]["gamma"]["p_value"] > 0.01 and (tmp_path / "out" / "figures" / "ranks.png").exists()
+    )
+
+
+@pytest.mark.validate
+def test_an_equilibrium_study_is_calibrated(tmp_path):
+    print(found := wormfit.calibrate("surrey", 200, out=tmp_path / "out"))
+    assert found["passed"]
+
+
+@pytest.mark.validate
+def test_a_trajectory_study_is_calibrated(write, tmp_path):
+    write("m.toml", SCHOOL)
+    write("s.csv", "time,count\n" + "".join(f"{day},1\n" for day in range(1, 15)))
+    priors = {"beta": "low = 1.2, high = 2.5", "gamma": "low = 0.3, high = 0.7", "dispersion": "low = 0.1, high = 0.6"}
+    lines = [f'{name} = {{ dist = "lognormal", {ends} }}' for name, ends in priors.items()]
+    study = write("study.toml", "\n".join(['model = "m.toml"', 'surveys = ["s.csv"]', "[priors]", *lines]))
+    print(found := wormfit.calibrate(study, 200, out=tmp_path / "out"))
+    assert found["passed"]

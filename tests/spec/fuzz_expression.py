@@ -1,0 +1,23 @@
+"""Fuzzing the parser: pip install atheris; python tests/spec/fuzz_expression.py -max_total_time=60"""
+
+import sys
+from contextlib import suppress
+
+import atheris
+
+with atheris.instrument_imports(include=["wormfit"]):
+    from wormfit.errors import InputError
+    from wormfit.spec import algebra, expression
+
+
+def parse(data):
+    with suppress(InputError):
+        node = expression.parse(data.decode(errors="replace"), "here")
+        algebra.per_capita(node, "a")
+        algebra.substitute(node, dict.fromkeys(algebra.names(node), 0.0))
+        algebra.derivative(node, "a")
+
+
+if __name__ == "__main__":
+    atheris.Setup([*sys.argv, "-timeout=5"], parse)
+    atheris.Fuzz()
