@@ -105,17 +105,25 @@ def _on(client: Any, function: Callable[..., Any], tasks: Iterable[tuple[Any, ..
     import distributed
 
     waiting, running = enumerate(tasks), dict[Any, int]()
+    done = distributed.as_completed(loop=client.loop)
     try:
         client.wait_for_workers(1, timeout=_SECONDS_WITHOUT_WORKERS)
         while True:
             room = _WAITING * max(sum(client.nthreads().values()), 1) - len(running)
             for index, arguments in islice(waiting, max(room, 0)):
-                running[client.submit(_call, _Sealed(function, arguments), pure=False)] = index
+                future = client.submit(_call, _Sealed(function, arguments), pure=False)
+                running[future] = index
+                done.add(future)
             if not running:
                 return
-            for future in distributed.wait(list(running), return_when="FIRST_COMPLETED").done:
-                result = future.exception() if future.status == "error" else future.result()
-                yield running.pop(future), result
+            future = next(done)
+            try:
+                result = future.result()  # if its worker has just died, Dask computes it again
+            except Exception as error:
+                if future.status != "error":
+                    raise
+                result = error
+            yield running.pop(future), result
     except (OSError, distributed.CancelledError) as error:
         raise SolveError(f"The cluster was lost ({error}). Run the command again; a batch resumes.") from None
 

@@ -99,7 +99,7 @@ def test_a_reporting_fraction_for_each_period(write):
 
 def test_partial_pooling_and_a_new_site(write):
     random = np.random.default_rng(5)
-    r0 = 1 + 0.8 * np.exp(0.6 * random.normal(size=40))
+    r0 = 1 + 0.8 * np.exp(0.6 * stats.norm.ppf((np.arange(40) + 0.5) / 40))
     table = pd.DataFrame({"site": [f"v{n}" for n in range(40)], "n": 60, "positive": random.binomial(60, 1 - 1 / r0)})
     run = wormfit.fit(write("m.toml", SIS), table, pooling="partial")
     assert run.summary["converged"]

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import chdir
 
 import pandas as pd
 import psutil
@@ -33,7 +34,8 @@ def files(tmp_path_factory):
 @pytest.fixture(scope="module")
 def undisturbed(files, tmp_path_factory):
     folder = tmp_path_factory.mktemp("whole") / "out"
-    wormfit.batch(*files, folder, workers=0)
+    with chdir(files[0].parent):
+        wormfit.batch("m.toml", "s.csv", folder, workers=0)
     return folder
 
 
@@ -58,7 +60,7 @@ def start():
 
 
 def wait_for(condition):
-    for _ in range(12_000):
+    for _ in range(5000):
         if condition():
             return
         time.sleep(0.02)
@@ -102,8 +104,9 @@ def test_a_killed_worker_changes_nothing(files, undisturbed, start, tmp_path):
     assert wormfit.prcc(inputs, scheduler=address).equals(wormfit.prcc(inputs))
 
 
-def test_a_killed_command_resumes(files, undisturbed, start, tmp_path, cli):
-    out = tmp_path / "out"
+def test_a_killed_command_resumes(files, undisturbed, start, tmp_path, cli, monkeypatch):
+    monkeypatch.chdir(files[0].parent)
+    out, files = tmp_path / "out", ("m.toml", "s.csv")
     command = start("wormfit", "batch", *files, "--out", out, "--workers", 1)
     wait_for(lambda: len(finished(out)) >= 2)
     family = [psutil.Process(command.pid), *psutil.Process(command.pid).children(recursive=True)]

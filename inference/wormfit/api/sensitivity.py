@@ -102,7 +102,7 @@ def elasticities(target: Any, *, of: str = "R0", set: Settings | None = None) ->
             name: float(x[0]) for name, x in local.elasticities(subject, {}, of, subject.dynamic_parameters).items()
         }
     results = results_of(subject)
-    problem, found = results.problem, {}
+    problem, found = results.problem, dict[str, Any]()
     require_known("--of", "reproduction number", of, dict.fromkeys([*NAMES, *results.forms]))
     for index, site in enumerate(problem.sites):
         own = local.of_draws(problem, at_site(problem, results.draws, index), of, problem.model.dynamic_parameters)

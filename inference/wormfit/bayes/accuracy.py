@@ -94,7 +94,7 @@ def first_plan(problem: Problem, random: np.random.Generator) -> Plan:
         points = evaluate.season_resolution(system, trial, drawing.wanted_numbers(problem))[0]
         plan = replace(plan, solver=Solver(points=points))
     span, period = plan.expectation.times[-1], problem.model.period
-    longest = min(span / 32, period / 36) if period else span / 64
+    longest = min(span / 32, period / 48) if period else span / 64
     chain = max(system.network.links.values(), default=1)  # a chain's links empty that much faster than the whole
     plan = replace(plan, longest=longest)
     return plan.with_room(max(4096, _ROOM * plan.steps * max(1, chain // 100)))

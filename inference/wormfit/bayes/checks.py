@@ -114,10 +114,10 @@ def _identification(checks: Checks, problem: Problem, draws: Draws) -> None:
             "are not identified."
         )
     for a, b, correlation in tangled[:3]:
-        kind = "product" if correlation < 0 else "ratio"
+        kind = "something like their " + ("product" if correlation < 0 else "ratio")
+        kind = kind if min(values[a].min(), values[b].min()) > 0 else "only a combination of them"
         checks.findings.append(
-            f"{a} and {b} are not identified apart (correlation {correlation:+.2f}): the fit fixes something "
-            f"like their {kind}."
+            f"{a} and {b} are not identified apart (correlation {correlation:+.2f}): the fit fixes {kind}."
         )
 
 

@@ -172,7 +172,11 @@ def _improved(result: Fit, automatic: bool, tail_aim: float) -> tuple[Plan, nuts
     plan, settings, found = result.plan, result.settings, result.diagnostics
     if plan.is_fixed_step and accuracy.error_matters(result.solver):
         error = result.solver["max_log_likelihood_error"]
-        finer = plan.with_step(plan.longest / 4) if error < 100 * accuracy.ERROR_THAT_MATTERS else plan.stiff()
+        finer = (
+            plan.with_step(plan.longest / (2 if error < 5 * accuracy.ERROR_THAT_MATTERS else 4))
+            if error < 100 * accuracy.ERROR_THAT_MATTERS
+            else plan.stiff()
+        )
         return finer, settings, f"by {finer}, as the solver's error moved the log likelihood by {error:.2g}"
     if not automatic:
         return None

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-STABLE = 2.5  # the step times the fastest rate; RK4 is stable to 2.78
+STABLE = 2.0  # the step times the fastest rate; RK4 is stable to 2.78, but inaccurate so near it
 
 tree = jax.tree.map
 
@@ -37,7 +37,7 @@ class _Place(NamedTuple):
     state: Any
     forcing: Any
     goal: Array  # the index of the next time to stop at
-    count: Array  # of the steps so far
+    steps: Array  # taken so far
 
 
 def _tableau(stage: Any) -> tuple[Array, Array, Array]:
@@ -68,7 +68,7 @@ def _stack(count: int, like: Any) -> Any:
 
 
 def _going(place: _Place, times: Array, until: Any) -> Array:
-    return (place.goal < len(times)) & (place.count < until) & jnp.isfinite(place.time)
+    return (place.goal < len(times)) & (place.steps < until) & jnp.isfinite(place.time)
 
 
 def _run(
@@ -78,7 +78,7 @@ def _run(
 
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         (time, state, now, goal, count), saved, (steps, stages) = carry
-        left, slot = _get(times, goal) - time, count - place.count
+        left, slot = _get(times, goal) - time, count - place.steps
         rate = jnp.maximum(1 / longest, stepper.speed(state, now, arguments) / STABLE)
         pieces = jnp.maximum(jnp.ceil(lax.stop_gradient(left * rate) - 1e-9), 1.0)
         length, arrives = left / pieces, pieces == 1
@@ -116,7 +116,7 @@ def march_forward(stepper: Stepper, start: Any, arguments: Any, times: Array, lo
     """The state at each of the sorted `times`, and the number of steps. Forward-mode derivatives only."""
     place, saved = _start(stepper, start, arguments, times)
     place, saved, _ = _run(stepper, arguments, times, longest, place, stepper.capacity, saved, (None, None))
-    return _finished(place, times, saved), place.count
+    return _finished(place, times, saved), place.steps
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
@@ -131,9 +131,9 @@ def _recorded(stepper: Stepper, start: Any, arguments: Any, times: Array, longes
 
     def next_window(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         place, saved, tape, checkpoints = carry
-        until = jnp.minimum(place.count + window, stepper.capacity)
+        until = jnp.minimum(place.steps + window, stepper.capacity)
         return *_run(stepper, arguments, times, longest, place, until, saved, tape), _put(
-            checkpoints, place.count // window, place
+            checkpoints, place.steps // window, place
         )
 
     tape = _stack(window, (place.time, place.time, place.goal, _stack(3, place.forcing))), _stack(4 * window, start)
@@ -154,17 +154,17 @@ def _backward(stepper: Stepper, residuals: Any, of_saved: Any) -> tuple[Any, ...
         until, tape, of_state, of_arguments = carry
         place = _get(checkpoints, (until - 1) // stepper.window)
         # The last window is on the tape already.
-        tape = _run(stepper, arguments, times, longest, place, jnp.where(until == end.count, 0, until), None, tape)[2]
-        count = until - place.count
+        tape = _run(stepper, arguments, times, longest, place, jnp.where(until == end.steps, 0, until), None, tape)[2]
+        count = until - place.steps
         back = lax.fori_loop(
             0,
             count,
             lambda n, of: _retreat(stepper, arguments, tape, arriving, count - 1 - n, *of),
             (of_state, of_arguments),
         )
-        return place.count, tape, *back
+        return place.steps, tape, *back
 
-    steps = jnp.where(end.goal == len(times), end.count, 0)  # a failed solve has no gradient worth computing
+    steps = jnp.where(end.goal == len(times), end.steps, 0)  # a failed solve has no gradient worth computing
     first = (steps, tape, nothing, tree(jnp.zeros_like, arguments))
     *_, of_start, of_arguments = lax.while_loop(lambda carry: carry[0] > 0, previous_window, first)
     return _plus(of_start, 1.0, _get(of_saved, 0)), of_arguments, None, None

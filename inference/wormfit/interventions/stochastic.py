@@ -21,6 +21,7 @@ from wormfit.spec import algebra
 from wormfit.spec.model import Model
 
 LEAP = 0.1  # the most that a leap may change a well-filled compartment, or expect of an individual
+LONG_LEAP = 0.3  # where only the end of infection is wanted, which hangs on slow stages and not on fast ones
 FEW_EVENTS = 20  # in a leap's time; below this, each event is drawn exactly
 FILLED = 50
 _BATCH = 512  # runs that step together, with a random stream of their own
@@ -159,7 +160,7 @@ def _run(
     state = _whole(states * all_sizes, channels.first, random)
     saved, clock = np.zeros((count, len(times), len(channels.first)), np.int64), np.full(count, float(times[0]))
     goal, eliminated = np.zeros(count, int), np.full(count, np.inf)
-    longest, shown = system.model.period / 500 if system.model.period else np.inf, 0
+    longest, shown = system.model.period / (150 if until_eliminated else 500) if system.model.period else np.inf, 0
 
     for _ in range(_MOST_STEPS):
         clear = ~state[:, channels.infected].any(axis=1)
@@ -179,7 +180,7 @@ def _run(
         rates = channels.rates(counts, sizes, _values(system, parameters, now + 1e-9 * (stop - now), frozen))
         drift, total = rates @ channels.effect, rates.sum(axis=1)
         pace = np.maximum(rates @ channels.leaves / np.maximum(counts, 1), np.abs(drift) / np.maximum(counts, FILLED))
-        length = np.minimum(LEAP / pace.max(axis=1), longest)
+        length = np.minimum((LONG_LEAP if until_eliminated else LEAP) / pace.max(axis=1), longest)
         leaps = total * length >= FEW_EVENTS
         # Rates that are constant between events need no limit on the wait.
         length = np.minimum(np.where(leaps, length, longest), stop - now)

@@ -11,6 +11,7 @@ from wormfit.report.canvas import Picture, styled
 from wormfit.report.fit_figures import time_axis
 from wormfit.report.model_figures import with_unit
 from wormfit.spec.model import Model
+from wormfit.surveys.survey import DEFAULT_SITE
 from wormfit.wording import chance, estimate, figure, listed
 
 Rows = Sequence[Mapping[str, Any]]
@@ -64,7 +65,10 @@ def scenario_curves(rows: Rows, model: Model, origin: date | None, name: str = "
             axis.plot(middles, median, label=" " + c.short(row["scenario"]), **style)
             axis.fill_between(middles, low, high, color=style["color"], alpha=0.12, linewidth=0)
         axis.set_ylim(0)
-    axes[0].set(ylabel="Prevalence (%)", title=c.short(", ".join(filter(None, [population, rows[0]["site"]])), 60))
+    axes[0].set(
+        ylabel="Prevalence (%)",
+        title=c.short(", ".join(filter(None, [population, rows[0]["site"] * (rows[0]["site"] != DEFAULT_SITE)])), 60),
+    )
     axes[1].set(ylabel=f"{rows[0]['counted'].capitalize()} a year", xlabel=label)
     c.legend_below(figure, axes[0], 2)
     caption = "Each scenario's median and 95% band, as means over each interval."

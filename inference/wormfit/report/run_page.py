@@ -205,7 +205,11 @@ def _scenarios(results: Results) -> Iterator[Block]:
         f"From {when(first['t'][0])} to {when(first['until'] - 1e-4 * bool(origin) * model.year)}: medians and "
         "95% intervals."
     )
-    yield Table(headings, [[row.get(heading, "") for heading in headings] for row in table], caption)
+    yield Table(
+        headings,
+        [[row.get(heading, "") for heading in headings] for row in table],
+        f"{caption} They use {DRAWS} of the draws, so they differ a little from the R0 above.",
+    )
     yield intervention_figures.scenario_curves(rows, model, origin)
     assumptions = [
         f"{name}: {listed(f'{key} becomes {model_view.written(node)}' for key, node in scenario.changes.items())} from "

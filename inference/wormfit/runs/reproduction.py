@@ -61,7 +61,9 @@ class Reproduction:
         where = f"{files.label(self.path)}: {exhibit.title}"
         for key in exhibit.ranges:
             require_known(where, "parameter", key, model.dynamic_parameters)
-        grids = {key: np.linspace(*(number(end, where) for end in pair), 61) for key, pair in exhibit.ranges.items()}
+        grids = {
+            key: np.linspace(number(low, where), number(high, where), 61) for key, (low, high) in exhibit.ranges.items()
+        }
         if exhibit.text:
             yield exhibit.text
         if exhibit.kind == "trajectories":
