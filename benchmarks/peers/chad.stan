@@ -1,5 +1,4 @@
 // The Chad study. The solve is split where tethering starts, so that the solver never meets a jump.
-// It uses the adjoint solver: forward sensitivities of 55 states take over a second a gradient.
 functions {
   vector field(real t, vector y, real beta_LC, real beta_CF, real beta_FD, real a, real phase, real move, real shed) {
     real days = 30.4375;
@@ -44,12 +43,10 @@ model {
   real to_dogs = beta_CF * 1e4 / (days / 14 + 1.0 / 66) * beta_FD * 25062 * pow(1 + 1 / (120 * move), -48);
   real beta_LC = R0_averaged / (through_water * to_dogs);
   vector[55] start = append_row(rep_vector(0, 7), rep_vector(E_0 / 48, 48));
-  array[B + 1] vector[55] first = ode_adjoint_tol_ctl(field, start, 0, before,
-      1e-6, rep_vector(1e-6, 55), 1e-5, rep_vector(1e-8, 55), 1e-5, 1e-8, 100000, 1000, 1, 1, 1,
-      beta_LC, beta_CF, beta_FD, a, phase, move, 1.0);
-  array[A] vector[55] second = ode_adjoint_tol_ctl(field, first[B + 1], before[B + 1], after,
-      1e-6, rep_vector(1e-6, 55), 1e-5, rep_vector(1e-8, 55), 1e-5, 1e-8, 100000, 1000, 1, 1, 1,
-      beta_LC, beta_CF, beta_FD, a, phase, move, 1 - tethering);
+  array[B + 1] vector[55] first = ode_ckrk_tol(field, start, 0, before, 1e-5, 1e-5, 4096,
+                                               beta_LC, beta_CF, beta_FD, a, phase, move, 1.0);
+  array[A] vector[55] second = ode_ckrk_tol(field, first[B + 1], before[B + 1], after, 1e-5, 1e-5, 4096,
+                                            beta_LC, beta_CF, beta_FD, a, phase, move, 1 - tethering);
   vector[B + A] total = append_row(to_vector(first[1:B, 7]), to_vector(second[:, 7]));
   R0_averaged ~ lognormal(0.5, 0.75);
   beta_CF ~ lognormal(log(1.95e-6), 0.4);

@@ -3,11 +3,10 @@
 import json
 import os
 import timeit
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 
-os.environ["XLA_FLAGS"] = (
-    "--xla_force_host_platform_device_count=2 "
-    "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"
-)
+os.environ["XLA_FLAGS"] = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"
 os.environ["JAX_ENABLE_X64"] = "1"
 
 import diffrax
@@ -75,11 +74,18 @@ def model() -> None:
     numpyro.sample("cases", dist.NegativeBinomial2(mean, p["dispersion"] ** -2, validate_args=False), obs=CASES)
 
 
+def chain(seed: int) -> tuple[dict, int]:
+    """In a process of its own, as NumPyro's parallel chains fail on this solve."""
+    kernel = NUTS(model, dense_mass=True, target_accept_prob=0.9, init_strategy=init_to_value(values=START))
+    mcmc = MCMC(kernel, num_warmup=TUNE, num_samples=DRAWS, progress_bar=False)
+    mcmc.run(jax.random.key(seed))
+    return jax.device_get(mcmc.get_samples()), int(mcmc.get_extra_fields()["diverging"].sum())
+
+
 if __name__ == "__main__":
     gradient = jax.jit(jax.grad(lambda values: log_density(model, (), {}, values)[0]))
     seconds = min(timeit.repeat(lambda: jax.block_until_ready(gradient(START)), number=1, repeat=30))
     print(json.dumps({"gradient_ms": 1000 * seconds}))
-    kernel = NUTS(model, dense_mass=True, target_accept_prob=0.9, init_strategy=init_to_value(values=START))
-    mcmc = MCMC(kernel, num_warmup=TUNE, num_samples=DRAWS, num_chains=CHAINS, progress_bar=False)
-    mcmc.run(jax.random.key(1))
-    finish(mcmc.get_samples(group_by_chain=True), int(mcmc.get_extra_fields()["diverging"].sum()))
+    with ProcessPoolExecutor(CHAINS, get_context("spawn")) as pool:
+        draws, divergences = zip(*pool.map(chain, range(CHAINS)), strict=True)
+    finish({name: np.stack([each[name] for each in draws]) for name in START}, sum(divergences))

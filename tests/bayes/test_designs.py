@@ -97,6 +97,7 @@ def test_a_reporting_fraction_for_each_period(write):
     assert_recovers(found, beta=(1.7, 0.06), early=(0.4, 0.3), late=(0.9, 0.15))
 
 
+@pytest.mark.validate
 def test_partial_pooling_and_a_new_site(write):
     random = np.random.default_rng(5)
     r0 = 1 + 0.8 * np.exp(0.6 * stats.norm.ppf((np.arange(40) + 0.5) / 40))

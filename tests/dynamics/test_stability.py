@@ -62,7 +62,9 @@ def random_model(random):
     return {"time_unit": "day", "parameters": {"beta": 1}, **document}
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize(
+    "seed", [0, 1, 2, 4, 5, *(pytest.param(seed, marks=pytest.mark.validate) for seed in (3, 6, 7))]
+)
 def test_r0_is_above_1_exactly_when_the_disease_free_state_is_unstable(write, seed):
     document = random_model(np.random.default_rng(seed))
     if seed % 4 == 3:

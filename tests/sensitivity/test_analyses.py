@@ -16,6 +16,7 @@ def test_elasticities_of_the_published_r0():
     assert {name: found[name] for name in expected} == pytest.approx(expected, abs=6e-6)
 
 
+@pytest.mark.validate
 def test_elasticities_of_a_seasonal_r0_match_finite_differences():
     model = wormfit.load_model("guinea-worm", {"stages": 6})
     found = wormfit.elasticities(model)

@@ -69,6 +69,8 @@ def test_names_in_other_scripts(rows, site, encoding):
             [date(2019, 4, 3)] * 4,
         ),
         ("site,n,positive\nNA,9,1\nna,8,1\n007,9,1\n", "site", ["NA", "NA", "007"]),
+        ("site,n,positive\nElba,9,1\nelba.,8,1\nＥｌｂａ,7,1\n", "site", ["Elba"] * 3),
+        ("site,n,positive,x\nSévaré-Düzçé,9,1,ë".encode() + b"\xff", "site", ["Sévaré-Düzçé"]),
         ("herd,n,positive\n1,9,1\n2,9,1\n", "positive", [1, 1]),
     ],
 )

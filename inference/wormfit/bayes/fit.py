@@ -23,6 +23,7 @@ _PILOT = nuts.Settings(draws=300, tune=200, chains=2, target_accept=0.8)
 _QUICK_PILOT = replace(_PILOT, draws=150, tune=100, chains=1)
 _SMALLER_STEPS = (0.9, 0.95, 0.985, 0.997)  # target acceptance rates
 _FEW_SITES = 10
+_SMALL_SAMPLE = 100
 
 
 @dataclass
@@ -72,9 +73,9 @@ def fit(problem: Problem, seed: int, quick: bool = False) -> Fit:
     automatic, threads = given.draws is None and given.tune is None, 1 if quick else cores()
     long_tail = problem.regime == "equilibrium" and not quick and len(problem.sites) <= _FEW_SITES
     settings = nuts.Settings(
-        draws=given.draws or (300 if quick else 1500 if long_tail else 1000),
-        tune=given.tune or (100 if quick else 300),
-        chains=given.chains or 4,
+        draws=given.draws or (1500 if long_tail else 900 if quick else 1000),
+        tune=given.tune or (150 if quick else 300),
+        chains=given.chains or (2 if quick else 4),  # R-hat is steadier on two long chains than on four short ones
         target_accept=_SMALLER_STEPS[problem.regime == "trajectory" or not automatic],
     )
     plan, points = _starts(prepare(problem, random), random)
@@ -89,7 +90,14 @@ def fit(problem: Problem, seed: int, quick: bool = False) -> Fit:
         seconds["sampling"] += time.perf_counter() - started
         return (shear.apply(drawn) if shear else drawn).reshape(-1, drawn.shape[-1]), statistics
 
-    piloted = settings.tune >= 100
+    # A few small samples leave a ridge so broad that straightening it costs more than it saves.
+    broad = (
+        quick
+        and problem.regime == "equilibrium"
+        and all(row.is_share for row in problem.rows)
+        and problem.sizes.sum() <= _SMALL_SAMPLE
+    )
+    piloted = settings.tune >= 100 and not broad
     if piloted:
         points = sample(_QUICK_PILOT if quick else _PILOT, None)[0]
     for attempt in range(1, TRIES + 1):
@@ -100,7 +108,7 @@ def fit(problem: Problem, seed: int, quick: bool = False) -> Fit:
         better = _improved(result, automatic, MIN_TAIL_ESS_OF_R0 if long_tail else 0)
         if better is None or attempt == TRIES:
             break
-        plan, settings, reason = better
+        (plan, settings, reason), piloted = better, piloted or automatic
         notes.append(f"Sampling was repeated {reason}.")
     if long_tail and not result.failures and (tail := result.diagnostics.tail_ess_of_r0) < MIN_TAIL_ESS_OF_R0:
         notes.append(f"R0's tail ESS is {tail:.0f}, below {MIN_TAIL_ESS_OF_R0:,}, so the top of its interval is rough.")

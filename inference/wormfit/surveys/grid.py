@@ -91,14 +91,17 @@ def _decode(content: bytes, name: str, encoding: str | None) -> tuple[str, tuple
         if known:
             raise bad(name, f"the file is not valid {known}.", "Save it as UTF-8, or correct --encoding.") from None
     guess = "cp1252"
-    # Western accents stand alone among plain letters. A run of high bytes is another script.
-    if re.search(rb"[\x80-\xff]{4}", content):
+    mended = content.decode(errors="replace")
+    if len(re.findall(r"[^\x00-\x7f]", mended)) > 4 * mended.count("\ufffd"):
+        guess = "utf-8"  # with a stray byte or two
+    elif re.search(rb"[\x80-\xff]{4}", content):
+        # Western accents stand alone among plain letters. A run of high bytes is another script.
         from charset_normalizer import from_bytes
 
         words = b" ".join(re.findall(rb"[^,;\t\r\n]*[\x80-\xff][^,;\t\r\n]*", content[:100_000]))
         best = from_bytes(words, cp_isolation=_CODE_PAGES).best()
         guess = best.encoding if best else guess
-    note = f"{name} is not UTF-8 and was read as {guess}. If names look wrong, give --encoding (such as cp1250)."
+    note = f"{name} is not clean UTF-8, and was read as {guess}. If names look wrong, give --encoding (such as cp1250)."
     # Each undefined byte stays distinct, so two names cannot merge into one.
     return content.decode(guess, "backslashreplace"), (note,)
 

@@ -11,7 +11,7 @@ from wormfit.spec.expression import NAME
 from wormfit.surveys import columns, dates, grid, numbers, rules, shares
 from wormfit.surveys.numbers import CellError, is_missing
 from wormfit.surveys.options import Options
-from wormfit.surveys.survey import DEFAULT_SITE, Row, Survey
+from wormfit.surveys.survey import DEFAULT_SITE, Row, Survey, site_key
 
 _COUNTS = {"examined": 1, "positive": 0, "pool_size": 1, "cases": 0, "count": 0}  # with the least allowed
 _REALS = ("time", "age_min", "age_max")
@@ -131,7 +131,7 @@ class _Reader:
         spans = [values.pop(column) for column in (*_DATES, "year") if column in values]
         site = str(text.get("site") or DEFAULT_SITE)
         return Row(
-            site=self.spellings.setdefault(site.casefold(), site),
+            site=self.spellings.setdefault(site_key(site), site),
             population=text.get("population", "").lower() or None,
             start=spans[0][0] if spans else None,
             end=spans[-1][1] if spans else None,

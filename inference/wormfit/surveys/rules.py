@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from wormfit.errors import Fault, InputError
-from wormfit.surveys.survey import KINDS, Row
+from wormfit.surveys.survey import KINDS, Row, site_key
 
 _PARTNERS = {"examined": "positive", "positive": "examined", "prevalence": "standard_error", "age_max": "age_min"}
 _ONLY_WITH = {
@@ -96,7 +96,7 @@ def between_surveys(surveys: Sequence[Sequence[Row]]) -> None:
                 faults.append(
                     Fault(row.where, f"this repeats {seen[row].where}.", "Delete one, or tell them apart in `note`.")
                 )
-            if (first := spellings.setdefault(row.site.casefold(), row.site)) != row.site:
+            if (first := spellings.setdefault(site_key(row.site), row.site)) != row.site:
                 faults.append(
                     Fault(row.where, f"the site {row.site!r} is {first!r} in another file.", "Spell it one way.")
                 )

@@ -1,5 +1,6 @@
 """A survey, as checked rows."""
 
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from datetime import date
@@ -77,6 +78,11 @@ class Survey:
     understood: Mapping[str, str] = field(default_factory=dict)  # each heading, and what it was taken for
     notes: tuple[str, ...] = ()  # what the reader decided, for the user to see
     original: Original | None = None
+
+
+def site_key(site: str) -> str:
+    """Equal for spellings that differ only in letter case, letter width or a final full stop."""
+    return unicodedata.normalize("NFKC", site).casefold().removesuffix(".")
 
 
 def records(rows: tuple[Row, ...]) -> list[dict[str, Any]]:
