@@ -39,4 +39,4 @@ def has_valid_rates(model: Model, points: Mapping[str, np.ndarray], until: float
             valid = valid & np.isfinite(
                 algebra.evaluate(flow.rate, values | {name: x + 1e-9 for name, x in start.items()})
             )
-    return valid.all(axis=1)
+    return np.asarray(valid.all(axis=1))
