@@ -122,7 +122,8 @@ def test_surrey_learns_r0_and_not_the_flys_rates(study_folder):
     assert "R0 was learnt from the data" in report.split("</header>")[0]
     assert any(text.startswith("beta_c and beta_f are not identified apart") for text in summary["warnings"])
     assert summary["checks"]["informed_combinations"] == {"informed": 1, "of": 7}
-    assert max((each := summary["checks"]["power_scaling"]["by_prior"]), key=each.get) == "beta_f"
+    each = summary["checks"]["power_scaling"]["by_prior"]
+    assert max(each, key=each.get) == "beta_f"
 
 
 def test_report_redraws_a_saved_run(study_folder, tmp_path, cli):
