@@ -4,13 +4,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import expm
 
-from wormfit.dynamics.network import Network, Values, compute
+from wormfit.dynamics.network import Network, Values, add, compute
+from wormfit.dynamics.roots import solve
 from wormfit.dynamics.system import System
 from wormfit.errors import bad
 from wormfit.spec import algebra
 from wormfit.spec.model import Flow
+
+# 32 squarings in all are exact to about 1e-9 while the fastest rate times the oldest age is below 10 million.
+_EARLY, _LATE = 24, 8
+
+
+def _exponential(matrix: Array) -> Array:
+    """By scaling and squaring. JAX's `expm` calls LAPACK, which splits the gradient's kernel and is far slower.
+
+    The early squarings work on exp - 1, which keeps slow rates, and the late ones on exp, which keeps rare survivors.
+    """
+
+    def times(a: Array, b: Array) -> Array:
+        return a @ b if len(a) > 16 else (a[:, :, None] * b[None, :, :]).sum(1)
+
+    small = matrix / 2.0 ** (_EARLY + _LATE)
+    square = times(small, small)
+    excess = small + square / 2 + times(square, small) / 6
+    excess = jax.lax.fori_loop(0, _EARLY, lambda _, x: 2 * x + times(x, x), excess)
+    return jax.lax.fori_loop(0, _LATE, lambda _, x: times(x, x), jnp.eye(len(matrix)) + excess)
 
 
 def _cohort(system: System, population: str) -> tuple[Network, list[Flow]]:
@@ -47,14 +66,14 @@ def prevalence_by_age(system: System, population: str, values: Values, bands: np
     ]
     cohort = Network(members.compartments, tuple(linear), members.links)
     generator = jax.jacfwd(lambda x: cohort.pack(cohort.change(cohort.unpack(x), hazards)[0]))(jnp.zeros(cohort.size))
-    newborn = jnp.zeros(cohort.size).at[0].set(0.0 if births else 1.0)
-    for flow in births:
-        entry = np.argmax(cohort.owner == cohort.compartments.index(str(flow.target)))
-        newborn = newborn.at[entry].add(compute(flow.rate, values))
+    unit = np.eye(cohort.size)
+    first_links = {name: unit[np.argmax(cohort.owner == index)] for index, name in enumerate(cohort.compartments)}
+    newborn = add(first_links[str(flow.target)] * compute(flow.rate, values) for flow in births) if births else unit[0]
 
-    # Time lived beyond age a, in each compartment, is -Q⁻¹ exp(Qa) applied to the newborn.
+    # Time lived beyond age a, in each compartment, is -exp(Qa) Q⁻¹ applied to the newborn.
     ages = np.unique(bands[np.isfinite(bands)])
-    alive = jax.vmap(lambda age: expm(generator * age, max_squarings=24) @ newborn)(jnp.asarray(ages))
-    beyond = jnp.vstack([-jnp.linalg.solve(generator, alive.T).T, jnp.zeros(cohort.size)])
-    start, end = np.searchsorted(ages, bands).T
-    return system.prevalence(population, cohort.amounts(cohort.unpack(beyond[start] - beyond[end])))
+    lifetime = -solve(generator, jnp.asarray(newborn))
+    beyond = jax.vmap(lambda age: (_exponential(generator * age) * lifetime[None, :]).sum(1))(jnp.asarray(ages))
+    signs = (bands[:, :1] == ages[None, :]).astype(float) - (bands[:, 1:] == ages[None, :])
+    lived = (signs[:, :, None] * beyond[None, :, :]).sum(1)
+    return system.prevalence(population, cohort.amounts(cohort.unpack(lived)))
