@@ -10,7 +10,6 @@ from wormfit.api.arguments import check_figures, draw, time_grid
 from wormfit.dynamics import evaluate, stability
 from wormfit.dynamics.reproduction import NAMES
 from wormfit.errors import SolveError, bad, require_count, require_known, warn
-from wormfit.report import model_figures
 from wormfit.report.text import plain
 from wormfit.runs.inputs import generator
 from wormfit.sensitivity import sweeps
@@ -38,6 +37,8 @@ def simulate(
     force: bool = False,
 ) -> pd.DataFrame:
     """The trajectory from the model's initial state: `t`, and a column for each compartment."""
+    from wormfit.report import model_figures  # Matplotlib would slow `r0` for nothing
+
     loaded, times = load_model(model, set), time_grid(until, every)
     check_figures(force, plot)
     frame = pd.DataFrame({"t": times, **evaluate.trajectory(loaded, times)})
@@ -88,6 +89,8 @@ def sweep(
     force: bool = False,
 ) -> pd.DataFrame:
     """The model along one parameter, or R0 over two. Each range is (low, high), or None for the model's own."""
+    from wormfit.report import model_figures
+
     loaded, axes = load_model(model, set), {}
     check_figures(force, plot)
     require_count("--points", points, 2, 1000)

@@ -33,17 +33,22 @@ def slopes(system: System) -> dict[tuple[int, str], Node]:
     return system.compiled("slopes", find)
 
 
+def slopes_over_period(system: System, parameters: Values, frozen: Any, samples: int) -> dict[tuple[int, str], Any]:
+    """The `slopes` about the disease-free state, at `samples` even times of the period if they vary."""
+    width = (system.model.period or 0.0) / samples
+    times = jnp.arange(samples, dtype=float) * width if samples > 1 else 0.0
+    values = system.switched(parameters, times - width / 2, times + width / 2, frozen) | {"t": times}
+    values |= disease_free(system, parameters, frozen, samples)
+    return {key: compute(node, values) for key, node in slopes(system).items()}
+
+
 def reproduction(
     system: System, parameters: Values, wanted: Sequence[str], frozen: Any = 0.0, points: int = POINTS[0]
 ) -> dict[str, Array]:
     """Those of `NAMES` that are wanted, and `by_host`: a vector in the order of the model's hosts."""
     model, seasonal = system.model, system.is_seasonal(system.network)
     samples = points * (1 if system.is_smooth(system.network) else _OVERSAMPLING) if seasonal else 1
-    width = (model.period or 0.0) / samples
-    times = jnp.arange(samples, dtype=float) * width if seasonal else 0.0
-    values = system.switched(parameters, times - width / 2, times + width / 2, frozen) | {"t": times}
-    values |= disease_free(system, parameters, frozen, samples)
-    sampled = {key: compute(node, values) for key, node in slopes(system).items()}
+    sampled = slopes_over_period(system, parameters, frozen, samples)
     exact = Periodic(model.period or 0.0, points, samples) if seasonal else Constant()
 
     def of_host(flow: Flow) -> bool:

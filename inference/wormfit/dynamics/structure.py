@@ -93,12 +93,8 @@ def _require_bounded(system: System) -> None:
     if not (network.flows and network.is_linear):
         return
     count, times = len(network.compartments), np.linspace(0, system.model.period or 0.0, 64, endpoint=False)
-    switches = {
-        name: np.heaviside(algebra.evaluate(node, {**system.defaults, "t": times * (not system.is_dated(name))}), 1.0)
-        for name, node in system.switches.items()
-    }
     states = dict(zip(network.compartments, np.eye(count, count + 1)[:, :, None], strict=True))
-    rates = sampled_rates(network, {**system.defaults, **switches, **states, "t": times}).mean(axis=-1)
+    rates = sampled_rates(network, system.numpy_at(system.defaults, times, 0.0) | states).mean(axis=-1)
     if not np.isfinite(rates).all():
         return
     supply, slope = stoichiometry(network) @ rates[:, -1], stoichiometry(network) @ (rates[:, :-1] - rates[:, -1:])

@@ -96,6 +96,14 @@ class System:
     def at(self, parameters: Values, time: Any, frozen: Any = None) -> dict[str, Any]:
         return {**self.switched(parameters, time, time, frozen), "t": time}
 
+    def numpy_at(self, parameters: Values, time: Any, frozen: float | None = None) -> dict[str, Any]:
+        """`at`, for code that works in NumPy."""
+        values = {**parameters, "t": time}
+        for name, argument in self.switches.items():
+            when = frozen if frozen is not None and self.is_dated(name) else time
+            values[name] = np.heaviside(algebra.evaluate(argument, {**parameters, "t": when}), 1.0)
+        return values
+
     def change_times(self, parameters: Values) -> list[Any]:
         """When each dated switch flips, taking its argument as linear in t."""
         dated = (self.switches[name] for name in self.switches if self.is_dated(name))

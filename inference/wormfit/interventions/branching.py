@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array
 
 from wormfit.dynamics import evaluate
-from wormfit.dynamics.equilibria import CYCLE_STEPS, disease_free
+from wormfit.dynamics.equilibria import CYCLE_STEPS
 from wormfit.dynamics.march import Stepper, march_forward
-from wormfit.dynamics.network import Network, State, add, compute
-from wormfit.dynamics.reproduction import slopes
+from wormfit.dynamics.network import Network, State, add
+from wormfit.dynamics.reproduction import slopes, slopes_over_period
 from wormfit.dynamics.roots import settle
 from wormfit.dynamics.system import System
 from wormfit.errors import bad, require_count, require_known
@@ -37,17 +37,13 @@ class _Process:
     def sampled(self, parameters: Mapping[str, Any], frozen: Any, samples: int) -> Rates:
         """Each event's rate for one individual, through the period."""
         system, model = self.system, self.system.model
-        width = (model.period or 0.0) / samples
-        times = jnp.arange(samples, dtype=float) * width
-        values = system.switched(parameters, times - width / 2, times + width / 2, frozen) | {"t": times}
-        values |= disease_free(system, parameters, frozen, samples)
-        rates = {}
-        for (key, (flow, by)), node in zip(self.events.items(), slopes(system).values(), strict=True):
+        rates, sampled = {}, slopes_over_period(system, parameters, frozen, samples)
+        for (key, (flow, by)), slope in zip(self.events.items(), sampled.values(), strict=True):
             made, own = (
                 system.individuals(model.population_of[str(name)], parameters)
                 for name in (flow.source or flow.target, by)
             )
-            rates[key] = jnp.broadcast_to(compute(node, values) * made / own, (samples,))
+            rates[key] = jnp.broadcast_to(slope * made / own, (samples,))
         return rates
 
     def parts(self, survival: State, rates: Rates, name: str, boost: float = 1.0) -> tuple[Any, Any]:
@@ -134,9 +130,8 @@ def extinction(setting: Setting, introduced: Mapping[str, int]) -> np.ndarray:
         batch=4,
         label="Solving the branching process",
     )
-    firsts = {
-        name: x[:, :, 0] if x.ndim == 3 else x for name, x in survival.items()
-    }  # a newcomer to a chain is at its start
+    # A newcomer to a chain is at its start.
+    firsts = {name: x[:, :, 0] if x.ndim == 3 else x for name, x in survival.items()}
     with np.errstate(divide="ignore"):
         chance = np.exp(sum(number * np.log1p(-np.clip(firsts[name], 0, 1)) for name, number in introduced.items()))
     if model.period:

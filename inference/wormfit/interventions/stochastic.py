@@ -177,7 +177,7 @@ def _run(
         parameters = {name: pair[live, (now >= stops[live, 0]).astype(int)] for name, pair in pairs.items()}
         stop = np.minimum(times[goal[live]], np.where(stops[live] > now[:, None], stops[live], np.inf).min(axis=1))
 
-        rates = channels.rates(counts, sizes, _values(system, parameters, now + 1e-9 * (stop - now), frozen))
+        rates = channels.rates(counts, sizes, system.numpy_at(parameters, now + 1e-9 * (stop - now), frozen))
         drift, total = rates @ channels.effect, rates.sum(axis=1)
         pace = np.maximum(rates @ channels.leaves / np.maximum(counts, 1), np.abs(drift) / np.maximum(counts, FILLED))
         length = np.minimum((LONG_LEAP if until_eliminated else LEAP) / pace.max(axis=1), longest)
@@ -195,8 +195,8 @@ def _run(
         if leaps.any():
             here, span = counts[leaps], length[leaps, None]
             middle = here + np.where(here >= FILLED, drift[leaps] * span / 2, 0.0)
-            values = _values(
-                system, {name: x[leaps] for name, x in parameters.items()}, now[leaps] + span[:, 0] / 2, frozen
+            values = system.numpy_at(
+                {name: x[leaps] for name, x in parameters.items()}, now[leaps] + span[:, 0] / 2, frozen
             )
             counts[leaps] += channels.leap(here, channels.rates(middle, sizes[leaps], values) * span, random)
         state[live], clock[live] = counts, np.where(length >= stop - now, stop, now + length)
@@ -204,18 +204,3 @@ def _run(
         f"{system.model.name}: a stochastic run needs over {_MOST_STEPS:,} steps. Shorten it, or slow its "
         "fastest rates."
     )
-
-
-def _values(
-    system: System, parameters: dict[str, np.ndarray], time: np.ndarray, frozen: float | None
-) -> dict[str, Any]:
-    switches = {
-        name: np.heaviside(
-            algebra.evaluate(
-                node, {**parameters, "t": frozen if frozen is not None and system.is_dated(name) else time}
-            ),
-            1.0,
-        )
-        for name, node in system.switches.items()
-    }
-    return {**parameters, **switches, "t": time}

@@ -30,7 +30,6 @@ BLUE, ORANGE, GREEN, RED, SKY, PURPLE, GREY = (
     "#8a8a8a",
 )
 WIDTH = 5.6  # inches: narrow enough for its text to be read on a phone
-FORMATS = (".svg", ".png", ".pdf")
 _STYLE = {
     "font.size": 10,
     "axes.titlesize": 10,
