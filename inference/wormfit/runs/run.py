@@ -12,7 +12,7 @@ import xarray as xr
 
 from wormfit import progress
 from wormfit.cluster import Spread
-from wormfit.errors import bad, require_count, require_known, warn
+from wormfit.errors import InputError, bad, require_count, require_known, warn
 from wormfit.report.results import Results
 from wormfit.report.run_page import answers, run_page, verdict
 from wormfit.report.text import csv_text, json_text
@@ -149,6 +149,17 @@ def sensitivity_of(
     return found
 
 
+def _read_prcc(path: Path) -> pd.DataFrame:
+    """Cell by cell, so that a site named NA or 01 keeps its name, and a number every digit."""
+    names = ("output", "site", "design", "parameter")
+    columns = pd.read_csv(path, nrows=0).columns
+    if missing := [name for name in (*names, "prcc", "low", "high") if name not in columns]:
+        raise ValueError(f"prcc.csv has no column {missing[0]}")
+    return pd.read_csv(
+        path, converters={name: unguarded if name in names else lambda cell: float(cell or "nan") for name in columns}
+    )
+
+
 def load(folder: PathLike) -> Run:
     """Open a run folder."""
     path = Path(folder)
@@ -163,9 +174,10 @@ def load(folder: PathLike) -> Run:
         inputs = storing.stored(path)
         with xr.open_datatree(path / "posterior.nc", engine="h5netcdf") as opened:
             tree = opened.load()
-        names = dict.fromkeys(("output", "site", "design", "parameter"), unguarded)
-        prcc = pd.read_csv(path / "prcc.csv", converters=names, float_precision="round_trip")
-    except (OSError, pd.errors.ParserError, pd.errors.EmptyDataError) as error:
+        prcc = _read_prcc(path / "prcc.csv")
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
         raise bad(
             str(path), f"the run folder is damaged ({error}).", f"Repeat it: wormfit run {path} --out NEW"
         ) from None
