@@ -7,6 +7,8 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
+from arviz_stats import psense
+from scipy import stats
 
 import wormfit
 from examples import assert_interval
@@ -124,6 +126,15 @@ def test_surrey_learns_r0_and_not_the_flys_rates(study_folder):
     assert summary["checks"]["informed_combinations"] == {"informed": 1, "of": 7}
     each = summary["checks"]["power_scaling"]["by_prior"]
     assert max(each, key=each.get) == "beta_f"
+
+
+def test_power_scaling_is_what_arviz_finds_in_the_saved_run(study_folder):
+    run = wormfit.load(study_folder("italy"))
+    for ours, theirs in (("priors", "prior"), ("likelihood", "likelihood")):
+        expected = float(psense(run.posterior, var_names=["R0"], group=theirs)["R0"].max())
+        assert run.summary["checks"]["power_scaling"][ours] == pytest.approx(expected, rel=0.05)
+    r0, density = (run.posterior[group]["R0"].values for group in ("posterior", "log_prior"))
+    assert density == pytest.approx(stats.lognorm(2).logpdf(r0 - 1))
 
 
 def test_report_redraws_a_saved_run(study_folder, tmp_path, cli):

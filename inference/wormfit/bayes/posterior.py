@@ -35,6 +35,8 @@ def groups(
     if stage == "posterior":
         scores = {OBSERVED: likelihood.log_likelihood(problem, expected, draws)}
         made["log_likelihood"] = _dataset(problem, scores, chains, ("row",))
+        densities = {name: prior.log_density(draws[name]) for name, prior in problem.priors.items()}
+        made["log_prior"] = _dataset(problem, densities, chains, ("site",))
     return made
 
 

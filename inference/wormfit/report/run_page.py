@@ -281,8 +281,8 @@ def _diagnostics(results: Results) -> Iterator[Block]:
     yield Table(["Check", "Found", "Needed"], rows, verdict(results))
     if checks := results.summary.get("checks"):
         for stage in ("prior", "posterior"):
-            odd = checks.get(f"{stage}_predictive", {}).get("unexplained_rows")
-            yield f"{stage.capitalize()} predictive check: " + (
-                f"rows {listed(odd)} are far from what it expects." if odd else "no row is far from what it expects."
-            )
+            if predictive := checks.get(f"{stage}_predictive"):
+                odd = predictive["unexplained_rows"]
+                which = f"rows {listed(odd)} are" if len(odd) > 1 else f"row {odd[0]} is" if odd else "no row is"
+                yield f"{stage.capitalize()} predictive check: {which} far from what it expects."
     yield fit_figures.chains(results)
