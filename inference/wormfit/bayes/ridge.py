@@ -33,6 +33,7 @@ class Shear:
     offsets: np.ndarray
     slopes: np.ndarray
     weights: np.ndarray
+    size: int  # of a point
 
     def apply(self, points: np.ndarray, sign: float = 1.0) -> np.ndarray:
         """From the sampler's coordinates to the model's, or with `sign` = -1 the other way."""
@@ -42,11 +43,21 @@ class Shear:
         return sheared
 
     def wrap(self, log_density: LogDensity) -> LogDensity:
+        """The density in the sampler's coordinates. Padded matrices spare it indexing, which costs as much as a
+        small model's gradient."""
+        straight = len(self.inputs)
+        gather, scatter = np.zeros((2, straight + len(self.offsets), self.size))
+        gather[:, self.inputs] = np.vstack([np.eye(straight), self.directions])
+        scatter[:, self.moved] = np.hstack([self.slopes, self.weights]).T
+
         def sheared(point: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = log_density(self.apply(point))
-            along, bending = gradient[self.moved], expit(self.directions @ point[self.inputs] + self.offsets)
-            gradient[self.inputs] += along @ self.slopes + (along @ self.weights * bending) @ self.directions
-            return value, gradient
+            terms = gather.dot(point)
+            inner = terms[straight:] + self.offsets
+            terms[straight:] = np.logaddexp(0.0, inner)
+            value, gradient = log_density(point + terms.dot(scatter))
+            along = scatter.dot(gradient)
+            along[straight:] *= expit(inner)
+            return value, gradient + along.dot(gather)
 
         return sheared
 
@@ -65,7 +76,7 @@ def learn(points: np.ndarray, gradients: np.ndarray, unknowns: Sequence[np.ndarr
 
 class _Fit:
     def __init__(self, points: np.ndarray, gradients: np.ndarray, moved: np.ndarray, inputs: np.ndarray) -> None:
-        self.moved, self.inputs = moved, inputs
+        self.moved, self.inputs, self.size = moved, inputs, points.shape[1]
         self.centre, self.spread = points[:, inputs].mean(axis=0), points[:, inputs].std(axis=0)
         self.given = (points[:, inputs] - self.centre) / self.spread
         self.own, self.gradients = points[:, moved], gradients[:, moved]
@@ -112,5 +123,11 @@ class _Fit:
         directions = table[:, 1:] / self.spread
         offsets = table[:, 0] - directions @ self.centre
         return left, Shear(
-            self.moved, self.inputs, directions, offsets, sheet[:, 1:-_BENDS] / self.spread, sheet[:, -_BENDS:]
+            self.moved,
+            self.inputs,
+            directions,
+            offsets,
+            sheet[:, 1:-_BENDS] / self.spread,
+            sheet[:, -_BENDS:],
+            self.size,
         )
