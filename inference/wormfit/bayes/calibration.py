@@ -48,6 +48,11 @@ def replicate(problem: Problem, seed: int, number: int) -> dict[str, Any]:
     return {"ranks": ranks, "converged": not fitted.failures}
 
 
+def widest_gap(replicates: int, unknowns: int) -> float:
+    """The distance from uniform at which one unknown's ranks fail `judge`'s test for bias."""
+    return float(stats.kstwo.isf(LEVEL / unknowns / 2, replicates))
+
+
 def judge(ranks: dict[str, np.ndarray], unconverged: int, failed: int) -> dict[str, Any]:
     """Ranks must be uniform. One test looks for bias, and one (of their distance from the middle) for bad width."""
     tests = {

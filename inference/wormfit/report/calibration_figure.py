@@ -3,22 +3,28 @@
 from collections.abc import Mapping
 
 import numpy as np
-from scipy import stats
 
 from wormfit.report import canvas as c
 from wormfit.report.canvas import Picture, styled
 
+_PANELS = 30
+
 
 @styled()
-def rank_ecdfs(ranks: Mapping[str, np.ndarray]) -> Picture:
-    shown, grid = dict(list(ranks.items())[-30:]), np.linspace(0, 1, 201)
+def rank_ecdfs(ranks: Mapping[str, np.ndarray], band: float) -> Picture:
+    grid = np.linspace(0, 1, 201)
+    gaps = {name: np.searchsorted(np.sort(x), grid, "right") / len(x) - grid for name, x in ranks.items()}
+    worst = sorted(gaps, key=lambda name: -np.abs(gaps[name]).max())[:_PANELS]
+    shown, reach = [name for name in gaps if name in worst], 1.2 * max(band, np.abs(gaps[worst[0]]).max())
     figure, axes = c.panels(len(shown), 3, 1.3, sharey=True)
-    for axis, (name, values) in zip(axes, shown.items(), strict=True):
-        band = stats.kstwo.ppf(0.99, len(values))
+    for axis, name in zip(axes, shown, strict=True):
         axis.axhspan(-band, band, color=c.GREY, alpha=0.25, linewidth=0)
-        axis.plot(grid, np.searchsorted(np.sort(values), grid, "right") / len(values) - grid, color=c.BLUE)
-        axis.set(title=c.short(name, 20), xticks=[0, 0.5, 1])
+        axis.plot(grid, gaps[name], color=c.BLUE)
+        axis.set(title=c.short(name, 20), xticks=[0, 0.5, 1], ylim=(-reach, reach))
     figure.supxlabel("Rank of the true value (share of the draws below it)", fontsize=10)
     figure.supylabel("ECDF less uniform (share)", fontsize=10)
-    caption = "A calibrated fit's line stays inside the grey band, which holds the whole line 99 times in 100."
+    caption = (
+        "A line that leaves the grey band fails calibration. An arch is a bias, and a wave an interval of "
+        "the wrong width." + f" These are the worst {_PANELS} of {len(gaps)}." * (len(gaps) > _PANELS)
+    )
     return Picture("ranks", figure, "For each unknown, how far the ranks' distribution is from uniform.", caption)
