@@ -1,6 +1,8 @@
 """One call of nutpie's NUTS."""
 
+import ctypes
 import inspect
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -29,6 +31,26 @@ class Settings:
     target_accept: float
 
 
+class _Chain:
+    """Receives one chain's points, and keeps Python's state of its thread alive from the first to the last.
+
+    nutpie calls back from threads of its own. Python would build that state and tear it down for every gradient, which
+    costs as much as a small model's gradient does. A chain that is cancelled leaves a few kilobytes behind.
+    """
+
+    def __init__(self, length: int, advance: Callable[[int], None]) -> None:
+        self.left, self.advance = length, advance
+        self.held: tuple[int, int] | None = None  # the thread, and the token that releases it
+
+    def keep(self, point: np.ndarray) -> dict[str, np.ndarray]:
+        self.left -= 1
+        self.held = self.held or (threading.get_ident(), ctypes.pythonapi.PyGILState_Ensure())
+        if self.left == 0 and self.held[0] == threading.get_ident():
+            ctypes.pythonapi.PyGILState_Release(self.held[1])
+        self.advance(1)
+        return {"point": np.array(point)}
+
+
 def sample(
     log_density: LogDensity, starts: np.ndarray, settings: Settings, seed: int, threads: int
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -41,17 +63,13 @@ def sample(
 
     with progress.bar("Sampling", settings.chains * (settings.tune + settings.draws)) as advance:
 
-        def keep(point: np.ndarray) -> dict[str, np.ndarray]:
-            advance(1)
-            return {"point": np.array(point)}
-
         def start(chain_seed: int) -> np.ndarray:
             return starts[np.random.default_rng(chain_seed).integers(len(starts))].copy()
 
         compiled = from_pyfunc(
             size,
             lambda: log_density,
-            lambda *_: keep,
+            lambda *_: _Chain(settings.tune + settings.draws, advance).keep,
             [np.dtype(float)],
             [(size,)],
             ["point"],
