@@ -2,6 +2,7 @@
 
 import logging
 import os
+import pickle
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -16,6 +17,19 @@ Spread: TypeAlias = Callable[[Callable[..., Any], Iterable[tuple[Any, ...]]], It
 _WAITING = 4  # tasks in flight for each worker: enough to keep it busy, and few enough that memory stays flat
 _SECONDS_TO_CONNECT = 20
 _SECONDS_WITHOUT_WORKERS = 3600  # a queueing system may take a while to start them
+# Dask's default hands freed memory back at once, which would cost every gradient a system call. And each fit starts
+# threads, which glibc would give new arenas that then keep their memory.
+_ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25, "MALLOC_ARENA_MAX": 1}
+# Dask watches itself up to 100 times a second, which takes a tenth of the cores, and keeps its last 1,000 tasks.
+_FRUGAL = {
+    "distributed.admin.low-level-log-length": 10,
+    "distributed.worker.profile.enabled": False,
+    "distributed.worker.memory.monitor-interval": "2s",
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.system-monitor.disk": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
 
 
 def cores() -> int:
@@ -73,10 +87,8 @@ def _local(stack: ExitStack, workers: int) -> Any:
         "PYTHONWARNINGS": "ignore",
         "DASK_LOGGING__DISTRIBUTED": "critical",
     }
-    # Dask's default hands freed memory back at once, which would cost every gradient a system call.
-    environment = {**quiet, "MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25}
-    settings = {"distributed.nanny.pre-spawn-environ": environment, "distributed.worker.profile.enabled": False}
-    stack.enter_context(dask.config.set(settings))
+    environment = {**quiet, **_ALLOCATOR}
+    stack.enter_context(dask.config.set({"distributed.nanny.pre-spawn-environ": environment, **_FRUGAL}))
     before = {name: os.environ.get(name) for name in environment}
     stack.callback(_restore, before)  # Dask sets these in our own process, for its children to inherit
     scratch = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
@@ -111,7 +123,7 @@ def _on(client: Any, function: Callable[..., Any], tasks: Iterable[tuple[Any, ..
         while True:
             room = _WAITING * max(sum(client.nthreads().values()), 1) - len(running)
             for index, arguments in islice(waiting, max(room, 0)):
-                future = client.submit(_call, _Sealed(function, arguments), pure=False)
+                future = client.submit(_call, pickle.dumps((function, arguments)), pure=False)
                 running[future] = index
                 done.add(future)
             if not running:
@@ -128,12 +140,6 @@ def _on(client: Any, function: Callable[..., Any], tasks: Iterable[tuple[Any, ..
         raise SolveError(f"The cluster was lost ({error}). Run the command again; a batch resumes.") from None
 
 
-class _Sealed:
-    """Keeps Dask from looking inside the arguments, where it would take a tuple for a task."""
-
-    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
-        self.function, self.arguments = function, arguments
-
-
-def _call(sealed: _Sealed) -> Any:
-    return _task(sealed.function, sealed.arguments)
+def _call(pickled: bytes) -> Any:
+    """Bytes keep Dask from looking inside the arguments, which is slow, and takes a tuple for a task."""
+    return _task(*pickle.loads(pickled))

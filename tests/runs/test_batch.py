@@ -8,6 +8,7 @@ import sys
 import time
 from contextlib import chdir
 
+import jax
 import pandas as pd
 import psutil
 import pytest
@@ -123,6 +124,22 @@ def test_a_killed_command_resumes(files, undisturbed, start, tmp_path, cli, monk
     assert cli("batch", *files, "--out", out, "--workers", 0).status == 3
     assert (out / "sites.csv").read_text() == (undisturbed / "sites.csv").read_text()
     assert finished(out)[: len(kept)] == kept and len(finished(out)) == 11
+
+
+def test_sites_share_one_compilation(write, tmp_path):
+    model, compiled = write("own.toml", SIS.replace("1/5", "1/7")), []
+
+    def count(event, *_, **__):
+        compiled.append(event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(count)
+    try:
+        wormfit.batch(model, write("a.csv", "site,n,positive\na,500,200\nb,30,0\n"), tmp_path / "a", workers=0)
+        first = sum(compiled)
+        wormfit.batch(model, write("b.csv", "site,n,positive\nc,900,90\nd,25,3\ne,9,0\n"), tmp_path / "b", workers=0)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(count)
+    assert sum(compiled) == first > 0
 
 
 def test_by_another_column(files, write, tmp_path):

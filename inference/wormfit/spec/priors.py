@@ -49,6 +49,10 @@ class Prior:
             "loguniform": lambda: stats.loguniform(a, b),
         }[self.dist]()
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without SciPy's distribution, which is large and slow to send to a worker."""
+        return {name: value for name, value in vars(self).items() if name != "_base"}
+
     @property
     def mass(self) -> float:
         """The share of the distribution that truncation keeps."""
