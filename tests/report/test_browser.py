@@ -45,6 +45,19 @@ def test_it_stands_alone_and_fits_the_screen(browser, folder, width, height):
     assert page.locator(".verdict").bounding_box()["y"] < height - 40
 
 
+def test_in_print_no_table_is_cut_off(browser, folder):
+    page = browser.new_page(viewport={"width": 680, "height": 960})  # A4, less its margins
+    page.emulate_media(media="print")
+    page.goto((folder / "report.html").as_uri())
+    assert page.evaluate("document.documentElement.scrollWidth") <= 680
+
+
+def test_a_run_shows_its_report_in_a_notebook(browser, folder):
+    page = browser.new_page()
+    page.set_content(wormfit.load(folder)._repr_html_())
+    assert SITES[0] in page.frame_locator("iframe").locator("header").inner_text()
+
+
 def test_users_text_stays_text_in_the_files(folder):
     assert "'=$x^$" in (folder / "fitted.csv").read_text() and "'=$x^$" in (folder / "prcc.csv").read_text()
     assert "=$x^$ 北京" in (folder / "figures" / "r0.svg").read_text()

@@ -1,4 +1,5 @@
 import pytest
+from arviz_stats import compare, loo
 
 import wormfit
 from examples import assert_interval
@@ -24,6 +25,21 @@ def test_chad(study_folder):
         assert_interval(found[name], *expected, middle=0.07, ends=0.2)
     assert summary["probability_above_1"]["R0_final"]["all"] == pytest.approx(0.32, abs=0.05)
     assert summary["season"]["peak"] in (5, 6, 7)
+
+
+def test_compare_on_chad_is_arvizs(study_folder, tmp_path):
+    runs = {str(study_folder("chad")): wormfit.load(study_folder("chad"))}
+    runs[str(tmp_path / "one")] = wormfit.run("chad", set={"stages": 1}, out=tmp_path / "one")
+    with pytest.warns(wormfit.WormfitWarning, match="rows are few") as said:
+        rows = wormfit.compare(list(runs))
+    print(*runs.values(), rows.to_string(), *(note.message for note in said), sep="\n")
+    assert all(run.summary["converged"] for run in runs.values())
+    theirs = {name: loo(run.posterior, pointwise=True) for name, run in runs.items()}
+    for row in rows.itertuples():
+        assert (row.elpd, row.se) == pytest.approx((theirs[row.run].elpd, theirs[row.run].se), abs=0.1)
+    assert dict(zip(rows["run"], rows["weight"], strict=True)) == pytest.approx(
+        dict(compare(theirs)["weight"]), abs=0.03
+    )
 
 
 def test_ontario_with_a_season(study_folder):
