@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import wormfit
-from examples import SIS
+from examples import ROOT, SIS
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 
@@ -66,3 +66,13 @@ def test_under_a_posterior(write):
     best = wormfit.optimize(run, 20, knots=20, samples=8)
     assert best["converged"] and best["cost"] < 0.8 * best["cost_without_control"] and best["draws"] == 8
     assert best["pontryagin"]["mean_residual"] < 0.005
+
+
+def test_sites_with_different_goals_share_one_column(cli):
+    run = ROOT / "tests" / "runs" / "format-1" / "run"
+    arguments = ("scenarios", run, "--scenario", "stop: lambda=0", "--until", 100, "--samples", 32)
+    heading, *lines = cli(*arguments).out.splitlines()
+    column = heading.index("Weeks to the goal")
+    # With no transmission, prevalence falls to a tenth in log(10) / gamma, and gamma is near 0.2.
+    times = [float(line[column:].split()[0]) for line in lines if "stop" in line]
+    assert times == pytest.approx([np.log(10) / 0.2] * 2, rel=0.25) and "Goal prevalence" in heading

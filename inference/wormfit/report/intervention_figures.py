@@ -30,7 +30,7 @@ def scenario_table(rows: Rows, model: Model) -> list[dict[str, str]]:
             )
         return figure(ends["median"]) if ends["low"] == ends["high"] else estimate(ends)
 
-    table = []
+    table, goals = [], {row["target"] for row in rows}
     for row in rows:
         shares = model.is_in_shares(row["population"]) and model.populations[row["population"]].size is None
         cells = {
@@ -42,9 +42,10 @@ def scenario_table(rows: Rows, model: Model) -> list[dict[str, str]]:
             chance(row["probability_below_1"]) if row["site"] and "probability_below_1" in row else ""
         )
         cells[f"{row['counted'].capitalize()} averted" + " a head" * shares] = shown(row, "cases_averted")
-        cells[f"{model.time_unit.capitalize()}s to a prevalence of {100 * row['target']:.2g}%"] = shown(
-            row, "time_to_target"
-        )
+        goal = f"{100 * row['target']:.2g}%"
+        cells["Goal prevalence"] = goal * (len(goals) > 1)
+        reached = "the goal" if len(goals) > 1 else f"a prevalence of {goal}"
+        cells[f"{model.time_unit.capitalize()}s to {reached}"] = shown(row, "time_to_target")
         cells["Chance of elimination"] = (
             chance(row["probability_eliminated"]) if "probability_eliminated" in row else ""
         )
