@@ -51,3 +51,10 @@ def test_a_model_with_no_scale_is_fitted_on_its_own_priors(write):
 def test_a_model_that_cannot_be_fitted_says_why(write, model, words):
     with pytest.raises(wormfit.InputError, match=words):
         wormfit.fit(write("m.toml", model), write("s.csv", "site,n,positive\na,90,45\nb,90,60\n"))
+
+
+def test_a_converged_fit_is_lengthened_for_r0s_tail_without_a_warning(write, monkeypatch):
+    monkeypatch.setattr("wormfit.bayes.fit.MIN_TAIL_ESS_OF_R0", 7000)  # more than the first 6,000 draws can give
+    run = wormfit.fit(write("m.toml", SIS), write("s.csv", "n,positive\n100,40\n"))
+    assert run.summary["sampler"]["draws"] > 1500 and run.summary["diagnostics"]["tail_ess_of_r0"] >= 7000
+    assert run.summary["warnings"] == run.summary["findings"]

@@ -18,7 +18,8 @@ from wormfit.dynamics import evaluate
 from wormfit.dynamics.runtime import engine
 from wormfit.errors import bad
 
-TRIES = 3
+TRIES = 3  # at the convergence rule
+_TOP_UPS = 2  # longer runs of a converged fit, for R0's tail
 _PILOT = nuts.Settings(draws=300, tune=200, chains=2, target_accept=0.8)
 _QUICK_PILOT = replace(_PILOT, draws=150, tune=100, chains=1)
 _SMALLER_STEPS = (0.9, 0.95, 0.985, 0.997)  # target acceptance rates
@@ -76,7 +77,7 @@ def fit(problem: Problem, seed: int, quick: bool = False) -> Fit:
         draws=given.draws or (1500 if long_tail else 900 if quick else 1000),
         tune=given.tune or (150 if quick else 300),
         chains=given.chains or (2 if quick else 4),  # R-hat is steadier on two long chains than on four short ones
-        target_accept=_SMALLER_STEPS[problem.regime == "trajectory" or not automatic],
+        target_accept=_SMALLER_STEPS[problem.regime == "trajectory" or long_tail or not automatic],
     )
     plan, points = _starts(prepare(problem, random), random)
     seconds, notes = {"sampling": 0.0}, list[str]()
@@ -100,17 +101,21 @@ def fit(problem: Problem, seed: int, quick: bool = False) -> Fit:
     piloted = settings.tune >= 100 and not broad
     if piloted:
         points = sample(_QUICK_PILOT if quick else _PILOT, None)[0]
-    for attempt in range(1, TRIES + 1):
+    top_ups = _TOP_UPS if long_tail and automatic else 0
+    while True:
         if piloted:
             plan = accuracy.tuned(plan, points[evaluate.evenly(len(points), 32)], accuracy.ERROR_THAT_MATTERS / 4)
         points, statistics = sample(settings, _shear(plan, points) if piloted else None)
         result = _assess(plan, settings, plan.density.natural(points), statistics, seconds)
-        better = _improved(result, automatic, MIN_TAIL_ESS_OF_R0 if long_tail else 0)
-        if better is None or attempt == TRIES:
+        tail = result.diagnostics.tail_ess_of_r0
+        if (better := _improved(result, automatic)) and len(notes) + 1 < TRIES:
+            (plan, settings, reason), piloted = better, piloted or automatic
+            notes.append(f"Sampling was repeated {reason}.")
+        elif top_ups and not result.failures and tail < MIN_TAIL_ESS_OF_R0:
+            settings, top_ups = _longer(settings, MIN_TAIL_ESS_OF_R0 / tail), top_ups - 1
+        else:
             break
-        (plan, settings, reason), piloted = better, piloted or automatic
-        notes.append(f"Sampling was repeated {reason}.")
-    if long_tail and not result.failures and (tail := result.diagnostics.tail_ess_of_r0) < MIN_TAIL_ESS_OF_R0:
+    if long_tail and not result.failures and tail < MIN_TAIL_ESS_OF_R0:
         notes.append(f"R0's tail ESS is {tail:.0f}, below {MIN_TAIL_ESS_OF_R0:,}, so the top of its interval is rough.")
     return replace(result, notes=notes, seconds=seconds)
 
@@ -173,7 +178,12 @@ def _assess(
     return Fit(plan, settings, draws, statistics, diagnose(draws, statistics["diverging"]), expected, solver)
 
 
-def _improved(result: Fit, automatic: bool, tail_aim: float) -> tuple[Plan, nuts.Settings, str] | None:
+def _longer(settings: nuts.Settings, shortfall: float) -> nuts.Settings:
+    draws = 100 * int(np.ceil(settings.draws * np.clip(1.5 * shortfall, 2, 3) / 100))
+    return replace(settings, draws=draws, tune=settings.tune + 200)
+
+
+def _improved(result: Fit, automatic: bool) -> tuple[Plan, nuts.Settings, str] | None:
     """What to try next and why, or None when there is nothing to mend. The solver is mended even if the user chose the
     draws.
     """
@@ -190,16 +200,12 @@ def _improved(result: Fit, automatic: bool, tail_aim: float) -> tuple[Plan, nuts
         return None
     if found.divergences and plan.is_fixed_step and accuracy.is_cramped(plan, result.draws):
         return plan.with_room(8 * plan.solver.capacity), settings, "with more solver steps, as some draws are stiff"
-    shortfall = max(
-        MIN_ESS / max(min(found.min_ess_bulk, found.min_ess_tail), 1), tail_aim / max(found.tail_ess_of_r0, 1)
-    )
-    reasons = []
+    shortfall, reasons = MIN_ESS / max(min(found.min_ess_bulk, found.min_ess_tail), 1), []
     if found.divergences:
         accept = next((rate for rate in _SMALLER_STEPS if rate > settings.target_accept), settings.target_accept)
         settings = replace(settings, target_accept=accept, tune=settings.tune + 200)
         reasons.append(f"with smaller steps, after {found.divergences} of the draws diverged")
     if shortfall > 1 or not found.max_r_hat <= MAX_R_HAT:
-        draws = 100 * int(np.ceil(settings.draws * np.clip(1.5 * shortfall, 2, 3) / 100))
-        settings = replace(settings, draws=draws, tune=settings.tune + 200)
-        reasons.append(f"with {draws:,} draws a chain, as the chains had not yet mixed well enough")
+        settings = _longer(settings, shortfall)
+        reasons.append(f"with {settings.draws:,} draws a chain, as the chains had not yet mixed well enough")
     return (plan, settings, ", and ".join(reasons)) if reasons else None
