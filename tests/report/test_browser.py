@@ -36,6 +36,8 @@ def test_it_stands_alone_and_fits_the_screen(browser, folder, width, height):
     page.goto((folder / "report.html").as_uri())
     assert noise == []
     assert page.evaluate("document.documentElement.scrollWidth") <= width
+    if width < 600:
+        assert page.evaluate("[...document.querySelectorAll('.table')].every(t => t.scrollWidth <= t.clientWidth)")
     assert SITES[0] in page.inner_text("header") and page.locator("script").count() == 0
     assert (
         page.evaluate("[...document.images].filter(image => image.naturalWidth > 0 && image.alt.length > 20).length")

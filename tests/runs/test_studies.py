@@ -121,7 +121,8 @@ def test_surrey_learns_r0_and_not_the_flys_rates(study_folder):
     report = (study_folder("surrey") / "report.html").read_text()
     (unknown,) = (text for text in summary["warnings"] if "were not learnt" in text)
     assert all(name in unknown for name in ("beta_f", "k_f", "mu_f")) and unknown in report
-    assert "R0 was learnt from the data" in report.split("</header>")[0]
+    first_screen = report.split("</header>")[0]
+    assert "R0 was learnt from the data" in first_screen and "R0 is sensitive to the priors" in first_screen
     assert any(text.startswith("beta_c and beta_f are not identified apart") for text in summary["warnings"])
     assert summary["checks"]["informed_combinations"] == {"informed": 1, "of": 7}
     each = summary["checks"]["power_scaling"]["by_prior"]

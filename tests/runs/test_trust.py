@@ -40,7 +40,8 @@ def test_prior_only(write, cli, tmp_path):
     outcome = cli(
         "fit", write("m.toml", SIS), write("s.csv", "n,positive\n500,450\n"), "--out", "run", "--prior-only", "--json"
     )
-    assert outcome.status == 0 and outcome.json["R0"]["all"]["median"] == pytest.approx(2, rel=0.1)
+    assert outcome.status == 0 and outcome.json["R0"]["all"]["median"] == pytest.approx(2, rel=0.01)
+    assert outcome.json["R0"]["all"]["high"] == pytest.approx(1 + np.exp(2 * 1.96), rel=0.05)
     assert "posterior" not in wormfit.load("run").posterior.children
     assert "Prior only" in (tmp_path / "run" / "report.html").read_text().split("</header>")[0]
 

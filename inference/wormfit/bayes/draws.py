@@ -17,14 +17,12 @@ Draws: TypeAlias = dict[str, np.ndarray]
 
 
 def from_prior(problem: Problem, count: int, random: np.random.Generator, central: float = 1 - 1e-12) -> Draws:
-    """`central` keeps the draws to that middle share of each prior."""
-    sites = len(problem.sites)
-    draws = {
-        name: prior.quantile(
-            0.5 + central * random.uniform(-0.5, 0.5, (count, sites) if name in problem.by_site else count)
-        )
-        for name, prior in problem.priors.items()
-    }
+    """A Latin hypercube, so that a long tail is not left to chance. `central` keeps it to that share of each prior."""
+    sites, draws = len(problem.sites), {}
+    for name, prior in problem.priors.items():
+        shape = (count, sites) if name in problem.by_site else (count,)
+        shares = (random.uniform(size=shape).argsort(axis=0) + random.uniform(size=shape)) / count
+        draws[name] = prior.quantile(0.5 + central * (shares - 0.5))
     if problem.is_pooled:
         draws[str(problem.sampled_r0)] = new_sites(problem, draws, sites, random)
     return draws

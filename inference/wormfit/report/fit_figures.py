@@ -16,7 +16,6 @@ from wormfit.surveys.survey import DEFAULT_SITE
 from wormfit.wording import estimate, listed
 
 _NAMED_ROWS = 100  # past this, rows of a figure go unnamed
-FORM_LABELS = {"R0": "R0", "R0_averaged": "R0 of the yearly mean rates", "R0_final": "R0 after the dated changes"}
 
 
 def _height(rows: int) -> float:
@@ -39,7 +38,7 @@ def r0(results: Results) -> Picture:
     labels = [
         problem.label(problem.sites[site])
         if len(results.forms) == 1 or many
-        else FORM_LABELS[form] + f", {problem.label(problem.sites[site])}" * (problem.sites != (DEFAULT_SITE,))
+        else results.form_label(form) + f", {problem.label(problem.sites[site])}" * (problem.sites != (DEFAULT_SITE,))
         for form, site in shown
     ]
     after, before = (

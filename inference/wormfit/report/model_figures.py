@@ -79,6 +79,7 @@ def contour(model: Model, rows: pd.DataFrame, name: str = "contour") -> Picture:
         axis.clabel(
             axis.contour(table.columns, table.index, table, [1], colors="white", linewidths=2), fmt={1: "R0 = 1"}
         )
+    axis.locator_params(axis="x", nbins=5)
     axis.set(xlabel=with_unit(model, x), ylabel=with_unit(model, y))
     line = "The white line is R0 = 1." if crosses else "R0 does not cross 1 here."
     return Picture(name, figure, f"Contours of R0 over {x} and {y}. {line}", f"R0 over {x} and {y}. {line}")

@@ -37,6 +37,12 @@ class Section:
     blocks: Sequence[Block]
 
 
+def _is_short(cell: Any) -> bool:
+    """Whether a cell stays on one line, as a number with its interval should."""
+    text = str(cell)
+    return len(text) < (40 if text[:1].isdigit() and text.endswith(")") else 25)
+
+
 @dataclass(frozen=True)
 class Page:
     title: str
@@ -57,6 +63,7 @@ class Page:
         )
         environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
         environment.filters["kind"] = lambda block: type(block).__name__
+        environment.tests["short"] = _is_short
         return environment.get_template("page.html").render(page=self)
 
     def write(self, folder: Path) -> None:

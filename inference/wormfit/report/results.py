@@ -13,7 +13,8 @@ from wormfit.bayes.problem import Problem
 from wormfit.surveys.survey import records
 
 SITES_SHOWN = 4  # in figures with a panel for each site
-R0_FORMS = ("R0", "R0_averaged", "R0_final")
+_FORM_LABELS = {"R0": "R0", "R0_averaged": "R0 of the yearly mean rates", "R0_final": "R0 after the dated changes"}
+R0_FORMS = tuple(_FORM_LABELS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,9 @@ class Results:
     @property
     def forms(self) -> list[str]:
         return [form for form in R0_FORMS if form in self.draws]
+
+    def form_label(self, form: str) -> str:
+        return _FORM_LABELS[form] + " before the dated changes" * (form == "R0" and "R0_final" in self.forms)
 
     @property
     def doubt(self) -> str:

@@ -10,7 +10,6 @@ from wormfit.bayes.posterior import interval
 from wormfit.interventions.scenarios import DRAWS
 from wormfit.report import fit_figures, intervention_figures, model_view, sensitivity_figures
 from wormfit.report.canvas import Picture, stamp
-from wormfit.report.fit_figures import FORM_LABELS
 from wormfit.report.methods import methods
 from wormfit.report.page import Block, Bullets, Code, Page, Section, Table
 from wormfit.report.results import SITES_SHOWN, Results
@@ -46,8 +45,7 @@ def answers(results: Results, most: int) -> list[tuple[str, str, str]]:
             detail = f"; chance above 1: {chance(summary['probability_above_1'][form][site])}"
         elif form == "R0" and "probability_free" in value:
             detail = f" if infection is present; chance that it is free: {chance(value['probability_free'])}"
-        before = " before the dated changes" * (form == "R0" and "R0_final" in results.forms)
-        label = "Prior " * (results.stage == "prior") + FORM_LABELS[form] + before + place
+        label = "Prior " * (results.stage == "prior") + results.form_label(form) + place
         found.append((label, figure(value["median"]), f"95% interval {span(value)}{detail}"))
     if new := summary.get("R0_new_site"):
         found.append(("R0, a new site", figure(new["median"]), f"95% interval {span(new)}"))
@@ -77,7 +75,8 @@ def run_page(results: Results) -> Page:
         answers=answers(results, SITES_SHOWN),
         verdict=verdict(results),
         trusted=not results.doubt,
-        reasons=[text for text in summary["warnings"] if text not in summary["findings"][1:]],
+        # Of the findings that every fit has, those about R0 itself belong on the first screen.
+        reasons=[text for text in summary["warnings"] if text not in summary["findings"] or text.startswith("R0 ")],
         caveats=summary["caveats"],
     )
 
@@ -150,7 +149,7 @@ def _r0(results: Results) -> Iterator[Block]:
         ]
         for index, site in enumerate(problem.sites)
     ]
-    headings = ["Site", *(FORM_LABELS[form] for form in results.forms), "Prior of R0"]
+    headings = ["Site", *map(results.form_label, results.forms), "Prior of R0"]
     if free := [
         summary["R0"][site].get("probability_free") for site in problem.sites if summary.get("probability_free")
     ]:
@@ -236,6 +235,7 @@ def _model(results: Results) -> Iterator[Block]:
     yield model_view.diagram(model)
     yield Code(model_view.equations(model))
     if sources := model.document.get("sources"):
+        yield "Sources:"
         yield Bullets(sources)
 
 
