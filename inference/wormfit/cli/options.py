@@ -24,9 +24,9 @@ Samples = Annotated[int | None, Option(help="How many points to sample.")]
 Site = Annotated[str | None, Option(help="One site of a run.")]
 Vary = Annotated[str | None, Option(metavar="A,B", help="Vary only these parameters.")]
 
-Draws = Annotated[int | None, Option(help="Draws for each chain. Turns off the automatic second try.")]
-Tune = Annotated[int | None, Option(help="Tuning steps for each chain. Turns off the automatic second try.")]
-Chains = Annotated[int | None, Option(help="Number of chains (default 4).")]
+Draws = Annotated[int | None, Option(help="Draws for each chain. Turns off the automatic further tries.")]
+Tune = Annotated[int | None, Option(help="Tuning steps for each chain. Turns off the automatic further tries.")]
+Chains = Annotated[int | None, Option(help="Number of chains (default 4; 2 for batch and calibrate).")]
 PriorOnly = Annotated[bool, Option("--prior-only", help="Fit nothing, and show what the priors imply.")]
 
 Workers = Annotated[int | None, Option(help="Start this many local Dask workers; 0 works in this process.")]

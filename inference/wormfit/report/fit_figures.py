@@ -68,6 +68,9 @@ def r0(results: Results) -> Picture:
         )
     axis.axvline(1, color="black", linestyle=":", linewidth=1)
     _name_rows(axis, labels, "sites")
+    if many and results.stage == "posterior":  # the prior's long tail would squeeze the sites together
+        low, high = np.nanquantile(after, [0.025, 0.975], axis=0)
+        axis.set_xlim(0.9 * min(low.min(), 1), 1.2 * max(high.max(), 1))
     c.log_scale(axis)
     axis.set_xlabel("New host infections for each infected host")
     c.legend_below(figure, axis)
@@ -287,8 +290,6 @@ def chains(results: Results) -> Picture:
         c.log_scale(axis, "y")
     axis.set(xlabel="Draw", ylabel="R0 (infections for each)")
     c.legend_below(figure, axis, 4)
-    caption = (
-        f"The chains of R0 ({results.problem.label(results.problem.sites[0])}). Converged chains overlap and "
-        "show no trend."
-    )
+    site = results.problem.label(results.problem.sites[0])
+    caption = f"The chains of R0{f' ({site})' * (site != DEFAULT_SITE)}. Converged chains overlap and show no trend."
     return Picture("chains", figure, "Each chain's draws of R0, in order.", caption)

@@ -8,12 +8,19 @@ import pandas as pd
 from wormfit.report import canvas as c
 from wormfit.report.canvas import Picture, styled
 from wormfit.spec.model import Model
+from wormfit.wording import figure as as_text
 from wormfit.wording import listed
 
 
 def with_unit(model: Model, name: str) -> str:
     unit = model.parameters[name].unit
     return f"{name} ({unit})" if unit else name
+
+
+def _top_after_start(paths: np.ndarray) -> float | None:
+    """A height for the axis, where a brief and lofty start would flatten the lasting part of the paths."""
+    later, late = (paths[:, int(share * paths.shape[1]) :].max() for share in (0.03, 0.5))
+    return 1.2 * later if paths[:, 0].max() > 3 * later and late > later / 2 else None
 
 
 @styled()
@@ -27,6 +34,8 @@ def trajectories(
         population = model.population_of[part]
         unit = f"share of {population}" if model.is_in_shares(population) else f"number, {population}"
         axis.set(title=part, xlabel=f"Time ({model.time_unit}s)", ylabel=c.short(unit, 20), ylim=(0, None))
+        if top := _top_after_start(np.array([run[part] for run in runs.values()])):
+            axis.set(ylim=(0, top), title=f"{part}, from {as_text(max(run[part].iloc[0] for run in runs.values()))}")
         axis.ticklabel_format(axis="y", style="plain")
         axis.tick_params(labelsize=8)
     if len(runs) > 1:

@@ -17,6 +17,11 @@ class Table:
     rows: Sequence[Sequence[Any]]
     caption: str = ""
 
+    @property
+    def filled(self) -> list[int]:
+        """The columns that have anything in them, which alone are shown."""
+        return [index for index in range(len(self.headings)) if any(row[index] != "" for row in self.rows)]
+
 
 @dataclass(frozen=True)
 class Bullets:

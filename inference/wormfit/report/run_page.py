@@ -109,7 +109,7 @@ def _data(results: Results) -> Iterator[Block]:
         ends = (figure(end) if row.kind == "prevalence" else f"{end:,.0f}" for end in (low, high))
         rows.append(
             [
-                row.label,
+                f"{len(rows) + 1}. {row.label}",
                 when,
                 seen,
                 figure(expected),
@@ -199,14 +199,13 @@ def _scenarios(results: Results) -> Iterator[Block]:
         return str(date_of(time, origin, model)) if origin else f"time {time:g}"
 
     table = intervention_figures.scenario_table(rows, model)
-    headings = [heading for heading in table[0] if any(row.get(heading) for row in table)]
     caption = (
         f"From {when(first['t'][0])} to {when(first['until'] - 1e-4 * bool(origin) * model.year)}: medians and "
         "95% intervals."
     )
     yield Table(
-        headings,
-        [[row.get(heading, "") for heading in headings] for row in table],
+        list(table[0]),
+        [list(row.values()) for row in table],
         f"{caption} They use {DRAWS} of the draws, so they differ a little from the R0 above.",
     )
     yield intervention_figures.scenario_curves(rows, model, origin)
