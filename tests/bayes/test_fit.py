@@ -20,7 +20,7 @@ def test_fits_converge_at_the_edges(examined, positive):
 
 def test_an_unseen_model_matches_its_exact_posterior(write):
     survey = "site,examined,positive,prevalence,standard_error\na,80,20,,\nb,,,0.6,0.04\n"
-    run = wormfit.fit(write("m.toml", SIS), write("s.csv", survey))
+    run = wormfit.fit(write("m.toml", SIS), write("s.csv", survey), draws=6000)  # the median is then good to 0.1%
     r0 = 1 + stats.lognorm(2).ppf(np.linspace(1e-6, 1 - 1e-6, 200_000))
     for site, size, share in (("a", 80, 0.25), ("b", 150, 0.6)):
         weights = np.exp(size * (share * np.log(1 - 1 / r0) - (1 - share) * np.log(r0)))

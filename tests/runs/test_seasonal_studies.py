@@ -1,5 +1,5 @@
+import arviz as az
 import pytest
-from arviz_stats import compare, loo
 
 import wormfit
 from examples import assert_interval
@@ -34,11 +34,13 @@ def test_compare_on_chad_is_arvizs(study_folder, tmp_path):
         rows = wormfit.compare(list(runs))
     print(*runs.values(), rows.to_string(), *(note.message for note in said), sep="\n")
     assert all(run.summary["converged"] for run in runs.values())
-    theirs = {name: loo(run.posterior, pointwise=True) for name, run in runs.items()}
+    theirs = {name: az.loo(az.from_netcdf(f"{name}/posterior.nc"), pointwise=True) for name in runs}
     for row in rows.itertuples():
-        assert (row.elpd, row.se) == pytest.approx((theirs[row.run].elpd, theirs[row.run].se), abs=0.1)
+        found = theirs[row.run]
+        elpd = found.elpd_loo if hasattr(found, "elpd_loo") else found.elpd  # ArviZ 1 renamed it
+        assert (row.elpd, row.se) == pytest.approx((elpd, found.se), abs=0.1)
     assert dict(zip(rows["run"], rows["weight"], strict=True)) == pytest.approx(
-        dict(compare(theirs)["weight"]), abs=0.03
+        dict(az.compare(theirs)["weight"]), abs=0.03
     )
 
 

@@ -7,7 +7,6 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
-from arviz_stats import psense
 from scipy import stats
 
 import wormfit
@@ -130,6 +129,9 @@ def test_surrey_learns_r0_and_not_the_flys_rates(study_folder):
 
 
 def test_power_scaling_is_what_arviz_finds_in_the_saved_run(study_folder):
+    pytest.importorskip("arviz_base", reason="psense needs ArviZ 1, and so Python 3.12")
+    from arviz_stats import psense
+
     run = wormfit.load(study_folder("italy"))
     for ours, theirs in (("priors", "prior"), ("likelihood", "likelihood")):
         expected = float(psense(run.posterior, var_names=["R0"], group=theirs)["R0"].max())

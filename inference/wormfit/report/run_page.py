@@ -98,7 +98,7 @@ def _data(results: Results) -> Iterator[Block]:
                 f"{listed(month_name[month] for month in published['months'])}. The fit peaks in "
                 f"{month_name[season['peak']]}, and puts {estimate(percent)} percent in those months."
             )
-    rows = []
+    rows: list[list[str]] = []
     for row, (expected, low, high) in zip(
         problem.rows, results.fitted[["expected", "low", "high"]].to_numpy(float), strict=True
     ):
