@@ -1,5 +1,6 @@
 """A PyMC model, compiled for the sampler: its log density and gradient, and its maps to and from the real line."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -19,7 +20,9 @@ from wormfit.bayes.problem import Problem
 
 
 def _as_jax(inputs: Sequence[Any], outputs: Sequence[Any]) -> Callable[..., Any]:
-    return compile_graph(list(inputs), list(outputs), mode="JAX", on_unused_input="ignore").vm.jit_fn
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Loop fusion failed")  # PyTensor's own fusion; XLA does ours
+        return compile_graph(list(inputs), list(outputs), mode="JAX", on_unused_input="ignore").vm.jit_fn
 
 
 def _without_gammaln(graph: Any) -> Any:
