@@ -24,6 +24,9 @@ data {
   array[A] real after;
   array[B + A - 1] int cases;
 }
+transformed data {
+  vector[55] tolerance = rep_vector(1e-6, 55);
+}
 parameters {
   real<lower=0> R0_averaged;
   real<lower=0> beta_CF;
@@ -43,10 +46,13 @@ model {
   real to_dogs = beta_CF * 1e4 / (days / 14 + 1.0 / 66) * beta_FD * 25062 * pow(1 + 1 / (120 * move), -48);
   real beta_LC = R0_averaged / (through_water * to_dogs);
   vector[55] start = append_row(rep_vector(0, 7), rep_vector(E_0 / 48, 48));
-  array[B + 1] vector[55] first = ode_ckrk_tol(field, start, 0, before, 1e-5, 1e-5, 4096,
-                                               beta_LC, beta_CF, beta_FD, a, phase, move, 1.0);
-  array[A] vector[55] second = ode_ckrk_tol(field, first[B + 1], before[B + 1], after, 1e-5, 1e-5, 4096,
-                                            beta_LC, beta_CF, beta_FD, a, phase, move, 1 - tethering);
+  // The adjoint, with Hermite interpolation and Adams's method both ways.
+  array[B + 1] vector[55] first = ode_adjoint_tol_ctl(
+      field, start, 0, before, 1e-6, tolerance, 1e-5, tolerance, 1e-5, 1e-5, 100000, 150, 1, 1, 1,
+      beta_LC, beta_CF, beta_FD, a, phase, move, 1.0);
+  array[A] vector[55] second = ode_adjoint_tol_ctl(
+      field, first[B + 1], before[B + 1], after, 1e-6, tolerance, 1e-5, tolerance, 1e-5, 1e-5, 100000, 150, 1, 1, 1,
+      beta_LC, beta_CF, beta_FD, a, phase, move, 1 - tethering);
   vector[B + A] total = append_row(to_vector(first[1:B, 7]), to_vector(second[:, 7]));
   R0_averaged ~ lognormal(0.5, 0.75);
   beta_CF ~ lognormal(log(1.95e-6), 0.4);

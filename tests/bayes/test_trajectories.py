@@ -104,6 +104,8 @@ def test_stiff_parameters_get_the_stiff_solver(write):
         .replace('to = "I"', 'to = "E"')
     )
     stiff = write("stiff.toml", text + '[[flows]]\nfrom = "E"\nto = "I"\nrate = "1e6 * E"')
-    found, plain = (fit(problem_of(path, OUTBREAK), 1, quick=True) for path in (stiff, write("m.toml", SCHOOL)))
-    assert found.solver["stiff"] and not found.failures
+    # A stiff gradient takes 20 ms, so this draws too few to converge, but enough for a median.
+    few = inputs.of_model(stiff, OUTBREAK, {}, Options()).with_sampler(draws=250, tune=80, chains=1)
+    found, plain = fit(few.problem(), 1), fit(problem_of(write("m.toml", SCHOOL), OUTBREAK), 1, quick=True)
+    assert found.solver["stiff"] and not found.solver["failed_draws"] and not accuracy.error_matters(found.solver)
     assert np.median(found.draws["beta"]) == pytest.approx(np.median(plain.draws["beta"]), rel=0.01)
