@@ -16,13 +16,16 @@ from wormfit.errors import bad
 Draws: TypeAlias = dict[str, np.ndarray]
 
 
-def from_prior(problem: Problem, count: int, random: np.random.Generator, central: float = 1 - 1e-12) -> Draws:
-    """A Latin hypercube, so that a long tail is not left to chance. `central` keeps it to that share of each prior."""
+def from_prior(
+    problem: Problem, count: int, random: np.random.Generator, central: float = 1 - 1e-12, stratified: bool = False
+) -> Draws:
+    """`central` keeps the draws to that middle share of each prior. `stratified` leaves no long tail to chance."""
     sites, draws = len(problem.sites), {}
     for name, prior in problem.priors.items():
-        shape = (count, sites) if name in problem.by_site else (count,)
-        shares = (random.uniform(size=shape).argsort(axis=0) + random.uniform(size=shape)) / count
-        draws[name] = prior.quantile(0.5 + central * (shares - 0.5))
+        offsets = random.uniform(-0.5, 0.5, (count, sites) if name in problem.by_site else count)
+        if stratified:
+            offsets = (random.uniform(size=offsets.shape).argsort(axis=0) + 0.5 + offsets) / count - 0.5
+        draws[name] = prior.quantile(0.5 + central * offsets)
     if problem.is_pooled:
         draws[str(problem.sampled_r0)] = new_sites(problem, draws, sites, random)
     return draws

@@ -35,7 +35,7 @@ PRIOR_DRAWS = 1000
 def execute(inputs: Inputs, problem: Problem) -> Results:
     started, seed, study = time.perf_counter(), inputs.seed, problem.study
     random = np.random.default_rng([seed, 1])
-    prior = drawing.from_prior(problem, PRIOR_DRAWS, random)
+    prior = drawing.from_prior(problem, PRIOR_DRAWS, random, stratified=True)
     summary: dict[str, Any]
     if study.scenarios:  # a fault in one is refused now, and not after the fit
         middle = drawing.completed(problem, drawing.from_prior(problem, 2, random, central=0.1))
