@@ -1,14 +1,15 @@
 """Straightening a curved ridge in the posterior.
 
 A survey pins one combination of the unknowns and leaves the rest to their priors, so the posterior is a thin, curved
-sheet that no mass matrix fits. From a pilot run we learn where the sheet lies in one unknown as a function of the
-others, and let the sampler work on the distance from it. That is a shear, whose Jacobian is 1: a poor fit costs speed,
-and can never change the posterior.
+sheet that no mass matrix fits. From a pilot run we learn where the sheet lies in one unknown, and how thick it is, as
+functions of the others. The sampler works on the distance from it, in units of that thickness. The density takes this
+change's Jacobian, so a poor fit costs speed and can never change the posterior.
 
 Near the sheet, the gradient along that unknown is -precision * (x - sheet(others)), so regressing gradients finds the
 sheet with far less noise than regressing the draws would.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -19,47 +20,66 @@ from scipy.special import expit
 from wormfit.bayes.nuts import LogDensity
 
 _BENDS = 3  # softplus terms, which go on in a straight line beyond the pilot's reach
+_WIDEST = 1.5  # the most that the log of the thickness departs from its middle
 _FEW = 8  # an unknown with at most this many sites can be an input of the sheet
-_WORTHWHILE = 0.7  # the most that the bends may leave of a plane's error
+_WORTHWHILE = 0.8  # the most that a shear may leave of the posterior's departure from a normal one
+_NEGLIGIBLE = 0.01  # a departure that costs the sampler nothing
 
 
 @dataclass(frozen=True)
 class Shear:
-    """point = z + slopes @ z[inputs] + weights @ softplus(directions @ z[inputs] + offsets), in the `moved` entries."""
+    """In the `moved` entries, point = sheet + thickness * z. Both depend on z[inputs] alone.
+
+    With terms = directions @ z[inputs] + offsets, the last term sets the thickness, and the sheet is
+    levels + slopes @ z[inputs] + weights @ softplus(the other terms).
+    """
 
     moved: np.ndarray
     inputs: np.ndarray
     directions: np.ndarray
     offsets: np.ndarray
+    levels: np.ndarray
     slopes: np.ndarray
     weights: np.ndarray
     size: int  # of a point
 
     def apply(self, points: np.ndarray, sign: float = 1.0) -> np.ndarray:
         """From the sampler's coordinates to the model's, or with `sign` = -1 the other way."""
-        given, sheared = points[..., self.inputs], points.copy()
-        bends = np.logaddexp(0, given @ self.directions.T + self.offsets)
-        sheared[..., self.moved] += sign * (given @ self.slopes.T + bends @ self.weights.T)
+        given, own, sheared = points[..., self.inputs], points[..., self.moved], points.copy()
+        terms = given @ self.directions.T + self.offsets
+        sheet = self.levels + given @ self.slopes.T + np.logaddexp(0, terms[..., :-1]) @ self.weights.T
+        thickness = _thickness(terms[..., -1:])
+        sheared[..., self.moved] = sheet + thickness * own if sign > 0 else (own - sheet) / thickness
         return sheared
 
     def wrap(self, log_density: LogDensity) -> LogDensity:
         """The density in the sampler's coordinates. Padded matrices spare it indexing, which costs as much as a
         small model's gradient."""
-        straight = len(self.inputs)
+        straight, count = len(self.inputs), len(self.moved)
         gather, scatter = np.zeros((2, straight + len(self.offsets), self.size))
         gather[:, self.inputs] = np.vstack([np.eye(straight), self.directions])
-        scatter[:, self.moved] = np.hstack([self.slopes, self.weights]).T
+        scatter[:-1, self.moved] = np.hstack([self.slopes, self.weights]).T
+        scatter[-1, self.moved] = self.levels
+        is_moved = np.isin(np.arange(self.size), self.moved).astype(float)
 
         def sheared(point: np.ndarray) -> tuple[float, np.ndarray]:
             terms = gather.dot(point)
             inner = terms[straight:] + self.offsets
             terms[straight:] = np.logaddexp(0.0, inner)
-            value, gradient = log_density(point + terms.dot(scatter))
+            terms[-1], share = 1.0, math.tanh(inner[-1] / _WIDEST)
+            stretch = np.exp(_WIDEST * share * is_moved)
+            stretched = point * stretch
+            value, gradient = log_density(stretched + terms.dot(scatter))
             along = scatter.dot(gradient)
             along[straight:] *= expit(inner)
-            return value, gradient + along.dot(gather)
+            along[-1] = (gradient.dot(stretched * is_moved) + count) * (1 - share * share)
+            return value + count * _WIDEST * share, gradient * stretch + along.dot(gather)
 
         return sheared
+
+
+def _thickness(term: np.ndarray) -> np.ndarray:
+    return np.exp(_WIDEST * np.tanh(term / _WIDEST))
 
 
 def learn(points: np.ndarray, gradients: np.ndarray, unknowns: Sequence[np.ndarray]) -> Shear | None:
@@ -68,10 +88,30 @@ def learn(points: np.ndarray, gradients: np.ndarray, unknowns: Sequence[np.ndarr
         return None
     small = [index for own in unknowns if len(own) <= _FEW for index in own]
     fits = [_Fit(points, gradients, own, np.setdiff1d(small, own).astype(int)) for own in unknowns]
-    fits = sorted((fit for fit in fits if 0 < len(fit.inputs) < np.sqrt(len(points))), key=lambda fit: fit.promise)
-    candidates = [fit.refined() for fit in fits[:2]]
-    left, shear = min(candidates, key=lambda candidate: candidate[0], default=(1.0, None))
-    return shear if left < _WORTHWHILE else None
+    fits = sorted((fit for fit in fits if 0 < len(fit.inputs) < np.sqrt(len(points))), key=lambda fit: -fit.promise)
+    # A sheet that suits its own unknown can bend all the others, so each is judged by the whole posterior.
+    judged = np.hstack([own[_some(own)] for own in unknowns])
+    best, least = None, _WORTHWHILE * _departure(points[:, judged], gradients[:, judged])
+    if least < _NEGLIGIBLE:
+        return None
+    for shear in filter(None, (fit.refined() for fit in fits[:2])):
+        straight = shear.apply(points, -1)
+        pulls = [shear.wrap(lambda _, g=g: (0.0, g))(z)[1] for z, g in zip(straight, gradients, strict=True)]
+        if (left := _departure(straight[:, judged], np.array(pulls)[:, judged])) < least:
+            best, least = shear, left
+    return best
+
+
+def _some(own: np.ndarray) -> np.ndarray:
+    """A few sites stand for all."""
+    return np.unique(np.linspace(0, len(own) - 1, 4).astype(int))
+
+
+def _departure(points: np.ndarray, gradients: np.ndarray) -> float:
+    """Half the Fisher divergence from a normal distribution, under the best mass matrix. nutpie adapts to lower it."""
+    points, gradients = points - points.mean(axis=0), gradients - gradients.mean(axis=0)
+    product = np.linalg.qr(points, mode="r") @ np.linalg.qr(gradients, mode="r").T
+    return float(np.linalg.norm(product, "nuc") + (points * gradients).sum()) / len(points)
 
 
 class _Fit:
@@ -81,53 +121,55 @@ class _Fit:
         self.given = (points[:, inputs] - self.centre) / self.spread
         self.own, self.gradients = points[:, moved], gradients[:, moved]
         self.plane = np.column_stack([np.ones(len(points)), self.given])
-        self.judged = np.unique(np.linspace(0, len(moved) - 1, 4).astype(int))  # a few sites stand for all
+        self.judged = _some(moved)
         self.unit = self.regress(self.plane, self.judged)[0].std(axis=0) + 1e-300
         self.pairs = np.triu_indices(len(inputs))
         quadratic = np.column_stack([self.plane, self.given[:, self.pairs[0]] * self.given[:, self.pairs[1]]])
         errors, coefficients, _ = self.regress(quadratic, self.judged)
-        self.promise = float(np.mean((errors / self.unit) ** 2))
-        self.curvature = (coefficients[self.plane.shape[1] :] / self.unit).mean(axis=1)
+        self.promise = float(np.mean(self.unit**2) - np.mean(errors**2))
+        bent = coefficients[self.plane.shape[1] :]
+        self.curvature = (bent / (np.linalg.norm(bent, axis=0) + 1e-300)).mean(axis=1)
 
-    def regress(self, features: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Errors, coefficients and precisions of gradient = features @ coefficients - precision * own."""
-        targets = np.hstack([self.gradients[:, chosen], self.own[:, chosen]])
+    def regress(
+        self, features: np.ndarray, chosen: np.ndarray, thickness: np.ndarray | float = 1.0
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Errors, coefficients and precisions of gradient * thickness² = features @ coefficients - precision * own.
+
+        The errors have no unit, so that those of different unknowns and thicknesses can be compared.
+        """
+        features = features / thickness
+        targets = np.hstack([self.gradients[:, chosen] * thickness, self.own[:, chosen] / thickness])
         ridge = 1e-6 * len(features) * np.diag(np.arange(features.shape[1]) >= self.plane.shape[1])
         solved = np.linalg.solve(features.T @ features + ridge, features.T @ targets)
         gradient, own = np.hsplit(targets - features @ solved, 2)
-        precision = -(gradient * own).sum(axis=0) / (own * own).sum(axis=0)
+        squares = (own * own).sum(axis=0)
+        precision = -(gradient * own).sum(axis=0) / squares
         of_gradient, of_own = np.hsplit(solved, 2)
-        return gradient + precision * own, of_gradient + precision * of_own, precision
+        return (gradient + precision * own) * np.sqrt(squares / len(own)), of_gradient + precision * of_own, precision
 
-    def features(self, bends: np.ndarray) -> np.ndarray:
-        return np.column_stack([self.plane, np.logaddexp(0, self.plane @ bends.reshape(_BENDS, -1).T)])
+    def under(self, table: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The regression, when each row of the table weighs the plane into one of the shear's terms."""
+        terms = self.plane @ table.T
+        return self.regress(np.hstack([self.plane, np.logaddexp(0, terms[:, :-1])]), chosen, _thickness(terms[:, -1:]))
 
-    def refined(self) -> tuple[float, Shear | None]:
-        """The share of a plane's error that is left, and the shear. The bends start along the strongest curvatures."""
+    def refined(self) -> Shear | None:
+        """The bends start along the strongest curvatures, and the thickness starts even."""
         matrix = np.zeros((len(self.inputs),) * 2)
         matrix[self.pairs] = self.curvature
         strengths, axes = np.linalg.eigh(matrix + matrix.T)
         order = np.argsort(-np.abs(strengths))[[0, 0, min(1, len(strengths) - 1)]]
-        start = np.column_stack([[-1.0, 1.0, 0.0], axes[:, order].T]).ravel()
+        start = np.zeros((_BENDS + 1, self.plane.shape[1]))
+        start[:-1] = np.column_stack([[-1.0, 1.0, 0.0], axes[:, order].T])
 
-        def errors(bends: np.ndarray) -> np.ndarray:
-            misfit = self.regress(self.features(bends), self.judged)[0] / self.unit
-            return np.append(misfit, 0.3 * bends)  # the penalty keeps the bends gentle
+        def errors(entries: np.ndarray) -> np.ndarray:
+            misfit = self.under(entries.reshape(start.shape), self.judged)[0] / self.unit
+            return np.append(misfit, 0.3 * entries)  # the penalty keeps the bends gentle
 
-        bends = least_squares(errors, start, max_nfev=25, ftol=1e-3).x
-        left = float(np.mean(errors(bends)[: -len(bends)] ** 2))
-        _, coefficients, precision = self.regress(self.features(bends), np.arange(len(self.moved)))
+        table = least_squares(errors, start.ravel(), max_nfev=25, ftol=1e-3).x.reshape(start.shape)
+        _, coefficients, precision = self.under(table, np.arange(len(self.moved)))
         if not np.all(precision > 0):
-            return 1.0, None
-        sheet, table = (coefficients / precision).T, bends.reshape(_BENDS, -1)
-        directions = table[:, 1:] / self.spread
-        offsets = table[:, 0] - directions @ self.centre
-        return left, Shear(
-            self.moved,
-            self.inputs,
-            directions,
-            offsets,
-            sheet[:, 1:-_BENDS] / self.spread,
-            sheet[:, -_BENDS:],
-            self.size,
-        )
+            return None
+        sheet = (coefficients / precision).T
+        directions, slopes = table[:, 1:] / self.spread, sheet[:, 1:-_BENDS] / self.spread
+        offsets, levels = table[:, 0] - directions @ self.centre, sheet[:, 0] - slopes @ self.centre
+        return Shear(self.moved, self.inputs, directions, offsets, levels, slopes, sheet[:, -_BENDS:], self.size)
