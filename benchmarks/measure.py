@@ -22,12 +22,12 @@ class Process:
 
 
 def cold(command: Sequence[str | Path], limit: float | None = None) -> Process:
-    """Run a command with empty caches, for at most `limit` seconds."""
+    """Run a command with empty caches, for at most `limit` seconds. It works in a scratch folder, as Stan litters."""
     with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryFile("w+") as output:
         environment = {**os.environ, "XDG_CACHE_HOME": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
         started = time.perf_counter()
         limited = ["timeout", str(limit), *command] if limit else command
-        child = subprocess.Popen(limited, stdout=output, stderr=subprocess.DEVNULL, env=environment)
+        child = subprocess.Popen(limited, stdout=output, stderr=subprocess.DEVNULL, env=environment, cwd=cache)
         _, status, usage = os.wait4(child.pid, 0)
         seconds = time.perf_counter() - started
         output.seek(0)
