@@ -96,10 +96,15 @@ def learn(points: np.ndarray, gradients: np.ndarray, unknowns: Sequence[np.ndarr
         return None
     for shear in filter(None, (fit.refined() for fit in fits[:2])):
         straight = shear.apply(points, -1)
-        pulls = [shear.wrap(lambda _, g=g: (0.0, g))(z)[1] for z, g in zip(straight, gradients, strict=True)]
+        pulls = [_pull(shear, point, gradient) for point, gradient in zip(straight, gradients, strict=True)]
         if (left := _departure(straight[:, judged], np.array(pulls)[:, judged])) < least:
             best, least = shear, left
     return best
+
+
+def _pull(shear: Shear, point: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """The gradient at a straightened point, from the one known at its original."""
+    return shear.wrap(lambda _: (0.0, gradient))(point)[1]
 
 
 def _some(own: np.ndarray) -> np.ndarray:
@@ -110,7 +115,7 @@ def _some(own: np.ndarray) -> np.ndarray:
 def _departure(points: np.ndarray, gradients: np.ndarray) -> float:
     """Half the Fisher divergence from a normal distribution, under the best mass matrix. nutpie adapts to lower it."""
     points, gradients = points - points.mean(axis=0), gradients - gradients.mean(axis=0)
-    product = np.linalg.qr(points, mode="r") @ np.linalg.qr(gradients, mode="r").T
+    product = np.linalg.qr(points).R @ np.linalg.qr(gradients).R.T
     return float(np.linalg.norm(product, "nuc") + (points * gradients).sum()) / len(points)
 
 
