@@ -34,8 +34,8 @@ def test_the_shear_finds_the_distance_from_the_sheet(flare, seed):
 
 def test_the_sheared_density_has_its_jacobian_and_an_exact_gradient():
     random = np.random.default_rng(0)
-    parts = (random.normal(size=shape) for shape in ((4, 2), 4, 2, (2, 2), (2, 3)))
-    shear, mixing = ridge.Shear(np.array([0, 3]), np.array([1, 4]), *parts, 5), random.normal(size=(5, 5))
+    parts = (random.normal(size=shape) for shape in ((3, 2), 3, (2, 2), (2, 3), 2, 2))
+    shear, mixing = ridge.Shear(np.array([0, 3]), np.array([1, 4]), *parts, 0.4), random.normal(size=(5, 5))
 
     def density(point):
         return -((mixing @ point) ** 2).sum() / 2, -mixing.T @ mixing @ point
@@ -45,6 +45,12 @@ def test_the_sheared_density_has_its_jacobian_and_an_exact_gradient():
         volume = np.linalg.slogdet(approx_fprime(z, shear.apply))[1]
         assert sheared(z)[0] == pytest.approx(density(shear.apply(z))[0] + volume, abs=1e-5)
         assert sheared(z)[1] == pytest.approx(approx_fprime(z, lambda y: sheared(y)[0]), rel=1e-4, abs=1e-3)
+
+
+def test_a_shear_given_only_its_sheet_keeps_volume():
+    shear = ridge.Shear(np.array([0]), np.array([1]), np.ones((1, 1)), np.zeros(1), np.full((1, 1), 2), np.ones((1, 1)))
+    assert shear.apply(np.array([5.0, 1.0])) == pytest.approx([5 + 2 + np.log(1 + np.e), 1])
+    assert shear.wrap(lambda point: (3.0, np.zeros(2)))(np.array([5.0, 1.0]))[0] == 3
 
 
 def test_a_faint_curve_that_fits_perfectly_loses_to_a_strong_one():

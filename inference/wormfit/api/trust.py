@@ -87,13 +87,12 @@ def calibrate(
     reasons += [f"{replicates} replicates can show only gross faults; use 200 or more."] * (replicates < 100)
     for reason in reasons:
         warn(reason, untrusted=not found["passed"])
-    band = calibration.widest_gap(len(done), len(ranks))
-    draw(plot, force, lambda: rank_ecdfs(ranks, band))
+    draw(plot, force, lambda: rank_ecdfs(ranks))
     if out is not None:
         tests = found["parameters"] | {calibration.LIKELIHOOD: found["log_likelihood"]}
         rows = [[name, f"{test['p_value']:.2g}", f"{test['coverage']:.1%}"] for name, test in tests.items()]
         section = Section(
-            "Ranks", [rank_ecdfs(ranks, band), Table(["Unknown", "p-value", "Coverage of its 95% interval"], rows)]
+            "Ranks", [rank_ecdfs(ranks), Table(["Unknown", "p-value", "Coverage of its 95% interval"], rows)]
         )
         verdict = (
             f"Calibration {'passed' if found['passed'] else 'failed'}, with {replicates} replicates, at a "

@@ -10,7 +10,6 @@ from arviz_stats.base import array_stats
 from scipy import stats
 
 from wormfit.bayes.draws import Draws, at_site
-from wormfit.bayes.posterior import OBSERVED, flat
 from wormfit.bayes.problem import Problem
 from wormfit.dynamics.evaluate import evenly
 from wormfit.wording import listed
@@ -30,14 +29,14 @@ class Checks:
     problems: list[str] = field(default_factory=list)
 
 
-def check(problem: Problem, tree: Any) -> Checks:
-    """`tree` holds the groups of a run's posterior.nc."""
-    checks, draws = Checks(), flat(tree["posterior"])
-    _narrowing(checks, problem, draws, flat(tree["prior"]))
+def check(problem: Problem, draws: Draws, prior: Draws, simulated: dict[str, np.ndarray], scores: np.ndarray) -> Checks:
+    """`simulated` holds the predictive draws of the "prior" and the "posterior"; `scores` is the log likelihood."""
+    checks = Checks()
+    _narrowing(checks, problem, draws, prior)
     _identification(checks, problem, draws)
-    _power_scaling(checks, draws["R0"], flat(tree["log_prior"]), flat(tree["log_likelihood"])[OBSERVED])
-    for stage in ("posterior", "prior"):
-        _predictive(checks, problem, stage, flat(tree[f"{stage}_predictive"])[OBSERVED])
+    _power_scaling(checks, draws["R0"], log_priors(problem, draws), scores)
+    for stage, rows in simulated.items():
+        _predictive(checks, problem, stage, rows)
     return checks
 
 
@@ -123,9 +122,13 @@ def _identification(checks: Checks, problem: Problem, draws: Draws) -> None:
         )
 
 
-def _power_scaling(checks: Checks, r0: np.ndarray, log_priors: Draws, scores: np.ndarray) -> None:
+def log_priors(problem: Problem, draws: Draws) -> Draws:
+    return {name: prior.log_density(draws[name]) for name, prior in problem.priors.items()}
+
+
+def _power_scaling(checks: Checks, r0: np.ndarray, densities: Draws, scores: np.ndarray) -> None:
     """How far R0's posterior moves when a prior, or the likelihood, is raised to a power near 1."""
-    parts = {name: values.reshape(len(values), -1).sum(axis=1) for name, values in log_priors.items()}
+    parts = {name: values.reshape(len(values), -1).sum(axis=1) for name, values in densities.items()}
     r0 = r0[:, evenly(r0.shape[1], _SITES_SCALED)].T
     powers = 1 / (1 + _DELTA), 1 + _DELTA
 

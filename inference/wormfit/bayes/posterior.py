@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from wormfit.bayes import likelihood
+from wormfit.bayes.checks import log_priors
 from wormfit.bayes.draws import Draws
 from wormfit.bayes.problem import Problem
 
@@ -35,8 +36,7 @@ def groups(
     if stage == "posterior":
         scores = {OBSERVED: likelihood.log_likelihood(problem, expected, draws)}
         made["log_likelihood"] = _dataset(problem, scores, chains, ("row",))
-        densities = {name: prior.log_density(draws[name]) for name, prior in problem.priors.items()}
-        made["log_prior"] = _dataset(problem, densities, chains, ("site",))
+        made["log_prior"] = _dataset(problem, log_priors(problem, draws), chains, ("site",))
     return made
 
 

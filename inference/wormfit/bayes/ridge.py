@@ -12,6 +12,7 @@ sheet with far less noise than regressing the draws would.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -30,23 +31,30 @@ _NEGLIGIBLE = 0.01  # a departure that costs the sampler nothing
 class Shear:
     """In the `moved` entries, point = sheet + thickness * z. Both depend on z[inputs] alone.
 
-    With terms = directions @ z[inputs] + offsets, the last term sets the thickness, and the sheet is
-    levels + slopes @ z[inputs] + weights @ softplus(the other terms).
+    The sheet is levels + slopes @ z[inputs] + weights @ softplus(directions @ z[inputs] + offsets). The log of the
+    thickness is width + widening @ z[inputs], softly bounded.
     """
 
     moved: np.ndarray
     inputs: np.ndarray
     directions: np.ndarray
     offsets: np.ndarray
-    levels: np.ndarray
     slopes: np.ndarray
     weights: np.ndarray
-    size: int  # of a point
+    levels: np.ndarray | float = 0.0
+    widening: np.ndarray | float = 0.0
+    width: float = 0.0
+
+    def _terms(self) -> tuple[np.ndarray, np.ndarray]:
+        """The directions and offsets of the bends, and last those of the thickness."""
+        widening = np.broadcast_to(self.widening, len(self.inputs))
+        return np.vstack([self.directions, widening]), np.append(self.offsets, self.width)
 
     def apply(self, points: np.ndarray, sign: float = 1.0) -> np.ndarray:
         """From the sampler's coordinates to the model's, or with `sign` = -1 the other way."""
         given, own, sheared = points[..., self.inputs], points[..., self.moved], points.copy()
-        terms = given @ self.directions.T + self.offsets
+        directions, offsets = self._terms()
+        terms = given @ directions.T + offsets
         sheet = self.levels + given @ self.slopes.T + np.logaddexp(0, terms[..., :-1]) @ self.weights.T
         thickness = _thickness(terms[..., -1:])
         sheared[..., self.moved] = sheet + thickness * own if sign > 0 else (own - sheet) / thickness
@@ -56,15 +64,20 @@ class Shear:
         """The density in the sampler's coordinates. Padded matrices spare it indexing, which costs as much as a
         small model's gradient."""
         straight, count = len(self.inputs), len(self.moved)
-        gather, scatter = np.zeros((2, straight + len(self.offsets), self.size))
-        gather[:, self.inputs] = np.vstack([np.eye(straight), self.directions])
-        scatter[:-1, self.moved] = np.hstack([self.slopes, self.weights]).T
-        scatter[-1, self.moved] = self.levels
-        is_moved = np.isin(np.arange(self.size), self.moved).astype(float)
+        directions, offsets = self._terms()
+
+        @cache
+        def padded(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            gather, scatter = np.zeros((2, straight + len(offsets), size))
+            gather[:, self.inputs] = np.vstack([np.eye(straight), directions])
+            scatter[:-1, self.moved] = np.hstack([self.slopes, self.weights]).T
+            scatter[-1, self.moved] = self.levels
+            return gather, scatter, np.isin(np.arange(size), self.moved).astype(float)
 
         def sheared(point: np.ndarray) -> tuple[float, np.ndarray]:
+            gather, scatter, is_moved = padded(len(point))
             terms = gather.dot(point)
-            inner = terms[straight:] + self.offsets
+            inner = terms[straight:] + offsets
             terms[straight:] = np.logaddexp(0.0, inner)
             terms[-1], share = 1.0, math.tanh(inner[-1] / _WIDEST)
             stretch = np.exp(_WIDEST * share * is_moved)
@@ -121,7 +134,7 @@ def _departure(points: np.ndarray, gradients: np.ndarray) -> float:
 
 class _Fit:
     def __init__(self, points: np.ndarray, gradients: np.ndarray, moved: np.ndarray, inputs: np.ndarray) -> None:
-        self.moved, self.inputs, self.size = moved, inputs, points.shape[1]
+        self.moved, self.inputs = moved, inputs
         self.centre, self.spread = points[:, inputs].mean(axis=0), points[:, inputs].std(axis=0)
         self.given = (points[:, inputs] - self.centre) / self.spread
         self.own, self.gradients = points[:, moved], gradients[:, moved]
@@ -177,4 +190,5 @@ class _Fit:
         sheet = (coefficients / precision).T
         directions, slopes = table[:, 1:] / self.spread, sheet[:, 1:-_BENDS] / self.spread
         offsets, levels = table[:, 0] - directions @ self.centre, sheet[:, 0] - slopes @ self.centre
-        return Shear(self.moved, self.inputs, directions, offsets, levels, slopes, sheet[:, -_BENDS:], self.size)
+        bends = directions[:-1], offsets[:-1], slopes, sheet[:, -_BENDS:]
+        return Shear(self.moved, self.inputs, *bends, levels=levels, widening=directions[-1], width=offsets[-1])

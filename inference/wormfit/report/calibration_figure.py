@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from wormfit.bayes.calibration import widest_gap
 from wormfit.report import canvas as c
 from wormfit.report.canvas import Picture, styled
 
@@ -11,8 +12,8 @@ _PANELS = 30
 
 
 @styled()
-def rank_ecdfs(ranks: Mapping[str, np.ndarray], band: float) -> Picture:
-    grid = np.linspace(0, 1, 201)
+def rank_ecdfs(ranks: Mapping[str, np.ndarray]) -> Picture:
+    grid, band = np.linspace(0, 1, 201), widest_gap(min(map(len, ranks.values())), len(ranks))
     gaps = {name: np.searchsorted(np.sort(x), grid, "right") / len(x) - grid for name, x in ranks.items()}
     worst = sorted(gaps, key=lambda name: -np.abs(gaps[name]).max())[:_PANELS]
     shown, reach = [name for name in gaps if name in worst], 1.2 * max(band, np.abs(gaps[worst[0]]).max())

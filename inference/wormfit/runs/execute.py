@@ -64,7 +64,10 @@ def execute(inputs: Inputs, problem: Problem) -> Results:
     summary["warnings"] += inputs.notes
     summary["findings"] = []
     if not study.sampler.prior_only and summary["converged"]:  # what an unconverged fit seems to show is no finding
-        checked = check(problem, tree)
+        simulated = {
+            stage: posterior.flat(tree[f"{stage}_predictive"])[posterior.OBSERVED] for stage in ("posterior", "prior")
+        }
+        checked = check(problem, draws, prior, simulated, posterior.flat(tree["log_likelihood"])[posterior.OBSERVED])
         summary["checks"], summary["findings"] = checked.figures, checked.findings
         summary["warnings"] += checked.problems
     if season := fitted_season(plan, draws):
