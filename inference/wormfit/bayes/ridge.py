@@ -19,10 +19,12 @@ from scipy.optimize import least_squares
 from scipy.special import expit
 
 from wormfit.bayes.nuts import LogDensity
+from wormfit.dynamics.evaluate import evenly
 
 _BENDS = 3  # softplus terms, which go on in a straight line beyond the pilot's reach
 _WIDEST = 1.5  # the most that the log of the thickness departs from its middle
 _FEW = 8  # an unknown with at most this many sites can be an input of the sheet
+_JUDGED = 4  # so many of an unknown's sites stand for all
 _WORTHWHILE = 0.8  # the most that a shear may leave of the posterior's departure from a normal one
 _NEGLIGIBLE = 0.01  # a departure that costs the sampler nothing
 
@@ -103,26 +105,23 @@ def learn(points: np.ndarray, gradients: np.ndarray, unknowns: Sequence[np.ndarr
     fits = [_Fit(points, gradients, own, np.setdiff1d(small, own).astype(int)) for own in unknowns]
     fits = sorted((fit for fit in fits if 0 < len(fit.inputs) < np.sqrt(len(points))), key=lambda fit: -fit.promise)
     # A sheet that suits its own unknown can bend all the others, so each is judged by the whole posterior.
-    judged = np.hstack([own[_some(own)] for own in unknowns])
+    judged = np.hstack([own[evenly(len(own), _JUDGED)] for own in unknowns])
     best, least = None, _WORTHWHILE * _departure(points[:, judged], gradients[:, judged])
     if least < _NEGLIGIBLE:
         return None
     for shear in filter(None, (fit.refined() for fit in fits[:2])):
         straight = shear.apply(points, -1)
-        pulls = [_pull(shear, point, gradient) for point, gradient in zip(straight, gradients, strict=True)]
-        if (left := _departure(straight[:, judged], np.array(pulls)[:, judged])) < least:
+        pulls = _pulls(shear, straight, gradients)
+        if (left := _departure(straight[:, judged], pulls[:, judged])) < least:
             best, least = shear, left
     return best
 
 
-def _pull(shear: Shear, point: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-    """The gradient at a straightened point, from the one known at its original."""
-    return shear.wrap(lambda _: (0.0, gradient))(point)[1]
-
-
-def _some(own: np.ndarray) -> np.ndarray:
-    """A few sites stand for all."""
-    return np.unique(np.linspace(0, len(own) - 1, 4).astype(int))
+def _pulls(shear: Shear, straight: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    """The gradients at straightened points, from those known at their originals."""
+    known = iter(gradients)
+    sheared = shear.wrap(lambda _: (0.0, next(known)))
+    return np.array([sheared(point)[1] for point in straight])
 
 
 def _departure(points: np.ndarray, gradients: np.ndarray) -> float:
@@ -139,7 +138,7 @@ class _Fit:
         self.given = (points[:, inputs] - self.centre) / self.spread
         self.own, self.gradients = points[:, moved], gradients[:, moved]
         self.plane = np.column_stack([np.ones(len(points)), self.given])
-        self.judged = _some(moved)
+        self.judged = evenly(len(moved), _JUDGED)
         self.unit = self.regress(self.plane, self.judged)[0].std(axis=0) + 1e-300
         self.pairs = np.triu_indices(len(inputs))
         quadratic = np.column_stack([self.plane, self.given[:, self.pairs[0]] * self.given[:, self.pairs[1]]])
