@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+SMALL_ERROR = 0.005  # the Monte Carlo error of a probability, from which it is shown beside it
+
 
 def figure(value: float | None) -> str:
     """Three significant digits."""
@@ -24,9 +26,10 @@ def estimate(interval: Mapping[str, Any]) -> str:
     return f"{figure(interval['median'])} ({span(interval)})"
 
 
-def chance(probability: float) -> str:
-    """A share of finitely many draws is never shown as a certainty."""
-    return "over 99%" if probability > 0.99 else "under 1%" if probability < 0.01 else f"{probability:.0%}"
+def chance(probability: float, error: float | None = None) -> str:
+    """A share of finitely many draws is never shown as a certainty. A Monte Carlo error is shown where it matters."""
+    text = "over 99%" if probability > 0.99 else "under 1%" if probability < 0.01 else f"{probability:.0%}"
+    return f"{text} ± {100 * error:.1f}" if error and error >= SMALL_ERROR else text
 
 
 def listed(names: Any, most: int = 12) -> str:

@@ -9,7 +9,8 @@ from examples import SIS
     [("thelaziasis", "w", 0.032251854), ("onchocerciasis", "theta", 0.248895674), ("guinea-worm", "C_D", 60.727519)],
 )
 def test_reference_values(model, parameter, value):
-    assert wormfit.threshold(model, parameter) == pytest.approx({"value": value}, rel=1e-6)
+    found = wormfit.threshold(model, parameter)
+    assert [found["value"], found["elimination"], *found["crossings"]] == pytest.approx([value] * 3, rel=1e-6)
 
 
 def test_a_share_is_searched_up_to_where_the_rates_end(write, cli):

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from wormfit.api.arguments import check_figures, draw, model_or_run, require_positive, time_grid
-from wormfit.bayes.posterior import interval
+from wormfit.api.doubts import checked_r0, warn_of_writing
+from wormfit.bayes.posterior import interval, mean_and_error
 from wormfit.dynamics import evaluate
 from wormfit.errors import SolveError, bad, require_count, require_known, warn
 from wormfit.interventions import branching, control, setting, stochastic, thresholds
@@ -36,7 +37,7 @@ def _settings(
     if isinstance(subject, Model):
         if site is not None:
             raise bad("--site", "a model has no sites.", "Drop --site, or give a run folder.")
-        return [Setting(subject, {})], None
+        return [Setting(warn_of_writing(subject), {})], None
     require_count("--samples", samples := usual if samples is None else samples, 1, 10**6)
     results = results_of(subject)
     if site is not None:
@@ -111,9 +112,14 @@ def scenarios(
         replace(outlook, **{name: value for name, value in given.items() if value is not None}),
         generator(seed),
     )
-    rows = plain([row for each in settings for row in comparing.compare(each, chosen, outlook, random)])
-    for note in comparing.failures(rows):
-        warn(note, untrusted=any("curves" not in row for row in rows))
+    compared = [comparing.compare(each, chosen, outlook, random) for each in settings]
+    rows = plain([row for each in compared for row in each.rows])
+    if not results and rows[0].get("R0_median") is not None:
+        checked_r0(model, rows[0]["R0_median"])
+    for note in dict.fromkeys(note for each in compared for note in each.notes):
+        warn(note)
+    for doubt in dict.fromkeys(doubt for each in compared for doubt in each.doubts):
+        warn(doubt, untrusted=True)
     draw(
         plot, force, lambda: figures.scenario_curves(rows, model, settings[0].origin), results.doubt if results else ""
     )
@@ -130,7 +136,10 @@ def threshold(
     samples: int | None = None,
     set: Settings | None = None,
 ) -> dict[str, Any]:
-    """Where R0 = 1: `value` for a model; `median`, `low` and `high` by site for a run. None means nowhere."""
+    """Where R0 = 1: `value` for a model; `median`, `low` and `high` by site for a run. None means nowhere.
+
+    `elimination` is where the last endemic state goes. A model also gets all its `crossings`, and `control_needed`.
+    """
     settings, results = _settings(target, set, samples, 500)
     require_known("threshold", "parameter", parameter, settings[0].model.dynamic_parameters)
     ends = [number(end, "--between") for end in between or ()]
@@ -139,22 +148,64 @@ def threshold(
     answer: dict[str, Any] = {}
     for each in settings:
         found = thresholds.thresholds(each, parameter, (ends[0], ends[1]) if ends else None)
-        _count_failures(found.values, each)
-        reached = np.isfinite(found.values).sum() / (~np.isnan(found.values)).sum()
-        none = f"value of {parameter} from {found.searched[0]:.4g} to {found.searched[1]:.4g} brings R0 to 1"
-        if found.several:
-            warn(f"R0 crosses 1 more than once along {parameter}. The crossing nearest its present value is given.")
+        _count_failures(found.invasion.values, each)
+        if found.contradicted:
+            warn(
+                f"Heavy infection persists beyond the threshold found for {parameter}, so do not use it. "
+                "`wormfit equilibrium --sweep` shows where it ends.",
+                untrusted=True,
+            )
+        if any(len(crossings) > 1 for crossings in found.invasion.every):
+            warn(f"R0 crosses 1 more than once along {parameter}. The threshold is the nearest to its present value.")
         if results:
-            answer[each.site] = interval(found.values) | {"probability_attainable": reached}
-            if reached < 1:
-                warn(f"At {each.site}, in {1 - reached:.1%} of the draws no admissible {none}.")
+            answer[each.site] = _threshold_of_run(found, parameter, each.site)
         else:
-            answer["value"] = found.values[0]
-            if not reached:
-                answer["reason"] = (
-                    f"No admissible {none}: it stays between {figure(found.lowest[0])} and {figure(found.highest[0])}."
-                )
+            answer = _threshold_of_model(found, parameter, each.model)
     return plain(answer)
+
+
+def _range_searched(found: thresholds.Thresholds, parameter: str) -> str:
+    return f"value of {parameter} from {found.searched[0]:.4g} to {found.searched[1]:.4g}"
+
+
+def _threshold_of_model(found: thresholds.Thresholds, parameter: str, model: Model) -> dict[str, Any]:
+    invasion, value, elimination = found.invasion, found.invasion.values[0], found.elimination.values[0]
+    if np.isfinite(found.r0[0]):
+        checked_r0(model, found.r0[0])
+    answer = {"value": value, "elimination": elimination, "crossings": invasion.every[0], "R0": found.r0[0]}
+    answer["control_needed"], span = found.needed[0], f"{figure(invasion.lowest[0])} and {figure(invasion.highest[0])}"
+    if not np.isfinite(value) and not found.needed[0]:
+        answer["reason"] = (
+            f"No control is needed: R0 is {figure(found.r0[0])}, below 1 already. At every "
+            f"{_range_searched(found, parameter)} it stays between {span}."
+        )
+    elif not np.isfinite(value):
+        answer["reason"] = f"No admissible {_range_searched(found, parameter)} brings R0 to 1: it stays between {span}."
+    if np.isfinite(value) and not np.isclose(value, elimination, rtol=1e-5, atol=0):
+        needs = f"{parameter} = {elimination:.7g}" if np.isfinite(elimination) else f"more than {parameter} can give"
+        warn(f"R0 = 1 only stops an invasion. To eliminate infection that is established needs {needs}.")
+    return answer | {"R0_range": [invasion.lowest[0], invasion.highest[0]]}
+
+
+def _threshold_of_run(found: thresholds.Thresholds, parameter: str, site: str) -> dict[str, Any]:
+    values = found.invasion.values
+    reached, error = mean_and_error((np.isfinite(values) | (found.r0 < 1))[~np.isnan(values)])
+    needless, needless_error = mean_and_error(~found.needed)
+    if reached < 1:
+        warn(
+            f"At {site}, in {1 - reached:.1%} of the draws no admissible {_range_searched(found, parameter)} brings R0 to 1."
+        )
+    if needless > 0:
+        warn(f"At {site}, no control is needed in {needless:.1%} of the draws, where R0 is below 1 already.")
+    if found.folds:
+        warn(f"At {site}, R0 = 1 may only stop an invasion: `elimination` is what established infection needs.")
+    return interval(values) | {
+        "probability_attainable": reached,
+        "probability_attainable_error": error,
+        "probability_not_needed": needless,
+        "probability_not_needed_error": needless_error,
+        "elimination": interval(found.elimination.values),
+    }
 
 
 def extinction(
@@ -170,10 +221,11 @@ def extinction(
         chances = branching.extinction(each, introduce)
         _count_failures(chances, each)
         sites[each.site] = {"probability": np.nanmean(chances), **(interval(chances.mean(axis=1)) if results else {})}
+        sites[each.site] |= {"probability_error": mean_and_error(chances.mean(axis=1))[1]} if results else {}
         sites[each.site] |= {"by_month": np.nanmean(chances, axis=0)} if each.model.period else {}
     overall = {
         key: np.mean([site[key] for site in sites.values()], axis=0)
-        for key in ("probability", "by_month")
+        for key in ("probability", "probability_error", "by_month")
         if key in sites[each.site]
     }
     return plain(overall | ({"sites": sites} if results else {}))
@@ -245,7 +297,8 @@ def simulate_stochastic(
     frame.insert(0, "t", np.tile(times, runs))
     frame.insert(0, "run" + " number" * ("run" in frame), np.repeat(np.arange(1, runs + 1), len(times)))
     ended = found.eliminated
-    frame.attrs["elimination"] = plain({"probability": np.isfinite(ended).mean(), **interval(ended), "times": ended})
+    chance = dict(zip(("probability", "probability_error"), mean_and_error(np.isfinite(ended)), strict=True))
+    frame.attrs["elimination"] = plain({**chance, **interval(ended), "times": ended})
     of_hosts = [name in model.infected and model.population_of[name] in model.hosts for name in model.compartments]
     infected = found.counts[:, :, of_hosts].sum(axis=2)
     draw(plot, force, lambda: figures.stochastic_runs(model, times, infected, ended), results.doubt if results else "")

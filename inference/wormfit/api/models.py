@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from wormfit.api.arguments import check_figures, draw, time_grid
-from wormfit.dynamics import evaluate, stability
+from wormfit.api.doubts import checked_r0, r0_at_values, warn_of_writing
+from wormfit.dynamics import cautions, evaluate, persistence, stability
 from wormfit.dynamics.reproduction import NAMES
+from wormfit.dynamics.structure import NoR0
 from wormfit.errors import SolveError, bad, require_count, require_known, warn
 from wormfit.report.text import plain
 from wormfit.runs.inputs import generator
@@ -17,14 +19,19 @@ from wormfit.spec.expression import number
 from wormfit.spec.files import PathLike
 from wormfit.spec.model import Model
 from wormfit.spec.model_file import ModelLike, Settings, load_model
+from wormfit.wording import figure, listed
 
 
 def r0(model: ModelLike, *, set: Settings | None = None) -> dict[str, Any]:
-    """`R0`, `R0_averaged`, `R0_per_generation`, `R0_published`, and each host's part in `by_host`."""
-    loaded = load_model(model, set)
-    numbers = evaluate.reproduction_at_values(loaded, (*NAMES, "by_host"))
-    by_host = dict(zip(loaded.hosts, numbers["by_host"].tolist(), strict=True))
-    return {**{name: float(numbers[name]) for name in NAMES}, "by_host": by_host}
+    """`R0`, `R0_averaged`, `R0_per_generation`, `R0_published`, and each host's part in `by_host`.
+
+    `R0_by_type` has each host's type-reproduction number: None where the other hosts keep infection going without it.
+    """
+    loaded = warn_of_writing(load_model(model, set))
+    numbers = evaluate.reproduction_at_values(loaded, (*NAMES, "by_host", "by_type"))
+    checked_r0(loaded, float(numbers["R0"]))
+    by_host, by_type = (dict(zip(loaded.hosts, numbers[name], strict=True)) for name in ("by_host", "by_type"))
+    return plain({**{name: numbers[name] for name in NAMES}, "by_host": by_host, "R0_by_type": by_type})
 
 
 def simulate(
@@ -39,7 +46,7 @@ def simulate(
     """The trajectory from the model's initial state: `t`, and a column for each compartment."""
     from wormfit.report import model_figures  # Matplotlib would slow `r0` for nothing
 
-    loaded, times = load_model(model, set), time_grid(until, every)
+    loaded, times = warn_of_writing(load_model(model, set)), time_grid(until, every)
     check_figures(force, plot)
     frame = pd.DataFrame({"t": times, **evaluate.trajectory(loaded, times)})
     draw(plot, force, lambda: model_figures.trajectories(loaded, {"": frame}, loaded.compartments[:24]))
@@ -51,15 +58,41 @@ def equilibrium(
 ) -> dict[str, Any]:
     """`disease_free` and `endemic` (None if infection dies out), each with its `state` and whether it is `stable`.
 
-    A seasonal model has cycles: `state` is at t = 0. `check` tests the R0 = 1 threshold on that many parameter sets.
+    `breakpoint` is the unstable state between two stable ones, and `R0_to_persist` the least R0 with an endemic state.
+    A model with no R0 has the reason in `no_R0`. A seasonal model has cycles: `state` is at t = 0. `check` tests the
+    R0 = 1 threshold on that many parameter sets.
     """
-    loaded = load_model(model, set)
-    found: dict[str, Any] = {"R0": float(evaluate.reproduction_at_values(loaded, ["R0"])["R0"])}
-    if check is not None:
-        require_count("--check", check, 2, 100_000)
-        found["check"] = plain(sweeps.check_threshold(loaded, check, generator(seed)))
-    states = {"disease_free": stability.disease_free(loaded, {}), "endemic": stability.endemic(loaded, {})}
-    return {name: _described(loaded, name, state) for name, state in states.items()} | found
+    loaded = warn_of_writing(load_model(model, set))
+    found: dict[str, Any] = {"disease_free": None, "endemic": None, "R0": None, "R0_to_persist": None}
+    try:
+        r0 = np.array([r0_at_values(loaded)])
+    except NoR0 as error:
+        if check is not None:
+            raise
+        r0, found["no_R0"] = np.array([np.nan]), f"{error.faults[0].where}: {error.faults[0].problem}"
+    else:
+        if check is not None:
+            require_count("--check", check, 2, 100_000)
+            found["check"] = sweeps.check_threshold(loaded, check, generator(seed))
+        found["disease_free"] = _described(loaded, "disease-free", stability.disease_free(loaded, {}))
+        found |= {"R0": r0[0], "R0_to_persist": persistence.r0_to_persist(loaded, {}, r0)[0]}
+    endemic = stability.endemic(loaded, {}, r0)
+    found["endemic"] = _described(loaded, "endemic", endemic)
+    found["breakpoint"] = {"state": endemic.breakpoint[0]} if endemic.breakpoint else None
+    _warn_of_states(loaded, endemic, found)
+    return plain(found)
+
+
+def _warn_of_states(model: Model, endemic: stability.Settled, found: Mapping[str, Any]) -> None:
+    if found["R0_to_persist"] is not None and found["R0_to_persist"] < 1:
+        warn(
+            f"{model.name}: R0 below 1 stops an invasion, but infection that is established persists down to an R0 of "
+            f"{figure(found['R0_to_persist'])}."
+        )
+    if endemic.several:
+        warn(f"{model.name} has more than one stable endemic state. The one with most infection is given.")
+    if endemic.exists[0] and (counters := [name for name, x in endemic.amounts.items() if np.isinf(x).all()]):
+        warn(f"{model.name}: nothing leaves {listed(counters)}, which grows for ever and has no endemic value.")
 
 
 def _described(model: Model, name: str, settled: stability.Settled) -> dict[str, Any] | None:
@@ -91,7 +124,7 @@ def sweep(
     """The model along one parameter, or R0 over two. Each range is (low, high), or None for the model's own."""
     from wormfit.report import model_figures
 
-    loaded, axes = load_model(model, set), {}
+    loaded, axes = warn_of_writing(load_model(model, set)), {}
     check_figures(force, plot)
     require_count("--points", points, 2, 1000)
     if len(ranges) not in (1, 2):
@@ -105,6 +138,8 @@ def sweep(
             )
         axes[name] = np.linspace(ends[0], ends[1], points)
     rows = sweeps.sweep(loaded, axes)
+    for message in cautions.of_prevalence(loaded, loaded.hosts if len(axes) == 1 else ()):
+        warn(message)
     if failed := int((~np.isfinite(rows.select_dtypes(float))).any(axis=1).sum()):
         warn(f"{failed} of {len(rows)} points failed to solve, and are left blank.")
     draw(plot, force, lambda: (model_figures.bifurcation if len(axes) == 1 else model_figures.contour)(loaded, rows))

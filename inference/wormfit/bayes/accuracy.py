@@ -91,7 +91,7 @@ def first_plan(problem: Problem, random: np.random.Generator) -> Plan:
     system = plan.expectation.system
     if problem.sampled_r0 == "R0" and system.is_seasonal(system.network):
         trial = drawing.at_listed_scale(problem, drawing.from_prior(problem, 64, random, 0.99))[0]
-        points = evaluate.season_resolution(system, trial, drawing.wanted_numbers(problem))[0]
+        points = evaluate.sampler_resolution(system, trial, drawing.wanted_numbers(problem))
         plan = replace(plan, solver=Solver(points=points))
     span, period = plan.expectation.times[-1], problem.model.period
     longest = min(span / 32, period / 48) if period else span / 64

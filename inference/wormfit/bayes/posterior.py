@@ -60,3 +60,9 @@ def interval(values: np.ndarray) -> dict[str, float]:
     method: Any = "linear" if np.isfinite(usable).all() else "nearest"  # an infinite value stands for "never"
     median, low, high = np.quantile(usable, [0.5, 0.025, 0.975], method=method) if len(usable) else [np.nan] * 3
     return {"median": float(median), "low": float(low), "high": float(high)}
+
+
+def mean_and_error(values: np.ndarray) -> tuple[float, float]:
+    """The mean of independent values that could be computed, and its Monte Carlo standard error."""
+    usable = values[~np.isnan(values)]
+    return float(usable.mean()), float(usable.std(ddof=1) / np.sqrt(len(usable))) if len(usable) > 1 else 0.0

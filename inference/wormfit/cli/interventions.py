@@ -9,7 +9,7 @@ import wormfit
 from wormfit.cli import options as o
 from wormfit.cli import printing
 from wormfit.errors import bad, quote
-from wormfit.wording import figure
+from wormfit.wording import figure, listed
 
 Draws = Annotated[int | None, Option("--samples", help="How many of a run's draws to use.")]
 
@@ -74,19 +74,34 @@ def threshold(
     set: o.Set = None,
     json: o.Json = False,
 ) -> None:
-    """Find the value of a parameter at which R0 = 1."""
+    """Find the values of a parameter at which R0 = 1, and the one that eliminates infection."""
     ends = None if between is None else between.split(":")
     found = wormfit.threshold(target, parameter, between=ends, samples=samples, set=o.pairs("--set", set))
     if json:
         printing.as_json(found)
     elif not any(isinstance(value, dict) for value in found.values()):
-        printing.say(found.get("reason") or f"R0 = 1 at {parameter} = {found['value']:.7g}")
+        crossings = listed(f"{value:.7g}" for value in found["crossings"])
+        printing.say(found.get("reason") or f"R0 = 1 at {parameter} = {crossings}")
+        if len(found["crossings"]) > 1:
+            printing.say(f"R0 runs from {figure(found['R0_range'][0])} to {figure(found['R0_range'][1])}")
+        if found["elimination"] is not None and f"{found['elimination']:.5g}" != f"{found['value'] or 0:.5g}":
+            printing.say(f"No endemic state is left beyond {parameter} = {found['elimination']:.7g}")
+        if not found["control_needed"] and "reason" not in found:
+            printing.say(f"No control is needed: R0 is {figure(found['R0'])}, below 1 already.")
     else:
         for site, value in found.items():
-            median, low, high = (
-                "no admissible value" if value[end] is None else figure(value[end]) for end in ("median", "low", "high")
-            )
-            printing.say(f"{site}: R0 = 1 at {parameter} = {median} (95% interval {low} to {high})")
+            printing.say(f"{site}: R0 = 1 at {parameter} = {_threshold(value)}")
+            if _threshold(value["elimination"]) != _threshold(value):
+                printing.say(
+                    f"{site}: no endemic state is left beyond {parameter} = {_threshold(value['elimination'])}"
+                )
+
+
+def _threshold(ends: dict[str, float | None]) -> str:
+    median, low, high = (
+        "no admissible value" if ends[x] is None else figure(ends[x]) for x in ("median", "low", "high")
+    )
+    return f"{median} (95% interval {low} to {high})"
 
 
 def extinction(
@@ -105,7 +120,8 @@ def extinction(
     if not json:
         months = {f"  if introduced in month {n}": chance for n, chance in enumerate(found.get("by_month", ()), 1)}
         sites = {f"  {site}, median over the draws": value for site, value in found.get("sites", {}).items()}
-        found = {"Chance of dying out": found["probability"], **sites, **months}
+        error = {"  its Monte Carlo error": found["probability_error"]} if "probability_error" in found else {}
+        found = {"Chance of dying out": found["probability"], **error, **sites, **months}
     printing.show(found, json)
 
 

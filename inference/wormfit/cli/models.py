@@ -17,8 +17,10 @@ def r0(model: o.Model, set: o.Set = None, json: o.Json = False) -> None:
     """Compute a model's reproduction numbers."""
     numbers = wormfit.r0(model, set=o.pairs("--set", set))
     if not json:
-        hosts = numbers.pop("by_host")
+        hosts, types = numbers.pop("by_host"), numbers.pop("R0_by_type")
         numbers |= {f"{host} alone": value for host, value in hosts.items()}
+        for host, value in types.items() if len(types) > 1 else ():
+            numbers[f"{host} to {host}, by any path"] = "none: the others keep it going" if value is None else value
     printing.show(numbers, json)
 
 
@@ -47,7 +49,8 @@ def simulate(
         means = frame.iloc[:, 1:].groupby("t", as_index=False).mean()
         value = {**means.to_dict("list"), "elimination": ended}
         median = "" if ended["median"] is None else f", in half of them by t = {ended['median']:.4g}"
-        printing.tell(f"Infection was eliminated in {ended['probability']:.1%} of the runs{median}.")
+        share = f"{ended['probability']:.1%} (Monte Carlo error {ended['probability_error']:.1%})"
+        printing.tell(f"By t = {frame['t'].max():g} infection was eliminated in {share} of the runs{median}.")
     elif (runs, site) != (None, None):
         raise bad("simulate", "--runs and --site are for stochastic runs.", "Add --stochastic.")
     else:
@@ -89,15 +92,20 @@ def equilibrium(
     if json:
         printing.as_json(found)
         return
-    printing.listing({"R0": found["R0"]})
+    printing.listing({"R0": f"none. {found['no_R0']}" if "no_R0" in found else found["R0"]})
+    if found["R0_to_persist"] not in (None, 1):
+        printing.listing({"R0 to persist": found["R0_to_persist"]})
     for name, title in (("disease_free", "Disease-free"), ("endemic", "Endemic")):
         if (state := found[name]) is None:
-            printing.say(f"{title}: none, as infection dies out")
+            printing.say(f"{title}: none" + (", as infection dies out" if name == "endemic" else ""))
             continue
         kind, what = ("multipliers", "cycle, at t = 0") if "cycle" in state else ("eigenvalues", "equilibrium")
         printing.say(f"{title} {what}: {'stable' if state['stable'] else 'not stable'}")
         leading = ", ".join(f"{complex(*pair):.4g}" if pair[1] else f"{pair[0]:.4g}" for pair in state[kind][:6])
         printing.listing({f"  {key}": value for key, value in {**state["state"], f"leading {kind}": leading}.items()})
+    if found["breakpoint"]:
+        printing.say("Breakpoint, below which infection falls away:")
+        printing.listing({f"  {key}": value for key, value in found["breakpoint"]["state"].items()})
     printing.listing(found.get("check", {}))
 
 

@@ -6,14 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from wormfit.dynamics.march import march, march_forward
+from wormfit.dynamics import mesh
 from wormfit.dynamics.network import Network, State, Values, add
 from wormfit.dynamics.roots import settle
-from wormfit.dynamics.structure import conserved, is_steady_without_infection
+from wormfit.dynamics.structure import conserved, is_steady_without_infection, origins
 from wormfit.dynamics.system import System
-from wormfit.dynamics.trajectory import stepper, untallied
+from wormfit.dynamics.trajectory import march_season, stepper, untallied
 
-CYCLE_STEPS = 20_000  # the most for one period
+CYCLE_STEPS = 40_000  # the most for one period
+_HEAVY = 30.0  # times a burden's initial value
 _MEAN_OVER = 7  # times of the year; where the season only speeds and slows a compartment, any few will do
 
 
@@ -48,56 +49,71 @@ def _cycle(system: System, network: Network, parameters: Values, frozen: Any, st
     """The state at t = 0 that one period brings back to itself."""
     ode, times = stepper(system, network, CYCLE_STEPS), jnp.array([0.0, system.model.period])
 
-    def gain(vector: Array, states: State) -> Array:
+    cells = mesh.season_at(system, parameters)
+
+    def gain(vector: Array, arguments: Any, forward: bool) -> Array:
+        states = march_season(ode, untallied(network.unpack(vector)), arguments, times, longest, cells, forward)[0]
         return network.pack({name: path[-1] for name, path in states.items()}) - vector
 
     root = settle(
-        lambda y, arguments: gain(y, march_forward(ode, untallied(network.unpack(y)), arguments, times, longest)[0][0]),
+        lambda y, arguments: gain(y, arguments, forward=True),
         (dict(parameters), frozen),
         network.pack(network.spread(start)),
         packed_totals(system, network),
         _peers(system, network)[np.ix_(network.owner, network.owner)],
         network.is_linear,
-        lambda y, arguments: gain(y, march(ode, untallied(network.unpack(y)), arguments, times, longest)[0]),
+        lambda y, arguments: gain(y, arguments, forward=False),
     )
     return network.unpack(root)
 
 
-def _cured(system: System, parameters: Values) -> State:
-    """The initial amounts, with the infected moved to their population's first compartment."""
-    initial = system.initial(parameters)
-    amounts = {name: initial[name] for name in system.healthy.compartments}
-    for population in system.model.populations.values():
-        if (first := population.compartments[0]) in amounts:
-            amounts[first] = add(initial[name] for name in (first, *population.infected))
-    return amounts
+def cured(system: System, initial: Values) -> dict[str, Any]:
+    """The initial amounts, with the infected put back where they came from."""
+    homes = origins(system)
+    return {
+        name: add(initial[part] for part in (name, *(sick for sick, home in homes.items() if home == name)))
+        for name in system.healthy.compartments
+    }
 
 
-def disease_free(system: System, parameters: Values, frozen: Any = 0.0, samples: int = 1) -> State:
-    """The amount in each compartment without infection. Where it cycles, its values at `samples` even times."""
-    network, start = system.healthy, _cured(system, parameters)
+def disease_free(system: System, parameters: Values, frozen: Any = 0.0, times: Any = None) -> State:
+    """The amount in each compartment without infection. Where it cycles, its values at `times` within the period, or
+    at t = 0."""
+    network, start = system.healthy, cured(system, system.initial(parameters))
     if is_steady_without_infection(system):
         amounts = _steady(system, network, parameters, frozen, start)
     else:
-        period = system.model.period or 0.0
+        period, samples = system.model.period or 0.0, 1 if times is None else len(times)
         longest = period / samples / np.ceil(max(256, min(8 * samples, 2048)) / samples)
         state = _cycle(system, network, parameters, frozen, start, longest)
-        times = jnp.arange(max(samples, 2), dtype=float) * period / max(samples, 2)
-        path = march(
-            stepper(system, network, CYCLE_STEPS), untallied(state), (dict(parameters), frozen), times, longest
-        )
-        amounts = {name: values[:samples] for name, values in network.amounts(path[0]).items()}
+        amounts = network.amounts(state)
+        if times is not None:
+            ode, cells = stepper(system, network, CYCLE_STEPS), mesh.season_at(system, parameters)
+            arguments = (dict(parameters), frozen)
+            path = march_season(ode, untallied(state), arguments, jnp.append(0.0, times), longest, cells)[0]
+            amounts = {name: values[1:] for name, values in network.amounts(path).items()}
     return {name: amounts.get(name, jnp.zeros(())) for name in system.model.compartments}
 
 
 def _heavily_infected(system: System, parameters: Values, frozen: Any) -> State:
     """A start far from the disease-free state. Moving individuals only along flows keeps every conserved total."""
-    free = disease_free(system, parameters, frozen, samples=8)
+    model = system.model
+    free = disease_free(system, parameters, frozen, jnp.arange(8.0) * (model.period or 0.0) / 8)
     amounts = {name: jnp.mean(amount) for name, amount in free.items()}
     open_moves = {(flow.source, flow.target) for flow in system.network.flows}
-    for source, target in filter(open_moves.__contains__, system.model.infecting_moves):
+    moves = [move for move in model.infecting_moves if move in open_moves]
+    for source, target in moves:
         half = amounts[source] / 2
         amounts[source], amounts[target] = half, amounts[target] + half
+    if not any(model.population_of[target] in model.hosts and source not in model.infected for source, target in moves):
+        # No host moves into infection, as when a compartment counts worms. Then there is no half of the hosts to take.
+        initial = system.initial(parameters)
+        held = conserved(system, system.network).any(axis=0)
+        for name, is_held in zip(model.compartments, held, strict=True):
+            if name in model.infected and not is_held:
+                amounts[name] = _HEAVY * jnp.maximum(initial[name], 1.0)
+            elif name in model.infected and (home := origins(system).get(name)):
+                amounts[home], amounts[name] = amounts[home] / 2, amounts[name] + amounts[home] / 2
     return amounts
 
 

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+INSET = 1e-12  # relative; a step's forcing is taken this far inside it, so that a jump at its end stays outside
 STABLE = 2.0  # the step times the fastest rate; RK4 is stable to 2.78, but inaccurate so near it
 
 tree = jax.tree.map
@@ -67,6 +68,12 @@ def _stack(count: int, like: Any) -> Any:
     return tree(lambda x: jnp.zeros((count, *jnp.shape(x)), jnp.result_type(x)), like)
 
 
+def _forcing(stepper: Stepper, arguments: Any, time: Any, length: Any, share: Any) -> Any:
+    margin = INSET * jnp.abs(time + length)
+    start, end = time + margin, time + length - margin
+    return stepper.forcing(arguments, start + share * (end - start), start, end)
+
+
 def _going(place: _Place, times: Array, until: Any) -> Array:
     return (place.goal < len(times)) & (place.steps < until) & jnp.isfinite(place.time)
 
@@ -79,11 +86,13 @@ def _run(
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         (time, state, now, goal, count), saved, (steps, stages) = carry
         left, slot = _get(times, goal) - time, count - place.steps
-        rate = jnp.maximum(1 / longest, stepper.speed(state, now, arguments) / STABLE)
+        rate = jnp.maximum(
+            1 / (_get(longest, goal) if jnp.ndim(longest) else longest), stepper.speed(state, now, arguments) / STABLE
+        )
         pieces = jnp.maximum(jnp.ceil(lax.stop_gradient(left * rate) - 1e-9), 1.0)
         length, arrives = left / pieces, pieces == 1
         shares = jnp.array([0.0, 0.5, 1.0])
-        forcing = lax.map(lambda share: stepper.forcing(arguments, time + share * length, time, time + length), shares)
+        forcing = lax.map(lambda share: _forcing(stepper, arguments, time, length, share), shares)
 
         def stage(index: Any, inner: tuple[Any, ...]) -> tuple[Any, ...]:
             point, result, stages = inner
@@ -121,7 +130,10 @@ def march_forward(stepper: Stepper, start: Any, arguments: Any, times: Array, lo
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
 def march(stepper: Stepper, start: Any, arguments: Any, times: Array, longest: Any) -> Any:
-    """The state at each of the sorted `times`. Reverse-mode derivatives only, in the start and the arguments."""
+    """The state at each of the sorted `times`. Reverse-mode derivatives only, in the start and the arguments.
+
+    `longest` is one step, or one for the way to each time.
+    """
     return march_forward(stepper, start, arguments, times, longest)[0]
 
 
@@ -189,8 +201,7 @@ def _retreat(
     _, of_state, of_forcing, of_arguments = lax.fori_loop(0, 4, stage, inner)
 
     def moment(index: Any, of_arguments: Any) -> Any:
-        at = time + index.astype(float) * length / 2
-        pull = jax.vjp(lambda given: stepper.forcing(given, at, time, time + length), arguments)[1]
+        pull = jax.vjp(lambda given: _forcing(stepper, given, time, length, index.astype(float) / 2), arguments)[1]
         return _plus(of_arguments, 1.0, pull(_get(of_forcing, index))[0])
 
     return of_state, lax.fori_loop(0, 3, moment, of_arguments)

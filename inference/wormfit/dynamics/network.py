@@ -33,6 +33,7 @@ _JAX: algebra.Operations = {
     "/": jnp.divide,
     "**": _power,
     "sqrt": lambda x: _power(x, 0.5),
+    "mod": jnp.mod,
     "min": jnp.minimum,
     "max": jnp.maximum,
     "step": lambda x: jnp.where(x >= 0, 1.0, 0.0),

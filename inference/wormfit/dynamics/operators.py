@@ -1,10 +1,12 @@
 """The two algebras in which a next-generation operator is built: numbers, and periodic functions of time.
 
 A block maps the inflow of one compartment to that of another. With constant rates it is a number. Under a season it is
-a matrix on the values at evenly spaced times (Fourier collocation), so the Wang and Zhao R0 is one spectral radius,
-with no search over λ and no solver step for stiff rates to limit.
+a matrix on the values at some times of the period (collocation), so the Wang and Zhao R0 is one spectral radius, with no
+search over λ and no solver step for stiff rates to limit. A gentle season takes Fourier's even times, and an abrupt one
+Radau's within each cell of its mesh.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,7 +14,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from scipy.special import roots_jacobi
 
+from wormfit.dynamics.march import INSET
 from wormfit.dynamics.network import chain_factor
 
 
@@ -43,13 +47,17 @@ def spectral_radius(matrix: Array) -> Array:
     return (matrix * projector.T).sum() / jnp.trace(projector)
 
 
+@dataclass(frozen=True, eq=False)
 class Constant:
-    """Rates at their means over the samples."""
+    """Rates at their means over the samples, which have equal `weights` unless some are given."""
 
+    weights: Any = None
     one = 1.0
 
     def rate(self, samples: Any) -> Array:
-        return jnp.mean(jnp.asarray(samples))
+        if self.weights is None or jnp.ndim(samples) == 0:
+            return jnp.mean(jnp.asarray(samples))
+        return (self.weights * samples).sum()
 
     def scaled(self, rate: Array, block: Any) -> Array:
         return rate * block
@@ -71,27 +79,21 @@ class Constant:
         return jnp.array([[0.0 if block is None else block for block in row] for row in blocks])
 
 
-@dataclass(frozen=True)
-class Periodic:
-    """Rates at `points` times of the period (an odd number), from as many `samples` or, if they are rough, more."""
+class Periodic(ABC):
+    """Functions of time, by their values at `points` times of the period."""
 
-    period: float
     points: int
-    samples: int
 
     @property
     def one(self) -> np.ndarray:
         return np.eye(self.points)
 
-    @cached_property
-    def _derivative(self) -> np.ndarray:
-        frequencies = 2j * np.pi * np.fft.fftfreq(self.points, self.period / self.points)
-        return np.fft.ifft(frequencies[:, None] * np.fft.fft(self.one, axis=0), axis=0).real
+    @property
+    @abstractmethod
+    def derivative(self) -> Any: ...
 
-    def rate(self, samples: Any) -> Array:
-        if jnp.ndim(samples) == 0 or self.samples == self.points:
-            return jnp.broadcast_to(samples, (self.points,))
-        return jnp.fft.irfft(jnp.fft.rfft(samples)[: self.points // 2 + 1], self.points) * self.points / self.samples
+    @abstractmethod
+    def rate(self, samples: Any) -> Array: ...
 
     def scaled(self, rate: Array, block: Any) -> Array:
         return rate[:, None] * block
@@ -101,7 +103,7 @@ class Periodic:
 
     def stay(self, links: int, onward: Any, lost: Any) -> tuple[Array, Array]:
         moving = self.rate(0.0) + links * onward
-        first = jnp.linalg.inv(self._derivative + jnp.diag(moving + lost))
+        first = jnp.linalg.inv(self.derivative + jnp.diag(moving + lost))
         link = first * moving[None, :]
         power, before = jnp.asarray(self.one), jnp.zeros_like(link)  # link**n, and the sum of its lower powers
         for bit in f"{links - 1:b}" if links > 1 else "":
@@ -115,3 +117,52 @@ class Periodic:
 
     def matrix(self, blocks: list[list[Any]]) -> Array:
         return jnp.block([[0 * self.one if block is None else block for block in row] for row in blocks])
+
+
+class Fourier(Periodic):
+    """At evenly spaced times (an odd number), from as many `samples` of each rate or, if it is rough, more."""
+
+    def __init__(self, period: float, points: int, samples: int) -> None:
+        self.period, self.points, self.samples = period, points, samples
+
+    @cached_property
+    def derivative(self) -> np.ndarray:
+        frequencies = 2j * np.pi * np.fft.fftfreq(self.points, self.period / self.points)
+        return np.fft.ifft(frequencies[:, None] * np.fft.fft(self.one, axis=0), axis=0).real
+
+    def rate(self, samples: Any) -> Array:
+        if jnp.ndim(samples) == 0 or self.samples == self.points:
+            return jnp.broadcast_to(samples, (self.points,))
+        return jnp.fft.irfft(jnp.fft.rfft(samples)[: self.points // 2 + 1], self.points) * self.points / self.samples
+
+
+class Radau(Periodic):
+    """At the `order` Radau IIA nodes of each cell between `edges`. Each cell starts from the end of the one before."""
+
+    def __init__(self, edges: Any, order: int) -> None:
+        self.edges, self.order, self.points = jnp.asarray(edges), order, (len(edges) - 1) * order
+        nodes = np.concatenate([[0.0], (roots_jacobi(order - 1, 1, 0)[0] + 1) / 2, [1.0]])
+        gaps = nodes[:, None] - nodes[None, :] + np.eye(order + 1)
+        slopes = gaps.prod(axis=1)[:, None] / gaps.prod(axis=1)[None, :] / gaps
+        self._slopes = (slopes - np.diag(slopes.sum(axis=1)))[1:]  # of the polynomial through the nodes, at each
+        self._nodes, self._lengths = nodes[1:], jnp.diff(self.edges)
+
+    @property
+    def times(self) -> Array:
+        return (self.edges[:-1, None] + self._lengths[:, None] * self._nodes[None, :]).ravel() * (1 - INSET)
+
+    @property
+    def weights(self) -> Array:
+        """Of each time in a mean over the period."""
+        within = np.linalg.inv(self._slopes[:, 1:])[-1]
+        return (self._lengths[:, None] * within[None, :]).ravel() / self._lengths.sum()
+
+    @cached_property
+    def derivative(self) -> Array:
+        cells = np.eye(len(self._lengths))
+        from_last = np.outer(self._slopes[:, 0], np.eye(self.order)[-1])
+        unit = np.kron(cells, self._slopes[:, 1:]) + np.kron(np.roll(cells, 1, axis=0), from_last)
+        return unit / jnp.repeat(self._lengths, self.order)[:, None]
+
+    def rate(self, samples: Any) -> Array:
+        return jnp.broadcast_to(samples, (self.points,))

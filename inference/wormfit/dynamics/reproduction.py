@@ -6,9 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from wormfit.dynamics import mesh
 from wormfit.dynamics.equilibria import disease_free
 from wormfit.dynamics.network import Values, add, compute
-from wormfit.dynamics.operators import Constant, Periodic, spectral_radius
+from wormfit.dynamics.operators import Constant, Fourier, Periodic, Radau, spectral_radius
 from wormfit.dynamics.system import System
 from wormfit.spec import algebra
 from wormfit.spec.algebra import Node
@@ -16,7 +17,8 @@ from wormfit.spec.model import Flow
 
 NAMES = ("R0", "R0_averaged", "R0_per_generation", "R0_published")
 POINTS = (33, 65, 129, 257)  # times of the period, from the usual to the finest
-_OVERSAMPLING = 15  # for a season with corners or jumps
+ORDERS = dict(zip(POINTS, (4, 6, 9, 13), strict=True))  # times in each cell of a mesh, likewise
+_OVERSAMPLING = 15  # for a season with corners or jumps that the sampler moves, so that no mesh can hold them
 
 
 def slopes(system: System) -> dict[tuple[int, str], Node]:
@@ -33,40 +35,65 @@ def slopes(system: System) -> dict[tuple[int, str], Node]:
     return system.compiled("slopes", find)
 
 
-def slopes_over_period(system: System, parameters: Values, frozen: Any, samples: int) -> dict[tuple[int, str], Any]:
-    """The `slopes` about the disease-free state, at `samples` even times of the period if they vary."""
-    width = (system.model.period or 0.0) / samples
-    times = jnp.arange(samples, dtype=float) * width if samples > 1 else 0.0
-    values = system.switched(parameters, times - width / 2, times + width / 2, frozen) | {"t": times}
-    values |= disease_free(system, parameters, frozen, samples)
+def slopes_at(
+    system: System, parameters: Values, frozen: Any, times: Any, width: float = 0.0
+) -> dict[tuple[int, str], Any]:
+    """The `slopes` about the disease-free state, at sorted `times` of the period, or at 0 if there are none.
+
+    Switches are averaged over `width` about each time.
+    """
+    now = 0.0 if times is None else times
+    values = system.switched(parameters, now - width / 2, now + width / 2, frozen) | {"t": now}
+    values |= disease_free(system, parameters, frozen, times)
     return {key: compute(node, values) for key, node in slopes(system).items()}
+
+
+def _collocation(
+    system: System, parameters: Values, frozen: Any, points: int
+) -> tuple[dict[tuple[int, str], Any], Constant | Periodic, Constant]:
+    """The sampled slopes, the algebra that follows them through the season, and the one that averages them."""
+    period = system.model.period or 0.0
+    if not system.is_seasonal(system.network):
+        return slopes_at(system, parameters, frozen, None), Constant(), Constant()
+    if (edges := mesh.season_at(system, parameters, exact=True)) is not None:
+        cells = Radau(edges, ORDERS[points])
+        return slopes_at(system, parameters, frozen, cells.times), cells, Constant(cells.weights)
+    samples = points * (1 if system.is_smooth(system.network) else _OVERSAMPLING)
+    times = jnp.arange(samples, dtype=float) * (period / samples)
+    return slopes_at(system, parameters, frozen, times, period / samples), Fourier(period, points, samples), Constant()
 
 
 def reproduction(
     system: System, parameters: Values, wanted: Sequence[str], frozen: Any = 0.0, points: int = POINTS[0]
 ) -> dict[str, Array]:
-    """Those of `NAMES` that are wanted, and `by_host`: a vector in the order of the model's hosts."""
-    model, seasonal = system.model, system.is_seasonal(system.network)
-    samples = points * (1 if system.is_smooth(system.network) else _OVERSAMPLING) if seasonal else 1
-    sampled = slopes_over_period(system, parameters, frozen, samples)
-    exact = Periodic(model.period or 0.0, points, samples) if seasonal else Constant()
-
-    def of_host(flow: Flow) -> bool:
-        return flow.infection and model.population_of[str(flow.target)] in model.hosts
+    """Those of `NAMES` that are wanted, and `by_host` and `by_type`: vectors in the order of the model's hosts."""
+    model = system.model
+    sampled, exact, averaged = _collocation(system, parameters, frozen, points)
 
     numbers = {}
     if {"R0", "by_host"} & set(wanted):
-        between_hosts = _next_generation(system, sampled, exact, of_host)
+        between_hosts = _next_generation(system, sampled, exact, model.infects_host)
         numbers["R0"] = between_hosts(model.infected)
         if "by_host" in wanted:
             alone = [between_hosts(model.populations[host].infected) for host in model.hosts]
             numbers["by_host"] = jnp.stack(alone if len(alone) > 1 else [numbers["R0"]])
+    if "by_type" in wanted:
+        numbers["by_type"] = jnp.stack([_of_type(system, sampled, exact, host) for host in model.hosts])
     if {"R0_averaged", "R0_published"} & set(wanted):
-        numbers["R0_averaged"] = _next_generation(system, sampled, Constant(), of_host)(model.infected)
+        numbers["R0_averaged"] = _next_generation(system, sampled, averaged, model.infects_host)(model.infected)
         numbers["R0_published"] = numbers["R0_averaged"] ** (1 / model.published_root)
     if "R0_per_generation" in wanted:
         numbers["R0_per_generation"] = _next_generation(system, sampled, exact, lambda f: f.infection)(model.infected)
     return {name: numbers[name] for name in wanted}
+
+
+def _of_type(system: System, sampled: Mapping[tuple[int, str], Any], kind: Constant | Periodic, host: str) -> Array:
+    """The type-reproduction number (Roberts and Heesterbeek 2003): from this host back to it, by way of any others.
+
+    It is not finite if the others keep infection going without it.
+    """
+    infected = system.model.populations[host].infected
+    return _next_generation(system, sampled, kind, lambda flow: flow.infection and flow.target in infected)(infected)
 
 
 def _next_generation(

@@ -1,7 +1,7 @@
 """Both equilibria, or both cycles, with their eigenvalues or Floquet multipliers."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import null_space
 
-from wormfit.dynamics import equilibria, evaluate
+from wormfit.dynamics import equilibria, evaluate, mesh, persistence
+from wormfit.dynamics.continuation import ABSENT
 from wormfit.dynamics.evaluate import Points
-from wormfit.dynamics.march import march_forward
-from wormfit.dynamics.network import State
-from wormfit.dynamics.system import System
-from wormfit.dynamics.trajectory import stepper, untallied
+from wormfit.dynamics.fields import CYCLE_STEPS, Balance, Cycle, Field
+from wormfit.dynamics.network import Network, State
+from wormfit.dynamics.structure import without_counters
+from wormfit.dynamics.system import System, system_of
+from wormfit.dynamics.trajectory import march_season, stepper, untallied
 from wormfit.spec.model import Model
 
 CYCLE_TIMES = 48
-_STEPS = 768  # of a period
-_PRESENT = 1e-11  # the least infected share of a host that counts as endemic
 
 
 @dataclass(frozen=True)
@@ -31,23 +31,26 @@ class Settled:
     growth: np.ndarray  # the rate at which the least stable disturbance grows
     exists: np.ndarray
     solved: np.ndarray
+    breakpoint: dict[int, dict[str, float]] = field(default_factory=dict)  # the amounts, at the points that have one
+    several: bool = False  # whether some point has more than one stable endemic state
 
     @property
     def stable(self) -> np.ndarray:
         return self.growth < 0
 
 
-def _linearised(system: System, parameters: Mapping[str, Any], state: State) -> tuple[State, Any]:
+def _linearised(system: System, network: Network, parameters: Mapping[str, Any], state: State, frozen: Any) -> Any:
     """The amounts through one period, and the Jacobian of the field or of the period map."""
-    network, period = system.network, system.model.period
+    period = system.model.period
     if not period:
-        values = system.at(parameters, 0.0)
+        values = system.at(parameters, 0.0, frozen)
         jacobian = jax.jacfwd(lambda x: network.pack(network.change(network.unpack(x), values)[0]))(network.pack(state))
         return {name: amount[None] for name, amount in network.amounts(state).items()}, jacobian
     ode, times = stepper(system, network, equilibria.CYCLE_STEPS), jnp.linspace(0.0, period, CYCLE_TIMES + 1)
 
     def around(vector: Any) -> tuple[Any, State]:
-        path = march_forward(ode, untallied(network.unpack(vector)), (parameters, 0.0), times, period / _STEPS)[0][0]
+        start, cells = untallied(network.unpack(vector)), mesh.season_at(system, parameters)
+        path = march_season(ode, start, (parameters, frozen), times, period / CYCLE_STEPS, cells, forward=True)[0]
         return network.pack({name: values[-1] for name, values in path.items()}), network.amounts(path)
 
     jacobian, amounts = jax.jacfwd(around, has_aux=True)(network.pack(state))
@@ -59,11 +62,11 @@ def disease_free(model: Model, points: Points) -> Settled:
     network = system.network
 
     def at(parameters: Mapping[str, Any]) -> Any:
-        amounts = {
-            name: jnp.ravel(x)[0] for name, x in equilibria.disease_free(system, parameters, samples=128).items()
-        }
-        return _linearised(system, parameters, network.steady_state(amounts, system.at(parameters, 0.0)))
+        times = jnp.arange(128.0) * (model.period or 0.0) / 128
+        amounts = {name: jnp.ravel(x)[0] for name, x in equilibria.disease_free(system, parameters, 0.0, times).items()}
+        return _linearised(system, network, parameters, network.steady_state(amounts, system.at(parameters, 0.0)), 0.0)
 
+    points = mesh.with_season(system, points)
     amounts, jacobians = evaluate.each(system, "free state", at, points, batch=8, label="Disease-free states")
     # Without infection the Jacobian is block triangular, and the uninfected block may conserve more than the whole.
     infected = np.isin(np.array(network.compartments)[network.owner], model.infected)
@@ -74,28 +77,73 @@ def disease_free(model: Model, points: Points) -> Settled:
     return _settled(model, amounts, jacobians, [identity[:, infected], healthy], np.ones(len(jacobians), bool))
 
 
-def endemic(model: Model, points: Points) -> Settled:
-    system = evaluate.with_r0(model, points)
+def endemic(model: Model, points: Points, r0: np.ndarray, frozen: float = 0.0) -> Settled:
+    """The heaviest stable endemic state. `r0` is NaN for a model that has none. A counter's amount is infinite."""
+    system = system_of(model, points)
+    network = without_counters(system)
+    searched, found = _cycles(model, points, r0, frozen) if model.period else _equilibria(model, points, r0, frozen)
+    exists = np.array([each.endemic is not None for each in found])
 
-    def at(parameters: Mapping[str, Any]) -> Any:
+    def at(point: Mapping[str, Any], when: Any) -> Any:
+        parameters = {name: value for name, value in point.items() if name != "#state"}
         if model.period:
-            return _linearised(system, parameters, equilibria.endemic_cycle(system, parameters, model.period / _STEPS))
-        state = system.network.steady_state(equilibria.endemic(system, parameters), system.at(parameters, 0.0))
-        return _linearised(system, parameters, state)
+            return _linearised(system, network, parameters, network.unpack(point["#state"]), when)
+        amounts = dict(zip(network.compartments, point["#state"], strict=True))
+        state = network.steady_state(amounts, system.at(parameters, 0.0, when))
+        return _linearised(system, network, parameters, state, when)
 
-    amounts, jacobians = evaluate.each(system, "endemic state", at, points, batch=8, label="Endemic states")
-    present = infected_share(model, amounts).max(axis=1) > _PRESENT
-    return _settled(model, amounts, jacobians, [null_space(equilibria.packed_totals(system, system.network))], present)
+    vectors = np.array(
+        [searched.sizes[row] if each.endemic is None else each.endemic for row, each in enumerate(found)]
+    )
+    given = mesh.with_season(system, points) | {"#state": vectors}
+    amounts, jacobians = evaluate.each(system, "endemic state", at, given, frozen, batch=8, label="Endemic states")
+    settled = _settled(model, amounts, jacobians, [null_space(equilibria.packed_totals(system, network))], exists)
+    breakpoints = {row: each.breakpoint for row, each in enumerate(found) if each.breakpoint is not None}
+    return replace(
+        settled,
+        solved=np.where(exists, settled.solved, [each.solved for each in found]),
+        breakpoint={
+            row: {k: float(x) for k, x in searched.amounts(state).items()} for row, state in breakpoints.items()
+        },
+        several=any(each.stable_count > 1 for each in found),
+    )
+
+
+def _equilibria(model: Model, points: Points, r0: np.ndarray, frozen: float) -> tuple[Field, list[persistence.States]]:
+    balance = Balance(model, points, frozen)
+    return balance, persistence.states(balance, r0)
+
+
+def _cycles(model: Model, points: Points, r0: np.ndarray, frozen: float) -> tuple[Field, list[persistence.States]]:
+    """The quick search from heavy infection, and the thorough one where that may have missed something."""
+    cycle, system = Cycle(model, points, frozen), system_of(model, points)
+    found, doubtful = [persistence.States(None, None, 0, False)] * cycle.count, np.ones(cycle.count, bool)
+    if np.isfinite(r0).any() and cycle.network.size == system.network.size:
+
+        def quick(parameters: Mapping[str, Any], when: Any) -> Any:
+            longest = (model.period or 0.0) / CYCLE_STEPS
+            return system.network.pack(equilibria.endemic_cycle(system, parameters, longest, when))
+
+        meshed = mesh.with_season(system, points)
+        vectors = evaluate.each(system, "endemic cycle", quick, meshed, frozen, batch=8, label="Endemic cycles")
+        present = ((vectors / cycle.sizes)[:, cycle.infected] > ABSENT).any(axis=1)
+        found = [persistence.States(x if has else None, None, 1, True) for x, has in zip(vectors, present, strict=True)]
+        doubtful = ~np.isfinite(vectors).all(axis=1) | (present != (r0 > 1))
+        doubtful |= persistence.margin(model, points, r0, frozen) > r0
+    if doubtful.any():
+        thorough = persistence.states(Cycle(model, evaluate.subset(points, doubtful), frozen), r0[doubtful])
+        for row, each in zip(np.flatnonzero(doubtful), thorough, strict=True):
+            found[row] = each
+    return cycle, found
 
 
 def infected_share(model: Model, amounts: Mapping[str, np.ndarray]) -> np.ndarray:
-    """In the most infected host."""
-    hosts = [model.populations[host] for host in model.hosts]
-    wholes = [np.maximum(sum(amounts[name] for name in host.compartments), 1e-300) for host in hosts]
-    return np.max(
-        [sum(amounts[name] for name in host.infected) / whole for host, whole in zip(hosts, wholes, strict=True)],
-        axis=0,
-    )
+    """In the most infected host. Where a host has nothing but infected compartments, they are a burden: their sum."""
+    shares = []
+    for host in (model.populations[name] for name in model.hosts):
+        whole = 1.0 if host.is_burden else np.maximum(sum(amounts[name] for name in host.compartments), 1e-300)
+        shares.append(sum(amounts[name] for name in host.infected) / whole + 0 * amounts[host.compartments[0]])
+    return np.max(shares, axis=0)
 
 
 def _settled(model: Model, amounts: Any, jacobians: np.ndarray, bases: list[np.ndarray], exists: np.ndarray) -> Settled:
@@ -108,5 +156,6 @@ def _settled(model: Model, amounts: Any, jacobians: np.ndarray, bases: list[np.n
     with np.errstate(divide="ignore"):
         rates = np.log(np.abs(spectrum)) / model.period if model.period else spectrum.real
     spectrum = np.take_along_axis(spectrum, np.argsort(-rates, axis=1), axis=1)
-    cleaned = {name: np.maximum(amounts[name], 0.0) for name in model.compartments}
+    endless = np.full_like(next(iter(amounts.values())), np.inf)
+    cleaned = {name: np.maximum(amounts.get(name, endless), 0.0) for name in model.compartments}
     return Settled(cleaned, spectrum, np.where(solved, rates.max(axis=1), np.nan), exists & solved, solved)

@@ -1,12 +1,20 @@
 """What a system's flows imply whatever its parameters are, found by probing them at random values."""
 
+from collections.abc import Callable
+
 import numpy as np
 
+from wormfit.dynamics import mesh
 from wormfit.dynamics.network import Network
 from wormfit.dynamics.system import System, sampled_rates, stoichiometry
-from wormfit.errors import bad
+from wormfit.errors import Fault, InputError, bad
 from wormfit.spec import algebra
+from wormfit.spec.algebra import Node
 from wormfit.spec.model import Flow
+
+
+class NoR0(InputError):
+    """A sound model that has no disease-free state to settle in, and so no R0."""
 
 
 def conserved(system: System, network: Network) -> np.ndarray:
@@ -36,6 +44,52 @@ def conserved(system: System, network: Network) -> np.ndarray:
     return system.compiled(("conserved", network), find)
 
 
+def without_counters(system: System) -> Network:
+    """The network without the compartments that only fill and that no rate reads, such as a running total of deaths."""
+
+    def find() -> Network:
+        network = system.network
+        read = set().union(*(algebra.names(flow.rate) | {flow.source} for flow in network.flows))
+        counters = {flow.target for flow in network.flows} - read - set(system.model.infected)
+        kept = tuple(name for name in network.compartments if name not in counters)
+        return Network(kept, network.flows, network.links)
+
+    return system.compiled("without counters", find)
+
+
+def origins(system: System) -> dict[str, str]:
+    """For each infected compartment, the uninfected one of its population that its individuals came from, if any.
+
+    Where there are several it is the first listed. Putting the infected back there keeps hosts in their groups.
+    """
+    model = system.model
+
+    def upstream(name: str) -> set[str]:
+        reached, pending = {name}, [name]
+        while pending:
+            target = pending.pop()
+            sources = {flow.source for flow in model.flows if flow.target == target and flow.source} - reached
+            reached |= sources
+            pending += sources & set(model.infected)
+        return reached
+
+    def alike(name: str) -> set[str]:
+        """Those in the same conserved totals, for infection that is written as one flow out and another in."""
+        weights = dict(zip(model.compartments, conserved(system, system.network).T, strict=True))
+        return {other for other in model.compartments if np.allclose(weights[other], weights[name])}
+
+    def find() -> dict[str, str]:
+        found = {}
+        for population in model.populations.values():
+            uninfected = [name for name in population.compartments if name not in population.infected]
+            for name in population.infected if uninfected else ():
+                homes = [other for other in uninfected if other in upstream(name)]
+                found[name] = (homes or [other for other in uninfected if other in alike(name)] or uninfected)[0]
+        return found
+
+    return system.compiled("origins", find)
+
+
 def is_steady_without_infection(system: System) -> bool:
     """Whether the season only speeds and slows each uninfected compartment, so that its cycle is a constant."""
     network = system.healthy
@@ -57,34 +111,60 @@ def require_defined_r0(system: System) -> None:
     model, network = system.model, system.network
     values = system.probe(network, (20,))
 
-    def refuse(flow: Flow, problem: str, remedy: str) -> Exception:
+    def place(flow: Flow) -> str:
         index = next(n for n, own in enumerate(model.flows, 1) if own.written is flow.written)
-        return bad(f"{model.name}: flows[{index}].rate", problem, remedy)
+        return f"{model.name}: flows[{index}].rate"
 
     def flows_without(flow: Flow, empty: tuple[str, ...]) -> bool:
         with np.errstate(all="ignore"):
             return bool(np.any(np.abs(algebra.evaluate(flow.rate, values | dict.fromkeys(empty, 0.0))) > 0))
 
+    _require_repeating(system, place)
+    for flow in network.flows:
+        if flow.source in model.infected and flows_without(flow, (flow.source,)):
+            problem = f"it empties {flow.source} even when {flow.source} is 0."
+            remedy = f"A rate is individuals for each unit of time: multiply it by {flow.source}."
+            raise bad(place(flow), problem, remedy)
     for flow in network.flows:
         if flow.target in model.infected and flows_without(flow, model.infected):
             problem = f"it feeds {flow.target} even when nothing is infected, so R0 is not defined."
-            raise refuse(flow, problem, "Make it depend on an infected compartment, or check each `infected` list.")
-        if flow.source in model.infected and flows_without(flow, (flow.source,)):
-            problem = f"it empties {flow.source} even when {flow.source} is 0."
-            raise refuse(flow, problem, f"A rate is individuals for each unit of time: multiply it by {flow.source}.")
+            remedy = "Make it depend on an infected compartment, or check each `infected` list."
+            raise NoR0(Fault(place(flow), problem, remedy))
     for name in model.infected:
         if not any(flow.source == name for flow in network.flows):
             problem = f"nothing leaves the infected compartment {name}, so R0 is not finite."
             raise bad(f"{model.name}: flows", problem, "Add its death or recovery, or take it out of `infected`.")
-    if not any(flow.infection and model.population_of[str(flow.target)] in model.hosts for flow in model.flows):
+    if not any(map(model.infects_host, model.flows)):
         raise bad(f"{model.name}: flows", "no flow infects a host.", "Add one, or mark one with infection = true.")
     _require_bounded(system)
-    if model.period:
-        now, later = (sampled_rates(network, values | {"t": values["t"] + shift}) for shift in (0.0, model.period))
-        for flow, first, second in zip(network.flows, now, later, strict=True):
-            if np.any(np.abs(first - second) > 1e-6 * np.abs(first).max()):
+
+
+def _require_repeating(system: System, place: Callable[[Flow], str]) -> None:
+    """A season must repeat after the period. A switch is judged by its argument, which shows even a brief pulse."""
+    model, network = system.model, system.network
+    values = system.probe(network, (20,))
+    seasonal: dict[str, Node] = {name: node for name, node in system.switches.items() if not system.is_dated(name)}
+    for flow in network.flows:
+        used = [seasonal[name] for name in sorted(algebra.names(flow.rate) & seasonal.keys())]
+        if used and not model.period:
+            remedy = "Give the model a `period`: the time after which every rate repeats."
+            raise bad(place(flow), "it repeats in time, but the model has no period.", remedy)
+        for node in (flow.rate, *used) if model.period else ():
+            with np.errstate(all="ignore"):
+                now, later = (algebra.evaluate(node, values | {"t": values["t"] + x}) for x in (0.0, model.period))
+            if np.any(np.abs(now - later) > 1e-6 * np.abs(now).max()) and (node is flow.rate or _shifts(system, node)):
                 problem = f"it does not repeat after the model's period of {model.period:g}."
-                raise refuse(flow, problem, "Use that period in the rate, and write a dated change with step().")
+                raise bad(place(flow), problem, "Use that period in the rate, and write a dated change with step().")
+
+
+def _shifts(system: System, argument: Node) -> bool:
+    """Whether a switch whose argument does not repeat also flips at other times in the next period."""
+    period, listed = system.model.period or 0.0, {name: np.array([x]) for name, x in system.defaults.items()}
+    times = mesh.edges(system, listed, 0.0, 2 * period, [("step", argument)])[0]
+    cuts = np.unique(np.round([0.0, period, *(times % period)], 9 - int(np.log10(period))))
+    middles = (cuts[1:] + cuts[:-1]) / 2
+    now, later = (algebra.evaluate(argument, {**listed, "t": middles + shift}) >= 0 for shift in (0.0, period))
+    return bool(np.any(now != later))
 
 
 def _require_bounded(system: System) -> None:
@@ -102,4 +182,4 @@ def _require_bounded(system: System) -> None:
     unmet = slope @ np.linalg.lstsq(slope, supply, rcond=1e-12)[0] - supply
     if np.linalg.eigvals(slope).real.max() > noise or np.abs(unmet).max() > 1e-6 * np.abs(rates[:, -1]).max():
         problem = "without infection a population grows for ever, so it never settles and R0 is not defined."
-        raise bad(f"{system.model.name}: flows", problem, "Balance its births with deaths.")
+        raise NoR0(Fault(f"{system.model.name}: flows", problem, "Balance its births with deaths."))

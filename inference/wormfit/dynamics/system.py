@@ -16,6 +16,8 @@ from wormfit.spec.algebra import Node
 from wormfit.spec.model import Model
 
 T = TypeVar("T")
+REPEATING = ("sin", "cos", "mod")  # t inside one of these is part of the season
+INITIAL = "#initial "  # before a parameter's name: its value in the initial state, where that differs
 _RECENT = 32
 _systems: dict[Hashable, "System"] = {}
 
@@ -25,7 +27,7 @@ def system_of(model: Model, varied: Iterable[str] = (), near: Mapping[str, float
 
     `near` is for derivatives at one point: totals that are conserved there, say by births that equal deaths, stay held.
     """
-    names = tuple(sorted(set(varied)))
+    names = tuple(sorted(name for name in set(varied) if name in model.parameters))
     key = (model.name, json.dumps(model.document, default=str), names, str(near))
     _systems[key] = system = _systems.pop(key, None) or System(model, names, near)
     for old in list(_systems)[:-_RECENT]:
@@ -37,7 +39,7 @@ class System:
     """Functions of a system take `parameters`: a value for each name in `varied`.
 
     A `step` of time alone becomes a switch, whose value the caller supplies. Dated switches are frozen for R0; one that
-    has t only inside sin or cos is part of the season.
+    has t only inside sin, cos or mod is part of the season.
     """
 
     def __init__(self, model: Model, varied: tuple[str, ...], near: Mapping[str, float] | None) -> None:
@@ -73,7 +75,10 @@ class System:
         return (node[0], *map(self._with_switches, node[1:]))
 
     def is_dated(self, switch: str) -> bool:
-        return "t" in algebra.names(self.switches[switch], skip=("sin", "cos"))
+        return "t" in algebra.names(self.switches[switch], skip=REPEATING)
+
+    def is_of_state(self, node: Node) -> bool:
+        return not algebra.names(node).isdisjoint(self.model.compartments)
 
     @property
     def has_dated_changes(self) -> bool:
@@ -112,8 +117,12 @@ class System:
 
     def initial(self, parameters: Values) -> State:
         """The amount in each compartment at t = 0."""
-        prepared = {name: self.prepare(node) for name, node in self.model.initial.items()}
-        return {name: jnp.asarray(compute(node, parameters), float) for name, node in prepared.items()}
+        return {name: jnp.asarray(compute(node, parameters), float) for name, node in self.start(parameters).items()}
+
+    def start(self, parameters: Values) -> dict[str, Node]:
+        """The expressions of the initial state."""
+        own: dict[str, Node] = {name: INITIAL + name for name in self.varied if INITIAL + name in parameters}
+        return {name: algebra.substitute(self.prepare(node), own) for name, node in self.model.initial.items()}
 
     def individuals(self, population: str, parameters: Values) -> Any:
         """How many individuals one unit of a compartment is."""
@@ -150,9 +159,8 @@ class System:
     def is_smooth(self, network: Network) -> bool:
         """Whether the season has no jump or corner."""
         parts = [part for flow in network.flows for part in algebra.walk(flow.rate)]
-        corners = (
-            part for part in parts if isinstance(part, tuple) and part[0] in ("min", "max", "abs", "step", "sqrt")
-        )
+        rough = ("min", "max", "abs", "step", "sqrt", "mod")
+        corners = (part for part in parts if isinstance(part, tuple) and part[0] in rough)
         jumps = (part for part in parts if isinstance(part, str) and part in self.switches and not self.is_dated(part))
         return not any("t" in algebra.names(part) for part in corners) and not any(jumps)
 

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from wormfit.dynamics.march import Stepper
+from wormfit.dynamics import mesh
+from wormfit.dynamics.march import INSET, Stepper, march, march_forward
 from wormfit.dynamics.network import Network, State, Values, add, compute
 from wormfit.dynamics.system import System
 from wormfit.spec import algebra
@@ -17,6 +19,7 @@ from wormfit.spec.algebra import Node
 
 EXPLICIT_STEPS = 30_000  # a solve that needs more is taken to be stiff
 IMPLICIT_STEPS = 200_000
+_STEPS_AT_A_STOP = 40
 
 
 class Tally(NamedTuple):
@@ -83,6 +86,22 @@ def stepper(
     )
 
 
+def march_season(
+    ode: Stepper, start: Any, arguments: Any, times: Array, longest: Any, cells: Any, forward: bool = False
+) -> Any:
+    """`march` within one period from t = 0, stopping also at the edges of the season's `cells` if it has any."""
+
+    def solve(stops: Array, steps: Any) -> Any:
+        if forward:
+            return march_forward(ode, start, arguments, stops, steps)[0]
+        return march(ode, start, arguments, stops, steps)
+
+    if cells is None:
+        return solve(times, longest)
+    together, steps, wanted = mesh.merged(times, cells, longest)
+    return jax.tree.map(lambda path: path[wanted], solve(together, steps))
+
+
 def _scales(system: System, start: State, tallies: tuple[Tally, ...]) -> Tallied:
     """Each entry's population size, so that one absolute tolerance suits shares and millions alike."""
     amounts, model = system.network.amounts(start), system.model
@@ -103,10 +122,17 @@ def integrate(
     tolerance: float = 1e-10,
     frozen: Any = None,
     differentiable: bool = False,
+    stops: Any = (),
+    longest: Any = np.inf,
 ) -> Tallied:
-    """The state at each of the sorted `times` by adaptive Diffrax, from `start` at the first; NaN if it fails."""
+    """The state at each of the sorted `times` by adaptive Diffrax, from `start` at the first; NaN if it fails.
+
+    `stops` and `longest` come from `mesh`.
+    """
     import diffrax
     import optimistix
+
+    from wormfit.dynamics.controller import ScarceInfection
 
     change = _field(system, system.network, tallies)
     flat, unflatten = ravel_pytree(untallied(start, tallies))
@@ -115,19 +141,24 @@ def integrate(
     def slope(time: Any, vector: Array, given: Values) -> Array:
         return ravel_pytree(change(unflatten(vector * scale), system.at(given, time, frozen)))[0] / scale
 
-    jumps = system.change_times(parameters) if frozen is None else []
+    # A stop just before each edge and another just after it leave a jump in a step too short to matter.
+    jumps = [jnp.asarray(stops) * (1 + side * INSET) for side in (-1, 1) if len(stops)]
+    if differentiable and frozen is None:  # the sampler moves dates away from any mesh
+        jumps += [jnp.reshape(time, 1) for time in system.change_times(parameters)]
+    marks = {name: jnp.full_like(start[name], name in system.model.infected) for name in start}
+    control: dict[str, Any] = {"infected": ravel_pytree(untallied(marks, tallies))[0] > 0, "dtmax": longest}
     if stiff:
         # Diffrax's default chord iteration takes twenty times the steps. Newton's gets tolerances of its own: on the
         # step's, rounding in the fastest rates keeps it from ever stopping. Its error is the square of these.
         solver: Any = diffrax.Kvaerno5(root_finder=optimistix.Newton(1e-5, 1e-7))
-        controller: Any = diffrax.PIDController(rtol=max(tolerance, 1e-9), atol=max(tolerance, 1e-9) * 1e-3)
+        controller: Any = ScarceInfection(rtol=max(tolerance, 1e-9), atol=max(tolerance, 1e-9) * 1e-3, **control)
     else:
         solver = diffrax.Tsit5(scan_kind=None if differentiable else "lax")
-        controller = diffrax.PIDController(rtol=tolerance, atol=tolerance * 1e-6)
+        controller = ScarceInfection(rtol=tolerance, atol=tolerance * 1e-6, **control)
     if jumps or stiff:
         # The stiff solver interpolates crudely, so it steps onto each time.
-        stops, jump_ts = times if stiff else None, jnp.sort(jnp.stack(jumps)) if jumps else None
-        controller = diffrax.ClipStepSizeController(controller, step_ts=stops, jump_ts=jump_ts)
+        step_ts, jump_ts = times if stiff else None, jnp.concatenate(jumps) if jumps else None
+        controller = diffrax.ClipStepSizeController(controller, step_ts=step_ts, jump_ts=jump_ts)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(slope),
         solver,
@@ -139,7 +170,7 @@ def integrate(
         saveat=diffrax.SaveAt(ts=times),
         stepsize_controller=controller,
         adjoint=diffrax.RecursiveCheckpointAdjoint() if differentiable else diffrax.ForwardMode(),
-        max_steps=IMPLICIT_STEPS + len(times) if stiff else EXPLICIT_STEPS,
+        max_steps=(IMPLICIT_STEPS + len(times) if stiff else EXPLICIT_STEPS) + _STEPS_AT_A_STOP * len(stops),
         throw=False,
     )
     return jax.vmap(unflatten)(

@@ -35,7 +35,7 @@ def has_valid_rates(model: Model, points: Mapping[str, np.ndarray], until: float
                         name: 1e-9 * (name == filled) if name in model.infected else x + 1e-9
                         for name, x in start.items()
                     }
-                    valid = valid & ~(algebra.evaluate(flow.rate, values | state) < 0)
+                    valid = valid & ~np.less(algebra.evaluate(flow.rate, values | state), 0)
             valid = valid & np.isfinite(
                 algebra.evaluate(flow.rate, values | {name: x + 1e-9 for name, x in start.items()})
             )

@@ -11,19 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from wormfit.dynamics import evaluate
+from wormfit.dynamics import evaluate, mesh
 from wormfit.dynamics.equilibria import CYCLE_STEPS
-from wormfit.dynamics.march import Stepper, march_forward
+from wormfit.dynamics.march import INSET, Stepper
 from wormfit.dynamics.network import Network, State, add
-from wormfit.dynamics.reproduction import slopes, slopes_over_period
+from wormfit.dynamics.reproduction import slopes, slopes_at
 from wormfit.dynamics.roots import settle
 from wormfit.dynamics.system import System
+from wormfit.dynamics.trajectory import march_season
 from wormfit.errors import bad, require_count, require_known
 from wormfit.interventions.setting import Setting
 
 MONTHS = 12  # parts of the period
 _WITHIN = 8  # times in each part
 _SAMPLES = 1024  # of the rates over a period
+_SAMPLES_IN_A_CELL = 48  # where the season has a mesh
 Rates = dict[str, Array]
 
 
@@ -34,16 +36,16 @@ class _Process:
         self.layout = Network(infected, (), {name: n for name, n in system.network.links.items() if name in infected})
         self.events = {f"{index} {by}": (flows[index], by) for index, by in slopes(system)}
 
-    def sampled(self, parameters: Mapping[str, Any], frozen: Any, samples: int) -> Rates:
-        """Each event's rate for one individual, through the period."""
+    def sampled(self, parameters: Mapping[str, Any], frozen: Any, times: Any) -> Rates:
+        """Each event's rate for one individual, at `times` of the period if there are any."""
         system, model = self.system, self.system.model
-        rates, sampled = {}, slopes_over_period(system, parameters, frozen, samples)
+        rates, sampled = {}, slopes_at(system, parameters, frozen, times)
         for (key, (flow, by)), slope in zip(self.events.items(), sampled.values(), strict=True):
             made, own = (
                 system.individuals(model.population_of[str(name)], parameters)
                 for name in (flow.source or flow.target, by)
             )
-            rates[key] = jnp.broadcast_to(slope * made / own, (samples,))
+            rates[key] = jnp.broadcast_to(slope * made / own, (1 if times is None else len(times),))
         return rates
 
     def parts(self, survival: State, rates: Rates, name: str, boost: float = 1.0) -> tuple[Any, Any]:
@@ -72,8 +74,14 @@ class _Process:
     def survival(self, parameters: Mapping[str, Any], frozen: Any) -> State:
         """By time of the period, from 0 to its end. Without a season there is one time."""
         layout, period = self.layout, self.system.model.period
-        rates = self.sampled(parameters, frozen, _SAMPLES if period else 1)
-        means = {key: rate.mean() for key, rate in rates.items()}
+        cells, moments = mesh.season_at(self.system, parameters), None
+        if period:
+            edges = jnp.asarray([0.0, period] if cells is None else cells)
+            shares = jnp.linspace(0.0, 1.0, _SAMPLES if cells is None else _SAMPLES_IN_A_CELL)[None, :]
+            low, high = edges[:-1, None] * (1 + INSET), edges[1:, None] * (1 - INSET)
+            moments = (low + (high - low) * shares).ravel()
+        rates = self.sampled(parameters, frozen, moments)
+        means = {key: jnp.trapezoid(x, moments) / period if period else x[0] for key, x in rates.items()}
         # Under a season this is only a start, from above: certain survival would make the first steps very stiff.
         boost = 3.0 if period else 1.0
         steady = self.root(
@@ -83,9 +91,7 @@ class _Process:
             return layout.unpack(steady[None, :])
 
         def forcing(given: Rates, back: Any, *_: Any) -> Rates:
-            cell, part = jnp.divmod((period - back) / period * _SAMPLES, 1.0)
-            left = cell.astype(int)
-            return {key: (1 - part) * x[left % _SAMPLES] + part * x[(left + 1) % _SAMPLES] for key, x in given.items()}
+            return {key: jnp.interp(period - back, jnp.asarray(moments), x) for key, x in given.items()}
 
         def speed(survival: State, now: Rates, _: Any) -> Array:
             losses = (
@@ -98,7 +104,8 @@ class _Process:
         times = jnp.linspace(0.0, period, MONTHS * _WITHIN + 1)
 
         def around(vector: Array, given: Rates) -> State:
-            return march_forward(ode, layout.unpack(vector), given, times, period / 192)[0]
+            backwards = None if cells is None else period - jnp.asarray(cells)[::-1]
+            return march_season(ode, layout.unpack(vector), given, times, period / 192, backwards, forward=True)
 
         start = jnp.where(steady.max() > 1e-12, steady, 1.0)
         cycle = self.root(
@@ -125,7 +132,7 @@ def extinction(setting: Setting, introduced: Mapping[str, int]) -> np.ndarray:
         system,
         "survival",
         _Process(system).survival,
-        setting.points,
+        mesh.with_season(system, setting.points),
         setting.frozen,
         batch=4,
         label="Solving the branching process",

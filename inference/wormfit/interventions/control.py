@@ -13,6 +13,8 @@ from jax import Array
 from scipy.optimize import Bounds, minimize
 
 from wormfit import progress
+from wormfit.dynamics import mesh
+from wormfit.dynamics.march import INSET
 from wormfit.dynamics.network import compute
 from wormfit.dynamics.runtime import engine
 from wormfit.dynamics.system import system_of
@@ -59,6 +61,10 @@ class ControlProblem:
         # Controls change fastest at the start, as they meet the initial state, and at the end, as they wind down.
         even = np.linspace(0, 1, knots + 1)
         self.times = setting.now + until * (even + (1 - np.cos(np.pi * even)) / 2) / 2
+        listed = self.points | {name: np.full(setting.count, model.values[name]) for name in free}
+        features = mesh.features(self.system, setting.held, [self.running_cost])
+        edges = np.unique(np.concatenate(mesh.edges(self.system, listed, self.times[0], self.times[-1], features)))
+        self.stops = np.sort(np.concatenate([edges * (1 - INSET), edges * (1 + INSET)]))  # either side of each jump
         self.start = setting.state_at(setting.now)
         if failed := int((~np.isfinite(self.start).all(axis=1)).sum()):
             raise SolveError(f"{model.name}: the starting state could not be found for {failed} of the draws.")
@@ -88,9 +94,8 @@ class ControlProblem:
 
     def costs(self, schedule: Array, substeps: int) -> Array:
         """Each draw's cost, by Diffrax with fixed steps, which make it a smooth function of the schedule."""
-        steps = np.interp(
-            np.arange((len(self.times) - 1) * substeps + 1) / substeps, np.arange(len(self.times)), self.times
-        )
+        cuts = np.union1d(self.times, self.stops)
+        steps = np.unique(np.interp(np.arange((len(cuts) - 1) * substeps + 1) / substeps, np.arange(len(cuts)), cuts))
 
         def cost(start: Array, parameters: Mapping[str, Any]) -> Array:
             solution = diffrax.diffeqsolve(
@@ -114,8 +119,12 @@ class ControlProblem:
         """By adaptive Diffrax, apart from the optimiser: each draw's cost, and the Hamiltonian's mean slope and
         curvature in each control at the knots."""
         knots = jnp.asarray(self.times)
-        options: dict[str, Any] = {"max_steps": 16_384, "throw": False, "adjoint": diffrax.ForwardMode(), "dt0": None}
-        controller = diffrax.PIDController(rtol=1e-8, atol=1e-10)
+        options: dict[str, Any] = {"throw": False, "adjoint": diffrax.ForwardMode(), "dt0": None}
+        options["max_steps"], jumps = (
+            16_384 + 20 * len(self.stops),
+            jnp.asarray(self.stops) if len(self.stops) else None,
+        )
+        controller = diffrax.PIDController(1e-8, 1e-10, dtmax=mesh.longest_step(self.system, np.ptp(self.times)))
 
         def one(start: Array, parameters: Mapping[str, Any]) -> tuple[Array, Array, Array]:
             forward = diffrax.diffeqsolve(
@@ -126,7 +135,7 @@ class ControlProblem:
                 y0=jnp.append(start, 0.0),
                 args=(schedule, parameters),
                 saveat=diffrax.SaveAt(ts=knots, dense=True),
-                stepsize_controller=diffrax.ClipStepSizeController(controller, step_ts=knots),
+                stepsize_controller=diffrax.ClipStepSizeController(controller, step_ts=knots, jump_ts=jumps),
                 **options,
             )
 
@@ -144,7 +153,7 @@ class ControlProblem:
                 knots[0],
                 y0=jnp.zeros_like(start),
                 saveat=diffrax.SaveAt(ts=knots[::-1]),
-                stepsize_controller=controller,
+                stepsize_controller=diffrax.ClipStepSizeController(controller, jump_ts=jumps),
                 **options,
             )
             along = (knots, forward.ys[:, :-1], schedule, backward.ys[::-1])

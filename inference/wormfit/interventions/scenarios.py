@@ -1,19 +1,21 @@
 """Scenarios: parameter changes from a start time, followed over the draws and held against doing nothing."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from datetime import date
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from wormfit.bayes.posterior import interval
-from wormfit.dynamics import evaluate
+from wormfit.bayes.posterior import interval, mean_and_error
+from wormfit.dynamics import cautions, evaluate, mesh
+from wormfit.dynamics.system import system_of
 from wormfit.dynamics.trajectory import Tally
 from wormfit.errors import bad, require_known
-from wormfit.interventions import admissible
+from wormfit.interventions import scenario_notes
+from wormfit.interventions.elimination import chance_of_elimination
+from wormfit.interventions.scenario_rules import Change, Points, change_of
 from wormfit.interventions.setting import Setting
-from wormfit.interventions.stochastic import ensemble
 from wormfit.spec import algebra
 from wormfit.spec.model import Scenario
 
@@ -21,6 +23,7 @@ NOTHING = "doing nothing"
 DRAWS = 256
 YEARS = 10  # the horizon when none is given
 _INTERVALS = 60
+_WATCHED = 400  # the fewest times at which prevalence is held against the goal
 
 
 @dataclass(frozen=True)
@@ -32,87 +35,183 @@ class Outlook:
     elimination: bool = False
 
 
-def changed(setting: Setting, name: str, scenario: Scenario, names: set[str]) -> dict[str, np.ndarray]:
-    """Each draw's parameters under a scenario."""
-    model, before = setting.model, setting.with_values(names)
-    with np.errstate(all="ignore"):
-        new = {
-            key: algebra.evaluate(node, model.values | before) + np.zeros(setting.count)
-            for key, node in scenario.changes.items()
-        }
-    if new and not admissible.has_valid_rates(model, before | new, setting.frozen).all():
-        shown = ", ".join(f"{key} = {np.median(values):g}" for key, values in new.items())
-        raise bad(f"scenario {name!r}", f"with {shown}, a rate is negative or not a number.", "Check its values.")
-    return before | new
+@dataclass
+class Comparison:
+    rows: list[dict[str, Any]] = field(default_factory=list)  # one for doing nothing, and one for each scenario
+    notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)  # reasons not to use the rows
 
 
-def check(setting: Setting, scenarios: Mapping[str, Scenario], outlook: Outlook) -> tuple[dict[str, float], np.ndarray]:
-    """Refuse what cannot be run; give each scenario's start, and the edges of the intervals."""
+def check(
+    setting: Setting, scenarios: Mapping[str, Scenario], outlook: Outlook
+) -> tuple[dict[str, Change], np.ndarray]:
+    """Refuse what cannot be run; give what each scenario changes, doing nothing first, and the intervals' edges."""
     if NOTHING in scenarios:
         raise bad(f"scenario {NOTHING!r}", "wormfit uses this name itself.", "Rename it.")
+    require_known("--population", "population", outlook.population or setting.model.hosts[0], setting.model.populations)
     starts = {
         name: setting.now if scenario.start is None else setting.time_of(scenario.start, f"scenario {name!r}")
         for name, scenario in scenarios.items()
     }
-    for name, scenario in scenarios.items():
-        changed(setting, name, scenario, set(scenario.changes))
+    times = _times(setting, starts, outlook)
+    before = setting.with_values(sorted({key for scenario in scenarios.values() for key in scenario.changes}))
+    changes = {name: change_of(setting, name, scenarios[name], before, starts[name], times[-1]) for name in scenarios}
     if outlook.elimination:
         setting.model.require_individuals(setting.model.populations, "the chance of elimination")
-    return starts, _times(setting, starts, outlook)
+    return {NOTHING: Change(times[0], before), **changes}, times
+
+
+class _Course(NamedTuple):
+    """By draw and watched time."""
+
+    prevalence: np.ndarray
+    totals: np.ndarray  # of prevalence and of cases, from the first time
+    state: np.ndarray  # packed, when the change starts
+
+
+class _Follower:
+    """Solves one setting under each change. The goal is watched at times of its own, so that `every` moves no answer."""
+
+    def __init__(self, setting: Setting, changes: Mapping[str, Change], edges: np.ndarray, population: str) -> None:
+        self.setting, self.edges, self.population = setting, edges, population
+        model, self.before = setting.model, changes[NOTHING].points
+        self.counted = "cases" if model.populations[population].reported else "infections"
+        self.state = setting.state_at(edges[0])
+        # A seasonal prevalence must stay within the goal through one more period, so that a low season cannot pass.
+        self.period = model.period or 0.0
+        first, last, system = edges[0], edges[-1] + self.period, system_of(model, self.before)
+        count = int(np.clip(48 * (last - first) / (self.period or np.inf), _WATCHED, 10 * _WATCHED))
+        features = mesh.features(system, setting.held)
+        jumps = [mesh.edges(system, evaluate.subset(x.points, [0]), first, last, features)[0] for x in changes.values()]
+        marks = [first + self.period, edges[-1] - self.period, *(change.start for change in changes.values())]
+        self.times = np.unique(
+            np.concatenate([np.linspace(first, last, count), edges, np.clip(marks, first, last), *jumps])
+        )
+
+    def _solve(self, points: Points, times: np.ndarray, start: np.ndarray, longest: float = np.inf) -> evaluate.Paths:
+        tallies = Tally("prevalence", self.population), Tally(self.counted, self.population)
+        options: dict[str, Any] = {"tallies": tallies, "frozen": self.setting.held, "tolerance": 1e-8}
+        return evaluate.paths(self.setting.model, points, times, start=start, longest=longest, **options)
+
+    def _prevalence(self, path: evaluate.Paths) -> np.ndarray:
+        members = self.setting.model.populations[self.population]
+        positive, whole = (sum(path.amounts[x] for x in names) for names in (members.positive, members.compartments))
+        return np.asarray(positive / np.where(whole == 0, 1.0, whole))
+
+    def first_state(self, change: Change) -> np.ndarray:
+        return replace(self.setting, points=change.points).state_at(0.0) if change.restarts else self.state
+
+    def follow(self, change: Change) -> _Course:
+        state, earlier = self.first_state(change), None
+        if change.start > self.times[0]:
+            earlier = self._solve(self.before, np.minimum(self.times, change.start), state)
+            state = earlier.end
+        path = self._solve(change.points, np.maximum(self.times, change.start), state)
+        return _Course(self._prevalence(path), np.array(path.totals) + (earlier.totals if earlier else 0.0), state)
+
+    def doubts(self, change: Change, course: _Course) -> list[str]:
+        """From solving the first draw again, in steps too short to skip anything."""
+        times, first = np.maximum(self.times, change.start), evaluate.subset(change.points, [0])
+        short = self._solve(first, times, course.state[:1], np.ptp(times) / evaluate.SHORT_STEPS)
+        usual = {"prevalence": course.prevalence[0]}
+        return evaluate.disagreement(self.setting.model, usual, {"prevalence": self._prevalence(short)[0]})
+
+    def total(self, course: _Course, times: Any) -> np.ndarray:
+        return course.totals[:, :, np.searchsorted(self.times, times)]
+
+    def by_interval(self, course: _Course, points: Points) -> tuple[np.ndarray, np.ndarray]:
+        """Mean prevalence, and cases."""
+        model = self.setting.model
+        size = algebra.evaluate(model.populations[self.population].size or 1.0, model.values | points)
+        gains = np.maximum(np.diff(self.total(course, self.edges)), 0.0)
+        return gains[0] / np.diff(self.edges), gains[1] * np.reshape(size, (-1, 1))
+
+    def first_prevalence(self, course: _Course) -> np.ndarray:
+        """For a seasonal model, its mean over the first period."""
+        if self.period:
+            return self.total(course, self.times[0] + self.period)[0] / self.period
+        return course.prevalence[:, 0]
+
+    def trend(self, course: _Course) -> float:
+        """The median change in prevalence at the horizon, over a period or else over the last twentieth of the time."""
+        earlier = self.edges[-1] if self.period else self.edges[-1] - np.ptp(self.edges) / 20
+        then, now = course.prevalence[:, np.searchsorted(self.times, earlier)], course.prevalence[:, -1]
+        change = np.median(np.nan_to_num((now - then) / np.maximum(then, 1e-90)))
+        return float(change) if abs(change) > 1e-2 else 0.0
+
+    def waits(self, change: Change, course: _Course, target: float) -> np.ndarray:
+        """From the start until prevalence is within the target for good; infinite if it is not by the horizon."""
+        above = course.prevalence > target
+        last = above.shape[1] - 1 - above[:, ::-1].argmax(axis=1)
+        waits = np.where(above.any(axis=1), np.inf, 0.0)
+        if len(draws := np.flatnonzero(above.any(axis=1) & ~above[:, -1])):
+            close = np.linspace(self.times[last[draws]], self.times[last[draws] + 1], len(self.times) - 1, axis=1)
+            times = np.column_stack([np.full(len(draws), change.start), close])
+            path = self._solve(evaluate.subset(change.points, draws), times, course.state[draws])
+            waits[draws] = [_falls_to(target, *each) for each in zip(close, self._prevalence(path)[:, 1:], strict=True)]
+            waits[draws] = np.where(waits[draws] <= self.edges[-1], waits[draws] - change.start, np.inf)
+        return waits
+
+
+def _falls_to(target: float, times: np.ndarray, prevalence: np.ndarray) -> float:
+    last = min(int(np.flatnonzero(prevalence > target).max(initial=0)), len(times) - 2)
+    return float(np.interp(-target, -prevalence[last : last + 2], times[last : last + 2]))
 
 
 def compare(
     setting: Setting, scenarios: Mapping[str, Scenario], outlook: Outlook, random: np.random.Generator
-) -> list[dict[str, Any]]:
-    """A row for doing nothing, and one for each scenario."""
+) -> Comparison:
     model, population = setting.model, outlook.population or setting.model.hosts[0]
-    require_known("--population", "population", population, model.populations)
-    starts, times = check(setting, scenarios, outlook)
-    names = {key for scenario in scenarios.values() for key in scenario.changes}
-    before, state = setting.with_values(names), setting.state_at(times[0])
-    counted = "cases" if model.populations[population].reported else "infections"
-    tallies = Tally("prevalence", population), Tally(counted, population)
-    size = model.populations[population].size
-    individuals = np.reshape(1.0 if size is None else algebra.evaluate(size, model.values | before), (-1, 1))
-
-    def follow(after: Mapping[str, np.ndarray], start: float) -> tuple[np.ndarray, np.ndarray]:
-        """Mean prevalence, and cases, in each interval."""
-        totals, current = np.zeros((2, setting.count, len(times))), state
-        for points, span in ((before, np.minimum(times, start)), (after, np.maximum(times, start))):
-            if span[-1] > span[0]:
-                path = evaluate.paths(
-                    model, points, span, start=current, tallies=tallies, frozen=setting.held, tolerance=1e-8
-                )
-                totals, current = totals + path.totals, path.end
-        gains = np.maximum(np.diff(totals), 0.0)
-        return gains[0] / np.diff(times), gains[1] * individuals
-
+    changes, times = check(setting, scenarios, outlook)
+    follower, before = _Follower(setting, changes, times, population), changes[NOTHING].points
     # Doing nothing is solved in the same two pieces as each scenario, so that no change averts exactly nothing.
-    baselines = {start: follow(before, start) for start in {times[0], *starts.values()}}
-    target = float(np.nanmedian(baselines[times[0]][0][:, 0]) / 10) if outlook.goal is None else outlook.goal
-    plans = {NOTHING: (before, times[0])} | {
-        name: (changed(setting, name, scenarios[name], names), starts[name]) for name in scenarios
-    }
-    common = {"site": setting.site, "population": population, "counted": counted, "until": times[-1], "target": target}
-    rows = []
-    for name, (after, start) in plans.items():
-        prevalence, cases = baselines[start] if name == NOTHING else follow(after, start)
-        r0 = evaluate.reproduction_numbers(model, after, ["R0"], setting.frozen)["R0"]
-        solved = np.isfinite(r0) & np.isfinite(cases + baselines[start][1]).all(axis=1)
-        row = {"scenario": name, "start": start, **common, "failed_draws": int((~solved).sum())}
-        rows.append(
-            row
-            | _outcomes(
-                r0[solved], prevalence[solved], cases[solved], baselines[start][1][solved], times - start, target
+    baselines = {start: follower.follow(Change(start, before)) for start in {x.start for x in changes.values()}}
+    usual = float(np.nanmedian(follower.first_prevalence(baselines[times[0]])) / 10)
+    target = usual if outlook.goal is None else outlook.goal
+    common = {"site": setting.site, "population": population, "counted": follower.counted, "until": times[-1]}
+    found = Comparison(notes=cautions.of_prevalence(model, [population]))
+    for name, change in changes.items():
+        course = baselines[change.start] if name == NOTHING else follower.follow(change)
+        prevalence, cases = follower.by_interval(course, before)
+        baseline = follower.by_interval(baselines[change.start], before)[1]
+        numbers = _reproduction_numbers(setting, change, times[-1])
+        solved = np.isfinite(numbers["R0"]) & np.isfinite(cases + baseline).all(axis=1)
+        row = {
+            "scenario": name,
+            "start": change.start,
+            **common,
+            "target": target,
+            "failed_draws": int((~solved).sum()),
+        }
+        if solved.any():
+            numbers |= {"cases": cases.sum(axis=1), "cases_averted": baseline.sum(axis=1) - cases.sum(axis=1)}
+            numbers["time_to_target"] = follower.waits(change, course, target)
+            row |= _outcomes(
+                evaluate.subset(numbers, solved), {"prevalence": prevalence[solved], "cases": cases[solved]}
             )
+            found.doubts += follower.doubts(change, course) if solved[0] else []
+        found.rows.append(row | {"t": times.tolist(), "meaning": scenarios[name].meaning if name in scenarios else ""})
+        found.notes += change.notes
+        found.notes += scenario_notes.of_row(
+            setting, change.points, found.rows[-1], found.rows[0], follower.trend(course)
         )
-        rows[-1] |= {"t": times.tolist(), "meaning": scenarios[name].meaning if name in scenarios else ""}
+        if not solved.all():
+            message = f"{(~solved).sum()} draws failed to solve under {name!r}, and are left out of it."
+            (found.notes if solved.any() else found.doubts).append(message)
     if outlook.elimination:
-        for row, chance in zip(
-            rows, _elimination(setting, before, list(plans.values()), state, times, random), strict=True
-        ):
-            row["probability_eliminated"] = chance
-    return rows
+        plans = [(change, follower.first_state(change)) for change in changes.values()]
+        chances = chance_of_elimination(setting, before, plans, times[[0, -1]], random)
+        for row, (chance, error) in zip(found.rows, chances, strict=True):
+            row |= {"probability_eliminated": chance, "probability_eliminated_error": error}
+    return found
+
+
+def _reproduction_numbers(setting: Setting, change: Change, until: float) -> dict[str, np.ndarray]:
+    """R0 as the change starts and, where dated changes may follow, at the horizon."""
+    model, moments = setting.model, {"R0": setting.frozen}
+    if setting.held is None and system_of(model, change.points).has_dated_changes:
+        moments = {"R0": max(setting.frozen, change.start), "R0_final": until * (1 - 1e-9)}
+    return {key: evaluate.reproduction_numbers(model, change.points, ["R0"], t)["R0"] for key, t in moments.items()}
 
 
 def _times(setting: Setting, starts: Mapping[str, float], outlook: Outlook) -> np.ndarray:
@@ -133,63 +232,15 @@ def _times(setting: Setting, starts: Mapping[str, float], outlook: Outlook) -> n
     return np.append(first + every * np.arange(max(round((until - first) / every), 1)), until)
 
 
-def _outcomes(
-    r0: np.ndarray, prevalence: np.ndarray, cases: np.ndarray, baseline: np.ndarray, since: np.ndarray, target: float
-) -> dict[str, Any]:
-    if not len(r0):
-        return {}
-    stays = np.logical_and.accumulate(prevalence[:, ::-1] <= target, axis=1)[:, ::-1]
-    waits = np.where(stays[:, 0], 0.0, np.maximum(since[1:][stays.argmax(axis=1)], 0.0))
-    figures = {
-        "R0": interval(r0),
-        "cases": interval(cases.sum(axis=1)),
-        "cases_averted": interval(baseline.sum(axis=1) - cases.sum(axis=1)),
-        "time_to_target": interval(np.where(stays[:, -1], waits, np.inf)),
+def _outcomes(figures: Mapping[str, np.ndarray], bands: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    row: dict[str, Any] = {
+        f"{name}_{end}": x for name, values in figures.items() for end, x in interval(values).items()
     }
-    bands = {"prevalence": prevalence, "cases": cases}
-    return {
-        **{f"{name}_{end}": value for name, ends in figures.items() for end, value in ends.items()},
-        "probability_below_1": float((r0 < 1).mean()),
-        "probability_target": float(stays[:, -1].mean()),
-        "curves": {
-            name: dict(
-                zip(("median", "low", "high"), np.quantile(x, [0.5, 0.025, 0.975], axis=0).tolist(), strict=True)
-            )
-            for name, x in bands.items()
-        },
+    events = {"probability_below_1": figures["R0"] < 1, "probability_target": np.isfinite(figures["time_to_target"])}
+    for name, happened in events.items():
+        row[name], row[f"{name}_error"] = mean_and_error(happened)
+    row["curves"] = {
+        name: dict(zip(("median", "low", "high"), np.quantile(x, [0.5, 0.025, 0.975], axis=0).tolist(), strict=True))
+        for name, x in bands.items()
     }
-
-
-def _elimination(
-    setting: Setting,
-    before: Mapping[str, np.ndarray],
-    plans: list[tuple[Any, float]],
-    state: np.ndarray,
-    times: np.ndarray,
-    random: np.random.Generator,
-) -> np.ndarray:
-    """For each plan, the share of stochastic runs (one for each draw) with no infection left at the end."""
-    solved = np.flatnonzero(np.isfinite(state).all(axis=1))
-    draws = np.resize(solved, max(len(solved), DRAWS))
-    every = np.tile(draws, len(plans))
-    after = {name: np.concatenate([points[name][draws] for points, _ in plans]) for name in before}
-    change = np.repeat([start for _, start in plans], len(draws)), after
-    runs = ensemble(
-        setting.model,
-        evaluate.subset(before, every),
-        state[every],
-        times[[0, -1]],
-        random,
-        change,
-        setting.held,
-        until_eliminated=True,
-    )
-    return np.isfinite(runs.eliminated).reshape(len(plans), -1).mean(axis=1)
-
-
-def failures(rows: list[dict[str, Any]]) -> list[str]:
-    failed = (row for row in rows if row["failed_draws"])
-    return [
-        f"{row['failed_draws']} draws failed to solve under {row['scenario']!r}, and are left out of it."
-        for row in failed
-    ]
+    return row

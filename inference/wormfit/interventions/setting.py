@@ -10,7 +10,7 @@ import numpy as np
 
 from wormfit.bayes.draws import Draws, at_site
 from wormfit.bayes.problem import Problem
-from wormfit.dynamics import equilibria, evaluate
+from wormfit.dynamics import equilibria, evaluate, mesh
 from wormfit.errors import bad
 from wormfit.spec.model import Model
 from wormfit.surveys.matching import model_time
@@ -66,7 +66,8 @@ class Setting:
                 return network.pack(equilibria.endemic_cycle(system, parameters, jnp.asarray(model.period) / 256))
             return network.pack(network.spread(system.initial(parameters)))
 
-        start = evaluate.each(system, ("first", self.regime), first, self.points, batch=16, label="Finding the state")
+        points = mesh.with_season(system, self.points) if self.regime == "periodic" else self.points
+        start = evaluate.each(system, ("first", self.regime), first, points, batch=16, label="Finding the state")
         span = {"equilibrium": 0.0, "periodic": time % (model.period or 1.0)}.get(self.regime, time)
         if span:
             start = evaluate.paths(

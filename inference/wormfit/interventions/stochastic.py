@@ -2,7 +2,8 @@
 
 A leap draws each compartment's departures from binomials, so nothing goes negative. The chance of leaving is the rate
 times the leap, which keeps mean waiting times exact; rates are taken half a leap ahead in well-filled compartments,
-which makes the mean of a large population second-order accurate.
+which makes the mean of a large population second-order accurate. The last few infected decide when infection ends, so
+their events are never leapt over: the first of them ends the leap (Cao, Gillespie and Petzold 2006).
 """
 
 from collections.abc import Mapping
@@ -14,6 +15,7 @@ import numpy as np
 
 from wormfit import progress
 from wormfit.cluster import cores
+from wormfit.dynamics import evaluate, mesh
 from wormfit.dynamics.runtime import engine
 from wormfit.dynamics.system import System, system_of
 from wormfit.errors import SolveError
@@ -24,6 +26,7 @@ LEAP = 0.1  # the most that a leap may change a well-filled compartment, or expe
 LONG_LEAP = 0.3  # where only the end of infection is wanted, which hangs on slow stages and not on fast ones
 FEW_EVENTS = 20  # in a leap's time; below this, each event is drawn exactly
 FILLED = 50
+SCARCE = 10  # infected individuals in a compartment
 _BATCH = 512  # runs that step together, with a random stream of their own
 _MOST_STEPS = 2_000_000
 
@@ -32,6 +35,7 @@ _MOST_STEPS = 2_000_000
 class Ensemble:
     counts: np.ndarray  # individuals, by run, time and compartment
     eliminated: np.ndarray  # when each run's infection ended; infinite if it did not
+    work: int  # the steps of all the runs, times the kinds of event
 
 
 class _Channels:
@@ -58,6 +62,8 @@ class _Channels:
         self.effect = (target[:, None] == entries) - self.leaves
         self.unit = np.where(self.source >= 0, self.source, target)  # whose individuals an event counts
         rank = np.array([np.sum(self.source[:event] == self.source[event]) for event in self.moves], int)
+        self.of_hosts = np.isin([model.population_of[name] for name in self.names], model.hosts)
+        self.whole = ~np.isin(self.names, list(network.links))  # entries that are a compartment, not a link
         self.rounds = [self.moves[rank == turn] for turn in range(rank.max(initial=-1) + 1)]
 
     def sizes(self, points: Mapping[str, np.ndarray], count: int) -> np.ndarray:
@@ -84,6 +90,12 @@ class _Channels:
                 "Each flow must be one kind of event: write net growth as a birth and a death."
             )
         return rates
+
+    def critical(self, counts: np.ndarray) -> np.ndarray:
+        """Whether each event changes scarce infection: in a host, or anywhere once little is left at all."""
+        amounts = np.add.reduceat(counts, self.first, axis=1)[:, self.system.network.owner]
+        is_ending = counts[:, self.infected].sum(axis=1, keepdims=True) < FILLED
+        return (self.infected & (amounts < SCARCE) & (self.of_hosts | is_ending)) @ np.abs(self.effect.T) > 0
 
     def leap(self, counts: np.ndarray, means: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """The change in the counts, when each event is expected `means` times."""
@@ -116,22 +128,48 @@ def ensemble(
     model.require_individuals(model.populations, "a stochastic run")
     channels, count = _Channels(system_of(model, points)), len(states)
     when, after = change or (np.full(count, np.inf), points)
-    dated = (
-        [] if frozen is not None else channels.system.change_times({name: np.asarray(x) for name, x in after.items()})
-    )
-    stops = np.column_stack([when, *(np.asarray(time) + np.zeros(count) for time in dated)])
+    features = mesh.features(channels.system, frozen)
     batches = np.array_split(np.arange(count), -(-count // _BATCH))
     with progress.bar("Simulating", 1000 * len(batches)) as advance, ThreadPoolExecutor(cores()) as pool:
 
-        def run(runs: np.ndarray, stream: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        def run(runs: np.ndarray, stream: np.random.Generator) -> Ensemble:
             pairs = {name: np.column_stack([points[name][runs], after[name][runs]]) for name in points}
+            tables = (
+                mesh.padded(mesh.edges(channels.system, evaluate.subset(x, runs), times[0], times[-1], features))
+                for x in (points, after)
+            )
+            edges = [np.broadcast_to(table, (len(runs), table.shape[1])) for table in tables]
+            stops = np.column_stack([np.tile(times[[0, -1]], (len(runs), 1)), when[runs], *edges])
+            clock = _Clock(
+                channels.system, np.sort(np.clip(stops, times[0], times[-1])), 150 if until_eliminated else 500
+            )
             with np.errstate(all="ignore"):
                 return _run(
-                    channels, pairs, states[runs], times, stops[runs], frozen, until_eliminated, stream, advance
+                    channels, pairs, states[runs], times, when[runs], clock, frozen, until_eliminated, stream, advance
                 )
 
         parts = list(pool.map(run, batches, random.spawn(len(batches))))
-    return Ensemble(*(np.concatenate(part) for part in zip(*parts, strict=True)))
+    counts, eliminated = (np.concatenate([getattr(part, name) for part in parts]) for name in ("counts", "eliminated"))
+    return Ensemble(counts, eliminated, sum(part.work for part in parts))
+
+
+class _Clock:
+    """Each run's time. Between two of its `stops`, time is cut into slices within which rates count as constant."""
+
+    def __init__(self, system: System, stops: np.ndarray, slices_of_period: int) -> None:
+        self.stops, self.now, self._cell = stops, stops[:, 0].copy(), np.zeros(len(stops), int)
+        self._varies = any("t" in algebra.names(flow.rate) for flow in system.network.flows)
+        self._longest = (system.model.period or np.ptp(stops)) / slices_of_period
+
+    def slices(self, runs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The start and end of the present slice, and the next stop."""
+        while len(passed := runs[self.stops[runs, self._cell[runs] + 1] <= self.now[runs]]):
+            self._cell[passed] += 1
+        low, high = (self.stops[runs, self._cell[runs] + side] for side in (0, 1))
+        pieces = np.maximum(np.ceil((high - low) / self._longest), 8) if self._varies else 1
+        width = (high - low) / pieces
+        index = np.minimum(np.floor((self.now[runs] - low) / width + 1e-3), pieces - 1)
+        return low + index * width, np.where(index + 1 < pieces, low + (index + 1) * width, high), high
 
 
 def _whole(amounts: np.ndarray, first: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -149,18 +187,19 @@ def _run(
     pairs: Mapping[str, np.ndarray],
     states: np.ndarray,
     times: np.ndarray,
-    stops: np.ndarray,
+    changes_at: np.ndarray,
+    timer: _Clock,
     frozen: float | None,
     until_eliminated: bool,
     random: np.random.Generator,
     advance: Any,
-) -> tuple[np.ndarray, np.ndarray]:
+) -> Ensemble:
     system, count = channels.system, len(states)
     all_sizes = channels.sizes({name: pair[:, 0] for name, pair in pairs.items()}, count)
     state = _whole(states * all_sizes, channels.first, random)
-    saved, clock = np.zeros((count, len(times), len(channels.first)), np.int64), np.full(count, float(times[0]))
+    saved, clock = np.zeros((count, len(times), len(channels.first)), np.int64), timer.now
     goal, eliminated = np.zeros(count, int), np.full(count, np.inf)
-    longest, shown = system.model.period / (150 if until_eliminated else 500) if system.model.period else np.inf, 0
+    shown = steps = 0
 
     for _ in range(_MOST_STEPS):
         clear = ~state[:, channels.infected].any(axis=1)
@@ -170,35 +209,41 @@ def _run(
         goal[arrived] += 1
         if not len(live := np.flatnonzero((goal < len(times)) & ~(clear & until_eliminated))):
             advance(1000 - shown)
-            return saved, eliminated
+            return Ensemble(saved, eliminated, steps * len(channels.flow))
         counts, sizes, now = state[live], all_sizes[live], clock[live]
         advance((reached := int(1000 * (now.min() - times[0]) / (times[-1] - times[0]))) - shown)
-        shown = reached
-        parameters = {name: pair[live, (now >= stops[live, 0]).astype(int)] for name, pair in pairs.items()}
-        stop = np.minimum(times[goal[live]], np.where(stops[live] > now[:, None], stops[live], np.inf).min(axis=1))
+        shown, steps = reached, steps + len(live)
+        parameters = {name: pair[live, (now >= changes_at[live]).astype(int)] for name, pair in pairs.items()}
+        opens, closes, stop = timer.slices(live)
 
-        rates = channels.rates(counts, sizes, system.numpy_at(parameters, now + 1e-9 * (stop - now), frozen))
-        drift, total = rates @ channels.effect, rates.sum(axis=1)
-        pace = np.maximum(rates @ channels.leaves / np.maximum(counts, 1), np.abs(drift) / np.maximum(counts, FILLED))
-        length = np.minimum((LONG_LEAP if until_eliminated else LEAP) / pace.max(axis=1), longest)
-        leaps = total * length >= FEW_EVENTS
-        # Rates that are constant between events need no limit on the wait.
-        length = np.minimum(np.where(leaps, length, longest), stop - now)
+        rates = channels.rates(counts, sizes, system.numpy_at(parameters, (opens + closes) / 2, frozen))
+        drift, critical = rates @ channels.effect, channels.critical(counts)
+        filled = np.where(channels.infected & channels.whole, SCARCE, FILLED)
+        leaving = (rates * ~critical) @ channels.leaves / np.maximum(counts, 1)
+        changing = np.abs(drift) / np.maximum(counts, filled)
+        limit = LONG_LEAP if until_eliminated else LEAP
+        pace = np.maximum(leaving / limit, changing / np.where(channels.infected, LEAP, limit))
+        length = np.minimum(1 / pace.max(axis=1), closes - opens)
+        leaps = (rates * ~critical).sum(axis=1) * length >= FEW_EVENTS
+        stop = np.minimum(times[goal[live]], np.where(leaps, stop, closes))
+        length = np.minimum(np.where(leaps, length, np.inf), stop - now)
 
-        if len(exact := np.flatnonzero(~leaps)):
-            wait = random.exponential(size=len(exact)) / total[exact]
-            fired, length[exact] = exact[wait < length[exact]], np.minimum(wait, length[exact])
-            ladder = np.cumsum(rates[fired], axis=1)
-            counts[fired] += channels.effect[
-                (ladder <= random.uniform(size=(len(fired), 1)) * ladder[:, -1:]).sum(axis=1)
-            ]
+        ladder = np.cumsum(rates * (critical | ~leaps[:, None]), axis=1)  # of the events that are drawn one by one
+        wait = random.exponential(size=len(live)) / rates.sum(axis=1, where=critical | ~leaps[:, None])
+        fired, length = np.flatnonzero(wait < length), np.fmin(wait, length)
         if leaps.any():
             here, span = counts[leaps], length[leaps, None]
-            middle = here + np.where(here >= FILLED, drift[leaps] * span / 2, 0.0)
+            middle = here + np.where(here >= filled, drift[leaps] * span / 2, 0.0)
             values = system.numpy_at(
                 {name: x[leaps] for name, x in parameters.items()}, now[leaps] + span[:, 0] / 2, frozen
             )
-            counts[leaps] += channels.leap(here, channels.rates(middle, sizes[leaps], values) * span, random)
+            means = channels.rates(middle, sizes[leaps], values) * span * ~critical[leaps]
+            counts[leaps] += channels.leap(here, means, random)
+        events = (ladder[fired] <= random.uniform(size=(len(fired), 1)) * ladder[fired, -1:]).sum(axis=1)
+        moved = counts[fired] + channels.effect[events]
+        counts[fired] = np.where(
+            (moved >= 0).all(axis=1, keepdims=True), moved, counts[fired]
+        )  # a leap may have taken it
         state[live], clock[live] = counts, np.where(length >= stop - now, stop, now + length)
     raise SolveError(
         f"{system.model.name}: a stochastic run needs over {_MOST_STEPS:,} steps. Shorten it, or slow its "

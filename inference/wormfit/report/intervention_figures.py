@@ -23,12 +23,12 @@ def scenario_table(rows: Rows, model: Model) -> list[dict[str, str]]:
     def shown(row: Mapping[str, Any], name: str) -> str:
         ends = {end: row.get(f"{name}_{end}") for end in ("median", "low", "high")}
         if name == "time_to_target" and None in ends.values():
-            return (
-                "not reached"
-                if ends["median"] is None
-                else f"{figure(ends['median'])} ({figure(ends['low'])} to not reached)"
-            )
+            never = f"not reached by {model.time_unit} {row['until']:.6g}"
+            return never if ends["median"] is None else f"{figure(ends['median'])} ({figure(ends['low'])} to {never})"
         return figure(ends["median"]) if ends["low"] == ends["high"] else estimate(ends)
+
+    def likely(row: Mapping[str, Any], name: str) -> str:
+        return "" if row.get(name) is None else chance(row[name], row.get(f"{name}_error"))
 
     table, goals = [], {row["target"] for row in rows}
     for row in rows:
@@ -38,17 +38,15 @@ def scenario_table(rows: Rows, model: Model) -> list[dict[str, str]]:
             "Scenario": row["scenario"],
             "R0": shown(row, "R0"),
         }
-        cells["Chance below 1"] = (
-            chance(row["probability_below_1"]) if row["site"] and "probability_below_1" in row else ""
-        )
+        if any(other.get("R0_final_median") != other.get("R0_median") for other in rows if "R0_final_median" in other):
+            cells["R0 at the end"] = shown(row, "R0_final")
+        cells["Chance below 1"] = likely(row, "probability_below_1") if row["site"] else ""
         cells[f"{row['counted'].capitalize()} averted" + " a head" * shares] = shown(row, "cases_averted")
         goal = f"{100 * row['target']:.2g}%"
         cells["Goal prevalence"] = goal * (len(goals) > 1)
         reached = "the goal" if len(goals) > 1 else f"a prevalence of {goal}"
         cells[f"{model.time_unit.capitalize()}s to {reached}"] = shown(row, "time_to_target")
-        cells["Chance of elimination"] = (
-            chance(row["probability_eliminated"]) if "probability_eliminated" in row else ""
-        )
+        cells["Chance of elimination"] = likely(row, "probability_eliminated")
         table.append(cells)
     return table
 

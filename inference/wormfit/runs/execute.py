@@ -74,10 +74,9 @@ def execute(inputs: Inputs, problem: Problem) -> Results:
         summary["season"] = season
     if study.scenarios:
         outlook, settings = scenarios.Outlook(**study.outlook.model_dump()), of_run(problem, draws, scenarios.DRAWS)
-        summary["scenarios"] = [
-            row for each in settings for row in scenarios.compare(each, study.scenarios, outlook, random)
-        ]
-        summary["warnings"] += scenarios.failures(summary["scenarios"])
+        compared = [scenarios.compare(each, study.scenarios, outlook, random) for each in settings]
+        summary["scenarios"] = [row for each in compared for row in each.rows]
+        summary["warnings"] += dict.fromkeys(note for each in compared for note in (*each.doubts, *each.notes))
     found, summary["elasticities"] = _sensitivity(problem, draws, random)
     summary["sensitivity_notes"] = found.notes
     summary["warnings"] += [note for note in found.notes if "failed to solve" in note] + summary["findings"]

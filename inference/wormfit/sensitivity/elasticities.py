@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from wormfit.bayes.problem import Problem
-from wormfit.dynamics import evaluate
+from wormfit.dynamics import evaluate, mesh
 from wormfit.dynamics.evaluate import Points
 from wormfit.dynamics.reproduction import POINTS, reproduction
 from wormfit.spec.model import Model
 
 _DRAWS = 256
+_STEP = 1e-3
 
 
 def elasticities(
@@ -25,16 +26,24 @@ def elasticities(
     near = {name: model.values[name] for name in listed if name not in points}
     points = {**listed, **points}
     system = evaluate.with_r0(model, points, near)
-    seasonal = system.is_seasonal(system.network) and of in ("R0", "R0_per_generation")
-    resolution = POINTS[0] if not seasonal else evaluate.season_resolution(system, points, (of,), frozen)[0]
+    meshed = mesh.with_season(system, points)
+    seasonal = system.is_seasonal(system.network)
+    resolution = POINTS[0] if not seasonal else evaluate.season_resolution(system, meshed, (of,), frozen)[0]
 
     def at(parameters: Mapping[str, Any], when: Any) -> Any:
         slopes = jax.grad(lambda given: jnp.log(reproduction(system, given, [of], when, resolution)[of]))(parameters)
-        return {name: slope * parameters[name] for name, slope in slopes.items()}
+        return {name: slopes[name] * parameters[name] for name in system.varied}
 
     found = evaluate.each(
-        system, ("elasticities", of, resolution), at, points, frozen, batch=32, label="Differentiating R0"
+        system, ("elasticities", of, resolution), at, meshed, frozen, batch=32, label="Differentiating R0"
     )
+    if mesh.MESH in meshed:  # a mesh is found outside JAX, so a parameter that moves it takes a central difference
+        for name in mesh.timing_parameters(system, frozen) & set(names):
+            up, down = (
+                evaluate.reproduction_numbers(model, points | {name: points[name] * np.exp(step)}, [of], frozen)[of]
+                for step in (_STEP, -_STEP)
+            )
+            found[name] = np.log(up / down) / (2 * _STEP)
     return {name: found.get(name, np.zeros(size)) + 0.0 for name in names}
 
 

@@ -22,10 +22,10 @@ def sweep(model: Model, axes: Mapping[str, np.ndarray]) -> pd.DataFrame:
     points = {name: grid.ravel() for name, grid in zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True)}
     rows = pd.DataFrame({**points, "R0": evaluate.reproduction_numbers(model, points, ["R0"])["R0"]})
     if len(axes) == 1:
-        free, endemic = stability.disease_free(model, points), stability.endemic(model, points)
+        free, endemic = stability.disease_free(model, points), stability.endemic(model, points, rows["R0"].to_numpy())
         for host in model.hosts:
             rows[f"prevalence[{host}]"] = np.where(
-                endemic.solved, _prevalence(model, host, endemic) * endemic.exists, np.nan
+                endemic.exists, _prevalence(model, host, endemic), np.where(endemic.solved, 0.0, np.nan)
             )
         rows["disease_free_stable"] = np.where(free.solved, free.stable, None)  # type: ignore[call-overload]
         rows["endemic_stable"] = np.where(endemic.exists, endemic.stable, None)  # type: ignore[call-overload]
@@ -89,6 +89,8 @@ def _starts(model: Model, free: dict[str, np.ndarray], random: np.random.Generat
     for source, target in model.infecting_moves:
         moved = free[source] * random.uniform(0.1, 0.9, count) * (1.0 if source in model.infected else heaviness)
         free[source], free[target] = free[source] - moved, free[target] + moved
+    for name in {flow.target for flow in model.flows if model.infects_host(flow) and flow.source is None}:
+        free[str(name)] = free[str(name)] + 10 * heaviness  # a burden, which nothing moves into
     links = [model.stages.get(name, 1) for name in model.compartments]
     return np.column_stack([free[name] / n for name, n in zip(model.compartments, links, strict=True)]).repeat(
         links, axis=1

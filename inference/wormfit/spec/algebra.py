@@ -29,6 +29,7 @@ NUMPY: Operations = {
     "min": np.minimum,
     "max": np.maximum,
     "step": lambda x: np.heaviside(x, 1.0),
+    "mod": np.mod,
 }
 
 
@@ -101,6 +102,8 @@ def derivative(node: Node, name: str) -> Node:
         case "**":
             by_base = make("*", make("*", b, make("**", a, make("-", b, 1.0))), da)
             return make("+", by_base, make("*", make("*", node, make("log", a)), db))
+        case "mod":
+            return make("-", da, make("*", make("/", make("-", a, node), b), db))
         case "abs":
             return _at_corner("max", a, make("neg", a), da, make("neg", da))
         case "min" | "max":

@@ -7,7 +7,8 @@ from wormfit.errors import InputError, bad, quote
 from wormfit.spec import algebra, limits
 from wormfit.spec.algebra import Node
 
-FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "min", "max", "abs", "step")
+RESERVED = ("exp", "log", "sqrt", "sin", "cos", "min", "max", "abs", "step")
+FUNCTIONS = (*RESERVED, "mod")  # files of format 1 may use `mod` as a name; the bracket after it tells the two apart
 NAME = re.compile(r"[^\W\d_]\w*")
 _NUMBER = re.compile(r"(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _TOKEN = re.compile(rf"{_NUMBER.pattern}|\w+|\*\*|\S")
@@ -136,12 +137,14 @@ class _Parser:
         if function not in FUNCTIONS:
             raise bad(self.where, f"in {quote(self.text)}, {quote(function)} is not a known function.", _LANGUAGE)
         node = self.sum()
-        if function not in ("min", "max"):
+        if function not in ("min", "max", "mod"):
             return self.closed(algebra.make(function, node))
         if self.peek() != ",":
             raise self.unexpected(f"a comma and a second argument of {function}")
         while self.take(","):
             node = algebra.make(function, node, self.sum())
+            if function == "mod":
+                break
         return self.closed(node)
 
 

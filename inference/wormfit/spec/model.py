@@ -24,6 +24,11 @@ class Population:
     reported: tuple[str, ...]
     size: Node | None
 
+    @property
+    def is_burden(self) -> bool:
+        """Whether it has no uninfected compartment, as when it counts worms or eggs."""
+        return len(self.infected) == len(self.compartments)
+
 
 @dataclass(frozen=True)
 class Parameter:
@@ -102,6 +107,9 @@ class Model:
     def hosts(self) -> tuple[str, ...]:
         return tuple(name for name, population in self.populations.items() if population.role == "host")
 
+    def infects_host(self, flow: Flow) -> bool:
+        return flow.infection and self.population_of[str(flow.target)] in self.hosts
+
     @property
     def infecting_moves(self) -> list[tuple[str, str]]:
         """The moves into infected compartments, as source and target, with new infections first."""
@@ -114,7 +122,7 @@ class Model:
         """Whether a population's compartments are shares of it: it has a `size`, or starts as 1 or less in all."""
         population = self.populations[name]
         start = sum(algebra.evaluate(self.initial[part], self.values) for part in population.compartments)
-        return population.size is not None or (population.role != "environment" and 0 < start < 1.01)
+        return population.size is not None or (population.role != "environment" and bool(0 < start < 1.01))
 
     def require_individuals(self, names: Iterable[str], purpose: str) -> None:
         for name in names:

@@ -120,7 +120,7 @@ class _Rules:
                 where = self.at(f"{kind} {quote(key)}")
                 if not expression.NAME.fullmatch(key):
                     raise bad(where, "this is not a name.", "Use letters, digits and _, with a letter first.")
-                if key in ("t", "pi", *expression.FUNCTIONS) or (kind == "parameter" and key in RESULT_NAMES):
+                if key in ("t", "pi", *expression.RESERVED) or (kind == "parameter" and key in RESULT_NAMES):
                     raise bad(where, "wormfit uses this name itself.", f"Rename it, for instance to {key}_.")
                 if key in seen:
                     raise bad(where, f"this is already the name of a {seen[key]}.", "Give each a name of its own.")

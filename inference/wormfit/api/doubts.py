@@ -1,0 +1,26 @@
+"""Warnings that several public functions give."""
+
+import numpy as np
+
+from wormfit.dynamics import cautions, evaluate
+from wormfit.errors import warn
+from wormfit.spec.model import Model
+
+
+def checked_r0(model: Model, r0: float, frozen: float = 0.0) -> float:
+    """A model's R0 at its listed values, with whatever its reader must be told."""
+    for message in cautions.of_r0(model, {}, np.array([r0]), frozen):
+        warn(message, untrusted=True)
+    if message := cautions.of_zero_r0(model, r0):
+        warn(message)
+    return r0
+
+
+def r0_at_values(model: Model) -> float:
+    return checked_r0(model, float(evaluate.reproduction_at_values(model, ["R0"])["R0"]))
+
+
+def warn_of_writing(model: Model) -> Model:
+    for message in cautions.of_writing(model):
+        warn(message)
+    return model

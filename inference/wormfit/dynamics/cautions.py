@@ -1,0 +1,57 @@
+"""What a reader must be told of a model's numbers, in words."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from wormfit.dynamics import mesh, persistence
+from wormfit.dynamics.evaluate import Points
+from wormfit.dynamics.system import system_of
+from wormfit.spec.model import Model
+from wormfit.wording import figure, listed
+
+
+def of_writing(model: Model) -> list[str]:
+    """A dated change within the first period of a seasonal model is most often a season that was meant to repeat."""
+    system, period = system_of(model), model.period
+    dated = [("step", argument) for name, argument in system.switches.items() if system.is_dated(name)]
+    if not period or not len(times := mesh.edges(system, {}, 0.0, period, dated)[0]):
+        return []
+    return [
+        f"{model.name} has a period of {period:g}, but the change in its rates at t = {listed(f'{t:.6g}' for t in times)} "
+        f"happens only once, and R0 is that of the rates at t = 0. If it should come in every period, write "
+        f"mod(t, {period:g}) in place of t, as in step(mod(t, {period:g}) - {times[0]:.6g})."
+    ]
+
+
+def of_r0(model: Model, points: Points, r0: np.ndarray, frozen: float = 0.0) -> list[str]:
+    """Why R0 is not to be trusted, if a second route disagrees with it."""
+    if not (wrong := persistence.contradicted(model, points, r0, frozen)).any():
+        return []
+    return [
+        f"{model.name}: an R0 of {figure(r0[wrong][0])} disagrees with the growth of a small infection, so do not use "
+        "it. The model may settle in more than one way without infection: start [initial] at the state that you mean."
+    ]
+
+
+def of_zero_r0(model: Model, r0: float) -> str:
+    """Why R0 is 0 where infection can persist all the same."""
+    if r0 > 0 or not (margin := persistence.margin(model, {}, np.zeros(1))[0]) > 0:
+        return ""
+    return (
+        f"{model.name}: R0 is 0 because transmission vanishes faster than infection does, as when worms must mate. So a "
+        "light infection always dies out, and R0 says nothing of a heavy one, which persists while transmission is above "
+        f"{figure(1 / margin)} times its present value. `wormfit equilibrium` gives the breakpoint."
+    )
+
+
+def of_prevalence(model: Model, populations: Iterable[str]) -> list[str]:
+    names = [
+        name
+        for name in populations
+        if set(model.populations[name].positive) == set(model.populations[name].compartments)
+    ]
+    return [
+        f"Every compartment of {name} counts as positive, so its prevalence is 100% whatever happens, and says nothing."
+        for name in names
+    ]

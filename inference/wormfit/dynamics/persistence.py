@@ -1,0 +1,186 @@
+"""Where infection can persist: every endemic state, the breakpoint between two stable ones, and how far transmission must
+fall to leave none."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import null_space
+
+from wormfit.dynamics import continuation, equilibria, evaluate
+from wormfit.dynamics.continuation import ABSENT, Branch
+from wormfit.dynamics.evaluate import Points
+from wormfit.dynamics.fields import Balance, Cycle, Field
+from wormfit.dynamics.structure import origins
+from wormfit.spec.model import Model
+
+FOLDED = 1e-6  # relative; a fold shallower than this is rounding
+_TRACE = 1e-7  # of a population, where a branch is picked up beside the disease-free state
+_HEAVY = 30.0  # times a burden's initial value
+_LARGEST_CYCLE = 200  # entries of a seasonal model whose growth is checked; the work grows with their square
+
+
+@dataclass(frozen=True)
+class States:
+    """At one point, as the field's vectors."""
+
+    endemic: np.ndarray | None  # the heaviest of the stable ones, or failing that of all
+    breakpoint: np.ndarray | None
+    stable_count: int
+    solved: bool  # without an endemic state: whether infection was seen to die out
+
+
+def _free(field: Field, rows: np.ndarray) -> np.ndarray:
+    start = field.state(equilibria.cured(field.system, field.initial))[rows]
+    return continuation.relaxed(field, start, np.ones(len(rows)), rows, infection=False)
+
+
+def _invasion(field: Field, free: np.ndarray, dial: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How a small infection grows (it does where this is above 0), and its make-up."""
+    infected, sizes = field.infected, field.sizes[rows]
+    block = field(free + 1e-60 * sizes * infected, dial, rows).jacobian[:, infected][:, :, infected]
+    finite = np.isfinite(block).all(axis=(1, 2))
+    values, vectors = np.linalg.eig(np.where(finite[:, None, None], block, 0.0))
+    leading = vectors[np.arange(len(rows)), :, values.real.argmax(axis=1)]
+    return np.where(finite, values.real.max(axis=1), np.nan), np.abs(leading)
+
+
+@np.errstate(all="ignore")
+def contradicted(model: Model, points: Points, r0: np.ndarray, frozen: float = 0.0) -> np.ndarray:
+    """Where a small infection disagrees with R0: it must fade with transmission just under 1/R0, and grow just over."""
+    field: Field = Balance(model, points, frozen)
+    margin = 1e-5
+    if field.system.is_seasonal(field.network):
+        field, margin = Cycle(model, points, frozen), 3e-3
+        if len(field.entries) > _LARGEST_CYCLE:
+            return np.zeros(len(r0), bool)
+    rows = np.arange(field.count)
+    free, critical = _free(field, rows), 1 / np.maximum(r0, 1e-9)
+    below, above = (_invasion(field, free, critical * (1 + side * margin), rows)[0] for side in (-1, 1))
+    return (below > 0) | ((above < 0) & (r0 > 1e-9))
+
+
+def _heavy(field: Field) -> np.ndarray:
+    """Nine in ten infected, and a heavy burden wherever infection is counted apart from its hosts."""
+    model, initial, homes = field.model, field.initial, origins(field.system)
+    amounts = equilibria.cured(field.system, initial)
+    entered = {flow.target for flow in model.flows if flow.source}
+    in_totals = field.amounts(np.abs(field.totals).sum(axis=0))
+    moved = {name: home for name, home in homes.items() if name in entered or in_totals.get(name)}
+    for name in model.infected:
+        if name in moved:
+            amounts[name] = 0.9 * amounts[moved[name]] / list(moved.values()).count(moved[name])
+        else:
+            amounts[name] = _HEAVY * np.maximum(initial[name], 1.0)
+    return field.state(amounts | {home: 0.1 * amounts[home] for home in moved.values()})
+
+
+def _is_present(field: Field, states: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return ((states / field.sizes[rows])[:, field.infected] > ABSENT).any(axis=1)
+
+
+def _branch(field: Field, r0: np.ndarray) -> Branch:
+    """Followed up from where it leaves the disease-free state or, where it does not, down from heavy infection."""
+    least, folds, roots = np.full(field.count, np.nan), np.zeros(field.count, bool), []
+
+    def follow(rows: np.ndarray, states: np.ndarray, dial: np.ndarray, rising: bool) -> None:
+        found = continuation.followed(field, rows, states, dial, rising)
+        least[rows], folds[rows] = found.least, found.folds
+        roots.extend(found.roots)
+
+    if len(rows := np.flatnonzero(r0 > 1e-12)):
+        states = _free(field, rows)
+        shares = _invasion(field, states, 1 / r0[rows], rows)[1] / field.sizes[rows][:, field.infected]
+        shares /= shares.max(axis=1, keepdims=True)
+        states[:, field.infected] = _TRACE * shares * (shares > 1e-30) * field.sizes[rows][:, field.infected]
+        follow(rows, states, 1 / r0[rows], rising=True)
+    for factor in (8.0, 300.0, 1e5):
+        if len(rows := np.flatnonzero(np.isnan(least) & ~((r0 > 1e-12) & (factor > 8)))):
+            dial = factor / np.where(r0[rows] > 1e-12, np.minimum(r0[rows], 1.0), 1.0)
+            states = continuation.relaxed(field, _heavy(field)[rows], dial, rows)
+            if (present := _is_present(field, states, rows)).any():
+                follow(rows[present], states[present], dial[present], rising=False)
+    return Branch(least, folds, roots)
+
+
+def _searched(model: Model, points: Points, r0: np.ndarray, frozen: float, **along: str) -> Branch:
+    """A cycle is slow to follow, so that is done only where the averaged season has a fold."""
+    field = Balance(model, points, frozen, **along)
+    if not field.system.is_seasonal(field.network):
+        return _branch(field, r0)
+    averaged = (
+        r0
+        if np.isnan(r0).all()
+        else evaluate.reproduction_numbers(model, points, ["R0_averaged"], frozen)["R0_averaged"]
+    )
+    folds, least = _branch(field, averaged).folds, np.full(field.count, np.nan)
+    if folds.any():
+        least[folds] = _branch(Cycle(model, evaluate.subset(points, folds), frozen, **along), r0[folds]).least
+    return Branch(least, folds, [])
+
+
+@np.errstate(all="ignore")
+def margin(model: Model, points: Points, r0: np.ndarray, frozen: float = 0.0) -> np.ndarray:
+    """What transmission must be divided by to leave no endemic state. It is R0, unless the branch folds."""
+    found = 1 / _searched(model, points, r0, frozen).least
+    return np.where(found > r0 * (1 + FOLDED), found, r0)
+
+
+@np.errstate(all="ignore")
+def r0_to_persist(model: Model, points: Points, r0: np.ndarray, frozen: float = 0.0) -> np.ndarray:
+    """The least R0 with an endemic state, along the scale parameter or else along every infection of a host.
+
+    NaN where there is a fold and R0 is 0 all along it.
+    """
+    found = r0 / margin(model, points, r0, frozen)
+    if model.scale and (folds := (found < 1) & (r0 > 0)).any():
+        some = evaluate.subset(points, folds)
+        least = _searched(model, some, r0[folds], frozen, along=model.scale).least
+        scaled = some | {model.scale: some.get(model.scale, model.values[model.scale]) * least}
+        found[folds] = np.fmin(evaluate.reproduction_numbers(model, scaled, ["R0"], frozen)["R0"], 1.0)
+    return np.where(r0 > 0, found, np.where(found == 0, np.nan, 1.0))
+
+
+@np.errstate(all="ignore")
+def from_heavy(field: Field) -> np.ndarray:
+    """Whether heavy infection settles to an endemic state, at each point."""
+    rows = np.arange(field.count)
+    return _is_present(field, continuation.relaxed(field, _heavy(field), np.ones(field.count), rows), rows)
+
+
+@np.errstate(all="ignore")
+def states(field: Field, r0: np.ndarray, more: Mapping[str, np.ndarray] | None = None) -> list[States]:
+    """From the branch, and from where heavy infection, the initial state and any `more` amounts settle."""
+    rows, dial = np.arange(field.count), np.ones(field.count)
+    found: list[list[tuple[np.ndarray, bool]]] = [[] for _ in rows]
+    for row, state, is_breakpoint in _branch(field, r0).roots:
+        found[row].append((state, is_breakpoint))
+    died_out = np.zeros(field.count, bool)
+    for start in (_heavy(field), field.state(field.initial), *([field.state(more)] if more else [])):
+        ends = continuation.relaxed(field, start, dial, rows)
+        present = _is_present(field, ends, rows)
+        died_out |= np.isfinite(ends).all(axis=1) & ~present
+        for row in rows[present]:
+            if not any(np.allclose(ends[row], state, 1e-4, ABSENT * field.sizes[row]) for state, _ in found[row]):
+                found[row].append((ends[row], False))
+    return [_chosen(field, row, found[row], bool(died_out[row] or r0[row] <= 1)) for row in rows]
+
+
+def _chosen(field: Field, row: int, found: list[tuple[np.ndarray, bool]], died_out: bool) -> States:
+    free = null_space(field.totals)
+
+    def weight(state: np.ndarray) -> float:
+        return float((state / field.sizes[row])[field.infected].sum())
+
+    def is_stable(state: np.ndarray) -> bool:
+        jacobian = field(state[None, :], np.ones(1), np.array([row])).jacobian[0]
+        values = np.linalg.eigvals(free.T @ np.nan_to_num(jacobian) @ free)
+        return bool(np.all(np.abs(values + 1) < 1 if isinstance(field, Cycle) else values.real < 0))
+
+    upper = [state for state, is_breakpoint in found if not is_breakpoint]
+    stable = [state for state in upper if is_stable(state)]
+    endemic = max(stable or upper, key=weight, default=None)
+    if endemic is None:
+        return States(None, None, 0, died_out and not found)
+    below = [state for state, is_breakpoint in found if is_breakpoint and weight(state) < weight(endemic)]
+    return States(endemic, max(below, key=weight, default=None), len(stable), True)

@@ -1,0 +1,50 @@
+"""Where a scenario's R0 and its trajectory seem to disagree, or its horizon cuts an answer short: why, in words."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from wormfit.dynamics import evaluate, persistence
+from wormfit.interventions.setting import Setting
+from wormfit.wording import figure
+
+_DRAWS = 8  # on which a fold is looked for
+
+
+def of_row(
+    setting: Setting, points: Mapping[str, np.ndarray], row: Mapping[str, Any], nothing: Mapping[str, Any], trend: float
+) -> list[str]:
+    """`nothing` is the row of doing nothing, and `trend` the last change in prevalence, as a share of it."""
+    if "curves" not in row or "curves" not in nothing:
+        return []
+    notes, until = [], f"{row['until']:g}"
+    r0, usual = row["R0_median"], nothing["R0_median"]
+    last = row.get("R0_final_median", r0)
+    if not np.isclose(last, r0, rtol=1e-6):
+        notes.append(f"dated changes take R0 from {figure(r0)} to {figure(last)} by time {until}.")
+    elif row is not nothing and not np.isclose(r0, usual, rtol=1e-4) and nothing["cases_median"] > 0:
+        averted = row["cases_averted_median"] / nothing["cases_median"]
+        if np.sign(usual - r0) * averted <= 1e-8:
+            notes.append(
+                f"R0 {'falls' if r0 < usual else 'rises'} from {figure(usual)} to {figure(r0)}, yet up to time {until} "
+                f"there are no {'fewer' if r0 < usual else 'more'} {row['counted']}. R0 describes the start of an "
+                "invasion: later, the count also hangs on how many are left to infect, and on the horizon."
+            )
+    if last > 1 and not row["cases_high"] > 0:
+        notes.append(f"R0 is {figure(last)}, yet there are no {row['counted']}, as there is no infection to spread.")
+    if last < 1 and _persists(setting, points, row["until"] if setting.held is None else setting.held):
+        notes.append(f"R0 is {figure(last)}, but infection that is established can persist: see `wormfit equilibrium`.")
+    reached = np.isfinite(row["time_to_target_median"])
+    if not reached and trend < 0 and last < 1:
+        notes.append(f"prevalence is still falling at time {until}, short of the goal. A later --until may reach it.")
+    if reached and trend > 0 and last > 1:
+        notes.append(f"prevalence is within the goal at time {until}, but rising. A later --until may show it lost.")
+    site = f" at {row['site']}" if row["site"] else ""
+    return [f"Under {row['scenario']!r}{site}, {note}" for note in notes]
+
+
+def _persists(setting: Setting, points: Mapping[str, np.ndarray], frozen: float) -> bool:
+    some = evaluate.subset(points, evaluate.evenly(setting.count, _DRAWS))
+    r0 = evaluate.reproduction_numbers(setting.model, some, ["R0"], frozen)["R0"]
+    return bool(np.any((r0 < 1) & (persistence.margin(setting.model, some, r0, frozen) > 1)))

@@ -1,0 +1,80 @@
+"""What a scenario changes. One that can take no effect is refused."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from wormfit.dynamics import evaluate, mesh
+from wormfit.dynamics.system import INITIAL, sampled_rates, system_of
+from wormfit.errors import bad
+from wormfit.interventions import admissible
+from wormfit.interventions.setting import Setting
+from wormfit.spec import algebra
+from wormfit.spec.model import Scenario
+from wormfit.wording import listed
+
+Points = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Change:
+    start: float
+    points: Points  # each draw's parameters from the start
+    restarts: bool = False  # whether it sets the initial state
+    notes: tuple[str, ...] = ()
+
+
+def change_of(setting: Setting, name: str, scenario: Scenario, before: Points, start: float, until: float) -> Change:
+    model, where = setting.model, f"scenario {name!r}"
+    with np.errstate(all="ignore"):
+        new = {
+            key: algebra.evaluate(node, model.values | before) + np.zeros(setting.count)
+            for key, node in scenario.changes.items()
+        }
+    after, shown = before | new, ", ".join(f"{key} = {np.median(values):g}" for key, values in new.items())
+    if new and not admissible.has_valid_rates(model, after, setting.frozen).all():
+        raise bad(where, f"with {shown}, a rate is negative or not a number.", "Check its values.")
+    moved = [key for key in new if np.any(new[key] != before[key])]
+    of_start = set().union(*map(algebra.names, model.initial.values()))
+    of_flows = set().union(*(algebra.names(flow.rate) for flow in model.flows))
+    initial_only = [key for key in moved if key in of_start - of_flows]
+    if initial_only and (start > 0 or setting.regime != "trajectory"):
+        when = f"it starts at time {start:g}" if setting.regime == "trajectory" else "a settled fit does not use that"
+        remedy = "Start it at time 0 of a trajectory, or write the intervention as a flow and change its rate."
+        raise bad(where, f"only [initial] uses {listed(initial_only)}, and {when}.", remedy)
+    # The population is already there, so a parameter of the flows does not make it afresh.
+    kept = {INITIAL + key: before[key] for key in moved if key in of_start & of_flows}
+    starting = model.values | after | {key.removeprefix(INITIAL): values for key, values in kept.items()}
+    if initial_only and not all(np.all(algebra.evaluate(node, starting) >= 0) for node in model.initial.values()):
+        raise bad(where, f"with {shown}, an initial amount is negative or not a number.", "Check its values.")
+
+    rates = [key for key in moved if key not in initial_only]
+    notes = [] if moved else [f"Scenario {name!r} leaves every parameter as it is."]
+    if rates and not initial_only and not _differ(setting, before, after, start, until):
+        frozen = " A settled fit holds dated changes as they stand at t = 0." if setting.held is not None else ""
+        remedy = "Look for a parameter at 0, or a step() that is off, which multiplies it."
+        raise bad(where, f"{shown} changes no rate from time {start:g} to {until:g}.{frozen}", remedy)
+    if idle := [key for key in rates if not _differ(setting, after | {key: before[key]}, after, start, until)]:
+        if len(idle) < len(rates) or initial_only:
+            notes.append(f"In scenario {name!r}, {listed(idle)} changes no rate from time {start:g} to {until:g}.")
+    if kept and start == 0 and setting.regime == "trajectory":
+        both = listed(key.removeprefix(INITIAL) for key in kept)
+        notes.append(f"Scenario {name!r} changes {both} in the flows only: the initial state stays as it is.")
+    return Change(start, after | kept, bool(initial_only), tuple(notes))
+
+
+def _differ(setting: Setting, first: Points, second: Points, start: float, until: float) -> bool:
+    """Whether any rate does, at random states and in every cell of the mesh."""
+    system = system_of(setting.model, first)
+    unequal = np.flatnonzero(np.any([first[key] != second[key] for key in first], axis=0))
+    pair = [evaluate.subset(points, unequal[evaluate.evenly(len(unequal), 4)]) for points in (first, second)]
+    features = mesh.features(system, setting.held)
+    edges = [each for points in pair for each in mesh.edges(system, points, start, until, features)]
+    cuts = np.unique(np.concatenate([np.linspace(start, until, 38), *edges]))
+    times = (cuts[1:] + cuts[:-1]) / 2
+    probed = system.probe(system.network, (len(times),))
+    states: Mapping[str, np.ndarray] = {name: probed[name] for name in system.model.compartments}
+    columns = ({key: values[:, None] for key, values in points.items()} for points in pair)
+    old, new = (sampled_rates(system.network, system.numpy_at(x, times, setting.held) | dict(states)) for x in columns)
+    return not np.array_equal(old, new, equal_nan=True)
