@@ -77,3 +77,11 @@ def require_known(where: str, kind: str, given: str, known: Iterable[str]) -> No
 def require_count(where: str, given: object, least: int, most: int) -> None:
     if isinstance(given, bool) or not hasattr(given, "__index__") or not least <= given.__index__() <= most:
         raise bad(where, f"got {quote(given)}, expected a whole number.", f"Give one from {least:,} to {most:,}.")
+
+
+def failure_in_words(step: str, error: BaseException) -> str:
+    """For a step that failed after the work that matters was done."""
+    cause = " ".join(str(error).split())[:300]
+    if not isinstance(error, InputError | SolveError):
+        cause = f"{type(error).__name__}: {cause}"
+    return f"{step} failed, and is missing from this run; the draws are kept. {cause}"

@@ -128,7 +128,8 @@ def test_the_chance_of_being_free_matches_quadrature(write):
             stats.binom.pmf(k, n, share + (1 - specificity) * (1 - share)).mean(),
         )
         exact[site] = 0.4 * free / (0.4 * free + 0.6 * infected)
-    assert probability_free(found.plan, found.draws) == pytest.approx(exact, abs=0.002)
+    chances = probability_free(found.plan, found.draws)
+    assert {site: chance.probability for site, chance in chances.items()} == pytest.approx(exact, abs=0.002)
 
 
 @pytest.mark.validate

@@ -7,11 +7,11 @@ from wormfit.errors import warn
 from wormfit.spec.model import Model
 
 
-def checked_r0(model: Model, r0: float, frozen: float = 0.0) -> float:
+def checked_r0(model: Model, r0: float) -> float:
     """A model's R0 at its listed values, with whatever its reader must be told."""
-    for message in cautions.of_r0(model, {}, np.array([r0]), frozen):
+    for message in cautions.of_r0(model, {}, np.array([r0])):
         warn(message, untrusted=True)
-    if message := cautions.of_zero_r0(model, r0):
+    if message := cautions.of_low_r0(model, r0):
         warn(message)
     return r0
 

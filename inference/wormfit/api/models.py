@@ -19,7 +19,7 @@ from wormfit.spec.expression import number
 from wormfit.spec.files import PathLike
 from wormfit.spec.model import Model
 from wormfit.spec.model_file import ModelLike, Settings, load_model
-from wormfit.wording import figure, listed
+from wormfit.wording import listed
 
 
 def r0(model: ModelLike, *, set: Settings | None = None) -> dict[str, Any]:
@@ -79,16 +79,11 @@ def equilibrium(
     endemic = stability.endemic(loaded, {}, r0)
     found["endemic"] = _described(loaded, "endemic", endemic)
     found["breakpoint"] = {"state": endemic.breakpoint[0]} if endemic.breakpoint else None
-    _warn_of_states(loaded, endemic, found)
+    _warn_of_states(loaded, endemic)
     return plain(found)
 
 
-def _warn_of_states(model: Model, endemic: stability.Settled, found: Mapping[str, Any]) -> None:
-    if found["R0_to_persist"] is not None and found["R0_to_persist"] < 1:
-        warn(
-            f"{model.name}: R0 below 1 stops an invasion, but infection that is established persists down to an R0 of "
-            f"{figure(found['R0_to_persist'])}."
-        )
+def _warn_of_states(model: Model, endemic: stability.Settled) -> None:
     if endemic.several:
         warn(f"{model.name} has more than one stable endemic state. The one with most infection is given.")
     if endemic.exists[0] and (counters := [name for name, x in endemic.amounts.items() if np.isinf(x).all()]):

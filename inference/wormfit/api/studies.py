@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from wormfit.errors import warn
+from wormfit.errors import require_known, warn
 from wormfit.runs import inputs as gathering
 from wormfit.runs.folders import RUN, write_page
 from wormfit.runs.inputs import Inputs
@@ -47,6 +47,7 @@ def fit(
     set: Settings | None = None,
     priors: Mapping[str, Mapping[str, Any]] | None = None,
     pooling: str = "none",
+    regime: str | None = None,
     seed: int | None = None,
     draws: int | None = None,
     tune: int | None = None,
@@ -56,10 +57,17 @@ def fit(
 ) -> "Run":
     """Fit a model to a survey (a path, a bundled name or a DataFrame). `reading` takes the options of `check`."""
     extra = {"priors": {name: dict(prior) for name, prior in (priors or {}).items()}, "pooling": pooling}
-    inputs = gathering.of_model(model, survey, set or {}, Options(**reading), extra)
+    inputs = gathering.of_model(model, survey, set or {}, Options(**reading), extra | _regime(regime))
     return _finish(
         inputs.with_sampler(seed=seed, draws=draws, tune=tune, chains=chains, prior_only=prior_only), out, force
     )
+
+
+def _regime(given: str | None) -> dict[str, Any]:
+    if given is None:
+        return {}
+    require_known("--regime", "regime", given, ("equilibrium", "periodic", "trajectory"))
+    return {"regime": given}
 
 
 def _finish(inputs: Inputs, out: PathLike | None, force: bool) -> "Run":
@@ -68,11 +76,15 @@ def _finish(inputs: Inputs, out: PathLike | None, force: bool) -> "Run":
         RUN.check(out, force)
     # Imported only now, so that bad input is refused at once.
     from wormfit.runs.execute import execute
-    from wormfit.runs.run import Run
+    from wormfit.runs.run import Run, write_run
 
-    finished = Run(inputs, execute(inputs, problem))
-    if out is not None:
-        finished.save(out, force)
+    if out is None:
+        finished = Run(inputs, execute(inputs, problem))
+    else:
+        finished = Run(
+            inputs, execute(inputs, problem, lambda early: write_run(inputs, early, out, force, report=False))
+        )
+        finished.save(out, force=True)
     for message in finished.summary["warnings"]:
         if message not in finished.summary["findings"]:
             warn(message)
@@ -85,6 +97,7 @@ def batch(
     out: PathLike,
     *,
     by: str | None = None,
+    regime: str | None = None,
     force: bool = False,
     set: Settings | None = None,
     seed: int | None = None,
@@ -98,7 +111,7 @@ def batch(
     """Fit each site, or each value of the column `by`, on its own. Returns the rows of sites.csv. A second call
     resumes.
     """
-    inputs = gathering.of_model(model, survey, set or {}, Options(**reading, by=by))
+    inputs = gathering.of_model(model, survey, set or {}, Options(**reading, by=by), _regime(regime))
     for note in inputs.notes:
         warn(note)
     from wormfit.runs.batch import batch as fit_each

@@ -11,7 +11,7 @@ from wormfit.bayes.draws import Draws
 from wormfit.bayes.expected import Expectation, Solver
 from wormfit.bayes.likelihood import log_likelihood
 from wormfit.bayes.problem import Problem
-from wormfit.dynamics import evaluate
+from wormfit.dynamics import evaluate, mesh
 
 if TYPE_CHECKING:
     from wormfit.bayes.density import Density
@@ -53,8 +53,8 @@ class Plan:
 
     @property
     def steps(self) -> int:
-        times = self.expectation.times
-        return int(np.ceil(np.diff(times) / self.longest - 1e-9).sum())
+        lengths = np.diff(self.expectation.times) / self.expectation.fineness[1:]
+        return int(np.ceil(lengths / self.longest - 1e-9).sum())
 
     def with_room(self, capacity: int) -> "Plan":
         """Allowed more steps or, past what is sensible, with the stiff solver."""
@@ -95,6 +95,12 @@ def first_plan(problem: Problem, random: np.random.Generator) -> Plan:
         plan = replace(plan, solver=Solver(points=points))
     span, period = plan.expectation.times[-1], problem.model.period
     longest = min(span / 32, period / 48) if period else span / 64
+    if mesh.timing_parameters(system, plan.expectation.frozen):
+        # The sampler moves these changes away from any stop, so every step must be shorter than they are.
+        trial = drawing.at_listed_scale(problem, drawing.from_prior(problem, 32, np.random.default_rng(0), 0.9))[0]
+        cells = [np.diff(edges).min(initial=np.inf) for edges in plan.expectation.meshes(trial, moving_only=True)]
+        if (brief := max(float(np.sort(cells)[len(cells) // 4]) / 2, span / 4096)) < longest:
+            plan, longest = replace(plan, solver=replace(plan.solver, capped=True)), brief
     chain = max(system.network.links.values(), default=1)  # a chain's links empty that much faster than the whole
     plan = replace(plan, longest=longest)
     return plan.with_room(max(4096, _ROOM * plan.steps * max(1, chain // 100)))

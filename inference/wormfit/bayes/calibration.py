@@ -20,32 +20,38 @@ LIKELIHOOD = "log likelihood"  # ranked too: a fit that ignored its data would r
 
 @engine()
 def replicate(problem: Problem, seed: int, number: int) -> dict[str, Any]:
-    """Each unknown's share of draws below its true value, for one simulated survey."""
+    """Each quantity's share of draws below its true value, for one simulated survey fitted as a run is."""
     random = np.random.default_rng([seed, number])
     truth = drawing.completed(problem, drawing.from_prior(problem, 1, random))
     expected = accuracy.exact_expectations(prepare(problem, random), truth)
     if not np.isfinite(expected).all():
         raise SolveError("a draw from the prior could not be solved")
     simulated = replace(problem, simulated=likelihood.simulate(problem, expected, truth, random)[0])
-    fitted = fit(simulated, int(random.integers(2**31)), quick=True)
-    pairs = {
-        name + f"[{site}]" * (fitted.draws[name].ndim > 1 and len(problem.sites) > 1): (column, value)
-        for name in dict.fromkeys(["R0", *problem.priors])
-        for site, column, value in zip(
-            problem.sites, np.atleast_2d(fitted.draws[name].T), truth[name].ravel(), strict=False
+    fitted = fit(simulated, int(random.integers(2**31)), one_core=True)
+    pairs: dict[str, tuple[np.ndarray, float]] = {}
+    for name in dict.fromkeys(["R0", *problem.priors, *truth]):
+        columns = fitted.draws[name].reshape(len(fitted.draws[name]), -1).T
+        pairs |= zip(
+            _labels(problem, name, truth[name].ndim), zip(columns, truth[name].ravel(), strict=True), strict=False
         )
-    }
     scores = (
         likelihood.log_likelihood(simulated, *given).sum(axis=1)
         for given in ((fitted.expected, fitted.draws), (expected, truth))
     )
     pairs[LIKELIHOOD] = (next(scores), next(scores)[0])
     # Ties are split at random, which makes a rank exactly uniform.
-    ranks = {
-        name: (np.sum(column < value) + random.uniform() * (1 + np.sum(column == value))) / (len(column) + 1)
-        for name, (column, value) in pairs.items()
-    }
+    ranks = {}
+    for name, (column, value) in pairs.items():
+        tied = np.isclose(column, value, rtol=1e-9, atol=0)
+        ranks[name] = (np.sum((column < value) & ~tied) + random.uniform() * (1 + tied.sum())) / (len(column) + 1)
     return {"ranks": ranks, "converged": not fitted.failures}
+
+
+def _labels(problem: Problem, name: str, dimensions: int) -> list[str]:
+    """Of a quantity's columns. A lone host's part is R0 itself, and gets none."""
+    sites = [[site] if len(problem.sites) > 1 else [] for site in problem.sites] if dimensions > 1 else [[]]
+    hosts = [[host] for host in problem.model.hosts if len(problem.model.hosts) > 1] if dimensions > 2 else [[]]
+    return [f"{name}[{', '.join(site + host)}]" if site + host else name for site in sites for host in hosts]
 
 
 def widest_gap(replicates: int, unknowns: int) -> float:

@@ -9,15 +9,18 @@ import numpy as np
 from arviz_stats.base import array_stats
 from scipy import stats
 
+from wormfit.bayes import misfit
 from wormfit.bayes.draws import Draws, at_site
 from wormfit.bayes.problem import Problem
 from wormfit.dynamics.evaluate import evenly
-from wormfit.wording import listed
+from wormfit.wording import figure, listed
 
 LEARNT = 0.25  # the narrowing from which a value counts as learnt from the data
 MOVED = 1.0  # the shift, in prior standard deviations, that counts likewise
 TANGLED = 0.8  # the correlation from which two parameters are not told apart
 SENSITIVE = 0.05  # the usual threshold for power-scaling (Kallioinen et al. 2024)
+CONFLICT = 0.005  # the chance, under the priors, of a posterior so far from them
+RESTS_ON = 0.9  # the share of R0 that the examined hosts must hold by themselves
 _DELTA = 0.01
 _SITES_SCALED = 8  # power-scaling gives the largest sensitivity among this many sites
 
@@ -29,7 +32,14 @@ class Checks:
     problems: list[str] = field(default_factory=list)
 
 
-def check(problem: Problem, draws: Draws, prior: Draws, simulated: dict[str, np.ndarray], scores: np.ndarray) -> Checks:
+def check(
+    problem: Problem,
+    draws: Draws,
+    prior: Draws,
+    simulated: dict[str, np.ndarray],
+    scores: np.ndarray,
+    expected: np.ndarray,
+) -> Checks:
     """`simulated` holds the predictive draws of the "prior" and the "posterior"; `scores` is the log likelihood."""
     checks = Checks()
     _narrowing(checks, problem, draws, prior)
@@ -37,7 +47,70 @@ def check(problem: Problem, draws: Draws, prior: Draws, simulated: dict[str, np.
     _power_scaling(checks, draws["R0"], log_priors(problem, draws), scores)
     for stage, rows in simulated.items():
         _predictive(checks, problem, stage, rows)
+    _patterns(checks, misfit.Predictions(problem, simulated["posterior"], expected))
+    _conflict(checks, problem, draws)
+    _unexamined(checks, problem, draws)
     return checks
+
+
+def _patterns(checks: Checks, predictions: misfit.Predictions) -> None:
+    problem = predictions.problem
+    if sites := misfit.changed_sites(predictions):
+        what = "Prevalence" if all(row.is_share for row in problem.rows) else "The level of infection"
+        checks.problems.append(misfit.change_in_words(sites, len(problem.sites) > 1, what))
+    checks.problems += misfit.runs_of_misses(predictions)
+
+
+def _conflict(checks: Checks, problem: Problem, draws: Draws) -> None:
+    """Over surveys drawn from the priors, a posterior mean varies by as much as the posterior is narrower than they."""
+    has_positives = np.bincount(problem.site_of_row, problem.observed) > 0
+    shifts, gains, odd = {}, {}, []
+    for name in problem.priors:
+        scores = _normal_scores(problem, name, draws)
+        shift, gain = scores.mean(axis=0), np.maximum(1 - scores.var(axis=0), 0.0)
+        # Little noise is no conflict; nor is a survey with no positives, which has its chance of being free.
+        if name in ("dispersion", "clustering", "R0_spread") or (name == "R0_typical" and not has_positives.any()):
+            shift = np.maximum(shift, 0.0)
+        elif name == problem.sampled_r0 and problem.is_endemic:
+            shift = np.where(has_positives, shift, 0.0)
+        worst = int(np.abs(shift).argmax())
+        if 2 * stats.norm.sf(abs(shift[worst]) / np.sqrt(max(gain[worst], 0.5))) < CONFLICT / len(shift):
+            odd.append((name, worst))
+        if len(shift) == 1:
+            shifts[name], gains[name] = shift[0], gain[0]
+    if (
+        not odd
+        and shifts
+        and stats.chi2.sf(np.sum(np.square([*shifts.values()])), sum(gains.values()) + 1) < CONFLICT / 2
+    ):
+        odd = [(name, 0) for name in sorted(shifts, key=lambda name: -abs(shifts[name]))[:3] if abs(shifts[name]) > 1]
+
+    def described(name: str, site: int) -> str:
+        low, high = problem.priors[name].quantile([0.025, 0.975])
+        median = np.median(draws[name].reshape(len(draws[name]), -1)[:, site])
+        where = f" at {problem.sites[site]}" if name in problem.by_site and len(problem.sites) > 1 else ""
+        return f"{name}{where} (fitted {figure(float(median))}; prior {figure(low)} to {figure(high)})"
+
+    if odd:
+        checks.problems.append(
+            f"The data conflict with the prior of {listed((described(*each) for each in odd), 5)}, so the fit is a "
+            "compromise between them. Check that prior and its unit, or widen it under [priors] in a study."
+        )
+
+
+def _unexamined(checks: Checks, problem: Problem, draws: Draws) -> None:
+    hosts = problem.model.hosts
+    examined = np.array([any(row.population == host for row in problem.rows) for host in hosts])
+    if examined.all():
+        return
+    with np.errstate(all="ignore"):
+        held = np.nanmedian(draws["R0_by_host"][:, :, examined].sum(axis=2) / draws["R0"], axis=0).min()
+    if held < RESTS_ON:
+        missing = listed(host for host, seen in zip(hosts, examined, strict=True) if not seen)
+        checks.problems.append(
+            f"R0 rests on {missing}, and nobody examined {missing}: that part comes from the priors and the model's fixed "
+            f"values, not from the data. Add a survey of {missing}, or check those values and quote R0 as resting on them."
+        )
 
 
 def _normal_scores(problem: Problem, name: str, draws: Draws, prior: Draws | None = None) -> np.ndarray:
@@ -168,7 +241,8 @@ def _predictive(checks: Checks, problem: Problem, stage: str, simulated: np.ndar
     rows = listed((f"{index + 1} ({problem.rows[index].label})" for index in odd), 6)
     if len(odd) and stage == "posterior":
         checks.problems.append(
-            f"The model cannot explain row{'s' * (len(odd) > 1)} {rows} of the data, even after fitting."
+            f"The model cannot explain row{'s' * (len(odd) > 1)} {rows} of the data, even after fitting. Check the data there, "
+            "and whether the model lacks something that sets them apart."
         )
     elif len(odd):
         checks.problems.append(
@@ -178,5 +252,5 @@ def _predictive(checks: Checks, problem: Problem, stage: str, simulated: np.ndar
     if stage == "posterior" and outside > max(len(odd), stats.binom.ppf(0.995, count, 0.05)):
         checks.problems.append(
             f"{outside} of {count} rows lie outside their 95% predictive intervals, so the data vary more "
-            "than the model allows."
+            "than the model allows. Give `clustering` a prior for samples of herds or villages, or fit groups apart."
         )

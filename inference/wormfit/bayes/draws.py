@@ -8,9 +8,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from wormfit.bayes.expected import Expectation
+from wormfit.bayes.expected import STOPS, Expectation
 from wormfit.bayes.problem import Problem
-from wormfit.dynamics import evaluate
+from wormfit.dynamics import evaluate, mesh
 from wormfit.errors import bad
 
 Draws: TypeAlias = dict[str, np.ndarray]
@@ -55,9 +55,9 @@ def wanted_numbers(problem: Problem) -> tuple[str, ...]:
     return ("R0", "by_host", "R0_averaged") if problem.model.period else ("R0", "by_host")
 
 
-def _numbers(problem: Problem, draws: Draws, frozen: float = 0.0) -> Draws:
+def _numbers(problem: Problem, draws: Draws) -> Draws:
     flat, columns = at_listed_scale(problem, draws)
-    numbers = evaluate.reproduction_numbers(problem.model, flat, wanted_numbers(problem), frozen)
+    numbers = evaluate.reproduction_numbers(problem.model, flat, wanted_numbers(problem))
     return {name: values.reshape(-1, columns, *values.shape[1:]) for name, values in numbers.items()}
 
 
@@ -90,14 +90,22 @@ def completed(problem: Problem, draws: Draws) -> Draws:
     """The draws with the scale parameter and every reproduction number that the model has."""
     model, scale, sites = problem.model, problem.study.scale, len(problem.sites)
     numbers = _numbers(problem, draws)
-    if problem.regime == "trajectory" and evaluate.with_r0(model, problem.varied).has_dated_changes:
-        numbers["R0_final"] = _numbers(problem, draws, problem.last_time)["R0"]
     ratio = np.ones((1, sites))
     if scale:
         ratio = draws[str(problem.sampled_r0)] / numbers[str(problem.sampled_r0)]
         draws = {**draws, scale: ratio * model.parameters[scale].value}
     by_host = numbers.pop("by_host") * ratio[:, :, None]
-    return {name: values * ratio for name, values in numbers.items()} | {"R0_by_host": by_host} | draws
+    numbers = {name: values * ratio for name, values in numbers.items()}
+    if problem.regime == "trajectory" and evaluate.with_r0(model, problem.varied).has_dated_changes:
+        # After a change, R0 need not follow the scale parameter, so it is found afresh.
+        final = evaluate.reproduction_numbers(model, _by_draw_and_site(problem, draws), ["R0"], problem.last_time)
+        numbers["R0_final"] = final["R0"].reshape(-1, sites)
+    return numbers | {"R0_by_host": by_host} | draws
+
+
+def _by_draw_and_site(problem: Problem, draws: Draws) -> Draws:
+    sites = len(problem.sites)
+    return {name: draws[name].ravel() if draws[name].ndim > 1 else draws[name].repeat(sites) for name in problem.varied}
 
 
 def expectations(
@@ -106,5 +114,10 @@ def expectations(
     """What each of the completed draws expects of each row."""
     problem = expectation.problem
     used = {name: draws[name] for name in (*problem.varied, *problem.observation) if name in draws}
+    if expectation.solver.method != "rk4" and mesh.timing_parameters(expectation.system, expectation.frozen):
+        meshes, sites = expectation.meshes(_by_draw_and_site(problem, draws)), len(problem.sites)
+        used[STOPS] = mesh.padded(
+            [np.unique(np.concatenate(meshes[n : n + sites])) for n in range(0, len(meshes), sites)]
+        )
     key = ("expected", problem.shape, expectation.solver)
     return evaluate.each(expectation.system, key, expectation, used, longest, batch=32, label=label)

@@ -1,6 +1,5 @@
 """What the model expects each row to show, as a JAX function of the unknowns."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from wormfit.bayes.adjustments import as_seen
 from wormfit.bayes.problem import Problem
-from wormfit.dynamics import equilibria
+from wormfit.dynamics import equilibria, mesh
 from wormfit.dynamics.cohort import prevalence_by_age
 from wormfit.dynamics.evaluate import with_r0
 from wormfit.dynamics.march import march
@@ -19,10 +19,10 @@ from wormfit.dynamics.network import State, Values
 from wormfit.dynamics.reproduction import POINTS, reproduction
 from wormfit.dynamics.system import System
 from wormfit.dynamics.trajectory import Tallied, Tally, integrate, stepper, untallied
+from wormfit.spec.algebra import names
 from wormfit.surveys.survey import Row
 
-SMALLEST = 1e-30  # expectations stay above 0, so that a far-off proposal has a likelihood to compare
-LARGEST_SHARE = 1 - 1e-15
+STOPS = "#stops"  # beside a draw's unknowns: its own mesh, for an adaptive solver
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,8 @@ class Solver:
     tolerance: float = 1e-7  # of the adaptive ones
     points: int = POINTS[0]  # times of the period, for a seasonal R0
     differentiable: bool = True
+    capped: bool = False  # whether the unknowns move a brief change, so that adaptive steps too must stay short
+    adjusted: bool = True  # for pools, tests and reporting; otherwise the rows' true values are given
 
 
 def _tally(row: Row) -> Tally:
@@ -83,10 +85,12 @@ class Expectation:
         scale = self.problem.study.scale
         if scale and scale not in unknowns:
             unknowns = {**unknowns, scale: self.scale(unknowns)}
-        return self.as_seen(self.true_values(unknowns, longest), unknowns)
+        true = self.true_values(unknowns, longest)
+        return as_seen(self.problem, true, unknowns, jnp) if self.solver.adjusted else true
 
     def true_values(self, unknowns: Values, longest: Any) -> Array:
         shared, own = self._split(unknowns)
+        shared |= {STOPS: unknowns[STOPS]} if STOPS in unknowns else {}
         table = self._at_equilibrium if self.problem.regime == "equilibrium" else self._over_time
         if len(self.problem.sites) == 1:
             return _pick(
@@ -103,10 +107,9 @@ class Expectation:
         """
         year, places = self.problem.model.year, dict[tuple[Tally, float, float], int]()
         indices = []
-        for row, (start, end) in zip(self.problem.rows, self.problem.spans, strict=True):
-            if row.age_min is not None:
-                last = np.inf if row.age_max is None else (np.floor(row.age_max) + 1) * year
-                key = Tally("age", str(row.population)), row.age_min * year, last
+        for row, (start, end), ages in zip(self.problem.rows, self.problem.spans, self.problem.bands, strict=True):
+            if ages:
+                key = Tally("age", str(row.population)), ages[0] * year, ages[1] * year
             elif self.problem.regime == "equilibrium":
                 key = _tally(row), 0.0, (end - start) * (row.kind == "cases")
             else:
@@ -155,14 +158,35 @@ class Expectation:
         return np.zeros_like(times), times
 
     @cached_property
+    def _ends(self) -> np.ndarray:
+        ends = [0.0, *self._wrapped(self.problem.spans)[1].ravel()]
+        return np.unique([*ends, self.problem.model.period if self.problem.regime == "periodic" else max(ends) or 1.0])
+
+    @property
+    def frozen(self) -> float | None:
+        return 0.0 if self.problem.is_endemic else None
+
+    def meshes(self, points: Values, moving_only: bool = False) -> list[np.ndarray]:
+        """At each point, within the time that the rows need."""
+        features = [node for node in mesh.features(self.system, self.frozen) if not moving_only or names(node) != {"t"}]
+        return mesh.edges(self.system, points, 0.0, self._ends[-1], features)
+
+    @cached_property
+    def _mesh(self) -> np.ndarray:
+        """At the listed values."""
+        return self.meshes({name: np.array([value]) for name, value in self.system.defaults.items()})[0]
+
+    @cached_property
     def times(self) -> np.ndarray:
-        """Where the solver must stop: the rows' ends, and dated changes as they fall at the listed values."""
-        stops = [0.0, *self._wrapped(self.problem.spans)[1].ravel()]
-        if self.problem.regime == "periodic":
-            return np.unique([*stops, self.problem.model.period or 0.0])
-        with jax.ensure_compile_time_eval():
-            changes = [float(time) for time in self.system.change_times(self.system.defaults)]
-        return np.unique([*stops, *(time for time in changes if 0 < time < max(stops)), max(stops) or 1.0])
+        """Where the solver must stop: the rows' ends, and changes in the rates as they fall at the listed values."""
+        return np.union1d(self._ends, self._mesh)
+
+    @cached_property
+    def fineness(self) -> np.ndarray:
+        """The share of the longest step that the fast solver takes on its way to each of the `times`."""
+        span = self._ends[-1]
+        cells = np.concatenate([[0.0], self._mesh, [span]])
+        return mesh.shares_of_step(self.times, cells, min(self.problem.model.period or span, span))
 
     def start(self, parameters: Values, longest: Any) -> State:
         """The state at t = 0."""
@@ -172,11 +196,15 @@ class Expectation:
 
     def _solve(self, parameters: Values, longest: Any) -> Tallied:
         system, solver, times = self.system, self.solver, jnp.asarray(self.times)
+        stops, parameters = parameters.get(STOPS), {name: parameters[name] for name in self.problem.varied}
         start, frozen = self.start(parameters, longest), jnp.zeros(()) if self.problem.is_endemic else None
         if solver.method == "rk4":
             ode = stepper(system, system.network, solver.capacity, self.tallies, solver.window)
-            return march(ode, untallied(start, self.tallies), (dict(parameters), frozen), times, longest)
+            steps = longest if (self.fineness == 1).all() else longest * jnp.asarray(self.fineness)
+            return march(ode, untallied(start, self.tallies), (dict(parameters), frozen), times, steps)
         options: dict[str, Any] = {"stiff": solver.method == "stiff", "tolerance": solver.tolerance, "frozen": frozen}
+        options["stops"] = self._mesh if stops is None else stops
+        options["longest"] = longest if solver.capped and stops is None else mesh.longest_step(system, self.times[-1])
         return integrate(
             system, parameters, start, times, tallies=self.tallies, differentiable=solver.differentiable, **options
         )
@@ -196,26 +224,3 @@ class Expectation:
                 part = jnp.where(length > 0, gained / divisor, part)
             parts.append(part * self._units(measure, parameters))
         return jnp.concatenate(parts)
-
-    def as_seen(self, true: Array, unknowns: Values) -> Array:
-        """True values, as pooling, an imperfect test and under-reporting show them."""
-        rows = self.problem.rows
-        is_share = np.array([row.is_share for row in rows])
-        share = jnp.clip(true, 0.0, LARGEST_SHARE)
-        if any(row.pool_size for row in rows):
-            share = -jnp.expm1(np.array([float(row.pool_size or 1) for row in rows]) * jnp.log1p(-share))
-        sensitivity, specificity = (self._column(name, unknowns) for name in ("sensitivity", "specificity"))
-        share = jnp.minimum(sensitivity * share + (1 - specificity) * (1 - share), LARGEST_SHARE)
-        return jnp.maximum(jnp.where(is_share, share, true * self._column("reporting", unknowns)), SMALLEST)
-
-    def _column(self, name: str, unknowns: Mapping[str, Any]) -> Any:
-        """Each row's own number, or the parameter that it names, or the study's, or 1."""
-        problem = self.problem
-        fallback: float | str = name if name in problem.observation else 1.0
-        cells = [fallback if (cell := getattr(row, name)) is None else cell for row in problem.rows]
-        column: Any = np.array([0.0 if isinstance(cell, str) else cell for cell in cells])
-        for named in sorted({cell for cell in cells if isinstance(cell, str)}):
-            value: Any = problem.fixed[named] if named in problem.fixed else unknowns[named]
-            value = value[problem.site_of_row] if jnp.ndim(value) else value
-            column = jnp.where(np.array([cell == named for cell in cells]), value, column)
-        return column

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from wormfit import progress
-from wormfit.bayes import accuracy, nuts, ridge
+from wormfit.bayes import accuracy, nuts, ridge, search
 from wormfit.bayes import draws as drawing
 from wormfit.bayes.accuracy import Plan
 from wormfit.bayes.diagnostics import MAX_R_HAT, MIN_ESS, MIN_TAIL_ESS_OF_R0, Diagnostics, diagnose
@@ -16,7 +16,8 @@ from wormfit.bayes.problem import Problem
 from wormfit.cluster import cores
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.runtime import engine
-from wormfit.errors import bad
+from wormfit.errors import SolveError, bad
+from wormfit.wording import figure, listed
 
 TRIES = 3  # at the convergence rule
 _TOP_UPS = 2  # longer runs of a converged fit, for R0's tail
@@ -25,6 +26,8 @@ _QUICK_PILOT = replace(_PILOT, draws=150, tune=100, chains=1)
 _SMALLER_STEPS = (0.9, 0.95, 0.985, 0.997)  # target acceptance rates
 _FEW_SITES = 10
 _SMALL_SAMPLE = 100
+_SHORTEST_CHAIN = 100  # that can be said to have missed a peak
+_CLIMBS, _QUICK_CLIMBS = 12, 3
 
 
 @dataclass
@@ -38,11 +41,18 @@ class Fit:
     solver: dict[str, Any]
     notes: list[str] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=dict)
+    peaks: list[str] = field(default_factory=list)  # separate parts of the posterior that the chains did not join
 
     @property
     def failures(self) -> list[str]:
         """Why the result is not to be trusted."""
         failures = self.diagnostics.failures
+        if self.peaks:
+            failures = [
+                f"the posterior has {len(self.peaks)} separate peaks, at {listed(self.peaks)}, and the chains cannot cross "
+                "between them to weigh them; add data that tell them apart, or keep to one with `lower` or `upper` "
+                "on its prior"
+            ]
         if accuracy.error_matters(self.solver):
             error = self.solver["max_log_likelihood_error"]
             failures.append(
@@ -51,6 +61,25 @@ class Fit:
         if failed := self.solver["failed_draws"]:
             failures.append(f"{failed} draws could not be solved at a tight tolerance; narrow the widest priors")
         return failures
+
+
+@dataclass(frozen=True)
+class _Chains:
+    points: np.ndarray  # by chain and draw
+    statistics: dict[str, np.ndarray]
+
+    @staticmethod
+    def joined(runs: "list[_Chains]") -> "_Chains":
+        statistics = {name: np.vstack([run.statistics[name] for run in runs]) for name in runs[0].statistics}
+        return _Chains(np.vstack([run.points for run in runs]), statistics)
+
+    @property
+    def clouds(self) -> list[search.Cloud]:
+        return [search.Cloud(*chain) for chain in zip(self.points, self.statistics["lp"], strict=True)]
+
+    @property
+    def whole(self) -> search.Cloud:
+        return search.Cloud(self.points.reshape(-1, self.points.shape[-1]), self.statistics["lp"].ravel())
 
 
 @engine()
@@ -68,10 +97,10 @@ def prepare(problem: Problem, random: np.random.Generator) -> Plan:
 
 
 @engine()
-def fit(problem: Problem, seed: int, quick: bool = False) -> Fit:
-    """`quick` draws only what the convergence rule needs, on one core: for one of many fits."""
+def fit(problem: Problem, seed: int, quick: bool = False, one_core: bool = False) -> Fit:
+    """`quick` draws only what the convergence rule needs, on one core: for one of many sites."""
     random, given = np.random.default_rng(seed), problem.study.sampler
-    automatic, threads = given.draws is None and given.tune is None, 1 if quick else cores()
+    automatic, threads = given.draws is None and given.tune is None, 1 if quick or one_core else cores()
     long_tail = problem.regime == "equilibrium" and not quick and len(problem.sites) <= _FEW_SITES
     settings = nuts.Settings(
         draws=given.draws or (1500 if long_tail else 900 if quick else 1000),
@@ -82,14 +111,16 @@ def fit(problem: Problem, seed: int, quick: bool = False) -> Fit:
     plan, points = _starts(prepare(problem, random), random)
     seconds, notes = {"sampling": 0.0}, list[str]()
 
-    def sample(how: nuts.Settings, shear: ridge.Shear | None) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    def sample(how: nuts.Settings, starts: np.ndarray, shear: ridge.Shear | None = None) -> _Chains:
         started, log_density = time.perf_counter(), plan.log_density()
-        starts = shear.apply(points, -1) if shear else points
-        drawn, statistics = nuts.sample(
-            shear.wrap(log_density) if shear else log_density, starts, how, _seed(random), threads
-        )
+        if shear:
+            log_density, starts = shear.wrap(log_density), shear.apply(starts, -1)
+        drawn, statistics = nuts.sample(log_density, starts, how, _seed(random), threads)
         seconds["sampling"] += time.perf_counter() - started
-        return (shear.apply(drawn) if shear else drawn).reshape(-1, drawn.shape[-1]), statistics
+        return _Chains(shear.apply(drawn) if shear else drawn, statistics)
+
+    def scout(summit: np.ndarray) -> search.Cloud:
+        return sample(_QUICK_PILOT, summit[None, :] + 1e-3 * random.normal(size=(1, len(summit)))).clouds[0]
 
     # A few small samples leave a ridge so broad that straightening it costs more than it saves.
     broad = (
@@ -99,15 +130,33 @@ def fit(problem: Problem, seed: int, quick: bool = False) -> Fit:
         and problem.sizes.sum() <= _SMALL_SAMPLE
     )
     piloted = settings.tune >= 100 and not broad
+    tops = _summits(plan, seed, _QUICK_CLIMBS if quick and problem.regime == "equilibrium" else _CLIMBS)
+    # With no pilot to judge them by, only summits nearly as high as the highest must be reached.
+    parts, landmarks = [points], [top.point for top in tops if top.height > tops[0].height - 3]
     if piloted:
-        points = sample(_QUICK_PILOT if quick else _PILOT, None)[0]
-    top_ups = _TOP_UPS if long_tail and automatic else 0
+        clouds = search.peaks(sample(_QUICK_PILOT if quick else _PILOT, points).clouds, tops, scout)
+        parts, landmarks = [cloud.points for cloud in clouds], [cloud.centre for cloud in clouds]
+    top_ups, result = _TOP_UPS if long_tail and automatic else 0, None
     while True:
-        if piloted:
-            plan = accuracy.tuned(plan, points[evaluate.evenly(len(points), 32)], accuracy.ERROR_THAT_MATTERS / 4)
-        points, statistics = sample(settings, _shear(plan, points) if piloted else None)
-        result = _assess(plan, settings, plan.density.natural(points), statistics, seconds)
+        try:
+            if piloted:
+                points = np.vstack([part[evaluate.evenly(len(part), 32)] for part in parts])
+                plan = accuracy.tuned(plan, points, accuracy.ERROR_THAT_MATTERS / 4)
+            shear = _shear(plan, parts[0]) if piloted and len(parts) == 1 else None
+            shares = np.bincount(np.arange(settings.chains) % len(parts))
+            chains = _Chains.joined(
+                [sample(replace(settings, chains=int(n)), parts[i], shear) for i, n in enumerate(shares)]
+            )
+            result = _assess(plan, settings, plan.density.natural(chains.whole.points), chains.statistics, seconds)
+        except SolveError as error:
+            if result is None:
+                raise
+            notes.append(f"A further try at sampling failed, so the one before it is kept. {error}")
+            break
+        result.peaks, parts = _separate(plan, chains, landmarks), [chains.whole.points]
         tail = result.diagnostics.tail_ess_of_r0
+        if result.peaks:
+            break
         if (better := _improved(result, automatic)) and len(notes) + 1 < TRIES:
             (plan, settings, reason), piloted = better, piloted or automatic
             notes.append(f"Sampling was repeated {reason}.")
@@ -144,6 +193,38 @@ def _starts(plan: Plan, random: np.random.Generator) -> tuple[Plan, np.ndarray]:
             raise bad(plan.problem.study.name, "the model could not be solved at any draw from its priors.", remedy)
         _require_infection(plan, evaluate.subset(draws, best))
         return accuracy.tuned(plan, points[best], 0.5 + 0.01 * np.abs(heights[best])), points[best]
+
+
+def _summits(plan: Plan, seed: int, climbs: int) -> list[search.Summit]:
+    """Climbs from all over the priors, far into their tails."""
+    count = 10 * climbs if plan.solver.method == "rk4" else 3 * climbs
+    draws = drawing.from_prior(plan.problem, 128, np.random.default_rng([seed, 2]), central=0.999, stratified=True)
+    with progress.bar("Searching"):
+        return search.summits(plan.log_density(), plan.density.real(draws)[:count], climbs)
+
+
+def _separate(plan: Plan, chains: _Chains, landmarks: list[np.ndarray]) -> list[str]:
+    """Where the posterior's peaks are, if the search found some that not every chain has reached."""
+    clouds = chains.clouds
+    if chains.points.shape[1] < _SHORTEST_CHAIN or all(cloud.covers(x) for cloud in clouds for x in landmarks):
+        return []
+    centres: list[np.ndarray] = []
+    for point in (*(cloud.centre for cloud in clouds), *landmarks):
+        is_known = any(cloud.covers(point) and cloud.covers(x) for cloud in clouds for x in centres)
+        if not is_known and not any(np.allclose(point, x, atol=0.05) for x in centres):
+            centres.append(point)
+    if len(centres) < 2:
+        return []
+    spread = np.median([cloud.points.std(axis=0) for cloud in clouds], axis=0)
+    places = plan.density.natural(np.array(centres))
+    first = plan.density.natural(np.array([centres[0], centres[0] + spread]))
+    columns = {name: values.reshape(len(values), -1) for name, values in places.items()}
+    with np.errstate(all="ignore"):
+        apart = {name: np.nan_to_num(np.ptp(x, axis=0) / np.ptp(first[name], axis=0)) for name, x in columns.items()}
+    name = max(apart, key=lambda key: apart[key].max())
+    site = int(apart[name].argmax())
+    label = name + (f"[{plan.problem.sites[site]}]" if columns[name].shape[1] > 1 else "")
+    return [f"{label} = {figure(value)}" for value in np.sort(columns[name][:, site])]
 
 
 def _require_infection(plan: Plan, draws: Draws) -> None:

@@ -1,50 +1,138 @@
 """The chance that a site is free of infection, which a settled fit otherwise rules out by assuming R0 > 1.
 
-The Bayes factor for R0 ≤ 1 is the posterior mean, over everything but the site's R0, of the likelihood with no
-infection divided by the likelihood averaged over the prior of that R0. The other sites are taken to be infected.
+The Bayes factor for R0 ≤ 1 is the posterior mean of a ratio: the likelihood with no infection at the site, over the
+likelihood averaged over the prior of its R0. The other sites are taken to be infected.
+
+An uncertain specificity decides that ratio, and few draws have the low values that a free site needs. So it is
+integrated out of both likelihoods, with every site's R0, and the draws only stand for the rest.
 """
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
+from scipy.interpolate import PchipInterpolator
 
+from wormfit.bayes import adjustments
 from wormfit.bayes import draws as drawing
 from wormfit.bayes.accuracy import Plan
 from wormfit.bayes.draws import Draws
+from wormfit.bayes.expected import Expectation
 from wormfit.bayes.likelihood import log_likelihood
+from wormfit.bayes.problem import Problem
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.runtime import engine
+from wormfit.wording import SMALL_ERROR
 
-_SCORES = np.linspace(-7, 7, 43)  # where R0's prior is sampled, in standard deviations
+_SOLVED = np.linspace(-7, 7, 43)  # where the model is solved, in standard deviations of R0's prior
+_TESTS = np.linspace(-5, 5, 81)  # likewise for the specificity
+_FIRST_DRAWS = 16
+_MOST_SCORES = 4e7  # likelihoods of one row: some seconds
+
+
+class Chance(NamedTuple):
+    probability: float
+    error: float  # Monte Carlo
 
 
 @engine()
-def probability_free(plan: Plan, draws: Draws, most: int = 256) -> dict[str, float]:
-    """For each site whose positives, if it has any, could all be false. At the others it is 0."""
-    problem, scale = plan.problem, plan.problem.study.scale
+def probability_free(plan: Plan, draws: Draws, most: int = 1024) -> dict[str, Chance]:
+    """For each site whose positives, if it has any, could all be false. At the others it is 0.
+
+    It takes more of the draws, up to `most`, until the error is small.
+    """
+    problem = plan.problem
     specificity = problem.fixed.get("specificity", 1.0 if "specificity" not in problem.priors else None)
     certain = {
         row.site
         for row in problem.rows
         if row.observed > 0 and (not row.is_share or (specificity if row.specificity is None else row.specificity) == 1)
     }
-    if not problem.is_endemic or scale is None or len(certain) == len(problem.sites):
+    if not problem.is_endemic or problem.study.scale is None or len(certain) == len(problem.sites):
         return {}
-    count = min(most, max(16, 2048 // len(problem.sites)), evaluate.count(draws))
-    some = evaluate.subset(draws, evaluate.evenly(evaluate.count(draws), count).repeat(len(_SCORES) + 1))
+    scores, name = _scores(problem), _uncertain_specificity(problem)
+    work = len(scores) * len(problem.rows) * (30 if problem.has_clustered_pools else 1)
+    name = name if _FIRST_DRAWS * work * len(_TESTS) <= _MOST_SCORES else None
+    affordable = min(_MOST_SCORES / work / (len(_TESTS) if name else 1), 8192 / len(problem.sites))
+    # Draws far apart in the chains are all but independent.
+    limit = int(min(max(min(most, affordable, evaluate.count(draws) / 4), _FIRST_DRAWS), evaluate.count(draws)))
+    random = np.random.default_rng(0)
+    order, factors = (
+        random.permutation(evaluate.evenly(evaluate.count(draws), limit)),
+        np.empty((0, len(problem.sites))),
+    )
+    while True:
+        some = evaluate.subset(draws, order[len(factors) : max(2 * len(factors), _FIRST_DRAWS)])
+        factors = np.vstack([factors, _log_factors(plan, some, scores, name, random)])
+        chances = {
+            site: _chance(factors[:, index], problem.study.prior_free)
+            for index, site in enumerate(problem.sites)
+            if site not in certain
+        }
+        if len(factors) == limit or max(chance.error for chance in chances.values()) < SMALL_ERROR / 3:
+            return chances
+
+
+def _scores(problem: Problem) -> np.ndarray:
+    """Where the likelihood is taken, finely enough for the largest sample."""
+    seen = np.bincount(problem.site_of_row, np.where(problem.sizes > 0, problem.sizes * problem.pool_sizes, 100)).max()
+    return np.linspace(-7, 7, int(np.clip(8 * np.sqrt(seen), 141, 1001)))
+
+
+def _uncertain_specificity(problem: Problem) -> str | None:
+    """Of those with a prior, the one that most rows use."""
+    named = ["specificity" if row.specificity is None else row.specificity for row in problem.rows if row.is_share]
+    free = [
+        name
+        for name in named
+        if name in problem.priors and name not in (*problem.by_site, *problem.model.dynamic_parameters)
+    ]
+    return str(max(free, key=free.count)) if free else None
+
+
+def _true_values(plan: Plan, draws: Draws) -> np.ndarray:
+    """By draw, R0 and row. The first R0 is below 1, which stands for no infection."""
+    problem, count, scale = plan.problem, evaluate.count(draws), str(plan.problem.study.scale)
+    some = evaluate.subset(draws, np.arange(count).repeat(len(_SOLVED) + 1))
     if problem.is_pooled:
-        r0 = 1 + (some["R0_typical"] - 1) * np.exp(some["R0_spread"] * np.tile([0, *_SCORES], count))
+        r0 = 1 + (some["R0_typical"] - 1) * np.exp(some["R0_spread"] * np.tile([0, *_SOLVED], count))
     else:
-        r0 = np.tile([0, *problem.r0_prior.quantile(stats.norm.cdf(_SCORES))], count)
-    r0[:: len(_SCORES) + 1] = 0.1  # any R0 below 1 stands for no infection
+        r0 = np.tile([0, *problem.r0_prior.quantile(stats.norm.cdf(_SOLVED))], count)
+    r0[:: len(_SOLVED) + 1] = 0.1
     some[scale] = some[scale] * np.clip(r0, 0.1, 1e4)[:, None] / some["R0"]
-    scores = log_likelihood(problem, drawing.expectations(plan.expectation, some, plan.longest), some)
-    weights, prior = special.softmax(-(_SCORES**2) / 2), problem.study.prior_free
-    chances = {}
-    for index, site in enumerate(problem.sites):
-        if site not in certain:
-            table = scores[:, problem.site_of_row == index].sum(axis=1).reshape(count, -1)
-            # A solve fails only at an extreme R0, where a site that may be free has no likelihood to speak of.
-            infected = special.logsumexp(np.nan_to_num(table[:, 1:], nan=-np.inf), axis=1, b=weights)
-            factor = special.logsumexp(table[:, 0] - infected) - np.log(count)
-            chances[site] = float(special.expit(factor + special.logit(prior)))
-    return chances
+    unadjusted = Expectation(problem, replace(plan.solver, adjusted=False))
+    true = np.array(drawing.expectations(unadjusted, some, plan.longest)).reshape(count, len(_SOLVED) + 1, -1)
+    true[:, 0] = np.nan_to_num(true[:, 0])
+    for index in range(1, len(_SOLVED) + 1):  # a solve fails only at an extreme R0, where its neighbour will do
+        true[:, index] = np.where(np.isfinite(true[:, index]), true[:, index], true[:, index - 1])
+    return np.maximum(true, adjustments.SMALLEST)
+
+
+def _log_factors(
+    plan: Plan, draws: Draws, scores: np.ndarray, name: str | None, random: np.random.Generator
+) -> np.ndarray:
+    """By draw and site. The grids are shifted at random for each draw, so that their error shows among the draws."""
+    problem, factors = plan.problem, []
+    used = {key: draws[key] for key in problem.priors}
+    for index, true in enumerate(_true_values(plan, draws)):
+        own = scores + random.uniform(-0.5, 0.5) * (scores[1] - scores[0])
+        tests = _TESTS + random.uniform(-0.5, 0.5) * (_TESTS[1] - _TESTS[0]) if name else np.zeros(1)
+        true = np.vstack([true[0], np.exp(PchipInterpolator(_SOLVED, np.log(true[1:]))(np.clip(own, -7, 7)))])
+        unknowns = evaluate.subset(used, np.full(len(tests) * len(true), index))
+        if name:
+            unknowns[name] = problem.priors[name].quantile(stats.norm.cdf(tests)).repeat(len(true))
+        seen = adjustments.as_seen(problem, np.tile(true, (len(tests), 1)), unknowns, np)
+        table = np.zeros((len(problem.sites), len(seen)))
+        np.add.at(table, problem.site_of_row, log_likelihood(problem, seen, unknowns).T)
+        table = table.reshape(len(problem.sites), len(tests), len(true))
+        infected = special.logsumexp(table[:, :, 1:] + special.log_softmax(-(own**2) / 2), axis=2)
+        weights = special.log_softmax(infected.sum(axis=0) - tests**2 / 2)
+        factors.append(special.logsumexp(table[:, :, 0] - infected + weights, axis=1))
+    return np.array(factors)
+
+
+def _chance(log_factors: np.ndarray, prior: float) -> Chance:
+    ratios = special.softmax(log_factors) * len(log_factors)
+    probability = special.expit(special.logsumexp(log_factors) - np.log(len(log_factors)) + special.logit(prior))
+    return Chance(float(probability), float(probability * (1 - probability) * ratios.std() / np.sqrt(len(ratios) - 1)))

@@ -28,7 +28,10 @@ def groups(
     problem: Problem, stage: str, draws: Draws, expected: np.ndarray, chains: int, random: np.random.Generator
 ) -> dict[str, xr.Dataset]:
     """The group of the `stage`, "prior" or "posterior", and the groups that follow from it."""
-    rows = {OBSERVED: likelihood.simulate(problem, expected, draws, random), "expected": expected}
+    rows = {
+        OBSERVED: likelihood.simulate(problem, expected, draws, random),
+        "expected": likelihood.means(problem, expected, draws),
+    }
     made = {
         stage: _dataset(problem, draws, chains, ("site", "host")),
         f"{stage}_predictive": _dataset(problem, rows, chains, ("row",)),

@@ -12,7 +12,7 @@ from wormfit.spec import limits
 from wormfit.spec.model import Model, Parameter
 from wormfit.spec.priors import Prior
 from wormfit.spec.study import OBSERVATION_PARAMETERS, Study, require_within
-from wormfit.surveys import matching
+from wormfit.surveys import ages, matching
 from wormfit.surveys.survey import Row
 
 ENDEMIC_R0 = Prior("lognormal", (0.0, 2.0), shift=1.0)
@@ -55,6 +55,15 @@ class Problem:
     @cached_property
     def sizes(self) -> np.ndarray:
         return np.array([row.size for row in self.rows])
+
+    @cached_property
+    def pool_sizes(self) -> np.ndarray:
+        return np.array([float(row.pool_size or 1) for row in self.rows])
+
+    @cached_property
+    def bands(self) -> tuple[tuple[float, float] | None, ...]:
+        """Each row's first and last exact age, in years."""
+        return tuple(ages.bands(self.rows))
 
     @cached_property
     def kinds(self) -> dict[str, np.ndarray]:
@@ -101,6 +110,10 @@ class Problem:
     def is_clustered(self) -> bool:
         return "clustering" in self.observation and self.fixed.get("clustering") != 0
 
+    @property
+    def has_clustered_pools(self) -> bool:
+        return self.is_clustered and bool((self.pool_sizes > 1).any())
+
     @cached_property
     def observation(self) -> dict[str, Parameter]:
         """The parameters of the observations that some row needs."""
@@ -146,7 +159,7 @@ class Problem:
         timed = self.regime != "equilibrium" or "cases" in self.kinds
         rows = tuple((row.kind, replace(row, site="", **blank)) for row in self.rows)  # type: ignore[arg-type]
         study = (self.regime, self.study.scale, self.by_site, tuple(self.priors.items()), tuple(self.fixed.items()))
-        return rows, self.site_of_row.tobytes(), self.spans.tobytes() if timed else None, study
+        return rows, self.bands, self.site_of_row.tobytes(), self.spans.tobytes() if timed else None, study
 
     @property
     def last_time(self) -> float:

@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
+from wormfit.bayes import adjustments
 from wormfit.bayes.expected import Expectation
 from wormfit.bayes.problem import Problem
 from wormfit.spec.priors import Prior
@@ -81,11 +82,15 @@ def _observe(expectation: Expectation, unknowns: dict[str, Any], longest: float)
             pm.NegativeBinomial(name, mu=mean, alpha=given["dispersion"] ** -2.0, observed=observed, shape=shape)
         elif kind == "prevalence":
             pm.CustomDist(name, mean, sizes, logp=_share_logp, random=_share_random, observed=observed, shape=shape)
-        elif problem.is_clustered:
-            weight = 1 / given["clustering"] - 1
-            pm.BetaBinomial(
-                name, n=sizes, alpha=mean * weight, beta=(1 - mean) * weight, observed=observed, shape=shape
+        elif problem.has_clustered_pools:
+            test = (adjustments.column(problem, key, unknowns, pt)[rows] for key in ("sensitivity", "specificity"))
+            parts = sizes, problem.pool_sizes[rows], *test, *adjustments.beta_shapes(mean, given["clustering"])
+            pm.CustomDist(
+                name, *parts, logp=_pools_logp, random=_pools_random, observed=observed, shape=shape, dtype="int64"
             )
+        elif problem.is_clustered:
+            alpha, beta = adjustments.beta_shapes(mean, given["clustering"])
+            pm.BetaBinomial(name, n=sizes, alpha=alpha, beta=beta, observed=observed, shape=shape)
         else:
             pm.Binomial(name, n=sizes, p=mean, observed=observed, shape=shape)
 
@@ -93,6 +98,15 @@ def _observe(expectation: Expectation, unknowns: dict[str, Any], longest: float)
 def data(problem: Problem, kind: str) -> dict[str, np.ndarray]:
     rows, number = problem.kinds[kind], float if kind == "prevalence" else np.int64
     return {OBSERVED: problem.observed[rows].astype(number), SIZES: problem.sizes[rows].astype(number)}
+
+
+def _pools_logp(value: Any, examined: Any, pool: Any, *rest: Any) -> Any:
+    counts = pt.cast(value, "float64"), pt.cast(examined, "float64")
+    return adjustments.clustered_pools(pt, pt, *counts, pool, rest[:2], rest[2:])
+
+
+def _pools_random(examined: np.ndarray, pool: np.ndarray, *rest: np.ndarray, rng: Any = None, size: Any = None) -> Any:
+    return adjustments.draw_pools(rng, examined, pool, rest[:2], rest[2:], size)
 
 
 def _share_logp(value: Any, mean: Any, size: Any) -> Any:

@@ -26,7 +26,11 @@ Vary = Annotated[str | None, Option(metavar="A,B", help="Vary only these paramet
 
 Draws = Annotated[int | None, Option(help="Draws for each chain. Turns off the automatic further tries.")]
 Tune = Annotated[int | None, Option(help="Tuning steps for each chain. Turns off the automatic further tries.")]
-Chains = Annotated[int | None, Option(help="Number of chains (default 4; 2 for batch and calibrate).")]
+Chains = Annotated[int | None, Option(help="Number of chains (default 4; 2 for batch).")]
+Regime = Annotated[
+    str | None,
+    Option(metavar="equilibrium|periodic|trajectory", help="Take transmission as settled, or follow it over time."),
+]
 PriorOnly = Annotated[bool, Option("--prior-only", help="Fit nothing, and show what the priors imply.")]
 
 Workers = Annotated[int | None, Option(help="Start this many local Dask workers; 0 works in this process.")]

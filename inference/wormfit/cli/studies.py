@@ -35,6 +35,7 @@ def fit(
     force: o.Force = False,
     set: o.Set = None,
     pooling: Annotated[str, Option(metavar="none|partial", help="Whether the sites' R0 inform each other.")] = "none",
+    regime: o.Regime = None,
     seed: o.Seed = None,
     draws: o.Draws = None,
     tune: o.Tune = None,
@@ -49,7 +50,7 @@ def fit(
 ) -> None:
     """Fit a model to a survey, without a study file."""
     given = {"seed": seed, "draws": draws, "tune": tune, "chains": chains, "prior_only": prior_only, "pooling": pooling}
-    reading = o.reading(sheet, column, encoding, decimal, date_order)
+    reading = {"regime": regime, **o.reading(sheet, column, encoding, decimal, date_order)}
     _present(wormfit.fit(model, survey, out=out, force=force, set=o.pairs("--set", set), **given, **reading), out, json)
 
 
@@ -105,6 +106,7 @@ def batch(
     by: Annotated[
         str | None, Option(metavar="COLUMN", help="Fit each value of this column, in place of each site.")
     ] = None,
+    regime: o.Regime = None,
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,
     force: Annotated[bool, Option("--force", help="Start again, and do not resume.")] = False,
@@ -123,7 +125,9 @@ def batch(
     """Fit each of many sites on its own, in parallel."""
     how = {"seed": seed, "draws": draws, "tune": tune, "chains": chains, "workers": workers, "scheduler": scheduler}
     reading = o.reading(sheet, column, encoding, decimal, date_order)
-    table = wormfit.batch(model, survey, out, by=by, force=force, set=o.pairs("--set", set), **how, **reading)
+    table = wormfit.batch(
+        model, survey, out, by=by, regime=regime, force=force, set=o.pairs("--set", set), **how, **reading
+    )
     if json:
         printing.as_json(table)
     else:

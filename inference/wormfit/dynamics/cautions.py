@@ -34,9 +34,17 @@ def of_r0(model: Model, points: Points, r0: np.ndarray, frozen: float = 0.0) -> 
     ]
 
 
-def of_zero_r0(model: Model, r0: float) -> str:
-    """Why R0 is 0 where infection can persist all the same."""
-    if r0 > 0 or not (margin := persistence.margin(model, {}, np.zeros(1))[0]) > 0:
+def of_low_r0(model: Model, r0: float) -> str:
+    """Why an R0 below 1 does not settle the matter, where heavy infection can persist all the same."""
+    if r0 >= 1:
+        return ""
+    margin = persistence.margin(model, {}, np.array([r0]))[0]
+    if r0 > 0 and margin > 1:
+        return (
+            f"{model.name}: R0 below 1 stops an invasion, but infection that is established persists here, until "
+            f"transmission falls to {figure(1 / margin)} of its present value. `wormfit equilibrium` gives the breakpoint."
+        )
+    if r0 > 0 or not margin > 0:
         return ""
     return (
         f"{model.name}: R0 is 0 because transmission vanishes faster than infection does, as when worms must mate. So a "

@@ -216,7 +216,7 @@ def merged(times: Any, mesh: Any, longest: Any) -> tuple[Array, Array, Array]:
     return together, steps, jnp.searchsorted(together, times)
 
 
-def shares_of_step(times: np.ndarray, mesh: np.ndarray) -> np.ndarray:
+def shares_of_step(times: np.ndarray, mesh: np.ndarray, span: float) -> np.ndarray:
     """For sorted `times` that hold the whole of a mesh: the share of the longest step to take on the way to each."""
     cell = np.clip(np.searchsorted(mesh, times) - 1, 0, len(mesh) - 2)
-    return np.minimum(_SHORT * np.diff(mesh)[cell] / (mesh[-1] - mesh[0]), 1.0)
+    return np.minimum(_SHORT * np.diff(mesh)[cell] / span, 1.0)

@@ -108,12 +108,7 @@ def _searched(model: Model, points: Points, r0: np.ndarray, frozen: float, **alo
     field = Balance(model, points, frozen, **along)
     if not field.system.is_seasonal(field.network):
         return _branch(field, r0)
-    averaged = (
-        r0
-        if np.isnan(r0).all()
-        else evaluate.reproduction_numbers(model, points, ["R0_averaged"], frozen)["R0_averaged"]
-    )
-    folds, least = _branch(field, averaged).folds, np.full(field.count, np.nan)
+    folds, least = _branch(field, r0).folds, np.full(field.count, np.nan)
     if folds.any():
         least[folds] = _branch(Cycle(model, evaluate.subset(points, folds), frozen, **along), r0[folds]).least
     return Branch(least, folds, [])

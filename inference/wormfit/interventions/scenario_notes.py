@@ -7,6 +7,7 @@ import numpy as np
 
 from wormfit.dynamics import evaluate, persistence
 from wormfit.interventions.setting import Setting
+from wormfit.surveys.survey import DEFAULT_SITE
 from wormfit.wording import figure
 
 _DRAWS = 8  # on which a fold is looked for
@@ -40,7 +41,7 @@ def of_row(
         notes.append(f"prevalence is still falling at time {until}, short of the goal. A later --until may reach it.")
     if reached and trend > 0 and last > 1:
         notes.append(f"prevalence is within the goal at time {until}, but rising. A later --until may show it lost.")
-    site = f" at {row['site']}" if row["site"] else ""
+    site = f" at {row['site']}" if row["site"] not in ("", DEFAULT_SITE) else ""
     return [f"Under {row['scenario']!r}{site}, {note}" for note in notes]
 
 

@@ -35,15 +35,18 @@ def methods(results: Results) -> Iterator[str]:
     adjusted = {
         "imperfect tests": any(row.sensitivity or row.specificity for row in rows)
         or {"sensitivity", "specificity"} & problem.observation.keys(),
-        "pooled samples": any(row.pool_size for row in rows),
+        "pooled samples" + (", with a beta prevalence behind them" if problem.has_clustered_pools else ""): any(
+            row.pool_size for row in rows
+        ),
         "age, by following a birth cohort": any(row.age_min is not None for row in rows),
         "under-reporting": any(row.reporting for row in rows) or "reporting" in problem.observation,
     }
+    is_beta_binomial = problem.is_clustered and not problem.has_clustered_pools
     sampler, found = summary["sampler"], summary["diagnostics"]
     sentences = [
         f"We fitted the {_REGIMES[problem.regime]} of a compartmental model (“{model.title}”) to {len(rows)} "
         f"observation{'s' * (len(rows) > 1)}, "
-        f"with {likelihoods.replace('a binomial', 'a beta-binomial') if problem.is_clustered else likelihoods}.",
+        f"with {likelihoods.replace('a binomial', 'a beta-binomial') if is_beta_binomial else likelihoods}.",
         f"We allowed for {listed(name for name, used in adjusted.items() if used)}." * any(adjusted.values()),
         "R0 is the host-to-host reproduction number"
         + (

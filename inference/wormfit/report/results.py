@@ -14,6 +14,7 @@ from wormfit.surveys.survey import records
 
 SITES_SHOWN = 4  # in figures with a panel for each site
 _FORM_LABELS = {"R0": "R0", "R0_averaged": "R0 of the yearly mean rates", "R0_final": "R0 after the dated changes"}
+PRCC_COLUMNS = ["output", "site", "design", "parameter", "prcc", "low", "high"]
 R0_FORMS = tuple(_FORM_LABELS)
 
 

@@ -1,7 +1,8 @@
 """The report of a run."""
 
 from calendar import month_name
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -42,14 +43,29 @@ def answers(results: Results, most: int) -> list[tuple[str, str, str]]:
     for form, site, place in shown:
         value, detail = summary[form][site], ""
         if form in summary["probability_above_1"] and not problem.is_endemic:
-            detail = f"; chance above 1: {chance(summary['probability_above_1'][form][site])}"
+            error = summary.get("probability_above_1_error", {}).get(form, {}).get(site)
+            detail = f"; chance above 1: {chance(summary['probability_above_1'][form][site], error)}"
         elif form == "R0" and "probability_free" in value:
-            detail = f" if infection is present; chance that it is free: {chance(value['probability_free'])}"
+            detail = f" if infection is present; chance that it is free: {_free(value)}"
         label = "Prior " * (results.stage == "prior") + results.form_label(form) + place
         found.append((label, figure(value["median"]), f"95% interval {span(value)}{detail}"))
     if new := summary.get("R0_new_site"):
         found.append(("R0, a new site", figure(new["median"]), f"95% interval {span(new)}"))
     return found
+
+
+def _free(r0: Mapping[str, Any]) -> str:
+    return chance(r0["probability_free"], r0.get("probability_free_error")) if "probability_free" in r0 else ""
+
+
+def _drawn(part: Callable[[Results], Iterable[Block]], results: Results) -> Iterator[Block]:
+    """A run that stopped early has no draws from the prior, and what needs them is left out."""
+    try:
+        yield from part(results)
+    except KeyError:
+        if "prior" in results.tree.children:
+            raise
+        yield "The rest of this section needs draws from the prior, which this run lacks."
 
 
 def run_page(results: Results) -> Page:
@@ -66,7 +82,7 @@ def run_page(results: Results) -> Page:
     sections = [
         Section(title, blocks)
         for title, part in parts.items()
-        if (blocks := [stamp(b, results.doubt) if isinstance(b, Picture) else b for b in part(results)])
+        if (blocks := [stamp(b, results.doubt) if isinstance(b, Picture) else b for b in _drawn(part, results)])
     ]
     summary = results.summary
     return Page(
@@ -150,11 +166,9 @@ def _r0(results: Results) -> Iterator[Block]:
         for index, site in enumerate(problem.sites)
     ]
     headings = ["Site", *map(results.form_label, results.forms), "Prior of R0"]
-    if free := [
-        summary["R0"][site].get("probability_free") for site in problem.sites if summary.get("probability_free")
-    ]:
+    if summary.get("probability_free"):
         headings = [headings[0], "R0, if above 1", *headings[2:], "Chance that R0 ≤ 1"]
-        rows = [[*row, "" if value is None else chance(value)] for row, value in zip(rows, free, strict=True)]
+        rows = [[*row, _free(summary["R0"][site])] for row, site in zip(rows, problem.sites, strict=True)]
     yield Table(headings, rows[:200], _cut(rows, "summary.json") or "Medians and 95% intervals.")
     if len(hosts := problem.model.hosts) == 1:
         yield f"The model has one host, {hosts[0]}, so all of R0 is its part."
@@ -221,7 +235,7 @@ def _scenarios(results: Results) -> Iterator[Block]:
     if "probability_eliminated" in first:
         assumptions.append(
             f"Elimination means no infection left in any population by the end, in at least {DRAWS} stochastic runs "
-            "from the fitted state, so each chance is good to about 6 points. It assumes one well-mixed population, "
+            "from the fitted state; ± gives a chance's Monte Carlo error, in points. It assumes one well-mixed population, "
             "no reintroduction, and no host that the model lacks."
         )
     yield "Assumptions:"

@@ -3,16 +3,19 @@
 import hashlib
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from wormfit import cluster, progress
+from wormfit.bayes import misfit
 from wormfit.bayes.posterior import interval
 from wormfit.bayes.problem import pose
-from wormfit.errors import InputError, SolveError, bad
+from wormfit.dynamics import cautions
+from wormfit.errors import InputError, SolveError, bad, warn
 from wormfit.report.batch_page import batch_page
 from wormfit.report.text import csv_text, json_text, plain
 from wormfit.runs import caveats
@@ -22,6 +25,7 @@ from wormfit.runs.summary import versions
 from wormfit.spec.files import FORMAT, PathLike
 from wormfit.spec.study import Study
 from wormfit.surveys.survey import Row, records
+from wormfit.wording import SMALL_ERROR, listed
 
 COLUMNS = ["site", "R0_median", "R0_low", "R0_high", "converged", "error"]
 _JOURNAL = "finished.jsonl"
@@ -34,16 +38,19 @@ BATCH = Folder(
 
 def fit_site(study: Study, rows: Sequence[Row], seed: int) -> dict[str, Any]:
     """The draws depend on the seed and the site's name, and on nothing else about the batch."""
+    from wormfit.bayes import likelihood
     from wormfit.bayes.fit import fit
     from wormfit.bayes.freedom import probability_free
 
     problem, site = pose(study, rows), rows[0].site
     fitted = fit(problem, int.from_bytes(hashlib.sha256(f"{seed} {site}".encode()).digest()[:8]), quick=True)
     found = {f"R0_{end}": value for end, value in interval(fitted.draws["R0"]).items()}
-    free = probability_free(fitted.plan, fitted.draws, most=16).get(site)
-    return plain(
-        found | {"converged": not fitted.failures, "error": "; ".join(fitted.failures), "probability_free": free}
-    )
+    free = probability_free(fitted.plan, fitted.draws, most=128).get(site)
+    found |= {"probability_free": free.probability, "probability_free_error": free.error} if free else {}
+    simulated = likelihood.simulate(problem, fitted.expected, fitted.draws, np.random.default_rng(0))
+    predictions = misfit.Predictions(problem, simulated, likelihood.means(problem, fitted.expected, fitted.draws))
+    changed = not fitted.failures and bool(misfit.changed_sites(predictions))
+    return plain(found | {"converged": not fitted.failures, "error": "; ".join(fitted.failures), "changed": changed})
 
 
 def _digest(value: Any) -> str:
@@ -103,8 +110,25 @@ def _check(study: Study, sites: dict[str, list[Row]]) -> list[str]:
             failure = failure or error
             continue
         check_solvable(problem)
-        return caveats.caveats(problem)
+        for message in (written := cautions.of_writing(study.model)):
+            warn(message)
+        return [*caveats.caveats(problem), *written]
     raise failure or bad(study.name, "there are no sites.", "Check the survey.")
+
+
+def _doubts(results: Mapping[str, Mapping[str, Any]]) -> list[str]:
+    """What the table has no column for. Each is also a warning."""
+    doubts = []
+    if changed := sorted(site for site, found in results.items() if found.get("changed")):
+        doubts.append(misfit.change_in_words(changed, several=True))
+    errors = {site: found.get("probability_free_error") or 0.0 for site, found in results.items()}
+    if rough := sorted(site for site, error in errors.items() if error >= SMALL_ERROR):
+        doubts.append(
+            f"At {listed(rough, 5)}, probability_free has a Monte Carlo error of up to {max(errors.values()):.3f}."
+        )
+    for doubt in doubts:
+        warn(doubt)
+    return doubts
 
 
 def batch(inputs: Inputs, out: PathLike, force: bool, workers: int | None, scheduler: str | None) -> pd.DataFrame:
@@ -138,6 +162,7 @@ def batch(inputs: Inputs, out: PathLike, force: bool, workers: int | None, sched
                     journal.flush()
                     os.fsync(journal.fileno())
                 advance(1)
+    notes += _doubts(results)
     table = pd.DataFrame([results[site] for site in sites]).reindex(columns=[*COLUMNS, "probability_free"])
     table["provisional"] = [all(row.is_provisional for row in rows) for rows in sites.values()]
     with writing_file(folder / "sites.csv", force=True) as staging:

@@ -23,6 +23,12 @@ def caveats(problem: Problem) -> list[str]:
             found.append("A settled fit has no dates: the model's dated changes are taken as they stand at t = 0.")
     elif problem.origin and study.origin is None and any(row.time is None for row in problem.rows):
         found.append(f"The model's initial state is assumed to hold on {problem.origin}; a study's `origin` moves it.")
+    exact = [band for row, band in zip(problem.rows, problem.bands, strict=True) if band and band[1] == row.age_max]
+    if exact:
+        low, high = exact[-1]
+        found.append(
+            f"Ages are read as exact, not as completed years: the band {low:g} to {high:g} ends at age {high:g}."
+        )
     shares = [row for row in problem.rows if row.kind == "prevalence" and row.site not in problem.provisional]
     if shares:
         notes = listed(dict.fromkeys(row.note.rstrip(".") for row in shares if row.note), 2)

@@ -1,9 +1,11 @@
-"""A study from its inputs to its results."""
+"""A study from its inputs to its results. Once the draws exist, nothing that fails can lose them."""
 
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from wormfit import progress
 from wormfit.bayes import accuracy, posterior
@@ -14,12 +16,14 @@ from wormfit.bayes.draws import Draws
 from wormfit.bayes.fit import fit, prepare
 from wormfit.bayes.freedom import probability_free
 from wormfit.bayes.problem import Problem
-from wormfit.dynamics import evaluate
+from wormfit.dynamics import cautions, evaluate
 from wormfit.dynamics.runtime import engine
+from wormfit.errors import failure_in_words
 from wormfit.interventions import scenarios
 from wormfit.interventions.setting import of_run
-from wormfit.report.results import SITES_SHOWN, Results
+from wormfit.report.results import PRCC_COLUMNS, SITES_SHOWN, Results
 from wormfit.report.text import plain
+from wormfit.runs import second_routes
 from wormfit.runs import summary as summarising
 from wormfit.runs.inputs import Inputs
 from wormfit.runs.season import fitted_season
@@ -29,76 +33,137 @@ from wormfit.sensitivity.outputs import Output
 from wormfit.wording import chance, listed
 
 PRIOR_DRAWS = 1000
+UNFINISHED = "This run was stopped before its checks and analyses. Its draws are whole; repeat it for the rest."
 
 
 @engine()
-def execute(inputs: Inputs, problem: Problem) -> Results:
-    started, seed, study = time.perf_counter(), inputs.seed, problem.study
-    random = np.random.default_rng([seed, 1])
-    prior = drawing.from_prior(problem, PRIOR_DRAWS, random, stratified=True)
-    summary: dict[str, Any]
+def execute(inputs: Inputs, problem: Problem, keep: Callable[[Results], object] = lambda _: None) -> Results:
+    """`keep` is given the results as soon as they hold the draws."""
+    study = problem.study
     if study.scenarios:  # a fault in one is refused now, and not after the fit
-        middle = drawing.completed(problem, drawing.from_prior(problem, 2, random, central=0.1))
+        middle = drawing.completed(problem, drawing.from_prior(problem, 2, np.random.default_rng(0), central=0.1))
         scenarios.check(of_run(problem, middle, 2)[0], study.scenarios, scenarios.Outlook(**study.outlook.model_dump()))
-    if study.sampler.prior_only:
-        plan = prepare(problem, random)
-        draws = prior = _with_new_site(problem, drawing.completed(problem, prior), random)
-        groups, statistics = {}, {}
-        summary = summarising.of_draws(problem, draws, seed) | {"prior_only": True, "seconds": {"sampling": 0.0}}
-        summary["warnings"].insert(0, "No data were fitted: every number here comes from the priors alone.")
-    else:
-        fitted = fit(problem, seed)
-        plan, statistics = fitted.plan, fitted.statistics
-        draws = fitted.draws = _with_new_site(problem, fitted.draws, random)
-        prior = _with_new_site(problem, drawing.completed(problem, prior), random)
-        groups = posterior.groups(problem, "posterior", draws, fitted.expected, fitted.settings.chains, random)
-        summary = summarising.of_fit(fitted, seed)
-        _add_freedom(summary, plan, draws)
-    expected = _prior_expectations(plan, prior)
-    if failed := int((~np.isfinite(expected).all(axis=1)).sum()):
-        summary["warnings"].append(
-            f"{failed} of {PRIOR_DRAWS:,} draws from the prior failed to solve, and are left out of its predictions."
+    work = _Execution(inputs, problem)
+    keep(work.results(UNFINISHED))
+    steps = {
+        "The second check of R0": work.check_again,
+        "The chance that a site is free": work.add_freedom,
+        "Prediction from the priors": work.predict_from_prior,
+        "The check of the fit against its data": work.check_fit,
+        "The fitted season": work.add_season,
+        "The comparison of scenarios": work.add_scenarios,
+        "The sensitivity analysis": work.add_sensitivity,
+    }
+    for name, step in steps.items():
+        try:
+            step()
+        except Exception as error:
+            work.summary["warnings"].append(failure_in_words(name, error))
+    return work.results()
+
+
+class _Execution:
+    """A run in the making. It starts with the draws, and each later step adds to the summary."""
+
+    def __init__(self, inputs: Inputs, problem: Problem) -> None:
+        self.problem, self.started, self.random = problem, time.perf_counter(), np.random.default_rng([inputs.seed, 1])
+        prior = drawing.from_prior(problem, PRIOR_DRAWS, self.random, stratified=True)
+        self.is_fitted, self.prcc = not problem.study.sampler.prior_only, pd.DataFrame(columns=PRCC_COLUMNS)
+        if self.is_fitted:
+            fitted = fit(problem, inputs.seed)
+            self.plan, self.statistics = fitted.plan, fitted.statistics
+            self.draws = fitted.draws = self._with_new_site(fitted.draws)
+            self.groups = posterior.groups(
+                problem, "posterior", self.draws, fitted.expected, fitted.settings.chains, self.random
+            )
+            self.summary, self.prior = summarising.of_fit(fitted, inputs.seed), prior
+        else:
+            self.plan, self.statistics, self.groups, self.prior = prepare(problem, self.random), {}, {}, prior
+            self.draws = self._predict_from_prior()[0]
+            self.summary = summarising.of_draws(problem, self.draws, inputs.seed)
+            self.summary |= {"prior_only": True, "seconds": {"sampling": 0.0}}
+            self.summary["warnings"].insert(0, "No data were fitted: every number here comes from the priors alone.")
+        self.summary["warnings"] += [*inputs.notes, *cautions.of_writing(problem.model)]
+        self.summary |= {"findings": [], "elasticities": {}, "sensitivity_notes": []}
+
+    def results(self, *more: str) -> Results:
+        summary = self.summary | {"warnings": [*more, *self.summary["warnings"], *self.summary["findings"]]}
+        summary["seconds"] = {"total": time.perf_counter() - self.started, **summary["seconds"]}
+        tree = posterior.tree(self.problem, self.groups, self.statistics)
+        tree.attrs |= {"title": summary["title"], "notes": "\n".join([*summary["warnings"], *summary["caveats"]])}
+        return Results(self.problem, tree, plain(summary), self.prcc)
+
+    def _with_new_site(self, draws: Draws) -> Draws:
+        if not self.problem.is_pooled:
+            return draws
+        return {**draws, "R0_new_site": drawing.new_sites(self.problem, draws, 1, self.random)[:, 0]}
+
+    def check_again(self) -> None:
+        found = second_routes.examine(self.problem, self.draws)
+        self.summary["R0_to_persist"] = summarising.by_site(self.problem, found.to_persist)
+        self.summary["warnings"] = [*found.doubts, *self.summary["warnings"], *found.notes]
+        if found.doubts and self.is_fitted:
+            self.summary["converged"] = False
+
+    def add_freedom(self) -> None:
+        if not self.is_fitted:
+            return
+        summary, chances = self.summary, probability_free(self.plan, self.draws)
+        summary["probability_free"] = {site: found.probability for site, found in chances.items()}
+        for site, (probability, error) in chances.items():
+            added = {"probability_free": probability, "probability_free_error": error, "conditional_on": "R0 > 1"}
+            summary["R0"][site] |= added
+        if likely := [f"{site} ({chance(*found)})" for site, found in chances.items() if found.probability >= 0.01]:
+            summary["warnings"].append(
+                f"From a prior chance of {self.problem.study.prior_free:.0%}, there is a chance of no infection "
+                f"at {listed(likely, 5)}; R0 there is conditional on R0 > 1."
+            )
+
+    def _predict_from_prior(self) -> tuple[Draws, int]:
+        """The completed draws from the prior, and how many failed to solve."""
+        if "prior" not in self.groups:
+            self.prior = self._with_new_site(drawing.completed(self.problem, self.prior))
+            expected = _prior_expectations(self.plan, self.prior)
+            self.groups |= posterior.groups(self.problem, "prior", self.prior, expected, 1, self.random)
+        return self.prior, int((~np.isfinite(self._rows("prior_predictive", "expected")).all(axis=1)).sum())
+
+    def predict_from_prior(self) -> None:
+        if failed := self._predict_from_prior()[1]:
+            self.summary["warnings"].append(
+                f"{failed} of {PRIOR_DRAWS:,} draws from the prior failed to solve, and are left out of its predictions."
+            )
+
+    def _rows(self, group: str, name: str = posterior.OBSERVED) -> np.ndarray:
+        return posterior.flat(self.groups[group])[name]
+
+    def check_fit(self) -> None:
+        if not (self.is_fitted and self.summary["converged"]):  # what an unconverged fit seems to show is no finding
+            return
+        simulated = {stage: self._rows(f"{stage}_predictive") for stage in ("posterior", "prior")}
+        expected = self._rows("posterior_predictive", "expected")
+        checked = check(self.problem, self.draws, self.prior, simulated, self._rows("log_likelihood"), expected)
+        self.summary["checks"], self.summary["findings"] = checked.figures, checked.findings
+        self.summary["warnings"] += checked.problems
+
+    def add_season(self) -> None:
+        if season := fitted_season(self.plan, self.draws):
+            self.summary["season"] = season
+
+    def add_scenarios(self) -> None:
+        if not (study := self.problem.study).scenarios:
+            return
+        outlook, settings = (
+            scenarios.Outlook(**study.outlook.model_dump()),
+            of_run(self.problem, self.draws, scenarios.DRAWS),
         )
-    tree = posterior.tree(problem, groups | posterior.groups(problem, "prior", prior, expected, 1, random), statistics)
+        compared = [scenarios.compare(each, study.scenarios, outlook, self.random) for each in settings]
+        self.summary["scenarios"] = [row for each in compared for row in each.rows]
+        self.summary["warnings"] += dict.fromkeys(note for each in compared for note in (*each.doubts, *each.notes))
 
-    summary["warnings"] += inputs.notes
-    summary["findings"] = []
-    if not study.sampler.prior_only and summary["converged"]:  # what an unconverged fit seems to show is no finding
-        simulated = {
-            stage: posterior.flat(tree[f"{stage}_predictive"])[posterior.OBSERVED] for stage in ("posterior", "prior")
-        }
-        checked = check(problem, draws, prior, simulated, posterior.flat(tree["log_likelihood"])[posterior.OBSERVED])
-        summary["checks"], summary["findings"] = checked.figures, checked.findings
-        summary["warnings"] += checked.problems
-    if season := fitted_season(plan, draws):
-        summary["season"] = season
-    if study.scenarios:
-        outlook, settings = scenarios.Outlook(**study.outlook.model_dump()), of_run(problem, draws, scenarios.DRAWS)
-        compared = [scenarios.compare(each, study.scenarios, outlook, random) for each in settings]
-        summary["scenarios"] = [row for each in compared for row in each.rows]
-        summary["warnings"] += dict.fromkeys(note for each in compared for note in (*each.doubts, *each.notes))
-    found, summary["elasticities"] = _sensitivity(problem, draws, random)
-    summary["sensitivity_notes"] = found.notes
-    summary["warnings"] += [note for note in found.notes if "failed to solve" in note] + summary["findings"]
-    summary["seconds"] = {"total": time.perf_counter() - started, **summary["seconds"]}
-    tree.attrs |= {"title": summary["title"], "notes": "\n".join([*summary["warnings"], *summary["caveats"]])}
-    return Results(problem, tree, plain(summary), found.rows)
-
-
-def _add_freedom(summary: dict[str, Any], plan: Plan, draws: Draws) -> None:
-    chances = summary["probability_free"] = probability_free(plan, draws)
-    for site, probability in chances.items():
-        summary["R0"][site] |= {"probability_free": probability, "conditional_on": "R0 > 1"}
-    if likely := [f"{site} ({chance(probability)})" for site, probability in chances.items() if probability >= 0.01]:
-        summary["warnings"].append(
-            f"From a prior chance of {plan.problem.study.prior_free:.0%}, there is a chance of no infection "
-            f"at {listed(likely, 5)}; "
-            "R0 there is conditional on R0 > 1."
-        )
-
-
-def _with_new_site(problem: Problem, draws: Draws, random: np.random.Generator) -> Draws:
-    return {**draws, "R0_new_site": drawing.new_sites(problem, draws, 1, random)[:, 0]} if problem.is_pooled else draws
+    def add_sensitivity(self) -> None:
+        found, self.summary["elasticities"] = _sensitivity(self.problem, self.draws, self.random)
+        self.prcc, self.summary["sensitivity_notes"] = found.rows, found.notes
+        self.summary["warnings"] += [note for note in found.notes if "failed to solve" in note]
 
 
 def _prior_expectations(plan: Plan, prior: Draws) -> np.ndarray:
@@ -116,7 +181,7 @@ def _sensitivity(
     names = [name for name in problem.varied if name in model.dynamic_parameters]
     samples = analysis.SAMPLES // (2 if model.period or len(problem.sites) > SITES_SHOWN else 1)
     with progress.bar("Sensitivity"):
-        for form in ("R0", "R0_final")[: 1 + ("R0_final" in draws)]:
+        for form in ("R0", "R0_final") if "R0_final" in draws else ("R0",):
             output = Output(model, form, last_time=problem.last_time)
             analyses += [
                 analysis.of_run(problem, draws, output, design, None, samples, random)

@@ -12,8 +12,8 @@ import xarray as xr
 
 from wormfit import progress
 from wormfit.cluster import Spread
-from wormfit.errors import InputError, bad, require_count, require_known, warn
-from wormfit.report.results import Results
+from wormfit.errors import InputError, bad, failure_in_words, require_count, require_known, warn
+from wormfit.report.results import PRCC_COLUMNS, Results
 from wormfit.report.run_page import answers, run_page, verdict
 from wormfit.report.text import csv_text, json_text
 from wormfit.runs import caveats
@@ -79,20 +79,7 @@ class Run:
 
     def save(self, folder: PathLike, force: bool = False) -> Path:
         """Write the run folder, whole or not at all. `force` replaces an earlier run."""
-        results = self._results
-        with RUN.writing(folder, force) as staging, progress.bar("Writing the report"):
-            results.tree.to_netcdf(staging / "posterior.nc", engine="h5netcdf")
-            texts = {
-                "summary.json": json_text(results.summary),
-                "fitted.csv": csv_text(results.fitted),
-                "prcc.csv": csv_text(results.prcc),
-            }
-            if rows := results.summary.get("scenarios"):
-                texts["scenarios.csv"] = csv_text(pd.DataFrame(rows).drop(columns=["t", "curves"], errors="ignore"))
-            for name, text in texts.items():
-                (staging / name).write_text(text, encoding="utf-8")
-            storing.write(self._inputs, results.problem, results.summary["versions"], staging / "inputs")
-            run_page(results).write(staging)
+        write_run(self._inputs, self._results, folder, force)
         return Path(folder)
 
     def __str__(self) -> str:
@@ -105,6 +92,29 @@ class Run:
         """The report, in a frame so that its styles and the notebook's stay apart."""
         page = html.escape(run_page(self._results).html())
         return f'<iframe title="wormfit report" sandbox style="{_FRAME}" srcdoc="{page}"></iframe>'
+
+
+def write_run(inputs: Inputs, results: Results, folder: PathLike, force: bool, report: bool = True) -> None:
+    """A report that cannot be drawn becomes a warning in the summary."""
+    with RUN.writing(folder, force) as staging, progress.bar("Writing the run"):
+        try:
+            if report:
+                run_page(results).write(staging)
+        except OSError:
+            raise
+        except Exception as error:
+            results.summary["warnings"].insert(0, failure_in_words("The report", error))
+        results.tree.to_netcdf(staging / "posterior.nc", engine="h5netcdf")
+        texts = {
+            "summary.json": json_text(results.summary),
+            "fitted.csv": csv_text(results.fitted),
+            "prcc.csv": csv_text(results.prcc),
+        }
+        if rows := results.summary.get("scenarios"):
+            texts["scenarios.csv"] = csv_text(pd.DataFrame(rows).drop(columns=["t", "curves"], errors="ignore"))
+        for name, text in texts.items():
+            (staging / name).write_text(text, encoding="utf-8")
+        storing.write(inputs, results.problem, results.summary["versions"], staging / "inputs")
 
 
 def results_of(run: Run, name: str = "This run") -> Results:
@@ -153,7 +163,7 @@ def _read_prcc(path: Path) -> pd.DataFrame:
     """Cell by cell, so that a site named NA or 01 keeps its name, and a number every digit."""
     names = ("output", "site", "design", "parameter")
     columns = pd.read_csv(path, nrows=0).columns
-    if missing := [name for name in (*names, "prcc", "low", "high") if name not in columns]:
+    if missing := [name for name in PRCC_COLUMNS if name not in columns]:
         raise ValueError(f"prcc.csv has no column {missing[0]}")
     return pd.read_csv(
         path, converters={name: unguarded if name in names else lambda cell: float(cell or "nan") for name in columns}

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from wormfit.bayes.draws import Draws
-from wormfit.bayes.posterior import interval
+from wormfit.bayes.posterior import interval, mean_and_error
 from wormfit.bayes.problem import Problem
 from wormfit.report.results import R0_FORMS
 from wormfit.runs import caveats
@@ -25,6 +25,12 @@ def versions() -> dict[str, str]:
 
 def by_site(problem: Problem, values: np.ndarray) -> dict[str, dict[str, float]]:
     return {site: interval(values[:, index]) for index, site in enumerate(problem.sites)}
+
+
+def _errors_above_1(problem: Problem, values: np.ndarray) -> dict[str, float]:
+    """Monte Carlo errors, from the means of batches of draws that are long enough to be independent."""
+    means = np.array([batch.mean(axis=0) for batch in np.array_split(values > 1, min(len(values), 32))])
+    return {site: mean_and_error(means[:, index])[1] for index, site in enumerate(problem.sites)}
 
 
 def of_draws(problem: Problem, draws: Draws, seed: int) -> dict[str, Any]:
@@ -48,6 +54,7 @@ def of_draws(problem: Problem, draws: Draws, seed: int) -> dict[str, Any]:
         "probability_above_1": {
             form: dict(zip(problem.sites, (draws[form] > 1).mean(axis=0), strict=True)) for form in forms
         },
+        "probability_above_1_error": {form: _errors_above_1(problem, draws[form]) for form in forms},
         "by_host": {site: {host: parts[site] for host, parts in hosts.items()} for site in problem.sites},
         "parameters": parameters,
         "seed": seed,

@@ -1,0 +1,83 @@
+"""A fit's R0 and endemic state, found again by other means at a few of its draws."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from wormfit.bayes import draws as drawing
+from wormfit.bayes.draws import Draws
+from wormfit.bayes.problem import Problem
+from wormfit.dynamics import cautions, evaluate, persistence, stability
+from wormfit.dynamics.evaluate import Points
+from wormfit.wording import figure, listed
+
+_DRAWS, _DRAWS_SEASON = 16, 2
+_FOLD_DRAWS, _FOLD_DRAWS_SEASON = 256, 16  # for each site, where the branch folds
+
+
+@dataclass
+class Findings:
+    to_persist: np.ndarray  # by draw and site
+    notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)  # reasons not to use the fit
+
+
+def _across(problem: Problem, draws: Draws, most: int) -> tuple[Points, np.ndarray]:
+    """Points spread over the draws and the sites, from the least R0 to the greatest; and their R0."""
+    order = np.argsort(draws["R0"], axis=None)[: np.isfinite(draws["R0"]).sum()]
+    rows, sites = np.unravel_index(order[evaluate.evenly(len(order), most)], draws["R0"].shape)
+    points = {name: draws[name][rows, sites] if draws[name].ndim > 1 else draws[name][rows] for name in problem.varied}
+    return points, draws["R0"][rows, sites]
+
+
+def examine(problem: Problem, draws: Draws) -> Findings:
+    model = problem.model
+    points, r0 = _across(problem, draws, _DRAWS_SEASON if model.period else _DRAWS)
+    found = Findings(np.ones((1, len(problem.sites))), doubts=cautions.of_r0(model, points, r0))
+    if np.any(persistence.margin(model, points, r0) > r0):
+        count = max((_FOLD_DRAWS_SEASON if model.period else _FOLD_DRAWS) // max(len(problem.sites) // 4, 1), 2)
+        some = evaluate.subset(draws, evaluate.evenly(evaluate.count(draws), count))
+        sites = range(len(problem.sites))
+        least = [persistence.r0_to_persist(model, drawing.at_site(problem, some, n), some["R0"][:, n]) for n in sites]
+        found.to_persist = np.column_stack(least)
+        found.notes.append(_fold_in_words(problem, found.to_persist))
+    if problem.is_endemic:
+        _check_endemic(found, problem, points, r0)
+    return found
+
+
+def _fold_in_words(problem: Problem, to_persist: np.ndarray) -> str:
+    if np.isnan(to_persist).all():
+        return "R0 is 0 in this model, as a light infection always dies out, yet a heavy one can persist."
+    assumed = (
+        " This fit assumes R0 > 1, and so rules out such states." if problem.is_endemic and problem.sampled_r0 else ""
+    )
+    return (
+        "R0 below 1 stops an invasion, but infection that is established can persist down to an R0 of about "
+        f"{figure(float(np.nanmedian(to_persist)))}: see R0_to_persist.{assumed}"
+    )
+
+
+def _check_endemic(found: Findings, problem: Problem, points: Points, r0: np.ndarray) -> None:
+    model, settled = problem.model, stability.endemic(problem.model, points, r0)
+    if np.any(settled.exists & (settled.growth > 1e-9 * np.abs(settled.spectrum).max(axis=1) / (model.period or 1.0))):
+        found.doubts.append(
+            "At some draws the endemic state is not stable, so the model does not settle there and this fit does not "
+            "apply. Follow it over time with --regime trajectory."
+        )
+    if settled.several:
+        found.notes.append(
+            "The model has more than one stable endemic state. The fit uses the one with most infection."
+        )
+    if not model.period:
+        used = evaluate.endemic_amounts(model, points)
+        differ = [
+            x
+            for x in model.infected
+            if not np.allclose(used[x][settled.exists], settled.amounts[x][settled.exists, 0], 1e-3, 1e-9)
+        ]
+        if differ:
+            found.doubts.append(
+                f"A second search finds another endemic state than the fit used, with other amounts of {listed(differ)}. "
+                "Look at `wormfit equilibrium`, or follow the model over time with --regime trajectory."
+            )

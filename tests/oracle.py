@@ -1,0 +1,152 @@
+"""A generated model in plain SciPy. It imports nothing of wormfit's, and Python itself reads the rates."""
+
+import math
+
+import numpy as np
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq, root
+
+from generator import YEAR
+
+_FUNCTIONS = {"exp": math.exp, "sin": math.sin, "cos": math.cos, "pi": math.pi}
+_FUNCTIONS |= {"step": lambda x: float(x >= 0), "mod": lambda x, y: x % y}
+
+
+class Oracle:
+    """A state has an entry for each stage of each compartment."""
+
+    def __init__(self, made, **settings):
+        document = made.document
+        self.made, self.values, self.period = made, document["parameters"] | settings, document.get("period")
+        self.names = list(document["initial"])
+        self.owner = np.array([name for name in self.names for _ in range(document["stages"].get(name, 1))])
+        self.members = np.array([self.owner == name for name in self.names], float)
+        populations = document["populations"].values()
+        self.infected = np.isin(self.owner, [name for each in populations for name in each["infected"]])
+        self.of_hosts = self.infected & np.isin(self.owner, document["populations"]["hosts"]["infected"])
+        self.start = self.spread(document["initial"])
+        self.sizes = sum(
+            np.isin(self.owner, each["compartments"]) * sum(document["initial"][x] for x in each["compartments"])
+            for each in populations
+        )
+        self.flows = document["flows"]
+        self.rates = compile("[" + ", ".join(flow["rate"] for flow in self.flows) + "]", "rates", "eval")
+        self.places = {name: np.flatnonzero(self.owner == name) for name in self.names}
+
+    def spread(self, amounts):
+        return np.array([amounts[name] / np.sum(self.owner == name) for name in self.owner])
+
+    def amounts(self, state):
+        return dict(zip(self.names, self.members @ state, strict=True))
+
+    def change(self, time, state):
+        amounts = {name: float(x) for name, x in self.amounts(state).items()}
+        change = np.zeros(len(state))
+        rates = eval(self.rates, _FUNCTIONS, {**self.values, **amounts, "t": time})
+        for flow, rate in zip(self.flows, rates, strict=True):
+            if "from" in flow and len(stages := self.places[flow["from"]]) > 1:
+                each = rate / amounts[flow["from"]] if amounts[flow["from"]] else 0.0
+                leaving = each * state[stages] * (len(stages) if flow.get("progress") else 1)
+                change[stages] -= leaving
+                if flow.get("progress"):
+                    change[stages[1:]] += leaving[:-1]
+                rate = leaving[-1] if flow.get("progress") else leaving.sum()
+            elif "from" in flow:
+                change[stages[0]] -= rate
+            if "to" in flow:
+                change[self.places[flow["to"]][0]] += rate
+        return change
+
+    def _through(self, change, state, times, atol, dated=True):
+        """One solve for each stretch between two abrupt changes, which sees only the inside of its stretch."""
+        years = np.arange(times[-1] // YEAR + 1) * YEAR if self.made.yearly else []
+        cuts = np.unique([*times, *(y + day for y in years for day in self.made.yearly), *self.made.dated * dated])
+        cuts, found = cuts[(cuts >= times[0]) & (cuts <= times[-1])], [state]
+        for low, high in zip(cuts, cuts[1:], strict=False):
+
+            def inside(time, y, low=low, high=high):
+                return change(min(max(time, low + 1e-9), high - 1e-9) if dated or self.period else 0.0, y)
+
+            longest = YEAR / 8 if self.period else np.inf
+            solved = solve_ivp(inside, (low, high), state, "LSODA", rtol=1e-10, atol=atol, max_step=longest)
+            assert solved.success
+            state = solved.y[:, -1]
+            found += [state] * bool(high in times)
+        return np.array(found)
+
+    def trajectory(self, times, state=None, dated=True):
+        state = self.start if state is None else state
+        return self._through(self.change, state, times, self.sizes * np.where(self.infected, 1e-18, 1e-14), dated)
+
+    def disease_free(self):
+        """With each group's infected cured, and left to settle."""
+        amounts = dict(self.made.document["initial"])
+        for name in self.names:
+            if name in self.owner[self.infected]:
+                home = "U" if name == "V" else f"S{name[1:]}"
+                amounts |= {name: 0.0, home: amounts.get(home, 0.0) + amounts[name]}
+        return self.trajectory([0, 4 * YEAR], self.spread(amounts), dated=False)[-1] * ~self.infected
+
+    def _slopes(self, time, free):
+        """Of the infected entries' change, with almost no infection."""
+        nudges = 1e-30 * np.diag(self.sizes)[self.infected]
+        return np.array([self.change(time, free + x)[self.infected] / x.sum() for x in nudges]).T
+
+    def r0(self):
+        free, beta = self.disease_free(), self.values["beta"]
+        without = Oracle(self.made, **self.values | {"beta": 0.0})
+        if not self.period:
+            losses = without._slopes(0.0, free)
+            return np.abs(np.linalg.eigvals((self._slopes(0.0, free) - losses) @ np.linalg.inv(losses))).max()
+        if "mating" in self.made.traits:
+            return 0.0
+        new, old = (np.mean([x._slopes(t, free) for t in range(0, 365, 5)], axis=0) for x in (self, without))
+        guess = np.log(np.abs(np.linalg.eigvals((new - old) @ np.linalg.inv(old))).max())
+
+        def growth(log_r0):
+            return Oracle(self.made, **self.values | {"beta": beta / np.exp(log_r0)}).growth(free)
+
+        return np.exp(brentq(growth, guess - 2.5, guess + 1.2, xtol=1e-8))
+
+    def growth(self, free):
+        """The log of the Floquet multiplier of a small infection."""
+        count, size = self.infected.sum(), len(free)
+
+        def change(time, both):
+            healthy, matrix = both[:size] * ~self.infected, both[size:].reshape(count, count)
+            return np.append(self.change(time, healthy), self._slopes(time, healthy) @ matrix)
+
+        scales = np.outer(self.sizes[self.infected], 1 / self.sizes[self.infected])
+        atol = np.append(1e-12 * self.sizes, 1e-14 * scales)
+        end = self._through(change, np.append(free, np.eye(count)), [0, YEAR], atol, dated=False)[-1]
+        return np.log(np.abs(np.linalg.eigvals(end[size:].reshape(count, count))).max() + 1e-300)
+
+    def heavy(self):
+        state = self.start.copy()
+        if "burden" in self.made.traits:
+            return state * 0 + np.where(self.owner == "M", 3000.0, 0.0)
+        for name in self.names:
+            if name[0] in "SU":
+                state[self.places["V" if name == "U" else f"I{name[1:]}"][0]] += 0.95 * state[self.places[name][0]]
+                state[self.places[name]] *= 0.05
+        return state
+
+    def settled(self):
+        """Where heavy infection goes, or None if it dies out. Without a season, by implicit steps that lengthen."""
+        state = self.heavy()
+        if self.period:
+            state = self.trajectory([0, 60 * YEAR], state, dated=False)[-1]
+        else:
+            step, longest = 0.1, 1e10 if "far apart" in self.made.traits else 1e7
+            for _ in range(600):
+                before = state + 1e-20 * self.sizes  # a trace is let in, so that a deep trough is not extinction
+                solved = root(
+                    self._implicit, np.zeros(len(state)), (before, step), options={"xtol": 1e-13, "factor": 1}
+                )
+                is_sound = np.abs(solved.fun).max() < 1e-9 + 1e-14 * step and np.abs(solved.x).max() < 3
+                state, step = (before * np.exp(solved.x), min(1.5 * step, longest)) if is_sound else (state, step / 3)
+        return state if (state / self.sizes)[self.of_hosts].max() > 1e-12 else None
+
+    def _implicit(self, logs, before, step):
+        state = before * np.exp(np.clip(logs, -50, 50))
+        return (state - before - step * self.change(0.0, state)) / state
