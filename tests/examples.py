@@ -80,6 +80,11 @@ I = 1
 """
 
 
+def case(name):
+    """A small model or survey that stands for a kind."""
+    return ROOT / "tests" / "cases" / name
+
+
 def validation_file(name):
     """Public data under other licences, which is never copied into the project."""
     path = ROOT.parent / "shared" / "data" / "validation" / name

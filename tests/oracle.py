@@ -1,10 +1,11 @@
 """A generated model in plain SciPy. It imports nothing of wormfit's, and Python itself reads the rates."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 from scipy.integrate import solve_ivp
-from scipy.optimize import brentq, root
+from scipy.optimize import root
 
 from generator import YEAR
 
@@ -62,13 +63,13 @@ class Oracle:
         years = np.arange(times[-1] // YEAR + 1) * YEAR if self.made.yearly else []
         cuts = np.unique([*times, *(y + day for y in years for day in self.made.yearly), *self.made.dated * dated])
         cuts, found = cuts[(cuts >= times[0]) & (cuts <= times[-1])], [state]
-        for low, high in zip(cuts, cuts[1:], strict=False):
+        for low, high in pairwise(cuts):
 
             def inside(time, y, low=low, high=high):
                 return change(min(max(time, low + 1e-9), high - 1e-9) if dated or self.period else 0.0, y)
 
             longest = YEAR / 8 if self.period else np.inf
-            solved = solve_ivp(inside, (low, high), state, "LSODA", rtol=1e-10, atol=atol, max_step=longest)
+            solved = solve_ivp(inside, (low, high), state, "LSODA", rtol=1e-9, atol=atol, max_step=longest)
             assert solved.success
             state = solved.y[:, -1]
             found += [state] * bool(high in times)
@@ -93,20 +94,20 @@ class Oracle:
         return np.array([self.change(time, free + x)[self.infected] / x.sum() for x in nudges]).T
 
     def r0(self):
-        free, beta = self.disease_free(), self.values["beta"]
-        without = Oracle(self.made, **self.values | {"beta": 0.0})
-        if not self.period:
-            losses = without._slopes(0.0, free)
-            return np.abs(np.linalg.eigvals((self._slopes(0.0, free) - losses) @ np.linalg.inv(losses))).max()
+        """Without a season."""
+        free, without = self.disease_free(), Oracle(self.made, **self.values | {"beta": 0.0})
+        losses = without._slopes(0.0, free)
+        return np.abs(np.linalg.eigvals((self._slopes(0.0, free) - losses) @ np.linalg.inv(losses))).max()
+
+    def has_r0(self, claimed, rtol):
+        """Under a season, a small infection must grow with transmission just over 1/R0, and fade just under."""
         if "mating" in self.made.traits:
-            return 0.0
-        new, old = (np.mean([x._slopes(t, free) for t in range(0, 365, 5)], axis=0) for x in (self, without))
-        guess = np.log(np.abs(np.linalg.eigvals((new - old) @ np.linalg.inv(old))).max())
-
-        def growth(log_r0):
-            return Oracle(self.made, **self.values | {"beta": beta / np.exp(log_r0)}).growth(free)
-
-        return np.exp(brentq(growth, guess - 2.5, guess + 1.2, xtol=1e-8))
+            return claimed == 0
+        if not self.period:
+            return np.isclose(claimed, self.r0(), rtol)
+        free, betas = self.disease_free(), self.values["beta"] / claimed * np.array([1 - rtol, 1 + rtol])
+        under, over = (Oracle(self.made, **self.values | {"beta": float(beta)}).growth(free) for beta in betas)
+        return under < 0 < over
 
     def growth(self, free):
         """The log of the Floquet multiplier of a small infection."""
@@ -117,7 +118,7 @@ class Oracle:
             return np.append(self.change(time, healthy), self._slopes(time, healthy) @ matrix)
 
         scales = np.outer(self.sizes[self.infected], 1 / self.sizes[self.infected])
-        atol = np.append(1e-12 * self.sizes, 1e-14 * scales)
+        atol = np.append(1e-12 * self.sizes, 1e-40 * scales)
         end = self._through(change, np.append(free, np.eye(count)), [0, YEAR], atol, dated=False)[-1]
         return np.log(np.abs(np.linalg.eigvals(end[size:].reshape(count, count))).max() + 1e-300)
 

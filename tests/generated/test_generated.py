@@ -45,8 +45,8 @@ def _differ(oracle, found, expected, rtol):
 
 def _states(made, path):
     oracle, found = Oracle(made), wormfit.equilibrium(path)
-    if not np.isclose(found["R0"], r0 := oracle.r0(), rtol=1e-4, atol=1e-12):
-        yield f"R0 is {found['R0']}, not {r0}"
+    if not oracle.has_r0(r0 := found["R0"], 1e-4):
+        yield f"R0 is not {r0}"
     if _differ(oracle, found["disease_free"]["state"], oracle.amounts(oracle.disease_free()), 1e-4):
         yield f"the disease-free state is {found['disease_free']['state']}"
     endemic = found["endemic"] and found["endemic"]["state"]
@@ -93,8 +93,8 @@ def _persists(oracle):
 
 def _threshold(made, path):
     found = wormfit.threshold(path, "treat")
-    if found["value"] is not None and not np.isclose(r0 := Oracle(made, treat=found["value"]).r0(), 1, rtol=2e-4):
-        yield f"at the threshold R0 is {r0}"
+    if found["value"] is not None and not Oracle(made, treat=found["value"]).has_r0(1, 2e-4):
+        yield f"R0 is not 1 at the threshold, {found['value']}"
     if found["value"] is None and found["R0"] > 1:
         yield "there is no threshold"
     if made.document.get("period") and "mating" not in made.traits:

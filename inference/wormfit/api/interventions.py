@@ -193,7 +193,8 @@ def _threshold_of_run(found: thresholds.Thresholds, parameter: str, site: str) -
     needless, needless_error = mean_and_error(~found.needed)
     if reached < 1:
         warn(
-            f"At {site}, in {1 - reached:.1%} of the draws no admissible {_range_searched(found, parameter)} brings R0 to 1."
+            f"At {site}, in {1 - reached:.1%} of the draws no admissible {_range_searched(found, parameter)} brings "
+            "R0 to 1."
         )
     if needless > 0:
         warn(f"At {site}, no control is needed in {needless:.1%} of the draws, where R0 is below 1 already.")

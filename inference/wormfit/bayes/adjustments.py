@@ -21,7 +21,7 @@ def column(problem: Problem, name: str, unknowns: Mapping[str, Any], xp: Any) ->
     cells = [fallback if (cell := getattr(row, name)) is None else cell for row in problem.rows]
     found: Any = np.array([0.0 if isinstance(cell, str) else cell for cell in cells])
     for named in sorted({cell for cell in cells if isinstance(cell, str)}):
-        value = problem.fixed[named] if named in problem.fixed else unknowns[named]
+        value: Any = problem.fixed[named] if named in problem.fixed else unknowns[named]
         if named in problem.by_site:
             value = value[..., problem.site_of_row]
         elif named not in problem.fixed and xp is np:
@@ -47,8 +47,8 @@ def as_seen(problem: Problem, true: Any, unknowns: Mapping[str, Any], xp: Any) -
 def clustered_pools(xp: Any, special: Any, positive: Any, examined: Any, pool: Any, test: Any, shapes: Any) -> Any:
     """The log likelihood of pools from a herd whose prevalence is beta with these `shapes`.
 
-    `test` is the sensitivity and the specificity. The prevalence is integrated out over its logit, by the trapezoid rule
-    on nodes that crowd about the integrand's peak and spread out along its tails.
+    `test` is the sensitivity and the specificity. The prevalence is integrated out over its logit, by the trapezoid
+    rule on nodes that crowd about the integrand's peak and spread out along its tails.
     """
     (sensitivity, specificity), (alpha, beta) = test, shapes
     power = sensitivity + specificity - 1
@@ -82,5 +82,5 @@ def beta_shapes(mean: Any, clustering: Any) -> tuple[Any, Any]:
 
 
 def draw_pools(random: np.random.Generator, examined: Any, pool: Any, test: Any, shapes: Any, size: Any = None) -> Any:
-    spared = (1 - random.beta(*shapes, size)) ** pool
+    spared = (1 - random.beta(shapes[0], shapes[1], size)) ** pool
     return random.binomial(np.asarray(examined).astype(int), test[0] * (1 - spared) + (1 - test[1]) * spared)

@@ -108,8 +108,10 @@ def _unexamined(checks: Checks, problem: Problem, draws: Draws) -> None:
     if held < RESTS_ON:
         missing = listed(host for host, seen in zip(hosts, examined, strict=True) if not seen)
         checks.problems.append(
-            f"R0 rests on {missing}, and nobody examined {missing}: that part comes from the priors and the model's fixed "
-            f"values, not from the data. Add a survey of {missing}, or check those values and quote R0 as resting on them."
+            f"R0 rests on {missing}, and nobody examined {missing}: that part comes from the priors and the model's "
+            "fixed "
+            f"values, not from the data. Add a survey of {missing}, or check those values and quote R0 as resting on "
+            "them."
         )
 
 
@@ -241,8 +243,8 @@ def _predictive(checks: Checks, problem: Problem, stage: str, simulated: np.ndar
     rows = listed((f"{index + 1} ({problem.rows[index].label})" for index in odd), 6)
     if len(odd) and stage == "posterior":
         checks.problems.append(
-            f"The model cannot explain row{'s' * (len(odd) > 1)} {rows} of the data, even after fitting. Check the data there, "
-            "and whether the model lacks something that sets them apart."
+            f"The model cannot explain row{'s' * (len(odd) > 1)} {rows} of the data, even after fitting. Check the "
+            "data there, and whether the model lacks something that sets them apart."
         )
     elif len(odd):
         checks.problems.append(

@@ -49,7 +49,8 @@ class Fit:
         failures = self.diagnostics.failures
         if self.peaks:
             failures = [
-                f"the posterior has {len(self.peaks)} separate peaks, at {listed(self.peaks)}, and the chains cannot cross "
+                f"the posterior has {len(self.peaks)} separate peaks, at {listed(self.peaks)}, and the chains cannot "
+                "cross "
                 "between them to weigh them; add data that tell them apart, or keep to one with `lower` or `upper` "
                 "on its prior"
             ]

@@ -123,7 +123,7 @@ def _log_factors(
         if name:
             unknowns[name] = problem.priors[name].quantile(stats.norm.cdf(tests)).repeat(len(true))
         seen = adjustments.as_seen(problem, np.tile(true, (len(tests), 1)), unknowns, np)
-        table = np.zeros((len(problem.sites), len(seen)))
+        table: np.ndarray = np.zeros((len(problem.sites), len(seen)))
         np.add.at(table, problem.site_of_row, log_likelihood(problem, seen, unknowns).T)
         table = table.reshape(len(problem.sites), len(tests), len(true))
         infected = special.logsumexp(table[:, :, 1:] + special.log_softmax(-(own**2) / 2), axis=2)

@@ -18,7 +18,8 @@ def of_writing(model: Model) -> list[str]:
     if not period or not len(times := mesh.edges(system, {}, 0.0, period, dated)[0]):
         return []
     return [
-        f"{model.name} has a period of {period:g}, but the change in its rates at t = {listed(f'{t:.6g}' for t in times)} "
+        f"{model.name} has a period of {period:g}, but the change in its rates at t = "
+        f"{listed(f'{t:.6g}' for t in times)} "
         f"happens only once, and R0 is that of the rates at t = 0. If it should come in every period, write "
         f"mod(t, {period:g}) in place of t, as in step(mod(t, {period:g}) - {times[0]:.6g})."
     ]
@@ -42,14 +43,16 @@ def of_low_r0(model: Model, r0: float) -> str:
     if r0 > 0 and margin > 1:
         return (
             f"{model.name}: R0 below 1 stops an invasion, but infection that is established persists here, until "
-            f"transmission falls to {figure(1 / margin)} of its present value. `wormfit equilibrium` gives the breakpoint."
+            f"transmission falls to {figure(1 / margin)} of its present value. `wormfit equilibrium` gives the "
+            "breakpoint."
         )
     if r0 > 0 or not margin > 0:
         return ""
     return (
-        f"{model.name}: R0 is 0 because transmission vanishes faster than infection does, as when worms must mate. So a "
-        "light infection always dies out, and R0 says nothing of a heavy one, which persists while transmission is above "
-        f"{figure(1 / margin)} times its present value. `wormfit equilibrium` gives the breakpoint."
+        f"{model.name}: R0 is 0 because transmission vanishes faster than infection does, as when worms must mate. "
+        "So a "
+        "light infection always dies out, and R0 says nothing of a heavy one, which persists while transmission is "
+        f"above {figure(1 / margin)} times its present value. `wormfit equilibrium` gives the breakpoint."
     )
 
 

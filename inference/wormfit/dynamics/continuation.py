@@ -1,10 +1,11 @@
-"""Finding a field's roots, and following them as its dial turns (pseudo-arclength continuation), at many points at once.
+"""Finding a field's roots, and following them as its dial turns (pseudo-arclength continuation), at many points at
+once.
 
 Along a branch, infected entries go by their logs and their change is taken for each individual. That removes the root
 without infection, and makes the branch a straight line as infection fades.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -67,9 +68,7 @@ def relaxed(field: Field, start: np.ndarray, dial: np.ndarray, rows: np.ndarray,
 class Branch(NamedTuple):
     least: np.ndarray  # by point, the least dial met; NaN where no branch was found
     folds: np.ndarray  # whether the dial turned back
-    roots: list[
-        tuple[int, np.ndarray, bool]
-    ]  # with the dial at 1: the point, the state, and whether it is a breakpoint
+    roots: list[tuple[int, np.ndarray]]  # with the dial at 1: the point, and the state
 
 
 class _Curve:
@@ -93,7 +92,7 @@ class _Curve:
         return self.sizes[live] * np.where(self.logged[live], np.exp(places[:, :-1]), places[:, :-1])
 
     def level(self, places: np.ndarray, live: np.ndarray) -> np.ndarray:
-        """The mean log of the infected shares, or its change along a tangent."""
+        """The mean log of the infected shares."""
         return (places * self.metric[live])[:, :-1].sum(axis=1, where=self.logged[live])
 
     def corrected(self, places: np.ndarray, across: np.ndarray, live: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -121,7 +120,7 @@ class _Curve:
             if not len(going := going[largest >= 1e-6]):
                 break
         tangents /= np.sqrt((tangents**2 * self.metric[live]).sum(axis=1, keepdims=True))
-        negative = (np.where(self.logged[live], 0.0, places[:, :-1]) < -1e-10).any(axis=1)
+        negative: Any = (np.where(self.logged[live], 0.0, places[:, :-1]) < -1e-10).any(axis=1)
         return places, np.where(negative[:, None], np.nan, tangents)
 
 
@@ -149,9 +148,7 @@ def followed(field: Field, rows: np.ndarray, states: np.ndarray, dial: np.ndarra
             between, at = here[[index]] + share * (there - here)[[index]], live[[index]]
             root, slope = curve.corrected(between, of_dial[:1], at)
             if np.isfinite(slope).all():
-                roots.append(
-                    (int(rows[at[0]]), np.maximum(curve.states(root, at)[0], 0), curve.level(slope, at)[0] < 0)
-                )
+                roots.append((int(rows[at[0]]), np.maximum(curve.states(root, at)[0], 0)))
         moved = live[accepted]
         places[moved], tangents[moved] = there[accepted], turned[accepted]
         least[moved], folds[moved] = np.minimum(least[moved], places[moved, -1]), folds[moved] | turns[accepted]

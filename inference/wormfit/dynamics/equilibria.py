@@ -108,7 +108,7 @@ def _heavily_infected(system: System, parameters: Values, frozen: Any) -> State:
     if not any(model.population_of[target] in model.hosts and source not in model.infected for source, target in moves):
         # No host moves into infection, as when a compartment counts worms. Then there is no half of the hosts to take.
         initial = system.initial(parameters)
-        held = conserved(system, system.network).any(axis=0)
+        held = np.abs(conserved(system, system.network)).sum(axis=0) > 0
         for name, is_held in zip(model.compartments, held, strict=True):
             if name in model.infected and not is_held:
                 amounts[name] = _HEAVY * jnp.maximum(initial[name], 1.0)

@@ -3,17 +3,16 @@
 A point that fails to solve gives NaN, for the caller to count.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from itertools import pairwise
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wormfit.dynamics import equilibria, mesh
-from wormfit.dynamics.reproduction import ORDERS, POINTS, reproduction
+from wormfit.dynamics import equilibria, floquet, mesh
+from wormfit.dynamics.reproduction import ORDERS, POINTS, SWING, reproduction, slopes_at
 from wormfit.dynamics.runtime import engine, in_batches
 from wormfit.dynamics.structure import require_defined_r0
 from wormfit.dynamics.system import System, system_of
@@ -22,10 +21,12 @@ from wormfit.errors import SolveError, bad, warn
 from wormfit.spec.model import Model
 
 Points: TypeAlias = Mapping[str, Any]  # for each varied parameter, a vector with one value for each point
-SEASON_TOLERANCE = 1e-7  # relative change in a seasonal R0 when the times are doubled
-ROUGH_SEASON_TOLERANCE = 1e-3  # for a season with corners or jumps, and at the finest resolution
+SEASON_TOLERANCE = 1e-6  # relative change in a seasonal R0 from one resolution to the next
+ROUGH_SEASON_TOLERANCE = 1e-3  # the most that a sampler's may be out
+_MOST_SWING = 12.0  # that collocation is trusted with
+_MANY = 256  # points; for more, one resolution is chosen for all
 SHORT_STEPS = 10_000  # the fewest of the solve that checks another
-_MOST_NODES = 2500  # of a season's mesh; the work grows with their cube
+_MOST_NODES = 1200  # of a season's mesh; the work grows with their cube
 _TRIAL = 32  # points on which the resolution is chosen
 
 
@@ -69,11 +70,20 @@ def reproduction_numbers(model: Model, points: Points, wanted: Sequence[str], fr
     system = with_r0(model, points)
     if not system.is_seasonal(system.network):
         return _reproduction(system, points, tuple(wanted), frozen, POINTS[0])
-    points = mesh.with_season(system, points)
-    if _edges(system, points) is not None:
-        return _refined(system, points, tuple(wanted), frozen)
-    resolution, trial = season_resolution(system, points, tuple(wanted), frozen)
-    return trial if count(points) <= _TRIAL else _reproduction(system, points, tuple(wanted), frozen, resolution)
+    points, asked = mesh.with_season(system, points), (*wanted, SWING)
+    is_many = _edges(system, points) is None and count(points) > _MANY
+    if is_many and (resolution := season_resolution(system, points, tuple(wanted), frozen)):
+        found = jax.tree.map(np.array, _reproduction(system, points, asked, frozen, resolution))
+        unresolved = np.zeros(count(points), bool)
+    else:
+        found, unresolved = _refined(system, points, asked, frozen)
+    if len(hard := np.flatnonzero((found.pop(SWING) > _MOST_SWING) | unresolved)):
+        for row, numbers in zip(
+            hard, _by_floquet(system, subset(points, hard), len(hard), wanted, frozen), strict=True
+        ):
+            for name, value in numbers.items():
+                found[name][row] = value
+    return dict(found)
 
 
 def _edges(system: System, points: Points) -> Any:
@@ -82,78 +92,78 @@ def _edges(system: System, points: Points) -> Any:
 
 def _levels(system: System, points: Points) -> list[int]:
     edges = _edges(system, points)
-    levels = [level for level in POINTS if edges is None or len(edges) * ORDERS[level] <= _MOST_NODES]
-    if len(levels) < 2:
-        raise _unresolved(system)
-    return levels
+    return [POINTS[0], *(level for level in POINTS[1:] if edges is None or len(edges) * ORDERS[level] <= _MOST_NODES)]
 
 
-def _refined(system: System, points: Points, wanted: tuple[str, ...], frozen: float) -> dict[str, np.ndarray]:
-    """Each point at a resolution of its own, since an abrupt season can be mild at one and fierce at another."""
+def _refined(system: System, points: Points, wanted: tuple[str, ...], frozen: float) -> tuple[Any, np.ndarray]:
+    """Each point at a resolution of its own, and whether even the finest left it unsettled."""
     first, *finer = _levels(system, points)
     found = jax.tree.map(np.array, _reproduction(system, points, wanted, frozen, first))
     changes = np.full(count(points), np.inf)
     for level in finer:
-        if len(rough := np.flatnonzero(changes > 10 * SEASON_TOLERANCE)):
+        if len(rough := np.flatnonzero((changes > SEASON_TOLERANCE) & ~(found[SWING] > _MOST_SWING))):
             fine = _reproduction(system, subset(points, rough), wanted, frozen, level)
             changes[rough] = _changes(subset(found, rough), fine)
             for name, values in fine.items():
                 found[name][rough] = values
-    if (unresolved := changes > ROUGH_SEASON_TOLERANCE).all():
-        raise _unresolved(system)
-    for values in found.values():
-        values[unresolved] = np.nan
-    return dict(found)
+    return found, changes > 10 * SEASON_TOLERANCE
+
+
+def _by_floquet(system: System, points: Points, size: int, wanted: Sequence[str], frozen: float) -> Iterator[Any]:
+    def sampled(point: Mapping[str, Any], when: Any) -> Any:
+        return slopes_at(system, {name: x for name, x in point.items() if name != "#times"}, when, point["#times"])
+
+    for row in range(size):
+        point = subset(points, [row])
+        edges = _edges(system, point)
+        lengths, times = floquet.grid(np.array([0.0, system.model.period]) if edges is None else edges)
+        slopes = each(
+            system, "sampled slopes", sampled, point | {"#times": times[None, :]}, float(frozen), batch=1, label=""
+        )
+        yield floquet.numbers(system, subset(slopes, 0), lengths, wanted)  # type: ignore[arg-type]
 
 
 def _reproduction(system: System, points: Points, wanted: tuple[str, ...], frozen: float, resolution: int) -> Any:
     def function(parameters: Mapping[str, Any], when: Any) -> Any:
         return reproduction(system, parameters, wanted, when, resolution)
 
-    batch = _TRIAL if system.is_seasonal(system.network) else 8192
+    # A mesh is so much work for each point that a batch gains nothing, and would be compiled apart.
+    batch = (1 if _edges(system, points) is not None else _TRIAL) if system.is_seasonal(system.network) else 8192
     return each(system, ("R0", wanted, resolution), function, points, float(frozen), batch=batch, label="Computing R0")
 
 
-def season_resolution(system: System, points: Points, wanted: tuple[str, ...], frozen: float = 0.0) -> tuple[int, Any]:
-    """The lowest resolution that the next does not improve on, and the results at the trial points."""
+def season_resolution(
+    system: System, points: Points, wanted: tuple[str, ...], frozen: float = 0.0, tolerance: float = SEASON_TOLERANCE
+) -> int | None:
+    """The lowest resolution at which collocation is right at some of the points, or None if there is none.
+
+    Points with no mesh of their own get none, as in a sampler.
+    """
     trial = subset(points, evenly(count(points), _TRIAL))
-    levels, tolerance = _levels(system, trial), SEASON_TOLERANCE * (1 if count(points) <= _TRIAL else 10)
-    coarse = _reproduction(system, trial, wanted, frozen, levels[0])
-    for resolution, finer in pairwise(levels):
-        fine = _reproduction(system, trial, wanted, frozen, finer)
-        if (change := _changes(coarse, fine).max()) <= tolerance:
-            return resolution, fine
-        coarse = fine
-    if change > ROUGH_SEASON_TOLERANCE:
-        raise _unresolved(system)
-    return levels[-1], fine
+    exact = reproduction_numbers(
+        system.model, {name: x for name, x in trial.items() if name != mesh.MESH}, wanted, frozen
+    )
+    for level in _levels(system, trial):
+        if _changes(_reproduction(system, trial, (*wanted, SWING), frozen, level), exact).max() <= tolerance:
+            return level
+    return None
 
 
 def sampler_resolution(system: System, points: Points, wanted: tuple[str, ...]) -> int:
-    """The resolution for a sampler. Where it moves the season's timing, it has no mesh and must match one that does."""
-    meshed = mesh.with_season(system, subset(points, evenly(count(points), _TRIAL)))
-    if mesh.MESH not in meshed:
-        return season_resolution(system, points, wanted)[0]
-    exact = season_resolution(system, meshed, wanted)[1]
-    del meshed[mesh.MESH]
-    for level in POINTS:
-        if _changes(_reproduction(system, meshed, wanted, 0.0, level), exact).max() <= ROUGH_SEASON_TOLERANCE:
+    for tolerance in (SEASON_TOLERANCE, ROUGH_SEASON_TOLERANCE):
+        if level := season_resolution(system, points, wanted, 0.0, tolerance):
             return level
-    raise _unresolved(system, ", or fix the parameters that set its timing")
+    raise SolveError(
+        f"{system.model.name}: the season is too abrupt or too fierce for a sampler to find R0 to "
+        f"{ROUGH_SEASON_TOLERANCE:.1%}. Fix the parameters that set its timing, or fit with --regime trajectory."
+    )
 
 
 def _changes(coarse: Mapping[str, np.ndarray], fine: Mapping[str, np.ndarray]) -> np.ndarray:
     """The largest relative change at each point."""
     with np.errstate(all="ignore"):
-        changes = [np.nan_to_num(np.abs(coarse[name] / fine[name] - 1)) for name in fine]
+        changes = [np.nan_to_num(np.abs(coarse[name] / fine[name] - 1)) for name in fine if name != SWING]
     return np.column_stack(changes).max(axis=1)
-
-
-def _unresolved(system: System, otherwise: str = "") -> SolveError:
-    return SolveError(
-        f"{system.model.name}: the seasonal R0 could not be found to {ROUGH_SEASON_TOLERANCE:.1%}. "
-        f"The season changes too often or too briefly: smooth it{otherwise}."
-    )
 
 
 def reproduction_at_values(model: Model, wanted: Sequence[str], frozen: float = 0.0) -> dict[str, Any]:
@@ -278,7 +288,8 @@ def disagreement(model: Model, usual: Mapping[str, np.ndarray], short: Mapping[s
         error, size = np.abs(path - short[name]), np.abs(short[name]).max()
         if not np.all(error <= 1e-3 * np.abs(short[name]) + 1e-6 * size + 1e-90):
             return [
-                f"{model.name}: with shorter steps the solver gives another {name}, so do not use these numbers. A rate "
+                f"{model.name}: with shorter steps the solver gives another {name}, so do not use these numbers. A "
+                "rate "
                 "may hang sharply on the state, or the model may be chaotic: smooth the rate, or shorten the time."
             ]
     return []

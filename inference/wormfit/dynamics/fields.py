@@ -56,6 +56,7 @@ class Field(ABC):
 
     entries: np.ndarray  # each one's compartment, by its index in the network
     totals: np.ndarray  # as `conserved` gives them
+    trace = 1e-60  # of a population: infection that is next to none
 
     def __init__(self, model: Model, points: Points, frozen: float = 0.0, along: str = TRANSMISSION) -> None:
         model = _with_transmission(model) if along == TRANSMISSION else model
@@ -118,7 +119,7 @@ class Balance(Field):
         rates = np.empty((len(network.flows), size + 1, len(rows)), complex)
         for index, flow in enumerate(network.flows):
             rate = algebra.evaluate(flow.rate, values, _COMPLEX)
-            if flow.progress and flow.source in network.links:
+            if flow.progress and flow.source and flow.source in network.links:
                 rate = rate * _chain_factor(network.links[flow.source], *network.chain_rates(flow.source, hazards))
             rates[index] = (rate * self._weights[rows]).sum(axis=-1)
         change = np.tensordot(self._signs, rates, 1).transpose(2, 0, 1)
@@ -136,6 +137,8 @@ def _chain_factor(links: int, onward: Any, lost: Any) -> Any:
 
 class Cycle(Field):
     """The change in the packed state over one period."""
+
+    trace = 1e-150  # a fierce season lifts it a long way
 
     def __init__(self, model: Model, points: Points, frozen: float = 0.0, along: str = TRANSMISSION) -> None:
         super().__init__(model, points, frozen, along)

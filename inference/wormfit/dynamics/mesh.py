@@ -91,13 +91,13 @@ def _of_feature(
     system: System, node: Node, values: Mapping[str, np.ndarray], count: int, start: float, end: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Edges, and the point that each belongs to."""
-    period = system.model.period
+    period, is_step = system.model.period, algebra.operation(node) == "step"
     repeats = "t" not in algebra.names(node, skip=REPEATING)
-    if period and repeats and node[0] != "step" and end - start > 2 * period:
+    if period and repeats and not is_step and end - start > 2 * period:
         owner, times = _bisected(system, node, values, count, np.linspace(0.0, 2 * period, 2 * _CELLS + 1))
         if not len(times):
             return owner, times
-    cells = int(np.ceil(_CELLS * (end - start) / period)) if period and node[0] != "step" else 1
+    cells = int(np.ceil(_CELLS * (end - start) / period)) if period and not is_step else 1
     return _bisected(system, node, values, count, np.linspace(start, end, min(cells, _MOST_CELLS) + 1))
 
 
@@ -129,7 +129,7 @@ def _bisected(
         sharp = right - left <= _SHARP * np.maximum(np.abs(right), 1e-3 * (grid[-1] - grid[0]))
         jumps = sharp & rough
         found.append((owner[jumps], times[2, jumps], np.full(jumps.sum(), np.inf)))
-        if refined and node[0] not in ("step", "mod"):  # these are gentle right up to their jumps
+        if refined and algebra.operation(node) not in ("step", "mod"):  # these are gentle right up to their jumps
             found += [(owner[~rough], side[~rough], change[~rough]) for side in (left, right)]
         split = rough & ~sharp
         owner, refined = np.tile(owner[split], 2), True
@@ -155,11 +155,7 @@ def padded(meshes: list[np.ndarray]) -> np.ndarray:
 def longest_step(system: System, span: float) -> float:
     """For an adaptive solver, between stops. A step in the state cannot be foreseen, so it is looked for often."""
     rates = [flow.rate for flow in system.network.flows]
-    if any(
-        isinstance(part, tuple) and part[0] == "step" and system.is_of_state(part)
-        for rate in rates
-        for part in algebra.walk(rate)
-    ):
+    if any(algebra.operation(part) == "step" and system.is_of_state(part) for x in rates for part in algebra.walk(x)):
         return span / 2000
     if system.model.period and any("t" in algebra.names(rate) for rate in rates):
         return 2 * system.model.period / _CELLS

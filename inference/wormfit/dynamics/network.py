@@ -78,7 +78,7 @@ class Network:
     def is_linear(self) -> bool:
         state = set(self.compartments)
         used = ((flow.rate, name) for flow in self.flows for name in algebra.names(flow.rate) & state)
-        stepped = (part for flow in self.flows for part in algebra.walk(flow.rate) if _is_step(part))
+        stepped = (part for flow in self.flows for part in algebra.walk(flow.rate) if algebra.operation(part) == "step")
         return not any(algebra.names(algebra.derivative(rate, name)) & state for rate, name in used) and not any(
             algebra.names(part) & state for part in stepped
         )
@@ -182,7 +182,3 @@ class Network:
             name: algebra.total(algebra.derivative(flow.rate, name) for flow in self.flows if flow.source == name)
             for name in self.compartments
         }
-
-
-def _is_step(node: Node) -> bool:
-    return isinstance(node, tuple) and node[0] == "step"

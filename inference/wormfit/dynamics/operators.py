@@ -1,7 +1,8 @@
 """The two algebras in which a next-generation operator is built: numbers, and periodic functions of time.
 
 A block maps the inflow of one compartment to that of another. With constant rates it is a number. Under a season it is
-a matrix on the values at some times of the period (collocation), so the Wang and Zhao R0 is one spectral radius, with no
+a matrix on the values at some times of the period (collocation), so the Wang and Zhao R0 is one spectral radius, with
+no
 search over λ and no solver step for stiff rates to limit. A gentle season takes Fourier's even times, and an abrupt one
 Radau's within each cell of its mesh.
 """
@@ -49,9 +50,13 @@ def spectral_radius(matrix: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Constant:
-    """Rates at their means over the samples, which have equal `weights` unless some are given."""
+    """Rates at their means over the samples, which have equal `weights` unless some are given.
+
+    `discount` is one more rate of loss from every compartment.
+    """
 
     weights: Any = None
+    discount: float = 0.0
     one = 1.0
 
     def rate(self, samples: Any) -> Array:
@@ -67,6 +72,7 @@ class Constant:
 
     def stay(self, links: int, onward: Any, lost: Any) -> tuple[Array, Array]:
         """From a compartment's inflow: its amount, and the amount that its progress flows act on."""
+        lost = lost + self.discount if self.discount else lost
         factor = chain_factor(links, onward, lost) if links > 1 else 1.0
         amount = jnp.divide(1.0, onward * factor + lost)
         return amount, amount * factor

@@ -1,7 +1,6 @@
-"""Where infection can persist: every endemic state, the breakpoint between two stable ones, and how far transmission must
-fall to leave none."""
+"""Where infection can persist: every endemic state, the breakpoint between two stable ones, and how far transmission
+must fall to leave none."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,7 +37,7 @@ def _free(field: Field, rows: np.ndarray) -> np.ndarray:
 def _invasion(field: Field, free: np.ndarray, dial: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """How a small infection grows (it does where this is above 0), and its make-up."""
     infected, sizes = field.infected, field.sizes[rows]
-    block = field(free + 1e-60 * sizes * infected, dial, rows).jacobian[:, infected][:, :, infected]
+    block = field(free + field.trace * sizes * infected, dial, rows).jacobian[:, infected][:, :, infected]
     finite = np.isfinite(block).all(axis=(1, 2))
     values, vectors = np.linalg.eig(np.where(finite[:, None, None], block, 0.0))
     leading = vectors[np.arange(len(rows)), :, values.real.argmax(axis=1)]
@@ -144,38 +143,45 @@ def from_heavy(field: Field) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def states(field: Field, r0: np.ndarray, more: Mapping[str, np.ndarray] | None = None) -> list[States]:
-    """From the branch, and from where heavy infection, the initial state and any `more` amounts settle."""
+def states(field: Field, r0: np.ndarray) -> list[States]:
+    """From the branch, and from where heavy infection and the initial state settle."""
     rows, dial = np.arange(field.count), np.ones(field.count)
-    found: list[list[tuple[np.ndarray, bool]]] = [[] for _ in rows]
-    for row, state, is_breakpoint in _branch(field, r0).roots:
-        found[row].append((state, is_breakpoint))
+    found: list[list[np.ndarray]] = [[] for _ in rows]
+    for row, state in _branch(field, r0).roots:
+        found[row].append(state)
     died_out = np.zeros(field.count, bool)
-    for start in (_heavy(field), field.state(field.initial), *([field.state(more)] if more else [])):
+    for start in (_heavy(field), field.state(field.initial)):
         ends = continuation.relaxed(field, start, dial, rows)
         present = _is_present(field, ends, rows)
         died_out |= np.isfinite(ends).all(axis=1) & ~present
         for row in rows[present]:
-            if not any(np.allclose(ends[row], state, 1e-4, ABSENT * field.sizes[row]) for state, _ in found[row]):
-                found[row].append((ends[row], False))
-    return [_chosen(field, row, found[row], bool(died_out[row] or r0[row] <= 1)) for row in rows]
+            if not any(np.allclose(ends[row], state, 1e-4, ABSENT * field.sizes[row]) for state in found[row]):
+                found[row].append(ends[row])
+    return [_chosen(field, row, found[row], bool(died_out[row] or r0[row] <= 1)) for row in range(field.count)]
 
 
-def _chosen(field: Field, row: int, found: list[tuple[np.ndarray, bool]], died_out: bool) -> States:
-    free = null_space(field.totals)
-
+def _chosen(field: Field, row: int, found: list[np.ndarray], died_out: bool) -> States:
     def weight(state: np.ndarray) -> float:
         return float((state / field.sizes[row])[field.infected].sum())
 
-    def is_stable(state: np.ndarray) -> bool:
-        jacobian = field(state[None, :], np.ones(1), np.array([row])).jacobian[0]
-        values = np.linalg.eigvals(free.T @ np.nan_to_num(jacobian) @ free)
-        return bool(np.all(np.abs(values + 1) < 1 if isinstance(field, Cycle) else values.real < 0))
+    def growing(state: np.ndarray, among: np.ndarray) -> np.ndarray:
+        """The eigenvalues of the disturbances that grow, of those that touch only the entries `among`."""
+        jacobian = np.nan_to_num(field(state[None, :], np.ones(1), np.array([row])).jacobian[0])
+        free = null_space(np.vstack([field.totals, np.diag(~among)]))
+        values = np.linalg.eigvals(free.T @ jacobian @ free)
+        return values[
+            np.abs(values + 1) > 1 + 1e-9 if isinstance(field, Cycle) else values.real > 1e-12 * np.abs(values).max()
+        ]
 
-    upper = [state for state, is_breakpoint in found if not is_breakpoint]
-    stable = [state for state in upper if is_stable(state)]
+    def is_saddle(state: np.ndarray) -> bool:
+        """Whether it divides two fates. A strain that is absent and could invade does not count."""
+        values = growing(state, ~field.infected | (state > 0))
+        return bool(np.sum((values.imag == 0) & (values.real > 0)) % 2)
+
+    upper = [state for state in found if not is_saddle(state)]
+    stable = [state for state in upper if not len(growing(state, np.ones(len(state), bool)))]
     endemic = max(stable or upper, key=weight, default=None)
     if endemic is None:
         return States(None, None, 0, died_out and not found)
-    below = [state for state, is_breakpoint in found if is_breakpoint and weight(state) < weight(endemic)]
+    below = [state for state in found if is_saddle(state) and weight(state) < weight(endemic)]
     return States(endemic, max(below, key=weight, default=None), len(stable), True)

@@ -1,6 +1,7 @@
 """Reproduction numbers, from the flows' linearisation about the disease-free state."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from wormfit.spec.algebra import Node
 from wormfit.spec.model import Flow
 
 NAMES = ("R0", "R0_averaged", "R0_per_generation", "R0_published")
+SWING = "swing"  # may be wanted too
 POINTS = (33, 65, 129, 257)  # times of the period, from the usual to the finest
 ORDERS = dict(zip(POINTS, (4, 6, 9, 13), strict=True))  # times in each cell of a mesh, likewise
 _OVERSAMPLING = 15  # for a season with corners or jumps that the sampler moves, so that no mesh can hold them
@@ -84,7 +86,23 @@ def reproduction(
         numbers["R0_published"] = numbers["R0_averaged"] ** (1 / model.published_root)
     if "R0_per_generation" in wanted:
         numbers["R0_per_generation"] = _next_generation(system, sampled, exact, lambda f: f.infection)(model.infected)
+    if SWING in wanted:
+        numbers[SWING] = _swing(system, sampled, averaged)
     return {name: numbers[name] for name in wanted}
+
+
+def _swing(system: System, sampled: Mapping[tuple[int, str], Any], averaged: Constant) -> Array:
+    """Roughly, the log of how far the season lifts and drops a small infection: the generations in half a period, times
+    how much the rates vary."""
+    model = system.model
+    discounted = replace(averaged, discount=1e-3 / (model.period or 1.0))
+    whole, less = (
+        _next_generation(system, sampled, x, model.infects_host)(model.infected) for x in (averaged, discounted)
+    )
+    variation = add(
+        averaged.rate(jnp.abs(x - averaged.rate(x))) / (jnp.abs(averaged.rate(x)) + 1e-300) for x in sampled.values()
+    )
+    return 1e-3 / jnp.log(whole / less) * jnp.minimum(variation, 2.0) / 2
 
 
 def _of_type(system: System, sampled: Mapping[tuple[int, str], Any], kind: Constant | Periodic, host: str) -> Array:

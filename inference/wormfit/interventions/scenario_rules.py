@@ -55,9 +55,9 @@ def change_of(setting: Setting, name: str, scenario: Scenario, before: Points, s
         frozen = " A settled fit holds dated changes as they stand at t = 0." if setting.held is not None else ""
         remedy = "Look for a parameter at 0, or a step() that is off, which multiplies it."
         raise bad(where, f"{shown} changes no rate from time {start:g} to {until:g}.{frozen}", remedy)
-    if idle := [key for key in rates if not _differ(setting, after | {key: before[key]}, after, start, until)]:
-        if len(idle) < len(rates) or initial_only:
-            notes.append(f"In scenario {name!r}, {listed(idle)} changes no rate from time {start:g} to {until:g}.")
+    idle = [key for key in rates if not _differ(setting, after | {key: before[key]}, after, start, until)]
+    if idle and (len(idle) < len(rates) or initial_only):
+        notes.append(f"In scenario {name!r}, {listed(idle)} changes no rate from time {start:g} to {until:g}.")
     if kept and start == 0 and setting.regime == "trajectory":
         both = listed(key.removeprefix(INITIAL) for key in kept)
         notes.append(f"Scenario {name!r} changes {both} in the flows only: the initial state stays as it is.")

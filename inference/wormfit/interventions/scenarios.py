@@ -70,7 +70,8 @@ class _Course(NamedTuple):
 
 
 class _Follower:
-    """Solves one setting under each change. The goal is watched at times of its own, so that `every` moves no answer."""
+    """Solves one setting under each change. The goal is watched at times of its own, so that `every` moves no
+    answer."""
 
     def __init__(self, setting: Setting, changes: Mapping[str, Change], edges: np.ndarray, population: str) -> None:
         self.setting, self.edges, self.population = setting, edges, population

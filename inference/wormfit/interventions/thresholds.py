@@ -135,7 +135,8 @@ def _grid(setting: Setting, name: str, ends: tuple[float, float], more: int) -> 
     sizes = scale * np.append(10.0 ** np.arange(-_DECADES, _DECADES + 1), [0.3, 0.6, 1.5, 3])
     sizes = np.concatenate([sizes, scale * np.linspace(0, 4, more + 1)[1:], scale * np.geomspace(1e-3, 1e3, 2 * more)])
     if np.isfinite(high - low):
-        shares = [np.linspace(0, 1, 11 + more), np.geomspace(1e-4, 0.1, more), [1e-6, 1e-3, 0.99, 1 - 1e-4, 1 - 1e-9]]
+        near_ends = np.array([1e-6, 1e-3, 0.99, 1 - 1e-4, 1 - 1e-9])
+        shares = [np.linspace(0, 1, 11 + more), np.geomspace(1e-4, 0.1, more), near_ends]
         grid = low + (high - low) * np.concatenate(shares)
     else:
         grid = np.concatenate([-sizes, [0.0], sizes, [end for end in ends if np.isfinite(end)]])

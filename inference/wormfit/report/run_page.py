@@ -235,8 +235,8 @@ def _scenarios(results: Results) -> Iterator[Block]:
     if "probability_eliminated" in first:
         assumptions.append(
             f"Elimination means no infection left in any population by the end, in at least {DRAWS} stochastic runs "
-            "from the fitted state; ± gives a chance's Monte Carlo error, in points. It assumes one well-mixed population, "
-            "no reintroduction, and no host that the model lacks."
+            "from the fitted state; ± gives a chance's Monte Carlo error, in points. It assumes one well-mixed "
+            "population, no reintroduction, and no host that the model lacks."
         )
     yield "Assumptions:"
     yield Bullets(assumptions)

@@ -87,7 +87,9 @@ class _Execution:
         self.summary |= {"findings": [], "elasticities": {}, "sensitivity_notes": []}
 
     def results(self, *more: str) -> Results:
-        summary = self.summary | {"warnings": [*more, *self.summary["warnings"], *self.summary["findings"]]}
+        summary: dict[str, Any] = self.summary | {
+            "warnings": [*more, *self.summary["warnings"], *self.summary["findings"]]
+        }
         summary["seconds"] = {"total": time.perf_counter() - self.started, **summary["seconds"]}
         tree = posterior.tree(self.problem, self.groups, self.statistics)
         tree.attrs |= {"title": summary["title"], "notes": "\n".join([*summary["warnings"], *summary["caveats"]])}
@@ -130,7 +132,8 @@ class _Execution:
     def predict_from_prior(self) -> None:
         if failed := self._predict_from_prior()[1]:
             self.summary["warnings"].append(
-                f"{failed} of {PRIOR_DRAWS:,} draws from the prior failed to solve, and are left out of its predictions."
+                f"{failed} of {PRIOR_DRAWS:,} draws from the prior failed to solve, and are left out of its "
+                "predictions."
             )
 
     def _rows(self, group: str, name: str = posterior.OBSERVED) -> np.ndarray:

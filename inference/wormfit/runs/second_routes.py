@@ -78,6 +78,7 @@ def _check_endemic(found: Findings, problem: Problem, points: Points, r0: np.nda
         ]
         if differ:
             found.doubts.append(
-                f"A second search finds another endemic state than the fit used, with other amounts of {listed(differ)}. "
+                "A second search finds another endemic state than the fit used, with other amounts of "
+                f"{listed(differ)}. "
                 "Look at `wormfit equilibrium`, or follow the model over time with --regime trajectory."
             )

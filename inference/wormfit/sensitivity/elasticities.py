@@ -28,22 +28,26 @@ def elasticities(
     system = evaluate.with_r0(model, points, near)
     meshed = mesh.with_season(system, points)
     seasonal = system.is_seasonal(system.network)
-    resolution = POINTS[0] if not seasonal else evaluate.season_resolution(system, meshed, (of,), frozen)[0]
+    resolution = evaluate.season_resolution(system, meshed, (of,), frozen, 1e-5) if seasonal else POINTS[0]
 
     def at(parameters: Mapping[str, Any], when: Any) -> Any:
-        slopes = jax.grad(lambda given: jnp.log(reproduction(system, given, [of], when, resolution)[of]))(parameters)
+        slopes = jax.grad(lambda given: jnp.log(reproduction(system, given, [of], when, resolution or 0)[of]))(
+            parameters
+        )
         return {name: slopes[name] * parameters[name] for name in system.varied}
 
-    found = evaluate.each(
-        system, ("elasticities", of, resolution), at, meshed, frozen, batch=32, label="Differentiating R0"
-    )
-    if mesh.MESH in meshed:  # a mesh is found outside JAX, so a parameter that moves it takes a central difference
-        for name in mesh.timing_parameters(system, frozen) & set(names):
-            up, down = (
-                evaluate.reproduction_numbers(model, points | {name: points[name] * np.exp(step)}, [of], frozen)[of]
-                for step in (_STEP, -_STEP)
-            )
-            found[name] = np.log(up / down) / (2 * _STEP)
+    # A mesh is found outside JAX, and so is the R0 of a fierce season. What moves those takes a central difference.
+    found, by_difference = {}, set(system.varied)
+    if resolution:
+        key = ("elasticities", of, resolution)
+        found = evaluate.each(system, key, at, meshed, frozen, batch=32, label="Differentiating R0")
+        by_difference = mesh.timing_parameters(system, frozen) if mesh.MESH in meshed else set()
+    for name in by_difference & set(names):
+        up, down = (
+            evaluate.reproduction_numbers(model, points | {name: points[name] * np.exp(step)}, [of], frozen)[of]
+            for step in (_STEP, -_STEP)
+        )
+        found[name] = np.log(up / down) / (2 * _STEP)
     return {name: found.get(name, np.zeros(size)) + 0.0 for name in names}
 
 

@@ -79,6 +79,10 @@ def walk(node: Node, skip: tuple[str, ...] = ()) -> Iterator[Node]:
             pending.extend(current[1:])
 
 
+def operation(node: Node) -> str | None:
+    return node[0] if isinstance(node, tuple) else None
+
+
 def names(node: Node, skip: tuple[str, ...] = ()) -> set[str]:
     return {part for part in walk(node, skip) if isinstance(part, str)}
 

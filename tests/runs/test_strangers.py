@@ -1,0 +1,177 @@
+"""Fits of models and surveys unlike the bundled ones."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import integrate, special, stats
+
+import wormfit
+from examples import case, validation_file
+from wormfit.bayes import accuracy, adjustments, calibration, draws
+from wormfit.dynamics.runtime import engine
+from wormfit.runs import execute, inputs
+from wormfit.runs import run as saving
+from wormfit.surveys.ages import bands
+from wormfit.surveys.options import Options
+from wormfit.surveys.survey import Row
+
+SHORT = {"draws": 600, "tune": 300}
+
+
+def fitted(model, survey, **more):
+    summary = wormfit.fit(model, survey, **more).summary
+    doubts = [text for text in summary["warnings"] if text not in summary["findings"]]
+    return summary, "\n".join(text for text in doubts if not text.startswith("Sampling was repeated"))
+
+
+def test_r0_final_follows_a_change_to_another_parameter():
+    summary, said = fitted(case("two-rates.toml"), case("two-rates.csv"))
+    assert summary["R0_final"]["all"]["median"] == pytest.approx(0.6, abs=0.01) and not said
+    assert summary["R0_to_persist"]["all"]["median"] == 1
+
+
+@pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.validate) for seed in range(2, 11))])
+def test_a_second_peak_is_found(cli, seed):
+    found = cli("fit", case("two-peaks.toml"), case("two-peaks.csv"), "--out", "run", "--seed", seed)
+    assert found.status == 3 and "2 separate peaks, at R0 = 1.7" in found.err and "and R0 = 3." in found.err
+
+
+@pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.validate) for seed in (2, 3))])
+def test_the_chance_of_being_free_with_an_uncertain_test(seed):
+    with pytest.warns(wormfit.WormfitWarning):
+        found = wormfit.run(case("false-positives.toml"), seed=seed, draws=200, tune=150).summary["R0"]["all"]
+    assert found["probability_free"] == pytest.approx(0.756, abs=0.002) and found["probability_free_error"] < 0.005
+
+
+def test_ages_in_parts_of_a_year():
+    summary, said = fitted(case("herd.toml"), case("calves.csv"), **SHORT)
+    assert summary["R0"]["all"]["median"] == pytest.approx(2, rel=0.02) and not said
+
+
+@pytest.mark.parametrize(
+    ("given", "ends"),
+    [
+        ([(0, 4), (5, 9), (10, None)], [5, 10, np.inf]),
+        ([(1, 1), (2, 2)], [2, 3]),
+        ([(0.5, 4), (5, 9)], [5, 10]),
+        ([(0, 4.9), (5, 9.9)], [5, 9.9]),
+        ([(0, 0.5), (0.5, 1), (1, 2), (2, 5)], [0.5, 1, 2, 5]),
+        ([(0, 5), (5, 10)], [5, 10]),
+        ([(0.5, 1)], [1]),
+        ([(0.5, 0.5), (1, 1)], [0.501, 1.001]),
+    ],
+)
+def test_where_an_age_band_ends(given, ends):
+    assert [band[1] for band in bands([Row(age_min=low, age_max=high) for low, high in given])] == pytest.approx(ends)
+
+
+def test_clustering_lies_behind_pools():
+    run = wormfit.run(case("clustered-pools.toml"), draws=300, tune=150)
+    assert run.summary["R0"]["all"]["median"] == pytest.approx(1.054, abs=0.005)
+    assert run.fitted["expected"][0] == pytest.approx(run.fitted["positive"].mean(), rel=0.06)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_clustered_pools_against_quadrature(seed):
+    random = np.random.default_rng(seed)
+    examined, pool = random.choice([1, 20, 400]), random.choice([1, 5, 100])
+    test = random.choice([1, 0.8]), random.choice([1, 0.97])
+    shapes = adjustments.beta_shapes(10 ** random.uniform(-3.5, -0.2), 10 ** random.uniform(-3, -0.2))
+    positive = adjustments.draw_pools(random, examined, pool, test, shapes)
+    prevalence = stats.beta.ppf(shares := special.expit(np.linspace(-25, 25, 20001)), *shapes)
+    spared = (1 - prevalence) ** pool
+    exact = integrate.trapezoid(
+        stats.binom.pmf(positive, examined, test[0] * (1 - spared) + (1 - test[1]) * spared), shares
+    )
+    counts = (np.array([x], float) for x in (positive, examined, pool))
+    found = adjustments.clustered_pools(np, special, *counts, np.array(test)[:, None], np.array(shapes)[:, None])
+    assert found[0] == pytest.approx(np.log(exact), abs=0.01)
+
+
+def test_a_change_between_surveys_is_named_with_its_remedy(cli):
+    settled = cli("fit", case("herd.toml"), case("two-years.csv"), "--out", "a", "--draws", 600)
+    assert "Prevalence changed" in settled.err and "--regime trajectory" in settled.err
+    followed = cli(
+        "fit", case("herd.toml"), case("two-years.csv"), "--out", "b", "--regime", "trajectory", "--prior-only"
+    )
+    assert followed.status == 0 and wormfit.load("b").summary["regime"] == "trajectory"
+    assert (
+        "Prevalence changed" in cli("batch", case("herd.toml"), case("two-years.csv"), "--out", "c", "--workers", 0).err
+    )
+    assert cli("batch", case("herd.toml"), case("two-years.csv"), "--out", "d", "--regime", "steady").status == 2
+
+
+def test_a_run_of_misses_along_age():
+    columns = {"examined": "n_sample", "positive": "n_seropositive"}
+    _, said = fitted(case("one-force.toml"), validation_file("chagas-by-age.csv"), columns=columns, **SHORT)
+    assert "a run along age" in said
+
+
+def test_a_run_of_misses_along_time():
+    times = np.arange(1, 25)
+    cases = np.round(30 * np.exp(0.05 * times + 0.8 * np.sin(times / 4)))
+    _, said = fitted(case("two-rates.toml"), pd.DataFrame({"time": times, "cases": cases}), **SHORT)
+    assert "a run along time" in said
+
+
+def test_a_prior_in_conflict_with_the_data():
+    survey = pd.DataFrame({"examined": [60], "positive": [45]})
+    prior = {"R0": {"dist": "lognormal", "low": 1.4, "high": 1.9}}
+    assert "conflict with the prior of R0" in fitted(case("herd.toml"), survey, priors=prior, **SHORT)[1]
+    assert not fitted(case("herd.toml"), survey, **SHORT)[1]
+
+
+def test_a_host_that_nobody_examined():
+    assert "nobody examined dogs" in fitted("thelaziasis-dogs-foxes", case("foxes-alone.csv"))[1]
+
+
+def test_a_campaign_of_unknown_date_is_followed_in_a_fit(write):
+    text = case("campaigns.toml").read_text().replace("(t - 180)", "(t - day)")
+    text = text.replace(
+        "days = 7", 'days = 2\nday = { value = 30, prior = { dist = "uniform", lower = 20, upper = 300 } }'
+    )
+    survey = pd.DataFrame({"time": [365, 730], "examined": 100, "positive": 30})
+    problem = inputs.of_model(write("m.toml", text), survey, {}, Options()).problem()
+    truth = wormfit.simulate(problem.model, 730, every=365, set={"day": 222.2})["I"][1:].to_numpy()
+    with engine():
+        plan, point = accuracy.first_plan(problem, np.random.default_rng(0)), {"day": np.array([222.2])}
+        assert accuracy.exact_expectations(plan, point)[0] == pytest.approx(truth, rel=1e-6)
+        assert draws.expectations(plan.expectation, point, plan.longest)[0] == pytest.approx(truth, rel=0.02)
+
+
+def test_calibration_ranks_derived_quantities():
+    problem = inputs.of_model(case("two-rates.toml"), case("two-rates.csv"), {}, Options())
+    ranks = calibration.replicate(problem.with_sampler(draws=100, tune=100).problem(), 1, 0)["ranks"]
+    assert {"R0", "R0_final", "beta", "beta2"} <= ranks.keys()
+
+
+@pytest.fixture
+def study(write):
+    write("s.csv", "time,examined,positive\n0.5,200,130\n4,200,90\n8,200,50\n")
+    write("m.toml", case("settled-start.toml").read_text())
+    return write(
+        "s.toml", 'model = "m.toml"\nsurveys = ["s.csv"]\nscenarios.stop.set = { coverage = 0 }\nsampler.draws = 500'
+    )
+
+
+def test_a_later_failure_is_a_warning_in_the_saved_run(cli, study, monkeypatch):
+    monkeypatch.setattr(execute, "_sensitivity", lambda *_: 1 / 0)
+    monkeypatch.setattr(saving, "run_page", lambda *_: 1 / 0)
+    found = cli("run", study, "--out", "run")
+    assert "The sensitivity analysis failed" in found.err and "The report failed" in found.err
+    summary = wormfit.load("run").summary
+    assert sum("ZeroDivisionError" in text for text in summary["warnings"]) == 2
+    assert summary["scenarios"][1]["cases_averted_high"] < 0
+    assert cli("report", "run").status == 0
+
+
+def test_the_draws_are_saved_before_anything_else(cli, study, monkeypatch, tmp_path):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(execute.second_routes, "examine", stop)
+    assert cli("run", study, "--out", "run").status == 130
+    assert json.loads((tmp_path / "run" / "summary.json").read_text())["warnings"][0] == execute.UNFINISHED
+    assert wormfit.load("run").posterior["posterior"]["R0"].size == 2000 and cli("report", "run").status == 0
