@@ -146,7 +146,22 @@ class Oracle:
                 )
                 is_sound = np.abs(solved.fun).max() < 1e-9 + 1e-14 * step and np.abs(solved.x).max() < 3
                 state, step = (before * np.exp(solved.x), min(1.5 * step, longest)) if is_sound else (state, step / 3)
+            if self.r0() > 1 and (state / self.sizes)[self.of_hosts].max() < 1e-12:
+                state = self._from_a_trough()
         return state if (state / self.sizes)[self.of_hosts].max() > 1e-12 else None
+
+    def _from_a_trough(self):
+        """Where births are far slower than recovery, the implicit steps stall between two epidemics. Newton's method
+        then starts from the disease-free state, with as many immune as R0 implies."""
+        start, share = self.disease_free(), 1 / self.r0()
+        for name in (name for name in self.names if name[0] == "S" and f"R{name[1:]}" in self.names):
+            start[self.places[f"R{name[1:]}"]] = start[self.places[name]] * (1 - share)
+            start[self.places[name]] *= share
+        state = start + 1e-5 * self.sizes * self.infected
+        state *= self.start[~np.isin(self.owner, ["U", "V"])].sum() / state[~np.isin(self.owner, ["U", "V"])].sum()
+        for step in np.geomspace(1e4, 1e10, 60):
+            state = state * np.exp(root(self._implicit, np.zeros(len(state)), (state, step), method="lm").x)
+        return state
 
     def _implicit(self, logs, before, step):
         state = before * np.exp(np.clip(logs, -50, 50))

@@ -9,7 +9,7 @@ from scipy.linalg import null_space
 from wormfit.dynamics import continuation, equilibria, evaluate
 from wormfit.dynamics.continuation import ABSENT, Branch
 from wormfit.dynamics.evaluate import Points
-from wormfit.dynamics.fields import Balance, Cycle, Field
+from wormfit.dynamics.fields import TRANSMISSION, Balance, Cycle, Field
 from wormfit.dynamics.structure import origins
 from wormfit.spec.model import Model
 
@@ -31,7 +31,9 @@ class States:
 
 def _free(field: Field, rows: np.ndarray) -> np.ndarray:
     start = field.state(equilibria.cured(field.system, field.initial))[rows]
-    return continuation.relaxed(field, start, np.ones(len(rows)), rows, infection=False)
+    # Transmission plays no part, and left on, its growth over a period would set the size of the steps.
+    dial = np.full(len(rows), 1e-12 if field.along == TRANSMISSION else 1.0)
+    return continuation.relaxed(field, start, dial, rows, infection=False)
 
 
 def _invasion(field: Field, free: np.ndarray, dial: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

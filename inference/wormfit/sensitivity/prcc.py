@@ -88,11 +88,20 @@ def _fisher(coefficients: np.ndarray) -> np.ndarray:
 def _bootstrap_error(ranks: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """The standard error on Fisher's scale. Large tables are resampled in part, and the error scaled to their size."""
     count, size = len(ranks), min(len(ranks), max(_BOOTSTRAP_ROWS, 20 * ranks.shape[1]))
+    places = stats.rankdata(ranks, "min", axis=0).astype(int) - 1 if count <= 10 * size else None
     replicates = []
     for _ in range(_REPLICATES):
-        again = stats.rankdata(ranks[random.integers(count, size=size)], axis=0)
+        chosen = random.integers(count, size=size)
+        again = stats.rankdata(ranks[chosen], axis=0) if places is None else _counted_ranks(places[chosen], count)
         replicates.append(_fisher(_partial(again - again.mean(axis=0))))
     return np.ma.masked_invalid(replicates).std(axis=0, ddof=1).filled(np.nan) * np.sqrt(size / count)
+
+
+def _counted_ranks(places: np.ndarray, count: int) -> np.ndarray:
+    """The average ranks in each column of whole numbers below `count`, but for a constant. Counting beats sorting."""
+    apart = places + count * np.arange(places.shape[1])
+    ties = np.bincount(apart.ravel())
+    return np.asarray((np.cumsum(ties) - ties / 2)[apart])
 
 
 def _holm(p_values: np.ndarray) -> np.ndarray:
