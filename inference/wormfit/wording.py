@@ -32,6 +32,10 @@ def chance(probability: float, error: float | None = None) -> str:
     return f"{text} ± {100 * error:.1f}" if error and error >= SMALL_ERROR else text
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" if number == 1 else f"{number:,} {noun}s"
+
+
 def listed(names: Any, most: int = 12) -> str:
     items = [str(name) for name in names]
     if len(items) > most:

@@ -7,6 +7,7 @@ from examples import SIS
 from wormfit.dynamics import equilibria
 from wormfit.dynamics.evaluate import endemic_amounts, reproduction_numbers
 from wormfit.dynamics.system import system_of
+from wormfit.spec.measures import prevalence_of
 
 REFERENCE = [
     ("thelaziasis", {}, {"I_c": 1000 * 0.844154791, "I_f": 225000 * 0.027912787}),
@@ -24,7 +25,9 @@ def test_reference_values(model, settings, expected):
 
 def test_gradients_match_finite_differences_from_just_above_1_to_1000():
     system = system_of(wormfit.load_model("thelaziasis"), ["beta_c", "beta_f", "k_f", "mu_c", "mu_f"])
-    prevalence = jax.jit(lambda values: system.prevalence("cattle", equilibria.endemic(system, values)))
+    prevalence = jax.jit(
+        lambda values: system.measured(prevalence_of(system.model, "cattle"), equilibria.endemic(system, values), [])
+    )
     gradient = jax.jit(jax.grad(prevalence))
     for r0 in (1.001, 1.05, 2, 30, 1000):
         values = system.defaults | {"beta_c": 0.001 * r0 / 8.078452535}

@@ -5,9 +5,10 @@ import pytest
 import wormfit
 from wormfit.dynamics.march import march, march_forward
 from wormfit.dynamics.system import system_of
-from wormfit.dynamics.trajectory import Tally, integrate, stepper, untallied
+from wormfit.dynamics.trajectory import integrate, stepper, untallied
+from wormfit.spec.measures import reported_by
 
-TALLIES = (Tally("cases", "dogs"),)
+TALLIES = (reported_by(wormfit.load_model("guinea-worm"), "dogs"),)
 
 
 @pytest.fixture

@@ -5,7 +5,8 @@ from scipy.optimize import brentq
 
 import wormfit
 from examples import SCHOOL, SIS
-from wormfit.dynamics.evaluate import endemic_amounts, endemic_prevalence, reproduction_at_values
+from wormfit.dynamics.evaluate import endemic_amounts, once_settled, reproduction_at_values
+from wormfit.spec.measures import prevalence_of
 
 BOTH = ("R0", "R0_averaged")
 
@@ -114,7 +115,8 @@ def test_a_chain_is_its_links_written_out(write):
 def test_the_cycle_is_where_a_long_run_settles():
     settings = {"omega": 0.004, "beta_f": 0.003}
     run = wormfit.simulate("thelaziasis-seasonal", 365 * 40, every=1, set=settings).iloc[-365:]
-    found = endemic_prevalence(wormfit.load_model("thelaziasis-seasonal", settings), {}, "cattle")
+    model = wormfit.load_model("thelaziasis-seasonal", settings)
+    found = once_settled(model, {}, prevalence_of(model, "cattle"))
     assert found == pytest.approx([run["I_c"].mean() / 1000], rel=1e-6)
 
 

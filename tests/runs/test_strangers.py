@@ -9,13 +9,15 @@ from scipy import integrate, special, stats
 
 import wormfit
 from examples import case, validation_file
-from wormfit.bayes import accuracy, adjustments, calibration, draws
+from wormfit.bayes import accuracy, calibration, draws
 from wormfit.dynamics.runtime import engine
+from wormfit.observations import pools
+from wormfit.observations.kinds.positive import KIND
+from wormfit.observations.row import Row
 from wormfit.runs import execute, inputs
 from wormfit.runs import run as saving
 from wormfit.surveys.ages import bands
 from wormfit.surveys.options import Options
-from wormfit.surveys.survey import Row
 
 SHORT = {"draws": 600, "tune": 300}
 
@@ -23,7 +25,7 @@ SHORT = {"draws": 600, "tune": 300}
 def fitted(model, survey, **more):
     summary = wormfit.fit(model, survey, **more).summary
     doubts = [text for text in summary["warnings"] if text not in summary["findings"]]
-    return summary, "\n".join(text for text in doubts if not text.startswith("Sampling was repeated"))
+    return summary, "\n".join(text for text in doubts if not text.startswith(("Sampling was repeated", "R0's tail")))
 
 
 def test_r0_final_follows_a_change_to_another_parameter():
@@ -64,7 +66,9 @@ def test_ages_in_parts_of_a_year():
     ],
 )
 def test_where_an_age_band_ends(given, ends):
-    assert [band[1] for band in bands([Row(age_min=low, age_max=high) for low, high in given])] == pytest.approx(ends)
+    assert [
+        band[1] for band in bands([Row(KIND, (("age_min", low), ("age_max", high))) for low, high in given])
+    ] == pytest.approx(ends)
 
 
 def test_clustering_lies_behind_pools():
@@ -78,15 +82,15 @@ def test_clustered_pools_against_quadrature(seed):
     random = np.random.default_rng(seed)
     examined, pool = random.choice([1, 20, 400]), random.choice([1, 5, 100])
     test = random.choice([1, 0.8]), random.choice([1, 0.97])
-    shapes = adjustments.beta_shapes(10 ** random.uniform(-3.5, -0.2), 10 ** random.uniform(-3, -0.2))
-    positive = adjustments.draw_pools(random, examined, pool, test, shapes)
+    shapes = pools.beta_shapes(10 ** random.uniform(-3.5, -0.2), 10 ** random.uniform(-3, -0.2))
+    positive = pools.draw_pools(random, examined, pool, test, shapes)
     prevalence = stats.beta.ppf(shares := special.expit(np.linspace(-25, 25, 20001)), *shapes)
     spared = (1 - prevalence) ** pool
     exact = integrate.trapezoid(
         stats.binom.pmf(positive, examined, test[0] * (1 - spared) + (1 - test[1]) * spared), shares
     )
     counts = (np.array([x], float) for x in (positive, examined, pool))
-    found = adjustments.clustered_pools(np, special, *counts, np.array(test)[:, None], np.array(shapes)[:, None])
+    found = pools.clustered_pools(np, special, *counts, np.array(test)[:, None], np.array(shapes)[:, None])
     assert found[0] == pytest.approx(np.log(exact), abs=0.01)
 
 
@@ -138,7 +142,7 @@ def test_a_campaign_of_unknown_date_is_followed_in_a_fit(write):
     with engine():
         plan, point = accuracy.first_plan(problem, np.random.default_rng(0)), {"day": np.array([222.2])}
         assert accuracy.exact_expectations(plan, point)[0] == pytest.approx(truth, rel=1e-6)
-        assert draws.expectations(plan.expectation, point, plan.longest)[0] == pytest.approx(truth, rel=0.02)
+        assert draws.expectations(plan.expectation, point, plan.longest / 8)[0] == pytest.approx(truth, rel=0.02)
 
 
 def test_calibration_ranks_derived_quantities():

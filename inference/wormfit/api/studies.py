@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from wormfit.errors import require_known, warn
+from wormfit import regimes
+from wormfit.errors import warn
 from wormfit.runs import inputs as gathering
 from wormfit.runs.folders import RUN, write_page
 from wormfit.runs.inputs import Inputs
@@ -66,8 +67,7 @@ def fit(
 def _regime(given: str | None) -> dict[str, Any]:
     if given is None:
         return {}
-    require_known("--regime", "regime", given, ("equilibrium", "periodic", "trajectory"))
-    return {"regime": given}
+    return {"regime": regimes.named(given, "--regime").name}
 
 
 def _finish(inputs: Inputs, out: PathLike | None, force: bool) -> "Run":

@@ -49,7 +49,7 @@ class Plan:
 
     @property
     def is_fixed_step(self) -> bool:
-        return self.problem.regime != "equilibrium" and self.solver.method == "rk4"
+        return not self.problem.regime.is_constant and self.solver.method == "rk4"
 
     @property
     def steps(self) -> int:
@@ -77,7 +77,7 @@ class Plan:
         return self.stiff() if record["stiff"] else self.with_step(record["longest_step"])
 
     def __str__(self) -> str:
-        if self.problem.regime == "equilibrium":
+        if self.problem.regime.is_constant:
             return "Newton's method, to a relative tolerance of 1e-7 and one step more"
         if self.solver.method == "stiff":
             return f"Diffrax's adaptive stiff solver Kvaerno5, at a tolerance of {self.solver.tolerance:g}"
@@ -86,7 +86,7 @@ class Plan:
 
 def first_plan(problem: Problem, random: np.random.Generator) -> Plan:
     plan = Plan(problem, Solver(), 1.0)
-    if problem.regime == "equilibrium":
+    if problem.regime.is_constant:
         return plan
     system = plan.expectation.system
     if problem.sampled_r0 == "R0" and system.is_seasonal(system.network):
@@ -130,7 +130,7 @@ def is_cramped(plan: Plan, draws: Draws) -> bool:
 
 def exact_expectations(plan: Plan, draws: Draws) -> np.ndarray:
     """By adaptive Diffrax at a tight tolerance, stiff where it must be."""
-    if plan.problem.regime == "equilibrium":
+    if plan.problem.regime.is_constant:
         return drawing.expectations(plan.expectation, draws, plan.longest)
 
     def solve(chosen: evaluate.Points, stiff: bool) -> np.ndarray:
@@ -149,7 +149,7 @@ def measure(plan: Plan, draws: Draws) -> tuple[np.ndarray, dict[str, Any]]:
     exact = exact_expectations(plan, draws)
     solved = np.isfinite(exact).all(axis=1)
     record: dict[str, Any] = {"method": str(plan), "failed_draws": int((~solved).sum())}
-    if plan.problem.regime != "equilibrium":
+    if not plan.problem.regime.is_constant:
         used = drawing.expectations(plan.expectation, draws, plan.longest)
         scores = [log_likelihood(plan.problem, expected, draws).sum(axis=1) for expected in (used, exact)]
         relative = np.abs(used - exact) / (exact + 1e-6 * exact.max(axis=1, keepdims=True))

@@ -56,7 +56,7 @@ def check(
 def _patterns(checks: Checks, predictions: misfit.Predictions) -> None:
     problem = predictions.problem
     if sites := misfit.changed_sites(predictions):
-        what = "Prevalence" if all(row.is_share for row in problem.rows) else "The level of infection"
+        what = "Prevalence" if all(measure.is_share for measure in problem.measures) else "The level of infection"
         checks.problems.append(misfit.change_in_words(sites, len(problem.sites) > 1, what))
     checks.problems += misfit.runs_of_misses(predictions)
 
@@ -71,7 +71,7 @@ def _conflict(checks: Checks, problem: Problem, draws: Draws) -> None:
         # Little noise is no conflict; nor is a survey with no positives, which has its chance of being free.
         if name in ("dispersion", "clustering", "R0_spread") or (name == "R0_typical" and not has_positives.any()):
             shift = np.maximum(shift, 0.0)
-        elif name == problem.sampled_r0 and problem.is_endemic:
+        elif name == problem.sampled_r0 and problem.regime.is_settled:
             shift = np.where(has_positives, shift, 0.0)
         worst = int(np.abs(shift).argmax())
         if 2 * stats.norm.sf(abs(shift[worst]) / np.sqrt(max(gain[worst], 0.5))) < CONFLICT / len(shift):

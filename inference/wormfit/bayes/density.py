@@ -95,7 +95,7 @@ class Density:
         """The log density and its gradient at a point. A failed solve has density 0."""
         known: dict[str, Any] = {pymc_model.LONGEST: longest}
         for kind in problem.kinds:
-            known |= {f"{kind} {part}": values for part, values in pymc_model.data(problem, kind).items()}
+            known |= pymc_model.data(problem, kind)
         data, compiled = (
             jnp.asarray(np.hstack([0.0, *(known[name] for name, *_ in self._data)])[1:]),
             self._value_and_gradient,
@@ -117,8 +117,8 @@ class Density:
             unshifted = draws[name] - prior.shift
             bases[f"{name} (base)"] = np.log(unshifted) if prior.dist == "loguniform" else unshifted
         if problem.is_pooled:
-            excess = draws[str(problem.sampled_r0)] - problem.r0_floor
-            ratio = excess / (draws["R0_typical"][:, None] - problem.r0_floor)
+            excess = draws[str(problem.sampled_r0)] - problem.regime.r0_floor
+            ratio = excess / (draws["R0_typical"][:, None] - problem.regime.r0_floor)
             bases["site effects"] = np.log(ratio) / draws["R0_spread"][:, None]
         return np.asarray(self._many_real(*(bases[name] for name in self._free)))
 

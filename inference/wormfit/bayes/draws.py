@@ -34,7 +34,9 @@ def from_prior(
 def new_sites(problem: Problem, draws: Draws, sites: int, random: np.random.Generator) -> np.ndarray:
     """The pooled R0 of sites that have no data."""
     typical, spread = draws["R0_typical"][:, None], draws["R0_spread"][:, None]
-    return problem.r0_floor + (typical - problem.r0_floor) * np.exp(spread * random.normal(size=(len(typical), sites)))
+    return problem.regime.r0_floor + (typical - problem.regime.r0_floor) * np.exp(
+        spread * random.normal(size=(len(typical), sites))
+    )
 
 
 def at_site(problem: Problem, draws: Mapping[str, np.ndarray], site: int) -> Draws:
@@ -96,7 +98,7 @@ def completed(problem: Problem, draws: Draws) -> Draws:
         draws = {**draws, scale: ratio * model.parameters[scale].value}
     by_host = numbers.pop("by_host") * ratio[:, :, None]
     numbers = {name: values * ratio for name, values in numbers.items()}
-    if problem.regime == "trajectory" and evaluate.with_r0(model, problem.varied).has_dated_changes:
+    if not problem.regime.is_settled and evaluate.with_r0(model, problem.varied).has_dated_changes:
         # After a change, R0 need not follow the scale parameter, so it is found afresh.
         final = evaluate.reproduction_numbers(model, _by_draw_and_site(problem, draws), ["R0"], problem.last_time)
         numbers["R0_final"] = final["R0"].reshape(-1, sites)

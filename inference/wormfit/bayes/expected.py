@@ -2,25 +2,24 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from wormfit.bayes.adjustments import as_seen
 from wormfit.bayes.problem import Problem
 from wormfit.dynamics import equilibria, mesh
-from wormfit.dynamics.cohort import prevalence_by_age
-from wormfit.dynamics.evaluate import with_r0
+from wormfit.dynamics.cohort import share_by_age
+from wormfit.dynamics.evaluate import checked
 from wormfit.dynamics.march import march
-from wormfit.dynamics.network import State, Values
+from wormfit.dynamics.network import Values
 from wormfit.dynamics.reproduction import POINTS, reproduction
 from wormfit.dynamics.system import System
-from wormfit.dynamics.trajectory import Tallied, Tally, integrate, stepper, untallied
+from wormfit.dynamics.trajectory import Tallied, integrate, stepper, untallied
 from wormfit.spec.algebra import names
-from wormfit.surveys.survey import Row
+from wormfit.spec.measures import Measure
 
 STOPS = "#stops"  # beside a draw's unknowns: its own mesh, for an adaptive solver
 
@@ -39,8 +38,9 @@ class Solver:
     adjusted: bool = True  # for pools, tests and reporting; otherwise the rows' true values are given
 
 
-def _tally(row: Row) -> Tally:
-    return Tally({"cases": "cases", "count": "positives"}.get(row.kind, "prevalence"), str(row.population))
+class _Seen(NamedTuple):
+    measure: Measure
+    by_age: bool
 
 
 def _pick(values: Array, indices: np.ndarray) -> Array:
@@ -55,13 +55,9 @@ class Expectation:
 
     def __init__(self, problem: Problem, solver: Solver) -> None:
         self.problem, self.solver = problem, solver
-        self.system: System = with_r0(problem.model, problem.varied)
-        start, end = problem.spans.T
-        self.instant = start == end
-        self.measures = tuple(dict.fromkeys(map(_tally, problem.rows)))
-        self.tallies = tuple(
-            dict.fromkeys(_tally(row) for row, now in zip(problem.rows, self.instant, strict=True) if not now)
-        )
+        self.system: System = checked(problem.model, problem.varied)
+        spans = zip(problem.measures, problem.spans, strict=True)
+        self.tallies = tuple(dict.fromkeys(measure for measure, (start, end) in spans if start < end))
 
     def scale(self, unknowns: Values) -> Array:
         """The scale parameter at each site: R0 is proportional to it, so one R0 at its listed value fixes it."""
@@ -81,17 +77,24 @@ class Expectation:
         return {name: value for name, value in parameters.items() if name not in own}, own
 
     def __call__(self, unknowns: Values, longest: Any) -> Array:
-        """A probability for each row of shares, and a mean for each row of cases or counts."""
+        """The location of each row's likelihood."""
         scale = self.problem.study.scale
         if scale and scale not in unknowns:
             unknowns = {**unknowns, scale: self.scale(unknowns)}
         true = self.true_values(unknowns, longest)
-        return as_seen(self.problem, true, unknowns, jnp) if self.solver.adjusted else true
+        if not self.solver.adjusted:
+            return true
+        kinds = self.problem.kinds
+        if len(kinds) == 1:
+            (kind,) = kinds
+            return jnp.asarray(kind.location(self.problem.sample(kind, unknowns, jnp), true))
+        parts = [kind.location(self.problem.sample(kind, unknowns, jnp), _pick(true, x)) for kind, x in kinds.items()]
+        return _pick(jnp.concatenate(parts), np.argsort(np.concatenate(list(kinds.values()))))
 
     def true_values(self, unknowns: Values, longest: Any) -> Array:
         shared, own = self._split(unknowns)
         shared |= {STOPS: unknowns[STOPS]} if STOPS in unknowns else {}
-        table = self._at_equilibrium if self.problem.regime == "equilibrium" else self._over_time
+        table = self._at_equilibrium if self.problem.regime.is_constant else self._over_time
         if len(self.problem.sites) == 1:
             return _pick(
                 table({**shared, **{name: value[0] for name, value in own.items()}}, longest), self._entries[1]
@@ -100,71 +103,44 @@ class Expectation:
         return _pick(tables.ravel(), self.problem.site_of_row * tables.shape[1] + self._entries[1])
 
     @cached_property
-    def _entries(self) -> tuple[list[tuple[Tally, float, float]], np.ndarray]:
-        """The distinct things observed at any site, and each row's place among them.
-
-        An entry is a measure with a span of time or, at equilibrium, with a band of ages.
-        """
-        year, places = self.problem.model.year, dict[tuple[Tally, float, float], int]()
-        indices = []
-        for row, (start, end), ages in zip(self.problem.rows, self.problem.spans, self.problem.bands, strict=True):
+    def _entries(self) -> tuple[dict[_Seen, np.ndarray], np.ndarray]:
+        """The distinct spans of time, or at equilibrium bands of age, over which each measure is observed at any site;
+        and each row's place among them all."""
+        problem, keys = self.problem, []
+        for measure, (start, end), ages in zip(problem.measures, problem.spans, problem.bands, strict=True):
             if ages:
-                key = Tally("age", str(row.population)), ages[0] * year, ages[1] * year
-            elif self.problem.regime == "equilibrium":
-                key = _tally(row), 0.0, (end - start) * (row.kind == "cases")
-            else:
-                key = _tally(row), start, end
-            indices.append(places.setdefault(key, len(places)))
-        entries = sorted(places, key=lambda entry: entry[0])
-        order = {places[entry]: index for index, entry in enumerate(entries)}
-        return entries, np.array([order[index] for index in indices])
-
-    @cached_property
-    def _groups(self) -> dict[Tally, np.ndarray]:
-        groups: dict[Tally, list[tuple[float, float]]] = {}
-        for measure, start, end in self._entries[0]:
-            groups.setdefault(measure, []).append((start, end))
-        return {measure: np.array(spans) for measure, spans in groups.items()}
-
-    def _units(self, measure: Tally, parameters: Values) -> Any:
-        counted = measure.what in ("cases", "positives")
-        return self.system.individuals(measure.population, parameters) if counted else 1.0
-
-    def _now(self, measure: Tally, amounts: Values) -> Any:
-        function = self.system.prevalence if measure.what == "prevalence" else self.system.positives
-        return function(measure.population, amounts)
+                start, end = (age * problem.model.year for age in ages)
+            elif problem.regime.is_constant:
+                start, end = 0.0, end - start if measure.is_flow else 0.0
+            keys.append((_Seen(measure, bool(ages)), (start, end)))
+        groups: dict[_Seen, list[tuple[float, float]]] = {}
+        for seen, span in dict.fromkeys(keys):
+            groups.setdefault(seen, []).append(span)
+        places = {key: n for n, key in enumerate((seen, span) for seen, spans in groups.items() for span in spans)}
+        return {seen: np.array(spans) for seen, spans in groups.items()}, np.array([places[key] for key in keys])
 
     def _at_equilibrium(self, parameters: Values, longest: Any) -> Array:
         system = self.system
-        amounts = equilibria.endemic(system, parameters)
-        values = {**system.at(parameters, 0.0), **amounts}
+        values = {**system.at(parameters, 0.0, self.frozen), **equilibria.endemic(system, parameters)}
         parts = []
-        for measure, spans in self._groups.items():
-            if measure.what == "age":
-                part = prevalence_by_age(system, measure.population, values, spans)
-            elif measure.what == "cases":
-                part = system.reported(measure.population, system.network.steady_rates(values)) * jnp.asarray(
-                    spans[:, 1]
-                )
+        for (measure, by_age), spans in self._entries[0].items():
+            if by_age:
+                parts.append(share_by_age(system, measure, values, spans))
+            elif measure.is_flow:
+                parts.append(system.measured(measure, values, system.network.steady_rates(values)) * spans[:, 1])
             else:
-                part = jnp.full(len(spans), self._now(measure, amounts))
-            parts.append(part * self._units(measure, parameters))
+                parts.append(jnp.full(len(spans), system.measured(measure, values, [])))
         return jnp.concatenate(parts)
-
-    def _wrapped(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Whole periods, and the time left over; a trajectory has none of the first."""
-        if self.problem.regime == "periodic":
-            return np.divmod(times, self.problem.model.period or 1.0)
-        return np.zeros_like(times), times
 
     @cached_property
     def _ends(self) -> np.ndarray:
-        ends = [0.0, *self._wrapped(self.problem.spans)[1].ravel()]
-        return np.unique([*ends, self.problem.model.period if self.problem.regime == "periodic" else max(ends) or 1.0])
+        regime, model = self.problem.regime, self.problem.model
+        ends = regime.wrapped(self.problem.spans, model)[1].ravel()
+        return np.unique([0.0, *ends, regime.horizon(ends.max(), model)])
 
     @property
     def frozen(self) -> float | None:
-        return 0.0 if self.problem.is_endemic else None
+        return self.problem.regime.frozen
 
     def meshes(self, points: Values, moving_only: bool = False) -> list[np.ndarray]:
         """At each point, within the time that the rows need."""
@@ -188,16 +164,10 @@ class Expectation:
         cells = np.concatenate([[0.0], self._mesh, [span]])
         return mesh.shares_of_step(self.times, cells, min(self.problem.model.period or span, span))
 
-    def start(self, parameters: Values, longest: Any) -> State:
-        """The state at t = 0."""
-        if self.problem.regime == "periodic":
-            return equilibria.endemic_cycle(self.system, parameters, longest)
-        return self.system.network.spread(self.system.initial(parameters))
-
     def _solve(self, parameters: Values, longest: Any) -> Tallied:
         system, solver, times = self.system, self.solver, jnp.asarray(self.times)
         stops, parameters = parameters.get(STOPS), {name: parameters[name] for name in self.problem.varied}
-        start, frozen = self.start(parameters, longest), jnp.zeros(()) if self.problem.is_endemic else None
+        start, frozen = self.problem.regime.first_state(system, parameters, longest), self.frozen
         if solver.method == "rk4":
             ode = stepper(system, system.network, solver.capacity, self.tallies, solver.window)
             steps = longest if (self.fineness == 1).all() else longest * jnp.asarray(self.fineness)
@@ -211,16 +181,18 @@ class Expectation:
 
     def _over_time(self, parameters: Values, longest: Any) -> Array:
         states, totals = self._solve(parameters, longest)
-        amounts = self.system.network.amounts(states)
+        values = self.system.at(parameters, jnp.asarray(self.times), self.frozen) | self.system.network.amounts(states)
         parts = []
-        for measure, spans in self._groups.items():
-            periods, within = self._wrapped(spans)
+        for (measure, _), spans in self._entries[0].items():
+            periods, within = self.problem.regime.wrapped(spans, self.problem.model)
             at, length = np.searchsorted(self.times, within), spans[:, 1] - spans[:, 0]
-            part = _pick(self._now(measure, amounts), at[:, 1]) if not length.all() else jnp.zeros(len(spans))
+            part = jnp.zeros(len(spans))
+            if not length.all():
+                part = _pick(jnp.broadcast_to(self.system.measured(measure, values, []), len(self.times)), at[:, 1])
             if length.any():
                 total = totals[self.tallies.index(measure)]
                 gained = _pick(total, at[:, 1]) - _pick(total, at[:, 0]) + total[-1] * (periods[:, 1] - periods[:, 0])
-                divisor = 1.0 if measure.what == "cases" else np.where(length > 0, length, 1.0)
+                divisor = 1.0 if measure.is_flow else np.where(length > 0, length, 1.0)
                 part = jnp.where(length > 0, gained / divisor, part)
-            parts.append(part * self._units(measure, parameters))
+            parts.append(part)
         return jnp.concatenate(parts)

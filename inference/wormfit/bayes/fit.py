@@ -86,7 +86,7 @@ class _Chains:
 @engine()
 def check_solvable(problem: Problem) -> None:
     """What is wrong with the model itself, found once before it is sent to many workers."""
-    evaluate.with_r0(problem.model, problem.varied)
+    evaluate.checked(problem.model, problem.varied)
     drawing.require_proportional_scale(problem, np.random.default_rng(0))
 
 
@@ -102,12 +102,12 @@ def fit(problem: Problem, seed: int, quick: bool = False, one_core: bool = False
     """`quick` draws only what the convergence rule needs, on one core: for one of many sites."""
     random, given = np.random.default_rng(seed), problem.study.sampler
     automatic, threads = given.draws is None and given.tune is None, 1 if quick or one_core else cores()
-    long_tail = problem.regime == "equilibrium" and not quick and len(problem.sites) <= _FEW_SITES
+    long_tail = problem.regime.is_constant and not quick and len(problem.sites) <= _FEW_SITES
     settings = nuts.Settings(
         draws=given.draws or (1500 if long_tail else 900 if quick else 1000),
         tune=given.tune or (150 if quick else 300),
         chains=given.chains or (2 if quick else 4),  # R-hat is steadier on two long chains than on four short ones
-        target_accept=_SMALLER_STEPS[problem.regime == "trajectory" or long_tail or not automatic],
+        target_accept=_SMALLER_STEPS[1 if long_tail or not automatic or not problem.regime.is_settled else 0],
     )
     plan, points = _starts(prepare(problem, random), random)
     seconds, notes = {"sampling": 0.0}, list[str]()
@@ -124,14 +124,9 @@ def fit(problem: Problem, seed: int, quick: bool = False, one_core: bool = False
         return sample(_QUICK_PILOT, summit[None, :] + 1e-3 * random.normal(size=(1, len(summit)))).clouds[0]
 
     # A few small samples leave a ridge so broad that straightening it costs more than it saves.
-    broad = (
-        quick
-        and problem.regime == "equilibrium"
-        and all(row.is_share for row in problem.rows)
-        and problem.sizes.sum() <= _SMALL_SAMPLE
-    )
+    broad = quick and problem.regime.is_constant and problem.sizes.all() and problem.sizes.sum() <= _SMALL_SAMPLE
     piloted = settings.tune >= 100 and not broad
-    tops = _summits(plan, seed, _QUICK_CLIMBS if quick and problem.regime == "equilibrium" else _CLIMBS)
+    tops = _summits(plan, seed, _QUICK_CLIMBS if quick and problem.regime.is_constant else _CLIMBS)
     # With no pilot to judge them by, only summits nearly as high as the highest must be reached.
     parts, landmarks = [points], [top.point for top in tops if top.height > tops[0].height - 3]
     if piloted:
@@ -234,7 +229,7 @@ def _require_infection(plan: Plan, draws: Draws) -> None:
     expected = drawing.expectations(plan.expectation, drawing.completed(problem, draws), plan.longest)
     seen = problem.observed > 0
     if seen.any() and np.all(expected[:, seen] < 1e-12):
-        if problem.is_endemic:
+        if problem.regime.is_settled:
             text = f"in {problem.model.name} infection dies out at every draw tried, yet the survey has positives."
             remedy = "A settled fit needs new susceptibles and R0 above 1. For an outbreak, give each row a `time`."
         else:

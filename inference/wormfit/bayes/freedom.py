@@ -14,15 +14,15 @@ import numpy as np
 from scipy import special, stats
 from scipy.interpolate import PchipInterpolator
 
-from wormfit.bayes import adjustments
 from wormfit.bayes import draws as drawing
 from wormfit.bayes.accuracy import Plan
 from wormfit.bayes.draws import Draws
 from wormfit.bayes.expected import Expectation
-from wormfit.bayes.likelihood import log_likelihood
+from wormfit.bayes.likelihood import locations, log_likelihood
 from wormfit.bayes.problem import Problem
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.runtime import engine
+from wormfit.observations.kind import SMALLEST
 from wormfit.wording import SMALL_ERROR
 
 _SOLVED = np.linspace(-7, 7, 43)  # where the model is solved, in standard deviations of R0's prior
@@ -43,16 +43,15 @@ def probability_free(plan: Plan, draws: Draws, most: int = 1024) -> dict[str, Ch
     It takes more of the draws, up to `most`, until the error is small.
     """
     problem = plan.problem
-    specificity = problem.fixed.get("specificity", 1.0 if "specificity" not in problem.priors else None)
-    certain = {
-        row.site
-        for row in problem.rows
-        if row.observed > 0 and (not row.is_share or (specificity if row.specificity is None else row.specificity) == 1)
-    }
-    if not problem.is_endemic or problem.study.scale is None or len(certain) == len(problem.sites):
+    certain = {row.site for row in problem.rows if row.kind.proves_infection(row, problem.fixed, list(problem.priors))}
+    if not problem.regime.is_settled or problem.study.scale is None or len(certain) == len(problem.sites):
         return {}
     scores, name = _scores(problem), _uncertain_specificity(problem)
-    work = len(scores) * len(problem.rows) * (30 if problem.has_clustered_pools else 1)
+    work = (
+        len(scores)
+        * len(problem.rows)
+        * (30 if "clustering" in problem.observation and any(row.pool_size for row in problem.rows) else 1)
+    )
     name = name if _FIRST_DRAWS * work * len(_TESTS) <= _MOST_SCORES else None
     affordable = min(_MOST_SCORES / work / (len(_TESTS) if name else 1), 8192 / len(problem.sites))
     # Draws far apart in the chains are all but independent.
@@ -76,13 +75,14 @@ def probability_free(plan: Plan, draws: Draws, most: int = 1024) -> dict[str, Ch
 
 def _scores(problem: Problem) -> np.ndarray:
     """Where the likelihood is taken, finely enough for the largest sample."""
-    seen = np.bincount(problem.site_of_row, np.where(problem.sizes > 0, problem.sizes * problem.pool_sizes, 100)).max()
+    individuals = problem.sizes * [row.pool_size or 1 for row in problem.rows]
+    seen = np.bincount(problem.site_of_row, np.where(individuals > 0, individuals, 100)).max()
     return np.linspace(-7, 7, int(np.clip(8 * np.sqrt(seen), 141, 1001)))
 
 
 def _uncertain_specificity(problem: Problem) -> str | None:
     """Of those with a prior, the one that most rows use."""
-    named = ["specificity" if row.specificity is None else row.specificity for row in problem.rows if row.is_share]
+    named = ["specificity" if row.specificity is None else row.specificity for row in problem.rows]
     free = [
         name
         for name in named
@@ -106,7 +106,7 @@ def _true_values(plan: Plan, draws: Draws) -> np.ndarray:
     true[:, 0] = np.nan_to_num(true[:, 0])
     for index in range(1, len(_SOLVED) + 1):  # a solve fails only at an extreme R0, where its neighbour will do
         true[:, index] = np.where(np.isfinite(true[:, index]), true[:, index], true[:, index - 1])
-    return np.maximum(true, adjustments.SMALLEST)
+    return np.maximum(true, SMALLEST)
 
 
 def _log_factors(
@@ -122,7 +122,7 @@ def _log_factors(
         unknowns = evaluate.subset(used, np.full(len(tests) * len(true), index))
         if name:
             unknowns[name] = problem.priors[name].quantile(stats.norm.cdf(tests)).repeat(len(true))
-        seen = adjustments.as_seen(problem, np.tile(true, (len(tests), 1)), unknowns, np)
+        seen = locations(problem, np.tile(true, (len(tests), 1)), unknowns)
         table: np.ndarray = np.zeros((len(problem.sites), len(seen)))
         np.add.at(table, problem.site_of_row, log_likelihood(problem, seen, unknowns).T)
         table = table.reshape(len(problem.sites), len(tests), len(true))

@@ -9,7 +9,8 @@ from scipy import stats
 
 from wormfit.bayes.problem import Problem
 from wormfit.dynamics.evaluate import evenly
-from wormfit.surveys.survey import Row
+from wormfit.observations.kind import Kind
+from wormfit.observations.row import Row
 from wormfit.wording import figure, listed
 
 LEVEL = 0.01  # the chance that a sound model is warned of, by each check
@@ -22,6 +23,7 @@ _FEW_SITES = 10  # up to here each site's series is looked at, beside the sum of
 class Series:
     """Sums over groups of like rows, in order: by group, or by draw and group."""
 
+    kind: Kind
     groups: list[list[int]]
     observed: np.ndarray
     simulated: np.ndarray
@@ -30,15 +32,13 @@ class Series:
 
     def residuals(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Observed and simulated, in standard deviations about each draw's own expectation; and that deviation."""
-        centre = self._stabilised(self.expected)
-        simulated = self._stabilised(self.simulated) - centre
+        centre = self.stabilised(self.expected)
+        simulated = self.stabilised(self.simulated) - centre
         bias, spread = simulated.mean(axis=0), simulated.std(axis=0) + 0.02 / np.sqrt(np.maximum(self.examined, 1))
-        return (self._stabilised(self.observed) - centre - bias) / spread, (simulated - bias) / spread, spread
+        return (self.stabilised(self.observed) - centre - bias) / spread, (simulated - bias) / spread, spread
 
-    def _stabilised(self, counts: np.ndarray) -> np.ndarray:
-        """Anscombe's transforms, under which small counts are near enough to normal."""
-        shares = np.minimum((counts + 3 / 8) / (self.examined + 3 / 4), 1.0)
-        return np.where(self.examined > 0, np.arcsin(np.sqrt(shares)), np.sqrt(counts + 3 / 8))
+    def stabilised(self, totals: np.ndarray) -> np.ndarray:
+        return self.kind.stabilised(totals, self.examined)
 
     def windows(self) -> "Series":
         """The sums over every run of two groups or more."""
@@ -49,7 +49,7 @@ class Series:
             return np.maximum(running[..., last] - (running - values)[..., first], 0.0)
 
         groups = [[*self.groups[a], *self.groups[b]] for a, b in zip(first, last, strict=True)]  # their two ends
-        return Series(groups, *map(summed, (self.observed, self.simulated, self.expected, self.examined)))
+        return Series(self.kind, groups, *map(summed, (self.observed, self.simulated, self.expected, self.examined)))
 
 
 class Predictions:
@@ -58,7 +58,7 @@ class Predictions:
     def __init__(self, problem: Problem, simulated: np.ndarray, expected: np.ndarray) -> None:
         solved = np.flatnonzero(np.isfinite(simulated).all(axis=1))
         chosen, sizes = solved[evenly(len(solved), _DRAWS)], problem.sizes
-        units = np.array([row.size if row.kind == "prevalence" else 1.0 for row in problem.rows])
+        units = np.array([row.kind.weight(row) for row in problem.rows])
         self.problem = problem
         self._tables = problem.observed * units, simulated[chosen] * units, expected[chosen] * np.where(sizes, sizes, 1)
 
@@ -72,7 +72,7 @@ class Predictions:
         sums = (
             np.stack([x[..., g].sum(axis=-1) for g in groups], axis=-1) for x in (*self._tables, self.problem.sizes)
         )
-        return Series(groups, *sums)
+        return Series(self.problem.rows[groups[0][0]].kind, groups, *sums)
 
 
 def _grouped(problem: Problem, key: Callable[[Row], Hashable]) -> list[list[int]]:
@@ -80,7 +80,7 @@ def _grouped(problem: Problem, key: Callable[[Row], Hashable]) -> list[list[int]
     groups: dict[Hashable, list[int]] = {}
     for index, row in enumerate(problem.rows):
         if key(row) is not None:
-            groups.setdefault((key(row), row.population, row.is_share or row.kind), []).append(index)
+            groups.setdefault((key(row), row.subject, row.kind), []).append(index)
     return list(groups.values())
 
 
@@ -90,7 +90,7 @@ def runs_of_misses(predictions: Predictions) -> list[str]:
     rows = problem.rows
     axes: dict[str, tuple[Callable[[Row], bool], Callable[[int], Any]]] = {
         "age": (lambda row: row.age_min is not None, lambda index: rows[index].age_min),
-        "time": (lambda row: row.time is not None or row.start is not None, lambda index: problem.spans[index].mean()),
+        "time": (lambda row: row.is_dated, lambda index: problem.spans[index].mean()),
     }
     messages = []
     for axis, (has_place, place) in axes.items():
@@ -118,39 +118,39 @@ def _test_run(series: Series) -> tuple[float, list[int], float, float]:
 def _run_in_words(problem: Problem, axis: str, ends: list[int], observed: float, expected: float) -> str:
     rows = [problem.rows[index] for index in ends]
     first, last, sites = rows[0], rows[-1], {row.site for row in rows}
-    where = f"{first.population}" + (f" at {first.site}" if len(sites) == 1 < len(problem.sites) else "")
-    what = "positives" if first.is_share else "cases" if first.kind == "cases" else "counts"
+    where = first.subject + (f" at {first.site}" if len(sites) == 1 < len(problem.sites) else "")
     if axis == "age":
         run = f"ages {first.age_min:g}" + (" and over" if last.age_max is None else f" to {last.age_max:g}")
         remedy = "Transmission may have changed over the years, or may depend on age: fit the age groups apart."
     else:
         run = f"times {first.time:g} to {last.time:g}" if first.time and last.time else f"{first.start} to {last.end}"
         remedy = "The model may lack a stage, a season or a dated change such as step(t - date)."
-        if problem.is_endemic:
+        if problem.regime.is_settled:
             remedy = "Transmission has not settled: follow it over time with --regime trajectory."
     return (
-        f"The fit misses in a run along {axis}, so do not lean on its R0: the {what} in {where} for {run} come to "
-        f"{observed:,.0f}, and {figure(float(expected))} are expected. {remedy}"
+        f"The fit misses in a run along {axis}, so do not lean on its R0: the {first.kind.noun} in {where} for {run} "
+        f"come to {float(f'{observed:.6g}'):,.10g}, and {figure(float(expected))} are expected. {remedy}"
     )
 
 
 def changed_sites(predictions: Predictions) -> list[str]:
     """The sites of a settled fit whose surveys differ from one another by more than chance. A season is no change."""
     problem = predictions.problem
-    if not problem.is_endemic:
+    if not problem.regime.is_settled:
         return []
 
     def survey(index: int) -> Any:
         start, end = problem.spans[index]
         return (start + end) / 2 // problem.model.period if problem.model.period else (start, end)
 
-    groups = _grouped(problem, lambda row: row.site if row.time is not None or row.start else None)
+    groups = _grouped(problem, lambda row: row.site if row.is_dated else None)
     tested = [series for rows in groups if len((series := predictions.series(rows, survey)).groups) > 1]
     changed = []
     for series in tested:
         observed, _, spread = series.residuals()
         # A site's R0 can move all its surveys together, so only what is left beyond that counts.
-        together = (np.sqrt(series.expected.mean(axis=0)) if not series.examined.any() else 1.0) / spread
+        level = series.expected.mean(axis=0)
+        together = (series.stabilised(level) - series.stabilised(0.99 * level)) / spread
         apart = observed.mean(axis=0) - together * (observed.mean(axis=0) @ together) / (together @ together + 1e-300)
         if stats.chi2.sf(apart @ apart, len(apart) - 1) < LEVEL / len(tested):
             changed.append(problem.rows[series.groups[0][0]].site)

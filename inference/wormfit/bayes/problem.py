@@ -1,32 +1,33 @@
 """A study and its rows, put together: what is observed, what is unknown, and whether the two fit each other."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from wormfit import regimes
 from wormfit.errors import Fault, InputError, bad, choose_from, quote
+from wormfit.observations.kind import Kind, Sample
+from wormfit.observations.row import Row
+from wormfit.regimes import Regime
 from wormfit.spec import limits
+from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model, Parameter
 from wormfit.spec.priors import Prior
 from wormfit.spec.study import OBSERVATION_PARAMETERS, Study, require_within
 from wormfit.surveys import ages, matching
-from wormfit.surveys.survey import Row
 
-ENDEMIC_R0 = Prior("lognormal", (0.0, 2.0), shift=1.0)
-TRAJECTORY_R0 = Prior("lognormal", (0.5, 0.75))
 R0_SPREAD = Prior("normal", (0.0, 1.0), lower=0.0)
-DISPERSION = Parameter(0.35, prior=Prior("exponential", (2.0,)))
-ADJUSTMENTS = ("sensitivity", "specificity", "reporting")  # each is a column of a row, or else the study's
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     study: Study
     rows: tuple[Row, ...]
-    regime: str
+    regime: Regime
     origin: date | None
     simulated: np.ndarray | None = None  # values that stand in for those observed
 
@@ -46,7 +47,18 @@ class Problem:
     @cached_property
     def spans(self) -> np.ndarray:
         """Each row's start and end in model time."""
-        return np.array(matching.intervals(self.rows, self.origin, self.model, self.regime))
+
+        def at(day: date) -> float:
+            return self.regime.model_time(day, self.origin or day, self.model)
+
+        return np.array(matching.intervals(self.rows, at, self.model.period))
+
+    @cached_property
+    def measures(self) -> tuple[Measure, ...]:
+        """What each row sees."""
+        alike = {(row.kind, row.population, row.measure): row for row in self.rows}
+        found = {key: matching.measure_of(row, self.model) for key, row in alike.items()}
+        return tuple(found[row.kind, row.population, row.measure] for row in self.rows)
 
     @cached_property
     def observed(self) -> np.ndarray:
@@ -54,11 +66,7 @@ class Problem:
 
     @cached_property
     def sizes(self) -> np.ndarray:
-        return np.array([row.size for row in self.rows])
-
-    @cached_property
-    def pool_sizes(self) -> np.ndarray:
-        return np.array([float(row.pool_size or 1) for row in self.rows])
+        return np.array([row.kind.size(row) for row in self.rows])
 
     @cached_property
     def bands(self) -> tuple[tuple[float, float] | None, ...]:
@@ -66,10 +74,23 @@ class Problem:
         return tuple(ages.bands(self.rows))
 
     @cached_property
-    def kinds(self) -> dict[str, np.ndarray]:
+    def kinds(self) -> dict[Kind, np.ndarray]:
         """The indices of the rows of each kind."""
-        kinds = np.array([row.kind for row in self.rows])
-        return {kind: np.flatnonzero(kinds == kind) for kind in dict.fromkeys(row.kind for row in self.rows)}
+        kinds = dict.fromkeys(row.kind for row in self.rows)
+        return {kind: np.flatnonzero([row.kind == kind for row in self.rows]) for kind in kinds}
+
+    def sample(self, kind: Kind, unknowns: Mapping[str, Any], xp: Any) -> Sample:
+        rows = self.kinds[kind]
+
+        def value(name: str) -> Any:
+            if name in self.fixed:
+                return self.fixed[name]
+            if name in self.by_site or name == self.study.scale:
+                return unknowns[name][..., self.site_of_row[rows]]
+            return unknowns[name][:, None] if xp is np else unknowns[name]
+
+        own, measures = [self.rows[n] for n in rows], [self.measures[n] for n in rows]
+        return Sample(own, measures, self.observed[rows], self.sizes[rows], self.observation, value, xp)
 
     @property
     def provisional(self) -> tuple[str, ...]:
@@ -80,49 +101,28 @@ class Problem:
     def label(self, site: str) -> str:
         return f"{site} (provisional)" if site in self.provisional else site
 
-    @property
-    def is_endemic(self) -> bool:
-        """Whether the fit takes transmission to have settled."""
-        return self.regime != "trajectory"
-
     @cached_property
     def sampled_r0(self) -> str | None:
         """The reproduction number that the sampler works on, if there is a scale parameter to solve from it."""
-        if self.study.scale is None:
-            return None
-        averaged = self.model.period and not self.is_endemic and "R0" not in self.study.r0_priors
-        return "R0_averaged" if averaged else "R0"
+        return None if self.study.scale is None else self.regime.sampled_r0(self.study)
 
     @cached_property
     def r0_prior(self) -> Prior:
         given = self.study.r0_priors.get("R0") or self.study.r0_priors.get("R0_averaged")
-        return (given or (ENDEMIC_R0 if self.is_endemic else TRAJECTORY_R0)).above(self.r0_floor)
-
-    @property
-    def r0_floor(self) -> float:
-        return float(self.is_endemic)
+        return (given or self.regime.r0_prior).above(self.regime.r0_floor)
 
     @property
     def is_pooled(self) -> bool:
         return self.study.pooling == "partial"
 
-    @property
-    def is_clustered(self) -> bool:
-        return "clustering" in self.observation and self.fixed.get("clustering") != 0
-
-    @property
-    def has_clustered_pools(self) -> bool:
-        return self.is_clustered and bool((self.pool_sizes > 1).any())
-
     @cached_property
     def observation(self) -> dict[str, Parameter]:
         """The parameters of the observations that some row needs."""
-        given = {"dispersion": DISPERSION, **self.study.observation}
-        shares, counts = ([row for row in self.rows if row.is_share == wanted] for wanted in (True, False))
-        needed = {"dispersion": bool(counts), "clustering": "positive" in self.kinds}
-        for name in ADJUSTMENTS:
-            needed[name] = any(getattr(row, name) is None for row in (counts if name == "reporting" else shares))
-        return {name: parameter for name, parameter in given.items() if needed[name]}
+        usable: dict[str, Parameter | None] = {}
+        for kind, rows in self.kinds.items():
+            usable |= kind.parameters([self.rows[n] for n in rows], [self.measures[n] for n in rows])
+        given = {name: default for name, default in usable.items() if default} | dict(self.study.observation)
+        return {name: parameter for name, parameter in given.items() if name in usable}
 
     @cached_property
     def fixed(self) -> dict[str, float]:
@@ -154,10 +154,9 @@ class Problem:
     @cached_property
     def shape(self) -> Hashable:
         """Equal for problems that differ only in what was counted, which can share their compiled functions."""
-        blank = {"examined": None, "positive": None, "prevalence": None, "standard_error": None, "cases": None}
-        blank |= {"count": None, "source": None, "note": None, "start": None, "end": None, "time": None}
-        timed = self.regime != "equilibrium" or "cases" in self.kinds
-        rows = tuple((row.kind, replace(row, site="", **blank)) for row in self.rows)  # type: ignore[arg-type]
+        timed = not self.regime.is_constant or any(measure.is_flow for measure in self.measures)
+        settings = ([cell for cell in row.cells if cell[0] not in row.kind.data_columns] for row in self.rows)
+        rows = tuple(zip((row.kind for row in self.rows), self.measures, map(tuple, settings), strict=True))
         study = (self.regime, self.study.scale, self.by_site, tuple(self.priors.items()), tuple(self.fixed.items()))
         return rows, self.bands, self.site_of_row.tobytes(), self.spans.tobytes() if timed else None, study
 
@@ -171,8 +170,7 @@ class Problem:
 def pose(study: Study, rows: Sequence[Row]) -> Problem:
     model = study.model
     matched = matching.match_populations(rows, model)
-    over_time = any(not row.is_share or row.time is not None for row in matched)
-    regime = study.regime or ("trajectory" if over_time else "periodic" if model.period else "equilibrium")
+    regime = regimes.chosen(study, matched)
     first = min((row.start for row in matched if row.start), default=None)
     problem = Problem(study, matched, regime, study.origin or (first and date(first.year, 1, 1)))
     _check_study(problem)
@@ -183,10 +181,6 @@ def pose(study: Study, rows: Sequence[Row]) -> Problem:
 
 def _check_study(problem: Problem) -> None:
     study, model, name = problem.study, problem.model, problem.study.name
-    if problem.regime == "periodic" and not model.period:
-        raise bad(f"{name}: regime", f"periodic needs a season, and {model.name} has no period.", "Use equilibrium.")
-    if problem.regime == "equilibrium" and model.period:
-        raise bad(f"{name}: regime", f"{model.name} is seasonal, so it has no equilibrium.", "Use periodic.")
     if study.scale is None and (study.r0_priors or problem.is_pooled):
         problem_text = "a prior on R0, and pooling, need a scale parameter that is neither fixed nor given a prior."
         raise bad(name, problem_text, "Name one under [fit] scale in the model, or put priors on the parameters.")
@@ -194,10 +188,9 @@ def _check_study(problem: Problem) -> None:
         raise bad(
             f"{name}: priors", "both R0 and R0_averaged have a prior, and one follows from the other.", "Keep one."
         )
-    if "R0_averaged" in study.r0_priors and problem.regime == "periodic":
-        raise bad(f"{name}: priors.R0_averaged", "a periodic fit samples the seasonal R0.", "Put the prior on R0.")
+    problem.regime.check(study)
     if study.scale and not problem.r0_prior.mass > 1e-9:
-        text = f"this fit needs R0 above {problem.r0_floor:g}, and the prior has nothing there."
+        text = f"this fit needs R0 above {problem.regime.r0_floor:g}, and the prior has nothing there."
         raise bad(f"{name}: priors.R0", text, "Move the prior up, or fit a trajectory.")
     if "R0_spread" in study.r0_priors:
         require_within(f"{name}: priors.R0_spread", Parameter(0, prior=study.r0_priors["R0_spread"]), 0, np.inf)
@@ -216,9 +209,6 @@ def _check_study(problem: Problem) -> None:
         if len(items) > limit:
             text = f"{len(items):,} {what}, over the limit of {limit:,} for one fit."
             raise bad(name, text, "Add up like rows, or fit each site on its own with `wormfit batch`.")
-    model.require_individuals(
-        {str(row.population) for row in problem.rows if not row.is_share}, "a row of cases or counts"
-    )
     _check_observation(name, problem.observation)
 
 
@@ -234,15 +224,8 @@ def _check_observation(name: str, observation: Mapping[str, Parameter]) -> None:
 
 
 def _row_faults(problem: Problem, row: Row) -> list[Fault]:
-    faults, model = [], problem.model
-    if problem.regime == "trajectory" and row.time is None:
-        if row.start is None:
-            faults.append(("a trajectory needs to know when this row was seen.", "Give `start` and `end`, or `time`."))
-        elif problem.origin and row.start < problem.origin:
-            faults.append((f"it starts on {row.start}, before the origin, {problem.origin}.", "Move `origin` earlier."))
-    if row.age_min is not None and problem.regime != "equilibrium":
-        faults.append((f"ages need an equilibrium fit, and this one is {problem.regime}.", "Add up the age bands."))
-    for column in ADJUSTMENTS:
+    faults, model = list(problem.regime.row_problems(row, problem.origin)), problem.model
+    for column in (column.name for column in row.kind.columns if column.holds == "setting"):
         if isinstance(named := getattr(row, column), str):
             if named in model.parameters:
                 require_within(f"{row.where}: {named}", model.parameters[named], *OBSERVATION_PARAMETERS[column])

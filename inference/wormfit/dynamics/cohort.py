@@ -1,4 +1,4 @@
-"""Prevalence by age: a birth cohort, followed under the equilibrium's rates."""
+"""A share by age: a birth cohort, followed under the equilibrium's rates."""
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from wormfit.dynamics.roots import solve
 from wormfit.dynamics.system import System
 from wormfit.errors import bad
 from wormfit.spec import algebra
+from wormfit.spec.measures import Measure
 from wormfit.spec.model import Flow
 
 # 32 squarings in all are exact to about 1e-9 while the fastest rate times the oldest age is below 10 million.
@@ -50,12 +51,13 @@ def _cohort(system: System, population: str) -> tuple[Network, list[Flow]]:
     return Network(members, tuple(flows), links), births
 
 
-def prevalence_by_age(system: System, population: str, values: Values, bands: np.ndarray) -> Array:
-    """The positive share among the survivors in each band (start and end in model time; the end may be infinite).
+def share_by_age(system: System, measure: Measure, values: Values, bands: np.ndarray) -> Array:
+    """A measure of one population, among the survivors in each band (start and end in model time; the end may be
+    infinite).
 
     `values` holds the equilibrium's amounts, which fix each individual's rates.
     """
-    members, births = _cohort(system, population)
+    members, births = _cohort(system, measure.populations[0])
     hazards = {
         f"#hazard{index}": compute(algebra.per_capita(flow.rate, str(flow.source)) or 0.0, values)
         for index, flow in enumerate(members.flows)
@@ -76,4 +78,7 @@ def prevalence_by_age(system: System, population: str, values: Values, bands: np
     beyond = jax.vmap(lambda age: (_exponential(generator * age) * lifetime[None, :]).sum(1))(jnp.asarray(ages))
     signs = (bands[:, :1] == ages[None, :]).astype(float) - (bands[:, 1:] == ages[None, :])
     lived = (signs[:, :, None] * beyond[None, :, :]).sum(1)
-    return system.prevalence(population, cohort.amounts(cohort.unpack(lived)))
+    # Each band stands for the whole population, so that a share of a fixed number is still a share.
+    whole = add(values[name] for name in cohort.compartments) / jnp.maximum(lived.sum(axis=1), 1e-100)
+    amounts = cohort.amounts(cohort.unpack(lived * whole[:, None] if measure.is_given else lived))
+    return jnp.broadcast_to(system.measured(measure, {**values, **amounts}, []), len(bands))

@@ -16,8 +16,9 @@ from wormfit.dynamics.reproduction import ORDERS, POINTS, SWING, reproduction, s
 from wormfit.dynamics.runtime import engine, in_batches
 from wormfit.dynamics.structure import require_defined_r0
 from wormfit.dynamics.system import System, system_of
-from wormfit.dynamics.trajectory import Tally, integrate, march_season, stepper, untallied
+from wormfit.dynamics.trajectory import integrate, march_season, stepper, untallied
 from wormfit.errors import SolveError, bad, warn
+from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model
 
 Points: TypeAlias = Mapping[str, Any]  # for each varied parameter, a vector with one value for each point
@@ -179,28 +180,37 @@ def reproduction_at_values(model: Model, wanted: Sequence[str], frozen: float = 
     return numbers
 
 
+def checked(model: Model, varied: Any) -> System:
+    """The system of a sound model, which need not have an R0."""
+    system = system_of(model, varied)
+    return system if system.no_r0 else with_r0(model, varied)
+
+
 def endemic_amounts(model: Model, points: Points, frozen: float = 0.0) -> dict[str, np.ndarray]:
-    system = with_r0(model, points)
+    system = checked(model, points)
     function = partial(equilibria.endemic, system)
     return each(system, "endemic", function, points, float(frozen), batch=256, label="Solving equilibria")
 
 
-def endemic_prevalence(model: Model, points: Points, population: str, frozen: float = 0.0) -> np.ndarray:
-    """At the equilibrium or, for a seasonal model, on average over the settled cycle."""
-    system = with_r0(model, points)
+def once_settled(model: Model, points: Points, measure: Measure, frozen: float = 0.0) -> np.ndarray:
+    """A measure at the equilibrium or, for a seasonal model, on average over the settled cycle. Flows are rates."""
+    system = checked(model, points)
     if not model.period:
+        amounts = endemic_amounts(model, points, frozen)
         with engine():
-            return np.asarray(system.prevalence(population, endemic_amounts(model, points, frozen)))
+            values = system.at({name: np.asarray(x, float) for name, x in points.items()}, 0.0, frozen) | amounts
+            rates = system.network.steady_rates(values) if measure.is_flow else []
+            return np.asarray(system.measured(measure, values, rates)) + np.zeros(count(points))
 
     def over_cycle(parameters: Mapping[str, Any], when: Any) -> Any:
-        period, tallies = model.period or 0.0, (Tally("prevalence", population),)
+        period, tallies = model.period or 0.0, (measure,)
         start = untallied(equilibria.endemic_cycle(system, parameters, period / 256, when), tallies)
         ode = stepper(system, system.network, equilibria.CYCLE_STEPS, tallies)
         times, cells = jnp.array([0.0, period]), mesh.season_at(system, parameters)
         return march_season(ode, start, (parameters, when), times, period / 256, cells)[1][0][-1] / period
 
     points = mesh.with_season(system, points)
-    return each(system, ("prevalence", population), over_cycle, points, float(frozen), batch=8, label="Solving cycles")
+    return each(system, ("settled", measure), over_cycle, points, float(frozen), batch=8, label="Solving cycles")
 
 
 def with_stiff_fallback(solve: Callable[[Points, bool], Any], points: Points) -> Any:
@@ -216,7 +226,8 @@ def with_stiff_fallback(solve: Callable[[Points, bool], Any], points: Points) ->
 
 class Paths(NamedTuple):
     amounts: dict[str, np.ndarray]  # by point and time
-    totals: tuple[np.ndarray, ...]  # of the tallies, from the first time
+    values: tuple[np.ndarray, ...]  # of the tallied measures; for flows, their rates
+    totals: tuple[np.ndarray, ...]  # their integrals from the first time
     end: np.ndarray  # the packed state at the last time
 
 
@@ -226,7 +237,7 @@ def paths(
     times: np.ndarray,
     *,
     start: np.ndarray | None = None,
-    tallies: tuple[Tally, ...] = (),
+    tallies: tuple[Measure, ...] = (),
     frozen: float | None = None,
     tolerance: float = 1e-10,
     longest: float = np.inf,
@@ -250,7 +261,14 @@ def paths(
                 system, parameters, first, point["#times"], stops=point["#stops"], longest=step, **options
             )
             end = network.pack({name: path[-1] for name, path in states.items()})
-            return Paths(network.amounts(states), totals, end)  # type: ignore[arg-type]
+
+            def measured(state: Any, time: Any) -> Any:
+                now = system.at(parameters, time, when)
+                rates = network.change(state, now)[1]
+                return tuple(system.measured(measure, now | network.amounts(state), rates) for measure in tallies)
+
+            values = jax.vmap(measured)(states, point["#times"]) if tallies else ()
+            return Paths(network.amounts(states), values, totals, end)  # type: ignore[arg-type]
 
         key = ("paths", tallies, stiff, tolerance)
         return each(

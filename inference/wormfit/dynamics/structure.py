@@ -139,6 +139,14 @@ def require_defined_r0(system: System) -> None:
     _require_bounded(system)
 
 
+def why_no_r0(system: System) -> str | None:
+    try:
+        require_defined_r0(system)
+    except NoR0 as error:
+        return f"{error.faults[0].where}: {error.faults[0].problem}"
+    return None
+
+
 def _require_repeating(system: System, place: Callable[[Flow], str]) -> None:
     """A season must repeat after the period. A switch is judged by its argument, which shows even a brief pulse."""
     model, network = system.model, system.network

@@ -8,11 +8,11 @@ from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from wormfit.dynamics.network import Network, State, Values, add, compute
 from wormfit.spec import algebra
 from wormfit.spec.algebra import Node
+from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model
 
 T = TypeVar("T")
@@ -129,20 +129,26 @@ class System:
         size = self.model.populations[population].size
         return 1.0 if size is None else compute(self.prepare(size), parameters)
 
-    def positives(self, population: str, amounts: Values) -> Any:
-        return add(amounts[name] for name in self.model.populations[population].positive)
+    def measured(self, measure: Measure, values: Values, rates: list[Any]) -> Any:
+        """`values` holds the amounts. Only a measure of flows needs their `rates`."""
+        if not measure.is_flow:
+            return jnp.asarray(compute(self.prepare(measure.node), values), float)
+        counted = (
+            (flow, rate) for flow, rate in zip(self.network.flows, rates, strict=True) if flow.key in measure.flows
+        )
+        own = measure.populations[0] if len(measure.populations) == 1 else None
+        terms = (
+            rate * self.individuals(own or self.model.population_of[str(flow.source or flow.target)], values)
+            for flow, rate in counted
+        )
+        return jnp.asarray(add(terms), float)
 
-    def prevalence(self, population: str, amounts: Values) -> Array:
-        whole = add(amounts[name] for name in self.model.populations[population].compartments)
-        return self.positives(population, amounts) / jnp.where(whole > 0, whole, 1.0)
+    @cached_property
+    def no_r0(self) -> str | None:
+        """Why the model has none. A fault in the model is raised."""
+        from wormfit.dynamics.structure import why_no_r0
 
-    def reported(self, population: str, rates: list[Any]) -> Any:
-        counted = self.model.populations[population].reported
-        return add(rate for flow, rate in zip(self.network.flows, rates, strict=True) if flow.name in counted)
-
-    def infections(self, population: str, rates: list[Any]) -> Any:
-        members, flows = self.model.populations[population].compartments, self.network.flows
-        return add(rate for flow, rate in zip(flows, rates, strict=True) if flow.infection and flow.target in members)
+        return why_no_r0(self)
 
     @cached_property
     def healthy(self) -> Network:

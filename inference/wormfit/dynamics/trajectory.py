@@ -1,8 +1,8 @@
-"""A system over time, by the fast solver or by Diffrax, with running totals of what surveys see."""
+"""A system over time, by the fast solver or by Diffrax, with each tallied measure's integral over time."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,45 +16,31 @@ from wormfit.dynamics.network import Network, State, Values, add, compute
 from wormfit.dynamics.system import System
 from wormfit.spec import algebra
 from wormfit.spec.algebra import Node
+from wormfit.spec.measures import Measure
 
 EXPLICIT_STEPS = 30_000  # a solve that needs more is taken to be stiff
 IMPLICIT_STEPS = 200_000
 _STEPS_AT_A_STOP = 40
 
 
-class Tally(NamedTuple):
-    """An integral over time: of a population's reported `cases`, its new `infections`, its `prevalence` or its
-    `positives`.
-    """
-
-    what: str
-    population: str
-
-
 Tallied: TypeAlias = tuple[State, tuple[Array, ...]]
 
 
-def _field(system: System, network: Network, tallies: tuple[Tally, ...]) -> Callable[[Tallied, Values], Tallied]:
+def _field(system: System, network: Network, tallies: tuple[Measure, ...]) -> Callable[[Tallied, Values], Tallied]:
     def change(tallied: Tallied, values: Values) -> Tallied:
         slope, rates = network.change(tallied[0], values)
-        amounts = network.amounts(tallied[0])
-        measures = {
-            "cases": lambda population: system.reported(population, rates),
-            "infections": lambda population: system.infections(population, rates),
-            "prevalence": lambda population: system.prevalence(population, amounts),
-            "positives": lambda population: system.positives(population, amounts),
-        }
-        return slope, tuple(jnp.asarray(measures[what](population), float) for what, population in tallies)
+        now = {**values, **network.amounts(tallied[0])}
+        return slope, tuple(system.measured(measure, now, rates) for measure in tallies)
 
     return change
 
 
-def untallied(state: State, tallies: tuple[Tally, ...] = ()) -> Tallied:
+def untallied(state: State, tallies: tuple[Measure, ...] = ()) -> Tallied:
     return state, (jnp.zeros(()),) * len(tallies)
 
 
 def stepper(
-    system: System, network: Network, capacity: int, tallies: tuple[Tally, ...] = (), window: int = 256
+    system: System, network: Network, capacity: int, tallies: tuple[Measure, ...] = (), window: int = 256
 ) -> Stepper:
     """For `march`. Its arguments are the parameters and the time at which dated changes are frozen, or None."""
     forced: dict[Node, str] = {}
@@ -70,6 +56,7 @@ def stepper(
 
     split = replace(network, flows=tuple(replace(flow, rate=set_apart(flow.rate)) for flow in network.flows))
     needed = set().union(*(algebra.names(flow.rate) for flow in split.flows))
+    needed = needed.union(*(algebra.names(system.prepare(measure.node)) for measure in tallies))
     change = _field(system, split, tallies)
 
     def forcing(arguments: tuple[Values, Any], time: Any, start: Any, end: Any) -> dict[str, Array]:
@@ -102,13 +89,20 @@ def march_season(
     return jax.tree.map(lambda path: path[wanted], solve(together, steps))
 
 
-def _scales(system: System, start: State, tallies: tuple[Tally, ...]) -> Tallied:
+def _scales(system: System, parameters: Values, start: State, tallies: tuple[Measure, ...]) -> Tallied:
     """Each entry's population size, so that one absolute tolerance suits shares and millions alike."""
     amounts, model = system.network.amounts(start), system.model
     sizes = {name: add(amounts[part] for part in members.compartments) for name, members in model.populations.items()}
     sizes = {name: jnp.where(size > 0, size, 1.0) for name, size in sizes.items()}
     state = {name: jnp.full_like(start[name], sizes[model.population_of[name]]) for name in start}
-    return state, tuple(jnp.ones(()) if what == "prevalence" else sizes[population] for what, population in tallies)
+
+    def typical(measure: Measure) -> Any:
+        if measure.is_share or not measure.populations:
+            return jnp.ones(())
+        first = measure.populations[0]
+        return sizes[first] * (system.individuals(first, parameters) if measure.is_flow else 1.0)
+
+    return state, tuple(map(typical, tallies))
 
 
 def integrate(
@@ -117,7 +111,7 @@ def integrate(
     start: State,
     times: Array,
     *,
-    tallies: tuple[Tally, ...] = (),
+    tallies: tuple[Measure, ...] = (),
     stiff: bool = False,
     tolerance: float = 1e-10,
     frozen: Any = None,
@@ -136,7 +130,7 @@ def integrate(
 
     change = _field(system, system.network, tallies)
     flat, unflatten = ravel_pytree(untallied(start, tallies))
-    scale = jax.lax.stop_gradient(ravel_pytree(_scales(system, start, tallies))[0])
+    scale = jax.lax.stop_gradient(ravel_pytree(_scales(system, parameters, start, tallies))[0])
 
     def slope(time: Any, vector: Array, given: Values) -> Array:
         return ravel_pytree(change(unflatten(vector * scale), system.at(given, time, frozen)))[0] / scale

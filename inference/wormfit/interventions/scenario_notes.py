@@ -7,7 +7,7 @@ import numpy as np
 
 from wormfit.dynamics import evaluate, persistence
 from wormfit.interventions.setting import Setting
-from wormfit.surveys.survey import DEFAULT_SITE
+from wormfit.observations.row import DEFAULT_SITE
 from wormfit.wording import figure
 
 _DRAWS = 8  # on which a fold is looked for

@@ -39,8 +39,8 @@ def change_of(setting: Setting, name: str, scenario: Scenario, before: Points, s
     of_start = set().union(*map(algebra.names, model.initial.values()))
     of_flows = set().union(*(algebra.names(flow.rate) for flow in model.flows))
     initial_only = [key for key in moved if key in of_start - of_flows]
-    if initial_only and (start > 0 or setting.regime != "trajectory"):
-        when = f"it starts at time {start:g}" if setting.regime == "trajectory" else "a settled fit does not use that"
+    if initial_only and (start > 0 or setting.regime.is_settled):
+        when = "a settled fit does not use that" if setting.regime.is_settled else f"it starts at time {start:g}"
         remedy = "Start it at time 0 of a trajectory, or write the intervention as a flow and change its rate."
         raise bad(where, f"only [initial] uses {listed(initial_only)}, and {when}.", remedy)
     # The population is already there, so a parameter of the flows does not make it afresh.
@@ -58,7 +58,7 @@ def change_of(setting: Setting, name: str, scenario: Scenario, before: Points, s
     idle = [key for key in rates if not _differ(setting, after | {key: before[key]}, after, start, until)]
     if idle and (len(idle) < len(rates) or initial_only):
         notes.append(f"In scenario {name!r}, {listed(idle)} changes no rate from time {start:g} to {until:g}.")
-    if kept and start == 0 and setting.regime == "trajectory":
+    if kept and start == 0 and not setting.regime.is_settled:
         both = listed(key.removeprefix(INITIAL) for key in kept)
         notes.append(f"Scenario {name!r} changes {both} in the flows only: the initial state stays as it is.")
     return Change(start, after | kept, bool(initial_only), tuple(notes))

@@ -10,13 +10,12 @@ import numpy as np
 from wormfit.bayes.posterior import interval, mean_and_error
 from wormfit.dynamics import cautions, evaluate, mesh
 from wormfit.dynamics.system import system_of
-from wormfit.dynamics.trajectory import Tally
 from wormfit.errors import bad, require_known
 from wormfit.interventions import scenario_notes
 from wormfit.interventions.elimination import chance_of_elimination
 from wormfit.interventions.scenario_rules import Change, Points, change_of
 from wormfit.interventions.setting import Setting
-from wormfit.spec import algebra
+from wormfit.spec.measures import infections_of, prevalence_of, reported_by
 from wormfit.spec.model import Scenario
 
 NOTHING = "doing nothing"
@@ -76,7 +75,8 @@ class _Follower:
     def __init__(self, setting: Setting, changes: Mapping[str, Change], edges: np.ndarray, population: str) -> None:
         self.setting, self.edges, self.population = setting, edges, population
         model, self.before = setting.model, changes[NOTHING].points
-        self.counted = "cases" if model.populations[population].reported else "infections"
+        self.watched = prevalence_of(model, population)
+        self.counted = (reported_by if model.populations[population].reported else infections_of)(model, population)
         self.state = setting.state_at(edges[0])
         # A seasonal prevalence must stay within the goal through one more period, so that a low season cannot pass.
         self.period = model.period or 0.0
@@ -90,14 +90,9 @@ class _Follower:
         )
 
     def _solve(self, points: Points, times: np.ndarray, start: np.ndarray, longest: float = np.inf) -> evaluate.Paths:
-        tallies = Tally("prevalence", self.population), Tally(self.counted, self.population)
+        tallies = self.watched, self.counted
         options: dict[str, Any] = {"tallies": tallies, "frozen": self.setting.held, "tolerance": 1e-8}
         return evaluate.paths(self.setting.model, points, times, start=start, longest=longest, **options)
-
-    def _prevalence(self, path: evaluate.Paths) -> np.ndarray:
-        members = self.setting.model.populations[self.population]
-        positive, whole = (sum(path.amounts[x] for x in names) for names in (members.positive, members.compartments))
-        return np.asarray(positive / np.where(whole == 0, 1.0, whole))
 
     def first_state(self, change: Change) -> np.ndarray:
         return replace(self.setting, points=change.points).state_at(0.0) if change.restarts else self.state
@@ -108,24 +103,22 @@ class _Follower:
             earlier = self._solve(self.before, np.minimum(self.times, change.start), state)
             state = earlier.end
         path = self._solve(change.points, np.maximum(self.times, change.start), state)
-        return _Course(self._prevalence(path), np.array(path.totals) + (earlier.totals if earlier else 0.0), state)
+        return _Course(path.values[0], np.array(path.totals) + (earlier.totals if earlier else 0.0), state)
 
     def doubts(self, change: Change, course: _Course) -> list[str]:
         """From solving the first draw again, in steps too short to skip anything."""
         times, first = np.maximum(self.times, change.start), evaluate.subset(change.points, [0])
         short = self._solve(first, times, course.state[:1], np.ptp(times) / evaluate.SHORT_STEPS)
         usual = {"prevalence": course.prevalence[0]}
-        return evaluate.disagreement(self.setting.model, usual, {"prevalence": self._prevalence(short)[0]})
+        return evaluate.disagreement(self.setting.model, usual, {"prevalence": short.values[0][0]})
 
     def total(self, course: _Course, times: Any) -> np.ndarray:
         return course.totals[:, :, np.searchsorted(self.times, times)]
 
-    def by_interval(self, course: _Course, points: Points) -> tuple[np.ndarray, np.ndarray]:
+    def by_interval(self, course: _Course) -> tuple[np.ndarray, np.ndarray]:
         """Mean prevalence, and cases."""
-        model = self.setting.model
-        size = algebra.evaluate(model.populations[self.population].size or 1.0, model.values | points)
         gains = np.maximum(np.diff(self.total(course, self.edges)), 0.0)
-        return gains[0] / np.diff(self.edges), gains[1] * np.reshape(size, (-1, 1))
+        return gains[0] / np.diff(self.edges), gains[1]
 
     def first_prevalence(self, course: _Course) -> np.ndarray:
         """For a seasonal model, its mean over the first period."""
@@ -149,7 +142,7 @@ class _Follower:
             close = np.linspace(self.times[last[draws]], self.times[last[draws] + 1], len(self.times) - 1, axis=1)
             times = np.column_stack([np.full(len(draws), change.start), close])
             path = self._solve(evaluate.subset(change.points, draws), times, course.state[draws])
-            waits[draws] = [_falls_to(target, *each) for each in zip(close, self._prevalence(path)[:, 1:], strict=True)]
+            waits[draws] = [_falls_to(target, *each) for each in zip(close, path.values[0][:, 1:], strict=True)]
             waits[draws] = np.where(waits[draws] <= self.edges[-1], waits[draws] - change.start, np.inf)
         return waits
 
@@ -169,12 +162,12 @@ def compare(
     baselines = {start: follower.follow(Change(start, before)) for start in {x.start for x in changes.values()}}
     usual = float(np.nanmedian(follower.first_prevalence(baselines[times[0]])) / 10)
     target = usual if outlook.goal is None else outlook.goal
-    common = {"site": setting.site, "population": population, "counted": follower.counted, "until": times[-1]}
+    common = {"site": setting.site, "population": population, "counted": follower.counted.name, "until": times[-1]}
     found = Comparison(notes=cautions.of_prevalence(model, [population]))
     for name, change in changes.items():
         course = baselines[change.start] if name == NOTHING else follower.follow(change)
-        prevalence, cases = follower.by_interval(course, before)
-        baseline = follower.by_interval(baselines[change.start], before)[1]
+        prevalence, cases = follower.by_interval(course)
+        baseline = follower.by_interval(baselines[change.start])[1]
         numbers = _reproduction_numbers(setting, change, times[-1])
         solved = np.isfinite(numbers["R0"]) & np.isfinite(cases + baseline).all(axis=1)
         row = {

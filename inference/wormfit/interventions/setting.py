@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from datetime import date, timedelta
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from wormfit.bayes.draws import Draws, at_site
 from wormfit.bayes.problem import Problem
-from wormfit.dynamics import equilibria, evaluate, mesh
+from wormfit.dynamics import evaluate, mesh
 from wormfit.errors import bad
+from wormfit.regimes import TRAJECTORY, Regime
 from wormfit.spec.model import Model
 from wormfit.surveys.matching import model_time
 
@@ -21,7 +21,7 @@ class Setting:
     model: Model
     points: Mapping[str, np.ndarray]  # the draws of the fitted parameters; none for a model alone
     site: str = ""
-    regime: str = "trajectory"
+    regime: Regime = TRAJECTORY
     origin: date | None = None
     now: float = 0.0  # when the last observation ended
     frozen: float = 0.0  # dated changes count as they stand at this time
@@ -33,7 +33,7 @@ class Setting:
     @property
     def held(self) -> float | None:
         """A settled fit took no account of dated changes, so they stay frozen; otherwise they happen."""
-        return None if self.regime == "trajectory" else self.frozen
+        return self.regime.frozen
 
     def with_values(self, names: Iterable[str]) -> dict[str, np.ndarray]:
         """The points, with the listed value for each of `names` that was not fitted."""
@@ -58,18 +58,11 @@ class Setting:
         network = system.network
 
         def first(parameters: Mapping[str, Any]) -> Any:
-            if self.regime == "equilibrium":
-                return network.pack(
-                    network.steady_state(equilibria.endemic(system, parameters), system.at(parameters, 0.0))
-                )
-            if self.regime == "periodic":
-                return network.pack(equilibria.endemic_cycle(system, parameters, jnp.asarray(model.period) / 256))
-            return network.pack(network.spread(system.initial(parameters)))
+            return network.pack(self.regime.first_state(system, parameters, (model.period or 1.0) / 256))
 
-        points = mesh.with_season(system, self.points) if self.regime == "periodic" else self.points
+        points = mesh.with_season(system, self.points) if self.regime.is_settled else self.points
         start = evaluate.each(system, ("first", self.regime), first, points, batch=16, label="Finding the state")
-        span = {"equilibrium": 0.0, "periodic": time % (model.period or 1.0)}.get(self.regime, time)
-        if span:
+        if span := float(self.regime.wrapped(time, model)[1]):
             start = evaluate.paths(
                 model, self.points, np.array([0.0, span]), start=start, frozen=self.held, tolerance=1e-8
             ).end
@@ -79,8 +72,9 @@ class Setting:
 def of_run(problem: Problem, draws: Draws, samples: int) -> list[Setting]:
     """One for each site, with `samples` evenly spaced draws."""
     some = evaluate.subset(draws, evaluate.evenly(evaluate.count(draws), samples))
-    dated = problem.origin is not None or not problem.is_endemic
-    now, frozen = float(problem.spans[:, 1].max()) * dated, 0.0 if problem.is_endemic else problem.last_time
+    is_dated = problem.origin is not None or not problem.regime.is_settled
+    now = float(problem.spans[:, 1].max()) if is_dated else 0.0
+    frozen = problem.last_time if problem.regime.frozen is None else problem.regime.frozen
     return [
         Setting(problem.model, at_site(problem, some, index), site, problem.regime, problem.origin, now, frozen)
         for index, site in enumerate(problem.sites)

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from wormfit.bayes.posterior import OBSERVED, flat
+from wormfit.observations.kind import Kind
+from wormfit.observations.row import DEFAULT_SITE
 from wormfit.report import canvas as c
 from wormfit.report.canvas import Picture, styled
 from wormfit.report.results import SITES_SHOWN, Results
 from wormfit.spec.model import Model
 from wormfit.surveys.matching import date_of
-from wormfit.surveys.survey import DEFAULT_SITE
 from wormfit.wording import estimate, listed
 
 _NAMED_ROWS = 100  # past this, rows of a figure go unnamed
@@ -107,7 +108,7 @@ def hosts(results: Results) -> Picture:
 @styled()
 def shares(results: Results, rows: np.ndarray) -> Picture:
     problem = results.problem
-    percent = 100 / np.array([row.examined or 1 for row in problem.rows])
+    percent = 100 / results.units
     rows = rows[np.argsort(-(problem.observed * percent)[rows])] if len(rows) > 12 else rows
     labels = [problem.rows[index].label for index in rows]
     if len(set(labels)) < len(labels):
@@ -151,7 +152,7 @@ def shares(results: Results, rows: np.ndarray) -> Picture:
         clip_on=False,
     )
     _name_rows(axis, labels, "rows")
-    axis.set(xlabel="Positive (% of those examined)", xlim=(0, None))
+    axis.set(xlabel=problem.rows[rows[0]].kind.quantity, xlim=(0, None))
     c.legend_below(figure, axis, 2)
     caption = (
         "Observed against fitted prevalence. A dot outside its thick bar is a row that the model finds surprising."
@@ -172,19 +173,20 @@ def time_axis(model: Model, origin: date | None, times: Any) -> tuple[Any, str]:
 
 @styled()
 def counts(results: Results, rows: np.ndarray) -> Picture:
-    problem, series = results.problem, dict[tuple[str, str], list[int]]()
+    problem, series = results.problem, dict[tuple[str, Kind], list[int]]()
     for index in rows:
         series.setdefault((problem.rows[index].label, problem.rows[index].kind), []).append(index)
     shown = list(series.items())[:SITES_SHOWN]
     figure, axes = c.panels(len(shown), 1, 2.8)
     for axis, ((label, kind), indices) in zip(axes, shown, strict=True):
         chosen = np.array(indices)[np.argsort(problem.spans[indices, 0])]
+        is_flow = problem.measures[indices[0]].is_flow
         spans, fitted = problem.spans[chosen], results.fitted.iloc[chosen]
-        per = np.diff(spans)[:, 0] if kind == "cases" else 1.0
+        per = np.diff(spans)[:, 0] if is_flow else 1.0
         edges, axis_label = time_axis(problem.model, problem.origin, spans)
         band = {"color": c.SKY, "alpha": 0.6, "linewidth": 0, "label": f"{results.stage} predictive 95%"}
         low, high, expected = (fitted[column].to_numpy(float) / per for column in ("low", "high", "expected"))
-        if kind == "cases":
+        if is_flow:
             axis.bar(edges[:, 0], high - low, np.diff(edges)[:, 0], low, align="edge", **band)
             axis.hlines(expected, *edges.T, color=c.BLUE, label="expected")
         else:
@@ -193,17 +195,15 @@ def counts(results: Results, rows: np.ndarray) -> Picture:
         axis.plot(
             edges.mean(axis=1), problem.observed[chosen] / per, "o", color="black", markersize=4, label="observed"
         )
-        unit = f"Cases a {problem.model.time_unit}" if kind == "cases" else "Number positive"
+        unit = f"{kind.quantity} a {problem.model.time_unit}" if is_flow else kind.quantity
         axis.set(title=c.short(label, 60), xlabel=axis_label, ylabel=unit, ylim=(0, None))
     c.legend_below(figure, axes[0])
     caption = (
-        "Counts against the predictive band. Cases are divided by the length of their interval, so that rows can "
+        "Observations against the predictive band. Cases are divided by the length of their interval, so that rows can "
         "be compared."
     )
     more = f" The first {len(shown)} of {len(series)} series are drawn." * (len(series) > len(shown))
-    return Picture(
-        "counts", figure, "Observed counts over time, against the model's 95% predictive band.", caption + more
-    )
+    return Picture("counts", figure, "Observations over time, against the model's 95% predictive band.", caption + more)
 
 
 @styled()

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from wormfit.observations.row import DEFAULT_SITE
 from wormfit.report import canvas as c
 from wormfit.report.canvas import Picture, styled
 from wormfit.report.fit_figures import time_axis
 from wormfit.report.model_figures import with_unit
 from wormfit.spec.model import Model
-from wormfit.surveys.survey import DEFAULT_SITE
 from wormfit.wording import chance, estimate, figure, listed
 
 Rows = Sequence[Mapping[str, Any]]

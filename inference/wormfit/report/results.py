@@ -58,12 +58,16 @@ class Results:
         return " ".join(parts + ["Provisional data."] * bool(self.problem.provisional))
 
     @cached_property
+    def units(self) -> np.ndarray:
+        """For each row, what its expectation is multiplied by to be in the observed column's units."""
+        return np.array([(row.kind.size(row) or 1) / row.kind.weight(row) for row in self.problem.rows])
+
+    @cached_property
     def fitted(self) -> pd.DataFrame:
         """Each row with its expected value (the median) and its 95% predictive interval, in the observed column's
         units.
         """
         rows = self.problem.rows
-        units = np.array([row.examined or 1 for row in rows])
         low, high = np.nanquantile(self.predictive[posterior.OBSERVED], [0.025, 0.975], axis=0, method="inverted_cdf")
-        expected = np.nanmedian(self.predictive["expected"], axis=0) * units
+        expected = np.nanmedian(self.predictive["expected"], axis=0) * self.units
         return pd.DataFrame(records(rows)).convert_dtypes().assign(expected=expected, low=low, high=high)

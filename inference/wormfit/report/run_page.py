@@ -9,13 +9,13 @@ import numpy as np
 from wormfit.bayes.diagnostics import MAX_R_HAT, MIN_ESS
 from wormfit.bayes.posterior import interval
 from wormfit.interventions.scenarios import DRAWS
+from wormfit.observations.row import DEFAULT_SITE
 from wormfit.report import fit_figures, intervention_figures, model_view, sensitivity_figures
 from wormfit.report.canvas import Picture, stamp
 from wormfit.report.methods import methods
 from wormfit.report.page import Block, Bullets, Code, Page, Section, Table
 from wormfit.report.results import SITES_SHOWN, Results
 from wormfit.surveys.matching import date_of
-from wormfit.surveys.survey import DEFAULT_SITE
 from wormfit.wording import chance, estimate, figure, listed, span
 
 
@@ -42,7 +42,7 @@ def answers(results: Results, most: int) -> list[tuple[str, str, str]]:
         shown = [(form, site, place) for site, place in places.items() for form in results.forms]
     for form, site, place in shown:
         value, detail = summary[form][site], ""
-        if form in summary["probability_above_1"] and not problem.is_endemic:
+        if form in summary["probability_above_1"] and not problem.regime.is_settled:
             error = summary.get("probability_above_1_error", {}).get(form, {}).get(site)
             detail = f"; chance above 1: {chance(summary['probability_above_1'][form][site], error)}"
         elif form == "R0" and "probability_free" in value:
@@ -99,7 +99,7 @@ def run_page(results: Results) -> Page:
 
 def _data(results: Results) -> Iterator[Block]:
     problem = results.problem
-    is_share = np.array([row.is_share for row in problem.rows])
+    is_share = np.array([measure.is_share for measure in problem.measures])
     if is_share.any():
         yield fit_figures.shares(results, np.flatnonzero(is_share))
     if not is_share.all():
@@ -119,15 +119,12 @@ def _data(results: Results) -> Iterator[Block]:
         problem.rows, results.fitted[["expected", "low", "high"]].to_numpy(float), strict=True
     ):
         when = f"time {row.time:g}" if row.time is not None else f"{row.start} to {row.end}" if row.start else ""
-        seen = f"{row.observed:,.10g}" + (
-            f" of {row.examined:,}" if row.examined else f" ± {row.standard_error:g}" if row.standard_error else ""
-        )
-        ends = (figure(end) if row.kind == "prevalence" else f"{end:,.0f}" for end in (low, high))
+        ends = (f"{end:,.0f}" if row.kind.is_whole else figure(end) for end in (low, high))
         rows.append(
             [
                 f"{len(rows) + 1}. {row.label}",
                 when,
-                seen,
+                row.kind.in_words(row),
                 figure(expected),
                 " to ".join(ends),
                 "; ".join(filter(None, [row.source, row.note])),

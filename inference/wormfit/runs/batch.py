@@ -16,6 +16,7 @@ from wormfit.bayes.posterior import interval
 from wormfit.bayes.problem import pose
 from wormfit.dynamics import cautions
 from wormfit.errors import InputError, SolveError, bad, warn
+from wormfit.observations.row import Row
 from wormfit.report.batch_page import batch_page
 from wormfit.report.text import csv_text, json_text, plain
 from wormfit.runs import caveats
@@ -24,7 +25,7 @@ from wormfit.runs.inputs import Inputs
 from wormfit.runs.summary import versions
 from wormfit.spec.files import FORMAT, PathLike
 from wormfit.spec.study import Study
-from wormfit.surveys.survey import Row, records
+from wormfit.surveys.survey import records
 from wormfit.wording import SMALL_ERROR, listed
 
 COLUMNS = ["site", "R0_median", "R0_low", "R0_high", "converged", "error"]

@@ -14,28 +14,16 @@ def provisional(problem: Problem) -> list[str]:
 
 def caveats(problem: Problem) -> list[str]:
     study, found = problem.study, list(problem.study.caveats)
-    if problem.is_endemic:
-        found.append(
-            "The fit takes transmission to have settled, so R0 > 1 is an assumption and not a finding. A prevalence "
-            "informs R0, while the rates stay near their priors."
-        )
-        if system_of(problem.model, problem.varied).has_dated_changes:
-            found.append("A settled fit has no dates: the model's dated changes are taken as they stand at t = 0.")
-    elif problem.origin and study.origin is None and any(row.time is None for row in problem.rows):
-        found.append(f"The model's initial state is assumed to hold on {problem.origin}; a study's `origin` moves it.")
+    found += problem.regime.caveats(study, problem.rows, problem.origin, system_of(problem.model, problem.varied))
     exact = [band for row, band in zip(problem.rows, problem.bands, strict=True) if band and band[1] == row.age_max]
     if exact:
         low, high = exact[-1]
         found.append(
             f"Ages are read as exact, not as completed years: the band {low:g} to {high:g} ends at age {high:g}."
         )
-    shares = [row for row in problem.rows if row.kind == "prevalence" and row.site not in problem.provisional]
-    if shares:
-        notes = listed(dict.fromkeys(row.note.rstrip(".") for row in shares if row.note), 2)
-        found.append(
-            "Published shares stand in for counts, so the result is provisional on their standard errors"
-            + (f" ({notes})." if notes else ".")
-        )
+    for kind in problem.kinds:
+        if firm := [row for row in problem.rows if row.kind == kind and row.site not in problem.provisional]:
+            found += kind.caveats(firm)
     if unsure := sum(row.is_provisional and row.site not in problem.provisional for row in problem.rows):
         found.append(f"{unsure} of the {len(problem.rows)} rows are marked provisional.")
     if study.scale and problem.model.parameters[study.scale].prior:

@@ -53,13 +53,13 @@ def compare(runs: Mapping[str, Results]) -> tuple[list[dict[str, Any]], list[str
             str(
                 (
                     r.site.casefold(),
-                    r.population,
+                    r.subject,
                     r.start,
                     r.end,
                     r.time,
-                    r.kind,
+                    r.kind.form,
                     r.observed,
-                    r.size,
+                    r.kind.size(r),
                     r.age_min,
                     r.pool_size,
                 )

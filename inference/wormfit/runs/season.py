@@ -1,5 +1,6 @@
 """The fitted season of a run's cases, to hold against a published one."""
 
+from dataclasses import replace
 from datetime import date
 from typing import Any
 
@@ -13,7 +14,6 @@ from wormfit.bayes.problem import Problem
 from wormfit.dynamics import evaluate
 from wormfit.surveys.dates import span
 from wormfit.surveys.matching import is_yearly
-from wormfit.surveys.survey import Row
 
 _DRAWS = 256
 
@@ -21,7 +21,7 @@ _DRAWS = 256
 def fitted_season(plan: Plan, draws: drawing.Draws) -> dict[str, Any] | None:
     """Each calendar month's share of the cases, over all the sites and years of the survey."""
     problem = plan.problem
-    cases = [row for row in problem.rows if row.cases is not None and row.start and row.end and row.time is None]
+    cases = [row for row in problem.rows if row.kind.form == "flows" and row.start and row.end and row.time is None]
     if not cases or not is_yearly(problem.model):
         return None
     first, last = min(row.start or date.max for row in cases), max(row.end or date.min for row in cases)
@@ -31,10 +31,10 @@ def fitted_season(plan: Plan, draws: drawing.Draws) -> dict[str, Any] | None:
         for year in range(first_year, max(last.year, first_year) + 1)
         for month in range(1, 13)
     ]
-    rows = tuple(
-        Row(site, cases[0].population, *month, cases=0, reporting=1.0) for site in problem.sites for month in months
+    rows = tuple(replace(cases[0], site=site, start=start, end=end) for site in problem.sites for start, end in months)
+    monthly = Expectation(
+        Problem(problem.study, rows, problem.regime, problem.origin), replace(plan.solver, adjusted=False)
     )
-    monthly = Expectation(Problem(problem.study, rows, problem.regime, problem.origin), plan.solver)
     some = evaluate.subset(draws, evaluate.evenly(evaluate.count(draws), _DRAWS))
     counts = drawing.expectations(monthly, some, plan.longest).reshape(evaluate.count(some), -1, 12).sum(axis=1)
     shares = counts / counts.sum(axis=1, keepdims=True)

@@ -41,7 +41,7 @@ def examine(problem: Problem, draws: Draws) -> Findings:
         least = [persistence.r0_to_persist(model, drawing.at_site(problem, some, n), some["R0"][:, n]) for n in sites]
         found.to_persist = np.column_stack(least)
         found.notes.append(_fold_in_words(problem, found.to_persist))
-    if problem.is_endemic:
+    if problem.regime.is_settled:
         _check_endemic(found, problem, points, r0)
     return found
 
@@ -50,7 +50,9 @@ def _fold_in_words(problem: Problem, to_persist: np.ndarray) -> str:
     if np.isnan(to_persist).all():
         return "R0 is 0 in this model, as a light infection always dies out, yet a heavy one can persist."
     assumed = (
-        " This fit assumes R0 > 1, and so rules out such states." if problem.is_endemic and problem.sampled_r0 else ""
+        " This fit assumes R0 > 1, and so rules out such states."
+        if problem.regime.is_settled and problem.sampled_r0
+        else ""
     )
     return (
         "R0 below 1 stops an invasion, but infection that is established can persist down to an R0 of about "

@@ -48,7 +48,7 @@ def of_draws(problem: Problem, draws: Draws, seed: int) -> dict[str, Any]:
         "warnings": caveats.provisional(problem),
         "caveats": caveats.caveats(problem),
         "provisional": list(problem.provisional),
-        "regime": problem.regime,
+        "regime": problem.regime.name,
         **{form: by_site(problem, draws[form]) for form in forms},
         **({"R0_new_site": interval(draws["R0_new_site"])} if "R0_new_site" in draws else {}),
         "probability_above_1": {

@@ -9,6 +9,7 @@ from wormfit.dynamics import evaluate
 from wormfit.dynamics.evaluate import Points
 from wormfit.dynamics.reproduction import NAMES
 from wormfit.errors import bad, require_known
+from wormfit.spec.measures import prevalence_of
 from wormfit.spec.model import Model
 
 _PIECE, _SLOW_PIECE = 65_536, 256  # points in one task, whatever the number of workers
@@ -69,7 +70,7 @@ class Output:
                 )
             return evaluate.paths(model, points, np.append(0.0, self.times), tolerance=1e-7).amounts[self.name][:, 1:]
         if self.name in self._prevalences:
-            share = evaluate.endemic_prevalence(model, points, self._prevalences[self.name])
+            share = evaluate.once_settled(model, points, prevalence_of(model, self._prevalences[self.name]))
             return np.where(share < 1e-12, 0.0, share)  # where infection dies out, rounding must not be ranked
         name, frozen = ("R0", self.last_time or 0.0) if self.name == "R0_final" else (self.name, 0.0)
         return evaluate.reproduction_numbers(model, points, [name], frozen)[name]

@@ -23,6 +23,7 @@ class Population:
     positive: tuple[str, ...]
     reported: tuple[str, ...]
     size: Node | None
+    prevalence: Node | None = None  # in place of the positive share
 
     @property
     def is_burden(self) -> bool:
@@ -49,6 +50,11 @@ class Flow:
     name: str | None
     infection: bool
     progress: bool
+
+    @property
+    def key(self) -> tuple[str | None, str | None, Node]:
+        """What tells it from the others, whatever is later folded into its rate."""
+        return self.source, self.target, ("named", str(self.name), self.written)
 
 
 @dataclass(frozen=True)
@@ -123,6 +129,10 @@ class Model:
         population = self.populations[name]
         start = sum(algebra.evaluate(self.initial[part], self.values) for part in population.compartments)
         return population.size is not None or (population.role != "environment" and bool(0 < start < 1.01))
+
+    def in_individuals(self, node: Node, compartment: str) -> Node:
+        """An amount or a rate in a compartment's units."""
+        return algebra.make("*", node, self.populations[self.population_of[compartment]].size or 1.0)
 
     def require_individuals(self, names: Iterable[str], purpose: str) -> None:
         for name in names:

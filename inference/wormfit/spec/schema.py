@@ -137,7 +137,7 @@ class StudyFile(Table):
     title: str = ""
     model: str
     surveys: Annotated[list[SurveyTable], Field(min_length=1)]
-    regime: Literal["equilibrium", "periodic", "trajectory"] | None = None
+    regime: str | None = None
     origin: Date | None = None
     caveats: list[str] = []
     by_site: list[str] | None = None

@@ -7,7 +7,7 @@ share their ends as 0 to 5 and 5 to 10 do, are exact ages.
 import math
 from collections.abc import Sequence
 
-from wormfit.surveys.survey import Row
+from wormfit.observations.row import Row
 
 _MOMENT = 1e-3  # years: the band of one exact age
 _ROUNDING = 0.1 + 1e-9  # a gap before the next band, as after 4.9 or after 11 months

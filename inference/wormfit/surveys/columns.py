@@ -5,10 +5,12 @@ import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
 
+from wormfit import observations
 from wormfit.errors import Fault, InputError, bad, choose_from, quote, require_known
 from wormfit.surveys.grid import TITLE_ROWS, Grid
-from wormfit.surveys.survey import COLUMNS
+from wormfit.surveys.survey import column_names
 
 _SYNONYMS = {
     "site": "village location locality place community farm site_name village_name",
@@ -20,34 +22,23 @@ _SYNONYMS = {
     "month": "",
     "day": "",
     "time": "t",
-    "examined": "n tested sampled sample_size pools pools_tested pools_examined",
-    "positive": "infected positives pos pools_positive positive_pools",
-    "pool_size": "",
-    "age_min": "min_age age_from",
-    "age_max": "max_age age_to",
-    "sensitivity": "sens test_sensitivity",
-    "specificity": "spec test_specificity",
-    "prevalence": "prev",
-    "standard_error": "se std_error std_err",
-    "cases": "new_cases",
-    "reporting": "reporting_fraction",
     "source": "reference",
     "note": "notes comment comments remarks",
 }
 DATE_PARTS = ("date", "year", "month", "day")
-KNOWN = (*COLUMNS, *DATE_PARTS)
 _COUNTED = re.compile(r"^(?:numberof|number|num|noof|no|nr|n|total)(?=examined|tested|sampled|positive|infected|cases)")
 _UNIT = re.compile(r"\((?:%|percent|n|years?)\)|\[%\]|%|\bpercent\b", re.IGNORECASE)
-# These change the likelihood, so passing over a misspelt one would change the answer.
-_DESIGN = ("pool_size", "age_min", "age_max", "sensitivity", "specificity", "reporting", "population")
 
 
 def _key(heading: str) -> str:
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", heading[:200]).casefold()))
 
 
-_MEANINGS = {_key(word): column for column, words in _SYNONYMS.items() for word in words.split()}
-_MEANINGS |= {_key(column): column for column in KNOWN}
+@cache
+def _meanings(own: tuple[observations.Column, ...]) -> dict[str, str]:
+    synonyms = _SYNONYMS | {column.name: column.synonyms for column in own}
+    meanings = {_key(word): column for column, words in synonyms.items() for word in words.split()}
+    return meanings | {_key(column): column for column in (*column_names(), *DATE_PARTS)}
 
 
 @dataclass(frozen=True)
@@ -71,9 +62,10 @@ def _says_percent(heading: str) -> bool:
 
 
 def meaning(heading: str) -> str | None:
-    column = _MEANINGS.get(_COUNTED.sub("", _key(_UNIT.sub("", heading))))
-    if column in ("positive", "examined", "cases", "count") and _says_percent(heading):
-        return "prevalence" if column == "positive" else None
+    own = observations.columns()
+    column = _meanings(tuple(own.values())).get(_COUNTED.sub("", _key(_UNIT.sub("", heading))))
+    if column in own and own[column].holds == "whole" and _says_percent(heading):
+        return own[column].in_percent
     return column
 
 
@@ -84,7 +76,7 @@ def score(cells: list[str], mapped: Mapping[str, str]) -> int:
 
 def find_header(grid: Grid, mapped: Mapping[str, str], by: str | None = None) -> Header:
     for column in mapped:
-        require_known("--column", "column", column, KNOWN)
+        require_known("--column", "column", column, [*column_names(), *DATE_PARTS])
     if not grid.lines:
         raise bad(grid.name, "the table is empty.", "Give a header row, and one row for each observation.")
     line = max(range(min(len(grid.lines), TITLE_ROWS)), key=lambda index: score(grid.lines[index][1], mapped))
@@ -96,10 +88,13 @@ def find_header(grid: Grid, mapped: Mapping[str, str], by: str | None = None) ->
         if (meant := meaning(heading)) and meant not in positions and index not in positions.values():
             candidates.setdefault(meant, []).append(index)
     faults, notes = [], []
+    found = {*positions, *candidates}
+    is_complete = any(set(kind.required) <= found for kind in observations.KINDS if not kind.gives_way)
+    spare = {"measure", *(kind.name for kind in observations.KINDS if kind.gives_way)} if is_complete else set()
     for column, indices in candidates.items():
         best = [index for index in indices if _key(headings[index]) == _key(column)] or indices
         positions[column] = best[0]
-        if len(best) > 1 and column not in ("note", "source"):
+        if len(best) > 1 and column not in ("note", "source", *spare):
             named = " and ".join(quote(headings[index]) for index in best)
             remedy = f"Rename one, or choose with --column {column}=HEADING."
             faults.append(Fault(where, f"{named} could each be the column `{column}`.", remedy))
@@ -137,21 +132,27 @@ def _without_spare_dates(positions: dict[str, int]) -> dict[str, int]:
 
 
 def _missing(positions: Mapping[str, int], headings: list[str], where: str) -> list[Fault]:
-    pairs = (("examined", "positive"), ("prevalence", "standard_error"))
-    if "cases" in positions or "count" in positions or any(set(pair) <= positions.keys() for pair in pairs):
+    complete = [kind for kind in observations.KINDS if set(kind.required) <= positions.keys()]
+    if any(not kind.gives_way for kind in complete):
         return []
     found = f"The columns are {quote(', '.join(filter(None, headings)), 300)}."
-    for pair in pairs:
-        if len(absent := set(pair) - positions.keys()) == 1:
-            (column,), (partner,) = absent, set(pair) - absent
-            remedy = f"Add it, or name yours with --column {column}=HEADING."
-            return [Fault(where, f"there is no column `{column}` to go with `{partner}`. {found}", remedy)]
-    remedy = "Give `examined` and `positive`, `prevalence` and `standard_error`, `cases` or `count`; --column renames."
-    return [Fault(where, f"no column holds an observation. {found}", remedy)]
+    for kind in observations.KINDS:
+        absent, present = ([x for x in kind.required if (x in positions) == is_there] for is_there in (False, True))
+        if len(absent) == 1 and present:
+            remedy = f"Add it, or name yours with --column {absent[0]}=HEADING."
+            return [Fault(where, f"there is no column `{absent[0]}` to go with `{present[0]}`. {found}", remedy)]
+    ways = "; ".join(" and ".join(f"`{column}`" for column in kind.required) for kind in observations.KINDS)
+    return (
+        []
+        if complete
+        else [Fault(where, f"no column holds an observation. {found}", f"Give one of: {ways}. --column renames.")]
+    )
 
 
 def _misspelt(positions: Mapping[str, int], headings: list[str], where: str) -> list[Fault]:
-    absent = {_key(column): column for column in _DESIGN if column not in positions}
+    # These change the likelihood, so passing over a misspelt one would change the answer.
+    design = [*(name for name, column in observations.columns().items() if column.is_design), "population"]
+    absent = {_key(column): column for column in design if column not in positions}
     return [
         Fault(
             where,

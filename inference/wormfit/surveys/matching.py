@@ -1,13 +1,14 @@
 """Rows against a model: which population each is about, and when it was seen in model time."""
 
 import calendar
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import date, timedelta
 
 from wormfit.errors import Fault, InputError, choose_from, quote
+from wormfit.observations.row import Row
+from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model
-from wormfit.surveys.survey import Row
 
 _IRREGULAR = {"cow": "cattle", "bovine": "cattle", "people": "human", "person": "human", "mice": "mouse"}
 
@@ -31,14 +32,19 @@ def match_populations(rows: Sequence[Row], model: Model) -> tuple[Row, ...]:
             problem = f"unknown population {quote(named)} in {model.name}." if named else "`population` is missing."
             faults.append(Fault(row.where, problem, choose_from(named, model.populations)))
             continue
-        needed = "reported" if row.kind == "cases" else "positive"
-        if not getattr(model.populations[found[0]], needed):
-            problem = f"the row has `{row.kind}`, and {model.name} does not say what that counts among {found[0]}."
-            faults.append(Fault(row.where, problem, f"List `{needed}` under [populations.{found[0]}]."))
+        if isinstance(seen := row.kind.default_measure(model, found[0]), tuple):
+            faults.append(Fault(row.where, *seen))
         matched.append(replace(row, population=found[0]))
     if faults:
         raise InputError(*faults)
     return tuple(matched)
+
+
+def measure_of(row: Row, model: Model) -> Measure:
+    """What a matched row sees, in its own units."""
+    measure = row.kind.default_measure(model, str(row.population))
+    assert isinstance(measure, Measure)
+    return row.kind.as_measured(model, measure)
 
 
 def _months(day: date) -> float:
@@ -64,24 +70,11 @@ def is_yearly(model: Model) -> bool:
     return model.period is not None and abs(model.period / model.year - 1) < 0.02
 
 
-def _cycle_time(day: date, origin: date, period: float) -> float:
-    """Time on a yearly cycle, where each calendar year is one period, so that leap days do not shift the season."""
-    years = [d.year + (d.timetuple().tm_yday - 1) / (365 + calendar.isleap(d.year)) for d in (day, origin)]
-    return (years[0] - years[1]) * period
-
-
-def intervals(rows: Sequence[Row], origin: date | None, model: Model, regime: str) -> list[tuple[float, float]]:
-    """Each row's start and end in model time. A row with no time covers one whole period."""
-
-    def at(day: date) -> float:
-        assert origin is not None
-        if regime == "periodic" and model.period and is_yearly(model) and model.time_unit in ("day", "week"):
-            return _cycle_time(day, origin, model.period)
-        return model_time(day, origin, model)
-
-    previous, last = {}, dict[tuple[str, str | None], float]()
-    for time, index in sorted((row.time, index) for index, row in enumerate(rows) if row.time and row.kind == "cases"):
-        series = rows[index].site, rows[index].population
+def intervals(rows: Sequence[Row], at: Callable[[date], float], period: float | None) -> list[tuple[float, float]]:
+    """Each row's start and end in model time, by `at`. A row with no time covers one whole period."""
+    previous, last = {}, dict[tuple[str, str], float]()
+    for time, index in sorted((row.time, n) for n, row in enumerate(rows) if row.time and row.kind.form == "flows"):
+        series = rows[index].site, rows[index].subject
         previous[index], last[series] = last.get(series, 0.0), time
     spans = []
     for index, row in enumerate(rows):
@@ -90,5 +83,5 @@ def intervals(rows: Sequence[Row], origin: date | None, model: Model, regime: st
         elif row.start and row.end:
             spans.append((at(row.start), at(row.end + timedelta(1))))
         else:
-            spans.append((0.0, model.period or 0.0))
+            spans.append((0.0, period or 0.0))
     return spans

@@ -5,17 +5,16 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+from wormfit import observations
 from wormfit.errors import Fault, InputError, bad, quote
+from wormfit.observations.row import DEFAULT_SITE, Row
 from wormfit.spec import files, limits
 from wormfit.spec.expression import NAME
 from wormfit.surveys import columns, dates, grid, numbers, rules, shares
 from wormfit.surveys.numbers import CellError, is_missing
 from wormfit.surveys.options import Options
-from wormfit.surveys.survey import DEFAULT_SITE, Row, Survey, site_key
+from wormfit.surveys.survey import Survey, site_key
 
-_COUNTS = {"examined": 1, "positive": 0, "pool_size": 1, "cases": 0, "count": 0}  # with the least allowed
-_REALS = ("time", "age_min", "age_max")
-_SHARES = ("prevalence", "sensitivity", "specificity", "reporting")
 _DATES = ("start", "end", "date")
 _TOTAL = re.compile(r"(?:grand |sub-? ?)?(?:total(?:e|s|es|i)?|totaux|sum|summe|overall|gesamt)\b|.* total$", re.I)
 
@@ -37,12 +36,37 @@ class _Reader:
         self.table, self.header = table, columns.find_header(table, options.columns, options.by)
         self.notes, self.faults = [*table.notes, *self.header.notes], list[Fault]()
         self.lines = table.lines[self.header.line + 1 :]
-        decimal = options.decimal or numbers.decimal_mark(self.cells(*_COUNTS, *_REALS, *_SHARES, "standard_error"))
+        self.columns = observations.columns()
+        self.spare = [kind.name for kind in observations.KINDS if kind.gives_way and kind.name not in options.columns]
+        self.drop_unread(options)
+        self.own = [column for name, column in self.columns.items() if name in self.header.positions]
+        decimal = options.decimal or numbers.decimal_mark(self.cells("time", *self.columns))
         self.numbers = numbers.Numbers(decimal, table.delimiter)
         self.order = options.date_order or dates.day_order(self.cells(*_DATES))
-        self.percent = {column for column in _SHARES if shares.has_percentages(self.cells(column), self.numbers)}
+        may_be_percent = (column.name for column in self.own if column.holds in ("share", "setting"))
+        self.percent = {name for name in may_be_percent if shares.has_percentages(self.cells(name), self.numbers)}
         self.filled = {column for column in ("site", "population") if any(self.cells(column))}
         self.spellings: dict[str, str] = {}
+
+    def drop_unread(self, options: Options) -> None:
+        """A kind that gives way is unread if every row holds something else. Asked for by --column, it does not."""
+        positions = self.header.positions
+        for kind in observations.KINDS:
+            if kind.name in self.spare and kind.name in positions:
+                if all(self.holds_other(self.text(cells)) for _, cells in self.lines):
+                    del positions[kind.name]
+            elif kind.gives_way and kind.name in positions:
+                for rival in observations.KINDS:
+                    if rival.form == kind.form and rival.name not in options.columns:
+                        positions.pop(rival.name, None)
+
+    def holds_other(self, text: dict[str, str]) -> bool:
+        return any(
+            kind.name not in self.spare and not is_missing(text.get(kind.name, "")) for kind in observations.KINDS
+        )
+
+    def text(self, cells: list[str]) -> dict[str, str]:
+        return {column: cells[index] if index < len(cells) else "" for column, index in self.header.positions.items()}
 
     def cells(self, *wanted: str) -> set[str]:
         indices = [self.header.positions[column] for column in wanted if column in self.header.positions]
@@ -83,7 +107,7 @@ class _Reader:
         return not total and len(cells) <= width
 
     def row(self, cells: list[str], where: str) -> Row | None:
-        text = {column: cells[index] if index < len(cells) else "" for column, index in self.header.positions.items()}
+        text = self.text(cells)
         values: dict[str, Any] = {}
         before = len(self.faults)
 
@@ -96,17 +120,12 @@ class _Reader:
                 place = f"{where}, column {quote(self.header.headings[self.header.positions[column]])}"
                 self.faults.append(Fault(place, f"got {quote(str(cell))}: {error.args[0]}", error.args[1]))
 
-        for column, least in _COUNTS.items():
-            read(column, self.numbers.count, least)
-        for column in _REALS:
-            read(column, self.numbers.real)
-        counted = not is_missing(text.get("examined", "")) and not is_missing(text.get("positive", ""))
-        for column in _SHARES[counted:]:  # beside its counts, a prevalence is only their quotient
-            read(column, self.share, column)
-        if "prevalence" in values:
-            in_percent = "prevalence" in self.percent or self.header.in_percent("prevalence")
-            declared = self.header.in_percent("standard_error")
-            read("standard_error", shares.standard_error, self.numbers, declared, values["prevalence"], in_percent)
+        read("time", self.numbers.real)
+        for own in self.own:
+            is_quotient = own.gives_way_to and not any(is_missing(text.get(other, "")) for other in own.gives_way_to)
+            is_spare = own.name in self.spare and self.holds_other(text)
+            if not (is_quotient or is_spare or (own.holds == "error" and own.needs not in values)):
+                read(own.name, self.value, own, values)
         if text.get("year"):
             parts = (text.get(part, "").removesuffix(".0") for part in ("year", "month", "day"))
             text["year"] = " ".join(part for part in parts if not is_missing(part))
@@ -118,25 +137,38 @@ class _Reader:
                 self.faults.append(Fault(where, problem, "Fill it in on every row; merged cells are not repeated."))
         if len(self.faults) > before:
             return None
-        row = self.assembled(text, values, where)
-        self.faults += rules.within_row(row)
-        return row if len(self.faults) == before else None
-
-    def share(self, cell: str, column: str) -> float | str:
-        if column != "prevalence" and NAME.fullmatch(cell):
-            return str(cell)
-        return shares.share(cell, self.numbers, self.header.in_percent(column), column in self.percent)
-
-    def assembled(self, text: dict[str, str], values: dict[str, Any], where: str) -> Row:
-        spans = [values.pop(column) for column in (*_DATES, "year") if column in values]
+        filled = {own.name: values[own.name] for own in self.own if own.name in values}
+        self.faults += [Fault(where, *problem) for problem in rules.problems_of_cells(filled, self.columns)]
+        if len(kinds := rules.kinds_of(filled)) != 1:
+            return None
+        spans = [values[column] for column in (*_DATES, "year") if column in values]
         site = str(text.get("site") or DEFAULT_SITE)
-        return Row(
+        row = Row(
+            kinds[0],
+            tuple(filled.items()),
             site=self.spellings.setdefault(site_key(site), site),
             population=text.get("population", "").lower() or None,
+            measure=None if is_missing(text.get("measure", "")) else str(text["measure"]),
             start=spans[0][0] if spans else None,
             end=spans[-1][1] if spans else None,
+            time=values.get("time"),
             source=str(text.get("source", "")) or None,
             note=str(text.get("note", "")) or None,
             where=where,
-            **values,
         )
+        self.faults += [Fault(where, *problem) for problem in rules.problems_of_row(row)]
+        return row if len(self.faults) == before else None
+
+    def value(self, cell: str, column: observations.Column, earlier: dict[str, Any]) -> float | str:
+        in_percent = self.header.in_percent(column.name)
+        if column.holds == "whole":
+            return self.numbers.count(cell, column.least)
+        if column.holds == "real":
+            return self.numbers.real(cell)
+        if column.holds == "error":
+            share = str(column.needs)
+            beside_percentage = share in self.percent or self.header.in_percent(share)
+            return shares.standard_error(cell, self.numbers, in_percent, earlier[share], beside_percentage)
+        if column.holds == "setting" and NAME.fullmatch(cell):
+            return str(cell)
+        return shares.share(cell, self.numbers, in_percent, column.name in self.percent)

@@ -1,47 +1,10 @@
-"""From true values to what the rows show: pools, imperfect tests, under-reporting, and clustering behind pools.
+"""Pools from herds whose prevalence is beta. `xp` is NumPy or PyTensor, and `special` has its special functions."""
 
-Each function works in `xp`: NumPy, with the draws first, or else JAX or PyTensor for one draw.
-"""
-
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from wormfit.bayes.problem import Problem
-
-SMALLEST = 1e-30  # expectations stay above 0, so that a far-off proposal has a likelihood to compare
-LARGEST_SHARE = 1 - 1e-15
-_TAU, _STEP = np.linspace(-7, 7, 81, retstep=True)
-
-
-def column(problem: Problem, name: str, unknowns: Mapping[str, Any], xp: Any) -> Any:
-    """Each row's own number, or the parameter that it names, or the study's, or 1."""
-    fallback: float | str = name if name in problem.observation else 1.0
-    cells = [fallback if (cell := getattr(row, name)) is None else cell for row in problem.rows]
-    found: Any = np.array([0.0 if isinstance(cell, str) else cell for cell in cells])
-    for named in sorted({cell for cell in cells if isinstance(cell, str)}):
-        value: Any = problem.fixed[named] if named in problem.fixed else unknowns[named]
-        if named in problem.by_site:
-            value = value[..., problem.site_of_row]
-        elif named not in problem.fixed and xp is np:
-            value = value[:, None]
-        found = xp.where(np.array([cell == named for cell in cells]), value, found)
-    return found
-
-
-def as_seen(problem: Problem, true: Any, unknowns: Mapping[str, Any], xp: Any) -> Any:
-    """The mean of each row's likelihood. Where pools are clustered it stays the prevalence behind them."""
-    rows = problem.rows
-    share = prevalence = xp.clip(true, 0.0, LARGEST_SHARE)
-    if any(row.pool_size for row in rows):
-        share = -xp.expm1(problem.pool_sizes * xp.log1p(-share))
-    sensitivity, specificity = (column(problem, name, unknowns, xp) for name in ("sensitivity", "specificity"))
-    share = xp.minimum(sensitivity * share + (1 - specificity) * (1 - share), LARGEST_SHARE)
-    if problem.has_clustered_pools:
-        share = xp.where(np.array([row.kind == "positive" for row in rows]), prevalence, share)
-    counts = true * column(problem, "reporting", unknowns, xp)
-    return xp.maximum(xp.where(np.array([row.is_share for row in rows]), share, counts), SMALLEST)
+_TAU, _STEP = np.linspace(-7, 7, 121, retstep=True)
 
 
 def clustered_pools(xp: Any, special: Any, positive: Any, examined: Any, pool: Any, test: Any, shapes: Any) -> Any:

@@ -1,0 +1,170 @@
+"""What a kind of row must say about itself.
+
+Reading a survey imports every kind, so a kind imports neither JAX nor PyMC: they are handed to it. SciPy is imported
+where it is used, as it takes a second to load.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import date
+from typing import Any, ClassVar, Literal, TypeAlias
+
+import numpy as np
+
+from wormfit.errors import Fault
+from wormfit.observations.row import Row
+from wormfit.spec.measures import Form, Measure
+from wormfit.spec.model import Model, Parameter
+
+Problems: TypeAlias = Iterator[tuple[str, str]]  # each with its remedy
+SMALLEST = 1e-30  # expectations stay above 0, so that a far-off proposal has a likelihood to compare
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    holds: Literal["whole", "real", "share", "setting", "error"]  # a setting is a share, or the name of a parameter
+    synonyms: str = ""
+    least: int = 0  # of a whole number
+    needs: str | None = None  # another column, without which it means nothing; an error is of that column
+    gives_way_to: tuple[str, ...] = ()  # beside all of these it is not read
+    in_percent: str | None = None  # the column that a whole number's heading means if it has a % sign
+    is_design: bool = False  # it changes the likelihood, so a heading that nearly spells it is a fault
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A problem's rows of one kind, under some values of the unknowns.
+
+    Arrays have the rows last. They are `xp`'s: NumPy's, with the draws first, or JAX's or PyTensor's for one draw.
+    """
+
+    rows: Sequence[Row]
+    measures: Sequence[Measure]
+    observed: Any
+    sizes: Any
+    parameters: Mapping[str, Parameter]  # of the observations, as the problem uses them
+    value: Callable[[str], Any]  # of a parameter, ready to broadcast against the rows
+    xp: Any
+
+    def each(self, cells: Sequence[float | str]) -> Any:
+        """For each row, its number or the value of the parameter that it names."""
+        found: Any = np.array([0.0 if isinstance(cell, str) else cell for cell in cells])
+        for name in sorted({cell for cell in cells if isinstance(cell, str)}):
+            found = self.xp.where(np.array([cell == name for cell in cells]), self.value(name), found)
+        return found
+
+    def setting(self, column: str) -> Any:
+        """Each row's own, or else the study's, or else 1."""
+        fallback: float | str = column if column in self.parameters else 1.0
+        return self.each([fallback if (cell := getattr(row, column)) is None else cell for row in self.rows])
+
+
+@dataclass(frozen=True)
+class Kind(ABC):
+    name: ClassVar[str]  # of the column that holds what was observed
+    columns: ClassVar[tuple[Column, ...]]
+    required: ClassVar[tuple[str, ...]]  # the columns that every row fills
+    form: ClassVar[Form]  # of the measures that it can observe
+    order: ClassVar[int] = 100  # among the kinds
+    # Files of format 1 could have a spare column of this name, so it is read only in rows that hold nothing else.
+    gives_way: ClassVar[bool] = True
+    is_whole: ClassVar[bool] = True  # whether what is observed is a whole number
+    needs_time: ClassVar[bool] = True  # if so, it also makes a trajectory the default
+    noun: ClassVar[str]  # for several observations added up
+    quantity: ClassVar[str]  # on an axis
+
+    @property
+    def data_columns(self) -> tuple[str, ...]:
+        """Those that reach the likelihood only as `observed` and `size`, and so need nothing compiled afresh."""
+        return self.required
+
+    # Its rules
+
+    def problems(self, row: Row) -> Problems:
+        return iter(())
+
+    def faults_between(self, rows: Sequence[Row]) -> Iterator[Fault]:
+        """Among the rows of this kind that see one thing at one site."""
+        return iter(())
+
+    def prepared(self, rows: Sequence[Row], origin: date | None) -> tuple[list[Row | None], list[str]]:
+        """Such rows as they are fitted, with None for one that is left out; and what a reader must be told of that."""
+        return list(rows), []
+
+    # What it needs of the model
+
+    def default_measure(self, model: Model, population: str) -> Measure | tuple[str, str]:
+        """What a row with no `measure` sees; or else the problem and its remedy."""
+        remedy = f"Add a column `measure`, and define it under [measures] in the model with `{self.form}`."
+        return f"a row of `{self.name}` must say what was measured.", remedy
+
+    def as_measured(self, model: Model, measure: Measure) -> Measure:
+        """A measure, in the units of the rows. It raises an InputError if the model cannot give those."""
+        return measure
+
+    def parameters(self, rows: Sequence[Row], measures: Sequence[Measure]) -> dict[str, Parameter | None]:
+        """Those of the observations that the rows can use, with a default; None where only a study can give one."""
+        return {}
+
+    # Its likelihood and its simulation
+
+    def observed(self, row: Row) -> float:
+        return float(getattr(row, self.name))
+
+    def size(self, row: Row) -> float:
+        """How many were examined, or 0."""
+        return 0.0
+
+    def location(self, sample: Sample, true: Any) -> Any:
+        """What the likelihood takes, from the measure's true value."""
+        return sample.xp.maximum(true, SMALLEST)
+
+    def expected(self, sample: Sample, location: np.ndarray) -> np.ndarray:
+        """The value to show beside each row: for each one examined, if some were."""
+        return location
+
+    @abstractmethod
+    def add_to_pymc(self, pm: Any, name: str, sample: Sample, location: Any) -> None: ...
+
+    @abstractmethod
+    def distribution(self, sample: Sample, location: np.ndarray) -> Any:
+        """The same, frozen in SciPy. Tests hold the two equal."""
+
+    def log_likelihood(self, sample: Sample, location: np.ndarray) -> np.ndarray:
+        distribution = self.distribution(sample, location)
+        return np.asarray((distribution.logpmf if self.is_whole else distribution.logpdf)(sample.observed))
+
+    def simulate(self, sample: Sample, location: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        return np.asarray(self.distribution(sample, location).rvs(location.shape, random_state=random))
+
+    def proves_infection(self, row: Row, fixed: Mapping[str, float], estimated: Sequence[str]) -> bool:
+        """Whether the row could not be seen with its measure at 0."""
+        return row.observed > 0
+
+    def weight(self, row: Row) -> float:
+        """What an observation is multiplied by before it is added to others."""
+        return 1.0
+
+    def stabilised(self, total: np.ndarray, size: np.ndarray) -> np.ndarray:
+        """Such a sum, on a scale where its noise is near enough to normal. This is Anscombe's, for counts."""
+        return np.sqrt(total + 3 / 8)
+
+    # Its words
+
+    @abstractmethod
+    def likelihood_in_words(self, sample: Sample) -> str: ...
+
+    def allowances(self, sample: Sample) -> list[str]:
+        """What the likelihood allows for, in a paper's words."""
+        return []
+
+    def caveats(self, rows: Sequence[Row]) -> list[str]:
+        return []
+
+    def label_parts(self, row: Row) -> list[str]:
+        return []
+
+    def in_words(self, row: Row) -> str:
+        return f"{row.observed:,.10g}"

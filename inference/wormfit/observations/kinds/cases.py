@@ -1,0 +1,59 @@
+"""New cases in an interval."""
+
+from collections.abc import Iterator, Sequence
+
+from wormfit.errors import Fault
+from wormfit.observations.counted import REPORTING, Counted
+from wormfit.observations.kind import Column
+from wormfit.observations.row import Row
+from wormfit.spec.measures import Measure, reported_by
+from wormfit.spec.model import Model
+
+
+class Cases(Counted):
+    name, order, required, form = "cases", 3, ("cases",), "flows"
+    columns = (Column("cases", "whole", "new_cases"), REPORTING)
+    gives_way = False
+    noun, quantity = "cases", "Cases"
+
+    def faults_between(self, rows: Sequence[Row]) -> Iterator[Fault]:
+        yield from _dated([row for row in rows if row.time is None])
+        yield from _timed([row for row in rows if row.time is not None])
+
+    def default_measure(self, model: Model, population: str) -> Measure | tuple[str, str]:
+        if model.populations[population].reported:
+            return reported_by(model, population)
+        problem = f"the row has `{self.name}`, and {model.name} does not say what that counts among {population}."
+        return problem, f"List `reported` under [populations.{population}]."
+
+    def as_measured(self, model: Model, measure: Measure) -> Measure:
+        model.require_individuals(measure.populations, "a row of cases or counts")
+        return measure
+
+
+def _dated(cases: list[Row]) -> Iterator[Fault]:
+    ordered = sorted(((row.start, row.end, row) for row in cases if row.start and row.end), key=lambda span: span[:2])
+    if not ordered:
+        return
+    _, reach, latest = ordered[0]
+    for start, end, row in ordered[1:]:
+        if start <= reach:
+            problem = f"its cases, from {start} to {end}, overlap those of {latest.where}, which end on {reach}."
+            yield Fault(row.where, problem, "Both ends are included. Turn running totals into differences.")
+        if end > reach:
+            reach, latest = end, row
+    if len(ordered) > 1 and all(start.day == end.day == 1 for start, end, _ in ordered):
+        problem = "every interval of cases ends on the 1st, as when a spreadsheet turns 2019-04 into 2019-04-01."
+        yield Fault(ordered[0][2].where, problem, "Write months as 2019-04, or give each interval's last day.")
+
+
+def _timed(cases: list[Row]) -> Iterator[Fault]:
+    seen: set[float | None] = {0.0}
+    for row in cases:
+        if row.time in seen:
+            problem = f"cases count from the time before (at first, 0), and time {row.time:g} leaves no interval."
+            yield Fault(row.where, problem, "Give each row of cases a time of its own, above 0.")
+        seen.add(row.time)
+
+
+KIND = Cases()

@@ -1,0 +1,37 @@
+"""How many there are, at a moment or on average over an interval."""
+
+from dataclasses import replace
+
+from wormfit.observations.counted import REPORTING, Counted
+from wormfit.observations.kind import Column
+from wormfit.spec import algebra
+from wormfit.spec.measures import Measure
+from wormfit.spec.model import Model
+
+
+class Count(Counted):
+    name, order, required, form = "count", 4, ("count",), "amount"
+    columns = (Column("count", "whole"), REPORTING)
+    gives_way = False
+    noun, quantity = "counts", "Number counted"
+
+    def default_measure(self, model: Model, population: str) -> Measure | tuple[str, str]:
+        if positive := model.populations[population].positive:
+            return Measure(f"positives[{population}]", "amount", (population,), algebra.total(positive))
+        problem = f"the row has `count`, and {model.name} does not say what that counts among {population}."
+        return problem, f"List `positive` under [populations.{population}]."
+
+    def as_measured(self, model: Model, measure: Measure) -> Measure:
+        """A plain sum of compartments is turned into individuals. Any other amount is taken to be in them."""
+        if not all(part in model.compartments or algebra.operation(part) == "+" for part in algebra.walk(measure.node)):
+            return measure
+        model.require_individuals(measure.populations, "a row of cases or counts")
+        return replace(
+            measure,
+            node=algebra.substitute(
+                measure.node, {name: model.in_individuals(name, name) for name in model.compartments}
+            ),
+        )
+
+
+KIND = Count()

@@ -1,0 +1,143 @@
+"""Individuals or pools examined, and how many were positive."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from wormfit.observations import pools
+from wormfit.observations.kind import SMALLEST, Column, Problems, Sample
+from wormfit.observations.row import Row
+from wormfit.observations.share import LARGEST_SHARE, SHARE_COLUMNS, TEST, Share
+from wormfit.spec.measures import Measure
+from wormfit.spec.model import Parameter
+
+
+def _pool_sizes(sample: Sample) -> np.ndarray:
+    return np.array([float(row.pool_size or 1) for row in sample.rows])
+
+
+def _is_clustered(sample: Sample) -> bool:
+    clustering = sample.parameters.get("clustering")
+    return clustering is not None and bool(clustering.prior or clustering.value)
+
+
+def _has_clustered_pools(sample: Sample) -> bool:
+    """If so, the likelihood's location is the prevalence behind the pools, and not the share that tests positive."""
+    return _is_clustered(sample) and bool((_pool_sizes(sample) > 1).any())
+
+
+def _shapes(sample: Sample, mean: Any) -> tuple[Any, Any]:
+    return pools.beta_shapes(mean, sample.value("clustering"))
+
+
+def _behind_pools(sample: Sample, location: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The test, and the shapes of the prevalence."""
+    test = np.array([np.broadcast_to(sample.setting(name), location.shape) for name in TEST])
+    return test, np.array(_shapes(sample, location))
+
+
+class Positive(Share):
+    name, order, required = "positive", 1, ("examined", "positive")
+    columns = (
+        Column("examined", "whole", "n tested sampled sample_size pools pools_tested pools_examined", 1, "positive"),
+        Column(
+            "positive", "whole", "infected positives pos pools_positive positive_pools", 0, "examined", (), "prevalence"
+        ),
+        Column("pool_size", "whole", least=1, is_design=True),
+        *SHARE_COLUMNS,
+    )
+
+    def problems(self, row: Row) -> Problems:
+        if row.examined is not None and row.positive > row.examined:
+            yield (
+                f"`positive` is {row.positive}, more than the {row.examined} `examined`.",
+                "Correct the counts, or check whether the two columns are swapped.",
+            )
+        yield from super().problems(row)
+
+    def parameters(self, rows: Sequence[Row], measures: Sequence[Measure]) -> dict[str, Parameter | None]:
+        return {**super().parameters(rows, measures), "clustering": None}
+
+    def size(self, row: Row) -> float:
+        return float(row.examined)
+
+    def location(self, sample: Sample, true: Any) -> Any:
+        xp, share = sample.xp, sample.xp.clip(true, 0.0, LARGEST_SHARE)
+        if _has_clustered_pools(sample):
+            return xp.maximum(share, SMALLEST)
+        if any(row.pool_size for row in sample.rows):
+            share = -xp.expm1(_pool_sizes(sample) * xp.log1p(-share))
+        return self.tested(sample, share)
+
+    def expected(self, sample: Sample, location: np.ndarray) -> np.ndarray:
+        from scipy.special import betaln
+
+        if not _has_clustered_pools(sample):
+            return location
+        alpha, beta = _shapes(sample, location)
+        return np.asarray(
+            self.tested(sample, -np.expm1(betaln(alpha, beta + _pool_sizes(sample)) - betaln(alpha, beta)))
+        )
+
+    def add_to_pymc(self, pm: Any, name: str, sample: Sample, location: Any) -> None:
+        pt, seen = sample.xp, {"observed": sample.observed, "shape": (len(sample.rows),)}
+
+        def logp(value: Any, examined: Any, pool: Any, *rest: Any) -> Any:
+            counts = pt.cast(value, "float64"), pt.cast(examined, "float64")
+            return pools.clustered_pools(pt, pt, *counts, pool, rest[:2], rest[2:])
+
+        def random(examined: Any, pool: Any, *rest: Any, rng: Any = None, size: Any = None) -> Any:
+            return pools.draw_pools(rng, examined, pool, rest[:2], rest[2:], size)
+
+        if _has_clustered_pools(sample):
+            parts = sample.sizes, _pool_sizes(sample), *map(sample.setting, TEST), *_shapes(sample, location)
+            pm.CustomDist(name, *parts, logp=logp, random=random, dtype="int64", **seen)
+        elif _is_clustered(sample):
+            alpha, beta = _shapes(sample, location)
+            pm.BetaBinomial(name, n=sample.sizes, alpha=alpha, beta=beta, **seen)
+        else:
+            pm.Binomial(name, n=sample.sizes, p=location, **seen)
+
+    def distribution(self, sample: Sample, location: np.ndarray) -> Any:
+        from scipy import stats
+
+        examined = sample.sizes.astype(int)
+        return (
+            stats.betabinom(examined, *_shapes(sample, location))
+            if _is_clustered(sample)
+            else stats.binom(examined, location)
+        )
+
+    def log_likelihood(self, sample: Sample, location: np.ndarray) -> np.ndarray:
+        from scipy import special
+
+        if not _has_clustered_pools(sample):
+            return super().log_likelihood(sample, location)
+        (test, shapes), counts = _behind_pools(sample, location), (sample.observed, sample.sizes, _pool_sizes(sample))
+        parts = np.array_split(np.arange(len(location)), -(-location.size // 5000))  # each value takes many nodes
+        return np.vstack([pools.clustered_pools(np, special, *counts, test[:, x], shapes[:, x]) for x in parts])
+
+    def simulate(self, sample: Sample, location: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        if not _has_clustered_pools(sample):
+            return super().simulate(sample, location, random)
+        return np.asarray(pools.draw_pools(random, sample.sizes, _pool_sizes(sample), *_behind_pools(sample, location)))
+
+    def likelihood_in_words(self, sample: Sample) -> str:
+        family = "beta-binomial" if _is_clustered(sample) and not _has_clustered_pools(sample) else "binomial"
+        return f"a {family} likelihood for the numbers positive"
+
+    def allowances(self, sample: Sample) -> list[str]:
+        if not any(row.pool_size for row in sample.rows):
+            return super().allowances(sample)
+        behind = ", with a beta prevalence behind them" if _has_clustered_pools(sample) else ""
+        return [*super().allowances(sample), f"pooled samples{behind}"]
+
+    def label_parts(self, row: Row) -> list[str]:
+        return [*super().label_parts(row), *([f"pools of {row.pool_size}"] if row.pool_size else [])]
+
+    def in_words(self, row: Row) -> str:
+        return f"{row.positive:,} of {row.examined:,}"
+
+
+KIND = Positive()

@@ -1,0 +1,56 @@
+"""One observation."""
+
+from dataclasses import dataclass, field, replace
+from datetime import date
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from wormfit.observations.kind import Kind
+
+DEFAULT_SITE = "all"
+
+
+@dataclass(frozen=True, slots=True)
+class Row:
+    """`end` is the last day included. The columns of the kinds are attributes too, and None where they are blank."""
+
+    kind: "Kind"
+    cells: tuple[tuple[str, Any], ...]  # those that are filled; a text in place of a number names a parameter
+    site: str = DEFAULT_SITE
+    population: str | None = None
+    measure: str | None = None
+    start: date | None = None
+    end: date | None = None
+    time: float | None = None
+    source: str | None = None
+    note: str | None = None
+    where: str = field(default="", compare=False)
+
+    def __getattr__(self, column: str) -> Any:
+        if column.startswith("_") or column == "cells":
+            raise AttributeError(column)
+        return next((value for name, value in self.cells if name == column), None)
+
+    def with_cells(self, **cells: Any) -> "Row":
+        return replace(self, cells=tuple((dict(self.cells) | cells).items()))
+
+    @property
+    def observed(self) -> float:
+        return self.kind.observed(self)
+
+    @property
+    def subject(self) -> str:
+        return self.measure or str(self.population)
+
+    @property
+    def label(self) -> str:
+        place = [] if self.site == DEFAULT_SITE else [self.site]
+        return ", ".join([*place, self.subject, *self.kind.label_parts(self)])
+
+    @property
+    def is_dated(self) -> bool:
+        return self.time is not None or self.start is not None
+
+    @property
+    def is_provisional(self) -> bool:
+        return "provisional" in (self.note or "").casefold()

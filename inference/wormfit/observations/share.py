@@ -1,0 +1,70 @@
+"""What the kinds that see a share have in common: ages, and a test that may be imperfect."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from wormfit.observations.kind import SMALLEST, Column, Kind, Problems, Sample
+from wormfit.observations.row import Row
+from wormfit.spec.measures import Measure, prevalence_of
+from wormfit.spec.model import Model, Parameter
+
+LARGEST_SHARE = 1 - 1e-15
+TEST = ("sensitivity", "specificity")
+SHARE_COLUMNS = (
+    Column("age_min", "real", "min_age age_from", is_design=True),
+    Column("age_max", "real", "max_age age_to", needs="age_min", is_design=True),
+    Column("sensitivity", "setting", "sens test_sensitivity", is_design=True),
+    Column("specificity", "setting", "spec test_specificity", is_design=True),
+)
+
+
+class Share(Kind):
+    form = "share"
+    gives_way = needs_time = False
+    noun, quantity = "positives", "Positive (% of those examined)"
+
+    def problems(self, row: Row) -> Problems:
+        if row.age_min is not None and not 0 <= row.age_min <= (row.age_min if row.age_max is None else row.age_max):
+            yield "the ages are negative or the wrong way round.", "Give 0 ≤ `age_min` ≤ `age_max`, in years."
+        are_numbers = isinstance(row.sensitivity, float) and isinstance(row.specificity, float)
+        if are_numbers and row.sensitivity + row.specificity <= 1:
+            yield "this test is no better than chance.", "`sensitivity` + `specificity` must be above 1: check both."
+
+    def default_measure(self, model: Model, population: str) -> Measure | tuple[str, str]:
+        members = model.populations[population]
+        if members.positive or members.prevalence is not None:
+            return prevalence_of(model, population)
+        problem = f"the row has `{self.name}`, and {model.name} does not say what that counts among {population}."
+        return problem, f"List `positive` under [populations.{population}]."
+
+    def parameters(self, rows: Sequence[Row], measures: Sequence[Measure]) -> dict[str, Parameter | None]:
+        return {name: None for name in TEST if any(getattr(row, name) is None for row in rows)}
+
+    def location(self, sample: Sample, true: Any) -> Any:
+        return self.tested(sample, sample.xp.clip(true, 0.0, LARGEST_SHARE))
+
+    def tested(self, sample: Sample, share: Any) -> Any:
+        sensitivity, specificity = map(sample.setting, TEST)
+        return sample.xp.clip(sensitivity * share + (1 - specificity) * (1 - share), SMALLEST, LARGEST_SHARE)
+
+    def proves_infection(self, row: Row, fixed: Mapping[str, float], estimated: Sequence[str]) -> bool:
+        usual = None if "specificity" in estimated else fixed.get("specificity", 1.0)
+        return row.observed > 0 and (usual if row.specificity is None else row.specificity) == 1
+
+    def stabilised(self, total: np.ndarray, size: np.ndarray) -> np.ndarray:
+        return np.asarray(np.arcsin(np.sqrt(np.minimum((total + 3 / 8) / (size + 3 / 4), 1.0))))
+
+    def allowances(self, sample: Sample) -> list[str]:
+        found = []
+        if any(name in sample.parameters or getattr(row, name) for name in TEST for row in sample.rows):
+            found.append("imperfect tests")
+        if any(row.age_min is not None for row in sample.rows):
+            found.append("age, by following a birth cohort")
+        return found
+
+    def label_parts(self, row: Row) -> list[str]:
+        if row.age_min is None:
+            return []
+        return [f"age {row.age_min:g}" + ("+" if row.age_max is None else f" to {row.age_max:g}")]

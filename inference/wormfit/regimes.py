@@ -1,0 +1,169 @@
+"""How a fit takes transmission to stand: at equilibrium, in its settled cycle, or on a trajectory from its initial
+state.
+
+Nothing outside this file tests a regime's name. JAX is imported only where it is used, so that bad input is refused
+first.
+"""
+
+import calendar
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import date
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from wormfit.errors import bad, require_known
+from wormfit.observations.kind import Problems
+from wormfit.observations.row import Row
+from wormfit.spec.model import Model
+from wormfit.spec.priors import Prior
+from wormfit.spec.study import Study
+from wormfit.surveys import matching
+
+if TYPE_CHECKING:
+    from wormfit.dynamics.network import State
+    from wormfit.dynamics.system import System
+
+
+@dataclass(frozen=True)
+class Regime(ABC):
+    name: ClassVar[str]
+    description: ClassVar[str]  # of what is fitted, in a paper's words
+    is_settled: ClassVar[bool] = True
+    is_constant: ClassVar[bool] = False  # if so, nothing is solved over time
+    frozen: ClassVar[float | None] = 0.0  # dated changes are held as they stand at this time; with None, they happen
+    r0_floor: ClassVar[float] = 1.0
+    r0_prior: ClassVar[Prior] = Prior("lognormal", (0.0, 2.0), shift=1.0)
+
+    @abstractmethod
+    def check(self, study: Study) -> None:
+        """Refuse a study that it does not suit."""
+
+    @abstractmethod
+    def first_state(self, system: "System", parameters: Mapping[str, Any], longest: Any) -> "State":
+        """At t = 0. `longest` is the fast solver's longest step."""
+
+    def sampled_r0(self, study: Study) -> str:
+        return "R0"
+
+    def row_problems(self, row: Row, origin: date | None) -> Problems:
+        if row.age_min is not None and not self.is_constant:
+            yield f"ages need an equilibrium fit, and this one is {self.name}.", "Add up the age bands."
+
+    def model_time(self, day: date, origin: date, model: Model) -> float:
+        return matching.model_time(day, origin, model)
+
+    def wrapped(self, times: Any, model: Model) -> tuple[Any, Any]:
+        """The whole periods before each time, and the time that must be solved for after them."""
+        return np.zeros_like(times), times
+
+    def horizon(self, last: float, model: Model) -> float:
+        """How far to solve, to reach the `last` of the wrapped times."""
+        return last or 1.0
+
+    def caveats(self, study: Study, rows: Sequence[Row], origin: date | None, system: "System") -> list[str]:
+        found = ["The fit takes the model to have settled, which is an assumption and not a finding."]
+        if not system.no_r0:
+            found = [
+                "The fit takes transmission to have settled, so R0 > 1 is an assumption and not a finding. A "
+                "prevalence informs R0, while the rates stay near their priors."
+            ]
+        if system.has_dated_changes:
+            found.append("A settled fit has no dates: the model's dated changes are taken as they stand at t = 0.")
+        return found
+
+
+class Equilibrium(Regime):
+    name, description, is_constant = "equilibrium", "endemic equilibrium", True
+
+    def check(self, study: Study) -> None:
+        if study.model.period:
+            problem = f"{study.model.name} is seasonal, so it has no equilibrium."
+            raise bad(f"{study.name}: regime", problem, "Use periodic.")
+
+    def first_state(self, system: "System", parameters: Mapping[str, Any], longest: Any) -> "State":
+        from wormfit.dynamics.equilibria import endemic
+
+        return system.network.steady_state(endemic(system, parameters), system.at(parameters, 0.0, self.frozen))
+
+    def wrapped(self, times: Any, model: Model) -> tuple[Any, Any]:
+        return np.zeros_like(times), np.zeros_like(times)
+
+
+class Periodic(Regime):
+    name, description = "periodic", "settled yearly cycle"
+
+    def check(self, study: Study) -> None:
+        if not study.model.period:
+            problem = f"periodic needs a season, and {study.model.name} has no period."
+            raise bad(f"{study.name}: regime", problem, "Use equilibrium.")
+        if "R0_averaged" in study.r0_priors:
+            problem = "a periodic fit samples the seasonal R0."
+            raise bad(f"{study.name}: priors.R0_averaged", problem, "Put the prior on R0.")
+
+    def first_state(self, system: "System", parameters: Mapping[str, Any], longest: Any) -> "State":
+        from wormfit.dynamics.equilibria import endemic_cycle
+
+        return endemic_cycle(system, parameters, longest)
+
+    def model_time(self, day: date, origin: date, model: Model) -> float:
+        """On a yearly cycle each calendar year is one period, so that leap days do not shift the season."""
+        if not (model.period and matching.is_yearly(model) and model.time_unit in ("day", "week")):
+            return super().model_time(day, origin, model)
+        years = [d.year + (d.timetuple().tm_yday - 1) / (365 + calendar.isleap(d.year)) for d in (day, origin)]
+        return (years[0] - years[1]) * model.period
+
+    def wrapped(self, times: Any, model: Model) -> tuple[Any, Any]:
+        return np.divmod(times, model.period or 1.0)
+
+    def horizon(self, last: float, model: Model) -> float:
+        return model.period or 1.0
+
+
+class Trajectory(Regime):
+    name, description, is_settled = "trajectory", "trajectory from its initial state", False
+    frozen, r0_floor, r0_prior = None, 0.0, Prior("lognormal", (0.5, 0.75))
+
+    def check(self, study: Study) -> None:
+        """Any model can be followed from its initial state."""
+
+    def first_state(self, system: "System", parameters: Mapping[str, Any], longest: Any) -> "State":
+        return system.network.spread(system.initial(parameters))
+
+    def sampled_r0(self, study: Study) -> str:
+        return "R0_averaged" if study.model.period and "R0" not in study.r0_priors else "R0"
+
+    def row_problems(self, row: Row, origin: date | None) -> Problems:
+        if not row.is_dated:
+            yield "a trajectory needs to know when this row was seen.", "Give `start` and `end`, or `time`."
+        elif row.time is None and origin and row.start and row.start < origin:
+            yield f"it starts on {row.start}, before the origin, {origin}.", "Move `origin` earlier."
+        yield from super().row_problems(row, origin)
+
+    def caveats(self, study: Study, rows: Sequence[Row], origin: date | None, system: "System") -> list[str]:
+        if origin and study.origin is None and any(row.time is None for row in rows):
+            return [f"The model's initial state is assumed to hold on {origin}; a study's `origin` moves it."]
+        return []
+
+
+TRAJECTORY = Trajectory()
+_REGIMES = {regime.name: regime for regime in (Equilibrium(), Periodic(), TRAJECTORY)}
+
+
+def named(name: str, where: str) -> Regime:
+    require_known(where, "regime", name, _REGIMES)
+    return _REGIMES[name]
+
+
+def once_settled(model: Model) -> Regime:
+    return Periodic() if model.period else Equilibrium()
+
+
+def chosen(study: Study, rows: Sequence[Row]) -> Regime:
+    """The study's, or else the one that its rows imply."""
+    if study.regime is not None:
+        return named(study.regime, f"{study.name}: regime")
+    over_time = any(row.kind.needs_time or row.time is not None for row in rows)
+    return TRAJECTORY if over_time else once_settled(study.model)

@@ -1,0 +1,56 @@
+"""Measures: whatever a survey can see of a model."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal, TypeAlias
+
+from wormfit.spec import algebra
+from wormfit.spec.algebra import Node
+
+if TYPE_CHECKING:
+    from wormfit.spec.model import Model
+
+Form: TypeAlias = Literal["share", "flows", "amount"]
+
+
+@dataclass(frozen=True)
+class Measure:
+    name: str
+    form: Form
+    populations: tuple[str, ...]  # those that it reads
+    node: Node = 0.0  # of a share or an amount, with derived names written out
+    flows: frozenset[tuple[str | None, str | None, Node]] = frozenset()  # each by its `key`; counted in individuals
+    noise: float | str | None = None  # of an amount: the deviation of its log, or a parameter's name
+    is_given: bool = False  # whether the model's author wrote the expression, which may then be anything
+
+    @property
+    def is_flow(self) -> bool:
+        return self.form == "flows"
+
+    @property
+    def is_share(self) -> bool:
+        return self.form == "share"
+
+    @property
+    def noise_name(self) -> str:
+        """Of the parameter that is estimated where the model gives no noise."""
+        return f"noise_{self.name}"
+
+
+def prevalence_of(model: "Model", population: str) -> Measure:
+    members, name = model.populations[population], f"prevalence[{population}]"
+    if members.prevalence is not None:
+        return Measure(name, "share", (population,), members.prevalence, is_given=True)
+    whole = algebra.total(members.compartments)
+    not_empty = ("+", whole, ("step", ("neg", whole)))  # 1 in place of 0
+    return Measure(name, "share", (population,), algebra.make("/", algebra.total(members.positive), not_empty))
+
+
+def reported_by(model: "Model", population: str) -> Measure:
+    flows = frozenset(flow.key for flow in model.flows if flow.name in model.populations[population].reported)
+    return Measure("cases", "flows", (population,), flows=flows)
+
+
+def infections_of(model: "Model", population: str) -> Measure:
+    members = model.populations[population].compartments
+    flows = frozenset(flow.key for flow in model.flows if flow.infection and flow.target in members)
+    return Measure("infections", "flows", (population,), flows=flows)
