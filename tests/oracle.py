@@ -161,7 +161,18 @@ class Oracle:
         state *= self.start[~np.isin(self.owner, ["U", "V"])].sum() / state[~np.isin(self.owner, ["U", "V"])].sum()
         for step in np.geomspace(1e4, 1e10, 60):
             state = state * np.exp(root(self._implicit, np.zeros(len(state)), (state, step), method="lm").x)
-        return state
+        # Such long steps lose a little of each closed group, so those totals are asked for outright.
+        groups = [np.array([name[1:] == group and name[0] not in "UV" for name in self.owner]) for group in "012"]
+        closed = [
+            x for x in groups if x.any() and abs(self.change(0.0, self.heavy())[x].sum()) < 1e-15 * state[x].sum()
+        ]
+
+        def residuals(logs):
+            moved = state * np.exp(logs)
+            totals = [np.log(moved[x].sum() / self.start[x].sum()) for x in closed]
+            return np.append(1e6 * self.change(0.0, moved) / moved, totals)
+
+        return state * np.exp(root(residuals, np.zeros(len(state)), method="lm").x)
 
     def _implicit(self, logs, before, step):
         state = before * np.exp(np.clip(logs, -50, 50))

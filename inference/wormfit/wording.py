@@ -41,3 +41,8 @@ def listed(names: Any, most: int = 12) -> str:
     if len(items) > most:
         items = [*items[:most], f"{len(items) - most} more"]
     return " and ".join([", ".join(items[:-1]), items[-1]]) if len(items) > 1 else "".join(items)
+
+
+def joined(*parts: str) -> str:
+    """With commas, and without those that are empty."""
+    return ", ".join(filter(None, parts))

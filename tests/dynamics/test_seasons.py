@@ -116,7 +116,7 @@ def test_the_cycle_is_where_a_long_run_settles():
     settings = {"omega": 0.004, "beta_f": 0.003}
     run = wormfit.simulate("thelaziasis-seasonal", 365 * 40, every=1, set=settings).iloc[-365:]
     model = wormfit.load_model("thelaziasis-seasonal", settings)
-    found = once_settled(model, {}, prevalence_of(model, "cattle"))
+    found = once_settled(model, {}, (prevalence_of(model, "cattle"),))[:, 0]
     assert found == pytest.approx([run["I_c"].mean() / 1000], rel=1e-6)
 
 

@@ -13,7 +13,7 @@ import wormfit
 from examples import ROOT
 from wormfit.report.text import csv_text
 from wormfit.spec import limits
-from wormfit.surveys.matching import match_populations
+from wormfit.surveys.matching import matched
 from wormfit.surveys.options import Options
 from wormfit.surveys.reader import read_survey
 
@@ -130,7 +130,7 @@ def test_workbooks_and_frames(tmp_path):
 
 
 def test_singular_names_match(rows):
-    found = match_populations(
+    found, _ = matched(
         rows("host,n,positive\nDog,9,1\nfox,9,1\nfly,9,1\n"), wormfit.load_model("thelaziasis-dogs-foxes")
     )
     assert [row.population for row in found] == ["dogs", "foxes", "flies"]

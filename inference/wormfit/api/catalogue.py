@@ -4,6 +4,7 @@ from pathlib import Path
 
 from wormfit.spec import files
 from wormfit.spec.files import PathLike
+from wormfit.wording import counted
 
 
 def available() -> dict[str, dict[str, str]]:
@@ -16,7 +17,7 @@ def available() -> dict[str, dict[str, str]]:
     for name, path in files.bundled("survey").items():
         rows = path.read_text(encoding="utf-8").splitlines()[1:]
         provisional = all("provisional" in row.casefold() for row in rows)
-        surveys[name] = f"{len(rows)} row{'s' * (len(rows) > 1)}" + " (provisional)" * provisional
+        surveys[name] = counted(len(rows), "row") + (" (provisional)" if provisional else "")
     return {"models": titles("model"), "surveys": surveys, "studies": titles("study"), "papers": titles("paper")}
 
 

@@ -15,6 +15,7 @@ from wormfit.dynamics import evaluate
 from wormfit.errors import SolveError, bad, require_count, require_known, warn
 from wormfit.interventions import branching, control, setting, stochastic, thresholds
 from wormfit.interventions import scenarios as comparing
+from wormfit.interventions.outlook import Outlook
 from wormfit.interventions.setting import Setting
 from wormfit.report import intervention_figures as figures
 from wormfit.report.text import plain
@@ -73,6 +74,7 @@ def scenarios(
     every: float | None = None,
     goal: float | None = None,
     population: str | None = None,
+    measure: str | None = None,
     elimination: bool | None = None,
     site: str | None = None,
     samples: int | None = None,
@@ -82,10 +84,11 @@ def scenarios(
     force: bool = False,
 ) -> pd.DataFrame:
     """Each scenario against doing nothing. `scenarios` is {name: {"set": {...}, "start": ...}}; by default the study's
-    or else the model's. `goal` is the prevalence to reach."""
+    or else the model's. A run with none gives a forecast. `goal` is the level of prevalence, or of `measure`, to reach.
+    """
     check_figures(force, plot)
     settings, results = _settings(target, set, samples, comparing.DRAWS, site)
-    model, outlook = settings[0].model, comparing.Outlook()
+    model, outlook = settings[0].model, Outlook()
     chosen = {
         name: read_scenario(
             schema.validate(schema.ScenarioTable, table, f"scenario {name!r}"),
@@ -95,17 +98,18 @@ def scenarios(
         for name, table in (scenarios or {}).items()
     }
     chosen = chosen or dict((results and results.problem.study.scenarios) or model.scenarios)
-    if not chosen:
+    if not chosen and not results:
         raise bad(model.name, "there is no scenario.", 'Give one, as in --scenario "name: PARAMETER=VALUE".')
-    if goal is not None and not 0 <= goal <= 1:
-        raise bad("--goal", f"got {goal:g}, expected a prevalence from 0 to 1.", "Write 1% as 0.01.")
     if results:
-        outlook = comparing.Outlook(**results.problem.study.outlook.model_dump())
+        outlook = Outlook(**results.problem.study.outlook.model_dump())
+    if measure not in (None, outlook.measure):
+        outlook = replace(outlook, goal=None)  # the study's goal was for another measure
     given: dict[str, Any] = {
         "until": until,
         "every": every,
         "goal": goal,
         "population": population,
+        "measure": measure,
         "elimination": elimination,
     }
     outlook, random = (
@@ -114,6 +118,8 @@ def scenarios(
     )
     compared = [comparing.compare(each, chosen, outlook, random) for each in settings]
     rows = plain([row for each in compared for row in each.rows])
+    for reason in dict.fromkeys(row["no_R0"] for row in rows if "no_R0" in row):
+        warn(f"There is no R0 to compare. {reason}")
     if not results and rows[0].get("R0_median") is not None:
         checked_r0(model, rows[0]["R0_median"])
     for note in dict.fromkeys(note for each in compared for note in each.notes):
@@ -124,7 +130,9 @@ def scenarios(
         plot, force, lambda: figures.scenario_curves(rows, model, settings[0].origin), results.doubt if results else ""
     )
     frame = pd.DataFrame(rows)
-    frame.attrs["table"] = figures.scenario_table(rows, model)
+    frame.attrs["table"] = (
+        figures.scenario_table(rows, model) if chosen else figures.forecast_table(rows, model, settings[0].origin)
+    )
     return frame
 
 
@@ -141,6 +149,7 @@ def threshold(
     `elimination` is where the last endemic state goes. A model also gets all its `crossings`, and `control_needed`.
     """
     settings, results = _settings(target, set, samples, 500)
+    evaluate.with_r0(settings[0].model, settings[0].points)
     require_known("threshold", "parameter", parameter, settings[0].model.dynamic_parameters)
     ends = [number(end, "--between") for end in between or ()]
     if between is not None and (len(ends) != 2 or ends[0] >= ends[1]):
@@ -296,7 +305,7 @@ def simulate_stochastic(
     )
     frame = pd.DataFrame(found.counts.reshape(-1, len(model.compartments)), columns=model.compartments)
     frame.insert(0, "t", np.tile(times, runs))
-    frame.insert(0, "run" + " number" * ("run" in frame), np.repeat(np.arange(1, runs + 1), len(times)))
+    frame.insert(0, "run number" if "run" in frame else "run", np.repeat(np.arange(1, runs + 1), len(times)))
     ended = found.eliminated
     chance = dict(zip(("probability", "probability_error"), mean_and_error(np.isfinite(ended)), strict=True))
     frame.attrs["elimination"] = plain({**chance, **interval(ended), "times": ended})

@@ -43,13 +43,16 @@ def simulate(
     plot: PathLike | None = None,
     force: bool = False,
 ) -> pd.DataFrame:
-    """The trajectory from the model's initial state: `t`, and a column for each compartment."""
+    """The trajectory from the model's initial state: `t`, and a column for each compartment and measure.
+
+    A measure of flows is its running total.
+    """
     from wormfit.report import model_figures  # Matplotlib would slow `r0` for nothing
 
     loaded, times = warn_of_writing(load_model(model, set)), time_grid(until, every)
     check_figures(force, plot)
     frame = pd.DataFrame({"t": times, **evaluate.trajectory(loaded, times)})
-    draw(plot, force, lambda: model_figures.trajectories(loaded, {"": frame}, loaded.compartments[:24]))
+    draw(plot, force, lambda: model_figures.trajectories(loaded, {"": frame}, list(frame)[1:25]))
     return frame
 
 

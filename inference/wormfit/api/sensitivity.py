@@ -67,7 +67,7 @@ def prcc(
     elif isinstance(subject := model_or_run(target, set), Run):
         with _cluster(workers, scheduler) as spread:
             found = sensitivity_of(
-                subject, design or "posterior", output or "R0", times, samples, vary, seed, bool(scatter), spread
+                subject, design or "posterior", output, times, samples, vary, seed, bool(scatter), spread
             )
         model, doubt = subject._results.problem.model, subject._results.doubt
     else:
@@ -106,7 +106,8 @@ def elasticities(target: Any, *, of: str = "R0", set: Settings | None = None) ->
     require_known("--of", "reproduction number", of, dict.fromkeys([*NAMES, *results.forms]))
     for index, site in enumerate(problem.sites):
         own = local.of_draws(problem, at_site(problem, results.draws, index), of, problem.model.dynamic_parameters)
-        found |= {name + f"[{site}]" * (len(problem.sites) > 1): interval(values) for name, values in own.items()}
+        suffix = f"[{site}]" if len(problem.sites) > 1 else ""
+        found |= {name + suffix: interval(values) for name, values in own.items()}
     return found
 
 

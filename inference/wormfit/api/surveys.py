@@ -6,7 +6,7 @@ import pandas as pd
 
 from wormfit.errors import warn
 from wormfit.spec.model_file import ModelLike, load_model
-from wormfit.surveys.matching import match_populations
+from wormfit.surveys import matching
 from wormfit.surveys.options import Options
 from wormfit.surveys.reader import read_survey
 from wormfit.surveys.survey import records
@@ -19,9 +19,10 @@ def check(survey: Any, *, model: ModelLike | None = None, **reading: Any) -> pd.
     `encoding`, `decimal` and `date_order`.
     """
     read = read_survey(survey, Options(**reading))
-    for note in read.notes:
+    rows, unmatched = (read.rows, []) if model is None else matching.matched(read.rows, load_model(model))
+    rows, changed = matching.prepared(rows, matching.usual_origin(rows))
+    for note in (*read.notes, *unmatched, *changed):
         warn(note)
-    rows = read.rows if model is None else match_populations(read.rows, load_model(model))
     frame = pd.DataFrame(records(rows)).convert_dtypes()
     frame.attrs["columns"] = dict(read.understood)
     return frame

@@ -78,13 +78,14 @@ def calibrate(
         raise SolveError(f"Every replicate failed. The first said: {results[0]}")
     ranks = {name: np.array([result["ranks"][name] for result in done]) for name in done[0]["ranks"]}
     found = plain(calibration.judge(ranks, sum(not result["converged"] for result in done), replicates - len(done)))
-    reasons = [f"The ranks of {listed(found['not_uniform'])} are not uniform."] * bool(found["not_uniform"])
+    reasons = [f"The ranks of {listed(found['not_uniform'])} are not uniform."] if found["not_uniform"] else []
     if unsound := found["failed"] + found["not_converged"]:
         reasons.append(
             f"{unsound} of {replicates} replicates failed or did not converge; calibration allows "
             f"{calibration.MOST_UNSOUND:.0%}."
         )
-    reasons += [f"{replicates} replicates can show only gross faults; use 200 or more."] * (replicates < 100)
+    if replicates < 100:
+        reasons.append(f"{replicates} replicates can show only gross faults; use 200 or more.")
     for reason in reasons:
         warn(reason, untrusted=not found["passed"])
     draw(plot, force, lambda: rank_ecdfs(ranks))

@@ -29,7 +29,7 @@ def replicate(problem: Problem, seed: int, number: int) -> dict[str, Any]:
     simulated = replace(problem, simulated=likelihood.simulate(problem, expected, truth, random)[0])
     fitted = fit(simulated, int(random.integers(2**31)), one_core=True)
     pairs: dict[str, tuple[np.ndarray, float]] = {}
-    for name in dict.fromkeys(["R0", *problem.priors, *truth]):
+    for name in sorted(dict.fromkeys([*problem.priors, *truth]), key=lambda name: name != "R0"):
         columns = fitted.draws[name].reshape(len(fitted.draws[name]), -1).T
         pairs |= zip(
             _labels(problem, name, truth[name].ndim), zip(columns, truth[name].ravel(), strict=True), strict=False

@@ -44,19 +44,21 @@ def check(
     checks = Checks()
     _narrowing(checks, problem, draws, prior)
     _identification(checks, problem, draws)
-    _power_scaling(checks, draws["R0"], log_priors(problem, draws), scores)
+    if not problem.no_r0:
+        _power_scaling(checks, draws["R0"], log_priors(problem, draws), scores)
     for stage, rows in simulated.items():
         _predictive(checks, problem, stage, rows)
     _patterns(checks, misfit.Predictions(problem, simulated["posterior"], expected))
     _conflict(checks, problem, draws)
-    _unexamined(checks, problem, draws)
+    if not problem.no_r0:
+        _unexamined(checks, problem, draws)
     return checks
 
 
 def _patterns(checks: Checks, predictions: misfit.Predictions) -> None:
     problem = predictions.problem
     if sites := misfit.changed_sites(predictions):
-        what = "Prevalence" if all(measure.is_share for measure in problem.measures) else "The level of infection"
+        what = "Prevalence" if all(measure.is_share for measure in problem.measures) else "What was measured"
         checks.problems.append(misfit.change_in_words(sites, len(problem.sites) > 1, what))
     checks.problems += misfit.runs_of_misses(predictions)
 
@@ -69,7 +71,8 @@ def _conflict(checks: Checks, problem: Problem, draws: Draws) -> None:
         scores = _normal_scores(problem, name, draws)
         shift, gain = scores.mean(axis=0), np.maximum(1 - scores.var(axis=0), 0.0)
         # Little noise is no conflict; nor is a survey with no positives, which has its chance of being free.
-        if name in ("dispersion", "clustering", "R0_spread") or (name == "R0_typical" and not has_positives.any()):
+        is_noise = name in ("dispersion", "clustering", "R0_spread", *(x.noise_name for x in problem.measures))
+        if is_noise or (name == "R0_typical" and not has_positives.any()):
             shift = np.maximum(shift, 0.0)
         elif name == problem.sampled_r0 and problem.regime.is_settled:
             shift = np.where(has_positives, shift, 0.0)
@@ -100,7 +103,7 @@ def _conflict(checks: Checks, problem: Problem, draws: Draws) -> None:
 
 def _unexamined(checks: Checks, problem: Problem, draws: Draws) -> None:
     hosts = problem.model.hosts
-    examined = np.array([any(row.population == host for row in problem.rows) for host in hosts])
+    examined = np.array([any(host in measure.populations for measure in problem.measures) for host in hosts])
     if examined.all():
         return
     with np.errstate(all="ignore"):
@@ -131,31 +134,19 @@ def _normal_scores(problem: Problem, name: str, draws: Draws, prior: Draws | Non
 
 
 def _narrowing(checks: Checks, problem: Problem, draws: Draws, prior: Draws) -> None:
-    scored = {name: _normal_scores(problem, name, draws, prior) for name in dict.fromkeys(["R0", *problem.priors])}
+    names = problem.priors if problem.no_r0 else dict.fromkeys(["R0", *problem.priors])
+    scored = {name: _normal_scores(problem, name, draws, prior) for name in names}
     narrowed = {name: 1 - scores.std(axis=0) for name, scores in scored.items()}
     learnt = {
         name: (narrowed[name] >= LEARNT) | (np.abs(scores.mean(axis=0)) >= MOVED) for name, scores in scored.items()
     }
     checks.figures["narrowing"] = {
-        name + f"[{site}]" * (len(values) > 1): value
+        f"{name}[{site}]" if len(values) > 1 else name: value
         for name, values in narrowed.items()
         for site, value in zip(problem.sites, values, strict=False)
     }
-    if np.ptp(prior["R0"]) == 0:
-        checks.findings.append("R0 was not learnt from the data: no estimated parameter changes it.")
-    elif learnt["R0"].all():
-        least = "at least " * (len(problem.sites) > 1) + f"{narrowed['R0'].min():.0%}"
-        how = (
-            f"its posterior is {least} narrower than its prior"
-            if narrowed["R0"].min() >= LEARNT
-            else "they moved it from its prior"
-        )
-        checks.findings.append(f"R0 was learnt from the data: {how}.")
-    else:
-        where = listed(site for site, known in zip(problem.sites, learnt["R0"], strict=True) if not known)
-        checks.findings.append(
-            f"R0 was not learnt from the data{f' at {where}' * (len(problem.sites) > 1)}: it stays near its prior."
-        )
+    if not problem.no_r0:
+        checks.findings.append(_r0_in_words(problem, prior["R0"], learnt["R0"], narrowed["R0"].min()))
 
     def described(name: str) -> str:
         parameter = problem.model.parameters.get(name)
@@ -172,6 +163,20 @@ def _narrowing(checks: Checks, problem: Problem, draws: Draws, prior: Draws) -> 
         )
     if known := [f"{name} (by {max(narrowed[name].max(), 0):.0%})" for name in others if learnt[name].any()]:
         checks.findings.append(f"The data narrowed or moved {listed(known, 30)}.")
+
+
+def _r0_in_words(problem: Problem, prior: np.ndarray, learnt: np.ndarray, narrowed: float) -> str:
+    several = len(problem.sites) > 1
+    if np.ptp(prior) == 0:
+        return "R0 was not learnt from the data: no estimated parameter changes it."
+    if not learnt.all():
+        sites = listed(site for site, known in zip(problem.sites, learnt, strict=True) if not known)
+        where = f" at {sites}" if several else ""
+        return f"R0 was not learnt from the data{where}: it stays near its prior."
+    if narrowed < LEARNT:
+        return "R0 was learnt from the data: they moved it from its prior."
+    least = "at least " if several else ""
+    return f"R0 was learnt from the data: its posterior is {least}{narrowed:.0%} narrower than its prior."
 
 
 def _identification(checks: Checks, problem: Problem, draws: Draws) -> None:
@@ -241,15 +246,14 @@ def _predictive(checks: Checks, problem: Problem, stage: str, simulated: np.ndar
     odd = np.flatnonzero(p_values < (0.05 if stage == "posterior" else 0.01) / count)
     checks.figures[f"{stage}_predictive"] = {"p_values": p_values, "unexplained_rows": odd + 1}
     rows = listed((f"{index + 1} ({problem.rows[index].label})" for index in odd), 6)
+    rows = f"rows {rows}" if len(odd) > 1 else f"row {rows}"
     if len(odd) and stage == "posterior":
         checks.problems.append(
-            f"The model cannot explain row{'s' * (len(odd) > 1)} {rows} of the data, even after fitting. Check the "
+            f"The model cannot explain {rows} of the data, even after fitting. Check the "
             "data there, and whether the model lacks something that sets them apart."
         )
     elif len(odd):
-        checks.problems.append(
-            f"The priors all but rule out row{'s' * (len(odd) > 1)} {rows} of the data: check them, and the units."
-        )
+        checks.problems.append(f"The priors all but rule out {rows} of the data: check them, and the units.")
     outside = int((p_values < 0.05).sum())
     if stage == "posterior" and outside > max(len(odd), stats.binom.ppf(0.995, count, 0.05)):
         checks.problems.append(

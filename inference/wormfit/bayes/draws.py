@@ -91,6 +91,8 @@ def require_proportional_scale(problem: Problem, random: np.random.Generator) ->
 def completed(problem: Problem, draws: Draws) -> Draws:
     """The draws with the scale parameter and every reproduction number that the model has."""
     model, scale, sites = problem.model, problem.study.scale, len(problem.sites)
+    if problem.no_r0:
+        return draws
     numbers = _numbers(problem, draws)
     ratio = np.ones((1, sites))
     if scale:
@@ -100,12 +102,12 @@ def completed(problem: Problem, draws: Draws) -> Draws:
     numbers = {name: values * ratio for name, values in numbers.items()}
     if not problem.regime.is_settled and evaluate.with_r0(model, problem.varied).has_dated_changes:
         # After a change, R0 need not follow the scale parameter, so it is found afresh.
-        final = evaluate.reproduction_numbers(model, _by_draw_and_site(problem, draws), ["R0"], problem.last_time)
+        final = evaluate.reproduction_numbers(model, by_draw_and_site(problem, draws), ["R0"], problem.last_time)
         numbers["R0_final"] = final["R0"].reshape(-1, sites)
     return numbers | {"R0_by_host": by_host} | draws
 
 
-def _by_draw_and_site(problem: Problem, draws: Draws) -> Draws:
+def by_draw_and_site(problem: Problem, draws: Draws) -> Draws:
     sites = len(problem.sites)
     return {name: draws[name].ravel() if draws[name].ndim > 1 else draws[name].repeat(sites) for name in problem.varied}
 
@@ -117,7 +119,7 @@ def expectations(
     problem = expectation.problem
     used = {name: draws[name] for name in (*problem.varied, *problem.observation) if name in draws}
     if expectation.solver.method != "rk4" and mesh.timing_parameters(expectation.system, expectation.frozen):
-        meshes, sites = expectation.meshes(_by_draw_and_site(problem, draws)), len(problem.sites)
+        meshes, sites = expectation.meshes(by_draw_and_site(problem, draws)), len(problem.sites)
         used[STOPS] = mesh.padded(
             [np.unique(np.concatenate(meshes[n : n + sites])) for n in range(0, len(meshes), sites)]
         )

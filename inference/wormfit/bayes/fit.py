@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from wormfit import progress
-from wormfit.bayes import accuracy, nuts, ridge, search
+from wormfit.bayes import accuracy, nuts, plausibility, ridge, search
 from wormfit.bayes import draws as drawing
 from wormfit.bayes.accuracy import Plan
 from wormfit.bayes.diagnostics import MAX_R_HAT, MIN_ESS, MIN_TAIL_ESS_OF_R0, Diagnostics, diagnose
@@ -16,7 +16,7 @@ from wormfit.bayes.problem import Problem
 from wormfit.cluster import cores
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.runtime import engine
-from wormfit.errors import SolveError, bad
+from wormfit.errors import Fault, InputError, SolveError, bad
 from wormfit.wording import figure, listed
 
 TRIES = 3  # at the convergence rule
@@ -42,6 +42,7 @@ class Fit:
     notes: list[str] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=dict)
     peaks: list[str] = field(default_factory=list)  # separate parts of the posterior that the chains did not join
+    out_of_range: list[Fault] = field(default_factory=list)  # measures that the likelihood had to cut off
 
     @property
     def failures(self) -> list[str]:
@@ -61,6 +62,7 @@ class Fit:
             )
         if failed := self.solver["failed_draws"]:
             failures.append(f"{failed} draws could not be solved at a tight tolerance; narrow the widest priors")
+        failures += [f"at some draws, for {x.where}, {x.problem} {x.remedy.rstrip('.')}" for x in self.out_of_range]
         return failures
 
 
@@ -161,8 +163,13 @@ def fit(problem: Problem, seed: int, quick: bool = False, one_core: bool = False
         else:
             break
     if long_tail and not result.failures and tail < MIN_TAIL_ESS_OF_R0:
-        notes.append(f"R0's tail ESS is {tail:.0f}, below {MIN_TAIL_ESS_OF_R0:,}, so the top of its interval is rough.")
-    return replace(result, notes=notes, seconds=seconds)
+        whose = "The least" if problem.no_r0 else "R0's"
+        notes.append(
+            f"{whose} tail ESS is {tail:.0f}, below {MIN_TAIL_ESS_OF_R0:,}, so the top of its interval is rough."
+        )
+    some = evaluate.subset(result.draws, evaluate.evenly(evaluate.count(result.draws), 256))
+    outside = plausibility.out_of_range(result.plan, some, allowed=0.01)
+    return replace(result, notes=notes, seconds=seconds, out_of_range=outside)
 
 
 def _seed(random: np.random.Generator) -> int:
@@ -187,7 +194,10 @@ def _starts(plan: Plan, random: np.random.Generator) -> tuple[Plan, np.ndarray]:
                 "Check the model with `wormfit r0` and `wormfit simulate`, and that no prior allows a negative rate."
             )
             raise bad(plan.problem.study.name, "the model could not be solved at any draw from its priors.", remedy)
-        _require_infection(plan, evaluate.subset(draws, best))
+        likeliest = evaluate.subset(draws, best)
+        plausibility.require_infection(plan, likeliest)
+        if faults := plausibility.out_of_range(plan, drawing.completed(plan.problem, likeliest), allowed=0.5):
+            raise InputError(*faults)
         return accuracy.tuned(plan, points[best], 0.5 + 0.01 * np.abs(heights[best])), points[best]
 
 
@@ -221,21 +231,6 @@ def _separate(plan: Plan, chains: _Chains, landmarks: list[np.ndarray]) -> list[
     site = int(apart[name].argmax())
     label = name + (f"[{plan.problem.sites[site]}]" if columns[name].shape[1] > 1 else "")
     return [f"{label} = {figure(value)}" for value in np.sort(columns[name][:, site])]
-
-
-def _require_infection(plan: Plan, draws: Draws) -> None:
-    """A model that cannot show a positive would otherwise return its priors as if they were a fit."""
-    problem = plan.problem
-    expected = drawing.expectations(plan.expectation, drawing.completed(problem, draws), plan.longest)
-    seen = problem.observed > 0
-    if seen.any() and np.all(expected[:, seen] < 1e-12):
-        if problem.regime.is_settled:
-            text = f"in {problem.model.name} infection dies out at every draw tried, yet the survey has positives."
-            remedy = "A settled fit needs new susceptibles and R0 above 1. For an outbreak, give each row a `time`."
-        else:
-            text = f"in {problem.model.name} nothing is ever infected, yet the survey has positives."
-            remedy = "Put some infection in [initial]."
-        raise bad(problem.study.name, text, remedy)
 
 
 def _shear(plan: Plan, points: np.ndarray) -> ridge.Shear | None:

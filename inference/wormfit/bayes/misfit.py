@@ -128,7 +128,8 @@ def _run_in_words(problem: Problem, axis: str, ends: list[int], observed: float,
         if problem.regime.is_settled:
             remedy = "Transmission has not settled: follow it over time with --regime trajectory."
     return (
-        f"The fit misses in a run along {axis}, so do not lean on its R0: the {first.kind.noun} in {where} for {run} "
+        f"The fit misses in a run along {axis}, so do not lean on its estimates: "
+        f"the {first.kind.noun} in {where} for {run} "
         f"come to {float(f'{observed:.6g}'):,.10g}, and {figure(float(expected))} are expected. {remedy}"
     )
 
@@ -160,7 +161,7 @@ def changed_sites(predictions: Predictions) -> list[str]:
 def change_in_words(sites: list[str], several: bool, what: str = "Prevalence") -> str:
     where = f" at {listed(sites, 5)}" if several else ""
     return (
-        f"{what} changed between the surveys{where}, yet this fit takes transmission to have settled, so its one R0 "
+        f"{what} changed between the surveys{where}, yet this fit takes transmission to have settled, so it "
         "describes none of them. Fit each survey alone, or follow the change with --regime trajectory (in a study, "
         'regime = "trajectory").'
     )

@@ -1,7 +1,7 @@
 """A study and its rows, put together: what is observed, what is unknown, and whether the two fit each other."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from functools import cached_property
 from typing import Any
@@ -30,10 +30,19 @@ class Problem:
     regime: Regime
     origin: date | None
     simulated: np.ndarray | None = None  # values that stand in for those observed
+    given: tuple[Row, ...] = ()  # the rows before their kinds prepared them
+    notes: tuple[str, ...] = ()  # of what that changed
 
     @property
     def model(self) -> Model:
         return self.study.model
+
+    @cached_property
+    def no_r0(self) -> str | None:
+        """Why the model has none."""
+        from wormfit.dynamics.system import system_of  # only now, so that bad input is refused before JAX loads
+
+        return system_of(self.model, self.varied).no_r0
 
     @cached_property
     def sites(self) -> tuple[str, ...]:
@@ -168,15 +177,31 @@ class Problem:
 
 
 def pose(study: Study, rows: Sequence[Row]) -> Problem:
-    model = study.model
-    matched = matching.match_populations(rows, model)
-    regime = regimes.chosen(study, matched)
-    first = min((row.start for row in matched if row.start), default=None)
-    problem = Problem(study, matched, regime, study.origin or (first and date(first.year, 1, 1)))
-    _check_study(problem)
-    if faults := [fault for row in matched for fault in _row_faults(problem, row)]:
+    given, unmatched = matching.matched(rows, study.model)
+    problem = Problem(study, given, regimes.chosen(study, given), study.origin or matching.usual_origin(given))
+    problem.regime.check(study)
+    if faults := [fault for row in given for fault in _row_faults(problem, row)]:
         raise InputError(*faults)
+    fitted, changed = matching.prepared(given, problem.origin)
+    if not fitted:
+        raise bad(given[0].where, "no row is left to fit.", "Add a later observation.")
+    problem = replace(problem, rows=fitted, given=given, notes=(*unmatched, *changed))
+    if problem.no_r0:
+        problem = replace(problem, study=_without_scale(study, problem.no_r0))
+    _check_study(problem)
     return problem
+
+
+def _without_scale(study: Study, reason: str) -> Study:
+    """With no R0 to solve it from, the scale parameter is fitted on its own terms."""
+    if study.r0_priors or study.pooling == "partial":
+        raise bad(study.name, f"a prior on R0, and pooling, need an R0. {reason}", "Put priors on the parameters.")
+    if study.scale is None:
+        return study
+    if study.model.parameters[study.scale].prior is None:
+        problem = f"the scale parameter {study.scale} has no prior, and there is no R0 to solve it from. {reason}"
+        raise bad(study.name, problem, f"Give {study.scale} a prior, or fix it with --set.")
+    return replace(study, scale=None, by_site=study.by_site or (study.scale,))
 
 
 def _check_study(problem: Problem) -> None:
@@ -188,7 +213,6 @@ def _check_study(problem: Problem) -> None:
         raise bad(
             f"{name}: priors", "both R0 and R0_averaged have a prior, and one follows from the other.", "Keep one."
         )
-    problem.regime.check(study)
     if study.scale and not problem.r0_prior.mass > 1e-9:
         text = f"this fit needs R0 above {problem.regime.r0_floor:g}, and the prior has nothing there."
         raise bad(f"{name}: priors.R0", text, "Move the prior up, or fit a trajectory.")
@@ -234,4 +258,9 @@ def _row_faults(problem: Problem, row: Row) -> list[Fault]:
                     f"Give a number, or declare it in the study's [parameters]. {choose_from(named, model.parameters)}"
                 )
                 faults.append((f"`{column}` names an unknown parameter, {quote(named)}.", remedy))
+    if row.age_min is not None:
+        measure = matching.measure_of(row, model)
+        if len(measure.populations) != 1 or model.populations[measure.populations[0]].is_burden:
+            problem_text = f"ages need a share of one population's individuals, and {measure.name} is not one."
+            faults.append((problem_text, "Add up the age bands."))
     return [Fault(row.where, *fault) for fault in faults]

@@ -42,7 +42,11 @@ def scenarios(
     ] = None,
     until: Annotated[str | None, Option(help="The last date or model time (default: ten years on).")] = None,
     every: o.Every = None,
-    goal: Annotated[float | None, Option("--goal", "--target", help="The prevalence to reach, from 0 to 1.")] = None,
+    goal: Annotated[
+        float | None,
+        Option("--goal", "--target", help="The prevalence to reach, from 0 to 1; or the level of --measure."),
+    ] = None,
+    measure: o.Measure = None,
     population: Annotated[str | None, Option(help="Whose prevalence and cases (default: the first host).")] = None,
     elimination: Annotated[bool | None, Option(help="Also find the chance of elimination, by stochastic runs.")] = None,
     site: o.Site = None,
@@ -54,12 +58,12 @@ def scenarios(
     force: o.Force = False,
     json: o.Json = False,
 ) -> None:
-    """Compare interventions with doing nothing."""
+    """Compare interventions with doing nothing, or forecast from a run."""
     printing.check_out(out, force)
     given = dict(map(_scenario, scenario or ()))
     if len(given) < len(scenario or ()):
         raise bad("--scenario", "two scenarios have the same name.", "Rename one.")
-    outlook = {"every": every, "goal": goal, "population": population, "elimination": elimination}
+    outlook = {"every": every, "goal": goal, "population": population, "elimination": elimination, "measure": measure}
     how = {"site": site, "samples": samples, "set": o.pairs("--set", set), "seed": seed, "plot": plot, "force": force}
     rows = wormfit.scenarios(target, given, until=_moment("--until", until) if until else None, **outlook, **how)
     printing.save_table(rows.drop(columns=["t", "curves"], errors="ignore"), out, force)

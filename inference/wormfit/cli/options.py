@@ -22,6 +22,7 @@ Until = Annotated[float, Option(help="The last time, in the model's unit.", show
 Every = Annotated[float | None, Option(help="The time between rows.")]
 Samples = Annotated[int | None, Option(help="How many points to sample.")]
 Site = Annotated[str | None, Option(help="One site of a run.")]
+Measure = Annotated[str | None, Option(help="One of the model's measures, in place of prevalence.")]
 Vary = Annotated[str | None, Option(metavar="A,B", help="Vary only these parameters.")]
 
 Draws = Annotated[int | None, Option(help="Draws for each chain. Turns off the automatic further tries.")]

@@ -8,8 +8,8 @@ import wormfit
 from wormfit.cli import options as o
 from wormfit.cli import printing
 
-Until = Annotated[float | None, Option(help="Follow a compartment to this time.")]
-_OUTPUTS = "A form of R0, `prevalence`, or a compartment (with --until)."
+Until = Annotated[float | None, Option(help="Follow a measure or a compartment to this time.")]
+_OUTPUTS = "A form of R0; `prevalence` or a measure, settled or with --until; or a compartment, with --until."
 
 
 def prcc(

@@ -84,7 +84,7 @@ def check(
         return
     printing.table([{"heading": theirs, "read as": ours} for theirs, ours in rows.attrs["columns"].items()])
     printing.say(
-        f"\nRows: {len(rows):,}. Sites: {rows['site'].nunique():,}." + " The first 50 rows:" * (len(rows) > 50)
+        f"\nRows: {len(rows):,}. Sites: {rows['site'].nunique():,}." + (" The first 50 rows:" if len(rows) > 50 else "")
     )
     printing.table(rows.head(50), digits=10)
 

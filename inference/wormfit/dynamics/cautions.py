@@ -4,15 +4,45 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from wormfit.dynamics import mesh, persistence
+from wormfit.dynamics import drivers, mesh, persistence
+from wormfit.dynamics.drivers import DATE, HELD
 from wormfit.dynamics.evaluate import Points
-from wormfit.dynamics.system import system_of
+from wormfit.dynamics.system import sampled_rates, system_of
+from wormfit.spec import algebra
 from wormfit.spec.model import Model
 from wormfit.wording import figure, listed
 
 
 def of_writing(model: Model) -> list[str]:
-    """A dated change within the first period of a seasonal model is most often a season that was meant to repeat."""
+    """Where the model may not mean what its author does."""
+    settling = [name for name in drivers.one_way(model) if name not in drivers.courses(model)]
+    messages = [
+        f"{model.name}: {name} only drains or only fills, and R0 and the settled states take it where it ends. To have "
+        "them at t = 0, write it as a function of t."
+        for name in settling
+    ]
+    return [*messages, *_of_steps(model), *_of_trends(model)]
+
+
+def _of_trends(model: Model) -> list[str]:
+    """In a seasonal model, a rate that rises and falls just once is most often a season that was meant to repeat."""
+    system, period = system_of(model), model.period
+    if not period or not any(DATE in algebra.names(flow.rate) for flow in system.network.flows):
+        return []
+    values = system.probe(system.network, ()) | {DATE: np.linspace(0.0, period, 731), HELD: 0.0}
+    changes = np.diff(sampled_rates(system.network, values))
+    turns = (changes > 0).any(axis=1) & (changes < 0).any(axis=1)
+    if system.is_seasonal(system.network) and not turns.any():
+        return []
+    return [
+        f"{model.name} has a period of {period:g}, but a rate uses t without repeating, "
+        "and R0 takes that part as it is "
+        f"at t = 0. If it should come in every period, write mod(t, {period:g}) in place of t."
+    ]
+
+
+def _of_steps(model: Model) -> list[str]:
+    """Likewise a dated step within the first period."""
     system, period = system_of(model), model.period
     dated = [("step", argument) for name, argument in system.switches.items() if system.is_dated(name)]
     if not period or not len(times := mesh.edges(system, {}, 0.0, period, dated)[0]):
@@ -60,7 +90,8 @@ def of_prevalence(model: Model, populations: Iterable[str]) -> list[str]:
     names = [
         name
         for name in populations
-        if set(model.populations[name].positive) == set(model.populations[name].compartments)
+        if model.populations[name].prevalence is None
+        and set(model.populations[name].positive) == set(model.populations[name].compartments)
     ]
     return [
         f"Every compartment of {name} counts as positive, so its prevalence is 100% whatever happens, and says nothing."

@@ -98,7 +98,10 @@ def disease_free(system: System, parameters: Values, frozen: Any = 0.0, times: A
 def _heavily_infected(system: System, parameters: Values, frozen: Any) -> State:
     """A start far from the disease-free state. Moving individuals only along flows keeps every conserved total."""
     model = system.model
-    free = disease_free(system, parameters, frozen, jnp.arange(8.0) * (model.period or 0.0) / 8)
+    if system.no_r0:  # nor, then, need it have a disease-free state
+        free = system.initial(parameters)
+    else:
+        free = disease_free(system, parameters, frozen, jnp.arange(8.0) * (model.period or 0.0) / 8)
     amounts = {name: jnp.mean(amount) for name, amount in free.items()}
     open_moves = {(flow.source, flow.target) for flow in system.network.flows}
     moves = [move for move in model.infecting_moves if move in open_moves]

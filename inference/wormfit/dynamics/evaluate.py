@@ -18,7 +18,7 @@ from wormfit.dynamics.structure import require_defined_r0
 from wormfit.dynamics.system import System, system_of
 from wormfit.dynamics.trajectory import integrate, march_season, stepper, untallied
 from wormfit.errors import SolveError, bad, warn
-from wormfit.spec.measures import Measure
+from wormfit.spec.measures import Measure, prevalence_of
 from wormfit.spec.model import Model
 
 Points: TypeAlias = Mapping[str, Any]  # for each varied parameter, a vector with one value for each point
@@ -192,25 +192,31 @@ def endemic_amounts(model: Model, points: Points, frozen: float = 0.0) -> dict[s
     return each(system, "endemic", function, points, float(frozen), batch=256, label="Solving equilibria")
 
 
-def once_settled(model: Model, points: Points, measure: Measure, frozen: float = 0.0) -> np.ndarray:
-    """A measure at the equilibrium or, for a seasonal model, on average over the settled cycle. Flows are rates."""
+def once_settled(model: Model, points: Points, measures: tuple[Measure, ...], frozen: float = 0.0) -> np.ndarray:
+    """By point and measure: at the equilibrium or, for a seasonal model, on average over the settled cycle.
+
+    Flows are rates.
+    """
     system = checked(model, points)
     if not model.period:
         amounts = endemic_amounts(model, points, frozen)
         with engine():
             values = system.at({name: np.asarray(x, float) for name, x in points.items()}, 0.0, frozen) | amounts
-            rates = system.network.steady_rates(values) if measure.is_flow else []
-            return np.asarray(system.measured(measure, values, rates)) + np.zeros(count(points))
+            rates = system.network.steady_rates(values) if any(measure.is_flow for measure in measures) else []
+            return np.column_stack(
+                [np.asarray(system.measured(x, values, rates)) + np.zeros(count(points)) for x in measures]
+            )
 
     def over_cycle(parameters: Mapping[str, Any], when: Any) -> Any:
-        period, tallies = model.period or 0.0, (measure,)
-        start = untallied(equilibria.endemic_cycle(system, parameters, period / 256, when), tallies)
-        ode = stepper(system, system.network, equilibria.CYCLE_STEPS, tallies)
+        period = model.period or 0.0
+        start = untallied(equilibria.endemic_cycle(system, parameters, period / 256, when), measures)
+        ode = stepper(system, system.network, equilibria.CYCLE_STEPS, measures)
         times, cells = jnp.array([0.0, period]), mesh.season_at(system, parameters)
-        return march_season(ode, start, (parameters, when), times, period / 256, cells)[1][0][-1] / period
+        totals = march_season(ode, start, (parameters, when), times, period / 256, cells)[1]
+        return jnp.stack([total[-1] for total in totals]) / period
 
     points = mesh.with_season(system, points)
-    return each(system, ("settled", measure), over_cycle, points, float(frozen), batch=8, label="Solving cycles")
+    return each(system, ("settled", measures), over_cycle, points, float(frozen), batch=8, label="Solving cycles")
 
 
 def with_stiff_fallback(solve: Callable[[Points, bool], Any], points: Points) -> Any:
@@ -229,6 +235,11 @@ class Paths(NamedTuple):
     values: tuple[np.ndarray, ...]  # of the tallied measures; for flows, their rates
     totals: tuple[np.ndarray, ...]  # their integrals from the first time
     end: np.ndarray  # the packed state at the last time
+
+    def shown(self, measures: Sequence[Measure]) -> dict[str, np.ndarray]:
+        """The tallied measures by name, with flows as running totals."""
+        tallied = zip(measures, self.values, self.totals, strict=True)
+        return {measure.name: total if measure.is_flow else value for measure, value, total in tallied}
 
 
 def paths(
@@ -279,8 +290,11 @@ def paths(
 
 
 def trajectory(model: Model, times: np.ndarray) -> dict[str, np.ndarray]:
-    """Each compartment from the initial state, at the model's own values. A failure is explained."""
-    amounts = {name: path[0] for name, path in paths(model, {}, times).amounts.items()}
+    """Each compartment and measure from the initial state, at the model's own values. A failure is explained."""
+    own = (prevalence_of(model, name) for name, members in model.populations.items() if members.prevalence is not None)
+    measures = (*own, *model.measures.values())
+    solved = paths(model, {}, times, tallies=measures)
+    amounts = {name: path[0] for name, path in solved.amounts.items()}
     if not all(np.isfinite(path).all() for path in amounts.values()):
         raise SolveError(
             f"{model.name}: neither the ordinary nor the stiff solver reached t = {times[-1]:g}. "
@@ -297,7 +311,17 @@ def trajectory(model: Model, times: np.ndarray) -> dict[str, np.ndarray]:
     short = paths(model, {}, times, longest=times[-1] / SHORT_STEPS).amounts
     for message in disagreement(model, amounts, {name: path[0] for name, path in short.items()}):
         warn(message, untrusted=True)
-    return {name: np.maximum(amounts[name], 0.0) for name in model.compartments}
+    seen = {name: path[0] for name, path in solved.shown(measures).items() if name not in amounts}
+    for measure in measures:
+        if measure.name in seen and measure.is_share and (outside := np.abs(seen[measure.name] - 0.5) > 0.500001).any():
+            problem = (
+                f"it is {seen[measure.name][outside][0]:.4g} at t = {times[outside][0]:g}, "
+                "expected a share from 0 to 1."
+            )
+            raise bad(
+                f"{model.name}: {measure.name}", problem, "Divide it by the population's size, or make it an `amount`."
+            )
+    return {name: np.maximum(amounts[name], 0.0) for name in model.compartments} | seen
 
 
 def disagreement(model: Model, usual: Mapping[str, np.ndarray], short: Mapping[str, np.ndarray]) -> list[str]:

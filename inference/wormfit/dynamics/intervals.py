@@ -74,6 +74,7 @@ _OPERATIONS: Mapping[str, Callable[..., Interval]] = {
     "log": _rising("log", 0.0),
     "sqrt": _rising("sqrt", 0.0),
     "step": _rising("step"),
+    "tanh": _rising("tanh"),
     "cos": _cos,
     "sin": lambda a: _cos((a[0] - np.pi / 2, a[1] - np.pi / 2)),
     "abs": lambda a: (np.maximum(np.maximum(a[0], -a[1]), 0.0), np.maximum(-a[0], a[1])),

@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array
 
 from wormfit.dynamics.intervals import bounds
-from wormfit.dynamics.system import REPEATING, System
+from wormfit.dynamics.system import System, clock
 from wormfit.errors import SolveError
 from wormfit.spec import algebra
-from wormfit.spec.algebra import Node
+from wormfit.spec.algebra import REPEATING, Node
 
 MESH = "#mesh"  # beside a point's parameters: its own mesh of one period
 _CELLS = 32  # of a period; a function that is gentle in each needs no mesh
@@ -30,12 +30,13 @@ _SHORT = 16  # a cell of less than 1/16 of the span gets as many steps as one of
 
 def features(system: System, frozen: float | None = None, more: Iterable[Node] = ()) -> list[Node]:
     """The functions of time and parameters that can change abruptly. A corner counts as a step where it turns."""
-    steps: dict[str, Node] = {}
+    steps: dict[str, Node] = clock("t", None if frozen is None else float(frozen))
     for name, argument in system.switches.items():
         held = frozen is not None and system.is_dated(name)
         steps[name] = algebra.substitute(("step", argument), {"t": float(frozen or 0.0)} if held else {})
     found: dict[Node, None] = {}
-    pending = [algebra.substitute(node, steps) for node in (*(flow.rate for flow in system.network.flows), *more)]
+    nodes = (*(flow.rate for flow in system.network.flows), *system.measured_nodes, *more)
+    pending = [algebra.substitute(node, steps) for node in nodes]
     while pending:
         node = pending.pop()
         if not isinstance(node, tuple) or "t" not in (used := algebra.names(node)):

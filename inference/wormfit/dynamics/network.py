@@ -29,7 +29,7 @@ def _power(base: Any, exponent: Any) -> Array:
 
 _JAX: algebra.Operations = {
     **{name: algebra.NUMPY[name] for name in ("+", "-", "*", "neg")},
-    **{name: getattr(jnp, name) for name in ("exp", "log", "sin", "cos", "abs")},
+    **{name: getattr(jnp, name) for name in ("exp", "log", "sin", "cos", "tanh", "abs")},
     "/": jnp.divide,
     "**": _power,
     "sqrt": lambda x: _power(x, 0.5),

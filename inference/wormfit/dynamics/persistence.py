@@ -77,7 +77,9 @@ def _heavy(field: Field) -> np.ndarray:
 
 
 def _is_present(field: Field, states: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return ((states / field.sizes[rows])[:, field.infected] > ABSENT).any(axis=1)
+    """Whether there is infection or, in a model without any, whether there is anything."""
+    counted = field.infected if field.infected.any() else ~field.infected
+    return ((states / field.sizes[rows])[:, counted] > ABSENT).any(axis=1)
 
 
 def _branch(field: Field, r0: np.ndarray) -> Branch:

@@ -11,7 +11,7 @@ from wormfit.dynamics import mesh
 from wormfit.dynamics.equilibria import disease_free
 from wormfit.dynamics.network import Values, add, compute
 from wormfit.dynamics.operators import Constant, Fourier, Periodic, Radau, spectral_radius
-from wormfit.dynamics.system import System
+from wormfit.dynamics.system import System, clock
 from wormfit.spec import algebra
 from wormfit.spec.algebra import Node
 from wormfit.spec.model import Flow
@@ -45,7 +45,7 @@ def slopes_at(
     Switches are averaged over `width` about each time.
     """
     now = 0.0 if times is None else times
-    values = system.switched(parameters, now - width / 2, now + width / 2, frozen) | {"t": now}
+    values = system.switched(parameters, now - width / 2, now + width / 2, frozen) | clock(now, frozen)
     values |= disease_free(system, parameters, frozen, times)
     return {key: compute(node, values) for key, node in slopes(system).items()}
 

@@ -14,7 +14,7 @@ from wormfit.spec.model import Flow
 
 
 class NoR0(InputError):
-    """A sound model that has no disease-free state to settle in, and so no R0."""
+    """A sound model that has no R0, as when infection is imported or absent."""
 
 
 def conserved(system: System, network: Network) -> np.ndarray:
@@ -130,12 +130,18 @@ def require_defined_r0(system: System) -> None:
             problem = f"it feeds {flow.target} even when nothing is infected, so R0 is not defined."
             remedy = "Make it depend on an infected compartment, or check each `infected` list."
             raise NoR0(Fault(place(flow), problem, remedy))
+    if not any(model.populations[host].infected for host in model.hosts):
+        problem = "no population is a host with infected compartments, so there is no R0."
+        raise NoR0(Fault(f"{model.name}: populations", problem, 'For one, give role = "host" and list its `infected`.'))
     for name in model.infected:
         if not any(flow.source == name for flow in network.flows):
             problem = f"nothing leaves the infected compartment {name}, so R0 is not finite."
-            raise bad(f"{model.name}: flows", problem, "Add its death or recovery, or take it out of `infected`.")
+            raise NoR0(
+                Fault(f"{model.name}: flows", problem, "Add its death or recovery, or take it out of `infected`.")
+            )
     if not any(map(model.infects_host, model.flows)):
-        raise bad(f"{model.name}: flows", "no flow infects a host.", "Add one, or mark one with infection = true.")
+        problem = "no flow infects a host, so there is no R0."
+        raise NoR0(Fault(f"{model.name}: flows", problem, "Add one, or mark one with infection = true."))
     _require_bounded(system)
 
 
@@ -162,7 +168,7 @@ def _require_repeating(system: System, place: Callable[[Flow], str]) -> None:
                 now, later = (algebra.evaluate(node, values | {"t": values["t"] + x}) for x in (0.0, model.period))
             if np.any(np.abs(now - later) > 1e-6 * np.abs(now).max()) and (node is flow.rate or _shifts(system, node)):
                 problem = f"it does not repeat after the model's period of {model.period:g}."
-                raise bad(place(flow), problem, "Use that period in the rate, and write a dated change with step().")
+                raise bad(place(flow), problem, "Use that period inside sin, cos and mod.")
 
 
 def _shifts(system: System, argument: Node) -> bool:

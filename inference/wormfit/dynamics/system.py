@@ -9,14 +9,14 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 import numpy as np
 
+from wormfit.dynamics.drivers import DATE, HELD, with_holds
 from wormfit.dynamics.network import Network, State, Values, add, compute
 from wormfit.spec import algebra
-from wormfit.spec.algebra import Node
+from wormfit.spec.algebra import REPEATING, Node
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model
 
 T = TypeVar("T")
-REPEATING = ("sin", "cos", "mod")  # t inside one of these is part of the season
 INITIAL = "#initial "  # before a parameter's name: its value in the initial state, where that differs
 _RECENT = 32
 _systems: dict[Hashable, "System"] = {}
@@ -35,11 +35,18 @@ def system_of(model: Model, varied: Iterable[str] = (), near: Mapping[str, float
     return system
 
 
+def clock(time: Any, frozen: Any) -> dict[str, Any]:
+    """The names of time. With `frozen`, dated changes stand as they do then."""
+    if frozen is None:
+        return {"t": time, DATE: time, HELD: 0.0}
+    return {"t": time, DATE: frozen, HELD: 1.0}
+
+
 class System:
     """Functions of a system take `parameters`: a value for each name in `varied`.
 
     A `step` of time alone becomes a switch, whose value the caller supplies. Dated switches are frozen for R0; one that
-    has t only inside sin, cos or mod is part of the season.
+    has t only inside sin, cos or mod is part of the season. Any other t becomes `DATE`, and is frozen too.
     """
 
     def __init__(self, model: Model, varied: tuple[str, ...], near: Mapping[str, float] | None) -> None:
@@ -47,10 +54,13 @@ class System:
         self._fixed: dict[str, Node] = {name: value for name, value in model.values.items() if name not in varied}
         self._compiled: dict[Hashable, Any] = {}
         self.switches: dict[str, Node] = {}
-        flows = (replace(flow, rate=self.prepare(flow.rate)) for flow in model.flows)
+        flows = (replace(flow, rate=self.prepare(flow.rate)) for flow in with_holds(model))
         links = {name: count for name, count in model.stages.items() if count > 1}
         self.network = Network(model.compartments, tuple(flow for flow in flows if flow.rate != 0.0), links)
         self.no_infection: dict[str, Node] = dict.fromkeys(model.infected, 0.0)
+        self.measured_nodes = [self.prepare(node) for node in model.measured_nodes]
+        for node in model.expanded.values():  # any of these may be measured, so its switches too need their names
+            self.prepare(node)
 
     def compiled(self, key: Hashable, build: Callable[[], T]) -> T:
         if key not in self._compiled:
@@ -64,15 +74,15 @@ class System:
     def prepare(self, node: Node) -> Node:
         return self._with_switches(algebra.substitute(node, self._fixed))
 
-    def _with_switches(self, node: Node) -> Node:
+    def _with_switches(self, node: Node, in_season: bool = False) -> Node:
         if not isinstance(node, tuple):
-            return node
+            return DATE if node == "t" and not in_season else node
         used = algebra.names(node) if node[0] == "step" else set()
         if "t" in used and used.isdisjoint(self.model.compartments):
             name = next((name for name, known in self.switches.items() if known == node[1]), f"#{len(self.switches)}")
             self.switches[name] = node[1]
             return name
-        return (node[0], *map(self._with_switches, node[1:]))
+        return (node[0], *(self._with_switches(part, in_season or node[0] in REPEATING) for part in node[1:]))
 
     def is_dated(self, switch: str) -> bool:
         return "t" in algebra.names(self.switches[switch], skip=REPEATING)
@@ -82,7 +92,8 @@ class System:
 
     @property
     def has_dated_changes(self) -> bool:
-        return any(map(self.is_dated, self.switches))
+        dated = {DATE, *filter(self.is_dated, self.switches)}
+        return any(algebra.names(flow.rate) & dated for flow in self.network.flows)
 
     def switched(self, parameters: Values, start: Any, end: Any, frozen: Any = None) -> dict[str, Any]:
         """The parameters, and for each switch the share of `start` to `end` for which it is on.
@@ -99,11 +110,11 @@ class System:
         return values
 
     def at(self, parameters: Values, time: Any, frozen: Any = None) -> dict[str, Any]:
-        return {**self.switched(parameters, time, time, frozen), "t": time}
+        return self.switched(parameters, time, time, frozen) | clock(time, frozen)
 
     def numpy_at(self, parameters: Values, time: Any, frozen: float | None = None) -> dict[str, Any]:
         """`at`, for code that works in NumPy."""
-        values = {**parameters, "t": time}
+        values = {**parameters, **clock(time, frozen)}
         for name, argument in self.switches.items():
             when = frozen if frozen is not None and self.is_dated(name) else time
             values[name] = np.heaviside(algebra.evaluate(argument, {**parameters, "t": when}), 1.0)
@@ -182,7 +193,9 @@ class System:
             members = self.model.populations[self.model.population_of[name]].compartments
             values[name] = (sum(start[member] for member in members) or 1.0) * random.uniform(0.1, 1.0, shape)
         values |= {name: random.uniform(0.0, 1.0, shape) for name in self.switches}
-        return values | dict(self._near or {}) | {"t": random.uniform(0.0, self.model.period or 1.0, shape)}
+        values["t"] = random.uniform(0.0, self.model.period or 1.0, shape)
+        values |= {DATE: random.uniform(0.0, self.model.year, shape), HELD: random.uniform(0.0, 1.0, shape)}
+        return values | dict(self._near or {})
 
 
 def sampled_rates(network: Network, values: Mapping[str, Any]) -> np.ndarray:

@@ -11,9 +11,10 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from wormfit.dynamics import mesh
+from wormfit.dynamics.drivers import DATE
 from wormfit.dynamics.march import INSET, Stepper, march, march_forward
 from wormfit.dynamics.network import Network, State, Values, add, compute
-from wormfit.dynamics.system import System
+from wormfit.dynamics.system import System, clock
 from wormfit.spec import algebra
 from wormfit.spec.algebra import Node
 from wormfit.spec.measures import Measure
@@ -48,7 +49,7 @@ def stepper(
     def set_apart(node: Node) -> Node:
         """Give a name to each function of time alone, which is worth computing once."""
         used = algebra.names(node)
-        if not isinstance(node, tuple) or "t" not in used:
+        if not isinstance(node, tuple) or used.isdisjoint(("t", DATE)):
             return node
         if node[0] not in ("+", "-", "*", "/", "neg") and used.isdisjoint(network.compartments):
             return forced.setdefault(node, f"#forcing{len(forced)}")
@@ -60,7 +61,7 @@ def stepper(
     change = _field(system, split, tallies)
 
     def forcing(arguments: tuple[Values, Any], time: Any, start: Any, end: Any) -> dict[str, Array]:
-        values = system.switched(arguments[0], start, end, arguments[1]) | {"t": time}
+        values = system.switched(arguments[0], start, end, arguments[1]) | clock(time, arguments[1])
         values |= {name: compute(node, values) for node, name in forced.items()}
         return {name: jnp.asarray(values[name], float) for name in needed & (values.keys() - arguments[0].keys())}
 

@@ -117,17 +117,17 @@ class _Process:
 def extinction(setting: Setting, introduced: Mapping[str, int]) -> np.ndarray:
     """The chance for each draw: one column, or for a seasonal model one for each twelfth of the period."""
     model = setting.model
+    system = evaluate.with_r0(model, setting.points)
     if not introduced:
         raise bad(
             "--introduce",
             "nothing is introduced.",
-            f"Write --introduce {model.populations[model.hosts[0]].infected[-1]}=1.",
+            f"Write --introduce {model.infected[-1]}=1.",
         )
     for name, number in introduced.items():
         require_known("--introduce", "infected compartment", name, model.infected)
         require_count(f"--introduce {name}", number, 1, 10**12)
     model.require_individuals(model.populations, "the chance of extinction")
-    system = evaluate.with_r0(model, setting.points)
     survival = evaluate.each(
         system,
         "survival",

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from wormfit.dynamics import evaluate, persistence
+from wormfit.dynamics.system import system_of
 from wormfit.interventions.setting import Setting
 from wormfit.observations.row import DEFAULT_SITE
 from wormfit.wording import figure
@@ -16,9 +17,28 @@ _DRAWS = 8  # on which a fold is looked for
 def of_row(
     setting: Setting, points: Mapping[str, np.ndarray], row: Mapping[str, Any], nothing: Mapping[str, Any], trend: float
 ) -> list[str]:
-    """`nothing` is the row of doing nothing, and `trend` the last change in prevalence, as a share of it."""
+    """`nothing` is the row of doing nothing, and `trend` the last change in the measure, as a share of it."""
     if "curves" not in row or "curves" not in nothing:
         return []
+    notes, until, reached = [], f"{row['until']:g}", np.isfinite(row["time_to_target_median"])
+    last = row.get("R0_final_median", row.get("R0_median", np.nan))  # with no R0, only the trend can speak
+    if "R0_median" in row and "R0_median" in nothing:
+        notes += _of_r0(setting, points, row, nothing)
+    if not reached and trend < 0 and not last >= 1:
+        notes.append(
+            f"{row['measure']} is still falling at time {until}, short of the goal. A later --until may reach it."
+        )
+    if reached and trend > 0 and not last <= 1:
+        notes.append(
+            f"{row['measure']} is within the goal at time {until}, but rising. A later --until may show it lost."
+        )
+    site = f" at {row['site']}" if row["site"] not in ("", DEFAULT_SITE) else ""
+    return [f"Under {row['scenario']!r}{site}, {note}" for note in notes]
+
+
+def _of_r0(
+    setting: Setting, points: Mapping[str, np.ndarray], row: Mapping[str, Any], nothing: Mapping[str, Any]
+) -> list[str]:
     notes, until = [], f"{row['until']:g}"
     r0, usual = row["R0_median"], nothing["R0_median"]
     last = row.get("R0_final_median", r0)
@@ -36,16 +56,12 @@ def of_row(
         notes.append(f"R0 is {figure(last)}, yet there are no {row['counted']}, as there is no infection to spread.")
     if last < 1 and _persists(setting, points, row["until"] if setting.held is None else setting.held):
         notes.append(f"R0 is {figure(last)}, but infection that is established can persist: see `wormfit equilibrium`.")
-    reached = np.isfinite(row["time_to_target_median"])
-    if not reached and trend < 0 and last < 1:
-        notes.append(f"prevalence is still falling at time {until}, short of the goal. A later --until may reach it.")
-    if reached and trend > 0 and last > 1:
-        notes.append(f"prevalence is within the goal at time {until}, but rising. A later --until may show it lost.")
-    site = f" at {row['site']}" if row["site"] not in ("", DEFAULT_SITE) else ""
-    return [f"Under {row['scenario']!r}{site}, {note}" for note in notes]
+    return notes
 
 
 def _persists(setting: Setting, points: Mapping[str, np.ndarray], frozen: float) -> bool:
+    if system_of(setting.model, points).no_r0:
+        return False
     some = evaluate.subset(points, evaluate.evenly(setting.count, _DRAWS))
     r0 = evaluate.reproduction_numbers(setting.model, some, ["R0"], frozen)["R0"]
     return bool(np.any((r0 < 1) & (persistence.margin(setting.model, some, r0, frozen) > 1)))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wormfit.dynamics import evaluate, mesh
+from wormfit.dynamics import drivers, evaluate, mesh
 from wormfit.dynamics.system import INITIAL, sampled_rates, system_of
 from wormfit.errors import bad
 from wormfit.interventions import admissible
@@ -61,6 +61,12 @@ def change_of(setting: Setting, name: str, scenario: Scenario, before: Points, s
     if kept and start == 0 and not setting.regime.is_settled:
         both = listed(key.removeprefix(INITIAL) for key in kept)
         notes.append(f"Scenario {name!r} changes {both} in the flows only: the initial state stays as it is.")
+    for driver, course in drivers.courses(model).items():
+        if start > 0 and (used := sorted(algebra.names(course) & set(rates))):
+            notes.append(
+                f"In scenario {name!r}, R0 takes {driver} as if {listed(used)} had changed at time 0, so go by the "
+                "trajectory, which changes it at the start."
+            )
     return Change(start, after | kept, bool(initial_only), tuple(notes))
 
 

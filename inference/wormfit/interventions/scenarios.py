@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from datetime import date
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,28 +9,19 @@ import numpy as np
 from wormfit.bayes.posterior import interval, mean_and_error
 from wormfit.dynamics import cautions, evaluate, mesh
 from wormfit.dynamics.system import system_of
-from wormfit.errors import bad, require_known
+from wormfit.errors import bad
 from wormfit.interventions import scenario_notes
 from wormfit.interventions.elimination import chance_of_elimination
+from wormfit.interventions.outlook import Followed, Outlook, edges, followed
 from wormfit.interventions.scenario_rules import Change, Points, change_of
 from wormfit.interventions.setting import Setting
-from wormfit.spec.measures import infections_of, prevalence_of, reported_by
+from wormfit.spec.measures import Measure
 from wormfit.spec.model import Scenario
+from wormfit.spec.model_file import with_settings
 
 NOTHING = "doing nothing"
 DRAWS = 256
-YEARS = 10  # the horizon when none is given
-_INTERVALS = 60
-_WATCHED = 400  # the fewest times at which prevalence is held against the goal
-
-
-@dataclass(frozen=True)
-class Outlook:
-    until: date | float | None = None
-    every: float | None = None
-    goal: float | None = None  # a prevalence; by default a tenth of where doing nothing starts
-    population: str | None = None
-    elimination: bool = False
+_WATCHED = 400  # the fewest times at which the measure is held against the goal
 
 
 @dataclass
@@ -47,12 +37,12 @@ def check(
     """Refuse what cannot be run; give what each scenario changes, doing nothing first, and the intervals' edges."""
     if NOTHING in scenarios:
         raise bad(f"scenario {NOTHING!r}", "wormfit uses this name itself.", "Rename it.")
-    require_known("--population", "population", outlook.population or setting.model.hosts[0], setting.model.populations)
+    followed(setting.model, outlook)
     starts = {
         name: setting.now if scenario.start is None else setting.time_of(scenario.start, f"scenario {name!r}")
         for name, scenario in scenarios.items()
     }
-    times = _times(setting, starts, outlook)
+    times = edges(setting, starts, outlook)
     before = setting.with_values(sorted({key for scenario in scenarios.values() for key in scenario.changes}))
     changes = {name: change_of(setting, name, scenarios[name], before, starts[name], times[-1]) for name in scenarios}
     if outlook.elimination:
@@ -63,8 +53,9 @@ def check(
 class _Course(NamedTuple):
     """By draw and watched time."""
 
-    prevalence: np.ndarray
-    totals: np.ndarray  # of prevalence and of cases, from the first time
+    watched: np.ndarray
+    totals: np.ndarray  # first by tallied measure: its integral from the first time
+    last: np.ndarray  # by tallied measure and draw: its value at the horizon
     state: np.ndarray  # packed, when the change starts
 
 
@@ -72,11 +63,9 @@ class _Follower:
     """Solves one setting under each change. The goal is watched at times of its own, so that `every` moves no
     answer."""
 
-    def __init__(self, setting: Setting, changes: Mapping[str, Change], edges: np.ndarray, population: str) -> None:
-        self.setting, self.edges, self.population = setting, edges, population
+    def __init__(self, setting: Setting, changes: Mapping[str, Change], edges: np.ndarray, what: Followed) -> None:
+        self.setting, self.edges, self.tallies = setting, edges, what.tallies
         model, self.before = setting.model, changes[NOTHING].points
-        self.watched = prevalence_of(model, population)
-        self.counted = (reported_by if model.populations[population].reported else infections_of)(model, population)
         self.state = setting.state_at(edges[0])
         # A seasonal prevalence must stay within the goal through one more period, so that a low season cannot pass.
         self.period = model.period or 0.0
@@ -90,8 +79,7 @@ class _Follower:
         )
 
     def _solve(self, points: Points, times: np.ndarray, start: np.ndarray, longest: float = np.inf) -> evaluate.Paths:
-        tallies = self.watched, self.counted
-        options: dict[str, Any] = {"tallies": tallies, "frozen": self.setting.held, "tolerance": 1e-8}
+        options: dict[str, Any] = {"tallies": self.tallies, "frozen": self.setting.held, "tolerance": 1e-8}
         return evaluate.paths(self.setting.model, points, times, start=start, longest=longest, **options)
 
     def first_state(self, change: Change) -> np.ndarray:
@@ -103,39 +91,40 @@ class _Follower:
             earlier = self._solve(self.before, np.minimum(self.times, change.start), state)
             state = earlier.end
         path = self._solve(change.points, np.maximum(self.times, change.start), state)
-        return _Course(path.values[0], np.array(path.totals) + (earlier.totals if earlier else 0.0), state)
+        last = np.array(path.values)[:, :, np.searchsorted(self.times, self.edges[-1])]
+        return _Course(path.values[0], np.array(path.totals) + (earlier.totals if earlier else 0.0), last, state)
 
     def doubts(self, change: Change, course: _Course) -> list[str]:
         """From solving the first draw again, in steps too short to skip anything."""
         times, first = np.maximum(self.times, change.start), evaluate.subset(change.points, [0])
         short = self._solve(first, times, course.state[:1], np.ptp(times) / evaluate.SHORT_STEPS)
-        usual = {"prevalence": course.prevalence[0]}
-        return evaluate.disagreement(self.setting.model, usual, {"prevalence": short.values[0][0]})
+        name = self.tallies[0].name
+        return evaluate.disagreement(self.setting.model, {name: course.watched[0]}, {name: short.values[0][0]})
 
     def total(self, course: _Course, times: Any) -> np.ndarray:
         return course.totals[:, :, np.searchsorted(self.times, times)]
 
-    def by_interval(self, course: _Course) -> tuple[np.ndarray, np.ndarray]:
-        """Mean prevalence, and cases."""
-        gains = np.maximum(np.diff(self.total(course, self.edges)), 0.0)
-        return gains[0] / np.diff(self.edges), gains[1]
+    def by_interval(self, course: _Course) -> dict[Measure, np.ndarray]:
+        """The total of flows, and the mean of any other measure."""
+        gains = zip(self.tallies, np.maximum(np.diff(self.total(course, self.edges)), 0.0), strict=True)
+        return {measure: gain if measure.is_flow else gain / np.diff(self.edges) for measure, gain in gains}
 
-    def first_prevalence(self, course: _Course) -> np.ndarray:
+    def first_level(self, course: _Course) -> np.ndarray:
         """For a seasonal model, its mean over the first period."""
         if self.period:
             return self.total(course, self.times[0] + self.period)[0] / self.period
-        return course.prevalence[:, 0]
+        return course.watched[:, 0]
 
     def trend(self, course: _Course) -> float:
-        """The median change in prevalence at the horizon, over a period or else over the last twentieth of the time."""
+        """The median change at the horizon, over a period or else over the last twentieth of the time."""
         earlier = self.edges[-1] if self.period else self.edges[-1] - np.ptp(self.edges) / 20
-        then, now = course.prevalence[:, np.searchsorted(self.times, earlier)], course.prevalence[:, -1]
+        then, now = course.watched[:, np.searchsorted(self.times, earlier)], course.watched[:, -1]
         change = np.median(np.nan_to_num((now - then) / np.maximum(then, 1e-90)))
         return float(change) if abs(change) > 1e-2 else 0.0
 
     def waits(self, change: Change, course: _Course, target: float) -> np.ndarray:
-        """From the start until prevalence is within the target for good; infinite if it is not by the horizon."""
-        above = course.prevalence > target
+        """From the start until the measure is within the target for good; infinite if it is not by the horizon."""
+        above = course.watched > target
         last = above.shape[1] - 1 - above[:, ::-1].argmax(axis=1)
         waits = np.where(above.any(axis=1), np.inf, 0.0)
         if len(draws := np.flatnonzero(above.any(axis=1) & ~above[:, -1])):
@@ -147,42 +136,42 @@ class _Follower:
         return waits
 
 
-def _falls_to(target: float, times: np.ndarray, prevalence: np.ndarray) -> float:
-    last = min(int(np.flatnonzero(prevalence > target).max(initial=0)), len(times) - 2)
-    return float(np.interp(-target, -prevalence[last : last + 2], times[last : last + 2]))
+def _falls_to(target: float, times: np.ndarray, levels: np.ndarray) -> float:
+    last = min(int(np.flatnonzero(levels > target).max(initial=0)), len(times) - 2)
+    return float(np.interp(-target, -levels[last : last + 2], times[last : last + 2]))
 
 
 def compare(
     setting: Setting, scenarios: Mapping[str, Scenario], outlook: Outlook, random: np.random.Generator
 ) -> Comparison:
-    model, population = setting.model, outlook.population or setting.model.hosts[0]
+    """With no scenario, this is a forecast."""
+    model, what = setting.model, followed(setting.model, outlook)
     changes, times = check(setting, scenarios, outlook)
-    follower, before = _Follower(setting, changes, times, population), changes[NOTHING].points
+    follower, before = _Follower(setting, changes, times, what), changes[NOTHING].points
     # Doing nothing is solved in the same two pieces as each scenario, so that no change averts exactly nothing.
     baselines = {start: follower.follow(Change(start, before)) for start in {x.start for x in changes.values()}}
-    usual = float(np.nanmedian(follower.first_prevalence(baselines[times[0]])) / 10)
+    usual = float(np.nanmedian(follower.first_level(baselines[times[0]])) / 10)
     target = usual if outlook.goal is None else outlook.goal
-    common = {"site": setting.site, "population": population, "counted": follower.counted.name, "until": times[-1]}
-    found = Comparison(notes=cautions.of_prevalence(model, [population]))
+    common = {"site": setting.site, "population": what.population, "counted": what.counted.name, "until": times[-1]}
+    common |= {"measure": next(name for name, x in what.curves.items() if x == what.watched), "target": target}
+    found = Comparison(notes=[] if what.watched.is_given else cautions.of_prevalence(model, [what.population]))
     for name, change in changes.items():
         course = baselines[change.start] if name == NOTHING else follower.follow(change)
-        prevalence, cases = follower.by_interval(course)
-        baseline = follower.by_interval(baselines[change.start])[1]
-        numbers = _reproduction_numbers(setting, change, times[-1])
-        solved = np.isfinite(numbers["R0"]) & np.isfinite(cases + baseline).all(axis=1)
-        row = {
-            "scenario": name,
-            "start": change.start,
-            **common,
-            "target": target,
-            "failed_draws": int((~solved).sum()),
-        }
+        own, baseline = follower.by_interval(course), follower.by_interval(baselines[change.start])
+        numbers, no_r0 = _reproduction_numbers(setting, change, times[-1])
+        solved = np.isfinite(np.column_stack([*numbers.values(), *own.values(), *baseline.values()])).all(axis=1)
+        row = {"scenario": name, "start": change.start, **common, "failed_draws": int((~solved).sum())}
+        if no_r0:
+            row["no_R0"] = no_r0
         if solved.any():
-            numbers |= {"cases": cases.sum(axis=1), "cases_averted": baseline.sum(axis=1) - cases.sum(axis=1)}
+            for key, measure in {**model.measures, "cases": what.counted}.items():
+                if measure.is_flow and measure in own:
+                    numbers[key] = own[measure].sum(axis=1)
+                    numbers[f"{key}_averted"] = baseline[measure].sum(axis=1) - numbers[key]
+                elif measure in own:
+                    numbers[key] = course.last[what.tallies.index(measure)]
             numbers["time_to_target"] = follower.waits(change, course, target)
-            row |= _outcomes(
-                evaluate.subset(numbers, solved), {"prevalence": prevalence[solved], "cases": cases[solved]}
-            )
+            row |= _outcomes(evaluate.subset(numbers, solved), {key: own[x][solved] for key, x in what.curves.items()})
             found.doubts += follower.doubts(change, course) if solved[0] else []
         found.rows.append(row | {"t": times.tolist(), "meaning": scenarios[name].meaning if name in scenarios else ""})
         found.notes += change.notes
@@ -200,38 +189,27 @@ def compare(
     return found
 
 
-def _reproduction_numbers(setting: Setting, change: Change, until: float) -> dict[str, np.ndarray]:
-    """R0 as the change starts and, where dated changes may follow, at the horizon."""
-    model, moments = setting.model, {"R0": setting.frozen}
-    if setting.held is None and system_of(model, change.points).has_dated_changes:
+def _reproduction_numbers(setting: Setting, change: Change, until: float) -> tuple[dict[str, np.ndarray], str | None]:
+    """R0 as the change starts and, where dated changes may follow, at the horizon; or else why there is none."""
+    model, points, moments = setting.model, change.points, {"R0": setting.frozen}
+    if system_of(model, points).no_r0:  # it may have one at these very values, as when nothing is imported
+        same = {name: float(x[0]) for name, x in points.items() if name in model.parameters and np.ptp(x) == 0}
+        model = replace(with_settings(model, same, "a scenario"), name=model.name)
+        points = {name: x for name, x in points.items() if name not in same}
+        if reason := system_of(model, points).no_r0:
+            return {}, reason
+    if setting.held is None and system_of(model, points).has_dated_changes:
         moments = {"R0": max(setting.frozen, change.start), "R0_final": until * (1 - 1e-9)}
-    return {key: evaluate.reproduction_numbers(model, change.points, ["R0"], t)["R0"] for key, t in moments.items()}
-
-
-def _times(setting: Setting, starts: Mapping[str, float], outlook: Outlook) -> np.ndarray:
-    model, first = setting.model, min(setting.now, *starts.values())
-    if outlook.until is None:
-        until = max(starts.values()) + YEARS * model.year
-    else:
-        until = setting.time_of(outlook.until, "--until", inclusive=True)
-    for name, start in starts.items():
-        if start >= until:
-            problem = f"it starts at time {start:g}, and the outlook ends at {until:g}."
-            raise bad(f"scenario {name!r}", problem, "Give a later --until, as a date or in model time.")
-    usual = model.period if model.period and until - first >= 3 * model.period else (until - first) / _INTERVALS
-    every = usual if outlook.every is None else outlook.every
-    if not 0 < (until - first) / (every or np.inf) <= 5000:
-        raise bad("--every", f"got {every:g}.", "Give a time above 0 that makes at most 5,000 intervals.")
-    # The last interval takes up any remainder, so that it is never a sliver.
-    return np.append(first + every * np.arange(max(round((until - first) / every), 1)), until)
+    found = {key: evaluate.reproduction_numbers(model, points, ["R0"], t)["R0"] for key, t in moments.items()}
+    return {key: np.broadcast_to(values, setting.count) for key, values in found.items()}, None
 
 
 def _outcomes(figures: Mapping[str, np.ndarray], bands: Mapping[str, np.ndarray]) -> dict[str, Any]:
     row: dict[str, Any] = {
         f"{name}_{end}": x for name, values in figures.items() for end, x in interval(values).items()
     }
-    events = {"probability_below_1": figures["R0"] < 1, "probability_target": np.isfinite(figures["time_to_target"])}
-    for name, happened in events.items():
+    events = {"probability_below_1": figures["R0"] < 1} if "R0" in figures else {}
+    for name, happened in (events | {"probability_target": np.isfinite(figures["time_to_target"])}).items():
         row[name], row[f"{name}_error"] = mean_and_error(happened)
     row["curves"] = {
         name: dict(zip(("median", "low", "high"), np.quantile(x, [0.5, 0.025, 0.975], axis=0).tolist(), strict=True))

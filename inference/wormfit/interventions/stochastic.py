@@ -15,10 +15,10 @@ import numpy as np
 
 from wormfit import progress
 from wormfit.cluster import cores
-from wormfit.dynamics import evaluate, mesh
+from wormfit.dynamics import drivers, evaluate, mesh
 from wormfit.dynamics.runtime import engine
 from wormfit.dynamics.system import System, system_of
-from wormfit.errors import SolveError
+from wormfit.errors import SolveError, bad
 from wormfit.spec import algebra
 from wormfit.spec.model import Model
 
@@ -126,6 +126,13 @@ def ensemble(
     `until_eliminated` stops a run when its infection ends, and leaves its later counts at 0.
     """
     model.require_individuals(model.populations, "a stochastic run")
+    for name in drivers.courses(model):
+        if (
+            model.populations[model.population_of[name]].size is None
+            and algebra.evaluate(model.initial[name], model.values) < 1.01
+        ):
+            problem = f"{name} stands for a change over time, and a stochastic run would count it as individuals."
+            raise bad(model.name, problem, "Write it as a function of t, as in exp(-k * t).")
     channels, count = _Channels(system_of(model, points)), len(states)
     when, after = change or (np.full(count, np.inf), points)
     features = mesh.features(channels.system, frozen)
@@ -158,7 +165,7 @@ class _Clock:
 
     def __init__(self, system: System, stops: np.ndarray, slices_of_period: int) -> None:
         self.stops, self.now, self._cell = stops, stops[:, 0].copy(), np.zeros(len(stops), int)
-        self._varies = any("t" in algebra.names(flow.rate) for flow in system.network.flows)
+        self._varies = any(algebra.names(flow.rate) & {"t", drivers.DATE} for flow in system.network.flows)
         self._longest = (system.model.period or np.ptp(stops)) / slices_of_period
 
     def slices(self, runs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -7,8 +7,8 @@ import numpy as np
 
 from wormfit.observations.kind import SMALLEST, Column, Kind, Problems, Sample
 from wormfit.observations.row import Row
-from wormfit.spec.measures import Measure
-from wormfit.spec.model import Parameter
+from wormfit.spec.measures import Measure, reported_by
+from wormfit.spec.model import Model, Parameter
 from wormfit.spec.priors import Prior
 
 DISPERSION = Parameter(0.35, prior=Prior("exponential", (2.0,)))
@@ -45,3 +45,24 @@ class Counted(Kind):
         return (
             ["under-reporting"] if "reporting" in sample.parameters or any(row.reporting for row in sample.rows) else []
         )
+
+
+class Incidence(Counted):
+    """Events within an interval."""
+
+    form = "flows"
+    noun, quantity = "cases", "Cases"
+
+    def default_measure(self, model: Model, population: str) -> Measure | tuple[str, str]:
+        if model.populations[population].reported:
+            return reported_by(model, population)
+        problem = f"the row has `{self.name}`, and {model.name} does not say what that counts among {population}."
+        return (
+            problem,
+            f"List `reported` under [populations.{population}], "
+            "or name one of the model's measures in a column `measure`.",
+        )
+
+    def as_measured(self, model: Model, measure: Measure) -> Measure:
+        model.require_individuals(measure.populations, "a row of cases or counts")
+        return measure

@@ -33,8 +33,7 @@ class Share(Kind):
             yield "this test is no better than chance.", "`sensitivity` + `specificity` must be above 1: check both."
 
     def default_measure(self, model: Model, population: str) -> Measure | tuple[str, str]:
-        members = model.populations[population]
-        if members.positive or members.prevalence is not None:
+        if model.populations[population].has_prevalence:
             return prevalence_of(model, population)
         problem = f"the row has `{self.name}`, and {model.name} does not say what that counts among {population}."
         return problem, f"List `positive` under [populations.{population}]."

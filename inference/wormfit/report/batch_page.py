@@ -56,13 +56,13 @@ def batch_page(title: str, table: pd.DataFrame, caveats: list[str]) -> Page:
             )
         rows = [
             [
-                site["site"] + " (provisional)" * site["provisional"],
+                f"{site['site']} (provisional)" if site["provisional"] else site["site"],
                 estimate({end: site[f"R0_{end}"] for end in ("median", "low", "high")}),
                 "" if pd.isna(site["probability_free"]) else chance(site["probability_free"]),
             ]
             for site in good.head(_LISTED).to_dict("records")
         ]
-        blocks: list[Block] = [stamp(_ranked(good), "Some data are provisional." * bool(provisional))]
+        blocks: list[Block] = [stamp(_ranked(good), "Some data are provisional." if provisional else "")]
         blocks.append(
             Table(
                 ["Site", "R0 (95% interval)", "Chance that R0 ≤ 1"], rows, "The highest sites. sites.csv has them all."
@@ -83,7 +83,7 @@ def batch_page(title: str, table: pd.DataFrame, caveats: list[str]) -> Page:
         if len(flagged)
         else "Every site's fit converged.",
         trusted=not len(flagged) and not provisional,
-        reasons=[f"The data of {provisional:,} sites are provisional."] * bool(provisional),
+        reasons=[f"The data of {provisional:,} sites are provisional."] if provisional else [],
         caveats=[
             *caveats,
             "Each site was fitted alone, with just enough draws to converge, so the ends of its interval are rough.",

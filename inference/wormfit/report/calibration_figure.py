@@ -26,6 +26,8 @@ def rank_ecdfs(ranks: Mapping[str, np.ndarray]) -> Picture:
     figure.supylabel("ECDF less uniform (share)", fontsize=10)
     caption = (
         "A line that leaves the grey band fails calibration. An arch is a bias, and a wave an interval of "
-        "the wrong width." + f" These are the worst {_PANELS} of {len(gaps)}." * (len(gaps) > _PANELS)
+        "the wrong width."
     )
+    if len(gaps) > _PANELS:
+        caption += f" These are the worst {_PANELS} of {len(gaps)}."
     return Picture("ranks", figure, "For each unknown, how far the ranks' distribution is from uniform.", caption)

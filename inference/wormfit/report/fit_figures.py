@@ -8,15 +8,15 @@ import numpy as np
 
 from wormfit.bayes.posterior import OBSERVED, flat
 from wormfit.observations.kind import Kind
-from wormfit.observations.row import DEFAULT_SITE
 from wormfit.report import canvas as c
 from wormfit.report.canvas import Picture, styled
 from wormfit.report.results import SITES_SHOWN, Results
 from wormfit.spec.model import Model
 from wormfit.surveys.matching import date_of
-from wormfit.wording import estimate, listed
+from wormfit.wording import estimate, joined, listed
 
 _NAMED_ROWS = 100  # past this, rows of a figure go unnamed
+_SERIES = 8
 
 
 def _height(rows: int) -> float:
@@ -39,7 +39,7 @@ def r0(results: Results) -> Picture:
     labels = [
         problem.label(problem.sites[site])
         if len(results.forms) == 1 or many
-        else results.form_label(form) + f", {problem.label(problem.sites[site])}" * (problem.sites != (DEFAULT_SITE,))
+        else joined(results.form_label(form), results.place(problem.sites[site]))
         for form, site in shown
     ]
     after, before = (
@@ -60,7 +60,7 @@ def r0(results: Results) -> Picture:
     if results.stage == "posterior":
         c.ranges(
             axis,
-            places - 0.1 * (not many),
+            places if many else places - 0.1,
             after,
             color=c.BLUE,
             elinewidth=1 if many else 2.5,
@@ -176,7 +176,7 @@ def counts(results: Results, rows: np.ndarray) -> Picture:
     problem, series = results.problem, dict[tuple[str, Kind], list[int]]()
     for index in rows:
         series.setdefault((problem.rows[index].label, problem.rows[index].kind), []).append(index)
-    shown = list(series.items())[:SITES_SHOWN]
+    shown = list(series.items())[:_SERIES]
     figure, axes = c.panels(len(shown), 1, 2.8)
     for axis, ((label, kind), indices) in zip(axes, shown, strict=True):
         chosen = np.array(indices)[np.argsort(problem.spans[indices, 0])]
@@ -189,21 +189,27 @@ def counts(results: Results, rows: np.ndarray) -> Picture:
         if is_flow:
             axis.bar(edges[:, 0], high - low, np.diff(edges)[:, 0], low, align="edge", **band)
             axis.hlines(expected, *edges.T, color=c.BLUE, label="expected")
+        elif np.ptp(spans.mean(axis=1)) == 0:  # nothing sets the rows apart in time
+            edges, axis_label = np.column_stack([chosen + 1, chosen + 1]), "Row"
+            axis.bar(chosen + 1, high - low, 0.6, low, **band)
+            axis.plot(chosen + 1, expected, "_", color=c.BLUE, markersize=12, label="expected")
         else:
             axis.fill_between(edges.mean(axis=1), low, high, **band)
             axis.plot(edges.mean(axis=1), expected, color=c.BLUE, label="expected")
         axis.plot(
             edges.mean(axis=1), problem.observed[chosen] / per, "o", color="black", markersize=4, label="observed"
         )
-        unit = f"{kind.quantity} a {problem.model.time_unit}" if is_flow else kind.quantity
+        unit = (problem.rows[chosen[0]].measure or kind.quantity).capitalize()
+        if is_flow:
+            unit += f" a {problem.model.time_unit}"
         axis.set(title=c.short(label, 60), xlabel=axis_label, ylabel=unit, ylim=(0, None))
     c.legend_below(figure, axes[0])
-    caption = (
-        "Observations against the predictive band. Cases are divided by the length of their interval, so that rows can "
-        "be compared."
-    )
-    more = f" The first {len(shown)} of {len(series)} series are drawn." * (len(series) > len(shown))
-    return Picture("counts", figure, "Observations over time, against the model's 95% predictive band.", caption + more)
+    caption = "Observations against the predictive band."
+    if any(problem.measures[index].is_flow for index in rows):
+        caption += " Cases are divided by the length of their interval, so that rows can be compared."
+    if len(series) > len(shown):
+        caption += f" The first {len(shown)} of {len(series)} series are drawn."
+    return Picture("counts", figure, "Observations over time, against the model's 95% predictive band.", caption)
 
 
 @styled()
@@ -271,25 +277,26 @@ def priors(results: Results) -> Picture:
         axis.minorticks_off()
         unit = problem.model.parameters[name].unit if name in problem.model.parameters else ""
         axis.set(title=c.short(name, 20), yticks=[])
-        axis.set_xlabel(c.short(unit or "no unit", 18) + ", log scale" * bool(logged), fontsize=8)
+        axis.set_xlabel(joined(c.short(unit or "no unit", 18), "log scale" if logged else ""), fontsize=8)
         axis.spines["left"].set_visible(False)
     c.legend_below(figure, axes[0])
-    first = f" Values that differ by site are for {problem.sites[0]}." * (len(problem.sites) > 1)
+    first = f" Values that differ by site are for {problem.sites[0]}." if len(problem.sites) > 1 else ""
     caption = "Where the outline follows the grey, the value comes from the prior and not from the data." + first
     return Picture("priors", figure, f"Histograms of the prior and the posterior of {listed(names)}.", caption)
 
 
 @styled()
 def chains(results: Results) -> Picture:
-    values = results.tree["posterior"]["R0"].values[:, :, 0]
+    name = results.problem.varied[0] if results.problem.no_r0 else "R0"
+    values = np.atleast_3d(results.tree["posterior"][name].values)[:, :, 0]
     figure, (axis,) = c.canvas(2.6)
     stride = max(1, values.shape[1] // 250)
     for number, (chain, style) in enumerate(zip(values[:8], c.line_styles(), strict=False), 1):
         axis.plot(np.arange(len(chain))[::stride], chain[::stride], linewidth=0.7, label=f"chain {number}", **style)
     if values.min() > 0:
         c.log_scale(axis, "y")
-    axis.set(xlabel="Draw", ylabel="R0 (infections for each)")
+    axis.set(xlabel="Draw", ylabel="R0 (infections for each)" if name == "R0" else c.short(name))
     c.legend_below(figure, axis, 4)
-    site = results.problem.label(results.problem.sites[0])
-    caption = f"The chains of R0{f' ({site})' * (site != DEFAULT_SITE)}. Converged chains overlap and show no trend."
-    return Picture("chains", figure, "Each chain's draws of R0, in order.", caption)
+    site = results.place(results.problem.sites[0])
+    caption = f"The chains of {joined(name, site)}. Converged chains overlap and show no trend."
+    return Picture("chains", figure, f"Each chain's draws of {name}, in order.", caption)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from datetime import date
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,44 @@ from wormfit.report import canvas as c
 from wormfit.report.canvas import Picture, styled
 from wormfit.report.fit_figures import time_axis
 from wormfit.report.model_figures import with_unit
+from wormfit.spec.measures import Measure, outputs
 from wormfit.spec.model import Model
-from wormfit.wording import chance, estimate, figure, listed
+from wormfit.surveys.matching import date_of
+from wormfit.wording import chance, estimate, figure, joined, listed
 
 Rows = Sequence[Mapping[str, Any]]
+
+
+def _measure(model: Model, row: Mapping[str, Any], name: str) -> Measure:
+    """The one behind a curve."""
+    if name == "cases" and name not in model.measures:
+        return Measure(name if row["counted"] in model.measures else row["counted"], "flows", ())
+    return outputs(model).get(name) or Measure(name, "share", ())
+
+
+def _curves(model: Model, row: Mapping[str, Any]) -> list[str]:
+    """Those worth showing: a model without infection has no cases."""
+    return [name for name in row["curves"] if name != "cases" or model.infected or max(row["curves"][name]["high"]) > 0]
+
+
+def _goal(model: Model, row: Mapping[str, Any]) -> str:
+    measure = _measure(model, row, row.get("measure", "prevalence"))
+    if measure.is_share:
+        return f"{100 * row['target']:.3g}%" if row["target"] >= 0.1 else f"{100 * row['target']:.2g}%"
+    return f"{row['target']:.3g} a {model.time_unit}" if measure.is_flow else f"{row['target']:.3g}"
+
+
+def forecast_table(rows: Rows, model: Model, origin: date | None) -> list[dict[str, str]]:
+    """Each curve in words: the total of flows in each interval, and the mean of any other measure."""
+    table = []
+    for row in (row for row in rows if "curves" in row):
+        moments = [str(date_of(time, origin, model)) if origin else f"{time:.5g}" for time in row["t"]]
+        for index, (start, end) in enumerate(pairwise(moments)):
+            cells = {"Site": "" if row["site"] == DEFAULT_SITE else row["site"], "From": start, "To": end}
+            for name in _curves(model, row):
+                cells[name] = estimate({key: values[index] for key, values in row["curves"][name].items()})
+            table.append(cells)
+    return table
 
 
 def scenario_table(rows: Rows, model: Model) -> list[dict[str, str]]:
@@ -33,19 +68,29 @@ def scenario_table(rows: Rows, model: Model) -> list[dict[str, str]]:
     table, goals = [], {row["target"] for row in rows}
     for row in rows:
         shares = model.is_in_shares(row["population"]) and model.populations[row["population"]].size is None
-        cells = {
-            "Site": row["site"] * (len({other["site"] for other in rows}) > 1),
-            "Scenario": row["scenario"],
-            "R0": shown(row, "R0"),
-        }
+        several = len({other["site"] for other in rows}) > 1
+        cells = {"Site": row["site"] if several else "", "Scenario": row["scenario"]}
+        if not all(other.get("no_R0") for other in rows):
+            cells["R0"] = "none" if row.get("no_R0") else shown(row, "R0")
         if any(other.get("R0_final_median") != other.get("R0_median") for other in rows if "R0_final_median" in other):
             cells["R0 at the end"] = shown(row, "R0_final")
         cells["Chance below 1"] = likely(row, "probability_below_1") if row["site"] else ""
-        cells[f"{row['counted'].capitalize()} averted" + " a head" * shares] = shown(row, "cases_averted")
-        goal = f"{100 * row['target']:.2g}%"
-        cells["Goal prevalence"] = goal * (len(goals) > 1)
-        reached = "the goal" if len(goals) > 1 else f"a prevalence of {goal}"
-        cells[f"{model.time_unit.capitalize()}s to {reached}"] = shown(row, "time_to_target")
+        each = " a head" if shares else ""
+        if model.infected or row["counted"] != "infections":
+            cells[f"{row['counted'].capitalize()} averted{each}"] = shown(row, "cases_averted")
+        for name, measure in model.measures.items():
+            if not measure.is_flow:
+                cells[f"{name.capitalize()} at the end"] = shown(row, name)
+            elif name != row["counted"]:
+                cells[f"{name.capitalize()} averted{each}"] = shown(row, f"{name}_averted")
+        watched = row.get("measure", "prevalence")
+        cells[f"Goal {watched}"] = _goal(model, row) if len(goals) > 1 else ""
+        level = (
+            f"a prevalence of {_goal(model, row)}" if watched == "prevalence" else f"{watched} at {_goal(model, row)}"
+        )
+        cells[f"{model.time_unit.capitalize()}s to {'the goal' if len(goals) > 1 else level}"] = shown(
+            row, "time_to_target"
+        )
         cells["Chance of elimination"] = likely(row, "probability_eliminated")
         table.append(cells)
     return table
@@ -56,23 +101,32 @@ def scenario_curves(rows: Rows, model: Model, origin: date | None, name: str = "
     rows = [row for row in rows if row["site"] == rows[0]["site"] and "curves" in row]
     times, population = np.array(rows[0]["t"]), rows[0]["population"]
     edges, label = time_axis(model, origin, times)
-    figure, axes = c.canvas(5.2, 2, sharex=True)
-    for axis, what, scale in zip(axes, ("prevalence", "cases"), (100, model.year / np.diff(times)), strict=True):
+    shown = _curves(model, rows[0])[:6]
+    figure, axes = c.canvas(1.2 + 2 * len(shown), len(shown), sharex=True)
+    for axis, what in zip(axes, shown, strict=True):
+        measure = _measure(model, rows[0], what)
+        scale: Any = 1.0
+        unit = what
+        if measure.is_share:
+            scale, unit = 100.0, f"{what} (%)"
+        elif measure.is_flow:
+            scale, unit = model.year / np.diff(times), f"{measure.name} a year"
         for row, style in zip(rows, c.line_styles(), strict=False):
             median, low, high = (scale * np.array(row["curves"][what][end], float) for end in ("median", "low", "high"))
             middles = (edges[1:] + edges[:-1]) / 2
             axis.plot(middles, median, label=" " + c.short(row["scenario"]), **style)
             axis.fill_between(middles, low, high, color=style["color"], alpha=0.12, linewidth=0)
-        axis.set_ylim(0)
-    axes[0].set(
-        ylabel="Prevalence (%)",
-        title=c.short(", ".join(filter(None, [population, rows[0]["site"] * (rows[0]["site"] != DEFAULT_SITE)])), 60),
-    )
-    axes[1].set(ylabel=f"{rows[0]['counted'].capitalize()} a year", xlabel=label)
+        axis.set(ylim=0, ylabel=c.short(unit.capitalize(), 22))
+    site = "" if rows[0]["site"] == DEFAULT_SITE else rows[0]["site"]
+    axes[0].set_title(c.short(joined(population, site), 60))
+    axes[-1].set_xlabel(label)
     c.legend_below(figure, axes[0], 2)
     caption = "Each scenario's median and 95% band, as means over each interval."
     return Picture(
-        name, figure, f"Prevalence and cases over time under {listed(row['scenario'] for row in rows)}.", caption
+        name,
+        figure,
+        f"{listed(shown).capitalize()} over time under {listed(row['scenario'] for row in rows)}.",
+        caption,
     )
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from wormfit.report import canvas as c
 from wormfit.report.canvas import Picture, styled
+from wormfit.spec.measures import outputs
 from wormfit.spec.model import Model
 from wormfit.wording import figure as as_text
 from wormfit.wording import listed
@@ -15,6 +16,13 @@ from wormfit.wording import listed
 def with_unit(model: Model, name: str) -> str:
     unit = model.parameters[name].unit
     return f"{name} ({unit})" if unit else name
+
+
+def _unit(model: Model, column: str) -> str:
+    if population := model.population_of.get(column):
+        return f"share of {population}" if model.is_in_shares(population) else f"number, {population}"
+    measure = outputs(model)[column]
+    return "running total" if measure.is_flow else measure.form
 
 
 def _top_after_start(paths: np.ndarray) -> float | None:
@@ -31,8 +39,7 @@ def trajectories(
     for axis, part in zip(axes, shown, strict=True):
         for (label, run), style in zip(runs.items(), c.line_styles(), strict=False):
             axis.plot(run["t"], run[part], label=label, linewidth=1.2, **style)
-        population = model.population_of[part]
-        unit = f"share of {population}" if model.is_in_shares(population) else f"number, {population}"
+        unit = _unit(model, part)
         axis.set(title=part, xlabel=f"Time ({model.time_unit}s)", ylabel=c.short(unit, 20), ylim=(0, None))
         if top := _top_after_start(np.array([run[part] for run in runs.values()])):
             axis.set(ylim=(0, top), title=f"{part}, from {as_text(max(run[part].iloc[0] for run in runs.values()))}")
@@ -40,7 +47,7 @@ def trajectories(
         axis.tick_params(labelsize=8)
     if len(runs) > 1:
         c.legend_below(figure, axes[0], 2)
-    text = f"{listed(shown)} over time" + f", for {listed(runs)}" * (len(runs) > 1) + "."
+    text = f"{listed(shown)} over time, for {listed(runs)}." if len(runs) > 1 else f"{listed(shown)} over time."
     return Picture(name, figure, f"Line charts of {text}", text)
 
 

@@ -43,6 +43,12 @@ def equations(model: Model) -> list[str]:
         losses = [f" − {written(flow.written, 2)}" for flow in model.flows if flow.source == name]
         lines.append(f"d{name}/dt = " + ("".join(gains + losses).removeprefix(" + ").strip() or "0"))
     lines += [f"{name} = {written(node)}" for name, node in model.derived.items()]
+    for name, population in model.populations.items():
+        if population.prevalence is not None:
+            lines.append(f"Prevalence in {name} = {written(population.prevalence)}")
+    for name, measure in model.measures.items():
+        counted = listed(dict.fromkeys(flow.name for flow in model.flows if flow.key in measure.flows))
+        lines.append(f"{name} counts {counted}" if measure.is_flow else f"{name} = {written(measure.node)}")
     for name, count in model.stages.items():
         if count > 1:
             lines.append(
@@ -55,11 +61,9 @@ def parameters(model: Model) -> Table:
     rows = []
     for name, p in model.parameters.items():
         ends = model.range_of(name)
-        spread = (
-            ""
-            if ends is None
-            else f"{as_text(ends[0])} to {as_text(ends[1])}" + " (prior 95%)" * bool(p.prior and not p.range)
-        )
+        spread = "" if ends is None else f"{as_text(ends[0])} to {as_text(ends[1])}"
+        if p.prior and not p.range:
+            spread += " (prior 95%)"
         rows.append([name, f"{p.value:.6g}", p.unit, spread, p.meaning, p.source])
     return Table(["Parameter", "Value", "Unit", "Range", "Meaning", "Source"], rows)
 
@@ -77,7 +81,7 @@ def diagram(model: Model) -> Picture:
         for column, part in enumerate(population.compartments):
             look = {"boxstyle": "round,pad=0.45", "facecolor": "#fbe3b5" if part in model.infected else "white"}
             look["linewidth"] = 2 if part in model.infected else 0.8  # type: ignore[assignment]
-            label = part + f" ×{model.stages.get(part)}" * (model.stages.get(part, 1) > 1)
+            label = f"{part} ×{model.stages[part]}" if model.stages.get(part, 1) > 1 else part
             places[part] = (column, row)
             boxes[part] = axis.text(
                 column, row, label, ha="center", va="center", fontsize=size, bbox=look, zorder=3

@@ -10,6 +10,7 @@ import pandas as pd
 from wormfit.bayes import posterior
 from wormfit.bayes.draws import Draws
 from wormfit.bayes.problem import Problem
+from wormfit.observations.row import DEFAULT_SITE
 from wormfit.surveys.survey import records
 
 SITES_SHOWN = 4  # in figures with a panel for each site
@@ -48,14 +49,22 @@ class Results:
         return [form for form in R0_FORMS if form in self.draws]
 
     def form_label(self, form: str) -> str:
-        return _FORM_LABELS[form] + " before the dated changes" * (form == "R0" and "R0_final" in self.forms)
+        return "R0 before the dated changes" if form == "R0" and "R0_final" in self.forms else _FORM_LABELS[form]
+
+    def place(self, site: str) -> str:
+        """A site's label, or nothing if the survey names none."""
+        label = self.problem.label(site)
+        return "" if label == DEFAULT_SITE else label
 
     @property
     def doubt(self) -> str:
         """What every figure must say."""
         parts = ["Prior only: no data were fitted."] if self.stage == "prior" else []
-        parts += ["Not converged: do not use."] if self.stage == "posterior" and not self.summary["converged"] else []
-        return " ".join(parts + ["Provisional data."] * bool(self.problem.provisional))
+        if self.stage == "posterior" and not self.summary["converged"]:
+            parts.append("Not converged: do not use.")
+        if self.problem.provisional:
+            parts.append("Provisional data.")
+        return " ".join(parts)
 
     @cached_property
     def units(self) -> np.ndarray:

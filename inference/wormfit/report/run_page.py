@@ -9,14 +9,13 @@ import numpy as np
 from wormfit.bayes.diagnostics import MAX_R_HAT, MIN_ESS
 from wormfit.bayes.posterior import interval
 from wormfit.interventions.scenarios import DRAWS
-from wormfit.observations.row import DEFAULT_SITE
 from wormfit.report import fit_figures, intervention_figures, model_view, sensitivity_figures
 from wormfit.report.canvas import Picture, stamp
 from wormfit.report.methods import methods
 from wormfit.report.page import Block, Bullets, Code, Page, Section, Table
 from wormfit.report.results import SITES_SHOWN, Results
 from wormfit.surveys.matching import date_of
-from wormfit.wording import chance, estimate, figure, listed, span
+from wormfit.wording import chance, estimate, figure, joined, listed, span
 
 
 def verdict(results: Results) -> str:
@@ -30,16 +29,19 @@ def verdict(results: Results) -> str:
 def answers(results: Results, most: int) -> list[tuple[str, str, str]]:
     """The headline numbers: a label, a median and its interval."""
     problem, summary, found = results.problem, results.summary, []
+    prefix = "Prior " if results.stage == "prior" else ""
+    if problem.no_r0:
+        shown_first = list(summary["parameters"].items())[: 2 * most]
+        return [(prefix + name, figure(x["median"]), f"95% interval {span(x)}") for name, x in shown_first]
     if len(problem.sites) > most:
         medians = {site: summary["R0"][site]["median"] or 0.0 for site in problem.sites}
         ends = {
             "lowest": min(medians, key=lambda site: medians[site]),
             "highest": max(medians, key=lambda site: medians[site]),
         }
-        shown = [("R0", site, f", {end} of {len(medians)} sites ({problem.label(site)})") for end, site in ends.items()]
+        shown = [("R0", site, f"{end} of {len(medians)} sites ({problem.label(site)})") for end, site in ends.items()]
     else:
-        places = {site: f", {problem.label(site)}" * (problem.label(site) != DEFAULT_SITE) for site in problem.sites}
-        shown = [(form, site, place) for site, place in places.items() for form in results.forms]
+        shown = [(form, site, results.place(site)) for site in problem.sites for form in results.forms]
     for form, site, place in shown:
         value, detail = summary[form][site], ""
         if form in summary["probability_above_1"] and not problem.regime.is_settled:
@@ -47,7 +49,7 @@ def answers(results: Results, most: int) -> list[tuple[str, str, str]]:
             detail = f"; chance above 1: {chance(summary['probability_above_1'][form][site], error)}"
         elif form == "R0" and "probability_free" in value:
             detail = f" if infection is present; chance that it is free: {_free(value)}"
-        label = "Prior " * (results.stage == "prior") + results.form_label(form) + place
+        label = joined(prefix + results.form_label(form), place)
         found.append((label, figure(value["median"]), f"95% interval {span(value)}{detail}"))
     if new := summary.get("R0_new_site"):
         found.append(("R0, a new site", figure(new["median"]), f"95% interval {span(new)}"))
@@ -138,11 +140,14 @@ def _data(results: Results) -> Iterator[Block]:
 
 
 def _cut(rows: list[list[str]], file: str) -> str:
-    return f"The first 200 of {len(rows):,} rows; {file} has them all." * (len(rows) > 200)
+    return f"The first 200 of {len(rows):,} rows; {file} has them all." if len(rows) > 200 else ""
 
 
 def _r0(results: Results) -> Iterator[Block]:
     problem, summary = results.problem, results.summary
+    if problem.no_r0:
+        yield f"This model has no R0. {problem.no_r0}"
+        return
     yield (
         "R0 is the number of hosts that one infected host goes on to infect, through the whole life cycle, "
         "where none is "
@@ -181,22 +186,27 @@ def _sensitivity(results: Results) -> Iterator[Block]:
     problem, summary = results.problem, results.summary
     if results.prcc.empty:
         return
-    yield Bullets(
-        [
-            "The posterior design asks what moves R0, over the range that each parameter alone still has. It mixes the "
-            "parameters' draws independently. Those ranges are mostly the priors', so a wider prior ranks higher; most "
-            "of the combinations do not fit the data; and their spread of R0 is not the posterior.",
-            "The joint design takes the draws as they are, and asks what explains the uncertainty that remains. Fitted "
-            "parameters are correlated, so its signs need not be those of cause and effect.",
-            "An elasticity is the percentage change in R0 for 1% more of a parameter, with the others held.",
-            *summary["sensitivity_notes"],
-        ]
-    )
+    subject = "the output" if problem.no_r0 else "R0"
+    points = [
+        f"The posterior design asks what moves {subject}, over the range that each parameter alone still has. It mixes "
+        "the parameters' draws independently. Those ranges are mostly the priors', so a wider prior ranks higher; most "
+        f"of the combinations do not fit the data; and their spread of {subject} is not the posterior.",
+        "The joint design takes the draws as they are, and asks what explains the uncertainty that remains. Fitted "
+        "parameters are correlated, so its signs need not be those of cause and effect.",
+    ]
+    if problem.no_r0:
+        points.append("With no R0, the outputs are what was observed, as it stands at the last observation.")
+    else:
+        points.append("An elasticity is the percentage change in R0 for 1% more of a parameter, with the others held.")
+    yield Bullets([*points, *summary["sensitivity_notes"]])
     for number, site in enumerate(problem.sites[:SITES_SHOWN], 1):
-        for output, rows in results.prcc[results.prcc["site"] == site].groupby("output", sort=False):
-            name = "prcc" + "-final" * (output != "R0") + f"-site-{number}" * (len(problem.sites) > 1)
-            title = problem.label(site) * (site != DEFAULT_SITE)
-            yield sensitivity_figures.prcc_bars(rows, name, title, summary["elasticities"][output].get(site))
+        outputs = results.prcc[results.prcc["site"] == site].groupby("output", sort=False)
+        for index, (output, rows) in enumerate(outputs, 1):
+            name = {"R0": "prcc", "R0_final": "prcc-final"}.get(output, f"prcc-output-{index}")
+            if len(problem.sites) > 1:
+                name += f"-site-{number}"
+            elasticities = summary["elasticities"].get(output, {}).get(site)
+            yield sensitivity_figures.prcc_bars(rows, name, results.place(site), elasticities)
     if len(problem.sites) > SITES_SHOWN:
         yield f"The first {SITES_SHOWN} sites are drawn; prcc.csv has all {len(problem.sites)}."
 
@@ -211,13 +221,13 @@ def _scenarios(results: Results) -> Iterator[Block]:
 
     table = intervention_figures.scenario_table(rows, model)
     caption = (
-        f"From {when(first['t'][0])} to {when(first['until'] - 1e-4 * bool(origin) * model.year)}: medians and "
+        f"From {when(first['t'][0])} to {when(first['until'] - (1e-4 * model.year if origin else 0))}: medians and "
         "95% intervals."
     )
     yield Table(
         list(table[0]),
         [list(row.values()) for row in table],
-        f"{caption} They use {DRAWS} of the draws, so they differ a little from the R0 above.",
+        f"{caption} They use {DRAWS} of the draws, so they differ a little from the figures above.",
     )
     yield intervention_figures.scenario_curves(rows, model, origin)
     assumptions = [
@@ -263,10 +273,14 @@ def _parameters(results: Results) -> Iterator[Block]:
         narrowed = f"{max(narrowing[key], 0):.0%}" if narrowing.get(key) is not None else ""
         rows.append([key, estimate(value), about[1], narrowed, prior, about[0]])
     headings = ["Parameter", results.stage.capitalize(), "Unit", "Narrowed", "Prior", "Meaning"]
-    sampled = f" The prior of {problem.sampled_r0} is {problem.r0_prior}." * bool(
-        problem.sampled_r0 and not problem.is_pooled
-    )
+    sampled = ""
+    if problem.sampled_r0 and not problem.is_pooled:
+        sampled = f" The prior of {problem.sampled_r0} is {problem.r0_prior}."
     yield Table(headings, rows[:200], (_cut(rows, "summary.json") or "Medians and 95% intervals.") + sampled)
+    if derived := [
+        [name, estimate(x)] for name, x in results.summary.get("derived", {}).items() if x["low"] != x["high"]
+    ]:
+        yield Table(["Derived", results.stage.capitalize()], derived[:200], _cut(derived, "summary.json"))
     if problem.fixed:
         yield (
             f"Fixed, and so assumed: {listed((f'{name} = {value:.6g}' for name, value in problem.fixed.items()), 200)}."

@@ -9,7 +9,7 @@ import pandas as pd
 from wormfit.report import canvas as c
 from wormfit.report.canvas import Picture, styled
 from wormfit.sensitivity.prcc import DUMMY
-from wormfit.wording import listed
+from wormfit.wording import joined, listed
 
 
 def _bars(axis: Any, values: Any, low: Any, high: Any) -> None:
@@ -47,12 +47,10 @@ def prcc_bars(
         axes[-1].set(xlabel="% for each 1%", title="elasticity")
         axes[-1].tick_params(axis="y", length=0)
     c.label_rows(axes[0], order)
-    figure.supxlabel(c.short(f"Sensitivity of {output}" + f", {title}" * bool(title), 60), fontsize=10)
+    figure.supxlabel(c.short(f"Sensitivity of {joined(output, title)}", 60), fontsize=10)
     top = listed(f"{key} {first['prcc'][key]:+.2f}" for key in order[:4])
-    noise = " The grey band is the noise floor, from a dummy parameter." * (DUMMY in order)
-    caption = (
-        f"Sensitivity of {output}{f' ({title})' * bool(title)}, with 95% intervals. Bars to the right raise it.{noise}"
-    )
+    noise = " The grey band is the noise floor, from a dummy parameter." if DUMMY in order else ""
+    caption = f"Sensitivity of {joined(output, title)}, with 95% intervals. Bars to the right raise it.{noise}"
     return Picture(name, figure, f"Bar chart of the PRCC of {output}. The largest are {top}.", caption)
 
 
@@ -82,7 +80,7 @@ def scatter(sample: pd.DataFrame, units: Mapping[str, str]) -> Picture:
     values = sample[output]
     for axis, name in zip(axes, inputs, strict=True):
         axis.plot(sample[name], values, ".", color=c.BLUE, markersize=2, alpha=0.4, rasterized=True)
-        axis.set_xlabel(c.short(name + f" ({units.get(name)})" * bool(units.get(name)), 22), fontsize=8)
+        axis.set_xlabel(c.short(f"{name} ({units[name]})" if units.get(name) else name, 22), fontsize=8)
         axis.locator_params(axis="x", nbins=3)
         axis.tick_params(labelsize=8)
     if values.min() > 0 and values.max() > 30 * values.min():

@@ -51,7 +51,15 @@ def fit_site(study: Study, rows: Sequence[Row], seed: int) -> dict[str, Any]:
     simulated = likelihood.simulate(problem, fitted.expected, fitted.draws, np.random.default_rng(0))
     predictions = misfit.Predictions(problem, simulated, likelihood.means(problem, fitted.expected, fitted.draws))
     changed = not fitted.failures and bool(misfit.changed_sites(predictions))
-    return plain(found | {"converged": not fitted.failures, "error": "; ".join(fitted.failures), "changed": changed})
+    return plain(
+        found
+        | {
+            "converged": not fitted.failures,
+            "error": "; ".join(fitted.failures),
+            "changed": changed,
+            "notes": problem.notes,
+        }
+    )
 
 
 def _digest(value: Any) -> str:
@@ -110,6 +118,11 @@ def _check(study: Study, sites: dict[str, list[Row]]) -> list[str]:
         except InputError as error:
             failure = failure or error
             continue
+        if problem.no_r0:
+            remedy = (
+                'Fit the sites together with `wormfit fit`, and name what differs in by_site = ["NAME"] under [fit].'
+            )
+            raise bad(study.name, f"a batch gives each site's R0, and there is none. {problem.no_r0}", remedy)
         check_solvable(problem)
         for message in (written := cautions.of_writing(study.model)):
             warn(message)
@@ -122,6 +135,7 @@ def _doubts(results: Mapping[str, Mapping[str, Any]]) -> list[str]:
     doubts = []
     if changed := sorted(site for site, found in results.items() if found.get("changed")):
         doubts.append(misfit.change_in_words(changed, several=True))
+    doubts += dict.fromkeys(note for _, found in sorted(results.items()) for note in found.get("notes", ()))
     errors = {site: found.get("probability_free_error") or 0.0 for site, found in results.items()}
     if rough := sorted(site for site, error in errors.items() if error >= SMALL_ERROR):
         doubts.append(
@@ -148,7 +162,8 @@ def batch(inputs: Inputs, out: PathLike, force: bool, workers: int | None, sched
             progress.bar("Fitting sites", len(sites)) as advance,
         ):
             advance(len(results))
-            journal.write("\n" * bool(left and journal.tell()))
+            if left and journal.tell():
+                journal.write("\n")
             for index, result in spread(fit_site, ((inputs.study, sites[site], inputs.seed) for site in left)):
                 found = (
                     {"converged": False, "error": " ".join(str(result).split())}

@@ -20,16 +20,17 @@ from wormfit.dynamics import cautions, evaluate
 from wormfit.dynamics.runtime import engine
 from wormfit.errors import failure_in_words
 from wormfit.interventions import scenarios
+from wormfit.interventions.outlook import Outlook
 from wormfit.interventions.setting import of_run
 from wormfit.report.results import PRCC_COLUMNS, SITES_SHOWN, Results
 from wormfit.report.text import plain
-from wormfit.runs import second_routes
+from wormfit.runs import derived, second_routes
 from wormfit.runs import summary as summarising
 from wormfit.runs.inputs import Inputs
 from wormfit.runs.season import fitted_season
 from wormfit.sensitivity import analysis
 from wormfit.sensitivity.elasticities import of_draws
-from wormfit.sensitivity.outputs import Output
+from wormfit.sensitivity.outputs import usual_outputs
 from wormfit.wording import chance, listed
 
 PRIOR_DRAWS = 1000
@@ -42,11 +43,12 @@ def execute(inputs: Inputs, problem: Problem, keep: Callable[[Results], object] 
     study = problem.study
     if study.scenarios:  # a fault in one is refused now, and not after the fit
         middle = drawing.completed(problem, drawing.from_prior(problem, 2, np.random.default_rng(0), central=0.1))
-        scenarios.check(of_run(problem, middle, 2)[0], study.scenarios, scenarios.Outlook(**study.outlook.model_dump()))
+        scenarios.check(of_run(problem, middle, 2)[0], study.scenarios, Outlook(**study.outlook.model_dump()))
     work = _Execution(inputs, problem)
     keep(work.results(UNFINISHED))
     steps = {
         "The second check of R0": work.check_again,
+        "The estimate of derived names": work.add_derived,
         "The chance that a site is free": work.add_freedom,
         "Prediction from the priors": work.predict_from_prior,
         "The check of the fit against its data": work.check_fit,
@@ -83,8 +85,8 @@ class _Execution:
             self.summary = summarising.of_draws(problem, self.draws, inputs.seed)
             self.summary |= {"prior_only": True, "seconds": {"sampling": 0.0}}
             self.summary["warnings"].insert(0, "No data were fitted: every number here comes from the priors alone.")
-        self.summary["warnings"] += [*inputs.notes, *cautions.of_writing(problem.model)]
-        self.summary |= {"findings": [], "elasticities": {}, "sensitivity_notes": []}
+        self.summary["warnings"] += [*inputs.notes, *problem.notes, *cautions.of_writing(problem.model)]
+        self.summary |= {"findings": [], "derived": {}, "elasticities": {}, "sensitivity_notes": []}
 
     def results(self, *more: str) -> Results:
         summary: dict[str, Any] = self.summary | {
@@ -102,10 +104,15 @@ class _Execution:
 
     def check_again(self) -> None:
         found = second_routes.examine(self.problem, self.draws)
-        self.summary["R0_to_persist"] = summarising.by_site(self.problem, found.to_persist)
+        self.summary["R0_to_persist"] = (
+            {} if self.problem.no_r0 else summarising.by_site(self.problem, found.to_persist)
+        )
         self.summary["warnings"] = [*found.doubts, *self.summary["warnings"], *found.notes]
         if found.doubts and self.is_fitted:
             self.summary["converged"] = False
+
+    def add_derived(self) -> None:
+        self.summary["derived"] = summarising.estimates(self.problem, derived.of_draws(self.problem, self.draws))
 
     def add_freedom(self) -> None:
         if not self.is_fitted:
@@ -156,7 +163,7 @@ class _Execution:
         if not (study := self.problem.study).scenarios:
             return
         outlook, settings = (
-            scenarios.Outlook(**study.outlook.model_dump()),
+            Outlook(**study.outlook.model_dump()),
             of_run(self.problem, self.draws, scenarios.DRAWS),
         )
         compared = [scenarios.compare(each, study.scenarios, outlook, self.random) for each in settings]
@@ -183,13 +190,17 @@ def _sensitivity(
     model, analyses, local = problem.model, [], {}
     names = [name for name in problem.varied if name in model.dynamic_parameters]
     samples = analysis.SAMPLES // (2 if model.period or len(problem.sites) > SITES_SHOWN else 1)
+    if not names:
+        return analysis.Analysis(pd.DataFrame(columns=PRCC_COLUMNS), []), {}
     with progress.bar("Sensitivity"):
-        for form in ("R0", "R0_final") if "R0_final" in draws else ("R0",):
-            output = Output(model, form, last_time=problem.last_time)
+        for output in usual_outputs(problem, draws):
             analyses += [
                 analysis.of_run(problem, draws, output, design, None, samples, random)
                 for design in ("posterior", "joint")
             ]
+            if problem.no_r0:
+                continue
+            form = output.name
             local[form] = {
                 site: {
                     name: posterior.interval(x)

@@ -101,7 +101,7 @@ def write(inputs: Inputs, problem: Problem, versions: Mapping[str, str], folder:
 
 def _as_table(problem: Problem) -> pd.DataFrame:
     """Numbered, since rows may have differed only in columns that were not used."""
-    table = pd.DataFrame(records(problem.rows), dtype=object)
+    table = pd.DataFrame(records(problem.given), dtype=object)
     return table.assign(row=range(1, len(table) + 1))
 
 

@@ -49,9 +49,9 @@ class Reproduction:
         notes = {"Errata": model.document.get("errata"), "Sources": model.document.get("sources")}
         sections += [Section("The model", about), *(Section(title, [Bullets(x)]) for title, x in notes.items() if x)]
         failing = [claim["claim"] for claim in self.claims if not claim["holds"]]
-        verdict = f"{len(self.claims) - len(failing)} of {len(self.claims)} claims hold." + " These do not:" * bool(
-            failing
-        )
+        verdict = f"{len(self.claims) - len(failing)} of {len(self.claims)} claims hold."
+        if failing:
+            verdict += " These do not:"
         return Page(
             self.paper.title, sections, verdict=verdict, trusted=not failing, reasons=failing, caveats=self.paper.taken
         )

@@ -21,7 +21,7 @@ from wormfit.runs import inputs as storing
 from wormfit.runs.folders import RUN
 from wormfit.runs.inputs import Inputs
 from wormfit.sensitivity import analysis
-from wormfit.sensitivity.outputs import Output
+from wormfit.sensitivity.outputs import Output, usual_outputs
 from wormfit.spec import limits
 from wormfit.spec.files import FORMAT, PathLike
 from wormfit.surveys.grid import unguarded
@@ -54,7 +54,7 @@ class Run:
         self,
         design: str = "posterior",
         *,
-        output: str = "R0",
+        output: str | None = None,
         samples: int | None = None,
         vary: Sequence[str] | None = None,
         seed: int | None = None,
@@ -84,6 +84,8 @@ class Run:
 
     def __str__(self) -> str:
         numbers = [f"  {label}: {value} ({detail})" for label, value, detail in answers(self._results, most=20)]
+        if reason := self.summary.get("no_R0"):
+            numbers.append(f"  R0: none. {reason}")
         return "\n".join([self.summary["title"], *numbers, verdict(self._results)])
 
     __repr__ = __str__
@@ -132,7 +134,7 @@ def results_of(run: Run, name: str = "This run") -> Results:
 def sensitivity_of(
     run: Run,
     design: str,
-    output: str,
+    output: str | None,
     times: np.ndarray | None,
     samples: int | None,
     vary: Sequence[str] | None,
@@ -145,6 +147,8 @@ def sensitivity_of(
         raise bad("--samples", "the joint design takes the draws as they are.", "Drop --samples.")
     results = results_of(run)
     problem, stored = results.problem, results.prcc
+    usual = usual_outputs(problem, results.draws)
+    output = output or usual[0].name
     stored = stored[(stored["design"] == design) & (stored["output"] == output)].reset_index(drop=True)
     if len(stored) and not afresh and times is samples is vary is seed is None:
         found = analysis.Analysis(
@@ -152,6 +156,8 @@ def sensitivity_of(
         )
     else:
         require_count("--samples", samples := analysis.SAMPLES if samples is None else samples, 10, limits.SAMPLES)
+        if times is None:
+            times = next((each.times for each in usual if each.name == output), None)
         wanted = Output(
             problem.model, output, times, problem.last_time if "R0_final" in results.draws else None, spread
         )

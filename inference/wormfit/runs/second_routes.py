@@ -31,8 +31,14 @@ def _across(problem: Problem, draws: Draws, most: int) -> tuple[Points, np.ndarr
 
 
 def examine(problem: Problem, draws: Draws) -> Findings:
-    model = problem.model
-    points, r0 = _across(problem, draws, _DRAWS_SEASON if model.period else _DRAWS)
+    model, most = problem.model, _DRAWS_SEASON if problem.model.period else _DRAWS
+    if problem.no_r0:
+        found, every = Findings(np.empty((0, len(problem.sites)))), drawing.by_draw_and_site(problem, draws)
+        if problem.regime.is_settled:
+            some = evaluate.subset(every, evaluate.evenly(evaluate.count(every), most))
+            _check_endemic(found, problem, some, np.full(evaluate.count(some), np.nan))
+        return found
+    points, r0 = _across(problem, draws, most)
     found = Findings(np.ones((1, len(problem.sites))), doubts=cautions.of_r0(model, points, r0))
     if np.any(persistence.margin(model, points, r0) > r0):
         count = max((_FOLD_DRAWS_SEASON if model.period else _FOLD_DRAWS) // max(len(problem.sites) // 4, 1), 2)
@@ -75,7 +81,7 @@ def _check_endemic(found: Findings, problem: Problem, points: Points, r0: np.nda
         used = evaluate.endemic_amounts(model, points)
         differ = [
             x
-            for x in model.infected
+            for x in model.infected or model.compartments
             if not np.allclose(used[x][settled.exists], settled.amounts[x][settled.exists, 0], 1e-3, 1e-9)
         ]
         if differ:

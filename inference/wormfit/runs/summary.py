@@ -33,14 +33,27 @@ def _errors_above_1(problem: Problem, values: np.ndarray) -> dict[str, float]:
     return {site: mean_and_error(means[:, index])[1] for index, site in enumerate(problem.sites)}
 
 
+def estimates(problem: Problem, draws: Draws) -> dict[str, dict[str, float]]:
+    """A name that differs by site is keyed `name[site]`."""
+    found: dict[str, dict[str, float]] = {}
+    for name, values in draws.items():
+        if values.ndim > 1 and values.shape[1] > 1:
+            found |= {f"{name}[{site}]": value for site, value in by_site(problem, values).items()}
+        else:
+            found[name] = interval(values)
+    return found
+
+
 def of_draws(problem: Problem, draws: Draws, seed: int) -> dict[str, Any]:
-    forms, parameters = [form for form in R0_FORMS if form in draws], dict[str, Any]()
-    for name in dict.fromkeys([*problem.varied, *problem.priors]):
-        if name not in forms and draws[name].ndim > 1 and len(problem.sites) > 1:
-            parameters |= {f"{name}[{site}]": value for site, value in by_site(problem, draws[name]).items()}
-        elif name not in forms:
-            parameters[name] = interval(draws[name])
-    hosts = {host: by_site(problem, draws["R0_by_host"][:, :, index]) for index, host in enumerate(problem.model.hosts)}
+    forms = [form for form in R0_FORMS if form in draws]
+    parameters = estimates(problem, {x: draws[x] for x in (*problem.varied, *problem.priors) if x not in forms})
+    hosts = (
+        {}
+        if problem.no_r0
+        else {
+            host: by_site(problem, draws["R0_by_host"][:, :, index]) for index, host in enumerate(problem.model.hosts)
+        }
+    )
     return {
         "format": FORMAT,
         "title": problem.study.title,
@@ -49,6 +62,7 @@ def of_draws(problem: Problem, draws: Draws, seed: int) -> dict[str, Any]:
         "caveats": caveats.caveats(problem),
         "provisional": list(problem.provisional),
         "regime": problem.regime.name,
+        **({"R0": {}, "no_R0": problem.no_r0} if problem.no_r0 else {}),
         **{form: by_site(problem, draws[form]) for form in forms},
         **({"R0_new_site": interval(draws["R0_new_site"])} if "R0_new_site" in draws else {}),
         "probability_above_1": {

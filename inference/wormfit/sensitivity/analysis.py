@@ -102,7 +102,7 @@ def of_run(
             analyses.append(of_design(output, points, list(marginals), design, random, site))
             continue
         points = at_site(problem, draws, index)
-        if output.name in draws:
+        if output.is_reproduction and output.name in draws:
             inputs = {name: points[name] for name in marginals}
             analyses.append(of_samples(inputs, draws[output.name][:, index], output.name, design, random, site))
         else:

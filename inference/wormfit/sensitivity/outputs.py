@@ -4,12 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wormfit.bayes.draws import Draws
+from wormfit.bayes.problem import Problem
 from wormfit.cluster import Spread
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.evaluate import Points
 from wormfit.dynamics.reproduction import NAMES
-from wormfit.errors import bad, require_known
-from wormfit.spec.measures import prevalence_of
+from wormfit.dynamics.system import system_of
+from wormfit.errors import bad, choose_from, require_known
+from wormfit.spec.measures import Measure, outputs
 from wormfit.spec.model import Model
 
 _PIECE, _SLOW_PIECE = 65_536, 256  # points in one task, whatever the number of workers
@@ -18,7 +21,7 @@ _CURVE_VALUES = 50_000_000  # samples times moments times compartments, which bo
 
 @dataclass(frozen=True)
 class Output:
-    """A reproduction number, `prevalence` or `prevalence[POPULATION]` once settled, or a compartment at `times`."""
+    """A reproduction number; a measure, once settled or at `times`; or a compartment at `times`."""
 
     model: Model
     name: str
@@ -27,31 +30,30 @@ class Output:
     spread: Spread | None = None  # a cluster to share the points among
 
     def __post_init__(self) -> None:
-        known = [*NAMES, *["R0_final"] * (self.last_time is not None), *self._prevalences, *self.model.compartments]
-        require_known("--output", "output", self.name, known)
-        if self.is_curve and self.times is None:
+        numbers = NAMES if self.last_time is None else (*NAMES, "R0_final")
+        require_known("--output", "output", self.name, [*numbers, *outputs(self.model), *self.model.compartments])
+        if self.is_reproduction and self.times is not None:
+            remedy = "Drop --until, or name a measure or a compartment in --output."
+            raise bad("--until", f"{self.name} does not change with time.", remedy)
+        if not self.is_reproduction and self.measure is None and self.times is None:
             raise bad(
                 "--output", f"{self.name} is a compartment, which changes with time.", "Say how long, with --until."
             )
-        if not self.is_curve and self.times is not None:
-            raise bad(
-                "--until", f"{self.name} does not change with time.", "Drop --until, or name a compartment in --output."
-            )
 
     @property
-    def _prevalences(self) -> dict[str, str]:
-        living = [name for name, population in self.model.populations.items() if population.role != "environment"]
-        return {"prevalence": self.model.hosts[0], **{f"prevalence[{name}]": name for name in living}}
+    def is_reproduction(self) -> bool:
+        return self.name in (*NAMES, "R0_final")
 
     @property
-    def is_curve(self) -> bool:
-        return self.name in self.model.compartments and self.name not in NAMES
+    def measure(self) -> Measure | None:
+        is_compartment = self.name in self.model.compartments and self.name not in self.model.measures
+        return None if is_compartment and self.times is not None else outputs(self.model).get(self.name)
 
     def __call__(self, points: Points) -> np.ndarray:
         """One value for each point, or for a curve one for each point and time; NaN where a solve failed."""
         if self.spread is None:
             return self._here(points)
-        size = _SLOW_PIECE if self.model.period or self.is_curve else _PIECE
+        size = _SLOW_PIECE if self.model.period or self.times is not None else _PIECE
         starts = range(0, evaluate.count(points), size)
         pieces = dict(
             self.spread(replace(self, spread=None), ((evaluate.subset(points, slice(n, n + size)),) for n in starts))
@@ -62,15 +64,35 @@ class Output:
         return np.concatenate([pieces[index] for index in range(len(starts))])
 
     def _here(self, points: Points) -> np.ndarray:
-        model = self.model
+        model, measure = self.model, self.measure
         if self.times is not None:
             if evaluate.count(points) * len(self.times) * len(model.compartments) > _CURVE_VALUES:
                 raise bad(
                     "--samples", "too many samples and times for a curve.", "Use fewer samples, or a larger --every."
                 )
-            return evaluate.paths(model, points, np.append(0.0, self.times), tolerance=1e-7).amounts[self.name][:, 1:]
-        if self.name in self._prevalences:
-            share = evaluate.once_settled(model, points, prevalence_of(model, self._prevalences[self.name]))
-            return np.where(share < 1e-12, 0.0, share)  # where infection dies out, rounding must not be ranked
+            tallies = () if measure is None else (measure,)
+            solved = evaluate.paths(model, points, np.append(0.0, self.times), tallies=tallies, tolerance=1e-7)
+            return (solved.amounts[self.name] if measure is None else solved.shown(tallies)[measure.name])[:, 1:]
+        if measure is not None:
+            settled = evaluate.once_settled(model, points, (measure,))[:, 0]
+            return np.where(settled < 1e-12, 0.0, settled)  # where infection dies out, rounding must not be ranked
+        if reason := system_of(model, points).no_r0:
+            others = choose_from("", [*outputs(model), *model.compartments])
+            raise bad("--output", f"there is no {self.name}. {reason}", f"Name another in --output. {others}")
         name, frozen = ("R0", self.last_time or 0.0) if self.name == "R0_final" else (self.name, 0.0)
         return evaluate.reproduction_numbers(model, points, [name], frozen)[name]
+
+
+def usual_outputs(problem: Problem, draws: Draws) -> list[Output]:
+    """Those that a run analyses unasked: R0 or else what was observed, as it stands at the last observation."""
+    model = problem.model
+    if not problem.no_r0:
+        return [Output(model, form, last_time=problem.last_time) for form in ("R0", "R0_final") if form in draws]
+    times = None if problem.regime.is_settled else np.array([problem.spans.max() or 1.0])
+    names = (
+        row.measure or f"{'cases' if measure.is_flow else 'prevalence'}[{row.population}]"
+        for row, measure in zip(problem.rows, problem.measures, strict=True)
+    )
+    known = outputs(model)
+    chosen = [name for name in dict.fromkeys(names) if name in known] or model.compartments[:1]
+    return [Output(model, name, times if name in known else np.array([problem.spans.max() or 1.0])) for name in chosen]

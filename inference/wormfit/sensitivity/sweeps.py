@@ -8,7 +8,10 @@ import pandas as pd
 
 from wormfit.dynamics import evaluate, stability
 from wormfit.dynamics.stability import Settled
+from wormfit.dynamics.system import system_of
 from wormfit.sensitivity import designs
+from wormfit.spec import algebra
+from wormfit.spec.measures import prevalence_of
 from wormfit.spec.model import Model
 
 STARTS = 3  # for each parameter set
@@ -25,17 +28,21 @@ def sweep(model: Model, axes: Mapping[str, np.ndarray]) -> pd.DataFrame:
         free, endemic = stability.disease_free(model, points), stability.endemic(model, points, rows["R0"].to_numpy())
         for host in model.hosts:
             rows[f"prevalence[{host}]"] = np.where(
-                endemic.exists, _prevalence(model, host, endemic), np.where(endemic.solved, 0.0, np.nan)
+                endemic.exists, _prevalence(model, points, host, endemic), np.where(endemic.solved, 0.0, np.nan)
             )
         rows["disease_free_stable"] = np.where(free.solved, free.stable, None)  # type: ignore[call-overload]
         rows["endemic_stable"] = np.where(endemic.exists, endemic.stable, None)  # type: ignore[call-overload]
     return rows
 
 
-def _prevalence(model: Model, host: str, state: Settled) -> np.ndarray:
-    members = model.populations[host]
-    positive, whole = (sum(state.amounts[name] for name in names) for names in (members.positive, members.compartments))
-    share = np.asarray(positive / np.maximum(whole, 1e-300))
+def _prevalence(model: Model, points: Mapping[str, np.ndarray], host: str, state: Settled) -> np.ndarray:
+    system, columns = system_of(model, points), {name: values[:, None] for name, values in points.items()}
+    times = np.linspace(0.0, model.period, stability.CYCLE_TIMES + 1) if model.period else 0.0
+    with np.errstate(all="ignore"):
+        share = algebra.evaluate(
+            system.prepare(prevalence_of(model, host).node), system.numpy_at(columns, times, 0.0) | state.amounts
+        )
+    share = np.broadcast_to(share, state.amounts[model.compartments[0]].shape)
     return share[:, :-1].mean(axis=1) if model.period else share[:, 0]
 
 

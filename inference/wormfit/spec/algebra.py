@@ -13,6 +13,8 @@ import numpy as np
 Node: TypeAlias = float | str | tuple[Any, ...]
 Operations: TypeAlias = Mapping[str, Callable[..., Any]]
 
+REPEATING = ("sin", "cos", "mod")  # t inside one of these is part of the season
+
 NUMPY: Operations = {
     "+": operator.add,
     "-": operator.sub,
@@ -25,6 +27,7 @@ NUMPY: Operations = {
     "sqrt": np.sqrt,
     "sin": np.sin,
     "cos": np.cos,
+    "tanh": np.tanh,
     "abs": np.abs,
     "min": np.minimum,
     "max": np.maximum,
@@ -117,6 +120,7 @@ def derivative(node: Node, name: str) -> Node:
         "exp": node,
         "log": make("/", 1.0, a),
         "sqrt": make("/", 0.5, node),
+        "tanh": make("-", 1.0, make("*", node, node)),
         "sin": make("cos", a),
         "cos": make("neg", make("sin", a)),
     }

@@ -8,11 +8,12 @@ from wormfit.spec import algebra, limits
 from wormfit.spec.algebra import Node
 
 RESERVED = ("exp", "log", "sqrt", "sin", "cos", "min", "max", "abs", "step")
-FUNCTIONS = (*RESERVED, "mod")  # files of format 1 may use `mod` as a name; the bracket after it tells the two apart
+# Files of format 1 may use these others as names; the bracket after a function tells the two apart.
+FUNCTIONS = (*RESERVED, "mod", "tanh")
 NAME = re.compile(r"[^\W\d_]\w*")
 _NUMBER = re.compile(r"(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _TOKEN = re.compile(rf"{_NUMBER.pattern}|\w+|\*\*|\S")
-_LANGUAGE = f"An expression holds only numbers, names, + - * / **, brackets and the functions {', '.join(FUNCTIONS)}."
+_LANGUAGE = f"An expression holds only numbers, names, + - * / ^, brackets and the functions {', '.join(FUNCTIONS)}."
 
 
 def parse(given: str | float, where: str) -> Node:
@@ -86,8 +87,7 @@ class _Parser:
     def unexpected(self, expected: str) -> InputError:
         token, at = self.tokens[self.position]
         found = f"{quote(token)} at character {at + 1}" if token else "the end"
-        remedy = "Write a power as **." if token == "^" else _LANGUAGE
-        return bad(self.where, f"in {quote(self.text)}, found {found} and expected {expected}.", remedy)
+        return bad(self.where, f"in {quote(self.text)}, found {found} and expected {expected}.", _LANGUAGE)
 
     def sum(self) -> Node:
         added: list[Node] = [self.product()]
@@ -110,7 +110,7 @@ class _Parser:
             node = self.factor() if sign == "+" else algebra.make("neg", self.factor())
         else:
             node = self.atom()
-            if self.take("**"):
+            if self.take("**", "^"):
                 node = _keeping_names("**", node, self.factor())
         self.depth -= 1
         return node

@@ -1,6 +1,7 @@
 """Measures: whatever a survey can see of a model."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
 from wormfit.spec import algebra
@@ -21,6 +22,7 @@ class Measure:
     flows: frozenset[tuple[str | None, str | None, Node]] = frozenset()  # each by its `key`; counted in individuals
     noise: float | str | None = None  # of an amount: the deviation of its log, or a parameter's name
     is_given: bool = False  # whether the model's author wrote the expression, which may then be anything
+    meaning: str = ""
 
     @property
     def is_flow(self) -> bool:
@@ -29,6 +31,10 @@ class Measure:
     @property
     def is_share(self) -> bool:
         return self.form == "share"
+
+    @property
+    def most(self) -> float:
+        return 1.0 if self.is_share else math.inf
 
     @property
     def noise_name(self) -> str:
@@ -54,3 +60,16 @@ def infections_of(model: "Model", population: str) -> Measure:
     members = model.populations[population].compartments
     flows = frozenset(flow.key for flow in model.flows if flow.infection and flow.target in members)
     return Measure("infections", "flows", (population,), flows=flows)
+
+
+def outputs(model: "Model") -> dict[str, Measure]:
+    """Every measure that a command can name: the model's own, and each population's prevalence and cases."""
+    found = {}
+    for name, population in model.populations.items():
+        if population.role != "environment" or population.prevalence is not None:
+            found[f"prevalence[{name}]"] = prevalence_of(model, name)
+        if population.reported:
+            found[f"cases[{name}]"] = replace(reported_by(model, name), name=f"cases[{name}]")
+    if model.hosts:
+        found["prevalence"] = prevalence_of(model, model.hosts[0])
+    return found | dict(model.measures)

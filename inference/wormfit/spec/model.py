@@ -10,6 +10,7 @@ from wormfit.errors import bad
 from wormfit.spec import algebra
 from wormfit.spec.algebra import Node
 from wormfit.spec.files import Original
+from wormfit.spec.measures import Measure
 from wormfit.spec.priors import Prior
 
 UNITS_IN_A_YEAR = {"day": 365.25, "week": 365.25 / 7, "month": 12.0, "year": 1.0}
@@ -24,6 +25,10 @@ class Population:
     reported: tuple[str, ...]
     size: Node | None
     prevalence: Node | None = None  # in place of the positive share
+
+    @property
+    def has_prevalence(self) -> bool:
+        return bool(self.positive) or self.prevalence is not None
 
     @property
     def is_burden(self) -> bool:
@@ -82,6 +87,8 @@ class Model:
     populations: Mapping[str, Population]
     parameters: Mapping[str, Parameter]
     derived: Mapping[str, Node]  # as the file has them
+    expanded: Mapping[str, Node]  # the same, with derived names written out
+    measures: Mapping[str, Measure]
     flows: tuple[Flow, ...]
     initial: Mapping[str, Node]
     stages: Mapping[str, int]
@@ -153,10 +160,17 @@ class Model:
         """A year in model time."""
         return UNITS_IN_A_YEAR[self.time_unit]
 
+    @property
+    def measured_nodes(self) -> list[Node]:
+        """The expressions that the file gives for what a survey sees."""
+        own = (population.prevalence for population in self.populations.values())
+        return [*(measure.node for measure in self.measures.values()), *(node for node in own if node is not None)]
+
     @cached_property
     def dynamic_parameters(self) -> tuple[str, ...]:
-        """Those that the flows or the initial state use, and that can vary."""
-        used = set().union(*(algebra.names(node) for node in (*(f.rate for f in self.flows), *self.initial.values())))
+        """Those that the flows, the initial state or a measure use, and that can vary."""
+        nodes = (*(flow.rate for flow in self.flows), *self.initial.values(), *self.measured_nodes)
+        used = set().union(*map(algebra.names, nodes))
         return tuple(name for name in self.parameters if name in used and name not in self.stage_parameters)
 
     def range_of(self, name: str) -> tuple[float, float] | None:

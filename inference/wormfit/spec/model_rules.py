@@ -3,11 +3,12 @@
 import graphlib
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, get_args
 
 from wormfit.errors import bad, quote, require_known
 from wormfit.spec import algebra, expression, limits, schema
 from wormfit.spec.algebra import Node
+from wormfit.spec.measures import Form, Measure
 from wormfit.spec.model import Control, Flow, Model, Parameter, Population, Scenario
 from wormfit.spec.priors import read_prior
 
@@ -75,9 +76,6 @@ class _Rules:
         varying = [key for key in self.parameters if key not in stage_parameters]
         flows = tuple(self.flow(table, f"flows[{index}]") for index, table in enumerate(file.flows, 1))
         populations = {key: self.population(key, table, flows) for key, table in file.populations.items()}
-        if not any(population.role == "host" and population.infected for population in populations.values()):
-            problem = "no population is a host with infected compartments."
-            raise bad(self.at("populations"), problem, 'Give one role = "host" and list its `infected`.')
         for key in (*file.fit.by_site, *filter(None, [file.fit.scale])):
             require_known(self.at("fit"), "parameter", key, varying)
         return Model(
@@ -89,6 +87,8 @@ class _Rules:
             populations=populations,
             parameters=self.parameters,
             derived=self.derived,
+            expanded=self.expanded,
+            measures={key: self.measure(key, table, flows) for key, table in file.measures.items()},
             flows=flows,
             initial=self.initial(),
             stages={part: self.chain(part, node, flows) for part, node in stages.items()},
@@ -172,9 +172,10 @@ class _Rules:
             raise bad(self.at(key), "the flow leads nowhere.", "Give it `from`, `to`, or two different compartments.")
         written = self.parse(table.rate, f"{key}.rate")
         rate = self.expand(written, f"{key}.rate")
-        if self.file.period is None and "t" in algebra.names(rate, skip=("step",)):
-            remedy = "Give the model a `period` if it is seasonal, or write a dated change as step(t - date)."
-            raise bad(self.at(f"{key}.rate"), "the rate uses t, but the model has no period.", remedy)
+        cycles = (part for part in algebra.walk(rate, skip=("step",)) if algebra.operation(part) in algebra.REPEATING)
+        if self.file.period is None and any("t" in algebra.names(part) for part in cycles):
+            remedy = "Give the model a `period`: the time after which every rate repeats."
+            raise bad(self.at(f"{key}.rate"), "the rate repeats in time, but the model has no period.", remedy)
         if table.infection and table.to not in self.infected:
             problem = "an infection must lead to an infected compartment."
             raise bad(self.at(key), problem, "Add its `to` to the population's `infected`, or drop `infection`.")
@@ -198,8 +199,74 @@ class _Rules:
         size = None if table.size is None else self.constant(table.size, f"{key}.size")
         if size is not None and not 0 < self.value(size) < math.inf:
             raise bad(self.at(f"{key}.size"), f"got {self.value(size):g}.", "Give a number of individuals above 0.")
-        parts = (tuple(listed) for listed in (table.compartments, table.infected, positive, table.reported))
-        return Population(table.role, *parts, size)  # type: ignore[call-arg,arg-type]
+        prevalence = None
+        if table.prevalence is not None:
+            prevalence = self.expand(self.parse(table.prevalence, f"{key}.prevalence"), f"{key}.prevalence")
+        return Population(
+            role=table.role,
+            compartments=tuple(table.compartments),
+            infected=tuple(table.infected),
+            positive=tuple(positive),
+            reported=tuple(table.reported),
+            size=size,
+            prevalence=prevalence,
+        )
+
+    def measure(self, name: str, table: schema.MeasureTable, flows: tuple[Flow, ...]) -> Measure:
+        key = f"measures.{name}"
+        forms = [form for form in get_args(Form) if getattr(table, form) is not None]
+        if len(forms) != 1:
+            problem = (
+                f"it has {' and '.join(forms) or 'nothing to measure'}, expected one of {', '.join(get_args(Form))}."
+            )
+            raise bad(self.at(key), problem, "Give each measure one of them.")
+        node: Node = 0.0
+        counted = [flow for flow in flows if flow.name in (table.flows or ())]
+        for flow_name in table.flows or ():
+            require_known(
+                self.at(f"{key}.flows"), "flow name", flow_name, dict.fromkeys(x.name for x in flows if x.name)
+            )
+        if table.flows:
+            read = {str(flow.source or flow.target) for flow in counted}
+        else:
+            node = self.expand(self.parse(getattr(table, forms[0]), f"{key}.{forms[0]}"), f"{key}.{forms[0]}")
+            read = algebra.names(node)
+        self.check_measure_name(name, forms[0], node)
+        return Measure(
+            name=name,
+            form=forms[0],
+            populations=tuple(x for x, members in self.file.populations.items() if read & set(members.compartments)),
+            node=node,
+            flows=frozenset(flow.key for flow in counted),
+            noise=self.noise(table, f"{key}.noise"),
+            is_given=True,
+            meaning=table.meaning,
+        )
+
+    def check_measure_name(self, name: str, form: str, node: Node) -> None:
+        """Results name their columns after measures."""
+        where = self.at(f"measures.{name}")
+        if not expression.NAME.fullmatch(name):
+            raise bad(where, "this is not a name.", "Use letters, digits and _, with a letter first.")
+        is_ours = (
+            name == "t" or name.startswith("R0") or {"prevalence": "share", "cases": "flows"}.get(name, form) != form
+        )
+        if is_ours or (name in self.compartments and node != name):
+            raise bad(where, "results use this name for something else.", f"Rename it, for instance to {name}_seen.")
+
+    def noise(self, table: schema.MeasureTable, key: str) -> float | str | None:
+        if table.noise is None:
+            return None
+        if table.amount is None:
+            raise bad(self.at(key), "only an `amount` has noise of its own.", "Remove it.")
+        node = self.constant(table.noise, key)
+        if isinstance(node, tuple):
+            raise bad(self.at(key), f"got {quote(table.noise)}.", "Give a number, or one parameter's name.")
+        prior = self.parameters[node].prior if isinstance(node, str) else None
+        if not self.value(node) > 0 or (prior and prior.support[0] < 0):
+            remedy = "Give it a value above 0, and any prior `lower = 0`."
+            raise bad(self.at(key), f"{quote(table.noise)} can be 0 or less, and is a standard deviation.", remedy)
+        return node
 
     def initial(self) -> dict[str, Node]:
         initial: dict[str, Node] = dict.fromkeys(self.compartments, 0.0)

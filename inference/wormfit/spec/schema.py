@@ -43,6 +43,15 @@ class PopulationTable(Table):
     positive: list[str] | None = None
     reported: list[str] = []
     size: Value | None = None
+    prevalence: Value | None = None
+
+
+class MeasureTable(Table):
+    share: Value | None = None
+    flows: Annotated[list[str], Field(min_length=1)] | None = None
+    amount: Value | None = None
+    noise: Value | None = None
+    meaning: str = ""
 
 
 class ParameterTable(Table):
@@ -95,6 +104,7 @@ class ModelFile(Table):
     flows: Annotated[list[FlowTable], Field(min_length=1)]
     initial: dict[str, Value]
     stages: dict[str, Value] = {}
+    measures: dict[str, MeasureTable] = {}
     fit: FitTable = FitTable()
     control: ControlTable | None = None
     scenarios: dict[str, ScenarioTable] = {}
@@ -128,7 +138,8 @@ class SeasonTable(Table):
 
 class OutlookTable(Table):
     until: Moment | None = None
-    goal: Annotated[float, Field(ge=0, le=1)] | None = None
+    goal: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = None
+    measure: str | None = None
     elimination: bool = False
 
 

@@ -92,7 +92,9 @@ def build_study(
     model = model or load_model(files.find("model", file.model, path, f"{name}: model"))
     model = _changed(model, {key: document.get(key, {}) for key in ("parameters", "initial")}, name)
 
-    extra = [key for key in OBSERVATION_PARAMETERS if key not in model.parameters]
+    noises = (measure.noise_name for measure in model.measures.values() if measure.noise is None)
+    ranges = OBSERVATION_PARAMETERS | dict.fromkeys(noises, (0.0, float("inf")))
+    extra = [key for key in ranges if key not in model.parameters]
     places = ((f"{name}: set", file.set), ("--set", settings))
     for key in file.priors:
         require_known(f"{name}: priors", "parameter", key, [*model.parameters, *extra, *R0_PRIORS])
@@ -108,7 +110,12 @@ def build_study(
         model = with_settings(model, {key: value for key, value in fixed.items() if key not in extra}, where)
         observation |= {key: Parameter(number(fixed[key], f"{where} {key}")) for key in extra if key in fixed}
     for key, parameter in observation.items():
-        require_within(f"{name}: {key}", parameter, *OBSERVATION_PARAMETERS[key])
+        require_within(f"{name}: {key}", parameter, *ranges[key])
+
+    if file.outlook.measure is None and (file.outlook.goal or 0) > 1 and not model.measures:
+        raise bad(
+            f"{name}: outlook.goal", f"got {file.outlook.goal:g}, expected a share from 0 to 1.", "Write 1% as 0.01."
+        )
 
     # The folded document goes with the folded model in a run's inputs, so that the pair repeats the run.
     given_prior = model.scale in own or "prior" in document.get("parameters", {}).get(model.scale, {})

@@ -1,50 +1,120 @@
 """Rows against a model: which population each is about, and when it was seen in model time."""
 
 import calendar
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
 from datetime import date, timedelta
+from typing import Any
 
+from wormfit import observations
 from wormfit.errors import Fault, InputError, choose_from, quote
 from wormfit.observations.row import Row
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model
+from wormfit.surveys import rules
+from wormfit.wording import listed
 
 _IRREGULAR = {"cow": "cattle", "bovine": "cattle", "people": "human", "person": "human", "mice": "mouse"}
 
 
 def _singulars(name: str) -> set[str]:
-    word = "".join(filter(str.isalnum, name.casefold()))
+    word = _key(name)
     forms = {word, word.removesuffix("s"), word.removesuffix("es"), word[:-3] + "y" if word.endswith("ies") else word}
     return {_IRREGULAR.get(form, form) for form in forms}
 
 
-def match_populations(rows: Sequence[Row], model: Model) -> tuple[Row, ...]:
-    """The rows, each under the model's own name for its population."""
-    candidates: dict[str | None, Sequence[str]] = {None: model.hosts}
-    for given in {row.population for row in rows if row.population}:
-        exact = [name for name in model.populations if name.casefold() == given.casefold()]
-        candidates[given] = exact or [name for name in model.populations if _singulars(name) & _singulars(given)]
-    matched, faults = [], []
+def _key(name: str) -> str:
+    return "".join(filter(str.isalnum, name.casefold()))
+
+
+def _alike(given: str, known: Iterable[str]) -> list[str]:
+    """The names that a user's spelling could mean."""
+    names = list(known)
+    exact = [name for name in names if name == given] or [name for name in names if _key(name) == _key(given)]
+    return exact or [name for name in names if _singulars(name) & _singulars(given)]
+
+
+def matched(rows: Sequence[Row], model: Model) -> tuple[tuple[Row, ...], list[str]]:
+    """The rows, each under the model's own names for its population and its measure; and notes."""
+    notes, labels = [], {row.measure for row in rows}
+    if not model.measures and len(labels) == 1 and None not in labels and not any(row.kind.gives_way for row in rows):
+        # Files of format 1 could have a spare column of this name.
+        notes.append(
+            f"{model.name} has no [measures], so the survey's `measure`, {quote(rows[0].measure)}, is not used."
+        )
+        rows = [replace(row, measure=None) for row in rows]
+    names: dict[Hashable, dict[str, Any] | tuple[str, str]] = {}
+    found, faults = [], []
     for row in rows:
-        if len(found := candidates[row.population]) != 1:
-            named = row.population or ""
-            problem = f"unknown population {quote(named)} in {model.name}." if named else "`population` is missing."
-            faults.append(Fault(row.where, problem, choose_from(named, model.populations)))
-            continue
-        if isinstance(seen := row.kind.default_measure(model, found[0]), tuple):
-            faults.append(Fault(row.where, *seen))
-        matched.append(replace(row, population=found[0]))
-    if faults:
+        if (key := (row.kind, row.population, row.measure)) not in names:
+            names[key] = _names(row, model)
+        if isinstance(own := names[key], dict):
+            found.append(replace(row, **own))
+        else:
+            faults.append(Fault(row.where, *own))
+    if faults := faults or rules.between_rows(found):
         raise InputError(*faults)
-    return tuple(matched)
+    return tuple(found), notes
+
+
+def _names(row: Row, model: Model) -> dict[str, Any] | tuple[str, str]:
+    """The row's population and measure, or else a problem and its remedy."""
+    populations = _alike(row.population, model.populations) if row.population else list(model.hosts)
+    if row.population and len(populations) != 1:
+        return f"unknown population {quote(row.population)} in {model.name}.", choose_from(
+            row.population, model.populations
+        )
+    names = _alike(row.measure, model.measures) if row.measure else []
+    usual = row.kind.default_measure(model, populations[0]) if len(populations) == 1 else None
+    if isinstance(usual, Measure) and not names and _key(row.measure or "") in ("", usual.name.partition("[")[0]):
+        return {"population": populations[0], "measure": None}
+    if row.measure is None and not isinstance(usual, Measure):
+        if suited := [name for name, measure in model.measures.items() if measure.form == row.kind.form]:
+            return "the row does not say what was measured.", f"Add a column `measure`. {choose_from('', suited)}"
+        return usual or ("`population` is missing.", choose_from("", model.populations))
+    if len(names) != 1:
+        remedy = (
+            choose_from(str(row.measure), model.measures)
+            if model.measures
+            else "Define it under [measures] in the model."
+        )
+        return f"unknown measure {quote(row.measure)} in {model.name}.", remedy
+    measure = model.measures[names[0]]
+    if measure.form != row.kind.form:
+        ways = (
+            " and ".join(f"`{x}`" for x in kind.required) for kind in observations.KINDS if kind.form == measure.form
+        )
+        problem = f"the row has `{row.kind.name}`, and the measure {measure.name} is defined by `{measure.form}`."
+        return problem, f"Give it as {', or as '.join(ways)}; or define it by `{row.kind.form}` in the model."
+    if row.population and measure.populations and populations[0] not in measure.populations:
+        problem = (
+            f"the row is about {populations[0]}, and the measure {measure.name} is of {listed(measure.populations)}."
+        )
+        return problem, "Correct one of them, or leave `population` blank."
+    return {"population": measure.populations[0] if len(measure.populations) == 1 else None, "measure": measure.name}
 
 
 def measure_of(row: Row, model: Model) -> Measure:
     """What a matched row sees, in its own units."""
-    measure = row.kind.default_measure(model, str(row.population))
+    measure = model.measures[row.measure] if row.measure else row.kind.default_measure(model, str(row.population))
     assert isinstance(measure, Measure)
     return row.kind.as_measured(model, measure)
+
+
+def usual_origin(rows: Sequence[Row]) -> date | None:
+    first = min((row.start for row in rows if row.start), default=None)
+    return first and date(first.year, 1, 1)
+
+
+def prepared(rows: Sequence[Row], origin: date | None) -> tuple[tuple[Row, ...], list[str]]:
+    """The rows as they are fitted, in their own order; and what a reader must be told of that."""
+    fitted: dict[int, Row | None] = {}
+    notes = []
+    for indices in rules.series(rows):
+        own, said = rows[indices[0]].kind.prepared([rows[n] for n in indices], origin)
+        fitted |= zip(indices, own, strict=True)
+        notes += said
+    return tuple(row for index in range(len(rows)) if (row := fitted[index])), notes
 
 
 def _months(day: date) -> float:
@@ -72,9 +142,9 @@ def is_yearly(model: Model) -> bool:
 
 def intervals(rows: Sequence[Row], at: Callable[[date], float], period: float | None) -> list[tuple[float, float]]:
     """Each row's start and end in model time, by `at`. A row with no time covers one whole period."""
-    previous, last = {}, dict[tuple[str, str], float]()
+    previous, last = {}, dict[Hashable, float]()
     for time, index in sorted((row.time, n) for n, row in enumerate(rows) if row.time and row.kind.form == "flows"):
-        series = rows[index].site, rows[index].subject
+        series = rows[index].site, rows[index].subject, rows[index].kind
         previous[index], last[series] = last.get(series, 0.0), time
     spans = []
     for index, row in enumerate(rows):

@@ -87,4 +87,5 @@ def _from_text(
                 )
     if faults:
         raise InputError(*faults)
-    return columns, [*table.notes, *[f"{table.name}: a column with no heading was left out."] * ("" in headings)]
+    left_out = [f"{table.name}: a column with no heading was left out."] if "" in headings else []
+    return columns, [*table.notes, *left_out]

@@ -3,32 +3,19 @@
 from collections.abc import Iterator, Sequence
 
 from wormfit.errors import Fault
-from wormfit.observations.counted import REPORTING, Counted
+from wormfit.observations.counted import REPORTING, Incidence
 from wormfit.observations.kind import Column
 from wormfit.observations.row import Row
-from wormfit.spec.measures import Measure, reported_by
-from wormfit.spec.model import Model
 
 
-class Cases(Counted):
-    name, order, required, form = "cases", 3, ("cases",), "flows"
+class Cases(Incidence):
+    name, order, required = "cases", 3, ("cases",)
     columns = (Column("cases", "whole", "new_cases"), REPORTING)
     gives_way = False
-    noun, quantity = "cases", "Cases"
 
     def faults_between(self, rows: Sequence[Row]) -> Iterator[Fault]:
         yield from _dated([row for row in rows if row.time is None])
         yield from _timed([row for row in rows if row.time is not None])
-
-    def default_measure(self, model: Model, population: str) -> Measure | tuple[str, str]:
-        if model.populations[population].reported:
-            return reported_by(model, population)
-        problem = f"the row has `{self.name}`, and {model.name} does not say what that counts among {population}."
-        return problem, f"List `reported` under [populations.{population}]."
-
-    def as_measured(self, model: Model, measure: Measure) -> Measure:
-        model.require_individuals(measure.populations, "a row of cases or counts")
-        return measure
 
 
 def _dated(cases: list[Row]) -> Iterator[Fault]:
@@ -39,7 +26,9 @@ def _dated(cases: list[Row]) -> Iterator[Fault]:
     for start, end, row in ordered[1:]:
         if start <= reach:
             problem = f"its cases, from {start} to {end}, overlap those of {latest.where}, which end on {reach}."
-            yield Fault(row.where, problem, "Both ends are included. Turn running totals into differences.")
+            yield Fault(
+                row.where, problem, "Both ends are included. If these are running totals, call the column `cumulative`."
+            )
         if end > reach:
             reach, latest = end, row
     if len(ordered) > 1 and all(start.day == end.day == 1 for start, end, _ in ordered):

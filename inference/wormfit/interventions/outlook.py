@@ -1,0 +1,82 @@
+"""What a comparison of scenarios looks at, and for how long."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import date
+from typing import NamedTuple
+
+import numpy as np
+
+from wormfit.errors import bad, require_known
+from wormfit.interventions.setting import Setting
+from wormfit.spec.measures import Measure, infections_of, outputs, prevalence_of, reported_by
+from wormfit.spec.model import Model
+
+YEARS = 10  # the horizon when none is given
+_INTERVALS = 60
+
+
+@dataclass(frozen=True)
+class Outlook:
+    until: date | float | None = None
+    every: float | None = None
+    goal: float | None = None  # for the watched measure; by default a tenth of where doing nothing starts
+    population: str | None = None
+    elimination: bool = False
+    measure: str | None = None  # the one to watch, in place of the population's prevalence
+
+
+class Followed(NamedTuple):
+    population: str
+    watched: Measure  # the object of the goal
+    counted: Measure  # whose cases are averted
+    curves: dict[str, Measure]  # by the names that results give them
+
+    @property
+    def tallies(self) -> tuple[Measure, ...]:
+        return tuple(dict.fromkeys([self.watched, self.counted, *self.curves.values()]))
+
+
+def followed(model: Model, outlook: Outlook) -> Followed:
+    known = outputs(model)
+    if outlook.measure is not None:
+        require_known("--measure", "measure", outlook.measure, known)
+    chosen = known[outlook.measure] if outlook.measure else None
+    candidates = (*(chosen.populations if chosen else ()), *model.hosts, *model.populations)
+    population = outlook.population or candidates[0]
+    require_known("--population", "population", population, model.populations)
+    members = model.populations[population]
+
+    curves = {"cases": reported_by(model, population) if members.reported else infections_of(model, population)}
+    if members.has_prevalence or not model.measures:
+        curves = {"prevalence": prevalence_of(model, population), **curves}
+    curves = dict(model.measures) | curves if outlook.population else curves | dict(model.measures)
+    watched = chosen or curves.get("prevalence") or next(iter(model.measures.values()))
+    if outlook.goal is not None and not 0 <= outlook.goal <= min(watched.most, 1e300):
+        expected = "a share from 0 to 1" if watched.is_share else "a number, 0 or more"
+        raise bad("--goal", f"got {outlook.goal:g}, expected {expected}.", "Write 1% as 0.01.")
+    if watched not in curves.values():
+        curves[watched.name] = watched
+    return Followed(population, watched, watched if watched.is_flow else curves["cases"], curves)
+
+
+def edges(setting: Setting, starts: Mapping[str, float], outlook: Outlook) -> np.ndarray:
+    """Of the intervals. A forecast of a trajectory looks no further ahead than its data look back."""
+    model, first = setting.model, min([setting.now, *starts.values()])
+    if outlook.until is not None:
+        until = setting.time_of(outlook.until, "--until", inclusive=True)
+    elif starts or setting.regime.is_settled or not setting.now:
+        until = max(starts.values(), default=setting.now) + YEARS * model.year
+    else:
+        until = setting.now + min(setting.now, YEARS * model.year)
+    places = {f"scenario {name!r}": start for name, start in starts.items()} or {"the forecast": first}
+    for place, start in places.items():
+        if start >= until:
+            problem = f"it starts at time {start:g}, and the outlook ends at {until:g}."
+            raise bad(place, problem, "Give a later --until, as a date or in model time.")
+    usual = model.period if model.period and until - first >= 3 * model.period else (until - first) / _INTERVALS
+    every = usual if outlook.every is None else outlook.every
+    if not 0 < (until - first) / (every or np.inf) <= 5000:
+        raise bad("--every", f"got {every:g}.", "Give a time above 0 that makes at most 5,000 intervals.")
+    # The last interval takes up any remainder, so that it is never a sliver.
+    return np.append(first + every * np.arange(max(round((until - first) / every), 1)), until)
