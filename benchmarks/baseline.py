@@ -3,6 +3,8 @@
 import statistics
 import subprocess
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from measure import WORMFIT, cold, row
@@ -11,12 +13,19 @@ RELEASE = "344e598"
 ROOT = Path(__file__).parent.parent
 
 
-def main() -> None:
+@contextmanager
+def released() -> Iterator[Path]:
+    """A checkout of the release."""
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True).stdout
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         subprocess.run([WORMFIT[0], "-m", "compileall", "-q", folder, ROOT / "inference"], check=True)
-        seconds: dict[Path, list[float]] = {Path(folder): [], ROOT: []}
+        yield Path(folder)
+
+
+def main() -> None:
+    with released() as old:
+        seconds: dict[Path, list[float]] = {old: [], ROOT: []}
         for seed in range(1, 6):
             for tree, times in seconds.items():
                 arguments = ["run", "italy", "--out", "run", "--seed", str(seed)]

@@ -50,7 +50,10 @@ class Regime(ABC):
 
     def row_problems(self, row: Row, origin: date | None) -> Problems:
         if row.age_min is not None and not self.is_constant:
-            yield f"ages need an equilibrium fit, and this one is {self.name}.", "Add up the age bands."
+            yield (
+                f"ages need an equilibrium fit, and this one is {self.name}.",
+                "Add up the age bands, or leave their column out with --ignore.",
+            )
 
     def model_time(self, day: date, origin: date, model: Model) -> float:
         return matching.model_time(day, origin, model)

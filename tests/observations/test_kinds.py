@@ -126,8 +126,5 @@ def test_differences_add_up_to_each_total_that_stands(totals, random):
 @pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 def test_west_nile_from_totals_and_from_new_counts():
     path = validation_file("west-nile-2018.csv")
-    new, totals = (
-        wormfit.check(path, columns={"date": "data", **column})
-        for column in ({"cases": "new_cases"}, {"cumulative": "total_cases"})
-    )
-    assert new[["population", "end", "cases"]].equals(totals[["population", "end", "cases"]])
+    new, totals = wormfit.check(path, interval="since-last"), wormfit.check(path, columns={"cumulative": "total_cases"})
+    assert len(new) == 90 and new.equals(totals.drop(columns="cumulative"))

@@ -97,6 +97,7 @@ def test_a_constant_force_of_infection(cli):
     done = cli("fit", case("catalytic.toml"), validation_file("chagas-by-age.csv"), *columns, "--out", "run", "--json")
     assert done.status == 0 and "failed" not in done.err
     assert_interval(done.json["parameters"]["foi"], 0.00284, 0.00375, 0.00483, ends=0.03)
+    assert "examined from 'n_sample'" in done.json["reading"][0] and done.json["reading"][0] in done.err
     assert done.json["R0"] == {} and "even when nothing is infected" in done.json["no_R0"]
     assert cli("prcc", "run", "--json").json[0]["output"] == "prevalence[people]"
     halved = cli("scenarios", "run", "--scenario", "half: foi=foi/2", "--json").json[1]

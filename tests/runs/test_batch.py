@@ -147,3 +147,11 @@ def test_by_another_column(files, write, tmp_path):
         files[0], write("s.csv", SURVEY.replace("goat", "sheep")), tmp_path / "out", by="region", workers=0
     )
     assert list(table["site"]) == ["r0", "r1"] and table["R0_median"][1] == pytest.approx(1 / 0.68, rel=0.01)
+
+
+def test_a_bad_row_flags_only_its_site(cli, write):
+    survey = write("s.csv", "Village,n,positive\na,40,10\nb,40,50\nb,30,3\nc,x,1\n")
+    done = cli("batch", write("m.toml", SIS), survey, "--out", "map", "--workers", 0, "--json")
+    found = {row["site"]: row for row in done.json}
+    assert done.status == 3 and found["a"]["converged"] and "site from 'Village'" in done.err
+    assert "row 3" in found["b"]["error"] and "row 5" in found["c"]["error"] and found["b"]["R0_median"] is None

@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 import wormfit
 from examples import ROOT
 from wormfit.report.text import csv_text
-from wormfit.spec import limits
 from wormfit.surveys.matching import matched
 from wormfit.surveys.options import Options
 from wormfit.surveys.reader import read_survey
@@ -86,7 +85,7 @@ def test_values(rows, text, column, values):
         ("n,positive\n12.345,5\n", ["row 2, column 'n'"]),
         ("n,positive\n1,234,5\n", ["row 2", "3 cells under 2"]),
         ("prevalence,se\n32,5\n0.8,0.5\n", ["row 3, column 'prevalence'", "0.8% or 80%"]),
-        ("site,n,positive\na,9,1\nTotal,9,1\n", ["row 3", "total"]),
+        ("site,n,positive\na,9,1\nTotal,19,1\n", ["row 3", "total", "do not add up"]),
         ("site,n,positive\na,9,1\na,9,1\n", ["row 3", "repeats row 2"]),
         ("site,n,positive\na,9,1\n,9,2\n", ["row 3", "`site` is blank"]),
         ("start,end,cases\n2019-01,2019-06,5\n2019-06,2019-09,5\n", ["row 3", "overlap", "row 2"]),
@@ -144,12 +143,6 @@ def test_check_shows_how_each_column_was_understood(cli, write):
         ["N", "examined"],
         ["pos", "positive"],
     ]
-
-
-def test_too_many_rows(rows, monkeypatch):
-    monkeypatch.setattr(limits, "ROWS", 10)
-    with pytest.raises(wormfit.InputError, match="limit of 10 rows"):
-        rows("n,positive\n" + "".join(f"{n + 1},1\n" for n in range(100)))
 
 
 SITES = st.text("abcé北=+-@$<>',;\"\\", min_size=1, max_size=8)

@@ -118,7 +118,7 @@ def scenarios(
     )
     compared = [comparing.compare(each, chosen, outlook, random) for each in settings]
     rows = plain([row for each in compared for row in each.rows])
-    for reason in dict.fromkeys(row["no_R0"] for row in rows if "no_R0" in row):
+    for reason in dict.fromkeys(row["no_R0"] for row in rows if "no_R0" in row and chosen):
         warn(f"There is no R0 to compare. {reason}")
     if not results and rows[0].get("R0_median") is not None:
         checked_r0(model, rows[0]["R0_median"])

@@ -28,8 +28,9 @@ from wormfit.spec import limits
 from wormfit.spec.files import PathLike
 from wormfit.spec.model import Model
 from wormfit.spec.model_file import Settings
+from wormfit.surveys.formats import SUFFIXES
 from wormfit.surveys.options import Options
-from wormfit.surveys.samples import SUFFIXES, read_samples
+from wormfit.surveys.samples import read_samples
 
 
 def _cluster(workers: int | None, scheduler: str | None) -> AbstractContextManager[cluster.Spread | None]:

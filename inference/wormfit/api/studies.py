@@ -111,7 +111,7 @@ def batch(
     """Fit each site, or each value of the column `by`, on its own. Returns the rows of sites.csv. A second call
     resumes.
     """
-    inputs = gathering.of_model(model, survey, set or {}, Options(**reading, by=by), _regime(regime))
+    inputs = gathering.of_model(model, survey, set or {}, Options(**reading, by=by), _regime(regime), by_site=True)
     for note in inputs.notes:
         warn(note)
     from wormfit.runs.batch import batch as fit_each
@@ -119,6 +119,7 @@ def batch(
     table = fit_each(
         inputs.with_sampler(seed=seed, draws=draws, tune=tune, chains=chains), out, force, workers, scheduler
     )
+    table.attrs["reading"] = inputs.reading
     if provisional := list(table["site"][table["provisional"]]):
         warn(f"The results for {listed(provisional)} are provisional, as their data are.")
     if flagged := list(table["site"][~table["converged"]]):

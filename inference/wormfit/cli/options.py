@@ -7,7 +7,7 @@ from typer import Argument, Option
 from wormfit.errors import bad, quote
 
 Model = Annotated[str, Argument(help="A model file, or a bundled name.", show_default=False)]
-Survey = Annotated[str, Argument(help="A CSV, TSV or xlsx file, or a bundled name.", show_default=False)]
+Survey = Annotated[str, Argument(help="A table in CSV, xlsx or another format, or a bundled name.", show_default=False)]
 Study = Annotated[str, Argument(help="A study file, a bundled name, or a run folder.", show_default=False)]
 Target = Annotated[str, Argument(help="A model file, a bundled name, or a run folder.", show_default=False)]
 
@@ -41,7 +41,20 @@ Sheet = Annotated[str | None, Option(help="The sheet of a workbook.")]
 Column = Annotated[list[str] | None, Option(metavar="OURS=THEIRS", help="Say what a heading means. May be repeated.")]
 Encoding = Annotated[str | None, Option(help="The file's encoding, such as cp1250.")]
 Decimal = Annotated[str | None, Option(help="The file's decimal mark: . or ,")]
-DateOrder = Annotated[str | None, Option(metavar="dmy|mdy", help="Whether 03/04/2019 is in April or in March.")]
+DateOrder = Annotated[
+    str | None,
+    Option(metavar="dmy|mdy|excel|stata|r", help="Whether 03/04/2019 is in April or March; or whose day 21550 is."),
+]
+Where = Annotated[list[str] | None, Option(metavar="COLUMN=VALUE", help="Keep only such rows. May be repeated.")]
+Ignore = Annotated[list[str] | None, Option(metavar="COLUMN", help="A column that does not matter. May be repeated.")]
+Interval = Annotated[
+    str | None,
+    Option(
+        metavar="LENGTH",
+        help="What a lone date stands for: day, week, week-ending, fortnight, month, quarter, year or since-last. "
+        "For 2008/09, when the year starts, as in year-from-july.",
+    ),
+]
 
 
 def pairs(flag: str, given: list[str] | None) -> dict[str, str]:
@@ -60,12 +73,28 @@ def names(given: str | None) -> list[str] | None:
 
 
 def reading(
-    sheet: str | None, column: list[str] | None, encoding: str | None, decimal: str | None, date_order: str | None
+    sheet: str | None,
+    column: list[str] | None,
+    encoding: str | None,
+    decimal: str | None,
+    date_order: str | None,
+    where: list[str] | None,
+    ignore: list[str] | None,
+    interval: str | None,
 ) -> dict[str, Any]:
+    kept: dict[str, list[str]] = {}
+    for item in where or ():
+        heading, sign, value = (part.strip() for part in item.partition("="))
+        if not (heading and sign):
+            raise bad("--where", f"got {quote(item)}, expected a column, = and a value.", "Write --where COLUMN=VALUE.")
+        kept.setdefault(heading, []).append(value)
     return {
         "sheet": sheet,
         "columns": pairs("--column", column),
         "encoding": encoding,
         "decimal": decimal,
         "date_order": date_order,
+        "where": kept,
+        "ignore": ignore or (),
+        "interval": interval,
     }

@@ -46,16 +46,19 @@ def fit(
     encoding: o.Encoding = None,
     decimal: o.Decimal = None,
     date_order: o.DateOrder = None,
+    where: o.Where = None,
+    ignore: o.Ignore = None,
+    interval: o.Interval = None,
     json: o.Json = False,
 ) -> None:
     """Fit a model to a survey, without a study file."""
     given = {"seed": seed, "draws": draws, "tune": tune, "chains": chains, "prior_only": prior_only, "pooling": pooling}
-    reading = {"regime": regime, **o.reading(sheet, column, encoding, decimal, date_order)}
+    reading = {"regime": regime, **o.reading(sheet, column, encoding, decimal, date_order, where, ignore, interval)}
     _present(wormfit.fit(model, survey, out=out, force=force, set=o.pairs("--set", set), **given, **reading), out, json)
 
 
 def _present(finished: Any, out: str, json: bool) -> None:
-    for finding in finished.summary["findings"]:
+    for finding in (*finished.summary["reading"], *finished.summary["findings"]):
         printing.tell(f"note: {finding}")
     if json:
         printing.as_json(finished.summary)
@@ -70,19 +73,33 @@ def _present(finished: Any, out: str, json: bool) -> None:
 def check(
     survey: o.Survey,
     model: Annotated[str | None, Option(help="Also match the populations to this model's.")] = None,
+    out: Annotated[str | None, Option(metavar="FILE", help="Write the table as it was understood, as CSV.")] = None,
+    force: o.Force = False,
     sheet: o.Sheet = None,
     column: o.Column = None,
     encoding: o.Encoding = None,
     decimal: o.Decimal = None,
     date_order: o.DateOrder = None,
+    where: o.Where = None,
+    ignore: o.Ignore = None,
+    interval: o.Interval = None,
     json: o.Json = False,
 ) -> None:
     """Show how a survey is read."""
-    rows = wormfit.check(survey, model=model, **o.reading(sheet, column, encoding, decimal, date_order))
+    rows = wormfit.check(
+        survey,
+        model=model,
+        out=out,
+        force=force,
+        **o.reading(sheet, column, encoding, decimal, date_order, where, ignore, interval),
+    )
+    if out is not None:
+        printing.tell(f"Wrote {out}")
     if json:
         printing.as_json(rows)
         return
     printing.table([{"heading": theirs, "read as": ours} for theirs, ours in rows.attrs["columns"].items()])
+    printing.say(f"\n{rows.attrs['reading']}")
     printing.say(
         f"\nRows: {len(rows):,}. Sites: {rows['site'].nunique():,}." + (" The first 50 rows:" if len(rows) > 50 else "")
     )
@@ -120,14 +137,19 @@ def batch(
     encoding: o.Encoding = None,
     decimal: o.Decimal = None,
     date_order: o.DateOrder = None,
+    where: o.Where = None,
+    ignore: o.Ignore = None,
+    interval: o.Interval = None,
     json: o.Json = False,
 ) -> None:
     """Fit each of many sites on its own, in parallel."""
     how = {"seed": seed, "draws": draws, "tune": tune, "chains": chains, "workers": workers, "scheduler": scheduler}
-    reading = o.reading(sheet, column, encoding, decimal, date_order)
+    reading = o.reading(sheet, column, encoding, decimal, date_order, where, ignore, interval)
     table = wormfit.batch(
         model, survey, out, by=by, regime=regime, force=force, set=o.pairs("--set", set), **how, **reading
     )
+    for text in table.attrs["reading"]:
+        printing.tell(f"note: {text}")
     if json:
         printing.as_json(table)
     else:

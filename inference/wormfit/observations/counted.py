@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from wormfit.observations.kind import SMALLEST, Column, Kind, Problems, Sample
+from wormfit.observations.kind import SMALLEST, Cells, Column, Kind, Problems, Sample
 from wormfit.observations.row import Row
 from wormfit.spec.measures import Measure, reported_by
 from wormfit.spec.model import Model, Parameter
 from wormfit.spec.priors import Prior
 
 DISPERSION = Parameter(0.35, prior=Prior("exponential", (2.0,)))
-REPORTING = Column("reporting", "setting", "reporting_fraction", is_design=True)
+REPORTING = Column("reporting", "setting", is_design=True)
 
 
 class Counted(Kind):
-    def problems(self, row: Row) -> Problems:
-        if row.reporting == 0:
+    def problems(self, cells: Cells) -> Problems:
+        if cells.get("reporting") == 0:
             yield "`reporting` is 0, so nothing could be reported.", "Give the share of cases reported, above 0."
 
     def parameters(self, rows: Sequence[Row], measures: Sequence[Measure]) -> dict[str, Parameter | None]:

@@ -18,6 +18,7 @@ from wormfit.spec.measures import Form, Measure
 from wormfit.spec.model import Model, Parameter
 
 Problems: TypeAlias = Iterator[tuple[str, str]]  # each with its remedy
+Cells: TypeAlias = Mapping[str, Any]  # those that a row fills, by column
 SMALLEST = 1e-30  # expectations stay above 0, so that a far-off proposal has a likelihood to compare
 
 
@@ -25,7 +26,6 @@ SMALLEST = 1e-30  # expectations stay above 0, so that a far-off proposal has a 
 class Column:
     name: str
     holds: Literal["whole", "real", "share", "setting", "error"]  # a setting is a share, or the name of a parameter
-    synonyms: str = ""
     least: int = 0  # of a whole number
     needs: str | None = None  # another column, without which it means nothing; an error is of that column
     gives_way_to: tuple[str, ...] = ()  # beside all of these it is not read
@@ -72,6 +72,7 @@ class Kind(ABC):
     gives_way: ClassVar[bool] = True
     is_whole: ClassVar[bool] = True  # whether what is observed is a whole number
     needs_time: ClassVar[bool] = True  # if so, it also makes a trajectory the default
+    needs_interval: ClassVar[bool] = False  # whether it grows with the time that a row covers
     noun: ClassVar[str]  # for several observations added up
     quantity: ClassVar[str]  # on an axis
 
@@ -82,7 +83,7 @@ class Kind(ABC):
 
     # Its rules
 
-    def problems(self, row: Row) -> Problems:
+    def problems(self, cells: Cells) -> Problems:
         return iter(())
 
     def faults_between(self, rows: Sequence[Row]) -> Iterator[Fault]:
@@ -98,6 +99,7 @@ class Kind(ABC):
     def default_measure(self, model: Model, population: str) -> Measure | tuple[str, str]:
         """What a row with no `measure` sees; or else the problem and its remedy."""
         remedy = f"Add a column `measure`, and define it under [measures] in the model with `{self.form}`."
+        remedy += f" If these are cases, give --column cases={self.name}"
         return f"a row of `{self.name}` must say what was measured.", remedy
 
     def as_measured(self, model: Model, measure: Measure) -> Measure:

@@ -27,9 +27,12 @@ class Row:
     where: str = field(default="", compare=False)
 
     def __getattr__(self, column: str) -> Any:
-        if column.startswith("_") or column == "cells":
+        if column[0] == "_" or column == "cells":
             raise AttributeError(column)
-        return next((value for name, value in self.cells if name == column), None)
+        for name, value in self.cells:
+            if name == column:
+                return value
+        return None
 
     def with_cells(self, **cells: Any) -> "Row":
         return replace(self, cells=tuple((dict(self.cells) | cells).items()))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from wormfit.observations.kind import SMALLEST, Column, Kind, Problems, Sample
+from wormfit.observations.kind import SMALLEST, Cells, Column, Kind, Problems, Sample
 from wormfit.observations.row import Row
 from wormfit.spec.measures import Measure, prevalence_of
 from wormfit.spec.model import Model, Parameter
@@ -13,10 +13,10 @@ from wormfit.spec.model import Model, Parameter
 LARGEST_SHARE = 1 - 1e-15
 TEST = ("sensitivity", "specificity")
 SHARE_COLUMNS = (
-    Column("age_min", "real", "min_age age_from", is_design=True),
-    Column("age_max", "real", "max_age age_to", needs="age_min", is_design=True),
-    Column("sensitivity", "setting", "sens test_sensitivity", is_design=True),
-    Column("specificity", "setting", "spec test_specificity", is_design=True),
+    Column("age_min", "real", is_design=True),
+    Column("age_max", "real", needs="age_min", is_design=True),
+    Column("sensitivity", "setting", is_design=True),
+    Column("specificity", "setting", is_design=True),
 )
 
 
@@ -25,11 +25,11 @@ class Share(Kind):
     gives_way = needs_time = False
     noun, quantity = "positives", "Positive (% of those examined)"
 
-    def problems(self, row: Row) -> Problems:
-        if row.age_min is not None and not 0 <= row.age_min <= (row.age_min if row.age_max is None else row.age_max):
+    def problems(self, cells: Cells) -> Problems:
+        if "age_min" in cells and not 0 <= cells["age_min"] <= cells.get("age_max", cells["age_min"]):
             yield "the ages are negative or the wrong way round.", "Give 0 ≤ `age_min` ≤ `age_max`, in years."
-        are_numbers = isinstance(row.sensitivity, float) and isinstance(row.specificity, float)
-        if are_numbers and row.sensitivity + row.specificity <= 1:
+        sensitivity, specificity = cells.get("sensitivity"), cells.get("specificity")
+        if isinstance(sensitivity, float) and isinstance(specificity, float) and sensitivity + specificity <= 1:
             yield "this test is no better than chance.", "`sensitivity` + `specificity` must be above 1: check both."
 
     def default_measure(self, model: Model, population: str) -> Measure | tuple[str, str]:

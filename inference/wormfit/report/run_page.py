@@ -101,6 +101,7 @@ def run_page(results: Results) -> Page:
 
 def _data(results: Results) -> Iterator[Block]:
     problem = results.problem
+    yield from results.summary.get("reading", ())
     is_share = np.array([measure.is_share for measure in problem.measures])
     if is_share.any():
         yield fit_figures.shares(results, np.flatnonzero(is_share))

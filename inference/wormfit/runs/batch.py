@@ -152,7 +152,7 @@ def batch(inputs: Inputs, out: PathLike, force: bool, workers: int | None, sched
         sites.setdefault(row.site, []).append(row)
     cluster.check(workers, scheduler)
     BATCH.check(out, force=True)
-    notes = _check(inputs.study, sites)
+    notes, spoilt = [*_check(inputs.study, sites), *inputs.reading, *inputs.notes], inputs.surveys[0].spoilt
     with cluster.connect(workers, scheduler) as spread:
         folder = _open(inputs, out, force)
         results = _finished(folder / _JOURNAL)
@@ -179,8 +179,9 @@ def batch(inputs: Inputs, out: PathLike, force: bool, workers: int | None, sched
                     os.fsync(journal.fileno())
                 advance(1)
     notes += _doubts(results)
-    table = pd.DataFrame([results[site] for site in sites]).reindex(columns=[*COLUMNS, "probability_free"])
-    table["provisional"] = [all(row.is_provisional for row in rows) for rows in sites.values()]
+    flagged = [{"site": site, "converged": False, "error": error} for site, error in spoilt.items()]
+    table = pd.DataFrame([*(results[site] for site in sites), *flagged]).reindex(columns=[*COLUMNS, "probability_free"])
+    table["provisional"] = [site in sites and all(row.is_provisional for row in sites[site]) for site in table["site"]]
     with writing_file(folder / "sites.csv", force=True) as staging:
         staging.write_text(csv_text(table), encoding="utf-8")
     write_page(batch_page(inputs.study.model.title, table, notes), folder)

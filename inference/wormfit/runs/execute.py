@@ -86,7 +86,13 @@ class _Execution:
             self.summary |= {"prior_only": True, "seconds": {"sampling": 0.0}}
             self.summary["warnings"].insert(0, "No data were fitted: every number here comes from the priors alone.")
         self.summary["warnings"] += [*inputs.notes, *problem.notes, *cautions.of_writing(problem.model)]
-        self.summary |= {"findings": [], "derived": {}, "elasticities": {}, "sensitivity_notes": []}
+        self.summary |= {
+            "reading": inputs.reading,
+            "findings": [],
+            "derived": {},
+            "elasticities": {},
+            "sensitivity_notes": [],
+        }
 
     def results(self, *more: str) -> Results:
         summary: dict[str, Any] = self.summary | {

@@ -21,7 +21,7 @@ from wormfit.spec.study import Study, build_study, load_study
 from wormfit.surveys.options import Options
 from wormfit.surveys.reader import read_survey
 from wormfit.surveys.rules import between_surveys
-from wormfit.surveys.survey import Survey, records
+from wormfit.surveys.survey import Survey, tidy_columns
 
 DEFAULT_SEED = 1
 
@@ -44,6 +44,10 @@ class Inputs:
     def notes(self) -> list[str]:
         return [note for survey in self.surveys for note in survey.notes]
 
+    @property
+    def reading(self) -> list[str]:
+        return [survey.reading for survey in self.surveys]
+
     def problem(self) -> Problem:
         return pose(self.study, [row for survey in self.surveys for row in survey.rows])
 
@@ -65,12 +69,17 @@ def of_study(given: PathLike, settings: Settings) -> Inputs:
 
 
 def of_model(
-    model: ModelLike, survey: Any, settings: Settings, options: Options, extra: Mapping[str, Any] | None = None
+    model: ModelLike,
+    survey: Any,
+    settings: Settings,
+    options: Options,
+    extra: Mapping[str, Any] | None = None,
+    by_site: bool = False,
 ) -> Inputs:
     """A study with defaults."""
     loaded = load_model(model)
     study = build_study({"model": loaded.name, "surveys": [""], **(extra or {})}, settings, loaded.name, model=loaded)
-    return Inputs(study, (read_survey(survey, options),))
+    return Inputs(study, (read_survey(survey, options, by_site),))
 
 
 def write(inputs: Inputs, problem: Problem, versions: Mapping[str, str], folder: Path) -> None:
@@ -87,7 +96,7 @@ def write(inputs: Inputs, problem: Problem, versions: Mapping[str, str], folder:
     texts = {
         "study.toml": tomli_w.dumps(document),
         "model.toml": tomli_w.dumps({"format": files.FORMAT, **study.model.document, "title": study.model.title}),
-        "survey.csv": csv_text(_as_table(problem)),
+        "survey.csv": csv_text(pd.DataFrame(tidy_columns(problem.given), dtype=object)),
         "run.json": json_text({"format": files.FORMAT, "seed": inputs.seed, "versions": versions}),
     }
     (folder / "original").mkdir(parents=True)
@@ -97,12 +106,6 @@ def write(inputs: Inputs, problem: Problem, versions: Mapping[str, str], folder:
     for number, original in enumerate(originals, 1):
         name = re.sub(r"[^\w.-]", "_", re.sub(r"^\d+-", "", original.name))[-60:]
         (folder / "original" / f"{number}-{name}").write_bytes(original.content)
-
-
-def _as_table(problem: Problem) -> pd.DataFrame:
-    """Numbered, since rows may have differed only in columns that were not used."""
-    table = pd.DataFrame(records(problem.given), dtype=object)
-    return table.assign(row=range(1, len(table) + 1))
 
 
 def stored(folder: Path) -> Inputs:

@@ -117,6 +117,9 @@ class SurveyTable(Table):
     encoding: str | None = None
     decimal: str | None = None
     date_order: str | None = None
+    where: dict[str, Value | list[Value]] = {}
+    ignore: list[str] | str = []
+    interval: str | None = None
 
 
 class SamplerTable(Table):

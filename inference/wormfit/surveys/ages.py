@@ -5,6 +5,7 @@ share their ends as 0 to 5 and 5 to 10 do, are exact ages.
 """
 
 import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 
 from wormfit.observations.row import Row
@@ -19,7 +20,7 @@ def bands(rows: Sequence[Row]) -> list[tuple[float, float] | None]:
     for row in rows:
         if row.age_min is not None:
             surveys.setdefault(_survey(row), set()).add(_given(row))
-    ends = {survey: _ends(sorted(given)) for survey, given in surveys.items()}
+    ends = {survey: ends_of(sorted(given)) for survey, given in surveys.items()}
     return [None if row.age_min is None else (row.age_min, ends[_survey(row)][_given(row)]) for row in rows]
 
 
@@ -31,10 +32,13 @@ def _given(row: Row) -> tuple[float, float]:
     return float(row.age_min or 0.0), math.inf if row.age_max is None else float(row.age_max)
 
 
-def _ends(given: list[tuple[float, float]]) -> dict[tuple[float, float], float]:
+def ends_of(given: list[tuple[float, float]]) -> dict[tuple[float, float], float]:
+    """Of sorted bands."""
     ends, is_exact = {}, any(low == high and low % 1 for low, high in given)
+    starts = [low for low, _ in given]
     for low, high in given:
-        gap = min((start - high for start, _ in given if start >= high and start > low), default=None)
+        following = max(bisect_left(starts, high), bisect_right(starts, low))
+        gap = starts[following] - high if following < len(starts) else None
         if high == math.inf:
             ends[low, high] = high
             continue
@@ -47,3 +51,11 @@ def _ends(given: list[tuple[float, float]]) -> dict[tuple[float, float], float]:
             end = high if is_exact else high + 1
         ends[low, high] = max(end, low + _MOMENT)
     return ends
+
+
+def with_exact_ends(rows: Sequence[Row]) -> list[Row]:
+    """Rows whose `age_max` is an exact age. A whole one that would be read as a completed year is put just below."""
+    return [
+        row.with_cells(age_max=row.age_max - 1e-9) if band and row.age_max and band[1] > row.age_max + _MOMENT else row
+        for row, band in zip(rows, bands(rows), strict=True)
+    ]

@@ -1,164 +1,420 @@
-"""Which line is the header, and what each heading means."""
+"""Which of a table's columns is which of ours, from its heading and then from its cells."""
 
 import difflib
 import re
-import unicodedata
-from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cache
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
 
 from wormfit import observations
 from wormfit.errors import Fault, InputError, bad, choose_from, quote, require_known
-from wormfit.surveys.grid import TITLE_ROWS, Grid
-from wormfit.surveys.survey import column_names
+from wormfit.surveys import dates, headings, individuals, words
+from wormfit.surveys.grid import TITLE_ROWS
+from wormfit.surveys.headings import DATE_PARTS, DATES, LOOSE, PLAIN, WEAK, Meaning
+from wormfit.surveys.numbers import CellError
+from wormfit.surveys.options import Options, flag
+from wormfit.surveys.reshape import NUMBERS
+from wormfit.surveys.survey import ROW, column_names
+from wormfit.surveys.table import Table, is_serial
+from wormfit.wording import listed
 
-_SYNONYMS = {
-    "site": "village location locality place community farm site_name village_name",
-    "population": "host species host_species animal",
-    "start": "start_date date_start from date_from begin",
-    "end": "end_date date_end to date_to",
-    "date": "survey_date sampling_date sample_date",
-    "year": "survey_year",
-    "month": "",
-    "day": "",
-    "time": "t",
-    "source": "reference",
-    "note": "notes comment comments remarks",
-}
-DATE_PARTS = ("date", "year", "month", "day")
-_COUNTED = re.compile(r"^(?:numberof|number|num|noof|no|nr|n|total)(?=examined|tested|sampled|positive|infected|cases)")
-_UNIT = re.compile(r"\((?:%|percent|n|years?)\)|\[%\]|%|\bpercent\b", re.IGNORECASE)
+_SAMPLE = 200  # distinct cells by which a column is judged
+_NUMBER = re.compile(r"[-+]?[\d., ]*\d(?:[eE][-+]?\d+)? ?%?")
+_COUNT_AND_SHARE = re.compile(r"\d[\d ,.]*(?:\([^-–,;]*(?:,\d+)?%?\)|/.*)")
+_HOUR = re.compile(r"(?:[01]?\d|2[0-3])[0-5]\d")
 
 
-def _key(heading: str) -> str:
-    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", heading[:200]).casefold()))
+@dataclass
+class Columns:
+    positions: dict[str, int] = field(default_factory=dict)  # ours: the index of theirs
+    roles: dict[int, str | None] = field(default_factory=dict)  # of those that are not read
+    notes: list[str] = field(default_factory=list)
+    is_tidy: bool = False  # if wormfit wrote it, every cell means just what it says
 
 
-@cache
-def _meanings(own: tuple[observations.Column, ...]) -> dict[str, str]:
-    synonyms = _SYNONYMS | {column.name: column.synonyms for column in own}
-    meanings = {_key(word): column for column, words in synonyms.items() for word in words.split()}
-    return meanings | {_key(column): column for column in (*column_names(), *DATE_PARTS)}
-
-
-@dataclass(frozen=True)
-class Header:
-    line: int  # its index among the grid's lines
-    headings: list[str]
-    positions: dict[str, int]  # ours: the index of theirs
-    notes: list[str]
-
-    def in_percent(self, column: str) -> bool:
-        return column in self.positions and _says_percent(self.headings[self.positions[column]])
-
-    @property
-    def understood(self) -> dict[str, str]:
-        taken = {index: column for column, index in self.positions.items()}
-        return {heading: taken.get(index, "not used") for index, heading in enumerate(self.headings) if heading}
-
-
-def _says_percent(heading: str) -> bool:
-    return "%" in heading or "percent" in heading.casefold()
-
-
-def meaning(heading: str) -> str | None:
-    own = observations.columns()
-    column = _meanings(tuple(own.values())).get(_COUNTED.sub("", _key(_UNIT.sub("", heading))))
-    if column in own and own[column].holds == "whole" and _says_percent(heading):
-        return own[column].in_percent
-    return column
-
-
-def score(cells: list[str], mapped: Mapping[str, str]) -> int:
-    theirs = {_key(heading) for heading in mapped.values()}
-    return len({_key(cell) for cell in cells if cell and (meaning(cell) or _key(cell) in theirs)})
-
-
-def find_header(grid: Grid, mapped: Mapping[str, str], by: str | None = None) -> Header:
-    for column in mapped:
-        require_known("--column", "column", column, [*column_names(), *DATE_PARTS])
-    if not grid.lines:
-        raise bad(grid.name, "the table is empty.", "Give a header row, and one row for each observation.")
-    line = max(range(min(len(grid.lines), TITLE_ROWS)), key=lambda index: score(grid.lines[index][1], mapped))
-    number, headings = grid.lines[line]
-    where = f"{grid.name}, row {number}"
-    positions = {ours: _position(headings, theirs, f"{where}, --column {ours}") for ours, theirs in mapped.items()}
-    candidates: dict[str, list[int]] = {}
-    for index, heading in enumerate(headings):
-        if (meant := meaning(heading)) and meant not in positions and index not in positions.values():
-            candidates.setdefault(meant, []).append(index)
-    faults, notes = [], []
-    found = {*positions, *candidates}
-    is_complete = any(set(kind.required) <= found for kind in observations.KINDS if not kind.gives_way)
-    spare = {"measure", *(kind.name for kind in observations.KINDS if kind.gives_way)} if is_complete else set()
-    for column, indices in candidates.items():
-        best = [index for index in indices if _key(headings[index]) == _key(column)] or indices
-        positions[column] = best[0]
-        if len(best) > 1 and column not in ("note", "source", *spare):
-            named = " and ".join(quote(headings[index]) for index in best)
-            remedy = f"Rename one, or choose with --column {column}=HEADING."
-            faults.append(Fault(where, f"{named} could each be the column `{column}`.", remedy))
-        elif len(indices) > 1:
-            notes.append(f"{where}: `{column}` was read from {quote(headings[best[0]])}; --column chooses another.")
-    faults += _missing(positions, headings, where) or _misspelt(positions, headings, where)
-    if faults:
-        raise InputError(*faults)
-    above = [str(number) for number, _ in grid.lines[:line]]
-    if above:
-        notes.append(f"{grid.name}: the lines above the header (row {', '.join(above)}) were taken as a title.")
-    if by is not None:
-        known = by in positions and by not in headings  # it may be given by our name for it
-        positions["site"] = positions[by] if known else _position(headings, by, f"{where}, --by")
-    return Header(line, headings, _without_spare_dates(positions), notes)
-
-
-def _position(headings: list[str], theirs: str, where: str) -> int:
-    exact = [index for index, heading in enumerate(headings) if heading == theirs.strip()]
-    found = exact or [index for index, heading in enumerate(headings) if heading and _key(heading) == _key(theirs)]
-    if len(found) != 1:
-        raise bad(where, f"{len(found)} columns are headed {quote(theirs)}.", choose_from(theirs, headings))
+def position(table: Table, theirs: str, option: str) -> int:
+    """Of a column that the user names, by its heading or by our name for it."""
+    ours = [
+        index for index, heading in enumerate(table.headings) if (x := headings.meaning(heading)) and x.column == theirs
+    ]
+    if len(found := table.find(theirs) or ours) != 1:
+        problem = f"{len(found)} columns are headed {quote(theirs)}."
+        raise bad(f"{table.place}, {option}", problem, "Rename one." if found else choose_from(theirs, table.headings))
     return found[0]
 
 
-def _without_spare_dates(positions: dict[str, int]) -> dict[str, int]:
-    """Keep the most exact way in which the file gives its dates."""
-    if "start" in positions or "end" in positions:
-        spare: tuple[str, ...] = DATE_PARTS
-    elif "date" in positions or "year" not in positions:
-        spare = ("year", "month", "day")
-    else:
-        spare = () if "month" in positions else ("day",)
-    return {column: index for column, index in positions.items() if column not in spare}
-
-
-def _missing(positions: Mapping[str, int], headings: list[str], where: str) -> list[Fault]:
-    complete = [kind for kind in observations.KINDS if set(kind.required) <= positions.keys()]
-    if any(not kind.gives_way for kind in complete):
-        return []
-    found = f"The columns are {quote(', '.join(filter(None, headings)), 300)}."
-    for kind in observations.KINDS:
-        absent, present = ([x for x in kind.required if (x in positions) == is_there] for is_there in (False, True))
-        if len(absent) == 1 and present:
-            remedy = f"Add it, or name yours with --column {absent[0]}=HEADING."
-            return [Fault(where, f"there is no column `{absent[0]}` to go with `{present[0]}`. {found}", remedy)]
-    ways = "; ".join(" and ".join(f"`{column}`" for column in kind.required) for kind in observations.KINDS)
+def is_tidy(table: Table) -> bool:
     return (
-        []
-        if complete
-        else [Fault(where, f"no column holds an observation. {found}", f"Give one of: {ways}. --column renames.")]
+        table.headings[-1:] == [ROW]
+        and set(table.headings[:-1]) <= set(column_names())
+        and is_serial(table.columns[-1])
     )
 
 
-def _misspelt(positions: Mapping[str, int], headings: list[str], where: str) -> list[Fault]:
-    # These change the likelihood, so passing over a misspelt one would change the answer.
-    design = [*(name for name, column in observations.columns().items() if column.is_design), "population"]
-    absent = {_key(column): column for column in design if column not in positions}
-    return [
-        Fault(
-            where,
-            f"{quote(heading)} is not a known column, but is very like `{absent[close[0]]}`.",
-            f"Correct it, or give --column {absent[close[0]]}=HEADING. If it is something else, rename it.",
+def assigned(table: Table, options: Options, tidy: bool) -> Columns:
+    for column in options.columns:
+        require_known("--column", "column", column, headings.known_columns())
+    found = _Assignment(table, options, tidy)
+    if faults := found.faults or found.missing() or found.misspelt():
+        raise InputError(*faults)
+    positions, roles = found.positions, found.roles
+    if options.by is not None:
+        by = (
+            positions[options.by]
+            if options.by in positions and not table.find(options.by)
+            else position(table, options.by, "--by")
         )
-        for index, heading in enumerate(headings)
-        if index not in positions.values() and (close := difflib.get_close_matches(_key(heading), absent, 1, 0.88))
-    ]
+        if positions.get("site", by) != by:
+            roles[positions["site"]] = "id"
+        positions["site"] = by
+    unread = (index for index in range(len(table.headings)) if index not in positions.values())
+    return Columns(positions, {x: roles.get(x) or _role(table, x) for x in unread}, found.notes, tidy)
+
+
+def _role(table: Table, index: int) -> str | None:
+    heading = table.headings[index]
+    return headings.role(heading) or (
+        "id" if heading.startswith("column ") and is_serial(table.columns[index]) else None
+    )
+
+
+def _are_numbers(cells: Sequence[str]) -> bool:
+    return all(_NUMBER.fullmatch(cell) for cell in cells)
+
+
+def _mostly(test: Callable[[str], object], cells: Sequence[str]) -> bool:
+    return 2 * sum(1 for cell in cells if test(cell)) > len(cells)
+
+
+class _Assignment:
+    def __init__(self, table: Table, options: Options, tidy: bool) -> None:
+        self.table, self.options = table, options
+        self.notes, self.faults = list[str](), list[Fault]()
+        self.positions = {ours: position(table, theirs, f"--column {ours}") for ours, theirs in options.columns.items()}
+        self.roles = {
+            index: "ignored" for x in options.ignored for index in table.find(x) or [position(table, x, "--ignore")]
+        }
+        self.meanings = {
+            index: found
+            for index, heading in enumerate(table.headings)
+            if (found := headings.meaning(heading)) and index not in (*self.roles, *self.positions.values())
+        }
+        if not tidy:
+            for index, found in list(self.meanings.items()):
+                self.judge(index, found)
+            self.drop_timestamps()
+            self.drop_needless()
+        self.choose()
+        if not tidy:
+            self.settle_times()
+            self.settle_counts()
+
+    def sample(self, index: int) -> list[str]:
+        return (self.table.values(index, 10 * _SAMPLE) or self.table.values(index))[:_SAMPLE]
+
+    def heading(self, column: str) -> str:
+        return self.table.headings[self.positions[column]]
+
+    def has(self, *columns: str, rank: int = LOOSE) -> bool:
+        meant = {found.column for found in self.meanings.values() if found.rank <= rank} | self.positions.keys()
+        return not meant.isdisjoint(columns)
+
+    def set_aside(self, index: int, role: str | None) -> None:
+        self.meanings.pop(index, None)
+        self.positions = {ours: at for ours, at in self.positions.items() if at != index}
+        if role:
+            self.roles[index] = role
+
+    def judge(self, index: int, found: Meaning) -> None:
+        """A heading that could mean two things is told by its cells."""
+        cells, heading, column = self.sample(index), self.table.headings[index], found.column
+        if column == "site" and any(self.table.columns[index]):
+            return
+        if not cells and (column not in headings.observed_columns() or found.rank > PLAIN):
+            self.set_aside(index, "empty")
+        elif column == "date" and found.rank == WEAK:
+            if self.has(*DATES, "year", rank=WEAK - 1):
+                self.set_aside(index, "description")
+            elif not _mostly(dates.is_date, cells):
+                self.set_aside(index, None)
+        elif column in ("time", "month", "week", "quarter", "day") and _mostly(_is_whole_date, cells):
+            self.meanings[index] = Meaning("date", WEAK if column == "day" else LOOSE)
+        elif column == "population" and _are_numbers(cells) and max(map(len, cells)) > 1:
+            self.set_aside(index, "description")  # how many live there
+        elif column == "specificity" and words.key(heading) == "sp" and not _mostly(_NUMBER.fullmatch, cells):
+            self.meanings[index] = Meaning("population", WEAK)
+        elif words.key(heading) == "se" and self.is_sensitivity(cells):
+            self.meanings[index] = Meaning("sensitivity", found.rank)
+        elif (
+            column == "prevalence"
+            and _mostly(_COUNT_AND_SHARE.fullmatch, cells)
+            and "positive" in _columns_within(heading)
+        ):
+            self.meanings[index] = Meaning("positive", PLAIN)
+        elif column == "positive" and found.rank == WEAK and not _mostly(individuals.is_result, cells):
+            self.set_aside(index, None)
+        elif column == "examined" and found.rank == WEAK and self.counts_rows(index):
+            self.set_aside(index, "individual")
+        elif column in ("lower", "upper", "confidence_interval") and not self.has("prevalence"):
+            self.set_aside(index, "description")
+
+    def is_sensitivity(self, cells: Sequence[str]) -> bool:
+        """Se is that, and not a standard error, beside a specificity or where there is no prevalence to be in error."""
+        if not self.has("positive", "positive_pools"):
+            return self.has("specificity") and self.has("examined", "lower", "confidence_interval")
+        are_high = all(re.match(r"0?[.,][3-9]|1(?:[.,]0*)?$|[3-9]\d|100|[^\W\d]", cell) for cell in cells)
+        return self.has("specificity") or are_high
+
+    def counts_rows(self, index: int) -> bool:
+        if len(self.table) < 3 or not is_serial(self.table.columns[index]):
+            return False
+        others = {at: found.column for at, found in self.meanings.items() if at != index} | {
+            at: x for x, at in self.positions.items()
+        }
+        results = (
+            all(map(individuals.is_result, self.sample(at))) for at, column in others.items() if column == "positive"
+        )
+        return index == 0 or "examined" in others.values() or any(results)
+
+    def drop_timestamps(self) -> None:
+        """A form records when it was filled in, under the headings start and end."""
+        stamps = [
+            index
+            for index, found in self.meanings.items()
+            if found.column in ("start", "end") and _mostly(dates.CLOCK.search, self.sample(index))
+        ]
+        is_form = any(headings.role(heading) == "form" for heading in self.table.headings)
+        if self.options.columns.keys() & {"date", "year"}:
+            stamps = [index for index, found in self.meanings.items() if found.column in ("start", "end")]
+        elif stamps and is_form and not self.has("date", "year"):
+            remedy = "If the survey has a date of its own, name it with --column date=HEADING."
+            self.notes.append(f"{self.table.name}: the dates are those on which the form was filled in. {remedy}")
+            return
+        elif not (self.has("date") or (is_form and self.has("year"))):
+            return
+        for index in stamps:
+            self.set_aside(index, "form")
+
+    def drop_needless(self) -> None:
+        """A heading that only may hold an observation does not, where others surely do."""
+        seen = headings.observed_columns()
+        sure = [found.column for found in self.meanings.values() if found.rank < WEAK or found.column == "examined"]
+        is_enough = headings.is_complete([*self.positions, *sure])
+        for index, found in list(self.meanings.items()):
+            is_doubtful = found.rank == LOOSE or (found.rank == WEAK and found.column != "examined")
+            if found.column in seen and is_doubtful and is_enough:
+                self.set_aside(index, "outcome" if _are_numbers(self.sample(index)) else None)
+        for kind in observations.KINDS:
+            if kind.name in self.options.columns:
+                rivals = {
+                    rival.name
+                    for rival in observations.KINDS
+                    if rival.form == kind.form and (rival.gives_way or kind.gives_way)
+                }
+                for index in [at for at, found in self.meanings.items() if found.column in rivals]:
+                    self.set_aside(index, "outcome")
+
+    def choose(self) -> None:
+        candidates: dict[str, list[int]] = {}
+        for index, found in sorted(self.meanings.items(), key=lambda item: item[1].rank):
+            candidates.setdefault(found.column, []).append(index)
+        is_enough = headings.is_complete({*self.positions, *candidates} - _giving_way())
+        for column, indices in candidates.items():
+            if column not in self.positions:
+                self.positions[column] = indices[0]
+                if column not in ("note", "source") and not (is_enough and column in ("measure", *_giving_way())):
+                    self.require_one(column, indices)
+            for index in indices:
+                if index != self.positions[column]:
+                    self.lose(column, index)
+
+    def require_one(self, column: str, indices: list[int]) -> None:
+        table, first = self.table, indices[0]
+        rank = self.meanings[first].rank
+        most = WEAK if column == "examined" and PLAIN < rank <= WEAK else rank
+        rivals = [
+            index for index in indices[1:] if self.meanings[index].rank <= most and not self.agree(column, first, index)
+        ]
+        if column == "cases":  # beside new cases, total cases are their running total
+            new = [index for index in indices if not headings.has_word(table.headings[index], "total")]
+            if len(new) == 1:
+                self.positions[column], rivals = new[0], []
+        if rivals:
+            named = [table.headings[index] for index in sorted([first, *rivals])]
+            remedy = f"Choose one: {' or '.join(flag('column', column, heading) for heading in named[:4])}"
+            if len(set(named)) < len(named):
+                remedy = "Put each survey's year or name in its headings, or give each survey rows of its own."
+            self.faults.append(
+                Fault(table.place, f"{listed(map(quote, named))} could each be the column `{column}`.", remedy)
+            )
+
+    def agree(self, column: str, first: int, second: int) -> bool:
+        """Whether two columns say the same, as a period's code and its name do."""
+        pairs = set(zip(self.table.columns[first], self.table.columns[second], strict=True))
+        if column == "site" or (column == "date" and self.meanings[first].rank >= WEAK):
+            return len(pairs) == len({a for a, _ in pairs}) == len({b for _, b in pairs})
+        return all(a == b for a, b in pairs)
+
+    def lose(self, column: str, index: int) -> None:
+        if column == "population":
+            self.roles[index] = "parasite"  # beside a host, a species is most often the parasite's
+        elif column in ("note", "source", "date", *headings.observed_columns()):
+            self.roles[index] = "description"
+
+    def settle_times(self) -> None:
+        if "year" not in self.positions:
+            for part in DATE_PARTS:
+                if part in self.positions:
+                    self.set_aside(
+                        self.positions[part], "description" if self.positions.keys() & {*DATES, "time"} else None
+                    )
+        positions = self.positions
+        if "time" not in positions or "time" in self.options.columns:
+            return
+        index, heading = positions["time"], self.heading("time")
+        cells, dated = self.sample(index), [positions[name] for name in DATES if name in positions]
+        is_hour = all(_HOUR.fullmatch(cell) for cell in cells) and bool(dated) and not self.runs_with(index, dated[0])
+        if is_hour or _mostly(lambda cell: re.fullmatch(r"\d\d?[:h]\d\d.*", cell), cells):
+            self.set_aside(index, "form")
+        elif not dated and all(re.fullmatch(r"(?:19|20)\d\d(?:\.0)?", cell) for cell in cells):
+            problem = f"{quote(heading)} holds what look like years, and `time` is the time since the model's start."
+            self.faults.append(
+                Fault(
+                    self.table.place,
+                    problem,
+                    f"Give {flag('column', 'year', heading)} or {flag('column', 'time', heading)}",
+                )
+            )
+
+    def runs_with(self, times: int, days: int) -> bool:
+        """Whether a column of numbers such as 930 counts the days of a column of dates, and so is no time of day."""
+        pairs = list(dict.fromkeys(zip(self.table.columns[times], self.table.columns[days], strict=True)))[:_SAMPLE]
+        usable = [(time, day) for time, day in pairs if time.isdecimal() and dates.is_date(day)]
+        if any(time.startswith("0") for time, _ in usable):
+            return False
+        for order in ("dmy", "mdy"):
+            with suppress(CellError):
+                gaps = [dates.span(day, order)[0].toordinal() - int(time) for time, day in usable]
+                if max(gaps, default=0) - min(gaps, default=0) <= 1:
+                    return True
+        return False
+
+    def settle_counts(self) -> None:
+        positions = self.positions
+        if "positive_pools" in positions and "positive" not in positions:
+            positions["positive"] = positions["positive_pools"]
+        elif "positive_pools" in positions:
+            problem = (
+                f"{quote(self.heading('positive'))} and {quote(self.heading('positive_pools'))} could each be the "
+                "column `positive`."
+            )
+            self.faults.append(
+                Fault(self.table.place, problem, f"Leave one out, as in {flag('ignore', self.heading('positive'))}")
+            )
+        if "pools" in positions:
+            if "examined" in positions:
+                positions.setdefault("individuals", positions["examined"])
+            positions["examined"] = positions["pools"]
+        if "standard_error" in positions and "prevalence" not in positions:
+            self.set_aside(positions["standard_error"], "description")
+
+    def missing(self) -> list[Fault]:
+        positions, table = self.positions, self.table
+        counted = [kind.name for kind in observations.KINDS if kind.required == (kind.name,) and kind.name in positions]
+        if counted and "examined" in positions and not positions.keys() & {"positive", "prevalence"}:
+            seen, among = self.heading(counted[0]), self.heading("examined")
+            problem = f"{quote(seen)} could be the positives among {quote(among)}, or could stand alone."
+            return [
+                Fault(
+                    table.place,
+                    problem,
+                    f"For a prevalence, give {flag('column', 'positive', seen)}; otherwise {flag('ignore', among)}",
+                )
+            ]
+        if headings.is_complete(positions):
+            return []
+        shares = [self.sample(positions[name]) for name in ("positive", "prevalence") if name in positions]
+        if any(_mostly(lambda cell: "/" in cell or re.search(r"\(.+[-–,; ].+\)", cell), cells) for cells in shares):
+            return []
+        if "positive" in positions and _mostly(individuals.is_result, shares[0]):
+            return []
+        return [self.lacking()]
+
+    def lacking(self) -> Fault:
+        table = self.table
+        if NUMBERS in table.headings and table.headings.index(NUMBERS) not in self.positions.values():
+            wanted = (
+                ["positive", "prevalence"]
+                if "examined" in self.positions
+                else ["cases", "cumulative", "count", "value"]
+            )
+            remedy = f"Say what they are: {' or '.join(flag('column', name, NUMBERS) for name in wanted)}"
+            return Fault(table.place, "there is a column for each date, and nothing says what its numbers are.", remedy)
+        for index, heading in enumerate(table.headings):
+            if (
+                headings.meaning(heading) == Meaning("positive", WEAK)
+                and index not in self.roles
+                and not self.has("examined", "positive")
+            ):
+                problem = (
+                    f"{quote(heading)} holds {listed(map(quote, self.sample(index)), 4)}, "
+                    "and not each individual's result."
+                )
+                return Fault(table.place, problem, "Write yes or no, positive or negative, or 1 or 0.")
+        found = f"The columns are {quote(', '.join(table.headings), 300)}."
+        unread = [
+            x
+            for x in range(len(table.headings))
+            if x not in (*self.positions.values(), *self.roles) and not _role(table, x)
+        ]
+        numeric = [
+            table.headings[x]
+            for x in unread
+            if (cells := self.sample(x)) and (_are_numbers(cells) or all(map(individuals.is_result, cells)))
+        ]
+        theirs = numeric[0] if len(numeric) == 1 else "HEADING"
+        for kind in observations.KINDS:
+            absent, present = (
+                [x for x in kind.required if (x in self.positions) == is_there] for is_there in (False, True)
+            )
+            if len(absent) == 1 and present:
+                remedy = f"Add it, or name yours with {flag('column', absent[0], theirs)}"
+                return Fault(
+                    table.place, f"there is no column `{absent[0]}` to go with `{present[0]}`. {found}", remedy
+                )
+        ways = "; ".join(" and ".join(f"`{column}`" for column in kind.required) for kind in observations.KINDS)
+        remedy = (
+            f"Give one of: {ways}; in a header within {TITLE_ROWS} rows of the top. Or name yours, "
+            f"as in {flag('column', 'cases', theirs)}"
+        )
+        return Fault(table.place, f"no column holds an observation. {found}", remedy)
+
+    def misspelt(self) -> list[Fault]:
+        """These change the likelihood, so passing over a misspelt one would change the answer."""
+        design = [*(name for name, column in observations.columns().items() if column.is_design), "population"]
+        absent = {words.key(column): column for column in design if column not in self.positions}
+        return [
+            Fault(
+                self.table.place,
+                f"{quote(heading)} is not a known column, but is very like `{absent[close[0]]}`.",
+                f"Give {flag('column', absent[close[0]], heading)} or, if it is something else, "
+                f"{flag('ignore', heading)}",
+            )
+            for index, heading in enumerate(self.table.headings)
+            if index not in (*self.positions.values(), *self.roles)
+            and not headings.meaning(heading)
+            and not headings.role(heading)
+            and (close := difflib.get_close_matches(words.key(heading), absent, 1, 0.88))
+        ]
+
+
+def _giving_way() -> set[str]:
+    return {kind.name for kind in observations.KINDS if kind.gives_way}
+
+
+def _is_whole_date(cell: str) -> bool:
+    return not _NUMBER.fullmatch(cell) and dates.is_date(cell)
+
+
+def _columns_within(heading: str) -> set[str]:
+    return {found.column for token in words.tokens(heading) if (found := headings.meaning(token))}

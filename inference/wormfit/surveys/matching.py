@@ -11,26 +11,20 @@ from wormfit.errors import Fault, InputError, choose_from, quote
 from wormfit.observations.row import Row
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model
-from wormfit.surveys import rules
+from wormfit.surveys import rules, words
 from wormfit.wording import listed
-
-_IRREGULAR = {"cow": "cattle", "bovine": "cattle", "people": "human", "person": "human", "mice": "mouse"}
 
 
 def _singulars(name: str) -> set[str]:
-    word = _key(name)
+    word = words.key(name)
     forms = {word, word.removesuffix("s"), word.removesuffix("es"), word[:-3] + "y" if word.endswith("ies") else word}
-    return {_IRREGULAR.get(form, form) for form in forms}
-
-
-def _key(name: str) -> str:
-    return "".join(filter(str.isalnum, name.casefold()))
+    return {words.animal(form) or form for form in forms}
 
 
 def _alike(given: str, known: Iterable[str]) -> list[str]:
     """The names that a user's spelling could mean."""
     names = list(known)
-    exact = [name for name in names if name == given] or [name for name in names if _key(name) == _key(given)]
+    exact = [name for name in names if name == given] or [name for name in names if words.key(name) == words.key(given)]
     return exact or [name for name in names if _singulars(name) & _singulars(given)]
 
 
@@ -61,12 +55,12 @@ def _names(row: Row, model: Model) -> dict[str, Any] | tuple[str, str]:
     """The row's population and measure, or else a problem and its remedy."""
     populations = _alike(row.population, model.populations) if row.population else list(model.hosts)
     if row.population and len(populations) != 1:
-        return f"unknown population {quote(row.population)} in {model.name}.", choose_from(
-            row.population, model.populations
+        return f"unknown population {quote(row.population)} in {model.name}.", (
+            f"{choose_from(row.population, model.populations)} Or keep other rows with --where population=NAME."
         )
     names = _alike(row.measure, model.measures) if row.measure else []
     usual = row.kind.default_measure(model, populations[0]) if len(populations) == 1 else None
-    if isinstance(usual, Measure) and not names and _key(row.measure or "") in ("", usual.name.partition("[")[0]):
+    if isinstance(usual, Measure) and not names and words.key(row.measure or "") in ("", usual.name.partition("[")[0]):
         return {"population": populations[0], "measure": None}
     if row.measure is None and not isinstance(usual, Measure):
         if suited := [name for name, measure in model.measures.items() if measure.form == row.kind.form]:
@@ -108,13 +102,14 @@ def usual_origin(rows: Sequence[Row]) -> date | None:
 
 def prepared(rows: Sequence[Row], origin: date | None) -> tuple[tuple[Row, ...], list[str]]:
     """The rows as they are fitted, in their own order; and what a reader must be told of that."""
-    fitted: dict[int, Row | None] = {}
+    fitted: list[Row | None] = list(rows)
     notes = []
     for indices in rules.series(rows):
         own, said = rows[indices[0]].kind.prepared([rows[n] for n in indices], origin)
-        fitted |= zip(indices, own, strict=True)
+        for index, row in zip(indices, own, strict=True):
+            fitted[index] = row
         notes += said
-    return tuple(row for index in range(len(rows)) if (row := fitted[index])), notes
+    return tuple(filter(None, fitted)), notes
 
 
 def _months(day: date) -> float:

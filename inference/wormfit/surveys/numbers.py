@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from wormfit.surveys.grid import Number
+from wormfit.surveys.grid import Formula, Number
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "–", "—", ".", "?"}
 LARGEST = 10**12
@@ -25,13 +25,21 @@ class CellError(Exception):
     """A problem and its remedy; the caller knows the place."""
 
 
+def require_value(cell: str) -> None:
+    if isinstance(cell, Formula):
+        remedy = (
+            "Open the file in a spreadsheet program and save it again, or paste the values in place of the formulas."
+        )
+        raise CellError("this is a formula that was never calculated, so the file holds no value for it.", remedy)
+
+
 def is_missing(cell: str) -> bool:
     return cell.casefold() in MISSING
 
 
 def _bare(cell: str) -> str:
     text = cell if cell.isascii() else unicodedata.normalize("NFKC", cell).replace("−", "-")
-    text = text.removeprefix("'").removesuffix("%").strip()
+    text = text.removeprefix("'").rstrip("*†‡").removesuffix("%").strip()
     return re.sub("[ '’]", "", text) if _SPACED.fullmatch(text) else text
 
 
@@ -42,7 +50,8 @@ def _marks(text: str) -> list[str]:
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
     """The mark that a file's unambiguous cells agree on."""
-    shown = {marks[0] for cell in cells if not isinstance(cell, Number) and len(marks := _marks(_bare(cell))) == 1}
+    written = (cell for cell in cells if not isinstance(cell, Number) and not cell.isdecimal())
+    shown = {marks[0] for cell in written if len(marks := _marks(_bare(cell))) == 1}
     return shown.pop() if len(shown) == 1 else None
 
 

@@ -1,9 +1,16 @@
 """What a user can tell the reader when a file does not say it."""
 
-from collections.abc import Mapping
+import shlex
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from wormfit.errors import bad, quote, require_known
+from wormfit.surveys import words
+
+DAY_COUNTS = ("excel", "stata", "r")  # programs that store a date as a number of days
+LENGTHS = ("day", "week", "week-ending", "fortnight", "month", "quarter", "year", "since-last")
+SEASONS = tuple(f"year-from-{names[0]}" for names in words.months())
 
 
 @dataclass(frozen=True)
@@ -13,14 +20,37 @@ class Options:
     encoding: str | None = None
     decimal: str | None = None
     date_order: str | None = None
+    where: Mapping[str, Any] = field(default_factory=dict)  # a heading: the value to keep, or several
+    ignore: Sequence[str] = ()
+    interval: str | None = None  # what a lone date stands for
     by: str | None = None  # the heading whose values stand as sites
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise bad("--decimal", f"got {quote(self.decimal)}.", "Give the decimal mark: . or ,")
         if self.date_order is not None:
-            require_known("--date-order", "order", self.date_order, ("dmy", "mdy"))
+            require_known("--date-order", "order", self.date_order, ("dmy", "mdy", *DAY_COUNTS))
+        if self.interval is not None:
+            require_known("--interval", "interval", self.interval, (*LENGTHS, *SEASONS))
+        if not isinstance(self.where or {}, Mapping):
+            raise bad("where", f"got {quote(self.where)}.", 'Give a dict, as in where={"method": "skin snip"}.')
         try:
             b"a".decode(self.encoding or "utf-8", "ignore")
         except (LookupError, ValueError):
             raise bad("--encoding", f"unknown encoding {quote(self.encoding)}.", "Name one such as cp1250.") from None
+
+    @property
+    def ignored(self) -> list[str]:
+        return [self.ignore] if isinstance(self.ignore, str) else [str(heading) for heading in self.ignore or ()]
+
+    @property
+    def kept(self) -> dict[str, list[str]]:
+        return {
+            str(heading): [str(x) for x in (values if isinstance(values, list | tuple | set) else [values])]
+            for heading, values in (self.where or {}).items()
+        }
+
+
+def flag(name: str, *parts: str) -> str:
+    """As it would be typed, such as --where 'method=skin snip'."""
+    return f"--{name} {shlex.quote('='.join(parts))}"

@@ -1,174 +1,254 @@
 """From a user's table to checked rows, with all of its faults reported at once."""
 
+import gc
 import os
-import re
-from collections.abc import Callable
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import repeat
+from operator import itemgetter
 from typing import Any
 
 from wormfit import observations
 from wormfit.errors import Fault, InputError, bad, quote
-from wormfit.observations.row import DEFAULT_SITE, Row
-from wormfit.spec import files, limits
+from wormfit.observations.kind import Column, Kind
+from wormfit.observations.row import Row
+from wormfit.spec import files
 from wormfit.spec.expression import NAME
-from wormfit.surveys import columns, dates, grid, numbers, rules, shares
-from wormfit.surveys.numbers import CellError, is_missing
+from wormfit.spec.files import Original
+from wormfit.surveys import (
+    age_cells,
+    ages,
+    columns,
+    counts,
+    formats,
+    grid,
+    headings,
+    individuals,
+    layout,
+    periods,
+    reshape,
+    rules,
+    selection,
+    shares,
+    sites,
+    totals,
+    unread,
+)
+from wormfit.surveys.numbers import is_missing
 from wormfit.surveys.options import Options
-from wormfit.surveys.survey import Survey, site_key
+from wormfit.surveys.reading import Reading
+from wormfit.surveys.survey import Survey
+from wormfit.surveys.table import Table
+from wormfit.wording import counted, listed
 
-_DATES = ("start", "end", "date")
-_TOTAL = re.compile(r"(?:grand |sub-? ?)?(?:total(?:e|s|es|i)?|totaux|sum|summe|overall|gesamt)\b|.* total$", re.I)
+_NAME = itemgetter(0)  # of a cell
 
 
-def read_survey(source: Any, options: Options | None = None) -> Survey:
+@contextmanager
+def without_collecting() -> Iterator[None]:
+    """Reading makes many objects and no cycles, and looking for those would double its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+def read_table(source: Any, options: Options) -> tuple[Table, Original | None]:
     """`source` is a path, a bundled name or a DataFrame."""
-    options = options or Options()
+    original = None
     if isinstance(source, str | os.PathLike):
-        table = grid.from_file(files.find("survey", source), options, lambda row: columns.score(row, options.columns))
+        lines, original = formats.from_file(
+            files.find("survey", source), options, lambda x: headings.score(x, options.columns)
+        )
     elif hasattr(source, "itertuples"):
-        table = grid.from_frame(source)
+        lines = grid.from_frame(source)
     else:
         raise bad("survey", f"got {quote(source)}.", "Give a path, a bundled name or a pandas DataFrame.")
-    return _Reader(table, options).survey()
+    return layout.table_of(lines, options.columns), original
 
 
-class _Reader:
-    def __init__(self, table: grid.Grid, options: Options) -> None:
-        self.table, self.header = table, columns.find_header(table, options.columns, options.by)
-        self.notes, self.faults = [*table.notes, *self.header.notes], list[Fault]()
-        self.lines = table.lines[self.header.line + 1 :]
-        self.columns = observations.columns()
-        self.spare = [kind.name for kind in observations.KINDS if kind.gives_way and kind.name not in options.columns]
-        self.drop_unread(options)
-        self.own = [column for name, column in self.columns.items() if name in self.header.positions]
-        decimal = options.decimal or numbers.decimal_mark(self.cells("time", *self.columns))
-        self.numbers = numbers.Numbers(decimal, table.delimiter)
-        self.order = options.date_order or dates.day_order(self.cells(*_DATES))
-        may_be_percent = (column.name for column in self.own if column.holds in ("share", "setting"))
-        self.percent = {name for name in may_be_percent if shares.has_percentages(self.cells(name), self.numbers)}
-        self.filled = {column for column in ("site", "population") if any(self.cells(column))}
-        self.spellings: dict[str, str] = {}
+@without_collecting()
+def read_survey(source: Any, options: Options | None = None, by_site: bool = False) -> Survey:
+    """With `by_site`, a fault in a row spoils only its own site, which goes in the survey's `spoilt`."""
+    options = options or Options()
+    table, original = read_table(source, options)
+    is_tidy = columns.is_tidy(table)
+    early = {heading: values for heading, values in options.kept.items() if table.find(heading)}
+    table, options = reshape.reshaped(selection.kept(table, early), options)
+    table = selection.kept(table, {heading: x for heading, x in options.kept.items() if heading not in early})
+    if not len(table):
+        raise bad(table.name, "there are no rows under the header.", "Add one row for each observation.")
+    reading = Reading(table, columns.assigned(table, options, is_tidy), options)
+    _drop_spare(reading)
+    understood = dict(reading.positions)
+    rows, names = _rows(reading)
+    rows, spoilt = _sound(reading, rows, names, by_site)
+    understood |= {"site": reading.positions["site"]} if reading.has("site") else {}
+    read_as = {
+        index: ours for ours, index in sorted(understood.items(), key=lambda item: item[0] not in headings.PARTS)
+    }
+    return Survey(
+        rows=tuple(rows),
+        understood={heading: read_as.get(index, "not used") for index, heading in enumerate(table.headings)},
+        notes=tuple(reading.notes),
+        original=original,
+        reading=_in_words(reading, rows, {table.headings[index]: ours for index, ours in sorted(read_as.items())}),
+        spoilt=spoilt,
+    )
 
-    def drop_unread(self, options: Options) -> None:
-        """A kind that gives way is unread if every row holds something else. Asked for by --column, it does not."""
-        positions = self.header.positions
-        for kind in observations.KINDS:
-            if kind.name in self.spare and kind.name in positions:
-                if all(self.holds_other(self.text(cells)) for _, cells in self.lines):
-                    del positions[kind.name]
-            elif kind.gives_way and kind.name in positions:
-                for rival in observations.KINDS:
-                    if rival.form == kind.form and rival.name not in options.columns:
-                        positions.pop(rival.name, None)
 
-    def holds_other(self, text: dict[str, str]) -> bool:
-        return any(
-            kind.name not in self.spare and not is_missing(text.get(kind.name, "")) for kind in observations.KINDS
-        )
+def _drop_spare(reading: Reading) -> None:
+    """A kind that gives way is read only in rows that hold nothing else. Named by --column, it does not."""
+    spare = [
+        x.name
+        for x in observations.KINDS
+        if x.gives_way and reading.has(x.name) and x.name not in reading.options.columns
+    ]
+    firm = [reading.cells(x.name) for x in observations.KINDS if reading.has(x.name) and x.name not in spare]
+    if not (spare and firm):
+        return
+    is_free = [all(map(is_missing, cells)) for cells in zip(*firm, strict=True)]
+    for name in spare:
+        if any(is_free):
+            cells = [cell if free else "" for cell, free in zip(reading.cells(name), is_free, strict=True)]
+            reading.table.columns[reading.positions[name]] = cells
+        else:
+            reading.roles[reading.positions.pop(name)] = "outcome"
 
-    def text(self, cells: list[str]) -> dict[str, str]:
-        return {column: cells[index] if index < len(cells) else "" for column, index in self.header.positions.items()}
 
-    def cells(self, *wanted: str) -> set[str]:
-        indices = [self.header.positions[column] for column in wanted if column in self.header.positions]
-        return {cells[index] for _, cells in self.lines for index in indices if index < len(cells)}
+def _rows(reading: Reading) -> tuple[list[Row], list[str]]:
+    """Those that have no fault; and the site of every row of the table."""
+    of_individuals = False
+    if not reading.is_tidy:
+        counts.split_cells(reading)
+        totals.leave_out(reading)
+        of_individuals = counts.of_individuals(reading)
+        counts.leave_out_empty(reading)
+        counts.complete(reading)
+        counts.settle_pools(reading)
+        unread.repeats(reading, of_individuals)
+    names, spans, times = sites.read(reading), periods.read(reading), reading.converted("time", reading.numbers.real)
+    by_age, are_exact = age_cells.read(reading, of_individuals)
+    values = {
+        x.name: _values(reading, x)
+        for x in observations.columns().values()
+        if reading.has(x.name) and x.name not in by_age
+    }
+    values |= by_age
+    cells = [_named(name, values[name]) for name in observations.columns() if name in values]
+    labels = [
+        _populations(reading),
+        reading.converted("measure", str),
+        *(_texts(reading, x) for x in ("source", "note")),
+    ]
+    rows, places, table, kinds = [], [], reading.table, _Kinds()
+    file_row = f"{table.name}, row "
+    columns_read = zip(table.numbers, zip(*cells, strict=True), names, spans, times, *labels, strict=False)
+    for place, (number, own, site, span, time, population, measure, source, note) in enumerate(columns_read):
+        if number in reading.faults:
+            continue
+        filled = tuple(filter(None, own))
+        kind, problems = kinds[tuple(map(_NAME, filled))]
+        start, end = span or (None, None)
+        if kind:
+            row = Row(kind, filled, site, population, measure, start, end, time, source, note, f"{file_row}{number}")
+            problems = [*rules.problems_of_time(row), *kind.problems(dict(filled))]
+        for problem in problems:
+            reading.fault(place, *problem)
+        if not problems:
+            rows.append(row)
+            places.append(place)
+    if not reading.is_tidy and (faults := unread.faults(reading, rows, places, of_individuals)):
+        raise InputError(*faults)
+    rows = periods.widened(individuals.added_up(rows) if of_individuals else rows, reading)
+    return ages.with_exact_ends(rows) if are_exact else rows, names
 
-    def survey(self) -> Survey:
-        name, rows, seen = self.table.name, [], dict[tuple[str, ...], int]()
-        if not self.lines:
-            raise bad(name, "there are no rows under the header.", "Add one row for each observation.")
-        for number, cells in self.lines:
-            where, first = f"{name}, row {number}", seen.setdefault(tuple(map(str.casefold, cells)), number)
-            if first != number:
-                remedy = "Delete one. If both are real, add a column (such as `note`) that tells them apart."
-                self.faults.append(Fault(where, f"this repeats row {first}.", remedy))
-            elif self.is_observation(cells, where) and (row := self.row(cells, where)):
-                rows.append(row)
-        if len(self.spellings) > limits.SITES:
-            raise bad(name, f"{len(self.spellings):,} sites, over the limit of {limits.SITES:,}.", "Split the file.")
-        if not rows and not self.faults:
-            raise bad(name, "no row holds an observation.", "Add one row for each observation.")
-        if faults := self.faults + rules.between_rows(rows):
-            raise InputError(*faults)
-        return Survey(tuple(rows), self.header.understood, tuple(self.notes), self.table.original)
 
-    def is_observation(self, cells: list[str], where: str) -> bool:
-        positions, width = self.header.positions, len(self.header.headings)
-        if len(cells) == 1 and cells[0].startswith("#"):
-            self.notes.append(f"{where} was taken as a comment.")
-            return False
-        labels = [index for column, index in positions.items() if column in ("site", "population", "year", *_DATES)]
-        total = next((cells[index] for index in (0, *labels) if index < len(cells) and _TOTAL.match(cells[index])), "")
-        if total:
-            remedy = "Delete the row, which would count everything twice. If it is a real site, rename it."
-            self.faults.append(Fault(where, f"{quote(total)} looks like a total of other rows.", remedy))
-        elif len(cells) > width:
-            remedy = "Put quotes around a cell that holds the delimiter (such as 1,234), or give the column a heading."
-            self.faults.append(Fault(where, f"{len(cells)} cells under {width} headings.", remedy))
-        return not total and len(cells) <= width
+def _named(column: str, values: Sequence[Any]) -> Iterator[tuple[str, Any] | None]:
+    """A column as the cells of rows, each held once."""
+    return map({value: (column, value) for value in set(values) if value is not None}.get, values)
 
-    def row(self, cells: list[str], where: str) -> Row | None:
-        text = self.text(cells)
-        values: dict[str, Any] = {}
-        before = len(self.faults)
 
-        def read(column: str, convert: Callable[..., Any], *arguments: Any) -> None:
-            if is_missing(cell := text.get(column, "")):
-                return
-            try:
-                values[column] = convert(cell, *arguments)
-            except CellError as error:
-                place = f"{where}, column {quote(self.header.headings[self.header.positions[column]])}"
-                self.faults.append(Fault(place, f"got {quote(str(cell))}: {error.args[0]}", error.args[1]))
+class _Kinds(dict[tuple[str, ...], tuple[Kind | None, list[tuple[str, str]]]]):
+    """By the columns that a row fills: its kind, or else what keeps it from having one."""
 
-        read("time", self.numbers.real)
-        for own in self.own:
-            is_quotient = own.gives_way_to and not any(is_missing(text.get(other, "")) for other in own.gives_way_to)
-            is_spare = own.name in self.spare and self.holds_other(text)
-            if not (is_quotient or is_spare or (own.holds == "error" and own.needs not in values)):
-                read(own.name, self.value, own, values)
-        if text.get("year"):
-            parts = (text.get(part, "").removesuffix(".0") for part in ("year", "month", "day"))
-            text["year"] = " ".join(part for part in parts if not is_missing(part))
-        for column in (*_DATES, "year"):
-            read(column, dates.span, self.order)
-        for column in sorted(self.filled):
-            if not text[column]:
-                problem = f"`{column}` is blank, and other rows have one."
-                self.faults.append(Fault(where, problem, "Fill it in on every row; merged cells are not repeated."))
-        if len(self.faults) > before:
+    def __missing__(self, filled: tuple[str, ...]) -> tuple[Kind | None, list[tuple[str, str]]]:
+        problems = list(rules.problems_of_cells(filled))
+        self[filled] = None if problems else rules.kinds_of(filled)[0], problems
+        return self[filled]
+
+
+def _texts(reading: Reading, column: str) -> Iterator[str | None]:
+    return (str(cell) or None for cell in reading.cells(column)) if reading.has(column) else repeat(None)
+
+
+def _populations(reading: Reading) -> list[str | None]:
+    cells = reading.cells("population")
+    known = {cell: cell.lower() or None for cell in set(cells)}
+    if "" in known and len(known) > 1:
+        for row, (cell, measure) in enumerate(zip(cells, reading.cells("measure"), strict=True)):
+            if not cell and is_missing(measure):
+                reading.fault(row, "`population` is blank, and other rows have one.", "Fill it in on every row.")
+    return list(map(known.__getitem__, cells))
+
+
+def _values(reading: Reading, column: Column) -> Sequence[Any]:
+    numbers, name = reading.numbers, column.name
+    if column.holds == "whole":
+        return reading.converted(name, lambda cell: numbers.count(cell, column.least))
+    if column.holds == "real":
+        return reading.converted(name, numbers.real)
+    of_share = observations.columns()[column.needs] if column.holds == "error" and column.needs else column
+    rivals = of_share.gives_way_to if all(map(reading.has, of_share.gives_way_to)) else ()
+    share, declared = shares.reader(reading, of_share.name), headings.says_percent(reading.heading(name))
+    in_percent = shares.is_in_percent(reading, of_share.name)
+
+    def value(cell: str, beside: str, *others: str) -> float | str | None:
+        if is_missing(cell) or is_missing(beside) or (others and not any(map(is_missing, others))):
             return None
-        filled = {own.name: values[own.name] for own in self.own if own.name in values}
-        self.faults += [Fault(where, *problem) for problem in rules.problems_of_cells(filled, self.columns)]
-        if len(kinds := rules.kinds_of(filled)) != 1:
-            return None
-        spans = [values[column] for column in (*_DATES, "year") if column in values]
-        site = str(text.get("site") or DEFAULT_SITE)
-        row = Row(
-            kinds[0],
-            tuple(filled.items()),
-            site=self.spellings.setdefault(site_key(site), site),
-            population=text.get("population", "").lower() or None,
-            measure=None if is_missing(text.get("measure", "")) else str(text["measure"]),
-            start=spans[0][0] if spans else None,
-            end=spans[-1][1] if spans else None,
-            time=values.get("time"),
-            source=str(text.get("source", "")) or None,
-            note=str(text.get("note", "")) or None,
-            where=where,
-        )
-        self.faults += [Fault(where, *problem) for problem in rules.problems_of_row(row)]
-        return row if len(self.faults) == before else None
-
-    def value(self, cell: str, column: observations.Column, earlier: dict[str, Any]) -> float | str:
-        in_percent = self.header.in_percent(column.name)
-        if column.holds == "whole":
-            return self.numbers.count(cell, column.least)
-        if column.holds == "real":
-            return self.numbers.real(cell)
         if column.holds == "error":
-            share = str(column.needs)
-            beside_percentage = share in self.percent or self.header.in_percent(share)
-            return shares.standard_error(cell, self.numbers, in_percent, earlier[share], beside_percentage)
-        if column.holds == "setting" and NAME.fullmatch(cell):
-            return str(cell)
-        return shares.share(cell, self.numbers, in_percent, column.name in self.percent)
+            return shares.standard_error(cell, numbers, declared, share(beside), in_percent)
+        return str(cell) if column.holds == "setting" and NAME.fullmatch(cell) else share(cell)
+
+    return reading.combined((name, of_share.name, *rivals), value, shown=1)
+
+
+def _sound(reading: Reading, rows: list[Row], names: list[str], by_site: bool) -> tuple[list[Row], dict[str, str]]:
+    """The rows to fit, and for each site that cannot be fitted, why."""
+    site_of: dict[int, set[str]] = {number: set() for number in reading.faults}
+    for number, name in zip(reading.table.numbers, names, strict=True) if site_of else ():
+        site_of.get(number, set()).add(name)
+    faults = [
+        (site, fault)
+        for number in sorted(site_of)
+        for fault in reading.faults[number]
+        for site in sorted(site_of[number])
+    ]
+    faults += rules.between_rows_by_site(rows)
+    spoilt: dict[str, list[Fault]] = {}
+    for site, fault in faults:
+        spoilt.setdefault(site, []).append(fault)
+    sound = [row for row in rows if row.site not in spoilt] if spoilt else rows
+    if faults and not (by_site and sound and "" not in spoilt):
+        raise InputError(*dict.fromkeys(fault for _, fault in faults))
+    if not rows:
+        raise bad(reading.table.name, "no row holds an observation.", "Add one row for each observation.")
+    return sound, {site: " ".join(str(InputError(*own[:5])).split()) for site, own in spoilt.items()}
+
+
+def _in_words(reading: Reading, rows: Sequence[Row], read_as: dict[str, str]) -> str:
+    table, kinds = reading.table, {row.kind.name: row.kind for row in rows}.values()
+    what = listed(" and ".join(kind.required) for kind in kinds)
+    parts = [
+        f"Read {table.name} as {counted(len(rows), 'row')} of {what}, "
+        f"at {counted(len({row.site for row in rows}), 'site')}",
+        *reading.said,
+    ]
+    if renamed := [f"{ours} from {quote(theirs, 40)}" for theirs, ours in read_as.items() if theirs.casefold() != ours]:
+        parts.append(listed(renamed))
+    if unused := [quote(table.headings[index], 40) for index in reading.roles]:
+        parts.append(f"not used: {listed(unused, 6)}")
+    return "; ".join(parts) + "."

@@ -1,7 +1,8 @@
 """What a row, and a set of rows, must satisfy once their cells are read."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from operator import attrgetter
 
 from wormfit import observations
 from wormfit.errors import Fault, InputError
@@ -12,12 +13,13 @@ from wormfit.surveys.survey import site_key
 _FILL = "Fill it in (a blank is not 0), or delete the row."
 
 
-def kinds_of(cells: Mapping[str, Any]) -> list[Kind]:
+def kinds_of(cells: Sequence[str]) -> list[Kind]:
     return [kind for kind in observations.KINDS if kind.name in cells]
 
 
-def problems_of_cells(cells: Mapping[str, Any], columns: Mapping[str, observations.Column]) -> Problems:
-    """What keeps them from being a row of one kind."""
+def problems_of_cells(cells: Sequence[str]) -> Problems:
+    """What keeps these filled columns from being a row of one kind."""
+    columns = observations.columns()
     lacking = [(name, need) for name in cells if (need := columns[name].needs) and need not in cells]
     for column, partner in lacking:
         yield f"`{column}` is given and `{partner}` is missing.", _FILL
@@ -25,37 +27,48 @@ def problems_of_cells(cells: Mapping[str, Any], columns: Mapping[str, observatio
     if not kinds and not lacking:
         yield "the count is missing: the row holds no observation.", _FILL
     if len(kinds) > 1:
-        yield f"the row has both `{kinds[0].name}` and `{kinds[1].name}`.", "Give each observation a row of its own."
+        yield (
+            f"the row has both `{kinds[0].name}` and `{kinds[1].name}`.",
+            "Give each observation a row of its own, or leave a column out with --ignore.",
+        )
     elif kinds:
         for name in cells:
             if columns[name] not in kinds[0].columns and not columns[name].needs:
                 yield f"`{name}` does not apply to a row of `{kinds[0].name}`.", "Leave it blank on this row."
 
 
-def problems_of_row(row: Row) -> Problems:
+def problems_of_time(row: Row) -> list[tuple[str, str]]:
     if row.start and row.end and row.start > row.end:
-        yield f"`start` ({row.start}) is after `end` ({row.end}).", "Correct the dates."
+        return [(f"`start` ({row.start}) is after `end` ({row.end}).", "Correct the dates.")]
     if row.time is not None and row.time < 0:
-        yield f"`time` is {row.time:g}, expected 0 or more.", "Count time from the model's initial state."
+        return [(f"`time` is {row.time:g}, expected 0 or more.", "Count time from the model's initial state.")]
     if row.kind.needs_time and not row.is_dated:
-        yield f"a row of `{row.kind.name}` needs to say when.", "Give `start` and `end`, or `time`."
-    yield from row.kind.problems(row)
+        remedy = "Give its dates or its `time`, or name yours with --column date=HEADING or --column time=HEADING."
+        return [(f"a row of `{row.kind.name}` needs to say when.", remedy)]
+    return []
 
 
 def series(rows: Sequence[Row]) -> list[list[int]]:
     """The indices of the rows of one kind that see one thing at one site."""
-    found: dict[Hashable, list[int]] = {}
-    for index, row in enumerate(rows):
-        found.setdefault((row.kind, row.site, row.population, row.measure), []).append(index)
+    found: dict[Hashable, list[int]] = defaultdict(list)
+    for index, key in enumerate(map(attrgetter("kind.name", "site", "population", "measure"), rows)):
+        found[key].append(index)
     return list(found.values())
 
 
+def between_rows_by_site(rows: Sequence[Row]) -> list[tuple[str, Fault]]:
+    groups = ([rows[n] for n in own] for own in series(rows))
+    return [(own[0].site, fault) for own in groups for fault in own[0].kind.faults_between(own)]
+
+
 def between_rows(rows: Sequence[Row]) -> list[Fault]:
-    return [fault for own in series(rows) for fault in rows[own[0]].kind.faults_between([rows[n] for n in own])]
+    return [fault for _, fault in between_rows_by_site(rows)]
 
 
 def between_surveys(surveys: Sequence[Sequence[Row]]) -> None:
     """The files of one study must not count anything twice, or spell a site in two ways."""
+    if len(surveys) < 2:
+        return
     seen, spellings, faults = dict[Row, Row](), dict[str, str](), []
     for rows in surveys:
         for row in rows:

@@ -8,15 +8,14 @@ import numpy as np
 
 from wormfit.errors import Fault, InputError, bad, choose_from, quote, require_known
 from wormfit.spec import files
-from wormfit.surveys import grid, numbers
+from wormfit.surveys import formats, grid, numbers
 from wormfit.surveys.numbers import CellError
 from wormfit.surveys.options import Options
 
-SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
 _FAILED = ("inf", "-inf", "+inf", "infinity", "-infinity")
 
 
-def _score(cells: list[str]) -> int:
+def _score(cells: Sequence[str]) -> int:
     return sum(any(letter.isalpha() and letter not in "eE" for letter in cell) for cell in cells)
 
 
@@ -55,12 +54,17 @@ def _from_text(
 ) -> tuple[dict[str, np.ndarray], list[str]]:
     if not hasattr(source, "itertuples") and not files.is_file(Path(source)):
         raise bad(str(source), "there is no such file.", "Check the path.")
-    table = grid.from_frame(source) if hasattr(source, "itertuples") else grid.from_file(Path(source), options, _score)
+    table = (
+        grid.from_frame(source)
+        if hasattr(source, "itertuples")
+        else formats.from_file(Path(source), options, _score)[0]
+    )
     if not table.lines:
         raise bad(table.name, "the table is empty.", "Give a header row, and one row for each sample.")
     top = [cells for _, cells in table.lines[: grid.TITLE_ROWS]]
     at = max(range(len(top)), key=lambda index: (output in top[index], _score(top[index])))
-    headings, lines = top[at], table.lines[at + 1 :]
+    headings, lines = list(top[at]), table.lines[at + 1 :]
+    grid.require_size(table.name, len(lines), len(headings))
     wanted = {heading: headings.index(heading) for heading in _wanted(table.name, headings, output, vary)}
     cells = {heading: [row[index] if index < len(row) else "" for _, row in lines] for heading, index in wanted.items()}
     decimal = options.decimal or numbers.decimal_mark(cell for column in cells.values() for cell in column[:2000])

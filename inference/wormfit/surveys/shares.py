@@ -1,12 +1,18 @@
 """Columns that may be written as shares or as percentages."""
 
 import math
-from collections.abc import Iterable
+import re
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from statistics import NormalDist
 
-from wormfit.surveys.numbers import CellError, Numbers
+from wormfit.surveys import headings
+from wormfit.surveys.grid import Number, Unformatted
+from wormfit.surveys.numbers import CellError, Numbers, is_missing
+from wormfit.surveys.reading import Reading
 
 PLAUSIBLE_SIZE = 100_000  # a survey implied by a standard error is taken to be smaller than this
+_LEVEL = re.compile(r"(?<!\d)(90|95|99)(?!\d) ?%?")  # of an interval
 _EITHER = "Write each value with a % sign, put (%) in the heading, or write them all as shares from 0 to 1."
 
 
@@ -16,6 +22,56 @@ def has_percentages(cells: Iterable[str], numbers: Numbers) -> bool:
             if cell.endswith("%") or numbers.real(cell) > 1:
                 return True
     return False
+
+
+def is_in_percent(reading: Reading, column: str) -> bool:
+    return headings.says_percent(_LEVEL.sub("", reading.heading(column))) or has_percentages(
+        set(reading.cells(column)), reading.numbers
+    )
+
+
+def reader(reading: Reading, column: str) -> Callable[[str], float]:
+    """For the cells of a column of shares."""
+    cells, declared = set(reading.cells(column)), headings.says_percent(_LEVEL.sub("", reading.heading(column)))
+    among_percentages = has_percentages(cells, reading.numbers)
+
+    def read(cell: str) -> float:
+        if declared and not among_percentages and isinstance(cell, Unformatted) and float(cell) > 0:
+            problem = f"this could be {cell}%, or could have been shown as {100 * float(cell):g}%."
+            raise CellError(problem, "Save the file as xlsx, which keeps the format, or as CSV.")
+        return share(cell, reading.numbers, declared, among_percentages)
+
+    return read
+
+
+def rounding(cell: str, value: float) -> float:
+    """Half of a share's last written digit. A stored number has lost its final zeros, which only widens this."""
+    digits = re.fullmatch(r"(\d*)[.,]?(\d*) ?%?", cell)
+    written = float(f"0{digits[1]}.{digits[2]}") if digits else 0.0
+    return 0.5 * 10.0 ** -len(digits[2]) * value / written if digits and written else 1e-9
+
+
+def errors_from_intervals(reading: Reading) -> None:
+    """The interval is taken as normal, at 95% unless its heading says otherwise."""
+    level = next((int(found[1]) for name in ("lower", "upper") if (found := _LEVEL.search(reading.heading(name)))), 95)
+    width, middle = 2 * NormalDist().inv_cdf(0.5 + level / 200), reader(reading, "prevalence")
+    in_percent = is_in_percent(reading, "prevalence") or is_in_percent(reading, "upper")
+
+    def error(lower: str, upper: str, prevalence: str, given: str, positive: str) -> str:
+        if not (is_missing(given) and is_missing(positive)) or any(map(is_missing, (lower, upper, prevalence))):
+            return given
+        for scale in (100, 1) if in_percent else (1,):
+            low, high = (reading.numbers.real(end) / scale for end in (lower, upper))
+            if 0 <= low - 1e-12 * low <= middle(prevalence) <= high + 1e-12 and low < high <= 1:
+                return Number(f"{100 * (high - low) / width:.12g}%")
+        raise CellError("the interval does not hold the prevalence.", "Correct it, and write all three in one unit.")
+
+    errors = reading.combined(("lower", "upper", "prevalence", "standard_error", "positive"), error)
+    if any(errors) and not reading.has("standard_error"):
+        reading.said.append(f"a standard error from each {level}% interval")
+    reading.put(
+        "standard_error", [cell or "" for cell in errors], reading.heading("standard_error") or reading.heading("lower")
+    )
 
 
 def share(cell: str, numbers: Numbers, declared: bool, among_percentages: bool) -> float:

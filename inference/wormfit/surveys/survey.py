@@ -1,14 +1,17 @@
 """A survey, as checked rows."""
 
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
+from operator import attrgetter
 from typing import Any
 
 from wormfit import observations
 from wormfit.observations.row import Row
 from wormfit.spec.files import Original
+
+ROW = "row"  # the last column of a table that we write
 
 
 def column_names() -> list[str]:
@@ -21,6 +24,8 @@ class Survey:
     understood: Mapping[str, str] = field(default_factory=dict)  # each heading, and what it was taken for
     notes: tuple[str, ...] = ()  # what the reader decided, for the user to see
     original: Original | None = None
+    reading: str = ""  # how it was read, in a line or two
+    spoilt: Mapping[str, str] = field(default_factory=dict)  # the sites whose rows are at fault, and why
 
 
 def site_key(site: str) -> str:
@@ -28,10 +33,26 @@ def site_key(site: str) -> str:
     return unicodedata.normalize("NFKC", site).casefold().removesuffix(".")
 
 
-def records(rows: tuple[Row, ...]) -> list[dict[str, Any]]:
+def as_columns(rows: Sequence[Row]) -> dict[str, list[Any]]:
     """Plain values under the columns that any row uses, with dates in ISO form."""
-    used = [column for column in column_names() if any(getattr(row, column) is not None for row in rows)]
-    return [
-        {column: value.isoformat() if isinstance(value := getattr(row, column), date) else value for column in used}
-        for row in rows
-    ]
+    each, found = [dict(row.cells) for row in rows], {}
+    used = set().union(*each)
+    for column in column_names():
+        if column in used:
+            found[column] = [own.get(column) for own in each]
+        elif column not in observations.columns() and (
+            distinct := set(values := list(map(attrgetter(column), rows)))
+        ) - {None}:
+            plain = {value: value.isoformat() if isinstance(value, date) else value for value in distinct}
+            found[column] = [plain[value] for value in values]
+    return found
+
+
+def records(rows: Sequence[Row]) -> list[dict[str, Any]]:
+    columns = as_columns(rows)
+    return [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
+
+
+def tidy_columns(rows: Sequence[Row]) -> dict[str, list[Any]]:
+    """To be written. They are numbered, since rows may have differed only in columns that were not used."""
+    return as_columns(rows) | {ROW: list(range(1, len(rows) + 1))}

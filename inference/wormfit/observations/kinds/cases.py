@@ -10,8 +10,8 @@ from wormfit.observations.row import Row
 
 class Cases(Incidence):
     name, order, required = "cases", 3, ("cases",)
-    columns = (Column("cases", "whole", "new_cases"), REPORTING)
-    gives_way = False
+    columns = (Column("cases", "whole"), REPORTING)
+    gives_way, needs_interval = False, True
 
     def faults_between(self, rows: Sequence[Row]) -> Iterator[Fault]:
         yield from _dated([row for row in rows if row.time is None])

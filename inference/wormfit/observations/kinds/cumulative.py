@@ -18,7 +18,7 @@ def _moment(row: Row) -> Any:
 
 class Cumulative(Incidence):
     name, order, required = "cumulative", 5, ("cumulative",)
-    columns = (Column("cumulative", "whole", "cumulative_cases cum_cases running_total cumulative_total"), REPORTING)
+    columns = (Column("cumulative", "whole"), REPORTING)
 
     @property
     def data_columns(self) -> tuple[str, ...]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from wormfit.observations import pools
-from wormfit.observations.kind import SMALLEST, Column, Problems, Sample
+from wormfit.observations.kind import SMALLEST, Cells, Column, Problems, Sample
 from wormfit.observations.row import Row
 from wormfit.observations.share import LARGEST_SHARE, SHARE_COLUMNS, TEST, Share
 from wormfit.spec.measures import Measure
@@ -40,21 +40,19 @@ def _behind_pools(sample: Sample, location: np.ndarray) -> tuple[np.ndarray, np.
 class Positive(Share):
     name, order, required = "positive", 1, ("examined", "positive")
     columns = (
-        Column("examined", "whole", "n tested sampled sample_size pools pools_tested pools_examined", 1, "positive"),
-        Column(
-            "positive", "whole", "infected positives pos pools_positive positive_pools", 0, "examined", (), "prevalence"
-        ),
+        Column("examined", "whole", least=1, needs="positive"),
+        Column("positive", "whole", needs="examined", in_percent="prevalence"),
         Column("pool_size", "whole", least=1, is_design=True),
         *SHARE_COLUMNS,
     )
 
-    def problems(self, row: Row) -> Problems:
-        if row.examined is not None and row.positive > row.examined:
+    def problems(self, cells: Cells) -> Problems:
+        if cells["positive"] > cells["examined"]:
             yield (
-                f"`positive` is {row.positive}, more than the {row.examined} `examined`.",
+                f"`positive` is {cells['positive']}, more than the {cells['examined']} `examined`.",
                 "Correct the counts, or check whether the two columns are swapped.",
             )
-        yield from super().problems(row)
+        yield from super().problems(cells)
 
     def parameters(self, rows: Sequence[Row], measures: Sequence[Measure]) -> dict[str, Parameter | None]:
         return {**super().parameters(rows, measures), "clustering": None}

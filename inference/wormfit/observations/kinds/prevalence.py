@@ -26,8 +26,8 @@ class Prevalence(Share):
     is_whole = False
     columns = (
         # Beside its counts, a prevalence is only their quotient.
-        Column("prevalence", "share", "prev", needs="standard_error", gives_way_to=("examined", "positive")),
-        Column("standard_error", "error", "se std_error std_err", needs="prevalence"),
+        Column("prevalence", "share", needs="standard_error", gives_way_to=("examined", "positive")),
+        Column("standard_error", "error", needs="prevalence"),
         *SHARE_COLUMNS,
     )
 

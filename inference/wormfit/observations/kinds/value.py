@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from wormfit.observations.kind import SMALLEST, Column, Kind, Problems, Sample
+from wormfit.observations.kind import SMALLEST, Cells, Column, Kind, Problems, Sample
 from wormfit.observations.row import Row
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Parameter
@@ -24,10 +24,10 @@ class Value(Kind):
     is_whole = needs_time = False
     noun, quantity = "values", "Value"
 
-    def problems(self, row: Row) -> Problems:
-        if row.value <= 0:
+    def problems(self, cells: Cells) -> Problems:
+        if cells["value"] <= 0:
             yield (
-                f"`value` is {row.value:g}, and under log-normal error it must be above 0.",
+                f"`value` is {cells['value']:g}, and under log-normal error it must be above 0.",
                 "If these are whole numbers of individuals, call the column `count`, which allows 0. If it was below "
                 "what can be detected, give half of that limit, or leave the row out.",
             )

@@ -1,0 +1,119 @@
+"""What a workbook's XML says beyond its values, read in one pass and in little memory.
+
+That is each sheet's size, so that one past a limit is never loaded; its merged cells; and its empty formulas.
+"""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import IO, Any, TypeAlias
+from xml.parsers import expat
+
+from wormfit.surveys import grid
+
+Place: TypeAlias = tuple[int, int]  # a row and a column, from 0
+_REFERENCE = re.compile(r"([A-Z]{1,3})(\d+)")
+_LONGEST = 2**20  # rows of a sheet
+
+
+@dataclass
+class Extent:
+    rows: int = 0  # that hold something
+    height: int = 0
+    width: int = 0
+    merged: list[tuple[Place, Place]] = field(default_factory=list)  # the first and last cell of each
+    formulas: set[Place] = field(default_factory=set)  # with no value
+    percentages: set[Place] = field(default_factory=set)
+
+    def check(self, name: str) -> None:
+        grid.require_size(name, self.rows, self.width, grid.MOST_LINES)
+
+
+def _parse(stream: IO[bytes], start: Callable[[str, dict[str, str]], None], **handlers: Any) -> None:
+    def refuse(*_: Any) -> None:
+        raise ValueError("its XML declares a document type")
+
+    parser = expat.ParserCreate()
+    parser.StartElementHandler, parser.StartDoctypeDeclHandler = start, refuse
+    for name, handler in handlers.items():
+        setattr(parser, name, handler)
+    parser.ParseFile(stream)
+
+
+def _place(reference: str) -> Place:
+    letters, row = _REFERENCE.findall(reference)[0]
+    return int(row) - 1, sum(26**power * (ord(letter) - 64) for power, letter in enumerate(reversed(letters))) - 1
+
+
+def of_xlsx(name: str, stream: IO[bytes]) -> Extent:
+    """Of one sheet."""
+    found, cell, is_new_row = Extent(), dict[str, str](), False
+    awaited: tuple[Place, bool] | None = None  # a formula's cell, and whether its value has begun
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal cell, awaited, is_new_row
+        match tag.rpartition(":")[2]:
+            case "c":
+                cell, awaited = attributes, None
+            case "v" | "is":
+                awaited = awaited and (awaited[0], True)
+                if is_new_row:
+                    found.rows, is_new_row = found.rows + 1, False
+                    found.check(name)
+            case "row":
+                is_new_row = True
+                if int(attributes.get("r", 0)) > _LONGEST:
+                    raise grid.too_many_rows(name)
+            case "f" if "r" in cell and cell.get("t") != "str":  # a formula of text may rightly give nothing
+                awaited = _place(cell["r"]), False
+                found.formulas.add(awaited[0])
+            case "mergeCell":
+                ends = attributes["ref"].split(":")
+                found.merged.append((_place(ends[0]), _place(ends[-1])))
+
+    def text(_: str) -> None:
+        if awaited and awaited[1]:
+            found.formulas.discard(awaited[0])
+
+    _parse(stream, start, CharacterDataHandler=text)
+    return found
+
+
+def of_ods(name: str, stream: IO[bytes]) -> dict[str, Extent]:
+    """Of every sheet, since they are all loaded together."""
+    sheets: dict[str, Extent] = {}
+    sheet, row, repeats, column = Extent(), 0, 0, 0
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal sheet, row, repeats, column
+        if tag == "table:table":
+            sheet, row, repeats = sheets.setdefault(attributes.get("table:name", ""), Extent()), 0, 0
+        elif tag == "table:table-row":
+            row, repeats, column = row + repeats, int(attributes.get("table:number-rows-repeated", 1)), 0
+        elif tag in ("table:table-cell", "table:covered-table-cell"):
+            count = int(attributes.get("table:number-columns-repeated", 1))
+            if "office:value-type" in attributes:
+                _fill(sheet, name, (row, column), (repeats, count), attributes)
+            elif "table:formula" in attributes:
+                sheet.formulas.add((row, column))
+            column += count
+
+    _parse(stream, start)
+    return sheets
+
+
+def _fill(sheet: Extent, name: str, first: Place, size: Place, attributes: dict[str, str]) -> None:
+    (row, column), (rows, columns) = first, size
+    if row + rows > sheet.height or column + columns > sheet.width:
+        sheet.rows += rows if row + rows > sheet.height else 0
+        sheet.height, sheet.width = row + rows, max(sheet.width, column + columns)
+        sheet.check(name)
+        grid.require_size(name, sheet.height, sheet.width, _LONGEST)
+    if attributes["office:value-type"] == "percentage":
+        sheet.percentages |= {(row + down, column + across) for down in range(rows) for across in range(columns)}
+    down, across = (
+        int(attributes.get("table:number-rows-spanned", 1)),
+        int(attributes.get("table:number-columns-spanned", 1)),
+    )
+    if down * across > 1:
+        sheet.merged.append((first, (row + down - 1, column + across - 1)))

@@ -1,0 +1,93 @@
+"""A table while it is being read: its columns under our names, and all that has been found in it."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
+
+from wormfit import observations
+from wormfit.errors import Fault, quote
+from wormfit.surveys import headings, numbers
+from wormfit.surveys.columns import Columns
+from wormfit.surveys.numbers import CellError, is_missing
+from wormfit.surveys.options import Options
+from wormfit.surveys.table import Table
+from wormfit.wording import listed
+
+T = TypeVar("T")
+
+
+class Reading:
+    """A column is converted one distinct cell at a time, which is what makes a long file quick."""
+
+    def __init__(self, table: Table, columns: Columns, options: Options) -> None:
+        self.table, self.options, self.is_tidy = table, options, columns.is_tidy
+        self.positions, self.roles = columns.positions, columns.roles
+        self.notes, self.said = [*table.notes, *columns.notes], list(table.said)
+        self.faults: dict[int, list[Fault]] = {}  # by the number of the row
+        for number in table.faults.keys() & set(table.numbers):
+            self.faults[number] = [table.faults[number]]
+        numeric = (name for name in ("time", *observations.columns(), *headings.PARTS) if name in self.positions)
+        decimal = options.decimal or numbers.decimal_mark(cell for name in numeric for cell in set(self.cells(name)))
+        self.numbers = numbers.Numbers(decimal, table.delimiter)
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def has(self, column: str) -> bool:
+        return column in self.positions
+
+    def heading(self, column: str) -> str:
+        return self.table.headings[self.positions[column]] if self.has(column) else ""
+
+    def cells(self, column: str) -> Sequence[str]:
+        return self.table.columns[self.positions[column]] if self.has(column) else [""] * len(self)
+
+    def with_role(self, *roles: str | None) -> list[int]:
+        return [index for index, role in self.roles.items() if role in roles]
+
+    def put(self, column: str, cells: Sequence[str], heading: str) -> None:
+        """A column of ours that was made from the one under `heading`."""
+        self.table, self.positions[column] = self.table.with_column(heading, cells), len(self.table.headings)
+
+    def fault(self, row: int, problem: str, remedy: str, column: str = "") -> None:
+        place = self.table.where(row) + (f", column {quote(self.heading(column))}" if column else "")
+        own = self.faults.setdefault(self.table.numbers[row], [])
+        if self.table.numbers[row] not in self.table.faults:  # its cells are out of place, and say nothing
+            own.append(Fault(place, problem, remedy))
+
+    def leave_out(self, rows: Iterable[int], reason: str) -> None:
+        if dropped := set(rows):
+            numbers = sorted({self.table.numbers[row] for row in dropped})
+            which = f"rows {listed(numbers, 6)} are" if len(numbers) > 1 else f"row {numbers[0]} is"
+            self.notes.append(f"{self.table.name}: {which} left out, {reason}.")
+            self.table = self.table.with_rows(row for row in range(len(self)) if row not in dropped)
+
+    def converted(self, column: str, convert: Callable[[str], T]) -> list[T | None]:
+        """None where a cell is missing or at fault."""
+        return self._each(self.cells(column), lambda cell: None if is_missing(cell) else convert(cell), column)
+
+    def combined(self, columns: Sequence[str], convert: Callable[..., T], shown: int | None = None) -> list[T | None]:
+        """From the cells of several columns, missing ones too. A fault names the first, and quotes `shown`."""
+        present = next((column for column in columns if self.has(column)), "")
+        return self._each(
+            list(zip(*map(self.cells, columns), strict=True)), lambda cells: convert(*cells), present, shown
+        )
+
+    def _each(
+        self, cells: Sequence[Any], convert: Callable[[Any], Any], column: str, shown: int | None = None
+    ) -> list[Any]:
+        known, errors = {}, {}
+        for cell in set(cells):
+            parts = cell if isinstance(cell, tuple) else (cell,)
+            try:
+                for part in parts:
+                    numbers.require_value(part)
+                known[cell] = convert(cell)
+            except CellError as error:
+                known[cell], errors[cell] = (
+                    None,
+                    (f"got {listed(quote(str(x)) for x in parts[:shown] if x)}: {error.args[0]}", error.args[1]),
+                )
+        for row, cell in enumerate(cells if errors else ()):
+            if cell in errors:
+                self.fault(row, *errors[cell], column)
+        return list(map(known.__getitem__, cells))

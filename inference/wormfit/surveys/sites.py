@@ -1,0 +1,106 @@
+"""Each row's site: one name for one place."""
+
+from collections.abc import Sequence
+
+from wormfit.errors import bad, quote
+from wormfit.observations.row import DEFAULT_SITE
+from wormfit.spec import limits
+from wormfit.surveys import headings
+from wormfit.surveys.numbers import is_missing
+from wormfit.surveys.options import flag
+from wormfit.surveys.reading import Reading
+from wormfit.surveys.survey import site_key
+from wormfit.wording import listed
+
+_APART = 0.25  # degrees between two places of one name, beyond which they are not one village
+
+
+def read(reading: Reading) -> list[str]:
+    """ "" where a row has none that can be used."""
+    table = reading.table
+    areas = sorted(reading.with_role("area"), key=lambda index: -(headings.area_level(table.headings[index]) or 0))
+    if not reading.has("site") and (varying := [index for index in areas if len(table.values(index)) > 1]):
+        reading.positions["site"] = varying[0]
+        del reading.roles[varying[0]]
+    if not reading.has("site"):
+        return [DEFAULT_SITE] * len(reading)
+    names = _named(reading)
+    level, own = headings.area_level(reading.heading("site")), headings.meaning(reading.heading("site"))
+    if level is not None:
+        areas = [index for index in areas if (headings.area_level(table.headings[index]) or 0) < level]
+    if not reading.is_tidy and (level is not None or reading.options.by is None or (own and own.column == "site")):
+        names = _told_apart(reading, names, areas)
+    if len(distinct := set(names) - {""}) > limits.SITES:
+        raise bad(table.name, f"{len(distinct):,} sites, over the limit of {limits.SITES:,}.", "Split the file.")
+    return names
+
+
+def _named(reading: Reading) -> list[str]:
+    """The first spelling of each stands for the others."""
+    distinct = list(dict.fromkeys(reading.cells("site")))
+    if not any(distinct):
+        return [DEFAULT_SITE] * len(reading)
+    are_codes = all(len(cell) <= 3 for cell in distinct)  # among which NA is Namibia
+    spellings: dict[str, str] = {}
+    known = {
+        cell: str(spellings.setdefault(site_key(cell), cell))
+        for cell in distinct
+        if cell
+        and (reading.is_tidy or len(distinct) == 1 or not is_missing(cell) or (are_codes and cell.casefold() == "na"))
+    }
+    names = [known.get(cell, "") for cell in reading.cells("site")]
+    place = [index for role in ("latitude", "longitude") for index in reading.with_role(role)[:1]]
+    for row in (row for row, name in enumerate(names) if not name):
+        cell, coordinates = reading.cells("site")[row], [reading.table.columns[index][row] for index in place]
+        if cell and len(coordinates) == 2 and not any(map(is_missing, coordinates)):
+            names[row] = f"unnamed ({', '.join(coordinates)})"
+        else:
+            problem = f"`site` is {quote(cell)}, which is a missing name" if cell else "`site` is blank"
+            reading.fault(row, f"{problem}, and other rows have one.", "Fill it in on every row.")
+    return names
+
+
+def _told_apart(reading: Reading, names: list[str], areas: Sequence[int]) -> list[str]:
+    """Places of one name get the narrowest area that tells them apart."""
+    table, used = reading.table, []
+    columns = {table.headings[index]: table.columns[index] for index in areas}
+    if not columns and (places := _places(reading, names)):
+        columns = {table.headings[reading.with_role("latitude")[0]]: places}
+    for heading, column in columns.items():
+        found: dict[str, dict[str, str]] = {}
+        for name, area in dict.fromkeys(zip(names, column, strict=True)):
+            found.setdefault(name, {}).setdefault("" if is_missing(area) else site_key(area), area)
+        shared = {name: own for name, own in found.items() if name and len(own) > 1}
+        if shared:
+            used.append((heading, list(shared)))
+            names = [
+                f"{name} ({shared[name][site_key(area)]})" if name in shared and not is_missing(area) else name
+                for name, area in zip(names, column, strict=True)
+            ]
+    for heading, shared_names in used:
+        reading.notes.append(
+            f"{table.name}: places of one name ({listed(shared_names, 3)}) are taken as different sites where they "
+            f"differ in {quote(heading)}. If they are one, give {flag('ignore', heading)}"
+        )
+    return names
+
+
+def _places(reading: Reading, names: list[str]) -> list[str]:
+    """For each row, the coordinates at which a place of its name was first seen near it."""
+    axes = [reading.table.columns[index] for role in ("latitude", "longitude") for index in reading.with_role(role)[:1]]
+    if len(axes) < 2:
+        return []
+    seen: dict[str, list[tuple[float, float]]] = {}
+    known = {}
+    for name, *cells in dict.fromkeys(zip(names, *axes, strict=True)):
+        own = seen.setdefault(name, [])
+        try:
+            north, east = (float(cell.replace(",", ".")) for cell in cells)
+        except ValueError:
+            continue
+        near = next((x for x in own[:100] if not max(abs(x[0] - north), abs(x[1] - east)) > _APART), None)
+        if near is None:
+            own.append(near := (north, east))
+        known[name, *cells] = near
+    places = (known.get(key) or next(iter(seen[key[0]]), None) for key in zip(names, *axes, strict=True))
+    return [f"{place[0]:.2f}, {place[1]:.2f}" if place else "" for place in places]

@@ -1,0 +1,63 @@
+"""A table with one heading for each column."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+
+from wormfit.errors import Fault
+from wormfit.surveys import words
+from wormfit.surveys.numbers import is_missing
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    header: int  # the number of its row
+    headings: list[str]
+    columns: list[Sequence[str]]
+    numbers: Sequence[int]  # of each row in the file; rows that came from one line share it
+    delimiter: str | None = None
+    notes: tuple[str, ...] = ()  # what was left out, for the user to see
+    said: tuple[str, ...] = ()  # how its shape was read
+    faults: dict[int, Fault] = field(default_factory=dict)  # by the number of the row
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    @property
+    def place(self) -> str:
+        return f"{self.name}, row {self.header}"
+
+    def where(self, row: int) -> str:
+        return f"{self.name}, row {self.numbers[row]}"
+
+    def find(self, heading: str) -> list[int]:
+        """The columns that a user could mean by it."""
+        exact = [index for index, own in enumerate(self.headings) if own == heading.strip()]
+        alike = (index for index, own in enumerate(self.headings) if words.key(own) == words.key(heading) != "")
+        return exact or list(alike)
+
+    def values(self, column: int, first: int | None = None) -> list[str]:
+        """The distinct cells that are not missing, in order: of all rows, or of the `first`."""
+        return [cell for cell in dict.fromkeys(self.columns[column][:first]) if not is_missing(cell)]
+
+    def with_rows(self, rows: Iterable[int]) -> "Table":
+        kept = list(rows)
+        if len(kept) == len(self):
+            return self
+        columns: list[Sequence[str]] = [[column[row] for row in kept] for column in self.columns]
+        return replace(self, columns=columns, numbers=[self.numbers[row] for row in kept])
+
+    def with_column(self, heading: str, cells: Sequence[str]) -> "Table":
+        return replace(self, headings=[*self.headings, heading], columns=[*self.columns, cells])
+
+    def noting(self, *notes: str) -> "Table":
+        return replace(self, notes=(*self.notes, *notes))
+
+    def saying(self, text: str) -> "Table":
+        return replace(self, said=(*self.said, text))
+
+
+def is_serial(cells: Sequence[str]) -> bool:
+    """Whether they count the rows, from 0 or from 1."""
+    first = 0 if cells and cells[0] == "0" else 1
+    return all(cell.removesuffix(".0") == str(number) for number, cell in enumerate(cells, first))

@@ -1,0 +1,118 @@
+"""Rows that add up other rows, and would count everything twice."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cache
+
+from wormfit.errors import quote
+from wormfit.surveys import headings, words
+from wormfit.surveys.numbers import CellError, is_missing
+from wormfit.surveys.reading import Reading
+
+_LABELS = ("site", "population", "measure", "time", *headings.DATES, *headings.DATE_PARTS, "age", "age_min", "age_max")
+_COUNTS = ("examined", "positive", "negative", "cases", "cumulative", "count")
+_MOST_WORK = 5_000_000  # rows looked through for the parts of totals
+SURE, LIKELY, MAYBE = range(3)  # "Total", "North total" and "All"
+
+
+@cache
+def _first_words() -> re.Pattern[str]:
+    phrases = (*words.phrases("cells", "total"), *words.phrases("cells", "all"))
+    return re.compile("|".join(dict.fromkeys(phrase.split()[0][:3] for phrase in phrases)))
+
+
+def _surety(cell: str) -> int | None:
+    tokens, totals = words.tokens(cell), words.keys("cells", "total")
+    if "".join(tokens) in totals:
+        return SURE
+    if tokens and (tokens[0] in totals or tokens[-1] in totals):
+        return LIKELY
+    return MAYBE if "".join(tokens) in words.keys("cells", "all") else None
+
+
+def leave_out(reading: Reading) -> None:
+    """A total that its parts bear out is dropped. One over groups that we do not read, such as the sexes, is kept in
+    place of its parts."""
+    table = reading.table
+    read = [reading.positions[name] for name in _LABELS if reading.has(name)]
+    unread = reading.with_role(None, "area", "parasite", "method", "treatment", "indicator", "ignored")
+    marks: dict[int, dict[int, int]] = {}  # by row and column
+    for index in dict.fromkeys([0, *read, *unread]):
+        distinct = set(table.columns[index])
+        if not _first_words().search(" ".join(distinct).casefold()):  # most columns are quickly ruled out
+            continue
+        if marked := {cell: surety for cell in distinct if (surety := _surety(cell)) is not None}:
+            for row, cell in enumerate(table.columns[index]):
+                if cell in marked:
+                    marks.setdefault(row, {})[index] = marked[cell]
+    if len(table) > 2 and read and not table.columns[read[0]][-1] and all(table.columns[read[0]][:-1]):
+        marks.setdefault(len(table) - 1, {}).setdefault(read[0], MAYBE)  # a last row with no label
+    if not marks:
+        return
+    labels = [*read, *(x for x in unread if not all(cell[:1].isdecimal() for cell in table.values(x)))]
+    finder, totals, parts = _Parts(reading, labels, marks), set[int](), set[int]()
+    for row, own in marks.items():
+        index, surety = min(own.items(), key=lambda mark: mark[1])
+        found, has_peers = finder.of(row)
+        if found and all(reading.roles.get(column, "read") is None for column in own):
+            parts.update(found)
+        elif found or (has_peers and surety == SURE and not finder.counts):
+            totals.add(row)
+        elif has_peers and surety == LIKELY and any(table.columns[x][row] for x in reading.with_role("id")):
+            reading.notes.append(
+                f"{table.where(row)}: {quote(table.columns[index][row])} is kept, as no other rows add up to it."
+            )
+        elif has_peers and surety != MAYBE:
+            problem = f"{quote(table.columns[index][row])} looks like a total, but the other rows do not add up to it."
+            reading.fault(row, problem, "Delete the row, or correct the others. If it is a real site, rename it.")
+    parts -= totals
+    reading.leave_out(parts, "as a total of them is read")
+    kept = [row for row in range(len(table)) if row not in parts]
+    reading.leave_out((at for at, row in enumerate(kept) if row in totals), "as a total of other rows")
+
+
+class _Parts:
+    def __init__(self, reading: Reading, labels: Sequence[int], marks: dict[int, dict[int, int]]) -> None:
+        self.columns, self.labels, self.marks = reading.table.columns, labels, marks
+        self.counts = [_numbers(reading, name) for name in _COUNTS if reading.has(name)]
+        self.plain = [row for row in range(len(reading)) if row not in marks]
+        self._indexed: dict[tuple[int, ...], dict[tuple[str, ...], list[int]]] = {}
+        self._work = 0
+
+    def of(self, row: int) -> tuple[list[int], bool]:
+        """The rows that add up to it, if any do; and whether any could."""
+        shared = tuple(x for x in self.labels if x not in self.marks[row] and not is_missing(self.columns[x][row]))
+        if shared not in self._indexed:
+            self._indexed[shared] = {}
+            for other in self.plain:
+                self._indexed[shared].setdefault(self._key(shared, other), []).append(other)
+        peers = self._indexed[shared].get(self._key(shared, row), [])
+        for candidates in (self._run(row, -1), self._run(row, 1), peers, self.plain):
+            self._work += len(candidates)
+            is_enough = len(candidates) > (1 if min(self.marks[row].values()) == MAYBE else 0)
+            if is_enough and self._work < _MOST_WORK and self._add_up(candidates, row):
+                return candidates, True
+        return [], bool(peers)
+
+    def _key(self, columns: tuple[int, ...], row: int) -> tuple[str, ...]:
+        return tuple(self.columns[index][row].casefold() for index in columns)
+
+    def _run(self, row: int, step: int) -> list[int]:
+        """The rows next to it, as far as another total."""
+        found = []
+        while 0 <= (row := row + step) < len(self.columns[0]) and row not in self.marks:
+            found.append(row)
+        return found
+
+    def _add_up(self, rows: list[int], total: int) -> bool:
+        given = [column for column in self.counts if column[total] is not None]
+        return bool(given) and all(sum(column[row] or 0 for row in rows) == column[total] for column in given)
+
+
+def _numbers(reading: Reading, column: str) -> list[int | None]:
+    known = {}
+    for cell in set(reading.cells(column)):
+        with suppress(CellError):
+            known[cell] = reading.numbers.count(cell)
+    return list(map(known.get, reading.cells(column)))

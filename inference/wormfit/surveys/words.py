@@ -1,0 +1,66 @@
+"""The vocabulary in words.toml, and how a user's text is held against it."""
+
+import re
+import tomllib
+import unicodedata
+from functools import cache, lru_cache
+from importlib.resources import files
+from typing import Any
+
+_CAMEL = re.compile(r"(?<=[a-z])(?=[A-Z])")
+_TOKEN = re.compile(r"[^\W\d_]+|\d+")
+
+
+def unaccented(text: str) -> str:
+    if text.isascii():
+        return text
+    return "".join(letter for letter in unicodedata.normalize("NFKD", text) if not unicodedata.combining(letter))
+
+
+@lru_cache(maxsize=4096)
+def tokens(text: str) -> tuple[str, ...]:
+    """Its words and numbers, in lower case and without accents."""
+    return tuple(_TOKEN.findall(_CAMEL.sub(" ", unaccented(text[:200].replace("º", ""))).casefold()))
+
+
+def key(text: str) -> str:
+    """Equal for spellings that differ only in letter case, accents, spaces and punctuation."""
+    return "".join(tokens(text))
+
+
+@cache
+def _document() -> dict[str, Any]:
+    return tomllib.loads(files(__package__).joinpath("words.toml").read_text(encoding="utf-8"))
+
+
+def _split(text: str) -> list[str]:
+    return [" ".join(phrase.split()) for phrase in text.split(",")]
+
+
+def phrases(table: str, name: str) -> list[str]:
+    return _split(_document()[table][name])
+
+
+@cache
+def keys(table: str, name: str) -> frozenset[str]:
+    return frozenset(map(key, phrases(table, name)))
+
+
+@cache
+def lookup(table: str) -> dict[str, str]:
+    """From the key of each phrase to the name of the first list that has it."""
+    return {word: name for name in reversed(_document()[table]) for word in keys(table, name)}
+
+
+def names(table: str) -> list[str]:
+    return list(_document()[table])
+
+
+@cache
+def months() -> list[list[str]]:
+    return [_split(text) for text in _document()["dates"]["months"]]
+
+
+def animal(name: str) -> str | None:
+    """The one name under which the vocabulary knows a population."""
+    return key(name) if key(name) in names("animals") else lookup("animals").get(key(name))
