@@ -95,7 +95,8 @@ def equilibrium(
     printing.listing({"R0": f"none. {found['no_R0']}" if "no_R0" in found else found["R0"]})
     if found["R0_to_persist"] not in (None, 1):
         printing.listing({"R0 to persist": found["R0_to_persist"]})
-    for name, title in (("disease_free", "Disease-free"), ("endemic", "Endemic")):
+    titles = {"endemic": "Settled"} if "no_R0" in found else {"disease_free": "Disease-free", "endemic": "Endemic"}
+    for name, title in titles.items():
         if (state := found[name]) is None:
             printing.say(f"{title}: none" + (", as infection dies out" if name == "endemic" else ""))
             continue

@@ -47,6 +47,8 @@ def _in_signs(cell: str) -> str:
 
 def _band(cell: str, unit: str) -> _Band | None:
     text = _in_signs(cell)
+    if re.fullmatch(r"\d(?:\.\d+)?e[-+]?0?\d", text):
+        return _Band(float(text), float(text), unit)
     if found := _BRACKETS.fullmatch(text):  # as R's cut() writes them
         low, high = float(found[1]), float(found[2])
         is_shifted = text.endswith("]") and low.is_integer() and not high % 1 > 0  # (5,10] holds the whole ages 6 to 10

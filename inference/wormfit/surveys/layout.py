@@ -149,7 +149,7 @@ def _blocks(lines: list[Line], start: int, block: _Block) -> tuple[list[_Block],
         number, cells = line = lines[index]
         if cells[-1].isdecimal() or any(map(str.isdecimal, cells)):
             blocks[-1].lines.append(line)
-        elif len(cells) == 1 and cells[0].startswith("#"):
+        elif len(cells) == 1 and cells[0].startswith(("#", "```")):
             skipped.append(number)
         elif _is_header(cells) or list(cells) == blocks[-1].headings:
             own = blocks[-1].lines

@@ -161,6 +161,7 @@ def _rows(reading: Reading) -> tuple[list[Row], list[str]]:
         if not problems:
             rows.append(row)
             places.append(place)
+    unread.note_blank_settings(reading, values)
     if not reading.is_tidy and (faults := unread.faults(reading, rows, places, of_individuals)):
         raise InputError(*faults)
     rows = periods.widened(individuals.added_up(rows) if of_individuals else rows, reading)

@@ -1,9 +1,10 @@
 """Columns that are not read, and could change the answer: each stops the fit until the user says what it is."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from itertools import pairwise
 
+from wormfit import observations
 from wormfit.errors import Fault, quote
 from wormfit.observations.row import Row
 from wormfit.surveys import headings, rules
@@ -148,3 +149,16 @@ def repeats(reading: Reading, of_individuals: bool) -> None:
         if (first := seen.setdefault(cells, row)) != row:
             remedy = "Delete one. If both are real, add a column (such as `note`) that tells them apart."
             reading.fault(row, f"this repeats row {table.numbers[first]}.", remedy)
+
+
+def note_blank_settings(reading: Reading, values: Mapping[str, Sequence[object]]) -> None:
+    """A blank among its population's sensitivities, say, is easily an oversight."""
+    for column in observations.columns().values():
+        if column.holds == "setting" and column.name in values:
+            pairs = list(zip(reading.cells("population"), reading.cells("measure"), strict=True))
+            given = {pair for pair, value in zip(pairs, values[column.name], strict=True) if value is not None}
+            if blank := [row for row, value in enumerate(values[column.name]) if value is None and pairs[row] in given]:
+                reading.notes.append(
+                    f"{reading.table.where(blank[0])}: `{column.name}` is blank ({len(blank):,} such rows), so it is "
+                    "taken as the study's, or else as 1."
+                )
