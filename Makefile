@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint validate benchmark
+.PHONY: demo test test-all lint validate benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/wormfit run italy --out runs/italy --force
 
 test: $(VENV)/.tools
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+test-all: $(VENV)/.tools
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not validate"
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

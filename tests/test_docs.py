@@ -13,7 +13,7 @@ from wormfit.cli.main import COMMANDS
 BLOCK = re.compile(r"(?:`([\w.]+)`:\n\n)?```(\w+)\n(.*?)```", re.DOTALL)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+@pytest.mark.parametrize("page", ["README.md", pytest.param("docs/tutorial.md", marks=pytest.mark.slow)])
 def test_the_commands_run(page, cli, write):
     """A block after a file's name is written there. Each `wormfit` line is run; .ci/run covers those that install."""
     commands = 0

@@ -29,6 +29,7 @@ def assert_recovers(found, **truth):
         assert low < value < high and median == pytest.approx(value, rel=nearness), name
 
 
+@pytest.mark.slow
 def test_the_reference_posterior_with_an_imperfect_test():
     table = {"examined": [566], "positive": [237], "sensitivity": [0.8], "specificity": [0.98]}
     low, median, high = np.quantile(fitted("thelaziasis", table, quick=False).draws["R0"], [0.025, 0.5, 0.975])
@@ -78,6 +79,7 @@ def test_prevalence_by_age(write):
     assert_recovers(found, R0=(2, 0.03), gamma=(gamma, 0.05))
 
 
+@pytest.mark.slow
 def test_clustered_samples(write):
     random = np.random.default_rng(3)
     table = {"herd": range(150), "examined": 40, "positive": random.binomial(40, random.beta(0.4 * 4, 0.6 * 4, 150))}
@@ -85,6 +87,7 @@ def test_clustered_samples(write):
     assert_recovers(found, R0=(1 / 0.6, 0.1), clustering=(0.2, 0.25))
 
 
+@pytest.mark.slow
 def test_a_reporting_fraction_for_each_period(write):
     def field(t, y):
         return -1.7 * y[0] * y[1] / 763, 1.7 * y[0] * y[1] / 763 - 0.5 * y[1]

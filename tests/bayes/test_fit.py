@@ -10,6 +10,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 
 
 @pytest.mark.parametrize(("examined", "positive"), [(200, 0), (50, 50), (5000, 100)])
+@pytest.mark.slow
 def test_fits_converge_at_the_edges(examined, positive):
     run = wormfit.fit("thelaziasis", pd.DataFrame({"examined": [examined], "positive": [positive]}))
     assert run.summary["converged"], run.summary["warnings"]
@@ -53,6 +54,7 @@ def test_a_model_that_cannot_be_fitted_says_why(write, model, words):
         wormfit.fit(write("m.toml", model), write("s.csv", "site,n,positive\na,90,45\nb,90,60\n"))
 
 
+@pytest.mark.slow
 def test_a_converged_fit_is_lengthened_for_r0s_tail_without_a_warning(write, monkeypatch):
     monkeypatch.setattr("wormfit.bayes.fit.MIN_TAIL_ESS_OF_R0", 7000)  # more than the first 6,000 draws can give
     run = wormfit.fit(write("m.toml", SIS), write("s.csv", "n,positive\n100,40\n"))

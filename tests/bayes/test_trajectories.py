@@ -43,6 +43,7 @@ def test_each_kind_of_row_against_the_logistic_curve(write):
     assert found == pytest.approx([cases(4, 9), cases(0, 4), 10, infected(7), quad(infected, 1, 5)[0] / 4000], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_periodic_fit_averages_over_each_rows_months(write):
     settings = {"omega": 0.004, "beta_f": 0.003}
     path = wormfit.simulate("thelaziasis-seasonal", 365 * 40, every=1, set=settings)["I_c"].to_numpy()[-731:] / 1000
@@ -56,6 +57,7 @@ def test_a_periodic_fit_averages_over_each_rows_months(write):
 
 
 @engine()
+@pytest.mark.slow
 def test_pymc_and_scipy_agree_on_chad():
     problem, random = inputs.of_study("chad", {}).problem(), np.random.default_rng(0)
     assert problem.spans[[0, 2, -1]].tolist() == [[36, 48], [51, 52], [132, 144]]
@@ -87,6 +89,7 @@ def test_the_boarding_school_matches_the_stan_case_study(write):
 OUTBREAK = pd.DataFrame({"time": [2, 4, 6, 9, 14], "count": [11, 90, 250, 120, 13]})
 
 
+@pytest.mark.slow
 def test_a_step_that_is_too_long_is_caught_and_refined(write, monkeypatch):
     first_plan = accuracy.first_plan
     monkeypatch.setattr(accuracy, "first_plan", lambda *given: first_plan(*given).with_step(1.0))

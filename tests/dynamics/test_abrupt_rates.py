@@ -42,6 +42,7 @@ def test_a_pulse_of_an_hour_is_never_stepped_over(write, shape):
     assert wormfit.r0(path)["R0"] == pytest.approx(0.004 * 365 / (0.365 + 0.8), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_pulses_in_cycles_chance_and_control(write):
     path = write("m.toml", MODEL % PULSES["mod"])
     # In a cycle of this model the mean of beta S / N equals the mean rate of clearance.
@@ -82,6 +83,7 @@ def test_a_campaign_must_repeat_with_the_period(write, period, words):
 
 
 @pytest.mark.parametrize("gamma", [0.02, 0.1, 1.0])
+@pytest.mark.slow
 def test_a_fierce_season(write, gamma):
     path = write("m.toml", MODEL % "(1 + cos(2 * pi * t / 365))")
     settings = {"beta": 3 * gamma, "gamma": gamma / 4, "kill": 3 * gamma / 4}

@@ -41,6 +41,7 @@ def test_bad_scenarios(write, cli, flag, words):
     assert outcome.status == 2 and words in outcome.err
 
 
+@pytest.mark.slow
 def test_under_a_posterior(write):
     write(
         "m.toml",

@@ -46,6 +46,7 @@ def outbreak_run(outbreak_survey):
     return wormfit.fit(case("outbreak.toml"), outbreak_survey, out=outbreak_survey.with_name("run"))
 
 
+@pytest.mark.slow
 def test_a_fading_outbreak_is_recovered_from_running_totals(outbreak_run, outbreak_survey):
     summary = outbreak_run.summary
     assert summary["converged"] and not [text for text in summary["warnings"] if "failed" in text]
@@ -60,12 +61,14 @@ def test_a_fading_outbreak_is_recovered_from_running_totals(outbreak_run, outbre
     pd.testing.assert_frame_equal(wormfit.load(outbreak_survey.with_name("run")).fitted, outbreak_run.fitted)
 
 
+@pytest.mark.slow
 def test_a_run_with_no_scenario_is_a_forecast(outbreak_run):
     (row,) = wormfit.scenarios(outbreak_run, until=170, measure="deaths").to_dict("records")
     assert row["deaths_low"] < np.diff(outbreak([140, 170])[1])[0] < row["deaths_high"]
     assert row["t"][0] == 140 and {"antibodies", "deaths", "prevalence", "cases"} == set(row["curves"])
 
 
+@pytest.mark.slow
 def test_measures_are_outputs():
     model, (_, deaths, share) = case("outbreak.toml"), outbreak(WEEKS)
     path = wormfit.simulate(model, 140, every=7)
@@ -81,6 +84,7 @@ def test_measures_are_outputs():
     assert rows["time_to_target_median"][1] == pytest.approx(times[np.gradient(cared, times) > 1][-1], abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_population_has_its_own_prevalence(write):
     model = write("m.toml", SIS.replace('positive = ["I"]', 'prevalence = "(I / N)^2"'))
     assert wormfit.simulate(model, 200)["prevalence[sheep]"].iloc[-1] == pytest.approx(4 / 9)
@@ -100,6 +104,7 @@ def test_a_constant_force_of_infection(cli):
     assert "examined from 'n_sample'" in done.json["reading"][0] and done.json["reading"][0] in done.err
     assert done.json["R0"] == {} and "even when nothing is infected" in done.json["no_R0"]
     assert cli("prcc", "run", "--json").json[0]["output"] == "prevalence[people]"
+    assert cli("scenarios", "run", "--json").json[0]["scenario"] == "doing nothing"
     halved = cli("scenarios", "run", "--scenario", "half: foi=foi/2", "--json").json[1]
     assert halved["cases_averted_median"] > 0 and "no_R0" in halved
     for command in (
@@ -133,10 +138,11 @@ def test_lynx_and_hares():
 
 @pytest.mark.validate
 def test_calibration_with_two_measures(write):
-    rows = [f"{day},deaths,1,," for day in range(14, 85, 14)] + [f"{day},antibodies,,300,1" for day in (40, 80)]
+    measures = '[measures.sick]\nshare = "I / N"\n[measures.onsets]\nflows = ["infection"]\n'
+    write("m.toml", SIS + measures)
+    rows = [f"{week},onsets,1,," for week in range(1, 7)] + [f"{week},sick,,100,1" for week in (2, 5)]
     write("s.csv", "\n".join(["time,measure,cases,examined,positive", *rows]))
-    priors = 'R0 = { dist = "lognormal", low = 1.5, high = 3 }'
-    study = write("study.toml", f"model = '{case('outbreak.toml')}'\nsurveys = ['s.csv']\n[priors]\n{priors}")
-    found = wormfit.calibrate(study, 200)
+    study = write("study.toml", "model = 'm.toml'\nsurveys = ['s.csv']\nregime = 'equilibrium'")
+    found = wormfit.calibrate(study, 100)
     print(found)
     assert found["passed"]

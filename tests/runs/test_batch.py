@@ -81,6 +81,7 @@ def test_a_bad_site_loses_nothing_else(undisturbed):
     assert table["probability_free"]["v0"] > 0.9 and "Flagged sites" in (undisturbed / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_killed_worker_changes_nothing(files, undisturbed, start, tmp_path):
     loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     record = tmp_path / "scheduler.json"
@@ -142,6 +143,7 @@ def test_sites_share_one_compilation(write, tmp_path):
     assert sum(compiled) == first > 0
 
 
+@pytest.mark.slow
 def test_by_another_column(files, write, tmp_path):
     table = wormfit.batch(
         files[0], write("s.csv", SURVEY.replace("goat", "sheep")), tmp_path / "out", by="region", workers=0

@@ -29,6 +29,7 @@ FAILING = {
 @pytest.mark.parametrize(
     "paper", ["onchocerciasis", *(pytest.param(name, marks=pytest.mark.validate) for name in list(FAILING)[1:])]
 )
+@pytest.mark.slow
 def test_the_claims_that_fail(paper, tmp_path):
     claims = wormfit.reproduce(paper, tmp_path / "out")["claims"]
     failing = [claim["claim"] for claim in claims if not claim["holds"]]

@@ -28,6 +28,7 @@ def fitted(model, survey, **more):
     return summary, "\n".join(text for text in doubts if not text.startswith(("Sampling was repeated", "R0's tail")))
 
 
+@pytest.mark.slow
 def test_r0_final_follows_a_change_to_another_parameter():
     summary, said = fitted(case("two-rates.toml"), case("two-rates.csv"))
     assert summary["R0_final"]["all"]["median"] == pytest.approx(0.6, abs=0.01) and not said
@@ -71,9 +72,22 @@ def test_where_an_age_band_ends(given, ends):
     ] == pytest.approx(ends)
 
 
+@pytest.mark.slow
 def test_clustering_lies_behind_pools():
     run = wormfit.run(case("clustered-pools.toml"), draws=300, tune=150)
-    assert run.summary["R0"]["all"]["median"] == pytest.approx(1.054, abs=0.005)
+    rows, r0, nodes = run.fitted, 1 + np.geomspace(0.02, 0.15, 60), (np.arange(400) + 0.5) / 400
+    density = np.zeros(len(r0))  # by quadrature over the clustering, and over each herd's own prevalence
+    for clustering in stats.beta.ppf(nodes[2::5], 1, 3):
+        mean, weight = (1 - 1 / r0)[:, None], 1 / clustering - 1
+        pooled = 1 - (1 - stats.beta.ppf(nodes, mean * weight, (1 - mean) * weight)) ** rows["pool_size"][0]
+        seen = zip(rows["positive"], rows["examined"], strict=True)
+        density += np.prod([stats.binom.pmf(k, n, pooled).mean(axis=1) for k, n in seen], axis=0)
+    density *= stats.norm.pdf(np.log(r0 - 1), 0, 2)
+    found = run.summary["R0"]["all"]
+    assert found["median"] == pytest.approx(
+        np.interp(0.5, (np.cumsum(density) - density / 2) / density.sum(), r0), abs=0.002
+    )
+    assert found["low"] < 1.054 < found["high"]
     assert run.fitted["expected"][0] == pytest.approx(run.fitted["positive"].mean(), rel=0.06)
 
 
@@ -107,12 +121,14 @@ def test_a_change_between_surveys_is_named_with_its_remedy(cli):
     assert cli("batch", case("herd.toml"), case("two-years.csv"), "--out", "d", "--regime", "steady").status == 2
 
 
+@pytest.mark.slow
 def test_a_run_of_misses_along_age():
     columns = {"examined": "n_sample", "positive": "n_seropositive"}
     _, said = fitted(case("one-force.toml"), validation_file("chagas-by-age.csv"), columns=columns, **SHORT)
     assert "a run along age" in said
 
 
+@pytest.mark.slow
 def test_a_run_of_misses_along_time():
     times = np.arange(1, 25)
     cases = np.round(30 * np.exp(0.05 * times + 0.8 * np.sin(times / 4)))
@@ -120,6 +136,7 @@ def test_a_run_of_misses_along_time():
     assert "a run along time" in said
 
 
+@pytest.mark.slow
 def test_a_prior_in_conflict_with_the_data():
     survey = pd.DataFrame({"examined": [60], "positive": [45]})
     prior = {"R0": {"dist": "lognormal", "low": 1.4, "high": 1.9}}
@@ -127,6 +144,7 @@ def test_a_prior_in_conflict_with_the_data():
     assert not fitted(case("herd.toml"), survey, **SHORT)[1]
 
 
+@pytest.mark.slow
 def test_a_host_that_nobody_examined():
     assert "nobody examined dogs" in fitted("thelaziasis-dogs-foxes", case("foxes-alone.csv"))[1]
 
@@ -160,6 +178,7 @@ def study(write):
     )
 
 
+@pytest.mark.slow
 def test_a_later_failure_is_a_warning_in_the_saved_run(cli, study, monkeypatch):
     monkeypatch.setattr(execute, "_sensitivity", lambda *_: 1 / 0)
     monkeypatch.setattr(saving, "run_page", lambda *_: 1 / 0)

@@ -13,6 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 HERDS = pd.DataFrame({"herd": range(12), "n": 40, "positive": [18, 22, 19, 25, 17, 20, 21, 16, 23, 20, 19, 24]})
 
 
+@pytest.mark.slow
 def test_compare_matches_exact_leave_one_out(write, cli):
     model = write("m.toml", SIS)
     wormfit.fit(model, HERDS, out="free")
@@ -46,6 +47,7 @@ def test_prior_only(write, cli, tmp_path):
     assert "Prior only" in (tmp_path / "run" / "report.html").read_text().split("</header>")[0]
 
 
+@pytest.mark.slow
 def test_a_fit_that_falls_short_tries_again_within_a_bound(write, monkeypatch):
     monkeypatch.setattr("wormfit.bayes.diagnostics.MIN_ESS", 10**6)
     monkeypatch.setattr(fit, "MIN_ESS", 10**6)
@@ -61,6 +63,7 @@ def test_the_judge_sees_bias_and_the_wrong_width(shape, passed):
     assert not calibration.judge(ranks, 30, 0)["passed"]
 
 
+@pytest.mark.slow
 def test_a_wrong_likelihood_fails_calibration(write, cli, monkeypatch, tmp_path):
     right = likelihood.simulate
     monkeypatch.setattr(likelihood, "simulate", lambda problem, expected, *rest: right(problem, 0.6 * expected, *rest))
