@@ -10,7 +10,8 @@ import pandas as pd
 
 from measure import row, warm
 from wormfit.bayes import accuracy, draws
-from wormfit.bayes.problem import Problem, pose
+from wormfit.bayes.posing import pose
+from wormfit.bayes.problem import Problem
 from wormfit.dynamics.march import march, march_forward
 from wormfit.dynamics.runtime import engine
 from wormfit.dynamics.system import system_of

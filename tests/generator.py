@@ -26,6 +26,29 @@ def make(seed):
     return made
 
 
+def treat_in_rounds(made, seed):
+    """Rounds that go on for ever, and in half of the models a table of rain that transmission follows."""
+    b, document = _Builder(made, np.random.default_rng([seed, 15])), made.document
+    moves = []
+    for name in document["initial"]:
+        if name[0] in "EI" and b.random.random() < (1 if name[0] == "I" else 0.5):
+            moves.append({"from": name, "to": f"S{name[1:]}", "share": f"{b.size(0.5, 1)} * cover"})
+        elif name == "M" or (name in "UV" and b.has("larvicide", 0.5)):
+            moves.append({"from": name, "share": "0.9 * cover"})
+    document["parameters"]["cover"] = b.size(0.3, 0.95)
+    document["events"] = {"dose": {"moves": moves}}
+    document["rounds"] = [{"first": float(b.random.choice([0, 40.5, 100])), "every": YEAR / b.random.integers(1, 4)}]
+    if b.has("rain", 0.5):
+        between = str(b.random.choice(["linear", "step"]))
+        document["inputs"] = {
+            "rain": {"values": [b.size(0.7, 1.4) for _ in range(12)], "between": between, "repeat": True}
+        }
+        document["period"] = YEAR
+        made.yearly += list((np.arange(12) + (0.5 if between == "linear" else 0)) * YEAR / 12)
+        for flow in document["flows"]:
+            flow["rate"] = flow["rate"].replace("beta", "beta * rain")
+
+
 class _Builder:
     def __init__(self, made, random):
         self.made, self.random, self.document = made, random, made.document

@@ -40,10 +40,32 @@ class Oracle:
     def amounts(self, state):
         return dict(zip(self.names, self.members @ state, strict=True))
 
+    def rain(self, time):
+        if not (table := self.made.document.get("inputs", {}).get("rain")):
+            return None
+        month = 12 * time / YEAR
+        return (
+            table["values"][int(month) % 12]
+            if table["between"] == "step"
+            else np.interp(month - 0.5, range(12), table["values"], period=12)
+        )
+
+    def rounds(self, until):
+        """The times of the rounds, and the matrix of what one does."""
+        matrix = np.eye(len(self.owner))
+        for series in self.made.document.get("rounds", ()):
+            for move in self.made.document["events"]["dose"]["moves"]:
+                share, source = eval(move["share"], {}, self.values), self.places[move["from"]]
+                matrix[source, source] -= share
+                if "to" in move:
+                    matrix[self.places[move["to"]][0], source] += share
+            return np.arange(series["first"], until, series["every"]), matrix
+        return [], matrix
+
     def change(self, time, state):
         amounts = {name: float(x) for name, x in self.amounts(state).items()}
         change = np.zeros(len(state))
-        rates = eval(self.rates, _FUNCTIONS, {**self.values, **amounts, "t": time})
+        rates = eval(self.rates, _FUNCTIONS, {**self.values, **amounts, "t": time, "rain": self.rain(time)})
         for flow, rate in zip(self.flows, rates, strict=True):
             if "from" in flow and len(stages := self.places[flow["from"]]) > 1:
                 each = rate / amounts[flow["from"]] if amounts[flow["from"]] else 0.0
@@ -61,13 +83,19 @@ class Oracle:
     def _through(self, change, state, times, atol, dated=True):
         """One solve for each stretch between two abrupt changes, which sees only the inside of its stretch."""
         years = np.arange(times[-1] // YEAR + 1) * YEAR if self.made.yearly else []
-        cuts = np.unique([*times, *(y + day for y in years for day in self.made.yearly), *self.made.dated * dated])
+        rounds, matrix = self.rounds(times[-1])
+        cuts = np.unique(
+            [*times, *rounds, *(y + day for y in years for day in self.made.yearly), *self.made.dated * dated]
+        )
         cuts, found = cuts[(cuts >= times[0]) & (cuts <= times[-1])], [state]
         for low, high in pairwise(cuts):
 
             def inside(time, y, low=low, high=high):
                 return change(min(max(time, low + 1e-9), high - 1e-9) if dated or self.period else 0.0, y)
 
+            if low in rounds:  # after the state may come the matrix of a small infection
+                size, among = len(matrix), matrix[np.ix_(self.infected, self.infected)]
+                state = np.append(matrix @ state[:size], among @ state[size:].reshape(len(among), -1))
             longest = YEAR / 8 if self.period else np.inf
             solved = solve_ivp(inside, (low, high), state, "LSODA", rtol=1e-9, atol=atol, max_step=longest)
             assert solved.success
@@ -103,7 +131,7 @@ class Oracle:
         """Under a season, a small infection must grow with transmission just over 1/R0, and fade just under."""
         if "mating" in self.made.traits:
             return claimed == 0
-        if not self.period:
+        if not self.period and "rounds" not in self.made.document:
             return np.isclose(claimed, self.r0(), rtol)
         free, betas = self.disease_free(), self.values["beta"] / claimed * np.array([1 - rtol, 1 + rtol])
         under, over = (Oracle(self.made, **self.values | {"beta": float(beta)}).growth(free) for beta in betas)

@@ -28,6 +28,7 @@ _API = {
     "sobol": "api.sensitivity",
     "scenarios": "api.interventions",
     "threshold": "api.interventions",
+    "rounds": "api.rounds",
     "optimize": "api.interventions",
     "extinction": "api.interventions",
     "simulate_stochastic": "api.interventions",

@@ -20,11 +20,14 @@ from wormfit.observations.row import Row
 from wormfit.spec.model import Model
 from wormfit.spec.priors import Prior
 from wormfit.spec.study import Study
+from wormfit.spec.times import model_time
 from wormfit.surveys import matching
 
 if TYPE_CHECKING:
     from wormfit.dynamics.network import State
     from wormfit.dynamics.system import System
+
+_WITHOUT_AGES = "Add up the age bands, or leave their column out with --ignore."
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,7 @@ class Regime(ABC):
     name: ClassVar[str]
     description: ClassVar[str]  # of what is fitted, in a paper's words
     is_settled: ClassVar[bool] = True
+    starts_settled: ClassVar[bool] = True
     is_constant: ClassVar[bool] = False  # if so, nothing is solved over time
     frozen: ClassVar[float | None] = 0.0  # dated changes are held as they stand at this time; with None, they happen
     r0_floor: ClassVar[float] = 1.0
@@ -48,15 +52,27 @@ class Regime(ABC):
     def sampled_r0(self, study: Study) -> str:
         return "R0"
 
+    def first_states(self, model: Model, points: Mapping[str, Any]) -> np.ndarray:
+        """`first_state` at many points, packed."""
+        from wormfit.dynamics import evaluate, mesh
+
+        system = evaluate.system_of(model, points)
+
+        def first(parameters: Mapping[str, Any]) -> Any:
+            return system.network.pack(self.first_state(system, parameters, (model.period or 1.0) / 256))
+
+        given = mesh.with_season(system, points) if self.starts_settled else points
+        return np.asarray(evaluate.each(system, ("first", self), first, given, batch=16, label="Finding the state"))
+
     def row_problems(self, row: Row, origin: date | None) -> Problems:
-        if row.age_min is not None and not self.is_constant:
-            yield (
-                f"ages need an equilibrium fit, and this one is {self.name}.",
-                "Add up the age bands, or leave their column out with --ignore.",
-            )
+        return iter(())
+
+    def age_problems(self, model: Model, first_birth: float) -> Problems:
+        """For a band of ages whose oldest were born at that time."""
+        return iter(())
 
     def model_time(self, day: date, origin: date, model: Model) -> float:
-        return matching.model_time(day, origin, model)
+        return model_time(day, origin, model.time_unit)
 
     def wrapped(self, times: Any, model: Model) -> tuple[Any, Any]:
         """The whole periods before each time, and the time that must be solved for after them."""
@@ -124,9 +140,13 @@ class Periodic(Regime):
     def horizon(self, last: float, model: Model) -> float:
         return model.period or 1.0
 
+    def age_problems(self, model: Model, first_birth: float) -> Problems:
+        yield "ages cannot be followed through a settled season.", _WITHOUT_AGES
+
 
 class Trajectory(Regime):
     name, description, is_settled = "trajectory", "trajectory from its initial state", False
+    starts_settled = False
     frozen, r0_floor, r0_prior = None, 0.0, Prior("lognormal", (0.5, 0.75))
 
     def check(self, study: Study) -> None:
@@ -143,12 +163,36 @@ class Trajectory(Regime):
             yield "a trajectory needs to know when this row was seen.", "Give `start` and `end`, or `time`."
         elif row.time is None and origin and row.start and row.start < origin:
             yield f"it starts on {row.start}, before the origin, {origin}.", "Move `origin` earlier."
-        yield from super().row_problems(row, origin)
+
+    def age_problems(self, model: Model, first_birth: float) -> Problems:
+        if first_birth < 0 and not self.starts_settled:
+            problem = "some of these were born before t = 0, and the initial state has no ages."
+            yield problem, f"Begin from the endemic state with --start settled. Or: {_WITHOUT_AGES}"
+        elif first_birth < 0 and model.period:
+            yield "some of these were born before t = 0, in a season whose ages are not known.", _WITHOUT_AGES
 
     def caveats(self, study: Study, rows: Sequence[Row], origin: date | None, system: "System") -> list[str]:
         if origin and study.origin is None and any(row.time is None for row in rows):
             return [f"The model's initial state is assumed to hold on {origin}; a study's `origin` moves it."]
         return []
+
+
+class SettledStart(Trajectory):
+    description, starts_settled = "trajectory from its endemic state", True
+    r0_floor, r0_prior = Regime.r0_floor, Regime.r0_prior
+
+    def check(self, study: Study) -> None:
+        once_settled(study.model).check(study)
+
+    def first_state(self, system: "System", parameters: Mapping[str, Any], longest: Any) -> "State":
+        return once_settled(system.model).first_state(system, parameters, longest)
+
+    def sampled_r0(self, study: Study) -> str:
+        return "R0"
+
+    def caveats(self, study: Study, rows: Sequence[Row], origin: date | None, system: "System") -> list[str]:
+        assumed = "" if system.no_r0 else ", so R0 > 1 is an assumption and not a finding. R0 is without any rounds"
+        return [f"The fit takes transmission to have settled by {origin or 't = 0'}, before any round{assumed}."]
 
 
 TRAJECTORY = Trajectory()
@@ -165,8 +209,18 @@ def once_settled(model: Model) -> Regime:
 
 
 def chosen(study: Study, rows: Sequence[Row]) -> Regime:
-    """The study's, or else the one that its rows imply."""
-    if study.regime is not None:
-        return named(study.regime, f"{study.name}: regime")
+    """The study's, or else the one that its rows and rounds imply."""
+    has_rounds = bool(study.history or study.model.rounds)
     over_time = any(row.kind.needs_time or row.time is not None for row in rows)
-    return TRAJECTORY if over_time else once_settled(study.model)
+    has_weather = any(series.period is None for series in study.model.inputs.values())
+    regime = TRAJECTORY if over_time or has_rounds or has_weather or study.start else once_settled(study.model)
+    if study.regime is not None:
+        regime = named(study.regime, f"{study.name}: regime")
+    if regime.is_settled and (has_rounds or study.start == "initial"):
+        problem = f"a fit of the {regime.description} can take neither rounds nor an initial state."
+        raise bad(
+            f"{study.name}: regime", problem, "Use trajectory; or, for rounds yet to come, put them in a scenario."
+        )
+    is_implied = bool(study.history) or (study.regime is None and not over_time)
+    starts_settled = study.start == "settled" or (study.start is None and is_implied)
+    return SettledStart() if starts_settled and not regime.is_settled else regime

@@ -10,7 +10,7 @@ import pytest
 import tomli_w
 
 import wormfit
-from generator import YEAR, make
+from generator import YEAR, make, treat_in_rounds
 from oracle import Oracle
 from wormfit.errors import InputError, SolveError, WormfitWarning
 
@@ -18,7 +18,7 @@ from wormfit.errors import InputError, SolveError, WormfitWarning
 OF_A_FOLD = ("only stops an invasion", "stops an invasion, but", "R0 is 0 because")
 
 
-def judged(seed, folder):
+def judged(seed, folder, treated=False):
     """What is wrong with wormfit's answers, and its warnings or refusal."""
     made = make(seed)
     if "mating" not in made.traits:
@@ -26,12 +26,15 @@ def judged(seed, folder):
         averaged = copy.deepcopy(made)
         averaged.document.pop("period", None)
         made.document["parameters"]["beta"] = float(wanted / Oracle(averaged).r0())
+    if treated:
+        treat_in_rounds(made, seed)
+    checks = (_controlled, _trajectory) if treated else (_states, _threshold, _trajectory)
     path = folder / f"{seed}.toml"
     path.write_text(tomli_w.dumps(made.document))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", WormfitWarning)
         try:
-            faults, refusal = [*_states(made, path), *_threshold(made, path), *_trajectory(made, path)], []
+            faults, refusal = [fault for check in checks for fault in check(made, path)], []
         except (InputError, SolveError) as error:
             faults, refusal = [], [str(error)]
     said = [str(each.message) for each in caught if issubclass(each.category, WormfitWarning)]
@@ -111,6 +114,11 @@ def _threshold(made, path):
             yield f"infection persists {'beyond' if beyond else 'not even before'} {found['elimination']}"
 
 
+def _controlled(made, path):
+    if not Oracle(made).has_r0(number := wormfit.r0(path)["R0_controlled"], 1e-4):
+        yield f"R0_controlled is not {number}"
+
+
 def _trajectory(made, path):
     oracle, found = Oracle(made), wormfit.simulate(path, 4 * YEAR, every=YEAR)
     if _differ(oracle, found, expected := oracle.amounts(oracle.trajectory(list(found["t"])).T), 1e-5):
@@ -122,13 +130,18 @@ def test_a_few_models(seed, tmp_path):
     assert judged(seed, tmp_path) == ([], [])
 
 
+def test_a_model_with_rounds_and_an_input(tmp_path):
+    assert judged(4, tmp_path, treated=True) == ([], [])
+
+
 @pytest.mark.validate
-def test_300_models(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("count", "treated"), [(300, False), (60, True)])
+def test_many_models(count, treated, tmp_path, monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=0")  # compiling is most of the work
-    seeds = range(300)
+    seeds = range(count)
     # A process that compiles hundreds of models runs out of memory maps, so each takes a few.
     with ProcessPoolExecutor(2, get_context("spawn"), max_tasks_per_child=20) as pool:
-        results = dict(zip(seeds, pool.map(judged, seeds, [tmp_path] * len(seeds)), strict=True))
+        results = dict(zip(seeds, pool.map(judged, seeds, [tmp_path] * count, [treated] * count), strict=True))
     wrong = {seed: faults for seed, (faults, doubts) in results.items() if faults and not doubts}
     doubted = {seed: doubts for seed, (_, doubts) in results.items() if doubts}
     print(f"\n{len(wrong)} wrong in silence, and {len(doubted)} refused or warned of, of {len(seeds)}: {doubted}")

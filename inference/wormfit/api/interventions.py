@@ -11,7 +11,7 @@ import pandas as pd
 from wormfit.api.arguments import check_figures, draw, model_or_run, require_positive, time_grid
 from wormfit.api.doubts import checked_r0, warn_of_writing
 from wormfit.bayes.posterior import interval, mean_and_error
-from wormfit.dynamics import evaluate
+from wormfit.dynamics import cautions, controlled, evaluate
 from wormfit.errors import SolveError, bad, require_count, require_known, warn
 from wormfit.interventions import branching, control, setting, stochastic, thresholds
 from wormfit.interventions import scenarios as comparing
@@ -27,10 +27,13 @@ from wormfit.spec.files import PathLike
 from wormfit.spec.model import Model
 from wormfit.spec.model_file import Settings
 from wormfit.spec.model_rules import read_scenario
+from wormfit.spec.rounds import stacked, timetable
 from wormfit.wording import figure
 
+_TREATED_DRAWS = 64  # for a threshold under rounds, which takes many solves for each
 
-def _settings(
+
+def settings_of(
     target: Any, fixed: Settings | None, samples: int | None, usual: int, site: str | None = None
 ) -> tuple[list[Setting], Any]:
     """One for a model, or one for each site of a run; and the run's results."""
@@ -38,7 +41,7 @@ def _settings(
     if isinstance(subject, Model):
         if site is not None:
             raise bad("--site", "a model has no sites.", "Drop --site, or give a run folder.")
-        return [Setting(warn_of_writing(subject), {})], None
+        return [setting.of_model(warn_of_writing(subject))], None
     require_count("--samples", samples := usual if samples is None else samples, 1, 10**6)
     results = results_of(subject)
     if site is not None:
@@ -87,12 +90,13 @@ def scenarios(
     or else the model's. A run with none gives a forecast. `goal` is the level of prevalence, or of `measure`, to reach.
     """
     check_figures(force, plot)
-    settings, results = _settings(target, set, samples, comparing.DRAWS, site)
+    settings, results = settings_of(target, set, samples, comparing.DRAWS, site)
     model, outlook = settings[0].model, Outlook()
     chosen = {
         name: read_scenario(
             schema.validate(schema.ScenarioTable, table, f"scenario {name!r}"),
-            model.dynamic_parameters,
+            model.changeable,
+            model.events,
             f"scenario {name!r}",
         )
         for name, table in (scenarios or {}).items()
@@ -148,15 +152,34 @@ def threshold(
 
     `elimination` is where the last endemic state goes. A model also gets all its `crossings`, and `control_needed`.
     """
-    settings, results = _settings(target, set, samples, 500)
+    settings, results = settings_of(target, set, samples, 500)
+    is_treated = any(controlled.lasting(each.rounds) for each in settings)
+    if is_treated and samples is None and results:
+        settings = setting.of_run(results.problem, results.draws, _TREATED_DRAWS)
     evaluate.with_r0(settings[0].model, settings[0].points)
-    require_known("threshold", "parameter", parameter, settings[0].model.dynamic_parameters)
+    model = settings[0].model
+    if (
+        not is_treated
+        and parameter in (thresholds.INTERVAL, *model.event_parameters)
+        and parameter not in model.dynamic_parameters
+    ):
+        remedy = "Give the model or the study [[rounds]] with `every`, and with no `count` or `last`."
+        raise bad("threshold", f"{parameter} acts only in rounds, and none go on for ever.", remedy)
+    require_known(
+        "threshold",
+        "parameter",
+        parameter,
+        [*model.changeable, thresholds.INTERVAL] if is_treated else model.dynamic_parameters,
+    )
+    if is_treated:
+        warn(f"R0 here is R0_controlled, under the rounds that go on for ever. {cautions.AT_RANDOM}")
     ends = [number(end, "--between") for end in between or ()]
     if between is not None and (len(ends) != 2 or ends[0] >= ends[1]):
         raise bad("--between", "expected a low and a high value.", "Write --between LOW:HIGH.")
     answer: dict[str, Any] = {}
     for each in settings:
-        found = thresholds.thresholds(each, parameter, (ends[0], ends[1]) if ends else None)
+        search = thresholds.under_rounds if is_treated else thresholds.thresholds
+        found = search(each, parameter, (ends[0], ends[1]) if ends else None)
         _count_failures(found.invasion.values, each)
         if found.contradicted:
             warn(
@@ -179,7 +202,7 @@ def _range_searched(found: thresholds.Thresholds, parameter: str) -> str:
 
 def _threshold_of_model(found: thresholds.Thresholds, parameter: str, model: Model) -> dict[str, Any]:
     invasion, value, elimination = found.invasion, found.invasion.values[0], found.elimination.values[0]
-    if np.isfinite(found.r0[0]):
+    if np.isfinite(found.r0[0]) and not controlled.lasting(model.rounds):
         checked_r0(model, found.r0[0])
     answer = {"value": value, "elimination": elimination, "crossings": invasion.every[0], "R0": found.r0[0]}
     answer["control_needed"], span = found.needed[0], f"{figure(invasion.lowest[0])} and {figure(invasion.highest[0])}"
@@ -225,7 +248,7 @@ def extinction(
 
     For a run it is the mean over the draws, and `sites` gives each site's with its interval.
     """
-    settings, results = _settings(target, set, samples, 128)
+    settings, results = settings_of(target, set, samples, 128)
     sites = {}
     for each in settings:
         chances = branching.extinction(each, introduce)
@@ -259,7 +282,7 @@ def optimize(
     require_positive("--until", until)
     require_count("--knots", knots, 2, 5000)
     require_count("--iterations", iterations, 1, 10**6)
-    settings, results = _settings(target, set, samples, control.DRAWS, site)
+    settings, results = settings_of(target, set, samples, control.DRAWS, site)
     found = control.optimize(_only(settings), until, knots, iterations, subsets)
     costs, doubt = found.pop("costs"), results.doubt if results else ""
     if results:
@@ -288,7 +311,7 @@ def simulate_stochastic(
     """Stochastic runs, in individuals: `run`, `t` and each compartment. `.attrs["elimination"]` has their ends."""
     check_figures(force, plot)
     require_count("--runs", runs, 1, 10**6)
-    settings, results = _settings(target, set, runs, runs, site)
+    settings, results = settings_of(target, set, runs, runs, site)
     where = _only(settings)
     model, times = where.model, where.now + time_grid(until, every, usual=100)
     model.require_individuals(model.populations, "a stochastic run")
@@ -302,6 +325,7 @@ def simulate_stochastic(
         times,
         generator(seed),
         frozen=where.held,
+        timetables=stacked([timetable(model, where.rounds, times[0], times[-1], times)]).repeat(runs, axis=0),
     )
     frame = pd.DataFrame(found.counts.reshape(-1, len(model.compartments)), columns=model.compartments)
     frame.insert(0, "t", np.tile(times, runs))

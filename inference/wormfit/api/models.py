@@ -8,7 +8,7 @@ import pandas as pd
 
 from wormfit.api.arguments import check_figures, draw, time_grid
 from wormfit.api.doubts import checked_r0, r0_at_values, warn_of_writing
-from wormfit.dynamics import cautions, evaluate, persistence, stability
+from wormfit.dynamics import cautions, controlled, evaluate, persistence, stability
 from wormfit.dynamics.reproduction import NAMES
 from wormfit.dynamics.structure import NoR0
 from wormfit.errors import SolveError, bad, require_count, require_known, warn
@@ -31,7 +31,23 @@ def r0(model: ModelLike, *, set: Settings | None = None) -> dict[str, Any]:
     numbers = evaluate.reproduction_at_values(loaded, (*NAMES, "by_host", "by_type"))
     checked_r0(loaded, float(numbers["R0"]))
     by_host, by_type = (dict(zip(loaded.hosts, numbers[name], strict=True)) for name in ("by_host", "by_type"))
-    return plain({**{name: numbers[name] for name in NAMES}, "by_host": by_host, "R0_by_type": by_type})
+    found = {name: numbers[name] for name in NAMES} | _under_rounds(loaded)
+    return plain({**found, "by_host": by_host, "R0_by_type": by_type})
+
+
+def _under_rounds(model: Model) -> dict[str, float | None]:
+    if not (lasting := controlled.lasting(model.timed_rounds)):
+        return {}
+    if reason := controlled.why_none(model, lasting):
+        warn(f"{model.name} has no R0_controlled: {reason}")
+        return {"R0_controlled": None}
+    number = float(controlled.r0_controlled(model, {}, lasting)[0])
+    if np.isnan(number) or controlled.is_contradicted(model, {}, lasting, number):
+        warn(
+            f"{model.name}: R0_controlled disagrees with the growth of a small infection, so do not use it.",
+            untrusted=True,
+        )
+    return {"R0_controlled": number}
 
 
 def simulate(
@@ -66,6 +82,8 @@ def equilibrium(
     R0 = 1 threshold on that many parameter sets.
     """
     loaded = warn_of_writing(load_model(model, set))
+    if loaded.rounds:
+        warn(f"These states of {loaded.name} are without its rounds. `wormfit r0` and `wormfit simulate` take them.")
     found: dict[str, Any] = {"disease_free": None, "endemic": None, "R0": None, "R0_to_persist": None}
     try:
         r0 = np.array([r0_at_values(loaded)])
@@ -136,6 +154,8 @@ def sweep(
             )
         axes[name] = np.linspace(ends[0], ends[1], points)
     rows = sweeps.sweep(loaded, axes)
+    if loaded.rounds:
+        warn(f"These states of {loaded.name} are without its rounds. `wormfit threshold` takes them.")
     for message in cautions.of_prevalence(loaded, loaded.hosts if len(axes) == 1 else ()):
         warn(message)
     if failed := int((~np.isfinite(rows.select_dtypes(float))).any(axis=1).sum()):

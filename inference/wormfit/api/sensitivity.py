@@ -146,7 +146,8 @@ def sobol(
     tables = []
     with _cluster(workers, scheduler) as spread:
         for site, (marginals, held) in cases.items():
-            function = partial(_values, replace(wanted, spread=spread), held, log)
+            own = wanted if isinstance(subject, Model) else wanted.at_site(problem, problem.sites.index(site))
+            function = partial(_values, replace(own, spread=spread), held, log)
             rows, notes = variance.sobol(function, marginals, samples, random, label)
             tables.append(rows.assign(site=site) if site else rows)
             for note in notes:

@@ -1,11 +1,12 @@
 """Fitting."""
 
 from collections.abc import Mapping
+from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from wormfit import regimes
-from wormfit.errors import warn
+from wormfit.errors import require_known, warn
 from wormfit.runs import inputs as gathering
 from wormfit.runs.folders import RUN, write_page
 from wormfit.runs.inputs import Inputs
@@ -31,9 +32,10 @@ def run(
     tune: int | None = None,
     chains: int | None = None,
     prior_only: bool = False,
+    hold_out: date | float | None = None,
 ) -> "Run":
     """Fit a study: a file, a bundled name, or a run folder to repeat. With `out`, write the run folder too."""
-    inputs = gathering.of_study(study, set or {})
+    inputs = gathering.of_study(study, set or {}).holding_out(hold_out)
     return _finish(
         inputs.with_sampler(seed=seed, draws=draws, tune=tune, chains=chains, prior_only=prior_only), out, force
     )
@@ -49,6 +51,9 @@ def fit(
     priors: Mapping[str, Mapping[str, Any]] | None = None,
     pooling: str = "none",
     regime: str | None = None,
+    start: str | None = None,
+    history: Any = None,
+    hold_out: date | float | None = None,
     seed: int | None = None,
     draws: int | None = None,
     tune: int | None = None,
@@ -58,16 +63,20 @@ def fit(
 ) -> "Run":
     """Fit a model to a survey (a path, a bundled name or a DataFrame). `reading` takes the options of `check`."""
     extra = {"priors": {name: dict(prior) for name, prior in (priors or {}).items()}, "pooling": pooling}
-    inputs = gathering.of_model(model, survey, set or {}, Options(**reading), extra | _regime(regime))
+    inputs = gathering.of_model(
+        model, survey, set or {}, Options(**reading), extra | _regime(regime, start), history=history
+    ).holding_out(hold_out)
     return _finish(
         inputs.with_sampler(seed=seed, draws=draws, tune=tune, chains=chains, prior_only=prior_only), out, force
     )
 
 
-def _regime(given: str | None) -> dict[str, Any]:
-    if given is None:
-        return {}
-    return {"regime": regimes.named(given, "--regime").name}
+def _regime(given: str | None, start: str | None) -> dict[str, Any]:
+    found = {} if given is None else {"regime": regimes.named(given, "--regime").name}
+    if start is not None:
+        require_known("--start", "start", start, ("initial", "settled"))
+        found["start"] = start
+    return found
 
 
 def _finish(inputs: Inputs, out: PathLike | None, force: bool) -> "Run":
@@ -98,6 +107,8 @@ def batch(
     *,
     by: str | None = None,
     regime: str | None = None,
+    start: str | None = None,
+    history: Any = None,
     force: bool = False,
     set: Settings | None = None,
     seed: int | None = None,
@@ -111,7 +122,9 @@ def batch(
     """Fit each site, or each value of the column `by`, on its own. Returns the rows of sites.csv. A second call
     resumes.
     """
-    inputs = gathering.of_model(model, survey, set or {}, Options(**reading, by=by), _regime(regime), by_site=True)
+    inputs = gathering.of_model(
+        model, survey, set or {}, Options(**reading, by=by), _regime(regime, start), by_site=True, history=history
+    )
     for note in inputs.notes:
         warn(note)
     from wormfit.runs.batch import batch as fit_each

@@ -54,7 +54,7 @@ class Plan:
     @property
     def steps(self) -> int:
         lengths = np.diff(self.expectation.times) / self.expectation.fineness[1:]
-        return int(np.ceil(lengths / self.longest - 1e-9).sum())
+        return int(np.ceil(lengths / self.longest - 1e-9).sum()) + self.problem.timetables.shape[1]
 
     def with_room(self, capacity: int) -> "Plan":
         """Allowed more steps or, past what is sensible, with the stiff solver."""

@@ -74,7 +74,7 @@ def _conflict(checks: Checks, problem: Problem, draws: Draws) -> None:
         is_noise = name in ("dispersion", "clustering", "R0_spread", *(x.noise_name for x in problem.measures))
         if is_noise or (name == "R0_typical" and not has_positives.any()):
             shift = np.maximum(shift, 0.0)
-        elif name == problem.sampled_r0 and problem.regime.is_settled:
+        elif name == problem.sampled_r0 and problem.regime.starts_settled:
             shift = np.where(has_positives, shift, 0.0)
         worst = int(np.abs(shift).argmax())
         if 2 * stats.norm.sf(abs(shift[worst]) / np.sqrt(max(gain[worst], 0.5))) < CONFLICT / len(shift):

@@ -93,9 +93,7 @@ class Density:
 
     def bind(self, problem: Problem, longest: float) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
         """The log density and its gradient at a point. A failed solve has density 0."""
-        known: dict[str, Any] = {pymc_model.LONGEST: longest}
-        for kind in problem.kinds:
-            known |= pymc_model.data(problem, kind)
+        known = pymc_model.all_data(problem, longest)
         data, compiled = (
             jnp.asarray(np.hstack([0.0, *(known[name] for name, *_ in self._data)])[1:]),
             self._value_and_gradient,

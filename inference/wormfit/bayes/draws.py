@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from wormfit.bayes.expected import STOPS, Expectation
+from wormfit.bayes.expected import ROUNDS, STOPS, Expectation
 from wormfit.bayes.problem import Problem
 from wormfit.dynamics import evaluate, mesh
 from wormfit.errors import bad
@@ -123,5 +123,7 @@ def expectations(
         used[STOPS] = mesh.padded(
             [np.unique(np.concatenate(meshes[n : n + sites])) for n in range(0, len(meshes), sites)]
         )
+    if problem.timetables.size:
+        used[ROUNDS] = np.broadcast_to(problem.timetables, (evaluate.count(used), *problem.timetables.shape))
     key = ("expected", problem.shape, expectation.solver)
     return evaluate.each(expectation.system, key, expectation, used, longest, batch=32, label=label)

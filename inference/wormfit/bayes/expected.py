@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from wormfit.bayes.problem import Problem
-from wormfit.dynamics import equilibria, mesh
-from wormfit.dynamics.cohort import share_by_age
+from wormfit.dynamics import equilibria, events, mesh
+from wormfit.dynamics.cohort import Cohorts, share_among, share_by_age
 from wormfit.dynamics.evaluate import checked
 from wormfit.dynamics.march import march
 from wormfit.dynamics.network import Values
@@ -22,6 +22,7 @@ from wormfit.spec.algebra import names
 from wormfit.spec.measures import Measure
 
 STOPS = "#stops"  # beside a draw's unknowns: its own mesh, for an adaptive solver
+ROUNDS = "#rounds"  # likewise, the sites' timetables: they are data, so that another history compiles nothing
 
 
 @dataclass(frozen=True)
@@ -56,8 +57,10 @@ class Expectation:
     def __init__(self, problem: Problem, solver: Solver) -> None:
         self.problem, self.solver = problem, solver
         self.system: System = checked(problem.model, problem.varied)
-        spans = zip(problem.measures, problem.spans, strict=True)
-        self.tallies = tuple(dict.fromkeys(measure for measure, (start, end) in spans if start < end))
+        spans = zip(problem.measures, problem.spans, problem.bands, strict=True)
+        self.tallies = tuple(
+            dict.fromkeys(measure for measure, (start, end), ages in spans if start < end and not ages)
+        )
 
     def scale(self, unknowns: Values) -> Array:
         """The scale parameter at each site: R0 is proportional to it, so one R0 at its listed value fixes it."""
@@ -94,6 +97,7 @@ class Expectation:
     def true_values(self, unknowns: Values, longest: Any) -> Array:
         shared, own = self._split(unknowns)
         shared |= {STOPS: unknowns[STOPS]} if STOPS in unknowns else {}
+        own |= {ROUNDS: unknowns[ROUNDS]} if ROUNDS in unknowns else {}
         table = self._at_equilibrium if self.problem.regime.is_constant else self._over_time
         if len(self.problem.sites) == 1:
             return _pick(
@@ -104,16 +108,20 @@ class Expectation:
 
     @cached_property
     def _entries(self) -> tuple[dict[_Seen, np.ndarray], np.ndarray]:
-        """The distinct spans of time, or at equilibrium bands of age, over which each measure is observed at any site;
+        """The distinct spans of time, or bands of age with their time, over which each measure is observed at any site;
         and each row's place among them all."""
         problem, keys = self.problem, []
         for measure, (start, end), ages in zip(problem.measures, problem.spans, problem.bands, strict=True):
+            span: tuple[float, ...] = (start, end)
             if ages:
-                start, end = (age * problem.model.year for age in ages)
+                span = (
+                    *(age * problem.model.year for age in ages),
+                    0.0 if problem.regime.is_constant else (start + end) / 2,
+                )
             elif problem.regime.is_constant:
-                start, end = 0.0, end - start if measure.is_flow else 0.0
-            keys.append((_Seen(measure, bool(ages)), (start, end)))
-        groups: dict[_Seen, list[tuple[float, float]]] = {}
+                span = (0.0, end - start if measure.is_flow else 0.0)
+            keys.append((_Seen(measure, bool(ages)), span))
+        groups: dict[_Seen, list[tuple[float, ...]]] = {}
         for seen, span in dict.fromkeys(keys):
             groups.setdefault(seen, []).append(span)
         places = {key: n for n, key in enumerate((seen, span) for seen, spans in groups.items() for span in spans)}
@@ -125,7 +133,7 @@ class Expectation:
         parts = []
         for (measure, by_age), spans in self._entries[0].items():
             if by_age:
-                parts.append(share_by_age(system, measure, values, spans))
+                parts.append(share_by_age(system, measure, values, spans[:, :2]))
             elif measure.is_flow:
                 parts.append(system.measured(measure, values, system.network.steady_rates(values)) * spans[:, 1])
             else:
@@ -133,10 +141,23 @@ class Expectation:
         return jnp.concatenate(parts)
 
     @cached_property
+    def _cohorts(self) -> dict[Measure, Cohorts]:
+        """Those in a band of ages at a time were born within one span."""
+        by_age = ((seen.measure, spans) for seen, spans in self._entries[0].items() if seen.by_age)
+        return {x: Cohorts(x.populations[0], spans[:, 2:] - spans[:, 1::-1]) for x, spans in by_age}
+
+    @cached_property
+    def _births(self) -> np.ndarray:
+        """Where a cohort opens or closes."""
+        ends = np.concatenate([[], *(each.born.ravel() for each in self._cohorts.values())])
+        return np.unique(ends[ends > 0])
+
+    @cached_property
     def _ends(self) -> np.ndarray:
         regime, model = self.problem.regime, self.problem.model
         ends = regime.wrapped(self.problem.spans, model)[1].ravel()
-        return np.unique([0.0, *ends, regime.horizon(ends.max(), model)])
+        middles = [spans[:, 2] for seen, spans in self._entries[0].items() if seen.by_age]
+        return np.unique([0.0, *ends, *np.concatenate([self._births, *middles]), regime.horizon(ends.max(), model)])
 
     @property
     def frozen(self) -> float | None:
@@ -166,14 +187,26 @@ class Expectation:
 
     def _solve(self, parameters: Values, longest: Any) -> Tallied:
         system, solver, times = self.system, self.solver, jnp.asarray(self.times)
-        stops, parameters = parameters.get(STOPS), {name: parameters[name] for name in self.problem.varied}
+        stops, timetable = parameters.get(STOPS), parameters.get(ROUNDS, ())
+        parameters = {name: parameters[name] for name in self.problem.varied}
         start, frozen = self.problem.regime.first_state(system, parameters, longest), self.frozen
+        cohorts = tuple(self._cohorts.values())
+        alive = tuple(
+            x.at_start(system, system.at(parameters, 0.0, 0.0) | system.network.amounts(start)) for x in cohorts
+        )
         if solver.method == "rk4":
-            ode = stepper(system, system.network, solver.capacity, self.tallies, solver.window)
+            ode = stepper(
+                system, system.network, solver.capacity, self.tallies, solver.window, cohorts, len(timetable) > 0
+            )
             steps = longest if (self.fineness == 1).all() else longest * jnp.asarray(self.fineness)
-            return march(ode, untallied(start, self.tallies), (dict(parameters), frozen), times, steps)
+            first, arguments = untallied(start, self.tallies, alive), (dict(parameters), frozen)
+            if not len(timetable):
+                return march(ode, first, arguments, times, steps)
+            times, steps, marks, wanted = events.merged(times, steps, timetable)
+            return jax.tree.map(lambda path: path[wanted], march(ode, first, arguments, times, steps, marks))
         options: dict[str, Any] = {"stiff": solver.method == "stiff", "tolerance": solver.tolerance, "frozen": frozen}
-        options["stops"] = self._mesh if stops is None else stops
+        options["stops"] = jnp.concatenate([self._mesh if stops is None else stops, self._births])
+        options |= {"timetable": timetable, "cohorts": cohorts, "alive": alive}
         options["longest"] = longest if solver.capped and stops is None else mesh.longest_step(system, self.times[-1])
         return integrate(
             system, parameters, start, times, tallies=self.tallies, differentiable=solver.differentiable, **options
@@ -183,7 +216,15 @@ class Expectation:
         states, totals = self._solve(parameters, longest)
         values = self.system.at(parameters, jnp.asarray(self.times), self.frozen) | self.system.network.amounts(states)
         parts = []
-        for (measure, _), spans in self._entries[0].items():
+        for (measure, by_age), spans in self._entries[0].items():
+            if by_age:
+                when, own = (
+                    np.searchsorted(self.times, spans[:, 2]),
+                    totals[len(self.tallies) + list(self._cohorts).index(measure)],
+                )
+                then = {name: x[when] if jnp.ndim(x) else x for name, x in values.items()}
+                parts.append(share_among(self.system, measure, then, own[when, np.arange(len(spans))]))
+                continue
             periods, within = self.problem.regime.wrapped(spans, self.problem.model)
             at, length = np.searchsorted(self.times, within), spans[:, 1] - spans[:, 0]
             part = jnp.zeros(len(spans))

@@ -43,6 +43,10 @@ def groups(
     return made
 
 
+def of_held_rows(problem: Problem, rows: Draws, chains: int) -> xr.Dataset:
+    return _dataset(problem, rows, chains, ("held_row",))
+
+
 def tree(problem: Problem, made: Mapping[str, xr.Dataset], statistics: Mapping[str, np.ndarray]) -> xr.DataTree:
     made = dict(made)
     made["observed_data"] = xr.Dataset({OBSERVED: ("row", problem.observed)}, {"row": np.arange(len(problem.rows))})

@@ -1,23 +1,21 @@
-"""A study and its rows, put together: what is observed, what is unknown, and whether the two fit each other."""
+"""A study and its rows, put together: what is observed, and what is unknown."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from datetime import date
+from datetime import date, timedelta
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from wormfit import regimes
-from wormfit.errors import Fault, InputError, bad, choose_from, quote
 from wormfit.observations.kind import Kind, Sample
 from wormfit.observations.row import Row
 from wormfit.regimes import Regime
-from wormfit.spec import limits
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model, Parameter
 from wormfit.spec.priors import Prior
-from wormfit.spec.study import OBSERVATION_PARAMETERS, Study, require_within
+from wormfit.spec.rounds import NO_EVENT, Round, stacked, timetable
+from wormfit.spec.study import Study
 from wormfit.surveys import ages, matching
 
 R0_SPREAD = Prior("normal", (0.0, 1.0), lower=0.0)
@@ -32,6 +30,7 @@ class Problem:
     simulated: np.ndarray | None = None  # values that stand in for those observed
     given: tuple[Row, ...] = ()  # the rows before their kinds prepared them
     notes: tuple[str, ...] = ()  # of what that changed
+    held: tuple[Row, ...] = ()  # rows that are left out, to be predicted
 
     @property
     def model(self) -> Model:
@@ -52,6 +51,35 @@ class Problem:
     def site_of_row(self) -> np.ndarray:
         index = {site: number for number, site in enumerate(self.sites)}
         return np.array([index[row.site] for row in self.rows])
+
+    @cached_property
+    def whole(self) -> "Problem":
+        """With the held rows after the others."""
+        return replace(self, rows=(*self.rows, *self.held), held=())
+
+    @cached_property
+    def rounds(self) -> tuple[tuple[Round, ...], ...]:
+        """Each site's, in model time. One on the very day of a survey comes after it."""
+        found = []
+        for site in self.sites:
+            days = {
+                (row.start, row.end) for row in (*self.rows, *self.held) if row.site == site and row.start == row.end
+            }
+            own = [each for each in (*self.model.rounds, *(self.study.history or ())) if each.site in (None, site)]
+            for index, each in enumerate(own):
+                if isinstance(each.first, tuple) and each.first in days:
+                    own[index] = replace(each, first=(each.first[0] + timedelta(1),) * 2)
+            found.append(tuple(each.timed(self.origin, self.model.time_unit) for each in own))
+        return tuple(found)
+
+    @cached_property
+    def timetables(self) -> np.ndarray:
+        """By site, up to the last observation."""
+        end = float(self.spans.max())
+        tables = [timetable(self.model, own, 0.0, end, self.spans) for own in self.rounds]
+        if self.study.history and not any(map(len, tables)):  # an untreated site of a batch shares the others' shape
+            tables = [np.array([[np.inf, NO_EVENT, *[np.nan] * len(self.model.event_parameters)]])] * len(tables)
+        return stacked(tables, least=32)
 
     @cached_property
     def spans(self) -> np.ndarray:
@@ -167,100 +195,17 @@ class Problem:
         settings = ([cell for cell in row.cells if cell[0] not in row.kind.data_columns] for row in self.rows)
         rows = tuple(zip((row.kind for row in self.rows), self.measures, map(tuple, settings), strict=True))
         study = (self.regime, self.study.scale, self.by_site, tuple(self.priors.items()), tuple(self.fixed.items()))
-        return rows, self.bands, self.site_of_row.tobytes(), self.spans.tobytes() if timed else None, study
+        return (
+            rows,
+            self.bands,
+            self.site_of_row.tobytes(),
+            self.spans.tobytes() if timed else None,
+            study,
+            self.timetables.shape,
+        )
 
     @property
     def last_time(self) -> float:
         """The moment at which the last observation ends, taken from inside it."""
         start, end = self.spans[np.argmax(self.spans[:, 1])]
         return float(end - 1e-9 * (end - start))
-
-
-def pose(study: Study, rows: Sequence[Row]) -> Problem:
-    given, unmatched = matching.matched(rows, study.model)
-    problem = Problem(study, given, regimes.chosen(study, given), study.origin or matching.usual_origin(given))
-    problem.regime.check(study)
-    if faults := [fault for row in given for fault in _row_faults(problem, row)]:
-        raise InputError(*faults)
-    fitted, changed = matching.prepared(given, problem.origin)
-    if not fitted:
-        raise bad(given[0].where, "no row is left to fit.", "Add a later observation.")
-    problem = replace(problem, rows=fitted, given=given, notes=(*unmatched, *changed))
-    if problem.no_r0:
-        problem = replace(problem, study=_without_scale(study, problem.no_r0))
-    _check_study(problem)
-    return problem
-
-
-def _without_scale(study: Study, reason: str) -> Study:
-    """With no R0 to solve it from, the scale parameter is fitted on its own terms."""
-    if study.r0_priors or study.pooling == "partial":
-        raise bad(study.name, f"a prior on R0, and pooling, need an R0. {reason}", "Put priors on the parameters.")
-    if study.scale is None:
-        return study
-    if study.model.parameters[study.scale].prior is None:
-        problem = f"the scale parameter {study.scale} has no prior, and there is no R0 to solve it from. {reason}"
-        raise bad(study.name, problem, f"Give {study.scale} a prior, or fix it with --set.")
-    return replace(study, scale=None, by_site=study.by_site or (study.scale,))
-
-
-def _check_study(problem: Problem) -> None:
-    study, model, name = problem.study, problem.model, problem.study.name
-    if study.scale is None and (study.r0_priors or problem.is_pooled):
-        problem_text = "a prior on R0, and pooling, need a scale parameter that is neither fixed nor given a prior."
-        raise bad(name, problem_text, "Name one under [fit] scale in the model, or put priors on the parameters.")
-    if {"R0", "R0_averaged"} <= study.r0_priors.keys():
-        raise bad(
-            f"{name}: priors", "both R0 and R0_averaged have a prior, and one follows from the other.", "Keep one."
-        )
-    if study.scale and not problem.r0_prior.mass > 1e-9:
-        text = f"this fit needs R0 above {problem.regime.r0_floor:g}, and the prior has nothing there."
-        raise bad(f"{name}: priors.R0", text, "Move the prior up, or fit a trajectory.")
-    if "R0_spread" in study.r0_priors:
-        require_within(f"{name}: priors.R0_spread", Parameter(0, prior=study.r0_priors["R0_spread"]), 0, np.inf)
-    if not problem.varied:
-        raise bad(
-            name, f"nothing in {model.name} is left to estimate.", "Give a parameter a prior, or set [fit] scale."
-        )
-    for parameter in problem.by_site:
-        if parameter != problem.sampled_r0 and parameter not in problem.priors:
-            raise bad(f"{name}: by_site", f"{parameter} has no prior, so it cannot differ by site.", "Give it one.")
-    if len(problem.sites) > 1 and not problem.by_site:
-        text = f"the survey has {len(problem.sites)} sites, and no parameter may differ between them."
-        raise bad(name, text, 'Name a scale parameter under [fit] in the model, or give by_site = ["NAME"].')
-    sizes = ((problem.sites, limits.SITES_IN_ONE_FIT, "sites"), (problem.rows, limits.ROWS_IN_ONE_FIT, "rows"))
-    for items, limit, what in sizes:
-        if len(items) > limit:
-            text = f"{len(items):,} {what}, over the limit of {limit:,} for one fit."
-            raise bad(name, text, "Add up like rows, or fit each site on its own with `wormfit batch`.")
-    _check_observation(name, problem.observation)
-
-
-def _check_observation(name: str, observation: Mapping[str, Parameter]) -> None:
-    fixed = {key: parameter.value for key, parameter in observation.items() if not parameter.prior}
-    for key, value in fixed.items():
-        if value == (1 if key == "clustering" else 0):
-            raise bad(
-                f"{name}: {key}", f"got {value:g}, at which the data say nothing.", "Give a value inside its range."
-            )
-    if fixed.get("sensitivity", 1) + fixed.get("specificity", 1) <= 1:
-        raise bad(name, "the test is no better than chance.", "sensitivity + specificity must be above 1: check both.")
-
-
-def _row_faults(problem: Problem, row: Row) -> list[Fault]:
-    faults, model = list(problem.regime.row_problems(row, problem.origin)), problem.model
-    for column in (column.name for column in row.kind.columns if column.holds == "setting"):
-        if isinstance(named := getattr(row, column), str):
-            if named in model.parameters:
-                require_within(f"{row.where}: {named}", model.parameters[named], *OBSERVATION_PARAMETERS[column])
-            else:
-                remedy = (
-                    f"Give a number, or declare it in the study's [parameters]. {choose_from(named, model.parameters)}"
-                )
-                faults.append((f"`{column}` names an unknown parameter, {quote(named)}.", remedy))
-    if row.age_min is not None:
-        measure = matching.measure_of(row, model)
-        if len(measure.populations) != 1 or model.populations[measure.populations[0]].is_burden:
-            problem_text = f"ages need a share of one population's individuals, and {measure.name} is not one."
-            faults.append((problem_text, "Add up the age bands."))
-    return [Fault(row.where, *fault) for fault in faults]

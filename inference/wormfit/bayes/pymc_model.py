@@ -4,18 +4,21 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
-from wormfit.bayes.expected import Expectation
+from wormfit.bayes.expected import ROUNDS, Expectation
 from wormfit.bayes.problem import Problem
 from wormfit.observations.kind import Kind
 from wormfit.spec.priors import Prior
 
 # Our own variables' names hold a space, which no parameter's name can.
 OBSERVED, SIZES, LONGEST = "observed values", "sample sizes", "longest step"
+TIMETABLES = "the rounds"
+_GAP = -1e300  # in place of NaN, which PyMC takes for a missing observation
 
 
 def build(expectation: Expectation, longest: float) -> pm.Model:
@@ -72,13 +75,29 @@ def _observe(expectation: Expectation, unknowns: dict[str, Any], longest: float)
     problem = expectation.problem
 
     def expected_values(values: dict[str, Any], step: Any) -> Any:
+        if ROUNDS in values:
+            values = values | {ROUNDS: jnp.where(values[ROUNDS] == _GAP, jnp.nan, values[ROUNDS])}
         return expectation(values, step)
 
-    expected = pytensor.wrap_jax(expected_values)(unknowns, pm.Data(LONGEST, np.float64(longest)))
+    given = dict(unknowns)
+    if problem.timetables.size:
+        given[ROUNDS] = pt.specify_shape(pm.Data(TIMETABLES, _without_gaps(problem)), problem.timetables.shape)
+    expected = pytensor.wrap_jax(expected_values)(given, pm.Data(LONGEST, np.float64(longest)))
     for kind, rows in problem.kinds.items():
         observed, sizes = (pm.Data(name, values) for name, values in data(problem, kind).items())
         sample = replace(problem.sample(kind, unknowns, pt), observed=observed, sizes=sizes)
         kind.add_to_pymc(pm, f"{kind.name} rows", sample, expected[rows] if len(problem.kinds) > 1 else expected)
+
+
+def _without_gaps(problem: Problem) -> np.ndarray:
+    return np.nan_to_num(problem.timetables, nan=_GAP, posinf=1e300)
+
+
+def all_data(problem: Problem, longest: float) -> dict[str, Any]:
+    known: dict[str, Any] = {LONGEST: longest, TIMETABLES: _without_gaps(problem).ravel()}
+    for kind in problem.kinds:
+        known |= data(problem, kind)
+    return known
 
 
 def data(problem: Problem, kind: Kind) -> dict[str, np.ndarray]:

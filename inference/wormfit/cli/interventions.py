@@ -1,6 +1,5 @@
 """Commands about what would stop transmission."""
 
-from datetime import date
 from typing import Annotated, Any
 
 from typer import Argument, Option
@@ -8,20 +7,10 @@ from typer import Argument, Option
 import wormfit
 from wormfit.cli import options as o
 from wormfit.cli import printing
-from wormfit.errors import bad, quote
-from wormfit.wording import figure, listed
+from wormfit.errors import bad
+from wormfit.wording import chance, figure, listed
 
 Draws = Annotated[int | None, Option("--samples", help="How many of a run's draws to use.")]
-
-
-def _moment(flag: str, text: str) -> date | float:
-    try:
-        return float(text)
-    except ValueError:
-        try:
-            return date.fromisoformat(text.strip())
-        except ValueError:
-            raise bad(flag, f"got {quote(text)}.", "Give a model time, or a date such as 2030-12-31.") from None
 
 
 def _scenario(text: str) -> tuple[str, dict[str, Any]]:
@@ -31,7 +20,7 @@ def _scenario(text: str) -> tuple[str, dict[str, Any]]:
     for piece in changes.split(","):  # a comma inside brackets belongs to an expression
         unfinished = parts[-1].count("(") > parts[-1].count(")")
         parts[-1:] = [f"{parts[-1]},{piece}"] if unfinished else [parts[-1], piece]
-    table = {"set": o.pairs("--scenario", parts[1:]), **({"start": _moment("--scenario", start)} if start else {})}
+    table = {"set": o.pairs("--scenario", parts[1:]), **({"start": o.moment("--scenario", start)} if start else {})}
     return name.strip() or text.strip(), table
 
 
@@ -65,7 +54,7 @@ def scenarios(
         raise bad("--scenario", "two scenarios have the same name.", "Rename one.")
     outlook = {"every": every, "goal": goal, "population": population, "elimination": elimination, "measure": measure}
     how = {"site": site, "samples": samples, "set": o.pairs("--set", set), "seed": seed, "plot": plot, "force": force}
-    rows = wormfit.scenarios(target, given, until=_moment("--until", until) if until else None, **outlook, **how)
+    rows = wormfit.scenarios(target, given, until=o.moment("--until", until or None), **outlook, **how)
     printing.save_table(rows.drop(columns=["t", "curves"], errors="ignore"), out, force)
     printing.show(rows if json else rows.attrs["table"], json)
 
@@ -106,6 +95,55 @@ def _threshold(ends: dict[str, float | None]) -> str:
         "no admissible value" if ends[x] is None else figure(ends[x]) for x in ("median", "low", "high")
     )
     return f"{median} (95% interval {low} to {high})"
+
+
+def rounds(
+    target: o.Target,
+    every: Annotated[float, Option(help="The time between rounds, in the model's unit.", show_default=False)],
+    goal: Annotated[
+        float, Option(help="The prevalence to reach, from 0 to 1; or the level of --measure.", show_default=False)
+    ],
+    event: Annotated[str | None, Option(help="Which of the model's events, if it has several.")] = None,
+    first: Annotated[str | None, Option(help="The date or model time of the first further round.")] = None,
+    measure: o.Measure = None,
+    site: o.Site = None,
+    samples: Draws = None,
+    set: o.Set = None,
+    plot: o.Plot = None,
+    force: o.Force = False,
+    json: o.Json = False,
+) -> None:
+    """Find how many more rounds of treatment reach a goal."""
+    how = {"event": event, "measure": measure, "site": site, "samples": samples, "plot": plot, "force": force}
+    rows = wormfit.rounds(target, every, goal, first=o.moment("--first", first), set=o.pairs("--set", set), **how)
+    if json:
+        printing.as_json(rows)
+        return
+    for row in rows.to_dict("records"):
+        most, place = len(row["probability"]) - 1, f"{row['site']}: " if len(rows) > 1 else ""
+        printing.say(f"{place}Further rounds to the goal: {_count(row['to_goal'], most)}")
+        if isinstance(row["to_interrupt"], dict):
+            printing.say(f"{place}Further rounds until infection dies out unaided: {_count(row['to_interrupt'], most)}")
+        shown = range(min(most if row["to_goal"]["high"] is None else row["to_goal"]["high"] + 1, most) + 1)
+        printing.table(
+            [
+                {
+                    "Rounds": n,
+                    row["measure"].capitalize(): {end: x[n] for end, x in row["level"].items()}
+                    if row["site"]
+                    else row["level"]["median"][n],
+                    "Chance of the goal": chance(row["probability"][n], row["probability_error"][n])
+                    if row["site"]
+                    else "",
+                }
+                for n in shown
+            ]
+        )
+
+
+def _count(ends: dict[str, int | None], most: int) -> str:
+    median, low, high = (f"over {most}" if ends[x] is None else str(ends[x]) for x in ("median", "low", "high"))
+    return median if low == high else f"{median} (95% interval {low} to {high})"
 
 
 def extinction(

@@ -34,6 +34,7 @@ COMMANDS: dict[str, Any] = {
     "sobol": sensitivity.sobol,
     "scenarios": interventions.scenarios,
     "threshold": interventions.threshold,
+    "rounds": interventions.rounds,
     "optimize": interventions.optimize,
     "extinction": interventions.extinction,
     "reproduce": models.reproduce,

@@ -1,5 +1,7 @@
 """The arguments and flags that commands share."""
 
+from contextlib import suppress
+from datetime import date
 from typing import Annotated, Any
 
 from typer import Argument, Option
@@ -32,6 +34,9 @@ Regime = Annotated[
     str | None,
     Option(metavar="equilibrium|periodic|trajectory", help="Take transmission as settled, or follow it over time."),
 ]
+Start = Annotated[str | None, Option(metavar="initial|settled", help="Where a trajectory begins.")]
+History = Annotated[str | None, Option(metavar="FILE", help="A table of each site's rounds of treatment.")]
+HoldOut = Annotated[str | None, Option(metavar="DATE", help="Leave out the rows from this date on, and predict them.")]
 PriorOnly = Annotated[bool, Option("--prior-only", help="Fit nothing, and show what the priors imply.")]
 
 Workers = Annotated[int | None, Option(help="Start this many local Dask workers; 0 works in this process.")]
@@ -55,6 +60,18 @@ Interval = Annotated[
         "For 2008/09, when the year starts, as in year-from-july.",
     ),
 ]
+
+
+def moment(flag: str, text: str | None) -> date | float | None:
+    """A model time, or a date. A month stands for its first day."""
+    if text is None:
+        return None
+    with suppress(ValueError):
+        return float(text)
+    for ending in ("", "-01"):
+        with suppress(ValueError):
+            return date.fromisoformat(text.strip() + ending)
+    raise bad(flag, f"got {quote(text)}.", "Give a model time, or a date such as 2030-12-31.")
 
 
 def pairs(flag: str, given: list[str] | None) -> dict[str, str]:

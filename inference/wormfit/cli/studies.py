@@ -21,10 +21,12 @@ def run(
     tune: o.Tune = None,
     chains: o.Chains = None,
     prior_only: o.PriorOnly = False,
+    hold_out: o.HoldOut = None,
     json: o.Json = False,
 ) -> None:
     """Fit a study, and write its R0, PRCC and report."""
-    sampler = {"seed": seed, "draws": draws, "tune": tune, "chains": chains, "prior_only": prior_only}
+    sampler: dict[str, Any] = {"seed": seed, "draws": draws, "tune": tune, "chains": chains, "prior_only": prior_only}
+    sampler["hold_out"] = o.moment("--hold-out", hold_out)
     _present(wormfit.run(study, out=out, force=force, set=o.pairs("--set", set), **sampler), out, json)
 
 
@@ -36,6 +38,9 @@ def fit(
     set: o.Set = None,
     pooling: Annotated[str, Option(metavar="none|partial", help="Whether the sites' R0 inform each other.")] = "none",
     regime: o.Regime = None,
+    start: o.Start = None,
+    history: o.History = None,
+    hold_out: o.HoldOut = None,
     seed: o.Seed = None,
     draws: o.Draws = None,
     tune: o.Tune = None,
@@ -53,7 +58,13 @@ def fit(
 ) -> None:
     """Fit a model to a survey, without a study file."""
     given = {"seed": seed, "draws": draws, "tune": tune, "chains": chains, "prior_only": prior_only, "pooling": pooling}
-    reading = {"regime": regime, **o.reading(sheet, column, encoding, decimal, date_order, where, ignore, interval)}
+    reading = {
+        "regime": regime,
+        "start": start,
+        "history": history,
+        "hold_out": o.moment("--hold-out", hold_out),
+        **o.reading(sheet, column, encoding, decimal, date_order, where, ignore, interval),
+    }
     _present(wormfit.fit(model, survey, out=out, force=force, set=o.pairs("--set", set), **given, **reading), out, json)
 
 
@@ -124,6 +135,8 @@ def batch(
         str | None, Option(metavar="COLUMN", help="Fit each value of this column, in place of each site.")
     ] = None,
     regime: o.Regime = None,
+    start: o.Start = None,
+    history: o.History = None,
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,
     force: Annotated[bool, Option("--force", help="Start again, and do not resume.")] = False,
@@ -146,7 +159,17 @@ def batch(
     how = {"seed": seed, "draws": draws, "tune": tune, "chains": chains, "workers": workers, "scheduler": scheduler}
     reading = o.reading(sheet, column, encoding, decimal, date_order, where, ignore, interval)
     table = wormfit.batch(
-        model, survey, out, by=by, regime=regime, force=force, set=o.pairs("--set", set), **how, **reading
+        model,
+        survey,
+        out,
+        by=by,
+        regime=regime,
+        start=start,
+        history=history,
+        force=force,
+        set=o.pairs("--set", set),
+        **how,
+        **reading,
     )
     for text in table.attrs["reading"]:
         printing.tell(f"note: {text}")

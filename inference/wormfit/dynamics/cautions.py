@@ -12,6 +12,11 @@ from wormfit.spec import algebra
 from wormfit.spec.model import Model
 from wormfit.wording import figure, listed
 
+AT_RANDOM = (
+    "Each round is taken to reach individuals at random. Where the same ones are always missed, treatment does less "
+    "than this, and more rounds are needed."
+)
+
 
 def of_writing(model: Model) -> list[str]:
     """Where the model may not mean what its author does."""

@@ -20,6 +20,7 @@ from wormfit.dynamics.trajectory import integrate, march_season, stepper, untall
 from wormfit.errors import SolveError, bad, warn
 from wormfit.spec.measures import Measure, prevalence_of
 from wormfit.spec.model import Model
+from wormfit.spec.rounds import Round, require_possible, stacked, timetable
 
 Points: TypeAlias = Mapping[str, Any]  # for each varied parameter, a vector with one value for each point
 SEASON_TOLERANCE = 1e-6  # relative change in a seasonal R0 from one resolution to the next
@@ -69,6 +70,7 @@ def with_r0(model: Model, varied: Any, near: Mapping[str, float] | None = None) 
 def reproduction_numbers(model: Model, points: Points, wanted: Sequence[str], frozen: float = 0.0) -> dict[str, Any]:
     """The wanted numbers at each point, with dated changes as they stand at the time `frozen`."""
     system = with_r0(model, points)
+    model.require_inputs(frozen, frozen)
     if not system.is_seasonal(system.network):
         return _reproduction(system, points, tuple(wanted), frozen, POINTS[0])
     points, asked = mesh.with_season(system, points), (*wanted, SWING)
@@ -252,6 +254,7 @@ def paths(
     frozen: float | None = None,
     tolerance: float = 1e-10,
     longest: float = np.inf,
+    rounds: Sequence[Round] = (),
 ) -> Paths:
     """Trajectories from the packed states `start`, or from the initial state. Each point may have its own times."""
     system = system_of(model, points)
@@ -261,6 +264,10 @@ def paths(
     extra = {"#times": np.broadcast_to(times, (size, times.shape[-1]))} | ({} if start is None else {"#start": start})
     stops = mesh.stops(system, points, float(times.min()), float(times.max()), frozen)
     extra["#stops"] = np.broadcast_to(stops, (size, stops.shape[1]))
+    if frozen is None:
+        model.require_inputs(float(times.min()), float(times.max()))
+    (table,) = stacked([timetable(model, rounds, float(times.min()), float(times.max()), times)])
+    extra["#rounds"] = np.broadcast_to(table, (size, *table.shape))
     longest = min(longest, mesh.longest_step(system, float(np.ptp(times))))
 
     def solve(chosen: Points, stiff: bool) -> Any:
@@ -268,6 +275,7 @@ def paths(
             parameters = {name: point[name] for name in system.varied}
             first = network.unpack(point["#start"]) if "#start" in point else network.spread(system.initial(parameters))
             options: dict[str, Any] = {"tallies": tallies, "stiff": stiff, "tolerance": tolerance, "frozen": when}
+            options["timetable"] = point["#rounds"]
             states, totals = integrate(
                 system, parameters, first, point["#times"], stops=point["#stops"], longest=step, **options
             )
@@ -293,9 +301,10 @@ def trajectory(model: Model, times: np.ndarray) -> dict[str, np.ndarray]:
     """Each compartment and measure from the initial state, at the model's own values. A failure is explained."""
     own = (prevalence_of(model, name) for name, members in model.populations.items() if members.prevalence is not None)
     measures = (*own, *model.measures.values())
-    solved = paths(model, {}, times, tallies=measures)
+    solved = paths(model, {}, times, tallies=measures, rounds=model.timed_rounds)
     amounts = {name: path[0] for name, path in solved.amounts.items()}
     if not all(np.isfinite(path).all() for path in amounts.values()):
+        require_enough(model, model.timed_rounds, float(times[-1]))
         raise SolveError(
             f"{model.name}: neither the ordinary nor the stiff solver reached t = {times[-1]:g}. "
             "Look for a rate that divides by 0, or a compartment that grows without bound."
@@ -308,7 +317,7 @@ def trajectory(model: Model, times: np.ndarray) -> dict[str, np.ndarray]:
                     f"{model.name}: {name} is negative by t = {times[negative][0]:g}. "
                     f"No rate may be negative, and a flow out of {name} must stop when it is empty."
                 )
-    short = paths(model, {}, times, longest=times[-1] / SHORT_STEPS).amounts
+    short = paths(model, {}, times, longest=times[-1] / SHORT_STEPS, rounds=model.timed_rounds).amounts
     for message in disagreement(model, amounts, {name: path[0] for name, path in short.items()}):
         warn(message, untrusted=True)
     seen = {name: path[0] for name, path in solved.shown(measures).items() if name not in amounts}
@@ -322,6 +331,15 @@ def trajectory(model: Model, times: np.ndarray) -> dict[str, np.ndarray]:
                 f"{model.name}: {measure.name}", problem, "Divide it by the population's size, or make it an `amount`."
             )
     return {name: np.maximum(amounts[name], 0.0) for name in model.compartments} | seen
+
+
+def require_enough(model: Model, rounds: Sequence[Round], until: float) -> None:
+    """Name the first round that takes more than there is, at the listed values."""
+    due = sorted(((time, each) for each in rounds for time in each.instants(0.0, until)), key=lambda pair: pair[0])
+    before = paths(model, {}, np.array([0.0, *(time for time, _ in due), until]), rounds=rounds).amounts if due else {}
+    for index, (time, each) in enumerate(due, 1):
+        state = {name: path[0, index] for name, path in before.items()}
+        require_possible(model, each.event, {**state, **dict(each.own), "t": time}, f"{each.where}, at time {time:g}")
 
 
 def disagreement(model: Model, usual: Mapping[str, np.ndarray], short: Mapping[str, np.ndarray]) -> list[str]:

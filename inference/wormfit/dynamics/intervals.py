@@ -81,4 +81,5 @@ _OPERATIONS: Mapping[str, Callable[..., Interval]] = {
     "min": lambda a, b: (np.minimum(a[0], b[0]), np.minimum(a[1], b[1])),
     "max": lambda a, b: (np.maximum(a[0], b[0]), np.maximum(a[1], b[1])),
     "mod": _mod,
+    "input": lambda series, time: series[0].bounds(*time),
 }

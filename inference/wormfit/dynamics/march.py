@@ -31,6 +31,13 @@ class Stepper:
     speed: Callable[[Any, Any, Any], Array]  # the fastest rate, from the same
     capacity: int  # the most steps; a solve that needs more gives NaN
     window: int  # the steps that the adjoint's tape holds; earlier ones are taken again from checkpoints
+    jump: Callable[[Any, Any, Any], Any] | None = None  # (state, a time's mark, arguments): the state just after it
+
+
+class _Course(NamedTuple):
+    times: Array
+    longest: Any
+    marks: Any  # a row for each of the times, or None. The first must leave the state as it is
 
 
 class _Place(NamedTuple):
@@ -78,10 +85,9 @@ def _going(place: _Place, times: Array, until: Any) -> Array:
     return (place.goal < len(times)) & (place.steps < until) & jnp.isfinite(place.time)
 
 
-def _run(
-    stepper: Stepper, arguments: Any, times: Array, longest: Any, place: _Place, until: Any, saved: Any, tape: Any
-) -> Any:
+def _run(stepper: Stepper, arguments: Any, course: _Course, place: _Place, until: Any, saved: Any, tape: Any) -> Any:
     """Step on until the count is `until`, filling `saved` and the tape where they are not None."""
+    times, longest, marks = course
 
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         (time, state, now, goal, count), saved, (steps, stages) = carry
@@ -104,7 +110,8 @@ def _run(
         _, result, stages = lax.fori_loop(0, 4, stage, (state, state, stages))
         steps = _put(steps, slot, (time, length, jnp.where(arrives, goal, 0), forcing))
         end = jnp.where(arrives, _get(times, goal), time + length)
-        after = _Place(end, result, _get(forcing, 2), jnp.where(arrives, goal + 1, goal), count + 1)
+        onward = stepper.jump(result, _get(marks, jnp.where(arrives, goal, 0)), arguments) if stepper.jump else result
+        after = _Place(end, onward, _get(forcing, 2), jnp.where(arrives, goal + 1, goal), count + 1)
         return after, _put(saved, goal, result), (steps, stages)
 
     return lax.while_loop(lambda carry: _going(carry[0], times, until), advance, (place, saved, tape))
@@ -121,30 +128,34 @@ def _finished(place: _Place, times: Array, saved: Any) -> Any:
     return tree(lambda path: jnp.where(place.goal == len(times), path, jnp.nan), saved)
 
 
-def march_forward(stepper: Stepper, start: Any, arguments: Any, times: Array, longest: Any) -> tuple[Any, Array]:
+def march_forward(
+    stepper: Stepper, start: Any, arguments: Any, times: Array, longest: Any, marks: Any = None
+) -> tuple[Any, Array]:
     """The state at each of the sorted `times`, and the number of steps. Forward-mode derivatives only."""
     place, saved = _start(stepper, start, arguments, times)
-    place, saved, _ = _run(stepper, arguments, times, longest, place, stepper.capacity, saved, (None, None))
+    place, saved, _ = _run(
+        stepper, arguments, _Course(times, longest, marks), place, stepper.capacity, saved, (None, None)
+    )
     return _finished(place, times, saved), place.steps
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
-def march(stepper: Stepper, start: Any, arguments: Any, times: Array, longest: Any) -> Any:
+def march(stepper: Stepper, start: Any, arguments: Any, times: Array, longest: Any, marks: Any = None) -> Any:
     """The state at each of the sorted `times`. Reverse-mode derivatives only, in the start and the arguments.
 
-    `longest` is one step, or one for the way to each time.
+    `longest` is one step, or one for the way to each time. A time's state is that before its jump.
     """
-    return march_forward(stepper, start, arguments, times, longest)[0]
+    return march_forward(stepper, start, arguments, times, longest, marks)[0]
 
 
-def _recorded(stepper: Stepper, start: Any, arguments: Any, times: Array, longest: Any) -> tuple[Any, Any]:
+def _recorded(stepper: Stepper, start: Any, arguments: Any, times: Array, longest: Any, marks: Any) -> tuple[Any, Any]:
     place, saved = _start(stepper, start, arguments, times)
-    window = stepper.window
+    window, course = stepper.window, _Course(times, longest, marks)
 
     def next_window(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         place, saved, tape, checkpoints = carry
         until = jnp.minimum(place.steps + window, stepper.capacity)
-        return *_run(stepper, arguments, times, longest, place, until, saved, tape), _put(
+        return *_run(stepper, arguments, course, place, until, saved, tape), _put(
             checkpoints, place.steps // window, place
         )
 
@@ -153,12 +164,19 @@ def _recorded(stepper: Stepper, start: Any, arguments: Any, times: Array, longes
     place, saved, tape, checkpoints = lax.while_loop(
         lambda c: _going(c[0], times, stepper.capacity), next_window, first
     )
-    return _finished(place, times, saved), (arguments, times, longest, place, tape, checkpoints)
+    return _finished(place, times, saved), (
+        arguments,
+        course,
+        place,
+        tape,
+        checkpoints,
+        saved if stepper.jump else None,
+    )
 
 
 def _backward(stepper: Stepper, residuals: Any, of_saved: Any) -> tuple[Any, ...]:
     """Each `of_x` is the derivative of the final result with respect to x."""
-    arguments, times, longest, end, tape, checkpoints = residuals
+    arguments, course, end, tape, checkpoints, saved = residuals
     nothing = tree(jnp.zeros_like, end.state)
     arriving = _put(of_saved, 0, nothing)  # the tape gives goal 0 to a step that ends between two times
 
@@ -166,27 +184,34 @@ def _backward(stepper: Stepper, residuals: Any, of_saved: Any) -> tuple[Any, ...
         until, tape, of_state, of_arguments = carry
         place = _get(checkpoints, (until - 1) // stepper.window)
         # The last window is on the tape already.
-        tape = _run(stepper, arguments, times, longest, place, jnp.where(until == end.steps, 0, until), None, tape)[2]
+        tape = _run(stepper, arguments, course, place, jnp.where(until == end.steps, 0, until), None, tape)[2]
         count = until - place.steps
         back = lax.fori_loop(
             0,
             count,
-            lambda n, of: _retreat(stepper, arguments, tape, arriving, count - 1 - n, *of),
+            lambda n, of: _retreat(stepper, arguments, tape, (arriving, saved, course.marks), count - 1 - n, *of),
             (of_state, of_arguments),
         )
         return place.steps, tape, *back
 
-    steps = jnp.where(end.goal == len(times), end.steps, 0)  # a failed solve has no gradient worth computing
+    steps = jnp.where(end.goal == len(course.times), end.steps, 0)  # a failed solve has no gradient worth computing
     first = (steps, tape, nothing, tree(jnp.zeros_like, arguments))
     *_, of_start, of_arguments = lax.while_loop(lambda carry: carry[0] > 0, previous_window, first)
-    return _plus(of_start, 1.0, _get(of_saved, 0)), of_arguments, None, None
+    return _plus(of_start, 1.0, _get(of_saved, 0)), of_arguments, None, None, None
 
 
 def _retreat(
-    stepper: Stepper, arguments: Any, tape: Any, arriving: Any, slot: Any, of_result: Any, of_arguments: Any
+    stepper: Stepper, arguments: Any, tape: Any, by_time: Any, slot: Any, of_result: Any, of_arguments: Any
 ) -> Any:
     """Carry the derivatives back through one step."""
     time, length, goal, forcing = _get(tape[0], slot)
+    arriving, saved, marks = by_time
+    if (jump := stepper.jump) is not None:
+        mark = _get(marks, goal)
+        of_result, more = jax.vjp(lambda state, given: jump(state, mark, given), _get(saved, goal), arguments)[1](
+            of_result
+        )
+        of_arguments = _plus(of_arguments, 1.0, more)
     of_result = _plus(of_result, 1.0, _get(arriving, goal))
 
     def stage(back: Any, inner: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -92,6 +92,9 @@ def _of_feature(
     system: System, node: Node, values: Mapping[str, np.ndarray], count: int, start: float, end: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Edges, and the point that each belongs to."""
+    if isinstance(node, tuple) and node[0] == "input":
+        knots = node[1].knots(start, end)
+        return np.repeat(np.arange(count), len(knots)), np.tile(knots, count)
     period, is_step = system.model.period, algebra.operation(node) == "step"
     repeats = "t" not in algebra.names(node, skip=REPEATING)
     if period and repeats and not is_step and end - start > 2 * period:

@@ -34,6 +34,7 @@ _JAX: algebra.Operations = {
     "**": _power,
     "sqrt": lambda x: _power(x, 0.5),
     "mod": jnp.mod,
+    "input": lambda series, time: series.at(time, jnp),
     "min": jnp.minimum,
     "max": jnp.maximum,
     "step": lambda x: jnp.where(x >= 0, 1.0, 0.0),

@@ -29,14 +29,14 @@ class States:
     solved: bool  # without an endemic state: whether infection was seen to die out
 
 
-def _free(field: Field, rows: np.ndarray) -> np.ndarray:
+def without_infection(field: Field, rows: np.ndarray) -> np.ndarray:
     start = field.state(equilibria.cured(field.system, field.initial))[rows]
     # Transmission plays no part, and left on, its growth over a period would set the size of the steps.
     dial = np.full(len(rows), 1e-12 if field.along == TRANSMISSION else 1.0)
     return continuation.relaxed(field, start, dial, rows, infection=False)
 
 
-def _invasion(field: Field, free: np.ndarray, dial: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def invasion(field: Field, free: np.ndarray, dial: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """How a small infection grows (it does where this is above 0), and its make-up."""
     infected, sizes = field.infected, field.sizes[rows]
     block = field(free + field.trace * sizes * infected, dial, rows).jacobian[:, infected][:, :, infected]
@@ -56,8 +56,8 @@ def contradicted(model: Model, points: Points, r0: np.ndarray, frozen: float = 0
         if len(field.entries) > _LARGEST_CYCLE:
             return np.zeros(len(r0), bool)
     rows = np.arange(field.count)
-    free, critical = _free(field, rows), 1 / np.maximum(r0, 1e-9)
-    below, above = (_invasion(field, free, critical * (1 + side * margin), rows)[0] for side in (-1, 1))
+    free, critical = without_infection(field, rows), 1 / np.maximum(r0, 1e-9)
+    below, above = (invasion(field, free, critical * (1 + side * margin), rows)[0] for side in (-1, 1))
     return (below > 0) | ((above < 0) & (r0 > 1e-9))
 
 
@@ -82,7 +82,7 @@ def _is_present(field: Field, states: np.ndarray, rows: np.ndarray) -> np.ndarra
     return ((states / field.sizes[rows])[:, counted] > ABSENT).any(axis=1)
 
 
-def _branch(field: Field, r0: np.ndarray) -> Branch:
+def branch(field: Field, r0: np.ndarray) -> Branch:
     """Followed up from where it leaves the disease-free state or, where it does not, down from heavy infection."""
     least, folds, roots = np.full(field.count, np.nan), np.zeros(field.count, bool), []
 
@@ -92,8 +92,8 @@ def _branch(field: Field, r0: np.ndarray) -> Branch:
         roots.extend(found.roots)
 
     if len(rows := np.flatnonzero(r0 > 1e-12)):
-        states = _free(field, rows)
-        shares = _invasion(field, states, 1 / r0[rows], rows)[1] / field.sizes[rows][:, field.infected]
+        states = without_infection(field, rows)
+        shares = invasion(field, states, 1 / r0[rows], rows)[1] / field.sizes[rows][:, field.infected]
         shares /= shares.max(axis=1, keepdims=True)
         states[:, field.infected] = _TRACE * shares * (shares > 1e-30) * field.sizes[rows][:, field.infected]
         follow(rows, states, 1 / r0[rows], rising=True)
@@ -110,10 +110,10 @@ def _searched(model: Model, points: Points, r0: np.ndarray, frozen: float, **alo
     """A cycle is slow to follow, so that is done only where the averaged season has a fold."""
     field = Balance(model, points, frozen, **along)
     if not field.system.is_seasonal(field.network):
-        return _branch(field, r0)
-    folds, least = _branch(field, r0).folds, np.full(field.count, np.nan)
+        return branch(field, r0)
+    folds, least = branch(field, r0).folds, np.full(field.count, np.nan)
     if folds.any():
-        least[folds] = _branch(Cycle(model, evaluate.subset(points, folds), frozen, **along), r0[folds]).least
+        least[folds] = branch(Cycle(model, evaluate.subset(points, folds), frozen, **along), r0[folds]).least
     return Branch(least, folds, [])
 
 
@@ -151,7 +151,7 @@ def states(field: Field, r0: np.ndarray) -> list[States]:
     """From the branch, and from where heavy infection and the initial state settle."""
     rows, dial = np.arange(field.count), np.ones(field.count)
     found: list[list[np.ndarray]] = [[] for _ in rows]
-    for row, state in _branch(field, r0).roots:
+    for row, state in branch(field, r0).roots:
         found[row].append(state)
     died_out = np.zeros(field.count, bool)
     for start in (_heavy(field), field.state(field.initial)):

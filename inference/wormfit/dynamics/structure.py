@@ -47,14 +47,13 @@ def conserved(system: System, network: Network) -> np.ndarray:
 def without_counters(system: System) -> Network:
     """The network without the compartments that only fill and that no rate reads, such as a running total of deaths."""
 
-    def find() -> Network:
-        network = system.network
-        read = set().union(*(algebra.names(flow.rate) | {flow.source} for flow in network.flows))
-        counters = {flow.target for flow in network.flows} - read - set(system.model.infected)
-        kept = tuple(name for name in network.compartments if name not in counters)
-        return Network(kept, network.flows, network.links)
+    return system.compiled("without counters", lambda: uncounted(system, system.network))
 
-    return system.compiled("without counters", find)
+
+def uncounted(system: System, network: Network) -> Network:
+    read = set().union(*(algebra.names(flow.rate) | {flow.source} for flow in network.flows))
+    counters = {flow.target for flow in network.flows} - read - set(system.model.infected)
+    return Network(tuple(name for name in network.compartments if name not in counters), network.flows, network.links)
 
 
 def origins(system: System) -> dict[str, str]:

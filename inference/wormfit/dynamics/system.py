@@ -176,7 +176,7 @@ class System:
     def is_smooth(self, network: Network) -> bool:
         """Whether the season has no jump or corner."""
         parts = [part for flow in network.flows for part in algebra.walk(flow.rate)]
-        rough = ("min", "max", "abs", "step", "sqrt", "mod")
+        rough = ("min", "max", "abs", "step", "sqrt", "mod", "input")
         corners = (part for part in parts if isinstance(part, tuple) and part[0] in rough)
         jumps = (part for part in parts if isinstance(part, str) and part in self.switches and not self.is_dated(part))
         return not any("t" in algebra.names(part) for part in corners) and not any(jumps)

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from wormfit.dynamics import mesh
+from wormfit.dynamics import events, mesh
+from wormfit.dynamics.cohort import Cohorts
 from wormfit.dynamics.drivers import DATE
 from wormfit.dynamics.march import INSET, Stepper, march, march_forward
 from wormfit.dynamics.network import Network, State, Values, add, compute
@@ -18,30 +19,52 @@ from wormfit.dynamics.system import System, clock
 from wormfit.spec import algebra
 from wormfit.spec.algebra import Node
 from wormfit.spec.measures import Measure
+from wormfit.spec.rounds import NO_EVENT, TIME
 
 EXPLICIT_STEPS = 30_000  # a solve that needs more is taken to be stiff
 IMPLICIT_STEPS = 200_000
 _STEPS_AT_A_STOP = 40
 
 
-Tallied: TypeAlias = tuple[State, tuple[Array, ...]]
+Tallied: TypeAlias = tuple[State, tuple[Array, ...]]  # beside the state: each tally, and then each set of cohorts
 
 
-def _field(system: System, network: Network, tallies: tuple[Measure, ...]) -> Callable[[Tallied, Values], Tallied]:
+def _field(
+    system: System, network: Network, tallies: tuple[Measure, ...], cohorts: tuple[Cohorts, ...]
+) -> Callable[[Tallied, Values], Tallied]:
     def change(tallied: Tallied, values: Values) -> Tallied:
         slope, rates = network.change(tallied[0], values)
         now = {**values, **network.amounts(tallied[0])}
-        return slope, tuple(system.measured(measure, now, rates) for measure in tallies)
+        ageing = (
+            x.change(system, network, own, now) for x, own in zip(cohorts, tallied[1][len(tallies) :], strict=True)
+        )
+        return slope, (*(system.measured(measure, now, rates) for measure in tallies), *ageing)
 
     return change
 
 
-def untallied(state: State, tallies: tuple[Measure, ...] = ()) -> Tallied:
-    return state, (jnp.zeros(()),) * len(tallies)
+def _treated(
+    system: System, network: Network, cohorts: tuple[Cohorts, ...], tallied: Tallied, mark: Array, parameters: Values
+) -> Tallied:
+    state, others = tallied
+    count, whole = len(others) - len(cohorts), network.amounts(state)
+    moved = (x.after(system, own, mark, parameters, whole) for x, own in zip(cohorts, others[count:], strict=True))
+    return events.after(system, network, state, mark, parameters), (*others[:count], *moved)
+
+
+def untallied(state: State, tallies: tuple[Measure, ...] = (), alive: tuple[Array, ...] = ()) -> Tallied:
+    """`alive` are the cohorts' states."""
+    return state, (*(jnp.zeros(()),) * len(tallies), *alive)
 
 
 def stepper(
-    system: System, network: Network, capacity: int, tallies: tuple[Measure, ...] = (), window: int = 256
+    system: System,
+    network: Network,
+    capacity: int,
+    tallies: tuple[Measure, ...] = (),
+    window: int = 256,
+    cohorts: tuple[Cohorts, ...] = (),
+    has_rounds: bool = False,
 ) -> Stepper:
     """For `march`. Its arguments are the parameters and the time at which dated changes are frozen, or None."""
     forced: dict[Node, str] = {}
@@ -58,7 +81,11 @@ def stepper(
     split = replace(network, flows=tuple(replace(flow, rate=set_apart(flow.rate)) for flow in network.flows))
     needed = set().union(*(algebra.names(flow.rate) for flow in split.flows))
     needed = needed.union(*(algebra.names(system.prepare(measure.node)) for measure in tallies))
-    change = _field(system, split, tallies)
+    needed |= {"t"} if cohorts else set()
+    change = _field(system, split, tallies, cohorts)
+
+    def jump(tallied: Tallied, mark: Array, arguments: tuple[Values, Any]) -> Tallied:
+        return _treated(system, network, cohorts, tallied, mark, arguments[0])
 
     def forcing(arguments: tuple[Values, Any], time: Any, start: Any, end: Any) -> dict[str, Array]:
         values = system.switched(arguments[0], start, end, arguments[1]) | clock(time, arguments[1])
@@ -71,6 +98,7 @@ def stepper(
         speed=lambda tallied, now, arguments: split.speed(tallied[0], {**arguments[0], **now}),
         capacity=capacity,
         window=window,
+        jump=jump if has_rounds else None,
     )
 
 
@@ -119,19 +147,27 @@ def integrate(
     differentiable: bool = False,
     stops: Any = (),
     longest: Any = np.inf,
+    timetable: Any = (),
+    cohorts: tuple[Cohorts, ...] = (),
+    alive: tuple[Array, ...] = (),
 ) -> Tallied:
     """The state at each of the sorted `times` by adaptive Diffrax, from `start` at the first; NaN if it fails.
 
-    `stops` and `longest` come from `mesh`.
+    `stops` and `longest` come from `mesh`. The `timetable` holds the rounds from the first time on.
     """
     import diffrax
     import optimistix
 
     from wormfit.dynamics.controller import ScarceInfection
 
-    change = _field(system, system.network, tallies)
-    flat, unflatten = ravel_pytree(untallied(start, tallies))
-    scale = jax.lax.stop_gradient(ravel_pytree(_scales(system, parameters, start, tallies))[0])
+    change = _field(system, system.network, tallies, cohorts)
+    flat, unflatten = ravel_pytree(untallied(start, tallies, alive))
+    sizes, typical = _scales(system, parameters, start, tallies)
+    of_cohorts = (
+        jnp.full_like(own, sizes[system.model.populations[x.population].compartments[0]].ravel()[0])
+        for x, own in zip(cohorts, alive, strict=True)
+    )
+    scale = jax.lax.stop_gradient(ravel_pytree((sizes, (*typical, *of_cohorts)))[0])
 
     def slope(time: Any, vector: Array, given: Values) -> Array:
         return ravel_pytree(change(unflatten(vector * scale), system.at(given, time, frozen)))[0] / scale
@@ -141,7 +177,10 @@ def integrate(
     if differentiable and frozen is None:  # the sampler moves dates away from any mesh
         jumps += [jnp.reshape(time, 1) for time in system.change_times(parameters)]
     marks = {name: jnp.full_like(start[name], name in system.model.infected) for name in start}
-    control: dict[str, Any] = {"infected": ravel_pytree(untallied(marks, tallies))[0] > 0, "dtmax": longest}
+    control: dict[str, Any] = {
+        "infected": ravel_pytree(untallied(marks, tallies, tuple(map(jnp.zeros_like, alive))))[0] > 0,
+        "dtmax": longest,
+    }
     if stiff:
         # Diffrax's default chord iteration takes twenty times the steps. Newton's gets tolerances of its own: on the
         # step's, rounding in the fastest rates keeps it from ever stopping. Its error is the square of these.
@@ -154,20 +193,44 @@ def integrate(
         # The stiff solver interpolates crudely, so it steps onto each time.
         step_ts, jump_ts = times if stiff else None, jnp.concatenate(jumps) if jumps else None
         controller = diffrax.ClipStepSizeController(controller, step_ts=step_ts, jump_ts=jump_ts)
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(slope),
-        solver,
-        times[0],
-        times[-1],
-        None,
-        flat / scale,
-        args=dict(parameters),
-        saveat=diffrax.SaveAt(ts=times),
-        stepsize_controller=controller,
-        adjoint=diffrax.RecursiveCheckpointAdjoint() if differentiable else diffrax.ForwardMode(),
-        max_steps=(IMPLICIT_STEPS + len(times) if stiff else EXPLICIT_STEPS) + _STEPS_AT_A_STOP * len(stops),
-        throw=False,
-    )
-    return jax.vmap(unflatten)(
-        jnp.where(solution.result == diffrax.RESULTS.successful, solution.ys * scale[None, :], jnp.nan)
-    )
+
+    def solve(first: Array, moments: Array) -> Array:
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(slope),
+            solver,
+            moments[0],
+            moments[-1],
+            None,
+            first / scale,
+            args=dict(parameters),
+            saveat=diffrax.SaveAt(ts=moments),
+            stepsize_controller=controller,
+            adjoint=diffrax.RecursiveCheckpointAdjoint() if differentiable else diffrax.ForwardMode(),
+            max_steps=(IMPLICIT_STEPS + len(times) if stiff else EXPLICIT_STEPS) + _STEPS_AT_A_STOP * len(stops),
+            throw=False,
+        )
+        return jnp.where(solution.result == diffrax.RESULTS.successful, solution.ys * scale[None, :], jnp.nan)
+
+    def jump(vector: Array, mark: Array) -> Array:
+        return ravel_pytree(_treated(system, system.network, cohorts, unflatten(vector), mark, parameters))[0]
+
+    return jax.vmap(unflatten)(_through(solve, jump, flat, times, timetable) if len(timetable) else solve(flat, times))
+
+
+def _through(
+    solve: Callable[..., Array], jump: Callable[..., Array], first: Array, times: Array, timetable: Array
+) -> Array:
+    """From each round to the next. A round at the last time is left to whatever follows."""
+
+    def advance(carry: tuple[Array, Array, Array], mark: Array) -> tuple[Any, None]:
+        state, now, path = carry
+        end, is_sound = jnp.clip(mark[TIME], now, times[-1]), jnp.isfinite(state).all()
+        moments = jnp.clip(times, now, jnp.where(is_sound, end, now))
+        own = jnp.where(is_sound, solve(jnp.where(is_sound, state, first), moments), jnp.nan)
+        path = jnp.where(((times > now) & (times <= end))[:, None], own, path)
+        is_due = (mark[TIME] >= times[0]) & (mark[TIME] < times[-1])
+        return (jump(own[-1], jnp.where(is_due, mark, NO_EVENT)), end, path), None
+
+    closing = jnp.full((1, timetable.shape[1]), NO_EVENT).at[0, TIME].set(jnp.inf)
+    start = (first, times[0], jnp.tile(first, (len(times), 1)))
+    return jax.lax.scan(advance, start, jnp.concatenate([timetable, closing]))[0][2]

@@ -118,6 +118,9 @@ def extinction(setting: Setting, introduced: Mapping[str, int]) -> np.ndarray:
     """The chance for each draw: one column, or for a seasonal model one for each twelfth of the period."""
     model = setting.model
     system = evaluate.with_r0(model, setting.points)
+    if any(each.is_for_ever or len(each.instants(setting.now, 1e12)) for each in setting.rounds):
+        problem = "there are rounds to come, and the branching process cannot take them."
+        raise bad(model.name, problem, "Remove them, or use `wormfit simulate --stochastic`.")
     if not introduced:
         raise bad(
             "--introduce",

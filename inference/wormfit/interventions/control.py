@@ -52,6 +52,11 @@ class ControlProblem:
                 "there is no control to optimise.",
                 "Give the model a [control] table, with `cost` and `bounds`.",
             )
+        if any(len(each.instants(setting.now, setting.now + until)) for each in setting.rounds):
+            problem = "there are rounds within the schedule's time, and its optimiser cannot take their jumps."
+            raise bad(model.name, problem, "Remove those rounds, or compare programmes with `wormfit scenarios`.")
+        if setting.held is None:
+            model.require_inputs(setting.now, setting.now + until)
         self.setting, self.names = setting, free
         self.points = {name: x for name, x in setting.points.items() if name not in free}
         self.system = system_of(model, [*self.points, *free])

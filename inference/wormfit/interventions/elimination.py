@@ -9,6 +9,7 @@ from wormfit.dynamics import evaluate
 from wormfit.interventions.scenario_rules import Change, Points
 from wormfit.interventions.setting import Setting
 from wormfit.interventions.stochastic import ensemble
+from wormfit.spec.rounds import stacked, timetable
 from wormfit.wording import SMALL_ERROR
 
 _FIRST_RUNS = 256
@@ -27,6 +28,11 @@ def chance_of_elimination(
     if not len(solved):
         return [(np.nan, np.nan)] * len(plans)
 
+    model, tables = setting.model, []
+    for change, _ in plans:
+        earlier = timetable(model, setting.rounds, times[0], change.start)
+        tables.append(np.vstack([earlier, timetable(model, change.rounds, change.start, times[-1])]))
+
     def run(repeats: int) -> tuple[np.ndarray, float]:
         """Whether infection ended, by plan, repeat and draw; and the work of one repeat."""
         draws = np.tile(solved, repeats)
@@ -40,6 +46,7 @@ def chance_of_elimination(
             (np.repeat([change.start for change, _ in plans], len(draws)), after),
             setting.held,
             until_eliminated=True,
+            timetables=stacked(tables).repeat(len(draws), axis=0),
         )
         return np.isfinite(runs.eliminated).reshape(len(plans), repeats, -1), runs.work / repeats
 

@@ -12,6 +12,7 @@ from wormfit.observations.row import DEFAULT_SITE
 from wormfit.wording import figure
 
 _DRAWS = 8  # on which a fold is looked for
+_LAST = ("R0_controlled_median", "R0_final_median", "R0_median")
 
 
 def of_row(
@@ -21,8 +22,8 @@ def of_row(
     if "curves" not in row or "curves" not in nothing:
         return []
     notes, until, reached = [], f"{row['until']:g}", np.isfinite(row["time_to_target_median"])
-    last = row.get("R0_final_median", row.get("R0_median", np.nan))  # with no R0, only the trend can speak
-    if "R0_median" in row and "R0_median" in nothing:
+    last = next((row[key] for key in _LAST if key in row), np.nan)  # with no R0, only the trend can speak
+    if "R0_median" in row and "R0_median" in nothing and "R0_controlled_median" not in {*row, *nothing}:
         notes += _of_r0(setting, points, row, nothing)
     if not reached and trend < 0 and not last >= 1:
         notes.append(

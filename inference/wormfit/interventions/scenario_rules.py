@@ -1,7 +1,7 @@
 """What a scenario changes. One that can take no effect is refused."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from wormfit.interventions import admissible
 from wormfit.interventions.setting import Setting
 from wormfit.spec import algebra
 from wormfit.spec.model import Scenario
+from wormfit.spec.rounds import Round, require_possible, timetable
 from wormfit.wording import listed
 
 Points = dict[str, np.ndarray]
@@ -23,6 +24,7 @@ class Change:
     points: Points  # each draw's parameters from the start
     restarts: bool = False  # whether it sets the initial state
     notes: tuple[str, ...] = ()
+    rounds: tuple[Round, ...] = ()  # those in force from the start
 
 
 def change_of(setting: Setting, name: str, scenario: Scenario, before: Points, start: float, until: float) -> Change:
@@ -38,9 +40,21 @@ def change_of(setting: Setting, name: str, scenario: Scenario, before: Points, s
     moved = [key for key in new if np.any(new[key] != before[key])]
     of_start = set().union(*map(algebra.names, model.initial.values()))
     of_flows = set().union(*(algebra.names(flow.rate) for flow in model.flows))
-    initial_only = [key for key in moved if key in of_start - of_flows]
-    if initial_only and (start > 0 or setting.regime.is_settled):
-        when = "a settled fit does not use that" if setting.regime.is_settled else f"it starts at time {start:g}"
+    rounds, usual = _rounds(setting, scenario, start), timetable(model, setting.rounds, start, until)
+    due = [each for each in rounds if len(each.instants(start, until))]
+    for each in due:
+        values = {key: after.get(key, model.values[key]) for key in model.parameters_of([each.event])}
+        require_possible(model, each.event, values | dict(each.own), where)
+    of_rounds = set(model.parameters_of(each.event for each in due))
+    treats = bool(of_rounds & set(moved)) or not np.array_equal(
+        timetable(model, rounds, start, until), usual, equal_nan=True
+    )
+    if not treats and (scenario.rounds or (moved and set(moved) <= set(model.event_parameters) - of_flows - of_start)):
+        problem = f"it changes no round from time {start:g} to {until:g}."
+        raise bad(where, problem, "Give it rounds within that time, as in rounds = [{ every = 12 }].")
+    initial_only = [key for key in moved if key in of_start - of_flows - of_rounds]
+    if initial_only and (start > 0 or setting.regime.starts_settled):
+        when = "a settled fit does not use that" if setting.regime.starts_settled else f"it starts at time {start:g}"
         remedy = "Start it at time 0 of a trajectory, or write the intervention as a flow and change its rate."
         raise bad(where, f"only [initial] uses {listed(initial_only)}, and {when}.", remedy)
     # The population is already there, so a parameter of the flows does not make it afresh.
@@ -49,16 +63,16 @@ def change_of(setting: Setting, name: str, scenario: Scenario, before: Points, s
     if initial_only and not all(np.all(algebra.evaluate(node, starting) >= 0) for node in model.initial.values()):
         raise bad(where, f"with {shown}, an initial amount is negative or not a number.", "Check its values.")
 
-    rates = [key for key in moved if key not in initial_only]
-    notes = [] if moved else [f"Scenario {name!r} leaves every parameter as it is."]
-    if rates and not initial_only and not _differ(setting, before, after, start, until):
+    rates = [key for key in moved if key not in (*initial_only, *of_rounds)]
+    notes = [] if moved or treats else [f"Scenario {name!r} leaves every parameter as it is."]
+    if rates and not (initial_only or treats) and not _differ(setting, before, after, start, until):
         frozen = " A settled fit holds dated changes as they stand at t = 0." if setting.held is not None else ""
         remedy = "Look for a parameter at 0, or a step() that is off, which multiplies it."
         raise bad(where, f"{shown} changes no rate from time {start:g} to {until:g}.{frozen}", remedy)
     idle = [key for key in rates if not _differ(setting, after | {key: before[key]}, after, start, until)]
-    if idle and (len(idle) < len(rates) or initial_only):
+    if idle and (len(idle) < len(rates) or initial_only or treats):
         notes.append(f"In scenario {name!r}, {listed(idle)} changes no rate from time {start:g} to {until:g}.")
-    if kept and start == 0 and not setting.regime.is_settled:
+    if kept and start == 0 and not setting.regime.starts_settled:
         both = listed(key.removeprefix(INITIAL) for key in kept)
         notes.append(f"Scenario {name!r} changes {both} in the flows only: the initial state stays as it is.")
     for driver, course in drivers.courses(model).items():
@@ -67,7 +81,22 @@ def change_of(setting: Setting, name: str, scenario: Scenario, before: Points, s
                 f"In scenario {name!r}, R0 takes {driver} as if {listed(used)} had changed at time 0, so go by the "
                 "trajectory, which changes it at the start."
             )
-    return Change(start, after | kept, bool(initial_only), tuple(notes))
+    return Change(start, after | kept, bool(initial_only), tuple(notes), rounds)
+
+
+def _rounds(setting: Setting, scenario: Scenario, start: float) -> tuple[Round, ...]:
+    """Its own take the place of those of the same events. What it sets holds in the others too."""
+    own = [each.timed(setting.origin, setting.model.time_unit, start) for each in scenario.rounds or ()]
+    for each in own:
+        if each.start < start:
+            raise bad(
+                each.where,
+                f"it is at time {each.start:g}, before the scenario starts at {start:g}.",
+                "Move one of them.",
+            )
+    stopped = set(setting.model.events) if scenario.rounds == () else {each.event for each in own}
+    kept = (each for each in setting.rounds if each.event not in stopped)
+    return (*(replace(x, own=tuple(pair for pair in x.own if pair[0] not in scenario.changes)) for x in kept), *own)
 
 
 def _differ(setting: Setting, first: Points, second: Points, start: float, until: float) -> bool:

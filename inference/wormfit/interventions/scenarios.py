@@ -1,13 +1,13 @@
 """Scenarios: parameter changes from a start time, followed over the draws and held against doing nothing."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from wormfit.bayes.posterior import interval, mean_and_error
-from wormfit.dynamics import cautions, evaluate, mesh
+from wormfit.dynamics import cautions, controlled, evaluate, mesh
 from wormfit.dynamics.system import system_of
 from wormfit.errors import bad
 from wormfit.interventions import scenario_notes
@@ -18,6 +18,7 @@ from wormfit.interventions.setting import Setting
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Scenario
 from wormfit.spec.model_file import with_settings
+from wormfit.spec.rounds import TIME, Round, timetable
 
 NOTHING = "doing nothing"
 DRAWS = 256
@@ -47,7 +48,7 @@ def check(
     changes = {name: change_of(setting, name, scenarios[name], before, starts[name], times[-1]) for name in scenarios}
     if outlook.elimination:
         setting.model.require_individuals(setting.model.populations, "the chance of elimination")
-    return {NOTHING: Change(times[0], before), **changes}, times
+    return {NOTHING: Change(times[0], before, rounds=setting.rounds), **changes}, times
 
 
 class _Course(NamedTuple):
@@ -67,20 +68,25 @@ class _Follower:
         self.setting, self.edges, self.tallies = setting, edges, what.tallies
         model, self.before = setting.model, changes[NOTHING].points
         self.state = setting.state_at(edges[0])
-        # A seasonal prevalence must stay within the goal through one more period, so that a low season cannot pass.
-        self.period = model.period or 0.0
+        # The level must stay within the goal through one more period or round, so that a low cannot pass.
+        intervals = (each.every or 0.0 for change in changes.values() for each in controlled.lasting(change.rounds))
+        self.period, self.season = max([model.period or 0.0, *intervals]), model.period or 0.0
         first, last, system = edges[0], edges[-1] + self.period, system_of(model, self.before)
         count = int(np.clip(48 * (last - first) / (self.period or np.inf), _WATCHED, 10 * _WATCHED))
         features = mesh.features(system, setting.held)
         jumps = [mesh.edges(system, evaluate.subset(x.points, [0]), first, last, features)[0] for x in changes.values()]
-        marks = [first + self.period, edges[-1] - self.period, *(change.start for change in changes.values())]
+        for change in changes.values():  # the level is highest just before a round, and is watched there
+            jumps.append(timetable(model, change.rounds, first, last)[:, TIME])
+        marks = [first + self.season, edges[-1] - self.period, *(change.start for change in changes.values())]
         self.times = np.unique(
             np.concatenate([np.linspace(first, last, count), edges, np.clip(marks, first, last), *jumps])
         )
 
-    def _solve(self, points: Points, times: np.ndarray, start: np.ndarray, longest: float = np.inf) -> evaluate.Paths:
+    def _solve(
+        self, points: Points, rounds: Sequence[Round], times: np.ndarray, start: np.ndarray, longest: float = np.inf
+    ) -> evaluate.Paths:
         options: dict[str, Any] = {"tallies": self.tallies, "frozen": self.setting.held, "tolerance": 1e-8}
-        return evaluate.paths(self.setting.model, points, times, start=start, longest=longest, **options)
+        return evaluate.paths(self.setting.model, points, times, start=start, longest=longest, rounds=rounds, **options)
 
     def first_state(self, change: Change) -> np.ndarray:
         return replace(self.setting, points=change.points).state_at(0.0) if change.restarts else self.state
@@ -88,16 +94,16 @@ class _Follower:
     def follow(self, change: Change) -> _Course:
         state, earlier = self.first_state(change), None
         if change.start > self.times[0]:
-            earlier = self._solve(self.before, np.minimum(self.times, change.start), state)
+            earlier = self._solve(self.before, self.setting.rounds, np.minimum(self.times, change.start), state)
             state = earlier.end
-        path = self._solve(change.points, np.maximum(self.times, change.start), state)
+        path = self._solve(change.points, change.rounds, np.maximum(self.times, change.start), state)
         last = np.array(path.values)[:, :, np.searchsorted(self.times, self.edges[-1])]
         return _Course(path.values[0], np.array(path.totals) + (earlier.totals if earlier else 0.0), last, state)
 
     def doubts(self, change: Change, course: _Course) -> list[str]:
         """From solving the first draw again, in steps too short to skip anything."""
         times, first = np.maximum(self.times, change.start), evaluate.subset(change.points, [0])
-        short = self._solve(first, times, course.state[:1], np.ptp(times) / evaluate.SHORT_STEPS)
+        short = self._solve(first, change.rounds, times, course.state[:1], np.ptp(times) / evaluate.SHORT_STEPS)
         name = self.tallies[0].name
         return evaluate.disagreement(self.setting.model, {name: course.watched[0]}, {name: short.values[0][0]})
 
@@ -111,8 +117,8 @@ class _Follower:
 
     def first_level(self, course: _Course) -> np.ndarray:
         """For a seasonal model, its mean over the first period."""
-        if self.period:
-            return self.total(course, self.times[0] + self.period)[0] / self.period
+        if self.season:
+            return self.total(course, self.times[0] + self.season)[0] / self.season
         return course.watched[:, 0]
 
     def trend(self, course: _Course) -> float:
@@ -130,7 +136,7 @@ class _Follower:
         if len(draws := np.flatnonzero(above.any(axis=1) & ~above[:, -1])):
             close = np.linspace(self.times[last[draws]], self.times[last[draws] + 1], len(self.times) - 1, axis=1)
             times = np.column_stack([np.full(len(draws), change.start), close])
-            path = self._solve(evaluate.subset(change.points, draws), times, course.state[draws])
+            path = self._solve(evaluate.subset(change.points, draws), change.rounds, times, course.state[draws])
             waits[draws] = [_falls_to(target, *each) for each in zip(close, path.values[0][:, 1:], strict=True)]
             waits[draws] = np.where(waits[draws] <= self.edges[-1], waits[draws] - change.start, np.inf)
         return waits
@@ -149,7 +155,10 @@ def compare(
     changes, times = check(setting, scenarios, outlook)
     follower, before = _Follower(setting, changes, times, what), changes[NOTHING].points
     # Doing nothing is solved in the same two pieces as each scenario, so that no change averts exactly nothing.
-    baselines = {start: follower.follow(Change(start, before)) for start in {x.start for x in changes.values()}}
+    baselines = {
+        start: follower.follow(Change(start, before, rounds=setting.rounds))
+        for start in {x.start for x in changes.values()}
+    }
     usual = float(np.nanmedian(follower.first_level(baselines[times[0]])) / 10)
     target = usual if outlook.goal is None else outlook.goal
     common = {"site": setting.site, "population": what.population, "counted": what.counted.name, "until": times[-1]}
@@ -175,6 +184,10 @@ def compare(
             found.doubts += follower.doubts(change, course) if solved[0] else []
         found.rows.append(row | {"t": times.tolist(), "meaning": scenarios[name].meaning if name in scenarios else ""})
         found.notes += change.notes
+        if len(timetable(model, change.rounds, change.start, times[-1])):
+            found.notes.append(cautions.AT_RANDOM)
+        if (lasting := controlled.lasting(change.rounds)) and (reason := controlled.why_none(model, lasting)):
+            found.notes.append(f"Under {name!r} there is no R0_controlled: {reason}")
         found.notes += scenario_notes.of_row(
             setting, change.points, found.rows[-1], found.rows[0], follower.trend(course)
         )
@@ -201,6 +214,8 @@ def _reproduction_numbers(setting: Setting, change: Change, until: float) -> tup
     if setting.held is None and system_of(model, points).has_dated_changes:
         moments = {"R0": max(setting.frozen, change.start), "R0_final": until * (1 - 1e-9)}
     found = {key: evaluate.reproduction_numbers(model, points, ["R0"], t)["R0"] for key, t in moments.items()}
+    if (lasting := controlled.lasting(change.rounds)) and not controlled.why_none(model, lasting):
+        found["R0_controlled"] = controlled.r0_controlled(model, points, lasting, max(moments.values()))
     return {key: np.broadcast_to(values, setting.count) for key, values in found.items()}, None
 
 
@@ -208,7 +223,7 @@ def _outcomes(figures: Mapping[str, np.ndarray], bands: Mapping[str, np.ndarray]
     row: dict[str, Any] = {
         f"{name}_{end}": x for name, values in figures.items() for end, x in interval(values).items()
     }
-    events = {"probability_below_1": figures["R0"] < 1} if "R0" in figures else {}
+    events = {"probability_below_1": figures.get("R0_controlled", figures["R0"]) < 1} if "R0" in figures else {}
     for name, happened in (events | {"probability_target": np.isfinite(figures["time_to_target"])}).items():
         row[name], row[f"{name}_error"] = mean_and_error(happened)
     row["curves"] = {

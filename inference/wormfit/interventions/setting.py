@@ -9,11 +9,12 @@ import numpy as np
 
 from wormfit.bayes.draws import Draws, at_site
 from wormfit.bayes.problem import Problem
-from wormfit.dynamics import evaluate, mesh
+from wormfit.dynamics import evaluate
 from wormfit.errors import bad
 from wormfit.regimes import TRAJECTORY, Regime
 from wormfit.spec.model import Model
-from wormfit.surveys.matching import model_time
+from wormfit.spec.rounds import Round
+from wormfit.spec.times import model_time
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,7 @@ class Setting:
     origin: date | None = None
     now: float = 0.0  # when the last observation ended
     frozen: float = 0.0  # dated changes count as they stand at this time
+    rounds: tuple[Round, ...] = ()  # in model time
 
     @property
     def count(self) -> int:
@@ -50,23 +52,19 @@ class Setting:
                 f"{moment} is before the origin, {self.origin}." if self.origin else "a date needs a run with dates."
             )
             raise bad(where, problem, "Give a later date, or a number in model time.")
-        return model_time(moment + timedelta(inclusive), self.origin, self.model)
+        return model_time(moment + timedelta(inclusive), self.origin, self.model.time_unit)
 
     def state_at(self, time: float) -> np.ndarray:
         """The packed state of each draw."""
-        model, system = self.model, evaluate.system_of(self.model, self.points)
-        network = system.network
-
-        def first(parameters: Mapping[str, Any]) -> Any:
-            return network.pack(self.regime.first_state(system, parameters, (model.period or 1.0) / 256))
-
-        points = mesh.with_season(system, self.points) if self.regime.is_settled else self.points
-        start = evaluate.each(system, ("first", self.regime), first, points, batch=16, label="Finding the state")
-        if span := float(self.regime.wrapped(time, model)[1]):
-            start = evaluate.paths(
-                model, self.points, np.array([0.0, span]), start=start, frozen=self.held, tolerance=1e-8
-            ).end
+        start = self.regime.first_states(self.model, self.points)
+        if span := float(self.regime.wrapped(time, self.model)[1]):
+            options: dict[str, Any] = {"frozen": self.held, "tolerance": 1e-8, "rounds": self.rounds}
+            start = evaluate.paths(self.model, self.points, np.array([0.0, span]), start=start, **options).end
         return np.maximum(start, 0.0)
+
+
+def of_model(model: Model) -> Setting:
+    return Setting(model, {}, origin=model.origin, rounds=model.timed_rounds)
 
 
 def of_run(problem: Problem, draws: Draws, samples: int) -> list[Setting]:
@@ -76,6 +74,15 @@ def of_run(problem: Problem, draws: Draws, samples: int) -> list[Setting]:
     now = float(problem.spans[:, 1].max()) if is_dated else 0.0
     frozen = problem.last_time if problem.regime.frozen is None else problem.regime.frozen
     return [
-        Setting(problem.model, at_site(problem, some, index), site, problem.regime, problem.origin, now, frozen)
+        Setting(
+            problem.model,
+            at_site(problem, some, index),
+            site,
+            problem.regime,
+            problem.origin,
+            now,
+            frozen,
+            problem.rounds[index],
+        )
         for index, site in enumerate(problem.sites)
     ]

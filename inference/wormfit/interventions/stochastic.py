@@ -21,6 +21,7 @@ from wormfit.dynamics.system import System, system_of
 from wormfit.errors import SolveError, bad
 from wormfit.spec import algebra
 from wormfit.spec.model import Model
+from wormfit.spec.rounds import EVENT, OWN, TIME
 
 LEAP = 0.1  # the most that a leap may change a well-filled compartment, or expect of an individual
 LONG_LEAP = 0.3  # where only the end of infection is wanted, which hangs on slow stages and not on fast ones
@@ -120,10 +121,12 @@ def ensemble(
     change: tuple[np.ndarray, Mapping[str, np.ndarray]] | None = None,
     frozen: float | None = None,
     until_eliminated: bool = False,
+    timetables: np.ndarray | None = None,
 ) -> Ensemble:
     """One run from each packed state. `change` gives each run a time, and the parameters that hold from then on.
 
-    `until_eliminated` stops a run when its infection ends, and leaves its later counts at 0.
+    `until_eliminated` stops a run when its infection ends, and leaves its later counts at 0. `timetables` has
+    each run's rounds.
     """
     model.require_individuals(model.populations, "a stochastic run")
     for name in drivers.courses(model):
@@ -135,6 +138,9 @@ def ensemble(
             raise bad(model.name, problem, "Write it as a function of t, as in exp(-k * t).")
     channels, count = _Channels(system_of(model, points)), len(states)
     when, after = change or (np.full(count, np.inf), points)
+    timetables = np.empty((count, 0, OWN)) if timetables is None else timetables
+    if frozen is None:
+        model.require_inputs(times[0], times[-1])
     features = mesh.features(channels.system, frozen)
     batches = np.array_split(np.arange(count), -(-count // _BATCH))
     with progress.bar("Simulating", 1000 * len(batches)) as advance, ThreadPoolExecutor(cores()) as pool:
@@ -146,13 +152,25 @@ def ensemble(
                 for x in (points, after)
             )
             edges = [np.broadcast_to(table, (len(runs), table.shape[1])) for table in tables]
-            stops = np.column_stack([np.tile(times[[0, -1]], (len(runs), 1)), when[runs], *edges])
+            stops = np.column_stack(
+                [np.tile(times[[0, -1]], (len(runs), 1)), when[runs], timetables[runs, :, TIME], *edges]
+            )
             clock = _Clock(
                 channels.system, np.sort(np.clip(stops, times[0], times[-1])), 150 if until_eliminated else 500
             )
             with np.errstate(all="ignore"):
                 return _run(
-                    channels, pairs, states[runs], times, when[runs], clock, frozen, until_eliminated, stream, advance
+                    channels,
+                    pairs,
+                    states[runs],
+                    times,
+                    when[runs],
+                    timetables[runs],
+                    clock,
+                    frozen,
+                    until_eliminated,
+                    stream,
+                    advance,
                 )
 
         parts = list(pool.map(run, batches, random.spawn(len(batches))))
@@ -189,12 +207,50 @@ def _whole(amounts: np.ndarray, first: np.ndarray, random: np.random.Generator) 
     return whole
 
 
+def _treated(
+    channels: _Channels,
+    counts: np.ndarray,
+    sizes: np.ndarray,
+    marks: np.ndarray,
+    parameters: Mapping[str, Any],
+    random: np.random.Generator,
+) -> np.ndarray:
+    """The counts after a round, in which each individual takes each move by chance."""
+    model, names = channels.system.model, channels.system.network.compartments
+    amounts = dict(zip(names, np.add.reduceat(counts / sizes, channels.first, axis=1).T, strict=True))
+    values = {**model.values, **parameters, **amounts, "t": marks[:, TIME]}
+    for index, name in enumerate(model.event_parameters, OWN):
+        values[name] = np.where(np.isnan(marks[:, index]), values[name], marks[:, index])
+    left, arrived, room = counts.astype(np.int64), np.zeros_like(counts), {name: np.ones(len(counts)) for name in names}
+    for index, moves in enumerate(model.events.values()):
+        for move in moves:
+            size = np.where(marks[:, EVENT] == index, algebra.evaluate(move.size, values), 0.0)
+            if move.source is None:
+                moved = np.floor(
+                    size * sizes[:, channels.first[names.index(str(move.target))]] + random.uniform(size=len(size))
+                )
+            else:
+                share, links = (
+                    size if move.is_share else size / np.maximum(amounts[move.source], 1e-300),
+                    channels.names == move.source,
+                )
+                drawn = random.binomial(
+                    left[:, links], np.clip(share / np.maximum(room[move.source], 1e-300), 0, 1)[:, None]
+                )
+                left[:, links] -= drawn
+                room[move.source], moved = room[move.source] - share, drawn.sum(axis=1)
+            if move.target is not None:
+                arrived[:, channels.first[names.index(move.target)]] += moved
+    return left + arrived
+
+
 def _run(
     channels: _Channels,
     pairs: Mapping[str, np.ndarray],
     states: np.ndarray,
     times: np.ndarray,
     changes_at: np.ndarray,
+    timetables: np.ndarray,
     timer: _Clock,
     frozen: float | None,
     until_eliminated: bool,
@@ -207,6 +263,7 @@ def _run(
     saved, clock = np.zeros((count, len(times), len(channels.first)), np.int64), timer.now
     goal, eliminated = np.zeros(count, int), np.full(count, np.inf)
     shown = steps = 0
+    round_times, treated = np.column_stack([timetables[:, :, TIME], np.full(count, np.inf)]), np.zeros(count, int)
 
     for _ in range(_MOST_STEPS):
         clear = ~state[:, channels.infected].any(axis=1)
@@ -214,6 +271,11 @@ def _run(
         arrived = np.flatnonzero((goal < len(times)) & (clock >= times[np.minimum(goal, len(times) - 1)]))
         saved[arrived, goal[arrived]] = np.add.reduceat(state[arrived], channels.first, axis=1)
         goal[arrived] += 1
+        if len(due := np.flatnonzero((round_times[np.arange(count), treated] <= clock) & (goal < len(times)))):
+            given = {name: pair[due, (clock[due] >= changes_at[due]).astype(int)] for name, pair in pairs.items()}
+            state[due] = _treated(channels, state[due], all_sizes[due], timetables[due, treated[due]], given, random)
+            treated[due] += 1
+            continue
         if not len(live := np.flatnonzero((goal < len(times)) & ~(clear & until_eliminated))):
             advance(1000 - shown)
             return Ensemble(saved, eliminated, steps * len(channels.flow))

@@ -1,20 +1,22 @@
 """The values of a parameter at which R0 = 1, and the one beyond which no endemic state is left."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize.elementwise import find_minimum, find_root
 
-from wormfit.dynamics import evaluate, persistence
+from wormfit.dynamics import controlled, evaluate, persistence
 from wormfit.dynamics.fields import Balance, Cycle
-from wormfit.errors import bad
+from wormfit.errors import InputError, bad
 from wormfit.interventions import admissible
 from wormfit.interventions.setting import Setting
+from wormfit.spec.rounds import Round, require_possible
 
 _DECADES = 8  # either side of the parameter's present value
 _FINE, _FINE_SEASON = 400, 60  # evenly spaced values of the fine grid, which has twice as many by their logs
 _FOLD_DRAWS, _FOLD_DRAWS_SEASON = 100, 8  # on which a fold is followed
+INTERVAL = "every"  # in place of a parameter's name
 Excess = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from values and their draws, a reproduction number less 1
 
 
@@ -79,6 +81,81 @@ def thresholds(setting: Setting, name: str, between: tuple[float, float] | None)
         len(found) and persistence.from_heavy((Cycle if model.period else Balance)(model, past, frozen)).any()
     )
     return Thresholds(invasion, elimination, (fine[0], fine[-1]), present, needed, bool(contradicted))
+
+
+def under_rounds(setting: Setting, name: str, between: tuple[float, float] | None) -> Thresholds:
+    """Of R0_controlled. The name may be `INTERVAL`. A value of the rounds' own gives way to the one searched for."""
+    model, frozen, rounds = setting.model, setting.frozen, controlled.lasting(setting.rounds)
+    draws, own = np.arange(setting.count), [dict(each.own)[name] for each in rounds if name in dict(each.own)]
+    if name in model.parameters:
+        key, rounds = name, [replace(x, own=tuple(pair for pair in x.own if pair[0] != name)) for x in rounds]
+        points = setting.with_values([name]) | ({name: np.full(setting.count, own[0])} if own else {})
+        grid = _possible(setting, rounds, name, between)
+    elif len(rounds) > 1 or model.period:
+        problem = "the interval can be searched only for one series of rounds, in a model with no season."
+        raise bad(model.name, problem, "Compare intervals with `wormfit scenarios`.")
+    else:
+        key, every = controlled.EVERY, rounds[0].every or 1.0
+        points = {**setting.points, key: np.full(setting.count, every)}
+        grid = np.geomspace(*(between or (every / 64, every * 16)), 11)
+        if not grid[0] > 0:
+            raise bad("--between", "an interval must be above 0.", "Raise its low end.")
+
+    def at(values: np.ndarray, chosen: np.ndarray) -> dict[str, np.ndarray]:
+        return evaluate.subset(points, chosen.astype(int).ravel()) | {key: values.ravel()}
+
+    def r0(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        return (
+            controlled.r0_controlled(model, at(values, chosen), rounds, frozen).reshape(values.shape)
+            if values.size
+            else values
+        )
+
+    def margin(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        numbers = r0(values, chosen).ravel()
+        return (
+            controlled.margin(model, at(values, chosen), rounds, numbers, frozen).reshape(values.shape)
+            if values.size
+            else values
+        )
+
+    elimination = invasion = _crossings(lambda x, n: r0(x, n) - 1, grid, draws, points[key])
+    present, checked = r0(points[key], draws), evaluate.evenly(setting.count, _FOLD_DRAWS_SEASON)
+    needed, first = present > 1, evaluate.subset(setting.points, checked)
+    untreated = evaluate.reproduction_numbers(model, first, ["R0"], frozen)["R0"]
+    if np.any(persistence.margin(model, first, untreated, frozen) > untreated):
+        elimination = _crossings(lambda x, n: margin(x, n) - 1, grid, checked, points[key][checked])
+        needed = margin(points[key][checked], checked) > 1
+    found = np.flatnonzero(np.isfinite(invasion.values))[:1]
+    contradicted = bool(len(found)) and controlled.is_contradicted(
+        model, at(invasion.values[found], found), rounds, 1.0, frozen
+    )
+    return Thresholds(invasion, elimination, (grid[0], grid[-1]), present, needed, contradicted)
+
+
+def _possible(setting: Setting, rounds: list[Round], name: str, between: tuple[float, float] | None) -> np.ndarray:
+    """Values at which the rates are valid, and no round takes more than there is."""
+    model, ends = setting.model, between or admissible.bounds(setting.model, name)
+    largest = {key: float(np.max(x)) for key, x in setting.points.items() if key in model.event_parameters}
+
+    def is_possible(value: float) -> bool:
+        try:
+            for each in rounds:
+                require_possible(model, each.event, largest | dict(each.own) | {name: value}, name)
+        except InputError:
+            return False
+        return True
+
+    grid = _grid(setting, name, ends, 0)
+    if name in model.event_parameters and not between and is_possible(1.0) and not is_possible(1.0 + 1e-6):
+        grid = np.linspace(0.0, 1.0, 6)
+    if not len(grid := grid[list(map(is_possible, grid))]):
+        raise bad(
+            name,
+            f"no value from {ends[0]:g} to {ends[1]:g} gives possible rounds.",
+            "Give another range with --between.",
+        )
+    return grid
 
 
 def _turns(table: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from wormfit.report import canvas as c
 from wormfit.report.canvas import Picture, styled
 from wormfit.report.results import SITES_SHOWN, Results
 from wormfit.spec.model import Model
-from wormfit.surveys.matching import date_of
+from wormfit.spec.times import date_of
 from wormfit.wording import estimate, joined, listed
 
 _NAMED_ROWS = 100  # past this, rows of a figure go unnamed
@@ -108,7 +108,7 @@ def hosts(results: Results) -> Picture:
 @styled()
 def shares(results: Results, rows: np.ndarray) -> Picture:
     problem = results.problem
-    percent = 100 / results.units
+    percent = 100 / results.units[: len(problem.rows)]
     rows = rows[np.argsort(-(problem.observed * percent)[rows])] if len(rows) > 12 else rows
     labels = [problem.rows[index].label for index in rows]
     if len(set(labels)) < len(labels):
@@ -164,7 +164,7 @@ def time_axis(model: Model, origin: date | None, times: Any) -> tuple[Any, str]:
     """Calendar years where the study has dates, and otherwise model time."""
     if origin is None:
         return np.asarray(times), f"Time ({model.time_unit}s)"
-    dates = [date_of(time, origin, model) for time in np.ravel(times)]
+    dates = [date_of(time, origin, model.time_unit) for time in np.ravel(times)]
     if np.ptp(times) < 2 * model.year:
         return np.asarray(times), f"{model.time_unit.capitalize()}s from {origin}"
     years = [day.year + (day.timetuple().tm_yday - 1) / (365 + calendar.isleap(day.year)) for day in dates]

@@ -14,7 +14,7 @@ from wormfit.report.fit_figures import time_axis
 from wormfit.report.model_figures import with_unit
 from wormfit.spec.measures import Measure, outputs
 from wormfit.spec.model import Model
-from wormfit.surveys.matching import date_of
+from wormfit.spec.times import date_of
 from wormfit.wording import chance, estimate, figure, joined, listed
 
 Rows = Sequence[Mapping[str, Any]]
@@ -43,7 +43,7 @@ def forecast_table(rows: Rows, model: Model, origin: date | None) -> list[dict[s
     """Each curve in words: the total of flows in each interval, and the mean of any other measure."""
     table = []
     for row in (row for row in rows if "curves" in row):
-        moments = [str(date_of(time, origin, model)) if origin else f"{time:.5g}" for time in row["t"]]
+        moments = [str(date_of(time, origin, model.time_unit)) if origin else f"{time:.5g}" for time in row["t"]]
         for index, (start, end) in enumerate(pairwise(moments)):
             cells = {"Site": "" if row["site"] == DEFAULT_SITE else row["site"], "From": start, "To": end}
             for name in _curves(model, row):
@@ -74,6 +74,10 @@ def scenario_table(rows: Rows, model: Model) -> list[dict[str, str]]:
             cells["R0"] = "none" if row.get("no_R0") else shown(row, "R0")
         if any(other.get("R0_final_median") != other.get("R0_median") for other in rows if "R0_final_median" in other):
             cells["R0 at the end"] = shown(row, "R0_final")
+        if any(other.get("R0_controlled_median") is not None for other in rows):
+            cells["R0 under the rounds"] = (
+                "" if row.get("R0_controlled_median") is None else shown(row, "R0_controlled")
+            )
         cells["Chance below 1"] = likely(row, "probability_below_1") if row["site"] else ""
         each = " a head" if shares else ""
         if model.infected or row["counted"] != "infections":
@@ -161,3 +165,25 @@ def stochastic_runs(model: Model, times: np.ndarray, infected: np.ndarray, elimi
     return Picture(
         "stochastic", figure, "Stochastic runs, and the share in which infection has ended by each time.", ""
     )
+
+
+@styled()
+def further_rounds(rows: Rows, goal: str) -> Picture:
+    shown = rows[:8]
+    figure, (top, axis) = c.canvas(5.2, 2, sharex=True)
+    last = max(min(len(row["probability"]) - 1, int(row["to_goal"]["high"] or 1e9) + 3) for row in shown)
+    numbers, scale = np.arange(last + 1), 100 if goal.endswith("%") else 1
+    for row, style in zip(shown, c.line_styles(), strict=False):
+        median, low, high = (
+            scale * np.array(row["level"][end][: last + 1], float) for end in ("median", "low", "high")
+        )
+        top.plot(numbers, median, marker="o", markersize=3, label=" " + c.short(row["site"] or "the model"), **style)
+        top.fill_between(numbers, low, high, color=style["color"], alpha=0.12, linewidth=0)
+        axis.plot(numbers, 100 * np.array(row["probability"][: last + 1]), marker="o", markersize=3, **style)
+    top.axhline(scale * shown[0]["goal"], color="black", linestyle=":", label="goal")
+    top.set(ylabel=c.short(shown[0]["measure"].capitalize() + (" (%)" if scale == 100 else ""), 22), ylim=(0, None))
+    axis.set(xlabel="Further rounds", ylabel=f"Chance of {goal} or less (%)", ylim=(-2, 102))
+    axis.locator_params(axis="x", integer=True)
+    c.legend_below(figure, top)
+    caption = "The level one interval after each number of further rounds, and the chance that it is within the goal."
+    return Picture("rounds", figure, f"The level and the chance of reaching {goal}, by the number of rounds.", caption)

@@ -29,6 +29,10 @@ def methods(results: Results) -> Iterator[str]:
         f"We fitted the {problem.regime.description} of a compartmental model (“{model.title}”) to "
         f"{counted(len(rows), 'observation')}, with {likelihoods}."
     ]
+    if any(problem.rounds):
+        sentences.append("Rounds of treatment acted at an instant, on individuals reached at random.")
+    if problem.held:
+        sentences.append(f"We held out {counted(len(problem.held), 'later observation')}, and predicted them.")
     if allowances:
         sentences.append(f"We allowed for {listed(allowances)}.")
     if "R0" not in results.draws:

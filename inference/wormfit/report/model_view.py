@@ -25,6 +25,8 @@ def written(node: Node, outer: float = 0) -> str:
         text = {math.pi: "π", 2 * math.pi: "2π"}.get(node, f"{node:.7g}")
         return f"({text})" if node < 0 and outer > 1 else text
     operation, *operands = node
+    if operation == "input":
+        return str(operands[0].name)
     if operation not in _BINDING:
         return f"{operation}({', '.join(map(written, operands))})"
     binding = _BINDING[operation]
@@ -43,6 +45,10 @@ def equations(model: Model) -> list[str]:
         losses = [f" − {written(flow.written, 2)}" for flow in model.flows if flow.source == name]
         lines.append(f"d{name}/dt = " + ("".join(gains + losses).removeprefix(" + ").strip() or "0"))
     lines += [f"{name} = {written(node)}" for name, node in model.derived.items()]
+    for name, moves in model.events.items():
+        for move in moves:
+            ends = "".join(f" {word} {part}" for word, part in (("from", move.source), ("to", move.target)) if part)
+            lines.append(f"At each {name}: {written(move.amount)}{ends}")
     for name, population in model.populations.items():
         if population.prevalence is not None:
             lines.append(f"Prevalence in {name} = {written(population.prevalence)}")

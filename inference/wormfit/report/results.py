@@ -69,14 +69,19 @@ class Results:
     @cached_property
     def units(self) -> np.ndarray:
         """For each row, what its expectation is multiplied by to be in the observed column's units."""
-        return np.array([(row.kind.size(row) or 1) / row.kind.weight(row) for row in self.problem.rows])
+        return np.array([(row.kind.size(row) or 1) / row.kind.weight(row) for row in self.problem.whole.rows])
 
     @cached_property
     def fitted(self) -> pd.DataFrame:
         """Each row with its expected value (the median) and its 95% predictive interval, in the observed column's
         units.
         """
-        rows = self.problem.rows
-        low, high = np.nanquantile(self.predictive[posterior.OBSERVED], [0.025, 0.975], axis=0, method="inverted_cdf")
-        expected = np.nanmedian(self.predictive["expected"], axis=0) * self.units
-        return pd.DataFrame(records(rows)).convert_dtypes().assign(expected=expected, low=low, high=high)
+        parts = [self.predictive]
+        if "predictions" in self.tree.children:
+            parts.append(posterior.flat(self.tree["predictions"]))
+        simulated, means = (np.hstack([part[name] for part in parts]) for name in (posterior.OBSERVED, "expected"))
+        rows = self.problem.whole.rows[: simulated.shape[1]]
+        low, high = np.nanquantile(simulated, [0.025, 0.975], axis=0, method="inverted_cdf")
+        expected = np.nanmedian(means, axis=0) * self.units[: len(rows)]
+        table = pd.DataFrame(records(rows)).convert_dtypes().assign(expected=expected, low=low, high=high)
+        return table.assign(held_out=np.arange(len(rows)) >= len(self.problem.rows)) if self.problem.held else table

@@ -9,12 +9,13 @@ import numpy as np
 from wormfit.bayes.diagnostics import MAX_R_HAT, MIN_ESS
 from wormfit.bayes.posterior import interval
 from wormfit.interventions.scenarios import DRAWS
-from wormfit.report import fit_figures, intervention_figures, model_view, sensitivity_figures
+from wormfit.report import fit_figures, history_figure, intervention_figures, model_view, sensitivity_figures
 from wormfit.report.canvas import Picture, stamp
 from wormfit.report.methods import methods
 from wormfit.report.page import Block, Bullets, Code, Page, Section, Table
 from wormfit.report.results import SITES_SHOWN, Results
-from wormfit.surveys.matching import date_of
+from wormfit.spec.model import Scenario
+from wormfit.spec.times import date_of
 from wormfit.wording import chance, estimate, figure, joined, listed, span
 
 
@@ -44,13 +45,22 @@ def answers(results: Results, most: int) -> list[tuple[str, str, str]]:
         shown = [(form, site, results.place(site)) for site in problem.sites for form in results.forms]
     for form, site, place in shown:
         value, detail = summary[form][site], ""
-        if form in summary["probability_above_1"] and not problem.regime.is_settled:
+        if form in summary["probability_above_1"] and not (
+            (problem.regime.starts_settled and form == "R0") or problem.regime.is_settled
+        ):
             error = summary.get("probability_above_1_error", {}).get(form, {}).get(site)
             detail = f"; chance above 1: {chance(summary['probability_above_1'][form][site], error)}"
         elif form == "R0" and "probability_free" in value:
             detail = f" if infection is present; chance that it is free: {_free(value)}"
         label = joined(prefix + results.form_label(form), place)
         found.append((label, figure(value["median"]), f"95% interval {span(value)}{detail}"))
+    for site, value in list(summary.get("R0_controlled", {}).items())[:most]:
+        found.append(
+            (joined("R0 under the rounds", results.place(site)), figure(value["median"]), f"95% interval {span(value)}")
+        )
+    if held := summary.get("held_out"):
+        detail = f"of {held['rows']}; log score {figure(held['log_score'])}"
+        found.append(("Held-out rows within their 95% intervals", str(held["covered"]), detail))
     if new := summary.get("R0_new_site"):
         found.append(("R0, a new site", figure(new["median"]), f"95% interval {span(new)}"))
     return found
@@ -102,6 +112,8 @@ def run_page(results: Results) -> Page:
 def _data(results: Results) -> Iterator[Block]:
     problem = results.problem
     yield from results.summary.get("reading", ())
+    if any(problem.rounds) or problem.held:
+        yield history_figure.history(results)
     is_share = np.array([measure.is_share for measure in problem.measures])
     if is_share.any():
         yield fit_figures.shares(results, np.flatnonzero(is_share))
@@ -119,13 +131,13 @@ def _data(results: Results) -> Iterator[Block]:
             )
     rows: list[list[str]] = []
     for row, (expected, low, high) in zip(
-        problem.rows, results.fitted[["expected", "low", "high"]].to_numpy(float), strict=True
+        problem.whole.rows, results.fitted[["expected", "low", "high"]].to_numpy(float), strict=False
     ):
         when = f"time {row.time:g}" if row.time is not None else f"{row.start} to {row.end}" if row.start else ""
         ends = (f"{end:,.0f}" if row.kind.is_whole else figure(end) for end in (low, high))
         rows.append(
             [
-                f"{len(rows) + 1}. {row.label}",
+                joined(f"{len(rows) + 1}. {row.label}", "held out" if len(rows) >= len(problem.rows) else ""),
                 when,
                 row.kind.in_words(row),
                 figure(expected),
@@ -218,7 +230,7 @@ def _scenarios(results: Results) -> Iterator[Block]:
     model, origin, first = results.problem.model, results.problem.origin, rows[0]
 
     def when(time: float) -> str:
-        return str(date_of(time, origin, model)) if origin else f"time {time:g}"
+        return str(date_of(time, origin, model.time_unit)) if origin else f"time {time:g}"
 
     table = intervention_figures.scenario_table(rows, model)
     caption = (
@@ -232,7 +244,7 @@ def _scenarios(results: Results) -> Iterator[Block]:
     )
     yield intervention_figures.scenario_curves(rows, model, origin)
     assumptions = [
-        f"{name}: {listed(f'{key} becomes {model_view.written(node)}' for key, node in scenario.changes.items())} from "
+        f"{name}: {listed(_changes(scenario))} from "
         f"{when(next(row['start'] for row in rows if row['scenario'] == name))}. {scenario.meaning}"
         for name, scenario in results.problem.study.scenarios.items()
     ]
@@ -248,6 +260,12 @@ def _scenarios(results: Results) -> Iterator[Block]:
         )
     yield "Assumptions:"
     yield Bullets(assumptions)
+
+
+def _changes(scenario: Scenario) -> list[str]:
+    found = [f"{key} becomes {model_view.written(node)}" for key, node in scenario.changes.items()]
+    found += [f"{x.event} every {x.every:g}" if x.every else f"one {x.event}" for x in scenario.rounds or ()]
+    return [*found, "all rounds stop"] if scenario.rounds == () else found
 
 
 def _model(results: Results) -> Iterator[Block]:

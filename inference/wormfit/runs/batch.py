@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,8 @@ import pandas as pd
 
 from wormfit import cluster, progress
 from wormfit.bayes import misfit
+from wormfit.bayes.posing import pose
 from wormfit.bayes.posterior import interval
-from wormfit.bayes.problem import pose
 from wormfit.dynamics import cautions
 from wormfit.errors import InputError, SolveError, bad, warn
 from wormfit.observations.row import Row
@@ -25,6 +26,7 @@ from wormfit.runs.inputs import Inputs
 from wormfit.runs.summary import versions
 from wormfit.spec.files import FORMAT, PathLike
 from wormfit.spec.study import Study
+from wormfit.surveys.history import as_columns
 from wormfit.surveys.survey import records
 from wormfit.wording import SMALL_ERROR, listed
 
@@ -62,8 +64,25 @@ def fit_site(study: Study, rows: Sequence[Row], seed: int) -> dict[str, Any]:
     )
 
 
+def _of_site(study: Study, site: str) -> Study:
+    """With its own rounds alone, and one of the others' if it has none, to say that there is a history."""
+    if not study.history:
+        return study
+    return replace(study, history=tuple(x for x in study.history if x.site in (None, site)) or study.history[:1])
+
+
 def _digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, default=str).encode()).hexdigest()
+
+
+def _in_use(study: Study) -> Mapping[str, Any]:
+    """The model's document, less events that no round uses: a bundled model may have gained some since."""
+    model = study.model
+    if study.history or model.rounds or not model.events:
+        return model.document
+    spare = set(model.event_parameters) - set(model.dynamic_parameters)
+    parameters = {name: entry for name, entry in model.document["parameters"].items() if name not in spare}
+    return {key: value for key, value in model.document.items() if key != "events"} | {"parameters": parameters}
 
 
 def _open(inputs: Inputs, out: PathLike, force: bool) -> Path:
@@ -71,10 +90,12 @@ def _open(inputs: Inputs, out: PathLike, force: bool) -> Path:
     study, folder = inputs.study, BATCH.check(out, force=True)
     settings = {key: value for key, value in study.document.items() if key not in ("model", "surveys")}
     marks = {
-        "model": _digest(study.model.document),
+        "model": _digest(_in_use(study)),
         "survey": _digest(records(inputs.surveys[0].rows)),
         "settings": _digest([settings, {**vars(study.sampler), "seed": inputs.seed}]),
     }
+    if study.history:
+        marks["survey"] = _digest([marks["survey"], as_columns(study.history)])
     if BATCH.is_one(folder) and not force:
         earlier = json.loads((folder / "batch.json").read_text(encoding="utf-8"))["inputs"]
         if changed := [name for name, mark in marks.items() if earlier.get(name) != mark]:
@@ -164,7 +185,9 @@ def batch(inputs: Inputs, out: PathLike, force: bool, workers: int | None, sched
             advance(len(results))
             if left and journal.tell():
                 journal.write("\n")
-            for index, result in spread(fit_site, ((inputs.study, sites[site], inputs.seed) for site in left)):
+            for index, result in spread(
+                fit_site, ((_of_site(inputs.study, site), sites[site], inputs.seed) for site in left)
+            ):
                 found = (
                     {"converged": False, "error": " ".join(str(result).split())}
                     if isinstance(result, BaseException)

@@ -1,7 +1,9 @@
 """What a reader must know about a fit before seeing any number from it."""
 
 from wormfit.bayes.problem import Problem
+from wormfit.dynamics.cautions import AT_RANDOM
 from wormfit.dynamics.system import system_of
+from wormfit.spec.rounds import TIME
 from wormfit.wording import listed
 
 
@@ -12,9 +14,24 @@ def provisional(problem: Problem) -> list[str]:
     return [f"The result for {listed(problem.provisional)} is provisional: its data are marked “{listed(notes, 2)}”."]
 
 
+def _of_rounds(problem: Problem) -> list[str]:
+    found, times = [], problem.timetables[problem.site_of_row, :, TIME]
+    if any(problem.rounds):
+        found.append(AT_RANDOM)
+    inside = (times > problem.spans[:, :1]) & (times < problem.spans[:, 1:])
+    if rows := [n + 1 for n, measure in enumerate(problem.measures) if inside[n].any() and not measure.is_flow]:
+        found.append(
+            f"A round falls within the dates of row {listed(rows, 6)}, "
+            "which is taken as the mean over them (by age, as at their "
+            "middle). If the survey came before the round, give both their days."
+        )
+    return found
+
+
 def caveats(problem: Problem) -> list[str]:
     study, found = problem.study, list(problem.study.caveats)
     found += problem.regime.caveats(study, problem.rows, problem.origin, system_of(problem.model, problem.varied))
+    found += _of_rounds(problem)
     exact = [band for row, band in zip(problem.rows, problem.bands, strict=True) if band and band[1] == row.age_max]
     if exact:
         low, high = exact[-1]

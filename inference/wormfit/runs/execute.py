@@ -16,7 +16,7 @@ from wormfit.bayes.draws import Draws
 from wormfit.bayes.fit import fit, prepare
 from wormfit.bayes.freedom import probability_free
 from wormfit.bayes.problem import Problem
-from wormfit.dynamics import cautions, evaluate
+from wormfit.dynamics import cautions, controlled, evaluate
 from wormfit.dynamics.runtime import engine
 from wormfit.errors import failure_in_words
 from wormfit.interventions import scenarios
@@ -24,7 +24,7 @@ from wormfit.interventions.outlook import Outlook
 from wormfit.interventions.setting import of_run
 from wormfit.report.results import PRCC_COLUMNS, SITES_SHOWN, Results
 from wormfit.report.text import plain
-from wormfit.runs import derived, second_routes
+from wormfit.runs import derived, held_out, second_routes
 from wormfit.runs import summary as summarising
 from wormfit.runs.inputs import Inputs
 from wormfit.runs.season import fitted_season
@@ -52,6 +52,8 @@ def execute(inputs: Inputs, problem: Problem, keep: Callable[[Results], object] 
         "The chance that a site is free": work.add_freedom,
         "Prediction from the priors": work.predict_from_prior,
         "The check of the fit against its data": work.check_fit,
+        "Prediction of the rows held out": work.predict_held_rows,
+        "R0 under the rounds": work.add_controlled,
         "The fitted season": work.add_season,
         "The comparison of scenarios": work.add_scenarios,
         "The sensitivity analysis": work.add_sensitivity,
@@ -160,6 +162,19 @@ class _Execution:
         checked = check(self.problem, self.draws, self.prior, simulated, self._rows("log_likelihood"), expected)
         self.summary["checks"], self.summary["findings"] = checked.figures, checked.findings
         self.summary["warnings"] += checked.problems
+
+    def predict_held_rows(self) -> None:
+        if self.problem.held and self.is_fitted:
+            rows, self.summary["held_out"], notes = held_out.predicted(self.plan, self.draws, self.random)
+            self.groups["predictions"] = posterior.of_held_rows(self.problem, rows, self.summary["sampler"]["chains"])
+            self.summary["warnings"] += notes
+
+    def add_controlled(self) -> None:
+        lasting = controlled.lasting(self.problem.rounds[0])  # a history's rounds end, so these are every site's
+        if lasting and not self.problem.no_r0:
+            settings = of_run(self.problem, self.draws, scenarios.DRAWS)
+            numbers = [controlled.r0_controlled(x.model, x.points, lasting, x.frozen) for x in settings]
+            self.summary["R0_controlled"] = summarising.by_site(self.problem, np.column_stack(numbers))
 
     def add_season(self) -> None:
         if season := fitted_season(self.plan, self.draws):

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +11,16 @@ import numpy as np
 import pandas as pd
 import tomli_w
 
-from wormfit.bayes.problem import Problem, pose
+from wormfit.bayes.posing import pose
+from wormfit.bayes.problem import Problem
 from wormfit.errors import bad, require_count
 from wormfit.report.text import csv_text, json_text
 from wormfit.runs.folders import RUN
-from wormfit.spec import files, limits
+from wormfit.spec import files, limits, schema
 from wormfit.spec.files import PathLike
 from wormfit.spec.model_file import ModelLike, Settings, load_model
 from wormfit.spec.study import Study, build_study, load_study
+from wormfit.surveys.history import History, as_columns, read_history
 from wormfit.surveys.options import Options
 from wormfit.surveys.reader import read_survey
 from wormfit.surveys.rules import between_surveys
@@ -35,6 +38,7 @@ def generator(seed: int | None) -> np.random.Generator:
 class Inputs:
     study: Study
     surveys: tuple[Survey, ...]
+    history: History | None = None
 
     @property
     def seed(self) -> int:
@@ -42,14 +46,33 @@ class Inputs:
 
     @property
     def notes(self) -> list[str]:
-        return [note for survey in self.surveys for note in survey.notes]
+        return [note for survey in self.surveys for note in survey.notes] + list(
+            self.history.notes if self.history else ()
+        )
 
     @property
     def reading(self) -> list[str]:
-        return [survey.reading for survey in self.surveys]
+        return [each.reading for each in (*self.surveys, self.history) if each]
 
     def problem(self) -> Problem:
         return pose(self.study, [row for survey in self.surveys for row in survey.rows])
+
+    def with_history(self, source: Any, options: Options | None = None) -> "Inputs":
+        if source is None:
+            return self
+        sites = dict.fromkeys(site for x in self.surveys for site in (*(row.site for row in x.rows), *x.spoilt))
+        found = read_history(source, self.study.model, sites, options)
+        return replace(self, study=replace(self.study, history=found.rounds), history=found)
+
+    def holding_out(self, moment: date | float | str | None) -> "Inputs":
+        """A bare year is one where the rows have dates and no times."""
+        if moment is None:
+            return self
+        moment = schema.validate(schema.ScenarioTable, {"start": moment}, "--hold-out").start
+        is_timed = any(row.time is not None for survey in self.surveys for row in survey.rows)
+        if isinstance(moment, float) and not is_timed and moment.is_integer() and 1800 < moment < 2200:
+            moment = date(int(moment), 1, 1)
+        return replace(self, study=replace(self.study, hold_out=moment))
 
     def with_sampler(self, **given: Any) -> "Inputs":
         chosen = {name: value for name, value in given.items() if value is not None and value is not False}
@@ -65,7 +88,8 @@ def of_study(given: PathLike, settings: Settings) -> Inputs:
         file = files.find("survey", entry.file, study.path, f"{study.name}: surveys[{index}]")
         surveys.append(read_survey(file, Options(**entry.model_dump(exclude={"file"}))))
     between_surveys([survey.rows for survey in surveys])
-    return Inputs(study, tuple(surveys))
+    history = study.history_file and files.find("survey", study.history_file, study.path, f"{study.name}: history")
+    return Inputs(study, tuple(surveys)).with_history(history).holding_out(study.hold_out)
 
 
 def of_model(
@@ -75,11 +99,12 @@ def of_model(
     options: Options,
     extra: Mapping[str, Any] | None = None,
     by_site: bool = False,
+    history: Any = None,
 ) -> Inputs:
     """A study with defaults."""
     loaded = load_model(model)
     study = build_study({"model": loaded.name, "surveys": [""], **(extra or {})}, settings, loaded.name, model=loaded)
-    return Inputs(study, (read_survey(survey, options, by_site),))
+    return Inputs(study, (read_survey(survey, options, by_site),)).with_history(history, options)
 
 
 def write(inputs: Inputs, problem: Problem, versions: Mapping[str, str], folder: Path) -> None:
@@ -93,16 +118,20 @@ def write(inputs: Inputs, problem: Problem, versions: Mapping[str, str], folder:
         "surveys": ["survey.csv"],
     }
     document["sampler"] = {name: value for name, value in sampler.items() if value is not None}
+    document |= {"history": "history.csv"} if study.history else {}
+    document |= {} if study.hold_out is None else {"hold_out": study.hold_out}
     texts = {
         "study.toml": tomli_w.dumps(document),
         "model.toml": tomli_w.dumps({"format": files.FORMAT, **study.model.document, "title": study.model.title}),
         "survey.csv": csv_text(pd.DataFrame(tidy_columns(problem.given), dtype=object)),
         "run.json": json_text({"format": files.FORMAT, "seed": inputs.seed, "versions": versions}),
     }
+    if study.history:
+        texts["history.csv"] = csv_text(pd.DataFrame(as_columns(study.history), dtype=object))
     (folder / "original").mkdir(parents=True)
     for name, text in texts.items():
         (folder / name).write_text(text, encoding="utf-8")
-    originals = [*study.originals, *(survey.original for survey in inputs.surveys if survey.original)]
+    originals = [*study.originals, *(x.original for x in (*inputs.surveys, inputs.history) if x and x.original)]
     for number, original in enumerate(originals, 1):
         name = re.sub(r"[^\w.-]", "_", re.sub(r"^\d+-", "", original.name))[-60:]
         (folder / "original" / f"{number}-{name}").write_bytes(original.content)
@@ -117,4 +146,8 @@ def stored(folder: Path) -> Inputs:
     inputs = of_study(folder, {})
     originals: Sequence[Path] = sorted((folder / "inputs" / "original").glob("*"))
     study = replace(inputs.study, originals=tuple(files.Original(path.name, path.read_bytes()) for path in originals))
-    return Inputs(study, tuple(replace(survey, original=None) for survey in inputs.surveys))
+    return Inputs(
+        study,
+        tuple(replace(survey, original=None) for survey in inputs.surveys),
+        inputs.history and replace(inputs.history, original=None),
+    )

@@ -34,7 +34,7 @@ def examine(problem: Problem, draws: Draws) -> Findings:
     model, most = problem.model, _DRAWS_SEASON if problem.model.period else _DRAWS
     if problem.no_r0:
         found, every = Findings(np.empty((0, len(problem.sites)))), drawing.by_draw_and_site(problem, draws)
-        if problem.regime.is_settled:
+        if problem.regime.starts_settled:
             some = evaluate.subset(every, evaluate.evenly(evaluate.count(every), most))
             _check_endemic(found, problem, some, np.full(evaluate.count(some), np.nan))
         return found
@@ -47,7 +47,7 @@ def examine(problem: Problem, draws: Draws) -> Findings:
         least = [persistence.r0_to_persist(model, drawing.at_site(problem, some, n), some["R0"][:, n]) for n in sites]
         found.to_persist = np.column_stack(least)
         found.notes.append(_fold_in_words(problem, found.to_persist))
-    if problem.regime.is_settled:
+    if problem.regime.starts_settled:
         _check_endemic(found, problem, points, r0)
     return found
 
@@ -57,7 +57,7 @@ def _fold_in_words(problem: Problem, to_persist: np.ndarray) -> str:
         return "R0 is 0 in this model, as a light infection always dies out, yet a heavy one can persist."
     assumed = (
         " This fit assumes R0 > 1, and so rules out such states."
-        if problem.regime.is_settled and problem.sampled_r0
+        if problem.regime.starts_settled and problem.sampled_r0
         else ""
     )
     return (

@@ -76,7 +76,7 @@ def run_marginals(
 ) -> tuple[Marginals, dict[str, float]]:
     """The fitted parameters that vary, and the medians at which the others are held."""
     own = at_site(problem, draws, site)
-    fitted = [name for name in own if name in problem.model.dynamic_parameters]
+    fitted = [name for name in own if name in problem.model.changeable]
     for name in vary or ():
         require_known("--vary", "fitted parameter", name, fitted)
     varying = {name: own[name] for name in vary or fitted}
@@ -94,7 +94,7 @@ def of_run(
 ) -> Analysis:
     analyses = []
     for index, site in enumerate(problem.sites):
-        marginals, held = run_marginals(problem, draws, index, vary)
+        (marginals, held), output = run_marginals(problem, draws, index, vary), output.at_site(problem, index)
         if design == "posterior":
             points = designs.hypercube(marginals, samples, random) | {
                 name: np.full(samples, x) for name, x in held.items()

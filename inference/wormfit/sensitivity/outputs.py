@@ -7,13 +7,15 @@ import numpy as np
 from wormfit.bayes.draws import Draws
 from wormfit.bayes.problem import Problem
 from wormfit.cluster import Spread
-from wormfit.dynamics import evaluate
+from wormfit.dynamics import controlled, evaluate
 from wormfit.dynamics.evaluate import Points
 from wormfit.dynamics.reproduction import NAMES
 from wormfit.dynamics.system import system_of
 from wormfit.errors import bad, choose_from, require_known
+from wormfit.regimes import TRAJECTORY, Regime
 from wormfit.spec.measures import Measure, outputs
 from wormfit.spec.model import Model
+from wormfit.spec.rounds import Round
 
 _PIECE, _SLOW_PIECE = 65_536, 256  # points in one task, whatever the number of workers
 _CURVE_VALUES = 50_000_000  # samples times moments times compartments, which bounds the memory
@@ -28,9 +30,12 @@ class Output:
     times: np.ndarray | None = None
     last_time: float | None = None  # of a run's observations, for R0_final
     spread: Spread | None = None  # a cluster to share the points among
+    rounds: tuple[Round, ...] | None = None  # a site's, in place of the model's
+    regime: Regime = TRAJECTORY  # where a curve starts
 
     def __post_init__(self) -> None:
-        numbers = NAMES if self.last_time is None else (*NAMES, "R0_final")
+        numbers: tuple[str, ...] = NAMES if self.last_time is None else (*NAMES, "R0_final")
+        numbers += ("R0_controlled",) if controlled.lasting(self.model.rounds) else ()
         require_known("--output", "output", self.name, [*numbers, *outputs(self.model), *self.model.compartments])
         if self.is_reproduction and self.times is not None:
             remedy = "Drop --until, or name a measure or a compartment in --output."
@@ -40,9 +45,14 @@ class Output:
                 "--output", f"{self.name} is a compartment, which changes with time.", "Say how long, with --until."
             )
 
+    def at_site(self, problem: Problem, site: int) -> "Output":
+        return replace(
+            self, rounds=problem.rounds[site], regime=TRAJECTORY if problem.regime.is_settled else problem.regime
+        )
+
     @property
     def is_reproduction(self) -> bool:
-        return self.name in (*NAMES, "R0_final")
+        return self.name in (*NAMES, "R0_final", "R0_controlled")
 
     @property
     def measure(self) -> Measure | None:
@@ -65,20 +75,30 @@ class Output:
 
     def _here(self, points: Points) -> np.ndarray:
         model, measure = self.model, self.measure
+        rounds = model.timed_rounds if self.rounds is None else self.rounds
         if self.times is not None:
             if evaluate.count(points) * len(self.times) * len(model.compartments) > _CURVE_VALUES:
                 raise bad(
                     "--samples", "too many samples and times for a curve.", "Use fewer samples, or a larger --every."
                 )
             tallies = () if measure is None else (measure,)
-            solved = evaluate.paths(model, points, np.append(0.0, self.times), tallies=tallies, tolerance=1e-7)
+            start = self.regime.first_states(model, points) if self.regime.starts_settled else None
+            solved = evaluate.paths(
+                model, points, np.append(0.0, self.times), start=start, tallies=tallies, tolerance=1e-7, rounds=rounds
+            )
             return (solved.amounts[self.name] if measure is None else solved.shown(tallies)[measure.name])[:, 1:]
+        if measure is not None and controlled.lasting(rounds):
+            raise bad(
+                "--output", f"under rounds that go on for ever, {self.name} does not settle.", "Say when, with --until."
+            )
         if measure is not None:
             settled = evaluate.once_settled(model, points, (measure,))[:, 0]
             return np.where(settled < 1e-12, 0.0, settled)  # where infection dies out, rounding must not be ranked
         if reason := system_of(model, points).no_r0:
             others = choose_from("", [*outputs(model), *model.compartments])
             raise bad("--output", f"there is no {self.name}. {reason}", f"Name another in --output. {others}")
+        if self.name == "R0_controlled":
+            return controlled.r0_controlled(model, points, controlled.lasting(rounds), self.last_time or 0.0)
         name, frozen = ("R0", self.last_time or 0.0) if self.name == "R0_final" else (self.name, 0.0)
         return evaluate.reproduction_numbers(model, points, [name], frozen)[name]
 

@@ -33,6 +33,7 @@ NUMPY: Operations = {
     "max": np.maximum,
     "step": lambda x: np.heaviside(x, 1.0),
     "mod": np.mod,
+    "input": lambda series, time: series.at(time),
 }
 
 

@@ -10,10 +10,11 @@ from wormfit.errors import bad
 from wormfit.spec import algebra
 from wormfit.spec.algebra import Node
 from wormfit.spec.files import Original
+from wormfit.spec.inputs import Series
 from wormfit.spec.measures import Measure
 from wormfit.spec.priors import Prior
-
-UNITS_IN_A_YEAR = {"day": 365.25, "week": 365.25 / 7, "month": 12.0, "year": 1.0}
+from wormfit.spec.rounds import Move, Round
+from wormfit.spec.times import UNITS_IN_A_YEAR, date_of
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,7 @@ class Scenario:
     changes: Mapping[str, Node]  # new values, which may refer to the parameters' old ones
     start: date | float | None = None
     meaning: str = ""
+    rounds: tuple[Round, ...] | None = None  # in place of those of the same events; an empty list stops them all
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,6 +92,10 @@ class Model:
     expanded: Mapping[str, Node]  # the same, with derived names written out
     measures: Mapping[str, Measure]
     flows: tuple[Flow, ...]
+    events: Mapping[str, tuple[Move, ...]]
+    rounds: tuple[Round, ...]  # as the file has them
+    inputs: Mapping[str, Series]
+    origin: date | None  # of its own dates
     initial: Mapping[str, Node]
     stages: Mapping[str, int]
     stage_parameters: frozenset[str]  # these set the size of the system, so nothing may vary them
@@ -166,11 +172,44 @@ class Model:
         own = (population.prevalence for population in self.populations.values())
         return [*(measure.node for measure in self.measures.values()), *(node for node in own if node is not None)]
 
+    @property
+    def timed_rounds(self) -> tuple[Round, ...]:
+        return tuple(each.timed(self.origin, self.time_unit) for each in self.rounds)
+
+    @cached_property
+    def event_parameters(self) -> tuple[str, ...]:
+        return self.parameters_of(self.events)
+
+    def parameters_of(self, events: Iterable[str]) -> tuple[str, ...]:
+        used = set().union(*(algebra.names(move.size) for event in events for move in self.events[event]))
+        return tuple(name for name in self.parameters if name in used)
+
+    @property
+    def changeable(self) -> tuple[str, ...]:
+        """The parameters that a scenario may set."""
+        return tuple(dict.fromkeys([*self.dynamic_parameters, *self.event_parameters]))
+
+    def require_inputs(self, start: float, end: float) -> None:
+        """Each input must cover these times."""
+        for name, series in self.inputs.items():
+            slack = 1e-9 * max(abs(end), 1.0)
+            if start < series.reach[0] - slack or end > series.reach[1] + slack:
+                first, last, *needed = (
+                    str(date_of(time, self.origin, self.time_unit)) if self.origin else f"time {time:g}"
+                    for time in (*series.reach, start, end)
+                )
+                problem = f"it runs from {first} to {last}, and is needed from {needed[0]} to {needed[1]}."
+                raise bad(
+                    f"{self.name}: inputs.{name}",
+                    problem,
+                    "Extend its table, shorten the time, or give one season with repeat = true.",
+                )
+
     @cached_property
     def dynamic_parameters(self) -> tuple[str, ...]:
-        """Those that the flows, the initial state or a measure use, and that can vary."""
+        """Those that the flows, the initial state, a measure or the model's rounds use, and that can vary."""
         nodes = (*(flow.rate for flow in self.flows), *self.initial.values(), *self.measured_nodes)
-        used = set().union(*map(algebra.names, nodes))
+        used = set(self.parameters_of(each.event for each in self.rounds)).union(*map(algebra.names, nodes))
         return tuple(name for name in self.parameters if name in used and name not in self.stage_parameters)
 
     def range_of(self, name: str) -> tuple[float, float] | None:

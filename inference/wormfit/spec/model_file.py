@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from wormfit.errors import bad, quote, require_known
-from wormfit.spec import files, limits
+from wormfit.spec import files, inputs, limits
 from wormfit.spec.expression import number
 from wormfit.spec.files import Original, PathLike
 from wormfit.spec.model import Model
@@ -59,9 +59,10 @@ def _read(path: Path, children: tuple[Path, ...]) -> tuple[dict[str, Any], tuple
     if "surveys" in document:
         raise bad(files.label(path), "this is a study file, and a model was expected.", "Use `wormfit run` on it.")
     document, where = with_full_parameters(document), f"{files.label(path)}: extends"
+    document, tables = inputs.with_tables(document, path, files.label(path))
     parent = document.pop("extends", None)
     if parent is None:
-        return document, (original,)
+        return document, (original, *tables)
     if not isinstance(parent, str):
         raise bad(where, f"got {quote(parent)}, expected text.", "Name one model, by path or bundled name.")
     if path.resolve() in children or len(children) >= limits.EXTENDS:
@@ -69,7 +70,17 @@ def _read(path: Path, children: tuple[Path, ...]) -> tuple[dict[str, Any], tuple
         raise bad(where, problem, "Remove one `extends`.")
     inherited, originals = _read(files.find("model", parent, path, where), (*children, path.resolve()))
     inherited = {key: entry for key, entry in inherited.items() if key not in _OWN_KEYS}
-    return _merge(inherited, document), (original, *originals)
+    return _merge(_giving_way(inherited, document), document), (original, *tables, *originals)
+
+
+def _giving_way(parent: dict[str, Any], child: Mapping[str, Any]) -> dict[str, Any]:
+    """Bundled models have gained events. A file that has its own use for their parameters' names inherits none."""
+    derived = child.get("derived")
+    taken = parent.get("parameters", {}).keys() & derived.keys() if isinstance(derived, dict) else set()
+    if not taken or "events" not in parent:
+        return parent
+    kept = {name: entry for name, entry in parent["parameters"].items() if name not in taken}
+    return {**parent, "parameters": kept, "events": {}}
 
 
 def _merge(parent: Mapping[str, Any], child: Mapping[str, Any]) -> dict[str, Any]:

@@ -2,15 +2,18 @@
 
 import graphlib
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import date
 from typing import Any, get_args
 
 from wormfit.errors import bad, quote, require_known
-from wormfit.spec import algebra, expression, limits, schema
+from wormfit.spec import algebra, expression, inputs, limits, round_rules, schema
 from wormfit.spec.algebra import Node
 from wormfit.spec.measures import Form, Measure
 from wormfit.spec.model import Control, Flow, Model, Parameter, Population, Scenario
 from wormfit.spec.priors import read_prior
+from wormfit.spec.rounds import Move
+from wormfit.spec.times import UNITS_IN_A_YEAR
 
 # Names that results use beside the parameters' own.
 RESULT_NAMES = (
@@ -20,7 +23,9 @@ RESULT_NAMES = (
 
 
 def build_model(document: Mapping[str, Any], name: str) -> Model:
-    return _Rules(schema.validate(schema.ModelFile, document, name), name).model(document)
+    model = _Rules(schema.validate(schema.ModelFile, document, name), name).model(document)
+    round_rules.check(model, [*model.rounds, *(x for each in model.scenarios.values() for x in each.rounds or ())])
+    return model
 
 
 def read_parameter(table: schema.ParameterTable, where: str) -> Parameter:
@@ -34,13 +39,16 @@ def read_parameter(table: schema.ParameterTable, where: str) -> Parameter:
     )
 
 
-def read_scenario(table: schema.ScenarioTable, changeable: Iterable[str], where: str) -> Scenario:
+def read_scenario(
+    table: schema.ScenarioTable, changeable: Iterable[str], events: Mapping[str, Sequence[Move]], where: str
+) -> Scenario:
     known = list(changeable)
     changes = {name: expression.parse(value, f"{where}.{name}") for name, value in table.set.items()}
     for name, node in changes.items():
         for used in (name, *sorted(algebra.names(node))):
             require_known(where, "parameter", used, known)
-    return Scenario(changes, table.start, table.meaning)
+    rounds = (round_rules.read_round(x, events, f"{where}.rounds[{n}]") for n, x in enumerate(table.rounds or (), 1))
+    return Scenario(changes, table.start, table.meaning, None if table.rounds is None else tuple(rounds))
 
 
 def _interval(pair: list[float | str], where: str) -> tuple[float, float]:
@@ -60,9 +68,14 @@ class _Rules:
             key: read_parameter(table, self.at(f"parameters.{key}")) for key, table in file.parameters.items()
         }
         self.values: dict[str, Node] = {key: parameter.value for key, parameter in self.parameters.items()}
-        self.known = dict.fromkeys([*self.parameters, *self.compartments, *file.derived, "t"])
+        self.known = dict.fromkeys([*self.parameters, *self.compartments, *file.derived, *file.inputs, "t"])
         self.derived = {key: self.parse(text, f"derived.{key}") for key, text in file.derived.items()}
-        self.expanded: dict[str, Node] = {}
+        self.origin = self.own_origin()
+        self.inputs = {
+            key: inputs.series_of(key, table, file.time_unit, self.period(), self.origin, self.at(f"inputs.{key}"))
+            for key, table in file.inputs.items()
+        }
+        self.expanded: dict[str, Node] = {key: series.node for key, series in self.inputs.items()}
         for key in self.derived_order():
             self.expanded[key] = self.expand(self.derived[key], f"derived.{key}")
 
@@ -78,6 +91,10 @@ class _Rules:
         populations = {key: self.population(key, table, flows) for key, table in file.populations.items()}
         for key in (*file.fit.by_site, *filter(None, [file.fit.scale])):
             require_known(self.at("fit"), "parameter", key, varying)
+        events = {
+            key: round_rules.read_moves(table, self.compartments, self.written_out, f"events.{key}", self.name)
+            for key, table in file.events.items()
+        }
         return Model(
             name=self.name,
             title=file.title or self.name,
@@ -90,6 +107,12 @@ class _Rules:
             expanded=self.expanded,
             measures={key: self.measure(key, table, flows) for key, table in file.measures.items()},
             flows=flows,
+            events=events,
+            rounds=tuple(
+                round_rules.read_round(x, events, self.at(f"rounds[{n}]")) for n, x in enumerate(file.rounds, 1)
+            ),
+            inputs=self.inputs,
+            origin=self.origin,
             initial=self.initial(),
             stages={part: self.chain(part, node, flows) for part, node in stages.items()},
             stage_parameters=stage_parameters,
@@ -97,7 +120,7 @@ class _Rules:
             by_site=tuple(file.fit.by_site),
             control=self.control(varying),
             scenarios={
-                key: read_scenario(s, varying, self.at(f"scenarios.{key}")) for key, s in file.scenarios.items()
+                key: read_scenario(s, varying, events, self.at(f"scenarios.{key}")) for key, s in file.scenarios.items()
             },
             document=document,
         )
@@ -114,6 +137,7 @@ class _Rules:
             "compartment": self.compartments,
             "parameter": list(file.parameters),
             "derived name": list(file.derived),
+            "input": list(file.inputs),
         }
         for kind, declared in kinds.items():
             for key in declared:
@@ -145,9 +169,17 @@ class _Rules:
         expression.check_size(expanded, self.at(key))
         return expanded
 
+    def written_out(self, text: float | str, key: str) -> Node:
+        return self.expand(self.parse(text, key), key)
+
+    def own_origin(self) -> date | None:
+        """As given; or the day from which its inputs are known; or 1 January before its first dated round."""
+        first = min((table.first for table in self.file.rounds if isinstance(table.first, date)), default=None)
+        return self.file.origin or inputs.first_date(self.file.inputs) or (first and date(first.year, 1, 1))
+
     def constant(self, text: float | str, key: str) -> Node:
         """An expression of the parameters alone."""
-        node = self.expand(self.parse(text, key), key)
+        node = self.written_out(text, key)
         if moving := sorted(algebra.names(node) - self.parameters.keys()):
             problem = f"{quote(text)} depends on {', '.join(moving)}, which change with time."
             raise bad(self.at(key), problem, "Use numbers and parameters only.")
@@ -158,7 +190,7 @@ class _Rules:
 
     def period(self) -> float | None:
         if self.file.period is None:
-            return None
+            return UNITS_IN_A_YEAR[self.file.time_unit] if any(x.repeat for x in self.file.inputs.values()) else None
         period = expression.number(self.file.period, self.at("period"))
         if period <= 0:
             raise bad(self.at("period"), f"got {period:g}, expected a time above 0.", "For a year in days, write 365.")
@@ -173,7 +205,7 @@ class _Rules:
         written = self.parse(table.rate, f"{key}.rate")
         rate = self.expand(written, f"{key}.rate")
         cycles = (part for part in algebra.walk(rate, skip=("step",)) if algebra.operation(part) in algebra.REPEATING)
-        if self.file.period is None and any("t" in algebra.names(part) for part in cycles):
+        if self.period() is None and any("t" in algebra.names(part) for part in cycles):
             remedy = "Give the model a `period`: the time after which every rate repeats."
             raise bad(self.at(f"{key}.rate"), "the rate repeats in time, but the model has no period.", remedy)
         if table.infection and table.to not in self.infected:
@@ -201,7 +233,7 @@ class _Rules:
             raise bad(self.at(f"{key}.size"), f"got {self.value(size):g}.", "Give a number of individuals above 0.")
         prevalence = None
         if table.prevalence is not None:
-            prevalence = self.expand(self.parse(table.prevalence, f"{key}.prevalence"), f"{key}.prevalence")
+            prevalence = self.written_out(table.prevalence, f"{key}.prevalence")
         return Population(
             role=table.role,
             compartments=tuple(table.compartments),
@@ -229,7 +261,7 @@ class _Rules:
         if table.flows:
             read = {str(flow.source or flow.target) for flow in counted}
         else:
-            node = self.expand(self.parse(getattr(table, forms[0]), f"{key}.{forms[0]}"), f"{key}.{forms[0]}")
+            node = self.written_out(getattr(table, forms[0]), f"{key}.{forms[0]}")
             read = algebra.names(node)
         self.check_measure_name(name, forms[0], node)
         return Measure(
@@ -299,4 +331,4 @@ class _Rules:
         for key in table.bounds:
             require_known(self.at("control.bounds"), "parameter", key, varying)
         bounds = {key: _interval(pair, self.at(f"control.bounds.{key}")) for key, pair in table.bounds.items()}
-        return Control(self.expand(self.parse(table.cost, "control.cost"), "control.cost"), bounds)
+        return Control(self.written_out(table.cost, "control.cost"), bounds)

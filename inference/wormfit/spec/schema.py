@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from datetime import date
-from typing import Annotated, Any, Literal, TypeVar, get_args
+from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError
 
@@ -72,6 +72,39 @@ class FlowTable(Table):
     progress: bool = False
 
 
+class MoveTable(Table):
+    source: str | None = Field(None, alias="from")
+    to: str | None = None
+    share: Value | None = None
+    amount: Value | None = None
+
+
+class EventTable(Table):
+    moves: Annotated[list[MoveTable], Field(min_length=1)]
+    meaning: str = ""
+
+
+class RoundTable(Table):
+    event: str | None = None
+    first: Moment | None = None
+    every: Value | None = None
+    count: Annotated[int, Field(ge=1)] | None = None
+    last: Moment | None = None
+    set: dict[str, Value] = {}
+
+
+class InputTable(Table):
+    file: str | None = None
+    column: str | None = None
+    times: list[Value] | None = None
+    dates: list[Date] | None = None
+    ends: list[Date] | None = None  # the last day that each of the `dates` stands for
+    values: list[Value] | None = None
+    between: Literal["linear", "step"] = "linear"
+    repeat: bool = False
+    meaning: str = ""
+
+
 class FitTable(Table):
     scale: str | None = None
     by_site: list[str] = []
@@ -85,6 +118,7 @@ class ControlTable(Table):
 class ScenarioTable(Table):
     set: dict[str, Value] = {}
     start: Moment | None = None
+    rounds: list[RoundTable] | None = None
     meaning: str = ""
 
 
@@ -105,6 +139,10 @@ class ModelFile(Table):
     initial: dict[str, Value]
     stages: dict[str, Value] = {}
     measures: dict[str, MeasureTable] = {}
+    origin: Date | None = None
+    events: dict[str, EventTable] = {}
+    rounds: list[RoundTable] = []
+    inputs: dict[str, InputTable] = {}
     fit: FitTable = FitTable()
     control: ControlTable | None = None
     scenarios: dict[str, ScenarioTable] = {}
@@ -152,6 +190,12 @@ class StudyFile(Table):
     model: str
     surveys: Annotated[list[SurveyTable], Field(min_length=1)]
     regime: str | None = None
+    start: Literal["initial", "settled"] | None = None
+    history: str | None = None
+    hold_out: Moment | None = None
+    events: dict[str, EventTable] = {}
+    rounds: list[RoundTable] = []
+    inputs: dict[str, InputTable] = {}
     origin: Date | None = None
     caveats: list[str] = []
     by_site: list[str] | None = None
@@ -205,7 +249,8 @@ def _keys(schema: type[Table], path: list[Any]) -> list[str]:
     parts = iter(path)
     for part in parts:
         kind: Any = schema.model_fields[part].annotation
-        if getattr(kind, "__origin__", None) in (list, dict):
+        kind = next((option for option in get_args(kind) if get_origin(option) in (list, dict)), kind)
+        if get_origin(kind) in (list, dict):
             next(parts)
         schema = next(option for option in (kind, *get_args(kind)) if hasattr(option, "model_fields"))
     return [field.alias or name for name, field in schema.model_fields.items()]

@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from wormfit.errors import bad, require_count, require_known
-from wormfit.spec import files, limits, schema
+from wormfit.spec import files, inputs, limits, round_rules, schema
 from wormfit.spec.expression import number
 from wormfit.spec.files import Original
 from wormfit.spec.model import Model, Parameter, Scenario
 from wormfit.spec.model_file import Settings, load_model, with_changes, with_settings
 from wormfit.spec.model_rules import read_scenario
 from wormfit.spec.priors import Prior, read_prior
+from wormfit.spec.rounds import Round
 
 # Parameters of the observations, not of the life cycle, with their least and greatest values.
 OBSERVATION_PARAMETERS = {
@@ -23,6 +24,7 @@ OBSERVATION_PARAMETERS = {
     "reporting": (0.0, 1.0),
     "clustering": (0.0, 1.0),
 }
+_OF_THE_MODEL = ("parameters", "initial", "events", "rounds", "inputs")  # keys that are folded into it
 R0_PRIORS = ("R0", "R0_averaged", "R0_spread")
 _SAMPLER_LIMITS = {"seed": (0, limits.SEED), "draws": (4, 1_000_000), "tune": (10, 1_000_000), "chains": (1, 64)}
 
@@ -65,6 +67,10 @@ class Study:
     outlook: schema.OutlookTable
     document: Mapping[str, Any]  # less what has been folded into the model
     originals: tuple[Original, ...]
+    start: str | None = None
+    hold_out: date | float | None = None
+    history_file: str | None = None
+    history: tuple[Round, ...] | None = None  # once that is read
 
 
 def load_study(path: Path, settings: Settings) -> Study:
@@ -90,7 +96,8 @@ def build_study(
         document["surveys"] = [{"file": entry} if isinstance(entry, str) else entry for entry in listed]
     file = schema.validate(schema.StudyFile, document, name)
     model = model or load_model(files.find("model", file.model, path, f"{name}: model"))
-    model = _changed(model, {key: document.get(key, {}) for key in ("parameters", "initial")}, name)
+    document, tables = inputs.with_tables(document, path, name)
+    model = _changed(model, {key: document[key] for key in _OF_THE_MODEL if key in document}, name)
 
     noises = (measure.noise_name for measure in model.measures.values() if measure.noise is None)
     ranges = OBSERVATION_PARAMETERS | dict.fromkeys(noises, (0.0, float("inf")))
@@ -123,14 +130,19 @@ def build_study(
     by_site = model.by_site if file.by_site is None else file.by_site
     by_site = by_site or ([model.scale] if model.scale and given_prior else [])
     for key in by_site:
-        require_known(f"{name}: by_site", "parameter", key, model.dynamic_parameters)
-    folded = {key: value for key, value in document.items() if key not in ("parameters", "initial")}
+        require_known(f"{name}: by_site", "parameter", key, model.changeable)
+    folded = {key: value for key, value in document.items() if key not in _OF_THE_MODEL}
     folded["set"] = {key: (observation.get(key) or model.parameters[key]).value for key in (*file.set, *settings)}
     folded["set"] |= {key: model.parameters[key].value for key in sorted(model.fixed)}
     folded["priors"] = {key: table for key, table in file.priors.items() if key not in folded["set"]}
     if given_prior and model.scale not in folded["set"]:
         folded["priors"][model.scale] = model.document["parameters"][model.scale]["prior"]
 
+    scenarios = {
+        key: read_scenario(table, model.changeable, model.events, f"{name}: scenarios.{key}")
+        for key, table in file.scenarios.items()
+    }
+    round_rules.check(model, (x for each in scenarios.values() for x in each.rounds or ()))
     return Study(
         name=name,
         title=file.title or model.title,
@@ -148,13 +160,13 @@ def build_study(
         scale=scale,
         sampler=Sampler(**file.sampler.model_dump()),
         published_season=file.published_season,
-        scenarios={
-            key: read_scenario(table, model.dynamic_parameters, f"{name}: scenarios.{key}")
-            for key, table in file.scenarios.items()
-        },
+        scenarios=scenarios,
         outlook=file.outlook,
         document=folded,
-        originals=(*originals, *model.originals),
+        originals=(*originals, *tables, *model.originals),
+        start=file.start,
+        hold_out=file.hold_out,
+        history_file=file.history,
     )
 
 

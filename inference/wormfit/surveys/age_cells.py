@@ -4,7 +4,7 @@ import math
 import re
 from typing import NamedTuple
 
-from wormfit.spec.model import UNITS_IN_A_YEAR
+from wormfit.spec.times import UNITS_IN_A_YEAR
 from wormfit.surveys import ages, dates, words
 from wormfit.surveys.numbers import CellError, is_missing
 from wormfit.surveys.options import flag

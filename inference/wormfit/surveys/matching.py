@@ -1,6 +1,5 @@
 """Rows against a model: which population each is about, and when it was seen in model time."""
 
-import calendar
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
 from datetime import date, timedelta
@@ -110,25 +109,6 @@ def prepared(rows: Sequence[Row], origin: date | None) -> tuple[tuple[Row, ...],
             fitted[index] = row
         notes += said
     return tuple(filter(None, fitted)), notes
-
-
-def _months(day: date) -> float:
-    return 12 * day.year + day.month - 1 + (day.day - 1) / calendar.monthrange(day.year, day.month)[1]
-
-
-def model_time(day: date, origin: date, model: Model) -> float:
-    """When a day begins. A model in months or years follows the calendar's months; the others count days."""
-    if model.time_unit in ("month", "year"):
-        return (_months(day) - _months(origin)) * model.year / 12
-    return (day - origin).days * model.year / 365.25
-
-
-def date_of(time: float, origin: date, model: Model) -> date:
-    if model.time_unit in ("day", "week"):
-        return origin + timedelta(time * 365.25 / model.year + 1e-6)
-    whole, part = divmod(_months(origin) + time * 12 / model.year + 1e-9, 1)
-    year, month = divmod(int(whole), 12)
-    return date(year, month + 1, 1 + int(part * calendar.monthrange(year, month + 1)[1]))
 
 
 def is_yearly(model: Model) -> bool:

@@ -25,7 +25,8 @@ class Reading:
         self.faults: dict[int, list[Fault]] = {}  # by the number of the row
         for number in table.faults.keys() & set(table.numbers):
             self.faults[number] = [table.faults[number]]
-        numeric = (name for name in ("time", *observations.columns(), *headings.PARTS) if name in self.positions)
+        numeric = tuple(name for name in ("time", *observations.columns(), *headings.PARTS) if name in self.positions)
+        numeric = (*numeric, *(name for name in self.positions if name.startswith("=")))
         decimal = options.decimal or numbers.decimal_mark(cell for name in numeric for cell in set(self.cells(name)))
         self.numbers = numbers.Numbers(decimal, table.delimiter)
 

@@ -1,0 +1,74 @@
+"""How many more rounds of treatment."""
+
+from datetime import date
+from typing import Any
+
+import pandas as pd
+
+from wormfit.api.arguments import check_figures, draw, model_or_run, require_positive
+from wormfit.api.interventions import settings_of
+from wormfit.dynamics import cautions
+from wormfit.errors import warn
+from wormfit.interventions import further_rounds
+from wormfit.interventions.outlook import Outlook, followed
+from wormfit.observations.row import DEFAULT_SITE
+from wormfit.report import intervention_figures as figures
+from wormfit.report.text import plain
+from wormfit.spec import round_rules, schema
+from wormfit.spec.files import PathLike
+from wormfit.spec.model import Model
+from wormfit.spec.model_file import Settings
+from wormfit.wording import listed
+
+_DRAWS = 1024
+
+
+def rounds(
+    target: Any,
+    every: float,
+    goal: float,
+    *,
+    event: str | None = None,
+    first: date | float | None = None,
+    measure: str | None = None,
+    site: str | None = None,
+    samples: int | None = None,
+    set: Settings | None = None,
+    plot: PathLike | None = None,
+    force: bool = False,
+) -> pd.DataFrame:
+    """For each site, the further rounds `to_goal` and `to_interrupt`, and the `probability` of the goal after each.
+
+    The goal is judged one interval after the last round. For a run, `set` gives the event's parameters in the further
+    rounds; for a model it fixes any parameter. A model starts settled, and is treated at t = 0.
+    """
+    check_figures(force, plot)
+    require_positive("--every", every)
+    subject = model_or_run(target, None)
+    is_model = isinstance(subject, Model)
+    settings, results = settings_of(subject, set if is_model else None, samples, _DRAWS, site)
+    model = settings[0].model
+    given = {"event": event, "first": first, "every": every, "set": {} if is_model else dict(set or {})}
+    series = round_rules.read_round(
+        schema.validate(schema.RoundTable, {key: x for key, x in given.items() if x is not None}, "rounds"),
+        model.events,
+        "rounds",
+    )
+    round_rules.check(model, [series])
+    watched = followed(model, Outlook(goal=goal, measure=measure)).watched
+    assumed = {x: model.values[x] for x in model.parameters_of([series.event]) if x not in settings[0].points} | dict(
+        series.own
+    )
+    values = f"The further rounds have {listed(f'{name} = {x:g}' for name, x in assumed.items())}. " if assumed else ""
+    warn(values + cautions.AT_RANDOM)
+    rows = []
+    for each in settings:
+        found = further_rounds.further(further_rounds.of_model(each) if is_model else each, series, watched, goal)
+        rows.append(plain(found.row | {"measure": measure or watched.name.partition("[")[0]}))
+        for note in found.notes:
+            warn(f"At {each.site}, {note}" if each.site not in ("", DEFAULT_SITE) else note[0].upper() + note[1:])
+        for doubt in found.doubts:
+            warn(doubt, untrusted=True)
+    in_words = f"{100 * goal:g}%" if watched.is_share else f"{goal:g}"
+    draw(plot, force, lambda: figures.further_rounds(rows, in_words), results.doubt if results else "")
+    return pd.DataFrame(rows)

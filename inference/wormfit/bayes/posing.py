@@ -1,0 +1,167 @@
+"""From a study and its rows to a problem, or to the reason why the two do not fit each other."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from datetime import date
+
+import numpy as np
+
+from wormfit import regimes
+from wormfit.bayes.problem import Problem
+from wormfit.errors import Fault, InputError, bad, choose_from, quote
+from wormfit.observations.row import Row
+from wormfit.spec import limits
+from wormfit.spec.model import Parameter
+from wormfit.spec.model_file import with_changes
+from wormfit.spec.study import OBSERVATION_PARAMETERS, Study, require_within
+from wormfit.surveys import matching
+
+
+def pose(study: Study, rows: Sequence[Row]) -> Problem:
+    given, unmatched = matching.matched(rows, study.model)
+    origin = _origin(study, given)
+    if origin and origin != study.model.origin and study.model.inputs:
+        study = replace(study, model=with_changes(study.model, {"origin": origin}, study.name))
+    problem = Problem(study, given, regimes.chosen(study, given), origin)
+    problem.regime.check(study)
+    if faults := [fault for row in given for fault in _row_faults(problem, row)]:
+        raise InputError(*faults)
+    fitted, changed = matching.prepared(given, problem.origin)
+    if not fitted:
+        raise bad(given[0].where, "no row is left to fit.", "Add a later observation.")
+    problem = replace(problem, rows=fitted, given=given, notes=(*unmatched, *changed))
+    _check_times(problem)
+    problem = _holding_out(problem)
+    if problem.no_r0:
+        problem = replace(problem, study=_without_scale(study, problem.no_r0))
+    _check_study(problem)
+    return problem
+
+
+def _origin(study: Study, rows: Sequence[Row]) -> date | None:
+    """By default, 1 January before the first row or round, or as soon after as the inputs are known."""
+    model = study.model
+    if study.origin or "origin" in model.document:
+        return study.origin or model.origin
+    sites = {None, *(row.site for row in rows)}
+    rounds = (each for each in (*model.rounds, *(study.history or ())) if each.site in sites)
+    days = [*(row.start for row in rows if row.start), *(x.first[0] for x in rounds if isinstance(x.first, tuple))]
+    if not days:
+        return model.origin
+    usual = date(min(days).year, 1, 1)
+    is_dated = any(series.period is None for series in model.inputs.values())
+    return model.origin if is_dated and model.origin and usual < model.origin <= min(days) else usual
+
+
+def _check_times(problem: Problem) -> None:
+    model, faults = problem.model, []
+    for row, span, band in zip(problem.rows, problem.spans, problem.bands, strict=True):
+        if band:
+            faults += [
+                Fault(row.where, *x) for x in problem.regime.age_problems(model, span.mean() - band[1] * model.year)
+            ]
+    if faults:
+        raise InputError(*faults)
+    model.require_inputs(0.0, 0.0 if problem.regime.is_settled else float(problem.spans.max()))
+
+
+def _holding_out(problem: Problem) -> Problem:
+    """A row that reaches the date is held out with those after it."""
+    moment, where = problem.study.hold_out, f"{problem.study.name}: --hold-out"
+    if moment is None:
+        return problem
+    if isinstance(moment, date):
+        if problem.origin is None:
+            raise bad(where, "a date needs a survey with dates.", "Give a model time.")
+        moment = problem.regime.model_time(moment, problem.origin, problem.model)
+    is_held = [
+        row.is_dated and (start >= moment or end > moment)
+        for row, (start, end) in zip(problem.rows, problem.spans, strict=True)
+    ]
+    kept = replace(
+        problem,
+        rows=tuple(row for row, held in zip(problem.rows, is_held, strict=True) if not held),
+        held=tuple(row for row, held in zip(problem.rows, is_held, strict=True) if held),
+    )
+    if not kept.held:
+        raise bad(where, f"no row is from {problem.study.hold_out} on.", "Give an earlier date.")
+    lost = [site for site in problem.sites if site not in kept.sites] or sorted(
+        problem.observation.keys() - kept.observation.keys()
+    )
+    if lost:
+        raise bad(where, f"no row before {problem.study.hold_out} tells of {lost[0]}.", "Give a later date.")
+    return kept
+
+
+def _without_scale(study: Study, reason: str) -> Study:
+    """With no R0 to solve it from, the scale parameter is fitted on its own terms."""
+    if study.r0_priors or study.pooling == "partial":
+        raise bad(study.name, f"a prior on R0, and pooling, need an R0. {reason}", "Put priors on the parameters.")
+    if study.scale is None:
+        return study
+    if study.model.parameters[study.scale].prior is None:
+        problem = f"the scale parameter {study.scale} has no prior, and there is no R0 to solve it from. {reason}"
+        raise bad(study.name, problem, f"Give {study.scale} a prior, or fix it with --set.")
+    return replace(study, scale=None, by_site=study.by_site or (study.scale,))
+
+
+def _check_study(problem: Problem) -> None:
+    study, model, name = problem.study, problem.model, problem.study.name
+    if study.scale is None and (study.r0_priors or problem.is_pooled):
+        problem_text = "a prior on R0, and pooling, need a scale parameter that is neither fixed nor given a prior."
+        raise bad(name, problem_text, "Name one under [fit] scale in the model, or put priors on the parameters.")
+    if {"R0", "R0_averaged"} <= study.r0_priors.keys():
+        raise bad(
+            f"{name}: priors", "both R0 and R0_averaged have a prior, and one follows from the other.", "Keep one."
+        )
+    if study.scale and not problem.r0_prior.mass > 1e-9:
+        text = f"this fit needs R0 above {problem.regime.r0_floor:g}, and the prior has nothing there."
+        raise bad(f"{name}: priors.R0", text, "Move the prior up, or fit a trajectory.")
+    if "R0_spread" in study.r0_priors:
+        require_within(f"{name}: priors.R0_spread", Parameter(0, prior=study.r0_priors["R0_spread"]), 0, np.inf)
+    if not problem.varied:
+        raise bad(
+            name, f"nothing in {model.name} is left to estimate.", "Give a parameter a prior, or set [fit] scale."
+        )
+    for parameter in problem.by_site:
+        if parameter != problem.sampled_r0 and parameter not in problem.priors:
+            raise bad(f"{name}: by_site", f"{parameter} has no prior, so it cannot differ by site.", "Give it one.")
+    if len(problem.sites) > 1 and not problem.by_site:
+        text = f"the survey has {len(problem.sites)} sites, and no parameter may differ between them."
+        raise bad(name, text, 'Name a scale parameter under [fit] in the model, or give by_site = ["NAME"].')
+    sizes = ((problem.sites, limits.SITES_IN_ONE_FIT, "sites"), (problem.rows, limits.ROWS_IN_ONE_FIT, "rows"))
+    for items, limit, what in sizes:
+        if len(items) > limit:
+            text = f"{len(items):,} {what}, over the limit of {limit:,} for one fit."
+            raise bad(name, text, "Add up like rows, or fit each site on its own with `wormfit batch`.")
+    _check_observation(name, problem.observation)
+
+
+def _check_observation(name: str, observation: Mapping[str, Parameter]) -> None:
+    fixed = {key: parameter.value for key, parameter in observation.items() if not parameter.prior}
+    for key, value in fixed.items():
+        if value == (1 if key == "clustering" else 0):
+            raise bad(
+                f"{name}: {key}", f"got {value:g}, at which the data say nothing.", "Give a value inside its range."
+            )
+    if fixed.get("sensitivity", 1) + fixed.get("specificity", 1) <= 1:
+        raise bad(name, "the test is no better than chance.", "sensitivity + specificity must be above 1: check both.")
+
+
+def _row_faults(problem: Problem, row: Row) -> list[Fault]:
+    faults, model = list(problem.regime.row_problems(row, problem.origin)), problem.model
+    for column in (column.name for column in row.kind.columns if column.holds == "setting"):
+        if isinstance(named := getattr(row, column), str):
+            if named in model.parameters:
+                require_within(f"{row.where}: {named}", model.parameters[named], *OBSERVATION_PARAMETERS[column])
+            else:
+                remedy = (
+                    f"Give a number, or declare it in the study's [parameters]. {choose_from(named, model.parameters)}"
+                )
+                faults.append((f"`{column}` names an unknown parameter, {quote(named)}.", remedy))
+    if row.age_min is not None:
+        measure = matching.measure_of(row, model)
+        if len(measure.populations) != 1 or model.populations[measure.populations[0]].is_burden:
+            problem_text = f"ages need a share of one population's individuals, and {measure.name} is not one."
+            faults.append((problem_text, "Add up the age bands."))
+    return [Fault(row.where, *fault) for fault in faults]

@@ -1,0 +1,114 @@
+"""How many more rounds: to bring a measure within a goal, and to leave infection to die out unaided."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from wormfit import regimes
+from wormfit.bayes.posterior import interval, mean_and_error
+from wormfit.dynamics import evaluate, persistence
+from wormfit.dynamics.system import system_of
+from wormfit.errors import SolveError
+from wormfit.interventions.setting import Setting
+from wormfit.spec.measures import Measure
+from wormfit.spec.rounds import TIME, Round, timetable
+from wormfit.wording import figure
+
+MOST = 50  # further rounds that are tried
+_UNAIDED = 300  # years for which infection is watched after the last round
+_GONE = 1e-3  # of the infection that the last round left
+
+
+@dataclass(frozen=True)
+class Answer:
+    row: dict[str, Any]
+    notes: list[str]
+    doubts: list[str]
+
+
+def of_model(setting: Setting) -> Setting:
+    """A model starts settled, with none of its own rounds."""
+    return replace(setting, regime=regimes.SettledStart(), rounds=())
+
+
+def further(setting: Setting, series: Round, measure: Measure, goal: float) -> Answer:
+    """The `series` has no end. Without a `first`, it begins one interval after the last round so far."""
+    model, every, notes = setting.model, series.every or 0.0, []
+    past = [own for each in setting.rounds if (own := each.before(setting.now) if each.is_for_ever else each)]
+    last = max(timetable(model, past, 0.0, 1e12)[:, TIME], default=None)
+    usual = setting.now if last is None else last + every
+    if usual < setting.now - every / 2:
+        usual = setting.now
+        notes.append(
+            "the last round was long before the last observation, so the further ones are taken to start from that."
+        )
+    series = series.timed(setting.origin, model.time_unit, float(usual))
+    if series.start != usual:
+        past = [own for each in setting.rounds if (own := each.before(series.start))]
+    setting = replace(setting, rounds=tuple(past))
+    times, state = series.start + every * np.arange(MOST + 1), setting.state_at(series.start)
+    options: dict[str, Any] = {"tallies": (measure,), "frozen": setting.held, "tolerance": 1e-8, "rounds": [series]}
+    levels = evaluate.paths(model, setting.points, times, start=state, **options).values[0]
+    if not (solved := np.isfinite(levels).all(axis=1)).any():
+        raise SolveError(f"{model.name}: these rounds could not be solved. Check that none takes more than there is.")
+    if not solved.all():
+        notes.append(f"{(~solved).sum()} of {len(solved)} draws failed to solve, and are left out.")
+    first, some = np.flatnonzero(solved)[:1], evaluate.subset(setting.points, solved)
+    short = evaluate.paths(
+        model, evaluate.subset(setting.points, first), times, start=state[first], longest=every / 200, **options
+    )
+    doubts = evaluate.disagreement(model, {measure.name: levels[first[0]]}, {measure.name: short.values[0][0]})
+
+    within = levels[solved] <= goal
+    needed = np.where(within.any(axis=1), within.argmax(axis=1), np.inf)
+    if short_of := np.mean(np.isinf(needed)):
+        notes.append(
+            f"{MOST} rounds do not reach the goal in {short_of:.0%} of the draws, "
+            f"and leave {figure(float(np.median(levels[solved, -1])))}."
+        )
+    chances = [mean_and_error(column) for column in within.T]
+    row = {
+        "site": setting.site,
+        "to_goal": _whole(needed),
+        "to_interrupt": _to_interrupt(replace(setting, points=some), state[solved], series),
+        "probability": [chance for chance, _ in chances],
+        "probability_error": [error for _, error in chances],
+        "first": series.start,
+        "goal": goal,
+        "level": {end: [interval(column)[end] for column in levels[solved].T] for end in ("median", "low", "high")},
+    }
+    return Answer(row, notes, doubts)
+
+
+def _whole(rounds: np.ndarray) -> dict[str, float | None]:
+    ends = np.quantile(np.minimum(rounds, MOST + 1), [0.5, 0.025, 0.975], method="inverted_cdf")
+    return {name: int(x) if x <= MOST else None for name, x in zip(("median", "low", "high"), ends, strict=True)}
+
+
+def _to_interrupt(setting: Setting, state: np.ndarray, series: Round) -> dict[str, float | None] | None:
+    """Only where a light infection dies out and a heavy one does not. It is found by bisection."""
+    model, points = setting.model, setting.points
+    if system_of(model, points).no_r0:
+        return None
+    few = evaluate.subset(points, evaluate.evenly(len(state), 2 if model.period else 16))
+    r0 = evaluate.reproduction_numbers(model, few, ["R0"], setting.frozen)["R0"]
+    if not np.any((r0 < 1) & (persistence.margin(model, few, r0, setting.frozen) > 1)):
+        return None
+    network, every = system_of(model, points).network, series.every or 0.0
+    infected = np.isin(network.compartments, model.infected)[network.owner]
+    enough, too_few = np.full(len(state), MOST + 1), np.full(len(state), -1)
+    while (is_open := enough - too_few > 1).any():
+        tried, own = (enough + too_few)[is_open] // 2, evaluate.subset(points, is_open)
+        times = series.start + every * np.column_stack([0 * tried, tried])
+        left = evaluate.paths(
+            model, own, times, start=state[is_open], rounds=[series], frozen=setting.held, tolerance=1e-7
+        ).end
+        later = times[:, 1:] + np.array([0.0, _UNAIDED * model.year])
+        end = evaluate.paths(model, own, later, start=left, frozen=setting.frozen, tolerance=1e-7).end
+        died = end[:, infected].sum(axis=1) <= _GONE * left[:, infected].sum(axis=1)
+        enough[is_open], too_few[is_open] = (
+            np.where(died, tried, enough[is_open]),
+            np.where(died, too_few[is_open], tried),
+        )
+    return _whole(enough)

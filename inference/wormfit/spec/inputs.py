@@ -1,0 +1,141 @@
+"""Inputs: tables over time, such as temperature or rain, that expressions may use by name."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import date, timedelta
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from wormfit.errors import bad
+from wormfit.spec import expression, files, limits, schema
+from wormfit.spec.algebra import Node
+from wormfit.spec.files import Original
+from wormfit.spec.times import UNITS_IN_A_YEAR, model_time
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """It stands in an expression as ("input", series, time)."""
+
+    name: str
+    times: np.ndarray
+    values: np.ndarray
+    is_stepped: bool
+    period: float | None
+    reach: tuple[float, float]  # the times that it covers
+
+    @property
+    def node(self) -> Node:
+        return "input", self, "t" if self.period is None else ("mod", "t", self.period)
+
+    def at(self, time: Any, xp: Any = np) -> Any:
+        times, values = xp.asarray(self.times), xp.asarray(self.values)
+        if self.is_stepped:
+            return values[xp.maximum(xp.searchsorted(times, time, side="right") - 1, 0)]
+        return xp.interp(time, times, values)
+
+    def bounds(self, start: Any, end: Any) -> tuple[Any, Any]:
+        """Its least and greatest value in each span."""
+        start, end = np.broadcast_arrays(start, end)
+        first, last = (np.searchsorted(self.times, np.ravel(time), side="right") for time in (start, end))
+        cuts, padded = np.column_stack([first, last]).ravel(), np.append(self.values, 0.0)
+        found = []
+        for pick in (np.minimum, np.maximum):
+            ends = np.ravel(pick(self.at(start), self.at(end)))
+            found.append(
+                np.where(last > first, pick(ends, pick.reduceat(padded, cuts)[::2]), ends).reshape(start.shape)
+            )
+        return found[0], found[1]
+
+    def knots(self, start: float, end: float) -> np.ndarray:
+        """Where it jumps or turns, between those times and a little beyond."""
+        if self.period is None:
+            return self.times
+        turns = np.arange(np.floor(start / self.period), np.ceil(end / self.period))
+        return np.ravel(self.period * turns[:, None] + self.times[(self.times >= 0) & (self.times < self.period)])
+
+
+def with_tables(document: Mapping[str, Any], beside: Path | None, where: str) -> tuple[dict[str, Any], list[Original]]:
+    """The document with each input's file read into it, so that it stands alone."""
+    inputs, originals = document.get("inputs"), []
+    if not isinstance(inputs, dict):
+        return dict(document), []
+    read = {}
+    for name, entry in inputs.items():
+        read[name] = entry
+        if isinstance(entry, dict) and "file" in entry:
+            from wormfit.surveys.series import read_series
+
+            place = f"{where}: inputs.{name}"
+            table = schema.validate(schema.InputTable, entry, place)
+            if entry.keys() & {"times", "dates", "values"}:
+                raise bad(place, "it has both a file and values of its own.", "Keep one.")
+            columns, original = read_series(
+                files.find("survey", str(table.file), beside, place), table.column or name, table.column is None
+            )
+            read[name] = {key: value for key, value in entry.items() if key not in ("file", "column")} | columns
+            originals.append(original)
+    return {**document, "inputs": read}, originals
+
+
+def first_date(tables: Mapping[str, schema.InputTable]) -> date | None:
+    """From which every dated input is known."""
+    return max((min(table.dates) for table in tables.values() if table.dates and not table.repeat), default=None)
+
+
+def series_of(
+    name: str, table: schema.InputTable, unit: str, period: float | None, origin: date | None, where: str
+) -> Series:
+    values = np.array([expression.number(value, f"{where}.values") for value in table.values or ()])
+    if not 2 <= len(values) <= limits.INPUT_VALUES:
+        raise bad(
+            where,
+            f"it has {len(values):,} values, expected 2 to {limits.INPUT_VALUES:,}.",
+            "Give a `file`, or `values`.",
+        )
+    own_period = period if table.repeat else None
+    starts, ends = _spans(table, len(values), unit, own_period, origin, where)
+    if not len(starts) == len(ends) == len(values):
+        raise bad(where, f"it has {len(starts):,} times and {len(values):,} values.", "Give one value for each time.")
+    is_stepped = table.between == "step"
+    times = starts if is_stepped else (starts + ends) / 2
+    if own_period:
+        if np.ptp(times) > own_period:
+            problem = f"it spans {np.ptp(times):g}, and with `repeat` it is one period of {own_period:g}."
+            raise bad(where, problem, "Give one period, or drop `repeat`.")
+        if (
+            np.ptp(times) == own_period and values[times.argmax()] == values[times.argmin()]
+        ):  # it closes the cycle itself
+            times, values = np.delete(times, times.argmax()), np.delete(values, times.argmax())
+        times = times % own_period
+    order = np.argsort(times)
+    times, values = times[order], values[order]
+    if not np.all(np.diff(times) > 0):
+        raise bad(where, f"it has two values for time {times[1:][np.diff(times) <= 0][0]:g}.", "Keep one.")
+    if own_period:
+        times = np.concatenate([times[-1:] - own_period, times, times[:1] + own_period])
+        return Series(name, times, values[[-1, *range(len(values)), 0]], is_stepped, own_period, (-np.inf, np.inf))
+    last = max(ends.max(), 2 * times[-1] - times[-2] if is_stepped else 0.0)  # a last step lasts as the one before did
+    return Series(name, times, values, is_stepped, None, (float(starts.min()), float(last)))
+
+
+def _spans(
+    table: schema.InputTable, count: int, unit: str, period: float | None, origin: date | None, where: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """The time that each value stands for."""
+    if table.times is not None:
+        times = np.array([expression.number(time, f"{where}.times") for time in table.times])
+        return times, times
+    if table.dates is not None:
+        zero = origin or date(min(table.dates).year, 1, 1)
+        ends = (day + timedelta(1) for day in table.ends or table.dates)
+        starts, stops = (np.array([model_time(day, zero, unit) for day in days]) for days in (table.dates, ends))
+        return starts, stops
+    if period is None:
+        raise bad(where, "its values have no times.", "Give `times`; or, for equal parts of the season, repeat = true.")
+    is_yearly = abs(period / UNITS_IN_A_YEAR[unit] - 1) < 0.02
+    gone = model_time(origin, date(origin.year, 1, 1), unit) if origin and is_yearly else 0.0  # the first is January's
+    edges = np.linspace(0.0, period, count + 1) - gone
+    return edges[:-1], edges[1:]
