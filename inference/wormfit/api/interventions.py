@@ -21,7 +21,7 @@ from wormfit.report import intervention_figures as figures
 from wormfit.report.text import plain
 from wormfit.runs.inputs import generator
 from wormfit.runs.run import results_of
-from wormfit.spec import schema
+from wormfit.spec import algebra, schema
 from wormfit.spec.expression import number
 from wormfit.spec.files import PathLike
 from wormfit.spec.model import Model
@@ -158,11 +158,8 @@ def threshold(
         settings = setting.of_run(results.problem, results.draws, _TREATED_DRAWS)
     evaluate.with_r0(settings[0].model, settings[0].points)
     model = settings[0].model
-    if (
-        not is_treated
-        and parameter in (thresholds.INTERVAL, *model.event_parameters)
-        and parameter not in model.dynamic_parameters
-    ):
+    of_flows = set().union(*(algebra.names(flow.rate) for flow in model.flows))
+    if not is_treated and parameter in {thresholds.INTERVAL, *model.event_parameters} - of_flows:
         remedy = "Give the model or the study [[rounds]] with `every`, and with no `count` or `last`."
         raise bad("threshold", f"{parameter} acts only in rounds, and none go on for ever.", remedy)
     require_known(

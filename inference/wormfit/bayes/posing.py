@@ -19,7 +19,7 @@ from wormfit.surveys import matching
 
 def pose(study: Study, rows: Sequence[Row]) -> Problem:
     given, unmatched = matching.matched(rows, study.model)
-    origin = _origin(study, given)
+    origin = origin_of(study, given)
     if origin and origin != study.model.origin and study.model.inputs:
         study = replace(study, model=with_changes(study.model, {"origin": origin}, study.name))
     problem = Problem(study, given, regimes.chosen(study, given), origin)
@@ -38,7 +38,7 @@ def pose(study: Study, rows: Sequence[Row]) -> Problem:
     return problem
 
 
-def _origin(study: Study, rows: Sequence[Row]) -> date | None:
+def origin_of(study: Study, rows: Sequence[Row]) -> date | None:
     """By default, 1 January before the first row or round, or as soon after as the inputs are known."""
     model = study.model
     if study.origin or "origin" in model.document:

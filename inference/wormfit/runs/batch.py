@@ -13,7 +13,7 @@ import pandas as pd
 
 from wormfit import cluster, progress
 from wormfit.bayes import misfit
-from wormfit.bayes.posing import pose
+from wormfit.bayes.posing import origin_of, pose
 from wormfit.bayes.posterior import interval
 from wormfit.dynamics import cautions
 from wormfit.errors import InputError, SolveError, bad, warn
@@ -135,7 +135,7 @@ def _check(study: Study, sites: dict[str, list[Row]]) -> list[str]:
     failure = None
     for rows in sites.values():
         try:
-            problem = pose(study, rows)
+            problem = pose(_of_site(study, rows[0].site), rows)
         except InputError as error:
             failure = failure or error
             continue
@@ -171,6 +171,8 @@ def batch(inputs: Inputs, out: PathLike, force: bool, workers: int | None, sched
     sites: dict[str, list[Row]] = {}
     for row in inputs.surveys[0].rows:
         sites.setdefault(row.site, []).append(row)
+    if inputs.study.history:  # with one origin, sites that share their surveys' dates share what is compiled
+        inputs = replace(inputs, study=replace(inputs.study, origin=origin_of(inputs.study, inputs.surveys[0].rows)))
     cluster.check(workers, scheduler)
     BATCH.check(out, force=True)
     notes, spoilt = [*_check(inputs.study, sites), *inputs.reading, *inputs.notes], inputs.surveys[0].spoilt

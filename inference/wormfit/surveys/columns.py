@@ -1,25 +1,21 @@
 """Which of a table's columns is which of ours, from its heading and then from its cells."""
 
-import difflib
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
 from wormfit import observations
 from wormfit.errors import Fault, InputError, bad, choose_from, quote, require_known
-from wormfit.surveys import dates, headings, individuals, words
-from wormfit.surveys.grid import TITLE_ROWS
+from wormfit.surveys import column_faults, dates, headings, individuals, words
+from wormfit.surveys.content import NUMBER, SAMPLE, are_numbers, mostly, role_of, sample
 from wormfit.surveys.headings import DATE_PARTS, DATES, LOOSE, PLAIN, WEAK, Meaning
 from wormfit.surveys.numbers import CellError
 from wormfit.surveys.options import Options, flag
-from wormfit.surveys.reshape import NUMBERS
 from wormfit.surveys.survey import ROW, column_names
 from wormfit.surveys.table import Table, is_serial
 from wormfit.wording import listed
 
-_SAMPLE = 200  # distinct cells by which a column is judged
-_NUMBER = re.compile(r"[-+]?[\d., ]*\d(?:[eE][-+]?\d+)? ?%?")
 _COUNT_AND_SHARE = re.compile(r"\d[\d ,.]*(?:\([^-–,;]*(?:,\d+)?%?\)|/.*)")
 _HOUR = re.compile(r"(?:[01]?\d|2[0-3])[0-5]\d")
 
@@ -55,7 +51,11 @@ def assigned(table: Table, options: Options, tidy: bool) -> Columns:
     for column in options.columns:
         require_known("--column", "column", column, headings.known_columns())
     found = _Assignment(table, options, tidy)
-    if faults := found.faults or found.missing() or found.misspelt():
+    if (
+        faults := found.faults
+        or column_faults.missing(table, found.positions, found.roles)
+        or column_faults.misspelt(table, found.positions, found.roles)
+    ):
         raise InputError(*faults)
     positions, roles = found.positions, found.roles
     if options.by is not None:
@@ -68,22 +68,7 @@ def assigned(table: Table, options: Options, tidy: bool) -> Columns:
             roles[positions["site"]] = "id"
         positions["site"] = by
     unread = (index for index in range(len(table.headings)) if index not in positions.values())
-    return Columns(positions, {x: roles.get(x) or _role(table, x) for x in unread}, found.notes, tidy)
-
-
-def _role(table: Table, index: int) -> str | None:
-    heading = table.headings[index]
-    return headings.role(heading) or (
-        "id" if heading.startswith("column ") and is_serial(table.columns[index]) else None
-    )
-
-
-def _are_numbers(cells: Sequence[str]) -> bool:
-    return all(_NUMBER.fullmatch(cell) for cell in cells)
-
-
-def _mostly(test: Callable[[str], object], cells: Sequence[str]) -> bool:
-    return 2 * sum(1 for cell in cells if test(cell)) > len(cells)
+    return Columns(positions, {x: roles.get(x) or role_of(table, x) for x in unread}, found.notes, tidy)
 
 
 class _Assignment:
@@ -109,9 +94,6 @@ class _Assignment:
             self.settle_times()
             self.settle_counts()
 
-    def sample(self, index: int) -> list[str]:
-        return (self.table.values(index, 10 * _SAMPLE) or self.table.values(index))[:_SAMPLE]
-
     def heading(self, column: str) -> str:
         return self.table.headings[self.positions[column]]
 
@@ -127,7 +109,7 @@ class _Assignment:
 
     def judge(self, index: int, found: Meaning) -> None:
         """A heading that could mean two things is told by its cells."""
-        cells, heading, column = self.sample(index), self.table.headings[index], found.column
+        cells, heading, column = sample(self.table, index), self.table.headings[index], found.column
         if column == "site" and any(self.table.columns[index]):
             return
         if not cells and (column not in headings.observed_columns() or found.rank > PLAIN):
@@ -135,23 +117,23 @@ class _Assignment:
         elif column == "date" and found.rank == WEAK:
             if self.has(*DATES, "year", rank=WEAK - 1):
                 self.set_aside(index, "description")
-            elif not _mostly(dates.is_date, cells):
+            elif not mostly(dates.is_date, cells):
                 self.set_aside(index, None)
-        elif column in ("time", "month", "week", "quarter", "day") and _mostly(_is_whole_date, cells):
+        elif column in ("time", "month", "week", "quarter", "day") and mostly(_is_whole_date, cells):
             self.meanings[index] = Meaning("date", WEAK if column == "day" else LOOSE)
-        elif column == "population" and _are_numbers(cells) and max(map(len, cells)) > 1:
+        elif column == "population" and are_numbers(cells) and max(map(len, cells)) > 1:
             self.set_aside(index, "description")  # how many live there
-        elif column == "specificity" and words.key(heading) == "sp" and not _mostly(_NUMBER.fullmatch, cells):
+        elif column == "specificity" and words.key(heading) == "sp" and not mostly(NUMBER.fullmatch, cells):
             self.meanings[index] = Meaning("population", WEAK)
         elif words.key(heading) == "se" and self.is_sensitivity(cells):
             self.meanings[index] = Meaning("sensitivity", found.rank)
         elif (
             column == "prevalence"
-            and _mostly(_COUNT_AND_SHARE.fullmatch, cells)
+            and mostly(_COUNT_AND_SHARE.fullmatch, cells)
             and "positive" in _columns_within(heading)
         ):
             self.meanings[index] = Meaning("positive", PLAIN)
-        elif column == "positive" and found.rank == WEAK and not _mostly(individuals.is_result, cells):
+        elif column == "positive" and found.rank == WEAK and not mostly(individuals.is_result, cells):
             self.set_aside(index, None)
         elif column == "examined" and found.rank == WEAK and self.counts_rows(index):
             self.set_aside(index, "individual")
@@ -172,7 +154,9 @@ class _Assignment:
             at: x for x, at in self.positions.items()
         }
         results = (
-            all(map(individuals.is_result, self.sample(at))) for at, column in others.items() if column == "positive"
+            all(map(individuals.is_result, sample(self.table, at)))
+            for at, column in others.items()
+            if column == "positive"
         )
         return index == 0 or "examined" in others.values() or any(results)
 
@@ -181,7 +165,7 @@ class _Assignment:
         stamps = [
             index
             for index, found in self.meanings.items()
-            if found.column in ("start", "end") and _mostly(dates.CLOCK.search, self.sample(index))
+            if found.column in ("start", "end") and mostly(dates.CLOCK.search, sample(self.table, index))
         ]
         is_form = any(headings.role(heading) == "form" for heading in self.table.headings)
         if self.options.columns.keys() & {"date", "year"}:
@@ -203,7 +187,7 @@ class _Assignment:
         for index, found in list(self.meanings.items()):
             is_doubtful = found.rank == LOOSE or (found.rank == WEAK and found.column != "examined")
             if found.column in seen and is_doubtful and is_enough:
-                self.set_aside(index, "outcome" if _are_numbers(self.sample(index)) else None)
+                self.set_aside(index, "outcome" if are_numbers(sample(self.table, index)) else None)
         for kind in observations.KINDS:
             if kind.name in self.options.columns:
                 rivals = {
@@ -272,9 +256,9 @@ class _Assignment:
         if "time" not in positions or "time" in self.options.columns:
             return
         index, heading = positions["time"], self.heading("time")
-        cells, dated = self.sample(index), [positions[name] for name in DATES if name in positions]
+        cells, dated = sample(self.table, index), [positions[name] for name in DATES if name in positions]
         is_hour = all(_HOUR.fullmatch(cell) for cell in cells) and bool(dated) and not self.runs_with(index, dated[0])
-        if is_hour or _mostly(lambda cell: re.fullmatch(r"\d\d?[:h]\d\d.*", cell), cells):
+        if is_hour or mostly(lambda cell: re.fullmatch(r"\d\d?[:h]\d\d.*", cell), cells):
             self.set_aside(index, "form")
         elif not dated and all(re.fullmatch(r"(?:19|20)\d\d(?:\.0)?", cell) for cell in cells):
             problem = f"{quote(heading)} holds what look like years, and `time` is the time since the model's start."
@@ -288,7 +272,7 @@ class _Assignment:
 
     def runs_with(self, times: int, days: int) -> bool:
         """Whether a column of numbers such as 930 counts the days of a column of dates, and so is no time of day."""
-        pairs = list(dict.fromkeys(zip(self.table.columns[times], self.table.columns[days], strict=True)))[:_SAMPLE]
+        pairs = list(dict.fromkeys(zip(self.table.columns[times], self.table.columns[days], strict=True)))[:SAMPLE]
         usable = [(time, day) for time, day in pairs if time.isdecimal() and dates.is_date(day)]
         if any(time.startswith("0") for time, _ in usable):
             return False
@@ -318,102 +302,13 @@ class _Assignment:
         if "standard_error" in positions and "prevalence" not in positions:
             self.set_aside(positions["standard_error"], "description")
 
-    def missing(self) -> list[Fault]:
-        positions, table = self.positions, self.table
-        counted = [kind.name for kind in observations.KINDS if kind.required == (kind.name,) and kind.name in positions]
-        if counted and "examined" in positions and not positions.keys() & {"positive", "prevalence"}:
-            seen, among = self.heading(counted[0]), self.heading("examined")
-            problem = f"{quote(seen)} could be the positives among {quote(among)}, or could stand alone."
-            return [
-                Fault(
-                    table.place,
-                    problem,
-                    f"For a prevalence, give {flag('column', 'positive', seen)}; otherwise {flag('ignore', among)}",
-                )
-            ]
-        if headings.is_complete(positions):
-            return []
-        shares = [self.sample(positions[name]) for name in ("positive", "prevalence") if name in positions]
-        if any(_mostly(lambda cell: "/" in cell or re.search(r"\(.+[-–,; ].+\)", cell), cells) for cells in shares):
-            return []
-        if "positive" in positions and _mostly(individuals.is_result, shares[0]):
-            return []
-        return [self.lacking()]
-
-    def lacking(self) -> Fault:
-        table = self.table
-        if NUMBERS in table.headings and table.headings.index(NUMBERS) not in self.positions.values():
-            wanted = (
-                ["positive", "prevalence"]
-                if "examined" in self.positions
-                else ["cases", "cumulative", "count", "value"]
-            )
-            remedy = f"Say what they are: {' or '.join(flag('column', name, NUMBERS) for name in wanted)}"
-            return Fault(table.place, "there is a column for each date, and nothing says what its numbers are.", remedy)
-        for index, heading in enumerate(table.headings):
-            if (
-                headings.meaning(heading) == Meaning("positive", WEAK)
-                and index not in self.roles
-                and not self.has("examined", "positive")
-            ):
-                problem = (
-                    f"{quote(heading)} holds {listed(map(quote, self.sample(index)), 4)}, "
-                    "and not each individual's result."
-                )
-                return Fault(table.place, problem, "Write yes or no, positive or negative, or 1 or 0.")
-        found = f"The columns are {quote(', '.join(table.headings), 300)}."
-        unread = [
-            x
-            for x in range(len(table.headings))
-            if x not in (*self.positions.values(), *self.roles) and not _role(table, x)
-        ]
-        numeric = [
-            table.headings[x]
-            for x in unread
-            if (cells := self.sample(x)) and (_are_numbers(cells) or all(map(individuals.is_result, cells)))
-        ]
-        theirs = numeric[0] if len(numeric) == 1 else "HEADING"
-        for kind in observations.KINDS:
-            absent, present = (
-                [x for x in kind.required if (x in self.positions) == is_there] for is_there in (False, True)
-            )
-            if len(absent) == 1 and present:
-                remedy = f"Add it, or name yours with {flag('column', absent[0], theirs)}"
-                return Fault(
-                    table.place, f"there is no column `{absent[0]}` to go with `{present[0]}`. {found}", remedy
-                )
-        ways = "; ".join(" and ".join(f"`{column}`" for column in kind.required) for kind in observations.KINDS)
-        remedy = (
-            f"Give one of: {ways}; in a header within {TITLE_ROWS} rows of the top. Or name yours, "
-            f"as in {flag('column', 'cases', theirs)}"
-        )
-        return Fault(table.place, f"no column holds an observation. {found}", remedy)
-
-    def misspelt(self) -> list[Fault]:
-        """These change the likelihood, so passing over a misspelt one would change the answer."""
-        design = [*(name for name, column in observations.columns().items() if column.is_design), "population"]
-        absent = {words.key(column): column for column in design if column not in self.positions}
-        return [
-            Fault(
-                self.table.place,
-                f"{quote(heading)} is not a known column, but is very like `{absent[close[0]]}`.",
-                f"Give {flag('column', absent[close[0]], heading)} or, if it is something else, "
-                f"{flag('ignore', heading)}",
-            )
-            for index, heading in enumerate(self.table.headings)
-            if index not in (*self.positions.values(), *self.roles)
-            and not headings.meaning(heading)
-            and not headings.role(heading)
-            and (close := difflib.get_close_matches(words.key(heading), absent, 1, 0.88))
-        ]
-
 
 def _giving_way() -> set[str]:
     return {kind.name for kind in observations.KINDS if kind.gives_way}
 
 
 def _is_whole_date(cell: str) -> bool:
-    return not _NUMBER.fullmatch(cell) and dates.is_date(cell)
+    return not NUMBER.fullmatch(cell) and dates.is_date(cell)
 
 
 def _columns_within(heading: str) -> set[str]:

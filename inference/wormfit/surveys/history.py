@@ -15,6 +15,7 @@ from wormfit.surveys.numbers import is_missing
 from wormfit.surveys.options import Options
 from wormfit.surveys.reading import Reading
 from wormfit.surveys.survey import site_key
+from wormfit.surveys.table import is_serial
 from wormfit.wording import counted, listed
 
 
@@ -28,10 +29,13 @@ class History:
 
 def read_history(source: Any, model: Model, sites: Iterable[str], options: Options | None = None) -> History:
     """`sites` are the survey's. Without a column of its own for them, every one has the same rounds."""
-    reading, original = dated.opened(source, ["event", *model.parameters], options)
+    reading, original = dated.opened(source, ["event", *model.event_parameters], options)
     table, known = reading.table, {site_key(site): site for site in sites}
     for index in reading.with_role(None, "treatment", "method", "parasite"):
-        if not (own := headings.meaning(table.headings[index])) or own.column not in ("note", "source"):
+        own, cells = headings.meaning(table.headings[index]), table.values(index)
+        is_label = len(cells) < 2 and not any(cell[0].isdecimal() for cell in cells)  # such as the one drug's name
+        is_count = len(table) > 1 and is_serial(table.columns[index])
+        if not (is_label or is_count or (own and own.column in ("note", "source"))):
             remedy = f"Rename it or remove it. {choose_from(table.headings[index], ['event', *model.event_parameters])}"
             raise bad(table.place, f"{quote(table.headings[index])} is not a parameter of an event.", remedy)
     values = {
