@@ -193,6 +193,6 @@ def test_calibration_through_a_history(write):
     write("h.csv", "time\n" + "".join(f"{n + 0.5}\n" for n in range(6)))
     priors = 'R0 = { dist = "lognormal", low = 1.5, high = 6 }\ncoverage = { dist = "beta", alpha = 6, beta = 4 }'
     text = f"model = '{case('treated.toml')}'\nsurveys = ['s.csv']\nhistory = 'h.csv'\n[priors]\n{priors}"
-    found = wormfit.calibrate(write("study.toml", text), 100)
+    found = wormfit.calibrate(write("study.toml", text), 100, draws=600, tune=200)
     print(found)
     assert found["passed"]

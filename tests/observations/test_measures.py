@@ -143,6 +143,6 @@ def test_calibration_with_two_measures(write):
     rows = [f"{week},onsets,1,," for week in range(1, 7)] + [f"{week},sick,,100,1" for week in (2, 5)]
     write("s.csv", "\n".join(["time,measure,cases,examined,positive", *rows]))
     study = write("study.toml", "model = 'm.toml'\nsurveys = ['s.csv']\nregime = 'equilibrium'")
-    found = wormfit.calibrate(study, 100)
+    found = wormfit.calibrate(study, 100, draws=600, tune=200)
     print(found)
     assert found["passed"]
