@@ -174,7 +174,9 @@ class Oracle:
                 )
                 is_sound = np.abs(solved.fun).max() < 1e-9 + 1e-14 * step and np.abs(solved.x).max() < 3
                 state, step = (before * np.exp(solved.x), min(1.5 * step, longest)) if is_sound else (state, step / 3)
-            if self.r0() > 1 and (state / self.sizes)[self.of_hosts].max() < 1e-12:
+            is_moving = np.abs(self.change(0.0, state) / (state + 1e-300)).max() > 1e-11
+            has_stalled = is_moving and {"far apart", "immunity"} <= set(self.made.traits)
+            if self.r0() > 1 and (has_stalled or (state / self.sizes)[self.of_hosts].max() < 1e-12):
                 state = self._from_a_trough()
         return state if (state / self.sizes)[self.of_hosts].max() > 1e-12 else None
 
@@ -187,9 +189,7 @@ class Oracle:
             start[self.places[name]] *= share
         state = start + 1e-5 * self.sizes * self.infected
         state *= self.start[~np.isin(self.owner, ["U", "V"])].sum() / state[~np.isin(self.owner, ["U", "V"])].sum()
-        for step in np.geomspace(1e4, 1e10, 60):
-            state = state * np.exp(root(self._implicit, np.zeros(len(state)), (state, step), method="lm").x)
-        # Such long steps lose a little of each closed group, so those totals are asked for outright.
+        # A group that nobody enters or leaves keeps its total.
         groups = [np.array([name[1:] == group and name[0] not in "UV" for name in self.owner]) for group in "012"]
         closed = [
             x for x in groups if x.any() and abs(self.change(0.0, self.heavy())[x].sum()) < 1e-15 * state[x].sum()
@@ -198,9 +198,15 @@ class Oracle:
         def residuals(logs):
             moved = state * np.exp(logs)
             totals = [np.log(moved[x].sum() / self.start[x].sum()) for x in closed]
-            return np.append(1e6 * self.change(0.0, moved) / moved, totals)
+            return np.append(self.change(0.0, moved) / moved, totals)
 
-        return state * np.exp(root(residuals, np.zeros(len(state)), method="lm").x)
+        logs = np.zeros(len(state))
+        for _ in range(200):
+            slopes = np.column_stack([residuals(logs + x) - residuals(logs - x) for x in 1e-5 * np.eye(len(logs))])
+            scales = np.abs(slopes).max(axis=1)
+            step = np.linalg.lstsq(slopes / scales[:, None], -2e-5 * residuals(logs) / scales)[0]
+            logs += step / max(1, 2 * np.abs(step).max())
+        return state * np.exp(logs)
 
     def _implicit(self, logs, before, step):
         state = before * np.exp(np.clip(logs, -50, 50))
