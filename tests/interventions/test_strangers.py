@@ -35,6 +35,7 @@ def rows(cli, model, scenario, *more):
     return found.json
 
 
+@pytest.mark.slow
 def test_campaigns_avert_cases_and_stopping_them_adds_as_many(cli):
     nothing, start = rows(cli, "campaigns.toml", "mda: cover=0.8", "--set", "cover=0", "--until", 3650)
     _, stop = rows(cli, "campaigns.toml", "stop: cover=0", "--until", 3650)
@@ -90,6 +91,7 @@ def test_a_scenario_that_cannot_act_is_refused(cli, model, more, words):
         ("last-cases.toml", ("a: gamma=0.15", "--set", "gamma=0.05", "--set", "beta=0.6"), "there are no fewer"),
     ],
 )
+@pytest.mark.slow
 def test_r0_and_the_trajectory_never_disagree_in_silence(cli, model, more, words):
     assert words in cli("scenarios", case(model), "--scenario", *more).err
 

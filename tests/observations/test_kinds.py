@@ -95,6 +95,7 @@ def test_bad_rows(cli, write, table, words):
     assert refused.status == 2 and all(word in refused.err for word in words), refused.err
 
 
+@pytest.mark.slow
 def test_a_share_that_is_none(cli, write):
     model = write("m.toml", SIS + '[measures.sick]\nshare = "I"')
     refused = cli("fit", model, write("s.csv", "measure,examined,positive\nsick,9,3"), "--out", "run")

@@ -108,6 +108,7 @@ def test_clustered_pools_against_quadrature(seed):
     assert found[0] == pytest.approx(np.log(exact), abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_change_between_surveys_is_named_with_its_remedy(cli):
     settled = cli("fit", case("herd.toml"), case("two-years.csv"), "--out", "a", "--draws", 600)
     assert "Prevalence changed" in settled.err and "--regime trajectory" in settled.err
@@ -163,6 +164,7 @@ def test_a_campaign_of_unknown_date_is_followed_in_a_fit(write):
         assert draws.expectations(plan.expectation, point, plan.longest / 8)[0] == pytest.approx(truth, rel=0.02)
 
 
+@pytest.mark.slow
 def test_calibration_ranks_derived_quantities():
     problem = inputs.of_model(case("two-rates.toml"), case("two-rates.csv"), {}, Options())
     ranks = calibration.replicate(problem.with_sampler(draws=100, tune=100).problem(), 1, 0)["ranks"]
