@@ -130,7 +130,7 @@ def test_a_few_models(seed, tmp_path):
     assert judged(seed, tmp_path) == ([], [])
 
 
-def test_a_model_with_rounds_and_an_input(tmp_path):
+def test_a_model_with_rounds(tmp_path):
     assert judged(4, tmp_path, treated=True) == ([], [])
 
 

@@ -61,6 +61,10 @@ def rounds(
     )
     values = f"The further rounds have {listed(f'{name} = {x:g}' for name, x in assumed.items())}. " if assumed else ""
     warn(values + cautions.AT_RANDOM)
+    for message in (
+        [] if watched.is_given or not watched.is_share else cautions.of_prevalence(model, watched.populations)
+    ):
+        warn(message)
     rows = []
     for each in settings:
         found = further_rounds.further(further_rounds.of_model(each) if is_model else each, series, watched, goal)
