@@ -17,7 +17,7 @@ NUMBERS, GROUP = "numbers", "group"  # the headings of columns that are made her
 
 
 def reshaped(table: Table, options: Options) -> tuple[Table, Options]:
-    """The options change where they name a column that is no longer there."""
+    """A --column that names one of the dated headings is pointed at the one column made from them."""
     if table.headings[-1:] == [TITLE]:
         table = replace(table, headings=[*table.headings[:-1], _heading_for(table, table.values(-1), TITLE)])
     table = _by_indicator(table, options)
