@@ -19,7 +19,7 @@ from wormfit.observations.kind import Problems
 from wormfit.observations.row import Row
 from wormfit.spec.model import Model
 from wormfit.spec.priors import Prior
-from wormfit.spec.study import Study
+from wormfit.spec.study import RELATIVE, Study
 from wormfit.spec.times import model_time
 from wormfit.surveys import matching
 
@@ -28,6 +28,11 @@ if TYPE_CHECKING:
     from wormfit.dynamics.system import System
 
 _WITHOUT_AGES = "Add up the age bands, or leave their column out with --ignore."
+
+
+def persisting(model: Model) -> str:
+    """What an endemic state needs."""
+    return "R0 > R0_to_persist" if model.has_mating else "R0 > 1"
 
 
 @dataclass(frozen=True)
@@ -50,7 +55,7 @@ class Regime(ABC):
         """At t = 0. `longest` is the fast solver's longest step."""
 
     def sampled_r0(self, study: Study) -> str:
-        return "R0"
+        return RELATIVE if study.model.has_mating and "R0" not in study.r0_priors else "R0"
 
     def first_states(self, model: Model, points: Mapping[str, Any]) -> np.ndarray:
         """`first_state` at many points, packed."""
@@ -86,7 +91,8 @@ class Regime(ABC):
         found = ["The fit takes the model to have settled, which is an assumption and not a finding."]
         if not system.no_r0:
             found = [
-                "The fit takes transmission to have settled, so R0 > 1 is an assumption and not a finding. A "
+                "The fit takes transmission to have settled, "
+                f"so {persisting(study.model)} is an assumption and not a finding. A "
                 "prevalence informs R0, while the rates stay near their priors."
             ]
         if system.has_dated_changes:
@@ -188,10 +194,14 @@ class SettledStart(Trajectory):
         return once_settled(system.model).first_state(system, parameters, longest)
 
     def sampled_r0(self, study: Study) -> str:
-        return "R0"
+        return once_settled(study.model).sampled_r0(study)
 
     def caveats(self, study: Study, rows: Sequence[Row], origin: date | None, system: "System") -> list[str]:
-        assumed = "" if system.no_r0 else ", so R0 > 1 is an assumption and not a finding. R0 is without any rounds"
+        assumed = (
+            ""
+            if system.no_r0
+            else f", so {persisting(study.model)} is an assumption and not a finding. R0 is without any rounds"
+        )
         return [f"The fit takes transmission to have settled by {origin or 't = 0'}, before any round{assumed}."]
 
 

@@ -21,7 +21,7 @@ from wormfit.report import intervention_figures as figures
 from wormfit.report.text import plain
 from wormfit.runs.inputs import generator
 from wormfit.runs.run import results_of
-from wormfit.spec import algebra, schema
+from wormfit.spec import algebra, burden_rules, schema
 from wormfit.spec.expression import number
 from wormfit.spec.files import PathLike
 from wormfit.spec.model import Model
@@ -187,7 +187,7 @@ def threshold(
         if any(len(crossings) > 1 for crossings in found.invasion.every):
             warn(f"R0 crosses 1 more than once along {parameter}. The threshold is the nearest to its present value.")
         if results:
-            answer[each.site] = _threshold_of_run(found, parameter, each.site)
+            answer[each.site] = _threshold_of_run(found, parameter, each.site, model.has_mating)
         else:
             answer = _threshold_of_model(found, parameter, each.model)
     return plain(answer)
@@ -203,20 +203,24 @@ def _threshold_of_model(found: thresholds.Thresholds, parameter: str, model: Mod
         checked_r0(model, found.r0[0])
     answer = {"value": value, "elimination": elimination, "crossings": invasion.every[0], "R0": found.r0[0]}
     answer["control_needed"], span = found.needed[0], f"{figure(invasion.lowest[0])} and {figure(invasion.highest[0])}"
-    if not np.isfinite(value) and not found.needed[0]:
+    if not np.isfinite(value) and not found.needed[0] and found.r0[0] > 1:
+        answer["reason"] = f"No control is needed: R0 is {figure(found.r0[0])}, too low for worms that must mate."
+    elif not np.isfinite(value) and not found.needed[0]:
         answer["reason"] = (
             f"No control is needed: R0 is {figure(found.r0[0])}, below 1 already. At every "
             f"{_range_searched(found, parameter)} it stays between {span}."
         )
     elif not np.isfinite(value):
         answer["reason"] = f"No admissible {_range_searched(found, parameter)} brings R0 to 1: it stays between {span}."
-    if np.isfinite(value) and not np.isclose(value, elimination, rtol=1e-5, atol=0):
+    if model.has_mating and np.isfinite(elimination):
+        warn(f"R0 leaves mating out, so infection ends before R0 = 1: at {parameter} = {elimination:.7g}.")
+    elif np.isfinite(value) and not np.isclose(value, elimination, rtol=1e-5, atol=0):
         needs = f"{parameter} = {elimination:.7g}" if np.isfinite(elimination) else f"more than {parameter} can give"
         warn(f"R0 = 1 only stops an invasion. To eliminate infection that is established needs {needs}.")
     return answer | {"R0_range": [invasion.lowest[0], invasion.highest[0]]}
 
 
-def _threshold_of_run(found: thresholds.Thresholds, parameter: str, site: str) -> dict[str, Any]:
+def _threshold_of_run(found: thresholds.Thresholds, parameter: str, site: str, has_mating: bool) -> dict[str, Any]:
     values = found.invasion.values
     reached, error = mean_and_error((np.isfinite(values) | (found.r0 < 1))[~np.isnan(values)])
     needless, needless_error = mean_and_error(~found.needed)
@@ -226,8 +230,11 @@ def _threshold_of_run(found: thresholds.Thresholds, parameter: str, site: str) -
             "R0 to 1."
         )
     if needless > 0:
-        warn(f"At {site}, no control is needed in {needless:.1%} of the draws, where R0 is below 1 already.")
-    if found.folds:
+        low = "too low for worms that must mate" if has_mating else "below 1 already"
+        warn(f"At {site}, no control is needed in {needless:.1%} of the draws, where R0 is {low}.")
+    if has_mating:
+        warn(f"At {site}, infection ends before R0 = 1, as R0 leaves mating out: `elimination` is where it does.")
+    elif found.folds:
         warn(f"At {site}, R0 = 1 may only stop an invasion: `elimination` is what established infection needs.")
     return interval(values) | {
         "probability_attainable": reached,
@@ -311,7 +318,8 @@ def simulate_stochastic(
     settings, results = settings_of(target, set, runs, runs, site)
     where = _only(settings)
     model, times = where.model, where.now + time_grid(until, every, usual=100)
-    model.require_individuals(model.populations, "a stochastic run")
+    for message in burden_rules.require_whole_individuals(model, "a stochastic run"):
+        warn(message)
     if runs * len(times) * len(model.compartments) > 5e7:
         raise bad("--runs", "that many runs and times would not fit in memory.", "Use fewer, or a larger --every.")
     draws = np.arange(runs) % where.count

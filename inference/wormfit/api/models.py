@@ -32,6 +32,9 @@ def r0(model: ModelLike, *, set: Settings | None = None) -> dict[str, Any]:
     checked_r0(loaded, float(numbers["R0"]))
     by_host, by_type = (dict(zip(loaded.hosts, numbers[name], strict=True)) for name in ("by_host", "by_type"))
     found = {name: numbers[name] for name in NAMES} | _under_rounds(loaded)
+    if loaded.has_mating:
+        found["R0_to_persist"] = least = persistence.r0_to_persist(loaded, {}, np.array([numbers["R0"]]))[0]
+        warn(cautions.of_mating(loaded, numbers["R0"], least))
     return plain({**found, "by_host": by_host, "R0_by_type": by_type})
 
 
@@ -94,12 +97,16 @@ def equilibrium(
     else:
         if check is not None:
             require_count("--check", check, 2, 100_000)
+            if loaded.has_mating:
+                problem = f"it tests that R0 = 1 is the threshold, and with the mating in {loaded.name} it is not."
+                raise bad("--check", problem, "Drop it. --sweep shows where infection ends.")
             found["check"] = sweeps.check_threshold(loaded, check, generator(seed))
         found["disease_free"] = _described(loaded, "disease-free", stability.disease_free(loaded, {}))
         found |= {"R0": r0[0], "R0_to_persist": persistence.r0_to_persist(loaded, {}, r0)[0]}
     endemic = stability.endemic(loaded, {}, r0)
     found["endemic"] = _described(loaded, "endemic", endemic)
-    found["breakpoint"] = {"state": endemic.breakpoint[0]} if endemic.breakpoint else None
+    state = {name: values[0, 0] for name, values in endemic.breakpoint.items()}
+    found["breakpoint"] = {"state": state} if state else None
     _warn_of_states(loaded, endemic)
     return plain(found)
 
@@ -154,11 +161,17 @@ def sweep(
             )
         axes[name] = np.linspace(ends[0], ends[1], points)
     rows = sweeps.sweep(loaded, axes)
+    if loaded.has_mating and len(axes) == 2:
+        warn(cautions.MATING)
     if loaded.rounds:
         warn(f"These states of {loaded.name} are without its rounds. `wormfit threshold` takes them.")
     for message in cautions.of_prevalence(loaded, loaded.hosts if len(axes) == 1 else ()):
         warn(message)
-    if failed := int((~np.isfinite(rows.select_dtypes(float))).any(axis=1).sum()):
+    solved = rows.drop(columns=[name for name in rows if name.startswith("breakpoint_") and name not in axes])
+    if failed := int((~np.isfinite(solved.select_dtypes(float))).any(axis=1).sum()):
         warn(f"{failed} of {len(rows)} points failed to solve, and are left blank.")
-    draw(plot, force, lambda: (model_figures.bifurcation if len(axes) == 1 else model_figures.contour)(loaded, rows))
+    if len(axes) == 1:
+        draw(plot, force, lambda: model_figures.bifurcation(loaded, sweeps.closing_on_folds(loaded, rows)))
+    else:
+        draw(plot, force, lambda: model_figures.contour(loaded, rows))
     return rows

@@ -23,7 +23,7 @@ def check(
 
     With a `model`, populations and measures are matched to its own. `out` is a CSV file for the tidy table.
     `reading` may hold `sheet`, `columns` ({ours: theirs}), `where` ({heading: value}), `ignore`, `interval`,
-    `encoding`, `decimal` and `date_order`.
+    `multiplier`, `encoding`, `decimal` and `date_order`.
     """
     if out is not None:
         check_file(out, force)

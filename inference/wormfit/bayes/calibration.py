@@ -1,6 +1,5 @@
 """Simulation-based calibration: data made from known values, fitted, and the known values' ranks among the draws."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +25,7 @@ def replicate(problem: Problem, seed: int, number: int) -> dict[str, Any]:
     expected = accuracy.exact_expectations(prepare(problem, random), truth)
     if not np.isfinite(expected).all():
         raise SolveError("a draw from the prior could not be solved")
-    simulated = replace(problem, simulated=likelihood.simulate(problem, expected, truth, random)[0])
+    simulated = likelihood.made_up(problem, expected, truth, random)
     fitted = fit(simulated, int(random.integers(2**31)), one_core=True)
     pairs: dict[str, tuple[np.ndarray, float]] = {}
     for name in sorted(dict.fromkeys([*problem.priors, *truth]), key=lambda name: name != "R0"):

@@ -9,7 +9,7 @@ import numpy as np
 from arviz_stats.base import array_stats
 from scipy import stats
 
-from wormfit.bayes import misfit
+from wormfit.bayes import frequencies, misfit
 from wormfit.bayes.draws import Draws, at_site
 from wormfit.bayes.problem import Problem
 from wormfit.dynamics.evaluate import evenly
@@ -22,6 +22,7 @@ SENSITIVE = 0.05  # the usual threshold for power-scaling (Kallioinen et al. 202
 CONFLICT = 0.005  # the chance, under the priors, of a posterior so far from them
 RESTS_ON = 0.9  # the share of R0 that the examined hosts must hold by themselves
 _DELTA = 0.01
+_SAMPLES = 200  # of hosts, whose counts are held against the fitted distribution
 _SITES_SCALED = 8  # power-scaling gives the largest sensitivity among this many sites
 
 
@@ -49,6 +50,7 @@ def check(
     for stage, rows in simulated.items():
         _predictive(checks, problem, stage, rows)
     _patterns(checks, misfit.Predictions(problem, simulated["posterior"], expected))
+    _frequencies(checks, problem, frequencies.predicted(problem, draws, expected, _SAMPLES))
     _conflict(checks, problem, draws)
     if not problem.no_r0:
         _unexamined(checks, problem, draws)
@@ -63,6 +65,18 @@ def _patterns(checks: Checks, predictions: misfit.Predictions) -> None:
     checks.problems += misfit.runs_of_misses(predictions)
 
 
+def _frequencies(checks: Checks, problem: Problem, tables: list[frequencies.Frequencies]) -> None:
+    if odd := [table for table in tables if table.p_value < misfit.LEVEL / len(tables)]:
+        rows = listed((f"{table.row + 1} ({problem.rows[table.row].label})" for table in odd), 6)
+        expected = np.median(odd[0].expected, axis=0)
+        worst = int(np.abs(np.sqrt(odd[0].observed) - np.sqrt(expected)).argmax())
+        checks.problems.append(
+            f"In row {rows}, the counts are not spread among hosts as the fit has them: {odd[0].observed[worst]:,.0f} "
+            f"hosts have {odd[0].labels[worst]}, and {figure(float(expected[worst]))} are expected. Give `aggregation` "
+            "a wide prior, fit unlike groups apart, and check the multiplier."
+        )
+
+
 def _conflict(checks: Checks, problem: Problem, draws: Draws) -> None:
     """Over surveys drawn from the priors, a posterior mean varies by as much as the posterior is narrower than they."""
     has_positives = np.bincount(problem.site_of_row, problem.observed) > 0
@@ -72,7 +86,9 @@ def _conflict(checks: Checks, problem: Problem, draws: Draws) -> None:
         shift, gain = scores.mean(axis=0), np.maximum(1 - scores.var(axis=0), 0.0)
         # Little noise is no conflict; nor is a survey with no positives, which has its chance of being free.
         is_noise = name in ("dispersion", "clustering", "R0_spread", *(x.noise_name for x in problem.measures))
-        if is_noise or (name == "R0_typical" and not has_positives.any()):
+        if name == "host_correlation":  # it may well lie at either end of its range
+            shift = 0 * shift
+        elif is_noise or (name == "R0_typical" and not has_positives.any()):
             shift = np.maximum(shift, 0.0)
         elif name == problem.sampled_r0 and problem.regime.starts_settled:
             shift = np.where(has_positives, shift, 0.0)

@@ -10,8 +10,9 @@ import numpy as np
 
 from wormfit.bayes.expected import ROUNDS, STOPS, Expectation
 from wormfit.bayes.problem import Problem
-from wormfit.dynamics import evaluate, mesh
+from wormfit.dynamics import evaluate, fold, mesh
 from wormfit.errors import bad
+from wormfit.spec.study import RELATIVE
 
 Draws: TypeAlias = dict[str, np.ndarray]
 
@@ -60,6 +61,8 @@ def wanted_numbers(problem: Problem) -> tuple[str, ...]:
 def _numbers(problem: Problem, draws: Draws) -> Draws:
     flat, columns = at_listed_scale(problem, draws)
     numbers = evaluate.reproduction_numbers(problem.model, flat, wanted_numbers(problem))
+    if problem.sampled_r0 == RELATIVE:
+        numbers[RELATIVE] = fold.relative_r0s(problem.model, flat)
     return {name: values.reshape(-1, columns, *values.shape[1:]) for name, values in numbers.items()}
 
 
@@ -100,6 +103,8 @@ def completed(problem: Problem, draws: Draws) -> Draws:
         draws = {**draws, scale: ratio * model.parameters[scale].value}
     by_host = numbers.pop("by_host") * ratio[:, :, None]
     numbers = {name: values * ratio for name, values in numbers.items()}
+    if RELATIVE in numbers:
+        numbers["R0_to_persist"] = numbers["R0"] / numbers[RELATIVE]
     if not problem.regime.is_settled and evaluate.with_r0(model, problem.varied).has_dated_changes:
         # After a change, R0 need not follow the scale parameter, so it is found afresh.
         final = evaluate.reproduction_numbers(model, by_draw_and_site(problem, draws), ["R0"], problem.last_time)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from wormfit.bayes.problem import Problem
-from wormfit.dynamics import equilibria, events, mesh
+from wormfit.dynamics import equilibria, events, fold, mesh
 from wormfit.dynamics.cohort import Cohorts, share_among, share_by_age
 from wormfit.dynamics.evaluate import checked
 from wormfit.dynamics.march import march
@@ -20,6 +20,7 @@ from wormfit.dynamics.system import System
 from wormfit.dynamics.trajectory import Tallied, integrate, stepper, untallied
 from wormfit.spec.algebra import names
 from wormfit.spec.measures import Measure
+from wormfit.spec.study import RELATIVE
 
 STOPS = "#stops"  # beside a draw's unknowns: its own mesh, for an adaptive solver
 ROUNDS = "#rounds"  # likewise, the sites' timetables: they are data, so that another history compiles nothing
@@ -57,6 +58,8 @@ class Expectation:
     def __init__(self, problem: Problem, solver: Solver) -> None:
         self.problem, self.solver = problem, solver
         self.system: System = checked(problem.model, problem.varied)
+        if problem.sampled_r0 == RELATIVE:
+            fold.prepared(self.system)
         spans = zip(problem.measures, problem.spans, problem.bands, strict=True)
         self.tallies = tuple(
             dict.fromkeys(measure for measure, (start, end), ages in spans if start < end and not ages)
@@ -69,6 +72,8 @@ class Expectation:
         shared, own = self._split({**unknowns, name: listed})
 
         def at_listed(site: Values) -> Array:
+            if sampled == RELATIVE:
+                return fold.relative_r0(self.system, {**shared, **site})
             return reproduction(self.system, {**shared, **site}, [sampled], points=self.solver.points)[sampled]
 
         return unknowns[sampled] * listed / (jax.vmap(at_listed)(own) if own else at_listed({}))

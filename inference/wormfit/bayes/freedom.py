@@ -100,7 +100,7 @@ def _true_values(plan: Plan, draws: Draws) -> np.ndarray:
     else:
         r0 = np.tile([0, *problem.r0_prior.quantile(stats.norm.cdf(_SOLVED))], count)
     r0[:: len(_SOLVED) + 1] = 0.1
-    some[scale] = some[scale] * np.clip(r0, 0.1, 1e4)[:, None] / some["R0"]
+    some[scale] = some[scale] * np.clip(r0, 0.1, 1e4)[:, None] / some[str(problem.sampled_r0)]
     unadjusted = Expectation(problem, replace(plan.solver, adjusted=False))
     true = np.array(drawing.expectations(unadjusted, some, plan.longest)).reshape(count, len(_SOLVED) + 1, -1)
     true[:, 0] = np.nan_to_num(true[:, 0])

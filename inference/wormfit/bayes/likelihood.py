@@ -4,6 +4,7 @@ Arrays have one row for each draw and one column for each row of the survey.
 """
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -44,3 +45,13 @@ def simulate(
     return np.where(
         solved, _by_kind(problem, usable, draws, lambda kind, *given: kind.simulate(*given, random)), np.nan
     )
+
+
+def made_up(problem: Problem, location: np.ndarray, draw: Mapping[str, Any], random: np.random.Generator) -> Problem:
+    """The problem with a survey that one draw might have given."""
+    values, rows = simulate(problem, location, draw, random)[0], list(problem.rows)
+    for kind, indices in problem.kinds.items():
+        own = kind.made_up(problem.sample(kind, draw, np), np.minimum(location[:, indices], _LARGEST), random)
+        for index, row in zip(indices, own or (), strict=False):
+            rows[index], values[index] = row, row.observed
+    return replace(problem, rows=tuple(rows), simulated=values)

@@ -13,7 +13,7 @@ from wormfit.observations.row import Row
 from wormfit.spec import limits
 from wormfit.spec.model import Parameter
 from wormfit.spec.model_file import with_changes
-from wormfit.spec.study import OBSERVATION_PARAMETERS, Study, require_within
+from wormfit.spec.study import OBSERVATION_PARAMETERS, RELATIVE, Study, require_within
 from wormfit.surveys import matching
 
 
@@ -110,9 +110,15 @@ def _check_study(problem: Problem) -> None:
     if study.scale is None and (study.r0_priors or problem.is_pooled):
         problem_text = "a prior on R0, and pooling, need a scale parameter that is neither fixed nor given a prior."
         raise bad(name, problem_text, "Name one under [fit] scale in the model, or put priors on the parameters.")
-    if {"R0", "R0_averaged"} <= study.r0_priors.keys():
+    if len(forms := [form for form in study.r0_priors if form != "R0_spread"]) > 1:
+        text = f"both {forms[0]} and {forms[1]} have a prior, and one follows from the other."
+        raise bad(f"{name}: priors", text, "Keep one.")
+    if RELATIVE in study.r0_priors and problem.sampled_r0 != RELATIVE:
+        text = "it is R0 over R0_to_persist, which is sampled only in a settled fit of a model with `mating`."
+        raise bad(f"{name}: priors.{RELATIVE}", text, "Put the prior on R0.")
+    if "R0_averaged" in study.r0_priors and problem.sampled_r0 == RELATIVE:
         raise bad(
-            f"{name}: priors", "both R0 and R0_averaged have a prior, and one follows from the other.", "Keep one."
+            f"{name}: priors.R0_averaged", "this fit does not sample it.", f"Put the prior on {RELATIVE}, or on R0."
         )
     if study.scale and not problem.r0_prior.mass > 1e-9:
         text = f"this fit needs R0 above {problem.regime.r0_floor:g}, and the prior has nothing there."
@@ -140,7 +146,7 @@ def _check_study(problem: Problem) -> None:
 def _check_observation(name: str, observation: Mapping[str, Parameter]) -> None:
     fixed = {key: parameter.value for key, parameter in observation.items() if not parameter.prior}
     for key, value in fixed.items():
-        if value == (1 if key == "clustering" else 0):
+        if value == {"clustering": 1, "host_correlation": None}.get(key, 0):
             raise bad(
                 f"{name}: {key}", f"got {value:g}, at which the data say nothing.", "Give a value inside its range."
             )

@@ -116,6 +116,10 @@ class Problem:
         kinds = dict.fromkeys(row.kind for row in self.rows)
         return {kind: np.flatnonzero([row.kind == kind for row in self.rows]) for kind in kinds}
 
+    @cached_property
+    def tables(self) -> dict[Kind, dict[str, np.ndarray]]:
+        return {kind: kind.tables([self.rows[n] for n in rows]) for kind, rows in self.kinds.items()}
+
     def sample(self, kind: Kind, unknowns: Mapping[str, Any], xp: Any) -> Sample:
         rows = self.kinds[kind]
 
@@ -127,7 +131,9 @@ class Problem:
             return unknowns[name][:, None] if xp is np else unknowns[name]
 
         own, measures = [self.rows[n] for n in rows], [self.measures[n] for n in rows]
-        return Sample(own, measures, self.observed[rows], self.sizes[rows], self.observation, value, xp)
+        return Sample(
+            own, measures, self.observed[rows], self.sizes[rows], self.observation, value, xp, self.tables[kind]
+        )
 
     @property
     def provisional(self) -> tuple[str, ...]:
@@ -145,7 +151,7 @@ class Problem:
 
     @cached_property
     def r0_prior(self) -> Prior:
-        given = self.study.r0_priors.get("R0") or self.study.r0_priors.get("R0_averaged")
+        given = next((prior for name, prior in self.study.r0_priors.items() if name != "R0_spread"), None)
         return (given or self.regime.r0_prior).above(self.regime.r0_floor)
 
     @property
@@ -202,6 +208,7 @@ class Problem:
             self.spans.tobytes() if timed else None,
             study,
             self.timetables.shape,
+            tuple((name, table.shape) for own in self.tables.values() for name, table in own.items()),
         )
 
     @property

@@ -84,8 +84,9 @@ def _observe(expectation: Expectation, unknowns: dict[str, Any], longest: float)
         given[ROUNDS] = pt.specify_shape(pm.Data(TIMETABLES, _without_gaps(problem)), problem.timetables.shape)
     expected = pytensor.wrap_jax(expected_values)(given, pm.Data(LONGEST, np.float64(longest)))
     for kind, rows in problem.kinds.items():
-        observed, sizes = (pm.Data(name, values) for name, values in data(problem, kind).items())
-        sample = replace(problem.sample(kind, unknowns, pt), observed=observed, sizes=sizes)
+        observed, sizes, *more = (pm.Data(name, values) for name, values in data(problem, kind).items())
+        tables = dict(zip(problem.tables[kind], more, strict=True))
+        sample = replace(problem.sample(kind, unknowns, pt), observed=observed, sizes=sizes, tables=tables)
         kind.add_to_pymc(pm, f"{kind.name} rows", sample, expected[rows] if len(problem.kinds) > 1 else expected)
 
 
@@ -103,4 +104,5 @@ def all_data(problem: Problem, longest: float) -> dict[str, Any]:
 def data(problem: Problem, kind: Kind) -> dict[str, np.ndarray]:
     rows, number = problem.kinds[kind], np.int64 if kind.is_whole else float
     tables = {OBSERVED: problem.observed, SIZES: problem.sizes}
-    return {f"{kind.name} {name}": values[rows].astype(number) for name, values in tables.items()}
+    found = {name: values[rows].astype(number) for name, values in tables.items()} | problem.tables[kind]
+    return {f"{kind.name} {name}": values for name, values in found.items()}

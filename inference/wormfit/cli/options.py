@@ -52,6 +52,9 @@ DateOrder = Annotated[
 ]
 Where = Annotated[list[str] | None, Option(metavar="COLUMN=VALUE", help="Keep only such rows. May be repeated.")]
 Ignore = Annotated[list[str] | None, Option(metavar="COLUMN", help="A column that does not matter. May be repeated.")]
+Multiplier = Annotated[
+    float | None, Option(help="What each host's count was multiplied by, as for eggs per gram. 1 if it was not.")
+]
 Interval = Annotated[
     str | None,
     Option(
@@ -98,6 +101,7 @@ def reading(
     where: list[str] | None,
     ignore: list[str] | None,
     interval: str | None,
+    multiplier: float | None,
 ) -> dict[str, Any]:
     kept: dict[str, list[str]] = {}
     for item in where or ():
@@ -114,4 +118,5 @@ def reading(
         "where": kept,
         "ignore": ignore or (),
         "interval": interval,
+        "multiplier": multiplier,
     }

@@ -54,6 +54,7 @@ def fit(
     where: o.Where = None,
     ignore: o.Ignore = None,
     interval: o.Interval = None,
+    multiplier: o.Multiplier = None,
     json: o.Json = False,
 ) -> None:
     """Fit a model to a survey, without a study file."""
@@ -63,7 +64,7 @@ def fit(
         "start": start,
         "history": history,
         "hold_out": o.moment("--hold-out", hold_out),
-        **o.reading(sheet, column, encoding, decimal, date_order, where, ignore, interval),
+        **o.reading(sheet, column, encoding, decimal, date_order, where, ignore, interval, multiplier),
     }
     _present(wormfit.fit(model, survey, out=out, force=force, set=o.pairs("--set", set), **given, **reading), out, json)
 
@@ -94,6 +95,7 @@ def check(
     where: o.Where = None,
     ignore: o.Ignore = None,
     interval: o.Interval = None,
+    multiplier: o.Multiplier = None,
     json: o.Json = False,
 ) -> None:
     """Show how a survey is read."""
@@ -102,7 +104,7 @@ def check(
         model=model,
         out=out,
         force=force,
-        **o.reading(sheet, column, encoding, decimal, date_order, where, ignore, interval),
+        **o.reading(sheet, column, encoding, decimal, date_order, where, ignore, interval, multiplier),
     )
     if out is not None:
         printing.tell(f"Wrote {out}")
@@ -153,11 +155,12 @@ def batch(
     where: o.Where = None,
     ignore: o.Ignore = None,
     interval: o.Interval = None,
+    multiplier: o.Multiplier = None,
     json: o.Json = False,
 ) -> None:
     """Fit each of many sites on its own, in parallel."""
     how = {"seed": seed, "draws": draws, "tune": tune, "chains": chains, "workers": workers, "scheduler": scheduler}
-    reading = o.reading(sheet, column, encoding, decimal, date_order, where, ignore, interval)
+    reading = o.reading(sheet, column, encoding, decimal, date_order, where, ignore, interval, multiplier)
     table = wormfit.batch(
         model,
         survey,

@@ -16,6 +16,9 @@ AT_RANDOM = (
     "Each round is taken to reach individuals at random. Where the same ones are always missed, treatment does less "
     "than this, and more rounds are needed."
 )
+MATING = (
+    "R0 leaves mating out, so infection can die out where R0 is above 1: `wormfit equilibrium` gives R0_to_persist."
+)
 
 
 def of_writing(model: Model) -> list[str]:
@@ -72,7 +75,7 @@ def of_r0(model: Model, points: Points, r0: np.ndarray, frozen: float = 0.0) -> 
 
 def of_low_r0(model: Model, r0: float) -> str:
     """Why an R0 below 1 does not settle the matter, where heavy infection can persist all the same."""
-    if r0 >= 1:
+    if r0 >= 1 or model.has_mating:
         return ""
     margin = persistence.margin(model, {}, np.array([r0]))[0]
     if r0 > 0 and margin > 1:
@@ -87,7 +90,18 @@ def of_low_r0(model: Model, r0: float) -> str:
         f"{model.name}: R0 is 0 because transmission vanishes faster than infection does, as when worms must mate. "
         "So a "
         "light infection always dies out, and R0 says nothing of a heavy one, which persists while transmission is "
-        f"above {figure(1 / margin)} times its present value. `wormfit equilibrium` gives the breakpoint."
+        f"above {figure(1 / margin)} times its present value. `wormfit equilibrium` gives the breakpoint. For the "
+        "field's R0, which leaves mating out, move that factor to the flow's `mating`."
+    )
+
+
+def of_mating(model: Model, r0: float, to_persist: float) -> str:
+    if np.isnan(to_persist):
+        return f"{model.name}: R0 leaves mating out. With it, no endemic state was found at any R0."
+    outcome = "and then only from above any breakpoint" if r0 > to_persist else "so here it dies out"
+    return (
+        f"{model.name}: R0 leaves mating out. Infection persists only above an R0 of {figure(to_persist)} "
+        f"(R0_to_persist), {outcome}."
     )
 
 

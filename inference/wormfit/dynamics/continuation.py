@@ -69,6 +69,7 @@ class Branch(NamedTuple):
     least: np.ndarray  # by point, the least dial met; NaN where no branch was found
     folds: np.ndarray  # whether the dial turned back
     roots: list[tuple[int, np.ndarray]]  # with the dial at 1: the point, and the state
+    lowest: np.ndarray  # by point, the state at the least dial
 
 
 class _Curve:
@@ -89,7 +90,8 @@ class _Curve:
         return np.column_stack([np.where(self.logged, np.log(shares), shares), np.log(dial)])
 
     def states(self, places: np.ndarray, live: np.ndarray) -> np.ndarray:
-        return self.sizes[live] * np.where(self.logged[live], np.exp(places[:, :-1]), places[:, :-1])
+        shares = np.where(self.logged[live], np.exp(places[:, :-1]), places[:, :-1])
+        return np.where(self.empty[live], 0.0, self.sizes[live] * shares)
 
     def level(self, places: np.ndarray, live: np.ndarray) -> np.ndarray:
         """The mean log of the infected shares."""
@@ -132,7 +134,7 @@ def followed(field: Field, rows: np.ndarray, states: np.ndarray, dial: np.ndarra
     places, tangents = curve.corrected(curve.place(states, dial), onwards, everyone)
     live = everyone[np.isfinite(tangents).all(axis=1)]
     least, folds = np.where(np.isin(everyone, live), places[:, -1], np.nan), np.zeros(len(rows), bool)
-    length, roots = np.full(len(rows), 0.5), []
+    length, roots, lowest = np.full(len(rows), 0.5), [], places.copy()
     for _ in range(_MOST_STEPS):
         if not len(live):
             break
@@ -151,9 +153,10 @@ def followed(field: Field, rows: np.ndarray, states: np.ndarray, dial: np.ndarra
                 roots.append((int(rows[at[0]]), np.maximum(curve.states(root, at)[0], 0)))
         moved = live[accepted]
         places[moved], tangents[moved] = there[accepted], turned[accepted]
+        lowest[moved] = np.where(places[moved, -1:] < lowest[moved, -1:], places[moved], lowest[moved])
         least[moved], folds[moved] = np.minimum(least[moved], places[moved, -1]), folds[moved] | turns[accepted]
         length[live] = np.minimum(step * np.where(accepted, 1.5, 0.3), 1.0)
         level = curve.level(places[live], live)
         past = (tangents[live, -1] > 0) & (places[live, -1] > _BEYOND + np.maximum(least[live], 0.0))
         live = live[~past & (length[live] > 1e-7) & (level > np.log(ABSENT)) & (level < 35)]
-    return Branch(np.exp(least), folds, roots)
+    return Branch(np.exp(least), folds, roots, curve.states(lowest, everyone))

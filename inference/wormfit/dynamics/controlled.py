@@ -49,6 +49,10 @@ def why_none(model: Model, rounds: Sequence[Round]) -> str | None:
     return None
 
 
+def _parameters(points: Points) -> dict[str, Any]:
+    return {name: values for name, values in points.items() if name != EVERY}
+
+
 def _with_moves(system: System, names: tuple[str, ...]) -> Network:
     """The events' moves as if they were flows, to tell what is conserved and what is only counted."""
     model = system.model
@@ -76,7 +80,7 @@ class Treated(Field):
         intervals = points.get(EVERY)
         super().__init__(
             model,
-            {name: x for name, x in points.items() if name != EVERY} or {TRANSMISSION: np.ones(evaluate.count(points))},
+            _parameters(points) or {TRANSMISSION: np.ones(evaluate.count(points))},
             frozen,
         )
         self.names = tuple(sorted({each.event for each in rounds}))
@@ -134,10 +138,8 @@ def _free(field: Treated) -> np.ndarray:
 @np.errstate(all="ignore")
 def r0_controlled(model: Model, points: Points, rounds: Sequence[Round], frozen: float = 0.0) -> np.ndarray:
     """At each point, under lasting `rounds`. It is 0 where they leave less than a thousandth of R0."""
-    field = Treated(model, points, rounds, frozen)
-    r0 = evaluate.reproduction_numbers(model, {name: x for name, x in points.items() if name != EVERY}, ["R0"], frozen)[
-        "R0"
-    ]
+    field = Treated(model.all_mated, points, rounds, frozen)
+    r0 = evaluate.reproduction_numbers(model, _parameters(points), ["R0"], frozen)["R0"]
     r0, free, rows = np.broadcast_to(r0, field.count), _free(field), np.arange(field.count)
 
     def growth(log_dial: np.ndarray, chosen: np.ndarray) -> np.ndarray:
@@ -165,7 +167,7 @@ def r0_controlled(model: Model, points: Points, rounds: Sequence[Round], frozen:
 def is_contradicted(model: Model, points: Points, rounds: Sequence[Round], number: float, frozen: float = 0.0) -> bool:
     """At one point, by the adaptive solver: with transmission divided by that number, a trace of infection must come
     back to itself after one cycle."""
-    field, rows = Treated(model, points, rounds, frozen), np.zeros(1, int)
+    field, rows = Treated(model.all_mated, points, rounds, frozen), np.zeros(1, int)
     if not number > 0 or field.network.size != field.system.network.size:
         return False
     state, dial = _free(field), np.array([1 / number])
@@ -182,10 +184,6 @@ def is_contradicted(model: Model, points: Points, rounds: Sequence[Round], numbe
 def margin(
     model: Model, points: Points, rounds: Sequence[Round], numbers: np.ndarray, frozen: float = 0.0
 ) -> np.ndarray:
-    """As `persistence.margin`, from R0_controlled. A fold is looked for only where there is one without the rounds."""
-    plain = {name: x for name, x in points.items() if name != EVERY}
-    r0 = evaluate.reproduction_numbers(model, plain, ["R0"], frozen)["R0"]
-    if not np.any(persistence.margin(model, plain, r0, frozen) > r0):
-        return numbers
-    found = 1 / persistence.branch(Treated(model, points, rounds, frozen), numbers).least
-    return np.where(found > numbers * (1 + 1e-4), found, numbers)
+    """As `persistence.margin`, from R0_controlled."""
+    least = persistence.branch(Treated(model, points, rounds, frozen), numbers).least
+    return persistence.margin_of(model, least, numbers, shallow=1e-4)

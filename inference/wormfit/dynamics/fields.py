@@ -29,6 +29,9 @@ _COMPLEX: algebra.Operations = {
     "min": lambda a, b: np.where(np.real(a) <= np.real(b), a, b),
     "max": lambda a, b: np.where(np.real(a) >= np.real(b), a, b),
     "step": lambda x: np.heaviside(np.real(x), 1.0),
+    # NumPy's own lose the digits of a small real part.
+    "log1p": lambda x: np.log1p(np.real(x)) + 1j * np.imag(x) / (1 + np.real(x)),
+    "expm1": lambda x: np.expm1(np.real(x)) + 1j * np.imag(x) * np.exp(np.real(x)),
     "mod": lambda a, b: a - b * np.floor(np.real(a / b)),
 }
 

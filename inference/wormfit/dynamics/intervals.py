@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from wormfit.spec import algebra
+from wormfit.spec import algebra, clumping
 from wormfit.spec.algebra import Node
 
 Interval: TypeAlias = tuple[Any, Any]  # the least and the greatest value
@@ -18,6 +18,8 @@ def bounds(node: Node, values: Mapping[str, Any], start: np.ndarray, end: np.nda
     if not isinstance(node, tuple) or "t" not in algebra.names(node):
         value = algebra.evaluate(node, values)
         return value, value
+    if node[0] in clumping.FORMULAS:
+        return bounds(algebra.spelt_out(node), values, start, end)
     operands = [bounds(operand, values, start, end) for operand in node[1:]]
     if node[0] == "*" and node[1] == node[2]:
         return _power(operands[0], (2.0, 2.0))
@@ -71,7 +73,9 @@ _OPERATIONS: Mapping[str, Callable[..., Interval]] = {
     "**": _power,
     "neg": lambda a: (-a[1], -a[0]),
     "exp": _rising("exp"),
+    "expm1": _rising("expm1"),
     "log": _rising("log", 0.0),
+    "log1p": _rising("log1p", -1.0),
     "sqrt": _rising("sqrt", 0.0),
     "step": _rising("step"),
     "tanh": _rising("tanh"),
@@ -81,5 +85,6 @@ _OPERATIONS: Mapping[str, Callable[..., Interval]] = {
     "min": lambda a, b: (np.minimum(a[0], b[0]), np.minimum(a[1], b[1])),
     "max": lambda a, b: (np.maximum(a[0], b[0]), np.maximum(a[1], b[1])),
     "mod": _mod,
+    "above": lambda mean, k, count: _at_corners(lambda *ends: algebra.NUMPY["above"](*ends, count[0]), mean, k),
     "input": lambda series, time: series[0].bounds(*time),
 }

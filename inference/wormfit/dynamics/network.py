@@ -27,18 +27,7 @@ def _power(base: Any, exponent: Any) -> Array:
     return jnp.where(empty, at_zero, jnp.where(empty, 1.0, base) ** exponent)
 
 
-_JAX: algebra.Operations = {
-    **{name: algebra.NUMPY[name] for name in ("+", "-", "*", "neg")},
-    **{name: getattr(jnp, name) for name in ("exp", "log", "sin", "cos", "tanh", "abs")},
-    "/": jnp.divide,
-    "**": _power,
-    "sqrt": lambda x: _power(x, 0.5),
-    "mod": jnp.mod,
-    "input": lambda series, time: series.at(time, jnp),
-    "min": jnp.minimum,
-    "max": jnp.maximum,
-    "step": lambda x: jnp.where(x >= 0, 1.0, 0.0),
-}
+_JAX: algebra.Operations = {**algebra.operations_of(jnp), "**": _power, "sqrt": lambda x: _power(x, 0.5)}
 
 
 def compute(node: Node, values: Values) -> Any:

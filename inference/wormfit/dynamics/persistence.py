@@ -29,6 +29,11 @@ class States:
     solved: bool  # without an endemic state: whether infection was seen to die out
 
 
+def field_of(model: Model, points: Points, frozen: float = 0.0, along: str = TRANSMISSION) -> Field:
+    field = Balance(model, points, frozen, along)
+    return Cycle(model, points, frozen, along) if field.system.is_seasonal(field.network) else field
+
+
 def without_infection(field: Field, rows: np.ndarray) -> np.ndarray:
     start = field.state(equilibria.cured(field.system, field.initial))[rows]
     # Transmission plays no part, and left on, its growth over a period would set the size of the steps.
@@ -49,16 +54,23 @@ def invasion(field: Field, free: np.ndarray, dial: np.ndarray, rows: np.ndarray)
 @np.errstate(all="ignore")
 def contradicted(model: Model, points: Points, r0: np.ndarray, frozen: float = 0.0) -> np.ndarray:
     """Where a small infection disagrees with R0: it must fade with transmission just under 1/R0, and grow just over."""
-    field: Field = Balance(model, points, frozen)
-    margin = 1e-5
-    if field.system.is_seasonal(field.network):
-        field, margin = Cycle(model, points, frozen), 3e-3
+    field, margin = field_of(model.all_mated, points, frozen), 1e-5
+    if isinstance(field, Cycle):
+        margin = 3e-3
         if len(field.entries) > _LARGEST_CYCLE:
             return np.zeros(len(r0), bool)
     rows = np.arange(field.count)
     free, critical = without_infection(field, rows), 1 / np.maximum(r0, 1e-9)
     below, above = (invasion(field, free, critical * (1 + side * margin), rows)[0] for side in (-1, 1))
     return (below > 0) | ((above < 0) & (r0 > 1e-9))
+
+
+@np.errstate(all="ignore")
+def light_infection_fades(model: Model, points: Points, frozen: float = 0.0) -> np.ndarray:
+    """With mating as it is, and not at 1."""
+    field = field_of(model, points, frozen)
+    rows = np.arange(field.count)
+    return invasion(field, without_infection(field, rows), np.ones(field.count), rows)[0] < 0
 
 
 def _heavy(field: Field) -> np.ndarray:
@@ -85,57 +97,74 @@ def _is_present(field: Field, states: np.ndarray, rows: np.ndarray) -> np.ndarra
 def branch(field: Field, r0: np.ndarray) -> Branch:
     """Followed up from where it leaves the disease-free state or, where it does not, down from heavy infection."""
     least, folds, roots = np.full(field.count, np.nan), np.zeros(field.count, bool), []
+    lowest, invades = np.full(field.sizes.shape, np.nan), (r0 > 1e-12) & (not field.model.has_mating)
 
     def follow(rows: np.ndarray, states: np.ndarray, dial: np.ndarray, rising: bool) -> None:
         found = continuation.followed(field, rows, states, dial, rising)
-        least[rows], folds[rows] = found.least, found.folds
+        least[rows], folds[rows], lowest[rows] = found.least, found.folds, found.lowest
         roots.extend(found.roots)
 
-    if len(rows := np.flatnonzero(r0 > 1e-12)):
+    if len(rows := np.flatnonzero(invades)):
         states = without_infection(field, rows)
         shares = invasion(field, states, 1 / r0[rows], rows)[1] / field.sizes[rows][:, field.infected]
         shares /= shares.max(axis=1, keepdims=True)
         states[:, field.infected] = _TRACE * shares * (shares > 1e-30) * field.sizes[rows][:, field.infected]
         follow(rows, states, 1 / r0[rows], rising=True)
     for factor in (8.0, 300.0, 1e5):
-        if len(rows := np.flatnonzero(np.isnan(least) & ~((r0 > 1e-12) & (factor > 8)))):
+        if len(rows := np.flatnonzero(np.isnan(least) & ~(invades & (factor > 8)))):
             dial = factor / np.where(r0[rows] > 1e-12, np.minimum(r0[rows], 1.0), 1.0)
             states = continuation.relaxed(field, _heavy(field)[rows], dial, rows)
             if (present := _is_present(field, states, rows)).any():
                 follow(rows[present], states[present], dial[present], rising=False)
-    return Branch(least, folds, roots)
+    return Branch(least, folds, roots, lowest)
 
 
-def _searched(model: Model, points: Points, r0: np.ndarray, frozen: float, **along: str) -> Branch:
-    """A cycle is slow to follow, so that is done only where the averaged season has a fold."""
+def _searched(model: Model, points: Points, r0: np.ndarray, frozen: float = 0.0, **along: str) -> Branch:
+    """A cycle is slow to follow, so that is done only where the averaged season has a fold, or there is mating."""
     field = Balance(model, points, frozen, **along)
     if not field.system.is_seasonal(field.network):
         return branch(field, r0)
-    folds, least = branch(field, r0).folds, np.full(field.count, np.nan)
-    if folds.any():
+    if model.has_mating:
+        return branch(Cycle(model, points, frozen, **along), r0)
+    averaged, least = branch(field, r0), np.full(field.count, np.nan)
+    if (folds := averaged.folds).any():
         least[folds] = branch(Cycle(model, evaluate.subset(points, folds), frozen, **along), r0[folds]).least
-    return Branch(least, folds, [])
+    return averaged._replace(least=least, roots=[])
+
+
+def margin_of(model: Model, least: np.ndarray, r0: np.ndarray, shallow: float = FOLDED) -> np.ndarray:
+    """The margin, from the least dial of a branch. With mating it is below R0, and 0 where there is no branch."""
+    if model.has_mating:
+        return np.where(np.isnan(r0), np.nan, np.nan_to_num(1 / least))
+    return np.where(1 / least > r0 * (1 + shallow), 1 / least, r0)
 
 
 @np.errstate(all="ignore")
 def margin(model: Model, points: Points, r0: np.ndarray, frozen: float = 0.0) -> np.ndarray:
     """What transmission must be divided by to leave no endemic state. It is R0, unless the branch folds."""
-    found = 1 / _searched(model, points, r0, frozen).least
-    return np.where(found > r0 * (1 + FOLDED), found, r0)
+    return margin_of(model, _searched(model, points, r0, frozen).least, r0)
+
+
+def has_fold(model: Model, points: Points, r0: np.ndarray, frozen: float = 0.0) -> bool:
+    """Whether, at any of the points, infection ends elsewhere than at R0 = 1."""
+    return model.has_mating or bool(np.any(margin(model, points, r0, frozen) > r0))
 
 
 @np.errstate(all="ignore")
 def r0_to_persist(model: Model, points: Points, r0: np.ndarray, frozen: float = 0.0) -> np.ndarray:
     """The least R0 with an endemic state, along the scale parameter or else along every infection of a host.
 
-    NaN where there is a fold and R0 is 0 all along it.
+    NaN where there is a fold and R0 is 0 all along it, or where with mating there is no endemic state at any R0.
     """
     found = r0 / margin(model, points, r0, frozen)
-    if model.scale and (folds := (found < 1) & (r0 > 0)).any():
+    if model.scale and (folds := ((found < 1) | model.has_mating) & (r0 > 0)).any():
         some = evaluate.subset(points, folds)
         least = _searched(model, some, r0[folds], frozen, along=model.scale).least
         scaled = some | {model.scale: some.get(model.scale, model.values[model.scale]) * least}
-        found[folds] = np.fmin(evaluate.reproduction_numbers(model, scaled, ["R0"], frozen)["R0"], 1.0)
+        at_fold = evaluate.reproduction_numbers(model, scaled, ["R0"], frozen)["R0"]
+        found[folds] = at_fold if model.has_mating else np.fmin(at_fold, 1.0)
+    if model.has_mating:
+        return np.where(np.isfinite(found) & (found > 0), found, np.nan)
     return np.where(r0 > 0, found, np.where(found == 0, np.nan, 1.0))
 
 

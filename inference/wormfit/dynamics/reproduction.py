@@ -24,14 +24,18 @@ _OVERSAMPLING = 15  # for a season with corners or jumps that the sampler moves,
 
 
 def slopes(system: System) -> dict[tuple[int, str], Node]:
-    """How each flow (by index) into or out of infection responds to each infected compartment, when all are empty."""
+    """How each flow (by index) into or out of infection responds to each infected compartment, when all are empty.
+
+    Mating counts as 1.
+    """
 
     def find() -> dict[tuple[int, str], Node]:
         found = {}
         for index, flow in enumerate(system.network.flows):
             if flow.source in system.no_infection or flow.target in system.no_infection:
-                for name in sorted(algebra.names(flow.rate) & system.no_infection.keys()):
-                    found[index, name] = algebra.substitute(algebra.derivative(flow.rate, name), system.no_infection)
+                rate = flow.rate if flow.mating is None else system.prepare(flow.unmated)
+                for name in sorted(algebra.names(rate) & system.no_infection.keys()):
+                    found[index, name] = algebra.substitute(algebra.derivative(rate, name), system.no_infection)
         return {key: node for key, node in found.items() if node != 0.0}
 
     return system.compiled("slopes", find)

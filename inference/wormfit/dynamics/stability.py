@@ -31,7 +31,7 @@ class Settled:
     growth: np.ndarray  # the rate at which the least stable disturbance grows
     exists: np.ndarray
     solved: np.ndarray
-    breakpoint: dict[int, dict[str, float]] = field(default_factory=dict)  # the amounts, at the points that have one
+    breakpoint: dict[str, np.ndarray] = field(default_factory=dict)  # as `amounts`; NaN at the points that have none
     several: bool = False  # whether some point has more than one stable endemic state
 
     @property
@@ -92,19 +92,21 @@ def endemic(model: Model, points: Points, r0: np.ndarray, frozen: float = 0.0) -
         state = network.steady_state(amounts, system.at(parameters, 0.0, when))
         return _linearised(system, network, parameters, state, when)
 
-    vectors = np.array(
-        [searched.sizes[row] if each.endemic is None else each.endemic for row, each in enumerate(found)]
-    )
-    given = mesh.with_season(system, points) | {"#state": vectors}
-    amounts, jacobians = evaluate.each(system, "endemic state", at, given, frozen, batch=8, label="Endemic states")
+    def linearised(states: list[np.ndarray | None]) -> Any:
+        vectors = np.array([searched.sizes[row] if state is None else state for row, state in enumerate(states)])
+        given = mesh.with_season(system, points) | {"#state": vectors}
+        return evaluate.each(system, "endemic state", at, given, frozen, batch=8, label="Endemic states")
+
+    amounts, jacobians = linearised([each.endemic for each in found])
     settled = _settled(model, amounts, jacobians, [null_space(equilibria.packed_totals(system, network))], exists)
-    breakpoints = {row: each.breakpoint for row, each in enumerate(found) if each.breakpoint is not None}
+    breakpoint = {}
+    if (has_one := np.array([each.breakpoint is not None for each in found])).any():
+        unstable = linearised([each.breakpoint for each in found])[0]
+        breakpoint = {name: np.where(has_one[:, None], unstable[name], np.nan) for name in network.compartments}
     return replace(
         settled,
         solved=np.where(exists, settled.solved, [each.solved for each in found]),
-        breakpoint={
-            row: {k: float(x) for k, x in searched.amounts(state).items()} for row, state in breakpoints.items()
-        },
+        breakpoint=breakpoint,
         several=any(each.stable_count > 1 for each in found),
     )
 
@@ -129,7 +131,7 @@ def _cycles(model: Model, points: Points, r0: np.ndarray, frozen: float) -> tupl
         present = ((vectors / cycle.sizes)[:, cycle.infected] > ABSENT).any(axis=1)
         found = [persistence.States(x if has else None, None, 1, True) for x, has in zip(vectors, present, strict=True)]
         doubtful = ~np.isfinite(vectors).all(axis=1) | (present != (r0 > 1))
-        doubtful |= persistence.margin(model, points, r0, frozen) > r0
+        doubtful |= model.has_mating or persistence.margin(model, points, r0, frozen) > r0
     if doubtful.any():
         thorough = persistence.states(Cycle(model, evaluate.subset(points, doubtful), frozen), r0[doubtful])
         for row, each in zip(np.flatnonzero(doubtful), thorough, strict=True):

@@ -1,6 +1,7 @@
 """What a system's flows imply whatever its parameters are, found by probing them at random values."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -125,7 +126,8 @@ def require_defined_r0(system: System) -> None:
             remedy = f"A rate is individuals for each unit of time: multiply it by {flow.source}."
             raise bad(place(flow), problem, remedy)
     for flow in network.flows:
-        if flow.target in model.infected and flows_without(flow, model.infected):
+        whole = flow if flow.mating is None else replace(flow, rate=system.prepare(flow.unmated))
+        if flow.target in model.infected and flows_without(whole, model.infected):
             problem = f"it feeds {flow.target} even when nothing is infected, so R0 is not defined."
             remedy = "Make it depend on an infected compartment, or check each `infected` list."
             raise NoR0(Fault(place(flow), problem, remedy))

@@ -56,7 +56,9 @@ class System:
         self.switches: dict[str, Node] = {}
         flows = (replace(flow, rate=self.prepare(flow.rate)) for flow in with_holds(model))
         links = {name: count for name, count in model.stages.items() if count > 1}
-        self.network = Network(model.compartments, tuple(flow for flow in flows if flow.rate != 0.0), links)
+        self.network = Network(
+            model.compartments, tuple(x for x in flows if x.rate != 0.0 or x.mating is not None), links
+        )
         self.no_infection: dict[str, Node] = dict.fromkeys(model.infected, 0.0)
         self.measured_nodes = [self.prepare(node) for node in model.measured_nodes]
         for node in model.expanded.values():  # any of these may be measured, so its switches too need their names

@@ -19,8 +19,9 @@ from wormfit.dynamics.reproduction import slopes, slopes_at
 from wormfit.dynamics.roots import settle
 from wormfit.dynamics.system import System
 from wormfit.dynamics.trajectory import march_season
-from wormfit.errors import bad, require_count, require_known
+from wormfit.errors import bad, require_count, require_known, warn
 from wormfit.interventions.setting import Setting
+from wormfit.spec import burden_rules
 
 MONTHS = 12  # parts of the period
 _WITHIN = 8  # times in each part
@@ -117,6 +118,13 @@ class _Process:
 def extinction(setting: Setting, introduced: Mapping[str, int]) -> np.ndarray:
     """The chance for each draw: one column, or for a seasonal model one for each twelfth of the period."""
     model = setting.model
+    for message in burden_rules.require_whole_individuals(model, "the chance of extinction"):
+        warn(message)
+    if model.has_mating:
+        problem = "with `mating`, the first few do not multiply on their own, as the branching process assumes."
+        raise bad(
+            model.name, problem, "Use `wormfit simulate --stochastic`, or `wormfit equilibrium` for the breakpoint."
+        )
     system = evaluate.with_r0(model, setting.points)
     if any(each.is_for_ever or len(each.instants(setting.now, 1e12)) for each in setting.rounds):
         problem = "there are rounds to come, and the branching process cannot take them."
@@ -130,7 +138,6 @@ def extinction(setting: Setting, introduced: Mapping[str, int]) -> np.ndarray:
     for name, number in introduced.items():
         require_known("--introduce", "infected compartment", name, model.infected)
         require_count(f"--introduce {name}", number, 1, 10**12)
-    model.require_individuals(model.populations, "the chance of extinction")
     survival = evaluate.each(
         system,
         "survival",

@@ -93,13 +93,18 @@ def _to_interrupt(setting: Setting, state: np.ndarray, series: Round) -> dict[st
         return None
     few = evaluate.subset(points, evaluate.evenly(len(state), 2 if model.period else 16))
     r0 = evaluate.reproduction_numbers(model, few, ["R0"], setting.frozen)["R0"]
-    if not np.any((r0 < 1) & (persistence.margin(model, few, r0, setting.frozen) > 1)):
+    if model.has_mating:
+        has_breakpoint = persistence.light_infection_fades(model, few, setting.frozen)
+    else:
+        has_breakpoint = (r0 < 1) & (persistence.margin(model, few, r0, setting.frozen) > 1)
+    if not has_breakpoint.any():
         return None
     network, every = system_of(model, points).network, series.every or 0.0
     infected = np.isin(network.compartments, model.infected)[network.owner]
     enough, too_few = np.full(len(state), MOST + 1), np.full(len(state), -1)
     while (is_open := enough - too_few > 1).any():
-        tried, own = (enough + too_few)[is_open] // 2, evaluate.subset(points, is_open)
+        tried = np.minimum((enough + too_few) // 2, 4 * (too_few + 1))[is_open]  # few are likelier than many
+        own = evaluate.subset(points, is_open)
         times = series.start + every * np.column_stack([0 * tried, tried])
         left = evaluate.paths(
             model, own, times, start=state[is_open], rounds=[series], frozen=setting.held, tolerance=1e-7

@@ -25,7 +25,7 @@ def of_row(
     last = next((row[key] for key in _LAST if key in row), np.nan)  # with no R0, only the trend can speak
     if "R0_median" in row and "R0_median" in nothing and "R0_controlled_median" not in {*row, *nothing}:
         notes += _of_r0(setting, points, row, nothing)
-    if not reached and trend < 0 and not last >= 1:
+    if not reached and trend < 0 and (setting.model.has_mating or not last >= 1):
         notes.append(
             f"{row['measure']} is still falling at time {until}, short of the goal. A later --until may reach it."
         )

@@ -15,6 +15,7 @@ from wormfit.interventions.elimination import chance_of_elimination
 from wormfit.interventions.outlook import Followed, Outlook, edges, followed
 from wormfit.interventions.scenario_rules import Change, Points, change_of
 from wormfit.interventions.setting import Setting
+from wormfit.spec import burden_rules
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Scenario
 from wormfit.spec.model_file import with_settings
@@ -47,7 +48,7 @@ def check(
     before = setting.with_values(sorted({key for scenario in scenarios.values() for key in scenario.changes}))
     changes = {name: change_of(setting, name, scenarios[name], before, starts[name], times[-1]) for name in scenarios}
     if outlook.elimination:
-        setting.model.require_individuals(setting.model.populations, "the chance of elimination")
+        burden_rules.require_whole_individuals(setting.model, "the chance of elimination")
     return {NOTHING: Change(times[0], before, rounds=setting.rounds), **changes}, times
 
 
@@ -164,6 +165,8 @@ def compare(
     common = {"site": setting.site, "population": what.population, "counted": what.counted.name, "until": times[-1]}
     common |= {"measure": next(name for name, x in what.curves.items() if x == what.watched), "target": target}
     found = Comparison(notes=[] if what.watched.is_given else cautions.of_prevalence(model, [what.population]))
+    if model.has_mating:
+        found.notes.append(cautions.MATING)
     for name, change in changes.items():
         course = baselines[change.start] if name == NOTHING else follower.follow(change)
         own, baseline = follower.by_interval(course), follower.by_interval(baselines[change.start])
@@ -195,6 +198,7 @@ def compare(
             message = f"{(~solved).sum()} draws failed to solve under {name!r}, and are left out of it."
             (found.notes if solved.any() else found.doubts).append(message)
     if outlook.elimination:
+        found.notes += burden_rules.require_whole_individuals(model, "the chance of elimination")
         plans = [(change, follower.first_state(change)) for change in changes.values()]
         chances = chance_of_elimination(setting, before, plans, times[[0, -1]], random)
         for row, (chance, error) in zip(found.rows, chances, strict=True):

@@ -19,7 +19,7 @@ from wormfit.dynamics import drivers, evaluate, mesh
 from wormfit.dynamics.runtime import engine
 from wormfit.dynamics.system import System, system_of
 from wormfit.errors import SolveError, bad
-from wormfit.spec import algebra
+from wormfit.spec import algebra, burden_rules
 from wormfit.spec.model import Model
 from wormfit.spec.rounds import EVENT, OWN, TIME
 
@@ -128,7 +128,7 @@ def ensemble(
     `until_eliminated` stops a run when its infection ends, and leaves its later counts at 0. `timetables` has
     each run's rounds.
     """
-    model.require_individuals(model.populations, "a stochastic run")
+    burden_rules.require_whole_individuals(model, "a stochastic run")
     for name in drivers.courses(model):
         if (
             model.populations[model.population_of[name]].size is None

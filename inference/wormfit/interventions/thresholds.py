@@ -69,7 +69,7 @@ def thresholds(setting: Setting, name: str, between: tuple[float, float] | None)
     present, elimination = r0(points[name], draws), invasion
     needed, checked = present > 1, draws
     trial = np.meshgrid(np.append(coarse, [x for n in few for x in invasion.every[n][:4]]), few)
-    if np.any(margin(*trial) > r0(*trial)):
+    if persistence.has_fold(model, at(*trial), r0(*trial).ravel(), frozen):
         checked = evaluate.evenly(setting.count, _FOLD_DRAWS_SEASON if model.period else _FOLD_DRAWS)
         grid = coarse if model.period or setting.count > 1 else np.union1d(coarse, fine[::8])
         elimination = _crossings(lambda x, n: margin(x, n) - 1, grid, checked, points[name][checked])
@@ -123,7 +123,7 @@ def under_rounds(setting: Setting, name: str, between: tuple[float, float] | Non
     present, checked = r0(points[key], draws), evaluate.evenly(setting.count, _FOLD_DRAWS_SEASON)
     needed, first = present > 1, evaluate.subset(setting.points, checked)
     untreated = evaluate.reproduction_numbers(model, first, ["R0"], frozen)["R0"]
-    if np.any(persistence.margin(model, first, untreated, frozen) > untreated):
+    if persistence.has_fold(model, first, untreated, frozen):  # otherwise none is looked for under the rounds
         elimination = _crossings(lambda x, n: margin(x, n) - 1, grid, checked, points[key][checked])
         needed = margin(points[key][checked], checked) > 1
     found = np.flatnonzero(np.isfinite(invasion.values))[:1]

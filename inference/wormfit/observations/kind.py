@@ -24,8 +24,10 @@ SMALLEST = 1e-30  # expectations stay above 0, so that a far-off proposal has a 
 
 @dataclass(frozen=True)
 class Column:
+    """A multiple is a count times some number. A setting is a share, or the name of a parameter."""
+
     name: str
-    holds: Literal["whole", "real", "share", "setting", "error"]  # a setting is a share, or the name of a parameter
+    holds: Literal["whole", "multiple", "real", "share", "setting", "error", "label"]
     least: int = 0  # of a whole number
     needs: str | None = None  # another column, without which it means nothing; an error is of that column
     gives_way_to: tuple[str, ...] = ()  # beside all of these it is not read
@@ -47,6 +49,7 @@ class Sample:
     parameters: Mapping[str, Parameter]  # of the observations, as the problem uses them
     value: Callable[[str], Any]  # of a parameter, ready to broadcast against the rows
     xp: Any
+    tables: Mapping[str, Any]  # as the kind's `tables` gives them
 
     def each(self, cells: Sequence[float | str]) -> Any:
         """For each row, its number or the value of the parameter that it names."""
@@ -73,6 +76,7 @@ class Kind(ABC):
     is_whole: ClassVar[bool] = True  # whether what is observed is a whole number
     needs_time: ClassVar[bool] = True  # if so, it also makes a trajectory the default
     needs_interval: ClassVar[bool] = False  # whether it grows with the time that a row covers
+    is_of_one_host: ClassVar[bool] = False  # if so, a table's rows may be alike, and its other columns describe hosts
     noun: ClassVar[str]  # for several observations added up
     quantity: ClassVar[str]  # on an axis
 
@@ -90,9 +94,17 @@ class Kind(ABC):
         """Among the rows of this kind that see one thing at one site."""
         return iter(())
 
+    def faults_in_file(self, rows: Sequence[Row]) -> Iterator[Fault]:
+        """Among all of a file's rows of this kind. These stop a batch too."""
+        return iter(())
+
     def prepared(self, rows: Sequence[Row], origin: date | None) -> tuple[list[Row | None], list[str]]:
         """Such rows as they are fitted, with None for one that is left out; and what a reader must be told of that."""
         return list(rows), []
+
+    def gathered(self, rows: Sequence[Row]) -> list[Row | None]:
+        """All the prepared rows of this kind, with any that are fitted together in the place of the first."""
+        return list(rows)
 
     # What it needs of the model
 
@@ -119,6 +131,10 @@ class Kind(ABC):
         """How many were examined, or 0."""
         return 0.0
 
+    def tables(self, rows: Sequence[Row]) -> dict[str, np.ndarray]:
+        """Any further data of the likelihood. Rows whose tables have the same shapes share what is compiled."""
+        return {}
+
     def location(self, sample: Sample, true: Any) -> Any:
         """What the likelihood takes, from the measure's true value."""
         return sample.xp.maximum(true, SMALLEST)
@@ -130,13 +146,25 @@ class Kind(ABC):
     @abstractmethod
     def add_to_pymc(self, pm: Any, name: str, sample: Sample, location: Any) -> None: ...
 
-    @abstractmethod
     def distribution(self, sample: Sample, location: np.ndarray) -> Any:
-        """The same, frozen in SciPy. Tests hold the two equal."""
+        """The same, frozen in SciPy. Without it, a kind must give its own `log_likelihood` and `simulate`."""
+        raise NotImplementedError
 
     def log_likelihood(self, sample: Sample, location: np.ndarray) -> np.ndarray:
         distribution = self.distribution(sample, location)
         return np.asarray((distribution.logpmf if self.is_whole else distribution.logpdf)(sample.observed))
+
+    def scores_to_leave_out(self, sample: Sample, expected: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each row, where rows hold many observations: the log likelihood of each distinct one, and its repeats."""
+        return iter(())
+
+    def classes(self, sample: Sample, expected: np.ndarray) -> Iterator[tuple[list[str], np.ndarray, np.ndarray]]:
+        """Likewise, for each row: classes of their values, how many are in each, and by draw the chance of each."""
+        return iter(())
+
+    def made_up(self, sample: Sample, location: np.ndarray, random: np.random.Generator) -> list[Row] | None:
+        """Likewise, the rows as one draw might have given them."""
+        return None
 
     def simulate(self, sample: Sample, location: np.ndarray, random: np.random.Generator) -> np.ndarray:
         return np.asarray(self.distribution(sample, location).rvs(location.shape, random_state=random))

@@ -68,6 +68,11 @@ def r0(results: Results) -> Picture:
             label="posterior",
         )
     axis.axvline(1, color="black", linestyle=":", linewidth=1)
+    if least := results.to_persist:
+        marks = [least[problem.sites[site]]["median"] for _, site in shown]
+        axis.plot(
+            marks, places[: len(shown)], "|", color=c.RED, markersize=5 if many else 30, label="needed to persist"
+        )
     _name_rows(axis, labels, "sites")
     if many and results.stage == "posterior":  # the prior's long tail would squeeze the sites together
         low, high = np.nanquantile(after, [0.025, 0.975], axis=0)
@@ -76,9 +81,9 @@ def r0(results: Results) -> Picture:
     axis.set_xlabel("New host infections for each infected host")
     c.legend_below(figure, axis)
     values = [f"{problem.label(site)} {estimate(results.summary['R0'][site])}" for site in problem.sites]
+    line = "red mark, if infection is heavy enough; the dotted line is R0 = 1" if least else "dotted line"
     caption = (
-        "Medians and 95% intervals of R0, with the prior in grey. Transmission persists to the right of the "
-        "dotted line."
+        f"Medians and 95% intervals of R0, with the prior in grey. Transmission persists to the right of the {line}."
     )
     return Picture("r0", figure, f"R0 by site, beside its prior: {listed(values, 4)}.", caption)
 

@@ -45,6 +45,11 @@ def methods(results: Results) -> Iterator[str]:
         sentences.append(
             "R0 is the host-to-host reproduction number, the spectral radius of the next-generation matrix."
         )
+    if model.has_mating:
+        sentences.append(
+            "It leaves out the chance of mating, so infection persists only above R0_to_persist, the least R0 with an "
+            "endemic state; R0_relative is their ratio."
+        )
     if problem.sampled_r0:
         whose = "the typical site’s " if problem.is_pooled else ""
         sentences.append(

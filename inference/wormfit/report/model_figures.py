@@ -1,6 +1,7 @@
 """Figures of a model's behaviour: trajectories, and sweeps of its parameters."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -54,34 +55,45 @@ def trajectories(
 @styled()
 def bifurcation(model: Model, rows: pd.DataFrame, name: str = "bifurcation") -> Picture:
     swept = rows.columns[0]
-    figure, (top, axis) = c.canvas(4.6, 2, sharex=True, height_ratios=[1, 2])
+    hosts = {
+        "prevalence": [x for x in model.hosts if model.populations[x].prevalence or not model.worms_of(x)],
+        "burden": [host for host in model.hosts if f"burden[{host}]" in rows],
+    }
+    levels = [level for level in hosts if hosts[level]]
+    figure, (top, *axes) = c.canvas(
+        2.4 + 2.2 * len(levels), 1 + len(levels), sharex=True, height_ratios=[1] + [2] * len(levels)
+    )
     top.plot(rows[swept], rows["R0"], color="black")
     top.axhline(1, color=c.GREY, linestyle=":")
     top.set(ylabel="R0", ylim=(0, None))
-    branches = [("disease-free", 0 * rows["R0"], rows["disease_free_stable"], "black")]
-    colours = (style["color"] for style in c.line_styles())
-    branches += [
-        (host, 100 * rows[f"prevalence[{host}]"], rows["endemic_stable"], next(colours)) for host in model.hosts
-    ]
-    for label, height, stable, colour in branches:
-        for state, dashes in ((True, "-"), (False, "--")):
-            if (part := stable.eq(state).to_numpy(bool)).any():
-                text = f" {c.short(label)}, {'stable' if state else 'unstable'}"
-                axis.plot(
-                    rows[swept],
-                    height.where(part | np.append(part[1:], False) & (height == 0)),
-                    dashes,
-                    color=colour,
-                    label=text,
-                )
-    axis.set(xlabel=with_unit(model, swept), ylabel="Settled prevalence (%)")
-    c.legend_below(figure, axis, 2)
+    colours = {host: style["color"] for host, style in zip(model.hosts, c.line_styles(), strict=False)}
+    for axis, level in zip(axes, levels, strict=True):
+        scale, label = (100, "Settled prevalence (%)") if level == "prevalence" else (1, "Settled burden")
+        _branch(axis, rows[swept], 0 * rows["R0"], rows["disease_free_stable"], "disease-free", "black")
+        for host in hosts[level]:
+            _branch(axis, rows[swept], scale * rows[f"{level}[{host}]"], rows["endemic_stable"], host, colours[host])
+            if (column := f"breakpoint_{level}[{host}]") in rows:
+                text = f" {c.short(host)}, breakpoint (unstable)"
+                axis.plot(rows[swept], scale * rows[column], "--", color=colours[host], label=text)
+        axis.set(ylabel=label)
+    axes[-1].set(xlabel=with_unit(model, swept))
+    c.legend_below(figure, axes[0], 2)
     return Picture(
         name,
         figure,
-        f"R0 and the settled prevalence against {swept}.",
+        f"R0 and the settled {listed(levels)} against {swept}.",
         f"Bifurcation diagram in {swept}. Solid branches are stable.",
     )
+
+
+def _branch(axis: Any, swept: pd.Series, height: pd.Series, stable: pd.Series, label: str, colour: str) -> None:
+    for state, dashes in ((True, "-"), (False, "--")):
+        if (part := stable.eq(state).to_numpy(bool)).any():
+            # A branch is joined to 0 where it rises from there, and not where it begins at a fold.
+            is_gradual = height.shift(-1) <= 2 * (height.shift(-2) - height.shift(-1)).abs()
+            foot = np.append(part[1:], False) & (height == 0) & (is_gradual | (height.shift(-1) == 0))
+            text = f" {c.short(label)}, {'stable' if state else 'unstable'}"
+            axis.plot(swept, height.where(part | foot), dashes, color=colour, label=text)
 
 
 @styled()

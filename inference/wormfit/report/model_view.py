@@ -27,6 +27,12 @@ def written(node: Node, outer: float = 0) -> str:
     operation, *operands = node
     if operation == "input":
         return str(operands[0].name)
+    if operation == "above":
+        return (
+            f"the share above {operands[2]:g}, with mean {written(operands[0])} and aggregation {written(operands[1])}"
+        )
+    if operation == "nb_mating" and operands[2] == 1.0:
+        operands.pop()
     if operation not in _BINDING:
         return f"{operation}({', '.join(map(written, operands))})"
     binding = _BINDING[operation]
@@ -55,6 +61,11 @@ def equations(model: Model) -> list[str]:
     for name, measure in model.measures.items():
         counted = listed(dict.fromkeys(flow.name for flow in model.flows if flow.key in measure.flows))
         lines.append(f"{name} counts {counted}" if measure.is_flow else f"{name} = {written(measure.node)}")
+        if measure.aggregation is not None:
+            lines[-1] += f" on average, with aggregation {written(measure.aggregation)}"
+    for flow in model.flows:
+        if flow.mating is not None and isinstance(flow.written, tuple):
+            lines.append(f"R0 counts the chance of mating, {written(flow.written[2])}, as 1.")
     for name, count in model.stages.items():
         if count > 1:
             lines.append(

@@ -48,6 +48,13 @@ class Results:
     def forms(self) -> list[str]:
         return [form for form in R0_FORMS if form in self.draws]
 
+    @property
+    def to_persist(self) -> dict[str, dict[str, float]]:
+        """R0_to_persist by site, where it is known and is not just 1."""
+        found = self.summary.get("R0_to_persist", {})
+        medians = [value["median"] for value in found.values()]
+        return found if None not in medians and set(medians) != {1} else {}
+
     def form_label(self, form: str) -> str:
         return "R0 before the dated changes" if form == "R0" and "R0_final" in self.forms else _FORM_LABELS[form]
 

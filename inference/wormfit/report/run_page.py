@@ -9,7 +9,14 @@ import numpy as np
 from wormfit.bayes.diagnostics import MAX_R_HAT, MIN_ESS
 from wormfit.bayes.posterior import interval
 from wormfit.interventions.scenarios import DRAWS
-from wormfit.report import fit_figures, history_figure, intervention_figures, model_view, sensitivity_figures
+from wormfit.report import (
+    burden_figures,
+    fit_figures,
+    history_figure,
+    intervention_figures,
+    model_view,
+    sensitivity_figures,
+)
 from wormfit.report.canvas import Picture, stamp
 from wormfit.report.methods import methods
 from wormfit.report.page import Block, Bullets, Code, Page, Section, Table
@@ -54,10 +61,12 @@ def answers(results: Results, most: int) -> list[tuple[str, str, str]]:
             detail = f" if infection is present; chance that it is free: {_free(value)}"
         label = joined(prefix + results.form_label(form), place)
         found.append((label, figure(value["median"]), f"95% interval {span(value)}{detail}"))
-    for site, value in list(summary.get("R0_controlled", {}).items())[:most]:
-        found.append(
-            (joined("R0 under the rounds", results.place(site)), figure(value["median"]), f"95% interval {span(value)}")
-        )
+    further = {"R0 needed to persist": results.to_persist, "R0 under the rounds": summary.get("R0_controlled", {})}
+    for label, sites in further.items():
+        for site, value in list(sites.items())[:most]:
+            found.append(
+                (joined(prefix + label, results.place(site)), figure(value["median"]), f"95% interval {span(value)}")
+            )
     if held := summary.get("held_out"):
         detail = f"of {held['rows']}; log score {figure(held['log_score'])}"
         found.append(("Held-out rows within their 95% intervals", str(held["covered"]), detail))
@@ -119,6 +128,10 @@ def _data(results: Results) -> Iterator[Block]:
         yield fit_figures.shares(results, np.flatnonzero(is_share))
     if not is_share.all():
         yield fit_figures.counts(results, np.flatnonzero(~is_share))
+    if spread := burden_figures.distributions(results):
+        yield spread
+    if "breakpoint" in results.summary:
+        yield burden_figures.breakpoint(results)
     if season := results.summary.get("season"):
         yield fit_figures.season(results)
         if published := season.get("published"):
@@ -166,6 +179,11 @@ def _r0(results: Results) -> Iterator[Block]:
         "where none is "
         "infected yet. Papers often give a root of this number, which cannot be compared with it directly."
     )
+    if problem.model.has_mating:
+        yield (
+            "Here it counts the worms that one worm leaves, were every worm mated and none crowded. A lone worm cannot "
+            "breed, so infection needs more than R0 = 1 to persist."
+        )
     if "R0_averaged" in results.forms:
         yield (
             "This model is seasonal. R0 is the true threshold (Wang and Zhao 2008); the R0 of the yearly mean "
@@ -182,8 +200,12 @@ def _r0(results: Results) -> Iterator[Block]:
     ]
     headings = ["Site", *map(results.form_label, results.forms), "Prior of R0"]
     if summary.get("probability_free"):
-        headings = [headings[0], "R0, if above 1", *headings[2:], "Chance that R0 ≤ 1"]
+        floor = "R0_to_persist" if problem.model.has_mating else "1"
+        headings = [headings[0], f"R0, if above {floor}", *headings[2:], f"Chance that R0 ≤ {floor}"]
         rows = [[*row, _free(summary["R0"][site])] for row, site in zip(rows, problem.sites, strict=True)]
+    if results.to_persist:
+        headings.append("R0_to_persist")
+        rows = [[*row, estimate(results.to_persist[site])] for row, site in zip(rows, problem.sites, strict=True)]
     yield Table(headings, rows[:200], _cut(rows, "summary.json") or "Medians and 95% intervals.")
     if len(hosts := problem.model.hosts) == 1:
         yield f"The model has one host, {hosts[0]}, so all of R0 is its part."

@@ -4,6 +4,7 @@ from wormfit.bayes.problem import Problem
 from wormfit.dynamics.cautions import AT_RANDOM
 from wormfit.dynamics.system import system_of
 from wormfit.spec.rounds import TIME
+from wormfit.spec.study import RELATIVE
 from wormfit.wording import listed
 
 
@@ -32,6 +33,13 @@ def caveats(problem: Problem) -> list[str]:
     study, found = problem.study, list(problem.study.caveats)
     found += problem.regime.caveats(study, problem.rows, problem.origin, system_of(problem.model, problem.varied))
     found += _of_rounds(problem)
+    if problem.is_pooled and problem.sampled_r0 == RELATIVE:
+        found.append("What is pooled, and what R0_typical and R0_spread describe, is R0 over R0_to_persist.")
+    if problem.model.has_mating and problem.regime.starts_settled and problem.sampled_r0 == "R0":
+        found.append(
+            "The prior on R0 is cut off at R0_to_persist, below which there is no infection. If the fit diverges at "
+            f"that edge, put the prior on {RELATIVE}, which is R0 over R0_to_persist."
+        )
     exact = [band for row, band in zip(problem.rows, problem.bands, strict=True) if band and band[1] == row.age_max]
     if exact:
         low, high = exact[-1]

@@ -17,9 +17,20 @@ FEW_ROWS = 100  # below this, the standard error of a difference is itself unrel
 _LARGE_K = 0.7
 
 
-def _pointwise(results: Results) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's expected log predictive density when it is left out, and its Pareto k."""
-    scores = np.moveaxis(results.tree["log_likelihood"][OBSERVED].values, -1, 0)
+def _scores(results: Results, order: np.ndarray) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+    """For each distinct observation, in that `order` of the rows: its log likelihood, its repeats, and its row."""
+    problem, stored = results.problem, results.tree["log_likelihood"][OBSERVED].values
+    by_row = [(stored[:, :, [row]], np.ones(1)) for row in range(len(problem.rows))]
+    for kind, rows in problem.kinds.items():
+        own = kind.scores_to_leave_out(problem.sample(kind, results.draws, np), results.predictive["expected"][:, rows])
+        for row, (scores, repeats) in zip(rows, own, strict=False):
+            by_row[row] = scores.reshape(*stored.shape[:2], -1), repeats
+    columns = [column for row in order for column in np.moveaxis(by_row[row][0], -1, 0)]
+    return columns, np.concatenate([by_row[row][1] for row in order]), order.repeat([len(by_row[x][1]) for x in order])
+
+
+def _pointwise(scores: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Each observation's expected log predictive density when it is left out, and its Pareto k."""
     elpds, shapes = [], []
     with warnings.catch_warnings(action="ignore"):
         for row in scores:
@@ -45,7 +56,7 @@ def _stacking(pointwise: np.ndarray) -> np.ndarray:
 
 def compare(runs: Mapping[str, Results]) -> tuple[list[dict[str, Any]], list[str]]:
     """Rows with the best run first, and what undermines them."""
-    aligned, shapes, first = {}, {}, None
+    aligned, shapes, owners, first = {}, {}, {}, None
     for name, results in runs.items():
         if results.stage == "prior":
             raise bad(name, "this run fitted no data.", "Run it again without --prior-only.")
@@ -68,11 +79,12 @@ def compare(runs: Mapping[str, Results]) -> tuple[list[dict[str, Any]], list[str
         ]
         if (first := first or sorted(keys)) != sorted(keys):
             raise bad(name, f"its rows are not those of {next(iter(runs))}.", "Compare runs of the same data.")
-        elpds, shapes[name] = _pointwise(results)
-        aligned[name] = elpds[np.argsort(keys, kind="stable")]
+        scores, repeats, owners[name] = _scores(results, np.argsort(keys, kind="stable"))
+        elpds, shapes[name] = _pointwise(scores)
+        aligned[name] = elpds.repeat(repeats.astype(int))
     if not np.isfinite(list(aligned.values())).all():
         raise bad("compare", "some draws have no likelihood, as they failed to solve.", "Compare converged runs.")
-    order, count = sorted(aligned, key=lambda name: -aligned[name].sum()), len(first or ())
+    order, count = sorted(aligned, key=lambda name: -aligned[name].sum()), len(next(iter(aligned.values())))
 
     def error(values: np.ndarray) -> float:
         return float(np.sqrt(count * values.var())) if count > 1 else float("nan")
@@ -90,11 +102,11 @@ def compare(runs: Mapping[str, Results]) -> tuple[list[dict[str, Any]], list[str
         for name, weight in zip(order, _stacking(np.array([aligned[name] for name in order])), strict=True)
     ]
     notes = [
-        f"In {name}, Pareto k is above {_LARGE_K} for {len(large)} of {count} rows ({listed(large + 1)}): "
+        f"In {name}, Pareto k is above {_LARGE_K} for {len(large)} of {len(first or ())} rows ({listed(large + 1)}): "
         "each so shapes "
         "the fit that leaving it out cannot be estimated, and the elpd is too high."
         for name in order
-        if len(large := np.flatnonzero(~(shapes[name] <= _LARGE_K)))
+        if len(large := np.unique(owners[name][~(shapes[name] <= _LARGE_K)]))
     ]
     if count < FEW_ROWS:
         strength = (

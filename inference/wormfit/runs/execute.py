@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from wormfit import progress
+from wormfit import progress, regimes
 from wormfit.bayes import accuracy, posterior
 from wormfit.bayes import draws as drawing
 from wormfit.bayes.accuracy import Plan
@@ -24,7 +24,7 @@ from wormfit.interventions.outlook import Outlook
 from wormfit.interventions.setting import of_run
 from wormfit.report.results import PRCC_COLUMNS, SITES_SHOWN, Results
 from wormfit.report.text import plain
-from wormfit.runs import derived, held_out, second_routes
+from wormfit.runs import breakpoints, derived, held_out, second_routes
 from wormfit.runs import summary as summarising
 from wormfit.runs.inputs import Inputs
 from wormfit.runs.season import fitted_season
@@ -53,6 +53,7 @@ def execute(inputs: Inputs, problem: Problem, keep: Callable[[Results], object] 
         "Prediction from the priors": work.predict_from_prior,
         "The check of the fit against its data": work.check_fit,
         "Prediction of the rows held out": work.predict_held_rows,
+        "The burden against its breakpoint": work.add_breakpoint,
         "R0 under the rounds": work.add_controlled,
         "The fitted season": work.add_season,
         "The comparison of scenarios": work.add_scenarios,
@@ -72,6 +73,7 @@ class _Execution:
     def __init__(self, inputs: Inputs, problem: Problem) -> None:
         self.problem, self.started, self.random = problem, time.perf_counter(), np.random.default_rng([inputs.seed, 1])
         prior = drawing.from_prior(problem, PRIOR_DRAWS, self.random, stratified=True)
+        self.has_fold = False
         self.is_fitted, self.prcc = not problem.study.sampler.prior_only, pd.DataFrame(columns=PRCC_COLUMNS)
         if self.is_fitted:
             fitted = fit(problem, inputs.seed)
@@ -108,10 +110,14 @@ class _Execution:
     def _with_new_site(self, draws: Draws) -> Draws:
         if not self.problem.is_pooled:
             return draws
-        return {**draws, "R0_new_site": drawing.new_sites(self.problem, draws, 1, self.random)[:, 0]}
+        new = drawing.new_sites(self.problem, draws, 1, self.random)[:, 0]
+        if "R0_to_persist" in draws:  # then what is pooled is R0 over that, which is taken from any one site
+            new = new * draws["R0_to_persist"][np.arange(len(new)), np.arange(len(new)) % len(self.problem.sites)]
+        return {**draws, "R0_new_site": new}
 
     def check_again(self) -> None:
         found = second_routes.examine(self.problem, self.draws)
+        self.has_fold = bool(np.any(found.to_persist != 1))
         self.summary["R0_to_persist"] = (
             {} if self.problem.no_r0 else summarising.by_site(self.problem, found.to_persist)
         )
@@ -127,13 +133,14 @@ class _Execution:
             return
         summary, chances = self.summary, probability_free(self.plan, self.draws)
         summary["probability_free"] = {site: found.probability for site, found in chances.items()}
+        condition = regimes.persisting(self.problem.model)
         for site, (probability, error) in chances.items():
-            added = {"probability_free": probability, "probability_free_error": error, "conditional_on": "R0 > 1"}
+            added = {"probability_free": probability, "probability_free_error": error, "conditional_on": condition}
             summary["R0"][site] |= added
         if likely := [f"{site} ({chance(*found)})" for site, found in chances.items() if found.probability >= 0.01]:
             summary["warnings"].append(
                 f"From a prior chance of {self.problem.study.prior_free:.0%}, there is a chance of no infection "
-                f"at {listed(likely, 5)}; R0 there is conditional on R0 > 1."
+                f"at {listed(likely, 5)}; R0 there is conditional on {condition}."
             )
 
     def _predict_from_prior(self) -> tuple[Draws, int]:
@@ -168,6 +175,10 @@ class _Execution:
             rows, self.summary["held_out"], notes = held_out.predicted(self.plan, self.draws, self.random)
             self.groups["predictions"] = posterior.of_held_rows(self.problem, rows, self.summary["sampler"]["chains"])
             self.summary["warnings"] += notes
+
+    def add_breakpoint(self) -> None:
+        if self.has_fold and (found := breakpoints.of_run(self.problem, self.draws)):
+            self.summary["breakpoint"] = found
 
     def add_controlled(self) -> None:
         lasting = controlled.lasting(self.problem.rounds[0])  # a history's rounds end, so these are every site's

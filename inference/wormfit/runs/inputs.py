@@ -60,6 +60,7 @@ class Inputs:
     def with_history(self, source: Any, options: Options | None = None) -> "Inputs":
         if source is None:
             return self
+        source = files.find("history", source) if isinstance(source, str | Path) else source
         sites = dict.fromkeys(site for x in self.surveys for site in (*(row.site for row in x.rows), *x.spoilt))
         found = read_history(source, self.study.model, sites, options)
         return replace(self, study=replace(self.study, history=found.rounds), history=found)
@@ -88,7 +89,7 @@ def of_study(given: PathLike, settings: Settings) -> Inputs:
         file = files.find("survey", entry.file, study.path, f"{study.name}: surveys[{index}]")
         surveys.append(read_survey(file, Options(**entry.model_dump(exclude={"file"}))))
     between_surveys([survey.rows for survey in surveys])
-    history = study.history_file and files.find("survey", study.history_file, study.path, f"{study.name}: history")
+    history = study.history_file and files.find("history", study.history_file, study.path, f"{study.name}: history")
     return Inputs(study, tuple(surveys)).with_history(history).holding_out(study.hold_out)
 
 

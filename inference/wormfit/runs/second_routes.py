@@ -7,11 +7,12 @@ import numpy as np
 from wormfit.bayes import draws as drawing
 from wormfit.bayes.draws import Draws
 from wormfit.bayes.problem import Problem
-from wormfit.dynamics import cautions, evaluate, persistence, stability
+from wormfit.dynamics import cautions, evaluate, fold, persistence, stability
 from wormfit.dynamics.evaluate import Points
 from wormfit.wording import figure, listed
 
 _DRAWS, _DRAWS_SEASON = 16, 2
+_AGREEMENT = 1e-3
 _FOLD_DRAWS, _FOLD_DRAWS_SEASON = 256, 16  # for each site, where the branch folds
 
 
@@ -40,7 +41,16 @@ def examine(problem: Problem, draws: Draws) -> Findings:
         return found
     points, r0 = _across(problem, draws, most)
     found = Findings(np.ones((1, len(problem.sites))), doubts=cautions.of_r0(model, points, r0))
-    if np.any(persistence.margin(model, points, r0) > r0):
+    if "R0_to_persist" in draws:
+        found.to_persist = draws["R0_to_persist"]
+        found.notes.append(_fold_in_words(problem, found.to_persist))
+        used, again = r0 / fold.relative_r0s(model, points), persistence.r0_to_persist(model, points, r0)
+        if not np.allclose(used, again, rtol=_AGREEMENT):
+            found.doubts.append(
+                "Following the whole branch of endemic states gives another R0_to_persist than the fit used, so its "
+                "prior is not the one stated. Look at `wormfit equilibrium --sweep`, or put the prior on R0."
+            )
+    elif persistence.has_fold(model, points, r0):
         count = max((_FOLD_DRAWS_SEASON if model.period else _FOLD_DRAWS) // max(len(problem.sites) // 4, 1), 2)
         some = evaluate.subset(draws, evaluate.evenly(evaluate.count(draws), count))
         sites = range(len(problem.sites))
@@ -53,6 +63,13 @@ def examine(problem: Problem, draws: Draws) -> Findings:
 
 
 def _fold_in_words(problem: Problem, to_persist: np.ndarray) -> str:
+    if problem.model.has_mating and not np.isnan(to_persist).all():
+        return (
+            "R0 leaves mating out. Infection persists only above an R0 of about "
+            f"{figure(float(np.nanmedian(to_persist)))} (R0_to_persist), and then only from above any breakpoint."
+        )
+    if problem.model.has_mating:
+        return "R0 leaves mating out. With it, no endemic state was found at any R0."
     if np.isnan(to_persist).all():
         return "R0 is 0 in this model, as a light infection always dies out, yet a heavy one can persist."
     assumed = (

@@ -110,7 +110,9 @@ def usual_outputs(problem: Problem, draws: Draws) -> list[Output]:
         return [Output(model, form, last_time=problem.last_time) for form in ("R0", "R0_final") if form in draws]
     times = None if problem.regime.is_settled else np.array([problem.spans.max() or 1.0])
     names = (
-        row.measure or f"{'cases' if measure.is_flow else 'prevalence'}[{row.population}]"
+        measure.name
+        if measure.name in model.measures
+        else f"{'cases' if measure.is_flow else 'prevalence'}[{row.population}]"
         for row, measure in zip(problem.rows, problem.measures, strict=True)
     )
     known = outputs(model)

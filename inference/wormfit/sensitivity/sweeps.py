@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from wormfit.dynamics import evaluate, stability
-from wormfit.dynamics.stability import Settled
 from wormfit.dynamics.system import system_of
 from wormfit.sensitivity import designs
 from wormfit.spec import algebra
+from wormfit.spec.algebra import Node
 from wormfit.spec.measures import prevalence_of
 from wormfit.spec.model import Model
 
+_CLOSER = 3  # times that the step is cut to a ninth, about a fold
 STARTS = 3  # for each parameter set
 _GONE = 1e-7  # the infected share of hosts below which infection has died out
 _SETTLING = 200  # the run's length, in units of the disease-free state's slowest time; a fifth of it under a season
@@ -21,29 +22,46 @@ _MARGIN = 0.1  # in log R0. Closer to 1, settling takes longer than any run
 
 
 def sweep(model: Model, axes: Mapping[str, np.ndarray]) -> pd.DataFrame:
-    """R0 at each point. Along one parameter, also each host's settled prevalence and the stability of both states."""
+    """R0 at each point. Along one parameter, also each host's settled prevalence and any burden, the same at any
+    breakpoint, and the stability of both states."""
     points = {name: grid.ravel() for name, grid in zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True)}
     rows = pd.DataFrame({**points, "R0": evaluate.reproduction_numbers(model, points, ["R0"])["R0"]})
     if len(axes) == 1:
         free, endemic = stability.disease_free(model, points), stability.endemic(model, points, rows["R0"].to_numpy())
-        for host in model.hosts:
-            rows[f"prevalence[{host}]"] = np.where(
-                endemic.exists, _prevalence(model, points, host, endemic), np.where(endemic.solved, 0.0, np.nan)
-            )
+        for column, node in _levels(model).items():
+            level = _settled_level(model, points, node, endemic.amounts)
+            rows[column] = np.where(endemic.exists, level, np.where(endemic.solved, 0.0, np.nan))
+            if endemic.breakpoint:
+                rows[f"breakpoint_{column}"] = _settled_level(model, points, node, endemic.amounts | endemic.breakpoint)
         rows["disease_free_stable"] = np.where(free.solved, free.stable, None)  # type: ignore[call-overload]
         rows["endemic_stable"] = np.where(endemic.exists, endemic.stable, None)  # type: ignore[call-overload]
     return rows
 
 
-def _prevalence(model: Model, points: Mapping[str, np.ndarray], host: str, state: Settled) -> np.ndarray:
+def closing_on_folds(model: Model, rows: pd.DataFrame) -> pd.DataFrame:
+    """A sweep of one parameter with more points where a breakpoint appears, so that its branch meets the others."""
+    name, unstable = rows.columns[0], [column for column in rows.columns[1:] if column.startswith("breakpoint_")]
+    for _ in range(_CLOSER if unstable else 0):
+        values, ends = rows[name].to_numpy(), np.flatnonzero(np.diff(rows[unstable[0]].notna()))
+        if len(ends):
+            more = np.concatenate([np.linspace(values[end], values[end + 1], 10)[1:-1] for end in ends])
+            rows = pd.concat([rows, sweep(model, {name: more})]).sort_values(name, ignore_index=True)
+    return rows
+
+
+def _levels(model: Model) -> dict[str, Node]:
+    found = {f"prevalence[{host}]": prevalence_of(model, host).node for host in model.hosts}
+    return found | {f"burden[{host}]": algebra.total(worms) for host in model.hosts if (worms := model.worms_of(host))}
+
+
+def _settled_level(model: Model, points: evaluate.Points, node: Node, amounts: dict[str, np.ndarray]) -> np.ndarray:
+    """Under a season, its mean over the cycle."""
     system, columns = system_of(model, points), {name: values[:, None] for name, values in points.items()}
     times = np.linspace(0.0, model.period, stability.CYCLE_TIMES + 1) if model.period else 0.0
     with np.errstate(all="ignore"):
-        share = algebra.evaluate(
-            system.prepare(prevalence_of(model, host).node), system.numpy_at(columns, times, 0.0) | state.amounts
-        )
-    share = np.broadcast_to(share, state.amounts[model.compartments[0]].shape)
-    return share[:, :-1].mean(axis=1) if model.period else share[:, 0]
+        level = algebra.evaluate(system.prepare(node), system.numpy_at(columns, times, 0.0) | amounts)
+    level = np.broadcast_to(level, amounts[model.compartments[0]].shape)
+    return level[:, :-1].mean(axis=1) if model.period else level[:, 0]
 
 
 def check_threshold(model: Model, sets: int, random: np.random.Generator) -> dict[str, Any]:

@@ -6,35 +6,39 @@ flow that is switched off, or that vanishes without infection, becomes exactly 0
 
 import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
+
+from wormfit.spec import clumping
 
 Node: TypeAlias = float | str | tuple[Any, ...]
 Operations: TypeAlias = Mapping[str, Callable[..., Any]]
 
 REPEATING = ("sin", "cos", "mod")  # t inside one of these is part of the season
 
-NUMPY: Operations = {
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": np.divide,
-    "**": np.power,
-    "neg": operator.neg,
-    "exp": np.exp,
-    "log": np.log,
-    "sqrt": np.sqrt,
-    "sin": np.sin,
-    "cos": np.cos,
-    "tanh": np.tanh,
-    "abs": np.abs,
-    "min": np.minimum,
-    "max": np.maximum,
-    "step": lambda x: np.heaviside(x, 1.0),
-    "mod": np.mod,
-    "input": lambda series, time: series.at(time),
-}
+
+def operations_of(xp: Any) -> Operations:
+    """For the arrays of NumPy, JAX or PyTensor."""
+    return {
+        **{name: getattr(xp, name) for name in ("exp", "expm1", "log", "log1p", "sqrt", "sin", "cos", "tanh", "abs")},
+        "+": operator.add,
+        "-": operator.sub,
+        "*": operator.mul,
+        "/": xp.true_divide,
+        "**": xp.power,
+        "neg": operator.neg,
+        "min": xp.minimum,
+        "max": xp.maximum,
+        "step": lambda x: xp.where(x >= 0, 1.0, 0.0),
+        "mod": xp.mod,
+        "input": lambda series, time: series.at(time, xp),
+        "above": partial(clumping.share_above, xp),
+    }
+
+
+NUMPY: Operations = {**operations_of(np), "step": lambda x: np.heaviside(x, 1.0)}
 
 
 def evaluate(node: Node, values: Mapping[str, Any], operations: Operations = NUMPY) -> Any:
@@ -42,18 +46,30 @@ def evaluate(node: Node, values: Mapping[str, Any], operations: Operations = NUM
         return values[node]
     if not isinstance(node, tuple):
         return node
-    return operations[node[0]](*[evaluate(operand, values, operations) for operand in node[1:]])
+    operands = [evaluate(operand, values, operations) for operand in node[1:]]
+    if node[0] in clumping.FORMULAS:
+        return evaluate(clumping.FORMULAS[node[0]], dict(zip(clumping.ARGUMENTS, operands, strict=False)), operations)
+    return operations[node[0]](*operands)
+
+
+def spelt_out(node: tuple[Any, ...]) -> Node:
+    """A call of one of the formulas, in the plain operations."""
+    return substitute(clumping.FORMULAS[node[0]], dict(zip(clumping.ARGUMENTS, node[1:], strict=False)))
 
 
 def make(operation: str, *operands: Node) -> Node:
     if all(isinstance(operand, float) for operand in operands):
         with np.errstate(all="ignore"):
-            return float(NUMPY[operation](*operands))
+            return float(evaluate((operation, *operands), {}))
     match operation, *operands:
         case ("*", 0.0, _) | ("*", _, 0.0) | ("/", 0.0, _):
             return 0.0
         case ("+", 0.0, kept) | ("*", 1.0, kept) | ("+" | "-", kept, 0.0) | ("*" | "/" | "**", kept, 1.0):
             return kept
+        case ("nb_prevalence", 0.0, _) | ("nb_mating", 0.0, _, _):
+            return 0.0
+        case ("nb_crowding", 0.0, _, _):
+            return 1.0
         case ("-", 0.0, kept):
             return ("neg", kept)
     return (operation, *operands)
@@ -95,6 +111,8 @@ def derivative(node: Node, name: str) -> Node:
     """The derivative as `name` increases, which settles the corners of min, max and abs at an empty compartment."""
     if not isinstance(node, tuple):
         return float(node == name)
+    if node[0] in clumping.FORMULAS:
+        return derivative(spelt_out(node), name)
     operation, a, b = node[0], node[1], node[-1]
     da = derivative(a, name)
     db = derivative(b, name) if len(node) == 3 else 0.0
@@ -119,7 +137,9 @@ def derivative(node: Node, name: str) -> Node:
     outer: dict[str, Node] = {
         "neg": -1.0,
         "exp": node,
+        "expm1": make("exp", a),
         "log": make("/", 1.0, a),
+        "log1p": make("/", 1.0, make("+", 1.0, a)),
         "sqrt": make("/", 0.5, node),
         "tanh": make("-", 1.0, make("*", node, node)),
         "sin": make("cos", a),

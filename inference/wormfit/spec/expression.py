@@ -4,12 +4,13 @@ import math
 import re
 
 from wormfit.errors import InputError, bad, quote
-from wormfit.spec import algebra, limits
+from wormfit.spec import algebra, clumping, limits
 from wormfit.spec.algebra import Node
 
 RESERVED = ("exp", "log", "sqrt", "sin", "cos", "min", "max", "abs", "step")
 # Files of format 1 may use these others as names; the bracket after a function tells the two apart.
-FUNCTIONS = (*RESERVED, "mod", "tanh")
+FUNCTIONS = (*RESERVED, "mod", "tanh", "log1p", "expm1", *clumping.FORMULAS)
+_CALLS = {"nb_prevalence": ("mean, k",), "nb_crowding": ("mean, k, z",), "nb_mating": ("mean, k", "mean, k, z")}
 NAME = re.compile(r"[^\W\d_]\w*")
 _NUMBER = re.compile(r"(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _TOKEN = re.compile(rf"{_NUMBER.pattern}|\w+|\*\*|\S")
@@ -136,6 +137,8 @@ class _Parser:
     def call(self, function: str) -> Node:
         if function not in FUNCTIONS:
             raise bad(self.where, f"in {quote(self.text)}, {quote(function)} is not a known function.", _LANGUAGE)
+        if function in clumping.FORMULAS:
+            return self.closed(self.formula(function))
         node = self.sum()
         if function not in ("min", "max", "mod"):
             return self.closed(algebra.make(function, node))
@@ -147,8 +150,19 @@ class _Parser:
                 break
         return self.closed(node)
 
+    def formula(self, function: str) -> Node:
+        operands = [self.sum()]
+        while self.take(","):
+            operands.append(self.sum())
+        if len(operands) not in [len(call.split(",")) for call in _CALLS[function]]:
+            remedy = f"Write {' or '.join(f'{function}({call})' for call in _CALLS[function])}."
+            raise bad(self.where, f"in {quote(self.text)}, {function} has the wrong number of arguments.", remedy)
+        if function == "nb_mating" and len(operands) == 2:
+            operands.append(1.0)  # no crowding
+        return _keeping_names(function, *operands)
 
-def _keeping_names(operation: str, left: Node, right: Node) -> Node:
+
+def _keeping_names(operation: str, *operands: Node) -> Node:
     """Fold numbers only: `0 * misspelt` must still be caught as an unknown name."""
-    both_numbers = isinstance(left, float) and isinstance(right, float)
-    return algebra.make(operation, left, right) if both_numbers else (operation, left, right)
+    are_numbers = all(isinstance(operand, float) for operand in operands)
+    return algebra.make(operation, *operands) if are_numbers else (operation, *operands)

@@ -10,7 +10,7 @@ from wormfit.errors import bad, choose_from
 from wormfit.spec import limits
 
 PathLike: TypeAlias = str | os.PathLike[str]
-Kind: TypeAlias = Literal["model", "survey", "study", "paper"]
+Kind: TypeAlias = Literal["model", "survey", "history", "study", "paper"]
 FORMAT = 1
 
 _PACKAGE = Path(__file__).parent.parent
@@ -19,6 +19,7 @@ BUNDLED = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.
 _PLACES = {
     "model": "models/*.toml",
     "survey": "data/*.csv",
+    "history": "data/histories/*.csv",
     "study": "workflows/*.toml",
     "paper": "workflows/papers/*.toml",
 }

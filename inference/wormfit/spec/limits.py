@@ -12,6 +12,7 @@ COMPARTMENTS = 200
 FLOWS = 2_000
 STAGES = 1_000
 ROUNDS = 5_000  # of one site, within the time that is solved for
+ABOVE = 10_000  # the count that a measure's hosts are above
 INPUT_VALUES = 20_000
 EXTENDS = 20
 EXPRESSION_LENGTH = 10_000

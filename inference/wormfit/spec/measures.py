@@ -10,7 +10,7 @@ from wormfit.spec.algebra import Node
 if TYPE_CHECKING:
     from wormfit.spec.model import Model
 
-Form: TypeAlias = Literal["share", "flows", "amount"]
+Form: TypeAlias = Literal["share", "flows", "amount", "mean"]
 
 
 @dataclass(frozen=True)
@@ -18,11 +18,13 @@ class Measure:
     name: str
     form: Form
     populations: tuple[str, ...]  # those that it reads
-    node: Node = 0.0  # of a share or an amount, with derived names written out
+    node: Node = 0.0  # of all but flows, with derived names written out
     flows: frozenset[tuple[str | None, str | None, Node]] = frozenset()  # each by its `key`; counted in individuals
     noise: float | str | None = None  # of an amount: the deviation of its log, or a parameter's name
     is_given: bool = False  # whether the model's author wrote the expression, which may then be anything
     meaning: str = ""
+    aggregation: Node | None = None  # of a mean: the negative binomial's k
+    is_multiplied: bool = False  # of a mean: whether it is in a survey's units, as eggs per gram, and not as counted
 
     @property
     def is_flow(self) -> bool:

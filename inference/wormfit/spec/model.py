@@ -1,7 +1,7 @@
 """A model, as a frozen value."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
 from typing import Any
@@ -56,6 +56,8 @@ class Flow:
     name: str | None
     infection: bool
     progress: bool
+    mating: Node | None = None  # a factor of the rate, which counts as 1 in R0
+    unmated: Node = 0.0  # the rest of the rate, if it has that factor
 
     @property
     def key(self) -> tuple[str | None, str | None, Node]:
@@ -125,6 +127,24 @@ class Model:
     @property
     def hosts(self) -> tuple[str, ...]:
         return tuple(name for name, population in self.populations.items() if population.role == "host")
+
+    @property
+    def has_mating(self) -> bool:
+        return any(flow.mating is not None for flow in self.flows)
+
+    @cached_property
+    def all_mated(self) -> "Model":
+        """With every `mating` at 1. A small infection in this model grows as R0 says."""
+        if not self.has_mating:
+            return self
+        flows = (flow if flow.mating is None else replace(flow, rate=flow.unmated, mating=None) for flow in self.flows)
+        return replace(self, flows=tuple(flows), document={**self.document, "#mated": True})
+
+    def worms_of(self, host: str) -> tuple[str, ...]:
+        """The compartments that new infections enter, in a host that has a burden and no uninfected compartment."""
+        members = self.populations[host]
+        entered = {flow.target for flow in self.flows if flow.infection}
+        return tuple(name for name in members.compartments if members.is_burden and name in entered)
 
     def infects_host(self, flow: Flow) -> bool:
         return flow.infection and self.population_of[str(flow.target)] in self.hosts

@@ -4,12 +4,12 @@ import graphlib
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
-from typing import Any, get_args
+from typing import Any
 
 from wormfit.errors import bad, quote, require_known
-from wormfit.spec import algebra, expression, inputs, limits, round_rules, schema
+from wormfit.spec import algebra, burden_rules, expression, inputs, limits, round_rules, schema
 from wormfit.spec.algebra import Node
-from wormfit.spec.measures import Form, Measure
+from wormfit.spec.measure_rules import MeasureRules
 from wormfit.spec.model import Control, Flow, Model, Parameter, Population, Scenario
 from wormfit.spec.priors import read_prior
 from wormfit.spec.rounds import Move
@@ -24,6 +24,7 @@ RESULT_NAMES = (
 
 def build_model(document: Mapping[str, Any], name: str) -> Model:
     model = _Rules(schema.validate(schema.ModelFile, document, name), name).model(document)
+    burden_rules.check(model)
     round_rules.check(model, [*model.rounds, *(x for each in model.scenarios.values() for x in each.rounds or ())])
     return model
 
@@ -95,6 +96,9 @@ class _Rules:
             key: round_rules.read_moves(table, self.compartments, self.written_out, f"events.{key}", self.name)
             for key, table in file.events.items()
         }
+        if not (flows or file.measures):
+            raise bad(self.at("flows"), "there are none, and no measures.", "Add the flows of the life cycle.")
+        measuring = MeasureRules(file, self.name, flows, self.parameters, self.written_out)
         return Model(
             name=self.name,
             title=file.title or self.name,
@@ -105,7 +109,7 @@ class _Rules:
             parameters=self.parameters,
             derived=self.derived,
             expanded=self.expanded,
-            measures={key: self.measure(key, table, flows) for key, table in file.measures.items()},
+            measures={key: measuring.measure(key, table) for key, table in file.measures.items()},
             flows=flows,
             events=events,
             rounds=tuple(
@@ -204,6 +208,10 @@ class _Rules:
             raise bad(self.at(key), "the flow leads nowhere.", "Give it `from`, `to`, or two different compartments.")
         written = self.parse(table.rate, f"{key}.rate")
         rate = self.expand(written, f"{key}.rate")
+        mating, unmated = None, rate
+        if table.mating is not None:
+            mating = self.written_out(table.mating, f"{key}.mating")
+            rate, written = ("*", rate, mating), ("*", written, self.parse(table.mating, f"{key}.mating"))
         cycles = (part for part in algebra.walk(rate, skip=("step",)) if algebra.operation(part) in algebra.REPEATING)
         if self.period() is None and any("t" in algebra.names(part) for part in cycles):
             remedy = "Give the model a `period`: the time after which every rate repeats."
@@ -216,7 +224,7 @@ class _Rules:
             raise bad(self.at(key), problem, "Name its `from` in [stages], or drop `progress`.")
         infects = table.source is not None and table.source not in self.infected and table.to in self.infected
         infection = infects if table.infection is None else table.infection
-        return Flow(table.source, table.to, rate, written, table.name, infection, table.progress)
+        return Flow(table.source, table.to, rate, written, table.name, infection, table.progress, mating, unmated)
 
     def population(self, name: str, table: schema.PopulationTable, flows: tuple[Flow, ...]) -> Population:
         key = f"populations.{name}"
@@ -243,62 +251,6 @@ class _Rules:
             size=size,
             prevalence=prevalence,
         )
-
-    def measure(self, name: str, table: schema.MeasureTable, flows: tuple[Flow, ...]) -> Measure:
-        key = f"measures.{name}"
-        forms = [form for form in get_args(Form) if getattr(table, form) is not None]
-        if len(forms) != 1:
-            problem = (
-                f"it has {' and '.join(forms) or 'nothing to measure'}, expected one of {', '.join(get_args(Form))}."
-            )
-            raise bad(self.at(key), problem, "Give each measure one of them.")
-        node: Node = 0.0
-        counted = [flow for flow in flows if flow.name in (table.flows or ())]
-        for flow_name in table.flows or ():
-            require_known(
-                self.at(f"{key}.flows"), "flow name", flow_name, dict.fromkeys(x.name for x in flows if x.name)
-            )
-        if table.flows:
-            read = {str(flow.source or flow.target) for flow in counted}
-        else:
-            node = self.written_out(getattr(table, forms[0]), f"{key}.{forms[0]}")
-            read = algebra.names(node)
-        self.check_measure_name(name, forms[0], node)
-        return Measure(
-            name=name,
-            form=forms[0],
-            populations=tuple(x for x, members in self.file.populations.items() if read & set(members.compartments)),
-            node=node,
-            flows=frozenset(flow.key for flow in counted),
-            noise=self.noise(table, f"{key}.noise"),
-            is_given=True,
-            meaning=table.meaning,
-        )
-
-    def check_measure_name(self, name: str, form: str, node: Node) -> None:
-        """Results name their columns after measures."""
-        where = self.at(f"measures.{name}")
-        if not expression.NAME.fullmatch(name):
-            raise bad(where, "this is not a name.", "Use letters, digits and _, with a letter first.")
-        is_ours = (
-            name == "t" or name.startswith("R0") or {"prevalence": "share", "cases": "flows"}.get(name, form) != form
-        )
-        if is_ours or (name in self.compartments and node != name):
-            raise bad(where, "results use this name for something else.", f"Rename it, for instance to {name}_seen.")
-
-    def noise(self, table: schema.MeasureTable, key: str) -> float | str | None:
-        if table.noise is None:
-            return None
-        if table.amount is None:
-            raise bad(self.at(key), "only an `amount` has noise of its own.", "Remove it.")
-        node = self.constant(table.noise, key)
-        if isinstance(node, tuple):
-            raise bad(self.at(key), f"got {quote(table.noise)}.", "Give a number, or one parameter's name.")
-        prior = self.parameters[node].prior if isinstance(node, str) else None
-        if not self.value(node) > 0 or (prior and prior.support[0] < 0):
-            remedy = "Give it a value above 0, and any prior `lower = 0`."
-            raise bad(self.at(key), f"{quote(table.noise)} can be 0 or less, and is a standard deviation.", remedy)
-        return node
 
     def initial(self) -> dict[str, Node]:
         initial: dict[str, Node] = dict.fromkeys(self.compartments, 0.0)

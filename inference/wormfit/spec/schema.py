@@ -51,6 +51,10 @@ class MeasureTable(Table):
     flows: Annotated[list[str], Field(min_length=1)] | None = None
     amount: Value | None = None
     noise: Value | None = None
+    mean: Value | None = None
+    aggregation: Value | None = None
+    above: Value | None = None
+    multiplied: bool = False
     meaning: str = ""
 
 
@@ -70,6 +74,7 @@ class FlowTable(Table):
     name: str | None = None
     infection: bool | None = None
     progress: bool = False
+    mating: Value | None = None
 
 
 class MoveTable(Table):
@@ -135,7 +140,7 @@ class ModelFile(Table):
     populations: Annotated[dict[str, PopulationTable], Field(min_length=1)]
     parameters: dict[str, ParameterTable] = {}
     derived: dict[str, Value] = {}
-    flows: Annotated[list[FlowTable], Field(min_length=1)]
+    flows: list[FlowTable]
     initial: dict[str, Value]
     stages: dict[str, Value] = {}
     measures: dict[str, MeasureTable] = {}
@@ -158,6 +163,7 @@ class SurveyTable(Table):
     where: dict[str, Value | list[Value]] = {}
     ignore: list[str] | str = []
     interval: str | None = None
+    multiplier: float | None = None
 
 
 class SamplerTable(Table):

@@ -23,9 +23,11 @@ OBSERVATION_PARAMETERS = {
     "specificity": (0.0, 1.0),
     "reporting": (0.0, 1.0),
     "clustering": (0.0, 1.0),
+    "host_correlation": (0.0, 1.0),
 }
 _OF_THE_MODEL = ("parameters", "initial", "events", "rounds", "inputs")  # keys that are folded into it
-R0_PRIORS = ("R0", "R0_averaged", "R0_spread")
+RELATIVE = "R0_relative"  # R0 over R0_to_persist
+R0_PRIORS = ("R0", "R0_averaged", RELATIVE, "R0_spread")
 _SAMPLER_LIMITS = {"seed": (0, limits.SEED), "draws": (4, 1_000_000), "tune": (10, 1_000_000), "chains": (1, 64)}
 
 

@@ -17,17 +17,14 @@ from wormfit.wording import listed
 
 
 def missing(table: Table, positions: Mapping[str, int], roles: Mapping[int, str]) -> list[Fault]:
-    counted = [kind.name for kind in observations.KINDS if kind.required == (kind.name,) and kind.name in positions]
+    counted = [kind for kind in observations.KINDS if kind.required == (kind.name,) and kind.name in positions]
     if counted and "examined" in positions and not positions.keys() & {"positive", "prevalence"}:
-        seen, among = table.headings[positions[counted[0]]], table.headings[positions["examined"]]
+        seen, among = table.headings[positions[counted[0].name]], table.headings[positions["examined"]]
         problem = f"{quote(seen)} could be the positives among {quote(among)}, or could stand alone."
-        return [
-            Fault(
-                table.place,
-                problem,
-                f"For a prevalence, give {flag('column', 'positive', seen)}; otherwise {flag('ignore', among)}",
-            )
-        ]
+        remedy = f"For a prevalence, give {flag('column', 'positive', seen)}; "
+        if counted[0].is_of_one_host:
+            remedy += f"for the number of hosts that had each count, {flag('column', 'hosts', among)}; "
+        return [Fault(table.place, problem, f"{remedy}otherwise {flag('ignore', among)}")]
     if headings.is_complete(positions):
         return []
     shares = [sample(table, positions[name]) for name in ("positive", "prevalence") if name in positions]

@@ -121,6 +121,14 @@ class _Assignment:
                 self.set_aside(index, None)
         elif column in ("time", "month", "week", "quarter", "day") and mostly(_is_whole_date, cells):
             self.meanings[index] = Meaning("date", WEAK if column == "day" else LOOSE)
+        elif (
+            column == "population"
+            and found.rank == WEAK
+            and self.has("burden")
+            and not any(map(words.animal, cells))
+            and any(map(_has_digit, cells))
+        ):
+            self.set_aside(index, "individual")
         elif column == "population" and are_numbers(cells) and max(map(len, cells)) > 1:
             self.set_aside(index, "description")  # how many live there
         elif column == "specificity" and words.key(heading) == "sp" and not mostly(NUMBER.fullmatch, cells):
@@ -305,6 +313,10 @@ class _Assignment:
 
 def _giving_way() -> set[str]:
     return {kind.name for kind in observations.KINDS if kind.gives_way}
+
+
+def _has_digit(cell: str) -> bool:
+    return any(map(str.isdecimal, cell))
 
 
 def _is_whole_date(cell: str) -> bool:

@@ -16,7 +16,7 @@ DATE_PARTS = ("year", "quarter", "month", "week", "day")
 PARTS = ("negative", "pools", "positive_pools", "individuals", "lower", "upper", "confidence_interval")
 _AGES = ("age", "age_min", "age_max")
 _INTERVAL = ("lower", "upper", "confidence_interval")
-_FOUND_WITHIN = ("examined", "positive", "negative", "prevalence", "cases")  # among other words
+_FOUND_WITHIN = ("examined", "positive", "negative", "prevalence", "cases", "burden")  # among other words
 _FRACTION = re.compile(r"([^/]+)/([^/]+)")
 
 

@@ -108,6 +108,10 @@ def prepared(rows: Sequence[Row], origin: date | None) -> tuple[tuple[Row, ...],
         for index, row in zip(indices, own, strict=True):
             fitted[index] = row
         notes += said
+    for kind in {row.kind.name: row.kind for row in fitted if row}.values():
+        own_rows = {index: row for index, row in enumerate(fitted) if row and row.kind is kind}
+        for index, row in zip(own_rows, kind.gathered(list(own_rows.values())), strict=True):
+            fitted[index] = row
     return tuple(filter(None, fitted)), notes
 
 

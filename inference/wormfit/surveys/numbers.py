@@ -86,6 +86,13 @@ class Numbers:
         problem = f"the {separator!r} could be a decimal mark or could separate thousands."
         raise CellError(problem, "Write the number without it, or give the decimal mark with --decimal.")
 
+    def multiple(self, cell: str) -> float:
+        """A count, perhaps times some number."""
+        if cell.endswith("%"):
+            raise CellError("expected a count, and not a percentage.", "Give the count itself.")
+        value = self.real(cell, whole=True)
+        return int(value) if value.is_integer() else value
+
     def count(self, cell: str, least: int = 0) -> int:
         if cell.isascii() and cell.isdigit() and len(cell) < 12 and int(cell) >= least:
             return int(cell)

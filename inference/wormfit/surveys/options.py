@@ -23,6 +23,7 @@ class Options:
     where: Mapping[str, Any] = field(default_factory=dict)  # a heading: the value to keep, or several
     ignore: Sequence[str] = ()
     interval: str | None = None  # what a lone date stands for
+    multiplier: float | None = None  # what each host's count was multiplied by
     by: str | None = None  # the heading whose values stand as sites
 
     def __post_init__(self) -> None:
@@ -32,6 +33,9 @@ class Options:
             require_known("--date-order", "order", self.date_order, ("dmy", "mdy", *DAY_COUNTS))
         if self.interval is not None:
             require_known("--interval", "interval", self.interval, (*LENGTHS, *SEASONS))
+        if self.multiplier is not None and not (isinstance(self.multiplier, int | float) and 0 < self.multiplier < 1e9):
+            remedy = "Give what one egg counted stands for, such as 24 for a Kato-Katz slide."
+            raise bad("--multiplier", f"got {quote(self.multiplier)}, expected a number above 0.", remedy)
         if not isinstance(self.where or {}, Mapping):
             raise bad("where", f"got {quote(self.where)}.", 'Give a dict, as in where={"method": "skin snip"}.')
         try:

@@ -23,6 +23,7 @@ from wormfit.surveys import (
     formats,
     grid,
     headings,
+    hosts,
     individuals,
     layout,
     periods,
@@ -84,7 +85,9 @@ def read_survey(source: Any, options: Options | None = None, by_site: bool = Fal
     reading = Reading(table, columns.assigned(table, options, is_tidy), options)
     _drop_spare(reading)
     understood = dict(reading.positions)
-    rows, names = _rows(reading)
+    of_hosts = hosts.settle(reading)
+    understood = {name: index for name, index in understood.items() if reading.has(name)}
+    rows, names = _rows(reading, of_hosts)
     rows, spoilt = _sound(reading, rows, names, by_site)
     understood |= {"site": reading.positions["site"]} if reading.has("site") else {}
     read_as = {
@@ -119,17 +122,18 @@ def _drop_spare(reading: Reading) -> None:
             reading.roles[reading.positions.pop(name)] = "outcome"
 
 
-def _rows(reading: Reading) -> tuple[list[Row], list[str]]:
+def _rows(reading: Reading, of_hosts: bool) -> tuple[list[Row], list[str]]:
     """Those that have no fault; and the site of every row of the table."""
     of_individuals = False
     if not reading.is_tidy:
         counts.split_cells(reading)
-        totals.leave_out(reading)
+        if not of_hosts:
+            totals.leave_out(reading)
         of_individuals = counts.of_individuals(reading)
         counts.leave_out_empty(reading)
         counts.complete(reading)
         counts.settle_pools(reading)
-        unread.repeats(reading, of_individuals)
+        unread.repeats(reading, of_individuals or of_hosts)
     names, spans, times = sites.read(reading), periods.read(reading), reading.converted("time", reading.numbers.real)
     by_age, are_exact = age_cells.read(reading, of_individuals)
     values = {
@@ -162,7 +166,7 @@ def _rows(reading: Reading) -> tuple[list[Row], list[str]]:
             rows.append(row)
             places.append(place)
     unread.note_blank_settings(reading, values)
-    if not reading.is_tidy and (faults := unread.faults(reading, rows, places, of_individuals)):
+    if not reading.is_tidy and (faults := unread.faults(reading, rows, places, of_individuals or of_hosts)):
         raise InputError(*faults)
     rows = periods.widened(individuals.added_up(rows) if of_individuals else rows, reading)
     return ages.with_exact_ends(rows) if are_exact else rows, names
@@ -200,8 +204,12 @@ def _values(reading: Reading, column: Column) -> Sequence[Any]:
     numbers, name = reading.numbers, column.name
     if column.holds == "whole":
         return reading.converted(name, lambda cell: numbers.count(cell, column.least))
+    if column.holds == "multiple":
+        return reading.converted(name, numbers.multiple)
     if column.holds == "real":
         return reading.converted(name, numbers.real)
+    if column.holds == "label":
+        return reading.converted(name, lambda cell: cell.casefold().removesuffix(".0"))
     of_share = observations.columns()[column.needs] if column.holds == "error" and column.needs else column
     rivals = of_share.gives_way_to if all(map(reading.has, of_share.gives_way_to)) else ()
     share, declared = shares.reader(reading, of_share.name), headings.says_percent(reading.heading(name))
@@ -235,6 +243,9 @@ def _sound(reading: Reading, rows: list[Row], names: list[str], by_site: bool) -
     sound = [row for row in rows if row.site not in spoilt] if spoilt else rows
     if faults and not (by_site and sound and "" not in spoilt):
         raise InputError(*dict.fromkeys(fault for _, fault in faults))
+    for kind in {row.kind.name: row.kind for row in sound}.values():
+        if doubts := list(kind.faults_in_file([row for row in sound if row.kind is kind])):
+            raise InputError(*doubts)
     if not rows:
         raise bad(reading.table.name, "no row holds an observation.", "Add one row for each observation.")
     return sound, {site: " ".join(str(InputError(*own[:5])).split()) for site, own in spoilt.items()}

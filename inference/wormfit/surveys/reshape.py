@@ -120,7 +120,10 @@ def _stacked(table: Table, groups: dict[str, dict[str, int]], spare: set[int]) -
         columns.append(
             [table.columns[groups[label][name]][row] if name in groups[label] else "" for row, label in pairs]
         )
-    heading = _heading_for(replace(table, headings=[table.headings[index] for index in shared]), groups, GROUP)
+    usual = GROUP
+    if names == ["burden"] and not any(map(str.isdecimal, groups)) and "measure" not in map(words.key, table.headings):
+        usual = "measure"  # as in `epg before` and `epg after`
+    heading = _heading_for(replace(table, headings=[table.headings[index] for index in shared]), groups, usual)
     first = {name: next(table.headings[x[name]] for x in groups.values() if name in x) for name in names}
     names = [f"{name} (%)" if headings.says_percent(first[name]) else name for name in names]
     own = [*(table.headings[index] for index in shared), heading, *names]

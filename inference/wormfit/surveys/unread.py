@@ -109,7 +109,12 @@ def _of_counts(reading: Reading, rows: Sequence[Row]) -> Iterator[Fault]:
     is_counted = reading.has("count") and "count" not in options.columns
     if is_counted and ids and (ids[0].casefold() != "id" or len(set(map(_identity, rows))) < len(rows)):
         problem = f"{quote(ids[0])} makes each row one individual, and `count` is of a whole population."
-        yield Fault(table.place, problem, f"If each row does count the whole population, give {flag('ignore', ids[0])}")
+        yield Fault(
+            table.place,
+            problem,
+            f"For each host's worms or eggs, give {flag('column', 'burden', reading.heading('count'))}; "
+            f"if each row does count the whole population, {flag('ignore', ids[0])}",
+        )
     if reading.has("cases") and "cases" not in options.columns:
         heading, counted = reading.heading("cases"), [row for row in rows if row.cases is not None and row.is_dated]
         series = [[x.cases for x in sorted((counted[n] for n in own), key=_moment)] for own in rules.series(counted)]

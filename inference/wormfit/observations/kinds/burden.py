@@ -1,0 +1,318 @@
+"""One host's worms or eggs, negative binomial about a measure's mean.
+
+The hosts of one place and time are fitted as one row. Its `burden` is their mean count, and its cell `counts` holds how
+many had each, so that the work follows the distinct counts and not the hosts.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
+from itertools import groupby, pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wormfit.errors import Fault, InputError, bad, quote
+from wormfit.observations import clumped
+from wormfit.observations.kind import SMALLEST, Cells, Column, Kind, Problems, Sample
+from wormfit.observations.row import Row
+from wormfit.spec import algebra
+from wormfit.spec.measures import Measure
+from wormfit.spec.model import Model, Parameter
+from wormfit.spec.priors import Prior
+from wormfit.wording import counted, figure, listed
+
+CORRELATION = Parameter(0.5, prior=Prior("uniform", (0.0, 1.0)))
+_MEAN = "#mean"
+_NO_ACCIDENT = 1e6  # the odds against a part of the counts sharing a factor by chance
+_MOST_SCORES = 2e6  # held at once
+
+
+class _Hosts(NamedTuple):
+    value: int
+    hosts: int
+    individual: str | None = None  # of one that is in several samples
+
+
+def _sample_of(row: Row) -> Hashable:
+    return row.site, row.population, row.measure, row.start, row.end, row.time, row.multiplier or 1.0
+
+
+def _count(row: Row) -> int:
+    return round(row.burden / (row.multiplier or 1.0))
+
+
+def _with_counts(row: Row, counts: Sequence[_Hosts]) -> Row:
+    alike: Counter[tuple[int, str | None]] = Counter()
+    for each in counts:
+        alike[each.value, each.individual] += each.hosts
+    table = tuple(_Hosts(count, hosts, name) for (count, name), hosts in alike.items())
+    cells = {"burden": sum(x.value * x.hosts for x in table) / alike.total(), "hosts": alike.total(), "counts": table}
+    return replace(row, cells=tuple((cells | {"multiplier": row.multiplier}).items()))
+
+
+def _in_order(rows: Sequence[Row]) -> list[int]:
+    def moment(index: int) -> float:
+        row = rows[index]
+        return row.time if row.time is not None else row.start.toordinal() if row.start else -math.inf
+
+    return sorted(range(len(rows)), key=moment)
+
+
+def _by_row(sample: Sample, true: Any) -> tuple[Any, Any]:
+    """The mean count and the aggregation, from the measure's true value."""
+    xp, found = sample.xp, 0 * true
+    for node in dict.fromkeys(measure.aggregation or 0.0 for measure in sample.measures):
+        values = {name: true if name == _MEAN else sample.value(name) for name in algebra.names(node)}
+        own = algebra.evaluate(node, values, algebra.operations_of(xp))
+        found = xp.where(np.array([measure.aggregation == node for measure in sample.measures]), own, found)
+    return true / _divisors(sample), xp.minimum(found, clumped.LARGEST_SHAPE)
+
+
+def _divisors(sample: Sample) -> np.ndarray:
+    pairs = zip(sample.rows, sample.measures, strict=True)
+    return np.array([(row.multiplier or 1.0) if measure.is_multiplied else 1.0 for row, measure in pairs])
+
+
+def _scores(sample: Sample, gammaln: Any, mean: Any, k: Any, correlation: Any, tables: Any) -> Any:
+    """Of one host of each entry of the `tables`."""
+    own = mean[..., tables["row"]], k[..., tables["row"]]
+    if "last row" in tables:
+        last = tables["last count"], mean[..., tables["last row"]], k[..., tables["last row"]]
+        own = clumped.given_last(sample.xp, *own, last, correlation * tables["is again"])
+    return clumped.log_pmf(sample.xp, gammaln, tables["count"], *own)
+
+
+def _correlation(sample: Sample) -> Any:
+    return sample.value("host_correlation") if "last row" in sample.tables else 0.0
+
+
+class Burden(Kind):
+    name, order, required, form = "burden", 7, ("burden",), "mean"
+    columns = (
+        Column("burden", "multiple"),
+        Column("hosts", "whole", needs="burden"),
+        Column("multiplier", "real", needs="burden"),
+        Column("individual", "label", needs="burden"),
+    )
+    is_whole = needs_time = False
+    is_of_one_host = True
+    noun, quantity = "counts", "Mean count in a host"
+
+    @property
+    def data_columns(self) -> tuple[str, ...]:
+        return "burden", "hosts", "individual", "counts"
+
+    def problems(self, cells: Cells) -> Problems:
+        value, multiplier = cells["burden"], cells.get("multiplier", 1.0)
+        slack = (
+            1e-9 * value if multiplier.is_integer() else min(0.5 + 0.011 * value, multiplier / 3)
+        )  # as 100 for 3 × 33
+        if not multiplier > 0:
+            yield f"`multiplier` is {multiplier:g}, expected a number above 0.", "Give what one egg counted stands for."
+        elif value < 0:
+            yield f"`burden` is {value:g}, expected a count of 0 or more.", "If it was not counted, leave it blank."
+        elif abs(value - round(value / multiplier) * multiplier) > slack and "multiplier" in cells:
+            problem = f"`burden` is {value:g}, which is no whole count times the multiplier, {multiplier:g}."
+            yield problem, "Correct one of them. For the mean of two slides, halve the multiplier."
+        elif abs(value - round(value / multiplier) * multiplier) > slack:
+            remedy = "Give each host's own count. If it was multiplied, or is the mean of two slides, give --multiplier"
+            yield f"`burden` is {value:g}, expected a whole number.", f"{remedy} (for that mean, 0.5)."
+        if "individual" in cells and cells.get("hosts", 1) != 1:
+            yield "the row names one `individual`, and has several `hosts`.", "Leave one of them out with --ignore."
+
+    def faults_between(self, rows: Sequence[Row]) -> Iterator[Fault]:
+        seen: dict[Hashable, Row] = {}
+        for row in (row for row in rows if row.individual is not None):
+            if (first := seen.setdefault((_sample_of(row), row.individual), row)) is not row:
+                yield Fault(
+                    row.where,
+                    f"the individual {quote(row.individual)} is counted twice in one sample, "
+                    f"here and at {first.where}.",
+                    "Say what differs, with a date, a `time`, a `measure` or a `site`; or add up its slides. If these "
+                    "are different hosts, leave their column of names out with --ignore.",
+                )
+
+    def faults_in_file(self, rows: Sequence[Row]) -> Iterator[Fault]:
+        """Counts that share a factor: all those of a measure, or so many of one sample that it can be no accident."""
+        groups: dict[tuple[bool, Hashable], list[Row]] = {}
+        for row in (row for row in rows if row.multiplier is None and row.burden):
+            groups.setdefault((True, (row.population, row.measure)), []).append(row)
+            groups.setdefault((False, _sample_of(row)), []).append(row)
+        for (is_whole_measure, _), own in groups.items():
+            factor = math.gcd(*(values := {_count(row) for row in own}))
+            if factor > 1 and (is_whole_measure or (len(values) - 1) * math.log(factor) > math.log(_NO_ACCIDENT)):
+                which = "every `burden`" if is_whole_measure else f"every `burden` of this sample ({own[0].label})"
+                yield Fault(
+                    own[0].where,
+                    f"{which} is a multiple of {factor}, as when counts are multiplied up to eggs per gram. Fitted as "
+                    "they are, they would seem to say far more than they do.",
+                    f"Give what they were multiplied by, as in --multiplier {factor}, or in a column `multiplier`. If "
+                    "they are as counted, give --multiplier 1",
+                )
+                return
+
+    def gathered(self, rows: Sequence[Row]) -> list[Row | None]:
+        samples: dict[Hashable, list[int]] = {}
+        for index, row in enumerate(rows):
+            if row.hosts != 0:
+                samples.setdefault(_sample_of(row), []).append(index)
+        times = Counter((row.site, row.population, row.individual) for row in rows if row.individual is not None)
+        found: list[Row | None] = [None] * len(rows)
+        for indices in samples.values():
+            own = [rows[index] for index in indices]
+            names = (x.individual if times[x.site, x.population, x.individual] > 1 else None for x in own)
+            counts = [_Hosts(_count(row), row.hosts or 1, name) for row, name in zip(own, names, strict=True)]
+            note = next((row.note for row in own if row.is_provisional), None)
+            found[indices[0]] = _with_counts(replace(own[0], note=note), counts)
+        return found
+
+    def default_measure(self, model: Model, population: str) -> Measure | tuple[str, str]:
+        own = [
+            x for x in model.measures.values() if x.form == self.form and population in (x.populations or [population])
+        ]
+        if len(own) == 1:
+            return own[0]
+        problem = f"the row has `burden`, and {model.name} does not say what is counted in each of the {population}."
+        return problem, "Define a measure with `mean` and `aggregation` under [measures] in the model."
+
+    def as_measured(self, model: Model, measure: Measure) -> Measure:
+        """An aggregation that changes with the burden is written as a function of the mean."""
+        node, moving = measure.aggregation or 0.0, {*model.compartments, "t", model.scale}
+        for name in sorted(algebra.names(node) & moving):
+            factor = algebra.per_capita(measure.node, name)
+            if factor is None or algebra.names(factor) & moving:
+                problem = f"it depends on {name}, and a row of `burden` can tell only parameters and its own mean."
+                remedy = (
+                    "Use other parameters than the scale, and at most the compartment that `mean` is a multiple of."
+                )
+                raise bad(f"{model.name}: measures.{measure.name}.aggregation", problem, remedy)
+            node = algebra.substitute(node, {name: algebra.make("/", _MEAN, factor)})
+        return replace(measure, aggregation=node)
+
+    def parameters(self, rows: Sequence[Row], measures: Sequence[Measure]) -> dict[str, Parameter | None]:
+        first: dict[str, Row] = {}
+        for row, measure in zip(rows, measures, strict=True):
+            other = first.setdefault(measure.name, row)
+            if (row.multiplier or 1.0) != (other.multiplier or 1.0) and not measure.is_multiplied:
+                problem = f"its multiplier is not that of {other.where}, so its counts cannot have the same mean."
+                remedy = f"Give [measures.{measure.name}] multiplied = true, with its `mean` in the survey's own units."
+                raise InputError(Fault(row.where, problem, remedy))
+        return {"host_correlation": CORRELATION} if "last row" in self.tables(rows) else {}
+
+    def size(self, row: Row) -> float:
+        return float(row.hosts or 1)
+
+    def weight(self, row: Row) -> float:
+        return self.size(row)
+
+    def tables(self, rows: Sequence[Row]) -> dict[str, np.ndarray]:
+        """An entry for the hosts of a row that have the same count and, if they were counted before, had the same."""
+        entries: Counter[tuple[int, int, int, int, int]] = Counter()
+        last: dict[Hashable, tuple[int, int]] = {}
+        for index in _in_order(rows):
+            for each in rows[index].counts:
+                key = rows[index].site, rows[index].population, each.individual
+                entries[index, each.value, key in last, *last.get(key, (index, 0))] += each.hosts
+                if each.individual is not None:
+                    last[key] = index, each.value
+        table = np.array([(*key, hosts) for key, hosts in sorted(entries.items())], np.int64)
+        table = np.pad(table, ((0, 2 ** max(math.ceil(math.log2(len(table))), 4) - len(table)), (0, 0)))
+        found = dict(zip(("row", "count", "is again", "last row", "last count", "hosts"), table.T, strict=True))
+        found = {name: values if name.endswith("row") else values.astype(float) for name, values in found.items()}
+        return found if found["is again"].any() else {name: found[name] for name in ("row", "count", "hosts")}
+
+    def expected(self, sample: Sample, location: np.ndarray) -> np.ndarray:
+        return location / _divisors(sample)
+
+    def add_to_pymc(self, pm: Any, name: str, sample: Sample, location: Any) -> None:
+        scores = _scores(sample, sample.xp.gammaln, *_by_row(sample, location), _correlation(sample), sample.tables)
+        pm.Potential(name, (sample.tables["hosts"] * scores).sum())
+
+    def simulate(self, sample: Sample, location: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        mean, k = _by_row(sample, location)
+        rate = random.gamma(sample.sizes * np.nan_to_num(np.maximum(k, SMALLEST), nan=1.0), 1.0) * mean / k
+        return np.asarray(random.poisson(np.clip(np.nan_to_num(rate), 0, 1e15)) / sample.sizes)
+
+    def _entries(self, sample: Sample, location: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """In parts, each of one row: that row, one host's log likelihood by draw and entry, and the entries' hosts."""
+        from scipy.special import gammaln
+
+        by_row, tables = _by_row(sample, location), sample.tables
+        for row in range(len(sample.rows)):
+            own = np.flatnonzero((tables["row"] == row) & (tables["hosts"] > 0))
+            for part in np.array_split(own, min(math.ceil(len(own) * len(location) / _MOST_SCORES), len(own))):
+                some = {name: values[part] for name, values in tables.items()}
+                yield row, _scores(sample, gammaln, *by_row, _correlation(sample), some), some["hosts"]
+
+    def log_likelihood(self, sample: Sample, location: np.ndarray) -> np.ndarray:
+        found = np.zeros_like(location)
+        for row, scores, hosts in self._entries(sample, location):
+            found[:, row] += scores @ hosts
+        return found
+
+    def scores_to_leave_out(self, sample: Sample, expected: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for _, parts in groupby(self._entries(sample, expected * _divisors(sample)), key=lambda part: part[0]):
+            _, scores, hosts = zip(*parts, strict=True)
+            yield np.hstack(scores), np.concatenate(hosts)
+
+    def classes(self, sample: Sample, expected: np.ndarray) -> Iterator[tuple[list[str], np.ndarray, np.ndarray]]:
+        """0, 1, 2, 3 to 4, 5 to 8 and so on, or more widely where the counts are large."""
+        from scipy import stats
+
+        means, shapes = _by_row(sample, np.maximum(expected, SMALLEST) * _divisors(sample))
+        for row, mean, k in zip(sample.rows, means.T[:, :, None], shapes.T[:, :, None], strict=True):
+            counts, hosts = np.array([each[:2] for each in row.counts]).T
+            base = 2 if counts.max() < 2**11 else 4
+            tops = np.append(0, base ** np.arange(math.ceil(math.log(max(counts.max(), 2), base))))
+            labels = [f"{a + 1:,}–{b:,}" if a + 1 < b else f"{b:,}" for a, b in pairwise([-1, *tops])]
+            below = stats.nbinom.cdf(tops, k, np.minimum(k / (k + mean), 1 - 1e-16))
+            chances = np.maximum(np.diff(below, prepend=0.0, append=1.0), 0.0)
+            observed = np.bincount(np.searchsorted(tops, counts), hosts, len(tops) + 1)
+            yield [*labels, f"over {tops[-1]:,}"], observed, chances / chances.sum(axis=1, keepdims=True)
+
+    def made_up(self, sample: Sample, location: np.ndarray, random: np.random.Generator) -> list[Row]:
+        (means,), (shapes,) = _by_row(sample, location)
+        rows, last = list(sample.rows), dict[Hashable, tuple[int, float, float]]()
+        for index in _in_order(rows):
+            counts = []
+            for each in rows[index].counts:
+                key, mean, k = (rows[index].site, rows[index].population, each.individual), means[index], shapes[index]
+                if key in last:
+                    mean, k = clumped.given_last(np, mean, k, last[key], np.ravel(_correlation(sample))[0])
+                drawn = random.poisson(random.gamma(k, mean / k, each.hosts))
+                counts += [_Hosts(int(count), 1, each.individual) for count in drawn]
+                if each.individual is not None:
+                    last[key] = int(drawn[0]), means[index], shapes[index]
+            rows[index] = _with_counts(rows[index], counts)
+        return rows
+
+    def likelihood_in_words(self, sample: Sample) -> str:
+        return "a negative binomial likelihood for each host's count"
+
+    def allowances(self, sample: Sample) -> list[str]:
+        return ["the likeness of one host's successive counts"] if "last row" in sample.tables else []
+
+    def caveats(self, rows: Sequence[Row]) -> list[str]:
+        found = []
+        if multipliers := sorted({row.multiplier for row in rows} - {None, 1.0}):
+            found.append(
+                f"Each `burden` was divided by its multiplier ({listed(f'{x:g}' for x in multipliers)}). A measure's "
+                "`mean` is of what was counted, unless it has multiplied = true."
+            )
+        if again := {(row.site, each.individual) for row in rows for each in row.counts if each.individual is not None}:
+            found.append(
+                f"{counted(len(again), 'host')} had the same name in several samples, and are taken as paired."
+            )
+        elif len({row.site for row in rows}) < len(rows):
+            found.append(
+                "No host is taken to be counted twice. If some were, name them with --column individual=HEADING."
+            )
+        return found
+
+    def in_words(self, row: Row) -> str:
+        return f"mean {figure(row.burden)} in {counted(row.hosts, 'host')}"
+
+
+KIND = Burden()
