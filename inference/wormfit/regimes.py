@@ -88,6 +88,8 @@ class Regime(ABC):
         return last or 1.0
 
     def caveats(self, study: Study, rows: Sequence[Row], origin: date | None, system: "System") -> list[str]:
+        if not study.model.flows:
+            return []
         found = ["The fit takes the model to have settled, which is an assumption and not a finding."]
         if not system.no_r0:
             found = [

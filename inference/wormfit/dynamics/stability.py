@@ -154,10 +154,12 @@ def _settled(model: Model, amounts: Any, jacobians: np.ndarray, bases: list[np.n
         [np.isfinite(x).all(axis=1) for x in amounts.values()], axis=0
     )
     finite = np.where(solved[:, None, None], jacobians, 0.0)
-    spectrum = np.hstack([np.linalg.eigvals(basis.T @ finite @ basis) for basis in bases if basis.size]).astype(complex)
+    spectrum = np.hstack([np.linalg.eigvals(basis.T @ finite @ basis) for basis in bases]).astype(complex)
     with np.errstate(divide="ignore"):
         rates = np.log(np.abs(spectrum)) / model.period if model.period else spectrum.real
     spectrum = np.take_along_axis(spectrum, np.argsort(-rates, axis=1), axis=1)
     endless = np.full_like(next(iter(amounts.values())), np.inf)
     cleaned = {name: np.maximum(amounts.get(name, endless), 0.0) for name in model.compartments}
-    return Settled(cleaned, spectrum, np.where(solved, rates.max(axis=1), np.nan), exists & solved, solved)
+    return Settled(
+        cleaned, spectrum, np.where(solved, rates.max(axis=1, initial=-np.inf), np.nan), exists & solved, solved
+    )

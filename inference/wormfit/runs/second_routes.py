@@ -35,7 +35,7 @@ def examine(problem: Problem, draws: Draws) -> Findings:
     model, most = problem.model, _DRAWS_SEASON if problem.model.period else _DRAWS
     if problem.no_r0:
         found, every = Findings(np.empty((0, len(problem.sites)))), drawing.by_draw_and_site(problem, draws)
-        if problem.regime.starts_settled:
+        if problem.regime.starts_settled and model.flows:
             some = evaluate.subset(every, evaluate.evenly(evaluate.count(every), most))
             _check_endemic(found, problem, some, np.full(evaluate.count(some), np.nan))
         return found

@@ -26,7 +26,7 @@ def operations_of(xp: Any) -> Operations:
         "+": operator.add,
         "-": operator.sub,
         "*": operator.mul,
-        "/": xp.true_divide,
+        "/": getattr(xp, "divide", operator.truediv),
         "**": xp.power,
         "neg": operator.neg,
         "min": xp.minimum,

@@ -32,4 +32,4 @@ def share_above(xp: Any, mean: Any, k: Any, count: float) -> Any:
     ratios = xp.log((values - 1 + k) / values) + xp.log(mean / (mean + k))  # of each chance to the one before
     chances = xp.exp(log_none + xp.cumsum(ratios, axis=-1))
     rest = -xp.expm1(log_none[..., 0]) - chances[..., : first - 1].sum(axis=-1)
-    return xp.where(rest > _FAR_TAIL, rest, xp.maximum(chances[..., first - 1 :].sum(axis=-1), rest - 1e-14))
+    return xp.where(rest > _FAR_TAIL, rest, chances[..., first - 1 :].sum(axis=-1))

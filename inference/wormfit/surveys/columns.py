@@ -191,6 +191,8 @@ class _Assignment:
         """A heading that only may hold an observation does not, where others surely do."""
         seen = headings.observed_columns()
         sure = [found.column for found in self.meanings.values() if found.rank < WEAK or found.column == "examined"]
+        if self.has("examined", "prevalence", "cases"):  # then a column of worms is most often their total
+            sure = [column for column in sure if column != "burden"]
         is_enough = headings.is_complete([*self.positions, *sure])
         for index, found in list(self.meanings.items()):
             is_doubtful = found.rank == LOOSE or (found.rank == WEAK and found.column != "examined")

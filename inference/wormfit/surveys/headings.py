@@ -16,7 +16,7 @@ DATE_PARTS = ("year", "quarter", "month", "week", "day")
 PARTS = ("negative", "pools", "positive_pools", "individuals", "lower", "upper", "confidence_interval")
 _AGES = ("age", "age_min", "age_max")
 _INTERVAL = ("lower", "upper", "confidence_interval")
-_FOUND_WITHIN = ("examined", "positive", "negative", "prevalence", "cases", "burden")  # among other words
+_FOUND_WITHIN = ("examined", "positive", "negative", "prevalence", "cases")  # among other words
 _FRACTION = re.compile(r"([^/]+)/([^/]+)")
 
 
@@ -116,10 +116,12 @@ def _loose(heading: str) -> Meaning | None:
     """One such as "dogs examined" or "positive 2010"."""
     if has_word(heading, "not_a_count"):
         return None
-    found, rest = set(), []
-    for token in _without(words.tokens(heading), "percent", "proportion"):
+    found, rest, tokens = set(), [], _without(words.tokens(heading), "percent", "proportion")
+    named = {own.column for token in tokens if (own := _named(token)) and own.rank < WEAK}
+    wanted = named & set(_FOUND_WITHIN) or {"burden"}  # in "eggs examined", eggs are only what was examined
+    for token in tokens:
         own = _named(token)
-        if own and own.rank < WEAK and own.column in _FOUND_WITHIN:
+        if own and own.rank < WEAK and own.column in wanted:
             found.add(own.column)
         elif token not in words.keys("headings", "counting"):
             rest.append(token)

@@ -32,8 +32,8 @@ def settle(reading: Reading) -> bool:
             _leave_out_others(reading, kind.name)
         _state_multiplier(reading)
         if not reading.has("individual") and (names := _names(reading)) is not None:
-            reading.put("individual", reading.table.columns[names], reading.table.headings[names])
-            reading.said.append(f"hosts known again by {quote(reading.table.headings[names])}")
+            reading.positions["individual"] = names
+            del reading.roles[names]
     for name in (name for name in companions if reading.has(name) and not is_alone):
         pairs = zip(reading.cells(name), reading.cells(kind.name), strict=True)
         reading.put(name, ["" if is_missing(count) else cell for cell, count in pairs], reading.heading(name))

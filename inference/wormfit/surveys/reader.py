@@ -86,7 +86,9 @@ def read_survey(source: Any, options: Options | None = None, by_site: bool = Fal
     _drop_spare(reading)
     understood = dict(reading.positions)
     of_hosts = hosts.settle(reading)
-    understood = {name: index for name, index in understood.items() if reading.has(name)}
+    understood = {
+        x: understood.get(x, index) for x, index in reading.positions.items() if x in (*understood, "individual")
+    }
     rows, names = _rows(reading, of_hosts)
     rows, spoilt = _sound(reading, rows, names, by_site)
     understood |= {"site": reading.positions["site"]} if reading.has("site") else {}

@@ -56,8 +56,11 @@ def _heading_for(table: Table, labels: Iterable[str], otherwise: str) -> str:
 
 def _by_group(table: Table, meanings: dict[int, headings.Meaning]) -> Table:
     groups: dict[str, dict[str, int]] = {}
+    observed = headings.observed_columns()
+    if any(found.column in observed - {"burden"} for found in meanings.values()):
+        observed -= {"burden"}  # beside those, a column of worms is no survey of its own
     for index, found in meanings.items():
-        if found.column in headings.observed_columns():
+        if found.column in observed:
             groups.setdefault(_label(table.headings[index], found), {}).setdefault(found.column, index)
     whole = {label: group for label, group in groups.items() if headings.is_complete(group)}
     labelled = {label: group for label, group in whole.items() if label}

@@ -144,14 +144,15 @@ def _folded(column: Sequence[str]) -> Sequence[str]:
 def repeats(reading: Reading, of_individuals: bool) -> None:
     """A row that is there twice. Individuals may be alike, unless they have ids."""
     table = reading.table
-    if of_individuals and not reading.with_role("individual"):
+    has_ids = bool(reading.with_role("individual")) or reading.has("individual")
+    if of_individuals and not has_ids:
         return
     folded = list(map(_folded, table.columns))
     if len(set(zip(*folded, strict=True))) == len(table):
         return
     seen: dict[Hashable, int] = {}
-    for row, cells in enumerate(zip(*folded, strict=True)):
-        if (first := seen.setdefault(cells, row)) != row:
+    for row, (cells, burden) in enumerate(zip(zip(*folded, strict=True), reading.cells("burden"), strict=True)):
+        if (first := seen.setdefault(cells, row)) != row and (has_ids or is_missing(burden)):
             remedy = "Delete one. If both are real, add a column (such as `note`) that tells them apart."
             reading.fault(row, f"this repeats row {table.numbers[first]}.", remedy)
 

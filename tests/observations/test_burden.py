@@ -1,0 +1,221 @@
+"""Rows of burden: how they are read, their likelihood against SciPy, and fits against independent answers."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import wormfit
+from examples import ROOT, SIS, assert_interval, validation_file
+from wormfit.bayes import likelihood
+from wormfit.bayes.fit import fit, prepare
+from wormfit.bayes.posterior import interval
+from wormfit.dynamics.runtime import engine
+from wormfit.observations import clumped
+from wormfit.runs import inputs
+from wormfit.surveys.options import Options
+
+pytestmark = pytest.mark.filterwarnings("ignore::wormfit.errors.WormfitWarning")
+
+EGGS = """
+time_unit = "year"
+flows = [{ to = "M", rate = "force" }, { from = "M", rate = "M" }]
+[populations.children]
+role = "host"
+compartments = ["M"]
+prevalence = "nb_prevalence(M, k)"
+[parameters]
+force = { value = 5, prior = { dist = "lognormal", mu = 1, sigma = 2 } }
+k = { value = 0.3, prior = { dist = "lognormal", mu = -1, sigma = 1.5 } }
+[initial]
+M = 1
+[measures.eggs]
+mean = "M"
+aggregation = "k"
+[measures.heavy]
+mean = "M"
+aggregation = "k"
+above = 33
+"""
+REDUCTION = re.search(r"`reduction.toml`:\n\n```toml\n(.*?)```", (ROOT / "docs" / "worms.md").read_text(), re.S)[1]
+
+
+def nbinom(mean, k):
+    return stats.nbinom(k, k / (k + mean))
+
+
+def problem_of(model, survey, **reading):
+    return inputs.of_model(model, survey, {}, Options(**reading)).problem()
+
+
+@pytest.mark.parametrize(
+    ("table", "flags", "samples"),
+    [
+        ("dog,worms\n1,35\n2,0\n3,12\n4,0", [], [(11.75, 4)]),
+        ("worms\n0\n0\n0\n7\n2", [], [(1.8, 5)]),
+        ("worms,frequency\n0,30\n1,6\n2,0\n5,4", [], [(0.65, 40)]),
+        ('id,EPG\na,"1,200"\nb,0\nc,NA\nd,24\nMean,408', ["--multiplier", 24], [(17, 3)]),
+        ("id;hpg;multiplicador\na;33,3;33,3\nb;100;33,3\nc;0;33,3\nd;0;33,3", [], [(1, 4)]),
+        ("animal,FEC before,FEC after\n1,500,50\n2,250,0", ["--multiplier", 50], [(7.5, 2), (0.5, 2)]),
+        ("farm,sex,worms\nA,m,3\nA,f,4\nB,m,0\nB,m,0", [], [(3.5, 2), (0, 2)]),
+        ("examined,positive,worms,id\n50,7,,x\n,,3,y\n,,2,z", [], [(None, None), (2.5, 2)]),
+    ],
+)
+def test_what_is_read(table, flags, samples, cli, write):
+    found = cli("check", write("s.csv", table), *flags, "--out", "tidy.csv", "--json")
+    assert [(row["burden"], row["hosts"]) for row in found.json] == samples
+    assert cli("check", "tidy.csv", "--json").json == found.json
+
+
+@pytest.mark.parametrize(
+    ("table", "flags", "words"),
+    [
+        ("worms\n3\n-2", [], ["row 3", "-2", "0 or more", "blank"]),
+        ("worms\n3\n2.5", [], ["row 3", "2.5", "whole number", "--multiplier"]),
+        ("epg\n0\n48\n120", [], ["multiple of 24", "--multiplier 24", "--multiplier 1"]),
+        ("epg\n0\n48\n130", ["--multiplier", 24], ["row 4", "130", "24"]),
+        ("epg\n0\n48", ["--multiplier", 0], ["--multiplier", "above 0"]),
+        ("epg,multiplier\n50,50\n100,", [], ["row 3", "blank"]),
+        ("site,epg\na,1\n" + "".join(f"b,{24 * n}\n" for n in range(1, 9)), [], ["row 3", "of this sample", "24"]),
+        ("id,epg\n1,3\n1,4", [], ["row 3", "counted twice", "--ignore"]),
+        ("age,epg\n5,3\n6,4", [], ["ages", "--ignore age"]),
+        ("worms,n\n0,30\n1,6", [], ["--column hosts=n"]),
+        ("examined,positive\n9,3", ["--multiplier", 24], ["--multiplier", "--column burden="]),
+    ],
+)
+def test_what_is_refused(table, flags, words, cli, write):
+    outcome = cli("check", write("s.csv", table), *flags)
+    assert outcome.status == 2 and all(word in outcome.err for word in words), outcome.err
+
+
+@pytest.mark.parametrize("spare", ["worms", "burden", "hosts", "multiplier", "individual", "eggs examined"])
+def test_a_spare_column_of_such_a_name_changes_nothing(spare, write):
+    rows = wormfit.check(write("s.csv", f"site,examined,dogs positive,{spare}\na,50,7,31\nb,40,0,31"))
+    assert rows.to_dict("list") == {"site": ["a", "b"], "examined": [50, 40], "positive": [7, 0]}
+
+
+def test_multipliers_that_differ_need_a_mean_in_the_surveys_units(cli, write):
+    survey = write("s.csv", "measure,epg,multiplier\neggs,100,50\neggs,30,10")
+    outcome = cli("fit", write("m.toml", EGGS), survey, "--out", "run")
+    assert outcome.status == 2 and "row 3" in outcome.err and "multiplied = true" in outcome.err
+    problem = problem_of(
+        write("m.toml", EGGS.replace("[measures.heavy]", "multiplied = true\n[measures.heavy]")), survey
+    )
+    scores = likelihood.log_likelihood(problem, np.full((1, 2), 80.0), {"k": np.array([0.7])})
+    assert scores[0] == pytest.approx([nbinom(1.6, 0.7).logpmf(2), nbinom(8, 0.7).logpmf(3)])
+
+
+@engine()
+def test_the_samplers_density_is_scipys(write):
+    """Hosts' counts, with an aggregation that grows with the burden, beside prevalence and heavy infection."""
+    counts = nbinom(6, 0.4).rvs(10_000, random_state=1)
+    survey = pd.concat(
+        [
+            pd.DataFrame({"measure": "eggs", "burden": counts}),
+            pd.DataFrame({"measure": ["prevalence", "heavy"], "examined": 200, "positive": [130, 9]}),
+        ]
+    )
+    model = write("m.toml", EGGS.replace('aggregation = "k"', 'aggregation = "k + M / 50"'))
+    problem = problem_of(model, survey)
+    assert len(problem.rows) == 3 and max(len(x) for own in problem.tables.values() for x in own.values()) <= 128
+    plan = prepare(problem, np.random.default_rng(0))
+
+    def exact(point):
+        mean, k = np.exp(point)
+        return (
+            stats.norm.logpdf(point, [1, -1], [2, 1.5]).sum()
+            + nbinom(mean, k + mean / 50).logpmf(counts).sum()
+            + stats.binom.logpmf([130, 9], 200, [nbinom(mean, k).sf(0), nbinom(mean, k + mean / 50).sf(33)]).sum()
+        )
+
+    for point in np.log([[6, 0.3], [0.05, 2.0], [40, 0.05]]):
+        value, gradient = plan.log_density()(point)
+        assert value == pytest.approx(exact(point), rel=1e-8)
+        assert gradient == pytest.approx([(exact(point + h) - exact(point - h)) / 2e-5 for h in 1e-5 * np.eye(2)], 1e-5)
+
+
+@pytest.mark.parametrize(("k", "last_k", "correlation"), [(0.8, 0.8, 0.6), (0.3, 1.2, 1.0), (2.0, 0.5, 0.9)])
+def test_a_second_count_keeps_its_samples_mean_and_variance(k, last_k, correlation):
+    first = np.arange(3000)
+    mean, shape = clumped.given_last(np, 2.5, k, (first, 14.0, last_k), correlation)
+    weights = nbinom(14.0, last_k).pmf(first)
+    assert weights @ mean == pytest.approx(2.5)
+    assert weights @ (mean + mean**2 / shape + mean**2) - 2.5**2 == pytest.approx(2.5 + 2.5**2 / k)
+
+
+def test_pairs_run_from_independent_to_one_factor_for_each_host(write):
+    survey = write("s.csv", "id,measure,epg\na,before,9\nb,before,2\nb,after,0\na,after,4\nc,after,1")
+    problem = problem_of(write("m.toml", REDUCTION), survey)
+    draws = {"k_before": np.full(2, 0.7), "k_after": np.full(2, 0.7), "host_correlation": np.array([0.0, 1.0])}
+    apart, joined = likelihood.log_likelihood(problem, np.tile([6.0, 1.5], (2, 1)), draws).sum(axis=1)
+    assert apart == pytest.approx(nbinom(6, 0.7).logpmf([9, 2]).sum() + nbinom(1.5, 0.7).logpmf([4, 0, 1]).sum())
+    totals = nbinom(7.5, 0.7).logpmf([13, 2]) + stats.binom.logpmf([4, 0], [13, 2], 0.2)
+    assert joined == pytest.approx(totals.sum() + nbinom(1.5, 0.7).logpmf(1))
+
+
+def test_a_fit_and_what_follows_it(write, tmp_path):
+    """Against the posterior on a grid. Too many hosts have none, and the check must say so."""
+    counts = np.append(np.zeros(150, int), stats.poisson.rvs(9, size=100, random_state=2))
+    run = wormfit.fit(write("m.toml", EGGS), pd.DataFrame({"worms": counts}), out=tmp_path / "a", draws=500, tune=200)
+    mean, k = np.meshgrid(np.geomspace(1.5, 9, 300), np.geomspace(0.06, 0.4, 300), indexing="ij")
+    values, hosts = np.unique(counts, return_counts=True)
+    scores = nbinom(mean[..., None], k[..., None]).logpmf(values)
+    weights = special.softmax(
+        scores @ hosts + stats.norm.logpdf(np.log(mean), 1, 2) + stats.norm.logpdf(np.log(k), -1, 1.5)
+    )
+    for name, grid, margin in (("force", mean[:, 0], weights.sum(1)), ("k", k[0], weights.sum(0))):
+        assert_interval(run.summary["parameters"][name], *np.interp([0.025, 0.5, 0.975], margin.cumsum(), grid))
+    assert any("not spread among hosts" in text for text in run.summary["warnings"])
+    assert (tmp_path / "a" / "figures" / "distribution.png").exists()
+    assert wormfit.load(tmp_path / "a").fitted[["burden", "hosts"]].to_numpy().tolist() == [[counts.mean(), 250]]
+    run.save(tmp_path / "b")
+    left_out = -np.log((weights[..., None] / np.exp(scores)).sum(axis=(0, 1))) @ hosts
+    assert wormfit.compare([tmp_path / "a", tmp_path / "b"])["elpd"][0] == pytest.approx(left_out, abs=0.5)
+
+
+@pytest.mark.slow
+def test_mbita(write):
+    reading = {"columns": {"burden": "sm_epg"}, "where": {"year": 2012}, "ignore": "arm", "multiplier": 12}
+    run = wormfit.fit(write("m.toml", EGGS), validation_file("mbita-egg-counts.csv"), **reading)
+    mean, k = (run.summary["parameters"][name]["median"] for name in ("force", "k"))
+    assert run.summary["converged"] and (mean, k) == pytest.approx((5.548, 0.0742), rel=0.02)
+    seen = wormfit.simulate(write("m.toml", EGGS), 50, set={"force": 5.548, "k": 0.0742}).iloc[-1]
+    assert (seen["prevalence[children]"], seen["heavy"]) == pytest.approx((0.275, 0.048), abs=5e-4)
+
+
+def test_a_model_with_no_mean_says_so(cli, write):
+    outcome = cli("fit", write("m.toml", SIS), write("s.csv", "worms\n3\n4"), "--out", "run")
+    assert outcome.status == 2 and "`mean` and `aggregation`" in outcome.err
+
+
+@pytest.mark.validate
+def test_a_burden_model_is_calibrated(write):
+    write("s.csv", "examined,positive,worms\n80,1,\n" + "".join(f",,{n}\n" for n in range(60)))
+    priors = 'k = { dist = "lognormal", low = 0.2, high = 1.5 }\n'
+    priors += 'R0_relative = { dist = "lognormal", mu = -1, sigma = 1, shift = 1 }'
+    study = write("study.toml", f"model = 'ascaris'\nsurveys = ['s.csv']\n[priors]\n{priors}")
+    print(found := wormfit.calibrate(study, 100, draws=600, tune=200))
+    assert found["passed"]
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize("paired", [True, False])
+def test_the_reduction_test_covers_a_known_efficacy(paired, write):
+    """Herds are simulated otherwise than they are fitted: the drug's effect and the day's output vary by animal."""
+    random, model, herds = np.random.default_rng(5), write("m.toml", REDUCTION), 120
+    covered, widths = 0, []
+    for herd in range(herds):
+        efficacy = (0.7, 0.85, 0.95)[herd % 3]
+        own = random.gamma(1.2, 900 / 1.2, (2, 15))
+        left = own[0 if paired else 1] * (1 - random.beta(30 * efficacy, 30 * (1 - efficacy), 15))
+        counts = random.poisson(np.array([own[0], left]) * random.gamma(12, 1 / 12, (2, 15)) / 25)
+        names = np.arange(30) % (15 if paired else 30)
+        survey = pd.DataFrame({"id": names, "measure": np.repeat(["before", "after"], 15), "epg": 25 * counts.ravel()})
+        found = interval(fit(problem_of(model, survey, multiplier=25), herd, quick=True).draws["efficacy"])
+        covered += found["low"] <= efficacy <= found["high"]
+        widths.append((found["high"] - found["low"]) / (1 - efficacy))
+    print(f"\npaired: {paired}; {covered} of {herds} covered; median width {np.median(widths):.2f} of what is left")
+    assert covered >= stats.binom.ppf(0.01, herds, 0.95)
+    assert np.median(widths) < (1.2 if paired else 2.5)
