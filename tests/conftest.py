@@ -6,6 +6,7 @@ import pytest
 from hypothesis import settings
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["WORMFIT_PROGRESS"] = "0"
 
 import wormfit
 from wormfit.cli.main import execute

@@ -83,13 +83,14 @@ def _local(stack: ExitStack, workers: int) -> Any:
 
     quiet = {
         "OPENBLAS_NUM_THREADS": "1",
+        "JAX_PLATFORMS": "cpu",
         "TF_CPP_MIN_LOG_LEVEL": "3",
         "PYTHONWARNINGS": "ignore",
         "DASK_LOGGING__DISTRIBUTED": "critical",
     }
-    environment = {**quiet, **_ALLOCATOR}
+    environment = {**dask.config.get("distributed.nanny.pre-spawn-environ"), **quiet, **_ALLOCATOR}
     stack.enter_context(dask.config.set({"distributed.nanny.pre-spawn-environ": environment, **_FRUGAL}))
-    before = {name: os.environ.get(name) for name in environment}
+    before = {name: os.environ.get(name) for name in (*environment, "PYTHONHASHSEED", "__DASK_PARENT_PID")}
     stack.callback(_restore, before)  # Dask sets these in our own process, for its children to inherit
     scratch = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
     return stack.enter_context(

@@ -50,7 +50,7 @@ class Density:
         self.expectation = expectation
         problem = expectation.problem
         # Without this PyTensor starts a C compiler, for seconds, to fold constants that JAX will fold anyway.
-        with pytensor.config.change_flags(cxx=""):
+        with pytensor.config.change_flags(cxx="", floatX="float64"):
             model = pymc_model.build(expectation, 1.0)
             values = [model.rvs_to_values[variable] for variable in model.free_RVs]
             shared = list(model.data_vars)

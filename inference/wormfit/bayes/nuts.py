@@ -2,6 +2,8 @@
 
 import ctypes
 import inspect
+import sys
+import sysconfig
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,6 +14,7 @@ import nutpie
 from nutpie.compiled_pyfunc import from_pyfunc
 
 from wormfit import progress
+from wormfit.environment import plain_libraries
 from wormfit.errors import SolveError
 
 LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -31,21 +34,28 @@ class Settings:
     target_accept: float
 
 
+def _can_hold_state() -> bool:
+    """Only CPython with its global lock is known to count a thread's holders as `_Chain` needs."""
+    is_usual = sys.implementation.name == "cpython" and not sysconfig.get_config_var("Py_GIL_DISABLED")
+    return is_usual and hasattr(getattr(ctypes, "pythonapi", None), "PyGILState_Ensure") and not plain_libraries()
+
+
 class _Chain:
     """Receives one chain's points, and keeps Python's state of its thread alive from the first to the last.
 
     nutpie calls back from threads of its own. Python would build that state and tear it down for every gradient, which
-    costs as much as a small model's gradient does. A chain that is cancelled leaves a few kilobytes behind.
+    `benchmarks/run.py workarounds` measures. A chain that is cancelled leaves a few kilobytes behind.
     """
 
     def __init__(self, length: int, advance: Callable[[int], None]) -> None:
-        self.left, self.advance = length, advance
+        self.left, self.advance, self.holds = length, advance, _can_hold_state()
         self.held: tuple[int, int] | None = None  # the thread, and the token that releases it
 
     def keep(self, point: np.ndarray) -> dict[str, np.ndarray]:
         self.left -= 1
-        self.held = self.held or (threading.get_ident(), ctypes.pythonapi.PyGILState_Ensure())
-        if self.left == 0 and self.held[0] == threading.get_ident():
+        if self.holds and not self.held:
+            self.held = threading.get_ident(), ctypes.pythonapi.PyGILState_Ensure()
+        if self.left == 0 and self.held and self.held[0] == threading.get_ident():
             ctypes.pythonapi.PyGILState_Release(self.held[1])
         self.advance(1)
         return {"point": np.array(point)}

@@ -24,7 +24,7 @@ _GAP = -1e300  # in place of NaN, which PyMC takes for a missing observation
 def build(expectation: Expectation, longest: float) -> pm.Model:
     """The observations are data of the model, so one compilation serves any survey of the same shape."""
     problem = expectation.problem
-    with pm.Model(coords={"site": list(problem.sites)}) as model:
+    with pytensor.config.change_flags(floatX="float64"), pm.Model(coords={"site": list(problem.sites)}) as model:
         count = len(problem.sites)
         unknowns = {
             name: _variable(name, prior, (count,) if name in problem.by_site else ())

@@ -5,19 +5,31 @@ import threading
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+from jax.experimental.compilation_cache import compilation_cache
 
 from wormfit import progress
 from wormfit.cluster import cores
+from wormfit.dynamics import cache
+from wormfit.environment import plain_libraries
 
-# XLA runs a loop one operation at a time unless it counts as small, which is several times slower for an ODE step.
-_WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold=1000000000"
-if "xla_backend_extra_options" not in os.environ.get("XLA_FLAGS", ""):
-    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_extra_options={_WHOLE_LOOPS}".strip()
+# XLA runs a loop one operation at a time unless it counts as small: `benchmarks/run.py workarounds` has the cost.
+# A flag that XLA does not know ends the process, so it is set only for the versions that are known to take it.
+_WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"
+_FIRST_UNTRIED_JAX = (0, 14)
+
+
+def xla_flags(given: str, version: tuple[int, ...]) -> str:
+    if version >= _FIRST_UNTRIED_JAX or "xla_backend_extra_options" in given or plain_libraries():
+        return given
+    return f"{given} {_WHOLE_LOOPS}".strip()
+
+
+# Both are read once, when JAX first computes. If it has done so already, results are the same and come more slowly.
+os.environ["XLA_FLAGS"] = xla_flags(os.environ.get("XLA_FLAGS", ""), jax.__version_info__)
 jax.config.update("jax_cpu_enable_async_dispatch", False)
 
 _lock = threading.Lock()
@@ -26,34 +38,35 @@ _users: list[dict[str, Any]] = []  # for each caller inside `engine`, the settin
 
 def _settings() -> dict[str, Any]:
     settings: dict[str, Any] = {"jax_enable_x64": True}
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "wormfit" / "jax"
-            folder.mkdir(parents=True, exist_ok=True)
-        except (OSError, RuntimeError):
-            return settings  # without a cache, every run compiles
-        if os.access(folder, os.W_OK):
-            settings |= {"jax_compilation_cache_dir": str(folder), "jax_persistent_cache_min_compile_time_secs": 0.2}
+    if "cpu" in (jax.config.values["jax_platforms"] or "cpu"):  # these models are too small to gain from a GPU
+        settings["jax_default_device"] = "cpu"
+    if jax.config.values["jax_compilation_cache_dir"] is None and (folder := cache.folder()):
+        settings |= {"jax_compilation_cache_dir": str(folder), "jax_persistent_cache_min_compile_time_secs": 0.2}
     return settings
+
+
+def _apply(settings: Mapping[str, Any]) -> None:
+    for name, value in settings.items():
+        jax.config.update(name, value)
+    if "jax_compilation_cache_dir" in settings:
+        compilation_cache.reset_cache()  # or JAX would keep to the first folder that it was given
 
 
 @contextmanager
 def engine() -> Iterator[None]:
-    """64-bit floats and the compilation cache, until the last caller leaves.
+    """The CPU, 64-bit floats and the compilation cache, until the last caller leaves.
 
     JAX's own context managers hold for one thread only, and the sampler calls back from threads of its own.
     """
     with _lock:
         wanted = {} if _users else _settings()
         _users.append({name: jax.config.values[name] for name in wanted})
-        for name, value in wanted.items():
-            jax.config.update(name, value)
+        _apply(wanted)
     try:
         yield
     finally:
         with _lock:
-            for name, value in _users.pop().items():
-                jax.config.update(name, value)
+            _apply(_users.pop())
 
 
 def in_batches(function: Callable[..., Any], points: Mapping[str, Any], batch: int, label: str) -> Any:

@@ -28,7 +28,7 @@ class Folder:
         folder = _writable(given)
         if folder == Path.cwd() or folder in Path.cwd().parents:
             raise bad(str(given), "this is the folder that you are working in, or holds it.", "Name a new folder.")
-        if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
+        if folder.exists() and not _is_empty(folder):
             if not self.is_one(folder):
                 raise bad(str(given), f"something that is not a {self.kind} is already there.", "Name a new folder.")
             if not force:
@@ -39,35 +39,48 @@ class Folder:
 
     @contextmanager
     def writing(self, given: PathLike, force: bool) -> Iterator[Path]:
-        """Yield a folder to fill, which then takes the place of any earlier one. The user's own files are kept."""
+        """Yield a folder to fill, whose entries then replace any earlier ones. The user's own files are kept.
+
+        A folder that exists stays the same folder, as it may be a mount point or have permissions of its own.
+        """
         folder = self.check(given, force)
-        staging, earlier = _beside(folder, "new"), _beside(folder, "old")
+        staging = _scratch(folder if folder.exists() else folder.parent, "new")
         try:
             with _explained(given):
                 staging.mkdir(parents=True)
                 yield staging
                 if self.check(given, force).exists():
-                    for entry in folder.iterdir():
-                        if entry.name not in self.entries:
-                            _copy(entry, staging / entry.name)
-                    folder.rename(earlier)
-                staging.rename(folder)
+                    self._exchange(folder, staging)
+                else:
+                    staging.rename(folder)
         finally:
-            if earlier.exists() and not folder.exists():
-                earlier.rename(folder)
-            for leftover in (staging, earlier):
-                shutil.rmtree(leftover, ignore_errors=True)
+            shutil.rmtree(staging, ignore_errors=True)
+
+    def _exchange(self, folder: Path, staging: Path) -> None:
+        """If any move fails or is interrupted, those before it are undone."""
+        earlier, new = _scratch(folder, "old"), sorted(entry.name for entry in staging.iterdir())
+        old = sorted(entry.name for entry in folder.iterdir() if entry.name in (*self.entries, *new))
+        moves = [(folder / name, earlier / name) for name in old] + [(staging / name, folder / name) for name in new]
+        earlier.mkdir()
+        try:
+            for source, target in moves:
+                source.rename(target)
+        except BaseException:
+            for source, target in reversed(moves):
+                if os.path.lexists(target) and not os.path.lexists(source):
+                    target.rename(source)
+            earlier.rmdir()
+            raise
+        shutil.rmtree(earlier, ignore_errors=True)
 
 
-def _copy(entry: Path, target: Path) -> None:
-    if entry.is_dir() and not entry.is_symlink():
-        shutil.copytree(entry, target, symlinks=True)
-    else:
-        shutil.copy2(entry, target, follow_symlinks=False)
+def _is_empty(folder: Path) -> bool:
+    """But for our own unfinished work, and what a new volume comes with."""
+    return folder.is_dir() and all(x.name.startswith(".wormfit-") or x.name == "lost+found" for x in folder.iterdir())
 
 
-def _beside(path: Path, what: str) -> Path:
-    return path.with_name(f".wormfit-{what}-{uuid.uuid4().hex[:12]}")
+def _scratch(within: Path, what: str) -> Path:
+    return within / f".wormfit-{what}-{uuid.uuid4().hex[:12]}"
 
 
 @contextmanager
@@ -81,8 +94,8 @@ def _explained(given: PathLike) -> Iterator[None]:
 def _writable(given: PathLike) -> Path:
     with _explained(given):
         path = Path(given).expanduser().resolve()
-        parent = next(parent for parent in [*path.parents, path] if parent.exists())
         path.exists()  # raises on a name that is too long
+        parent = path if path.is_dir() else next(parent for parent in path.parents if parent.exists())
     if not (parent.is_dir() and os.access(parent, os.W_OK | os.X_OK)):
         raise bad(str(given), f"nothing can be written in {parent}.", "Name another place.")
     return path
@@ -98,7 +111,7 @@ def check_file(given: PathLike, force: bool) -> Path:
 @contextmanager
 def writing_file(given: PathLike, force: bool) -> Iterator[Path]:
     path = check_file(given, force)
-    staging = _beside(path, "new").with_suffix(path.suffix)
+    staging = _scratch(path.parent, "new").with_suffix(path.suffix)
     try:
         with _explained(given):
             path.parent.mkdir(parents=True, exist_ok=True)

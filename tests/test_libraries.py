@@ -1,0 +1,157 @@
+"""wormfit beside a user's own settings of the libraries under it."""
+
+import os
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import wormfit
+from examples import SIS
+from wormfit import cluster, progress
+from wormfit.bayes import nuts
+from wormfit.dynamics import runtime
+from wormfit.runs.folders import Folder
+
+pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
+NOTES = Folder("note", lambda folder: (folder / "a").exists(), frozenset("abc"))
+
+
+def python(script, *arguments, **environment):
+    kept = {name: value for name, value in os.environ.items() if name not in ("XDG_CACHE_HOME", "PYTENSOR_FLAGS")}
+    command = [sys.executable, "-c", script, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, env=kept | environment, timeout=300)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def test_a_fit_with_single_precision_and_no_home(write):
+    script = """
+import sys, jax, pandas, wormfit
+run = wormfit.fit(sys.argv[1], pandas.DataFrame({"examined": [4000], "positive": [2000]}), draws=300, tune=200)
+import pytensor
+print(run.summary["R0"]["all"]["median"], pytensor.config.floatX, jax.numpy.ones(1).dtype)
+"""
+    home = write("file", "") / "home"
+    found = python(script, write("m.toml", SIS), PYTENSOR_FLAGS="floatX=float32", HOME=str(home)).stdout.split()
+    assert float(found[0]) == pytest.approx(2, rel=0.01) and found[1:] == ["float32", "float32"]
+
+
+def test_the_cache_is_ours_alone_and_is_mended(tmp_path):
+    script = """
+import jax
+from wormfit.dynamics.runtime import engine
+
+def compile(name):
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    def function(x):
+        return 2 * x
+    function.__name__ = name
+    jax.jit(function)(1.0)
+
+compile("before")
+with engine():
+    compile("ours")
+compile("after")
+"""
+    python(script, XDG_CACHE_HOME=str(tmp_path))
+    (entry,) = (tmp_path / "wormfit" / "jax").glob("*-cache")
+    assert "ours" in entry.name
+    entry.write_bytes(entry.read_bytes()[:100])
+    assert "Error reading" not in python(script, XDG_CACHE_HOME=str(tmp_path)).stderr
+    assert entry.stat().st_size > 100
+
+
+def test_the_python_api_computes_on_the_cpu():
+    """A second CPU device stands in for the user's GPU."""
+    script = """
+import jax
+from wormfit.dynamics.runtime import engine
+jax.config.update("jax_default_device", jax.devices()[1])
+with engine():
+    print(jax.numpy.ones(1).device.id)
+print(jax.numpy.ones(1).device.id)
+"""
+    assert python(script, JAX_NUM_CPU_DEVICES="2").stdout.split() == ["0", "1"]
+
+
+def test_workers_keep_dasks_limits_on_threads():
+    before = dict(os.environ)
+    with cluster.connect(1, None) as spread:
+        found = dict(spread(os.getenv, [("OMP_NUM_THREADS",), ("MKL_NUM_THREADS",)]))
+    assert found == {0: "1", 1: "1"} and dict(os.environ) == before
+
+
+def test_the_workarounds_have_guards(monkeypatch):
+    assert "small_while_loop" in runtime.xla_flags("--mine", (0, 10, 2))
+    assert runtime.xla_flags("--mine", (0, 99, 0)) == "--mine"
+    monkeypatch.setenv("WORMFIT_PLAIN", "1")
+    assert runtime.xla_flags("", (0, 10, 2)) == ""
+    monkeypatch.setattr(nuts.ctypes, "pythonapi", None)
+    monkeypatch.delenv("WORMFIT_PLAIN")
+    points = nuts.sample(lambda x: (-float(x @ x) / 2, -x), np.ones((1, 3)), nuts.Settings(1000, 100, 2, 0.9), 1, 2)[0]
+    assert points.std() == pytest.approx(1, abs=0.05)
+
+
+def test_a_folder_that_exists_is_filled_and_not_replaced(tmp_path):
+    (folder := tmp_path / "mounted" / "lost+found").mkdir(parents=True)
+    folder, identity = folder.parent, folder.parent.stat().st_ino
+    for names in ("ab", "ac"):
+        with NOTES.writing(folder, force=True) as staging:
+            for name in names:
+                (staging / name).write_text(names)
+    assert folder.stat().st_ino == identity and (folder / "a").read_text() == "ac"
+    assert sorted(x.name for x in folder.iterdir()) == ["a", "c", "lost+found"]
+
+
+@pytest.mark.parametrize("failing", range(4))
+def test_a_failed_move_leaves_the_earlier_folder_whole(failing, tmp_path, monkeypatch):
+    (folder := tmp_path / "out").mkdir()
+    for name in ("a", "b", "mine"):
+        (folder / name).write_text("old")
+    rename, calls = Path.rename, iter(range(99))
+
+    def unsure(source, target):
+        if next(calls) == failing:
+            raise OSError("no")
+        return rename(source, target)
+
+    monkeypatch.setattr(Path, "rename", unsure)
+    with pytest.raises(wormfit.InputError), NOTES.writing(folder, force=True) as staging:
+        for name in "ac":
+            (staging / name).write_text("new")
+    assert {x.name: x.read_text() for x in folder.iterdir()} == dict.fromkeys(("a", "b", "mine"), "old")
+
+
+@pytest.mark.slow
+def test_pymcs_own_sampler_gives_the_same_posterior(write):
+    import jax
+    import pymc as pm
+
+    run = wormfit.fit(write("m.toml", SIS), pd.DataFrame({"examined": [400], "positive": [200]}))
+    with ExitStack() as stack:
+        stack.callback(jax.config.update, "jax_enable_x64", False)
+        trace = pm.sample(500, tune=300, chains=1, model=run.pymc_model(), random_seed=1, progressbar=False)
+    found, ours = trace["posterior"]["R0"].values, run.posterior["posterior"]["R0"].values
+    assert (found.mean(), found.std()) == pytest.approx((ours.mean(), ours.std()), rel=0.01, abs=0.02)
+
+
+def test_long_work_is_logged_in_plain_lines(monkeypatch, capsys):
+    monkeypatch.delenv("WORMFIT_PROGRESS")
+    with progress.bar("Brief", 4):
+        pass
+    assert capsys.readouterr().err == ""
+    monkeypatch.setattr(progress, "SECONDS_BETWEEN_LINES", 0.01)
+    with progress.bar("Sampling", 4) as advance:
+        advance(1)
+        for _ in range(1000):
+            time.sleep(0.01)
+            if "25%" in (seen := capsys.readouterr()).err:
+                break
+    assert "progress: Sampling 25% (" in seen.err
+    assert seen.out == "" and "\x1b" not in seen.err and "\r" not in seen.err
