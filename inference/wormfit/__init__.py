@@ -29,7 +29,7 @@ _API = {
     "scenarios": "api.interventions",
     "threshold": "api.interventions",
     "rounds": "api.rounds",
-    "optimize": "api.interventions",
+    "optimize": "api.control",
     "extinction": "api.interventions",
     "simulate_stochastic": "api.interventions",
     "reproduce": "api.papers",

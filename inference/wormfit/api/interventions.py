@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from wormfit.api.arguments import check_figures, draw, model_or_run, require_positive, time_grid
-from wormfit.api.doubts import checked_r0, warn_of_writing
+from wormfit.api.arguments import check_figures, draw, time_grid
+from wormfit.api.doubts import checked_r0
+from wormfit.api.targets import only, settings_of
 from wormfit.bayes.posterior import interval, mean_and_error
 from wormfit.dynamics import cautions, controlled, evaluate
 from wormfit.errors import SolveError, bad, require_count, require_known, warn
-from wormfit.interventions import branching, control, setting, stochastic, thresholds
+from wormfit.interventions import branching, setting, stochastic, thresholds
 from wormfit.interventions import scenarios as comparing
 from wormfit.interventions.outlook import Outlook
 from wormfit.interventions.setting import Setting
 from wormfit.report import intervention_figures as figures
 from wormfit.report.text import plain
 from wormfit.runs.inputs import generator
-from wormfit.runs.run import results_of
 from wormfit.spec import algebra, burden_rules, schema
 from wormfit.spec.expression import number
 from wormfit.spec.files import PathLike
@@ -31,34 +31,6 @@ from wormfit.spec.rounds import stacked, timetable
 from wormfit.wording import figure
 
 _TREATED_DRAWS = 64  # for a threshold under rounds, which takes many solves for each
-
-
-def settings_of(
-    target: Any, fixed: Settings | None, samples: int | None, usual: int, site: str | None = None
-) -> tuple[list[Setting], Any]:
-    """One for a model, or one for each site of a run; and the run's results."""
-    subject = model_or_run(target, fixed)
-    if isinstance(subject, Model):
-        if site is not None:
-            raise bad("--site", "a model has no sites.", "Drop --site, or give a run folder.")
-        return [setting.of_model(warn_of_writing(subject))], None
-    require_count("--samples", samples := usual if samples is None else samples, 1, 10**6)
-    results = results_of(subject)
-    if site is not None:
-        require_known("--site", "site", site, results.problem.sites)
-    return [
-        each for each in setting.of_run(results.problem, results.draws, samples) if site in (None, each.site)
-    ], results
-
-
-def _only(settings: list[Setting]) -> Setting:
-    if len(settings) > 1:
-        raise bad(
-            "--site",
-            f"the run has {len(settings)} sites, and this is for one.",
-            f"Choose one, as in --site {settings[0].site}.",
-        )
-    return settings[0]
 
 
 def _count_failures(values: np.ndarray, where: Setting) -> None:
@@ -268,38 +240,6 @@ def extinction(
     return plain(overall | ({"sites": sites} if results else {}))
 
 
-def optimize(
-    target: Any,
-    until: float,
-    *,
-    knots: int = control.KNOTS,
-    iterations: int = control.ITERATIONS,
-    subsets: bool = True,
-    site: str | None = None,
-    samples: int | None = None,
-    set: Settings | None = None,
-    plot: PathLike | None = None,
-    force: bool = False,
-) -> dict[str, Any]:
-    """The schedule of the model's controls with the least cost over a time `until`; for a run, the least mean cost."""
-    check_figures(force, plot)
-    require_positive("--until", until)
-    require_count("--knots", knots, 2, 5000)
-    require_count("--iterations", iterations, 1, 10**6)
-    settings, results = settings_of(target, set, samples, control.DRAWS, site)
-    found = control.optimize(_only(settings), until, knots, iterations, subsets)
-    costs, doubt = found.pop("costs"), results.doubt if results else ""
-    if results:
-        found |= {"draws": len(costs), "cost_over_draws": interval(costs)}
-    if not found["converged"]:
-        doubt = f"Not converged: do not use. {doubt}"
-        warn(
-            "The optimiser did not converge, so a cheaper schedule may exist. Allow more --iterations.", untrusted=True
-        )
-    draw(plot, force, lambda: figures.schedules(found, settings[0].model), doubt)
-    return plain(found)
-
-
 def simulate_stochastic(
     target: Any,
     until: float,
@@ -316,7 +256,7 @@ def simulate_stochastic(
     check_figures(force, plot)
     require_count("--runs", runs, 1, 10**6)
     settings, results = settings_of(target, set, runs, runs, site)
-    where = _only(settings)
+    where = only(settings)
     model, times = where.model, where.now + time_grid(until, every, usual=100)
     for message in burden_rules.require_whole_individuals(model, "a stochastic run"):
         warn(message)

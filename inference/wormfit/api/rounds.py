@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from wormfit.api.arguments import check_figures, draw, model_or_run, require_positive
-from wormfit.api.interventions import settings_of
+from wormfit.api.targets import settings_of
 from wormfit.dynamics import cautions
 from wormfit.errors import warn
 from wormfit.interventions import further_rounds

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,11 +13,12 @@ from scipy.optimize import Bounds, minimize
 
 from wormfit import progress
 from wormfit.dynamics import mesh
-from wormfit.dynamics.march import INSET
+from wormfit.dynamics.march import INSET, STABLE
 from wormfit.dynamics.network import compute
 from wormfit.dynamics.runtime import engine
 from wormfit.dynamics.system import system_of
 from wormfit.errors import SolveError, bad, warn
+from wormfit.interventions.hamiltonian import Examiner
 from wormfit.interventions.setting import Setting
 from wormfit.spec import algebra
 
@@ -26,8 +26,8 @@ KNOTS = 120
 ITERATIONS = 2000
 DRAWS = 32
 STATIONARY = 1e-4  # the most that any move within the bounds may gain, to first order, as a share of the cost
-_SOLVER_ERROR = 1e-4  # of the cost, against adaptive Diffrax
-_MOST_SUBSTEPS = 256
+_SOLVER_ERROR = 1e-4  # of the cost, against an adaptive solver
+_MOST_SUBSTEPS = 512
 _MOST_SUBSETS = 6  # controls; past this there are too many subsets to try
 
 
@@ -69,7 +69,8 @@ class ControlProblem:
         listed = self.points | {name: np.full(setting.count, model.values[name]) for name in free}
         features = mesh.features(self.system, setting.held, [self.running_cost])
         edges = np.unique(np.concatenate(mesh.edges(self.system, listed, self.times[0], self.times[-1], features)))
-        self.stops = np.sort(np.concatenate([edges * (1 - INSET), edges * (1 + INSET)]))  # either side of each jump
+        stops = np.concatenate([edges * (1 - INSET), edges * (1 + INSET)])  # either side of each jump
+        self.cuts = np.union1d(self.times, np.clip(stops, self.times[0], self.times[-1]))
         self.start = setting.state_at(setting.now)
         if failed := int((~np.isfinite(self.start).all(axis=1)).sum()):
             raise SolveError(f"{model.name}: the starting state could not be found for {failed} of the draws.")
@@ -88,85 +89,36 @@ class ControlProblem:
             compute(self.running_cost, values | network.amounts(unpacked)),
         )
 
-    def at(self, schedule: Array, time: Any) -> Array:
-        knots = jnp.asarray(self.times)
-        left = jnp.clip(jnp.searchsorted(knots, time, method="compare_all") - 1, 0, len(knots) - 2)
-        share = (time - knots[left]) / (knots[left + 1] - knots[left])
+    def at(self, schedule: Any, times: Any) -> Any:
+        left = np.clip(np.searchsorted(self.times, times) - 1, 0, len(self.times) - 2)
+        share = ((times - self.times[left]) / (self.times[left + 1] - self.times[left]))[..., None]
         return (1 - share) * schedule[left] + share * schedule[left + 1]
 
-    def _term(self) -> Any:
-        return diffrax.ODETerm(lambda time, y, given: self.field(time, y[:-1], self.at(given[0], time), given[1]))
-
     def costs(self, schedule: Array, substeps: int) -> Array:
-        """Each draw's cost, by Diffrax with fixed steps, which make it a smooth function of the schedule."""
-        cuts = np.union1d(self.times, self.stops)
-        steps = np.unique(np.interp(np.arange((len(cuts) - 1) * substeps + 1) / substeps, np.arange(len(cuts)), cuts))
+        """Each draw's cost, by RK4 with fixed steps, which make it a smooth function of the schedule."""
+        places = np.arange((len(self.cuts) - 1) * substeps + 1) / substeps
+        ends = np.unique(np.interp(places, np.arange(len(self.cuts)), self.cuts))
+        lengths = np.diff(ends)[:, None]
+        moments = ends[:-1, None] + lengths * [0.0, 0.5, 0.5, 1.0]
+        steps = (
+            moments,
+            self.at(schedule, moments),
+            lengths * [0.5, 0.5, 1.0, 0.0],
+            lengths * np.array([1, 2, 2, 1]) / 6,
+        )
 
         def cost(start: Array, parameters: Mapping[str, Any]) -> Array:
-            solution = diffrax.diffeqsolve(
-                self._term(),
-                diffrax.Tsit5(),
-                steps[0],
-                steps[-1],
-                None,
-                jnp.append(start, 0.0),
-                (schedule, parameters),
-                stepsize_controller=diffrax.StepTo(jnp.asarray(steps)),
-                adjoint=diffrax.RecursiveCheckpointAdjoint(len(steps)),
-                max_steps=len(steps),
-                throw=False,
-            )
-            return solution.ys[0, -1]
+            def step(state: Array, stages: Any) -> tuple[Array, None]:
+                def stage(carry: tuple[Array, Array], given: Any) -> tuple[tuple[Array, Array], None]:
+                    (point, result), (time, controls, ahead, weight) = carry, given
+                    slope = self.field(time, point[:-1], controls, parameters)
+                    return (state + ahead * slope, result + weight * slope), None
+
+                return jax.lax.scan(jax.checkpoint(stage), (state, state), stages)[0][1], None
+
+            return jax.lax.scan(step, jnp.append(start, 0.0), steps)[0][-1]
 
         return jax.lax.map(lambda draw: cost(*draw), (self.start, self.points))
-
-    def examine(self, schedule: Array) -> tuple[Array, Array, Array]:
-        """By adaptive Diffrax, apart from the optimiser: each draw's cost, and the Hamiltonian's mean slope and
-        curvature in each control at the knots."""
-        knots = jnp.asarray(self.times)
-        options: dict[str, Any] = {"throw": False, "adjoint": diffrax.ForwardMode(), "dt0": None}
-        options["max_steps"], jumps = (
-            16_384 + 20 * len(self.stops),
-            jnp.asarray(self.stops) if len(self.stops) else None,
-        )
-        controller = diffrax.PIDController(1e-8, 1e-10, dtmax=mesh.longest_step(self.system, np.ptp(self.times)))
-
-        def one(start: Array, parameters: Mapping[str, Any]) -> tuple[Array, Array, Array]:
-            forward = diffrax.diffeqsolve(
-                self._term(),
-                diffrax.Tsit5(),
-                knots[0],
-                knots[-1],
-                y0=jnp.append(start, 0.0),
-                args=(schedule, parameters),
-                saveat=diffrax.SaveAt(ts=knots, dense=True),
-                stepsize_controller=diffrax.ClipStepSizeController(controller, step_ts=knots, jump_ts=jumps),
-                **options,
-            )
-
-            def hamiltonian(time: Any, state: Array, controls: Array, costate: Array) -> Array:
-                return (self.field(time, state, controls, parameters) * jnp.append(costate, 1.0)).sum()
-
-            def costate_change(time: Any, costate: Array, _: Any) -> Array:
-                state = forward.evaluate(jnp.clip(time, knots[0], knots[-1]))[:-1]
-                return -jax.grad(hamiltonian, 1)(time, state, self.at(schedule, time), costate)
-
-            backward = diffrax.diffeqsolve(
-                diffrax.ODETerm(costate_change),
-                diffrax.Tsit5(),
-                knots[-1],
-                knots[0],
-                y0=jnp.zeros_like(start),
-                saveat=diffrax.SaveAt(ts=knots[::-1]),
-                stepsize_controller=diffrax.ClipStepSizeController(controller, jump_ts=jumps),
-                **options,
-            )
-            along = (knots, forward.ys[:, :-1], schedule, backward.ys[::-1])
-            curvature = jnp.diagonal(jax.vmap(jax.hessian(hamiltonian, 2))(*along), axis1=1, axis2=2)
-            return forward.ys[-1, -1], jax.vmap(jax.grad(hamiltonian, 2))(*along), curvature
-
-        costs, slopes, curvatures = jax.lax.map(lambda draw: one(*draw), (self.start, self.points))
-        return costs, slopes.mean(axis=0), curvatures.mean(axis=0)
 
     @property
     def weights(self) -> np.ndarray:
@@ -177,12 +129,12 @@ class ControlProblem:
 class _Optimiser:
     def __init__(self, problem: ControlProblem, iterations: int) -> None:
         self.problem, self.iterations = problem, iterations
-        self.examine = jax.jit(problem.examine)
+        self.examiner = Examiner(problem)
         self.idle = np.tile(problem.off, (len(problem.times), 1))
         system, parameters = problem.system, {name: x[0] for name, x in problem.points.items()}
         strongest = system.at(parameters | dict(zip(problem.names, problem.high, strict=True)), problem.times[0])
         speed = float(system.network.speed(system.network.unpack(problem.start[0]), strongest))
-        self.use(int(np.clip(np.ceil(speed * np.diff(problem.times).max() / 3), 1, _MOST_SUBSTEPS)))
+        self.use(int(np.clip(np.ceil(speed * np.diff(problem.times).max() / STABLE), 1, _MOST_SUBSTEPS)))
 
     def use(self, substeps: int) -> None:
         self.substeps = substeps
@@ -192,7 +144,7 @@ class _Optimiser:
         """With only the controls in `used`. The steps are halved until the cost agrees with the adaptive solver's."""
         while True:
             found = self._minimise(np.isin(self.problem.names, used), guess)
-            exact = float(self.examine(found.controls)[0].mean())
+            exact = float(self.examiner.costs(found.controls).mean())
             if abs(found.cost - exact) <= _SOLVER_ERROR * abs(exact) + 1e-12:
                 return Schedule(found.controls, exact, found.gap, found.iterations)
             if not np.isfinite(exact) or self.substeps >= _MOST_SUBSTEPS:
@@ -252,28 +204,17 @@ def optimize(setting: Setting, until: float, knots: int, iterations: int, subset
             found[subset] = optimiser.solve(subset, guess)
             advance(1)
         best = found[tuple(names)]
-        costs, slope, curvature = map(np.asarray, optimiser.examine(best.controls))
+        costs, pontryagin = optimiser.examiner.examine(best.controls)
     return {
         "cost": best.cost,
         "cost_without_control": found[()].cost,
         "converged": all(schedule.converged for schedule in found.values()),
         "t": problem.times,
         "controls": dict(zip(names, best.controls.T, strict=True)),
-        "pontryagin": _pontryagin(problem, best.controls, slope, curvature),
+        "pontryagin": pontryagin,
         "subsets": [
             {"controls": list(s), "cost": x.cost, "converged": x.converged, "iterations": x.iterations}
             for s, x in found.items()
         ],
         "costs": costs,
     }
-
-
-def _pontryagin(
-    problem: ControlProblem, schedule: np.ndarray, slope: np.ndarray, curvature: np.ndarray
-) -> dict[str, float]:
-    """How far each control lies from the value that minimises the Hamiltonian, as a share of its range."""
-    width = np.maximum(problem.high - problem.low, 1e-300)
-    # A cost that is linear in a control has no curvature; its slope is then judged against the largest met.
-    stiffness = np.where(curvature > 0, curvature, np.abs(slope).max(axis=0) / width + 1e-300)
-    distance = np.abs(schedule - np.clip(schedule - slope / stiffness, problem.low, problem.high)) / width
-    return {"max_residual": distance.max(), "mean_residual": np.average(distance.mean(axis=1), weights=problem.weights)}
