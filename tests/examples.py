@@ -4,6 +4,9 @@ from pathlib import Path
 
 import pytest
 
+from wormfit.runs import inputs
+from wormfit.surveys.options import Options
+
 ROOT = Path(__file__).parent.parent
 
 # Prevalence at equilibrium is 1 - 1/R0, so its posterior can be had by quadrature.
@@ -96,3 +99,7 @@ def validation_file(name):
 def assert_interval(found, low, median, high, middle=0.03, ends=0.10):
     assert found["median"] == pytest.approx(median, rel=middle)
     assert (found["low"], found["high"]) == pytest.approx((low, high), rel=ends)
+
+
+def problem_of(model, survey, **reading):
+    return inputs.of_model(model, survey, {}, Options(**reading)).problem()

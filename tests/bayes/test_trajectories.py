@@ -6,20 +6,15 @@ import pytest
 from scipy.integrate import quad
 
 import wormfit
-from examples import SCHOOL, SIS, validation_file
+from examples import SCHOOL, SIS, problem_of, validation_file
 from wormfit.bayes import accuracy, draws
 from wormfit.bayes.fit import fit
 from wormfit.bayes.likelihood import log_likelihood
 from wormfit.dynamics.runtime import engine
 from wormfit.runs import inputs
-from wormfit.surveys.options import Options
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 REPORTING = SIS.replace('positive = ["I"]', 'positive = ["I"]\nreported = ["infection"]')
-
-
-def problem_of(model, survey):
-    return inputs.of_model(model, survey, {}, Options()).problem()
 
 
 @engine()
@@ -99,7 +94,7 @@ def test_a_step_that_is_too_long_is_caught_and_refined(write, monkeypatch):
     assert fitted.solver["max_log_likelihood_error"] < accuracy.ERROR_THAT_MATTERS
 
 
-@pytest.mark.validate
+@pytest.mark.slow
 def test_stiff_parameters_get_the_stiff_solver(write):
     text = (
         SCHOOL.replace('"I", "R"]', '"E", "I", "R"]')
@@ -107,8 +102,7 @@ def test_stiff_parameters_get_the_stiff_solver(write):
         .replace('to = "I"', 'to = "E"')
     )
     stiff = write("stiff.toml", text + '[[flows]]\nfrom = "E"\nto = "I"\nrate = "1e6 * E"')
-    # A stiff gradient takes 20 ms, so this draws too few to converge, but enough for a median.
-    few = inputs.of_model(stiff, OUTBREAK, {}, Options()).with_sampler(draws=250, tune=80, chains=1)
-    found, plain = fit(few.problem(), 1), fit(problem_of(write("m.toml", SCHOOL), OUTBREAK), 1, quick=True)
+    found, plain = (fit(problem_of(model, OUTBREAK), 1, quick=True) for model in (stiff, write("m.toml", SCHOOL)))
+    assert "RODAS4" in found.solver["method"] and not found.failures
     assert found.solver["stiff"] and not found.solver["failed_draws"] and not accuracy.error_matters(found.solver)
     assert np.median(found.draws["beta"]) == pytest.approx(np.median(plain.draws["beta"]), rel=0.01)

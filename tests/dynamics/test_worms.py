@@ -65,6 +65,7 @@ def test_the_bundled_models(model, r0, to_persist, endemic, breakpoint, cli):
         assert {key: found[name]["state"][key] for key in state} == pytest.approx(state, rel=1e-7, abs=0)
 
 
+@pytest.mark.slow
 def test_filariasis_through_five_rounds(write):
     text = 'extends = "filariasis"\n[initial]\nW = 6.74125134\nM = 32.6454083\nL = 0.87636267\n'
     end = wormfit.simulate(write("m.toml", text + "[[rounds]]\nfirst = 0\nevery = 12\ncount = 5"), 60).iloc[-1]
@@ -115,6 +116,7 @@ def test_where_a_lone_worm_can_breed_there_may_be_no_breakpoint(write):
     assert wormfit.rounds(model, 1, 0.01)["to_interrupt"][0] is None
 
 
+@pytest.mark.slow
 def test_the_rounds_that_interrupt_ascaris():
     from scipy.integrate import solve_ivp
 

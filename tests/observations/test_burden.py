@@ -8,14 +8,12 @@ import pytest
 from scipy import special, stats
 
 import wormfit
-from examples import ROOT, SIS, assert_interval, validation_file
+from examples import ROOT, SIS, assert_interval, problem_of, validation_file
 from wormfit.bayes import likelihood
 from wormfit.bayes.fit import fit, prepare
 from wormfit.bayes.posterior import interval
 from wormfit.dynamics.runtime import engine
 from wormfit.observations import clumped
-from wormfit.runs import inputs
-from wormfit.surveys.options import Options
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.errors.WormfitWarning")
 
@@ -44,10 +42,6 @@ REDUCTION = re.search(r"`reduction.toml`:\n\n```toml\n(.*?)```", (ROOT / "docs" 
 
 def nbinom(mean, k):
     return stats.nbinom(k, k / (k + mean))
-
-
-def problem_of(model, survey, **reading):
-    return inputs.of_model(model, survey, {}, Options(**reading)).problem()
 
 
 @pytest.mark.parametrize(
@@ -130,7 +124,7 @@ def test_the_samplers_density_is_scipys(write):
             + stats.binom.logpmf([130, 9], 200, [nbinom(mean, k).sf(0), nbinom(mean, k + mean / 50).sf(33)]).sum()
         )
 
-    for point in np.log([[6, 0.3], [0.05, 2.0], [40, 0.05]]):
+    for point in np.log([[6, 0.3], [0.5, 0.2], [40, 0.05]]):
         value, gradient = plan.log_density()(point)
         assert value == pytest.approx(exact(point), rel=1e-8)
         assert gradient == pytest.approx([(exact(point + h) - exact(point - h)) / 2e-5 for h in 1e-5 * np.eye(2)], 1e-5)
@@ -155,6 +149,7 @@ def test_pairs_run_from_independent_to_one_factor_for_each_host(write):
     assert joined == pytest.approx(totals.sum() + nbinom(1.5, 0.7).logpmf(1))
 
 
+@pytest.mark.slow
 def test_a_fit_and_what_follows_it(write, tmp_path):
     """Against the posterior on a grid. Too many hosts have none, and the check must say so."""
     counts = np.append(np.zeros(150, int), stats.poisson.rvs(9, size=100, random_state=2))

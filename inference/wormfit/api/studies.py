@@ -117,11 +117,14 @@ def batch(
     chains: int | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    method: str = "auto",
     **reading: Any,
 ) -> "pd.DataFrame":
     """Fit each site, or each value of the column `by`, on its own. Returns the rows of sites.csv. A second call
     resumes.
     """
+    require_known("--method", "method", method, ("auto", "nuts"))
+    may_reweight = method == "auto" and draws is None and tune is None and chains is None
     inputs = gathering.of_model(
         model, survey, set or {}, Options(**reading, by=by), _regime(regime, start), by_site=True, history=history
     )
@@ -130,7 +133,12 @@ def batch(
     from wormfit.runs.batch import batch as fit_each
 
     table = fit_each(
-        inputs.with_sampler(seed=seed, draws=draws, tune=tune, chains=chains), out, force, workers, scheduler
+        inputs.with_sampler(seed=seed, draws=draws, tune=tune, chains=chains),
+        out,
+        force,
+        workers,
+        scheduler,
+        may_reweight,
     )
     table.attrs["reading"] = inputs.reading
     if provisional := list(table["site"][table["provisional"]]):

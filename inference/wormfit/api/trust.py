@@ -63,7 +63,7 @@ def calibrate(
     if out is not None:
         _CALIBRATION.check(out, force)
     from wormfit.bayes import calibration
-    from wormfit.bayes.fit import check_solvable
+    from wormfit.bayes.draws import check_solvable
 
     check_solvable(problem)
     results = {}

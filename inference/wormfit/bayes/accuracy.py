@@ -12,6 +12,8 @@ from wormfit.bayes.expected import Expectation, Solver
 from wormfit.bayes.likelihood import log_likelihood
 from wormfit.bayes.problem import Problem
 from wormfit.dynamics import evaluate, mesh
+from wormfit.dynamics.march import STABLE
+from wormfit.spec import algebra
 
 if TYPE_CHECKING:
     from wormfit.bayes.density import Density
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
 ERROR_THAT_MATTERS = 0.1
 CHECK_TOLERANCE = 1e-8
 _ROOM = 16  # the most steps of a solve, in units of those that it takes when stability never shortens them
+_IMPLICIT_COST = 16  # of a step, in RK4's, for a small model
 _MOST_STEPS = 1_000_000
 _TAPE_BYTES = 3e6  # the tape is cleared for every gradient, so it should fit the processor's cache
 
@@ -49,7 +52,7 @@ class Plan:
 
     @property
     def is_fixed_step(self) -> bool:
-        return not self.problem.regime.is_constant and self.solver.method == "rk4"
+        return not self.problem.regime.is_constant and self.solver.method == "fast"
 
     @property
     def steps(self) -> int:
@@ -59,7 +62,7 @@ class Plan:
     def with_room(self, capacity: int) -> "Plan":
         """Allowed more steps or, past what is sensible, with the stiff solver."""
         if capacity > _MOST_STEPS and self.solver.capacity:
-            return self.stiff()
+            return self.adaptive()
         window = min(3 * self.steps // 2, _TAPE_BYTES // (32 * self.expectation.system.network.size))
         return replace(self, solver=replace(self.solver, capacity=capacity, window=max(int(window), 16)))
 
@@ -67,21 +70,37 @@ class Plan:
         plan = replace(self, longest=longest)
         return plan if 3 * plan.steps <= self.solver.capacity else plan.with_room(_ROOM * plan.steps)
 
-    def stiff(self) -> "Plan":
+    def implicit(self) -> "Plan":
+        return replace(self, solver=replace(self.solver, implicit=True))
+
+    def adaptive(self) -> "Plan":
         return replace(self, solver=replace(self.solver, method="stiff"))
+
+    def stiff(self) -> "Plan":
+        """The next solver to try where this one fails."""
+        return self.adaptive() if self.solver.implicit else self.implicit()
+
+    @property
+    def is_stiff(self) -> bool:
+        return self.solver.implicit or self.solver.method == "stiff"
 
     def as_recorded(self, record: dict[str, Any]) -> "Plan":
         """As a finished fit left it."""
         if "longest_step" not in record:
             return self
-        return self.stiff() if record["stiff"] else self.with_step(record["longest_step"])
+        if record["stiff"] and not record.get("fixed_step"):
+            return self.adaptive()
+        return replace(self, solver=replace(self.solver, implicit=record["stiff"])).with_step(record["longest_step"])
 
     def __str__(self) -> str:
         if self.problem.regime.is_constant:
             return "Newton's method, to a relative tolerance of 1e-7 and one step more"
         if self.solver.method == "stiff":
             return f"Diffrax's adaptive stiff solver Kvaerno5, at a tolerance of {self.solver.tolerance:g}"
-        return f"RK4 with steps of at most {self.longest:.3g} {self.problem.model.time_unit}s, shortened for stability"
+        steps = f"steps of at most {self.longest:.3g} {self.problem.model.time_unit}s"
+        if self.solver.implicit:
+            return f"the stiff solver RODAS4, with {steps}"
+        return f"RK4 with {steps}, shortened for stability"
 
 
 def first_plan(problem: Problem, random: np.random.Generator) -> Plan:
@@ -103,7 +122,19 @@ def first_plan(problem: Problem, random: np.random.Generator) -> Plan:
             plan, longest = replace(plan, solver=replace(plan.solver, capped=True)), brief
     chain = max(system.network.links.values(), default=1)  # a chain's links empty that much faster than the whole
     plan = replace(plan, longest=longest)
-    return plan.with_room(max(4096, _ROOM * plan.steps * max(1, chain // 100)))
+    plan = plan.with_room(max(4096, _ROOM * plan.steps * max(1, chain // 100)))
+    return plan.implicit() if _stiffness(plan) > _IMPLICIT_COST * max(1, system.network.size / 8) ** 2 else plan
+
+
+def _stiffness(plan: Plan) -> float:
+    """Into how many steps stability would cut one of RK4's, at a usual draw. Losses alone are looked at."""
+    problem, system = plan.problem, plan.expectation.system
+    trial = drawing.at_listed_scale(problem, drawing.from_prior(problem, 32, np.random.default_rng(0), 0.9))[0]
+    values = system.numpy_at(trial, 0.0, plan.expectation.frozen)
+    with np.errstate(all="ignore"):
+        values |= {name: algebra.evaluate(node, values) for name, node in system.start(trial).items()}
+        speeds = [np.median(algebra.evaluate(node, values)) for node in system.network.losses.values()]
+    return float(np.nan_to_num(speeds, posinf=0.0).max(initial=0.0)) * plan.longest / STABLE
 
 
 def tuned(plan: Plan, points: np.ndarray, allowed: Any) -> Plan:
@@ -134,7 +165,7 @@ def exact_expectations(plan: Plan, draws: Draws) -> np.ndarray:
         return drawing.expectations(plan.expectation, draws, plan.longest)
 
     def solve(chosen: evaluate.Points, stiff: bool) -> np.ndarray:
-        method = "stiff" if stiff or plan.solver.method == "stiff" else "explicit"
+        method = "stiff" if stiff or plan.is_stiff else "explicit"
         solver = Solver(method, tolerance=CHECK_TOLERANCE, differentiable=False)
         # The step here is that of the search for a yearly cycle.
         return drawing.expectations(
@@ -154,7 +185,8 @@ def measure(plan: Plan, draws: Draws) -> tuple[np.ndarray, dict[str, Any]]:
         scores = [log_likelihood(plan.problem, expected, draws).sum(axis=1) for expected in (used, exact)]
         relative = np.abs(used - exact) / (exact + 1e-6 * exact.max(axis=1, keepdims=True))
         record |= {
-            "stiff": plan.solver.method == "stiff",
+            "stiff": plan.is_stiff,
+            "fixed_step": plan.is_fixed_step,
             "longest_step": plan.longest,
             "checked_draws": int(solved.sum()),
             "max_relative_error": float(relative[solved].max(initial=0.0)),

@@ -11,6 +11,7 @@ import numpy as np
 from wormfit.bayes.expected import ROUNDS, STOPS, Expectation
 from wormfit.bayes.problem import Problem
 from wormfit.dynamics import evaluate, fold, mesh
+from wormfit.dynamics.runtime import engine
 from wormfit.errors import bad
 from wormfit.spec.study import RELATIVE
 
@@ -91,6 +92,13 @@ def require_proportional_scale(problem: Problem, random: np.random.Generator) ->
         raise bad(where, text, remedy)
 
 
+@engine()
+def check_solvable(problem: Problem) -> None:
+    """What is wrong with the model itself, found once before it is sent to many workers."""
+    evaluate.checked(problem.model, problem.varied)
+    require_proportional_scale(problem, np.random.default_rng(0))
+
+
 def completed(problem: Problem, draws: Draws) -> Draws:
     """The draws with the scale parameter and every reproduction number that the model has."""
     model, scale, sites = problem.model, problem.study.scale, len(problem.sites)
@@ -123,12 +131,12 @@ def expectations(
     """What each of the completed draws expects of each row."""
     problem = expectation.problem
     used = {name: draws[name] for name in (*problem.varied, *problem.observation) if name in draws}
-    if expectation.solver.method != "rk4" and mesh.timing_parameters(expectation.system, expectation.frozen):
+    if expectation.solver.method != "fast" and mesh.timing_parameters(expectation.system, expectation.frozen):
         meshes, sites = expectation.meshes(by_draw_and_site(problem, draws)), len(problem.sites)
         used[STOPS] = mesh.padded(
             [np.unique(np.concatenate(meshes[n : n + sites])) for n in range(0, len(meshes), sites)]
         )
     if problem.timetables.size:
         used[ROUNDS] = np.broadcast_to(problem.timetables, (evaluate.count(used), *problem.timetables.shape))
-    key = ("expected", problem.shape, expectation.solver)
+    key = ("expected", problem.shape if expectation.solver.adjusted else problem.view, expectation.solver)
     return evaluate.each(expectation.system, key, expectation, used, longest, batch=32, label=label)

@@ -1,6 +1,6 @@
 """What the model expects each row to show, as a JAX function of the unknowns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -28,9 +28,10 @@ ROUNDS = "#rounds"  # likewise, the sites' timetables: they are data, so that an
 
 @dataclass(frozen=True)
 class Solver:
-    """How an ODE is solved: "rk4" (the fast solver), or adaptive Diffrax, "explicit" or "stiff"."""
+    """How an ODE is solved: "fast" (`march`), or adaptive Diffrax, "explicit" or "stiff"."""
 
-    method: str = "rk4"
+    method: str = "fast"
+    implicit: bool = False  # whether the fast solver takes implicit steps
     capacity: int = 0  # the most steps of the fast solver
     window: int = 256  # the steps on its tape
     tolerance: float = 1e-7  # of the adaptive ones
@@ -199,10 +200,11 @@ class Expectation:
         alive = tuple(
             x.at_start(system, system.at(parameters, 0.0, 0.0) | system.network.amounts(start)) for x in cohorts
         )
-        if solver.method == "rk4":
+        if solver.method == "fast":
             ode = stepper(
                 system, system.network, solver.capacity, self.tallies, solver.window, cohorts, len(timetable) > 0
             )
+            ode = replace(ode, implicit=solver.implicit)
             steps = longest if (self.fineness == 1).all() else longest * jnp.asarray(self.fineness)
             first, arguments = untallied(start, self.tallies, alive), (dict(parameters), frozen)
             if not len(timetable):

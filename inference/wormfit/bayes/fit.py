@@ -85,13 +85,6 @@ class _Chains:
         return search.Cloud(self.points.reshape(-1, self.points.shape[-1]), self.statistics["lp"].ravel())
 
 
-@engine()
-def check_solvable(problem: Problem) -> None:
-    """What is wrong with the model itself, found once before it is sent to many workers."""
-    evaluate.checked(problem.model, problem.varied)
-    drawing.require_proportional_scale(problem, np.random.default_rng(0))
-
-
 def prepare(problem: Problem, random: np.random.Generator) -> Plan:
     """Check what only computing can check, and choose the solver."""
     with progress.bar("Compiling"):
@@ -183,7 +176,7 @@ def _starts(plan: Plan, random: np.random.Generator) -> tuple[Plan, np.ndarray]:
         while True:
             points, log_density = plan.density.real(draws), plan.log_density()
             heights = np.array(
-                [log_density(point)[0] for point in points[: 128 if plan.solver.method == "rk4" else 32]]
+                [log_density(point)[0] for point in points[: 128 if plan.solver.method == "fast" else 32]]
             )
             if np.isfinite(heights).mean() >= 0.5 or not plan.is_fixed_step:
                 break
@@ -203,7 +196,7 @@ def _starts(plan: Plan, random: np.random.Generator) -> tuple[Plan, np.ndarray]:
 
 def _summits(plan: Plan, seed: int, climbs: int) -> list[search.Summit]:
     """Climbs from all over the priors, far into their tails."""
-    count = 10 * climbs if plan.solver.method == "rk4" else 3 * climbs
+    count = 10 * climbs if plan.solver.method == "fast" else 3 * climbs
     draws = drawing.from_prior(plan.problem, 128, np.random.default_rng([seed, 2]), central=0.999, stratified=True)
     with progress.bar("Searching"):
         return search.summits(plan.log_density(), plan.density.real(draws)[:count], climbs)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
-from scipy.interpolate import PchipInterpolator
+from scipy.interpolate import PchipInterpolator, PPoly
 
 from wormfit.bayes import draws as drawing
 from wormfit.bayes.accuracy import Plan
@@ -28,6 +28,7 @@ from wormfit.wording import SMALL_ERROR
 _SOLVED = np.linspace(-7, 7, 43)  # where the model is solved, in standard deviations of R0's prior
 _TESTS = np.linspace(-5, 5, 81)  # likewise for the specificity
 _FIRST_DRAWS = 16
+_AT_ONCE = 200_000  # likelihoods of one row, held in memory
 _MOST_SCORES = 4e7  # likelihoods of one row: some seconds
 
 
@@ -112,24 +113,42 @@ def _true_values(plan: Plan, draws: Draws) -> np.ndarray:
 def _log_factors(
     plan: Plan, draws: Draws, scores: np.ndarray, name: str | None, random: np.random.Generator
 ) -> np.ndarray:
-    """By draw and site. The grids are shifted at random for each draw, so that their error shows among the draws."""
-    problem, factors = plan.problem, []
-    used = {key: draws[key] for key in problem.priors}
-    for index, true in enumerate(_true_values(plan, draws)):
-        own = scores + random.uniform(-0.5, 0.5) * (scores[1] - scores[0])
-        tests = _TESTS + random.uniform(-0.5, 0.5) * (_TESTS[1] - _TESTS[0]) if name else np.zeros(1)
-        true = np.vstack([true[0], np.exp(PchipInterpolator(_SOLVED, np.log(true[1:]))(np.clip(own, -7, 7)))])
-        unknowns = evaluate.subset(used, np.full(len(tests) * len(true), index))
-        if name:
-            unknowns[name] = problem.priors[name].quantile(stats.norm.cdf(tests)).repeat(len(true))
-        seen = locations(problem, np.tile(true, (len(tests), 1)), unknowns)
-        table: np.ndarray = np.zeros((len(problem.sites), len(seen)))
-        np.add.at(table, problem.site_of_row, log_likelihood(problem, seen, unknowns).T)
-        table = table.reshape(len(problem.sites), len(tests), len(true))
-        infected = special.logsumexp(table[:, :, 1:] + special.log_softmax(-(own**2) / 2), axis=2)
-        weights = special.log_softmax(infected.sum(axis=0) - tests**2 / 2)
-        factors.append(special.logsumexp(table[:, :, 0] - infected + weights, axis=1))
-    return np.array(factors)
+    """By draw and site."""
+    solved = _true_values(plan, draws)
+    size = solved[:, 0].size * len(scores) * (len(_TESTS) if name else 1)
+    parts = np.array_split(np.arange(len(solved)), min(size // _AT_ONCE + 1, len(solved)))
+    used = {key: draws[key] for key in plan.problem.priors}
+    return np.vstack(
+        [_integrated(plan.problem, evaluate.subset(used, x), solved[x], scores, name, random) for x in parts]
+    )
+
+
+def _integrated(
+    problem: Problem,
+    draws: Draws,
+    solved: np.ndarray,
+    scores: np.ndarray,
+    name: str | None,
+    random: np.random.Generator,
+) -> np.ndarray:
+    """The grids are shifted at random for each draw, so that their error shows among the draws."""
+    count, shifts = len(solved), random.uniform(-0.5, 0.5, (2, len(solved), 1))
+    own = scores + shifts[0] * (scores[1] - scores[0])
+    tests = _TESTS + shifts[1] * (_TESTS[1] - _TESTS[0]) if name else np.zeros((count, 1))
+    curves = PchipInterpolator(_SOLVED, np.log(solved[:, 1:]), axis=1).c
+    between = [PPoly.construct_fast(curves[:, :, n], _SOLVED)(np.clip(own[n], -7, 7)) for n in range(count)]
+    true = np.concatenate([solved[:, :1], np.exp(between)], axis=1)
+    grid = (count, tests.shape[1], true.shape[1])  # by draw, specificity and R0
+    unknowns = evaluate.subset(draws, np.arange(count).repeat(grid[1] * grid[2]))
+    if name:
+        unknowns[name] = problem.priors[name].quantile(stats.norm.cdf(tests)).repeat(grid[2])
+    seen = locations(problem, true.repeat(grid[1], axis=0).reshape(-1, len(problem.rows)), unknowns)
+    table: np.ndarray = np.zeros((len(problem.sites), len(seen)))
+    np.add.at(table, problem.site_of_row, log_likelihood(problem, seen, unknowns).T)
+    table = table.reshape(len(problem.sites), *grid)
+    infected = special.logsumexp(table[..., 1:] + special.log_softmax(-(own**2) / 2, axis=1)[:, None], axis=-1)
+    weights = special.log_softmax(infected.sum(axis=0) - tests**2 / 2, axis=1)
+    return np.asarray(special.logsumexp(table[..., 0] - infected + weights, axis=-1).T)
 
 
 def _chance(log_factors: np.ndarray, prior: float) -> Chance:

@@ -195,21 +195,20 @@ class Problem:
         return tuple(name for name in self.model.parameters if name in self.priors or name == self.study.scale)
 
     @cached_property
+    def view(self) -> Hashable:
+        """Equal for problems whose rows see the same of the model, however they were counted."""
+        timed = not self.regime.is_constant or any(measure.is_flow for measure in self.measures)
+        study = (self.regime, self.study.scale, self.by_site, tuple(self.priors.items()), tuple(self.fixed.items()))
+        spans = self.spans.tobytes() if timed else None
+        return self.measures, self.bands, self.site_of_row.tobytes(), spans, study, self.timetables.shape
+
+    @cached_property
     def shape(self) -> Hashable:
         """Equal for problems that differ only in what was counted, which can share their compiled functions."""
-        timed = not self.regime.is_constant or any(measure.is_flow for measure in self.measures)
         settings = ([cell for cell in row.cells if cell[0] not in row.kind.data_columns] for row in self.rows)
-        rows = tuple(zip((row.kind for row in self.rows), self.measures, map(tuple, settings), strict=True))
-        study = (self.regime, self.study.scale, self.by_site, tuple(self.priors.items()), tuple(self.fixed.items()))
-        return (
-            rows,
-            self.bands,
-            self.site_of_row.tobytes(),
-            self.spans.tobytes() if timed else None,
-            study,
-            self.timetables.shape,
-            tuple((name, table.shape) for own in self.tables.values() for name, table in own.items()),
-        )
+        rows = tuple(zip((row.kind for row in self.rows), map(tuple, settings), strict=True))
+        tables = tuple((name, table.shape) for own in self.tables.values() for name, table in own.items())
+        return self.view, rows, tables
 
     @property
     def last_time(self) -> float:

@@ -1,5 +1,6 @@
 """The `wormfit` command: its subcommands, and what becomes of warnings and errors."""
 
+import gc
 import logging
 import os
 import signal
@@ -93,7 +94,9 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that half-written folders are cleared away
+    gc.set_threshold(50_000)  # importing and tracing make millions of objects, and next to no garbage
     status = execute(sys.argv[1:])
+    gc.freeze()  # or Python would look through them all again as it exits
     if status == INTERRUPTED:
         printing.tell("Interrupted.")
         os._exit(status)  # the sampler's threads may be inside JAX, and would crash an orderly exit

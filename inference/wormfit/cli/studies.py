@@ -141,6 +141,9 @@ def batch(
     history: o.History = None,
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,
+    method: Annotated[
+        str, Option(metavar="auto|nuts", help="auto reweights shared simulations where that is sound; nuts never does.")
+    ] = "auto",
     force: Annotated[bool, Option("--force", help="Start again, and do not resume.")] = False,
     set: o.Set = None,
     seed: o.Seed = None,
@@ -166,6 +169,7 @@ def batch(
         survey,
         out,
         by=by,
+        method=method,
         regime=regime,
         start=start,
         history=history,

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from wormfit.dynamics import events
+from wormfit.dynamics.linear import product, solve
 from wormfit.dynamics.network import Network, Values, add, compute
-from wormfit.dynamics.roots import solve
 from wormfit.dynamics.system import System
 from wormfit.errors import bad
 from wormfit.spec import algebra
@@ -26,15 +26,11 @@ def _exponential(matrix: Array) -> Array:
 
     The early squarings work on exp - 1, which keeps slow rates, and the late ones on exp, which keeps rare survivors.
     """
-
-    def times(a: Array, b: Array) -> Array:
-        return a @ b if len(a) > 16 else (a[:, :, None] * b[None, :, :]).sum(1)
-
     small = matrix / 2.0 ** (_EARLY + _LATE)
-    square = times(small, small)
-    excess = small + square / 2 + times(square, small) / 6
-    excess = jax.lax.fori_loop(0, _EARLY, lambda _, x: 2 * x + times(x, x), excess)
-    return jax.lax.fori_loop(0, _LATE, lambda _, x: times(x, x), jnp.eye(len(matrix)) + excess)
+    square = product(small, small)
+    excess = small + square / 2 + product(square, small) / 6
+    excess = jax.lax.fori_loop(0, _EARLY, lambda _, x: 2 * x + product(x, x), excess)
+    return jax.lax.fori_loop(0, _LATE, lambda _, x: product(x, x), jnp.eye(len(matrix)) + excess)
 
 
 def _cohort(system: System, network: Network, population: str) -> tuple[Network, list[Flow]]:

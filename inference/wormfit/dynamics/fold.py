@@ -15,8 +15,8 @@ from jax import Array, lax
 from wormfit.dynamics import equilibria, evaluate, mesh, persistence
 from wormfit.dynamics.continuation import ABSENT
 from wormfit.dynamics.evaluate import Points
+from wormfit.dynamics.linear import solve
 from wormfit.dynamics.network import Values
-from wormfit.dynamics.roots import solve
 from wormfit.dynamics.structure import conserved, without_counters
 from wormfit.dynamics.system import System
 from wormfit.dynamics.trajectory import march_season, stepper, untallied

@@ -1,4 +1,5 @@
 """The fast solver: RK4 with a longest step, shortened wherever stability needs it, and its exact adjoint.
+Where rates are so fast that this would take many steps, each step is RODAS4's instead, and none is shortened.
 
 Diffrax's adaptive solvers spend most of a small model's time on error control and checkpoints. This one has no error
 control, so its callers measure its error against them.
@@ -16,6 +17,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from wormfit.dynamics import rosenbrock
+
 INSET = 1e-12  # relative; a step's forcing is taken this far inside it, so that a jump at its end stays outside
 STABLE = 2.0  # the step times the fastest rate; RK4 is stable to 2.78, but inaccurate so near it
 
@@ -32,6 +35,7 @@ class Stepper:
     capacity: int  # the most steps; a solve that needs more gives NaN
     window: int  # the steps that the adjoint's tape holds; earlier ones are taken again from checkpoints
     jump: Callable[[Any, Any, Any], Any] | None = None  # (state, a time's mark, arguments): the state just after it
+    implicit: bool = False
 
 
 class _Course(NamedTuple):
@@ -81,6 +85,13 @@ def _forcing(stepper: Stepper, arguments: Any, time: Any, length: Any, share: An
     return stepper.forcing(arguments, start + share * (end - start), start, end)
 
 
+def _implicit_step(stepper: Stepper, time: Any, length: Any, state: Any, arguments: Any) -> Any:
+    def change(point: Any, share: Array) -> Any:
+        return stepper.change(point, _forcing(stepper, arguments, time, length, share), arguments)
+
+    return rosenbrock.step(change, state, length)
+
+
 def _going(place: _Place, times: Array, until: Any) -> Array:
     return (place.goal < len(times)) & (place.steps < until) & jnp.isfinite(place.time)
 
@@ -92,9 +103,9 @@ def _run(stepper: Stepper, arguments: Any, course: _Course, place: _Place, until
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         (time, state, now, goal, count), saved, (steps, stages) = carry
         left, slot = _get(times, goal) - time, count - place.steps
-        rate = jnp.maximum(
-            1 / (_get(longest, goal) if jnp.ndim(longest) else longest), stepper.speed(state, now, arguments) / STABLE
-        )
+        rate = 1 / (_get(longest, goal) if jnp.ndim(longest) else longest)
+        if not stepper.implicit:
+            rate = jnp.maximum(rate, stepper.speed(state, now, arguments) / STABLE)
         pieces = jnp.maximum(jnp.ceil(lax.stop_gradient(left * rate) - 1e-9), 1.0)
         length, arrives = left / pieces, pieces == 1
         shares = jnp.array([0.0, 0.5, 1.0])
@@ -107,7 +118,10 @@ def _run(stepper: Stepper, arguments: Any, course: _Course, place: _Place, until
             stages = _put(stages, 4 * slot + index, point)
             return _plus(state, ahead * length, slope), _plus(result, weight * length, slope), stages
 
-        _, result, stages = lax.fori_loop(0, 4, stage, (state, state, stages))
+        if stepper.implicit:
+            result, stages = _implicit_step(stepper, time, length, state, arguments), _put(stages, slot, state)
+        else:
+            _, result, stages = lax.fori_loop(0, 4, stage, (state, state, stages))
         steps = _put(steps, slot, (time, length, jnp.where(arrives, goal, 0), forcing))
         end = jnp.where(arrives, _get(times, goal), time + length)
         onward = stepper.jump(result, _get(marks, jnp.where(arrives, goal, 0)), arguments) if stepper.jump else result
@@ -159,7 +173,8 @@ def _recorded(stepper: Stepper, start: Any, arguments: Any, times: Array, longes
             checkpoints, place.steps // window, place
         )
 
-    tape = _stack(window, (place.time, place.time, place.goal, _stack(3, place.forcing))), _stack(4 * window, start)
+    points = _stack(window if stepper.implicit else 4 * window, start)
+    tape = _stack(window, (place.time, place.time, place.goal, _stack(3, place.forcing))), points
     first = (place, saved, tape, _stack(stepper.capacity // window + 1, place))
     place, saved, tape, checkpoints = lax.while_loop(
         lambda c: _going(c[0], times, stepper.capacity), next_window, first
@@ -213,6 +228,11 @@ def _retreat(
         )
         of_arguments = _plus(of_arguments, 1.0, more)
     of_result = _plus(of_result, 1.0, _get(arriving, goal))
+    if stepper.implicit:
+        of_state, more = jax.vjp(partial(_implicit_step, stepper, time, length), _get(tape[1], slot), arguments)[1](
+            of_result
+        )
+        return of_state, _plus(of_arguments, 1.0, more)
 
     def stage(back: Any, inner: tuple[Any, ...]) -> tuple[Any, ...]:
         of_point, of_state, of_forcing, of_arguments = inner

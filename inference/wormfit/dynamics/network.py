@@ -160,14 +160,15 @@ class Network:
         """The fastest rate at which any compartment responds to itself, which limits an explicit solver's step."""
         values = {**values, **self.amounts(state)}
         hazards = {index: compute(hazard, values) for index, hazard in self.hazards.items()}
-        speeds = [compute(node, values) for name, node in self._losses.items() if name not in self.links]
+        speeds = [compute(node, values) for name, node in self.losses.items() if name not in self.links]
         for name, links in self.links.items():
             onward, lost = self.chain_rates(name, hazards)
             speeds.append(2 * links * onward + lost)  # a long chain acts as if its eigenvalues filled a disc
         return reduce(jnp.maximum, speeds, jnp.zeros(()))
 
     @cached_property
-    def _losses(self) -> dict[str, Node]:
+    def losses(self) -> dict[str, Node]:
+        """How fast each compartment's outflow grows with it."""
         return {
             name: algebra.total(algebra.derivative(flow.rate, name) for flow in self.flows if flow.source == name)
             for name in self.compartments

@@ -8,42 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from wormfit.dynamics.linear import solve, times
+
 ITERATIONS = 300
 _TOLERANCE = 1e-7  # of the last step; one more Newton step follows, and squares it
 _NEWTON = 1e13  # in units of the fastest rate, a step this long is Newton's
-
-
-def solve(matrix: Array, vector: Array) -> Array:
-    """A linear solve that XLA can fuse into a loop: for small systems, calling LAPACK costs more than the work."""
-    if len(vector) > 16:
-        return jnp.linalg.solve(matrix, vector)
-    return lax.custom_linear_solve(
-        lambda x: _times(matrix, x),
-        vector,
-        solve=lambda _, b: _eliminate(matrix, b),
-        transpose_solve=lambda _, b: _eliminate(matrix.T, b),
-    )
-
-
-def _times(matrix: Any, vector: Array) -> Array:
-    return (matrix * vector[None, :]).sum(1)
-
-
-def _eliminate(matrix: Array, vector: Array) -> Array:
-    """Gauss-Jordan with partial pivoting. Rows stay where they are, and `pivots` remembers each one's column."""
-    size = len(vector)
-    rows = jnp.arange(size)
-
-    def clear(column: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        table, pivots = carry
-        entries = table[:, column]
-        row = jnp.argmax(jnp.where(pivots < 0, jnp.abs(entries), -1.0))
-        unit = (table[row] / entries[row])[None, :]
-        table = jnp.where((rows == row)[:, None], unit, table - entries[:, None] * unit)
-        return table, jnp.where(rows == row, column, pivots)
-
-    table, pivots = lax.fori_loop(0, size, clear, (jnp.column_stack([matrix, vector]), jnp.full(size, -1)))
-    return jnp.where(pivots[None, :] == rows[:, None], table[None, :, -1], 0.0).sum(1)
 
 
 def settle(
@@ -69,7 +38,7 @@ def settle(
 
     def residual(function: Callable[[Array, Any], Array], y: Array, given: Any, anchor: Array) -> Array:
         # A conserved total makes one equation redundant. In its place goes the total itself.
-        return function(y, given) if free.all() else jnp.where(free, function(y, given), _times(totals, anchor - y))
+        return function(y, given) if free.all() else jnp.where(free, function(y, given), times(totals, anchor - y))
 
     def damped(slope: Array, length: Any) -> Array:
         # Even the longest step is finite, so a compartment that nothing moves stays where it is.
@@ -90,7 +59,7 @@ def settle(
         slope, value = linearised(y)
         slope = damped(slope, length)
         step = -solve(slope, value)
-        scale = _times(peers.astype(float), y)
+        scale = times(peers.astype(float), y)
         accepted = jnp.all(y + step >= -1e-13 * scale - 1e-6 * y)
         small = jnp.all(jnp.abs(step) <= _TOLERANCE * y + 1e-15 * scale + 1e-100)
         done = accepted & small & (length >= _NEWTON)

@@ -3,34 +3,37 @@
 import hashlib
 import json
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from wormfit import cluster, progress
 from wormfit.bayes import misfit
+from wormfit.bayes.draws import check_solvable
 from wormfit.bayes.posing import origin_of, pose
-from wormfit.bayes.posterior import interval
+from wormfit.bayes.problem import Problem
 from wormfit.dynamics import cautions
 from wormfit.errors import InputError, SolveError, bad, warn
 from wormfit.observations.row import Row
 from wormfit.report.batch_page import batch_page
-from wormfit.report.text import csv_text, json_text, plain
+from wormfit.report.text import csv_text, json_text
 from wormfit.runs import caveats
 from wormfit.runs.folders import Folder, holds_json, write_page, writing_file
 from wormfit.runs.inputs import Inputs
+from wormfit.runs.site import NUTS, fit_site
 from wormfit.runs.summary import versions
 from wormfit.spec.files import FORMAT, PathLike
+from wormfit.spec.rounds import Round
 from wormfit.spec.study import Study
 from wormfit.surveys.history import as_columns
 from wormfit.surveys.survey import records
 from wormfit.wording import SMALL_ERROR, listed
 
-COLUMNS = ["site", "R0_median", "R0_low", "R0_high", "converged", "error"]
+COLUMNS = ["site", "R0_median", "R0_low", "R0_high", "converged", "error", "probability_free", "provisional"]
+COLUMNS += ["method", "ess", "pareto_k"]
 _JOURNAL = "finished.jsonl"
 BATCH = Folder(
     "batch",
@@ -39,36 +42,23 @@ BATCH = Folder(
 )
 
 
-def fit_site(study: Study, rows: Sequence[Row], seed: int) -> dict[str, Any]:
-    """The draws depend on the seed and the site's name, and on nothing else about the batch."""
-    from wormfit.bayes import likelihood
-    from wormfit.bayes.fit import fit
-    from wormfit.bayes.freedom import probability_free
+def _studies(study: Study) -> Callable[[str], Study]:
+    """For a site: with its own rounds alone, or one of the others' if it has none, to say that there is a history."""
+    history, by_site = study.history or (), dict[str | None, list[Round]]()
+    for each in history:
+        by_site.setdefault(each.site, []).append(each)
 
-    problem, site = pose(study, rows), rows[0].site
-    fitted = fit(problem, int.from_bytes(hashlib.sha256(f"{seed} {site}".encode()).digest()[:8]), quick=True)
-    found = {f"R0_{end}": value for end, value in interval(fitted.draws["R0"]).items()}
-    free = probability_free(fitted.plan, fitted.draws, most=128).get(site)
-    found |= {"probability_free": free.probability, "probability_free_error": free.error} if free else {}
-    simulated = likelihood.simulate(problem, fitted.expected, fitted.draws, np.random.default_rng(0))
-    predictions = misfit.Predictions(problem, simulated, likelihood.means(problem, fitted.expected, fitted.draws))
-    changed = not fitted.failures and bool(misfit.changed_sites(predictions))
-    return plain(
-        found
-        | {
-            "converged": not fitted.failures,
-            "error": "; ".join(fitted.failures),
-            "changed": changed,
-            "notes": problem.notes,
-        }
-    )
+    def of_site(site: str) -> Study:
+        own = (*by_site.get(None, ()), *by_site.get(site, ()))
+        return replace(study, history=own or history[:1]) if history else study
+
+    return of_site
 
 
-def _of_site(study: Study, site: str) -> Study:
-    """With its own rounds alone, and one of the others' if it has none, to say that there is a history."""
-    if not study.history:
-        return study
-    return replace(study, history=tuple(x for x in study.history if x.site in (None, site)) or study.history[:1])
+def _likeness(study: Study, rows: Sequence[Row], is_timed: bool) -> str:
+    """Equal for sites that can share their simulations. Fitted one after another, they find them still in memory."""
+    seen = [(x.population, x.measure, x.age_min, x.age_max, is_timed and (x.start, x.end, x.time)) for x in rows]
+    return _digest([seen, [(x.event, x.first, x.own) for x in study.history or ()]])
 
 
 def _digest(value: Any) -> str:
@@ -128,14 +118,12 @@ def _finished(journal: Path) -> dict[str, dict[str, Any]]:
     return found
 
 
-def _check(study: Study, sites: dict[str, list[Row]]) -> list[str]:
-    """The caveats. A fault that every site has is the user's to mend, and is refused before anything is written."""
-    from wormfit.bayes.fit import check_solvable
-
-    failure = None
+def _check(study: Study, sites: dict[str, list[Row]]) -> tuple[Problem, list[str]]:
+    """One site, and the caveats. A fault that every site has is refused before anything is written."""
+    failure, of_site = None, _studies(study)
     for rows in sites.values():
         try:
-            problem = pose(_of_site(study, rows[0].site), rows)
+            problem = pose(of_site(rows[0].site), rows)
         except InputError as error:
             failure = failure or error
             continue
@@ -147,7 +135,7 @@ def _check(study: Study, sites: dict[str, list[Row]]) -> list[str]:
         check_solvable(problem)
         for message in (written := cautions.of_writing(study.model)):
             warn(message)
-        return [*caveats.caveats(problem), *written]
+        return problem, [*caveats.caveats(problem), *written]
     raise failure or bad(study.name, "there are no sites.", "Check the survey.")
 
 
@@ -167,7 +155,9 @@ def _doubts(results: Mapping[str, Mapping[str, Any]]) -> list[str]:
     return doubts
 
 
-def batch(inputs: Inputs, out: PathLike, force: bool, workers: int | None, scheduler: str | None) -> pd.DataFrame:
+def batch(
+    inputs: Inputs, out: PathLike, force: bool, workers: int | None, scheduler: str | None, may_reweight: bool
+) -> pd.DataFrame:
     sites: dict[str, list[Row]] = {}
     for row in inputs.surveys[0].rows:
         sites.setdefault(row.site, []).append(row)
@@ -175,11 +165,13 @@ def batch(inputs: Inputs, out: PathLike, force: bool, workers: int | None, sched
         inputs = replace(inputs, study=replace(inputs.study, origin=origin_of(inputs.study, inputs.surveys[0].rows)))
     cluster.check(workers, scheduler)
     BATCH.check(out, force=True)
-    notes, spoilt = [*_check(inputs.study, sites), *inputs.reading, *inputs.notes], inputs.surveys[0].spoilt
+    first, notes = _check(inputs.study, sites)
+    notes, spoilt, of_site = [*notes, *inputs.reading, *inputs.notes], inputs.surveys[0].spoilt, _studies(inputs.study)
     with cluster.connect(workers, scheduler) as spread:
         folder = _open(inputs, out, force)
         results = _finished(folder / _JOURNAL)
         left = [site for site in sites if site not in results]
+        left.sort(key=lambda site: _likeness(of_site(site), sites[site], not first.regime.is_constant))
         with (
             (folder / _JOURNAL).open("a", encoding="utf-8") as journal,
             progress.bar("Fitting sites", len(sites)) as advance,
@@ -188,7 +180,7 @@ def batch(inputs: Inputs, out: PathLike, force: bool, workers: int | None, sched
             if left and journal.tell():
                 journal.write("\n")
             for index, result in spread(
-                fit_site, ((_of_site(inputs.study, site), sites[site], inputs.seed) for site in left)
+                fit_site, ((of_site(site), sites[site], inputs.seed, may_reweight) for site in left)
             ):
                 found = (
                     {"converged": False, "error": " ".join(str(result).split())}
@@ -205,7 +197,9 @@ def batch(inputs: Inputs, out: PathLike, force: bool, workers: int | None, sched
                 advance(1)
     notes += _doubts(results)
     flagged = [{"site": site, "converged": False, "error": error} for site, error in spoilt.items()]
-    table = pd.DataFrame([*(results[site] for site in sites), *flagged]).reindex(columns=[*COLUMNS, "probability_free"])
+    table = pd.DataFrame([*(results[site] for site in sites), *flagged]).reindex(columns=COLUMNS)
+    # A journal of format 1 names no method, as there was only one.
+    table["method"] = table["method"].astype(object).mask(table["method"].isna() & table["R0_median"].notna(), NUTS)
     table["provisional"] = [site in sites and all(row.is_provisional for row in sites[site]) for site in table["site"]]
     with writing_file(folder / "sites.csv", force=True) as staging:
         staging.write_text(csv_text(table), encoding="utf-8")

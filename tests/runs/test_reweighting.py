@@ -1,0 +1,108 @@
+"""Sites that share their simulations, against quadrature and against NUTS."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import wormfit
+from examples import SIS, problem_of, validation_file
+from wormfit.bayes import calibration, draws, likelihood, reweighting
+from wormfit.bayes.accuracy import Plan, exact_expectations
+from wormfit.bayes.expected import Solver
+
+pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
+ENDS = ["R0_low", "R0_median", "R0_high"]
+
+
+def by_quadrature(examined, positive, sensitivity=1.0):
+    """In an SIS model the prevalence is 1 - 1 / R0."""
+    scores = np.linspace(-8, 8, 400_001)
+    r0 = 1 + np.exp(2 * scores)
+    weights = special.softmax(stats.binom.logpmf(positive, examined, sensitivity * (1 - 1 / r0)) - scores**2 / 2)
+    return np.interp([0.025, 0.5, 0.975], weights.cumsum(), r0)
+
+
+def test_sites_match_quadrature_whatever_is_beside_them(write, tmp_path):
+    counts = [(30, 0, 1.0), (30, 30, 1.0), (12, 5, 0.7), (400, 100, 0.9), (1, 1, 1.0)]
+    survey = pd.DataFrame(counts, columns=["examined", "positive", "sensitivity"]).assign(site=list("abcde"))
+    model = write("m.toml", SIS)
+    table = wormfit.batch(model, survey, tmp_path / "all", workers=0)
+    assert set(table["method"]) == {"reweighting"} and table["ess"].min() >= 1000 and table["pareto_k"].max() <= 0.7
+    assert table[ENDS].to_numpy() == pytest.approx(np.array([by_quadrature(*x) for x in counts]), rel=0.01)
+    reweighting._recent.clear()
+    alone = wormfit.batch(model, survey[3:4], tmp_path / "one", workers=0)
+    assert alone[ENDS].to_numpy().tolist() == table[ENDS][3:4].to_numpy().tolist()
+
+
+def test_a_site_that_says_too_much_goes_to_nuts(write, tmp_path):
+    survey = pd.DataFrame({"site": ["a", "b"], "examined": [10**7, 20], "positive": [6 * 10**6, 4]})
+    table = wormfit.batch(write("m.toml", SIS), survey, tmp_path / "a", workers=0)
+    assert list(table["method"]) == ["nuts", "reweighting"] and table["converged"].all()
+    assert table[ENDS].to_numpy()[0] == pytest.approx(by_quadrature(10**7, 6 * 10**6), rel=2e-4)
+    for number, asked in enumerate([{"method": "nuts"}, {"draws": 500}]):
+        assert list(
+            wormfit.batch(tmp_path / "m.toml", survey[1:], tmp_path / str(number), workers=0, **asked)["method"]
+        ) == ["nuts"]
+
+
+def test_failed_simulations_that_might_matter_give_no_result(write):
+    problem = problem_of(write("m.toml", SIS), pd.DataFrame({"examined": [20], "positive": [10]}))
+    made = reweighting._shared(problem, 1).of_size(4096)
+    for failed, is_usable in ((2, True), (400, False)):
+        true = np.where(np.arange(4096)[:, None] < failed, np.nan, made.true)
+        weights = reweighting._weights(problem, reweighting._Simulated(made.draws, made.log_ratios, true))
+        assert (weights is not None) == is_usable
+
+
+def test_pareto_k_tells_a_heavy_tail():
+    shares = np.random.default_rng(0).uniform(size=50_000)
+    assert [reweighting._pareto_k(shares**-k) for k in (0.3, 0.9)] == pytest.approx([0.3, 0.9], abs=0.12)
+
+
+@pytest.mark.slow
+def test_sites_with_their_own_histories_match_nuts(tmp_path):
+    survey = pd.DataFrame(
+        {"site": list("aabbcc"), "date": ["2000-03-01", "2006-03-01"] * 3, "examined": 40, "positive": [25, 15] * 3}
+    )
+    history = pd.DataFrame({"site": list("aaab"), "date": [f"200{n}-06-01" for n in (3, 4, 5, 1)], "coverage": 0.9})
+    both = [
+        wormfit.batch("onchocerciasis", survey, tmp_path / method, history=history, workers=0, method=method)
+        for method in ("auto", "nuts")
+    ]
+    assert set(both[0]["method"]) == {"reweighting"} and both[0]["R0_median"].nunique() == 3
+    assert list(both[0]["R0_median"]) == pytest.approx(list(both[1]["R0_median"]), rel=0.1)
+
+
+@pytest.mark.validate
+def test_the_shared_simulations_are_calibrated():
+    problem = problem_of("onchocerciasis", pd.DataFrame({"host": ["humans"], "examined": 50, "positive": 1}))
+    random, ranks, declined = np.random.default_rng(3), {}, 0
+    truths = draws.completed(problem, draws.from_prior(problem, 1000, random))
+    for index, expected in enumerate(exact_expectations(Plan(problem, Solver(), 1.0), truths)):
+        truth = {name: values[[index]] for name, values in truths.items()}
+        site = likelihood.made_up(problem, expected[None, :], truth, random)
+        if (found := reweighting.reweighted(site, 1)) is None:
+            declined += 1
+            continue
+        pairs = {name: (found.draws[name], truth[name]) for name in problem.priors}
+        pairs[calibration.LIKELIHOOD] = [
+            likelihood.log_likelihood(site, *x) for x in ((found.expected, found.draws), (expected[None, :], truth))
+        ]
+        for name, (drawn, true) in pairs.items():
+            ranks.setdefault(name, []).append(np.mean(drawn < true))
+    found = calibration.judge({name: np.array(x) for name, x in ranks.items()}, 0, declined)
+    print(json.dumps(found))
+    assert found["passed"]
+
+
+@pytest.mark.validate
+def test_ethiopian_sites_match_nuts(tmp_path):
+    survey = pd.read_csv(validation_file("ethiopia-sites.csv")).drop(columns="method")
+    survey = survey.sort_values("positive").drop_duplicates("positive")[::2]
+    ours = wormfit.batch("onchocerciasis", survey, tmp_path / "a", workers=0)
+    theirs = wormfit.batch("onchocerciasis", survey, tmp_path / "b", workers=0, draws=4000)
+    print(f"\n{len(survey)} sites: {(ours[ENDS] / theirs[ENDS] - 1).abs().max().to_dict()}")
+    assert list(ours["R0_median"]) == pytest.approx(list(theirs["R0_median"]), rel=0.05)
