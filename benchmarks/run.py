@@ -5,7 +5,21 @@ import sys
 from importlib import import_module
 from importlib.metadata import version
 
-NAMES = ("startup", "baseline", "reading", "rounds", "chad", "scaling", "sensitivity", "control", "batch")
+NAMES = (
+    "startup",
+    "baseline",
+    "reading",
+    "rounds",
+    "worms",
+    "stiff",
+    "workarounds",
+    "chad",
+    "convergence",
+    "scaling",
+    "sensitivity",
+    "control",
+    "batch",
+)
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import wormfit
 from wormfit.report import model_view
+from wormfit.report.diagram import diagram
 
 
 def page_of(name: str) -> str:
@@ -40,4 +41,4 @@ if __name__ == "__main__":
     folder.mkdir(exist_ok=True)
     for bundled in wormfit.available()["models"]:
         (folder / f"{bundled}.md").write_text(page_of(bundled), encoding="utf-8")
-        model_view.diagram(wormfit.load_model(bundled)).save(folder / f"{bundled}.svg")
+        diagram(wormfit.load_model(bundled)).save(folder / f"{bundled}.svg")

@@ -4,7 +4,40 @@ This is the whole public API. Each name is imported when it is first used, since
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from wormfit.api.catalogue import available as available
+    from wormfit.api.catalogue import new as new
+    from wormfit.api.control import optimize as optimize
+    from wormfit.api.interventions import extinction as extinction
+    from wormfit.api.interventions import scenarios as scenarios
+    from wormfit.api.interventions import simulate_stochastic as simulate_stochastic
+    from wormfit.api.interventions import threshold as threshold
+    from wormfit.api.models import equilibrium as equilibrium
+    from wormfit.api.models import r0 as r0
+    from wormfit.api.models import simulate as simulate
+    from wormfit.api.models import sweep as sweep
+    from wormfit.api.papers import reproduce as reproduce
+    from wormfit.api.rounds import rounds as rounds
+    from wormfit.api.sensitivity import elasticities as elasticities
+    from wormfit.api.sensitivity import prcc as prcc
+    from wormfit.api.sensitivity import sobol as sobol
+    from wormfit.api.studies import batch as batch
+    from wormfit.api.studies import fit as fit
+    from wormfit.api.studies import redraw as redraw
+    from wormfit.api.studies import run as run
+    from wormfit.api.surveys import check as check
+    from wormfit.api.trust import calibrate as calibrate
+    from wormfit.api.trust import compare as compare
+    from wormfit.errors import InputError as InputError
+    from wormfit.errors import SolveError as SolveError
+    from wormfit.errors import WormfitWarning as WormfitWarning
+    from wormfit.runs.run import Run as Run
+    from wormfit.runs.run import load as load
+    from wormfit.spec.model_file import load_model as load_model
+
+    __version__: str
 
 _API = {
     "fit": "api.studies",
@@ -37,16 +70,15 @@ _API = {
     "SolveError": "errors",
     "WormfitWarning": "errors",
 }
-__all__ = list(_API)
+if not TYPE_CHECKING:  # or a type checker would accept any name, and could not read the list
+    __all__ = list(_API)
 
+    def __getattr__(name: str) -> Any:
+        if name == "__version__":
+            return import_module("importlib.metadata").version(__name__)
+        if name not in _API:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_API[name]}"), name)
 
-def __getattr__(name: str) -> Any:
-    if name == "__version__":
-        return import_module("importlib.metadata").version(__name__)
-    if name not in _API:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_API[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return __all__
+    def __dir__() -> list[str]:
+        return __all__

@@ -2,10 +2,12 @@
 
 import shutil
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import wormfit
+from wormfit.report.batch_page import batch_page
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 SITES = ["<script>alert(1)</script>", "=$x^$ 北京 ../" + "long" * 20]
@@ -79,4 +81,54 @@ def test_too_few_draws_exit_3_and_the_first_screen_says_why(browser, cli, tmp_pa
     verdict = page.locator(".verdict")
     assert "Not converged" in verdict.inner_text() and "too few effective draws" in verdict.inner_text()
     assert verdict.bounding_box()["y"] + verdict.bounding_box()["height"] < 740
+    assert page.locator(".questions").count() == 0
     assert cli("prcc", "run").status == 3
+
+
+def test_the_first_screen_answers_beside_the_posterior(browser, folder):
+    page = browser.new_page(viewport={"width": 1280, "height": 800})
+    page.goto((folder / "report.html").as_uri())
+    questions, picture = (page.locator(x).bounding_box() for x in (".questions", ".first img"))
+    assert questions["y"] + questions["height"] < 800 and picture["x"] > questions["x"] + questions["width"]
+    r0 = wormfit.load(folder).summary["R0"][SITES[0]]["median"]
+    assert f"fall by {1 - 1 / r0:.0%}" in page.inner_text(".questions") and page.locator(".questions dt").count() == 4
+    assert page.locator("math mfrac").first.bounding_box()["height"] > 25
+    assert "Largest R-hat" not in page.inner_text("main")
+    page.locator(".check summary").first.click()
+    assert "Largest R-hat" in page.inner_text("main")
+    assert all((folder / "figures" / f"{x.stem}.pdf").read_bytes()[:4] == b"%PDF" for x in folder.glob("figures/*.png"))
+
+
+@pytest.mark.parametrize("width", [1280, 360])
+def test_a_batch_of_ten_thousand_sites(browser, tmp_path, width):
+    hostile = [*SITES, "</script><img src=x onerror=alert(1)>", "<!--", "Ngaoundéré"]
+    random, names = np.random.default_rng(0), [*hostile, *(f"v{n}" for n in range(9995))]
+    r0 = 1 + random.lognormal(0, 1, len(names))
+    table = pd.DataFrame({"site": names, "R0_median": r0, "R0_low": 0.9 * r0, "R0_high": 2 * r0, "converged": True})
+    table = table.assign(error="", probability_free=np.nan, provisional=False, method="nuts")
+    table.loc[5, ["converged", "error"]] = False, hostile[2]
+    places = {name: (random.uniform(0, 5), random.uniform(30, 35)) for name in names[:-1]}
+    places |= {hostile[2]: (9.0, 32.0), hostile[3]: (2.0, 39.0)}
+    batch_page("<b>", table, [], places).write(tmp_path)
+    page, noise = browser.new_page(viewport={"width": width, "height": 800}), []
+    for event in ("console", "pageerror", "dialog"):
+        page.on(event, lambda happening: noise.append(happening))
+    page.on("request", lambda request: request.url.startswith(("file:", "data:")) or noise.append(request.url))
+    page.goto((tmp_path / "report.html").as_uri())
+    shown = page.locator("#sites tbody td:first-child")
+    ranked = list(table[table["converged"]].sort_values("R0_median")["site"])
+    assert shown.all_text_contents() == ranked[:-51:-1]
+    page.get_by_role("button", name="R0", exact=True).click()
+    assert shown.all_text_contents() == ranked[:50]
+    page.click("#later")
+    assert shown.all_text_contents() == ranked[50:100]
+    for typed, found in (("ngaoundere", hostile[4]), ("<img", hostile[2]), ("北京", hostile[1]), ("flagged", "v0")):
+        page.fill("#search", typed)
+        assert shown.all_text_contents() == [found] and page.locator("#map circle:not(.faded)").count() == 1
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+    assert page.locator("#map circle").count() == 9999 and "1 of the sites" in page.inner_text("figcaption")
+    for name, extreme in ((hostile[2], "-b.cy.baseVal.value + a.cy"), (hostile[3], "b.cx.baseVal.value - a.cx")):
+        script = f"[...document.querySelectorAll('circle')].sort((a, b) => {extreme}.baseVal.value)[0].dataset.row"
+        page.click(f"circle[data-row='{page.evaluate(script)}']")  # the northernmost, and then the easternmost
+        assert shown.all_text_contents() == [name]
+    assert noise == [] and page.locator("img").count() == 1

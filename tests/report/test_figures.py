@@ -1,9 +1,16 @@
+from itertools import pairwise
+from xml.etree import ElementTree
+
 import numpy as np
 import pandas as pd
 import pytest
+import tomli_w
 
 import wormfit
 from examples import SIS
+from wormfit.report.canvas import WIDTH
+from wormfit.report.diagram import Layout
+from wormfit.report.mathml import typeset
 from wormfit.report.model_figures import trajectories
 
 TIMES = np.linspace(0, 100, 401)
@@ -21,3 +28,40 @@ def test_only_a_lofty_start_is_cut_from_a_trajectory(write, path, top):
     model = wormfit.load_model(write("m.toml", SIS))
     (axis,) = trajectories(model, {"": pd.DataFrame({"t": TIMES, "I": path})}, ["I"]).figure.axes
     assert axis.get_ylim()[1] == pytest.approx(top, rel=0.06)
+
+
+def tangled(seed):
+    random, names = np.random.default_rng(seed), [f"c{n}" for n in range(20)]
+    groups = np.split(np.array(names), np.sort(random.choice(np.arange(2, 19, 2), 3, replace=False)))
+    flows = []
+    for group in groups:
+        for _ in range(2 * len(group)):
+            source, target = map(str, random.choice(group, 2, replace=False))
+            flows.append({"from": source, "to": target, "rate": f"{source} * {random.choice(names)}"})
+    populations = {
+        f"p{n}": {"role": "host", "compartments": group.tolist(), "infected": group[1:].tolist()}
+        for n, group in enumerate(groups)
+    }
+    start = dict.fromkeys(names, 5)
+    return tomli_w.dumps(
+        {"format": 1, "time_unit": "day", "flows": flows, "populations": populations, "initial": start}
+    )
+
+
+@pytest.mark.parametrize("given", [*wormfit.available()["models"], *range(8)])
+def test_no_arrow_crosses_a_box(given, write):
+    layout = Layout(wormfit.load_model(write("m.toml", tangled(given)) if isinstance(given, int) else given))
+    centres, half = np.array([layout.centre(name) for name in layout.cells]), np.array([layout.box_width, 0.36]) / 2
+    for arrow in layout.arrows:
+        points = np.vstack([np.linspace(*ends, 200) for ends in pairwise(layout.corners(arrow))])
+        assert not (np.abs(points[:, None] - centres) < half - 1e-9).all(axis=2).any(), arrow
+        assert (np.abs(points[0] - layout.centre(arrow.source)) <= half + 1e-9).all()
+        assert (points > 0).all() and (points < [WIDTH, layout.height]).all()
+
+
+def test_equations_keep_their_brackets_and_escape_names():
+    def read(expression):
+        return "".join(ElementTree.fromstring(typeset(expression)).itertext())
+
+    assert read(("*", "beta_h", ("-", "a", ("+", "b", "lambda")))) == "βh⋅(a−(b+λ))"
+    assert read(("**", ("/", "a", "b"), ("neg", "k"))) == "(ab)−k" and read("<b>") == "<b>"

@@ -15,6 +15,7 @@ import pytest
 
 import wormfit
 from examples import SCHOOL, SIS
+from wormfit.surveys.reader import read_survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 SURVEY = (
@@ -157,3 +158,9 @@ def test_a_bad_row_flags_only_its_site(cli, write):
     found = {row["site"]: row for row in done.json}
     assert done.status == 3 and found["a"]["converged"] and "site from 'Village'" in done.err
     assert "row 3" in found["b"]["error"] and "row 5" in found["c"]["error"] and found["b"]["R0_median"] is None
+
+
+def test_coordinates_are_read_for_the_map(write):
+    rows = 'a,"9,5",36.2\na,"9,5",36.2\nb,0,0\nc,95,10\nd,null,3\ne,-3.25,-60\n'.replace("\n", ",40,{}\n")
+    survey = write("s.csv", "site,Latitude,Longitude,n,positive\n" + rows.format(*range(6)))
+    assert read_survey(survey, by_site=True).places == {"a": (9.5, 36.2), "e": (-3.25, -60.0)}

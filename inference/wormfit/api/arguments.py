@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from wormfit.spec.model_file import Settings, load_model
 
 if TYPE_CHECKING:
     from wormfit.runs.run import Run
+
+Target: TypeAlias = "PathLike | Model | Run"
 
 
 def model_or_run(target: Any, settings: Settings | None) -> "Model | Run":

@@ -4,11 +4,19 @@ from pathlib import Path
 
 from wormfit.spec import files
 from wormfit.spec.files import PathLike
+from wormfit.types import Available
 from wormfit.wording import counted
 
 
-def available() -> dict[str, dict[str, str]]:
-    """The bundled `models`, `surveys`, `studies` and `papers`: each name, with a line about it."""
+def available() -> Available:
+    """List what ships with wormfit.
+
+    Returns:
+        The bundled `models`, `surveys`, `studies` and `papers`: each name, with a line about it.
+
+    Example:
+        >>> list(wormfit.available()["models"])
+    """
 
     def titles(kind: files.Kind) -> dict[str, str]:
         return {name: files.read_toml(path)[0]["title"] for name, path in files.bundled(kind).items()}
@@ -22,7 +30,17 @@ def available() -> dict[str, dict[str, str]]:
 
 
 def new(folder: PathLike) -> Path:
-    """Write a small commented model, survey and study in a new folder, and give the study's path."""
+    """Write a small commented model, survey and study to start from.
+
+    Args:
+        folder: A new or empty folder.
+
+    Returns:
+        The study's path.
+
+    Example:
+        >>> wormfit.run(wormfit.new("mine"))
+    """
     from wormfit.runs.folders import Folder
 
     with Folder("new or empty folder", lambda _: False, frozenset()).writing(folder, force=False) as staging:

@@ -1,18 +1,17 @@
 """Optimal control. What only a run or a figure needs is imported late, as it takes longer than the work."""
 
-from typing import Any
-
-from wormfit.api.arguments import check_figures, draw, require_positive
+from wormfit.api.arguments import Target, check_figures, draw, require_positive
 from wormfit.api.targets import only, settings_of
 from wormfit.errors import require_count, warn
 from wormfit.interventions import control
 from wormfit.report.text import plain
 from wormfit.spec.files import PathLike
 from wormfit.spec.model_file import Settings
+from wormfit.types import OptimalControl
 
 
 def optimize(
-    target: Any,
+    target: Target,
     until: float,
     *,
     knots: int = control.KNOTS,
@@ -23,8 +22,27 @@ def optimize(
     set: Settings | None = None,
     plot: PathLike | None = None,
     force: bool = False,
-) -> dict[str, Any]:
-    """The schedule of the model's controls with the least cost over a time `until`; for a run, the least mean cost."""
+) -> OptimalControl:
+    """Find the schedule of a model's controls with the least cost; for a run, the least mean cost.
+
+    Args:
+        target: A model (a file, a bundled name or a loaded one), or a run (a `Run` or its folder).
+        until: How long the schedule lasts, in the model's unit.
+        knots: The number of the schedule's straight pieces.
+        iterations: The most for each set of controls.
+        subsets: Compare every subset of the controls.
+        site: One site of a run.
+        samples: How many of a run's draws to use.
+        set: Values at which to fix parameters, by name.
+        plot: A .png, .svg or .pdf file for a figure.
+        force: Replace what an earlier call wrote.
+
+    Returns:
+        The `cost`, the `controls` at the times `t`, and whether the optimiser `converged`.
+
+    Example:
+        >>> wormfit.optimize("thelaziasis-burden", 365)["cost"]
+    """
     check_figures(force, plot)
     require_positive("--until", until)
     require_count("--knots", knots, 2, 5000)

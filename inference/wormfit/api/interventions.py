@@ -3,12 +3,12 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import date
-from typing import Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 import pandas as pd
 
-from wormfit.api.arguments import check_figures, draw, time_grid
+from wormfit.api.arguments import Target, check_figures, draw, time_grid
 from wormfit.api.doubts import checked_r0
 from wormfit.api.targets import only, settings_of
 from wormfit.bayes.posterior import interval, mean_and_error
@@ -28,7 +28,11 @@ from wormfit.spec.model import Model
 from wormfit.spec.model_file import Settings
 from wormfit.spec.model_rules import read_scenario
 from wormfit.spec.rounds import stacked, timetable
+from wormfit.types import Extinction, SiteThreshold, Threshold
 from wormfit.wording import figure
+
+if TYPE_CHECKING:
+    from wormfit.runs.run import Run
 
 _TREATED_DRAWS = 64  # for a threshold under rounds, which takes many solves for each
 
@@ -42,7 +46,7 @@ def _count_failures(values: np.ndarray, where: Setting) -> None:
 
 
 def scenarios(
-    target: Any,
+    target: Target,
     scenarios: Mapping[str, Mapping[str, Any]] | None = None,
     *,
     until: date | float | None = None,
@@ -58,8 +62,29 @@ def scenarios(
     plot: PathLike | None = None,
     force: bool = False,
 ) -> pd.DataFrame:
-    """Each scenario against doing nothing. `scenarios` is {name: {"set": {...}, "start": ...}}; by default the study's
-    or else the model's. A run with none gives a forecast. `goal` is the level of prevalence, or of `measure`, to reach.
+    """Compare measures of control with doing nothing. A run that has none gets a forecast.
+
+    Args:
+        target: A model (a file, a bundled name or a loaded one), or a run (a `Run` or its folder).
+        scenarios: {name: {"set": {...}, "start": ...}}; by default the study's, or else the model's.
+        until: The horizon, as a date or a model time.
+        every: The time between results, in the model's unit.
+        goal: The level to reach; 1% is 0.01.
+        population: The population to watch.
+        measure: The measure that the goal is for; by default, prevalence.
+        elimination: Also find the chance of elimination, by stochastic runs.
+        site: One site of a run.
+        samples: How many of a run's draws to use.
+        set: Values at which to fix parameters, by name.
+        seed: The seed of the random numbers; 1 by default.
+        plot: A .png, .svg or .pdf file for a figure.
+        force: Replace what an earlier call wrote.
+
+    Returns:
+        A row for each scenario and site.
+
+    Example:
+        >>> wormfit.scenarios("onchocerciasis", {"traps": {"set": {"theta": 0.3}}})
     """
     check_figures(force, plot)
     settings, results = settings_of(target, set, samples, comparing.DRAWS, site)
@@ -112,17 +137,62 @@ def scenarios(
     return frame
 
 
+@overload
 def threshold(
-    target: Any,
+    target: Model,
     parameter: str,
     *,
     between: Sequence[float | str] | None = None,
     samples: int | None = None,
     set: Settings | None = None,
-) -> dict[str, Any]:
-    """Where R0 = 1: `value` for a model; `median`, `low` and `high` by site for a run. None means nowhere.
+) -> Threshold: ...
 
-    `elimination` is where the last endemic state goes. A model also gets all its `crossings`, and `control_needed`.
+
+@overload
+def threshold(
+    target: "Run",
+    parameter: str,
+    *,
+    between: Sequence[float | str] | None = None,
+    samples: int | None = None,
+    set: Settings | None = None,
+) -> dict[str, SiteThreshold]: ...
+
+
+@overload
+def threshold(
+    target: PathLike,
+    parameter: str,
+    *,
+    between: Sequence[float | str] | None = None,
+    samples: int | None = None,
+    set: Settings | None = None,
+) -> dict[str, Any]: ...
+
+
+def threshold(
+    target: Target,
+    parameter: str,
+    *,
+    between: Sequence[float | str] | None = None,
+    samples: int | None = None,
+    set: Settings | None = None,
+) -> Mapping[str, Any]:
+    """Find the value of a parameter at which R0 = 1.
+
+    Args:
+        target: A model (a file, a bundled name or a loaded one), or a run (a `Run` or its folder).
+        parameter: Its name, or "every" for the interval between rounds.
+        between: The lowest and highest value to try.
+        samples: How many of a run's draws to use.
+        set: Values at which to fix parameters, by name.
+
+    Returns:
+        For a model a `Threshold`, with its `value`; for a run, a `SiteThreshold` for each site. None means nowhere.
+        `elimination` is where the last endemic state goes.
+
+    Example:
+        >>> wormfit.threshold("onchocerciasis", "theta")["value"]
     """
     settings, results = settings_of(target, set, samples, 500)
     is_treated = any(controlled.lasting(each.rounds) for each in settings)
@@ -218,11 +288,22 @@ def _threshold_of_run(found: thresholds.Thresholds, parameter: str, site: str, h
 
 
 def extinction(
-    target: Any, introduce: Mapping[str, int], *, samples: int | None = None, set: Settings | None = None
-) -> dict[str, Any]:
-    """The `probability` that an introduction dies out; for a seasonal model, on a day at random, and `by_month`.
+    target: Target, introduce: Mapping[str, int], *, samples: int | None = None, set: Settings | None = None
+) -> Extinction:
+    """Find the chance that an introduction dies out.
 
-    For a run it is the mean over the draws, and `sites` gives each site's with its interval.
+    Args:
+        target: A model (a file, a bundled name or a loaded one), or a run (a `Run` or its folder).
+        introduce: The number introduced, by compartment.
+        samples: How many of a run's draws to use.
+        set: Values at which to fix parameters, by name.
+
+    Returns:
+        Its `probability`: for a seasonal model on a day at random, and `by_month`. For a run it is the mean over the
+        draws, and `sites` gives each site's.
+
+    Example:
+        >>> wormfit.extinction("thelaziasis-dogs-foxes", {"I_d": 1})["probability"]
     """
     settings, results = settings_of(target, set, samples, 128)
     sites = {}
@@ -241,7 +322,7 @@ def extinction(
 
 
 def simulate_stochastic(
-    target: Any,
+    target: Target,
     until: float,
     *,
     runs: int = 200,
@@ -252,7 +333,25 @@ def simulate_stochastic(
     plot: PathLike | None = None,
     force: bool = False,
 ) -> pd.DataFrame:
-    """Stochastic runs, in individuals: `run`, `t` and each compartment. `.attrs["elimination"]` has their ends."""
+    """Follow a model in whole individuals, with chance.
+
+    Args:
+        target: A model (a file, a bundled name or a loaded one), or a run (a `Run` or its folder).
+        until: The last time, in the model's unit.
+        runs: The number of runs.
+        every: The time between results, in the model's unit.
+        site: One site of a run.
+        set: Values at which to fix parameters, by name.
+        seed: The seed of the random numbers; 1 by default.
+        plot: A .png, .svg or .pdf file for a figure.
+        force: Replace what an earlier call wrote.
+
+    Returns:
+        `run`, `t` and each compartment. `.attrs["elimination"]` says when infection ended.
+
+    Example:
+        >>> wormfit.simulate_stochastic("thelaziasis", 365, runs=50)
+    """
     check_figures(force, plot)
     require_count("--runs", runs, 1, 10**6)
     settings, results = settings_of(target, set, runs, runs, site)

@@ -19,13 +19,23 @@ from wormfit.spec.expression import number
 from wormfit.spec.files import PathLike
 from wormfit.spec.model import Model
 from wormfit.spec.model_file import ModelLike, Settings, load_model
+from wormfit.types import Equilibria, ReproductionNumbers
 from wormfit.wording import listed
 
 
-def r0(model: ModelLike, *, set: Settings | None = None) -> dict[str, Any]:
-    """`R0`, `R0_averaged`, `R0_per_generation`, `R0_published`, and each host's part in `by_host`.
+def r0(model: ModelLike, *, set: Settings | None = None) -> ReproductionNumbers:
+    """Compute a model's reproduction numbers at its listed values.
 
-    `R0_by_type` has each host's type-reproduction number: None where the other hosts keep infection going without it.
+    Args:
+        model: A model file, a bundled name, or a loaded model.
+        set: Values at which to fix parameters, by name.
+
+    Returns:
+        `R0`, `R0_averaged`, `R0_per_generation`, `R0_published`, and each host's part in `by_host`. `R0_by_type` has
+        each host's type-reproduction number: None where the other hosts keep infection going without it.
+
+    Example:
+        >>> wormfit.r0("onchocerciasis", set={"theta": 0.2})["R0"]
     """
     loaded = warn_of_writing(load_model(model, set))
     numbers = evaluate.reproduction_at_values(loaded, (*NAMES, "by_host", "by_type"))
@@ -62,9 +72,21 @@ def simulate(
     plot: PathLike | None = None,
     force: bool = False,
 ) -> pd.DataFrame:
-    """The trajectory from the model's initial state: `t`, and a column for each compartment and measure.
+    """Follow a model from its initial state.
 
-    A measure of flows is its running total.
+    Args:
+        model: A model file, a bundled name, or a loaded model.
+        until: The last time, in the model's unit.
+        every: The time between results, in the model's unit.
+        set: Values at which to fix parameters, by name.
+        plot: A .png, .svg or .pdf file for a figure.
+        force: Replace what an earlier call wrote.
+
+    Returns:
+        `t`, and a column for each compartment and measure. A measure of flows is its running total.
+
+    Example:
+        >>> wormfit.simulate("thelaziasis", 365, every=7)
     """
     from wormfit.report import model_figures  # Matplotlib would slow `r0` for nothing
 
@@ -77,12 +99,22 @@ def simulate(
 
 def equilibrium(
     model: ModelLike, *, set: Settings | None = None, check: int | None = None, seed: int | None = None
-) -> dict[str, Any]:
-    """`disease_free` and `endemic` (None if infection dies out), each with its `state` and whether it is `stable`.
+) -> Equilibria:
+    """Find where a model settles. A seasonal model has cycles, whose `state` is that at t = 0.
 
-    `breakpoint` is the unstable state between two stable ones, and `R0_to_persist` the least R0 with an endemic state.
-    A model with no R0 has the reason in `no_R0`. A seasonal model has cycles: `state` is at t = 0. `check` tests the
-    R0 = 1 threshold on that many parameter sets.
+    Args:
+        model: A model file, a bundled name, or a loaded model.
+        set: Values at which to fix parameters, by name.
+        check: Also test the threshold R0 = 1, on this many sets of parameters.
+        seed: The seed of the random numbers; 1 by default.
+
+    Returns:
+        `disease_free` and `endemic` (None if infection dies out), each with its `state` and whether it is `stable`.
+        `breakpoint` is the unstable state between two stable ones, and `R0_to_persist` the least R0 with an endemic
+        state. A model with no R0 has the reason in `no_R0`.
+
+    Example:
+        >>> wormfit.equilibrium("ascaris")["breakpoint"]
     """
     loaded = warn_of_writing(load_model(model, set))
     if loaded.rounds:
@@ -144,7 +176,22 @@ def sweep(
     plot: PathLike | None = None,
     force: bool = False,
 ) -> pd.DataFrame:
-    """The model along one parameter, or R0 over two. Each range is (low, high), or None for the model's own."""
+    """Follow the settled states along one parameter, or R0 over two.
+
+    Args:
+        model: A model file, a bundled name, or a loaded model.
+        ranges: For each parameter its (low, high), or None for the model's own range.
+        points: The number of values along each.
+        set: Values at which to fix parameters, by name.
+        plot: A .png, .svg or .pdf file for a figure.
+        force: Replace what an earlier call wrote.
+
+    Returns:
+        A row for each point.
+
+    Example:
+        >>> wormfit.sweep("onchocerciasis", {"theta": (0, 0.9)})
+    """
     from wormfit.report import model_figures
 
     loaded, axes = warn_of_writing(load_model(model, set)), {}

@@ -1,12 +1,11 @@
 """Reproducing a paper."""
 
-from typing import Any
-
 from wormfit.report.text import json_text, plain
 from wormfit.runs.folders import Folder, holds_json
 from wormfit.runs.inputs import generator
 from wormfit.spec.files import FORMAT, PathLike
 from wormfit.spec.paper import load_paper
+from wormfit.types import Reproduced
 
 _FOLDER = Folder(
     "reproduction",
@@ -15,8 +14,21 @@ _FOLDER = Folder(
 )
 
 
-def reproduce(paper: PathLike, out: PathLike, *, force: bool = False, seed: int | None = None) -> dict[str, Any]:
-    """Redraw a paper's tables and figures in `out`, and judge its claims. Returns the content of claims.json."""
+def reproduce(paper: PathLike, out: PathLike, *, force: bool = False, seed: int | None = None) -> Reproduced:
+    """Redraw a paper's tables and figures, and judge its claims.
+
+    Args:
+        paper: A paper file, or a bundled name.
+        out: A folder to write.
+        force: Replace what an earlier call wrote.
+        seed: The seed of the random numbers; 1 by default.
+
+    Returns:
+        The content of claims.json.
+
+    Example:
+        >>> wormfit.reproduce("my-paper.toml", "checked")
+    """
     file, path = load_paper(paper)
     _FOLDER.check(out, force)
     from wormfit.runs.reproduction import Reproduction

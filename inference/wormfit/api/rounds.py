@@ -1,11 +1,10 @@
 """How many more rounds of treatment."""
 
 from datetime import date
-from typing import Any
 
 import pandas as pd
 
-from wormfit.api.arguments import check_figures, draw, model_or_run, require_positive
+from wormfit.api.arguments import Target, check_figures, draw, model_or_run, require_positive
 from wormfit.api.targets import settings_of
 from wormfit.dynamics import cautions
 from wormfit.errors import warn
@@ -24,7 +23,7 @@ _DRAWS = 1024
 
 
 def rounds(
-    target: Any,
+    target: Target,
     every: float,
     goal: float,
     *,
@@ -37,10 +36,26 @@ def rounds(
     plot: PathLike | None = None,
     force: bool = False,
 ) -> pd.DataFrame:
-    """For each site, the further rounds `to_goal` and `to_interrupt`, and the `probability` of the goal after each.
+    """Count the further rounds of treatment that a goal needs. A model starts settled, and is treated at t = 0.
 
-    The goal is judged one interval after the last round. For a run, `set` gives the event's parameters in the further
-    rounds; for a model it fixes any parameter. A model starts settled, and is treated at t = 0.
+    Args:
+        target: A model (a file, a bundled name or a loaded one), or a run (a `Run` or its folder).
+        every: The time between rounds, in the model's unit.
+        goal: The level to reach one interval after the last round; 1% is 0.01.
+        event: The event, if the model has several.
+        first: When the first further round falls.
+        measure: The measure that the goal is for; by default, prevalence.
+        site: One site of a run.
+        samples: How many of a run's draws to use.
+        set: For a run, the event's parameters in the further rounds; for a model, any parameter.
+        plot: A .png, .svg or .pdf file for a figure.
+        force: Replace what an earlier call wrote.
+
+    Returns:
+        For each site, the rounds `to_goal` and `to_interrupt`, and the `probability` of the goal after each.
+
+    Example:
+        >>> wormfit.rounds("runs/kirare", every=12, goal=0.01)
     """
     check_figures(force, plot)
     require_positive("--every", every)

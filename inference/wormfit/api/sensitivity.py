@@ -5,13 +5,13 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack, overload
 
 import numpy as np
 import pandas as pd
 
 from wormfit import cluster
-from wormfit.api.arguments import check_figures, draw, model_or_run, time_grid
+from wormfit.api.arguments import Target, check_figures, draw, model_or_run, time_grid
 from wormfit.bayes.draws import at_site
 from wormfit.bayes.posterior import interval
 from wormfit.dynamics import evaluate
@@ -31,6 +31,7 @@ from wormfit.spec.model_file import Settings
 from wormfit.surveys.formats import SUFFIXES
 from wormfit.surveys.options import Options
 from wormfit.surveys.samples import read_samples
+from wormfit.types import Interval, Reading
 
 
 def _cluster(workers: int | None, scheduler: str | None) -> AbstractContextManager[cluster.Spread | None]:
@@ -39,7 +40,7 @@ def _cluster(workers: int | None, scheduler: str | None) -> AbstractContextManag
 
 
 def prcc(
-    target: Any,
+    target: "Target | pd.DataFrame",
     *,
     output: str | None = None,
     design: str | None = None,
@@ -54,9 +55,33 @@ def prcc(
     force: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
-    **reading: Any,
+    **reading: Unpack[Reading],
 ) -> pd.DataFrame:
-    """Partial rank correlations: over a model's ranges, a run's draws, or a table whose result column is `output`."""
+    """Rank the parameters by their partial rank correlation with an output.
+
+    Args:
+        target: A model, a run, or a table of your own samples whose result column is `output`.
+        output: What to explain: R0, a compartment or a measure.
+        design: For a run, "posterior" or "joint".
+        samples: The size of the design.
+        vary: The parameters to vary; by default, all that have a range or a prior.
+        until: The last time, in the model's unit.
+        every: The time between results, in the model's unit.
+        set: Values at which to fix parameters, by name.
+        seed: The seed of the random numbers; 1 by default.
+        plot: A .png, .svg or .pdf file for a figure.
+        scatter: A file for scatter plots of the output against each parameter.
+        force: Replace what an earlier call wrote.
+        workers: The number of processes; 0 works in this one.
+        scheduler: The address of your own Dask cluster.
+        **reading: How to read the table. `check` describes the keys.
+
+    Returns:
+        A row for each parameter, with `prcc`, `low` and `high`.
+
+    Example:
+        >>> wormfit.prcc("runs/italy", design="joint")
+    """
     check_figures(force, plot, scatter)
     times, doubt, model = None if until is None else time_grid(until, every, usual=20)[1:], "", None
     if isinstance(target, pd.DataFrame) or (isinstance(target, str | Path) and Path(target).suffix.lower() in SUFFIXES):
@@ -90,8 +115,32 @@ def prcc(
     return found.rows
 
 
-def elasticities(target: Any, *, of: str = "R0", set: Settings | None = None) -> dict[str, Any]:
-    """Each parameter's elasticity: a number for a model, and a median with its 95% interval for a run."""
+@overload
+def elasticities(target: Model, *, of: str = "R0", set: Settings | None = None) -> dict[str, float]: ...
+
+
+@overload
+def elasticities(target: Run, *, of: str = "R0", set: Settings | None = None) -> dict[str, Interval]: ...
+
+
+@overload
+def elasticities(target: PathLike, *, of: str = "R0", set: Settings | None = None) -> dict[str, Any]: ...
+
+
+def elasticities(target: Target, *, of: str = "R0", set: Settings | None = None) -> dict[str, Any]:
+    """Find the percentage change in R0 for 1% more of each parameter.
+
+    Args:
+        target: A model (a file, a bundled name or a loaded one), or a run (a `Run` or its folder).
+        of: The reproduction number, such as "R0_averaged".
+        set: Values at which to fix parameters, by name.
+
+    Returns:
+        By parameter: a number for a model, and an `Interval` for a run.
+
+    Example:
+        >>> wormfit.elasticities("thelaziasis")
+    """
     subject = model_or_run(target, set)
     if isinstance(subject, Model):
         require_known("--of", "reproduction number", of, NAMES)
@@ -113,7 +162,7 @@ def elasticities(target: Any, *, of: str = "R0", set: Settings | None = None) ->
 
 
 def sobol(
-    target: Any,
+    target: Target,
     *,
     output: str = "R0",
     samples: int | None = None,
@@ -127,7 +176,28 @@ def sobol(
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> pd.DataFrame:
-    """First-order and total Sobol indices, over a model's ranges or a run's `posterior` design."""
+    """Split an output's variance among the parameters.
+
+    Args:
+        target: A model (a file, a bundled name or a loaded one), or a run (a `Run` or its folder).
+        output: What to explain: R0, a compartment or a measure.
+        samples: The size of the base design.
+        vary: The parameters to vary; by default, all that have a range or a prior.
+        until: The last time, in the model's unit.
+        log: Explain the logarithm of the output.
+        set: Values at which to fix parameters, by name.
+        seed: The seed of the random numbers; 1 by default.
+        plot: A .png, .svg or .pdf file for a figure.
+        force: Replace what an earlier call wrote.
+        workers: The number of processes; 0 works in this one.
+        scheduler: The address of your own Dask cluster.
+
+    Returns:
+        A row for each parameter, with its `first` and `total` Sobol indices and their intervals.
+
+    Example:
+        >>> wormfit.sobol("thelaziasis", log=True)
+    """
     check_figures(force, plot)
     subject, random = model_or_run(target, set), generator(seed)
     require_count("--samples", samples := variance.SAMPLES if samples is None else samples, 16, limits.SAMPLES // 10)

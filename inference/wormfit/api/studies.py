@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 from wormfit import regimes
 from wormfit.errors import require_known, warn
@@ -13,6 +13,7 @@ from wormfit.runs.inputs import Inputs
 from wormfit.spec.files import PathLike
 from wormfit.spec.model_file import ModelLike, Settings
 from wormfit.surveys.options import Options
+from wormfit.types import Reading, SurveyReading
 from wormfit.wording import listed
 
 if TYPE_CHECKING:
@@ -34,7 +35,27 @@ def run(
     prior_only: bool = False,
     hold_out: date | float | None = None,
 ) -> "Run":
-    """Fit a study: a file, a bundled name, or a run folder to repeat. With `out`, write the run folder too."""
+    """Fit a study.
+
+    Args:
+        study: A study file, a bundled name, or a run folder to repeat.
+        out: A folder to write.
+        force: Replace what an earlier call wrote.
+        set: Values at which to fix parameters, by name.
+        seed: The seed of the random numbers; 1 by default.
+        draws: The draws that each chain keeps. By default, as many as convergence needs.
+        tune: The steps in which each chain adapts, before its draws.
+        chains: The number of chains.
+        prior_only: Draw from the priors, and fit nothing.
+        hold_out: Leave out the rows from this date or model time on, and predict them.
+
+    Returns:
+        The finished run. Check `summary["converged"]` before you use it.
+
+    Example:
+        >>> run = wormfit.run("italy", out="runs/italy")
+        >>> run.summary["R0"]["piedmont"]["median"]
+    """
     inputs = gathering.of_study(study, set or {}).holding_out(hold_out)
     return _finish(
         inputs.with_sampler(seed=seed, draws=draws, tune=tune, chains=chains, prior_only=prior_only), out, force
@@ -43,7 +64,7 @@ def run(
 
 def fit(
     model: ModelLike,
-    survey: Any,
+    survey: "PathLike | pd.DataFrame",
     *,
     out: PathLike | None = None,
     force: bool = False,
@@ -52,16 +73,42 @@ def fit(
     pooling: str = "none",
     regime: str | None = None,
     start: str | None = None,
-    history: Any = None,
+    history: "PathLike | pd.DataFrame | None" = None,
     hold_out: date | float | None = None,
     seed: int | None = None,
     draws: int | None = None,
     tune: int | None = None,
     chains: int | None = None,
     prior_only: bool = False,
-    **reading: Any,
+    **reading: Unpack[SurveyReading],
 ) -> "Run":
-    """Fit a model to a survey (a path, a bundled name or a DataFrame). `reading` takes the options of `check`."""
+    """Fit a model to a survey, without a study file.
+
+    Args:
+        model: A model file, a bundled name, or a loaded model.
+        survey: A file, a bundled name, or a DataFrame.
+        out: A folder to write.
+        force: Replace what an earlier call wrote.
+        set: Values at which to fix parameters, by name.
+        priors: Priors by name, as in {"R0": {"dist": "lognormal", "low": 1.1, "high": 5}}.
+        pooling: "partial" lets the sites' R0 inform each other; "none" does not.
+        regime: "equilibrium", "periodic" or "trajectory". By default the rows decide.
+        start: Where a trajectory begins: "initial" or "settled".
+        history: A table of the rounds so far: a file or a DataFrame.
+        hold_out: Leave out the rows from this date or model time on, and predict them.
+        seed: The seed of the random numbers; 1 by default.
+        draws: The draws that each chain keeps. By default, as many as convergence needs.
+        tune: The steps in which each chain adapts, before its draws.
+        chains: The number of chains.
+        prior_only: Draw from the priors, and fit nothing.
+        **reading: How to read the table. `check` describes the keys.
+
+    Returns:
+        The finished run. Check `summary["converged"]` before you use it.
+
+    Example:
+        >>> run = wormfit.fit("thelaziasis", "cattle.csv", set={"sensitivity": 0.8})
+    """
     extra = {"priors": {name: dict(prior) for name, prior in (priors or {}).items()}, "pooling": pooling}
     inputs = gathering.of_model(
         model, survey, set or {}, Options(**reading), extra | _regime(regime, start), history=history
@@ -102,13 +149,13 @@ def _finish(inputs: Inputs, out: PathLike | None, force: bool) -> "Run":
 
 def batch(
     model: ModelLike,
-    survey: Any,
+    survey: "PathLike | pd.DataFrame",
     out: PathLike,
     *,
     by: str | None = None,
     regime: str | None = None,
     start: str | None = None,
-    history: Any = None,
+    history: "PathLike | pd.DataFrame | None" = None,
     force: bool = False,
     set: Settings | None = None,
     seed: int | None = None,
@@ -118,10 +165,35 @@ def batch(
     workers: int | None = None,
     scheduler: str | None = None,
     method: str = "auto",
-    **reading: Any,
+    **reading: Unpack[Reading],
 ) -> "pd.DataFrame":
-    """Fit each site, or each value of the column `by`, on its own. Returns the rows of sites.csv. A second call
-    resumes.
+    """Fit each of many sites on its own. A second call resumes the first.
+
+    Args:
+        model: A model file, a bundled name, or a loaded model.
+        survey: A file, a bundled name, or a DataFrame.
+        out: A folder to write.
+        by: A column whose values stand as the sites.
+        regime: "equilibrium", "periodic" or "trajectory". By default the rows decide.
+        start: Where a trajectory begins: "initial" or "settled".
+        history: A table of the rounds so far: a file or a DataFrame.
+        force: Start again, and do not resume.
+        set: Values at which to fix parameters, by name.
+        seed: The seed of the random numbers; 1 by default.
+        draws: The draws that each chain keeps. By default, as many as convergence needs.
+        tune: The steps in which each chain adapts, before its draws.
+        chains: The number of chains.
+        workers: The number of processes; 0 works in this one.
+        scheduler: The address of your own Dask cluster.
+        method: "auto" reweights shared simulations where that is sound, and "nuts" samples every site. So does giving
+            `draws`, `tune` or `chains`.
+        **reading: How to read the table. `check` describes the keys.
+
+    Returns:
+        The rows of sites.csv: one for each site.
+
+    Example:
+        >>> sites = wormfit.batch("onchocerciasis", "villages.csv", "map")
     """
     require_known("--method", "method", method, ("auto", "nuts"))
     may_reweight = method == "auto" and draws is None and tune is None and chains is None
@@ -149,7 +221,17 @@ def batch(
 
 
 def redraw(folder: PathLike) -> Path:
-    """Draw a saved run's report and figures again, and give the report's path."""
+    """Draw a saved run's report and figures again.
+
+    Args:
+        folder: The run folder.
+
+    Returns:
+        The report's path.
+
+    Example:
+        >>> wormfit.redraw("runs/italy")
+    """
     from wormfit.report.run_page import run_page
     from wormfit.runs.run import load, results_of
 

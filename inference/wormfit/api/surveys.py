@@ -1,6 +1,6 @@
 """Checking a survey."""
 
-from typing import Any
+from typing import Unpack
 
 import pandas as pd
 
@@ -13,17 +13,34 @@ from wormfit.surveys import matching
 from wormfit.surveys.options import Options
 from wormfit.surveys.reader import read_survey, without_collecting
 from wormfit.surveys.survey import as_columns, tidy_columns
+from wormfit.types import SurveyReading
 
 
 @without_collecting()
 def check(
-    survey: Any, *, model: ModelLike | None = None, out: PathLike | None = None, force: bool = False, **reading: Any
+    survey: "PathLike | pd.DataFrame",
+    *,
+    model: ModelLike | None = None,
+    out: PathLike | None = None,
+    force: bool = False,
+    **reading: Unpack[SurveyReading],
 ) -> pd.DataFrame:
-    """A survey's rows as wormfit reads them. `.attrs["columns"]` says what each heading was taken for.
+    """Read a survey as a fit would.
 
-    With a `model`, populations and measures are matched to its own. `out` is a CSV file for the tidy table.
-    `reading` may hold `sheet`, `columns` ({ours: theirs}), `where` ({heading: value}), `ignore`, `interval`,
-    `multiplier`, `encoding`, `decimal` and `date_order`.
+    Args:
+        survey: A file, a bundled name, or a DataFrame.
+        model: A model, to match the survey's populations and measures to.
+        out: A CSV file for the tidy table.
+        force: Replace what an earlier call wrote.
+        **reading: `sheet` of a workbook; `columns`, as {ours: theirs}; `where`, as {heading: value}, to keep some rows;
+            `ignore`, headings that do not matter; `interval` that a lone date stands for; `multiplier` of egg counts;
+            `encoding`; `decimal`, the mark; and `date_order`, such as "dmy".
+
+    Returns:
+        The rows. `.attrs["columns"]` says what each heading was taken for.
+
+    Example:
+        >>> wormfit.check("herds.xlsx", columns={"examined": "Tested"})
     """
     if out is not None:
         check_file(out, force)

@@ -1,7 +1,6 @@
 """How far fits can be trusted: comparing runs, and calibrating a study."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +17,7 @@ from wormfit.runs.folders import Folder, holds_json
 from wormfit.runs.run import Run, load, results_of
 from wormfit.spec.files import FORMAT, PathLike
 from wormfit.spec.model_file import Settings
+from wormfit.types import Calibration
 from wormfit.wording import listed
 
 _CALIBRATION = Folder(
@@ -28,7 +28,17 @@ _CALIBRATION = Folder(
 
 
 def compare(runs: Sequence[Run | PathLike]) -> pd.DataFrame:
-    """Runs of the same data by PSIS-LOO, best first: `run`, `elpd`, `se`, and the stacking `weight`."""
+    """Compare runs of the same data by how well each predicts a row that is left out (PSIS-LOO).
+
+    Args:
+        runs: Two or more runs, or their folders.
+
+    Returns:
+        A row for each run, the best first: `run`, `elpd`, `se`, and the stacking `weight`.
+
+    Example:
+        >>> wormfit.compare(["runs/one-host", "runs/two-hosts"])
+    """
     named = {f"run {index}" if isinstance(run, Run) else str(run): run for index, run in enumerate(runs, 1)}
     if len(named) < 2:
         raise bad("compare", f"got {len(named)} different run.", "Give two run folders or more.")
@@ -54,8 +64,29 @@ def calibrate(
     chains: int | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
-) -> dict[str, Any]:
-    """Simulation-based calibration: whether it `passed`, and each parameter's `p_value` and 95% `coverage`."""
+) -> Calibration:
+    """Test that a study recovers known values, from surveys simulated like its own.
+
+    Args:
+        study: A study file, a bundled name, or a run folder.
+        replicates: The number of simulated surveys.
+        out: A folder to write.
+        plot: A .png, .svg or .pdf file for a figure.
+        force: Replace what an earlier call wrote.
+        set: Values at which to fix parameters, by name.
+        seed: The seed of the random numbers; 1 by default.
+        draws: The draws that each chain keeps. By default, as many as convergence needs.
+        tune: The steps in which each chain adapts, before its draws.
+        chains: The number of chains.
+        workers: The number of processes; 0 works in this one.
+        scheduler: The address of your own Dask cluster.
+
+    Returns:
+        Whether it `passed`, and each parameter's `p_value` and the `coverage` of its 95% interval.
+
+    Example:
+        >>> wormfit.calibrate("italy", 200)["passed"]
+    """
     require_count("--replicates", replicates, 2, 100_000)
     inputs = gathering.of_study(study, set or {}).with_sampler(seed=seed, draws=draws, tune=tune, chains=chains)
     problem = inputs.problem()

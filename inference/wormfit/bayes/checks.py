@@ -30,7 +30,7 @@ _SITES_SCALED = 8  # power-scaling gives the largest sensitivity among this many
 class Checks:
     figures: dict[str, Any] = field(default_factory=dict)
     findings: list[str] = field(default_factory=list)  # every fit has these
-    problems: list[str] = field(default_factory=list)
+    problems: dict[str, list[str]] = field(default_factory=lambda: {"fit": [], "priors": [], "hosts": []})
 
 
 def check(
@@ -61,8 +61,8 @@ def _patterns(checks: Checks, predictions: misfit.Predictions) -> None:
     problem = predictions.problem
     if sites := misfit.changed_sites(predictions):
         what = "Prevalence" if all(measure.is_share for measure in problem.measures) else "What was measured"
-        checks.problems.append(misfit.change_in_words(sites, len(problem.sites) > 1, what))
-    checks.problems += misfit.runs_of_misses(predictions)
+        checks.problems["fit"].append(misfit.change_in_words(sites, len(problem.sites) > 1, what))
+    checks.problems["fit"] += misfit.runs_of_misses(predictions)
 
 
 def _frequencies(checks: Checks, problem: Problem, tables: list[frequencies.Frequencies]) -> None:
@@ -70,7 +70,7 @@ def _frequencies(checks: Checks, problem: Problem, tables: list[frequencies.Freq
         rows = listed((f"{table.row + 1} ({problem.rows[table.row].label})" for table in odd), 6)
         expected = np.median(odd[0].expected, axis=0)
         worst = int(np.abs(np.sqrt(odd[0].observed) - np.sqrt(expected)).argmax())
-        checks.problems.append(
+        checks.problems["fit"].append(
             f"In row {rows}, the counts are not spread among hosts as the fit has them: {odd[0].observed[worst]:,.0f} "
             f"hosts have {odd[0].labels[worst]}, and {figure(float(expected[worst]))} are expected. Give `aggregation` "
             "a wide prior, fit unlike groups apart, and check the multiplier."
@@ -111,7 +111,7 @@ def _conflict(checks: Checks, problem: Problem, draws: Draws) -> None:
         return f"{name}{where} (fitted {figure(float(median))}; prior {figure(low)} to {figure(high)})"
 
     if odd:
-        checks.problems.append(
+        checks.problems["priors"].append(
             f"The data conflict with the prior of {listed((described(*each) for each in odd), 5)}, so the fit is a "
             "compromise between them. Check that prior and its unit, or widen it under [priors] in a study."
         )
@@ -126,7 +126,7 @@ def _unexamined(checks: Checks, problem: Problem, draws: Draws) -> None:
         held = np.nanmedian(draws["R0_by_host"][:, :, examined].sum(axis=2) / draws["R0"], axis=0).min()
     if held < RESTS_ON:
         missing = listed(host for host, seen in zip(hosts, examined, strict=True) if not seen)
-        checks.problems.append(
+        checks.problems["hosts"].append(
             f"R0 rests on {missing}, and nobody examined {missing}: that part comes from the priors and the model's "
             "fixed "
             f"values, not from the data. Add a survey of {missing}, or check those values and quote R0 as resting on "
@@ -161,6 +161,7 @@ def _narrowing(checks: Checks, problem: Problem, draws: Draws, prior: Draws) -> 
         for name, values in narrowed.items()
         for site, value in zip(problem.sites, values, strict=False)
     }
+    checks.figures["learnt"] = {name: bool(values.any()) for name, values in learnt.items()}
     if not problem.no_r0:
         checks.findings.append(_r0_in_words(problem, prior["R0"], learnt["R0"], narrowed["R0"].min()))
 
@@ -264,15 +265,15 @@ def _predictive(checks: Checks, problem: Problem, stage: str, simulated: np.ndar
     rows = listed((f"{index + 1} ({problem.rows[index].label})" for index in odd), 6)
     rows = f"rows {rows}" if len(odd) > 1 else f"row {rows}"
     if len(odd) and stage == "posterior":
-        checks.problems.append(
+        checks.problems["fit"].append(
             f"The model cannot explain {rows} of the data, even after fitting. Check the "
             "data there, and whether the model lacks something that sets them apart."
         )
     elif len(odd):
-        checks.problems.append(f"The priors all but rule out {rows} of the data: check them, and the units.")
+        checks.problems["priors"].append(f"The priors all but rule out {rows} of the data: check them, and the units.")
     outside = int((p_values < 0.05).sum())
     if stage == "posterior" and outside > max(len(odd), stats.binom.ppf(0.995, count, 0.05)):
-        checks.problems.append(
+        checks.problems["fit"].append(
             f"{outside} of {count} rows lie outside their 95% predictive intervals, so the data vary more "
             "than the model allows. Give `clustering` a prior for samples of herds or villages, or fit groups apart."
         )

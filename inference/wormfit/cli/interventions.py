@@ -52,8 +52,21 @@ def scenarios(
     given = dict(map(_scenario, scenario or ()))
     if len(given) < len(scenario or ()):
         raise bad("--scenario", "two scenarios have the same name.", "Rename one.")
-    outlook = {"every": every, "goal": goal, "population": population, "elimination": elimination, "measure": measure}
-    how = {"site": site, "samples": samples, "set": o.pairs("--set", set), "seed": seed, "plot": plot, "force": force}
+    outlook: dict[str, Any] = {
+        "every": every,
+        "goal": goal,
+        "population": population,
+        "elimination": elimination,
+        "measure": measure,
+    }
+    how: dict[str, Any] = {
+        "site": site,
+        "samples": samples,
+        "set": o.pairs("--set", set),
+        "seed": seed,
+        "plot": plot,
+        "force": force,
+    }
     rows = wormfit.scenarios(target, given, until=o.moment("--until", until or None), **outlook, **how)
     printing.save_table(rows.drop(columns=["t", "curves"], errors="ignore"), out, force)
     printing.show(rows if json else rows.attrs["table"], json)
@@ -114,7 +127,14 @@ def rounds(
     json: o.Json = False,
 ) -> None:
     """Find how many more rounds of treatment reach a goal."""
-    how = {"event": event, "measure": measure, "site": site, "samples": samples, "plot": plot, "force": force}
+    how: dict[str, Any] = {
+        "event": event,
+        "measure": measure,
+        "site": site,
+        "samples": samples,
+        "plot": plot,
+        "force": force,
+    }
     rows = wormfit.rounds(target, every, goal, first=o.moment("--first", first), set=o.pairs("--set", set), **how)
     if json:
         printing.as_json(rows)
@@ -154,11 +174,11 @@ def extinction(
     json: o.Json = False,
 ) -> None:
     """Find the chance that an introduction dies out."""
-    numbers = {
+    numbers: dict[str, Any] = {
         name: int(text) if text.isdecimal() and len(text) < 20 else text
         for name, text in o.pairs("--introduce", introduce).items()
     }
-    found = wormfit.extinction(target, numbers, samples=samples, set=o.pairs("--set", set))
+    found: dict[str, Any] = dict(wormfit.extinction(target, numbers, samples=samples, set=o.pairs("--set", set)))
     if not json:
         months = {f"  if introduced in month {n}": chance for n, chance in enumerate(found.get("by_month", ()), 1)}
         sites = {f"  {site}, median over the draws": value for site, value in found.get("sites", {}).items()}
@@ -181,7 +201,13 @@ def optimize(
     json: o.Json = False,
 ) -> None:
     """Find the cheapest schedule of a model's controls."""
-    how = {"knots": knots, "iterations": iterations, "subsets": subsets, "site": site, "samples": samples}
+    how: dict[str, Any] = {
+        "knots": knots,
+        "iterations": iterations,
+        "subsets": subsets,
+        "site": site,
+        "samples": samples,
+    }
     found = wormfit.optimize(target, until, set=o.pairs("--set", set), plot=plot, force=force, **how)
     if json:
         printing.as_json(found)

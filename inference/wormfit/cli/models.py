@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -15,7 +15,7 @@ from wormfit.report.text import csv_text
 
 def r0(model: o.Model, set: o.Set = None, json: o.Json = False) -> None:
     """Compute a model's reproduction numbers."""
-    numbers = wormfit.r0(model, set=o.pairs("--set", set))
+    numbers: dict[str, Any] = dict(wormfit.r0(model, set=o.pairs("--set", set)))
     if not json:
         hosts, types = numbers.pop("by_host"), numbers.pop("R0_by_type")
         numbers |= {f"{host} alone": value for host, value in hosts.items()}
@@ -40,7 +40,7 @@ def simulate(
 ) -> None:
     """Follow a model over time, as CSV."""
     printing.check_out(out, force)
-    given = {"every": every, "set": o.pairs("--set", set), "plot": plot, "force": force}
+    given: dict[str, Any] = {"every": every, "set": o.pairs("--set", set), "plot": plot, "force": force}
     if stochastic:
         frame = wormfit.simulate_stochastic(
             model, until, runs=200 if runs is None else runs, site=site, seed=seed, **given
@@ -88,7 +88,7 @@ def equilibrium(
         printing.save_table(rows, out, force)
         printing.show(rows, json)
         return
-    found = wormfit.equilibrium(model, set=settings, check=check, seed=seed)
+    found: dict[str, Any] = dict(wormfit.equilibrium(model, set=settings, check=check, seed=seed))
     if json:
         printing.as_json(found)
         return

@@ -1,6 +1,6 @@
 """Commands of sensitivity analysis."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -34,8 +34,15 @@ def prcc(
 ) -> None:
     """Rank parameters by partial rank correlation."""
     printing.check_out(out, force)
-    chosen = {"output": output, "design": design, "samples": samples, "until": until, "every": every, "seed": seed}
-    files = {"plot": plot, "scatter": scatter, "force": force, "sheet": sheet, "decimal": decimal}
+    chosen: dict[str, Any] = {
+        "output": output,
+        "design": design,
+        "samples": samples,
+        "until": until,
+        "every": every,
+        "seed": seed,
+    }
+    files: dict[str, Any] = {"plot": plot, "scatter": scatter, "force": force, "sheet": sheet, "decimal": decimal}
     rows = wormfit.prcc(
         target, vary=o.names(vary), set=o.pairs("--set", set), workers=workers, scheduler=scheduler, **chosen, **files
     )
@@ -71,7 +78,14 @@ def sobol(
 ) -> None:
     """Share an output's variance among the parameters."""
     printing.check_out(out, force)
-    chosen = {"output": output, "samples": samples, "until": until, "log": log, "seed": seed, "plot": plot}
+    chosen: dict[str, Any] = {
+        "output": output,
+        "samples": samples,
+        "until": until,
+        "log": log,
+        "seed": seed,
+        "plot": plot,
+    }
     rows = wormfit.sobol(
         target,
         vary=o.names(vary),

@@ -58,8 +58,15 @@ def fit(
     json: o.Json = False,
 ) -> None:
     """Fit a model to a survey, without a study file."""
-    given = {"seed": seed, "draws": draws, "tune": tune, "chains": chains, "prior_only": prior_only, "pooling": pooling}
-    reading = {
+    given: dict[str, Any] = {
+        "seed": seed,
+        "draws": draws,
+        "tune": tune,
+        "chains": chains,
+        "prior_only": prior_only,
+        "pooling": pooling,
+    }
+    reading: dict[str, Any] = {
         "regime": regime,
         "start": start,
         "history": history,
@@ -124,7 +131,8 @@ def list_bundled(json: o.Json = False) -> None:
     if json:
         printing.as_json(wormfit.available())
         return
-    for kind, entries in wormfit.available().items():
+    bundled: dict[str, Any] = dict(wormfit.available())
+    for kind, entries in bundled.items():
         printing.say(kind.capitalize())
         printing.listing({f"  {name}": about for name, about in entries.items()})
 
@@ -162,7 +170,14 @@ def batch(
     json: o.Json = False,
 ) -> None:
     """Fit each of many sites on its own, in parallel."""
-    how = {"seed": seed, "draws": draws, "tune": tune, "chains": chains, "workers": workers, "scheduler": scheduler}
+    how: dict[str, Any] = {
+        "seed": seed,
+        "draws": draws,
+        "tune": tune,
+        "chains": chains,
+        "workers": workers,
+        "scheduler": scheduler,
+    }
     reading = o.reading(sheet, column, encoding, decimal, date_order, where, ignore, interval, multiplier)
     table = wormfit.batch(
         model,

@@ -1,6 +1,6 @@
 """Commands about how far fits can be trusted."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -32,7 +32,14 @@ def calibrate(
     json: o.Json = False,
 ) -> None:
     """Check that a study's fits recover known values."""
-    how = {"seed": seed, "draws": draws, "tune": tune, "chains": chains, "workers": workers, "scheduler": scheduler}
+    how: dict[str, Any] = {
+        "seed": seed,
+        "draws": draws,
+        "tune": tune,
+        "chains": chains,
+        "workers": workers,
+        "scheduler": scheduler,
+    }
     found = wormfit.calibrate(study, replicates, out=out, plot=plot, force=force, set=o.pairs("--set", set), **how)
     if json:
         printing.as_json(found)

@@ -43,6 +43,7 @@ _STYLE = {
     "axes.formatter.use_mathtext": False,
     "axes.formatter.useoffset": False,
     "svg.fonttype": "none",  # the reader's own fonts then show any script
+    "pdf.fonttype": 42,  # journals ask for TrueType
     "svg.hashsalt": "wormfit",
 }
 
@@ -76,7 +77,8 @@ class Picture:
             path.write_bytes(self.svg)
             return
         with styled():
-            self.figure.savefig(path, dpi=220)
+            is_pdf = path.suffix.lower() == ".pdf"
+            self.figure.savefig(path, dpi=220, metadata={"CreationDate": None} if is_pdf else None)
 
 
 def canvas(height: float, rows: int = 1, columns: int = 1, **options: Any) -> tuple[Figure, list[Any]]:
@@ -109,6 +111,14 @@ def short(text: str, width: int = 26) -> str:
     return textwrap.fill(printable, width, max_lines=3, placeholder="…")
 
 
+def named(meaning: str, symbol: str, width: int) -> str:
+    """A parameter by its meaning, with its symbol second and never cut off."""
+    if not meaning:
+        return short(symbol, width)
+    printable = "".join(letter if letter.isprintable() else " " for letter in meaning)
+    return short(f"{textwrap.shorten(printable, max(2 * width - len(symbol), 12), placeholder='…')} ({symbol})", width)
+
+
 def log_scale(axis: Any, which: str = "x") -> None:
     """Call it after drawing. Ticks are plain numbers."""
     getattr(axis, f"set_{which}scale")("log")
@@ -122,9 +132,9 @@ def log_scale(axis: Any, which: str = "x") -> None:
     line.set_minor_formatter(ticker.NullFormatter())
 
 
-def label_rows(axis: Any, labels: Sequence[str]) -> None:
+def label_rows(axis: Any, labels: Sequence[str], width: int = 26) -> None:
     """Name the rows 0, 1, ... from the top."""
-    axis.set_yticks(range(len(labels)), [short(label) for label in labels])
+    axis.set_yticks(range(len(labels)), [short(label, width) for label in labels])
     axis.set_ylim(len(labels) - 0.4, -0.6)
     axis.tick_params(axis="y", length=0)
 

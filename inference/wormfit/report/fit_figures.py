@@ -5,18 +5,19 @@ from datetime import date
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from wormfit.bayes.posterior import OBSERVED, flat
 from wormfit.observations.kind import Kind
 from wormfit.report import canvas as c
 from wormfit.report.canvas import Picture, styled
 from wormfit.report.results import SITES_SHOWN, Results
+from wormfit.report.series import PANELS
 from wormfit.spec.model import Model
 from wormfit.spec.times import date_of
 from wormfit.wording import estimate, joined, listed
 
 _NAMED_ROWS = 100  # past this, rows of a figure go unnamed
-_SERIES = 8
 
 
 def _height(rows: int) -> float:
@@ -29,6 +30,51 @@ def _name_rows(axis: Any, labels: list[str], what: str) -> None:
         axis.tick_params(axis="y", labelsize=7)
     if len(labels) > _NAMED_ROWS:
         axis.set(yticks=[], ylabel=f"{len(labels):,} {what}")
+
+
+@styled()
+def r0_density(results: Results) -> Picture:
+    """For a few sites each has a curve; for more, the lowest and the highest do."""
+    problem, form = results.problem, results.last_form
+    sites = list(range(len(problem.sites)))
+    if len(sites) > SITES_SHOWN:
+        sites = list(np.argsort(np.median(results.draws[form], axis=0))[[0, -1]])
+    prior, after = results.prior[form][:, sites[0]], results.draws[form][:, sites]
+    low, high = np.nanquantile(np.append(prior[prior > 0], 1.0), [0.02, 0.9])
+    least, most = np.nanquantile(np.append(after[after > 0], 1.0), [0.001, 0.995])
+    edges = np.geomspace(0.8 * min(low, least, 1), 1.25 * max(high, most, 1), 601)
+    figure, (axis,) = c.canvas(2.7)
+    places = np.sqrt(edges[1:] * edges[:-1])
+    axis.fill_between(
+        places, _smoothed(prior, edges), color=c.GREY, alpha=0.3, linewidth=0, label="before the data (prior)"
+    )
+    for site, values, style in zip(
+        sites, after.T if results.stage == "posterior" else (), c.line_styles(), strict=False
+    ):
+        label = c.short(results.place(problem.sites[site]) or "after the data (posterior)", 28)
+        axis.plot(places, _smoothed(values, edges), label=f" {label}", **style)
+    axis.axvline(1, color="black", linestyle=":", linewidth=1)
+    if least_r0 := results.to_persist.get(problem.sites[sites[0]]):
+        axis.axvline(least_r0["median"], color=c.PURPLE, linestyle="--", linewidth=1, label="needed to persist")
+    axis.set(xlim=edges[[0, -1]], ylim=(0, 1.08), yticks=[], xlabel=results.form_label(form), ylabel="More likely →")
+    axis.spines["left"].set_visible(False)
+    c.log_scale(axis)
+    c.legend_below(figure, axis, 2)
+    caption = "How likely each value of R0 is. The dotted line is R0 = 1, and each curve is drawn to the same height."
+    return Picture("r0-posterior", figure, "The posterior of R0 beside its prior, with a line at 1.", caption)
+
+
+def _smoothed(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """A density on a log scale, which stops where the values do, as at a floor of 1."""
+    logs = np.log(values[values > 0])
+    if not len(logs):
+        return np.zeros(len(edges) - 1)
+    step = np.log(edges[1] / edges[0])
+    inside = (np.log(edges[1:]) >= logs.min()) & (np.log(edges[:-1]) <= logs.max())
+    width = max(np.ptp(np.quantile(logs, [0.25, 0.75])) * len(logs) ** -0.2 / step, 0.5)
+    counts, cover = (gaussian_filter1d(x * 1.0, width) for x in (np.histogram(logs, np.log(edges))[0], inside))
+    density = np.where(inside, counts / np.maximum(cover, 1e-9), 0.0)
+    return np.asarray(density / max(density.max(), 1e-300))
 
 
 @styled()
@@ -127,7 +173,7 @@ def shares(results: Results, rows: np.ndarray) -> Picture:
             *np.nanquantile(before, [0.025, 0.975], axis=0),
             color=c.GREY,
             linewidth=1,
-            label="prior predictive 95%",
+            label="range before the data",
         )
     fitted = results.fitted.iloc[rows]
     axis.hlines(
@@ -136,7 +182,7 @@ def shares(results: Results, rows: np.ndarray) -> Picture:
         fitted["high"] * percent[rows],
         color=c.SKY,
         linewidth=thick,
-        label=f"{results.stage} predictive 95%",
+        label="range for a survey",
     )
     axis.plot(
         fitted["expected"] * percent[rows],
@@ -160,7 +206,8 @@ def shares(results: Results, rows: np.ndarray) -> Picture:
     axis.set(xlabel=problem.rows[rows[0]].kind.quantity, xlim=(0, None))
     c.legend_below(figure, axis, 2)
     caption = (
-        "Observed against fitted prevalence. A dot outside its thick bar is a row that the model finds surprising."
+        "Observed against fitted prevalence. A survey should fall in its thick bar 95 times in 100, so a dot "
+        "outside it is one that the model finds surprising."
     )
     return Picture("prevalence", figure, f"Observed and fitted prevalence for {len(rows)} rows of the survey.", caption)
 
@@ -178,43 +225,25 @@ def time_axis(model: Model, origin: date | None, times: Any) -> tuple[Any, str]:
 
 @styled()
 def counts(results: Results, rows: np.ndarray) -> Picture:
+    """Of a fit in which nothing changes over time."""
     problem, series = results.problem, dict[tuple[str, Kind], list[int]]()
     for index in rows:
         series.setdefault((problem.rows[index].label, problem.rows[index].kind), []).append(index)
-    shown = list(series.items())[:_SERIES]
-    figure, axes = c.panels(len(shown), 1, 2.8)
+    shown = list(series.items())[:PANELS]
+    figure, axes = c.panels(len(shown), 1 if len(shown) < 2 else 2, 2.5)
     for axis, ((label, kind), indices) in zip(axes, shown, strict=True):
-        chosen = np.array(indices)[np.argsort(problem.spans[indices, 0])]
-        is_flow = problem.measures[indices[0]].is_flow
-        spans, fitted = problem.spans[chosen], results.fitted.iloc[chosen]
-        per = np.diff(spans)[:, 0] if is_flow else 1.0
-        edges, axis_label = time_axis(problem.model, problem.origin, spans)
-        band = {"color": c.SKY, "alpha": 0.6, "linewidth": 0, "label": f"{results.stage} predictive 95%"}
-        low, high, expected = (fitted[column].to_numpy(float) / per for column in ("low", "high", "expected"))
-        if is_flow:
-            axis.bar(edges[:, 0], high - low, np.diff(edges)[:, 0], low, align="edge", **band)
-            axis.hlines(expected, *edges.T, color=c.BLUE, label="expected")
-        elif np.ptp(spans.mean(axis=1)) == 0:  # nothing sets the rows apart in time
-            edges, axis_label = np.column_stack([chosen + 1, chosen + 1]), "Row"
-            axis.bar(chosen + 1, high - low, 0.6, low, **band)
-            axis.plot(chosen + 1, expected, "_", color=c.BLUE, markersize=12, label="expected")
-        else:
-            axis.fill_between(edges.mean(axis=1), low, high, **band)
-            axis.plot(edges.mean(axis=1), expected, color=c.BLUE, label="expected")
-        axis.plot(
-            edges.mean(axis=1), problem.observed[chosen] / per, "o", color="black", markersize=4, label="observed"
-        )
-        unit = (problem.rows[chosen[0]].measure or kind.quantity).capitalize()
-        if is_flow:
-            unit += f" a {problem.model.time_unit}"
-        axis.set(title=c.short(label, 60), xlabel=axis_label, ylabel=unit, ylim=(0, None))
+        fitted, places = results.fitted.iloc[indices], np.arange(len(indices))
+        low, high, expected = (fitted[column].to_numpy(float) for column in ("low", "high", "expected"))
+        axis.vlines(places, low, high, c.SKY, linewidth=min(9, 100 / len(places)), label="range for a survey")
+        axis.plot(places, expected, "_", color=c.BLUE, markersize=14, label="expected")
+        axis.plot(places, problem.observed[indices], "o", color="black", markersize=4, label="observed")
+        axis.set_xticks(places[:: len(places) // 8 + 1], np.add(indices, 1)[:: len(places) // 8 + 1])
+        axis.set(title=c.short(label, 30), xlabel="Row", ylabel=c.short(kind.quantity, 22), ylim=(0, None))
     c.legend_below(figure, axes[0])
-    caption = "Observations against the predictive band."
-    if any(problem.measures[index].is_flow for index in rows):
-        caption += " Cases are divided by the length of their interval, so that rows can be compared."
+    caption = "Each row against the range in which the model expects it, 95 times in 100."
     if len(series) > len(shown):
         caption += f" The first {len(shown)} of {len(series)} series are drawn."
-    return Picture("counts", figure, "Observations over time, against the model's 95% predictive band.", caption)
+    return Picture("counts", figure, "Observations, against the ranges that the model gives them.", caption)
 
 
 @styled()
@@ -258,7 +287,7 @@ def season(results: Results) -> Picture:
 def priors(results: Results) -> Picture:
     problem = results.problem
     names = list(dict.fromkeys([*problem.priors, *problem.varied]))[:24]
-    figure, axes = c.panels(len(names), 3, 1.35)
+    figure, axes = c.panels(len(names), 3, 1.5)
     for axis, name in zip(axes, names, strict=True):
         before, after = (draws[name].reshape(len(draws[name]), -1)[:, 0] for draws in (results.prior, results.draws))
         low, high = np.nanquantile(np.append(before, after[:: max(1, len(after) // len(before))]), [0.005, 0.995])
@@ -280,9 +309,9 @@ def priors(results: Results) -> Picture:
             rounded := [float(f"{tick:.2g}") for tick in ticks], [f"{tick:g}" for tick in rounded], fontsize=8
         )
         axis.minorticks_off()
-        unit = problem.model.parameters[name].unit if name in problem.model.parameters else ""
-        axis.set(title=c.short(name, 20), yticks=[])
-        axis.set_xlabel(joined(c.short(unit or "no unit", 18), "log scale" if logged else ""), fontsize=8)
+        axis.set_yticks([])
+        axis.set_title(c.named(results.meaning(name), name, 26), fontsize=8)
+        axis.set_xlabel(joined(c.short(results.unit(name), 18), "log scale" if logged else ""), fontsize=8)
         axis.spines["left"].set_visible(False)
     c.legend_below(figure, axes[0])
     first = f" Values that differ by site are for {problem.sites[0]}." if len(problem.sites) > 1 else ""

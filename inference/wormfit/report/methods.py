@@ -29,6 +29,9 @@ def methods(results: Results) -> Iterator[str]:
         f"We fitted the {problem.regime.description} of a compartmental model (“{model.title}”) to "
         f"{counted(len(rows), 'observation')}, with {likelihoods}."
     ]
+    if len(problem.sites) > 1:
+        own = listed(problem.by_site)
+        sentences.append(f"Each of the {len(problem.sites):,} sites had its own {own}, and they shared the rest.")
     if any(problem.rounds):
         sentences.append("Rounds of treatment acted at an instant, on individuals reached at random.")
     if problem.held:
@@ -37,7 +40,7 @@ def methods(results: Results) -> Iterator[str]:
         sentences.append(f"We allowed for {listed(allowances)}.")
     if "R0" not in results.draws:
         sentences.append("The model has no reproduction number.")
-    elif model.period:
+    elif model.period and "R0_averaged" in results.draws:
         sentences.append(
             "R0 is the host-to-host reproduction number, as Wang and Zhao (2008) define it for seasonal models."
         )
@@ -55,12 +58,19 @@ def methods(results: Results) -> Iterator[str]:
         sentences.append(
             f"We gave {whose}{problem.sampled_r0} the prior {problem.r0_prior}, and solved for {problem.study.scale}."
         )
+    if priors := [
+        f"{name} ~ {x}" for name, x in problem.priors.items() if name not in (problem.sampled_r0, "R0_typical")
+    ]:
+        sentences.append(f"The {'other ' if problem.sampled_r0 else ''}priors were {listed(priors, 30)}.")
     if problem.is_pooled:
         sentences.append("The sites' R0 were partly pooled, on a log scale.")
-    checked = ", and every draw was checked against an adaptive solver" if "checked_draws" in summary["solver"] else ""
+    checked = ""
+    if "checked_draws" in summary["solver"] and not summary["solver"]["failed_draws"]:
+        checked = ", and every draw was solved again by an adaptive method at a tighter tolerance"
     sentences += [
         f"The model was solved by {summary['solver']['method']}{checked}.",
-        f"We ran {sampler['chains']} chains of the No-U-Turn sampler, each with {sampler['tune']:,} tuning steps and "
+        f"We ran {counted(sampler['chains'], 'chain')} of the No-U-Turn sampler, each with {sampler['tune']:,} "
+        "tuning steps and "
         f"{sampler['draws']:,} draws (seed {summary['seed']}; target acceptance {sampler['target_accept']}).",
         f"The largest R-hat was {found['max_r_hat']:.3f}, the smallest bulk effective sample size "
         f"{found['min_ess_bulk']:,.0f}, and there were no divergences."
@@ -68,8 +78,13 @@ def methods(results: Results) -> Iterator[str]:
         else "The fit did not converge.",
         "Intervals are central 95% credible intervals.",
     ]
+    if any(text.startswith("Sampling was repeated") for text in summary["warnings"]):
+        sentences.append("These settings were reached after an earlier try failed its checks.")
     if len(results.prcc):
-        sentences.append("Partial rank correlations used a Latin hypercube over each parameter's posterior draws.")
+        sentences.append(
+            "Partial rank correlations used a Latin hypercube over each parameter's posterior draws, and also the "
+            "joint draws as they were."
+        )
     if problem.provisional:
         sentences.append(f"The data for {listed(problem.provisional)} are provisional.")
     yield " ".join([*sentences, f"We used {software}."])

@@ -1,14 +1,18 @@
 """A self-contained HTML page, made of blocks. All text is escaped."""
 
 import base64
-from collections.abc import Iterable, Sequence
+import hashlib
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import jinja2
+from markupsafe import Markup, escape
 
 from wormfit.report.canvas import Picture
+from wormfit.report.explorer import SCRIPT, Explorer
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,30 @@ class Code:
     lines: Sequence[str]
 
 
-Block: TypeAlias = str | Table | Bullets | Code | Picture
+@dataclass(frozen=True)
+class Equations:
+    lines: Sequence[Sequence[Markup]]  # MathML, term by term
+
+
+@dataclass(frozen=True)
+class Check:
+    question: str
+    tested: str
+    found: str
+    remedy: str
+    doubt: str  # in a few words; empty if the check passed
+    statistics: "Sequence[Block]"
+
+
+@dataclass(frozen=True)
+class Fold:
+    """Closed on a screen until it is asked for."""
+
+    title: str
+    blocks: "Sequence[Block]"
+
+
+Block: TypeAlias = str | Table | Bullets | Code | Picture | Equations | Check | Fold | Explorer
 
 
 @dataclass(frozen=True)
@@ -48,6 +75,11 @@ def _is_short(cell: Any) -> bool:
     return len(text) < (40 if text[:1].isdigit() and text.endswith(")") else 25)
 
 
+def _prose(text: str) -> Markup:
+    """Escaped, with our commands set as code."""
+    return Markup(re.sub(r"`(wormfit [^`]*)`", r"<kbd>\1</kbd>", str(escape(text))))
+
+
 @dataclass(frozen=True)
 class Page:
     title: str
@@ -57,10 +89,14 @@ class Page:
     trusted: bool = True
     reasons: Sequence[str] = ()
     caveats: Sequence[str] = field(default_factory=list)
+    questions: Sequence[tuple[str, str]] = ()  # with their answers, in plain sentences
+    headline: Picture | None = None
+    warnings: Sequence[str] = ()  # those that the verdict does not rest on
 
     @property
-    def pictures(self) -> Iterable[Picture]:
-        return (block for section in self.sections for block in section.blocks if isinstance(block, Picture))
+    def blocks(self) -> list[Block]:
+        outer = [*filter(None, [self.headline]), *(block for section in self.sections for block in section.blocks)]
+        return [*outer, *(block for fold in outer if isinstance(fold, Fold) for block in fold.blocks)]
 
     def html(self) -> str:
         environment = jinja2.Environment(
@@ -69,12 +105,15 @@ class Page:
         environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
         environment.filters["kind"] = lambda block: type(block).__name__
         environment.tests["short"] = _is_short
-        return environment.get_template("page.html").render(page=self)
+        environment.filters["prose"] = _prose
+        script = SCRIPT.read_text(encoding="utf-8") if any(isinstance(x, Explorer) for x in self.blocks) else ""
+        digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()  # no other script may run
+        return environment.get_template("page.html").render(page=self, script=Markup(script), digest=digest)
 
     def write(self, folder: Path) -> None:
         """report.html, and each figure as a file of its own."""
         (folder / "report.html").write_text(self.html(), encoding="utf-8")
         (folder / "figures").mkdir(exist_ok=True)
-        for picture in self.pictures:
-            picture.save(folder / "figures" / f"{picture.name}.svg")
-            picture.save(folder / "figures" / f"{picture.name}.png")
+        for picture in (block for block in self.blocks if isinstance(block, Picture)):
+            for suffix in ("svg", "png", "pdf"):
+                picture.save(folder / "figures" / f"{picture.name}.{suffix}")

@@ -15,6 +15,17 @@ from wormfit.surveys.survey import records
 
 SITES_SHOWN = 4  # in figures with a panel for each site
 _FORM_LABELS = {"R0": "R0", "R0_averaged": "R0 of the yearly mean rates", "R0_final": "R0 after the dated changes"}
+_MEANINGS = {
+    "R0_relative": "R0 over what is needed to persist",
+    "R0_typical": "R0 at a typical site",
+    "R0_spread": "Spread of R0 between sites",
+    "sensitivity": "Infected that test positive",
+    "specificity": "Uninfected that test negative",
+    "reporting": "Share that is reported",
+    "dispersion": "Extra scatter of the counts",
+    "clustering": "Likeness within a sample",
+    "host_correlation": "Likeness of a host's two counts",
+}
 PRCC_COLUMNS = ["output", "site", "design", "parameter", "prcc", "low", "high"]
 R0_FORMS = tuple(_FORM_LABELS)
 
@@ -54,6 +65,23 @@ class Results:
         found = self.summary.get("R0_to_persist", {})
         medians = [value["median"] for value in found.values()]
         return found if None not in medians and set(medians) != {1} else {}
+
+    @property
+    def last_form(self) -> str:
+        """The R0 that holds at the last observation."""
+        return "R0_final" if "R0_final" in self.draws else "R0"
+
+    def meaning(self, name: str) -> str:
+        parameter = self.problem.model.parameters.get(name)
+        return parameter.meaning if parameter else _MEANINGS.get(name, "")
+
+    def unit(self, name: str) -> str:
+        parameter = self.problem.model.parameters.get(name)
+        return parameter.unit if parameter else ""
+
+    def in_words(self, name: str) -> str:
+        """For the middle of a sentence."""
+        return f"“{meaning}” ({name})" if (meaning := self.meaning(name)) else name
 
     def form_label(self, form: str) -> str:
         return "R0 before the dated changes" if form == "R0" and "R0_final" in self.forms else _FORM_LABELS[form]

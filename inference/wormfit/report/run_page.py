@@ -6,20 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from wormfit.bayes.diagnostics import MAX_R_HAT, MIN_ESS
 from wormfit.bayes.posterior import interval
+from wormfit.dynamics import cautions
 from wormfit.interventions.scenarios import DRAWS
 from wormfit.report import (
     burden_figures,
+    curve_figures,
     fit_figures,
-    history_figure,
     intervention_figures,
+    mathml,
     model_view,
+    plain,
     sensitivity_figures,
+    series,
+    trust,
 )
 from wormfit.report.canvas import Picture, stamp
+from wormfit.report.diagram import diagram
 from wormfit.report.methods import methods
-from wormfit.report.page import Block, Bullets, Code, Page, Section, Table
+from wormfit.report.page import Block, Bullets, Code, Equations, Fold, Page, Section, Table
 from wormfit.report.results import SITES_SHOWN, Results
 from wormfit.spec.model import Scenario
 from wormfit.spec.times import date_of
@@ -93,40 +98,50 @@ def run_page(results: Results) -> Page:
     parts = {
         "Data and fit": _data,
         "R0": _r0,
-        "Sensitivity": _sensitivity,
+        "Further rounds": _further_rounds,
         "Scenarios": _scenarios,
+        "Checks": _checks,
+        "Sensitivity": _sensitivity,
         "The model": _model,
-        "Priors and posteriors": _parameters,
-        "Diagnostics": _diagnostics,
-        "Methods": methods,
+        "Parameters": _parameters,
+        "Methods, for a paper": methods,
     }
     sections = [
         Section(title, blocks)
         for title, part in parts.items()
         if (blocks := [stamp(b, results.doubt) if isinstance(b, Picture) else b for b in _drawn(part, results)])
     ]
-    summary = results.summary
+    summary, questions = results.summary, plain.questions(results)
+    warnings = [text for text in summary["warnings"] if text not in summary["findings"]]
+    has_density = not results.problem.no_r0 and "prior" in results.tree.children
     return Page(
         title=results.problem.study.title,
         sections=sections,
         answers=answers(results, SITES_SHOWN),
         verdict=verdict(results),
         trusted=not results.doubt,
-        # Of the findings that every fit has, those about R0 itself belong on the first screen.
-        reasons=[text for text in summary["warnings"] if text not in summary["findings"] or text.startswith("R0 ")],
+        reasons=[] if questions else warnings,
+        warnings=warnings if questions else [],
         caveats=summary["caveats"],
+        questions=questions,
+        headline=stamp(fit_figures.r0_density(results), results.doubt) if has_density else None,
     )
 
 
 def _data(results: Results) -> Iterator[Block]:
     problem = results.problem
     yield from results.summary.get("reading", ())
-    if any(problem.rounds) or problem.held:
-        yield history_figure.history(results)
+    for picture in (*(curve_figures.over_time(results, x) for x in (True, False)), curve_figures.by_age(results)):
+        if picture:
+            yield picture
     is_share = np.array([measure.is_share for measure in problem.measures])
-    if is_share.any():
-        yield fit_figures.shares(results, np.flatnonzero(is_share))
-    if not is_share.all():
+    by_row: list[Block] = (
+        [stamp(fit_figures.shares(results, np.flatnonzero(is_share)), results.doubt)] if is_share.any() else []
+    )
+    drawn = (*series.over_time(problem, True)[: series.PANELS], *series.by_age(problem)[: series.PANELS])
+    if sum(map(len, drawn)) < is_share.sum():
+        yield by_row.pop()
+    if not is_share.all() and not series.over_time(problem, shares=False):
         yield fit_figures.counts(results, np.flatnonzero(~is_share))
     if spread := burden_figures.distributions(results):
         yield spread
@@ -158,11 +173,8 @@ def _data(results: Results) -> Iterator[Block]:
                 "; ".join(filter(None, [row.source, row.note])),
             ]
         )
-    yield Table(
-        ["Row", "When", "Observed", "Expected", "95% predictive", "Source and note"],
-        rows[:200],
-        _cut(rows, "fitted.csv"),
-    )
+    headings = ["Row", "When", "Observed", "Expected", "Range for a survey", "Source and note"]
+    yield Fold("The rows, one by one", [*by_row, Table(headings, rows[:200], _cut(rows, "fitted.csv"))])
 
 
 def _cut(rows: list[list[str]], file: str) -> str:
@@ -233,7 +245,13 @@ def _sensitivity(results: Results) -> Iterator[Block]:
         points.append("With no R0, the outputs are what was observed, as it stands at the last observation.")
     else:
         points.append("An elasticity is the percentage change in R0 for 1% more of a parameter, with the others held.")
-    yield Bullets([*points, *summary["sensitivity_notes"]])
+    yield (
+        f"Which parameters matter most to {subject}? The longer a bar, the more closely the two move together. Its "
+        "length is the partial rank correlation coefficient (PRCC), which runs from −1 to 1."
+    )
+    yield from summary["sensitivity_notes"]
+    yield Fold("What the panels mean", [Bullets(points)])
+    meanings = {name: results.meaning(name) for name in problem.varied if results.meaning(name)}
     for number, site in enumerate(problem.sites[:SITES_SHOWN], 1):
         outputs = results.prcc[results.prcc["site"] == site].groupby("output", sort=False)
         for index, (output, rows) in enumerate(outputs, 1):
@@ -241,9 +259,20 @@ def _sensitivity(results: Results) -> Iterator[Block]:
             if len(problem.sites) > 1:
                 name += f"-site-{number}"
             elasticities = summary["elasticities"].get(output, {}).get(site)
-            yield sensitivity_figures.prcc_bars(rows, name, results.place(site), elasticities)
+            yield sensitivity_figures.prcc_bars(rows, name, results.place(site), elasticities, meanings)
     if len(problem.sites) > SITES_SHOWN:
         yield f"The first {SITES_SHOWN} sites are drawn; prcc.csv has all {len(problem.sites)}."
+
+
+def _further_rounds(results: Results) -> Iterator[Block]:
+    if not (rows := results.summary.get("further_rounds")):
+        return
+    yield intervention_figures.further_rounds(rows, plain.goal_in_words(rows[0]))
+    yield Bullets(plain.rounds_in_full(results))
+    yield (
+        f"{cautions.AT_RANDOM} `wormfit rounds` takes another goal, interval or coverage, uses more of the draws, "
+        "and covers every site."
+    )
 
 
 def _scenarios(results: Results) -> Iterator[Block]:
@@ -293,8 +322,9 @@ def _changes(scenario: Scenario) -> list[str]:
 def _model(results: Results) -> Iterator[Block]:
     model = results.problem.model
     yield f"{model.title}. {model.document.get('description', '')} Time is in {model.time_unit}s."
-    yield model_view.diagram(model)
-    yield Code(model_view.equations(model))
+    yield diagram(model)
+    yield Equations(mathml.equations(model))
+    yield Code(model_view.definitions(model))
     if sources := model.document.get("sources"):
         yield "Sources:"
         yield Bullets(sources)
@@ -303,17 +333,16 @@ def _model(results: Results) -> Iterator[Block]:
 def _parameters(results: Results) -> Iterator[Block]:
     problem, rows = results.problem, []
     narrowing = results.summary.get("checks", {}).get("narrowing", {})
-    if results.summary["findings"]:
-        yield Bullets(results.summary["findings"])
+    yield (
+        "A prior is the range that a value was thought to have before the data. The posterior is its range after them."
+    )
     yield fit_figures.priors(results)
     for key, value in results.summary["parameters"].items():
         name = key.split("[")[0]
-        parameter = problem.model.parameters.get(name)
         prior = str(problem.priors[name]) if name in problem.priors else f"solved from {problem.sampled_r0}"
-        about = [parameter.meaning, parameter.unit] if parameter else ["", ""]
         narrowed = f"{max(narrowing[key], 0):.0%}" if narrowing.get(key) is not None else ""
-        rows.append([key, estimate(value), about[1], narrowed, prior, about[0]])
-    headings = ["Parameter", results.stage.capitalize(), "Unit", "Narrowed", "Prior", "Meaning"]
+        rows.append([_labelled(results, name, key), estimate(value), results.unit(name), narrowed, prior])
+    headings = ["Parameter", results.stage.capitalize(), "Unit", "Narrowed by the data", "Prior"]
     sampled = ""
     if problem.sampled_r0 and not problem.is_pooled:
         sampled = f" The prior of {problem.sampled_r0} is {problem.r0_prior}."
@@ -322,32 +351,15 @@ def _parameters(results: Results) -> Iterator[Block]:
         [name, estimate(x)] for name, x in results.summary.get("derived", {}).items() if x["low"] != x["high"]
     ]:
         yield Table(["Derived", results.stage.capitalize()], derived[:200], _cut(derived, "summary.json"))
-    if problem.fixed:
-        yield (
-            f"Fixed, and so assumed: {listed((f'{name} = {value:.6g}' for name, value in problem.fixed.items()), 200)}."
-        )
+    if fixed := [[_labelled(results, x, x), f"{value:.6g}", results.unit(x)] for x, value in problem.fixed.items()]:
+        yield Table(["Parameter", "Value", "Unit"], fixed[:200], "Fixed, and so assumed.")
 
 
-def _diagnostics(results: Results) -> Iterator[Block]:
-    if results.stage == "prior":
-        return
-    found, solver = results.summary["diagnostics"], results.summary["solver"]
-    r_hat = "not available" if found["max_r_hat"] is None else f"{found['max_r_hat']:.3f}"
-    rows = [
-        ["Largest R-hat", r_hat, f"at most {MAX_R_HAT}"],
-        ["Smallest bulk ESS", f"{found['min_ess_bulk']:,.0f}", f"at least {MIN_ESS}"],
-        ["Smallest tail ESS", f"{found['min_ess_tail']:,.0f}", f"at least {MIN_ESS}"],
-        ["Divergences", str(found["divergences"]), "none"],
-        ["Draws that failed to solve", str(solver["failed_draws"]), "none"],
-    ]
-    if "max_relative_error" in solver:
-        rows.append(["Solver's worst error in a row", f"{100 * solver['max_relative_error']:.2g}%", ""])
-        rows.append(["Its effect on the log likelihood", figure(solver["max_log_likelihood_error"]), "at most 0.1"])
-    yield Table(["Check", "Found", "Needed"], rows, verdict(results))
-    if checks := results.summary.get("checks"):
-        for stage in ("prior", "posterior"):
-            if predictive := checks.get(f"{stage}_predictive"):
-                odd = predictive["unexplained_rows"]
-                which = f"rows {listed(odd)} are" if len(odd) > 1 else f"row {odd[0]} is" if odd else "no row is"
-                yield f"{stage.capitalize()} predictive check: {which} far from what it expects."
-    yield fit_figures.chains(results)
+def _labelled(results: Results, name: str, key: str) -> str:
+    return f"{meaning} ({key})" if (meaning := results.meaning(name)) else key
+
+
+def _checks(results: Results) -> Iterator[Block]:
+    if results.stage == "posterior":
+        yield from trust.checks(results)
+        yield Fold("The chains", [stamp(fit_figures.chains(results), results.doubt)])

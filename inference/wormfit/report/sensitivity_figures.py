@@ -28,25 +28,32 @@ def _bars(axis: Any, values: Any, low: Any, high: Any) -> None:
 
 @styled()
 def prcc_bars(
-    rows: pd.DataFrame, name: str = "prcc", title: str = "", elasticities: Mapping[str, Any] | None = None
+    rows: pd.DataFrame,
+    name: str = "prcc",
+    title: str = "",
+    elasticities: Mapping[str, Any] | None = None,
+    meanings: Mapping[str, str] | None = None,
 ) -> Picture:
     """For one output at one site: a panel for each design, and one of the elasticities."""
     designs = {design: part.set_index("parameter") for design, part in rows.groupby("design", sort=False)}
     first, output = next(iter(designs.values())), rows["output"].iloc[0]
     order = list(first["prcc"].abs().sort_values(ascending=False).index)
-    figure, axes = c.canvas(1.4 + 0.25 * len(order), 1, len(designs) + bool(elasticities), sharey=True)
+    figure, axes = c.canvas(
+        1.4 + (0.4 if meanings else 0.25) * len(order), 1, len(designs) + bool(elasticities), sharey=True
+    )
     for axis, (design, part) in zip(axes, designs.items(), strict=False):
         _bars(axis, *(part.reindex(order)[column] for column in ("prcc", "low", "high")))
         if DUMMY in part.index:
             floor = part.loc[DUMMY, ["low", "high"]].abs().max()
             axis.axvspan(-floor, floor, color=c.GREY, alpha=0.3, linewidth=0, zorder=0)
-        axis.set(xlim=(-1.05, 1.05), xticks=[-1, 0, 1], xlabel="PRCC (no unit)", title=f"{design} design")
+        axis.set(xlim=(-1.05, 1.05), xticks=[-1, 0, 1], xlabel="PRCC", title=f"{design}\ndesign")
         axis.tick_params(axis="y", length=0)
     if elasticities:
         _bars(axes[-1], *([elasticities.get(key, {}).get(end) for key in order] for end in ("median", "low", "high")))
         axes[-1].set(xlabel="% for each 1%", title="elasticity")
         axes[-1].tick_params(axis="y", length=0)
-    c.label_rows(axes[0], order)
+    c.label_rows(axes[0], [c.named((meanings or {}).get(key, ""), key, 30) for key in order], 30)
+    axes[0].tick_params(axis="y", labelsize=8 if meanings else 10)
     figure.supxlabel(c.short(f"Sensitivity of {joined(output, title)}", 60), fontsize=10)
     top = listed(f"{key} {first['prcc'][key]:+.2f}" for key in order[:4])
     noise = " The grey band is the noise floor, from a dummy parameter." if DUMMY in order else ""

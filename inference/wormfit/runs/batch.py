@@ -203,5 +203,5 @@ def batch(
     table["provisional"] = [site in sites and all(row.is_provisional for row in sites[site]) for site in table["site"]]
     with writing_file(folder / "sites.csv", force=True) as staging:
         staging.write_text(csv_text(table), encoding="utf-8")
-    write_page(batch_page(inputs.study.model.title, table, notes), folder)
+    write_page(batch_page(inputs.study.model.title, table, notes, inputs.surveys[0].places), folder)
     return table

@@ -24,7 +24,7 @@ from wormfit.interventions.outlook import Outlook
 from wormfit.interventions.setting import of_run
 from wormfit.report.results import PRCC_COLUMNS, SITES_SHOWN, Results
 from wormfit.report.text import plain
-from wormfit.runs import breakpoints, derived, held_out, second_routes
+from wormfit.runs import breakpoints, curves, derived, held_out, programme, second_routes
 from wormfit.runs import summary as summarising
 from wormfit.runs.inputs import Inputs
 from wormfit.runs.season import fitted_season
@@ -55,6 +55,8 @@ def execute(inputs: Inputs, problem: Problem, keep: Callable[[Results], object] 
         "Prediction of the rows held out": work.predict_held_rows,
         "The burden against its breakpoint": work.add_breakpoint,
         "R0 under the rounds": work.add_controlled,
+        "The fitted curve": work.add_curves,
+        "The count of further rounds": work.add_further_rounds,
         "The fitted season": work.add_season,
         "The comparison of scenarios": work.add_scenarios,
         "The sensitivity analysis": work.add_sensitivity,
@@ -122,6 +124,7 @@ class _Execution:
             {} if self.problem.no_r0 else summarising.by_site(self.problem, found.to_persist)
         )
         self.summary["warnings"] = [*found.doubts, *self.summary["warnings"], *found.notes]
+        self.summary["second_routes"] = {"doubts": found.doubts}
         if found.doubts and self.is_fitted:
             self.summary["converged"] = False
 
@@ -168,13 +171,15 @@ class _Execution:
         expected = self._rows("posterior_predictive", "expected")
         checked = check(self.problem, self.draws, self.prior, simulated, self._rows("log_likelihood"), expected)
         self.summary["checks"], self.summary["findings"] = checked.figures, checked.findings
-        self.summary["warnings"] += checked.problems
+        self.summary["checks"]["problems"] = checked.problems
+        self.summary["warnings"] += [text for texts in checked.problems.values() for text in texts]
 
     def predict_held_rows(self) -> None:
         if self.problem.held and self.is_fitted:
             rows, self.summary["held_out"], notes = held_out.predicted(self.plan, self.draws, self.random)
             self.groups["predictions"] = posterior.of_held_rows(self.problem, rows, self.summary["sampler"]["chains"])
             self.summary["warnings"] += notes
+            self.summary.get("checks", {}).get("problems", {})["held_out"] = notes
 
     def add_breakpoint(self) -> None:
         if self.has_fold and (found := breakpoints.of_run(self.problem, self.draws)):
@@ -186,6 +191,15 @@ class _Execution:
             settings = of_run(self.problem, self.draws, scenarios.DRAWS)
             numbers = [controlled.r0_controlled(x.model, x.points, lasting, x.frozen) for x in settings]
             self.summary["R0_controlled"] = summarising.by_site(self.problem, np.column_stack(numbers))
+
+    def add_curves(self) -> None:
+        if found := curves.of_run(self.plan, self.draws):
+            self.summary["curves"] = found
+
+    def add_further_rounds(self) -> None:
+        if any(self.problem.rounds) and self.is_fitted and self.summary["converged"]:
+            self.summary["further_rounds"], doubts = programme.further(self.problem, self.draws)
+            self.summary["warnings"] += doubts
 
     def add_season(self) -> None:
         if season := fitted_season(self.plan, self.draws):

@@ -12,6 +12,7 @@ from wormfit.dynamics import evaluate
 from wormfit.dynamics.reproduction import NAMES
 from wormfit.errors import SolveError, bad, require_known
 from wormfit.report import model_figures, model_view, sensitivity_figures
+from wormfit.report.diagram import diagram
 from wormfit.report.page import Block, Bullets, Code, Page, Section, Table
 from wormfit.sensitivity import analysis, sweeps
 from wormfit.sensitivity.elasticities import elasticities
@@ -42,7 +43,7 @@ class Reproduction:
                 sections.append(Section(exhibit.title, list(self.blocks(exhibit, f"figure-{index}"))))
                 advance(1)
         about: list[Block] = [
-            model_view.diagram(model),
+            diagram(model),
             Code(model_view.equations(model)),
             model_view.parameters(model),
         ]

@@ -4,7 +4,7 @@ import html
 import json
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,7 @@ from wormfit.sensitivity.outputs import Output, usual_outputs
 from wormfit.spec import limits
 from wormfit.spec.files import FORMAT, PathLike
 from wormfit.surveys.grid import unguarded
+from wormfit.types import Summary
 
 _FRAME = "width: 100%; height: 42rem; border: 0"
 
@@ -41,9 +42,9 @@ class Run:
         return self._results.tree
 
     @property
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> Summary:
         """The content of summary.json."""
-        return self._results.summary
+        return cast(Summary, self._results.summary)
 
     @property
     def fitted(self) -> pd.DataFrame:
@@ -59,7 +60,21 @@ class Run:
         vary: Sequence[str] | None = None,
         seed: int | None = None,
     ) -> pd.DataFrame:
-        """PRCC on the run's draws. With no argument but the design, these are the rows that the run stored."""
+        """PRCC on the run's draws. With no argument but the design, these are the rows that the run stored.
+
+        Args:
+            design: "posterior" or "joint".
+            output: What to explain: R0, a compartment or a measure.
+            samples: The size of the design.
+            vary: The parameters to vary; by default, all that have a range or a prior.
+            seed: The seed of the random numbers; 1 by default.
+
+        Returns:
+            A row for each site and parameter.
+
+        Example:
+            >>> run.prcc("joint")
+        """
         found = sensitivity_of(self, design, output, None, samples, vary, seed)
         for note in found.notes:
             warn(note)
@@ -78,7 +93,18 @@ class Run:
         return pymc_model.build(plan.expectation, plan.longest)
 
     def save(self, folder: PathLike, force: bool = False) -> Path:
-        """Write the run folder, whole or not at all. `force` replaces an earlier run."""
+        """Write the run folder, whole or not at all.
+
+        Args:
+            folder: Where to write it.
+            force: Replace what an earlier call wrote.
+
+        Returns:
+            The folder's path.
+
+        Example:
+            >>> run.save("runs/mine")
+        """
         write_run(self._inputs, self._results, folder, force)
         return Path(folder)
 
@@ -177,7 +203,17 @@ def _read_prcc(path: Path) -> pd.DataFrame:
 
 
 def load(folder: PathLike) -> Run:
-    """Open a run folder."""
+    """Open a run folder.
+
+    Args:
+        folder: What `run` or `fit` wrote.
+
+    Returns:
+        The run.
+
+    Example:
+        >>> wormfit.load("runs/italy").fitted
+    """
     path = Path(folder)
     try:
         summary = json.loads((path / "summary.json").read_text(encoding="utf-8")) if RUN.is_one(path) else {}

@@ -19,7 +19,18 @@ _OWN_KEYS = ("title", "description")  # never inherited
 
 
 def load_model(model: ModelLike, set: Settings | None = None) -> Model:
-    """Read and check a model, given as a path or a bundled name. `set` fixes parameters at new values."""
+    """Read and check a model.
+
+    Args:
+        model: A model file, a bundled name, or a loaded model.
+        set: Values at which to fix parameters, by name.
+
+    Returns:
+        The model, which any function takes in place of a file.
+
+    Example:
+        >>> model = wormfit.load_model("ascaris", set={"k": 0.5})
+    """
     if not isinstance(model, Model):
         path = files.find("model", model)
         document, originals = _read(path, ())

@@ -1,6 +1,8 @@
 """Each row's site: one name for one place."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from statistics import median_low
 
 from wormfit.errors import bad, quote
 from wormfit.observations.row import DEFAULT_SITE
@@ -35,6 +37,12 @@ def read(reading: Reading) -> list[str]:
     return names
 
 
+def _axes(reading: Reading) -> list[Sequence[str]]:
+    """The columns of latitude and longitude, if there are both."""
+    found = [reading.table.columns[x] for role in ("latitude", "longitude") for x in reading.with_role(role)[:1]]
+    return found if len(found) == 2 else []
+
+
 def _named(reading: Reading) -> list[str]:
     """The first spelling of each stands for the others."""
     distinct = list(dict.fromkeys(reading.cells("site")))
@@ -49,10 +57,10 @@ def _named(reading: Reading) -> list[str]:
         and (reading.is_tidy or len(distinct) == 1 or not is_missing(cell) or (are_codes and cell.casefold() == "na"))
     }
     names = [known.get(cell, "") for cell in reading.cells("site")]
-    place = [index for role in ("latitude", "longitude") for index in reading.with_role(role)[:1]]
+    axes = _axes(reading)
     for row in (row for row, name in enumerate(names) if not name):
-        cell, coordinates = reading.cells("site")[row], [reading.table.columns[index][row] for index in place]
-        if cell and len(coordinates) == 2 and not any(map(is_missing, coordinates)):
+        cell, coordinates = reading.cells("site")[row], [axis[row] for axis in axes]
+        if cell and axes and not any(map(is_missing, coordinates)):
             names[row] = f"unnamed ({', '.join(coordinates)})"
         else:
             problem = f"`site` is {quote(cell)}, which is a missing name" if cell else "`site` is blank"
@@ -87,8 +95,7 @@ def _told_apart(reading: Reading, names: list[str], areas: Sequence[int]) -> lis
 
 def _places(reading: Reading, names: list[str]) -> list[str]:
     """For each row, the coordinates at which a place of its name was first seen near it."""
-    axes = [reading.table.columns[index] for role in ("latitude", "longitude") for index in reading.with_role(role)[:1]]
-    if len(axes) < 2:
+    if not (axes := _axes(reading)):
         return []
     seen: dict[str, list[tuple[float, float]]] = {}
     known = {}
@@ -104,3 +111,15 @@ def _places(reading: Reading, names: list[str]) -> list[str]:
         known[name, *cells] = near
     places = (known.get(key) or next(iter(seen[key[0]]), None) for key in zip(names, *axes, strict=True))
     return [f"{place[0]:.2f}, {place[1]:.2f}" if place else "" for place in places]
+
+
+def coordinates(reading: Reading, names: Sequence[str]) -> dict[str, tuple[float, float]]:
+    """The middle of each site's rows, in decimal degrees. Exports write 0, 0 for a place that is not known."""
+    axes = _axes(reading)
+    found: dict[str, list[tuple[float, float]]] = {}
+    for name, *cells in dict.fromkeys(zip(names, *axes, strict=True)) if axes else ():
+        with suppress(ValueError):
+            north, east = (float(cell.replace(",", ".").replace("−", "-")) for cell in cells)
+            if abs(north) <= 90 and abs(east) <= 180 and (north, east) != (0, 0):
+                found.setdefault(name, []).append((north, east))
+    return {name: (median_low(x for x, _ in own), median_low(y for _, y in own)) for name, own in found.items()}

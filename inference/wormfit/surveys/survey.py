@@ -26,6 +26,7 @@ class Survey:
     original: Original | None = None
     reading: str = ""  # how it was read, in a line or two
     spoilt: Mapping[str, str] = field(default_factory=dict)  # the sites whose rows are at fault, and why
+    places: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # a batch's latitudes and longitudes
 
 
 def site_key(site: str) -> str:

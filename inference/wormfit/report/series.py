@@ -1,0 +1,44 @@
+"""Rows that belong on one panel of a figure."""
+
+from collections.abc import Callable, Hashable, Iterable
+
+import numpy as np
+
+from wormfit.bayes.problem import Problem
+from wormfit.observations.row import Row
+
+PANELS = 8
+
+
+def _grouped(rows: Iterable[int], key: Callable[[int], Hashable]) -> list[np.ndarray]:
+    groups: dict[Hashable, list[int]] = {}
+    for index in rows:
+        groups.setdefault(key(index), []).append(index)
+    return [np.array(group) for group in groups.values()]
+
+
+def _how_seen(row: Row) -> Hashable:
+    return row.site, row.subject, row.kind, row.pool_size, row.sensitivity, row.specificity, row.reporting
+
+
+def over_time(problem: Problem, shares: bool) -> list[np.ndarray]:
+    """The series of shares, or of all else. Ages are left to their own figure where they have one."""
+    if problem.regime.is_constant:
+        return []
+    of_ages = {index for rows in by_age(problem) for index in rows}
+    rows = (
+        n
+        for n, x in enumerate(problem.measures)
+        if x.is_share == shares and n not in of_ages and problem.rows[n].is_dated
+    )
+    return _grouped(rows, lambda n: (_how_seen(problem.rows[n]), problem.bands[n]))
+
+
+def by_age(problem: Problem) -> list[np.ndarray]:
+    """Each survey that has two bands of age or more."""
+
+    def survey(index: int) -> Hashable:
+        return _how_seen(problem.rows[index]), None if problem.regime.is_constant else tuple(problem.spans[index])
+
+    groups = _grouped((index for index, band in enumerate(problem.bands) if band), survey)
+    return [rows for rows in groups if len({problem.bands[index] for index in rows}) > 1]

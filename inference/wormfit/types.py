@@ -1,0 +1,203 @@
+"""The shapes of the dicts that wormfit takes and gives. At run time they are plain dicts."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NotRequired, TypedDict
+
+
+class Reading(TypedDict, total=False):
+    """How to read a table, where it does not say. `wormfit.check` describes each."""
+
+    sheet: str | None
+    columns: Mapping[str, str]
+    encoding: str | None
+    decimal: str | None
+    date_order: str | None
+    where: Mapping[str, Any]
+    ignore: Sequence[str]
+    interval: str | None
+    multiplier: float | None
+
+
+class SurveyReading(Reading, total=False):
+    by: str | None
+
+
+class Interval(TypedDict):
+    """A median, and the ends of the central 95%. In JSON, a number that is infinite or unknown is None."""
+
+    median: float
+    low: float
+    high: float
+
+
+class SiteR0(Interval, total=False):
+    probability_free: float
+    probability_free_error: float
+    conditional_on: str
+
+
+class Diagnostics(TypedDict):
+    max_r_hat: float | None
+    min_ess_bulk: float
+    min_ess_tail: float
+    divergences: int
+    tail_ess_of_r0: float
+
+
+class HeldOut(TypedDict):
+    rows: int
+    covered: int
+    log_score: float
+
+
+class Summary(TypedDict, total=False):
+    """summary.json. A key is there when it applies to the run."""
+
+    format: int
+    title: str
+    converged: bool
+    prior_only: bool
+    regime: str
+    seed: int
+    warnings: list[str]
+    findings: list[str]
+    caveats: list[str]
+    reading: list[str]
+    provisional: list[str]
+    sensitivity_notes: list[str]
+    R0: dict[str, SiteR0]
+    no_R0: str
+    R0_averaged: dict[str, Interval]
+    R0_final: dict[str, Interval]
+    R0_controlled: dict[str, Interval]
+    R0_to_persist: dict[str, Interval]
+    R0_new_site: Interval
+    by_host: dict[str, dict[str, Interval]]
+    probability_above_1: dict[str, dict[str, float]]
+    probability_above_1_error: dict[str, dict[str, float]]
+    probability_free: dict[str, float]
+    parameters: dict[str, Interval]
+    derived: dict[str, Interval]
+    elasticities: dict[str, dict[str, dict[str, Interval]]]
+    diagnostics: Diagnostics
+    held_out: HeldOut
+    scenarios: list[dict[str, Any]]
+    further_rounds: list[dict[str, Any]]
+    curves: list[dict[str, Any]]
+    breakpoint: dict[str, dict[str, Any]]
+    season: dict[str, Any]
+    checks: dict[str, Any]
+    second_routes: dict[str, list[str]]
+    sampler: dict[str, Any]
+    solver: dict[str, Any]
+    seconds: dict[str, float]
+    versions: dict[str, str]
+
+
+class Available(TypedDict):
+    models: dict[str, str]
+    surveys: dict[str, str]
+    studies: dict[str, str]
+    papers: dict[str, str]
+
+
+class ReproductionNumbers(TypedDict):
+    R0: float
+    R0_averaged: float
+    R0_per_generation: float
+    R0_published: float
+    R0_controlled: NotRequired[float | None]
+    R0_to_persist: NotRequired[float | None]
+    by_host: dict[str, float]
+    R0_by_type: dict[str, float | None]
+
+
+class State(TypedDict):
+    state: dict[str, float]
+
+
+class SettledState(State):
+    stable: bool
+    eigenvalues: NotRequired[list[list[float]]]
+    multipliers: NotRequired[list[list[float]]]
+    cycle: NotRequired[dict[str, list[float]]]
+
+
+class Equilibria(TypedDict):
+    disease_free: SettledState | None
+    endemic: SettledState | None
+    breakpoint: State | None
+    R0: float | None
+    R0_to_persist: float | None
+    no_R0: NotRequired[str]
+    check: NotRequired[dict[str, Any]]
+
+
+class Threshold(TypedDict):
+    """Of a model."""
+
+    value: float | None
+    elimination: float | None
+    crossings: list[float]
+    R0: float
+    R0_range: list[float]
+    control_needed: bool
+    reason: NotRequired[str]
+
+
+class SiteThreshold(Interval):
+    """Of one site of a run."""
+
+    elimination: Interval
+    probability_attainable: float
+    probability_attainable_error: float
+    probability_not_needed: float
+    probability_not_needed_error: float
+
+
+class Extinction(TypedDict):
+    probability: float
+    probability_error: NotRequired[float]
+    by_month: NotRequired[list[float]]
+    sites: NotRequired[dict[str, dict[str, Any]]]
+
+
+class Subset(TypedDict):
+    controls: list[str]
+    cost: float
+    converged: bool
+    iterations: int
+
+
+class OptimalControl(TypedDict):
+    cost: float
+    cost_without_control: float
+    converged: bool
+    t: list[float]
+    controls: dict[str, list[float]]
+    pontryagin: dict[str, float]
+    subsets: list[Subset]
+    draws: NotRequired[int]
+    cost_over_draws: NotRequired[Interval]
+
+
+class RankTest(TypedDict):
+    p_value: float
+    coverage: float
+
+
+class Calibration(TypedDict):
+    passed: bool
+    replicates: int
+    not_converged: int
+    failed: int
+    not_uniform: list[str]
+    log_likelihood: RankTest
+    parameters: dict[str, RankTest]
+
+
+class Reproduced(TypedDict):
+    format: int
+    title: str
+    taken: Any
+    claims: list[dict[str, Any]]
