@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from wormfit.bayes.draws import Draws
 from wormfit.bayes.problem import Problem
 from wormfit.cluster import cores
 from wormfit.dynamics import evaluate
-from wormfit.dynamics.runtime import engine
+from wormfit.dynamics.runtime import beside, engine
 from wormfit.errors import Fault, InputError, SolveError, bad
 from wormfit.wording import figure, listed
 
@@ -104,7 +105,9 @@ def fit(problem: Problem, seed: int, quick: bool = False, one_core: bool = False
         chains=given.chains or (2 if quick else 4),  # R-hat is steadier on two long chains than on four short ones
         target_accept=_SMALLER_STEPS[1 if long_tail or not automatic or not problem.regime.is_settled else 0],
     )
-    plan, points = _starts(prepare(problem, random), random)
+    plan = prepare(problem, random)
+    with beside(*([partial(_compile_check, plan)] if threads > 1 else [])):
+        plan, points = _starts(plan, random)
     seconds, notes = {"sampling": 0.0}, list[str]()
 
     def sample(how: nuts.Settings, starts: np.ndarray, shear: ridge.Shear | None = None) -> _Chains:
@@ -163,6 +166,12 @@ def fit(problem: Problem, seed: int, quick: bool = False, one_core: bool = False
     some = evaluate.subset(result.draws, evaluate.evenly(evaluate.count(result.draws), 256))
     outside = plausibility.out_of_range(result.plan, some, allowed=0.01)
     return replace(result, notes=notes, seconds=seconds, out_of_range=outside)
+
+
+def _compile_check(plan: Plan) -> None:
+    """So that it is ready when the draws are. A failure here is met again then."""
+    trial = drawing.from_prior(plan.problem, 2, np.random.default_rng(0), central=0.1)
+    accuracy.exact_expectations(plan, drawing.completed(plan.problem, trial))
 
 
 def _seed(random: np.random.Generator) -> int:

@@ -29,6 +29,7 @@ _MOST_SWING = 12.0  # that collocation is trusted with
 _MANY = 256  # points; for more, one resolution is chosen for all
 SHORT_STEPS = 10_000  # the fewest of the solve that checks another
 _MOST_NODES = 1200  # of a season's mesh; the work grows with their cube
+_QUICKER_THAN_COMPILING = 2**15  # points; a fit has compiled R0 with each host's part already
 _TRIAL = 32  # points on which the resolution is chosen
 
 
@@ -72,6 +73,8 @@ def reproduction_numbers(model: Model, points: Points, wanted: Sequence[str], fr
     system = with_r0(model, points)
     model.require_inputs(frozen, frozen)
     if not system.is_seasonal(system.network):
+        if tuple(wanted) == ("R0",) and 1 < count(points) <= _QUICKER_THAN_COMPILING:
+            return {"R0": _reproduction(system, points, ("R0", "by_host"), frozen, POINTS[0])["R0"]}
         return _reproduction(system, points, tuple(wanted), frozen, POINTS[0])
     points, asked = mesh.with_season(system, points), (*wanted, SWING)
     is_many = _edges(system, points) is None and count(points) > _MANY

@@ -3,9 +3,9 @@
 import os
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -32,6 +32,7 @@ def xla_flags(given: str, version: tuple[int, ...]) -> str:
 os.environ["XLA_FLAGS"] = xla_flags(os.environ.get("XLA_FLAGS", ""), jax.__version_info__)
 jax.config.update("jax_cpu_enable_async_dispatch", False)
 
+T = TypeVar("T")
 _lock = threading.Lock()
 _users: list[dict[str, Any]] = []  # for each caller inside `engine`, the settings that it found
 
@@ -67,6 +68,27 @@ def engine() -> Iterator[None]:
     finally:
         with _lock:
             _apply(_users.pop())
+
+
+@contextmanager
+def beside(*tasks: Callable[[], T]) -> Iterator[list[Future[T]]]:
+    """Run tasks in turn on another thread. XLA compiles on one core and without Python's lock, so two things can be
+    compiled at once. Call it inside `engine`."""
+
+    def quietly(task: Callable[[], T]) -> T:
+        with progress.hidden():
+            return task()
+
+    pool = ThreadPoolExecutor(1)
+    try:
+        yield [pool.submit(quietly, task) for task in tasks]
+    except KeyboardInterrupt:
+        pool.shutdown(wait=False, cancel_futures=True)
+        raise
+    except BaseException:
+        pool.shutdown(cancel_futures=True)
+        raise
+    pool.shutdown()
 
 
 def in_batches(function: Callable[..., Any], points: Mapping[str, Any], batch: int, label: str) -> Any:

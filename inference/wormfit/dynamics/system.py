@@ -66,7 +66,7 @@ class System:
 
     def compiled(self, key: Hashable, build: Callable[[], T]) -> T:
         if key not in self._compiled:
-            self._compiled[key] = build()
+            self._compiled.setdefault(key, build())  # another thread may have got there first
         return self._compiled[key]
 
     @property

@@ -43,7 +43,6 @@ _STYLE = {
     "axes.formatter.use_mathtext": False,
     "axes.formatter.useoffset": False,
     "svg.fonttype": "none",  # the reader's own fonts then show any script
-    "pdf.fonttype": 42,  # journals ask for TrueType
     "svg.hashsalt": "wormfit",
 }
 

@@ -2,6 +2,8 @@
 
 import time
 from collections.abc import Callable
+from concurrent.futures import Future
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +19,7 @@ from wormfit.bayes.fit import fit, prepare
 from wormfit.bayes.freedom import probability_free
 from wormfit.bayes.problem import Problem
 from wormfit.dynamics import cautions, controlled, evaluate
-from wormfit.dynamics.runtime import engine
+from wormfit.dynamics.runtime import beside, engine
 from wormfit.errors import failure_in_words
 from wormfit.interventions import scenarios
 from wormfit.interventions.outlook import Outlook
@@ -46,7 +48,7 @@ def execute(inputs: Inputs, problem: Problem, keep: Callable[[Results], object] 
         scenarios.check(of_run(problem, middle, 2)[0], study.scenarios, Outlook(**study.outlook.model_dump()))
     work = _Execution(inputs, problem)
     keep(work.results(UNFINISHED))
-    steps = {
+    steps: dict[str, Callable[[], None]] = {
         "The second check of R0": work.check_again,
         "The estimate of derived names": work.add_derived,
         "The chance that a site is free": work.add_freedom,
@@ -55,17 +57,19 @@ def execute(inputs: Inputs, problem: Problem, keep: Callable[[Results], object] 
         "Prediction of the rows held out": work.predict_held_rows,
         "The burden against its breakpoint": work.add_breakpoint,
         "R0 under the rounds": work.add_controlled,
-        "The fitted curve": work.add_curves,
-        "The count of further rounds": work.add_further_rounds,
         "The fitted season": work.add_season,
         "The comparison of scenarios": work.add_scenarios,
         "The sensitivity analysis": work.add_sensitivity,
     }
-    for name, step in steps.items():
-        try:
-            step()
-        except Exception as error:
-            work.summary["warnings"].append(failure_in_words(name, error))
+    # These draw no random numbers and read nothing that the steps write, so they can go on beside them.
+    apart = {"The count of further rounds": work.further_rounds, "The fitted curve": work.curves}
+    with beside(*apart.values()) as results:
+        steps |= {name: partial(work.add_when_done, result) for name, result in zip(apart, results, strict=True)}
+        for name, step in steps.items():
+            try:
+                step()
+            except Exception as error:
+                work.summary["warnings"].append(failure_in_words(name, error))
     return work.results()
 
 
@@ -91,6 +95,7 @@ class _Execution:
             self.summary = summarising.of_draws(problem, self.draws, inputs.seed)
             self.summary |= {"prior_only": True, "seconds": {"sampling": 0.0}}
             self.summary["warnings"].insert(0, "No data were fitted: every number here comes from the priors alone.")
+        self.has_converged = self.is_fitted and self.summary["converged"]  # a second route may yet doubt it
         self.summary["warnings"] += [*inputs.notes, *problem.notes, *cautions.of_writing(problem.model)]
         self.summary |= {
             "reading": inputs.reading,
@@ -192,14 +197,20 @@ class _Execution:
             numbers = [controlled.r0_controlled(x.model, x.points, lasting, x.frozen) for x in settings]
             self.summary["R0_controlled"] = summarising.by_site(self.problem, np.column_stack(numbers))
 
-    def add_curves(self) -> None:
-        if found := curves.of_run(self.plan, self.draws):
-            self.summary["curves"] = found
+    def curves(self) -> dict[str, Any]:
+        found = curves.of_run(self.plan, self.draws)
+        return {"curves": found} if found else {}
 
-    def add_further_rounds(self) -> None:
-        if any(self.problem.rounds) and self.is_fitted and self.summary["converged"]:
-            self.summary["further_rounds"], doubts = programme.further(self.problem, self.draws)
-            self.summary["warnings"] += doubts
+    def further_rounds(self) -> dict[str, Any]:
+        if not (any(self.problem.rounds) and self.has_converged):
+            return {}
+        rows, doubts = programme.further(self.problem, self.draws)
+        return {"further_rounds": rows, "warnings": doubts}
+
+    def add_when_done(self, task: Future[dict[str, Any]]) -> None:
+        with progress.bar("Forecasting"):
+            found = task.result()
+        self.summary |= found | {"warnings": [*self.summary["warnings"], *found.get("warnings", ())]}
 
     def add_season(self) -> None:
         if season := fitted_season(self.plan, self.draws):
