@@ -13,12 +13,12 @@ NAMES = (
     "worms",
     "stiff",
     "workarounds",
-    "chad",
     "convergence",
     "scaling",
     "sensitivity",
     "control",
     "batch",
+    "comparison",
 )
 
 if __name__ == "__main__":

@@ -14,10 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from chad_data import CASES, CHAINS, DRAWS, EDGES, START, TUNE, finish
+from chad_data import CASES, CHAINS, DRAWS, EDGES, START, TUNE
 from numpyro import distributions as dist
 from numpyro.infer import MCMC, NUTS, init_to_value
 from numpyro.infer.util import log_density
+from result import finish
 
 K, DAYS = 48, 30.4375
 DOG, FISH, COPEPOD, LARVA = 1 / 120, 1 / 66, DAYS / 15.5, DAYS / 7  # death rates

@@ -5,7 +5,8 @@ import timeit
 from pathlib import Path
 
 import stan
-from chad_data import CASES, CHAINS, DRAWS, EDGES, START, TUNE, finish
+from chad_data import CASES, CHAINS, DRAWS, EDGES, START, TUNE
+from result import finish
 
 if __name__ == "__main__":
     before, after = EDGES[EDGES < 98], EDGES[EDGES > 98]

@@ -25,7 +25,7 @@ def test_every_bundled_value_has_its_meaning_unit_and_source(name):
         ("[fit]", '[measures.m]\nshare = "I / N"\namount = "I"\n[fit]', ["share and amount"]),
         ("[fit]", '[measures.m]\nflows = ["infecton"]\n[fit]', ["measures.m.flows", "Did you mean 'infection'"]),
         ("[fit]", '[measures.m]\namount = "I"\nnoise = 0\n[fit]', ["measures.m.noise", "standard deviation"]),
-        ("[fit]", '[measures.m]\nshare = "I / N"\nnoise = 1\n[fit]', ["only an `amount`"]),
+        ("[fit]", '[measures.m]\nshare = "I / N"\nnoise = 1\n[fit]', ["only a measure with `amount`"]),
         ("[fit]", '[measures.S]\namount = "I"\n[fit]', ["measures.S", "Rename"]),
         ('"week"', '"hour"', ["time_unit", "'hour'", "'day'"]),
         ('scale = "lambda"', 'scale = "beta"', ["unknown parameter 'beta'"]),

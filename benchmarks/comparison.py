@@ -1,0 +1,77 @@
+"""Surrey and Chad side by side: the smallest bulk ESS for each second of the whole process, cold.
+
+Peers that are not installed are skipped: pip install -c constraints.txt '.[benchmark]'. A peer that does not finish
+within PEER_SECONDS (an hour by default) is reported by its time for each gradient.
+"""
+
+import json
+import os
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from baseline import RELEASE, ROOT, released
+from measure import WORMFIT, Process, cold, row
+
+HERE = Path(__file__).parent / "peers"
+PEERS = {
+    "surrey": {
+        "NumPyro": ("numpyro", HERE / "surrey_numpyro.py"),
+        "Stan": ("stan", HERE / "surrey_stan.py"),
+    },
+    "chad": {
+        "The hand-written baseline": ("pymc", ROOT.parent / "shared" / "baseline" / "chad.py"),
+        "NumPyro with Diffrax": ("numpyro", HERE / "chad_numpyro.py"),
+        "Stan": ("stan", HERE / "chad_stan.py"),
+    },
+}
+
+
+def _report(name: str, process: Process, found: dict[str, Any], ours: float | None) -> float:
+    rate = found["min_ess_bulk"] / process.seconds
+    figures = (
+        f"{process.seconds:.0f} s, {process.gigabytes:.2f} GB, ESS {found['min_ess_bulk']:.0f}, "
+        f"{found['divergences']} divergences"
+    )
+    row(name, f"{figures}: {rate:.2f} a second" + (f"; wormfit gives {ours / rate:.2f} times that" if ours else ""))
+    return rate
+
+
+def _wormfit(study: str, name: str, tree: Path, ours: float | None) -> float:
+    process = cold(["env", f"PYTHONPATH={tree / 'inference'}", *WORMFIT, "run", study, "--out", "run", "--json"])
+    summary = json.loads(process.output)
+    rate = _report(f"{study}: {name}", process, summary["diagnostics"], ours)
+    row("its sampling", f"{summary['seconds']['sampling']:.0f} s")
+    return rate
+
+
+def _peer(name: str, script: Path, ours: float) -> None:
+    process = cold([sys.executable, "-u", script], float(os.environ.get("PEER_SECONDS", 3600)))
+    found: dict[str, Any] = {}
+    for line in process.output.splitlines():
+        if line.startswith("{"):
+            found |= json.loads(line)
+    if "min_ess_bulk" in found:
+        _report(name, process, found, ours)
+    elif "gradient_ms" in found:
+        row(name, f"stopped unfinished after {process.seconds:.0f} s")
+    else:
+        row(name, f"failed with exit status {process.status}")
+    if "gradient_ms" in found:
+        row("its gradient", f"{found['gradient_ms']:.1f} ms")
+    for key, median in found.get("medians", {}).items():
+        if key.startswith("R0"):
+            row(f"its median of {key}", f"{median:.2f}")
+
+
+def main() -> None:
+    for study, peers in PEERS.items():
+        ours = _wormfit(study, "wormfit", ROOT, None)
+        with released() as old:
+            _wormfit(study, f"wormfit at {RELEASE}", old, ours)
+        for name, (module, script) in peers.items():
+            if script.exists() and find_spec(module):
+                _peer(f"{study}: {name}", script, ours)
+            else:
+                row(f"{study}: {name}", "skipped: not here")
