@@ -40,14 +40,13 @@ def test_a_yearly_cure(write):
     assert runs["I"][runs["t"] == 2].mean() == pytest.approx(2000 * path[4], rel=0.05)
 
 
-def test_rounds_that_move_the_uninfected(write):
+@pytest.mark.parametrize("order", ['["S", "I", "V"]', '["I", "V", "S"]'])
+def test_rounds_that_move_the_uninfected(order, write):
     """Each round protects 80% of the susceptible, for two years on average."""
-    text = TREATED.replace('["S", "I"]', '["S", "I", "V"]').replace(
-        'from = "I", to = "S", share', 'from = "S", to = "V", share'
-    )
+    text = TREATED.replace('["S", "I"]', order).replace('from = "I", to = "S", share', 'from = "S", to = "V", share')
     model = write("m.toml", text.replace("flows = [", 'flows = [{ from = "V", to = "S", rate = "V / 2" },') + YEARLY)
     protected = 0.8 / (1 - 0.2 * np.exp(-0.5))
-    assert wormfit.r0(model)["R0_controlled"] == pytest.approx(3 * (1 - protected * 2 * (1 - np.exp(-0.5))), rel=1e-6)
+    assert wormfit.r0(model)["R0_controlled"] == pytest.approx(3 * (1 - protected * 2 * (1 - np.exp(-0.5))), rel=1e-8)
 
 
 @pytest.mark.slow

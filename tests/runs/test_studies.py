@@ -32,11 +32,14 @@ def test_posterior_of_r0(study_folder, study, site, expected):
 
 
 def test_the_foxes_part(study_folder):
-    summary = wormfit.load(study_folder("italy")).summary
+    run = wormfit.load(study_folder("italy"))
+    summary = run.summary
     assert_interval(summary["parameters"]["exposure"], 0.142, 0.269, 0.543)
     foxes = summary["by_host"]["piedmont"]["foxes"]
     assert (foxes["low"], foxes["median"]) == pytest.approx((0.001, 0.010), abs=0.0007)
-    assert foxes["high"] == pytest.approx(0.086, rel=0.1)
+    # The tail is so long that its end has a Monte Carlo error of 5%. The share of draws beyond it has a known one.
+    beyond = float((run.posterior["posterior"]["R0_by_host"].sel(site="piedmont", host="foxes") > 0.086).mean())
+    assert beyond == pytest.approx(0.025, abs=3 * (0.025 * 0.975 / summary["diagnostics"]["min_ess_tail"]) ** 0.5)
 
 
 @pytest.mark.parametrize(
@@ -121,7 +124,8 @@ def test_surrey_learns_r0_and_not_the_flys_rates(study_folder):
     (unknown,) = (text for text in summary["warnings"] if "were not learnt" in text)
     assert all(name in unknown for name in ("beta_f", "k_f", "mu_f")) and unknown in report
     first_screen = report.split("</header>")[0]
-    assert "R0 was learnt from the data" in first_screen and "R0 is sensitive to the priors" in first_screen
+    assert "R0 leans on what was assumed of" in first_screen and "(beta_f)" in first_screen
+    assert "R0 was learnt from the data" in report and "0.000500 to 0.0700: lognormal" in report
     assert any(text.startswith("beta_c and beta_f are not identified apart") for text in summary["warnings"])
     assert summary["checks"]["informed_combinations"] == {"informed": 1, "of": 7}
     each = summary["checks"]["power_scaling"]["by_prior"]

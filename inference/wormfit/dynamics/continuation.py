@@ -28,6 +28,16 @@ def _solve(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return solutions
 
 
+def _totals_among(totals: np.ndarray, entries: np.ndarray) -> np.ndarray:
+    """The conserved totals when only these entries are filled, each in the row of one of them (by elimination)."""
+    left, found = totals[totals.any(axis=1)] * entries, np.zeros_like(totals)
+    for row in left:
+        if abs(row[pivot := np.abs(row).argmax()]) > 1e-9:
+            found[pivot] = row / row[pivot]
+            left -= np.outer(left[:, pivot], found[pivot])
+    return found
+
+
 def relaxed(field: Field, start: np.ndarray, dial: np.ndarray, rows: np.ndarray, infection: bool = True) -> np.ndarray:
     """The root that each point reaches from `start`, by implicit Euler steps that lengthen into Newton's; or NaN.
 
@@ -35,7 +45,8 @@ def relaxed(field: Field, start: np.ndarray, dial: np.ndarray, rows: np.ndarray,
     """
     sizes, infected, identity = field.sizes[rows], field.infected, np.eye(len(field.entries))
     anchor = field.state(field.initial)[rows] if infection else start
-    held = field.totals.any(axis=1) & infection
+    totals = field.totals if infection else _totals_among(field.totals, ~infected)
+    held = totals.any(axis=1)  # or long steps would magnify rounding along a total
     floor = _FLOOR * sizes * infected * infection
     states, length = np.maximum(start, floor), np.ones(len(rows))  # the step, in units of the fastest time
     done, live = np.zeros(len(rows), bool), np.arange(len(rows))
@@ -46,7 +57,7 @@ def relaxed(field: Field, start: np.ndarray, dial: np.ndarray, rows: np.ndarray,
         if not infection:
             change, jacobian = np.where(infected, 0.0, change), np.where(np.outer(~infected, ~infected), jacobian, 0.0)
         matrix = identity * (fastest / length[live])[:, None, None] - jacobian
-        matrix[:, held], change[:, held] = field.totals[held], (anchor[live] - x) @ field.totals[held].T
+        matrix[:, held], change[:, held] = totals[held], (anchor[live] - x) @ totals[held].T
         step = _solve(matrix * scale[:, None, :], change) * scale
         # A step that takes most of a compartment may leap past a breakpoint, and one that takes all has left a root
         # that repels.

@@ -27,6 +27,7 @@ from wormfit.report.methods import methods
 from wormfit.report.page import Block, Bullets, Code, Equations, Fold, Page, Section, Table
 from wormfit.report.results import SITES_SHOWN, Results
 from wormfit.spec.model import Scenario
+from wormfit.spec.priors import Prior
 from wormfit.spec.times import date_of
 from wormfit.wording import chance, estimate, figure, joined, listed, span
 
@@ -339,7 +340,7 @@ def _parameters(results: Results) -> Iterator[Block]:
     yield fit_figures.priors(results)
     for key, value in results.summary["parameters"].items():
         name = key.split("[")[0]
-        prior = str(problem.priors[name]) if name in problem.priors else f"solved from {problem.sampled_r0}"
+        prior = _prior_in_words(problem.priors[name]) if name in problem.priors else f"solved from {problem.sampled_r0}"
         narrowed = f"{max(narrowing[key], 0):.0%}" if narrowing.get(key) is not None else ""
         rows.append([_labelled(results, name, key), estimate(value), results.unit(name), narrowed, prior])
     headings = ["Parameter", results.stage.capitalize(), "Unit", "Narrowed by the data", "Prior"]
@@ -353,6 +354,11 @@ def _parameters(results: Results) -> Iterator[Block]:
         yield Table(["Derived", results.stage.capitalize()], derived[:200], _cut(derived, "summary.json"))
     if fixed := [[_labelled(results, x, x), f"{value:.6g}", results.unit(x)] for x, value in problem.fixed.items()]:
         yield Table(["Parameter", "Value", "Unit"], fixed[:200], "Fixed, and so assumed.")
+
+
+def _prior_in_words(prior: Prior) -> str:
+    low, high = prior.quantile(np.array([0.025, 0.975]))
+    return f"{figure(low)} to {figure(high)}: {prior}"
 
 
 def _labelled(results: Results, name: str, key: str) -> str:

@@ -94,11 +94,9 @@ def _against_data(results: Results) -> Iterator[Check]:
 
     def smallest(stage: str) -> list[Block]:
         values = summary["checks"].get(f"{stage}_predictive", {}).get("p_values")
-        return (
-            [f"The smallest of the {len(values):,} rows' two-sided {stage} predictive p-values is {min(values):.2g}."]
-            if values
-            else []
-        )
+        if not values:
+            return []
+        return [f"The smallest two-sided {stage} predictive p-value of any row is {min(values):.2g}."]
 
     yield check(
         "fit",
@@ -167,7 +165,7 @@ def _learning(results: Results) -> Iterator[Check]:
         found.append(f"The data say something of {listed(known, 4)}.")
     if unknown := [results.in_words(name) for name, is_so in learnt.items() if not is_so]:
         found.append(
-            f"They say little of {listed(unknown, 4)}, so quote no estimate of "
+            f"The data say little of {listed(unknown, 4)}, so quote no estimate of "
             f"{'those' if len(unknown) > 1 else 'that'}."
         )
     yield Check(
