@@ -37,7 +37,9 @@ mean = "M"
 aggregation = "k"
 above = 33
 """
-REDUCTION = re.search(r"`reduction.toml`:\n\n```toml\n(.*?)```", (ROOT / "docs" / "worms.md").read_text(), re.S)[1]
+REDUCTION = re.search(
+    r"`reduction.toml`:\n\n```toml\n(.*?)```", (ROOT / "docs" / "recipes" / "egg-counts.md").read_text(), re.S
+)[1]
 
 
 def nbinom(mean, k):
