@@ -4,10 +4,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import ive
 
 import wormfit
 from examples import case
+from wormfit.dynamics import floquet, mesh
 from wormfit.dynamics.intervals import bounds
+from wormfit.dynamics.system import system_of
 from wormfit.spec import algebra, expression
 
 # Each has the same integral over a year, one day's worth, on day `day`.
@@ -119,3 +122,16 @@ def test_bounds_hold_every_value(text, start, length):
         found = algebra.evaluate(node, values | {"t": np.linspace(start, start + length, 200)})
     slack = 1e-9 * (1 + np.abs(found).max())
     assert low - slack <= found.min() and found.max() <= high + slack
+
+
+def test_the_tails_of_a_pulse_are_followed_wherever_it_falls(write):
+    pulse = "exp(-(sin(pi * (t - day) / 365) * 365 / pi / days)**2)"
+    system, random = (
+        system_of(wormfit.load_model(write("m.toml", MODEL % pulse)), ["day", "days"]),
+        np.random.default_rng(0),
+    )
+    for day, days in [(192, 0.976), *zip(random.uniform(0, 365, 100), np.geomspace(0.1, 30, 100), strict=True)]:
+        lengths, times = floquet.grid(mesh.of_season(system, {"day": np.array([day]), "days": np.array([days])})[0])
+        rates = np.exp(-((np.sin(np.pi * (times - day) / 365) * 365 / np.pi / days) ** 2))
+        exact = 365 * ive(0, (365 / np.pi / days) ** 2 / 2)
+        assert rates.reshape(-1, 2).mean(axis=1) @ lengths == pytest.approx(exact, rel=1e-6), (day, days)

@@ -129,12 +129,15 @@ def _bisected(
         change = np.ptp(samples, axis=0)
         # The tail of a pulse is small, but it crowds into one end of a long cell.
         lopsided = (np.ptp(samples[1:-1], axis=0) < 0.05 * change) & (change > _FLAT * whole)
-        rough = (high - low > _GENTLE * whole) | (lopsided & refined)
+        steep = high - low > _GENTLE * whole
+        graded = refined | np.isin(owner, owner[steep])  # a pulse's tail may reach into the next of the first cells
+        rough = steep | (lopsided & graded)
         sharp = right - left <= _SHARP * np.maximum(np.abs(right), 1e-3 * (grid[-1] - grid[0]))
         jumps = sharp & rough
         found.append((owner[jumps], times[2, jumps], np.full(jumps.sum(), np.inf)))
-        if refined and algebra.operation(node) not in ("step", "mod"):  # these are gentle right up to their jumps
-            found += [(owner[~rough], side[~rough], change[~rough]) for side in (left, right)]
+        if algebra.operation(node) not in ("step", "mod"):  # these are gentle right up to their jumps
+            kept = graded & ~rough
+            found += [(owner[kept], side[kept], change[kept]) for side in (left, right)]
         split = rough & ~sharp
         owner, refined = np.tile(owner[split], 2), True
         left, right = np.append(left[split], times[2, split]), np.append(times[2, split], right[split])
