@@ -1,5 +1,7 @@
 """Rounds and inputs on each path, against the logistic's closed form and plain SciPy."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -195,3 +197,29 @@ def test_calibration_through_a_history(write):
     found = wormfit.calibrate(write("study.toml", text), 100, draws=600, tune=200)
     print(found)
     assert found["passed"]
+
+
+RAINY = TREATED.replace("beta * S", "beta * rain * S") + "[inputs.rain]\ntimes = [0, 1, 2, 3]\nvalues = %s\n"
+
+
+@pytest.mark.parametrize(("values", "warns"), [([0.1, 2, 2, 0.1], True), ([1, 0.5, 0.5, 0.1], False)])
+def test_weather_leaves_r0_no_threshold(cli, write, values, warns):
+    assert ("one instant" in cli("r0", write("m.toml", RAINY % values)).err) == warns
+
+
+@pytest.mark.slow
+def test_a_fit_through_a_dated_input(cli, write):
+    """It ends in a dry spell, where R0 is far below 1, and that is not to be read as the end of infection."""
+    times, rain = [0.5, 1.5, 2.5, 3], [0.1, 2, 2, 0.1]
+
+    def change(t, share):
+        return 1.5 * np.interp(t, range(4), rain) * share * (1 - share) - 0.5 * share
+
+    shares = solve_ivp(change, (0, 3), [2 / 3], t_eval=times, rtol=1e-9, max_step=0.01).y[0]
+    rows = "".join(f"{time},5000,{5000 * share:.0f}\n" for time, share in zip(times, shares, strict=True))
+    survey = write("s.csv", f"time,n,positive\n{rows}")
+    done = cli("fit", write("m.toml", RAINY % rain), survey, "--regime", "trajectory", "--out", "run", "--json")
+    assert done.status == 0 and "one instant" in done.err
+    assert done.json["parameters"]["beta"]["median"] == pytest.approx(1.5, rel=0.01)
+    page = Path("run/report.html").read_text()
+    assert "does not say whether infection lasts" in page and "it dies out" not in page and "chance above" not in page

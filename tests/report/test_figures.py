@@ -7,7 +7,7 @@ import pytest
 import tomli_w
 
 import wormfit
-from examples import SIS
+from examples import SIS, case
 from wormfit.report.canvas import WIDTH
 from wormfit.report.diagram import Layout
 from wormfit.report.mathml import typeset
@@ -65,3 +65,9 @@ def test_equations_keep_their_brackets_and_escape_names():
 
     assert read(("*", "beta_h", ("-", "a", ("+", "b", "lambda")))) == "βh⋅(a−(b+λ))"
     assert read(("**", ("/", "a", "b"), ("neg", "k"))) == "(ab)−k" and read("<b>") == "<b>"
+
+
+def test_an_infection_that_needs_mating_has_its_arrow(write):
+    text = case("treated.toml").read_text().replace("beta * S * I", "beta * S * I^2 / (S + I)")
+    drawn = Layout(wormfit.load_model(write("m.toml", text))).arrows
+    assert [(arrow.source, arrow.target) for arrow in drawn if arrow.is_infection] == [("I", "I")]

@@ -24,3 +24,10 @@ def warn_of_writing(model: Model) -> Model:
     for message in cautions.of_writing(model):
         warn(message)
     return model
+
+
+def warn_of_r0(model: Model) -> Model:
+    """For whatever rests on R0 or a settled state."""
+    for message in cautions.of_inputs(model):
+        warn(message)
+    return warn_of_writing(model)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from wormfit.api.arguments import check_figures, draw, time_grid
-from wormfit.api.doubts import checked_r0, r0_at_values, warn_of_writing
+from wormfit.api.doubts import checked_r0, r0_at_values, warn_of_r0, warn_of_writing
 from wormfit.dynamics import cautions, controlled, evaluate, persistence, stability
 from wormfit.dynamics.reproduction import NAMES
 from wormfit.dynamics.structure import NoR0
@@ -37,7 +37,7 @@ def r0(model: ModelLike, *, set: Settings | None = None) -> ReproductionNumbers:
     Example:
         >>> wormfit.r0("onchocerciasis", set={"theta": 0.2})["R0"]
     """
-    loaded = warn_of_writing(load_model(model, set))
+    loaded = warn_of_r0(load_model(model, set))
     numbers = evaluate.reproduction_at_values(loaded, (*NAMES, "by_host", "by_type"))
     checked_r0(loaded, float(numbers["R0"]))
     by_host, by_type = (dict(zip(loaded.hosts, numbers[name], strict=True)) for name in ("by_host", "by_type"))
@@ -116,7 +116,7 @@ def equilibrium(
     Example:
         >>> wormfit.equilibrium("ascaris")["breakpoint"]
     """
-    loaded = warn_of_writing(load_model(model, set))
+    loaded = warn_of_r0(load_model(model, set))
     if loaded.rounds:
         warn(f"These states of {loaded.name} are without its rounds. `wormfit r0` and `wormfit simulate` take them.")
     found: dict[str, Any] = {"disease_free": None, "endemic": None, "R0": None, "R0_to_persist": None}
@@ -194,7 +194,7 @@ def sweep(
     """
     from wormfit.report import model_figures
 
-    loaded, axes = warn_of_writing(load_model(model, set)), {}
+    loaded, axes = warn_of_r0(load_model(model, set)), {}
     check_figures(force, plot)
     require_count("--points", points, 2, 1000)
     if len(ranges) not in (1, 2):

@@ -3,8 +3,9 @@
 from typing import Any
 
 from wormfit.api.arguments import model_or_run
-from wormfit.api.doubts import warn_of_writing
-from wormfit.errors import bad, require_count, require_known
+from wormfit.api.doubts import warn_of_r0
+from wormfit.dynamics import cautions
+from wormfit.errors import bad, require_count, require_known, warn
 from wormfit.interventions import setting
 from wormfit.interventions.setting import Setting
 from wormfit.spec.model import Model
@@ -19,11 +20,13 @@ def settings_of(
     if isinstance(subject, Model):
         if site is not None:
             raise bad("--site", "a model has no sites.", "Drop --site, or give a run folder.")
-        return [setting.of_model(warn_of_writing(subject))], None
+        return [setting.of_model(warn_of_r0(subject))], None
     require_count("--samples", samples := usual if samples is None else samples, 1, 10**6)
     from wormfit.runs.run import results_of  # a model needs none of what opens a run
 
     results = results_of(subject)
+    for message in cautions.of_inputs(results.problem.model):
+        warn(message)
     if site is not None:
         require_known("--site", "site", site, results.problem.sites)
     return [

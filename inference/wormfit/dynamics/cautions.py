@@ -9,6 +9,7 @@ from wormfit.dynamics.drivers import DATE, HELD
 from wormfit.dynamics.evaluate import Points
 from wormfit.dynamics.system import sampled_rates, system_of
 from wormfit.spec import algebra
+from wormfit.spec.inputs import Series
 from wormfit.spec.model import Model
 from wormfit.wording import figure, listed
 
@@ -60,6 +61,25 @@ def _of_steps(model: Model) -> list[str]:
         f"{listed(f'{t:.6g}' for t in times)} "
         f"happens only once, and R0 is that of the rates at t = 0. If it should come in every period, write "
         f"mod(t, {period:g}) in place of t, as in step(mod(t, {period:g}) - {times[0]:.6g})."
+    ]
+
+
+def swinging_inputs(model: Model) -> list[Series]:
+    """Inputs of the rates that rise and fall without repeating, as weather does. No one R0 is a threshold for them."""
+    parts = [part for flow in model.flows for part in algebra.walk(flow.rate)]
+    used = {part[1].name for part in parts if isinstance(part, tuple) and part[0] == "input"}
+    dated = (series for name, series in model.inputs.items() if name in used and series.period is None)
+    return [series for series in dated if (np.diff(series.values) > 0).any() and (np.diff(series.values) < 0).any()]
+
+
+def of_inputs(model: Model) -> list[str]:
+    if not (swinging := swinging_inputs(model)) or system_of(model).no_r0:
+        return []
+    return [
+        f"{model.name}: {series.name} rises and falls, between {figure(series.values.min())} and "
+        f"{figure(series.values.max())}, and R0 takes it at one instant. So R0, and any threshold or settled state, "
+        "does not say whether infection lasts. For that, give a typical year of it with repeat = true."
+        for series in swinging
     ]
 
 

@@ -15,7 +15,7 @@ from matplotlib.path import Path
 from wormfit.report import canvas as c
 from wormfit.report.canvas import Picture, styled
 from wormfit.spec import algebra
-from wormfit.spec.model import Model
+from wormfit.spec.model import Flow, Model
 from wormfit.wording import listed
 
 _COLUMNS = 6
@@ -108,6 +108,14 @@ class Layout:
         return np.array([(points[0][0], leaves), *points, (points[-1][0], arrives)])
 
 
+def _drives(name: str, flow: Flow, model: Model) -> bool:
+    """Whether an infected compartment causes a flow of infection, and is not just counted in its denominator."""
+    if flow.source is None:
+        return name != flow.target
+    others = dict.fromkeys(set(model.infected) - {name}, 0.0)
+    return algebra.substitute(algebra.derivative(flow.rate, name), others) != 0.0
+
+
 def _arrows(model: Model) -> list[Arrow]:
     moves = [Arrow(flow.source, flow.target) for flow in model.flows if flow.source and flow.target]
     drivers = [
@@ -115,8 +123,7 @@ def _arrows(model: Model) -> list[Arrow]:
         for flow in model.flows
         if flow.target in model.infected and flow.source not in model.infected
         for name in sorted(algebra.names(flow.rate) & set(model.infected))
-        if (flow.source is None and name != flow.target)
-        or algebra.substitute(algebra.derivative(flow.rate, name), dict.fromkeys(model.infected, 0.0)) != 0.0
+        if _drives(name, flow, model)
     ]
     return list(dict.fromkeys([*moves, *drivers]))
 

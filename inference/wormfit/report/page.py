@@ -76,8 +76,8 @@ def _is_short(cell: Any) -> bool:
 
 
 def _prose(text: str) -> Markup:
-    """Escaped, with our commands set as code."""
-    return Markup(re.sub(r"`(wormfit [^`]*)`", r"<kbd>\1</kbd>", str(escape(text))))
+    """Escaped, with commands and keys set as code."""
+    return Markup(re.sub(r"`(wormfit [^`]*|\w+)`", r"<kbd>\1</kbd>", str(escape(text))))
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from wormfit.bayes.posterior import interval
+from wormfit.dynamics import cautions
 from wormfit.interventions.scenarios import NOTHING
 from wormfit.report import trust
 from wormfit.report.results import SITES_SHOWN, Results
@@ -38,6 +39,8 @@ def _needed(results: Results, index: int) -> Any:
 
 def _is_unknown(results: Results) -> bool:
     """Whether R0 was found to say nothing of persistence."""
+    if cautions.swinging_inputs(results.problem.model):
+        return True
     return any(value["median"] is None for value in results.summary.get("R0_to_persist", {}).values())
 
 
@@ -110,7 +113,7 @@ def _stopping(results: Results) -> str:
         if cuts[worst]["median"] > 0 and any(row["to_interrupt"] for row in results.summary.get("further_rounds", ())):
             parts.append("Or rounds can take it below the breakpoint, where it is too scarce to keep going.")
     least: dict[str, float] = {}
-    for row in results.summary.get("scenarios", ()):
+    for row in () if _is_unknown(results) else results.summary.get("scenarios", ()):
         if row["scenario"] != NOTHING and row.get("probability_below_1") is not None:
             least[row["scenario"]] = min(least.get(row["scenario"], 1.0), row["probability_below_1"])
     if least and least[best := max(least, key=lambda name: least[name])] >= 0.01:

@@ -11,6 +11,7 @@ from wormfit.bayes import posterior
 from wormfit.bayes.draws import Draws
 from wormfit.bayes.problem import Problem
 from wormfit.observations.row import DEFAULT_SITE
+from wormfit.spec.study import RELATIVE
 from wormfit.surveys.survey import records
 
 SITES_SHOWN = 4  # in figures with a panel for each site
@@ -25,6 +26,10 @@ _MEANINGS = {
     "dispersion": "Extra scatter of the counts",
     "clustering": "Likeness within a sample",
     "host_correlation": "Likeness of a host's two counts",
+}
+_RELATIVE_MEANINGS = {
+    "R0_typical": "R0 over what is needed to persist, at a typical site",
+    "R0_spread": "Spread of that ratio between sites",
 }
 PRCC_COLUMNS = ["output", "site", "design", "parameter", "prcc", "low", "high"]
 R0_FORMS = tuple(_FORM_LABELS)
@@ -72,8 +77,11 @@ class Results:
         return "R0_final" if "R0_final" in self.draws else "R0"
 
     def meaning(self, name: str) -> str:
-        parameter = self.problem.model.parameters.get(name)
-        return parameter.meaning if parameter else _MEANINGS.get(name, "")
+        if parameter := self.problem.model.parameters.get(name):
+            return parameter.meaning
+        if self.problem.sampled_r0 == RELATIVE and name in _RELATIVE_MEANINGS:
+            return _RELATIVE_MEANINGS[name]
+        return _MEANINGS.get(name, "")
 
     def unit(self, name: str) -> str:
         parameter = self.problem.model.parameters.get(name)

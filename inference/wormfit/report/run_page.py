@@ -58,7 +58,9 @@ def answers(results: Results, most: int) -> list[tuple[str, str, str]]:
         shown = [(form, site, results.place(site)) for site in problem.sites for form in results.forms]
     for form, site, place in shown:
         value, detail = summary[form][site], ""
-        if form in summary["probability_above_1"] and not (
+        if cautions.swinging_inputs(problem.model):
+            detail = "; of one instant, and no threshold"
+        elif form in summary["probability_above_1"] and not (
             (problem.regime.starts_settled and form == "R0") or problem.regime.is_settled
         ):
             error = summary.get("probability_above_1_error", {}).get(form, {}).get(site)

@@ -25,7 +25,8 @@ def in_short(results: Results) -> str:
         text += " The data are provisional."
     if "problems" not in results.summary.get("checks", {}):
         text += " It was not fully checked against its data."
-    return f"{text} No check can show that the model is true, so read the caveats."
+    ending = ", so read the caveats" if results.summary["caveats"] else ""
+    return f"{text} No check can show that the model is true{ending}."
 
 
 def _computing(results: Results) -> Iterator[Check]:

@@ -256,7 +256,7 @@ def _sound(reading: Reading, rows: list[Row], names: list[str], by_site: bool) -
 
 def _in_words(reading: Reading, rows: Sequence[Row], read_as: dict[str, str]) -> str:
     table, kinds = reading.table, {row.kind.name: row.kind for row in rows}.values()
-    what = listed(" and ".join(kind.required) for kind in kinds)
+    what = ", or of ".join(" and ".join(kind.required) for kind in kinds)
     parts = [
         f"Read {table.name} as {counted(len(rows), 'row')} of {what}, "
         f"at {counted(len({row.site for row in rows}), 'site')}",
