@@ -56,7 +56,9 @@ def _lacking(table: Table, positions: Mapping[str, int], roles: Mapping[int, str
     numeric = [
         table.headings[x]
         for x in unread
-        if (cells := sample(table, x)) and (are_numbers(cells) or all(map(individuals.is_result, cells)))
+        if headings.may_be_count(table.headings[x])
+        and (cells := sample(table, x))
+        and (are_numbers(cells) or all(map(individuals.is_result, cells)))
     ]
     theirs = numeric[0] if len(numeric) == 1 else "HEADING"
     for kind in observations.KINDS:

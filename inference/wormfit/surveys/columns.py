@@ -9,7 +9,7 @@ from wormfit import observations
 from wormfit.errors import Fault, InputError, bad, choose_from, quote, require_known
 from wormfit.surveys import column_faults, dates, headings, individuals, words
 from wormfit.surveys.content import NUMBER, SAMPLE, are_numbers, mostly, role_of, sample
-from wormfit.surveys.headings import DATE_PARTS, DATES, LOOSE, PLAIN, WEAK, Meaning
+from wormfit.surveys.headings import DATE_PARTS, DATES, LOOSE, PLAIN, SYNONYM, WEAK, Meaning
 from wormfit.surveys.numbers import CellError
 from wormfit.surveys.options import Options, flag
 from wormfit.surveys.survey import ROW, column_names
@@ -138,7 +138,7 @@ class _Assignment:
         elif (
             column == "prevalence"
             and mostly(_COUNT_AND_SHARE.fullmatch, cells)
-            and "positive" in _columns_within(heading)
+            and "positive" in headings.mentioned(heading)
         ):
             self.meanings[index] = Meaning("positive", PLAIN)
         elif column == "positive" and found.rank == WEAK and not mostly(individuals.is_result, cells):
@@ -190,13 +190,14 @@ class _Assignment:
     def drop_needless(self) -> None:
         """A heading that only may hold an observation does not, where others surely do."""
         seen = headings.observed_columns()
-        sure = [found.column for found in self.meanings.values() if found.rank < WEAK or found.column == "examined"]
+        sure = [found.column for found in self.meanings.values() if not _is_doubtful(found)]
         if self.has("examined", "prevalence", "cases"):  # then a column of worms is most often their total
             sure = [column for column in sure if column != "burden"]
         is_enough = headings.is_complete([*self.positions, *sure])
+        if "cases" in sure and "examined" not in sure:  # they may be the positives among those examined
+            seen -= {"examined"}
         for index, found in list(self.meanings.items()):
-            is_doubtful = found.rank == LOOSE or (found.rank == WEAK and found.column != "examined")
-            if found.column in seen and is_doubtful and is_enough:
+            if found.column in seen and _is_doubtful(found) and is_enough:
                 self.set_aside(index, "outcome" if are_numbers(sample(self.table, index)) else None)
         for kind in observations.KINDS:
             if kind.name in self.options.columns:
@@ -233,6 +234,8 @@ class _Assignment:
             new = [index for index in indices if not headings.has_word(table.headings[index], "total")]
             if len(new) == 1:
                 self.positions[column], rivals = new[0], []
+        if column == "examined" and rank == LOOSE and self.has("positive", rank=SYNONYM):
+            rivals = indices[1:]  # as many males as females are still two groups
         if rivals:
             named = [table.headings[index] for index in sorted([first, *rivals])]
             remedy = f"Choose one: {' or '.join(flag('column', column, heading) for heading in named[:4])}"
@@ -313,6 +316,10 @@ class _Assignment:
             self.set_aside(positions["standard_error"], "description")
 
 
+def _is_doubtful(found: Meaning) -> bool:
+    return found.rank == LOOSE or (found.rank == WEAK and found.column != "examined")
+
+
 def _giving_way() -> set[str]:
     return {kind.name for kind in observations.KINDS if kind.gives_way}
 
@@ -323,7 +330,3 @@ def _has_digit(cell: str) -> bool:
 
 def _is_whole_date(cell: str) -> bool:
     return not NUMBER.fullmatch(cell) and dates.is_date(cell)
-
-
-def _columns_within(heading: str) -> set[str]:
-    return {found.column for token in words.tokens(heading) if (found := headings.meaning(token))}

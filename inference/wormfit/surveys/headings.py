@@ -43,6 +43,11 @@ def says_percent(heading: str) -> bool:
     return "%" in heading or has_word(heading, "percent")
 
 
+def may_be_count(heading: str) -> bool:
+    """Whether nothing in it says that it is a rate, a mean or a number on another scale."""
+    return not (has_word(heading, "not_a_count") or has_word(heading, "scaled") or "‰" in heading)
+
+
 def _without(tokens: Iterable[str], *groups: str) -> list[str]:
     return [token for token in tokens if not any(token in words.keys("headings", group) for group in groups)]
 
@@ -55,6 +60,8 @@ def meaning(heading: str) -> Meaning | None:
 def _meaning(heading: str, _kinds: tuple[observations.Kind, ...]) -> Meaning | None:
     if heading.startswith("#") and not heading.startswith("# "):  # an HXL tag
         heading = " ".join(_without(words.tokens(heading), "hxl")) or heading
+    if "‰" in heading:
+        return None
     found = _whole(heading)
     if not found and fraction_order(heading):
         return Meaning("positive", PLAIN)
@@ -85,11 +92,13 @@ def _whole(heading: str) -> Meaning | None:
     if found := _named("".join(tokens)):
         return found
     units = words.lookup("units")
+    of_age = [x for x in _without(tokens, "naming", "aged") if x not in units and not words.animal(x)]
     attempts = (
         (_without(tokens, "counting"), observed_columns() | {"pool_size"}),
-        ([x for x in _without(tokens, "naming") if x not in units and x not in ("in", "en", "em")], _AGES),
+        ([x for x in of_age if x not in ("in", "en", "em")], _AGES),
         ([x for x in _without(tokens, "naming") if x not in ("90", "95", "99", "cl")], _INTERVAL),
         (_without(tokens, "naming"), {"site", "population", *DATES, *DATE_PARTS}),
+        (_without(tokens, "naming", "dating"), ("date", "year", "month")),
         (_without(tokens, "counting"), DATE_PARTS[1:]),
         (
             tokens[1:] if _named(tokens[0]) in (Meaning("prevalence", EXACT), Meaning("prevalence", SYNONYM)) else [],
@@ -114,7 +123,7 @@ def fraction_order(heading: str) -> tuple[str, ...]:
 
 def _loose(heading: str) -> Meaning | None:
     """One such as "dogs examined" or "positive 2010"."""
-    if has_word(heading, "not_a_count"):
+    if not may_be_count(heading) or words.key(heading) in words.lookup("roles"):
         return None
     found, rest, tokens = set(), [], _without(words.tokens(heading), "percent", "proportion")
     named = {own.column for token in tokens if (own := _named(token)) and own.rank < WEAK}
@@ -127,10 +136,17 @@ def _loose(heading: str) -> Meaning | None:
             rest.append(token)
     if not found and "n" in words.tokens(heading) and len(rest) == 1 and re.fullmatch(r"[12]\d{3}", rest[0]):
         found.add("examined")
+    if not found and has_word(heading, "result"):
+        return Meaning("positive", WEAK)
     column = next((name for name in ("prevalence", "positive", "negative") if name in found), None)
     if column is None and len(found) != 1:
         return None
     return Meaning(column or found.pop(), LOOSE, " ".join(rest))
+
+
+def mentioned(heading: str) -> set[str]:
+    """The columns that single words of it name."""
+    return {found.column for token in words.tokens(heading) if (found := meaning(token))}
 
 
 def role(heading: str) -> str | None:

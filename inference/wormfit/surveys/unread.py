@@ -8,6 +8,7 @@ from wormfit import observations
 from wormfit.errors import Fault, quote
 from wormfit.observations.row import Row
 from wormfit.surveys import headings, rules
+from wormfit.surveys.content import mostly, sample
 from wormfit.surveys.layout import TITLE
 from wormfit.surveys.numbers import is_missing
 from wormfit.surveys.options import flag
@@ -76,7 +77,33 @@ def faults(reading: Reading, rows: Sequence[Row], places: Sequence[int], of_indi
         for index in varying.keys() - set(found):
             if _differs_within(groups, cells(index, among)) and not (is_explained and _is_measurement(reading, index)):
                 found.append(index)
-    return [_fault(reading, index) for index in sorted(found)] + list(_of_counts(reading, rows))
+    unsure = dict(_of_design(reading, [row.site for row in rows], places))
+    splitting = {index: _fault(reading, index) for index in sorted(found)}
+    return [*(splitting | unsure).values(), *_of_counts(reading, rows)]
+
+
+def _of_design(reading: Reading, sites: Sequence[str], places: Sequence[int]) -> Iterator[tuple[int, Fault]]:
+    """Columns that seem to say how old the hosts were, how they were tested, or when a site was seen again."""
+    table = reading.table
+    is_read = {
+        "sensitivity": reading.has("sensitivity"),
+        "specificity": reading.has("specificity"),
+        "pool_size": reading.has("pool_size") or not reading.has("positive"),
+        "age": any(map(reading.has, ("age", "age_min", "age_max", "burden"))),  # burdens have no ages
+        **dict.fromkeys(("date", "year"), any(map(reading.has, (*headings.DATES, "year", "time")))),
+    }
+    for index in reading.with_role(None, "method"):
+        heading, values = table.headings[index], sample(table, index)
+        named = {"pool_size"} if headings.has_word(heading, "pool") else headings.mentioned(heading)
+        column = next((name for name in is_read if name in named), None)
+        if column is None or is_read[column] or (column == "age" and headings.has_word(heading, "average")):
+            continue
+        if not mostly(lambda cell: any(map(str.isdecimal, cell)), values):
+            continue
+        if column in ("date", "year") and not _differs_within(sites, [table.columns[index][x] for x in places]):
+            continue
+        remedy = f"If so, give {flag('column', column, heading)}; if it does not matter, {flag('ignore', heading)}"
+        yield index, Fault(table.place, f"{quote(heading)} may be the column `{column}`, and is not read.", remedy)
 
 
 def _is_measurement(reading: Reading, index: int) -> bool:
@@ -123,10 +150,10 @@ def _of_counts(reading: Reading, rows: Sequence[Row]) -> Iterator[Fault]:
             f"If so, give {flag('column', 'cumulative', heading)}; if they are new cases, "
             f"{flag('column', 'cases', heading)}"
         )
-        mostly = 10 * sum(a > b for own in series for a, b in pairwise(own)) <= len(counted) and any(
+        seldom_falls = 10 * sum(a > b for own in series for a, b in pairwise(own)) <= len(counted) and any(
             own[0] < own[-1] for own in series
         )
-        if headings.has_word(heading, "total") and mostly:
+        if headings.has_word(heading, "total") and seldom_falls:
             yield Fault(table.place, f"{quote(heading)} keeps rising, so it may be a running total.", remedy)
         elif rises and max(map(len, series)) >= _LONG_RISE:
             reading.notes.append(f"{table.name}: {quote(heading)} never falls, so it may be a running total. {remedy}")
