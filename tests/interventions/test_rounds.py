@@ -13,6 +13,7 @@ from examples import assert_interval, case
 from wormfit.bayes import accuracy
 from wormfit.bayes import draws as drawing
 from wormfit.runs import inputs
+from wormfit.surveys.history import read_history
 from wormfit.surveys.options import Options
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
@@ -95,6 +96,9 @@ def test_bad_rounds_and_inputs(cli, write, more, words):
     ("history", "words"),
     [
         ("site,date\nc,2010", ["row 2", "no site 'c'"]),
+        ("district,year\nNorth,2010\nSouth,2011", ["by 'district'", "Add a column `site`"]),
+        ("year,coverage\n2005-2010,0.7", ["row 2", "a row of its own"]),
+        ("year,coverage\n2010,0.7\n2010,0.6", ["row 3", "repeats the time", "month"]),
         ("date,event\n2010,dosing", ["row 2", "unknown event"]),
         ("date,coverage\n2010,72", ["row 2", "coverage = 72"]),
         ("date,covrage\n2010,0.7", ["Did you mean 'coverage'"]),
@@ -104,6 +108,26 @@ def test_bad_histories(cli, write, history, words):
     survey = write("s.csv", "site,year,n,positive\na,2012,9,1")
     refused = cli("fit", case("treated.toml"), survey, "--history", write("h.csv", history), "--out", "run")
     assert refused.status == 2 and all(word in refused.err for word in words), refused.err
+
+
+@pytest.mark.parametrize("rows", ["date,coverage\n2017-11-21,\n2018-11-21,0.9", "time,coverage\n0.5,\n1.5,0.9"])
+def test_a_first_round_with_no_coverage_is_no_title(write, rows):
+    history = read_history(write("h.csv", rows), wormfit.load_model(case("treated.toml")), ["all"])
+    assert [each.own for each in history.rounds] == [(), (("coverage", 0.9),)]
+
+
+@pytest.mark.parametrize("heading", ["District", "Herd", "Kebele"])
+def test_a_history_names_its_sites_under_any_heading(write, heading):
+    path = write("h.csv", f"{heading},Date of treatment\nNorth,2017-11-21\nNorth,2018-11-21")
+    history = read_history(path, wormfit.load_model(case("treated.toml")), ["North", "South"])
+    assert [(each.site, each.first[0].year) for each in history.rounds] == [("North", 2017), ("North", 2018)]
+
+
+def test_a_code_for_missing_weather_is_no_value(cli, write):
+    write("rain.csv", "time,rain\n0,1\n1,-999\n2,1")
+    model = write("m.toml", TREATED.replace("beta * S", "beta * rain^2 * S") + '[inputs.rain]\nfile = "rain.csv"')
+    refused = cli("simulate", model, "--until", 2)
+    assert refused.status == 2 and "row 3" in refused.err and "missing value" in refused.err
 
 
 @pytest.mark.parametrize("between", ["linear", "step"])

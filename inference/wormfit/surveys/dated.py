@@ -30,6 +30,12 @@ def opened(source: Any, names: Iterable[str], options: Options | None = None) ->
         ours = f"={alike[0]}" if alike else found.column if found and found.column in ("site", *_WHEN) else None
         if ours and positions.setdefault(ours, index) != index:
             raise bad(table.place, f"two columns could each be `{ours.lstrip('=')}`.", "Rename or remove one.")
+    if positions.keys().isdisjoint(_WHEN):
+        for column in ("date", "year"):
+            alike_headings = [index for index, heading in enumerate(bare) if column in headings.mentioned(heading)]
+            if len(alike_headings) == 1 and alike_headings[0] not in positions.values():  # such as "Date of treatment"
+                positions[column] = alike_headings[0]
+                break
     if (
         "month" in positions
         and positions.keys().isdisjoint(("year", "date"))

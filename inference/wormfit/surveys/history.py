@@ -1,7 +1,7 @@
 """A history of rounds: a row for each round at each site."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -18,6 +18,8 @@ from wormfit.surveys.survey import site_key
 from wormfit.surveys.table import is_serial
 from wormfit.wording import counted, listed
 
+_LONGEST_ROUND = 366  # days
+
 
 @dataclass(frozen=True)
 class History:
@@ -31,6 +33,8 @@ def read_history(source: Any, model: Model, sites: Iterable[str], options: Optio
     """`sites` are the survey's. Without a column of its own for them, every one has the same rounds."""
     reading, original = dated.opened(source, ["event", *model.event_parameters], options)
     table, known = reading.table, {site_key(site): site for site in sites}
+    if not reading.has("site"):
+        _find_sites(reading, known)
     for index in reading.with_role(None, "treatment", "method", "parasite"):
         own, cells = headings.meaning(table.headings[index]), table.values(index)
         is_label = len(cells) < 2 and not any(cell[0].isdecimal() for cell in cells)  # such as the one drug's name
@@ -50,6 +54,8 @@ def read_history(source: Any, model: Model, sites: Iterable[str], options: Optio
             continue
         if first is None or (isinstance(first, float) and first < 0):
             reading.fault(row, "the round does not say when it was.", "Give its `date`, or a `time` of 0 or more.")
+        elif isinstance(first, tuple) and (first[1] - first[0]).days > _LONGEST_ROUND:
+            reading.fault(row, f"one round runs from {first[0]} to {first[1]}.", "Give each round a row of its own.")
         elif reading.has("site") and site_key(site) not in known:
             reading.fault(row, f"the survey has no site {quote(site)}.", choose_from(site, known.values()))
         else:
@@ -62,7 +68,7 @@ def read_history(source: Any, model: Model, sites: Iterable[str], options: Optio
                     site=known.get(site_key(site)),
                     where=table.where(row),
                 )
-                _check(model, found, rounds.setdefault(found, found))
+                _check(model, found, rounds.setdefault(replace(found, own=()), found))
             except InputError as error:
                 reading.faults.setdefault(table.numbers[row], []).extend(error.faults)
     dated.require_sound(reading)
@@ -71,8 +77,26 @@ def read_history(source: Any, model: Model, sites: Iterable[str], options: Optio
         notes.append(f"{table.name} has no round for {listed(spared, 5)}, so there was taken to be none.")
     place = f"at {counted(len(treated), 'site')}" if reading.has("site") or len(known) == 1 else "at every site"
     return History(
-        tuple(rounds), f"Read {table.name} as {counted(len(rounds), 'round')}, {place}.", tuple(notes), original
+        tuple(rounds.values()),
+        f"Read {table.name} as {counted(len(rounds), 'round')}, {place}.",
+        tuple(notes),
+        original,
     )
+
+
+def _find_sites(reading: Reading, known: Mapping[str, str]) -> None:
+    """Under any heading, such as District. Passed over, it would give every site the rounds of all the others."""
+    table = reading.table
+    for index in list(reading.roles):
+        names = {site_key(cell) for cell in table.values(index)}
+        if names and names <= known.keys() and not is_serial(table.columns[index]):
+            reading.positions["site"] = index
+            del reading.roles[index]
+            return
+    for index in reading.with_role("area"):
+        if len(table.values(index)) > 1:
+            problem = f"its rounds are by {quote(table.headings[index])}, and those are not the survey's sites."
+            raise bad(table.place, problem, f"Add a column `site`, and a row for each of {listed(known.values(), 5)}.")
 
 
 def _number(reading: Reading, column: str, cell: str) -> float:
@@ -87,7 +111,7 @@ def _event(model: Model, cell: str, where: str) -> str:
 
 def _check(model: Model, found: Round, first: Round) -> None:
     if first is not found:
-        raise bad(found.where, f"this repeats {first.where}.", "Delete one.")
+        raise bad(found.where, f"this repeats the time of {first.where}.", "Delete one, or give each its month or day.")
     for name, _ in found.own:
         if name not in model.parameters_of([found.event]):
             raise bad(found.where, f"{found.event} does not use {name}.", "Leave it blank on this row.")

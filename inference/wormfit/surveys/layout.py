@@ -7,6 +7,7 @@ from itertools import chain, repeat, zip_longest
 from wormfit.errors import Fault, bad
 from wormfit.spec import limits
 from wormfit.surveys import dates, grid, headings, words
+from wormfit.surveys.content import NUMBER
 from wormfit.surveys.grid import TITLE_ROWS, Grid, Line
 from wormfit.surveys.headings import meaning
 from wormfit.surveys.table import Table, is_serial
@@ -141,9 +142,9 @@ def _is_footnote(text: str) -> bool:
 def _blocks(lines: list[Line], start: int, block: _Block) -> tuple[list[_Block], list[int]]:
     """And the numbers of the lines that are comments."""
     blocks, skipped, is_wide = [block], [], sum(map(bool, block.headings)) > 1
-    has_sections = start < len(lines) and is_wide and _is_label(lines[start][1])
+    has_sections = start < len(lines) and is_wide and _is_label(lines[start][1], block)
     end = len(lines)
-    while is_wide and end > start + 1 and _is_label(lines[end - 1][1]) and _is_footnote(_lone(lines[end - 1][1])):
+    while is_wide and end > start + 1 and _is_label(last := lines[end - 1][1], block) and _is_footnote(_lone(last)):
         end -= 1
     for index in range(start, end):
         number, cells = line = lines[index]
@@ -153,17 +154,22 @@ def _blocks(lines: list[Line], start: int, block: _Block) -> tuple[list[_Block],
             skipped.append(number)
         elif _is_header(cells) or list(cells) == blocks[-1].headings:
             own = blocks[-1].lines
-            title = _lone(own.pop()[1]) if own and _is_label(own[-1][1]) else ""
+            title = _lone(own.pop()[1]) if own and _is_label(own[-1][1], blocks[-1]) else ""
             blocks.append(_Block(list(cells), title or ("" if own else blocks[-1].title)))
-        elif has_sections and _is_label(cells):
+        elif has_sections and _is_label(cells, blocks[-1]):
             blocks.append(_Block(blocks[-1].headings, _lone(cells)))
         else:
             blocks[-1].lines.append(line)
     return [each for each in blocks if each.lines] or [block], skipped + [number for number, _ in lines[end:]]
 
 
-def _is_label(cells: Sequence[str]) -> bool:
-    return bool(_lone(cells))
+def _is_label(cells: Sequence[str], block: _Block) -> bool:
+    """Whether a line has one cell, and is not just a row with a time and nothing else."""
+    if not (text := _lone(cells)):
+        return False
+    under = next((meaning(heading) for heading, cell in zip(block.headings, cells, strict=False) if cell), None)
+    is_timed = under is not None and under.column in ("time", *headings.DATES, *headings.DATE_PARTS)
+    return not (is_timed and (dates.is_date(text) or NUMBER.fullmatch(text)))
 
 
 def _joined(source: Grid, header: int, blocks: list[_Block]) -> Table:

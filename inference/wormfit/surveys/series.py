@@ -8,6 +8,9 @@ from wormfit.spec.files import Original
 from wormfit.surveys import dated, dates, periods
 from wormfit.surveys.reading import Reading
 
+_GAP_CODES = (-99, -99.9, -99.99, -999, -999.9, -9999)  # as weather stations write them
+_FAR_ABOVE_CODES = -60
+
 
 def read_series(path: Path, column: str, may_guess: bool) -> tuple[dict[str, Any], Original]:
     """Its `values`, with their `times` or their `dates` and `ends`; twelve months of no year need neither."""
@@ -24,6 +27,10 @@ def read_series(path: Path, column: str, may_guess: bool) -> tuple[dict[str, Any
     for row, pair in enumerate(zip(values, times, strict=True)):
         if None in pair and reading.table.numbers[row] not in reading.faults:
             reading.fault(row, "the value or its time is missing.", "Fill it in, or delete the row to bridge the gap.")
+    if min((value for value in values if value is not None and value not in _GAP_CODES), default=0) > _FAR_ABOVE_CODES:
+        for row in (row for row, value in enumerate(values) if value in _GAP_CODES):
+            problem = f"{values[row]:g} looks like a code for a missing value."
+            reading.fault(row, problem, "Delete the row to bridge the gap.", key)
     dated.require_sound(reading)
     assert original is not None
     if name == "months":
