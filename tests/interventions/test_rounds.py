@@ -99,6 +99,8 @@ def test_bad_rounds_and_inputs(cli, write, more, words):
         ("district,year\nNorth,2010\nSouth,2011", ["by 'district'", "Add a column `site`"]),
         ("year,coverage\n2005-2010,0.7", ["row 2", "a row of its own"]),
         ("year,coverage\n2010,0.7\n2010,0.6", ["row 3", "repeats the time", "month"]),
+        ("time\n2010\n2011", ["row 2", "the survey has dates", "`origin`"]),
+        ("year,coverage (%)\n2010,0.7", ["in percent", "head it `coverage`"]),
         ("date,event\n2010,dosing", ["row 2", "unknown event"]),
         ("date,coverage\n2010,72", ["row 2", "coverage = 72"]),
         ("date,covrage\n2010,0.7", ["Did you mean 'coverage'"]),

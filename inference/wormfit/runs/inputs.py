@@ -63,7 +63,21 @@ class Inputs:
         source = files.find("history", source) if isinstance(source, str | Path) else source
         sites = dict.fromkeys(site for x in self.surveys for site in (*(row.site for row in x.rows), *x.spoilt))
         found = read_history(source, self.study.model, sites, options)
+        self._require_one_clock(found)
         return replace(self, study=replace(self.study, history=found.rounds), history=found)
+
+    def _require_one_clock(self, history: History) -> None:
+        rows = [row for survey in self.surveys for row in survey.rows]
+        timed = next((each for each in history.rounds if isinstance(each.first, float)), None)
+        if self.study.origin or self.study.model.origin:
+            return
+        if timed and any(row.start for row in rows):
+            where, problem = timed.where, "the round has a model `time`, and the survey has dates."
+        elif not timed and any(row.time is not None for row in rows):
+            where, problem = history.rounds[0].where, "the round has a date, and the survey has a model `time`."
+        else:
+            return
+        raise bad(where, problem, "Give both a `date` or a `year`; or say when time 0 is, with the study's `origin`.")
 
     def holding_out(self, moment: date | float | str | None) -> "Inputs":
         """A bare year is one where the rows have dates and no times."""

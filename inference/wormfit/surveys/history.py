@@ -47,6 +47,11 @@ def read_history(source: Any, model: Model, sites: Iterable[str], options: Optio
         for x in list(reading.positions)
         if x[0] == "=" and x != "=event"
     }
+    for name, column in values.items():
+        heading, largest = reading.heading(f"={name}"), max((x for x in column if x is not None), default=0)
+        if headings.says_percent(heading) and 0 < largest <= 0.01 and "%" not in "".join(reading.cells(f"={name}")):
+            problem = f"{quote(heading)} is in percent, and none of its values is above 1."
+            raise bad(table.place, problem, f"If they are shares, head it `{name}`. Otherwise write each as in 0.7%.")
     times, spans, rounds = reading.converted("time", reading.numbers.real), periods.read(reading), dict[Round, Round]()
     for row, (site, event) in enumerate(zip(reading.cells("site"), reading.cells("=event"), strict=True)):
         first = spans[row] if times[row] is None else times[row]
