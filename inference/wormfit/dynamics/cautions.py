@@ -24,7 +24,8 @@ MATING = (
 
 def of_writing(model: Model) -> list[str]:
     """Where the model may not mean what its author does."""
-    settling = [name for name in drivers.one_way(model) if name not in drivers.courses(model)]
+    followed = drivers.courses(model)
+    settling = [name for name in drivers.one_way(model) if name not in followed]
     messages = [
         f"{model.name}: {name} only drains or only fills, and R0 and the settled states take it where it ends. To have "
         "them at t = 0, write it as a function of t."

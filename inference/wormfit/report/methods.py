@@ -25,9 +25,12 @@ def methods(results: Results) -> Iterator[str]:
     likelihoods = listed(dict.fromkeys(kind.likelihood_in_words(sample) for kind, sample in samples.items()))
     allowances = dict.fromkeys(text for kind, sample in samples.items() for text in kind.allowances(sample))
     sampler, found = summary["sampler"], summary["diagnostics"]
+    data = counted(len(rows), "observation")
+    if hosts := round(sum(row.kind.size(row) for row in rows if row.kind.is_of_one_host)):
+        data = f"{counted(len(rows), 'sample')}, holding {counted(hosts, 'count')} of single hosts"
     sentences = [
         f"We fitted the {problem.regime.description} of a compartmental model (“{model.title}”) to "
-        f"{counted(len(rows), 'observation')}, with {likelihoods}."
+        f"{data}, with {likelihoods}."
     ]
     if len(problem.sites) > 1:
         own = listed(problem.by_site)

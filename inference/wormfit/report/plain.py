@@ -101,7 +101,7 @@ def _stopping(results: Results) -> str:
         r0 = results.draws[results.last_form]
         with np.errstate(divide="ignore"):
             cuts = [interval(np.maximum(1 - _needed(results, n) / x, 0.0)) for n, x in enumerate(r0.T)]
-        worst = int(np.argmax([cut["median"] for cut in cuts]))
+        worst = max(range(len(cuts)), key=lambda n: (cuts[n]["median"], cuts[n]["high"]))
         median, low, high = (_percent(cuts[worst][end]) for end in ("median", "low", "high"))
         where = f"{_at(results, problem.sites[worst])}, the hardest site" if len(cuts) > 1 else ""
         if cuts[worst]["high"] == 0:
@@ -162,7 +162,7 @@ def _rounds(results: Results) -> str:
         f"rounds like the last one {pace}."
     )
     if unaided := [f"{_count(row, 'to_interrupt')}{_at(results, row['site'])}" for row in rows if row["to_interrupt"]]:
-        text += f" To leave it to die out unaided: {listed(unaided)}."
+        text += f" Rounds needed before it would die out unaided: {listed(unaided)}."
     elif not (results.problem.no_r0 or np.median(results.draws[results.last_form], axis=0).max() < 1):
         text += " It can come back when the rounds stop."
     return f"{text} More are needed if the same individuals are always missed."

@@ -37,7 +37,13 @@ def verdict(results: Results) -> str:
         return "Prior only: no data were fitted. These numbers are what the priors imply, and are not findings."
     if not results.summary["converged"]:
         return "Not converged: do not use these numbers."
-    return "The fit converged" + (", on provisional data." if results.problem.provisional else ".")
+    text = "The fit converged" + (", on provisional data." if results.problem.provisional else ".")
+    return f"{text} But the model misses some of the data: read the warnings first." if _misses(results) else text
+
+
+def _misses(results: Results) -> bool:
+    problems = results.summary.get("checks", {}).get("problems", {})
+    return bool(problems.get("fit") or problems.get("held_out"))
 
 
 def answers(results: Results, most: int) -> list[tuple[str, str, str]]:
@@ -61,7 +67,7 @@ def answers(results: Results, most: int) -> list[tuple[str, str, str]]:
         if cautions.swinging_inputs(problem.model):
             detail = "; of one instant, and no threshold"
         elif form in summary["probability_above_1"] and not (
-            (problem.regime.starts_settled and form == "R0") or problem.regime.is_settled
+            (problem.regime.starts_settled and form != "R0_final") or problem.regime.is_settled
         ):
             error = summary.get("probability_above_1_error", {}).get(form, {}).get(site)
             detail = f"; chance above 1: {chance(summary['probability_above_1'][form][site], error)}"
@@ -122,7 +128,7 @@ def run_page(results: Results) -> Page:
         sections=sections,
         answers=answers(results, SITES_SHOWN),
         verdict=verdict(results),
-        trusted=not results.doubt,
+        trusted=not (results.doubt or _misses(results)),
         reasons=[] if questions else warnings,
         warnings=warnings if questions else [],
         caveats=summary["caveats"],

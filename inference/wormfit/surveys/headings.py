@@ -151,10 +151,10 @@ def mentioned(heading: str) -> set[str]:
 
 def role(heading: str) -> str | None:
     """What a column that is not read is for."""
+    if area_level(heading) is not None:
+        return "area"
     tokens = words.tokens(heading)
     for text in dict.fromkeys(["".join(tokens), "".join(_without(tokens, "naming", "hxl"))]):
-        if text in words.lookup("areas"):
-            return "area"
         if found := words.lookup("roles").get(text):
             return found
     if heading.startswith(("_", "#meta")) or not tokens:
