@@ -46,3 +46,15 @@ def test_running_out_of_steps_is_a_value(system):
     start = untallied(system.network.spread(system.initial(system.defaults)))
     states, _ = march(stepper(system, system.network, 50), start, (system.defaults, None), jnp.array([0.0, 30.0]), 0.1)
     assert jnp.isnan(states["L"]).all()
+
+
+def test_steps_are_stable_where_two_fast_compartments_are_coupled(write):
+    """Each loses at a rate of 1, and their difference fades at 2."""
+    flows = '[{ from = "A", to = "B", rate = "A" }, { from = "B", to = "A", rate = "B" }]'
+    text = (
+        f'time_unit = "day"\nflows = {flows}\ninitial.A = 1\n[populations.x]\nrole = "host"\ncompartments = ["A", "B"]'
+    )
+    system = system_of(wormfit.load_model(write("m.toml", text)))
+    ode, start = stepper(system, system.network, 5000), untallied(system.initial({}))
+    states = march(ode, start, ({}, None), jnp.array([0.0, 400.0]), 400.0)[0]
+    assert float(states["A"][-1]) == pytest.approx(0.5, abs=1e-9)

@@ -118,6 +118,10 @@ def test_a_batch_of_ten_thousand_sites(browser, tmp_path, width):
     shown = page.locator("#sites tbody td:first-child")
     ranked = list(table[table["converged"]].sort_values("R0_median")["site"])
     assert shown.all_text_contents() == ranked[:-51:-1]
+    assert page.locator("#sites tbody td:nth-child(2)").evaluate_all(
+        "cells => cells.every(cell => { const r = new Range(); r.selectNodeContents(cell); "
+        "return r.getClientRects().length === 1 })"
+    ), "a number is broken across lines"
     page.get_by_role("button", name="R0", exact=True).click()
     assert shown.all_text_contents() == ranked[:50]
     page.click("#later")

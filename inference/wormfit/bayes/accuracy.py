@@ -1,7 +1,7 @@
 """Choosing the ODE solver and its step, and measuring the error that they leave in the draws."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,7 +23,9 @@ if TYPE_CHECKING:
 ERROR_THAT_MATTERS = 0.1
 CHECK_TOLERANCE = 1e-8
 _ROOM = 16  # the most steps of a solve, in units of those that it takes when stability never shortens them
+_LEAST_ROOM = 2**15  # steps; NUTS counts it as a divergence when a far point of a long tail needs more
 _IMPLICIT_COST = 16  # of a step, in RK4's, for a small model
+_FINER = (2, 4, 8, 16)
 _MOST_STEPS = 1_000_000
 _TAPE_BYTES = 3e6  # the tape is cleared for every gradient, so it should fit the processor's cache
 
@@ -59,11 +61,15 @@ class Plan:
         lengths = np.diff(self.expectation.times) / self.expectation.fineness[1:]
         return int(np.ceil(lengths / self.longest - 1e-9).sum()) + self.problem.timetables.shape[1]
 
-    def with_room(self, capacity: int) -> "Plan":
-        """Allowed more steps or, past what is sensible, with the stiff solver."""
+    def with_room(self, capacity: int, stiffness: float = 1.0) -> "Plan":
+        """Allowed more steps or, past what is sensible, with the stiff solver. Stability cuts a usual step into
+        `stiffness` pieces."""
         if capacity > _MOST_STEPS and self.solver.capacity:
             return self.adaptive()
-        window = min(3 * self.steps // 2, _TAPE_BYTES // (32 * self.expectation.system.network.size))
+        window = min(
+            max(1.5 * stiffness * self.steps, self.solver.window),
+            _TAPE_BYTES // (32 * self.expectation.system.network.size),
+        )
         return replace(self, solver=replace(self.solver, capacity=capacity, window=max(int(window), 16)))
 
     def with_step(self, longest: float) -> "Plan":
@@ -122,8 +128,10 @@ def first_plan(problem: Problem, random: np.random.Generator) -> Plan:
             plan, longest = replace(plan, solver=replace(plan.solver, capped=True)), brief
     chain = max(system.network.links.values(), default=1)  # a chain's links empty that much faster than the whole
     plan = replace(plan, longest=longest)
-    plan = plan.with_room(max(4096, _ROOM * plan.steps * max(1, chain // 100)))
-    return plan.implicit() if _stiffness(plan) > _IMPLICIT_COST * max(1, system.network.size / 8) ** 2 else plan
+    room, stiffness = max(_LEAST_ROOM, _ROOM * plan.steps * max(1, chain // 100)), _stiffness(plan)
+    if stiffness > _IMPLICIT_COST * max(1, system.network.size / 8) ** 2:
+        return plan.with_room(room).implicit()
+    return plan.with_room(room, max(stiffness, 1.0))
 
 
 def _stiffness(plan: Plan) -> float:
@@ -140,15 +148,22 @@ def _stiffness(plan: Plan) -> float:
 def tuned(plan: Plan, points: np.ndarray, allowed: Any) -> Plan:
     """The plan with its step halved until halving again changes the log density at `points` by less than `allowed`."""
 
+    @cache
     def heights(longest: float) -> np.ndarray:
         log_density = replace(plan, longest=longest).log_density()
         return np.array([log_density(point)[0] for point in points])
 
-    while plan.is_fixed_step:
-        with np.errstate(invalid="ignore"):
-            change = np.abs(heights(plan.longest) - heights(plan.longest / 2))
-        if not np.any(np.isfinite(change) & (change > allowed)):
-            break
+    def changes(longest: float) -> np.ndarray:
+        """Where stability has cut the steps shorter already, halving the longest changes nothing, and shows nothing."""
+        found = np.zeros(len(points))
+        for parts in _FINER:
+            with np.errstate(invalid="ignore"):
+                found = np.fmax(found, np.abs(heights(longest) - heights(longest / parts)))
+            if np.mean(found > 0) >= 0.9:
+                break
+        return found
+
+    while plan.is_fixed_step and np.any(np.isfinite(change := changes(plan.longest)) & (change > allowed)):
         plan = plan.with_step(plan.longest / 2)
     return plan
 

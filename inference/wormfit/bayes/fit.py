@@ -1,6 +1,7 @@
 """From a problem to its posterior draws: a pilot, the sampler, and further tries where the result falls short."""
 
 import time
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -25,6 +26,7 @@ _TOP_UPS = 2  # longer runs of a converged fit, for R0's tail
 _PILOT = nuts.Settings(draws=300, tune=200, chains=2, target_accept=0.8)
 _QUICK_PILOT = replace(_PILOT, draws=150, tune=100, chains=1)
 _SMALLER_STEPS = (0.9, 0.95, 0.985, 0.997)  # target acceptance rates
+_TUNED_AT = 128  # points of a pilot, as a step that is too long may fail at only a few
 _FEW_SITES = 10
 _SMALL_SAMPLE = 100
 _SHORTEST_CHAIN = 100  # that can be said to have missed a peak
@@ -131,10 +133,11 @@ def fit(problem: Problem, seed: int, quick: bool = False, one_core: bool = False
         clouds = search.peaks(sample(_QUICK_PILOT if quick else _PILOT, points).clouds, tops, scout)
         parts, landmarks = [cloud.points for cloud in clouds], [cloud.centre for cloud in clouds]
     top_ups, result = _TOP_UPS if long_tail and automatic else 0, None
+    repeats: Counter[bool] = Counter()  # those that mend the solver leave the sampler its own tries
     while True:
         try:
             if piloted:
-                points = np.vstack([part[evaluate.evenly(len(part), 32)] for part in parts])
+                points = np.vstack([part[evaluate.evenly(len(part), _TUNED_AT)] for part in parts])
                 plan = accuracy.tuned(plan, points, accuracy.ERROR_THAT_MATTERS / 4)
             shear = _shear(plan, parts[0]) if piloted and len(parts) == 1 else None
             shares = np.bincount(np.arange(settings.chains) % len(parts))
@@ -151,7 +154,10 @@ def fit(problem: Problem, seed: int, quick: bool = False, one_core: bool = False
         tail = result.diagnostics.tail_ess_of_r0
         if result.peaks:
             break
-        if (better := _improved(result, automatic)) and len(notes) + 1 < TRIES:
+        better = _improved(result, automatic)
+        mends_solver = better is not None and better[0] is not plan
+        if better and repeats[mends_solver] + 1 < TRIES:
+            repeats[mends_solver] += 1
             (plan, settings, reason), piloted = better, piloted or automatic
             notes.append(f"Sampling was repeated {reason}.")
         elif top_ups and not result.failures and tail < MIN_TAIL_ESS_OF_R0:

@@ -16,6 +16,7 @@ from wormfit.spec.model import Flow
 
 Values: TypeAlias = Mapping[str, Any]  # whatever an expression may name: parameters, switches, t, compartments
 State: TypeAlias = dict[str, Array]  # a number for each compartment, or a vector for a chain
+_BOUND_SHARE = 0.75  # of a bound on a speed: a step of 2 over this is still within the 2.78 at which RK4 is stable
 
 
 def _power(base: Any, exponent: Any) -> Array:
@@ -157,10 +158,12 @@ class Network:
         return state
 
     def speed(self, state: State, values: Values) -> Array:
-        """The fastest rate at which any compartment responds to itself, which limits an explicit solver's step."""
+        """The fastest rate at which the state responds to itself, which limits an explicit solver's step."""
         values = {**values, **self.amounts(state)}
         hazards = {index: compute(hazard, values) for index, hazard in self.hazards.items()}
         speeds = [compute(node, values) for name, node in self.losses.items() if name not in self.links]
+        if len(speeds) > 1:  # coupled, they have a mode of up to the sum of their losses, or twice the largest
+            speeds.append(_BOUND_SHARE * jnp.minimum(sum(speeds), 2 * reduce(jnp.maximum, speeds)))
         for name, links in self.links.items():
             onward, lost = self.chain_rates(name, hazards)
             speeds.append(2 * links * onward + lost)  # a long chain acts as if its eigenvalues filled a disc

@@ -72,14 +72,14 @@ def engine() -> Iterator[None]:
 
 @contextmanager
 def beside(*tasks: Callable[[], T]) -> Iterator[list[Future[T]]]:
-    """Run tasks in turn on another thread. XLA compiles on one core and without Python's lock, so two things can be
+    """Run each task on a thread of its own. XLA compiles on one core and without Python's lock, so two things can be
     compiled at once. Call it inside `engine`."""
 
     def quietly(task: Callable[[], T]) -> T:
         with progress.hidden():
             return task()
 
-    pool = ThreadPoolExecutor(1)
+    pool = ThreadPoolExecutor(max(len(tasks), 1))
     try:
         yield [pool.submit(quietly, task) for task in tasks]
     except KeyboardInterrupt:

@@ -10,7 +10,7 @@ import numpy as np
 from wormfit.bayes.draws import Draws, at_site
 from wormfit.bayes.problem import Problem
 from wormfit.dynamics import evaluate
-from wormfit.errors import bad
+from wormfit.errors import bad, warn
 from wormfit.regimes import TRAJECTORY, Regime
 from wormfit.spec.model import Model
 from wormfit.spec.rounds import Round
@@ -46,6 +46,9 @@ class Setting:
         if not isinstance(moment, date):
             if not 0 <= moment < np.inf:
                 raise bad(where, f"got the time {moment:g}.", "Give a model time of 0 or more, or a date.")
+            if self.origin and moment in range(self.origin.year, self.origin.year + 100):
+                unit = self.model.time_unit
+                warn(f"{where}: {moment:g} is read as model time, in {unit}s. For the year, give a date in it.")
             return float(moment)
         if self.origin is None or moment < self.origin:
             problem = (

@@ -10,7 +10,7 @@ from wormfit.report import canvas as c
 from wormfit.report.canvas import Picture, stamp, styled
 from wormfit.report.explorer import Explorer, Map, map_of
 from wormfit.report.page import Page, Section, Table
-from wormfit.wording import chance, figure, joined, span
+from wormfit.wording import chance, figure, joined, listed, span
 
 _LISTED = 100
 _COLOURS = ("#fde725", "#7ad151", "#22a884", "#2a788e", "#440154")  # viridis, from a low R0 to a high one
@@ -37,6 +37,12 @@ def _ranked(sites: pd.DataFrame) -> Picture:
     axis.set(xlabel="Site, from the highest R0 to the lowest (rank)", ylabel="R0 (infections for each)")
     c.legend_below(figure, axis)
     return Picture("r0", figure, f"R0 at {len(sites):,} sites, in order.", "R0 at each site whose fit converged.")
+
+
+_METHODS = {
+    "reweighting": "by reweighting shared simulations",
+    "nuts": "by a short run of the sampler, which leaves the ends of an interval rough",
+}
 
 
 def _explorer(table: pd.DataFrame, places: Mapping[str, tuple[float, float]]) -> Explorer:
@@ -107,6 +113,7 @@ def batch_page(title: str, table: pd.DataFrame, caveats: list[str], places: Mapp
     )
     sections.insert(0, Section("Sites", [meaning, _explorer(table, places)]))
     methods = table["method"].value_counts()
+    ways = [f"{methods[name]:,} {words}" for name, words in _METHODS.items() if name in methods]
     if len(flagged):
         sections.append(
             Section(
@@ -124,7 +131,6 @@ def batch_page(title: str, table: pd.DataFrame, caveats: list[str], places: Mapp
         reasons=[f"The data of {provisional:,} sites are provisional."] if provisional else [],
         caveats=[
             *caveats,
-            f"Each site was fitted alone: {methods.get('reweighting', 0):,} by reweighting shared simulations, and "
-            f"{methods.get('nuts', 0):,} by a short run of the sampler, which leaves the ends of an interval rough.",
+            f"Each site was fitted alone: {listed(ways)}." if ways else "No site was fitted.",
         ],
     )

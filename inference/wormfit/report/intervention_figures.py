@@ -59,6 +59,8 @@ def scenario_table(rows: Rows, model: Model) -> list[dict[str, str]]:
         ends = {end: row.get(f"{name}_{end}") for end in ("median", "low", "high")}
         if name == "time_to_target" and None in ends.values():
             never = f"not reached by {model.time_unit} {row['until']:.6g}"
+            if row["start"]:  # the wait is counted from there
+                never = f"not reached in {figure(row['until'] - row['start'])} {model.time_unit}s"
             return never if ends["median"] is None else f"{figure(ends['median'])} ({figure(ends['low'])} to {never})"
         return figure(ends["median"]) if ends["low"] == ends["high"] else estimate(ends)
 
