@@ -107,8 +107,8 @@ def _to_interrupt(setting: Setting, state: np.ndarray, series: Round) -> dict[st
         own = evaluate.subset(points, is_open)
         times = series.start + every * np.column_stack([0 * tried, tried])
         left = evaluate.paths(
-            model, own, times, start=state[is_open], rounds=[series], frozen=setting.held, tolerance=1e-7
-        ).end
+            model, own, times, start=state[is_open], rounds=[series], frozen=setting.held, tolerance=1e-8
+        ).end  # at the tolerance of `state_at`, so that what it compiled serves again
         later = times[:, 1:] + np.array([0.0, _UNAIDED * model.year])
         end = evaluate.paths(model, own, later, start=left, frozen=setting.frozen, tolerance=1e-7).end
         died = end[:, infected].sum(axis=1) <= _GONE * left[:, infected].sum(axis=1)
