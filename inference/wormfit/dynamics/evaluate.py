@@ -30,6 +30,7 @@ _MANY = 256  # points; for more, one resolution is chosen for all
 SHORT_STEPS = 10_000  # the fewest of the solve that checks another
 _MOST_NODES = 1200  # of a season's mesh; the work grows with their cube
 _QUICKER_THAN_COMPILING = 2**15  # points; a fit has compiled R0 with each host's part already
+_FEWEST_ROUNDS = 64  # in a timetable, so that most share one compiled solver
 _TRIAL = 32  # points on which the resolution is chosen
 
 
@@ -269,7 +270,7 @@ def paths(
     extra["#stops"] = np.broadcast_to(stops, (size, stops.shape[1]))
     if frozen is None:
         model.require_inputs(float(times.min()), float(times.max()))
-    (table,) = stacked([timetable(model, rounds, float(times.min()), float(times.max()), times)])
+    (table,) = stacked([timetable(model, rounds, float(times.min()), float(times.max()), times)], _FEWEST_ROUNDS)
     extra["#rounds"] = np.broadcast_to(table, (size, *table.shape))
     longest = min(longest, mesh.longest_step(system, float(np.ptp(times))))
 

@@ -106,9 +106,11 @@ def _to_interrupt(setting: Setting, state: np.ndarray, series: Round) -> dict[st
         tried = np.minimum((enough + too_few) // 2, 4 * (too_few + 1))[is_open]  # few are likelier than many
         own = evaluate.subset(points, is_open)
         times = series.start + every * np.column_stack([0 * tried, tried])
-        left = evaluate.paths(
-            model, own, times, start=state[is_open], rounds=[series], frozen=setting.held, tolerance=1e-8
-        ).end  # at the tolerance of `state_at`, so that what it compiled serves again
+        left = state[is_open]
+        if tried.any():  # at the tolerance of `state_at`, so that what it compiled serves again
+            left = evaluate.paths(
+                model, own, times, start=left, rounds=[series], frozen=setting.held, tolerance=1e-8
+            ).end
         later = times[:, 1:] + np.array([0.0, _UNAIDED * model.year])
         end = evaluate.paths(model, own, later, start=left, frozen=setting.frozen, tolerance=1e-7).end
         died = end[:, infected].sum(axis=1) <= _GONE * left[:, infected].sum(axis=1)
