@@ -47,7 +47,7 @@ def further(setting: Setting, series: Round, measure: Measure, goal: float) -> A
     if series.start != usual:
         past = [own for each in setting.rounds if (own := each.before(series.start))]
     setting = replace(setting, rounds=tuple(past))
-    times, state = series.start + every * np.arange(MOST + 1), setting.state_at(series.start)
+    times, state = series.start + every * np.arange(MOST + 1), setting.state_at(series.start, (measure,), MOST + 1)
     options: dict[str, Any] = {"tallies": (measure,), "frozen": setting.held, "tolerance": 1e-8, "rounds": [series]}
     levels = evaluate.paths(model, setting.points, times, start=state, **options).values[0]
     if not (solved := np.isfinite(levels).all(axis=1)).any():
@@ -71,7 +71,7 @@ def further(setting: Setting, series: Round, measure: Measure, goal: float) -> A
     row = {
         "site": setting.site,
         "to_goal": _whole(needed),
-        "to_interrupt": _to_interrupt(replace(setting, points=some), state[solved], series),
+        "to_interrupt": _to_interrupt(replace(setting, points=some), state[solved], series, options),
         "probability": [chance for chance, _ in chances],
         "probability_error": [error for _, error in chances],
         "first": series.start,
@@ -86,8 +86,13 @@ def _whole(rounds: np.ndarray) -> dict[str, float | None]:
     return {name: int(x) if x <= MOST else None for name, x in zip(("median", "low", "high"), ends, strict=True)}
 
 
-def _to_interrupt(setting: Setting, state: np.ndarray, series: Round) -> dict[str, float | None] | None:
-    """Only where a light infection dies out and a heavy one does not. It is found by bisection."""
+def _to_interrupt(
+    setting: Setting, state: np.ndarray, series: Round, options: dict[str, Any]
+) -> dict[str, float | None] | None:
+    """Only where a light infection dies out and a heavy one does not. It is found by bisection.
+
+    The `options` and the number of times are those of the solve for the goal, whose compiled form then serves again.
+    """
     model, points = setting.model, setting.points
     if system_of(model, points).no_r0:
         return None
@@ -105,13 +110,10 @@ def _to_interrupt(setting: Setting, state: np.ndarray, series: Round) -> dict[st
     while (is_open := enough - too_few > 1).any():
         tried = np.minimum((enough + too_few) // 2, 4 * (too_few + 1))[is_open]  # few are likelier than many
         own = evaluate.subset(points, is_open)
-        times = series.start + every * np.column_stack([0 * tried, tried])
-        left = state[is_open]
-        if tried.any():  # at the tolerance of `state_at`, so that what it compiled serves again
-            left = evaluate.paths(
-                model, own, times, start=left, rounds=[series], frozen=setting.held, tolerance=1e-8
-            ).end
-        later = times[:, 1:] + np.array([0.0, _UNAIDED * model.year])
+        times, left = series.start + every * np.linspace(0, tried, MOST + 1, axis=1), state[is_open]
+        if tried.any():
+            left = evaluate.paths(model, own, times, start=left, **options).end
+        later = times[:, -1:] + np.array([0.0, _UNAIDED * model.year])
         end = evaluate.paths(model, own, later, start=left, frozen=setting.frozen, tolerance=1e-7).end
         died = end[:, infected].sum(axis=1) <= _GONE * left[:, infected].sum(axis=1)
         enough[is_open], too_few[is_open] = (

@@ -12,6 +12,7 @@ from wormfit.bayes.problem import Problem
 from wormfit.dynamics import evaluate
 from wormfit.errors import bad, warn
 from wormfit.regimes import TRAJECTORY, Regime
+from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model
 from wormfit.spec.rounds import Round
 from wormfit.spec.times import model_time
@@ -57,12 +58,14 @@ class Setting:
             raise bad(where, problem, "Give a later date, or a number in model time.")
         return model_time(moment + timedelta(inclusive), self.origin, self.model.time_unit)
 
-    def state_at(self, time: float) -> np.ndarray:
-        """The packed state of each draw."""
+    def state_at(self, time: float, tallies: tuple[Measure, ...] = (), saves: int = 2) -> np.ndarray:
+        """The packed state of each draw. With the `tallies` and as many `saves` as a solve that is to follow, the two
+        share what is compiled."""
         start = self.regime.first_states(self.model, self.points)
         if span := float(self.regime.wrapped(time, self.model)[1]):
             options: dict[str, Any] = {"frozen": self.held, "tolerance": 1e-8, "rounds": self.rounds}
-            start = evaluate.paths(self.model, self.points, np.array([0.0, span]), start=start, **options).end
+            times = np.linspace(0.0, span, saves)
+            start = evaluate.paths(self.model, self.points, times, start=start, tallies=tallies, **options).end
         return np.maximum(start, 0.0)
 
 

@@ -11,6 +11,7 @@ from wormfit.spec.files import Original
 from wormfit.spec.model import Model
 from wormfit.spec.rounds import Round
 from wormfit.surveys import dated, headings, periods, words
+from wormfit.surveys.content import are_numbers
 from wormfit.surveys.numbers import is_missing
 from wormfit.surveys.options import Options
 from wormfit.surveys.reading import Reading
@@ -94,7 +95,8 @@ def _find_sites(reading: Reading, known: Mapping[str, str]) -> None:
     table = reading.table
     for index in list(reading.roles):
         names = {site_key(cell) for cell in table.values(index)}
-        if names and names <= known.keys() and not is_serial(table.columns[index]):
+        may_count = reading.roles[index] is None and are_numbers(table.values(index))  # as of the rounds, say
+        if names and names <= known.keys() and not (may_count or is_serial(table.columns[index])):
             reading.positions["site"] = index
             del reading.roles[index]
             return
