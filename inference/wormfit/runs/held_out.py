@@ -11,7 +11,7 @@ from wormfit.bayes.accuracy import Plan
 from wormfit.bayes.draws import Draws
 from wormfit.bayes.posterior import OBSERVED
 
-_LEVEL = 0.01  # the chance that so many misses come of a sound model, were they independent
+_LEVEL = 0.01  # the chance that so many misses, or so wide a one, come of a sound model, were they independent
 
 
 def predicted(plan: Plan, draws: Draws, random: np.random.Generator) -> tuple[Draws, dict[str, Any], list[str]]:
@@ -25,8 +25,10 @@ def predicted(plan: Plan, draws: Draws, random: np.random.Generator) -> tuple[Dr
     low, high = np.nanquantile(simulated, [0.025, 0.975], axis=0, method="inverted_cdf")
     above, below = int((seen > high).sum()), int((seen < low).sum())
     log_score = float((special.logsumexp(scores, axis=0) - np.log(len(scores))).sum())
+    as_far = min((simulated >= seen).sum(axis=0).min(), (simulated <= seen).sum(axis=0).min())
+    is_far_out = 2 * len(seen) * (as_far + 1) / (len(simulated) + 1) < _LEVEL  # one row can be enough
     notes = []
-    if stats.binom.sf(above + below - 1, len(seen), 0.05) < _LEVEL:
+    if is_far_out or stats.binom.sf(above + below - 1, len(seen), 0.05) < _LEVEL:
         notes.append(
             f"The fit does not predict the rows that were held out: of {len(seen)}, {above} are above their 95% "
             f"intervals and {below} below. Do not plan on its forecasts until the model or its history "
