@@ -62,9 +62,10 @@ def answers(results: Results, most: int) -> list[tuple[str, str, str]]:
         shown = [("R0", site, f"{end} of {len(medians)} sites ({problem.label(site)})") for end, site in ends.items()]
     else:
         shown = [(form, site, results.place(site)) for site in problem.sites for form in results.forms]
+    is_of_one_instant = bool(cautions.swinging_inputs(problem.model))
     for form, site, place in shown:
         value, detail = summary[form][site], ""
-        if cautions.swinging_inputs(problem.model):
+        if is_of_one_instant:
             detail = "; of one instant, and no threshold"
         elif form in summary["probability_above_1"] and not (
             (problem.regime.starts_settled and form != "R0_final") or problem.regime.is_settled

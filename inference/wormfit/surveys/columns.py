@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from wormfit import observations
 from wormfit.errors import Fault, InputError, bad, choose_from, quote, require_known
 from wormfit.surveys import column_faults, dates, headings, individuals, words
-from wormfit.surveys.content import NUMBER, SAMPLE, are_numbers, mostly, role_of, sample
+from wormfit.surveys.content import NUMBER, SAMPLE, are_numbers, has_digit, mostly, role_of, sample
 from wormfit.surveys.headings import DATE_PARTS, DATES, LOOSE, PLAIN, SYNONYM, WEAK, Meaning
 from wormfit.surveys.numbers import CellError
 from wormfit.surveys.options import Options, flag
@@ -126,7 +126,7 @@ class _Assignment:
             and found.rank == WEAK
             and self.has("burden")
             and not any(map(words.animal, cells))
-            and any(map(_has_digit, cells))
+            and any(map(has_digit, cells))
         ):
             self.set_aside(index, "individual")
         elif column == "population" and are_numbers(cells) and max(map(len, cells)) > 1:
@@ -322,10 +322,6 @@ def _is_doubtful(found: Meaning) -> bool:
 
 def _giving_way() -> set[str]:
     return {kind.name for kind in observations.KINDS if kind.gives_way}
-
-
-def _has_digit(cell: str) -> bool:
-    return any(map(str.isdecimal, cell))
 
 
 def _is_whole_date(cell: str) -> bool:

@@ -21,6 +21,10 @@ def role_of(table: Table, index: int) -> str | None:
     )
 
 
+def has_digit(cell: str) -> bool:
+    return any(map(str.isdecimal, cell))
+
+
 def are_numbers(cells: Sequence[str]) -> bool:
     return all(NUMBER.fullmatch(cell) for cell in cells)
 

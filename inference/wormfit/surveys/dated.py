@@ -11,8 +11,6 @@ from wormfit.surveys.options import Options
 from wormfit.surveys.reader import read_table
 from wormfit.surveys.reading import Reading
 
-_WHEN = ("time", *headings.DATES, *headings.DATE_PARTS)
-
 
 def opened(source: Any, names: Iterable[str], options: Options | None = None) -> tuple[Reading, Original | None]:
     """The columns headed by one of `names` are kept under "=" and that name; those of sites and times are ours."""
@@ -27,10 +25,10 @@ def opened(source: Any, names: Iterable[str], options: Options | None = None) ->
             x for x in names if index in table.find(x) and x not in bare
         ]
         found = headings.meaning(heading)
-        ours = f"={alike[0]}" if alike else found.column if found and found.column in ("site", *_WHEN) else None
+        ours = f"={alike[0]}" if alike else found.column if found and found.column in ("site", *headings.WHEN) else None
         if ours and positions.setdefault(ours, index) != index:
             raise bad(table.place, f"two columns could each be `{ours.lstrip('=')}`.", "Rename or remove one.")
-    if positions.keys().isdisjoint(_WHEN):
+    if positions.keys().isdisjoint(headings.WHEN):
         for column in ("date", "year"):
             alike_headings = [index for index, heading in enumerate(bare) if column in headings.mentioned(heading)]
             if len(alike_headings) == 1 and alike_headings[0] not in positions.values():  # such as "Date of treatment"

@@ -12,6 +12,7 @@ from wormfit.surveys.survey import column_names
 EXACT, PLAIN, SYNONYM, WEAK, LOOSE = range(5)  # how surely a heading means a column
 DATES = ("start", "end", "date")
 DATE_PARTS = ("year", "quarter", "month", "week", "day")
+WHEN = ("time", *DATES, *DATE_PARTS)
 # Columns that the reader turns into those of a kind of row.
 PARTS = ("negative", "pools", "positive_pools", "individuals", "lower", "upper", "confidence_interval")
 _AGES = ("age", "age_min", "age_max")

@@ -168,7 +168,7 @@ def _is_label(cells: Sequence[str], block: _Block) -> bool:
     if not (text := _lone(cells)):
         return False
     under = next((meaning(heading) for heading, cell in zip(block.headings, cells, strict=False) if cell), None)
-    is_timed = under is not None and under.column in ("time", *headings.DATES, *headings.DATE_PARTS)
+    is_timed = under is not None and under.column in headings.WHEN
     return not (is_timed and (dates.is_date(text) or NUMBER.fullmatch(text)))
 
 

@@ -8,7 +8,7 @@ from wormfit import observations
 from wormfit.errors import Fault, quote
 from wormfit.observations.row import Row
 from wormfit.surveys import headings, rules
-from wormfit.surveys.content import mostly, sample
+from wormfit.surveys.content import has_digit, mostly, sample
 from wormfit.surveys.layout import TITLE
 from wormfit.surveys.numbers import is_missing
 from wormfit.surveys.options import flag
@@ -98,7 +98,7 @@ def _of_design(reading: Reading, sites: Sequence[str], places: Sequence[int]) ->
         column = next((name for name in is_read if name in named), None)
         if column is None or is_read[column] or (column == "age" and headings.has_word(heading, "average")):
             continue
-        if not mostly(lambda cell: any(map(str.isdecimal, cell)), values):
+        if not mostly(has_digit, values):
             continue
         if column in ("date", "year") and not _differs_within(sites, [table.columns[index][x] for x in places]):
             continue
