@@ -1,15 +1,21 @@
 """wormfit beside a user's own settings of the libraries under it."""
 
 import os
+import re
 import subprocess
 import sys
 import time
+import tomllib
 from contextlib import ExitStack
+from importlib.metadata import packages_distributions
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
 
 import wormfit
 from examples import SIS
@@ -28,6 +34,19 @@ def python(script, *arguments, **environment):
     done = subprocess.run(command, capture_output=True, text=True, env=kept | environment, timeout=300)
     assert done.returncode == 0, done.stderr
     return done
+
+
+def test_every_import_is_declared():
+    root = Path(__file__).parents[1]
+    project = tomllib.loads((root / "pyproject.toml").read_text())["project"]
+    wanted = [*project["dependencies"], *chain(*project["optional-dependencies"].values())]
+    declared = {canonicalize_name(each.name): str(each.specifier) for each in map(Requirement, wanted)}
+    source = "\n".join(path.read_text() for path in (root / "inference").rglob("*.py"))
+    imported = set(re.findall(r"^ *(?:import|from(?= \S+ import )) (\w+)", source, re.MULTILINE))
+    providers = packages_distributions()
+    for module in imported - {"wormfit", "distributed", *sys.stdlib_module_names}:  # the second is Dask's extra
+        assert declared.keys() & map(canonicalize_name, providers.get(module, [module])), module
+    assert "<" in declared["nutpie"] and "<" in declared["pytensor"]  # we use private parts of these
 
 
 def test_a_fit_with_single_precision_and_no_home(write):
@@ -107,6 +126,17 @@ def test_a_folder_that_exists_is_filled_and_not_replaced(tmp_path):
                 (staging / name).write_text(names)
     assert folder.stat().st_ino == identity and (folder / "a").read_text() == "ac"
     assert sorted(x.name for x in folder.iterdir()) == ["a", "c", "lost+found"]
+
+
+def test_an_empty_working_folder_is_filled(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with NOTES.writing(".", force=False) as staging:
+        (staging / "a").write_text("new")
+    assert list(Path().iterdir()) == [Path("a")]
+    Path("b").mkdir()
+    monkeypatch.chdir("b")
+    with pytest.raises(wormfit.InputError, match="holds the folder that you are working in"):
+        NOTES.check("..", force=True)
 
 
 @pytest.mark.parametrize("failing", range(4))

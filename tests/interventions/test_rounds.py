@@ -68,6 +68,21 @@ def test_scenarios_change_and_stop_rounds(write):
     assert rows["R0_controlled_median"]["twice"] == pytest.approx(0.75 / (0.25 + np.log(2)), rel=1e-6)
 
 
+@pytest.mark.slow
+def test_the_chance_of_elimination_under_rounds(write):
+    """Without transmission, each of the 20 infected stays so by escaping both recovery and every round."""
+    given = {
+        "go on": {"set": {"beta": 0}},
+        "weaker": {"set": {"beta": 0}, "rounds": [{"every": 0.8, "set": {"coverage": 0.4}}]},
+        "stop": {"set": {"beta": 0}, "rounds": []},
+    }
+    model = write("m.toml", TREATED.replace("size = 2000", "size = 30") + YEARLY)
+    rows = wormfit.scenarios(model, given, until=3, elimination=True).set_index("scenario")
+    for name, missed in {"go on": 0.2**3, "weaker": 0.6**4, "stop": 1.0}.items():
+        exact = (1 - np.exp(-1.5) * missed) ** 20
+        assert rows["probability_eliminated"][name] == pytest.approx(exact, abs=0.015)
+
+
 def test_rounds_to_a_goal(cli):
     (row,) = cli("rounds", case("treated.toml"), "--every", 1, "--goal", 0.01, "--plot", "r.png", "--json").json
     levels = [infected(n, [(time, 0.8) for time in range(n)]) for n in range(51)]

@@ -27,7 +27,6 @@ def warn_of_writing(model: Model) -> Model:
 
 
 def warn_of_r0(model: Model) -> Model:
-    """For whatever rests on R0 or a settled state."""
-    for message in cautions.of_inputs(model):
+    for message in cautions.of_model(model):
         warn(message)
-    return warn_of_writing(model)
+    return model

@@ -84,6 +84,11 @@ def of_inputs(model: Model) -> list[str]:
     ]
 
 
+def of_model(model: Model) -> list[str]:
+    """For whatever rests on R0 or a settled state."""
+    return [*of_writing(model), *of_inputs(model)]
+
+
 def of_r0(model: Model, points: Points, r0: np.ndarray, frozen: float = 0.0) -> list[str]:
     """Why R0 is not to be trusted, if a second route disagrees with it."""
     if not (wrong := persistence.contradicted(model, points, r0, frozen)).any():

@@ -133,7 +133,7 @@ def _check(study: Study, sites: dict[str, list[Row]]) -> tuple[Problem, list[str
             )
             raise bad(study.name, f"a batch gives each site's R0, and there is none. {problem.no_r0}", remedy)
         check_solvable(problem)
-        for message in (written := [*cautions.of_writing(study.model), *cautions.of_inputs(study.model)]):
+        for message in (written := cautions.of_model(study.model)):
             warn(message)
         return problem, [*caveats.caveats(problem), *written]
     raise failure or bad(study.name, "there are no sites.", "Check the survey.")

@@ -96,8 +96,7 @@ class _Execution:
             self.summary |= {"prior_only": True, "seconds": {"sampling": 0.0}}
             self.summary["warnings"].insert(0, "No data were fitted: every number here comes from the priors alone.")
         self.has_converged = self.is_fitted and self.summary["converged"]  # a second route may yet doubt it
-        self.summary["warnings"] += [*inputs.notes, *problem.notes, *cautions.of_writing(problem.model)]
-        self.summary["warnings"] += cautions.of_inputs(problem.model)
+        self.summary["warnings"] += [*inputs.notes, *problem.notes, *cautions.of_model(problem.model)]
         self.summary |= {
             "reading": inputs.reading,
             "findings": [],

@@ -26,8 +26,8 @@ class Folder:
     def check(self, given: PathLike, force: bool) -> Path:
         """Refuse a place that cannot take the folder, before any work is done and without writing anything."""
         folder = _writable(given)
-        if folder == Path.cwd() or folder in Path.cwd().parents:
-            raise bad(str(given), "this is the folder that you are working in, or holds it.", "Name a new folder.")
+        if folder in Path.cwd().parents:
+            raise bad(str(given), "this holds the folder that you are working in.", "Name a new folder.")
         if folder.exists() and not _is_empty(folder):
             if not self.is_one(folder):
                 raise bad(str(given), f"something that is not a {self.kind} is already there.", "Name a new folder.")
