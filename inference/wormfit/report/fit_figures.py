@@ -8,6 +8,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from wormfit.bayes.posterior import OBSERVED, flat
+from wormfit.dynamics import cautions
 from wormfit.observations.kind import Kind
 from wormfit.report import canvas as c
 from wormfit.report.canvas import Picture, styled
@@ -18,6 +19,7 @@ from wormfit.spec.times import date_of
 from wormfit.wording import estimate, joined, listed
 
 _NAMED_ROWS = 100  # past this, rows of a figure go unnamed
+_NO_THRESHOLD = "These values are of one instant, so the dotted line at 1 is no threshold."
 
 
 def _height(rows: int) -> float:
@@ -124,13 +126,17 @@ def r0(results: Results) -> Picture:
         low, high = np.nanquantile(after, [0.025, 0.975], axis=0)
         axis.set_xlim(0.9 * min(low.min(), 1), 1.2 * max(high.max(), 1))
     c.log_scale(axis)
-    axis.set_xlabel("New host infections for each infected host")
+    if problem.model.has_mating:
+        axis.set_xlabel("New worms for each mated worm")
+    else:
+        axis.set_xlabel("New host infections for each infected host")
     c.legend_below(figure, axis)
     values = [f"{problem.label(site)} {estimate(results.summary['R0'][site])}" for site in problem.sites]
     line = "red mark, if infection is heavy enough; the dotted line is R0 = 1" if least else "dotted line"
-    caption = (
-        f"Medians and 95% intervals of R0, with the prior in grey. Transmission persists to the right of the {line}."
-    )
+    meaning = f"Transmission persists to the right of the {line}."
+    if cautions.swinging_inputs(problem.model):
+        meaning = _NO_THRESHOLD
+    caption = f"Medians and 95% intervals of R0, with the prior in grey. {meaning}"
     return Picture("r0", figure, f"R0 by site, beside its prior: {listed(values, 4)}.", caption)
 
 
@@ -150,9 +156,10 @@ def hosts(results: Results) -> Picture:
     axis.axvline(1, color="black", linestyle=":", linewidth=1)
     _name_rows(axis, labels, "hosts")
     axis.set_xlabel("R0 with the other hosts as dead ends (infections for each)")
-    caption = (
-        "Each host's part, with 95% intervals. A host to the right of the dotted line keeps the parasite going alone."
-    )
+    meaning = "A host to the right of the dotted line keeps the parasite going alone."
+    if cautions.swinging_inputs(problem.model):
+        meaning = _NO_THRESHOLD
+    caption = f"Each host's part, with 95% intervals. {meaning}"
     return Picture("hosts", figure, f"Each host's own R0, for {listed(problem.model.hosts)}.", caption)
 
 
