@@ -23,7 +23,7 @@ def test_the_posterior_and_the_further_rounds(study_folder):
     assert row["to_interrupt"]["median"] == 0
     found = summary["breakpoint"]["all"]
     assert found["burden"]["median"][0] > found["breakpoint"]["median"] > found["burden"]["median"][-1]
-    assert "New worms for each mated worm" in (study_folder("kirare") / "report.html").read_text()
+    assert "New worms for each mated worm" in (study_folder("kirare") / "figures" / "r0.svg").read_text()
 
 
 def test_the_rows_from_2009_are_predicted():
