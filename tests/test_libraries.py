@@ -16,6 +16,7 @@ import pandas as pd
 import pytest
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import wormfit
 from examples import SIS
@@ -49,16 +50,24 @@ def test_every_import_is_declared():
     assert "<" in declared["nutpie"] and "<" in declared["pytensor"]  # we use private parts of these
 
 
-def test_a_fit_with_single_precision_and_no_home(write):
+@pytest.mark.parametrize(
+    ("precision", "has_home"),
+    [
+        ("float32", False),
+        pytest.param("float32", True, marks=pytest.mark.slow),
+        pytest.param("float64", False, marks=pytest.mark.slow),
+    ],
+)
+def test_a_fit_with_single_precision_or_no_home(precision, has_home, write, tmp_path):
     script = """
 import sys, jax, pandas, wormfit
 run = wormfit.fit(sys.argv[1], pandas.DataFrame({"examined": [4000], "positive": [2000]}), draws=300, tune=200)
 import pytensor
 print(run.summary["R0"]["all"]["median"], pytensor.config.floatX, jax.numpy.ones(1).dtype)
 """
-    home = write("file", "") / "home"
-    found = python(script, write("m.toml", SIS), PYTENSOR_FLAGS="floatX=float32", HOME=str(home)).stdout.split()
-    assert float(found[0]) == pytest.approx(2, rel=0.01) and found[1:] == ["float32", "float32"]
+    home = tmp_path if has_home else write("file", "") / "home"
+    found = python(script, write("m.toml", SIS), PYTENSOR_FLAGS=f"floatX={precision}", HOME=str(home)).stdout.split()
+    assert float(found[0]) == pytest.approx(2, rel=0.01) and found[1:] == [precision, "float32"]
 
 
 def test_the_cache_is_ours_alone_and_is_mended(tmp_path):
@@ -97,6 +106,20 @@ with engine():
 print(jax.numpy.ones(1).device.id)
 """
     assert python(script, JAX_NUM_CPU_DEVICES="2").stdout.split() == ["0", "1"]
+
+
+def test_blas_has_one_thread_while_we_work_and_the_users_number_after():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    if not threads():
+        pytest.skip("this BLAS has no number of threads to set")
+    with threadpool_limits(2, "blas"):
+        with runtime.engine():
+            with runtime.engine():
+                pass
+            assert threads() == {1}
+        assert threads() == {2}
 
 
 def test_workers_keep_dasks_limits_on_threads():

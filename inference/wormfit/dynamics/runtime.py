@@ -1,15 +1,17 @@
-"""How JAX is set up while wormfit works, without changing it for the user's own code."""
+"""How JAX and BLAS are set up while wormfit works, without changing them for the user's own code."""
 
 import os
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
+import scipy.linalg  # noqa: F401  It loads a BLAS of its own, which `_BLAS` must find.
 from jax.experimental.compilation_cache import compilation_cache
+from threadpoolctl import ThreadpoolController
 
 from wormfit import progress
 from wormfit.cluster import cores
@@ -34,7 +36,9 @@ jax.config.update("jax_cpu_enable_async_dispatch", False)
 
 T = TypeVar("T")
 _lock = threading.Lock()
-_users: list[dict[str, Any]] = []  # for each caller inside `engine`, the settings that it found
+_users: list[ExitStack] = []  # for each caller inside `engine`, what it has to undo
+# Our matrices are small. On a busy machine, BLAS's threads spend far longer waiting for each other than working.
+_BLAS = ThreadpoolController().select(user_api="blas")
 
 
 def _settings() -> dict[str, Any]:
@@ -55,19 +59,23 @@ def _apply(settings: Mapping[str, Any]) -> None:
 
 @contextmanager
 def engine() -> Iterator[None]:
-    """The CPU, 64-bit floats and the compilation cache, until the last caller leaves.
+    """The CPU, 64-bit floats, the compilation cache and one thread of BLAS, until the last caller leaves.
 
     JAX's own context managers hold for one thread only, and the sampler calls back from threads of its own.
     """
     with _lock:
-        wanted = {} if _users else _settings()
-        _users.append({name: jax.config.values[name] for name in wanted})
-        _apply(wanted)
+        undo = ExitStack()
+        if not _users:
+            wanted = _settings()
+            undo.callback(_apply, {name: jax.config.values[name] for name in wanted})
+            _apply(wanted)
+            undo.enter_context(_BLAS.limit(limits=1))
+        _users.append(undo)
     try:
         yield
     finally:
         with _lock:
-            _apply(_users.pop())
+            _users.pop().close()
 
 
 @contextmanager
