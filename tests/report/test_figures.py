@@ -71,3 +71,30 @@ def test_an_infection_that_needs_mating_has_its_arrow(write):
     text = case("treated.toml").read_text().replace("beta * S * I", "beta * S * I^2 / (S + I)")
     drawn = Layout(wormfit.load_model(write("m.toml", text))).arrows
     assert [(arrow.source, arrow.target) for arrow in drawn if arrow.is_infection] == [("I", "I")]
+
+
+TWO_HERDS = """
+format = 1
+time_unit = "year"
+flows = [
+    { to = "C", rate = "beta * rain * (C + G) / (1 + C)", infection = true },
+    { to = "G", rate = "beta * (C + G) / (1 + G)", infection = true },
+    { from = "C", rate = "C" },
+    { from = "G", rate = "2 * G" },
+]
+populations.cattle = { role = "host", compartments = ["C"], infected = ["C"], prevalence = "nb_prevalence(C, 0.5)" }
+populations.goats = { role = "host", compartments = ["G"], infected = ["G"], prevalence = "nb_prevalence(G, 0.5)" }
+parameters.beta = { value = 3, prior = { dist = "lognormal", low = 2, high = 5 } }
+inputs.rain = { times = [0, 1, 2, 3], values = [0.1, 2, 2, 0.1] }
+initial = { C = 1, G = 1 }
+"""
+
+
+@pytest.mark.slow
+def test_r0_of_worms_in_two_hosts_under_weather_is_worded_as_such(cli, write, tmp_path):
+    survey = write("s.csv", "population,time,n,positive\ncattle,1,50,30\ngoats,2,50,20\n")
+    done = cli("fit", write("m.toml", TWO_HERDS), survey, "--regime", "trajectory", "--prior-only", "--out", "run")
+    assert done.status == 0, done.err
+    page = (tmp_path / "run" / "report.html").read_text()
+    assert "New worms for each worm" in (tmp_path / "run" / "figures" / "r0.svg").read_text()
+    assert "part, with 95% intervals. These values are of one instant" in page and "going alone" not in page

@@ -118,9 +118,8 @@ def r0(results: Results) -> Picture:
     axis.axvline(1, color="black", linestyle=":", linewidth=1)
     if least := results.to_persist:
         marks = [least[problem.sites[site]]["median"] for _, site in shown]
-        axis.plot(
-            marks, places[: len(shown)], "|", color=c.RED, markersize=5 if many else 30, label="needed to persist"
-        )
+        axis.plot(marks, places[: len(shown)], "|", color=c.RED, markersize=5 if many else 30)
+        axis.plot([], [], "|", color=c.RED, markersize=10, label="needed to persist")  # of the legend's height
     _name_rows(axis, labels, "sites")
     if many and results.stage == "posterior":  # the prior's long tail would squeeze the sites together
         low, high = np.nanquantile(after, [0.025, 0.975], axis=0)
@@ -128,6 +127,8 @@ def r0(results: Results) -> Picture:
     c.log_scale(axis)
     if problem.model.has_mating:
         axis.set_xlabel("New worms for each mated worm")
+    elif all(problem.model.worms_of(host) for host in problem.model.hosts):
+        axis.set_xlabel("New worms for each worm")
     else:
         axis.set_xlabel("New host infections for each infected host")
     c.legend_below(figure, axis)
