@@ -1,7 +1,8 @@
 """Surrey and Chad side by side: the smallest bulk ESS for each second of the whole process, cold.
 
-Peers that are not installed are skipped: pip install -c constraints.txt '.[benchmark]'. A peer that does not finish
-within PEER_SECONDS (an hour by default) is reported by its time for each gradient.
+Peers that are not installed are skipped: pip install -c constraints.txt '.[benchmark]'. Stan also needs CmdStan, in
+the folder that CMDSTAN names. A peer that does not finish within PEER_SECONDS (an hour by default) is reported by its
+time for each gradient.
 """
 
 import json
@@ -18,12 +19,12 @@ HERE = Path(__file__).parent / "peers"
 PEERS = {
     "surrey": {
         "NumPyro": ("numpyro", HERE / "surrey_numpyro.py"),
-        "Stan": ("stan", HERE / "surrey_stan.py"),
+        "Stan": ("cmdstanpy", HERE / "surrey_stan.py"),
     },
     "chad": {
         "The hand-written baseline": ("pymc", ROOT.parent / "shared" / "baseline" / "chad.py"),
         "NumPyro with Diffrax": ("numpyro", HERE / "chad_numpyro.py"),
-        "Stan": ("stan", HERE / "chad_stan.py"),
+        "Stan": ("cmdstanpy", HERE / "chad_stan.py"),
     },
 }
 

@@ -1,24 +1,25 @@
-"""The Chad study in Stan, through PyStan, whose sampler has a diagonal mass matrix only."""
+"""The Chad study in Stan, with a dense mass matrix."""
 
 import json
-import timeit
+import re
 from pathlib import Path
 
-import stan
 from chad_data import CASES, CHAINS, DRAWS, EDGES, START, TUNE
-from result import finish
+from cmdstan import compiled, report
 
 if __name__ == "__main__":
     before, after = EDGES[EDGES < 98], EDGES[EDGES > 98]
     data = {"B": len(before), "A": len(after), "before": [*before, 98.0], "after": after, "cases": CASES}
-    posterior = stan.build(Path(__file__).with_name("chad.stan").read_text(), data=data, random_seed=1)
-    point = posterior.unconstrain_pars(START)
+    model, common = compiled("chad.stan"), {"seed": 1, "inits": START, "show_progress": False}
 
-    def fastest(function: object) -> float:
-        return min(timeit.repeat(function, number=1, repeat=10))
+    # Stan times a gradient as it starts, so one short step is enough to learn that.
+    one_step = {"chains": 1, "iter_warmup": 0, "iter_sampling": 1, "adapt_engaged": False, "max_treedepth": 1}
+    model.sample(data, output_dir="probe", **one_step, **common)
+    (log,) = Path("probe").glob("*stdout*")
+    (seconds,) = re.findall(r"Gradient evaluation took (\S+)", log.read_text())
+    print(json.dumps({"gradient_ms": 1000 * float(seconds)}))
 
-    # Each call goes through a local server, whose cost is measured on a call that solves nothing.
-    seconds = fastest(lambda: posterior.grad_log_prob(point)) - fastest(lambda: posterior.unconstrain_pars(START))
-    print(json.dumps({"gradient_ms": 1000 * seconds}))
-    fit = posterior.sample(num_chains=CHAINS, num_warmup=TUNE, num_samples=DRAWS, delta=0.9, init=[START] * CHAINS)
-    finish({name: fit[name].reshape(DRAWS, CHAINS).T for name in START}, int(fit["divergent__"].sum()))
+    fit = model.sample(
+        data, chains=CHAINS, iter_warmup=TUNE, iter_sampling=DRAWS, metric="dense_e", adapt_delta=0.9, **common
+    )
+    report(fit, START)
