@@ -37,6 +37,16 @@ def test_sites_match_quadrature_whatever_is_beside_them(write, tmp_path):
     assert alone[ENDS].to_numpy().tolist() == table[ENDS][3:4].to_numpy().tolist()
 
 
+def test_a_site_that_the_priors_cannot_reach_is_marked(write, cli, tmp_path):
+    """4,999 of 5,000 needs R0 in the thousands, over three and a half standard deviations into its prior's tail."""
+    model, survey = write("m.toml", SIS), write("s.csv", "site,examined,positive\nusual,100,50\nodd,5000,4999\n")
+    for _ in ("begun", "resumed"):
+        done = cli("batch", model, survey, "--out", "out", "--workers", 0)
+        assert done.status == 0 and "At 1 of 2 sites (odd), the data conflict with the prior of R0" in done.err
+        assert pd.read_csv(tmp_path / "out" / "sites.csv")["conflicts"].fillna("").tolist() == ["", "R0"]
+    assert "the data conflict with a prior" in (tmp_path / "out" / "report.html").read_text()
+
+
 def test_a_site_that_says_too_much_goes_to_nuts(write, tmp_path):
     survey = pd.DataFrame({"site": ["a", "b"], "examined": [10**7, 20], "positive": [6 * 10**6, 4]})
     table = wormfit.batch(write("m.toml", SIS), survey, tmp_path / "a", workers=0)

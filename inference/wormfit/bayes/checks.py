@@ -77,8 +77,11 @@ def _frequencies(checks: Checks, problem: Problem, tables: list[frequencies.Freq
         )
 
 
-def _conflict(checks: Checks, problem: Problem, draws: Draws) -> None:
-    """Over surveys drawn from the priors, a posterior mean varies by as much as the posterior is narrower than they."""
+def conflicts(problem: Problem, draws: Draws) -> list[tuple[str, int]]:
+    """The unknowns whose priors the data conflict with, each with the site where that is worst.
+
+    Over surveys drawn from the priors, a posterior mean varies by as much as the posterior is narrower than they.
+    """
     has_positives = np.bincount(problem.site_of_row, problem.observed) > 0
     shifts, gains, odd = {}, {}, []
     for name in problem.priors:
@@ -103,14 +106,17 @@ def _conflict(checks: Checks, problem: Problem, draws: Draws) -> None:
         and stats.chi2.sf(np.sum(np.square([*shifts.values()])), sum(gains.values()) + 1) < CONFLICT / 2
     ):
         odd = [(name, 0) for name in sorted(shifts, key=lambda name: -abs(shifts[name]))[:3] if abs(shifts[name]) > 1]
+    return odd
 
+
+def _conflict(checks: Checks, problem: Problem, draws: Draws) -> None:
     def described(name: str, site: int) -> str:
         low, high = problem.priors[name].quantile([0.025, 0.975])
         median = np.median(draws[name].reshape(len(draws[name]), -1)[:, site])
         where = f" at {problem.sites[site]}" if name in problem.by_site and len(problem.sites) > 1 else ""
         return f"{name}{where} (fitted {figure(float(median))}; prior {figure(low)} to {figure(high)})"
 
-    if odd:
+    if odd := conflicts(problem, draws):
         checks.problems["priors"].append(
             f"The data conflict with the prior of {listed((described(*each) for each in odd), 5)}, so the fit is a "
             "compromise between them. Check that prior and its unit, or widen it under [priors] in a study."

@@ -54,7 +54,11 @@ def _explorer(table: pd.DataFrame, places: Mapping[str, tuple[float, float]]) ->
             float(site[name]) if site["converged"] and pd.notna(site[name]) and np.isfinite(site[name]) else None
             for name in ("R0_median", "R0_low", "R0_high", "probability_free")
         )
-        note = joined("provisional" if site["provisional"] else "", "" if site["converged"] else "flagged: see below")
+        note = joined(
+            "provisional" if site["provisional"] else "",
+            "the data conflict with a prior" if site["conflicts"] else "",
+            "" if site["converged"] else "flagged: see below",
+        )
         numbers = ["", ""] if r0 is None else [figure(r0), span({"low": low, "high": high})]
         cells.append([site["site"], *numbers, "" if free is None else chance(free), note])
         keys.append([None, r0, low, free, None])

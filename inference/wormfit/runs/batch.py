@@ -33,7 +33,7 @@ from wormfit.surveys.survey import records
 from wormfit.wording import SMALL_ERROR, listed
 
 COLUMNS = ["site", "R0_median", "R0_low", "R0_high", "converged", "error", "probability_free", "provisional"]
-COLUMNS += ["method", "ess", "pareto_k"]
+COLUMNS += ["method", "ess", "pareto_k", "conflicts"]
 _JOURNAL = "finished.jsonl"
 BATCH = Folder(
     "batch",
@@ -140,8 +140,15 @@ def _check(study: Study, sites: dict[str, list[Row]]) -> tuple[Problem, list[str
 
 
 def _doubts(results: Mapping[str, Mapping[str, Any]]) -> list[str]:
-    """What the table has no column for. Each is also a warning."""
+    """About sites that converged. Each is also a warning."""
     doubts = []
+    if odd := {site: found["conflicts"] for site, found in sorted(results.items()) if found.get("conflicts")}:
+        names = listed(sorted({name for names in odd.values() for name in names}), 5)
+        doubts.append(
+            f"At {len(odd):,} of {len(results):,} sites ({listed(odd, 5)}), the data conflict with the prior of "
+            f"{names}, so R0 there is a compromise between them. Check those sites' counts, and the priors. The "
+            "column `conflicts` marks each."
+        )
     if changed := sorted(site for site, found in results.items() if found.get("changed")):
         doubts.append(misfit.change_in_words(changed, several=True))
     doubts += dict.fromkeys(note for _, found in sorted(results.items()) for note in found.get("notes", ()))
@@ -200,6 +207,7 @@ def batch(
     table = pd.DataFrame([*(results[site] for site in sites), *flagged]).reindex(columns=COLUMNS)
     # A journal of format 1 names no method, as there was only one.
     table["method"] = table["method"].astype(object).mask(table["method"].isna() & table["R0_median"].notna(), NUTS)
+    table["conflicts"] = [" ".join(results.get(site, {}).get("conflicts", ())) for site in table["site"]]
     table["provisional"] = [site in sites and all(row.is_provisional for row in sites[site]) for site in table["site"]]
     with writing_file(folder / "sites.csv", force=True) as staging:
         staging.write_text(csv_text(table), encoding="utf-8")

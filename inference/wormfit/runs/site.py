@@ -8,6 +8,7 @@ import numpy as np
 
 from wormfit.bayes import likelihood, misfit
 from wormfit.bayes.accuracy import Plan
+from wormfit.bayes.checks import conflicts
 from wormfit.bayes.draws import Draws
 from wormfit.bayes.freedom import probability_free
 from wormfit.bayes.posing import pose
@@ -43,4 +44,5 @@ def _described(plan: Plan, draws: Draws, expected: np.ndarray, failures: list[st
         simulated = likelihood.simulate(problem, expected, draws, np.random.default_rng(0))
         predictions = misfit.Predictions(problem, simulated, likelihood.means(problem, expected, draws))
         changed = bool(misfit.changed_sites(predictions))
+    found["conflicts"] = [] if failures else [name for name, _ in conflicts(problem, draws)]
     return found | {"converged": not failures, "error": "; ".join(failures), "changed": changed, "notes": problem.notes}
