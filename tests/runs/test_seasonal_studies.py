@@ -37,8 +37,11 @@ def test_compare_on_chad_is_arvizs(study_folder, tmp_path):
     theirs = {name: az.loo(az.from_netcdf(f"{name}/posterior.nc"), pointwise=True) for name in runs}
     for row in rows.itertuples():
         found = theirs[row.run]
-        elpd = found.elpd_loo if hasattr(found, "elpd_loo") else found.elpd  # ArviZ 1 renamed it
-        assert (row.elpd, row.se) == pytest.approx((elpd, found.se), abs=0.1)
+        if hasattr(found, "elpd_loo"):  # before ArviZ 1, whose error uses the sample variance of the 20 rows
+            expected = found.elpd_loo, found.se * (20 / 19) ** 0.5
+        else:
+            expected = found.elpd, found.se
+        assert (row.elpd, row.se) == pytest.approx(expected, abs=0.1)
     assert dict(zip(rows["run"], rows["weight"], strict=True)) == pytest.approx(
         dict(az.compare(theirs)["weight"]), abs=0.03
     )

@@ -21,9 +21,10 @@ def test_compare_matches_exact_leave_one_out(write, cli):
     outcome = cli("compare", "wrong", "free", "--json")
     share = 1 - 1 / (1 + stats.lognorm(2).ppf(np.linspace(0.01, 0.99, 20_000)))
     each = stats.binom.pmf(HERDS["positive"].to_numpy()[:, None], 40, share)
-    exact = np.log(each.prod(axis=0).sum() / (each.prod(axis=0) / each).sum(axis=1)).sum()
+    exact = np.log(each.prod(axis=0).sum() / (each.prod(axis=0) / each).sum(axis=1))
     best, worst = outcome.json
-    assert (best["run"], worst["run"]) == ("free", "wrong") and best["elpd"] == pytest.approx(exact, abs=0.1)
+    assert (best["run"], worst["run"]) == ("free", "wrong") and best["elpd"] == pytest.approx(exact.sum(), abs=0.1)
+    assert best["se"] == pytest.approx(len(exact) * stats.sem(exact), rel=0.025)
     assert best["weight"] > 0.99 and "12 rows are few" in outcome.err
     assert any(
         "priors all but rule out" in text or "cannot explain" in text or "vary more" in text

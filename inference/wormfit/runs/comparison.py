@@ -87,7 +87,7 @@ def compare(runs: Mapping[str, Results]) -> tuple[list[dict[str, Any]], list[str
     order, count = sorted(aligned, key=lambda name: -aligned[name].sum()), len(next(iter(aligned.values())))
 
     def error(values: np.ndarray) -> float:
-        return float(np.sqrt(count * values.var())) if count > 1 else float("nan")
+        return float(np.sqrt(count * values.var(ddof=1))) if count > 1 else float("nan")
 
     rows = [
         {
