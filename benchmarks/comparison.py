@@ -15,6 +15,7 @@ from typing import Any
 from baseline import RELEASE, ROOT, released
 from measure import WORMFIT, Process, cold, row
 
+LEAST_ESS = 50  # below this the ESS is itself too rough to give a rate
 HERE = Path(__file__).parent / "peers"
 PEERS = {
     "surrey": {
@@ -35,6 +36,9 @@ def _report(name: str, process: Process, found: dict[str, Any], ours: float | No
         f"{process.seconds:.0f} s, {process.gigabytes:.2f} GB, ESS {found['min_ess_bulk']:.0f}, "
         f"{found['divergences']} divergences"
     )
+    if found["min_ess_bulk"] < LEAST_ESS:
+        row(name, f"{figures}: did not converge")
+        return rate
     row(name, f"{figures}: {rate:.2f} a second" + (f"; wormfit gives {ours / rate:.2f} times that" if ours else ""))
     return rate
 
