@@ -140,7 +140,7 @@ def _check(study: Study, sites: dict[str, list[Row]]) -> tuple[Problem, list[str
 
 
 def _doubts(results: Mapping[str, Mapping[str, Any]]) -> list[str]:
-    """About sites that converged. Each is also a warning."""
+    """Reasons for doubt besides failure to converge. Each is also a warning."""
     doubts = []
     if odd := {site: found["conflicts"] for site, found in sorted(results.items()) if found.get("conflicts")}:
         names = listed(sorted({name for names in odd.values() for name in names}), 5)
