@@ -78,7 +78,11 @@ if not TYPE_CHECKING:  # or a type checker would accept any name, and could not 
             return import_module("importlib.metadata").version(__name__)
         if name not in _API:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(import_module(f"{__name__}.{_API[name]}"), name)
+        found = getattr(import_module(f"{__name__}.{_API[name]}"), name)
+        if not isinstance(found, type):
+            found = import_module(f"{__name__}.keywords").checked(found)
+            found.__module__ = __name__  # where pickle looks for it
+        return globals().setdefault(name, found)
 
     def __dir__() -> list[str]:
         return __all__

@@ -1,11 +1,13 @@
 """The two ways a command fails, and the warning that it gives when it goes on."""
 
 import difflib
+import errno
 import warnings
 from collections.abc import Iterable
 from typing import NamedTuple
 
 FAULTS_SHOWN = 100
+DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class Fault(NamedTuple):
@@ -84,4 +86,4 @@ def failure_in_words(step: str, error: BaseException) -> str:
     cause = " ".join(str(error).split())[:300]
     if not isinstance(error, InputError | SolveError):
         cause = f"{type(error).__name__}: {cause}"
-    return f"{step} failed, and is missing from this run; the draws are kept. {cause}"
+    return f"{step} failed, and is missing from the results; the rest is kept. {cause}"

@@ -5,7 +5,6 @@ Nothing outside this file tests a regime's name. JAX is imported only where it i
 first.
 """
 
-import calendar
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -20,8 +19,7 @@ from wormfit.observations.row import Row
 from wormfit.spec.model import Model
 from wormfit.spec.priors import Prior
 from wormfit.spec.study import RELATIVE, Study
-from wormfit.spec.times import model_time
-from wormfit.surveys import matching
+from wormfit.spec.times import Clock
 
 if TYPE_CHECKING:
     from wormfit.dynamics.network import State
@@ -76,8 +74,8 @@ class Regime(ABC):
         """For a band of ages whose oldest were born at that time."""
         return iter(())
 
-    def model_time(self, day: date, origin: date, model: Model) -> float:
-        return model_time(day, origin, model.time_unit)
+    def clock(self, model: Model, origin: date | None) -> Clock:
+        return Clock(model.time_unit, origin)
 
     def wrapped(self, times: Any, model: Model) -> tuple[Any, Any]:
         """The whole periods before each time, and the time that must be solved for after them."""
@@ -135,12 +133,8 @@ class Periodic(Regime):
 
         return endemic_cycle(system, parameters, longest)
 
-    def model_time(self, day: date, origin: date, model: Model) -> float:
-        """On a yearly cycle each calendar year is one period, so that leap days do not shift the season."""
-        if not (model.period and matching.is_yearly(model) and model.time_unit in ("day", "week")):
-            return super().model_time(day, origin, model)
-        years = [d.year + (d.timetuple().tm_yday - 1) / (365 + calendar.isleap(d.year)) for d in (day, origin)]
-        return (years[0] - years[1]) * model.period
+    def clock(self, model: Model, origin: date | None) -> Clock:
+        return Clock(model.time_unit, origin, model.period if model.is_yearly else None)
 
     def wrapped(self, times: Any, model: Model) -> tuple[Any, Any]:
         return np.divmod(times, model.period or 1.0)
@@ -222,7 +216,8 @@ def once_settled(model: Model) -> Regime:
 
 def chosen(study: Study, rows: Sequence[Row]) -> Regime:
     """The study's, or else the one that its rows and rounds imply."""
-    has_rounds = bool(study.history or study.model.rounds)
+    has_history = study.history is not None
+    has_rounds = has_history or bool(study.model.rounds)
     over_time = any(row.kind.needs_time or row.time is not None for row in rows)
     has_weather = any(series.period is None for series in study.model.inputs.values())
     regime = TRAJECTORY if over_time or has_rounds or has_weather or study.start else once_settled(study.model)
@@ -233,6 +228,6 @@ def chosen(study: Study, rows: Sequence[Row]) -> Regime:
         raise bad(
             f"{study.name}: regime", problem, "Use trajectory; or, for rounds yet to come, put them in a scenario."
         )
-    is_implied = bool(study.history) or (study.regime is None and not over_time)
+    is_implied = has_history or (study.regime is None and not over_time)
     starts_settled = study.start == "settled" or (study.start is None and is_implied)
     return SettledStart() if starts_settled and not regime.is_settled else regime

@@ -22,6 +22,27 @@ class SurveyReading(Reading, total=False):
     by: str | None
 
 
+class HistoryReading(TypedDict, total=False):
+    """The same, for a history."""
+
+    history_sheet: str | None
+    history_columns: Mapping[str, str]
+    history_encoding: str | None
+    history_decimal: str | None
+    history_date_order: str | None
+    history_where: Mapping[str, Any]
+    history_ignore: Sequence[str]
+    history_interval: str | None
+
+
+class FitReading(SurveyReading, HistoryReading, total=False):
+    pass
+
+
+class BatchReading(Reading, HistoryReading, total=False):
+    pass
+
+
 class Interval(TypedDict):
     """A median, and the ends of the central 95%. In JSON, a number that is infinite or unknown is None."""
 
@@ -81,6 +102,7 @@ class Summary(TypedDict, total=False):
     elasticities: dict[str, dict[str, dict[str, Interval]]]
     diagnostics: Diagnostics
     held_out: HeldOut
+    resistance: dict[str, dict[str, Any]]
     scenarios: list[dict[str, Any]]
     further_rounds: list[dict[str, Any]]
     curves: list[dict[str, Any]]

@@ -13,6 +13,7 @@ from wormfit.spec import limits
 from wormfit.spec.files import PathLike
 from wormfit.spec.model import Model
 from wormfit.spec.model_file import Settings, load_model
+from wormfit.spec.times import require_interval
 
 if TYPE_CHECKING:
     from wormfit.runs.run import Run
@@ -30,17 +31,12 @@ def model_or_run(target: Any, settings: Settings | None) -> "Model | Run":
     return target if hasattr(target, "posterior") else load(target)
 
 
-def require_positive(flag: str, value: float) -> None:
-    if not 0 < value < math.inf:
-        raise bad(flag, f"got {value:g}, expected a time above 0.", "Give it in the model's unit of time.")
-
-
 def time_grid(until: float, every: float | None, usual: int | None = None) -> np.ndarray:
     """0, every, 2 every, ... and `until` itself. By default there are `usual` steps, or one for each unit of time."""
-    require_positive("--until", until)
+    require_interval("--until", until)
     if every is None:
         every = 1.0 if usual is None and 10 <= until <= 10_000 else until / (usual or 100)
-    require_positive("--every", every)
+    require_interval("--every", every)
     if until / every > limits.TIMES:
         raise bad(
             "--every", f"that makes {until / every:.3g} times, over the limit of {limits.TIMES:,}.", "Use a larger one."

@@ -1,12 +1,13 @@
 """Optimal control. What only a run or a figure needs is imported late, as it takes longer than the work."""
 
-from wormfit.api.arguments import Target, check_figures, draw, require_positive
+from wormfit.api.arguments import Target, check_figures, draw
 from wormfit.api.targets import only, settings_of
 from wormfit.errors import require_count, warn
 from wormfit.interventions import control
 from wormfit.report.text import plain
 from wormfit.spec.files import PathLike
 from wormfit.spec.model_file import Settings
+from wormfit.spec.times import require_interval
 from wormfit.types import OptimalControl
 
 
@@ -44,7 +45,7 @@ def optimize(
         >>> wormfit.optimize("thelaziasis-burden", 365)["cost"]
     """
     check_figures(force, plot)
-    require_positive("--until", until)
+    require_interval("--until", until)
     require_count("--knots", knots, 2, 5000)
     require_count("--iterations", iterations, 1, 10**6)
     settings, results = settings_of(target, set, samples, control.DRAWS, site)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from datetime import date
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
@@ -28,6 +27,7 @@ from wormfit.spec.model import Model
 from wormfit.spec.model_file import Settings
 from wormfit.spec.model_rules import read_scenario
 from wormfit.spec.rounds import stacked, timetable
+from wormfit.spec.times import Moment
 from wormfit.types import Extinction, SiteThreshold, Threshold
 from wormfit.wording import figure
 
@@ -49,7 +49,7 @@ def scenarios(
     target: Target,
     scenarios: Mapping[str, Mapping[str, Any]] | None = None,
     *,
-    until: date | float | None = None,
+    until: Moment | None = None,
     every: float | None = None,
     goal: float | None = None,
     population: str | None = None,
@@ -127,12 +127,10 @@ def scenarios(
         warn(note)
     for doubt in dict.fromkeys(doubt for each in compared for doubt in each.doubts):
         warn(doubt, untrusted=True)
-    draw(
-        plot, force, lambda: figures.scenario_curves(rows, model, settings[0].origin), results.doubt if results else ""
-    )
+    draw(plot, force, lambda: figures.scenario_curves(rows, model, settings[0].clock), results.doubt if results else "")
     frame = pd.DataFrame(rows)
     frame.attrs["table"] = (
-        figures.scenario_table(rows, model) if chosen else figures.forecast_table(rows, model, settings[0].origin)
+        figures.scenario_table(rows, model) if chosen else figures.forecast_table(rows, model, settings[0].clock)
     )
     return frame
 
@@ -212,6 +210,9 @@ def threshold(
     )
     if is_treated:
         warn(f"R0 here is R0_controlled, under the rounds that go on for ever. {cautions.AT_RANDOM}")
+        first = settings[0]
+        for message in controlled.of_changes(model, controlled.lasting(first.rounds), first.frozen, first.clock):
+            warn(message)
     ends = [number(end, "--between") for end in between or ()]
     if between is not None and (len(ends) != 2 or ends[0] >= ends[1]):
         raise bad("--between", "expected a low and a high value.", "Write --between LOW:HIGH.")

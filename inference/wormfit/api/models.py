@@ -8,7 +8,7 @@ import pandas as pd
 
 from wormfit.api.arguments import check_figures, draw, time_grid
 from wormfit.api.doubts import checked_r0, r0_at_values, warn_of_r0, warn_of_writing
-from wormfit.dynamics import cautions, controlled, evaluate, persistence, stability
+from wormfit.dynamics import cautions, controlled, evaluate, long_run, persistence, stability
 from wormfit.dynamics.reproduction import NAMES
 from wormfit.dynamics.structure import NoR0
 from wormfit.errors import SolveError, bad, require_count, require_known, warn
@@ -19,6 +19,7 @@ from wormfit.spec.expression import number
 from wormfit.spec.files import PathLike
 from wormfit.spec.model import Model
 from wormfit.spec.model_file import ModelLike, Settings, load_model
+from wormfit.spec.times import Moment, moment_of
 from wormfit.types import Equilibria, ReproductionNumbers
 from wormfit.wording import listed
 
@@ -54,6 +55,8 @@ def _under_rounds(model: Model) -> dict[str, float | None]:
     if reason := controlled.why_none(model, lasting):
         warn(f"{model.name} has no R0_controlled: {reason}")
         return {"R0_controlled": None}
+    for message in controlled.of_changes(model, lasting, 0.0, model.clock):
+        warn(f"{model.name}: {message}")
     number = float(controlled.r0_controlled(model, {}, lasting)[0])
     if np.isnan(number) or controlled.is_contradicted(model, {}, lasting, number):
         warn(
@@ -65,7 +68,7 @@ def _under_rounds(model: Model) -> dict[str, float | None]:
 
 def simulate(
     model: ModelLike,
-    until: float,
+    until: Moment,
     *,
     every: float | None = None,
     set: Settings | None = None,
@@ -76,7 +79,7 @@ def simulate(
 
     Args:
         model: A model file, a bundled name, or a loaded model.
-        until: The last time, in the model's unit.
+        until: The last time, in the model's unit; or a date, if the model has an origin.
         every: The time between results, in the model's unit.
         set: Values at which to fix parameters, by name.
         plot: A .png, .svg or .pdf file for a figure.
@@ -90,7 +93,8 @@ def simulate(
     """
     from wormfit.report import model_figures  # Matplotlib would slow `r0` for nothing
 
-    loaded, times = warn_of_writing(load_model(model, set)), time_grid(until, every)
+    loaded, until = warn_of_writing(load_model(model, set)), moment_of(until, "--until")
+    times = time_grid(loaded.clock.end(float(until) if isinstance(until, int) else until, "--until"), every)
     check_figures(force, plot)
     frame = pd.DataFrame({"t": times, **evaluate.trajectory(loaded, times)})
     draw(plot, force, lambda: model_figures.trajectories(loaded, {"": frame}, list(frame)[1:25]))
@@ -144,6 +148,11 @@ def equilibrium(
 
 
 def _warn_of_states(model: Model, endemic: stability.Settled) -> None:
+    if model.period and endemic.exists[0] and endemic.stable[0] and not endemic.several:
+        cycle = {name: amounts[:, 0] for name, amounts in endemic.amounts.items()}
+        doubts, notes = long_run.of_cycle(model, {}, cycle, endemic.growth)
+        for message in (*doubts, *notes):
+            warn(message, untrusted=message in doubts)
     if endemic.several:
         warn(f"{model.name} has more than one stable endemic state. The one with most infection is given.")
     if endemic.exists[0] and (counters := [name for name, x in endemic.amounts.items() if np.isinf(x).all()]):

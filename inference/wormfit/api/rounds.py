@@ -1,10 +1,8 @@
 """How many more rounds of treatment."""
 
-from datetime import date
-
 import pandas as pd
 
-from wormfit.api.arguments import Target, check_figures, draw, model_or_run, require_positive
+from wormfit.api.arguments import Target, check_figures, draw, model_or_run
 from wormfit.api.targets import settings_of
 from wormfit.dynamics import cautions
 from wormfit.errors import warn
@@ -17,7 +15,7 @@ from wormfit.spec import round_rules, schema
 from wormfit.spec.files import PathLike
 from wormfit.spec.model import Model
 from wormfit.spec.model_file import Settings
-from wormfit.wording import listed
+from wormfit.spec.times import Moment, require_interval
 
 _DRAWS = 1024
 
@@ -28,7 +26,7 @@ def rounds(
     goal: float,
     *,
     event: str | None = None,
-    first: date | float | None = None,
+    first: Moment | None = None,
     measure: str | None = None,
     site: str | None = None,
     samples: int | None = None,
@@ -43,11 +41,12 @@ def rounds(
         every: The time between rounds, in the model's unit.
         goal: The level to reach one interval after the last round; 1% is 0.01.
         event: The event, if the model has several.
-        first: When the first further round falls.
+        first: When the first further round falls: a date, a month, a year or a model time.
         measure: The measure that the goal is for; by default, prevalence.
         site: One site of a run.
         samples: How many of a run's draws to use.
-        set: For a run, the event's parameters in the further rounds; for a model, any parameter.
+        set: For a run, the event's parameters in the further rounds, which are otherwise like the last real one.
+            For a model, any parameter.
         plot: A .png, .svg or .pdf file for a figure.
         force: Replace what an earlier call wrote.
 
@@ -58,7 +57,7 @@ def rounds(
         >>> wormfit.rounds("runs/kirare", every=12, goal=0.01)
     """
     check_figures(force, plot)
-    require_positive("--every", every)
+    require_interval("--every", every)
     subject = model_or_run(target, None)
     is_model = isinstance(subject, Model)
     settings, results = settings_of(subject, set if is_model else None, samples, _DRAWS, site)
@@ -71,20 +70,16 @@ def rounds(
     )
     round_rules.check(model, [series])
     watched = followed(model, Outlook(goal=goal, measure=measure)).watched
-    assumed = {x: model.values[x] for x in model.parameters_of([series.event]) if x not in settings[0].points} | dict(
-        series.own
-    )
-    values = f"The further rounds have {listed(f'{name} = {x:g}' for name, x in assumed.items())}. " if assumed else ""
-    warn(values + cautions.AT_RANDOM)
+    warn(cautions.AT_RANDOM)
     for message in (
         [] if watched.is_given or not watched.is_share else cautions.of_prevalence(model, watched.populations)
     ):
         warn(message)
     rows = []
     for each in settings:
-        found = further_rounds.further(further_rounds.of_model(each) if is_model else each, series, watched, goal)
+        found = further_rounds.further(each, series, watched, goal)
         rows.append(plain(found.row | {"measure": measure or watched.name.partition("[")[0]}))
-        for note in found.notes:
+        for note in (*further_rounds.in_words(found.row), *found.notes):
             warn(f"At {each.site}, {note}" if each.site not in ("", DEFAULT_SITE) else note[0].upper() + note[1:])
         for doubt in found.doubts:
             warn(doubt, untrusted=True)

@@ -12,7 +12,6 @@ import pandas as pd
 
 from wormfit import cluster
 from wormfit.api.arguments import Target, check_figures, draw, model_or_run, time_grid
-from wormfit.bayes.draws import at_site
 from wormfit.bayes.posterior import interval
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.reproduction import NAMES
@@ -90,6 +89,8 @@ def prcc(
         inputs, values, notes = read_samples(target, output, vary, Options(**reading))
         found = analysis.of_samples(inputs, values, str(output), "table", generator(seed))
         found.notes += notes
+    elif given := [name for name, value in reading.items() if value]:
+        raise bad(f"--{given[0]}", "this says how to read a table of samples, and none was given.", "Drop it.")
     elif isinstance(subject := model_or_run(target, set), Run):
         with _cluster(workers, scheduler) as spread:
             found = sensitivity_of(
@@ -155,7 +156,7 @@ def elasticities(target: Target, *, of: str = "R0", set: Settings | None = None)
     problem, found = results.problem, dict[str, Any]()
     require_known("--of", "reproduction number", of, dict.fromkeys([*NAMES, *results.forms]))
     for index, site in enumerate(problem.sites):
-        own = local.of_draws(problem, at_site(problem, results.draws, index), of, problem.model.dynamic_parameters)
+        own = local.of_draws(problem, results.draws, index, of, problem.model.dynamic_parameters)
         suffix = f"[{site}]" if len(problem.sites) > 1 else ""
         found |= {name + suffix: interval(values) for name, values in own.items()}
     return found
@@ -211,7 +212,7 @@ def sobol(
     else:
         results = results_of(subject)
         problem, doubt = results.problem, results.doubt
-        wanted = Output(problem.model, output, times, problem.last_time if "R0_final" in results.forms else None)
+        wanted = Output(problem.model, output, times, problem.last_time(0) if "R0_final" in results.forms else None)
         cases = {site: analysis.run_marginals(problem, results.draws, i, vary) for i, site in enumerate(problem.sites)}
     tables = []
     with _cluster(workers, scheduler) as spread:

@@ -1,19 +1,19 @@
 """Fitting."""
 
 from collections.abc import Mapping
-from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
 from wormfit import regimes
-from wormfit.errors import require_known, warn
+from wormfit.errors import bad, require_known, warn
 from wormfit.runs import inputs as gathering
-from wormfit.runs.folders import RUN, write_page
+from wormfit.runs.folders import RUN, is_unfinished, write_page
 from wormfit.runs.inputs import Inputs
 from wormfit.spec.files import PathLike
 from wormfit.spec.model_file import ModelLike, Settings
+from wormfit.spec.times import Moment, days_of, moment_of
 from wormfit.surveys.options import Options
-from wormfit.types import Reading, SurveyReading
+from wormfit.types import BatchReading, FitReading
 from wormfit.wording import listed
 
 if TYPE_CHECKING:
@@ -33,12 +33,12 @@ def run(
     tune: int | None = None,
     chains: int | None = None,
     prior_only: bool = False,
-    hold_out: date | float | None = None,
+    hold_out: Moment | None = None,
 ) -> "Run":
     """Fit a study.
 
     Args:
-        study: A study file, a bundled name, or a run folder to repeat.
+        study: A study file, a bundled name, or a run folder to repeat. One that was stopped goes on from its draws.
         out: A folder to write.
         force: Replace what an earlier call wrote.
         set: Values at which to fix parameters, by name.
@@ -57,9 +57,8 @@ def run(
         >>> run.summary["R0"]["piedmont"]["median"]
     """
     inputs = gathering.of_study(study, set or {}).holding_out(hold_out)
-    return _finish(
-        inputs.with_sampler(seed=seed, draws=draws, tune=tune, chains=chains, prior_only=prior_only), out, force
-    )
+    inputs = inputs.with_sampler(seed=seed, draws=draws, tune=tune, chains=chains, prior_only=prior_only)
+    return _finish(inputs, out, force, study)
 
 
 def fit(
@@ -73,14 +72,15 @@ def fit(
     pooling: str = "none",
     regime: str | None = None,
     start: str | None = None,
+    origin: Moment | None = None,
     history: "PathLike | pd.DataFrame | None" = None,
-    hold_out: date | float | None = None,
+    hold_out: Moment | None = None,
     seed: int | None = None,
     draws: int | None = None,
     tune: int | None = None,
     chains: int | None = None,
     prior_only: bool = False,
-    **reading: Unpack[SurveyReading],
+    **reading: Unpack[FitReading],
 ) -> "Run":
     """Fit a model to a survey, without a study file.
 
@@ -94,6 +94,7 @@ def fit(
         pooling: "partial" lets the sites' R0 inform each other; "none" does not.
         regime: "equilibrium", "periodic" or "trajectory". By default the rows decide.
         start: Where a trajectory begins: "initial" or "settled".
+        origin: The date of t = 0. By default, 1 January before a site's first row or round.
         history: A table of the rounds so far: a file or a DataFrame.
         hold_out: Leave out the rows from this date or model time on, and predict them.
         seed: The seed of the random numbers; 1 by default.
@@ -101,7 +102,7 @@ def fit(
         tune: The steps in which each chain adapts, before its draws.
         chains: The number of chains.
         prior_only: Draw from the priors, and fit nothing.
-        **reading: How to read the table. `check` describes the keys.
+        **reading: How to read the survey; `check` describes the keys. With `history_` before them, the history.
 
     Returns:
         The finished run. Check `summary["converged"]` before you use it.
@@ -110,37 +111,48 @@ def fit(
         >>> run = wormfit.fit("thelaziasis", "cattle.csv", set={"sensitivity": 0.8})
     """
     extra = {"priors": {name: dict(prior) for name, prior in (priors or {}).items()}, "pooling": pooling}
-    inputs = gathering.of_model(
-        model, survey, set or {}, Options(**reading), extra | _regime(regime, start), history=history
-    ).holding_out(hold_out)
-    return _finish(
-        inputs.with_sampler(seed=seed, draws=draws, tune=tune, chains=chains, prior_only=prior_only), out, force
-    )
+    extra, (of_survey, of_history) = extra | _study(regime, start, origin), _readings(reading)
+    inputs = gathering.of_model(model, survey, set or {}, Options(**of_survey), extra, False, history, of_history)
+    inputs = inputs.with_sampler(seed=seed, draws=draws, tune=tune, chains=chains, prior_only=prior_only)
+    return _finish(inputs.holding_out(hold_out), out, force)
 
 
-def _regime(given: str | None, start: str | None) -> dict[str, Any]:
-    found = {} if given is None else {"regime": regimes.named(given, "--regime").name}
+def _study(regime: str | None, start: str | None, origin: Moment | None) -> dict[str, Any]:
+    """The keys of a study that flags stand for."""
+    found: dict[str, Any] = {} if regime is None else {"regime": regimes.named(regime, "--regime").name}
     if start is not None:
         require_known("--start", "start", start, ("initial", "settled"))
         found["start"] = start
+    if origin is not None:
+        if not (days := days_of(moment_of(str(origin), "--origin"))):
+            raise bad("--origin", f"got {origin}.", "Give a date, such as 2012-01-01.")
+        found["origin"] = days[0]
     return found
 
 
-def _finish(inputs: Inputs, out: PathLike | None, force: bool) -> "Run":
+def _readings(reading: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The survey's keywords, and the history's."""
+    of_history = {key.removeprefix("history_"): value for key, value in reading.items() if key.startswith("history_")}
+    return {key: value for key, value in reading.items() if not key.startswith("history_")}, of_history
+
+
+def _finish(inputs: Inputs, out: PathLike | None, force: bool, source: PathLike | None = None) -> "Run":
+    """It goes on from the draws of the same run, if that was stopped in `out` or in the `source` folder."""
     problem = inputs.problem()
-    if out is not None:
+    if out is not None and not is_unfinished(Path(out)):
         RUN.check(out, force)
     # Imported only now, so that bad input is refused at once.
+    from wormfit.runs import saving
     from wormfit.runs.execute import execute
-    from wormfit.runs.run import Run, write_run
+    from wormfit.runs.run import Run
 
+    in_place = saving.unfinished_at(out, inputs, problem) if out is not None else None
+    if earlier := in_place or (saving.unfinished_at(source, inputs, problem) if source else None):
+        warn("This run was stopped after its sampling, and goes on from the draws that were saved.")
     if out is None:
-        finished = Run(inputs, execute(inputs, problem))
+        finished = Run(inputs, execute(inputs, problem, earlier=earlier))
     else:
-        finished = Run(
-            inputs, execute(inputs, problem, lambda early: write_run(inputs, early, out, force, report=False))
-        )
-        finished.save(out, force=True)
+        finished = saving.run_into(inputs, problem, out, force or bool(in_place), earlier)
     for message in finished.summary["warnings"]:
         if message not in finished.summary["findings"]:
             warn(message)
@@ -155,6 +167,7 @@ def batch(
     by: str | None = None,
     regime: str | None = None,
     start: str | None = None,
+    origin: Moment | None = None,
     history: "PathLike | pd.DataFrame | None" = None,
     force: bool = False,
     set: Settings | None = None,
@@ -165,7 +178,7 @@ def batch(
     workers: int | None = None,
     scheduler: str | None = None,
     method: str = "auto",
-    **reading: Unpack[Reading],
+    **reading: Unpack[BatchReading],
 ) -> "pd.DataFrame":
     """Fit each of many sites on its own. A second call resumes the first.
 
@@ -176,6 +189,7 @@ def batch(
         by: A column whose values stand as the sites.
         regime: "equilibrium", "periodic" or "trajectory". By default the rows decide.
         start: Where a trajectory begins: "initial" or "settled".
+        origin: The date of t = 0. By default, 1 January before a site's first row or round.
         history: A table of the rounds so far: a file or a DataFrame.
         force: Start again, and do not resume.
         set: Values at which to fix parameters, by name.
@@ -187,7 +201,7 @@ def batch(
         scheduler: The address of your own Dask cluster.
         method: "auto" reweights shared simulations where that is sound, and "nuts" samples every site. So does giving
             `draws`, `tune` or `chains`.
-        **reading: How to read the table. `check` describes the keys.
+        **reading: How to read the survey; `check` describes the keys. With `history_` before them, the history.
 
     Returns:
         The rows of sites.csv: one for each site.
@@ -197,9 +211,8 @@ def batch(
     """
     require_known("--method", "method", method, ("auto", "nuts"))
     may_reweight = method == "auto" and draws is None and tune is None and chains is None
-    inputs = gathering.of_model(
-        model, survey, set or {}, Options(**reading, by=by), _regime(regime, start), by_site=True, history=history
-    )
+    extra, (of_survey, of_history) = _study(regime, start, origin), _readings(reading)
+    inputs = gathering.of_model(model, survey, set or {}, Options(**of_survey, by=by), extra, True, history, of_history)
     for note in inputs.notes:
         warn(note)
     from wormfit.runs.batch import batch as fit_each

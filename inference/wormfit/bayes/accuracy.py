@@ -190,6 +190,14 @@ def exact_expectations(plan: Plan, draws: Draws) -> np.ndarray:
     return evaluate.with_stiff_fallback(solve, draws)
 
 
+def prior_expectations(plan: Plan, prior: Draws) -> np.ndarray:
+    """The fast solver is enough for a picture of the prior, except where it is too stiff."""
+    expected = np.array(drawing.expectations(plan.expectation, prior, plan.longest))
+    if plan.is_fixed_step and (failed := ~np.isfinite(expected).all(axis=1)).any():
+        expected[failed] = exact_expectations(plan, evaluate.subset(prior, failed))
+    return expected
+
+
 def measure(plan: Plan, draws: Draws) -> tuple[np.ndarray, dict[str, Any]]:
     """The rows' exact expectations, and a record of the solver's worst error over all the draws."""
     exact = exact_expectations(plan, draws)

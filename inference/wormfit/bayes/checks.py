@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 from arviz_stats.base import array_stats
-from scipy import stats
+from scipy import special, stats
 
 from wormfit.bayes import frequencies, misfit
 from wormfit.bayes.draws import Draws, at_site
+from wormfit.bayes.posterior import Predicted, log_priors
 from wormfit.bayes.problem import Problem
 from wormfit.dynamics.evaluate import evenly
 from wormfit.wording import figure, listed
@@ -31,27 +32,21 @@ class Checks:
     figures: dict[str, Any] = field(default_factory=dict)
     findings: list[str] = field(default_factory=list)  # every fit has these
     problems: dict[str, list[str]] = field(default_factory=lambda: {"fit": [], "priors": [], "hosts": []})
+    conflicts: list[str] = field(default_factory=list)  # the unknowns whose priors the data conflict with
 
 
-def check(
-    problem: Problem,
-    draws: Draws,
-    prior: Draws,
-    simulated: dict[str, np.ndarray],
-    scores: np.ndarray,
-    expected: np.ndarray,
-) -> Checks:
-    """`simulated` holds the predictive draws of the "prior" and the "posterior"; `scores` is the log likelihood."""
-    checks = Checks()
-    _narrowing(checks, problem, draws, prior)
-    _identification(checks, problem, draws)
+def check(problem: Problem, posterior: Predicted, prior: Predicted) -> Checks:
+    checks, draws = Checks(), posterior.draws
+    scored = {name: _normal_scores(problem, name, draws, prior.draws) for name in problem.priors}
+    _narrowing(checks, problem, draws, prior.draws, scored)
+    _identification(checks, problem, draws, scored)
     if not problem.no_r0:
-        _power_scaling(checks, draws["R0"], log_priors(problem, draws), scores)
-    for stage, rows in simulated.items():
-        _predictive(checks, problem, stage, rows)
-    _patterns(checks, misfit.Predictions(problem, simulated["posterior"], expected))
-    _frequencies(checks, problem, frequencies.predicted(problem, draws, expected, _SAMPLES))
-    _conflict(checks, problem, draws)
+        _power_scaling(checks, draws["R0"], log_priors(problem, draws), posterior.scores)
+    _predictive(checks, problem, "posterior", posterior.simulated)
+    _predictive(checks, problem, "prior", prior.simulated)
+    _patterns(checks, misfit.Predictions(problem, posterior.simulated, posterior.expected))
+    _frequencies(checks, problem, frequencies.predicted(problem, draws, posterior.expected, _SAMPLES))
+    _conflict(checks, problem, draws, scored)
     if not problem.no_r0:
         _unexamined(checks, problem, draws)
     return checks
@@ -77,15 +72,14 @@ def _frequencies(checks: Checks, problem: Problem, tables: list[frequencies.Freq
         )
 
 
-def conflicts(problem: Problem, draws: Draws) -> list[tuple[str, int]]:
-    """The unknowns whose priors the data conflict with, each with the site where that is worst.
+def _conflicts(problem: Problem, scored: Draws) -> list[tuple[str, int]]:
+    """The unknowns whose priors the data conflict with, each with its site, from the worst.
 
     Over surveys drawn from the priors, a posterior mean varies by as much as the posterior is narrower than they.
     """
     has_positives = np.bincount(problem.site_of_row, problem.observed) > 0
     shifts, gains, odd = {}, {}, []
-    for name in problem.priors:
-        scores = _normal_scores(problem, name, draws)
+    for name, scores in scored.items():
         shift, gain = scores.mean(axis=0), np.maximum(1 - scores.var(axis=0), 0.0)
         # Little noise is no conflict; nor is a survey with no positives, which has its chance of being free.
         is_noise = name in ("dispersion", "clustering", "R0_spread", *(x.noise_name for x in problem.measures))
@@ -95,9 +89,8 @@ def conflicts(problem: Problem, draws: Draws) -> list[tuple[str, int]]:
             shift = np.maximum(shift, 0.0)
         elif name == problem.sampled_r0 and problem.regime.starts_settled:
             shift = np.where(has_positives, shift, 0.0)
-        worst = int(np.abs(shift).argmax())
-        if 2 * stats.norm.sf(abs(shift[worst]) / np.sqrt(max(gain[worst], 0.5))) < CONFLICT / len(shift):
-            odd.append((name, worst))
+        chances = 2 * stats.norm.sf(np.abs(shift) / np.sqrt(np.maximum(gain, 0.5)))
+        odd += [(name, int(site)) for site in np.argsort(chances) if chances[site] < CONFLICT / len(shift)]
         if len(shift) == 1:
             shifts[name], gains[name] = shift[0], gain[0]
     if (
@@ -109,14 +102,15 @@ def conflicts(problem: Problem, draws: Draws) -> list[tuple[str, int]]:
     return odd
 
 
-def _conflict(checks: Checks, problem: Problem, draws: Draws) -> None:
+def _conflict(checks: Checks, problem: Problem, draws: Draws, scored: Draws) -> None:
     def described(name: str, site: int) -> str:
         low, high = problem.priors[name].quantile([0.025, 0.975])
         median = np.median(draws[name].reshape(len(draws[name]), -1)[:, site])
         where = f" at {problem.sites[site]}" if name in problem.by_site and len(problem.sites) > 1 else ""
         return f"{name}{where} (fitted {figure(float(median))}; prior {figure(low)} to {figure(high)})"
 
-    if odd := conflicts(problem, draws):
+    if odd := _conflicts(problem, scored):
+        checks.conflicts = list(dict.fromkeys(name for name, _ in odd))
         checks.problems["priors"].append(
             f"The data conflict with the prior of {listed((described(*each) for each in odd), 5)}, so the fit is a "
             "compromise between them. Check that prior and its unit, or widen it under [priors] in a study."
@@ -140,11 +134,11 @@ def _unexamined(checks: Checks, problem: Problem, draws: Draws) -> None:
         )
 
 
-def _normal_scores(problem: Problem, name: str, draws: Draws, prior: Draws | None = None) -> np.ndarray:
+def _normal_scores(problem: Problem, name: str, draws: Draws, prior: Draws) -> np.ndarray:
     """Draws on the scale where the prior is standard normal; by draw and site."""
     values = draws[name].reshape(len(draws[name]), -1)
-    if name in problem.priors or prior is None:
-        return stats.norm.ppf(np.clip(problem.priors[name].share_below(values), 1e-12, 1 - 1e-12))
+    if name in problem.priors:
+        return special.ndtri(np.clip(problem.priors[name].share_below(values), 1e-12, 1 - 1e-12))
     known = np.sort(prior[name][np.isfinite(prior[name])])
     knots = np.linspace(-2.5, 2.5, 11)  # a smooth map, which goes on in a straight line past the prior's draws
     logged = np.log if known[0] > 0 and values.min() > 0 else np.asarray
@@ -155,9 +149,9 @@ def _normal_scores(problem: Problem, name: str, draws: Draws, prior: Draws | Non
     )
 
 
-def _narrowing(checks: Checks, problem: Problem, draws: Draws, prior: Draws) -> None:
-    names = problem.priors if problem.no_r0 else dict.fromkeys(["R0", *problem.priors])
-    scored = {name: _normal_scores(problem, name, draws, prior) for name in names}
+def _narrowing(checks: Checks, problem: Problem, draws: Draws, prior: Draws, scored: Draws) -> None:
+    if not problem.no_r0:
+        scored = {"R0": _normal_scores(problem, "R0", draws, prior)} | scored
     narrowed = {name: 1 - scores.std(axis=0) for name, scores in scored.items()}
     learnt = {
         name: (narrowed[name] >= LEARNT) | (np.abs(scores.mean(axis=0)) >= MOVED) for name, scores in scored.items()
@@ -202,13 +196,14 @@ def _r0_in_words(problem: Problem, prior: np.ndarray, learnt: np.ndarray, narrow
     return f"R0 was learnt from the data: its posterior is {least}{narrowed:.0%} narrower than its prior."
 
 
-def _identification(checks: Checks, problem: Problem, draws: Draws) -> None:
+def _identification(checks: Checks, problem: Problem, draws: Draws, scored: Draws) -> None:
     shared = [name for name in problem.priors if name != "dispersion"]
-    scores = np.column_stack([_normal_scores(problem, name, draws)[:, 0] for name in shared])
+    scores = np.column_stack([scored[name][:, 0] for name in shared])
     informed = int((np.linalg.eigvalsh(np.atleast_2d(np.cov(scores.T))) < (1 - LEARNT) ** 2).sum())
     values = at_site(problem, draws, 0) | {name: draws[name] for name in problem.observation if name in draws}
     logs = {name: np.log(x) if x.min() > 0 else x for name, x in values.items() if np.ptp(x) > 0}
-    pairs = [(a, b, float(np.corrcoef(logs[a], logs[b])[0, 1])) for a, b in combinations(logs, 2)]
+    names, correlations = list(logs), np.corrcoef(list(logs.values())) if len(logs) > 1 else np.ones((1, 1))
+    pairs = [(names[a], names[b], float(correlations[a, b])) for a, b in combinations(range(len(names)), 2)]
     tangled = sorted((pair for pair in pairs if abs(pair[2]) >= TANGLED), key=lambda pair: -abs(pair[2]))
     checks.figures["informed_combinations"] = {"informed": informed, "of": len(shared)}
     checks.figures["not_identified"] = [{"parameters": [a, b], "correlation": r} for a, b, r in tangled]
@@ -223,10 +218,6 @@ def _identification(checks: Checks, problem: Problem, draws: Draws) -> None:
         checks.findings.append(
             f"{a} and {b} are not identified apart (correlation {correlation:+.2f}): the fit fixes {kind}."
         )
-
-
-def log_priors(problem: Problem, draws: Draws) -> Draws:
-    return {name: prior.log_density(draws[name]) for name, prior in problem.priors.items()}
 
 
 def _power_scaling(checks: Checks, r0: np.ndarray, densities: Draws, scores: np.ndarray) -> None:

@@ -12,6 +12,11 @@ MIN_ESS = 400
 MIN_TAIL_ESS_OF_R0 = 3000  # an aim for equilibrium fits, where R0's upper tail is long; not part of the rule
 
 
+def most_pareto_k(draws: int) -> float:
+    """Above it, importance sampling from so many draws is not to be trusted (Vehtari et al. 2024)."""
+    return float(min(1 - 1 / np.log10(draws), 0.7))
+
+
 @dataclass(frozen=True)
 class Diagnostics:
     max_r_hat: float

@@ -16,6 +16,7 @@ from wormfit.errors import bad
 from wormfit.spec.study import RELATIVE
 
 Draws: TypeAlias = dict[str, np.ndarray]
+PRIOR_DRAWS = 1000  # that a fit is held against
 
 
 def from_prior(
@@ -115,9 +116,19 @@ def completed(problem: Problem, draws: Draws) -> Draws:
         numbers["R0_to_persist"] = numbers["R0"] / numbers[RELATIVE]
     if not problem.regime.is_settled and evaluate.with_r0(model, problem.varied).has_dated_changes:
         # After a change, R0 need not follow the scale parameter, so it is found afresh.
-        final = evaluate.reproduction_numbers(model, by_draw_and_site(problem, draws), ["R0"], problem.last_time)
-        numbers["R0_final"] = final["R0"].reshape(-1, sites)
+        numbers["R0_final"] = _final(problem, draws)
     return numbers | {"R0_by_host": by_host} | draws
+
+
+def _final(problem: Problem, draws: Draws) -> np.ndarray:
+    """R0 at each site's own last observation. Sites that end together are computed together."""
+    ends = np.array([problem.last_time(site) for site in range(len(problem.sites))])
+    points, found = by_draw_and_site(problem, draws), np.empty((evaluate.count(draws), len(ends)))
+    for end in np.unique(ends):
+        some = evaluate.subset(points, np.tile(ends == end, len(found)))
+        r0 = evaluate.reproduction_numbers(problem.model, some, ["R0"], float(end))["R0"]
+        found[:, ends == end] = r0.reshape(len(found), -1)
+    return found
 
 
 def by_draw_and_site(problem: Problem, draws: Draws) -> Draws:

@@ -1,4 +1,4 @@
-"""The chance that a site is free of infection, which a settled fit otherwise rules out by assuming R0 > 1.
+"""The chance that a site is free of infection, which a fit that is or starts settled otherwise rules out.
 
 The Bayes factor for R0 ≤ 1 is the posterior mean of a ratio: the likelihood with no infection at the site, over the
 likelihood averaged over the prior of its R0. The other sites are taken to be infected.
@@ -27,7 +27,7 @@ from wormfit.wording import SMALL_ERROR
 
 _SOLVED = np.linspace(-7, 7, 43)  # where the model is solved, in standard deviations of R0's prior
 _TESTS = np.linspace(-5, 5, 81)  # likewise for the specificity
-_FIRST_DRAWS = 16
+_FIRST_DRAWS, _MOST_DRAWS = 16, 1024
 _AT_ONCE = 200_000  # likelihoods of one row, held in memory
 _MOST_SCORES = 4e7  # likelihoods of one row: some seconds
 
@@ -38,14 +38,14 @@ class Chance(NamedTuple):
 
 
 @engine()
-def probability_free(plan: Plan, draws: Draws, most: int = 1024) -> dict[str, Chance]:
+def probability_free(plan: Plan, draws: Draws) -> dict[str, Chance]:
     """For each site whose positives, if it has any, could all be false. At the others it is 0.
 
-    It takes more of the draws, up to `most`, until the error is small.
+    It takes more of the draws, up to a limit, until the error is small.
     """
     problem = plan.problem
     certain = {row.site for row in problem.rows if row.kind.proves_infection(row, problem.fixed, list(problem.priors))}
-    if not problem.regime.is_settled or problem.study.scale is None or len(certain) == len(problem.sites):
+    if not problem.regime.starts_settled or problem.study.scale is None or len(certain) == len(problem.sites):
         return {}
     scores, name = _scores(problem), _uncertain_specificity(problem)
     work = (
@@ -56,7 +56,7 @@ def probability_free(plan: Plan, draws: Draws, most: int = 1024) -> dict[str, Ch
     name = name if _FIRST_DRAWS * work * len(_TESTS) <= _MOST_SCORES else None
     affordable = min(_MOST_SCORES / work / (len(_TESTS) if name else 1), 8192 / len(problem.sites))
     # Draws far apart in the chains are all but independent.
-    limit = int(min(max(min(most, affordable, evaluate.count(draws) / 4), _FIRST_DRAWS), evaluate.count(draws)))
+    limit = int(min(max(min(_MOST_DRAWS, affordable, evaluate.count(draws) / 4), _FIRST_DRAWS), evaluate.count(draws)))
     random = np.random.default_rng(0)
     order, factors = (
         random.permutation(evaluate.evenly(evaluate.count(draws), limit)),

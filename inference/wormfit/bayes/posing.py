@@ -2,34 +2,36 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from datetime import date
 
 import numpy as np
 
 from wormfit import regimes
+from wormfit.bayes import origins
 from wormfit.bayes.problem import Problem
 from wormfit.errors import Fault, InputError, bad, choose_from, quote
-from wormfit.observations.row import Row
+from wormfit.observations.row import Row, by_site
 from wormfit.spec import limits
 from wormfit.spec.model import Parameter
 from wormfit.spec.model_file import with_changes
 from wormfit.spec.study import OBSERVATION_PARAMETERS, RELATIVE, Study, require_within
 from wormfit.surveys import matching
+from wormfit.wording import listed
 
 
 def pose(study: Study, rows: Sequence[Row]) -> Problem:
     given, unmatched = matching.matched(rows, study.model)
-    origin = origin_of(study, given)
+    origin = origins.of_rows(study, given)
     if origin and origin != study.model.origin and study.model.inputs:
         study = replace(study, model=with_changes(study.model, {"origin": origin}, study.name))
     problem = Problem(study, given, regimes.chosen(study, given), origin)
     problem.regime.check(study)
+    origins.require_one(study, given, problem.regime)
     if faults := [fault for row in given for fault in _row_faults(problem, row)]:
         raise InputError(*faults)
     fitted, changed = matching.prepared(given, problem.origin)
     if not fitted:
         raise bad(given[0].where, "no row is left to fit.", "Add a later observation.")
-    problem = replace(problem, rows=fitted, given=given, notes=(*unmatched, *changed))
+    problem = replace(problem, rows=fitted, given=given, notes=(*unmatched, *changed, *_of_starts(problem)))
     _check_times(problem)
     problem = _holding_out(problem)
     if problem.no_r0:
@@ -38,19 +40,17 @@ def pose(study: Study, rows: Sequence[Row]) -> Problem:
     return problem
 
 
-def origin_of(study: Study, rows: Sequence[Row]) -> date | None:
-    """By default, 1 January before the first row or round, or as soon after as the inputs are known."""
-    model = study.model
-    if study.origin or "origin" in model.document:
-        return study.origin or model.origin
-    sites = {None, *(row.site for row in rows)}
-    rounds = (each for each in (*model.rounds, *(study.history or ())) if each.site in sites)
-    days = [*(row.start for row in rows if row.start), *(x.first[0] for x in rounds if isinstance(x.first, tuple))]
-    if not days:
-        return model.origin
-    usual = date(min(days).year, 1, 1)
-    is_dated = any(series.period is None for series in model.inputs.values())
-    return model.origin if is_dated and model.origin and usual < model.origin <= min(days) else usual
+def _of_starts(problem: Problem) -> list[str]:
+    """The sites of one fit start alike, though some site's own rows might choose otherwise."""
+    if problem.regime.starts_settled:
+        return []
+    sites = by_site(problem.rows).items()
+    if not (settled := [site for site, rows in sites if regimes.chosen(problem.study, rows).starts_settled]):
+        return []
+    return [
+        f"Fitted alone, {listed(settled, 5)} would be taken to have settled. Here every site is followed from "
+        "[initial], as the other sites' rows are. Choose with --start, or fit each on its own with `wormfit batch`."
+    ]
 
 
 def _check_times(problem: Problem) -> None:
@@ -62,6 +62,7 @@ def _check_times(problem: Problem) -> None:
             ]
     if faults:
         raise InputError(*faults)
+    model.require_span(0.0, 0.0 if problem.regime.is_settled else float(problem.spans.max()))
     model.require_inputs(0.0, 0.0 if problem.regime.is_settled else float(problem.spans.max()))
 
 
@@ -70,12 +71,9 @@ def _holding_out(problem: Problem) -> Problem:
     moment, where = problem.study.hold_out, f"{problem.study.name}: --hold-out"
     if moment is None:
         return problem
-    if isinstance(moment, date):
-        if problem.origin is None:
-            raise bad(where, "a date needs a survey with dates.", "Give a model time.")
-        moment = problem.regime.model_time(moment, problem.origin, problem.model)
+    time = problem.clock.start(moment, where)
     is_held = [
-        row.is_dated and (start >= moment or end > moment)
+        row.is_dated and (start >= time or end > time)
         for row, (start, end) in zip(problem.rows, problem.spans, strict=True)
     ]
     kept = replace(

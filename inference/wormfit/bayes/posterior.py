@@ -1,13 +1,12 @@
 """Draws as the DataTree that ArviZ reads, and back."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from wormfit.bayes import likelihood
-from wormfit.bayes.checks import log_priors
 from wormfit.bayes.draws import Draws
 from wormfit.bayes.problem import Problem
 
@@ -24,22 +23,37 @@ def _dataset(problem: Problem, arrays: Mapping[str, np.ndarray], chains: int, di
     return dataset.assign_coords({dim: labels.get(str(dim), np.arange(size)) for dim, size in dataset.sizes.items()})
 
 
-def groups(
-    problem: Problem, stage: str, draws: Draws, expected: np.ndarray, chains: int, random: np.random.Generator
-) -> dict[str, xr.Dataset]:
+class Predicted(NamedTuple):
+    """Completed draws, and by draw and row what follows from each."""
+
+    draws: Draws
+    location: np.ndarray  # of the row's likelihood
+    simulated: np.ndarray  # what it might have shown
+    expected: np.ndarray
+    scores: np.ndarray  # its log likelihood
+
+
+def predicted(problem: Problem, draws: Draws, location: np.ndarray, random: np.random.Generator) -> Predicted:
+    simulated = likelihood.simulate(problem, location, draws, random)
+    with np.errstate(all="ignore"):
+        scores = likelihood.log_likelihood(problem, location, draws)
+    return Predicted(draws, location, simulated, likelihood.means(problem, location, draws), scores)
+
+
+def log_priors(problem: Problem, draws: Draws) -> Draws:
+    return {name: prior.log_density(draws[name]) for name, prior in problem.priors.items()}
+
+
+def groups(problem: Problem, stage: str, drawn: Predicted, chains: int) -> dict[str, xr.Dataset]:
     """The group of the `stage`, "prior" or "posterior", and the groups that follow from it."""
-    rows = {
-        OBSERVED: likelihood.simulate(problem, expected, draws, random),
-        "expected": likelihood.means(problem, expected, draws),
-    }
+    rows = {OBSERVED: drawn.simulated, "expected": drawn.expected}
     made = {
-        stage: _dataset(problem, draws, chains, ("site", "host")),
+        stage: _dataset(problem, drawn.draws, chains, ("site", "host")),
         f"{stage}_predictive": _dataset(problem, rows, chains, ("row",)),
     }
     if stage == "posterior":
-        scores = {OBSERVED: likelihood.log_likelihood(problem, expected, draws)}
-        made["log_likelihood"] = _dataset(problem, scores, chains, ("row",))
-        made["log_prior"] = _dataset(problem, log_priors(problem, draws), chains, ("site",))
+        made["log_likelihood"] = _dataset(problem, {OBSERVED: drawn.scores}, chains, ("row",))
+        made["log_prior"] = _dataset(problem, log_priors(problem, drawn.draws), chains, ("site",))
     return made
 
 

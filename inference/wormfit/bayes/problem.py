@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from datetime import date, timedelta
+from datetime import date
 from functools import cached_property
 from typing import Any
 
@@ -11,11 +11,13 @@ import numpy as np
 from wormfit.observations.kind import Kind, Sample
 from wormfit.observations.row import Row
 from wormfit.regimes import Regime
+from wormfit.spec import round_values
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model, Parameter
 from wormfit.spec.priors import Prior
 from wormfit.spec.rounds import NO_EVENT, Round, stacked, timetable
 from wormfit.spec.study import Study
+from wormfit.spec.times import Clock
 from wormfit.surveys import ages, matching
 
 R0_SPREAD = Prior("normal", (0.0, 1.0), lower=0.0)
@@ -57,38 +59,45 @@ class Problem:
         """With the held rows after the others."""
         return replace(self, rows=(*self.rows, *self.held), held=())
 
+    @property
+    def clock(self) -> Clock:
+        return self.regime.clock(self.model, self.origin)
+
     @cached_property
     def rounds(self) -> tuple[tuple[Round, ...], ...]:
         """Each site's, in model time. One on the very day of a survey comes after it."""
-        found = []
-        for site in self.sites:
-            days = {
-                (row.start, row.end) for row in (*self.rows, *self.held) if row.site == site and row.start == row.end
-            }
-            own = [each for each in (*self.model.rounds, *(self.study.history or ())) if each.site in (None, site)]
-            for index, each in enumerate(own):
-                if isinstance(each.first, tuple) and each.first in days:
-                    own[index] = replace(each, first=(each.first[0] + timedelta(1),) * 2)
-            found.append(tuple(each.timed(self.origin, self.model.time_unit) for each in own))
-        return tuple(found)
+        days: dict[str, set[date]] = {site: set() for site in self.sites}
+        for row in (*self.rows, *self.held):
+            if row.time is None and row.start and row.start == row.end:
+                days[row.site].add(row.start)
+        return tuple(
+            tuple(each.timed(self.clock, surveys=days[site]) for each in self.study.rounds_at(site))
+            for site in self.sites
+        )
+
+    @cached_property
+    def real_rounds(self) -> tuple[tuple[Round, ...], ...]:
+        return tuple(round_values.real(self.model, own, self.varied) for own in self.rounds)
+
+    @property
+    def is_treated(self) -> bool:
+        return any(self.real_rounds)
 
     @cached_property
     def timetables(self) -> np.ndarray:
         """By site, up to the last observation."""
         end = float(self.spans.max())
         tables = [timetable(self.model, own, 0.0, end, self.spans) for own in self.rounds]
-        if self.study.history and not any(map(len, tables)):  # an untreated site of a batch shares the others' shape
+        if self.study.history is not None and not any(
+            map(len, tables)
+        ):  # an untreated site of a batch shares the others' shape
             tables = [np.array([[np.inf, NO_EVENT, *[np.nan] * len(self.model.event_parameters)]])] * len(tables)
         return stacked(tables, least=32)
 
     @cached_property
     def spans(self) -> np.ndarray:
         """Each row's start and end in model time."""
-
-        def at(day: date) -> float:
-            return self.regime.model_time(day, self.origin or day, self.model)
-
-        return np.array(matching.intervals(self.rows, at, self.model.period))
+        return np.array(matching.intervals(self.rows, self.clock, self.model.period))
 
     @cached_property
     def measures(self) -> tuple[Measure, ...]:
@@ -210,8 +219,13 @@ class Problem:
         tables = tuple((name, table.shape) for own in self.tables.values() for name, table in own.items())
         return self.view, rows, tables
 
-    @property
-    def last_time(self) -> float:
-        """The moment at which the last observation ends, taken from inside it."""
-        start, end = self.spans[np.argmax(self.spans[:, 1])]
-        return float(end - 1e-9 * (end - start))
+    def last_span(self, site: int) -> tuple[float, float]:
+        """Of a site's last observation."""
+        own = self.spans[self.site_of_row == site]
+        start, end = own[np.argmax(own[:, 1])]
+        return float(start), float(end)
+
+    def last_time(self, site: int) -> float:
+        """The moment at which that ends, taken from inside it."""
+        start, end = self.last_span(site)
+        return end - 1e-9 * (end - start)

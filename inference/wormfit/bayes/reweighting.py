@@ -8,14 +8,16 @@ site is left to NUTS, which also explains what is wrong.
 import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from arviz_stats.base import array_stats
-from scipy import special, stats
+from scipy import spatial, special, stats
 
 from wormfit.bayes import accuracy, likelihood
 from wormfit.bayes import draws as drawing
 from wormfit.bayes.accuracy import Plan
+from wormfit.bayes.diagnostics import most_pareto_k
 from wormfit.bayes.draws import Draws
 from wormfit.bayes.expected import Expectation
 from wormfit.bayes.problem import Problem
@@ -23,13 +25,13 @@ from wormfit.dynamics import evaluate
 from wormfit.dynamics.runtime import engine
 from wormfit.errors import SolveError
 
-MAX_PARETO_K = 0.7
 MIN_ESS = 1000
 _ENOUGH_ESS = 4000  # short of this, a larger set of simulations is tried if there is one
 _SIZES = (2**12, 2**15, 2**18)  # the last only where nothing is solved over time, as NUTS is then the cheaper
 _MOST_VALUES = 2**21  # simulations times rows
 _WIDENING = 1.5  # of R0's prior, in standard deviations, so that sites in its tails get enough simulations
-_MOST_UNSOLVED = 0.01  # of the posterior, were every failed simulation as likely as the likeliest
+MOST_UNSOLVED = 0.01  # of the posterior, were each failed simulation as likely as the likeliest near it
+_NEAR = 16  # solved simulations, about each that failed
 _DRAWS, _CHECKED = 4000, 64
 _KEPT = 4  # sets of simulations, in one process
 
@@ -41,6 +43,8 @@ class Reweighted:
     expected: np.ndarray
     pareto_k: float
     ess: float
+    prior: tuple[Draws, np.ndarray]  # draws from it, and their locations
+    unsolved: float  # the share of the simulations that failed
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,25 @@ class _Simulated:
     draws: Draws  # completed
     log_ratios: np.ndarray  # of the prior to what was drawn from
     true: np.ndarray  # by draw and row
+
+    @cached_property
+    def solved(self) -> np.ndarray:
+        return np.isfinite(self.true).all(axis=1) & np.isfinite(self.draws["R0"][:, 0])
+
+    @cached_property
+    def neighbours(self) -> np.ndarray:
+        """For each that failed, the nearest that did not, by the normal scores of the ranks of their values."""
+        columns = np.column_stack([x.reshape(len(x), -1) for x in self.draws.values() if np.isfinite(x).all()])
+        places = special.ndtri((stats.rankdata(columns, axis=0) - 0.5) / len(columns))
+        nearest = spatial.KDTree(places[self.solved]).query(places[~self.solved], _NEAR)[1]
+        return np.flatnonzero(self.solved)[nearest]
+
+    @cached_property
+    def prior(self) -> tuple[Draws, np.ndarray]:
+        """Solved ones that stand for the prior itself, with their true values."""
+        weights = special.softmax(np.where(self.solved, self.log_ratios, -np.inf))
+        chosen = _resampled(weights, self.draws["R0"][:, 0], drawing.PRIOR_DRAWS, np.random.default_rng(0))
+        return evaluate.subset(self.draws, chosen), self.true[chosen]
 
 
 class _Simulations:
@@ -117,14 +140,16 @@ def reweighted(problem: Problem, seed: int) -> Reweighted | None:
     if found is None:
         return None
     simulated, weights = found
-    if not (pareto_k := _pareto_k(weights)) <= MAX_PARETO_K:
+    if not (pareto_k := _pareto_k(weights)) <= most_pareto_k(len(weights)):
         return None
-    chosen = _resampled(weights, simulated.draws["R0"][:, 0], np.random.default_rng(seed))
+    chosen = _resampled(weights, simulated.draws["R0"][:, 0], _DRAWS, np.random.default_rng(seed))
     draws, true = evaluate.subset(simulated.draws, chosen), simulated.true[chosen]
     plan, expected = replace(simulations.plan, problem=problem), likelihood.locations(problem, true, draws)
-    return (
-        Reweighted(plan, draws, expected, pareto_k, _ess(weights)) if _is_sound(plan, draws, true, expected) else None
-    )
+    if not _is_sound(plan, draws, true, expected):
+        return None
+    prior, seen = simulated.prior
+    before = prior, likelihood.locations(problem, seen, prior)
+    return Reweighted(plan, draws, expected, pareto_k, _ess(weights), before, float(1 - simulated.solved.mean()))
 
 
 def _ess(weights: np.ndarray) -> float:
@@ -144,15 +169,16 @@ def _weighed(problem: Problem, simulations: _Simulations, sizes: list[int]) -> t
 
 def _weights(problem: Problem, simulated: _Simulated) -> np.ndarray | None:
     """They add up to 1. None where the simulations that failed might matter."""
-    solved = np.isfinite(simulated.true).all(axis=1) & np.isfinite(simulated.draws["R0"][:, 0])
+    solved = simulated.solved
     with np.errstate(all="ignore"):
         seen = likelihood.locations(problem, np.where(solved[:, None], simulated.true, 0.5), simulated.draws)
         scores = likelihood.log_likelihood(problem, seen, simulated.draws).sum(axis=1)
-    solved &= ~np.isnan(scores)
-    if not np.isfinite(best := scores[solved].max(initial=-np.inf)):
+    if solved.mean() < 0.5 or not np.isfinite(best := scores[solved].max()):
         return None
-    weights = np.exp(np.where(solved, scores - best, 0.0) + simulated.log_ratios)
-    if weights[~solved].sum() > _MOST_UNSOLVED * weights.sum():
+    if not solved.all():
+        scores[~solved] = scores[simulated.neighbours].max(axis=1)
+    weights = np.exp(scores - best + simulated.log_ratios)
+    if weights[~solved].sum() > MOST_UNSOLVED * weights.sum():
         return None
     return np.asarray(weights * solved / weights[solved].sum())
 
@@ -166,10 +192,10 @@ def _pareto_k(weights: np.ndarray) -> float:
             return 0.0
 
 
-def _resampled(weights: np.ndarray, r0: np.ndarray, random: np.random.Generator) -> np.ndarray:
+def _resampled(weights: np.ndarray, r0: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
     """Systematically along R0, which adds next to no noise to its quantiles."""
     order = np.argsort(r0)
-    places = np.searchsorted(weights[order].cumsum(), (np.arange(_DRAWS) + 0.5) / _DRAWS)
+    places = np.searchsorted(weights[order].cumsum(), (np.arange(count) + 0.5) / count)
     return random.permutation(order[places])
 
 

@@ -20,7 +20,7 @@ def _scenario(text: str) -> tuple[str, dict[str, Any]]:
     for piece in changes.split(","):  # a comma inside brackets belongs to an expression
         unfinished = parts[-1].count("(") > parts[-1].count(")")
         parts[-1:] = [f"{parts[-1]},{piece}"] if unfinished else [parts[-1], piece]
-    table = {"set": o.pairs("--scenario", parts[1:]), **({"start": o.moment("--scenario", start)} if start else {})}
+    table = {"set": o.pairs("--scenario", parts[1:]), **({"start": o.moment(start)} if start else {})}
     return name.strip() or text.strip(), table
 
 
@@ -67,7 +67,7 @@ def scenarios(
         "plot": plot,
         "force": force,
     }
-    rows = wormfit.scenarios(target, given, until=o.moment("--until", until or None), **outlook, **how)
+    rows = wormfit.scenarios(target, given, until=o.moment(until or None), **outlook, **how)
     printing.save_table(rows.drop(columns=["t", "curves"], errors="ignore"), out, force)
     printing.show(rows if json else rows.attrs["table"], json)
 
@@ -135,7 +135,7 @@ def rounds(
         "plot": plot,
         "force": force,
     }
-    rows = wormfit.rounds(target, every, goal, first=o.moment("--first", first), set=o.pairs("--set", set), **how)
+    rows = wormfit.rounds(target, every, goal, first=o.moment(first), set=o.pairs("--set", set), **how)
     if json:
         printing.as_json(rows)
         return

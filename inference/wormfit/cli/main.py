@@ -12,7 +12,7 @@ import typer
 
 import wormfit
 from wormfit.cli import interventions, models, printing, sensitivity, studies, trust
-from wormfit.errors import InputError, SolveError, UntrustedWarning, WormfitWarning
+from wormfit.errors import DISK_FULL, InputError, SolveError, UntrustedWarning, WormfitWarning
 
 BAD_INPUT = 2
 INTERRUPTED = 130
@@ -65,11 +65,13 @@ def _top(
 
 def execute(arguments: list[str]) -> int:
     """Run one command, and give its exit status. Our warnings are printed; the libraries' are not."""
-    doubts = []
+    doubts, said = [], set()
 
     def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
         if issubclass(category, WormfitWarning):
-            printing.tell(f"warning: {message}")
+            if str(message) not in said:
+                printing.tell(f"warning: {message}")
+            said.add(str(message))
             doubts.append(issubclass(category, UntrustedWarning))
 
     with warnings.catch_warnings():
@@ -83,6 +85,13 @@ def execute(arguments: list[str]) -> int:
         except (InputError, SolveError) as error:
             printing.tell(f"error: {error}")
             return BAD_INPUT if isinstance(error, InputError) else printing.UNTRUSTED
+        except OSError as error:
+            if error.errno not in DISK_FULL:
+                raise
+            printing.tell(
+                f"error: {error.filename or 'the output'} cannot be written ({error.strerror}).\n  Make room."
+            )
+            return BAD_INPUT
     return printing.UNTRUSTED if any(doubts) else 0
 
 

@@ -43,7 +43,7 @@ def simulate(
     given: dict[str, Any] = {"every": every, "set": o.pairs("--set", set), "plot": plot, "force": force}
     if stochastic:
         frame = wormfit.simulate_stochastic(
-            model, until, runs=200 if runs is None else runs, site=site, seed=seed, **given
+            model, o.length("--until", until), runs=200 if runs is None else runs, site=site, seed=seed, **given
         )
         ended = frame.attrs.pop("elimination")
         means = frame.iloc[:, 1:].groupby("t", as_index=False).mean()
@@ -54,7 +54,7 @@ def simulate(
     elif (runs, site) != (None, None):
         raise bad("simulate", "--runs and --site are for stochastic runs.", "Add --stochastic.")
     else:
-        frame = wormfit.simulate(model, until, **given)
+        frame = wormfit.simulate(model, o.moment(until), **given)
         value = frame.to_dict("list")
     printing.save_table(frame, out, force)
     if json:

@@ -1,7 +1,6 @@
 """The arguments and flags that commands share."""
 
 from contextlib import suppress
-from datetime import date
 from typing import Annotated, Any
 
 from typer import Argument, Option
@@ -20,7 +19,7 @@ Force = Annotated[bool, Option("--force", help="Replace what an earlier command 
 Folder = Annotated[str, Option("--out", metavar="DIR", help="The folder to write.", show_default=False)]
 Table = Annotated[str | None, Option("--out", metavar="FILE", help="Write the rows to this CSV file.")]
 Plot = Annotated[str | None, Option(metavar="FILE", help="Draw the result in this .png, .svg or .pdf file.")]
-Until = Annotated[float, Option(help="The last time, in the model's unit.", show_default=False)]
+Until = Annotated[str, Option(help="The last time, in the model's unit; or a date.", show_default=False)]
 Every = Annotated[float | None, Option(help="The time between rows.")]
 Samples = Annotated[int | None, Option(help="How many points to sample.")]
 Site = Annotated[str | None, Option(help="One site of a run.")]
@@ -36,6 +35,15 @@ Regime = Annotated[
 ]
 Start = Annotated[str | None, Option(metavar="initial|settled", help="Where a trajectory begins.")]
 History = Annotated[str | None, Option(metavar="FILE", help="A table of each site's rounds of treatment.")]
+Origin = Annotated[str | None, Option(metavar="DATE", help="When t = 0 is (default: 1 January before the first row).")]
+HistorySheet = Annotated[str | None, Option(help="As --sheet, for the history.")]
+HistoryColumn = Annotated[list[str] | None, Option(metavar="OURS=THEIRS", help="As --column, for the history.")]
+HistoryEncoding = Annotated[str | None, Option(help="As --encoding, for the history.")]
+HistoryDecimal = Annotated[str | None, Option(help="As --decimal, for the history.")]
+HistoryDateOrder = Annotated[str | None, Option(help="As --date-order, for the history.")]
+HistoryWhere = Annotated[list[str] | None, Option(metavar="COLUMN=VALUE", help="As --where, for the history.")]
+HistoryIgnore = Annotated[list[str] | None, Option(metavar="COLUMN", help="As --ignore, for the history.")]
+HistoryInterval = Annotated[str | None, Option(help="As --interval, for the history.")]
 HoldOut = Annotated[str | None, Option(metavar="DATE", help="Leave out the rows from this date on, and predict them.")]
 PriorOnly = Annotated[bool, Option("--prior-only", help="Fit nothing, and show what the priors imply.")]
 
@@ -65,16 +73,18 @@ Interval = Annotated[
 ]
 
 
-def moment(flag: str, text: str | None) -> date | float | None:
-    """A model time, or a date. A month stands for its first day."""
-    if text is None:
-        return None
-    with suppress(ValueError):
-        return float(text)
-    for ending in ("", "-01"):
-        with suppress(ValueError):
-            return date.fromisoformat(text.strip() + ending)
-    raise bad(flag, f"got {quote(text)}.", "Give a model time, or a date such as 2030-12-31.")
+def moment(text: str | None) -> Any:
+    """A number where it is one. What it means, and any other text, is left to `spec/times.py`."""
+    for kind in (int, float):
+        with suppress(TypeError, ValueError):
+            return kind(text)  # type: ignore[arg-type]
+    return text and text.strip()
+
+
+def length(flag: str, text: str) -> float:
+    if isinstance(found := moment(text), str):
+        raise bad(flag, f"got {quote(text)}, expected a length of time.", "Give a number, in the model's unit.")
+    return float(found)
 
 
 def pairs(flag: str, given: list[str] | None) -> dict[str, str]:
@@ -101,22 +111,26 @@ def reading(
     where: list[str] | None,
     ignore: list[str] | None,
     interval: str | None,
-    multiplier: float | None,
+    multiplier: float | None = None,
+    of: str = "",
 ) -> dict[str, Any]:
+    """As keywords. Those of another table than the survey begin with what it is `of`."""
+    flag = f"--{of}-" if of else "--"
     kept: dict[str, list[str]] = {}
     for item in where or ():
         heading, sign, value = (part.strip() for part in item.partition("="))
         if not (heading and sign):
-            raise bad("--where", f"got {quote(item)}, expected a column, = and a value.", "Write --where COLUMN=VALUE.")
+            problem = f"got {quote(item)}, expected a column, = and a value."
+            raise bad(f"{flag}where", problem, f"Write {flag}where COLUMN=VALUE.")
         kept.setdefault(heading, []).append(value)
-    return {
+    found = {
         "sheet": sheet,
-        "columns": pairs("--column", column),
+        "columns": pairs(f"{flag}column", column),
         "encoding": encoding,
         "decimal": decimal,
         "date_order": date_order,
         "where": kept,
         "ignore": ignore or (),
         "interval": interval,
-        "multiplier": multiplier,
     }
+    return {f"{of}_{key}": value for key, value in found.items()} if of else found | {"multiplier": multiplier}

@@ -26,7 +26,7 @@ def run(
 ) -> None:
     """Fit a study, and write its R0, PRCC and report."""
     sampler: dict[str, Any] = {"seed": seed, "draws": draws, "tune": tune, "chains": chains, "prior_only": prior_only}
-    sampler["hold_out"] = o.moment("--hold-out", hold_out)
+    sampler["hold_out"] = o.moment(hold_out)
     _present(wormfit.run(study, out=out, force=force, set=o.pairs("--set", set), **sampler), out, json)
 
 
@@ -39,6 +39,7 @@ def fit(
     pooling: Annotated[str, Option(metavar="none|partial", help="Whether the sites' R0 inform each other.")] = "none",
     regime: o.Regime = None,
     start: o.Start = None,
+    origin: o.Origin = None,
     history: o.History = None,
     hold_out: o.HoldOut = None,
     seed: o.Seed = None,
@@ -55,6 +56,14 @@ def fit(
     ignore: o.Ignore = None,
     interval: o.Interval = None,
     multiplier: o.Multiplier = None,
+    history_sheet: o.HistorySheet = None,
+    history_column: o.HistoryColumn = None,
+    history_encoding: o.HistoryEncoding = None,
+    history_decimal: o.HistoryDecimal = None,
+    history_date_order: o.HistoryDateOrder = None,
+    history_where: o.HistoryWhere = None,
+    history_ignore: o.HistoryIgnore = None,
+    history_interval: o.HistoryInterval = None,
     json: o.Json = False,
 ) -> None:
     """Fit a model to a survey, without a study file."""
@@ -69,9 +78,21 @@ def fit(
     reading: dict[str, Any] = {
         "regime": regime,
         "start": start,
+        "origin": origin,
         "history": history,
-        "hold_out": o.moment("--hold-out", hold_out),
+        "hold_out": o.moment(hold_out),
         **o.reading(sheet, column, encoding, decimal, date_order, where, ignore, interval, multiplier),
+        **o.reading(
+            history_sheet,
+            history_column,
+            history_encoding,
+            history_decimal,
+            history_date_order,
+            history_where,
+            history_ignore,
+            history_interval,
+            of="history",
+        ),
     }
     _present(wormfit.fit(model, survey, out=out, force=force, set=o.pairs("--set", set), **given, **reading), out, json)
 
@@ -146,6 +167,7 @@ def batch(
     ] = None,
     regime: o.Regime = None,
     start: o.Start = None,
+    origin: o.Origin = None,
     history: o.History = None,
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,
@@ -167,6 +189,14 @@ def batch(
     ignore: o.Ignore = None,
     interval: o.Interval = None,
     multiplier: o.Multiplier = None,
+    history_sheet: o.HistorySheet = None,
+    history_column: o.HistoryColumn = None,
+    history_encoding: o.HistoryEncoding = None,
+    history_decimal: o.HistoryDecimal = None,
+    history_date_order: o.HistoryDateOrder = None,
+    history_where: o.HistoryWhere = None,
+    history_ignore: o.HistoryIgnore = None,
+    history_interval: o.HistoryInterval = None,
     json: o.Json = False,
 ) -> None:
     """Fit each of many sites on its own, in parallel."""
@@ -179,6 +209,17 @@ def batch(
         "scheduler": scheduler,
     }
     reading = o.reading(sheet, column, encoding, decimal, date_order, where, ignore, interval, multiplier)
+    reading |= o.reading(
+        history_sheet,
+        history_column,
+        history_encoding,
+        history_decimal,
+        history_date_order,
+        history_where,
+        history_ignore,
+        history_interval,
+        of="history",
+    )
     table = wormfit.batch(
         model,
         survey,
@@ -187,6 +228,7 @@ def batch(
         method=method,
         regime=regime,
         start=start,
+        origin=origin,
         history=history,
         force=force,
         set=o.pairs("--set", set),
@@ -199,6 +241,8 @@ def batch(
         printing.as_json(table)
     else:
         printing.say(f"{table['converged'].sum():,} of {len(table):,} sites converged.")
+        for caveat in table.attrs["caveats"]:
+            printing.say(f"Caveat: {caveat}")
         printing.listing({"Table:": Path(out) / "sites.csv", "Report:": Path(out) / "report.html"})
 
 

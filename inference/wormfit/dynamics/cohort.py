@@ -16,9 +16,11 @@ from wormfit.errors import bad
 from wormfit.spec import algebra
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Flow
+from wormfit.spec.rounds import TIME
 
 # 32 squarings in all are exact to about 1e-9 while the fastest rate times the oldest age is below 10 million.
 _EARLY, _LATE = 24, 8
+_ROUNDING = 1e-10
 
 
 def _exponential(matrix: Array) -> Array:
@@ -51,6 +53,11 @@ def _cohort(system: System, network: Network, population: str) -> tuple[Network,
     return Network(members, tuple(flows), links), births
 
 
+def _is_born_in_events(system: System, members: Network) -> bool:
+    moves = (move for event in system.model.events.values() for move in event)
+    return any(move.target in members.compartments and move.source not in members.compartments for move in moves)
+
+
 def _linear(system: System, network: Network, population: str, values: Values) -> tuple[Network, Any, Any]:
     """A population's members when each one's rates are held at `values`: their network, its packed change as a
     function of their packed state, and the packed rate of births."""
@@ -66,7 +73,9 @@ def _linear(system: System, network: Network, population: str, values: Values) -
     cohort = Network(members.compartments, tuple(linear), members.links)
     unit = np.eye(cohort.size)
     first_links = {name: unit[np.argmax(cohort.owner == index)] for index, name in enumerate(cohort.compartments)}
-    newborn = add(first_links[str(flow.target)] * compute(flow.rate, values) for flow in births) if births else unit[0]
+    newborn = add([0 * unit[0], *(first_links[str(flow.target)] * compute(flow.rate, values) for flow in births)])
+    if not births and not _is_born_in_events(system, members):
+        newborn = unit[0]  # the model does not say, so they are taken to be born evenly
     return cohort, lambda x: cohort.pack(cohort.change(cohort.unpack(x), hazards)[0]), jnp.asarray(newborn)
 
 
@@ -122,6 +131,10 @@ class Cohorts:
 
     def after(self, system: System, state: Array, mark: Array, parameters: Values, whole: Values) -> Array:
         cohort = _cohort(system, system.network, self.population)[0]
-        return jax.vmap(lambda x: cohort.pack(events.after(system, cohort, cohort.unpack(x), mark, parameters, whole)))(
-            state
-        )
+
+        def treated(own: Array, is_open: Any) -> Array:
+            return cohort.pack(events.after(system, cohort, cohort.unpack(own), mark, parameters, whole, is_open))
+
+        # Those born a whole number of years before a survey are just short of that age, as it comes before a round.
+        born = mark[TIME] + _ROUNDING * (1 + jnp.abs(mark[TIME]))
+        return jax.vmap(treated)(state, (self.born[:, 0] <= born) & (born < self.born[:, 1]))

@@ -1,7 +1,7 @@
 """R0 under rounds that go on for ever: the factor on infections of hosts at which a small infection neither grows nor
 fades from one cycle of rounds to the next, about the disease-free cycle under the same rounds."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -20,10 +20,14 @@ from wormfit.dynamics.system import System
 from wormfit.dynamics.trajectory import stepper, untallied
 from wormfit.errors import bad
 from wormfit.spec import algebra
-from wormfit.spec.model import Flow, Model
+from wormfit.spec.algebra import Node
+from wormfit.spec.model import Flow, Model, Parameter
 from wormfit.spec.rounds import Round, common_period, stacked, timetable
+from wormfit.spec.times import Clock
+from wormfit.wording import listed
 
 EVERY = "#every"  # among the points: the interval of the one series of rounds
+_WHEN = "#when"  # in an event, in place of t outside the season
 _STEPS = 384  # of the shortest interval or period
 _WIDER = np.log(2.5)
 _MOST_WIDENINGS = 8
@@ -49,6 +53,51 @@ def why_none(model: Model, rounds: Sequence[Round]) -> str | None:
     return None
 
 
+def _undated(model: Model, node: Node) -> Node:
+    if not isinstance(node, tuple):
+        return _WHEN if node == "t" else node
+    if node[0] in algebra.REPEATING and model.period:
+        values = model.values | dict.fromkeys(model.compartments, 1.0)
+        times = model.period * np.linspace(0.013, 0.987, 7)
+        now, later = (algebra.evaluate(node, values | {"t": times + shift}) for shift in (0.0, model.period))
+        if np.allclose(now, later):
+            return node
+    return (node[0], *(_undated(model, part) for part in node[1:]))
+
+
+def changing(model: Model, rounds: Iterable[Round]) -> list[str]:
+    """Those of their events that change with time, other than with the season."""
+    events = dict.fromkeys(each.event for each in rounds)
+    return [x for x in events if any(_WHEN in algebra.names(_undated(model, move.size)) for move in model.events[x])]
+
+
+def going_on_from(rounds: Iterable[Round], time: float) -> list[Round]:
+    """Lasting series, each begun at its first round from that time on."""
+    firsts = ((x, x.instants(time, max(time, x.start) + 2 * (x.every or 0.0))[0]) for x in rounds)
+    return [replace(each, first=float(first), monthly=None, surveys=()) for each, first in firsts]
+
+
+def _held(model: Model, rounds: Sequence[Round], frozen: float) -> tuple[Model, list[Round]]:
+    """With each series kept for ever as it is in its first round from the time `frozen`."""
+    if not changing(model, rounds):
+        return model, list(rounds)
+    events = {name: tuple(replace(x, size=_undated(model, x.size)) for x in own) for name, own in model.events.items()}
+    parameters, document = {**model.parameters, _WHEN: Parameter(0.0)}, {**model.document, _WHEN: 0}
+    held = [replace(each, own=(*each.own, (_WHEN, each.start))) for each in going_on_from(rounds, frozen)]
+    return replace(model, events=events, parameters=parameters, document=document), held
+
+
+def of_changes(model: Model, rounds: Sequence[Round], frozen: float, clock: Clock) -> list[str]:
+    """What the reader of an R0_controlled must be told, where an event changes with time."""
+    if not (events := changing(model, rounds)):
+        return []
+    when = clock.in_words(min(each.start for each in going_on_from(rounds, frozen) if each.event in events))
+    return [
+        f"{listed(events)} changes with time, and R0_controlled takes every round to be like that of {when}. It does "
+        "not say whether infection lasts: `wormfit scenarios` follows the change."
+    ]
+
+
 def _parameters(points: Points) -> dict[str, Any]:
     return {name: values for name, values in points.items() if name != EVERY}
 
@@ -56,7 +105,7 @@ def _parameters(points: Points) -> dict[str, Any]:
 def _with_moves(system: System, names: tuple[str, ...]) -> Network:
     """The events' moves as if they were flows, to tell what is conserved and what is only counted."""
     model = system.model
-    some: dict[str, algebra.Node] = {
+    some: dict[str, Node] = {
         name: min(model.values[name], 0.9) or 0.3 for name in model.parameters_of(names) if model.values[name] <= 1
     }
     moves = (move for name in names for move in model.events[name])
@@ -77,7 +126,7 @@ class Treated(Field):
             raise bad(
                 model.name, f"there is no R0_controlled: {reason}", "Compare the rounds with `wormfit scenarios`."
             )
-        intervals = points.get(EVERY)
+        intervals, (model, rounds) = points.get(EVERY), _held(model, rounds, frozen)
         super().__init__(
             model,
             _parameters(points) or {TRANSMISSION: np.ones(evaluate.count(points))},
@@ -88,7 +137,7 @@ class Treated(Field):
         self.network = replace(moving, flows=self.system.network.flows)
         self.entries, self.totals = self.network.owner, equilibria.packed_totals(self.system, moving)
         series = [rounds] if intervals is None else [[replace(rounds[0], every=float(x))] for x in intervals]
-        self.series = [[replace(x, first=x.start % (x.every or 1.0)) for x in own] for own in series]
+        self.series = [[x.in_cycle() for x in own] for own in series]
         self.lengths = np.array([common_period(model, own) for own in self.series], float)
         tables = stacked([timetable(model, own, 0.0, x) for own, x in zip(self.series, self.lengths, strict=True)])
         stops = mesh.stops(self.system, self.points, 0.0, self.lengths.max(), frozen)

@@ -9,7 +9,7 @@ from jax import Array
 from wormfit.dynamics import mesh
 from wormfit.dynamics.network import Network, State, Values, add
 from wormfit.dynamics.roots import settle
-from wormfit.dynamics.structure import conserved, is_steady_without_infection, origins
+from wormfit.dynamics.structure import are_alike, conserved, is_steady_without_infection, origins
 from wormfit.dynamics.system import System
 from wormfit.dynamics.trajectory import march_season, stepper, untallied
 
@@ -45,8 +45,10 @@ def packed_totals(system: System, network: Network) -> np.ndarray:
     return conserved(system, network)[np.ix_(network.owner, network.owner)] * first_link[:, None]
 
 
-def _cycle(system: System, network: Network, parameters: Values, frozen: Any, start: Values, longest: Any) -> State:
-    """The state at t = 0 that one period brings back to itself."""
+def _cycle(
+    system: System, network: Network, parameters: Values, frozen: Any, start: Values, initial: Values, longest: Any
+) -> State:
+    """The state at t = 0 that one period brings back to itself, with the conserved totals of `initial`."""
     ode, times = stepper(system, network, CYCLE_STEPS), jnp.array([0.0, system.model.period])
 
     cells = mesh.season_at(system, parameters)
@@ -63,6 +65,7 @@ def _cycle(system: System, network: Network, parameters: Values, frozen: Any, st
         _peers(system, network)[np.ix_(network.owner, network.owner)],
         network.is_linear,
         lambda y, arguments: gain(y, arguments, forward=False),
+        network.pack(network.spread(initial)),
     )
     return network.unpack(root)
 
@@ -85,7 +88,7 @@ def disease_free(system: System, parameters: Values, frozen: Any = 0.0, times: A
     else:
         period, samples = system.model.period or 0.0, 1 if times is None else len(times)
         longest = period / samples / np.ceil(max(256, min(8 * samples, 2048)) / samples)
-        state = _cycle(system, network, parameters, frozen, start, longest)
+        state = _cycle(system, network, parameters, frozen, start, start, longest)
         amounts = network.amounts(state)
         if times is not None:
             ode, cells = stepper(system, network, CYCLE_STEPS), mesh.season_at(system, parameters)
@@ -96,7 +99,7 @@ def disease_free(system: System, parameters: Values, frozen: Any = 0.0, times: A
 
 
 def _heavily_infected(system: System, parameters: Values, frozen: Any) -> State:
-    """A start far from the disease-free state. Moving individuals only along flows keeps every conserved total."""
+    """A start far from the disease-free state. Individuals move only where that keeps every conserved total."""
     model = system.model
     if system.no_r0:  # nor, then, need it have a disease-free state
         free = system.initial(parameters)
@@ -104,7 +107,7 @@ def _heavily_infected(system: System, parameters: Values, frozen: Any) -> State:
         free = disease_free(system, parameters, frozen, jnp.arange(8.0) * (model.period or 0.0) / 8)
     amounts = {name: jnp.mean(amount) for name, amount in free.items()}
     open_moves = {(flow.source, flow.target) for flow in system.network.flows}
-    moves = [move for move in model.infecting_moves if move in open_moves]
+    moves = [move for move in model.infecting_moves if move in open_moves and are_alike(system, *move)]
     for source, target in moves:
         half = amounts[source] / 2
         amounts[source], amounts[target] = half, amounts[target] + half
@@ -127,4 +130,5 @@ def endemic(system: System, parameters: Values, frozen: Any = 0.0) -> State:
 
 def endemic_cycle(system: System, parameters: Values, longest: Any, frozen: Any = 0.0) -> State:
     """The state at t = 0 of the cycle that heavy infection settles to, by solver steps of at most `longest`."""
-    return _cycle(system, system.network, parameters, frozen, _heavily_infected(system, parameters, frozen), longest)
+    start, initial = _heavily_infected(system, parameters, frozen), system.initial(parameters)
+    return _cycle(system, system.network, parameters, frozen, start, initial, longest)

@@ -33,19 +33,24 @@ def _sizes(system: System, amounts: Values, mark: Array, parameters: Values) -> 
 
 
 def after(
-    system: System, network: Network, state: State, mark: Array, parameters: Values, whole: Values | None = None
+    system: System,
+    network: Network,
+    state: State,
+    mark: Array,
+    parameters: Values,
+    whole: Values | None = None,
+    is_open: Any = True,
 ) -> State:
-    """NaN if it takes more than there is. A cohort needs the amounts of the `whole`, and gets no newcomers."""
-    result, taken = dict(state), dict[str, Any]()
-    for move, size in _sizes(system, network.amounts(state) if whole is None else whole, mark, parameters):
+    """NaN if it takes more than there is. A cohort needs the amounts of the `whole`, and gets whoever comes into its
+    population while it `is_open`."""
+    result, taken, amounts = dict(state), dict[str, Any](), network.amounts(state) if whole is None else whole
+    for move, size in _sizes(system, amounts, mark, parameters):
         if move.source in state:
             leaving = size * state[str(move.source)]
             result[str(move.source)], arriving = result[str(move.source)] - leaving, leaving.sum()
             taken[str(move.source)] = taken.get(str(move.source), 0.0) + size
-        elif move.source is None and whole is None:
-            arriving = size
         else:
-            continue
+            arriving = is_open * size * (amounts[move.source] if move.source else 1.0)
         if move.target in state:
             links = network.links.get(str(move.target))
             result[str(move.target)] += arriving * np.eye(links)[0] if links else arriving

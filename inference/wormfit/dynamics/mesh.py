@@ -64,6 +64,7 @@ def edges(
     count = len(next(iter(points.values()))) if points else 1
     owners, times = [np.empty(0, int)], [np.empty(0)]
     nodes = list(nodes) if end > start else []
+    system.model.require_span(start, end)
     names = sorted(set().union(*map(algebra.names, nodes)) - {"t"})
     table = np.column_stack([np.zeros(count), *(points[name] for name in names)])
     distinct, place = np.unique(np.nan_to_num(table), axis=0, return_inverse=True)

@@ -23,8 +23,11 @@ def settle(
     peers: np.ndarray,
     linear: bool = False,
     reversible: Callable[[Array, Any], Array] | None = None,
+    initial: Array | None = None,
 ) -> Array:
-    """The root of `field` that the system reaches from `start`, with conserved `totals` held; NaN if there is none.
+    """The root of `field` that the system reaches from `start`, or NaN if there is none.
+
+    The conserved `totals` are held at those of the `initial` state, or else of the start.
 
     Implicit Euler steps grow until they are Newton's (pseudo-transient continuation). Near a root that repels, such as
     the disease-free one when R0 > 1, a long step makes a compartment negative; refusing those steps keeps it away.
@@ -32,9 +35,9 @@ def settle(
     `peers[i, j]` says that i and j are in one population, which gives each a scale. `reversible` is the same field for
     reverse-mode derivatives, where `field` has forward mode only.
     """
-    free = ~totals.any(axis=1)
+    free, initial = ~totals.any(axis=1), start if initial is None else initial
     if not free.any():
-        return start
+        return initial
 
     def residual(function: Callable[[Array, Any], Array], y: Array, given: Any, anchor: Array) -> Array:
         # A conserved total makes one equation redundant. In its place goes the total itself.
@@ -45,13 +48,13 @@ def settle(
         fastest = jnp.max(jnp.where(free, jnp.abs(jnp.diag(slope)), 0.0)) + 1e-100
         return slope - jnp.diag(free.astype(float) * lax.stop_gradient(fastest) / length)
 
-    still, anchor = lax.stop_gradient((arguments, start))
+    still, anchor = lax.stop_gradient((arguments, initial))
 
     def linearised(y: Array) -> tuple[Array, Array]:
         return jax.jacfwd(lambda x: (residual(field, x, still, anchor),) * 2, has_aux=True)(y)
 
     if linear and reversible is None:
-        slope, value = jax.jacfwd(lambda x: (residual(field, x, arguments, start),) * 2, has_aux=True)(start)
+        slope, value = jax.jacfwd(lambda x: (residual(field, x, arguments, initial),) * 2, has_aux=True)(start)
         return start - solve(damped(slope, _NEWTON), value)
 
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -70,8 +73,14 @@ def settle(
     def unfinished(carry: tuple[Any, ...]) -> Array:
         return ~carry[3] & (carry[2] < ITERATIONS) & (carry[1] > 1e-12)
 
-    first = (anchor, jnp.asarray(_NEWTON if linear else 10.0), 0, False, jnp.zeros((len(start), len(start))))
+    first = (
+        lax.stop_gradient(start),
+        jnp.asarray(_NEWTON if linear else 10.0),
+        0,
+        False,
+        jnp.zeros((len(start), len(start))),
+    )
     root, _, _, done, slope = lax.while_loop(unfinished, advance, first)
     # One more step, with the arguments live, carries the implicit function theorem's derivative.
-    polished = root - solve(slope, residual(reversible or field, root, arguments, start))
+    polished = root - solve(slope, residual(reversible or field, root, arguments, initial))
     return jnp.where(done, polished, jnp.nan)

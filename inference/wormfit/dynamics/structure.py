@@ -22,15 +22,16 @@ def conserved(system: System, network: Network) -> np.ndarray:
     """A square matrix whose row i, if it is not zero, gives the weights of a conserved total that leads with i.
 
     Probing finds the totals that only the rates keep, such as births that match deaths, as well as closed populations.
+    Under a season it is enough that each period restores a total, as when a fixed number of hosts leave and return.
     """
 
     def find() -> np.ndarray:
         count, signs = len(network.compartments), stoichiometry(network)
-        rates = sampled_rates(network, system.probe(network, (4 * count + 20,)))
-        rates = rates[:, np.isfinite(rates).all(axis=0)]
-        scale = (np.abs(signs) @ np.abs(rates)).max(axis=1, initial=0.0)
+        rates, sizes = _probed_rates(system, network)
+        finite = np.isfinite(sizes).all(axis=0)
+        scale = (np.abs(signs) @ sizes[:, finite]).max(axis=1, initial=0.0)
         scale[scale == 0] = 1.0
-        changes = signs @ rates / scale[:, None]
+        changes = signs @ rates[:, finite] / scale[:, None]
         totals, independent = np.zeros((count, count)), list[int]()
         for index in reversed(range(count)):
             weights = np.linalg.lstsq(changes[independent].T, changes[index], rcond=None)[0]
@@ -43,6 +44,38 @@ def conserved(system: System, network: Network) -> np.ndarray:
         return totals
 
     return system.compiled(("conserved", network), find)
+
+
+def _probed_rates(system: System, network: Network) -> tuple[np.ndarray, np.ndarray]:
+    """Columns of the flows' rates that leave a conserved total as it is; and the size of what went into each."""
+    values = system.probe(network, (4 * len(network.compartments) + 20,))
+    rates = sampled_rates(network, values)
+    if not (system.model.period and system.is_seasonal(network)):
+        return rates, np.abs(rates)
+    # The total may move with the season, but not with the state; and over a period it must come back.
+    states = system.probe(network, rates.shape[1:], seed=1)
+    others = sampled_rates(network, values | {name: states[name] for name in network.compartments})
+    means = np.array([_over_period(system, network, seed) for seed in range(2, 6)])
+    return np.hstack([rates - others, means[:, 0].T]), np.hstack([np.abs(rates) + np.abs(others), means[:, 1].T])
+
+
+def _over_period(system: System, network: Network, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """At one random state: each rate's mean, by Gauss's rule in each cell of the mesh, and its greatest size."""
+    values, period = system.probe(network, (1,), seed), system.model.period or 0.0
+    parameters = {name: np.ravel(values[name]) for name in system.varied}
+    (edges,) = mesh.edges(system, parameters, 0.0, period, mesh.features(system, frozen=0.0))
+    cuts, (nodes, weights) = np.union1d(edges, np.linspace(0.0, period, 65)), np.polynomial.legendre.leggauss(12)
+    times = np.ravel(cuts[:-1, None] + np.diff(cuts)[:, None] * (nodes + 1) / 2)
+    timed = system.numpy_at(parameters, times, 0.0)
+    seasonal = ("t", *(name for name in system.switches if not system.is_dated(name)))
+    rates = sampled_rates(network, values | {name: timed[name] for name in seasonal})
+    return rates @ np.ravel(np.diff(cuts)[:, None] * weights / 2 / period), np.abs(rates).max(axis=1)
+
+
+def are_alike(system: System, first: str, second: str) -> bool:
+    """Whether moving an individual from one compartment to the other keeps every conserved total."""
+    weights = dict(zip(system.network.compartments, conserved(system, system.network).T, strict=True))
+    return bool(np.allclose(weights[first], weights[second]))
 
 
 def without_counters(system: System) -> Network:
@@ -60,7 +93,8 @@ def uncounted(system: System, network: Network) -> Network:
 def origins(system: System) -> dict[str, str]:
     """For each infected compartment, the uninfected one of its population that its individuals came from, if any.
 
-    Where there are several it is the first listed. Putting the infected back there keeps hosts in their groups.
+    Where there are several it is the first listed of those that keep every conserved total. Putting the infected back
+    there keeps hosts in their groups and places.
     """
     model = system.model
 
@@ -73,18 +107,13 @@ def origins(system: System) -> dict[str, str]:
             pending += sources & set(model.infected)
         return reached
 
-    def alike(name: str) -> set[str]:
-        """Those in the same conserved totals, for infection that is written as one flow out and another in."""
-        weights = dict(zip(model.compartments, conserved(system, system.network).T, strict=True))
-        return {other for other in model.compartments if np.allclose(weights[other], weights[name])}
-
     def find() -> dict[str, str]:
         found = {}
         for population in model.populations.values():
             uninfected = [name for name in population.compartments if name not in population.infected]
             for name in population.infected if uninfected else ():
-                homes = [other for other in uninfected if other in upstream(name)]
-                found[name] = (homes or [other for other in uninfected if other in alike(name)] or uninfected)[0]
+                homes = upstream(name)
+                found[name] = min(uninfected, key=lambda x: (not are_alike(system, name, x), x not in homes))
         return found
 
     return system.compiled("origins", find)

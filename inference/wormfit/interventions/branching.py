@@ -126,7 +126,7 @@ def extinction(setting: Setting, introduced: Mapping[str, int]) -> np.ndarray:
             model.name, problem, "Use `wormfit simulate --stochastic`, or `wormfit equilibrium` for the breakpoint."
         )
     system = evaluate.with_r0(model, setting.points)
-    if any(each.is_for_ever or len(each.instants(setting.now, 1e12)) for each in setting.rounds):
+    if any(each.is_due_from(setting.now) for each in setting.real_rounds):
         problem = "there are rounds to come, and the branching process cannot take them."
         raise bad(model.name, problem, "Remove them, or use `wormfit simulate --stochastic`.")
     if not introduced:

@@ -52,7 +52,8 @@ class ControlProblem:
                 "there is no control to optimise.",
                 "Give the model a [control] table, with `cost` and `bounds`.",
             )
-        if any(len(each.instants(setting.now, setting.now + until)) for each in setting.rounds):
+        model.require_span(0.0, setting.now + until)
+        if any(len(each.instants(setting.now, setting.now + until)) for each in setting.real_rounds):
             problem = "there are rounds within the schedule's time, and its optimiser cannot take their jumps."
             raise bad(model.name, problem, "Remove those rounds, or compare programmes with `wormfit scenarios`.")
         if setting.held is None:

@@ -1,5 +1,6 @@
 """How many more rounds: to bring a measure within a goal, and to leave infection to die out unaided."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,8 +12,9 @@ from wormfit.dynamics import evaluate, persistence
 from wormfit.dynamics.system import system_of
 from wormfit.errors import SolveError
 from wormfit.interventions.setting import Setting
+from wormfit.spec import round_values
 from wormfit.spec.measures import Measure
-from wormfit.spec.rounds import TIME, Round, timetable
+from wormfit.spec.rounds import Round
 from wormfit.wording import figure
 
 MOST = 50  # further rounds that are tried
@@ -27,28 +29,35 @@ class Answer:
     doubts: list[str]
 
 
-def of_model(setting: Setting) -> Setting:
-    """A model starts settled, with none of its own rounds."""
-    return replace(setting, regime=regimes.SettledStart(), rounds=())
-
-
 def further(setting: Setting, series: Round, measure: Measure, goal: float) -> Answer:
-    """The `series` has no end. Without a `first`, it begins one interval after the last round so far."""
+    """The `series` has no end, and is like the last real round of its event but for its own values. Without a `first`,
+    it begins one interval after that round. A model starts settled, and has had none of its own rounds."""
     model, every, notes = setting.model, series.every or 0.0, []
-    past = [own for each in setting.rounds if (own := each.before(setting.now) if each.is_for_ever else each)]
-    last = max(timetable(model, past, 0.0, 1e12)[:, TIME], default=None)
+    patterns = setting
+    if setting.is_model:
+        setting = replace(setting, regime=regimes.SettledStart(), rounds=())
+    past = round_values.given(setting.real_rounds, setting.now)
+    last = max((one.time for one in past if one.round.event == series.event), default=None)
     usual = setting.now if last is None else last + every
     if usual < setting.now - every / 2:
         usual = setting.now
         notes.append(
             "the last round was long before the last observation, so the further ones are taken to start from that."
         )
-    series = series.timed(setting.origin, model.time_unit, float(usual))
-    if series.start != usual:
-        past = [own for each in setting.rounds if (own := each.before(series.start))]
-    setting = replace(setting, rounds=tuple(past))
-    times, state = series.start + every * np.arange(MOST + 1), setting.state_at(series.start, (measure,), MOST + 1)
-    options: dict[str, Any] = {"tallies": (measure,), "frozen": setting.held, "tolerance": 1e-8, "rounds": [series]}
+    series = series.timed(setting.clock, usual)
+    if earlier := patterns.in_force(series.event, series.start):
+        series = round_values.like(series, earlier.round, series.own)
+    # Those of other events go on. A series of this one that has no end was given up to the last observation.
+    rounds = [each for each in setting.rounds if each.event != series.event]
+    for each in (each for each in setting.rounds if each.event == series.event):
+        until = min(setting.now, series.start) if each.is_for_ever and series.start == usual else series.start
+        rounds += filter(None, [each.before(until)])
+    setting = replace(setting, rounds=tuple(rounds))
+    times = replace(series, count=MOST + 1).instants(series.start, series.start + (MOST + 1) * every)
+    model.require_span(0.0, times[-1])
+    state = setting.state_at(series.start, (measure,), MOST + 1)
+    options: dict[str, Any] = {"tallies": (measure,), "frozen": setting.held, "tolerance": 1e-8}
+    options["rounds"] = [*rounds, series]
     levels = evaluate.paths(model, setting.points, times, start=state, **options).values[0]
     if not (solved := np.isfinite(levels).all(axis=1)).any():
         raise SolveError(f"{model.name}: these rounds could not be solved. Check that none takes more than there is.")
@@ -71,14 +80,31 @@ def further(setting: Setting, series: Round, measure: Measure, goal: float) -> A
     row = {
         "site": setting.site,
         "to_goal": _whole(needed),
-        "to_interrupt": _to_interrupt(replace(setting, points=some), state[solved], series, options),
+        "to_interrupt": _to_interrupt(replace(setting, points=some), state[solved], times, options),
         "probability": [chance for chance, _ in chances],
         "probability_error": [error for _, error in chances],
         "first": series.start,
         "goal": goal,
+        "event": series.event,
+        "every": series.every,
+        "set": _fixed_values(setting, series),
+        "like": earlier and {"time": earlier.time, "when": setting.clock.in_words(earlier.time)},
         "level": {end: [interval(column)[end] for column in levels[solved].T] for end in ("median", "low", "high")},
     }
     return Answer(row, notes, doubts)
+
+
+def _fixed_values(setting: Setting, series: Round) -> dict[str, float]:
+    """Of the event's parameters, those that are not drawn."""
+    values = round_values.settled(setting.model, series, setting.points)
+    return {name: values[name] for name in setting.model.parameters_of([series.event]) if not np.ndim(values[name])}
+
+
+def in_words(row: Mapping[str, Any]) -> list[str]:
+    """What the further rounds of an answer were taken to be like."""
+    parts = [f"follow that of {row['like']['when']}"] if row["like"] else []
+    parts += [f"have {round_values.in_words(row['set'])}"] if row["set"] else []
+    return [f"the further rounds {', and '.join(parts)}."] if parts else []
 
 
 def _whole(rounds: np.ndarray) -> dict[str, float | None]:
@@ -87,11 +113,12 @@ def _whole(rounds: np.ndarray) -> dict[str, float | None]:
 
 
 def _to_interrupt(
-    setting: Setting, state: np.ndarray, series: Round, options: dict[str, Any]
+    setting: Setting, state: np.ndarray, rounds: np.ndarray, options: dict[str, Any]
 ) -> dict[str, float | None] | None:
     """Only where a light infection dies out and a heavy one does not. It is found by bisection.
 
-    The `options` and the number of times are those of the solve for the goal, whose compiled form then serves again.
+    `rounds` are the times of the further ones. The `options` and the number of times are those of the solve for the
+    goal, whose compiled form then serves again.
     """
     model, points = setting.model, setting.points
     if system_of(model, points).no_r0:
@@ -104,13 +131,13 @@ def _to_interrupt(
         has_breakpoint = (r0 < 1) & (persistence.margin(model, few, r0, setting.frozen) > 1)
     if not has_breakpoint.any():
         return None
-    network, every = system_of(model, points).network, series.every or 0.0
+    network = system_of(model, points).network
     infected = np.isin(network.compartments, model.infected)[network.owner]
     enough, too_few = np.full(len(state), MOST + 1), np.full(len(state), -1)
     while (is_open := enough - too_few > 1).any():
         tried = np.minimum((enough + too_few) // 2, 4 * (too_few + 1))[is_open]  # few are likelier than many
         own = evaluate.subset(points, is_open)
-        times, left = series.start + every * np.linspace(0, tried, MOST + 1, axis=1), state[is_open]
+        times, left = np.linspace(rounds[0], rounds[tried], MOST + 1, axis=1), state[is_open]
         if tried.any():
             left = evaluate.paths(model, own, times, start=left, **options).end
         later = times[:, -1:] + np.array([0.0, _UNAIDED * model.year])

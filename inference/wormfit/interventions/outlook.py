@@ -2,15 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from datetime import date
 from typing import NamedTuple
 
 import numpy as np
 
 from wormfit.errors import bad, require_known
 from wormfit.interventions.setting import Setting
+from wormfit.spec import burden_rules
 from wormfit.spec.measures import Measure, infections_of, outputs, prevalence_of, reported_by
 from wormfit.spec.model import Model
+from wormfit.spec.times import Moment, moment_of
+from wormfit.wording import listed
 
 YEARS = 10  # the horizon when none is given
 _INTERVALS = 60
@@ -18,7 +20,7 @@ _INTERVALS = 60
 
 @dataclass(frozen=True)
 class Outlook:
-    until: date | float | None = None
+    until: Moment | None = None
     every: float | None = None
     goal: float | None = None  # for the watched measure; by default a tenth of where doing nothing starts
     population: str | None = None
@@ -31,10 +33,22 @@ class Followed(NamedTuple):
     watched: Measure  # the object of the goal
     counted: Measure  # whose cases are averted
     curves: dict[str, Measure]  # by the names that results give them
+    uncounted: str  # why no cases are shown, if none are
 
     @property
     def tallies(self) -> tuple[Measure, ...]:
         return tuple(dict.fromkeys([self.watched, self.counted, *self.curves.values()]))
+
+
+def _why_no_sum(model: Model, population: str) -> str:
+    groups = model.worms_of(population)
+    if len(groups) < 2 or set(groups).isdisjoint(burden_rules.mean_burdens(model)):
+        return ""
+    return (
+        f"New worms in {population} are not shown: {listed(groups)} are means for each host of a group, and the model "
+        "does not say how many hosts each group has. To see the burden, give a measure that weights them, as in "
+        f'amount = "0.9 * {groups[0]} + 0.1 * {groups[1]}".'
+    )
 
 
 def followed(model: Model, outlook: Outlook) -> Followed:
@@ -47,7 +61,9 @@ def followed(model: Model, outlook: Outlook) -> Followed:
     require_known("--population", "population", population, model.populations)
     members = model.populations[population]
 
-    curves = {"cases": reported_by(model, population) if members.reported else infections_of(model, population)}
+    counted = reported_by(model, population) if members.reported else infections_of(model, population)
+    uncounted = "" if members.reported or "cases" in model.measures else _why_no_sum(model, population)
+    curves = {} if uncounted else {"cases": counted}
     if members.has_prevalence or not model.measures:
         curves = {"prevalence": prevalence_of(model, population), **curves}
     curves = dict(model.measures) | curves if outlook.population else curves | dict(model.measures)
@@ -57,14 +73,16 @@ def followed(model: Model, outlook: Outlook) -> Followed:
         raise bad("--goal", f"got {outlook.goal:g}, expected {expected}.", "Write 1% as 0.01.")
     if watched not in curves.values():
         curves[watched.name] = watched
-    return Followed(population, watched, watched if watched.is_flow else curves["cases"], curves)
+    if watched.is_flow:
+        return Followed(population, watched, watched, curves, "")
+    return Followed(population, watched, curves.get("cases", counted), curves, uncounted)
 
 
 def edges(setting: Setting, starts: Mapping[str, float], outlook: Outlook) -> np.ndarray:
     """Of the intervals. A forecast of a trajectory looks no further ahead than its data look back."""
     model, first = setting.model, min([setting.now, *starts.values()])
     if outlook.until is not None:
-        until = setting.time_of(outlook.until, "--until", inclusive=True)
+        until = setting.clock.end(moment_of(outlook.until, "--until"), "--until")
     elif starts or setting.regime.is_settled or not setting.now:
         until = max(starts.values(), default=setting.now) + YEARS * model.year
     else:
@@ -74,6 +92,7 @@ def edges(setting: Setting, starts: Mapping[str, float], outlook: Outlook) -> np
         if start >= until:
             problem = f"it starts at time {start:g}, and the outlook ends at {until:g}."
             raise bad(place, problem, "Give a later --until, as a date or in model time.")
+    model.require_span(0.0, until)
     usual = model.period if model.period and until - first >= 3 * model.period else (until - first) / _INTERVALS
     every = usual if outlook.every is None else outlook.every
     if not 0 < (until - first) / (every or np.inf) <= 5000:

@@ -12,7 +12,7 @@ from wormfit.observations.row import DEFAULT_SITE
 from wormfit.wording import figure
 
 _DRAWS = 8  # on which a fold is looked for
-_LAST = ("R0_controlled_median", "R0_final_median", "R0_median")
+_LAST = ("R0_controlled_final_median", "R0_controlled_median", "R0_final_median", "R0_median")
 
 
 def of_row(
@@ -25,6 +25,13 @@ def of_row(
     last = next((row[key] for key in _LAST if key in row), np.nan)  # with no R0, only the trend can speak
     if "R0_median" in row and "R0_median" in nothing and "R0_controlled_median" not in {*row, *nothing}:
         notes += _of_r0(setting, points, row, nothing)
+    if "R0_controlled_final_median" in row:
+        first = row["R0_controlled_median"]
+        course = "rising to" if last > first else "falling to" if last < first else "still"
+        notes.append(
+            f"the rounds change with time: R0_controlled is {figure(first)} at the start, and {course} {figure(last)} "
+            f"by time {until}."
+        )
     if not reached and trend < 0 and (setting.model.has_mating or not last >= 1):
         notes.append(
             f"{row['measure']} is still falling at time {until}, short of the goal. A later --until may reach it."
@@ -53,7 +60,7 @@ def _of_r0(
                 f"there are no {'fewer' if r0 < usual else 'more'} {row['counted']}. R0 describes the start of an "
                 "invasion: later, the count also hangs on how many are left to infect, and on the horizon."
             )
-    if last > 1 and not row["cases_high"] > 0:
+    if last > 1 and row["cases_high"] <= 0:
         notes.append(f"R0 is {figure(last)}, yet there are no {row['counted']}, as there is no infection to spread.")
     if last < 1 and _persists(setting, points, row["until"] if setting.held is None else setting.held):
         notes.append(f"R0 is {figure(last)}, but infection that is established can persist: see `wormfit equilibrium`.")

@@ -1,7 +1,7 @@
 """What a scenario changes. One that can take no effect is refused."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,9 +10,9 @@ from wormfit.dynamics.system import INITIAL, sampled_rates, system_of
 from wormfit.errors import bad
 from wormfit.interventions import admissible
 from wormfit.interventions.setting import Setting
-from wormfit.spec import algebra
+from wormfit.spec import algebra, round_values
 from wormfit.spec.model import Scenario
-from wormfit.spec.rounds import Round, require_possible, timetable
+from wormfit.spec.rounds import OWN, Round, require_possible, timetable
 from wormfit.wording import listed
 
 Points = dict[str, np.ndarray]
@@ -40,15 +40,13 @@ def change_of(setting: Setting, name: str, scenario: Scenario, before: Points, s
     moved = [key for key in new if np.any(new[key] != before[key])]
     of_start = set().union(*map(algebra.names, model.initial.values()))
     of_flows = set().union(*(algebra.names(flow.rate) for flow in model.flows))
-    rounds, usual = _rounds(setting, scenario, start), timetable(model, setting.rounds, start, until)
+    rounds, notes = _rounds(setting, scenario, before, start, where)
     due = [each for each in rounds if len(each.instants(start, until))]
     for each in due:
-        values = {key: after.get(key, model.values[key]) for key in model.parameters_of([each.event])}
-        require_possible(model, each.event, values | dict(each.own), where)
+        values = round_values.settled(model, each, after)
+        require_possible(model, each.event, {key: values[key] for key in model.parameters_of([each.event])}, where)
     of_rounds = set(model.parameters_of(each.event for each in due))
-    treats = bool(of_rounds & set(moved)) or not np.array_equal(
-        timetable(model, rounds, start, until), usual, equal_nan=True
-    )
+    treats = not _are_alike(setting, (setting.rounds, before), (rounds, after), start, until)
     if not treats and (scenario.rounds or (moved and set(moved) <= set(model.event_parameters) - of_flows - of_start)):
         problem = f"it changes no round from time {start:g} to {until:g}."
         raise bad(where, problem, "Give it rounds within that time, as in rounds = [{ every = 12 }].")
@@ -64,7 +62,8 @@ def change_of(setting: Setting, name: str, scenario: Scenario, before: Points, s
         raise bad(where, f"with {shown}, an initial amount is negative or not a number.", "Check its values.")
 
     rates = [key for key in moved if key not in (*initial_only, *of_rounds)]
-    notes = [] if moved or treats else [f"Scenario {name!r} leaves every parameter as it is."]
+    if not (moved or treats):
+        notes.append(f"Scenario {name!r} leaves every parameter as it is.")
     if rates and not (initial_only or treats) and not _differ(setting, before, after, start, until):
         frozen = " A settled fit holds dated changes as they stand at t = 0." if setting.held is not None else ""
         remedy = "Look for a parameter at 0, or a step() that is off, which multiplies it."
@@ -84,19 +83,49 @@ def change_of(setting: Setting, name: str, scenario: Scenario, before: Points, s
     return Change(start, after | kept, bool(initial_only), tuple(notes), rounds)
 
 
-def _rounds(setting: Setting, scenario: Scenario, start: float) -> tuple[Round, ...]:
-    """Its own take the place of those of the same events. What it sets holds in the others too."""
-    own = [each.timed(setting.origin, setting.model.time_unit, start) for each in scenario.rounds or ()]
-    for each in own:
+def _rounds(
+    setting: Setting, scenario: Scenario, before: Points, start: float, where: str
+) -> tuple[tuple[Round, ...], list[str]]:
+    """Its own take the place of those of the same events, and what it sets holds in all of them. And notes."""
+    model, notes = setting.model, []
+    stopped = set(model.events) if scenario.rounds == () else {each.event for each in scenario.rounds or ()}
+    going_on = (each for each in setting.rounds if each.event not in stopped and each.is_due_from(start))
+    rounds = [round_values.changed(model, each, before, scenario.changes, where) for each in going_on]
+    for given in scenario.rounds or ():
+        each, earlier = given.timed(setting.clock, start), setting.in_force(given.event, start)
         if each.start < start:
-            raise bad(
-                each.where,
-                f"it is at time {each.start:g}, before the scenario starts at {start:g}.",
-                "Move one of them.",
-            )
-    stopped = set(setting.model.events) if scenario.rounds == () else {each.event for each in own}
-    kept = (each for each in setting.rounds if each.event not in stopped)
-    return (*(replace(x, own=tuple(pair for pair in x.own if pair[0] not in scenario.changes)) for x in kept), *own)
+            problem = f"it is at time {each.start:g}, before the scenario starts at {start:g}."
+            raise bad(each.where, problem, "Move one of them.")
+        if earlier:
+            pattern = round_values.changed(model, earlier.round, before, scenario.changes, where)
+            each = round_values.like(each, pattern, given.own)
+            if each.own != tuple(sorted(given.own)):
+                notes.append(
+                    f"In {where}, the rounds start from that of {setting.clock.in_words(earlier.time)}, and have "
+                    f"{round_values.in_words(dict(each.own))}."
+                )
+        rounds.append(each)
+    return tuple(rounds), notes
+
+
+def _are_alike(
+    setting: Setting,
+    first: tuple[Sequence[Round], Points],
+    second: tuple[Sequence[Round], Points],
+    start: float,
+    until: float,
+) -> bool:
+    """Whether two sets of rounds, each with its parameters, have the same times and values."""
+    model = setting.model
+    old, new = (timetable(model, rounds, start, until) for rounds, _ in (first, second))
+    if not np.array_equal(old, new, equal_nan=True):
+        return False
+    used = model.parameters_of(each.event for each in first[0] if len(each.instants(start, until)))
+    return all(
+        np.array_equal(first[1][name], second[1][name]) or not np.isnan(column).any()
+        for name, column in zip(model.event_parameters, old[:, OWN:].T, strict=True)
+        if name in used and name in first[1]
+    )
 
 
 def _differ(setting: Setting, first: Points, second: Points, start: float, until: float) -> bool:

@@ -41,7 +41,7 @@ def check(
         raise bad(f"scenario {NOTHING!r}", "wormfit uses this name itself.", "Rename it.")
     followed(setting.model, outlook)
     starts = {
-        name: setting.now if scenario.start is None else setting.time_of(scenario.start, f"scenario {name!r}")
+        name: setting.now if scenario.start is None else setting.clock.start(scenario.start, f"scenario {name!r}")
         for name, scenario in scenarios.items()
     }
     times = edges(setting, starts, outlook)
@@ -167,6 +167,9 @@ def compare(
     found = Comparison(notes=[] if what.watched.is_given else cautions.of_prevalence(model, [what.population]))
     if model.has_mating:
         found.notes.append(cautions.MATING)
+    if what.uncounted:
+        found.notes.append(what.uncounted)
+        common["no_cases"] = what.uncounted
     for name, change in changes.items():
         course = baselines[change.start] if name == NOTHING else follower.follow(change)
         own, baseline = follower.by_interval(course), follower.by_interval(baselines[change.start])
@@ -182,6 +185,8 @@ def compare(
                     numbers[f"{key}_averted"] = baseline[measure].sum(axis=1) - numbers[key]
                 elif measure in own:
                     numbers[key] = course.last[what.tallies.index(measure)]
+            if what.uncounted:
+                numbers["cases"] = numbers["cases_averted"] = np.full(setting.count, np.nan)
             numbers["time_to_target"] = follower.waits(change, course, target)
             row |= _outcomes(evaluate.subset(numbers, solved), {key: own[x][solved] for key, x in what.curves.items()})
             found.doubts += follower.doubts(change, course) if solved[0] else []
@@ -211,7 +216,7 @@ def _reproduction_numbers(setting: Setting, change: Change, until: float) -> tup
     model, points, moments = setting.model, change.points, {"R0": setting.frozen}
     if system_of(model, points).no_r0:  # it may have one at these very values, as when nothing is imported
         same = {name: float(x[0]) for name, x in points.items() if name in model.parameters and np.ptp(x) == 0}
-        model = replace(with_settings(model, same, "a scenario"), name=model.name)
+        model = replace(with_settings(model, same, "a scenario", in_rounds=False), name=model.name)
         points = {name: x for name, x in points.items() if name not in same}
         if reason := system_of(model, points).no_r0:
             return {}, reason
@@ -219,7 +224,12 @@ def _reproduction_numbers(setting: Setting, change: Change, until: float) -> tup
         moments = {"R0": max(setting.frozen, change.start), "R0_final": until * (1 - 1e-9)}
     found = {key: evaluate.reproduction_numbers(model, points, ["R0"], t)["R0"] for key, t in moments.items()}
     if (lasting := controlled.lasting(change.rounds)) and not controlled.why_none(model, lasting):
-        found["R0_controlled"] = controlled.r0_controlled(model, points, lasting, max(moments.values()))
+        when = {"R0_controlled": max(moments.values())}
+        if controlled.changing(model, lasting):
+            when = {"R0_controlled": change.start, "R0_controlled_final": until}
+        for key, time in when.items():
+            frozen = time if setting.held is None else setting.held
+            found[key] = controlled.r0_controlled(model, points, controlled.going_on_from(lasting, time), frozen)
     return {key: np.broadcast_to(values, setting.count) for key, values in found.items()}, None
 
 
@@ -227,7 +237,10 @@ def _outcomes(figures: Mapping[str, np.ndarray], bands: Mapping[str, np.ndarray]
     row: dict[str, Any] = {
         f"{name}_{end}": x for name, values in figures.items() for end, x in interval(values).items()
     }
-    events = {"probability_below_1": figures.get("R0_controlled", figures["R0"]) < 1} if "R0" in figures else {}
+    events = {}
+    if "R0" in figures:  # under rounds that change, it must be below 1 both at the start and at the end
+        first = figures.get("R0_controlled", figures["R0"])
+        events["probability_below_1"] = np.maximum(first, figures.get("R0_controlled_final", first)) < 1
     for name, happened in (events | {"probability_target": np.isfinite(figures["time_to_target"])}).items():
         row[name], row[f"{name}_error"] = mean_and_error(happened)
     row["curves"] = {

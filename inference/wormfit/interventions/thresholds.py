@@ -1,7 +1,7 @@
 """The values of a parameter at which R0 = 1, and the one beyond which no endemic state is left."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize.elementwise import find_minimum, find_root
@@ -11,7 +11,9 @@ from wormfit.dynamics.fields import Balance, Cycle
 from wormfit.errors import InputError, bad
 from wormfit.interventions import admissible
 from wormfit.interventions.setting import Setting
+from wormfit.spec import round_values
 from wormfit.spec.rounds import Round, require_possible
+from wormfit.spec.times import require_interval
 
 _DECADES = 8  # either side of the parameter's present value
 _FINE, _FINE_SEASON = 400, 60  # evenly spaced values of the fine grid, which has twice as many by their logs
@@ -88,7 +90,7 @@ def under_rounds(setting: Setting, name: str, between: tuple[float, float] | Non
     model, frozen, rounds = setting.model, setting.frozen, controlled.lasting(setting.rounds)
     draws, own = np.arange(setting.count), [dict(each.own)[name] for each in rounds if name in dict(each.own)]
     if name in model.parameters:
-        key, rounds = name, [replace(x, own=tuple(pair for pair in x.own if pair[0] != name)) for x in rounds]
+        key, rounds = name, list(round_values.giving_way(rounds, [name]))
         points = setting.with_values([name]) | ({name: np.full(setting.count, own[0])} if own else {})
         grid = _possible(setting, rounds, name, between)
     elif len(rounds) > 1 or model.period:
@@ -97,9 +99,9 @@ def under_rounds(setting: Setting, name: str, between: tuple[float, float] | Non
     else:
         key, every = controlled.EVERY, rounds[0].every or 1.0
         points = {**setting.points, key: np.full(setting.count, every)}
+        for end in between or ():
+            require_interval("--between", end)
         grid = np.geomspace(*(between or (every / 64, every * 16)), 11)
-        if not grid[0] > 0:
-            raise bad("--between", "an interval must be above 0.", "Raise its low end.")
 
     def at(values: np.ndarray, chosen: np.ndarray) -> dict[str, np.ndarray]:
         return evaluate.subset(points, chosen.astype(int).ravel()) | {key: values.ravel()}

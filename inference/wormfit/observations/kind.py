@@ -76,6 +76,7 @@ class Kind(ABC):
     is_whole: ClassVar[bool] = True  # whether what is observed is a whole number
     needs_time: ClassVar[bool] = True  # if so, it also makes a trajectory the default
     needs_interval: ClassVar[bool] = False  # whether it grows with the time that a row covers
+    counts_from_origin: ClassVar[bool] = False  # whether a series' first row runs from t = 0
     is_of_one_host: ClassVar[bool] = False  # if so, a table's rows may be alike, and its other columns describe hosts
     noun: ClassVar[str]  # for several observations added up
     quantity: ClassVar[str]  # on an axis
@@ -101,6 +102,10 @@ class Kind(ABC):
     def prepared(self, rows: Sequence[Row], origin: date | None) -> tuple[list[Row | None], list[str]]:
         """Such rows as they are fitted, with None for one that is left out; and what a reader must be told of that."""
         return list(rows), []
+
+    def starts(self, times: Sequence[float]) -> list[float]:
+        """When each such row begins, from their sorted `time`s. Flows are counted since the time before."""
+        return [0.0, *times[:-1]] if self.form == "flows" else list(times)
 
     def gathered(self, rows: Sequence[Row]) -> list[Row | None]:
         """All the prepared rows of this kind, with any that are fitted together in the place of the first."""

@@ -1,5 +1,6 @@
 """One observation."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import TYPE_CHECKING, Any
@@ -57,3 +58,10 @@ class Row:
     @property
     def is_provisional(self) -> bool:
         return "provisional" in (self.note or "").casefold()
+
+
+def by_site(rows: Iterable[Row]) -> dict[str, list[Row]]:
+    found: dict[str, list[Row]] = {}
+    for row in rows:
+        found.setdefault(row.site, []).append(row)
+    return found

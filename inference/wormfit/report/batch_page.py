@@ -57,6 +57,7 @@ def _explorer(table: pd.DataFrame, places: Mapping[str, tuple[float, float]]) ->
         note = joined(
             "provisional" if site["provisional"] else "",
             "the data conflict with a prior" if site["conflicts"] else "",
+            "has a warning" if site["doubts"] and not site["conflicts"] else "",
             "" if site["converged"] else "flagged: see below",
         )
         numbers = ["", ""] if r0 is None else [figure(r0), span({"low": low, "high": high})]
@@ -89,7 +90,9 @@ def _map(table: pd.DataFrame, places: Mapping[str, tuple[float, float]]) -> Map 
     return map_of(where[::-1], colours[::-1].tolist(), placed.index[::-1].tolist(), key, caption)  # the highest on top
 
 
-def batch_page(title: str, table: pd.DataFrame, caveats: list[str], places: Mapping[str, tuple[float, float]]) -> Page:
+def batch_page(
+    title: str, table: pd.DataFrame, doubts: list[str], caveats: list[str], places: Mapping[str, tuple[float, float]]
+) -> Page:
     good, flagged = table[table["converged"]].sort_values("R0_median", ascending=False), table[~table["converged"]]
     answers = [("Sites that converged", f"{len(good):,}", f"of {len(table):,}")]
     sections, provisional = [], int(table["provisional"].sum())
@@ -133,6 +136,7 @@ def batch_page(title: str, table: pd.DataFrame, caveats: list[str], places: Mapp
         else "Every site's fit converged.",
         trusted=not len(flagged) and not provisional,
         reasons=[f"The data of {provisional:,} sites are provisional."] if provisional else [],
+        warnings=doubts,
         caveats=[
             *caveats,
             f"Each site was fitted alone: {listed(ways)}." if ways else "No site was fitted.",

@@ -17,7 +17,7 @@ def breakpoint(results: Results) -> Picture:
     problem, sites = results.problem, results.summary["breakpoint"]
     figure, axes = c.panels(len(sites), 1, 2.6)
     for axis, (site, found) in zip(axes, sites.items(), strict=True):
-        times, time_label = time_axis(problem.model, problem.origin, np.array(found["t"]))
+        times, time_label = time_axis(problem.clock, np.array(found["t"]))
         low, median, high = (np.array(found["burden"][end], float) for end in ("low", "median", "high"))
         axis.fill_between(times, low, high, color=c.SKY, alpha=0.5, linewidth=0)
         axis.plot(times, median, color=c.BLUE, label="mean burden")

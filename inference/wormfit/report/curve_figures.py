@@ -70,7 +70,7 @@ def over_time(results: Results, shares: bool) -> Picture | None:
     end = max([last, *(curve["t"][-1] for curve in curves if curve)])
 
     def placed(times: Any) -> tuple[np.ndarray, str]:
-        places, label = time_axis(problem.model, problem.origin, np.append(times, [0.0, end]))
+        places, label = time_axis(problem.clock, np.append(times, [0.0, end]))
         return places[:-2], label
 
     figure, axes = c.panels(len(shown), 1, 2.5, sharex=True)
@@ -87,7 +87,9 @@ def over_time(results: Results, shares: bool) -> Picture | None:
         if curve and curve["t"][-1] > last and not problem.regime.is_settled:
             axis.axvspan(*placed([last, end])[0], color=c.GREY, alpha=0.15, linewidth=0, label="forecast")
             has_forecast = True
-        rounds = timetable(problem.model, problem.rounds[problem.site_of_row[rows[0]]], 0.0, end)[:_MOST_ROUNDS, TIME]
+        rounds = timetable(problem.model, problem.real_rounds[problem.site_of_row[rows[0]]], 0.0, end)[
+            :_MOST_ROUNDS, TIME
+        ]
         if len(rounds):
             at_top = {"transform": axis.get_xaxis_transform(), "clip_on": False}
             axis.plot(placed(rounds)[0], np.ones(len(rounds)), "v", color=c.RED, markersize=4, label="round", **at_top)
@@ -101,7 +103,7 @@ def over_time(results: Results, shares: bool) -> Picture | None:
     caption = _KEY if any(curves) else "Each survey against the range in which the model expects it, 95 times in 100."
     if has_forecast:
         caption += " The forecast takes all to stay as it is"
-        caption += ", and has no rounds but those marked." if any(problem.rounds) else "."
+        caption += ", and has no rounds but those marked." if problem.is_treated else "."
     if len(groups) > len(shown):
         caption += f" The first {len(shown)} of {len(groups)} series are drawn."
     return Picture(

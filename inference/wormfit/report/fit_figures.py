@@ -1,7 +1,6 @@
 """Figures of a run: its R0, and its fit to the data."""
 
 import calendar
-from datetime import date
 from typing import Any
 
 import numpy as np
@@ -14,8 +13,7 @@ from wormfit.report import canvas as c
 from wormfit.report.canvas import Picture, styled
 from wormfit.report.results import SITES_SHOWN, Results
 from wormfit.report.series import PANELS
-from wormfit.spec.model import Model
-from wormfit.spec.times import date_of
+from wormfit.spec.times import Clock
 from wormfit.wording import estimate, joined, listed
 
 _NAMED_ROWS = 100  # past this, rows of a figure go unnamed
@@ -220,15 +218,14 @@ def shares(results: Results, rows: np.ndarray) -> Picture:
     return Picture("prevalence", figure, f"Observed and fitted prevalence for {len(rows)} rows of the survey.", caption)
 
 
-def time_axis(model: Model, origin: date | None, times: Any) -> tuple[Any, str]:
+def time_axis(clock: Clock, times: Any) -> tuple[Any, str]:
     """Calendar years where the study has dates, and otherwise model time."""
-    if origin is None:
-        return np.asarray(times), f"Time ({model.time_unit}s)"
-    dates = [date_of(time, origin, model.time_unit) for time in np.ravel(times)]
-    if np.ptp(times) < 2 * model.year:
-        return np.asarray(times), f"{model.time_unit.capitalize()}s from {origin}"
-    years = [day.year + (day.timetuple().tm_yday - 1) / (365 + calendar.isleap(day.year)) for day in dates]
-    return np.reshape(years, np.shape(times)), "Year"
+    years = [clock.calendar_year(time) for time in np.ravel(times)]
+    if None in years:
+        return np.asarray(times), f"Time ({clock.unit}s)"
+    if np.ptp(times) < 24 * clock.month:
+        return np.asarray(times), f"{clock.unit.capitalize()}s from {clock.origin}"
+    return np.reshape(np.array(years), np.shape(times)), "Year"
 
 
 @styled()

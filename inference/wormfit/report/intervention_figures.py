@@ -1,7 +1,6 @@
 """Figures and tables of scenarios, optimal schedules and stochastic runs."""
 
 from collections.abc import Mapping, Sequence
-from datetime import date
 from itertools import pairwise
 from typing import Any
 
@@ -14,7 +13,7 @@ from wormfit.report.fit_figures import time_axis
 from wormfit.report.model_figures import with_unit
 from wormfit.spec.measures import Measure, outputs
 from wormfit.spec.model import Model
-from wormfit.spec.times import date_of
+from wormfit.spec.times import Clock
 from wormfit.wording import chance, estimate, figure, joined, listed
 
 Rows = Sequence[Mapping[str, Any]]
@@ -39,11 +38,11 @@ def _goal(model: Model, row: Mapping[str, Any]) -> str:
     return f"{row['target']:.3g} a {model.time_unit}" if measure.is_flow else f"{row['target']:.3g}"
 
 
-def forecast_table(rows: Rows, model: Model, origin: date | None) -> list[dict[str, str]]:
+def forecast_table(rows: Rows, model: Model, clock: Clock) -> list[dict[str, str]]:
     """Each curve in words: the total of flows in each interval, and the mean of any other measure."""
     table = []
     for row in (row for row in rows if "curves" in row):
-        moments = [str(date_of(time, origin, model.time_unit)) if origin else f"{time:.5g}" for time in row["t"]]
+        moments = [str(clock.date_of(time) or f"{time:.5g}") for time in row["t"]]
         for index, (start, end) in enumerate(pairwise(moments)):
             cells = {"Site": "" if row["site"] == DEFAULT_SITE else row["site"], "From": start, "To": end}
             for name in _curves(model, row):
@@ -80,9 +79,12 @@ def scenario_table(rows: Rows, model: Model) -> list[dict[str, str]]:
             cells["R0 under the rounds"] = (
                 "" if row.get("R0_controlled_median") is None else shown(row, "R0_controlled")
             )
+        if any("R0_controlled_final_median" in other for other in rows):
+            is_given = row.get("R0_controlled_final_median") is not None
+            cells["Under the last rounds"] = shown(row, "R0_controlled_final") if is_given else ""
         cells["Chance below 1"] = likely(row, "probability_below_1") if row["site"] else ""
         each = " a head" if shares else ""
-        if model.infected or row["counted"] != "infections":
+        if (model.infected or row["counted"] != "infections") and not row.get("no_cases"):
             cells[f"{row['counted'].capitalize()} averted{each}"] = shown(row, "cases_averted")
         for name, measure in model.measures.items():
             if not measure.is_flow:
@@ -103,10 +105,10 @@ def scenario_table(rows: Rows, model: Model) -> list[dict[str, str]]:
 
 
 @styled()
-def scenario_curves(rows: Rows, model: Model, origin: date | None, name: str = "scenarios") -> Picture:
+def scenario_curves(rows: Rows, model: Model, clock: Clock, name: str = "scenarios") -> Picture:
     rows = [row for row in rows if row["site"] == rows[0]["site"] and "curves" in row]
     times, population = np.array(rows[0]["t"]), rows[0]["population"]
-    edges, label = time_axis(model, origin, times)
+    edges, label = time_axis(clock, times)
     shown = _curves(model, rows[0])[:6]
     figure, axes = c.canvas(1.2 + 2 * len(shown), len(shown), sharex=True)
     for axis, what in zip(axes, shown, strict=True):

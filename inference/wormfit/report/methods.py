@@ -35,7 +35,7 @@ def methods(results: Results) -> Iterator[str]:
     if len(problem.sites) > 1:
         own = listed(problem.by_site)
         sentences.append(f"Each of the {len(problem.sites):,} sites had its own {own}, and they shared the rest.")
-    if any(problem.rounds):
+    if problem.is_treated:
         sentences.append("Rounds of treatment acted at an instant, on individuals reached at random.")
     if problem.held:
         sentences.append(f"We held out {counted(len(problem.held), 'later observation')}, and predicted them.")

@@ -19,6 +19,7 @@ def questions(results: Results) -> list[tuple[str, str]]:
     if results.stage == "prior" or not results.summary["converged"]:
         return []
     return [
+        *([("Does the drug still work?", _resistance(results))] if "resistance" in results.summary else []),
         ("Is it spreading?", _spreading(results)),
         ("What would stop it?", _stopping(results)),
         ("How many more rounds?", _rounds(results)),
@@ -28,6 +29,21 @@ def questions(results: Results) -> list[tuple[str, str]]:
 
 def _at(results: Results, site: str) -> str:
     return f" at {results.place(site)}" if results.place(site) else ""
+
+
+def reduction(test: dict[str, Any]) -> str:
+    median, low, high = (f"{100 * test[end]:.1f}%" for end in ("median", "low", "high"))
+    return f"efficacy {median}; {test['level']:.0%} interval {low} to {high}"
+
+
+def _resistance(results: Results) -> str:
+    tests = results.summary["resistance"]
+    verdicts = listed(f"{x['verdict']}{_at(results, site)} ({reduction(x)})" for site, x in tests.items())
+    expected, lower = (f"{100 * next(iter(tests.values()))[key]:g}%" for key in ("expected", "lower_threshold"))
+    return (
+        f"The verdict is {verdicts}. By the WAAVP's guideline, the worms are resistant if the interval ends below the "
+        f"expected {expected}, and otherwise susceptible if it starts at {lower} or above."
+    )
 
 
 def _needed(results: Results, index: int) -> Any:
@@ -58,7 +74,7 @@ def _spreading(results: Results) -> str:
         number = listed(
             f"{figure(values[site]['median'])} ({span(values[site])}){_at(results, site)}" for site in sites
         )
-    when = "Without the rounds, R0" if any(problem.rounds) else "R0"
+    when = "Without the rounds, R0" if problem.is_treated else "R0"
     when += " after the dated changes" if form == "R0_final" else ""
     unit = (
         "worms that one worm would leave if all were mated"
@@ -74,7 +90,7 @@ def _spreading(results: Results) -> str:
         ]
         lead = (
             "The fit assumes that it had settled before treatment."
-            if any(problem.rounds)
+            if problem.is_treated
             else "The fit assumes so, as it takes infection to have settled."
         )
         return f"{lead} {sentence}" + (f" There is a chance that it is absent: {listed(free, 4)}." if free else "")
@@ -149,7 +165,7 @@ def _rounds(results: Results) -> str:
     if not model.events:
         return "This model has no treatment. Give it an event, and `wormfit rounds` will say."
     if not (rows := results.summary.get("further_rounds")):
-        reason = "This run has not counted them" if any(results.problem.rounds) else "No rounds were given"
+        reason = "This run has not counted them" if results.problem.is_treated else "No rounds were given"
         return (
             f"{reason}. For yearly rounds and a goal of 1%, ask `wormfit rounds FOLDER --every {model.year:g} --goal "
             "0.01`."
@@ -157,9 +173,11 @@ def _rounds(results: Results) -> str:
     counts = listed(f"{_count(row)}{_at(results, row['site'])}" for row in rows)
     intervals = {f"{row['every']:g} {model.time_unit}s" for row in rows}
     pace = f"every {intervals.pop()}" if len(intervals) == 1 else "at each site's usual interval"
+    lasts = {row["like"]["when"] for row in rows if row.get("like")}
+    which = f" ({lasts.pop()})" if len(lasts) == 1 else ""
     text = (
         f"{counts[0].upper()}{counts[1:]}, to bring {rows[0]['measure']} to {goal_in_words(rows[0])} or less, with "
-        f"rounds like the last one {pace}."
+        f"rounds like the last one{which} {pace}."
     )
     if unaided := [f"{_count(row, 'to_interrupt')}{_at(results, row['site'])}" for row in rows if row["to_interrupt"]]:
         text += f" Rounds needed before it would die out unaided: {listed(unaided)}."
@@ -174,6 +192,7 @@ def rounds_in_full(results: Results) -> list[str]:
     for row in results.summary["further_rounds"]:
         values = listed(f"{results.in_words(name)} at {value:g}" for name, value in row["set"].items())
         text = f"Further rounds{_at(results, row['site'])}: {row['event']} every {row['every']:g} {model.time_unit}s"
+        text += f", like that of {row['like']['when']}" if row.get("like") else ""
         found.append(
             " ".join(
                 [f"{text}, with {values}." if values else f"{text}.", *(x[0].upper() + x[1:] for x in row["notes"])]

@@ -28,7 +28,6 @@ from wormfit.report.page import Block, Bullets, Code, Equations, Fold, Page, Sec
 from wormfit.report.results import SITES_SHOWN, Results
 from wormfit.spec.model import Scenario
 from wormfit.spec.priors import Prior
-from wormfit.spec.times import date_of
 from wormfit.wording import chance, estimate, figure, joined, listed, span
 
 
@@ -50,9 +49,11 @@ def answers(results: Results, most: int) -> list[tuple[str, str, str]]:
     """The headline numbers: a label, a median and its interval."""
     problem, summary, found = results.problem, results.summary, []
     prefix = "Prior " if results.stage == "prior" else ""
+    for site, test in list(summary.get("resistance", {}).items())[:most]:
+        found.append((joined("Reduction test", results.place(site)), test["verdict"], plain.reduction(test)))
     if problem.no_r0:
         shown_first = list(summary["parameters"].items())[: 2 * most]
-        return [(prefix + name, figure(x["median"]), f"95% interval {span(x)}") for name, x in shown_first]
+        return found + [(prefix + name, figure(x["median"]), f"95% interval {span(x)}") for name, x in shown_first]
     if len(problem.sites) > most:
         medians = {site: summary["R0"][site]["median"] or 0.0 for site in problem.sites}
         ends = {
@@ -288,14 +289,17 @@ def _further_rounds(results: Results) -> Iterator[Block]:
 def _scenarios(results: Results) -> Iterator[Block]:
     if not (rows := results.summary.get("scenarios")):
         return
-    model, origin, first = results.problem.model, results.problem.origin, rows[0]
+    model, clock, first = results.problem.model, results.problem.clock, rows[0]
 
-    def when(time: float) -> str:
-        return str(date_of(time, origin, model.time_unit)) if origin else f"time {time:g}"
+    def when(times: Iterable[float]) -> str:
+        """Sites whose last observations differ have times of their own."""
+        found = sorted(set(times))
+        ends = clock.in_words(found[0]), clock.in_words(found[-1])
+        return ends[0] if len(found) == 1 else f"each site's own time (between {ends[0]} and {ends[1]})"
 
-    table = intervention_figures.scenario_table(rows, model)
+    table, last_day = intervention_figures.scenario_table(rows, model), 1e-4 * model.year if clock.origin else 0
     caption = (
-        f"From {when(first['t'][0])} to {when(first['until'] - (1e-4 * model.year if origin else 0))}: medians and "
+        f"From {when(row['t'][0] for row in rows)} to {when(row['until'] - last_day for row in rows)}: medians and "
         "95% intervals."
     )
     yield Table(
@@ -303,10 +307,10 @@ def _scenarios(results: Results) -> Iterator[Block]:
         [list(row.values()) for row in table],
         f"{caption} They use {DRAWS} of the draws, so they differ a little from the figures above.",
     )
-    yield intervention_figures.scenario_curves(rows, model, origin)
+    yield intervention_figures.scenario_curves(rows, model, clock)
     assumptions = [
         f"{name}: {listed(_changes(scenario))} from "
-        f"{when(next(row['start'] for row in rows if row['scenario'] == name))}. {scenario.meaning}"
+        f"{when(row['start'] for row in rows if row['scenario'] == name)}. {scenario.meaning}"
         for name, scenario in results.problem.study.scenarios.items()
     ]
     assumptions.append(

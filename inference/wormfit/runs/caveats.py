@@ -3,8 +3,10 @@
 from wormfit.bayes.problem import Problem
 from wormfit.dynamics.cautions import AT_RANDOM
 from wormfit.dynamics.system import system_of
-from wormfit.spec.rounds import TIME
+from wormfit.observations.row import Row
+from wormfit.spec.rounds import TIME, Round, timetable
 from wormfit.spec.study import RELATIVE
+from wormfit.spec.times import days_of
 from wormfit.wording import listed
 
 
@@ -16,17 +18,40 @@ def provisional(problem: Problem) -> list[str]:
 
 
 def _of_rounds(problem: Problem) -> list[str]:
-    found, times = [], problem.timetables[problem.site_of_row, :, TIME]
-    if any(problem.rounds):
-        found.append(AT_RANDOM)
-    inside = (times > problem.spans[:, :1]) & (times < problem.spans[:, 1:])
-    if rows := [n + 1 for n, measure in enumerate(problem.measures) if inside[n].any() and not measure.is_flow]:
+    if not problem.is_treated:
+        return []
+    found, within, unsure = [AT_RANDOM], [], []
+    end = float(problem.spans.max())
+    instants = [timetable(problem.model, own, 0.0, end, problem.spans)[:, TIME] for own in problem.real_rounds]
+    for index, (row, (start, stop)) in enumerate(zip(problem.rows, problem.spans, strict=True)):
+        own = instants[problem.site_of_row[index]]
+        if problem.measures[index].is_flow:
+            continue
+        if ((own > start) & (own < stop)).any():
+            within.append(index)
+        elif row.time is None and any(_may_hold(each, row) for each in problem.study.history_at(row.site)):
+            unsure.append(index)
+
+    def rows(indices: list[int]) -> str:
+        return listed((f"{index + 1} ({problem.rows[index].label})" for index in indices), 6)
+
+    if within:
         found.append(
-            f"A round falls within the dates of row {listed(rows, 6)}, "
-            "which is taken as the mean over them (by age, as at their "
-            "middle). If the survey came before the round, give both their days."
+            f"A round falls within the dates of row {rows(within)}, so the survey may be before or after it. It is "
+            "taken as the mean over those dates (by age, as at their middle). Give both their days to settle it."
+        )
+    if unsure:
+        found.append(
+            f"Row {rows(unsure)} is in the month or year of a round, so the survey may be before or after it. The "
+            "round is put in the middle of that time. Give its day to settle it."
         )
     return found
+
+
+def _may_hold(each: Round, row: Row) -> bool:
+    """Whether the row falls in the days that were given for the round, where those are several."""
+    days = days_of(each.first)
+    return bool(days and row.start and row.end and days[0] < days[1] and row.start <= days[1] and days[0] <= row.end)
 
 
 def caveats(problem: Problem) -> list[str]:

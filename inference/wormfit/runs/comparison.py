@@ -8,13 +8,13 @@ import numpy as np
 from arviz_stats.base import array_stats
 from scipy import optimize, special
 
+from wormfit.bayes.diagnostics import most_pareto_k
 from wormfit.bayes.posterior import OBSERVED
 from wormfit.errors import bad
 from wormfit.report.results import Results
 from wormfit.wording import listed
 
 FEW_ROWS = 100  # below this, the standard error of a difference is itself unreliable (Sivula et al. 2020)
-_LARGE_K = 0.7
 
 
 def _scores(results: Results, order: np.ndarray) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
@@ -31,32 +31,34 @@ def _scores(results: Results, order: np.ndarray) -> tuple[list[np.ndarray], np.n
 
 def _pointwise(scores: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Each observation's expected log predictive density when it is left out, and its Pareto k."""
-    elpds, shapes = [], []
+    found = []
     with warnings.catch_warnings(action="ignore"):
         for row in scores:
-            flat = row.ravel()
             try:
                 efficiency = float(array_stats.ess(np.exp(row - row.max()), method="mean", relative=True))
-                weights, shape = array_stats.psislw(flat, r_eff=efficiency if efficiency > 0 else 1.0)
+                found.append(array_stats.loo(row, r_eff=efficiency if efficiency > 0 else 1.0)[:2])
             except ValueError:  # too few draws, or all alike, to fit a tail to
-                weights, shape = -flat, np.inf if np.ptp(flat) > 1e-9 else 0.0
-            elpds.append(special.logsumexp(weights + flat) - special.logsumexp(weights))
-            shapes.append(float(shape))
-    return np.array(elpds), np.array(shapes)
+                found.append((np.log(row.size) - special.logsumexp(-row), np.inf if np.ptp(row) > 1e-9 else 0.0))
+    elpds, shapes = np.array(found, float).T
+    return elpds, shapes
 
 
 def _stacking(pointwise: np.ndarray) -> np.ndarray:
-    """The weights of the mixture that predicts best."""
-    densities = np.exp(pointwise - pointwise.max(axis=0))
-    found = optimize.minimize(
-        lambda x: -np.log(special.softmax(x) @ densities + 1e-300).sum(), np.zeros(len(pointwise))
-    )
-    return special.softmax(found.x)
+    """The weights of the mixture that predicts best. ArviZ has this only for whole fits, and can underflow."""
+    densities, count = np.exp(pointwise - pointwise.max(axis=0)), len(pointwise)
+
+    def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
+        mixed = weights @ densities + 1e-300
+        return -np.log(mixed).mean(), -(densities / mixed).mean(axis=1)
+
+    whole, even = optimize.LinearConstraint(np.ones(count), 1, 1), np.full(count, 1 / count)
+    found = optimize.minimize(loss, even, jac=True, bounds=[(1e-12, 1)] * count, constraints=whole, tol=1e-12)
+    return np.asarray(found.x / found.x.sum())
 
 
 def compare(runs: Mapping[str, Results]) -> tuple[list[dict[str, Any]], list[str]]:
     """Rows with the best run first, and what undermines them."""
-    aligned, shapes, owners, first = {}, {}, {}, None
+    aligned, shapes, owners, limits, first = {}, {}, {}, {}, None
     for name, results in runs.items():
         if results.stage == "prior":
             raise bad(name, "this run fitted no data.", "Run it again without --prior-only.")
@@ -81,6 +83,7 @@ def compare(runs: Mapping[str, Results]) -> tuple[list[dict[str, Any]], list[str
             raise bad(name, f"its rows are not those of {next(iter(runs))}.", "Compare runs of the same data.")
         scores, repeats, owners[name] = _scores(results, np.argsort(keys, kind="stable"))
         elpds, shapes[name] = _pointwise(scores)
+        limits[name] = most_pareto_k(scores[0].size)
         aligned[name] = elpds.repeat(repeats.astype(int))
     if not np.isfinite(list(aligned.values())).all():
         raise bad("compare", "some draws have no likelihood, as they failed to solve.", "Compare converged runs.")
@@ -102,11 +105,11 @@ def compare(runs: Mapping[str, Results]) -> tuple[list[dict[str, Any]], list[str
         for name, weight in zip(order, _stacking(np.array([aligned[name] for name in order])), strict=True)
     ]
     notes = [
-        f"In {name}, Pareto k is above {_LARGE_K} for {len(large)} of {len(first or ())} rows ({listed(large + 1)}): "
-        "each so shapes "
-        "the fit that leaving it out cannot be estimated, and the elpd is too high."
+        f"In {name}, Pareto k is above {limits[name]:.2g} for {len(large)} of {len(first or ())} rows "
+        f"({listed(large + 1)}): each so shapes the fit that leaving it out cannot be estimated, and the elpd is "
+        "too high."
         for name in order
-        if len(large := np.unique(owners[name][~(shapes[name] <= _LARGE_K)]))
+        if len(large := np.unique(owners[name][~(shapes[name] <= limits[name])]))
     ]
     if count < FEW_ROWS:
         strength = (

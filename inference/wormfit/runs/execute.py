@@ -1,9 +1,11 @@
 """A study from its inputs to its results. Once the draws exist, nothing that fails can lose them."""
 
+import copy
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,48 +14,44 @@ import pandas as pd
 from wormfit import progress, regimes
 from wormfit.bayes import accuracy, posterior
 from wormfit.bayes import draws as drawing
-from wormfit.bayes.accuracy import Plan
-from wormfit.bayes.checks import check
 from wormfit.bayes.draws import Draws
 from wormfit.bayes.fit import fit, prepare
-from wormfit.bayes.freedom import probability_free
 from wormfit.bayes.problem import Problem
-from wormfit.dynamics import cautions, controlled, evaluate
+from wormfit.dynamics import cautions, controlled
 from wormfit.dynamics.runtime import beside, engine
-from wormfit.errors import failure_in_words
 from wormfit.interventions import scenarios
 from wormfit.interventions.outlook import Outlook
 from wormfit.interventions.setting import of_run
 from wormfit.report.results import PRCC_COLUMNS, SITES_SHOWN, Results
 from wormfit.report.text import plain
-from wormfit.runs import breakpoints, curves, derived, held_out, programme, second_routes
+from wormfit.runs import assessment, breakpoints, curves, derived, held_out, programme, resistance
 from wormfit.runs import summary as summarising
+from wormfit.runs.folders import STOPPED
 from wormfit.runs.inputs import Inputs
 from wormfit.runs.season import fitted_season
 from wormfit.sensitivity import analysis
 from wormfit.sensitivity.elasticities import of_draws
 from wormfit.sensitivity.outputs import usual_outputs
-from wormfit.wording import chance, listed
 
-PRIOR_DRAWS = 1000
-UNFINISHED = "This run was stopped before its checks and analyses. Its draws are whole; repeat it for the rest."
+UNFINISHED = f"{STOPPED} Its draws are whole: give the same command again, or `wormfit run FOLDER --out FOLDER`."
 
 
 @engine()
-def execute(inputs: Inputs, problem: Problem, keep: Callable[[Results], object] = lambda _: None) -> Results:
-    """`keep` is given the results as soon as they hold the draws."""
+def execute(
+    inputs: Inputs, problem: Problem, keep: Callable[[Results], object] = lambda _: None, earlier: Results | None = None
+) -> Results:
+    """`keep` is given the results as soon as they hold the draws. With such `earlier` results, nothing is sampled."""
     study = problem.study
     if study.scenarios:  # a fault in one is refused now, and not after the fit
         middle = drawing.completed(problem, drawing.from_prior(problem, 2, np.random.default_rng(0), central=0.1))
-        scenarios.check(of_run(problem, middle, 2)[0], study.scenarios, Outlook(**study.outlook.model_dump()))
-    work = _Execution(inputs, problem)
+        for setting in {(x.now, x.rounds): x for x in of_run(problem, middle, 2)}.values():
+            scenarios.check(setting, study.scenarios, Outlook(**study.outlook.model_dump()))
+    work = _Execution(inputs, problem, earlier)
     keep(work.results(UNFINISHED))
     steps: dict[str, Callable[[], None]] = {
-        "The second check of R0": work.check_again,
+        "The checks": work.add_assessment,
         "The estimate of derived names": work.add_derived,
-        "The chance that a site is free": work.add_freedom,
-        "Prediction from the priors": work.predict_from_prior,
-        "The check of the fit against its data": work.check_fit,
+        "The verdict on resistance": work.add_resistance,
         "Prediction of the rows held out": work.predict_held_rows,
         "The burden against its breakpoint": work.add_breakpoint,
         "R0 under the rounds": work.add_controlled,
@@ -66,36 +64,42 @@ def execute(inputs: Inputs, problem: Problem, keep: Callable[[Results], object] 
     with beside(*apart.values()) as results:
         steps |= {name: partial(work.add_when_done, result) for name, result in zip(apart, results, strict=True)}
         for name, step in steps.items():
-            try:
+            with assessment.surviving(name, work.summary["warnings"]):
                 step()
-            except Exception as error:
-                work.summary["warnings"].append(failure_in_words(name, error))
     return work.results()
 
 
 class _Execution:
     """A run in the making. It starts with the draws, and each later step adds to the summary."""
 
-    def __init__(self, inputs: Inputs, problem: Problem) -> None:
+    drawn: posterior.Predicted
+    summary: dict[str, Any]
+
+    def __init__(self, inputs: Inputs, problem: Problem, earlier: Results | None) -> None:
         self.problem, self.started, self.random = problem, time.perf_counter(), np.random.default_rng([inputs.seed, 1])
-        prior = drawing.from_prior(problem, PRIOR_DRAWS, self.random, stratified=True)
-        self.has_fold = False
-        self.is_fitted, self.prcc = not problem.study.sampler.prior_only, pd.DataFrame(columns=PRCC_COLUMNS)
+        self._prior = drawing.from_prior(problem, drawing.PRIOR_DRAWS, self.random, stratified=True)
+        self.has_fold, self.prcc = False, pd.DataFrame(columns=PRCC_COLUMNS)
+        self.is_fitted, self.groups = not problem.study.sampler.prior_only, dict[str, Any]()
+        if earlier:
+            self._go_on(inputs, earlier)
+        else:
+            self._begin(inputs)
+        self.draws = self.drawn.draws
+        self.has_converged = self.is_fitted and self.summary["converged"]  # a second route may yet doubt it
+
+    def _begin(self, inputs: Inputs) -> None:
+        problem = self.problem
         if self.is_fitted:
             fitted = fit(problem, inputs.seed)
             self.plan, self.statistics = fitted.plan, fitted.statistics
-            self.draws = fitted.draws = self._with_new_site(fitted.draws)
-            self.groups = posterior.groups(
-                problem, "posterior", self.draws, fitted.expected, fitted.settings.chains, self.random
-            )
-            self.summary, self.prior = summarising.of_fit(fitted, inputs.seed), prior
+            self._take_posterior(fitted.draws, fitted.expected)
+            self.summary = summarising.of_fit(replace(fitted, draws=self.drawn.draws), inputs.seed)
         else:
-            self.plan, self.statistics, self.groups, self.prior = prepare(problem, self.random), {}, {}, prior
-            self.draws = self._predict_from_prior()[0]
-            self.summary = summarising.of_draws(problem, self.draws, inputs.seed)
+            self.plan, self.statistics = prepare(problem, self.random), {}
+            self.drawn = self.prior
+            self.summary = summarising.of_draws(problem, self.drawn.draws, inputs.seed)
             self.summary |= {"prior_only": True, "seconds": {"sampling": 0.0}}
             self.summary["warnings"].insert(0, "No data were fitted: every number here comes from the priors alone.")
-        self.has_converged = self.is_fitted and self.summary["converged"]  # a second route may yet doubt it
         self.summary["warnings"] += [*inputs.notes, *problem.notes, *cautions.of_model(problem.model)]
         self.summary |= {
             "reading": inputs.reading,
@@ -104,6 +108,25 @@ class _Execution:
             "elasticities": {},
             "sensitivity_notes": [],
         }
+
+    def _go_on(self, inputs: Inputs, earlier: Results) -> None:
+        self.summary = copy.deepcopy(earlier.summary)
+        del self.summary["warnings"][0]
+        self.started -= self.summary["seconds"].pop("total")
+        self.plan = prepare(self.problem, np.random.default_rng(inputs.seed)).as_recorded(self.summary["solver"])
+        self.statistics = {str(name): x.values for name, x in earlier.tree["sample_stats"].data_vars.items()}
+        self._take_posterior(earlier.draws, accuracy.exact_expectations(self.plan, earlier.draws))
+
+    def _take_posterior(self, draws: Draws, location: np.ndarray) -> None:
+        self.drawn = posterior.predicted(self.problem, self._with_new_site(draws), location, self.random)
+        self.groups = posterior.groups(self.problem, "posterior", self.drawn, len(self.statistics["diverging"]))
+
+    @cached_property
+    def prior(self) -> posterior.Predicted:
+        draws = self._with_new_site(drawing.completed(self.problem, self._prior))
+        found = posterior.predicted(self.problem, draws, accuracy.prior_expectations(self.plan, draws), self.random)
+        self.groups |= posterior.groups(self.problem, "prior", found, 1)
+        return found
 
     def results(self, *more: str) -> Results:
         summary: dict[str, Any] = self.summary | {
@@ -122,62 +145,31 @@ class _Execution:
             new = new * draws["R0_to_persist"][np.arange(len(new)), np.arange(len(new)) % len(self.problem.sites)]
         return {**draws, "R0_new_site": new}
 
-    def check_again(self) -> None:
-        found = second_routes.examine(self.problem, self.draws)
-        self.has_fold = bool(np.any(found.to_persist != 1))
-        self.summary["R0_to_persist"] = (
-            {} if self.problem.no_r0 else summarising.by_site(self.problem, found.to_persist)
-        )
-        self.summary["warnings"] = [*found.doubts, *self.summary["warnings"], *found.notes]
-        self.summary["second_routes"] = {"doubts": found.doubts}
+    def add_assessment(self) -> None:
+        problem, summary = self.problem, self.summary
+        found = assessment.assess(self.plan, self.drawn, lambda: self.prior, self.has_converged)
+        summary["warnings"][:] = [*found.doubts, *summary["warnings"], *found.of_freedom, *found.warnings]
+        if found.to_persist is not None:
+            self.has_fold = bool(np.any(found.to_persist != 1))
+            summary["R0_to_persist"] = {} if problem.no_r0 else summarising.by_site(problem, found.to_persist)
+            summary["second_routes"] = {"doubts": found.doubts}
         if found.doubts and self.is_fitted:
-            self.summary["converged"] = False
+            summary["converged"] = False
+        if found.free is not None:
+            summary["probability_free"] = {site: chance.probability for site, chance in found.free.items()}
+            for site, (probability, error) in found.free.items():
+                summary["R0"][site] |= {"probability_free": probability, "probability_free_error": error}
+                summary["R0"][site]["conditional_on"] = regimes.persisting(problem.model)
+        if found.checks:
+            summary["checks"] = found.checks.figures | {"problems": found.checks.problems}
+            summary["findings"] = found.checks.findings
 
     def add_derived(self) -> None:
         self.summary["derived"] = summarising.estimates(self.problem, derived.of_draws(self.problem, self.draws))
 
-    def add_freedom(self) -> None:
-        if not self.is_fitted:
-            return
-        summary, chances = self.summary, probability_free(self.plan, self.draws)
-        summary["probability_free"] = {site: found.probability for site, found in chances.items()}
-        condition = regimes.persisting(self.problem.model)
-        for site, (probability, error) in chances.items():
-            added = {"probability_free": probability, "probability_free_error": error, "conditional_on": condition}
-            summary["R0"][site] |= added
-        if likely := [f"{site} ({chance(*found)})" for site, found in chances.items() if found.probability >= 0.01]:
-            summary["warnings"].append(
-                f"From a prior chance of {self.problem.study.prior_free:.0%}, there is a chance of no infection "
-                f"at {listed(likely, 5)}; R0 there is conditional on {condition}."
-            )
-
-    def _predict_from_prior(self) -> tuple[Draws, int]:
-        """The completed draws from the prior, and how many failed to solve."""
-        if "prior" not in self.groups:
-            self.prior = self._with_new_site(drawing.completed(self.problem, self.prior))
-            expected = _prior_expectations(self.plan, self.prior)
-            self.groups |= posterior.groups(self.problem, "prior", self.prior, expected, 1, self.random)
-        return self.prior, int((~np.isfinite(self._rows("prior_predictive", "expected")).all(axis=1)).sum())
-
-    def predict_from_prior(self) -> None:
-        if failed := self._predict_from_prior()[1]:
-            self.summary["warnings"].append(
-                f"{failed} of {PRIOR_DRAWS:,} draws from the prior failed to solve, and are left out of its "
-                "predictions."
-            )
-
-    def _rows(self, group: str, name: str = posterior.OBSERVED) -> np.ndarray:
-        return posterior.flat(self.groups[group])[name]
-
-    def check_fit(self) -> None:
-        if not (self.is_fitted and self.summary["converged"]):  # what an unconverged fit seems to show is no finding
-            return
-        simulated = {stage: self._rows(f"{stage}_predictive") for stage in ("posterior", "prior")}
-        expected = self._rows("posterior_predictive", "expected")
-        checked = check(self.problem, self.draws, self.prior, simulated, self._rows("log_likelihood"), expected)
-        self.summary["checks"], self.summary["findings"] = checked.figures, checked.findings
-        self.summary["checks"]["problems"] = checked.problems
-        self.summary["warnings"] += [text for texts in checked.problems.values() for text in texts]
+    def add_resistance(self) -> None:
+        if (test := self.problem.model.resistance) and self.is_fitted and self.summary["converged"]:
+            self.summary["resistance"] = resistance.of_draws(self.problem, self.draws, test)
 
     def predict_held_rows(self) -> None:
         if self.problem.held and self.is_fitted:
@@ -195,6 +187,8 @@ class _Execution:
         if lasting and not self.problem.no_r0:
             settings = of_run(self.problem, self.draws, scenarios.DRAWS)
             numbers = [controlled.r0_controlled(x.model, x.points, lasting, x.frozen) for x in settings]
+            said = (controlled.of_changes(x.model, lasting, x.frozen, x.clock) for x in settings)
+            self.summary["warnings"] += dict.fromkeys(message for own in said for message in own)
             self.summary["R0_controlled"] = summarising.by_site(self.problem, np.column_stack(numbers))
 
     def curves(self) -> dict[str, Any]:
@@ -202,7 +196,7 @@ class _Execution:
         return {"curves": found} if found else {}
 
     def further_rounds(self) -> dict[str, Any]:
-        if not (any(self.problem.rounds) and self.has_converged):
+        if not (self.problem.is_treated and self.has_converged):
             return {}
         rows, doubts = programme.further(self.problem, self.draws)
         return {"further_rounds": rows, "warnings": doubts}
@@ -210,7 +204,8 @@ class _Execution:
     def add_when_done(self, task: Future[dict[str, Any]]) -> None:
         with progress.bar("Forecasting"):
             found = task.result()
-        self.summary |= found | {"warnings": [*self.summary["warnings"], *found.get("warnings", ())]}
+        self.summary["warnings"] += found.pop("warnings", ())
+        self.summary |= found
 
     def add_season(self) -> None:
         if season := fitted_season(self.plan, self.draws):
@@ -233,14 +228,6 @@ class _Execution:
         self.summary["warnings"] += [note for note in found.notes if "failed to solve" in note]
 
 
-def _prior_expectations(plan: Plan, prior: Draws) -> np.ndarray:
-    """The fast solver is enough for a picture of the prior, except where it is too stiff."""
-    expected = np.array(drawing.expectations(plan.expectation, prior, plan.longest))
-    if plan.is_fixed_step and (failed := ~np.isfinite(expected).all(axis=1)).any():
-        expected[failed] = accuracy.exact_expectations(plan, evaluate.subset(prior, failed))
-    return expected
-
-
 def _sensitivity(
     problem: Problem, draws: Draws, random: np.random.Generator
 ) -> tuple[analysis.Analysis, dict[str, Any]]:
@@ -259,10 +246,7 @@ def _sensitivity(
                 continue
             form = output.name
             local[form] = {
-                site: {
-                    name: posterior.interval(x)
-                    for name, x in of_draws(problem, drawing.at_site(problem, draws, index), form, names).items()
-                }
+                site: {name: posterior.interval(x) for name, x in of_draws(problem, draws, index, form, names).items()}
                 for index, site in enumerate(problem.sites)
             }
     return analysis.joined(analyses), local

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from wormfit.errors import bad
+from wormfit.errors import DISK_FULL, Fault, InputError, bad
 from wormfit.spec.files import PathLike, is_file
 
 
@@ -46,7 +46,7 @@ class Folder:
         folder = self.check(given, force)
         staging = _scratch(folder if folder.exists() else folder.parent, "new")
         try:
-            with _explained(given):
+            with explained(given):
                 staging.mkdir(parents=True)
                 yield staging
                 if self.check(given, force).exists():
@@ -83,16 +83,24 @@ def _scratch(within: Path, what: str) -> Path:
     return within / f".wormfit-{what}-{uuid.uuid4().hex[:12]}"
 
 
+class NotWritten(InputError):
+    """The system refused to write."""
+
+
 @contextmanager
-def _explained(given: PathLike) -> Iterator[None]:
+def explained(given: PathLike, kept: str = "") -> Iterator[None]:
+    """`kept` says what is safe all the same."""
     try:
         yield
     except OSError as error:
-        raise bad(str(given), f"cannot be written ({error.strerror or error}).", "Name another place.") from None
+        is_full = error.errno in DISK_FULL
+        remedy = "Make room on the disk, or name a place on another." if is_full else "Name another place."
+        problem = f"cannot be written ({error.strerror or error})."
+        raise NotWritten(Fault(str(given), problem, f"{remedy} {kept}".strip())) from None
 
 
 def _writable(given: PathLike) -> Path:
-    with _explained(given):
+    with explained(given):
         path = Path(given).expanduser().resolve()
         path.exists()  # raises on a name that is too long
         parent = path if path.is_dir() else next(parent for parent in path.parents if parent.exists())
@@ -109,11 +117,11 @@ def check_file(given: PathLike, force: bool) -> Path:
 
 
 @contextmanager
-def writing_file(given: PathLike, force: bool) -> Iterator[Path]:
+def writing_file(given: PathLike, force: bool, kept: str = "") -> Iterator[Path]:
     path = check_file(given, force)
     staging = _scratch(path.parent, "new").with_suffix(path.suffix)
     try:
-        with _explained(given):
+        with explained(given, kept):
             path.parent.mkdir(parents=True, exist_ok=True)
             yield staging
             staging.replace(path)
@@ -137,9 +145,20 @@ RUN = Folder(
 )
 
 
-def write_page(page: Any, folder: Path) -> None:
+STOPPED = "This run was stopped before its checks and analyses."  # how its first warning begins
+
+
+def is_unfinished(folder: Path) -> bool:
+    """Whether it holds a run's draws, and no more."""
+    if not RUN.is_one(folder):
+        return False
+    warnings = json.loads((folder / "summary.json").read_text(encoding="utf-8")).get("warnings")
+    return bool(warnings) and str(warnings[0]).startswith(STOPPED)
+
+
+def write_page(page: Any, folder: Path, kept: str = "") -> None:
     """Put a page and its figures in a folder that exists, each file whole."""
-    with _explained(folder), tempfile.TemporaryDirectory(dir=folder, prefix=".wormfit-") as scratch:
+    with explained(folder, kept), tempfile.TemporaryDirectory(dir=folder, prefix=".wormfit-") as scratch:
         page.write(Path(scratch))
         (folder / "figures").mkdir(exist_ok=True)
         for path in [*Path(scratch).glob("figures/*"), Path(scratch) / "report.html"]:

@@ -1,9 +1,9 @@
 """A run's inputs: gathered from the user's files, and stored so that they alone repeat the run."""
 
+import json
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +14,17 @@ import tomli_w
 from wormfit.bayes.posing import pose
 from wormfit.bayes.problem import Problem
 from wormfit.errors import bad, require_count
+from wormfit.observations.row import Row
 from wormfit.report.text import csv_text, json_text
+from wormfit.runs import upgrades
 from wormfit.runs.folders import RUN
-from wormfit.spec import files, limits, schema
+from wormfit.spec import files, limits, times
 from wormfit.spec.files import PathLike
 from wormfit.spec.model_file import ModelLike, Settings, load_model
 from wormfit.spec.study import Study, build_study, load_study
 from wormfit.surveys.history import History, as_columns, read_history
-from wormfit.surveys.options import Options
+from wormfit.surveys.history_sites import Places
+from wormfit.surveys.options import Options, with_flags_of
 from wormfit.surveys.reader import read_survey
 from wormfit.surveys.rules import between_surveys
 from wormfit.surveys.survey import Survey, tidy_columns
@@ -39,6 +42,7 @@ class Inputs:
     study: Study
     surveys: tuple[Survey, ...]
     history: History | None = None
+    revision: int = upgrades.REVISION  # of the rules by which the run that has them was fitted
 
     @property
     def seed(self) -> int:
@@ -46,48 +50,56 @@ class Inputs:
 
     @property
     def notes(self) -> list[str]:
-        return [note for survey in self.surveys for note in survey.notes] + list(
-            self.history.notes if self.history else ()
-        )
+        return [note for each in (*self.surveys, self.history, self.study) if each for note in each.notes]
+
+    @property
+    def rows(self) -> list[Row]:
+        return [row for survey in self.surveys for row in survey.rows]
 
     @property
     def reading(self) -> list[str]:
         return [each.reading for each in (*self.surveys, self.history) if each]
 
     def problem(self) -> Problem:
-        return pose(self.study, [row for survey in self.surveys for row in survey.rows])
+        return pose(self.study, self.rows)
 
-    def with_history(self, source: Any, options: Options | None = None) -> "Inputs":
+    def with_history(self, source: Any, options: Options | None = None, as_stored: bool = False) -> "Inputs":
+        """`as_stored`, every row is kept: a run of revision 1 counted its origin from those of no coverage too."""
         if source is None:
             return self
         source = files.find("history", source) if isinstance(source, str | Path) else source
         sites = dict.fromkeys(site for x in self.surveys for site in (*(row.site for row in x.rows), *x.spoilt))
-        found = read_history(source, self.study.model, sites, options)
+        areas: dict[str, dict[str, str]] = {}
+        for heading, own in (entry for survey in self.surveys for entry in survey.areas.items()):
+            areas.setdefault(heading, {}).update(own)
+        places = Places(tuple(sites), areas, any(survey.is_selection for survey in self.surveys))
+        found = read_history(source, self.study.model, places, options)
         self._require_one_clock(found)
-        return replace(self, study=replace(self.study, history=found.rounds), history=found)
+        return replace(
+            self, study=replace(self.study, history=found.rows if as_stored else found.rounds), history=found
+        )
 
     def _require_one_clock(self, history: History) -> None:
-        rows = [row for survey in self.surveys for row in survey.rows]
-        timed = next((each for each in history.rounds if isinstance(each.first, float)), None)
-        if self.study.origin or self.study.model.origin:
+        if self.study.origin or self.study.model.origin or not history.rounds:
             return
-        if timed and any(row.start for row in rows):
+        timed = next((each for each in history.rounds if isinstance(each.first, float)), None)
+        if timed and any(row.start for row in self.rows):
             where, problem = timed.where, "the round has a model `time`, and the survey has dates."
-        elif not timed and any(row.time is not None for row in rows):
+        elif not timed and any(row.time is not None for row in self.rows):
             where, problem = history.rounds[0].where, "the round has a date, and the survey has a model `time`."
         else:
             return
-        raise bad(where, problem, "Give both a `date` or a `year`; or say when time 0 is, with the study's `origin`.")
+        raise bad(where, problem, "Give both a `date` or a `year`; or say when time 0 is, with --origin or `origin`.")
 
-    def holding_out(self, moment: date | float | str | None) -> "Inputs":
-        """A bare year is one where the rows have dates and no times."""
+    def holding_out(self, moment: times.Moment | None) -> "Inputs":
+        """Where no row has a model time, a number that could be a year is one."""
         if moment is None:
             return self
-        moment = schema.validate(schema.ScenarioTable, {"start": moment}, "--hold-out").start
-        is_timed = any(row.time is not None for survey in self.surveys for row in survey.rows)
-        if isinstance(moment, float) and not is_timed and moment.is_integer() and 1800 < moment < 2200:
-            moment = date(int(moment), 1, 1)
-        return replace(self, study=replace(self.study, hold_out=moment))
+        moment = times.moment_of(moment, "--hold-out")
+        if times.is_usual_year(moment) and all(row.time is None for row in self.rows):
+            moment = f"{moment:.0f}"
+        days = times.days_of(moment)
+        return replace(self, study=replace(self.study, hold_out=days[0] if days else moment))
 
     def with_sampler(self, **given: Any) -> "Inputs":
         chosen = {name: value for name, value in given.items() if value is not None and value is not False}
@@ -96,15 +108,27 @@ class Inputs:
 
 def of_study(given: PathLike, settings: Settings) -> Inputs:
     """A study file, a bundled name, or a run folder to repeat."""
-    path = Path(given) / "inputs" / "study.toml" if RUN.is_one(Path(given)) else given
-    study = load_study(files.find("study", path), settings)
+    is_stored = RUN.is_one(Path(given))
+    study = load_study(files.find("study", Path(given) / "inputs" / "study.toml" if is_stored else given), settings)
     surveys = []
     for index, entry in enumerate(study.surveys, 1):
         file = files.find("survey", entry.file, study.path, f"{study.name}: surveys[{index}]")
         surveys.append(read_survey(file, Options(**entry.model_dump(exclude={"file"}))))
     between_surveys([survey.rows for survey in surveys])
-    history = study.history_file and files.find("history", study.history_file, study.path, f"{study.name}: history")
-    return Inputs(study, tuple(surveys)).with_history(history).holding_out(study.hold_out)
+    inputs = Inputs(study, tuple(surveys))
+    if table := study.history_table:
+        file = files.find("history", table.file, study.path, f"{study.name}: history")
+        inputs = inputs.with_history(file, Options(**table.model_dump(exclude={"file"})), is_stored)
+    if is_stored and _revision(Path(given)) == 1:
+        inputs = replace(inputs, study=upgrades.as_fitted(inputs.study, inputs.rows))
+    return inputs.holding_out(study.hold_out)
+
+
+def _revision(folder: Path) -> int:
+    try:
+        return int(json.loads((folder / "inputs" / "run.json").read_text(encoding="utf-8"))["revision"])
+    except (OSError, ValueError, TypeError, KeyError):
+        return 1
 
 
 def of_model(
@@ -115,15 +139,22 @@ def of_model(
     extra: Mapping[str, Any] | None = None,
     by_site: bool = False,
     history: Any = None,
+    history_reading: Mapping[str, Any] | None = None,
 ) -> Inputs:
-    """A study with defaults."""
+    """A study with defaults. The history takes the survey's encoding, decimal mark and order of dates by default."""
+    own = {key: value for key, value in (history_reading or {}).items() if value}
+    if own and history is None:
+        raise bad(f"--history-{next(iter(own)).replace('_', '-')}", "there is no history.", "Give --history FILE.")
+    with with_flags_of("history"):
+        shared = Options(encoding=options.encoding, decimal=options.decimal, date_order=options.date_order)
+        history_options = replace(shared, **own)
     loaded = load_model(model)
     study = build_study({"model": loaded.name, "surveys": [""], **(extra or {})}, settings, loaded.name, model=loaded)
-    return Inputs(study, (read_survey(survey, options, by_site),)).with_history(history, options)
+    return Inputs(study, (read_survey(survey, options, by_site),)).with_history(history, history_options)
 
 
-def write(inputs: Inputs, problem: Problem, versions: Mapping[str, str], folder: Path) -> None:
-    """study.toml, model.toml and survey.csv stand alone, whatever later happens to the files that they came from."""
+def texts(inputs: Inputs, problem: Problem) -> dict[str, str]:
+    """These files stand alone, whatever later happens to those that they came from."""
     study, sampler = inputs.study, {**vars(inputs.study.sampler), "seed": inputs.seed}
     document = {
         "format": files.FORMAT,
@@ -133,20 +164,26 @@ def write(inputs: Inputs, problem: Problem, versions: Mapping[str, str], folder:
         "surveys": ["survey.csv"],
     }
     document["sampler"] = {name: value for name, value in sampler.items() if value is not None}
-    document |= {"history": "history.csv"} if study.history else {}
     document |= {} if study.hold_out is None else {"hold_out": study.hold_out}
-    texts = {
+    found = {}
+    if study.history:
+        document["history"] = "history.csv"
+        found["history.csv"] = csv_text(pd.DataFrame(as_columns(study.history), dtype=object))
+    elif study.history is not None:  # it held no round, and only chose the start
+        document = {"start": "settled", **{key: value for key, value in document.items() if key != "history"}}
+    return found | {
         "study.toml": tomli_w.dumps(document),
         "model.toml": tomli_w.dumps({"format": files.FORMAT, **study.model.document, "title": study.model.title}),
         "survey.csv": csv_text(pd.DataFrame(tidy_columns(problem.given), dtype=object)),
-        "run.json": json_text({"format": files.FORMAT, "seed": inputs.seed, "versions": versions}),
     }
-    if study.history:
-        texts["history.csv"] = csv_text(pd.DataFrame(as_columns(study.history), dtype=object))
+
+
+def write(inputs: Inputs, problem: Problem, versions: Mapping[str, str], folder: Path) -> None:
+    record = {"format": files.FORMAT, "revision": inputs.revision, "seed": inputs.seed, "versions": versions}
     (folder / "original").mkdir(parents=True)
-    for name, text in texts.items():
+    for name, text in (texts(inputs, problem) | {"run.json": json_text(record)}).items():
         (folder / name).write_text(text, encoding="utf-8")
-    originals = [*study.originals, *(x.original for x in (*inputs.surveys, inputs.history) if x and x.original)]
+    originals = [*inputs.study.originals, *(x.original for x in (*inputs.surveys, inputs.history) if x and x.original)]
     for number, original in enumerate(originals, 1):
         name = re.sub(r"[^\w.-]", "_", re.sub(r"^\d+-", "", original.name))[-60:]
         (folder / "original" / f"{number}-{name}").write_bytes(original.content)
@@ -165,4 +202,5 @@ def stored(folder: Path) -> Inputs:
         study,
         tuple(replace(survey, original=None) for survey in inputs.surveys),
         inputs.history and replace(inputs.history, original=None),
+        _revision(folder),
     )

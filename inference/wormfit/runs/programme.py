@@ -10,6 +10,7 @@ from wormfit.interventions import further_rounds
 from wormfit.interventions.outlook import Outlook, followed
 from wormfit.interventions.setting import Setting, of_run
 from wormfit.report.results import SITES_SHOWN
+from wormfit.spec import round_values
 from wormfit.spec.rounds import Round
 
 USUAL_GOAL = 0.01  # for a share, where the study gives none
@@ -27,28 +28,19 @@ def further(problem: Problem, draws: Draws) -> tuple[list[dict[str, Any]], list[
     treated = [(x, series) for x in of_run(problem, draws, _DRAWS) if (series := _as_before(x))]
     for setting, series in treated[:SITES_SHOWN]:
         found = further_rounds.further(setting, series, watched, goal)
-        fixed = {
-            x: problem.model.values[x] for x in problem.model.parameters_of([series.event]) if x not in setting.points
-        }
-        how = {"event": series.event, "every": series.every, "set": fixed | dict(series.own), "notes": found.notes}
-        what = {"measure": watched.name.partition("[")[0], "is_share": watched.is_share}
+        what = {"measure": watched.name.partition("[")[0], "is_share": watched.is_share, "notes": found.notes}
         warnings += found.doubts
-        rows += [] if found.doubts else [found.row | how | what]
+        rows += [] if found.doubts else [found.row | what]
     return rows, warnings
 
 
 def _as_before(setting: Setting) -> Round | None:
-    """Like the last round, at the usual interval between those of its kind, or else once a year."""
-    given = [
-        (time, each)
-        for each in setting.rounds
-        for time in each.instants(0.0, setting.now if each.is_for_ever else 1e12)
-    ]
-    if not given:
+    """Of the last real round's event, at the usual interval between those, or else once a year."""
+    if not (given := round_values.given(setting.real_rounds, setting.now)):
         return None
-    last = max(given, key=lambda pair: pair[0])[1]
-    gaps = np.diff(np.unique([time for time, each in given if each.event == last.event]))
+    event = given[-1].round.event
+    gaps = np.diff(np.unique([one.time for one in given if one.round.event == event]))
     year = setting.model.year
     every = float(f"{np.median(gaps):.3g}") if len(gaps) else year
     every = next((usual for usual in (year, year / 2) if abs(every / usual - 1) < _SLIPPAGE), every)
-    return Round(last.event, None, every, own=last.own)
+    return Round(event, None, every)

@@ -1,6 +1,7 @@
 """A finished run, in memory and in its folder."""
 
 import html
+import io
 import json
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,15 +11,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from wormfit import progress
+from wormfit import keywords, progress
 from wormfit.cluster import Spread
 from wormfit.errors import InputError, bad, failure_in_words, require_count, require_known, warn
 from wormfit.report.results import PRCC_COLUMNS, Results
 from wormfit.report.run_page import answers, run_page, verdict
 from wormfit.report.text import csv_text, json_text
-from wormfit.runs import caveats
+from wormfit.runs import caveats, upgrades
 from wormfit.runs import inputs as storing
-from wormfit.runs.folders import RUN
+from wormfit.runs.folders import RUN, STOPPED
 from wormfit.runs.inputs import Inputs
 from wormfit.sensitivity import analysis
 from wormfit.sensitivity.outputs import Output, usual_outputs
@@ -51,6 +52,7 @@ class Run:
         """The rows of fitted.csv."""
         return self._results.fitted.copy()
 
+    @keywords.checked
     def prcc(
         self,
         design: str = "posterior",
@@ -92,6 +94,7 @@ class Run:
         plan = plan.as_recorded(self.summary.get("solver", {}))
         return pymc_model.build(plan.expectation, plan.longest)
 
+    @keywords.checked
     def save(self, folder: PathLike, force: bool = False) -> Path:
         """Write the run folder, whole or not at all.
 
@@ -132,7 +135,9 @@ def write_run(inputs: Inputs, results: Results, folder: PathLike, force: bool, r
             raise
         except Exception as error:
             results.summary["warnings"].insert(0, failure_in_words("The report", error))
-        results.tree.to_netcdf(staging / "posterior.nc", engine="h5netcdf")
+        # HDF5 can crash the process when a write fails, so it writes to memory.
+        results.tree.to_netcdf(content := io.BytesIO(), engine="h5netcdf")
+        (staging / "posterior.nc").write_bytes(content.getbuffer())
         texts = {
             "summary.json": json_text(results.summary),
             "fitted.csv": csv_text(results.fitted),
@@ -152,6 +157,10 @@ def results_of(run: Run, name: str = "This run") -> Results:
         warn(f"{name} fitted no data: these results come from the priors alone.")
     elif not results.summary["converged"]:
         warn(f"{name} did not converge: do not use these results.", untrusted=True)
+    if results.summary["warnings"][:1] and results.summary["warnings"][0].startswith(STOPPED):
+        warn(results.summary["warnings"][0])
+    if run._inputs.revision == 1 and (reason := upgrades.read_otherwise(results.problem)):
+        warn(f"{name} was fitted by a release in which {reason}. Fit it again with `wormfit run`.")
     for note in caveats.provisional(results.problem):
         warn(note)
     return results
@@ -185,7 +194,7 @@ def sensitivity_of(
         if times is None:
             times = next((each.times for each in usual if each.name == output), None)
         wanted = Output(
-            problem.model, output, times, problem.last_time if "R0_final" in results.draws else None, spread
+            problem.model, output, times, problem.last_time(0) if "R0_final" in results.draws else None, spread
         )
         found = analysis.of_run(problem, results.draws, wanted, design, vary, samples, storing.generator(seed))
     return found

@@ -12,8 +12,7 @@ from wormfit.bayes.expected import Expectation
 from wormfit.bayes.posterior import interval
 from wormfit.bayes.problem import Problem
 from wormfit.dynamics import evaluate
-from wormfit.surveys.dates import span
-from wormfit.surveys.matching import is_yearly
+from wormfit.spec import times
 
 _DRAWS = 256
 
@@ -22,12 +21,12 @@ def fitted_season(plan: Plan, draws: drawing.Draws) -> dict[str, Any] | None:
     """Each calendar month's share of the cases, over all the sites and years of the survey."""
     problem = plan.problem
     cases = [row for row in problem.rows if row.kind.form == "flows" and row.start and row.end and row.time is None]
-    if not cases or not is_yearly(problem.model):
+    if not cases or not problem.model.is_yearly:
         return None
     first, last = min(row.start or date.max for row in cases), max(row.end or date.min for row in cases)
     first_year = first.year + (date(first.year, 1, 1) < (problem.origin or first))
     months = [
-        span(f"{year}-{month}", None)
+        times.months(year, month, 1)
         for year in range(first_year, max(last.year, first_year) + 1)
         for month in range(1, 13)
     ]

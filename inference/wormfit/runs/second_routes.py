@@ -4,15 +4,18 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from wormfit import regimes
 from wormfit.bayes import draws as drawing
 from wormfit.bayes.draws import Draws
 from wormfit.bayes.problem import Problem
-from wormfit.dynamics import cautions, evaluate, fold, persistence, stability
+from wormfit.dynamics import cautions, evaluate, fold, long_run, persistence, stability
 from wormfit.dynamics.evaluate import Points
+from wormfit.dynamics.system import system_of
 from wormfit.wording import figure, listed
 
 _DRAWS, _DRAWS_SEASON = 16, 2
 _AGREEMENT = 1e-3
+_BANDS = (1e-4, 0.16, 0.5, 0.84, 0.975, 0.9999)  # their edges, as shares of R0's prior
 _FOLD_DRAWS, _FOLD_DRAWS_SEASON = 256, 16  # for each site, where the branch folds
 
 
@@ -62,6 +65,34 @@ def examine(problem: Problem, draws: Draws) -> Findings:
     return found
 
 
+def among_many(problem: Problem, draws: Draws) -> Findings:
+    """For a site of a batch. The routes rest on the model and the priors, which the sites share, so they are first
+    taken on draws from the priors, in each range of R0 that the site reaches. If those show anything, it gets its own.
+    """
+    bands = range(1)
+    if name := problem.sampled_r0:
+        low, high = np.searchsorted(_BANDS, problem.r0_prior.share_below(np.quantile(draws[name], [0.025, 0.975])))
+        bands = range(max(low, 1), max(high, 1) + 1)
+    if bands[-1] == len(_BANDS) or not all(_is_clear(problem, band) for band in bands):
+        return examine(problem, draws)
+    if "R0_to_persist" in draws:
+        return Findings(draws["R0_to_persist"], [_fold_in_words(problem, draws["R0_to_persist"])])
+    return Findings(np.ones((1, 1)))
+
+
+def _is_clear(problem: Problem, band: int) -> bool:
+    def find() -> bool:
+        draws = drawing.from_prior(problem, _DRAWS, np.random.default_rng(band), central=0.99, stratified=True)
+        if problem.sampled_r0:
+            shares = np.linspace(_BANDS[band - 1], _BANDS[band], _DRAWS)
+            draws[problem.sampled_r0] = problem.r0_prior.quantile(shares)[:, None]
+        found = examine(problem, draws := drawing.completed(problem, draws))
+        return not found.doubts and len(found.notes) == ("R0_to_persist" in draws)
+
+    key = ("clear", problem.regime, problem.study.scale, tuple(problem.priors.items()), band)
+    return system_of(problem.model, problem.varied).compiled(key, find)
+
+
 def _fold_in_words(problem: Problem, to_persist: np.ndarray) -> str:
     if problem.model.has_mating and not np.isnan(to_persist).all():
         return (
@@ -94,6 +125,13 @@ def _check_endemic(found: Findings, problem: Problem, points: Points, r0: np.nda
         found.notes.append(
             "The model has more than one stable endemic state. The fit uses the one with most infection."
         )
+    if model.period and (kept := settled.exists & settled.stable).any() and not settled.several:
+        some = evaluate.subset(points, kept)
+        network = system_of(model, some).network
+        cycle = network.amounts(network.unpack(regimes.once_settled(model).first_states(model, some)))
+        doubts, notes = long_run.of_cycle(model, some, cycle, settled.growth[kept])  # type: ignore[arg-type]
+        found.doubts += doubts
+        found.notes += notes
     if not model.period:
         used = evaluate.endemic_amounts(model, points)
         differ = [

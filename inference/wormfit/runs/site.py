@@ -1,48 +1,64 @@
 """One site of a batch, as a worker fits it."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from wormfit.bayes import likelihood, misfit
+from wormfit.bayes import accuracy, posterior
+from wormfit.bayes import draws as drawing
 from wormfit.bayes.accuracy import Plan
-from wormfit.bayes.checks import conflicts
-from wormfit.bayes.draws import Draws
-from wormfit.bayes.freedom import probability_free
 from wormfit.bayes.posing import pose
-from wormfit.bayes.posterior import interval
+from wormfit.bayes.posterior import Predicted, interval
 from wormfit.bayes.reweighting import reweighted
+from wormfit.dynamics.runtime import engine
 from wormfit.observations.row import Row
 from wormfit.report.text import plain
+from wormfit.runs.assessment import assess
+from wormfit.runs.caveats import caveats
 from wormfit.spec.study import Study
 
 REWEIGHTED, NUTS = "reweighting", "nuts"
 
 
+@engine()
 def fit_site(study: Study, rows: Sequence[Row], seed: int, may_reweight: bool) -> dict[str, Any]:
     """The result depends on the seed and the site, and on nothing else about the batch."""
-    problem = pose(study, rows)
+    problem, random = pose(study, rows), np.random.default_rng([seed, 1])
     if may_reweight and (found := reweighted(problem, seed)):
+        drawn = posterior.predicted(problem, found.draws, found.expected, random)
+        prior_draws = partial(posterior.predicted, problem, *found.prior, random)
+        described = _described(found.plan, drawn, prior_draws, [], [])
         how = {"method": REWEIGHTED, "ess": round(found.ess), "pareto_k": round(found.pareto_k, 2)}
-        return plain(_described(found.plan, found.draws, found.expected, []) | how)
+        return plain(described | how | {"unsolved": found.unsolved})
     from wormfit.bayes.fit import fit  # a worker that never samples is spared the import of PyMC
 
     fitted = fit(problem, int.from_bytes(hashlib.sha256(f"{seed} {rows[0].site}".encode()).digest()[:8]), quick=True)
+
+    def prior() -> Predicted:
+        draws = drawing.completed(problem, drawing.from_prior(problem, drawing.PRIOR_DRAWS, random, stratified=True))
+        return posterior.predicted(problem, draws, accuracy.prior_expectations(fitted.plan, draws), random)
+
+    drawn = posterior.predicted(problem, fitted.draws, fitted.expected, random)
     how = {"method": NUTS, "ess": round(fitted.diagnostics.min_ess_bulk)}
-    return plain(_described(fitted.plan, fitted.draws, fitted.expected, fitted.failures) | how)
+    return plain(_described(fitted.plan, drawn, prior, fitted.failures, fitted.notes) | how)
 
 
-def _described(plan: Plan, draws: Draws, expected: np.ndarray, failures: list[str]) -> dict[str, Any]:
-    problem = plan.problem
-    found: dict[str, Any] = {f"R0_{end}": value for end, value in interval(draws["R0"]).items()}
-    if free := probability_free(plan, draws, most=128).get(problem.sites[0]):
+def _described(
+    plan: Plan, drawn: Predicted, prior: Callable[[], Predicted], failures: list[str], notes: list[str]
+) -> dict[str, Any]:
+    problem, assessed = plan.problem, assess(plan, drawn, prior, converged=not failures, in_batch=True)
+    found: dict[str, Any] = {f"R0_{end}": value for end, value in interval(drawn.draws["R0"]).items()}
+    for free in (assessed.free or {}).values():
         found |= {"probability_free": free.probability, "probability_free_error": free.error}
-    changed = False
-    if len(problem.rows) > 1 and not failures:
-        simulated = likelihood.simulate(problem, expected, draws, np.random.default_rng(0))
-        predictions = misfit.Predictions(problem, simulated, likelihood.means(problem, expected, draws))
-        changed = bool(misfit.changed_sites(predictions))
-    found["conflicts"] = [] if failures else [name for name, _ in conflicts(problem, draws)]
-    return found | {"converged": not failures, "error": "; ".join(failures), "changed": changed, "notes": problem.notes}
+    return found | {
+        "converged": not (failures or assessed.doubts),
+        "error": "; ".join([*failures, *assessed.doubts]),
+        "may_be_free": bool(assessed.of_freedom),
+        "conflicts": assessed.checks.conflicts if assessed.checks else [],
+        "doubts": [*notes, *problem.notes, *assessed.warnings],
+        "caveats": caveats(problem),
+        "findings": assessed.checks.findings if assessed.checks else [],
+    }

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from wormfit.bayes.draws import Draws, at_site
 from wormfit.bayes.problem import Problem
 from wormfit.dynamics import evaluate, mesh
 from wormfit.dynamics.evaluate import Points
@@ -51,8 +52,8 @@ def elasticities(
     return {name: found.get(name, np.zeros(size)) + 0.0 for name in names}
 
 
-def of_draws(problem: Problem, points: Points, of: str, names: Sequence[str]) -> dict[str, np.ndarray]:
+def of_draws(problem: Problem, draws: Draws, site: int, of: str, names: Sequence[str]) -> dict[str, np.ndarray]:
     """At an evenly spaced few of one site's draws, which are enough for an interval."""
-    some = evaluate.subset(points, evaluate.evenly(evaluate.count(points), _DRAWS))
-    name, frozen = ("R0", problem.last_time) if of == "R0_final" else (of, 0.0)
+    some = evaluate.subset(at_site(problem, draws, site), evaluate.evenly(evaluate.count(draws), _DRAWS))
+    name, frozen = ("R0", problem.last_time(site)) if of == "R0_final" else (of, 0.0)
     return elasticities(problem.model, some, name, names, frozen)

@@ -15,6 +15,7 @@ from wormfit.errors import bad, choose_from, require_known
 from wormfit.regimes import TRAJECTORY, Regime
 from wormfit.spec.measures import Measure, outputs
 from wormfit.spec.model import Model
+from wormfit.spec.round_values import giving_way
 from wormfit.spec.rounds import Round
 
 _PIECE, _SLOW_PIECE = 65_536, 256  # points in one task, whatever the number of workers
@@ -28,7 +29,7 @@ class Output:
     model: Model
     name: str
     times: np.ndarray | None = None
-    last_time: float | None = None  # of a run's observations, for R0_final
+    last_time: float | None = None  # of a site's observations, for R0_final
     spread: Spread | None = None  # a cluster to share the points among
     rounds: tuple[Round, ...] | None = None  # a site's, in place of the model's
     regime: Regime = TRAJECTORY  # where a curve starts
@@ -47,7 +48,10 @@ class Output:
 
     def at_site(self, problem: Problem, site: int) -> "Output":
         return replace(
-            self, rounds=problem.rounds[site], regime=TRAJECTORY if problem.regime.is_settled else problem.regime
+            self,
+            rounds=problem.rounds[site],
+            regime=TRAJECTORY if problem.regime.is_settled else problem.regime,
+            last_time=None if self.last_time is None else problem.last_time(site),
         )
 
     @property
@@ -75,7 +79,7 @@ class Output:
 
     def _here(self, points: Points) -> np.ndarray:
         model, measure = self.model, self.measure
-        rounds = model.timed_rounds if self.rounds is None else self.rounds
+        rounds = giving_way(model.timed_rounds, points) if self.rounds is None else self.rounds
         if self.times is not None:
             if evaluate.count(points) * len(self.times) * len(model.compartments) > _CURVE_VALUES:
                 raise bad(
@@ -107,7 +111,7 @@ def usual_outputs(problem: Problem, draws: Draws) -> list[Output]:
     """Those that a run analyses unasked: R0 or else what was observed, as it stands at the last observation."""
     model = problem.model
     if not problem.no_r0:
-        return [Output(model, form, last_time=problem.last_time) for form in ("R0", "R0_final") if form in draws]
+        return [Output(model, form, last_time=problem.last_time(0)) for form in ("R0", "R0_final") if form in draws]
     times = None if problem.regime.is_settled else np.array([problem.spans.max() or 1.0])
     names = (
         measure.name

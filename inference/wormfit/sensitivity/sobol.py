@@ -12,6 +12,7 @@ from wormfit.sensitivity.designs import Marginals
 SAMPLES = 2048
 _REPLICATES = 200
 _ROUGH = 0.2  # the width of an interval from which we warn
+_LONG_TAIL = 3.0  # the excess kurtosis of an output that has one; an exponential's is 6
 
 
 def sobol(
@@ -53,7 +54,7 @@ def sobol(
     estimate = indices(np.resize(solved, count))
     low, high = np.quantile([indices(random.choice(solved, count)) for _ in range(_REPLICATES)], [0.025, 0.975], axis=0)
     low, high = np.minimum(low, estimate), np.maximum(high, estimate)
-    if (high - low).max() > _ROUGH:
+    if (high - low).max() > _ROUGH and stats.kurtosis(values[:2, solved], axis=None) > _LONG_TAIL:
         notes.append(f"The intervals are wide, as {name} has a long tail: use more --samples, or --log.")
     columns = {
         f"{kind}{end}": x[i]

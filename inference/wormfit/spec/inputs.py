@@ -1,8 +1,8 @@
 """Inputs: tables over time, such as temperature or rain, that expressions may use by name."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from datetime import date, timedelta
+from dataclasses import dataclass, replace
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from wormfit.errors import bad
 from wormfit.spec import expression, files, limits, schema
 from wormfit.spec.algebra import Node
 from wormfit.spec.files import Original
-from wormfit.spec.times import UNITS_IN_A_YEAR, model_time
+from wormfit.spec.times import Clock, new_year
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +53,9 @@ class Series:
         """Where it jumps or turns, between those times and a little beyond."""
         if self.period is None:
             return self.times
+        if (end - start) / self.period * len(self.times) > limits.CHANGES:
+            problem = f"from t = {start:g} to {end:g} it changes more than the limit of {limits.CHANGES:,} times."
+            raise bad(f"inputs.{self.name}", problem, "Shorten the time, or give it fewer values.")
         turns = np.arange(np.floor(start / self.period), np.ceil(end / self.period))
         return np.ravel(self.period * turns[:, None] + self.times[(self.times >= 0) & (self.times < self.period)])
 
@@ -85,9 +88,7 @@ def first_date(tables: Mapping[str, schema.InputTable]) -> date | None:
     return max((min(table.dates) for table in tables.values() if table.dates and not table.repeat), default=None)
 
 
-def series_of(
-    name: str, table: schema.InputTable, unit: str, period: float | None, origin: date | None, where: str
-) -> Series:
+def series_of(name: str, table: schema.InputTable, clock: Clock, period: float | None, where: str) -> Series:
     values = np.array([expression.number(value, f"{where}.values") for value in table.values or ()])
     if not 2 <= len(values) <= limits.INPUT_VALUES:
         raise bad(
@@ -96,7 +97,7 @@ def series_of(
             "Give a `file`, or `values`.",
         )
     own_period = period if table.repeat else None
-    starts, ends = _spans(table, len(values), unit, own_period, origin, where)
+    starts, ends = _spans(table, len(values), clock, own_period, where)
     if not len(starts) == len(ends) == len(values):
         raise bad(where, f"it has {len(starts):,} times and {len(values):,} values.", "Give one value for each time.")
     is_stepped = table.between == "step"
@@ -122,20 +123,22 @@ def series_of(
 
 
 def _spans(
-    table: schema.InputTable, count: int, unit: str, period: float | None, origin: date | None, where: str
+    table: schema.InputTable, count: int, clock: Clock, period: float | None, where: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """The time that each value stands for."""
     if table.times is not None:
         times = np.array([expression.number(time, f"{where}.times") for time in table.times])
         return times, times
     if table.dates is not None:
-        zero = origin or date(min(table.dates).year, 1, 1)
-        ends = (day + timedelta(1) for day in table.ends or table.dates)
-        starts, stops = (np.array([model_time(day, zero, unit) for day in days]) for days in (table.dates, ends))
-        return starts, stops
+        if len(table.ends or table.dates) != len(table.dates):
+            raise bad(where, "`dates` and `ends` differ in length.", "Give one end for each date.")
+        clock = replace(clock, origin=clock.origin or new_year(min(table.dates, default=date.min)))
+        spans = np.reshape(
+            [clock.span(days) for days in zip(table.dates, table.ends or table.dates, strict=True)], (-1, 2)
+        )
+        return spans[:, 0], spans[:, 1]
     if period is None:
         raise bad(where, "its values have no times.", "Give `times`; or, for equal parts of the season, repeat = true.")
-    is_yearly = abs(period / UNITS_IN_A_YEAR[unit] - 1) < 0.02
-    gone = model_time(origin, date(origin.year, 1, 1), unit) if origin and is_yearly else 0.0  # the first is January's
-    edges = np.linspace(0.0, period, count + 1) - gone
+    january = clock.at(new_year(clock.origin)) if clock.origin and clock.is_a_year(period) else 0.0
+    edges = january + np.linspace(0.0, period, count + 1)
     return edges[:-1], edges[1:]

@@ -1,5 +1,6 @@
 """A model, as a frozen value."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date
@@ -7,14 +8,14 @@ from functools import cached_property
 from typing import Any
 
 from wormfit.errors import bad
-from wormfit.spec import algebra
+from wormfit.spec import algebra, limits
 from wormfit.spec.algebra import Node
 from wormfit.spec.files import Original
 from wormfit.spec.inputs import Series
 from wormfit.spec.measures import Measure
 from wormfit.spec.priors import Prior
 from wormfit.spec.rounds import Move, Round
-from wormfit.spec.times import UNITS_IN_A_YEAR, date_of
+from wormfit.spec.times import UNITS_IN_A_YEAR, Clock, Moment
 
 
 @dataclass(frozen=True)
@@ -72,9 +73,18 @@ class Control:
 
 
 @dataclass(frozen=True)
+class Resistance:
+    """What a reduction test judges, and against what."""
+
+    efficacy: Node  # of the parameters
+    expected: float  # of a drug that works
+    lower_threshold: float
+
+
+@dataclass(frozen=True)
 class Scenario:
     changes: Mapping[str, Node]  # new values, which may refer to the parameters' old ones
-    start: date | float | None = None
+    start: Moment | None = None
     meaning: str = ""
     rounds: tuple[Round, ...] | None = None  # in place of those of the same events; an empty list stops them all
 
@@ -104,6 +114,7 @@ class Model:
     scale: str | None
     by_site: tuple[str, ...]
     control: Control | None
+    resistance: Resistance | None
     scenarios: Mapping[str, Scenario]
     document: Mapping[str, Any]  # the file's content, with what it extends merged in
     originals: tuple[Original, ...] = ()
@@ -193,8 +204,16 @@ class Model:
         return [*(measure.node for measure in self.measures.values()), *(node for node in own if node is not None)]
 
     @property
+    def clock(self) -> Clock:
+        return Clock(self.time_unit, self.origin)
+
+    @property
+    def is_yearly(self) -> bool:
+        return self.clock.is_a_year(self.period)
+
+    @cached_property
     def timed_rounds(self) -> tuple[Round, ...]:
-        return tuple(each.timed(self.origin, self.time_unit) for each in self.rounds)
+        return tuple(each.timed(self.clock) for each in self.rounds)
 
     @cached_property
     def event_parameters(self) -> tuple[str, ...]:
@@ -209,15 +228,20 @@ class Model:
         """The parameters that a scenario may set."""
         return tuple(dict.fromkeys([*self.dynamic_parameters, *self.event_parameters]))
 
+    def require_span(self, start: float, end: float) -> None:
+        """Refuse a time that is too long to solve for."""
+        most = {"years": (self.year, limits.YEARS), "periods": (self.period or math.inf, limits.PERIODS)}
+        for name, (length, limit) in most.items():
+            if not (count := (end - start) / length) <= limit:
+                problem = f"from t = {start:g} to {end:g} is {count:.3g} {name}, over the limit of {limit:,}."
+                raise bad(self.name, problem, f"Shorten the time. It is in {self.time_unit}s.")
+
     def require_inputs(self, start: float, end: float) -> None:
         """Each input must cover these times."""
         for name, series in self.inputs.items():
             slack = 1e-9 * max(abs(end), 1.0)
             if start < series.reach[0] - slack or end > series.reach[1] + slack:
-                first, last, *needed = (
-                    str(date_of(time, self.origin, self.time_unit)) if self.origin else f"time {time:g}"
-                    for time in (*series.reach, start, end)
-                )
+                first, last, *needed = map(self.clock.in_words, (*series.reach, start, end))
                 problem = f"it runs from {first} to {last}, and is needed from {needed[0]} to {needed[1]}."
                 raise bad(
                     f"{self.name}: inputs.{name}",

@@ -11,6 +11,7 @@ from wormfit.spec.expression import number
 from wormfit.spec.files import Original, PathLike
 from wormfit.spec.model import Model
 from wormfit.spec.model_rules import build_model
+from wormfit.spec.round_values import giving_way
 from wormfit.spec.schema import with_full_parameters
 
 ModelLike: TypeAlias = Model | PathLike
@@ -38,7 +39,8 @@ def load_model(model: ModelLike, set: Settings | None = None) -> Model:
     return with_settings(model, set or {}, "--set")
 
 
-def with_settings(model: Model, settings: Settings, where: str) -> Model:
+def with_settings(model: Model, settings: Settings, where: str, in_rounds: bool = True) -> Model:
+    """`in_rounds`, they take the place of the rounds' own values too."""
     if not settings:
         return model
     for name in settings:
@@ -52,15 +54,20 @@ def with_settings(model: Model, settings: Settings, where: str) -> Model:
         for name, value in settings.items()
     }
     document = {**model.document, "parameters": {**model.document["parameters"], **entries}}
-    changed = _rebuilt(model, document, f"{model.name} (with {where})")
+    if in_rounds and model.rounds:
+        document["rounds"] = [
+            table | {"set": {name: table["set"][name] for name, _ in each.own}} if "set" in table else table
+            for table, each in zip(document["rounds"], giving_way(model.rounds, settings), strict=True)
+        ]
+    changed = rebuilt(model, document, f"{model.name} (with {where})")
     return replace(changed, fixed=model.fixed | frozenset(settings))
 
 
 def with_changes(model: Model, changes: Mapping[str, Any], where: str) -> Model:
-    return _rebuilt(model, _merge(model.document, changes), where)
+    return rebuilt(model, _merge(model.document, changes), where)
 
 
-def _rebuilt(model: Model, document: Mapping[str, Any], where: str) -> Model:
+def rebuilt(model: Model, document: Mapping[str, Any], where: str) -> Model:
     built = build_model(document, where)
     return replace(built, name=model.name, title=model.title, originals=model.originals, fixed=model.fixed)
 

@@ -7,10 +7,10 @@ from datetime import date
 from typing import Any
 
 from wormfit.errors import bad, quote, require_known
-from wormfit.spec import algebra, burden_rules, expression, inputs, limits, round_rules, schema
+from wormfit.spec import algebra, burden_rules, expression, inputs, limits, round_rules, schema, times
 from wormfit.spec.algebra import Node
 from wormfit.spec.measure_rules import MeasureRules
-from wormfit.spec.model import Control, Flow, Model, Parameter, Population, Scenario
+from wormfit.spec.model import Control, Flow, Model, Parameter, Population, Resistance, Scenario
 from wormfit.spec.priors import read_prior
 from wormfit.spec.rounds import Move
 from wormfit.spec.times import UNITS_IN_A_YEAR
@@ -72,8 +72,9 @@ class _Rules:
         self.known = dict.fromkeys([*self.parameters, *self.compartments, *file.derived, *file.inputs, "t"])
         self.derived = {key: self.parse(text, f"derived.{key}") for key, text in file.derived.items()}
         self.origin = self.own_origin()
+        clock = times.Clock(file.time_unit, self.origin)
         self.inputs = {
-            key: inputs.series_of(key, table, file.time_unit, self.period(), self.origin, self.at(f"inputs.{key}"))
+            key: inputs.series_of(key, table, clock, self.period(), self.at(f"inputs.{key}"))
             for key, table in file.inputs.items()
         }
         self.expanded: dict[str, Node] = {key: series.node for key, series in self.inputs.items()}
@@ -123,6 +124,7 @@ class _Rules:
             scale=file.fit.scale,
             by_site=tuple(file.fit.by_site),
             control=self.control(varying),
+            resistance=self.resistance(),
             scenarios={
                 key: read_scenario(s, varying, events, self.at(f"scenarios.{key}")) for key, s in file.scenarios.items()
             },
@@ -178,8 +180,8 @@ class _Rules:
 
     def own_origin(self) -> date | None:
         """As given; or the day from which its inputs are known; or 1 January before its first dated round."""
-        first = min((table.first for table in self.file.rounds if isinstance(table.first, date)), default=None)
-        return self.file.origin or inputs.first_date(self.file.inputs) or (first and date(first.year, 1, 1))
+        first = min((days[0] for table in self.file.rounds if (days := times.days_of(table.first))), default=None)
+        return self.file.origin or inputs.first_date(self.file.inputs) or (first and times.new_year(first))
 
     def constant(self, text: float | str, key: str) -> Node:
         """An expression of the parameters alone."""
@@ -198,6 +200,7 @@ class _Rules:
         period = expression.number(self.file.period, self.at("period"))
         if period <= 0:
             raise bad(self.at("period"), f"got {period:g}, expected a time above 0.", "For a year in days, write 365.")
+        times.require_interval(self.at("period"), period)
         return period
 
     def flow(self, table: schema.FlowTable, key: str) -> Flow:
@@ -284,3 +287,18 @@ class _Rules:
             require_known(self.at("control.bounds"), "parameter", key, varying)
         bounds = {key: _interval(pair, self.at(f"control.bounds.{key}")) for key, pair in table.bounds.items()}
         return Control(self.written_out(table.cost, "control.cost"), bounds)
+
+    def resistance(self) -> Resistance | None:
+        if (table := self.file.resistance) is None:
+            return None
+        thresholds = []
+        for key in ("expected", "lower_threshold"):
+            node = self.constant(getattr(table, key), f"resistance.{key}")
+            if fitted := sorted(name for name in algebra.names(node) if self.parameters[name].prior):
+                raise bad(self.at(f"resistance.{key}"), f"{fitted[0]} has a prior.", "Give a threshold a fixed value.")
+            thresholds.append(self.value(node))
+        expected, lower = thresholds
+        if not 0 < lower <= expected <= 1:
+            problem = f"`expected` is {expected:g} and `lower_threshold` is {lower:g}."
+            raise bad(self.at("resistance"), problem, "Give shares, such as 0.99 and 0.95, with `expected` the higher.")
+        return Resistance(self.constant(table.efficacy, "resistance.efficacy"), expected, lower)

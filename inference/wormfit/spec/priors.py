@@ -53,7 +53,7 @@ class Prior:
         """Without SciPy's distribution, which is large and slow to send to a worker."""
         return {name: value for name, value in vars(self).items() if name != "_base"}
 
-    @property
+    @cached_property
     def mass(self) -> float:
         """The share of the distribution that truncation keeps."""
         return float(self._base.cdf(self.upper) - self._base.cdf(self.lower))

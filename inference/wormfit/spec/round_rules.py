@@ -1,10 +1,9 @@
 """What makes events and rounds valid."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from datetime import date
 
 from wormfit.errors import bad, choose_from, require_known
-from wormfit.spec import algebra, expression, schema
+from wormfit.spec import algebra, expression, schema, times
 from wormfit.spec.algebra import Node
 from wormfit.spec.model import Model
 from wormfit.spec.rounds import Move, Round, require_possible
@@ -45,20 +44,19 @@ def only_event(events: Iterable[str], given: str | None, where: str) -> str:
 def read_round(table: schema.RoundTable, events: Mapping[str, Sequence[Move]], where: str) -> Round:
     event = only_event(events, table.event, where)
     every = None if table.every is None else expression.number(table.every, f"{where}.every")
-    if every is not None and not every > 0:
-        raise bad(f"{where}.every", f"got {every:g}, expected a time above 0.", "Give it in the model's unit of time.")
+    if every is not None:
+        times.require_interval(f"{where}.every", every)
     if (table.count is not None and table.last is not None) or (
         every is None and (table.last, table.count or 1) != (None, 1)
     ):
         raise bad(where, "`count` or `last` ends a series of rounds.", "Give `every`, and at most one of the two.")
-    if isinstance(table.first, float) and not 0 <= table.first < float("inf"):
+    if isinstance(table.first, int | float) and table.first < 0:
         raise bad(f"{where}.first", f"got {table.first:g}.", "Give a model time of 0 or more, or a date.")
     used = set().union(*(algebra.names(move.size) for move in events[event]))
     for name in table.set:
         require_known(f"{where}.set", f"parameter of {event}", name, sorted(used - {"t"}))
     own = tuple((name, expression.number(value, f"{where}.set.{name}")) for name, value in table.set.items())
-    first = (table.first, table.first) if isinstance(table.first, date) else table.first
-    return Round(event, first, every, table.count, table.last, own, where=where)
+    return Round(event, table.first, every, table.count, table.last, own, where=where)
 
 
 def check(model: Model, rounds: Iterable[Round]) -> None:

@@ -3,22 +3,23 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import date, timedelta
+from datetime import date
 from fractions import Fraction
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from wormfit.errors import bad
-from wormfit.spec import algebra, limits
+from wormfit.spec import algebra, limits, times
 from wormfit.spec.algebra import Node
-from wormfit.spec.times import model_time
+from wormfit.spec.times import Clock, Days, Moment
 
 if TYPE_CHECKING:
     from wormfit.spec.model import Model
 
 TIME, EVENT, OWN = range(3)  # the columns of a timetable; from OWN on, each event parameter's value, or NaN
 NO_EVENT = -1.0
+Own: TypeAlias = tuple[tuple[str, float], ...]  # parameters' values in some rounds only
 _MOST_REPEATS = 60  # of one series of rounds, or of the season, before they all fall together again
 
 
@@ -34,18 +35,28 @@ class Move:
         return algebra.make("*", self.size, str(self.source)) if self.is_share else self.size
 
 
+class Monthly(NamedTuple):
+    """A dated series that steps by calendar months."""
+
+    clock: Clock
+    first: date
+    months: int
+
+
 @dataclass(frozen=True)
 class Round:
-    """One, or a series. Dates become model time once the origin is known."""
+    """One, or a series: as it was given, or in model time once it is `timed`."""
 
     event: str
-    first: tuple[date, date] | float | None  # the days in the middle of which it falls; None for a scenario's start
+    first: Moment | Days | None  # None for a scenario's start
     every: float | None = None
     count: int | None = None
-    last: date | float | None = None
-    own: tuple[tuple[str, float], ...] = ()  # parameters' values in these rounds only
+    last: Moment | None = None
+    own: Own = ()
     site: str | None = None
     where: str = field(default="", compare=False)
+    monthly: Monthly | None = None
+    surveys: tuple[tuple[float, float], ...] = ()  # the spans of one day, to whose end a round within them is put off
 
     @property
     def is_for_ever(self) -> bool:
@@ -56,40 +67,76 @@ class Round:
         assert isinstance(self.first, float)
         return self.first
 
-    def timed(self, origin: date | None, unit: str, usual: float = 0.0) -> "Round":
-        """In model time, with a `count` in place of its `last`."""
+    def with_years(self, unit: str) -> "Round":
+        """With each whole number that can only be a calendar year, given a calendar, written as one."""
+        first, last = self.first, self.last
+        is_first_year, is_last_year = (isinstance(x, int) and times.is_usual_year(x) for x in (first, last))
+        # As model times, 2010 and 2014 would end a yearly series in days before its second round.
+        is_too_brief = is_first_year and is_last_year and 0 < last - first < (self.every or 0)  # type: ignore[operator]
+        if is_first_year and (Clock(unit).follows_months or is_too_brief):
+            first = str(first)
+        if is_last_year and (days := times.days_of(first)) and days[0].year <= last:  # type: ignore[operator]
+            last = str(last)
+        return replace(self, first=first, last=last)
 
-        def at(day: date) -> float:
-            if origin is None or day < origin:
-                problem = f"{day} is before the origin, {origin}." if origin else "a date needs an origin."
-                raise bad(self.where, problem, "Give an earlier `origin`, or a model time in place of the date.")
-            return model_time(day, origin, unit)
+    def timed(self, clock: Clock, usual: float = 0.0, surveys: Iterable[date] = ()) -> "Round":
+        """In model time, with a `count` in place of its `last`. One on the day of any of the `surveys` follows it."""
+        given = self.with_years(clock.unit) if clock.origin else self
+        first, days = float(usual), None
+        if given.first is not None:
+            first, days = clock.middle(given.first, self.where), clock.days(given.first, self.where)
+        found = replace(self, first=first, last=None)
+        if days is None or days[0] == days[1]:  # the middle of a month is no day in particular
+            found = replace(found, surveys=tuple(clock.span((day, day)) for day in sorted(surveys)))
+        if self.every is None:
+            return found
+        months = self.every / clock.month
+        if days and days[0] == days[1] and clock.follows_months and math.isclose(months, round(months), rel_tol=1e-3):
+            found = replace(found, monthly=Monthly(clock, days[0], round(months)))
+        return found if given.last is None else replace(found, count=found._count_to(given.last, clock))
 
-        first = usual if self.first is None else self.first
-        if isinstance(first, tuple):
-            first = at(first[0]) if first[0] == first[1] else (at(first[0]) + at(first[1] + timedelta(1))) / 2
-        if self.last is None or self.every is None:
-            return replace(self, first=first)
-        last = at(self.last + timedelta(1)) if isinstance(self.last, date) else self.last
-        if last < first:
+    def _count_to(self, last: Moment, clock: Clock) -> int:
+        end = clock.end(last, f"{self.where}.last")
+        # A round may fall on a model time, but not on the day after a date.
+        end += _slack(end) if clock.days(last, self.where) is None else -_slack(end)
+        near = np.maximum(math.floor((end - self.start) / self._step) + np.arange(-2, 3), 0)
+        if not len(within := near[self._nth(near) <= end]):
             raise bad(self.where, "`last` is before `first`.", "Correct one of them.")
-        return replace(self, first=first, last=None, count=int((last - first) / self.every + 1e-9) + 1)
+        return int(within[-1]) + 1
+
+    @property
+    def _step(self) -> float:
+        return self.monthly.months * self.monthly.clock.month if self.monthly else self.every or 0.0
+
+    def _nth(self, numbers: np.ndarray) -> np.ndarray:
+        if self.monthly:
+            return self.monthly.clock.months_after(self.monthly.first, self.monthly.months * numbers)
+        return self.start + self._step * numbers
 
     def instants(self, start: float, end: float) -> np.ndarray:
         """From `start` on, and before `end`."""
-        if self.every is None:
-            found = np.array([self.start])
-        else:
-            low, high = ((time - self.start) / self.every for time in (start, end))
-            low, high = max(math.floor(low), 0), math.ceil(min(high, self.count or math.inf))
-            if high - low > limits.ROUNDS + 1:
+        low, high = 0, 1
+        if self.every is not None:
+            low = max(math.floor((start - self.start) / self._step) - 1, 0)
+            high = min(math.ceil((end - self.start) / self._step) + 1, self.count or math.inf)  # type: ignore[assignment]
+            if high - low > limits.ROUNDS + 3:
                 raise _too_many(self.where)
-            found = self.start + self.every * np.arange(low, high)
+        found = planned = self._nth(np.arange(low, max(high, low)))
+        for opens, closes in self.surveys:
+            found = np.where((planned >= opens - _slack(opens)) & (planned < closes - _slack(closes)), closes, found)
         return found[(found >= start - _slack(start)) & (found < end - _slack(end))]
 
     def before(self, time: float) -> "Round | None":
         count = len(self.instants(0.0, time))
         return replace(self, count=count if self.every else None) if count else None
+
+    def is_due_from(self, time: float) -> bool:
+        """Whether any of them is at that time or later."""
+        return self.is_for_ever or self._nth(np.array([(self.count or 1) - 1]))[0] >= time - _slack(time)
+
+    def in_cycle(self) -> "Round":
+        """A series at even steps, from its first time after t = 0 had it always been going on."""
+        return replace(self, first=self.start % (self.every or 1.0), monthly=None, surveys=())
 
 
 def _slack(time: Any) -> Any:
@@ -161,15 +208,14 @@ def require_possible(model: "Model", event: str, values: Mapping[str, Any], wher
                     place, problem, "Shares are from 0 to 1: write 70% as 0.7. An amount can be capped with min()."
                 )
     for name, value in values.items():
-        is_share = name in model.parameters and (
-            model.parameters[name].unit == "share" or _is_a_factor(model, event, name)
-        )
-        if is_share and name in model.event_parameters and np.any(np.asarray(value) > 1):
+        if name in model.event_parameters and np.any(np.asarray(value) > 1) and is_share(model, event, name):
             raise bad(where, f"{name} is {np.max(value):g}, expected a share from 0 to 1.", "Write 70% as 0.7.")
 
 
-def _is_a_factor(model: "Model", event: str, name: str) -> bool:
-    """Whether it is listed as a share, and only multiplies others that are, as coverage does efficacy."""
+def is_share(model: "Model", event: str, name: str) -> bool:
+    """Whether its unit says so; or it is listed as one, and only multiplies others, as coverage does efficacy."""
+    if model.parameters[name].unit == "share":
+        return True
     products = [move.size for move in model.events[event] if move.is_share and name in algebra.names(move.size)]
     parts = (part for node in products for part in algebra.walk(node))
     listed = [algebra.substitute(part, model.values) for part in parts if algebra.operation(part) not in ("*", "-")]

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError
 
 from wormfit.errors import Fault, InputError, choose_from, quote
+from wormfit.spec import times
 
 
 def _number_or_text(given: Any) -> Any:
@@ -15,21 +16,10 @@ def _number_or_text(given: Any) -> Any:
     return given
 
 
-def _date(given: Any) -> date:
-    try:
-        return date.fromisoformat(str(given))
-    except ValueError:
-        raise ValueError("a date such as 2012-01-01") from None
-
-
-def _moment(given: Any) -> date | float:
-    return float(given) if type(given) in (int, float) else _date(given)
-
-
 Value = Annotated[float | str, PlainValidator(_number_or_text)]
 Pair = Annotated[list[Value], Field(min_length=2, max_length=2)]
-Date = Annotated[date, PlainValidator(_date)]
-Moment = Annotated[date | float, PlainValidator(_moment)]
+Date = Annotated[date, PlainValidator(times.read_date)]
+Moment = Annotated[times.Moment, PlainValidator(times.read_moment)]
 
 
 class Table(BaseModel):
@@ -93,7 +83,7 @@ class RoundTable(Table):
     event: str | None = None
     first: Moment | None = None
     every: Value | None = None
-    count: Annotated[int, Field(ge=1)] | None = None
+    count: Annotated[int, Field(ge=1, le=10**9)] | None = None
     last: Moment | None = None
     set: dict[str, Value] = {}
 
@@ -118,6 +108,12 @@ class FitTable(Table):
 class ControlTable(Table):
     cost: Value
     bounds: Annotated[dict[str, Pair], Field(min_length=1)]
+
+
+class ResistanceTable(Table):
+    efficacy: Value
+    expected: Value
+    lower_threshold: Value
 
 
 class ScenarioTable(Table):
@@ -150,10 +146,13 @@ class ModelFile(Table):
     inputs: dict[str, InputTable] = {}
     fit: FitTable = FitTable()
     control: ControlTable | None = None
+    resistance: ResistanceTable | None = None
     scenarios: dict[str, ScenarioTable] = {}
 
 
-class SurveyTable(Table):
+class FileTable(Table):
+    """A table of the user's, and how to read it."""
+
     file: str
     sheet: str | None = None
     columns: dict[str, str] = {}
@@ -163,6 +162,9 @@ class SurveyTable(Table):
     where: dict[str, Value | list[Value]] = {}
     ignore: list[str] | str = []
     interval: str | None = None
+
+
+class SurveyTable(FileTable):
     multiplier: float | None = None
 
 
@@ -197,11 +199,12 @@ class StudyFile(Table):
     surveys: Annotated[list[SurveyTable], Field(min_length=1)]
     regime: str | None = None
     start: Literal["initial", "settled"] | None = None
-    history: str | None = None
+    history: FileTable | None = None
     hold_out: Moment | None = None
     events: dict[str, EventTable] = {}
     rounds: list[RoundTable] = []
     inputs: dict[str, InputTable] = {}
+    resistance: dict[str, Value] = {}
     origin: Date | None = None
     caveats: list[str] = []
     by_site: list[str] | None = None

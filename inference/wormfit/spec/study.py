@@ -1,13 +1,14 @@
 """A study file: a model with the study's changes made, and how to fit it. Its surveys are named, not yet read."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from wormfit.errors import bad, require_count, require_known
-from wormfit.spec import files, inputs, limits, round_rules, schema
+from wormfit.spec import files, inputs, limits, round_rules, round_values, schema
 from wormfit.spec.expression import number
 from wormfit.spec.files import Original
 from wormfit.spec.model import Model, Parameter, Scenario
@@ -15,6 +16,8 @@ from wormfit.spec.model_file import Settings, load_model, with_changes, with_set
 from wormfit.spec.model_rules import read_scenario
 from wormfit.spec.priors import Prior, read_prior
 from wormfit.spec.rounds import Round
+from wormfit.spec.times import Moment
+from wormfit.wording import listed
 
 # Parameters of the observations, not of the life cycle, with their least and greatest values.
 OBSERVATION_PARAMETERS = {
@@ -25,7 +28,7 @@ OBSERVATION_PARAMETERS = {
     "clustering": (0.0, 1.0),
     "host_correlation": (0.0, 1.0),
 }
-_OF_THE_MODEL = ("parameters", "initial", "events", "rounds", "inputs")  # keys that are folded into it
+_OF_THE_MODEL = ("parameters", "initial", "events", "rounds", "inputs", "resistance")  # keys that are folded into it
 RELATIVE = "R0_relative"  # R0 over R0_to_persist
 R0_PRIORS = ("R0", "R0_averaged", RELATIVE, "R0_spread")
 _SAMPLER_LIMITS = {"seed": (0, limits.SEED), "draws": (4, 1_000_000), "tune": (10, 1_000_000), "chains": (1, 64)}
@@ -69,10 +72,28 @@ class Study:
     outlook: schema.OutlookTable
     document: Mapping[str, Any]  # less what has been folded into the model
     originals: tuple[Original, ...]
+    notes: tuple[str, ...] = ()
     start: str | None = None
-    hold_out: date | float | None = None
-    history_file: str | None = None
-    history: tuple[Round, ...] | None = None  # once that is read
+    hold_out: Moment | None = None
+    history_table: schema.FileTable | None = None
+    history: tuple[Round, ...] | None = None  # once that is read; it may hold no round
+
+    @cached_property
+    def _histories(self) -> dict[str | None, list[Round]]:
+        found: dict[str | None, list[Round]] = {}
+        for each in self.history or ():
+            found.setdefault(each.site, []).append(each)
+        return found
+
+    def history_at(self, site: str) -> tuple[Round, ...]:
+        return (*self._histories.get(None, ()), *self._histories.get(site, ()))
+
+    def rounds_at(self, site: str) -> tuple[Round, ...]:
+        return (*self.model.rounds, *self.history_at(site))
+
+    def of_site(self, site: str) -> "Study":
+        """Without the other sites' rounds."""
+        return self if self.history is None else replace(self, history=self.history_at(site))
 
 
 def load_study(path: Path, settings: Settings) -> Study:
@@ -94,8 +115,10 @@ def build_study(
 ) -> Study:
     """`settings` come from --set, and win over the file."""
     document = schema.with_full_parameters(document)
-    if isinstance(listed := document.get("surveys"), list):
-        document["surveys"] = [{"file": entry} if isinstance(entry, str) else entry for entry in listed]
+    if isinstance(surveys := document.get("surveys"), list):
+        document["surveys"] = [{"file": entry} if isinstance(entry, str) else entry for entry in surveys]
+    if isinstance(history := document.get("history"), str):
+        document["history"] = {"file": history}
     file = schema.validate(schema.StudyFile, document, name)
     model = model or load_model(files.find("model", file.model, path, f"{name}: model"))
     document, tables = inputs.with_tables(document, path, name)
@@ -115,8 +138,10 @@ def build_study(
     observation = {
         key: Parameter(float(priors[key].quantile(0.5)), prior=priors[key]) for key in extra if key in priors
     }
+    notes = _of_own_values(model, file, settings)
     for where, fixed in places:
-        model = with_settings(model, {key: value for key, value in fixed.items() if key not in extra}, where)
+        of_model = {key: value for key, value in fixed.items() if key not in extra}
+        model = with_settings(model, of_model, where, in_rounds=fixed is settings)
         observation |= {key: Parameter(number(fixed[key], f"{where} {key}")) for key in extra if key in fixed}
     for key, parameter in observation.items():
         require_within(f"{name}: {key}", parameter, *ranges[key])
@@ -168,8 +193,22 @@ def build_study(
         originals=(*originals, *tables, *model.originals),
         start=file.start,
         hold_out=file.hold_out,
-        history_file=file.history,
+        history_table=file.history,
+        notes=tuple(notes),
     )
+
+
+def _of_own_values(model: Model, file: schema.StudyFile, settings: Settings) -> list[str]:
+    """Where [[rounds]] give a parameter a value of their own, and the study or --set gives it another."""
+    notes = []
+    if replaced := round_values.with_own_values(model.rounds, settings):
+        notes.append(f"--set takes the place of the {listed(replaced)} that [[rounds]] give.")
+    if kept := round_values.with_own_values(model.rounds, {*file.set, *file.priors} - settings.keys()):
+        notes.append(
+            f"The study's [set] and [priors] do not reach rounds that have their own {listed(kept)}. To change those "
+            "too, take it out of their `set`."
+        )
+    return notes
 
 
 def _changed(model: Model, changes: Mapping[str, Any], name: str) -> Model:

@@ -1,25 +1,191 @@
-"""Dates as model time. A model in months or years follows the calendar's months; the others count days."""
+"""The one place where dates, months and years become model time, and model time a date."""
 
 import calendar
+import re
+from dataclasses import dataclass
 from datetime import date, timedelta
+from numbers import Integral, Real
+from typing import Any, TypeAlias, cast
+
+import numpy as np
+
+from wormfit.errors import bad, quote, warn
+from wormfit.spec import limits
 
 UNITS_IN_A_YEAR = {"day": 365.25, "week": 365.25 / 7, "month": 12.0, "year": 1.0}
+Days: TypeAlias = tuple[date, date]  # the first and the last, both included
+# As a user gives it: a model time, a whole number that may be a year, a day, or a text such as "2014" or "2014-06".
+Moment: TypeAlias = float | int | date | str
+LAST_YEAR = 2999
+_USUAL_YEARS = range(1900, 2200)
+_YEARS_AHEAD = 100  # of the origin, within which a whole number may be a year
+_YEAR_OR_MONTH = re.compile(r"([12]\d{3})(?:-(0?[1-9]|1[0-2]))?", re.ASCII)
+
+
+def read_date(given: Any) -> date:
+    """It raises a ValueError that says what was expected."""
+    try:
+        day = date.fromisoformat(str(given).strip())
+    except ValueError:
+        raise ValueError("a date such as 2012-01-01") from None
+    if day.year > LAST_YEAR:
+        raise ValueError(f"a date up to the year {LAST_YEAR}")
+    return day
+
+
+def read_moment(given: Any) -> Moment:
+    """Likewise."""
+    if isinstance(given, Real) and not isinstance(given, bool):
+        if not abs(cast(float, given)) <= limits.LONGEST_TIME:
+            raise ValueError(f"a date, or a model time of at most {limits.LONGEST_TIME:g}")
+        return int(given) if isinstance(given, Integral) else float(given)
+    if isinstance(given, str) and _YEAR_OR_MONTH.fullmatch(given.strip()):
+        return given.strip()
+    return read_date(given)
+
+
+def moment_of(given: Any, where: str) -> Moment:
+    try:
+        return read_moment(given)
+    except ValueError as error:
+        raise bad(where, f"got {quote(given)}, expected {error}.", "Give a model time, or a date.") from None
+
+
+def require_interval(where: str, length: float) -> None:
+    if not limits.SHORTEST_TIME <= length <= limits.LONGEST_TIME:
+        problem = f"got {length:g}, expected a time above 0, from {limits.SHORTEST_TIME:g} to {limits.LONGEST_TIME:g}."
+        raise bad(where, problem, "Give it in the model's unit of time.")
+
+
+def months(year: int, first: int, count: int) -> Days:
+    later, last = divmod(first + count - 2, 12)
+    return date(year, first, 1), date(year + later, last + 1, calendar.monthrange(year + later, last + 1)[1])
+
+
+def days_of(moment: Moment | Days | None) -> Days | None:
+    """None for a number."""
+    if isinstance(moment, date):
+        return moment, moment
+    if isinstance(moment, str):
+        year, _, month = moment.partition("-")
+        return months(int(year), int(month), 1) if month else months(int(year), 1, 12)
+    return moment if isinstance(moment, tuple) else None
+
+
+def is_usual_year(moment: Any) -> bool:
+    return isinstance(moment, int | float) and moment in _USUAL_YEARS
+
+
+def new_year(day: date) -> date:
+    return date(day.year, 1, 1)
 
 
 def _months(day: date) -> float:
     return 12 * day.year + day.month - 1 + (day.day - 1) / calendar.monthrange(day.year, day.month)[1]
 
 
-def model_time(day: date, origin: date, unit: str) -> float:
-    """When a day begins."""
-    if unit in ("month", "year"):
-        return (_months(day) - _months(origin)) * UNITS_IN_A_YEAR[unit] / 12
-    return (day - origin).days * UNITS_IN_A_YEAR[unit] / 365.25
+def _years(day: date) -> float:
+    return day.year + (day.timetuple().tm_yday - 1) / (365 + calendar.isleap(day.year))
 
 
-def date_of(time: float, origin: date, unit: str) -> date:
-    if unit in ("day", "week"):
-        return origin + timedelta(time * 365.25 / UNITS_IN_A_YEAR[unit] + 1e-6)
-    whole, part = divmod(_months(origin) + time * 12 / UNITS_IN_A_YEAR[unit] + 1e-9, 1)
-    year, month = divmod(int(whole), 12)
-    return date(year, month + 1, 1 + int(part * calendar.monthrange(year, month + 1)[1]))
+@dataclass(frozen=True)
+class Clock:
+    """A model in months or years follows the calendar's months. The others count days."""
+
+    unit: str
+    origin: date | None = None  # the day on which t = 0
+    season: float | None = None  # if given, each calendar year lasts this long, so that leap days shift no season
+
+    @property
+    def follows_months(self) -> bool:
+        return self.unit in ("month", "year")
+
+    @property
+    def month(self) -> float:
+        """In model time, on average."""
+        return UNITS_IN_A_YEAR[self.unit] / 12
+
+    def is_a_year(self, period: float | None) -> bool:
+        return period is not None and abs(period / UNITS_IN_A_YEAR[self.unit] - 1) < 0.02
+
+    def at(self, day: date) -> float:
+        """When a day begins. It may be before the origin."""
+        assert self.origin is not None
+        if self.follows_months:
+            return (_months(day) - _months(self.origin)) * UNITS_IN_A_YEAR[self.unit] / 12
+        if self.season:
+            return (_years(day) - _years(self.origin)) * self.season
+        return (day - self.origin).days * UNITS_IN_A_YEAR[self.unit] / 365.25
+
+    def span(self, days: Days) -> tuple[float, float]:
+        return self.at(days[0]), self.at(days[1] + timedelta(1))
+
+    def months_after(self, day: date, counts: np.ndarray) -> np.ndarray:
+        """The same day of the month, or the month's last, so many months later."""
+        later = np.datetime64(day, "M") + counts.astype("timedelta64[M]")
+        lengths = ((later + 1).astype("datetime64[D]") - later.astype("datetime64[D]")).astype(int)
+        within = (np.minimum(day.day, lengths) - 1) / lengths
+        return self.at(day.replace(day=1)) + (counts + within) * self.month
+
+    def start(self, moment: Moment | Days, where: str) -> float:
+        return self._ends(moment, where)[0]
+
+    def end(self, moment: Moment | Days, where: str) -> float:
+        """A day, a month or a year is included whole."""
+        return self._ends(moment, where)[1]
+
+    def middle(self, moment: Moment | Days, where: str) -> float:
+        """Where a round falls: as its day begins, or in the middle of its month or year."""
+        start, end = self._ends(moment, where)
+        days = self.days(moment, where)
+        return start if days is None or days[0] == days[1] else (start + end) / 2
+
+    def days(self, moment: Moment | Days, where: str) -> Days | None:
+        """Those that it stands for, or None if it is a model time."""
+        if not isinstance(moment, int) or not self._may_be_year(moment):
+            return days_of(moment)
+        if not self.follows_months:
+            problem = f"{moment} could be the year, or that many {self.unit}s from {self.origin}."
+            raise bad(where, problem, f"For the year, give a date in it, as {moment}-07-01. For model time, {moment}.0")
+        return days_of(str(moment))
+
+    def _may_be_year(self, number: float) -> bool:
+        return self.origin is not None and self.origin.year <= number < self.origin.year + _YEARS_AHEAD
+
+    def _ends(self, moment: Moment | Days, where: str) -> tuple[float, float]:
+        if (days := self.days(moment, where)) is None:
+            assert isinstance(moment, int | float)
+            if not 0 <= moment <= limits.LONGEST_TIME:
+                raise bad(where, f"got the time {moment:g}.", "Give a model time of 0 or more, or a date.")
+            if self._may_be_year(moment):
+                warn(f"{where}: {moment:g} is read as model time, in {self.unit}s. For the year, give a date in it.")
+            return float(moment), float(moment)
+        if self.origin is None:
+            remedy = "Give a model time in place of the date, or say when t = 0 is with `origin`."
+            raise bad(where, "a date needs an origin, or a run with dates.", remedy)
+        if days[0] < self.origin:
+            remedy = "Give a later date, or an earlier `origin`."
+            raise bad(where, f"{days[0]} is before the origin, {self.origin}.", remedy)
+        return self.span(days)
+
+    def date_of(self, time: float) -> date | None:
+        """None without an origin, and beyond the calendar."""
+        years = time / UNITS_IN_A_YEAR[self.unit]
+        if self.origin is None or not 1 < self.origin.year + years < 9000:
+            return None
+        if self.follows_months:
+            whole, part = divmod(_months(self.origin) + 12 * years + 1e-9, 1)
+            year, month = divmod(int(whole), 12)
+            return date(year, month + 1, 1 + int(part * calendar.monthrange(year, month + 1)[1]))
+        if self.season:
+            whole, part = divmod(_years(self.origin) + time / self.season + 1e-9, 1)
+            return date(int(whole), 1, 1) + timedelta(part * (365 + calendar.isleap(int(whole))))
+        return self.origin + timedelta(365.25 * years + 1e-6)
+
+    def calendar_year(self, time: float) -> float | None:
+        """With its fraction, for an axis."""
+        day = self.date_of(time)
+        return None if day is None else _years(day)
+
+    def in_words(self, time: float) -> str:
+        return str(self.date_of(time) or f"time {time:g}")

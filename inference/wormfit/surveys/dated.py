@@ -1,38 +1,42 @@
 """A table of numbers by date or time, such as a history of rounds or an input, read as a survey is."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
-from wormfit.errors import InputError, bad
+from wormfit.errors import InputError, bad, require_known
 from wormfit.spec.files import Original
-from wormfit.surveys import headings
+from wormfit.surveys import columns, headings, selection, words
 from wormfit.surveys.columns import Columns
 from wormfit.surveys.options import Options
 from wormfit.surveys.reader import read_table
 from wormfit.surveys.reading import Reading
+from wormfit.surveys.table import Table
+
+_PLACE_AND_TIME = ("site", *headings.WHEN)
 
 
 def opened(source: Any, names: Iterable[str], options: Options | None = None) -> tuple[Reading, Original | None]:
     """The columns headed by one of `names` are kept under "=" and that name; those of sites and times are ours."""
     options, names = options or Options(), list(names)
-    table, original = read_table(source, Options(columns={name: name for name in names}, encoding=options.encoding))
+    for ours in options.columns:
+        require_known("--column", "column", ours, [*names, *_PLACE_AND_TIME])
+    table, original = read_table(source, replace(options, columns={x: x for x in names} | dict(options.columns)))
+    table = selection.kept(table, options.kept)
     if not len(table):
         raise bad(table.name, "there are no rows under the header.", "Add one row for each date.")
-    bare = [heading.replace("(%)", "").replace("%", "").strip() for heading in table.headings]
-    positions: dict[str, int] = {}
-    for index, heading in enumerate(bare):
-        alike = [name for name in names if name == heading] or [
-            x for x in names if index in table.find(x) and x not in bare
-        ]
-        found = headings.meaning(heading)
-        ours = f"={alike[0]}" if alike else found.column if found and found.column in ("site", *headings.WHEN) else None
-        if ours and positions.setdefault(ours, index) != index:
-            raise bad(table.place, f"two columns could each be `{ours.lstrip('=')}`.", "Rename or remove one.")
+    ignored = {index for x in options.ignored for index in table.find(x) or [columns.position(table, x, "--ignore")]}
+    chosen = {
+        f"={ours}" if ours in names else ours: columns.position(table, theirs, f"--column {ours}")
+        for ours, theirs in options.columns.items()
+    }
+    free = [index for index in range(len(table.headings)) if index not in (*ignored, *chosen.values())]
+    positions = _by_heading(table, free, names, chosen) | chosen
     if positions.keys().isdisjoint(headings.WHEN):
         for column in ("date", "year"):
-            alike_headings = [index for index, heading in enumerate(bare) if column in headings.mentioned(heading)]
-            if len(alike_headings) == 1 and alike_headings[0] not in positions.values():  # such as "Date of treatment"
-                positions[column] = alike_headings[0]
+            alike = [index for index in free if column in headings.mentioned(table.headings[index])]
+            if len(alike) == 1 and alike[0] not in positions.values():  # such as "Date of treatment"
+                positions[column] = alike[0]
                 break
     if (
         "month" in positions
@@ -41,13 +45,37 @@ def opened(source: Any, names: Iterable[str], options: Options | None = None) ->
     ):
         positions["date"] = positions.pop("month")
     roles = {
-        index: headings.role(heading) for index, heading in enumerate(table.headings) if index not in positions.values()
+        index: "ignored" if index in ignored else headings.role(heading)
+        for index, heading in enumerate(table.headings)
+        if index not in positions.values()
     }
-    return Reading(
-        table, Columns(positions, roles), Options(decimal=options.decimal, date_order=options.date_order)
-    ), original
+    return Reading(table, Columns(positions, roles), options), original
+
+
+def _by_heading(table: Table, free: list[int], names: list[str], chosen: dict[str, int]) -> dict[str, int]:
+    bare = [heading.replace("(%)", "").replace("%", "").strip() for heading in table.headings]
+    has_time = not chosen.keys().isdisjoint(("time", "date"))
+    positions: dict[str, int] = {}
+    for index in free:
+        alike = [name for name in names if name == bare[index]] or [
+            x for x in names if index in table.find(x) and x not in bare
+        ]
+        found = headings.meaning(bare[index])
+        ours = f"={alike[0]}" if alike else found.column if found and found.column in _PLACE_AND_TIME else None
+        if ours is None or ours in chosen or (has_time and ours in headings.WHEN):
+            continue
+        if positions.setdefault(ours, index) != index:
+            remedy = f"Choose one with --column {ours.lstrip('=')}=HEADING"
+            raise bad(table.place, f"two columns could each be `{ours.lstrip('=')}`.", remedy)
+    keys = {words.key(bare[index]): index for index in free if index not in positions.values()}
+    for name in names:
+        if (own := words.key(name)) in words.names("values") and f"={name}" not in (*positions, *chosen):
+            others = [keys[key] for phrase in words.phrases("values", own) if (key := words.key(phrase)) in keys]
+            positions |= {f"={name}": index for index in others[:1]}
+    return positions
 
 
 def require_sound(reading: Reading) -> None:
     if reading.faults:
-        raise InputError(*(fault for number in sorted(reading.faults) for fault in reading.faults[number]))
+        faults = (fault for number in sorted(reading.faults) for fault in reading.faults[number])
+        raise InputError(*dict.fromkeys(faults))

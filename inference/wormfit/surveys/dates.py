@@ -1,12 +1,12 @@
 """Dates as people write them. A year, a quarter, a month or a week stands for all of it."""
 
-import calendar
 import re
 from collections.abc import Iterable
 from contextlib import suppress
 from datetime import date, timedelta
 from typing import TypeAlias
 
+from wormfit.spec import times
 from wormfit.surveys import words
 from wormfit.surveys.numbers import CellError
 from wormfit.surveys.options import DAY_COUNTS, SEASONS
@@ -60,10 +60,9 @@ def has_short_year(cell: str) -> bool:
 
 
 def months(year: int, first: int, count: int) -> Span:
-    if not 1000 <= year <= 2999:
+    if not 1000 <= year <= times.LAST_YEAR:
         raise CellError("there is no such date.", _ISO)
-    later, last = divmod(first + count - 2, 12)
-    return date(year, first, 1), date(year + later, last + 1, calendar.monthrange(year + later, last + 1)[1])
+    return times.months(year, first, count)
 
 
 def week(year: int, number: int, weekday: int = 0) -> Span:
@@ -97,7 +96,7 @@ def span(cell: str, order: str | None, interval: str | None = None) -> Span:
     """The first and the last day that a cell covers."""
     try:
         found = _range(cell[:100], order, interval) or _single(cell, order)
-        if not 1000 <= found[0].year <= found[1].year <= 2999:
+        if not 1000 <= found[0].year <= found[1].year <= times.LAST_YEAR:
             raise ValueError
     except (ValueError, OverflowError):
         raise CellError("there is no such date.", _ISO) from None

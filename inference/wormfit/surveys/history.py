@@ -1,25 +1,25 @@
 """A history of rounds: a row for each round at each site."""
 
+import difflib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 from wormfit.errors import InputError, bad, choose_from, quote
-from wormfit.spec import round_rules
+from wormfit.spec import round_rules, round_values, times
 from wormfit.spec.files import Original
 from wormfit.spec.model import Model
-from wormfit.spec.rounds import Round
-from wormfit.surveys import dated, headings, periods, words
-from wormfit.surveys.content import are_numbers
+from wormfit.spec.rounds import Round, is_share
+from wormfit.surveys import dated, headings, history_sites, individuals, periods, words
+from wormfit.surveys.history_sites import Places
 from wormfit.surveys.numbers import is_missing
-from wormfit.surveys.options import Options
+from wormfit.surveys.options import Options, flag, with_flags_of
 from wormfit.surveys.reading import Reading
-from wormfit.surveys.survey import site_key
 from wormfit.surveys.table import is_serial
 from wormfit.wording import counted, listed
 
 _LONGEST_ROUND = 366  # days
+_LEVELS = 12  # of a column that says whether each round took place
 
 
 @dataclass(frozen=True)
@@ -28,106 +28,217 @@ class History:
     reading: str
     notes: tuple[str, ...]
     original: Original | None
+    rows: tuple[Round, ...]  # the rounds, and among them the dated rows that are none
 
 
-def read_history(source: Any, model: Model, sites: Iterable[str], options: Options | None = None) -> History:
+def read_history(source: Any, model: Model, sites: Places | Iterable[str], options: Options | None = None) -> History:
     """`sites` are the survey's. Without a column of its own for them, every one has the same rounds."""
-    reading, original = dated.opened(source, ["event", *model.event_parameters], options)
-    table, known = reading.table, {site_key(site): site for site in sites}
-    if not reading.has("site"):
-        _find_sites(reading, known)
-    for index in reading.with_role(None, "treatment", "method", "parasite"):
-        own, cells = headings.meaning(table.headings[index]), table.values(index)
-        is_label = len(cells) < 2 and not any(cell[0].isdecimal() for cell in cells)  # such as the one drug's name
-        is_count = len(table) > 1 and is_serial(table.columns[index])
-        if not (is_label or is_count or (own and own.column in ("note", "source"))):
-            remedy = f"Rename it or remove it. {choose_from(table.headings[index], ['event', *model.event_parameters])}"
-            raise bad(table.place, f"{quote(table.headings[index])} is not a parameter of an event.", remedy)
-    values = {
-        x[1:]: reading.converted(x, partial(_number, reading, x))
-        for x in list(reading.positions)
-        if x[0] == "=" and x != "=event"
-    }
-    for name, column in values.items():
-        heading, largest = reading.heading(f"={name}"), max((x for x in column if x is not None), default=0)
-        if headings.says_percent(heading) and 0 < largest <= 0.01 and "%" not in "".join(reading.cells(f"={name}")):
+    places = sites if isinstance(sites, Places) else Places(tuple(sites))
+    with with_flags_of("history"):
+        reading, original = dated.opened(source, ["event", *model.event_parameters], options)
+        rows = _Rows(reading, model, places)
+        dated.require_sound(reading)
+    rounds, name = tuple(rows.rounds.values()), reading.table.name
+    treated = {each.site for each in rounds}
+    place = f"at {counted(len(treated), 'site')}" if reading.has("site") or len(places.sites) == 1 else "at every site"
+    notes = [*reading.notes, *rows.notes()]
+    if None not in treated and (spared := [site for site in places.sites if site not in treated]):
+        notes.append(f"{name} has no round for {listed(spared, 5)}, so there was taken to be none.")
+    for parameter, count in round_values.with_own_values(rounds, model.fixed).items():
+        notes.append(
+            f"Setting {parameter} = {model.values[parameter]:g} does not change the history: {count:,} of the "
+            f"{counted(len(rounds), 'round')} in {name} keep their own."
+        )
+    parts = [f"Read {name} as {counted(len(rounds), 'round')}, {place}", *reading.said]
+    read_as = {reading.heading(column): column.lstrip("=") for column in reading.positions}
+    if renamed := [f"{ours} from {quote(x, 40)}" for x, ours in read_as.items() if words.key(x) != words.key(ours)]:
+        parts.append(listed(renamed))
+    if unused := [quote(reading.table.headings[x], 40) for x in reading.roles if x not in rows.statuses]:
+        parts.append(f"not used: {listed(unused, 6)}")
+    return History(rounds, "; ".join(parts) + ".", tuple(notes), original, tuple(rows.dated))
+
+
+def _says_none(cell: str) -> bool:
+    return words.key(cell) in words.keys("history", "no_round")
+
+
+def _is_called_off(cell: str) -> bool:
+    """As in "cancelled", or "cancelled for the floods"."""
+    own = words.tokens(cell)
+    return any(own[: len(x)] == x for x in map(words.tokens, words.phrases("history", "called_off")))
+
+
+def _has_no_value(cell: str) -> bool:
+    """A blank is not among these: it leaves a parameter its own value."""
+    return bool(cell) and (is_missing(cell) or _says_none(cell) or _is_called_off(cell))
+
+
+class _Rows:
+    """Reads the rows into `rounds`, or into the reading's faults."""
+
+    def __init__(self, reading: Reading, model: Model, places: Places) -> None:
+        self.reading, self.model = reading, model
+        self.rounds, self.dated = dict[Round, Round](), list[Round]()
+        self.no_rounds, self.blanks = dict[int, None](), dict[str, list[int]]()  # by their numbers in the file
+        sites = history_sites.of_rows(reading, places)
+        faults = dict(reading.faults)
+        self.names = [column[1:] for column in reading.positions if column[0] == "=" and column != "=event"]
+        self.statuses = [index for index in reading.roles if self._is_status(index)]
+        self._require_known_columns()
+        self.values = {name: self._numbers(name) for name in self.names}
+        moments, spans = reading.converted("time", reading.numbers.real), periods.read(reading)
+        for row, number in enumerate(reading.table.numbers):
+            first = spans[row] if moments[row] is None else moments[row]
+            if not sites[row] or self._is_called_off(row):
+                self._drop_faults(number, faults)
+            if sites[row] and number not in reading.faults:
+                try:
+                    self._add(row, first, sites[row])
+                except InputError as error:
+                    reading.faults.setdefault(number, []).extend(error.faults)
+
+    def _drop_faults(self, number: int, kept: Mapping[int, Any]) -> None:
+        """The other cells of a row that is not used do not matter."""
+        if number not in kept:
+            self.reading.faults.pop(number, None)
+
+    def _is_status(self, index: int) -> bool:
+        """Whether a column says which rounds took place."""
+        heading, cells = self.reading.table.headings[index], self.reading.table.values(index)
+        if self.reading.roles[index] == "ignored" or words.key(heading) not in words.keys("history", "status"):
+            return False
+        is_plain = (
+            individuals.is_result(x) or _has_no_value(x) or words.key(x) in words.keys("history", "done") for x in cells
+        )
+        return len(cells) <= _LEVELS and all(is_plain)
+
+    def _require_known_columns(self) -> None:
+        """One that is passed over may hold a coverage, or name another event."""
+        reading, table, known = self.reading, self.reading.table, ["event", *self.model.event_parameters]
+        is_chosen = not reading.options.columns.keys().isdisjoint(self.names)
+        for index in reading.with_role(None, "treatment", "method", "parasite"):
+            heading, cells = table.headings[index], table.values(index)
+            own, is_described = headings.meaning(heading), words.key(heading) in words.keys("history", "described")
+            is_label = len(cells) < 2 and not any(cell[0].isdecimal() for cell in cells)  # such as the one drug's name
+            is_count = len(table) > 1 and is_serial(table.columns[index])
+            if index in self.statuses or is_label or is_count or (own and own.column in ("note", "source")):
+                continue
+            if words.key(heading) in words.lookup("values"):
+                is_described = bool(self.names)
+            absent = [name for name in known if not reading.has(f"={name}")]
+            is_spare = is_chosen and all(cell[0].isdecimal() for cell in cells)
+            if is_described or (is_spare and not difflib.get_close_matches(heading.casefold(), absent, 1, 0.8)):
+                continue
+            remedy = f"Say which with {flag('column', 'NAME', heading)}, or give {flag('ignore', heading)}."
+            problem = f"{quote(heading)} is not a parameter of an event."
+            raise bad(table.place, problem, f"{remedy} {choose_from(heading, known)}")
+
+    def _numbers(self, name: str) -> list[float | None]:
+        reading, column = self.reading, f"={name}"
+        heading, cells = reading.heading(column), reading.cells(column)
+        given = reading.converted(column, lambda cell: None if _has_no_value(cell) else reading.numbers.real(cell))
+        bare = [value for value, cell in zip(given, cells, strict=True) if value and not cell.endswith("%")]
+        in_percent = headings.says_percent(heading)
+        if in_percent and bare and max(bare) <= 1 and not any(cell.endswith("%") for cell in cells):
             problem = f"{quote(heading)} is in percent, and none of its values is above 1."
-            raise bad(table.place, problem, f"If they are shares, head it `{name}`. Otherwise write each as in 0.7%.")
-    times, spans, rounds = reading.converted("time", reading.numbers.real), periods.read(reading), dict[Round, Round]()
-    for row, (site, event) in enumerate(zip(reading.cells("site"), reading.cells("=event"), strict=True)):
-        first = spans[row] if times[row] is None else times[row]
-        if table.numbers[row] in reading.faults:
-            continue
-        if first is None or (isinstance(first, float) and first < 0):
-            reading.fault(row, "the round does not say when it was.", "Give its `date`, or a `time` of 0 or more.")
-        elif isinstance(first, tuple) and (first[1] - first[0]).days > _LONGEST_ROUND:
-            reading.fault(row, f"one round runs from {first[0]} to {first[1]}.", "Give each round a row of its own.")
-        elif reading.has("site") and site_key(site) not in known:
-            reading.fault(row, f"the survey has no site {quote(site)}.", choose_from(site, known.values()))
-        else:
-            own_values = tuple((name, value) for name, column in values.items() if (value := column[row]) is not None)
-            try:
-                found = Round(
-                    _event(model, event, table.where(row)),
-                    first,
-                    own=own_values,
-                    site=known.get(site_key(site)),
-                    where=table.where(row),
-                )
-                _check(model, found, rounds.setdefault(replace(found, own=()), found))
-            except InputError as error:
-                reading.faults.setdefault(table.numbers[row], []).extend(error.faults)
-    dated.require_sound(reading)
-    notes, treated = list(reading.notes), {each.site for each in rounds}
-    if reading.has("site") and (spared := [site for site in known.values() if site not in treated]):
-        notes.append(f"{table.name} has no round for {listed(spared, 5)}, so there was taken to be none.")
-    place = f"at {counted(len(treated), 'site')}" if reading.has("site") or len(known) == 1 else "at every site"
-    return History(
-        tuple(rounds.values()),
-        f"Read {table.name} as {counted(len(rounds), 'round')}, {place}.",
-        tuple(notes),
-        original,
-    )
+            remedy = f"If they are shares, head it `{name}`. Otherwise write each as in 0.7%."
+            raise bad(reading.table.place, problem, remedy)
+        # Under the parameter's own name a column is in its unit. Under another, a share may be a percentage.
+        is_foreign = words.key(heading) != words.key(name) and any(
+            is_share(self.model, x, name) for x in self.model.events
+        )
+        if is_foreign and not in_percent and bare and (max(bare) > 2 or min(bare) > 1):
+            in_percent = True
+            reading.notes.append(f"{reading.table.name}: {quote(heading)} is taken to be in percent.")
+        return [
+            value / 100 if value is not None and (in_percent or cell.endswith("%")) else value
+            for value, cell in zip(given, cells, strict=True)
+        ]
 
+    def _status(self, row: int) -> bool | None:
+        """Whether the round took place, if the row says."""
+        for cell in filter(None, (self.reading.table.columns[index][row] for index in self.statuses)):
+            if _has_no_value(cell):
+                return None if is_missing(cell) and not _says_none(cell) else False
+            return not individuals.is_result(cell) or individuals.result(cell, False) == "1"
+        return None
 
-def _find_sites(reading: Reading, known: Mapping[str, str]) -> None:
-    """Under any heading, such as District. Passed over, it would give every site the rounds of all the others."""
-    table = reading.table
-    for index in list(reading.roles):
-        names = {site_key(cell) for cell in table.values(index)}
-        may_count = reading.roles[index] is None and are_numbers(table.values(index))  # as of the rounds, say
-        if names and names <= known.keys() and not (may_count or is_serial(table.columns[index])):
-            reading.positions["site"] = index
-            del reading.roles[index]
+    def _is_called_off(self, row: int) -> bool:
+        reading = self.reading
+        spare = {reading.positions.get("site"), *reading.with_role("ignored", "area")}
+        cells = (column[row] for index, column in enumerate(reading.table.columns) if index not in spare)
+        event = reading.cells("=event")[row]
+        return any(map(_is_called_off, cells)) or (_says_none(event) and event not in self.model.events)
+
+    def _add(self, row: int, first: Any, sites: Sequence[str | None]) -> None:
+        table, where = self.reading.table, self.reading.table.where(row)
+        is_real = not self._is_called_off(row)
+        event = (
+            _event(self.model, self.reading.cells("=event")[row], where) if is_real else next(iter(self.model.events))
+        )
+        own = tuple((name, value) for name, column in self.values.items() if (value := column[row]) is not None)
+        is_real = is_real and self._took_place(row, event, dict(own))
+        found = [Round(event, first, own=own, site=site, where=where) for site in sites]
+        self.dated += found if first is not None else []
+        if not is_real:
+            self.no_rounds[table.numbers[row]] = None
             return
-    for index in reading.with_role("area"):
-        if len(table.values(index)) > 1:
-            problem = f"its rounds are by {quote(table.headings[index])}, and those are not the survey's sites."
-            raise bad(table.place, problem, f"Add a column `site`, and a row for each of {listed(known.values(), 5)}.")
+        if first is None or (isinstance(first, float) and first < 0):
+            raise bad(where, "the round does not say when it was.", "Give its `date`, or a `time` of 0 or more.")
+        if isinstance(first, tuple) and (first[1] - first[0]).days > _LONGEST_ROUND:
+            raise bad(where, f"one round runs from {first[0]} to {first[1]}.", "Give each round a row of its own.")
+        for name, _ in own:
+            if name not in self.model.parameters_of([event]):
+                raise bad(where, f"{event} does not use {name}.", "Leave it blank on this row.")
+        round_rules.check(self.model, found[:1])
+        for each in found:
+            if (earlier := self.rounds.setdefault(replace(each, own=()), each)) is not each:
+                problem = f"this repeats the time of {earlier.where}."
+                raise bad(where, problem, "Delete one, or give each its month or day.")
+        for name in self.model.parameters_of([event]):
+            if name in self.names and name not in dict(own):
+                self.blanks.setdefault(name, []).append(table.numbers[row])
+
+    def _took_place(self, row: int, event: str, own: Mapping[str, float]) -> bool:
+        reading, where, status = self.reading, self.reading.table.where(row), self._status(row)
+        if own and round_values.does_nothing(self.model, event, own):
+            return False
+        cells = {name: reading.cells(f"={name}")[row] for name in self.model.parameters_of([event])}
+        lacking = [name for name, cell in cells.items() if _has_no_value(cell)]
+        if status is False and any(own.values()):
+            problem = f"the row says that there was no round, yet it has {round_values.in_words(own)}."
+            raise bad(where, problem, "Correct one of them.")
+        if lacking and (status or any(own.values())):
+            problem = f"{lacking[0]} is {quote(cells[lacking[0]])}, yet the rest of the row tells of a round."
+            remedy = f"If there was none, write 0. If there was, give its {lacking[0]}, or a blank for the model's."
+            raise bad(where, problem, remedy)
+        if status is None and not own and is_missing(named := reading.cells("=event")[row]) and named:
+            return False
+        return status is not False and not lacking
+
+    def notes(self) -> list[str]:
+        name, found = self.reading.table.name, []
+        if self.no_rounds:
+            found.append(f"{name}: no round is counted for {_rows(list(self.no_rounds))}, where nobody was treated.")
+        for parameter, numbers in self.blanks.items():
+            own = self.model.parameters[parameter]
+            value = f"is estimated, from the prior {own.prior}" if own.prior else f"is taken as {own.value:g}"
+            found.append(f"{name}: {parameter} is blank in {_rows(numbers)}, and {value}. For no round, write 0.")
+        return found
 
 
-def _number(reading: Reading, column: str, cell: str) -> float:
-    is_percent = cell.endswith("%") or headings.says_percent(reading.heading(column))
-    return reading.numbers.real(cell) / (100 if is_percent else 1)
+def _rows(numbers: Sequence[int]) -> str:
+    return f"rows {listed(numbers, 6)}" if len(numbers) > 1 else f"row {numbers[0]}"
 
 
 def _event(model: Model, cell: str, where: str) -> str:
     alike = [name for name in model.events if words.key(name) == words.key(cell)]
-    return round_rules.only_event(model.events, None if is_missing(cell) else alike[0] if alike else cell, where)
-
-
-def _check(model: Model, found: Round, first: Round) -> None:
-    if first is not found:
-        raise bad(found.where, f"this repeats the time of {first.where}.", "Delete one, or give each its month or day.")
-    for name, _ in found.own:
-        if name not in model.parameters_of([found.event]):
-            raise bad(found.where, f"{found.event} does not use {name}.", "Leave it blank on this row.")
-    round_rules.check(model, [found])
+    return round_rules.only_event(model.events, alike[0] if alike else None if is_missing(cell) else cell, where)
 
 
 def as_columns(rounds: Sequence[Round]) -> dict[str, list[Any]]:
     """To be written, and read back the same."""
-    spans = [each.first if isinstance(each.first, tuple) else (None, None) for each in rounds]
+    spans = [times.days_of(each.first) or (None, None) for each in rounds]
     columns: dict[str, list[Any]] = {
         "site": [each.site for each in rounds],
         "event": [each.event for each in rounds],

@@ -1,8 +1,8 @@
 """Rows against a model: which population each is about, and when it was seen in model time."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
-from datetime import date, timedelta
+from datetime import date
 from typing import Any
 
 from wormfit import observations
@@ -10,6 +10,7 @@ from wormfit.errors import Fault, InputError, choose_from, quote
 from wormfit.observations.row import Row
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model
+from wormfit.spec.times import Clock, new_year
 from wormfit.surveys import rules, words
 from wormfit.wording import listed
 
@@ -96,7 +97,7 @@ def measure_of(row: Row, model: Model) -> Measure:
 
 def usual_origin(rows: Sequence[Row]) -> date | None:
     first = min((row.start for row in rows if row.start), default=None)
-    return first and date(first.year, 1, 1)
+    return first and new_year(first)
 
 
 def prepared(rows: Sequence[Row], origin: date | None) -> tuple[tuple[Row, ...], list[str]]:
@@ -115,22 +116,20 @@ def prepared(rows: Sequence[Row], origin: date | None) -> tuple[tuple[Row, ...],
     return tuple(filter(None, fitted)), notes
 
 
-def is_yearly(model: Model) -> bool:
-    return model.period is not None and abs(model.period / model.year - 1) < 0.02
-
-
-def intervals(rows: Sequence[Row], at: Callable[[date], float], period: float | None) -> list[tuple[float, float]]:
-    """Each row's start and end in model time, by `at`. A row with no time covers one whole period."""
-    previous, last = {}, dict[Hashable, float]()
-    for time, index in sorted((row.time, n) for n, row in enumerate(rows) if row.time and row.kind.form == "flows"):
-        series = rows[index].site, rows[index].subject, rows[index].kind
-        previous[index], last[series] = last.get(series, 0.0), time
+def intervals(rows: Sequence[Row], clock: Clock, period: float | None) -> list[tuple[float, float]]:
+    """Each row's start and end in model time. A row with no time covers one whole period."""
+    starts: dict[int, float] = {}
+    for indices in rules.series(rows):
+        timed = sorted((time, index) for index in indices if (time := rows[index].time) is not None)
+        if timed:
+            own = rows[indices[0]].kind.starts([time for time, _ in timed])
+            starts |= {index: start for (_, index), start in zip(timed, own, strict=True)}
     spans = []
     for index, row in enumerate(rows):
         if row.time is not None:
-            spans.append((previous.get(index, row.time), row.time))
+            spans.append((starts[index], row.time))
         elif row.start and row.end:
-            spans.append((at(row.start), at(row.end + timedelta(1))))
+            spans.append(clock.span((row.start, row.end)))
         else:
             spans.append((0.0, period or 0.0))
     return spans

@@ -1,16 +1,19 @@
 """What a user can tell the reader when a file does not say it."""
 
+import re
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from wormfit.errors import bad, quote, require_known
+from wormfit.errors import Fault, InputError, bad, quote, require_known
 from wormfit.surveys import words
 
 DAY_COUNTS = ("excel", "stata", "r")  # programs that store a date as a number of days
 LENGTHS = ("day", "week", "week-ending", "fortnight", "month", "quarter", "year", "since-last")
 SEASONS = tuple(f"year-from-{names[0]}" for names in words.months())
+_FLAGS = re.compile(r"--(sheet|column|encoding|decimal|date-order|where|ignore|interval)\b")
 
 
 @dataclass(frozen=True)
@@ -58,3 +61,13 @@ class Options:
 def flag(name: str, *parts: str) -> str:
     """As it would be typed, such as --where 'method=skin snip'."""
     return f"--{name} {shlex.quote('='.join(parts))}"
+
+
+@contextmanager
+def with_flags_of(table: str) -> Iterator[None]:
+    """Errors name the flags of another table than the survey, as --history-column is."""
+    try:
+        yield
+    except InputError as error:
+        faults = (Fault(*(_FLAGS.sub(rf"--{table}-\1", part) for part in fault)) for fault in error.faults)
+        raise InputError(*faults) from None

@@ -124,7 +124,16 @@ def widened(rows: list[Row], reading: Reading) -> list[Row]:
         for row in (lone[n] for n in own):
             start, end = spans[rows[row].start or date.min]
             rows[row] = replace(rows[row], start=start, end=end)
+            if interval == "since-last" and end == days[0] and _is_far_longer(start, days):
+                reading.notes.append(
+                    f"{rows[row].where}: the first row is taken to run from {start} to {end}, far longer than the "
+                    "others. If it does not, give each row its `start` and `end`."
+                )
     return rows
+
+
+def _is_far_longer(start: date, days: Sequence[date]) -> bool:
+    return len(days) > 1 and days[0] - start > 2 * max(later - day for day, later in pairwise(days))
 
 
 def _spans(days: Sequence[date], interval: str) -> list[Span]:

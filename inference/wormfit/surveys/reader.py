@@ -103,6 +103,8 @@ def read_survey(source: Any, options: Options | None = None, by_site: bool = Fal
         reading=_in_words(reading, rows, {table.headings[index]: ours for index, ours in sorted(read_as.items())}),
         spoilt=spoilt,
         places=sites.coordinates(reading, names) if by_site else {},
+        areas=sites.areas(reading, names),
+        is_selection=bool(options.kept),
     )
 
 

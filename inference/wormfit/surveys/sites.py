@@ -20,8 +20,8 @@ _APART = 0.25  # degrees between two places of one name, beyond which they are n
 def read(reading: Reading) -> list[str]:
     """ "" where a row has none that can be used."""
     table = reading.table
-    areas = sorted(reading.with_role("area"), key=lambda index: -(headings.area_level(table.headings[index]) or 0))
-    if not reading.has("site") and (varying := [index for index in areas if len(table.values(index)) > 1]):
+    wider = _from_narrowest(reading)
+    if not reading.has("site") and (varying := [index for index in wider if len(table.values(index)) > 1]):
         reading.positions["site"] = varying[0]
         del reading.roles[varying[0]]
     if not reading.has("site"):
@@ -29,12 +29,32 @@ def read(reading: Reading) -> list[str]:
     names = _named(reading)
     level, own = headings.area_level(reading.heading("site")), headings.meaning(reading.heading("site"))
     if level is not None:
-        areas = [index for index in areas if (headings.area_level(table.headings[index]) or 0) < level]
+        wider = [index for index in wider if (headings.area_level(table.headings[index]) or 0) < level]
     if not reading.is_tidy and (level is not None or reading.options.by is None or (own and own.column == "site")):
-        names = _told_apart(reading, names, areas)
+        names = _told_apart(reading, names, wider)
     if len(distinct := set(names) - {""}) > limits.SITES:
         raise bad(table.name, f"{len(distinct):,} sites, over the limit of {limits.SITES:,}.", "Split the file.")
     return names
+
+
+def _from_narrowest(reading: Reading) -> list[int]:
+    return sorted(reading.with_role("area"), key=lambda x: -(headings.area_level(reading.table.headings[x]) or 0))
+
+
+def areas(reading: Reading, names: Sequence[str]) -> dict[str, dict[str, str]]:
+    """By heading and site. A site whose rows differ in a column is not under it."""
+    table, found = reading.table, {}
+    for index in (
+        [reading.positions["site"], *_from_narrowest(reading)] if reading.has("site") else _from_narrowest(reading)
+    ):
+        cells: dict[str, dict[str, str]] = {}
+        for name, cell in set(zip(names, table.columns[index], strict=True)):
+            if name and not is_missing(cell):
+                cells.setdefault(name, {})[site_key(cell)] = cell
+        found[table.headings[index]] = {
+            name: str(*own.values()) for name, own in sorted(cells.items()) if len(own) == 1
+        }
+    return found
 
 
 def _axes(reading: Reading) -> list[Sequence[str]]:
@@ -68,10 +88,10 @@ def _named(reading: Reading) -> list[str]:
     return names
 
 
-def _told_apart(reading: Reading, names: list[str], areas: Sequence[int]) -> list[str]:
+def _told_apart(reading: Reading, names: list[str], wider: Sequence[int]) -> list[str]:
     """Places of one name get the narrowest area that tells them apart."""
     table, used = reading.table, []
-    columns = {table.headings[index]: table.columns[index] for index in areas}
+    columns = {table.headings[index]: table.columns[index] for index in wider}
     if not columns and (places := _places(reading, names)):
         columns = {table.headings[reading.with_role("latitude")[0]]: places}
     for heading, column in columns.items():

@@ -27,6 +27,9 @@ class Survey:
     reading: str = ""  # how it was read, in a line or two
     spoilt: Mapping[str, str] = field(default_factory=dict)  # the sites whose rows are at fault, and why
     places: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # a batch's latitudes and longitudes
+    # By heading and site, from the narrowest: the site's name as the file has it, and the areas that it lies in.
+    areas: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    is_selection: bool = False  # whether --where chose among its rows
 
 
 def site_key(site: str) -> str:

@@ -1,11 +1,16 @@
 """New cases in an interval."""
 
 from collections.abc import Iterator, Sequence
+from datetime import date
+from itertools import pairwise
+from statistics import median
 
 from wormfit.errors import Fault
 from wormfit.observations.counted import REPORTING, Incidence
 from wormfit.observations.kind import Column
 from wormfit.observations.row import Row
+
+_FAR_LONGER = 2  # than the usual interval
 
 
 class Cases(Incidence):
@@ -16,6 +21,23 @@ class Cases(Incidence):
     def faults_between(self, rows: Sequence[Row]) -> Iterator[Fault]:
         yield from _dated([row for row in rows if row.time is None])
         yield from _timed([row for row in rows if row.time is not None])
+
+    def starts(self, times: Sequence[float]) -> list[float]:
+        """The first row is like the next few, unless its own time is about as long as their intervals."""
+        gaps = [later - time for time, later in pairwise(times)]
+        if gaps and times[0] > min(max(gaps), _FAR_LONGER * median(gaps)) * (1 + 1e-9):
+            return [max(times[0] - median(gaps[:3]), 0.0), *times[:-1]]
+        return super().starts(times)
+
+    def prepared(self, rows: Sequence[Row], origin: date | None) -> tuple[list[Row | None], list[str]]:
+        notes = []
+        times = {row.time: row for row in rows if row.time is not None}
+        if times and (start := self.starts(sorted(times))[0]):
+            notes.append(
+                f"{times[min(times)].where}: the first cases are taken to run from time {start:g} to {min(times):g}, "
+                "as long as the next rows'. If they are all since time 0, give running totals as `cumulative`."
+            )
+        return list(rows), notes
 
 
 def _dated(cases: list[Row]) -> Iterator[Fault]:

@@ -19,6 +19,7 @@ def _moment(row: Row) -> Any:
 class Cumulative(Incidence):
     name, order, required = "cumulative", 5, ("cumulative",)
     columns = (Column("cumulative", "whole"), REPORTING)
+    counts_from_origin = True
 
     @property
     def data_columns(self) -> tuple[str, ...]:

@@ -1,0 +1,68 @@
+"""A run into its folder: first its draws, from which it can go on, and then the whole."""
+
+import shlex
+import tempfile
+from pathlib import Path
+
+from wormfit.bayes.problem import Problem
+from wormfit.errors import InputError, bad
+from wormfit.report.results import Results
+from wormfit.runs import inputs as gathering
+from wormfit.runs import upgrades
+from wormfit.runs.execute import execute
+from wormfit.runs.folders import RUN, NotWritten, is_unfinished
+from wormfit.runs.inputs import Inputs
+from wormfit.runs.run import Run, load, write_run
+from wormfit.spec.files import PathLike
+
+
+def unfinished_at(folder: PathLike, inputs: Inputs, problem: Problem) -> Results | None:
+    """The draws of a run of these same inputs that was stopped there, if there is one."""
+    if not is_unfinished(Path(folder)):
+        return None
+    try:
+        earlier = load(folder)
+    except InputError:
+        return None
+    results, wanted = earlier._results, gathering.texts(inputs, problem)
+    written = {name: path.read_text("utf-8") for name in wanted if (path := Path(folder) / "inputs" / name).exists()}
+    is_same = wanted in (written, gathering.texts(earlier._inputs, results.problem))
+    is_outdated = earlier._inputs.revision == 1 and upgrades.read_otherwise(problem)
+    return results if is_same and results.stage == "posterior" and not is_outdated else None
+
+
+def run_into(inputs: Inputs, problem: Problem, out: PathLike, force: bool, earlier: Results | None) -> Run:
+    RUN.check(out, force)
+
+    def keep(results: Results) -> None:
+        try:
+            write_run(inputs, results, out, force, report=False)
+        except NotWritten as error:
+            raise _rescued(error, inputs, results, out) from None
+
+    finished = Run(inputs, execute(inputs, problem, keep, earlier))
+    try:
+        finished.save(out, force=True)
+    except NotWritten as error:
+        raise _with_remedy(error, out, out) from None
+    return finished
+
+
+def _rescued(error: NotWritten, inputs: Inputs, results: Results, out: PathLike) -> InputError:
+    """The folder for temporary files may be on another disk."""
+    spare = None
+    try:
+        spare = Path(tempfile.mkdtemp(prefix="wormfit-draws-"))
+        write_run(inputs, results, spare, force=False, report=False)
+    except (OSError, InputError):
+        if spare:
+            spare.rmdir()
+        where, problem, remedy = error.faults[0]
+        return bad(where, problem, f"{remedy} There was no room for the draws among the temporary files either.")
+    return _with_remedy(error, spare, out)
+
+
+def _with_remedy(error: NotWritten, kept: PathLike, out: PathLike) -> InputError:
+    where, problem, remedy = error.faults[0]
+    command = shlex.join(["wormfit", "run", str(kept), "--out", str(out)])
+    return bad(where, problem, f"{remedy} The draws are kept in {kept}. To go on from them: {command}")
