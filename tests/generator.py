@@ -168,3 +168,33 @@ def _burden(b):
     b.flow("M", None, f"({death} + {clearance}) * M")
     b.flow(None, "L", f"{decay * scale} * {eggs}")
     b.flow("L", None, f"{decay} * L")
+
+
+def make_places(seed):
+    """The document of a model in which hosts travel, in numbers that keep each place's size or restore it yearly."""
+    random = np.random.default_rng([seed, 26])
+    sizes = np.round(10 ** random.uniform(2.5, 4, random.integers(2, 4)))
+    travel, is_seasonal = ("equal", "herding", "equal", "each")[seed % 4], seed % 4 != 2
+    letters, flows, initial = ["S", *["E"] * int(random.integers(2)), "I"], [], {}
+    season = f"(1 + {random.uniform(0.05, 0.3):.3f} * cos(2 * pi * t / 365))" if is_seasonal else "1"
+    for n, size in enumerate(sizes):
+        sick = float(np.round(size * random.uniform(0, 0.3)))
+        initial |= {f"{x}{n}": {"S": float(size) - sick, "I": sick}.get(x, 0.0) for x in letters}
+        force = f"beta * {random.uniform(0.04, 0.1) / size:.4g} * {season} * I{n}"
+        rates = [force, *["0.1"] * (len(letters) - 2), "0.02"]
+        for source, target, rate in zip(letters, [*letters[1:], "S"], rates, strict=True):
+            flows.append({"from": f"{source}{n}", "to": f"{target}{n}", "rate": f"{rate} * {source}{n}"})
+    for n in range(1, len(sizes)):
+        number = f"{sizes.min() * random.uniform(5e-4, 1e-3):.3g}"
+        out, back = number, number
+        if travel == "herding":  # out for 100 days, and back twice as fast for 50
+            out = f"{number} * step(mod(t, 365) - 60) * step(160 - mod(t, 365))"
+            back = f"2 * {number} * step(mod(t, 365) - 250) * step(300 - mod(t, 365))"
+        for a, b, rate in ((n - 1, n, out), (n, n - 1, back)):
+            whole = str(sizes[a]) if travel == "each" else " + ".join(f"{x}{a}" for x in letters)
+            flows += [{"from": f"{x}{a}", "to": f"{x}{b}", "rate": f"{rate} * {x}{a} / ({whole})"} for x in letters]
+    hosts = {"role": "host", "compartments": list(initial), "infected": [x for x in initial if x[0] != "S"]}
+    document = {"time_unit": "day", "populations": {"hosts": hosts}, "flows": flows, "initial": initial}
+    return (
+        document | {"parameters": {"beta": 1.0}, "fit": {"scale": "beta"}} | ({"period": YEAR} if is_seasonal else {})
+    )

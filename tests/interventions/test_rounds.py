@@ -12,7 +12,6 @@ import wormfit
 from examples import assert_interval, case
 from wormfit.bayes import accuracy
 from wormfit.bayes import draws as drawing
-from wormfit.interventions.setting import of_model
 from wormfit.runs import inputs
 from wormfit.surveys.history import read_history
 from wormfit.surveys.options import Options
@@ -267,9 +266,3 @@ def test_a_fit_through_a_dated_input(cli, write):
     page = Path("run/report.html").read_text()
     assert "does not say whether infection lasts" in page and "it dies out" not in page and "chance above" not in page
     assert "at 1 is no threshold" in page and "Transmission persists" not in page
-
-
-def test_a_year_taken_as_model_time_is_named(write):
-    dated = of_model(wormfit.load_model(write("m.toml", f"origin = 2004-01-01\n{TREATED}")))
-    with pytest.warns(wormfit.WormfitWarning, match="2016 is read as model time"):
-        assert dated.time_of(2016.0, "--until") == 2016

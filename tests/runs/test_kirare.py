@@ -18,9 +18,14 @@ def test_the_posterior_and_the_further_rounds(study_folder):
     assert_interval(summary["parameters"]["worm_kill"], 0.458, 0.578, 0.754, 0.02, 0.04)
     last = run.posterior["posterior_predictive"]["expected"].isel(row=-1).quantile([0.025, 0.5, 0.975]).values
     assert last == pytest.approx([0.0138, 0.0221, 0.0336], rel=0.04)
-    row = wormfit.rounds(run, 12, 0.01).iloc[0]
+    row = wormfit.rounds(run, 12, 0.01, set={"coverage": 0.65}).iloc[0]
     assert row["probability"][:3] == pytest.approx([0, 0.67, 1], abs=0.04)
     assert row["to_interrupt"]["median"] == 0
+    assert (
+        wormfit.rounds(run, 12, 0.01)["set"][0]
+        == summary["further_rounds"][0]["set"]
+        == {"coverage": 0.6, "mf_kill": 0.99}
+    )
     found = summary["breakpoint"]["all"]
     assert found["burden"]["median"][0] > found["breakpoint"]["median"] > found["burden"]["median"][-1]
     assert "New worms for each mated worm" in (study_folder("kirare") / "figures" / "r0.svg").read_text()

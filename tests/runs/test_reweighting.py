@@ -67,6 +67,14 @@ def test_failed_simulations_that_might_matter_give_no_result(write):
         assert (weights is not None) == is_usable
 
 
+def test_failed_simulations_far_from_the_data_do_not_stop_reweighting(write):
+    problem = problem_of(write("m.toml", SIS), pd.DataFrame({"examined": [200], "positive": [100]}))
+    made = reweighting._shared(problem, 1).of_size(4096)
+    true = np.where(made.draws["R0"] > 30, np.nan, made.true)
+    weights = reweighting._weights(problem, reweighting._Simulated(made.draws, made.log_ratios, true))
+    assert np.isnan(true).mean() > 0.1 and weights == pytest.approx(reweighting._weights(problem, made), abs=1e-12)
+
+
 def test_pareto_k_tells_a_heavy_tail():
     shares = np.random.default_rng(0).uniform(size=50_000)
     assert [reweighting._pareto_k(shares**-k) for k in (0.3, 0.9)] == pytest.approx([0.3, 0.9], abs=0.12)

@@ -6,7 +6,8 @@ from scipy import stats
 import wormfit
 from examples import SCHOOL, SIS
 from wormfit.bayes import calibration, fit, likelihood
-from wormfit.runs import inputs
+from wormfit.bayes.diagnostics import most_pareto_k
+from wormfit.runs import comparison, inputs
 from wormfit.surveys.options import Options
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
@@ -30,6 +31,26 @@ def test_compare_matches_exact_leave_one_out(write, cli):
         "priors all but rule out" in text or "cannot explain" in text or "vary more" in text
         for text in wormfit.load("wrong").summary["warnings"]
     )
+
+
+@pytest.mark.parametrize("draws", [25, 1000])
+def test_pareto_k_and_the_weights_are_arvizs(draws):
+    """Three normal models of the same rows, of which the best mixture takes two."""
+    import arviz
+
+    random, seen = np.random.default_rng(4), np.append(np.random.default_rng(5).normal(size=30), [3.5, -4])
+    trees, ours = {}, {}
+    for spread in (0.8, 2.5, 6):
+        scores = stats.norm.logpdf(seen, random.normal(seen.mean(), spread / 32**0.5, (4, draws, 1)), spread)
+        groups = {"posterior": {"mean": random.normal(size=(4, draws))}, "log_likelihood": {"y": scores}}
+        trees[str(spread)] = arviz.from_dict(groups) if arviz.__version__ >= "1" else arviz.from_dict(**groups)
+        ours[str(spread)], shapes = comparison._pointwise(list(np.moveaxis(scores, -1, 0)))
+        theirs = arviz.loo(trees[str(spread)], pointwise=True)
+        assert most_pareto_k(4 * draws) == pytest.approx(theirs.good_k) == (0.5 if draws == 25 else 0.7)
+        assert np.median(np.abs(shapes - theirs.pareto_k.values)) < 0.03
+    weights = arviz.compare(trees)["weight"][list(ours)]
+    assert comparison._stacking(np.array(list(ours.values()))) == pytest.approx(weights.to_numpy(), abs=0.005)
+    assert 0.1 < weights.iloc[0] < 0.9
 
 
 def test_a_row_that_the_model_cannot_explain(write):

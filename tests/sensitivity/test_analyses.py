@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import wormfit
-from examples import SCHOOL, SIS
+from examples import SCHOOL, SIS, case
 from wormfit.sensitivity.sobol import sobol
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
@@ -98,3 +98,10 @@ def test_the_threshold_check_can_pass_and_can_fail(write):
     assert found["holds"] and found["died_out"] == found["persisted"] == 15
     outbreak = wormfit.equilibrium(write("b.toml", SCHOOL), check=10)["check"]
     assert not outbreak["holds"] and outbreak["persisted"] == 0 and outbreak["exceptions"]
+
+
+def test_only_a_long_tail_is_called_one(cli, write):
+    model = case("rounds/no-tail.toml")
+    assert cli("sobol", model, "--samples", 256).err == ""
+    steep = write("m.toml", model.read_text().replace("100000 + a + 2 * b", "exp(8 * a + 8 * b)"))
+    assert "long tail" in cli("sobol", steep, "--samples", 256).err

@@ -1,0 +1,103 @@
+"""A round's values, against the closed form of an SIS model's R0_controlled."""
+
+import numpy as np
+import pytest
+
+import wormfit
+from examples import case, problem_of
+from wormfit.runs import inputs
+from wormfit.spec.rounds import OWN
+from wormfit.surveys.options import Options
+
+pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
+OWN_COVERAGE = case("rounds/own-coverage.toml")
+
+
+def controlled(coverage, every=12):
+    return 0.1 * every / (every / 24 - np.log(1 - coverage))
+
+
+def test_set_reaches_the_rounds_of_a_model(cli):
+    assert cli("r0", OWN_COVERAGE, "--json").json["R0_controlled"] == pytest.approx(controlled(0.3), rel=1e-6)
+    found = cli("r0", OWN_COVERAGE, "--set", "coverage=0.9", "--json").json
+    assert found["R0_controlled"] == pytest.approx(controlled(0.9), rel=1e-6)
+
+
+def test_a_varied_value_reaches_them_too(write):
+    model = write("m.toml", f"extends = '{OWN_COVERAGE}'\nparameters.coverage.range = [0.1, 0.9]")
+    rows = wormfit.prcc(model, output="I", until=30, every=30, vary=["coverage"], samples=20).set_index("parameter")
+    assert rows["prcc"]["coverage"] < -0.99
+
+
+def test_a_scenario_starts_from_the_value_in_force():
+    given = {
+        "down": {"set": {"coverage": "coverage * 0.8"}},
+        "listed": {"set": {"coverage": 0.7}},
+        "twice": {"rounds": [{"every": 6}]},
+        "twice, up": {"set": {"coverage": "coverage + 0.1"}, "rounds": [{"every": 6}]},
+        "own": {"set": {"coverage": 0.1}, "rounds": [{"every": 6, "set": {"coverage": 0.5}}]},
+    }
+    with pytest.warns(wormfit.WormfitWarning, match="'twice', the rounds start from that of time 0.*coverage = 0.3"):
+        rows = wormfit.scenarios(OWN_COVERAGE, given, until=60)
+    expected = [*map(controlled, (0.3, 0.24, 0.7)), *(controlled(x, 6) for x in (0.3, 0.4, 0.5))]
+    assert list(rows["R0_controlled_median"]) == pytest.approx(expected, rel=1e-6)
+    assert rows["cases_averted_median"][1] < 0 < rows["cases_averted_median"][2]
+
+
+def test_further_rounds_of_a_model_are_like_its_own(cli):
+    done = cli("rounds", OWN_COVERAGE, "--every", 12, "--goal", 0.1, "--json")
+    assert done.json[0]["set"] == {"coverage": 0.3} and "coverage = 0.3" in done.err
+    settled = 1 - 1 / 2.4
+    assert done.json[0]["level"]["median"][1] == pytest.approx(settled / (1 + 0.3 / 0.7 * np.exp(-0.7)), rel=1e-6)
+
+
+def test_an_event_that_changes_with_time(cli, write):
+    done = cli("scenarios", case("rounds/resistance.toml"), "--until", 360, "--json")
+    row = done.json[1]
+    assert row["R0_controlled_median"] == pytest.approx(controlled(0.7 * np.exp(-2)), rel=1e-6)
+    assert row["R0_controlled_final_median"] == pytest.approx(controlled(0.7 * np.exp(-6)), rel=1e-6)
+    assert row["probability_below_1"] == 0 and "2.00 at the start, and rising" in done.err
+    model = write("m.toml", f"extends = '{case('rounds/resistance.toml')}'\nrounds = [{{ first = 60, every = 12 }}]")
+    done = cli("r0", model, "--json")
+    assert done.json["R0_controlled"] == pytest.approx(controlled(0.7 * np.exp(-1)), rel=1e-6)
+    assert done.status == 0 and "changes with time" in done.err and "time 60" in done.err
+
+
+def test_an_event_that_follows_the_season_is_not_held(cli, write):
+    """Every other round falls at the season's low."""
+    event = 'events.treatment.moves = [{ from = "I", to = "S", share = "coverage * (0.6 + 0.4 * cos(pi * t / 6))" }]'
+    text = f"extends = '{case('rounds/sis.toml')}'\nperiod = 12\nrounds = [{{ first = 0, every = 6 }}]\n{event}"
+    done = cli("r0", write("m.toml", text), "--json")
+    assert done.json["R0_controlled"] == pytest.approx(controlled(1 - 0.3 * 0.86), rel=1e-6) and not done.err
+
+
+def test_set_on_a_fit_leaves_the_history_and_says_so(write):
+    history = write("h.csv", "year,coverage\n2012,0.5\n2013,\n")
+    found = inputs.of_model(
+        case("rounds/treated.toml"), case("rounds/sites.csv"), {"coverage": 0.9}, Options(), history=history
+    )
+    assert found.problem().timetables[0, :2, OWN] == pytest.approx([0.5, np.nan], nan_ok=True)
+    assert any("does not change the history: 1 of the 2 rounds" in note for note in found.notes)
+    assert any("blank in row 3, and is taken as 0.9" in note for note in found.notes)
+
+
+def test_a_studys_set_says_which_rounds_it_does_not_reach(write):
+    text = f"model = '{OWN_COVERAGE}'\nsurveys = ['{case('rounds/sites.csv')}']\nset = {{ coverage = 0.9 }}"
+    for settings, own, words in (({}, 0.3, "do not reach rounds"), ({"coverage": 0.5}, np.nan, "takes the place")):
+        found = inputs.of_study(write("study.toml", text), settings)
+        assert found.problem().timetables[0, 0, OWN] == pytest.approx(own, nan_ok=True) and words in found.notes[0]
+
+
+def test_a_listed_round_of_no_coverage_is_none(write):
+    rounds = "rounds = [{ first = 2012-06-01, set = { coverage = 0 } }]"
+    problem = problem_of(
+        write("m.toml", f"extends = '{case('rounds/treated.toml')}'\n{rounds}"), case("rounds/sites.csv")
+    )
+    assert not problem.is_treated
+
+
+def test_new_worms_of_two_groups_are_not_added_up(cli):
+    done = cli("scenarios", case("rounds/two-burdens.toml"), "--scenario", "less: beta=2", "--until", 2, "--json")
+    row = done.json[1]
+    assert row["cases_median"] is row["cases_averted_median"] is None and "cases" not in row["curves"]
+    assert "Mc and Mn are means for each host" in row["no_cases"] and row["no_cases"] in done.err

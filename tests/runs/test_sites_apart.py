@@ -1,0 +1,85 @@
+"""A site's result, its checks and its caveats, in a batch."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from examples import case, problem_of
+from wormfit.bayes import accuracy
+from wormfit.bayes import draws as drawing
+from wormfit.interventions.setting import of_run
+from wormfit.runs import caveats, inputs
+from wormfit.surveys.options import Options
+
+pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
+SIS = case("rounds/sis.toml")
+
+
+def files(name):
+    return SIS, case(f"rounds/{name}.csv"), "--history", case(f"rounds/{name}-rounds.csv")
+
+
+def test_a_batch_doubts_what_a_fit_would(cli, tmp_path):
+    done = cli("batch", *files("misfit"), "--out", "out", "--workers", 0, "--json")
+    hale, ivel, jarn = done.json
+    assert hale["doubts"] == "" and "cannot explain rows 1" in ivel["doubts"] and jarn["probability_free"] > 0.95
+    assert (
+        hale["method"] == jarn["method"] == "reweighting" and "% of the simulations from the priors failed" in done.err
+    )
+    for text in (done.err, (tmp_path / "out" / "report.html").read_text()):
+        assert "At Ivel: The model cannot explain" in text
+
+
+def test_each_site_has_its_own_caveats(cli):
+    done = cli("batch", *files("same-year"), "--out", "out", "--workers", 0)
+    assert "Caveat: At B: A round falls within the dates of row 1" in done.out
+    assert ["before or after" in text for text in pd.read_csv("out/sites.csv")["caveats"]] == [False, True]
+
+
+@pytest.mark.parametrize(("day", "is_unsure"), [("2011-03-01", True), ("2012-03-01", False)])
+def test_a_survey_in_the_year_of_a_round(day, is_unsure):
+    survey, history = pd.DataFrame({"date": [day], "examined": 9, "positive": 1}), pd.DataFrame({"year": [2011]})
+    problem = inputs.of_model(SIS, survey, {}, Options(), history=history).problem()
+    assert any("before or after" in text for text in caveats.caveats(problem)) == is_unsure
+
+
+def test_a_site_has_its_own_origin_or_one_is_asked_for(cli):
+    first = cli("batch", *files("two-origins"), "--start", "initial", "--out", "a", "--workers", 0, "--json").json[0]
+    assert first["R0_median"] == pytest.approx(2.85, abs=0.02)
+    refused = cli("fit", *files("two-origins"), "--start", "initial", "--out", "run")
+    assert refused.status == 2 and "--origin 2000-01-01" in refused.err
+    given = ["--start", "initial", "--origin", "2000-01-01", "--workers", 0, "--json"]
+    assert cli("batch", *files("two-origins"), *given, "--out", "b").json[0]["R0_median"] == pytest.approx(
+        1.58, abs=0.02
+    )
+
+
+def test_scenarios_start_from_a_sites_own_last_survey():
+    problem = problem_of(SIS, pd.DataFrame({"site": ["a", "b"], "time": [5, 90], "examined": 9, "positive": 1}))
+    assert [each.now for each in of_run(problem, {"spread": np.ones((2, 2))}, 2)] == [5, 90]
+
+
+def test_a_site_that_would_start_otherwise_alone_is_named():
+    rows = {"site": ["a", "b"], "time": [None, 9], "date": ["2011-03-01", None], "examined": 9, "positive": 1}
+    assert "Fitted alone, a would be taken to have settled" in problem_of(SIS, pd.DataFrame(rows)).notes[0]
+
+
+def test_ages_count_the_young_that_an_event_adds():
+    """Against the calves of the last year, followed beside the herd by SciPy."""
+    from scipy.integrate import solve_ivp
+
+    def change(t, y):
+        force, young = 1.13 * y[1] / (y[0] + y[1]), 10.0 * (t > 4.3)
+        return np.array([10 - force * y[0], force * y[0], young - force * y[2], force * y[2]]) - 0.3 * y
+
+    state, now = np.array([300.0, 600, 0, 0]), 0.0
+    for time in (0.25, 1.25, 2.25, 3.25, 4.25, 4.3, 5.25, 5.3):
+        state, now = solve_ivp(change, (now + 1e-12, time), state, rtol=1e-10, atol=1e-10).y[:, -1], time
+        state = state + 290 * (time % 1 == 0.25) * np.array([1, 0, time > 4.3, 0])
+    plan = accuracy.first_plan(
+        problem_of(case("rounds/calving.toml"), case("rounds/calves.csv")), np.random.default_rng(0)
+    )
+    draws, expected = {"spread": np.array([[1.13]])}, state[3] / state[2:].sum()
+    assert expected == pytest.approx(0.044, abs=0.001)  # what was seen, at an R0 of 3.77
+    assert drawing.expectations(plan.expectation, draws, plan.longest)[0, 0] == pytest.approx(expected, rel=1e-4)
+    assert accuracy.exact_expectations(plan, draws)[0, 0] == pytest.approx(expected, rel=1e-6)
