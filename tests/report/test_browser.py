@@ -109,7 +109,7 @@ def test_a_batch_of_ten_thousand_sites(browser, tmp_path, width):
     table.loc[5, ["converged", "error"]] = False, hostile[2]
     places = {name: (random.uniform(0, 5), random.uniform(30, 35)) for name in names[:-1]}
     places |= {hostile[2]: (9.0, 32.0), hostile[3]: (2.0, 39.0)}
-    batch_page("<b>", table, [], places).write(tmp_path)
+    batch_page("<b>", table, [], [], places).write(tmp_path)
     page, noise = browser.new_page(viewport={"width": width, "height": 800}), []
     for event in ("console", "pageerror", "dialog"):
         page.on(event, lambda happening: noise.append(happening))

@@ -196,7 +196,7 @@ def test_the_draws_are_saved_before_anything_else(cli, study, monkeypatch, tmp_p
     def stop(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(execute.second_routes, "examine", stop)
+    monkeypatch.setattr("wormfit.runs.second_routes.examine", stop)
     assert cli("run", study, "--out", "run").status == 130
     assert json.loads((tmp_path / "run" / "summary.json").read_text())["warnings"][0] == execute.UNFINISHED
     assert wormfit.load("run").posterior["posterior"]["R0"].size == 2000 and cli("report", "run").status == 0
