@@ -13,8 +13,8 @@ from examples import assert_interval, case
 from wormfit.bayes import accuracy
 from wormfit.bayes import draws as drawing
 from wormfit.runs import inputs
-from wormfit.surveys.history import read_history
 from wormfit.surveys.options import Options
+from wormfit.surveys.others.history import read_history
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 TREATED = case("treated.toml").read_text()

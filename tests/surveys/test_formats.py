@@ -12,8 +12,8 @@ import pytest
 
 import wormfit
 from wormfit.spec import limits
-from wormfit.surveys import grid
-from wormfit.surveys.words import unaccented
+from wormfit.surveys.formats import grid
+from wormfit.surveys.notation.words import unaccented
 from writing import FRAMES, GRIDS, saved
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")

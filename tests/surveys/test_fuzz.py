@@ -10,12 +10,12 @@ import pytest
 import wormfit
 from examples import ROOT, case
 from wormfit.spec.expression import parse
-from wormfit.surveys import dates
-from wormfit.surveys.numbers import CellError
+from wormfit.surveys.notation import dates
+from wormfit.surveys.notation.numbers import CellError
 from writing import FRAMES, GRIDS, saved
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
-VOCABULARY = tomllib.loads((ROOT / "inference" / "wormfit" / "surveys" / "words.toml").read_text())
+VOCABULARY = tomllib.loads((ROOT / "inference" / "wormfit" / "surveys" / "notation" / "words.toml").read_text())
 WORDS = [x.strip() for table in VOCABULARY.values() for text in table.values() for x in str(text).split(",")[:3]]
 HEADINGS = [*VOCABULARY["columns"], *VOCABULARY["weak_columns"], "individuals", "row", "#date", "2010"]
 BITS = [*'0123456789,;"\n.-/%()[]<>+#:^* ²٣é\t=', "2019", "W", "Q", "12/50", "1e999", "9" * 40, "(" * 300, "nan", "²"]

@@ -29,7 +29,7 @@ from wormfit.spec.model import Model
 from wormfit.spec.model_file import Settings
 from wormfit.surveys.formats import SUFFIXES
 from wormfit.surveys.options import Options
-from wormfit.surveys.samples import read_samples
+from wormfit.surveys.others.samples import read_samples
 from wormfit.types import Interval, Reading
 
 

@@ -22,11 +22,11 @@ from wormfit.spec import files, limits, times
 from wormfit.spec.files import PathLike
 from wormfit.spec.model_file import ModelLike, Settings, load_model
 from wormfit.spec.study import Study, build_study, load_study
-from wormfit.surveys.history import History, as_columns, read_history
-from wormfit.surveys.history_sites import Places
 from wormfit.surveys.options import Options, with_flags_of
+from wormfit.surveys.others.history import History, as_columns, read_history
+from wormfit.surveys.others.history_sites import Places
 from wormfit.surveys.reader import read_survey
-from wormfit.surveys.rules import between_surveys
+from wormfit.surveys.rows.rules import between_surveys
 from wormfit.surveys.survey import Survey, tidy_columns
 
 DEFAULT_SEED = 1

@@ -18,7 +18,7 @@ from wormfit.runs.inputs import Inputs
 from wormfit.runs.summary import versions
 from wormfit.spec.files import FORMAT, PathLike
 from wormfit.spec.study import Study
-from wormfit.surveys.history import as_columns
+from wormfit.surveys.others.history import as_columns
 from wormfit.surveys.survey import records
 
 _JOURNAL = "finished.jsonl"

@@ -69,7 +69,7 @@ def with_tables(document: Mapping[str, Any], beside: Path | None, where: str) ->
     for name, entry in inputs.items():
         read[name] = entry
         if isinstance(entry, dict) and "file" in entry:
-            from wormfit.surveys.series import read_series
+            from wormfit.surveys.others.series import read_series
 
             place = f"{where}: inputs.{name}"
             table = schema.validate(schema.InputTable, entry, place)

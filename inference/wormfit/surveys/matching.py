@@ -11,7 +11,8 @@ from wormfit.observations.row import Row
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model
 from wormfit.spec.times import Clock, new_year
-from wormfit.surveys import rules, words
+from wormfit.surveys.notation import words
+from wormfit.surveys.rows import rules
 from wormfit.wording import listed
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from wormfit.errors import Fault, InputError, bad, quote, require_known
-from wormfit.surveys import words
+from wormfit.surveys.notation import words
 
 DAY_COUNTS = ("excel", "stata", "r")  # programs that store a date as a number of days
 LENGTHS = ("day", "week", "week-ending", "fortnight", "month", "quarter", "year", "since-last")

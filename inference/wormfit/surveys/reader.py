@@ -15,31 +15,18 @@ from wormfit.observations.row import Row
 from wormfit.spec import files
 from wormfit.spec.expression import NAME
 from wormfit.spec.files import Original
-from wormfit.surveys import (
-    age_cells,
-    ages,
-    columns,
-    counts,
-    formats,
-    grid,
-    headings,
-    hosts,
-    individuals,
-    layout,
-    periods,
-    reshape,
-    rules,
-    selection,
-    shares,
-    sites,
-    totals,
-    unread,
-)
-from wormfit.surveys.numbers import is_missing
+from wormfit.surveys import ages, formats
+from wormfit.surveys.cells import age_bands, counts, hosts, periods, shares, sites, totals
+from wormfit.surveys.cells.reading import Reading
+from wormfit.surveys.columns import assignment
+from wormfit.surveys.formats import grid
+from wormfit.surveys.layout import header, reshape, selection
+from wormfit.surveys.layout.table import Table
+from wormfit.surveys.notation import headings
+from wormfit.surveys.notation.numbers import is_missing
 from wormfit.surveys.options import Options
-from wormfit.surveys.reading import Reading
+from wormfit.surveys.rows import individuals, rules, unread
 from wormfit.surveys.survey import Survey
-from wormfit.surveys.table import Table
 from wormfit.wording import counted, listed
 
 _NAME = itemgetter(0)  # of a cell
@@ -68,7 +55,7 @@ def read_table(source: Any, options: Options) -> tuple[Table, Original | None]:
         lines = grid.from_frame(source)
     else:
         raise bad("survey", f"got {quote(source)}.", "Give a path, a bundled name or a pandas DataFrame.")
-    return layout.table_of(lines, options.columns), original
+    return header.table_of(lines, options.columns), original
 
 
 @without_collecting()
@@ -76,13 +63,13 @@ def read_survey(source: Any, options: Options | None = None, by_site: bool = Fal
     """With `by_site`, a fault in a row spoils only its own site, which goes in the survey's `spoilt`."""
     options = options or Options()
     table, original = read_table(source, options)
-    is_tidy = columns.is_tidy(table)
+    is_tidy = assignment.is_tidy(table)
     early = {heading: values for heading, values in options.kept.items() if table.find(heading)}
     table, options = reshape.reshaped(selection.kept(table, early), options)
     table = selection.kept(table, {heading: x for heading, x in options.kept.items() if heading not in early})
     if not len(table):
         raise bad(table.name, "there are no rows under the header.", "Add one row for each observation.")
-    reading = Reading(table, columns.assigned(table, options, is_tidy), options)
+    reading = Reading(table, assignment.assigned(table, options, is_tidy), options)
     _drop_spare(reading)
     understood = dict(reading.positions)
     of_hosts = hosts.settle(reading)
@@ -140,7 +127,7 @@ def _rows(reading: Reading, of_hosts: bool) -> tuple[list[Row], list[str]]:
         counts.settle_pools(reading)
         unread.repeats(reading, of_individuals or of_hosts)
     names, spans, times = sites.read(reading), periods.read(reading), reading.converted("time", reading.numbers.real)
-    by_age, are_exact = age_cells.read(reading, of_individuals)
+    by_age, are_exact = age_bands.read(reading, of_individuals)
     values = {
         x.name: _values(reading, x)
         for x in observations.columns().values()

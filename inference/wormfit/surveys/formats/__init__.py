@@ -13,9 +13,8 @@ from typing import IO, Any
 from wormfit.errors import InputError, bad, quote
 from wormfit.spec import files, limits
 from wormfit.spec.files import Original
-from wormfit.surveys import grid
-from wormfit.surveys.formats import datasets, text, workbooks
-from wormfit.surveys.grid import Grid, Score
+from wormfit.surveys.formats import datasets, grid, text, workbooks
+from wormfit.surveys.formats.grid import Grid, Score
 from wormfit.surveys.options import Options
 
 SUFFIXES = (

@@ -11,8 +11,8 @@ from typing import Any
 
 from wormfit.errors import bad
 from wormfit.spec import limits
-from wormfit.surveys import grid
-from wormfit.surveys.grid import Grid, Line, Score
+from wormfit.surveys.formats import grid
+from wormfit.surveys.formats.grid import Grid, Line, Score
 
 R_MARKS = (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n", b"X\n\x00\x00\x00", b"A\n2\n", b"A\n3\n")
 # Stata counts these from the start of 1960. Its weeks start on 1 January, and are not ISO's.

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import IO, Any, TypeAlias
 from xml.parsers import expat
 
-from wormfit.surveys import grid
+from wormfit.surveys.formats import grid
 
 Place: TypeAlias = tuple[int, int]  # a row and a column, from 0
 _REFERENCE = re.compile(r"([A-Z]{1,3})(\d+)")

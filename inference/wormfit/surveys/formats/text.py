@@ -8,8 +8,8 @@ from itertools import islice
 
 from wormfit.errors import bad
 from wormfit.spec import files, limits
-from wormfit.surveys import grid
-from wormfit.surveys.grid import TITLE_ROWS, Grid, Score
+from wormfit.surveys.formats import grid
+from wormfit.surveys.formats.grid import TITLE_ROWS, Grid, Score
 
 _DELIMITERS = ",;\t|"
 _CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949", "cp950"]

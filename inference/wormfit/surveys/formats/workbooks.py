@@ -11,10 +11,9 @@ from itertools import islice
 from typing import Any
 
 from wormfit.spec import limits
-from wormfit.surveys import grid
-from wormfit.surveys.formats import extents
+from wormfit.surveys.formats import extents, grid
 from wormfit.surveys.formats.extents import Extent
-from wormfit.surveys.grid import TITLE_ROWS, Formula, Grid, Line, Merged, Number, Score, Unformatted
+from wormfit.surveys.formats.grid import TITLE_ROWS, Formula, Grid, Line, Merged, Number, Score, Unformatted
 
 
 def xlsx(name: str, content: bytes, wanted: str | None, score: Score) -> Grid:

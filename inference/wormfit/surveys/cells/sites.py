@@ -7,10 +7,10 @@ from statistics import median_low
 from wormfit.errors import bad, quote
 from wormfit.observations.row import DEFAULT_SITE
 from wormfit.spec import limits
-from wormfit.surveys import headings
-from wormfit.surveys.numbers import is_missing
+from wormfit.surveys.cells.reading import Reading
+from wormfit.surveys.notation import headings
+from wormfit.surveys.notation.numbers import is_missing
 from wormfit.surveys.options import flag
-from wormfit.surveys.reading import Reading
 from wormfit.surveys.survey import site_key
 from wormfit.wording import listed
 

@@ -5,11 +5,11 @@ from typing import Any, TypeVar
 
 from wormfit import observations
 from wormfit.errors import Fault, quote
-from wormfit.surveys import headings, numbers
-from wormfit.surveys.columns import Columns
-from wormfit.surveys.numbers import CellError, is_missing
+from wormfit.surveys.columns.assignment import Columns
+from wormfit.surveys.layout.table import Table
+from wormfit.surveys.notation import headings, numbers
+from wormfit.surveys.notation.numbers import CellError, is_missing
 from wormfit.surveys.options import Options
-from wormfit.surveys.table import Table
 from wormfit.wording import listed
 
 T = TypeVar("T")

@@ -5,8 +5,8 @@ from dataclasses import replace
 from functools import cache
 
 from wormfit.observations.row import Row
-from wormfit.surveys import words
-from wormfit.surveys.numbers import CellError, is_missing
+from wormfit.surveys.notation import words
+from wormfit.surveys.notation.numbers import CellError, is_missing
 
 
 def _plain(cell: str) -> str:

@@ -7,8 +7,8 @@ from datetime import date, timedelta
 from typing import TypeAlias
 
 from wormfit.spec import times
-from wormfit.surveys import words
-from wormfit.surveys.numbers import CellError
+from wormfit.surveys.notation import words
+from wormfit.surveys.notation.numbers import CellError
 from wormfit.surveys.options import DAY_COUNTS, SEASONS
 
 Span: TypeAlias = tuple[date, date]  # both days are included

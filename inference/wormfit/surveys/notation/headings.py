@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from wormfit import observations
-from wormfit.surveys import words
+from wormfit.surveys.notation import words
 from wormfit.surveys.survey import column_names
 
 EXACT, PLAIN, SYNONYM, WEAK, LOOSE = range(5)  # how surely a heading means a column

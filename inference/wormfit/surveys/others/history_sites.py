@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 
 from wormfit.errors import bad, choose_from, quote
 from wormfit.observations.row import DEFAULT_SITE
-from wormfit.surveys import headings
-from wormfit.surveys.content import are_numbers
-from wormfit.surveys.numbers import is_missing
+from wormfit.surveys.cells.reading import Reading
+from wormfit.surveys.layout.content import are_numbers
+from wormfit.surveys.layout.table import is_serial
+from wormfit.surveys.notation import headings
+from wormfit.surveys.notation.numbers import is_missing
 from wormfit.surveys.options import flag
-from wormfit.surveys.reading import Reading
 from wormfit.surveys.survey import site_key
-from wormfit.surveys.table import is_serial
 from wormfit.wording import listed
 
 _NEARLY = 0.8  # the likeness of two names from which one may be a slip for the other

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Callable, Sequence
 
-from wormfit.surveys import headings
-from wormfit.surveys.table import Table, is_serial
+from wormfit.surveys.layout.table import Table, is_serial
+from wormfit.surveys.notation import headings
 
 SAMPLE = 200  # distinct cells by which a column is judged
 NUMBER = re.compile(r"[-+]?[\d., ]*\d(?:[eE][-+]?\d+)? ?%?")

@@ -3,11 +3,13 @@
 import re
 
 from wormfit.errors import bad, quote
-from wormfit.surveys import headings, individuals, shares
-from wormfit.surveys.grid import Merged, Number
-from wormfit.surveys.numbers import CellError, is_missing
+from wormfit.surveys.cells import shares
+from wormfit.surveys.cells.reading import Reading
+from wormfit.surveys.formats.grid import Merged, Number
+from wormfit.surveys.notation import headings
+from wormfit.surveys.notation.numbers import CellError, is_missing
 from wormfit.surveys.options import flag
-from wormfit.surveys.reading import Reading
+from wormfit.surveys.rows import individuals
 
 _COUNT = r"\d(?:[\d ,.]*\d)?"
 _FRACTION = re.compile(rf"({_COUNT}) ?(?:/|of|out of|sur|de|su) ?({_COUNT})(?![\d.,/])")

@@ -8,12 +8,13 @@ from itertools import pairwise
 
 from wormfit.errors import bad, quote
 from wormfit.observations.row import Row
-from wormfit.surveys import dates, headings, rules
-from wormfit.surveys.dates import Span
-from wormfit.surveys.headings import DATE_PARTS, DATES
-from wormfit.surveys.numbers import CellError, is_missing
+from wormfit.surveys.cells.reading import Reading
+from wormfit.surveys.notation import dates, headings
+from wormfit.surveys.notation.dates import Span
+from wormfit.surveys.notation.headings import DATE_PARTS, DATES
+from wormfit.surveys.notation.numbers import CellError, is_missing
 from wormfit.surveys.options import LENGTHS, SEASONS, flag
-from wormfit.surveys.reading import Reading
+from wormfit.surveys.rows import rules
 
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
 

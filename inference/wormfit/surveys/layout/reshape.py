@@ -5,12 +5,13 @@ from dataclasses import replace
 
 from wormfit.errors import bad, quote
 from wormfit.spec import limits
-from wormfit.surveys import dates, grid, headings, words
-from wormfit.surveys.headings import meaning
-from wormfit.surveys.layout import TITLE
-from wormfit.surveys.numbers import is_missing
+from wormfit.surveys.formats import grid
+from wormfit.surveys.layout.header import TITLE
+from wormfit.surveys.layout.table import Table
+from wormfit.surveys.notation import dates, headings, words
+from wormfit.surveys.notation.headings import meaning
+from wormfit.surveys.notation.numbers import is_missing
 from wormfit.surveys.options import Options, flag
-from wormfit.surveys.table import Table
 from wormfit.wording import listed
 
 NUMBERS, GROUP = "numbers", "group"  # the headings of columns that are made here

@@ -8,8 +8,10 @@ import numpy as np
 
 from wormfit.errors import Fault, InputError, bad, choose_from, quote, require_known
 from wormfit.spec import files
-from wormfit.surveys import formats, grid, numbers
-from wormfit.surveys.numbers import CellError
+from wormfit.surveys import formats
+from wormfit.surveys.formats import grid
+from wormfit.surveys.notation import numbers
+from wormfit.surveys.notation.numbers import CellError
 from wormfit.surveys.options import Options
 
 _FAILED = ("inf", "-inf", "+inf", "infinity", "-infinity")

@@ -7,12 +7,13 @@ from itertools import pairwise
 from wormfit import observations
 from wormfit.errors import Fault, quote
 from wormfit.observations.row import Row
-from wormfit.surveys import headings, rules
-from wormfit.surveys.content import has_digit, mostly, sample
-from wormfit.surveys.layout import TITLE
-from wormfit.surveys.numbers import is_missing
+from wormfit.surveys.cells.reading import Reading
+from wormfit.surveys.layout.content import has_digit, mostly, sample
+from wormfit.surveys.layout.header import TITLE
+from wormfit.surveys.notation import headings
+from wormfit.surveys.notation.numbers import is_missing
 from wormfit.surveys.options import flag
-from wormfit.surveys.reading import Reading
+from wormfit.surveys.rows import rules
 from wormfit.wording import listed
 
 _LEVELS = 6  # a column of numbers with no more than this may be a code for groups

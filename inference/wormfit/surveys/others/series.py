@@ -5,8 +5,10 @@ from typing import Any
 
 from wormfit.errors import bad, choose_from, quote
 from wormfit.spec.files import Original
-from wormfit.surveys import dated, dates, periods
-from wormfit.surveys.reading import Reading
+from wormfit.surveys.cells import periods
+from wormfit.surveys.cells.reading import Reading
+from wormfit.surveys.notation import dates
+from wormfit.surveys.others import dated
 
 _GAP_CODES = (-99, -99.9, -99.99, -999, -999.9, -9999)  # as weather stations write them
 _FAR_ABOVE_CODES = -60

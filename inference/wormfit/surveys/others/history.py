@@ -10,12 +10,15 @@ from wormfit.spec import round_rules, round_values, times
 from wormfit.spec.files import Original
 from wormfit.spec.model import Model
 from wormfit.spec.rounds import Round, is_share
-from wormfit.surveys import dated, headings, history_sites, individuals, periods, words
-from wormfit.surveys.history_sites import Places
-from wormfit.surveys.numbers import is_missing
+from wormfit.surveys.cells import periods
+from wormfit.surveys.cells.reading import Reading
+from wormfit.surveys.layout.table import is_serial
+from wormfit.surveys.notation import headings, words
+from wormfit.surveys.notation.numbers import is_missing
 from wormfit.surveys.options import Options, flag, with_flags_of
-from wormfit.surveys.reading import Reading
-from wormfit.surveys.table import is_serial
+from wormfit.surveys.others import dated, history_sites
+from wormfit.surveys.others.history_sites import Places
+from wormfit.surveys.rows import individuals
 from wormfit.wording import counted, listed
 
 _LONGEST_ROUND = 366  # days

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from statistics import NormalDist
 
-from wormfit.surveys import headings
-from wormfit.surveys.grid import Number, Unformatted
-from wormfit.surveys.numbers import CellError, Numbers, is_missing
-from wormfit.surveys.reading import Reading
+from wormfit.surveys.cells.reading import Reading
+from wormfit.surveys.formats.grid import Number, Unformatted
+from wormfit.surveys.notation import headings
+from wormfit.surveys.notation.numbers import CellError, Numbers, is_missing
 
 PLAUSIBLE_SIZE = 100_000  # a survey implied by a standard error is taken to be smaller than this
 _LEVEL = re.compile(r"(?<!\d)(90|95|99)(?!\d) ?%?")  # of an interval

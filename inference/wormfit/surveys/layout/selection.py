@@ -3,8 +3,9 @@
 from collections.abc import Mapping, Sequence
 
 from wormfit.errors import bad, choose_from, quote
-from wormfit.surveys import columns, words
-from wormfit.surveys.table import Table
+from wormfit.surveys.columns import assignment
+from wormfit.surveys.layout.table import Table
+from wormfit.surveys.notation import words
 
 
 def _plain(cell: str) -> str:
@@ -14,7 +15,7 @@ def _plain(cell: str) -> str:
 def kept(table: Table, wanted: Mapping[str, Sequence[str]]) -> Table:
     """A row must have one of the wanted values in each of the columns."""
     for heading, values in wanted.items():
-        index = columns.position(table, heading, "--where")
+        index = assignment.position(table, heading, "--where")
         known = {cell: _plain(cell) for cell in set(table.columns[index])}
         for value in values:
             if _plain(value) not in known.values():

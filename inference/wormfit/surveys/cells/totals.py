@@ -6,9 +6,9 @@ from contextlib import suppress
 from functools import cache
 
 from wormfit.errors import quote
-from wormfit.surveys import headings, words
-from wormfit.surveys.numbers import CellError, is_missing
-from wormfit.surveys.reading import Reading
+from wormfit.surveys.cells.reading import Reading
+from wormfit.surveys.notation import headings, words
+from wormfit.surveys.notation.numbers import CellError, is_missing
 
 _LABELS = ("site", "population", "measure", "time", *headings.DATES, *headings.DATE_PARTS, "age", "age_min", "age_max")
 _COUNTS = ("examined", "positive", "negative", "cases", "cumulative", "count")

@@ -6,13 +6,14 @@ from collections.abc import Mapping
 
 from wormfit import observations
 from wormfit.errors import Fault, quote
-from wormfit.surveys import headings, individuals, words
-from wormfit.surveys.content import are_numbers, mostly, role_of, sample
-from wormfit.surveys.grid import TITLE_ROWS
-from wormfit.surveys.headings import WEAK, Meaning
+from wormfit.surveys.formats.grid import TITLE_ROWS
+from wormfit.surveys.layout.content import are_numbers, mostly, role_of, sample
+from wormfit.surveys.layout.reshape import NUMBERS
+from wormfit.surveys.layout.table import Table
+from wormfit.surveys.notation import headings, words
+from wormfit.surveys.notation.headings import WEAK, Meaning
 from wormfit.surveys.options import flag
-from wormfit.surveys.reshape import NUMBERS
-from wormfit.surveys.table import Table
+from wormfit.surveys.rows import individuals
 from wormfit.wording import listed
 
 

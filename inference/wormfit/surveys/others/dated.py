@@ -6,12 +6,14 @@ from typing import Any
 
 from wormfit.errors import InputError, bad, require_known
 from wormfit.spec.files import Original
-from wormfit.surveys import columns, headings, selection, words
-from wormfit.surveys.columns import Columns
+from wormfit.surveys.cells.reading import Reading
+from wormfit.surveys.columns import assignment
+from wormfit.surveys.columns.assignment import Columns
+from wormfit.surveys.layout import selection
+from wormfit.surveys.layout.table import Table
+from wormfit.surveys.notation import headings, words
 from wormfit.surveys.options import Options
 from wormfit.surveys.reader import read_table
-from wormfit.surveys.reading import Reading
-from wormfit.surveys.table import Table
 
 _PLACE_AND_TIME = ("site", *headings.WHEN)
 
@@ -25,9 +27,9 @@ def opened(source: Any, names: Iterable[str], options: Options | None = None) ->
     table = selection.kept(table, options.kept)
     if not len(table):
         raise bad(table.name, "there are no rows under the header.", "Add one row for each date.")
-    ignored = {index for x in options.ignored for index in table.find(x) or [columns.position(table, x, "--ignore")]}
+    ignored = {index for x in options.ignored for index in table.find(x) or [assignment.position(table, x, "--ignore")]}
     chosen = {
-        f"={ours}" if ours in names else ours: columns.position(table, theirs, f"--column {ours}")
+        f"={ours}" if ours in names else ours: assignment.position(table, theirs, f"--column {ours}")
         for ours, theirs in options.columns.items()
     }
     free = [index for index in range(len(table.headings)) if index not in (*ignored, *chosen.values())]

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 from wormfit.errors import Fault
-from wormfit.surveys import words
-from wormfit.surveys.numbers import is_missing
+from wormfit.surveys.notation import words
+from wormfit.surveys.notation.numbers import is_missing
 
 
 @dataclass(frozen=True)

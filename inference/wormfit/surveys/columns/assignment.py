@@ -7,13 +7,15 @@ from dataclasses import dataclass, field
 
 from wormfit import observations
 from wormfit.errors import Fault, InputError, bad, choose_from, quote, require_known
-from wormfit.surveys import column_faults, dates, headings, individuals, words
-from wormfit.surveys.content import NUMBER, SAMPLE, are_numbers, has_digit, mostly, role_of, sample
-from wormfit.surveys.headings import DATE_PARTS, DATES, LOOSE, PLAIN, SYNONYM, WEAK, Meaning
-from wormfit.surveys.numbers import CellError
+from wormfit.surveys.columns import lacking
+from wormfit.surveys.layout.content import NUMBER, SAMPLE, are_numbers, has_digit, mostly, role_of, sample
+from wormfit.surveys.layout.table import Table, is_serial
+from wormfit.surveys.notation import dates, headings, words
+from wormfit.surveys.notation.headings import DATE_PARTS, DATES, LOOSE, PLAIN, SYNONYM, WEAK, Meaning
+from wormfit.surveys.notation.numbers import CellError
 from wormfit.surveys.options import Options, flag
+from wormfit.surveys.rows import individuals
 from wormfit.surveys.survey import ROW, column_names
-from wormfit.surveys.table import Table, is_serial
 from wormfit.wording import listed
 
 _COUNT_AND_SHARE = re.compile(r"\d[\d ,.]*(?:\([^-–,;]*(?:,\d+)?%?\)|/.*)")
@@ -53,8 +55,8 @@ def assigned(table: Table, options: Options, tidy: bool) -> Columns:
     found = _Assignment(table, options, tidy)
     if (
         faults := found.faults
-        or column_faults.missing(table, found.positions, found.roles)
-        or column_faults.misspelt(table, found.positions, found.roles)
+        or lacking.missing(table, found.positions, found.roles)
+        or lacking.misspelt(table, found.positions, found.roles)
     ):
         raise InputError(*faults)
     positions, roles = found.positions, found.roles

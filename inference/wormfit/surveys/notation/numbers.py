@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from wormfit.surveys.grid import Formula, Number
+from wormfit.surveys.formats.grid import Formula, Number
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "–", "—", ".", "?"}
 LARGEST = 10**12

@@ -5,10 +5,11 @@ import re
 from typing import NamedTuple
 
 from wormfit.spec.times import UNITS_IN_A_YEAR
-from wormfit.surveys import ages, dates, words
-from wormfit.surveys.numbers import CellError, is_missing
+from wormfit.surveys import ages
+from wormfit.surveys.cells.reading import Reading
+from wormfit.surveys.notation import dates, words
+from wormfit.surveys.notation.numbers import CellError, is_missing
 from wormfit.surveys.options import flag
-from wormfit.surveys.reading import Reading
 
 _AGE = r"(\d{1,5}(?:[.,]\d+)?) ?([a-z]*)\.?"
 _BETWEEN = re.compile(rf"{_AGE} ?- ?(<?) ?{_AGE}")

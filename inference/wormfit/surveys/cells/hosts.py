@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 from wormfit import observations
 from wormfit.errors import bad, quote
-from wormfit.surveys import words
-from wormfit.surveys.content import role_of
-from wormfit.surveys.grid import Number
-from wormfit.surveys.numbers import is_missing
+from wormfit.surveys.cells.reading import Reading
+from wormfit.surveys.formats.grid import Number
+from wormfit.surveys.layout.content import role_of
+from wormfit.surveys.notation import words
+from wormfit.surveys.notation.numbers import is_missing
 from wormfit.surveys.options import flag
-from wormfit.surveys.reading import Reading
 
 _AGES = ("age", "age_min", "age_max")
 

@@ -1,0 +1,1 @@
+"""The third stage: from the headings of a table to our columns."""

@@ -1,0 +1,1 @@
+"""What one heading or cell means, whatever table it is in."""

@@ -1,0 +1,1 @@
+"""Tables that are not surveys. They go through the same first stages."""

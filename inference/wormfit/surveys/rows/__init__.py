@@ -1,0 +1,1 @@
+"""The last stage: from values to rows, and the rules that hold between them."""
