@@ -3,17 +3,30 @@
 import difflib
 import errno
 import warnings
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 FAULTS_SHOWN = 100
 DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+class Offer(NamedTuple):
+    """Options of the reader that may settle a fault. They are shown only once `surveys/advice.py` has tried them."""
+
+    when: str  # they are right, as in "they are new cases"
+    options: Mapping[str, Any]
+    is_guess: bool = False  # if so, it is no fault of the file's when they fail
+
+
+def offer(when: str = "", *, is_guess: bool = False, **options: Any) -> Offer:
+    return Offer(when, options, is_guess)
 
 
 class Fault(NamedTuple):
     where: str
     problem: str  # what was given and what was expected
     remedy: str
+    offers: tuple[Offer, ...] = ()
 
     def __str__(self) -> str:
         return f"{self.where}: {self.problem}\n  {self.remedy}"
@@ -45,8 +58,12 @@ class UntrustedWarning(WormfitWarning):
     """The result is not to be trusted. The command line still prints it, and exits 3."""
 
 
-def bad(where: str, problem: str, remedy: str) -> InputError:
-    return InputError(Fault(where, problem, remedy))
+def fault_at(where: str, problem: str, remedy: str, *offers: Offer) -> Fault:
+    return Fault(where, problem, remedy, offers)
+
+
+def bad(where: str, problem: str, remedy: str, *offers: Offer) -> InputError:
+    return InputError(fault_at(where, problem, remedy, *offers))
 
 
 def warn(message: str, untrusted: bool = False) -> None:

@@ -8,7 +8,7 @@ class Reading(TypedDict, total=False):
     """How to read a table, where it does not say. `wormfit.check` describes each."""
 
     sheet: str | None
-    columns: Mapping[str, str]
+    columns: Mapping[str, str | Sequence[str]]
     encoding: str | None
     decimal: str | None
     date_order: str | None

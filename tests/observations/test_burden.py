@@ -14,6 +14,7 @@ from wormfit.bayes.fit import fit, prepare
 from wormfit.bayes.posterior import interval
 from wormfit.dynamics.runtime import engine
 from wormfit.observations import clumped
+from wormfit.runs import resistance
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.errors.WormfitWarning")
 
@@ -76,9 +77,9 @@ def test_what_is_read(table, flags, samples, cli, write):
         ("epg,multiplier\n50,50\n100,", [], ["row 3", "blank"]),
         ("site,epg\na,1\n" + "".join(f"b,{24 * n}\n" for n in range(1, 9)), [], ["row 3", "of this sample", "24"]),
         ("id,epg\n1,3\n1,4", [], ["row 3", "counted twice", "--ignore"]),
-        ("age,epg\n5,3\n6,4", [], ["ages", "--ignore age"]),
+        ("age,epg\n5,3\n6,4", ["--model", "ascaris"], ["ages", "--ignore age"]),
         ("worms,n\n0,30\n1,6", [], ["--column hosts=n"]),
-        ("examined,positive\n9,3", ["--multiplier", 24], ["--multiplier", "--column burden="]),
+        ("examined,positive\n9,3", ["--multiplier", 24], ["--multiplier", "--column"]),
     ],
 )
 def test_what_is_refused(table, flags, words, cli, write):
@@ -216,3 +217,41 @@ def test_the_reduction_test_covers_a_known_efficacy(paired, write):
     print(f"\npaired: {paired}; {covered} of {herds} covered; median width {np.median(widths):.2f} of what is left")
     assert covered >= stats.binom.ppf(0.01, herds, 0.95)
     assert np.median(widths) < (1.2 if paired else 2.5)
+
+
+@engine()
+def test_slides_are_repeats_of_one_host(write):
+    """Against each host's slides, Poisson about a level that is integrated out."""
+    slides = [[0, 0, 0], [13, 9, 11], [41, 52, None], [0, 1, 0], [7, None, None]]
+    problem = problem_of(
+        write("m.toml", EGGS), pd.DataFrame(slides, columns=["eggs_1", "eggs_2", "eggs_3"]).assign(measure="eggs")
+    )
+    density, levels = prepare(problem, np.random.default_rng(0)).log_density(), (np.arange(200_000) + 0.5) / 200_000
+
+    def exact(point):
+        mean, k = np.exp(point)
+        level = stats.gamma(k, scale=mean / k).ppf(levels)
+        each = ([stats.poisson.pmf(count, level) for count in own if count is not None] for own in slides)
+        return stats.norm.logpdf(point, [1, -1], [2, 1.5]).sum() + sum(np.log(np.prod(x, 0).mean()) for x in each)
+
+    first, second = np.log([[6, 0.3], [20, 0.9]])
+    assert density(first)[0] - density(second)[0] == pytest.approx(exact(first) - exact(second), abs=1e-3)
+    assert (problem.rows[0].hosts, problem.rows[0].burden) == (5, pytest.approx((11 + 46.5 + 1 / 3 + 7) / 5))
+
+
+def test_counts_across_a_row_are_paired_unless_they_are_groups(write):
+    def paired(*headings):
+        survey = pd.DataFrame([[7, 1], [2, 0], [9, 3]], columns=headings)
+        wormfit.check(survey, out=(path := write("tidy.csv", "")), force=True)
+        return "individual" in pd.read_csv(path)
+
+    assert paired("epg before", "epg after") and paired("epg 2021-05-14", "epg 2021-05-28")
+    assert not paired("epg control", "epg drenched")
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "expected"),
+    [(0.8, 0.989, "resistant"), (0.96, 0.98, "resistant"), (0.95, 0.999, "susceptible"), (0.94, 0.99, "inconclusive")],
+)
+def test_the_verdict_of_a_reduction_test(write, low, high, expected):
+    assert resistance.verdict(low, high, wormfit.load_model(write("m.toml", REDUCTION)).resistance) == expected

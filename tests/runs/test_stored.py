@@ -12,7 +12,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 
 
 @pytest.fixture
-def stored(tmp_path):
+def stored(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     return shutil.copytree(Path(__file__).parent / "format-1", tmp_path, dirs_exist_ok=True)
 
 

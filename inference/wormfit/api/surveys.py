@@ -44,8 +44,9 @@ def check(
     """
     if out is not None:
         check_file(out, force)
-    read = read_survey(survey, Options(**reading))
-    given, unmatched = (read.rows, []) if model is None else matching.matched(read.rows, load_model(model))
+    loaded = None if model is None else load_model(model)
+    read = read_survey(survey, Options(**reading), model=loaded)
+    given, unmatched = (read.rows, []) if loaded is None else matching.matched(read.rows, loaded)
     rows, changed = matching.prepared(given, matching.usual_origin(given))
     for note in (*read.notes, *unmatched, *changed):
         warn(note)

@@ -8,7 +8,7 @@ import numpy as np
 from wormfit import regimes
 from wormfit.bayes import origins
 from wormfit.bayes.problem import Problem
-from wormfit.errors import Fault, InputError, bad, choose_from, quote
+from wormfit.errors import Fault, InputError, bad, choose_from, fault_at, quote
 from wormfit.observations.row import Row, by_site
 from wormfit.spec import limits
 from wormfit.spec.model import Parameter
@@ -58,7 +58,7 @@ def _check_times(problem: Problem) -> None:
     for row, span, band in zip(problem.rows, problem.spans, problem.bands, strict=True):
         if band:
             faults += [
-                Fault(row.where, *x) for x in problem.regime.age_problems(model, span.mean() - band[1] * model.year)
+                fault_at(row.where, *x) for x in problem.regime.age_problems(model, span.mean() - band[1] * model.year)
             ]
     if faults:
         raise InputError(*faults)
@@ -165,7 +165,8 @@ def _row_faults(problem: Problem, row: Row) -> list[Fault]:
                 faults.append((f"`{column}` names an unknown parameter, {quote(named)}.", remedy))
     if row.age_min is not None:
         measure = matching.measure_of(row, model)
-        if len(measure.populations) != 1 or model.populations[measure.populations[0]].is_burden:
+        is_of_one = len(measure.populations) == 1 and not model.populations[measure.populations[0]].is_burden
+        if row.kind.is_of_one_host or not is_of_one:
             problem_text = f"ages need a share of one population's individuals, and {measure.name} is not one."
             faults.append((problem_text, "Add up the age bands."))
-    return [Fault(row.where, *fault) for fault in faults]
+    return [fault_at(row.where, *fault) for fault in faults]

@@ -123,9 +123,13 @@ def reading(
             problem = f"got {quote(item)}, expected a column, = and a value."
             raise bad(f"{flag}where", problem, f"Write {flag}where COLUMN=VALUE.")
         kept.setdefault(heading, []).append(value)
+    columns: dict[str, list[str]] = {}
+    for item in dict.fromkeys(column or ()):
+        for ours, theirs in pairs(f"{flag}column", [item]).items():
+            columns.setdefault(ours, []).append(theirs)
     found = {
         "sheet": sheet,
-        "columns": pairs(f"{flag}column", column),
+        "columns": columns,
         "encoding": encoding,
         "decimal": decimal,
         "date_order": date_order,

@@ -12,12 +12,14 @@ from typing import Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
 
-from wormfit.errors import Fault
+from wormfit.errors import Fault, Offer, offer
 from wormfit.observations.row import Row
 from wormfit.spec.measures import Form, Measure
 from wormfit.spec.model import Model, Parameter
+from wormfit.wording import counted
 
-Problems: TypeAlias = Iterator[tuple[str, str]]  # each with its remedy
+Problem: TypeAlias = tuple[str, str, *tuple[Offer, ...]]  # with its remedy; offers name columns as we do
+Problems: TypeAlias = Iterator[Problem]
 Cells: TypeAlias = Mapping[str, Any]  # those that a row fills, by column
 SMALLEST = 1e-30  # expectations stay above 0, so that a far-off proposal has a likelihood to compare
 
@@ -113,11 +115,11 @@ class Kind(ABC):
 
     # What it needs of the model
 
-    def default_measure(self, model: Model, population: str) -> Measure | tuple[str, str]:
+    def default_measure(self, model: Model, population: str) -> Measure | Problem:
         """What a row with no `measure` sees; or else the problem and its remedy."""
         remedy = f"Add a column `measure`, and define it under [measures] in the model with `{self.form}`."
-        remedy += f" If these are cases, give --column cases={self.name}"
-        return f"a row of `{self.name}` must say what was measured.", remedy
+        cases = offer("they are new cases", is_guess=True, columns={"cases": self.name})
+        return f"a row of `{self.name}` must say what was measured.", remedy, cases
 
     def as_measured(self, model: Model, measure: Measure) -> Measure:
         """A measure, in the units of the rows. It raises an InputError if the model cannot give those."""
@@ -200,6 +202,13 @@ class Kind(ABC):
 
     def label_parts(self, row: Row) -> list[str]:
         return []
+
+    def in_all(self, rows: Sequence[Row]) -> str:
+        """Prepared rows, in a few words."""
+        if self.needs_interval:
+            return f"{sum(row.observed for row in rows):,.0f} {self.noun}"
+        low, high = min(row.observed for row in rows), max(row.observed for row in rows)
+        return f"{counted(len(rows), 'row')} of {self.name} from {low:,.6g} to {high:,.6g}"
 
     def in_words(self, row: Row) -> str:
         return f"{row.observed:,.10g}"

@@ -12,9 +12,9 @@ from wormfit.spec.model import Model, Parameter
 
 LARGEST_SHARE = 1 - 1e-15
 TEST = ("sensitivity", "specificity")
+AGES = Column("age_min", "real", is_design=True), Column("age_max", "real", needs="age_min", is_design=True)
 SHARE_COLUMNS = (
-    Column("age_min", "real", is_design=True),
-    Column("age_max", "real", needs="age_min", is_design=True),
+    *AGES,
     Column("sensitivity", "setting", is_design=True),
     Column("specificity", "setting", is_design=True),
 )

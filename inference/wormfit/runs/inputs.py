@@ -113,7 +113,7 @@ def of_study(given: PathLike, settings: Settings) -> Inputs:
     surveys = []
     for index, entry in enumerate(study.surveys, 1):
         file = files.find("survey", entry.file, study.path, f"{study.name}: surveys[{index}]")
-        surveys.append(read_survey(file, Options(**entry.model_dump(exclude={"file"}))))
+        surveys.append(read_survey(file, Options(**entry.model_dump(exclude={"file"})), model=study.model))
     between_surveys([survey.rows for survey in surveys])
     inputs = Inputs(study, tuple(surveys))
     if table := study.history_table:
@@ -150,7 +150,7 @@ def of_model(
         history_options = replace(shared, **own)
     loaded = load_model(model)
     study = build_study({"model": loaded.name, "surveys": [""], **(extra or {})}, settings, loaded.name, model=loaded)
-    return Inputs(study, (read_survey(survey, options, by_site),)).with_history(history, history_options)
+    return Inputs(study, (read_survey(survey, options, by_site, study.model),)).with_history(history, history_options)
 
 
 def texts(inputs: Inputs, problem: Problem) -> dict[str, str]:

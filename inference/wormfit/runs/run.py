@@ -25,7 +25,7 @@ from wormfit.sensitivity import analysis
 from wormfit.sensitivity.outputs import Output, usual_outputs
 from wormfit.spec import limits
 from wormfit.spec.files import FORMAT, PathLike
-from wormfit.surveys.formats.grid import unguarded
+from wormfit.surveys.notation.cell import unguarded
 from wormfit.types import Summary
 
 _FRAME = "width: 100%; height: 42rem; border: 0"

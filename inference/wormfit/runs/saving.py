@@ -57,12 +57,12 @@ def _rescued(error: NotWritten, inputs: Inputs, results: Results, out: PathLike)
     except (OSError, InputError):
         if spare:
             spare.rmdir()
-        where, problem, remedy = error.faults[0]
+        where, problem, remedy = error.faults[0][:3]
         return bad(where, problem, f"{remedy} There was no room for the draws among the temporary files either.")
     return _with_remedy(error, spare, out)
 
 
 def _with_remedy(error: NotWritten, kept: PathLike, out: PathLike) -> InputError:
-    where, problem, remedy = error.faults[0]
+    where, problem, remedy = error.faults[0][:3]
     command = shlex.join(["wormfit", "run", str(kept), "--out", str(out)])
     return bad(where, problem, f"{remedy} The draws are kept in {kept}. To go on from them: {command}")

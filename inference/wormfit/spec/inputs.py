@@ -14,6 +14,8 @@ from wormfit.spec.algebra import Node
 from wormfit.spec.files import Original
 from wormfit.spec.times import Clock, new_year
 
+_READING = set(schema.Reading.model_fields)
+
 
 @dataclass(frozen=True, eq=False)
 class Series:
@@ -75,11 +77,14 @@ def with_tables(document: Mapping[str, Any], beside: Path | None, where: str) ->
             table = schema.validate(schema.InputTable, entry, place)
             if entry.keys() & {"times", "dates", "values"}:
                 raise bad(place, "it has both a file and values of its own.", "Keep one.")
-            columns, original = read_series(
-                files.find("survey", str(table.file), beside, place), table.column or name, table.column is None
-            )
-            read[name] = {key: value for key, value in entry.items() if key not in ("file", "column")} | columns
+            path, options = files.find("survey", str(table.file), beside, place), table.model_dump(include=_READING)
+            columns, original = read_series(path, table.column or name, table.column is None, options)
+            read[name] = {key: x for key, x in entry.items() if key not in ("file", "column", *_READING)} | columns
             originals.append(original)
+        elif isinstance(entry, dict) and (given := sorted(entry.keys() & _READING)):
+            raise bad(
+                f"{where}: inputs.{name}", f"`{given[0]}` says how to read a file, and there is none.", "Drop it."
+            )
     return {**document, "inputs": read}, originals
 
 

@@ -88,7 +88,20 @@ class RoundTable(Table):
     set: dict[str, Value] = {}
 
 
-class InputTable(Table):
+class Reading(Table):
+    """How to read a table of the user's."""
+
+    sheet: str | None = None
+    columns: dict[str, str | list[str]] = {}
+    encoding: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    where: dict[str, Value | list[Value]] = {}
+    ignore: list[str] | str = []
+    interval: str | None = None
+
+
+class InputTable(Reading):
     file: str | None = None
     column: str | None = None
     times: list[Value] | None = None
@@ -150,18 +163,8 @@ class ModelFile(Table):
     scenarios: dict[str, ScenarioTable] = {}
 
 
-class FileTable(Table):
-    """A table of the user's, and how to read it."""
-
+class FileTable(Reading):
     file: str
-    sheet: str | None = None
-    columns: dict[str, str] = {}
-    encoding: str | None = None
-    decimal: str | None = None
-    date_order: str | None = None
-    where: dict[str, Value | list[Value]] = {}
-    ignore: list[str] | str = []
-    interval: str | None = None
 
 
 class SurveyTable(FileTable):

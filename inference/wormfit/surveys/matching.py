@@ -3,10 +3,12 @@
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from datetime import date
-from typing import Any
+from operator import attrgetter
+from typing import Any, cast
 
 from wormfit import observations
-from wormfit.errors import Fault, InputError, choose_from, quote
+from wormfit.errors import Fault, InputError, choose_from, fault_at, quote
+from wormfit.observations.kind import Problem
 from wormfit.observations.row import Row
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model
@@ -14,6 +16,8 @@ from wormfit.spec.times import Clock, new_year
 from wormfit.surveys.notation import words
 from wormfit.surveys.rows import rules
 from wormfit.wording import listed
+
+_KEY = attrgetter("kind.name", "population", "measure")
 
 
 def _singulars(name: str) -> set[str]:
@@ -31,34 +35,42 @@ def _alike(given: str, known: Iterable[str]) -> list[str]:
 
 def matched(rows: Sequence[Row], model: Model) -> tuple[tuple[Row, ...], list[str]]:
     """The rows, each under the model's own names for its population and its measure; and notes."""
-    notes, labels = [], {row.measure for row in rows}
-    if not model.measures and len(labels) == 1 and None not in labels and not any(row.kind.gives_way for row in rows):
-        # Files of format 1 could have a spare column of this name.
-        notes.append(
-            f"{model.name} has no [measures], so the survey's `measure`, {quote(rows[0].measure)}, is not used."
-        )
-        rows = [replace(row, measure=None) for row in rows]
-    names: dict[Hashable, dict[str, Any] | tuple[str, str]] = {}
-    found, faults = [], []
-    for row in rows:
-        if (key := (row.kind, row.population, row.measure)) not in names:
-            names[key] = _names(row, model)
-        if isinstance(own := names[key], dict):
-            found.append(replace(row, **own))
-        else:
-            faults.append(Fault(row.where, *own))
-    if faults := faults or rules.between_rows(found):
+    notes = []
+    if _has_spare_measure(rows, model):
+        unused = f"the survey's `measure`, {quote(rows[0].measure)}, is not used"
+        notes.append(f"{model.name} has no [measures], so {unused}.")
+    names = _names_by_key(rows, model)
+    if faults := unknown_names(rows, model):
+        raise InputError(*faults)
+    found = [replace(row, **cast(dict[str, Any], names[_KEY(row)])) for row in rows]
+    if faults := rules.between_rows(found):
         raise InputError(*faults)
     return tuple(found), notes
 
 
-def _names(row: Row, model: Model) -> dict[str, Any] | tuple[str, str]:
+def unknown_names(rows: Sequence[Row], model: Model) -> list[Fault]:
+    unknown = {key: own for key, own in _names_by_key(rows, model).items() if not isinstance(own, dict)}
+    return [fault_at(row.where, *own) for row in rows if (own := unknown.get(_KEY(row)))] if unknown else []
+
+
+def _has_spare_measure(rows: Sequence[Row], model: Model) -> bool:
+    """Files of format 1 could have a spare column of this name."""
+    labels = set() if model.measures else {row.measure for row in rows}
+    return len(labels) == 1 and None not in labels and not any(row.kind.gives_way for row in rows)
+
+
+def _names_by_key(rows: Sequence[Row], model: Model) -> dict[Hashable, dict[str, Any] | Problem]:
+    examples = list(dict(zip(map(_KEY, rows), rows, strict=True)).values())
+    is_spare = _has_spare_measure(examples, model)
+    return {_KEY(row): _names(replace(row, measure=None) if is_spare else row, model) for row in examples}
+
+
+def _names(row: Row, model: Model) -> dict[str, Any] | Problem:
     """The row's population and measure, or else a problem and its remedy."""
     populations = _alike(row.population, model.populations) if row.population else list(model.hosts)
     if row.population and len(populations) != 1:
-        return f"unknown population {quote(row.population)} in {model.name}.", (
-            f"{choose_from(row.population, model.populations)} Or keep other rows with --where population=NAME."
-        )
+        remedy = f"{choose_from(row.population, model.populations)} Or keep other rows, with --where."
+        return f"unknown population {quote(row.population)} in {model.name}.", remedy
     names = _alike(row.measure, model.measures) if row.measure else []
     usual = row.kind.default_measure(model, populations[0]) if len(populations) == 1 else None
     if isinstance(usual, Measure) and not names and words.key(row.measure or "") in ("", usual.name.partition("[")[0]):

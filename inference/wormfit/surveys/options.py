@@ -1,25 +1,25 @@
 """What a user can tell the reader when a file does not say it."""
 
+import json
 import re
 import shlex
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from wormfit.errors import Fault, InputError, bad, quote, require_known
-from wormfit.surveys.notation import words
+from wormfit.surveys.notation.dates import DAY_COUNTS, SEASONS
 
-DAY_COUNTS = ("excel", "stata", "r")  # programs that store a date as a number of days
-LENGTHS = ("day", "week", "week-ending", "fortnight", "month", "quarter", "year", "since-last")
-SEASONS = tuple(f"year-from-{names[0]}" for names in words.months())
+CALENDAR = ("day", "week", "week-ending", "fortnight", "month", "quarter", "year")
+LENGTHS = (*CALENDAR, "since-last", "until-next")
 _FLAGS = re.compile(r"--(sheet|column|encoding|decimal|date-order|where|ignore|interval)\b")
 
 
 @dataclass(frozen=True)
 class Options:
     sheet: str | None = None
-    columns: Mapping[str, str] = field(default_factory=dict)  # ours: theirs
+    columns: Mapping[str, Any] = field(default_factory=dict)  # ours: theirs, with commas between several
     encoding: str | None = None
     decimal: str | None = None
     date_order: str | None = None
@@ -30,6 +30,10 @@ class Options:
     by: str | None = None  # the heading whose values stand as sites
 
     def __post_init__(self) -> None:
+        several = {
+            ours: ",".join(map(str, x)) for ours, x in (self.columns or {}).items() if isinstance(x, list | tuple)
+        }
+        object.__setattr__(self, "columns", {**(self.columns or {}), **several})
         if self.decimal not in (None, ".", ","):
             raise bad("--decimal", f"got {quote(self.decimal)}.", "Give the decimal mark: . or ,")
         if self.date_order is not None:
@@ -46,6 +50,12 @@ class Options:
         except (LookupError, ValueError):
             raise bad("--encoding", f"unknown encoding {quote(self.encoding)}.", "Name one such as cp1250.") from None
 
+    def plus(self, added: Mapping[str, Any]) -> "Options | None":
+        """None if they would add nothing, or would undo what the user said."""
+        own = {name: getattr(self, name) for name in added} | {"ignore": self.ignored}
+        both = joined({name: value for name, value in own.items() if value}, added)
+        return None if both is None else replace(self, **both)
+
     @property
     def ignored(self) -> list[str]:
         return [self.ignore] if isinstance(self.ignore, str) else [str(heading) for heading in self.ignore or ()]
@@ -58,9 +68,51 @@ class Options:
         }
 
 
+def joined(first: Mapping[str, Any], second: Mapping[str, Any]) -> dict[str, Any] | None:
+    """Two sets of options as one, unless they clash or the second adds nothing."""
+    found = dict(first)
+    for name, value in second.items():
+        if name == "ignore":
+            found[name] = sorted({*first.get(name, ()), *value})
+        elif isinstance(value, Mapping) and value.keys().isdisjoint(first.get(name, {})):
+            found[name] = {**first.get(name, {}), **value}
+        elif found.setdefault(name, value) != value:
+            return None
+    return None if found == first else found
+
+
+def as_flags(options: Mapping[str, Any]) -> str:
+    found = []
+    for name, value in options.items():
+        name = {"columns": "column", "date_order": "date-order"}.get(name, name)
+        if isinstance(value, Mapping):
+            found += [flag(name, *pair) for pair in value.items()]
+        else:
+            found += [flag(name, str(each)) for each in (value if isinstance(value, list) else [value])]
+    return " ".join(found)
+
+
+def as_keys(options: Mapping[str, Any]) -> str:
+    """As they would be written beside a table's `file`."""
+
+    def written(value: Any) -> str:
+        if not isinstance(value, Mapping):
+            return json.dumps(value, ensure_ascii=False)
+        pairs = (
+            f"{key if key.isascii() and key.isalnum() else written(key)} = {written(x)}" for key, x in value.items()
+        )
+        return "{ " + ", ".join(pairs) + " }"
+
+    return " and ".join(f"{name} = {written(value)}" for name, value in options.items())
+
+
 def flag(name: str, *parts: str) -> str:
     """As it would be typed, such as --where 'method=skin snip'."""
     return f"--{name} {shlex.quote('='.join(parts))}"
+
+
+def renamed(text: str, table: str) -> str:
+    return _FLAGS.sub(rf"--{table}-\1", text)
 
 
 @contextmanager
@@ -69,5 +121,7 @@ def with_flags_of(table: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        faults = (Fault(*(_FLAGS.sub(rf"--{table}-\1", part) for part in fault)) for fault in error.faults)
+        faults = (
+            Fault(renamed(x.where, table), renamed(x.problem, table), renamed(x.remedy, table)) for x in error.faults
+        )
         raise InputError(*faults) from None

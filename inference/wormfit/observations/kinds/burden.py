@@ -2,6 +2,9 @@
 
 The hosts of one place and time are fitted as one row. Its `burden` is their mean count, and its cell `counts` holds how
 many had each, so that the work follows the distinct counts and not the hosts.
+
+A host's slides are Poisson about its own level. So their total holds all that they say, and is negative binomial
+with the same aggregation and that many times the mean.
 """
 
 import math
@@ -13,10 +16,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wormfit.errors import Fault, InputError, bad, quote
+from wormfit.errors import Fault, InputError, bad, offer, quote
 from wormfit.observations import clumped
-from wormfit.observations.kind import SMALLEST, Cells, Column, Kind, Problems, Sample
+from wormfit.observations.kind import SMALLEST, Cells, Column, Kind, Problem, Problems, Sample
 from wormfit.observations.row import Row
+from wormfit.observations.share import AGES
 from wormfit.spec import algebra
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model, Parameter
@@ -33,10 +37,21 @@ class _Hosts(NamedTuple):
     value: int
     hosts: int
     individual: str | None = None  # of one that is in several samples
+    slides: int = 1  # that the value is the total of
 
 
 def _sample_of(row: Row) -> Hashable:
-    return row.site, row.population, row.measure, row.start, row.end, row.time, row.multiplier or 1.0
+    return (
+        row.site,
+        row.population,
+        row.measure,
+        row.start,
+        row.end,
+        row.time,
+        row.multiplier or 1.0,
+        row.age_min,
+        row.age_max,
+    )
 
 
 def _count(row: Row) -> int:
@@ -44,12 +59,35 @@ def _count(row: Row) -> int:
 
 
 def _with_counts(row: Row, counts: Sequence[_Hosts]) -> Row:
-    alike: Counter[tuple[int, str | None]] = Counter()
+    alike: Counter[tuple[int, str | None, int]] = Counter()
     for each in counts:
-        alike[each.value, each.individual] += each.hosts
-    table = tuple(_Hosts(count, hosts, name) for (count, name), hosts in alike.items())
-    cells = {"burden": sum(x.value * x.hosts for x in table) / alike.total(), "hosts": alike.total(), "counts": table}
-    return replace(row, cells=tuple((cells | {"multiplier": row.multiplier}).items()))
+        alike[each.value, each.individual, each.slides] += each.hosts
+    table = tuple(_Hosts(count, hosts, name, slides) for (count, name, slides), hosts in alike.items())
+    mean = sum(x.value * x.hosts / x.slides for x in table) / alike.total()
+    cells = {"burden": mean, "hosts": alike.total(), "counts": table, "multiplier": row.multiplier}
+    return replace(row, cells=(*cells.items(), *(cell for cell in row.cells if cell[0] in ("age_min", "age_max"))))
+
+
+def _hosts_of(rows: Sequence[Row]) -> list[_Hosts]:
+    """Of one sample, with each host's slides added up."""
+    found: dict[Hashable, _Hosts] = {}
+    for index, row in enumerate(rows):
+        key = index if row.individual is None else row.individual
+        before = found.get(key, _Hosts(0, 1, slides=0))
+        found[key] = _Hosts(before.value + _count(row), row.hosts or 1, row.individual, before.slides + 1)
+    return list(found.values())
+
+
+def _shared_factor(values: set[int]) -> int:
+    """One that they all have; or that nearly all have, where that can be no accident."""
+    if (factor := math.gcd(*values)) > 1:
+        return factor
+    for factor in sorted({math.gcd(a, b) for a, b in pairwise(sorted(values)[:100])} - {1}, reverse=True):
+        others = sum(value % factor > 0 for value in values)
+        against = (len(values) - others - 1) * math.log(factor) - others * math.log(len(values))
+        if 5 * others <= len(values) and against > math.log(_NO_ACCIDENT) / 2 + math.log(factor):
+            return factor
+    return 1
 
 
 def _in_order(rows: Sequence[Row]) -> list[int]:
@@ -77,9 +115,9 @@ def _divisors(sample: Sample) -> np.ndarray:
 
 def _scores(sample: Sample, gammaln: Any, mean: Any, k: Any, correlation: Any, tables: Any) -> Any:
     """Of one host of each entry of the `tables`."""
-    own = mean[..., tables["row"]], k[..., tables["row"]]
+    own = mean[..., tables["row"]] * tables["slides"], k[..., tables["row"]]
     if "last row" in tables:
-        last = tables["last count"], mean[..., tables["last row"]], k[..., tables["last row"]]
+        last = tables["last count"], mean[..., tables["last row"]] * tables["last slides"], k[..., tables["last row"]]
         own = clumped.given_last(sample.xp, *own, last, correlation * tables["is again"])
     return clumped.log_pmf(sample.xp, gammaln, tables["count"], *own)
 
@@ -95,6 +133,8 @@ class Burden(Kind):
         Column("hosts", "whole", needs="burden"),
         Column("multiplier", "real", needs="burden"),
         Column("individual", "label", needs="burden"),
+        Column("slide", "label", needs="individual"),
+        *AGES,
     )
     is_whole = needs_time = False
     is_of_one_host = True
@@ -102,13 +142,13 @@ class Burden(Kind):
 
     @property
     def data_columns(self) -> tuple[str, ...]:
-        return "burden", "hosts", "individual", "counts"
+        return "burden", "hosts", "individual", "slide", "counts"
 
     def problems(self, cells: Cells) -> Problems:
         value, multiplier = cells["burden"], cells.get("multiplier", 1.0)
-        slack = (
-            1e-9 * value if multiplier.is_integer() else min(0.5 + 0.011 * value, multiplier / 3)
-        )  # as 100 for 3 × 33
+        slack = min(0.5 + 0.011 * value, multiplier / 3)  # as 100 for 3 × 33.3
+        if multiplier.is_integer():
+            slack = min(1.0, 0.005 * value) if multiplier >= 10 else 1e-9 * value  # as 1,319 for 55 × 24
         if not multiplier > 0:
             yield f"`multiplier` is {multiplier:g}, expected a number above 0.", "Give what one egg counted stands for."
         elif value < 0:
@@ -117,21 +157,22 @@ class Burden(Kind):
             problem = f"`burden` is {value:g}, which is no whole count times the multiplier, {multiplier:g}."
             yield problem, "Correct one of them. For the mean of two slides, halve the multiplier."
         elif abs(value - round(value / multiplier) * multiplier) > slack:
-            remedy = "Give each host's own count. If it was multiplied, or is the mean of two slides, give --multiplier"
-            yield f"`burden` is {value:g}, expected a whole number.", f"{remedy} (for that mean, 0.5)."
+            remedy = "Give each host's own count. If it was multiplied, say by what with --multiplier."
+            halves = offer("each is the mean of two slides", is_guess=True, multiplier=0.5)
+            yield f"`burden` is {value:g}, expected a whole number.", remedy, halves
         if "individual" in cells and cells.get("hosts", 1) != 1:
-            yield "the row names one `individual`, and has several `hosts`.", "Leave one of them out with --ignore."
+            yield "the row names one `individual`, and has several `hosts`.", "Leave one of them out."
 
     def faults_between(self, rows: Sequence[Row]) -> Iterator[Fault]:
         seen: dict[Hashable, Row] = {}
         for row in (row for row in rows if row.individual is not None):
-            if (first := seen.setdefault((_sample_of(row), row.individual), row)) is not row:
+            if (first := seen.setdefault((_sample_of(row), row.individual, row.slide), row)) is not row:
                 yield Fault(
                     row.where,
                     f"the individual {quote(row.individual)} is counted twice in one sample, "
                     f"here and at {first.where}.",
-                    "Say what differs, with a date, a `time`, a `measure` or a `site`; or add up its slides. If these "
-                    "are different hosts, leave their column of names out with --ignore.",
+                    "Say what differs, with a `slide`, a date, a `time`, a `measure` or a `site`.",
+                    (offer("they are different hosts", ignore=["individual"]),),
                 )
 
     def faults_in_file(self, rows: Sequence[Row]) -> Iterator[Fault]:
@@ -140,16 +181,18 @@ class Burden(Kind):
         for row in (row for row in rows if row.multiplier is None and row.burden):
             groups.setdefault((True, (row.population, row.measure)), []).append(row)
             groups.setdefault((False, _sample_of(row)), []).append(row)
-        for (is_whole_measure, _), own in groups.items():
-            factor = math.gcd(*(values := {_count(row) for row in own}))
+        for (is_whole_measure, _), own in sorted(groups.items(), key=lambda x: math.gcd(*map(_count, x[1])) == 1):
+            factor = _shared_factor(values := {_count(row) for row in own})
             if factor > 1 and (is_whole_measure or (len(values) - 1) * math.log(factor) > math.log(_NO_ACCIDENT)):
                 which = "every `burden`" if is_whole_measure else f"every `burden` of this sample ({own[0].label})"
+                which = which if math.gcd(*values) > 1 else f"nearly {which}"
+                offers = [offer("they were multiplied", multiplier=factor), offer("they are as counted", multiplier=1)]
                 yield Fault(
                     own[0].where,
                     f"{which} is a multiple of {factor}, as when counts are multiplied up to eggs per gram. Fitted as "
                     "they are, they would seem to say far more than they do.",
-                    f"Give what they were multiplied by, as in --multiplier {factor}, or in a column `multiplier`. If "
-                    "they are as counted, give --multiplier 1",
+                    "Say what they were multiplied by, with --multiplier or in a column `multiplier`.",
+                    tuple(offers if len(values) * math.log(factor) < math.log(_NO_ACCIDENT) / 2 else offers[:1]),
                 )
                 return
 
@@ -158,17 +201,18 @@ class Burden(Kind):
         for index, row in enumerate(rows):
             if row.hosts != 0:
                 samples.setdefault(_sample_of(row), []).append(index)
-        times = Counter((row.site, row.population, row.individual) for row in rows if row.individual is not None)
+        named = {(row.site, row.population, row.individual, _sample_of(row)) for row in rows if row.individual}
+        times = Counter(key[:3] for key in named)
         found: list[Row | None] = [None] * len(rows)
         for indices in samples.values():
             own = [rows[index] for index in indices]
-            names = (x.individual if times[x.site, x.population, x.individual] > 1 else None for x in own)
-            counts = [_Hosts(_count(row), row.hosts or 1, name) for row, name in zip(own, names, strict=True)]
+            place = own[0].site, own[0].population
+            counts = [x if times[*place, x.individual] > 1 else x._replace(individual=None) for x in _hosts_of(own)]
             note = next((row.note for row in own if row.is_provisional), None)
             found[indices[0]] = _with_counts(replace(own[0], note=note), counts)
         return found
 
-    def default_measure(self, model: Model, population: str) -> Measure | tuple[str, str]:
+    def default_measure(self, model: Model, population: str) -> Measure | Problem:
         own = [
             x for x in model.measures.values() if x.form == self.form and population in (x.populations or [population])
         ]
@@ -209,19 +253,20 @@ class Burden(Kind):
 
     def tables(self, rows: Sequence[Row]) -> dict[str, np.ndarray]:
         """An entry for the hosts of a row that have the same count and, if they were counted before, had the same."""
-        entries: Counter[tuple[int, int, int, int, int]] = Counter()
-        last: dict[Hashable, tuple[int, int]] = {}
+        entries: Counter[tuple[int, ...]] = Counter()
+        last: dict[Hashable, tuple[int, int, int]] = {}
         for index in _in_order(rows):
             for each in rows[index].counts:
                 key = rows[index].site, rows[index].population, each.individual
-                entries[index, each.value, key in last, *last.get(key, (index, 0))] += each.hosts
+                entries[index, each.value, each.slides, key in last, *last.get(key, (index, 0, 1))] += each.hosts
                 if each.individual is not None:
-                    last[key] = index, each.value
+                    last[key] = index, each.value, each.slides
         table = np.array([(*key, hosts) for key, hosts in sorted(entries.items())], np.int64)
-        table = np.pad(table, ((0, 2 ** max(math.ceil(math.log2(len(table))), 4) - len(table)), (0, 0)))
-        found = dict(zip(("row", "count", "is again", "last row", "last count", "hosts"), table.T, strict=True))
+        padding = [(0, 0, 1, 0, 0, 0, 1, 0)] * (2 ** max(math.ceil(math.log2(len(table))), 4) - len(table))
+        names = "row", "count", "slides", "is again", "last row", "last count", "last slides", "hosts"
+        found = dict(zip(names, np.vstack([table, *padding]).T, strict=True))
         found = {name: values if name.endswith("row") else values.astype(float) for name, values in found.items()}
-        return found if found["is again"].any() else {name: found[name] for name in ("row", "count", "hosts")}
+        return found if found["is again"].any() else {name: found[name] for name in ("row", "count", "slides", "hosts")}
 
     def expected(self, sample: Sample, location: np.ndarray) -> np.ndarray:
         return location / _divisors(sample)
@@ -233,7 +278,9 @@ class Burden(Kind):
     def simulate(self, sample: Sample, location: np.ndarray, random: np.random.Generator) -> np.ndarray:
         mean, k = _by_row(sample, location)
         rate = random.gamma(sample.sizes * np.nan_to_num(np.maximum(k, SMALLEST), nan=1.0), 1.0) * mean / k
-        return np.asarray(random.poisson(np.clip(np.nan_to_num(rate), 0, 1e15)) / sample.sizes)
+        # Where hosts differ in their number of slides, the harmonic mean of those gives the sample's variance.
+        slides = np.array([row.hosts / sum(x.hosts / x.slides for x in row.counts) for row in sample.rows])
+        return np.asarray(random.poisson(np.clip(np.nan_to_num(rate * slides), 0, 1e15)) / (sample.sizes * slides))
 
     def _entries(self, sample: Sample, location: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """In parts, each of one row: that row, one host's log likelihood by draw and entry, and the entries' hosts."""
@@ -263,11 +310,16 @@ class Burden(Kind):
 
         means, shapes = _by_row(sample, np.maximum(expected, SMALLEST) * _divisors(sample))
         for row, mean, k in zip(sample.rows, means.T[:, :, None], shapes.T[:, :, None], strict=True):
-            counts, hosts = np.array([each[:2] for each in row.counts]).T
+            counts, hosts, slides = np.array([(each.value, each.hosts, each.slides) for each in row.counts]).T
             base = 2 if counts.max() < 2**11 else 4
             tops = np.append(0, base ** np.arange(math.ceil(math.log(max(counts.max(), 2), base))))
             labels = [f"{a + 1:,}–{b:,}" if a + 1 < b else f"{b:,}" for a, b in pairwise([-1, *tops])]
-            below = stats.nbinom.cdf(tops, k, np.minimum(k / (k + mean), 1 - 1e-16))
+            below = sum(
+                hosts[slides == n].sum()
+                / row.hosts
+                * stats.nbinom.cdf(tops, k, np.minimum(k / (k + n * mean), 1 - 1e-16))
+                for n in np.unique(slides)
+            )
             chances = np.maximum(np.diff(below, prepend=0.0, append=1.0), 0.0)
             observed = np.bincount(np.searchsorted(tops, counts), hosts, len(tops) + 1)
             yield [*labels, f"over {tops[-1]:,}"], observed, chances / chances.sum(axis=1, keepdims=True)
@@ -278,13 +330,14 @@ class Burden(Kind):
         for index in _in_order(rows):
             counts = []
             for each in rows[index].counts:
-                key, mean, k = (rows[index].site, rows[index].population, each.individual), means[index], shapes[index]
+                key = rows[index].site, rows[index].population, each.individual
+                mean, k = means[index] * each.slides, shapes[index]
                 if key in last:
                     mean, k = clumped.given_last(np, mean, k, last[key], np.ravel(_correlation(sample))[0])
                 drawn = random.poisson(random.gamma(k, mean / k, each.hosts))
-                counts += [_Hosts(int(count), 1, each.individual) for count in drawn]
+                counts += [_Hosts(int(count), 1, each.individual, each.slides) for count in drawn]
                 if each.individual is not None:
-                    last[key] = int(drawn[0]), means[index], shapes[index]
+                    last[key] = int(drawn[0]), means[index] * each.slides, shapes[index]
             rows[index] = _with_counts(rows[index], counts)
         return rows
 
@@ -301,6 +354,11 @@ class Burden(Kind):
                 f"Each `burden` was divided by its multiplier ({listed(f'{x:g}' for x in multipliers)}). A measure's "
                 "`mean` is of what was counted, unless it has multiplied = true."
             )
+        if any(each.slides > 1 for row in rows for each in row.counts):
+            found.append(
+                "A host's slides are taken to differ only by chance, and are fitted by their total. A measure's `mean` "
+                "is of one slide, and its `aggregation` is between hosts."
+            )
         if again := {(row.site, each.individual) for row in rows for each in row.counts if each.individual is not None}:
             found.append(
                 f"{counted(len(again), 'host')} had the same name in several samples, and are taken as paired."
@@ -310,6 +368,12 @@ class Burden(Kind):
                 "No host is taken to be counted twice. If some were, name them with --column individual=HEADING."
             )
         return found
+
+    def in_all(self, rows: Sequence[Row]) -> str:
+        named = {(row.site, each.individual) for row in rows for each in row.counts if each.individual is not None}
+        hosts = len(named) + sum(each.hosts for row in rows for each in row.counts if each.individual is None)
+        mean = sum(row.burden * row.hosts for row in rows) / sum(row.hosts for row in rows)
+        return f"{counted(hosts, 'host')} with a mean count of {figure(mean)}"
 
     def in_words(self, row: Row) -> str:
         return f"mean {figure(row.burden)} in {counted(row.hosts, 'host')}"

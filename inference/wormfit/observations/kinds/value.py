@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from wormfit.errors import offer
 from wormfit.observations.kind import SMALLEST, Cells, Column, Kind, Problems, Sample
 from wormfit.observations.row import Row
 from wormfit.spec.measures import Measure
@@ -28,8 +29,9 @@ class Value(Kind):
         if cells["value"] <= 0:
             yield (
                 f"`value` is {cells['value']:g}, and under log-normal error it must be above 0.",
-                "If these are whole numbers of individuals, call the column `count`, which allows 0. If it was below "
-                "what can be detected, give half of that limit, or leave the row out.",
+                "If it was below what can be detected, give half of that limit, or leave the row out. If these are "
+                "how many were infected at one time, head the column `count`.",
+                offer("they are new cases", is_guess=True, columns={"cases": self.name}),
             )
 
     def parameters(self, rows: Sequence[Row], measures: Sequence[Measure]) -> dict[str, Parameter | None]:

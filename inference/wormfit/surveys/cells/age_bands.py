@@ -4,12 +4,13 @@ import math
 import re
 from typing import NamedTuple
 
+from wormfit.errors import offer
 from wormfit.spec.times import UNITS_IN_A_YEAR
 from wormfit.surveys import ages
 from wormfit.surveys.cells.reading import Reading
 from wormfit.surveys.notation import dates, words
+from wormfit.surveys.notation.cell import Duration
 from wormfit.surveys.notation.numbers import CellError, is_missing
-from wormfit.surveys.options import flag
 
 _AGE = r"(\d{1,5}(?:[.,]\d+)?) ?([a-z]*)\.?"
 _BETWEEN = re.compile(rf"{_AGE} ?- ?(<?) ?{_AGE}")
@@ -80,8 +81,8 @@ def _parsed(cell: str, heading: str) -> _Band | None:
         pass
     if dates.is_date(cell) or dates.is_date(f"{cell} 2000"):
         raise CellError("this is a date, as when a spreadsheet turns the band 5-9 into one.", "Write it as 5 to 9.")
-    remedy = f"Write ages as 7, 5-9, <5 or 60+, or leave them out with {flag('ignore', heading)}."
-    raise CellError("this is not an age or a band of ages.", remedy)
+    leaving = offer("all ages are to be fitted together", ignore=[heading])
+    raise CellError("this is not an age or a band of ages.", "Write ages as 7, 5-9, <5 or 60+.", leaving)
 
 
 def read(reading: Reading, of_individuals: bool) -> tuple[dict[str, list[float | None]], bool]:
@@ -89,8 +90,8 @@ def read(reading: Reading, of_individuals: bool) -> tuple[dict[str, list[float |
     if "age" in reading.positions:
         heading = reading.heading("age")
         given = reading.converted("age", lambda cell: _parsed(cell, heading))
-    elif unit_of(reading.heading("age_min")) != "year" or unit_of(reading.heading("age_max")) != "year":
-        given = _from_two_columns(reading)
+    elif units := {_unit_of_column(reading, name) for name in ("age_min", "age_max")} - {"year"}:
+        given = _from_two_columns(reading, min(units))
     else:
         return {}, False
     distinct = set(filter(None, given))
@@ -115,16 +116,21 @@ def _touch(bands: set[_Band]) -> bool:
     return not {band.low for band in closed}.isdisjoint(band.high for band in closed)
 
 
-def _from_two_columns(reading: Reading) -> list[_Band | None]:
+def _unit_of_column(reading: Reading, name: str) -> str:
+    return "day" if Duration in set(map(type, set(reading.cells(name)))) else unit_of(reading.heading(name))
+
+
+def _from_two_columns(reading: Reading, unit: str) -> list[_Band | None]:
+    def age(cell: str) -> float:
+        return cell.days if isinstance(cell, Duration) else reading.numbers.real(cell)
+
     def band(low: str, high: str) -> _Band | None:
         if is_missing(low):
             if is_missing(high):
                 return None
             raise CellError("`age_max` is given and `age_min` is missing.", "Fill it in.")
-        return _Band(reading.numbers.real(low), math.inf if is_missing(high) else reading.numbers.real(high), unit)
+        return _Band(age(low), math.inf if is_missing(high) else age(high), unit)
 
-    units = {unit_of(reading.heading(name)) for name in ("age_min", "age_max")} - {"year"}
-    unit = min(units)
     return reading.combined(("age_min", "age_max"), band)
 
 

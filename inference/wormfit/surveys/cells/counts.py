@@ -2,14 +2,14 @@
 
 import re
 
-from wormfit.errors import bad, quote
+from wormfit.errors import bad, offer, quote
 from wormfit.surveys.cells import shares
 from wormfit.surveys.cells.reading import Reading
-from wormfit.surveys.formats.grid import Merged, Number
-from wormfit.surveys.notation import headings
+from wormfit.surveys.layout.content import are_whole
+from wormfit.surveys.notation import headings, results
+from wormfit.surveys.notation.cell import Merged, Number
 from wormfit.surveys.notation.numbers import CellError, is_missing
 from wormfit.surveys.options import flag
-from wormfit.surveys.rows import individuals
 
 _COUNT = r"\d(?:[\d ,.]*\d)?"
 _FRACTION = re.compile(rf"({_COUNT}) ?(?:/|of|out of|sur|de|su) ?({_COUNT})(?![\d.,/])")
@@ -82,7 +82,7 @@ def of_individuals(reading: Reading) -> bool:
     cells = set(reading.cells("positive"))
     if reading.has("examined"):
         worded = [
-            cell for cell in cells if individuals.is_result(cell) and not is_missing(cell) and not cell[0].isdecimal()
+            cell for cell in cells if results.is_result(cell) and not is_missing(cell) and not cell[0].isdecimal()
         ]
         if not worded or any(cell[:1].isdecimal() for cell in cells):
             return False
@@ -92,12 +92,9 @@ def of_individuals(reading: Reading) -> bool:
                 f"{quote(reading.heading('positive'))} has one result in each row, "
                 f"and {quote(heading)} has more than one examined."
             )
-            remedy = (
-                f"If each row is a pool, give {flag('column', 'pool_size', heading)}; "
-                f"otherwise {flag('ignore', heading)}"
-            )
-            raise bad(reading.table.place, problem, remedy)
-    found = reading.combined(("positive",), lambda cell: individuals.result(cell, "+" in cells))
+            pools = offer("each row is a pool", columns={"pool_size": heading})
+            raise bad(reading.table.place, problem, "Say which.", pools, offer("each is one host", ignore=[heading]))
+    found = reading.combined(("positive",), lambda cell: results.result(cell, "+" in cells))
     heading = reading.heading("positive")
     reading.put("positive", [count or "0" for count in found], heading)
     reading.put("examined", ["1"] * len(reading), heading)
@@ -131,7 +128,7 @@ def complete(reading: Reading) -> None:
                 row,
                 "the cell is merged with the one above, so it would be counted twice.",
                 "Give each row its own.",
-                name,
+                column=name,
             )
 
 
@@ -140,6 +137,7 @@ def _positives_from_shares(reading: Reading) -> None:
     wanted = {x for x in set(cells) if not is_missing(x[0]) and not is_missing(x[1]) and is_missing(x[2])}
     if not wanted:
         return
+    _ask_if_counts(reading, wanted)
     share, inexact = shares.reader(reading, "prevalence"), set()
 
     def positives(*own: str) -> str:
@@ -159,6 +157,27 @@ def _positives_from_shares(reading: Reading) -> None:
             f"no whole number of positives gives this prevalence ({len(odd):,} such rows), "
             "so the nearest is used. Check that it is not adjusted or weighted, and that percentages have a % sign."
         )
+
+
+def _ask_if_counts(reading: Reading, cells: set[tuple[str, ...]]) -> None:
+    """A column such as `prev` often holds the positives. `cells` are its own, each with the number examined."""
+    theirs = reading.theirs("prevalence")
+    if "prevalence" in reading.options.columns or headings.says_percent(theirs):
+        return
+    if not are_whole([cell for own in cells for cell in own[:2]]):
+        return
+    pairs = [(reading.numbers.real(share), reading.numbers.real(examined)) for share, examined, _ in cells]
+    largest = max(share for share, _ in pairs)
+    if largest < 2 or any(share > examined for share, examined in pairs):
+        return
+    if largest > 100 or any(share == 1 for share, _ in pairs):
+        problem = f"{quote(theirs)} holds whole numbers, which look more like counts than like a prevalence."
+        counts = offer("they are the positives", columns={"positive": theirs})
+        raise bad(reading.table.place, problem, "Head it `positive` or `prevalence (%)`, whichever it is.", counts)
+    reading.notes.append(
+        f"{reading.table.name}: the whole numbers of {quote(theirs)} are taken as percentages. If they are the "
+        f"positives, give {flag('column', 'positive', theirs)}"
+    )
 
 
 def leave_out_empty(reading: Reading) -> None:
@@ -198,7 +217,7 @@ def settle_pools(reading: Reading) -> None:
         )
     elif named and not reading.has("pool_size"):
         problem = f"{quote(reading.heading(named[0]))} counts pools, and nothing says how many each holds."
-        raise bad(place, problem, "Add a column `pool_size`, or name yours with --column pool_size=HEADING")
+        raise bad(place, problem, "Add a column `pool_size`, or name yours with --column.")
     elif named == ["positive_pools"] and "examined" not in reading.options.columns:
         pairs = [
             x
@@ -207,8 +226,9 @@ def settle_pools(reading: Reading) -> None:
         ]
         if pairs and all(int(size) > 1 and int(count) % int(size) == 0 for count, size in pairs):
             heading = reading.heading("examined")
-            remedy = f"If it counts pools, give {flag('column', 'examined', heading)}. Otherwise add a column `pools`."
-            raise bad(place, f"{quote(heading)} could count pools, or the individuals in them.", remedy)
+            problem = f"{quote(heading)} could count pools, or the individuals in them."
+            pools = offer("it counts pools", columns={"examined": heading})
+            raise bad(place, problem, "If it counts individuals, add a column `pools`.", pools)
     if reading.has("pool_size"):
         rows = list(
             zip(reading.cells("population"), reading.cells("pool_size"), reading.cells("examined"), strict=True)
@@ -226,5 +246,5 @@ def settle_pools(reading: Reading) -> None:
                     row,
                     "the pool size is blank, and a blank is not 1.",
                     "Fill it in; for individuals, write 1.",
-                    "pool_size",
+                    column="pool_size",
                 )

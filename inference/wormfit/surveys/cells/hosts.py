@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 
 from wormfit import observations
-from wormfit.errors import bad, quote
+from wormfit.errors import bad, offer, quote
 from wormfit.surveys.cells.reading import Reading
-from wormfit.surveys.formats.grid import Number
+from wormfit.surveys.layout import labels
 from wormfit.surveys.layout.content import role_of
-from wormfit.surveys.notation import words
+from wormfit.surveys.notation import headings, words
+from wormfit.surveys.notation.cell import Number
 from wormfit.surveys.notation.numbers import is_missing
-from wormfit.surveys.options import flag
+from wormfit.surveys.options import as_flags
+from wormfit.wording import listed
 
 _AGES = ("age", "age_min", "age_max")
 
@@ -17,48 +19,51 @@ _AGES = ("age", "age_min", "age_max")
 def settle(reading: Reading) -> bool:
     """Whether every row is such a count. The columns that go with one are read only beside it."""
     kind = next(kind for kind in observations.KINDS if kind.is_of_one_host)
-    companions = [column.name for column in kind.columns if column.needs]
+    companions = [column.name for column in kind.columns if column.needs and column.name not in _AGES]
     if not reading.has(kind.name):
         if reading.options.multiplier is not None:
-            remedy = f"Name that column with {flag('column', kind.name, 'HEADING')}, or drop --multiplier."
-            raise bad(reading.table.place, f"--multiplier is for a column of `{kind.name}`, and none is read.", remedy)
-        for index in [reading.positions.pop(name) for name in companions if reading.has(name)]:
-            reading.roles[index] = role_of(reading.table, index)
+            problem = f"--multiplier is for a column of `{kind.name}`, and none is read."
+            raise bad(reading.table.place, problem, "Name that column with --column, or drop the multiplier.")
+        for name in filter(reading.has, companions):
+            _set_aside(reading, name)
         return False
     is_alone = not any(reading.has(other.name) for other in observations.KINDS if other is not kind)
     if not reading.is_tidy:
         if is_alone:
-            _refuse_ages(reading)
+            _note_ages(reading)
             _leave_out_others(reading, kind.name)
         _state_multiplier(reading)
-        if not reading.has("individual") and (names := _names(reading)) is not None:
-            reading.positions["individual"] = names
-            del reading.roles[names]
+        _name_hosts(reading)
+        _name_slides(reading)
     for name in (name for name in companions if reading.has(name) and not is_alone):
         pairs = zip(reading.cells(name), reading.cells(kind.name), strict=True)
         reading.put(name, ["" if is_missing(count) else cell for cell, count in pairs], reading.heading(name))
     return is_alone
 
 
-def _refuse_ages(reading: Reading) -> None:
+def _set_aside(reading: Reading, name: str) -> None:
+    index = reading.positions.pop(name)
+    reading.roles[index] = role_of(reading.table, index)
+
+
+def _note_ages(reading: Reading) -> None:
+    """They are read, so that a survey can be checked by age. No model can be fitted to them."""
     if given := [reading.heading(name) for name in _AGES if reading.has(name)]:
-        problem = f"{quote(given[0])} gives ages, and a mean burden has none."
-        remedy = (
-            f"To fit all ages together, give {' '.join(flag('ignore', x) for x in given)}; or keep one with --where."
-        )
-        raise bad(reading.table.place, problem, remedy)
+        problem = f"{quote(given[0])} gives ages, and a model's mean burden has none."
+        if reading.model:
+            together = offer("all ages are to be fitted together", ignore=given)
+            raise bad(reading.table.place, problem, "Fit all ages together, or keep some rows.", together)
+        reading.notes.append(f"{reading.table.name}: {problem} To fit them, give {as_flags({'ignore': given})}")
 
 
 def _leave_out_others(reading: Reading, column: str) -> None:
     """Rows that are no host's count: blanks, and the means and totals that often close a sheet."""
     table, summaries = reading.table, words.keys("cells", "summary") | words.keys("cells", "total")
     rows: set[int] = set()
-    for index in {0, *reading.with_role("individual", "id"), reading.positions.get("individual", 0)}:
+    for index in {0, *reading.with_role("individual", "id", "row number"), reading.positions.get("individual", 0)}:
         if table.headings[index] != reading.heading("site") or len(set(table.columns[index])) > len(table) / 2:
-            labels = {
-                cell for cell in set(table.columns[index]) if not cell.isdecimal() and words.key(cell) in summaries
-            }
-            rows |= {row for row, cell in enumerate(table.columns[index]) if cell in labels}
+            marks = {x for x in set(table.columns[index]) if not x.isdecimal() and words.key(x) in summaries}
+            rows |= {row for row, cell in enumerate(table.columns[index]) if cell in marks}
     reading.leave_out(rows, "as a summary of other rows")
     blank = (row for row, cell in enumerate(reading.cells(column)) if is_missing(cell))
     reading.leave_out(
@@ -71,26 +76,50 @@ def _state_multiplier(reading: Reading) -> None:
     stated = reading.options.multiplier
     if stated is not None and reading.has("multiplier"):
         problem = f"{quote(reading.heading('multiplier'))} and --multiplier each give the multiplier."
-        raise bad(
-            reading.table.place, problem, f"Drop the flag, or give {flag('ignore', reading.heading('multiplier'))}"
-        )
+        leaving = offer("the flag is right", ignore=[reading.heading("multiplier")])
+        raise bad(reading.table.place, problem, "Drop the flag.", leaving)
     if stated is not None:
         reading.put("multiplier", [Number(float(stated))] * len(reading), "--multiplier")
         reading.said.append(f"divided by {stated:g}")
     for name in filter(reading.has, ("multiplier", "hosts")):
         for row, (cell, count) in enumerate(zip(reading.cells(name), reading.cells("burden"), strict=True)):
             if is_missing(cell) and not is_missing(count) and any(reading.cells(name)):
-                reading.fault(row, "this is blank, and other rows have one.", "Fill it in on every row.", name)
+                reading.fault(row, "this is blank, and other rows have one.", "Fill it in on every row.", column=name)
 
 
-def _names(reading: Reading) -> int | None:
-    """The column that names each host, if some are there more than once."""
+def _name_hosts(reading: Reading) -> None:
+    """By the column that has some name more than once, or else by the line that the counts came from."""
     table = reading.table
+    if reading.has("individual"):
+        return
     of_animals = (index for index in reading.with_role(None) if words.animal(table.headings[index]))
     for index in [*reading.with_role("individual"), *of_animals]:
         if _repeats(table.columns[index]):
-            return index
-    return None
+            reading.positions["individual"] = index
+            del reading.roles[index]
+            return
+    is_undone = any(role_of(table, index) == "individual" for index in reading.with_role("ignored"))
+    if table.is_paired and not reading.has("hosts") and (reading.has("slide") or not is_undone):
+        reading.put("individual", [f"row {number}" for number in table.numbers], "the row")
+
+
+def _name_slides(reading: Reading) -> None:
+    """A slide is one of a host's counts at one time, so it needs the host's name."""
+    table = reading.table
+    if not reading.has("individual"):
+        if reading.has("slide"):
+            _set_aside(reading, "slide")
+        return
+    for index in reading.with_role(None, "id") if not reading.has("slide") else ():
+        if headings.has_word(table.headings[index], "slide") and labels.are_slides(table.values(index)):
+            reading.positions["slide"] = index
+            del reading.roles[index]
+            break
+    if reading.has("slide"):
+        reading.notes.append(
+            f"{table.name}: {listed(map(quote, table.values(reading.positions['slide'])), 4)} are taken as slides or "
+            "samples of one host at one time. If they are different times, say which by their dates or names."
+        )
 
 
 def _repeats(cells: Sequence[str]) -> bool:

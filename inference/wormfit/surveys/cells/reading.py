@@ -4,9 +4,10 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 from wormfit import observations
-from wormfit.errors import Fault, quote
+from wormfit.errors import Fault, InputError, Offer, quote
+from wormfit.spec.model import Model
 from wormfit.surveys.columns.assignment import Columns
-from wormfit.surveys.layout.table import Table
+from wormfit.surveys.layout.table import Table, rows_in_words
 from wormfit.surveys.notation import headings, numbers
 from wormfit.surveys.notation.numbers import CellError, is_missing
 from wormfit.surveys.options import Options
@@ -18,7 +19,9 @@ T = TypeVar("T")
 class Reading:
     """A column is converted one distinct cell at a time, which is what makes a long file quick."""
 
-    def __init__(self, table: Table, columns: Columns, options: Options) -> None:
+    def __init__(self, table: Table, columns: Columns, options: Options, model: Model | None = None) -> None:
+        self.model, self.is_line_list = model, columns.is_line_list
+        self.time_unit = model.time_unit if model else None
         self.table, self.options, self.is_tidy = table, options, columns.is_tidy
         self.positions, self.roles = columns.positions, columns.roles
         self.notes, self.said = [*table.notes, *columns.notes], list(table.said)
@@ -39,6 +42,10 @@ class Reading:
     def heading(self, column: str) -> str:
         return self.table.headings[self.positions[column]] if self.has(column) else ""
 
+    def theirs(self, column: str) -> str:
+        """Its heading in the file, or those of the columns that it was made from."""
+        return self.table.made_from.get(self.heading(column), self.heading(column))
+
     def cells(self, column: str) -> Sequence[str]:
         return self.table.columns[self.positions[column]] if self.has(column) else [""] * len(self)
 
@@ -49,17 +56,30 @@ class Reading:
         """A column of ours that was made from the one under `heading`."""
         self.table, self.positions[column] = self.table.with_column(heading, cells), len(self.table.headings)
 
-    def fault(self, row: int, problem: str, remedy: str, column: str = "") -> None:
+    def fault(self, row: int, problem: str, remedy: str, *offers: Offer, column: str = "") -> None:
         place = self.table.where(row) + (f", column {quote(self.heading(column))}" if column else "")
         own = self.faults.setdefault(self.table.numbers[row], [])
         if self.table.numbers[row] not in self.table.faults:  # its cells are out of place, and say nothing
-            own.append(Fault(place, problem, remedy))
+            own.append(Fault(place, problem, remedy, offers))
+
+    def refusal(self, faults: Iterable[Fault]) -> InputError:
+        """Each fault once. A kind's offers name our columns, and a user needs the file's own headings."""
+
+        def spelt(given: Offer) -> Offer:
+            options = dict(given.options)
+            if "columns" in options:
+                options["columns"] = {ours: self.theirs(x) or x for ours, x in options["columns"].items()}
+            if "ignore" in options:
+                options["ignore"] = [self.heading(name) or name for name in options["ignore"]]
+            return given._replace(options=options)
+
+        distinct = {fault[:3]: fault for fault in faults}.values()
+        return InputError(*(fault._replace(offers=tuple(map(spelt, fault.offers))) for fault in distinct))
 
     def leave_out(self, rows: Iterable[int], reason: str) -> None:
         if dropped := set(rows):
             numbers = sorted({self.table.numbers[row] for row in dropped})
-            which = f"rows {listed(numbers, 6)} are" if len(numbers) > 1 else f"row {numbers[0]} is"
-            self.notes.append(f"{self.table.name}: {which} left out, {reason}.")
+            self.notes.append(f"{self.table.name}: {rows_in_words(numbers)} left out, {reason}.")
             self.table = self.table.with_rows(row for row in range(len(self)) if row not in dropped)
 
     def converted(self, column: str, convert: Callable[[str], T]) -> list[T | None]:
@@ -76,7 +96,7 @@ class Reading:
     def _each(
         self, cells: Sequence[Any], convert: Callable[[Any], Any], column: str, shown: int | None = None
     ) -> list[Any]:
-        known, errors = {}, {}
+        known, errors = {}, dict[Any, Any]()
         for cell in set(cells):
             parts = cell if isinstance(cell, tuple) else (cell,)
             try:
@@ -84,11 +104,9 @@ class Reading:
                     numbers.require_value(part)
                 known[cell] = convert(cell)
             except CellError as error:
-                known[cell], errors[cell] = (
-                    None,
-                    (f"got {listed(quote(str(x)) for x in parts[:shown] if x)}: {error.args[0]}", error.args[1]),
-                )
+                given = listed(quote(str(x)) for x in parts[:shown] if x)
+                known[cell], errors[cell] = None, (f"got {given}: {error.args[0]}", *error.args[1:])
         for row, cell in enumerate(cells if errors else ()):
             if cell in errors:
-                self.fault(row, *errors[cell], column)
+                self.fault(row, *errors[cell], column=column)
         return list(map(known.__getitem__, cells))

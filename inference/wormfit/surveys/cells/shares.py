@@ -7,8 +7,8 @@ from contextlib import suppress
 from statistics import NormalDist
 
 from wormfit.surveys.cells.reading import Reading
-from wormfit.surveys.formats.grid import Number, Unformatted
 from wormfit.surveys.notation import headings
+from wormfit.surveys.notation.cell import Number, Unformatted
 from wormfit.surveys.notation.numbers import CellError, Numbers, is_missing
 
 PLAUSIBLE_SIZE = 100_000  # a survey implied by a standard error is taken to be smaller than this

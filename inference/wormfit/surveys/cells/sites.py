@@ -8,6 +8,7 @@ from wormfit.errors import bad, quote
 from wormfit.observations.row import DEFAULT_SITE
 from wormfit.spec import limits
 from wormfit.surveys.cells.reading import Reading
+from wormfit.surveys.layout.content import POINT
 from wormfit.surveys.notation import headings
 from wormfit.surveys.notation.numbers import is_missing
 from wormfit.surveys.options import flag
@@ -58,8 +59,11 @@ def areas(reading: Reading, names: Sequence[str]) -> dict[str, dict[str, str]]:
 
 
 def _axes(reading: Reading) -> list[Sequence[str]]:
-    """The columns of latitude and longitude, if there are both."""
+    """The columns of latitude and longitude, if there are both or one column holds both."""
     found = [reading.table.columns[x] for role in ("latitude", "longitude") for x in reading.with_role(role)[:1]]
+    if len(found) < 2 and (points := reading.with_role("point")):
+        pairs = list(map(POINT.fullmatch, reading.table.columns[points[0]]))
+        return [[pair[axis] if pair else "" for pair in pairs] for axis in (1, 2)]
     return found if len(found) == 2 else []
 
 
@@ -89,15 +93,20 @@ def _named(reading: Reading) -> list[str]:
 
 
 def _told_apart(reading: Reading, names: list[str], wider: Sequence[int]) -> list[str]:
-    """Places of one name get the narrowest area that tells them apart."""
+    """Places of one name get the narrowest area that tells them apart. A blank tells nothing apart."""
     table, used = reading.table, []
     columns = {table.headings[index]: table.columns[index] for index in wider}
-    if not columns and (places := _places(reading, names)):
-        columns = {table.headings[reading.with_role("latitude")[0]]: places}
+    unplaced = {
+        name for column in columns.values() for name, x in set(zip(names, column, strict=True)) if is_missing(x)
+    }
+    if (unplaced or not columns) and (places := _places(reading, names)):
+        heading = table.headings[(reading.with_role("latitude") or reading.with_role("point"))[0]]
+        columns[heading] = [x if name in unplaced or not wider else "" for name, x in zip(names, places, strict=True)]
     for heading, column in columns.items():
         found: dict[str, dict[str, str]] = {}
         for name, area in dict.fromkeys(zip(names, column, strict=True)):
-            found.setdefault(name, {}).setdefault("" if is_missing(area) else site_key(area), area)
+            if not is_missing(area):
+                found.setdefault(name, {}).setdefault(site_key(area), area)
         shared = {name: own for name, own in found.items() if name and len(own) > 1}
         if shared:
             used.append((heading, list(shared)))

@@ -1,6 +1,7 @@
 """Rows that add up other rows, and would count everything twice."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
@@ -13,12 +14,13 @@ from wormfit.surveys.notation.numbers import CellError, is_missing
 _LABELS = ("site", "population", "measure", "time", *headings.DATES, *headings.DATE_PARTS, "age", "age_min", "age_max")
 _COUNTS = ("examined", "positive", "negative", "cases", "cumulative", "count")
 _MOST_WORK = 5_000_000  # rows looked through for the parts of totals
-SURE, LIKELY, MAYBE = range(3)  # "Total", "North total" and "All"
+SURE, LIKELY, MAYBE, WHOLE = range(4)  # "Total", "North total", "All" and "World"
+_NO_ACCIDENT = 1000  # the odds against one site's counts being the sums of the others' by chance
 
 
 @cache
 def _first_words() -> re.Pattern[str]:
-    phrases = (*words.phrases("cells", "total"), *words.phrases("cells", "all"))
+    phrases = [phrase for name in ("total", "all", "whole") for phrase in words.phrases("cells", name)]
     return re.compile("|".join(dict.fromkeys(phrase.split()[0][:3] for phrase in phrases)))
 
 
@@ -28,10 +30,43 @@ def _surety(cell: str) -> int | None:
         return SURE
     if tokens and (tokens[0] in totals or tokens[-1] in totals):
         return LIKELY
+    if "".join(tokens) in words.keys("cells", "whole"):
+        return WHOLE
     return MAYBE if "".join(tokens) in words.keys("cells", "all") else None
 
 
 def leave_out(reading: Reading) -> None:
+    _by_name(reading)
+    for index in [reading.positions["site"]] if reading.has("site") else reading.with_role("area"):
+        _by_sums(reading, index)
+
+
+def _by_sums(reading: Reading, index: int) -> None:
+    """A site of any name whose counts are, at every time and in every group, the sums of the other sites'."""
+    table, names = reading.table, [name for name in _COUNTS if reading.has(name)]
+    sites, sums = table.columns[index], Counter[str]()
+    for site, count in zip(sites, _numbers(reading, names[0]), strict=True) if names else ():
+        sums[site] += count or 0
+    if len(+sums) < 3 or 2 * sums[largest := sums.most_common(1)[0][0]] != sums.total():
+        return
+    keys = list(zip(*(reading.cells(name) for name in _LABELS[1:]), strict=True))
+    balance, odds = Counter[object](), 1.0
+    for name in names:
+        for site, key, count in zip(sites, keys, _numbers(reading, name), strict=True):
+            balance[name, key] += (count or 0) * (1 if site == largest else -1)
+            odds *= (count or 0) + 1 if site == largest and name != "examined" else 1
+    if any(balance.values()):
+        return
+    if odds > _NO_ACCIDENT:
+        rows = (row for row, site in enumerate(sites) if site == largest)
+        reading.leave_out(rows, f"as {quote(largest)} is the total of the other sites")
+    else:
+        reading.notes.append(
+            f"{table.name}: {quote(largest)} equals the other sites' sum. If it is a total, delete it."
+        )
+
+
+def _by_name(reading: Reading) -> None:
     """A total that its parts bear out is dropped. One over groups that we do not read, such as the sexes, is kept in
     place of its parts."""
     table = reading.table
@@ -52,6 +87,7 @@ def leave_out(reading: Reading) -> None:
         return
     labels = [*read, *(x for x in unread if not all(cell[:1].isdecimal() for cell in table.values(x)))]
     finder, totals, parts = _Parts(reading, labels, marks), set[int](), set[int]()
+    ids = reading.with_role("id", "row number")
     for row, own in marks.items():
         index, surety = min(own.items(), key=lambda mark: mark[1])
         found, has_peers = finder.of(row)
@@ -59,7 +95,7 @@ def leave_out(reading: Reading) -> None:
             parts.update(found)
         elif found or (has_peers and surety == SURE and not finder.counts):
             totals.add(row)
-        elif has_peers and surety == LIKELY and any(table.columns[x][row] for x in reading.with_role("id")):
+        elif has_peers and (surety == WHOLE or (surety == LIKELY and any(table.columns[x][row] for x in ids))):
             reading.notes.append(
                 f"{table.where(row)}: {quote(table.columns[index][row])} is kept, as no other rows add up to it."
             )
@@ -90,7 +126,7 @@ class _Parts:
         peers = self._indexed[shared].get(self._key(shared, row), [])
         for candidates in (self._run(row, -1), self._run(row, 1), peers, self.plain):
             self._work += len(candidates)
-            is_enough = len(candidates) > (1 if min(self.marks[row].values()) == MAYBE else 0)
+            is_enough = len(candidates) > (1 if min(self.marks[row].values()) >= MAYBE else 0)
             if is_enough and self._work < _MOST_WORK and self._add_up(candidates, row):
                 return candidates, True
         return [], bool(peers)

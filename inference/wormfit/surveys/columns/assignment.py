@@ -6,15 +6,14 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from wormfit import observations
-from wormfit.errors import Fault, InputError, bad, choose_from, quote, require_known
+from wormfit.errors import Fault, InputError, offer, quote, require_known
 from wormfit.surveys.columns import lacking
-from wormfit.surveys.layout.content import NUMBER, SAMPLE, are_numbers, has_digit, mostly, role_of, sample
+from wormfit.surveys.layout.content import POINT, SAMPLE, are_numbers, has_digit, mostly, role_of, sample
 from wormfit.surveys.layout.table import Table, is_serial
-from wormfit.surveys.notation import dates, headings, words
+from wormfit.surveys.notation import dates, headings, results, words
 from wormfit.surveys.notation.headings import DATE_PARTS, DATES, LOOSE, PLAIN, SYNONYM, WEAK, Meaning
-from wormfit.surveys.notation.numbers import CellError
-from wormfit.surveys.options import Options, flag
-from wormfit.surveys.rows import individuals
+from wormfit.surveys.notation.numbers import NUMBER, CellError
+from wormfit.surveys.options import CALENDAR, Options
 from wormfit.surveys.survey import ROW, column_names
 from wormfit.wording import listed
 
@@ -28,17 +27,7 @@ class Columns:
     roles: dict[int, str | None] = field(default_factory=dict)  # of those that are not read
     notes: list[str] = field(default_factory=list)
     is_tidy: bool = False  # if wormfit wrote it, every cell means just what it says
-
-
-def position(table: Table, theirs: str, option: str) -> int:
-    """Of a column that the user names, by its heading or by our name for it."""
-    ours = [
-        index for index, heading in enumerate(table.headings) if (x := headings.meaning(heading)) and x.column == theirs
-    ]
-    if len(found := table.find(theirs) or ours) != 1:
-        problem = f"{len(found)} columns are headed {quote(theirs)}."
-        raise bad(f"{table.place}, {option}", problem, "Rename one." if found else choose_from(theirs, table.headings))
-    return found[0]
+    is_line_list: bool = False  # each row is one case
 
 
 def is_tidy(table: Table) -> bool:
@@ -53,34 +42,33 @@ def assigned(table: Table, options: Options, tidy: bool) -> Columns:
     for column in options.columns:
         require_known("--column", "column", column, headings.known_columns())
     found = _Assignment(table, options, tidy)
-    if (
-        faults := found.faults
-        or lacking.missing(table, found.positions, found.roles)
-        or lacking.misspelt(table, found.positions, found.roles)
-    ):
-        raise InputError(*faults)
     positions, roles = found.positions, found.roles
+    is_line_list = options.interval in CALENDAR and lacking.is_line_list(table, positions, roles)
+    for name in ("age", "age_min", "age_max", "end", "time") if is_line_list else ():
+        if name in positions:
+            roles[positions.pop(name)] = "description"  # of each case
+    faults = found.faults or ([] if is_line_list else lacking.missing(table, positions, roles))
+    if faults := faults or lacking.misspelt(table, positions, roles):
+        raise InputError(*faults)
     if options.by is not None:
         by = (
             positions[options.by]
             if options.by in positions and not table.find(options.by)
-            else position(table, options.by, "--by")
+            else table.position(options.by, "--by")
         )
         if positions.get("site", by) != by:
             roles[positions["site"]] = "id"
         positions["site"] = by
     unread = (index for index in range(len(table.headings)) if index not in positions.values())
-    return Columns(positions, {x: roles.get(x) or role_of(table, x) for x in unread}, found.notes, tidy)
+    return Columns(positions, {x: roles.get(x) or role_of(table, x) for x in unread}, found.notes, tidy, is_line_list)
 
 
 class _Assignment:
     def __init__(self, table: Table, options: Options, tidy: bool) -> None:
         self.table, self.options = table, options
         self.notes, self.faults = list[str](), list[Fault]()
-        self.positions = {ours: position(table, theirs, f"--column {ours}") for ours, theirs in options.columns.items()}
-        self.roles = {
-            index: "ignored" for x in options.ignored for index in table.find(x) or [position(table, x, "--ignore")]
-        }
+        self.positions = {ours: table.position(theirs, f"--column {ours}") for ours, theirs in options.columns.items()}
+        self.roles = dict.fromkeys(table.ignored(options.ignored), "ignored")
         self.meanings = {
             index: found
             for index, heading in enumerate(table.headings)
@@ -113,12 +101,13 @@ class _Assignment:
         """A heading that could mean two things is told by its cells."""
         cells, heading, column = sample(self.table, index), self.table.headings[index], found.column
         if column == "site" and any(self.table.columns[index]):
-            return
-        if not cells and (column not in headings.observed_columns() or found.rank > PLAIN):
+            if mostly(POINT.fullmatch, cells) and found.rank == WEAK:
+                self.set_aside(index, "point")
+        elif not cells and (column not in headings.observed_columns() or found.rank > PLAIN):
             self.set_aside(index, "empty")
         elif column == "date" and found.rank == WEAK:
             if self.has(*DATES, "year", rank=WEAK - 1):
-                self.set_aside(index, "description")
+                self.set_aside(index, "description" if self.options.columns.keys() & {*DATES, "year"} else "clock")
             elif not mostly(dates.is_date, cells):
                 self.set_aside(index, None)
         elif column in ("time", "month", "week", "quarter", "day") and mostly(_is_whole_date, cells):
@@ -143,7 +132,7 @@ class _Assignment:
             and "positive" in headings.mentioned(heading)
         ):
             self.meanings[index] = Meaning("positive", PLAIN)
-        elif column == "positive" and found.rank == WEAK and not mostly(individuals.is_result, cells):
+        elif column == "positive" and found.rank == WEAK and not mostly(results.is_result, cells):
             self.set_aside(index, None)
         elif column == "examined" and found.rank == WEAK and self.counts_rows(index):
             self.set_aside(index, "individual")
@@ -164,9 +153,7 @@ class _Assignment:
             at: x for x, at in self.positions.items()
         }
         results = (
-            all(map(individuals.is_result, sample(self.table, at)))
-            for at, column in others.items()
-            if column == "positive"
+            all(map(results.is_result, sample(self.table, at))) for at, column in others.items() if column == "positive"
         )
         return index == 0 or "examined" in others.values() or any(results)
 
@@ -181,7 +168,7 @@ class _Assignment:
         if self.options.columns.keys() & {"date", "year"}:
             stamps = [index for index, found in self.meanings.items() if found.column in ("start", "end")]
         elif stamps and is_form and not self.has("date", "year"):
-            remedy = "If the survey has a date of its own, name it with --column date=HEADING."
+            remedy = "If the survey has a date of its own, name it with --column."
             self.notes.append(f"{self.table.name}: the dates are those on which the form was filled in. {remedy}")
             return
         elif not (self.has("date") or (is_form and self.has("year"))):
@@ -240,12 +227,12 @@ class _Assignment:
             rivals = indices[1:]  # as many males as females are still two groups
         if rivals:
             named = [table.headings[index] for index in sorted([first, *rivals])]
-            remedy = f"Choose one: {' or '.join(flag('column', column, heading) for heading in named[:4])}"
+            remedy, offers = "Choose one.", tuple(offer(columns={column: heading}) for heading in named[:4])
             if len(set(named)) < len(named):
                 remedy = "Put each survey's year or name in its headings, or give each survey rows of its own."
-            self.faults.append(
-                Fault(table.place, f"{listed(map(quote, named))} could each be the column `{column}`.", remedy)
-            )
+                offers = ()
+            problem = f"{listed(map(quote, named))} could each be the column `{column}`."
+            self.faults.append(Fault(table.place, problem, remedy, offers))
 
     def agree(self, column: str, first: int, second: int) -> bool:
         """Whether two columns say the same, as a period's code and its name do."""
@@ -257,6 +244,8 @@ class _Assignment:
     def lose(self, column: str, index: int) -> None:
         if column == "population":
             self.roles[index] = "parasite"  # beside a host, a species is most often the parasite's
+        elif column == "date" and "date" not in self.options.columns:
+            self.roles[index] = "clock"
         elif column in ("note", "source", "date", *headings.observed_columns()):
             self.roles[index] = "description"
 
@@ -277,13 +266,11 @@ class _Assignment:
             self.set_aside(index, "form")
         elif not dated and all(re.fullmatch(r"(?:19|20)\d\d(?:\.0)?", cell) for cell in cells):
             problem = f"{quote(heading)} holds what look like years, and `time` is the time since the model's start."
-            self.faults.append(
-                Fault(
-                    self.table.place,
-                    problem,
-                    f"Give {flag('column', 'year', heading)} or {flag('column', 'time', heading)}",
-                )
+            offers = (
+                offer("they are years", columns={"year": heading}),
+                offer("they are not", columns={"time": heading}),
             )
+            self.faults.append(Fault(self.table.place, problem, "Say which it is.", offers))
 
     def runs_with(self, times: int, days: int) -> bool:
         """Whether a column of numbers such as 930 counts the days of a column of dates, and so is no time of day."""
@@ -307,9 +294,8 @@ class _Assignment:
                 f"{quote(self.heading('positive'))} and {quote(self.heading('positive_pools'))} could each be the "
                 "column `positive`."
             )
-            self.faults.append(
-                Fault(self.table.place, problem, f"Leave one out, as in {flag('ignore', self.heading('positive'))}")
-            )
+            leaving = offer("the pools are to be fitted", ignore=[self.heading("positive")])
+            self.faults.append(Fault(self.table.place, problem, "Leave one out.", (leaving,)))
         if "pools" in positions:
             if "examined" in positions:
                 positions.setdefault("individuals", positions["examined"])

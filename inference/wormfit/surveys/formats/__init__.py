@@ -1,4 +1,4 @@
-"""A file of any format, as a grid. The format is told from the content, and nothing in a file is ever run."""
+"""The first stage: from bytes to typed cells. The content tells the format, and nothing in a file is ever run."""
 
 import bz2
 import gzip
@@ -13,7 +13,7 @@ from typing import IO, Any
 from wormfit.errors import InputError, bad, quote
 from wormfit.spec import files, limits
 from wormfit.spec.files import Original
-from wormfit.surveys.formats import datasets, grid, text, workbooks
+from wormfit.surveys.formats import datasets, grid, r_data, text, workbooks
 from wormfit.surveys.formats.grid import Grid, Score
 from wormfit.surveys.options import Options
 
@@ -61,9 +61,9 @@ def _grid(name: str, content: bytes, options: Options, score: Score) -> Grid:
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         with _readable(name, "xls"):
             return workbooks.xls(name, content, options.sheet, score)
-    if content.startswith(datasets.R_MARKS):
+    if content.startswith(r_data.MARKS):
         with _readable(name, "R"):
-            return datasets.r_data(name, content, options.sheet, score)
+            return r_data.read(name, content, options, score)
     if options.sheet is not None:
         raise bad(name, f"sheet {quote(options.sheet)} was asked for, but this file has no sheets.", "Drop --sheet.")
     if found := datasets.reader_of(content):
@@ -91,7 +91,7 @@ def _unpacked(name: str, opened: Callable[[], IO[bytes]]) -> bytes:
     size, counter = 0, text.LineCounter(name)
     with opened() as stream:
         first = chunk = stream.read(_CHUNK)
-        is_text = not (first.startswith((b"PK", b"\xd0\xcf", *datasets.R_MARKS)) or datasets.reader_of(first))
+        is_text = not (first.startswith((b"PK", b"\xd0\xcf", *r_data.MARKS)) or datasets.reader_of(first))
         while chunk:
             if (size := size + len(chunk)) > limits.UNPACKED_BYTES:
                 raise grid.too_large(name)

@@ -23,7 +23,7 @@ class Extent:
     width: int = 0
     merged: list[tuple[Place, Place]] = field(default_factory=list)  # the first and last cell of each
     formulas: set[Place] = field(default_factory=set)  # with no value
-    percentages: set[Place] = field(default_factory=set)
+    displayed: dict[Place, tuple[str, str]] = field(default_factory=dict)  # the type and text of dates and percentages
 
     def check(self, name: str) -> None:
         grid.require_size(name, self.rows, self.width, grid.MOST_LINES)
@@ -83,22 +83,31 @@ def of_ods(name: str, stream: IO[bytes]) -> dict[str, Extent]:
     """Of every sheet, since they are all loaded together."""
     sheets: dict[str, Extent] = {}
     sheet, row, repeats, column = Extent(), 0, 0, 0
+    kind, count = "", 0  # of the cell whose text is to come
 
     def start(tag: str, attributes: dict[str, str]) -> None:
-        nonlocal sheet, row, repeats, column
+        nonlocal sheet, row, repeats, column, kind, count
         if tag == "table:table":
             sheet, row, repeats = sheets.setdefault(attributes.get("table:name", ""), Extent()), 0, 0
         elif tag == "table:table-row":
             row, repeats, column = row + repeats, int(attributes.get("table:number-rows-repeated", 1)), 0
         elif tag in ("table:table-cell", "table:covered-table-cell"):
             count = int(attributes.get("table:number-columns-repeated", 1))
-            if "office:value-type" in attributes:
+            if kind := attributes.get("office:value-type", ""):
                 _fill(sheet, name, (row, column), (repeats, count), attributes)
             elif "table:formula" in attributes:
                 sheet.formulas.add((row, column))
             column += count
+            if kind == "percentage":
+                text("")
 
-    _parse(stream, start)
+    def text(shown: str) -> None:
+        shown = shown.strip()
+        if kind == "percentage" or (kind == "date" and shown) or (kind == "float" and shown.endswith("%")):
+            for down in range(repeats):
+                sheet.displayed |= {(row + down, across): (kind, shown) for across in range(column - count, column)}
+
+    _parse(stream, start, CharacterDataHandler=text, buffer_text=True)
     return sheets
 
 
@@ -109,8 +118,6 @@ def _fill(sheet: Extent, name: str, first: Place, size: Place, attributes: dict[
         sheet.height, sheet.width = row + rows, max(sheet.width, column + columns)
         sheet.check(name)
         grid.require_size(name, sheet.height, sheet.width, _LONGEST)
-    if attributes["office:value-type"] == "percentage":
-        sheet.percentages |= {(row + down, column + across) for down in range(rows) for across in range(columns)}
     down, across = (
         int(attributes.get("table:number-rows-spanned", 1)),
         int(attributes.get("table:number-columns-spanned", 1)),

@@ -1,41 +1,21 @@
-"""Any file's table, as lines of text cells."""
+"""Any file's table, as lines of cells."""
 
-import math
-import re
-import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import date, datetime, time
 from itertools import chain, islice
 from typing import Any, TypeAlias
 
-from wormfit.errors import InputError, bad, choose_from, quote
+from wormfit.errors import InputError, bad, choose_from, offer, quote
 from wormfit.spec import limits
+from wormfit.surveys.notation.cell import cell_of
 
 TITLE_ROWS = 50  # how far down the header may be
 MOST_LINES = limits.ROWS + 20 * TITLE_ROWS  # with titles and headers; the rows themselves are counted later
-INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x00\x1a"))
-_ESCAPED = re.compile(r"^'(?='*[-=+@])")  # the apostrophe that keeps a spreadsheet from running a cell
+ROW_NAMES = "row names"  # the heading of an index that has none
 _BYTES_OF_A_CELL = 8
 
 Line: TypeAlias = tuple[int, Sequence[str]]  # numbered as a spreadsheet would
 Score: TypeAlias = Callable[[Sequence[str]], int]  # how much a line looks like the header
-
-
-class Number(str):
-    """A cell that was stored as a number, so its decimal point is not in doubt."""
-
-
-class Unformatted(Number):
-    """One whose format is not known, so that 0.24 may have been shown as 24%."""
-
-
-class Merged(Number):
-    """One that a merged cell repeats from the row above."""
-
-
-class Formula(str):
-    """A formula that the file holds no value for."""
 
 
 @dataclass(frozen=True)
@@ -69,13 +49,11 @@ def require_size(name: str, rows: int, columns: int, most_rows: int | None = Non
         raise too_large(name)
 
 
-def from_frame(frame: Any, name: str = "the DataFrame", first: int = 0) -> Grid:
-    if any(level is not None and level not in frame.columns for level in frame.index.names):
-        frame = frame.reset_index()
-    require_size(name, *frame.shape)
-    headers = [frame.columns.get_level_values(level) for level in range(frame.columns.nlevels)]
-    cells = frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None)
-    return Grid(name, numbered(name, chain(headers, cells), first + 1 - len(headers)))
+def of_columns(name: str, columns: Sequence[tuple[str, Sequence[Any]]], notes: Sequence[str] = ()) -> Grid:
+    """From each column's heading and values."""
+    require_size(name, max((len(values) for _, values in columns), default=0), len(columns))
+    rows = zip(*(values for _, values in columns), strict=True)
+    return Grid(name, numbered(name, chain([[heading for heading, _ in columns]], rows), first=0), notes=tuple(notes))
 
 
 def best_score(lines: Iterable[Sequence[str]], score: Score) -> int:
@@ -96,8 +74,8 @@ def chosen_sheet(name: str, tops: Mapping[str, Callable[[], list[Line]]], wanted
         scores = {title: best_score((cells for _, cells in top()), score) for title, top in tops.items()}
         matches = [title for title in tops if scores[title] >= 2] or [max(tops, key=lambda title: scores[title])]
     if len(matches) > 1:
-        remedy = f"Choose one, as in --sheet {quote(matches[0])}."
-        raise bad(name, f"several sheets hold a table: {', '.join(matches)}.", remedy)
+        offers = (offer(sheet=title) for title in matches[:5])
+        raise bad(name, f"several sheets hold a table: {', '.join(matches)}.", "Choose one.", *offers)
     return matches[0]
 
 
@@ -105,7 +83,7 @@ class _Texts(dict[str, str]):
     """Each distinct text is cleaned once, and held once."""
 
     def __missing__(self, cell: str) -> str:
-        self[cell] = cleaned = text_of(cell)
+        self[cell] = cleaned = cell_of(cell)
         return cleaned
 
 
@@ -116,7 +94,7 @@ def numbered(name: str, rows: Iterable[Iterable[Any]], first: int = 1, all_text:
         if all_text:
             cells = tuple(map(texts.__getitem__, row))
         else:
-            cells = tuple([texts[cell] if type(cell) is str else text_of(cell) for cell in row])
+            cells = tuple([texts[cell] if type(cell) is str else cell_of(cell) for cell in row])
         width = len(cells)
         while width and not cells[width - 1]:
             width -= 1
@@ -128,24 +106,3 @@ def numbered(name: str, rows: Iterable[Iterable[Any]], first: int = 1, all_text:
         if len(lines) > MOST_LINES:
             raise too_many_rows(name)
     return lines
-
-
-def unguarded(text: str) -> str:
-    return _ESCAPED.sub("", text) if text.startswith("'") else text
-
-
-def text_of(cell: Any) -> str:
-    if isinstance(cell, Number | Formula):
-        return cell
-    if isinstance(cell, bytes):
-        cell = cell.decode(errors="backslashreplace")
-    if isinstance(cell, str):
-        plain = cell if cell.isascii() else unicodedata.normalize("NFC", cell.translate(INVISIBLE))
-        return unguarded(" ".join(plain.split()))
-    if isinstance(cell, datetime) and cell.time() != time():
-        return cell.isoformat(timespec="seconds")[:19]
-    if isinstance(cell, date):
-        return cell.isoformat()[:10]
-    if isinstance(cell, float):
-        return "" if math.isnan(cell) else Number(f"{cell:.15g}" if cell.is_integer() else repr(float(cell)))
-    return "" if cell is None else Number(cell)

@@ -10,6 +10,7 @@ from wormfit.errors import bad
 from wormfit.spec import files, limits
 from wormfit.surveys.formats import grid
 from wormfit.surveys.formats.grid import TITLE_ROWS, Grid, Score
+from wormfit.surveys.notation.cell import INVISIBLE
 
 _DELIMITERS = ",;\t|"
 _CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949", "cp950"]
@@ -43,7 +44,7 @@ def read(name: str, content: bytes, encoding: str | None, score: Score) -> Grid:
         for start in range(0, len(content), _CHUNK):
             counter.add(content[start : start + _CHUNK])
     text, notes = _decode(content, name, encoding)
-    for letter in map(chr, grid.INVISIBLE):
+    for letter in map(chr, INVISIBLE):
         text = text.replace(letter, "")
     if "\r" in text:
         text = re.sub(r"\r++\n?", "\n", text) if "\n" in text else text.replace("\r", "\n")

@@ -5,6 +5,8 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import replace
 from datetime import date
 from functools import lru_cache, partial
 from itertools import islice
@@ -13,7 +15,12 @@ from typing import Any
 from wormfit.spec import limits
 from wormfit.surveys.formats import extents, grid
 from wormfit.surveys.formats.extents import Extent
-from wormfit.surveys.formats.grid import TITLE_ROWS, Formula, Grid, Line, Merged, Number, Score, Unformatted
+from wormfit.surveys.formats.grid import TITLE_ROWS, Grid, Line, Score
+from wormfit.surveys.notation import dates
+from wormfit.surveys.notation.cell import Formula, Merged, Number, Unformatted, cell_of, percentage
+from wormfit.surveys.notation.numbers import CellError
+
+_PERCENT_SIGN = re.compile(rb'0\0?(?:" ?\0?%\0?"|"\0(?: \0)?%\0"|\\\0?%)')  # in a format, in 8 bits or 16
 
 
 def xlsx(name: str, content: bytes, wanted: str | None, score: Score) -> Grid:
@@ -46,13 +53,21 @@ def _shown(cell: Any) -> Any:
     style = _bare_format(cell.number_format or "")
     if isinstance(cell.value, date) and "y" in style and "d" not in style:
         return cell.value.strftime("%Y-%m" if "m" in style else "%Y")
-    if type(cell.value) in (int, float) and "%" in style:
-        return _percentage(cell.value)
+    if type(cell.value) in (int, float) and "%" in (cell.number_format or ""):
+        return percentage(100 * cell.value if "%" in style else cell.value)  # a sign in quotes multiplies nothing
     return cell.value
 
 
-def _percentage(share: float) -> Number:
-    return Number(f"{share * 100:.15g}%")
+def _as_displayed(value: Any, kind: str, text: str) -> Any:
+    """The same, from the text that an ods file keeps beside each value."""
+    if kind != "date":
+        return percentage(100 * value if kind == "percentage" else value)
+    if isinstance(value, date) and dates.is_date(text) and not text.isdecimal():
+        with suppress(CellError):
+            first, last = dates.span(text, None)
+            if first < last and first.toordinal() <= value.toordinal() <= last.toordinal():
+                return text
+    return text if text == str(getattr(value, "year", "")) else value
 
 
 def ods(name: str, content: bytes, wanted: str | None, score: Score) -> Grid:
@@ -60,18 +75,22 @@ def ods(name: str, content: bytes, wanted: str | None, score: Score) -> Grid:
         sizes = extents.of_ods(name, stream)
     sheet = _by_calamine(name, content, wanted, score)
     rows, extent = sheet.to_python(skip_empty_area=False), sizes.get(sheet.name, Extent())
-    for row, column in extent.percentages:
-        rows[row][column] = _percentage(rows[row][column])
+    for (row, column), (kind, text) in extent.displayed.items():
+        rows[row][column] = _as_displayed(rows[row][column], kind, text)
     return _grid(name, sheet.name, rows, extent)
 
 
 def xls(name: str, content: bytes, wanted: str | None, score: Score) -> Grid:
     sheet = _by_calamine(name, content, wanted, score)
     rows = (
-        [Unformatted(grid.text_of(cell)) if isinstance(cell, float) else cell for cell in row]
+        [Unformatted(cell_of(cell)) if isinstance(cell, float) else cell for cell in row]
         for row in sheet.to_python(skip_empty_area=False)
     )
-    return _grid(name, sheet.name, rows, Extent(merged=sheet.merged_cell_ranges or []))
+    found = _grid(name, sheet.name, rows, Extent(merged=sheet.merged_cell_ranges or []))
+    if not _PERCENT_SIGN.search(content):
+        return found
+    note = "some numbers are shown with a % sign that is only text, and an xls file is read without its formats"
+    return replace(found, notes=(f"{name}: {note}. If they are percentages, save it as xlsx.",))
 
 
 def _by_calamine(name: str, content: bytes, wanted: str | None, score: Score) -> Any:
@@ -113,6 +132,6 @@ def _mended(rows: Iterable[list[Any]], extent: Extent) -> Iterator[list[Any]]:
             for column, value in added.items():
                 cells[column] = value
             for column, bottom in starts.get(index, ()):
-                value = grid.text_of(cells[column]) if column < len(cells) else ""
+                value = cell_of(cells[column]) if column < len(cells) else ""
                 carried[column] = bottom, Merged(value) if isinstance(value, Number) else value
         yield cells

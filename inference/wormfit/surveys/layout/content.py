@@ -5,9 +5,13 @@ from collections.abc import Callable, Sequence
 
 from wormfit.surveys.layout.table import Table, is_serial
 from wormfit.surveys.notation import headings
+from wormfit.surveys.notation.cell import Zero
+from wormfit.surveys.notation.numbers import NUMBER
 
 SAMPLE = 200  # distinct cells by which a column is judged
-NUMBER = re.compile(r"[-+]?[\d., ]*\d(?:[eE][-+]?\d+)? ?%?")
+# As ODK and Kobo write a place: latitude and longitude, and perhaps altitude and accuracy.
+POINT = re.compile(r"\[?(-?\d{1,2}\.\d+),? (-?\d{1,3}\.\d+)(?:,? -?[\d.]+){0,2}\]?")
+_NO_HEADING = re.compile(r"column 1|Unnamed: 0|X|\.\.\.1")  # as we, pandas and R name a first column that has none
 
 
 def sample(table: Table, index: int) -> list[str]:
@@ -16,9 +20,22 @@ def sample(table: Table, index: int) -> list[str]:
 
 def role_of(table: Table, index: int) -> str | None:
     heading = table.headings[index]
+    if index == 0 and _NO_HEADING.fullmatch(heading) and _are_row_numbers(table.columns[0]):
+        return "row number"
+    if mostly(POINT.fullmatch, table.values(index, 10 * SAMPLE)):
+        return "point"
     return headings.role(heading) or (
         "id" if heading.startswith("column ") and is_serial(table.columns[index]) else None
     )
+
+
+def _are_row_numbers(cells: Sequence[str]) -> bool:
+    """They have gaps where rows were taken out, and any order where rows were sorted."""
+    return all(map(str.isdecimal, cells)) and len(set(cells)) == len(cells)
+
+
+def are_whole(cells: Sequence[str]) -> bool:
+    return bool(cells) and all(cell.removesuffix(".0").isdecimal() or isinstance(cell, Zero) for cell in cells)
 
 
 def has_digit(cell: str) -> bool:

@@ -8,10 +8,10 @@ from wormfit.errors import Fault, bad
 from wormfit.spec import limits
 from wormfit.surveys.formats import grid
 from wormfit.surveys.formats.grid import TITLE_ROWS, Grid, Line
-from wormfit.surveys.layout.content import NUMBER
 from wormfit.surveys.layout.table import Table, is_serial
 from wormfit.surveys.notation import dates, headings, words
 from wormfit.surveys.notation.headings import meaning
+from wormfit.surveys.notation.numbers import NUMBER
 from wormfit.wording import listed
 
 TITLE = "title"  # the heading of a column that holds each table's title

@@ -1,52 +1,83 @@
 """Tables that do not have one observation in each row: a column for each year or group, or a row for each indicator."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
+from typing import TypeAlias
 
-from wormfit.errors import bad, quote
+from wormfit.errors import bad, offer, quote
 from wormfit.spec import limits
 from wormfit.surveys.formats import grid
+from wormfit.surveys.layout import families, labels
 from wormfit.surveys.layout.header import TITLE
 from wormfit.surveys.layout.table import Table
 from wormfit.surveys.notation import dates, headings, words
 from wormfit.surveys.notation.headings import meaning
 from wormfit.surveys.notation.numbers import is_missing
-from wormfit.surveys.options import Options, flag
+from wormfit.surveys.options import Options
 from wormfit.wording import listed
 
 NUMBERS, GROUP = "numbers", "group"  # the headings of columns that are made here
+Groups: TypeAlias = dict[str, dict[str, int]]  # by its label, each group's columns under our names
 
 
-def reshaped(table: Table, options: Options) -> tuple[Table, Options]:
-    """A --column that names one of the dated headings is pointed at the one column made from them."""
+def reshaped(table: Table, options: Options, measures: Collection[str] = ()) -> tuple[Table, Options]:
+    """A --column that names several columns is pointed at the one column made from them."""
     if table.headings[-1:] == [TITLE]:
         table = replace(table, headings=[*table.headings[:-1], _heading_for(table, table.values(-1), TITLE)])
     table = _by_indicator(table, options)
     ignored = {index for heading in options.ignored for index in table.find(heading)}
     chosen = {index: ours for ours, theirs in options.columns.items() for index in table.find(theirs)}
     meanings = {index: meaning(heading) for index, heading in enumerate(table.headings) if index not in ignored}
-    dated = [
-        index
-        for index, found in meanings.items()
-        if not found and dates.is_date(table.headings[index].removeprefix("X"))
-    ]
-    given = [ours for index, ours in chosen.items() if index not in dated]
-    if len(dated) > 1 and not headings.is_complete([*given, *(x.column for x in meanings.values() if x)]):
+    known = {index: found for index, found in meanings.items() if found}
+    named = {
+        ours: own
+        for ours, theirs in options.columns.items()
+        if ours in headings.observed_columns() and not table.find(theirs)
+        if len(own := [index for index in table.several(theirs) if index not in ignored]) > 1
+    }
+    if named:
+        made = _stacked(table, _groups(table, known, named), set(), measures)
+        return made, replace(options, columns={**options.columns, **{ours: _made(made, ours) for ours in named}})
+    dated = [x for x in meanings if x not in known and dates.is_date(table.headings[x].removeprefix("X"))]
+    seen = [*(ours for index, ours in chosen.items() if index not in dated), *(x.column for x in known.values())]
+    if len(dated) > 1 and not headings.is_complete(seen):
         columns = {
-            ours: NUMBERS if set(table.find(theirs)) & set(dated) else theirs
-            for ours, theirs in options.columns.items()
+            x: NUMBERS if set(table.find(theirs)) & set(dated) else theirs for x, theirs in options.columns.items()
         }
+        columns |= {"burden": NUMBERS} if options.multiplier else {}
         totals = {index for index in meanings if words.key(table.headings[index]) in words.keys("cells", "total")}
         groups = {table.headings[index].removeprefix("X"): {NUMBERS: index} for index in dated}
-        return _stacked(table, groups, totals - chosen.keys()), replace(options, columns=columns)
+        return _stacked(table, groups, totals - chosen.keys(), ()), replace(options, columns=columns)
     if set(chosen.values()) & headings.observed_columns():
         return table, options
-    return _by_group(table, {index: found for index, found in meanings.items() if found}), options
+    if headings.observed_columns().isdisjoint(seen) and not options.columns.keys() & headings.observed_columns():
+        return _by_family(table, [x for x in meanings if x not in chosen], options, measures), options
+    return _by_group(table, _groups(table, known, {}), measures), options
 
 
-def _heading_for(table: Table, labels: Iterable[str], otherwise: str) -> str:
+def _made(table: Table, ours: str) -> str:
+    return next(heading for heading in table.made_from if heading.removesuffix(" (%)") == ours)
+
+
+def _by_family(table: Table, free: list[int], options: Options, measures: Collection[str]) -> Table:
+    """Of a table in which no heading names an observation."""
+    counts = families.unknown_counts(table, free)
+    sets = families.of_hosts(table, counts)
+    if len(sets) == 1 and (options.multiplier or all(headings.has_word(table.headings[x], "slide") for x in sets[0])):
+        return _stacked(table, _groups(table, {}, {"burden": sets[0]}), set(), measures)
+    if not sets and families.may_be_sites(table, counts) and families.are_new_cases(table, counts):
+        names = [table.headings[index] for index in counts]
+        groups = {name: {"cases": index} for name, index in zip(names, counts, strict=True)}
+        return _stacked(table, groups, set(), names, "site").noting(
+            f"{table.name}: {listed(map(quote, names), 6)} are taken as sites, and their numbers as new cases. If "
+            "they are not, name a column with --column."
+        )
+    return table
+
+
+def _heading_for(table: Table, texts: Iterable[str], otherwise: str) -> str:
     """Of a column made from titles or from parts of headings."""
-    own = [label for label in labels if words.key(label) not in words.keys("cells", "total")]
+    own = [label for label in texts if words.key(label) not in words.keys("cells", "total")]
     taken = {found.column for heading in table.headings if (found := meaning(heading))}
     if all(map(dates.is_date, own)) and taken.isdisjoint(("start", "end", "date", "year")):
         return "year" if all(label.isdecimal() for label in own) else "date"
@@ -55,14 +86,27 @@ def _heading_for(table: Table, labels: Iterable[str], otherwise: str) -> str:
     return otherwise
 
 
-def _by_group(table: Table, meanings: dict[int, headings.Meaning]) -> Table:
-    groups: dict[str, dict[str, int]] = {}
+def _groups(table: Table, meanings: dict[int, headings.Meaning], named: dict[str, list[int]]) -> Groups:
+    """The columns of observations by their labels. With some `named`, only the groups that hold those."""
     observed = headings.observed_columns()
     if any(found.column in observed - {"burden"} for found in meanings.values()):
         observed -= {"burden"}  # beside those, a column of worms is no survey of its own
-    for index, found in meanings.items():
-        if found.column in observed:
-            groups.setdefault(_label(table.headings[index], found), {}).setdefault(found.column, index)
+    found = {x: (own.column, _label(table.headings[x], own)) for x, own in meanings.items() if own.column in observed}
+    burdens = [index for index, (column, _) in found.items() if column == "burden"]
+    is_slides = len(burdens) > 1 and labels.are_slides(labels.without_stem([table.headings[x] for x in burdens]))
+    found = {index: pair for index, pair in found.items() if pair[0] not in named}
+    for column, indices in ({"burden": burdens} if is_slides and not named else named).items():
+        given = [table.headings[index] for index in indices]
+        own = labels.without_stem(given)
+        found |= {x: (column, label) for x, label in zip(indices, own if all(own) else given, strict=True)}
+    groups: Groups = {}
+    spellings: dict[tuple[str, ...], str] = {}
+    for index, (column, label) in sorted(found.items()):
+        groups.setdefault(spellings.setdefault(words.tokens(label), label), {}).setdefault(column, index)
+    return {label: group for label, group in groups.items() if not named or group.keys() & named.keys()}
+
+
+def _by_group(table: Table, groups: Groups, measures: Collection[str]) -> Table:
     whole = {label: group for label, group in groups.items() if headings.is_complete(group)}
     labelled = {label: group for label, group in whole.items() if label}
     if "" in whole:
@@ -70,14 +114,13 @@ def _by_group(table: Table, meanings: dict[int, headings.Meaning]) -> Table:
         if like and not _add_up(table, list(like.values()), whole[""]):
             repeated = [table.headings[index] for group in like.values() for index in group.values()]
             problem = f"{listed(map(quote, repeated))} repeat other headings, so a second survey would be dropped."
-            ignoring = " ".join(flag("ignore", heading) for heading in repeated)
-            raise bad(
-                table.place, problem, f"Put each survey's year or name in its headings, or leave them out: {ignoring}"
-            )
+            leaving = offer("they do not matter", ignore=repeated)
+            raise bad(table.place, problem, "Put each survey's year or name in its headings.", leaving)
         return table
     if len(labelled) > 1 or (labelled and _heading_for(table, labelled, GROUP) in ("year", "date")):
         repeated_names = {name for group in labelled.values() for name in group}
-        return _stacked(table, labelled, {x for name, x in groups.get("", {}).items() if name in repeated_names})
+        spare = {index for name, index in groups.get("", {}).items() if name in repeated_names}
+        return _stacked(table, labelled, spare, measures)
     return table
 
 
@@ -104,42 +147,47 @@ def _add_up(table: Table, parts: list[dict[str, int]], whole: dict[str, int]) ->
     )
 
 
-def _stacked(table: Table, groups: dict[str, dict[str, int]], spare: set[int]) -> Table:
+def _stacked(table: Table, groups: Groups, spare: set[int], measures: Collection[str], usual: str = GROUP) -> Table:
     """A row for each group of columns. The `spare` columns are totals over the groups."""
     moved = {index for group in groups.values() for index in group.values()}
     shared = [index for index in range(len(table.headings)) if index not in moved | spare]
-    names = list(dict.fromkeys(name for group in groups.values() for name in group))
-    pairs, blank = [], 0
+    pairs: list[tuple[int, int]] = []  # of a row and a group
     for row in range(len(table)):
-        for label, group in groups.items():
-            if all(is_missing(table.columns[index][row]) for index in group.values()):
-                blank += 1
-            else:
-                pairs.append((row, label))
+        for at, group in enumerate(groups.values()):
+            if not all(is_missing(table.columns[index][row]) for index in group.values()):
+                pairs.append((row, at))
         if len(pairs) > limits.ROWS:
             raise grid.too_many_rows(f"{table.name}, with a row for each column of observations")
-    columns: list[Sequence[str]] = [[table.columns[index][row] for row, _ in pairs] for index in shared]
-    columns.append([label for _, label in pairs])
-    for name in names:
-        columns.append(
-            [table.columns[groups[label][name]][row] if name in groups[label] else "" for row, label in pairs]
-        )
-    usual = GROUP
-    if names == ["burden"] and not any(map(str.isdecimal, groups)) and "measure" not in map(words.key, table.headings):
+    made = replace(
+        table,
+        headings=[table.headings[index] for index in shared],
+        columns=[[table.columns[index][row] for row, _ in pairs] for index in shared],
+        numbers=[table.numbers[row] for row, _ in pairs],
+    )
+    names = list(dict.fromkeys(name for group in groups.values() for name in group))
+    parts = labels.parts(list(groups), names == ["burden"], measures)
+    if names == ["burden"] and not made.find("measure"):
         usual = "measure"  # as in `epg before` and `epg after`
-    heading = _heading_for(replace(table, headings=[table.headings[index] for index in shared]), groups, usual)
-    first = {name: next(table.headings[x[name]] for x in groups.values() if name in x) for name in names}
-    names = [f"{name} (%)" if headings.says_percent(first[name]) else name for name in names]
-    own = [*(table.headings[index] for index in shared), heading, *names]
-    made = replace(table, headings=own, columns=columns, numbers=[table.numbers[row] for row, _ in pairs])
-    if blank:
-        made = made.noting(f"{table.name}: {blank:,} of the observations across the table are blank, and are left out.")
-    if spare:
+    for own, heading in ((parts.dates, GROUP), (parts.slides, "slide"), (parts.names, usual)):
+        if own:
+            made = made.with_column(_heading_for(made, own, heading), [own[at] for _, at in pairs])
+    said = f"a row for each of {listed(groups, 4)}, under {listed(map(quote, made.headings[len(shared) :]))}"
+    for name in names:
+        indices = [group.get(name) for group in groups.values()]
+        given = [table.headings[index] for index in indices if index is not None]
+        heading = f"{name} (%)" if headings.says_percent(given[0]) else name
+        cells = ["" if (index := indices[at]) is None else table.columns[index][row] for row, at in pairs]
+        made = replace(made.with_column(heading, cells), made_from={**made.made_from, heading: ",".join(given)})
+    if blank := len(table) * len(groups) - len(pairs):
+        empty = len(table) - len({row for row, _ in pairs})
         made = made.noting(
-            f"{table.name}: {listed(quote(table.headings[x]) for x in sorted(spare))} was taken as a total of "
-            "the other columns, and is left out."
+            f"{table.name}: {blank:,} of the observations across the table are blank, and are left out."
+            + (f" Of its {len(table):,} rows, {empty:,} have none." if empty else "")
         )
-    return made.saying(f"a row for each of {listed(groups, 4)}, under {quote(heading)}")
+    if spare:
+        totals = listed(quote(table.headings[index]) for index in sorted(spare))
+        made = made.noting(f"{table.name}: {totals} was taken as a total of the other columns, and is left out.")
+    return replace(made, is_paired=parts.follow_a_host).saying(said)
 
 
 def _by_indicator(table: Table, options: Options) -> Table:

@@ -6,16 +6,18 @@ from contextlib import suppress
 from datetime import date, timedelta
 from typing import TypeAlias
 
+from wormfit.errors import offer
 from wormfit.spec import times
 from wormfit.surveys.notation import words
 from wormfit.surveys.notation.numbers import CellError
-from wormfit.surveys.options import DAY_COUNTS, SEASONS
 
 Span: TypeAlias = tuple[date, date]  # both days are included
+DAY_COUNTS = ("excel", "stata", "r")  # programs that store a date as a number of days
+SEASONS = tuple(f"year-from-{names[0]}" for names in words.months())
 CLOCK = re.compile(r"[t ]\d{1,2}:\d{2}(?::\d{2}(?:\.\d+)?)? ?(?:[ap]m)? ?(?:z|utc|[-+]\d{2}(?::?\d{2})?)?$", re.I)
 _ISO_DAY = re.compile(r"[12]\d{3}-\d\d-\d\d", re.ASCII)
 _TWO_YEARS = re.compile(r"(\d{4}) ?([-–/]) ?(\d{2}|\d{4})")
-_DHIS2_YEAR = re.compile(r"(\d{4})(April|July|Oct|Nov)")
+_DHIS2_YEAR = re.compile(r"(\d{4})(April|July|Oct|Nov)(?:(S)([12])|(Q)([1-4]))?")
 _WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _DAY_ZERO = dict(zip(DAY_COUNTS, (date(1899, 12, 30), date(1960, 1, 1), date(1970, 1, 1)), strict=True))
 _ONLY_EXCEL = 26_000  # days: 1971 in a spreadsheet, and past 2030 in Stata or R
@@ -55,6 +57,11 @@ def is_date(cell: str) -> bool:
     return False
 
 
+def are_plain_months(cells: Iterable[str]) -> bool:
+    """Whether they show that 2019Oct is a month, as 2019Dec is, and not one of DHIS2's years."""
+    return any(re.fullmatch(r"\d{4}(?:Jan|Mar|May|Jun|Dec)[a-z]*", cell) for cell in cells)
+
+
 def has_short_year(cell: str) -> bool:
     return not re.search(r"\d{4}", cell)
 
@@ -85,10 +92,9 @@ def is_season(cell: str) -> bool:
 
 def season(cell: str, interval: str | None) -> Span:
     if interval not in SEASONS:
-        remedy = "Say when it starts, as in --interval year-from-july."
-        if len(cell) == 7 and int(cell[-2:]) <= 12:
-            remedy += " If it is one month, give --interval month."
-        raise CellError("this is a season across two years, and the file does not say when it starts.", remedy)
+        problem = "this is a season across two years, and the file does not say when it starts."
+        offers = offer("it starts in July", interval=SEASONS[6]), offer("it is one month", interval="month")
+        raise CellError(problem, "Say in which month it starts, or give `start` and `end`.", *offers)
     return months(int(cell[:4]), SEASONS.index(interval) + 1, 12)
 
 
@@ -107,7 +113,7 @@ def _range(cell: str, order: str | None, interval: str | None) -> Span | None:
     if _ISO_DAY.fullmatch(cell):
         return (day := date.fromisoformat(cell)), day
     if financial := _DHIS2_YEAR.fullmatch(cell):
-        return months(int(financial[1]), _month(financial[2].lower()), 12)
+        return _financial(*filter(None, financial.groups()))
     if years := _TWO_YEARS.fullmatch(cell):
         could_be_month = len(years[3]) == 2 and int(years[3]) <= 12
         is_month = could_be_month and (years[2] == "-" or interval == "month")
@@ -127,6 +133,13 @@ def _range(cell: str, order: str | None, interval: str | None) -> Span | None:
         return _single(ends[0], order)[0], last[1]
     first = _single(f"{ends[0]} {last[0].year}", order)[0]
     return first if first <= last[1] else first.replace(year=first.year - 1), last[1]
+
+
+def _financial(year: str, month: str, part: str = "", number: str = "1") -> Span:
+    """One of DHIS2's years, or a half or a quarter of it. Only a year from November is named for when it ends."""
+    length = {"": 12, "S": 6, "Q": 3}[part]
+    first = 12 * (int(year) - (month == "Nov")) + _month(month.lower()) - 1 + length * (int(number) - 1)
+    return months(first // 12, first % 12 + 1, length)
 
 
 def _single(cell: str, order: str | None) -> Span:
@@ -173,7 +186,7 @@ def _counted_day(number: int, program: str | None) -> Span:
     if program not in _DAY_ZERO and number < _ONLY_EXCEL:
         excel, stata, r = (zero + timedelta(number) for zero in _DAY_ZERO.values())
         problem = f"this number of days is ambiguous: it is {excel} in a spreadsheet, {stata} in Stata and {r} in R."
-        raise CellError(problem, "Give --date-order excel, --date-order stata or --date-order r.")
+        raise CellError(problem, _ISO, *(offer(date_order=program) for program in DAY_COUNTS))
     if number > 60_000:
         raise ValueError
     day = _DAY_ZERO.get(str(program), _DAY_ZERO["excel"]) + timedelta(number)
@@ -187,7 +200,8 @@ def _day_first(rest: list[str], cell: str, year_first: bool, order: str | None) 
         return False
     if order not in ("dmy", "mdy") and "." not in cell:  # dates with dots put the day first wherever they are used
         problem = "the day or the month could come first, and the other dates do not settle it."
-        raise CellError(problem, f"Give --date-order dmy or --date-order mdy. Or: {_ISO}")
+        offers = offer("the day is first", date_order="dmy"), offer("the month is first", date_order="mdy")
+        raise CellError(problem, _ISO, *offers)
     return order != "mdy"
 
 

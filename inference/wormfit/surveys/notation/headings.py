@@ -158,6 +158,11 @@ def role(heading: str) -> str | None:
     for text in dict.fromkeys(["".join(tokens), "".join(_without(tokens, "naming", "hxl"))]):
         if found := words.lookup("roles").get(text):
             return found
+    last = words.lookup("roles").get("".join(tokens[-1:]))
+    if last in ("latitude", "longitude"):  # forms put the question's name first
+        return last
+    if len(tokens) == 2 and tokens[1] in ("id", "tag") and (words.animal(tokens[0]) or role(tokens[0]) == "individual"):
+        return "individual"
     if heading.startswith(("_", "#meta")) or not tokens:
         return "form"
     return next(

@@ -6,10 +6,12 @@ import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from wormfit.surveys.formats.grid import Formula, Number
+from wormfit.errors import offer
+from wormfit.surveys.notation.cell import Formula, Number, Zero
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "–", "—", ".", "?"}
 LARGEST = 10**12
+NUMBER = re.compile(r"[-+]?[\d., ]*\d(?:[eE][-+]?\d+)? ?%?")  # by its look
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:(?:{0}\d{{3}})+|(?:{0}\d{{2}})+{0}\d{{3}})"  # by thousands, or by lakhs
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 _SPACED = re.compile(_GROUPED.format("[ '’]") + r"(?:[.,]\d*)?")
@@ -22,7 +24,7 @@ _FORMS = {
 
 
 class CellError(Exception):
-    """A problem and its remedy; the caller knows the place."""
+    """A problem, its remedy and any offers; the caller knows the place."""
 
 
 def require_value(cell: str) -> None:
@@ -34,7 +36,7 @@ def require_value(cell: str) -> None:
 
 
 def is_missing(cell: str) -> bool:
-    return cell.casefold() in MISSING
+    return cell.casefold() in MISSING and not isinstance(cell, Zero)
 
 
 def _bare(cell: str) -> str:
@@ -62,7 +64,7 @@ class Numbers:
     largest: float = LARGEST
 
     def real(self, cell: str, whole: bool = False) -> float:
-        text = _bare(cell)
+        text = "0" if isinstance(cell, Zero) else _bare(cell)
         marks = _marks(text)
         if not marks:
             raise CellError("this is not a number.", "Write the number alone, and put remarks in a `note` column.")
@@ -84,7 +86,8 @@ class Numbers:
         if separator == "." and continental and not round_figure:
             return ","
         problem = f"the {separator!r} could be a decimal mark or could separate thousands."
-        raise CellError(problem, "Write the number without it, or give the decimal mark with --decimal.")
+        offers = (offer(f"the decimal mark is the {name}", decimal=x) for x, name in ((".", "point"), (",", "comma")))
+        raise CellError(problem, "Write the number without it.", *offers)
 
     def multiple(self, cell: str) -> float:
         """A count, perhaps times some number."""

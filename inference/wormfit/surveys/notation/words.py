@@ -7,7 +7,7 @@ from functools import cache, lru_cache
 from importlib.resources import files
 from typing import Any
 
-_CAMEL = re.compile(r"(?<=[a-z])(?=[A-Z])")
+_JOINS = re.compile(r"(?<=[a-z])(?=[A-Z])|(?i:(?<=^age)(?=(?:y|yrs?|years?|m|mos?|months?|wks?|weeks?|days?)$))")
 _TOKEN = re.compile(r"[^\W\d_]+|\d+")
 
 
@@ -20,7 +20,7 @@ def unaccented(text: str) -> str:
 @lru_cache(maxsize=4096)
 def tokens(text: str) -> tuple[str, ...]:
     """Its words and numbers, in lower case and without accents."""
-    return tuple(_TOKEN.findall(_CAMEL.sub(" ", unaccented(text[:200].replace("º", ""))).casefold()))
+    return tuple(_TOKEN.findall(_JOINS.sub(" ", unaccented(text[:200].replace("º", ""))).casefold()))
 
 
 def key(text: str) -> str:

@@ -2,34 +2,33 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
-from wormfit.errors import InputError, bad, require_known
-from wormfit.spec.files import Original
+from wormfit.errors import bad, offer, require_known
+from wormfit.spec.model import Model
 from wormfit.surveys.cells.reading import Reading
-from wormfit.surveys.columns import assignment
 from wormfit.surveys.columns.assignment import Columns
 from wormfit.surveys.layout import selection
+from wormfit.surveys.layout.content import role_of
 from wormfit.surveys.layout.table import Table
 from wormfit.surveys.notation import headings, words
 from wormfit.surveys.options import Options
-from wormfit.surveys.reader import read_table
+from wormfit.surveys.reader import Source
 
 _PLACE_AND_TIME = ("site", *headings.WHEN)
 
 
-def opened(source: Any, names: Iterable[str], options: Options | None = None) -> tuple[Reading, Original | None]:
+def opened(source: Source, names: Iterable[str], options: Options, model: Model | None = None) -> Reading:
     """The columns headed by one of `names` are kept under "=" and that name; those of sites and times are ours."""
-    options, names = options or Options(), list(names)
+    names = list(names)
     for ours in options.columns:
         require_known("--column", "column", ours, [*names, *_PLACE_AND_TIME])
-    table, original = read_table(source, replace(options, columns={x: x for x in names} | dict(options.columns)))
-    table = selection.kept(table, options.kept)
+    table = source.table(replace(options, columns={x: x for x in names} | dict(options.columns)))
+    table = selection.accepted(selection.kept(table, options.kept), options)
     if not len(table):
         raise bad(table.name, "there are no rows under the header.", "Add one row for each date.")
-    ignored = {index for x in options.ignored for index in table.find(x) or [assignment.position(table, x, "--ignore")]}
+    ignored = table.ignored(options.ignored)
     chosen = {
-        f"={ours}" if ours in names else ours: assignment.position(table, theirs, f"--column {ours}")
+        f"={ours}" if ours in names else ours: table.position(theirs, f"--column {ours}")
         for ours, theirs in options.columns.items()
     }
     free = [index for index in range(len(table.headings)) if index not in (*ignored, *chosen.values())]
@@ -47,11 +46,11 @@ def opened(source: Any, names: Iterable[str], options: Options | None = None) ->
     ):
         positions["date"] = positions.pop("month")
     roles = {
-        index: "ignored" if index in ignored else headings.role(heading)
-        for index, heading in enumerate(table.headings)
+        index: "ignored" if index in ignored else role_of(table, index)
+        for index in range(len(table.headings))
         if index not in positions.values()
     }
-    return Reading(table, Columns(positions, roles), options), original
+    return Reading(table, Columns(positions, roles), options, model)
 
 
 def _by_heading(table: Table, free: list[int], names: list[str], chosen: dict[str, int]) -> dict[str, int]:
@@ -67,8 +66,8 @@ def _by_heading(table: Table, free: list[int], names: list[str], chosen: dict[st
         if ours is None or ours in chosen or (has_time and ours in headings.WHEN):
             continue
         if positions.setdefault(ours, index) != index:
-            remedy = f"Choose one with --column {ours.lstrip('=')}=HEADING"
-            raise bad(table.place, f"two columns could each be `{ours.lstrip('=')}`.", remedy)
+            offers = (offer(columns={ours.lstrip("="): table.headings[x]}) for x in (positions[ours], index))
+            raise bad(table.place, f"two columns could each be `{ours.lstrip('=')}`.", "Choose one.", *offers)
     keys = {words.key(bare[index]): index for index in free if index not in positions.values()}
     for name in names:
         if (own := words.key(name)) in words.names("values") and f"={name}" not in (*positions, *chosen):
@@ -80,4 +79,4 @@ def _by_heading(table: Table, free: list[int], names: list[str], chosen: dict[st
 def require_sound(reading: Reading) -> None:
     if reading.faults:
         faults = (fault for number in sorted(reading.faults) for fault in reading.faults[number])
-        raise InputError(*dict.fromkeys(faults))
+        raise reading.refusal(faults)

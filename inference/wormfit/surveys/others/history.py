@@ -5,20 +5,21 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from wormfit.errors import InputError, bad, choose_from, quote
+from wormfit.errors import InputError, bad, choose_from, offer, quote
 from wormfit.spec import round_rules, round_values, times
 from wormfit.spec.files import Original
 from wormfit.spec.model import Model
 from wormfit.spec.rounds import Round, is_share
-from wormfit.surveys.cells import periods
+from wormfit.surveys import advice
+from wormfit.surveys.cells import clocks, periods
 from wormfit.surveys.cells.reading import Reading
 from wormfit.surveys.layout.table import is_serial
-from wormfit.surveys.notation import headings, words
+from wormfit.surveys.notation import headings, results, words
 from wormfit.surveys.notation.numbers import is_missing
-from wormfit.surveys.options import Options, flag, with_flags_of
+from wormfit.surveys.options import Options, renamed, with_flags_of
 from wormfit.surveys.others import dated, history_sites
 from wormfit.surveys.others.history_sites import Places
-from wormfit.surveys.rows import individuals
+from wormfit.surveys.reader import Source
 from wormfit.wording import counted, listed
 
 _LONGEST_ROUND = 366  # days
@@ -34,17 +35,34 @@ class History:
     rows: tuple[Round, ...]  # the rounds, and among them the dated rows that are none
 
 
-def read_history(source: Any, model: Model, sites: Places | Iterable[str], options: Options | None = None) -> History:
+def read_history(given: Any, model: Model, sites: Places | Iterable[str], options: Options | None = None) -> History:
     """`sites` are the survey's. Without a column of its own for them, every one has the same rounds."""
     places = sites if isinstance(sites, Places) else Places(tuple(sites))
     with with_flags_of("history"):
-        reading, original = dated.opened(source, ["event", *model.event_parameters], options)
-        rows = _Rows(reading, model, places)
-        dated.require_sound(reading)
+        source = Source(given)
+        return advice.advised(lambda own: _history(source, model, places, own), options or Options(), _in_brief)
+
+
+def _in_brief(history: History) -> str:
+    parts = [counted(len(history.rounds), "round")]
+    if sites := {each.site for each in history.rounds} - {None}:
+        parts.append(f"at {counted(len(sites), 'site')}")
+    if days := [own[0] for each in history.rounds if (own := times.days_of(each.first))]:
+        parts.append(f"from {min(days)} to {max(days)}")
+    values = [pair for each in history.rounds for pair in each.own]
+    for name in dict(values):
+        parts.append(f"{name} up to {max(value for own, value in values if own == name):g}")
+    return ", ".join(parts)
+
+
+def _history(source: Source, model: Model, places: Places, options: Options) -> History:
+    reading = dated.opened(source, ["event", *model.event_parameters], options, model)
+    rows = _Rows(reading, model, places)
+    dated.require_sound(reading)
     rounds, name = tuple(rows.rounds.values()), reading.table.name
     treated = {each.site for each in rounds}
     place = f"at {counted(len(treated), 'site')}" if reading.has("site") or len(places.sites) == 1 else "at every site"
-    notes = [*reading.notes, *rows.notes()]
+    notes = [*(renamed(note, "history") for note in reading.notes), *rows.notes()]
     if None not in treated and (spared := [site for site in places.sites if site not in treated]):
         notes.append(f"{name} has no round for {listed(spared, 5)}, so there was taken to be none.")
     for parameter, count in round_values.with_own_values(rounds, model.fixed).items():
@@ -54,11 +72,11 @@ def read_history(source: Any, model: Model, sites: Places | Iterable[str], optio
         )
     parts = [f"Read {name} as {counted(len(rounds), 'round')}, {place}", *reading.said]
     read_as = {reading.heading(column): column.lstrip("=") for column in reading.positions}
-    if renamed := [f"{ours} from {quote(x, 40)}" for x, ours in read_as.items() if words.key(x) != words.key(ours)]:
-        parts.append(listed(renamed))
+    if others := [f"{ours} from {quote(x, 40)}" for x, ours in read_as.items() if words.key(x) != words.key(ours)]:
+        parts.append(listed(others))
     if unused := [quote(reading.table.headings[x], 40) for x in reading.roles if x not in rows.statuses]:
         parts.append(f"not used: {listed(unused, 6)}")
-    return History(rounds, "; ".join(parts) + ".", tuple(notes), original, tuple(rows.dated))
+    return History(rounds, "; ".join(parts) + ".", tuple(notes), source.original, tuple(rows.dated))
 
 
 def _says_none(cell: str) -> bool:
@@ -89,7 +107,8 @@ class _Rows:
         self.statuses = [index for index in reading.roles if self._is_status(index)]
         self._require_known_columns()
         self.values = {name: self._numbers(name) for name in self.names}
-        moments, spans = reading.converted("time", reading.numbers.real), periods.read(reading)
+        moments, spans = clocks.model_times(reading), periods.read(reading)
+        clocks.require_one_clock(reading, [str(own[:1]) for own in sites], moments, spans)
         for row, number in enumerate(reading.table.numbers):
             first = spans[row] if moments[row] is None else moments[row]
             if not sites[row] or self._is_called_off(row):
@@ -111,7 +130,7 @@ class _Rows:
         if self.reading.roles[index] == "ignored" or words.key(heading) not in words.keys("history", "status"):
             return False
         is_plain = (
-            individuals.is_result(x) or _has_no_value(x) or words.key(x) in words.keys("history", "done") for x in cells
+            results.is_result(x) or _has_no_value(x) or words.key(x) in words.keys("history", "done") for x in cells
         )
         return len(cells) <= _LEVELS and all(is_plain)
 
@@ -132,9 +151,11 @@ class _Rows:
             is_spare = is_chosen and all(cell[0].isdecimal() for cell in cells)
             if is_described or (is_spare and not difflib.get_close_matches(heading.casefold(), absent, 1, 0.8)):
                 continue
-            remedy = f"Say which with {flag('column', 'NAME', heading)}, or give {flag('ignore', heading)}."
+            close = difflib.get_close_matches(heading.casefold(), absent, 1)
+            offers = [offer(f"it is {name}", is_guess=True, columns={name: heading}) for name in close]
+            offers.append(offer("it does not matter", ignore=[heading]))
             problem = f"{quote(heading)} is not a parameter of an event."
-            raise bad(table.place, problem, f"{remedy} {choose_from(heading, known)}")
+            raise bad(table.place, problem, f"Say which it is, with --column. {choose_from(heading, known)}", *offers)
 
     def _numbers(self, name: str) -> list[float | None]:
         reading, column = self.reading, f"={name}"
@@ -163,7 +184,7 @@ class _Rows:
         for cell in filter(None, (self.reading.table.columns[index][row] for index in self.statuses)):
             if _has_no_value(cell):
                 return None if is_missing(cell) and not _says_none(cell) else False
-            return not individuals.is_result(cell) or individuals.result(cell, False) == "1"
+            return not results.is_result(cell) or results.result(cell, False) == "1"
         return None
 
     def _is_called_off(self, row: int) -> bool:

@@ -5,14 +5,13 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from wormfit.errors import bad, choose_from, quote
+from wormfit.errors import bad, choose_from, offer, quote
 from wormfit.observations.row import DEFAULT_SITE
 from wormfit.surveys.cells.reading import Reading
 from wormfit.surveys.layout.content import are_numbers
 from wormfit.surveys.layout.table import is_serial
 from wormfit.surveys.notation import headings
 from wormfit.surveys.notation.numbers import is_missing
-from wormfit.surveys.options import flag
 from wormfit.surveys.survey import site_key
 from wormfit.wording import listed
 
@@ -85,9 +84,11 @@ def _require_one_place(reading: Reading, places: Places) -> None:
             heading = table.headings[index]
             remedy = (
                 f"Add a column `site`, and a row for each of {listed(places.sites, 5)}; or give the survey this column "
-                f"too. If one place's rounds are for every site, keep them, as in {flag('where', heading, values[0])}"
+                "too."
             )
-            raise bad(table.place, f"its rounds are by {quote(heading)}, and those are not the survey's sites.", remedy)
+            problem = f"its rounds are by {quote(heading)}, and those are not the survey's sites."
+            one = offer(f"the rounds of {values[0]} are those of every site", where={heading: values[0]})
+            raise bad(table.place, problem, remedy, one)
 
 
 def _within_areas(reading: Reading, places: Places, found: list[list[str]]) -> list[list[str]]:
@@ -108,11 +109,9 @@ def _within_areas(reading: Reading, places: Places, found: list[list[str]]) -> l
                 if cells[other := first.setdefault(site, row)] != cells[row]:
                     one, another = (table.columns[index][x] for x in (other, row))
                     problem = f"{site} would have the rounds of two places, {quote(one)} and {quote(another)}."
-                    remedy = (
-                        f"Give the survey a column {quote(heading)}, or keep one with {flag('where', heading, one)}. "
-                        f"If they are one place, give {flag('ignore', heading)}"
-                    )
-                    raise bad(table.where(row), problem, remedy)
+                    offers = [offer(f"it is in {area}", where={heading: area}) for area in (one, another)]
+                    offers.append(offer("they are one place", ignore=[heading]))
+                    raise bad(table.where(row), problem, f"Give the survey a column {quote(heading)}.", *offers)
     return found
 
 
@@ -131,8 +130,8 @@ def _judge_others(reading: Reading, places: Places, found: list[list[str]]) -> N
         near += [slips[each] for each in _with_one_slip({key: cell}) if each in slips]
         is_slip = any(name != key and re.findall(r"\d+", name) == re.findall(r"\d+", key) for name in near)
         if not cell or ((is_slip or not named) and not places.is_selection):
-            remedy = f"{choose_from(cell, places.sites)} If it is another place, keep only the survey's with --where"
-            reading.fault(row, f"the survey has no site {quote(cell)}.", f"{remedy} {reading.heading('site')}=NAME")
+            remedy = f"{choose_from(cell, places.sites)} If it is another place, keep only the survey's with --where."
+            reading.fault(row, f"the survey has no site {quote(cell)}.", remedy)
     reading.notes.append(
         f"{reading.table.name}: the rounds of {listed(sorted(others), 5)} are left out, as the survey has no such site."
     )

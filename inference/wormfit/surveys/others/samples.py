@@ -9,7 +9,7 @@ import numpy as np
 from wormfit.errors import Fault, InputError, bad, choose_from, quote, require_known
 from wormfit.spec import files
 from wormfit.surveys import formats
-from wormfit.surveys.formats import grid
+from wormfit.surveys.formats import frames, grid
 from wormfit.surveys.notation import numbers
 from wormfit.surveys.notation.numbers import CellError
 from wormfit.surveys.options import Options
@@ -57,9 +57,7 @@ def _from_text(
     if not hasattr(source, "itertuples") and not files.is_file(Path(source)):
         raise bad(str(source), "there is no such file.", "Check the path.")
     table = (
-        grid.from_frame(source)
-        if hasattr(source, "itertuples")
-        else formats.from_file(Path(source), options, _score)[0]
+        frames.read(source) if hasattr(source, "itertuples") else formats.from_file(Path(source), options, _score)[0]
     )
     if not table.lines:
         raise bad(table.name, "the table is empty.", "Give a header row, and one row for each sample.")

@@ -1,40 +1,64 @@
 """An input's file."""
 
+from collections.abc import Mapping
+from itertools import pairwise
 from pathlib import Path
+from statistics import median_low
 from typing import Any
 
-from wormfit.errors import bad, choose_from, quote
+from wormfit.errors import bad, choose_from, offer, quote, warn
 from wormfit.spec.files import Original
-from wormfit.surveys.cells import periods
+from wormfit.surveys import advice
+from wormfit.surveys.cells import clocks, periods
 from wormfit.surveys.cells.reading import Reading
-from wormfit.surveys.notation import dates
+from wormfit.surveys.notation import dates, headings
+from wormfit.surveys.options import Options, as_keys
 from wormfit.surveys.others import dated
+from wormfit.surveys.reader import Source
+from wormfit.wording import counted, listed
 
 _GAP_CODES = (-99, -99.9, -99.99, -999, -999.9, -9999)  # as weather stations write them
 _FAR_ABOVE_CODES = -60
+_LONG_GAP = 3  # times the usual step
 
 
-def read_series(path: Path, column: str, may_guess: bool) -> tuple[dict[str, Any], Original]:
+def read_series(
+    path: Path, column: str, may_guess: bool, reading_options: Mapping[str, Any]
+) -> tuple[dict[str, Any], Original]:
     """Its `values`, with their `times` or their `dates` and `ends`; twelve months of no year need neither."""
-    reading, original = dated.opened(path, [column])
+    source, options = Source(path), Options(**reading_options)
+    found, notes = advice.advised(lambda own: _series(source, column, may_guess, own), options, _in_brief, as_keys)
+    for note in notes:
+        warn(note)
+    assert source.original is not None
+    return found, source.original
+
+
+def _in_brief(read: tuple[dict[str, Any], list[str]]) -> str:
+    values, days = read[0]["values"], read[0].get("dates")
+    found = f"{counted(len(values), 'value')} from {min(values):g} to {max(values):g}"
+    return f"{found}, between {min(days)} and {max(days)}" if days else found
+
+
+def _series(source: Source, column: str, may_guess: bool, options: Options) -> tuple[dict[str, Any], list[str]]:
+    reading = dated.opened(source, [column], options)
     key, spare = f"={column}", reading.with_role(None)
     if not reading.has(key) and may_guess and len(spare) == 1:
         reading.positions[key] = spare[0]
+        del reading.roles[spare[0]]
     if not reading.has(key):
         remedy = f"Name it in `column`. {choose_from(column, reading.table.headings)}"
         raise bad(reading.table.place, f"there is no column {quote(column)}.", remedy)
-    if len(set(reading.cells("site"))) > 1:
-        raise bad(reading.table.place, "it has several sites, and an input is the same at all of them.", "Keep one.")
     values, (name, times) = reading.converted(key, reading.numbers.real), _times(reading)
+    _require_one_series(reading, times)
     for row, pair in enumerate(zip(values, times, strict=True)):
         if None in pair and reading.table.numbers[row] not in reading.faults:
             reading.fault(row, "the value or its time is missing.", "Fill it in, or delete the row to bridge the gap.")
     if min((value for value in values if value is not None and value not in _GAP_CODES), default=0) > _FAR_ABOVE_CODES:
         for row in (row for row, value in enumerate(values) if value in _GAP_CODES):
             problem = f"{values[row]:g} looks like a code for a missing value."
-            reading.fault(row, problem, "Delete the row to bridge the gap.", key)
+            reading.fault(row, problem, "Delete the row to bridge the gap.", column=key)
     dated.require_sound(reading)
-    assert original is not None
     if name == "months":
         if sorted(times) != list(range(1, 13)):
             raise bad(
@@ -42,15 +66,58 @@ def read_series(path: Path, column: str, may_guess: bool) -> tuple[dict[str, Any
                 "it has months with no year, and not each of the twelve once.",
                 "Add a column `year`.",
             )
-        return {"values": [values[times.index(month)] for month in range(1, 13)]}, original
+        return {"values": [values[times.index(month)] for month in range(1, 13)]}, reading.notes
+    notes = [*reading.notes, *_gaps(reading, sorted(times))]
     if name == "dates":
-        return {"dates": [span[0] for span in times], "ends": [span[1] for span in times], "values": values}, original
-    return {"times": times, "values": values}, original
+        return {"dates": [span[0] for span in times], "ends": [span[1] for span in times], "values": values}, notes
+    return {"times": times, "values": values}, notes
+
+
+def _require_one_series(reading: Reading, times: list[Any]) -> None:
+    """An input is the same at every site, so one station must be chosen from several."""
+    table, timed = reading.table, [row for row, time in enumerate(times) if time is not None]
+    columns = [index for index, role in reading.roles.items() if role != "ignored" and len(table.values(index)) > 1]
+    columns.sort(key=lambda index: len(table.values(index)))
+    if len(set(reading.cells("site"))) > 1:
+        index = reading.positions["site"]
+    elif len({times[row] for row in timed}) < len(timed):
+        apart = (x for x in columns if len({(times[row], table.columns[x][row]) for row in timed}) == len(timed))
+        if (index := next((x for x in apart if 2 * len(table.values(x)) <= len(table) + 1), -1)) < 0:
+            return
+    elif stations := [x for x in columns if headings.has_word(table.headings[x], "station")]:
+        index = stations[0]
+    else:
+        return
+    heading, names = table.headings[index], table.values(index)
+    problem = f"{quote(heading)} has several series ({listed(map(quote, names), 4)}), and an input is only one."
+    offers = [offer(where={heading: name}) for name in names[:4]]
+    offers += [offer("they follow one another", ignore=[heading])] * (len({*times}) == len(times))
+    raise bad(table.place, problem, "Choose one, beside the input's `file`.", *offers)
+
+
+def _gaps(reading: Reading, times: list[Any]) -> list[str]:
+    spans = [(x[0].toordinal(), x[1].toordinal()) if isinstance(x, tuple) else (x, x) for x in times]
+    steps = [later[0] - span[0] for span, later in pairwise(spans)]
+    usual = median_low(steps or [0])
+    gaps = [at for at, step in enumerate(steps) if step > _LONG_GAP * usual]
+    if not gaps:
+        return []
+    at = max(gaps, key=steps.__getitem__)
+    if isinstance(times[at], tuple):
+        gap = f"for the {spans[at + 1][0] - spans[at][1] - 1:,} days between {times[at][1]} and {times[at + 1][0]}"
+    else:
+        gap = f"between times {times[at]:g} and {times[at + 1]:g}"
+    others = f", the longest of {len(gaps):,} gaps" if len(gaps) > 1 else ""
+    return [
+        f"{reading.table.name} has no value {gap}{others}. The gap is bridged from its ends; fill it if that matters."
+    ]
 
 
 def _times(reading: Reading) -> tuple[str, list[Any]]:
     if reading.has("time"):
-        return "times", reading.converted("time", reading.numbers.real)
+        times = reading.converted("time", reading.numbers.real)
+        clocks.require_one_clock(reading, [""] * len(reading), times, periods.read(reading))
+        return "times", times
     if reading.has("month") and not any(map(reading.has, ("year", "date", "start"))):
         return "months", reading.converted("month", lambda cell: dates.span(f"2001 {cell}", "mdy")[0].month)
     return "dates", periods.read(reading)

@@ -29,7 +29,7 @@ def problems_of_cells(cells: Sequence[str]) -> Problems:
     if len(kinds) > 1:
         yield (
             f"the row has both `{kinds[0].name}` and `{kinds[1].name}`.",
-            "Give each observation a row of its own, or leave a column out with --ignore.",
+            "Give each observation a row of its own, or leave a column out.",
         )
     elif kinds:
         for name in cells:
@@ -43,7 +43,7 @@ def problems_of_time(row: Row) -> list[tuple[str, str]]:
     if row.time is not None and row.time < 0:
         return [(f"`time` is {row.time:g}, expected 0 or more.", "Count time from the model's initial state.")]
     if row.kind.needs_time and not row.is_dated:
-        remedy = "Give its dates or its `time`, or name yours with --column date=HEADING or --column time=HEADING."
+        remedy = "Give its `date` or its `time`, or name yours with --column."
         return [(f"a row of `{row.kind.name}` needs to say when.", remedy)]
     return []
 

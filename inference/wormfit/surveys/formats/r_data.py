@@ -1,0 +1,164 @@
+"""R's .rds and .RData files, whose data frames are their sheets. The file is parsed, and R is not involved.
+
+Only the tables are converted from rdata's tree of objects, so that a model or a function beside them does no harm.
+"""
+
+import warnings
+from collections.abc import Callable, Iterator
+from datetime import UTC, datetime, time, timedelta
+from functools import partial
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from wormfit.errors import bad, quote
+from wormfit.surveys.formats import grid, typed
+from wormfit.surveys.formats.datasets import library
+from wormfit.surveys.formats.grid import ROW_NAMES, Grid, Line, Score
+from wormfit.surveys.options import Options
+
+MARKS = (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n", b"X\n\x00\x00\x00", b"A\n2\n", b"A\n3\n")
+_DAY_ZERO = datetime(1970, 1, 1)
+_LATIN1, _UTF8 = 4, 8  # flags of a string
+_DAYS = {"secs": 1 / 86_400, "mins": 1 / 1440, "hours": 1 / 24, "days": 1, "weeks": 7}  # in each unit of a difftime
+_CLASSES: dict[str, Callable[[float], Any]] = {  # of numbers; the first that a column has is used
+    "yearmonth": lambda n: f"{_DAY_ZERO + timedelta(n):%Y-%m}",
+    "yearquarter": lambda n: typed.quarter(_DAY_ZERO + timedelta(n)),
+    "yearweek": lambda n: f"{_DAY_ZERO + timedelta(n):%Y-%m-%d} to {_DAY_ZERO + timedelta(n + 6):%Y-%m-%d}",
+    "yearmon": lambda n: f"{round(12 * n) // 12}-{round(12 * n) % 12 + 1:02}",
+    "yearqtr": lambda n: f"{round(4 * n) // 4} Q{round(4 * n) % 4 + 1}",
+    "Date": lambda n: _DAY_ZERO + timedelta(n // 1),
+    "hms": lambda n: f"{_DAY_ZERO + timedelta(seconds=n):%H:%M:%S}",
+    "Duration": lambda n: timedelta(seconds=n),
+}
+
+
+def read(name: str, content: bytes, options: Options, score: Score) -> Grid:
+    parser = library("rdata", name).parser
+
+    def bounded(expand: Callable[[Any], Any], state: Any) -> Any:
+        grid.require_size(name, int(state.value[0]), 1)  # R stores 1:n in three numbers, however large n is
+        return expand(state)
+
+    def top(frame: _Object) -> list[Line]:
+        return grid.numbered(name, [frame.attribute("names")])
+
+    sequences = dict(parser.DEFAULT_ALTREP_MAP)
+    sequences |= {key: partial(bounded, sequences[key]) for key in (b"compact_intseq", b"compact_realseq")}
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            parsed = parser.parse_data(content, altrep_constructor_dict=sequences)
+    except (NotImplementedError, ValueError) as error:
+        if "RObjectType" not in str(error):
+            raise
+        problem = f"it holds an R object that is no table, such as a model or raw bytes, and cannot be read ({error})."
+        raise bad(name, problem, "In R, save the table alone, with saveRDS or write.csv.") from None
+    whole = _Object(parsed.object, options.encoding or parsed.extra.encoding or "utf-8")
+    frames = {"": whole} if whole.is_table else {title: each for title, each in whole.parts() if each.is_table}
+    tops = {title: partial(top, frame) for title, frame in frames.items()}
+    title = grid.chosen_sheet(name, tops, options.sheet, score)
+    return _grid(f"{name}, {title}" if title else name, frames[title])
+
+
+class _Object:
+    def __init__(self, node: Any, encoding: str) -> None:
+        self.node, self.encoding = node.referenced_object or node, encoding
+        self.type = self.node.info.type.name
+        self.attributes = dict(self._pairs(self.node.attributes))
+        self.is_table = self.type == "VEC" and "data.frame" in self.attribute("class")
+
+    def _text(self, node: Any) -> str | None:
+        encoding = "latin-1" if node.info.gp & _LATIN1 else "utf-8" if node.info.gp & _UTF8 else self.encoding
+        return None if node.value is None else str(node.value.decode(encoding, "backslashreplace"))
+
+    def _pairs(self, node: Any) -> Iterator[tuple[str, Any]]:
+        while node is not None and node.info.type.name == "LIST":
+            if node.tag is not None:
+                yield str(self._text((node.tag.referenced_object or node.tag).value)), node.value[0]
+            node = node.value[1]
+
+    def attribute(self, name: str) -> list[Any]:
+        return _Object(self.attributes[name], self.encoding).values() if name in self.attributes else []
+
+    def parts(self) -> list[tuple[str, "_Object"]]:
+        """Of a list, or of a saved workspace."""
+        pairs = zip(self.attribute("names"), self.node.value, strict=False) if self.type == "VEC" else ()
+        return [(name or "", _Object(node, self.encoding)) for name, node in pairs or self._pairs(self.node)]
+
+    def values(self) -> list[Any]:
+        """As they are stored, with None or NaN for NA."""
+        if self.type == "STR":
+            return list(map(self._text, self.node.value))
+        if self.type == "VEC":
+            inner = (_Object(node, self.encoding).values() for node in self.node.value)
+            return [own[0] if len(own) == 1 else ", ".join(map(str, own[:10])) for own in inner]
+        if self.type == "REAL" and "integer64" in self.attribute("class"):
+            return [None if value == -(2**63) else value for value in self.node.value.view("int64").tolist()]
+        return list(self.node.value.tolist()) if self.type in ("LGL", "INT", "REAL", "CPLX") else []
+
+
+def _grid(name: str, frame: _Object) -> Grid:
+    notes: list[str] = []
+    columns = list(_columns(frame, "", notes))
+    if any(isinstance(label, str) and not label.isdecimal() for label in frame.attribute("row.names")):
+        columns.insert(0, (ROW_NAMES, frame.attribute("row.names")))
+    return grid.of_columns(name, columns, [f"{name}: {note}" for note in notes])
+
+
+def _columns(frame: _Object, prefix: str, notes: list[str]) -> Iterator[tuple[str, list[Any]]]:
+    """A table or a matrix within the table gives several."""
+    for heading, column in frame.parts():
+        if column.is_table:
+            yield from _columns(column, f"{prefix}{heading}.", notes)
+            continue
+        values = _cells(column, heading, notes)
+        height = (column.attribute("dim") or [len(values)])[0]
+        if height == len(values):
+            yield prefix + heading, values
+        else:
+            for start in range(0, len(values), height):
+                yield f"{prefix}{heading}.{start // height + 1}", values[start : start + height]
+
+
+def _cells(column: _Object, heading: str, notes: list[str]) -> list[Any]:
+    classes = column.attribute("class")
+    if "POSIXlt" in classes:
+        parts = {name: part.values() for name, part in column.parts()}
+        moments = zip(*(parts[name] for name in ("year", "mon", "mday", "hour", "min")), strict=True)
+        return [None if None in x else datetime(1900 + x[0], x[1] + 1, *x[2:]) for x in moments]
+    values = column.values()
+    if "factor" in classes:
+        return list(map(dict(enumerate(column.attribute("levels"), 1)).get, values))
+    if "POSIXct" in classes:
+        return _instants(values, (column.attribute("tzone") or [""])[0], heading, notes)
+    if convert := next((convert for name, convert in _CLASSES.items() if name in classes), None):
+        return typed.each(convert, values)
+    if "difftime" in classes:
+        days = _DAYS[column.attribute("units")[0]]
+        return typed.each(lambda n: timedelta(n * days), values)
+    missing, (low, high) = column.attribute("na_values"), column.attribute("na_range") or (None, None)
+    if missing or low is not None:
+        values = typed.each(lambda x: None if x in missing or (low is not None and low <= x <= high) else x, values)
+    labels = {}
+    if "labels" in column.attributes:
+        names = _Object(column.attributes["labels"], column.encoding).attribute("names")
+        labels = dict(zip(column.attribute("labels"), names, strict=False))
+    return typed.as_shown(values, "".join(column.attribute("format.spss") or column.attribute("format.stata")), labels)
+
+
+def _instants(seconds: list[Any], zone: str | None, heading: str, notes: list[str]) -> list[Any]:
+    """With no zone they were in the time of the computer that saved them, which the file does not give."""
+    if zone:
+        return typed.each(lambda n: datetime.fromtimestamp(n, ZoneInfo(zone)), seconds)
+    found = typed.each(lambda n: datetime.fromtimestamp(n, UTC), seconds)
+    clocks = {n % 86_400 for n in seconds if n is not None and n == n}
+    if not clocks - {0}:
+        return found
+    are_midnights = len(clocks) <= 2 and all(clock % 900 == 0 for clock in clocks)  # in winter and in summer
+    taken = "as the nearest midnight" if are_midnights else "in UTC, so a date may be a day out"
+    notes.append(
+        f"{quote(heading)} was saved with no time zone, and each time is taken {taken}. To be sure, save it from R "
+        "as a Date."
+    )
+    if not are_midnights:
+        return found
+    return [datetime.combine(x + timedelta(hours=12), time()) if isinstance(x, datetime) else x for x in found]

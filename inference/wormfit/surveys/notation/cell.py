@@ -1,0 +1,73 @@
+"""A cell is the text that it shows. Its class keeps what else the file knew about it."""
+
+import math
+import re
+import unicodedata
+from datetime import date, datetime, time, timedelta
+from typing import Any
+
+INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x00\x1a"))
+_ESCAPED = re.compile(r"^'(?='*[-=+@])")  # the apostrophe that keeps a spreadsheet from running a cell
+
+
+class Typed(str):
+    """Any cell that is more than its text."""
+
+
+class Number(Typed):
+    """A cell that was stored as a number, so its decimal point is not in doubt."""
+
+
+class Unformatted(Number):
+    """One whose format is not known, so that 0.24 may have been shown as 24%."""
+
+
+class Merged(Number):
+    """One that a merged cell repeats from the row above."""
+
+
+class Zero(Typed):
+    """The label of the value 0, such as "None" or "No eggs"."""
+
+
+class Duration(Typed):
+    """A length of time, as in "400 days"."""
+
+    @property
+    def days(self) -> float:
+        return float(self.removesuffix(" days"))
+
+
+class Formula(Typed):
+    """A formula that the file holds no value for."""
+
+
+def duration(days: float) -> Duration:
+    return Duration(f"{days:.10g} days")
+
+
+def percentage(percent: float) -> Number:
+    return Number(f"{percent:.15g}%")
+
+
+def unguarded(text: str) -> str:
+    return _ESCAPED.sub("", text) if text.startswith("'") else text
+
+
+def cell_of(value: Any) -> str:
+    if isinstance(value, Typed):
+        return value
+    if isinstance(value, bytes):
+        value = value.decode(errors="backslashreplace")
+    if isinstance(value, str):
+        plain = value if value.isascii() else unicodedata.normalize("NFC", value.translate(INVISIBLE))
+        return unguarded(" ".join(plain.split()))
+    if isinstance(value, float):
+        return "" if math.isnan(value) else Number(f"{value:.15g}" if value.is_integer() else repr(float(value)))
+    if isinstance(value, datetime) and value.time() != time():
+        return value.isoformat(timespec="seconds")[:19]
+    if isinstance(value, date):
+        return value.isoformat()[:10]
+    if isinstance(value, timedelta):
+        return duration(value / timedelta(1))
+    return "" if value is None else Number(value)

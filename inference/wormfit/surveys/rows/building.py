@@ -1,0 +1,102 @@
+"""From a table's values to rows, with all of its faults reported at once."""
+
+from collections.abc import Iterator, Sequence
+from itertools import repeat
+from operator import itemgetter
+from typing import Any
+
+from wormfit import observations
+from wormfit.errors import Fault, InputError, bad
+from wormfit.observations.kind import Kind
+from wormfit.observations.row import Row
+from wormfit.surveys import ages
+from wormfit.surveys.cells.conversion import Values
+from wormfit.surveys.cells.reading import Reading
+from wormfit.surveys.rows import individuals, intervals, rules, unread
+
+_NAME = itemgetter(0)  # of a cell
+
+
+def rows_of(reading: Reading, values: Values) -> list[Row]:
+    """Those that have no fault."""
+    rows, places = _one_for_each(reading, values)
+    unread.note_blank_settings(reading, values.columns)
+    if reading.is_tidy:
+        return intervals.widened(rows, reading)
+    are_merged = values.of_individuals or values.of_hosts or reading.is_line_list
+    if faults := unread.faults(reading, rows, places, are_merged):
+        raise InputError(*faults)
+    unread.note_parameters(reading)
+    if reading.is_line_list:
+        unread.note_merged(reading, [hash((row.site, row.population, row.measure)) for row in rows], places)
+        return intervals.counted(rows, reading)
+    if are_merged:
+        groups = unread.groups_of(rows)
+        unread.note_merged(reading, groups, places)
+        rows = individuals.added_up(rows, groups) if values.of_individuals else rows
+    rows = intervals.widened(rows, reading)
+    return ages.with_exact_ends(rows) if values.are_ages_exact else rows
+
+
+def _one_for_each(reading: Reading, values: Values) -> tuple[list[Row], list[int]]:
+    """And their indices in the table."""
+    cells = [_named(name, values.columns[name]) for name in observations.columns() if name in values.columns]
+    texts = [_texts(reading, column) for column in ("source", "note")]
+    rows, places, table, kinds = [], [], reading.table, _Kinds()
+    file_row = f"{table.name}, row "
+    labels = values.sites, values.spans, values.times, values.populations, values.measures, *texts
+    columns_read: Iterator[Any] = zip(table.numbers, zip(*cells, strict=True), *labels, strict=False)
+    for place, (number, own, site, span, time, population, measure, source, note) in enumerate(columns_read):
+        if number in reading.faults:
+            continue
+        filled = tuple(filter(None, own))
+        kind, problems = kinds[tuple(map(_NAME, filled))]
+        start, end = span or (None, None)
+        if kind:
+            row = Row(kind, filled, site, population, measure, start, end, time, source, note, f"{file_row}{number}")
+            problems = [*rules.problems_of_time(row), *kind.problems(dict(filled))]
+        for problem in problems:
+            reading.fault(place, *problem)
+        if not problems:
+            rows.append(row)
+            places.append(place)
+    return rows, places
+
+
+def _named(column: str, values: Sequence[Any]) -> Iterator[tuple[str, Any] | None]:
+    """A column as the cells of rows, each held once."""
+    return map({value: (column, value) for value in set(values) if value is not None}.get, values)
+
+
+class _Kinds(dict[tuple[str, ...], tuple[Kind | None, list[Any]]]):
+    """By the columns that a row fills: its kind, or else what keeps it from having one."""
+
+    def __missing__(self, filled: tuple[str, ...]) -> tuple[Kind | None, list[Any]]:
+        problems = list(rules.problems_of_cells(filled))
+        self[filled] = None if problems else rules.kinds_of(filled)[0], problems
+        return self[filled]
+
+
+def _texts(reading: Reading, column: str) -> Iterator[str | None]:
+    return (str(cell) or None for cell in reading.cells(column)) if reading.has(column) else repeat(None)
+
+
+def sound(reading: Reading, rows: list[Row], names: list[str], by_site: bool) -> tuple[list[Row], dict[str, str]]:
+    """The rows to fit, and for each site that cannot be fitted, why. `names` are the sites of the table's rows."""
+    site_of: dict[int, set[str]] = {number: set() for number in reading.faults}
+    for number, name in zip(reading.table.numbers, names, strict=True) if site_of else ():
+        site_of.get(number, set()).add(name)
+    faults = [(site, fault) for x in sorted(site_of) for fault in reading.faults[x] for site in sorted(site_of[x])]
+    faults += rules.between_rows_by_site(rows)
+    spoilt: dict[str, list[Fault]] = {}
+    for site, fault in faults:
+        spoilt.setdefault(site, []).append(fault)
+    kept = [row for row in rows if row.site not in spoilt] if spoilt else rows
+    if faults and not (by_site and kept and "" not in spoilt):
+        raise reading.refusal(fault for _, fault in faults)
+    for kind in {row.kind.name: row.kind for row in kept}.values():
+        if doubts := list(kind.faults_in_file([row for row in kept if row.kind is kind])):
+            raise reading.refusal(doubts)
+    if not rows:
+        raise bad(reading.table.name, "no row holds an observation.", "Add one row for each observation.")
+    return kept, {site: " ".join(str(InputError(*own[:5])).split()) for site, own in spoilt.items()}
