@@ -118,6 +118,10 @@ def test_each_stops_with_advice_that_works(cli, name):
             "total",
         ),
         ("site,n,pos\na,20,1\nb,20,2\nc,40,3", "", COUNTS, (80, 6), "equals the other sites' sum"),
+        ("year,Chad,Mali,Sudan,Total\n2018,3,1,0,4\n2019,1,2,5,8", "", "cases", (12,), "as sites"),
+        ("time,cases\n1,3\n2,3\n3,4\n30,1", "", "cases", (11,), "all those since time 3"),
+        ("kk_day1_a,kk_day1_b,kk_day2_a,kk_day2_b\n0,1,3,2", "", HOSTS, [[1.5, 1]], "slides"),
+        ("id,onset,age,outcome\n1,2020-06-03,4,well\n2,2020-06-05,9,died", "--interval day", "cases", (2,), "'age'"),
         ("period,cases\n2019AprilS2,1", "", "start end", [["2019-10-01", "2020-03-31"]], ""),
         ("period,cases\n2019NovQ1,1\n2019NovQ4,2", "", "start", [["2018-11-01"], ["2019-08-01"]], ""),
         ("period,cases\n2019NovS2,1", "", "start end", [["2019-05-01", "2019-10-31"]], ""),
@@ -183,7 +187,7 @@ def test_a_gap_in_an_input_is_named():
 
 
 def test_one_station_is_chosen_from_several(write):
-    with pytest.raises(wormfit.InputError, match="(?s)'Station'.*where = { Station = \"2\" }: 4 values from 22 to 25"):
+    with pytest.raises(wormfit.InputError, match=r'where = \{ Station = "2" \}: 4 values from 22 to 25'):
         wormfit.load_model(case("tables/weather-stations.toml"))
     write("weather-stations.csv", case("tables/weather-stations.csv").read_text())
     model = write("m.toml", case("tables/weather-stations.toml").read_text() + 'where = { Station = "2" }\n')

@@ -97,7 +97,7 @@ def _survey(source: Source, by_site: bool, model: Model | None, options: Options
         reading=_in_words(reading, rows, {table.headings[index]: name for index, name in sorted(read_as.items())}),
         spoilt=spoilt,
         places=sites.coordinates(reading, values.sites) if by_site else {},
-        areas=sites.areas(reading, values.sites),
+        areas=sites.areas(reading, values.sites) if model else {},
         is_selection=bool(options.kept),
     )
 

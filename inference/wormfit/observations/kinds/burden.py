@@ -11,7 +11,7 @@ import math
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
-from itertools import groupby, pairwise
+from itertools import groupby, pairwise, starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,21 +41,13 @@ class _Hosts(NamedTuple):
 
 
 def _sample_of(row: Row) -> Hashable:
-    return (
-        row.site,
-        row.population,
-        row.measure,
-        row.start,
-        row.end,
-        row.time,
-        row.multiplier or 1.0,
-        row.age_min,
-        row.age_max,
-    )
+    cells = dict(row.cells)
+    design = cells.get("multiplier") or 1.0, cells.get("age_min"), cells.get("age_max")
+    return row.site, row.population, row.measure, row.start, row.end, row.time, design
 
 
-def _count(row: Row) -> int:
-    return round(row.burden / (row.multiplier or 1.0))
+def _count(cells: Cells) -> int:
+    return round(cells["burden"] / (cells.get("multiplier") or 1.0))
 
 
 def _with_counts(row: Row, counts: Sequence[_Hosts]) -> Row:
@@ -70,12 +62,14 @@ def _with_counts(row: Row, counts: Sequence[_Hosts]) -> Row:
 
 def _hosts_of(rows: Sequence[Row]) -> list[_Hosts]:
     """Of one sample, with each host's slides added up."""
-    found: dict[Hashable, _Hosts] = {}
-    for index, row in enumerate(rows):
-        key = index if row.individual is None else row.individual
-        before = found.get(key, _Hosts(0, 1, slides=0))
-        found[key] = _Hosts(before.value + _count(row), row.hosts or 1, row.individual, before.slides + 1)
-    return list(found.values())
+    slides: dict[str, list[int]] = {}
+    unnamed: Counter[int] = Counter()
+    for cells in (dict(row.cells) for row in rows):
+        if cells.get("individual") is None:
+            unnamed[_count(cells)] += cells.get("hosts") or 1
+        else:
+            slides.setdefault(cells["individual"], []).append(_count(cells))
+    return [*starmap(_Hosts, unnamed.items()), *(_Hosts(sum(own), 1, name, len(own)) for name, own in slides.items())]
 
 
 def _shared_factor(values: set[int]) -> int:
@@ -177,18 +171,19 @@ class Burden(Kind):
 
     def faults_in_file(self, rows: Sequence[Row]) -> Iterator[Fault]:
         """Counts that share a factor: all those of a measure, or so many of one sample that it can be no accident."""
-        groups: dict[tuple[bool, Hashable], list[Row]] = {}
-        for row in (row for row in rows if row.multiplier is None and row.burden):
-            groups.setdefault((True, (row.population, row.measure)), []).append(row)
-            groups.setdefault((False, _sample_of(row)), []).append(row)
-        for (is_whole_measure, _), own in sorted(groups.items(), key=lambda x: math.gcd(*map(_count, x[1])) == 1):
-            factor = _shared_factor(values := {_count(row) for row in own})
+        groups: dict[tuple[bool, Hashable], tuple[Row, set[int]]] = {}  # the first row of each, and its counts
+        for row in rows:
+            if (cells := dict(row.cells))["burden"] and cells.get("multiplier") is None:
+                for key in ((True, (row.population, row.measure)), (False, _sample_of(row))):
+                    groups.setdefault(key, (row, set()))[1].add(_count(cells))
+        for (is_whole_measure, _), (first, values) in sorted(groups.items(), key=lambda x: math.gcd(*x[1][1]) == 1):
+            factor = _shared_factor(values)
             if factor > 1 and (is_whole_measure or (len(values) - 1) * math.log(factor) > math.log(_NO_ACCIDENT)):
-                which = "every `burden`" if is_whole_measure else f"every `burden` of this sample ({own[0].label})"
+                which = "every `burden`" if is_whole_measure else f"every `burden` of this sample ({first.label})"
                 which = which if math.gcd(*values) > 1 else f"nearly {which}"
                 offers = [offer("they were multiplied", multiplier=factor), offer("they are as counted", multiplier=1)]
                 yield Fault(
-                    own[0].where,
+                    first.where,
                     f"{which} is a multiple of {factor}, as when counts are multiplied up to eggs per gram. Fitted as "
                     "they are, they would seem to say far more than they do.",
                     "Say what they were multiplied by, with --multiplier or in a column `multiplier`.",
@@ -201,13 +196,13 @@ class Burden(Kind):
         for index, row in enumerate(rows):
             if row.hosts != 0:
                 samples.setdefault(_sample_of(row), []).append(index)
-        named = {(row.site, row.population, row.individual, _sample_of(row)) for row in rows if row.individual}
-        times = Counter(key[:3] for key in named)
+        hosts = {indices[0]: _hosts_of([rows[index] for index in indices]) for indices in samples.values()}
+        times = Counter((rows[at].site, rows[at].population, x.individual) for at, own in hosts.items() for x in own)
         found: list[Row | None] = [None] * len(rows)
         for indices in samples.values():
             own = [rows[index] for index in indices]
             place = own[0].site, own[0].population
-            counts = [x if times[*place, x.individual] > 1 else x._replace(individual=None) for x in _hosts_of(own)]
+            counts = [x if times[*place, x.individual] > 1 else x._replace(individual=None) for x in hosts[indices[0]]]
             note = next((row.note for row in own if row.is_provisional), None)
             found[indices[0]] = _with_counts(replace(own[0], note=note), counts)
         return found

@@ -37,6 +37,12 @@ class Cases(Incidence):
                 f"{times[min(times)].where}: the first cases are taken to run from time {start:g} to {min(times):g}, "
                 "as long as the next rows'. If they are all since time 0, give running totals as `cumulative`."
             )
+        steps = {later: later - time for time, later in pairwise(sorted(times))}
+        if steps and steps[longest := max(steps, key=steps.__getitem__)] > _FAR_LONGER * median(steps.values()):
+            notes.append(
+                f"{times[longest].where}: its cases are taken as all those since time {longest - steps[longest]:g}, "
+                "far longer than the other rows cover. If rows are missing, give each its `start` and `end`."
+            )
         return list(rows), notes
 
 

@@ -36,9 +36,9 @@ def _surety(cell: str) -> int | None:
 
 
 def leave_out(reading: Reading) -> None:
-    _by_name(reading)
     for index in [reading.positions["site"]] if reading.has("site") else reading.with_role("area"):
         _by_sums(reading, index)
+    _by_name(reading)
 
 
 def _by_sums(reading: Reading, index: int) -> None:
@@ -47,13 +47,16 @@ def _by_sums(reading: Reading, index: int) -> None:
     sites, sums = table.columns[index], Counter[str]()
     for site, count in zip(sites, _numbers(reading, names[0]), strict=True) if names else ():
         sums[site] += count or 0
+    for site, _ in sums.most_common(3):
+        if _surety(site) is not None:
+            del sums[site]  # it is judged by its name
     if len(+sums) < 3 or 2 * sums[largest := sums.most_common(1)[0][0]] != sums.total():
         return
     keys = list(zip(*(reading.cells(name) for name in _LABELS[1:]), strict=True))
     balance, odds = Counter[object](), 1.0
     for name in names:
         for site, key, count in zip(sites, keys, _numbers(reading, name), strict=True):
-            balance[name, key] += (count or 0) * (1 if site == largest else -1)
+            balance[name, key] += (count or 0) * (1 if site == largest else -1 if site in sums else 0)
             odds *= (count or 0) + 1 if site == largest and name != "examined" else 1
     if any(balance.values()):
         return

@@ -13,6 +13,7 @@ from wormfit.surveys.formats import grid
 
 Place: TypeAlias = tuple[int, int]  # a row and a column, from 0
 _REFERENCE = re.compile(r"([A-Z]{1,3})(\d+)")
+_PERCENTAGE = re.compile(r"[-\d.,\s]+%")
 _LONGEST = 2**20  # rows of a sheet
 
 
@@ -90,6 +91,7 @@ def of_ods(name: str, stream: IO[bytes]) -> dict[str, Extent]:
         if tag == "table:table":
             sheet, row, repeats = sheets.setdefault(attributes.get("table:name", ""), Extent()), 0, 0
         elif tag == "table:table-row":
+            kind = ""
             row, repeats, column = row + repeats, int(attributes.get("table:number-rows-repeated", 1)), 0
         elif tag in ("table:table-cell", "table:covered-table-cell"):
             count = int(attributes.get("table:number-columns-repeated", 1))
@@ -103,7 +105,7 @@ def of_ods(name: str, stream: IO[bytes]) -> dict[str, Extent]:
 
     def text(shown: str) -> None:
         shown = shown.strip()
-        if kind == "percentage" or (kind == "date" and shown) or (kind == "float" and shown.endswith("%")):
+        if kind == "percentage" or (kind == "date" and shown) or (kind == "float" and _PERCENTAGE.fullmatch(shown)):
             for down in range(repeats):
                 sheet.displayed |= {(row + down, across): (kind, shown) for across in range(column - count, column)}
 

@@ -36,9 +36,11 @@ def of_hosts(table: Table, counts: list[int]) -> list[list[int]]:
     return found
 
 
-def may_be_sites(table: Table, counts: list[int]) -> bool:
+def may_be_sites(table: Table, counts: list[int], totals: Iterable[int] = ()) -> bool:
     """Whether the table is a date, and a column of counts under each of several plain names."""
-    others = [index for index in range(len(table.headings)) if index not in counts and not role_of(table, index)]
+    others = [
+        index for index in range(len(table.headings)) if index not in (*counts, *totals) and not role_of(table, index)
+    ]
     when = [x for x in others if (own := headings.meaning(table.headings[x])) and own.column in headings.WHEN]
     if len(counts) < 2 or not when or len(when) < len(others):
         return False

@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Collection, Sequence
-from os.path import commonprefix
 from typing import NamedTuple
 
 from wormfit.surveys.notation import dates, headings, words
 
 _BREAKS = re.compile(r"[\s_]+|(?<=[^\W\d_]{2})(?:[.-]|(?=\d))|(?<=[a-z])(?=[A-Z])")
 _FIRST_SLIDES = {"1", "a"}
+_DAYS_OF_ONE_SURVEY = {"day 1", "day 2", "day 3", "d 1", "d 2", "d 3"}  # as when each day's stool gives two slides
 
 
 class Parts(NamedTuple):
@@ -67,7 +67,7 @@ def are_slides(labels: Sequence[str]) -> bool:
     slides = [_slide_and_rest(label)[0] for label in labels]
     if not all(slides) or len(set(slides)) < 2 or "0" in "".join(slides):
         return False
-    return set(min(slides).removeprefix(commonprefix(slides))) <= _FIRST_SLIDES
+    return all(len(set(marks)) == 1 or min(marks) in _FIRST_SLIDES for marks in zip(*slides, strict=False))
 
 
 def parts(labels: Sequence[str], of_hosts: bool, measures: Collection[str]) -> Parts:
@@ -81,6 +81,8 @@ def parts(labels: Sequence[str], of_hosts: bool, measures: Collection[str]) -> P
     if of_hosts and are_slides(found.names):
         slides, rest = map(list, zip(*map(_slide_and_rest, found.names), strict=True))
         found = Parts(found.dates, slides, rest)
+        if set(rest) <= _DAYS_OF_ONE_SURVEY:
+            return Parts(found.dates, [f"{day} {slide}" for day, slide in zip(rest, slides, strict=True)], [])
     if (found.dates or found.slides) and len(set(map(words.key, found.names))) == 1:
         return found._replace(names=[name for name in found.names if words.animal(name)])
     return found

@@ -40,18 +40,18 @@ def reshaped(table: Table, options: Options, measures: Collection[str] = ()) -> 
         return made, replace(options, columns={**options.columns, **{ours: _made(made, ours) for ours in named}})
     dated = [x for x in meanings if x not in known and dates.is_date(table.headings[x].removeprefix("X"))]
     seen = [*(ours for index, ours in chosen.items() if index not in dated), *(x.column for x in known.values())]
+    totals = {index for index in meanings if words.key(table.headings[index]) in words.keys("cells", "total")}
     if len(dated) > 1 and not headings.is_complete(seen):
         columns = {
             x: NUMBERS if set(table.find(theirs)) & set(dated) else theirs for x, theirs in options.columns.items()
         }
         columns |= {"burden": NUMBERS} if options.multiplier else {}
-        totals = {index for index in meanings if words.key(table.headings[index]) in words.keys("cells", "total")}
         groups = {table.headings[index].removeprefix("X"): {NUMBERS: index} for index in dated}
         return _stacked(table, groups, totals - chosen.keys(), ()), replace(options, columns=columns)
     if set(chosen.values()) & headings.observed_columns():
         return table, options
-    if headings.observed_columns().isdisjoint(seen) and not options.columns.keys() & headings.observed_columns():
-        return _by_family(table, [x for x in meanings if x not in chosen], options, measures), options
+    if headings.observed_columns().isdisjoint([*options.columns, *(known[x].column for x in known.keys() - totals)]):
+        return _by_family(table, [x for x in meanings if x not in chosen], totals, options, measures), options
     return _by_group(table, _groups(table, known, {}), measures), options
 
 
@@ -59,16 +59,22 @@ def _made(table: Table, ours: str) -> str:
     return next(heading for heading in table.made_from if heading.removesuffix(" (%)") == ours)
 
 
-def _by_family(table: Table, free: list[int], options: Options, measures: Collection[str]) -> Table:
+def _by_family(table: Table, free: list[int], totals: set[int], options: Options, measures: Collection[str]) -> Table:
     """Of a table in which no heading names an observation."""
     counts = families.unknown_counts(table, free)
     sets = families.of_hosts(table, counts)
     if len(sets) == 1 and (options.multiplier or all(headings.has_word(table.headings[x], "slide") for x in sets[0])):
         return _stacked(table, _groups(table, {}, {"burden": sets[0]}), set(), measures)
-    if not sets and families.may_be_sites(table, counts) and families.are_new_cases(table, counts):
+    are_summed = all(_sum(table, index) == sum(_sum(table, x) for x in counts) for index in totals)
+    if (
+        not sets
+        and are_summed
+        and families.may_be_sites(table, counts, totals)
+        and families.are_new_cases(table, counts)
+    ):
         names = [table.headings[index] for index in counts]
         groups = {name: {"cases": index} for name, index in zip(names, counts, strict=True)}
-        return _stacked(table, groups, set(), names, "site").noting(
+        return _stacked(table, groups, totals, names, "site").noting(
             f"{table.name}: {listed(map(quote, names), 6)} are taken as sites, and their numbers as new cases. If "
             "they are not, name a column with --column."
         )
@@ -93,9 +99,12 @@ def _groups(table: Table, meanings: dict[int, headings.Meaning], named: dict[str
         observed -= {"burden"}  # beside those, a column of worms is no survey of its own
     found = {x: (own.column, _label(table.headings[x], own)) for x, own in meanings.items() if own.column in observed}
     burdens = [index for index, (column, _) in found.items() if column == "burden"]
-    is_slides = len(burdens) > 1 and labels.are_slides(labels.without_stem([table.headings[x] for x in burdens]))
+    are_numbered = len(burdens) > 1 and (
+        all(found[index][1].isdecimal() for index in burdens)
+        or labels.are_slides(labels.without_stem([table.headings[index] for index in burdens]))
+    )
     found = {index: pair for index, pair in found.items() if pair[0] not in named}
-    for column, indices in ({"burden": burdens} if is_slides and not named else named).items():
+    for column, indices in ({"burden": burdens} if are_numbered and not named else named).items():
         given = [table.headings[index] for index in indices]
         own = labels.without_stem(given)
         found |= {x: (column, label) for x, label in zip(indices, own if all(own) else given, strict=True)}
@@ -136,15 +145,13 @@ def _label(heading: str, found: headings.Meaning) -> str:
     return spelt.strip("()[],:") if words.tokens(spelt) == tuple(found.rest.split()) else found.rest
 
 
-def _add_up(table: Table, parts: list[dict[str, int]], whole: dict[str, int]) -> bool:
-    def total(index: int) -> float:
-        return sum(float(cell) for cell in table.columns[index] if cell.replace(".", "", 1).isdecimal())
+def _sum(table: Table, index: int) -> float:
+    return sum(float(cell) for cell in table.columns[index] if cell.replace(".", "", 1).isdecimal())
 
-    return all(
-        sum(total(part[name]) for part in parts) == total(whole[name])
-        for name in ("examined", "positive")
-        if name in whole
-    )
+
+def _add_up(table: Table, parts: list[dict[str, int]], whole: dict[str, int]) -> bool:
+    names = whole.keys() & {"examined", "positive"}
+    return all(sum(_sum(table, part[name]) for part in parts) == _sum(table, whole[name]) for name in names)
 
 
 def _stacked(table: Table, groups: Groups, spare: set[int], measures: Collection[str], usual: str = GROUP) -> Table:

@@ -6,13 +6,14 @@ from wormfit.errors import bad, choose_from, offer, quote
 from wormfit.surveys.layout.table import Table, rows_in_words
 from wormfit.surveys.notation import headings, results, words
 from wormfit.surveys.options import Options, flag
+from wormfit.surveys.survey import site_key
 from wormfit.wording import listed
 
 _STATES = 20  # distinct cells of a column that may say what became of each row
 
 
 def _plain(cell: str) -> str:
-    return words.unaccented(" ".join(cell.split())).casefold().removesuffix(".0")
+    return site_key(words.unaccented(" ".join(cell.split()))).removesuffix(".0")
 
 
 def kept(table: Table, wanted: Mapping[str, Sequence[str]]) -> Table:

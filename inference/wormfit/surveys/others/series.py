@@ -1,6 +1,6 @@
 """An input's file."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import pairwise
 from pathlib import Path
 from statistics import median_low
@@ -15,6 +15,7 @@ from wormfit.surveys.notation import dates, headings
 from wormfit.surveys.options import Options, as_keys
 from wormfit.surveys.others import dated
 from wormfit.surveys.reader import Source
+from wormfit.surveys.survey import site_key
 from wormfit.wording import counted, listed
 
 _GAP_CODES = (-99, -99.9, -99.99, -999, -999.9, -9999)  # as weather stations write them
@@ -76,9 +77,9 @@ def _series(source: Source, column: str, may_guess: bool, options: Options) -> t
 def _require_one_series(reading: Reading, times: list[Any]) -> None:
     """An input is the same at every site, so one station must be chosen from several."""
     table, timed = reading.table, [row for row, time in enumerate(times) if time is not None]
-    columns = [index for index, role in reading.roles.items() if role != "ignored" and len(table.values(index)) > 1]
+    columns = [index for index, role in reading.roles.items() if role != "ignored" and _varies(table.values(index))]
     columns.sort(key=lambda index: len(table.values(index)))
-    if len(set(reading.cells("site"))) > 1:
+    if _varies(reading.cells("site")):
         index = reading.positions["site"]
     elif len({times[row] for row in timed}) < len(timed):
         apart = (x for x in columns if len({(times[row], table.columns[x][row]) for row in timed}) == len(timed))
@@ -93,6 +94,10 @@ def _require_one_series(reading: Reading, times: list[Any]) -> None:
     offers = [offer(where={heading: name}) for name in names[:4]]
     offers += [offer("they follow one another", ignore=[heading])] * (len({*times}) == len(times))
     raise bad(table.place, problem, "Choose one, beside the input's `file`.", *offers)
+
+
+def _varies(cells: Iterable[str]) -> bool:
+    return len(set(map(site_key, set(cells)))) > 1
 
 
 def _gaps(reading: Reading, times: list[Any]) -> list[str]:

@@ -1,8 +1,8 @@
 """From a table's values to rows, with all of its faults reported at once."""
 
 from collections.abc import Iterator, Sequence
+from functools import cache
 from itertools import repeat
-from operator import itemgetter
 from typing import Any
 
 from wormfit import observations
@@ -13,8 +13,6 @@ from wormfit.surveys import ages
 from wormfit.surveys.cells.conversion import Values
 from wormfit.surveys.cells.reading import Reading
 from wormfit.surveys.rows import individuals, intervals, rules, unread
-
-_NAME = itemgetter(0)  # of a cell
 
 
 def rows_of(reading: Reading, values: Values) -> list[Row]:
@@ -42,19 +40,18 @@ def _one_for_each(reading: Reading, values: Values) -> tuple[list[Row], list[int
     """And their indices in the table."""
     cells = [_named(name, values.columns[name]) for name in observations.columns() if name in values.columns]
     texts = [_texts(reading, column) for column in ("source", "note")]
-    rows, places, table, kinds = [], [], reading.table, _Kinds()
+    rows, places, table, judged = [], [], reading.table, _Judged()
     file_row = f"{table.name}, row "
     labels = values.sites, values.spans, values.times, values.populations, values.measures, *texts
     columns_read: Iterator[Any] = zip(table.numbers, zip(*cells, strict=True), *labels, strict=False)
     for place, (number, own, site, span, time, population, measure, source, note) in enumerate(columns_read):
         if number in reading.faults:
             continue
-        filled = tuple(filter(None, own))
-        kind, problems = kinds[tuple(map(_NAME, filled))]
+        filled, kind, problems = judged[own]
         start, end = span or (None, None)
         if kind:
             row = Row(kind, filled, site, population, measure, start, end, time, source, note, f"{file_row}{number}")
-            problems = [*rules.problems_of_time(row), *kind.problems(dict(filled))]
+            problems = rules.problems_of_time(row) + problems
         for problem in problems:
             reading.fault(place, *problem)
         if not problems:
@@ -68,13 +65,17 @@ def _named(column: str, values: Sequence[Any]) -> Iterator[tuple[str, Any] | Non
     return map({value: (column, value) for value in set(values) if value is not None}.get, values)
 
 
-class _Kinds(dict[tuple[str, ...], tuple[Kind | None, list[Any]]]):
-    """By the columns that a row fills: its kind, or else what keeps it from having one."""
+class _Judged(dict[Any, tuple[Any, Kind | None, list[Any]]]):
+    """By a row's cells, which many rows share: those that are filled, its kind if it has one, and its problems."""
 
-    def __missing__(self, filled: tuple[str, ...]) -> tuple[Kind | None, list[Any]]:
-        problems = list(rules.problems_of_cells(filled))
-        self[filled] = None if problems else rules.kinds_of(filled)[0], problems
-        return self[filled]
+    def __init__(self) -> None:
+        self.by_columns = cache(lambda names: (rules.kinds_of(names), list(rules.problems_of_cells(names))))
+
+    def __missing__(self, cells: Any) -> tuple[Any, Kind | None, list[Any]]:
+        values = dict(filled := tuple(filter(None, cells)))
+        kinds, problems = self.by_columns(tuple(values))
+        self[cells] = (filled, None, problems) if problems else (filled, kinds[0], list(kinds[0].problems(values)))
+        return self[cells]
 
 
 def _texts(reading: Reading, column: str) -> Iterator[str | None]:

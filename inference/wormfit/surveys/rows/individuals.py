@@ -15,5 +15,6 @@ def added_up(rows: Sequence[Row], groups: Sequence[int]) -> list[Row]:
 
 
 def _total(group: list[Row]) -> Row:
-    note = next((row.note for row in group if row.is_provisional), None)
-    return replace(group[0], note=note).with_cells(examined=len(group), positive=sum(row.positive for row in group))
+    note = next((row.note for row in group if row.note and row.is_provisional), None)
+    cells = dict(group[0].cells) | {"examined": len(group), "positive": sum(row.positive for row in group)}
+    return replace(group[0], note=note, cells=tuple(cells.items()))

@@ -93,9 +93,9 @@ def _implied(groups: list[list[date]], reading: Reading) -> str:
         return "day"
     offers = [offer("each row runs to the next", interval="until-next")]
     if 1 not in gaps:
-        offers.append(offer("they are all those since the row before", interval="since-last"))
         length = next((x for x, days in (("month", 28), ("fortnight", 14), ("week", 7)) if min(gaps) >= days), "day")
-        offers += [offer(f"each row is one {x}", interval=x) for x in dict.fromkeys([length, "day"])]
+        since = offer("they are all those since the row before", interval="since-last")
+        offers = [offer(f"each row is one {length}", interval=length), since, *offers]
     problem = f"{spacing}, and nothing says what time each row's cases cover."
     raise bad(reading.table.name, problem, "Give each row its `start` and `end`.", *offers)
 

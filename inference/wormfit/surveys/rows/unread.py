@@ -10,7 +10,7 @@ from wormfit.observations.row import Row
 from wormfit.surveys.cells.reading import Reading
 from wormfit.surveys.layout.content import are_numbers, are_whole, has_digit, mostly, sample
 from wormfit.surveys.layout.header import TITLE
-from wormfit.surveys.notation import headings
+from wormfit.surveys.notation import dates, headings
 from wormfit.surveys.notation.numbers import is_missing
 from wormfit.surveys.options import as_flags, flag
 from wormfit.surveys.rows import rules
@@ -39,8 +39,15 @@ def _test(row: Row) -> Hashable:
 
 
 def _differs_within(groups: Sequence[Hashable], cells: Sequence[str]) -> bool:
-    pairs = {(group, cell.casefold()) for group, cell in set(zip(groups, cells, strict=True)) if not is_missing(cell)}
-    return len(pairs) > len({group for group, _ in pairs})
+    first: dict[Hashable, str] = {}
+    for group, cell in zip(groups, cells, strict=True):
+        if (
+            first.get(group) != cell
+            and not is_missing(cell)
+            and first.setdefault(group, cell).casefold() != cell.casefold()
+        ):
+            return True
+    return False
 
 
 def faults(reading: Reading, rows: Sequence[Row], places: Sequence[int], of_individuals: bool) -> list[Fault]:
@@ -104,8 +111,8 @@ def note_merged(reading: Reading, groups: Sequence[int], places: Sequence[int]) 
     if not found:
         return
     names = [table.headings[index] for index in found]
-    levels = next((index for index in found if not _is_measurement(reading, index)), None)
-    keeping = "" if levels is None else f"{flag('where', table.headings[levels], table.values(levels)[0])}"
+    levels = (index for index in found if not _is_measurement(reading, index))
+    keeping = next((flag("where", table.headings[index], sample(table, index)[0]) for index in levels), "")
     reading.notes.append(
         f"{table.name}: rows that differ in {listed(map(quote, names))} are fitted together, as that is not read. If "
         "it matters, name it with --column"
@@ -117,8 +124,8 @@ def note_merged(reading: Reading, groups: Sequence[int], places: Sequence[int]) 
 def note_parameters(reading: Reading) -> None:
     parameters = {name.casefold(): name for name in reading.model.parameters} if reading.model else {}
     for index, role in reading.roles.items():
-        heading, values = reading.table.headings[index], reading.table.values(index)
-        if role != "ignored" and values and (name := parameters.get(heading.casefold())):
+        name = parameters.get((heading := reading.table.headings[index]).casefold())
+        if name and role != "ignored" and (values := reading.table.values(index)):
             reading.notes.append(
                 f"{reading.table.name}: {quote(heading)} names the parameter {name}, and is not read, so the model's "
                 f"own value or prior is used. Give it with {flag('set', name, values[0])}"
@@ -137,10 +144,13 @@ def _of_design(reading: Reading, sites: Sequence[str], places: Sequence[int]) ->
         "age": any(map(reading.has, ("age", "age_min", "age_max", "burden"))),  # burdens have no ages
         **dict.fromkeys(("date", "year"), any(map(reading.has, (*headings.DATES, "year", "time")))),
     }
+    needs_time = any(kind.needs_time and reading.has(kind.name) for kind in observations.KINDS)
     for index in reading.with_role(None, "method"):
         heading, values = table.headings[index], sample(table, index)
         named = {"pool_size"} if headings.has_word(heading, "pool") else headings.mentioned(heading)
         column = next((name for name in is_read if name in named), None)
+        if needs_time and values and all(dates.is_date(cell) and not cell.isdecimal() for cell in values):
+            column = "date"
         if column == "age" and (fault := _of_two_ages(reading, index)):
             yield index, fault
             continue
@@ -148,7 +158,8 @@ def _of_design(reading: Reading, sites: Sequence[str], places: Sequence[int]) ->
             continue
         if not mostly(has_digit, values):
             continue
-        if column in ("date", "year") and not _differs_within(sites, [table.columns[index][x] for x in places]):
+        cells = [table.columns[index][place] for place in places]
+        if column in ("date", "year") and not (needs_time or _differs_within(sites, cells)):
             continue
         offers = offer("it is that", columns={column: heading}), offer("it does not matter", ignore=[heading])
         problem = f"{quote(heading)} may be the column `{column}`, and is not read."
@@ -172,7 +183,7 @@ def _of_two_ages(reading: Reading, index: int) -> Fault | None:
 
 
 def _is_measurement(reading: Reading, index: int) -> bool:
-    values = reading.table.values(index)
+    values = sample(reading.table, index)
     is_code = len(values) <= _LEVELS and 2 * len(values) <= len(reading) and all(map(str.isdecimal, values))
     return all(cell.lstrip("-<>")[:1].isdecimal() for cell in values) and not is_code
 
