@@ -246,7 +246,7 @@ def test_counts_across_a_row_are_paired_unless_they_are_groups(write):
         return "individual" in pd.read_csv(path)
 
     assert paired("epg before", "epg after") and paired("epg 2021-05-14", "epg 2021-05-28")
-    assert not paired("epg control", "epg drenched")
+    assert not paired("epg control", "epg drenched") and not paired("epg day 0 control", "epg day 0 drenched")
 
 
 @pytest.mark.parametrize(

@@ -122,6 +122,7 @@ def test_each_stops_with_advice_that_works(cli, name):
         ("time,cases\n1,3\n2,3\n3,4\n30,1", "", "cases", (11,), "all those since time 3"),
         ("kk_day1_a,kk_day1_b,kk_day2_a,kk_day2_b\n0,1,3,2", "", HOSTS, [[1.5, 1]], "slides"),
         ("id,onset,age,outcome\n1,2020-06-03,4,well\n2,2020-06-05,9,died", "--interval day", "cases", (2,), "'age'"),
+        ("herd,n,pos,weight\n1,9,1,3.5\n2,9,2,4.5", "", COUNTS, (18, 3), "--ignore weight"),
         ("period,cases\n2019AprilS2,1", "", "start end", [["2019-10-01", "2020-03-31"]], ""),
         ("period,cases\n2019NovQ1,1\n2019NovQ4,2", "", "start", [["2018-11-01"], ["2019-08-01"]], ""),
         ("period,cases\n2019NovS2,1", "", "start end", [["2019-05-01", "2019-10-31"]], ""),

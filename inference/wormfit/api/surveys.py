@@ -32,9 +32,10 @@ def check(
         model: A model, to match the survey's populations and measures to.
         out: A CSV file for the tidy table.
         force: Replace what an earlier call wrote.
-        **reading: `sheet` of a workbook; `columns`, as {ours: theirs}; `where`, as {heading: value}, to keep some rows;
-            `ignore`, headings that do not matter; `interval` that a lone date stands for; `multiplier` of egg counts;
-            `encoding`; `decimal`, the mark; and `date_order`, such as "dmy".
+        **reading: `sheet` of a workbook; `columns`, as {ours: theirs} or with a list of theirs; `where`, as
+            {heading: value}, to keep some rows; `ignore`, headings that do not matter; `interval` that a lone date
+            stands for, or by which a line list is counted; `multiplier` of egg counts; `encoding`; `decimal`, the
+            mark; and `date_order`, such as "dmy".
 
     Returns:
         The rows. `.attrs["columns"]` says what each heading was taken for.

@@ -51,7 +51,9 @@ Workers = Annotated[int | None, Option(help="Start this many local Dask workers;
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use a Dask scheduler that you trust.")]
 
 Sheet = Annotated[str | None, Option(help="The sheet of a workbook.")]
-Column = Annotated[list[str] | None, Option(metavar="OURS=THEIRS", help="Say what a heading means. May be repeated.")]
+Column = Annotated[
+    list[str] | None, Option(metavar="OURS=THEIRS", help="Say what a heading means, or several. May be repeated.")
+]
 Encoding = Annotated[str | None, Option(help="The file's encoding, such as cp1250.")]
 Decimal = Annotated[str | None, Option(help="The file's decimal mark: . or ,")]
 DateOrder = Annotated[
@@ -67,7 +69,8 @@ Interval = Annotated[
     str | None,
     Option(
         metavar="LENGTH",
-        help="What a lone date stands for: day, week, week-ending, fortnight, month, quarter, year or since-last. "
+        help="What a lone date stands for: day, week, week-ending, fortnight, month, quarter, year, until-next or "
+        "since-last; or how to count a line list. "
         "For 2008/09, when the year starts, as in year-from-july.",
     ),
 ]

@@ -21,11 +21,14 @@ class Parts(NamedTuple):
     @property
     def follow_a_host(self) -> bool:
         """Whether a row's cells are of one host, and not of groups that stand side by side."""
-        return bool(self.dates or self.slides) or all(map(_tells_when, self.names))
+        are_timed = bool(self.dates) or all(words.tokens(name) != _untimed(name) for name in self.names)
+        return bool(self.slides) or (are_timed and len(set(map(_untimed, self.names))) < 2)
 
 
-def _tells_when(name: str) -> bool:
-    return name.isdecimal() or any(headings.has_word(name, group) for group in ("before", "after", "visit"))
+def _untimed(name: str) -> tuple[str, ...]:
+    """Its words, less those that say when."""
+    timing = words.keys("headings", "before") | words.keys("headings", "after") | words.keys("headings", "visit")
+    return tuple(token for token in words.tokens(name) if token not in timing and not token.isdecimal())
 
 
 def pieces(heading: str) -> list[str]:

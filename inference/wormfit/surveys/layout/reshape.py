@@ -56,7 +56,7 @@ def reshaped(table: Table, options: Options, measures: Collection[str] = ()) -> 
 
 
 def _made(table: Table, ours: str) -> str:
-    return next(heading for heading in table.made_from if heading.removesuffix(" (%)") == ours)
+    return f"{ours} (%)" if f"{ours} (%)" in table.made_from else ours
 
 
 def _by_family(table: Table, free: list[int], totals: set[int], options: Options, measures: Collection[str]) -> Table:

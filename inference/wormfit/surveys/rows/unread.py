@@ -63,7 +63,7 @@ def faults(reading: Reading, rows: Sequence[Row], places: Sequence[int], of_indi
     def cells(index: int, among: Sequence[int] = places) -> list[str]:
         return [table.columns[index][place] for place in among]
 
-    found = []
+    found, passed = [], list[int]()
     for index, role in varying.items():
         if role in ("parasite", "indicator"):
             groups: list[Hashable] = [row.measure for row in rows]
@@ -91,8 +91,9 @@ def faults(reading: Reading, rows: Sequence[Row], places: Sequence[int], of_indi
         ids = [cells(index, among) for index in reading.with_role("id", "row number", "individual", "ignored")]
         is_explained = len(set(zip(groups, *ids, strict=True))) == len(groups)
         for index in varying.keys() - set(found):
-            if _differs_within(groups, cells(index, among)) and not (is_explained and _is_measurement(reading, index)):
-                found.append(index)
+            if _differs_within(groups, cells(index, among)):
+                (passed if is_explained and _is_measurement(reading, index) else found).append(index)
+    _note_fitted_together(reading, [] if of_individuals else sorted(passed))
     unsure = dict(_of_design(reading, [row.site for row in rows], places))
     splitting = {index: _fault(reading, index) for index in sorted(found)}
     return [*{x[:3]: x for x in (splitting | unsure).values()}.values(), *_of_counts(reading, rows)]
@@ -108,8 +109,13 @@ def note_merged(reading: Reading, groups: Sequence[int], places: Sequence[int]) 
         is_id = role == "id" and len(set(cells)) == len(cells)
         if not is_id and len(set(cells)) > 1 and _differs_within(groups, cells):
             found.append(index)
+    _note_fitted_together(reading, found)
+
+
+def _note_fitted_together(reading: Reading, found: list[int]) -> None:
     if not found:
         return
+    table = reading.table
     names = [table.headings[index] for index in found]
     levels = (index for index in found if not _is_measurement(reading, index))
     keeping = next((flag("where", table.headings[index], sample(table, index)[0]) for index in levels), "")
@@ -141,7 +147,7 @@ def _of_design(reading: Reading, sites: Sequence[str], places: Sequence[int]) ->
         "sensitivity": reading.has("sensitivity"),
         "specificity": reading.has("specificity"),
         "pool_size": reading.has("pool_size") or not reading.has("positive"),
-        "age": any(map(reading.has, ("age", "age_min", "age_max", "burden"))),  # burdens have no ages
+        "age": any(map(reading.has, ("age", "age_min", "age_max", "burden"))),  # no burden is fitted by age
         **dict.fromkeys(("date", "year"), any(map(reading.has, (*headings.DATES, "year", "time")))),
     }
     needs_time = any(kind.needs_time and reading.has(kind.name) for kind in observations.KINDS)
@@ -169,7 +175,10 @@ def _of_design(reading: Reading, sites: Sequence[str], places: Sequence[int]) ->
 def _of_two_ages(reading: Reading, index: int) -> Fault | None:
     """If it and another column, such as Age1 and Age2, look like the ends of bands."""
     table = reading.table
-    among = [*reading.with_role(None), *([reading.positions["age"]] if "age" in reading.options.columns else [])]
+    named = [reading.positions["age"]] if "age" in reading.options.columns and reading.has("age") else []
+    if not named and any(map(reading.has, ("age", "age_min", "age_max"))):
+        return None
+    among = [*reading.with_role(None), *named]
     ends = sorted(x for x in among if "age" in headings.mentioned(table.headings[x]) and are_numbers(sample(table, x)))
     if len(ends) != 2 or index not in ends or any(headings.has_word(table.headings[x], "average") for x in ends):
         return None
