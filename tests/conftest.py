@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from dataclasses import dataclass
@@ -13,6 +14,14 @@ from wormfit.cli.main import execute
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def short_collections():
+    """JAX keeps millions of objects, which every later collection of garbage would look through again."""
+    yield
+    gc.collect()
+    gc.freeze()
 
 
 @dataclass

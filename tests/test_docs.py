@@ -15,7 +15,6 @@ BLOCK = re.compile(r"(?:`([\w.]+)`:\n\n)?```(\w+)\n(.*?)```", re.DOTALL)
 
 NUMBER = re.compile(r"(?<![\w.])\d+(?:\.\d+)?")
 PAGES = ["docs/tutorial.md", *(f"docs/recipes/{path.name}" for path in sorted((ROOT / "docs" / "recipes").iterdir()))]
-QUICK = ("docs/recipes/espen.md", "docs/recipes/ages.md")
 
 
 def is_alike(shown, printed):
@@ -26,9 +25,7 @@ def is_alike(shown, printed):
     return all(float(b) == pytest.approx(float(a), rel=0.04, abs=0 if "." in a else 1) for a, b in pairs)
 
 
-@pytest.mark.parametrize(
-    "page", ["README.md", *(pytest.param(x, marks=() if x in QUICK else pytest.mark.slow) for x in PAGES)]
-)
+@pytest.mark.parametrize("page", ["README.md", *(pytest.param(x, marks=pytest.mark.slow) for x in PAGES)])
 def test_the_commands_run_and_print_what_is_shown(page, cli, write, tmp_path):
     """A block after a file's name is written there. Each `wormfit` line is run; .ci/run covers those that install."""
     printed, content = [], (ROOT / page).read_text()

@@ -27,6 +27,7 @@ def assert_typed(found, shape):
 
 
 @pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
+@pytest.mark.slow
 def test_results_have_the_keys_of_their_types(study_folder):
     assert_typed(wormfit.available(), types.Available)
     assert_typed(wormfit.r0("onchocerciasis"), types.ReproductionNumbers)

@@ -68,6 +68,7 @@ def test_pymc_and_scipy_agree_on_chad():
     assert heights == pytest.approx(scores.sum(axis=1), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_the_boarding_school_matches_the_stan_case_study(write):
     table = pd.read_csv(validation_file("boarding-school.csv")).rename(columns={"day": "time", "in_bed": "count"})
     write("school.csv", table.to_csv(index=False))

@@ -14,7 +14,9 @@ def test_logistic_curve(write):
     assert frame["I"].to_numpy() == pytest.approx(limit / (1 + (limit / 10 - 1) * np.exp(-0.4 * frame["t"])), rel=1e-7)
 
 
-@pytest.mark.parametrize(("rate", "words"), [("100", "is negative"), ("-I**2", "neither")])
+@pytest.mark.parametrize(
+    ("rate", "words"), [("100", "is negative"), pytest.param("-I**2", "neither", marks=pytest.mark.slow)]
+)
 def test_a_failed_solve_is_said_aloud(write, rate, words):
     with pytest.raises(wormfit.SolveError, match=words):
         wormfit.simulate(write("m.toml", SIS.replace("gamma * I", rate).replace("lambda * S * I / N", "0 * S")), 10)

@@ -96,6 +96,7 @@ def test_a_population_has_its_own_prevalence(write):
     assert summary["derived"]["N"]["median"] == pytest.approx(1000)
 
 
+@pytest.mark.slow
 def test_a_constant_force_of_infection(cli):
     columns = ["--column", "examined=n_sample", "--column", "positive=n_seropositive"]
     done = cli("fit", case("catalytic.toml"), validation_file("chagas-by-age.csv"), *columns, "--out", "run", "--json")
@@ -128,6 +129,7 @@ def test_a_model_without_infection_has_an_equilibrium(write):
     assert found["endemic"]["state"] == pytest.approx({"H": 40, "L": 12}) and found["endemic"]["stable"]
 
 
+@pytest.mark.slow
 def test_lynx_and_hares():
     run = wormfit.fit(case("lynx-hare.toml"), validation_file("lynx-hare.csv"))
     means = {"alpha": 0.5469, "beta": 0.02775, "gamma": 0.8001, "delta": 0.02409, "H_0": 34.04, "L_0": 5.936}

@@ -106,6 +106,7 @@ def test_a_batch_of_ten_thousand_sites(browser, tmp_path, width):
     r0 = 1 + random.lognormal(0, 1, len(names))
     table = pd.DataFrame({"site": names, "R0_median": r0, "R0_low": 0.9 * r0, "R0_high": 2 * r0, "converged": True})
     table = table.assign(error="", probability_free=np.nan, provisional=False, method="nuts", conflicts="")
+    table["doubts"] = ""
     table.loc[5, ["converged", "error"]] = False, hostile[2]
     places = {name: (random.uniform(0, 5), random.uniform(30, 35)) for name in names[:-1]}
     places |= {hostile[2]: (9.0, 32.0), hostile[3]: (2.0, 39.0)}

@@ -107,6 +107,7 @@ def test_a_killed_worker_changes_nothing(files, undisturbed, start, tmp_path):
     assert wormfit.prcc(inputs, scheduler=address).equals(wormfit.prcc(inputs))
 
 
+@pytest.mark.slow
 def test_a_killed_command_resumes(files, undisturbed, start, tmp_path, cli, monkeypatch):
     monkeypatch.chdir(files[0].parent)
     out, files = tmp_path / "out", ("m.toml", "s.csv")

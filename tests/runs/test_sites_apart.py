@@ -30,6 +30,7 @@ def test_a_batch_doubts_what_a_fit_would(cli, tmp_path):
         assert "At Ivel: The model cannot explain" in text
 
 
+@pytest.mark.slow
 def test_each_site_has_its_own_caveats(cli):
     done = cli("batch", *files("same-year"), "--out", "out", "--workers", 0)
     assert "Caveat: At B: A round falls within the dates of row 1" in done.out

@@ -192,6 +192,7 @@ def test_a_later_failure_is_a_warning_in_the_saved_run(cli, study, monkeypatch):
     assert cli("report", "run").status == 0
 
 
+@pytest.mark.slow
 def test_the_draws_are_saved_before_anything_else(cli, study, monkeypatch, tmp_path):
     def stop(*_):
         raise KeyboardInterrupt

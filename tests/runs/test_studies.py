@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 @pytest.mark.parametrize(
     ("study", "site", "expected"),
     [
-        ("ontario", "ontario", (1.424, 1.784, 3.242)),
+        pytest.param("ontario", "ontario", (1.424, 1.784, 3.242), marks=pytest.mark.slow),
         ("surrey", "surrey", (1.841, 2.226, 4.207)),
         ("italy", "piedmont", (1.220, 1.414, 2.150)),
         ("italy", "basilicata", (1.724, 2.024, 3.746)),

@@ -115,6 +115,7 @@ def test_a_history_with_no_round_still_starts_settled(write):
 
 
 @pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
+@pytest.mark.slow
 def test_further_rounds_are_like_the_last_real_one(cli):
     summary = wormfit.fit(TREATED, SITES, history=case("rounds/history-zero.csv"), out="run").summary
     asked = cli("rounds", "run", "--every", 1, "--goal", 0.01, "--json")

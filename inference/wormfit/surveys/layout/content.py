@@ -11,6 +11,7 @@ from wormfit.surveys.notation.numbers import NUMBER
 SAMPLE = 200  # distinct cells by which a column is judged
 # As ODK and Kobo write a place: latitude and longitude, and perhaps altitude and accuracy.
 POINT = re.compile(r"\[?(-?\d{1,2}\.\d+),? (-?\d{1,3}\.\d+)(?:,? -?[\d.]+){0,2}\]?")
+_WHOLE = re.compile(r"\d{1,11}(?:\.0)?")
 _NO_HEADING = re.compile(r"column 1|Unnamed: 0|X|\.\.\.1")  # as we, pandas and R name a first column that has none
 
 
@@ -35,7 +36,7 @@ def _are_row_numbers(cells: Sequence[str]) -> bool:
 
 
 def are_whole(cells: Sequence[str]) -> bool:
-    return bool(cells) and all(cell.removesuffix(".0").isdecimal() or isinstance(cell, Zero) for cell in cells)
+    return bool(cells) and all(_WHOLE.fullmatch(cell) or isinstance(cell, Zero) for cell in cells)
 
 
 def has_digit(cell: str) -> bool:

@@ -1,6 +1,7 @@
 """A user's own table of samples: one column for each input, and one for the result."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,11 +9,12 @@ import numpy as np
 
 from wormfit.errors import Fault, InputError, bad, choose_from, quote, require_known
 from wormfit.spec import files
-from wormfit.surveys import formats
+from wormfit.surveys import advice, formats
 from wormfit.surveys.formats import frames, grid
 from wormfit.surveys.notation import numbers
 from wormfit.surveys.notation.numbers import CellError
 from wormfit.surveys.options import Options
+from wormfit.wording import counted, listed
 
 _FAILED = ("inf", "-inf", "+inf", "infinity", "-infinity")
 
@@ -35,9 +37,13 @@ def read_samples(
             if not np.isfinite(columns[heading]).all():
                 raise bad(f"{name}, column {quote(heading)}", "an input is missing.", "Fill it in, or delete the row.")
     else:
-        columns, notes = _from_text(source, output, vary, options)
+        columns, notes = advice.advised(partial(_from_text, source, output, vary), options, _in_brief)
     result = columns.pop(str(output))
     return columns, result, notes
+
+
+def _in_brief(read: tuple[dict[str, np.ndarray], list[str]]) -> str:
+    return f"{counted(len(next(iter(read[0].values()))), 'sample')} of {listed(read[0], 4)}"
 
 
 def _wanted(name: str, headings: list[str], output: str | None, vary: Sequence[str] | None) -> list[str]:
