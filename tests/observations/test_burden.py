@@ -77,7 +77,6 @@ def test_what_is_read(table, flags, samples, cli, write):
         ("epg,multiplier\n50,50\n100,", [], ["row 3", "blank"]),
         ("site,epg\na,1\n" + "".join(f"b,{24 * n}\n" for n in range(1, 9)), [], ["row 3", "of this sample", "24"]),
         ("id,epg\n1,3\n1,4", [], ["row 3", "counted twice", "--ignore"]),
-        ("age,epg\n5,3\n6,4", ["--model", "ascaris"], ["ages", "--ignore age"]),
         ("worms,n\n0,30\n1,6", [], ["--column hosts=n"]),
         ("examined,positive\n9,3", ["--multiplier", 24], ["--multiplier", "--column"]),
     ],
@@ -255,3 +254,10 @@ def test_counts_across_a_row_are_paired_unless_they_are_groups(write):
 )
 def test_the_verdict_of_a_reduction_test(write, low, high, expected):
     assert resistance.verdict(low, high, wormfit.load_model(write("m.toml", REDUCTION)).resistance) == expected
+
+
+def test_ages_are_checked_apart_and_fitted_together(cli, write):
+    survey = write("s.csv", "age,epg\n5,3\n6,4")
+    assert [row["age_min"] for row in cli("check", survey, "--json").json] == [5, 6]
+    fitted = cli("check", survey, "--model", "ascaris", "--json")
+    assert [row["hosts"] for row in fitted.json] == [2] and "all ages together" in fitted.err

@@ -125,3 +125,10 @@ def test_further_rounds_are_like_the_last_real_one(cli):
     assert "follow that of 2018-07-01" in asked.err
     (row,) = cli("rounds", "run", "--every", 1, "--goal", 0.01, "--first", 2021, "--json").json
     assert row["first"] == 10.5
+
+
+def test_a_column_of_numbers_is_offered_as_the_coverage():
+    history = pd.DataFrame({"year": [2015, 2016], "Reached %": [70, 0]})
+    with pytest.raises(wormfit.InputError, match="--history-column 'coverage=Reached %': 1 round") as caught:
+        read(history)
+    assert "with --history-ignore '" not in str(caught.value)

@@ -58,7 +58,8 @@ def distributions(results: Results) -> Picture | None:
         axis.set(title=c.short(joined(row.label, when), 34), xlabel="Count in one host", ylabel="Hosts", ylim=(0, None))
         axis.yaxis.get_major_locator().set_params(integer=True)
     c.legend_below(figure, axes[0], 2)
-    caption = "How many hosts had each count, against the fitted distribution. Counts are before any multiplying."
+    caption = "How many hosts had each count, against the fitted distribution. "
+    caption += "Counts are before any multiplying, with a host's slides added up."
     if len(tables) > len(shown):
         caption += f" The first {len(shown)} samples are drawn."
     return Picture("distribution", figure, "Observed and fitted numbers of hosts, by their count.", caption)

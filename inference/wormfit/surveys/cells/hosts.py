@@ -47,13 +47,16 @@ def _set_aside(reading: Reading, name: str) -> None:
 
 
 def _note_ages(reading: Reading) -> None:
-    """They are read, so that a survey can be checked by age. No model can be fitted to them."""
-    if given := [reading.heading(name) for name in _AGES if reading.has(name)]:
-        problem = f"{quote(given[0])} gives ages, and a model's mean burden has none."
-        if reading.model:
-            together = offer("all ages are to be fitted together", ignore=given)
-            raise bad(reading.table.place, problem, "Fit all ages together, or keep some rows.", together)
-        reading.notes.append(f"{reading.table.name}: {problem} To fit them, give {as_flags({'ignore': given})}")
+    """Without a model they are read, so that a survey can be checked by age."""
+    if not (names := list(filter(reading.has, _AGES))):
+        return
+    given = list(map(reading.heading, names))
+    reading.notes.append(
+        f"{reading.table.name}: {quote(given[0])} gives ages, and a model's mean burden has none, so a fit takes all "
+        f"ages together. Keep some with --where, or if that does not matter give {as_flags({'ignore': given})}"
+    )
+    for name in names if reading.model else ():
+        reading.roles[reading.positions.pop(name)] = "ignored"
 
 
 def _leave_out_others(reading: Reading, column: str) -> None:

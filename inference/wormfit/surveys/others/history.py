@@ -13,9 +13,10 @@ from wormfit.spec.rounds import Round, is_share
 from wormfit.surveys import advice
 from wormfit.surveys.cells import clocks, periods
 from wormfit.surveys.cells.reading import Reading
+from wormfit.surveys.layout.content import mostly
 from wormfit.surveys.layout.table import is_serial
 from wormfit.surveys.notation import headings, results, words
-from wormfit.surveys.notation.numbers import is_missing
+from wormfit.surveys.notation.numbers import NUMBER, is_missing
 from wormfit.surveys.options import Options, renamed, with_flags_of
 from wormfit.surveys.others import dated, history_sites
 from wormfit.surveys.others.history_sites import Places
@@ -151,11 +152,12 @@ class _Rows:
             is_spare = is_chosen and all(cell[0].isdecimal() for cell in cells)
             if is_described or (is_spare and not difflib.get_close_matches(heading.casefold(), absent, 1, 0.8)):
                 continue
-            close = difflib.get_close_matches(heading.casefold(), absent, 1)
-            offers = [offer(f"it is {name}", is_guess=True, columns={name: heading}) for name in close]
-            offers.append(offer("it does not matter", ignore=[heading]))
+            unset = [name for name in absent if name != "event"] if mostly(NUMBER.fullmatch, cells) else []
+            likely = difflib.get_close_matches(heading.casefold(), absent, 1) or unset[:3]
+            offers = [offer(f"it is {name}", is_guess=True, columns={name: heading}) for name in likely]
             problem = f"{quote(heading)} is not a parameter of an event."
-            raise bad(table.place, problem, f"Say which it is, with --column. {choose_from(heading, known)}", *offers)
+            remedy = f"Say which it is with --column, or leave it out with --ignore. {choose_from(heading, known)}"
+            raise bad(table.place, problem, remedy, *(offers or [offer("it does not matter", ignore=[heading])]))
 
     def _numbers(self, name: str) -> list[float | None]:
         reading, column = self.reading, f"={name}"
