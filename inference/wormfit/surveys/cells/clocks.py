@@ -7,6 +7,7 @@ from typing import Any
 from wormfit.errors import bad, offer, quote
 from wormfit.spec.times import UNITS_IN_A_YEAR
 from wormfit.surveys.cells.reading import Reading
+from wormfit.surveys.notation import dates, headings
 from wormfit.surveys.notation.cell import Duration
 from wormfit.surveys.notation.dates import Span
 from wormfit.surveys.notation.headings import DATE_PARTS, DATES
@@ -28,8 +29,12 @@ def model_times(reading: Reading) -> list[float | None]:
 
 def require_one_clock(reading: Reading, sites: Sequence[str], times: Sequence[Any], spans: Sequence[Any]) -> None:
     """At each site, `time` must advance with the dates: in the model's unit or, with no model, in some unit."""
-    if reading.is_tidy or not (reading.has("time") and any(spans)):
+    if reading.is_tidy or not reading.has("time"):
         return
+    dated = list(dict.fromkeys(reading.heading(name) for name in (*DATES, *DATE_PARTS) if reading.has(name)))
+    naming: dict[str, Any] = {}
+    if not any(spans) and (unread := _unread_dates(reading)):
+        dated, spans, naming = [unread[0]], unread[1], {"columns": {"date": unread[0]}}
     pairs: dict[str, set[tuple[float, Span]]] = {}
     for site, time, span in set(zip(sites, times, spans, strict=True)):
         if time is not None and span:
@@ -37,17 +42,28 @@ def require_one_clock(reading: Reading, sites: Sequence[str], times: Sequence[An
     units = [reading.time_unit] if reading.time_unit else list(_DAYS)
     if any(all(_run_together(own, _DAYS[unit]) for own in pairs.values()) for unit in units):
         return
-    dated = list(dict.fromkeys(reading.heading(name) for name in (*DATES, *DATE_PARTS) if reading.has(name)))
     own = next(own for _, own in sorted(pairs.items()) if not _run_together(own, _DAYS[units[0]]))
     (first, early), (last, late) = min(own), max(own)
     problem = (
         f"{quote(reading.heading('time'))} and {listed(map(quote, dated))} both give the time, and disagree in "
         f"{listed(f'{unit}s' for unit in units)}: {first:g} is on {early[0]}, and {last:g} is on {late[0]}."
     )
-    offers = [offer("the dates are right", ignore=[reading.heading("time")])]
+    offers = [offer("the dates are right", ignore=[reading.heading("time")], **naming)]
     if len({time for time, _ in own}) > 2 or first not in (0, 1) or last != first + 1:  # or it only counts the visits
         offers.append(offer("the model time is right", ignore=dated))
     raise bad(reading.table.place, problem, "Correct one of them, or leave it out.", *offers)
+
+
+def _unread_dates(reading: Reading) -> tuple[str, list[Span | None]] | None:
+    """The heading and the dates of a column such as "Necropsy date"."""
+    for index in reading.with_role(None):
+        heading, cells = reading.table.headings[index], reading.table.columns[index]
+        if "date" in headings.mentioned(heading):
+            order = reading.options.date_order or dates.day_order(set(cells))
+            with suppress(CellError):
+                known = {cell: dates.span(cell, order) for cell in reading.table.values(index)}
+                return heading, list(map(known.get, cells))
+    return None
 
 
 def _run_together(pairs: set[tuple[float, Span]], days: float) -> bool:

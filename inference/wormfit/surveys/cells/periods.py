@@ -1,6 +1,7 @@
 """When each row was seen: from one column of dates, or from several."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 from wormfit.errors import bad, offer, quote
@@ -48,7 +49,8 @@ def read(reading: Reading) -> list[Span | None]:
         read = list(map(reading.heading, names or parts))
         clocks.require_overlap(reading, spans, read, [index], partial(dates.span, order=its_order, interval=interval))
     if short := next((cell for cell in sorted(cells) if dates.has_short_year(cell) and dates.is_date(cell)), None):
-        reading.said.append(f"{quote(short)} as a date in {dates.span(short, order or 'dmy')[0].year}")
+        with suppress(CellError):  # then it is a fault of its row
+            reading.said.append(f"{quote(short)} as a date in {dates.span(short, order or 'dmy')[0].year}")
     if 0 < (undated := spans.count(None)) < len(spans) and not reading.has("time"):
         reading.said.append(f"{undated:,} with no date")
     if interval and not any(spans):
