@@ -137,7 +137,7 @@ def write_run(inputs: Inputs, results: Results, folder: PathLike, force: bool, r
             results.summary["warnings"].insert(0, failure_in_words("The report", error))
         # HDF5 can crash the process when a write fails, so it writes to memory.
         results.tree.to_netcdf(content := io.BytesIO(), engine="h5netcdf")
-        (staging / "posterior.nc").write_bytes(content.getbuffer())
+        (staging / "posterior.nc").write_bytes(content.getvalue())
         texts = {
             "summary.json": json_text(results.summary),
             "fitted.csv": csv_text(results.fitted),
