@@ -88,9 +88,8 @@ class Problem:
         """By site, up to the last observation."""
         end = float(self.spans.max())
         tables = [timetable(self.model, own, 0.0, end, self.spans) for own in self.rounds]
-        if self.study.history is not None and not any(
-            map(len, tables)
-        ):  # an untreated site of a batch shares the others' shape
+        # An untreated site of a batch shares the others' shape.
+        if self.study.history is not None and not any(map(len, tables)):
             tables = [np.array([[np.inf, NO_EVENT, *[np.nan] * len(self.model.event_parameters)]])] * len(tables)
         return stacked(tables, least=32)
 

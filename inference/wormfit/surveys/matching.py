@@ -40,7 +40,7 @@ def matched(rows: Sequence[Row], model: Model) -> tuple[tuple[Row, ...], list[st
         unused = f"the survey's `measure`, {quote(rows[0].measure)}, is not used"
         notes.append(f"{model.name} has no [measures], so {unused}.")
     names = _names_by_key(rows, model)
-    if faults := unknown_names(rows, model):
+    if faults := _faults(rows, names):
         raise InputError(*faults)
     found = [replace(row, **cast(dict[str, Any], names[_KEY(row)])) for row in rows]
     if faults := rules.between_rows(found):
@@ -49,7 +49,11 @@ def matched(rows: Sequence[Row], model: Model) -> tuple[tuple[Row, ...], list[st
 
 
 def unknown_names(rows: Sequence[Row], model: Model) -> list[Fault]:
-    unknown = {key: own for key, own in _names_by_key(rows, model).items() if not isinstance(own, dict)}
+    return _faults(rows, _names_by_key(rows, model))
+
+
+def _faults(rows: Sequence[Row], names: dict[Hashable, dict[str, Any] | Problem]) -> list[Fault]:
+    unknown = {key: own for key, own in names.items() if not isinstance(own, dict)}
     return [fault_at(row.where, *own) for row in rows if (own := unknown.get(_KEY(row)))] if unknown else []
 
 

@@ -7,7 +7,7 @@ from wormfit import observations
 from wormfit.errors import Fault, InputError, Offer, quote
 from wormfit.spec.model import Model
 from wormfit.surveys.columns.assignment import Columns
-from wormfit.surveys.layout.table import Table, rows_in_words
+from wormfit.surveys.layout.table import Table, left_out
 from wormfit.surveys.notation import headings, numbers
 from wormfit.surveys.notation.numbers import CellError, is_missing
 from wormfit.surveys.options import Options
@@ -79,7 +79,7 @@ class Reading:
     def leave_out(self, rows: Iterable[int], reason: str) -> None:
         if dropped := set(rows):
             numbers = sorted({self.table.numbers[row] for row in dropped})
-            self.notes.append(f"{self.table.name}: {rows_in_words(numbers)} left out, {reason}.")
+            self.notes.append(f"{self.table.name}: {left_out(numbers)}, {reason}.")
             self.table = self.table.with_rows(row for row in range(len(self)) if row not in dropped)
 
     def converted(self, column: str, convert: Callable[[str], T]) -> list[T | None]:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from wormfit.errors import bad, choose_from, offer, quote
-from wormfit.surveys.layout.table import Table, rows_in_words
+from wormfit.surveys.layout.table import Table, left_out
 from wormfit.surveys.notation import headings, results, words
 from wormfit.surveys.options import Options, flag
 from wormfit.surveys.survey import site_key
@@ -45,7 +45,7 @@ def accepted(table: Table, options: Options) -> Table:
         if len(distinct) <= _STATES and (marks := {cell for cell in distinct if _rejects(heading, cell)}):
             numbers = sorted({n for n, cell in zip(table.numbers, table.columns[index], strict=True) if cell in marks})
             table = table.with_rows(row for row, cell in enumerate(table.columns[index]) if cell not in marks).noting(
-                f"{table.name}: {rows_in_words(numbers)} left out, as {quote(heading)} is "
+                f"{table.name}: {left_out(numbers)}, as {quote(heading)} is "
                 f"{listed(map(quote, sorted(marks)))}. To keep such rows, give {flag('ignore', heading)}"
             )
             if not len(table):

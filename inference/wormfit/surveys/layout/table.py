@@ -91,4 +91,8 @@ def is_serial(cells: Sequence[str]) -> bool:
 
 
 def rows_in_words(numbers: Sequence[int]) -> str:
-    return f"rows {listed(numbers, 6)} are" if len(numbers) > 1 else f"row {numbers[0]} is"
+    return f"rows {listed(numbers, 6)}" if len(numbers) > 1 else f"row {numbers[0]}"
+
+
+def left_out(numbers: Sequence[int]) -> str:
+    return f"{rows_in_words(numbers)} {'are' if len(numbers) > 1 else 'is'} left out"

@@ -14,7 +14,7 @@ from wormfit.surveys import advice
 from wormfit.surveys.cells import clocks, periods
 from wormfit.surveys.cells.reading import Reading
 from wormfit.surveys.layout.content import mostly
-from wormfit.surveys.layout.table import is_serial
+from wormfit.surveys.layout.table import is_serial, rows_in_words
 from wormfit.surveys.notation import headings, results, words
 from wormfit.surveys.notation.numbers import NUMBER, is_missing
 from wormfit.surveys.options import Options, renamed, with_flags_of
@@ -245,16 +245,16 @@ class _Rows:
     def notes(self) -> list[str]:
         name, found = self.reading.table.name, []
         if self.no_rounds:
-            found.append(f"{name}: no round is counted for {_rows(list(self.no_rounds))}, where nobody was treated.")
+            found.append(
+                f"{name}: no round is counted for {rows_in_words(list(self.no_rounds))}, where nobody was treated."
+            )
         for parameter, numbers in self.blanks.items():
             own = self.model.parameters[parameter]
             value = f"is estimated, from the prior {own.prior}" if own.prior else f"is taken as {own.value:g}"
-            found.append(f"{name}: {parameter} is blank in {_rows(numbers)}, and {value}. For no round, write 0.")
+            found.append(
+                f"{name}: {parameter} is blank in {rows_in_words(numbers)}, and {value}. For no round, write 0."
+            )
         return found
-
-
-def _rows(numbers: Sequence[int]) -> str:
-    return f"rows {listed(numbers, 6)}" if len(numbers) > 1 else f"row {numbers[0]}"
 
 
 def _event(model: Model, cell: str, where: str) -> str:

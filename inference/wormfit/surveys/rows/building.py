@@ -22,14 +22,14 @@ def rows_of(reading: Reading, values: Values) -> list[Row]:
     if reading.is_tidy:
         return intervals.widened(rows, reading)
     are_merged = values.of_individuals or values.of_hosts or reading.is_line_list
-    if faults := unread.faults(reading, rows, places, are_merged):
+    groups = unread.groups_of(rows) if are_merged else None
+    if faults := unread.faults(reading, rows, places, groups):
         raise InputError(*faults)
     unread.note_parameters(reading)
     if reading.is_line_list:
-        unread.note_merged(reading, [hash((row.site, row.population, row.measure)) for row in rows], places)
+        unread.note_merged(reading, [(row.site, row.population, row.measure) for row in rows], places)
         return intervals.counted(rows, reading)
-    if are_merged:
-        groups = unread.groups_of(rows)
+    if groups is not None:
         unread.note_merged(reading, groups, places)
         rows = individuals.added_up(rows, groups) if values.of_individuals else rows
     rows = intervals.widened(rows, reading)

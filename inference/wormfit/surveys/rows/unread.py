@@ -50,9 +50,9 @@ def _differs_within(groups: Sequence[Hashable], cells: Sequence[str]) -> bool:
     return False
 
 
-def faults(reading: Reading, rows: Sequence[Row], places: Sequence[int], of_individuals: bool) -> list[Fault]:
-    """`places` are the rows' indices in the table."""
-    table = reading.table
+def faults(reading: Reading, rows: Sequence[Row], places: Sequence[int], merged: Sequence[int] | None) -> list[Fault]:
+    """`places` are the rows' indices in the table. Where each row is one individual, `merged` has their groups."""
+    table, of_individuals = reading.table, merged is not None
     roles = {x: "parasite" if table.headings[x] == TITLE and not role else role for x, role in reading.roles.items()}
     varying = {
         x: role
@@ -82,7 +82,7 @@ def faults(reading: Reading, rows: Sequence[Row], places: Sequence[int], of_indi
             )
     own_ids = reading.with_role("individual")
     if varying.keys() - set(found) and (own_ids or not of_individuals):
-        keys: Sequence[Hashable] = groups_of(rows)
+        keys: Sequence[Hashable] = groups_of(rows) if merged is None else merged
         if of_individuals:
             keys = list(zip(keys, cells(own_ids[0]), strict=True))
         counts = Counter(keys)
@@ -99,7 +99,7 @@ def faults(reading: Reading, rows: Sequence[Row], places: Sequence[int], of_indi
     return [*{x[:3]: x for x in (splitting | unsure).values()}.values(), *_of_counts(reading, rows)]
 
 
-def note_merged(reading: Reading, groups: Sequence[int], places: Sequence[int]) -> None:
+def note_merged(reading: Reading, groups: Sequence[Hashable], places: Sequence[int]) -> None:
     """Rows of one of the `groups` are added up or fitted as one, whatever else differs between them."""
     table, found = reading.table, []
     for index, role in reading.roles.items():
