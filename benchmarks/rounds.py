@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from measure import WORMFIT, cold, row, warm
-from wormfit.bayes import draws
-from wormfit.bayes.accuracy import exact_expectations
 from wormfit.bayes.fit import prepare
-from wormfit.bayes.problem import Problem
-from wormfit.dynamics.runtime import engine
+from wormfit.bayes.model import draws
+from wormfit.bayes.model.problem import Problem
+from wormfit.bayes.sampling.accuracy import exact_expectations
+from wormfit.dynamics.xla import engine
 from wormfit.runs import inputs
 from wormfit.surveys.options import Options
 

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from measure import row, warm
-from wormfit.bayes import accuracy, draws
-from wormfit.bayes.posing import pose
-from wormfit.bayes.problem import Problem
-from wormfit.dynamics.march import march, march_forward
-from wormfit.dynamics.runtime import engine
+from wormfit.bayes.model import draws
+from wormfit.bayes.model.posing import pose
+from wormfit.bayes.model.problem import Problem
+from wormfit.bayes.sampling import accuracy
+from wormfit.dynamics.solvers.rk4 import march, march_forward
+from wormfit.dynamics.solvers.trajectory import stepper, untallied
 from wormfit.dynamics.system import system_of
-from wormfit.dynamics.trajectory import stepper, untallied
+from wormfit.dynamics.xla import engine
 from wormfit.runs import inputs
 from wormfit.surveys.options import Options
 

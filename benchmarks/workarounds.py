@@ -13,7 +13,7 @@ from measure import row
 
 def _chad_gradient() -> float:
     from scaling import gradient_seconds
-    from wormfit.dynamics.runtime import engine
+    from wormfit.dynamics.xla import engine
     from wormfit.runs import inputs
 
     with engine():
@@ -21,7 +21,7 @@ def _chad_gradient() -> float:
 
 
 def _sampler_step() -> float:
-    from wormfit.bayes import nuts
+    from wormfit.bayes.sampling import nuts
 
     started, settings = time.perf_counter(), nuts.Settings(20_000, 200, 2, 0.9)
     steps = nuts.sample(lambda x: (-float(x @ x) / 2, -x), np.ones((1, 10)), settings, 1, 2)[1]["n_steps"].sum()

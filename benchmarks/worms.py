@@ -8,7 +8,7 @@ import pandas as pd
 
 from measure import WORMFIT, cold, row
 from scaling import gradient_seconds
-from wormfit.dynamics.runtime import engine
+from wormfit.dynamics.xla import engine
 from wormfit.runs import inputs
 from wormfit.surveys.options import Options
 

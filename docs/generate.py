@@ -3,8 +3,8 @@
 from pathlib import Path
 
 import wormfit
-from wormfit.report import model_view
-from wormfit.report.diagram import diagram
+from wormfit.report.figures.diagram import diagram
+from wormfit.report.pages import model_view
 
 
 def page_of(name: str) -> str:

@@ -21,9 +21,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import wormfit
 from examples import SIS
 from wormfit import cluster, progress
-from wormfit.bayes import nuts
-from wormfit.dynamics import runtime
-from wormfit.runs.folders import Folder
+from wormfit.bayes.sampling import nuts
+from wormfit.dynamics import xla
+from wormfit.runs.storage.folders import Folder
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 NOTES = Folder("note", lambda folder: (folder / "a").exists(), frozenset("abc"))
@@ -73,7 +73,7 @@ print(run.summary["R0"]["all"]["median"], pytensor.config.floatX, jax.numpy.ones
 def test_the_cache_is_ours_alone_and_is_mended(tmp_path):
     script = """
 import jax
-from wormfit.dynamics.runtime import engine
+from wormfit.dynamics.xla import engine
 
 def compile(name):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
@@ -99,7 +99,7 @@ def test_the_python_api_computes_on_the_cpu():
     """A second CPU device stands in for the user's GPU."""
     script = """
 import jax
-from wormfit.dynamics.runtime import engine
+from wormfit.dynamics.xla import engine
 jax.config.update("jax_default_device", jax.devices()[1])
 with engine():
     print(jax.numpy.ones(1).device.id)
@@ -115,8 +115,8 @@ def test_blas_has_one_thread_while_we_work_and_the_users_number_after():
     if not threads():
         pytest.skip("this BLAS has no number of threads to set")
     with threadpool_limits(2, "blas"):
-        with runtime.engine():
-            with runtime.engine():
+        with xla.engine():
+            with xla.engine():
                 pass
             assert threads() == {1}
         assert threads() == {2}
@@ -130,10 +130,10 @@ def test_workers_keep_dasks_limits_on_threads():
 
 
 def test_the_workarounds_have_guards(monkeypatch):
-    assert "small_while_loop" in runtime.xla_flags("--mine", (0, 10, 2))
-    assert runtime.xla_flags("--mine", (0, 99, 0)) == "--mine"
+    assert "small_while_loop" in xla.xla_flags("--mine", (0, 10, 2))
+    assert xla.xla_flags("--mine", (0, 99, 0)) == "--mine"
     monkeypatch.setenv("WORMFIT_PLAIN", "1")
-    assert runtime.xla_flags("", (0, 10, 2)) == ""
+    assert xla.xla_flags("", (0, 10, 2)) == ""
     monkeypatch.setattr(nuts.ctypes, "pythonapi", None)
     monkeypatch.delenv("WORMFIT_PLAIN")
     points = nuts.sample(lambda x: (-float(x @ x) / 2, -x), np.ones((1, 3)), nuts.Settings(1000, 100, 2, 0.9), 1, 2)[0]

@@ -57,7 +57,8 @@ class Regime(ABC):
 
     def first_states(self, model: Model, points: Mapping[str, Any]) -> np.ndarray:
         """`first_state` at many points, packed."""
-        from wormfit.dynamics import evaluate, mesh
+        from wormfit.dynamics import evaluate
+        from wormfit.dynamics.solvers import mesh
 
         system = evaluate.system_of(model, points)
 
@@ -109,7 +110,7 @@ class Equilibrium(Regime):
             raise bad(f"{study.name}: regime", problem, "Use periodic.")
 
     def first_state(self, system: "System", parameters: Mapping[str, Any], longest: Any) -> "State":
-        from wormfit.dynamics.equilibria import endemic
+        from wormfit.dynamics.steady.equilibria import endemic
 
         return system.network.steady_state(endemic(system, parameters), system.at(parameters, 0.0, self.frozen))
 
@@ -129,7 +130,7 @@ class Periodic(Regime):
             raise bad(f"{study.name}: priors.R0_averaged", problem, "Put the prior on R0.")
 
     def first_state(self, system: "System", parameters: Mapping[str, Any], longest: Any) -> "State":
-        from wormfit.dynamics.equilibria import endemic_cycle
+        from wormfit.dynamics.steady.equilibria import endemic_cycle
 
         return endemic_cycle(system, parameters, longest)
 

@@ -8,8 +8,8 @@ from scipy.integrate import quad, solve_ivp
 
 import wormfit
 from examples import SCHOOL, SIS, assert_interval, validation_file
+from wormfit.bayes.checks.freedom import probability_free
 from wormfit.bayes.fit import fit
-from wormfit.bayes.freedom import probability_free
 from wormfit.runs import inputs
 from wormfit.surveys.options import Options
 

@@ -6,7 +6,7 @@ import weakref
 import numpy as np
 import pytest
 
-from wormfit.bayes import nuts
+from wormfit.bayes.sampling import nuts
 
 
 class Mark:
@@ -32,7 +32,7 @@ def test_python_goes_on_and_exits_cleanly_after_an_interrupt():
 import itertools, os, signal
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
 import numpy as np
-from wormfit.bayes import nuts
+from wormfit.bayes.sampling import nuts
 
 calls = itertools.count()
 

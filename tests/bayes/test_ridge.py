@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import approx_fprime
 from scipy.special import expit
 
-from wormfit.bayes import ridge
+from wormfit.bayes.sampling import ridge
 
 
 def banana(point, flare=0.0):

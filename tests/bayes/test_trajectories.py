@@ -7,10 +7,11 @@ from scipy.integrate import quad
 
 import wormfit
 from examples import SCHOOL, SIS, problem_of, validation_file
-from wormfit.bayes import accuracy, draws
 from wormfit.bayes.fit import fit
-from wormfit.bayes.likelihood import log_likelihood
-from wormfit.dynamics.runtime import engine
+from wormfit.bayes.model import draws
+from wormfit.bayes.model.likelihood import log_likelihood
+from wormfit.bayes.sampling import accuracy
+from wormfit.dynamics.xla import engine
 from wormfit.runs import inputs
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")

@@ -1,7 +1,7 @@
 import jax
 import pytest
 
-from wormfit.dynamics.runtime import engine
+from wormfit.dynamics.xla import engine
 
 
 @pytest.fixture(autouse=True)

@@ -8,10 +8,11 @@ from scipy.special import ive
 
 import wormfit
 from examples import case
-from wormfit.dynamics import floquet, mesh
-from wormfit.dynamics.intervals import bounds
+from wormfit.dynamics.r0 import floquet
+from wormfit.dynamics.solvers import mesh
+from wormfit.dynamics.solvers.intervals import bounds
 from wormfit.dynamics.system import system_of
-from wormfit.spec import algebra, expression
+from wormfit.spec.expressions import algebra, expression
 
 # Each has the same integral over a year, one day's worth, on day `day`.
 PULSES = {

@@ -4,8 +4,8 @@ import pytest
 
 import wormfit
 from examples import SIS
-from wormfit.dynamics import equilibria
 from wormfit.dynamics.evaluate import endemic_amounts, reproduction_numbers
+from wormfit.dynamics.steady import equilibria
 from wormfit.dynamics.system import system_of
 from wormfit.spec.measures import prevalence_of
 

@@ -5,7 +5,7 @@ import pytest
 
 import wormfit
 from examples import case
-from wormfit.dynamics import long_run
+from wormfit.dynamics.verify import long_run
 
 TOWNS = case("rounds/two-towns.toml")
 

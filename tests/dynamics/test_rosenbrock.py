@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from wormfit.dynamics.march import Stepper, march
-from wormfit.dynamics.runtime import engine
+from wormfit.dynamics.solvers.rk4 import Stepper, march
+from wormfit.dynamics.xla import engine
 
 TIMES, START, MARKS = np.array([0.0, 1.0, 2.5, 4.0]), np.array([0.3, 0.1]), np.array([1.0, 1.0, 0.4, 1.0])
 

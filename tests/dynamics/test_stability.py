@@ -4,8 +4,8 @@ import tomli_w
 
 import wormfit
 from examples import SCHOOL, SIS
-from wormfit.dynamics import stability
 from wormfit.dynamics.evaluate import reproduction_numbers
+from wormfit.dynamics.steady import stability
 
 
 def test_eigenvalues_leave_out_the_conserved_total(write):

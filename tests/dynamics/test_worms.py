@@ -10,11 +10,12 @@ from scipy import optimize, stats
 
 import wormfit
 from examples import ROOT, case
-from wormfit.dynamics import evaluate, fold, persistence
+from wormfit.dynamics import evaluate
+from wormfit.dynamics.bifurcation import fold, persistence
 from wormfit.dynamics.network import compute
-from wormfit.dynamics.runtime import engine
+from wormfit.dynamics.xla import engine
 from wormfit.errors import WormfitWarning
-from wormfit.spec import algebra, expression
+from wormfit.spec.expressions import algebra, expression
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.errors.WormfitWarning")
 ASCARIS = (ROOT / "models" / "ascaris.toml").read_text()

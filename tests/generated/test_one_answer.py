@@ -9,10 +9,10 @@ import tomli_w
 
 import wormfit
 from generator import YEAR, make, make_places, treat_in_rounds
-from wormfit.bayes import accuracy
-from wormfit.bayes import draws as drawing
+from wormfit.bayes.model import draws as drawing
+from wormfit.bayes.sampling import accuracy
 from wormfit.runs import inputs
-from wormfit.spec.rounds import OWN, TIME
+from wormfit.spec.events.rounds import OWN, TIME
 from wormfit.surveys.options import Options
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")

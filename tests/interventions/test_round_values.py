@@ -6,7 +6,7 @@ import pytest
 import wormfit
 from examples import case, problem_of
 from wormfit.runs import inputs
-from wormfit.spec.rounds import OWN
+from wormfit.spec.events.rounds import OWN
 from wormfit.surveys.options import Options
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")

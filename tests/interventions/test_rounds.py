@@ -10,8 +10,8 @@ from scipy.integrate import quad, solve_ivp
 
 import wormfit
 from examples import assert_interval, case
-from wormfit.bayes import accuracy
-from wormfit.bayes import draws as drawing
+from wormfit.bayes.model import draws as drawing
+from wormfit.bayes.sampling import accuracy
 from wormfit.runs import inputs
 from wormfit.surveys.options import Options
 from wormfit.surveys.others.history import read_history

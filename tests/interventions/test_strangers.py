@@ -5,7 +5,7 @@ import pytest
 
 import wormfit
 from examples import case
-from wormfit.dynamics import persistence
+from wormfit.dynamics.bifurcation import persistence
 
 
 def test_stopping_an_invasion_is_not_elimination(cli, monkeypatch):

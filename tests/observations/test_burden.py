@@ -9,12 +9,12 @@ from scipy import special, stats
 
 import wormfit
 from examples import ROOT, SIS, assert_interval, problem_of, validation_file
-from wormfit.bayes import likelihood
 from wormfit.bayes.fit import fit, prepare
+from wormfit.bayes.model import likelihood
 from wormfit.bayes.posterior import interval
-from wormfit.dynamics.runtime import engine
+from wormfit.dynamics.xla import engine
 from wormfit.observations import clumped
-from wormfit.runs import resistance
+from wormfit.runs.results import resistance
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.errors.WormfitWarning")
 

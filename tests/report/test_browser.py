@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import wormfit
-from wormfit.report.batch_page import batch_page
+from wormfit.report.pages.batch_page import batch_page
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 SITES = ["<script>alert(1)</script>", "=$x^$ 北京 ../" + "long" * 20]

@@ -8,10 +8,10 @@ import tomli_w
 
 import wormfit
 from examples import SIS, case
-from wormfit.report.canvas import WIDTH
-from wormfit.report.diagram import Layout
-from wormfit.report.mathml import typeset
-from wormfit.report.model_figures import trajectories
+from wormfit.report.figures.canvas import WIDTH
+from wormfit.report.figures.diagram import Layout
+from wormfit.report.figures.model_figures import trajectories
+from wormfit.report.pages.mathml import typeset
 
 TIMES = np.linspace(0, 100, 401)
 

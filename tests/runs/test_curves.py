@@ -5,8 +5,10 @@ import pandas as pd
 import pytest
 
 from examples import SIS, problem_of
-from wormfit.bayes import accuracy, draws
-from wormfit.runs import curves, inputs, programme
+from wormfit.bayes.model import draws
+from wormfit.bayes.sampling import accuracy
+from wormfit.runs import inputs
+from wormfit.runs.results import curves, programme
 from wormfit.surveys.options import Options
 
 TREATED = SIS + '\n[events.dose]\nmoves = [{ from = "I", to = "S", share = 0.5 }]\n'

@@ -16,7 +16,8 @@ import pytest
 import wormfit
 from examples import SIS
 from wormfit import cluster
-from wormfit.runs import execute, journal
+from wormfit.runs import execute
+from wormfit.runs.storage import journal
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 STORED = Path(__file__).parent / "format-1"

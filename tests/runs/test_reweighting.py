@@ -9,9 +9,11 @@ from scipy import special, stats
 
 import wormfit
 from examples import SIS, problem_of, validation_file
-from wormfit.bayes import calibration, draws, likelihood, reweighting
-from wormfit.bayes.accuracy import Plan, exact_expectations
-from wormfit.bayes.expected import Solver
+from wormfit.bayes.checks import calibration
+from wormfit.bayes.model import draws, likelihood
+from wormfit.bayes.model.expected import Solver
+from wormfit.bayes.sampling import reweighting
+from wormfit.bayes.sampling.accuracy import Plan, exact_expectations
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 ENDS = ["R0_low", "R0_median", "R0_high"]

@@ -5,10 +5,11 @@ import pandas as pd
 import pytest
 
 from examples import case, problem_of
-from wormfit.bayes import accuracy
-from wormfit.bayes import draws as drawing
+from wormfit.bayes.model import draws as drawing
+from wormfit.bayes.sampling import accuracy
 from wormfit.interventions.setting import of_run
-from wormfit.runs import caveats, inputs
+from wormfit.runs import inputs
+from wormfit.runs.results import caveats
 from wormfit.surveys.options import Options
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")

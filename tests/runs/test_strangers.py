@@ -9,8 +9,10 @@ from scipy import integrate, special, stats
 
 import wormfit
 from examples import case, validation_file
-from wormfit.bayes import accuracy, calibration, draws
-from wormfit.dynamics.runtime import engine
+from wormfit.bayes.checks import calibration
+from wormfit.bayes.model import draws
+from wormfit.bayes.sampling import accuracy
+from wormfit.dynamics.xla import engine
 from wormfit.observations import pools
 from wormfit.observations.kinds.positive import KIND
 from wormfit.observations.row import Row
@@ -197,7 +199,7 @@ def test_the_draws_are_saved_before_anything_else(cli, study, monkeypatch, tmp_p
     def stop(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("wormfit.runs.second_routes.examine", stop)
+    monkeypatch.setattr("wormfit.runs.results.second_routes.examine", stop)
     assert cli("run", study, "--out", "run").status == 130
     assert json.loads((tmp_path / "run" / "summary.json").read_text())["warnings"][0] == execute.UNFINISHED
     assert wormfit.load("run").posterior["posterior"]["R0"].size == 2000 and cli("report", "run").status == 0

@@ -101,7 +101,7 @@ def test_an_interrupted_save_leaves_the_earlier_run_whole(study_folder, tmp_path
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("wormfit.report.page.Page.write", interrupt)
+    monkeypatch.setattr("wormfit.report.pages.page.Page.write", interrupt)
     with pytest.raises(KeyboardInterrupt):
         wormfit.load(study_folder("italy")).save(earlier, force=True)
     assert {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()} == before

@@ -5,8 +5,10 @@ from scipy import stats
 
 import wormfit
 from examples import SCHOOL, SIS
-from wormfit.bayes import calibration, fit, likelihood
-from wormfit.bayes.diagnostics import most_pareto_k
+from wormfit.bayes import fit
+from wormfit.bayes.checks import calibration
+from wormfit.bayes.model import likelihood
+from wormfit.bayes.sampling.diagnostics import most_pareto_k
 from wormfit.runs import comparison, inputs
 from wormfit.surveys.options import Options
 
@@ -71,7 +73,7 @@ def test_prior_only(write, cli, tmp_path):
 
 @pytest.mark.slow
 def test_a_fit_that_falls_short_tries_again_within_a_bound(write, monkeypatch):
-    monkeypatch.setattr("wormfit.bayes.diagnostics.MIN_ESS", 10**6)
+    monkeypatch.setattr("wormfit.bayes.sampling.diagnostics.MIN_ESS", 10**6)
     monkeypatch.setattr(fit, "MIN_ESS", 10**6)
     found = fit.fit(inputs.of_model(write("m.toml", SIS), HERDS, {}, Options()).problem(), 1, quick=True)
     assert len(found.notes) == fit.TRIES - 1 and found.settings.draws == 8100 and "--draws" in found.failures[0]

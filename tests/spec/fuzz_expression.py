@@ -7,7 +7,7 @@ import atheris
 
 with atheris.instrument_imports(include=["wormfit"]):
     from wormfit.errors import InputError
-    from wormfit.spec import algebra, expression
+    from wormfit.spec.expressions import algebra, expression
 
 
 def parse(data):

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from wormfit import InputError
-from wormfit.spec import algebra
-from wormfit.spec.expression import parse
+from wormfit.spec.expressions import algebra
+from wormfit.spec.expressions.expression import parse
 
 VALUES = {"a": 1.3, "b": 0.4, "lambda": 2.0, "β": 3.0}
 

@@ -9,7 +9,7 @@ import pytest
 
 import wormfit
 from examples import ROOT, case
-from wormfit.spec.expression import parse
+from wormfit.spec.expressions.expression import parse
 from wormfit.surveys.notation import dates
 from wormfit.surveys.notation.numbers import CellError
 from writing import FRAMES, GRIDS, saved

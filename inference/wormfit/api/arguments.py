@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from wormfit.errors import bad
-from wormfit.runs.folders import RUN, check_file, writing_file
+from wormfit.runs.storage.folders import RUN, check_file, writing_file
 from wormfit.spec import limits
 from wormfit.spec.files import PathLike
 from wormfit.spec.model import Model
@@ -54,7 +54,7 @@ def check_figures(force: bool, *paths: PathLike | None) -> None:
 
 def draw(path: PathLike | None, force: bool, picture: Callable[[], Any], doubt: str = "") -> None:
     if path:
-        from wormfit.report.canvas import stamp
+        from wormfit.report.figures.canvas import stamp
 
         with writing_file(path, force) as staging:
             stamp(picture(), doubt).save(staging)

@@ -61,7 +61,7 @@ def optimize(
             "The optimiser did not converge, so a cheaper schedule may exist. Allow more --iterations.", untrusted=True
         )
     if plot:
-        from wormfit.report.intervention_figures import schedules
+        from wormfit.report.figures.intervention_figures import schedules
 
         draw(plot, force, lambda: schedules(found, settings[0].model), doubt)
     return plain(found)

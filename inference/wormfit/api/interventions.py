@@ -11,22 +11,24 @@ from wormfit.api.arguments import Target, check_figures, draw, time_grid
 from wormfit.api.doubts import checked_r0
 from wormfit.api.targets import only, settings_of
 from wormfit.bayes.posterior import interval, mean_and_error
-from wormfit.dynamics import cautions, controlled, evaluate
+from wormfit.dynamics import cautions, evaluate
+from wormfit.dynamics.r0 import under_rounds
 from wormfit.errors import SolveError, bad, require_count, require_known, warn
 from wormfit.interventions import branching, setting, stochastic, thresholds
 from wormfit.interventions import scenarios as comparing
 from wormfit.interventions.outlook import Outlook
 from wormfit.interventions.setting import Setting
-from wormfit.report import intervention_figures as figures
+from wormfit.report.figures import intervention_figures as figures
 from wormfit.report.text import plain
 from wormfit.runs.inputs import generator
-from wormfit.spec import algebra, burden_rules, schema
-from wormfit.spec.expression import number
+from wormfit.spec import burden_rules, schema
+from wormfit.spec.events.rounds import stacked, timetable
+from wormfit.spec.expressions import algebra
+from wormfit.spec.expressions.expression import number
 from wormfit.spec.files import PathLike
 from wormfit.spec.model import Model
 from wormfit.spec.model_file import Settings
 from wormfit.spec.model_rules import read_scenario
-from wormfit.spec.rounds import stacked, timetable
 from wormfit.spec.times import Moment
 from wormfit.types import Extinction, SiteThreshold, Threshold
 from wormfit.wording import figure
@@ -193,7 +195,7 @@ def threshold(
         >>> wormfit.threshold("onchocerciasis", "theta")["value"]
     """
     settings, results = settings_of(target, set, samples, 500)
-    is_treated = any(controlled.lasting(each.rounds) for each in settings)
+    is_treated = any(under_rounds.lasting(each.rounds) for each in settings)
     if is_treated and samples is None and results:
         settings = setting.of_run(results.problem, results.draws, _TREATED_DRAWS)
     evaluate.with_r0(settings[0].model, settings[0].points)
@@ -211,14 +213,14 @@ def threshold(
     if is_treated:
         warn(f"R0 here is R0_controlled, under the rounds that go on for ever. {cautions.AT_RANDOM}")
         first = settings[0]
-        for message in controlled.of_changes(model, controlled.lasting(first.rounds), first.frozen, first.clock):
+        for message in under_rounds.of_changes(model, under_rounds.lasting(first.rounds), first.frozen, first.clock):
             warn(message)
     ends = [number(end, "--between") for end in between or ()]
     if between is not None and (len(ends) != 2 or ends[0] >= ends[1]):
         raise bad("--between", "expected a low and a high value.", "Write --between LOW:HIGH.")
     answer: dict[str, Any] = {}
     for each in settings:
-        search = thresholds.under_rounds if is_treated else thresholds.thresholds
+        search = thresholds.of_r0_controlled if is_treated else thresholds.thresholds
         found = search(each, parameter, (ends[0], ends[1]) if ends else None)
         _count_failures(found.invasion.values, each)
         if found.contradicted:
@@ -242,7 +244,7 @@ def _range_searched(found: thresholds.Thresholds, parameter: str) -> str:
 
 def _threshold_of_model(found: thresholds.Thresholds, parameter: str, model: Model) -> dict[str, Any]:
     invasion, value, elimination = found.invasion, found.invasion.values[0], found.elimination.values[0]
-    if np.isfinite(found.r0[0]) and not controlled.lasting(model.rounds):
+    if np.isfinite(found.r0[0]) and not under_rounds.lasting(model.rounds):
         checked_r0(model, found.r0[0])
     answer = {"value": value, "elimination": elimination, "crossings": invasion.every[0], "R0": found.r0[0]}
     answer["control_needed"], span = found.needed[0], f"{figure(invasion.lowest[0])} and {figure(invasion.highest[0])}"

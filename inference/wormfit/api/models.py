@@ -8,14 +8,18 @@ import pandas as pd
 
 from wormfit.api.arguments import check_figures, draw, time_grid
 from wormfit.api.doubts import checked_r0, r0_at_values, warn_of_r0, warn_of_writing
-from wormfit.dynamics import cautions, controlled, evaluate, long_run, persistence, stability
-from wormfit.dynamics.reproduction import NAMES
+from wormfit.dynamics import cautions, evaluate
+from wormfit.dynamics.bifurcation import persistence
+from wormfit.dynamics.r0 import under_rounds
+from wormfit.dynamics.r0.next_generation import NAMES
+from wormfit.dynamics.steady import stability
 from wormfit.dynamics.structure import NoR0
+from wormfit.dynamics.verify import long_run
 from wormfit.errors import SolveError, bad, require_count, require_known, warn
 from wormfit.report.text import plain
 from wormfit.runs.inputs import generator
 from wormfit.sensitivity import sweeps
-from wormfit.spec.expression import number
+from wormfit.spec.expressions.expression import number
 from wormfit.spec.files import PathLike
 from wormfit.spec.model import Model
 from wormfit.spec.model_file import ModelLike, Settings, load_model
@@ -50,15 +54,15 @@ def r0(model: ModelLike, *, set: Settings | None = None) -> ReproductionNumbers:
 
 
 def _under_rounds(model: Model) -> dict[str, float | None]:
-    if not (lasting := controlled.lasting(model.timed_rounds)):
+    if not (lasting := under_rounds.lasting(model.timed_rounds)):
         return {}
-    if reason := controlled.why_none(model, lasting):
+    if reason := under_rounds.why_none(model, lasting):
         warn(f"{model.name} has no R0_controlled: {reason}")
         return {"R0_controlled": None}
-    for message in controlled.of_changes(model, lasting, 0.0, model.clock):
+    for message in under_rounds.of_changes(model, lasting, 0.0, model.clock):
         warn(f"{model.name}: {message}")
-    number = float(controlled.r0_controlled(model, {}, lasting)[0])
-    if np.isnan(number) or controlled.is_contradicted(model, {}, lasting, number):
+    number = float(under_rounds.r0_controlled(model, {}, lasting)[0])
+    if np.isnan(number) or under_rounds.is_contradicted(model, {}, lasting, number):
         warn(
             f"{model.name}: R0_controlled disagrees with the growth of a small infection, so do not use it.",
             untrusted=True,
@@ -91,7 +95,7 @@ def simulate(
     Example:
         >>> wormfit.simulate("thelaziasis", 365, every=7)
     """
-    from wormfit.report import model_figures  # Matplotlib would slow `r0` for nothing
+    from wormfit.report.figures import model_figures  # Matplotlib would slow `r0` for nothing
 
     loaded, until = warn_of_writing(load_model(model, set)), moment_of(until, "--until")
     times = time_grid(loaded.clock.end(float(until) if isinstance(until, int) else until, "--until"), every)
@@ -201,7 +205,7 @@ def sweep(
     Example:
         >>> wormfit.sweep("onchocerciasis", {"theta": (0, 0.9)})
     """
-    from wormfit.report import model_figures
+    from wormfit.report.figures import model_figures
 
     loaded, axes = warn_of_r0(load_model(model, set)), {}
     check_figures(force, plot)

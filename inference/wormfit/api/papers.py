@@ -1,8 +1,8 @@
 """Reproducing a paper."""
 
 from wormfit.report.text import json_text, plain
-from wormfit.runs.folders import Folder, holds_json
 from wormfit.runs.inputs import generator
+from wormfit.runs.storage.folders import Folder, holds_json
 from wormfit.spec.files import FORMAT, PathLike
 from wormfit.spec.paper import load_paper
 from wormfit.types import Reproduced
@@ -31,7 +31,7 @@ def reproduce(paper: PathLike, out: PathLike, *, force: bool = False, seed: int 
     """
     file, path = load_paper(paper)
     _FOLDER.check(out, force)
-    from wormfit.runs.reproduction import Reproduction
+    from wormfit.runs.papers import Reproduction
 
     work = Reproduction(file, path, generator(seed))
     page = work.page()

@@ -9,9 +9,10 @@ from wormfit.errors import warn
 from wormfit.interventions import further_rounds
 from wormfit.interventions.outlook import Outlook, followed
 from wormfit.observations.row import DEFAULT_SITE
-from wormfit.report import intervention_figures as figures
+from wormfit.report.figures import intervention_figures as figures
 from wormfit.report.text import plain
-from wormfit.spec import round_rules, schema
+from wormfit.spec import schema
+from wormfit.spec.events import round_rules
 from wormfit.spec.files import PathLike
 from wormfit.spec.model import Model
 from wormfit.spec.model_file import Settings

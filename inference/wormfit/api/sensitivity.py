@@ -14,9 +14,9 @@ from wormfit import cluster
 from wormfit.api.arguments import Target, check_figures, draw, model_or_run, time_grid
 from wormfit.bayes.posterior import interval
 from wormfit.dynamics import evaluate
-from wormfit.dynamics.reproduction import NAMES
+from wormfit.dynamics.r0.next_generation import NAMES
 from wormfit.errors import bad, require_count, require_known, warn
-from wormfit.report import sensitivity_figures
+from wormfit.report.figures import sensitivity_figures
 from wormfit.runs.inputs import generator
 from wormfit.runs.run import Run, results_of, sensitivity_of
 from wormfit.sensitivity import analysis, designs

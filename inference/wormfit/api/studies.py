@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, Unpack
 from wormfit import regimes
 from wormfit.errors import bad, require_known, warn
 from wormfit.runs import inputs as gathering
-from wormfit.runs.folders import RUN, is_unfinished, write_page
 from wormfit.runs.inputs import Inputs
+from wormfit.runs.storage.folders import RUN, is_unfinished, write_page
 from wormfit.spec.files import PathLike
 from wormfit.spec.model_file import ModelLike, Settings
 from wormfit.spec.times import Moment, days_of, moment_of
@@ -245,7 +245,7 @@ def redraw(folder: PathLike) -> Path:
     Example:
         >>> wormfit.redraw("runs/italy")
     """
-    from wormfit.report.run_page import run_page
+    from wormfit.report.pages.run_page import run_page
     from wormfit.runs.run import load, results_of
 
     write_page(run_page(results_of(load(folder))), Path(folder))

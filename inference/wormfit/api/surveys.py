@@ -6,7 +6,7 @@ import pandas as pd
 
 from wormfit.errors import warn
 from wormfit.report.text import csv_text
-from wormfit.runs.folders import check_file, writing_file
+from wormfit.runs.storage.folders import check_file, writing_file
 from wormfit.spec.files import PathLike
 from wormfit.spec.model_file import ModelLike, load_model
 from wormfit.surveys import matching

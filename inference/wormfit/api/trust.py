@@ -8,13 +8,13 @@ import pandas as pd
 from wormfit import cluster, progress
 from wormfit.api.arguments import check_figures, draw
 from wormfit.errors import SolveError, bad, require_count, warn
-from wormfit.report.calibration_figure import rank_ecdfs
-from wormfit.report.page import Page, Section, Table
+from wormfit.report.figures.calibration_figure import rank_ecdfs
+from wormfit.report.pages.page import Page, Section, Table
 from wormfit.report.text import json_text, plain
 from wormfit.runs import comparison
 from wormfit.runs import inputs as gathering
-from wormfit.runs.folders import Folder, holds_json
 from wormfit.runs.run import Run, load, results_of
+from wormfit.runs.storage.folders import Folder, holds_json
 from wormfit.spec.files import FORMAT, PathLike
 from wormfit.spec.model_file import Settings
 from wormfit.types import Calibration
@@ -93,8 +93,8 @@ def calibrate(
     check_figures(force, plot)
     if out is not None:
         _CALIBRATION.check(out, force)
-    from wormfit.bayes import calibration
-    from wormfit.bayes.draws import check_solvable
+    from wormfit.bayes.checks import calibration
+    from wormfit.bayes.model.draws import check_solvable
 
     check_solvable(problem)
     results = {}

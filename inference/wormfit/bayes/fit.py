@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 
 from wormfit import progress
-from wormfit.bayes import accuracy, nuts, plausibility, ridge, search
-from wormfit.bayes import draws as drawing
-from wormfit.bayes.accuracy import Plan
-from wormfit.bayes.diagnostics import MAX_R_HAT, MIN_ESS, MIN_TAIL_ESS_OF_R0, Diagnostics, diagnose
-from wormfit.bayes.draws import Draws
-from wormfit.bayes.problem import Problem
+from wormfit.bayes.checks import plausibility
+from wormfit.bayes.model import draws as drawing
+from wormfit.bayes.model.draws import Draws
+from wormfit.bayes.model.problem import Problem
+from wormfit.bayes.sampling import accuracy, nuts, ridge, search
+from wormfit.bayes.sampling.accuracy import Plan
+from wormfit.bayes.sampling.diagnostics import MAX_R_HAT, MIN_ESS, MIN_TAIL_ESS_OF_R0, Diagnostics, diagnose
 from wormfit.cluster import cores
 from wormfit.dynamics import evaluate
-from wormfit.dynamics.runtime import beside, engine
+from wormfit.dynamics.xla import beside, engine
 from wormfit.errors import Fault, InputError, SolveError, bad
 from wormfit.wording import figure, listed
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from wormfit.bayes import likelihood
-from wormfit.bayes.draws import Draws
-from wormfit.bayes.problem import Problem
+from wormfit.bayes.model import likelihood
+from wormfit.bayes.model.draws import Draws
+from wormfit.bayes.model.problem import Problem
 
 OBSERVED = "observed"  # one variable for all the rows, so that ArviZ needs no name to score a run
 

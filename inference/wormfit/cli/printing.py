@@ -63,14 +63,14 @@ def show(value: Any, json: bool) -> None:
 
 
 def check_out(out: str | None, force: bool) -> None:
-    from wormfit.runs.folders import check_file
+    from wormfit.runs.storage.folders import check_file
 
     if out is not None:
         check_file(out, force)
 
 
 def save_table(frame: Any, out: str | None, force: bool) -> None:
-    from wormfit.runs.folders import writing_file
+    from wormfit.runs.storage.folders import writing_file
 
     if out is not None:
         with writing_file(out, force) as staging:

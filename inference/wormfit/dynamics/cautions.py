@@ -4,11 +4,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from wormfit.dynamics import drivers, mesh, persistence
+from wormfit.dynamics import drivers
+from wormfit.dynamics.bifurcation import persistence
 from wormfit.dynamics.drivers import DATE, HELD
 from wormfit.dynamics.evaluate import Points
+from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.system import sampled_rates, system_of
-from wormfit.spec import algebra
+from wormfit.spec.expressions import algebra
 from wormfit.spec.inputs import Series
 from wormfit.spec.model import Model
 from wormfit.wording import figure, listed

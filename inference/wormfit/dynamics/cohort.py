@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array
 
 from wormfit.dynamics import events
-from wormfit.dynamics.linear import product, solve
 from wormfit.dynamics.network import Network, Values, add, compute
+from wormfit.dynamics.solvers.linear import product, solve
 from wormfit.dynamics.system import System
 from wormfit.errors import bad
-from wormfit.spec import algebra
+from wormfit.spec.events.rounds import TIME
+from wormfit.spec.expressions import algebra
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Flow
-from wormfit.spec.rounds import TIME
 
 # 32 squarings in all are exact to about 1e-9 while the fastest rate times the oldest age is below 10 million.
 _EARLY, _LATE = 24, 8

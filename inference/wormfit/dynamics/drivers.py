@@ -6,8 +6,8 @@ give R0 as it is in the end. So it is a dated change, and is held where it stand
 
 from dataclasses import replace
 
-from wormfit.spec import algebra
-from wormfit.spec.algebra import Node, make
+from wormfit.spec.expressions import algebra
+from wormfit.spec.expressions.algebra import Node, make
 from wormfit.spec.model import Flow, Model
 
 DATE = "#date"  # t outside the season, which is frozen for R0

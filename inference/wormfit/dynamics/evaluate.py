@@ -11,16 +11,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wormfit.dynamics import equilibria, floquet, mesh
-from wormfit.dynamics.reproduction import ORDERS, POINTS, SWING, reproduction, slopes_at
-from wormfit.dynamics.runtime import engine, in_batches
+from wormfit.dynamics.r0 import floquet
+from wormfit.dynamics.r0.next_generation import ORDERS, POINTS, SWING, reproduction, slopes_at
+from wormfit.dynamics.solvers import mesh
+from wormfit.dynamics.solvers.trajectory import integrate, march_season, stepper, untallied
+from wormfit.dynamics.steady import equilibria
 from wormfit.dynamics.structure import require_defined_r0
 from wormfit.dynamics.system import System, system_of
-from wormfit.dynamics.trajectory import integrate, march_season, stepper, untallied
+from wormfit.dynamics.xla import engine, in_batches
 from wormfit.errors import SolveError, bad, warn
+from wormfit.spec.events.rounds import Round, require_possible, stacked, timetable
 from wormfit.spec.measures import Measure, prevalence_of
 from wormfit.spec.model import Model
-from wormfit.spec.rounds import Round, require_possible, stacked, timetable
 
 Points: TypeAlias = Mapping[str, Any]  # for each varied parameter, a vector with one value for each point
 SEASON_TOLERANCE = 1e-6  # relative change in a seasonal R0 from one resolution to the next

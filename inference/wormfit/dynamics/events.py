@@ -9,7 +9,7 @@ from jax import Array
 
 from wormfit.dynamics.network import Network, State, Values, compute
 from wormfit.dynamics.system import System
-from wormfit.spec.rounds import EVENT, NO_EVENT, OWN, TIME, Move
+from wormfit.spec.events.rounds import EVENT, NO_EVENT, OWN, TIME, Move
 
 _ROUNDING = 1e-9
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from wormfit.spec import algebra
-from wormfit.spec.algebra import Node
+from wormfit.spec.expressions import algebra
+from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.model import Flow
 
 Values: TypeAlias = Mapping[str, Any]  # whatever an expression may name: parameters, switches, t, compartments

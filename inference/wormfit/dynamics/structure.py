@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from wormfit.dynamics import mesh
 from wormfit.dynamics.network import Network
+from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.system import System, sampled_rates, stoichiometry
 from wormfit.errors import Fault, InputError, bad
-from wormfit.spec import algebra
-from wormfit.spec.algebra import Node
+from wormfit.spec.expressions import algebra
+from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.model import Flow
 
 

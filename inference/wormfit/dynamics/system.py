@@ -11,8 +11,8 @@ import numpy as np
 
 from wormfit.dynamics.drivers import DATE, HELD, with_holds
 from wormfit.dynamics.network import Network, State, Values, add, compute
-from wormfit.spec import algebra
-from wormfit.spec.algebra import REPEATING, Node
+from wormfit.spec.expressions import algebra
+from wormfit.spec.expressions.algebra import REPEATING, Node
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model
 

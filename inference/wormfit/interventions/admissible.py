@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from wormfit.spec import algebra
+from wormfit.spec.expressions import algebra
 from wormfit.spec.model import Model
 
 _UNITS = {"share": 1.0, "fraction": 1.0, "proportion": 1.0, "probability": 1.0, "percent": 100.0, "%": 100.0}

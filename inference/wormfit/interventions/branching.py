@@ -11,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from wormfit.dynamics import evaluate, mesh
-from wormfit.dynamics.equilibria import CYCLE_STEPS
-from wormfit.dynamics.march import INSET, Stepper
+from wormfit.dynamics import evaluate
 from wormfit.dynamics.network import Network, State, add
-from wormfit.dynamics.reproduction import slopes, slopes_at
-from wormfit.dynamics.roots import settle
+from wormfit.dynamics.r0.next_generation import slopes, slopes_at
+from wormfit.dynamics.solvers import mesh
+from wormfit.dynamics.solvers.newton import settle
+from wormfit.dynamics.solvers.rk4 import INSET, Stepper
+from wormfit.dynamics.solvers.trajectory import march_season
+from wormfit.dynamics.steady.equilibria import CYCLE_STEPS
 from wormfit.dynamics.system import System
-from wormfit.dynamics.trajectory import march_season
 from wormfit.errors import bad, require_count, require_known, warn
 from wormfit.interventions.setting import Setting
 from wormfit.spec import burden_rules

@@ -12,15 +12,15 @@ from jax import Array
 from scipy.optimize import Bounds, minimize
 
 from wormfit import progress
-from wormfit.dynamics import mesh
-from wormfit.dynamics.march import INSET, STABLE
 from wormfit.dynamics.network import compute
-from wormfit.dynamics.runtime import engine
+from wormfit.dynamics.solvers import mesh
+from wormfit.dynamics.solvers.rk4 import INSET, STABLE
 from wormfit.dynamics.system import system_of
+from wormfit.dynamics.xla import engine
 from wormfit.errors import SolveError, bad, warn
 from wormfit.interventions.hamiltonian import Examiner
 from wormfit.interventions.setting import Setting
-from wormfit.spec import algebra
+from wormfit.spec.expressions import algebra
 
 KNOTS = 120
 ITERATIONS = 2000

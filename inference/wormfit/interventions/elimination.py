@@ -9,7 +9,7 @@ from wormfit.dynamics import evaluate
 from wormfit.interventions.scenario_rules import Change, Points
 from wormfit.interventions.setting import Setting
 from wormfit.interventions.stochastic import ensemble
-from wormfit.spec.rounds import stacked, timetable
+from wormfit.spec.events.rounds import stacked, timetable
 from wormfit.wording import SMALL_ERROR
 
 _FIRST_RUNS = 256

@@ -8,13 +8,14 @@ import numpy as np
 
 from wormfit import regimes
 from wormfit.bayes.posterior import interval, mean_and_error
-from wormfit.dynamics import evaluate, persistence
+from wormfit.dynamics import evaluate
+from wormfit.dynamics.bifurcation import persistence
 from wormfit.dynamics.system import system_of
 from wormfit.errors import SolveError
 from wormfit.interventions.setting import Setting
-from wormfit.spec import round_values
+from wormfit.spec.events import round_values
+from wormfit.spec.events.rounds import Round
 from wormfit.spec.measures import Measure
-from wormfit.spec.rounds import Round
 from wormfit.wording import figure
 
 MOST = 50  # further rounds that are tried

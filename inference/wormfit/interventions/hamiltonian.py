@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from scipy.integrate import DOP853, OdeSolution
 
-from wormfit.dynamics import mesh
+from wormfit.dynamics.solvers import mesh
 
 if TYPE_CHECKING:
     from wormfit.interventions.control import ControlProblem

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from wormfit.dynamics import evaluate, persistence
+from wormfit.dynamics import evaluate
+from wormfit.dynamics.bifurcation import persistence
 from wormfit.dynamics.system import system_of
 from wormfit.interventions.setting import Setting
 from wormfit.observations.row import DEFAULT_SITE

@@ -5,14 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wormfit.dynamics import drivers, evaluate, mesh
+from wormfit.dynamics import drivers, evaluate
+from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.system import INITIAL, sampled_rates, system_of
 from wormfit.errors import bad
 from wormfit.interventions import admissible
 from wormfit.interventions.setting import Setting
-from wormfit.spec import algebra, round_values
+from wormfit.spec.events import round_values
+from wormfit.spec.events.rounds import OWN, Round, require_possible, timetable
+from wormfit.spec.expressions import algebra
 from wormfit.spec.model import Scenario
-from wormfit.spec.rounds import OWN, Round, require_possible, timetable
 from wormfit.wording import listed
 
 Points = dict[str, np.ndarray]

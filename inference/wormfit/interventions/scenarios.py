@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wormfit.bayes.posterior import interval, mean_and_error
-from wormfit.dynamics import cautions, controlled, evaluate, mesh
+from wormfit.dynamics import cautions, evaluate
+from wormfit.dynamics.r0 import under_rounds
+from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.system import system_of
 from wormfit.errors import bad
 from wormfit.interventions import scenario_notes
@@ -16,10 +18,10 @@ from wormfit.interventions.outlook import Followed, Outlook, edges, followed
 from wormfit.interventions.scenario_rules import Change, Points, change_of
 from wormfit.interventions.setting import Setting
 from wormfit.spec import burden_rules
+from wormfit.spec.events.rounds import TIME, Round, timetable
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Scenario
 from wormfit.spec.model_file import with_settings
-from wormfit.spec.rounds import TIME, Round, timetable
 
 NOTHING = "doing nothing"
 DRAWS = 256
@@ -70,7 +72,7 @@ class _Follower:
         model, self.before = setting.model, changes[NOTHING].points
         self.state = setting.state_at(edges[0])
         # The level must stay within the goal through one more period or round, so that a low cannot pass.
-        intervals = (each.every or 0.0 for change in changes.values() for each in controlled.lasting(change.rounds))
+        intervals = (each.every or 0.0 for change in changes.values() for each in under_rounds.lasting(change.rounds))
         self.period, self.season = max([model.period or 0.0, *intervals]), model.period or 0.0
         first, last, system = edges[0], edges[-1] + self.period, system_of(model, self.before)
         count = int(np.clip(48 * (last - first) / (self.period or np.inf), _WATCHED, 10 * _WATCHED))
@@ -194,7 +196,7 @@ def compare(
         found.notes += change.notes
         if len(timetable(model, change.rounds, change.start, times[-1])):
             found.notes.append(cautions.AT_RANDOM)
-        if (lasting := controlled.lasting(change.rounds)) and (reason := controlled.why_none(model, lasting)):
+        if (lasting := under_rounds.lasting(change.rounds)) and (reason := under_rounds.why_none(model, lasting)):
             found.notes.append(f"Under {name!r} there is no R0_controlled: {reason}")
         found.notes += scenario_notes.of_row(
             setting, change.points, found.rows[-1], found.rows[0], follower.trend(course)
@@ -223,13 +225,13 @@ def _reproduction_numbers(setting: Setting, change: Change, until: float) -> tup
     if setting.held is None and system_of(model, points).has_dated_changes:
         moments = {"R0": max(setting.frozen, change.start), "R0_final": until * (1 - 1e-9)}
     found = {key: evaluate.reproduction_numbers(model, points, ["R0"], t)["R0"] for key, t in moments.items()}
-    if (lasting := controlled.lasting(change.rounds)) and not controlled.why_none(model, lasting):
+    if (lasting := under_rounds.lasting(change.rounds)) and not under_rounds.why_none(model, lasting):
         when = {"R0_controlled": max(moments.values())}
-        if controlled.changing(model, lasting):
+        if under_rounds.changing(model, lasting):
             when = {"R0_controlled": change.start, "R0_controlled_final": until}
         for key, time in when.items():
             frozen = time if setting.held is None else setting.held
-            found[key] = controlled.r0_controlled(model, points, controlled.going_on_from(lasting, time), frozen)
+            found[key] = under_rounds.r0_controlled(model, points, under_rounds.going_on_from(lasting, time), frozen)
     return {key: np.broadcast_to(values, setting.count) for key, values in found.items()}, None
 
 

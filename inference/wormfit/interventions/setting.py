@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from wormfit.bayes.draws import Draws, at_site
-from wormfit.bayes.problem import Problem
+from wormfit.bayes.model.draws import Draws, at_site
+from wormfit.bayes.model.problem import Problem
 from wormfit.dynamics import evaluate
 from wormfit.regimes import TRAJECTORY, Regime
-from wormfit.spec import round_values
+from wormfit.spec.events import round_values
+from wormfit.spec.events.rounds import Round
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model
-from wormfit.spec.rounds import Round
 from wormfit.spec.times import Clock
 
 

@@ -15,13 +15,15 @@ import numpy as np
 
 from wormfit import progress
 from wormfit.cluster import cores
-from wormfit.dynamics import drivers, evaluate, mesh
-from wormfit.dynamics.runtime import engine
+from wormfit.dynamics import drivers, evaluate
+from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.system import System, system_of
+from wormfit.dynamics.xla import engine
 from wormfit.errors import SolveError, bad
-from wormfit.spec import algebra, burden_rules
+from wormfit.spec import burden_rules
+from wormfit.spec.events.rounds import EVENT, OWN, TIME
+from wormfit.spec.expressions import algebra
 from wormfit.spec.model import Model
-from wormfit.spec.rounds import EVENT, OWN, TIME
 
 LEAP = 0.1  # the most that a leap may change a well-filled compartment, or expect of an individual
 LONG_LEAP = 0.3  # where only the end of infection is wanted, which hangs on slow stages and not on fast ones

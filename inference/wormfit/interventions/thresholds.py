@@ -6,13 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize.elementwise import find_minimum, find_root
 
-from wormfit.dynamics import controlled, evaluate, persistence
-from wormfit.dynamics.fields import Balance, Cycle
+from wormfit.dynamics import evaluate
+from wormfit.dynamics.bifurcation import persistence
+from wormfit.dynamics.bifurcation.residuals import Balance, Cycle
+from wormfit.dynamics.r0 import under_rounds
 from wormfit.errors import InputError, bad
 from wormfit.interventions import admissible
 from wormfit.interventions.setting import Setting
-from wormfit.spec import round_values
-from wormfit.spec.rounds import Round, require_possible
+from wormfit.spec.events import round_values
+from wormfit.spec.events.rounds import Round, require_possible
 from wormfit.spec.times import require_interval
 
 _DECADES = 8  # either side of the parameter's present value
@@ -85,9 +87,9 @@ def thresholds(setting: Setting, name: str, between: tuple[float, float] | None)
     return Thresholds(invasion, elimination, (fine[0], fine[-1]), present, needed, bool(contradicted))
 
 
-def under_rounds(setting: Setting, name: str, between: tuple[float, float] | None) -> Thresholds:
+def of_r0_controlled(setting: Setting, name: str, between: tuple[float, float] | None) -> Thresholds:
     """Of R0_controlled. The name may be `INTERVAL`. A value of the rounds' own gives way to the one searched for."""
-    model, frozen, rounds = setting.model, setting.frozen, controlled.lasting(setting.rounds)
+    model, frozen, rounds = setting.model, setting.frozen, under_rounds.lasting(setting.rounds)
     draws, own = np.arange(setting.count), [dict(each.own)[name] for each in rounds if name in dict(each.own)]
     if name in model.parameters:
         key, rounds = name, list(round_values.giving_way(rounds, [name]))
@@ -97,7 +99,7 @@ def under_rounds(setting: Setting, name: str, between: tuple[float, float] | Non
         problem = "the interval can be searched only for one series of rounds, in a model with no season."
         raise bad(model.name, problem, "Compare intervals with `wormfit scenarios`.")
     else:
-        key, every = controlled.EVERY, rounds[0].every or 1.0
+        key, every = under_rounds.EVERY, rounds[0].every or 1.0
         points = {**setting.points, key: np.full(setting.count, every)}
         for end in between or ():
             require_interval("--between", end)
@@ -108,7 +110,7 @@ def under_rounds(setting: Setting, name: str, between: tuple[float, float] | Non
 
     def r0(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         return (
-            controlled.r0_controlled(model, at(values, chosen), rounds, frozen).reshape(values.shape)
+            under_rounds.r0_controlled(model, at(values, chosen), rounds, frozen).reshape(values.shape)
             if values.size
             else values
         )
@@ -116,7 +118,7 @@ def under_rounds(setting: Setting, name: str, between: tuple[float, float] | Non
     def margin(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         numbers = r0(values, chosen).ravel()
         return (
-            controlled.margin(model, at(values, chosen), rounds, numbers, frozen).reshape(values.shape)
+            under_rounds.margin(model, at(values, chosen), rounds, numbers, frozen).reshape(values.shape)
             if values.size
             else values
         )
@@ -129,7 +131,7 @@ def under_rounds(setting: Setting, name: str, between: tuple[float, float] | Non
         elimination = _crossings(lambda x, n: margin(x, n) - 1, grid, checked, points[key][checked])
         needed = margin(points[key][checked], checked) > 1
     found = np.flatnonzero(np.isfinite(invasion.values))[:1]
-    contradicted = bool(len(found)) and controlled.is_contradicted(
+    contradicted = bool(len(found)) and under_rounds.is_contradicted(
         model, at(invasion.values[found], found), rounds, 1.0, frozen
     )
     return Thresholds(invasion, elimination, (grid[0], grid[-1]), present, needed, contradicted)

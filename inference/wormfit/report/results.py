@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from wormfit.bayes import posterior
-from wormfit.bayes.draws import Draws
-from wormfit.bayes.problem import Problem
+from wormfit.bayes.model.draws import Draws
+from wormfit.bayes.model.problem import Problem
 from wormfit.observations.row import DEFAULT_SITE
 from wormfit.spec.study import RELATIVE
 from wormfit.surveys.survey import records

@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Iterable
 
 import numpy as np
 
-from wormfit.bayes.problem import Problem
+from wormfit.bayes.model.problem import Problem
 from wormfit.observations.row import Row
 
 PANELS = 8

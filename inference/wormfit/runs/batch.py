@@ -6,19 +6,19 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from wormfit import cluster, progress
-from wormfit.bayes.draws import check_solvable
-from wormfit.bayes.posing import pose
-from wormfit.bayes.problem import Problem
-from wormfit.bayes.reweighting import MOST_UNSOLVED
+from wormfit.bayes.model.draws import check_solvable
+from wormfit.bayes.model.posing import pose
+from wormfit.bayes.model.problem import Problem
+from wormfit.bayes.sampling.reweighting import MOST_UNSOLVED
 from wormfit.dynamics import cautions
 from wormfit.errors import InputError, SolveError, bad, warn
 from wormfit.observations.row import Row, by_site
-from wormfit.report.batch_page import batch_page
+from wormfit.report.pages.batch_page import batch_page
 from wormfit.report.text import csv_text
-from wormfit.runs import journal, upgrades
-from wormfit.runs.folders import write_page, writing_file
 from wormfit.runs.inputs import Inputs
 from wormfit.runs.site import NUTS, fit_site
+from wormfit.runs.storage import journal, upgrades
+from wormfit.runs.storage.folders import write_page, writing_file
 from wormfit.spec import times
 from wormfit.spec.files import PathLike
 from wormfit.spec.study import Study

@@ -8,8 +8,8 @@ import numpy as np
 from arviz_stats.base import array_stats
 from scipy import optimize, special
 
-from wormfit.bayes.diagnostics import most_pareto_k
 from wormfit.bayes.posterior import OBSERVED
+from wormfit.bayes.sampling.diagnostics import most_pareto_k
 from wormfit.errors import bad
 from wormfit.report.results import Results
 from wormfit.wording import listed

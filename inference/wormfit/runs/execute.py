@@ -12,23 +12,25 @@ import numpy as np
 import pandas as pd
 
 from wormfit import progress, regimes
-from wormfit.bayes import accuracy, posterior
-from wormfit.bayes import draws as drawing
-from wormfit.bayes.draws import Draws
+from wormfit.bayes import posterior
 from wormfit.bayes.fit import fit, prepare
-from wormfit.bayes.problem import Problem
-from wormfit.dynamics import cautions, controlled
-from wormfit.dynamics.runtime import beside, engine
+from wormfit.bayes.model import draws as drawing
+from wormfit.bayes.model.draws import Draws
+from wormfit.bayes.model.problem import Problem
+from wormfit.bayes.sampling import accuracy
+from wormfit.dynamics import cautions
+from wormfit.dynamics.r0 import under_rounds
+from wormfit.dynamics.xla import beside, engine
 from wormfit.interventions import scenarios
 from wormfit.interventions.outlook import Outlook
 from wormfit.interventions.setting import of_run
 from wormfit.report.results import PRCC_COLUMNS, SITES_SHOWN, Results
 from wormfit.report.text import plain
-from wormfit.runs import assessment, breakpoints, curves, derived, held_out, programme, resistance
-from wormfit.runs import summary as summarising
-from wormfit.runs.folders import STOPPED
 from wormfit.runs.inputs import Inputs
-from wormfit.runs.season import fitted_season
+from wormfit.runs.results import assessment, breakpoints, curves, derived, held_out, programme, resistance
+from wormfit.runs.results import summary as summarising
+from wormfit.runs.results.season import fitted_season
+from wormfit.runs.storage.folders import STOPPED
 from wormfit.sensitivity import analysis
 from wormfit.sensitivity.elasticities import of_draws
 from wormfit.sensitivity.outputs import usual_outputs
@@ -183,11 +185,11 @@ class _Execution:
             self.summary["breakpoint"] = found
 
     def add_controlled(self) -> None:
-        lasting = controlled.lasting(self.problem.rounds[0])  # a history's rounds end, so these are every site's
+        lasting = under_rounds.lasting(self.problem.rounds[0])  # a history's rounds end, so these are every site's
         if lasting and not self.problem.no_r0:
             settings = of_run(self.problem, self.draws, scenarios.DRAWS)
-            numbers = [controlled.r0_controlled(x.model, x.points, lasting, x.frozen) for x in settings]
-            said = (controlled.of_changes(x.model, lasting, x.frozen, x.clock) for x in settings)
+            numbers = [under_rounds.r0_controlled(x.model, x.points, lasting, x.frozen) for x in settings]
+            said = (under_rounds.of_changes(x.model, lasting, x.frozen, x.clock) for x in settings)
             self.summary["warnings"] += dict.fromkeys(message for own in said for message in own)
             self.summary["R0_controlled"] = summarising.by_site(self.problem, np.column_stack(numbers))
 

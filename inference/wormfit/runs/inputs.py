@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 import tomli_w
 
-from wormfit.bayes.posing import pose
-from wormfit.bayes.problem import Problem
+from wormfit.bayes.model.posing import pose
+from wormfit.bayes.model.problem import Problem
 from wormfit.errors import bad, require_count
 from wormfit.observations.row import Row
 from wormfit.report.text import csv_text, json_text
-from wormfit.runs import upgrades
-from wormfit.runs.folders import RUN
+from wormfit.runs.storage import upgrades
+from wormfit.runs.storage.folders import RUN
 from wormfit.spec import files, limits, times
 from wormfit.spec.files import PathLike
 from wormfit.spec.model_file import ModelLike, Settings, load_model

@@ -14,13 +14,14 @@ import xarray as xr
 from wormfit import keywords, progress
 from wormfit.cluster import Spread
 from wormfit.errors import InputError, bad, failure_in_words, require_count, require_known, warn
+from wormfit.report.pages.run_page import answers, run_page, verdict
 from wormfit.report.results import PRCC_COLUMNS, Results
-from wormfit.report.run_page import answers, run_page, verdict
 from wormfit.report.text import csv_text, json_text
-from wormfit.runs import caveats, upgrades
 from wormfit.runs import inputs as storing
-from wormfit.runs.folders import RUN, STOPPED
 from wormfit.runs.inputs import Inputs
+from wormfit.runs.results import caveats
+from wormfit.runs.storage import upgrades
+from wormfit.runs.storage.folders import RUN, STOPPED
 from wormfit.sensitivity import analysis
 from wormfit.sensitivity.outputs import Output, usual_outputs
 from wormfit.spec import limits
@@ -86,8 +87,8 @@ class Run:
         """The `pm.Model` that was sampled. It switches JAX to 64-bit floats, which the model needs."""
         import jax
 
-        from wormfit.bayes import pymc_model
         from wormfit.bayes.fit import prepare
+        from wormfit.bayes.model import pymc_model
 
         jax.config.update("jax_enable_x64", True)
         plan = prepare(self._results.problem, np.random.default_rng(self._inputs.seed))

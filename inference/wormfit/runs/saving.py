@@ -4,15 +4,15 @@ import shlex
 import tempfile
 from pathlib import Path
 
-from wormfit.bayes.problem import Problem
+from wormfit.bayes.model.problem import Problem
 from wormfit.errors import InputError, bad
 from wormfit.report.results import Results
 from wormfit.runs import inputs as gathering
-from wormfit.runs import upgrades
 from wormfit.runs.execute import execute
-from wormfit.runs.folders import RUN, NotWritten, is_unfinished
 from wormfit.runs.inputs import Inputs
 from wormfit.runs.run import Run, load, write_run
+from wormfit.runs.storage import upgrades
+from wormfit.runs.storage.folders import RUN, NotWritten, is_unfinished
 from wormfit.spec.files import PathLike
 
 

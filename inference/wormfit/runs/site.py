@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from wormfit.bayes import accuracy, posterior
-from wormfit.bayes import draws as drawing
-from wormfit.bayes.accuracy import Plan
-from wormfit.bayes.posing import pose
+from wormfit.bayes import posterior
+from wormfit.bayes.model import draws as drawing
+from wormfit.bayes.model.posing import pose
 from wormfit.bayes.posterior import Predicted, interval
-from wormfit.bayes.reweighting import reweighted
-from wormfit.dynamics.runtime import engine
+from wormfit.bayes.sampling import accuracy
+from wormfit.bayes.sampling.accuracy import Plan
+from wormfit.bayes.sampling.reweighting import reweighted
+from wormfit.dynamics.xla import engine
 from wormfit.observations.row import Row
 from wormfit.report.text import plain
-from wormfit.runs.assessment import assess
-from wormfit.runs.caveats import caveats
+from wormfit.runs.results.assessment import assess
+from wormfit.runs.results.caveats import caveats
 from wormfit.spec.study import Study
 
 REWEIGHTED, NUTS = "reweighting", "nuts"

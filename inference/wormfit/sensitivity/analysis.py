@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from wormfit.bayes.draws import Draws, at_site
-from wormfit.bayes.problem import Problem
+from wormfit.bayes.model.draws import Draws, at_site
+from wormfit.bayes.model.problem import Problem
 from wormfit.errors import require_known
 from wormfit.sensitivity import designs
 from wormfit.sensitivity.designs import Marginals

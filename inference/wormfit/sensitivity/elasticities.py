@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wormfit.bayes.draws import Draws, at_site
-from wormfit.bayes.problem import Problem
-from wormfit.dynamics import evaluate, mesh
+from wormfit.bayes.model.draws import Draws, at_site
+from wormfit.bayes.model.problem import Problem
+from wormfit.dynamics import evaluate
 from wormfit.dynamics.evaluate import Points
-from wormfit.dynamics.reproduction import POINTS, reproduction
+from wormfit.dynamics.r0.next_generation import POINTS, reproduction
+from wormfit.dynamics.solvers import mesh
 from wormfit.spec.model import Model
 
 _DRAWS = 256

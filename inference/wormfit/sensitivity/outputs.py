@@ -4,19 +4,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wormfit.bayes.draws import Draws
-from wormfit.bayes.problem import Problem
+from wormfit.bayes.model.draws import Draws
+from wormfit.bayes.model.problem import Problem
 from wormfit.cluster import Spread
-from wormfit.dynamics import controlled, evaluate
+from wormfit.dynamics import evaluate
 from wormfit.dynamics.evaluate import Points
-from wormfit.dynamics.reproduction import NAMES
+from wormfit.dynamics.r0 import under_rounds
+from wormfit.dynamics.r0.next_generation import NAMES
 from wormfit.dynamics.system import system_of
 from wormfit.errors import bad, choose_from, require_known
 from wormfit.regimes import TRAJECTORY, Regime
+from wormfit.spec.events.round_values import giving_way
+from wormfit.spec.events.rounds import Round
 from wormfit.spec.measures import Measure, outputs
 from wormfit.spec.model import Model
-from wormfit.spec.round_values import giving_way
-from wormfit.spec.rounds import Round
 
 _PIECE, _SLOW_PIECE = 65_536, 256  # points in one task, whatever the number of workers
 _CURVE_VALUES = 50_000_000  # samples times moments times compartments, which bounds the memory
@@ -36,7 +37,7 @@ class Output:
 
     def __post_init__(self) -> None:
         numbers: tuple[str, ...] = NAMES if self.last_time is None else (*NAMES, "R0_final")
-        numbers += ("R0_controlled",) if controlled.lasting(self.model.rounds) else ()
+        numbers += ("R0_controlled",) if under_rounds.lasting(self.model.rounds) else ()
         require_known("--output", "output", self.name, [*numbers, *outputs(self.model), *self.model.compartments])
         if self.is_reproduction and self.times is not None:
             remedy = "Drop --until, or name a measure or a compartment in --output."
@@ -91,7 +92,7 @@ class Output:
                 model, points, np.append(0.0, self.times), start=start, tallies=tallies, tolerance=1e-7, rounds=rounds
             )
             return (solved.amounts[self.name] if measure is None else solved.shown(tallies)[measure.name])[:, 1:]
-        if measure is not None and controlled.lasting(rounds):
+        if measure is not None and under_rounds.lasting(rounds):
             raise bad(
                 "--output", f"under rounds that go on for ever, {self.name} does not settle.", "Say when, with --until."
             )
@@ -102,7 +103,7 @@ class Output:
             others = choose_from("", [*outputs(model), *model.compartments])
             raise bad("--output", f"there is no {self.name}. {reason}", f"Name another in --output. {others}")
         if self.name == "R0_controlled":
-            return controlled.r0_controlled(model, points, controlled.lasting(rounds), self.last_time or 0.0)
+            return under_rounds.r0_controlled(model, points, under_rounds.lasting(rounds), self.last_time or 0.0)
         name, frozen = ("R0", self.last_time or 0.0) if self.name == "R0_final" else (self.name, 0.0)
         return evaluate.reproduction_numbers(model, points, [name], frozen)[name]
 

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from wormfit.dynamics import evaluate, stability
+from wormfit.dynamics import evaluate
+from wormfit.dynamics.steady import stability
 from wormfit.dynamics.system import system_of
 from wormfit.sensitivity import designs
-from wormfit.spec import algebra
-from wormfit.spec.algebra import Node
+from wormfit.spec.expressions import algebra
+from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.measures import prevalence_of
 from wormfit.spec.model import Model
 

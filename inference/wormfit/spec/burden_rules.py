@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from wormfit.errors import bad
-from wormfit.spec import algebra, clumping
-from wormfit.spec.algebra import Node
+from wormfit.spec.expressions import algebra, clumping
+from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.model import Model, Parameter
 from wormfit.wording import listed
 

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from wormfit.errors import bad
-from wormfit.spec import expression, files, limits, schema
-from wormfit.spec.algebra import Node
+from wormfit.spec import files, limits, schema
+from wormfit.spec.expressions import expression
+from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.files import Original
 from wormfit.spec.times import Clock, new_year
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 from typing import get_args
 
 from wormfit.errors import bad, quote, require_known
-from wormfit.spec import algebra, burden_rules, expression, limits, schema
-from wormfit.spec.algebra import Node
+from wormfit.spec import burden_rules, limits, schema
+from wormfit.spec.expressions import algebra, expression
+from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.measures import Form, Measure
 from wormfit.spec.model import Flow, Parameter
 

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
-from wormfit.spec import algebra
-from wormfit.spec.algebra import Node
+from wormfit.spec.expressions import algebra
+from wormfit.spec.expressions.algebra import Node
 
 if TYPE_CHECKING:
     from wormfit.spec.model import Model

@@ -8,13 +8,14 @@ from functools import cached_property
 from typing import Any
 
 from wormfit.errors import bad
-from wormfit.spec import algebra, limits
-from wormfit.spec.algebra import Node
+from wormfit.spec import limits
+from wormfit.spec.events.rounds import Move, Round
+from wormfit.spec.expressions import algebra
+from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.files import Original
 from wormfit.spec.inputs import Series
 from wormfit.spec.measures import Measure
 from wormfit.spec.priors import Prior
-from wormfit.spec.rounds import Move, Round
 from wormfit.spec.times import UNITS_IN_A_YEAR, Clock, Moment
 
 

@@ -7,11 +7,11 @@ from typing import Any, TypeAlias
 
 from wormfit.errors import bad, quote, require_known
 from wormfit.spec import files, inputs, limits
-from wormfit.spec.expression import number
+from wormfit.spec.events.round_values import giving_way
+from wormfit.spec.expressions.expression import number
 from wormfit.spec.files import Original, PathLike
 from wormfit.spec.model import Model
 from wormfit.spec.model_rules import build_model
-from wormfit.spec.round_values import giving_way
 from wormfit.spec.schema import with_full_parameters
 
 ModelLike: TypeAlias = Model | PathLike

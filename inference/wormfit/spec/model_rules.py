@@ -7,12 +7,14 @@ from datetime import date
 from typing import Any
 
 from wormfit.errors import bad, quote, require_known
-from wormfit.spec import algebra, burden_rules, expression, inputs, limits, round_rules, schema, times
-from wormfit.spec.algebra import Node
+from wormfit.spec import burden_rules, inputs, limits, schema, times
+from wormfit.spec.events import round_rules
+from wormfit.spec.events.rounds import Move
+from wormfit.spec.expressions import algebra, expression
+from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.measure_rules import MeasureRules
 from wormfit.spec.model import Control, Flow, Model, Parameter, Population, Resistance, Scenario
 from wormfit.spec.priors import read_prior
-from wormfit.spec.rounds import Move
 from wormfit.spec.times import UNITS_IN_A_YEAR
 
 # Names that results use beside the parameters' own.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from wormfit.errors import bad, choose_from, quote, require_known
-from wormfit.spec.expression import number
+from wormfit.spec.expressions.expression import number
 
 Z95 = 1.959963984540054
 # The first form of each is the standard one.

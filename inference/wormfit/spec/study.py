@@ -8,14 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from wormfit.errors import bad, require_count, require_known
-from wormfit.spec import files, inputs, limits, round_rules, round_values, schema
-from wormfit.spec.expression import number
+from wormfit.spec import files, inputs, limits, schema
+from wormfit.spec.events import round_rules, round_values
+from wormfit.spec.events.rounds import Round
+from wormfit.spec.expressions.expression import number
 from wormfit.spec.files import Original
 from wormfit.spec.model import Model, Parameter, Scenario
 from wormfit.spec.model_file import Settings, load_model, with_changes, with_settings
 from wormfit.spec.model_rules import read_scenario
 from wormfit.spec.priors import Prior, read_prior
-from wormfit.spec.rounds import Round
 from wormfit.spec.times import Moment
 from wormfit.wording import listed
 

@@ -21,7 +21,7 @@ from wormfit.observations import clumped
 from wormfit.observations.kind import SMALLEST, Cells, Column, Kind, Problem, Problems, Sample
 from wormfit.observations.row import Row
 from wormfit.observations.share import AGES
-from wormfit.spec import algebra
+from wormfit.spec.expressions import algebra
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model, Parameter
 from wormfit.spec.priors import Prior

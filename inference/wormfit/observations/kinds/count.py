@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from wormfit.observations.counted import REPORTING, Counted
 from wormfit.observations.kind import Column
-from wormfit.spec import algebra
+from wormfit.spec.expressions import algebra
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from wormfit import observations
 from wormfit.observations.kind import Column
-from wormfit.spec.expression import NAME
+from wormfit.spec.expressions.expression import NAME
 from wormfit.surveys.cells import shares
 from wormfit.surveys.cells.reading import Reading
 from wormfit.surveys.notation import headings, results

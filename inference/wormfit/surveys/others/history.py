@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from wormfit.errors import InputError, bad, choose_from, offer, quote
-from wormfit.spec import round_rules, round_values, times
+from wormfit.spec import times
+from wormfit.spec.events import round_rules, round_values
+from wormfit.spec.events.rounds import Round, is_share
 from wormfit.spec.files import Original
 from wormfit.spec.model import Model
-from wormfit.spec.rounds import Round, is_share
 from wormfit.surveys import advice
 from wormfit.surveys.cells import clocks, periods
 from wormfit.surveys.cells.reading import Reading

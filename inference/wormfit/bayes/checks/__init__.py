@@ -1,0 +1,1 @@
+"""What a posterior rests on, and where it misses the data."""

@@ -1,0 +1,276 @@
+"""Which conclusions come from the data, and which from the priors. Each finding is a figure and one plain sentence."""
+
+import warnings
+from dataclasses import dataclass, field
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from arviz_stats.base import array_stats
+from scipy import special, stats
+
+from wormfit.bayes.checks import frequencies, misfit
+from wormfit.bayes.model.draws import Draws, at_site
+from wormfit.bayes.model.problem import Problem
+from wormfit.bayes.posterior import Predicted, log_priors
+from wormfit.dynamics.evaluate import evenly
+from wormfit.wording import figure, listed
+
+LEARNT = 0.25  # the narrowing from which a value counts as learnt from the data
+MOVED = 1.0  # the shift, in prior standard deviations, that counts likewise
+TANGLED = 0.8  # the correlation from which two parameters are not told apart
+SENSITIVE = 0.05  # the usual threshold for power-scaling (Kallioinen et al. 2024)
+CONFLICT = 0.005  # the chance, under the priors, of a posterior so far from them
+RESTS_ON = 0.9  # the share of R0 that the examined hosts must hold by themselves
+_DELTA = 0.01
+_SAMPLES = 200  # of hosts, whose counts are held against the fitted distribution
+_SITES_SCALED = 8  # power-scaling gives the largest sensitivity among this many sites
+
+
+@dataclass
+class Checks:
+    figures: dict[str, Any] = field(default_factory=dict)
+    findings: list[str] = field(default_factory=list)  # every fit has these
+    problems: dict[str, list[str]] = field(default_factory=lambda: {"fit": [], "priors": [], "hosts": []})
+    conflicts: list[str] = field(default_factory=list)  # the unknowns whose priors the data conflict with
+
+
+def check(problem: Problem, posterior: Predicted, prior: Predicted) -> Checks:
+    checks, draws = Checks(), posterior.draws
+    scored = {name: _normal_scores(problem, name, draws, prior.draws) for name in problem.priors}
+    _narrowing(checks, problem, draws, prior.draws, scored)
+    _identification(checks, problem, draws, scored)
+    if not problem.no_r0:
+        _power_scaling(checks, draws["R0"], log_priors(problem, draws), posterior.scores)
+    _predictive(checks, problem, "posterior", posterior.simulated)
+    _predictive(checks, problem, "prior", prior.simulated)
+    _patterns(checks, misfit.Predictions(problem, posterior.simulated, posterior.expected))
+    _frequencies(checks, problem, frequencies.predicted(problem, draws, posterior.expected, _SAMPLES))
+    _conflict(checks, problem, draws, scored)
+    if not problem.no_r0:
+        _unexamined(checks, problem, draws)
+    return checks
+
+
+def _patterns(checks: Checks, predictions: misfit.Predictions) -> None:
+    problem = predictions.problem
+    if sites := misfit.changed_sites(predictions):
+        what = "Prevalence" if all(measure.is_share for measure in problem.measures) else "What was measured"
+        checks.problems["fit"].append(misfit.change_in_words(sites, len(problem.sites) > 1, what))
+    checks.problems["fit"] += misfit.runs_of_misses(predictions)
+
+
+def _frequencies(checks: Checks, problem: Problem, tables: list[frequencies.Frequencies]) -> None:
+    if odd := [table for table in tables if table.p_value < misfit.LEVEL / len(tables)]:
+        rows = listed((f"{table.row + 1} ({problem.rows[table.row].label})" for table in odd), 6)
+        expected = np.median(odd[0].expected, axis=0)
+        worst = int(np.abs(np.sqrt(odd[0].observed) - np.sqrt(expected)).argmax())
+        checks.problems["fit"].append(
+            f"In row {rows}, the counts are not spread among hosts as the fit has them: {odd[0].observed[worst]:,.0f} "
+            f"hosts have {odd[0].labels[worst]}, and {figure(float(expected[worst]))} are expected. Give `aggregation` "
+            "a wide prior, fit unlike groups apart, and check the multiplier."
+        )
+
+
+def _conflicts(problem: Problem, scored: Draws) -> list[tuple[str, int]]:
+    """The unknowns whose priors the data conflict with, each with its site, from the worst.
+
+    Over surveys drawn from the priors, a posterior mean varies by as much as the posterior is narrower than they.
+    """
+    has_positives = np.bincount(problem.site_of_row, problem.observed) > 0
+    shifts, gains, odd = {}, {}, []
+    for name, scores in scored.items():
+        shift, gain = scores.mean(axis=0), np.maximum(1 - scores.var(axis=0), 0.0)
+        # Little noise is no conflict; nor is a survey with no positives, which has its chance of being free.
+        is_noise = name in ("dispersion", "clustering", "R0_spread", *(x.noise_name for x in problem.measures))
+        if name == "host_correlation":  # it may well lie at either end of its range
+            shift = 0 * shift
+        elif is_noise or (name == "R0_typical" and not has_positives.any()):
+            shift = np.maximum(shift, 0.0)
+        elif name == problem.sampled_r0 and problem.regime.starts_settled:
+            shift = np.where(has_positives, shift, 0.0)
+        chances = 2 * stats.norm.sf(np.abs(shift) / np.sqrt(np.maximum(gain, 0.5)))
+        odd += [(name, int(site)) for site in np.argsort(chances) if chances[site] < CONFLICT / len(shift)]
+        if len(shift) == 1:
+            shifts[name], gains[name] = shift[0], gain[0]
+    if (
+        not odd
+        and shifts
+        and stats.chi2.sf(np.sum(np.square([*shifts.values()])), sum(gains.values()) + 1) < CONFLICT / 2
+    ):
+        odd = [(name, 0) for name in sorted(shifts, key=lambda name: -abs(shifts[name]))[:3] if abs(shifts[name]) > 1]
+    return odd
+
+
+def _conflict(checks: Checks, problem: Problem, draws: Draws, scored: Draws) -> None:
+    def described(name: str, site: int) -> str:
+        low, high = problem.priors[name].quantile([0.025, 0.975])
+        median = np.median(draws[name].reshape(len(draws[name]), -1)[:, site])
+        where = f" at {problem.sites[site]}" if name in problem.by_site and len(problem.sites) > 1 else ""
+        return f"{name}{where} (fitted {figure(float(median))}; prior {figure(low)} to {figure(high)})"
+
+    if odd := _conflicts(problem, scored):
+        checks.conflicts = list(dict.fromkeys(name for name, _ in odd))
+        checks.problems["priors"].append(
+            f"The data conflict with the prior of {listed((described(*each) for each in odd), 5)}, so the fit is a "
+            "compromise between them. Check that prior and its unit, or widen it under [priors] in a study."
+        )
+
+
+def _unexamined(checks: Checks, problem: Problem, draws: Draws) -> None:
+    hosts = problem.model.hosts
+    examined = np.array([any(host in measure.populations for measure in problem.measures) for host in hosts])
+    if examined.all():
+        return
+    with np.errstate(all="ignore"):
+        held = np.nanmedian(draws["R0_by_host"][:, :, examined].sum(axis=2) / draws["R0"], axis=0).min()
+    if held < RESTS_ON:
+        missing = listed(host for host, seen in zip(hosts, examined, strict=True) if not seen)
+        checks.problems["hosts"].append(
+            f"R0 rests on {missing}, and nobody examined {missing}: that part comes from the priors and the model's "
+            "fixed "
+            f"values, not from the data. Add a survey of {missing}, or check those values and quote R0 as resting on "
+            "them."
+        )
+
+
+def _normal_scores(problem: Problem, name: str, draws: Draws, prior: Draws) -> np.ndarray:
+    """Draws on the scale where the prior is standard normal; by draw and site."""
+    values = draws[name].reshape(len(draws[name]), -1)
+    if name in problem.priors:
+        return special.ndtri(np.clip(problem.priors[name].share_below(values), 1e-12, 1 - 1e-12))
+    known = np.sort(prior[name][np.isfinite(prior[name])])
+    knots = np.linspace(-2.5, 2.5, 11)  # a smooth map, which goes on in a straight line past the prior's draws
+    logged = np.log if known[0] > 0 and values.min() > 0 else np.asarray
+    places = logged(np.quantile(known, stats.norm.cdf(knots)))
+    slope = (knots[-1] - knots[0]) / (places[-1] - places[0] + 1e-300)
+    return np.interp(logged(values), places, knots) + slope * (
+        logged(values) - np.clip(logged(values), places[0], places[-1])
+    )
+
+
+def _narrowing(checks: Checks, problem: Problem, draws: Draws, prior: Draws, scored: Draws) -> None:
+    if not problem.no_r0:
+        scored = {"R0": _normal_scores(problem, "R0", draws, prior)} | scored
+    narrowed = {name: 1 - scores.std(axis=0) for name, scores in scored.items()}
+    learnt = {
+        name: (narrowed[name] >= LEARNT) | (np.abs(scores.mean(axis=0)) >= MOVED) for name, scores in scored.items()
+    }
+    checks.figures["narrowing"] = {
+        f"{name}[{site}]" if len(values) > 1 else name: value
+        for name, values in narrowed.items()
+        for site, value in zip(problem.sites, values, strict=False)
+    }
+    checks.figures["learnt"] = {name: bool(values.any()) for name, values in learnt.items()}
+    if not problem.no_r0:
+        checks.findings.append(_r0_in_words(problem, prior["R0"], learnt["R0"], narrowed["R0"].min()))
+
+    def described(name: str) -> str:
+        parameter = problem.model.parameters.get(name)
+        return (
+            f"{name} ({parameter.meaning[0].lower()}{parameter.meaning[1:]})"
+            if parameter and parameter.meaning and len(parameter.meaning) < 30
+            else name
+        )
+
+    others = [name for name in learnt if name not in ("R0", problem.sampled_r0)]
+    if unknown := [name for name in others if not learnt[name].any()]:
+        checks.findings.append(
+            f"These were not learnt from the data, and stay near their priors: {listed(map(described, unknown), 30)}."
+        )
+    if known := [f"{name} (by {max(narrowed[name].max(), 0):.0%})" for name in others if learnt[name].any()]:
+        checks.findings.append(f"The data narrowed or moved {listed(known, 30)}.")
+
+
+def _r0_in_words(problem: Problem, prior: np.ndarray, learnt: np.ndarray, narrowed: float) -> str:
+    several = len(problem.sites) > 1
+    if np.ptp(prior) == 0:
+        return "R0 was not learnt from the data: no estimated parameter changes it."
+    if not learnt.all():
+        sites = listed(site for site, known in zip(problem.sites, learnt, strict=True) if not known)
+        where = f" at {sites}" if several else ""
+        return f"R0 was not learnt from the data{where}: it stays near its prior."
+    if narrowed < LEARNT:
+        return "R0 was learnt from the data: they moved it from its prior."
+    least = "at least " if several else ""
+    return f"R0 was learnt from the data: its posterior is {least}{narrowed:.0%} narrower than its prior."
+
+
+def _identification(checks: Checks, problem: Problem, draws: Draws, scored: Draws) -> None:
+    shared = [name for name in problem.priors if name != "dispersion"]
+    scores = np.column_stack([scored[name][:, 0] for name in shared])
+    informed = int((np.linalg.eigvalsh(np.atleast_2d(np.cov(scores.T))) < (1 - LEARNT) ** 2).sum())
+    values = at_site(problem, draws, 0) | {name: draws[name] for name in problem.observation if name in draws}
+    logs = {name: np.log(x) if x.min() > 0 else x for name, x in values.items() if np.ptp(x) > 0}
+    names, correlations = list(logs), np.corrcoef(list(logs.values())) if len(logs) > 1 else np.ones((1, 1))
+    pairs = [(names[a], names[b], float(correlations[a, b])) for a, b in combinations(range(len(names)), 2)]
+    tangled = sorted((pair for pair in pairs if abs(pair[2]) >= TANGLED), key=lambda pair: -abs(pair[2]))
+    checks.figures["informed_combinations"] = {"informed": informed, "of": len(shared)}
+    checks.figures["not_identified"] = [{"parameters": [a, b], "correlation": r} for a, b, r in tangled]
+    if informed < len(shared):
+        checks.findings.append(
+            f"Of {len(shared)} independent combinations of the unknowns, the data inform {informed}; the rest "
+            "are not identified."
+        )
+    for a, b, correlation in tangled[:3]:
+        kind = "something like their " + ("product" if correlation < 0 else "ratio")
+        kind = kind if min(values[a].min(), values[b].min()) > 0 else "only a combination of them"
+        checks.findings.append(
+            f"{a} and {b} are not identified apart (correlation {correlation:+.2f}): the fit fixes {kind}."
+        )
+
+
+def _power_scaling(checks: Checks, r0: np.ndarray, densities: Draws, scores: np.ndarray) -> None:
+    """How far R0's posterior moves when a prior, or the likelihood, is raised to a power near 1."""
+    parts = {name: values.reshape(len(values), -1).sum(axis=1) for name, values in densities.items()}
+    r0 = r0[:, evenly(r0.shape[1], _SITES_SCALED)].T
+    powers = 1 / (1 + _DELTA), 1 + _DELTA
+
+    def sensitivity(log_density: np.ndarray) -> float:
+        if not np.isfinite(log_density).all() or not np.ptp(r0) > 0:
+            return float("nan")
+        if np.ptp(log_density) < 1e-9:
+            return 0.0
+        with warnings.catch_warnings(action="ignore"):
+            # So near a power of 1 the weights are almost even, and need no smoothing.
+            weights = [np.exp((power - 1) * (log_density - log_density.max()))[None, :] for power in powers]
+            lower, upper = (each / each.sum() for each in weights)
+            return max(float(array_stats.power_scale_sense(site[None, :], lower, upper, *powers)) for site in r0)
+
+    each = {name: sensitivity(values) for name, values in parts.items()}
+    whole, data = sensitivity(np.sum(list(parts.values()), axis=0)), sensitivity(scores.sum(axis=1))
+    checks.figures["power_scaling"] = {"priors": whole, "likelihood": data, "by_prior": each}
+    if whole >= SENSITIVE:
+        most = max(each, key=lambda name: each[name])
+        checks.findings.append(
+            f"R0 is sensitive to the priors (power-scaling {whole:.2f}, above {SENSITIVE}), most to that of {most}."
+        )
+    elif np.isfinite(whole):
+        checks.findings.append(
+            f"R0 is not sensitive to the strength of the priors (power-scaling {whole:.3f}, below {SENSITIVE})."
+        )
+
+
+def _predictive(checks: Checks, problem: Problem, stage: str, simulated: np.ndarray) -> None:
+    simulated = simulated[np.isfinite(simulated).all(axis=1)]
+    if not len(simulated):
+        return
+    tail = np.minimum((simulated <= problem.observed).mean(axis=0), (simulated >= problem.observed).mean(axis=0))
+    p_values, count = np.minimum(2 * tail, 1.0), len(problem.rows)
+    odd = np.flatnonzero(p_values < (0.05 if stage == "posterior" else 0.01) / count)
+    checks.figures[f"{stage}_predictive"] = {"p_values": p_values, "unexplained_rows": odd + 1}
+    rows = listed((f"{index + 1} ({problem.rows[index].label})" for index in odd), 6)
+    rows = f"rows {rows}" if len(odd) > 1 else f"row {rows}"
+    if len(odd) and stage == "posterior":
+        checks.problems["fit"].append(
+            f"The model cannot explain {rows} of the data, even after fitting. Check the "
+            "data there, and whether the model lacks something that sets them apart."
+        )
+    elif len(odd):
+        checks.problems["priors"].append(f"The priors all but rule out {rows} of the data: check them, and the units.")
+    outside = int((p_values < 0.05).sum())
+    if stage == "posterior" and outside > max(len(odd), stats.binom.ppf(0.995, count, 0.05)):
+        checks.problems["fit"].append(
+            f"{outside} of {count} rows lie outside their 95% predictive intervals, so the data vary more "
+            "than the model allows. Give `clustering` a prior for samples of herds or villages, or fit groups apart."
+        )

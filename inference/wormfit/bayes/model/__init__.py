@@ -1,0 +1,1 @@
+"""The statistical model: its unknowns, and what it expects each row to show."""

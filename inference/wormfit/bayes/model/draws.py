@@ -1,0 +1,155 @@
+"""Draws of the unknowns, and what follows from each: the scale parameter, R0 in its forms, and the rows' expectations.
+
+Draws are NumPy arrays with one row for each draw, and one column for each site where a name differs by site.
+"""
+
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import numpy as np
+
+from wormfit.bayes.model.expected import ROUNDS, STOPS, Expectation
+from wormfit.bayes.model.problem import Problem
+from wormfit.dynamics import evaluate
+from wormfit.dynamics.bifurcation import fold
+from wormfit.dynamics.solvers import mesh
+from wormfit.dynamics.xla import engine
+from wormfit.errors import bad
+from wormfit.spec.study import RELATIVE
+
+Draws: TypeAlias = dict[str, np.ndarray]
+PRIOR_DRAWS = 1000  # that a fit is held against
+
+
+def from_prior(
+    problem: Problem, count: int, random: np.random.Generator, central: float = 1 - 1e-12, stratified: bool = False
+) -> Draws:
+    """`central` keeps the draws to that middle share of each prior. `stratified` leaves no long tail to chance."""
+    sites, draws = len(problem.sites), {}
+    for name, prior in problem.priors.items():
+        offsets = random.uniform(-0.5, 0.5, (count, sites) if name in problem.by_site else count)
+        if stratified:
+            offsets = (random.uniform(size=offsets.shape).argsort(axis=0) + 0.5 + offsets) / count - 0.5
+        draws[name] = prior.quantile(0.5 + central * offsets)
+    if problem.is_pooled:
+        draws[str(problem.sampled_r0)] = new_sites(problem, draws, sites, random)
+    return draws
+
+
+def new_sites(problem: Problem, draws: Draws, sites: int, random: np.random.Generator) -> np.ndarray:
+    """The pooled R0 of sites that have no data."""
+    typical, spread = draws["R0_typical"][:, None], draws["R0_spread"][:, None]
+    return problem.regime.r0_floor + (typical - problem.regime.r0_floor) * np.exp(
+        spread * random.normal(size=(len(typical), sites))
+    )
+
+
+def at_site(problem: Problem, draws: Mapping[str, np.ndarray], site: int) -> Draws:
+    """The model's parameters at one site."""
+    return {name: draws[name][:, site] if draws[name].ndim > 1 else draws[name] for name in problem.varied}
+
+
+def at_listed_scale(problem: Problem, draws: Draws) -> tuple[Draws, int]:
+    """One point for each draw and, unless the sites differ in the scale parameter alone, for each site."""
+    scale, model = problem.study.scale, problem.model
+    listed = {scale: np.full(evaluate.count(draws), model.parameters[scale].value)} if scale else {}
+    points = {name: listed[name] if name in listed else draws[name] for name in problem.varied}
+    columns = len(problem.sites) if any(values.ndim > 1 for values in points.values()) else 1
+    return {name: x.ravel() if x.ndim > 1 else x.repeat(columns) for name, x in points.items()}, columns
+
+
+def wanted_numbers(problem: Problem) -> tuple[str, ...]:
+    return ("R0", "by_host", "R0_averaged") if problem.model.period else ("R0", "by_host")
+
+
+def _numbers(problem: Problem, draws: Draws) -> Draws:
+    flat, columns = at_listed_scale(problem, draws)
+    numbers = evaluate.reproduction_numbers(problem.model, flat, wanted_numbers(problem))
+    if problem.sampled_r0 == RELATIVE:
+        numbers[RELATIVE] = fold.relative_r0s(problem.model, flat)
+    return {name: values.reshape(-1, columns, *values.shape[1:]) for name, values in numbers.items()}
+
+
+def require_proportional_scale(problem: Problem, random: np.random.Generator) -> None:
+    """R0 must follow the scale parameter exactly, at draws from the priors: listed values may switch a path off."""
+    model, scale = problem.model, problem.study.scale
+    if scale is None:
+        return
+    where, listed = f"{model.name}: fit.scale", model.parameters[scale].value
+    if not listed > 0:
+        raise bad(where, f"the scale parameter {scale} has the value {listed:g}.", "Give it a plausible value above 0.")
+    trial = evaluate.subset(at_listed_scale(problem, from_prior(problem, 32, random, 0.9))[0], np.arange(64) % 32)
+    factors = np.repeat([1.0, 0.25], 32)
+    numbers = evaluate.reproduction_numbers(model, {**trial, scale: listed * factors}, wanted_numbers(problem))
+    full, quartered = numbers["R0"].reshape(2, -1)
+    if not (usable := np.isfinite(full) & (full > 0)).any():
+        remedy = "Check that the priors and fixed values leave a path from one infected host to the next."
+        raise bad(where, f"R0 is 0 or undefined, whatever {scale} is.", remedy)
+    ratios = quartered[usable] / full[usable]
+    if not np.allclose(ratios, 0.25, rtol=1e-6, atol=0):
+        worst = ratios[np.argmax(np.abs(ratios - 0.25))]
+        text = (
+            f"R0 is not proportional to {scale}: at a quarter of its value, R0 is multiplied by {worst:.4g}, not 0.25."
+        )
+        remedy = "Name a parameter that every host infection is proportional to, once in the cycle; or remove `scale`."
+        raise bad(where, text, remedy)
+
+
+@engine()
+def check_solvable(problem: Problem) -> None:
+    """What is wrong with the model itself, found once before it is sent to many workers."""
+    evaluate.checked(problem.model, problem.varied)
+    require_proportional_scale(problem, np.random.default_rng(0))
+
+
+def completed(problem: Problem, draws: Draws) -> Draws:
+    """The draws with the scale parameter and every reproduction number that the model has."""
+    model, scale, sites = problem.model, problem.study.scale, len(problem.sites)
+    if problem.no_r0:
+        return draws
+    numbers = _numbers(problem, draws)
+    ratio = np.ones((1, sites))
+    if scale:
+        ratio = draws[str(problem.sampled_r0)] / numbers[str(problem.sampled_r0)]
+        draws = {**draws, scale: ratio * model.parameters[scale].value}
+    by_host = numbers.pop("by_host") * ratio[:, :, None]
+    numbers = {name: values * ratio for name, values in numbers.items()}
+    if RELATIVE in numbers:
+        numbers["R0_to_persist"] = numbers["R0"] / numbers[RELATIVE]
+    if not problem.regime.is_settled and evaluate.with_r0(model, problem.varied).has_dated_changes:
+        # After a change, R0 need not follow the scale parameter, so it is found afresh.
+        numbers["R0_final"] = _final(problem, draws)
+    return numbers | {"R0_by_host": by_host} | draws
+
+
+def _final(problem: Problem, draws: Draws) -> np.ndarray:
+    """R0 at each site's own last observation. Sites that end together are computed together."""
+    ends = np.array([problem.last_time(site) for site in range(len(problem.sites))])
+    points, found = by_draw_and_site(problem, draws), np.empty((evaluate.count(draws), len(ends)))
+    for end in np.unique(ends):
+        some = evaluate.subset(points, np.tile(ends == end, len(found)))
+        r0 = evaluate.reproduction_numbers(problem.model, some, ["R0"], float(end))["R0"]
+        found[:, ends == end] = r0.reshape(len(found), -1)
+    return found
+
+
+def by_draw_and_site(problem: Problem, draws: Draws) -> Draws:
+    sites = len(problem.sites)
+    return {name: draws[name].ravel() if draws[name].ndim > 1 else draws[name].repeat(sites) for name in problem.varied}
+
+
+def expectations(
+    expectation: Expectation, draws: Draws, longest: float, label: str = "Solving the draws"
+) -> np.ndarray:
+    """What each of the completed draws expects of each row."""
+    problem = expectation.problem
+    used = {name: draws[name] for name in (*problem.varied, *problem.observation) if name in draws}
+    if expectation.solver.method != "fast" and mesh.timing_parameters(expectation.system, expectation.frozen):
+        meshes, sites = expectation.meshes(by_draw_and_site(problem, draws)), len(problem.sites)
+        used[STOPS] = mesh.padded(
+            [np.unique(np.concatenate(meshes[n : n + sites])) for n in range(0, len(meshes), sites)]
+        )
+    if problem.timetables.size:
+        used[ROUNDS] = np.broadcast_to(problem.timetables, (evaluate.count(used), *problem.timetables.shape))
+    key = ("expected", problem.shape if expectation.solver.adjusted else problem.view, expectation.solver)
+    return evaluate.each(expectation.system, key, expectation, used, longest, batch=32, label=label)

@@ -1,0 +1,108 @@
+"""The PyMC model of a problem."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+
+from wormfit.bayes.model.expected import ROUNDS, Expectation
+from wormfit.bayes.model.problem import Problem
+from wormfit.observations.kind import Kind
+from wormfit.spec.priors import Prior
+
+# Our own variables' names hold a space, which no parameter's name can.
+OBSERVED, SIZES, LONGEST = "observed values", "sample sizes", "longest step"
+TIMETABLES = "the rounds"
+_GAP = -1e300  # in place of NaN, which PyMC takes for a missing observation
+
+
+def build(expectation: Expectation, longest: float) -> pm.Model:
+    """The observations are data of the model, so one compilation serves any survey of the same shape."""
+    problem = expectation.problem
+    with pytensor.config.change_flags(floatX="float64"), pm.Model(coords={"site": list(problem.sites)}) as model:
+        count = len(problem.sites)
+        unknowns = {
+            name: _variable(name, prior, (count,) if name in problem.by_site else ())
+            for name, prior in problem.priors.items()
+        }
+        if problem.is_pooled:
+            unknowns[str(problem.sampled_r0)] = _pooled(problem, unknowns["R0_typical"], unknowns["R0_spread"])
+        _observe(expectation, unknowns, longest)
+    return model
+
+
+def _variable(name: str, prior: Prior, shape: tuple[int, ...]) -> Any:
+    families = {
+        "lognormal": pm.LogNormal,
+        "normal": pm.Normal,
+        "beta": pm.Beta,
+        "gamma": pm.Gamma,
+        "exponential": pm.Exponential,
+        "uniform": pm.Uniform,
+        "loguniform": pm.Uniform,
+    }
+    family, logged = families[prior.dist], prior.dist == "loguniform"
+    arguments = [np.float64(math.log(argument) if logged else argument) for argument in prior.arguments]
+    place = {"shape": shape, "dims": "site" if shape else None}
+    inner = f"{name} (base)" if logged or prior.shift else name
+    if prior.is_truncated:
+        ends = [end - prior.shift for end in prior.support]
+        lower, upper = (None if math.isinf(end) else np.float64(math.log(end) if logged else end) for end in ends)
+        if family is pm.Uniform:
+            variable = pm.Uniform(inner, lower, upper, **place)
+        else:
+            variable = pm.Truncated(inner, family.dist(*arguments), lower=lower, upper=upper, **place)
+    else:
+        variable = family(inner, *arguments, **place)
+    if inner != name:
+        variable = pm.Deterministic(name, (pt.exp(variable) if logged else variable) + prior.shift, dims=place["dims"])
+    return pt.specify_shape(variable, shape)
+
+
+def _pooled(problem: Problem, typical: Any, spread: Any) -> Any:
+    count, floor = len(problem.sites), problem.regime.r0_floor
+    effects = pm.Normal("site effects", shape=(count,), dims="site")
+    r0 = pm.Deterministic(problem.sampled_r0, floor + (typical - floor) * pt.exp(spread * effects), dims="site")
+    return pt.specify_shape(r0, (count,))
+
+
+def _observe(expectation: Expectation, unknowns: dict[str, Any], longest: float) -> None:
+    problem = expectation.problem
+
+    def expected_values(values: dict[str, Any], step: Any) -> Any:
+        if ROUNDS in values:
+            values = values | {ROUNDS: jnp.where(values[ROUNDS] == _GAP, jnp.nan, values[ROUNDS])}
+        return expectation(values, step)
+
+    given = dict(unknowns)
+    if problem.timetables.size:
+        given[ROUNDS] = pt.specify_shape(pm.Data(TIMETABLES, _without_gaps(problem)), problem.timetables.shape)
+    expected = pytensor.wrap_jax(expected_values)(given, pm.Data(LONGEST, np.float64(longest)))
+    for kind, rows in problem.kinds.items():
+        observed, sizes, *more = (pm.Data(name, values) for name, values in data(problem, kind).items())
+        tables = dict(zip(problem.tables[kind], more, strict=True))
+        sample = replace(problem.sample(kind, unknowns, pt), observed=observed, sizes=sizes, tables=tables)
+        kind.add_to_pymc(pm, f"{kind.name} rows", sample, expected[rows] if len(problem.kinds) > 1 else expected)
+
+
+def _without_gaps(problem: Problem) -> np.ndarray:
+    return np.nan_to_num(problem.timetables, nan=_GAP, posinf=1e300)
+
+
+def all_data(problem: Problem, longest: float) -> dict[str, Any]:
+    known: dict[str, Any] = {LONGEST: longest, TIMETABLES: _without_gaps(problem).ravel()}
+    for kind in problem.kinds:
+        known |= data(problem, kind)
+    return known
+
+
+def data(problem: Problem, kind: Kind) -> dict[str, np.ndarray]:
+    rows, number = problem.kinds[kind], np.int64 if kind.is_whole else float
+    tables = {OBSERVED: problem.observed, SIZES: problem.sizes}
+    found = {name: values[rows].astype(number) for name, values in tables.items()} | problem.tables[kind]
+    return {f"{kind.name} {name}": values for name, values in found.items()}

@@ -1,0 +1,1 @@
+"""Branches of endemic states, and their folds."""

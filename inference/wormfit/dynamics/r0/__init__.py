@@ -1,0 +1,1 @@
+"""Reproduction numbers: at constant rates, under a season, and under rounds."""

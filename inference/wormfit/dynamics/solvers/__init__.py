@@ -1,0 +1,1 @@
+"""Solvers over time and for roots, and the times at which they must stop."""

@@ -1,0 +1,1 @@
+"""Equilibria and periodic orbits, and their stability."""

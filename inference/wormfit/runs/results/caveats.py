@@ -1,0 +1,83 @@
+"""What a reader must know about a fit before seeing any number from it."""
+
+from wormfit.bayes.model.problem import Problem
+from wormfit.dynamics.cautions import AT_RANDOM
+from wormfit.dynamics.system import system_of
+from wormfit.observations.row import Row
+from wormfit.spec.events.rounds import TIME, Round, timetable
+from wormfit.spec.study import RELATIVE
+from wormfit.spec.times import days_of
+from wormfit.wording import listed
+
+
+def provisional(problem: Problem) -> list[str]:
+    if not problem.provisional:
+        return []
+    notes = dict.fromkeys(str(row.note).rstrip(".") for row in problem.rows if row.site in problem.provisional)
+    return [f"The result for {listed(problem.provisional)} is provisional: its data are marked “{listed(notes, 2)}”."]
+
+
+def _of_rounds(problem: Problem) -> list[str]:
+    if not problem.is_treated:
+        return []
+    found, within, unsure = [AT_RANDOM], [], []
+    end = float(problem.spans.max())
+    instants = [timetable(problem.model, own, 0.0, end, problem.spans)[:, TIME] for own in problem.real_rounds]
+    for index, (row, (start, stop)) in enumerate(zip(problem.rows, problem.spans, strict=True)):
+        own = instants[problem.site_of_row[index]]
+        if problem.measures[index].is_flow:
+            continue
+        if ((own > start) & (own < stop)).any():
+            within.append(index)
+        elif row.time is None and any(_may_hold(each, row) for each in problem.study.history_at(row.site)):
+            unsure.append(index)
+
+    def rows(indices: list[int]) -> str:
+        return listed((f"{index + 1} ({problem.rows[index].label})" for index in indices), 6)
+
+    if within:
+        found.append(
+            f"A round falls within the dates of row {rows(within)}, so the survey may be before or after it. It is "
+            "taken as the mean over those dates (by age, as at their middle). Give both their days to settle it."
+        )
+    if unsure:
+        found.append(
+            f"Row {rows(unsure)} is in the month or year of a round, so the survey may be before or after it. The "
+            "round is put in the middle of that time. Give its day to settle it."
+        )
+    return found
+
+
+def _may_hold(each: Round, row: Row) -> bool:
+    """Whether the row falls in the days that were given for the round, where those are several."""
+    days = days_of(each.first)
+    return bool(days and row.start and row.end and days[0] < days[1] and row.start <= days[1] and days[0] <= row.end)
+
+
+def caveats(problem: Problem) -> list[str]:
+    study, found = problem.study, list(problem.study.caveats)
+    found += problem.regime.caveats(study, problem.rows, problem.origin, system_of(problem.model, problem.varied))
+    found += _of_rounds(problem)
+    if problem.is_pooled and problem.sampled_r0 == RELATIVE:
+        found.append("What is pooled, and what R0_typical and R0_spread describe, is R0 over R0_to_persist.")
+    if problem.model.has_mating and problem.regime.starts_settled and problem.sampled_r0 == "R0":
+        found.append(
+            "The prior on R0 is cut off at R0_to_persist, below which there is no infection. If the fit diverges at "
+            f"that edge, put the prior on {RELATIVE}, which is R0 over R0_to_persist."
+        )
+    exact = [band for row, band in zip(problem.rows, problem.bands, strict=True) if band and band[1] == row.age_max]
+    if exact:
+        low, high = exact[-1]
+        found.append(
+            f"Ages are read as exact, not as completed years: the band {low:g} to {high:g} ends at age {high:g}."
+        )
+    for kind in problem.kinds:
+        if firm := [row for row in problem.rows if row.kind == kind and row.site not in problem.provisional]:
+            found += kind.caveats(firm)
+    if unsure := sum(row.is_provisional and row.site not in problem.provisional for row in problem.rows):
+        found.append(f"{unsure} of the {len(problem.rows)} rows are marked provisional.")
+    if study.scale and problem.model.parameters[study.scale].prior:
+        found.append(f"The model's prior on {study.scale} is not used: it is the scale parameter, solved from R0.")
+    if unused := [name for name in study.observation if name not in problem.observation]:
+        found.append(f"No row uses the study's {listed(unused)}.")
+    return found

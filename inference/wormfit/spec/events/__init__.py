@@ -1,0 +1,1 @@
+"""Events, and the rounds in which they happen."""

@@ -1,0 +1,1 @@
+"""The expression language: its parser, its trees and its formulas."""
