@@ -26,7 +26,7 @@ def test_reference_values(model, settings, expected):
 def test_gradients_match_finite_differences_from_just_above_1_to_1000():
     system = system_of(wormfit.load_model("thelaziasis"), ["beta_c", "beta_f", "k_f", "mu_c", "mu_f"])
     prevalence = jax.jit(
-        lambda values: system.measured(prevalence_of(system.model, "cattle"), equilibria.endemic(system, values), [])
+        lambda values: system.measured([prevalence_of(system.model, "cattle")], equilibria.endemic(system, values))[0]
     )
     gradient = jax.jit(jax.grad(prevalence))
     for r0 in (1.001, 1.05, 2, 30, 1000):

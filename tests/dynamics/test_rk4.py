@@ -3,8 +3,9 @@ import jax.numpy as jnp
 import pytest
 
 import wormfit
+from wormfit.dynamics.solvers.adaptive import integrate
 from wormfit.dynamics.solvers.rk4 import march, march_forward
-from wormfit.dynamics.solvers.trajectory import integrate, stepper, untallied
+from wormfit.dynamics.solvers.stepping import stepper, untallied
 from wormfit.dynamics.system import system_of
 from wormfit.spec.measures import reported_by
 

@@ -11,11 +11,11 @@ from scipy import optimize, stats
 import wormfit
 from examples import ROOT, case
 from wormfit.dynamics import evaluate
+from wormfit.dynamics.backends import compute
 from wormfit.dynamics.bifurcation import fold, persistence
-from wormfit.dynamics.network import compute
 from wormfit.dynamics.xla import engine
 from wormfit.errors import WormfitWarning
-from wormfit.spec.expressions import algebra, expression
+from wormfit.spec.expressions import algebra, calculus, expression
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.errors.WormfitWarning")
 ASCARIS = (ROOT / "models" / "ascaris.toml").read_text()
@@ -37,7 +37,7 @@ def test_the_functions_and_their_slopes_against_80_digits(text, m):
         value, slope = float(exact(mean, k, z)), float((exact(mean + step, k, z) - exact(mean, k, z)) / step)
     found, slopes = jax.value_and_grad(lambda given: compute(node, given))(values)
     assert (found, algebra.evaluate(node, values)) == pytest.approx((value, value), rel=1e-12, abs=0)
-    assert (slopes["m"], algebra.evaluate(algebra.derivative(node, "m"), values)) == pytest.approx(
+    assert (slopes["m"], algebra.evaluate(calculus.derivative(node, "m"), values)) == pytest.approx(
         (slope,) * 2, 1e-9, 0
     )
     assert np.isfinite(list(slopes.values())).all()

@@ -5,6 +5,8 @@ from contextlib import suppress
 
 import atheris
 
+from wormfit.spec.expressions import calculus
+
 with atheris.instrument_imports(include=["wormfit"]):
     from wormfit.errors import InputError
     from wormfit.spec.expressions import algebra, expression
@@ -15,7 +17,7 @@ def parse(data):
         node = expression.parse(data.decode(errors="replace"), "here")
         algebra.per_capita(node, "a")
         algebra.substitute(node, dict.fromkeys(algebra.names(node), 0.0))
-        algebra.derivative(node, "a")
+        calculus.derivative(node, "a")
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from wormfit import InputError
-from wormfit.spec.expressions import algebra
+from wormfit.spec.expressions import algebra, calculus
 from wormfit.spec.expressions.expression import parse
 
 VALUES = {"a": 1.3, "b": 0.4, "lambda": 2.0, "β": 3.0}
@@ -79,12 +79,12 @@ def test_agrees_with_python(text):
 def test_derivative_agrees_with_the_complex_step(text, name):
     node = parse(text, "here")
     expected = np.imag(algebra.evaluate(node, {**VALUES, name: VALUES[name] + 1e-30j})) / 1e-30
-    assert algebra.evaluate(algebra.derivative(node, name), VALUES) == pytest.approx(expected, rel=1e-8, abs=1e-9)
+    assert algebra.evaluate(calculus.derivative(node, name), VALUES) == pytest.approx(expected, rel=1e-8, abs=1e-9)
 
 
 @pytest.mark.parametrize(("text", "slope"), [("max(0, x)", 1), ("min(2*x, 5)", 2), ("abs(-3*x)", 3), ("min(x, 0)", 0)])
 def test_derivative_at_a_corner_is_taken_upwards(text, slope):
-    assert algebra.evaluate(algebra.derivative(parse(text, "here"), "x"), {"x": 0.0}) == slope
+    assert algebra.evaluate(calculus.derivative(parse(text, "here"), "x"), {"x": 0.0}) == slope
 
 
 @given(st.text("ab12.e+-*/(), _πstepmin\n'", max_size=30) | st.text(max_size=30))

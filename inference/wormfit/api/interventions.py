@@ -200,7 +200,7 @@ def threshold(
         settings = setting.of_run(results.problem, results.draws, _TREATED_DRAWS)
     evaluate.with_r0(settings[0].model, settings[0].points)
     model = settings[0].model
-    of_flows = {name for flow in model.flows for name in algebra.names(flow.rate)}
+    of_flows = algebra.names_in(flow.rate for flow in model.flows)
     if not is_treated and parameter in {thresholds.INTERVAL, *model.event_parameters} - of_flows:
         remedy = "Give the model or the study [[rounds]] with `every`, and with no `count` or `last`."
         raise bad("threshold", f"{parameter} acts only in rounds, and none go on for ever.", remedy)

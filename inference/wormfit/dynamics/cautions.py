@@ -9,7 +9,7 @@ from wormfit.dynamics.bifurcation import persistence
 from wormfit.dynamics.drivers import DATE, HELD
 from wormfit.dynamics.evaluate import Points
 from wormfit.dynamics.solvers import mesh
-from wormfit.dynamics.system import sampled_rates, system_of
+from wormfit.dynamics.system import system_of
 from wormfit.spec.expressions import algebra
 from wormfit.spec.inputs import Series
 from wormfit.spec.model import Model
@@ -39,10 +39,10 @@ def of_writing(model: Model) -> list[str]:
 def _of_trends(model: Model) -> list[str]:
     """In a seasonal model, a rate that rises and falls just once is most often a season that was meant to repeat."""
     system, period = system_of(model), model.period
-    if not period or not any(DATE in algebra.names(flow.rate) for flow in system.network.flows):
+    if not period or DATE not in system.network.names:
         return []
     values = system.probe(system.network, ()) | {DATE: np.linspace(0.0, period, 731), HELD: 0.0}
-    changes = np.diff(sampled_rates(system.network, values))
+    changes = np.diff(system.network.sampled(system.network.rates, values))
     turns = (changes > 0).any(axis=1) & (changes < 0).any(axis=1)
     if system.is_seasonal(system.network) and not turns.any():
         return []
@@ -69,7 +69,7 @@ def _of_steps(model: Model) -> list[str]:
 
 def swinging_inputs(model: Model) -> list[Series]:
     """Inputs of the rates that rise and fall without repeating, as weather does. No one R0 is a threshold for them."""
-    parts = [part for flow in model.flows for part in algebra.walk(flow.rate)]
+    parts = algebra.parts(flow.rate for flow in model.flows if model.inputs)
     used = {part[1].name for part in parts if isinstance(part, tuple) and part[0] == "input"}
     dated = (series for name, series in model.inputs.items() if name in used and series.period is None)
     return [series for series in dated if (np.diff(series.values) > 0).any() and (np.diff(series.values) < 0).any()]

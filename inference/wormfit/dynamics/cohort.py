@@ -1,6 +1,7 @@
 """A share by age: a birth cohort, followed under the equilibrium's rates or through time."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -9,14 +10,16 @@ import numpy as np
 from jax import Array
 
 from wormfit.dynamics import events
-from wormfit.dynamics.network import Network, Values, add, compute
+from wormfit.dynamics.backends import Values
+from wormfit.dynamics.events import COHORT, IS_OPEN, Mark
+from wormfit.dynamics.network import Network
 from wormfit.dynamics.solvers.linear import product, solve
 from wormfit.dynamics.system import System
 from wormfit.errors import bad
 from wormfit.spec.events.rounds import TIME
 from wormfit.spec.expressions import algebra
+from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.measures import Measure
-from wormfit.spec.model import Flow
 
 # 32 squarings in all are exact to about 1e-9 while the fastest rate times the oldest age is below 10 million.
 _EARLY, _LATE = 24, 8
@@ -35,48 +38,42 @@ def _exponential(matrix: Array) -> Array:
     return jax.lax.fori_loop(0, _LATE, lambda _, x: product(x, x), jnp.eye(len(matrix)) + excess)
 
 
-def _cohort(system: System, network: Network, population: str) -> tuple[Network, list[Flow]]:
-    """The flows that move or remove members of a population, and those that bring them in."""
-    members = system.model.populations[population].compartments
-    flows = []
+def _cohort(system: System, network: Network, population: str) -> tuple[Network, dict[str, Node]]:
+    """A population's members, each with the rates that one has in the whole; and what brings them in."""
+    return system.compiled(("cohort", network, population), lambda: _members(system, network, population))
+
+
+def _members(system: System, network: Network, population: str) -> tuple[Network, dict[str, Node]]:
+    own = {name: COHORT + name for name in system.model.populations[population].compartments}
+    flows, births = [], {name: list[Node]() for name in own.values()}
     for flow in network.flows:
-        if flow.source in members:
-            if algebra.per_capita(flow.rate, flow.source) is None:
+        if flow.source in own:
+            if (hazard := algebra.per_capita(flow.rate, flow.source)) is None:
                 problem = f"a flow out of {flow.source} does not have it as a factor, so a cohort cannot be followed."
                 raise bad(system.model.name, problem, f'Write its rate as "(rate for each) * {flow.source}".')
-            flows.append(flow)
-    if all(flow.target in members for flow in flows):
+            source, target = own[flow.source], own.get(str(flow.target))
+            flows.append(replace(flow, source=source, target=target, rate=("*", source, hazard)))
+        elif flow.target in own:
+            births[own[flow.target]].append(flow.rate)
+    if all(flow.target for flow in flows):
         problem = f"no flow removes {population}, so they have no ages."
         raise bad(system.model.name, problem, "Write their deaths as flows with no `to`, and births with no `from`.")
-    births = [flow for flow in network.flows if flow.target in members and flow.source not in members]
-    links = {name: count for name, count in network.links.items() if name in members}
-    return Network(members, tuple(flows), links), births
-
-
-def _is_born_in_events(system: System, members: Network) -> bool:
     moves = (move for event in system.model.events.values() for move in event)
-    return any(move.target in members.compartments and move.source not in members.compartments for move in moves)
+    if not any(births.values()) and not any(move.target in own and move.source not in own for move in moves):
+        births[next(iter(births))].append(1.0)  # the model does not say, so they are taken to be born evenly
+    links = {own[name]: count for name, count in network.links.items() if name in own}
+    blocks = {own[name]: block for name, block in network.block_of.items() if name in own}
+    return Network(tuple(own.values()), tuple(flows), links, blocks), {x: algebra.total(births[x]) for x in births}
 
 
-def _linear(system: System, network: Network, population: str, values: Values) -> tuple[Network, Any, Any]:
-    """A population's members when each one's rates are held at `values`: their network, its packed change as a
-    function of their packed state, and the packed rate of births."""
-    members, births = _cohort(system, network, population)
-    hazards = {
-        f"#hazard{index}": compute(algebra.per_capita(flow.rate, str(flow.source)) or 0.0, values)
-        for index, flow in enumerate(members.flows)
-    }
-    linear = [
-        Flow(flow.source, flow.target, ("*", name, flow.source), flow.written, None, False, flow.progress)
-        for name, flow in zip(hazards, members.flows, strict=True)
-    ]
-    cohort = Network(members.compartments, tuple(linear), members.links)
-    unit = np.eye(cohort.size)
-    first_links = {name: unit[np.argmax(cohort.owner == index)] for index, name in enumerate(cohort.compartments)}
-    newborn = add([0 * unit[0], *(first_links[str(flow.target)] * compute(flow.rate, values) for flow in births)])
-    if not births and not _is_born_in_events(system, members):
-        newborn = unit[0]  # the model does not say, so they are taken to be born evenly
-    return cohort, lambda x: cohort.pack(cohort.change(cohort.unpack(x), hazards)[0]), jnp.asarray(newborn)
+def _linear(
+    system: System, network: Network, population: str, values: Values
+) -> tuple[Network, Callable[[Array], Array], Array]:
+    """When each one's rates are held at `values`, which have the whole's amounts by compartment: the members' network,
+    its packed change as a function of their packed state, and the packed rate of births."""
+    cohort, births = _cohort(system, network, population)
+    entries = [births[name] if link == 0 else 0.0 for name in births for link in range(cohort.links.get(name, 1))]
+    return cohort, lambda x: cohort.pack(cohort.change(cohort.unpack(x), values)[0]), cohort.compute(entries, values)
 
 
 def _alive(system: System, population: str, values: Values, bands: np.ndarray) -> Array:
@@ -94,16 +91,22 @@ def _alive(system: System, population: str, values: Values, bands: np.ndarray) -
 def share_among(system: System, measure: Measure, values: Values, alive: Array) -> Array:
     """A measure of one population, in each of some packed states of it."""
     cohort = _cohort(system, system.network, measure.populations[0])[0]
-    # Each band stands for the whole population, so that a share of a fixed number is still a share.
-    whole = add(values[name] for name in cohort.compartments) / jnp.maximum(alive.sum(axis=1), 1e-100)
-    amounts = cohort.amounts(cohort.unpack(alive * whole[:, None] if measure.is_given else alive))
-    return jnp.broadcast_to(system.measured(measure, {**values, **amounts}, []), len(alive))
+    members = system.model.populations[measure.populations[0]].compartments
+    if (
+        measure.is_given
+    ):  # each band stands for the whole population, so that a share of a fixed number is still a share
+        whole = cohort.compute([algebra.total(members)], values)[..., 0]
+        alive = alive * (whole / jnp.maximum(alive.sum(axis=1), 1e-100))[:, None]
+    node = algebra.substitute(system.prepare(measure.node), dict(zip(members, cohort.compartments, strict=True)))
+    return jnp.broadcast_to(
+        cohort.compute([node], {**values, **cohort.amounts(cohort.unpack(alive))})[..., 0], len(alive)
+    )
 
 
 def share_by_age(system: System, measure: Measure, values: Values, bands: np.ndarray) -> Array:
     """Among the survivors in each band (start and end in model time; the end may be infinite).
 
-    `values` holds the equilibrium's amounts, which fix each individual's rates.
+    `values` holds the equilibrium's amounts by compartment, which fix each individual's rates.
     """
     return share_among(system, measure, values, _alive(system, measure.populations[0], values, bands))
 
@@ -129,12 +132,14 @@ class Cohorts:
         is_open = (self.born[:, 0] <= values["t"]) & (values["t"] < self.born[:, 1])
         return jax.vmap(change)(state) + jnp.where(is_open[:, None], newborn[None, :], 0.0)
 
-    def after(self, system: System, state: Array, mark: Array, parameters: Values, whole: Values) -> Array:
+    def after(self, system: System, state: Array, mark: Mark, values: Values) -> Array:
         cohort = _cohort(system, system.network, self.population)[0]
 
         def treated(own: Array, is_open: Any) -> Array:
-            return cohort.pack(events.after(system, cohort, cohort.unpack(own), mark, parameters, whole, is_open))
+            return cohort.pack(
+                events.after(system.model, cohort, cohort.unpack(own), {**values, IS_OPEN: is_open}, COHORT)
+            )
 
         # Those born a whole number of years before a survey are just short of that age, as it comes before a round.
         born = mark[TIME] + _ROUNDING * (1 + jnp.abs(mark[TIME]))
-        return jax.vmap(treated)(state, (self.born[:, 0] <= born) & (born < self.born[:, 1]))
+        return jax.vmap(treated)(state, jnp.where((self.born[:, 0] <= born) & (born < self.born[:, 1]), 1.0, 0.0))

@@ -6,7 +6,7 @@ give R0 as it is in the end. So it is a dated change, and is held where it stand
 
 from dataclasses import replace
 
-from wormfit.spec.expressions import algebra
+from wormfit.spec.expressions import algebra, calculus
 from wormfit.spec.expressions.algebra import Node, make
 from wormfit.spec.model import Flow, Model
 
@@ -21,16 +21,13 @@ def own_flows(model: Model, name: str) -> list[Flow]:
 def one_way(model: Model) -> list[str]:
     """The uninfected compartments of an environment that drive other flows, and only drain or only fill."""
     found = []
-    for name in model.compartments:
+    environments = (members for members in model.populations.values() if members.role == "environment")
+    for name in (name for x in environments for name in x.compartments if name not in x.infected):
         own = own_flows(model, name)
-        if model.populations[model.population_of[name]].role != "environment" or name in (
-            *model.infected,
-            *model.stages,
-        ):
-            continue
         is_one_way = {(flow.source, flow.target) for flow in own} in ({(name, None)}, {(None, name)})
-        is_alone = all(algebra.names(flow.rate) <= {name, *model.parameters} for flow in own)
-        if is_one_way and is_alone and any(name in algebra.names(x.rate) for x in model.flows if x not in own):
+        is_alone = all(algebra.names(flow.rate) - {name} <= model.parameters.keys() for flow in own)
+        others = (flow.rate for flow in model.flows if name not in (flow.source, flow.target))
+        if name not in model.stages and is_one_way and is_alone and name in algebra.names_in(others):
             found.append(name)
     return found
 
@@ -40,7 +37,7 @@ def courses(model: Model) -> dict[str, Node]:
     found = {}
     for name in one_way(model):
         change = algebra.total(x.rate if x.target else make("neg", x.rate) for x in own_flows(model, name))
-        supply, slope = algebra.substitute(change, {name: 0.0}), algebra.derivative(change, name)
+        supply, slope = algebra.substitute(change, {name: 0.0}), calculus.derivative(change, name)
         if name in algebra.names(slope) or name in algebra.names(change) - algebra.names(change, skip=("step",)):
             continue
         kept = make("exp", make("*", slope, DATE))
@@ -56,7 +53,7 @@ def with_holds(model: Model) -> list[Flow]:
         own = own_flows(model, name)
         pull = make("-", course, name) if own[0].target else make("-", name, course)
         for index, flow in enumerate(model.flows):
-            if flow in own:
+            if name in (flow.source, flow.target):
                 running = make("*", make("-", 1.0, HELD), flow.rate)
                 flows[index] = replace(flow, rate=make("+", running, make("*", HELD, pull)))
     return flows

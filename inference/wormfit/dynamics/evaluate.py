@@ -3,18 +3,22 @@
 A point that fails to solve gives NaN, for the caller to count.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from wormfit.dynamics import periodic
+from wormfit.dynamics.network import State
 from wormfit.dynamics.r0 import floquet
-from wormfit.dynamics.r0.next_generation import ORDERS, POINTS, SWING, reproduction, slopes_at
+from wormfit.dynamics.r0.linearisation import slopes_of
+from wormfit.dynamics.r0.next_generation import COARSE, ORDERS, POINTS, SWING, reproduction
 from wormfit.dynamics.solvers import mesh
-from wormfit.dynamics.solvers.trajectory import integrate, march_season, stepper, untallied
+from wormfit.dynamics.solvers.adaptive import integrate
 from wormfit.dynamics.steady import equilibria
 from wormfit.dynamics.structure import require_defined_r0
 from wormfit.dynamics.system import System, system_of
@@ -33,6 +37,8 @@ SHORT_STEPS = 10_000  # the fewest of the solve that checks another
 _MOST_NODES = 1200  # of a season's mesh; the work grows with their cube
 _QUICKER_THAN_COMPILING = 2**15  # points; a fit has compiled R0 with each host's part already
 _FEWEST_ROUNDS = 64  # in a timetable, so that most share one compiled solver
+_MANY_COMPARTMENTS = 16
+_MOST_UNKNOWNS = 3200  # of a season's collocation: infected compartments times times
 _TRIAL = 32  # points on which the resolution is chosen
 
 
@@ -50,19 +56,32 @@ def evenly(total: int, most: int) -> np.ndarray:
 
 @engine()
 def each(
-    system: System, key: Any, function: Callable[..., Any], points: Points, *shared: Any, batch: int, label: str
+    system: System,
+    key: Hashable,
+    function: Callable[..., Any],
+    points: Points,
+    *shared: Any,
+    batch: int,
+    label: str,
+    own: Any = None,
 ) -> Any:
-    """`function(point, *shared)` at every point. Large batches are vectorised, and small ones run one by one."""
+    """`function(point, *shared)` at every point; or, where each has data of its `own`, `function(point, own, *shared)`.
 
-    def batched(many: Mapping[str, Any], *given: Any) -> Any:
-        def one(point: Mapping[str, Any]) -> Any:
-            return function({name: value for name, value in point.items() if name}, *given)
+    Large batches are vectorised, and small ones run one by one. A large model is slow enough to need no large batch.
+    """
+    if len(system.network.compartments) > _MANY_COMPARTMENTS:
+        batch = min(batch, 8)
+
+    def batched(many: Any, *given: Any) -> Any:
+        def one(row: Any) -> Any:
+            return function(row[1], *given) if row[2] is None else function(row[1], row[2], *given)
 
         return jax.vmap(one)(many) if batch > 256 else jax.lax.map(one, many)
 
     compiled = system.compiled(key, lambda: jax.jit(batched))
     points = {name: np.asarray(values, float) for name, values in points.items()}
-    return in_batches(lambda many: compiled(many, *shared), points or {"": np.zeros(1)}, batch, label)
+    rows = np.zeros(len(jax.tree.leaves((points, own, np.zeros(1)))[0]))  # there may be nothing else to count
+    return in_batches(lambda many: compiled(many, *shared), (rows, points, own), batch, label)
 
 
 def with_r0(model: Model, varied: Any, near: Mapping[str, float] | None = None) -> System:
@@ -71,13 +90,17 @@ def with_r0(model: Model, varied: Any, near: Mapping[str, float] | None = None) 
     return system
 
 
+def parts_of_r0(model: Model) -> tuple[str, ...]:
+    return ("by_host", "by_level") if model.infected_by_level else ("by_host",)
+
+
 def reproduction_numbers(model: Model, points: Points, wanted: Sequence[str], frozen: float = 0.0) -> dict[str, Any]:
     """The wanted numbers at each point, with dated changes as they stand at the time `frozen`."""
     system = with_r0(model, points)
     model.require_inputs(frozen, frozen)
     if not system.is_seasonal(system.network):
         if tuple(wanted) == ("R0",) and 1 < count(points) <= _QUICKER_THAN_COMPILING:
-            return {"R0": _reproduction(system, points, ("R0", "by_host"), frozen, POINTS[0])["R0"]}
+            return {"R0": _reproduction(system, points, ("R0", *parts_of_r0(model)), frozen, POINTS[0])["R0"]}
         return _reproduction(system, points, tuple(wanted), frozen, POINTS[0])
     points, asked = mesh.with_season(system, points), (*wanted, SWING)
     is_many = _edges(system, points) is None and count(points) > _MANY
@@ -100,8 +123,11 @@ def _edges(system: System, points: Points) -> Any:
 
 
 def _levels(system: System, points: Points) -> list[int]:
-    edges = _edges(system, points)
-    return [POINTS[0], *(level for level in POINTS[1:] if edges is None or len(edges) * ORDERS[level] <= _MOST_NODES)]
+    edges, infected = _edges(system, points), len(system.model.infected)
+    nodes = {level: level if edges is None else len(edges) * ORDERS[level] for level in (*COARSE, *POINTS)}
+    if slopes_of(system).are_few:
+        return [POINTS[0], *(level for level in POINTS[1:] if nodes[level] <= _MOST_NODES)]
+    return [COARSE[0], *(level for level in (*COARSE[1:], *POINTS) if nodes[level] * infected <= _MOST_UNKNOWNS)]
 
 
 def _refined(system: System, points: Points, wanted: tuple[str, ...], frozen: float) -> tuple[Any, np.ndarray]:
@@ -119,17 +145,15 @@ def _refined(system: System, points: Points, wanted: tuple[str, ...], frozen: fl
 
 
 def _by_floquet(system: System, points: Points, size: int, wanted: Sequence[str], frozen: float) -> Iterator[Any]:
-    def sampled(point: Mapping[str, Any], when: Any) -> Any:
-        return slopes_at(system, {name: x for name, x in point.items() if name != "#times"}, when, point["#times"])
+    def sampled(point: Mapping[str, Any], times: Array, when: Any) -> Array:
+        return slopes_of(system).at(point, when, times)
 
     for row in range(size):
         point = subset(points, [row])
         edges = _edges(system, point)
         lengths, times = floquet.grid(np.array([0.0, system.model.period]) if edges is None else edges)
-        slopes = each(
-            system, "sampled slopes", sampled, point | {"#times": times[None, :]}, float(frozen), batch=1, label=""
-        )
-        yield floquet.numbers(system, subset(slopes, 0), lengths, wanted)  # type: ignore[arg-type]
+        slopes = each(system, "sampled slopes", sampled, point, float(frozen), batch=1, label="", own=times[None, :])
+        yield floquet.numbers(system, slopes[0], lengths, wanted)
 
 
 def _reproduction(system: System, points: Points, wanted: tuple[str, ...], frozen: float, resolution: int) -> Any:
@@ -197,7 +221,8 @@ def checked(model: Model, varied: Any) -> System:
 def endemic_amounts(model: Model, points: Points, frozen: float = 0.0) -> dict[str, np.ndarray]:
     system = checked(model, points)
     function = partial(equilibria.endemic, system)
-    return each(system, "endemic", function, points, float(frozen), batch=256, label="Solving equilibria")
+    found = each(system, "endemic", function, points, float(frozen), batch=256, label="Solving equilibria")
+    return system.network.named(found)
 
 
 def once_settled(model: Model, points: Points, measures: tuple[Measure, ...], frozen: float = 0.0) -> np.ndarray:
@@ -209,33 +234,38 @@ def once_settled(model: Model, points: Points, measures: tuple[Measure, ...], fr
     if not model.period:
         amounts = endemic_amounts(model, points, frozen)
         with engine():
-            values = system.at({name: np.asarray(x, float) for name, x in points.items()}, 0.0, frozen) | amounts
-            rates = system.network.steady_rates(values) if any(measure.is_flow for measure in measures) else []
-            return np.column_stack(
-                [np.asarray(system.measured(x, values, rates)) + np.zeros(count(points)) for x in measures]
-            )
+            values = system.at({name: np.asarray(x, float) for name, x in points.items()}, 0.0, frozen)
+            found = system.measured(measures, values | system.network.split(np.column_stack(list(amounts.values()))))
+        return np.asarray(found) + np.zeros((count(points), 1))
 
-    def over_cycle(parameters: Mapping[str, Any], when: Any) -> Any:
-        period = model.period or 0.0
-        start = untallied(equilibria.endemic_cycle(system, parameters, period / 256, when), measures)
-        ode = stepper(system, system.network, equilibria.CYCLE_STEPS, measures)
-        times, cells = jnp.array([0.0, period]), mesh.season_at(system, parameters)
-        totals = march_season(ode, start, (parameters, when), times, period / 256, cells)[1]
+    def over_cycle(parameters: Mapping[str, Any], when: Any) -> Array:
+        network, period = system.network, model.period or 0.0
+        start = network.pack(equilibria.endemic_cycle(system, parameters, period / 256, when))
+        totals = periodic.orbit(system, network, start, parameters, when, period / 256, tallies=measures)[1]
         return jnp.stack([total[-1] for total in totals]) / period
 
     points = mesh.with_season(system, points)
     return each(system, ("settled", measures), over_cycle, points, float(frozen), batch=8, label="Solving cycles")
 
 
-def with_stiff_fallback(solve: Callable[[Points, bool], Any], points: Points) -> Any:
-    """Solve with the explicit method, and again with the stiff one wherever that fails."""
-    results = jax.tree.map(np.array, solve(points, False))
+def with_stiff_fallback(solve: Callable[[slice | np.ndarray, bool], Any]) -> Any:
+    """Solve every row with the explicit method, and again with the stiff one those where that fails."""
+    results = jax.tree.map(np.array, solve(slice(None), False))
     finite = [np.isfinite(leaf).reshape(len(leaf), -1).all(axis=1) for leaf in jax.tree.leaves(results)]
     if (failed := ~np.all(finite, axis=0)).any():
-        again = solve(subset(points, failed), True)
+        again = solve(failed, True)
         for leaf, mended in zip(jax.tree.leaves(results), jax.tree.leaves(again), strict=True):
             leaf[failed] = mended
     return results
+
+
+class _Course(NamedTuple):
+    """What a point is solved over."""
+
+    times: Any
+    stops: Any
+    timetable: Any
+    start: Any  # a packed state, or None for the initial one
 
 
 class Paths(NamedTuple):
@@ -267,40 +297,39 @@ def paths(
     network = system.network
     size = count(points) if start is None else len(start)
     points = {name: values for name, values in points.items() if name in system.varied}
-    extra = {"#times": np.broadcast_to(times, (size, times.shape[-1]))} | ({} if start is None else {"#start": start})
-    stops = mesh.stops(system, points, float(times.min()), float(times.max()), frozen)
-    extra["#stops"] = np.broadcast_to(stops, (size, stops.shape[1]))
+    first, last = float(times.min()), float(times.max())
+    stops = mesh.stops(system, points, first, last, frozen)
     if frozen is None:
-        model.require_inputs(float(times.min()), float(times.max()))
-    (table,) = stacked([timetable(model, rounds, float(times.min()), float(times.max()), times)], _FEWEST_ROUNDS)
-    extra["#rounds"] = np.broadcast_to(table, (size, *table.shape))
-    longest = min(longest, mesh.longest_step(system, float(np.ptp(times))))
+        model.require_inputs(first, last)
+    (table,) = stacked([timetable(model, rounds, first, last, times)], _FEWEST_ROUNDS)
+    courses = _Course(
+        np.broadcast_to(times.astype(float), (size, times.shape[-1])),
+        np.broadcast_to(stops, (size, stops.shape[1])),
+        np.broadcast_to(table, (size, *table.shape)),
+        None if start is None else np.asarray(start, float),
+    )
+    longest = min(longest, mesh.longest_step(system, last - first))
+    nodes = tuple(system.node_of(measure, network, network.passing) for measure in tallies)
 
-    def solve(chosen: Points, stiff: bool) -> Any:
-        def function(point: Mapping[str, Any], when: Any, step: Any) -> Paths:
-            parameters = {name: point[name] for name in system.varied}
-            first = network.unpack(point["#start"]) if "#start" in point else network.spread(system.initial(parameters))
+    def solve(rows: slice | np.ndarray, stiff: bool) -> Any:
+        def function(parameters: Mapping[str, Any], course: _Course, when: Any, step: Any) -> Paths:
+            state = network.spread(system.initial(parameters)) if course.start is None else network.unpack(course.start)
             options: dict[str, Any] = {"tallies": tallies, "stiff": stiff, "tolerance": tolerance, "frozen": when}
-            options["timetable"] = point["#rounds"]
-            states, totals = integrate(
-                system, parameters, first, point["#times"], stops=point["#stops"], longest=step, **options
-            )
-            end = network.pack({name: path[-1] for name, path in states.items()})
+            options |= {"timetable": course.timetable, "stops": course.stops, "longest": step}
+            states, totals = integrate(system, parameters, state, course.times, **options)
 
-            def measured(state: Any, time: Any) -> Any:
-                now = system.at(parameters, time, when)
-                rates = network.change(state, now)[1]
-                return tuple(system.measured(measure, now | network.amounts(state), rates) for measure in tallies)
+            def measured(state: State, time: Array) -> tuple[Array, ...]:
+                return tuple(network.change(state, system.at(parameters, time, when), nodes)[1])
 
-            values = jax.vmap(measured)(states, point["#times"]) if tallies else ()
-            return Paths(network.amounts(states), values, totals, end)  # type: ignore[arg-type]
+            values = jax.vmap(measured)(states, course.times) if tallies else ()
+            return Paths(network.amounts(states), values, totals, network.pack(states)[-1])  # type: ignore[arg-type]
 
-        key = ("paths", tallies, stiff, tolerance)
-        return each(
-            system, key, function, chosen, frozen, longest, batch=4 if stiff else 16, label="Solving trajectories"
-        )
+        own, key = jax.tree.map(lambda values: values[rows], courses), ("paths", tallies, stiff, tolerance)
+        options: dict[str, Any] = {"batch": 4 if stiff else 16, "label": "Solving trajectories", "own": own}
+        return each(system, key, function, subset(points, rows), frozen, longest, **options)
 
-    return with_stiff_fallback(solve, {**points, **extra})
+    found: Paths = with_stiff_fallback(solve)
+    return found._replace(amounts=network.named(found.amounts))
 
 
 def trajectory(model: Model, times: np.ndarray) -> dict[str, np.ndarray]:

@@ -1,63 +1,79 @@
 """What a round does to a state. Every move acts on the state before it."""
 
+import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from wormfit.dynamics.network import Network, State, Values, compute
-from wormfit.dynamics.system import System
+from wormfit.dynamics.backends import Values
+from wormfit.dynamics.network import Network, State
 from wormfit.spec.events.rounds import EVENT, NO_EVENT, OWN, TIME, Move
+from wormfit.spec.expressions.algebra import Node, make, total
+from wormfit.spec.model import Model
 
+Mark: TypeAlias = Float[Array, " column"]  # a row of a timetable
+Timetable: TypeAlias = Float[Array, "round column"]
+COHORT = "#cohort "  # before the names of a cohort's compartments
+IS_OPEN = "#open"  # 1 while a cohort takes in whoever comes into its population, and otherwise 0
 _ROUNDING = 1e-9
 
 
-def _sizes(system: System, amounts: Values, mark: Array, parameters: Values) -> Iterator[tuple[Move, Any]]:
+def sizes(model: Model) -> Iterator[tuple[Move, Node]]:
     """Each move of each event, with the share of its source that it takes, or the amount that it brings in.
 
-    It is 0 unless `mark`, a row of a timetable, is of that event.
+    It is 0 in a round of another event. Its names have their values in `during`.
     """
-    model = system.model
-    values = {**model.values, **parameters, **amounts, "t": jnp.where(mark[EVENT] >= 0, mark[TIME], 0.0)}
-    for index, name in enumerate(model.event_parameters, OWN):
-        values[name] = jnp.where(jnp.isnan(mark[index]), values[name], mark[index])
     for index, moves in enumerate(model.events.values()):
         for move in moves:
-            if move.source is None or move.source in amounts:
-                size = compute(move.size, values)
-                if move.source and not move.is_share:
-                    size = size / jnp.maximum(amounts[move.source], 1e-150)
-                yield move, jnp.where(mark[EVENT] == index, size, 0.0)
+            is_amount = move.source and not move.is_share
+            yield (
+                move,
+                ("when", f"#event {index}", ("/", move.size, ("max", move.source, 1e-150)) if is_amount else move.size),
+            )
 
 
-def after(
-    system: System,
-    network: Network,
-    state: State,
-    mark: Array,
-    parameters: Values,
-    whole: Values | None = None,
-    is_open: Any = True,
-) -> State:
-    """NaN if it takes more than there is. A cohort needs the amounts of the `whole`, and gets whoever comes into its
-    population while it `is_open`."""
-    result, taken, amounts = dict(state), dict[str, Any](), network.amounts(state) if whole is None else whole
-    for move, size in _sizes(system, amounts, mark, parameters):
-        if move.source in state:
-            leaving = size * state[str(move.source)]
-            result[str(move.source)], arriving = result[str(move.source)] - leaving, leaving.sum()
-            taken[str(move.source)] = taken.get(str(move.source), 0.0) + size
-        else:
-            arriving = is_open * size * (amounts[move.source] if move.source else 1.0)
-        if move.target in state:
-            links = network.links.get(str(move.target))
-            result[str(move.target)] += arriving * np.eye(links)[0] if links else arriving
-    return result | {name: jnp.where(share > 1 + _ROUNDING, jnp.nan, result[name]) for name, share in taken.items()}
+def during(model: Model, mark: Any, parameters: Values, xp: Any = jnp) -> dict[str, Any]:
+    """The values of names in a round, or in one for each row of `mark`."""
+    event = mark[..., EVENT]
+    values = {**parameters, "t": xp.where(event >= 0, mark[..., TIME], 0.0)}
+    for index, name in enumerate(model.event_parameters, OWN):
+        usual = parameters.get(name, model.values[name])
+        values[name] = xp.where(xp.isnan(mark[..., index]), usual, mark[..., index])
+    return values | {f"#event {index}": xp.where(event == index, 1.0, 0.0) for index in range(len(model.events))}
 
 
-def merged(times: Any, longest: Any, timetable: Array) -> tuple[Array, Any, Array, Array]:
+def after(model: Model, network: Network, state: State, values: Values, prefix: str = "") -> State:
+    """NaN if it takes more than there is. `values` are from `during`.
+
+    A cohort gives its `prefix`. Its values then also hold `IS_OPEN`, and the whole's amounts by compartment.
+    """
+
+    def build() -> dict[str, Node]:
+        taken, arriving = ({name: list[Node]() for name in network.compartments} for _ in range(2))
+        for move, size in sizes(model):
+            source, target = (f"{prefix}{end}" if end else "" for end in (move.source, move.target))
+            if source in taken:
+                taken[source].append(size)
+                arriving.get(target, []).append(("*", size, source))
+            elif prefix or not source:
+                arriving.get(target, []).append(
+                    make("*", IS_OPEN if prefix else 1.0, make("*", size, move.source or 1.0))
+                )
+        nodes: dict[str, Node] = {}
+        for name, entries in network.entries_of.items():
+            share = total(taken[name])
+            kept = make("+", make("-", 1.0, share), make("when", make("-", share, 1 + _ROUNDING), math.nan))
+            nodes |= {entry: make("*", entry, kept) for entry in entries}
+            nodes[entries[0]] = make("+", nodes[entries[0]], total(arriving[name]))
+        return nodes
+
+    return network.mapped("after a round", build, state, values)
+
+
+def merged(times: Array, longest: Any, timetable: Timetable) -> tuple[Array, Any, Timetable, Array]:
     """For the fast solver: the `times` and the rounds in order, with a time first where they meet; the longest step on
     the way to each; their marks; and where the `times` are among them."""
     plain = jnp.full((len(times), timetable.shape[1]), NO_EVENT)

@@ -1,21 +1,36 @@
 """What a system's flows imply whatever its parameters are, found by probing them at random values."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
+from wormfit.dynamics.backends import add
 from wormfit.dynamics.network import Network
 from wormfit.dynamics.solvers import mesh
-from wormfit.dynamics.system import System, sampled_rates, stoichiometry
+from wormfit.dynamics.system import System
 from wormfit.errors import Fault, InputError, bad
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.model import Flow
 
+_PROBES_AT_ONCE = 512
+
 
 class NoR0(InputError):
     """A sound model that has no R0, as when infection is imported or absent."""
+
+
+def stoichiometry(network: Network) -> sparse.csr_array:
+    """What each flow (a column) adds to each compartment."""
+    ends = [
+        (sign, network.index[name], column)
+        for column, flow in enumerate(network.flows)
+        for sign, name in ((-1, flow.source), (1, flow.target))
+        if name in network.index
+    ]
+    signs, rows, columns = np.array(ends, int).reshape(-1, 3).T
+    return sparse.csr_array((signs.astype(float), (rows, columns)), (len(network.compartments), len(network.flows)))
 
 
 def conserved(system: System, network: Network) -> np.ndarray:
@@ -26,37 +41,54 @@ def conserved(system: System, network: Network) -> np.ndarray:
     """
 
     def find() -> np.ndarray:
-        count, signs = len(network.compartments), stoichiometry(network)
-        rates, sizes = _probed_rates(system, network)
-        finite = np.isfinite(sizes).all(axis=0)
-        scale = (np.abs(signs) @ sizes[:, finite]).max(axis=1, initial=0.0)
-        scale[scale == 0] = 1.0
-        changes = signs @ rates[:, finite] / scale[:, None]
-        totals, independent = np.zeros((count, count)), list[int]()
-        for index in reversed(range(count)):
-            weights = np.linalg.lstsq(changes[independent].T, changes[index], rcond=None)[0]
-            if np.abs(changes[index] - weights @ changes[independent]).max(initial=0.0) > 1e-11:
-                independent.append(index)
-                continue
-            weights = -np.where(np.abs(weights) > 1e-11, weights, 0.0) * scale[index] / scale[independent]
-            totals[index, index] = 1.0
-            totals[index, independent] = np.where(np.abs(weights - weights.round()) < 1e-5, weights.round(), weights)
+        changes, scale = _probed_changes(system, network)
+        # From the last compartment back, a QR factorisation tells which change is a mixture of those before.
+        count = len(scale)
+        upper = np.asarray(np.linalg.qr((changes / scale[:, None])[::-1].T, mode="r"))[:, ::-1]
+        left = np.zeros(count)
+        left[count - len(upper) :] = np.abs(np.diagonal(upper[:, ::-1]))[::-1]
+        totals, is_free = np.zeros((count, count)), left > 2e-11
+        if not is_free.all():
+            held, free = np.flatnonzero(~is_free), np.flatnonzero(is_free)
+            basis, square = np.linalg.qr(upper[:, free])
+            weights = np.linalg.solve(square, basis.T @ upper[:, held]).T
+            weights = -np.where((np.abs(weights) > 1e-11) & (free > held[:, None]), weights, 0.0)
+            weights *= scale[held, None] / scale[free]
+            totals[np.ix_(held, free)] = np.where(np.abs(weights - weights.round()) < 1e-5, weights.round(), weights)
+            totals[held, held] = 1.0
         return totals
 
     return system.compiled(("conserved", network), find)
 
 
-def _probed_rates(system: System, network: Network) -> tuple[np.ndarray, np.ndarray]:
-    """Columns of the flows' rates that leave a conserved total as it is; and the size of what went into each."""
-    values = system.probe(network, (4 * len(network.compartments) + 20,))
-    rates = sampled_rates(network, values)
-    if not (system.model.period and system.is_seasonal(network)):
-        return rates, np.abs(rates)
-    # The total may move with the season, but not with the state; and over a period it must come back.
-    states = system.probe(network, rates.shape[1:], seed=1)
-    others = sampled_rates(network, values | {name: states[name] for name in network.compartments})
-    means = np.array([_over_period(system, network, seed) for seed in range(2, 6)])
-    return np.hstack([rates - others, means[:, 0].T]), np.hstack([np.abs(rates) + np.abs(others), means[:, 1].T])
+def packed_totals(system: System, network: Network) -> np.ndarray:
+    """`conserved`, for a state with every link of every chain."""
+    first_link = np.diff(network.owner, prepend=-1) > 0
+    return conserved(system, network)[np.ix_(network.owner, network.owner)] * first_link[:, None]
+
+
+def _probed_changes(system: System, network: Network) -> tuple[np.ndarray, np.ndarray]:
+    """Columns of changes that leave a conserved total as it is; and for each row, the most that went into it."""
+    count, signs = len(network.compartments), stoichiometry(network)
+    is_seasonal, wanted = bool(system.model.period and system.is_seasonal(network)), count + min(3 * count, 200) + 20
+    probes = [_over_period(system, network, seed) for seed in range(2, 6)] if is_seasonal else []
+    changes, scale = [], np.zeros(count)
+
+    def take(rates: np.ndarray, sizes: np.ndarray) -> None:
+        finite = np.isfinite(sizes).all(axis=0)
+        changes.append(signs @ rates[:, finite])
+        np.maximum(scale, (abs(signs) @ sizes[:, finite]).max(axis=1, initial=0.0), out=scale)
+
+    for first in range(0, wanted, _PROBES_AT_ONCE):
+        values = system.probe(network, shape := (min(_PROBES_AT_ONCE, wanted - first),), seed=first)
+        rates = others = network.sampled(network.rates, values)
+        if is_seasonal:  # the total may move with the season, but not with the state; over a period it must come back
+            states = system.probe(network, shape, seed=first + 1)
+            others = network.sampled(network.rates, values | {name: states[name] for name in network.compartments})
+        take(rates - others if is_seasonal else rates, np.abs(rates) + is_seasonal * np.abs(others))
+    for means, sizes in probes:
+        take(means[:, None], sizes[:, None])
+    return np.hstack(changes), np.where(scale > 0, scale, 1.0)
 
 
 def _over_period(system: System, network: Network, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -68,14 +100,15 @@ def _over_period(system: System, network: Network, seed: int) -> tuple[np.ndarra
     times = np.ravel(cuts[:-1, None] + np.diff(cuts)[:, None] * (nodes + 1) / 2)
     timed = system.numpy_at(parameters, times, 0.0)
     seasonal = ("t", *(name for name in system.switches if not system.is_dated(name)))
-    rates = sampled_rates(network, values | {name: timed[name] for name in seasonal})
+    rates = network.sampled(network.rates, values | {name: timed[name] for name in seasonal})
     return rates @ np.ravel(np.diff(cuts)[:, None] * weights / 2 / period), np.abs(rates).max(axis=1)
 
 
 def are_alike(system: System, first: str, second: str) -> bool:
     """Whether moving an individual from one compartment to the other keeps every conserved total."""
-    weights = dict(zip(system.network.compartments, conserved(system, system.network).T, strict=True))
-    return bool(np.allclose(weights[first], weights[second]))
+    totals = system.compiled("totals", lambda: (x := conserved(system, system.network))[x.any(axis=1)])
+    index = system.network.index
+    return bool(np.allclose(totals[:, index[first]], totals[:, index[second]]))
 
 
 def without_counters(system: System) -> Network:
@@ -85,9 +118,10 @@ def without_counters(system: System) -> Network:
 
 
 def uncounted(system: System, network: Network) -> Network:
-    read = set().union(*(algebra.names(flow.rate) | {flow.source} for flow in network.flows))
+    read = network.names | {flow.source for flow in network.flows}
     counters = {flow.target for flow in network.flows} - read - set(system.model.infected)
-    return Network(tuple(name for name in network.compartments if name not in counters), network.flows, network.links)
+    kept = (name for name in network.compartments if name not in counters)
+    return network.among(kept) if counters & network.index.keys() else network
 
 
 def origins(system: System) -> dict[str, str]:
@@ -98,20 +132,23 @@ def origins(system: System) -> dict[str, str]:
     """
     model = system.model
 
-    def upstream(name: str) -> set[str]:
-        reached, pending = {name}, [name]
-        while pending:
-            target = pending.pop()
-            sources = {flow.source for flow in model.flows if flow.target == target and flow.source} - reached
-            reached |= sources
-            pending += sources & set(model.infected)
-        return reached
-
     def find() -> dict[str, str]:
+        sources: dict[str | None, set[str]] = {}
+        for flow in (flow for flow in model.flows if flow.source and not flow.is_transfer):
+            sources.setdefault(flow.target, set()).add(str(flow.source))
+
+        def upstream(name: str) -> set[str]:
+            reached, pending = {name}, [name]
+            while pending:
+                new = sources.get(pending.pop(), set()) - reached
+                reached |= new
+                pending += new & system.no_infection.keys()
+            return reached
+
         found = {}
-        for population in model.populations.values():
-            uninfected = [name for name in population.compartments if name not in population.infected]
-            for name in population.infected if uninfected else ():
+        for group in (group for members in model.populations.values() for group in members.by_level):
+            uninfected = [name for name in group if name not in system.no_infection]
+            for name in (name for name in group if uninfected and name in system.no_infection):
                 homes = upstream(name)
                 found[name] = min(uninfected, key=lambda x: (not are_alike(system, name, x), x not in homes))
         return found
@@ -128,8 +165,8 @@ def is_steady_without_infection(system: System) -> bool:
             return False
         values = system.probe(network, (1, 1, 4)) | {"t": system.probe(network, (12, 1, 4), seed=1)["t"]}
         states = system.probe(network, (1, 2, 4), seed=2)
-        rates = sampled_rates(network, values | {name: states[name] for name in network.compartments})
-        changes = np.tensordot(stoichiometry(network), rates, 1)  # compartment, time, state, draw
+        rates = network.sampled(network.rates, values | {name: states[name] for name in network.compartments})
+        changes = (stoichiometry(network) @ rates.reshape(len(rates), -1)).reshape(-1, 12, 2, 4)  # by time and state
         return bool(np.allclose(changes[:, :, 0] * changes[:, :1, 1], changes[:, :, 1] * changes[:, :1, 0], 1e-10, 0))
 
     return not system.is_seasonal(network) or system.compiled("steady", find)
@@ -138,33 +175,33 @@ def is_steady_without_infection(system: System) -> bool:
 def require_defined_r0(system: System) -> None:
     """Refuse, with the reason, a model for which no reproduction number exists."""
     model, network = system.model, system.network
-    values = system.probe(network, (20,))
+    values, infected = system.probe(network, (20,)), system.no_infection
 
     def place(flow: Flow) -> str:
-        index = next(n for n, own in enumerate(model.flows, 1) if own.written is flow.written)
-        return f"{model.name}: flows[{index}].rate"
-
-    def flows_without(flow: Flow, empty: tuple[str, ...]) -> bool:
-        with np.errstate(all="ignore"):
-            return bool(np.any(np.abs(algebra.evaluate(flow.rate, values | dict.fromkeys(empty, 0.0))) > 0))
+        return f"{model.name}: flows[{flow.number}].rate"
 
     _require_repeating(system, place)
-    for flow in network.flows:
-        if flow.source in model.infected and flows_without(flow, (flow.source,)):
-            problem = f"it empties {flow.source} even when {flow.source} is 0."
-            remedy = f"A rate is individuals for each unit of time: multiply it by {flow.source}."
-            raise bad(place(flow), problem, remedy)
-    for flow in network.flows:
-        whole = flow if flow.mating is None else replace(flow, rate=system.prepare(flow.unmated))
-        if flow.target in model.infected and flows_without(whole, model.infected):
-            problem = f"it feeds {flow.target} even when nothing is infected, so R0 is not defined."
-            remedy = "Make it depend on an infected compartment, or check each `infected` list."
-            raise NoR0(Fault(place(flow), problem, remedy))
+    leaving = [x for x in network.flows if x.source in infected and algebra.per_capita(x.rate, str(x.source)) is None]
+    for flow in leaving:
+        with np.errstate(all="ignore"):
+            if np.any(np.abs(algebra.evaluate(flow.rate, values | {str(flow.source): 0.0})) > 0):
+                problem = f"it empties {flow.source} even when {flow.source} is 0."
+                remedy = f"A rate is individuals for each unit of time: multiply it by {flow.source}."
+                raise bad(place(flow), problem, remedy)
+    feeding = [flow for flow in network.flows if flow.target in infected]
+    rates = [flow.rate if flow.mating is None else system.prepare(flow.unmated) for flow in feeding]
+    if (is_fed := (np.abs(network.sampled(rates, values | infected)) > 0).any(axis=1)).any():
+        flow = feeding[is_fed.argmax()]
+        problem = f"it feeds {flow.target} even when nothing is infected, so R0 is not defined."
+        raise NoR0(
+            Fault(place(flow), problem, "Make it depend on an infected compartment, or check each `infected` list.")
+        )
     if not any(model.populations[host].infected for host in model.hosts):
         problem = "no population is a host with infected compartments, so there is no R0."
         raise NoR0(Fault(f"{model.name}: populations", problem, 'For one, give role = "host" and list its `infected`.'))
+    sources = {flow.source for flow in network.flows}
     for name in model.infected:
-        if not any(flow.source == name for flow in network.flows):
+        if name not in sources:
             problem = f"nothing leaves the infected compartment {name}, so R0 is not finite."
             raise NoR0(
                 Fault(f"{model.name}: flows", problem, "Add its death or recovery, or take it out of `infected`.")
@@ -188,14 +225,16 @@ def _require_repeating(system: System, place: Callable[[Flow], str]) -> None:
     model, network = system.model, system.network
     values = system.probe(network, (20,))
     seasonal: dict[str, Node] = {name: node for name, node in system.switches.items() if not system.is_dated(name)}
-    for flow in network.flows:
+    is_moving = algebra.dependence({"t", *seasonal})
+    at = [algebra.evaluator(values | {"t": values["t"] + shift}) for shift in (0.0, model.period or 0.0)]
+    for flow in (flow for flow in network.flows if is_moving(flow.rate)):
         used = [seasonal[name] for name in sorted(algebra.names(flow.rate) & seasonal.keys())]
         if used and not model.period:
             remedy = "Give the model a `period`: the time after which every rate repeats."
             raise bad(place(flow), "it repeats in time, but the model has no period.", remedy)
         for node in (flow.rate, *used) if model.period else ():
             with np.errstate(all="ignore"):
-                now, later = (algebra.evaluate(node, values | {"t": values["t"] + x}) for x in (0.0, model.period))
+                now, later = (value(node) for value in at)
             if np.any(np.abs(now - later) > 1e-6 * np.abs(now).max()) and (node is flow.rate or _shifts(system, node)):
                 problem = f"it does not repeat after the model's period of {model.period:g}."
                 raise bad(place(flow), problem, "Use that period inside sin, cos and mod.")
@@ -217,8 +256,10 @@ def _require_bounded(system: System) -> None:
     if not (network.flows and network.is_linear):
         return
     count, times = len(network.compartments), np.linspace(0, system.model.period or 0.0, 64, endpoint=False)
-    states = dict(zip(network.compartments, np.eye(count, count + 1)[:, :, None], strict=True))
-    rates = sampled_rates(network, system.numpy_at(system.defaults, times, 0.0) | states).mean(axis=-1)
+    states = dict(zip(network.compartments, np.eye(count, count + 1), strict=True))
+    times = times if system.is_seasonal(network) else times[:1]
+    moments = (system.numpy_at(system.defaults, time, 0.0) | states for time in times)
+    rates = add(network.sampled(network.rates, values) for values in moments) / len(times)
     if not np.isfinite(rates).all():
         return
     supply, slope = stoichiometry(network) @ rates[:, -1], stoichiometry(network) @ (rates[:, :-1] - rates[:, -1:])

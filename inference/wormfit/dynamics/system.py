@@ -1,16 +1,18 @@
 """A model made ready for computing: fixed parameters folded in, and the rest left as arguments."""
 
-import json
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 
+from wormfit.dynamics.backends import Values, compute
 from wormfit.dynamics.drivers import DATE, HELD, with_holds
-from wormfit.dynamics.network import Network, State, Values, add, compute
+from wormfit.dynamics.network import Amounts, Network
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import REPEATING, Node
 from wormfit.spec.measures import Measure
@@ -19,6 +21,7 @@ from wormfit.spec.model import Model
 T = TypeVar("T")
 INITIAL = "#initial "  # before a parameter's name: its value in the initial state, where that differs
 _RECENT = 32
+_MOST_SCALARS = 24  # compartments without strata; more are held in arrays
 _systems: dict[Hashable, "System"] = {}
 
 
@@ -28,7 +31,7 @@ def system_of(model: Model, varied: Iterable[str] = (), near: Mapping[str, float
     `near` is for derivatives at one point: totals that are conserved there, say by births that equal deaths, stay held.
     """
     names = tuple(sorted(name for name in set(varied) if name in model.parameters))
-    key = (model.name, json.dumps(model.document, default=str), names, str(near))
+    key = (model.name, model.fingerprint, names, str(near))
     _systems[key] = system = _systems.pop(key, None) or System(model, names, near)
     for old in list(_systems)[:-_RECENT]:
         _systems.pop(old, None)
@@ -51,14 +54,16 @@ class System:
 
     def __init__(self, model: Model, varied: tuple[str, ...], near: Mapping[str, float] | None) -> None:
         self.model, self.varied, self._near = model, varied, near
-        self._fixed: dict[str, Node] = {name: value for name, value in model.values.items() if name not in varied}
         self._compiled: dict[Hashable, Any] = {}
         self.switches: dict[str, Node] = {}
+        self._folded = algebra.substitution({name: x for name, x in model.values.items() if name not in varied})
+        self._is_timed, self.is_of_state = algebra.dependence({"t"}), algebra.dependence(model.population_of)
+        self._in_season = algebra.once_each(lambda leaf: leaf, self._with_switches)
+        self._dated = algebra.once_each(lambda leaf: DATE if leaf == "t" else leaf, self._with_switches)
         flows = (replace(flow, rate=self.prepare(flow.rate)) for flow in with_holds(model))
         links = {name: count for name, count in model.stages.items() if count > 1}
-        self.network = Network(
-            model.compartments, tuple(x for x in flows if x.rate != 0.0 or x.mating is not None), links
-        )
+        kept = tuple(flow for flow in flows if flow.rate != 0.0 or flow.mating is not None)
+        self.network = Network(model.compartments, kept, links, _blocks(model))
         self.no_infection: dict[str, Node] = dict.fromkeys(model.infected, 0.0)
         self.measured_nodes = [self.prepare(node) for node in model.measured_nodes]
         for node in model.expanded.values():  # any of these may be measured, so its switches too need their names
@@ -74,28 +79,28 @@ class System:
         return {name: self.model.parameters[name].value for name in self.varied}
 
     def prepare(self, node: Node) -> Node:
-        return self._with_switches(algebra.substitute(node, self._fixed))
+        return self._dated(self._folded(node))
 
-    def _with_switches(self, node: Node, in_season: bool = False) -> Node:
-        if not isinstance(node, tuple):
-            return DATE if node == "t" and not in_season else node
-        used = algebra.names(node) if node[0] == "step" else set()
-        if "t" in used and used.isdisjoint(self.model.compartments):
+    def _with_switches(self, node: Any, inner: Callable[[Node], Node]) -> Node:
+        if not self._is_timed(node):
+            return node
+        if node[0] == "step" and not self.is_of_state(node):
             name = next((name for name, known in self.switches.items() if known == node[1]), f"#{len(self.switches)}")
             self.switches[name] = node[1]
             return name
-        return (node[0], *(self._with_switches(part, in_season or node[0] in REPEATING) for part in node[1:]))
+        return algebra.rebuilt(node, map(self._in_season if node[0] in REPEATING else inner, node[1:]))
 
     def is_dated(self, switch: str) -> bool:
         return "t" in algebra.names(self.switches[switch], skip=REPEATING)
 
-    def is_of_state(self, node: Node) -> bool:
-        return not algebra.names(node).isdisjoint(self.model.compartments)
-
     @property
     def has_dated_changes(self) -> bool:
-        dated = {DATE, *filter(self.is_dated, self.switches)}
-        return any(algebra.names(flow.rate) & dated for flow in self.network.flows)
+        return not self.network.names.isdisjoint({DATE, *filter(self.is_dated, self.switches)})
+
+    @cached_property
+    def steps_with_state(self) -> bool:
+        steps = (part for part in algebra.parts(self.network.rates) if algebra.operation(part) == "step")
+        return any(map(self.is_of_state, steps))
 
     def switched(self, parameters: Values, start: Any, end: Any, frozen: Any = None) -> dict[str, Any]:
         """The parameters, and for each switch the share of `start` to `end` for which it is on.
@@ -128,33 +133,35 @@ class System:
         ends = ([compute(argument, {**parameters, "t": time}) for time in (0.0, 1.0)] for argument in dated)
         return [jnp.nan_to_num(jnp.divide(a, a - b), nan=0.0, posinf=0.0, neginf=0.0) for a, b in ends]
 
-    def initial(self, parameters: Values) -> State:
-        """The amount in each compartment at t = 0."""
-        return {name: jnp.asarray(compute(node, parameters), float) for name, node in self.start(parameters).items()}
+    def initial(self, parameters: Values) -> Amounts:
+        """At t = 0."""
+        return self.network.filled(self.start(parameters), parameters)
 
     def start(self, parameters: Values) -> dict[str, Node]:
         """The expressions of the initial state."""
-        own: dict[str, Node] = {name: INITIAL + name for name in self.varied if INITIAL + name in parameters}
-        return {name: algebra.substitute(self.prepare(node), own) for name, node in self.model.initial.items()}
+        own = algebra.substitution({name: INITIAL + name for name in self.varied if INITIAL + name in parameters})
+        return {name: own(self.prepare(node)) for name, node in self.model.initial.items()}
 
-    def individuals(self, population: str, parameters: Values) -> Any:
+    def individuals(self, population: str) -> Node:
         """How many individuals one unit of a compartment is."""
-        size = self.model.populations[population].size
-        return 1.0 if size is None else compute(self.prepare(size), parameters)
+        return self.prepare(self.model.populations[population].size or 1.0)
 
-    def measured(self, measure: Measure, values: Values, rates: list[Any]) -> Any:
-        """`values` holds the amounts. Only a measure of flows needs their `rates`."""
+    def node_of(self, measure: Measure, network: Network, rates: Sequence[Node]) -> Node:
+        """`rates` are those of the network's flows, for a measure that counts some."""
         if not measure.is_flow:
-            return jnp.asarray(compute(self.prepare(measure.node), values), float)
-        counted = (
-            (flow, rate) for flow, rate in zip(self.network.flows, rates, strict=True) if flow.key in measure.flows
-        )
-        own = measure.populations[0] if len(measure.populations) == 1 else None
-        terms = (
-            rate * self.individuals(own or self.model.population_of[str(flow.source or flow.target)], values)
-            for flow, rate in counted
-        )
-        return jnp.asarray(add(terms), float)
+            return self.prepare(measure.node)
+        weights, own = dict(measure.flows), measure.populations[0] if len(measure.populations) == 1 else None
+        terms = []
+        for flow, rate in zip(network.flows, rates, strict=True):
+            if flow.key in weights:
+                size = self.individuals(own or self.model.population_of[str(flow.source or flow.target)])
+                terms.append(algebra.make("*", rate, algebra.make("*", weights[flow.key], size)))
+        return algebra.total(terms)
+
+    def measured(self, measures: Sequence[Measure], values: Values) -> Float[Array, "*times measure"]:
+        """`values` hold the amounts. Flows have their rates at an equilibrium."""
+        network = self.network
+        return network.compute([self.node_of(measure, network, network.steady_rates) for measure in measures], values)
 
     @cached_property
     def no_r0(self) -> str | None:
@@ -167,21 +174,33 @@ class System:
     def healthy(self) -> Network:
         """The uninfected compartments, and their flows when nothing is infected."""
         kept = tuple(name for name in self.model.compartments if name not in self.no_infection)
-        flows = (replace(flow, rate=algebra.substitute(flow.rate, self.no_infection)) for flow in self.network.flows)
-        alive = tuple(flow for flow in flows if flow.rate != 0.0 and {flow.source, flow.target} <= {None, *kept})
-        return Network(kept, alive, {name: count for name, count in self.network.links.items() if name in kept})
+        without = algebra.substitution(self.no_infection)
+        among = (flow for flow in self.network.flows if self.no_infection.keys().isdisjoint((flow.source, flow.target)))
+        flows = (replace(flow, rate=without(flow.rate)) for flow in among)
+        return self.network.among(kept, (flow for flow in flows if flow.rate != 0.0))
 
     def is_seasonal(self, network: Network) -> bool:
-        moving = {"t", *(name for name in self.switches if not self.is_dated(name))}
-        return any(algebra.names(flow.rate) & moving for flow in network.flows)
+        return not network.names.isdisjoint({"t", *(name for name in self.switches if not self.is_dated(name))})
 
     def is_smooth(self, network: Network) -> bool:
         """Whether the season has no jump or corner."""
-        parts = [part for flow in network.flows for part in algebra.walk(flow.rate)]
-        rough = ("min", "max", "abs", "step", "sqrt", "mod", "input")
-        corners = (part for part in parts if isinstance(part, tuple) and part[0] in rough)
-        jumps = (part for part in parts if isinstance(part, str) and part in self.switches and not self.is_dated(part))
-        return not any("t" in algebra.names(part) for part in corners) and not any(jumps)
+
+        def find() -> bool:
+            rough = ("min", "max", "abs", "step", "sqrt", "mod", "input")
+            corners = (part for part in algebra.parts(network.rates) if algebra.operation(part) in rough)
+            jumps = (name for name in self.switches if name in network.names and not self.is_dated(name))
+            return not any(map(self._is_timed, corners)) and not any(jumps)
+
+        return self.compiled(("smooth", network), find)
+
+    @cached_property
+    def _typical(self) -> dict[str, float]:
+        """For each compartment, what its population holds at the start in each of its levels."""
+        model, found = self.model, dict[str, float]()
+        for members in model.populations.values():
+            whole = sum(model.start[name] for name in members.compartments) / max(len(members.hosts), 1)
+            found |= dict.fromkeys(members.compartments, whole or 1.0)
+        return found
 
     def probe(self, network: Network, shape: tuple[int, ...], seed: int = 0) -> dict[str, Any]:
         """Random values for every name, with NumPy. What holds at all of them holds for the system."""
@@ -190,25 +209,17 @@ class System:
             name: value * random.uniform(0.7, 1.0, shape) if value else random.uniform(0.01, 0.1, shape)
             for name, value in self.defaults.items()
         }
-        start = {name: algebra.evaluate(node, self.model.values) for name, node in self.model.initial.items()}
         for name in network.compartments:
-            members = self.model.populations[self.model.population_of[name]].compartments
-            values[name] = (sum(start[member] for member in members) or 1.0) * random.uniform(0.1, 1.0, shape)
+            values[name] = self._typical[name] * random.uniform(0.1, 1.0, shape)
         values |= {name: random.uniform(0.0, 1.0, shape) for name in self.switches}
         values["t"] = random.uniform(0.0, self.model.period or 1.0, shape)
         values |= {DATE: random.uniform(0.0, self.model.year, shape), HELD: random.uniform(0.0, 1.0, shape)}
         return values | dict(self._near or {})
 
 
-def sampled_rates(network: Network, values: Mapping[str, Any]) -> np.ndarray:
-    """Each flow's rate at probed values, with NumPy: one row for each flow."""
-    shape = np.broadcast_shapes(*map(np.shape, values.values()))
-    with np.errstate(all="ignore"):
-        rates = [np.broadcast_to(algebra.evaluate(flow.rate, values), shape) for flow in network.flows]
-    return np.reshape(rates, (len(rates), *shape))
-
-
-def stoichiometry(network: Network) -> np.ndarray:
-    """What each flow (a column) adds to each compartment."""
-    signs = [[(flow.target == name) - (flow.source == name) for flow in network.flows] for name in network.compartments]
-    return np.reshape(signs, (len(network.compartments), len(network.flows))).astype(float)
+def _blocks(model: Model) -> dict[str, str]:
+    """The compartments that JAX holds in one array, by a name for each such block."""
+    blocks = {name: entry.name for name, entry in model.entries.items() if name in model.population_of}
+    if len(plain := [name for name in model.compartments if name not in blocks]) > _MOST_SCALARS:
+        blocks |= {name: f"#{model.population_of[name]}" for name in plain}
+    return blocks

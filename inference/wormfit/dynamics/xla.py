@@ -99,20 +99,20 @@ def beside(*tasks: Callable[[], T]) -> Iterator[list[Future[T]]]:
     pool.shutdown()
 
 
-def in_batches(function: Callable[..., Any], points: Mapping[str, Any], batch: int, label: str) -> Any:
+def in_batches(function: Callable[..., Any], points: Any, batch: int, label: str) -> Any:
     """Apply a compiled function of batches to any number of points, on all cores, in bounded memory.
 
     Batches are padded to one size, so that the function compiles once.
     """
-    arrays = {name: np.asarray(values) for name, values in points.items()}
-    count = len(next(iter(arrays.values())))
+    arrays = jax.tree.map(np.asarray, points)
+    count = len(jax.tree.leaves(arrays)[0])
     batch = 1 if count == 1 else batch
 
     with progress.bar(label, count) as advance, ThreadPoolExecutor(cores()) as pool:
 
         def apply(start: int) -> Any:
             chosen = np.minimum(np.arange(start, start + batch), count - 1)
-            result = jax.tree.map(np.asarray, function({name: values[chosen] for name, values in arrays.items()}))
+            result = jax.tree.map(np.asarray, function(jax.tree.map(lambda values: values[chosen], arrays)))
             advance(min(batch, count - start))
             return result
 

@@ -26,17 +26,18 @@ def has_valid_rates(model: Model, points: Mapping[str, np.ndarray], until: float
     values["t"] = np.append(np.linspace(0, model.period or 0.0, 24), until + np.linspace(0, model.period or 0.0, 24))
     with np.errstate(all="ignore"):
         start = {name: algebra.evaluate(node, values) for name, node in model.initial.items()}
-        valid = np.ones((len(next(iter(points.values()))), 1), bool)
+        valid, infected = np.ones((len(next(iter(points.values()))), 1), bool), set(model.infected)
+        rate = algebra.evaluator(values | {name: x + 1e-9 for name, x in start.items()})
         for flow in model.flows:
-            if not (flow.source is None and flow.target not in model.infected):  # net growth may rightly be negative
-                # Each term of a rate must be sound alone, so one infected compartment is filled at a time.
-                for filled in algebra.names(flow.rate) & set(model.infected) or {""}:
-                    state = {
-                        name: 1e-9 * (name == filled) if name in model.infected else x + 1e-9
-                        for name, x in start.items()
-                    }
-                    valid = valid & ~np.less(algebra.evaluate(flow.rate, values | state), 0)
-            valid = valid & np.isfinite(
-                algebra.evaluate(flow.rate, values | {name: x + 1e-9 for name, x in start.items()})
-            )
+            valid = valid & np.isfinite(rate(flow.rate))
+        # Net growth may rightly be negative. Each term of any other rate must be sound alone, so one infected
+        # compartment is filled at a time, in all of its levels.
+        flows = [flow for flow in model.flows if flow.source or flow.target in infected]
+        kinds = {name: model.entries[name].name if name in model.entries else name for name in infected}
+        read = [{kinds[name] for name in algebra.names(flow.rate) & infected} or {""} for flow in flows]
+        for filled in set().union(*read):
+            state = {name: 1e-9 * (kinds[name] == filled) if name in kinds else x + 1e-9 for name, x in start.items()}
+            rate = algebra.evaluator(values | state)
+            for flow in (flow for flow, own in zip(flows, read, strict=True) if filled in own):
+                valid = valid & ~np.less(rate(flow.rate), 0)
     return np.asarray(valid.all(axis=1))

@@ -7,74 +7,73 @@ rate h adds h (s[target] - s[own]), and each new infection that it causes at rat
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from wormfit.dynamics import evaluate
-from wormfit.dynamics.network import Network, State, add
-from wormfit.dynamics.r0.next_generation import slopes, slopes_at
+from wormfit.dynamics import evaluate, periodic
+from wormfit.dynamics.r0.linearisation import slopes_of
 from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.solvers.newton import settle
 from wormfit.dynamics.solvers.rk4 import INSET, Stepper
-from wormfit.dynamics.solvers.trajectory import march_season
-from wormfit.dynamics.steady.equilibria import CYCLE_STEPS
+from wormfit.dynamics.solvers.stepping import march_season
 from wormfit.dynamics.system import System
 from wormfit.errors import bad, require_count, require_known, warn
 from wormfit.interventions.setting import Setting
 from wormfit.spec import burden_rules
+from wormfit.spec.expressions import algebra
 
 MONTHS = 12  # parts of the period
 _WITHIN = 8  # times in each part
 _SAMPLES = 1024  # of the rates over a period
 _SAMPLES_IN_A_CELL = 48  # where the season has a mesh
-Rates = dict[str, Array]
 
 
 class _Process:
+    """Its events are those of one individual in an infected entry: it moves on, is lost, or infects another."""
+
     def __init__(self, system: System) -> None:
-        self.system, flows = system, system.network.flows
-        infected = system.model.infected
-        self.layout = Network(infected, (), {name: n for name, n in system.network.links.items() if name in infected})
-        self.events = {f"{index} {by}": (flows[index], by) for index, by in slopes(system)}
+        self.system, self.slopes, model = system, slopes_of(system), system.model
+        self.layout = layout = system.network.among(model.infected, ())
+        events, self._units = (
+            [],
+            [],
+        )  # the slope, whose event, the entry reached or -1, how much faster, and if it is new
+        for pair, (index, by) in enumerate(zip(self.slopes.flow, self.slopes.by, strict=True)):
+            flow, name = system.network.flows[index], model.infected[by]
+            made, own = (system.individuals(model.population_of[str(x)]) for x in (flow.source or flow.target, name))
+            self._units.append(algebra.make("/", made, own))
+            target = layout.first[layout.index[flow.target]] if flow.target in layout.index else -1
+            links, first = layout.links.get(name, 1), layout.first[by]
+            moves_on = flow.progress and flow.source == name
+            for link in range(links):
+                reached = first + link + 1 if moves_on and link < links - 1 else target
+                events.append((pair, first + link, reached, links if moves_on else 1, flow.source != name))
+        self._pair, self._own, self._reached, self._factor, self._is_new = np.array(events, int).T
 
-    def sampled(self, parameters: Mapping[str, Any], frozen: Any, times: Any) -> Rates:
-        """Each event's rate for one individual, at `times` of the period if there are any."""
-        system, model = self.system, self.system.model
-        rates, sampled = {}, slopes_at(system, parameters, frozen, times)
-        for (key, (flow, by)), slope in zip(self.events.items(), sampled.values(), strict=True):
-            made, own = (
-                system.individuals(model.population_of[str(name)], parameters)
-                for name in (flow.source or flow.target, by)
-            )
-            rates[key] = jnp.broadcast_to(slope * made / own, (1 if times is None else len(times),))
-        return rates
+    def sampled(self, parameters: Mapping[str, Any], frozen: Any, times: Any) -> Array:
+        """By slope and time of the period: the rate for one individual."""
+        return self.slopes.at(parameters, frozen, times) * self.layout.compute(self._units, parameters)[:, None]
 
-    def parts(self, survival: State, rates: Rates, name: str, boost: float = 1.0) -> tuple[Any, Any]:
-        """The change in one compartment's survival is gain - loss * survival."""
-        links, gains, losses = self.layout.links.get(name, 1), [], []
-        for key, (flow, by) in self.events.items():
-            if by == name:
-                reached: Any = jnp.ravel(survival[flow.target])[0] if flow.target in survival else 0.0
-                if flow.source != name:
-                    gains.append(boost * rates[key] * reached)
-                    losses.append(gains[-1])
-                else:
-                    moves_on = flow.progress and links > 1
-                    losses.append(rates[key] * (links if moves_on else 1))
-                    gains.append(losses[-1] * (jnp.append(survival[name][1:], reached) if moves_on else reached))
-        return add(gains), add(losses)
+    def parts(self, survival: Array, rates: Array, boost: float = 1.0) -> tuple[Array, Array]:
+        """The change in survival is gain - loss * survival."""
+        own = rates[self._pair] * np.where(self._is_new, boost, self._factor).astype(float)
+        gains = own * jnp.append(survival, 0.0)[self._reached]
+        gain, loss = (
+            jax.ops.segment_sum(x, self._own, len(survival)) for x in (gains, jnp.where(self._is_new > 0, gains, own))
+        )
+        return gain, loss
 
-    def change(self, survival: State, rates: Rates, boost: float = 1.0) -> State:
-        parts = {name: self.parts(survival, rates, name, boost) for name in survival}
-        return {name: gain - loss * survival[name] for name, (gain, loss) in parts.items()}
+    def change(self, survival: Array, rates: Array, boost: float = 1.0) -> Array:
+        gain, loss = self.parts(survival, rates, boost)
+        return gain - loss * survival
 
-    def root(self, field: Any, rates: Rates, start: Array) -> Array:
-        size = self.layout.size
-        return settle(field, rates, start, np.zeros((size, size)), np.ones((size, size), bool))
+    def root(self, field: Any, rates: Array, start: Array) -> Array:
+        return settle(field, rates, start, np.zeros((len(start), len(start))), np.zeros(len(start), int))
 
-    def survival(self, parameters: Mapping[str, Any], frozen: Any) -> State:
-        """By time of the period, from 0 to its end. Without a season there is one time."""
+    def survival(self, parameters: Mapping[str, Any], frozen: Any) -> Array:
+        """By time of the period, from 0 to its end, and by entry. Without a season there is one time."""
         layout, period = self.layout, self.system.model.period
         cells, moments = mesh.season_at(self.system, parameters), None
         if period:
@@ -83,37 +82,30 @@ class _Process:
             low, high = edges[:-1, None] * (1 + INSET), edges[1:, None] * (1 - INSET)
             moments = (low + (high - low) * shares).ravel()
         rates = self.sampled(parameters, frozen, moments)
-        means = {key: jnp.trapezoid(x, moments) / period if period else x[0] for key, x in rates.items()}
+        means = jnp.trapezoid(rates, moments) / period if period else rates[:, 0]
         # Under a season this is only a start, from above: certain survival would make the first steps very stiff.
         boost = 3.0 if period else 1.0
-        steady = self.root(
-            lambda s, given: layout.pack(self.change(layout.unpack(s), given, boost)), means, jnp.ones(layout.size)
-        )
+        steady = self.root(lambda s, given: self.change(s, given, boost), means, jnp.ones(layout.size))
         if not period:
-            return layout.unpack(steady[None, :])
+            return steady[None, :]
 
-        def forcing(given: Rates, back: Any, *_: Any) -> Rates:
-            return {key: jnp.interp(period - back, jnp.asarray(moments), x) for key, x in given.items()}
+        def forcing(given: Array, back: Any, *_: Any) -> Array:
+            return jax.vmap(lambda row: jnp.interp(period - back, jnp.asarray(moments), row))(given)
 
-        def speed(survival: State, now: Rates, _: Any) -> Array:
-            losses = (
-                jnp.max(jnp.asarray(self.parts(survival, now, name)[1])) * (1 + (name in layout.links))
-                for name in survival
-            )
-            return jnp.max(jnp.stack(list(losses)))
+        def speed(survival: Array, now: Array, _: Any) -> Array:
+            return jnp.max(self.parts(survival, now)[1] * (1.0 + (np.bincount(layout.owner) > 1)[layout.owner]))
 
-        ode = Stepper(forcing, lambda survival, now, _: self.change(survival, now), speed, 10 * CYCLE_STEPS, 1)
+        ode = Stepper(forcing, lambda survival, now, _: self.change(survival, now), speed, 10 * periodic.MOST_STEPS, 1)
         times = jnp.linspace(0.0, period, MONTHS * _WITHIN + 1)
 
-        def around(vector: Array, given: Rates) -> State:
+        def around(start: Array, given: Array) -> Array:
             backwards = None if cells is None else period - jnp.asarray(cells)[::-1]
-            return march_season(ode, layout.unpack(vector), given, times, period / 192, backwards, forward=True)
+            return march_season(ode, start, given, times, period / 192, backwards, forward=True)
 
-        start = jnp.where(steady.max() > 1e-12, steady, 1.0)
         cycle = self.root(
-            lambda s, given: layout.pack({name: x[-1] for name, x in around(s, given).items()}) - s, rates, start
+            lambda s, given: around(s, given)[-1] - s, rates, jnp.where(steady.max() > 1e-12, steady, 1.0)
         )
-        return {name: path[::-1] for name, path in around(cycle, rates).items()}
+        return around(cycle, rates)[::-1]
 
 
 def extinction(setting: Setting, introduced: Mapping[str, int]) -> np.ndarray:
@@ -142,14 +134,14 @@ def extinction(setting: Setting, introduced: Mapping[str, int]) -> np.ndarray:
     survival = evaluate.each(
         system,
         "survival",
-        _Process(system).survival,
+        (process := _Process(system)).survival,
         mesh.with_season(system, setting.points),
         setting.frozen,
         batch=4,
         label="Solving the branching process",
     )
     # A newcomer to a chain is at its start.
-    firsts = {name: x[:, :, 0] if x.ndim == 3 else x for name, x in survival.items()}
+    firsts = {name: survival[:, :, process.layout.first[process.layout.index[name]]] for name in introduced}
     with np.errstate(divide="ignore"):
         chance = np.exp(sum(number * np.log1p(-np.clip(firsts[name], 0, 1)) for name, number in introduced.items()))
     if model.period:

@@ -12,15 +12,13 @@ from jax import Array
 from scipy.optimize import Bounds, minimize
 
 from wormfit import progress
-from wormfit.dynamics.network import compute
 from wormfit.dynamics.solvers import mesh
-from wormfit.dynamics.solvers.rk4 import INSET, STABLE
+from wormfit.dynamics.solvers.rk4 import INSET, STABLE, Stepper, march
 from wormfit.dynamics.system import system_of
 from wormfit.dynamics.xla import engine
 from wormfit.errors import SolveError, bad, warn
 from wormfit.interventions.hamiltonian import Examiner
 from wormfit.interventions.setting import Setting
-from wormfit.spec.expressions import algebra
 
 KNOTS = 120
 ITERATIONS = 2000
@@ -28,6 +26,7 @@ DRAWS = 32
 STATIONARY = 1e-4  # the most that any move within the bounds may gain, to first order, as a share of the cost
 _SOLVER_ERROR = 1e-4  # of the cost, against an adaptive solver
 _MOST_SUBSTEPS = 512
+_TAPE = 4096  # steps
 _MOST_SUBSETS = 6  # controls; past this there are too many subsets to try
 
 
@@ -75,20 +74,16 @@ class ControlProblem:
         self.start = setting.state_at(setting.now)
         if failed := int((~np.isfinite(self.start).all(axis=1)).sum()):
             raise SolveError(f"{model.name}: the starting state could not be found for {failed} of the draws.")
-        used = set().union(*(algebra.names(flow.rate) for flow in self.system.network.flows))
         for name in free:
-            if name not in used:
+            if name not in self.system.network.names:
                 warn(f"The control {name} changes no flow at these values, as a parameter that it multiplies is 0.")
 
     def field(self, time: Any, state: Array, controls: Array, parameters: Mapping[str, Any]) -> Array:
         """The change in the packed state, and after it the cost for each unit of time."""
         system, network = self.system, self.system.network
         values = system.at({**parameters, **dict(zip(self.names, controls, strict=True))}, time, self.setting.held)
-        unpacked = network.unpack(state)
-        return jnp.append(
-            network.pack(network.change(unpacked, values)[0]),
-            compute(self.running_cost, values | network.amounts(unpacked)),
-        )
+        change, (cost,) = network.change(network.unpack(state), values, (self.running_cost,))
+        return jnp.append(network.pack(change), cost)
 
     def at(self, schedule: Any, times: Any) -> Any:
         left = np.clip(np.searchsorted(self.times, times) - 1, 0, len(self.times) - 2)
@@ -97,27 +92,19 @@ class ControlProblem:
 
     def costs(self, schedule: Array, substeps: int) -> Array:
         """Each draw's cost, by RK4 with fixed steps, which make it a smooth function of the schedule."""
-        places = np.arange((len(self.cuts) - 1) * substeps + 1) / substeps
-        ends = np.unique(np.interp(places, np.arange(len(self.cuts)), self.cuts))
-        lengths = np.diff(ends)[:, None]
-        moments = ends[:-1, None] + lengths * [0.0, 0.5, 0.5, 1.0]
-        steps = (
-            moments,
-            self.at(schedule, moments),
-            lengths * [0.5, 0.5, 1.0, 0.0],
-            lengths * np.array([1, 2, 2, 1]) / 6,
-        )
+        steps = len(self.cuts) * substeps
+
+        def forcing(arguments: tuple[Array, Any], time: Array, *_: Any) -> tuple[Array, Array]:
+            return time, jax.vmap(lambda column: jnp.interp(time, self.times, column), 1)(arguments[0])
+
+        def change(state: Array, now: tuple[Array, Array], arguments: tuple[Array, Any]) -> Array:
+            return self.field(now[0], state[:-1], now[1], arguments[1])
+
+        ode = Stepper(forcing, change, lambda *_: jnp.zeros(()), 2 * steps, min(steps, _TAPE))
+        longest = jnp.asarray(np.append(1.0, np.diff(self.cuts) / substeps * 1.001))
 
         def cost(start: Array, parameters: Mapping[str, Any]) -> Array:
-            def step(state: Array, stages: Any) -> tuple[Array, None]:
-                def stage(carry: tuple[Array, Array], given: Any) -> tuple[tuple[Array, Array], None]:
-                    (point, result), (time, controls, ahead, weight) = carry, given
-                    slope = self.field(time, point[:-1], controls, parameters)
-                    return (state + ahead * slope, result + weight * slope), None
-
-                return jax.lax.scan(jax.checkpoint(stage), (state, state), stages)[0][1], None
-
-            return jax.lax.scan(step, jnp.append(start, 0.0), steps)[0][-1]
+            return march(ode, jnp.append(start, 0.0), (schedule, parameters), jnp.asarray(self.cuts), longest)[-1, -1]
 
         return jax.lax.map(lambda draw: cost(*draw), (self.start, self.points))
 

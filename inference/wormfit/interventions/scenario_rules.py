@@ -7,7 +7,7 @@ import numpy as np
 
 from wormfit.dynamics import drivers, evaluate
 from wormfit.dynamics.solvers import mesh
-from wormfit.dynamics.system import INITIAL, sampled_rates, system_of
+from wormfit.dynamics.system import INITIAL, system_of
 from wormfit.errors import bad
 from wormfit.interventions import admissible
 from wormfit.interventions.setting import Setting
@@ -41,7 +41,7 @@ def change_of(setting: Setting, name: str, scenario: Scenario, before: Points, s
         raise bad(where, f"with {shown}, a rate is negative or not a number.", "Check its values.")
     moved = [key for key in new if np.any(new[key] != before[key])]
     of_start = set().union(*map(algebra.names, model.initial.values()))
-    of_flows = set().union(*(algebra.names(flow.rate) for flow in model.flows))
+    of_flows = algebra.names_in(flow.rate for flow in model.flows)
     rounds, notes = _rounds(setting, scenario, before, start, where)
     due = [each for each in rounds if len(each.instants(start, until))]
     for each in due:
@@ -142,5 +142,8 @@ def _differ(setting: Setting, first: Points, second: Points, start: float, until
     probed = system.probe(system.network, (len(times),))
     states: Mapping[str, np.ndarray] = {name: probed[name] for name in system.model.compartments}
     columns = ({key: values[:, None] for key, values in points.items()} for points in pair)
-    old, new = (sampled_rates(system.network, system.numpy_at(x, times, setting.held) | dict(states)) for x in columns)
+    old, new = (
+        system.network.sampled(system.network.rates, system.numpy_at(x, times, setting.held) | dict(states))
+        for x in columns
+    )
     return not np.array_equal(old, new, equal_nan=True)

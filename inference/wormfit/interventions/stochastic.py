@@ -15,13 +15,14 @@ import numpy as np
 
 from wormfit import progress
 from wormfit.cluster import cores
-from wormfit.dynamics import drivers, evaluate
+from wormfit.dynamics import drivers, evaluate, events
+from wormfit.dynamics.backends import NUMPY
 from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.system import System, system_of
 from wormfit.dynamics.xla import engine
 from wormfit.errors import SolveError, bad
 from wormfit.spec import burden_rules
-from wormfit.spec.events.rounds import EVENT, OWN, TIME
+from wormfit.spec.events.rounds import OWN, TIME
 from wormfit.spec.expressions import algebra
 from wormfit.spec.model import Model
 
@@ -46,20 +47,11 @@ class _Channels:
 
     def __init__(self, system: System) -> None:
         self.system, network, model = system, system.network, system.model
-        self.first = np.flatnonzero(np.diff(network.owner, prepend=-1))
-        place = dict(zip(network.compartments, self.first, strict=True))
-        self.names = np.array(network.compartments)[network.owner]
+        self.first, self.names = network.first, np.array(network.compartments)[network.owner]
         self.infected = np.isin(self.names, model.infected)
-        events = []  # flow, source, target (-1 for none), and how many times faster than the flow's own rate
-        for index, flow in enumerate(network.flows):
-            links, target = network.links.get(str(flow.source), 1), place.get(str(flow.target), -1)
-            for link in range(links):
-                source = place[flow.source] + link if flow.source else -1
-                onward = flow.progress and link < links - 1
-                events.append((index, source, source + 1 if onward else target, links if flow.progress else 1))
-        self.flow, self.source, target, self.factor = np.array(events, int).reshape(-1, 4).T
+        self.flow, self.source, target = np.array([x[:3] for x in network.channels], int).reshape(-1, 3).T
         self.births, self.moves = np.flatnonzero(self.source < 0), np.flatnonzero(self.source >= 0)
-        self.chained = np.flatnonzero(np.isin(self.flow, list(network.hazards)))
+        self._rates = network.of_state([[channel.rate for channel in network.channels] or [0.0]])
         entries = np.arange(network.size)
         self.leaves = (self.source[:, None] == entries).astype(float)
         self.effect = (target[:, None] == entries) - self.leaves
@@ -77,14 +69,9 @@ class _Channels:
             [algebra.evaluate(node, model.values | dict(points)) + np.zeros(count) for node in nodes]
         )
 
-    def rates(self, counts: np.ndarray, sizes: np.ndarray, values: dict[str, Any]) -> np.ndarray:
-        network, units = self.system.network, counts / sizes
-        values = values | dict(zip(network.compartments, np.add.reduceat(units, self.first, axis=1).T, strict=True))
-        table = np.empty((len(counts), len(network.flows)))
-        for index, flow in enumerate(network.flows):
-            table[:, index] = algebra.evaluate(network.hazards.get(index, flow.rate), values)
-        rates = table[:, self.flow] * sizes[:, self.unit]
-        rates[:, self.chained] *= units[:, self.source[self.chained]] * self.factor[self.chained]
+    def rates(self, counts: Any, sizes: np.ndarray, values: dict[str, Any]) -> np.ndarray:
+        (rates,) = self._rates(values | self.system.network.unpack(counts / sizes), NUMPY)
+        rates = (rates if len(self.flow) > 1 else np.reshape(rates, (-1, 1))) * sizes[:, self.unit]
         # With nobody to move there is no event, whatever the rate says: it may be 0/0.
         rates[:, self.moves] = np.where(counts[:, self.source[self.moves]] > 0, rates[:, self.moves], 0.0)
         if not (rates.min(initial=0.0) >= 0 and rates.max(initial=0.0) < 1e17):
@@ -102,15 +89,15 @@ class _Channels:
 
     def leap(self, counts: np.ndarray, means: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """The change in the counts, when each event is expected `means` times."""
-        events, left, room = np.zeros_like(means), counts.astype(np.int64), counts.copy()
-        events[:, self.births] = random.poisson(means[:, self.births])
+        fired, left, room = np.zeros_like(means), counts.astype(np.int64), counts.copy()
+        fired[:, self.births] = random.poisson(means[:, self.births])
         for turn in self.rounds:  # a multinomial, as one binomial after another
             sources, wanted = self.source[turn], means[:, turn]
             chance = np.minimum(wanted / np.maximum(room[:, sources], 1e-300), 1.0)
-            events[:, turn] = drawn = random.binomial(left[:, sources], chance)
+            fired[:, turn] = drawn = random.binomial(left[:, sources], chance)
             left[:, sources] -= drawn
             room[:, sources] -= wanted
-        return events @ self.effect
+        return fired @ self.effect
 
 
 @engine()
@@ -185,7 +172,7 @@ class _Clock:
 
     def __init__(self, system: System, stops: np.ndarray, slices_of_period: int) -> None:
         self.stops, self.now, self._cell = stops, stops[:, 0].copy(), np.zeros(len(stops), int)
-        self._varies = any(algebra.names(flow.rate) & {"t", drivers.DATE} for flow in system.network.flows)
+        self._varies = not system.network.names.isdisjoint(("t", drivers.DATE))
         self._longest = (system.model.period or np.ptp(stops)) / slices_of_period
 
     def slices(self, runs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -220,29 +207,23 @@ def _treated(
     """The counts after a round, in which each individual takes each move by chance."""
     model, names = channels.system.model, channels.system.network.compartments
     amounts = dict(zip(names, np.add.reduceat(counts / sizes, channels.first, axis=1).T, strict=True))
-    values = {**model.values, **parameters, **amounts, "t": marks[:, TIME]}
-    for index, name in enumerate(model.event_parameters, OWN):
-        values[name] = np.where(np.isnan(marks[:, index]), values[name], marks[:, index])
-    left, arrived, room = counts.astype(np.int64), np.zeros_like(counts), {name: np.ones(len(counts)) for name in names}
-    for index, moves in enumerate(model.events.values()):
-        for move in moves:
-            size = np.where(marks[:, EVENT] == index, algebra.evaluate(move.size, values), 0.0)
-            if move.source is None:
-                moved = np.floor(
-                    size * sizes[:, channels.first[names.index(str(move.target))]] + random.uniform(size=len(size))
-                )
-            else:
-                share, links = (
-                    size if move.is_share else size / np.maximum(amounts[move.source], 1e-300),
-                    channels.names == move.source,
-                )
-                drawn = random.binomial(
-                    left[:, links], np.clip(share / np.maximum(room[move.source], 1e-300), 0, 1)[:, None]
-                )
-                left[:, links] -= drawn
-                room[move.source], moved = room[move.source] - share, drawn.sum(axis=1)
-            if move.target is not None:
-                arrived[:, channels.first[names.index(move.target)]] += moved
+    values, moves = events.during(model, marks, parameters, np) | amounts, list(events.sizes(model))
+    left, arrived, room = counts.astype(np.int64), np.zeros_like(counts), dict.fromkeys(names, 1.0)
+    first = dict(zip(names, channels.first, strict=True))
+    for (move, _), size in zip(
+        moves, channels.system.network.sampled([node for _, node in moves], values), strict=True
+    ):
+        if move.source is None:
+            moved = np.floor(size * sizes[:, first[str(move.target)]] + random.uniform(size=len(size)))
+        else:
+            links = channels.names == move.source
+            drawn = random.binomial(
+                left[:, links], np.clip(size / np.maximum(room[move.source], 1e-300), 0, 1)[:, None]
+            )
+            left[:, links] -= drawn
+            room[move.source], moved = room[move.source] - size, drawn.sum(axis=1)
+        if move.target is not None:
+            arrived[:, first[move.target]] += moved
     return left + arrived
 
 
@@ -310,8 +291,8 @@ def _run(
             )
             means = channels.rates(middle, sizes[leaps], values) * span * ~critical[leaps]
             counts[leaps] += channels.leap(here, means, random)
-        events = (ladder[fired] <= random.uniform(size=(len(fired), 1)) * ladder[fired, -1:]).sum(axis=1)
-        moved = counts[fired] + channels.effect[events]
+        chosen = (ladder[fired] <= random.uniform(size=(len(fired), 1)) * ladder[fired, -1:]).sum(axis=1)
+        moved = counts[fired] + channels.effect[chosen]
         counts[fired] = np.where(
             (moved >= 0).all(axis=1, keepdims=True), moved, counts[fired]
         )  # a leap may have taken it

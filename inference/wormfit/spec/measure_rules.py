@@ -42,7 +42,7 @@ class MeasureRules:
             form=form,
             populations=tuple(x for x, members in self.file.populations.items() if read & set(members.compartments)),
             node=node,
-            flows=frozenset(flow.key for flow in counted),
+            flows=tuple((flow.key, 1.0) for flow in counted),
             noise=self.noise(table, f"{key}.noise"),
             is_given=True,
             meaning=table.meaning,

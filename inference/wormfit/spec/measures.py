@@ -19,7 +19,7 @@ class Measure:
     form: Form
     populations: tuple[str, ...]  # those that it reads
     node: Node = 0.0  # of all but flows, with derived names written out
-    flows: frozenset[tuple[str | None, str | None, Node]] = frozenset()  # each by its `key`; counted in individuals
+    flows: tuple[tuple[int, Node], ...] = ()  # each by its `key`, with a weight; counted in individuals
     noise: float | str | None = None  # of an amount: the deviation of its log, or a parameter's name
     is_given: bool = False  # whether the model's author wrote the expression, which may then be anything
     meaning: str = ""
@@ -54,13 +54,13 @@ def prevalence_of(model: "Model", population: str) -> Measure:
 
 
 def reported_by(model: "Model", population: str) -> Measure:
-    flows = frozenset(flow.key for flow in model.flows if flow.name in model.populations[population].reported)
+    flows = tuple((flow.key, 1.0) for flow in model.flows if flow.name in model.populations[population].reported)
     return Measure("cases", "flows", (population,), flows=flows)
 
 
 def infections_of(model: "Model", population: str) -> Measure:
     members = model.populations[population].compartments
-    flows = frozenset(flow.key for flow in model.flows if flow.infection and flow.target in members)
+    flows = tuple((flow.key, 1.0) for flow in model.flows if flow.infection and flow.target in members)
     return Measure("infections", "flows", (population,), flows=flows)
 
 

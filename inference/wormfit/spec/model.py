@@ -1,5 +1,6 @@
 """A model, as a frozen value."""
 
+import json
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -16,6 +17,7 @@ from wormfit.spec.files import Original
 from wormfit.spec.inputs import Series
 from wormfit.spec.measures import Measure
 from wormfit.spec.priors import Prior
+from wormfit.spec.strata.levels import Entry, Levels
 from wormfit.spec.times import UNITS_IN_A_YEAR, Clock, Moment
 
 
@@ -28,6 +30,16 @@ class Population:
     reported: tuple[str, ...]
     size: Node | None
     prevalence: Node | None = None  # in place of the positive share
+    strata: tuple[str, ...] = ()
+    means: bool = False
+    levels: tuple[Levels, ...] = ()
+    hosts: tuple[Node, ...] = ()  # in each level
+
+    @property
+    def by_level(self) -> list[tuple[str, ...]]:
+        """The compartments of each level."""
+        count = max(len(self.levels), 1)
+        return [self.compartments[index::count] for index in range(count)]
 
     @property
     def has_prevalence(self) -> bool:
@@ -54,17 +66,16 @@ class Flow:
     source: str | None
     target: str | None
     rate: Node  # with derived names written out
-    written: Node  # as the file has it
-    name: str | None
-    infection: bool
-    progress: bool
+    written: Node = 0.0  # as the file has it
+    name: str | None = None
+    infection: bool = False
+    progress: bool = False
     mating: Node | None = None  # a factor of the rate, which counts as 1 in R0
     unmated: Node = 0.0  # the rest of the rate, if it has that factor
-
-    @property
-    def key(self) -> tuple[str | None, str | None, Node]:
-        """What tells it from the others, whatever is later folded into its rate."""
-        return self.source, self.target, ("named", str(self.name), self.written)
+    number: int = 0  # in the file, from 1. Each level's flow has that of the one which made it; ageing's are below 0
+    key: int = -1  # its place among the model's flows, which holds whatever is later folded into its rate
+    is_transfer: bool = False  # whether it only carries hosts between levels, as ageing does
+    levels: Levels = ()
 
 
 @dataclass(frozen=True)
@@ -119,20 +130,36 @@ class Model:
     scenarios: Mapping[str, Scenario]
     document: Mapping[str, Any]  # the file's content, with what it extends merged in
     originals: tuple[Original, ...] = ()
+    entries: Mapping[str, Entry] = field(default_factory=dict)  # what each name such as I[5-14] is a level of
     fixed: frozenset[str] = field(default_factory=frozenset)  # by `set`
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: {len(self.compartments)} compartments, {len(self.flows)} flows>"
 
     @cached_property
+    def fingerprint(self) -> str:
+        """Equal for models that are the same."""
+        return json.dumps(self.document, default=str)
+
+    @cached_property
+    def start(self) -> dict[str, float]:
+        """The initial state at the listed values."""
+        value = algebra.evaluator(self.values)
+        return {name: float(value(node)) for name, node in self.initial.items()}
+
+    @cached_property
+    def infected_by_level(self) -> dict[str, tuple[str, ...]]:
+        return {}
+
+    @cached_property
     def population_of(self) -> dict[str, str]:
         return {part: name for name, population in self.populations.items() for part in population.compartments}
 
-    @property
+    @cached_property
     def compartments(self) -> tuple[str, ...]:
         return tuple(self.population_of)
 
-    @property
+    @cached_property
     def infected(self) -> tuple[str, ...]:
         return tuple(part for population in self.populations.values() for part in population.infected)
 
@@ -164,15 +191,15 @@ class Model:
     @property
     def infecting_moves(self) -> list[tuple[str, str]]:
         """The moves into infected compartments, as source and target, with new infections first."""
-        moves = {
-            (flow.source, flow.target): None for flow in self.flows if flow.source and flow.target in self.infected
-        }
-        return sorted(((source, str(target)) for source, target in moves), key=lambda move: move[0] in self.infected)
+        infected = set(self.infected)
+        flows = (flow for flow in self.flows if flow.source and flow.target in infected and not flow.is_transfer)
+        moves = dict.fromkeys((str(flow.source), str(flow.target)) for flow in flows)
+        return sorted(moves, key=lambda move: move[0] in infected)
 
     def is_in_shares(self, name: str) -> bool:
         """Whether a population's compartments are shares of it: it has a `size`, or starts as 1 or less in all."""
         population = self.populations[name]
-        start = sum(algebra.evaluate(self.initial[part], self.values) for part in population.compartments)
+        start = sum(self.start[part] for part in population.compartments)
         return population.size is not None or (population.role != "environment" and bool(0 < start < 1.01))
 
     def in_individuals(self, node: Node, compartment: str) -> Node:
@@ -189,7 +216,7 @@ class Model:
                     "Give each such population its `size`, as in size = 1000.",
                 )
 
-    @property
+    @cached_property
     def values(self) -> dict[str, float]:
         return {name: parameter.value for name, parameter in self.parameters.items()}
 

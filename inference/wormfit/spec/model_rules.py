@@ -91,7 +91,7 @@ class _Rules:
         stages = {part: self.constant(text, f"stages.{part}") for part, text in file.stages.items()}
         stage_parameters = frozenset().union(*(algebra.names(node) for node in stages.values()))
         varying = [key for key in self.parameters if key not in stage_parameters]
-        flows = tuple(self.flow(table, f"flows[{index}]") for index, table in enumerate(file.flows, 1))
+        flows = tuple(self.flow(table, index) for index, table in enumerate(file.flows, 1))
         populations = {key: self.population(key, table, flows) for key, table in file.populations.items()}
         for key in (*file.fit.by_site, *filter(None, [file.fit.scale])):
             require_known(self.at("fit"), "parameter", key, varying)
@@ -205,7 +205,8 @@ class _Rules:
         times.require_interval(self.at("period"), period)
         return period
 
-    def flow(self, table: schema.FlowTable, key: str) -> Flow:
+    def flow(self, table: schema.FlowTable, number: int) -> Flow:
+        key = f"flows[{number}]"
         for end, part in (("from", table.source), ("to", table.to)):
             if part is not None:
                 require_known(self.at(f"{key}.{end}"), "compartment", part, self.compartments)
@@ -229,7 +230,19 @@ class _Rules:
             raise bad(self.at(key), problem, "Name its `from` in [stages], or drop `progress`.")
         infects = table.source is not None and table.source not in self.infected and table.to in self.infected
         infection = infects if table.infection is None else table.infection
-        return Flow(table.source, table.to, rate, written, table.name, infection, table.progress, mating, unmated)
+        return Flow(
+            table.source,
+            table.to,
+            rate,
+            written,
+            table.name,
+            infection,
+            table.progress,
+            mating,
+            unmated,
+            number,
+            number - 1,
+        )
 
     def population(self, name: str, table: schema.PopulationTable, flows: tuple[Flow, ...]) -> Population:
         key = f"populations.{name}"

@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from wormfit.bayes.model.expected import ROUNDS, STOPS, Expectation
+from wormfit.bayes.model.expected import Course, Expectation
 from wormfit.bayes.model.problem import Problem
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.bifurcation import fold
@@ -59,7 +59,8 @@ def at_listed_scale(problem: Problem, draws: Draws) -> tuple[Draws, int]:
 
 
 def wanted_numbers(problem: Problem) -> tuple[str, ...]:
-    return ("R0", "by_host", "R0_averaged") if problem.model.period else ("R0", "by_host")
+    numbers = ("R0", *evaluate.parts_of_r0(problem.model))
+    return (*numbers, "R0_averaged") if problem.model.period else numbers
 
 
 def _numbers(problem: Problem, draws: Draws) -> Draws:
@@ -112,14 +113,14 @@ def completed(problem: Problem, draws: Draws) -> Draws:
     if scale:
         ratio = draws[str(problem.sampled_r0)] / numbers[str(problem.sampled_r0)]
         draws = {**draws, scale: ratio * model.parameters[scale].value}
-    by_host = numbers.pop("by_host") * ratio[:, :, None]
+    parts = {f"R0_{name}": numbers.pop(name) * ratio[:, :, None] for name in evaluate.parts_of_r0(model)}
     numbers = {name: values * ratio for name, values in numbers.items()}
     if RELATIVE in numbers:
         numbers["R0_to_persist"] = numbers["R0"] / numbers[RELATIVE]
     if not problem.regime.is_settled and evaluate.with_r0(model, problem.varied).has_dated_changes:
         # After a change, R0 need not follow the scale parameter, so it is found afresh.
         numbers["R0_final"] = _final(problem, draws)
-    return numbers | {"R0_by_host": by_host} | draws
+    return numbers | parts | draws
 
 
 def _final(problem: Problem, draws: Draws) -> np.ndarray:
@@ -144,12 +145,13 @@ def expectations(
     """What each of the completed draws expects of each row."""
     problem = expectation.problem
     used = {name: draws[name] for name in (*problem.varied, *problem.observation) if name in draws}
+    stops = timetables = None
     if expectation.solver.method != "fast" and mesh.timing_parameters(expectation.system, expectation.frozen):
         meshes, sites = expectation.meshes(by_draw_and_site(problem, draws)), len(problem.sites)
-        used[STOPS] = mesh.padded(
-            [np.unique(np.concatenate(meshes[n : n + sites])) for n in range(0, len(meshes), sites)]
-        )
+        stops = mesh.padded([np.unique(np.concatenate(meshes[n : n + sites])) for n in range(0, len(meshes), sites)])
     if problem.timetables.size:
-        used[ROUNDS] = np.broadcast_to(problem.timetables, (evaluate.count(used), *problem.timetables.shape))
+        timetables = np.broadcast_to(problem.timetables, (evaluate.count(used), *problem.timetables.shape))
     key = ("expected", problem.shape if expectation.solver.adjusted else problem.view, expectation.solver)
-    return evaluate.each(expectation.system, key, expectation, used, longest, batch=32, label=label)
+    return evaluate.each(
+        expectation.system, key, expectation, used, longest, batch=32, label=label, own=Course(timetables, stops)
+    )

@@ -11,22 +11,27 @@ from jax import Array
 
 from wormfit.bayes.model.problem import Problem
 from wormfit.dynamics import events
+from wormfit.dynamics.backends import Values
 from wormfit.dynamics.bifurcation import fold
 from wormfit.dynamics.cohort import Cohorts, share_among, share_by_age
 from wormfit.dynamics.evaluate import checked
-from wormfit.dynamics.network import Values
 from wormfit.dynamics.r0.next_generation import POINTS, reproduction
 from wormfit.dynamics.solvers import mesh
+from wormfit.dynamics.solvers.adaptive import integrate
 from wormfit.dynamics.solvers.rk4 import march
-from wormfit.dynamics.solvers.trajectory import Tallied, integrate, stepper, untallied
+from wormfit.dynamics.solvers.stepping import Tallied, stepper, untallied
 from wormfit.dynamics.steady import equilibria
 from wormfit.dynamics.system import System
 from wormfit.spec.expressions.algebra import names
 from wormfit.spec.measures import Measure
 from wormfit.spec.study import RELATIVE
 
-STOPS = "#stops"  # beside a draw's unknowns: its own mesh, for an adaptive solver
-ROUNDS = "#rounds"  # likewise, the sites' timetables: they are data, so that another history compiles nothing
+
+class Course(NamedTuple):
+    """What a solve needs beside a draw's unknowns."""
+
+    timetables: Any = None  # the sites'. They are data, so that another history compiles nothing
+    stops: Any = None  # the draw's own mesh, for an adaptive solver
 
 
 @dataclass(frozen=True)
@@ -88,12 +93,12 @@ class Expectation:
         own = {name: value for name, value in parameters.items() if jnp.ndim(value)}
         return {name: value for name, value in parameters.items() if name not in own}, own
 
-    def __call__(self, unknowns: Values, longest: Any) -> Array:
+    def __call__(self, unknowns: Values, course: Course, longest: Any) -> Array:
         """The location of each row's likelihood."""
         scale = self.problem.study.scale
         if scale and scale not in unknowns:
             unknowns = {**unknowns, scale: self.scale(unknowns)}
-        true = self.true_values(unknowns, longest)
+        true = self.true_values(unknowns, course, longest)
         if not self.solver.adjusted:
             return true
         kinds = self.problem.kinds
@@ -103,16 +108,17 @@ class Expectation:
         parts = [kind.location(self.problem.sample(kind, unknowns, jnp), _pick(true, x)) for kind, x in kinds.items()]
         return _pick(jnp.concatenate(parts), np.argsort(np.concatenate(list(kinds.values()))))
 
-    def true_values(self, unknowns: Values, longest: Any) -> Array:
+    def true_values(self, unknowns: Values, course: Course, longest: Any) -> Array:
         shared, own = self._split(unknowns)
-        shared |= {STOPS: unknowns[STOPS]} if STOPS in unknowns else {}
-        own |= {ROUNDS: unknowns[ROUNDS]} if ROUNDS in unknowns else {}
-        table = self._at_equilibrium if self.problem.regime.is_constant else self._over_time
+
+        def table(site: tuple[Values, Any]) -> Array:
+            if self.problem.regime.is_constant:
+                return self._at_equilibrium({**shared, **site[0]})
+            return self._over_time({**shared, **site[0]}, site[1], course.stops, longest)
+
         if len(self.problem.sites) == 1:
-            return _pick(
-                table({**shared, **{name: value[0] for name, value in own.items()}}, longest), self._entries[1]
-            )
-        tables = jax.lax.map(lambda site: table({**shared, **site}, longest), own)
+            return _pick(table(jax.tree.map(lambda values: values[0], (own, course.timetables))), self._entries[1])
+        tables = jax.lax.map(table, (own, course.timetables))
         return _pick(tables.ravel(), self.problem.site_of_row * tables.shape[1] + self._entries[1])
 
     @cached_property
@@ -136,17 +142,16 @@ class Expectation:
         places = {key: n for n, key in enumerate((seen, span) for seen, spans in groups.items() for span in spans)}
         return {seen: np.array(spans) for seen, spans in groups.items()}, np.array([places[key] for key in keys])
 
-    def _at_equilibrium(self, parameters: Values, longest: Any) -> Array:
-        system = self.system
-        values = {**system.at(parameters, 0.0, self.frozen), **equilibria.endemic(system, parameters)}
-        parts = []
-        for (measure, by_age), spans in self._entries[0].items():
+    def _at_equilibrium(self, parameters: Values) -> Array:
+        system, amounts = self.system, equilibria.endemic(self.system, parameters)
+        values, entries = system.at(parameters, 0.0, self.frozen), self._entries[0]
+        plain = [seen.measure for seen in entries if not seen.by_age]
+        parts, measured = [], system.measured(plain, values | amounts)
+        for (measure, by_age), spans in entries.items():
             if by_age:
-                parts.append(share_by_age(system, measure, values, spans[:, :2]))
-            elif measure.is_flow:
-                parts.append(system.measured(measure, values, system.network.steady_rates(values)) * spans[:, 1])
+                parts.append(share_by_age(system, measure, values | system.network.named(amounts), spans[:, :2]))
             else:
-                parts.append(jnp.full(len(spans), system.measured(measure, values, [])))
+                parts.append(measured[plain.index(measure)] * (spans[:, 1] if measure.is_flow else np.ones(len(spans))))
         return jnp.concatenate(parts)
 
     @cached_property
@@ -194,19 +199,16 @@ class Expectation:
         cells = np.concatenate([[0.0], self._mesh, [span]])
         return mesh.shares_of_step(self.times, cells, min(self.problem.model.period or span, span))
 
-    def _solve(self, parameters: Values, longest: Any) -> Tallied:
+    def _solve(self, parameters: Values, timetable: Any, stops: Any, longest: Any) -> Tallied:
         system, solver, times = self.system, self.solver, jnp.asarray(self.times)
-        stops, timetable = parameters.get(STOPS), parameters.get(ROUNDS, ())
-        parameters = {name: parameters[name] for name in self.problem.varied}
+        network, timetable = system.network, () if timetable is None else timetable
         start, frozen = self.problem.regime.first_state(system, parameters, longest), self.frozen
         cohorts = tuple(self._cohorts.values())
         alive = tuple(
-            x.at_start(system, system.at(parameters, 0.0, 0.0) | system.network.amounts(start)) for x in cohorts
+            x.at_start(system, system.at(parameters, 0.0, 0.0) | network.named(network.amounts(start))) for x in cohorts
         )
         if solver.method == "fast":
-            ode = stepper(
-                system, system.network, solver.capacity, self.tallies, solver.window, cohorts, len(timetable) > 0
-            )
+            ode = stepper(system, network, solver.capacity, self.tallies, solver.window, cohorts, len(timetable) > 0)
             ode = replace(ode, implicit=solver.implicit)
             steps = longest if (self.fineness == 1).all() else longest * jnp.asarray(self.fineness)
             first, arguments = untallied(start, self.tallies, alive), (dict(parameters), frozen)
@@ -222,9 +224,15 @@ class Expectation:
             system, parameters, start, times, tallies=self.tallies, differentiable=solver.differentiable, **options
         )
 
-    def _over_time(self, parameters: Values, longest: Any) -> Array:
-        states, totals = self._solve(parameters, longest)
-        values = self.system.at(parameters, jnp.asarray(self.times), self.frozen) | self.system.network.amounts(states)
+    def _over_time(self, parameters: Values, timetable: Any, stops: Any, longest: Any) -> Array:
+        states, totals = self._solve(parameters, timetable, stops, longest)
+        values, amounts = (
+            self.system.at(parameters, jnp.asarray(self.times), self.frozen),
+            self.system.network.amounts(states),
+        )
+        entries = self._entries[0].items()
+        instant = [seen.measure for seen, spans in entries if not seen.by_age and (spans[:, 0] == spans[:, 1]).any()]
+        measured = jnp.broadcast_to(self.system.measured(instant, values | amounts), (len(self.times), len(instant)))
         parts = []
         for (measure, by_age), spans in self._entries[0].items():
             if by_age:
@@ -232,14 +240,17 @@ class Expectation:
                     np.searchsorted(self.times, spans[:, 2]),
                     totals[len(self.tallies) + list(self._cohorts).index(measure)],
                 )
-                then = {name: x[when] if jnp.ndim(x) else x for name, x in values.items()}
+                then = {
+                    name: x[when] if jnp.ndim(x) else x
+                    for name, x in (values | self.system.network.named(amounts)).items()
+                }
                 parts.append(share_among(self.system, measure, then, own[when, np.arange(len(spans))]))
                 continue
             periods, within = self.problem.regime.wrapped(spans, self.problem.model)
             at, length = np.searchsorted(self.times, within), spans[:, 1] - spans[:, 0]
             part = jnp.zeros(len(spans))
             if not length.all():
-                part = _pick(jnp.broadcast_to(self.system.measured(measure, values, []), len(self.times)), at[:, 1])
+                part = _pick(measured[:, instant.index(measure)], at[:, 1])
             if length.any():
                 total = totals[self.tallies.index(measure)]
                 gained = _pick(total, at[:, 1]) - _pick(total, at[:, 0]) + total[-1] * (periods[:, 1] - periods[:, 0])

@@ -10,7 +10,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
-from wormfit.bayes.model.expected import ROUNDS, Expectation
+from wormfit.bayes.model.expected import Course, Expectation
 from wormfit.bayes.model.problem import Problem
 from wormfit.observations.kind import Kind
 from wormfit.spec.priors import Prior
@@ -75,13 +75,12 @@ def _observe(expectation: Expectation, unknowns: dict[str, Any], longest: float)
     problem = expectation.problem
 
     def expected_values(values: dict[str, Any], step: Any) -> Any:
-        if ROUNDS in values:
-            values = values | {ROUNDS: jnp.where(values[ROUNDS] == _GAP, jnp.nan, values[ROUNDS])}
-        return expectation(values, step)
+        tables = values.get(TIMETABLES)
+        return expectation(values, Course(None if tables is None else jnp.where(tables == _GAP, jnp.nan, tables)), step)
 
     given = dict(unknowns)
     if problem.timetables.size:
-        given[ROUNDS] = pt.specify_shape(pm.Data(TIMETABLES, _without_gaps(problem)), problem.timetables.shape)
+        given[TIMETABLES] = pt.specify_shape(pm.Data(TIMETABLES, _without_gaps(problem)), problem.timetables.shape)
     expected = pytensor.wrap_jax(expected_values)(given, pm.Data(LONGEST, np.float64(longest)))
     for kind, rows in problem.kinds.items():
         observed, sizes, *more = (pm.Data(name, values) for name, values in data(problem, kind).items())

@@ -142,7 +142,7 @@ def _stiffness(plan: Plan) -> float:
     values = system.numpy_at(trial, 0.0, plan.expectation.frozen)
     with np.errstate(all="ignore"):
         values |= {name: algebra.evaluate(node, values) for name, node in system.start(trial).items()}
-        speeds = [np.median(algebra.evaluate(node, values)) for node in system.network.losses.values()]
+        speeds = np.median(system.network.sampled(list(system.network.losses.values()), values), axis=1)
     return float(np.nan_to_num(speeds, posinf=0.0).max(initial=0.0)) * plan.longest / STABLE
 
 
@@ -180,15 +180,15 @@ def exact_expectations(plan: Plan, draws: Draws) -> np.ndarray:
     if plan.problem.regime.is_constant:
         return drawing.expectations(plan.expectation, draws, plan.longest)
 
-    def solve(chosen: evaluate.Points, stiff: bool) -> np.ndarray:
+    def solve(rows: slice | np.ndarray, stiff: bool) -> np.ndarray:
         method = "stiff" if stiff or plan.is_stiff else "explicit"
         solver = Solver(method, tolerance=CHECK_TOLERANCE, differentiable=False)
         # The step here is that of the search for a yearly cycle.
         return drawing.expectations(
-            Expectation(plan.problem, solver), dict(chosen), plan.longest / 4, "Checking the solver"
+            Expectation(plan.problem, solver), evaluate.subset(draws, rows), plan.longest / 4, "Checking the solver"
         )
 
-    return evaluate.with_stiff_fallback(solve, draws)
+    return evaluate.with_stiff_fallback(solve)
 
 
 def prior_expectations(plan: Plan, prior: Draws) -> np.ndarray:

@@ -12,16 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wormfit.dynamics import evaluate
+from wormfit.dynamics import evaluate, periodic
+from wormfit.dynamics.backends import Values
 from wormfit.dynamics.bifurcation import persistence
 from wormfit.dynamics.bifurcation.continuation import ABSENT
 from wormfit.dynamics.evaluate import Points
-from wormfit.dynamics.network import Values
-from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.solvers.linear import solve
-from wormfit.dynamics.solvers.trajectory import march_season, stepper, untallied
-from wormfit.dynamics.steady import equilibria
-from wormfit.dynamics.structure import conserved, without_counters
+from wormfit.dynamics.structure import conserved, packed_totals, without_counters
 from wormfit.dynamics.system import System
 from wormfit.errors import bad
 from wormfit.spec.model import Model
@@ -66,14 +63,11 @@ def _change(system: System) -> tuple[Callable[[Array, Values, bool], Array], np.
     network, period = without_counters(system), system.model.period or 0.0
     if not system.is_seasonal(network):
         return lambda x, given, _: network.steady_change(x, system.at(given, 0.0, 0.0)), conserved(system, network)
-    ode = stepper(system, network, equilibria.CYCLE_STEPS)
 
     def over_period(state: Array, given: Values, forward: bool) -> Array:
-        first, times, cells = untallied(network.unpack(state)), jnp.array([0.0, period]), mesh.season_at(system, given)
-        path = march_season(ode, first, (dict(given), 0.0), times, period / _CYCLE_STEPS, cells, forward)[0]
-        return network.pack({name: values[-1] for name, values in path.items()}) - state
+        return periodic.change(system, network, state, given, 0.0, period / _CYCLE_STEPS, forward=forward)
 
-    return over_period, equilibria.packed_totals(system, network)
+    return over_period, packed_totals(system, network)
 
 
 def relative_r0(system: System, parameters: Values) -> Array:
@@ -92,8 +86,8 @@ def relative_r0(system: System, parameters: Values) -> Array:
         state = start.sizes * jnp.where(empty, 0.0, shares)
         rates = change(state, {**given, name: jnp.exp(place[-1])}, forward) / jnp.where(logged, state, start.sizes)
         if held.any():
-            initial = system.initial(given)
-            anchor = jnp.stack([initial[part] for part in network.compartments])
+            initial = network.filled(system.start(given), given)
+            anchor = network.vector(initial)
             anchor = anchor if len(anchor) == len(state) else network.pack(network.spread(initial))
             rates = jnp.where(held, (totals * (anchor - state)[None, :]).sum(axis=1) / start.sizes, rates)
         return jnp.append(jnp.where(empty, place[:-1], rates), 0.0)

@@ -1,6 +1,7 @@
 """Where infection can persist: every endemic state, the breakpoint between two stable ones, and how far transmission
 must fall to leave none."""
 
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +18,6 @@ from wormfit.spec.model import Model
 
 FOLDED = 1e-6  # relative; a fold shallower than this is rounding
 _TRACE = 1e-7  # of a population, where a branch is picked up beside the disease-free state
-_HEAVY = 30.0  # times a burden's initial value
 _LARGEST_CYCLE = 200  # entries of a seasonal model whose growth is checked; the work grows with their square
 
 
@@ -36,8 +36,15 @@ def field_of(model: Model, points: Points, frozen: float = 0.0, along: str = TRA
     return Cycle(model, points, frozen, along) if field.system.is_seasonal(field.network) else field
 
 
+def cured(field: Field) -> dict[str, np.ndarray]:
+    """The initial amounts, with the infected put back where they came from."""
+    return {
+        name: np.sum([field.initial[x] for x in own], axis=0) for name, own in equilibria.cured(field.system).items()
+    }
+
+
 def without_infection(field: Field, rows: np.ndarray) -> np.ndarray:
-    start = field.state(equilibria.cured(field.system, field.initial))[rows]
+    start = field.state(cured(field))[rows]
     # Transmission plays no part, and left on, its growth over a period would set the size of the steps.
     dial = np.full(len(rows), 1e-12 if field.along == TRANSMISSION else 1.0)
     return continuation.relaxed(field, start, dial, rows, infection=False)
@@ -78,15 +85,16 @@ def light_infection_fades(model: Model, points: Points, frozen: float = 0.0) -> 
 def _heavy(field: Field) -> np.ndarray:
     """Nine in ten infected, and a heavy burden wherever infection is counted apart from its hosts."""
     model, initial, homes = field.model, field.initial, origins(field.system)
-    amounts = equilibria.cured(field.system, initial)
+    amounts = cured(field)
     entered = {flow.target for flow in model.flows if flow.source}
     in_totals = field.amounts(np.abs(field.totals).sum(axis=0))
     moved = {name: home for name, home in homes.items() if name in entered or in_totals.get(name)}
+    sharing = Counter(moved.values())
     for name in model.infected:
         if name in moved:
-            amounts[name] = 0.9 * amounts[moved[name]] / list(moved.values()).count(moved[name])
+            amounts[name] = 0.9 * amounts[moved[name]] / sharing[moved[name]]
         else:
-            amounts[name] = _HEAVY * np.maximum(initial[name], 1.0)
+            amounts[name] = equilibria.HEAVY * np.maximum(initial[name], 1.0)
     return field.state(amounts | {home: 0.1 * amounts[home] for home in moved.values()})
 
 

@@ -2,9 +2,8 @@
 
 A block maps the inflow of one compartment to that of another. With constant rates it is a number. Under a season it is
 a matrix on the values at some times of the period (collocation), so the Wang and Zhao R0 is one spectral radius, with
-no
-search over λ and no solver step for stiff rates to limit. A gentle season takes Fourier's even times, and an abrupt one
-Radau's within each cell of its mesh.
+no search over λ and no solver step for stiff rates to limit. Smooth seasonal rates are evaluated at evenly spaced times
+(Fourier), and abrupt ones at Radau's nodes within each cell of their mesh.
 """
 
 from abc import ABC, abstractmethod
@@ -17,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import roots_jacobi
 
-from wormfit.dynamics.network import chain_factor
+from wormfit.dynamics.backends import chain_factor
 from wormfit.dynamics.solvers.rk4 import INSET
 
 
@@ -57,7 +56,7 @@ class Constant:
 
     weights: Any = None
     discount: float = 0.0
-    one = 1.0
+    one, points = 1.0, 1
 
     def rate(self, samples: Any) -> Array:
         if self.weights is None or jnp.ndim(samples) == 0:
@@ -73,7 +72,7 @@ class Constant:
     def stay(self, links: int, onward: Any, lost: Any) -> tuple[Array, Array]:
         """From a compartment's inflow: its amount, and the amount that its progress flows act on."""
         lost = lost + self.discount if self.discount else lost
-        factor = chain_factor(links, onward, lost) if links > 1 else 1.0
+        factor = chain_factor(onward, lost, links) if links > 1 else 1.0
         amount = jnp.divide(1.0, onward * factor + lost)
         return amount, amount * factor
 

@@ -5,17 +5,17 @@ Collocation is faster, but it holds a whole period in one vector, and fails wher
 orders of magnitude. Here the period is a product of matrix exponentials, whose entries are never negative.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.optimize import brentq
 
+from wormfit.dynamics.r0.linearisation import slopes_of
 from wormfit.dynamics.system import System
 from wormfit.spec.model import Flow
 
 _STEPS, _STEPS_IN_A_CELL = 512, 8
 _GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
-Slopes = Mapping[tuple[int, str], np.ndarray]  # as `reproduction.slopes`, each at the `times`
 
 
 def grid(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -26,8 +26,8 @@ def grid(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.diff(cuts), (cuts[:-1, None] + np.diff(cuts)[:, None] * _GAUSS).ravel()
 
 
-def numbers(system: System, slopes: Slopes, lengths: np.ndarray, wanted: Sequence[str]) -> dict[str, np.ndarray]:
-    """Those of the `wanted` that depend on the order of the seasons."""
+def numbers(system: System, slopes: np.ndarray, lengths: np.ndarray, wanted: Sequence[str]) -> dict[str, np.ndarray]:
+    """Those of the `wanted` that depend on the order of the seasons. `slopes` are at the times of the `grid`."""
     model = system.model
     hosts = [model.populations[host].infected for host in model.hosts]
 
@@ -41,29 +41,33 @@ def numbers(system: System, slopes: Slopes, lengths: np.ndarray, wanted: Sequenc
         "R0": lambda: number(model.infects_host, model.infected),
         "R0_per_generation": lambda: number(lambda flow: flow.infection, model.infected),
         "by_host": lambda: [number(model.infects_host, infected) for infected in hosts],
+        "by_level": lambda: [number(model.infects_host, infected) for infected in model.infected_by_level.values()],
         "by_type": lambda: [of_type(infected) for infected in hosts],
     }
     return {name: np.array(way()) for name, way in ways.items() if name in wanted}
 
 
 def _generators(
-    system: System, slopes: Slopes, lengths: np.ndarray, is_new: Callable[[Flow], bool], among: Sequence[str]
+    system: System, slopes: np.ndarray, lengths: np.ndarray, is_new: Callable[[Flow], bool], among: Sequence[str]
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each step, times its length: the rates of new infections in `among`, and of everything else."""
     network = system.network
     owners = np.repeat(system.model.infected, [network.links.get(name, 1) for name in system.model.infected])
     new, rest = np.zeros((2, len(lengths), len(owners), len(owners)))
-    for (index, by), samples in slopes.items():
-        flow, links = network.flows[index], np.flatnonzero(owners == by)
-        rate = (np.broadcast_to(samples, (2 * len(lengths),)).reshape(-1, 2).mean(axis=1) * lengths)[:, None]
+    pairs, infected, counted = slopes_of(system), system.model.infected, set(among)
+    entries = {name: np.flatnonzero(owners == name) for name in infected}
+    for index, number, samples in zip(pairs.flow, pairs.by, slopes, strict=True):
+        flow, by = network.flows[index], infected[number]
+        links = entries[by]
+        rate = (samples.reshape(-1, 2).mean(axis=1) * lengths)[:, None]
         if flow.source == by:
             rate = rate * (len(links) if flow.progress else 1)
             rest[:, links, links] -= rate
             if flow.progress:
                 rest[:, links[1:], links[:-1]] += rate
                 links = links[-1:]
-        if flow.target in (among if is_new(flow) else system.model.infected):
-            (new if is_new(flow) else rest)[:, np.argmax(owners == flow.target), links] += rate
+        if flow.target in (counted if is_new(flow) else entries):
+            (new if is_new(flow) else rest)[:, entries[flow.target][0], links] += rate
     return new, rest
 
 

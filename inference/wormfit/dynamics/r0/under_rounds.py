@@ -1,25 +1,20 @@
 """R0 under rounds that go on for ever: the factor on infections of hosts at which a small infection neither grows nor
 fades from one cycle of rounds to the next, about the disease-free cycle under the same rounds."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.optimize.elementwise import find_root
 
-from wormfit.dynamics import evaluate, events
+from wormfit.dynamics import evaluate, periodic
 from wormfit.dynamics.bifurcation import persistence
-from wormfit.dynamics.bifurcation.residuals import TRANSMISSION, Field, Linearised
+from wormfit.dynamics.bifurcation.residuals import TRANSMISSION, Cycle
 from wormfit.dynamics.evaluate import Points
 from wormfit.dynamics.network import Network
 from wormfit.dynamics.solvers import mesh
-from wormfit.dynamics.solvers.rk4 import march_forward
-from wormfit.dynamics.solvers.trajectory import stepper, untallied
-from wormfit.dynamics.steady import equilibria
-from wormfit.dynamics.structure import uncounted
+from wormfit.dynamics.structure import packed_totals, uncounted
 from wormfit.dynamics.system import System
 from wormfit.errors import bad
 from wormfit.spec.events.rounds import Round, common_period, stacked, timetable
@@ -65,7 +60,7 @@ def _undated(model: Model, node: Node) -> Node:
         now, later = (algebra.evaluate(node, values | {"t": times + shift}) for shift in (0.0, model.period))
         if np.allclose(now, later):
             return node
-    return (node[0], *(_undated(model, part) for part in node[1:]))
+    return algebra.rebuilt(node, (_undated(model, part) for part in node[1:]))
 
 
 def changing(model: Model, rounds: Iterable[Round]) -> list[str]:
@@ -105,24 +100,21 @@ def _parameters(points: Points) -> dict[str, Any]:
     return {name: values for name, values in points.items() if name != EVERY}
 
 
-def _with_moves(system: System, names: tuple[str, ...]) -> Network:
-    """The events' moves as if they were flows, to tell what is conserved and what is only counted."""
+def _with_moves(system: System, names: tuple[str, ...]) -> tuple[Network, Network]:
+    """The events' moves as if they were flows, to tell what is conserved and what is only counted. And the
+    model's own flows among the same compartments."""
     model = system.model
     some: dict[str, Node] = {
         name: min(model.values[name], 0.9) or 0.3 for name in model.parameters_of(names) if model.values[name] <= 1
     }
     moves = (move for name in names for move in model.events[name])
-    flows = (
-        Flow(x.source, x.target, system.prepare(algebra.substitute(x.amount, some)), 0.0, None, False, False)
-        for x in moves
-    )
-    return uncounted(system, replace(system.network, flows=(*system.network.flows, *flows)))
+    flows = (Flow(x.source, x.target, system.prepare(algebra.substitute(x.amount, some))) for x in moves)
+    moving = uncounted(system, replace(system.network, flows=(*system.network.flows, *flows)))
+    return moving, replace(moving, flows=system.network.flows)
 
 
-class Treated(Field):
-    """The change in the packed state over one cycle of the rounds."""
-
-    trace = 1e-150
+class Treated(Cycle):
+    """The period map of rounds that go on for ever."""
 
     def __init__(self, model: Model, points: Points, rounds: Sequence[Round], frozen: float) -> None:
         if reason := why_none(model, rounds):
@@ -135,52 +127,22 @@ class Treated(Field):
             _parameters(points) or {TRANSMISSION: np.ones(evaluate.count(points))},
             frozen,
         )
-        self.names = tuple(sorted({each.event for each in rounds}))
-        moving = self.system.compiled(("moving", self.names), lambda: _with_moves(self.system, self.names))
-        self.network = replace(moving, flows=self.system.network.flows)
-        self.entries, self.totals = self.network.owner, equilibria.packed_totals(self.system, moving)
+        names = tuple(sorted({each.event for each in rounds}))
+        moving, self.network = self.system.compiled(("moving", names), lambda: _with_moves(self.system, names))
+        self.entries, self.totals = self.network.owner, packed_totals(self.system, moving)
         series = [rounds] if intervals is None else [[replace(rounds[0], every=float(x))] for x in intervals]
         self.series = [[x.in_cycle() for x in own] for own in series]
         self.lengths = np.array([common_period(model, own) for own in self.series], float)
         tables = stacked([timetable(model, own, 0.0, x) for own, x in zip(self.series, self.lengths, strict=True)])
         stops = mesh.stops(self.system, self.points, 0.0, self.lengths.max(), frozen)
         shortest = [min(*(x.every or np.inf for x in own), model.period or np.inf) for own in self.series]
-        extra = {"#rounds": tables, "#length": self.lengths, "#stops": stops, "#step": np.array(shortest) / _STEPS}
-        self._points = self.points | {key: np.broadcast_to(x, (self.count, *x.shape[1:])) for key, x in extra.items()}
-
-    def __call__(self, states: np.ndarray, dial: np.ndarray, rows: np.ndarray) -> Linearised:
-        system, network = self.system, self.network
-
-        def linearised(point: Mapping[str, Any], frozen: Any) -> Any:
-            cells = jnp.concatenate(
-                [jnp.zeros(1), jnp.minimum(point["#stops"], point["#length"]), point["#length"][None]]
-            )
-            fine = jnp.append(point["#step"], jnp.clip(jnp.diff(cells) / 8, 1e-6 * point["#step"], point["#step"]))
-            times, longest, marks, _ = events.merged(cells, fine, point["#rounds"])
-
-            def gain(both: Any) -> tuple[Any, Any]:
-                parameters = {name: point[name] for name in system.varied}
-                parameters[TRANSMISSION] = point[TRANSMISSION] * jnp.exp(both[-1])
-                ode, start = (
-                    stepper(system, network, 10 * equilibria.CYCLE_STEPS, has_rounds=True),
-                    untallied(network.unpack(both[:-1])),
-                )
-                path = march_forward(ode, start, (parameters, frozen), times, longest, marks)[0][0]
-                change = network.pack({name: values[-1] for name, values in path.items()}) - both[:-1]
-                return change, change
-
-            return jax.jacfwd(gain, has_aux=True)(point["#both"])
-
-        points = evaluate.subset(self._points, rows) | {"#both": np.column_stack([states, np.log(dial)])}
-        slopes, change = evaluate.each(
-            system, ("treated", self.names), linearised, points, self.frozen, batch=1, label=""
-        )
-        return Linearised(change, slopes[:, :, :-1], slopes[:, :, -1])
+        given = tables, self.lengths, stops, np.array(shortest) / _STEPS
+        self.rounds = periodic.Rounds(*(np.broadcast_to(x, (self.count, *x.shape[1:])) for x in given))  # type: ignore[arg-type]
 
 
 def _free(field: Treated) -> np.ndarray:
     rows = np.arange(field.count)
-    free = field.state(equilibria.cured(field.system, field.initial))
+    free = field.state(persistence.cured(field))
     is_still = np.abs(field(free, np.full(field.count, 1e-12), rows).change / field.sizes).max(axis=1) < 1e-13
     if len(moving := rows[~is_still]):
         free[moving] = persistence.without_infection(field, moving)

@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from wormfit.spec.expressions import algebra, clumping
+from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
 
 Interval: TypeAlias = tuple[Any, Any]  # the least and the greatest value
@@ -18,7 +18,7 @@ def bounds(node: Node, values: Mapping[str, Any], start: np.ndarray, end: np.nda
     if not isinstance(node, tuple) or "t" not in algebra.names(node):
         value = algebra.evaluate(node, values)
         return value, value
-    if node[0] in clumping.FORMULAS:
+    if algebra.is_compound(node):
         return bounds(algebra.spelt_out(node), values, start, end)
     operands = [bounds(operand, values, start, end) for operand in node[1:]]
     if node[0] == "*" and node[1] == node[2]:

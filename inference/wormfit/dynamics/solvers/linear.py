@@ -10,7 +10,7 @@ _SMALL = 16
 
 
 def times(matrix: Any, vector: Array) -> Array:
-    return (matrix * vector[None, :]).sum(1)
+    return matrix @ vector if min(matrix.shape) > _SMALL else (matrix * vector[None, :]).sum(1)
 
 
 def product(a: Array, b: Array) -> Array:

@@ -25,26 +25,35 @@ _FLAT = 1e-7  # likewise
 _SHARP = 2e-13  # the width of a cell that holds a jump, relative to its time
 _MOST_CELLS = 400_000  # for one point
 _POINTS_AT_ONCE = 512
+_ARITHMETIC = ("+", "-", "*", "/", "neg", "vector", "sum", "dot")
 _SHORT = 16  # a cell of less than 1/16 of the span gets as many steps as one of that length
 
 
 def features(system: System, frozen: float | None = None, more: Iterable[Node] = ()) -> list[Node]:
     """The functions of time and parameters that can change abruptly. A corner counts as a step where it turns."""
+    more = tuple(more)
+    return system.compiled(("features", frozen, more), lambda: _features(system, frozen, more))
+
+
+def _features(system: System, frozen: float | None, more: Iterable[Node]) -> list[Node]:
     steps: dict[str, Node] = clock("t", None if frozen is None else float(frozen))
     for name, argument in system.switches.items():
         held = frozen is not None and system.is_dated(name)
         steps[name] = algebra.substitute(("step", argument), {"t": float(frozen or 0.0)} if held else {})
     found: dict[Node, None] = {}
-    nodes = (*(flow.rate for flow in system.network.flows), *system.measured_nodes, *more)
-    pending = [algebra.substitute(node, steps) for node in nodes]
+    nodes = [*system.network.rates, *system.measured_nodes, *more]
+    is_moving = algebra.dependence({"t", *steps})
+    pending, seen = list(map(algebra.substitution(steps), filter(is_moving, nodes))), set()
+    is_timed, is_of_state = algebra.dependence({"t"}), algebra.dependence(system.network.index)
     while pending:
         node = pending.pop()
-        if not isinstance(node, tuple) or "t" not in (used := algebra.names(node)):
+        if not isinstance(node, tuple) or id(node) in seen or not is_timed(node):
             continue
-        if used.isdisjoint(system.model.compartments):
+        seen.add(id(node))
+        if not is_of_state(node):
             if node[0] in ("min", "max", "abs"):
                 found["step", node[1] if node[0] == "abs" else ("-", node[1], node[2])] = None
-            if node[0] not in ("+", "-", "*", "/", "neg") or (node[0] == "/" and "t" in algebra.names(node[2])):
+            if node[0] not in _ARITHMETIC or (node[0] == "/" and is_timed(node[2])):
                 found[node] = None
             if node[0] == "step":
                 continue  # all that happens inside it shows in its jumps
@@ -162,10 +171,9 @@ def padded(meshes: list[np.ndarray]) -> np.ndarray:
 
 def longest_step(system: System, span: float) -> float:
     """For an adaptive solver, between stops. A step in the state cannot be foreseen, so it is looked for often."""
-    rates = [flow.rate for flow in system.network.flows]
-    if any(algebra.operation(part) == "step" and system.is_of_state(part) for x in rates for part in algebra.walk(x)):
+    if system.steps_with_state:
         return span / 2000
-    if system.model.period and any("t" in algebra.names(rate) for rate in rates):
+    if system.model.period and "t" in system.network.names:
         return 2 * system.model.period / _CELLS
     return np.inf
 

@@ -20,7 +20,7 @@ def settle(
     arguments: Any,
     start: Array,
     totals: np.ndarray,
-    peers: np.ndarray,
+    populations: np.ndarray,
     linear: bool = False,
     reversible: Callable[[Array, Any], Array] | None = None,
     initial: Array | None = None,
@@ -32,12 +32,13 @@ def settle(
     Implicit Euler steps grow until they are Newton's (pseudo-transient continuation). Near a root that repels, such as
     the disease-free one when R0 > 1, a long step makes a compartment negative; refusing those steps keeps it away.
 
-    `peers[i, j]` says that i and j are in one population, which gives each a scale. `reversible` is the same field for
+    `populations` numbers that of each entry, which gives it a scale. `reversible` is the same field for
     reverse-mode derivatives, where `field` has forward mode only.
     """
     free, initial = ~totals.any(axis=1), start if initial is None else initial
     if not free.any():
         return initial
+    members = np.equal.outer(np.unique(populations), populations).astype(float)
 
     def residual(function: Callable[[Array, Any], Array], y: Array, given: Any, anchor: Array) -> Array:
         # A conserved total makes one equation redundant. In its place goes the total itself.
@@ -62,7 +63,7 @@ def settle(
         slope, value = linearised(y)
         slope = damped(slope, length)
         step = -solve(slope, value)
-        scale = times(peers.astype(float), y)
+        scale = times(members.T, times(members, y))
         accepted = jnp.all(y + step >= -1e-13 * scale - 1e-6 * y)
         small = jnp.all(jnp.abs(step) <= _TOLERANCE * y + 1e-15 * scale + 1e-100)
         done = accepted & small & (length >= _NEWTON)

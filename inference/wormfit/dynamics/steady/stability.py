@@ -7,18 +7,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from scipy.linalg import null_space
 
-from wormfit.dynamics import evaluate
+from wormfit.dynamics import evaluate, periodic
 from wormfit.dynamics.bifurcation import persistence
 from wormfit.dynamics.bifurcation.continuation import ABSENT
 from wormfit.dynamics.bifurcation.residuals import CYCLE_STEPS, Balance, Cycle, Field
 from wormfit.dynamics.evaluate import Points
-from wormfit.dynamics.network import Network, State
+from wormfit.dynamics.network import Amounts, Network, State
 from wormfit.dynamics.solvers import mesh
-from wormfit.dynamics.solvers.trajectory import march_season, stepper, untallied
 from wormfit.dynamics.steady import equilibria
-from wormfit.dynamics.structure import without_counters
+from wormfit.dynamics.structure import packed_totals, without_counters
 from wormfit.dynamics.system import System, system_of
 from wormfit.spec.model import Model
 
@@ -49,12 +49,13 @@ def _linearised(system: System, network: Network, parameters: Mapping[str, Any],
         values = system.at(parameters, 0.0, frozen)
         jacobian = jax.jacfwd(lambda x: network.pack(network.change(network.unpack(x), values)[0]))(network.pack(state))
         return {name: amount[None] for name, amount in network.amounts(state).items()}, jacobian
-    ode, times = stepper(system, network, equilibria.CYCLE_STEPS), jnp.linspace(0.0, period, CYCLE_TIMES + 1)
+    times = jnp.linspace(0.0, period, CYCLE_TIMES + 1)
 
-    def around(vector: Any) -> tuple[Any, State]:
-        start, cells = untallied(network.unpack(vector)), mesh.season_at(system, parameters)
-        path = march_season(ode, start, (parameters, frozen), times, period / CYCLE_STEPS, cells, forward=True)[0]
-        return network.pack({name: values[-1] for name, values in path.items()}), network.amounts(path)
+    def around(start: Array) -> tuple[Array, Amounts]:
+        path = periodic.orbit(
+            system, network, start, parameters, frozen, period / CYCLE_STEPS, times=times, forward=True
+        )[0]
+        return path[-1], network.amounts(network.unpack(path))
 
     jacobian, amounts = jax.jacfwd(around, has_aux=True)(network.pack(state))
     return amounts, jacobian
@@ -66,7 +67,9 @@ def disease_free(model: Model, points: Points) -> Settled:
 
     def at(parameters: Mapping[str, Any]) -> Any:
         times = jnp.arange(128.0) * (model.period or 0.0) / 128
-        amounts = {name: jnp.ravel(x)[0] for name, x in equilibria.disease_free(system, parameters, 0.0, times).items()}
+        amounts = network.split(
+            jnp.atleast_2d(network.vector(equilibria.disease_free(system, parameters, 0.0, times)))[0]
+        )
         return _linearised(system, network, parameters, network.steady_state(amounts, system.at(parameters, 0.0)), 0.0)
 
     points = mesh.with_season(system, points)
@@ -76,8 +79,10 @@ def disease_free(model: Model, points: Points) -> Settled:
     identity = np.eye(network.size)
     healthy = identity[:, ~infected]
     if healthy.size:
-        healthy = healthy @ null_space(equilibria.packed_totals(system, system.healthy))
-    return _settled(model, amounts, jacobians, [identity[:, infected], healthy], np.ones(len(jacobians), bool))
+        healthy = healthy @ null_space(packed_totals(system, system.healthy))
+    return _settled(
+        model, network.named(amounts), jacobians, [identity[:, infected], healthy], np.ones(len(jacobians), bool)
+    )
 
 
 def endemic(model: Model, points: Points, r0: np.ndarray, frozen: float = 0.0) -> Settled:
@@ -87,21 +92,20 @@ def endemic(model: Model, points: Points, r0: np.ndarray, frozen: float = 0.0) -
     searched, found = _cycles(model, points, r0, frozen) if model.period else _equilibria(model, points, r0, frozen)
     exists = np.array([each.endemic is not None for each in found])
 
-    def at(point: Mapping[str, Any], when: Any) -> Any:
-        parameters = {name: value for name, value in point.items() if name != "#state"}
+    def at(parameters: Mapping[str, Any], vector: Array, when: Any) -> Any:
         if model.period:
-            return _linearised(system, network, parameters, network.unpack(point["#state"]), when)
-        amounts = dict(zip(network.compartments, point["#state"], strict=True))
-        state = network.steady_state(amounts, system.at(parameters, 0.0, when))
+            return _linearised(system, network, parameters, network.unpack(vector), when)
+        state = network.steady_state(network.split(vector), system.at(parameters, 0.0, when))
         return _linearised(system, network, parameters, state, when)
 
     def linearised(states: list[np.ndarray | None]) -> Any:
         vectors = np.array([searched.sizes[row] if state is None else state for row, state in enumerate(states)])
-        given = mesh.with_season(system, points) | {"#state": vectors}
-        return evaluate.each(system, "endemic state", at, given, frozen, batch=8, label="Endemic states")
+        given, options = mesh.with_season(system, points), dict[str, Any](batch=8, label="Endemic states", own=vectors)
+        amounts, jacobians = evaluate.each(system, "endemic state", at, given, frozen, **options)
+        return network.named(amounts), jacobians
 
     amounts, jacobians = linearised([each.endemic for each in found])
-    settled = _settled(model, amounts, jacobians, [null_space(equilibria.packed_totals(system, network))], exists)
+    settled = _settled(model, amounts, jacobians, [null_space(packed_totals(system, network))], exists)
     breakpoint = {}
     if (has_one := np.array([each.breakpoint is not None for each in found])).any():
         unstable = linearised([each.breakpoint for each in found])[0]

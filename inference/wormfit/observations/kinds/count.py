@@ -23,7 +23,8 @@ class Count(Counted):
 
     def as_measured(self, model: Model, measure: Measure) -> Measure:
         """A plain sum of compartments is turned into individuals. Any other amount is taken to be in them."""
-        if not all(part in model.compartments or algebra.operation(part) == "+" for part in algebra.walk(measure.node)):
+        parts = algebra.walk(measure.node)
+        if not all(algebra.operation(part) in ("+", "sum", "vector") or part in model.population_of for part in parts):
             return measure
         model.require_individuals(measure.populations, "a row of cases or counts")
         return replace(

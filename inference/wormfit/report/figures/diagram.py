@@ -14,7 +14,7 @@ from matplotlib.path import Path
 
 from wormfit.report.figures import canvas as c
 from wormfit.report.figures.canvas import Picture, styled
-from wormfit.spec.expressions import algebra
+from wormfit.spec.expressions import algebra, calculus
 from wormfit.spec.model import Flow, Model
 from wormfit.wording import listed
 
@@ -113,7 +113,7 @@ def _drives(name: str, flow: Flow, model: Model) -> bool:
     if flow.source is None:
         return name != flow.target
     others = dict.fromkeys(set(model.infected) - {name}, 0.0)
-    return algebra.substitute(algebra.derivative(flow.rate, name), others) != 0.0
+    return algebra.substitute(calculus.derivative(flow.rate, name), others) != 0.0
 
 
 def _arrows(model: Model) -> list[Arrow]:

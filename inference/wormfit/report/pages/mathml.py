@@ -7,6 +7,7 @@ from contextlib import suppress
 from markupsafe import Markup
 
 from wormfit.report.pages.model_view import BINDING, written
+from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.model import Model
 
@@ -43,6 +44,8 @@ def typeset(node: Node, outer: float = 0) -> Markup:
     if not isinstance(node, tuple):
         return _tag("mn", written(node, outer)) if node != 2 * math.pi or outer < 3 else _bracketed(typeset(node))
     operation, *operands = node
+    if operation in ("sum", "dot"):
+        return typeset(algebra.spelt_out(node), outer)
     if operation in ("input", "above", "nb_mating"):
         return _tag("mtext", written(node))
     if operation not in BINDING:

@@ -3,6 +3,7 @@
 import math
 
 from wormfit.report.pages.page import Table
+from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.model import Model
 from wormfit.wording import figure as as_text
@@ -20,6 +21,8 @@ def written(node: Node, outer: float = 0) -> str:
         text = {math.pi: "π", 2 * math.pi: "2π"}.get(node, f"{node:.7g}")
         return f"({text})" if node < 0 and outer > 1 else text
     operation, *operands = node
+    if operation in ("sum", "dot"):
+        return written(algebra.spelt_out(node), outer)
     if operation == "input":
         return str(operands[0].name)
     if operation == "above":
@@ -60,7 +63,7 @@ def definitions(model: Model) -> list[str]:
         if population.prevalence is not None:
             lines.append(f"Prevalence in {name} = {written(population.prevalence)}")
     for name, measure in model.measures.items():
-        counted = listed(dict.fromkeys(flow.name for flow in model.flows if flow.key in measure.flows))
+        counted = listed(dict.fromkeys(flow.name for flow in model.flows if flow.key in dict(measure.flows)))
         lines.append(f"{name} counts {counted}" if measure.is_flow else f"{name} = {written(measure.node)}")
         if measure.aggregation is not None:
             lines[-1] += f" on average, with aggregation {written(measure.aggregation)}"

@@ -131,8 +131,9 @@ def _check_endemic(found: Findings, problem: Problem, points: Points, r0: np.nda
     if model.period and (kept := settled.exists & settled.stable).any() and not settled.several:
         some = evaluate.subset(points, kept)
         network = system_of(model, some).network
-        cycle = network.amounts(network.unpack(regimes.once_settled(model).first_states(model, some)))
-        doubts, notes = long_run.of_cycle(model, some, cycle, settled.growth[kept])  # type: ignore[arg-type]
+        amounts = np.add.reduceat(regimes.once_settled(model).first_states(model, some), network.first, axis=1)
+        cycle = dict(zip(network.compartments, amounts.T, strict=True))
+        doubts, notes = long_run.of_cycle(model, some, cycle, settled.growth[kept])
         found.doubts += doubts
         found.notes += notes
     if not model.period:

@@ -25,9 +25,9 @@ _FAR_TAIL = 1e-8  # beyond it, 1 less the rest has too few digits left
 
 def share_above(xp: Any, mean: Any, k: Any, count: float) -> Any:
     """The share of hosts with more than `count`. It is a sum, as the incomplete beta function has no gradient in k."""
-    mean, k = xp.maximum(xp.asarray(mean), 1e-100)[..., None], xp.asarray(k, float)[..., None]
+    mean, k = (x[..., None] for x in xp.broadcast_arrays(xp.maximum(xp.asarray(mean), 1e-100), xp.asarray(k, float)))
     first = int(count) + 1
-    values = np.arange(1.0, 3 * first + 40).reshape(*[1] * (max(mean.ndim, k.ndim) - 1), -1)
+    values = np.arange(1.0, 3 * first + 40).reshape(*[1] * (mean.ndim - 1), -1)
     log_none = -k * xp.log1p(mean / k)
     ratios = xp.log((values - 1 + k) / values) + xp.log(mean / (mean + k))  # of each chance to the one before
     chances = xp.exp(log_none + xp.cumsum(ratios, axis=-1))

@@ -1,0 +1,1 @@
+"""Strata: ages, groups and places, and a model written out level by level."""
