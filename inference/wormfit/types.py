@@ -94,6 +94,7 @@ class Summary(TypedDict, total=False):
     R0_to_persist: dict[str, Interval]
     R0_new_site: Interval
     by_host: dict[str, dict[str, Interval]]
+    by_level: dict[str, dict[str, Interval]]
     probability_above_1: dict[str, dict[str, float]]
     probability_above_1_error: dict[str, dict[str, float]]
     probability_free: dict[str, float]
@@ -131,6 +132,7 @@ class ReproductionNumbers(TypedDict):
     R0_controlled: NotRequired[float | None]
     R0_to_persist: NotRequired[float | None]
     by_host: dict[str, float]
+    by_level: NotRequired[dict[str, float]]
     R0_by_type: dict[str, float | None]
 
 

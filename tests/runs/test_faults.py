@@ -78,9 +78,8 @@ def test_the_draws_outlive_a_full_disk_and_an_interruption(files, cli, tmp_path,
 
 
 def test_a_second_batch_is_refused_until_the_first_is_dead(files, cli, tmp_path):
-    script = (
-        "import time\nfrom wormfit.runs.storage import journal\nwith journal.locked('out'): print(flush=True); time.sleep(99)"
-    )
+    script = "import time\nfrom wormfit.runs.storage import journal\n"
+    script += "with journal.locked('out'): print(flush=True); time.sleep(99)"
     command = ("batch", "m.toml", "s.csv", "--out", "out", "--workers", 0)
     with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE) as first:
         first.stdout.readline()

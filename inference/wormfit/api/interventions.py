@@ -21,14 +21,15 @@ from wormfit.interventions.setting import Setting
 from wormfit.report.figures import intervention_figures as figures
 from wormfit.report.text import plain
 from wormfit.runs.inputs import generator
-from wormfit.spec import burden_rules, schema
+from wormfit.spec import schema
 from wormfit.spec.events.rounds import stacked, timetable
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.expression import number
 from wormfit.spec.files import PathLike
 from wormfit.spec.model import Model
 from wormfit.spec.model_file import Settings
-from wormfit.spec.model_rules import read_scenario
+from wormfit.spec.rules import burdens
+from wormfit.spec.rules.model import read_scenario
 from wormfit.spec.times import Moment
 from wormfit.types import Extinction, SiteThreshold, Threshold
 from wormfit.wording import figure
@@ -94,8 +95,8 @@ def scenarios(
     chosen = {
         name: read_scenario(
             schema.validate(schema.ScenarioTable, table, f"scenario {name!r}"),
+            model,
             model.changeable,
-            model.events,
             f"scenario {name!r}",
         )
         for name, table in (scenarios or {}).items()
@@ -360,7 +361,7 @@ def simulate_stochastic(
     settings, results = settings_of(target, set, runs, runs, site)
     where = only(settings)
     model, times = where.model, where.now + time_grid(until, every, usual=100)
-    for message in burden_rules.require_whole_individuals(model, "a stochastic run"):
+    for message in burdens.require_whole_individuals(model, "a stochastic run"):
         warn(message)
     if runs * len(times) * len(model.compartments) > 5e7:
         raise bad("--runs", "that many runs and times would not fit in memory.", "Use fewer, or a larger --every.")
@@ -374,7 +375,9 @@ def simulate_stochastic(
         frozen=where.held,
         timetables=stacked([timetable(model, where.rounds, times[0], times[-1], times)]).repeat(runs, axis=0),
     )
-    frame = pd.DataFrame(found.counts.reshape(-1, len(model.compartments)), columns=model.compartments)
+    frame = pd.DataFrame(
+        model.as_shown(dict(zip(model.compartments, found.counts.reshape(-1, len(model.compartments)).T, strict=True)))
+    )
     frame.insert(0, "t", np.tile(times, runs))
     frame.insert(0, "run number" if "run" in frame else "run", np.repeat(np.arange(1, runs + 1), len(times)))
     ended = found.eliminated

@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from wormfit import regimes
 from wormfit.api.arguments import check_figures, draw, time_grid
-from wormfit.api.doubts import checked_r0, r0_at_values, warn_of_r0, warn_of_writing
+from wormfit.api.doubts import checked_r0, r0_at_values, warn_of_bands, warn_of_r0, warn_of_writing
 from wormfit.dynamics import cautions, evaluate
 from wormfit.dynamics.bifurcation import persistence
 from wormfit.dynamics.r0 import under_rounds
 from wormfit.dynamics.r0.next_generation import NAMES
 from wormfit.dynamics.steady import stability
 from wormfit.dynamics.structure import NoR0
-from wormfit.dynamics.verify import long_run
+from wormfit.dynamics.system import system_of
+from wormfit.dynamics.verify import bands, long_run
 from wormfit.errors import SolveError, bad, require_count, require_known, warn
 from wormfit.report.text import plain
 from wormfit.runs.inputs import generator
@@ -37,19 +39,22 @@ def r0(model: ModelLike, *, set: Settings | None = None) -> ReproductionNumbers:
 
     Returns:
         `R0`, `R0_averaged`, `R0_per_generation`, `R0_published`, and each host's part in `by_host`. `R0_by_type` has
-        each host's type-reproduction number: None where the other hosts keep infection going without it.
+        each host's type-reproduction number: None where the other hosts keep infection going without it. With strata,
+        `by_level` has each level's part.
 
     Example:
         >>> wormfit.r0("onchocerciasis", set={"theta": 0.2})["R0"]
     """
     loaded = warn_of_r0(load_model(model, set))
-    numbers = evaluate.reproduction_at_values(loaded, (*NAMES, "by_host", "by_type"))
+    numbers = evaluate.reproduction_at_values(loaded, (*NAMES, *evaluate.parts_of_r0(loaded), "by_type"))
     checked_r0(loaded, float(numbers["R0"]))
     by_host, by_type = (dict(zip(loaded.hosts, numbers[name], strict=True)) for name in ("by_host", "by_type"))
     found = {name: numbers[name] for name in NAMES} | _under_rounds(loaded)
     if loaded.has_mating:
         found["R0_to_persist"] = least = persistence.r0_to_persist(loaded, {}, np.array([numbers["R0"]]))[0]
         warn(cautions.of_mating(loaded, numbers["R0"], least))
+    if "by_level" in numbers:
+        found["by_level"] = dict(zip(loaded.infected_by_level, numbers["by_level"], strict=True))
     return plain({**found, "by_host": by_host, "R0_by_type": by_type})
 
 
@@ -90,7 +95,8 @@ def simulate(
         force: Replace what an earlier call wrote.
 
     Returns:
-        `t`, and a column for each compartment and measure. A measure of flows is its running total.
+        `t`, and a column for each compartment and measure. A measure of flows is its running total. With strata,
+        `I` is the total or the mean, and `I[5-14]` one level.
 
     Example:
         >>> wormfit.simulate("thelaziasis", 365, every=7)
@@ -100,8 +106,18 @@ def simulate(
     loaded, until = warn_of_writing(load_model(model, set)), moment_of(until, "--until")
     times = time_grid(loaded.clock.end(float(until) if isinstance(until, int) else until, "--until"), every)
     check_figures(force, plot)
-    frame = pd.DataFrame({"t": times, **evaluate.trajectory(loaded, times)})
-    draw(plot, force, lambda: model_figures.trajectories(loaded, {"": frame}, list(frame)[1:25]))
+    paths = evaluate.trajectory(loaded, times)
+
+    def compare(halved: Model) -> list[bands.Change]:
+        amounts = evaluate.paths(halved, {}, times, tolerance=1e-6, rounds=halved.timed_rounds).amounts
+        return bands.in_amounts(loaded, paths, halved.as_shown({name: path[0] for name, path in amounts.items()}))
+
+    warn_of_bands(loaded, compare)
+    frame, totals_first = (
+        pd.DataFrame({"t": times, **paths}),
+        sorted(paths, key=lambda x: x in loaded.shown and "[" in x),
+    )
+    draw(plot, force, lambda: model_figures.trajectories(loaded, {"": frame}, totals_first[:24]))
     return frame
 
 
@@ -146,12 +162,20 @@ def equilibrium(
     endemic = stability.endemic(loaded, {}, r0)
     found["endemic"] = _described(loaded, "endemic", endemic)
     state = {name: values[0, 0] for name, values in endemic.breakpoint.items()}
-    found["breakpoint"] = {"state": state} if state else None
+    found["breakpoint"] = {"state": loaded.as_shown(state)} if state else None
     _warn_of_states(loaded, endemic)
     return plain(found)
 
 
 def _warn_of_states(model: Model, endemic: stability.Settled) -> None:
+    def compare(halved: Model) -> list[bands.Change]:
+        network, state = system_of(halved).network, regimes.once_settled(halved).first_states(halved, {})[0]
+        amounts = dict(zip(network.compartments, np.add.reduceat(state, network.first), strict=True))
+        usual = model.as_shown({name: values[0, 0] for name, values in endemic.amounts.items()})
+        return bands.in_amounts(model, usual, halved.as_shown(amounts))
+
+    if endemic.exists[0]:
+        warn_of_bands(model, compare)
     if model.period and endemic.exists[0] and endemic.stable[0] and not endemic.several:
         cycle = {name: amounts[:, 0] for name, amounts in endemic.amounts.items()}
         doubts, notes = long_run.of_cycle(model, {}, cycle, endemic.growth)
@@ -170,13 +194,14 @@ def _described(model: Model, name: str, settled: stability.Settled) -> dict[str,
         )
     if not settled.exists[0]:
         return None
-    found = {"state": {part: values[0, 0] for part, values in settled.amounts.items()}, "stable": settled.stable[0]}
+    amounts = model.as_shown(settled.amounts)
+    found = {"state": {part: values[0, 0] for part, values in amounts.items()}, "stable": settled.stable[0]}
     found["multipliers" if model.period else "eigenvalues"] = [
         [value.real, value.imag] for value in settled.spectrum[0]
     ]
     if model.period:
         times = np.linspace(0, model.period, stability.CYCLE_TIMES + 1)
-        found["cycle"] = {"t": times, **{part: values[0] for part, values in settled.amounts.items()}}
+        found["cycle"] = {"t": times, **{part: values[0] for part, values in amounts.items()}}
     return plain(found)
 
 

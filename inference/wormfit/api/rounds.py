@@ -66,7 +66,7 @@ def rounds(
     given = {"event": event, "first": first, "every": every, "set": {} if is_model else dict(set or {})}
     series = round_rules.read_round(
         schema.validate(schema.RoundTable, {key: x for key, x in given.items() if x is not None}, "rounds"),
-        model.events,
+        model,
         "rounds",
     )
     round_rules.check(model, [series])

@@ -15,11 +15,18 @@ OBSERVED = "observed"  # one variable for all the rows, so that ArviZ needs no n
 
 def _dataset(problem: Problem, arrays: Mapping[str, np.ndarray], chains: int, dims: tuple[str, ...]) -> xr.Dataset:
     variables = {
-        name: (("chain", "draw", *dims[: values.ndim - 1]), values.reshape(chains, -1, *values.shape[1:]))
+        name: (
+            ("chain", "draw", *(("site", "level") if name == "R0_by_level" else dims)[: values.ndim - 1]),
+            values.reshape(chains, -1, *values.shape[1:]),
+        )
         for name, values in arrays.items()
     }
     dataset = xr.Dataset(variables)
-    labels = {"site": list(problem.sites), "host": list(problem.model.hosts)}
+    labels = {
+        "site": list(problem.sites),
+        "host": list(problem.model.hosts),
+        "level": list(problem.model.infected_by_level),
+    }
     return dataset.assign_coords({dim: labels.get(str(dim), np.arange(size)) for dim, size in dataset.sizes.items()})
 
 

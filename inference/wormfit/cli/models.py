@@ -18,7 +18,8 @@ def r0(model: o.Model, set: o.Set = None, json: o.Json = False) -> None:
     numbers: dict[str, Any] = dict(wormfit.r0(model, set=o.pairs("--set", set)))
     if not json:
         hosts, types = numbers.pop("by_host"), numbers.pop("R0_by_type")
-        numbers |= {f"{host} alone": value for host, value in hosts.items()}
+        parts = hosts | numbers.pop("by_level", {})
+        numbers |= {f"{part} alone": value for part, value in parts.items()}
         for host, value in types.items() if len(types) > 1 else ():
             numbers[f"{host} to {host}, by any path"] = "none: the others keep it going" if value is None else value
     printing.show(numbers, json)

@@ -1,5 +1,6 @@
 """The arguments and flags that commands share."""
 
+import re
 from contextlib import suppress
 from typing import Annotated, Any
 
@@ -102,7 +103,7 @@ def pairs(flag: str, given: list[str] | None) -> dict[str, str]:
 
 
 def names(given: str | None) -> list[str] | None:
-    return None if given is None else [name.strip() for name in given.split(",")]
+    return None if given is None else [name.strip() for name in re.split(r",(?![^\[]*\])", given)]
 
 
 def reading(

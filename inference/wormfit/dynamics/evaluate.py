@@ -355,7 +355,7 @@ def trajectory(model: Model, times: np.ndarray) -> dict[str, np.ndarray]:
     short = paths(model, {}, times, longest=times[-1] / SHORT_STEPS, rounds=model.timed_rounds).amounts
     for message in disagreement(model, amounts, {name: path[0] for name, path in short.items()}):
         warn(message, untrusted=True)
-    seen = {name: path[0] for name, path in solved.shown(measures).items() if name not in amounts}
+    seen = {name: path[0] for name, path in solved.shown(measures).items() if name not in model.shown}
     for measure in measures:
         if measure.name in seen and measure.is_share and (outside := np.abs(seen[measure.name] - 0.5) > 0.500001).any():
             problem = (
@@ -365,7 +365,7 @@ def trajectory(model: Model, times: np.ndarray) -> dict[str, np.ndarray]:
             raise bad(
                 f"{model.name}: {measure.name}", problem, "Divide it by the population's size, or make it an `amount`."
             )
-    return {name: np.maximum(amounts[name], 0.0) for name in model.compartments} | seen
+    return model.as_shown({name: np.maximum(path, 0.0) for name, path in amounts.items()}) | seen
 
 
 def require_enough(model: Model, rounds: Sequence[Round], until: float) -> None:

@@ -198,7 +198,7 @@ class System:
         """For each compartment, what its population holds at the start in each of its levels."""
         model, found = self.model, dict[str, float]()
         for members in model.populations.values():
-            whole = sum(model.start[name] for name in members.compartments) / max(len(members.hosts), 1)
+            whole = sum(model.start[name] for name in members.compartments) / len(members.hosts)
             found |= dict.fromkeys(members.compartments, whole or 1.0)
         return found
 

@@ -21,8 +21,8 @@ from wormfit.dynamics.solvers.stepping import march_season
 from wormfit.dynamics.system import System
 from wormfit.errors import bad, require_count, require_known, warn
 from wormfit.interventions.setting import Setting
-from wormfit.spec import burden_rules
 from wormfit.spec.expressions import algebra
+from wormfit.spec.rules import burdens
 
 MONTHS = 12  # parts of the period
 _WITHIN = 8  # times in each part
@@ -111,7 +111,7 @@ class _Process:
 def extinction(setting: Setting, introduced: Mapping[str, int]) -> np.ndarray:
     """The chance for each draw: one column, or for a seasonal model one for each twelfth of the period."""
     model = setting.model
-    for message in burden_rules.require_whole_individuals(model, "the chance of extinction"):
+    for message in burdens.require_whole_individuals(model, "the chance of extinction"):
         warn(message)
     if model.has_mating:
         problem = "with `mating`, the first few do not multiply on their own, as the branching process assumes."

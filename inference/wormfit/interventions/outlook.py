@@ -8,9 +8,9 @@ import numpy as np
 
 from wormfit.errors import bad, require_known
 from wormfit.interventions.setting import Setting
-from wormfit.spec import burden_rules
 from wormfit.spec.measures import Measure, infections_of, outputs, prevalence_of, reported_by
 from wormfit.spec.model import Model
+from wormfit.spec.rules import burdens
 from wormfit.spec.times import Moment, moment_of
 from wormfit.wording import listed
 
@@ -42,7 +42,7 @@ class Followed(NamedTuple):
 
 def _why_no_sum(model: Model, population: str) -> str:
     groups = model.worms_of(population)
-    if len(groups) < 2 or set(groups).isdisjoint(burden_rules.mean_burdens(model)):
+    if len(groups) < 2 or model.populations[population].means or set(groups).isdisjoint(burdens.mean_burdens(model)):
         return ""
     return (
         f"New worms in {population} are not shown: {listed(groups)} are means for each host of a group, and the model "

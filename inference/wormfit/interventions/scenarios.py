@@ -17,11 +17,11 @@ from wormfit.interventions.elimination import chance_of_elimination
 from wormfit.interventions.outlook import Followed, Outlook, edges, followed
 from wormfit.interventions.scenario_rules import Change, Points, change_of
 from wormfit.interventions.setting import Setting
-from wormfit.spec import burden_rules
 from wormfit.spec.events.rounds import TIME, Round, timetable
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Scenario
 from wormfit.spec.model_file import with_settings
+from wormfit.spec.rules import burdens
 
 NOTHING = "doing nothing"
 DRAWS = 256
@@ -50,7 +50,7 @@ def check(
     before = setting.with_values(sorted({key for scenario in scenarios.values() for key in scenario.changes}))
     changes = {name: change_of(setting, name, scenarios[name], before, starts[name], times[-1]) for name in scenarios}
     if outlook.elimination:
-        burden_rules.require_whole_individuals(setting.model, "the chance of elimination")
+        burdens.require_whole_individuals(setting.model, "the chance of elimination")
     return {NOTHING: Change(times[0], before, rounds=setting.rounds), **changes}, times
 
 
@@ -205,7 +205,7 @@ def compare(
             message = f"{(~solved).sum()} draws failed to solve under {name!r}, and are left out of it."
             (found.notes if solved.any() else found.doubts).append(message)
     if outlook.elimination:
-        found.notes += burden_rules.require_whole_individuals(model, "the chance of elimination")
+        found.notes += burdens.require_whole_individuals(model, "the chance of elimination")
         plans = [(change, follower.first_state(change)) for change in changes.values()]
         chances = chance_of_elimination(setting, before, plans, times[[0, -1]], random)
         for row, (chance, error) in zip(found.rows, chances, strict=True):

@@ -21,10 +21,10 @@ from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.system import System, system_of
 from wormfit.dynamics.xla import engine
 from wormfit.errors import SolveError, bad
-from wormfit.spec import burden_rules
 from wormfit.spec.events.rounds import OWN, TIME
 from wormfit.spec.expressions import algebra
 from wormfit.spec.model import Model
+from wormfit.spec.rules import burdens
 
 LEAP = 0.1  # the most that a leap may change a well-filled compartment, or expect of an individual
 LONG_LEAP = 0.3  # where only the end of infection is wanted, which hangs on slow stages and not on fast ones
@@ -117,7 +117,7 @@ def ensemble(
     `until_eliminated` stops a run when its infection ends, and leaves its later counts at 0. `timetables` has
     each run's rounds.
     """
-    burden_rules.require_whole_individuals(model, "a stochastic run")
+    burdens.require_whole_individuals(model, "a stochastic run")
     for name in drivers.courses(model):
         if (
             model.populations[model.population_of[name]].size is None

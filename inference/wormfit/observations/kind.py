@@ -37,6 +37,9 @@ class Column:
     is_design: bool = False  # it changes the likelihood, so a heading that nearly spells it is a fault
 
 
+AGES = Column("age_min", "real", is_design=True), Column("age_max", "real", needs="age_min", is_design=True)
+
+
 @dataclass(frozen=True)
 class Sample:
     """A problem's rows of one kind, under some values of the unknowns.

@@ -1,9 +1,11 @@
 """One observation."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import TYPE_CHECKING, Any
+
+from wormfit.spec.strata.levels import Levels
 
 if TYPE_CHECKING:
     from wormfit.observations.kind import Kind
@@ -26,6 +28,7 @@ class Row:
     source: str | None = None
     note: str | None = None
     where: str = field(default="", compare=False)
+    levels: Levels = ()  # of the model's named strata, where it sees only some
 
     def __getattr__(self, column: str) -> Any:
         if column[0] == "_" or column == "cells":
@@ -49,7 +52,15 @@ class Row:
     @property
     def label(self) -> str:
         place = [] if self.site == DEFAULT_SITE else [self.site]
-        return ", ".join([*place, self.subject, *self.kind.label_parts(self)])
+        labels = [label for _, label in self.levels]
+        if self.age_min is not None:
+            labels.append(f"age {self.age_min:g}" + ("+" if self.age_max is None else f" to {self.age_max:g}"))
+        return ", ".join([*place, self.subject, *labels, *self.kind.label_parts(self)])
+
+    @property
+    def seen(self) -> Hashable:
+        """Equal for rows that see the same of a model, but for their ages and times."""
+        return self.site, self.population, self.measure, self.levels
 
     @property
     def is_dated(self) -> bool:

@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from wormfit.observations.kind import SMALLEST, Cells, Column, Kind, Problems, Sample
+from wormfit.observations.kind import AGES, SMALLEST, Cells, Column, Kind, Problems, Sample
 from wormfit.observations.row import Row
 from wormfit.spec.measures import Measure, prevalence_of
 from wormfit.spec.model import Model, Parameter
 
 LARGEST_SHARE = 1 - 1e-15
 TEST = ("sensitivity", "specificity")
-AGES = Column("age_min", "real", is_design=True), Column("age_max", "real", needs="age_min", is_design=True)
 SHARE_COLUMNS = (
     *AGES,
     Column("sensitivity", "setting", is_design=True),
@@ -26,8 +25,6 @@ class Share(Kind):
     noun, quantity = "positives", "Positive (% of those examined)"
 
     def problems(self, cells: Cells) -> Problems:
-        if "age_min" in cells and not 0 <= cells["age_min"] <= cells.get("age_max", cells["age_min"]):
-            yield "the ages are negative or the wrong way round.", "Give 0 ≤ `age_min` ≤ `age_max`, in years."
         sensitivity, specificity = cells.get("sensitivity"), cells.get("specificity")
         if isinstance(sensitivity, float) and isinstance(specificity, float) and sensitivity + specificity <= 1:
             yield "this test is no better than chance.", "`sensitivity` + `specificity` must be above 1: check both."
@@ -59,11 +56,6 @@ class Share(Kind):
         found = []
         if any(name in sample.parameters or getattr(row, name) for name in TEST for row in sample.rows):
             found.append("imperfect tests")
-        if any(row.age_min is not None for row in sample.rows):
+        if any(row.age_min is not None and not x.among for row, x in zip(sample.rows, sample.measures, strict=True)):
             found.append("age, by following a birth cohort")
         return found
-
-    def label_parts(self, row: Row) -> list[str]:
-        if row.age_min is None:
-            return []
-        return [f"age {row.age_min:g}" + ("+" if row.age_max is None else f" to {row.age_max:g}")]

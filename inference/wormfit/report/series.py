@@ -18,7 +18,7 @@ def _grouped(rows: Iterable[int], key: Callable[[int], Hashable]) -> list[np.nda
 
 
 def _how_seen(row: Row) -> Hashable:
-    return row.site, row.subject, row.kind, row.pool_size, row.sensitivity, row.specificity, row.reporting
+    return row.site, row.subject, row.levels, row.kind, row.pool_size, row.sensitivity, row.specificity, row.reporting
 
 
 def over_time(problem: Problem, shares: bool) -> list[np.ndarray]:
@@ -35,10 +35,11 @@ def over_time(problem: Problem, shares: bool) -> list[np.ndarray]:
 
 
 def by_age(problem: Problem) -> list[np.ndarray]:
-    """Each survey that has two bands of age or more."""
+    """Each survey that has two bands of age or more, of a share or of a mean for each host."""
 
     def survey(index: int) -> Hashable:
         return _how_seen(problem.rows[index]), None if problem.regime.is_constant else tuple(problem.spans[index])
 
-    groups = _grouped((index for index, band in enumerate(problem.bands) if band), survey)
+    of_each_host = (x.form in ("share", "mean") for x in problem.measures)
+    groups = _grouped((n for n, fits in enumerate(of_each_host) if fits and problem.bands[n]), survey)
     return [rows for rows in groups if len({problem.bands[index] for index in rows}) > 1]

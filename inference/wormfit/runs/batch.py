@@ -32,7 +32,9 @@ Results: TypeAlias = Mapping[str, Mapping[str, Any]]
 
 def _likeness(study: Study, rows: Sequence[Row], is_timed: bool) -> str:
     """Equal for sites that can share their simulations. Fitted one after another, they find them still in memory."""
-    seen = [(x.population, x.measure, x.age_min, x.age_max, is_timed and (x.start, x.end, x.time)) for x in rows]
+    seen = [
+        (x.population, x.measure, x.levels, x.age_min, x.age_max, is_timed and (x.start, x.end, x.time)) for x in rows
+    ]
     rounds = [(x.event, times.days_of(x.first) or x.first, x.own) for x in study.history_at(rows[0].site)]
     return journal.digest([seen, rounds])
 

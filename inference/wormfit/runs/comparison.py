@@ -74,6 +74,7 @@ def compare(runs: Mapping[str, Results]) -> tuple[list[dict[str, Any]], list[str
                     r.observed,
                     r.kind.size(r),
                     r.age_min,
+                    r.levels,
                     r.pool_size,
                 )
             )

@@ -75,7 +75,7 @@ class Reproduction:
                 for label, x in exhibit.runs.items()
             }
             for part in exhibit.show:
-                require_known(where, "compartment", part, model.compartments)
+                require_known(where, "compartment", part, model.shown)
             yield model_figures.trajectories(model, runs, exhibit.show or model.infected, name)
         elif exhibit.kind == "prcc":
             found = self.prcc(model, exhibit.of)

@@ -16,6 +16,7 @@ from wormfit.errors import bad, choose_from, require_known
 from wormfit.regimes import TRAJECTORY, Regime
 from wormfit.spec.events.round_values import giving_way
 from wormfit.spec.events.rounds import Round
+from wormfit.spec.expressions import algebra
 from wormfit.spec.measures import Measure, outputs
 from wormfit.spec.model import Model
 
@@ -38,7 +39,7 @@ class Output:
     def __post_init__(self) -> None:
         numbers: tuple[str, ...] = NAMES if self.last_time is None else (*NAMES, "R0_final")
         numbers += ("R0_controlled",) if under_rounds.lasting(self.model.rounds) else ()
-        require_known("--output", "output", self.name, [*numbers, *outputs(self.model), *self.model.compartments])
+        require_known("--output", "output", self.name, [*numbers, *outputs(self.model), *self.model.shown])
         if self.is_reproduction and self.times is not None:
             remedy = "Drop --until, or name a measure or a compartment in --output."
             raise bad("--until", f"{self.name} does not change with time.", remedy)
@@ -61,7 +62,7 @@ class Output:
 
     @property
     def measure(self) -> Measure | None:
-        is_compartment = self.name in self.model.compartments and self.name not in self.model.measures
+        is_compartment = self.name in self.model.shown and self.name not in self.model.measures
         return None if is_compartment and self.times is not None else outputs(self.model).get(self.name)
 
     def __call__(self, points: Points) -> np.ndarray:
@@ -91,7 +92,11 @@ class Output:
             solved = evaluate.paths(
                 model, points, np.append(0.0, self.times), start=start, tallies=tallies, tolerance=1e-7, rounds=rounds
             )
-            return (solved.amounts[self.name] if measure is None else solved.shown(tallies)[measure.name])[:, 1:]
+            return (
+                solved.shown(tallies)[measure.name]
+                if measure
+                else algebra.evaluate(model.shown[self.name], solved.amounts)
+            )[:, 1:]
         if measure is not None and under_rounds.lasting(rounds):
             raise bad(
                 "--output", f"under rounds that go on for ever, {self.name} does not settle.", "Say when, with --until."
@@ -100,7 +105,7 @@ class Output:
             settled = evaluate.once_settled(model, points, (measure,))[:, 0]
             return np.where(settled < 1e-12, 0.0, settled)  # where infection dies out, rounding must not be ranked
         if reason := system_of(model, points).no_r0:
-            others = choose_from("", [*outputs(model), *model.compartments])
+            others = choose_from("", [*outputs(model), *model.shown])
             raise bad("--output", f"there is no {self.name}. {reason}", f"Name another in --output. {others}")
         if self.name == "R0_controlled":
             return under_rounds.r0_controlled(model, points, under_rounds.lasting(rounds), self.last_time or 0.0)
@@ -121,5 +126,5 @@ def usual_outputs(problem: Problem, draws: Draws) -> list[Output]:
         for row, measure in zip(problem.rows, problem.measures, strict=True)
     )
     known = outputs(model)
-    chosen = [name for name in dict.fromkeys(names) if name in known] or model.compartments[:1]
+    chosen = [name for name in dict.fromkeys(names) if name in known] or list(model.shown)[:1]
     return [Output(model, name, times if name in known else np.array([problem.spans.max() or 1.0])) for name in chosen]

@@ -52,7 +52,7 @@ def closing_on_folds(model: Model, rows: pd.DataFrame) -> pd.DataFrame:
 
 def _levels(model: Model) -> dict[str, Node]:
     found = {f"prevalence[{host}]": prevalence_of(model, host).node for host in model.hosts}
-    return found | {f"burden[{host}]": algebra.total(worms) for host in model.hosts if (worms := model.worms_of(host))}
+    return found | {f"burden[{host}]": model.burden_of(host) for host in model.hosts if model.worms_of(host)}
 
 
 def _settled_level(model: Model, points: evaluate.Points, node: Node, amounts: dict[str, np.ndarray]) -> np.ndarray:

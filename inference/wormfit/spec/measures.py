@@ -1,16 +1,27 @@
 """Measures: whatever a survey can see of a model."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Literal, TypeAlias
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias
 
+from wormfit.errors import bad
 from wormfit.spec.expressions import algebra
-from wormfit.spec.expressions.algebra import Node
+from wormfit.spec.expressions.algebra import Node, make
+from wormfit.spec.strata.levels import Levels
 
 if TYPE_CHECKING:
-    from wormfit.spec.model import Model
+    from wormfit.spec.model import Flow, Model
 
 Form: TypeAlias = Literal["share", "flows", "amount", "mean"]
+
+
+class Part(NamedTuple):
+    """A measure in one level."""
+
+    levels: Levels
+    measure: "Measure"
+    hosts: Node | None = None  # its weight in a mean of several levels; None where they are added up
 
 
 @dataclass(frozen=True)
@@ -25,6 +36,8 @@ class Measure:
     meaning: str = ""
     aggregation: Node | None = None  # of a mean: the negative binomial's k
     is_multiplied: bool = False  # of a mean: whether it is in a survey's units, as eggs per gram, and not as counted
+    parts: tuple[Part, ...] = field(default=(), compare=False, repr=False)
+    among: str = ""  # the labels of its levels, unless it is of them all
 
     @property
     def is_flow(self) -> bool:
@@ -44,24 +57,92 @@ class Measure:
         return f"noise_{self.name}"
 
 
+def never_empty(whole: Node) -> Node:
+    """1 in place of 0."""
+    return "+", whole, ("step", ("neg", whole))
+
+
+def pooled(measure: Measure, weighted: Sequence[tuple[Node, Part]], where: str) -> Measure:
+    """Of these parts, each with the share of it that counts."""
+    parts = tuple(part for _, part in weighted)
+    if measure.is_flow:
+        flows = ((key, make("*", share, x)) for share, part in weighted for key, x in part.measure.flows)
+        return replace(measure, flows=tuple(flows), parts=parts)
+    if parts[0].hosts is None:
+        return replace(
+            measure, node=algebra.total(make("*", x, part.measure.node) for x, part in weighted), parts=parts
+        )
+    weights = [make("*", share, part.hosts) for share, part in weighted]
+
+    def mean(nodes: Sequence[Node]) -> Node:
+        if len(set(nodes)) == 1:
+            return nodes[0]
+        pairs, whole = zip(weights, nodes, strict=True), algebra.total(weights)
+        if isinstance(whole, float):
+            return algebra.total(make("*", make("/", weight, whole), node) for weight, node in pairs)
+        return make("/", algebra.total(("when", x, ("*", x, node)) for x, node in pairs), never_empty(whole))
+
+    found = replace(measure, node=mean([part.measure.node for part in parts]), parts=parts)
+    if measure.aggregation is None:
+        return found
+    aggregations = [part.measure.aggregation or 0.0 for part in parts]
+    if len(set(aggregations)) > 1 and not all(isinstance(weight, float) for weight in weights):
+        problem = f"the aggregation of {measure.name} differs between levels whose hosts change in number."
+        raise bad(where, problem, "Give it one `aggregation`.")
+    return replace(found, aggregation=mean(aggregations))
+
+
+def of_parts(parts: Iterable[Part], where: str) -> Measure:
+    """Of a model without strata, it is its one part."""
+    first, *_ = listed = list(parts)
+    return (
+        pooled(first.measure, [(1.0, part) for part in listed], where)
+        if any(x.levels for x in listed)
+        else first.measure
+    )
+
+
 def prevalence_of(model: "Model", population: str) -> Measure:
     members, name = model.populations[population], f"prevalence[{population}]"
     if members.prevalence is not None:
-        return Measure(name, "share", (population,), members.prevalence, is_given=True)
-    whole = algebra.total(members.compartments)
-    not_empty = ("+", whole, ("step", ("neg", whole)))  # 1 in place of 0
-    return Measure(name, "share", (population,), algebra.make("/", algebra.total(members.positive), not_empty))
+        return members.prevalence
+
+    def share(compartments: Sequence[str]) -> Measure:
+        positive = algebra.total(filter(is_positive, compartments))
+        return Measure(name, "share", (population,), make("/", positive, never_empty(algebra.total(compartments))))
+
+    is_positive = set(members.positive).__contains__
+    return of_parts(map(Part, members.levels, map(share, members.by_level), members.hosts), model.name)
+
+
+def positives_of(model: "Model", population: str) -> Measure:
+    members, is_positive = model.populations[population], set(model.populations[population].positive).__contains__
+    totals = (algebra.total(filter(is_positive, compartments)) for compartments in members.by_level)
+    measures = (Measure(f"positives[{population}]", "amount", (population,), total) for total in totals)
+    hosts = members.hosts if members.means else [None] * len(members.hosts)
+    return of_parts(map(Part, members.levels, measures, hosts), model.name)
+
+
+def counting(model: "Model", measure: Measure, flows: Iterable["Flow"]) -> Measure:
+    """Of these flows. One that is a mean for each host counts with its level's share of them."""
+    by_level: dict[Levels, list[tuple[int, Node]]] = {}
+    for flow in flows:
+        ends = [name for name in (flow.target, flow.source) if name in model.population_of]
+        end = next((x for x in ends if model.population_of[x] in measure.populations and x in model.entries), ends[0])
+        levels = dict(flow.levels) | dict(model.entries[end].levels if end in model.entries else ())
+        by_level.setdefault(tuple(levels.items()), []).append((flow.key, model.share_of_hosts.get(end, 1.0)))
+    parts = (Part(levels, replace(measure, flows=tuple(own))) for levels, own in by_level.items())
+    return of_parts(parts, model.name) if by_level else measure
 
 
 def reported_by(model: "Model", population: str) -> Measure:
-    flows = tuple((flow.key, 1.0) for flow in model.flows if flow.name in model.populations[population].reported)
-    return Measure("cases", "flows", (population,), flows=flows)
+    flows = (flow for flow in model.flows if flow.name in model.populations[population].reported)
+    return counting(model, Measure("cases", "flows", (population,)), flows)
 
 
 def infections_of(model: "Model", population: str) -> Measure:
-    members = model.populations[population].compartments
-    flows = tuple((flow.key, 1.0) for flow in model.flows if flow.infection and flow.target in members)
-    return Measure("infections", "flows", (population,), flows=flows)
+    flows = (flow for flow in model.flows if flow.infection and model.population_of[str(flow.target)] == population)
+    return counting(model, Measure("infections", "flows", (population,)), flows)
 
 
 def outputs(model: "Model") -> dict[str, Measure]:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 from wormfit.errors import bad
 from wormfit.spec import limits
@@ -17,8 +17,12 @@ from wormfit.spec.files import Original
 from wormfit.spec.inputs import Series
 from wormfit.spec.measures import Measure
 from wormfit.spec.priors import Prior
-from wormfit.spec.strata.levels import Entry, Levels
+from wormfit.spec.strata import entries
+from wormfit.spec.strata.levels import Entry, Levels, Stratum, shown, unlabelled
+from wormfit.spec.strata.tables import Table
 from wormfit.spec.times import UNITS_IN_A_YEAR, Clock, Moment
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -29,17 +33,12 @@ class Population:
     positive: tuple[str, ...]
     reported: tuple[str, ...]
     size: Node | None
-    prevalence: Node | None = None  # in place of the positive share
-    strata: tuple[str, ...] = ()
-    means: bool = False
-    levels: tuple[Levels, ...] = ()
-    hosts: tuple[Node, ...] = ()  # in each level
-
-    @property
-    def by_level(self) -> list[tuple[str, ...]]:
-        """The compartments of each level."""
-        count = max(len(self.levels), 1)
-        return [self.compartments[index::count] for index in range(count)]
+    prevalence: Measure | None  # in place of the positive share
+    strata: tuple[str, ...]
+    means: bool  # whether its compartments are means for each host
+    levels: tuple[Levels, ...]  # without strata there is one, which is empty
+    by_level: tuple[tuple[str, ...], ...]  # the compartments of each
+    hosts: tuple[Node, ...]  # in each: their number or, for means, their share
 
     @property
     def has_prevalence(self) -> bool:
@@ -113,7 +112,7 @@ class Model:
     populations: Mapping[str, Population]
     parameters: Mapping[str, Parameter]
     derived: Mapping[str, Node]  # as the file has them
-    expanded: Mapping[str, Node]  # the same, with derived names written out
+    expanded: Mapping[str, Node]  # the same in each level, with derived names written out
     measures: Mapping[str, Measure]
     flows: tuple[Flow, ...]
     events: Mapping[str, tuple[Move, ...]]
@@ -128,9 +127,13 @@ class Model:
     control: Control | None
     resistance: Resistance | None
     scenarios: Mapping[str, Scenario]
+    strata: Mapping[str, Stratum]
+    entries: Mapping[str, Entry]  # what each compartment or parameter such as I[5-14] is a level of
+    tables: Mapping[str, Table]  # of the parameters by level: the name of each level's entry
+    shown: Mapping[str, Node]  # what is reported of the compartments: each one's total or mean, and its levels
+    reach: Mapping[str, str]  # for an event, the parameter that is the share of hosts it reaches
     document: Mapping[str, Any]  # the file's content, with what it extends merged in
     originals: tuple[Original, ...] = ()
-    entries: Mapping[str, Entry] = field(default_factory=dict)  # what each name such as I[5-14] is a level of
     fixed: frozenset[str] = field(default_factory=frozenset)  # by `set`
 
     def __repr__(self) -> str:
@@ -149,7 +152,34 @@ class Model:
 
     @cached_property
     def infected_by_level(self) -> dict[str, tuple[str, ...]]:
-        return {}
+        """The hosts' infected compartments, by the label of their level."""
+        found: dict[str, list[str]] = {}
+        for name in (name for host in self.hosts for name in self.populations[host].infected if name in self.entries):
+            if levels := shown(self.entries[name].levels):
+                found.setdefault(",".join(label for _, label in levels), []).append(name)
+        return {label: tuple(names) for label, names in found.items()}
+
+    @cached_property
+    def share_of_hosts(self) -> dict[str, Node]:
+        """For a compartment that is a mean, the share of its population that it is the mean of."""
+        means = (members for members in self.populations.values() if members.means)
+        return {name: hosts for x in means for own, hosts in zip(x.by_level, x.hosts, strict=True) for name in own}
+
+    def entries_named(self, key: str, where: str) -> list[str]:
+        """The parameters that a user's name stands for: `risk` is every entry, and `risk[hill]` one."""
+        if key in self.parameters or unlabelled(key)[0] not in self.tables:
+            return [key]
+        return entries.named(key, self.tables, self.strata, where)
+
+    def by_entry(self, given: Mapping[str, T], where: str) -> dict[str, T]:
+        """What is given for some levels takes the place of what is given for all."""
+        keys = sorted(given, key=lambda key: key not in self.tables)
+        return {entry: given[key] for key in keys for entry in self.entries_named(key, where)}
+
+    def as_shown(self, amounts: Mapping[str, Any], points: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        """The amounts, with each total or mean before its levels."""
+        value = algebra.evaluator({**self.values, **(points or {}), **amounts})
+        return {name: value(node) for name, node in self.shown.items()}
 
     @cached_property
     def population_of(self) -> dict[str, str]:
@@ -185,6 +215,12 @@ class Model:
         entered = {flow.target for flow in self.flows if flow.infection}
         return tuple(name for name in members.compartments if members.is_burden and name in entered)
 
+    def burden_of(self, host: str) -> Node:
+        """Its `worms_of` in all, or for means in an average host."""
+        return algebra.total(
+            algebra.make("*", self.share_of_hosts.get(name, 1.0), name) for name in self.worms_of(host)
+        )
+
     def infects_host(self, flow: Flow) -> bool:
         return flow.infection and self.population_of[str(flow.target)] in self.hosts
 
@@ -199,8 +235,13 @@ class Model:
     def is_in_shares(self, name: str) -> bool:
         """Whether a population's compartments are shares of it: it has a `size`, or starts as 1 or less in all."""
         population = self.populations[name]
-        start = sum(self.start[part] for part in population.compartments)
-        return population.size is not None or (population.role != "environment" and bool(0 < start < 1.01))
+        starts = [sum(self.start[part] for part in compartments) for compartments in population.by_level]
+        is_small = population.role != "environment" and 0 < max(starts) < 1.01
+        return population.size is not None or population.means or is_small
+
+    @cached_property
+    def _in_shares(self) -> set[str]:
+        return set(filter(self.is_in_shares, self.populations))
 
     def in_individuals(self, node: Node, compartment: str) -> Node:
         """An amount or a rate in a compartment's units."""
@@ -208,7 +249,7 @@ class Model:
 
     def require_individuals(self, names: Iterable[str], purpose: str) -> None:
         for name in names:
-            if self.is_in_shares(name) and self.populations[name].size is None:
+            if self.populations[name].size is None and name in self._in_shares:
                 problem = f"its compartments are shares, and {purpose} needs individuals."
                 raise bad(
                     f"{self.name}: populations.{name}",
@@ -229,7 +270,7 @@ class Model:
     def measured_nodes(self) -> list[Node]:
         """The expressions that the file gives for what a survey sees."""
         own = (population.prevalence for population in self.populations.values())
-        return [*(measure.node for measure in self.measures.values()), *(node for node in own if node is not None)]
+        return [measure.node for measure in (*self.measures.values(), *own) if measure is not None]
 
     @property
     def clock(self) -> Clock:
@@ -248,7 +289,7 @@ class Model:
         return self.parameters_of(self.events)
 
     def parameters_of(self, events: Iterable[str]) -> tuple[str, ...]:
-        used = set().union(*(algebra.names(move.size) for event in events for move in self.events[event]))
+        used = algebra.names_in(move.size for event in events for move in self.events[event])
         return tuple(name for name in self.parameters if name in used)
 
     @property
@@ -281,7 +322,7 @@ class Model:
     def dynamic_parameters(self) -> tuple[str, ...]:
         """Those that the flows, the initial state, a measure or the model's rounds use, and that can vary."""
         nodes = (*(flow.rate for flow in self.flows), *self.initial.values(), *self.measured_nodes)
-        used = set(self.parameters_of(each.event for each in self.rounds)).union(*map(algebra.names, nodes))
+        used = set(self.parameters_of(each.event for each in self.rounds)) | algebra.names_in(nodes)
         return tuple(name for name in self.parameters if name in used and name not in self.stage_parameters)
 
     def range_of(self, name: str) -> tuple[float, float] | None:

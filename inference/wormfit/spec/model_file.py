@@ -11,8 +11,9 @@ from wormfit.spec.events.round_values import giving_way
 from wormfit.spec.expressions.expression import number
 from wormfit.spec.files import Original, PathLike
 from wormfit.spec.model import Model
-from wormfit.spec.model_rules import build_model
+from wormfit.spec.rules.model import build_model
 from wormfit.spec.schema import with_full_parameters
+from wormfit.spec.strata import level_files
 
 ModelLike: TypeAlias = Model | PathLike
 Settings: TypeAlias = Mapping[str, float | str]
@@ -43,20 +44,25 @@ def with_settings(model: Model, settings: Settings, where: str, in_rounds: bool 
     """`in_rounds`, they take the place of the rounds' own values too."""
     if not settings:
         return model
-    for name in settings:
-        if name in model.derived or name in model.compartments:
+    settings = model.by_entry(settings, where)
+    for name in settings.keys() - model.parameters.keys():
+        known = dict.fromkeys(key if key not in model.entries else model.entries[key].name for key in model.parameters)
+        if name in model.derived or name in model.shown:
             problem = f"{quote(name)} is a {'derived name' if name in model.derived else 'compartment'}."
-            raise bad(where, problem, f"Only a parameter can be set. Choose from: {', '.join(model.parameters)}.")
-        require_known(where, "parameter", name, model.parameters)
+            raise bad(where, problem, f"Only a parameter can be set. Choose from: {', '.join(known)}.")
+        require_known(where, "parameter", name, known)
+    given = model.document["parameters"]
     entries = {
-        name: {key: entry for key, entry in model.document["parameters"][name].items() if key != "prior"}
+        name: {key: entry for key, entry in given.get(name, {}).items() if key != "prior"}
         | {"value": number(value, f"{where} {name}")}
         for name, value in settings.items()
     }
-    document = {**model.document, "parameters": {**model.document["parameters"], **entries}}
+    # The last word on an entry is the one that holds.
+    kept = {name: entry for name, entry in given.items() if name not in entries or name not in model.entries}
+    document = {**model.document, "parameters": kept | entries}
     if in_rounds and model.rounds:
         document["rounds"] = [
-            table | {"set": {name: table["set"][name] for name, _ in each.own}} if "set" in table else table
+            table | {"set": dict(each.own)} if "set" in table else table
             for table, each in zip(document["rounds"], giving_way(model.rounds, settings), strict=True)
         ]
     changed = rebuilt(model, document, f"{model.name} (with {where})")
@@ -65,6 +71,11 @@ def with_settings(model: Model, settings: Settings, where: str, in_rounds: bool 
 
 def with_changes(model: Model, changes: Mapping[str, Any], where: str) -> Model:
     return rebuilt(model, _merge(model.document, changes), where)
+
+
+def with_halved_bands(model: Model) -> Model:
+    """For the check that its bands of age are narrow enough."""
+    return replace(build_model(model.document, model.name, is_halved=True), fixed=model.fixed)
 
 
 def rebuilt(model: Model, document: Mapping[str, Any], where: str) -> Model:
@@ -77,7 +88,7 @@ def _read(path: Path, children: tuple[Path, ...]) -> tuple[dict[str, Any], tuple
     if "surveys" in document:
         raise bad(files.label(path), "this is a study file, and a model was expected.", "Use `wormfit run` on it.")
     document, where = with_full_parameters(document), f"{files.label(path)}: extends"
-    document, tables = inputs.with_tables(document, path, files.label(path))
+    document, tables = with_tables(document, path, files.label(path))
     parent = document.pop("extends", None)
     if parent is None:
         return document, (original, *tables)
@@ -89,6 +100,13 @@ def _read(path: Path, children: tuple[Path, ...]) -> tuple[dict[str, Any], tuple
     inherited, originals = _read(files.find("model", parent, path, where), (*children, path.resolve()))
     inherited = {key: entry for key, entry in inherited.items() if key not in _OWN_KEYS}
     return _merge(_giving_way(inherited, document), document), (original, *tables, *originals)
+
+
+def with_tables(document: Mapping[str, Any], beside: Path | None, where: str) -> tuple[dict[str, Any], list[Original]]:
+    """The document with each file that it names read into it, so that it stands alone."""
+    document, series = inputs.with_tables(document, beside, where)
+    document, by_level = level_files.with_tables(document, beside, where)
+    return document, [*series, *by_level]
 
 
 def _giving_way(parent: dict[str, Any], child: Mapping[str, Any]) -> dict[str, Any]:

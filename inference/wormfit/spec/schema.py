@@ -16,7 +16,15 @@ def _number_or_text(given: Any) -> Any:
     return given
 
 
+def _names(given: Any) -> Any:
+    if not all(isinstance(name, str) for name in (given if isinstance(given, list) else [given])):
+        raise ValueError("the name of a stratum, or a list of them")
+    return given
+
+
 Value = Annotated[float | str, PlainValidator(_number_or_text)]
+ByLevel = Annotated[Any, PlainValidator(lambda x: x if isinstance(x, list | dict) else _number_or_text(x))]
+Names = Annotated[str | list[str], PlainValidator(_names)]
 Pair = Annotated[list[Value], Field(min_length=2, max_length=2)]
 Date = Annotated[date, PlainValidator(times.read_date)]
 Moment = Annotated[times.Moment, PlainValidator(times.read_moment)]
@@ -24,6 +32,13 @@ Moment = Annotated[times.Moment, PlainValidator(times.read_moment)]
 
 class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True)
+
+
+class StratumTable(Table):
+    breaks: Annotated[list[Value], Field(min_length=1)] | None = None
+    mortality: ByLevel = None
+    levels: Annotated[list[Value], Field(min_length=1)] | None = None
+    shares: ByLevel = None
 
 
 class PopulationTable(Table):
@@ -34,6 +49,8 @@ class PopulationTable(Table):
     reported: list[str] = []
     size: Value | None = None
     prevalence: Value | None = None
+    strata: list[str] = []
+    means: bool | None = None
 
 
 class MeasureTable(Table):
@@ -49,7 +66,8 @@ class MeasureTable(Table):
 
 
 class ParameterTable(Table):
-    value: Value
+    value: ByLevel = None
+    by: Names = []
     range: Pair | None = None
     prior: dict[str, Value] | None = None
     meaning: str = ""
@@ -57,9 +75,14 @@ class ParameterTable(Table):
     source: str = ""
 
 
-class FlowTable(Table):
+class Ends(Table):
     source: str | None = Field(None, alias="from")
     to: str | None = None
+    over: Names = []
+    along: str | None = None
+
+
+class FlowTable(Ends):
     rate: Value
     name: str | None = None
     infection: bool | None = None
@@ -67,15 +90,14 @@ class FlowTable(Table):
     mating: Value | None = None
 
 
-class MoveTable(Table):
-    source: str | None = Field(None, alias="from")
-    to: str | None = None
+class MoveTable(Ends):
     share: Value | None = None
     amount: Value | None = None
 
 
 class EventTable(Table):
     moves: Annotated[list[MoveTable], Field(min_length=1)]
+    reach: str | None = None
     meaning: str = ""
 
 
@@ -146,11 +168,12 @@ class ModelFile(Table):
     time_unit: Literal["day", "week", "month", "year"]
     period: Value | None = None
     published_root: Annotated[float, Field(gt=0, allow_inf_nan=False)] = 1
+    strata: dict[str, StratumTable] = {}
     populations: Annotated[dict[str, PopulationTable], Field(min_length=1)]
     parameters: dict[str, ParameterTable] = {}
     derived: dict[str, Value] = {}
     flows: list[FlowTable]
-    initial: dict[str, Value]
+    initial: dict[str, ByLevel]
     stages: dict[str, Value] = {}
     measures: dict[str, MeasureTable] = {}
     origin: Date | None = None
@@ -161,6 +184,16 @@ class ModelFile(Table):
     control: ControlTable | None = None
     resistance: ResistanceTable | None = None
     scenarios: dict[str, ScenarioTable] = {}
+
+
+class LevelFile(Table):
+    """A file of a stratum's levels, or of a parameter's values by level."""
+
+    file: str
+    column: str | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
 
 
 class FileTable(Reading):
@@ -216,7 +249,7 @@ class StudyFile(Table):
     set: dict[str, Value] = {}
     priors: dict[str, dict[str, Value]] = {}
     parameters: dict[str, ParameterTable] = {}
-    initial: dict[str, Value] = {}
+    initial: dict[str, ByLevel] = {}
     sampler: SamplerTable = SamplerTable()
     published_season: SeasonTable | None = None
     scenarios: dict[str, ScenarioTable] = {}

@@ -8,15 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from wormfit.errors import bad, require_count, require_known
-from wormfit.spec import files, inputs, limits, schema
+from wormfit.spec import files, limits, schema
 from wormfit.spec.events import round_rules, round_values
 from wormfit.spec.events.rounds import Round
 from wormfit.spec.expressions.expression import number
 from wormfit.spec.files import Original
 from wormfit.spec.model import Model, Parameter, Scenario
-from wormfit.spec.model_file import Settings, load_model, with_changes, with_settings
-from wormfit.spec.model_rules import read_scenario
+from wormfit.spec.model_file import Settings, load_model, with_changes, with_settings, with_tables
 from wormfit.spec.priors import Prior, read_prior
+from wormfit.spec.rules.model import read_scenario
 from wormfit.spec.times import Moment
 from wormfit.wording import listed
 
@@ -122,17 +122,21 @@ def build_study(
         document["history"] = {"file": history}
     file = schema.validate(schema.StudyFile, document, name)
     model = model or load_model(files.find("model", file.model, path, f"{name}: model"))
-    document, tables = inputs.with_tables(document, path, name)
+    document, tables = with_tables(document, path, name)
     model = _changed(model, {key: document[key] for key in _OF_THE_MODEL if key in document}, name)
 
     noises = (measure.noise_name for measure in model.measures.values() if measure.noise is None)
     ranges = OBSERVATION_PARAMETERS | dict.fromkeys(noises, (0.0, float("inf")))
     extra = [key for key in ranges if key not in model.parameters]
+    for key in file.priors.keys() & file.set.keys():
+        raise bad(f"{name}: priors.{key}", f"{key} is also fixed in [set].", "Keep it in one of the two.")
+    settings, of_levels = model.by_entry(settings, "--set"), model.by_entry(file.priors, f"{name}: priors")
+    fixed_here = model.by_entry(file.set, f"{name}: set")
+    file.set = {key: value for key, value in fixed_here.items() if key in file.set or key not in file.priors}
+    file.priors = {key: table for key, table in of_levels.items() if key not in file.set}
     places = ((f"{name}: set", file.set), ("--set", settings))
-    for key in file.priors:
+    for key in file.priors.keys() - model.parameters.keys():
         require_known(f"{name}: priors", "parameter", key, [*model.parameters, *extra, *R0_PRIORS])
-        if key in file.set:
-            raise bad(f"{name}: priors.{key}", f"{key} is also fixed in [set].", "Keep it in one of the two.")
     priors = {key: read_prior(table, f"{name}: priors.{key}") for key, table in file.priors.items()}
     own = {key: {"prior": table} for key, table in file.priors.items() if key in model.parameters}
     model = _changed(model, {"parameters": own}, name)
@@ -157,6 +161,7 @@ def build_study(
     scale = None if model.scale in model.fixed or given_prior else model.scale
     by_site = model.by_site if file.by_site is None else file.by_site
     by_site = by_site or ([model.scale] if model.scale and given_prior else [])
+    by_site = list(model.by_entry(dict.fromkeys(by_site), f"{name}: by_site"))
     for key in by_site:
         require_known(f"{name}: by_site", "parameter", key, model.changeable)
     folded = {key: value for key, value in document.items() if key not in _OF_THE_MODEL}
@@ -167,7 +172,7 @@ def build_study(
         folded["priors"][model.scale] = model.document["parameters"][model.scale]["prior"]
 
     scenarios = {
-        key: read_scenario(table, model.changeable, model.events, f"{name}: scenarios.{key}")
+        key: read_scenario(table, model, model.changeable, f"{name}: scenarios.{key}")
         for key, table in file.scenarios.items()
     }
     round_rules.check(model, (x for each in scenarios.values() for x in each.rounds or ()))

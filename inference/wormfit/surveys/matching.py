@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from datetime import date
+from functools import partial
 from operator import attrgetter
 from typing import Any, cast
 
@@ -12,6 +13,7 @@ from wormfit.observations.kind import Problem
 from wormfit.observations.row import Row
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model
+from wormfit.spec.strata import selection
 from wormfit.spec.times import Clock, new_year
 from wormfit.surveys.notation import words
 from wormfit.surveys.rows import rules
@@ -105,11 +107,11 @@ def _names(row: Row, model: Model) -> dict[str, Any] | Problem:
     return {"population": measure.populations[0] if len(measure.populations) == 1 else None, "measure": measure.name}
 
 
-def measure_of(row: Row, model: Model) -> Measure:
-    """What a matched row sees, in its own units."""
+def measure_of(row: Row, model: Model, ages: tuple[float, float] | None = None) -> Measure:
+    """What a matched row sees, in its own units. The `ages` count where the model has some."""
     measure = model.measures[row.measure] if row.measure else row.kind.default_measure(model, str(row.population))
     assert isinstance(measure, Measure)
-    return row.kind.as_measured(model, measure)
+    return selection.among(model, measure, row.levels, ages, row.where, partial(row.kind.as_measured, model))
 
 
 def usual_origin(rows: Sequence[Row]) -> date | None:

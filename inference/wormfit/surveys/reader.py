@@ -73,14 +73,15 @@ def read_survey(
 
 def _survey(source: Source, by_site: bool, model: Model | None, options: Options, must_match: bool = False) -> Survey:
     table = source.table(options)
-    is_tidy = assignment.is_tidy(table)
+    strata = model.strata if model else {}
+    is_tidy = assignment.is_tidy(table, strata)
     early = {heading: values for heading, values in options.kept.items() if table.find(heading)}
     table = selection.accepted(selection.kept(table, early), options)
     table, options = reshape.reshaped(table, options, model.measures if model else ())
     table = selection.kept(table, {heading: x for heading, x in options.kept.items() if heading not in early})
     if not len(table):
         raise bad(table.name, "there are no rows under the header.", "Add one row for each observation.")
-    reading = Reading(table, assignment.assigned(table, options, is_tidy), options, model)
+    reading = Reading(table, assignment.assigned(table, options, is_tidy, strata), options, model)
     first = dict(reading.positions)
     values = conversion.values_of(reading)
     rows, spoilt = building.sound(reading, building.rows_of(reading, values), values.sites, by_site)

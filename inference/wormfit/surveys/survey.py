@@ -12,6 +12,7 @@ from wormfit.observations.row import Row
 from wormfit.spec.files import Original
 
 ROW = "row"  # the last column of a table that we write
+LEVEL_OF = "level of "  # before a stratum's name: its column, apart from any of ours of that name
 
 
 def column_names() -> list[str]:
@@ -37,6 +38,11 @@ def site_key(site: str) -> str:
     return unicodedata.normalize("NFKC", site).casefold().removesuffix(".")
 
 
+def heading_of(stratum: str) -> str:
+    """In a table that we write."""
+    return LEVEL_OF + stratum if stratum in (*column_names(), ROW, "expected", "low", "high") else stratum
+
+
 def as_columns(rows: Sequence[Row]) -> dict[str, list[Any]]:
     """Plain values under the columns that any row uses, with dates in ISO form."""
     each, found = [dict(row.cells) for row in rows], {}
@@ -49,7 +55,8 @@ def as_columns(rows: Sequence[Row]) -> dict[str, list[Any]]:
         ) - {None}:
             plain = {value: value.isoformat() if isinstance(value, date) else value for value in distinct}
             found[column] = [plain[value] for value in values]
-    return found
+    strata = dict.fromkeys(name for row in rows for name, _ in row.levels)
+    return {heading_of(name): [dict(row.levels).get(name) for row in rows] for name in strata} | found
 
 
 def records(rows: Sequence[Row]) -> list[dict[str, Any]]:

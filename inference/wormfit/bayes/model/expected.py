@@ -69,7 +69,7 @@ class Expectation:
         self.system: System = checked(problem.model, problem.varied)
         if problem.sampled_r0 == RELATIVE:
             fold.prepared(self.system)
-        spans = zip(problem.measures, problem.spans, problem.bands, strict=True)
+        spans = zip(problem.measures, problem.spans, problem.cohort_bands, strict=True)
         self.tallies = tuple(
             dict.fromkeys(measure for measure, (start, end), ages in spans if start < end and not ages)
         )
@@ -126,7 +126,7 @@ class Expectation:
         """The distinct spans of time, or bands of age with their time, over which each measure is observed at any site;
         and each row's place among them all."""
         problem, keys = self.problem, []
-        for measure, (start, end), ages in zip(problem.measures, problem.spans, problem.bands, strict=True):
+        for measure, (start, end), ages in zip(problem.measures, problem.spans, problem.cohort_bands, strict=True):
             span: tuple[float, ...] = (start, end)
             if ages:
                 span = (

@@ -9,17 +9,20 @@ from wormfit import regimes
 from wormfit.bayes.model import origins
 from wormfit.bayes.model.problem import Problem
 from wormfit.errors import Fault, InputError, bad, choose_from, fault_at, quote
-from wormfit.observations.row import Row, by_site
+from wormfit.observations.row import DEFAULT_SITE, Row, by_site
 from wormfit.spec import limits
 from wormfit.spec.model import Parameter
 from wormfit.spec.model_file import with_changes
+from wormfit.spec.strata import selection
 from wormfit.spec.study import OBSERVATION_PARAMETERS, RELATIVE, Study, require_within
 from wormfit.surveys import matching
+from wormfit.surveys.survey import site_key
 from wormfit.wording import listed
 
 
 def pose(study: Study, rows: Sequence[Row]) -> Problem:
     given, unmatched = matching.matched(rows, study.model)
+    _require_sites_apart(study, given)
     origin = origins.of_rows(study, given)
     if origin and origin != study.model.origin and study.model.inputs:
         study = replace(study, model=with_changes(study.model, {"origin": origin}, study.name))
@@ -40,6 +43,17 @@ def pose(study: Study, rows: Sequence[Row]) -> Problem:
     return problem
 
 
+def _require_sites_apart(study: Study, rows: Sequence[Row]) -> None:
+    """Results write a site as they write a level."""
+    levels = {site_key(level): name for name, stratum in study.model.strata.items() for level in stratum.levels}
+    for row in {row.site: row for row in reversed(rows) if levels and row.site != DEFAULT_SITE}.values():
+        if name := levels.get(site_key(row.site)):
+            remedy = (
+                f"If it is that level, head its column `{name}`, or give --column {name}=HEADING. If not, rename one."
+            )
+            raise bad(row.where, f"the site {quote(row.site)} is also a level of {name} in {study.model.name}.", remedy)
+
+
 def _of_starts(problem: Problem) -> list[str]:
     """The sites of one fit start alike, though some site's own rows might choose otherwise."""
     if problem.regime.starts_settled:
@@ -55,7 +69,7 @@ def _of_starts(problem: Problem) -> list[str]:
 
 def _check_times(problem: Problem) -> None:
     model, faults = problem.model, []
-    for row, span, band in zip(problem.rows, problem.spans, problem.bands, strict=True):
+    for row, span, band in zip(problem.rows, problem.spans, problem.cohort_bands, strict=True):
         if band:
             faults += [
                 fault_at(row.where, *x) for x in problem.regime.age_problems(model, span.mean() - band[1] * model.year)
@@ -163,10 +177,12 @@ def _row_faults(problem: Problem, row: Row) -> list[Fault]:
                     f"Give a number, or declare it in the study's [parameters]. {choose_from(named, model.parameters)}"
                 )
                 faults.append((f"`{column}` names an unknown parameter, {quote(named)}.", remedy))
-    if row.age_min is not None:
-        measure = matching.measure_of(row, model)
-        is_of_one = len(measure.populations) == 1 and not model.populations[measure.populations[0]].is_burden
-        if row.kind.is_of_one_host or not is_of_one:
+    if row.age_min is not None and not selection.age_of(model, measure := matching.measure_of(row, model)):
+        own = [model.populations[name] for name in measure.populations]
+        if ages := [name for members in own for name in members.strata if model.strata[name].is_age]:
+            remedy = f"Add up the age bands, or define the measure without adding up over {ages[0]}."
+            faults.append((f"the row has ages, and {measure.name} does not vary by {ages[0]}.", remedy))
+        elif not measure.is_share or len(own) != 1 or own[0].is_burden or own[0].means:
             problem_text = f"ages need a share of one population's individuals, and {measure.name} is not one."
-            faults.append((problem_text, "Add up the age bands."))
+            faults.append((problem_text, "Add up the age bands, or give the model ages with `strata.age`."))
     return [fault_at(row.where, *fault) for fault in faults]

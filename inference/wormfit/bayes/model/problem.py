@@ -16,6 +16,7 @@ from wormfit.spec.events.rounds import NO_EVENT, Round, stacked, timetable
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model, Parameter
 from wormfit.spec.priors import Prior
+from wormfit.spec.strata import selection
 from wormfit.spec.study import Study
 from wormfit.spec.times import Clock
 from wormfit.surveys import ages, matching
@@ -101,9 +102,12 @@ class Problem:
     @cached_property
     def measures(self) -> tuple[Measure, ...]:
         """What each row sees."""
-        alike = {(row.kind, row.population, row.measure): row for row in self.rows}
-        found = {key: matching.measure_of(row, self.model) for key, row in alike.items()}
-        return tuple(found[row.kind, row.population, row.measure] for row in self.rows)
+        keys = [
+            (x.kind, x.population, x.measure, x.levels, band) for x, band in zip(self.rows, self.bands, strict=True)
+        ]
+        alike = dict(zip(reversed(keys), reversed(self.rows), strict=True))
+        found = {key: matching.measure_of(row, self.model, key[-1]) for key, row in alike.items()}
+        return tuple(found[key] for key in keys)
 
     @cached_property
     def observed(self) -> np.ndarray:
@@ -117,6 +121,12 @@ class Problem:
     def bands(self) -> tuple[tuple[float, float] | None, ...]:
         """Each row's first and last exact age, in years."""
         return tuple(ages.bands(self.rows))
+
+    @cached_property
+    def cohort_bands(self) -> tuple[tuple[float, float] | None, ...]:
+        """Those that the model has no ages for, so that a birth cohort is followed."""
+        pairs = zip(self.bands, self.measures, strict=True)
+        return tuple(band if band and not selection.age_of(self.model, measure) else None for band, measure in pairs)
 
     @cached_property
     def kinds(self) -> dict[Kind, np.ndarray]:
@@ -179,7 +189,9 @@ class Problem:
     def fixed(self) -> dict[str, float]:
         parameters = {**self.model.parameters, **self.observation}
         return {
-            name: parameter.value for name, parameter in parameters.items() if name not in (*self.priors, *self.varied)
+            name: parameter.value
+            for name, parameter in parameters.items()
+            if name not in self.priors and name != self.study.scale
         }
 
     @cached_property

@@ -18,9 +18,8 @@ import numpy as np
 
 from wormfit.errors import Fault, InputError, bad, offer, quote
 from wormfit.observations import clumped
-from wormfit.observations.kind import SMALLEST, Cells, Column, Kind, Problem, Problems, Sample
+from wormfit.observations.kind import AGES, SMALLEST, Cells, Column, Kind, Problem, Problems, Sample
 from wormfit.observations.row import Row
-from wormfit.observations.share import AGES
 from wormfit.spec.expressions import algebra
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model, Parameter
@@ -43,7 +42,7 @@ class _Hosts(NamedTuple):
 def _sample_of(row: Row) -> Hashable:
     cells = dict(row.cells)
     design = cells.get("multiplier") or 1.0, cells.get("age_min"), cells.get("age_max")
-    return row.site, row.population, row.measure, row.start, row.end, row.time, design
+    return row.seen, row.start, row.end, row.time, design
 
 
 def _count(cells: Cells) -> int:
@@ -218,7 +217,7 @@ class Burden(Kind):
 
     def as_measured(self, model: Model, measure: Measure) -> Measure:
         """An aggregation that changes with the burden is written as a function of the mean."""
-        node, moving = measure.aggregation or 0.0, {*model.compartments, "t", model.scale}
+        node, moving = measure.aggregation or 0.0, {*model.population_of, "t", model.scale}
         for name in sorted(algebra.names(node) & moving):
             factor = algebra.per_capita(measure.node, name)
             if factor is None or algebra.names(factor) & moving:

@@ -7,7 +7,7 @@ from statistics import median
 
 from wormfit.errors import Fault
 from wormfit.observations.counted import REPORTING, Incidence
-from wormfit.observations.kind import Column
+from wormfit.observations.kind import AGES, Column
 from wormfit.observations.row import Row
 
 _FAR_LONGER = 2  # than the usual interval
@@ -15,7 +15,7 @@ _FAR_LONGER = 2  # than the usual interval
 
 class Cases(Incidence):
     name, order, required = "cases", 3, ("cases",)
-    columns = (Column("cases", "whole"), REPORTING)
+    columns = (Column("cases", "whole"), REPORTING, *AGES)
     gives_way, needs_interval = False, True
 
     def faults_between(self, rows: Sequence[Row]) -> Iterator[Fault]:

@@ -3,21 +3,21 @@
 from dataclasses import replace
 
 from wormfit.observations.counted import REPORTING, Counted
-from wormfit.observations.kind import Column
+from wormfit.observations.kind import AGES, Column
 from wormfit.spec.expressions import algebra
-from wormfit.spec.measures import Measure
+from wormfit.spec.measures import Measure, positives_of
 from wormfit.spec.model import Model
 
 
 class Count(Counted):
     name, order, required, form = "count", 4, ("count",), "amount"
-    columns = (Column("count", "whole"), REPORTING)
+    columns = (Column("count", "whole"), REPORTING, *AGES)
     gives_way = False
     noun, quantity = "counts", "Number counted"
 
     def default_measure(self, model: Model, population: str) -> Measure | tuple[str, str]:
-        if positive := model.populations[population].positive:
-            return Measure(f"positives[{population}]", "amount", (population,), algebra.total(positive))
+        if model.populations[population].positive:
+            return positives_of(model, population)
         problem = f"the row has `count`, and {model.name} does not say what that counts among {population}."
         return problem, f"List `positive` under [populations.{population}]."
 
@@ -27,12 +27,8 @@ class Count(Counted):
         if not all(algebra.operation(part) in ("+", "sum", "vector") or part in model.population_of for part in parts):
             return measure
         model.require_individuals(measure.populations, "a row of cases or counts")
-        return replace(
-            measure,
-            node=algebra.substitute(
-                measure.node, {name: model.in_individuals(name, name) for name in model.compartments}
-            ),
-        )
+        individuals = {name: model.in_individuals(name, name) for name in algebra.names(measure.node)}
+        return replace(measure, node=algebra.substitute(measure.node, individuals))
 
 
 KIND = Count()

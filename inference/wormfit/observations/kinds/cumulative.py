@@ -8,7 +8,7 @@ from typing import Any
 
 from wormfit.errors import Fault
 from wormfit.observations.counted import REPORTING, Incidence
-from wormfit.observations.kind import Column, Sample
+from wormfit.observations.kind import AGES, Column, Sample
 from wormfit.observations.row import Row
 
 
@@ -18,7 +18,7 @@ def _moment(row: Row) -> Any:
 
 class Cumulative(Incidence):
     name, order, required = "cumulative", 5, ("cumulative",)
-    columns = (Column("cumulative", "whole"), REPORTING)
+    columns = (Column("cumulative", "whole"), REPORTING, *AGES)
     counts_from_origin = True
 
     @property

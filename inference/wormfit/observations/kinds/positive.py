@@ -132,7 +132,7 @@ class Positive(Share):
         return [*super().allowances(sample), f"pooled samples{behind}"]
 
     def label_parts(self, row: Row) -> list[str]:
-        return [*super().label_parts(row), *([f"pools of {row.pool_size}"] if row.pool_size else [])]
+        return [f"pools of {row.pool_size}"] if row.pool_size else []
 
     def in_all(self, rows: Sequence[Row]) -> str:
         return f"{sum(row.positive for row in rows):,} of {sum(row.examined for row in rows):,} positive"

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from wormfit.errors import offer
-from wormfit.observations.kind import SMALLEST, Cells, Column, Kind, Problems, Sample
+from wormfit.observations.kind import AGES, SMALLEST, Cells, Column, Kind, Problems, Sample
 from wormfit.observations.row import Row
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Parameter
@@ -21,7 +21,7 @@ def _noise(sample: Sample) -> Any:
 
 class Value(Kind):
     name, order, required, form = "value", 6, ("value",), "amount"
-    columns = (Column("value", "real"),)
+    columns = (Column("value", "real"), *AGES)
     is_whole = needs_time = False
     noun, quantity = "values", "Value"
 

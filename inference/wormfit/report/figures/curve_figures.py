@@ -117,7 +117,9 @@ def by_age(results: Results) -> Picture | None:
     if not (groups := _stored(results, series.by_age(problem))):
         return None
     shown = groups[: series.PANELS]
-    figure, axes = c.panels(len(shown), 1 if len(shown) < 3 else 2, 2.5, sharey=True)
+    figure, axes = c.panels(
+        len(shown), 1 if len(shown) < 3 else 2, 2.5, sharey=all(problem.measures[rows[0]].is_share for rows in shown)
+    )
     for axis, rows in zip(axes, shown, strict=True):
         first, bands, curve = (
             problem.rows[rows[0]],
@@ -125,15 +127,26 @@ def by_age(results: Results) -> Picture | None:
             _curve(results, rows, "age"),
         )
         bands[np.isinf(bands)] = 1.25 * bands[np.isfinite(bands)].max() + 1
+        is_share = problem.measures[rows[0]].is_share
         if curve:
-            _draw_curve(axis, curve["age"], curve, 100, "fitted" if results.stage == "posterior" else "prior")
+            _draw_curve(
+                axis, curve["age"], curve, 100 if is_share else 1, "fitted" if results.stage == "posterior" else "prior"
+            )
         _draw_rows(axis, results, rows, bands.mean(axis=1), curve is not None)
         when = "" if problem.regime.is_constant else str(first.start or f"time {first.time:g}")
-        title = c.short(joined(results.place(first.site), first.subject, when), 34)
-        axis.set(title=title, xlabel="Age (years)", ylabel="Positive (%)", xlim=(0, None))
-    axes[0].set_ylim(0, None)
+        title = c.short(
+            joined(results.place(first.site), first.subject, *(label for _, label in first.levels), when), 34
+        )
+        axis.set(
+            title=title,
+            xlabel="Age (years)",
+            ylabel="Positive (%)" if is_share else first.kind.quantity,
+            xlim=(0, None),
+        )
+    for axis in axes:
+        axis.set_ylim(0, None)
     _legend(figure, axes)
     caption = f"Each group is drawn at the middle of its ages. {_KEY}"
     if len(groups) > len(shown):
         caption += f" The first {len(shown)} of {len(groups)} surveys are drawn."
-    return Picture("ages", figure, "The share positive by age, against the fitted curve.", caption)
+    return Picture("ages", figure, "The surveys by age, against the fitted curve.", caption)

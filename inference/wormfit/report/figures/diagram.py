@@ -16,6 +16,7 @@ from wormfit.report.figures import canvas as c
 from wormfit.report.figures.canvas import Picture, styled
 from wormfit.spec.expressions import algebra, calculus
 from wormfit.spec.model import Flow, Model
+from wormfit.spec.rules.outline import outline
 from wormfit.wording import listed
 
 _COLUMNS = 6
@@ -117,7 +118,9 @@ def _drives(name: str, flow: Flow, model: Model) -> bool:
 
 
 def _arrows(model: Model) -> list[Arrow]:
-    moves = [Arrow(flow.source, flow.target) for flow in model.flows if flow.source and flow.target]
+    moves = [
+        Arrow(flow.source, flow.target) for flow in model.flows if flow.source and flow.target and not flow.is_transfer
+    ]
     drivers = [
         Arrow(name, str(flow.target), True, flow.source)
         for flow in model.flows
@@ -138,12 +141,13 @@ def _rounded(corners: np.ndarray) -> Path:
 
 @styled()
 def diagram(model: Model) -> Picture:
-    layout = Layout(model)
+    layout = Layout(model := outline(model))
     figure = Figure(figsize=(c.WIDTH, layout.height + 0.2))  # with room for a warning above it
     axis = figure.add_axes((0, 0, 1, 1), xlim=(0, c.WIDTH), ylim=(layout.height, -0.2))
     axis.axis("off")
     for name, population in model.populations.items():
         label = f"{c.short(name, 11)}\n({population.role})"
+        label += f"\n{c.short('by ' + ', '.join(population.strata), 13)}" if population.strata else ""
         axis.text(0.03, layout.centre(population.compartments[0])[1], label, va="center", fontsize=8, color="#444")
     for name in layout.cells:
         (x, y), is_infected = layout.centre(name), name in model.infected
@@ -162,5 +166,7 @@ def diagram(model: Model) -> Picture:
         "The life cycle. Shaded compartments are infected. Solid arrows move individuals and dashed ones carry "
         "infection; births and deaths are not drawn."
     )
+    if any(population.strata for population in model.populations.values()):
+        caption += " One box stands for all levels, and moves between levels are not drawn."
     moves = listed((f"{x.source} to {x.target}" for x in layout.arrows if not x.is_infection), 30)
     return Picture("diagram", figure, f"Flow diagram of {listed(model.populations)}. {moves}", caption)

@@ -17,6 +17,7 @@ from wormfit.spec.times import Clock
 from wormfit.wording import estimate, joined, listed
 
 _NAMED_ROWS = 100  # past this, rows of a figure go unnamed
+_MOST_PARTS = 24
 _NO_THRESHOLD = "These values are of one instant, so the dotted line at 1 is no threshold."
 
 
@@ -140,26 +141,31 @@ def r0(results: Results) -> Picture:
 
 
 @styled()
-def hosts(results: Results) -> Picture:
-    problem, parts = results.problem, results.draws["R0_by_host"]
-    shown = [(site, host) for site in range(min(len(problem.sites), SITES_SHOWN)) for host in range(parts.shape[2])]
-    labels = [f"{problem.model.hosts[host]}, {problem.label(problem.sites[site])}" for site, host in shown]
+def parts(results: Results, of: str) -> Picture:
+    """Of R0, by "host" or by "level"."""
+    problem, parts = results.problem, results.draws[f"R0_by_{of}"]
+    names = problem.model.hosts if of == "host" else list(problem.model.infected_by_level)
+    largest = np.sort(np.argsort(-np.median(parts, axis=(0, 1)))[:_MOST_PARTS])
+    shown = [(site, part) for site in range(min(len(problem.sites), SITES_SHOWN)) for part in largest]
+    labels = [joined(names[part], results.place(problem.sites[site])) for site, part in shown]
     figure, (axis,) = c.canvas(_height(len(labels)))
     c.ranges(
         axis,
         np.arange(len(shown)),
-        np.column_stack([parts[:, site, host] for site, host in shown]),
+        np.column_stack([parts[:, site, part] for site, part in shown]),
         color=c.BLUE,
         elinewidth=2.5,
     )
     axis.axvline(1, color="black", linestyle=":", linewidth=1)
-    _name_rows(axis, labels, "hosts")
-    axis.set_xlabel("R0 with the other hosts as dead ends (infections for each)")
-    meaning = "A host to the right of the dotted line keeps the parasite going alone."
+    _name_rows(axis, labels, f"{of}s")
+    axis.set_xlabel(f"R0 with the other {of}s as dead ends (infections for each)")
+    meaning = f"A {of} to the right of the dotted line keeps the parasite going alone."
     if cautions.swinging_inputs(problem.model):
         meaning = _NO_THRESHOLD
-    caption = f"Each host's part, with 95% intervals. {meaning}"
-    return Picture("hosts", figure, f"Each host's own R0, for {listed(problem.model.hosts)}.", caption)
+    caption = f"Each {of}'s part, with 95% intervals. {meaning}"
+    if len(largest) < len(names):
+        caption += f" The {len(largest)} largest of {len(names):,} are drawn; summary.json has them all."
+    return Picture(f"{of}s", figure, f"Each {of}'s own R0, for {listed(names)}.", caption)
 
 
 @styled()

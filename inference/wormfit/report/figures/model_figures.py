@@ -8,6 +8,7 @@ import pandas as pd
 
 from wormfit.report.figures import canvas as c
 from wormfit.report.figures.canvas import Picture, styled
+from wormfit.spec.expressions import algebra
 from wormfit.spec.measures import outputs
 from wormfit.spec.model import Model
 from wormfit.wording import figure as as_text
@@ -20,7 +21,10 @@ def with_unit(model: Model, name: str) -> str:
 
 
 def _unit(model: Model, column: str) -> str:
-    if population := model.population_of.get(column):
+    if column in model.shown:
+        population = model.population_of[min(algebra.names(model.shown[column]))]
+        if model.populations[population].means:
+            return f"mean, {population}"
         return f"share of {population}" if model.is_in_shares(population) else f"number, {population}"
     measure = outputs(model)[column]
     return "running total" if measure.is_flow else measure.form

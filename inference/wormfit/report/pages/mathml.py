@@ -6,9 +6,10 @@ from contextlib import suppress
 
 from markupsafe import Markup
 
-from wormfit.report.pages.model_view import BINDING, written
+from wormfit.report.pages.model_view import BINDING, terms, written
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
+from wormfit.spec.expressions.expression import MIX, PICK, SHARE, SUM_OVER
 from wormfit.spec.model import Model
 
 _SIGNS = {"+": "+", "-": "−", "*": "⋅"}
@@ -46,8 +47,11 @@ def typeset(node: Node, outer: float = 0) -> Markup:
     operation, *operands = node
     if operation in ("sum", "dot"):
         return typeset(algebra.spelt_out(node), outer)
-    if operation in ("input", "above", "nb_mating"):
+    if operation in ("input", "above", "nb_mating", SHARE, PICK):
         return _tag("mtext", written(node))
+    if operation in (SUM_OVER, MIX):
+        strata = [name for name, _ in operands.pop().items]
+        operation, operands = operation.split()[0], [*operands, *strata]
     if operation not in BINDING:
         return _tag("mrow", _tag("mi", operation), _bracketed(_tag("mo", ",").join(map(typeset, operands))))
     binding = BINDING[operation]
@@ -64,14 +68,13 @@ def typeset(node: Node, outer: float = 0) -> Markup:
 
 
 def equations(model: Model) -> list[list[Markup]]:
-    """Each as its terms, between which a narrow screen may break the line."""
+    """Of a model's outline. Each is given as its terms, between which a narrow screen may break the line."""
     lines, equals = [], _tag("mo", "=")
     for name in model.compartments:
-        terms = [("+", typeset(flow.written, 1.5)) for flow in model.flows if flow.target == name]
-        terms += [("−", typeset(flow.written, 2)) for flow in model.flows if flow.source == name]
+        own = [(sign, typeset(node, 1.5 if sign == "+" else 2)) for sign, node in terms(model, name)]
         signed = [
             term if n == 0 and sign == "+" else _tag("mrow") + _tag("mo", sign) + term
-            for n, (sign, term) in enumerate(terms)
+            for n, (sign, term) in enumerate(own)
         ]
         slope = _tag(
             "mfrac", _tag("mrow", _tag("mi", "d"), _name(name)), _tag("mrow", _tag("mi", "d"), _tag("mi", "t"))

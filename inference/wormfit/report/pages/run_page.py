@@ -19,6 +19,7 @@ from wormfit.report.pages.page import Block, Bullets, Code, Equations, Fold, Pag
 from wormfit.report.results import SITES_SHOWN, Results
 from wormfit.spec.model import Scenario
 from wormfit.spec.priors import Prior
+from wormfit.spec.rules.outline import outline
 from wormfit.wording import chance, estimate, figure, joined, listed, span
 
 
@@ -141,7 +142,7 @@ def _data(results: Results) -> Iterator[Block]:
         [stamp(fit_figures.shares(results, np.flatnonzero(is_share)), results.doubt)] if is_share.any() else []
     )
     drawn = (*series.over_time(problem, True)[: series.PANELS], *series.by_age(problem)[: series.PANELS])
-    if sum(map(len, drawn)) < is_share.sum():
+    if sum(is_share[rows].sum() for rows in drawn) < is_share.sum():
         yield by_row.pop()
     if not is_share.all() and not series.over_time(problem, shares=False):
         yield fit_figures.counts(results, np.flatnonzero(~is_share))
@@ -221,10 +222,19 @@ def _r0(results: Results) -> Iterator[Block]:
         headings.append("R0_to_persist")
         rows = [[*row, estimate(results.to_persist[site])] for row, site in zip(rows, problem.sites, strict=True)]
     yield Table(headings, rows[:200], _cut(rows, "summary.json") or "Medians and 95% intervals.")
+    if "R0_by_level" in results.draws:
+        yield fit_figures.parts(results, "level")
+        rows = [
+            [problem.label(x), level, estimate(part)]
+            for x in problem.sites
+            for level, part in summary["by_level"][x].items()
+        ]
+        caption = "Each level's part: its R0 with the other levels as dead ends. The parts need not add up to R0."
+        yield Table(["Site", "Level", "Its own R0"], rows[:200], f"{caption} {_cut(rows, 'summary.json')}")
     if len(hosts := problem.model.hosts) == 1:
         yield f"The model has one host, {hosts[0]}, so all of R0 is its part."
         return
-    yield fit_figures.hosts(results)
+    yield fit_figures.parts(results, "host")
     rows = [
         [problem.label(site), *(estimate(summary["by_host"][site][host]) for host in hosts)] for site in problem.sites
     ]
@@ -328,8 +338,8 @@ def _model(results: Results) -> Iterator[Block]:
     model = results.problem.model
     yield f"{model.title}. {model.document.get('description', '')} Time is in {model.time_unit}s."
     yield diagram(model)
-    yield Equations(mathml.equations(model))
-    yield Code(model_view.definitions(model))
+    yield Equations(mathml.equations(written := outline(model)))
+    yield Code(model_view.definitions(written))
     if sources := model.document.get("sources"):
         yield "Sources:"
         yield Bullets(sources)
@@ -343,7 +353,7 @@ def _parameters(results: Results) -> Iterator[Block]:
     )
     yield fit_figures.priors(results)
     for key, value in results.summary["parameters"].items():
-        name = key.split("[")[0]
+        name = max((x for x in (*problem.varied, *problem.priors) if key == x or key.startswith(f"{x}[")), key=len)
         prior = _prior_in_words(problem.priors[name]) if name in problem.priors else f"solved from {problem.sampled_r0}"
         narrowed = f"{max(narrowing[key], 0):.0%}" if narrowing.get(key) is not None else ""
         rows.append([_labelled(results, name, key), estimate(value), results.unit(name), narrowed, prior])
@@ -357,7 +367,11 @@ def _parameters(results: Results) -> Iterator[Block]:
     ]:
         yield Table(["Derived", results.stage.capitalize()], derived[:200], _cut(derived, "summary.json"))
     if fixed := [[_labelled(results, x, x), f"{value:.6g}", results.unit(x)] for x, value in problem.fixed.items()]:
-        yield Table(["Parameter", "Value", "Unit"], fixed[:200], "Fixed, and so assumed.")
+        yield Table(
+            ["Parameter", "Value", "Unit"],
+            fixed[:200],
+            f"Fixed, and so assumed. {_cut(fixed, 'inputs/model.toml')}".strip(),
+        )
 
 
 def _prior_in_words(prior: Prior) -> str:

@@ -13,6 +13,8 @@ from wormfit.interventions.setting import Setting
 from wormfit.interventions.setting import of_run as settings_of
 from wormfit.report.results import SITES_SHOWN
 from wormfit.spec.events.rounds import TIME, timetable
+from wormfit.spec.expressions import algebra
+from wormfit.spec.strata.levels import unlabelled
 
 _DRAWS, _DRAWS_SEASON = 128, 16
 _TIMES = 120
@@ -24,15 +26,19 @@ def of_run(problem: Problem, draws: Draws) -> dict[str, dict[str, Any]]:
     if not (host := next((host for host in model.hosts if model.worms_of(host)), None)):
         return {}
     settings = settings_of(problem, draws, _DRAWS_SEASON if model.period else _DRAWS)[:SITES_SHOWN]
-    found = {each.site: _at_site(each, model.worms_of(host)) for each in settings}
+    found = {each.site: _at_site(each, host) for each in settings}
     return {site: entry for site, entry in found.items() if entry}
 
 
-def _at_site(setting: Setting, worms: tuple[str, ...]) -> dict[str, Any] | None:
+def _at_site(setting: Setting, host: str) -> dict[str, Any] | None:
     model, points = setting.model, setting.points
     field = persistence.field_of(model, points, setting.frozen)
     r0 = evaluate.reproduction_numbers(model, points, ["R0"], setting.frozen)["R0"]
-    unstable = [field.amounts(x.breakpoint) for x in persistence.states(field, r0) if x.breakpoint is not None]
+    unstable = [
+        {name: values[draw] for name, values in points.items()} | field.amounts(found.breakpoint)
+        for draw, found in enumerate(persistence.states(field, r0))
+        if found.breakpoint is not None
+    ]
     if not unstable:
         return None
     end = (model.period or model.year) if setting.regime.is_settled else setting.now
@@ -40,10 +46,11 @@ def _at_site(setting: Setting, worms: tuple[str, ...]) -> dict[str, Any] | None:
     times = np.unique([*np.linspace(0.0, end, _TIMES), *rounds, *np.minimum(rounds + 1e-6 * end, end)])
     options: dict[str, Any] = {"frozen": setting.held, "tolerance": 1e-6, "rounds": setting.rounds}
     amounts = evaluate.paths(model, points, times, start=setting.state_at(0.0), **options).amounts
-    levels = [interval(column) for column in np.sum([amounts[name] for name in worms], axis=0).T]
+    burden, some = model.burden_of(host), {name: values[:, None] for name, values in points.items()}
+    levels = [interval(column) for column in algebra.evaluate(burden, model.values | some | amounts).T]
     return {
-        "compartments": list(worms),
-        "breakpoint": interval(np.array([sum(state[name] for name in worms) for state in unstable])),
+        "compartments": list(dict.fromkeys(unlabelled(name)[0] for name in model.worms_of(host))),
+        "breakpoint": interval(np.array([algebra.evaluate(burden, model.values | state) for state in unstable])),
         "share_with_breakpoint": len(unstable) / setting.count,
         "t": times,
         "burden": {end: [level[end] for level in levels] for end in ("median", "low", "high")},

@@ -16,6 +16,7 @@ from wormfit.dynamics import evaluate
 from wormfit.errors import InputError, SolveError
 from wormfit.report.series import PANELS, by_age, over_time
 from wormfit.spec.events.rounds import TIME, Round, timetable
+from wormfit.spec.strata import selection
 
 _DRAWS = 256
 _MOST_FAILED = 0.01  # of them, which cannot move a 95% band by much
@@ -55,10 +56,13 @@ def of_run(plan: Plan, draws: Draws) -> list[dict[str, Any]]:
     would show. Flows are for each unit of time."""
     whole, curves, places, copied = plan.problem.whole, list[dict[str, Any]](), list[Any](), list[int]()
     for rows in (rows for shares in (True, False) for rows in over_time(whole, shares)[:PANELS]):
-        if not whole.bands[rows[0]]:
+        if not whole.cohort_bands[rows[0]]:
             spans = _spans(whole, rows)
             curves.append({"rows": rows + 1, "t": spans.mean(axis=1)})
-            places, copied = places + [(tuple(span), None) for span in spans], copied + [rows[0]] * len(spans)
+            places, copied = (
+                places + [(tuple(span), whole.bands[rows[0]]) for span in spans],
+                copied + [rows[0]] * len(spans),
+            )
     for rows in by_age(whole)[:PANELS]:
         edges = np.linspace(*_ages(whole, rows), _AGES + 1)
         curves.append({"rows": rows + 1, "age": (edges[1:] + edges[:-1]) / 2})
@@ -117,4 +121,5 @@ def _horizon(problem: Problem, last: float) -> float:
 def _ages(problem: Problem, rows: np.ndarray) -> tuple[float, float]:
     bands = np.array([problem.bands[row] for row in rows])
     oldest = bands[np.isfinite(bands)].max()
-    return 0.0, float(oldest if np.isfinite(bands).all() else 1.25 * oldest + 1)
+    age = selection.age_of(problem.model, problem.measures[rows[0]])
+    return age.breaks[0] if age else 0.0, float(oldest if np.isfinite(bands).all() else 1.25 * oldest + 1)

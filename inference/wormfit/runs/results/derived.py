@@ -17,8 +17,9 @@ def of_draws(problem: Problem, draws: Draws) -> Draws:
     """By draw and, where it differs by site, by site. Under a season a settled one is its mean over the cycle."""
     model, found, moving = problem.model, {}, []
     values = model.values | {name: draws[name].reshape(len(draws[name]), -1) for name in problem.varied}
-    for name in model.derived:
-        if algebra.names(node := model.expanded[name]) <= model.parameters.keys():
+    derived = {name: node for name, node in model.expanded.items() if name not in model.inputs}
+    for name, node in derived.items():
+        if algebra.names(node) <= model.parameters.keys():
             with np.errstate(all="ignore"):
                 found[name] = np.atleast_2d(algebra.evaluate(node, values))
         elif problem.regime.is_settled:
@@ -28,4 +29,4 @@ def of_draws(problem: Problem, draws: Draws) -> Draws:
         some = evaluate.subset(draws, evaluate.evenly(evaluate.count(draws), count))
         settled = evaluate.once_settled(model, drawing.by_draw_and_site(problem, some), tuple(moving))
         found |= {x.name: column.reshape(-1, len(problem.sites)) for x, column in zip(moving, settled.T, strict=True)}
-    return {name: found[name] for name in model.derived if name in found}
+    return {name: found[name] for name in derived if name in found}

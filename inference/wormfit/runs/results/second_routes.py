@@ -1,22 +1,28 @@
 """A fit's R0 and endemic state, found again by other means at a few of its draws."""
 
-from dataclasses import dataclass, field
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from wormfit import regimes
 from wormfit.bayes.model import draws as drawing
+from wormfit.bayes.model import likelihood
 from wormfit.bayes.model.draws import Draws
 from wormfit.bayes.model.problem import Problem
+from wormfit.bayes.posterior import Predicted
+from wormfit.bayes.sampling import accuracy
+from wormfit.bayes.sampling.accuracy import Plan
 from wormfit.dynamics import cautions, evaluate
 from wormfit.dynamics.bifurcation import fold, persistence
 from wormfit.dynamics.evaluate import Points
 from wormfit.dynamics.steady import stability
 from wormfit.dynamics.system import system_of
-from wormfit.dynamics.verify import long_run
+from wormfit.dynamics.verify import bands, long_run
+from wormfit.spec.model import Model
 from wormfit.wording import figure, listed
 
-_DRAWS, _DRAWS_SEASON = 16, 2
+_DRAWS, _DRAWS_SEASON, _DRAWS_HALVED = 16, 2, 5
 _AGREEMENT = 1e-3
 _BANDS = (1e-4, 0.16, 0.5, 0.84, 0.975, 0.9999)  # their edges, as shares of R0's prior
 _FOLD_DRAWS, _FOLD_DRAWS_SEASON = 256, 16  # for each site, where the branch folds
@@ -68,15 +74,42 @@ def examine(problem: Problem, draws: Draws) -> Findings:
     return found
 
 
+def of_bands(plan: Plan, drawn: Predicted) -> list[str]:
+    """R0 and what each row should show, with every band of age halved."""
+    problem = plan.problem
+
+    def compare(halved: Model) -> list[bands.Change]:
+        solved = np.flatnonzero(np.isfinite(drawn.expected).all(axis=1))
+        chosen = solved[evaluate.evenly(len(solved), _DRAWS_SEASON if problem.model.period else _DRAWS_HALVED)]
+        draws, finer = (
+            evaluate.subset(drawn.draws, chosen),
+            replace(problem, study=replace(problem.study, model=halved)),
+        )
+        location = accuracy.exact_expectations(replace(plan, problem=finer), draws)
+        usual, again = (
+            np.median(x, axis=0) for x in (drawn.expected[chosen], likelihood.means(finer, location, draws))
+        )
+        alike: dict[Hashable, list[int]] = {}
+        for index, row in enumerate(problem.rows):
+            alike.setdefault((row.site, row.subject, row.kind), []).append(index)
+        labels = [f"what row {n} ({row.label}) should show" for n, row in enumerate(problem.rows, 1)]
+        changes = [bands.largest([labels[n] for n in own], usual[own], again[own]) for own in alike.values()]
+        if not problem.no_r0:
+            changes.append(bands.in_r0(halved, drawing.by_draw_and_site(problem, draws), draws["R0"].ravel()))
+        return changes
+
+    return bands.checked(problem.model, compare)
+
+
 def among_many(problem: Problem, draws: Draws) -> Findings:
     """For a site of a batch. The routes rest on the model and the priors, which the sites share, so they are first
     taken on draws from the priors, in each range of R0 that the site reaches. If those show anything, it gets its own.
     """
-    bands = range(1)
+    ranges = range(1)
     if name := problem.sampled_r0:
         low, high = np.searchsorted(_BANDS, problem.r0_prior.share_below(np.quantile(draws[name], [0.025, 0.975])))
-        bands = range(max(low, 1), max(high, 1) + 1)
-    if bands[-1] == len(_BANDS) or not all(_is_clear(problem, band) for band in bands):
+        ranges = range(max(low, 1), max(high, 1) + 1)
+    if ranges[-1] == len(_BANDS) or not all(_is_clear(problem, band) for band in ranges):
         return examine(problem, draws)
     if "R0_to_persist" in draws:
         return Findings(draws["R0_to_persist"], [_fold_in_words(problem, draws["R0_to_persist"])])

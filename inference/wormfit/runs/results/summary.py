@@ -1,5 +1,6 @@
 """summary.json."""
 
+from collections.abc import Iterable
 from importlib.metadata import version
 from platform import python_version
 from typing import TYPE_CHECKING, Any
@@ -44,16 +45,14 @@ def estimates(problem: Problem, draws: Draws) -> dict[str, dict[str, float]]:
     return found
 
 
+def _parts(problem: Problem, values: Any, names: Iterable[str]) -> dict[str, dict[str, dict[str, float]]]:
+    """Of R0, by site."""
+    return {site: {x: interval(values[:, at, n]) for n, x in enumerate(names)} for at, site in enumerate(problem.sites)}
+
+
 def of_draws(problem: Problem, draws: Draws, seed: int) -> dict[str, Any]:
     forms = [form for form in R0_FORMS if form in draws]
     parameters = estimates(problem, {x: draws[x] for x in (*problem.varied, *problem.priors) if x not in forms})
-    hosts = (
-        {}
-        if problem.no_r0
-        else {
-            host: by_site(problem, draws["R0_by_host"][:, :, index]) for index, host in enumerate(problem.model.hosts)
-        }
-    )
     return {
         "format": FORMAT,
         "title": problem.study.title,
@@ -69,7 +68,12 @@ def of_draws(problem: Problem, draws: Draws, seed: int) -> dict[str, Any]:
             form: dict(zip(problem.sites, (draws[form] > 1).mean(axis=0), strict=True)) for form in forms
         },
         "probability_above_1_error": {form: _errors_above_1(problem, draws[form]) for form in forms},
-        "by_host": {site: {host: parts[site] for host, parts in hosts.items()} for site in problem.sites},
+        "by_host": _parts(problem, draws.get("R0_by_host"), () if problem.no_r0 else problem.model.hosts),
+        **(
+            {"by_level": _parts(problem, draws["R0_by_level"], problem.model.infected_by_level)}
+            if "R0_by_level" in draws
+            else {}
+        ),
         "parameters": parameters,
         "seed": seed,
         "versions": versions(),

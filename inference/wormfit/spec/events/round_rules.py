@@ -1,34 +1,12 @@
 """What makes events and rounds valid."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable
 
 from wormfit.errors import bad, choose_from, require_known
 from wormfit.spec import schema, times
-from wormfit.spec.events.rounds import Move, Round, require_possible
-from wormfit.spec.expressions import algebra, expression
-from wormfit.spec.expressions.algebra import Node
+from wormfit.spec.events.rounds import Round, require_possible
+from wormfit.spec.expressions import expression
 from wormfit.spec.model import Model
-
-
-def read_moves(
-    table: schema.EventTable,
-    compartments: Sequence[str],
-    parse: Callable[[float | str, str], Node],
-    key: str,
-    file: str,
-) -> tuple[Move, ...]:
-    moves = []
-    for index, move in enumerate(table.moves, 1):
-        where = f"{file}: {key}.moves[{index}]"
-        for part in filter(None, (move.source, move.to)):
-            require_known(where, "compartment", part, compartments)
-        if move.source == move.to:
-            raise bad(where, "the move leads nowhere.", "Give it `from`, `to`, or two different compartments.")
-        size = move.amount if move.share is None else move.share
-        if size is None or None not in (move.share, move.amount) or (move.share is not None and move.source is None):
-            raise bad(where, "expected a `share` of its `from`, or an `amount`.", "Give one of the two.")
-        moves.append(Move(move.source, move.to, parse(size, f"{key}.moves[{index}]"), move.share is not None))
-    return tuple(moves)
 
 
 def only_event(events: Iterable[str], given: str | None, where: str) -> str:
@@ -42,8 +20,8 @@ def only_event(events: Iterable[str], given: str | None, where: str) -> str:
     return given or known[0]
 
 
-def read_round(table: schema.RoundTable, events: Mapping[str, Sequence[Move]], where: str) -> Round:
-    event = only_event(events, table.event, where)
+def read_round(table: schema.RoundTable, model: Model, where: str) -> Round:
+    event = only_event(model.events, table.event, where)
     every = None if table.every is None else expression.number(table.every, f"{where}.every")
     if every is not None:
         times.require_interval(f"{where}.every", every)
@@ -53,18 +31,16 @@ def read_round(table: schema.RoundTable, events: Mapping[str, Sequence[Move]], w
         raise bad(where, "`count` or `last` ends a series of rounds.", "Give `every`, and at most one of the two.")
     if isinstance(table.first, int | float) and table.first < 0:
         raise bad(f"{where}.first", f"got {table.first:g}.", "Give a model time of 0 or more, or a date.")
-    used = set().union(*(algebra.names(move.size) for move in events[event]))
-    for name in table.set:
-        require_known(f"{where}.set", f"parameter of {event}", name, sorted(used - {"t"}))
-    own = tuple((name, expression.number(value, f"{where}.set.{name}")) for name, value in table.set.items())
+    given = model.by_entry(table.set, f"{where}.set")
+    for name in given:
+        require_known(f"{where}.set", f"parameter of {event}", name, sorted(model.parameters_of([event])))
+    own = tuple((name, expression.number(value, f"{where}.set.{name}")) for name, value in given.items())
     return Round(event, table.first, every, table.count, table.last, own, where=where)
 
 
 def check(model: Model, rounds: Iterable[Round]) -> None:
     """At the listed values, and at the far ends of the priors."""
     for each in dict.fromkeys(rounds):
-        for name, _ in each.own:
-            require_known(f"{each.where}: set", "parameter", name, model.parameters)
         priors = {name: prior for name in model.parameters_of([each.event]) if (prior := model.parameters[name].prior)}
         listed = {name: model.values[name] for name in model.parameters_of([each.event])}
         require_possible(model, each.event, listed | dict(each.own), each.where)

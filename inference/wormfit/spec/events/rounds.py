@@ -13,6 +13,7 @@ from wormfit.errors import bad
 from wormfit.spec import limits, times
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
+from wormfit.spec.strata.levels import Levels
 from wormfit.spec.times import Clock, Days, Moment
 
 if TYPE_CHECKING:
@@ -30,6 +31,7 @@ class Move:
     target: str | None
     size: Node  # with derived names written out
     is_share: bool  # of its source; otherwise it is an amount
+    levels: Levels = ()
 
     @property
     def amount(self) -> Node:
@@ -196,7 +198,7 @@ def require_possible(model: "Model", event: str, values: Mapping[str, Any], wher
             continue
         with np.errstate(all="ignore"):
             size = np.asarray(algebra.evaluate(node, known), float)
-        used = [name for name in model.parameters if name in algebra.names(move.size)]
+        used = [name for name in model.event_parameters if name in algebra.names(move.size)]
         given = ", ".join(f"{name} = {np.max(known[name]):g}" for name in used)
         place = f"{where}, with {given}" if given else where
         if np.any(size < 0):

@@ -2,6 +2,7 @@
 
 import math
 import re
+from dataclasses import dataclass
 
 from wormfit.errors import InputError, bad, quote
 from wormfit.spec import limits
@@ -10,12 +11,21 @@ from wormfit.spec.expressions.algebra import Node
 
 RESERVED = ("exp", "log", "sqrt", "sin", "cos", "min", "max", "abs", "step")
 # Files of format 1 may use these others as names; the bracket after a function tells the two apart.
-FUNCTIONS = (*RESERVED, "mod", "tanh", "log1p", "expm1", *clumping.FORMULAS)
+FUNCTIONS = (*RESERVED, "mod", "tanh", "log1p", "expm1", *clumping.FORMULAS, "sum", "mix", "share")
+SUM_OVER, MIX, SHARE, PICK = "sum over", "mix", "share", "pick"  # operations on strata, which end in `Axes`
 _CALLS = {"nb_prevalence": ("mean, k",), "nb_crowding": ("mean, k, z",), "nb_mating": ("mean, k", "mean, k, z")}
 NAME = re.compile(r"[^\W\d_]\w*")
 _NUMBER = re.compile(r"(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
-_TOKEN = re.compile(rf"{_NUMBER.pattern}|\w+|\*\*|\S")
+_TOKEN = re.compile(rf"{_NUMBER.pattern}|\w+|\*\*|\[[^\[\]]*\]|\S")
+_PICKED = re.compile(r"""\s*(?:(\w+)\s*=\s*)?(?:"([^"]+)"|'([^']+)'|([^="]*[^="\s]))\s*""")
 _LANGUAGE = f"An expression holds only numbers, names, + - * / ^, brackets and the functions {', '.join(FUNCTIONS)}."
+
+
+@dataclass(frozen=True)
+class Axes:
+    """The strata that an operation names, each with any label. A pick may leave its stratum unnamed."""
+
+    items: tuple[tuple[str, str], ...] = ()
 
 
 def parse(given: str | float, where: str) -> Node:
@@ -112,6 +122,8 @@ class _Parser:
             node = self.factor() if sign == "+" else algebra.make("neg", self.factor())
         else:
             node = self.atom()
+            while self.peek().startswith("["):
+                node = PICK, node, self.picked()
             if self.take("**", "^"):
                 node = _keeping_names("**", node, self.factor())
         self.depth -= 1
@@ -130,6 +142,30 @@ class _Parser:
             return self.call(token)
         return math.pi if token == "pi" else token
 
+    def picked(self) -> Axes:
+        matches = [_PICKED.fullmatch(part) for part in self.peek()[1:-1].split(",")]
+        if not all(matches):
+            raise self.unexpected('a level, as in x[herd = "marsh"]')
+        self.position += 1
+        return Axes(tuple((x[1] or "", x[2] or x[3] or x[4]) for x in matches if x))
+
+    def stratum(self) -> tuple[str, str]:
+        if not NAME.fullmatch(self.peek()):
+            raise self.unexpected("the name of a stratum")
+        return self.take(self.peek()), ""
+
+    def over_strata(self, function: str) -> Node:
+        if function == "share":
+            return SHARE, Axes((self.stratum(),))
+        node, strata = self.sum(), []
+        if function == "mix":
+            if not self.take(","):
+                raise self.unexpected("a comma and a second argument of mix")
+            return MIX, node, self.sum(), Axes()
+        while self.take(","):
+            strata.append(self.stratum())
+        return SUM_OVER, node, Axes(tuple(dict.fromkeys(strata)))
+
     def closed(self, node: Node) -> Node:
         if not self.take(")"):
             raise self.unexpected("a closing bracket")
@@ -140,6 +176,8 @@ class _Parser:
             raise bad(self.where, f"in {quote(self.text)}, {quote(function)} is not a known function.", _LANGUAGE)
         if function in clumping.FORMULAS:
             return self.closed(self.formula(function))
+        if function in ("sum", "mix", "share"):
+            return self.closed(self.over_strata(function))
         node = self.sum()
         if function not in ("min", "max", "mod"):
             return self.closed(algebra.make(function, node))

@@ -1,8 +1,116 @@
+"""Strata and their levels, and the labels that name them, as in I[5-14,marsh]."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple, TypeAlias
 
-Levels: TypeAlias = tuple[tuple[str, str], ...]
+from wormfit.errors import bad, choose_from, quote
+from wormfit.wording import listed
+
+Levels: TypeAlias = tuple[tuple[str, str], ...]  # each as its stratum and its label
+SECOND = "'"  # after a stratum's name: the second place that it has in a matrix
+HIDDEN = "#"  # before the name of a stratum that wormfit adds itself
+_AGE = r"(\d+(?:\.\d+)?)"
+_RANGE = re.compile(rf"{_AGE}(?:\s*(?:-|–|to)\s*{_AGE}|\s*(\+))?|<\s*{_AGE}")
 
 
 class Entry(NamedTuple):
+    """A compartment or a parameter in one level. A parameter's age may be a range of several bands."""
+
     name: str
     levels: Levels
+
+
+def labelled(name: str, labels: Sequence[str]) -> str:
+    return f"{name}[{','.join(labels)}]" if labels else name
+
+
+def unlabelled(text: str) -> tuple[str, list[str]]:
+    name, _, labels = text.partition("[")
+    if not labels.endswith("]"):
+        return text, []
+    return name.strip(), [label.strip().strip("\"'") for label in labels[:-1].split(",")]
+
+
+def shown(levels: Levels) -> Levels:
+    return tuple(level for level in levels if not level[0].startswith(HIDDEN))
+
+
+def age_label(low: float, high: float) -> str:
+    """Whole years are completed ones, so that 5 to 15 is "5-14"."""
+    if high == math.inf:
+        return f"{low:g}+"
+    if low % 1 or high % 1:
+        return f"{low:g}-{high:g}"
+    return f"{low:g}" if high == low + 1 else f"{low:g}-{high - 1:g}"
+
+
+@dataclass(frozen=True)
+class Stratum:
+    name: str
+    levels: tuple[str, ...]
+    breaks: tuple[float, ...] = ()  # where each band of ages starts, in years
+    mortality: tuple[float, ...] = ()  # a year, in each band
+    shares: tuple[float, ...] = ()  # of the hosts, in each level
+
+    @property
+    def is_age(self) -> bool:
+        return bool(self.breaks)
+
+    @cached_property
+    def place(self) -> dict[str, int]:
+        return {level: index for index, level in enumerate(self.levels)}
+
+    @cached_property
+    def bands(self) -> list[tuple[float, float]]:
+        return list(pairwise([*self.breaks, math.inf]))
+
+    def found(self, label: str) -> tuple[str, ...]:
+        """The levels that a label names: none, one, or a range of ages that falls on the breaks."""
+        if label in self.place:
+            return (label,)
+        if not (self.is_age and (match := _RANGE.fullmatch(label.strip()))):
+            return ()
+        first, last, is_open, below = match.groups()
+        low, high = float(first or self.breaks[0]), math.inf if is_open else float(below or last or first)
+        ends = [high] if below or high % 1 else [high + 1]
+        if low % 1:  # then its end may be an exact age too
+            ends.insert(0, high)
+        edges = [*self.breaks, math.inf]
+        end = next((end for end in ends if end in edges), None)
+        return self.levels[edges.index(low) : edges.index(end)] if low in edges and end else ()
+
+    def named(self, label: str, where: str) -> tuple[str, ...]:
+        if levels := self.found(label):
+            return levels
+        if not self.is_age:
+            raise bad(where, f"unknown level {quote(label)} of {self.name}.", choose_from(label, self.levels))
+        problem = f"the ages {quote(label)} do not fall on the breaks of strata.{self.name}."
+        remedy = f"Name one of its bands, or several in a row: {listed(self.levels, 20)}. Or change its `breaks`."
+        raise bad(where, problem, remedy)
+
+    def label_of(self, levels: Sequence[str]) -> str:
+        """Of one level, or of several bands in a row."""
+        if len(levels) == 1:
+            return levels[0]
+        return age_label(self.bands[self.place[levels[0]]][0], self.bands[self.place[levels[-1]]][1])
+
+    @cached_property
+    def halves(self) -> list[tuple[float, float]]:
+        """Two bands for each. The open one is cut as far from its start as the one before it is wide."""
+        last = self.breaks[-1] + (self.breaks[-1] - self.breaks[-2] if len(self.breaks) > 1 else 10.0)
+        middles = [*((low + high) / 2 for low, high in self.bands[:-1]), last]
+        return [half for (low, high), x in zip(self.bands, middles, strict=True) for half in ((low, x), (x, high))]
+
+
+def settled_shares(bands: Sequence[tuple[float, float]], mortality: Sequence[float]) -> tuple[float, ...]:
+    """Of the hosts in each band, when they leave it at 1/width and die at these rates."""
+    hosts, arriving = [], 1.0
+    for (low, high), death in zip(bands, mortality, strict=True):
+        hosts.append(arriving / (1 / (high - low) + death))
+        arriving = hosts[-1] / (high - low)
+    return tuple(count / sum(hosts) for count in hosts)

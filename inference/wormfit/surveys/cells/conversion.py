@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from wormfit import observations
-from wormfit.surveys.cells import age_bands, clocks, counts, hosts, periods, sites, totals, values
+from wormfit.spec.strata.levels import Levels
+from wormfit.surveys.cells import age_bands, clocks, counts, hosts, levels, periods, sites, totals, values
 from wormfit.surveys.cells.reading import Reading
 from wormfit.surveys.layout.content import role_of
 from wormfit.surveys.layout.table import is_serial
@@ -23,6 +24,7 @@ class Values:
     times: list[float | None]
     populations: list[str | None]
     measures: list[str | None]
+    levels: list[Levels]
     of_individuals: bool  # whether each row is one result
     of_hosts: bool  # or one host's count
     are_ages_exact: bool
@@ -49,7 +51,9 @@ def values_of(reading: Reading) -> Values:
     wanted = (x for x in observations.columns().values() if reading.has(x.name) and x.name not in by_age)
     columns = {column.name: values.of_column(reading, column) for column in wanted} | by_age
     populations, measures = values.populations(reading), reading.converted("measure", str)
-    return Values(columns, names, spans, times, populations, measures, of_individuals, of_hosts, are_exact)
+    return Values(
+        columns, names, spans, times, populations, measures, levels.read(reading), of_individuals, of_hosts, are_exact
+    )
 
 
 def _folded(column: Sequence[str]) -> Sequence[str]:

@@ -48,7 +48,7 @@ def _set_aside(reading: Reading, name: str) -> None:
 
 def _note_ages(reading: Reading) -> None:
     """Without a model they are read, so that a survey can be checked by age."""
-    if not (names := list(filter(reading.has, _AGES))):
+    if reading.model_has_ages or not (names := list(filter(reading.has, _AGES))):
         return
     given = list(map(reading.heading, names))
     reading.notes.append(

@@ -22,6 +22,7 @@ class Reading:
     def __init__(self, table: Table, columns: Columns, options: Options, model: Model | None = None) -> None:
         self.model, self.is_line_list = model, columns.is_line_list
         self.time_unit = model.time_unit if model else None
+        self.model_has_ages = bool(model and any(stratum.is_age for stratum in model.strata.values()))
         self.table, self.options, self.is_tidy = table, options, columns.is_tidy
         self.positions, self.roles = columns.positions, columns.roles
         self.notes, self.said = [*table.notes, *columns.notes], list(table.said)

@@ -10,6 +10,7 @@ from wormfit.errors import quote
 from wormfit.surveys.cells.reading import Reading
 from wormfit.surveys.notation import headings, words
 from wormfit.surveys.notation.numbers import CellError, is_missing
+from wormfit.surveys.survey import LEVEL_OF
 
 _LABELS = ("site", "population", "measure", "time", *headings.DATES, *headings.DATE_PARTS, "age", "age_min", "age_max")
 _COUNTS = ("examined", "positive", "negative", "cases", "cumulative", "count")
@@ -35,6 +36,10 @@ def _surety(cell: str) -> int | None:
     return MAYBE if "".join(tokens) in words.keys("cells", "all") else None
 
 
+def _labels(reading: Reading) -> list[str]:
+    return [*_LABELS, *(name for name in reading.positions if name.startswith(LEVEL_OF))]
+
+
 def leave_out(reading: Reading) -> None:
     for index in [reading.positions["site"]] if reading.has("site") else reading.with_role("area"):
         _by_sums(reading, index)
@@ -52,7 +57,7 @@ def _by_sums(reading: Reading, index: int) -> None:
             del sums[site]  # it is judged by its name
     if len(+sums) < 3 or 2 * sums[largest := sums.most_common(1)[0][0]] != sums.total():
         return
-    keys = list(zip(*(reading.cells(name) for name in _LABELS[1:]), strict=True))
+    keys = list(zip(*(reading.cells(name) for name in _labels(reading)[1:]), strict=True))
     balance, odds = Counter[object](), 1.0
     for name in names:
         for site, key, count in zip(sites, keys, _numbers(reading, name), strict=True):
@@ -73,7 +78,7 @@ def _by_name(reading: Reading) -> None:
     """A total that its parts bear out is dropped. One over groups that we do not read, such as the sexes, is kept in
     place of its parts."""
     table = reading.table
-    read = [reading.positions[name] for name in _LABELS if reading.has(name)]
+    read = [reading.positions[name] for name in _labels(reading) if reading.has(name)]
     unread = reading.with_role(None, "area", "parasite", "method", "treatment", "indicator", "ignored")
     marks: dict[int, dict[int, int]] = {}  # by row and column
     for index in dict.fromkeys([0, *read, *unread]):

@@ -1,12 +1,13 @@
 """Which of a table's columns is which of ours, from its heading and then from its cells."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from wormfit import observations
 from wormfit.errors import Fault, InputError, offer, quote, require_known
+from wormfit.spec.strata.levels import Stratum
 from wormfit.surveys.columns import lacking
 from wormfit.surveys.layout.content import POINT, SAMPLE, are_numbers, has_digit, mostly, role_of, sample
 from wormfit.surveys.layout.table import Table, is_serial
@@ -14,7 +15,7 @@ from wormfit.surveys.notation import dates, headings, results, words
 from wormfit.surveys.notation.headings import DATE_PARTS, DATES, LOOSE, PLAIN, SYNONYM, WEAK, Meaning
 from wormfit.surveys.notation.numbers import NUMBER, CellError
 from wormfit.surveys.options import CALENDAR, Options
-from wormfit.surveys.survey import ROW, column_names
+from wormfit.surveys.survey import LEVEL_OF, ROW, column_names, heading_of
 from wormfit.wording import listed
 
 _COUNT_AND_SHARE = re.compile(r"\d[\d ,.]*(?:\([^-–,;]*(?:,\d+)?%?\)|/.*)")
@@ -30,18 +31,36 @@ class Columns:
     is_line_list: bool = False  # each row is one case
 
 
-def is_tidy(table: Table) -> bool:
+def is_tidy(table: Table, strata: Iterable[str] = ()) -> bool:
     return (
         table.headings[-1:] == [ROW]
-        and set(table.headings[:-1]) <= set(column_names())
+        and set(table.headings[:-1]) <= {*column_names(), *map(heading_of, strata)}
         and is_serial(table.columns[-1])
     )
 
 
-def assigned(table: Table, options: Options, tidy: bool) -> Columns:
+def _of_strata(table: Table, options: Options, tidy: bool, strata: Mapping[str, Stratum]) -> dict[str, str]:
+    """The user's `columns`, and each that is named as one of the model's strata."""
+    columns = dict(options.columns)
+    for name, stratum in strata.items():
+        ours, heading = "age" if stratum.is_age else LEVEL_OF + name, heading_of(name) if tidy else name
+        if name in columns and name != "site":
+            columns[ours] = columns.pop(name)
+        elif ours != name and ours not in columns:
+            taken = [table.position(theirs, "--column") for theirs in columns.values()] + [
+                *table.ignored(options.ignored)
+            ]
+            if free := [at for at in table.find(heading) if at not in taken]:
+                columns[ours] = table.headings[free[0]]
+    return columns
+
+
+def assigned(table: Table, options: Options, tidy: bool, strata: Mapping[str, Stratum]) -> Columns:
     for column in options.columns:
-        require_known("--column", "column", column, headings.known_columns())
-    found = _Assignment(table, options, tidy)
+        require_known("--column", "column", column, [*headings.known_columns(), *strata])
+    found = _Assignment(
+        table, replace(options, columns=_of_strata(table, options, tidy, strata)) if strata else options, tidy
+    )
     positions, roles = found.positions, found.roles
     is_line_list = options.interval in CALENDAR and lacking.is_line_list(table, positions, roles)
     for name in ("age", "age_min", "age_max", "end", "time") if is_line_list else ():

@@ -27,7 +27,7 @@ def rows_of(reading: Reading, values: Values) -> list[Row]:
         raise InputError(*faults)
     unread.note_parameters(reading)
     if reading.is_line_list:
-        unread.note_merged(reading, [(row.site, row.population, row.measure) for row in rows], places)
+        unread.note_merged(reading, [row.seen for row in rows], places)
         return intervals.counted(rows, reading)
     if groups is not None:
         unread.note_merged(reading, groups, places)
@@ -42,15 +42,17 @@ def _one_for_each(reading: Reading, values: Values) -> tuple[list[Row], list[int
     texts = [_texts(reading, column) for column in ("source", "note")]
     rows, places, table, judged = [], [], reading.table, _Judged()
     file_row = f"{table.name}, row "
-    labels = values.sites, values.spans, values.times, values.populations, values.measures, *texts
+    labels = values.sites, values.spans, values.times, values.populations, values.measures, *texts, values.levels
     columns_read: Iterator[Any] = zip(table.numbers, zip(*cells, strict=True), *labels, strict=False)
-    for place, (number, own, site, span, time, population, measure, source, note) in enumerate(columns_read):
+    for place, (number, own, site, span, time, population, measure, source, note, levels) in enumerate(columns_read):
         if number in reading.faults:
             continue
         filled, kind, problems = judged[own]
         start, end = span or (None, None)
         if kind:
-            row = Row(kind, filled, site, population, measure, start, end, time, source, note, f"{file_row}{number}")
+            row = Row(
+                kind, filled, site, population, measure, start, end, time, source, note, f"{file_row}{number}", levels
+            )
             problems = rules.problems_of_time(row) + problems
         for problem in problems:
             reading.fault(place, *problem)
@@ -74,7 +76,11 @@ class _Judged(dict[Any, tuple[Any, Kind | None, list[Any]]]):
     def __missing__(self, cells: Any) -> tuple[Any, Kind | None, list[Any]]:
         values = dict(filled := tuple(filter(None, cells)))
         kinds, problems = self.by_columns(tuple(values))
-        self[cells] = (filled, None, problems) if problems else (filled, kinds[0], list(kinds[0].problems(values)))
+        self[cells] = (
+            (filled, None, problems)
+            if problems
+            else (filled, kinds[0], list(rules.problems_of_values(kinds[0], values)))
+        )
         return self[cells]
 
 

@@ -2,11 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from operator import attrgetter
 
 from wormfit import observations
 from wormfit.errors import Fault, InputError
-from wormfit.observations.kind import Kind, Problems
+from wormfit.observations.kind import Cells, Kind, Problems
 from wormfit.observations.row import Row
 from wormfit.surveys.survey import site_key
 
@@ -37,6 +36,12 @@ def problems_of_cells(cells: Sequence[str]) -> Problems:
                 yield f"`{name}` does not apply to a row of `{kinds[0].name}`.", "Leave it blank on this row."
 
 
+def problems_of_values(kind: Kind, cells: Cells) -> Problems:
+    if "age_min" in cells and not 0 <= cells["age_min"] <= cells.get("age_max", cells["age_min"]):
+        yield "the ages are negative or the wrong way round.", "Give 0 ≤ `age_min` ≤ `age_max`, in years."
+    yield from kind.problems(cells)
+
+
 def problems_of_time(row: Row) -> list[tuple[str, str]]:
     if row.start and row.end and row.start > row.end:
         return [(f"`start` ({row.start}) is after `end` ({row.end}).", "Correct the dates.")]
@@ -51,8 +56,9 @@ def problems_of_time(row: Row) -> list[tuple[str, str]]:
 def series(rows: Sequence[Row]) -> list[list[int]]:
     """The indices of the rows of one kind that see one thing at one site."""
     found: dict[Hashable, list[int]] = defaultdict(list)
-    for index, key in enumerate(map(attrgetter("kind.name", "site", "population", "measure"), rows)):
-        found[key].append(index)
+    for index, row in enumerate(rows):
+        ages = (row.age_min, row.age_max) if row.kind.needs_time else None  # each age has its own intervals
+        found[row.kind.name, row.seen, ages].append(index)
     return list(found.values())
 
 

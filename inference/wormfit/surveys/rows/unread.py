@@ -29,7 +29,7 @@ def groups_of(rows: Sequence[Row]) -> list[int]:
         if (design := designs.get(row.cells)) is None:
             design = row.kind.name, *(cell for cell in row.cells if cell[0] not in row.kind.data_columns)
             designs[row.cells] = design
-        key = design, row.site, row.population, row.measure, row.start, row.end, row.time
+        key = design, row.seen, row.start, row.end, row.time
         found.append(numbers.setdefault(key, len(numbers)))
     return found
 
@@ -147,7 +147,8 @@ def _of_design(reading: Reading, sites: Sequence[str], places: Sequence[int]) ->
         "sensitivity": reading.has("sensitivity"),
         "specificity": reading.has("specificity"),
         "pool_size": reading.has("pool_size") or not reading.has("positive"),
-        "age": any(map(reading.has, ("age", "age_min", "age_max", "burden"))),  # no burden is fitted by age
+        "age": any(map(reading.has, ("age", "age_min", "age_max")))
+        or (reading.has("burden") and not reading.model_has_ages),
         **dict.fromkeys(("date", "year"), any(map(reading.has, (*headings.DATES, "year", "time")))),
     }
     needs_time = any(kind.needs_time and reading.has(kind.name) for kind in observations.KINDS)

@@ -1,6 +1,7 @@
 """What makes a model of worm burdens valid, and where its compartments are not individuals."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from wormfit.errors import bad
 from wormfit.spec.expressions import algebra, clumping
 from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.model import Model, Parameter
+from wormfit.spec.strata.levels import unlabelled
 from wormfit.wording import listed
 
 _HEAVINESS = np.geomspace(1e-6, 1e3, 28)  # times a burden's initial value
@@ -17,9 +19,10 @@ _ROUNDING = 1e-9
 
 def _trials(node: Node, parameters: Mapping[str, Parameter]) -> Iterator[tuple[str, dict[str, Any]]]:
     """The listed values, and then each parameter of the node at the far ends of its prior; each with words for it."""
-    values = {name: parameter.value for name, parameter in parameters.items()}
+    used = sorted(algebra.names(node) & parameters.keys())
+    values = {name: parameters[name].value for name in used}
     yield "", values
-    for name in sorted(algebra.names(node) & parameters.keys()):
+    for name in used:
         if prior := parameters[name].prior:
             for end in prior.quantile([1e-9, 1 - 1e-9]):
                 yield f" where its prior lets {name} be {end:.3g}", values | {name: float(end)}
@@ -35,34 +38,38 @@ def require_aggregation(node: Node, parameters: Mapping[str, Parameter], where: 
             raise bad(where, f"the aggregation is {value:.3g}{words}, expected a number above 0.", remedy)
 
 
-def _calls(node: Node) -> Iterator[tuple[Any, ...]]:
-    return (part for part in algebra.walk(node) if isinstance(part, tuple) and part[0] in clumping.FORMULAS)
+def _calls(nodes: Iterable[Node]) -> Iterator[tuple[Any, ...]]:
+    return (part for part in algebra.parts(nodes) if isinstance(part, tuple) and part[0] in clumping.FORMULAS)
 
 
-def _expressions(model: Model) -> dict[str, Node]:
+def _expressions(model: Model) -> dict[str, list[Node]]:
     """By their keys in the file."""
-    found = {f"derived.{name}": model.expanded[name] for name in model.derived}
-    found |= {f"flows[{index}]": flow.rate for index, flow in enumerate(model.flows, 1)}
-    found |= {f"measures.{name}": measure.node for name, measure in model.measures.items()}
-    return found | {f"populations.{name}.prevalence": x.prevalence or 0.0 for name, x in model.populations.items()}
+    found: dict[str, list[Node]] = {}
+    for name, node in model.expanded.items():
+        found.setdefault(f"derived.{unlabelled(name)[0]}", []).append(node)
+    for flow in model.flows:
+        found.setdefault(f"flows[{flow.number}]", []).append(flow.rate)
+    found |= {f"measures.{name}": [measure.node] for name, measure in model.measures.items()}
+    given = {name: members.prevalence for name, members in model.populations.items()}
+    return found | {f"populations.{name}.prevalence": [x.node] for name, x in given.items() if x}
 
 
 def check(model: Model) -> None:
-    for key, node in _expressions(model).items():
-        for function, _, aggregation, *crowding in _calls(node):
+    states = cache(lambda: _states(model))
+    for key, nodes in _expressions(model).items():
+        for function, aggregation, *crowding in dict.fromkeys((call[0], *call[2:]) for call in _calls(nodes)):
             require_aggregation(aggregation, model.parameters, f"{model.name}: {key}")
             for z in crowding:
                 remedy = "It is the share of eggs kept for each other worm, as in exp(-0.07). Correct it, or its prior."
-                _require_share(model, z, f"{model.name}: {key}", f"the z of {function}", remedy)
-    for index, flow in enumerate(model.flows, 1):
-        if flow.mating is not None:
-            remedy = "It is the chance that a worm has a mate, as in nb_mating(M, k). Put any other factor in `rate`."
-            _require_share(model, flow.mating, f"{model.name}: flows[{index}].mating", "it", remedy)
+                _require_share(model, z, states(), f"{model.name}: {key}", f"the z of {function}", remedy)
+    for number, mating in dict.fromkeys((x.number, x.mating) for x in model.flows if x.mating is not None):
+        remedy = "It is the chance that a worm has a mate, as in nb_mating(M, k). Put any other factor in `rate`."
+        _require_share(model, mating, states(), f"{model.name}: flows[{number}].mating", "it", remedy)
 
 
 def _states(model: Model) -> dict[str, np.ndarray]:
     """From a trace of infection to a great deal, by row; and through the period, by column."""
-    start = {name: algebra.evaluate(node, model.values) for name, node in model.initial.items()}
+    start = model.start
     found = {"t": np.linspace(0.0, model.period or model.year, 13)[None, :]}
     for members in model.populations.values():
         whole = sum(start[name] for name in members.compartments) or 1.0
@@ -78,11 +85,12 @@ def _states(model: Model) -> dict[str, np.ndarray]:
     return found
 
 
-def _require_share(model: Model, node: Node, where: str, subject: str, remedy: str) -> None:
-    states = _states(model)
+def _require_share(
+    model: Model, node: Node, states: Mapping[str, np.ndarray], where: str, subject: str, remedy: str
+) -> None:
     for words, values in _trials(node, model.parameters):
         with np.errstate(all="ignore"):
-            found = np.broadcast_to(algebra.evaluate(node, values | states), (len(_HEAVINESS), states["t"].size))
+            found = np.broadcast_to(algebra.evaluate(node, {**values, **states}), (len(_HEAVINESS), states["t"].size))
         if len(outside := np.argwhere(~(np.abs(found - 0.5) <= 0.5 + _ROUNDING))):
             used = [name for name in model.compartments if name in algebra.names(node)]
             state = listed(f"{name} = {states[name][outside[0, 0], 0]:.3g}" for name in used)
@@ -100,16 +108,16 @@ def mean_burdens(model: Model) -> list[str]:
     """Those of them that the model treats as a mean: it gives them a prevalence, a distribution or a chance of mating,
     or makes infection saturate with them."""
     nodes: list[Node] = [flow.mating for flow in model.flows if flow.mating is not None]
-    nodes += [members.prevalence for members in model.populations.values() if members.prevalence is not None]
+    nodes += [members.prevalence.node for members in model.populations.values() if members.prevalence is not None]
     nodes += [
         x.node for x in model.measures.values() if x.aggregation is not None or algebra.operation(x.node) == "above"
     ]
-    nodes += [call[1] for node in _expressions(model).values() for call in _calls(node)]
-    for part in (part for flow in model.flows for part in algebra.walk(flow.rate) if isinstance(part, tuple)):
+    nodes += [call[1] for own in _expressions(model).values() for call in _calls(own)]
+    for part in (part for part in algebra.parts(flow.rate for flow in model.flows) if isinstance(part, tuple)):
         if part[0] in ("/", "exp") or (part[0] == "**" and part[2] != 2.0):
             nodes.append(part[2] if part[0] == "/" else part)
-    used = set().union(*map(algebra.names, nodes))
-    return [name for name in _unshared(model) if name in used]
+    used = algebra.names_in(nodes).intersection(_unshared(model)) | model.share_of_hosts.keys()
+    return [name for name in model.compartments if name in used]
 
 
 def require_whole_individuals(model: Model, purpose: str) -> list[str]:

@@ -1,0 +1,30 @@
+"""The level of each of a model's strata that a row is about."""
+
+from collections.abc import Mapping
+from functools import partial
+
+from wormfit.errors import choose_from
+from wormfit.spec.strata.levels import Levels, Stratum
+from wormfit.surveys.cells.reading import Reading
+from wormfit.surveys.notation import words
+from wormfit.surveys.notation.numbers import CellError, is_missing
+from wormfit.surveys.survey import LEVEL_OF, site_key
+
+
+def read(reading: Reading) -> list[Levels]:
+    """A blank, or "all", leaves a stratum out."""
+    strata = reading.model.strata if reading.model else {}
+    columns = [
+        reading.combined([LEVEL_OF + name], partial(_level, stratum, {site_key(x): x for x in stratum.levels}))
+        for name, stratum in strata.items()
+        if reading.has(LEVEL_OF + name)
+    ]
+    return [tuple(filter(None, own)) for own in zip(*columns, strict=True)] if columns else [()] * len(reading)
+
+
+def _level(stratum: Stratum, by_key: Mapping[str, str], cell: str) -> tuple[str, str] | None:
+    if level := (str(cell) if cell in stratum.place else by_key.get(site_key(cell))):
+        return stratum.name, level
+    if is_missing(cell) or words.key(cell) in words.keys("cells", "all") | words.keys("cells", "total"):
+        return None
+    raise CellError(f"this is not a level of {stratum.name} in the model.", choose_from(cell, stratum.levels))
