@@ -15,6 +15,7 @@ NAMES = (
     "workarounds",
     "convergence",
     "scaling",
+    "strata",
     "sensitivity",
     "control",
     "batch",

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from wormfit.dynamics.solvers.trajectory import stepper, untallied
 
 from measure import row, warm
 from wormfit.bayes.model import draws
@@ -15,6 +14,7 @@ from wormfit.bayes.model.posing import pose
 from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.sampling import accuracy
 from wormfit.dynamics.solvers.rk4 import march, march_forward
+from wormfit.dynamics.solvers.stepping import stepper, untallied
 from wormfit.dynamics.system import system_of
 from wormfit.dynamics.xla import engine
 from wormfit.runs import inputs

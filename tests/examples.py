@@ -103,3 +103,20 @@ def assert_interval(found, low, median, high, middle=0.03, ends=0.10):
 
 def problem_of(model, survey, **reading):
     return inputs.of_model(model, survey, {}, Options(**reading)).problem()
+
+
+def large_model(name):
+    """Published models, written out by a script. They are too long to keep here."""
+    path = ROOT.parent / "shared" / "cases" / "large" / f"{name}.toml"
+    if not path.exists():
+        pytest.skip(f"{name} is not beside this checkout")
+    return path
+
+
+def with_text(name, *changes):
+    """A case's text, with each old piece of a pair replaced by the new one. A lone piece is added at the end."""
+    text = case(name).read_text()
+    for change in changes:
+        assert isinstance(change, str) or change[0] in text, change
+        text = f"{text}\n{change}\n" if isinstance(change, str) else text.replace(*change)
+    return text

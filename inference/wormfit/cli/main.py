@@ -3,7 +3,6 @@
 import gc
 import logging
 import os
-import signal
 import sys
 import warnings
 from typing import Annotated, Any
@@ -11,11 +10,10 @@ from typing import Annotated, Any
 import typer
 
 import wormfit
-from wormfit.cli import interventions, models, printing, sensitivity, studies, trust
+from wormfit.cli import interruption, interventions, models, printing, sensitivity, studies, trust
 from wormfit.errors import DISK_FULL, InputError, SolveError, UntrustedWarning, WormfitWarning
 
 BAD_INPUT = 2
-INTERRUPTED = 130
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 COMMANDS: dict[str, Any] = {
@@ -102,11 +100,10 @@ def main() -> None:
     logging.disable(logging.CRITICAL)
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that half-written folders are cleared away
+    interruption.obey_signals()
     gc.set_threshold(50_000)  # importing and tracing make millions of objects, and next to no garbage
     status = execute(sys.argv[1:])
     gc.freeze()  # or Python would look through them all again as it exits
-    if status == INTERRUPTED:
-        printing.tell("Interrupted.")
-        os._exit(status)  # the sampler's threads may be inside JAX, and would crash an orderly exit
+    if status == interruption.STATUS:
+        interruption.leave()
     sys.exit(status)

@@ -15,9 +15,10 @@ from wormfit.spec.model_file import with_halved_bands
 from wormfit.spec.strata.levels import labelled, shown
 from wormfit.wording import figure
 
-TOLERANCE = 0.05
+# A change by halving is about half of the error that the bands make.
+_OF_R0, _OF_LEVELS = 0.02, 0.05
 _MOST_CHECKED = 1200  # compartments with ages
-Change = tuple[float, str]  # its size, as a share, and words for it
+Change = tuple[float, str]  # its size, as a multiple of what is allowed, and words for it
 
 
 def checked(model: Model, compare: Callable[[Model], list[Change]]) -> list[str]:
@@ -33,22 +34,22 @@ def checked(model: Model, compare: Callable[[Model], list[Change]]) -> list[str]
     except (InputError, SolveError) as error:
         return [f"{unchecked}, as those gave no result. {' '.join(str(error).split())}"]
     size, words = max(changes, key=lambda change: np.nan_to_num(change[0], nan=np.inf), default=(0.0, ""))
-    if size <= TOLERANCE:
+    if size <= 1:
         return []
     return [f"{model.name}: the bands of age are too wide. With each one halved, {words}. Add more `breaks`."]
 
 
-def largest(names: list[str], usual: np.ndarray, halved: np.ndarray, least: float = 1e-9) -> Change:
+def largest(names: list[str], usual: np.ndarray, halved: np.ndarray, allowed: float = _OF_LEVELS) -> Change:
     """Of like quantities, one in each row, against the greatest of them."""
     errors = np.abs(halved - usual)
     at = np.unravel_index(np.argmax(errors), errors.shape)
     words = f"{names[at[0]]} goes from {figure(usual[at])} to {figure(halved[at])}"
-    return float(errors[at] / max(np.abs(usual).max(), least)), words
+    return float(errors[at] / max(np.abs(usual).max(), 1e-9) / allowed), words
 
 
 def in_r0(halved: Model, points: evaluate.Points, r0: np.ndarray) -> Change:
     again = evaluate.reproduction_numbers(halved, points, ["R0"])["R0"]
-    return max(largest(["R0"], np.array([x]), np.array([y])) for x, y in zip(r0, again, strict=True))
+    return max(largest(["R0"], np.array([x]), np.array([y]), _OF_R0) for x, y in zip(r0, again, strict=True))
 
 
 def in_amounts(model: Model, usual: Mapping[str, Any], halved: Mapping[str, Any]) -> list[Change]:

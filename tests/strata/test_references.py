@@ -1,0 +1,112 @@
+"""Stratified and large models, against independently computed values."""
+
+import numpy as np
+import pytest
+
+import wormfit
+from examples import case, large_model, with_text
+from wormfit.dynamics import evaluate
+from wormfit.dynamics.system import system_of
+from wormfit.errors import WormfitWarning
+from wormfit.spec.model_file import with_halved_bands
+
+pytestmark = pytest.mark.filterwarnings("ignore::wormfit.errors.WormfitWarning")
+
+
+@pytest.mark.parametrize(
+    ("name", "r0", "hosts", "infected"),
+    [
+        ("ages", 2.092124090, [111.111111, 177.777778, 711.111111], [30.4715909, 99.8150597, 128.7976508]),
+        ("patches", 1.413956513, [141.843972, 652.482270, 1205.673759], [44.6522875, 42.7376184, 66.7603682]),
+    ],
+)
+def test_counted_hosts(name, r0, hosts, infected):
+    model = wormfit.load_model(case(f"strata/{name}.toml"))
+    found, (stratum,) = wormfit.equilibrium(model), model.strata.values()
+    state = found["endemic"]["state"]
+    assert found["R0"] == pytest.approx(r0, rel=1e-8)
+    assert [state[f"I[{x}]"] for x in stratum.levels] == pytest.approx(infected, rel=1e-7)
+    assert [state[f"I[{x}]"] + state[f"S[{x}]"] for x in stratum.levels] == pytest.approx(hosts, rel=1e-7)
+    assert state["I"] == pytest.approx(sum(infected), rel=1e-7)
+
+
+def test_means_for_each_host(write):
+    school = "[measures.school]\nshare = \"nb_prevalence(2 * M, k)[age = '5-14']\""
+    model = wormfit.load_model(write("m.toml", with_text("strata/worms.toml", school)))
+    found = wormfit.equilibrium(model)
+    state = found["endemic"]["state"]
+    assert (found["R0"], found["R0_to_persist"]) == pytest.approx((2.380932207, 1.561387895), rel=1e-7)
+    assert (state["L"], state["M[5-9]"]) == pytest.approx((6.86166632, 10.8216183), rel=1e-7)
+    assert evaluate.once_settled(model, {}, (model.measures["school"],))[0, 0] == pytest.approx(0.920175035, rel=1e-7)
+    shares = model.strata["age"].shares
+    assert state["M"] == pytest.approx(np.dot(shares, [state[f"M[{x}]"] for x in model.strata["age"].levels]))
+
+
+def test_a_levels_part_is_its_r0_with_the_others_as_dead_ends(write):
+    whole = wormfit.r0(case("strata/patches.toml"))
+    alone = wormfit.r0(case("strata/patches.toml"), set={"wetness": 0, "wetness[hill]": 0.3})
+    assert whole["by_level"]["hill"] == pytest.approx(alone["R0"], rel=1e-10)
+
+
+def test_halving_is_the_model_with_twice_the_bands(write):
+    finer = with_text("strata/worms.toml", ("[0, 2, 5, 10, 15, 20, 30, 45]", "[0, 1, 2, 3.5, 5, 7.5, 10, 12.5, 15, 17.5, 20, 25, 30, 37.5, 45, 60]"))  # fmt: skip
+    models = (
+        with_halved_bands(wormfit.load_model(case("strata/worms.toml"))),
+        wormfit.load_model(write("m.toml", finer)),
+    )
+    halved, written = (
+        [evaluate.reproduction_at_values(x, ["R0"])["R0"], x.as_shown(evaluate.endemic_amounts(x, {}))["M"][0]]
+        for x in models
+    )
+    assert halved == pytest.approx(written, rel=1e-9)
+
+
+def test_halving_keeps_counted_hosts_and_their_contacts(write):
+    """With no deaths before the last band, each band holds as many hosts however it is divided."""
+    deaths = ("death = 0.025", 'death = { by = "age", value = [0, 0, 0.025] }'), ("death * 1000", "25")
+    model = wormfit.load_model(write("m.toml", with_text("strata/ages.toml", *deaths)))
+    state = (halved := with_halved_bands(model)).as_shown(evaluate.endemic_amounts(halved, {}))
+    assert [state[f"S[{x}]"][0] + state[f"I[{x}]"][0] for x in ("0-4", "5-14", "15+")] == pytest.approx(
+        [125, 250, 1000]
+    )
+    usual = evaluate.endemic_amounts(model, {})["I[5-14]"][0]
+    assert 1e-4 < abs(state["I[5-14]"][0] / usual - 1) < 0.05
+
+
+def test_wide_bands_are_warned_of(write):
+    """Newborns take some years to gain long-lived worms, which one band of 20 years blurs."""
+    wide = ("[0, 2, 5, 10, 15, 20, 30, 45]", "[0, 20]"), ('"0-4" = 0.22, "5-9" = 1.88, "10-19" = 1', '"0-19" = 2')
+    with pytest.warns(WormfitWarning, match="bands of age are too wide"):
+        wormfit.r0(write("m.toml", with_text("strata/worms.toml", *wide)), set={"sigma": 0.1})
+
+
+def test_the_program_is_as_long_for_many_ages_as_for_few(write):
+    def steps(count):
+        matrix = (1 + np.arange(count**2).reshape(count, count) % 7).tolist()
+        changes = ("[0, 5, 15]", str(list(range(count)))), ("[110, 170, 700]", "100"), ("[1, 8, 11]", "1")
+        text = with_text("strata/ages.toml", *changes, ("[[2, 1, 1], [0.5, 6, 1], [0.2, 0.4, 1.5]]", str(matrix)))
+        network = system_of(wormfit.load_model(write("m.toml", text))).network
+        return len(network.of_state([network.rates], network._alike(enumerate(network.rates))))
+
+    assert steps(80) <= steps(20)
+
+
+@pytest.mark.parametrize(
+    ("name", "key", "r0", "day", "infected"),
+    [
+        ("seir-48-ages", "R0", 2.132879427, 100, [870_330.66]),
+        pytest.param("malaria", "R0_per_generation", 4.347375, 365, [3905.501, 454.3999], marks=pytest.mark.slow),
+    ],
+)
+def test_large_models_that_are_written_out(name, key, r0, day, infected):
+    model = wormfit.load_model(large_model(name))
+    assert wormfit.r0(model)[key] == pytest.approx(r0, rel=1e-6)
+    last = wormfit.simulate(model, day, every=day).iloc[-1]
+    assert [last[list(x.infected)].sum() for x in model.populations.values() if x.infected] == pytest.approx(
+        infected, rel=1e-6
+    )
+
+
+def test_aggregation_that_falls_with_the_burden_has_r0_in_the_limit():
+    model = wormfit.load_model(large_model("falling-aggregation"))
+    assert 0 < evaluate.reproduction_at_values(model, ["R0"])["R0"] < 1
