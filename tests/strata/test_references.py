@@ -49,7 +49,8 @@ def test_a_levels_part_is_its_r0_with_the_others_as_dead_ends(write):
 
 
 def test_halving_is_the_model_with_twice_the_bands(write):
-    finer = with_text("strata/worms.toml", ("[0, 2, 5, 10, 15, 20, 30, 45]", "[0, 1, 2, 3.5, 5, 7.5, 10, 12.5, 15, 17.5, 20, 25, 30, 37.5, 45, 60]"))  # fmt: skip
+    breaks = [0, 1, 2, 3.5, 5, 7.5, 10, 12.5, 15, 17.5, 20, 25, 30, 37.5, 45, 60]
+    finer = with_text("strata/worms.toml", ("[0, 2, 5, 10, 15, 20, 30, 45]", str(breaks)))
     models = (
         with_halved_bands(wormfit.load_model(case("strata/worms.toml"))),
         wormfit.load_model(write("m.toml", finer)),

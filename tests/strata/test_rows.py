@@ -113,7 +113,8 @@ def test_priors_by_level_at_several_sites_through_every_command(cli, write, tmp_
 @pytest.mark.validate
 def test_calibration_of_a_fit_by_age(write):
     write("s.csv", BY_AGE)
-    priors = 'R0 = { dist = "lognormal", low = 1.4, high = 4 }\n"contacts[0-4,0-4]" = { dist = "lognormal", low = 1, high = 4 }'  # fmt: skip
+    priors = 'R0 = { dist = "lognormal", low = 1.4, high = 4 }\n'
+    priors += '"contacts[0-4,0-4]" = { dist = "lognormal", low = 1, high = 4 }'
     study = write("study.toml", f"model = '{case('strata/ages.toml')}'\nsurveys = ['s.csv']\n[priors]\n{priors}")
     print(found := wormfit.calibrate(study, 100, draws=600, tune=200))
     assert found["passed"]

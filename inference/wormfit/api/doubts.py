@@ -5,13 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from wormfit.dynamics import cautions, evaluate
-from wormfit.dynamics.verify import bands
+from wormfit.dynamics.verify import finer
 from wormfit.errors import warn
 from wormfit.spec.model import Model
 
 
-def warn_of_bands(model: Model, compare: Callable[[Model], list[bands.Change]]) -> None:
-    for message in bands.checked(model, compare):
+def warn_if_coarse(model: Model, compare: Callable[[Model], list[finer.Change]], has_rounds: bool = False) -> None:
+    for message in finer.checked(model, compare, has_rounds):
         warn(message)
 
 
@@ -21,7 +21,7 @@ def checked_r0(model: Model, r0: float) -> float:
         warn(message, untrusted=True)
     if message := cautions.of_low_r0(model, r0):
         warn(message)
-    warn_of_bands(model, lambda halved: [bands.in_r0(halved, {}, np.array([r0]))])
+    warn_if_coarse(model, lambda refined: [finer.in_r0(refined, {}, np.array([r0]))])
     return r0
 
 

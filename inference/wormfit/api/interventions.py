@@ -57,6 +57,7 @@ def scenarios(
     goal: float | None = None,
     population: str | None = None,
     measure: str | None = None,
+    among: Mapping[str, Any] | None = None,
     elimination: bool | None = None,
     site: str | None = None,
     samples: int | None = None,
@@ -75,6 +76,7 @@ def scenarios(
         goal: The level to reach; 1% is 0.01.
         population: The population to watch.
         measure: The measure that the goal is for; by default, prevalence.
+        among: The levels in which the goal is watched, as in {"age": "5-14"}.
         elimination: Also find the chance of elimination, by stochastic runs.
         site: One site of a run.
         samples: How many of a run's draws to use.
@@ -114,6 +116,7 @@ def scenarios(
         "goal": goal,
         "population": population,
         "measure": measure,
+        "among": among,
         "elimination": elimination,
     }
     outlook, random = (
@@ -199,10 +202,13 @@ def threshold(
     is_treated = any(under_rounds.lasting(each.rounds) for each in settings)
     if is_treated and samples is None and results:
         settings = setting.of_run(results.problem, results.draws, _TREATED_DRAWS)
+    settings = [each.with_attendance([parameter]) for each in settings]
     evaluate.with_r0(settings[0].model, settings[0].points)
     model = settings[0].model
     of_flows = algebra.names_in(flow.rate for flow in model.flows)
-    if not is_treated and parameter in {thresholds.INTERVAL, *model.event_parameters} - of_flows:
+    if not is_treated and parameter in {thresholds.INTERVAL, *model.event_parameters} - of_flows | {
+        *model.attendance.names
+    }:
         remedy = "Give the model or the study [[rounds]] with `every`, and with no `count` or `last`."
         raise bad("threshold", f"{parameter} acts only in rounds, and none go on for ever.", remedy)
     require_known(
@@ -212,7 +218,8 @@ def threshold(
         [*model.changeable, thresholds.INTERVAL] if is_treated else model.dynamic_parameters,
     )
     if is_treated:
-        warn(f"R0 here is R0_controlled, under the rounds that go on for ever. {cautions.AT_RANDOM}")
+        assumed = [] if parameter in model.attendance.names else cautions.of_attendance(model)
+        warn(" ".join(["R0 here is R0_controlled, under the rounds that go on for ever.", *assumed]))
         first = settings[0]
         for message in under_rounds.of_changes(model, under_rounds.lasting(first.rounds), first.frozen, first.clock):
             warn(message)
@@ -230,6 +237,8 @@ def threshold(
                 "`wormfit equilibrium --sweep` shows where it ends.",
                 untrusted=True,
             )
+        for message in found.warnings:
+            warn(message)
         if any(len(crossings) > 1 for crossings in found.invasion.every):
             warn(f"R0 crosses 1 more than once along {parameter}. The threshold is the nearest to its present value.")
         if results:

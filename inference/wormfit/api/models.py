@@ -8,7 +8,7 @@ import pandas as pd
 
 from wormfit import regimes
 from wormfit.api.arguments import check_figures, draw, time_grid
-from wormfit.api.doubts import checked_r0, r0_at_values, warn_of_bands, warn_of_r0, warn_of_writing
+from wormfit.api.doubts import checked_r0, r0_at_values, warn_if_coarse, warn_of_r0, warn_of_writing
 from wormfit.dynamics import cautions, evaluate
 from wormfit.dynamics.bifurcation import persistence
 from wormfit.dynamics.r0 import under_rounds
@@ -16,7 +16,7 @@ from wormfit.dynamics.r0.next_generation import NAMES
 from wormfit.dynamics.steady import stability
 from wormfit.dynamics.structure import NoR0
 from wormfit.dynamics.system import system_of
-from wormfit.dynamics.verify import bands, long_run
+from wormfit.dynamics.verify import finer, long_run
 from wormfit.errors import SolveError, bad, require_count, require_known, warn
 from wormfit.report.text import plain
 from wormfit.runs.inputs import generator
@@ -72,6 +72,7 @@ def _under_rounds(model: Model) -> dict[str, float | None]:
             f"{model.name}: R0_controlled disagrees with the growth of a small infection, so do not use it.",
             untrusted=True,
         )
+    warn_if_coarse(model, lambda refined: [finer.in_r0_controlled(refined, {}, lasting, number)], has_rounds=True)
     return {"R0_controlled": number}
 
 
@@ -108,11 +109,11 @@ def simulate(
     check_figures(force, plot)
     paths = evaluate.trajectory(loaded, times)
 
-    def compare(halved: Model) -> list[bands.Change]:
-        amounts = evaluate.paths(halved, {}, times, tolerance=1e-6, rounds=halved.timed_rounds).amounts
-        return bands.in_amounts(loaded, paths, halved.as_shown({name: path[0] for name, path in amounts.items()}))
+    def compare(refined: Model) -> list[finer.Change]:
+        amounts = evaluate.paths(refined, {}, times, tolerance=1e-6, rounds=refined.timed_rounds).amounts
+        return finer.in_amounts(loaded, paths, refined.as_shown({name: path[0] for name, path in amounts.items()}))
 
-    warn_of_bands(loaded, compare)
+    warn_if_coarse(loaded, compare, bool(loaded.rounds))
     frame, totals_first = (
         pd.DataFrame({"t": times, **paths}),
         sorted(paths, key=lambda x: x in loaded.shown and "[" in x),
@@ -168,14 +169,14 @@ def equilibrium(
 
 
 def _warn_of_states(model: Model, endemic: stability.Settled) -> None:
-    def compare(halved: Model) -> list[bands.Change]:
-        network, state = system_of(halved).network, regimes.once_settled(halved).first_states(halved, {})[0]
+    def compare(refined: Model) -> list[finer.Change]:
+        network, state = system_of(refined).network, regimes.once_settled(refined).first_states(refined, {})[0]
         amounts = dict(zip(network.compartments, np.add.reduceat(state, network.first), strict=True))
         usual = model.as_shown({name: values[0, 0] for name, values in endemic.amounts.items()})
-        return bands.in_amounts(model, usual, halved.as_shown(amounts))
+        return finer.in_amounts(model, usual, refined.as_shown(amounts))
 
     if endemic.exists[0]:
-        warn_of_bands(model, compare)
+        warn_if_coarse(model, compare)
     if model.period and endemic.exists[0] and endemic.stable[0] and not endemic.several:
         cycle = {name: amounts[:, 0] for name, amounts in endemic.amounts.items()}
         doubts, notes = long_run.of_cycle(model, {}, cycle, endemic.growth)

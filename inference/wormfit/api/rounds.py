@@ -1,5 +1,8 @@
 """How many more rounds of treatment."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import pandas as pd
 
 from wormfit.api.arguments import Target, check_figures, draw, model_or_run
@@ -13,9 +16,10 @@ from wormfit.report.figures import intervention_figures as figures
 from wormfit.report.text import plain
 from wormfit.spec import schema
 from wormfit.spec.events import round_rules
+from wormfit.spec.expressions.expression import number
 from wormfit.spec.files import PathLike
 from wormfit.spec.model import Model
-from wormfit.spec.model_file import Settings
+from wormfit.spec.model_file import Settings, with_settings
 from wormfit.spec.times import Moment, require_interval
 
 _DRAWS = 1024
@@ -29,6 +33,8 @@ def rounds(
     event: str | None = None,
     first: Moment | None = None,
     measure: str | None = None,
+    who: Mapping[str, Any] | None = None,
+    among: Mapping[str, Any] | None = None,
     site: str | None = None,
     samples: int | None = None,
     set: Settings | None = None,
@@ -44,15 +50,18 @@ def rounds(
         event: The event, if the model has several.
         first: When the first further round falls: a date, a month, a year or a model time.
         measure: The measure that the goal is for; by default, prevalence.
+        who: The levels that are treated, as in {"age": "5-14"}. By default, those of the last real round; {} is all.
+        among: The levels whose prevalence or measure the goal is for.
         site: One site of a run.
         samples: How many of a run's draws to use.
-        set: For a run, the event's parameters in the further rounds, which are otherwise like the last real one.
-            For a model, any parameter.
+        set: For a run, the event's parameters and attendance in the further rounds, which are otherwise like the
+            last real one. For a model, any parameter.
         plot: A .png, .svg or .pdf file for a figure.
         force: Replace what an earlier call wrote.
 
     Returns:
         For each site, the rounds `to_goal` and `to_interrupt`, and the `probability` of the goal after each.
+        Where attendance is not given, `if_missed` has the rounds with a plausible value of each of its names.
 
     Example:
         >>> wormfit.rounds("runs/kirare", every=12, goal=0.01)
@@ -63,25 +72,32 @@ def rounds(
     is_model = isinstance(subject, Model)
     settings, results = settings_of(subject, set if is_model else None, samples, _DRAWS, site)
     model = settings[0].model
-    given = {"event": event, "first": first, "every": every, "set": {} if is_model else dict(set or {})}
+    own = {} if is_model else dict(set or {})
+    missing = {x: number(own.pop(x), f"--set {x}") for x in (*model.addable, *model.attendance.names) if x in own}
+    with_settings(model, missing, "--set")
+    given = {"event": event, "first": first, "every": every, "set": own, "who": None if who is None else dict(who)}
     series = round_rules.read_round(
         schema.validate(schema.RoundTable, {key: x for key, x in given.items() if x is not None}, "rounds"),
         model,
         "rounds",
     )
     round_rules.check(model, [series])
-    watched = followed(model, Outlook(goal=goal, measure=measure)).watched
-    warn(cautions.AT_RANDOM)
+    outlook = Outlook(goal=goal, measure=measure, among=among)
+    watched = followed(model, outlook).watched
+    for message in [] if missing else cautions.of_attendance(model):
+        warn(message)
     for message in (
         [] if watched.is_given or not watched.is_share else cautions.of_prevalence(model, watched.populations)
     ):
         warn(message)
     rows = []
     for each in settings:
-        found = further_rounds.further(each, series, watched, goal)
+        found = further_rounds.further(each, series, outlook, missing)
         rows.append(plain(found.row | {"measure": measure or watched.name.partition("[")[0]}))
         for note in (*further_rounds.in_words(found.row), *found.notes):
             warn(f"At {each.site}, {note}" if each.site not in ("", DEFAULT_SITE) else note[0].upper() + note[1:])
+        for message in found.warnings:
+            warn(message)
         for doubt in found.doubts:
             warn(doubt, untrusted=True)
     in_words = f"{100 * goal:g}%" if watched.is_share else f"{goal:g}"

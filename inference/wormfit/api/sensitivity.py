@@ -26,7 +26,7 @@ from wormfit.sensitivity.outputs import Output
 from wormfit.spec import limits
 from wormfit.spec.files import PathLike
 from wormfit.spec.model import Model
-from wormfit.spec.model_file import Settings
+from wormfit.spec.model_file import Settings, with_attendance
 from wormfit.surveys.formats import SUFFIXES
 from wormfit.surveys.options import Options
 from wormfit.surveys.others.samples import read_samples
@@ -100,7 +100,8 @@ def prcc(
     else:
         require_known("--design", "design for a model", design or "ranges", ["ranges"])
         require_count("--samples", samples := analysis.SAMPLES if samples is None else samples, 10, limits.SAMPLES)
-        model, wanted = subject, Output(subject, output or "R0", times)
+        model = with_attendance(subject, vary or ())
+        wanted = Output(model, output or "R0", times)
         with _cluster(workers, scheduler) as spread:
             found = analysis.of_ranges(replace(wanted, spread=spread), vary, samples, generator(seed))
     for note in found.notes:
@@ -204,6 +205,7 @@ def sobol(
     require_count("--samples", samples := variance.SAMPLES if samples is None else samples, 16, limits.SAMPLES // 10)
     times, label = None if until is None else time_grid(until, until)[1:], f"log {output}" if log else output
     if isinstance(subject, Model):
+        subject = with_attendance(subject, vary or ())
         wanted, doubt, cases = (
             Output(subject, output, times),
             "",

@@ -36,6 +36,7 @@ def scenarios(
         Option("--goal", "--target", help="The prevalence to reach, from 0 to 1; or the level of --measure."),
     ] = None,
     measure: o.Measure = None,
+    among: o.Among = None,
     population: Annotated[str | None, Option(help="Whose prevalence and cases (default: the first host).")] = None,
     elimination: Annotated[bool | None, Option(help="Also find the chance of elimination, by stochastic runs.")] = None,
     site: o.Site = None,
@@ -58,6 +59,7 @@ def scenarios(
         "population": population,
         "elimination": elimination,
         "measure": measure,
+        "among": o.levels("--among", among),
     }
     how: dict[str, Any] = {
         "site": site,
@@ -119,6 +121,8 @@ def rounds(
     event: Annotated[str | None, Option(help="Which of the model's events, if it has several.")] = None,
     first: Annotated[str | None, Option(help="The date or model time of the first further round.")] = None,
     measure: o.Measure = None,
+    who: o.Who = None,
+    among: o.Among = None,
     site: o.Site = None,
     samples: Draws = None,
     set: o.Set = None,
@@ -130,6 +134,8 @@ def rounds(
     how: dict[str, Any] = {
         "event": event,
         "measure": measure,
+        "who": o.levels("--who", who),
+        "among": o.levels("--among", among),
         "site": site,
         "samples": samples,
         "plot": plot,
@@ -139,17 +145,21 @@ def rounds(
     if json:
         printing.as_json(rows)
         return
+    from wormfit.interventions.further_rounds import if_missed, subject
+
     for row in rows.to_dict("records"):
         most, place = len(row["probability"]) - 1, f"{row['site']}: " if len(rows) > 1 else ""
         printing.say(f"{place}Further rounds to the goal: {_count(row['to_goal'], most)}")
         if isinstance(row["to_interrupt"], dict):
             printing.say(f"{place}Further rounds until infection dies out unaided: {_count(row['to_interrupt'], most)}")
+        if row["if_missed"]:
+            printing.say(f"{place}That is at random. With hosts who are missed, {if_missed(row)}.")
         shown = range(min(most if row["to_goal"]["high"] is None else row["to_goal"]["high"] + 1, most) + 1)
         printing.table(
             [
                 {
                     "Rounds": n,
-                    row["measure"].capitalize(): {end: x[n] for end, x in row["level"].items()}
+                    subject(row).capitalize(): {end: x[n] for end, x in row["level"].items()}
                     if row["site"]
                     else row["level"]["median"][n],
                     "Chance of the goal": chance(row["probability"][n], row["probability_error"][n])

@@ -25,6 +25,10 @@ Every = Annotated[float | None, Option(help="The time between rows.")]
 Samples = Annotated[int | None, Option(help="How many points to sample.")]
 Site = Annotated[str | None, Option(help="One site of a run.")]
 Measure = Annotated[str | None, Option(help="One of the model's measures, in place of prevalence.")]
+Who = Annotated[
+    list[str] | None, Option(metavar="STRATUM=LEVEL", help="Treat only these, as in age=5-14; or all. May be repeated.")
+]
+Among = Annotated[list[str] | None, Option(metavar="STRATUM=LEVEL", help="Watch the goal in these levels only.")]
 Vary = Annotated[str | None, Option(metavar="A,B", help="Vary only these parameters.")]
 
 Draws = Annotated[int | None, Option(help="Draws for each chain. Turns off the automatic further tries.")]
@@ -99,6 +103,18 @@ def pairs(flag: str, given: list[str] | None) -> dict[str, str]:
             raise bad(flag, f"got {quote(item)}, expected a name, = and a value.", f"Write {flag} NAME=VALUE.")
         if found.setdefault(name, value) != value:
             raise bad(flag, f"{name} is given twice, with different values.", "Keep one.")
+    return found
+
+
+def levels(flag: str, given: list[str] | None) -> dict[str, list[str]] | None:
+    """From age=5-14 or herd=marsh,hill, each perhaps repeated."""
+    if not given:
+        return None
+    found: dict[str, list[str]] = {}
+    for item in [] if given == ["all"] else given:
+        for own in re.split(r",(?=[^,=]*=)", item):
+            for name, labels in pairs(flag, [own]).items():
+                found.setdefault(name, []).extend(labels.split(","))
     return found
 
 

@@ -10,18 +10,48 @@ from wormfit.dynamics.drivers import DATE, HELD
 from wormfit.dynamics.evaluate import Points
 from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.system import system_of
+from wormfit.spec.events import attendance
 from wormfit.spec.expressions import algebra
 from wormfit.spec.inputs import Series
 from wormfit.spec.model import Model
 from wormfit.wording import figure, listed
 
-AT_RANDOM = (
+_AT_RANDOM = (
     "Each round is taken to reach individuals at random. Where the same ones are always missed, treatment does less "
     "than this, and more rounds are needed."
 )
 MATING = (
     "R0 leaves mating out, so infection can die out where R0 is above 1: `wormfit equilibrium` gives R0_to_persist."
 )
+
+
+def of_attendance(model: Model) -> list[str]:
+    """For whatever rests on rounds."""
+    given = (model.parameters[name] for name in model.attendance.names)
+    if not any(each.value or each.prior for each in given):
+        return [_AT_RANDOM]
+    if others := [event for event in model.events if event not in model.reach]:
+        return [f"With no `reach`, {listed(others)} is taken to reach individuals at random, the never treated too."]
+    return []
+
+
+def _of_groups(model: Model) -> list[str]:
+    found = [
+        f"{model.name}: by flows[{number}] each group of attendance is infected by its own worms alone. Put sum() "
+        "around the part of that rate which comes from all the hosts."
+        for number in attendance.self_infecting(model)
+    ]
+    for name in attendance.NAMES:
+        if (
+            name in model.parameters
+            and name not in model.changeable
+            and name not in algebra.names_in(model.derived.values())
+        ):
+            found.append(
+                f"{model.name}: nothing uses its parameter {name}. For wormfit to divide the hosts, take it out of "
+                "[parameters], and give it in [attendance], [set] or [priors]."
+            )
+    return found
 
 
 def of_writing(model: Model) -> list[str]:
@@ -33,7 +63,7 @@ def of_writing(model: Model) -> list[str]:
         "them at t = 0, write it as a function of t."
         for name in settling
     ]
-    return [*messages, *_of_steps(model), *_of_trends(model)]
+    return [*messages, *_of_steps(model), *_of_trends(model), *_of_groups(model)]
 
 
 def _of_trends(model: Model) -> list[str]:

@@ -102,6 +102,11 @@ def reproduction_numbers(model: Model, points: Points, wanted: Sequence[str], fr
         if tuple(wanted) == ("R0",) and 1 < count(points) <= _QUICKER_THAN_COMPILING:
             return {"R0": _reproduction(system, points, ("R0", *parts_of_r0(model)), frozen, POINTS[0])["R0"]}
         return _reproduction(system, points, tuple(wanted), frozen, POINTS[0])
+    if count(points) > 1:  # draws that differ only in the scale parameter come here as one point, many times over
+        distinct, which = np.unique(np.column_stack(list(points.values())), axis=0, return_inverse=True)
+        if len(distinct) < count(points):
+            once = reproduction_numbers(model, dict(zip(points, distinct.T, strict=True)), wanted, frozen)
+            return subset(once, which.ravel())
     points, asked = mesh.with_season(system, points), (*wanted, SWING)
     is_many = _edges(system, points) is None and count(points) > _MANY
     if is_many and (resolution := season_resolution(system, points, tuple(wanted), frozen)):

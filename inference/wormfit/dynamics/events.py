@@ -24,24 +24,28 @@ _ROUNDING = 1e-9
 def sizes(model: Model) -> Iterator[tuple[Move, Node]]:
     """Each move of each event, with the share of its source that it takes, or the amount that it brings in.
 
-    It is 0 in a round of another event. Its names have their values in `during`.
+    It is 0 in a round of another event, or for other levels. Its names have their values in `during`.
     """
     for index, moves in enumerate(model.events.values()):
         for move in moves:
             is_amount = move.source and not move.is_share
-            yield (
-                move,
-                ("when", f"#event {index}", ("/", move.size, ("max", move.source, 1e-150)) if is_amount else move.size),
-            )
+            size = ("/", move.size, ("max", move.source, 1e-150)) if is_amount else move.size
+            is_due: Node = f"#event {index}"
+            for level in (level for level in move.levels if level[0] in model.strata):
+                is_due = "*", is_due, f"#aimed at {level}"
+            yield move, ("when", is_due, size)
 
 
 def during(model: Model, mark: Any, parameters: Values, xp: Any = jnp) -> dict[str, Any]:
     """The values of names in a round, or in one for each row of `mark`."""
     event = mark[..., EVENT]
-    values = {**parameters, "t": xp.where(event >= 0, mark[..., TIME], 0.0)}
+    values: dict[str, Any] = {name: model.values[name] for name in model.attendance.names}
+    values |= {**parameters, "t": xp.where(event >= 0, mark[..., TIME], 0.0)}
     for index, name in enumerate(model.event_parameters, OWN):
         usual = parameters.get(name, model.values[name])
         values[name] = xp.where(xp.isnan(mark[..., index]), usual, mark[..., index])
+    for index, level in enumerate(model.event_levels, OWN + len(model.event_parameters)):
+        values[f"#aimed at {level}"] = xp.where(mark[..., index] == 0, 0.0, 1.0)
     return values | {f"#event {index}": xp.where(event == index, 1.0, 0.0) for index in range(len(model.events))}
 
 

@@ -114,7 +114,9 @@ class _Compiler:
             return node[0], len(self._nodes[node[1]])
         if node[0] == "input":
             return node[:2]
-        if node[0] in ("**", "above", "chain") and self._is_constant(node[-1]):  # these want a plain number
+        if node[0] in ("**", "above", "chain", "attending", "nb_detected") and self._is_constant(
+            node[-1]
+        ):  # these want a plain number
             return node[0], node[-1]
         return node[0]
 

@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,15 +12,21 @@ from wormfit.bayes.posterior import interval, mean_and_error
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.bifurcation import persistence
 from wormfit.dynamics.system import system_of
-from wormfit.errors import SolveError
+from wormfit.dynamics.verify import finer
+from wormfit.errors import InputError, SolveError
+from wormfit.interventions.outlook import Outlook, followed
+from wormfit.interventions.regrouping import regrouped
 from wormfit.interventions.setting import Setting
-from wormfit.spec.events import round_values
+from wormfit.spec.events import aims, attendance, round_values
+from wormfit.spec.events.round_values import Given
 from wormfit.spec.events.rounds import Round
-from wormfit.spec.measures import Measure
-from wormfit.wording import figure
+from wormfit.spec.model import Model
+from wormfit.spec.model_file import with_changes
+from wormfit.wording import counted, figure, listed
 
 MOST = 50  # further rounds that are tried
 _UNAIDED = 300  # years for which infection is watched after the last round
+_IF_MISSED_DRAWS = 16
 _GONE = 1e-3  # of the infection that the last round left
 
 
@@ -28,13 +35,41 @@ class Answer:
     row: dict[str, Any]
     notes: list[str]
     doubts: list[str]
+    warnings: list[str]  # where a finer model gives another answer
 
 
-def further(setting: Setting, series: Round, measure: Measure, goal: float) -> Answer:
-    """The `series` has no end, and is like the last real round of its event but for its own values. Without a `first`,
-    it begins one interval after that round. A model starts settled, and has had none of its own rounds."""
-    model, every, notes = setting.model, series.every or 0.0, []
-    patterns = setting
+class _Series(NamedTuple):
+    """Further rounds, laid out in time."""
+
+    setting: Setting  # with the rounds that come before them, or go on beside them
+    parts: list[Round]
+    times: np.ndarray  # of each, and of one more
+    missing: dict[str, float]  # attendance from the first of them on, where it is not the setting's
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {"frozen": self.setting.held, "tolerance": 1e-8, "rounds": [*self.setting.rounds, *self.parts]}
+
+    def begun(self, outlook: Outlook) -> tuple[Setting, np.ndarray]:
+        """The setting of the further rounds, and its state just before the first."""
+        old, tallies = self.setting, (followed(self.setting.model, outlook).watched,)
+        new = old.with_attendance(self.missing)
+        new = replace(new, points={**old.points, **{x: np.full(old.count, value) for x, value in self.missing.items()}})
+        state = old.state_at(self.times[0], tallies, MOST + 1)
+        return new, regrouped(state, (old.model, old.points), (new.model, new.points))
+
+    def levels(self, setting: Setting, state: np.ndarray, outlook: Outlook, longest: float = np.inf) -> np.ndarray:
+        """By draw, after each number of rounds from none."""
+        options: dict[str, Any] = self.options | {
+            "tallies": (followed(setting.model, outlook).watched,),
+            "longest": longest,
+        }
+        return evaluate.paths(setting.model, setting.points, self.times, start=state, **options).values[0]
+
+
+def _laid_out(setting: Setting, series: Round, missing: Mapping[str, float]) -> tuple[_Series, list[Given], list[str]]:
+    """With the real round that they copy, and notes."""
+    model, every, notes, patterns = setting.model, series.every or 0.0, [], setting
     if setting.is_model:
         setting = replace(setting, regime=regimes.SettledStart(), rounds=())
     past = round_values.given(setting.real_rounds, setting.now)
@@ -46,53 +81,111 @@ def further(setting: Setting, series: Round, measure: Measure, goal: float) -> A
             "the last round was long before the last observation, so the further ones are taken to start from that."
         )
     series = series.timed(setting.clock, usual)
-    if earlier := patterns.in_force(series.event, series.start):
-        series = round_values.like(series, earlier.round, series.own)
+    earlier = patterns.in_force(series.event, series.start)
     # Those of other events go on. A series of this one that has no end was given up to the last observation.
     rounds = [each for each in setting.rounds if each.event != series.event]
     for each in (each for each in setting.rounds if each.event == series.event):
         until = min(setting.now, series.start) if each.is_for_ever and series.start == usual else series.start
         rounds += filter(None, [each.before(until)])
-    setting = replace(setting, rounds=tuple(rounds))
     times = replace(series, count=MOST + 1).instants(series.start, series.start + (MOST + 1) * every)
     model.require_span(0.0, times[-1])
-    state = setting.state_at(series.start, (measure,), MOST + 1)
-    options: dict[str, Any] = {"tallies": (measure,), "frozen": setting.held, "tolerance": 1e-8}
-    options["rounds"] = [*rounds, series]
-    levels = evaluate.paths(model, setting.points, times, start=state, **options).values[0]
+    parts = round_values.like(model, series, [one.round for one in earlier])
+    return _Series(replace(setting, rounds=tuple(rounds)), parts, times, dict(missing)), earlier, notes
+
+
+def further(setting: Setting, series: Round, outlook: Outlook, missing: Mapping[str, float] | None = None) -> Answer:
+    """The `series` has no end, and is like the last real round of its event but for what it gives itself. Without a
+    `first`, it begins one interval after that round. A model starts settled, and has had none of its own rounds."""
+    planned, earlier, notes = _laid_out(setting, series, missing or {})
+    (setting, state), goal = planned.begun(outlook), outlook.goal or 0.0
+    model, name = setting.model, followed(setting.model, outlook).watched.name
+    for part in planned.parts:
+        attendance.require_attainable(model, part.event, round_values.settled(model, part, setting.points), "rounds")
+    levels = planned.levels(setting, state, outlook)
     if not (solved := np.isfinite(levels).all(axis=1)).any():
         raise SolveError(f"{model.name}: these rounds could not be solved. Check that none takes more than there is.")
     if not solved.all():
-        notes.append(f"{(~solved).sum()} of {len(solved)} draws failed to solve, and are left out.")
-    first, some = np.flatnonzero(solved)[:1], evaluate.subset(setting.points, solved)
-    short = evaluate.paths(
-        model, evaluate.subset(setting.points, first), times, start=state[first], longest=every / 200, **options
+        failed = f"{(~solved).sum()} of {len(solved)} draws failed to solve, and are left out."
+        notes.append(setting.impossible(planned.parts, setting.points) or failed)
+    setting, state, levels = (
+        replace(setting, points=evaluate.subset(setting.points, solved)),
+        state[solved],
+        levels[solved],
     )
-    doubts = evaluate.disagreement(model, {measure.name: levels[first[0]]}, {measure.name: short.values[0][0]})
-
-    within = levels[solved] <= goal
-    needed = np.where(within.any(axis=1), within.argmax(axis=1), np.inf)
+    short = planned.levels(setting.some(1), state[:1], outlook, (series.every or 0.0) / 200)
+    doubts = evaluate.disagreement(model, {name: levels[0]}, {name: short[0]})
+    needed = _needed(levels, goal)
     if short_of := np.mean(np.isinf(needed)):
         notes.append(
             f"{MOST} rounds do not reach the goal in {short_of:.0%} of the draws, "
-            f"and leave {figure(float(np.median(levels[solved, -1])))}."
+            f"and leave {figure(float(np.median(levels[:, -1])))}."
         )
-    chances = [mean_and_error(column) for column in within.T]
+    chances = [mean_and_error(column) for column in (levels <= goal).T]
+    parts: list[Any] = [{"who": aims.as_given(x.who), "set": _fixed_values(setting, x)} for x in planned.parts]
+    options = planned.options | {"tallies": (followed(model, outlook).watched,)}
     row = {
         "site": setting.site,
         "to_goal": _whole(needed),
-        "to_interrupt": _to_interrupt(replace(setting, points=some), state[solved], times, options),
+        "to_interrupt": _to_interrupt(setting, state, planned.times, options),
         "probability": [chance for chance, _ in chances],
         "probability_error": [error for _, error in chances],
-        "first": series.start,
+        "first": planned.times[0],
         "goal": goal,
+        "among": aims.as_given(aims.read(outlook.among or {}, model, "--among")),
         "event": series.event,
         "every": series.every,
-        "set": _fixed_values(setting, series),
-        "like": earlier and {"time": earlier.time, "when": setting.clock.in_words(earlier.time)},
-        "level": {end: [interval(column)[end] for column in levels[solved].T] for end in ("median", "low", "high")},
+        "set": {key: x for key, x in parts[0]["set"].items() if all(part["set"].get(key) == x for part in parts)},
+        "parts": parts,
+        "like": {"time": earlier[0].time, "when": setting.clock.in_words(earlier[0].time)} if earlier else None,
+        "level": {end: [interval(column)[end] for column in levels.T] for end in ("median", "low", "high")},
+        "if_missed": _if_missed(planned, setting, state, outlook, notes),
     }
-    return Answer(row, notes, doubts)
+    first = replace(planned.setting, points=evaluate.subset(planned.setting.points, np.flatnonzero(solved)[:1]))
+    return Answer(row, notes, doubts, finer.checked(model, partial(_moved, planned, first, levels[0], outlook)))
+
+
+def _needed(levels: np.ndarray, goal: float) -> np.ndarray:
+    return np.where((levels <= goal).any(axis=1), (levels <= goal).argmax(axis=1), np.inf)
+
+
+def _moved(planned: _Series, first: Setting, usual: np.ndarray, outlook: Outlook, model: Model) -> list[finer.Change]:
+    """By a finer model, in the `first` draw."""
+    again = planned._replace(setting=replace(first, model=model))
+    levels = np.vstack([usual, again.levels(*again.begun(outlook), outlook)])
+    before, after = np.minimum(_needed(levels, outlook.goal or 0.0), MOST + 1)
+    count = abs(after - before) / max(1, before / 10), f"the rounds to the goal go from {before:g} to {after:g}"
+    return [count, finer.largest([f"the level after {counted(n, 'round')}" for n in range(MOST + 1)], *levels)]
+
+
+def _if_missed(
+    planned: _Series, setting: Setting, state: np.ndarray, outlook: Outlook, notes: list[str]
+) -> list[dict[str, Any]]:
+    """Where attendance is not given: the rounds to the goal with a plausible value of each of its two names."""
+    model, event = setting.model, planned.parts[0].event
+    if event not in model.reach or model.addable != attendance.NAMES:
+        return []
+    some, state = setting.some(_IF_MISSED_DRAWS), state[evaluate.evenly(len(state), _IF_MISSED_DRAWS)]
+    given = [round_values.settled(model, part, some.points) for part in planned.parts]
+    unreached = 1 - max(float(np.max(x[name])) for x in given for name in attendance.coverages(model, event))
+    values = dict(attendance.PLAUSIBLE)
+    if unreached < values[attendance.NEVER_TREATED] - 1e-9:
+        values[attendance.NEVER_TREATED] = round(unreached / 2, 3)
+    # Both cases are solved at once, each with the other's name at 0.
+    points = {name: np.tile(draws, 2) for name, draws in some.points.items()}
+    cases = dict(zip(values, np.diag(list(values.values())).repeat(len(state), axis=1), strict=True))
+    try:
+        divided = with_changes(model, {"attendance": values}, model.name)
+    except InputError as error:
+        notes.append(f"hosts who are always missed could not be tried. {' '.join(str(error).split())}")
+        return []
+    state = regrouped(np.tile(state, (2, 1)), (model, points), (divided, points | cases))
+    levels = planned.levels(replace(setting, model=divided, points=points | cases), state, outlook)
+    found = zip(values.items(), np.split(levels, 2), strict=True)
+    return [
+        {name: value, "to_goal": _whole(_needed(own, outlook.goal or 0.0))}
+        for (name, value), own in found
+        if value > 0 and np.isfinite(own).all()
+    ]
 
 
 def _fixed_values(setting: Setting, series: Round) -> dict[str, float]:
@@ -101,11 +194,38 @@ def _fixed_values(setting: Setting, series: Round) -> dict[str, float]:
     return {name: values[name] for name in setting.model.parameters_of([series.event]) if not np.ndim(values[name])}
 
 
+def _of_levels(given: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} {x if isinstance(x, str) else listed(x)}" for name, x in given.items())
+
+
+def subject(row: Mapping[str, Any]) -> str:
+    return f"{row['measure']} in {_of_levels(row['among'])}" if row.get("among") else row["measure"]
+
+
+def aimed(part: Mapping[str, Any]) -> str:
+    return f" for {_of_levels(part['who'])}" if part.get("who") else ""
+
+
 def in_words(row: Mapping[str, Any]) -> list[str]:
     """What the further rounds of an answer were taken to be like."""
     parts = [f"follow that of {row['like']['when']}"] if row["like"] else []
-    parts += [f"have {round_values.in_words(row['set'])}"] if row["set"] else []
+    if values := "; ".join(round_values.in_words(part["set"]) + aimed(part) for part in row["parts"]):
+        parts.append(f"have {values}")
     return [f"the further rounds {', and '.join(parts)}."] if parts else []
+
+
+def if_missed(row: Mapping[str, Any]) -> str:
+    found = []
+    for case in row["if_missed"]:
+        (name, value), median = next(iter(case.items())), case["to_goal"]["median"]
+        count = f"over {MOST} rounds" if median is None else counted(median, "round")
+        who = (
+            f"{100 * value:g}% are never treated"
+            if name == attendance.NEVER_TREATED
+            else "the same hosts tend to be missed"
+        )
+        found.append(f"{count} if {who} ({name} = {value:g})")
+    return f"the goal would take {', or '.join(found)}"
 
 
 def _whole(rounds: np.ndarray) -> dict[str, float | None]:

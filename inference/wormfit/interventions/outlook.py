@@ -2,15 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from wormfit.errors import bad, require_known
 from wormfit.interventions.setting import Setting
+from wormfit.spec.events import aims
 from wormfit.spec.measures import Measure, infections_of, outputs, prevalence_of, reported_by
 from wormfit.spec.model import Model
 from wormfit.spec.rules import burdens
+from wormfit.spec.strata import selection
 from wormfit.spec.times import Moment, moment_of
 from wormfit.wording import listed
 
@@ -26,6 +28,7 @@ class Outlook:
     population: str | None = None
     elimination: bool = False
     measure: str | None = None  # the one to watch, in place of the population's prevalence
+    among: Mapping[str, Any] | None = None  # the levels in which to watch it
 
 
 class Followed(NamedTuple):
@@ -73,6 +76,11 @@ def followed(model: Model, outlook: Outlook) -> Followed:
         raise bad("--goal", f"got {outlook.goal:g}, expected {expected}.", "Write 1% as 0.01.")
     if watched not in curves.values():
         curves[watched.name] = watched
+    if outlook.among:
+        name = next(name for name, x in curves.items() if x == watched)
+        watched = curves[name] = selection.among(
+            model, watched, aims.read(outlook.among, model, "--among"), None, "--among"
+        )
     if watched.is_flow:
         return Followed(population, watched, watched, curves, "")
     return Followed(population, watched, curves.get("cases", counted), curves, uncounted)

@@ -40,16 +40,26 @@ def change_of(setting: Setting, name: str, scenario: Scenario, before: Points, s
     if new and not admissible.has_valid_rates(model, after, setting.frozen).all():
         raise bad(where, f"with {shown}, a rate is negative or not a number.", "Check its values.")
     moved = [key for key in new if np.any(new[key] != before[key])]
-    of_start = set().union(*map(algebra.names, model.initial.values()))
-    of_flows = algebra.names_in(flow.rate for flow in model.flows)
+    missing = set(model.attendance.names)  # these only say how the hosts are divided
+    for key in missing & new.keys():
+        if not np.all((new[key] >= 0) & (new[key] < 1)):
+            raise bad(where, f"{key} is {np.max(new[key]):g}, expected 0 or more, and below 1.", "Write 10% as 0.1.")
+    of_start = algebra.names_in(model.initial.values()) - missing
+    of_flows = algebra.names_in(flow.rate for flow in model.flows) - missing
     rounds, notes = _rounds(setting, scenario, before, start, where)
     due = [each for each in rounds if len(each.instants(start, until))]
     for each in due:
         values = round_values.settled(model, each, after)
-        require_possible(model, each.event, {key: values[key] for key in model.parameters_of([each.event])}, where)
-    of_rounds = set(model.parameters_of(each.event for each in due))
+        require_possible(
+            model, each.event, {key: values[key] for key in (*model.parameters_of([each.event]), *missing)}, where
+        )
+    if impossible := setting.impossible(due, after):
+        notes.append(f"Under {name!r}, {impossible}")
+    of_rounds = {*model.parameters_of(each.event for each in due), *missing}
     treats = not _are_alike(setting, (setting.rounds, before), (rounds, after), start, until)
-    if not treats and (scenario.rounds or (moved and set(moved) <= set(model.event_parameters) - of_flows - of_start)):
+    treats = treats or bool(missing.intersection(moved) and any(each.event in model.reach for each in due))
+    only_of_rounds = {*model.event_parameters, *missing} - of_flows - of_start
+    if not treats and (scenario.rounds or (moved and set(moved) <= only_of_rounds)):
         problem = f"it changes no round from time {start:g} to {until:g}."
         raise bad(where, problem, "Give it rounds within that time, as in rounds = [{ every = 12 }].")
     initial_only = [key for key in moved if key in of_start - of_flows - of_rounds]
@@ -98,15 +108,14 @@ def _rounds(
         if each.start < start:
             problem = f"it is at time {each.start:g}, before the scenario starts at {start:g}."
             raise bad(each.where, problem, "Move one of them.")
-        if earlier:
-            pattern = round_values.changed(model, earlier.round, before, scenario.changes, where)
-            each = round_values.like(each, pattern, given.own)
-            if each.own != tuple(sorted(given.own)):
-                notes.append(
-                    f"In {where}, the rounds start from that of {setting.clock.in_words(earlier.time)}, and have "
-                    f"{round_values.in_words(dict(each.own))}."
-                )
-        rounds.append(each)
+        patterns = [round_values.changed(model, one.round, before, scenario.changes, where) for one in earlier]
+        parts = round_values.like(model, each, patterns)
+        if any((dict(part.own), part.who) != (dict(given.own), given.who) for part in parts):
+            notes.append(
+                f"In {where}, the rounds start from that of {setting.clock.in_words(earlier[0].time)}, and have "
+                f"{round_values.described(parts)}."
+            )
+        rounds += parts
     return tuple(rounds), notes
 
 
@@ -125,7 +134,7 @@ def _are_alike(
     used = model.parameters_of(each.event for each in first[0] if len(each.instants(start, until)))
     return all(
         np.array_equal(first[1][name], second[1][name]) or not np.isnan(column).any()
-        for name, column in zip(model.event_parameters, old[:, OWN:].T, strict=True)
+        for name, column in zip(model.event_parameters, old[:, OWN:].T, strict=False)
         if name in used and name in first[1]
     )
 

@@ -11,15 +11,19 @@ from wormfit.dynamics import cautions, evaluate
 from wormfit.dynamics.r0 import under_rounds
 from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.system import system_of
+from wormfit.dynamics.verify import finer
 from wormfit.errors import bad
 from wormfit.interventions import scenario_notes
 from wormfit.interventions.elimination import chance_of_elimination
 from wormfit.interventions.outlook import Followed, Outlook, edges, followed
+from wormfit.interventions.regrouping import regrouped
 from wormfit.interventions.scenario_rules import Change, Points, change_of
 from wormfit.interventions.setting import Setting
+from wormfit.spec.events import aims, attendance
 from wormfit.spec.events.rounds import TIME, Round, timetable
+from wormfit.spec.expressions import algebra
 from wormfit.spec.measures import Measure
-from wormfit.spec.model import Scenario
+from wormfit.spec.model import Model, Scenario
 from wormfit.spec.model_file import with_settings
 from wormfit.spec.rules import burdens
 
@@ -35,12 +39,18 @@ class Comparison:
     doubts: list[str] = field(default_factory=list)  # reasons not to use the rows
 
 
+def _divided(setting: Setting, scenarios: Mapping[str, Scenario]) -> Setting:
+    changes = [pair for scenario in scenarios.values() for pair in scenario.changes.items()]
+    return setting.with_attendance(sorted({name for key, node in changes for name in (key, *algebra.names(node))}))
+
+
 def check(
     setting: Setting, scenarios: Mapping[str, Scenario], outlook: Outlook
 ) -> tuple[dict[str, Change], np.ndarray]:
     """Refuse what cannot be run; give what each scenario changes, doing nothing first, and the intervals' edges."""
     if NOTHING in scenarios:
         raise bad(f"scenario {NOTHING!r}", "wormfit uses this name itself.", "Rename it.")
+    setting = _divided(setting, scenarios)
     followed(setting.model, outlook)
     starts = {
         name: setting.now if scenario.start is None else setting.clock.start(scenario.start, f"scenario {name!r}")
@@ -51,6 +61,10 @@ def check(
     changes = {name: change_of(setting, name, scenarios[name], before, starts[name], times[-1]) for name in scenarios}
     if outlook.elimination:
         burdens.require_whole_individuals(setting.model, "the chance of elimination")
+        if attendance.NEVER_TREATED in setting.model.attendance.names:
+            for name in (name for name, x in scenarios.items() if attendance.NEVER_TREATED in x.changes):
+                remedy = "Drop --elimination, or give never_treated with --set or in the study."
+                raise bad(f"scenario {name!r}", "stochastic runs cannot move hosts out of the never treated.", remedy)
     return {NOTHING: Change(times[0], before, rounds=setting.rounds), **changes}, times
 
 
@@ -99,6 +113,8 @@ class _Follower:
         if change.start > self.times[0]:
             earlier = self._solve(self.before, self.setting.rounds, np.minimum(self.times, change.start), state)
             state = earlier.end
+        if not change.restarts:
+            state = regrouped(state, (self.setting.model, self.before), (self.setting.model, change.points))
         path = self._solve(change.points, change.rounds, np.maximum(self.times, change.start), state)
         last = np.array(path.values)[:, :, np.searchsorted(self.times, self.edges[-1])]
         return _Course(path.values[0], np.array(path.totals) + (earlier.totals if earlier else 0.0), last, state)
@@ -154,6 +170,7 @@ def compare(
     setting: Setting, scenarios: Mapping[str, Scenario], outlook: Outlook, random: np.random.Generator
 ) -> Comparison:
     """With no scenario, this is a forecast."""
+    setting = _divided(setting, scenarios)
     model, what = setting.model, followed(setting.model, outlook)
     changes, times = check(setting, scenarios, outlook)
     follower, before = _Follower(setting, changes, times, what), changes[NOTHING].points
@@ -166,6 +183,7 @@ def compare(
     target = usual if outlook.goal is None else outlook.goal
     common = {"site": setting.site, "population": what.population, "counted": what.counted.name, "until": times[-1]}
     common |= {"measure": next(name for name, x in what.curves.items() if x == what.watched), "target": target}
+    common |= {"among": aims.in_words(aims.read(outlook.among, model, "--among"))} if outlook.among else {}
     found = Comparison(notes=[] if what.watched.is_given else cautions.of_prevalence(model, [what.population]))
     if model.has_mating:
         found.notes.append(cautions.MATING)
@@ -182,6 +200,7 @@ def compare(
             row["no_R0"] = no_r0
         if solved.any():
             for key, measure in {**model.measures, "cases": what.counted}.items():
+                measure = what.curves.get(key, measure)
                 if measure.is_flow and measure in own:
                     numbers[key] = own[measure].sum(axis=1)
                     numbers[f"{key}_averted"] = baseline[measure].sum(axis=1) - numbers[key]
@@ -195,7 +214,7 @@ def compare(
         found.rows.append(row | {"t": times.tolist(), "meaning": scenarios[name].meaning if name in scenarios else ""})
         found.notes += change.notes
         if len(timetable(model, change.rounds, change.start, times[-1])):
-            found.notes.append(cautions.AT_RANDOM)
+            found.notes += cautions.of_attendance(model)
         if (lasting := under_rounds.lasting(change.rounds)) and (reason := under_rounds.why_none(model, lasting)):
             found.notes.append(f"Under {name!r} there is no R0_controlled: {reason}")
         found.notes += scenario_notes.of_row(
@@ -204,6 +223,7 @@ def compare(
         if not solved.all():
             message = f"{(~solved).sum()} draws failed to solve under {name!r}, and are left out of it."
             (found.notes if solved.any() else found.doubts).append(message)
+    found.notes += finer.checked(model, lambda own: _moved_by(own, setting, scenarios, outlook, follower))
     if outlook.elimination:
         found.notes += burdens.require_whole_individuals(model, "the chance of elimination")
         plans = [(change, follower.first_state(change)) for change in changes.values()]
@@ -211,6 +231,18 @@ def compare(
         for row, (chance, error) in zip(found.rows, chances, strict=True):
             row |= {"probability_eliminated": chance, "probability_eliminated_error": error}
     return found
+
+
+def _moved_by(
+    model: Model, setting: Setting, scenarios: Mapping[str, Scenario], outlook: Outlook, usual: _Follower
+) -> list[finer.Change]:
+    """How far a finer model moves the watched measure, in one draw."""
+    paths = []
+    for own in (setting.some(1), setting.some(1, model)):
+        changes, what = check(own, scenarios, outlook)[0], followed(own.model, outlook)
+        follower = _Follower(own, changes, usual.edges, what._replace(counted=what.watched, curves={}))
+        paths.append(np.array([follower.follow(change).watched[0] for change in changes.values()]))
+    return [finer.largest([f"{what.watched.name} under {name!r}" for name in changes], paths[0], paths[1])]
 
 
 def _reproduction_numbers(setting: Setting, change: Change, until: float) -> tuple[dict[str, np.ndarray], str | None]:

@@ -1,7 +1,7 @@
 """Where an intervention starts from: a model at its listed values, or one site of a run under its posterior."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,11 @@ from wormfit.bayes.model.draws import Draws, at_site
 from wormfit.bayes.model.problem import Problem
 from wormfit.dynamics import evaluate
 from wormfit.regimes import TRAJECTORY, Regime
-from wormfit.spec.events import round_values
+from wormfit.spec.events import attendance, round_values
 from wormfit.spec.events.rounds import Round
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model
+from wormfit.spec.model_file import with_attendance
 from wormfit.spec.times import Clock
 
 
@@ -45,12 +46,32 @@ class Setting:
     def real_rounds(self) -> tuple[Round, ...]:
         return round_values.real(self.model, self.rounds, self.points)
 
-    def in_force(self, event: str, time: float) -> round_values.Given | None:
+    def in_force(self, event: str, time: float) -> list[round_values.Given]:
         return round_values.in_force(self.model, self.rounds, self.points, event, time)
 
     def with_values(self, names: Iterable[str]) -> dict[str, np.ndarray]:
         """The points, with the listed value for each of `names` that was not fitted."""
         return {name: np.full(self.count, self.model.values[name]) for name in names} | dict(self.points)
+
+    def with_attendance(self, names: Iterable[str]) -> "Setting":
+        return replace(self, model=with_attendance(self.model, names))
+
+    def some(self, count: int, model: Model | None = None) -> "Setting":
+        """With fewer draws, and perhaps a finer model."""
+        return replace(
+            self, model=model or self.model, points=evaluate.subset(self.points, evaluate.evenly(self.count, count))
+        )
+
+    def impossible(self, rounds: Iterable[Round], points: Mapping[str, np.ndarray]) -> str:
+        """Words for the draws in which these rounds ask for more coverage than there can be, if there are any."""
+        found = np.zeros(1, bool)
+        for each in rounds:
+            found = found | attendance.are_impossible(
+                self.model, each.event, round_values.settled(self.model, each, points)
+            )
+        if not found.any():
+            return ""
+        return f"in {found.mean():.1%} of the draws, never_treated makes that coverage impossible. They are left out."
 
     def state_at(self, time: float, tallies: tuple[Measure, ...] = (), saves: int = 2) -> np.ndarray:
         """The packed state of each draw. With the `tallies` and as many `saves` as a solve that is to follow, the two

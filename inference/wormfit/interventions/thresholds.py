@@ -10,11 +10,13 @@ from wormfit.dynamics import evaluate
 from wormfit.dynamics.bifurcation import persistence
 from wormfit.dynamics.bifurcation.residuals import Balance, Cycle
 from wormfit.dynamics.r0 import under_rounds
+from wormfit.dynamics.verify import finer
 from wormfit.errors import InputError, bad
 from wormfit.interventions import admissible
 from wormfit.interventions.setting import Setting
 from wormfit.spec.events import round_values
 from wormfit.spec.events.rounds import Round, require_possible
+from wormfit.spec.model import Model
 from wormfit.spec.times import require_interval
 
 _DECADES = 8  # either side of the parameter's present value
@@ -41,6 +43,7 @@ class Thresholds:
     r0: np.ndarray  # at the present value
     needed: np.ndarray  # whether infection can persist at the present value
     contradicted: bool  # whether heavy infection persists beyond `elimination`
+    warnings: tuple[str, ...] = ()  # where a finer model gives another answer
 
     @property
     def folds(self) -> bool:
@@ -134,13 +137,19 @@ def of_r0_controlled(setting: Setting, name: str, between: tuple[float, float] |
     contradicted = bool(len(found)) and under_rounds.is_contradicted(
         model, at(invasion.values[found], found), rounds, 1.0, frozen
     )
-    return Thresholds(invasion, elimination, (grid[0], grid[-1]), present, needed, contradicted)
+
+    def moved(own: Model) -> list[finer.Change]:
+        return [finer.in_r0_controlled(own, at(invasion.values[found], found), rounds, 1.0, frozen)]
+
+    warnings = tuple(finer.checked(model, moved)) if len(found) else ()
+    return Thresholds(invasion, elimination, (grid[0], grid[-1]), present, needed, contradicted, warnings)
 
 
 def _possible(setting: Setting, rounds: list[Round], name: str, between: tuple[float, float] | None) -> np.ndarray:
     """Values at which the rates are valid, and no round takes more than there is."""
     model, ends = setting.model, between or admissible.bounds(setting.model, name)
     largest = {key: float(np.max(x)) for key, x in setting.points.items() if key in model.event_parameters}
+    largest |= {key: float(np.median(x)) for key, x in setting.points.items() if key in model.attendance.names}
 
     def is_possible(value: float) -> bool:
         try:
@@ -153,6 +162,10 @@ def _possible(setting: Setting, rounds: list[Round], name: str, between: tuple[f
     grid = _grid(setting, name, ends, 0)
     if name in model.event_parameters and not between and is_possible(1.0) and not is_possible(1.0 + 1e-6):
         grid = np.linspace(0.0, 1.0, 6)
+    if name in model.attendance.names:
+        grid = np.linspace(max(ends[0], 0.0), min(ends[1], 0.99), 12)
+    if model.attendance.names:
+        grid = _with_edges(grid, lambda values: np.array(list(map(is_possible, values))))
     if not len(grid := grid[list(map(is_possible, grid))]):
         raise bad(
             name,
@@ -228,15 +241,16 @@ def _grid(setting: Setting, name: str, ends: tuple[float, float], more: int) -> 
         trial = {key: np.full(len(values), x) for key, x in medians.items()} | {name: values}
         return admissible.has_valid_rates(setting.model, trial, setting.frozen)
 
-    allowed = valid(grid)
-    if not allowed.any():
-        raise bad(
-            name,
-            f"no value from {low:g} to {high:g} gives rates that are 0 or more.",
-            "Give another range with --between.",
-        )
-    edges = []
-    for index in np.flatnonzero(allowed[:-1] != allowed[1:]):  # find where the rates turn invalid, as a share does at 1
+    if not len(grid := _with_edges(grid, valid)):
+        problem = f"no value from {low:g} to {high:g} gives rates that are 0 or more."
+        raise bad(name, problem, "Give another range with --between.")
+    return grid
+
+
+def _with_edges(grid: np.ndarray, valid: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """The valid values, and those at which they turn invalid, as a share does at 1."""
+    allowed, edges = valid(grid), []
+    for index in np.flatnonzero(allowed[:-1] != allowed[1:]):
         inside, outside = grid[[index, index + 1] if allowed[index] else [index + 1, index]]
         for _ in range(40):
             middle = (inside + outside) / 2

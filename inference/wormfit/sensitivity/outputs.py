@@ -16,7 +16,6 @@ from wormfit.errors import bad, choose_from, require_known
 from wormfit.regimes import TRAJECTORY, Regime
 from wormfit.spec.events.round_values import giving_way
 from wormfit.spec.events.rounds import Round
-from wormfit.spec.expressions import algebra
 from wormfit.spec.measures import Measure, outputs
 from wormfit.spec.model import Model
 
@@ -92,11 +91,9 @@ class Output:
             solved = evaluate.paths(
                 model, points, np.append(0.0, self.times), start=start, tallies=tallies, tolerance=1e-7, rounds=rounds
             )
-            return (
-                solved.shown(tallies)[measure.name]
-                if measure
-                else algebra.evaluate(model.shown[self.name], solved.amounts)
-            )[:, 1:]
+            if measure:
+                return solved.shown(tallies)[measure.name][:, 1:]
+            return model.as_shown(solved.amounts, {name: x[:, None] for name, x in points.items()})[self.name][:, 1:]
         if measure is not None and under_rounds.lasting(rounds):
             raise bad(
                 "--output", f"under rounds that go on for ever, {self.name} does not settle.", "Say when, with --until."

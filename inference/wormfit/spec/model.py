@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 
 from wormfit.errors import bad
 from wormfit.spec import limits
+from wormfit.spec.events import attendance
+from wormfit.spec.events.attendance import Attendance
 from wormfit.spec.events.rounds import Move, Round
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
@@ -132,6 +134,7 @@ class Model:
     tables: Mapping[str, Table]  # of the parameters by level: the name of each level's entry
     shown: Mapping[str, Node]  # what is reported of the compartments: each one's total or mean, and its levels
     reach: Mapping[str, str]  # for an event, the parameter that is the share of hosts it reaches
+    attendance: Attendance
     document: Mapping[str, Any]  # the file's content, with what it extends merged in
     originals: tuple[Original, ...] = ()
     fixed: frozenset[str] = field(default_factory=frozenset)  # by `set`
@@ -290,7 +293,18 @@ class Model:
 
     def parameters_of(self, events: Iterable[str]) -> tuple[str, ...]:
         used = algebra.names_in(move.size for event in events for move in self.events[event])
-        return tuple(name for name in self.parameters if name in used)
+        return tuple(name for name in self.parameters if name in used and name not in self.attendance.names)
+
+    @cached_property
+    def event_levels(self) -> Levels:
+        """Those that a round could be aimed at."""
+        moves = (move for event in self.events.values() for move in event)
+        return tuple(dict.fromkeys(level for move in moves for level in move.levels if level[0] in self.strata))
+
+    @property
+    def addable(self) -> tuple[str, ...]:
+        """Those of `never_treated` and `adherence` that it has no parameter of, and that may be given all the same."""
+        return tuple(x for x in attendance.NAMES if not (x in self.parameters or x in self.derived or x in self.shown))
 
     @property
     def changeable(self) -> tuple[str, ...]:
@@ -323,6 +337,7 @@ class Model:
         """Those that the flows, the initial state, a measure or the model's rounds use, and that can vary."""
         nodes = (*(flow.rate for flow in self.flows), *self.initial.values(), *self.measured_nodes)
         used = set(self.parameters_of(each.event for each in self.rounds)) | algebra.names_in(nodes)
+        used.update(self.attendance.names)
         return tuple(name for name in self.parameters if name in used and name not in self.stage_parameters)
 
     def range_of(self, name: str) -> tuple[float, float] | None:

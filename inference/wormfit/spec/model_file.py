@@ -1,12 +1,13 @@
 """Loading a model file: `extends`, and the changes that `--set` and a study make."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from wormfit.errors import bad, quote, require_known
 from wormfit.spec import files, inputs, limits
+from wormfit.spec.events import attendance
 from wormfit.spec.events.round_values import giving_way
 from wormfit.spec.expressions.expression import number
 from wormfit.spec.files import Original, PathLike
@@ -44,14 +45,14 @@ def with_settings(model: Model, settings: Settings, where: str, in_rounds: bool 
     """`in_rounds`, they take the place of the rounds' own values too."""
     if not settings:
         return model
-    settings = model.by_entry(settings, where)
-    for name in settings.keys() - model.parameters.keys():
+    settings, of_attendance = model.by_entry(settings, where), {*model.addable, *model.attendance.names}
+    for name in settings.keys() - model.parameters.keys() - of_attendance:
         known = dict.fromkeys(key if key not in model.entries else model.entries[key].name for key in model.parameters)
         if name in model.derived or name in model.shown:
             problem = f"{quote(name)} is a {'derived name' if name in model.derived else 'compartment'}."
             raise bad(where, problem, f"Only a parameter can be set. Choose from: {', '.join(known)}.")
-        require_known(where, "parameter", name, known)
-    given = model.document["parameters"]
+        require_known(where, "parameter", name, [*known, *(model.addable if model.reach else ())])
+    given = model.document.get("parameters", {})
     entries = {
         name: {key: entry for key, entry in given.get(name, {}).items() if key != "prior"}
         | {"value": number(value, f"{where} {name}")}
@@ -59,7 +60,8 @@ def with_settings(model: Model, settings: Settings, where: str, in_rounds: bool 
     }
     # The last word on an entry is the one that holds.
     kept = {name: entry for name, entry in given.items() if name not in entries or name not in model.entries}
-    document = {**model.document, "parameters": kept | entries}
+    missing = {name: entries.pop(name) for name in attendance.NAMES if name in of_attendance and name in entries}
+    document = _merge({**model.document, "parameters": kept | entries}, {"attendance": missing} if missing else {})
     if in_rounds and model.rounds:
         document["rounds"] = [
             table | {"set": dict(each.own)} if "set" in table else table
@@ -71,6 +73,17 @@ def with_settings(model: Model, settings: Settings, where: str, in_rounds: bool 
 
 def with_changes(model: Model, changes: Mapping[str, Any], where: str) -> Model:
     return rebuilt(model, _merge(model.document, changes), where)
+
+
+def with_attendance(model: Model, names: Iterable[str]) -> Model:
+    """With its hosts divided for any of these names that is addable. Its value is 0, which changes no result."""
+    added = {x: {"value": 0.0, "range": attendance.USUAL_RANGES[x]} for x in names if x in model.addable}
+    return with_changes(model, {"attendance": added}, model.name) if added else model
+
+
+def with_more_groups(model: Model) -> Model:
+    """For the check that its groups of attendance are enough."""
+    return with_changes(model, {"attendance": {"groups": min(3 * model.attendance.groups, 200)}}, model.name)
 
 
 def with_halved_bands(model: Model) -> Model:

@@ -81,6 +81,9 @@ class Prior:
     def above(self, floor: float) -> "Prior":
         return self if self.support[0] >= floor else replace(self, lower=floor - self.shift)
 
+    def below(self, ceiling: float) -> "Prior":
+        return self if self.support[1] <= ceiling else replace(self, upper=ceiling - self.shift)
+
     def __str__(self) -> str:
         named = [*zip(FORMS[self.dist][0], self.arguments, strict=True), ("lower", self.lower), ("upper", self.upper)]
         text = ", ".join(f"{name} = {value:.4g}" for name, value in named if math.isfinite(value))

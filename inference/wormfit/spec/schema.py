@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from datetime import date
 from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 
-from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, ValidationError
 
 from wormfit.errors import Fault, InputError, choose_from, quote
 from wormfit.spec import times
@@ -25,6 +25,7 @@ def _names(given: Any) -> Any:
 Value = Annotated[float | str, PlainValidator(_number_or_text)]
 ByLevel = Annotated[Any, PlainValidator(lambda x: x if isinstance(x, list | dict) else _number_or_text(x))]
 Names = Annotated[str | list[str], PlainValidator(_names)]
+Labels = dict[str, ByLevel]  # for each stratum, a label or a list of them
 Pair = Annotated[list[Value], Field(min_length=2, max_length=2)]
 Date = Annotated[date, PlainValidator(times.read_date)]
 Moment = Annotated[times.Moment, PlainValidator(times.read_moment)]
@@ -75,6 +76,9 @@ class ParameterTable(Table):
     source: str = ""
 
 
+Spelt = Annotated[ParameterTable, BeforeValidator(lambda x: x if isinstance(x, dict) else {"value": x})]
+
+
 class Ends(Table):
     source: str | None = Field(None, alias="from")
     to: str | None = None
@@ -108,6 +112,13 @@ class RoundTable(Table):
     count: Annotated[int, Field(ge=1, le=10**9)] | None = None
     last: Moment | None = None
     set: dict[str, Value] = {}
+    who: Labels | None = None
+
+
+class AttendanceTable(Table):
+    never_treated: Spelt | None = None
+    adherence: Spelt | None = None
+    groups: Annotated[int, Field(ge=2, le=200)] | None = None
 
 
 class Reading(Table):
@@ -179,6 +190,7 @@ class ModelFile(Table):
     origin: Date | None = None
     events: dict[str, EventTable] = {}
     rounds: list[RoundTable] = []
+    attendance: AttendanceTable = AttendanceTable()
     inputs: dict[str, InputTable] = {}
     fit: FitTable = FitTable()
     control: ControlTable | None = None
@@ -225,6 +237,7 @@ class OutlookTable(Table):
     until: Moment | None = None
     goal: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = None
     measure: str | None = None
+    among: Labels | None = None
     elimination: bool = False
 
 
@@ -237,8 +250,10 @@ class StudyFile(Table):
     start: Literal["initial", "settled"] | None = None
     history: FileTable | None = None
     hold_out: Moment | None = None
+    strata: dict[str, StratumTable] = {}
     events: dict[str, EventTable] = {}
     rounds: list[RoundTable] = []
+    attendance: AttendanceTable = AttendanceTable()
     inputs: dict[str, InputTable] = {}
     resistance: dict[str, Value] = {}
     origin: Date | None = None
@@ -297,5 +312,6 @@ def _keys(schema: type[Table], path: list[Any]) -> list[str]:
         kind = next((option for option in get_args(kind) if get_origin(option) in (list, dict)), kind)
         if get_origin(kind) in (list, dict):
             next(parts)
-        schema = next(option for option in (kind, *get_args(kind)) if hasattr(option, "model_fields"))
+        options = (kind, *get_args(kind), *(inner for option in get_args(kind) for inner in get_args(option)))
+        schema = next(option for option in options if isinstance(option, type) and issubclass(option, Table))
     return [field.alias or name for name, field in schema.model_fields.items()]

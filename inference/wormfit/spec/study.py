@@ -9,7 +9,7 @@ from typing import Any
 
 from wormfit.errors import bad, require_count, require_known
 from wormfit.spec import files, limits, schema
-from wormfit.spec.events import round_rules, round_values
+from wormfit.spec.events import aims, round_rules, round_values
 from wormfit.spec.events.rounds import Round
 from wormfit.spec.expressions.expression import number
 from wormfit.spec.files import Original
@@ -17,6 +17,7 @@ from wormfit.spec.model import Model, Parameter, Scenario
 from wormfit.spec.model_file import Settings, load_model, with_changes, with_settings, with_tables
 from wormfit.spec.priors import Prior, read_prior
 from wormfit.spec.rules.model import read_scenario
+from wormfit.spec.strata import level_files
 from wormfit.spec.times import Moment
 from wormfit.wording import listed
 
@@ -29,7 +30,8 @@ OBSERVATION_PARAMETERS = {
     "clustering": (0.0, 1.0),
     "host_correlation": (0.0, 1.0),
 }
-_OF_THE_MODEL = ("parameters", "initial", "events", "rounds", "inputs", "resistance")  # keys that are folded into it
+# The keys that are folded into the model.
+_OF_THE_MODEL = ("strata", "parameters", "initial", "events", "rounds", "attendance", "inputs", "resistance")
 RELATIVE = "R0_relative"  # R0 over R0_to_persist
 R0_PRIORS = ("R0", "R0_averaged", RELATIVE, "R0_spread")
 _SAMPLER_LIMITS = {"seed": (0, limits.SEED), "draws": (4, 1_000_000), "tune": (10, 1_000_000), "chains": (1, 64)}
@@ -120,6 +122,7 @@ def build_study(
         document["surveys"] = [{"file": entry} if isinstance(entry, str) else entry for entry in surveys]
     if isinstance(history := document.get("history"), str):
         document["history"] = {"file": history}
+    document, by_level = level_files.with_tables(document, path, name)
     file = schema.validate(schema.StudyFile, document, name)
     model = model or load_model(files.find("model", file.model, path, f"{name}: model"))
     document, tables = with_tables(document, path, name)
@@ -136,10 +139,13 @@ def build_study(
     file.priors = {key: table for key, table in of_levels.items() if key not in file.set}
     places = ((f"{name}: set", file.set), ("--set", settings))
     for key in file.priors.keys() - model.parameters.keys():
-        require_known(f"{name}: priors", "parameter", key, [*model.parameters, *extra, *R0_PRIORS])
+        require_known(f"{name}: priors", "parameter", key, [*model.parameters, *extra, *R0_PRIORS, *model.addable])
     priors = {key: read_prior(table, f"{name}: priors.{key}") for key, table in file.priors.items()}
     own = {key: {"prior": table} for key, table in file.priors.items() if key in model.parameters}
-    model = _changed(model, {"parameters": own}, name)
+    missing = {key: {"prior": x} for key, x in file.priors.items() if key in (*model.addable, *model.attendance.names)}
+    own = {key: table for key, table in own.items() if key not in missing}
+    changes = {"parameters": own, "attendance": missing}
+    model = _changed(model, {key: tables for key, tables in changes.items() if tables}, name)
     observation = {
         key: Parameter(float(priors[key].quantile(0.5)), prior=priors[key]) for key in extra if key in priors
     }
@@ -156,6 +162,7 @@ def build_study(
             f"{name}: outlook.goal", f"got {file.outlook.goal:g}, expected a share from 0 to 1.", "Write 1% as 0.01."
         )
 
+    aims.read(file.outlook.among or {}, model, f"{name}: outlook.among")
     # The folded document goes with the folded model in a run's inputs, so that the pair repeats the run.
     given_prior = model.scale in own or "prior" in document.get("parameters", {}).get(model.scale, {})
     scale = None if model.scale in model.fixed or given_prior else model.scale
@@ -196,7 +203,7 @@ def build_study(
         scenarios=scenarios,
         outlook=file.outlook,
         document=folded,
-        originals=(*originals, *tables, *model.originals),
+        originals=(*originals, *by_level, *tables, *model.originals),
         start=file.start,
         hold_out=file.hold_out,
         history_table=file.history,

@@ -15,6 +15,7 @@ from wormfit.dynamics.bifurcation import fold
 from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.xla import engine
 from wormfit.errors import bad
+from wormfit.spec.events.attendance import NEVER_TREATED
 from wormfit.spec.study import RELATIVE
 
 Draws: TypeAlias = dict[str, np.ndarray]
@@ -31,9 +32,24 @@ def from_prior(
         if stratified:
             offsets = (random.uniform(size=offsets.shape).argsort(axis=0) + 0.5 + offsets) / count - 0.5
         draws[name] = prior.quantile(0.5 + central * offsets)
+    if problem.rivals:
+        _redraw_impossible(problem, draws, random)
     if problem.is_pooled:
         draws[str(problem.sampled_r0)] = new_sites(problem, draws, sites, random)
     return draws
+
+
+def _redraw_impossible(problem: Problem, draws: Draws, random: np.random.Generator) -> None:
+    """Until no coverage is more than the share who are ever treated."""
+    for _ in range(2000):
+        over = draws[NEVER_TREATED] - problem.priors[NEVER_TREATED].support[0] >= problem.room(draws, np)
+        if not over.any():
+            return
+        for name in (NEVER_TREATED, *problem.rivals):
+            chosen = over if over.ndim <= draws[name].ndim else over.any(axis=1)
+            draws[name][chosen] = problem.priors[name].quantile(random.uniform(size=draws[name][chosen].shape))
+    text = f"by their priors, {problem.rivals[0]} and {NEVER_TREATED} nearly always pass 1 together."
+    raise bad(problem.study.name, text, "Lower one of them. A coverage is a share of all hosts.")
 
 
 def new_sites(problem: Problem, draws: Draws, sites: int, random: np.random.Generator) -> np.ndarray:

@@ -137,6 +137,12 @@ def _check_study(problem: Problem) -> None:
         raise bad(f"{name}: priors.R0", text, "Move the prior up, or fit a trajectory.")
     if "R0_spread" in study.r0_priors:
         require_within(f"{name}: priors.R0_spread", Parameter(0, prior=study.r0_priors["R0_spread"]), 0, np.inf)
+    for key, prior in problem.priors.items():
+        if key in model.parameters and not prior.mass > 1e-9:
+            text = (
+                f"its prior has nothing below {prior.upper:g}, and a coverage and never_treated cannot pass 1 together."
+            )
+            raise bad(f"{name}: {key}", text, "Lower one of them. A coverage is a share of all hosts.")
     if not problem.varied:
         raise bad(
             name, f"nothing in {model.name} is left to estimate.", "Give a parameter a prior, or set [fit] scale."

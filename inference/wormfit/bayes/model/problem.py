@@ -11,8 +11,8 @@ import numpy as np
 from wormfit.observations.kind import Kind, Sample
 from wormfit.observations.row import Row
 from wormfit.regimes import Regime
-from wormfit.spec.events import round_values
-from wormfit.spec.events.rounds import NO_EVENT, Round, stacked, timetable
+from wormfit.spec.events import attendance, round_values
+from wormfit.spec.events.rounds import NO_EVENT, OWN, Round, stacked, timetable
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model, Parameter
 from wormfit.spec.priors import Prior
@@ -91,7 +91,7 @@ class Problem:
         tables = [timetable(self.model, own, 0.0, end, self.spans) for own in self.rounds]
         # An untreated site of a batch shares the others' shape.
         if self.study.history is not None and not any(map(len, tables)):
-            tables = [np.array([[np.inf, NO_EVENT, *[np.nan] * len(self.model.event_parameters)]])] * len(tables)
+            tables = [np.array([[np.inf, NO_EVENT, *[np.nan] * (tables[0].shape[1] - OWN)]])] * len(tables)
         return stacked(tables, least=32)
 
     @cached_property
@@ -199,9 +199,51 @@ class Problem:
         """What the sampler works on. With pooling, the sites' R0 follow from the last two."""
         parameters = {**self.model.parameters, **self.observation}
         priors = {name: p.prior for name, p in parameters.items() if p.prior and name != self.study.scale}
+        priors |= {name: priors[name].below(most) for name, most in self._ceilings.items() if name in priors}
         if self.is_pooled:
             return priors | {"R0_typical": self.r0_prior, "R0_spread": self.study.r0_priors.get("R0_spread", R0_SPREAD)}
         return {self.sampled_r0: self.r0_prior, **priors} if self.sampled_r0 else priors
+
+    @cached_property
+    def _coverages(self) -> list[float | str]:
+        """Of the rounds, where some hosts are never treated: each a number, or the name of one that is fitted."""
+        model, found = self.model, list[float | str]()
+        for site in self.sites if attendance.NEVER_TREATED in model.attendance.names else ():
+            for each in self.study.rounds_at(site):
+                for name in attendance.coverages(model, each.event):
+                    found.append(dict(each.own).get(name, name if model.parameters[name].prior else model.values[name]))
+        return list(dict.fromkeys(found))
+
+    @cached_property
+    def _ceilings(self) -> dict[str, float]:
+        """No coverage is more than the share who are ever treated."""
+
+        def least(given: float | str) -> float:
+            if not isinstance(given, str):
+                return given
+            parameter = self.model.parameters[given]
+            return parameter.prior.support[0] if parameter.prior else parameter.value
+
+        found = {x: 1 - least(attendance.NEVER_TREATED) for x in self._coverages if isinstance(x, str)}
+        return found | ({attendance.NEVER_TREATED: 1 - max(map(least, self._coverages))} if self._coverages else {})
+
+    @cached_property
+    def rivals(self) -> tuple[str, ...]:
+        """The fitted coverages that bound a fitted `never_treated`."""
+        is_fitted = attendance.NEVER_TREATED in self.priors
+        return tuple(name for name in self._coverages if is_fitted and isinstance(name, str))
+
+    def room(self, unknowns: Mapping[str, Any], xp: Any) -> Any:
+        """How far `never_treated` can be above its least, beside those. Any sites are along the last axis."""
+        low, high = self.priors[attendance.NEVER_TREATED].support
+        for name in self.rivals:
+            coverage = unknowns[name]
+            if name in self.by_site and attendance.NEVER_TREATED not in self.by_site:
+                coverage = coverage.max(axis=-1)
+            elif name not in self.by_site and attendance.NEVER_TREATED in self.by_site:
+                coverage = coverage[..., None]
+            high = xp.minimum(high, 1 - coverage)
+        return high - low
 
     @cached_property
     def by_site(self) -> tuple[str, ...]:

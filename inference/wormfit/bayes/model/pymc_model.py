@@ -13,11 +13,21 @@ import pytensor.tensor as pt
 from wormfit.bayes.model.expected import Course, Expectation
 from wormfit.bayes.model.problem import Problem
 from wormfit.observations.kind import Kind
+from wormfit.spec.events.attendance import NEVER_TREATED
 from wormfit.spec.priors import Prior
 
 # Our own variables' names hold a space, which no parameter's name can.
 OBSERVED, SIZES, LONGEST = "observed values", "sample sizes", "longest step"
 TIMETABLES = "the rounds"
+_FAMILIES = {
+    "lognormal": pm.LogNormal,
+    "normal": pm.Normal,
+    "beta": pm.Beta,
+    "gamma": pm.Gamma,
+    "exponential": pm.Exponential,
+    "uniform": pm.Uniform,
+    "loguniform": pm.Uniform,
+}
 _GAP = -1e300  # in place of NaN, which PyMC takes for a missing observation
 
 
@@ -29,24 +39,31 @@ def build(expectation: Expectation, longest: float) -> pm.Model:
         unknowns = {
             name: _variable(name, prior, (count,) if name in problem.by_site else ())
             for name, prior in problem.priors.items()
+            if not (name == NEVER_TREATED and problem.rivals)
         }
+        if problem.rivals:
+            unknowns[NEVER_TREATED] = _within_room(problem, unknowns)
         if problem.is_pooled:
             unknowns[str(problem.sampled_r0)] = _pooled(problem, unknowns["R0_typical"], unknowns["R0_spread"])
         _observe(expectation, unknowns, longest)
     return model
 
 
+def _within_room(problem: Problem, unknowns: dict[str, Any]) -> Any:
+    """As a share of what the coverages leave, so that the sampler meets no wall."""
+    prior, shape = problem.priors[NEVER_TREATED], (len(problem.sites),) * (NEVER_TREATED in problem.by_site)
+    room, dims = problem.room(unknowns, pt), "site" if shape else None
+    value = prior.support[0] + room * pm.Uniform(f"{NEVER_TREATED} (base)", 0.0, 1.0, shape=shape, dims=dims)
+    if prior.dist == "loguniform":
+        density = -pt.log(value - prior.shift)
+    else:
+        density = pm.logp(_FAMILIES[prior.dist].dist(*map(np.float64, prior.arguments)), value - prior.shift)
+    pm.Potential(f"{NEVER_TREATED} (prior)", (density + pt.log(room)).sum())
+    return pt.specify_shape(pm.Deterministic(NEVER_TREATED, value, dims=dims), shape)
+
+
 def _variable(name: str, prior: Prior, shape: tuple[int, ...]) -> Any:
-    families = {
-        "lognormal": pm.LogNormal,
-        "normal": pm.Normal,
-        "beta": pm.Beta,
-        "gamma": pm.Gamma,
-        "exponential": pm.Exponential,
-        "uniform": pm.Uniform,
-        "loguniform": pm.Uniform,
-    }
-    family, logged = families[prior.dist], prior.dist == "loguniform"
+    family, logged = _FAMILIES[prior.dist], prior.dist == "loguniform"
     arguments = [np.float64(math.log(argument) if logged else argument) for argument in prior.arguments]
     place = {"shape": shape, "dims": "site" if shape else None}
     inner = f"{name} (base)" if logged or prior.shift else name

@@ -17,6 +17,7 @@ from pytensor.scalar.math import GammaLn
 from wormfit.bayes.model import pymc_model
 from wormfit.bayes.model.expected import Expectation
 from wormfit.bayes.model.problem import Problem
+from wormfit.spec.events.attendance import NEVER_TREATED
 
 
 def _as_jax(inputs: Sequence[Any], outputs: Sequence[Any]) -> Callable[..., Any]:
@@ -114,6 +115,9 @@ class Density:
         for name, prior in problem.priors.items():
             unshifted = draws[name] - prior.shift
             bases[f"{name} (base)"] = np.log(unshifted) if prior.dist == "loguniform" else unshifted
+        if problem.rivals:
+            above = draws[NEVER_TREATED] - problem.priors[NEVER_TREATED].support[0]
+            bases[f"{NEVER_TREATED} (base)"] = above / problem.room(draws, np)
         if problem.is_pooled:
             excess = draws[str(problem.sampled_r0)] - problem.regime.r0_floor
             ratio = excess / (draws["R0_typical"][:, None] - problem.regime.r0_floor)

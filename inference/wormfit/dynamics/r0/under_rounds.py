@@ -107,6 +107,7 @@ def _with_moves(system: System, names: tuple[str, ...]) -> tuple[Network, Networ
     some: dict[str, Node] = {
         name: min(model.values[name], 0.9) or 0.3 for name in model.parameters_of(names) if model.values[name] <= 1
     }
+    some |= dict.fromkeys(model.attendance.names, 0.05)
     moves = (move for name in names for move in model.events[name])
     flows = (Flow(x.source, x.target, system.prepare(algebra.substitute(x.amount, some))) for x in moves)
     moving = uncounted(system, replace(system.network, flows=(*system.network.flows, *flows)))

@@ -22,7 +22,7 @@ def with_unit(model: Model, name: str) -> str:
 
 def _unit(model: Model, column: str) -> str:
     if column in model.shown:
-        population = model.population_of[min(algebra.names(model.shown[column]))]
+        population = model.population_of[min(algebra.names(model.shown[column]) & model.population_of.keys())]
         if model.populations[population].means:
             return f"mean, {population}"
         return f"share of {population}" if model.is_in_shares(population) else f"number, {population}"

@@ -5,7 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from wormfit.report.results import Results
+from wormfit.spec.model import Model
 from wormfit.wording import counted, listed
+
+
+def _reached(model: Model) -> str:
+    if not (names := model.attendance.names):
+        return "individuals reached at random"
+    given = (x if model.parameters[x].prior else f"{x} = {model.values[x]:g}" for x in names)
+    groups = len(model.attendance.labels)
+    return f"hosts in {groups} lasting groups of attendance, after Dyson et al. (2017), with {listed(given)}"
 
 
 def methods(results: Results) -> Iterator[str]:
@@ -36,7 +45,7 @@ def methods(results: Results) -> Iterator[str]:
         own = listed(problem.by_site)
         sentences.append(f"Each of the {len(problem.sites):,} sites had its own {own}, and they shared the rest.")
     if problem.is_treated:
-        sentences.append("Rounds of treatment acted at an instant, on individuals reached at random.")
+        sentences.append(f"Rounds of treatment acted at an instant, on {_reached(model)}.")
     if problem.held:
         sentences.append(f"We held out {counted(len(problem.held), 'later observation')}, and predicted them.")
     if allowances:

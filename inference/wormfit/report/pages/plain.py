@@ -6,6 +6,7 @@ import numpy as np
 
 from wormfit.bayes.posterior import interval
 from wormfit.dynamics import cautions
+from wormfit.interventions import further_rounds
 from wormfit.interventions.scenarios import NOTHING
 from wormfit.report.pages import trust
 from wormfit.report.results import SITES_SHOWN, Results
@@ -176,21 +177,29 @@ def _rounds(results: Results) -> str:
     lasts = {row["like"]["when"] for row in rows if row.get("like")}
     which = f" ({lasts.pop()})" if len(lasts) == 1 else ""
     text = (
-        f"{counts[0].upper()}{counts[1:]}, to bring {rows[0]['measure']} to {goal_in_words(rows[0])} or less, with "
-        f"rounds like the last one{which} {pace}."
+        f"{counts[0].upper()}{counts[1:]}, to bring {further_rounds.subject(rows[0])} to "
+        f"{goal_in_words(rows[0])} or less, with rounds like the last one{which} {pace}."
     )
     if unaided := [f"{_count(row, 'to_interrupt')}{_at(results, row['site'])}" for row in rows if row["to_interrupt"]]:
         text += f" Rounds needed before it would die out unaided: {listed(unaided)}."
     elif not (results.problem.no_r0 or np.median(results.draws[results.last_form], axis=0).max() < 1):
         text += " It can come back when the rounds stop."
-    return f"{text} More are needed if the same individuals are always missed."
+    if missed := [
+        f"{further_rounds.if_missed(row)}{_at(results, row['site'])}" for row in rows if row.get("if_missed")
+    ]:
+        return f"{text} That takes rounds to reach hosts at random. From now on, {'; '.join(missed)}."
+    return text if model.attendance.names else f"{text} More are needed if the same individuals are always missed."
 
 
 def rounds_in_full(results: Results) -> list[str]:
     """What each site's count assumes."""
     model, found = results.problem.model, []
     for row in results.summary["further_rounds"]:
-        values = listed(f"{results.in_words(name)} at {value:g}" for name, value in row["set"].items())
+        values = "; ".join(
+            listed(f"{results.in_words(name)} at {value:g}" for name, value in part["set"].items())
+            + further_rounds.aimed(part)
+            for part in row.get("parts", [row])
+        )
         text = f"Further rounds{_at(results, row['site'])}: {row['event']} every {row['every']:g} {model.time_unit}s"
         text += f", like that of {row['like']['when']}" if row.get("like") else ""
         found.append(

@@ -17,6 +17,7 @@ from wormfit.report.pages import mathml, model_view, plain, trust
 from wormfit.report.pages.methods import methods
 from wormfit.report.pages.page import Block, Bullets, Code, Equations, Fold, Page, Section, Table
 from wormfit.report.results import SITES_SHOWN, Results
+from wormfit.spec.events import round_values
 from wormfit.spec.model import Scenario
 from wormfit.spec.priors import Prior
 from wormfit.spec.rules.outline import outline
@@ -281,10 +282,8 @@ def _further_rounds(results: Results) -> Iterator[Block]:
         return
     yield intervention_figures.further_rounds(rows, plain.goal_in_words(rows[0]))
     yield Bullets(plain.rounds_in_full(results))
-    yield (
-        f"{cautions.AT_RANDOM} `wormfit rounds` takes another goal, interval or coverage, uses more of the draws, "
-        "and covers every site."
-    )
+    yield from cautions.of_attendance(results.problem.model)
+    yield "`wormfit rounds` takes another goal, interval or coverage, uses more of the draws, and covers every site."
 
 
 def _scenarios(results: Results) -> Iterator[Block]:
@@ -330,7 +329,9 @@ def _scenarios(results: Results) -> Iterator[Block]:
 
 def _changes(scenario: Scenario) -> list[str]:
     found = [f"{key} becomes {model_view.written(node)}" for key, node in scenario.changes.items()]
-    found += [f"{x.event} every {x.every:g}" if x.every else f"one {x.event}" for x in scenario.rounds or ()]
+    for each in scenario.rounds or ():
+        found.append(f"{each.event} every {each.every:g}" if each.every else f"one {each.event}")
+        found[-1] += f" ({own})" if (own := round_values.described([each])) else ""
     return [*found, "all rounds stop"] if scenario.rounds == () else found
 
 

@@ -48,8 +48,8 @@ def assess(
         routes = (second_routes.among_many if in_batch else second_routes.examine)(problem, drawn.draws)
         found.to_persist, found.doubts = routes.to_persist, routes.doubts
         found.warnings += routes.notes
-    with surviving("The check of the bands of age", found.warnings):
-        found.warnings += second_routes.of_bands(plan, drawn)
+    with surviving("The check against a finer model", found.warnings):
+        found.warnings += second_routes.of_finer_models(plan, drawn)
     if not problem.study.sampler.prior_only:
         with surviving("The chance that a site is free", found.warnings):
             found.free = probability_free(plan, drawn.draws)

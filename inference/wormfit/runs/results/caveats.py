@@ -1,7 +1,7 @@
 """What a reader must know about a fit before seeing any number from it."""
 
 from wormfit.bayes.model.problem import Problem
-from wormfit.dynamics.cautions import AT_RANDOM
+from wormfit.dynamics.cautions import of_attendance
 from wormfit.dynamics.system import system_of
 from wormfit.observations.row import Row
 from wormfit.spec.events.rounds import TIME, Round, timetable
@@ -20,7 +20,7 @@ def provisional(problem: Problem) -> list[str]:
 def _of_rounds(problem: Problem) -> list[str]:
     if not problem.is_treated:
         return []
-    found, within, unsure = [AT_RANDOM], [], []
+    found, within, unsure = of_attendance(problem.model), [], []
     end = float(problem.spans.max())
     instants = [timetable(problem.model, own, 0.0, end, problem.spans)[:, TIME] for own in problem.real_rounds]
     for index, (row, (start, stop)) in enumerate(zip(problem.rows, problem.spans, strict=True)):

@@ -1,5 +1,6 @@
 """How many more rounds a run's sites need, were their treatment to go on as it has."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,9 +28,9 @@ def further(problem: Problem, draws: Draws) -> tuple[list[dict[str, Any]], list[
     goal, rows, warnings = USUAL_GOAL if outlook.goal is None else outlook.goal, [], []
     treated = [(x, series) for x in of_run(problem, draws, _DRAWS) if (series := _as_before(x))]
     for setting, series in treated[:SITES_SHOWN]:
-        found = further_rounds.further(setting, series, watched, goal)
+        found = further_rounds.further(setting, series, replace(outlook, goal=goal))
         what = {"measure": watched.name.partition("[")[0], "is_share": watched.is_share, "notes": found.notes}
-        warnings += found.doubts
+        warnings += [x for x in (*found.doubts, *found.warnings) if x not in warnings]
         rows += [] if found.doubts else [found.row | what]
     return rows, warnings
 

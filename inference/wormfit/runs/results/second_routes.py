@@ -18,7 +18,7 @@ from wormfit.dynamics.bifurcation import fold, persistence
 from wormfit.dynamics.evaluate import Points
 from wormfit.dynamics.steady import stability
 from wormfit.dynamics.system import system_of
-from wormfit.dynamics.verify import bands, long_run
+from wormfit.dynamics.verify import finer, long_run
 from wormfit.spec.model import Model
 from wormfit.wording import figure, listed
 
@@ -74,31 +74,31 @@ def examine(problem: Problem, draws: Draws) -> Findings:
     return found
 
 
-def of_bands(plan: Plan, drawn: Predicted) -> list[str]:
-    """R0 and what each row should show, with every band of age halved."""
+def of_finer_models(plan: Plan, drawn: Predicted) -> list[str]:
+    """R0 and what each row should show, under each finer model."""
     problem = plan.problem
 
-    def compare(halved: Model) -> list[bands.Change]:
+    def compare(refined: Model) -> list[finer.Change]:
         solved = np.flatnonzero(np.isfinite(drawn.expected).all(axis=1))
         chosen = solved[evaluate.evenly(len(solved), _DRAWS_SEASON if problem.model.period else _DRAWS_HALVED)]
-        draws, finer = (
+        draws, again = (
             evaluate.subset(drawn.draws, chosen),
-            replace(problem, study=replace(problem.study, model=halved)),
+            replace(problem, study=replace(problem.study, model=refined)),
         )
-        location = accuracy.exact_expectations(replace(plan, problem=finer), draws)
-        usual, again = (
-            np.median(x, axis=0) for x in (drawn.expected[chosen], likelihood.means(finer, location, draws))
+        location = accuracy.exact_expectations(replace(plan, problem=again), draws)
+        usual, finest = (
+            np.median(x, axis=0) for x in (drawn.expected[chosen], likelihood.means(again, location, draws))
         )
         alike: dict[Hashable, list[int]] = {}
         for index, row in enumerate(problem.rows):
             alike.setdefault((row.site, row.subject, row.kind), []).append(index)
         labels = [f"what row {n} ({row.label}) should show" for n, row in enumerate(problem.rows, 1)]
-        changes = [bands.largest([labels[n] for n in own], usual[own], again[own]) for own in alike.values()]
+        changes = [finer.largest([labels[n] for n in own], usual[own], finest[own]) for own in alike.values()]
         if not problem.no_r0:
-            changes.append(bands.in_r0(halved, drawing.by_draw_and_site(problem, draws), draws["R0"].ravel()))
+            changes.append(finer.in_r0(refined, drawing.by_draw_and_site(problem, draws), draws["R0"].ravel()))
         return changes
 
-    return bands.checked(problem.model, compare)
+    return finer.checked(problem.model, compare, problem.is_treated)
 
 
 def among_many(problem: Problem, draws: Draws) -> Findings:

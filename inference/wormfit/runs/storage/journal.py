@@ -57,10 +57,13 @@ def locked(out: PathLike) -> Iterator[Path]:
 
 
 def _in_use(study: Study) -> Mapping[str, Any]:
-    """The model's document, less events that no round uses: a bundled model may have gained some since."""
+    """The model's document, less any event or `reach` that nothing uses, as bundled models have gained some."""
     model = study.model
-    if study.history is not None or model.rounds or not model.events:
+    if not model.events or model.attendance.names:
         return model.document
+    if study.history is not None or model.rounds:
+        events = model.document["events"].items()
+        return {**model.document, "events": {x: {key: own[key] for key in own if key != "reach"} for x, own in events}}
     spare = set(model.event_parameters) - set(model.dynamic_parameters)
     parameters = {name: entry for name, entry in model.document["parameters"].items() if name not in spare}
     return {key: value for key, value in model.document.items() if key != "events"} | {"parameters": parameters}

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from wormfit.errors import bad, choose_from, require_known
 from wormfit.spec import schema, times
+from wormfit.spec.events import aims
 from wormfit.spec.events.rounds import Round, require_possible
 from wormfit.spec.expressions import expression
 from wormfit.spec.model import Model
@@ -35,7 +36,8 @@ def read_round(table: schema.RoundTable, model: Model, where: str) -> Round:
     for name in given:
         require_known(f"{where}.set", f"parameter of {event}", name, sorted(model.parameters_of([event])))
     own = tuple((name, expression.number(value, f"{where}.set.{name}")) for name, value in given.items())
-    return Round(event, table.first, every, table.count, table.last, own, where=where)
+    who = None if table.who is None else aims.of_event(table.who, model, event, f"{where}.who")
+    return Round(event, table.first, every, table.count, table.last, own, who, where=where)
 
 
 def check(model: Model, rounds: Iterable[Round]) -> None:

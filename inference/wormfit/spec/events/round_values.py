@@ -9,7 +9,8 @@ Each of these takes the place of those before it:
 5. A scenario's `set`, from the scenario's start. Its expressions read the value that is in force.
 6. The `set` of the scenario's own rounds.
 
-Rounds that are added, by a scenario or as further rounds, start from the values of the last real one.
+Rounds that are added, by a scenario or as further rounds, start from the values of the last real one, and are aimed
+as it was.
 """
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -20,6 +21,7 @@ import numpy as np
 
 from wormfit.errors import bad
 from wormfit.spec import limits
+from wormfit.spec.events import aims
 from wormfit.spec.events.rounds import Own, Round
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
@@ -90,18 +92,43 @@ def given(rounds: Iterable[Round], now: float) -> list[Given]:
     return sorted(found, key=lambda one: one.time)
 
 
-def in_force(model: Model, rounds: Sequence[Round], varied: Collection[str], event: str, time: float) -> Given | None:
-    """The last real round of an event before that time or, if there has been none, the first that is planned."""
+def in_force(model: Model, rounds: Sequence[Round], varied: Collection[str], event: str, time: float) -> list[Given]:
+    """The last real round of an event before that time or, if there has been none, the first that is planned.
+
+    It has several parts where its values differ between levels.
+    """
     own = [each for each in real(model, rounds, varied) if each.event == event]
-    past = [Given(float(before[-1]), each) for each in own if len(before := each.instants(0.0, time))]
-    if past:
-        return max(past, key=lambda one: one.time)
-    return min((Given(each.start, each) for each in own), key=lambda one: one.time, default=None)
+    found = [Given(float(before[-1]), each) for each in own if len(before := each.instants(0.0, time))]
+    found = sorted(found, key=lambda one: -one.time) or sorted((Given(x.start, x) for x in own), key=lambda x: x.time)
+    parts: list[Given] = []
+    for one in found:
+        if one.time == found[0].time and not any(aims.overlap(model, one.round.who, x.round.who) for x in parts):
+            parts.append(one)
+    return parts
 
 
-def like(each: Round, earlier: Round, asked: Own = ()) -> Round:
-    """With the values of the `earlier` round, but for those that are `asked` for."""
-    return replace(each, own=tuple(sorted((dict(earlier.own) | dict(asked)).items())))
+def like(model: Model, each: Round, earlier: Sequence[Round]) -> list[Round]:
+    """With the values and aims of the `earlier` round's parts, but for what it gives itself."""
+    if not earlier:
+        return [each]
+    if each.who is None:
+        return [replace(each, own=_overridden(part.own, each.own), who=part.who) for part in earlier]
+    near = [part for part in earlier if aims.overlap(model, part.who, each.who)] or earlier
+    if len(owns := {_overridden(part.own, each.own) for part in near}) > 1:
+        differing = sorted({name for own in owns for name, _ in set(own) ^ set(next(iter(owns)))})
+        problem = f"the last round had more than one {listed(differing)} in these levels, so it cannot be copied."
+        raise bad(each.where, problem, f"Set {listed(differing)} for the new rounds.")
+    return [replace(each, own=owns.pop())]
+
+
+def _overridden(own: Own, asked: Own) -> Own:
+    return tuple(sorted((dict(own) | dict(asked)).items()))
+
+
+def described(parts: Sequence[Round]) -> str:
+    """Their own values and aims."""
+    texts = ((in_words(dict(x.own)), f"for {aims.in_words(x.who)}" if x.who else "") for x in parts)
+    return "; ".join(" ".join(filter(None, pair)) for pair in texts)
 
 
 def in_words(values: Mapping[str, float]) -> str:

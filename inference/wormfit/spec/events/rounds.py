@@ -11,6 +11,7 @@ import numpy as np
 
 from wormfit.errors import bad
 from wormfit.spec import limits, times
+from wormfit.spec.events import aims, attendance
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.strata.levels import Levels
@@ -19,7 +20,9 @@ from wormfit.spec.times import Clock, Days, Moment
 if TYPE_CHECKING:
     from wormfit.spec.model import Model
 
-TIME, EVENT, OWN = range(3)  # the columns of a timetable; from OWN on, each event parameter's value, or NaN
+# The columns of a timetable. From OWN on are each event parameter's value, and then 0 for each of the model's
+# `event_levels` that the round leaves out. NaN is as usual.
+TIME, EVENT, OWN = range(3)
 NO_EVENT = -1.0
 Own: TypeAlias = tuple[tuple[str, float], ...]  # parameters' values in some rounds only
 _MOST_REPEATS = 60  # of one series of rounds, or of the season, before they all fall together again
@@ -56,6 +59,7 @@ class Round:
     count: int | None = None
     last: Moment | None = None
     own: Own = ()
+    who: Levels | None = None  # None where that is not said, and empty for everybody
     site: str | None = None
     where: str = field(default="", compare=False)
     monthly: Monthly | None = None
@@ -153,10 +157,12 @@ def _too_many(where: str) -> Exception:
 
 def timetable(model: "Model", rounds: Iterable[Round], start: float, end: float, marks: Any = ()) -> np.ndarray:
     """A row for each round from `start` to `end`, in order. One that is at any of the `marks` is put exactly there."""
-    rows = [np.empty((0, OWN + len(model.event_parameters)))]
+    rows = [np.empty((0, OWN + len(model.event_parameters) + len(model.event_levels)))]
     for each in rounds:
         own, times = dict(each.own), np.maximum(each.instants(start, end), start)
         rest = [list(model.events).index(each.event), *(own.get(name, np.nan) for name in model.event_parameters)]
+        aimed = aims.chosen(model, each.who)
+        rest += [np.nan if level in aimed.get(name, (level,)) else 0.0 for name, level in model.event_levels]
         rows.append(np.column_stack([times, np.tile(rest, (len(times), 1))]))
     if len(table := np.vstack(rows)) > limits.ROUNDS:
         raise _too_many(model.name)
@@ -192,6 +198,10 @@ def require_possible(model: "Model", event: str, values: Mapping[str, Any], wher
     `values` are in place of the listed ones. Moves that hang on the state are judged only if it is among them.
     """
     known, taken = model.values | dict(values), dict[str, Any]()
+    if attendance.NEVER_TREATED in model.attendance.names:  # a coverage is held against that below
+        known[attendance.NEVER_TREATED] = 0.0
+    for name in attendance.coverages(model, event) if model.attendance.names else ():
+        _require_share(name, known[name], where)
     for move in model.events[event]:
         node = move.size if move.is_share or move.source is None else algebra.make("/", move.size, move.source)
         if not algebra.names(node) <= known.keys():
@@ -212,15 +222,23 @@ def require_possible(model: "Model", event: str, values: Mapping[str, Any], wher
                 )
     for name, value in values.items():
         if name in model.event_parameters and np.any(np.asarray(value) > 1) and is_share(model, event, name):
-            raise bad(where, f"{name} is {np.max(value):g}, expected a share from 0 to 1.", "Write 70% as 0.7.")
+            _require_share(name, value, where)
+    attendance.require_attainable(model, event, values, where)
+
+
+def _require_share(name: str, value: Any, where: str) -> None:
+    if np.any(np.asarray(value) > 1):
+        raise bad(where, f"{name} is {np.max(value):g}, expected a share from 0 to 1.", "Write 70% as 0.7.")
 
 
 def is_share(model: "Model", event: str, name: str) -> bool:
     """Whether its unit says so; or it is listed as one, and only multiplies others, as coverage does efficacy."""
-    if model.parameters[name].unit == "share":
+    if model.parameters[name].unit == "share" or name in attendance.coverages(model, event):
         return True
     products = [move.size for move in model.events[event] if move.is_share and name in algebra.names(move.size)]
-    parts = (part for node in products for part in algebra.walk(node))
-    listed = [algebra.substitute(part, model.values) for part in parts if algebra.operation(part) not in ("*", "-")]
-    is_plain = all(algebra.operation(part) in (None, "*", "-") for node in products for part in algebra.walk(node))
+    factors = [
+        x for x in algebra.parts(products, skip=("attending",)) if algebra.operation(x) not in ("*", "-", "attending")
+    ]
+    is_plain = not any(map(algebra.operation, factors))
+    listed = [algebra.substitute(part, model.values) for part in factors]
     return bool(products) and is_plain and all(isinstance(value, float) and 0 <= value <= 1 for value in listed)

@@ -14,7 +14,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from wormfit.spec.expressions import clumping
+from wormfit.spec.expressions import attendance, clumping, shedding
 
 Node: TypeAlias = float | str | tuple[Any, ...]
 Operations: TypeAlias = Mapping[str, Callable[..., Any]]
@@ -80,6 +80,10 @@ def operations_of(xp: Any) -> Operations:
         "mod": xp.mod,
         "input": lambda series, time: series.at(time, xp),
         "above": partial(clumping.share_above, xp),
+        "attending": partial(attendance.chance, xp),
+        "nb_pairing": partial(shedding.pairing, xp),
+        "nb_pairing slope": partial(shedding.pairing_slope, xp),
+        "nb_detected": partial(shedding.detected, xp),
         "when": lambda flag, x: xp.where(flag > 0, x, 0.0),
         "vector": lambda *terms: terms,
         "sum": lambda terms: reduce(operator.add, terms),
@@ -153,7 +157,7 @@ def make(operation: str, *operands: Any) -> Node:
             return 0.0
         case ("+", 0.0, kept) | ("*", 1.0, kept) | ("+" | "-", kept, 0.0) | ("*" | "/" | "**", kept, 1.0):
             return kept
-        case ("nb_prevalence", 0.0, _) | ("when", _, 0.0):
+        case ("nb_prevalence" | "nb_pairing" | "nb_detected" | "attending", 0.0, *_) | ("when", _, 0.0):
             return 0.0
         case ("nb_mating", 0.0, aggregation, _) if aggregation != 0.0:
             return 0.0

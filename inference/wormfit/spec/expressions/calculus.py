@@ -55,6 +55,8 @@ def _of_plain(node: tuple[Any, ...], slope: Slope) -> Node:
         case "**":
             by_base = make("*", make("*", b, make("**", a, make("-", b, 1.0))), da)
             return make("+", by_base, make("*", make("*", node, make("log", a)), db))
+        case "nb_pairing":
+            return "nb_pairing slope", a, b, da, db
         case "when":
             return make("when", a, db)
         case "mod":

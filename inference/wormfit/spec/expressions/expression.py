@@ -6,14 +6,20 @@ from dataclasses import dataclass
 
 from wormfit.errors import InputError, bad, quote
 from wormfit.spec import limits
-from wormfit.spec.expressions import algebra, clumping
+from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
 
 RESERVED = ("exp", "log", "sqrt", "sin", "cos", "min", "max", "abs", "step")
-# Files of format 1 may use these others as names; the bracket after a function tells the two apart.
-FUNCTIONS = (*RESERVED, "mod", "tanh", "log1p", "expm1", *clumping.FORMULAS, "sum", "mix", "share")
 SUM_OVER, MIX, SHARE, PICK = "sum over", "mix", "share", "pick"  # operations on strata, which end in `Axes`
-_CALLS = {"nb_prevalence": ("mean, k",), "nb_crowding": ("mean, k, z",), "nb_mating": ("mean, k", "mean, k, z")}
+_CALLS = {
+    "nb_prevalence": ("mean, k",),
+    "nb_crowding": ("mean, k, z",),
+    "nb_mating": ("mean, k", "mean, k, z"),
+    "nb_pairing": ("mean, k",),
+    "nb_detected": ("mean, k, z, eggs, spread", "mean, k, z, eggs, spread, count"),
+}
+# Files of format 1 may use all but the reserved as names; the bracket after a function tells the two apart.
+FUNCTIONS = (*RESERVED, "mod", "tanh", "log1p", "expm1", *_CALLS, "sum", "mix", "share")
 NAME = re.compile(r"[^\W\d_]\w*")
 _NUMBER = re.compile(r"(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _TOKEN = re.compile(rf"{_NUMBER.pattern}|\w+|\*\*|\[[^\[\]]*\]|\S")
@@ -174,7 +180,7 @@ class _Parser:
     def call(self, function: str) -> Node:
         if function not in FUNCTIONS:
             raise bad(self.where, f"in {quote(self.text)}, {quote(function)} is not a known function.", _LANGUAGE)
-        if function in clumping.FORMULAS:
+        if function in _CALLS:
             return self.closed(self.formula(function))
         if function in ("sum", "mix", "share"):
             return self.closed(self.over_strata(function))
@@ -198,6 +204,12 @@ class _Parser:
             raise bad(self.where, f"in {quote(self.text)}, {function} has the wrong number of arguments.", remedy)
         if function == "nb_mating" and len(operands) == 2:
             operands.append(1.0)  # no crowding
+        if function == "nb_detected":
+            operands = [*operands, 0.0][:6]
+            if not (isinstance(operands[5], float) and operands[5] >= 0):
+                raise bad(
+                    self.where, f"in {quote(self.text)}, the count of nb_detected is no number.", "Give 0 or more."
+                )
         return _keeping_names(function, *operands)
 
 

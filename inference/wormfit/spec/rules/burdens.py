@@ -13,6 +13,7 @@ from wormfit.spec.model import Model, Parameter
 from wormfit.spec.strata.levels import unlabelled
 from wormfit.wording import listed
 
+_OF_BURDENS = (*clumping.FORMULAS, "nb_pairing", "nb_detected")
 _HEAVINESS = np.geomspace(1e-6, 1e3, 28)  # times a burden's initial value
 _ROUNDING = 1e-9
 
@@ -39,7 +40,7 @@ def require_aggregation(node: Node, parameters: Mapping[str, Parameter], where: 
 
 
 def _calls(nodes: Iterable[Node]) -> Iterator[tuple[Any, ...]]:
-    return (part for part in algebra.parts(nodes) if isinstance(part, tuple) and part[0] in clumping.FORMULAS)
+    return (part for part in algebra.parts(nodes) if isinstance(part, tuple) and part[0] in _OF_BURDENS)
 
 
 def _expressions(model: Model) -> dict[str, list[Node]]:
@@ -57,8 +58,11 @@ def _expressions(model: Model) -> dict[str, list[Node]]:
 def check(model: Model) -> None:
     states = cache(lambda: _states(model))
     for key, nodes in _expressions(model).items():
-        for function, aggregation, *crowding in dict.fromkeys((call[0], *call[2:]) for call in _calls(nodes)):
+        for function, aggregation, *crowding in dict.fromkeys((call[0], *call[2:4]) for call in _calls(nodes)):
             require_aggregation(aggregation, model.parameters, f"{model.name}: {key}")
+            if function == "nb_detected" and key.startswith("flows"):
+                remedy = "Use it in a measure. For the eggs that are laid, write m * nb_crowding(m, k, z)."
+                raise bad(f"{model.name}: {key}", "nb_detected says what a survey sees, and is not a rate.", remedy)
             for z in crowding:
                 remedy = "It is the share of eggs kept for each other worm, as in exp(-0.07). Correct it, or its prior."
                 _require_share(model, z, states(), f"{model.name}: {key}", f"the z of {function}", remedy)

@@ -134,7 +134,10 @@ def written_move(scope: Scope, table: schema.MoveTable, key: str) -> Move:
 def read_moves(scope: Scope, event: schema.EventTable, key: str) -> Iterator[Move]:
     for number, table in enumerate(event.moves, 1):
         move, where = written_move(scope, table, f"{key}.moves[{number}]"), scope.at(f"{key}.moves[{number}]")
-        sizes = scope.in_rates(move.size, where) if move.is_share else _shared_out(scope, move.size, move.source, where)
+        size, members = move.size, scope.members_of[str(move.source or move.target)]
+        if event.reach and (move.source or members.are_means):  # newcomers are not reached, but added
+            size = scope.by_group(size, event.reach, members.name)
+        sizes = scope.in_rates(size, where) if move.is_share else _shared_out(scope, size, move.source, where)
         for route in routes.routes(table, sizes, scope.members_of, where):
             own = Move(route.source, route.target, sizes.at(route.at), move.is_share, tuple(route.at.items()))
             for source, target, factor in _ends(route):

@@ -51,7 +51,8 @@ def build_model(document: Mapping[str, Any], name: str, is_halved: bool = False)
 
 
 def read_scenario(table: schema.ScenarioTable, model: Model, changeable: Iterable[str], where: str) -> Scenario:
-    known, broadcast = dict.fromkeys(changeable), Broadcaster(model.strata, model.tables, {}, {})
+    known = dict.fromkeys([*changeable, *model.addable])
+    broadcast = Broadcaster(model.strata, model.tables, {}, {})
     changes: dict[str, Node] = {}
     for key in sorted(table.set, key=lambda key: key not in model.tables):
         node, place = expression.parse(table.set[key], f"{where}.{key}"), f"{where}.{key}"
@@ -82,7 +83,9 @@ def _life_cycle(scope: Scope, document: Mapping[str, Any]) -> Model:
         expanded |= {labelled(key, labels): node for labels, node in table.nodes.items()}
     for key, event in file.events.items():
         if event.reach is not None:
-            require_known(scope.at(f"events.{key}.reach"), "parameter", event.reach, file.parameters)
+            sizes = (flows.written_move(scope, move, f"events.{key}").size for move in event.moves)
+            used = [name for name in sorted(algebra.names_in(sizes)) if name in file.parameters]
+            require_known(scope.at(f"events.{key}.reach"), "parameter of its moves", event.reach, used)
     return Model(
         name=scope.name,
         title=file.title or scope.name,
@@ -117,6 +120,7 @@ def _life_cycle(scope: Scope, document: Mapping[str, Any]) -> Model:
         tables=scope.tables,
         shown={name: node for members in everyone for name, node in members.totals().items()},
         reach={key: event.reach for key, event in file.events.items() if event.reach},
+        attendance=scope.attendance,
         document=document,
     )
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from wormfit.errors import bad
 from wormfit.spec import limits, schema
+from wormfit.spec.events import attendance
 from wormfit.spec.expressions import expression
 from wormfit.spec.model import Parameter
 from wormfit.spec.priors import read_prior
@@ -53,6 +54,19 @@ def read_parameters(given: Mapping[str, schema.ParameterTable], strata: Mapping[
             if table.value is not None:
                 old = replace(old, value=expression.number(table.value, f"{where}.value"), prior=None)
             found.by_name[entry] = _changed(old, table, where)
+    return found
+
+
+def of_attendance(given: schema.AttendanceTable, file: str) -> dict[str, Parameter]:
+    found = {}
+    for name in attendance.NAMES:
+        if table := getattr(given, name):
+            where = f"{file}: {name}"
+            if table.by or isinstance(table.value, list | dict):
+                raise bad(where, "it has one value for all levels.", "Give one number, or a prior.")
+            own = _changed(Parameter(0.0, meaning=attendance.MEANINGS[name], unit="share"), table, where)
+            usual = float(own.prior.quantile(0.5)) if own.prior else 0.0
+            found[name] = replace(own, value=usual if table.value is None else expression.number(table.value, where))
     return found
 
 

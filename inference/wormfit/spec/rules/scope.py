@@ -7,9 +7,10 @@ from functools import cached_property
 
 from wormfit.errors import bad, quote, require_known
 from wormfit.spec import inputs, limits, schema, times
+from wormfit.spec.events import attendance
 from wormfit.spec.expressions import algebra, expression
 from wormfit.spec.expressions.algebra import Node
-from wormfit.spec.rules.parameters import read_parameters
+from wormfit.spec.rules.parameters import of_attendance, read_parameters
 from wormfit.spec.strata import declared, division, places, tables
 from wormfit.spec.strata.broadcast import Broadcaster, Division
 from wormfit.spec.strata.levels import unlabelled
@@ -33,12 +34,17 @@ class Scope:
         for key, stratum in self.strata.items():
             if is_halved and stratum.is_age:
                 self.strata[key], self.divisions[division.half_of(key)] = division.halved(stratum)
+        missing = of_attendance(file.attendance, name)
+        self.attendance = attendance.read(file, missing, name)
+        self.group_of = attendance.divided(file, name) if missing else {}
+        self.divisions |= {dim: self.attendance.division(dim) for dim in self.group_of.values()}
         self._own_strata = {
             key: places.strata_of(table, self.strata, self.at(f"populations.{key}"))
             for key, table in file.populations.items()
         }
         self._require_size(self._members({}))
         self.parameters, self.entries, self.tables = read_parameters(file.parameters, self.strata, name)
+        self.parameters |= missing
         self.value = algebra.substitution({key: parameter.value for key, parameter in self.parameters.items()})
         self.derived = {key: self.parse(text, f"derived.{key}") for key, text in file.derived.items()}
         self.origin, self.period = self._origin(), self._period()
@@ -87,13 +93,14 @@ class Scope:
         moved |= {move.source for event in self.file.events.values() for move in event.moves if move.along}
         found = {}
         for key, table in self.file.populations.items():
-            strata = self._own_strata[key]
+            strata, group = self._own_strata[key], self.group_of.get(key)
             has_ages = any(stratum.is_age for stratum in strata.values())
             written_out = {
                 x: n for x, n in links.items() if x in table.compartments and n > 1 and (has_ages or x in moved)
             }
-            divisions = {dim: each for dim, each in self.divisions.items() if each.of in strata}
-            found[key] = Members(key, table, strata, divisions, written_out)
+            divisions = {dim: each for dim, each in self.divisions.items() if each.of in strata or dim == group}
+            are_means = attendance.holds_means(table) if group else bool(table.means)
+            found[key] = Members(key, table, strata, divisions, written_out, are_means)
         return found
 
     def _require_size(self, populations: Mapping[str, Members]) -> None:
@@ -141,6 +148,17 @@ class Scope:
         for members in (x for x in self.populations.values() if not x.are_means):
             divisions |= {dim: each._replace(weights=members.parts_now) for dim, each in members.divisions.items()}
         return self.broadcaster({x: own.in_measures[x] for x, own in self.members_of.items()}, divisions)
+
+    def by_group(self, node: Node, reach: str, population: str) -> Node:
+        """With each group's own chance in place of the event's `reach`."""
+        if (dim := self.group_of.get(population)) is None:
+            return node
+        name, given = f"{reach}{dim}", self.tables.get(reach, Table.single(reach))
+        chances = {entry: self.attendance.chances(dim, entry) for entry in set(given.nodes.values())}
+        self.in_rates.names[name] = Table.of(
+            {**given.dims, dim: self.attendance.labels}, lambda at: chances[given.at(at)].at(at)
+        )
+        return algebra.substitute(node, {reach: name})
 
     def in_parts(self, node: Node, counts: Table) -> Table:
         """Each part's own, from counts `in_measures`."""

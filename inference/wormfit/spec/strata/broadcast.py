@@ -44,7 +44,7 @@ class Broadcaster:
         hosts: Mapping[str, Hosts],
         divisions: Mapping[str, Division],
     ) -> None:
-        self.strata, self.names, self.hosts, self.divisions = strata, names, hosts, divisions
+        self.strata, self.names, self.hosts, self.divisions = strata, dict(names), hosts, divisions
         self._known: dict[tuple[int, bool], tuple[Node, Table]] = {}
         self._where = ""
 

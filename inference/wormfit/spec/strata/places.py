@@ -26,10 +26,7 @@ class Members:
     strata: Mapping[str, Stratum]
     divisions: Mapping[str, Division]
     links: Mapping[str, int]  # of the chains that are written out
-
-    @property
-    def are_means(self) -> bool:
-        return bool(self.table.means)
+    are_means: bool
 
     @cached_property
     def dims(self) -> Dims:
@@ -61,7 +58,7 @@ class Members:
 
     def share(self, at: At) -> Node:
         """Of all hosts, in one level, where the compartments are means."""
-        found: Node = math.prod(stratum.shares[stratum.place[at[name]]] for name, stratum in self.strata.items())
+        found: Node = math.prod((x.shares[x.place[at[name]]] for name, x in self.strata.items()), start=1.0)
         for division in self.divisions.values():
             found = make("*", found, division.weights.at(at))
         return found

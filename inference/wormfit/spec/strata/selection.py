@@ -35,11 +35,11 @@ def among(
     if not measure.parts and not levels:
         return in_units(measure)
     strata, age, parts = strata_of(model, measure), age_of(model, measure), list(measure.parts)
-    for name, label in levels:
+    for name in dict(levels):
         if name not in strata:
             remedy = f"Leave {name} out, or define the measure without adding up over {name}."
             raise bad(where, f"{measure.name} does not vary by {name}.", remedy)
-        wanted = set(strata[name].named(label, where))
+        wanted = {x for own, label in levels if own == name for x in strata[name].named(label, where)}
         parts = [part for part in parts if dict(part.levels)[name] in wanted]
     labels, weights = [label for _, label in levels], list[Node]([1.0] * len(parts))
     if ages and age:

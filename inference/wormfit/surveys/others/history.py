@@ -7,7 +7,7 @@ from typing import Any
 
 from wormfit.errors import InputError, bad, choose_from, offer, quote
 from wormfit.spec import times
-from wormfit.spec.events import round_rules, round_values
+from wormfit.spec.events import aims, round_rules, round_values
 from wormfit.spec.events.rounds import Round, is_share
 from wormfit.spec.files import Original
 from wormfit.spec.model import Model
@@ -19,7 +19,7 @@ from wormfit.surveys.layout.table import is_serial, rows_in_words
 from wormfit.surveys.notation import headings, results, words
 from wormfit.surveys.notation.numbers import NUMBER, is_missing
 from wormfit.surveys.options import Options, renamed, with_flags_of
-from wormfit.surveys.others import dated, history_sites
+from wormfit.surveys.others import dated, history_levels, history_sites
 from wormfit.surveys.others.history_sites import Places
 from wormfit.surveys.reader import Source
 from wormfit.wording import counted, listed
@@ -58,10 +58,10 @@ def _in_brief(history: History) -> str:
 
 
 def _history(source: Source, model: Model, places: Places, options: Options) -> History:
-    reading = dated.opened(source, ["event", *model.event_parameters], options, model)
+    reading = dated.opened(source, ["event", *model.event_parameters, *history_levels.columns(model)], options, model)
     rows = _Rows(reading, model, places)
     dated.require_sound(reading)
-    rounds, name = tuple(rows.rounds.values()), reading.table.name
+    rounds, name = tuple(part for parts in rows.rounds.values() for part in parts), reading.table.name
     treated = {each.site for each in rounds}
     place = f"at {counted(len(treated), 'site')}" if reading.has("site") or len(places.sites) == 1 else "at every site"
     notes = [*(renamed(note, "history") for note in reading.notes), *rows.notes()]
@@ -101,11 +101,13 @@ class _Rows:
 
     def __init__(self, reading: Reading, model: Model, places: Places) -> None:
         self.reading, self.model = reading, model
-        self.rounds, self.dated = dict[Round, Round](), list[Round]()
+        self.rounds, self.dated = dict[Round, list[Round]](), list[Round]()  # each round has its parts
         self.no_rounds, self.blanks = dict[int, None](), dict[str, list[int]]()  # by their numbers in the file
         sites = history_sites.of_rows(reading, places)
         faults = dict(reading.faults)
-        self.names = [column[1:] for column in reading.positions if column[0] == "=" and column != "=event"]
+        self.names = [
+            column[1:] for column in reading.positions if column[0] == "=" and column[1:] in model.event_parameters
+        ]
         self.statuses = [index for index in reading.roles if self._is_status(index)]
         self._require_known_columns()
         self.values = {name: self._numbers(name) for name in self.names}
@@ -205,7 +207,8 @@ class _Rows:
         )
         own = tuple((name, value) for name, column in self.values.items() if (value := column[row]) is not None)
         is_real = is_real and self._took_place(row, event, dict(own))
-        found = [Round(event, first, own=own, site=site, where=where) for site in sites]
+        who = history_levels.of_row(self.reading, row, self.model, event) if is_real else None
+        found = [Round(event, first, own=own, who=who, site=site, where=where) for site in sites]
         self.dated += found if first is not None else []
         if not is_real:
             self.no_rounds[table.numbers[row]] = None
@@ -219,9 +222,11 @@ class _Rows:
                 raise bad(where, f"{event} does not use {name}.", "Leave it blank on this row.")
         round_rules.check(self.model, found[:1])
         for each in found:
-            if (earlier := self.rounds.setdefault(replace(each, own=()), each)) is not each:
-                problem = f"this repeats the time of {earlier.where}."
+            parts = self.rounds.setdefault(replace(each, own=(), who=None), [])
+            for earlier in (part for part in parts if aims.overlap(self.model, part.who, who)):
+                problem = f"this repeats the time of {earlier.where}" + (", for some of its levels." if who else ".")
                 raise bad(where, problem, "Delete one, or give each its month or day.")
+            parts.append(each)
         for name in self.model.parameters_of([event]):
             if name in self.names and name not in dict(own):
                 self.blanks.setdefault(name, []).append(table.numbers[row])
@@ -275,4 +280,6 @@ def as_columns(rounds: Sequence[Round]) -> dict[str, list[Any]]:
     }
     for name in dict.fromkeys(name for each in rounds for name, _ in each.own):
         columns[name] = [dict(each.own).get(name) for each in rounds]
+    for name in dict.fromkeys(name for each in rounds for name, _ in each.who or ()):
+        columns[name] = [", ".join(aims.by_stratum(each.who).get(name, ())) or None for each in rounds]
     return {name: cells for name, cells in columns.items() if any(cell is not None for cell in cells)}

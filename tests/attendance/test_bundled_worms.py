@@ -1,0 +1,72 @@
+"""The worms by age, and the functions that they need."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+import wormfit
+from wormfit.dynamics.backends import compute
+from wormfit.dynamics.xla import engine
+from wormfit.spec.expressions import algebra, calculus
+from wormfit.spec.expressions.expression import parse
+
+pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
+PAIRING = parse("nb_pairing(m, k)", "")
+
+
+def test_pairing():
+    m, k = np.array([0.5, 10, 200]), np.array([0.24, 0.24, 0.06])
+    assert algebra.evaluate(PAIRING, {"m": m, "k": k}) == pytest.approx([0.442260261, 0.838560142, 0.9775078], abs=1e-7)
+    for m, k in np.exp(np.random.default_rng(0).uniform([-6, -4], [7, 4], (40, 2))):
+        g = m / (m + k)
+        unpaired = integrate.quad(lambda x: (1 - np.cos(x)) * ((1 - g) / (1 + g * np.cos(x))) ** (1 + k), 0, np.pi)  # noqa: B023
+        assert algebra.evaluate(PAIRING, {"m": m, "k": k}) == pytest.approx(1 - unpaired[0] / np.pi, rel=1e-5)
+
+
+@engine()
+@pytest.mark.parametrize("m", [0.0, 3.0])
+def test_pairing_has_its_slope(m):
+    slope = float(jax.grad(lambda x: compute(PAIRING, {"m": x, "k": 0.3}))(m))
+    assert algebra.evaluate(calculus.derivative(PAIRING, "m"), {"m": m, "k": 0.3}) == pytest.approx(slope, rel=1e-6)
+    assert m or slope == pytest.approx(1.3 / 0.3 / 2)  # half of all pairs of worms are of both sexes
+
+
+@pytest.mark.parametrize(
+    ("k", "z", "eggs", "spread", "count"),
+    [
+        (0.8, 0.932, 320, 0.3, 208),
+        (0.8, 0.932, 320, 0.3, 2083),
+        (0.35, 0.98, 3, 0.35, 0),
+        (0.06, 0.9993, 0.34, 0.87, 4),
+    ],
+)
+def test_eggs_on_a_slide_against_the_whole_sum(k, z, eggs, spread, count):
+    m, females = np.array([0.01, 1, 8, 60]), np.arange(1, 60_000)[:, None]
+    mated = stats.nbinom.pmf(females, k, k / (k + m)) * (1 - stats.nbinom.pmf(0, k + females, (k + m) / (k + 2 * m)))
+    seen = stats.nbinom.sf(count, spread, spread / (spread + eggs * females * z ** (females - 1.0)))
+    found = algebra.evaluate(parse(f"nb_detected(m, {k}, {z}, {eggs}, {spread}, {count})", ""), {"m": m})
+    assert found == pytest.approx((mated * seen).sum(axis=0), rel=2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("who", "adherence", "worms", "infected"),
+    [(None, 0, 6.13, 0.84), ("5-14", 0, 3.49, 0.79), ("2+", 0, 1.17, 0.56), ("2+", 0.3, 1.32, 0.60)],
+)
+def test_roundworm_against_the_consortiums_simulator(write, who, adherence, worms, infected):
+    rounds = f"rounds = [{{ first = 60, every = 1, count = 8, who = {{ age = '{who}' }} }}]" if who else ""
+    model = write("m.toml", f"extends = 'roundworm'\n{rounds}")
+    last = wormfit.simulate(model, 68, set={"efficacy": 0.985, **({"adherence": adherence} if adherence else {})}).iloc[
+        -1
+    ]
+    print(last["M"], last["any_worm"])
+    assert last["M"] == pytest.approx(worms, rel=0.12)
+    assert last["any_worm"] == pytest.approx(infected, abs=0.06)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error:.*bands of age")
+@pytest.mark.parametrize("name", ["roundworm", "hookworm", "whipworm", "schistosoma-mansoni", "river-blindness"])
+def test_each_is_endemic_with_bands_that_are_narrow_enough(name):
+    assert wormfit.equilibrium(name)["endemic"]["stable"]

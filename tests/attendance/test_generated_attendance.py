@@ -1,0 +1,91 @@
+"""Generated models with `who`, `never_treated` and `adherence`, against many groups written out in SciPy."""
+
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from itertools import pairwise
+from multiprocessing import get_context
+
+import numpy as np
+import pytest
+import tomli_w
+from scipy import stats
+from scipy.integrate import solve_ivp
+
+import wormfit
+from stratified import Written
+
+
+class Missing(Written):
+    """The state has a column for each group. A host's entry is what it would be were every host of that group."""
+
+    def __init__(self, seed):
+        super().__init__(seed)
+        self.never = self.size(0.02, 0.1) if self.has("never_treated", 0.6) else 0.0
+        self.rho = self.size(0.1, 0.6) if self.has("adherence", 0.6) else 0.0
+        self.document["events"]["dose"]["reach"] = "cover"
+        self.document["attendance"] = {x: y for x, y in (("never_treated", self.never), ("adherence", self.rho)) if y}
+        who, self.first_age, self.treated_herds = {}, 0, range(len(self.herds))
+        if "age" in self.strata and self.has("by age", 0.6):
+            self.first_age = int(self.random.integers(1, len(self.ages)))
+            who["age"] = f"{self.breaks[self.first_age]}+"
+        if "herd" in self.strata and self.has("by herd", 0.6):
+            self.treated_herds = range(1, len(self.herds))
+            who["herd"] = self.herds[1:]
+        self.document["rounds"] = [{"first": 0.4, "every": 1, "who": who}]
+        edges = np.linspace(0, 1, 301) ** 2
+        self.ranks, self.shares = (edges[1:] + edges[:-1]) / 2, np.append(self.never, np.diff(edges) * (1 - self.never))
+
+    def chances(self, coverage):
+        mean, size = coverage / (1 - self.never), 1 / (self.rho or 1) - 1
+        return np.append(0, stats.beta.ppf(self.ranks, mean * size, (1 - mean) * size) if self.rho else [mean] * 300)
+
+    def by_group(self, t, vector):
+        own = dict(zip(self.start, vector.reshape(len(self.start), -1), strict=True))
+        whole, found = {key: x @ self.shares for key, x in own.items()}, dict.fromkeys([None, *own], 0 * self.shares)
+        for source, target, rate, _ in self.flows(own if "worms" in self.traits else whole, t):
+            if len(source or target) == 1:
+                rate = np.sum(rate * self.shares)
+            elif source and "worms" not in self.traits:
+                rate = rate * own[source] / whole[source]
+            found[source] = found[source] - rate
+            found[target] = found[target] + rate
+        return np.concatenate([found[key] for key in own])
+
+    def at(self, until):
+        state, place = np.outer(list(self.start.values()), 1 + 0 * self.shares), list(self.start).index
+        for start, end in pairwise([0, *np.arange(0.4, until, 1), until]):
+            for source, target, coverage in self.moves if start else ():
+                if source[1] >= self.first_age and source[2] in self.treated_herds:
+                    moved = self.chances(coverage) * state[place(source)]
+                    state[place(source)] -= moved
+                    if target:
+                        state[place(target)] += moved
+            state = solve_ivp(self.by_group, (start, end), state.ravel(), rtol=1e-8, atol=1e-9).y[:, -1]
+            state = state.reshape(len(self.start), -1)
+        return self.labelled(state @ self.shares)
+
+
+def judge(seed, folder):
+    made, path = Missing(seed), folder / f"{seed}.toml"
+    path.write_text(tomli_w.dumps(made.document))
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        last = wormfit.simulate(path, 4.0, every=1).iloc[-1]
+    if not any("groups of attendance are too few" in str(each.message) for each in said):
+        expected = made.at(4.0)
+        tolerance = 0.01 if made.rho else 1e-5
+        assert dict(last[list(expected)]) == pytest.approx(expected, rel=tolerance, abs=1e-6), (seed, made.traits)
+        return True
+
+
+@pytest.mark.slow
+def test_one_model(tmp_path):
+    assert judge(0, tmp_path)
+
+
+@pytest.mark.validate
+def test_thirty_models(tmp_path):
+    with ProcessPoolExecutor(2, get_context("spawn"), max_tasks_per_child=8) as pool:
+        jobs = [pool.submit(judge, seed, tmp_path) for seed in range(30)]
+    assert not {seed: repr(job.exception())[:400] for seed, job in enumerate(jobs) if job.exception()}
+    assert sum(bool(job.result()) for job in jobs) >= 27
