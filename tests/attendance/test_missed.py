@@ -64,7 +64,7 @@ def test_the_groups_keep_the_coverage_and_the_correlation(groups, tolerance):
 
 
 def by_rank(rounds, until):
-    """The share infected, with 400 groups of equal size. Each round is its time, coverage, never_treated and adherence."""
+    """The share infected, in 400 equal groups. Each round is its time, coverage, never_treated and adherence."""
     ranks, y = (np.arange(400) + 0.5) / 400, np.full(400, 2 / 3)
     for (start, coverage, never, rho), end in zip(rounds, [*(x[0] for x in rounds[1:]), until], strict=True):
         mean, size, own = coverage / (1 - never), 1 / max(rho, 1e-9) - 1, np.maximum(ranks - never, 0) / (1 - never)

@@ -20,6 +20,7 @@ from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node, Operations
 
 Layout: TypeAlias = Mapping[str, Sequence[str]]  # for each key of the values, the names of its array's entries
+_COSTLY = ("above", "attending", "nb_pairing", "nb_detected")
 _MOST_SLICES = 8  # that a column is joined from; with more, it is gathered
 _MOST_SLOTS = 8  # terms of sums that are added one by one
 _FUSED = 1024  # the most work done by broadcasting, in place of a scatter or a product that would split XLA's kernel
@@ -46,7 +47,9 @@ class Lowered:
         compiler = _Compiler(layout)
         for column in first:
             compiler.compute(compiler.numbers(column))
-        self._results = [(compiler.column(compiler.numbers(column)), len(column)) for column in columns]
+        numbered = [compiler.numbers(column) for column in columns]
+        compiler.compute(compiler.costly())
+        self._results = [(compiler.column(numbers), len(numbers)) for numbers in numbered]
         self._steps, self._inputs = compiler.steps, compiler.inputs
         self._last_use = {operand: index for index, step in enumerate(self._steps) for operand in step.operands}
         self._last_use |= {result: len(self._steps) for result, _ in self._results}
@@ -92,6 +95,10 @@ class _Compiler:
 
     def numbers(self, nodes: Sequence[Node]) -> list[int]:
         return [self._number(node) for node in nodes]
+
+    def costly(self) -> list[int]:
+        """The calls that are long programs themselves, and so are worth grouping wherever they stand."""
+        return [number for number, node in enumerate(self._nodes) if isinstance(node, tuple) and node[0] in _COSTLY]
 
     def _add(self, function: Any, operands: Sequence[int] = (), width: int | None = None) -> int:
         self.steps.append(_Step(function, tuple(operands), width))

@@ -17,7 +17,7 @@ from wormfit.dynamics.backends import Values
 from wormfit.dynamics.bifurcation import persistence
 from wormfit.dynamics.bifurcation.continuation import ABSENT
 from wormfit.dynamics.evaluate import Points
-from wormfit.dynamics.solvers.linear import solve
+from wormfit.dynamics.solvers.linear import inverse, times
 from wormfit.dynamics.structure import conserved, packed_totals, without_counters
 from wormfit.dynamics.system import System
 from wormfit.errors import bad
@@ -97,10 +97,10 @@ def relative_r0(system: System, parameters: Values) -> Array:
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         place, reach, last, count, *_ = carry
         jacobian, value = jax.jacfwd(lambda x: (residual(x, still),) * 2, has_aux=True)(place)
-        matrix = jacobian + onwards[:, None] * weights[None, :]
-        back, tangent = -solve(matrix, value), solve(matrix, onwards)
+        inverted = inverse(jacobian + onwards[:, None] * weights[None, :])
+        back, tangent = -times(inverted, value), inverted[:, -1]
         bend = jax.jvp(lambda x: jax.jvp(lambda y: residual(y, still), (x,), (tangent,))[1], (place,), (tangent,))[1]
-        slope, curvature, distance = tangent[-1], -solve(matrix, bend)[-1], jnp.abs(back).max()
+        slope, curvature, distance = tangent[-1], -(inverted[-1] * bend).sum(), jnp.abs(back).max()
         is_near = distance < _NEAR
         reach = jnp.where(is_near & (slope * last > 0), reach / 2, reach)  # the last step went past the fold
         step = -slope / jnp.maximum(curvature, jnp.abs(slope) / reach + 1e-300)
@@ -109,7 +109,7 @@ def relative_r0(system: System, parameters: Values) -> Array:
         step = jnp.where(is_near & ~has_faded, step, 0.0)
         place = place + back / jnp.maximum(distance, 1.0) + step * tangent
         done = (distance < _TOLERANCE) & (jnp.abs(step) < _TOLERANCE)
-        return place, reach, jnp.where(step == 0, last, step), count + 1, done, matrix
+        return place, reach, jnp.where(step == 0, last, step), count + 1, done, inverted
 
     def unfinished(carry: tuple[Any, ...]) -> Array:
         return ~carry[4] & (carry[3] < _ITERATIONS) & jnp.isfinite(carry[0][-1])
@@ -117,9 +117,9 @@ def relative_r0(system: System, parameters: Values) -> Array:
     shares = start.state / start.sizes
     first = np.append(np.where(logged, np.log(np.where(logged, shares, 1.0)), shares), np.log(start.scale))
     carry = (jnp.asarray(first), jnp.ones(()), jnp.zeros(()), 0, False, jnp.zeros((len(first), len(first))))
-    place, *_, done, matrix = lax.while_loop(unfinished, advance, carry)
+    place, *_, done, inverted = lax.while_loop(unfinished, advance, carry)
     # One more step, with the parameters live, carries the derivative.
-    least = place[-1] - solve(matrix, residual(place, parameters, forward=False))[-1]
+    least = place[-1] - (inverted[-1] * residual(place, parameters, forward=False)).sum()
     return jnp.where(done, parameters[name] * jnp.exp(-least), jnp.nan)
 
 

@@ -12,7 +12,10 @@ _MOST_WORMS = 20_000
 
 
 def _with_nodes(xp: Any, *values: Any) -> list[Any]:
-    return [x[..., None] for x in xp.broadcast_arrays(*(xp.asarray(value) + 0.0 for value in values))]
+    """Each with a last axis for them. None is broadcast, so that what the levels share is computed once."""
+    arrays = [xp.asarray(value) + 0.0 for value in values]
+    rank = max(x.ndim for x in arrays)
+    return [x.reshape(*[1] * (rank - x.ndim), *x.shape, 1) for x in arrays]
 
 
 def _along(nodes: np.ndarray, like: Any) -> np.ndarray:
@@ -59,7 +62,8 @@ def _chances(xp: Any, mean: Any, k: Any, counts: np.ndarray) -> tuple[Any, Any, 
     """Logs of the negative binomial's: of 0, of 1 to `_EXACT`, and of the higher `counts`."""
     few, many = _along(np.arange(1.0, _EXACT + 1), mean), _along(counts, mean)
     none, odds = -k * xp.log1p(mean / k), xp.log(mean / (mean + k))
-    ways = xp.cumsum(xp.log((few - 1 + k) / few), axis=-1)
+    steps = xp.log((few - 1 + k) / few)[..., None, :]
+    ways = (steps * np.tri(_EXACT).reshape(*[1] * (mean.ndim - 1), _EXACT, _EXACT)).sum(axis=-1)
     more = _log_gamma(xp, many + k) - _log_gamma(xp, _EXACT + k) - _log_gamma(np, many + 1) + _log_gamma(np, _EXACT + 1)
     return none, none + ways + few * odds, none + ways[..., -1:] + more + many * odds
 
