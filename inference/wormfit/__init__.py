@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from wormfit.api.models import simulate as simulate
     from wormfit.api.models import sweep as sweep
     from wormfit.api.papers import reproduce as reproduce
+    from wormfit.api.prediction import predict as predict
     from wormfit.api.rounds import rounds as rounds
     from wormfit.api.sensitivity import elasticities as elasticities
     from wormfit.api.sensitivity import prcc as prcc
@@ -44,6 +45,7 @@ _API = {
     "run": "api.studies",
     "batch": "api.studies",
     "redraw": "api.studies",
+    "predict": "api.prediction",
     "compare": "api.trust",
     "calibrate": "api.trust",
     "new": "api.catalogue",

@@ -35,11 +35,22 @@ class HistoryReading(TypedDict, total=False):
     history_interval: str | None
 
 
-class FitReading(SurveyReading, HistoryReading, total=False):
+class SiteValuesReading(TypedDict, total=False):
+    """And for site values."""
+
+    site_values_sheet: str | None
+    site_values_columns: Mapping[str, str]
+    site_values_encoding: str | None
+    site_values_decimal: str | None
+    site_values_where: Mapping[str, Any]
+    site_values_ignore: Sequence[str]
+
+
+class FitReading(SurveyReading, HistoryReading, SiteValuesReading, total=False):
     pass
 
 
-class BatchReading(Reading, HistoryReading, total=False):
+class BatchReading(Reading, HistoryReading, SiteValuesReading, total=False):
     pass
 
 
@@ -95,6 +106,11 @@ class Summary(TypedDict, total=False):
     R0_new_site: Interval
     by_host: dict[str, dict[str, Interval]]
     by_level: dict[str, dict[str, Interval]]
+    formulas: dict[str, dict[str, str]]
+    effects: dict[str, dict[str, Interval]]
+    ratios: dict[str, dict[str, Interval]]
+    by_group: dict[str, dict[str, dict[str, Interval]]]
+    covariates: dict[str, dict[str, Any]]
     probability_above_1: dict[str, dict[str, float]]
     probability_above_1_error: dict[str, dict[str, float]]
     probability_free: dict[str, float]

@@ -30,12 +30,12 @@ def r0_at_values(model: Model) -> float:
 
 
 def warn_of_writing(model: Model) -> Model:
-    for message in cautions.of_writing(model):
+    for message in (*cautions.of_writing(model), *cautions.of_sites(model)):
         warn(message)
     return model
 
 
 def warn_of_r0(model: Model) -> Model:
-    for message in cautions.of_model(model):
+    for message in (*cautions.of_model(model), *cautions.of_sites(model)):
         warn(message)
     return model

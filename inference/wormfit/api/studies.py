@@ -1,6 +1,6 @@
 """Fitting."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -9,6 +9,7 @@ from wormfit.errors import bad, require_known, warn
 from wormfit.runs import inputs as gathering
 from wormfit.runs.inputs import Inputs
 from wormfit.runs.storage.folders import RUN, is_unfinished, write_page
+from wormfit.spec import formulas
 from wormfit.spec.files import PathLike
 from wormfit.spec.model_file import ModelLike, Settings
 from wormfit.spec.times import Moment, days_of, moment_of
@@ -28,6 +29,8 @@ def run(
     out: PathLike | None = None,
     force: bool = False,
     set: Settings | None = None,
+    effects: Mapping[str, str] | Sequence[str] | None = None,
+    site_values: "PathLike | pd.DataFrame | None" = None,
     seed: int | None = None,
     draws: int | None = None,
     tune: int | None = None,
@@ -42,6 +45,8 @@ def run(
         out: A folder to write.
         force: Replace what an earlier call wrote.
         set: Values at which to fix parameters, by name.
+        effects: Formulas in place of the study's, as in {"R0": "breed + (1 | herd)"}.
+        site_values: A table of each site's known parameters or covariates, in place of the study's.
         seed: The seed of the random numbers; 1 by default.
         draws: The draws that each chain keeps. By default, as many as convergence needs.
         tune: The steps in which each chain adapts, before its draws.
@@ -56,7 +61,7 @@ def run(
         >>> run = wormfit.run("italy", out="runs/italy")
         >>> run.summary["R0"]["piedmont"]["median"]
     """
-    inputs = gathering.of_study(study, set or {}).holding_out(hold_out)
+    inputs = gathering.of_study(study, set or {}, _effects(effects), site_values).holding_out(hold_out)
     inputs = inputs.with_sampler(seed=seed, draws=draws, tune=tune, chains=chains, prior_only=prior_only)
     return _finish(inputs, out, force, study)
 
@@ -69,11 +74,13 @@ def fit(
     force: bool = False,
     set: Settings | None = None,
     priors: Mapping[str, Mapping[str, Any]] | None = None,
+    effects: Mapping[str, str] | Sequence[str] | None = None,
     pooling: str = "none",
     regime: str | None = None,
     start: str | None = None,
     origin: Moment | None = None,
     history: "PathLike | pd.DataFrame | None" = None,
+    site_values: "PathLike | pd.DataFrame | None" = None,
     hold_out: Moment | None = None,
     seed: int | None = None,
     draws: int | None = None,
@@ -91,18 +98,21 @@ def fit(
         force: Replace what an earlier call wrote.
         set: Values at which to fix parameters, by name.
         priors: Priors by name, as in {"R0": {"dist": "lognormal", "low": 1.1, "high": 5}}.
+        effects: Formulas, as in {"R0": "breed + (1 | herd)"} or ["R0 ~ breed + (1 | herd)"].
         pooling: "partial" lets the sites' R0 inform each other; "none" does not.
         regime: "equilibrium", "periodic" or "trajectory". By default the rows decide.
         start: Where a trajectory begins: "initial" or "settled".
         origin: The date of t = 0. By default, 1 January before a site's first row or round.
         history: A table of the rounds so far: a file or a DataFrame.
+        site_values: A table with a row for each site, and its known parameters or covariates.
         hold_out: Leave out the rows from this date or model time on, and predict them.
         seed: The seed of the random numbers; 1 by default.
         draws: The draws that each chain keeps. By default, as many as convergence needs.
         tune: The steps in which each chain adapts, before its draws.
         chains: The number of chains.
         prior_only: Draw from the priors, and fit nothing.
-        **reading: How to read the survey; `check` describes the keys. With `history_` before them, the history.
+        **reading: How to read the survey; `check` describes the keys. With `history_` or `site_values_` before them,
+            that table.
 
     Returns:
         The finished run. Check `summary["converged"]` before you use it.
@@ -111,8 +121,14 @@ def fit(
         >>> run = wormfit.fit("thelaziasis", "cattle.csv", set={"sensitivity": 0.8})
     """
     extra = {"priors": {name: dict(prior) for name, prior in (priors or {}).items()}, "pooling": pooling}
-    extra, (of_survey, of_history) = extra | _study(regime, start, origin), _readings(reading)
-    inputs = gathering.of_model(model, survey, set or {}, Options(**of_survey), extra, False, history, of_history)
+    extra, (of_survey, of_history, of_values) = (
+        extra | _study(regime, start, origin) | _effects(effects),
+        _readings(reading),
+    )
+    values = gathering.Other(site_values, of_values)
+    inputs = gathering.of_model(
+        model, survey, set or {}, Options(**of_survey), extra, False, history, of_history, values
+    )
     inputs = inputs.with_sampler(seed=seed, draws=draws, tune=tune, chains=chains, prior_only=prior_only)
     return _finish(inputs.holding_out(hold_out), out, force)
 
@@ -130,10 +146,18 @@ def _study(regime: str | None, start: str | None, origin: Moment | None) -> dict
     return found
 
 
-def _readings(reading: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The survey's keywords, and the history's."""
-    of_history = {key.removeprefix("history_"): value for key, value in reading.items() if key.startswith("history_")}
-    return {key: value for key, value in reading.items() if not key.startswith("history_")}, of_history
+def _effects(given: Mapping[str, str] | Sequence[str] | None) -> dict[str, Any]:
+    if not given:
+        return {}
+    texts = [given] if isinstance(given, str) else given
+    return {"effects": dict(texts) if isinstance(texts, Mapping) else formulas.sides(texts, "--effect")}
+
+
+def _readings(reading: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """The keywords of the survey, of the history and of the site values."""
+    prefixes = "history_", "site_values_"
+    others = [{key.removeprefix(x): value for key, value in reading.items() if key.startswith(x)} for x in prefixes]
+    return [{key: value for key, value in reading.items() if not key.startswith(prefixes)}, *others]
 
 
 def _finish(inputs: Inputs, out: PathLike | None, force: bool, source: PathLike | None = None) -> "Run":
@@ -169,6 +193,7 @@ def batch(
     start: str | None = None,
     origin: Moment | None = None,
     history: "PathLike | pd.DataFrame | None" = None,
+    site_values: "PathLike | pd.DataFrame | None" = None,
     force: bool = False,
     set: Settings | None = None,
     seed: int | None = None,
@@ -191,6 +216,7 @@ def batch(
         start: Where a trajectory begins: "initial" or "settled".
         origin: The date of t = 0. By default, 1 January before a site's first row or round.
         history: A table of the rounds so far: a file or a DataFrame.
+        site_values: A table with a row for each site, and its known parameters.
         force: Start again, and do not resume.
         set: Values at which to fix parameters, by name.
         seed: The seed of the random numbers; 1 by default.
@@ -201,7 +227,8 @@ def batch(
         scheduler: The address of your own Dask cluster.
         method: "auto" reweights shared simulations where that is sound, and "nuts" samples every site. So does giving
             `draws`, `tune` or `chains`.
-        **reading: How to read the survey; `check` describes the keys. With `history_` before them, the history.
+        **reading: How to read the survey; `check` describes the keys. With `history_` or `site_values_` before them,
+            that table.
 
     Returns:
         The rows of sites.csv: one for each site.
@@ -211,8 +238,11 @@ def batch(
     """
     require_known("--method", "method", method, ("auto", "nuts"))
     may_reweight = method == "auto" and draws is None and tune is None and chains is None
-    extra, (of_survey, of_history) = _study(regime, start, origin), _readings(reading)
-    inputs = gathering.of_model(model, survey, set or {}, Options(**of_survey, by=by), extra, True, history, of_history)
+    extra, (of_survey, of_history, of_values) = _study(regime, start, origin), _readings(reading)
+    values = gathering.Other(site_values, of_values)
+    inputs = gathering.of_model(
+        model, survey, set or {}, Options(**of_survey, by=by), extra, True, history, of_history, values
+    )
     for note in inputs.notes:
         warn(note)
     from wormfit.runs.batch import batch as fit_each

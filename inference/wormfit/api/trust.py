@@ -27,11 +27,12 @@ _CALIBRATION = Folder(
 )
 
 
-def compare(runs: Sequence[Run | PathLike]) -> pd.DataFrame:
+def compare(runs: Sequence[Run | PathLike], *, leave_out: str = "row") -> pd.DataFrame:
     """Compare runs of the same data by how well each predicts a row that is left out (PSIS-LOO).
 
     Args:
         runs: Two or more runs, or their folders.
+        leave_out: "row"; or "site", or a formula's column, to leave out all the rows of each in turn.
 
     Returns:
         A row for each run, the best first: `run`, `elpd`, `se`, and the stacking `weight`.
@@ -43,7 +44,8 @@ def compare(runs: Sequence[Run | PathLike]) -> pd.DataFrame:
     if len(named) < 2:
         raise bad("compare", f"got {len(named)} different run.", "Give two run folders or more.")
     rows, notes = comparison.compare(
-        {name: results_of(run if isinstance(run, Run) else load(run), name) for name, run in named.items()}
+        {name: results_of(run if isinstance(run, Run) else load(run), name) for name, run in named.items()},
+        leave_out,
     )
     for note in notes:
         warn(note)

@@ -238,7 +238,8 @@ def _separate(plan: Plan, chains: _Chains, landmarks: list[np.ndarray]) -> list[
         apart = {name: np.nan_to_num(np.ptp(x, axis=0) / np.ptp(first[name], axis=0)) for name, x in columns.items()}
     name = max(apart, key=lambda key: apart[key].max())
     site = int(apart[name].argmax())
-    label = name + (f"[{plan.problem.sites[site]}]" if columns[name].shape[1] > 1 else "")
+    labels = plan.problem.groups[name].levels if name in plan.problem.groups else plan.problem.sites
+    label = name + (f"[{labels[site]}]" if columns[name].shape[1] > 1 else "")
     return [f"{label} = {figure(value)}" for value in np.sort(columns[name][:, site])]
 
 
@@ -256,7 +257,8 @@ def _assess(
     seconds["R0"] = time.perf_counter() - started
     expected, solver = accuracy.measure(plan, draws)
     seconds["solver_check"] = time.perf_counter() - started - seconds["R0"]
-    return Fit(plan, settings, draws, statistics, diagnose(draws, statistics["diverging"]), expected, solver)
+    drawn = {name: values for name, values in draws.items() if name not in plan.problem.known}
+    return Fit(plan, settings, draws, statistics, diagnose(drawn, statistics["diverging"]), expected, solver)
 
 
 def _longer(settings: nuts.Settings, shortfall: float) -> nuts.Settings:

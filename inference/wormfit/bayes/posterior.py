@@ -14,9 +14,10 @@ OBSERVED = "observed"  # one variable for all the rows, so that ArviZ needs no n
 
 
 def _dataset(problem: Problem, arrays: Mapping[str, np.ndarray], chains: int, dims: tuple[str, ...]) -> xr.Dataset:
+    own = {"R0_by_level": ("site", "level")} | {name: (f"{name} (level)",) for name in problem.groups}
     variables = {
         name: (
-            ("chain", "draw", *(("site", "level") if name == "R0_by_level" else dims)[: values.ndim - 1]),
+            ("chain", "draw", *own.get(name, dims)[: values.ndim - 1]),
             values.reshape(chains, -1, *values.shape[1:]),
         )
         for name, values in arrays.items()
@@ -26,6 +27,7 @@ def _dataset(problem: Problem, arrays: Mapping[str, np.ndarray], chains: int, di
         "site": list(problem.sites),
         "host": list(problem.model.hosts),
         "level": list(problem.model.infected_by_level),
+        **{own[name][0]: list(group.levels) for name, group in problem.groups.items()},
     }
     return dataset.assign_coords({dim: labels.get(str(dim), np.arange(size)) for dim, size in dataset.sizes.items()})
 

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 import wormfit
-from wormfit.cli import interruption, interventions, models, printing, sensitivity, studies, trust
+from wormfit.cli import files, interruption, interventions, models, printing, sensitivity, studies, trust
 from wormfit.errors import DISK_FULL, InputError, SolveError, UntrustedWarning, WormfitWarning
 
 BAD_INPUT = 2
@@ -19,10 +19,11 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=N
 COMMANDS: dict[str, Any] = {
     "run": studies.run,
     "fit": studies.fit,
-    "new": studies.new,
-    "check": studies.check,
+    "new": files.new,
+    "check": files.check,
     "batch": studies.batch,
-    "report": studies.report,
+    "report": files.report,
+    "predict": files.predict,
     "compare": trust.compare,
     "calibrate": trust.calibrate,
     "r0": models.r0,
@@ -37,7 +38,7 @@ COMMANDS: dict[str, Any] = {
     "optimize": interventions.optimize,
     "extinction": interventions.extinction,
     "reproduce": models.reproduce,
-    "list": studies.list_bundled,
+    "list": files.list_bundled,
 }
 for _name, _command in COMMANDS.items():
     app.command(_name)(_command)

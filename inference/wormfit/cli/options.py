@@ -49,6 +49,19 @@ HistoryDateOrder = Annotated[str | None, Option(help="As --date-order, for the h
 HistoryWhere = Annotated[list[str] | None, Option(metavar="COLUMN=VALUE", help="As --where, for the history.")]
 HistoryIgnore = Annotated[list[str] | None, Option(metavar="COLUMN", help="As --ignore, for the history.")]
 HistoryInterval = Annotated[str | None, Option(help="As --interval, for the history.")]
+Effect = Annotated[
+    list[str] | None,
+    Option(metavar='"R0 ~ TERMS"', help="Let a quantity depend on columns, as in lme4. May be repeated."),
+]
+SiteValues = Annotated[
+    str | None, Option(metavar="FILE", help="A table of each site's known parameters and covariates.")
+]
+ValuesSheet = Annotated[str | None, Option(help="As --sheet, for the site values.")]
+ValuesColumn = Annotated[list[str] | None, Option(metavar="OURS=THEIRS", help="As --column, for the site values.")]
+ValuesEncoding = Annotated[str | None, Option(help="As --encoding, for the site values.")]
+ValuesDecimal = Annotated[str | None, Option(help="As --decimal, for the site values.")]
+ValuesWhere = Annotated[list[str] | None, Option(metavar="COLUMN=VALUE", help="As --where, for the site values.")]
+ValuesIgnore = Annotated[list[str] | None, Option(metavar="COLUMN", help="As --ignore, for the site values.")]
 HoldOut = Annotated[str | None, Option(metavar="DATE", help="Leave out the rows from this date on, and predict them.")]
 PriorOnly = Annotated[bool, Option("--prior-only", help="Fit nothing, and show what the priors imply.")]
 
@@ -135,7 +148,7 @@ def reading(
     of: str = "",
 ) -> dict[str, Any]:
     """As keywords. Those of another table than the survey begin with what it is `of`."""
-    flag = f"--{of}-" if of else "--"
+    flag = f"--{of.replace('_', '-')}-" if of else "--"
     kept: dict[str, list[str]] = {}
     for item in where or ():
         heading, sign, value = (part.strip() for part in item.partition("="))
@@ -157,4 +170,4 @@ def reading(
         "ignore": ignore or (),
         "interval": interval,
     }
-    return {f"{of}_{key}": value for key, value in found.items()} if of else found | {"multiplier": multiplier}
+    return {f"{of}_{key}": value for key, value in found.items() if value} if of else found | {"multiplier": multiplier}

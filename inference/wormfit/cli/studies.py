@@ -1,10 +1,9 @@
-"""Commands that fit, and that read surveys."""
+"""Commands that fit."""
 
-import shlex
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Option
 
 import wormfit
 from wormfit.cli import options as o
@@ -16,6 +15,8 @@ def run(
     out: o.Folder,
     force: o.Force = False,
     set: o.Set = None,
+    effect: o.Effect = None,
+    site_values: o.SiteValues = None,
     seed: o.Seed = None,
     draws: o.Draws = None,
     tune: o.Tune = None,
@@ -26,7 +27,7 @@ def run(
 ) -> None:
     """Fit a study, and write its R0, PRCC and report."""
     sampler: dict[str, Any] = {"seed": seed, "draws": draws, "tune": tune, "chains": chains, "prior_only": prior_only}
-    sampler["hold_out"] = o.moment(hold_out)
+    sampler |= {"hold_out": o.moment(hold_out), "effects": effect, "site_values": site_values}
     _present(wormfit.run(study, out=out, force=force, set=o.pairs("--set", set), **sampler), out, json)
 
 
@@ -36,11 +37,13 @@ def fit(
     out: o.Folder,
     force: o.Force = False,
     set: o.Set = None,
+    effect: o.Effect = None,
     pooling: Annotated[str, Option(metavar="none|partial", help="Whether the sites' R0 inform each other.")] = "none",
     regime: o.Regime = None,
     start: o.Start = None,
     origin: o.Origin = None,
     history: o.History = None,
+    site_values: o.SiteValues = None,
     hold_out: o.HoldOut = None,
     seed: o.Seed = None,
     draws: o.Draws = None,
@@ -64,6 +67,12 @@ def fit(
     history_where: o.HistoryWhere = None,
     history_ignore: o.HistoryIgnore = None,
     history_interval: o.HistoryInterval = None,
+    site_values_sheet: o.ValuesSheet = None,
+    site_values_column: o.ValuesColumn = None,
+    site_values_encoding: o.ValuesEncoding = None,
+    site_values_decimal: o.ValuesDecimal = None,
+    site_values_where: o.ValuesWhere = None,
+    site_values_ignore: o.ValuesIgnore = None,
     json: o.Json = False,
 ) -> None:
     """Fit a model to a survey, without a study file."""
@@ -80,6 +89,19 @@ def fit(
         "start": start,
         "origin": origin,
         "history": history,
+        "site_values": site_values,
+        "effects": effect,
+        **o.reading(
+            site_values_sheet,
+            site_values_column,
+            site_values_encoding,
+            site_values_decimal,
+            None,
+            site_values_where,
+            site_values_ignore,
+            None,
+            of="site_values",
+        ),
         "hold_out": o.moment(hold_out),
         **o.reading(sheet, column, encoding, decimal, date_order, where, ignore, interval, multiplier),
         **o.reading(
@@ -110,54 +132,6 @@ def _present(finished: Any, out: str, json: bool) -> None:
     printing.finish(finished.summary["converged"])
 
 
-def check(
-    survey: o.Survey,
-    model: Annotated[str | None, Option(help="Also match the populations to this model's.")] = None,
-    out: Annotated[str | None, Option(metavar="FILE", help="Write the table as it was understood, as CSV.")] = None,
-    force: o.Force = False,
-    sheet: o.Sheet = None,
-    column: o.Column = None,
-    encoding: o.Encoding = None,
-    decimal: o.Decimal = None,
-    date_order: o.DateOrder = None,
-    where: o.Where = None,
-    ignore: o.Ignore = None,
-    interval: o.Interval = None,
-    multiplier: o.Multiplier = None,
-    json: o.Json = False,
-) -> None:
-    """Show how a survey is read."""
-    rows = wormfit.check(
-        survey,
-        model=model,
-        out=out,
-        force=force,
-        **o.reading(sheet, column, encoding, decimal, date_order, where, ignore, interval, multiplier),
-    )
-    if out is not None:
-        printing.tell(f"Wrote {out}")
-    if json:
-        printing.as_json(rows)
-        return
-    printing.table([{"heading": theirs, "read as": ours} for theirs, ours in rows.attrs["columns"].items()])
-    printing.say(f"\n{rows.attrs['reading']}")
-    printing.say(
-        f"\nRows: {len(rows):,}. Sites: {rows['site'].nunique():,}." + (" The first 50 rows:" if len(rows) > 50 else "")
-    )
-    printing.table(rows.head(50), digits=10)
-
-
-def list_bundled(json: o.Json = False) -> None:
-    """List the bundled models, surveys, studies and papers."""
-    if json:
-        printing.as_json(wormfit.available())
-        return
-    bundled: dict[str, Any] = dict(wormfit.available())
-    for kind, entries in bundled.items():
-        printing.say(kind.capitalize())
-        printing.listing({f"  {name}": about for name, about in entries.items()})
-
-
 def batch(
     model: o.Model,
     survey: o.Survey,
@@ -169,6 +143,7 @@ def batch(
     start: o.Start = None,
     origin: o.Origin = None,
     history: o.History = None,
+    site_values: o.SiteValues = None,
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,
     method: Annotated[
@@ -197,6 +172,12 @@ def batch(
     history_where: o.HistoryWhere = None,
     history_ignore: o.HistoryIgnore = None,
     history_interval: o.HistoryInterval = None,
+    site_values_sheet: o.ValuesSheet = None,
+    site_values_column: o.ValuesColumn = None,
+    site_values_encoding: o.ValuesEncoding = None,
+    site_values_decimal: o.ValuesDecimal = None,
+    site_values_where: o.ValuesWhere = None,
+    site_values_ignore: o.ValuesIgnore = None,
     json: o.Json = False,
 ) -> None:
     """Fit each of many sites on its own, in parallel."""
@@ -220,6 +201,17 @@ def batch(
         history_interval,
         of="history",
     )
+    reading |= o.reading(
+        site_values_sheet,
+        site_values_column,
+        site_values_encoding,
+        site_values_decimal,
+        None,
+        site_values_where,
+        site_values_ignore,
+        None,
+        of="site_values",
+    )
     table = wormfit.batch(
         model,
         survey,
@@ -230,6 +222,7 @@ def batch(
         start=start,
         origin=origin,
         history=history,
+        site_values=site_values,
         force=force,
         set=o.pairs("--set", set),
         **how,
@@ -244,24 +237,3 @@ def batch(
         for caveat in table.attrs["caveats"]:
             printing.say(f"Caveat: {caveat}")
         printing.listing({"Table:": Path(out) / "sites.csv", "Report:": Path(out) / "report.html"})
-
-
-def report(run: Annotated[str, Argument(help="A run folder.", show_default=False)], json: o.Json = False) -> None:
-    """Draw a saved run's report again."""
-    printing.show({"report": str(wormfit.redraw(run))}, json)
-
-
-def new(name: Annotated[str, Argument(help="The folder to make.", show_default=False)], json: o.Json = False) -> None:
-    """Start a model, survey and study of your own."""
-    study = wormfit.new(name)
-    if json:
-        printing.as_json(
-            {
-                "model": str(study.with_name("model.toml")),
-                "survey": str(study.with_name("survey.csv")),
-                "study": str(study),
-            }
-        )
-    else:
-        printing.say(f"Wrote model.toml, survey.csv and study.toml in {name}. Next:")
-        printing.say("  " + shlex.join(["wormfit", "run", str(study), "--out", str(study.with_name("run"))]))

@@ -10,10 +10,14 @@ from wormfit.cli import printing
 
 
 def compare(
-    runs: Annotated[list[str], Argument(help="Run folders of the same data.", show_default=False)], json: o.Json = False
+    runs: Annotated[list[str], Argument(help="Run folders of the same data.", show_default=False)],
+    leave_out: Annotated[
+        str, Option(metavar="row|site|COLUMN", help="What each run must predict without seeing.")
+    ] = "row",
+    json: o.Json = False,
 ) -> None:
     """Rank runs by how well they predict left-out rows."""
-    printing.show(wormfit.compare(runs), json)
+    printing.show(wormfit.compare(runs, leave_out=leave_out), json)
 
 
 def calibrate(

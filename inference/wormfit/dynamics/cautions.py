@@ -116,6 +116,15 @@ def of_inputs(model: Model) -> list[str]:
     ]
 
 
+def of_sites(model: Model) -> list[str]:
+    """For a model on its own."""
+    return [
+        f"{model.name}: {x.name} differs by site, and is taken as at {x.sites[0]}."
+        for x in model.inputs.values()
+        if x.sites
+    ]
+
+
 def of_model(model: Model) -> list[str]:
     """For whatever rests on R0 or a settled state."""
     return [*of_writing(model), *of_inputs(model)]

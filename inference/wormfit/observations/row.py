@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from wormfit.observations.kind import Kind
 
 DEFAULT_SITE = "all"
+Covariates = tuple[tuple[str, float | str], ...]
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,6 +30,7 @@ class Row:
     note: str | None = None
     where: str = field(default="", compare=False)
     levels: Levels = ()  # of the model's named strata, where it sees only some
+    covariates: Covariates = ()  # those that a formula names
 
     def __getattr__(self, column: str) -> Any:
         if column[0] == "_" or column == "cells":
@@ -60,7 +62,7 @@ class Row:
     @property
     def seen(self) -> Hashable:
         """Equal for rows that see the same of a model, but for their ages and times."""
-        return self.site, self.population, self.measure, self.levels
+        return self.site, self.population, self.measure, self.levels, self.covariates
 
     @property
     def is_dated(self) -> bool:

@@ -36,7 +36,7 @@ def _likeness(study: Study, rows: Sequence[Row], is_timed: bool) -> str:
         (x.population, x.measure, x.levels, x.age_min, x.age_max, is_timed and (x.start, x.end, x.time)) for x in rows
     ]
     rounds = [(x.event, times.days_of(x.first) or x.first, x.own, x.who) for x in study.history_at(rows[0].site)]
-    return journal.digest([seen, rounds])
+    return journal.digest([seen, rounds, study.site_values.get(rows[0].site)])
 
 
 def _check(study: Study, sites: dict[str, list[Row]]) -> Problem:

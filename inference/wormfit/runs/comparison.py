@@ -12,6 +12,7 @@ from wormfit.bayes.posterior import OBSERVED
 from wormfit.bayes.sampling.diagnostics import most_pareto_k
 from wormfit.errors import bad
 from wormfit.report.results import Results
+from wormfit.runs.left_out import scores_by_site
 from wormfit.wording import listed
 
 FEW_ROWS = 100  # below this, the standard error of a difference is itself unreliable (Sivula et al. 2020)
@@ -56,7 +57,7 @@ def _stacking(pointwise: np.ndarray) -> np.ndarray:
     return np.asarray(found.x / found.x.sum())
 
 
-def compare(runs: Mapping[str, Results]) -> tuple[list[dict[str, Any]], list[str]]:
+def compare(runs: Mapping[str, Results], unit: str = "row") -> tuple[list[dict[str, Any]], list[str]]:
     """Rows with the best run first, and what undermines them."""
     aligned, shapes, owners, limits, first = {}, {}, {}, {}, None
     for name, results in runs.items():
@@ -65,7 +66,7 @@ def compare(runs: Mapping[str, Results]) -> tuple[list[dict[str, Any]], list[str
         keys = [
             str(
                 (
-                    r.site.casefold(),
+                    results.problem.place_of(r.site).casefold(),
                     r.subject,
                     r.start,
                     r.end,
@@ -81,8 +82,17 @@ def compare(runs: Mapping[str, Results]) -> tuple[list[dict[str, Any]], list[str
             for r in results.problem.rows
         ]
         if (first := first or sorted(keys)) != sorted(keys):
-            raise bad(name, f"its rows are not those of {next(iter(runs))}.", "Compare runs of the same data.")
-        scores, repeats, owners[name] = _scores(results, np.argsort(keys, kind="stable"))
+            raise bad(
+                name,
+                f"its rows are not those of {next(iter(runs))}.",
+                "Compare runs of the same data and sites. Add up single animals into counts before fitting.",
+            )
+        if unit != "row":
+            of_sites = dict(sorted(scores_by_site(results, unit).items()))
+            sites, scores = list(of_sites), list(of_sites.values())
+            repeats, owners[name] = np.ones(len(scores)), np.arange(len(scores))
+        else:
+            scores, repeats, owners[name] = _scores(results, np.argsort(keys, kind="stable"))
         elpds, shapes[name] = _pointwise(scores)
         limits[name] = most_pareto_k(scores[0].size)
         aligned[name] = elpds.repeat(repeats.astype(int))
@@ -105,10 +115,11 @@ def compare(runs: Mapping[str, Results]) -> tuple[list[dict[str, Any]], list[str
         }
         for name, weight in zip(order, _stacking(np.array([aligned[name] for name in order])), strict=True)
     ]
+    units = len(first or ()) if unit == "row" else count
     notes = [
-        f"In {name}, Pareto k is above {limits[name]:.2g} for {len(large)} of {len(first or ())} rows "
-        f"({listed(large + 1)}): each so shapes the fit that leaving it out cannot be estimated, and the elpd is "
-        "too high."
+        f"In {name}, Pareto k is above {limits[name]:.2g} for {len(large)} of {units} {unit}s "
+        f"({listed(large + 1 if unit == 'row' else np.array(sites)[large])}): each so shapes the fit that leaving it out "
+        "cannot be estimated, and the elpd is too high."
         for name in order
         if len(large := np.unique(owners[name][~(shapes[name] <= limits[name])]))
     ]
@@ -118,7 +129,7 @@ def compare(runs: Mapping[str, Results]) -> tuple[list[dict[str, Any]], list[str
             if count < 10
             else "few, so the standard errors are rough and may be too small"
         )
-        notes.append(f"{count} row{'s are' if count > 1 else ' is'} {strength}.")
+        notes.append(f"{count} {unit}{'s are' if count > 1 else ' is'} {strength}.")
     if not abs(rows[1]["difference"]) > max(4, 2 * rows[1]["difference_se"]):
         notes.append(
             f"The data do not tell {order[0]} from {order[1]}: the difference is under 4, or under twice its error."

@@ -27,7 +27,7 @@ from wormfit.interventions.setting import of_run
 from wormfit.report.results import PRCC_COLUMNS, SITES_SHOWN, Results
 from wormfit.report.text import plain
 from wormfit.runs.inputs import Inputs
-from wormfit.runs.results import assessment, breakpoints, curves, derived, held_out, programme, resistance
+from wormfit.runs.results import assessment, breakpoints, curves, derived, effects, held_out, programme, resistance
 from wormfit.runs.results import summary as summarising
 from wormfit.runs.results.season import fitted_season
 from wormfit.runs.storage.folders import STOPPED
@@ -52,6 +52,7 @@ def execute(
     keep(work.results(UNFINISHED))
     steps: dict[str, Callable[[], None]] = {
         "The checks": work.add_assessment,
+        "The summary of effects": work.add_effects,
         "The estimate of derived names": work.add_derived,
         "The verdict on resistance": work.add_resistance,
         "Prediction of the rows held out": work.predict_held_rows,
@@ -142,7 +143,7 @@ class _Execution:
     def _with_new_site(self, draws: Draws) -> Draws:
         if not self.problem.is_pooled:
             return draws
-        new = drawing.new_sites(self.problem, draws, 1, self.random)[:, 0]
+        new = self.problem.effect_on_r0.at_a_new_site(draws, self.random.normal(size=len(draws["R0"])))
         if "R0_to_persist" in draws:  # then what is pooled is R0 over that, which is taken from any one site
             new = new * draws["R0_to_persist"][np.arange(len(new)), np.arange(len(new)) % len(self.problem.sites)]
         return {**draws, "R0_new_site": new}
@@ -165,6 +166,10 @@ class _Execution:
         if found.checks:
             summary["checks"] = found.checks.figures | {"problems": found.checks.problems}
             summary["findings"] = found.checks.findings
+
+    def add_effects(self) -> None:
+        self.summary |= effects.of_draws(self.problem, self.draws)
+        self.summary["warnings"] += effects.doubts(self.problem, self.draws) if self.has_converged else []
 
     def add_derived(self) -> None:
         self.summary["derived"] = summarising.estimates(self.problem, derived.of_draws(self.problem, self.draws))
@@ -234,7 +239,7 @@ def _sensitivity(
     problem: Problem, draws: Draws, random: np.random.Generator
 ) -> tuple[analysis.Analysis, dict[str, Any]]:
     model, analyses, local = problem.model, [], {}
-    names = [name for name in problem.varied if name in model.dynamic_parameters]
+    names = [name for name in problem.estimated if name in model.dynamic_parameters]
     samples = analysis.SAMPLES // (2 if model.period or len(problem.sites) > SITES_SHOWN else 1)
     if not names:
         return analysis.Analysis(pd.DataFrame(columns=PRCC_COLUMNS), []), {}

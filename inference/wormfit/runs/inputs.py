@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,13 +18,15 @@ from wormfit.observations.row import Row
 from wormfit.report.text import csv_text, json_text
 from wormfit.runs.storage import upgrades
 from wormfit.runs.storage.folders import RUN
-from wormfit.spec import files, limits, times
+from wormfit.spec import files, formulas, limits, times
 from wormfit.spec.files import PathLike
 from wormfit.spec.model_file import ModelLike, Settings, load_model
 from wormfit.spec.study import Study, build_study, load_study
 from wormfit.surveys.options import Options, with_flags_of
+from wormfit.surveys.others import site_values
 from wormfit.surveys.others.history import History, as_columns, read_history
 from wormfit.surveys.others.history_sites import Places
+from wormfit.surveys.others.site_values import Sites, read_site_values
 from wormfit.surveys.reader import read_survey
 from wormfit.surveys.rows.rules import between_surveys
 from wormfit.surveys.survey import Survey, tidy_columns
@@ -43,6 +45,7 @@ class Inputs:
     surveys: tuple[Survey, ...]
     history: History | None = None
     revision: int = upgrades.REVISION  # of the rules by which the run that has them was fitted
+    sites: Sites | None = None  # the table of site values
 
     @property
     def seed(self) -> int:
@@ -50,7 +53,7 @@ class Inputs:
 
     @property
     def notes(self) -> list[str]:
-        return [note for each in (*self.surveys, self.history, self.study) if each for note in each.notes]
+        return [note for each in (*self.surveys, self.history, self.sites, self.study) if each for note in each.notes]
 
     @property
     def rows(self) -> list[Row]:
@@ -58,10 +61,23 @@ class Inputs:
 
     @property
     def reading(self) -> list[str]:
-        return [each.reading for each in (*self.surveys, self.history) if each]
+        return [each.reading for each in (*self.surveys, self.history, self.sites) if each]
 
     def problem(self) -> Problem:
         return pose(self.study, self.rows)
+
+    @property
+    def _areas(self) -> dict[str, dict[str, str]]:
+        found: dict[str, dict[str, str]] = {}
+        for heading, own in (entry for survey in self.surveys for entry in survey.areas.items()):
+            found.setdefault(heading, {}).update(own)
+        return found
+
+    def with_sites(self, table: Sites | None) -> "Inputs":
+        if table is None:
+            return self
+        values = table.of({row.site: row.where for row in reversed(self.rows)}, self._areas.values())
+        return replace(self, study=replace(self.study, site_values=dict(sorted(values.items()))), sites=table)
 
     def with_history(self, source: Any, options: Options | None = None, as_stored: bool = False) -> "Inputs":
         """`as_stored`, every row is kept: a run of revision 1 counted its origin from those of no coverage too."""
@@ -69,10 +85,7 @@ class Inputs:
             return self
         source = files.find("history", source) if isinstance(source, str | Path) else source
         sites = dict.fromkeys(site for x in self.surveys for site in (*(row.site for row in x.rows), *x.spoilt))
-        areas: dict[str, dict[str, str]] = {}
-        for heading, own in (entry for survey in self.surveys for entry in survey.areas.items()):
-            areas.setdefault(heading, {}).update(own)
-        places = Places(tuple(sites), areas, any(survey.is_selection for survey in self.surveys))
+        places = Places(tuple(sites), self._areas, any(survey.is_selection for survey in self.surveys))
         found = read_history(source, self.study.model, places, options)
         self._require_one_clock(found)
         return replace(
@@ -106,22 +119,58 @@ class Inputs:
         return replace(self, study=replace(self.study, sampler=replace(self.study.sampler, **chosen)))
 
 
-def of_study(given: PathLike, settings: Settings) -> Inputs:
-    """A study file, a bundled name, or a run folder to repeat."""
+def of_study(
+    given: PathLike, settings: Settings, changes: Mapping[str, Any] | None = None, values: Any = None
+) -> Inputs:
+    """A study file, a bundled name, or a run folder to repeat. `values` take the place of its site values."""
     is_stored = RUN.is_one(Path(given))
-    study = load_study(files.find("study", Path(given) / "inputs" / "study.toml" if is_stored else given), settings)
-    surveys = []
+    study = load_study(
+        files.find("study", Path(given) / "inputs" / "study.toml" if is_stored else given), settings, changes
+    )
+    surveys, sites = [], None
+    if values is not None:
+        sites = read_site_values(values, study, Options())
+    elif table := study.site_values_table:
+        file = files.find("survey", table.file, study.path, f"{study.name}: site_values")
+        sites = read_site_values(file, study, Options(**table.model_dump(exclude={"file"})))
     for index, entry in enumerate(study.surveys, 1):
         file = files.find("survey", entry.file, study.path, f"{study.name}: surveys[{index}]")
-        surveys.append(read_survey(file, Options(**entry.model_dump(exclude={"file"})), model=study.model))
+        options = Options(**entry.model_dump(exclude={"file"}))
+        surveys.append(read_survey(file, options, False, study.model, _covariates(study, sites)))
     between_surveys([survey.rows for survey in surveys])
-    inputs = Inputs(study, tuple(surveys))
+    inputs = Inputs(study, tuple(surveys)).with_sites(sites)
     if table := study.history_table:
         file = files.find("history", table.file, study.path, f"{study.name}: history")
         inputs = inputs.with_history(file, Options(**table.model_dump(exclude={"file"})), is_stored)
     if is_stored and _revision(Path(given)) == 1:
         inputs = replace(inputs, study=upgrades.as_fitted(inputs.study, inputs.rows))
     return inputs.holding_out(study.hold_out)
+
+
+def _covariates(study: Study, sites: Sites | None) -> dict[str, bool]:
+    """Those that the surveys must have."""
+    columns = formulas.columns_of(study.formulas.values()).items()
+    return {
+        name: is_category for name, is_category in columns if name not in ("site", *(sites.columns if sites else ()))
+    }
+
+
+class Other(NamedTuple):
+    """Another table than the survey, and how to read it."""
+
+    source: Any = None
+    reading: Mapping[str, Any] = {}
+
+    def options(self, name: str, survey: Options) -> Options:
+        """It takes the survey's encoding, decimal mark and order of dates by default."""
+        own = {key: value for key, value in self.reading.items() if value}
+        if own and self.source is None:
+            flag = f"--{name}-{next(iter(own)).replace('_', '-')}"
+            raise bad(flag, f"there is no {name.replace('-', ' ')}.", f"Give --{name} FILE.")
+        with with_flags_of(name):
+            return replace(
+                Options(encoding=survey.encoding, decimal=survey.decimal, date_order=survey.date_order), **own
+            )
 
 
 def _revision(folder: Path) -> int:
@@ -140,17 +189,18 @@ def of_model(
     by_site: bool = False,
     history: Any = None,
     history_reading: Mapping[str, Any] | None = None,
+    values: Other = Other(),  # noqa: B008
 ) -> Inputs:
-    """A study with defaults. The history takes the survey's encoding, decimal mark and order of dates by default."""
-    own = {key: value for key, value in (history_reading or {}).items() if value}
-    if own and history is None:
-        raise bad(f"--history-{next(iter(own)).replace('_', '-')}", "there is no history.", "Give --history FILE.")
-    with with_flags_of("history"):
-        shared = Options(encoding=options.encoding, decimal=options.decimal, date_order=options.date_order)
-        history_options = replace(shared, **own)
+    """A study with defaults."""
+    history_options, of_values = (
+        Other(history, history_reading or {}).options("history", options),
+        values.options("site-values", options),
+    )
     loaded = load_model(model)
     study = build_study({"model": loaded.name, "surveys": [""], **(extra or {})}, settings, loaded.name, model=loaded)
-    return Inputs(study, (read_survey(survey, options, by_site, study.model),)).with_history(history, history_options)
+    sites = None if values.source is None else read_site_values(values.source, study, of_values)
+    read = read_survey(survey, options, by_site, study.model, _covariates(study, sites))
+    return Inputs(study, (read,)).with_sites(sites).with_history(history, history_options)
 
 
 def texts(inputs: Inputs, problem: Problem) -> dict[str, str]:
@@ -166,6 +216,9 @@ def texts(inputs: Inputs, problem: Problem) -> dict[str, str]:
     document["sampler"] = {name: value for name, value in sampler.items() if value is not None}
     document |= {} if study.hold_out is None else {"hold_out": study.hold_out}
     found = {}
+    if study.site_values:
+        document["site_values"] = "site-values.csv"
+        found["site-values.csv"] = csv_text(pd.DataFrame(site_values.as_columns(study.site_values), dtype=object))
     if study.history:
         document["history"] = "history.csv"
         found["history.csv"] = csv_text(pd.DataFrame(as_columns(study.history), dtype=object))
@@ -183,7 +236,8 @@ def write(inputs: Inputs, problem: Problem, versions: Mapping[str, str], folder:
     (folder / "original").mkdir(parents=True)
     for name, text in (texts(inputs, problem) | {"run.json": json_text(record)}).items():
         (folder / name).write_text(text, encoding="utf-8")
-    originals = [*inputs.study.originals, *(x.original for x in (*inputs.surveys, inputs.history) if x and x.original)]
+    tables = *inputs.surveys, inputs.history, inputs.sites
+    originals = [*inputs.study.originals, *(x.original for x in tables if x and x.original)]
     for number, original in enumerate(originals, 1):
         name = re.sub(r"[^\w.-]", "_", re.sub(r"^\d+-", "", original.name))[-60:]
         (folder / "original" / f"{number}-{name}").write_bytes(original.content)
@@ -203,4 +257,5 @@ def stored(folder: Path) -> Inputs:
         tuple(replace(survey, original=None) for survey in inputs.surveys),
         inputs.history and replace(inputs.history, original=None),
         _revision(folder),
+        inputs.sites and replace(inputs.sites, original=None),
     )

@@ -14,6 +14,7 @@ import xarray as xr
 from wormfit import keywords, progress
 from wormfit.cluster import Spread
 from wormfit.errors import InputError, bad, failure_in_words, require_count, require_known, warn
+from wormfit.report.pages import effects
 from wormfit.report.pages.run_page import answers, run_page, verdict
 from wormfit.report.results import PRCC_COLUMNS, Results
 from wormfit.report.text import csv_text, json_text
@@ -116,6 +117,7 @@ class Run:
         numbers = [f"  {label}: {value} ({detail})" for label, value, detail in answers(self._results, most=20)]
         if reason := self.summary.get("no_R0"):
             numbers.append(f"  R0: none. {reason}")
+        numbers += (f"  {sentence}" for sentence in effects.in_words(self._results))
         return "\n".join([self.summary["title"], *numbers, verdict(self._results)])
 
     __repr__ = __str__

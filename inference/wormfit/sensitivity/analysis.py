@@ -76,7 +76,7 @@ def run_marginals(
 ) -> tuple[Marginals, dict[str, float]]:
     """The fitted parameters that vary, and the medians at which the others are held."""
     own = at_site(problem, draws, site)
-    fitted = [name for name in own if name in problem.model.changeable]
+    fitted = [name for name in problem.estimated if name in problem.model.changeable]
     for name in vary or ():
         require_known("--vary", "fitted parameter", name, fitted)
     varying = {name: own[name] for name in vary or fitted}

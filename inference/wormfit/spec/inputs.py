@@ -28,10 +28,18 @@ class Series:
     is_stepped: bool
     period: float | None
     reach: tuple[float, float]  # the times that it covers
+    sites: tuple[str, ...] = ()  # where each has its own, they lie end to end in time, a `stride` apart
+    stride: float = 0.0
+
+    @property
+    def selector(self) -> str:
+        """The parameter that holds the index of the site."""
+        return f"site of {self.name}"
 
     @property
     def node(self) -> Node:
-        return "input", self, "t" if self.period is None else ("mod", "t", self.period)
+        time: Node = "t" if self.period is None else ("mod", "t", self.period)
+        return "input", self, ("+", time, ("*", self.stride, self.selector)) if self.sites else time
 
     def at(self, time: Any, xp: Any = np) -> Any:
         times, values = xp.asarray(self.times), xp.asarray(self.values)
@@ -54,13 +62,14 @@ class Series:
 
     def knots(self, start: float, end: float) -> np.ndarray:
         """Where it jumps or turns, between those times and a little beyond."""
+        times = self.times[: len(self.times) // max(len(self.sites), 1)]
         if self.period is None:
-            return self.times
-        if (end - start) / self.period * len(self.times) > limits.CHANGES:
+            return times
+        if (end - start) / self.period * len(times) > limits.CHANGES:
             problem = f"from t = {start:g} to {end:g} it changes more than the limit of {limits.CHANGES:,} times."
             raise bad(f"inputs.{self.name}", problem, "Shorten the time, or give it fewer values.")
         turns = np.arange(np.floor(start / self.period), np.ceil(end / self.period))
-        return np.ravel(self.period * turns[:, None] + self.times[(self.times >= 0) & (self.times < self.period)])
+        return np.ravel(self.period * turns[:, None] + times[(times >= 0) & (times < self.period)])
 
 
 def with_tables(document: Mapping[str, Any], beside: Path | None, where: str) -> tuple[dict[str, Any], list[Original]]:
@@ -76,7 +85,7 @@ def with_tables(document: Mapping[str, Any], beside: Path | None, where: str) ->
 
             place = f"{where}: inputs.{name}"
             table = schema.validate(schema.InputTable, entry, place)
-            if entry.keys() & {"times", "dates", "values"}:
+            if entry.keys() & {"times", "dates", "values", "sites"}:
                 raise bad(place, "it has both a file and values of its own.", "Keep one.")
             path, options = files.find("survey", str(table.file), beside, place), table.model_dump(include=_READING)
             columns, original = read_series(path, table.column or name, table.column is None, options)
@@ -91,10 +100,36 @@ def with_tables(document: Mapping[str, Any], beside: Path | None, where: str) ->
 
 def first_date(tables: Mapping[str, schema.InputTable]) -> date | None:
     """From which every dated input is known."""
-    return max((min(table.dates) for table in tables.values() if table.dates and not table.repeat), default=None)
+    dated = (own for table in tables.values() if not table.repeat for own in (table, *table.sites.values()))
+    return max((min(own.dates) for own in dated if own.dates), default=None)
+
+
+def _by_site(name: str, table: schema.InputTable, clock: Clock, period: float | None, where: str) -> Series:
+    if table.values:
+        raise bad(where, "it has both `sites` and values of its own.", "Keep one.")
+    each = [
+        series_of(name, table.model_copy(update={**dict(own), "sites": {}}), clock, period, f"{where}, at {site}")
+        for site, own in table.sites.items()
+    ]
+    times = np.unique(np.concatenate([series.times for series in each]))
+    if len(times) * len(each) > 50 * limits.INPUT_VALUES:
+        problem = f"its sites have {len(times) * len(each):,} values, and the limit is {50 * limits.INPUT_VALUES:,}."
+        raise bad(where, problem, "Give fewer sites, or monthly means.")
+    times = np.concatenate([[min(times[0], 0.0) - 1], times, [times[-1] + np.ptp(times) + 1]])  # level beyond its ends
+    stride = float(2 ** np.ceil(np.log2(np.ptp(times) + 1)))
+    return replace(
+        each[0],
+        times=np.ravel(stride * np.arange(len(each))[:, None] + times),
+        values=np.ravel([series.at(times) for series in each]),
+        reach=(max(x.reach[0] for x in each), min(x.reach[1] for x in each)),
+        sites=tuple(table.sites),
+        stride=stride,
+    )
 
 
 def series_of(name: str, table: schema.InputTable, clock: Clock, period: float | None, where: str) -> Series:
+    if table.sites:
+        return _by_site(name, table, clock, period, where)
     values = np.array([expression.number(value, f"{where}.values") for value in table.values or ()])
     if not 2 <= len(values) <= limits.INPUT_VALUES:
         raise bad(

@@ -74,6 +74,12 @@ class Prior:
     def share_below(self, value: Any) -> Any:
         return (self._base.cdf(np.asarray(value) - self.shift) - self._base.cdf(self.lower)) / self.mass
 
+    def normal_scores(self, value: Any) -> Any:
+        """On the scale where it is standard normal."""
+        from scipy.special import ndtri
+
+        return ndtri(np.clip(self.share_below(value), 1e-12, 1 - 1e-12))
+
     def log_density(self, value: Any) -> Any:
         """For values inside the support."""
         return self._base.logpdf(np.asarray(value) - self.shift) - math.log(self.mass)

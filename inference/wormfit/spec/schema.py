@@ -134,13 +134,17 @@ class Reading(Table):
     interval: str | None = None
 
 
-class InputTable(Reading):
-    file: str | None = None
-    column: str | None = None
+class SeriesTable(Table):
     times: list[Value] | None = None
     dates: list[Date] | None = None
     ends: list[Date] | None = None  # the last day that each of the `dates` stands for
     values: list[Value] | None = None
+
+
+class InputTable(Reading, SeriesTable):
+    file: str | None = None
+    column: str | None = None
+    sites: dict[str, SeriesTable] = {}  # in place of one series for them all
     between: Literal["linear", "step"] = "linear"
     repeat: bool = False
     meaning: str = ""
@@ -249,6 +253,8 @@ class StudyFile(Table):
     regime: str | None = None
     start: Literal["initial", "settled"] | None = None
     history: FileTable | None = None
+    site_values: FileTable | None = None
+    effects: dict[str, str] = {}
     hold_out: Moment | None = None
     strata: dict[str, StratumTable] = {}
     events: dict[str, EventTable] = {}

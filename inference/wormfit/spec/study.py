@@ -1,18 +1,20 @@
 """A study file: a model with the study's changes made, and how to fit it. Its surveys are named, not yet read."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from wormfit.errors import bad, require_count, require_known
-from wormfit.spec import files, limits, schema
+from wormfit.spec import files, formulas, limits, schema
 from wormfit.spec.events import aims, round_rules, round_values
 from wormfit.spec.events.rounds import Round
 from wormfit.spec.expressions.expression import number
 from wormfit.spec.files import Original
+from wormfit.spec.formulas import Formula
 from wormfit.spec.model import Model, Parameter, Scenario
 from wormfit.spec.model_file import Settings, load_model, with_changes, with_settings, with_tables
 from wormfit.spec.priors import Prior, read_prior
@@ -34,6 +36,7 @@ OBSERVATION_PARAMETERS = {
 _OF_THE_MODEL = ("strata", "parameters", "initial", "events", "rounds", "attendance", "inputs", "resistance")
 RELATIVE = "R0_relative"  # R0 over R0_to_persist
 R0_PRIORS = ("R0", "R0_averaged", RELATIVE, "R0_spread")
+SiteValues = Mapping[str, Mapping[str, float | str]]  # by site: its known parameters, and its covariates
 _SAMPLER_LIMITS = {"seed": (0, limits.SEED), "draws": (4, 1_000_000), "tune": (10, 1_000_000), "chains": (1, 64)}
 
 
@@ -80,6 +83,17 @@ class Study:
     hold_out: Moment | None = None
     history_table: schema.FileTable | None = None
     history: tuple[Round, ...] | None = None  # once that is read; it may hold no round
+    formulas: Mapping[str, Formula] = field(default_factory=dict)
+    effect_priors: Mapping[str, Prior] = field(default_factory=dict)  # by any name of a term
+    site_values_table: schema.FileTable | None = None
+    site_values: SiteValues = field(default_factory=dict)  # once that is read
+
+    def parameters_among(self, columns: Iterable[str]) -> dict[str, str]:
+        """Each parameter that columns of site values give, with its column."""
+        known = (
+            x for x in columns if x in self.model.parameters or x in self.model.tables or x in OBSERVATION_PARAMETERS
+        )
+        return self.model.by_entry({name: name for name in known}, self.name)
 
     @cached_property
     def _histories(self) -> dict[str | None, list[Round]]:
@@ -95,16 +109,19 @@ class Study:
         return (*self.model.rounds, *self.history_at(site))
 
     def of_site(self, site: str) -> "Study":
-        """Without the other sites' rounds."""
-        return self if self.history is None else replace(self, history=self.history_at(site))
+        """Without the other sites' rounds and values."""
+        own = {site: self.site_values[site]} if self.site_values else {}
+        return replace(self, history=None if self.history is None else self.history_at(site), site_values=own)
 
 
-def load_study(path: Path, settings: Settings) -> Study:
+def load_study(path: Path, settings: Settings, changes: Mapping[str, Any] | None = None) -> Study:
     document, original = files.read_toml(path)
     if "model" not in document and ("flows" in document or "extends" in document):
         raise bad(
             files.label(path), "this is a model file, and a study was expected.", "Use `wormfit fit MODEL SURVEY`."
         )
+    for key, value in (changes or {}).items():
+        document[key] = document[key] | value if isinstance(document.get(key), dict) else value
     return build_study(document, settings, files.label(path), path, (original,))
 
 
@@ -120,8 +137,9 @@ def build_study(
     document = schema.with_full_parameters(document)
     if isinstance(surveys := document.get("surveys"), list):
         document["surveys"] = [{"file": entry} if isinstance(entry, str) else entry for entry in surveys]
-    if isinstance(history := document.get("history"), str):
-        document["history"] = {"file": history}
+    document |= {
+        key: {"file": document[key]} for key in ("history", "site_values") if isinstance(document.get(key), str)
+    }
     document, by_level = level_files.with_tables(document, path, name)
     file = schema.validate(schema.StudyFile, document, name)
     model = model or load_model(files.find("model", file.model, path, f"{name}: model"))
@@ -138,8 +156,11 @@ def build_study(
     file.set = {key: value for key, value in fixed_here.items() if key in file.set or key not in file.priors}
     file.priors = {key: table for key, table in of_levels.items() if key not in file.set}
     places = ((f"{name}: set", file.set), ("--set", settings))
-    for key in file.priors.keys() - model.parameters.keys():
-        require_known(f"{name}: priors", "parameter", key, [*model.parameters, *extra, *R0_PRIORS, *model.addable])
+    known = dict.fromkeys([*model.parameters, *extra, *R0_PRIORS, *model.addable])
+    for key in (
+        () if file.effects else file.priors.keys() - known.keys()
+    ):  # a formula's terms are known only with the rows
+        require_known(f"{name}: priors", "parameter", key, known)
     priors = {key: read_prior(table, f"{name}: priors.{key}") for key, table in file.priors.items()}
     own = {key: {"prior": table} for key, table in file.priors.items() if key in model.parameters}
     missing = {key: {"prior": x} for key, x in file.priors.items() if key in (*model.addable, *model.attendance.names)}
@@ -208,6 +229,9 @@ def build_study(
         hold_out=file.hold_out,
         history_table=file.history,
         notes=tuple(notes),
+        formulas={key: formulas.parse(text, f"{name}: effects.{key}") for key, text in file.effects.items()},
+        effect_priors={re.sub(r"\s*~\s*", ": ", key): prior for key, prior in priors.items() if key not in known},
+        site_values_table=file.site_values,
     )
 
 

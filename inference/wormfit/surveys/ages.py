@@ -25,7 +25,7 @@ def bands(rows: Sequence[Row]) -> list[tuple[float, float] | None]:
 
 
 def _survey(row: Row) -> tuple[object, ...]:
-    return row.site, row.population, row.levels, row.start, row.end, row.time
+    return row.site, row.population, row.levels, row.covariates, row.start, row.end, row.time
 
 
 def _given(row: Row) -> tuple[float, float]:

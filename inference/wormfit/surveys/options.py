@@ -112,7 +112,7 @@ def flag(name: str, *parts: str) -> str:
 
 
 def renamed(text: str, table: str) -> str:
-    return _FLAGS.sub(rf"--{table}-\1", text)
+    return _FLAGS.sub(rf"--{table}-\1", text) if table else text
 
 
 @contextmanager

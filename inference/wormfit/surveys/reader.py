@@ -2,7 +2,7 @@
 
 import gc
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -13,7 +13,7 @@ from wormfit.spec import files
 from wormfit.spec.files import Original
 from wormfit.spec.model import Model
 from wormfit.surveys import advice, formats, matching
-from wormfit.surveys.cells import conversion, sites
+from wormfit.surveys.cells import conversion, covariates, sites
 from wormfit.surveys.cells.reading import Reading
 from wormfit.surveys.columns import assignment
 from wormfit.surveys.formats import frames
@@ -23,7 +23,7 @@ from wormfit.surveys.layout.table import Table
 from wormfit.surveys.notation import headings
 from wormfit.surveys.options import Options
 from wormfit.surveys.rows import building
-from wormfit.surveys.survey import Survey
+from wormfit.surveys.survey import COVARIATE, Survey
 from wormfit.wording import counted, listed
 
 
@@ -61,34 +61,46 @@ class Source:
 
 @without_collecting()
 def read_survey(
-    given: Any, options: Options | None = None, by_site: bool = False, model: Model | None = None
+    given: Any,
+    options: Options | None = None,
+    by_site: bool = False,
+    model: Model | None = None,
+    of_formulas: Mapping[str, bool] | None = None,
 ) -> Survey:
     """With `by_site`, a fault in a row spoils only its own site, which goes in the survey's `spoilt`."""
-    read, options = partial(_survey, Source(given), by_site, model), options or Options()
+    read, options = partial(_survey, Source(given), by_site, model, of_formulas or {}), options or Options()
     survey = advice.advised(read, options, _in_brief)
     if model and not by_site and any(fault.offers for fault in matching.unknown_names(survey.rows, model)):
         advice.advised(partial(read, must_match=True), options, _in_brief)
     return survey
 
 
-def _survey(source: Source, by_site: bool, model: Model | None, options: Options, must_match: bool = False) -> Survey:
+def _survey(
+    source: Source,
+    by_site: bool,
+    model: Model | None,
+    of_formulas: Mapping[str, bool],
+    options: Options,
+    must_match: bool = False,
+) -> Survey:
     table = source.table(options)
     strata = model.strata if model else {}
-    is_tidy = assignment.is_tidy(table, strata)
+    is_tidy = assignment.is_tidy(table, strata, of_formulas)
     early = {heading: values for heading, values in options.kept.items() if table.find(heading)}
     table = selection.accepted(selection.kept(table, early), options)
     table, options = reshape.reshaped(table, options, model.measures if model else ())
     table = selection.kept(table, {heading: x for heading, x in options.kept.items() if heading not in early})
     if not len(table):
         raise bad(table.name, "there are no rows under the header.", "Add one row for each observation.")
+    options = covariates.set_aside(table, of_formulas, options, is_tidy)
     reading = Reading(table, assignment.assigned(table, options, is_tidy, strata), options, model)
     first = dict(reading.positions)
-    values = conversion.values_of(reading)
+    values = conversion.values_of(reading, of_formulas)
     rows, spoilt = building.sound(reading, building.rows_of(reading, values), values.sites, by_site)
     if model and must_match and (faults := matching.unknown_names(rows, model)):
         raise reading.refusal(faults)
     # A column that was made from one of the table's stands for that one.
-    ours = sorted(reading.positions, key=lambda name: name not in headings.PARTS)
+    ours = sorted(reading.positions, key=lambda name: (not name.startswith(COVARIATE), name not in headings.PARTS))
     read_as = {at: name for name in ours if (at := first.get(name, reading.positions[name])) < len(table.headings)}
     return Survey(
         rows=tuple(rows),
@@ -111,8 +123,11 @@ def _in_words(reading: Reading, rows: Sequence[Row], read_as: dict[str, str]) ->
         f"at {counted(len({row.site for row in rows}), 'site')}",
         *reading.said,
     ]
-    if renamed := [f"{ours} from {quote(theirs, 40)}" for theirs, ours in read_as.items() if theirs.casefold() != ours]:
+    others = {theirs: ours for theirs, ours in read_as.items() if not ours.startswith(COVARIATE)}
+    if renamed := [f"{ours} from {quote(theirs, 40)}" for theirs, ours in others.items() if theirs.casefold() != ours]:
         parts.append(listed(renamed))
+    if names := [f"{name} as {'numbers' if isinstance(x, float) else 'categories'}" for name, x in rows[0].covariates]:
+        parts.append(listed(names))
     if unused := [quote(table.headings[index], 40) for index in reading.roles]:
         parts.append(f"not used: {listed(unused, 6)}")
     return "; ".join(parts) + "."

@@ -13,6 +13,7 @@ from wormfit.spec.files import Original
 
 ROW = "row"  # the last column of a table that we write
 LEVEL_OF = "level of "  # before a stratum's name: its column, apart from any of ours of that name
+COVARIATE = "covariate "  # likewise
 
 
 def column_names() -> list[str]:
@@ -38,9 +39,9 @@ def site_key(site: str) -> str:
     return unicodedata.normalize("NFKC", site).casefold().removesuffix(".")
 
 
-def heading_of(stratum: str) -> str:
-    """In a table that we write."""
-    return LEVEL_OF + stratum if stratum in (*column_names(), ROW, "expected", "low", "high") else stratum
+def heading_of(name: str, prefix: str = LEVEL_OF) -> str:
+    """Of a stratum or a covariate, in a table that we write."""
+    return prefix + name if name in (*column_names(), ROW, "expected", "low", "high") else name
 
 
 def as_columns(rows: Sequence[Row]) -> dict[str, list[Any]]:
@@ -56,7 +57,9 @@ def as_columns(rows: Sequence[Row]) -> dict[str, list[Any]]:
             plain = {value: value.isoformat() if isinstance(value, date) else value for value in distinct}
             found[column] = [plain[value] for value in values]
     strata = dict.fromkeys(name for row in rows for name, _ in row.levels)
-    return {heading_of(name): [dict(row.levels).get(name) for row in rows] for name in strata} | found
+    levels = {heading_of(name): [dict(row.levels).get(name) for row in rows] for name in strata}
+    names = dict.fromkeys(name for row in rows for name, _ in row.covariates)
+    return levels | found | {heading_of(x, COVARIATE): [dict(row.covariates).get(x) for row in rows] for x in names}
 
 
 def records(rows: Sequence[Row]) -> list[dict[str, Any]]:

@@ -29,7 +29,9 @@ def replicate(problem: Problem, seed: int, number: int) -> dict[str, Any]:
     simulated = likelihood.made_up(problem, expected, truth, random)
     fitted = fit(simulated, int(random.integers(2**31)), one_core=True)
     pairs: dict[str, tuple[np.ndarray, float]] = {}
-    for name in sorted(dict.fromkeys([*problem.priors, *truth]), key=lambda name: name != "R0"):
+    for name in sorted(
+        dict.fromkeys(x for x in (*problem.priors, *truth) if x not in problem.known), key=lambda name: name != "R0"
+    ):
         columns = fitted.draws[name].reshape(len(fitted.draws[name]), -1).T
         pairs |= zip(
             _labels(problem, name, truth[name].ndim), zip(columns, truth[name].ravel(), strict=True), strict=False
@@ -49,6 +51,8 @@ def replicate(problem: Problem, seed: int, number: int) -> dict[str, Any]:
 
 def _labels(problem: Problem, name: str, dimensions: int) -> list[str]:
     """Of a quantity's columns. A lone host's part is R0 itself, and gets none."""
+    if name in problem.groups:
+        return [f"{name}[{level}]" for level in problem.groups[name].levels]
     sites = [[site] if len(problem.sites) > 1 else [] for site in problem.sites] if dimensions > 1 else [[]]
     hosts = [[host] for host in problem.model.hosts if len(problem.model.hosts) > 1] if dimensions > 2 else [[]]
     return [f"{name}[{', '.join(site + host)}]" if site + host else name for site in sites for host in hosts]

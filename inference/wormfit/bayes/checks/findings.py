@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from arviz_stats.base import array_stats
-from scipy import special, stats
+from scipy import stats
 
 from wormfit.bayes.checks import frequencies, misfit
 from wormfit.bayes.model.draws import Draws, at_site
@@ -78,11 +78,11 @@ def _conflicts(problem: Problem, scored: Draws) -> list[tuple[str, int]]:
     Over surveys drawn from the priors, a posterior mean varies by as much as the posterior is narrower than they.
     """
     has_positives = np.bincount(problem.site_of_row, problem.observed) > 0
-    shifts, gains, odd = {}, {}, []
+    shifts, gains, odd, spreads = {}, {}, [], [group.spread for group in problem.groups.values()]
     for name, scores in scored.items():
         shift, gain = scores.mean(axis=0), np.maximum(1 - scores.var(axis=0), 0.0)
         # Little noise is no conflict; nor is a survey with no positives, which has its chance of being free.
-        is_noise = name in ("dispersion", "clustering", "R0_spread", *(x.noise_name for x in problem.measures))
+        is_noise = name in ("dispersion", "clustering", *spreads, *(x.noise_name for x in problem.measures))
         if name == "host_correlation":  # it may well lie at either end of its range
             shift = 0 * shift
         elif is_noise or (name == "R0_typical" and not has_positives.any()):
@@ -138,7 +138,7 @@ def _normal_scores(problem: Problem, name: str, draws: Draws, prior: Draws) -> n
     """Draws on the scale where the prior is standard normal; by draw and site."""
     values = draws[name].reshape(len(draws[name]), -1)
     if name in problem.priors:
-        return special.ndtri(np.clip(problem.priors[name].share_below(values), 1e-12, 1 - 1e-12))
+        return np.asarray(problem.priors[name].normal_scores(values))
     known = np.sort(prior[name][np.isfinite(prior[name])])
     knots = np.linspace(-2.5, 2.5, 11)  # a smooth map, which goes on in a straight line past the prior's draws
     logged = np.log if known[0] > 0 and values.min() > 0 else np.asarray

@@ -44,8 +44,14 @@ def probability_free(plan: Plan, draws: Draws) -> dict[str, Chance]:
     It takes more of the draws, up to a limit, until the error is small.
     """
     problem = plan.problem
-    certain = {row.site for row in problem.rows if row.kind.proves_infection(row, problem.fixed, list(problem.priors))}
+    certain = {
+        row.site
+        for row in problem.rows
+        if row.kind.proves_infection(row, problem.fixed, [*problem.own_priors, *problem.known])
+    }
     if not problem.regime.starts_settled or problem.study.scale is None or len(certain) == len(problem.sites):
+        return {}
+    if any(effect.quantity == "R0" for effect in problem.effects) and not _is_exchangeable(problem):
         return {}
     scores, name = _scores(problem), _uncertain_specificity(problem)
     work = (
@@ -74,6 +80,11 @@ def probability_free(plan: Plan, draws: Draws) -> dict[str, Chance]:
             return chances
 
 
+def _is_exchangeable(problem: Problem) -> bool:
+    """Whether each site's R0 is a draw of its own from one distribution, which can then be integrated out."""
+    return problem.is_pooled and [len(x.levels) for x in problem.effect_on_r0.groups] == [len(problem.sites)]
+
+
 def _scores(problem: Problem) -> np.ndarray:
     """Where the likelihood is taken, finely enough for the largest sample."""
     individuals = problem.sizes * [row.pool_size or 1 for row in problem.rows]
@@ -97,7 +108,7 @@ def _true_values(plan: Plan, draws: Draws) -> np.ndarray:
     problem, count, scale = plan.problem, evaluate.count(draws), str(plan.problem.study.scale)
     some = evaluate.subset(draws, np.arange(count).repeat(len(_SOLVED) + 1))
     if problem.is_pooled:
-        r0 = 1 + (some["R0_typical"] - 1) * np.exp(some["R0_spread"] * np.tile([0, *_SOLVED], count))
+        r0 = problem.effect_on_r0.at_a_new_site(some, np.tile([0, *_SOLVED], count))
     else:
         r0 = np.tile([0, *problem.r0_prior.quantile(stats.norm.cdf(_SOLVED))], count)
     r0[:: len(_SOLVED) + 1] = 0.1
@@ -117,7 +128,7 @@ def _log_factors(
     solved = _true_values(plan, draws)
     size = solved[:, 0].size * len(scores) * (len(_TESTS) if name else 1)
     parts = np.array_split(np.arange(len(solved)), min(size // _AT_ONCE + 1, len(solved)))
-    used = {key: draws[key] for key in plan.problem.priors}
+    used = {key: draws[key] for key in (*plan.problem.own_priors, *plan.problem.known)}
     return np.vstack(
         [_integrated(plan.problem, evaluate.subset(used, x), solved[x], scores, name, random) for x in parts]
     )

@@ -34,9 +34,13 @@ def from_prior(
         draws[name] = prior.quantile(0.5 + central * offsets)
     if problem.rivals:
         _redraw_impossible(problem, draws, random)
-    if problem.is_pooled:
-        draws[str(problem.sampled_r0)] = new_sites(problem, draws, sites, random)
-    return draws
+    for name, group in problem.groups.items():
+        draws[name] = draws[group.spread][:, None] * random.normal(size=(count, len(group.levels)))
+    return with_known(problem, draws | {effect.target: effect.at_sites(draws) for effect in problem.effects})
+
+
+def with_known(problem: Problem, draws: Draws) -> Draws:
+    return draws | {name: np.tile(values, (evaluate.count(draws), 1)) for name, values in problem.known.items()}
 
 
 def _redraw_impossible(problem: Problem, draws: Draws, random: np.random.Generator) -> None:
@@ -50,14 +54,6 @@ def _redraw_impossible(problem: Problem, draws: Draws, random: np.random.Generat
             draws[name][chosen] = problem.priors[name].quantile(random.uniform(size=draws[name][chosen].shape))
     text = f"by their priors, {problem.rivals[0]} and {NEVER_TREATED} nearly always pass 1 together."
     raise bad(problem.study.name, text, "Lower one of them. A coverage is a share of all hosts.")
-
-
-def new_sites(problem: Problem, draws: Draws, sites: int, random: np.random.Generator) -> np.ndarray:
-    """The pooled R0 of sites that have no data."""
-    typical, spread = draws["R0_typical"][:, None], draws["R0_spread"][:, None]
-    return problem.regime.r0_floor + (typical - problem.regime.r0_floor) * np.exp(
-        spread * random.normal(size=(len(typical), sites))
-    )
 
 
 def at_site(problem: Problem, draws: Mapping[str, np.ndarray], site: int) -> Draws:
@@ -122,6 +118,7 @@ def check_solvable(problem: Problem) -> None:
 def completed(problem: Problem, draws: Draws) -> Draws:
     """The draws with the scale parameter and every reproduction number that the model has."""
     model, scale, sites = problem.model, problem.study.scale, len(problem.sites)
+    draws = with_known(problem, draws)
     if problem.no_r0:
         return draws
     numbers = _numbers(problem, draws)

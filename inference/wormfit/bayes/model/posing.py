@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from wormfit import regimes
-from wormfit.bayes.model import origins
+from wormfit.bayes.model import origins, populations
+from wormfit.bayes.model.effects import keys_of
 from wormfit.bayes.model.problem import Problem
-from wormfit.errors import Fault, InputError, bad, choose_from, fault_at, quote
+from wormfit.errors import Fault, InputError, bad, choose_from, fault_at, quote, require_known
 from wormfit.observations.row import DEFAULT_SITE, Row, by_site
 from wormfit.spec import limits
 from wormfit.spec.model import Parameter
@@ -23,6 +24,7 @@ from wormfit.wording import listed
 def pose(study: Study, rows: Sequence[Row]) -> Problem:
     given, unmatched = matching.matched(rows, study.model)
     _require_sites_apart(study, given)
+    as_given, (study, given) = given, populations.split(study, given)
     origin = origins.of_rows(study, given)
     if origin and origin != study.model.origin and study.model.inputs:
         study = replace(study, model=with_changes(study.model, {"origin": origin}, study.name))
@@ -34,11 +36,14 @@ def pose(study: Study, rows: Sequence[Row]) -> Problem:
     fitted, changed = matching.prepared(given, problem.origin)
     if not fitted:
         raise bad(given[0].where, "no row is left to fit.", "Add a later observation.")
-    problem = replace(problem, rows=fitted, given=given, notes=(*unmatched, *changed, *_of_starts(problem)))
+    problem = replace(problem, rows=fitted, given=as_given, notes=(*unmatched, *changed, *_of_starts(problem)))
     _check_times(problem)
     problem = _holding_out(problem)
+    if study.scale in problem.known:
+        problem = replace(problem, study=(study := replace(study, scale=None)))
     if problem.no_r0:
         problem = replace(problem, study=_without_scale(study, problem.no_r0))
+    _check_effects(problem)
     _check_study(problem)
     return problem
 
@@ -107,8 +112,12 @@ def _holding_out(problem: Problem) -> Problem:
 
 def _without_scale(study: Study, reason: str) -> Study:
     """With no R0 to solve it from, the scale parameter is fitted on its own terms."""
-    if study.r0_priors or study.pooling == "partial":
-        raise bad(study.name, f"a prior on R0, and pooling, need an R0. {reason}", "Put priors on the parameters.")
+    if study.r0_priors or study.pooling == "partial" or "R0" in study.formulas:
+        raise bad(
+            study.name,
+            f"a prior or an effect on R0, and pooling, need an R0. {reason}",
+            "Put priors on the parameters.",
+        )
     if study.scale is None:
         return study
     if study.model.parameters[study.scale].prior is None:
@@ -117,11 +126,38 @@ def _without_scale(study: Study, reason: str) -> Study:
     return replace(study, scale=None, by_site=study.by_site or (study.scale,))
 
 
+def _check_effects(problem: Problem) -> None:
+    study = problem.study
+    if study.scale is None and (study.r0_priors or study.pooling == "partial" or "R0" in study.formulas):
+        text = (
+            "a prior or an effect on R0, and pooling, need a scale parameter that is neither fixed nor given a prior."
+        )
+        raise bad(study.name, text, "Name one under [fit] scale in the model, or put priors on the parameters.")
+    if study.pooling == "partial" and "R0" in study.formulas:
+        raise bad(
+            study.name, "R0 has both pooling and a formula.", "Drop the pooling, and add (1 | site) to the formula."
+        )
+    for name, formula in study.formulas.items():
+        if name == study.scale:
+            raise bad(
+                formula.where, f"{name} is solved from R0.", "Put the effect on R0, or give it a prior in the study."
+            )
+        if name in problem.fixed or name in problem.known:
+            raise bad(formula.where, f"{name} has no prior, so it is not estimated.", "Give it one under [priors].")
+        require_known(
+            formula.where, "quantity", name, ["R0", *(x for x in problem.own_priors if x != problem.sampled_r0)]
+        )
+        if f"{name}_typical" in problem.model.parameters:
+            raise bad(formula.where, f"its intercept is named {name}_typical, as a parameter is.", "Rename that.")
+    keys = {key: term for effect in problem.effects for term in effect.terms for key in keys_of(effect, term)}
+    for key, prior in study.effect_priors.items():
+        require_known(f"{study.name}: priors", "parameter or term", key, [*keys, *problem.own_priors])
+        if keys.get(key, "").startswith("sd("):
+            require_within(f"{study.name}: priors.{key}", Parameter(0, prior=prior), 0, np.inf)
+
+
 def _check_study(problem: Problem) -> None:
     study, model, name = problem.study, problem.model, problem.study.name
-    if study.scale is None and (study.r0_priors or problem.is_pooled):
-        problem_text = "a prior on R0, and pooling, need a scale parameter that is neither fixed nor given a prior."
-        raise bad(name, problem_text, "Name one under [fit] scale in the model, or put priors on the parameters.")
     if len(forms := [form for form in study.r0_priors if form != "R0_spread"]) > 1:
         text = f"both {forms[0]} and {forms[1]} have a prior, and one follows from the other."
         raise bad(f"{name}: priors", text, "Keep one.")
@@ -137,18 +173,18 @@ def _check_study(problem: Problem) -> None:
         raise bad(f"{name}: priors.R0", text, "Move the prior up, or fit a trajectory.")
     if "R0_spread" in study.r0_priors:
         require_within(f"{name}: priors.R0_spread", Parameter(0, prior=study.r0_priors["R0_spread"]), 0, np.inf)
-    for key, prior in problem.priors.items():
+    for key, prior in problem.own_priors.items():
         if key in model.parameters and not prior.mass > 1e-9:
             text = (
                 f"its prior has nothing below {prior.upper:g}, and a coverage and never_treated cannot pass 1 together."
             )
             raise bad(f"{name}: {key}", text, "Lower one of them. A coverage is a share of all hosts.")
-    if not problem.varied:
+    if not problem.estimated:
         raise bad(
             name, f"nothing in {model.name} is left to estimate.", "Give a parameter a prior, or set [fit] scale."
         )
     for parameter in problem.by_site:
-        if parameter != problem.sampled_r0 and parameter not in problem.priors:
+        if parameter not in problem.own_priors and parameter not in problem.known:
             raise bad(f"{name}: by_site", f"{parameter} has no prior, so it cannot differ by site.", "Give it one.")
     if len(problem.sites) > 1 and not problem.by_site:
         text = f"the survey has {len(problem.sites)} sites, and no parameter may differ between them."

@@ -8,9 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from wormfit.bayes.model.design import Site
+from wormfit.bayes.model.effects import Effect, Group, Link, effect_of, link_of, priors_of
 from wormfit.observations.kind import Kind, Sample
 from wormfit.observations.row import Row
 from wormfit.regimes import Regime
+from wormfit.spec import formulas
 from wormfit.spec.events import attendance, round_values
 from wormfit.spec.events.rounds import NO_EVENT, OWN, Round, stacked, timetable
 from wormfit.spec.measures import Measure
@@ -21,7 +24,8 @@ from wormfit.spec.study import Study
 from wormfit.spec.times import Clock
 from wormfit.surveys import ages, matching
 
-R0_SPREAD = Prior("normal", (0.0, 1.0), lower=0.0)
+_POOLING = formulas.parse("(1 | site)", "pooling")
+_SHARES = ("share", "fraction", "proportion", "probability")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +38,9 @@ class Problem:
     given: tuple[Row, ...] = ()  # the rows before their kinds prepared them
     notes: tuple[str, ...] = ()  # of what that changed
     held: tuple[Row, ...] = ()  # rows that are left out, to be predicted
+    fitted_as: "Problem | None" = (
+        None  # where these rows only stand for other times or places, the fit that they follow
+    )
 
     @property
     def model(self) -> Model:
@@ -58,7 +65,7 @@ class Problem:
     @cached_property
     def whole(self) -> "Problem":
         """With the held rows after the others."""
-        return replace(self, rows=(*self.rows, *self.held), held=())
+        return replace(self, rows=(*self.rows, *self.held), held=(), fitted_as=self.fitted_as or self)
 
     @property
     def clock(self) -> Clock:
@@ -174,7 +181,57 @@ class Problem:
 
     @property
     def is_pooled(self) -> bool:
-        return self.study.pooling == "partial"
+        """Whether R0 follows from groups alone, so that a new site needs no covariates."""
+        return any(x.quantity == "R0" and x.groups and not x.formula.terms for x in self.effects)
+
+    @property
+    def effect_on_r0(self) -> Effect:
+        return next(effect for effect in self.effects if effect.quantity == "R0")
+
+    def place_of(self, site: str) -> str:
+        """The survey's own site, which may hold several populations."""
+        return str(self.study.site_values.get(site, {}).get("site", site))
+
+    @cached_property
+    def given_names(self) -> dict[str, str]:
+        """The parameters that have a known value for each site, with their columns."""
+        return self.study.parameters_among(self.study.site_values.get(self.sites[0], ()))
+
+    @cached_property
+    def known(self) -> dict[str, np.ndarray]:
+        """Their values."""
+        values = self.study.site_values
+        return {
+            name: np.array([values[x][column] for x in self.sites], float) for name, column in self.given_names.items()
+        }
+
+    @cached_property
+    def effects(self) -> tuple[Effect, ...]:
+        if self.fitted_as:
+            return self.fitted_as.effects
+        given = ({"R0": _POOLING} if self.study.pooling == "partial" else {}) | dict(self.study.formulas)
+        first = {row.site: row.where for row in reversed(self.rows)}
+        sites = [Site(self.study.site_values.get(site, {"site": site}), first[site]) for site in self.sites]
+        information, found = np.bincount(self.site_of_row, np.where(self.sizes > 0, 0.15 * self.sizes, 5.0)), []
+        for name, formula in given.items():
+            if name == "R0":
+                found.append(
+                    effect_of(
+                        name, str(self.sampled_r0), formula, Link("log", self.regime.r0_floor), sites, information
+                    )
+                )
+            else:
+                link = link_of(
+                    self.own_priors[name],
+                    name not in self.model.parameters or self.model.parameters[name].unit in _SHARES,
+                )
+                found.append(effect_of(name, name, formula, link, sites, 0 * information))
+        return tuple(found)
+
+    @cached_property
+    def groups(self) -> dict[str, Group]:
+        """By the name of their deviations among the unknowns."""
+        return {group.deviations: group for effect in self.effects for group in effect.groups}
 
     @cached_property
     def observation(self) -> dict[str, Parameter]:
@@ -183,6 +240,9 @@ class Problem:
         for kind, rows in self.kinds.items():
             usable |= kind.parameters([self.rows[n] for n in rows], [self.measures[n] for n in rows])
         given = {name: default for name, default in usable.items() if default} | dict(self.study.observation)
+        given |= {
+            name: Parameter(values[0]) for name, values in self.known.items() if name not in self.model.parameters
+        }
         return {name: parameter for name, parameter in given.items() if name in usable}
 
     @cached_property
@@ -191,18 +251,26 @@ class Problem:
         return {
             name: parameter.value
             for name, parameter in parameters.items()
-            if name not in self.priors and name != self.study.scale
+            if name not in self.own_priors and name not in self.known and name != self.study.scale
         }
 
     @cached_property
-    def priors(self) -> dict[str, Prior]:
-        """What the sampler works on. With pooling, the sites' R0 follow from the last two."""
+    def own_priors(self) -> dict[str, Prior]:
+        """Of each quantity that is estimated. Where it has a formula, this is the prior of its intercept."""
         parameters = {**self.model.parameters, **self.observation}
         priors = {name: p.prior for name, p in parameters.items() if p.prior and name != self.study.scale}
         priors |= {name: priors[name].below(most) for name, most in self._ceilings.items() if name in priors}
-        if self.is_pooled:
-            return priors | {"R0_typical": self.r0_prior, "R0_spread": self.study.r0_priors.get("R0_spread", R0_SPREAD)}
+        priors = {name: prior for name, prior in priors.items() if name not in self.known}
         return {self.sampled_r0: self.r0_prior, **priors} if self.sampled_r0 else priors
+
+    @cached_property
+    def priors(self) -> dict[str, Prior]:
+        """What the sampler works on, beside the groups' deviations."""
+        priors, given = dict(self.own_priors), {**self.study.r0_priors, **self.study.effect_priors}
+        for effect in self.effects:
+            priors[effect.typical] = priors.pop(effect.target)
+            priors |= priors_of(effect, {key: x for key, x in given.items() if key != "R0"})
+        return priors
 
     @cached_property
     def _coverages(self) -> list[float | str]:
@@ -247,14 +315,20 @@ class Problem:
 
     @cached_property
     def by_site(self) -> tuple[str, ...]:
-        """The unknowns that have a value for each site."""
+        """The quantities that have a value for each site, whether estimated or known."""
         own = (name for name in self.study.by_site if name != self.study.scale)
-        return (*filter(None, [self.sampled_r0]), *own)
+        with_formulas = (name for name in self.study.formulas if name != "R0")
+        return tuple(dict.fromkeys([*filter(None, [self.sampled_r0]), *own, *with_formulas, *self.known]))
 
     @cached_property
     def varied(self) -> tuple[str, ...]:
-        """The model's parameters that differ from draw to draw."""
-        return tuple(name for name in self.model.parameters if name in self.priors or name == self.study.scale)
+        """The model's parameters that differ from draw to draw, or from site to site."""
+        return tuple(name for name in self.model.parameters if name not in self.fixed)
+
+    @cached_property
+    def estimated(self) -> tuple[str, ...]:
+        """Those of them that are not known."""
+        return tuple(name for name in self.varied if name not in self.known)
 
     @cached_property
     def view(self) -> Hashable:
@@ -270,7 +344,10 @@ class Problem:
         settings = ([cell for cell in row.cells if cell[0] not in row.kind.data_columns] for row in self.rows)
         rows = tuple(zip((row.kind for row in self.rows), map(tuple, settings), strict=True))
         tables = tuple((name, table.shape) for own in self.tables.values() for name, table in own.items())
-        return self.view, rows, tables
+        designs = tuple(
+            (x.link, x.matrix.tobytes(), *(own.of_site.tobytes() for own in x.groups)) for x in self.effects
+        )
+        return self.view, rows, tables, designs, tuple(self.known)
 
     def last_span(self, site: int) -> tuple[float, float]:
         """Of a site's last observation."""

@@ -10,6 +10,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
+from wormfit.bayes.model.effects import Group
 from wormfit.bayes.model.expected import Course, Expectation
 from wormfit.bayes.model.problem import Problem
 from wormfit.observations.kind import Kind
@@ -18,7 +19,7 @@ from wormfit.spec.priors import Prior
 
 # Our own variables' names hold a space, which no parameter's name can.
 OBSERVED, SIZES, LONGEST = "observed values", "sample sizes", "longest step"
-TIMETABLES = "the rounds"
+TIMETABLES, KNOWN = "the rounds", "known "
 _FAMILIES = {
     "lognormal": pm.LogNormal,
     "normal": pm.Normal,
@@ -43,8 +44,11 @@ def build(expectation: Expectation, longest: float) -> pm.Model:
         }
         if problem.rivals:
             unknowns[NEVER_TREATED] = _within_room(problem, unknowns)
-        if problem.is_pooled:
-            unknowns[str(problem.sampled_r0)] = _pooled(problem, unknowns["R0_typical"], unknowns["R0_spread"])
+        deviations = {name: _deviations(group, unknowns[group.spread]) for name, group in problem.groups.items()}
+        for effect in problem.effects:
+            values = pm.Deterministic(effect.target, effect.at_sites(unknowns | deviations, pt), dims="site")
+            unknowns[effect.target] = pt.specify_shape(values, (count,))
+        unknowns |= {x: pt.specify_shape(pm.Data(KNOWN + x, values), (count,)) for x, values in problem.known.items()}
         _observe(expectation, unknowns, longest)
     return model
 
@@ -81,11 +85,12 @@ def _variable(name: str, prior: Prior, shape: tuple[int, ...]) -> Any:
     return pt.specify_shape(variable, shape)
 
 
-def _pooled(problem: Problem, typical: Any, spread: Any) -> Any:
-    count, floor = len(problem.sites), problem.regime.r0_floor
-    effects = pm.Normal("site effects", shape=(count,), dims="site")
-    r0 = pm.Deterministic(problem.sampled_r0, floor + (typical - floor) * pt.exp(spread * effects), dims="site")
-    return pt.specify_shape(r0, (count,))
+def _deviations(group: Group, spread: Any) -> Any:
+    """Partly centred (Papaspiliopoulos, Roberts and Sköld 2007): a level with much data is sampled nearly as it is,
+    and one with little as a standard normal."""
+    shape = (len(group.levels),)
+    base = pm.Normal(f"{group.deviations} (base)", 0.0, spread**group.centring, shape=shape)
+    return pt.specify_shape(pm.Deterministic(group.deviations, base * spread ** (1 - group.centring)), shape)
 
 
 def _observe(expectation: Expectation, unknowns: dict[str, Any], longest: float) -> None:
@@ -95,7 +100,7 @@ def _observe(expectation: Expectation, unknowns: dict[str, Any], longest: float)
         tables = values.get(TIMETABLES)
         return expectation(values, Course(None if tables is None else jnp.where(tables == _GAP, jnp.nan, tables)), step)
 
-    given = dict(unknowns)
+    given = {name: x for name, x in unknowns.items() if name in problem.own_priors or name in problem.known}
     if problem.timetables.size:
         given[TIMETABLES] = pt.specify_shape(pm.Data(TIMETABLES, _without_gaps(problem)), problem.timetables.shape)
     expected = pytensor.wrap_jax(expected_values)(given, pm.Data(LONGEST, np.float64(longest)))
@@ -112,6 +117,7 @@ def _without_gaps(problem: Problem) -> np.ndarray:
 
 def all_data(problem: Problem, longest: float) -> dict[str, Any]:
     known: dict[str, Any] = {LONGEST: longest, TIMETABLES: _without_gaps(problem).ravel()}
+    known |= {KNOWN + name: values for name, values in problem.known.items()}
     for kind in problem.kinds:
         known |= data(problem, kind)
     return known

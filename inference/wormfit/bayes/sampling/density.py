@@ -58,14 +58,15 @@ class Density:
             given = [variable.type(variable.name) for variable in shared]
             logp = graph_replace(_without_gammaln(model.logp()), dict(zip(shared, given, strict=True)), strict=False)
             self._logp = _as_jax([*values, *given], [logp])
-            self.names = list(dict.fromkeys([*problem.by_site[:1], *problem.priors]))
+            self.names = list(dict.fromkeys([*problem.own_priors, *problem.priors, *problem.groups]))
             self._natural = _as_jax(values, model.replace_rvs_by_values([model[name] for name in self.names]))
             bases = [variable.type() for variable in model.free_RVs]
             transforms = [model.rvs_to_transforms[variable] for variable in model.free_RVs]
             parts = zip(transforms, bases, model.free_RVs, strict=True)
             self._real = _as_jax(bases, [t.forward(x, *rv.owner.inputs) if t else x + 0 for t, x, rv in parts])
         self._free = [variable.name for variable in model.free_RVs]
-        self._shapes = [(len(problem.sites),) * variable.ndim for variable in model.free_RVs]
+        sizes = {f"{name} (base)": len(group.levels) for name, group in problem.groups.items()}
+        self._shapes = [(sizes.get(x.name, len(problem.sites)),) * x.ndim for x in model.free_RVs]
         self._data = [(variable.name, variable.get_value().shape, variable.dtype) for variable in shared]
         self.size = sum(int(np.prod(shape)) for shape in self._shapes)
         self.coordinates = [np.atleast_1d(piece) for piece in _pieces(np.arange(self.size), self._shapes)]
@@ -118,10 +119,8 @@ class Density:
         if problem.rivals:
             above = draws[NEVER_TREATED] - problem.priors[NEVER_TREATED].support[0]
             bases[f"{NEVER_TREATED} (base)"] = above / problem.room(draws, np)
-        if problem.is_pooled:
-            excess = draws[str(problem.sampled_r0)] - problem.regime.r0_floor
-            ratio = excess / (draws["R0_typical"][:, None] - problem.regime.r0_floor)
-            bases["site effects"] = np.log(ratio) / draws["R0_spread"][:, None]
+        for name, group in problem.groups.items():
+            bases[f"{name} (base)"] = draws[name] / draws[group.spread][:, None] ** (1 - group.centring)
         return np.asarray(self._many_real(*(bases[name] for name in self._free)))
 
 

@@ -107,7 +107,13 @@ _recent: dict[Hashable, _Simulations] = {}
 
 
 def _shared(problem: Problem, seed: int) -> _Simulations:
-    key = (evaluate.checked(problem.model, problem.varied), problem.view, problem.timetables.tobytes(), seed)
+    key = (
+        evaluate.checked(problem.model, problem.varied),
+        problem.view,
+        problem.timetables.tobytes(),
+        tuple(x.tobytes() for x in problem.known.values()),
+        seed,
+    )
     _recent[key] = found = _recent.pop(key, None) or _Simulations(problem, seed)
     for old in list(_recent)[:-_KEPT]:
         _recent.pop(old, None)

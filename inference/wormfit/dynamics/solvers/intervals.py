@@ -86,5 +86,6 @@ _OPERATIONS: Mapping[str, Callable[..., Interval]] = {
     "max": lambda a, b: (np.maximum(a[0], b[0]), np.maximum(a[1], b[1])),
     "mod": _mod,
     "above": lambda mean, k, count: _at_corners(lambda *ends: algebra.NUMPY["above"](*ends, count[0]), mean, k),
+    "nb_pairing": lambda mean, k: _at_corners(algebra.NUMPY["nb_pairing"], mean, k),
     "input": lambda series, time: series[0].bounds(*time),
 }

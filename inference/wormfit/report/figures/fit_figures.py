@@ -297,7 +297,7 @@ def season(results: Results) -> Picture:
 @styled()
 def priors(results: Results) -> Picture:
     problem = results.problem
-    names = list(dict.fromkeys([*problem.priors, *problem.varied]))[:24]
+    names = list(dict.fromkeys([*problem.priors, *problem.estimated]))[:24]
     figure, axes = c.panels(len(names), 3, 1.5)
     for axis, name in zip(axes, names, strict=True):
         before, after = (draws[name].reshape(len(draws[name]), -1)[:, 0] for draws in (results.prior, results.draws))
@@ -332,7 +332,7 @@ def priors(results: Results) -> Picture:
 
 @styled()
 def chains(results: Results) -> Picture:
-    name = results.problem.varied[0] if results.problem.no_r0 else "R0"
+    name = results.problem.estimated[0] if results.problem.no_r0 else "R0"
     values = np.atleast_3d(results.tree["posterior"][name].values)[:, :, 0]
     figure, (axis,) = c.canvas(2.6)
     stride = max(1, values.shape[1] // 250)

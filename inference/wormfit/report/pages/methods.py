@@ -66,7 +66,7 @@ def methods(results: Results) -> Iterator[str]:
             "endemic state; R0_relative is their ratio."
         )
     if problem.sampled_r0:
-        whose = "the typical site’s " if problem.is_pooled else ""
+        whose = "the typical site’s " if "R0_typical" in problem.priors else ""
         sentences.append(
             f"We gave {whose}{problem.sampled_r0} the prior {problem.r0_prior}, and solved for {problem.study.scale}."
         )
@@ -74,8 +74,13 @@ def methods(results: Results) -> Iterator[str]:
         f"{name} ~ {x}" for name, x in problem.priors.items() if name not in (problem.sampled_r0, "R0_typical")
     ]:
         sentences.append(f"The {'other ' if problem.sampled_r0 else ''}priors were {listed(priors, 30)}.")
-    if problem.is_pooled:
+    if problem.study.pooling == "partial":
         sentences.append("The sites' R0 were partly pooled, on a log scale.")
+    for effect in problem.effects if problem.study.formulas else ():
+        sentences.append(
+            f"We modelled {effect.link.in_words(effect.target)} as {effect.formula.text}, in lme4's notation, with "
+            "numbers centred and divided by their standard deviations."
+        )
     checked = ""
     if "checked_draws" in summary["solver"] and not summary["solver"]["failed_draws"]:
         checked = ", and every draw was solved again by an adaptive method at a tighter tolerance"

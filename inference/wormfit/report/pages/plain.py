@@ -8,7 +8,7 @@ from wormfit.bayes.posterior import interval
 from wormfit.dynamics import cautions
 from wormfit.interventions import further_rounds
 from wormfit.interventions.scenarios import NOTHING
-from wormfit.report.pages import trust
+from wormfit.report.pages import effects, trust
 from wormfit.report.results import SITES_SHOWN, Results
 from wormfit.wording import chance, figure, listed, span
 
@@ -22,10 +22,17 @@ def questions(results: Results) -> list[tuple[str, str]]:
     return [
         *([("Does the drug still work?", _resistance(results))] if "resistance" in results.summary else []),
         ("Is it spreading?", _spreading(results)),
+        *([("What makes it differ?", _differing(results))] if effects.in_words(results) else []),
         ("What would stop it?", _stopping(results)),
         ("How many more rounds?", _rounds(results)),
         ("How far can this be trusted?", trust.in_short(results)),
     ]
+
+
+def _differing(results: Results) -> str:
+    sentences = effects.in_words(results)
+    more = f" There are {len(sentences) - 4} more under Effects." if len(sentences) > 4 else ""
+    return f"{' '.join(sentences[:4])}{more} These are associations, and need not be causes."
 
 
 def _at(results: Results, site: str) -> str:

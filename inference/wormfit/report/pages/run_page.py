@@ -13,7 +13,7 @@ from wormfit.report import series
 from wormfit.report.figures import burden_figures, curve_figures, fit_figures, intervention_figures, sensitivity_figures
 from wormfit.report.figures.canvas import Picture, stamp
 from wormfit.report.figures.diagram import diagram
-from wormfit.report.pages import mathml, model_view, plain, trust
+from wormfit.report.pages import effects, mathml, model_view, plain, trust
 from wormfit.report.pages.methods import methods
 from wormfit.report.pages.page import Block, Bullets, Code, Equations, Fold, Page, Section, Table
 from wormfit.report.results import SITES_SHOWN, Results
@@ -102,6 +102,7 @@ def run_page(results: Results) -> Page:
     parts = {
         "Data and fit": _data,
         "R0": _r0,
+        "Effects": effects.section,
         "Further rounds": _further_rounds,
         "Scenarios": _scenarios,
         "Checks": _checks,
@@ -353,20 +354,29 @@ def _parameters(results: Results) -> Iterator[Block]:
         "A prior is the range that a value was thought to have before the data. The posterior is its range after them."
     )
     yield fit_figures.priors(results)
-    for key, value in results.summary["parameters"].items():
-        name = max((x for x in (*problem.varied, *problem.priors) if key == x or key.startswith(f"{x}[")), key=len)
-        prior = _prior_in_words(problem.priors[name]) if name in problem.priors else f"solved from {problem.sampled_r0}"
+    for key, value in sorted(results.summary["parameters"].items(), key=lambda pair: pair[0] not in problem.priors):
+        name = max(
+            (x for x in (*problem.varied, *problem.own_priors, *problem.priors) if key == x or key.startswith(f"{x}[")),
+            key=len,
+        )
+        prior = "from its formula" if name in problem.own_priors else f"solved from {problem.sampled_r0}"
+        prior = _prior_in_words(problem.priors[name]) if name in problem.priors else prior
         narrowed = f"{max(narrowing[key], 0):.0%}" if narrowing.get(key) is not None else ""
         rows.append([_labelled(results, name, key), estimate(value), results.unit(name), narrowed, prior])
     headings = ["Parameter", results.stage.capitalize(), "Unit", "Narrowed by the data", "Prior"]
     sampled = ""
-    if problem.sampled_r0 and not problem.is_pooled:
+    if problem.sampled_r0 in problem.priors:
         sampled = f" The prior of {problem.sampled_r0} is {problem.r0_prior}."
     yield Table(headings, rows[:200], (_cut(rows, "summary.json") or "Medians and 95% intervals.") + sampled)
     if derived := [
         [name, estimate(x)] for name, x in results.summary.get("derived", {}).items() if x["low"] != x["high"]
     ]:
         yield Table(["Derived", results.stage.capitalize()], derived[:200], _cut(derived, "summary.json"))
+    if known := problem.given_names:
+        rows = [[site, *(f"{problem.known[x][at]:.6g}" for x in known)] for at, site in enumerate(problem.sites)]
+        yield Table(
+            ["Site", *known], rows[:200], f"Given for each site. {_cut(rows, 'inputs/site-values.csv')}".strip()
+        )
     if fixed := [[_labelled(results, x, x), f"{value:.6g}", results.unit(x)] for x, value in problem.fixed.items()]:
         yield Table(
             ["Parameter", "Value", "Unit"],

@@ -1,5 +1,6 @@
 """What a reader must know about a fit before seeing any number from it."""
 
+from wormfit.bayes.model.effects import ASSOCIATION
 from wormfit.bayes.model.problem import Problem
 from wormfit.dynamics.cautions import of_attendance
 from wormfit.dynamics.system import system_of
@@ -58,8 +59,12 @@ def caveats(problem: Problem) -> list[str]:
     study, found = problem.study, list(problem.study.caveats)
     found += problem.regime.caveats(study, problem.rows, problem.origin, system_of(problem.model, problem.varied))
     found += _of_rounds(problem)
-    if problem.is_pooled and problem.sampled_r0 == RELATIVE:
-        found.append("What is pooled, and what R0_typical and R0_spread describe, is R0 over R0_to_persist.")
+    if any(effect.target == RELATIVE for effect in problem.effects):
+        found.append("What is pooled, and what R0_typical and any effect on R0 describe, is R0 over R0_to_persist.")
+    if any(formula.terms for formula in study.formulas.values()):
+        found.append(ASSOCIATION)
+    if "R0" in study.formulas and problem.regime.starts_settled and not problem.is_pooled:
+        found.append("The formula takes every site to be infected, so none is given a chance of being free.")
     if problem.model.has_mating and problem.regime.starts_settled and problem.sampled_r0 == "R0":
         found.append(
             "The prior on R0 is cut off at R0_to_persist, below which there is no infection. If the fit diverges at "

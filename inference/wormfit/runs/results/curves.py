@@ -29,18 +29,17 @@ _MOST_ROUNDS = 100  # whose drops are drawn sharply
 class _Grid(Problem):
     """Copies of a fit's rows, at times and ages of our own."""
 
-    fitted: Problem | None = None
     places: tuple[tuple[tuple[float, float], tuple[float, float] | None], ...] = ()  # each row's span and band
 
     @cached_property
     def sites(self) -> tuple[str, ...]:
-        assert self.fitted
-        return tuple(site for site in self.fitted.sites if site in {row.site for row in self.rows})
+        assert self.fitted_as
+        return tuple(site for site in self.fitted_as.sites if site in {row.site for row in self.rows})
 
     @cached_property
     def rounds(self) -> tuple[tuple[Round, ...], ...]:
-        assert self.fitted
-        return tuple(self.fitted.rounds[self.fitted.sites.index(site)] for site in self.sites)
+        assert self.fitted_as
+        return tuple(self.fitted_as.rounds[self.fitted_as.sites.index(site)] for site in self.sites)
 
     @cached_property
     def spans(self) -> np.ndarray:
@@ -75,12 +74,14 @@ def of_run(plan: Plan, draws: Draws) -> list[dict[str, Any]]:
         tuple(whole.rows[n] for n in copied),
         whole.regime,
         whole.origin,
-        fitted=whole,
+        fitted_as=whole,
         places=tuple(places),
     )
     own = [whole.sites.index(site) for site in grid.sites]
     some = evaluate.subset(draws, evaluate.evenly(evaluate.count(draws), _DRAWS))
-    some = {name: values[:, own] if values.ndim > 1 else values for name, values in some.items()}
+    some = {
+        name: values[:, own] if values.ndim > 1 else values for name, values in some.items() if name not in whole.groups
+    }
     means = likelihood.means(grid, accuracy.exact_expectations(replace(plan, problem=grid), some), some)
     means /= np.where([measure.is_flow for measure in grid.measures], np.diff(grid.spans)[:, 0], 1.0)
     if (failed := np.isnan(means).any(axis=1).mean()) > _MOST_FAILED:

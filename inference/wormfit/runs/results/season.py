@@ -32,7 +32,8 @@ def fitted_season(plan: Plan, draws: drawing.Draws) -> dict[str, Any] | None:
     ]
     rows = tuple(replace(cases[0], site=site, start=start, end=end) for site in problem.sites for start, end in months)
     monthly = Expectation(
-        Problem(problem.study, rows, problem.regime, problem.origin), replace(plan.solver, adjusted=False)
+        Problem(problem.study, rows, problem.regime, problem.origin, fitted_as=problem),
+        replace(plan.solver, adjusted=False),
     )
     some = evaluate.subset(draws, evaluate.evenly(evaluate.count(draws), _DRAWS))
     counts = drawing.expectations(monthly, some, plan.longest).reshape(evaluate.count(some), -1, 12).sum(axis=1)

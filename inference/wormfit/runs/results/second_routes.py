@@ -125,7 +125,14 @@ def _is_clear(problem: Problem, band: int) -> bool:
         found = examine(problem, draws := drawing.completed(problem, draws))
         return not found.doubts and len(found.notes) == ("R0_to_persist" in draws)
 
-    key = ("clear", problem.regime, problem.study.scale, tuple(problem.priors.items()), band)
+    key = (
+        "clear",
+        problem.regime,
+        problem.study.scale,
+        tuple(problem.priors.items()),
+        band,
+        *map(tuple, problem.known.values()),
+    )
     return system_of(problem.model, problem.varied).compiled(key, find)
 
 

@@ -52,7 +52,9 @@ def _parts(problem: Problem, values: Any, names: Iterable[str]) -> dict[str, dic
 
 def of_draws(problem: Problem, draws: Draws, seed: int) -> dict[str, Any]:
     forms = [form for form in R0_FORMS if form in draws]
-    parameters = estimates(problem, {x: draws[x] for x in (*problem.varied, *problem.priors) if x not in forms})
+    parameters = estimates(
+        problem, {x: draws[x] for x in (*problem.estimated, *problem.own_priors, *problem.priors) if x not in forms}
+    )
     return {
         "format": FORMAT,
         "title": problem.study.title,

@@ -75,6 +75,8 @@ def _marks(inputs: Inputs, revision: int) -> dict[str, str]:
     survey = digest(records(inputs.rows))
     if history := inputs.history:
         survey = digest([survey, as_columns(history.rows if revision == 1 else history.rounds)])
+    if study.site_values:
+        survey = digest([survey, study.site_values])
     sampler = {**vars(study.sampler), "seed": inputs.seed}
     return {"model": digest(_in_use(study)), "survey": survey, "settings": digest([settings, sampler])}
 

@@ -10,6 +10,7 @@ from wormfit.spec import inputs, limits, schema, times
 from wormfit.spec.events import attendance
 from wormfit.spec.expressions import algebra, expression
 from wormfit.spec.expressions.algebra import Node
+from wormfit.spec.model import Parameter
 from wormfit.spec.rules.parameters import of_attendance, read_parameters
 from wormfit.spec.strata import declared, division, places, tables
 from wormfit.spec.strata.broadcast import Broadcaster, Division
@@ -53,6 +54,7 @@ class Scope:
             key: inputs.series_of(key, table, clock, self.period, self.at(f"inputs.{key}"))
             for key, table in file.inputs.items()
         }
+        self.parameters |= {x.selector: Parameter(0.0) for x in self.inputs.values() if x.sites}
         self._written_out: dict[str, Node] = {key: series.node for key, series in self.inputs.items()}
         for key in self._derived_order():
             self._written_out[key] = self.expand(self.derived[key], f"derived.{key}")

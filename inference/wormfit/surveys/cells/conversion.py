@@ -1,12 +1,13 @@
 """A survey's cells as values, in the order in which each step needs the one before."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from wormfit import observations
+from wormfit.observations.row import Covariates
 from wormfit.spec.strata.levels import Levels
-from wormfit.surveys.cells import age_bands, clocks, counts, hosts, levels, periods, sites, totals, values
+from wormfit.surveys.cells import age_bands, clocks, counts, covariates, hosts, levels, periods, sites, totals, values
 from wormfit.surveys.cells.reading import Reading
 from wormfit.surveys.layout.content import role_of
 from wormfit.surveys.layout.table import is_serial
@@ -25,12 +26,13 @@ class Values:
     populations: list[str | None]
     measures: list[str | None]
     levels: list[Levels]
+    covariates: list[Covariates]
     of_individuals: bool  # whether each row is one result
     of_hosts: bool  # or one host's count
     are_ages_exact: bool
 
 
-def values_of(reading: Reading) -> Values:
+def values_of(reading: Reading, of_formulas: Mapping[str, bool]) -> Values:
     values.drop_spare(reading)
     of_hosts, of_individuals = hosts.settle(reading), False
     if reading.is_line_list:
@@ -52,7 +54,17 @@ def values_of(reading: Reading) -> Values:
     columns = {column.name: values.of_column(reading, column) for column in wanted} | by_age
     populations, measures = values.populations(reading), reading.converted("measure", str)
     return Values(
-        columns, names, spans, times, populations, measures, levels.read(reading), of_individuals, of_hosts, are_exact
+        columns,
+        names,
+        spans,
+        times,
+        populations,
+        measures,
+        levels.read(reading),
+        covariates.read(reading, of_formulas),
+        of_individuals,
+        of_hosts,
+        are_exact,
     )
 
 

@@ -15,7 +15,7 @@ from wormfit.surveys.notation import dates, headings, results, words
 from wormfit.surveys.notation.headings import DATE_PARTS, DATES, LOOSE, PLAIN, SYNONYM, WEAK, Meaning
 from wormfit.surveys.notation.numbers import NUMBER, CellError
 from wormfit.surveys.options import CALENDAR, Options
-from wormfit.surveys.survey import LEVEL_OF, ROW, column_names, heading_of
+from wormfit.surveys.survey import COVARIATE, LEVEL_OF, ROW, column_names, heading_of
 from wormfit.wording import listed
 
 _COUNT_AND_SHARE = re.compile(r"\d[\d ,.]*(?:\([^-–,;]*(?:,\d+)?%?\)|/.*)")
@@ -31,10 +31,11 @@ class Columns:
     is_line_list: bool = False  # each row is one case
 
 
-def is_tidy(table: Table, strata: Iterable[str] = ()) -> bool:
+def is_tidy(table: Table, strata: Iterable[str] = (), covariates: Iterable[str] = ()) -> bool:
     return (
         table.headings[-1:] == [ROW]
-        and set(table.headings[:-1]) <= {*column_names(), *map(heading_of, strata)}
+        and set(table.headings[:-1])
+        <= {*column_names(), *map(heading_of, strata), *(heading_of(x, COVARIATE) for x in covariates)}
         and is_serial(table.columns[-1])
     )
 

@@ -11,6 +11,7 @@ from wormfit.spec.files import Original
 from wormfit.surveys import advice
 from wormfit.surveys.cells import clocks, periods
 from wormfit.surveys.cells.reading import Reading
+from wormfit.surveys.columns.assignment import Columns
 from wormfit.surveys.notation import dates, headings
 from wormfit.surveys.options import Options, as_keys
 from wormfit.surveys.others import dated
@@ -36,6 +37,8 @@ def read_series(
 
 
 def _in_brief(read: tuple[dict[str, Any], list[str]]) -> str:
+    if "sites" in read[0]:
+        return f"a series for each of {counted(len(read[0]['sites']), 'site')}"
     values, days = read[0]["values"], read[0].get("dates")
     found = f"{counted(len(values), 'value')} from {min(values):g} to {max(values):g}"
     return f"{found}, between {min(days)} and {max(days)}" if days else found
@@ -50,6 +53,24 @@ def _series(source: Source, column: str, may_guess: bool, options: Options) -> t
     if not reading.has(key):
         remedy = f"Name it in `column`. {choose_from(column, reading.table.headings)}"
         raise bad(reading.table.place, f"there is no column {quote(column)}.", remedy)
+    is_by_site = reading.heading("site").casefold() == "site" or "site" in options.columns
+    if not (is_by_site and _varies(reading.cells("site"))):
+        return _one_series(reading, key)
+    rows: dict[str, list[int]] = {}
+    for row, site in enumerate(reading.cells("site")):
+        rows.setdefault(site_key(site), []).append(row)
+    if "" in rows:
+        raise bad(reading.table.where(rows[""][0]), "`site` is blank, and other rows have one.", "Fill it in.")
+    found, notes = {}, []
+    for own in rows.values():
+        part = Reading(reading.table.with_rows(own), Columns(dict(reading.positions), dict(reading.roles)), options)
+        part.numbers = reading.numbers
+        found[str(reading.cells("site")[own[0]])], said = _one_series(part, key)
+        notes += said
+    return {"sites": found}, list(dict.fromkeys(notes))
+
+
+def _one_series(reading: Reading, key: str) -> tuple[dict[str, Any], list[str]]:
     values, (name, times) = reading.converted(key, reading.numbers.real), _times(reading)
     _require_one_series(reading, times)
     for row, pair in enumerate(zip(values, times, strict=True)):
@@ -75,7 +96,7 @@ def _series(source: Source, column: str, may_guess: bool, options: Options) -> t
 
 
 def _require_one_series(reading: Reading, times: list[Any]) -> None:
-    """An input is the same at every site, so one station must be chosen from several."""
+    """One station must be chosen from several, unless they are the survey's sites."""
     table, timed = reading.table, [row for row, time in enumerate(times) if time is not None]
     columns = [index for index, role in reading.roles.items() if role != "ignored" and _varies(table.values(index))]
     columns.sort(key=lambda index: len(table.values(index)))
@@ -93,7 +114,12 @@ def _require_one_series(reading: Reading, times: list[Any]) -> None:
     problem = f"{quote(heading)} has several series ({listed(map(quote, names), 4)}), and an input is only one."
     offers = [offer(where={heading: name}) for name in names[:4]]
     offers += [offer("they follow one another", ignore=[heading])] * (len({*times}) == len(times))
-    raise bad(table.place, problem, "Choose one, beside the input's `file`.", *offers)
+    raise bad(
+        table.place,
+        problem,
+        f"Choose one, beside the input's `file`. For one at each site, give columns = {{ site = {heading!r} }}.",
+        *offers,
+    )
 
 
 def _varies(cells: Iterable[str]) -> bool:

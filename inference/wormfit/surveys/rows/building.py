@@ -42,16 +42,22 @@ def _one_for_each(reading: Reading, values: Values) -> tuple[list[Row], list[int
     texts = [_texts(reading, column) for column in ("source", "note")]
     rows, places, table, judged = [], [], reading.table, _Judged()
     file_row = f"{table.name}, row "
-    labels = values.sites, values.spans, values.times, values.populations, values.measures, *texts, values.levels
-    columns_read: Iterator[Any] = zip(table.numbers, zip(*cells, strict=True), *labels, strict=False)
-    for place, (number, own, site, span, time, population, measure, source, note, levels) in enumerate(columns_read):
+    labels: tuple[Any, ...] = values.sites, values.spans, values.times, values.populations, values.measures, *texts
+    columns_read: Iterator[Any] = zip(
+        table.numbers,
+        zip(*cells, strict=True),
+        *labels,
+        zip(values.levels, values.covariates, strict=True),
+        strict=False,
+    )
+    for place, (number, own, site, span, time, population, measure, source, note, apart) in enumerate(columns_read):
         if number in reading.faults:
             continue
         filled, kind, problems = judged[own]
         start, end = span or (None, None)
         if kind:
             row = Row(
-                kind, filled, site, population, measure, start, end, time, source, note, f"{file_row}{number}", levels
+                kind, filled, site, population, measure, start, end, time, source, note, f"{file_row}{number}", *apart
             )
             problems = rules.problems_of_time(row) + problems
         for problem in problems:

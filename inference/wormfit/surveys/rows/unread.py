@@ -203,7 +203,7 @@ def _fault(reading: Reading, index: int) -> Fault:
     heading, values = table.headings[index], table.values(index)
     commonest = Counter(cell for cell in table.columns[index] if not is_missing(cell)).most_common(1)[0][0]
     own, role = headings.meaning(heading), reading.roles[index]
-    remedy, offers = "Say what it is.", []
+    remedy, offers = "Say what it is. To estimate its effect, name it in a formula, with --effect.", []
     if own and own.column in headings.DATE_PARTS:
         remedy, offers = "Add the year.", [offer("it is model time", columns={"time": heading})]
     elif not _is_measurement(reading, index):
