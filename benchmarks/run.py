@@ -16,6 +16,8 @@ NAMES = (
     "convergence",
     "scaling",
     "strata",
+    "attendance",
+    "effects",
     "sensitivity",
     "control",
     "batch",

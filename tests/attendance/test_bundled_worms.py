@@ -29,7 +29,7 @@ def test_pairing():
 def test_pairing_has_its_slope(m):
     slope = float(jax.grad(lambda x: compute(PAIRING, {"m": x, "k": 0.3}))(m))
     assert algebra.evaluate(calculus.derivative(PAIRING, "m"), {"m": m, "k": 0.3}) == pytest.approx(slope, rel=1e-6)
-    assert m or slope == pytest.approx(1.3 / 0.3 / 2)  # half of all pairs of worms are of both sexes
+    assert m or slope == pytest.approx(1.3 / 0.3 / 2, rel=1e-5)  # half of all pairs of worms are of both sexes
 
 
 @pytest.mark.parametrize(

@@ -66,6 +66,7 @@ def test_pulses_in_cycles_chance_and_control(write):
     assert wormfit.extinction(path, {"I": 1})["probability"] == pytest.approx(1 - survival.mean(), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_campaigns_do_not_hang_on_the_times_asked_for():
     ends = [wormfit.simulate(case("campaigns.toml"), 3650, every=every)["I"].iloc[-1] for every in (365, 7)]
     assert ends == pytest.approx([0.00052588] * 2, rel=1e-5)

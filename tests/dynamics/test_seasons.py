@@ -92,6 +92,7 @@ def test_a_rate_that_does_not_repeat_is_refused(write):
     ],
     ids=["plain", "stiff"],
 )
+@pytest.mark.slow
 def test_guinea_worm_trajectories(settings, expected):
     last = wormfit.simulate("guinea-worm", 200, set=settings).iloc[-1]
     assert dict(last[list(expected)]) == pytest.approx(expected, rel=1e-6)

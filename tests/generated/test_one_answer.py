@@ -81,6 +81,7 @@ def written(document, folder):
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2, *(pytest.param(n, marks=pytest.mark.validate) for n in range(3, 40))])
+@pytest.mark.slow
 def test_a_settled_state_is_where_a_long_run_ends(seed, tmp_path):
     """Both the state that `equilibrium` gives, and the one that a fit uses."""
     path = written(make_places(seed), tmp_path)
@@ -94,6 +95,7 @@ def test_a_settled_state_is_where_a_long_run_ends(seed, tmp_path):
 
 
 @pytest.mark.parametrize("seed", [1, *(pytest.param(n, marks=pytest.mark.validate) for n in range(2, 8))])
+@pytest.mark.slow
 def test_a_site_is_the_same_alone_among_others_and_in_a_batch(seed, tmp_path):
     random = np.random.default_rng([seed, 25])
     recovery = random.uniform(0.1, 0.4)

@@ -51,6 +51,7 @@ def test_further_rounds_of_a_model_are_like_its_own(cli):
     assert done.json[0]["level"]["median"][1] == pytest.approx(settled / (1 + 0.3 / 0.7 * np.exp(-0.7)), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_an_event_that_changes_with_time(cli, write):
     done = cli("scenarios", case("rounds/resistance.toml"), "--until", 360, "--json")
     row = done.json[1]

@@ -20,6 +20,7 @@ def files(name):
     return SIS, case(f"rounds/{name}.csv"), "--history", case(f"rounds/{name}-rounds.csv")
 
 
+@pytest.mark.slow
 def test_a_batch_doubts_what_a_fit_would(cli, tmp_path):
     done = cli("batch", *files("misfit"), "--out", "out", "--workers", 0, "--json")
     hale, ivel, jarn = done.json

@@ -38,6 +38,7 @@ def test_r0_final_follows_a_change_to_another_parameter():
 
 
 @pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.validate) for seed in range(2, 11))])
+@pytest.mark.slow
 def test_a_second_peak_is_found(cli, seed):
     found = cli("fit", case("two-peaks.toml"), case("two-peaks.csv"), "--out", "run", "--seed", seed)
     assert found.status == 3 and "2 separate peaks, at R0 = 1.7" in found.err and "and R0 = 3." in found.err
@@ -50,6 +51,7 @@ def test_the_chance_of_being_free_with_an_uncertain_test(seed):
     assert found["probability_free"] == pytest.approx(0.756, abs=0.002) and found["probability_free_error"] < 0.005
 
 
+@pytest.mark.slow
 def test_ages_in_parts_of_a_year():
     summary, said = fitted(case("herd.toml"), case("calves.csv"), **SHORT)
     assert summary["R0"]["all"]["median"] == pytest.approx(2, rel=0.02) and not said

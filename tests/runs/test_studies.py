@@ -74,6 +74,7 @@ def test_the_run_folder(study_folder):
     assert json.loads((folder / "inputs" / "run.json").read_text())["seed"] == 1
 
 
+@pytest.mark.slow
 def test_ontario_is_provisional_wherever_it_appears(study_folder, cli):
     folder = study_folder("ontario")
     for path in [

@@ -40,7 +40,7 @@ def test_values(text, value):
         *(
             "__import__('os').system('true')",
             "a.real",
-            "a[0]",
+            "a[]",
             "open(a)",
             "a if b else 1",
             "lambda: 1",

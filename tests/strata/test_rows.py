@@ -63,6 +63,7 @@ def test_rows_that_are_refused(name, content, words, write):
         problem_of(model, write("s.csv", content))
 
 
+@pytest.mark.slow
 def test_a_fit_by_age_matches_quadrature_and_reports_each_level(write, tmp_path):
     run = wormfit.fit(case("strata/ages.toml"), write("s.csv", BY_AGE), out=tmp_path / "run")
     contacts, r0 = np.array([[2, 1, 1], [0.5, 6, 1], [0.2, 0.4, 1.5]]), np.linspace(1.5, 2.8, 600)

@@ -118,8 +118,8 @@ def compare(runs: Mapping[str, Results], unit: str = "row") -> tuple[list[dict[s
     units = len(first or ()) if unit == "row" else count
     notes = [
         f"In {name}, Pareto k is above {limits[name]:.2g} for {len(large)} of {units} {unit}s "
-        f"({listed(large + 1 if unit == 'row' else np.array(sites)[large])}): each so shapes the fit that leaving it out "
-        "cannot be estimated, and the elpd is too high."
+        f"({listed(large + 1 if unit == 'row' else np.array(sites)[large])}): each so shapes the fit that "
+        "leaving it out cannot be estimated, and the elpd is too high."
         for name in order
         if len(large := np.unique(owners[name][~(shapes[name] <= limits[name])]))
     ]
