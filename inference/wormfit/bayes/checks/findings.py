@@ -10,7 +10,7 @@ from arviz_stats.base import array_stats
 from scipy import stats
 
 from wormfit.bayes.checks import frequencies, misfit
-from wormfit.bayes.model.draws import Draws, at_site
+from wormfit.bayes.model.draws import Draws
 from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.posterior import Predicted, log_priors
 from wormfit.dynamics.evaluate import evenly
@@ -200,7 +200,9 @@ def _identification(checks: Checks, problem: Problem, draws: Draws, scored: Draw
     shared = [name for name in problem.priors if name != "dispersion"]
     scores = np.column_stack([scored[name][:, 0] for name in shared])
     informed = int((np.linalg.eigvalsh(np.atleast_2d(np.cov(scores.T))) < (1 - LEARNT) ** 2).sum())
-    values = at_site(problem, draws, 0) | {name: draws[name] for name in problem.observation if name in draws}
+    values = {
+        x: draws[x].reshape(len(draws[x]), -1)[:, 0] for x in (*problem.varied, *problem.observation) if x in draws
+    }
     logs = {name: np.log(x) if x.min() > 0 else x for name, x in values.items() if np.ptp(x) > 0}
     names, correlations = list(logs), np.corrcoef(list(logs.values())) if len(logs) > 1 else np.ones((1, 1))
     pairs = [(names[a], names[b], float(correlations[a, b])) for a, b in combinations(range(len(names)), 2)]
