@@ -69,4 +69,4 @@ def test_the_api_and_the_commands_are_those_of_the_docs():
     api, commands = ((ROOT / "docs" / page).read_text() for page in ("python.md", "commands.md"))
     assert set(re.findall(r"^\| `(\w+)", api, re.MULTILINE)) == set(wormfit.__all__)
     assert all(getattr(wormfit, name) for name in wormfit.__all__)
-    assert set(re.findall(r"^\| `([a-z0-9]+)[ `]", commands, re.MULTILINE)) == set(COMMANDS)
+    assert set(re.findall(r"^\| `([a-z0-9-]+)[ `]", commands, re.MULTILINE)) == set(COMMANDS)

@@ -193,6 +193,16 @@ class SiteThreshold(Interval):
     probability_attainable_error: float
     probability_not_needed: float
     probability_not_needed_error: float
+    converged: NotRequired[bool]  # these two are for a site of a batch
+    doubts: NotRequired[str]
+
+
+class Allocation(TypedDict):
+    budget: float
+    cost: float
+    hosts_at_goal: float
+    plan: list[dict[str, Any]]
+    budgets: list[dict[str, float]]
 
 
 class Extinction(TypedDict):

@@ -116,22 +116,22 @@ def test_a_batch_of_ten_thousand_sites(browser, tmp_path, width):
         page.on(event, lambda happening: noise.append(happening))
     page.on("request", lambda request: request.url.startswith(("file:", "data:")) or noise.append(request.url))
     page.goto((tmp_path / "report.html").as_uri())
-    shown = page.locator("#sites tbody td:first-child")
+    shown = page.locator(".sites tbody td:first-child")
     ranked = list(table[table["converged"]].sort_values("R0_median")["site"])
     assert shown.all_text_contents() == ranked[:-51:-1]
-    assert page.locator("#sites tbody td:nth-child(2)").evaluate_all(
+    assert page.locator(".sites tbody td:nth-child(2)").evaluate_all(
         "cells => cells.every(cell => { const r = new Range(); r.selectNodeContents(cell); "
         "return r.getClientRects().length === 1 })"
     ), "a number is broken across lines"
     page.get_by_role("button", name="R0", exact=True).click()
     assert shown.all_text_contents() == ranked[:50]
-    page.click("#later")
+    page.click(".later")
     assert shown.all_text_contents() == ranked[50:100]
     for typed, found in (("ngaoundere", hostile[4]), ("<img", hostile[2]), ("北京", hostile[1]), ("flagged", "v0")):
-        page.fill("#search", typed)
-        assert shown.all_text_contents() == [found] and page.locator("#map circle:not(.faded)").count() == 1
+        page.fill("[type=search]", typed)
+        assert shown.all_text_contents() == [found] and page.locator(".map circle:not(.faded)").count() == 1
         assert page.evaluate("document.documentElement.scrollWidth") <= width
-    assert page.locator("#map circle").count() == 9999 and "1 of the sites" in page.inner_text("figcaption")
+    assert page.locator(".map circle").count() == 9999 and "1 of the sites" in page.inner_text("figcaption")
     for name, extreme in ((hostile[2], "-b.cy.baseVal.value + a.cy"), (hostile[3], "b.cx.baseVal.value - a.cx")):
         script = f"[...document.querySelectorAll('circle')].sort((a, b) => {extreme}.baseVal.value)[0].dataset.row"
         page.click(f"circle[data-row='{page.evaluate(script)}']")  # the northernmost, and then the easternmost

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from wormfit.errors import bad
-from wormfit.runs.storage.folders import RUN, check_file, writing_file
+from wormfit.runs.storage.folders import BATCH, RUN, check_file, writing_file
 from wormfit.spec import limits
 from wormfit.spec.files import PathLike
 from wormfit.spec.model import Model
@@ -22,6 +22,10 @@ Target: TypeAlias = "PathLike | Model | Run"
 
 
 def model_or_run(target: Any, settings: Settings | None) -> "Model | Run":
+    if isinstance(target, str | Path) and BATCH.is_one(Path(target)):
+        raise bad(
+            str(target), "this is a batch, and this command takes a model or a run.", "Fit the site with `wormfit fit`."
+        )
     if isinstance(target, Model) or not (hasattr(target, "posterior") or RUN.is_one(Path(target))):
         return load_model(target, settings)
     if settings:

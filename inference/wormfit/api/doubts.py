@@ -7,6 +7,7 @@ import numpy as np
 from wormfit.dynamics import cautions, evaluate
 from wormfit.dynamics.verify import finer
 from wormfit.errors import warn
+from wormfit.interventions.setting import Setting
 from wormfit.spec.model import Model
 
 
@@ -39,3 +40,8 @@ def warn_of_r0(model: Model) -> Model:
     for message in (*cautions.of_model(model), *cautions.of_sites(model)):
         warn(message)
     return model
+
+
+def count_failures(values: np.ndarray, where: Setting) -> None:
+    for note in where.failures(values):
+        warn(note)

@@ -1,24 +1,23 @@
 """How many more rounds of treatment."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
-from wormfit.api.arguments import Target, check_figures, draw, model_or_run
-from wormfit.api.targets import settings_of
+from wormfit.api.arguments import Target, check_figures, draw
+from wormfit.api.targets import Subject
 from wormfit.dynamics import cautions
 from wormfit.errors import warn
 from wormfit.interventions import further_rounds
 from wormfit.interventions.outlook import Outlook, followed
-from wormfit.observations.row import DEFAULT_SITE
 from wormfit.report.figures import intervention_figures as figures
 from wormfit.report.text import plain
 from wormfit.spec import schema
 from wormfit.spec.events import round_rules
 from wormfit.spec.expressions.expression import number
 from wormfit.spec.files import PathLike
-from wormfit.spec.model import Model
 from wormfit.spec.model_file import Settings, with_settings
 from wormfit.spec.times import Moment, require_interval
 
@@ -40,11 +39,13 @@ def rounds(
     set: Settings | None = None,
     plot: PathLike | None = None,
     force: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
 ) -> pd.DataFrame:
     """Count the further rounds of treatment that a goal needs. A model starts settled, and is treated at t = 0.
 
     Args:
-        target: A model (a file, a bundled name or a loaded one), or a run (a `Run` or its folder).
+        target: A model (a file, a bundled name or a loaded one), a run (a `Run` or its folder), or a batch's folder.
         every: The time between rounds, in the model's unit.
         goal: The level to reach one interval after the last round; 1% is 0.01.
         event: The event, if the model has several.
@@ -58,6 +59,8 @@ def rounds(
             last real one. For a model, any parameter.
         plot: A .png, .svg or .pdf file for a figure.
         force: Replace what an earlier call wrote.
+        workers: For a batch, the number of processes; by default it works in this one.
+        scheduler: The address of your own Dask cluster.
 
     Returns:
         For each site, the rounds `to_goal` and `to_interrupt`, and the `probability` of the goal after each.
@@ -68,10 +71,10 @@ def rounds(
     """
     check_figures(force, plot)
     require_interval("--every", every)
-    subject = model_or_run(target, None)
-    is_model = isinstance(subject, Model)
-    settings, results = settings_of(subject, set if is_model else None, samples, _DRAWS, site)
-    model = settings[0].model
+    subject = Subject(target, None, samples, _DRAWS, site, workers, scheduler)
+    if is_model := subject.study is None:
+        subject = Subject(subject.model, set, samples, _DRAWS)
+    model = subject.model
     own = {} if is_model else dict(set or {})
     missing = {x: number(own.pop(x), f"--set {x}") for x in (*model.addable, *model.attendance.names) if x in own}
     with_settings(model, missing, "--set")
@@ -90,16 +93,8 @@ def rounds(
         [] if watched.is_given or not watched.is_share else cautions.of_prevalence(model, watched.populations)
     ):
         warn(message)
-    rows = []
-    for each in settings:
-        found = further_rounds.further(each, series, outlook, missing)
-        rows.append(plain(found.row | {"measure": measure or watched.name.partition("[")[0]}))
-        for note in (*further_rounds.in_words(found.row), *found.notes):
-            warn(f"At {each.site}, {note}" if each.site not in ("", DEFAULT_SITE) else note[0].upper() + note[1:])
-        for message in found.warnings:
-            warn(message)
-        for doubt in found.doubts:
-            warn(doubt, untrusted=True)
+    rows = subject.rows(partial(further_rounds.asked, series=series, outlook=outlook, missing=missing))
+    rows = plain([row | {"measure": measure or watched.name.partition("[")[0]} for row in rows])
     in_words = f"{100 * goal:g}%" if watched.is_share else f"{goal:g}"
-    draw(plot, force, lambda: figures.further_rounds(rows, in_words), results.doubt if results else "")
+    draw(plot, force, lambda: figures.further_rounds([row for row in rows if "level" in row], in_words), subject.doubt)
     return pd.DataFrame(rows)

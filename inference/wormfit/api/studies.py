@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack, cast
 
-from wormfit import regimes
+from wormfit import cluster, regimes
 from wormfit.errors import bad, require_known, warn
 from wormfit.runs import inputs as gathering
 from wormfit.runs.inputs import Inputs
@@ -185,8 +185,8 @@ def _finish(inputs: Inputs, out: PathLike | None, force: bool, source: PathLike 
 
 def batch(
     model: ModelLike,
-    survey: "PathLike | pd.DataFrame",
-    out: PathLike,
+    survey: "PathLike | pd.DataFrame | None" = None,
+    out: PathLike | None = None,
     *,
     by: str | None = None,
     regime: str | None = None,
@@ -208,7 +208,7 @@ def batch(
     """Fit each of many sites on its own. A second call resumes the first.
 
     Args:
-        model: A model file, a bundled name, or a loaded model.
+        model: A model file, a bundled name, or a loaded model. With no survey, a study.
         survey: A file, a bundled name, or a DataFrame.
         out: A folder to write.
         by: A column whose values stand as the sites.
@@ -237,18 +237,31 @@ def batch(
         >>> sites = wormfit.batch("onchocerciasis", "villages.csv", "map")
     """
     require_known("--method", "method", method, ("auto", "nuts"))
-    may_reweight = method == "auto" and draws is None and tune is None and chains is None
+    if out is None:
+        raise bad("batch", "there is no folder to write.", 'Give one, as in out="districts".')
     extra, (of_survey, of_history, of_values) = _study(regime, start, origin), _readings(reading)
-    values = gathering.Other(site_values, of_values)
-    inputs = gathering.of_model(
-        model, survey, set or {}, Options(**of_survey, by=by), extra, True, history, of_history, values
-    )
+    if survey is not None:
+        values = gathering.Other(site_values, of_values)
+        inputs = gathering.of_model(
+            model, survey, set or {}, Options(**of_survey, by=by), extra, True, history, of_history, values
+        )
+    elif flags := [
+        key
+        for key, value in (extra | reading | {"by": by, "history": history}).items()
+        if value is not None and value not in ((), {})
+    ]:
+        raise bad(f"--{flags[0].replace('_', '-')}", "a study says this itself.", "Put it in the study's file.")
+    else:
+        inputs = gathering.of_study(cast(PathLike, model), set or {}, None, site_values, by_site=True)
+    inputs = inputs.with_sampler(seed=seed, draws=draws, tune=tune, chains=chains)
+    sampler = inputs.study.sampler
+    may_reweight = method == "auto" and sampler.draws is sampler.tune is sampler.chains is None
     for note in inputs.notes:
         warn(note)
-    from wormfit.runs.batch import batch as fit_each
+    from wormfit.runs.batches.fitting import batch as fit_each
 
     table = fit_each(
-        inputs.with_sampler(seed=seed, draws=draws, tune=tune, chains=chains),
+        inputs,
         out,
         force,
         workers,
@@ -256,6 +269,11 @@ def batch(
         may_reweight,
     )
     table.attrs["reading"] = inputs.reading
+    if inputs.study.scenarios and table["converged"].any():
+        from wormfit.api.scenarios import scenarios
+
+        count = cluster.usual_workers() if workers is None and not scheduler else workers
+        table.attrs["totals"] = scenarios(out, workers=count, scheduler=scheduler).attrs["totals"]
     if provisional := list(table["site"][table["provisional"]]):
         warn(f"The results for {listed(provisional)} are provisional, as their data are.")
     if flagged := list(table["site"][~table["converged"]]):

@@ -39,6 +39,7 @@ def scenarios(
     among: o.Among = None,
     population: Annotated[str | None, Option(help="Whose prevalence and cases (default: the first host).")] = None,
     elimination: Annotated[bool | None, Option(help="Also find the chance of elimination, by stochastic runs.")] = None,
+    discount: Annotated[float | None, Option(help="The yearly rate at which costs are discounted.")] = None,
     site: o.Site = None,
     samples: Draws = None,
     set: o.Set = None,
@@ -46,6 +47,8 @@ def scenarios(
     out: o.Table = None,
     plot: o.Plot = None,
     force: o.Force = False,
+    workers: o.Workers = None,
+    scheduler: o.Scheduler = None,
     json: o.Json = False,
 ) -> None:
     """Compare interventions with doing nothing, or forecast from a run."""
@@ -69,9 +72,23 @@ def scenarios(
         "plot": plot,
         "force": force,
     }
-    rows = wormfit.scenarios(target, given, until=o.moment(until or None), **outlook, **how)
-    printing.save_table(rows.drop(columns=["t", "curves"], errors="ignore"), out, force)
-    printing.show(rows if json else rows.attrs["table"], json)
+    rows = wormfit.scenarios(
+        target,
+        given,
+        until=o.moment(until or None),
+        discount=discount,
+        workers=workers,
+        scheduler=scheduler,
+        **outlook,
+        **how,
+    )
+    printing.save_table(rows.drop(columns=["t", "curves", "best_buy"], errors="ignore"), out, force)
+    if json or not rows.attrs["lines"]:
+        printing.show(rows if json else rows.attrs["table"], json)
+        return
+    for line in rows.attrs["lines"]:
+        printing.say(line)
+    printing.totals(rows.attrs.get("totals"))
 
 
 def threshold(
@@ -80,11 +97,21 @@ def threshold(
     between: Annotated[str | None, Option(metavar="LOW:HIGH", help="The admissible values.")] = None,
     samples: Draws = None,
     set: o.Set = None,
+    workers: o.Workers = None,
+    scheduler: o.Scheduler = None,
     json: o.Json = False,
 ) -> None:
     """Find the values of a parameter at which R0 = 1, and the one that eliminates infection."""
     ends = None if between is None else between.split(":")
-    found = wormfit.threshold(target, parameter, between=ends, samples=samples, set=o.pairs("--set", set))
+    found = wormfit.threshold(
+        target,
+        parameter,
+        between=ends,
+        samples=samples,
+        set=o.pairs("--set", set),
+        workers=workers,
+        scheduler=scheduler,
+    )
     if json:
         printing.as_json(found)
     elif not any(isinstance(value, dict) for value in found.values()):
@@ -98,6 +125,9 @@ def threshold(
             printing.say(f"No control is needed: R0 is {figure(found['R0'])}, below 1 already.")
     else:
         for site, value in found.items():
+            if not value.get("converged", True):
+                printing.say(f"{site}: no answer. {value['doubts']}")
+                continue
             printing.say(f"{site}: R0 = 1 at {parameter} = {_threshold(value)}")
             if _threshold(value["elimination"]) != _threshold(value):
                 printing.say(
@@ -128,6 +158,8 @@ def rounds(
     set: o.Set = None,
     plot: o.Plot = None,
     force: o.Force = False,
+    workers: o.Workers = None,
+    scheduler: o.Scheduler = None,
     json: o.Json = False,
 ) -> None:
     """Find how many more rounds of treatment reach a goal."""
@@ -141,19 +173,33 @@ def rounds(
         "plot": plot,
         "force": force,
     }
-    rows = wormfit.rounds(target, every, goal, first=o.moment(first), set=o.pairs("--set", set), **how)
+    rows = wormfit.rounds(
+        target,
+        every,
+        goal,
+        first=o.moment(first),
+        set=o.pairs("--set", set),
+        workers=workers,
+        scheduler=scheduler,
+        **how,
+    )
     if json:
         printing.as_json(rows)
         return
     from wormfit.interventions.further_rounds import if_missed, subject
 
     for row in rows.to_dict("records"):
+        if not row.get("converged", True):
+            printing.say(f"{row['site']}: no answer. {row['doubts']}")
+            continue
         most, place = len(row["probability"]) - 1, f"{row['site']}: " if len(rows) > 1 else ""
         printing.say(f"{place}Further rounds to the goal: {_count(row['to_goal'], most)}")
         if isinstance(row["to_interrupt"], dict):
             printing.say(f"{place}Further rounds until infection dies out unaided: {_count(row['to_interrupt'], most)}")
         if row["if_missed"]:
             printing.say(f"{place}That is at random. With hosts who are missed, {if_missed(row)}.")
+        if "converged" in row and len(rows) > 1:  # of a batch; --site gives the table
+            continue
         shown = range(min(most if row["to_goal"]["high"] is None else row["to_goal"]["high"] + 1, most) + 1)
         printing.table(
             [

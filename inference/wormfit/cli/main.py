@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 import wormfit
-from wormfit.cli import files, interruption, interventions, models, printing, sensitivity, studies, trust
+from wormfit.cli import files, interruption, interventions, models, printing, programme, sensitivity, studies, trust
 from wormfit.errors import DISK_FULL, InputError, SolveError, UntrustedWarning, WormfitWarning
 
 BAD_INPUT = 2
@@ -35,6 +35,8 @@ COMMANDS: dict[str, Any] = {
     "scenarios": interventions.scenarios,
     "threshold": interventions.threshold,
     "rounds": interventions.rounds,
+    "allocate": programme.allocate,
+    "next-survey": programme.next_survey,
     "optimize": interventions.optimize,
     "extinction": interventions.extinction,
     "reproduce": models.reproduce,

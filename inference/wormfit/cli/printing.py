@@ -62,6 +62,18 @@ def show(value: Any, json: bool) -> None:
         table(value)
 
 
+def totals(rows: Any) -> None:
+    """Of a batch's scenarios."""
+    if not rows:
+        return
+    from wormfit.report.pages.plan import SHARED_RATES, totals_in_words
+
+    for cells in totals_in_words(rows):
+        say(f"In all, {cells.pop('Scenario')}:")
+        listing({f"  {name}": text for name, text in cells.items() if text})
+    say(SHARED_RATES)
+
+
 def check_out(out: str | None, force: bool) -> None:
     from wormfit.runs.storage.folders import check_file
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 import wormfit
 from wormfit.cli import options as o
@@ -133,9 +133,9 @@ def _present(finished: Any, out: str, json: bool) -> None:
 
 
 def batch(
-    model: o.Model,
-    survey: o.Survey,
+    model: Annotated[str, Argument(help="A model and then a survey; or a study alone.", show_default=False)],
     out: o.Folder,
+    survey: Annotated[str | None, Argument(help="A table, or a bundled name.", show_default=False)] = None,
     by: Annotated[
         str | None, Option(metavar="COLUMN", help="Fit each value of this column, in place of each site.")
     ] = None,
@@ -234,6 +234,7 @@ def batch(
         printing.as_json(table)
     else:
         printing.say(f"{table['converged'].sum():,} of {len(table):,} sites converged.")
+        printing.totals(table.attrs.get("totals"))
         for caveat in table.attrs["caveats"]:
             printing.say(f"Caveat: {caveat}")
         printing.listing({"Table:": Path(out) / "sites.csv", "Report:": Path(out) / "report.html"})

@@ -24,7 +24,7 @@ from wormfit.dynamics.structure import require_defined_r0
 from wormfit.dynamics.system import System, system_of
 from wormfit.dynamics.xla import engine, in_batches
 from wormfit.errors import SolveError, bad, warn
-from wormfit.spec.events.rounds import Round, require_possible, stacked, timetable
+from wormfit.spec.events.rounds import EVENT, NO_EVENT, TIME, Round, require_possible, stacked, timetable
 from wormfit.spec.measures import Measure, prevalence_of
 from wormfit.spec.model import Model
 
@@ -273,6 +273,16 @@ class _Course(NamedTuple):
     start: Any  # a packed state, or None for the initial one
 
 
+class Given(NamedTuple):
+    """By point, whether its rounds are given before the first of the `times`, and from each of them on."""
+
+    times: np.ndarray
+    is_on: np.ndarray
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        return self.is_on[:, np.searchsorted(self.times, times * (1 + 1e-9), side="right")]
+
+
 class Paths(NamedTuple):
     amounts: dict[str, np.ndarray]  # by point and time
     values: tuple[np.ndarray, ...]  # of the tallied measures; for flows, their rates
@@ -296,6 +306,7 @@ def paths(
     tolerance: float = 1e-10,
     longest: float = np.inf,
     rounds: Sequence[Round] = (),
+    given: Given | None = None,
 ) -> Paths:
     """Trajectories from the packed states `start`, or from the initial state. Each point may have its own times."""
     system = system_of(model, points)
@@ -307,10 +318,14 @@ def paths(
     if frozen is None:
         model.require_inputs(first, last)
     (table,) = stacked([timetable(model, rounds, first, last, times)], _FEWEST_ROUNDS)
+    tables = np.broadcast_to(table, (size, *table.shape))
+    if given is not None:
+        tables = tables.copy()
+        tables[:, :, EVENT] = np.where(given.at(table[:, TIME]), table[:, EVENT], NO_EVENT)
     courses = _Course(
         np.broadcast_to(times.astype(float), (size, times.shape[-1])),
         np.broadcast_to(stops, (size, stops.shape[1])),
-        np.broadcast_to(table, (size, *table.shape)),
+        tables,
         None if start is None else np.asarray(start, float),
     )
     longest = min(longest, mesh.longest_step(system, last - first))

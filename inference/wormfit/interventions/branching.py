@@ -82,7 +82,7 @@ class _Process:
             low, high = edges[:-1, None] * (1 + INSET), edges[1:, None] * (1 - INSET)
             moments = (low + (high - low) * shares).ravel()
         rates = self.sampled(parameters, frozen, moments)
-        means = jnp.trapezoid(rates, moments[None, :]) / period if period else rates[:, 0]
+        means = jnp.trapezoid(rates, moments[None, :]) / period if period and moments is not None else rates[:, 0]
         # Under a season this is only a start, from above: certain survival would make the first steps very stiff.
         boost = 3.0 if period else 1.0
         steady = self.root(lambda s, given: self.change(s, given, boost), means, jnp.ones(layout.size))

@@ -1,7 +1,7 @@
 """How many more rounds: to bring a measure within a goal, and to leave infection to die out unaided."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,7 +16,8 @@ from wormfit.dynamics.verify import finer
 from wormfit.errors import InputError, SolveError
 from wormfit.interventions.outlook import Outlook, followed
 from wormfit.interventions.regrouping import regrouped
-from wormfit.interventions.setting import Setting
+from wormfit.interventions.setting import Answer, Setting
+from wormfit.observations.row import DEFAULT_SITE
 from wormfit.spec.events import aims, attendance, round_values
 from wormfit.spec.events.round_values import Given
 from wormfit.spec.events.rounds import Round
@@ -28,14 +29,6 @@ MOST = 50  # further rounds that are tried
 _UNAIDED = 300  # years for which infection is watched after the last round
 _IF_MISSED_DRAWS = 16
 _GONE = 1e-3  # of the infection that the last round left
-
-
-@dataclass(frozen=True)
-class Answer:
-    row: dict[str, Any]
-    notes: list[str]
-    doubts: list[str]
-    warnings: list[str]  # where a finer model gives another answer
 
 
 class _Series(NamedTuple):
@@ -93,9 +86,17 @@ def _laid_out(setting: Setting, series: Round, missing: Mapping[str, float]) -> 
     return _Series(replace(setting, rounds=tuple(rounds)), parts, times, dict(missing)), earlier, notes
 
 
-def further(setting: Setting, series: Round, outlook: Outlook, missing: Mapping[str, float] | None = None) -> Answer:
+def further(
+    setting: Setting,
+    series: Round,
+    outlook: Outlook,
+    missing: Mapping[str, float] | None = None,
+    in_brief: bool = False,
+) -> Answer:
     """The `series` has no end, and is like the last real round of its event but for what it gives itself. Without a
-    `first`, it begins one interval after that round. A model starts settled, and has had none of its own rounds."""
+    `first`, it begins one interval after that round. A model starts settled, and has had none of its own rounds.
+
+    `in_brief`, only the goal is looked at. The row has its own `notes`."""
     planned, earlier, notes = _laid_out(setting, series, missing or {})
     (setting, state), goal = planned.begun(outlook), outlook.goal or 0.0
     model, name = setting.model, followed(setting.model, outlook).watched.name
@@ -126,7 +127,7 @@ def further(setting: Setting, series: Round, outlook: Outlook, missing: Mapping[
     row = {
         "site": setting.site,
         "to_goal": _whole(needed),
-        "to_interrupt": _to_interrupt(setting, state, planned.times, options),
+        "to_interrupt": None if in_brief else _to_interrupt(setting, state, planned.times, options),
         "probability": [chance for chance, _ in chances],
         "probability_error": [error for _, error in chances],
         "first": planned.times[0],
@@ -138,10 +139,19 @@ def further(setting: Setting, series: Round, outlook: Outlook, missing: Mapping[
         "parts": parts,
         "like": {"time": earlier[0].time, "when": setting.clock.in_words(earlier[0].time)} if earlier else None,
         "level": {end: [interval(column)[end] for column in levels.T] for end in ("median", "low", "high")},
-        "if_missed": _if_missed(planned, setting, state, outlook, notes),
+        "if_missed": [] if in_brief else _if_missed(planned, setting, state, outlook, notes),
     }
     first = replace(planned.setting, points=evaluate.subset(planned.setting.points, np.flatnonzero(solved)[:1]))
-    return Answer(row, notes, doubts, finer.checked(model, partial(_moved, planned, first, levels[0], outlook)))
+    coarse = [] if in_brief else finer.checked(model, partial(_moved, planned, first, levels[0], outlook))
+    return Answer([row | {"notes": notes}], coarse, doubts)
+
+
+def asked(setting: Setting, series: Round, outlook: Outlook, missing: Mapping[str, float]) -> Answer:
+    """`further`, with all that it has to say among its notes."""
+    found, site = further(setting, series, outlook, missing), setting.site
+    for note in (*in_words(found.rows[0]), *found.rows[0].pop("notes")):
+        found.notes.append(f"At {site}, {note}" if site not in ("", DEFAULT_SITE) else note[0].upper() + note[1:])
+    return found
 
 
 def _needed(levels: np.ndarray, goal: float) -> np.ndarray:

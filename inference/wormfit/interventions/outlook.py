@@ -29,6 +29,7 @@ class Outlook:
     elimination: bool = False
     measure: str | None = None  # the one to watch, in place of the population's prevalence
     among: Mapping[str, Any] | None = None  # the levels in which to watch it
+    discount: float = 0.0  # of costs, for each year
 
 
 class Followed(NamedTuple):
@@ -37,10 +38,11 @@ class Followed(NamedTuple):
     counted: Measure  # whose cases are averted
     curves: dict[str, Measure]  # by the names that results give them
     uncounted: str  # why no cases are shown, if none are
+    infected: Measure | None = None  # hosts, where costs are held against them
 
     @property
     def tallies(self) -> tuple[Measure, ...]:
-        return tuple(dict.fromkeys([self.watched, self.counted, *self.curves.values()]))
+        return tuple(dict.fromkeys([self.watched, self.counted, *self.curves.values(), *filter(None, [self.infected])]))
 
 
 def _why_no_sum(model: Model, population: str) -> str:

@@ -27,6 +27,9 @@ class Change:
     restarts: bool = False  # whether it sets the initial state
     notes: tuple[str, ...] = ()
     rounds: tuple[Round, ...] = ()  # those in force from the start
+    # Under a stopping rule there is a row for each way that things go: its draw, and which of its rounds are given.
+    draws: np.ndarray | None = None
+    given: evaluate.Given | None = None
 
 
 def change_of(setting: Setting, name: str, scenario: Scenario, before: Points, start: float, until: float) -> Change:
@@ -74,7 +77,7 @@ def change_of(setting: Setting, name: str, scenario: Scenario, before: Points, s
         raise bad(where, f"with {shown}, an initial amount is negative or not a number.", "Check its values.")
 
     rates = [key for key in moved if key not in (*initial_only, *of_rounds)]
-    if not (moved or treats):
+    if not (moved or treats or scenario.stop):
         notes.append(f"Scenario {name!r} leaves every parameter as it is.")
     if rates and not (initial_only or treats) and not _differ(setting, before, after, start, until):
         frozen = " A settled fit holds dated changes as they stand at t = 0." if setting.held is not None else ""

@@ -43,11 +43,7 @@ def execute(
     inputs: Inputs, problem: Problem, keep: Callable[[Results], object] = lambda _: None, earlier: Results | None = None
 ) -> Results:
     """`keep` is given the results as soon as they hold the draws. With such `earlier` results, nothing is sampled."""
-    study = problem.study
-    if study.scenarios:  # a fault in one is refused now, and not after the fit
-        middle = drawing.completed(problem, drawing.from_prior(problem, 2, np.random.default_rng(0), central=0.1))
-        for setting in {(x.now, x.rounds): x for x in of_run(problem, middle, 2)}.values():
-            scenarios.check(setting, study.scenarios, Outlook(**study.outlook.model_dump()))
+    programme.check_scenarios(problem)
     work = _Execution(inputs, problem, earlier)
     keep(work.results(UNFINISHED))
     steps: dict[str, Callable[[], None]] = {
@@ -226,7 +222,7 @@ class _Execution:
             of_run(self.problem, self.draws, scenarios.DRAWS),
         )
         compared = [scenarios.compare(each, study.scenarios, outlook, self.random) for each in settings]
-        self.summary["scenarios"] = [row for each in compared for row in each.rows]
+        self.summary["scenarios"] = scenarios.without_draws(row for each in compared for row in each.rows)
         self.summary["warnings"] += dict.fromkeys(note for each in compared for note in (*each.doubts, *each.notes))
 
     def add_sensitivity(self) -> None:

@@ -120,7 +120,11 @@ class Inputs:
 
 
 def of_study(
-    given: PathLike, settings: Settings, changes: Mapping[str, Any] | None = None, values: Any = None
+    given: PathLike,
+    settings: Settings,
+    changes: Mapping[str, Any] | None = None,
+    values: Any = None,
+    by_site: bool = False,
 ) -> Inputs:
     """A study file, a bundled name, or a run folder to repeat. `values` take the place of its site values."""
     is_stored = RUN.is_one(Path(given))
@@ -136,7 +140,7 @@ def of_study(
     for index, entry in enumerate(study.surveys, 1):
         file = files.find("survey", entry.file, study.path, f"{study.name}: surveys[{index}]")
         options = Options(**entry.model_dump(exclude={"file"}))
-        surveys.append(read_survey(file, options, False, study.model, _covariates(study, sites)))
+        surveys.append(read_survey(file, options, by_site, study.model, _covariates(study, sites)))
     between_surveys([survey.rows for survey in surveys])
     inputs = Inputs(study, tuple(surveys)).with_sites(sites)
     if table := study.history_table:
@@ -203,7 +207,7 @@ def of_model(
     return Inputs(study, (read,)).with_sites(sites).with_history(history, history_options)
 
 
-def texts(inputs: Inputs, problem: Problem) -> dict[str, str]:
+def texts(inputs: Inputs, rows: Sequence[Row]) -> dict[str, str]:
     """These files stand alone, whatever later happens to those that they came from."""
     study, sampler = inputs.study, {**vars(inputs.study.sampler), "seed": inputs.seed}
     document = {
@@ -227,14 +231,14 @@ def texts(inputs: Inputs, problem: Problem) -> dict[str, str]:
     return found | {
         "study.toml": tomli_w.dumps(document),
         "model.toml": tomli_w.dumps({"format": files.FORMAT, **study.model.document, "title": study.model.title}),
-        "survey.csv": csv_text(pd.DataFrame(tidy_columns(problem.given), dtype=object)),
+        "survey.csv": csv_text(pd.DataFrame(tidy_columns(rows), dtype=object)),
     }
 
 
 def write(inputs: Inputs, problem: Problem, versions: Mapping[str, str], folder: Path) -> None:
     record = {"format": files.FORMAT, "revision": inputs.revision, "seed": inputs.seed, "versions": versions}
     (folder / "original").mkdir(parents=True)
-    for name, text in (texts(inputs, problem) | {"run.json": json_text(record)}).items():
+    for name, text in (texts(inputs, problem.given) | {"run.json": json_text(record)}).items():
         (folder / name).write_text(text, encoding="utf-8")
     tables = *inputs.surveys, inputs.history, inputs.sites
     originals = [*inputs.study.originals, *(x.original for x in tables if x and x.original)]

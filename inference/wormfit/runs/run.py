@@ -14,6 +14,7 @@ import xarray as xr
 from wormfit import keywords, progress
 from wormfit.cluster import Spread
 from wormfit.errors import InputError, bad, failure_in_words, require_count, require_known, warn
+from wormfit.interventions.scenarios import for_a_table
 from wormfit.report.pages import effects
 from wormfit.report.pages.run_page import answers, run_page, verdict
 from wormfit.report.results import PRCC_COLUMNS, Results
@@ -147,7 +148,7 @@ def write_run(inputs: Inputs, results: Results, folder: PathLike, force: bool, r
             "prcc.csv": csv_text(results.prcc),
         }
         if rows := results.summary.get("scenarios"):
-            texts["scenarios.csv"] = csv_text(pd.DataFrame(rows).drop(columns=["t", "curves"], errors="ignore"))
+            texts["scenarios.csv"] = csv_text(pd.DataFrame(for_a_table(rows)))
         for name, text in texts.items():
             (staging / name).write_text(text, encoding="utf-8")
         storing.write(inputs, results.problem, results.summary["versions"], staging / "inputs")

@@ -24,9 +24,9 @@ def unfinished_at(folder: PathLike, inputs: Inputs, problem: Problem) -> Results
         earlier = load(folder)
     except InputError:
         return None
-    results, wanted = earlier._results, gathering.texts(inputs, problem)
+    results, wanted = earlier._results, gathering.texts(inputs, problem.given)
     written = {name: path.read_text("utf-8") for name in wanted if (path := Path(folder) / "inputs" / name).exists()}
-    is_same = wanted in (written, gathering.texts(earlier._inputs, results.problem))
+    is_same = wanted in (written, gathering.texts(earlier._inputs, results.problem.given))
     is_outdated = earlier._inputs.revision == 1 and upgrades.read_otherwise(problem)
     return results if is_same and results.stage == "posterior" and not is_outdated else None
 

@@ -25,6 +25,7 @@ from wormfit.spec.strata.tables import Table
 from wormfit.spec.times import UNITS_IN_A_YEAR, Clock, Moment
 
 T = TypeVar("T")
+HOSTS = "#hosts"  # in a cost: the number in the levels that a round is aimed at
 
 
 @dataclass(frozen=True)
@@ -95,11 +96,27 @@ class Resistance:
 
 
 @dataclass(frozen=True)
+class Stop:
+    """A survey that ends the rounds if it finds at most `positive`, and resumes them above `restart`."""
+
+    examined: int
+    positive: int
+    restart: int | None
+    cost: float
+    every: float | None  # by default, there is one just before each round but the first
+    first: Moment | None
+    measure: str | None
+    among: Mapping[str, Any] | None
+
+
+@dataclass(frozen=True)
 class Scenario:
     changes: Mapping[str, Node]  # new values, which may refer to the parameters' old ones
     start: Moment | None = None
     meaning: str = ""
     rounds: tuple[Round, ...] | None = None  # in place of those of the same events; an empty list stops them all
+    cost: float = 0.0  # for each unit of time
+    stop: Stop | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -134,6 +151,7 @@ class Model:
     tables: Mapping[str, Table]  # of the parameters by level: the name of each level's entry
     shown: Mapping[str, Node]  # what is reported of the compartments: each one's total or mean, and its levels
     reach: Mapping[str, str]  # for an event, the parameter that is the share of hosts it reaches
+    costs: Mapping[str, Node]  # of one round of an event
     attendance: Attendance
     document: Mapping[str, Any]  # the file's content, with what it extends merged in
     originals: tuple[Original, ...] = ()

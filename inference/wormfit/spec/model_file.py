@@ -133,17 +133,17 @@ def _giving_way(parent: dict[str, Any], child: Mapping[str, Any]) -> dict[str, A
 
 
 def _merge(parent: Mapping[str, Any], child: Mapping[str, Any]) -> dict[str, Any]:
-    """Entries override by name, key by key; flows and notes are appended."""
+    """Entries override by name, key by key, but an event with `moves` is a new one. Flows and notes are appended."""
     merged = dict(parent)
     for key, new in child.items():
         old = parent.get(key)
         if isinstance(old, list) and isinstance(new, list):
             merged[key] = old + new
         elif isinstance(old, dict) and isinstance(new, dict):
-            by_key = key in ("parameters", "populations")
+            by_key = key in ("parameters", "populations", "events")
             merged[key] = old | {
                 name: old[name] | entry
-                if by_key and all(isinstance(x, dict) for x in (old.get(name), entry))
+                if by_key and all(isinstance(x, dict) for x in (old.get(name), entry)) and "moves" not in entry
                 else entry
                 for name, entry in new.items()
             }

@@ -102,6 +102,7 @@ class MoveTable(Ends):
 class EventTable(Table):
     moves: Annotated[list[MoveTable], Field(min_length=1)]
     reach: str | None = None
+    cost: Value | None = None
     meaning: str = ""
 
 
@@ -166,7 +167,20 @@ class ResistanceTable(Table):
     lower_threshold: Value
 
 
+class StopTable(Table):
+    examined: Annotated[int, Field(ge=1, le=10**7)]
+    positive: int
+    restart: int | None = None
+    cost: Value = 0.0
+    every: Value | None = None
+    first: Moment | None = None
+    measure: str | None = None
+    among: Labels | None = None
+
+
 class ScenarioTable(Table):
+    cost: Value = 0.0
+    stop: StopTable | None = None
     set: dict[str, Value] = {}
     start: Moment | None = None
     rounds: list[RoundTable] | None = None
@@ -243,6 +257,7 @@ class OutlookTable(Table):
     measure: str | None = None
     among: Labels | None = None
     elimination: bool = False
+    discount: Annotated[float, Field(ge=0, lt=1)] = 0.0
 
 
 class StudyFile(Table):
@@ -257,7 +272,8 @@ class StudyFile(Table):
     effects: dict[str, str] = {}
     hold_out: Moment | None = None
     strata: dict[str, StratumTable] = {}
-    events: dict[str, EventTable] = {}
+    populations: dict[str, dict[str, Any]] = {}  # these two are checked once they are merged with the model's
+    events: dict[str, dict[str, Any]] = {}
     rounds: list[RoundTable] = []
     attendance: AttendanceTable = AttendanceTable()
     inputs: dict[str, InputTable] = {}

@@ -33,7 +33,17 @@ OBSERVATION_PARAMETERS = {
     "host_correlation": (0.0, 1.0),
 }
 # The keys that are folded into the model.
-_OF_THE_MODEL = ("strata", "parameters", "initial", "events", "rounds", "attendance", "inputs", "resistance")
+_OF_THE_MODEL = (
+    "strata",
+    "populations",
+    "parameters",
+    "initial",
+    "events",
+    "rounds",
+    "attendance",
+    "inputs",
+    "resistance",
+)
 RELATIVE = "R0_relative"  # R0 over R0_to_persist
 R0_PRIORS = ("R0", "R0_averaged", RELATIVE, "R0_spread")
 SiteValues = Mapping[str, Mapping[str, float | str]]  # by site: its known parameters, and its covariates

@@ -99,9 +99,69 @@ def scenario_table(rows: Rows, model: Model) -> list[dict[str, str]]:
         cells[f"{model.time_unit.capitalize()}s to {'the goal' if len(goals) > 1 else level}"] = shown(
             row, "time_to_target"
         )
+        cells["Rounds"] = figure(row.get("rounds_mean")) if any(other.get("rounds_mean") for other in rows) else ""
+        if any(other.get("probability_stopped") for other in rows):
+            cells["Chance of stopping"] = likely(row, "probability_stopped") if row.get("probability_stopped") else ""
+            cells["Of stopping too soon"] = likely(row, "probability_return") if row.get("probability_stopped") else ""
+        cells["Cost"] = shown(row, "cost") if "cost_median" in row else ""
+        has_ratio = row.get("cost_per_host_year_median") is not None
+        cells["For each host-year averted"] = shown(row, "cost_per_host_year") if has_ratio else ""
         cells["Chance of elimination"] = likely(row, "probability_eliminated")
         table.append(cells)
     return table
+
+
+def scenario_lines(rows: Rows, model: Model) -> list[str]:
+    """One for each, with the answer first."""
+    lines, several = [], len({row["site"] for row in rows}) > 1
+    for row in rows:
+        name = joined(row["site"] if several else "", row.get("scenario", ""))
+        if row.get("probability_target") is None:
+            lines.append(f"{name}: no answer. {row.get('doubts', '')}")
+            continue
+        goal, wait = f"{row['measure']} of {_goal(model, row)}", row["time_to_target_median"]
+        reached = "not reached" if wait is None else f"reached in {figure(wait)} {model.time_unit}s"
+        parts = [
+            f"{goal} {reached}"
+            + (f" (chance {chance(row['probability_target'])})" if row["site"] or row["probability_stopped"] else "")
+        ]
+        if (r0 := row.get("R0_controlled_median", row.get("R0_median"))) is not None:
+            parts.append(f"R0 {figure(r0)}" + " under the rounds" * ("R0_controlled_median" in row))
+        if row["rounds_mean"]:
+            parts.append(f"{row['rounds_mean']:.3g} rounds")
+        if row["probability_stopped"]:
+            parts.append(f"stops {chance(row['probability_stopped'])}, too soon {chance(row['probability_return'])}")
+        if row.get("cost_mean"):
+            ratio = row.get("cost_per_host_year_median")
+            parts.append(
+                f"cost {figure(row['cost_mean'])}"
+                + ("" if ratio is None else f" ({figure(ratio)} a host-year averted)")
+            )
+        elif row.get("cases_averted_median"):
+            parts.append(f"{figure(row['cases_averted_median'])} {row['counted']} averted")
+        if "probability_eliminated" in row:
+            parts.append(f"elimination {chance(row['probability_eliminated'], row['probability_eliminated_error'])}")
+        lines.append(f"{name}: {'; '.join(parts)}")
+    return lines
+
+
+@styled()
+def best_buys(rows: Rows) -> Picture:
+    rows = [row for row in rows if row["site"] == rows[0]["site"] and "best_buy" in row]
+    drawn, (axis,) = c.canvas(3.4)
+    for row, style in zip(rows, c.line_styles(), strict=False):
+        axis.plot(
+            row["best_buy"]["price"],
+            100 * np.array(row["best_buy"]["probability"]),
+            label=" " + c.short(row["scenario"]),
+            **style,
+        )
+    axis.set(xlabel="What one would pay to avert a host-year of infection", ylabel="Chance of being the best buy (%)")
+    axis.set_title("" if rows[0]["site"] == DEFAULT_SITE else c.short(rows[0]["site"], 60))
+    c.log_scale(axis)
+    c.legend_below(drawn, axis, 2)
+    caption = "At each price, the chance that a scenario gives the most: the infection that it averts, less its cost."
+    return Picture("best-buy", drawn, "The chance that each scenario is the best buy, against the price.", caption)
 
 
 @styled()

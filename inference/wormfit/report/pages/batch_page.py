@@ -1,6 +1,6 @@
 """The overview of a batch."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -12,7 +12,6 @@ from wormfit.report.pages.explorer import Explorer, Map, map_of
 from wormfit.report.pages.page import Page, Section, Table
 from wormfit.wording import chance, figure, joined, listed, span
 
-_LISTED = 100
 _COLOURS = ("#fde725", "#7ad151", "#22a884", "#2a788e", "#440154")  # viridis, from a low R0 to a high one
 _FREE, _FLAGGED = ("#ffffff", "more likely free than not"), ("#d55e00", "no result")
 
@@ -83,7 +82,7 @@ def _map(table: pd.DataFrame, places: Mapping[str, tuple[float, float]]) -> Map 
     colours = np.array(shades)[np.searchsorted(edges, placed["R0_median"].fillna(0).to_numpy(float), "right")]
     colours = np.where(placed["converged"], np.where(is_free, _FREE[0], colours), _FLAGGED[0])
     key = [entry for entry in (_FREE, *zip(shades, labels, strict=False), _FLAGGED) if entry[0] in colours]
-    caption = "Choose a site to find it in the table."
+    caption = "Each site's R0."
     if missing := len(table) - len(placed):
         caption += f" {missing:,} of the sites have no usable coordinates, and are not drawn."
     where = np.array([places[site] for site in placed["site"]])
@@ -91,7 +90,12 @@ def _map(table: pd.DataFrame, places: Mapping[str, tuple[float, float]]) -> Map 
 
 
 def batch_page(
-    title: str, table: pd.DataFrame, doubts: list[str], caveats: list[str], places: Mapping[str, tuple[float, float]]
+    title: str,
+    table: pd.DataFrame,
+    doubts: list[str],
+    caveats: list[str],
+    places: Mapping[str, tuple[float, float]],
+    plan: Sequence[Section] = (),
 ) -> Page:
     good, flagged = table[table["converged"]].sort_values("R0_median", ascending=False), table[~table["converged"]]
     answers = [("Sites that converged", f"{len(good):,}", f"of {len(table):,}")]
@@ -123,13 +127,11 @@ def batch_page(
     ways = [f"{methods[name]:,} {words}" for name, words in _METHODS.items() if name in methods]
     if len(flagged):
         sections.append(
-            Section(
-                "Flagged sites", [Table(["Site", "Why"], flagged[["site", "error"]].head(_LISTED).to_numpy().tolist())]
-            )
+            Section("Flagged sites", [Table(["Site", "Why"], flagged[["site", "error"]].to_numpy().tolist())])
         )
     return Page(
         title=f"{title}: {len(table):,} sites",
-        sections=sections,
+        sections=[*plan, *sections],
         answers=answers,
         verdict=f"{len(flagged):,} sites failed or did not converge: do not use their numbers."
         if len(flagged)

@@ -309,6 +309,8 @@ def _scenarios(results: Results) -> Iterator[Block]:
         f"{caption} They use {DRAWS} of the draws, so they differ a little from the figures above.",
     )
     yield intervention_figures.scenario_curves(rows, model, clock)
+    if "best_buy" in first:
+        yield intervention_figures.best_buys(rows)
     assumptions = [
         f"{name}: {listed(_changes(scenario))} from "
         f"{when(row['start'] for row in rows if row['scenario'] == name)}. {scenario.meaning}"
@@ -333,6 +335,8 @@ def _changes(scenario: Scenario) -> list[str]:
     for each in scenario.rounds or ():
         found.append(f"{each.event} every {each.every:g}" if each.every else f"one {each.event}")
         found[-1] += f" ({own})" if (own := round_values.described([each])) else ""
+    if stop := scenario.stop:
+        found.append(f"rounds end once a survey finds at most {stop.positive} of {stop.examined}")
     return [*found, "all rounds stop"] if scenario.rounds == () else found
 
 

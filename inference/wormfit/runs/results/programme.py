@@ -1,47 +1,58 @@
-"""How many more rounds a run's sites need, were their treatment to go on as it has."""
+"""Where a run's sites stand now, and how many more rounds they need were their treatment to go on as it has."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from wormfit.bayes.model import draws as drawing
 from wormfit.bayes.model.draws import Draws
 from wormfit.bayes.model.problem import Problem
-from wormfit.interventions import further_rounds
+from wormfit.bayes.posterior import interval
+from wormfit.dynamics import evaluate
+from wormfit.interventions import further_rounds, scenarios
 from wormfit.interventions.outlook import Outlook, followed
-from wormfit.interventions.setting import Setting, of_run
+from wormfit.interventions.setting import of_run
 from wormfit.report.results import SITES_SHOWN
-from wormfit.spec.events import round_values
-from wormfit.spec.events.rounds import Round
 
 USUAL_GOAL = 0.01  # for a share, where the study gives none
 _DRAWS = 128
-_SLIPPAGE = 0.3  # rounds this near to yearly, or half-yearly, were meant to be so
 
 
-def further(problem: Problem, draws: Draws) -> tuple[list[dict[str, Any]], list[str]]:
+def check_scenarios(problem: Problem) -> None:
+    """So that a fault in one is refused before the fit."""
+    if (study := problem.study).scenarios:
+        middle = drawing.completed(problem, drawing.from_prior(problem, 2, np.random.default_rng(0), central=0.1))
+        for setting in {(x.now, x.rounds): x for x in of_run(problem, middle, 2)}.values():
+            scenarios.check(setting, study.scenarios, Outlook(**study.outlook.model_dump()))
+
+
+def further(problem: Problem, draws: Draws, in_brief: bool = False) -> tuple[list[dict[str, Any]], list[str]]:
     """A row of `wormfit rounds` for each of the first treated sites, with what it assumes; and warnings."""
     outlook = Outlook(**problem.study.outlook.model_dump())
     watched = followed(problem.model, outlook).watched
     if problem.regime.is_settled or (outlook.goal is None and not watched.is_share):
         return [], []
-    goal, rows, warnings = USUAL_GOAL if outlook.goal is None else outlook.goal, [], []
-    treated = [(x, series) for x in of_run(problem, draws, _DRAWS) if (series := _as_before(x))]
+    outlook, rows, warnings = replace(outlook, goal=USUAL_GOAL if outlook.goal is None else outlook.goal), [], []
+    treated = [(x, series) for x in of_run(problem, draws, _DRAWS) if (series := x.as_before())]
     for setting, series in treated[:SITES_SHOWN]:
-        found = further_rounds.further(setting, series, replace(outlook, goal=goal))
-        what = {"measure": watched.name.partition("[")[0], "is_share": watched.is_share, "notes": found.notes}
-        warnings += [x for x in (*found.doubts, *found.warnings) if x not in warnings]
-        rows += [] if found.doubts else [found.row | what]
-    return rows, warnings
+        found = further_rounds.further(setting, series, outlook, in_brief=in_brief)
+        warnings += [*found.doubts, *found.notes]
+        what = {"measure": watched.name.partition("[")[0], "is_share": watched.is_share}
+        rows += [] if found.doubts else [found.rows[0] | what]
+    return rows, list(dict.fromkeys(warnings))
 
 
-def _as_before(setting: Setting) -> Round | None:
-    """Of the last real round's event, at the usual interval between those, or else once a year."""
-    if not (given := round_values.given(setting.real_rounds, setting.now)):
-        return None
-    event = given[-1].round.event
-    gaps = np.diff(np.unique([one.time for one in given if one.round.event == event]))
-    year = setting.model.year
-    every = float(f"{np.median(gaps):.3g}") if len(gaps) else year
-    every = next((usual for usual in (year, year / 2) if abs(every / usual - 1) < _SLIPPAGE), every)
-    return Round(event, None, every)
+def present(problem: Problem, draws: Draws) -> list[dict[str, float]]:
+    """Each site's true prevalence, or whatever the outlook watches, at its last observation."""
+    watched = followed(problem.model, Outlook(**problem.study.outlook.model_dump())).watched
+    found = []
+    for setting in of_run(problem, draws, _DRAWS):
+        if problem.regime.is_settled:
+            found.append(interval(evaluate.once_settled(problem.model, setting.points, (watched,))[:, 0]))
+            continue
+        options: dict[str, Any] = {"tallies": (watched,), "frozen": setting.held, "tolerance": 1e-8}
+        start, times = setting.state_at(0.0), np.linspace(0.0, setting.now, further_rounds.MOST + 1)
+        path = evaluate.paths(problem.model, setting.points, times, start=start, rounds=setting.rounds, **options)
+        found.append(interval(path.values[0][:, -1]))
+    return found

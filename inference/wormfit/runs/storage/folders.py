@@ -145,6 +145,12 @@ RUN = Folder(
 )
 
 
+BATCH = Folder(
+    "batch",
+    lambda folder: holds_json(folder / "batch.json", "inputs"),
+    frozenset({"batch.json", "finished.jsonl", "sites.csv", "report.html", "figures"})
+    | {"inputs", "draws", "answers", "plan.csv", "scenarios.csv"},
+)
 STOPPED = "This run was stopped before its checks and analyses."  # how its first warning begins
 
 

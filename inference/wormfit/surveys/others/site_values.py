@@ -55,7 +55,7 @@ def read_site_values(given: Any, study: Study, options: Options, are_new: bool =
     with with_flags_of("" if are_new else "site-values"):
         source = Source(given)
         wanted = {x: own for x, own in formulas.columns_of(study.formulas.values()).items() if x != "site"}
-        parameters = dict.fromkeys([*study.model.parameters, *study.model.tables, *OBSERVATION_PARAMETERS])
+        parameters = dict.fromkeys([*study.model.parameters, *study.model.tables, *OBSERVATION_PARAMETERS, "size"])
         table = source.table(
             Options(**{**vars(options), "columns": {x: x for x in (*wanted, *parameters)} | dict(options.columns)})
         )
@@ -121,7 +121,7 @@ def _check_parameter(reading: Reading, study: Study, name: str, values: list[flo
             reason = "sets a number of stages, which every site shares"
         if reason:
             raise bad(reading.table.place, f"{entry} {reason}.", "Give it in one place.")
-    least, most = OBSERVATION_PARAMETERS.get(name, (0.0, 0.0))
+    least, most = OBSERVATION_PARAMETERS.get(name, (0.0, 1e300))
     if own := model.parameters.get(entries[0]):
         least = -1e300 if own.value < 0 or (own.prior and own.prior.support[0] < 0) else 0.0
         most = 1.0 if own.unit == "share" else 1e300

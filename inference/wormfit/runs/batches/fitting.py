@@ -12,12 +12,18 @@ from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.sampling.reweighting import MOST_UNSOLVED
 from wormfit.dynamics import cautions
 from wormfit.errors import InputError, SolveError, bad, warn
+from wormfit.interventions.scenarios import for_a_table
 from wormfit.observations.row import Row, by_site
 from wormfit.report.pages.batch_page import batch_page
+from wormfit.report.pages.page import Section
+from wormfit.report.pages.plan import section
 from wormfit.report.text import csv_text
+from wormfit.runs.batches import journal, plan, stored
+from wormfit.runs.batches.site import NUTS, fit_site
+from wormfit.runs.batches.stored import Batch
 from wormfit.runs.inputs import Inputs
-from wormfit.runs.site import NUTS, fit_site
-from wormfit.runs.storage import journal, upgrades
+from wormfit.runs.results.programme import check_scenarios
+from wormfit.runs.storage import upgrades
 from wormfit.runs.storage.folders import write_page, writing_file
 from wormfit.spec import times
 from wormfit.spec.files import PathLike
@@ -26,6 +32,11 @@ from wormfit.wording import SMALL_ERROR, listed
 
 COLUMNS = ["site", "R0_median", "R0_low", "R0_high", "converged", "error", "probability_free", "provisional"]
 COLUMNS += ["method", "ess", "pareto_k", "conflicts", "doubts", "caveats", "findings"]
+COLUMNS += [
+    "examined",
+    "positive",
+    *(f"{x}_{end}" for x in ("prevalence", "rounds") for end in ("median", "low", "high")),
+]
 _SAID = 20  # different doubts, or caveats, that are given in full outside sites.csv
 Results: TypeAlias = Mapping[str, Mapping[str, Any]]
 
@@ -54,6 +65,7 @@ def _check(study: Study, sites: dict[str, list[Row]]) -> Problem:
             )
             raise bad(study.name, f"a batch gives each site's R0, and there is none. {problem.no_r0}", remedy)
         check_solvable(problem)
+        check_scenarios(problem)
         return problem
     raise failure or bad(study.name, "there are no sites.", "Check the survey.")
 
@@ -102,9 +114,14 @@ def _doubts(results: Results, prior_free: float) -> list[str]:
     return doubts
 
 
-def _table(inputs: Inputs, sites: Mapping[str, list[Row]], results: Results) -> pd.DataFrame:
-    flagged = [{"site": site, "converged": False, "error": error} for site, error in inputs.surveys[0].spoilt.items()]
-    table = pd.DataFrame([*(results[site] for site in sites), *flagged]).reindex(columns=COLUMNS)
+def _table(batch: Batch, results: Results) -> pd.DataFrame:
+    sites = batch.sites
+    table = pd.DataFrame([results.get(site, entry) for site, entry in batch.fitted.items()], dtype=object)
+    table = table.reindex(columns=COLUMNS)
+    table = table.assign(**{x: table[x].infer_objects() for x in COLUMNS if not x.startswith("rounds_")})
+    for column in ("examined", "positive"):
+        counts = ([getattr(row, column) for row in sites.get(site, ()) if row.examined] for site in table["site"])
+        table[column] = pd.array([sum(own) if own else None for own in counts], "Int64")
     # The first journals name no method, as there was only one.
     table["method"] = table["method"].astype(object).mask(table["method"].isna() & table["R0_median"].notna(), NUTS)
     for column in ("conflicts", "doubts", "caveats", "findings"):
@@ -117,6 +134,9 @@ def batch(
     inputs: Inputs, out: PathLike, force: bool, workers: int | None, scheduler: str | None, may_reweight: bool
 ) -> pd.DataFrame:
     study, sites = inputs.study, by_site(inputs.rows)
+    if study.formulas or study.pooling != "none" or study.hold_out is not None or study.sampler.prior_only:
+        remedy = "Take out any effects, pooling, hold_out and prior_only, or use `wormfit run`."
+        raise bad(study.name, "a batch fits each site on its own, to all of its rows.", remedy)
     cluster.check(workers, scheduler)
     with journal.locked(out) as folder:
         first, of_model = _check(study, sites), cautions.of_model(study.model)
@@ -124,26 +144,49 @@ def batch(
             warn(message)
         with cluster.connect(workers, scheduler) as spread:
             results = upgrades.of_sites(inputs, journal.begin(inputs, folder, force))
+            stored.keep_inputs(inputs, folder)
             left = [site for site in sites if site not in results]
             left.sort(key=lambda site: _likeness(study, sites[site], not first.regime.is_constant))
             tasks = ((study.of_site(site), sites[site], inputs.seed, may_reweight) for site in left)
-            with journal.keeping(folder) as keep, progress.bar("Fitting sites", len(sites)) as advance:
+            with (
+                journal.keeping(folder / journal.FINISHED) as keep,
+                progress.bar("Fitting sites", len(sites)) as advance,
+            ):
                 advance(len(results))
                 for index, result in spread(fit_site, tasks):
                     found = result
                     if isinstance(result, BaseException):
                         found = {"converged": False, "error": " ".join(str(result).split())}
+                    if draws := found.pop("draws", None):
+                        stored.keep_draws(folder, left[index], draws)
                     results[left[index]] = {"site": left[index], **found}
                     # A crash may be the machine's fault and not the site's, so it is tried again on resuming.
                     if isinstance(result, dict | InputError | SolveError):
                         keep(results[left[index]])
                     advance(1)
-        doubts, table = _doubts(results, study.prior_free), _table(inputs, sites, results)
-        for doubt in doubts:
-            warn(doubt)
-        table.attrs["caveats"] = _gathered(results, "caveats")
-        with writing_file(folder / "sites.csv", force=True, kept=journal.KEPT) as staging:
-            staging.write_text(csv_text(table), encoding="utf-8")
-        notes = [*table.attrs["caveats"], *of_model, *inputs.reading, *inputs.notes]
-        write_page(batch_page(study.model.title, table, doubts, notes, inputs.surveys[0].places), folder, journal.KEPT)
+        table = write(Batch(folder, inputs), results)
+    for doubt in _doubts(results, study.prior_free):
+        warn(doubt)
     return table
+
+
+def write(batch: Batch, results: Results, scenarios: plan.Rows = (), notes: Sequence[str] = ()) -> pd.DataFrame:
+    """Its tables and its report."""
+    study, table, places = batch.inputs.study, _table(batch, results), batch.record["places"]
+    table.attrs["caveats"] = _gathered(results, "caveats")
+    caveats = [*table.attrs["caveats"], *cautions.of_model(study.model), *batch.record["notes"]]
+    page = batch_page(
+        study.title, table, _doubts(results, study.prior_free), caveats, places, _plan(scenarios, places, notes)
+    )
+    tables = {"sites.csv": table}
+    if scenarios:
+        tables |= {"plan.csv": plan.table(scenarios), "scenarios.csv": pd.DataFrame(for_a_table(scenarios))}
+    for name, frame in tables.items():
+        with writing_file(batch.folder / name, force=True, kept=journal.KEPT) as staging:
+            staging.write_text(csv_text(frame), encoding="utf-8")
+    write_page(page, batch.folder, journal.KEPT)
+    return table
+
+
+def _plan(rows: plan.Rows, places: Mapping[str, Any], notes: Sequence[str]) -> list[Section]:
+    return [section(plan.table(rows), plan.totals(rows), places, notes)] if rows else []

@@ -9,18 +9,23 @@ import numpy as np
 
 from wormfit.bayes import posterior
 from wormfit.bayes.model import draws as drawing
+from wormfit.bayes.model.draws import Draws
 from wormfit.bayes.model.posing import pose
+from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.posterior import Predicted, interval
 from wormfit.bayes.sampling import accuracy
 from wormfit.bayes.sampling.accuracy import Plan
 from wormfit.bayes.sampling.reweighting import reweighted
 from wormfit.dynamics.xla import engine
+from wormfit.interventions.further_rounds import MOST
 from wormfit.observations.row import Row
 from wormfit.report.text import plain
-from wormfit.runs.results.assessment import assess
+from wormfit.runs.results import programme
+from wormfit.runs.results.assessment import assess, surviving
 from wormfit.runs.results.caveats import caveats
 from wormfit.spec.study import Study
 
+_KEPT = 256  # draws, for later questions
 REWEIGHTED, NUTS = "reweighting", "nuts"
 
 
@@ -33,7 +38,7 @@ def fit_site(study: Study, rows: Sequence[Row], seed: int, may_reweight: bool) -
         prior_draws = partial(posterior.predicted, problem, *found.prior, random)
         described = _described(found.plan, drawn, prior_draws, [], [])
         how = {"method": REWEIGHTED, "ess": round(found.ess), "pareto_k": round(found.pareto_k, 2)}
-        return plain(described | how | {"unsolved": found.unsolved})
+        return plain(described | how | {"unsolved": found.unsolved}) | _kept(problem, found.draws, seed)
     from wormfit.bayes.fit import fit  # a worker that never samples is spared the import of PyMC
 
     fitted = fit(problem, int.from_bytes(hashlib.sha256(f"{seed} {rows[0].site}".encode()).digest()[:8]), quick=True)
@@ -44,7 +49,31 @@ def fit_site(study: Study, rows: Sequence[Row], seed: int, may_reweight: bool) -
 
     drawn = posterior.predicted(problem, fitted.draws, fitted.expected, random)
     how = {"method": NUTS, "ess": round(fitted.diagnostics.min_ess_bulk)}
-    return plain(_described(fitted.plan, drawn, prior, fitted.failures, fitted.notes) | how)
+    return plain(_described(fitted.plan, drawn, prior, fitted.failures, fitted.notes) | how) | _kept(
+        problem, fitted.draws, seed
+    )
+
+
+def _kept(problem: Problem, draws: Draws, seed: int) -> dict[str, Draws]:
+    """They are spread evenly over R0, and then put in an order of the site's own, as totals add the sites by draw."""
+    chosen = np.argsort(draws["R0"][:, 0])[((np.arange(_KEPT) + 0.5) * len(draws["R0"]) / _KEPT).astype(int)]
+    chosen = np.random.default_rng([seed, *hashlib.sha256(problem.sites[0].encode()).digest()]).permutation(chosen)
+    return {
+        "draws": {name: draws[name][chosen] for name in ("R0", *problem.varied, *problem.observation) if name in draws}
+    }
+
+
+def _for_planning(problem: Problem, draws: Draws, doubts: list[str]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    with surviving("The present prevalence", doubts):
+        found |= {f"prevalence_{end}": x for end, x in programme.present(problem, draws)[0].items()}
+    with surviving("The count of further rounds", doubts):
+        rows, warnings = programme.further(problem, draws, in_brief=True)
+        doubts += warnings
+        found |= {
+            f"rounds_{end}": f"over {MOST}" if x is None else x for row in rows for end, x in row["to_goal"].items()
+        }
+    return found
 
 
 def _described(
@@ -54,6 +83,8 @@ def _described(
     found: dict[str, Any] = {f"R0_{end}": value for end, value in interval(drawn.draws["R0"]).items()}
     for free in (assessed.free or {}).values():
         found |= {"probability_free": free.probability, "probability_free_error": free.error}
+    if not (failures or assessed.doubts):
+        found |= _for_planning(problem, drawn.draws, assessed.warnings)
     return found | {
         "converged": not (failures or assessed.doubts),
         "error": "; ".join([*failures, *assessed.doubts]),

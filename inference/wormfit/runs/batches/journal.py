@@ -15,18 +15,13 @@ from wormfit.report.text import json_text
 from wormfit.runs.inputs import Inputs
 from wormfit.runs.results.summary import versions
 from wormfit.runs.storage import upgrades
-from wormfit.runs.storage.folders import Folder, explained, holds_json
+from wormfit.runs.storage.folders import BATCH, explained
 from wormfit.spec.files import FORMAT, PathLike
 from wormfit.spec.study import Study
 from wormfit.surveys.others.history import as_columns
 from wormfit.surveys.survey import records
 
-_JOURNAL = "finished.jsonl"
-BATCH = Folder(
-    "batch",
-    lambda folder: holds_json(folder / "batch.json", "inputs"),
-    frozenset({"batch.json", _JOURNAL, "sites.csv", "report.html", "figures"}),
-)
+FINISHED = "finished.jsonl"
 KEPT = "The finished sites are kept: run the command again to resume."
 
 
@@ -63,7 +58,10 @@ def _in_use(study: Study) -> Mapping[str, Any]:
         return model.document
     if study.history is not None or model.rounds:
         events = model.document["events"].items()
-        return {**model.document, "events": {x: {key: own[key] for key in own if key != "reach"} for x, own in events}}
+        return {
+            **model.document,
+            "events": {x: {key: own[key] for key in own if key not in ("reach", "cost")} for x, own in events},
+        }
     spare = set(model.event_parameters) - set(model.dynamic_parameters)
     parameters = {name: entry for name, entry in model.document["parameters"].items() if name not in spare}
     return {key: value for key, value in model.document.items() if key != "events"} | {"parameters": parameters}
@@ -71,7 +69,11 @@ def _in_use(study: Study) -> Mapping[str, Any]:
 
 def _marks(inputs: Inputs, revision: int) -> dict[str, str]:
     study = inputs.study
-    settings = {key: value for key, value in study.document.items() if key not in ("model", "surveys")}
+    settings = {
+        key: value
+        for key, value in study.document.items()
+        if key not in ("model", "surveys", "history", "site_values", "scenarios")
+    }
     survey = digest(records(inputs.rows))
     if history := inputs.history:
         survey = digest([survey, as_columns(history.rows if revision == 1 else history.rounds)])
@@ -95,8 +97,13 @@ def begin(inputs: Inputs, folder: Path, force: bool) -> dict[str, dict[str, Any]
         problem = f"this batch was begun with other inputs: its {' and '.join(changed)} differ."
         remedy = "Give the same inputs to resume it, name a new folder, or start again with --force."
         raise bad(str(folder), problem, remedy)
+    return entries(folder / FINISHED)
+
+
+def entries(path: Path) -> dict[str, dict[str, Any]]:
+    """By site."""
     found = {}
-    for line in (folder / _JOURNAL).read_bytes().splitlines() if (folder / _JOURNAL).exists() else ():
+    for line in path.read_bytes().splitlines() if path.exists() else ():
         with suppress(ValueError):  # a kill may have cut the last line short, and that site is fitted again
             entry = json.loads(line)
             found[entry["site"]] = entry
@@ -104,13 +111,14 @@ def begin(inputs: Inputs, folder: Path, force: bool) -> dict[str, dict[str, Any]
 
 
 @contextmanager
-def keeping(folder: Path) -> Iterator[Callable[[Mapping[str, Any]], None]]:
+def keeping(path: Path) -> Iterator[Callable[[Mapping[str, Any]], None]]:
     """Yield a function that puts one site's result on the disk."""
-    with explained(folder, KEPT):
-        journal = (folder / _JOURNAL).open("a+b", buffering=0)
+    with explained(path.parent, KEPT):
+        path.parent.mkdir(exist_ok=True)
+        journal = path.open("a+b", buffering=0)
 
     def keep(entry: Mapping[str, Any]) -> None:
-        with explained(folder, KEPT):
+        with explained(path.parent, KEPT):
             journal.seek(max(journal.seek(0, os.SEEK_END) - 1, 0))
             line = (b"" if journal.read(1) in (b"", b"\n") else b"\n") + json.dumps(entry).encode() + b"\n"
             while line:

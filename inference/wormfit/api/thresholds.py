@@ -1,0 +1,195 @@
+"""The value of a parameter at which R0 = 1."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, overload
+
+import numpy as np
+
+from wormfit.api.arguments import Target
+from wormfit.api.doubts import checked_r0
+from wormfit.api.targets import Subject
+from wormfit.bayes.posterior import interval, mean_and_error
+from wormfit.dynamics import cautions, evaluate
+from wormfit.dynamics.r0 import under_rounds
+from wormfit.errors import bad, require_known, warn
+from wormfit.interventions import thresholds
+from wormfit.interventions.setting import Answer, Setting
+from wormfit.report.text import plain
+from wormfit.spec.expressions import algebra
+from wormfit.spec.expressions.expression import number
+from wormfit.spec.files import PathLike
+from wormfit.spec.model import Model
+from wormfit.spec.model_file import Settings, with_attendance
+from wormfit.types import SiteThreshold, Threshold
+from wormfit.wording import figure
+
+if TYPE_CHECKING:
+    from wormfit.runs.run import Run
+
+_TREATED_DRAWS = 64  # for a threshold under rounds, which takes many solves for each
+
+
+@overload
+def threshold(
+    target: Model,
+    parameter: str,
+    *,
+    between: Sequence[float | str] | None = None,
+    samples: int | None = None,
+    set: Settings | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> Threshold: ...
+
+
+@overload
+def threshold(
+    target: "Run",
+    parameter: str,
+    *,
+    between: Sequence[float | str] | None = None,
+    samples: int | None = None,
+    set: Settings | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> dict[str, SiteThreshold]: ...
+
+
+@overload
+def threshold(
+    target: PathLike,
+    parameter: str,
+    *,
+    between: Sequence[float | str] | None = None,
+    samples: int | None = None,
+    set: Settings | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> dict[str, Any]: ...
+
+
+def threshold(
+    target: Target,
+    parameter: str,
+    *,
+    between: Sequence[float | str] | None = None,
+    samples: int | None = None,
+    set: Settings | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> Mapping[str, Any]:
+    """Find the value of a parameter at which R0 = 1.
+
+    Args:
+        target: A model (a file, a bundled name or a loaded one), a run (a `Run` or its folder), or a batch's folder.
+        parameter: Its name, or "every" for the interval between rounds.
+        between: The lowest and highest value to try.
+        samples: How many of a run's draws to use.
+        set: Values at which to fix parameters, by name.
+        workers: For a batch, the number of processes; by default it works in this one.
+        scheduler: The address of your own Dask cluster.
+
+    Returns:
+        For a model a `Threshold`, with its `value`; for a run or a batch, a `SiteThreshold` for each site. None
+        means nowhere. `elimination` is where the last endemic state goes.
+
+    Example:
+        >>> wormfit.threshold("onchocerciasis", "theta")["value"]
+    """
+    subject = Subject(target, set, samples, 500, None, workers, scheduler)
+    model = with_attendance(subject.model, [parameter])
+    is_treated = bool(under_rounds.lasting(model.rounds))
+    evaluate.with_r0(model, subject.settings[0].points if subject.settings else ())
+    of_rounds = {thresholds.INTERVAL, *model.event_parameters} - algebra.names_in(flow.rate for flow in model.flows)
+    if not is_treated and parameter in {*of_rounds, *model.attendance.names}:
+        remedy = "Give the model or the study [[rounds]] with `every`, and with no `count` or `last`."
+        raise bad("threshold", f"{parameter} acts only in rounds, and none go on for ever.", remedy)
+    known = [*model.changeable, thresholds.INTERVAL] if is_treated else model.dynamic_parameters
+    require_known("threshold", "parameter", parameter, known)
+    if is_treated:
+        assumed = [] if parameter in model.attendance.names else cautions.of_attendance(model)
+        warn(" ".join(["R0 here is R0_controlled, under the rounds that go on for ever.", *assumed]))
+    ends = [number(end, "--between") for end in between or ()]
+    if between is not None and (len(ends) != 2 or ends[0] >= ends[1]):
+        raise bad("--between", "expected a low and a high value.", "Write --between LOW:HIGH.")
+    most = _TREATED_DRAWS if is_treated and samples is None else subject.samples
+    rows = subject.rows(partial(_searched, parameter=parameter, ends=(ends[0], ends[1]) if ends else None, most=most))
+    return plain({row.pop("site"): row for row in rows} if subject.study else rows[0])
+
+
+def _searched(setting: Setting, parameter: str, ends: tuple[float, float] | None, most: int) -> Answer:
+    setting = setting.some(most).with_attendance([parameter])
+    lasting = under_rounds.lasting(setting.rounds)
+    found = (thresholds.of_r0_controlled if lasting else thresholds.thresholds)(setting, parameter, ends)
+    answer = Answer(notes=[*setting.failures(found.invasion.values), *found.warnings])
+    answer.notes += under_rounds.of_changes(setting.model, lasting, setting.frozen, setting.clock)
+    if found.contradicted:
+        answer.doubts.append(
+            f"Heavy infection persists beyond the threshold found for {parameter}, so do not use it. "
+            "`wormfit equilibrium --sweep` shows where it ends."
+        )
+    if any(len(crossings) > 1 for crossings in found.invasion.every):
+        answer.notes.append(
+            f"R0 crosses 1 more than once along {parameter}. The threshold is the nearest to its present value."
+        )
+    if setting.is_model:
+        answer.rows.append(_threshold_of_model(found, parameter, setting.model))
+    else:
+        own = _threshold_of_run(found, parameter, setting.site, setting.model.has_mating, answer.notes.append)
+        answer.rows.append({"site": setting.site, **own})
+    return answer
+
+
+def _range_searched(found: thresholds.Thresholds, parameter: str) -> str:
+    return f"value of {parameter} from {found.searched[0]:.4g} to {found.searched[1]:.4g}"
+
+
+def _threshold_of_model(found: thresholds.Thresholds, parameter: str, model: Model) -> dict[str, Any]:
+    invasion, value, elimination = found.invasion, found.invasion.values[0], found.elimination.values[0]
+    if np.isfinite(found.r0[0]) and not under_rounds.lasting(model.rounds):
+        checked_r0(model, found.r0[0])
+    answer = {"value": value, "elimination": elimination, "crossings": invasion.every[0], "R0": found.r0[0]}
+    answer["control_needed"], span = found.needed[0], f"{figure(invasion.lowest[0])} and {figure(invasion.highest[0])}"
+    if not np.isfinite(value) and not found.needed[0] and found.r0[0] > 1:
+        answer["reason"] = f"No control is needed: R0 is {figure(found.r0[0])}, too low for worms that must mate."
+    elif not np.isfinite(value) and not found.needed[0]:
+        answer["reason"] = (
+            f"No control is needed: R0 is {figure(found.r0[0])}, below 1 already. At every "
+            f"{_range_searched(found, parameter)} it stays between {span}."
+        )
+    elif not np.isfinite(value):
+        answer["reason"] = f"No admissible {_range_searched(found, parameter)} brings R0 to 1: it stays between {span}."
+    if model.has_mating and np.isfinite(elimination):
+        warn(f"R0 leaves mating out, so infection ends before R0 = 1: at {parameter} = {elimination:.7g}.")
+    elif np.isfinite(value) and not np.isclose(value, elimination, rtol=1e-5, atol=0):
+        needs = f"{parameter} = {elimination:.7g}" if np.isfinite(elimination) else f"more than {parameter} can give"
+        warn(f"R0 = 1 only stops an invasion. To eliminate infection that is established needs {needs}.")
+    return answer | {"R0_range": [invasion.lowest[0], invasion.highest[0]]}
+
+
+def _threshold_of_run(
+    found: thresholds.Thresholds, parameter: str, site: str, has_mating: bool, say: Callable[[str], None]
+) -> dict[str, Any]:
+    values = found.invasion.values
+    reached, error = mean_and_error((np.isfinite(values) | (found.r0 < 1))[~np.isnan(values)])
+    needless, needless_error = mean_and_error(~found.needed)
+    if reached < 1:
+        say(
+            f"At {site}, in {1 - reached:.1%} of the draws no admissible {_range_searched(found, parameter)} brings "
+            "R0 to 1."
+        )
+    if needless > 0:
+        low = "too low for worms that must mate" if has_mating else "below 1 already"
+        say(f"At {site}, no control is needed in {needless:.1%} of the draws, where R0 is {low}.")
+    if has_mating:
+        say(f"At {site}, infection ends before R0 = 1, as R0 leaves mating out: `elimination` is where it does.")
+    elif found.folds:
+        say(f"At {site}, R0 = 1 may only stop an invasion: `elimination` is what established infection needs.")
+    return interval(values) | {
+        "probability_attainable": reached,
+        "probability_attainable_error": error,
+        "probability_not_needed": needless,
+        "probability_not_needed_error": needless_error,
+        "elimination": interval(found.elimination.values),
+    }

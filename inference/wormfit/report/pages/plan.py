@@ -1,0 +1,89 @@
+"""The part of a batch's report that holds its sites against the scenarios."""
+
+from collections.abc import Mapping, Sequence
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from wormfit.interventions.programme.allocation import SURE
+from wormfit.report.figures import canvas as c
+from wormfit.report.pages.explorer import Explorer, map_of
+from wormfit.report.pages.page import Bullets, Section, Table
+from wormfit.wording import chance, estimate, figure
+
+_TOTALS = {
+    "sites_at_goal": "Sites at the goal",
+    "hosts_at_goal": "Hosts in those",
+    "cost": "Cost",
+    "host_years_averted": "Host-years of infection averted",
+}
+_COLOURS = (c.GREY, c.BLUE, c.GREEN, c.ORANGE, c.PURPLE, c.SKY, "#000000")
+SHARED_RATES = (
+    "The intervals of totals take the sites to err apart. But sites share their rates, and if a rate is wrong it is "
+    "wrong everywhere. The range “if all err together” is the widest that this could make them."
+)
+
+
+def totals_in_words(totals: Sequence[Mapping[str, Any]]) -> list[dict[str, str]]:
+    def shown(value: Mapping[str, Any] | None) -> str:
+        if value is None or value["low"] == value["high"] == value["together"][0] == value["together"][1]:
+            return "" if value is None else figure(value["median"])
+        return f"{estimate(value)}; {' to '.join(map(figure, value['together']))} if all err together"
+
+    return [
+        {"Scenario": row["scenario"], **{words: shown(row.get(key)) for key, words in _TOTALS.items()}}
+        for row in totals
+    ]
+
+
+def section(
+    table: pd.DataFrame, totals: Sequence[Mapping[str, Any]], places: Mapping[str, Any], notes: Sequence[str]
+) -> Section:
+    names, cells, keys = [row["scenario"] for row in totals[:-1]], [], []
+    for site in table.to_dict("records"):
+        chances = [site.get(f"{name}: probability_target", np.nan) for name in names]
+        costs = [site.get(f"{name}: cost_mean", np.nan) for name in names]
+        texts = [
+            "" if np.isnan(x) else chance(x) + ("" if np.isnan(y) else f" for {figure(y)}")
+            for x, y in zip(chances, costs, strict=True)
+        ]
+        cells.append(
+            [
+                site["site"],
+                *texts,
+                (site["best"] or "no result") + (" (has a warning)" if site["best"] and site["doubts"] else ""),
+            ]
+        )
+        keys.append([None, *(None if np.isnan(x) else x for x in chances), None])
+    colours, placed, drawn = (
+        dict(zip(names, cycle(_COLOURS))) | {"": c.RED},
+        table[table["site"].isin(places.keys())],
+        None,
+    )
+    if len(placed):
+        key = [(colour, name or "no result") for name, colour in colours.items() if name in set(placed["best"])]
+        where = np.array([places[site] for site in placed["site"]])
+        drawn = map_of(
+            where, [colours[x] for x in placed["best"]], placed.index.tolist(), key, "Each site's best scenario."
+        )
+    rows = totals_in_words(totals)
+    missing = int((table["best"] == "").sum())
+    left_out = (
+        f" {missing:,} of the sites have no result: they are not counted as at the goal, and have no cost here."
+        * bool(missing)
+    )
+    return Section(
+        "Plan",
+        [
+            Table(
+                list(rows[0]), [list(row.values()) for row in rows], f"Totals, as medians and 95% intervals.{left_out}"
+            ),
+            SHARED_RATES,
+            "Each site's chance of the goal under each scenario, with any cost. The best is the cheapest with a chance "
+            f"of {SURE:.0%} or more, or else the likeliest. plan.csv has this table, and scenarios.csv every figure.",
+            Explorer(["Site", *names, "Best"], cells, keys, drawn),
+            *([Bullets(notes)] if notes else []),
+        ],
+    )

@@ -1,0 +1,1 @@
+"""Many sites, each fitted on its own, and the questions that are later asked of them."""
