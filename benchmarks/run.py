@@ -21,6 +21,7 @@ NAMES = (
     "sensitivity",
     "control",
     "batch",
+    "programme",
     "comparison",
 )
 

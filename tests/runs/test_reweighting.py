@@ -65,7 +65,7 @@ def test_failed_simulations_that_might_matter_give_no_result(write):
     made = reweighting._shared(problem, 1).of_size(4096)
     for failed, is_usable in ((2, True), (400, False)):
         true = np.where(np.arange(4096)[:, None] < failed, np.nan, made.true)
-        weights = reweighting._weights(problem, reweighting._Simulated(made.draws, made.log_ratios, true))
+        weights = reweighting._weights(problem, reweighting._Simulated(made.draws, made.scores, made.log_ratios, true))
         assert (weights is not None) == is_usable
 
 
@@ -73,7 +73,7 @@ def test_failed_simulations_far_from_the_data_do_not_stop_reweighting(write):
     problem = problem_of(write("m.toml", SIS), pd.DataFrame({"examined": [200], "positive": [100]}))
     made = reweighting._shared(problem, 1).of_size(4096)
     true = np.where(made.draws["R0"] > 30, np.nan, made.true)
-    weights = reweighting._weights(problem, reweighting._Simulated(made.draws, made.log_ratios, true))
+    weights = reweighting._weights(problem, reweighting._Simulated(made.draws, made.scores, made.log_ratios, true))
     assert np.isnan(true).mean() > 0.1 and weights == pytest.approx(reweighting._weights(problem, made), abs=1e-12)
 
 

@@ -11,7 +11,7 @@ from wormfit.errors import bad, quote
 Model = Annotated[str, Argument(help="A model file, or a bundled name.", show_default=False)]
 Survey = Annotated[str, Argument(help="A table in CSV, xlsx or another format, or a bundled name.", show_default=False)]
 Study = Annotated[str, Argument(help="A study file, a bundled name, or a run folder.", show_default=False)]
-Target = Annotated[str, Argument(help="A model file, a bundled name, or a run folder.", show_default=False)]
+Target = Annotated[str, Argument(help="A model, or a run's folder; for some commands, a batch's.", show_default=False)]
 
 Json = Annotated[bool, Option("--json", help="Print one JSON value and nothing else.")]
 Set = Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="Fix a parameter. May be repeated.")]

@@ -1,8 +1,9 @@
 """One site's posterior by importance sampling, from simulations that many sites share.
 
 The simulations depend on the model, the priors, the history, what the rows see and the seed, and on no counts. So a
-site's result is the same whichever other sites are beside it. Where anything is in doubt there is no result, and the
-site is left to NUTS, which also explains what is wrong.
+site's result is the same whichever other sites are beside it. A stratified model over time is too slow for so many
+simulations: there, a few from the priors lead each site to a proposal of its own (adaptive importance sampling).
+Where anything is in doubt there is no result, and the site is left to NUTS, which also explains what is wrong.
 """
 
 import warnings
@@ -29,6 +30,8 @@ from wormfit.errors import SolveError
 MIN_ESS = 1000
 _ENOUGH_ESS = 4000  # short of this, a larger set of simulations is tried if there is one
 _SIZES = (2**12, 2**15, 2**18)  # the last only where nothing is solved over time, as NUTS is then the cheaper
+_PILOT, _ADAPTING, _STAGES = 2**10, 2**8, 6  # simulations from the priors; those of a stage of adapting; the most stages
+_TAILS = 6  # the degrees of freedom of a site's own proposal
 _MOST_VALUES = 2**21  # simulations times rows
 _WIDENING = 1.5  # of R0's prior, in standard deviations, so that sites in its tails get enough simulations
 MOST_UNSOLVED = 0.01  # of the posterior, were each failed simulation as likely as the likeliest near it
@@ -51,6 +54,7 @@ class Reweighted:
 @dataclass(frozen=True)
 class _Simulated:
     draws: Draws  # completed
+    scores: np.ndarray  # by draw and unknown: the normal score of its place in its prior
     log_ratios: np.ndarray  # of the prior to what was drawn from
     true: np.ndarray  # by draw and row
 
@@ -60,10 +64,8 @@ class _Simulated:
 
     @cached_property
     def neighbours(self) -> np.ndarray:
-        """For each that failed, the nearest that did not, by the normal scores of the ranks of their values."""
-        columns = np.column_stack([x.reshape(len(x), -1) for x in self.draws.values() if np.isfinite(x).all()])
-        places = special.ndtri((stats.rankdata(columns, axis=0) - 0.5) / len(columns))
-        nearest = spatial.KDTree(places[self.solved]).query(places[~self.solved], _NEAR)[1]
+        """For each that failed, the nearest that did not."""
+        nearest = spatial.KDTree(self.scores[self.solved]).query(self.scores[~self.solved], _NEAR)[1]
         return np.flatnonzero(self.solved)[nearest]
 
     @cached_property
@@ -97,10 +99,19 @@ class _Simulations:
 
     def of_size(self, size: int) -> _Simulated:
         if size not in self._made:
-            draws, log_ratios = _proposed(self.plan.problem, size, self._seed)
-            draws = drawing.completed(self.plan.problem, draws)
-            self._made[size] = _Simulated(draws, log_ratios, self._true_values(draws, self.plan.longest))
+            problem = self.plan.problem
+            spread = np.where([name == problem.sampled_r0 for name in problem.priors], _WIDENING, 1.0)
+            scores = _normal_scores(size, len(spread), np.random.default_rng([self._seed, size]))
+            self._made[size] = self.at(spread * scores, stats.norm.logpdf(scores).sum(axis=1))
         return self._made[size]
+
+    def at(self, scores: np.ndarray, log_proposal: np.ndarray) -> _Simulated:
+        problem, draws = self.plan.problem, {}
+        for (name, prior), share in zip(problem.priors.items(), special.ndtr(scores.T), strict=True):
+            values = prior.quantile(np.clip(share, 1e-12, 1 - 1e-12))
+            draws[name] = values[:, None] if name in problem.by_site else values
+        draws, log_ratios = drawing.completed(problem, draws), stats.norm.logpdf(scores).sum(axis=1) - log_proposal
+        return _Simulated(draws, scores, log_ratios, self._true_values(draws, self.plan.longest))
 
 
 _recent: dict[Hashable, _Simulations] = {}
@@ -120,17 +131,9 @@ def _shared(problem: Problem, seed: int) -> _Simulations:
     return found
 
 
-def _proposed(problem: Problem, size: int, seed: int) -> tuple[Draws, np.ndarray]:
-    """A scrambled Sobol sequence through the priors."""
-    shares = stats.qmc.Sobol(len(problem.priors), rng=np.random.default_rng([seed, size])).random(size)
-    draws, log_ratios = {}, np.zeros(size)
-    for (name, prior), share in zip(problem.priors.items(), shares.T, strict=True):
-        if name == problem.sampled_r0:
-            scores = special.ndtri(np.clip(share, 1e-12, 1 - 1e-12))
-            share, log_ratios = special.ndtr(_WIDENING * scores), (1 - _WIDENING**2) * scores**2 / 2
-        values = prior.quantile(np.clip(share, 1e-12, 1 - 1e-12))
-        draws[name] = values[:, None] if name in problem.by_site else values
-    return draws, log_ratios
+def _normal_scores(size: int, width: int, random: np.random.Generator) -> np.ndarray:
+    """From a scrambled Sobol sequence."""
+    return np.asarray(special.ndtri(np.clip(stats.qmc.Sobol(width, rng=random).random(size), 1e-12, 1 - 1e-12)))
 
 
 @engine()
@@ -141,7 +144,8 @@ def reweighted(problem: Problem, seed: int) -> Reweighted | None:
         return None
     try:
         simulations = _shared(problem, seed)
-        found = _weighed(problem, simulations, sizes)
+        is_slow = bool(problem.model.strata) and not problem.regime.is_constant
+        found = _adapted(problem, simulations, seed) if is_slow else _weighed(problem, simulations, sizes)
     except SolveError:
         return None
     if found is None:
@@ -154,7 +158,7 @@ def reweighted(problem: Problem, seed: int) -> Reweighted | None:
     plan, expected = replace(simulations.plan, problem=problem), likelihood.locations(problem, true, draws)
     if not _is_sound(plan, draws, true, expected):
         return None
-    prior, seen = simulated.prior
+    prior, seen = (simulations.of_size(_PILOT) if is_slow else simulated).prior
     before = prior, likelihood.locations(problem, seen, prior)
     return Reweighted(plan, draws, expected, pareto_k, _ess(weights), before, float(1 - simulated.solved.mean()))
 
@@ -174,6 +178,29 @@ def _weighed(problem: Problem, simulations: _Simulations, sizes: list[int]) -> t
     return None
 
 
+def _adapted(problem: Problem, simulations: _Simulations, seed: int) -> tuple[_Simulated, np.ndarray] | None:
+    """Each stage draws from a Student's t with the weighted moments of the stage before."""
+    simulated, random, size = simulations.of_size(_PILOT), np.random.default_rng([seed, 2]), _PILOT
+    for stage in range(_STAGES + 1):
+        if (weights := _weights(problem, simulated)) is None:
+            return None
+        if _ess(weights) >= MIN_ESS:
+            return simulated, weights
+        if stage == _STAGES:
+            return None
+        efficiency, width = _ess(weights) / size, simulated.scores.shape[1]
+        size = 2 ** int(np.ceil(np.log2(1.1 * MIN_ESS / efficiency))) if stage and efficiency > 0.15 else _ADAPTING
+        while _ess(weights) < min(10 * width, len(weights) / 8):  # a few draws would give too narrow a proposal
+            weights = weights**0.8 / (weights**0.8).sum()
+        centre = weights @ simulated.scores
+        shape = np.atleast_2d(np.cov(simulated.scores.T, aweights=weights)) + 1e-12 * np.eye(width)
+        normal = _normal_scores(size, width + 1, random)
+        radius = np.sqrt(_TAILS / stats.chi2.ppf(special.ndtr(normal[:, -1:]), _TAILS))
+        scores = centre + radius * normal[:, :-1] @ np.linalg.cholesky(shape).T
+        simulated = simulations.at(scores, stats.multivariate_t(centre, shape, _TAILS).logpdf(scores))
+    return None
+
+
 def _weights(problem: Problem, simulated: _Simulated) -> np.ndarray | None:
     """They add up to 1. None where the simulations that failed might matter."""
     solved = simulated.solved
@@ -184,7 +211,7 @@ def _weights(problem: Problem, simulated: _Simulated) -> np.ndarray | None:
         return None
     if not solved.all():
         scores[~solved] = scores[simulated.neighbours].max(axis=1)
-    weights = np.exp(scores - best + simulated.log_ratios)
+    weights = np.exp(scores - best + simulated.log_ratios - simulated.log_ratios.max())
     if weights[~solved].sum() > MOST_UNSOLVED * weights.sum():
         return None
     return np.asarray(weights * solved / weights[solved].sum())

@@ -9,6 +9,8 @@ _STEP = 0.4
 _SPREAD = _STEP * np.arange(36.0)
 _EXACT = 12  # counts up to this are added one by one
 _MOST_WORMS = 20_000
+_SPACING, _MARGIN = 0.1, 12  # of a table in logs, and its rows beyond the range in which it is read
+_LOG_M, _LOG_K = (-16.0, 14.0), (-9.0, 9.0)
 
 
 def _with_nodes(xp: Any, *values: Any) -> list[Any]:
@@ -83,11 +85,42 @@ def detected(xp: Any, m: Any, k: Any, z: Any, eggs: Any, spread: Any, count: flo
 
     With f females and any male, a host's slide is negative binomial about eggs * f * z^(f - 1).
     """
+    if xp is np or not all(isinstance(x, float) for x in (z, eggs, spread)):
+        return _summed(xp, m, k, z, eggs, spread, count)
+    # A solver asks at every step and level, and a spline through the sums is 40 times as quick.
+    m, k = (xp.log(xp.maximum(x, 1e-100)) for x in xp.broadcast_arrays(xp.asarray(m), xp.asarray(k)))
+    table = xp.asarray(_spline(z, eggs, spread, count))
+    (row, across), (column, down) = _basis(xp, m, *_LOG_M), _basis(xp, k, *_LOG_K)
+    logs = sum(a * sum(b * table[row + i, column + j] for j, b in enumerate(down)) for i, a in enumerate(across))
+    return xp.exp(xp.minimum(logs, 0.0) + 2 * xp.minimum(m - _LOG_M[0], 0.0))  # it takes two worms
+
+
+@cache
+def _spline(z: float, eggs: float, spread: float, count: float) -> np.ndarray:
+    """The coefficients of cubic B-splines through the log of `detected`, by the logs of m and k."""
+    from scipy import ndimage
+
+    m, k = (
+        np.exp(low + _SPACING * np.arange(-_MARGIN, round((high - low) / _SPACING) + _MARGIN))
+        for low, high in (_LOG_M, _LOG_K)
+    )
+    shares = _summed(np, m[:, None], k[None, :], z, eggs, spread, count)
+    return np.asarray(ndimage.spline_filter(np.log(shares + 1e-30)))
+
+
+def _basis(xp: Any, x: Any, low: float, high: float) -> tuple[Any, list[Any]]:
+    """The first of the four coefficients that bear on x, and their weights."""
+    place = (xp.clip(x, low, high) - low) / _SPACING
+    t = place - xp.floor(place)
+    weights = [(1 - t) ** 3 / 6, 2 / 3 - t**2 * (1 - t / 2), 2 / 3 - (1 - t) ** 2 * (1 + t) / 2, t**3 / 6]
+    return xp.floor(place).astype("int32") + _MARGIN - 1, weights
+
+
+def _summed(xp: Any, m: Any, k: Any, z: Any, eggs: Any, spread: Any, count: float) -> Any:
     counts, weights = _counts(_MOST_WORMS, 32)
     females = np.append(np.arange(1.0, _EXACT + 1), counts)
-    fixed = np if all(isinstance(x, float) for x in (z, eggs, spread)) else xp  # then a solver need not repeat it
-    z, eggs, spread = _with_nodes(fixed, z, eggs, spread)
-    seen = _slide_above(fixed, eggs * _along(females, z) * z ** _along(females - 1, z), spread, int(count))
+    z, eggs, spread = _with_nodes(xp, z, eggs, spread)
+    seen = _slide_above(xp, eggs * _along(females, z) * z ** _along(females - 1, z), spread, int(count))
     m, k = _with_nodes(xp, xp.maximum(m, 1e-100), k)
     none, few, many = _chances(xp, m, k, counts)
     # The higher counts share exactly what the lower leave, so that a coarse rule loses no host.
