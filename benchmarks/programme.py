@@ -52,7 +52,9 @@ def study(folder: Path, count: int) -> Path:
     random, surveys, rounds = np.random.default_rng(0), [], []
     for site in range(count):
         first = random.uniform(0.3, 0.7)
-        surveys += [(site, year, 5, 14, 200, random.binomial(200, x)) for year, x in ((2018, first), (2023, first**1.8))]
+        surveys += [
+            (site, year, 5, 14, 200, random.binomial(200, x)) for year, x in ((2018, first), (2023, first**1.8))
+        ]
         years = np.sort(random.choice(range(2019, 2023), random.integers(2, 5), replace=False))
         rounds += [(site, year, round(random.uniform(0.5, 0.9), 2), 5, 14) for year in years]
     columns = ["site", "year", "age_min", "age_max", "examined", "positive"]

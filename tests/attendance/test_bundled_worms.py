@@ -47,6 +47,9 @@ def test_eggs_on_a_slide_against_the_whole_sum(k, z, eggs, spread, count):
     seen = stats.nbinom.sf(count, spread, spread / (spread + eggs * females * z ** (females - 1.0)))
     found = algebra.evaluate(parse(f"nb_detected(m, {k}, {z}, {eggs}, {spread}, {count})", ""), {"m": m})
     assert found == pytest.approx((mated * seen).sum(axis=0), rel=2e-3)
+    with engine():
+        tabled = compute(parse(f"nb_detected(m, {k}, {z}, {eggs}, {spread}, {count})", ""), {"m": m})
+        assert np.asarray(tabled) == pytest.approx(found, rel=1e-4)
 
 
 @pytest.mark.slow

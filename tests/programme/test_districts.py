@@ -51,7 +51,7 @@ def folder(tmp_path_factory):
 def test_it_goes_from_surveys_to_a_plan(folder):
     sites, plan = (pd.read_csv(folder / name).set_index("site") for name in ("sites.csv", "plan.csv"))
     assert list(sites["examined"][:2]) == [200, 200] and sites["prevalence_median"]["a"] == pytest.approx(0.1, abs=0.04)
-    assert plan["best"]["a"] == "surveyed" and pd.isna(plan["best"]["c"]) and "row 6" in plan["doubts"]["c"]
+    assert plan["best"]["a"] == "carrying on" and pd.isna(plan["best"]["c"]) and "row 6" in plan["doubts"]["c"]
     assert plan["doing nothing: probability_target"]["b"] == 0
     assert "if all err together" in (folder / "report.html").read_text()
     assert sum(x.stat().st_size for x in [*folder.glob("draws/*"), *folder.glob("answers/*")]) < 2 * 100_000

@@ -12,7 +12,7 @@ from wormfit.api.targets import only, settings_of
 from wormfit.bayes.posterior import interval, mean_and_error
 from wormfit.dynamics import evaluate
 from wormfit.errors import bad, require_count, warn
-from wormfit.interventions import branching, stochastic
+from wormfit.interventions import branching
 from wormfit.report.figures import intervention_figures as figures
 from wormfit.report.text import plain
 from wormfit.runs.inputs import generator
@@ -91,6 +91,8 @@ def simulate_stochastic(
     Example:
         >>> wormfit.simulate_stochastic("thelaziasis", 365, runs=50)
     """
+    from wormfit.dynamics.stochastic.ensemble import ensemble  # Numba is slow to import
+
     check_figures(force, plot)
     require_count("--runs", runs, 1, 10**6)
     settings, results = settings_of(target, set, runs, runs, site)
@@ -101,7 +103,7 @@ def simulate_stochastic(
     if runs * len(times) * len(model.compartments) > 5e7:
         raise bad("--runs", "that many runs and times would not fit in memory.", "Use fewer, or a larger --every.")
     draws = np.arange(runs) % where.count
-    found = stochastic.ensemble(
+    found = ensemble(
         model,
         evaluate.subset(where.points, draws),
         where.state_at(where.now)[draws],

@@ -8,7 +8,6 @@ from wormfit.bayes.posterior import mean_and_error
 from wormfit.dynamics import evaluate
 from wormfit.interventions.scenario_rules import Change, Points
 from wormfit.interventions.setting import Setting
-from wormfit.interventions.stochastic import ensemble
 from wormfit.spec.events.rounds import stacked, timetable
 from wormfit.wording import SMALL_ERROR
 
@@ -24,6 +23,8 @@ def chance_of_elimination(
     random: np.random.Generator,
 ) -> list[tuple[float, float]]:
     """For each change, from its own first state: the chance, and its Monte Carlo error."""
+    from wormfit.dynamics.stochastic.ensemble import ensemble  # Numba is slow to import
+
     solved = np.flatnonzero(np.all([np.isfinite(state).all(axis=1) for _, state in plans], axis=0))
     if not len(solved):
         return [(np.nan, np.nan)] * len(plans)

@@ -30,7 +30,11 @@ from wormfit.errors import SolveError
 MIN_ESS = 1000
 _ENOUGH_ESS = 4000  # short of this, a larger set of simulations is tried if there is one
 _SIZES = (2**12, 2**15, 2**18)  # the last only where nothing is solved over time, as NUTS is then the cheaper
-_PILOT, _ADAPTING, _STAGES = 2**10, 2**8, 6  # simulations from the priors; those of a stage of adapting; the most stages
+_PILOT, _ADAPTING, _STAGES = (
+    2**10,
+    2**8,
+    6,
+)  # simulations from the priors; those of a stage of adapting; the most stages
 _TAILS = 6  # the degrees of freedom of a site's own proposal
 _MOST_VALUES = 2**21  # simulations times rows
 _WIDENING = 1.5  # of R0's prior, in standard deviations, so that sites in its tails get enough simulations

@@ -99,7 +99,7 @@ def _stop(table: schema.StopTable, where: str) -> Stop:
     if every is not None:
         times.require_interval(f"{where}.every", every)
     read: dict[str, Any] = {"cost": _cost(table.cost, f"{where}.cost"), "every": every, "first": table.first}
-    return Stop(**table.model_dump() | read)
+    return Stop(**dict(table) | read)
 
 
 def _event_cost(scope: Scope, text: float | str, key: str) -> Node:
