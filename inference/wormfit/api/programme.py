@@ -97,7 +97,7 @@ def allocate(
     )
     table = [{"site": x, **{key: picked.get(x, {}).get(key) for key in keys}, "doubts": doubts[x]} for x in sites]
     if missing := [site for site in sites if site not in options]:
-        warn(f"Nothing is allocated to {listed(missing)}, which have no result and are not counted as at the goal.")
+        warn(f"Sites with no result get nothing, and are not counted as at the goal: {listed(missing)}.")
     warn("The budget holds the plan's expected cost. Where surveys decide when to stop, the real cost may be higher.")
     return plain({**outcomes[budget][1], "plan": table, "budgets": [figures for _, figures in outcomes.values()]})
 

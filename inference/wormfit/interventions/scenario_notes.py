@@ -22,7 +22,7 @@ def of_row(
     """`nothing` is the row of doing nothing, and `trend` the last change in the measure, as a share of it."""
     if "curves" not in row or "curves" not in nothing:
         return []
-    notes, until, reached = [], f"{row['until']:g}", np.isfinite(row["time_to_target_median"])
+    notes, until, reached = [], setting.clock.in_words(row["until"]), np.isfinite(row["time_to_target_median"])
     last = next((row[key] for key in _LAST if key in row), np.nan)  # with no R0, only the trend can speak
     if "R0_median" in row and "R0_median" in nothing and "R0_controlled_median" not in {*row, *nothing}:
         notes += _of_r0(setting, points, row, nothing)
@@ -31,16 +31,12 @@ def of_row(
         course = "rising to" if last > first else "falling to" if last < first else "still"
         notes.append(
             f"the rounds change with time: R0_controlled is {figure(first)} at the start, and {course} {figure(last)} "
-            f"by time {until}."
+            f"by {until}."
         )
     if not reached and trend < 0 and (setting.model.has_mating or not last >= 1):
-        notes.append(
-            f"{row['measure']} is still falling at time {until}, short of the goal. A later --until may reach it."
-        )
+        notes.append(f"{row['measure']} is still falling at {until}, short of the goal. A later --until may reach it.")
     if reached and trend > 0 and not last <= 1:
-        notes.append(
-            f"{row['measure']} is within the goal at time {until}, but rising. A later --until may show it lost."
-        )
+        notes.append(f"{row['measure']} is within the goal at {until}, but rising. A later --until may show it lost.")
     site = f" at {row['site']}" if row["site"] not in ("", DEFAULT_SITE) else ""
     return [f"Under {row['scenario']!r}{site}, {note}" for note in notes]
 
@@ -48,16 +44,16 @@ def of_row(
 def _of_r0(
     setting: Setting, points: Mapping[str, np.ndarray], row: Mapping[str, Any], nothing: Mapping[str, Any]
 ) -> list[str]:
-    notes, until = [], f"{row['until']:g}"
+    notes, until = [], setting.clock.in_words(row["until"])
     r0, usual = row["R0_median"], nothing["R0_median"]
     last = row.get("R0_final_median", r0)
     if not np.isclose(last, r0, rtol=1e-6):
-        notes.append(f"dated changes take R0 from {figure(r0)} to {figure(last)} by time {until}.")
+        notes.append(f"dated changes take R0 from {figure(r0)} to {figure(last)} by {until}.")
     elif row is not nothing and not np.isclose(r0, usual, rtol=1e-4) and nothing["cases_median"] > 0:
         averted = row["cases_averted_median"] / nothing["cases_median"]
         if np.sign(usual - r0) * averted <= 1e-8:
             notes.append(
-                f"R0 {'falls' if r0 < usual else 'rises'} from {figure(usual)} to {figure(r0)}, yet up to time {until} "
+                f"R0 {'falls' if r0 < usual else 'rises'} from {figure(usual)} to {figure(r0)}, yet up to {until} "
                 f"there are no {'fewer' if r0 < usual else 'more'} {row['counted']}. R0 describes the start of an "
                 "invasion: later, the count also hangs on how many are left to infect, and on the horizon."
             )

@@ -28,9 +28,12 @@ SHARED_RATES = (
 
 def totals_in_words(totals: Sequence[Mapping[str, Any]]) -> list[dict[str, str]]:
     def shown(value: Mapping[str, Any] | None) -> str:
-        if value is None or value["low"] == value["high"] == value["together"][0] == value["together"][1]:
-            return "" if value is None else figure(value["median"])
-        return f"{estimate(value)}; {' to '.join(map(figure, value['together']))} if all err together"
+        if value is None:
+            return ""
+        usual, together = ([figure(x) for x in ends] for ends in ((value["low"], value["high"]), value["together"]))
+        if together[0] == together[1]:
+            return figure(value["median"])
+        return estimate(value) + ("" if usual == together else f"; {' to '.join(together)} if all err together")
 
     return [
         {"Scenario": row["scenario"], **{words: shown(row.get(key)) for key, words in _TOTALS.items()}}
