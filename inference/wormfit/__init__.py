@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from wormfit.api.chance import extinction as extinction
     from wormfit.api.chance import simulate_stochastic as simulate_stochastic
     from wormfit.api.control import optimize as optimize
+    from wormfit.api.exchange import export_sbml as export_sbml
+    from wormfit.api.exchange import import_sbml as import_sbml
     from wormfit.api.models import equilibrium as equilibrium
     from wormfit.api.models import r0 as r0
     from wormfit.api.models import simulate as simulate
@@ -71,6 +73,8 @@ _API = {
     "optimize": "api.control",
     "extinction": "api.chance",
     "simulate_stochastic": "api.chance",
+    "import_sbml": "api.exchange",
+    "export_sbml": "api.exchange",
     "reproduce": "api.papers",
     "InputError": "errors",
     "SolveError": "errors",

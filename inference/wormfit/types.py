@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NotRequired, TypedDict
 
+Tables = Mapping[str, Mapping[str, Any]]  # by name
+
 
 class Reading(TypedDict, total=False):
     """How to read a table, where it does not say. `wormfit.check` describes each."""
@@ -251,3 +253,71 @@ class Reproduced(TypedDict):
     title: str
     taken: Any
     claims: list[dict[str, Any]]
+
+
+class ModelDict(TypedDict, total=False):
+    """A model from Python. docs/files.md describes each key. An array, a Series or a DataFrame may stand for the
+    `value` of a parameter by level, or for an input."""
+
+    format: int
+    extends: str
+    title: str
+    description: str
+    sources: Sequence[str]
+    errata: Sequence[str]
+    caveats: Sequence[str]
+    time_unit: str
+    period: float | str
+    published_root: float
+    origin: Any
+    strata: Tables
+    populations: Tables
+    parameters: Mapping[str, Any]
+    derived: Mapping[str, float | str]
+    flows: Sequence[Mapping[str, Any]]
+    initial: Mapping[str, Any]
+    stages: Mapping[str, float | str]
+    measures: Tables
+    events: Tables
+    rounds: Sequence[Mapping[str, Any]]
+    attendance: Mapping[str, Any]
+    inputs: Mapping[str, Any]
+    fit: Mapping[str, Any]
+    control: Mapping[str, Any]
+    resistance: Mapping[str, float | str]
+    scenarios: Tables
+
+
+class StudyDict(TypedDict, total=False):
+    """A study from Python. Its `model` may be a dict or a loaded model, and any of its tables a DataFrame."""
+
+    format: int
+    title: str
+    model: Any
+    surveys: Sequence[Any]
+    history: Any
+    site_values: Any
+    regime: str
+    start: str
+    origin: Any
+    hold_out: Any
+    effects: Mapping[str, str]
+    pooling: str
+    by_site: Sequence[str]
+    prior_free: float
+    set: Mapping[str, float | str]
+    priors: Tables
+    strata: Tables
+    populations: Tables
+    parameters: Mapping[str, Any]
+    initial: Mapping[str, Any]
+    events: Tables
+    rounds: Sequence[Mapping[str, Any]]
+    attendance: Mapping[str, Any]
+    inputs: Mapping[str, Any]
+    resistance: Mapping[str, float | str]
+    caveats: Sequence[str]
+    sampler: Mapping[str, Any]
+    published_season: Mapping[str, Any]
+    scenarios: Tables
+    outlook: Mapping[str, Any]

@@ -1,6 +1,7 @@
 """Arguments that several public functions take."""
 
 import math
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -12,13 +13,13 @@ from wormfit.runs.storage.folders import BATCH, RUN, check_file, writing_file
 from wormfit.spec import limits
 from wormfit.spec.files import PathLike
 from wormfit.spec.model import Model
-from wormfit.spec.model_file import Settings, load_model
+from wormfit.spec.model_file import ModelLike, Settings, load_model
 from wormfit.spec.times import require_interval
 
 if TYPE_CHECKING:
     from wormfit.runs.run import Run
 
-Target: TypeAlias = "PathLike | Model | Run"
+Target: TypeAlias = "ModelLike | Run"
 
 
 def model_or_run(target: Any, settings: Settings | None) -> "Model | Run":
@@ -26,7 +27,7 @@ def model_or_run(target: Any, settings: Settings | None) -> "Model | Run":
         raise bad(
             str(target), "this is a batch, and this command takes a model or a run.", "Fit the site with `wormfit fit`."
         )
-    if isinstance(target, Model) or not (hasattr(target, "posterior") or RUN.is_one(Path(target))):
+    if not (hasattr(target, "posterior") or (isinstance(target, str | os.PathLike) and RUN.is_one(Path(target)))):
         return load_model(target, settings)
     if settings:
         raise bad("--set", "a run's parameters are those that it was fitted with.", "Drop --set, or fit again with it.")

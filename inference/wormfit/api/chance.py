@@ -112,9 +112,8 @@ def simulate_stochastic(
         frozen=where.held,
         timetables=stacked([timetable(model, where.rounds, times[0], times[-1], times)]).repeat(runs, axis=0),
     )
-    frame = pd.DataFrame(
-        model.as_shown(dict(zip(model.compartments, found.counts.reshape(-1, len(model.compartments)).T, strict=True)))
-    )
+    columns = zip(model.compartments, found.counts.reshape(-1, len(model.compartments)).T, strict=True)
+    frame = pd.DataFrame(model.as_shown({x: own if x in model.signed else own.astype(np.int64) for x, own in columns}))
     frame.insert(0, "t", np.tile(times, runs))
     frame.insert(0, "run number" if "run" in frame else "run", np.repeat(np.arange(1, runs + 1), len(times)))
     ended = found.eliminated

@@ -17,6 +17,7 @@ from wormfit.dynamics.steady import stability
 from wormfit.dynamics.structure import NoR0
 from wormfit.dynamics.system import system_of
 from wormfit.dynamics.verify import finer, long_run
+from wormfit.dynamics.verify.trajectory import trajectory
 from wormfit.errors import SolveError, bad, require_count, require_known, warn
 from wormfit.report.text import plain
 from wormfit.runs.inputs import generator
@@ -107,7 +108,7 @@ def simulate(
     loaded, until = warn_of_writing(load_model(model, set)), moment_of(until, "--until")
     times = time_grid(loaded.clock.end(float(until) if isinstance(until, int) else until, "--until"), every)
     check_figures(force, plot)
-    paths = evaluate.trajectory(loaded, times)
+    paths = trajectory(loaded, times)
 
     def compare(refined: Model) -> list[finer.Change]:
         amounts = evaluate.paths(refined, {}, times, tolerance=1e-6, rounds=refined.timed_rounds).amounts

@@ -12,6 +12,7 @@ from wormfit.runs.storage.folders import RUN, is_unfinished, write_page
 from wormfit.spec import formulas
 from wormfit.spec.files import PathLike
 from wormfit.spec.model_file import ModelLike, Settings
+from wormfit.spec.study import StudyLike
 from wormfit.spec.times import Moment, days_of, moment_of
 from wormfit.surveys.options import Options
 from wormfit.types import BatchReading, FitReading
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 
 
 def run(
-    study: PathLike,
+    study: StudyLike,
     *,
     out: PathLike | None = None,
     force: bool = False,
@@ -41,7 +42,8 @@ def run(
     """Fit a study.
 
     Args:
-        study: A study file, a bundled name, or a run folder to repeat. One that was stopped goes on from its draws.
+        study: A study file, a dict with the same keys, a bundled name, or a run folder to repeat. One that was stopped
+            goes on from its draws.
         out: A folder to write.
         force: Replace what an earlier call wrote.
         set: Values at which to fix parameters, by name.
@@ -63,7 +65,7 @@ def run(
     """
     inputs = gathering.of_study(study, set or {}, _effects(effects), site_values).holding_out(hold_out)
     inputs = inputs.with_sampler(seed=seed, draws=draws, tune=tune, chains=chains, prior_only=prior_only)
-    return _finish(inputs, out, force, study)
+    return _finish(inputs, out, force, None if isinstance(study, Mapping) else study)
 
 
 def fit(
@@ -252,7 +254,7 @@ def batch(
     ]:
         raise bad(f"--{flags[0].replace('_', '-')}", "a study says this itself.", "Put it in the study's file.")
     else:
-        inputs = gathering.of_study(cast(PathLike, model), set or {}, None, site_values, by_site=True)
+        inputs = gathering.of_study(cast(StudyLike, model), set or {}, None, site_values, by_site=True)
     inputs = inputs.with_sampler(seed=seed, draws=draws, tune=tune, chains=chains)
     sampler = inputs.study.sampler
     may_reweight = method == "auto" and sampler.draws is sampler.tune is sampler.chains is None

@@ -17,6 +17,7 @@ from wormfit.runs.run import Run, load, results_of
 from wormfit.runs.storage.folders import Folder, holds_json
 from wormfit.spec.files import FORMAT, PathLike
 from wormfit.spec.model_file import Settings
+from wormfit.spec.study import StudyLike
 from wormfit.types import Calibration
 from wormfit.wording import listed
 
@@ -53,7 +54,7 @@ def compare(runs: Sequence[Run | PathLike], *, leave_out: str = "row") -> pd.Dat
 
 
 def calibrate(
-    study: PathLike,
+    study: StudyLike,
     replicates: int = 200,
     *,
     out: PathLike | None = None,

@@ -10,7 +10,18 @@ from typing import Annotated, Any
 import typer
 
 import wormfit
-from wormfit.cli import files, interruption, interventions, models, printing, programme, sensitivity, studies, trust
+from wormfit.cli import (
+    exchange,
+    files,
+    interruption,
+    interventions,
+    models,
+    printing,
+    programme,
+    sensitivity,
+    studies,
+    trust,
+)
 from wormfit.errors import DISK_FULL, InputError, SolveError, UntrustedWarning, WormfitWarning
 
 BAD_INPUT = 2
@@ -39,6 +50,8 @@ COMMANDS: dict[str, Any] = {
     "next-survey": programme.next_survey,
     "optimize": interventions.optimize,
     "extinction": interventions.extinction,
+    "import": exchange.import_sbml,
+    "export": exchange.export_sbml,
     "reproduce": models.reproduce,
     "list": files.list_bundled,
 }

@@ -21,7 +21,7 @@ def own_flows(model: Model, name: str) -> list[Flow]:
 def one_way(model: Model) -> list[str]:
     """The uninfected compartments of an environment that drive other flows, and only drain or only fill."""
     found = []
-    environments = (members for members in model.populations.values() if members.role == "environment")
+    environments = (members for members in model.populations.values() if not members.is_of_animals)
     for name in (name for x in environments for name in x.compartments if name not in x.infected):
         own = own_flows(model, name)
         is_one_way = {(flow.source, flow.target) for flow in own} in ({(name, None)}, {(None, name)})

@@ -23,9 +23,9 @@ from wormfit.dynamics.steady import equilibria
 from wormfit.dynamics.structure import require_defined_r0
 from wormfit.dynamics.system import System, system_of
 from wormfit.dynamics.xla import engine, in_batches
-from wormfit.errors import SolveError, bad, warn
-from wormfit.spec.events.rounds import EVENT, NO_EVENT, TIME, Round, require_possible, stacked, timetable
-from wormfit.spec.measures import Measure, prevalence_of
+from wormfit.errors import SolveError, bad
+from wormfit.spec.events.rounds import EVENT, NO_EVENT, TIME, Round, stacked, timetable
+from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model
 
 Points: TypeAlias = Mapping[str, Any]  # for each varied parameter, a vector with one value for each point
@@ -33,11 +33,12 @@ SEASON_TOLERANCE = 1e-6  # relative change in a seasonal R0 from one resolution 
 ROUGH_SEASON_TOLERANCE = 1e-3  # the most that a sampler's may be out
 _MOST_SWING = 12.0  # that collocation is trusted with
 _MANY = 256  # points; for more, one resolution is chosen for all
-SHORT_STEPS = 10_000  # the fewest of the solve that checks another
 _MOST_NODES = 1200  # of a season's mesh; the work grows with their cube
 _QUICKER_THAN_COMPILING = 2**15  # points; a fit has compiled R0 with each host's part already
 _FEWEST_ROUNDS = 64  # in a timetable, so that most share one compiled solver
 _MANY_COMPARTMENTS = 16
+_SOLVES, _FEW_SOLVES = 16, 2048  # in a batch; and in all
+_TIMES = 64  # many times are filled out to a multiple of this, so that sites share one compiled solver
 _MOST_UNKNOWNS = 3200  # of a season's collocation: infected compartments times times
 _TRIAL = 32  # points on which the resolution is chosen
 
@@ -81,6 +82,8 @@ def each(
     compiled = system.compiled(key, lambda: jax.jit(batched))
     points = {name: np.asarray(values, float) for name, values in points.items()}
     rows = np.zeros(len(jax.tree.leaves((points, own, np.zeros(1)))[0]))  # there may be nothing else to count
+    if batch <= _SOLVES and len(rows) <= _FEW_SOLVES:  # each is long beside a call, and one size compiles once
+        batch = 1
     return in_batches(lambda many: compiled(many, *shared), (rows, points, own), batch, label)
 
 
@@ -322,6 +325,9 @@ def paths(
     if given is not None:
         tables = tables.copy()
         tables[:, :, EVENT] = np.where(given.at(table[:, TIME]), table[:, EVENT], NO_EVENT)
+    saves = times.shape[-1]
+    if saves > _TIMES:
+        times = times[..., np.minimum(np.arange(saves + -saves % _TIMES), saves - 1)]
     courses = _Course(
         np.broadcast_to(times.astype(float), (size, times.shape[-1])),
         np.broadcast_to(stops, (size, stops.shape[1])),
@@ -349,62 +355,5 @@ def paths(
         return each(system, key, function, subset(points, rows), frozen, longest, **options)
 
     found: Paths = with_stiff_fallback(solve)
-    return found._replace(amounts=network.named(found.amounts))
-
-
-def trajectory(model: Model, times: np.ndarray) -> dict[str, np.ndarray]:
-    """Each compartment and measure from the initial state, at the model's own values. A failure is explained."""
-    own = (prevalence_of(model, name) for name, members in model.populations.items() if members.prevalence is not None)
-    measures = (*own, *model.measures.values())
-    solved = paths(model, {}, times, tallies=measures, rounds=model.timed_rounds)
-    amounts = {name: path[0] for name, path in solved.amounts.items()}
-    if not all(np.isfinite(path).all() for path in amounts.values()):
-        require_enough(model, model.timed_rounds, float(times[-1]))
-        raise SolveError(
-            f"{model.name}: neither the ordinary nor the stiff solver reached t = {times[-1]:g}. "
-            "Look for a rate that divides by 0, or a compartment that grows without bound."
-        )
-    for population in model.populations.values():
-        noise = 1e-7 * max(np.abs(amounts[name]).max() for name in population.compartments)
-        for name in population.compartments:
-            if (negative := amounts[name] < -noise).any():
-                raise SolveError(
-                    f"{model.name}: {name} is negative by t = {times[negative][0]:g}. "
-                    f"No rate may be negative, and a flow out of {name} must stop when it is empty."
-                )
-    short = paths(model, {}, times, longest=times[-1] / SHORT_STEPS, rounds=model.timed_rounds).amounts
-    for message in disagreement(model, amounts, {name: path[0] for name, path in short.items()}):
-        warn(message, untrusted=True)
-    seen = {name: path[0] for name, path in solved.shown(measures).items() if name not in model.shown}
-    for measure in measures:
-        if measure.name in seen and measure.is_share and (outside := np.abs(seen[measure.name] - 0.5) > 0.500001).any():
-            problem = (
-                f"it is {seen[measure.name][outside][0]:.4g} at t = {times[outside][0]:g}, "
-                "expected a share from 0 to 1."
-            )
-            raise bad(
-                f"{model.name}: {measure.name}", problem, "Divide it by the population's size, or make it an `amount`."
-            )
-    return model.as_shown({name: np.maximum(path, 0.0) for name, path in amounts.items()}) | seen
-
-
-def require_enough(model: Model, rounds: Sequence[Round], until: float) -> None:
-    """Name the first round that takes more than there is, at the listed values."""
-    due = sorted(((time, each) for each in rounds for time in each.instants(0.0, until)), key=lambda pair: pair[0])
-    before = paths(model, {}, np.array([0.0, *(time for time, _ in due), until]), rounds=rounds).amounts if due else {}
-    for index, (time, each) in enumerate(due, 1):
-        state = {name: path[0, index] for name, path in before.items()}
-        require_possible(model, each.event, {**state, **dict(each.own), "t": time}, f"{each.where}, at time {time:g}")
-
-
-def disagreement(model: Model, usual: Mapping[str, np.ndarray], short: Mapping[str, np.ndarray]) -> list[str]:
-    """Why a solve is not to be trusted, if it differs from one whose steps are too short to skip anything."""
-    for name, path in usual.items():
-        error, size = np.abs(path - short[name]), np.abs(short[name]).max()
-        if not np.all(error <= 1e-3 * np.abs(short[name]) + 1e-6 * size + 1e-90):
-            return [
-                f"{model.name}: with shorter steps the solver gives another {name}, so do not use these numbers. A "
-                "rate "
-                "may hang sharply on the state, or the model may be chaotic: smooth the rate, or shorten the time."
-            ]
-    return []
+    amounts, values, totals = jax.tree.map(lambda path: path[:, :saves], found[:3])
+    return Paths(network.named(amounts), values, totals, found.end)

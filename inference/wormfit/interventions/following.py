@@ -10,6 +10,7 @@ from wormfit.dynamics import evaluate
 from wormfit.dynamics.r0 import under_rounds
 from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.system import system_of
+from wormfit.dynamics.verify.trajectory import SHORT_STEPS, disagreement
 from wormfit.interventions.outlook import Followed
 from wormfit.interventions.programme import costs
 from wormfit.interventions.regrouping import regrouped
@@ -112,10 +113,10 @@ class Follower:
         """From solving the first draw again, in steps too short to skip anything."""
         times, (first, given) = np.maximum(self.times, change.start), self._some(change, np.zeros(1, int))
         short = self._solve(
-            first, change.rounds, times, course.state[:1], longest=np.ptp(times) / evaluate.SHORT_STEPS, given=given
+            first, change.rounds, times, course.state[:1], longest=np.ptp(times) / SHORT_STEPS, given=given
         )
         name = self.tallies[0].name
-        return evaluate.disagreement(self.setting.model, {name: course.watched[0]}, {name: short.values[0][0]})
+        return disagreement(self.setting.model, {name: course.watched[0]}, {name: short.values[0][0]})
 
     def total(self, course: Course, times: Any) -> np.ndarray:
         return course.totals[:, :, np.searchsorted(self.times, times)]

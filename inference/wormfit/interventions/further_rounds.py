@@ -13,6 +13,7 @@ from wormfit.dynamics import evaluate
 from wormfit.dynamics.bifurcation import persistence
 from wormfit.dynamics.system import system_of
 from wormfit.dynamics.verify import finer
+from wormfit.dynamics.verify.trajectory import disagreement
 from wormfit.errors import InputError, SolveError
 from wormfit.interventions.outlook import Outlook, followed
 from wormfit.interventions.regrouping import regrouped
@@ -114,7 +115,7 @@ def further(
         levels[solved],
     )
     short = planned.levels(setting.some(1), state[:1], outlook, (series.every or 0.0) / 200)
-    doubts = evaluate.disagreement(model, {name: levels[0]}, {name: short[0]})
+    doubts = disagreement(model, {name: levels[0]}, {name: short[0]})
     needed = _needed(levels, goal)
     if short_of := np.mean(np.isinf(needed)):
         notes.append(

@@ -73,7 +73,9 @@ def change_of(setting: Setting, name: str, scenario: Scenario, before: Points, s
     # The population is already there, so a parameter of the flows does not make it afresh.
     kept = {INITIAL + key: before[key] for key in moved if key in of_start & of_flows}
     starting = model.values | after | {key.removeprefix(INITIAL): values for key, values in kept.items()}
-    if initial_only and not all(np.all(algebra.evaluate(node, starting) >= 0) for node in model.initial.values()):
+    if initial_only and not all(
+        np.all(algebra.evaluate(node, starting) >= model.floor(name)) for name, node in model.initial.items()
+    ):
         raise bad(where, f"with {shown}, an initial amount is negative or not a number.", "Check its values.")
 
     rates = [key for key in moved if key not in (*initial_only, *of_rounds)]

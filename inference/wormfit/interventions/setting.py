@@ -9,6 +9,7 @@ import numpy as np
 from wormfit.bayes.model.draws import Draws, at_site
 from wormfit.bayes.model.problem import Problem
 from wormfit.dynamics import evaluate
+from wormfit.dynamics.system import system_of
 from wormfit.errors import SolveError
 from wormfit.regimes import TRAJECTORY, Regime
 from wormfit.spec.events import attendance, round_values
@@ -115,7 +116,8 @@ class Setting:
             options: dict[str, Any] = {"frozen": self.held, "tolerance": 1e-8, "rounds": self.rounds}
             times = np.linspace(0.0, span, saves)
             start = evaluate.paths(self.model, self.points, times, start=start, tallies=tallies, **options).end
-        return np.maximum(start, 0.0)
+        network = system_of(self.model, self.points).network
+        return np.maximum(start, np.array(list(map(self.model.floor, network.compartments)))[network.owner])
 
 
 def of_model(model: Model) -> Setting:

@@ -1,6 +1,7 @@
 """A run's inputs: gathered from the user's files, and stored so that they alone repeat the run."""
 
 import json
+import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -18,10 +19,9 @@ from wormfit.observations.row import Row
 from wormfit.report.text import csv_text, json_text
 from wormfit.runs.storage import upgrades
 from wormfit.runs.storage.folders import RUN
-from wormfit.spec import files, formulas, limits, times
-from wormfit.spec.files import PathLike
+from wormfit.spec import files, formulas, from_python, limits, times
 from wormfit.spec.model_file import ModelLike, Settings, load_model
-from wormfit.spec.study import Study, build_study, load_study
+from wormfit.spec.study import Study, StudyLike, build_study, load_study
 from wormfit.surveys.options import Options, with_flags_of
 from wormfit.surveys.others import site_values
 from wormfit.surveys.others.history import History, as_columns, read_history
@@ -120,33 +120,31 @@ class Inputs:
 
 
 def of_study(
-    given: PathLike,
+    given: StudyLike,
     settings: Settings,
     changes: Mapping[str, Any] | None = None,
     values: Any = None,
     by_site: bool = False,
 ) -> Inputs:
-    """A study file, a bundled name, or a run folder to repeat. `values` take the place of its site values."""
-    is_stored = RUN.is_one(Path(given))
-    study = load_study(
-        files.find("study", Path(given) / "inputs" / "study.toml" if is_stored else given), settings, changes
-    )
+    """A study's file or dict, a bundled name, or a run folder to repeat. `values` take the place of its site values."""
+    folder = Path(given) if isinstance(given, str | os.PathLike) and RUN.is_one(Path(given)) else None
+    study = load_study(folder / "inputs" / "study.toml" if folder else given, settings, changes)
     surveys, sites = [], None
     if values is not None:
         sites = read_site_values(values, study, Options())
     elif table := study.site_values_table:
-        file = files.find("survey", table.file, study.path, f"{study.name}: site_values")
+        file = files.table("survey", table.file, study.path, f"{study.name}: site_values")
         sites = read_site_values(file, study, Options(**table.model_dump(exclude={"file"})))
     for index, entry in enumerate(study.surveys, 1):
-        file = files.find("survey", entry.file, study.path, f"{study.name}: surveys[{index}]")
+        file = files.table("survey", entry.file, study.path, f"{study.name}: surveys[{index}]")
         options = Options(**entry.model_dump(exclude={"file"}))
         surveys.append(read_survey(file, options, by_site, study.model, _covariates(study, sites)))
     between_surveys([survey.rows for survey in surveys])
     inputs = Inputs(study, tuple(surveys)).with_sites(sites)
     if table := study.history_table:
-        file = files.find("history", table.file, study.path, f"{study.name}: history")
-        inputs = inputs.with_history(file, Options(**table.model_dump(exclude={"file"})), is_stored)
-    if is_stored and _revision(Path(given)) == 1:
+        file = files.table("history", table.file, study.path, f"{study.name}: history")
+        inputs = inputs.with_history(file, Options(**table.model_dump(exclude={"file"})), folder is not None)
+    if folder and _revision(folder) == 1:
         inputs = replace(inputs, study=upgrades.as_fitted(inputs.study, inputs.rows))
     return inputs.holding_out(study.hold_out)
 
@@ -201,7 +199,8 @@ def of_model(
         values.options("site-values", options),
     )
     loaded = load_model(model)
-    study = build_study({"model": loaded.name, "surveys": [""], **(extra or {})}, settings, loaded.name, model=loaded)
+    document = from_python.document({"model": loaded.name, "surveys": [""], **(extra or {})}, loaded.name)
+    study = build_study(document, settings, loaded.name, model=loaded)
     sites = None if values.source is None else read_site_values(values.source, study, of_values)
     read = read_survey(survey, options, by_site, study.model, _covariates(study, sites))
     return Inputs(study, (read,)).with_sites(sites).with_history(history, history_options)

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from wormfit import progress
-from wormfit.dynamics import evaluate
 from wormfit.dynamics.r0.next_generation import NAMES
+from wormfit.dynamics.verify.trajectory import trajectory
 from wormfit.errors import SolveError, bad, require_known
 from wormfit.report.figures import model_figures, sensitivity_figures
 from wormfit.report.figures.diagram import diagram
@@ -71,7 +71,7 @@ class Reproduction:
         if exhibit.kind == "trajectories":
             times = np.linspace(0, exhibit.until, 801)
             runs = {
-                label: pd.DataFrame({"t": times, **evaluate.trajectory(load_model(model, x), times)})
+                label: pd.DataFrame({"t": times, **trajectory(load_model(model, x), times)})
                 for label, x in exhibit.runs.items()
             }
             for part in exhibit.show:

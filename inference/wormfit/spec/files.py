@@ -6,7 +6,7 @@ import tomllib
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeAlias
 
-from wormfit.errors import bad, choose_from
+from wormfit.errors import bad, choose_from, quote
 from wormfit.spec import limits
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -47,8 +47,19 @@ def is_file(path: Path) -> bool:
     return os.path.isfile(path)  # noqa: PTH113 - Path.is_file raises on a name too long for the file system
 
 
+def is_frame(given: Any) -> bool:
+    return hasattr(given, "itertuples")
+
+
+def table(kind: Kind, given: Any, beside: Path | None = None, where: str | None = None) -> Any:
+    """A DataFrame as it is, or else the path that `find` gives."""
+    return given if is_frame(given) else find(kind, given, beside, where)
+
+
 def find(kind: Kind, given: PathLike, beside: Path | None = None, where: str | None = None) -> Path:
     """A path (relative to the file `beside`), or else a bundled name."""
+    if not isinstance(given, str | os.PathLike):
+        raise bad(where or kind, f"got {quote(given)}.", f"Give the path of a {kind}, or a bundled name.")
     path = (beside.parent if beside else Path()) / os.path.expanduser(given)  # noqa: PTH111 - never raises
     if is_file(path) and not (beside and path.samefile(beside)):
         return path
@@ -90,7 +101,8 @@ def marked_encoding(content: bytes) -> str | None:
 
 
 def read_toml(path: Path) -> tuple[dict[str, Any], Original]:
-    content, where = read_bytes(path, limits.TOML_BYTES), label(path)
+    is_ours = any(is_file(path.with_name(x)) for x in ("run.json", "batch.json"))  # then it holds its tables too
+    content, where = read_bytes(path, limits.SURVEY_BYTES if is_ours else limits.TOML_BYTES), label(path)
     try:
         text = content.decode(marked_encoding(content) or "utf-8")
         document = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"))
@@ -100,7 +112,11 @@ def read_toml(path: Path) -> tuple[dict[str, Any], Original]:
     except (ValueError, RecursionError) as error:
         remedy = 'Correct that line. Text and arithmetic need straight double quotes, as in value = "1/45".'
         raise bad(where, f"not valid TOML: {error}.", remedy) from None
+    require_format(document, where)
+    return document, Original(path.name, content)
+
+
+def require_format(document: dict[str, Any], where: str) -> None:
     if document.get("format", FORMAT) != FORMAT:
         problem = f"got {document['format']!r}, and this release reads format {FORMAT}."
         raise bad(f"{where}: format", problem, f"Write format = {FORMAT}, or upgrade wormfit.")
-    return document, Original(path.name, content)

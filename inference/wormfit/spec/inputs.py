@@ -87,10 +87,10 @@ def with_tables(document: Mapping[str, Any], beside: Path | None, where: str) ->
             table = schema.validate(schema.InputTable, entry, place)
             if entry.keys() & {"times", "dates", "values", "sites"}:
                 raise bad(place, "it has both a file and values of its own.", "Keep one.")
-            path, options = files.find("survey", str(table.file), beside, place), table.model_dump(include=_READING)
+            path, options = files.table("survey", table.file, beside, place), table.model_dump(include=_READING)
             columns, original = read_series(path, table.column or name, table.column is None, options)
             read[name] = {key: x for key, x in entry.items() if key not in ("file", "column", *_READING)} | columns
-            originals.append(original)
+            originals += [original] if original else []
         elif isinstance(entry, dict) and (given := sorted(entry.keys() & _READING)):
             raise bad(
                 f"{where}: inputs.{name}", f"`{given[0]}` says how to read a file, and there is none.", "Drop it."

@@ -1,6 +1,8 @@
 """How large an input may be. Each limit is well above real use, and docs/limits.md lists them."""
 
 TOML_BYTES = 1_000_000
+XML_BYTES = 20_000_000
+XML_DEPTH = 200
 SURVEY_BYTES = 50_000_000
 UNPACKED_BYTES = 300_000_000
 ROWS = 200_000

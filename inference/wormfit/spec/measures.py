@@ -149,7 +149,7 @@ def outputs(model: "Model") -> dict[str, Measure]:
     """Every measure that a command can name: the model's own, and each population's prevalence and cases."""
     found = {}
     for name, population in model.populations.items():
-        if population.role != "environment" or population.prevalence is not None:
+        if population.is_of_animals or population.prevalence is not None:
             found[f"prevalence[{name}]"] = prevalence_of(model, name)
         if population.reported:
             found[f"cases[{name}]"] = replace(reported_by(model, name), name=f"cases[{name}]")

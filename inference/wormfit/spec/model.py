@@ -48,6 +48,11 @@ class Population:
         return bool(self.positive) or self.prevalence is not None
 
     @property
+    def is_of_animals(self) -> bool:
+        """Hosts or vectors."""
+        return self.role in ("host", "vector")
+
+    @property
     def is_burden(self) -> bool:
         """Whether it has no uninfected compartment, as when it counts worms or eggs."""
         return len(self.infected) == len(self.compartments)
@@ -214,6 +219,14 @@ class Model:
     def infected(self) -> tuple[str, ...]:
         return tuple(part for population in self.populations.values() for part in population.infected)
 
+    @cached_property
+    def signed(self) -> tuple[str, ...]:
+        """The compartments that are not individuals, and so may be negative."""
+        return tuple(part for each in self.populations.values() if each.role == "other" for part in each.compartments)
+
+    def floor(self, compartment: str) -> float:
+        return -math.inf if self.populations[self.population_of[compartment]].role == "other" else 0.0
+
     @property
     def hosts(self) -> tuple[str, ...]:
         return tuple(name for name, population in self.populations.items() if population.role == "host")
@@ -257,7 +270,7 @@ class Model:
         """Whether a population's compartments are shares of it: it has a `size`, or starts as 1 or less in all."""
         population = self.populations[name]
         starts = [sum(self.start[part] for part in compartments) for compartments in population.by_level]
-        is_small = population.role != "environment" and 0 < max(starts) < 1.01
+        is_small = population.is_of_animals and 0 < max(starts) < 1.01
         return population.size is not None or population.means or is_small
 
     @cached_property

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from wormfit.errors import bad, quote, require_known
-from wormfit.spec import files, inputs, limits
+from wormfit.spec import files, from_python, inputs, limits
 from wormfit.spec.events import attendance
 from wormfit.spec.events.round_values import giving_way
 from wormfit.spec.expressions.expression import number
@@ -16,7 +16,7 @@ from wormfit.spec.rules.model import build_model
 from wormfit.spec.schema import with_full_parameters
 from wormfit.spec.strata import level_files
 
-ModelLike: TypeAlias = Model | PathLike
+ModelLike: TypeAlias = Model | PathLike | Mapping[str, Any]
 Settings: TypeAlias = Mapping[str, float | str]
 _OWN_KEYS = ("title", "description")  # never inherited
 
@@ -25,7 +25,7 @@ def load_model(model: ModelLike, set: Settings | None = None) -> Model:
     """Read and check a model.
 
     Args:
-        model: A model file, a bundled name, or a loaded model.
+        model: A model file, a dict with the same keys, a bundled name, or a loaded model.
         set: Values at which to fix parameters, by name.
 
     Returns:
@@ -34,7 +34,10 @@ def load_model(model: ModelLike, set: Settings | None = None) -> Model:
     Example:
         >>> model = wormfit.load_model("ascaris", set={"k": 0.5})
     """
-    if not isinstance(model, Model):
+    if isinstance(model, Mapping):
+        document, originals = _whole(from_python.document(model, "model"), "model", None, ())
+        model = replace(build_model(document, "model"), originals=originals)
+    elif not isinstance(model, Model):
         path = files.find("model", model)
         document, originals = _read(path, ())
         model = replace(build_model(document, files.label(path)), originals=originals)
@@ -98,21 +101,28 @@ def rebuilt(model: Model, document: Mapping[str, Any], where: str) -> Model:
 
 def _read(path: Path, children: tuple[Path, ...]) -> tuple[dict[str, Any], tuple[Original, ...]]:
     document, original = files.read_toml(path)
+    if path.resolve() in children or len(children) > limits.EXTENDS:
+        problem = f"the files extend each other in a circle, or more than {limits.EXTENDS} deep."
+        raise bad(f"{files.label(path)}: extends", problem, "Remove one `extends`.")
+    document, others = _whole(document, files.label(path), path, (*children, path.resolve()))
+    return document, (original, *others)
+
+
+def _whole(
+    document: dict[str, Any], name: str, path: Path | None, children: tuple[Path, ...]
+) -> tuple[dict[str, Any], tuple[Original, ...]]:
+    """With its tables and what it extends; and the files that those came from."""
     if "surveys" in document:
-        raise bad(files.label(path), "this is a study file, and a model was expected.", "Use `wormfit run` on it.")
-    document, where = with_full_parameters(document), f"{files.label(path)}: extends"
-    document, tables = with_tables(document, path, files.label(path))
-    parent = document.pop("extends", None)
+        raise bad(name, "this is a study file, and a model was expected.", "Use `wormfit run` on it.")
+    document, tables = with_tables(with_full_parameters(document), path, name)
+    parent, where = document.pop("extends", None), f"{name}: extends"
     if parent is None:
-        return document, (original, *tables)
+        return document, tuple(tables)
     if not isinstance(parent, str):
         raise bad(where, f"got {quote(parent)}, expected text.", "Name one model, by path or bundled name.")
-    if path.resolve() in children or len(children) >= limits.EXTENDS:
-        problem = f"the files extend each other in a circle, or more than {limits.EXTENDS} deep."
-        raise bad(where, problem, "Remove one `extends`.")
-    inherited, originals = _read(files.find("model", parent, path, where), (*children, path.resolve()))
+    inherited, originals = _read(files.find("model", parent, path, where), children)
     inherited = {key: entry for key, entry in inherited.items() if key not in _OWN_KEYS}
-    return _merge(_giving_way(inherited, document), document), (original, *tables, *originals)
+    return _merge(_giving_way(inherited, document), document), (*tables, *originals)
 
 
 def with_tables(document: Mapping[str, Any], beside: Path | None, where: str) -> tuple[dict[str, Any], list[Original]]:

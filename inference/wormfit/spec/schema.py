@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from datetime import date
 from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, ValidationError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, ValidationError
 
 from wormfit.errors import Fault, InputError, choose_from, quote
-from wormfit.spec import times
+from wormfit.spec import files, times
 
 
 def _number_or_text(given: Any) -> Any:
@@ -22,6 +22,13 @@ def _names(given: Any) -> Any:
     return given
 
 
+def _file_or_frame(given: Any) -> Any:
+    if not (isinstance(given, str) or files.is_frame(given)):
+        raise ValueError("a file's name in quotes")
+    return given
+
+
+Source = Annotated[Any, AfterValidator(_file_or_frame)]  # from Python, a DataFrame may stand for a file
 Value = Annotated[float | str, PlainValidator(_number_or_text)]
 ByLevel = Annotated[Any, PlainValidator(lambda x: x if isinstance(x, list | dict) else _number_or_text(x))]
 Names = Annotated[str | list[str], PlainValidator(_names)]
@@ -43,7 +50,7 @@ class StratumTable(Table):
 
 
 class PopulationTable(Table):
-    role: Literal["host", "vector", "environment"]
+    role: Literal["host", "vector", "environment", "other"]
     compartments: Annotated[list[str], Field(min_length=1)]
     infected: list[str] = []
     positive: list[str] | None = None
@@ -143,7 +150,7 @@ class SeriesTable(Table):
 
 
 class InputTable(Reading, SeriesTable):
-    file: str | None = None
+    file: Source = None
     column: str | None = None
     sites: dict[str, SeriesTable] = {}  # in place of one series for them all
     between: Literal["linear", "step"] = "linear"
@@ -219,7 +226,7 @@ class ModelFile(Table):
 class LevelFile(Table):
     """A file of a stratum's levels, or of a parameter's values by level."""
 
-    file: str
+    file: Source
     column: str | None = None
     sheet: str | None = None
     encoding: str | None = None
@@ -227,7 +234,7 @@ class LevelFile(Table):
 
 
 class FileTable(Reading):
-    file: str
+    file: Source
 
 
 class SurveyTable(FileTable):

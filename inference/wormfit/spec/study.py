@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from wormfit.errors import bad, require_count, require_known
-from wormfit.spec import files, formulas, limits, schema
+from wormfit.spec import files, formulas, from_python, limits, schema
 from wormfit.spec.events import aims, round_rules, round_values
 from wormfit.spec.events.rounds import Round
 from wormfit.spec.expressions.expression import number
@@ -46,6 +46,7 @@ _OF_THE_MODEL = (
 )
 RELATIVE = "R0_relative"  # R0 over R0_to_persist
 R0_PRIORS = ("R0", "R0_averaged", RELATIVE, "R0_spread")
+StudyLike = files.PathLike | Mapping[str, Any]
 SiteValues = Mapping[str, Mapping[str, float | str]]  # by site: its known parameters, and its covariates
 _SAMPLER_LIMITS = {"seed": (0, limits.SEED), "draws": (4, 1_000_000), "tune": (10, 1_000_000), "chains": (1, 64)}
 
@@ -124,15 +125,20 @@ class Study:
         return replace(self, history=None if self.history is None else self.history_at(site), site_values=own)
 
 
-def load_study(path: Path, settings: Settings, changes: Mapping[str, Any] | None = None) -> Study:
-    document, original = files.read_toml(path)
+def load_study(given: StudyLike, settings: Settings, changes: Mapping[str, Any] | None = None) -> Study:
+    path, model, originals = None, None, tuple[Original, ...]()
+    if isinstance(given, Mapping):
+        if isinstance(given.get("model"), Mapping | Model):
+            model = load_model(given["model"])
+        document, name = from_python.document({**given, "model": model.name} if model else given, "study"), "study"
+    else:
+        document, original = files.read_toml(path := files.find("study", given))
+        name, originals = files.label(path), (original,)
     if "model" not in document and ("flows" in document or "extends" in document):
-        raise bad(
-            files.label(path), "this is a model file, and a study was expected.", "Use `wormfit fit MODEL SURVEY`."
-        )
+        raise bad(name, "this is a model file, and a study was expected.", "Use `wormfit fit MODEL SURVEY`.")
     for key, value in (changes or {}).items():
         document[key] = document[key] | value if isinstance(document.get(key), dict) else value
-    return build_study(document, settings, files.label(path), path, (original,))
+    return build_study(document, settings, name, path, originals, model)
 
 
 def build_study(
@@ -146,10 +152,8 @@ def build_study(
     """`settings` come from --set, and win over the file."""
     document = schema.with_full_parameters(document)
     if isinstance(surveys := document.get("surveys"), list):
-        document["surveys"] = [{"file": entry} if isinstance(entry, str) else entry for entry in surveys]
-    document |= {
-        key: {"file": document[key]} for key in ("history", "site_values") if isinstance(document.get(key), str)
-    }
+        document["surveys"] = list(map(_as_table, surveys))
+    document |= {key: _as_table(document[key]) for key in ("history", "site_values") if key in document}
     document, by_level = level_files.with_tables(document, path, name)
     file = schema.validate(schema.StudyFile, document, name)
     model = model or load_model(files.find("model", file.model, path, f"{name}: model"))
@@ -243,6 +247,10 @@ def build_study(
         effect_priors={re.sub(r"\s*~\s*", ": ", key): prior for key, prior in priors.items() if key not in known},
         site_values_table=file.site_values,
     )
+
+
+def _as_table(entry: Any) -> Any:
+    return {"file": entry} if isinstance(entry, str) or files.is_frame(entry) else entry
 
 
 def _of_own_values(model: Model, file: schema.StudyFile, settings: Settings) -> list[str]:

@@ -43,14 +43,14 @@ class Source:
     """A path, a bundled name or a DataFrame. It is parsed once, however many options are tried on it."""
 
     def __init__(self, given: Any) -> None:
-        if not (isinstance(given, str | os.PathLike) or hasattr(given, "itertuples")):
+        if not (isinstance(given, str | os.PathLike) or files.is_frame(given)):
             raise bad("survey", f"got {quote(given)}.", "Give a path, a bundled name or a pandas DataFrame.")
         self.given = given
         self.original: Original | None = None
         self._grids: dict[str | None, Grid] = {}  # by the sheet
 
     def table(self, options: Options) -> Table:
-        if options.sheet not in self._grids and hasattr(self.given, "itertuples"):
+        if options.sheet not in self._grids and files.is_frame(self.given):
             self._grids[options.sheet] = frames.read(self.given)
         elif options.sheet not in self._grids:
             self._grids[options.sheet], self.original = formats.from_file(

@@ -47,7 +47,7 @@ def relaxed(field: Field, start: np.ndarray, dial: np.ndarray, rows: np.ndarray,
     anchor = field.state(field.initial)[rows] if infection else start
     totals = field.totals if infection else _totals_among(field.totals, ~infected)
     held = totals.any(axis=1)  # or long steps would magnify rounding along a total
-    floor = _FLOOR * sizes * infected * infection
+    floor = np.where(field.signed, -np.inf, _FLOOR * sizes * infected * infection)
     states, length = np.maximum(start, floor), np.ones(len(rows))  # the step, in units of the fastest time
     done, live = np.zeros(len(rows), bool), np.arange(len(rows))
     for _ in range(_MOST_STEPS):
@@ -62,15 +62,15 @@ def relaxed(field: Field, start: np.ndarray, dial: np.ndarray, rows: np.ndarray,
         # A step that takes most of a compartment may leap past a breakpoint, and one that takes all has left a root
         # that repels.
         least = np.where(infected & (x <= 100 * floor[live]), -1e-6 * x, 0.1 * x - 1e-13 * scale * ~infected)
-        accepted = np.all((x + step >= least) & (step <= 9 * x + 0.1 * scale), axis=1)
+        accepted = np.all((x + step >= least) & (step <= 9 * x + 0.1 * scale) | field.signed, axis=1)
         moved = np.maximum(x + step, floor[live])
-        still = np.all(np.abs(moved - x) <= 1e-8 * x + 1e-15 * scale, axis=1)
+        still = np.all(np.abs(moved - x) <= 1e-8 * np.abs(x) + 1e-15 * scale, axis=1)
         done[live] = accepted & still & (length[live] >= (1e12 if infection else 1e7))
         states[live[accepted]] = moved[accepted]
         length[live] = np.minimum(
             length[live] * np.where(accepted, np.where(still, 1e4, 3.0), 0.2), 1e13 if infection else 1e8
         )
-        live = live[~done[live] & (length[live] > 1e-12) & (states[live] < 1e25 * scale).all(axis=1)]
+        live = live[~done[live] & (length[live] > 1e-12) & (np.abs(states[live]) < 1e25 * scale).all(axis=1)]
         if not len(live):
             break
     return np.where(done[:, None], np.where(infected & (states <= 10 * floor), 0.0, states), np.nan)

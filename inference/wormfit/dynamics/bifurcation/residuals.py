@@ -69,6 +69,10 @@ class Field(ABC):
         return np.isin(self.network.compartments, self.model.infected)[self.entries]
 
     @cached_property
+    def signed(self) -> np.ndarray:
+        return np.isin(self.network.compartments, self.model.signed)[self.entries]
+
+    @cached_property
     def initial(self) -> dict[str, np.ndarray]:
         nodes = self.system.start(self.points)
         return {name: algebra.evaluate(node, self.points) + np.zeros(self.count) for name, node in nodes.items()}
@@ -78,7 +82,7 @@ class Field(ABC):
         """By point and entry: the size of its population at the start in each of its levels, or 1 if that is empty."""
         model, initial = self.model, self.initial
         wholes = {
-            name: sum(initial[part] for part in members.compartments) / max(len(members.hosts), 1)
+            name: sum(np.abs(initial[part]) for part in members.compartments) / max(len(members.hosts), 1)
             for name, members in model.populations.items()
         }
         sizes = np.column_stack([wholes[model.population_of[name]] for name in self.network.compartments])

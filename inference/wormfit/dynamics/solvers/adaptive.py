@@ -32,7 +32,7 @@ def _scales(
     numbers = {name: index for index, name in enumerate(model.populations)}
     population = np.array([numbers[model.population_of[name]] for name in network.compartments])[network.owner]
     levels = np.array([max(len(members.hosts), 1) for members in model.populations.values()], float)
-    sizes = jax.ops.segment_sum(network.pack(start), population, len(numbers)) / levels
+    sizes = jax.ops.segment_sum(jnp.abs(network.pack(start)), population, len(numbers)) / levels
     sizes = jnp.where(sizes > 0, sizes, 1.0)
 
     def typical(measure: Measure) -> Array:

@@ -1,4 +1,4 @@
-"""Where a non-negative system settles, as a differentiable root."""
+"""Where a system settles, as a differentiable root."""
 
 from collections.abc import Callable
 from typing import Any
@@ -21,6 +21,7 @@ def settle(
     start: Array,
     totals: np.ndarray,
     populations: np.ndarray,
+    is_signed: np.ndarray,
     linear: bool = False,
     reversible: Callable[[Array, Any], Array] | None = None,
     initial: Array | None = None,
@@ -32,8 +33,8 @@ def settle(
     Implicit Euler steps grow until they are Newton's (pseudo-transient continuation). Near a root that repels, such as
     the disease-free one when R0 > 1, a long step makes a compartment negative; refusing those steps keeps it away.
 
-    `populations` numbers that of each entry, which gives it a scale. `reversible` is the same field for
-    reverse-mode derivatives, where `field` has forward mode only.
+    `populations` numbers that of each entry, which gives it a scale. Only the `is_signed` may be negative.
+    `reversible` is the same field for reverse-mode derivatives, where `field` has forward mode only.
     """
     free, initial = ~totals.any(axis=1), start if initial is None else initial
     if not free.any():
@@ -63,12 +64,12 @@ def settle(
         slope, value = linearised(y)
         slope = damped(slope, length)
         step = -solve(slope, value)
-        scale = times(members.T, times(members, y))
-        accepted = jnp.all(y + step >= -1e-13 * scale - 1e-6 * y)
-        small = jnp.all(jnp.abs(step) <= _TOLERANCE * y + 1e-15 * scale + 1e-100)
+        scale = times(members.T, times(members, jnp.abs(y)))
+        accepted = jnp.all((y + step >= -1e-13 * scale - 1e-6 * y) | is_signed)
+        small = jnp.all(jnp.abs(step) <= _TOLERANCE * jnp.abs(y) + 1e-15 * scale + 1e-100)
         done = accepted & small & (length >= _NEWTON)
         longer = jnp.minimum(length * jnp.where(small, 1e6, 10.0), _NEWTON)
-        y = jnp.where(accepted, jnp.maximum(y + step, 0.0), y)
+        y = jnp.where(accepted, jnp.maximum(y + step, np.where(is_signed, -np.inf, 0.0)), y)
         return y, jnp.where(accepted, longer, length / 20), count + 1, done, slope
 
     def unfinished(carry: tuple[Any, ...]) -> Array:

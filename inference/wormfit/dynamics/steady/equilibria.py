@@ -36,7 +36,8 @@ def _steady(system: System, network: Network, parameters: Values, frozen: Any, s
     if not network.compartments:
         return {}
     totals, populations = conserved(system, network), _populations(system, network)
-    root = settle(field, (dict(parameters), frozen), network.vector(start), totals, populations, network.is_linear)
+    arguments, is_signed = (dict(parameters), frozen), np.isin(network.compartments, system.model.signed)
+    root = settle(field, arguments, network.vector(start), totals, populations, is_signed, network.is_linear)
     return network.split(root)
 
 
@@ -54,6 +55,7 @@ def _cycle(
         network.pack(network.spread(start)),
         packed_totals(system, network),
         _populations(system, network)[network.owner],
+        np.isin(network.compartments, system.model.signed)[network.owner],
         network.is_linear,
         change,
         network.pack(network.spread(initial)),

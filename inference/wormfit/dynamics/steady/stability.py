@@ -166,7 +166,7 @@ def _settled(model: Model, amounts: Any, jacobians: np.ndarray, bases: list[np.n
         rates = np.log(np.abs(spectrum)) / model.period if model.period else spectrum.real
     spectrum = np.take_along_axis(spectrum, np.argsort(-rates, axis=1), axis=1)
     endless = np.full_like(next(iter(amounts.values())), np.inf)
-    cleaned = {name: np.maximum(amounts.get(name, endless), 0.0) for name in model.compartments}
+    cleaned = {name: np.maximum(amounts.get(name, endless), model.floor(name)) for name in model.compartments}
     return Settled(
         cleaned, spectrum, np.where(solved, rates.max(axis=1, initial=-np.inf), np.nan), exists & solved, solved
     )

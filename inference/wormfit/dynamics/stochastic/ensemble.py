@@ -76,7 +76,10 @@ def ensemble(
 
 def _require_individuals(model: Model) -> None:
     burdens.require_whole_individuals(model, "a stochastic run")
-    for name in drivers.courses(model):
+    if len(model.signed) == len(model.compartments):
+        problem = 'every population has the role "other", so there are no individuals to follow.'
+        raise bad(model.name, problem, 'Give those that are counted the role "host", "vector" or "environment".')
+    for name in (name for name in drivers.courses(model) if name not in model.signed):
         is_share = algebra.evaluate(model.initial[name], model.values) < 1.01
         if is_share and model.populations[model.population_of[name]].size is None:
             problem = f"{name} stands for a change over time, and a stochastic run would count it as individuals."
@@ -93,15 +96,20 @@ class _Simulator:
         is_infected = np.isin(names, model.infected)
         is_host = np.isin([model.population_of[name] for name in names], model.hosts)
         filled = np.where(is_infected & ~np.isin(names, list(network.links)), kernel.SCARCE, kernel.FILLED)
+        is_free = np.append(np.isin(names, model.signed), True)
+        source, target = (np.array([x[end] % len(is_free) for x in network.channels], np.uint32) for end in (1, 2))
         self.events = kernel.Events(
-            np.array([channel.source % (network.size + 1) for channel in network.channels], np.uint32),
-            np.array([channel.target % (network.size + 1) for channel in network.channels], np.uint32),
-            np.append(network.owner, len(network.compartments)).astype(np.uint32),
-            np.append(is_infected, False),
-            np.append(is_host, False),
-            filled.astype(float),
+            source=source,
+            target=target,
+            is_smooth=is_free[source] & is_free[target],
+            owner=np.append(network.owner, len(network.compartments)).astype(np.uint32),
+            is_infected=np.append(is_infected, False),
+            is_host=np.append(is_host, False),
+            is_free=is_free,
+            filled=np.where(is_free[:-1], -np.inf, filled),
+            has_smooth=bool(np.any(is_free[source] & is_free[target])),
         )
-        varies = not network.names.isdisjoint(("t", drivers.DATE))
+        varies = self.events.has_smooth or not network.names.isdisjoint(("t", drivers.DATE))
         longest = (model.period or np.ptp(times)) / (150 if until_eliminated else 500) if varies else 0.0
         self.clock = kernel.Clock(times, float(longest), np.nan if frozen is None else float(frozen), until_eliminated)
 
@@ -120,15 +128,16 @@ class _Simulator:
         edges = (mesh.padded(mesh.edges(self.system, x, times[0], times[-1], self.features)) for x in phases)
         stops = [np.broadcast_to(table, (count, table.shape[1])) for table in (times[None, [0, -1]], *edges)]
         sizes = self._by_run(self.sizes, phases[0], count)
+        counts = np.where(self.events.is_free[:-1], states * sizes, _whole(states * sizes, network.first, random))
         return kernel.Runs(
             sizes=sizes,
             constants=np.stack([self._by_run(self.constants, points, count) for points in phases], axis=1),
             changes_at=when.astype(float),
             stops=np.sort(np.clip(np.column_stack([*stops, when, rounds[:, :, TIME]]), times[0], times[-1])).copy(),
             next_round=np.zeros(count),
-            counts=np.pad(_whole(states * sizes, network.first, random), [(0, 0), (0, 1)]).copy(),
+            counts=np.pad(counts, [(0, 0), (0, 1)]).copy(),
             now=np.full(count, times[0]),
-            saved=np.zeros((count, len(times), len(network.compartments)), np.int64),
+            saved=np.zeros((count, len(times), len(network.compartments))),
             goal=np.zeros(count, np.int64),
             eliminated=np.full(count, np.inf),
             steps=np.zeros(count, np.int64),
@@ -196,18 +205,22 @@ def _treated(
     model, names = system.model, system.network.compartments
     amounts = dict(zip(names, np.add.reduceat(counts / sizes, system.network.first, axis=1).T, strict=True))
     values, moves = events.during(model, marks, parameters, np) | amounts, list(events.sizes(model))
-    left, arrived, room = counts.astype(np.int64), np.zeros_like(counts), dict.fromkeys(names, 1.0)
+    left, arrived, room = counts.copy(), np.zeros_like(counts), dict.fromkeys(names, 1.0)
     first = dict(zip(names, system.network.first, strict=True))
     for (move, _), size in zip(moves, system.network.sampled([node for _, node in moves], values), strict=True):
         if move.source is None:
-            moved = np.floor(size * sizes[:, first[str(move.target)]] + random.uniform(size=len(size)))
+            moved = size * sizes[:, first[str(move.target)]]
         else:
             links = system.network.owner == system.network.index[move.source]
-            drawn = random.binomial(
-                left[:, links], np.clip(size / np.maximum(room[move.source], 1e-300), 0, 1)[:, None]
-            )
+            if move.source in model.signed:
+                drawn = size[:, None] * counts[:, links]
+            else:
+                chance = np.clip(size / np.maximum(room[move.source], 1e-300), 0, 1)
+                drawn = random.binomial(left[:, links].astype(np.int64), chance[:, None])
             left[:, links] -= drawn
             room[move.source], moved = room[move.source] - size, drawn.sum(axis=1)
+        if move.target not in model.signed:
+            moved = np.floor(moved + random.uniform(size=len(size)))
         if move.target is not None:
             arrived[:, first[move.target]] += moved
     return left + arrived

@@ -4,6 +4,8 @@ A leap draws each compartment's departures from binomials, so nothing goes negat
 times the leap, which keeps mean waiting times exact; rates are taken half a leap ahead in well-filled compartments,
 which makes the mean of a large population second-order accurate. The last few infected decide when infection ends, so
 their events are never leapt over: the first of them ends the leap (Cao, Gillespie and Petzold 2006).
+
+What is not individuals changes smoothly, by the midpoint rule, so a model that has any takes only short steps.
 """
 
 import math
@@ -23,6 +25,7 @@ FEW_EVENTS = 20  # in a leap's time; below this, each event is drawn exactly
 FILLED = 50
 SCARCE = 10  # infected individuals in a compartment
 GOING, DONE, AT_A_ROUND, BAD_RATE = range(4)
+_SMOOTH_LEAP, _SMOOTH_STEPS = 0.02, 100  # for what is not individuals: its change in a step, and its steps in a slice
 _BURST = 32  # exact events, between two looks at whether to leap
 
 
@@ -31,10 +34,13 @@ class Events(NamedTuple):
 
     source: np.ndarray  # by channel
     target: np.ndarray
+    is_smooth: np.ndarray  # whether it moves no individual
     owner: np.ndarray  # by entry: its compartment
     is_infected: np.ndarray
     is_host: np.ndarray
+    is_free: np.ndarray  # whether it is not individuals, and so never runs out
     filled: np.ndarray  # the count from which it is well filled
+    has_smooth: bool
 
 
 class Clock(NamedTuple):
@@ -170,22 +176,24 @@ def _find_rates(tape: Tape, events: Events, counts: np.ndarray, sizes: np.ndarra
     total, nowhere = 0.0, len(counts) - 1
     for channel in range(len(tape.rates)):
         source, rate = events.source[channel], scratch.registers[tape.rates[channel]]
-        if source == nowhere:
-            rate *= sizes[events.target[channel]]
+        if events.is_free[source]:
+            rate *= sizes[events.target[channel] if events.target[channel] != nowhere else source]
         else:  # with nobody to move there is no event, whatever the rate says: it may be 0/0
             rate = rate * sizes[source] if counts[source] > 0 else 0.0
-        if not 0 <= rate < 1e17:
+        if not (abs(rate) < 1e17 and (rate >= 0 or events.is_smooth[channel])):
             return math.nan
         scratch.rates[channel] = rate
-        total += rate
+        total += 0.0 if events.is_smooth[channel] else rate
     return total
 
 
 @_part
-def _longest_leap(events: Events, counts: np.ndarray, limit: float, scratch: Scratch) -> tuple[float, float]:
+def _longest_leap(
+    events: Events, counts: np.ndarray, limit: float, most: float, scratch: Scratch
+) -> tuple[float, float]:
     """And the total rate of the critical events: those that change scarce infection in a host, or anywhere once
     little is left at all. It marks those, and finds each entry's drift."""
-    infected, critical, pace = 0.0, 0.0, 0.0
+    infected, critical, pace = 0.0, 0.0, 1 / most
     for entry in range(len(counts)):
         scratch.drift[entry] = scratch.leaving[entry] = scratch.amounts[events.owner[entry]] = 0.0
     for entry in range(len(counts)):
@@ -205,6 +213,10 @@ def _longest_leap(events: Events, counts: np.ndarray, limit: float, scratch: Scr
         else:
             scratch.leaving[source] += rate
     for entry in range(len(counts) - 1):
+        if events.is_free[entry]:
+            moving = max(abs(scratch.drift[entry]), abs(scratch.leaving[entry])) / (abs(counts[entry]) + 1e-300)
+            pace = max(pace, min(moving / _SMOOTH_LEAP, _SMOOTH_STEPS / most))
+            continue
         changing = abs(scratch.drift[entry]) / max(counts[entry], events.filled[entry])
         leaving = scratch.leaving[entry] / max(counts[entry], 1.0)
         pace = max(pace, max(leaving / limit, changing / (LEAP if events.is_infected[entry] else limit)))
@@ -242,8 +254,10 @@ def _leap(events: Events, counts: np.ndarray, length: float, scratch: Scratch, r
         source, mean = events.source[channel], scratch.rates[channel] * length
         if scratch.is_critical[channel] or mean == 0:
             continue
-        if source == nowhere:
-            arrived[events.target[channel]] += _poisson(random, mean)
+        if events.is_free[source]:
+            moved = mean if events.is_smooth[channel] else _poisson(random, mean)
+            arrived[source] -= moved
+            arrived[events.target[channel]] += moved
         else:
             drawn = binomial(random, counts[source], mean / max(room[source], mean))
             counts[source] -= drawn
@@ -269,7 +283,7 @@ def _chosen(scratch: Scratch, place: float, critical_only: bool) -> int:
 def _fire(events: Events, channel: int, counts: np.ndarray, sizes: np.ndarray, registers: np.ndarray) -> float:
     """It gives the change in the number infected."""
     source, target, nowhere = events.source[channel], events.target[channel], len(counts) - 1
-    if source != nowhere and counts[source] < 1:  # a leap has taken it
+    if not events.is_free[source] and counts[source] < 1:  # a leap has taken it
         return 0.0
     for entry, change in ((source, -1.0), (target, 1.0)):
         if entry != nowhere:
@@ -302,9 +316,14 @@ def _step(
     total = _find_rates(tape, events, counts, sizes, scratch)
     if math.isnan(total):
         return BAD_RATE
-    length, critical = _longest_leap(events, counts, LONG_LEAP if clock.until_eliminated else LEAP, scratch)
-    length, saving = min(length, closes - opens), clock.times[runs.goal[run]]
-    if (total - critical) * length >= FEW_EVENTS:
+    limit, saving = LONG_LEAP if clock.until_eliminated else LEAP, clock.times[runs.goal[run]]
+    length, critical = _longest_leap(events, counts, limit, closes - opens, scratch)
+    are_few = (total - critical) * length < FEW_EVENTS
+    if are_few and events.has_smooth:
+        critical = total
+        for channel in range(len(scratch.rates)):
+            scratch.is_critical[channel] = not events.is_smooth[channel]
+    if events.has_smooth or not are_few:
         stop, wait = min(stop, saving), -math.log1p(-random.random()) / critical
         length = min(length, stop - now)
         first = _chosen(scratch, random.random() * critical, True) if wait < length else -1
@@ -350,7 +369,7 @@ def advance(
             runs.eliminated[run] = math.inf if infected else min(runs.eliminated[run], now)
             while runs.goal[run] < len(clock.times) and now >= clock.times[runs.goal[run]]:
                 for entry in range(len(counts) - 1):
-                    runs.saved[run, runs.goal[run], events.owner[entry]] += int(counts[entry])
+                    runs.saved[run, runs.goal[run], events.owner[entry]] += counts[entry]
                 runs.goal[run] += 1
             if phase != int(now >= runs.changes_at[run]):
                 phase = int(now >= runs.changes_at[run])

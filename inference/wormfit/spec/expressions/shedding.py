@@ -7,6 +7,7 @@ import numpy as np
 
 _STEP = 0.4
 _SPREAD = _STEP * np.arange(36.0)
+PAIRING_RULE = np.sinh(_SPREAD), 4 / np.pi * _STEP * np.cosh(_SPREAD) * np.where(_SPREAD > 0, 1, 0.5)  # nodes, weights
 _EXACT = 12  # counts up to this are added one by one
 _MOST_WORMS = 20_000
 _SPACING, _MARGIN = 0.1, 12  # of a table in logs, and its rows beyond the range in which it is read
@@ -32,8 +33,8 @@ def pairing(xp: Any, m: Any, k: Any) -> Any:
     m, k = _with_nodes(xp, m, k)
     a = 2 * m / k
     width = (1 + (1 + k) * a) ** -0.5
-    t = width * _along(np.sinh(_SPREAD), m)
-    weights = width * _along(4 / np.pi * _STEP * np.cosh(_SPREAD) * np.where(_SPREAD > 0, 1, 0.5), m) / (1 + t**2) ** 2
+    t = width * _along(PAIRING_RULE[0], m)
+    weights = width * _along(PAIRING_RULE[1], m) / (1 + t**2) ** 2
     unpaired = -(1 + k) * xp.log1p(a * t**2 / (1 + t**2))
     few, many = -(weights * xp.expm1(unpaired)).sum(axis=-1), 1 - (weights * xp.exp(unpaired)).sum(axis=-1)
     return xp.where(xp.real(width[..., 0]) > 0.3, few, many)

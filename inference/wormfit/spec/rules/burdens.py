@@ -104,7 +104,7 @@ def _require_share(
 
 def _unshared(model: Model) -> list[str]:
     """The compartments of hosts and vectors that have no uninfected one."""
-    populations = (x for x in model.populations.values() if x.is_burden and x.role != "environment")
+    populations = (x for x in model.populations.values() if x.is_burden and x.is_of_animals)
     return [name for members in populations for name in members.compartments]
 
 

@@ -182,6 +182,9 @@ def _population(scope: Scope, members: Members) -> Population:
             require_known(scope.at(f"{key}.{field}"), kind, part, known)
         if len(set(listed)) < len(listed):
             raise bad(scope.at(f"{key}.{field}"), "a name is listed twice.", "List each once.")
+    if table.role == "other" and (table.infected or table.positive):
+        remedy = 'Give it the role "environment", or take out `infected` and `positive`.'
+        raise bad(scope.at(key), 'the role "other" is for what is not individuals, so none can be infected.', remedy)
     size = None if table.size is None else scope.constant(table.size, f"{key}.size")
     if size is not None and not 0 < scope.number(size) < math.inf:
         raise bad(scope.at(f"{key}.size"), f"got {scope.number(size):g}.", "Give a number of individuals above 0.")
@@ -236,7 +239,7 @@ def _initial(scope: Scope) -> dict[str, Node]:
                 )
             for at in combinations({**places.dims, **dict(zip(members.strata, cell.levels, strict=True))}):
                 node = tables[cell.given].at(at)
-                if not 0 <= (value := scope.number(node)) < math.inf:
+                if not math.isfinite(value := scope.number(node)) or (value < 0 and members.table.role != "other"):
                     problem = f"{quote(cell.given)} gives {value:g}, expected 0 or more."
                     raise bad(scope.at(key), problem, "Correct it, or the parameters that it uses.")
                 for division in () if members.are_means else members.divisions.values():

@@ -25,7 +25,7 @@ def with_tables(document: Mapping[str, Any], beside: Path | None, where: str) ->
             table = schema.validate(schema.LevelFile, {x: entry[x] for x in entry.keys() & _KEYS}, place)
             if key in entry:
                 raise bad(place, f"it has both a `file` and its own `{key}`.", "Keep one.")
-            lines, original = by_level.opened(files.find("survey", table.file, beside, place), table)
+            lines, original = by_level.opened(files.table("survey", table.file, beside, place), table, place)
             if section == "strata":
                 read = {key: by_level.levels(lines, table.column or name, table.column is None)}
                 if isinstance(entry.get("shares"), str) and entry["shares"] in lines.header:
@@ -35,5 +35,5 @@ def with_tables(document: Mapping[str, Any], beside: Path | None, where: str) ->
             else:
                 read = {key: by_level.values(lines, list(map(str, by)), table.column, name)}
             found[section] = {**found[section], name: {x: entry[x] for x in entry if x not in _KEYS} | read}
-            originals.append(original)
+            originals += [original] if original else []
     return found, originals

@@ -9,6 +9,7 @@ from wormfit.errors import bad, choose_from, quote
 from wormfit.spec import schema
 from wormfit.spec.files import Original
 from wormfit.surveys import formats
+from wormfit.surveys.formats import frames
 from wormfit.surveys.formats.grid import ROW_NAMES, Line
 from wormfit.surveys.notation import numbers
 from wormfit.surveys.notation.numbers import CellError, Numbers
@@ -56,9 +57,11 @@ class Lines:
         return all(numbers.NUMBER.fullmatch(cell) for cell in cells)
 
 
-def opened(path: Path, table: schema.LevelFile) -> tuple[Lines, Original]:
+def opened(source: Any, table: schema.LevelFile, place: str) -> tuple[Lines, Original | None]:
     options = Options(sheet=table.sheet, encoding=table.encoding, decimal=table.decimal)
-    grid, original = formats.from_file(path, options, len)
+    grid, original = (
+        formats.from_file(source, options, len) if isinstance(source, Path) else (frames.read(source, place), None)
+    )
     if not grid.lines:
         raise bad(grid.name, "the file is empty.", "Give it a row for each level.")
     mark = options.decimal or numbers.decimal_mark(cell for _, cells in grid.lines for cell in cells)

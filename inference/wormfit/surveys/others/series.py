@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 from itertools import pairwise
-from pathlib import Path
 from statistics import median_low
 from typing import Any
 
@@ -25,14 +24,13 @@ _LONG_GAP = 3  # times the usual step
 
 
 def read_series(
-    path: Path, column: str, may_guess: bool, reading_options: Mapping[str, Any]
-) -> tuple[dict[str, Any], Original]:
+    table: Any, column: str, may_guess: bool, reading_options: Mapping[str, Any]
+) -> tuple[dict[str, Any], Original | None]:
     """Its `values`, with their `times` or their `dates` and `ends`; twelve months of no year need neither."""
-    source, options = Source(path), Options(**reading_options)
+    source, options = Source(table), Options(**reading_options)
     found, notes = advice.advised(lambda own: _series(source, column, may_guess, own), options, _in_brief, as_keys)
     for note in notes:
         warn(note)
-    assert source.original is not None
     return found, source.original
 
 

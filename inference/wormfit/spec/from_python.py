@@ -1,0 +1,71 @@
+"""A model or a study that is given as a dict, made into what its file would hold."""
+
+import datetime
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from wormfit.errors import bad, quote
+from wormfit.spec import files, limits
+
+_SECTIONS = {"parameters": "value", "inputs": "values"}  # where a table may stand for this key, or for the whole entry
+
+
+def document(given: Mapping[str, Any], name: str) -> dict[str, Any]:
+    """A copy. A key whose value is None is left out, and a DataFrame stays as the `file` that it stands for."""
+    found = dict(given)
+    for section in _SECTIONS:
+        if isinstance(entries := found.get(section), Mapping):
+            found[section] = {key: _with_file(entry, section) for key, entry in entries.items()}
+    files.require_format(found := _plain(found, name, ()), name)
+    return found
+
+
+def _with_file(entry: Any, section: str) -> Any:
+    key = _SECTIONS[section]
+    table = entry.get(key) if isinstance(entry, Mapping) else entry
+    if hasattr(table, "to_frame") and section == "inputs":  # a Series, whose index is its dates or its times
+        is_unnamed = table.index.name is None and table.index.dtype.kind in "if"
+        table = (table.rename_axis("time") if is_unnamed and not _is_unlabelled(table.index) else table).to_frame()
+        table = table.to_numpy()[:, 0] if is_unnamed and _is_unlabelled(table.index) else table
+    if files.is_frame(table) and _is_unlabelled(table.index) and _is_unlabelled(table.columns):
+        table = table.to_numpy()
+    rest = {x: own for x, own in entry.items() if x != key} if isinstance(entry, Mapping) else {}
+    if files.is_frame(table):
+        return rest | {"file": table}
+    return rest | {key: table} if isinstance(table, np.ndarray) else entry
+
+
+def _is_unlabelled(index: Any) -> bool:
+    return index.name is None and type(index).__name__ == "RangeIndex" and (index.start, index.step) == (0, 1)
+
+
+def _plain(value: Any, name: str, path: tuple[str, ...]) -> Any:
+    where = f"{name}: {'.'.join(path[:8])}"
+    if len(path) > limits.EXPRESSION_DEPTH:
+        raise bad(where, "it is nested too deeply, or holds itself.", "Give plain dicts and lists.")
+    if hasattr(value, "to_frame") and hasattr(value, "index"):
+        value = list(value) if _is_unlabelled(value.index) else dict(_labelled(value, where))
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind == "M":
+        value = value.astype("datetime64[D]")
+    if not files.is_frame(value) and hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(x, name, (*path, str(key))) for key, x in value.items() if x is not None}
+    if isinstance(value, list | tuple | range):
+        return [_plain(x, name, (*path, str(number))) for number, x in enumerate(value, 1)]
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+        return value.date()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, str | int | float | datetime.date) or files.is_frame(value):
+        return value
+    raise bad(where, f"got {quote(value)}.", "Give a number, text, a date, a list, a dict, an array or a DataFrame.")
+
+
+def _labelled(series: Any, where: str) -> list[tuple[str, Any]]:
+    if not series.index.is_unique:
+        raise bad(where, f"{quote(series.index[series.index.duplicated()][0])} has two values.", "Keep one.")
+    return [(",".join(map(str, key)) if isinstance(key, tuple) else str(key), x) for key, x in series.items()]

@@ -1,0 +1,225 @@
+"""SBML as a model file: the SBML Test Suite, five published models, and what must be refused."""
+
+import sys
+import tarfile
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.integrate import solve_ivp
+
+import wormfit
+from examples import ROOT
+from wormfit.spec.expressions import algebra
+
+libsbml = pytest.importorskip("libsbml")
+pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
+VALIDATION = ROOT.parent / "shared" / "data" / "validation"
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def unpacked(name, tmp_path_factory):
+    if not (VALIDATION / name).exists():
+        pytest.skip(f"{name} is not shipped")
+    with tarfile.open(VALIDATION / name) as archive:
+        archive.extractall(folder := tmp_path_factory.mktemp("sbml"), filter="data")
+    return sorted(path for path in folder.iterdir() if path.is_dir())
+
+
+def by_scipy(model, times):
+    def change(t, y):
+        value = algebra.evaluator({**model.values, **dict(zip(model.compartments, y, strict=True)), "t": t})
+        net = dict.fromkeys([*model.compartments, None], 0.0)
+        for flow in model.flows:
+            net[flow.source] -= value(flow.rate)
+            net[flow.target] += value(flow.rate)
+        return list(net.values())[:-1]
+
+    start = [model.start[name] for name in model.compartments]
+    least = 1e-12 * (min(filter(None, np.abs(start)), default=1.0))
+    solved = solve_ivp(change, (0, times[-1]), start, "LSODA", times, rtol=1e-9, atol=least, max_step=times[-1] / 50)
+    return dict(zip(model.compartments, solved.y, strict=True))
+
+
+def by_wormfit(model, times):
+    paths = wormfit.simulate(model, float(times[-1]), every=times[1] - times[0])
+    return {name: np.interp(times, paths["t"], paths[name]) for name in model.compartments}
+
+
+def is_right(case, solve):
+    settings = dict(line.split(":") for line in (case / "settings.txt").read_text().splitlines() if ":" in line)
+    expected = pd.read_csv(case / "results.csv", skipinitialspace=True).rename(columns=str.strip)
+    model = wormfit.load_model(wormfit.import_sbml(case / "sbml-l3v2.xml", case / "model.toml", force=True))
+    times = expected.iloc[:, 0].to_numpy(float)
+    known = {**model.values, **solve(model, times), "t": times}
+    known |= {name: algebra.evaluate(node, known) for name, node in model.expanded.items()}
+    sbml = libsbml.readSBML(str(case / "sbml-l3v2.xml"))
+    known = {x.getId(): 1.0 for x in sbml.getModel().getListOfCompartments()} | known
+
+    def value(name):
+        found = known[name if name in known and name != "t" else f"{name}_"]
+        in_volume = name in settings["concentration"].replace(",", " ").split()
+        return found / value(sbml.getModel().getSpecies(name).getCompartment()) if in_volume else found
+
+    tolerances = float(settings["relative"]), float(settings["absolute"])
+    return all(np.allclose(value(name), expected[name], *tolerances) for name in expected.columns[1:])
+
+
+@pytest.mark.parametrize("solve", [by_scipy, pytest.param(by_wormfit, marks=pytest.mark.validate)])
+def test_the_test_suite_is_right_or_refused(solve, tmp_path_factory):
+    outcomes = {}
+    for case in unpacked("sbml-cases.tar.gz", tmp_path_factory):
+        try:
+            outcomes[case.name] = is_right(case, solve)
+        except wormfit.InputError as error:
+            print(case.name, error)
+    assert [name for name, right in outcomes.items() if not right] == [] and len(outcomes) >= 180
+    print(len(outcomes), "are right")
+
+
+def table(folder, *patterns):
+    found = [path for pattern in patterns for path in folder.glob(pattern)]
+    return pd.read_csv(found[0], sep="\t", encoding="utf-8-sig") if found else None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("index", range(5))
+def test_published_models_reproduce_their_authors_values(index, tmp_path_factory):
+    folder = unpacked("sbml-epidemics.tar.gz", tmp_path_factory)[index]
+    model = wormfit.load_model(wormfit.import_sbml(next(folder.glob("*.xml")), folder / "model.toml"))
+    fitted = table(folder, "param*").set_index("parameterId")["nominalValue"]
+    conditions = table(folder, "*ondition*").set_index("conditionId").drop(columns="conditionName", errors="ignore")
+    formulas = table(folder, "observ*").set_index("observableId")["observableFormula"]
+    if (simulated := table(folder, "simulat*")) is None:
+        assert wormfit.simulate(model, 100)["detected_cumulative"].is_monotonic_increasing
+        return
+    for condition, rows in simulated.groupby("simulationConditionId"):
+        values = dict(fitted) | {name: fitted.get(x, x) for name, x in conditions.loc[condition].items()}
+        values = {name: float(x) for name, x in values.items() if name in model.parameters}
+        every = 1.0 if (rows["time"] % 1 == 0).all() else 0.001
+        paths = wormfit.simulate(model, float(rows["time"].max()), every=every, set=values)
+        paths = paths.rename(columns={"prevalence_": "prevalence"})
+        for observable, own in rows.groupby("observableId"):
+            found = np.interp(own["time"], paths["t"], paths.eval(formulas[observable]))
+            assert found == pytest.approx(own["simulation"].to_numpy(), rel=1e-4, abs=1e-12)
+
+
+def sir(write, change=lambda model: None, law="beta * S * I / 1000 - gamma * I", level=(3, 2)):
+    """SIS as one reversible reaction."""
+    document = libsbml.SBMLDocument(*level)
+    model = document.createModel()
+    place = model.createCompartment()
+    place.setId("herd"), place.setSize(1), place.setConstant(True)
+    for name, amount in (("S", 990), ("I", 10)):
+        species = model.createSpecies()
+        species.initDefaults(), species.setId(name), species.setCompartment("herd"), species.setInitialAmount(amount)
+        species.setConstant(False)
+    for name, value in (("beta", 0.6), ("gamma", 0.2)):
+        parameter = model.createParameter()
+        parameter.setId(name), parameter.setValue(value), parameter.setConstant(True)
+    reaction = model.createReaction()
+    reaction.setId("infection"), reaction.setReversible(True), reaction.setFast(False)
+    for reference, name in ((reaction.createReactant(), "S"), (reaction.createProduct(), "I")):
+        reference.setSpecies(name), reference.setStoichiometry(1), reference.setConstant(True)
+    reaction.createKineticLaw().setMath(libsbml.parseL3Formula(law))
+    change(model)
+    return write("m.xml", libsbml.writeSBMLToString(document))
+
+
+def with_event(trigger, delay=None, times=1):
+    def change(model):
+        for _ in range(times):
+            event = model.createEvent()
+            event.setUseValuesFromTriggerTime(True)
+            when = event.createTrigger()
+            when.setMath(libsbml.parseL3Formula(trigger)), when.setPersistent(True), when.setInitialValue(True)
+            if delay:
+                event.createDelay().setMath(libsbml.parseL3Formula(delay))
+            for name, formula in (("I", "0.25 * I"), ("S", "S + 0.75 * I")):
+                assignment = event.createEventAssignment()
+                assignment.setVariable(name), assignment.setMath(libsbml.parseL3Formula(formula))
+
+    return change
+
+
+@pytest.mark.parametrize("level", [(2, 4), (3, 1), (3, 2)])
+def test_naming_the_infected_gives_the_r0_of_new_infections_alone(write, cli, level):
+    assert cli("import", sir(write, level=level), "--out", "m.toml", "--hosts", "S,I", "--infected", "I").status == 0
+    assert wormfit.r0("m.toml")["R0"] == pytest.approx(3)
+
+
+def test_an_event_at_a_fixed_time_is_a_round(write):
+    path = wormfit.import_sbml(sir(write, with_event("time >= 2.5"), law="0"), "m.toml")
+    assert list(wormfit.simulate(path, 4, every=2)["I"]) == [10, 10, 2.5]
+
+
+def test_a_season_gets_its_period(write):
+    path = wormfit.import_sbml(
+        sir(write, law="beta * (1 + cos(2 * pi * time / 12) * sin(pi * time / 4)) * S"), "m.toml"
+    )
+    assert wormfit.load_model(path).period == 24
+
+
+def algebraic(model):
+    model.getParameter("beta").setConstant(False)
+    model.createAlgebraicRule().setMath(libsbml.parseL3Formula("beta - 1"))
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"law": "beta * delay(S, 2)"}, "a delay"),
+        ({"law": "arctan(S)"}, "arctan"),
+        ({"law": "S * rateOf(I)"}, "rateOf"),
+        ({"law": "S / 0 * (1 / 0)"}, "infinite"),
+        ({"change": algebraic}, "an algebraic rule"),
+        ({"change": with_event("I > 100")}, "not at a fixed time"),
+        ({"change": with_event("time > 1", "2")}, "a delay"),
+        ({"change": with_event("time > 1", times=2)}, "no clear order"),
+        ({"change": lambda x: x.getReaction(0).setFast(True), "level": (3, 1)}, "a fast reaction"),
+        ({"change": lambda x: x.createConstraint().setMath(libsbml.parseL3Formula("S > 0"))}, "a constraint"),
+    ],
+)
+def test_what_cannot_be_represented_is_refused_by_name(write, cli, tmp_path, options, words):
+    outcome = cli("import", sir(write, **options), "--out", "m.toml")
+    assert outcome.status == 2 and words in outcome.err and not (tmp_path / "m.toml").exists()
+
+
+COMP = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:required="true"'
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("<sbml ", '<!DOCTYPE sbml [<!ENTITY x SYSTEM "other.txt">]><sbml ', "DOCTYPE"),
+        ("<sbml ", f"<sbml {COMP} ", "package comp"),
+        ("<listOfSpecies>", "<a>" * 300, "nested"),
+        ("</sbml>", "", "not XML"),
+        ('species="I"', 'species="J"', "not valid SBML"),
+    ],
+)
+def test_bad_xml_is_refused(write, cli, tmp_path, old, new, words):
+    sir(write)
+    outcome = cli("import", write("bad.xml", (tmp_path / "m.xml").read_text().replace(old, new)), "--out", "m.toml")
+    assert outcome.status == 2 and words in outcome.err
+
+
+def test_names_and_notes_stay_text(write):
+    def change(model):
+        model.setName('a"\\ <b>é\n[fit]')
+        model.setNotes('<p xmlns="http://www.w3.org/1999/xhtml">x &lt;script&gt; """\nscale = 1</p>')
+
+    model = wormfit.load_model(wormfit.import_sbml(sir(write, change), "m.toml"))
+    assert model.title == 'a"\\ <b>é [fit]' and model.document["description"] == 'x <script> """ scale = 1'
+
+
+def test_without_the_extra_it_says_what_to_install(cli, monkeypatch):
+    for name in [name for name in sys.modules if name.startswith("wormfit.sbml")]:
+        monkeypatch.delitem(sys.modules, name)
+    monkeypatch.setitem(sys.modules, "libsbml", None)
+    outcome = cli("export", "ascaris", "--out", "m.xml")
+    assert outcome.status == 2 and "wormfit[sbml]" in outcome.err
