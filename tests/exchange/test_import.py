@@ -102,7 +102,7 @@ def test_published_models_reproduce_their_authors_values(index, tmp_path_factory
         values = {name: float(x) for name, x in values.items() if name in model.parameters}
         every = 1.0 if (rows["time"] % 1 == 0).all() else 0.001
         paths = wormfit.simulate(model, float(rows["time"].max()), every=every, set=values)
-        paths = paths.rename(columns={"prevalence_": "prevalence"})
+        paths = paths.rename(columns={"seen_prevalence": "prevalence"})
         for observable, own in rows.groupby("observableId"):
             found = np.interp(own["time"], paths["t"], paths.eval(formulas[observable]))
             assert found == pytest.approx(own["simulation"].to_numpy(), rel=1e-4, abs=1e-12)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
+from functools import partial, reduce
 from itertools import pairwise
 from typing import Any
 
@@ -78,7 +78,7 @@ def _not(condition: Node) -> Node:
 
 
 def _product(factors: Sequence[Node]) -> Node:
-    return reduce(lambda a, b: make("*", a, b), factors, 1.0)
+    return reduce(partial(make, "*"), factors) if factors else 1.0
 
 
 def _at_least(a: Node, b: Node) -> Node:
@@ -101,7 +101,7 @@ _LOGIC: dict[str, Callable[[list[Node]], Node]] = {
     "logical_and": _product,
     "logical_or": lambda x: _not(_product(list(map(_not, x)))),
     "logical_not": lambda x: _not(x[0]),
-    "logical_xor": lambda x: reduce(lambda a, b: make("abs", make("-", a, b)), x, 0.0),
+    "logical_xor": lambda x: reduce(lambda a, b: make("abs", make("-", a, b)), x or [0.0]),
     "logical_implies": lambda x: _not(make("*", x[0], _not(x[1]))),
 }
 

@@ -67,7 +67,8 @@ def imported(path: Path, roles: Roles, time_unit: str | None) -> tuple[dict[str,
         "initial": symbols.initial,
         "events": {event.name: {"moves": event.moves} for event in events},
         "measures": {
-            f"seen_{name}" if name.startswith("R0") else name: {"amount": name} | ({"meaning": text} if text else {})
+            f"seen_{name}" if name.startswith("R0") or name in ("prevalence", "cases") else name: {"amount": name}
+            | ({"meaning": text} if text else {})
             for name, text in symbols.shown.items()
         }
         or {name: {"amount": name} for name in symbols.initial},
@@ -139,10 +140,10 @@ def _of_reaction(symbols: Symbols, reaction: Any) -> Iterator[dict[str, Any]]:
     """A reactant and a product that change alike make one flow. The rest are births and deaths."""
     changes, name = _changes(symbols, reaction), symbols.names[reaction.getId()]
     ends: list[tuple[str | None, str | None, Node]] = []
-    for source in [key for key, change in changes.items() if isinstance(change, float) and change < 0]:
-        size = make("neg", changes.pop(source))
+    for reactant in [key for key, change in changes.items() if isinstance(change, float) and change < 0]:
+        size = make("neg", changes.pop(reactant))
         target = next((key for key, change in changes.items() if change == size), None)
-        ends.append((source, target, size))
+        ends.append((reactant, target, size))
         changes.pop(str(target), None)
     ends += [(None, target, change) for target, change in changes.items()]
     for source, target, size in ends:
@@ -157,8 +158,8 @@ def _of_reaction(symbols: Symbols, reaction: Any) -> Iterator[dict[str, Any]]:
 
 def _two_ways(symbols: Symbols, rate: Node, source: str | None, target: str | None) -> tuple[Node, Node] | None:
     """The forward and backward parts of a net rate, where the second needs the product and not the reactant."""
-    if algebra.operation(rate) == "*":
-        for factor, rest in (rate[1:], rate[:0:-1]):  # type: ignore[index]
+    if isinstance(rate, tuple) and rate[0] == "*":
+        for factor, rest in (rate[1:], rate[:0:-1]):
             if both := _two_ways(symbols, rest, source, target):
                 return make("*", factor, both[0]), make("*", factor, both[1])
     if isinstance(rate, tuple) and rate[0] == "-":
@@ -198,7 +199,7 @@ def _time_unit(model: Any, given: str | None) -> tuple[str, list[str]]:
 def _period(symbols: Symbols, rates: Sequence[Node]) -> float | None:
     """After which every sin, cos and mod of time in the rates repeats."""
     lengths: set[float] = set()
-    for part in algebra.parts(map(symbols.written_out, rates), skip=("step",)):
+    for part in algebra.parts(map(symbols.written_out, rates)):
         if isinstance(part, tuple) and part[0] in algebra.REPEATING and "t" in algebra.names(part):
             lengths.add(_length_of(part, symbols.values, symbols.file))
     if not lengths:

@@ -48,7 +48,7 @@ def errors_of(document: Any) -> list[str]:
 
 def _looked_over(content: bytes, where: str) -> tuple[str, set[str]]:
     """Its encoding, and the packages that it uses. With no DOCTYPE there can be no entities, external or not."""
-    parser, encodings, packages, depth = expat.ParserCreate(namespace_separator=" "), ["utf-8"], set(), 0
+    parser, encodings, packages, depth = expat.ParserCreate(namespace_separator=" "), ["utf-8"], set[str](), 0
 
     def refuse_doctype(*_: Any) -> None:
         raise bad(where, "it has a DOCTYPE, which SBML does not use and wormfit does not read.", "Take that out.")

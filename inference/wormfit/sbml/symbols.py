@@ -13,7 +13,7 @@ from wormfit.spec.expressions import algebra, expression
 from wormfit.spec.expressions.algebra import Node, make
 from wormfit.spec.rules.scope import RESULT_NAMES
 
-_OURS = ("t", "pi", "prevalence", "cases", *expression.RESERVED, *RESULT_NAMES)
+_OURS = ("t", "pi", *expression.RESERVED)
 
 
 class Symbols:
@@ -30,14 +30,15 @@ class Symbols:
         self.notes: list[str] = []
         self._taken, self.names = {*self.elements, *(x.getId() for x in model.getListOfReactions())}, dict[str, str]()
         for key in sorted(self._taken):
-            self.names[key] = key if _is_free(key) else self.fresh(key)
+            is_free = _is_free(key) and (key in self.species or key not in RESULT_NAMES)
+            self.names[key] = key if is_free else self.fresh(key)
             self.notes += [f"{key} is called {self.names[key]} here."] * (self.names[key] != key)
         self._read_rules()
         self._by_events = {
             x.getVariable() for event in model.getListOfEvents() for x in event.getListOfEventAssignments()
         }
         self._starts: dict[str, Node] = {TIME: 0.0}
-        self.meaning: dict[str, Node] = {TIME: "t"} | {key: self.names[key] for key in self.laws}
+        self.meaning: dict[str, Node] = {TIME: "t", **{key: self.names[key] for key in self.laws}}
         self.state: dict[str, tuple[str, Node]] = {}  # by id: its compartment, and what the id's value is multiplied by
         self._declare()
 

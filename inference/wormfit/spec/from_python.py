@@ -25,17 +25,23 @@ def document(given: Mapping[str, Any], name: str) -> dict[str, Any]:
 
 def _with_file(entry: Any, section: str) -> Any:
     key = _SECTIONS[section]
-    table = entry.get(key) if isinstance(entry, Mapping) else entry
-    if hasattr(table, "to_frame") and section == "inputs":  # a Series, whose index is its dates or its times
-        is_unnamed = table.index.name is None and table.index.dtype.kind in "if"
-        table = (table.rename_axis("time") if is_unnamed and not _is_unlabelled(table.index) else table).to_frame()
-        table = table.to_numpy()[:, 0] if is_unnamed and _is_unlabelled(table.index) else table
+    table: Any = entry.get(key) if isinstance(entry, Mapping) else entry
+    if hasattr(table, "to_frame") and section == "inputs":
+        table = _over_time(table)
     if files.is_frame(table) and _is_unlabelled(table.index) and _is_unlabelled(table.columns):
         table = table.to_numpy()
     rest = {x: own for x, own in entry.items() if x != key} if isinstance(entry, Mapping) else {}
     if files.is_frame(table):
         return rest | {"file": table}
     return rest | {key: table} if isinstance(table, np.ndarray) else entry
+
+
+def _over_time(series: Any) -> Any:
+    """Its index is its dates or its times, unless that only numbers the values."""
+    if _is_unlabelled(series.index):
+        return series.to_numpy()
+    is_timed = series.index.name is None and series.index.dtype.kind == "f"
+    return (series.rename_axis("time") if is_timed else series).to_frame("value")
 
 
 def _is_unlabelled(index: Any) -> bool:

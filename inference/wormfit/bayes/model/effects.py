@@ -56,7 +56,11 @@ class Group:
     of_site: np.ndarray  # the index of each site's level
     spread: str  # the name of its standard deviation among the unknowns
     deviations: str  # and that of its levels' own
-    centring: np.ndarray  # of each level: from 0 where the data say little, to 1 where they say much
+    information: np.ndarray  # roughly, the precision with which each level's own rows give its deviation
+
+    def unit(self, spread: Any) -> Any:
+        """How well each level's deviation would be known, were the standard deviation known to be `spread`."""
+        return spread / (1 + spread**2 * self.information) ** 0.5
 
     def at_sites(self, deviations: Any) -> Any:
         if np.array_equal(self.of_site, np.arange(len(self.levels))):
@@ -137,10 +141,9 @@ def effect_of(
             if len(other.levels) == len(levels) == len(set(zip(other.of_site, of_site, strict=True))):
                 raise bad(formula.where, f"{name} groups the rows just as {other.name} does.", "Take one of them out.")
         seen = information if len(levels) == finest else information / (1 + information * _USUAL_SPREAD**2)
-        ratio = np.bincount(of_site, seen) * _USUAL_SPREAD**2
         spread = "R0_spread" if is_pooling else _unknown(quantity, f"sd({name})")
         deviations = _unknown(quantity, f"each {name}")
-        groups.append(Group(name, columns, tuple(levels), of_site, spread, deviations, ratio / (1 + ratio)))
+        groups.append(Group(name, columns, tuple(levels), of_site, spread, deviations, np.bincount(of_site, seen)))
     return Effect(quantity, target, formula, link, design, design.matrix(sites), tuple(groups))
 
 

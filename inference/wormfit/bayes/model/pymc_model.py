@@ -86,11 +86,11 @@ def _variable(name: str, prior: Prior, shape: tuple[int, ...]) -> Any:
 
 
 def _deviations(group: Group, spread: Any) -> Any:
-    """Partly centred (Papaspiliopoulos, Roberts and Sköld 2007): a level with much data is sampled nearly as it is,
-    and one with little as a standard normal."""
-    shape = (len(group.levels),)
-    base = pm.Normal(f"{group.deviations} (base)", 0.0, spread**group.centring, shape=shape)
-    return pt.specify_shape(pm.Deterministic(group.deviations, base * spread ** (1 - group.centring)), shape)
+    """Each is sampled in its `unit`. That is non-centred where the spread is small, so there is no funnel, and centred
+    where the spread is large and the level has much data (Papaspiliopoulos, Roberts and Sköld 2007)."""
+    shape, unit = (len(group.levels),), group.unit(spread)
+    base = pm.Normal(f"{group.deviations} (base)", 0.0, (1 + spread**2 * group.information) ** 0.5, shape=shape)
+    return pt.specify_shape(pm.Deterministic(group.deviations, base * unit), shape)
 
 
 def _observe(expectation: Expectation, unknowns: dict[str, Any], longest: float) -> None:

@@ -120,7 +120,7 @@ class Density:
             above = draws[NEVER_TREATED] - problem.priors[NEVER_TREATED].support[0]
             bases[f"{NEVER_TREATED} (base)"] = above / problem.room(draws, np)
         for name, group in problem.groups.items():
-            bases[f"{name} (base)"] = draws[name] / draws[group.spread][:, None] ** (1 - group.centring)
+            bases[f"{name} (base)"] = draws[name] / group.unit(draws[group.spread][:, None])
         return np.asarray(self._many_real(*(bases[name] for name in self._free)))
 
 

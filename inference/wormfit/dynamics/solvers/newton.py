@@ -21,7 +21,7 @@ def settle(
     start: Array,
     totals: np.ndarray,
     populations: np.ndarray,
-    is_signed: np.ndarray,
+    is_signed: np.ndarray | bool = False,
     linear: bool = False,
     reversible: Callable[[Array, Any], Array] | None = None,
     initial: Array | None = None,

@@ -97,7 +97,8 @@ class _Simulator:
         is_host = np.isin([model.population_of[name] for name in names], model.hosts)
         filled = np.where(is_infected & ~np.isin(names, list(network.links)), kernel.SCARCE, kernel.FILLED)
         is_free = np.append(np.isin(names, model.signed), True)
-        source, target = (np.array([x[end] % len(is_free) for x in network.channels], np.uint32) for end in (1, 2))
+        ends = np.array([(channel.source, channel.target) for channel in network.channels], int).reshape(-1, 2)
+        source, target = np.ascontiguousarray(ends.T % len(is_free), np.uint32)
         self.events = kernel.Events(
             source=source,
             target=target,
