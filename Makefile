@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-all lint validate benchmark
+.PHONY: demo test test-all lint validate benchmark docs
 
 demo: $(VENV)/.installed
 	$(BIN)/wormfit run italy --out runs/italy --force
@@ -20,10 +20,17 @@ lint: $(VENV)/.tools
 	$(BIN)/lint-imports
 
 validate: $(VENV)/.tools
-	$(BIN)/pytest -q -s -m validate
+	$(BIN)/pytest -v -rsP -m validate
 
 benchmark: $(VENV)/.tools
 	$(BIN)/python benchmarks/run.py
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
+$(VENV)/.docs: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/pip install --quiet -c constraints.txt -e '.[docs]'
+	@touch $@
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "wormfit needs Python 3.11 or newer: make PYTHON=python3.12")'

@@ -1,7 +1,11 @@
 import gc
+import hashlib
 import json
 import os
+import sys
 from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
 
 import pytest
 from hypothesis import settings
@@ -14,6 +18,36 @@ from wormfit.cli.main import execute
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
 settings.load_profile("seeded")
+
+
+@cache
+def source_digest():
+    root, digest = Path(__file__).parent.parent, hashlib.sha256(sys.version.encode())
+    for folder in ("inference", "models", "data", "workflows", "tests"):
+        for path in sorted(x for x in (root / folder).rglob("*") if x.is_file() and "__pycache__" not in x.parts):
+            digest.update(path.relative_to(root).as_posix().encode() + path.read_bytes())
+    digest.update((root / "constraints.txt").read_bytes())
+    return digest.hexdigest()
+
+
+def kept_as(item):
+    """Where a long check's pass is kept, so that `make validate` can be stopped and resumed."""
+    if item.get_closest_marker("validate") and hasattr(item.config, "cache"):
+        return f"validated/{hashlib.sha256(item.nodeid.encode()).hexdigest()[:20]}"
+    return None
+
+
+def pytest_runtest_setup(item):
+    if (key := kept_as(item)) and (kept := item.config.cache.get(key, {})).get("source") == source_digest():
+        pytest.skip(f"it passed on this source in {kept['seconds']:.0f} s\n{kept['printed']}")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    if report.when == "call" and report.passed and (key := kept_as(item)):
+        item.config.cache.set(key, {"source": source_digest(), "seconds": report.duration, "printed": report.capstdout})
+    return report
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -22,6 +22,12 @@ def hidden() -> Iterator[None]:
         _hidden.reset(token)
 
 
+def say(news: str) -> None:
+    """Something that need not wait for the end."""
+    if not (_hidden.get() or os.environ.get("WORMFIT_PROGRESS") == "0"):
+        print(f"progress: {news}", file=sys.stderr, flush=True)
+
+
 @contextmanager
 def bar(label: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
     """Yield a function that advances the bar. Only the outermost bar is shown."""

@@ -123,6 +123,8 @@ class Summary(TypedDict, total=False):
     held_out: HeldOut
     resistance: dict[str, dict[str, Any]]
     scenarios: list[dict[str, Any]]
+    present: dict[str, dict[str, Any]]
+    fixed_values: dict[str, Any]
     further_rounds: list[dict[str, Any]]
     curves: list[dict[str, Any]]
     breakpoint: dict[str, dict[str, Any]]

@@ -28,8 +28,25 @@ def estimate(interval: Mapping[str, Any]) -> str:
 
 def chance(probability: float, error: float | None = None) -> str:
     """A share of finitely many draws is never shown as a certainty. A Monte Carlo error is shown where it matters."""
-    text = "over 99%" if probability > 0.99 else "under 1%" if probability < 0.01 else f"{probability:.0%}"
+    if not 0.01 <= probability <= 0.99:
+        return "over 99%" if probability > 0.99 else "under 1%"
+    text = f"{probability:.0%}"
     return f"{text} ± {100 * error:.1f}" if error and error >= SMALL_ERROR else text
+
+
+def percent(share: float) -> str:
+    """Two significant digits."""
+    if 0 < share < 1e-5:
+        return "under 0.001%"
+    return f"{100 * share:.2g}%" if share < 0.1 else f"{share:.0%}"
+
+
+def every(interval: float, unit: str) -> str:
+    if unit == "year" and interval < 1 and math.isclose(12 * interval, round(12 * interval), rel_tol=1e-3):
+        interval, unit = round(12 * interval), "month"
+    if unit == "month" and interval == 12:
+        interval, unit = 1, "year"
+    return f"every {unit}" if interval == 1 else f"every {interval:g} {unit}s"
 
 
 def counted(number: int, noun: str) -> str:

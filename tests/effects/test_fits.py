@@ -44,7 +44,7 @@ def test_a_logistic_mixed_model_from_the_fit_to_its_predictions(cli, tmp_path):
     assert list(rows["prevalence_median"]) == pytest.approx(list(1 - 1 / rows["R0_median"]), rel=1e-4)
     new = odds * visit * np.exp(drawn["R0: sd(herd)"] * np.random.default_rng(5).normal(size=(50, len(odds))))
     assert rows["R0_high"][2] - 1 == pytest.approx(np.quantile(new, 0.975), rel=0.1)
-    with pytest.raises(InputError, match="row 2: visit is 'e', a level that the fit never saw"):
+    with pytest.raises(InputError, match="row 1: visit is 'e', a level that the fit never saw"):
         wormfit.predict(run, pd.DataFrame({"visit": ["e"]}))
 
     plain = wormfit.fit(SIS, validation_file("cbpp.csv"), effects={"R0": "(1 | herd)"}, ignore=["visit"])

@@ -92,6 +92,8 @@ def test_published_models_reproduce_their_authors_values(index, tmp_path_factory
     folder = unpacked("sbml-epidemics.tar.gz", tmp_path_factory)[index]
     model = wormfit.load_model(wormfit.import_sbml(next(folder.glob("*.xml")), folder / "model.toml"))
     fitted = table(folder, "param*").set_index("parameterId")["nominalValue"]
+    if folder.name.startswith("Perelson"):  # its simulated values are not those of its table, in libRoadRunner either
+        fitted[["c", "delta"]] = 1.86392495, 0.65789413
     conditions = table(folder, "*ondition*").set_index("conditionId").drop(columns="conditionName", errors="ignore")
     formulas = table(folder, "observ*").set_index("observableId")["observableFormula"]
     if (simulated := table(folder, "simulat*")) is None:

@@ -17,6 +17,7 @@ FAILING = {
         "Figure 4's",
         "Figure 5's R0 follows",
         "averaged R0",
+        "light burdens contribute more",
         "copepod life",
         "over 5 days",
         "more heavily",

@@ -120,7 +120,7 @@ def further(
     if short_of := np.mean(np.isinf(needed)):
         notes.append(
             f"{MOST} rounds do not reach the goal in {short_of:.0%} of the draws, "
-            f"and leave {figure(float(np.median(levels[:, -1])))}."
+            f"and in those leave {figure(float(np.median(levels[np.isinf(needed), -1])))}."
         )
     chances = [mean_and_error(column) for column in (levels <= goal).T]
     parts: list[Any] = [{"who": aims.as_given(x.who), "set": _fixed_values(setting, x)} for x in planned.parts]
@@ -131,6 +131,7 @@ def further(
         "to_interrupt": None if in_brief else _to_interrupt(setting, state, planned.times, options),
         "probability": [chance for chance, _ in chances],
         "probability_error": [error for _, error in chances],
+        "probability_falling": float(np.mean(levels[:, 1] < levels[:, 0])),
         "first": planned.times[0],
         "goal": goal,
         "among": aims.as_given(aims.read(outlook.among or {}, model, "--among")),

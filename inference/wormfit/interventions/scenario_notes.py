@@ -22,7 +22,7 @@ def of_row(
     """`nothing` is the row of doing nothing, and `trend` the last change in the measure, as a share of it."""
     if "curves" not in row or "curves" not in nothing:
         return []
-    notes, until, reached = [], setting.clock.in_words(row["until"]), np.isfinite(row["time_to_target_median"])
+    notes, until, reached = [], setting.clock.end_in_words(row["until"]), np.isfinite(row["time_to_target_median"])
     last = next((row[key] for key in _LAST if key in row), np.nan)  # with no R0, only the trend can speak
     if "R0_median" in row and "R0_median" in nothing and "R0_controlled_median" not in {*row, *nothing}:
         notes += _of_r0(setting, points, row, nothing)
@@ -44,7 +44,7 @@ def of_row(
 def _of_r0(
     setting: Setting, points: Mapping[str, np.ndarray], row: Mapping[str, Any], nothing: Mapping[str, Any]
 ) -> list[str]:
-    notes, until = [], setting.clock.in_words(row["until"])
+    notes, until = [], setting.clock.end_in_words(row["until"])
     r0, usual = row["R0_median"], nothing["R0_median"]
     last = row.get("R0_final_median", r0)
     if not np.isclose(last, r0, rtol=1e-6):

@@ -56,7 +56,8 @@ class Row:
         place = [] if self.site == DEFAULT_SITE else [self.site]
         labels = [label for _, label in self.levels]
         if self.age_min is not None:
-            labels.append(f"age {self.age_min:g}" + ("+" if self.age_max is None else f" to {self.age_max:g}"))
+            end = "+" if self.age_max is None else "" if self.age_max == self.age_min else f" to {self.age_max:g}"
+            labels.append(f"age {self.age_min:g}{end}")
         return ", ".join([*place, self.subject, *labels, *self.kind.label_parts(self)])
 
     @property

@@ -15,7 +15,7 @@ from wormfit.spec.study import RELATIVE
 from wormfit.surveys.survey import records
 
 SITES_SHOWN = 4  # in figures with a panel for each site
-_FORM_LABELS = {"R0": "R0", "R0_averaged": "R0 of the yearly mean rates", "R0_final": "R0 after the dated changes"}
+_FORM_LABELS = {"R0": "R0", "R0_averaged": "R0 of the yearly mean rates", "R0_final": "R0 at the last observation"}
 _MEANINGS = {
     "R0_relative": "R0 over what is needed to persist",
     "R0_typical": "R0 at a typical site",
@@ -76,6 +76,13 @@ class Results:
         """The R0 that holds at the last observation."""
         return "R0_final" if "R0_final" in self.draws else "R0"
 
+    @property
+    def unseen(self) -> list[str]:
+        """The sites at which no host was positive, and which may be free of infection."""
+        problem = self.problem
+        seen = {row.site for row, observed in zip(problem.rows, problem.observed, strict=True) if observed > 0}
+        return [site for site in self.summary.get("probability_free", {}) if site not in seen]
+
     def meaning(self, name: str) -> str:
         if parameter := self.problem.model.parameters.get(name):
             return parameter.meaning
@@ -92,7 +99,14 @@ class Results:
         return f"“{meaning}” ({name})" if (meaning := self.meaning(name)) else name
 
     def form_label(self, form: str) -> str:
-        return "R0 before the dated changes" if form == "R0" and "R0_final" in self.forms else _FORM_LABELS[form]
+        """With the period that it is for."""
+        problem = self.problem
+        if form == "R0_final":
+            ends = {problem.clock.end_in_words(problem.last_span(site)[1]) for site in range(len(problem.sites))}
+            return f"R0 at {ends.pop()}" if len(ends) == 1 else "R0 at the last observation"
+        if form == "R0" and "R0_final" in self.forms:
+            return f"R0 at {problem.clock.in_words(0.0)}"
+        return "R0 without treatment" if form == "R0" and problem.is_treated else _FORM_LABELS[form]
 
     def place(self, site: str) -> str:
         """A site's label, or nothing if the survey names none."""

@@ -13,6 +13,7 @@ import pandas as pd
 
 from wormfit import progress, regimes
 from wormfit.bayes import posterior
+from wormfit.bayes.checks import assumptions
 from wormfit.bayes.fit import fit, prepare
 from wormfit.bayes.model import draws as drawing
 from wormfit.bayes.model.draws import Draws
@@ -24,6 +25,7 @@ from wormfit.dynamics.xla import beside, engine
 from wormfit.interventions import scenarios
 from wormfit.interventions.outlook import Outlook
 from wormfit.interventions.setting import of_run
+from wormfit.observations.row import DEFAULT_SITE
 from wormfit.report.results import PRCC_COLUMNS, SITES_SHOWN, Results
 from wormfit.report.text import plain
 from wormfit.runs.inputs import Inputs
@@ -34,6 +36,7 @@ from wormfit.runs.storage.folders import STOPPED
 from wormfit.sensitivity import analysis
 from wormfit.sensitivity.elasticities import of_draws
 from wormfit.sensitivity.outputs import usual_outputs
+from wormfit.wording import estimate, listed
 
 UNFINISHED = f"{STOPPED} Its draws are whole: give the same command again, or `wormfit run FOLDER --out FOLDER`."
 
@@ -60,6 +63,7 @@ def execute(
     }
     # These draw no random numbers and read nothing that the steps write, so they can go on beside them.
     apart = {"The count of further rounds": work.further_rounds, "The fitted curve": work.curves}
+    apart["The effect of the fixed values"] = work.fixed_values
     with beside(*apart.values()) as results:
         steps |= {name: partial(work.add_when_done, result) for name, result in zip(apart, results, strict=True)}
         for name, step in steps.items():
@@ -162,6 +166,11 @@ class _Execution:
         if found.checks:
             summary["checks"] = found.checks.figures | {"problems": found.checks.problems}
             summary["findings"] = found.checks.findings
+        if self.is_fitted and summary["converged"] and not problem.no_r0:
+            values = (
+                f"{estimate(x)}{'' if site == DEFAULT_SITE else f' at {site}'}" for site, x in summary["R0"].items()
+            )
+            progress.say(f"The fit converged. Its report and any warnings are to come. R0 is {listed(values, 4)}.")
 
     def add_effects(self) -> None:
         self.summary |= effects.of_draws(self.problem, self.draws)
@@ -199,10 +208,17 @@ class _Execution:
         return {"curves": found} if found else {}
 
     def further_rounds(self) -> dict[str, Any]:
-        if not (self.problem.is_treated and self.has_converged):
+        found: dict[str, Any] = {}
+        if self.has_converged and self.problem.is_treated:
+            found["further_rounds"], found["warnings"] = programme.further(self.problem, self.draws)
+        if self.has_converged and programme.has_present(self.problem):
+            found["present"] = programme.present(self.problem, self.draws)
+        return found
+
+    def fixed_values(self) -> dict[str, Any]:
+        if not self.has_converged or self.problem.no_r0:
             return {}
-        rows, doubts = programme.further(self.problem, self.draws)
-        return {"further_rounds": rows, "warnings": doubts}
+        return {"fixed_values": assumptions.of_fixed_values(self.plan, self.draws)}
 
     def add_when_done(self, task: Future[dict[str, Any]]) -> None:
         with progress.bar("Forecasting"):

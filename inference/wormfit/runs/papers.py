@@ -1,6 +1,7 @@
 """Redoing a paper's analyses, and judging its claims."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +12,11 @@ from wormfit import progress
 from wormfit.dynamics.r0.next_generation import NAMES
 from wormfit.dynamics.verify.trajectory import trajectory
 from wormfit.errors import SolveError, bad, require_known
+from wormfit.interventions import control
+from wormfit.interventions.setting import of_model
 from wormfit.report.figures import model_figures, sensitivity_figures
 from wormfit.report.figures.diagram import diagram
+from wormfit.report.figures.intervention_figures import schedules
 from wormfit.report.pages import model_view
 from wormfit.report.pages.page import Block, Bullets, Code, Page, Section, Table
 from wormfit.sensitivity import analysis, sweeps
@@ -33,6 +37,7 @@ class Reproduction:
         self.paper, self.path, self.random = paper, path, random
         self.claims: list[dict[str, Any]] = []
         self._prccs: dict[Any, analysis.Analysis] = {}
+        self._optima: dict[Any, dict[str, Any]] = {}
 
     def model(self, name: str | None, settings: Settings) -> Model:
         return load_model(files.find("model", name or self.paper.model, self.path), settings)
@@ -55,7 +60,12 @@ class Reproduction:
         if failing:
             verdict += " These do not:"
         return Page(
-            self.paper.title, sections, verdict=verdict, trusted=not failing, reasons=failing, caveats=self.paper.taken
+            self.paper.title,
+            sections,
+            verdict=verdict,
+            strength="careful" if failing else "",
+            reasons=failing,
+            caveats=self.paper.taken,
         )
 
     def blocks(self, exhibit: Exhibit, name: str) -> Iterator[Block]:
@@ -77,6 +87,8 @@ class Reproduction:
             for part in exhibit.show:
                 require_known(where, "compartment", part, model.shown)
             yield model_figures.trajectories(model, runs, exhibit.show or model.infected, name)
+        elif exhibit.kind == "control":
+            yield replace(schedules(self.optimum(model, exhibit.until), model), name=name)
         elif exhibit.kind == "prcc":
             found = self.prcc(model, exhibit.of)
             yield sensitivity_figures.prcc_bars(found.rows, name)
@@ -102,12 +114,22 @@ class Reproduction:
             self._prccs[key] = analysis.of_ranges(Output(model, output), None, _PRCC_SAMPLES, self.random)
         return self._prccs[key]
 
+    def optimum(self, model: Model, until: float) -> dict[str, Any]:
+        if (key := (model.fingerprint, until)) not in self._optima:
+            self._optima[key] = control.optimize(of_model(model), until, control.KNOTS, control.ITERATIONS, True)
+        if not self._optima[key]["converged"]:
+            raise SolveError(f"{files.label(self.path)}: the optimal control of {model.name} did not converge.")
+        return self._optima[key]
+
     def value(self, measure: Measure, exhibit: Exhibit) -> float:
         model = self.model(measure.model or exhibit.model, exhibit.set | measure.set)
         if index := measure.elasticity or measure.prcc:
             require_known(files.label(self.path), "parameter", index, model.dynamic_parameters)
             require_known(files.label(self.path), "reproduction number", measure.of, NAMES)
-        if measure.elasticity:
+        if measure.controls is not None:
+            subsets = self.optimum(model, exhibit.until)["subsets"]
+            found = next((x["cost"] for x in subsets if set(x["controls"]) == set(measure.controls)), np.nan)
+        elif measure.elasticity:
             found = elasticities(model, {}, measure.of, model.dynamic_parameters)[measure.elasticity][0]
         elif measure.prcc:
             found = self.prcc(model, measure.of).rows.set_index("parameter")["prcc"].get(measure.prcc, np.nan)

@@ -16,7 +16,8 @@ from wormfit.cluster import Spread
 from wormfit.errors import InputError, bad, failure_in_words, require_count, require_known, warn
 from wormfit.interventions.scenarios import for_a_table
 from wormfit.report.pages import effects
-from wormfit.report.pages.run_page import answers, run_page, verdict
+from wormfit.report.pages.headline import answers, verdict
+from wormfit.report.pages.run_page import run_page
 from wormfit.report.results import PRCC_COLUMNS, Results
 from wormfit.report.text import csv_text, json_text
 from wormfit.runs import inputs as storing
@@ -116,7 +117,7 @@ class Run:
 
     def __str__(self) -> str:
         numbers = [f"  {label}: {value} ({detail})" for label, value, detail in answers(self._results, most=20)]
-        if reason := self.summary.get("no_R0"):
+        if (reason := self.summary.get("no_R0")) and self._results.problem.model.flows:
             numbers.append(f"  R0: none. {reason}")
         numbers += (f"  {sentence}" for sentence in effects.in_words(self._results))
         return "\n".join([self.summary["title"], *numbers, verdict(self._results)])

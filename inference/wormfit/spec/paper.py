@@ -9,7 +9,10 @@ from wormfit.spec.schema import Pair, Table, Value, validate
 
 
 class Measure(Table):
-    """A number from a model: a form of R0, a settled `prevalence`, a compartment at a `time`, or an index of one."""
+    """A number from a model: a form of R0, a settled `prevalence`, a compartment at a `time`, or an index of one.
+
+    In an exhibit of optimal control, `cost` is the least that its `controls` can reach.
+    """
 
     of: str
     model: str | None = None
@@ -17,6 +20,7 @@ class Measure(Table):
     time: float | None = None
     elasticity: str | None = None
     prcc: str | None = None
+    controls: list[str] | None = None
 
 
 class Claim(Table):
@@ -34,7 +38,7 @@ class Claim(Table):
 class Exhibit(Table):
     title: str
     text: str = ""
-    kind: Literal["trajectories", "prcc", "curves", "sweep", "claims"] = "claims"
+    kind: Literal["trajectories", "prcc", "curves", "sweep", "control", "claims"] = "claims"
     model: str | None = None
     set: dict[str, Value] = {}
     runs: dict[str, dict[str, Value]] = {"": {}}

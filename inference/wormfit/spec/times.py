@@ -189,3 +189,7 @@ class Clock:
 
     def in_words(self, time: float) -> str:
         return str(self.date_of(time) or f"time {time:g}")
+
+    def end_in_words(self, time: float) -> str:
+        """Of a span, which ends with the day before that instant."""
+        return self.in_words(time if self.origin is None or time <= 0 else time - 1e-3 * self.month)

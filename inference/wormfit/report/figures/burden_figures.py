@@ -61,5 +61,5 @@ def distributions(results: Results) -> Picture | None:
     caption = "How many hosts had each count, against the fitted distribution. "
     caption += "Counts are before any multiplying, with a host's slides added up."
     if len(tables) > len(shown):
-        caption += f" The first {len(shown)} samples are drawn."
+        caption += f" The first {len(shown)} samples are drawn; fitted.csv has the mean of each."
     return Picture("distribution", figure, "Observed and fitted numbers of hosts, by their count.", caption)

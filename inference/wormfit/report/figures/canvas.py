@@ -71,6 +71,10 @@ class Picture:
         self.figure.set_layout_engine("none")  # laying out is half of drawing, and once is enough
         return buffer.getvalue()
 
+    @property
+    def is_cut(self) -> bool:
+        return "…".encode() in self.svg
+
     def save(self, path: Path) -> None:
         if path.suffix.lower() == ".svg":
             path.write_bytes(self.svg)

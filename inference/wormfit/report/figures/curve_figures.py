@@ -4,6 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from wormfit.bayes.model.draws import at_site
+from wormfit.dynamics.solvers import mesh
+from wormfit.dynamics.system import system_of
 from wormfit.report import series
 from wormfit.report.figures import canvas as c
 from wormfit.report.figures.canvas import Picture, styled
@@ -50,6 +53,17 @@ def _draw_rows(axis: Any, results: Results, rows: np.ndarray, places: np.ndarray
         )
 
 
+def _dated_changes(results: Results, site: int, end: float) -> np.ndarray:
+    """When a rate steps once, at the parameters' medians."""
+    problem = results.problem
+    if problem.regime.is_settled:
+        return np.zeros(0)
+    system = system_of(problem.model, problem.varied)
+    steps = [("step", argument) for name, argument in system.switches.items() if system.is_dated(name)]
+    medians = {name: np.median(x, keepdims=True) for name, x in at_site(problem, results.draws, site).items()}
+    return mesh.edges(system, medians, 0.0, end, steps)[0]
+
+
 def _legend(figure: Any, axes: list[Any]) -> None:
     handles = {label: x for axis in axes for x, label in zip(*axis.get_legend_handles_labels(), strict=True)}
     figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=3)
@@ -94,6 +108,12 @@ def over_time(results: Results, shares: bool) -> Picture | None:
             at_top = {"transform": axis.get_xaxis_transform(), "clip_on": False}
             axis.plot(placed(rounds)[0], np.ones(len(rounds)), "v", color=c.RED, markersize=4, label="round", **at_top)
         _draw_rows(axis, results, rows, placed(problem.spans[rows].mean(axis=1))[0], curve is not None)
+        if problem.measures[rows[0]].is_flow:
+            rates = problem.observed[rows] / np.diff(problem.spans[rows])[:, 0]
+            starts, ends = (placed(times)[0] for times in problem.spans[rows].T)
+            axis.hlines(rates, starts, ends, "black", linewidth=0.8, label="span of a count")
+        for time in placed(_dated_changes(results, problem.site_of_row[rows[0]], end))[0]:
+            axis.axvline(time, color=c.PURPLE, linestyle="--", linewidth=1, label="dated change")
         quantity = "Positive (%)" if shares else (first.measure or first.kind.quantity).capitalize()
         if problem.measures[rows[0]].is_flow:
             quantity += f" a {problem.model.time_unit}"
@@ -105,7 +125,7 @@ def over_time(results: Results, shares: bool) -> Picture | None:
         caption += " The forecast takes all to stay as it is"
         caption += ", and has no rounds but those marked." if problem.is_treated else "."
     if len(groups) > len(shown):
-        caption += f" The first {len(shown)} of {len(groups)} series are drawn."
+        caption += f" The first {len(shown)} of {len(groups)} series are drawn; fitted.csv has them all."
     return Picture(
         "history" if shares else "counts", figure, "Observations over time, against the fitted curve.", caption
     )
@@ -148,5 +168,5 @@ def by_age(results: Results) -> Picture | None:
     _legend(figure, axes)
     caption = f"Each group is drawn at the middle of its ages. {_KEY}"
     if len(groups) > len(shown):
-        caption += f" The first {len(shown)} of {len(groups)} surveys are drawn."
+        caption += f" The first {len(shown)} of {len(groups)} surveys are drawn; fitted.csv has them all."
     return Picture("ages", figure, "The surveys by age, against the fitted curve.", caption)

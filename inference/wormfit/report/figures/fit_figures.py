@@ -234,10 +234,31 @@ def time_axis(clock: Clock, times: Any) -> tuple[Any, str]:
     return np.reshape(np.array(years), np.shape(times)), "Year"
 
 
+def _means(results: Results, rows: np.ndarray) -> Picture:
+    """Samples of hosts' counts, on one axis and in the survey's own units."""
+    problem, shown = results.problem, rows[:_MOST_PARTS]
+    units = np.array([problem.rows[index].multiplier or 1.0 for index in shown])
+    fitted, places = results.fitted.iloc[shown], np.arange(len(shown))
+    low, high, expected = (fitted[column].to_numpy(float) * units for column in ("low", "high", "expected"))
+    figure, (axis,) = c.canvas(_height(len(shown)) + 0.4)
+    axis.hlines(places, low, high, c.SKY, linewidth=9 if len(shown) <= 12 else 4, label="range for a survey")
+    axis.plot(expected, places, "|", color=c.BLUE, markersize=15, markeredgewidth=2, label="expected")
+    axis.plot(problem.observed[shown] * units, places, "o", color="black", label="observed", clip_on=False)
+    _name_rows(axis, [problem.rows[index].label for index in shown], "rows")
+    axis.set(xlabel="Mean count for each host, in the survey's units", xlim=(0, None))
+    c.legend_below(figure, axis)
+    caption = "Each sample's mean, against the range in which the model expects it 95 times in 100."
+    if len(rows) > len(shown):
+        caption += f" The first {len(shown)} of {len(rows)} are drawn; fitted.csv has them all."
+    return Picture("counts", figure, "Each sample's mean count, against the range that the model gives it.", caption)
+
+
 @styled()
 def counts(results: Results, rows: np.ndarray) -> Picture:
     """Of a fit in which nothing changes over time."""
     problem, series = results.problem, dict[tuple[str, Kind], list[int]]()
+    if all(problem.rows[index].kind.is_of_one_host for index in rows):
+        return _means(results, rows)
     for index in rows:
         series.setdefault((problem.rows[index].label, problem.rows[index].kind), []).append(index)
     shown = list(series.items())[:PANELS]
@@ -253,7 +274,7 @@ def counts(results: Results, rows: np.ndarray) -> Picture:
     c.legend_below(figure, axes[0])
     caption = "Each row against the range in which the model expects it, 95 times in 100."
     if len(series) > len(shown):
-        caption += f" The first {len(shown)} of {len(series)} series are drawn."
+        caption += f" The first {len(shown)} of {len(series)} series are drawn; fitted.csv has them all."
     return Picture("counts", figure, "Observations, against the ranges that the model gives them.", caption)
 
 

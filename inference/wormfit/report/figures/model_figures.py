@@ -45,7 +45,8 @@ def trajectories(
         for (label, run), style in zip(runs.items(), c.line_styles(), strict=False):
             axis.plot(run["t"], run[part], label=label, linewidth=1.2, **style)
         unit = _unit(model, part)
-        axis.set(title=part, xlabel=f"Time ({model.time_unit}s)", ylabel=c.short(unit, 20), ylim=(0, None))
+        axis.set(title=part, xlabel=f"Time ({model.time_unit}s)", ylabel=c.short(unit, 20))
+        axis.set_ylim(min(0.0, *(run[part].min() for run in runs.values())), None)
         if top := _top_after_start(np.array([run[part] for run in runs.values()])):
             axis.set(ylim=(0, top), title=f"{part}, from {as_text(max(run[part].iloc[0] for run in runs.values()))}")
         axis.ticklabel_format(axis="y", style="plain")

@@ -10,7 +10,7 @@ from wormfit.report.figures import canvas as c
 from wormfit.report.figures.canvas import Picture, stamp, styled
 from wormfit.report.pages.explorer import Explorer, Map, map_of
 from wormfit.report.pages.page import Page, Section, Table
-from wormfit.wording import chance, figure, joined, listed, span
+from wormfit.wording import chance, counted, figure, joined, listed, span
 
 _COLOURS = ("#fde725", "#7ad151", "#22a884", "#2a788e", "#440154")  # viridis, from a low R0 to a high one
 _FREE, _FLAGGED = ("#ffffff", "more likely free than not"), ("#d55e00", "no result")
@@ -133,10 +133,13 @@ def batch_page(
         title=f"{title}: {len(table):,} sites",
         sections=[*plan, *sections],
         answers=answers,
-        verdict=f"{len(flagged):,} sites failed or did not converge: do not use their numbers."
+        verdict=f"{counted(len(flagged), 'site')} failed or did not converge: do not use those numbers."
         if len(flagged)
         else "Every site's fit converged.",
-        trusted=not len(flagged) and not provisional,
+        strength="untrusted" if not len(good) else "careful" if len(flagged) or provisional else "",
+        next_step="To see why, fit one alone: `wormfit fit MODEL SURVEY --where site=NAME --out NEW`."
+        if len(flagged)
+        else "",
         reasons=[f"The data of {provisional:,} sites are provisional."] if provisional else [],
         warnings=doubts,
         caveats=[

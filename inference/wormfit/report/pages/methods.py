@@ -5,7 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from wormfit.report.results import Results
+from wormfit.spec.events import aims
 from wormfit.spec.model import Model
+from wormfit.spec.strata.levels import unlabelled
 from wormfit.wording import counted, listed
 
 
@@ -15,6 +17,38 @@ def _reached(model: Model) -> str:
     given = (x if model.parameters[x].prior else f"{x} = {model.values[x]:g}" for x in names)
     groups = len(model.attendance.labels)
     return f"hosts in {groups} lasting groups of attendance, after Dyson et al. (2017), with {listed(given)}"
+
+
+def _structure(results: Results) -> Iterator[str]:
+    problem, model = results.problem, results.problem.model
+    for name, stratum in model.strata.items():
+        who = listed(key for key, members in model.populations.items() if name in members.strata)
+        kind = "bands of age, with ageing from each to the next" if stratum.is_age else f"levels of {name}"
+        yield f"We divided {who or 'the model'} into {len(stratum.levels)} {kind} ({listed(stratum.levels, 30)})."
+    if chains := {unlabelled(name)[0]: count for name, count in model.stages.items() if count > 1}:
+        yield f"Waits were Erlang, with {listed(f'{count} stages in {name}' for name, count in chains.items())}."
+    if model.inputs:
+        yield f"The rates followed tables of {listed(model.inputs)}."
+    if problem.given_names:
+        yield f"Each site had known values of {listed(dict.fromkeys(problem.given_names.values()))}."
+    if aimed := dict.fromkeys(aims.in_words(each.who) for own in problem.real_rounds for each in own if each.who):
+        yield f"Rounds were aimed at {listed(aimed)}."
+
+
+def _analyses(results: Results) -> Iterator[str]:
+    summary, study = results.summary, results.problem.study
+    if summary.get("probability_free"):
+        yield f"The chance that a site was free of infection had a prior of {study.prior_free:g}."
+    if summary.get("further_rounds"):
+        yield "We counted the further rounds to the goal by repeating the last one, from each draw's fitted state."
+    if summary.get("scenarios"):
+        yield f"We compared {counted(len(study.scenarios), 'scenario')} with doing nothing, draw by draw."
+        if any(scenario.stop for scenario in study.scenarios.values()):
+            yield "Under a stopping rule, simulated surveys with the study's test decided when rounds ended."
+        if "cost_median" in summary["scenarios"][0]:
+            yield f"Costs were discounted at {100 * study.outlook.discount:g}% a year."
+        if study.outlook.elimination:
+            yield "The chance of elimination came from stochastic runs, by exact events and binomial leaps."
 
 
 def methods(results: Results) -> Iterator[str]:
@@ -44,6 +78,7 @@ def methods(results: Results) -> Iterator[str]:
     if len(problem.sites) > 1:
         own = listed(problem.by_site)
         sentences.append(f"Each of the {len(problem.sites):,} sites had its own {own}, and they shared the rest.")
+    sentences += _structure(results)
     if problem.is_treated:
         sentences.append(f"Rounds of treatment acted at an instant, on {_reached(model)}.")
     if problem.held:
@@ -102,6 +137,7 @@ def methods(results: Results) -> Iterator[str]:
             "Partial rank correlations used a Latin hypercube over each parameter's posterior draws, and also the "
             "joint draws as they were."
         )
+    sentences += _analyses(results)
     if problem.provisional:
         sentences.append(f"The data for {listed(problem.provisional)} are provisional.")
     yield " ".join([*sentences, f"We used {software}."])

@@ -3,7 +3,7 @@
 import base64
 import hashlib
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -11,8 +11,11 @@ from typing import Any, TypeAlias
 import jinja2
 from markupsafe import Markup, escape
 
+from wormfit.report import paper_tables
 from wormfit.report.figures.canvas import Picture
 from wormfit.report.pages.explorer import SCRIPT, Explorer
+
+_MOST_ROWS = 200
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,20 @@ class Table:
     headings: Sequence[str]
     rows: Sequence[Sequence[Any]]
     caption: str = ""
+    rest: str = ""  # a file that has every row; with one, a page shows only the first
+
+    @property
+    def shown(self) -> Sequence[Sequence[Any]]:
+        return self.rows[:_MOST_ROWS] if self.rest else self.rows
+
+    @property
+    def cut(self) -> str:
+        is_whole = len(self.shown) == len(self.rows)
+        return (
+            ""
+            if is_whole
+            else f"These are the first {_MOST_ROWS} of {len(self.rows):,} rows; {self.rest} has them all."
+        )
 
     @property
     def filled(self) -> list[int]:
@@ -66,7 +83,7 @@ Block: TypeAlias = str | Table | Bullets | Code | Picture | Equations | Check | 
 @dataclass(frozen=True)
 class Section:
     title: str
-    blocks: Sequence[Block]
+    blocks: list[Block]
 
 
 def _is_short(cell: Any) -> bool:
@@ -86,12 +103,16 @@ class Page:
     sections: Sequence[Section]
     answers: Sequence[tuple[str, str, str]] = ()  # a label, a value and its interval
     verdict: str = ""
-    trusted: bool = True
+    strength: str = ""  # of the verdict's doubt: none, "careful" or "untrusted"
+    next_step: str = ""
+    mark: str = ""  # a doubt that every tile, table and printed page carries
     reasons: Sequence[str] = ()
     caveats: Sequence[str] = field(default_factory=list)
     questions: Sequence[tuple[str, str]] = ()  # with their answers, in plain sentences
     headline: Picture | None = None
     warnings: Sequence[str] = ()  # those that the verdict does not rest on
+    tables: Mapping[str, Table] = field(default_factory=dict)  # for a paper, by the names of their files
+    files: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def blocks(self) -> list[Block]:
@@ -111,9 +132,14 @@ class Page:
         return environment.get_template("page.html").render(page=self, script=Markup(script), digest=digest)
 
     def write(self, folder: Path) -> None:
-        """report.html, and each figure as a file of its own."""
+        """report.html, and each figure and table for a paper as a file of its own."""
         (folder / "report.html").write_text(self.html(), encoding="utf-8")
         (folder / "figures").mkdir(exist_ok=True)
         for picture in (block for block in self.blocks if isinstance(block, Picture)):
             for suffix in ("svg", "png", "pdf"):
                 picture.save(folder / "figures" / f"{picture.name}.{suffix}")
+        for name, text in self.files.items():
+            (folder / name).write_text(text, encoding="utf-8")
+        for name, table in self.tables.items():
+            cells = [[str(row[column]) for column in table.filled] for row in (table.headings, *table.rows)]
+            paper_tables.write(cells, f"{self.mark} {table.caption}".strip(), folder / "tables" / name)

@@ -9,6 +9,8 @@ from wormfit.report.pages.page import Block, Bullets, Check, Table
 from wormfit.report.results import Results
 from wormfit.wording import counted, figure, listed
 
+_MATTERS = 0.1  # an elasticity of the fitted R0
+
 
 def checks(results: Results) -> list[Check]:
     """Only those that the run made."""
@@ -25,8 +27,24 @@ def in_short(results: Results) -> str:
         text += " The data are provisional."
     if "problems" not in results.summary.get("checks", {}):
         text += " It was not fully checked against its data."
+    text += _of_fixed_values(results)
     ending = ", so read the caveats" if results.summary["caveats"] else ""
     return f"{text} No check can show that the model is true{ending}."
+
+
+def _of_fixed_values(results: Results) -> str:
+    found, largest = results.summary.get("fixed_values", {}), dict[str, float]()
+    for own in found.get("elasticities", {}).values():
+        largest |= {name: x for name, x in own.items() if abs(x) >= max(abs(largest.get(name, 0.0)), _MATTERS)}
+    text = ""
+    if names := sorted(largest, key=lambda name: -abs(largest[name]))[:3]:
+        change = f"{'raise' if largest[names[0]] > 0 else 'lower'} R0 by about {10 * abs(largest[names[0]]):.0f}%"
+        text = (
+            f" R0 rests on the assumed {listed(map(results.in_words, names))}: 10% more of {names[0]} would {change}."
+        )
+    if untried := found.get("untried"):
+        text += f" What R0 owes to the fixed {listed(untried, 3)} was not tried."
+    return text
 
 
 def _computing(results: Results) -> Iterator[Check]:

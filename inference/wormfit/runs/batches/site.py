@@ -66,7 +66,8 @@ def _kept(problem: Problem, draws: Draws, seed: int) -> dict[str, Draws]:
 def _for_planning(problem: Problem, draws: Draws, doubts: list[str]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     with surviving("The present prevalence", doubts):
-        found |= {f"prevalence_{end}": x for end, x in programme.present(problem, draws)[0].items()}
+        (now,) = programme.present(problem, draws).values()
+        found |= {f"prevalence_{end}": now[end] for end in ("median", "low", "high")}
     with surviving("The count of further rounds", doubts):
         rows, warnings = programme.further(problem, draws, in_brief=True)
         doubts += warnings

@@ -26,11 +26,13 @@ def of_run(problem: Problem, draws: Draws) -> dict[str, dict[str, Any]]:
     if not (host := next((host for host in model.hosts if model.worms_of(host)), None)):
         return {}
     settings = settings_of(problem, draws, _DRAWS_SEASON if model.period else _DRAWS)[:SITES_SHOWN]
-    found = {each.site: _at_site(each, host) for each in settings}
+    last = float(problem.whole.spans.max()) if problem.held else 0.0
+    found = {each.site: _at_site(each, host, last) for each in settings}
     return {site: entry for site, entry in found.items() if entry}
 
 
-def _at_site(setting: Setting, host: str) -> dict[str, Any] | None:
+def _at_site(setting: Setting, host: str, last: float) -> dict[str, Any] | None:
+    """It runs on to the `last` of any rows that were held out."""
     model, points = setting.model, setting.points
     field = persistence.field_of(model, points, setting.frozen)
     r0 = evaluate.reproduction_numbers(model, points, ["R0"], setting.frozen)["R0"]
@@ -41,7 +43,7 @@ def _at_site(setting: Setting, host: str) -> dict[str, Any] | None:
     ]
     if not unstable:
         return None
-    end = (model.period or model.year) if setting.regime.is_settled else setting.now
+    end = (model.period or model.year) if setting.regime.is_settled else max(setting.now, last)
     rounds = timetable(model, setting.rounds, 0.0, end)[:_TIMES, TIME]
     times = np.unique([*np.linspace(0.0, end, _TIMES), *rounds, *np.minimum(rounds + 1e-6 * end, end)])
     options: dict[str, Any] = {"frozen": setting.held, "tolerance": 1e-6, "rounds": setting.rounds}

@@ -43,16 +43,36 @@ def further(problem: Problem, draws: Draws, in_brief: bool = False) -> tuple[lis
     return rows, list(dict.fromkeys(warnings))
 
 
-def present(problem: Problem, draws: Draws) -> list[dict[str, float]]:
-    """Each site's true prevalence, or whatever the outlook watches, at its last observation."""
-    watched = followed(problem.model, Outlook(**problem.study.outlook.model_dump())).watched
-    found = []
-    for setting in of_run(problem, draws, _DRAWS):
+def present(problem: Problem, draws: Draws) -> dict[str, dict[str, Any]]:
+    """For each of the first sites: the true prevalence, or whatever the outlook watches, at its last observation.
+
+    Over time, it is held against its value one round, one season or a short while before.
+    """
+    outlook, found = Outlook(**problem.study.outlook.model_dump()), dict[str, dict[str, Any]]()
+    watched = followed(problem.model, outlook).watched
+    what = {"measure": watched.name.partition("[")[0], "is_share": watched.is_share, "among": outlook.among}
+    for setting in of_run(problem, draws, _DRAWS)[:SITES_SHOWN]:
         if problem.regime.is_settled:
-            found.append(interval(evaluate.once_settled(problem.model, setting.points, (watched,))[:, 0]))
+            found[setting.site] = (
+                interval(evaluate.once_settled(problem.model, setting.points, (watched,))[:, 0]) | what
+            )
             continue
+        series, now = setting.as_before(), setting.now
+        lag = (series and series.every) or problem.model.period or now / 20
+        # As many times as the further rounds have, so that both share one compiled solver.
+        times = np.append(np.linspace(0.0, max(now - lag, 0.0), further_rounds.MOST), now)
         options: dict[str, Any] = {"tallies": (watched,), "frozen": setting.held, "tolerance": 1e-8}
-        start, times = setting.state_at(0.0), np.linspace(0.0, setting.now, further_rounds.MOST + 1)
+        start = setting.state_at(0.0)
         path = evaluate.paths(problem.model, setting.points, times, start=start, rounds=setting.rounds, **options)
-        found.append(interval(path.values[0][:, -1]))
+        before, last = path.values[0][:, -2:].T
+        change = np.where(np.isclose(before, last, 1e-4, 0.0), 0.0, last - before)
+        trend = {"probability_falling": np.mean(change < 0), "probability_rising": np.mean(change > 0)}
+        found[setting.site] = interval(last) | what | trend | {"time": now, "when": setting.clock.end_in_words(now)}
     return found
+
+
+def has_present(problem: Problem) -> bool:
+    """Whether the fit follows something through time that a report can give for today."""
+    model = problem.model
+    has_prevalence = any(model.populations[host].has_prevalence for host in model.hosts)
+    return not problem.regime.is_settled and bool(model.flows) and bool(problem.study.outlook.measure or has_prevalence)

@@ -141,6 +141,7 @@ RUN = Folder(
     lambda folder: holds_json(folder / "summary.json", "format") and is_file(folder / "posterior.nc"),
     frozenset(
         {"posterior.nc", "summary.json", "fitted.csv", "prcc.csv", "scenarios.csv", "report.html", "figures", "inputs"}
+        | {"parameters.csv", "tables"}
     ),
 )
 
@@ -166,6 +167,6 @@ def write_page(page: Any, folder: Path, kept: str = "") -> None:
     """Put a page and its figures in a folder that exists, each file whole."""
     with explained(folder, kept), tempfile.TemporaryDirectory(dir=folder, prefix=".wormfit-") as scratch:
         page.write(Path(scratch))
-        (folder / "figures").mkdir(exist_ok=True)
-        for path in [*Path(scratch).glob("figures/*"), Path(scratch) / "report.html"]:
+        for path in [*Path(scratch).glob("*/*"), *Path(scratch).glob("*.*")]:
+            (folder / path.relative_to(scratch)).parent.mkdir(exist_ok=True)
             path.replace(folder / path.relative_to(scratch))
