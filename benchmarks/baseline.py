@@ -11,14 +11,14 @@ from pathlib import Path
 
 from measure import WORMFIT, cold, row
 
-RELEASE, LAST_RELEASE = "344e598", "044c57b"
+LAST_RELEASE = "044c57b"
 STUDIES = os.getenv("STUDIES", "italy,surrey,ontario,ontario-seasonal,kirare,chad").split(",")
 SEEDS = range(1, 1 + int(os.getenv("SEEDS", "3")))
 ROOT = Path(__file__).parent.parent
 
 
 @contextmanager
-def released(commit: str = RELEASE) -> Iterator[Path]:
+def released(commit: str) -> Iterator[Path]:
     """A checkout of the release."""
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, capture_output=True).stdout

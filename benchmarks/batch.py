@@ -1,4 +1,4 @@
-"""The Ethiopian sites, where that file is beside the checkout: time against the first release, agreement and memory.
+"""The Ethiopian sites, where that file is beside the checkout: reweighting against NUTS, and memory.
 
 MANY_SITES says how many sites to watch memory over, by repeating those.
 """
@@ -14,18 +14,17 @@ import numpy as np
 import pandas as pd
 import psutil
 
-from baseline import ROOT, released
 from measure import WORMFIT, cold, row
 
 SITES = Path(__file__).parents[2] / "shared" / "data" / "validation" / "ethiopia-sites.csv"
 COMPARED = 100
 
 
-def _timed(tree: Path, sites: pd.DataFrame) -> tuple[float, pd.DataFrame]:
+def _timed(method: str, sites: pd.DataFrame) -> tuple[float, pd.DataFrame]:
     with tempfile.TemporaryDirectory() as folder:
         sites.to_csv(survey := Path(folder) / "sites.csv", index=False)
         arguments = ["batch", "onchocerciasis", survey, "--out", Path(folder) / "out", "--workers", "2"]
-        process = cold(["env", f"PYTHONPATH={tree / 'inference'}", *WORMFIT, *arguments])
+        process = cold([*WORMFIT, *arguments, "--method", method])
         return process.seconds, pd.read_csv(Path(folder) / "out" / "sites.csv")
 
 
@@ -49,16 +48,15 @@ def main() -> None:
         row("batch", "skipped: the sites are not here")
         return
     sites = pd.read_csv(SITES).drop(columns="method")
-    with released() as old:
-        then, sampled = _timed(old, sites[:COMPARED])
-    now, table = _timed(ROOT, sites)
+    then, sampled = _timed("nuts", sites[:COMPARED])
+    now, table = _timed("auto", sites)
     row(
-        f"{len(sites):,} sites, against the release's {COMPARED}",
+        f"{len(sites):,} sites, against NUTS on {COMPARED}",
         f"{now / then:.2f} times as long ({now:.0f} s, {then:.0f} s)",
     )
     row("Converged, and reweighted", f"{table['converged'].sum():,} and {(table['method'] == 'reweighting').sum():,}")
     apart = (table["R0_median"][:COMPARED] / sampled["R0_median"] - 1).abs()
-    row("Medians against the release's NUTS", f"{apart.median():.1%} apart, and at most {apart.max():.1%}")
+    row("Medians against NUTS", f"{apart.median():.1%} apart, and at most {apart.max():.1%}")
     log = _memory(sites, many := int(os.environ.get("MANY_SITES", 50_000)))
     peaks = [log["gigabytes"][log["sites"] <= count].max() for count in (1000, many)]
     row(f"Peak memory of all processes, by 1,000 and by {many:,} sites", "{:.2f} and {:.2f} GB".format(*peaks))

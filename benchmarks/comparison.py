@@ -12,7 +12,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from baseline import RELEASE, ROOT, released
+from baseline import ROOT
 from measure import WORMFIT, Process, cold, row
 
 LEAST_ESS = 50  # below this the ESS is itself too rough to give a rate
@@ -43,10 +43,10 @@ def _report(name: str, process: Process, found: dict[str, Any], ours: float | No
     return rate
 
 
-def _wormfit(study: str, name: str, tree: Path, ours: float | None) -> float:
-    process = cold(["env", f"PYTHONPATH={tree / 'inference'}", *WORMFIT, "run", study, "--out", "run", "--json"])
+def _wormfit(study: str) -> float:
+    process = cold([*WORMFIT, "run", study, "--out", "run", "--json"])
     summary = json.loads(process.output)
-    rate = _report(f"{study}: {name}", process, summary["diagnostics"], ours)
+    rate = _report(f"{study}: wormfit", process, summary["diagnostics"], None)
     row("its sampling", f"{summary['seconds']['sampling']:.0f} s")
     return rate
 
@@ -72,11 +72,13 @@ def _peer(name: str, script: Path, ours: float) -> None:
 
 def main() -> None:
     for study, peers in PEERS.items():
-        ours = _wormfit(study, "wormfit", ROOT, None)
-        with released() as old:
-            _wormfit(study, f"wormfit at {RELEASE}", old, ours)
+        ours = _wormfit(study)
         for name, (module, script) in peers.items():
             if script.exists() and find_spec(module):
                 _peer(f"{study}: {name}", script, ours)
             else:
                 row(f"{study}: {name}", "skipped: not here")
+    if find_spec("cmdstanpy"):
+        apart = json.loads(cold([sys.executable, HERE / "chad_agreement.py"]).output.splitlines()[-1])
+        row("Stan's log density of Chad against ours", f"within {apart['log_density']:.2g}, but for a constant")
+        row("Its gradient", f"within {apart['gradient']:.2g} of the largest entry")

@@ -1,4 +1,4 @@
-"""Reading the longest survey that is allowed, against the first release. It needs the project's git history."""
+"""Reading the longest survey that is allowed."""
 
 import random
 import statistics
@@ -6,14 +6,13 @@ import sys
 import tempfile
 from pathlib import Path
 
-from baseline import RELEASE, ROOT, released
 from measure import cold, row
 
 ROWS, SITES = 200_000, 40_000
 
 
 def main() -> None:
-    with tempfile.TemporaryDirectory() as folder, released() as old:
+    with tempfile.TemporaryDirectory() as folder:
         path, draw = Path(folder) / "survey.csv", random.Random(1).randint
         lines = ["site,population,start,end,age_min,age_max,examined,positive"]
         for number in range(ROWS):
@@ -22,14 +21,11 @@ def main() -> None:
             lines.append(f"village {number % SITES},people,{dates},{age},{age + 4},{examined},{draw(0, examined)}")
         path.write_text("\n".join(lines))
         script = f"import wormfit; print(len(wormfit.check({str(path)!r})))"
-        runs = [
-            [cold(["env", f"PYTHONPATH={tree / 'inference'}", sys.executable, "-c", script]) for tree in (old, ROOT)]
-            for _ in range(3)
-        ]
-    assert all(int(each.output) == ROWS for pair in runs for each in pair)
-    then, now = (statistics.median(each.seconds for each in side) for side in zip(*runs, strict=True))
-    before, after = (1000 * max(each.gigabytes for each in side) for side in zip(*runs, strict=True))
-    row(
-        f"Reading {ROWS:,} rows, against {RELEASE}",
-        f"{then / now:.1f} times as fast ({now:.1f} s, {then:.1f} s), in {after:.0f} MB against {before:.0f}",
+        runs = [cold([sys.executable, "-c", script]) for _ in range(3)]
+        plain = cold([sys.executable, "-c", f"import pandas; pandas.read_csv({str(path)!r}, parse_dates=[2, 3])"])
+    assert all(int(each.output) == ROWS for each in runs)
+    seconds, megabytes = statistics.median(x.seconds for x in runs), 1000 * max(x.gigabytes for x in runs)
+    figures = (
+        f"{seconds / plain.seconds:.1f} times as long ({seconds:.1f} s, {plain.seconds:.1f} s), in {megabytes:.0f} MB"
     )
+    row(f"Reading and checking {ROWS:,} rows, against pandas.read_csv", figures)

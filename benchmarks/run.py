@@ -12,6 +12,8 @@ NAMES = (
     "rounds",
     "worms",
     "stiff",
+    "corners",
+    "stochastic",
     "workarounds",
     "convergence",
     "scaling",

@@ -40,6 +40,7 @@ _MANY_COMPARTMENTS = 16
 _SOLVES, _FEW_SOLVES = 16, 2048  # in a batch; and in all
 _TIMES = 64  # many times are filled out to a multiple of this, so that sites share one compiled solver
 _MOST_UNKNOWNS = 3200  # of a season's collocation: infected compartments times times
+_LARGE_MESH = 600  # likewise
 _TRIAL = 32  # points on which the resolution is chosen
 
 
@@ -112,6 +113,11 @@ def reproduction_numbers(model: Model, points: Points, wanted: Sequence[str], fr
             return subset(once, which.ravel())
     points, asked = mesh.with_season(system, points), (*wanted, SWING)
     is_many = _edges(system, points) is None and count(points) > _MANY
+    if has_large_mesh(system, points):
+        averages = ("R0_averaged", *(name for name in wanted if name == "R0_published"))
+        averaged = _reproduction(system, points, averages, frozen, POINTS[0]) if set(averages) & set(wanted) else {}
+        exact = list(_by_floquet(system, points, count(points), wanted, frozen))
+        return {name: averaged[name] if name in averages else np.array([x[name] for x in exact]) for name in wanted}
     if is_many and (resolution := season_resolution(system, points, tuple(wanted), frozen)):
         found = jax.tree.map(np.array, _reproduction(system, points, asked, frozen, resolution))
         unresolved = np.zeros(count(points), bool)
@@ -128,6 +134,12 @@ def reproduction_numbers(model: Model, points: Points, wanted: Sequence[str], fr
 
 def _edges(system: System, points: Points) -> Any:
     return mesh.season_at(system, {name: values[0] for name, values in points.items()}, exact=True)
+
+
+def has_large_mesh(system: System, points: Points) -> bool:
+    """Whether the season changes so often, for a model of this size, that collocation would be the slower way."""
+    edges = _edges(system, points)
+    return edges is not None and len(edges) * ORDERS[POINTS[0]] * len(system.model.infected) > _LARGE_MESH
 
 
 def _levels(system: System, points: Points) -> list[int]:

@@ -30,7 +30,10 @@ def elasticities(
     system = evaluate.with_r0(model, points, near)
     meshed = mesh.with_season(system, points)
     seasonal = system.is_seasonal(system.network)
-    resolution = evaluate.season_resolution(system, meshed, (of,), frozen, 1e-5) if seasonal else POINTS[0]
+    resolution: int | None = POINTS[0]
+    if seasonal:
+        is_large = evaluate.has_large_mesh(system, meshed)
+        resolution = None if is_large else evaluate.season_resolution(system, meshed, (of,), frozen, 1e-5)
 
     def at(parameters: Mapping[str, Any], when: Any) -> Any:
         slopes = jax.grad(lambda given: jnp.log(reproduction(system, given, [of], when, resolution or 0)[of]))(

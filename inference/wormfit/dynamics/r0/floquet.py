@@ -2,7 +2,8 @@
 grows nor fades over a period.
 
 Collocation is faster, but it holds a whole period in one vector, and fails where infection swings by more than a few
-orders of magnitude. Here the period is a product of matrix exponentials, whose entries are never negative.
+orders of magnitude. Its work also grows with the cube of a mesh's cells. Here the period is a product of matrix
+exponentials, two for each step (the commutator-free Magnus method of order 4; Blanes and Moan 2006).
 """
 
 from collections.abc import Callable, Sequence
@@ -14,7 +15,8 @@ from wormfit.dynamics.r0.linearisation import slopes_of
 from wormfit.dynamics.system import System
 from wormfit.spec.model import Flow
 
-_STEPS, _STEPS_IN_A_CELL = 512, 8
+_STEPS, _STEPS_IN_A_CELL = 512, 2
+_HALVES = 0.25 + np.array([[1, -1], [-1, 1]]) / np.sqrt(12)  # of the rates at a step's two times, in each exponential
 _GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 
 
@@ -50,16 +52,16 @@ def numbers(system: System, slopes: np.ndarray, lengths: np.ndarray, wanted: Seq
 def _generators(
     system: System, slopes: np.ndarray, lengths: np.ndarray, is_new: Callable[[Flow], bool], among: Sequence[str]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each step, times its length: the rates of new infections in `among`, and of everything else."""
+    """For each exponential, times its step: the rates of new infections in `among`, and of everything else."""
     network = system.network
     owners = np.repeat(system.model.infected, [network.links.get(name, 1) for name in system.model.infected])
-    new, rest = np.zeros((2, len(lengths), len(owners), len(owners)))
+    new, rest = np.zeros((2, 2 * len(lengths), len(owners), len(owners)))
     pairs, infected, counted = slopes_of(system), system.model.infected, set(among)
     entries = {name: np.flatnonzero(owners == name) for name in infected}
     for index, number, samples in zip(pairs.flow, pairs.by, slopes, strict=True):
         flow, by = network.flows[index], infected[number]
         links = entries[by]
-        rate = (samples.reshape(-1, 2).mean(axis=1) * lengths)[:, None]
+        rate = (samples.reshape(-1, 2) @ _HALVES * lengths[:, None]).reshape(-1, 1)
         if flow.source == by:
             rate = rate * (len(links) if flow.progress else 1)
             rest[:, links, links] -= rate
