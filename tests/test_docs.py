@@ -1,5 +1,7 @@
 """The manual's commands run, and its generated pages are current."""
 
+import contextlib
+import io
 import re
 import runpy
 import shlex
@@ -32,6 +34,10 @@ def test_the_commands_run_and_print_what_is_shown(page, cli, write, tmp_path):
     for name, language, text in BLOCK.findall(content):
         if name:
             write(name, text)
+        if language == "python":
+            with contextlib.redirect_stdout(io.StringIO()) as output:
+                runpy.run_path(str(write("recipe.py", text)))
+            printed += output.getvalue().splitlines()
         for line in text.splitlines():
             if language == "text":
                 assert any(is_alike(line, each) for each in printed), (line, printed)
@@ -68,5 +74,6 @@ def test_the_model_pages_are_current():
 def test_the_api_and_the_commands_are_those_of_the_docs():
     api, commands = ((ROOT / "docs" / page).read_text() for page in ("python.md", "commands.md"))
     assert set(re.findall(r"^\| `(\w+)", api, re.MULTILINE)) == set(wormfit.__all__)
+    assert re.findall(r"- (\w+)", (ROOT / "docs" / "api.md").read_text()) == wormfit.__all__
     assert all(getattr(wormfit, name) for name in wormfit.__all__)
     assert set(re.findall(r"^\| `([a-z0-9-]+)[ `]", commands, re.MULTILINE)) == set(COMMANDS)

@@ -18,7 +18,7 @@ def test_each_function_documents_its_arguments_result_and_an_example(name):
     function = getattr(wormfit, name)
     text = inspect.getdoc(function)
     assert all(f"{argument}: " in text for argument in inspect.signature(function).parameters)
-    assert "Returns:" in text and f"wormfit.{name}(" in text.partition("Example:")[2]
+    assert "Returns:" in text and f"wormfit.{name}(" in text.partition("Examples:")[2]
     assert f" import {name} as {name}\n" in Path(wormfit.__file__).read_text()
 
 

@@ -89,15 +89,17 @@ class Regime(ABC):
     def caveats(self, study: Study, rows: Sequence[Row], origin: date | None, system: "System") -> list[str]:
         if not study.model.flows:
             return []
-        found = ["The fit takes the model to have settled, which is an assumption and not a finding."]
+        found = ["The fit assumes that the model is at its long-term equilibrium."]
         if not system.no_r0:
             found = [
-                "The fit takes transmission to have settled, "
+                "The fit assumes that infection is at its long-term (endemic) level, "
                 f"so {persisting(study.model)} is an assumption and not a finding. A "
                 "prevalence informs R0, while the rates stay near their priors."
             ]
         if system.has_dated_changes:
-            found.append("A settled fit has no dates: the model's dated changes are taken as they stand at t = 0.")
+            found.append(
+                "A fit at equilibrium has no dates: the model's dated changes are taken as they stand at t = 0."
+            )
         return found
 
 
@@ -199,7 +201,7 @@ class SettledStart(Trajectory):
             if system.no_r0
             else f", so {persisting(study.model)} is an assumption and not a finding. R0 is without any rounds"
         )
-        return [f"The fit takes transmission to have settled by {origin or 't = 0'}, before any round{assumed}."]
+        return [f"The fit assumes a long-term (endemic) level at {origin or 't = 0'}, before any round{assumed}."]
 
 
 TRAJECTORY = Trajectory()

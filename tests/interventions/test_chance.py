@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.integrate import quad
 
 import wormfit
 from examples import SCHOOL, SIS
+from wormfit.dynamics.stochastic import ensemble
 
 SEASONAL = SIS.replace("lambda * S", "lambda * (1 + 0.9 * sin(2 * pi * t / 12)) * S").replace(
     "format = 1", "period = 12"
@@ -98,3 +100,37 @@ def test_shares_need_a_size(write, cli):
     exact = wormfit.extinction("onchocerciasis-counts", {"I_V": 1}, set=counted)
     assert wormfit.extinction(sized, {"i_v": 1}) == pytest.approx(exact)
     assert wormfit.simulate_stochastic(sized, 1, runs=1).iloc[0]["s_h"] == 500
+
+
+DYING = {
+    "time_unit": "year",
+    "strata": {"herd": {"levels": ["few", "many"]}},
+    "populations": {"cattle": {"role": "host", "compartments": ["S", "I"], "infected": ["I"], "strata": ["herd"]}},
+    "flows": [{"from": "I", "to": "S", "rate": "heat * I"}],
+    "inputs": {"heat": {"times": [0, 0.5, 1], "values": [0.2, 1.0, 0.6]}},
+    "events": {"dose": {"moves": [{"from": "I", "to": "S", "share": 0.25}]}},
+    "rounds": [{"first": 0.3, "who": {"herd": "few"}}],
+    "initial": {"I": [40, 100_000]},
+}
+
+
+@pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
+def test_strata_an_input_and_a_round_leave_a_binomial_number_on_any_cores(monkeypatch):
+    runs = wormfit.simulate_stochastic(DYING, 1, runs=2000, every=1)
+    for level, exact in (("few", stats.binom(40, 0.75 * np.exp(-0.7))), ("many", stats.binom(100_000, np.exp(-0.7)))):
+        left = runs.query("t == 1")[f"I[{level}]"]
+        assert left.mean() == pytest.approx(exact.mean(), abs=0.08 * exact.std())
+        assert left.std() == pytest.approx(exact.std(), rel=0.05)
+    monkeypatch.setattr(ensemble, "cores", lambda: 5)
+    assert wormfit.simulate_stochastic(DYING, 1, runs=2000, every=1).equals(runs)
+
+
+@pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
+def test_every_operation_of_a_rate():
+    rate = "exp(-t) + expm1(t) + log(1 + t) * log1p(t) + sqrt(t) + tanh(t)^2 + abs(cos(6 * t * pi) - sin(2 * t * pi))"
+    rate += " + mod(t, 0.5) / max(t, 0.3) + min(t, 0.4) + step(t - 0.6) + nb_prevalence(t, 2)"
+    cattle = {"role": "environment", "compartments": ["N"]}
+    model = {"time_unit": "year", "period": 1, "populations": {"eggs": cattle}, "initial": {"N": 5}}
+    model["flows"] = [{"to": "N", "rate": f"1e9 * ({rate})"}]
+    found = wormfit.simulate_stochastic(model, 1, runs=1, every=0.25)
+    assert list(found["N"]) == pytest.approx(list(wormfit.simulate(model, 1, every=0.25)["N"]), rel=3e-4)

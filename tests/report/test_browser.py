@@ -1,25 +1,34 @@
 """The report in headless Chromium."""
 
 import shutil
+import zipfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import wormfit
+from examples import case
 from wormfit.report.pages.batch_page import batch_page
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 SITES = ["<script>alert(1)</script>", "=$x^$ 北京 ../" + "long" * 20]
 
 
-@pytest.fixture(scope="module")
-def browser():
+@pytest.fixture(scope="module", params=["chromium", "firefox"])
+def browser(request):
+    """Firefox must be Playwright's own build: playwright install firefox."""
     playwright = pytest.importorskip("playwright.sync_api", reason="Playwright is not installed")
-    if not (path := next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)):
-        pytest.skip("there is no Chromium on the PATH")
     with playwright.sync_playwright() as driver:
-        yield driver.chromium.launch(executable_path=path, args=["--disable-background-networking"])
+        if request.param == "firefox":
+            if not Path(driver.firefox.executable_path).exists():
+                pytest.skip("Playwright has no Firefox")
+            yield driver.firefox.launch()
+        elif path := next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None):
+            yield driver.chromium.launch(executable_path=path, args=["--disable-background-networking"])
+        else:
+            pytest.skip("there is no Chromium on the PATH")
 
 
 @pytest.fixture(scope="module")
@@ -65,6 +74,8 @@ def test_a_run_shows_its_report_in_a_notebook(browser, folder):
 def test_users_text_stays_text_in_the_files(folder):
     assert "'=$x^$" in (folder / "fitted.csv").read_text() and "'=$x^$" in (folder / "prcc.csv").read_text()
     assert "=$x^$ 北京" in (folder / "figures" / "r0.svg").read_text()
+    assert r"=\$x\textasciicircum{}\$ 北京" in (folder / "tables" / "r0.tex").read_text()
+    assert b"&lt;script&gt;alert(1)" in zipfile.ZipFile(folder / "tables" / "r0.docx").read("word/document.xml")
     run = wormfit.load(folder)
     assert set(run.prcc()["site"]) == set(SITES)
     assert (
@@ -81,7 +92,12 @@ def test_too_few_draws_exit_3_and_the_first_screen_says_why(browser, cli, tmp_pa
     verdict = page.locator(".verdict")
     assert "Not converged" in verdict.inner_text() and "too few effective draws" in verdict.inner_text()
     assert verdict.bounding_box()["y"] + verdict.bounding_box()["height"] < 740
-    assert page.locator(".questions").count() == 0
+    assert page.locator(".questions").count() == 0 and "--draws 4000" in verdict.inner_text()
+    page.emulate_media(media="print")
+    marked = page.locator(".answers dd, caption").all_text_contents()
+    assert len(marked) == page.locator("table, .answers dd").count() and all("Not converged" in x for x in marked)
+    assert "Not converged" in page.evaluate("[...document.styleSheets[0].cssRules].find(x => x.type == 6).cssText")
+    assert "Not converged" in (tmp_path / "run" / "tables" / "r0.tex").read_text()
     assert cli("prcc", "run").status == 3
 
 
@@ -91,7 +107,10 @@ def test_the_first_screen_answers_beside_the_posterior(browser, folder):
     questions, picture = (page.locator(x).bounding_box() for x in (".questions", ".first img"))
     assert questions["y"] + questions["height"] < 800 and picture["x"] > questions["x"] + questions["width"]
     r0 = wormfit.load(folder).summary["R0"][SITES[0]]["median"]
-    assert f"fall by {1 - 1 / r0:.0%}" in page.inner_text(".questions") and page.locator(".questions dt").count() == 4
+    assert f"fall by {1 - 1 / r0:.0%}" in page.inner_text(".questions") and page.locator(".questions dt").count() == 5
+    free = wormfit.load(folder).summary["probability_free"][SITES[1]]
+    assert f"absent is {free:.0%}" in page.locator(".questions dd").first.inner_text()
+    assert "absent" in page.locator(".answers dt").first.inner_text()
     assert page.locator("math mfrac").first.bounding_box()["height"] > 25
     assert "Largest R-hat" not in page.inner_text("main")
     page.locator(".check summary").first.click()
@@ -99,7 +118,7 @@ def test_the_first_screen_answers_beside_the_posterior(browser, folder):
     assert all((folder / "figures" / f"{x.stem}.pdf").read_bytes()[:4] == b"%PDF" for x in folder.glob("figures/*.png"))
 
 
-@pytest.mark.parametrize("width", [1280, 360])
+@pytest.mark.parametrize("width", [pytest.param(1280, marks=pytest.mark.slow), 360])
 def test_a_batch_of_ten_thousand_sites(browser, tmp_path, width):
     hostile = [*SITES, "</script><img src=x onerror=alert(1)>", "<!--", "Ngaoundéré"]
     random, names = np.random.default_rng(0), [*hostile, *(f"v{n}" for n in range(9995))]
@@ -136,4 +155,36 @@ def test_a_batch_of_ten_thousand_sites(browser, tmp_path, width):
         script = f"[...document.querySelectorAll('circle')].sort((a, b) => {extreme}.baseVal.value)[0].dataset.row"
         page.click(f"circle[data-row='{page.evaluate(script)}']")  # the northernmost, and then the easternmost
         assert shown.all_text_contents() == [name]
+    page.focus(".map")
+    page.keyboard.press("Escape")
+    page.keyboard.press("ArrowRight")
+    assert shown.all_text_contents() == [name for name in ranked if name in places][:1]
+    page.fill("[type=search]", "nowhere")
+    assert page.inner_text("[role=status]") == "No site matches."
+    page.emulate_media(media="print")
+    page.evaluate("dispatchEvent(new Event('beforeprint'))")
+    assert shown.count() == 10_000 and page.locator(".sites th").first.inner_text() == "Site"
     assert noise == [] and page.locator("img").count() == 1
+
+
+@pytest.fixture(scope="module")
+def village(tmp_path_factory):
+    survey = pd.DataFrame({"date": ["2019-03-01", "2022-03-01"], "examined": 300, "positive": [120, 14]})
+    history = pd.DataFrame({"date": ["2019-06-01", "2020-06-01", "2021-06-01"], "coverage": [0.65, 0.7, 0.6]})
+    wormfit.fit(case("missed.toml"), survey, history=history, out=(path := tmp_path_factory.mktemp("village") / "run"))
+    return path
+
+
+def test_a_treated_village_answers_for_today(browser, village):
+    page = browser.new_page(viewport={"width": 1280, "height": 800}, color_scheme="dark")
+    page.goto((village / "report.html").as_uri())
+    run, answers = wormfit.load(village), page.locator(".questions dd").all_inner_texts()
+    now, rounds = run.summary["present"]["all"], run.summary["further_rounds"][0]["to_goal"]["median"]
+    assert now["median"] == pytest.approx(run.fitted["expected"][1] / 300, rel=0.05)
+    assert f"was {100 * now['median']:.2g}%" in answers[0] and "2022-03-01" in answers[0] and "is falling" in answers[0]
+    assert answers[1].startswith(f"{rounds} more") and "every year" in answers[1]
+    assert "checks" in answers[2] and "R0 without treatment" in answers[3]
+    box = page.locator(".questions").bounding_box()
+    assert box["y"] + box["height"] < 800 and "coverage = 0.65" in page.inner_text("main")
+    assert "coverage" not in set(pd.read_csv(village / "parameters.csv")["parameter"])
+    assert page.evaluate("getComputedStyle(document.body).backgroundColor") == "rgb(20, 20, 20)"

@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import wormfit
-from examples import SIS, problem_of, validation_file
+from examples import SIS, case, problem_of, validation_file
 from wormfit.bayes.checks import calibration
 from wormfit.bayes.model import draws, likelihood
 from wormfit.bayes.model.expected import Solver
@@ -126,3 +126,13 @@ def test_ethiopian_sites_match_nuts(tmp_path):
     theirs = wormfit.batch("onchocerciasis", survey, tmp_path / "b", workers=0, draws=4000)
     print(f"\n{len(survey)} sites: {(ours[ENDS] / theirs[ENDS] - 1).abs().max().to_dict()}")
     assert list(ours["R0_median"]) == pytest.approx(list(theirs["R0_median"]), rel=0.05)
+
+
+@pytest.mark.slow
+def test_a_stratified_site_with_rounds_adapts_its_own_proposal(tmp_path):
+    survey = pd.DataFrame({"year": [2015, 2019], "age": "5-14", "examined": 400, "positive": [200, 90]})
+    history = pd.DataFrame({"year": [2016, 2017, 2018], "coverage": 0.6})
+    model = case("strata/ages.toml")
+    fits = [wormfit.batch(model, survey, tmp_path / x, history=history, workers=0, method=x) for x in ("auto", "nuts")]
+    assert [fit["method"][0] for fit in fits] == ["reweighting", "nuts"]
+    assert fits[0][ENDS].to_numpy() == pytest.approx(fits[1][ENDS].to_numpy(), rel=0.02)

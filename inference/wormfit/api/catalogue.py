@@ -14,7 +14,7 @@ def available() -> Available:
     Returns:
         The bundled `models`, `surveys`, `studies` and `papers`: each name, with a line about it.
 
-    Example:
+    Examples:
         >>> list(wormfit.available()["models"])
     """
 
@@ -38,7 +38,7 @@ def new(folder: PathLike) -> Path:
     Returns:
         The study's path.
 
-    Example:
+    Examples:
         >>> wormfit.run(wormfit.new("mine"))
     """
     from wormfit.runs.storage.folders import Folder

@@ -41,7 +41,7 @@ def extinction(
         Its `probability`: for a seasonal model on a day at random, and `by_month`. For a run it is the mean over the
         draws, and `sites` gives each site's.
 
-    Example:
+    Examples:
         >>> wormfit.extinction("thelaziasis-dogs-foxes", {"I_d": 1})["probability"]
     """
     settings, results = settings_of(target, set, samples, 128)
@@ -88,7 +88,7 @@ def simulate_stochastic(
     Returns:
         `run`, `t` and each compartment. `.attrs["elimination"]` says when infection ended.
 
-    Example:
+    Examples:
         >>> wormfit.simulate_stochastic("thelaziasis", 365, runs=50)
     """
     from wormfit.dynamics.stochastic.ensemble import ensemble  # Numba is slow to import

@@ -41,7 +41,7 @@ def optimize(
     Returns:
         The `cost`, the `controls` at the times `t`, and whether the optimiser `converged`.
 
-    Example:
+    Examples:
         >>> wormfit.optimize("thelaziasis-burden", 365)["cost"]
     """
     check_figures(force, plot)

@@ -54,7 +54,7 @@ def import_sbml(
     Returns:
         The model file's path.
 
-    Example:
+    Examples:
         >>> wormfit.import_sbml("sir.xml", "sir.toml", hosts=["S", "I", "R"], infected=["I"])
     """
     from wormfit.sbml import importing, model_text
@@ -104,7 +104,7 @@ def export_sbml(
     Returns:
         The file's path.
 
-    Example:
+    Examples:
         >>> wormfit.export_sbml("runs/kirare", "kirare.xml", draw=1)
     """
     from wormfit.sbml import exporting

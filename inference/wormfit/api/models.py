@@ -43,7 +43,7 @@ def r0(model: ModelLike, *, set: Settings | None = None) -> ReproductionNumbers:
         each host's type-reproduction number: None where the other hosts keep infection going without it. With strata,
         `by_level` has each level's part.
 
-    Example:
+    Examples:
         >>> wormfit.r0("onchocerciasis", set={"theta": 0.2})["R0"]
     """
     loaded = warn_of_r0(load_model(model, set))
@@ -100,7 +100,7 @@ def simulate(
         `t`, and a column for each compartment and measure. A measure of flows is its running total. With strata,
         `I` is the total or the mean, and `I[5-14]` one level.
 
-    Example:
+    Examples:
         >>> wormfit.simulate("thelaziasis", 365, every=7)
     """
     from wormfit.report.figures import model_figures  # Matplotlib would slow `r0` for nothing
@@ -139,7 +139,7 @@ def equilibrium(
         `breakpoint` is the unstable state between two stable ones, and `R0_to_persist` the least R0 with an endemic
         state. A model with no R0 has the reason in `no_R0`.
 
-    Example:
+    Examples:
         >>> wormfit.equilibrium("ascaris")["breakpoint"]
     """
     loaded = warn_of_r0(load_model(model, set))
@@ -229,7 +229,7 @@ def sweep(
     Returns:
         A row for each point.
 
-    Example:
+    Examples:
         >>> wormfit.sweep("onchocerciasis", {"theta": (0, 0.9)})
     """
     from wormfit.report.figures import model_figures

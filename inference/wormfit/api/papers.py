@@ -26,7 +26,7 @@ def reproduce(paper: PathLike, out: PathLike, *, force: bool = False, seed: int 
     Returns:
         The content of claims.json.
 
-    Example:
+    Examples:
         >>> wormfit.reproduce("my-paper.toml", "checked")
     """
     file, path = load_paper(paper)

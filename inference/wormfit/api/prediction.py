@@ -37,7 +37,7 @@ def predict(
     Returns:
         A row for each site, with the median, low and high of R0, of prevalence, and of whatever else has a formula.
 
-    Example:
+    Examples:
         >>> wormfit.predict("runs/herds", "other-herds.csv")
     """
     require_count("--samples", samples := _DRAWS if samples is None else samples, 1, 10**6)

@@ -52,7 +52,7 @@ def allocate(
     Returns:
         The `plan`, with a row for each site; its `cost` and `hosts_at_goal`; and the same for other `budgets`.
 
-    Example:
+    Examples:
         >>> wormfit.allocate("districts", 2e6)["plan"]
     """
     if not (isinstance(budget, int | float) and np.isfinite(budget)):
@@ -133,7 +133,7 @@ def next_survey(
         A row for each site, date, group and size: the expected `narrowing` of R0's 95% interval and, where the study
         has scenarios, `probability_changed`.
 
-    Example:
+    Examples:
         >>> wormfit.next_survey("runs/kirare", [100, 400])
     """
     sizes = [examined] if isinstance(examined, int) else list(examined)

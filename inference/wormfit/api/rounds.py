@@ -66,7 +66,7 @@ def rounds(
         For each site, the rounds `to_goal` and `to_interrupt`, and the `probability` of the goal after each.
         Where attendance is not given, `if_missed` has the rounds with a plausible value of each of its names.
 
-    Example:
+    Examples:
         >>> wormfit.rounds("runs/kirare", every=12, goal=0.01)
     """
     check_figures(force, plot)

@@ -76,7 +76,7 @@ def scenarios(
         A row for each scenario and site. For a batch, `.attrs["totals"]` has the totals, and its folder gains
         the plan.
 
-    Example:
+    Examples:
         >>> wormfit.scenarios("onchocerciasis", {"traps": {"set": {"theta": 0.3}}})
     """
     check_figures(force, plot)

@@ -78,7 +78,7 @@ def prcc(
     Returns:
         A row for each parameter, with `prcc`, `low` and `high`.
 
-    Example:
+    Examples:
         >>> wormfit.prcc("runs/italy", design="joint")
     """
     check_figures(force, plot, scatter)
@@ -140,7 +140,7 @@ def elasticities(target: Target, *, of: str = "R0", set: Settings | None = None)
     Returns:
         By parameter: a number for a model, and an `Interval` for a run.
 
-    Example:
+    Examples:
         >>> wormfit.elasticities("thelaziasis")
     """
     subject = model_or_run(target, set)
@@ -197,7 +197,7 @@ def sobol(
     Returns:
         A row for each parameter, with its `first` and `total` Sobol indices and their intervals.
 
-    Example:
+    Examples:
         >>> wormfit.sobol("thelaziasis", log=True)
     """
     check_figures(force, plot)

@@ -59,7 +59,7 @@ def run(
     Returns:
         The finished run. Check `summary["converged"]` before you use it.
 
-    Example:
+    Examples:
         >>> run = wormfit.run("italy", out="runs/italy")
         >>> run.summary["R0"]["piedmont"]["median"]
     """
@@ -119,7 +119,7 @@ def fit(
     Returns:
         The finished run. Check `summary["converged"]` before you use it.
 
-    Example:
+    Examples:
         >>> run = wormfit.fit("thelaziasis", "cattle.csv", set={"sensitivity": 0.8})
     """
     extra = {"priors": {name: dict(prior) for name, prior in (priors or {}).items()}, "pooling": pooling}
@@ -235,7 +235,7 @@ def batch(
     Returns:
         The rows of sites.csv: one for each site.
 
-    Example:
+    Examples:
         >>> sites = wormfit.batch("onchocerciasis", "villages.csv", "map")
     """
     require_known("--method", "method", method, ("auto", "nuts"))
@@ -292,7 +292,7 @@ def redraw(folder: PathLike) -> Path:
     Returns:
         The report's path.
 
-    Example:
+    Examples:
         >>> wormfit.redraw("runs/italy")
     """
     from wormfit.report.pages.run_page import run_page

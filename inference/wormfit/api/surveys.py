@@ -40,7 +40,7 @@ def check(
     Returns:
         The rows. `.attrs["columns"]` says what each heading was taken for.
 
-    Example:
+    Examples:
         >>> wormfit.check("herds.xlsx", columns={"examined": "Tested"})
     """
     if out is not None:

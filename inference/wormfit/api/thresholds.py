@@ -94,7 +94,7 @@ def threshold(
         For a model a `Threshold`, with its `value`; for a run or a batch, a `SiteThreshold` for each site. None
         means nowhere. `elimination` is where the last endemic state goes.
 
-    Example:
+    Examples:
         >>> wormfit.threshold("onchocerciasis", "theta")["value"]
     """
     subject = Subject(target, set, samples, 500, None, workers, scheduler)

@@ -38,7 +38,7 @@ def compare(runs: Sequence[Run | PathLike], *, leave_out: str = "row") -> pd.Dat
     Returns:
         A row for each run, the best first: `run`, `elpd`, `se`, and the stacking `weight`.
 
-    Example:
+    Examples:
         >>> wormfit.compare(["runs/one-host", "runs/two-hosts"])
     """
     named = {f"run {index}" if isinstance(run, Run) else str(run): run for index, run in enumerate(runs, 1)}
@@ -87,7 +87,7 @@ def calibrate(
     Returns:
         Whether it `passed`, and each parameter's `p_value` and the `coverage` of its 95% interval.
 
-    Example:
+    Examples:
         >>> wormfit.calibrate("italy", 200)["passed"]
     """
     require_count("--replicates", replicates, 2, 100_000)

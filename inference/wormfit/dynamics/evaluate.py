@@ -207,8 +207,8 @@ def sampler_resolution(system: System, points: Points, wanted: tuple[str, ...]) 
         if level := season_resolution(system, points, wanted, 0.0, tolerance):
             return level
     raise SolveError(
-        f"{system.model.name}: the season is too abrupt or too fierce for a sampler to find R0 to "
-        f"{ROUGH_SEASON_TOLERANCE:.1%}. Fix the parameters that set its timing, or fit with --regime trajectory."
+        f"{system.model.name}: seasonal transmission changes too sharply to compute R0 accurately while fitting. "
+        "Fix the parameters that set its timing, or fit with --regime trajectory."
     )
 
 

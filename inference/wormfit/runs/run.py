@@ -78,7 +78,7 @@ class Run:
         Returns:
             A row for each site and parameter.
 
-        Example:
+        Examples:
             >>> run.prcc("joint")
         """
         found = sensitivity_of(self, design, output, None, samples, vary, seed)
@@ -109,7 +109,7 @@ class Run:
         Returns:
             The folder's path.
 
-        Example:
+        Examples:
             >>> run.save("runs/mine")
         """
         write_run(self._inputs, self._results, folder, force)
@@ -225,7 +225,7 @@ def load(folder: PathLike) -> Run:
     Returns:
         The run.
 
-    Example:
+    Examples:
         >>> wormfit.load("runs/italy").fitted
     """
     path = Path(folder)

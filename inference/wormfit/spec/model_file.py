@@ -31,7 +31,7 @@ def load_model(model: ModelLike, set: Settings | None = None) -> Model:
     Returns:
         The model, which any function takes in place of a file.
 
-    Example:
+    Examples:
         >>> model = wormfit.load_model("ascaris", set={"k": 0.5})
     """
     if isinstance(model, Mapping):
