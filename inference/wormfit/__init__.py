@@ -9,21 +9,22 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from wormfit.api.catalogue import available as available
     from wormfit.api.catalogue import new as new
-    from wormfit.api.chance import extinction as extinction
-    from wormfit.api.chance import simulate_stochastic as simulate_stochastic
-    from wormfit.api.control import optimize as optimize
     from wormfit.api.exchange import export_sbml as export_sbml
     from wormfit.api.exchange import import_sbml as import_sbml
+    from wormfit.api.interventions.chance import extinction as extinction
+    from wormfit.api.interventions.chance import simulate_stochastic as simulate_stochastic
+    from wormfit.api.interventions.control import optimize as optimize
+    from wormfit.api.interventions.programme import allocate as allocate
+    from wormfit.api.interventions.programme import next_survey as next_survey
+    from wormfit.api.interventions.rounds import rounds as rounds
+    from wormfit.api.interventions.scenarios import scenarios as scenarios
+    from wormfit.api.interventions.thresholds import threshold as threshold
     from wormfit.api.models import equilibrium as equilibrium
     from wormfit.api.models import r0 as r0
     from wormfit.api.models import simulate as simulate
     from wormfit.api.models import sweep as sweep
     from wormfit.api.papers import reproduce as reproduce
     from wormfit.api.prediction import predict as predict
-    from wormfit.api.programme import allocate as allocate
-    from wormfit.api.programme import next_survey as next_survey
-    from wormfit.api.rounds import rounds as rounds
-    from wormfit.api.scenarios import scenarios as scenarios
     from wormfit.api.sensitivity import elasticities as elasticities
     from wormfit.api.sensitivity import prcc as prcc
     from wormfit.api.sensitivity import sobol as sobol
@@ -32,7 +33,6 @@ if TYPE_CHECKING:
     from wormfit.api.studies import redraw as redraw
     from wormfit.api.studies import run as run
     from wormfit.api.surveys import check as check
-    from wormfit.api.thresholds import threshold as threshold
     from wormfit.api.trust import calibrate as calibrate
     from wormfit.api.trust import compare as compare
     from wormfit.errors import InputError as InputError
@@ -65,14 +65,14 @@ _API = {
     "elasticities": "api.sensitivity",
     "prcc": "api.sensitivity",
     "sobol": "api.sensitivity",
-    "scenarios": "api.scenarios",
-    "threshold": "api.thresholds",
-    "rounds": "api.rounds",
-    "allocate": "api.programme",
-    "next_survey": "api.programme",
-    "optimize": "api.control",
-    "extinction": "api.chance",
-    "simulate_stochastic": "api.chance",
+    "scenarios": "api.interventions.scenarios",
+    "threshold": "api.interventions.thresholds",
+    "rounds": "api.interventions.rounds",
+    "allocate": "api.interventions.programme",
+    "next_survey": "api.interventions.programme",
+    "optimize": "api.interventions.control",
+    "extinction": "api.interventions.chance",
+    "simulate_stochastic": "api.interventions.chance",
     "import_sbml": "api.exchange",
     "export_sbml": "api.exchange",
     "reproduce": "api.papers",

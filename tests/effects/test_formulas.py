@@ -143,3 +143,10 @@ def test_an_input_has_a_series_for_each_site(write):
     model = wormfit.load_model(write("m.toml", SIS.read_text() + "inputs.wet = { file = 'w.csv' }"))
     at = {"t": np.array([0, 0.5, 2, 4]), "site of wet": np.array([[0], [1]])}
     assert evaluate(model.inputs["wet"].node, at) == pytest.approx(np.array([[1, 1.25, 2, 3], [10, 5, 2, 6]]))
+
+
+def test_one_column_of_site_values_shows_the_decimal_mark_of_another(write):
+    values = inputs.Other(write("v.csv", "site;gamma;size\na;1,5;12.000\n"))
+    survey = write("s.csv", "site,examined,positive\na,9,3\n")
+    read = inputs.of_model(case("missed.toml"), survey, {}, Options(), values=values)
+    assert read.study.site_values["a"] == {"gamma": 1.5, "size": 12_000}

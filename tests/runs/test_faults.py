@@ -149,4 +149,4 @@ def test_a_misspelt_keyword_is_named_before_any_work(name):
     with pytest.raises(wormfit.InputError, match=f"{name}: unknown keyword 'colums'") as caught:
         getattr(wormfit, name)(colums={})
     assert isinstance(caught.value, TypeError) and pickle.loads(pickle.dumps(getattr(wormfit, name)))
-    assert ("Did you mean 'columns'" in str(caught.value)) == (name in ("fit", "batch", "check", "prcc"))
+    assert ("Did you mean 'columns'" in str(caught.value)) == (name in ("fit", "batch", "check", "prcc", "predict"))

@@ -272,7 +272,7 @@ def batch(
     )
     table.attrs["reading"] = inputs.reading
     if inputs.study.scenarios and table["converged"].any():
-        from wormfit.api.scenarios import scenarios
+        from wormfit.api.interventions.scenarios import scenarios
 
         count = cluster.usual_workers() if workers is None and not scheduler else workers
         table.attrs["totals"] = scenarios(out, workers=count, scheduler=scheduler).attrs["totals"]

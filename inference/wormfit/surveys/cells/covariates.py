@@ -56,7 +56,8 @@ def column(reading: Reading, key: str, is_category: bool) -> list[float | str]:
     is_number = not is_category and (
         count == len(distinct) or count > max(_LEVELS, len(distinct) / 2) or count > 2 >= len(distinct) - count
     )
-    own = numbers.Numbers(reading.options.decimal or numbers.decimal_mark(distinct), reading.table.delimiter, 1e300)
+    mark = reading.options.decimal or numbers.decimal_mark(distinct) or reading.numbers.decimal
+    own = numbers.Numbers(mark, reading.table.delimiter, 1e300)
     spellings: dict[str, str] = {}
     for cell in distinct:
         spellings.setdefault(site_key(cell), str(cell).removesuffix(".0"))

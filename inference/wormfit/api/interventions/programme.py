@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from wormfit.api import scenarios as comparing
 from wormfit.api.arguments import Target
+from wormfit.api.interventions import scenarios as comparing
 from wormfit.api.targets import Subject
 from wormfit.dynamics import evaluate
 from wormfit.errors import bad, require_count, require_known, warn

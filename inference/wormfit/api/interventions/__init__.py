@@ -1,0 +1,1 @@
+"""The public functions that ask what would stop transmission."""
