@@ -76,4 +76,4 @@ def test_the_api_and_the_commands_are_those_of_the_docs():
     assert set(re.findall(r"^\| `(\w+)", api, re.MULTILINE)) == set(wormfit.__all__)
     assert re.findall(r"- (\w+)", (ROOT / "docs" / "api.md").read_text()) == wormfit.__all__
     assert all(getattr(wormfit, name) for name in wormfit.__all__)
-    assert set(re.findall(r"^\| `([a-z0-9-]+)[ `]", commands, re.MULTILINE)) == set(COMMANDS)
+    assert set(re.findall(r"^\| `([a-z][a-z0-9-]+)[ `]", commands, re.MULTILINE)) == set(COMMANDS)

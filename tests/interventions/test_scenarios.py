@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -69,11 +71,10 @@ def test_under_a_posterior(write):
     assert best["pontryagin"]["mean_residual"] < 0.005
 
 
-def test_sites_with_different_goals_share_one_column(cli):
+def test_sites_with_different_goals_each_give_their_own(cli):
     run = ROOT / "tests" / "runs" / "format-1" / "run"
     arguments = ("scenarios", run, "--scenario", "stop: lambda=0", "--until", 100, "--samples", 32)
-    heading, *lines = cli(*arguments).out.splitlines()
-    column = heading.index("Weeks to the goal")
+    lines = [line for line in cli(*arguments).out.splitlines() if "stop: " in line]
     # With no transmission, prevalence falls to a tenth in log(10) / gamma, and gamma is near 0.2.
-    times = [float(line[column:].split()[0]) for line in lines if "stop" in line]
-    assert times == pytest.approx([np.log(10) / 0.2] * 2, rel=0.25) and "Goal prevalence" in heading
+    goals, times = zip(*(re.search(r"of (\S+) reached in (\S+) weeks", line).groups() for line in lines), strict=True)
+    assert list(map(float, times)) == pytest.approx([np.log(10) / 0.2] * 2, rel=0.25) and len(set(goals)) == 2

@@ -104,8 +104,8 @@ class Results:
         if form == "R0_final":
             ends = {problem.clock.end_in_words(problem.last_span(site)[1]) for site in range(len(problem.sites))}
             return f"R0 at {ends.pop()}" if len(ends) == 1 else "R0 at the last observation"
-        if form == "R0" and "R0_final" in self.forms:
-            return f"R0 at {problem.clock.in_words(0.0)}"
+        if "R0_final" in self.forms:
+            return f"{_FORM_LABELS[form]} at {problem.clock.in_words(0.0)}"
         return "R0 without treatment" if form == "R0" and problem.is_treated else _FORM_LABELS[form]
 
     def place(self, site: str) -> str:

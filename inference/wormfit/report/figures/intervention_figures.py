@@ -38,6 +38,12 @@ def _goal(model: Model, row: Mapping[str, Any]) -> str:
     return f"{row['target']:.3g} a {model.time_unit}" if measure.is_flow else f"{row['target']:.3g}"
 
 
+def _never(model: Model, row: Mapping[str, Any]) -> str:
+    if row["start"]:  # the wait is counted from there
+        return f"not reached in {figure(row['until'] - row['start'])} {model.time_unit}s"
+    return f"not reached by {model.time_unit} {row['until']:.6g}"
+
+
 def forecast_table(rows: Rows, model: Model, clock: Clock) -> list[dict[str, str]]:
     """Each curve in words: the total of flows in each interval, and the mean of any other measure."""
     table = []
@@ -57,9 +63,7 @@ def scenario_table(rows: Rows, model: Model) -> list[dict[str, str]]:
     def shown(row: Mapping[str, Any], name: str) -> str:
         ends = {end: row.get(f"{name}_{end}") for end in ("median", "low", "high")}
         if name == "time_to_target" and None in ends.values():
-            never = f"not reached by {model.time_unit} {row['until']:.6g}"
-            if row["start"]:  # the wait is counted from there
-                never = f"not reached in {figure(row['until'] - row['start'])} {model.time_unit}s"
+            never = _never(model, row)
             return never if ends["median"] is None else f"{figure(ends['median'])} ({figure(ends['low'])} to {never})"
         return figure(ends["median"]) if ends["low"] == ends["high"] else estimate(ends)
 
@@ -120,7 +124,7 @@ def scenario_lines(rows: Rows, model: Model) -> list[str]:
             lines.append(f"{name}: no answer. {row.get('doubts', '')}")
             continue
         goal, wait = f"{row['measure']} of {_goal(model, row)}", row["time_to_target_median"]
-        reached = "not reached" if wait is None else f"reached in {figure(wait)} {model.time_unit}s"
+        reached = _never(model, row) if wait is None else f"reached in {figure(wait)} {model.time_unit}s"
         parts = [
             f"{goal} {reached}"
             + (f" (chance {chance(row['probability_target'])})" if row["site"] or row["probability_stopped"] else "")
