@@ -1,5 +1,7 @@
 """Models that wormfit does not ship, and helpers that several tests use."""
 
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
 import pytest
@@ -120,3 +122,13 @@ def with_text(name, *changes):
         assert isinstance(change, str) or change[0] in text, change
         text = f"{text}\n{change}\n" if isinstance(change, str) else text.replace(*change)
     return text
+
+
+def in_processes(judge, seeds, *arguments):
+    """A finished job for each seed. Processes are renewed, as JAX keeps all that it compiles; `max_tasks_per_child`
+    would do that, but can hang."""
+    jobs = []
+    for first in range(0, len(seeds), 20):
+        with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+            jobs += [pool.submit(judge, seed, *arguments) for seed in seeds[first : first + 20]]
+    return jobs

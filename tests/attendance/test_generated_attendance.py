@@ -1,9 +1,7 @@
 """Generated models with `who`, `never_treated` and `adherence`, against many groups written out in SciPy."""
 
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from itertools import pairwise
-from multiprocessing import get_context
 
 import numpy as np
 import pytest
@@ -12,6 +10,7 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 import wormfit
+from examples import in_processes
 from stratified import Written
 
 
@@ -85,7 +84,6 @@ def test_one_model(tmp_path):
 
 @pytest.mark.validate
 def test_thirty_models(tmp_path):
-    with ProcessPoolExecutor(2, get_context("spawn"), max_tasks_per_child=8) as pool:
-        jobs = [pool.submit(judge, seed, tmp_path) for seed in range(30)]
+    jobs = in_processes(judge, range(30), tmp_path)
     assert not {seed: repr(job.exception())[:400] for seed, job in enumerate(jobs) if job.exception()}
     assert sum(bool(job.result()) for job in jobs) >= 27

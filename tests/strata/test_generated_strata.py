@@ -1,14 +1,13 @@
 """Generated stratified models against the same models written out level by level."""
 
 import warnings
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 
 import numpy as np
 import pytest
 import tomli_w
 
 import wormfit
+from examples import in_processes
 from stratified import Written
 from wormfit.errors import UntrustedWarning
 
@@ -43,6 +42,5 @@ def test_a_few_models(seed, tmp_path):
 
 @pytest.mark.validate
 def test_a_hundred_models(tmp_path):
-    with ProcessPoolExecutor(2, get_context("spawn"), max_tasks_per_child=10) as pool:
-        jobs = [pool.submit(judge, seed, tmp_path) for seed in range(100)]
+    jobs = in_processes(judge, range(100), tmp_path)
     assert not {seed: repr(job.exception())[:400] for seed, job in enumerate(jobs) if job.exception()}
