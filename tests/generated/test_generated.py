@@ -2,14 +2,13 @@
 
 import copy
 import warnings
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 
 import numpy as np
 import pytest
 import tomli_w
 
 import wormfit
+from examples import in_processes
 from generator import YEAR, make, treat_in_rounds
 from oracle import Oracle
 from wormfit.errors import InputError, SolveError, WormfitWarning
@@ -139,9 +138,7 @@ def test_a_model_with_rounds(tmp_path):
 def test_many_models(count, treated, tmp_path, monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=0")  # compiling is most of the work
     seeds = range(count)
-    # A process that compiles hundreds of models runs out of memory maps, so each takes a few.
-    with ProcessPoolExecutor(2, get_context("spawn"), max_tasks_per_child=20) as pool:
-        results = dict(zip(seeds, pool.map(judged, seeds, [tmp_path] * count, [treated] * count), strict=True))
+    results = {seed: job.result() for seed, job in enumerate(in_processes(judged, seeds, tmp_path, treated))}
     wrong = {seed: faults for seed, (faults, doubts) in results.items() if faults and not doubts}
     doubted = {seed: doubts for seed, (_, doubts) in results.items() if doubts}
     print(f"\n{len(wrong)} wrong in silence, and {len(doubted)} refused or warned of, of {len(seeds)}: {doubted}")
