@@ -99,6 +99,8 @@ def test_a_wrong_likelihood_fails_calibration(write, cli, monkeypatch, tmp_path)
     assert (
         outcome.json["parameters"]["gamma"]["p_value"] > 0.01 and (tmp_path / "out" / "figures" / "ranks.png").exists()
     )
+    page = (tmp_path / "out" / "report.html").read_text()
+    assert 'class="verdict untrusted"' in page and "<li>12 replicates can show only gross faults" in page
 
 
 @pytest.mark.validate

@@ -134,7 +134,8 @@ def calibrate(
             "family-wise level of 1%."
         )
         with _CALIBRATION.writing(out, force) as staging:
-            Page(f"Calibration: {problem.study.title}", [section], (), verdict, found["passed"], reasons).write(staging)
+            title, strength = f"Calibration: {problem.study.title}", "" if found["passed"] else "untrusted"
+            Page(title, [section], verdict=verdict, strength=strength, reasons=reasons).write(staging)
             (staging / "calibration.json").write_text(
                 json_text({"format": FORMAT, **found, "ranks": ranks}), encoding="utf-8"
             )

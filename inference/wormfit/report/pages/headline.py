@@ -67,11 +67,13 @@ def answers(results: Results, most: int) -> list[tuple[str, str, str]]:
         return found + [(prefix + name, figure(x["median"]), f"95% interval {span(x)}") for name, x in first]
     if len(problem.sites) > most:
         medians = {site: summary["R0"][site]["median"] or 0.0 for site in problem.sites}
-        ends = {
+        extremes = {
             "lowest": min(medians, key=lambda site: medians[site]),
             "highest": max(medians, key=lambda site: medians[site]),
         }
-        shown = [("R0", site, f"{end} of {len(medians)} sites ({problem.label(site)})") for end, site in ends.items()]
+        shown = [
+            ("R0", site, f"{end} of {len(medians)} sites ({problem.label(site)})") for end, site in extremes.items()
+        ]
     else:
         shown = [(form, site, results.place(site)) for site in problem.sites for form in results.forms]
     is_of_one_instant = bool(cautions.swinging_inputs(problem.model))

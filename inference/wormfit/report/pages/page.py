@@ -4,7 +4,7 @@ import base64
 import hashlib
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -101,6 +101,7 @@ def _prose(text: str) -> Markup:
 class Page:
     title: str
     sections: Sequence[Section]
+    _: KW_ONLY
     answers: Sequence[tuple[str, str, str]] = ()  # a label, a value and its interval
     verdict: str = ""
     strength: str = ""  # of the verdict's doubt: none, "careful" or "untrusted"
