@@ -1,12 +1,17 @@
 """Stratified and large models, against independently computed values."""
 
+import re
+
+import jax
 import numpy as np
 import pytest
 
 import wormfit
-from examples import case, large_model, with_text
+from examples import ROOT, case, large_model, with_text
 from wormfit.dynamics import evaluate
+from wormfit.dynamics.r0.next_generation import reproduction
 from wormfit.dynamics.system import system_of
+from wormfit.dynamics.xla import engine
 from wormfit.errors import WormfitWarning
 from wormfit.spec.model_file import with_halved_bands
 
@@ -90,6 +95,15 @@ def test_the_program_is_as_long_for_many_ages_as_for_few(write):
         return len(network.of_state([network.rates], network._alike(enumerate(network.rates))))
 
     assert steps(80) <= steps(20)
+
+
+def test_lapack_gets_one_matrix_at_a_time():
+    """Batches of them, from several threads, can leave all of XLA's threads waiting for each other."""
+    with engine():
+        system = system_of(wormfit.load_model(ROOT / "tests" / "cases" / "strata" / "provinces.toml"))
+        program = jax.jit(lambda: reproduction(system, {}, ("R0",), 0.0, 9)).lower().as_text()
+    shapes = re.findall(r"lapack_dgetrf.*: \(tensor<([\dx]+)xf64>", program)
+    assert len(shapes) > 1 and all(shape.count("x") == 1 for shape in shapes)
 
 
 @pytest.mark.parametrize(

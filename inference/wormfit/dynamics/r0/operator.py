@@ -94,6 +94,14 @@ def _eliminated(
     return lambda kept: kind.matrix([[inflows["new", to].get(("old", origin)) for origin in kept] for to in kept])
 
 
+def _stays(kind: Constant | Periodic, links: int, onward: Array, lost: Array) -> Array:
+    """`kind.stay` for each of several compartments."""
+    if isinstance(kind, Constant):
+        return jnp.stack(kind.stay(links, onward, lost))
+    # Not by vmap: jaxlib 0.10 shares a batch of LAPACK calls among XLA's threads, which can all end up waiting.
+    return jnp.stack(jax.lax.map(lambda rates: kind.stay(links, *rates), (onward, lost)))
+
+
 def _solved(
     slopes: Slopes, sampled: Array, kind: Constant | Periodic, is_new: Callable[[Flow], bool], entries: list[str]
 ) -> Callable[[Sequence[str]], Array]:
@@ -113,7 +121,7 @@ def _solved(
     links, stays = np.array([network.links.get(name, 1) for name in infected]), jnp.zeros((2, count, points, points))
     for length in np.unique(links).tolist():
         own = np.flatnonzero(links == length)
-        found = jnp.stack(jax.vmap(kind.stay, (None, 0, 0))(length, onward[own], lost[own]))
+        found = _stays(kind, length, onward[own], lost[own])
         stays = stays.at[:, own].set(found.reshape(2, len(own), points, points))
     from_last_link = leaves & (progress == 1) & (links[slopes.by] > 1)
 
