@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+import threading
 import time
 import tomllib
 from contextlib import ExitStack
@@ -208,3 +209,23 @@ def test_long_work_is_logged_in_plain_lines(monkeypatch, capsys):
                 break
     assert "progress: Sampling 25% (" in seen.err
     assert seen.out == "" and "\x1b" not in seen.err and "\r" not in seen.err
+
+
+def test_ctrl_c_does_not_wait_for_batches_that_have_begun(monkeypatch):
+    monkeypatch.setattr(xla, "cores", lambda: 2)
+    begun, released, ended = threading.Event(), threading.Event(), threading.Event()
+
+    def work(batch):
+        if batch[0] == 1:
+            begun.wait(30)
+            raise KeyboardInterrupt
+        if batch[0] == 2:
+            begun.set()
+            released.wait(30)
+            ended.set()
+        return batch
+
+    with pytest.raises(KeyboardInterrupt):
+        xla.in_batches(work, np.arange(3), 1, "")
+    assert begun.is_set() and not ended.is_set()
+    released.set()

@@ -13,7 +13,7 @@ from wormfit.dynamics import events
 from wormfit.dynamics.backends import Values
 from wormfit.dynamics.events import COHORT, IS_OPEN, Mark
 from wormfit.dynamics.network import Network
-from wormfit.dynamics.solvers.linear import product, solve
+from wormfit.dynamics.solvers.linear import exponential, solve
 from wormfit.dynamics.system import System
 from wormfit.errors import bad
 from wormfit.spec.events.rounds import TIME
@@ -21,21 +21,7 @@ from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.measures import Measure
 
-# 32 squarings in all are exact to about 1e-9 while the fastest rate times the oldest age is below 10 million.
-_EARLY, _LATE = 24, 8
 _ROUNDING = 1e-10
-
-
-def _exponential(matrix: Array) -> Array:
-    """By scaling and squaring. JAX's `expm` calls LAPACK, which splits the gradient's kernel and is far slower.
-
-    The early squarings work on exp - 1, which keeps slow rates, and the late ones on exp, which keeps rare survivors.
-    """
-    small = matrix / 2.0 ** (_EARLY + _LATE)
-    square = product(small, small)
-    excess = small + square / 2 + product(square, small) / 6
-    excess = jax.lax.fori_loop(0, _EARLY, lambda _, x: 2 * x + product(x, x), excess)
-    return jax.lax.fori_loop(0, _LATE, lambda _, x: product(x, x), jnp.eye(len(matrix)) + excess)
 
 
 def _cohort(system: System, network: Network, population: str) -> tuple[Network, dict[str, Node]]:
@@ -83,7 +69,7 @@ def _alive(system: System, population: str, values: Values, bands: np.ndarray) -
     # Time lived beyond age a, in each compartment, is -exp(Qa) Q⁻¹ applied to the newborn.
     ages = np.unique(bands[np.isfinite(bands)])
     lifetime = -solve(generator, newborn)
-    beyond = jax.vmap(lambda age: (_exponential(generator * age) * lifetime[None, :]).sum(1))(jnp.asarray(ages))
+    beyond = jax.vmap(lambda age: (exponential(generator * age) * lifetime[None, :]).sum(1))(jnp.asarray(ages))
     signs = (bands[:, :1] == ages[None, :]).astype(float) - (bands[:, 1:] == ages[None, :])
     return (signs[:, :, None] * beyond[None, :, :]).sum(1)
 

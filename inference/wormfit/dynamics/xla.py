@@ -79,6 +79,18 @@ def engine() -> Iterator[None]:
 
 
 @contextmanager
+def _threads(count: int) -> Iterator[ThreadPoolExecutor]:
+    """Ctrl-C does not wait for what they have begun, which XLA cannot stop."""
+    pool = ThreadPoolExecutor(count)
+    try:
+        yield pool
+    except BaseException as error:
+        pool.shutdown(wait=not isinstance(error, KeyboardInterrupt), cancel_futures=True)
+        raise
+    pool.shutdown()
+
+
+@contextmanager
 def beside(*tasks: Callable[[], T]) -> Iterator[list[Future[T]]]:
     """Run each task on a thread of its own. XLA compiles on one core and without Python's lock, so two things can be
     compiled at once. Call it inside `engine`."""
@@ -87,16 +99,8 @@ def beside(*tasks: Callable[[], T]) -> Iterator[list[Future[T]]]:
         with progress.hidden():
             return task()
 
-    pool = ThreadPoolExecutor(max(len(tasks), 1))
-    try:
+    with _threads(max(len(tasks), 1)) as pool:
         yield [pool.submit(quietly, task) for task in tasks]
-    except KeyboardInterrupt:
-        pool.shutdown(wait=False, cancel_futures=True)
-        raise
-    except BaseException:
-        pool.shutdown(cancel_futures=True)
-        raise
-    pool.shutdown()
 
 
 def in_batches(function: Callable[..., Any], points: Any, batch: int, label: str) -> Any:
@@ -108,7 +112,7 @@ def in_batches(function: Callable[..., Any], points: Any, batch: int, label: str
     count = len(jax.tree.leaves(arrays)[0])
     batch = 1 if count == 1 else batch
 
-    with progress.bar(label, count) as advance, ThreadPoolExecutor(cores()) as pool:
+    with progress.bar(label, count) as advance, _threads(cores()) as pool:
 
         def apply(start: int) -> Any:
             chosen = np.minimum(np.arange(start, start + batch), count - 1)
@@ -116,8 +120,5 @@ def in_batches(function: Callable[..., Any], points: Any, batch: int, label: str
             advance(min(batch, count - start))
             return result
 
-        try:
-            parts = [apply(0), *pool.map(apply, range(batch, count, batch))]  # the first one compiles
-        finally:
-            pool.shutdown(cancel_futures=True)
+        parts = [apply(0), *pool.map(apply, range(batch, count, batch))]  # the first one compiles
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)

@@ -13,6 +13,7 @@ from wormfit.dynamics.bifurcation import persistence
 from wormfit.dynamics.bifurcation.residuals import TRANSMISSION, Cycle
 from wormfit.dynamics.evaluate import Points
 from wormfit.dynamics.network import Network
+from wormfit.dynamics.r0 import at_rest
 from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.structure import packed_totals, uncounted
 from wormfit.dynamics.system import System
@@ -144,6 +145,8 @@ class Treated(Cycle):
 def _free(field: Treated) -> np.ndarray:
     rows = np.arange(field.count)
     free = field.state(persistence.cured(field))
+    if at_rest.holds(field, free):
+        return free
     is_still = np.abs(field(free, np.full(field.count, 1e-12), rows).change / field.sizes).max(axis=1) < 1e-13
     if len(moving := rows[~is_still]):
         free[moving] = persistence.without_infection(field, moving)
@@ -156,9 +159,12 @@ def r0_controlled(model: Model, points: Points, rounds: Sequence[Round], frozen:
     field = Treated(model.all_mated, points, rounds, frozen)
     r0 = evaluate.reproduction_numbers(model, _parameters(points), ["R0"], frozen)["R0"]
     r0, free, rows = np.broadcast_to(r0, field.count), _free(field), np.arange(field.count)
+    is_at_rest = at_rest.holds(field, free)
 
     def growth(log_dial: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         own = chosen.astype(int)
+        if is_at_rest:
+            return at_rest.log_growth(field, free[own], np.exp(log_dial), own)
         return np.log1p(np.maximum(persistence.invasion(field, free[own], np.exp(log_dial), own)[0], -1 + 1e-15))
 
     found = np.where(r0 == 0, 0.0, np.nan)

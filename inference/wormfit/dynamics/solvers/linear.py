@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 _SMALL = 16
+# 32 squarings in all are exact to about 1e-9 while the fastest rate times the time is below 10 million.
+_EARLY, _LATE = 24, 8
 
 
 def times(matrix: Any, vector: Array) -> Array:
@@ -37,6 +39,18 @@ def inverse(matrix: Array) -> Array:
 def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     inverted = inverse(*primals)
     return inverted, -product(inverted, product(tangents[0], inverted))
+
+
+def exponential(matrix: Array) -> Array:
+    """By scaling and squaring. JAX's `expm` calls LAPACK, which splits the gradient's kernel and is far slower.
+
+    The early squarings work on exp - 1, which keeps slow rates, and the late ones on exp, which keeps rare survivors.
+    """
+    small = matrix / 2.0 ** (_EARLY + _LATE)
+    square = product(small, small)
+    excess = small + square / 2 + product(square, small) / 6
+    excess = lax.fori_loop(0, _EARLY, lambda _, x: 2 * x + product(x, x), excess)
+    return lax.fori_loop(0, _LATE, lambda _, x: product(x, x), jnp.eye(len(matrix)) + excess)
 
 
 def _eliminate(matrix: Array, sides: Array) -> Array:

@@ -1,0 +1,59 @@
+"""R0_controlled by matrix exponentials, against a solve that is differentiated."""
+
+import numpy as np
+import pytest
+
+import wormfit
+from wormfit.dynamics.r0 import at_rest, under_rounds
+from wormfit.dynamics.xla import engine
+from wormfit.spec.events.rounds import Round
+
+CURE = {"from": "I", "to": "S", "share": "cured"}
+VACCINATE = {"from": "S", "to": "R", "share": "cured"}
+
+
+def herd(move, infection="beta * S * I"):
+    return {
+        "time_unit": "year",
+        "period": 1 if "t)" in infection else None,
+        "populations": {"cattle": {"role": "host", "compartments": ["S", "E", "I", "R"], "infected": ["E", "I"]}},
+        "flows": [
+            {"from": "S", "to": "E", "rate": infection},
+            {"from": "E", "to": "I", "rate": "3 * E"},
+            {"from": "I", "to": "R", "rate": "I"},
+            {"from": "R", "to": "S", "rate": "R / 2"},
+        ],
+        "events": {"dose": {"moves": [move]}, "cull": {"moves": [{"from": "E", "to": "S", "share": 0.3}]}},
+        "parameters": {"beta": 3, "cured": 0.6},
+        "initial": {"S": 0.9, "I": 0.1},
+    }
+
+
+def loaded(document):
+    return wormfit.load_model({key: value for key, value in document.items() if value is not None})
+
+
+@pytest.mark.parametrize("rounds", [[Round("dose", 0.0, 1.0)], [Round("dose", 0.2, 0.5), Round("cull", 0.2, 0.75)]])
+def test_both_ways_agree(rounds, monkeypatch):
+    model, points = loaded(herd(CURE)), {"beta": np.array([0.5, 3.0, 9.0]), "cured": np.array([0.0, 0.6, 0.99])}
+    with engine():
+        cycle = under_rounds.Treated(model, points, rounds, 0.0)
+        assert at_rest.holds(cycle, under_rounds._free(cycle))
+        quick = under_rounds.r0_controlled(model, points, rounds)
+        monkeypatch.setattr(at_rest, "holds", lambda *_: False)
+        assert quick == pytest.approx(under_rounds.r0_controlled(model, points, rounds), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "document",
+    [
+        herd(VACCINATE),
+        herd(CURE, "beta * S * I * (1 + sin(2 * pi * t) / 2)"),
+        herd(CURE, "beta * S * I * (1 + I / (E + I + 1e-300))"),
+    ],
+    ids=["vaccination", "season", "make-up"],
+)
+def test_it_is_not_used_where_rates_change(document):
+    with engine():
+        cycle = under_rounds.Treated(loaded(document), {}, [Round("dose", 0.0, 1.0)], 0.0)
+        assert not at_rest.holds(cycle, np.array([[1.0, 0.0, 0.0, 0.0]]))
