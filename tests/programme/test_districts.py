@@ -1,6 +1,7 @@
 """A batch of a study, and the questions that are asked of its folder."""
 
 import itertools
+import re
 import shutil
 
 import numpy as np
@@ -53,7 +54,8 @@ def test_it_goes_from_surveys_to_a_plan(folder):
     assert list(sites["examined"][:2]) == [200, 200] and sites["prevalence_median"]["a"] == pytest.approx(0.1, abs=0.04)
     assert plan["best"]["a"] == "carrying on" and pd.isna(plan["best"]["c"]) and "row 6" in plan["doubts"]["c"]
     assert plan["doing nothing: probability_target"]["b"] == 0
-    assert "if all err together" in (folder / "report.html").read_text()
+    page = (folder / "report.html").read_text()
+    assert "if all err together" in page and re.search(r'"Sites at the goal"[^>]*>\d[ <]', page)
     assert sum(x.stat().st_size for x in [*folder.glob("draws/*"), *folder.glob("answers/*")]) < 2 * 100_000
 
 

@@ -1,6 +1,6 @@
 """The part of a batch's report that holds its sites against the scenarios."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import cycle
 from typing import Any
 
@@ -11,13 +11,13 @@ from wormfit.interventions.programme.allocation import SURE
 from wormfit.report.figures import canvas as c
 from wormfit.report.pages.explorer import Explorer, map_of
 from wormfit.report.pages.page import Bullets, Section, Table
-from wormfit.wording import chance, estimate, figure
+from wormfit.wording import chance, figure
 
-_TOTALS = {
-    "sites_at_goal": "Sites at the goal",
-    "hosts_at_goal": "Hosts in those",
-    "cost": "Cost",
-    "host_years_averted": "Host-years of infection averted",
+_TOTALS: dict[str, tuple[str, Callable[[float], str]]] = {
+    "sites_at_goal": ("Sites at the goal", "{:,.0f}".format),
+    "hosts_at_goal": ("Hosts in those", figure),
+    "cost": ("Cost", figure),
+    "host_years_averted": ("Host-years of infection averted", figure),
 }
 _COLOURS = (c.GREY, c.BLUE, c.GREEN, c.ORANGE, c.PURPLE, c.SKY, "#000000")
 SHARED_RATES = (
@@ -26,17 +26,19 @@ SHARED_RATES = (
 )
 
 
-def totals_in_words(totals: Sequence[Mapping[str, Any]]) -> list[dict[str, str]]:
-    def shown(value: Mapping[str, Any] | None) -> str:
-        if value is None:
-            return ""
-        usual, together = ([figure(x) for x in ends] for ends in ((value["low"], value["high"]), value["together"]))
-        if together[0] == together[1]:
-            return figure(value["median"])
-        return estimate(value) + ("" if usual == together else f"; {' to '.join(together)} if all err together")
+def _total(value: Mapping[str, Any] | None, number: Callable[[float], str]) -> str:
+    if value is None:
+        return ""
+    usual, together = ([number(x) for x in ends] for ends in ((value["low"], value["high"]), value["together"]))
+    if together[0] == together[1]:
+        return number(value["median"])
+    shown = f"{number(value['median'])} ({' to '.join(usual)})"
+    return shown if usual == together else f"{shown}; {' to '.join(together)} if all err together"
 
+
+def totals_in_words(totals: Sequence[Mapping[str, Any]]) -> list[dict[str, str]]:
     return [
-        {"Scenario": row["scenario"], **{words: shown(row.get(key)) for key, words in _TOTALS.items()}}
+        {"Scenario": row["scenario"], **{words: _total(row.get(key), x) for key, (words, x) in _TOTALS.items()}}
         for row in totals
     ]
 
