@@ -12,9 +12,10 @@ from wormfit.dynamics.xla import engine
 from wormfit.runs import inputs
 
 if __name__ == "__main__":
+    problem = inputs.of_study("chad", {}).problem()  # before Stan's program takes that name in this folder
     model, random, found = compiled("chad.stan"), np.random.default_rng(0), []
     with engine():
-        plan = prepare(problem := inputs.of_study("chad", {}).problem(), random)
+        plan = prepare(problem, random)
         plan = plan.with_step(plan.longest / 4)
 
         def coordinates(values: dict[str, float]) -> np.ndarray:
