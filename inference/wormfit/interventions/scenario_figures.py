@@ -79,7 +79,7 @@ class Judge(NamedTuple):
             measure = what.curves.get(key, measure)
             if measure.is_flow and measure in own:
                 numbers[key] = own[measure].sum(axis=1)
-                numbers[f"{key}_averted"] = baseline[measure].sum(axis=1) - numbers[key]
+                numbers[f"{key}_averted"] = (baseline[measure] - own[measure]).sum(axis=1)
             elif measure in own:
                 numbers[key] = course.last[what.tallies.index(measure)]
         if what.uncounted:
