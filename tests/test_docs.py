@@ -27,7 +27,8 @@ def is_alike(shown, printed):
     return all(float(b) == pytest.approx(float(a), rel=0.04, abs=0 if "." in a else 1) for a, b in pairs)
 
 
-@pytest.mark.parametrize("page", ["README.md", *(pytest.param(x, marks=pytest.mark.slow) for x in PAGES)])
+@pytest.mark.slow
+@pytest.mark.parametrize("page", ["README.md", *PAGES])
 def test_the_commands_run_and_print_what_is_shown(page, cli, write, tmp_path):
     """A block after a file's name is written there. Each `wormfit` line is run; .ci/run covers those that install."""
     printed, content = [], (ROOT / page).read_text()

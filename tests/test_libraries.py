@@ -51,14 +51,8 @@ def test_every_import_is_declared():
     assert "<" in declared["nutpie"] and "<" in declared["pytensor"]  # we use private parts of these
 
 
-@pytest.mark.parametrize(
-    ("precision", "has_home"),
-    [
-        ("float32", False),
-        pytest.param("float32", True, marks=pytest.mark.slow),
-        pytest.param("float64", False, marks=pytest.mark.slow),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("precision", "has_home"), [("float32", False), ("float32", True), ("float64", False)])
 def test_a_fit_with_single_precision_or_no_home(precision, has_home, write, tmp_path):
     script = """
 import sys, jax, pandas, wormfit
@@ -71,6 +65,7 @@ print(run.summary["R0"]["all"]["median"], pytensor.config.floatX, jax.numpy.ones
     assert float(found[0]) == pytest.approx(2, rel=0.01) and found[1:] == [precision, "float32"]
 
 
+@pytest.mark.slow
 def test_the_cache_is_ours_alone_and_is_mended(tmp_path):
     script = """
 import jax

@@ -36,6 +36,7 @@ def test_the_reference_posterior_with_an_imperfect_test():
     assert_interval({"low": low, "median": median, "high": high}, 2.234, 2.922, 6.216)
 
 
+@pytest.mark.slow
 def test_a_tests_sensitivity_is_learnt_beside_a_perfect_test(write):
     positive = np.random.default_rng(0).binomial(4000, [0.6, 0.7 * 0.6 + 0.05 * 0.4])
     table = {"examined": 4000, "positive": positive, "sensitivity": [1, None], "specificity": [1, None]}
@@ -48,6 +49,7 @@ def test_a_tests_sensitivity_is_learnt_beside_a_perfect_test(write):
     assert_recovers(found, R0=(2.5, 0.05), sensitivity=(0.7, 0.05))
 
 
+@pytest.mark.slow
 def test_hosts_and_pools_of_vectors_together():
     random, sizes = np.random.default_rng(1), np.array([5, 10, 25])
     flies = 0.027912787 * (1 + 14 / 45)
@@ -115,6 +117,7 @@ def test_partial_pooling_and_a_new_site(write):
     assert "R0, a new site" in str(run) and "srcdoc" in run._repr_html_()
 
 
+@pytest.mark.slow
 def test_the_chance_of_being_free_matches_quadrature(write):
     table = {
         "site": list("abcd"),

@@ -32,6 +32,7 @@ def test_an_unseen_model_matches_its_exact_posterior(write):
     assert set(run.summary["parameters"]) == {"lambda[a]", "lambda[b]", "gamma"}
 
 
+@pytest.mark.slow
 def test_a_model_with_no_scale_is_fitted_on_its_own_priors(write):
     text = SIS.replace('scale = "lambda"', 'by_site = ["gamma"]')
     run = wormfit.fit(write("m.toml", text), write("s.csv", "site,n,positive\na,900,450\nb,900,675\n"))

@@ -38,7 +38,7 @@ control = { cost = "I + beta**2", bounds = { beta = [0, 1e-9] } }
 """
 
 
-@pytest.mark.parametrize("shape", PULSES)
+@pytest.mark.parametrize("shape", [x if x == "cosine" else pytest.param(x, marks=pytest.mark.slow) for x in PULSES])
 def test_a_pulse_of_an_hour_is_never_stepped_over(write, shape):
     path = write("m.toml", MODEL % PULSES[shape])
     found = wormfit.simulate(path, 3650, every=3650, set={"beta": 0, "gamma": 0})

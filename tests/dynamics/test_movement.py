@@ -10,6 +10,7 @@ from wormfit.dynamics.verify import long_run
 TOWNS = case("rounds/two-towns.toml")
 
 
+@pytest.mark.slow
 def test_the_cycle_keeps_each_towns_size():
     found = wormfit.equilibrium(TOWNS)
     state = found["endemic"]["state"]

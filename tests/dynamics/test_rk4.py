@@ -23,6 +23,7 @@ def score(solved):
     return jnp.log(cases[1:]).sum() + jnp.log(states["I_F"]).sum()
 
 
+@pytest.mark.slow
 def test_value_and_gradient_across_windows(system):
     times, ode = jnp.array([0.0, 1.3, 7.0, 30.0]), stepper(system, system.network, 5000, TALLIES, window=64)
 

@@ -19,9 +19,14 @@ def numbers(model, settings=None, frozen=0.0):
     ("model", "settings", "expected"),
     [
         ("thelaziasis-seasonal", {}, (7.923633437, 8.078452535)),
-        ("thelaziasis-seasonal", {"omega": "1/120", "beta_f": 0.0013}, (0.911240478, 1.050198830)),
+        pytest.param(
+            "thelaziasis-seasonal",
+            {"omega": "1/120", "beta_f": 0.0013},
+            (0.911240478, 1.050198830),
+            marks=pytest.mark.slow,
+        ),
         ("guinea-worm", {}, (1.278611759, 1.211702612)),
-        ("guinea-worm", {"stages": 48}, (1.593584393, 1.206158710)),
+        pytest.param("guinea-worm", {"stages": 48}, (1.593584393, 1.206158710), marks=pytest.mark.slow),
         ("guinea-worm", {"C_D": 90}, (0.759572733, 0.717131301)),
     ],
 )
@@ -73,6 +78,7 @@ def test_a_step_of_the_season_is_not_frozen(write):
     assert numbers(path, {"epsilon": 1})[0] == pytest.approx(brentq(radius, 1, 20), rel=2e-4)
 
 
+@pytest.mark.slow
 def test_dated_changes_stand_as_at_the_time_asked_for():
     settings = {"tethering": 0.75, "tethering_from": 10}
     assert numbers("guinea-worm", settings, 9.9)[0] == pytest.approx(1.278611759)
@@ -113,6 +119,7 @@ def test_a_chain_is_its_links_written_out(write):
     assert wormfit.r0(chained)["R0"] == pytest.approx(0.6 * (1 - (6 / 7) ** 3) / 0.1)
 
 
+@pytest.mark.slow
 def test_the_cycle_is_where_a_long_run_settles():
     settings = {"omega": 0.004, "beta_f": 0.003}
     run = wormfit.simulate("thelaziasis-seasonal", 365 * 40, every=1, set=settings).iloc[-365:]

@@ -109,6 +109,7 @@ def test_a_fit_finds_the_upper_state_just_past_the_fold_and_far_beyond(name):
     assert evaluate.endemic_amounts(model, points)[model.compartments[0]] == pytest.approx(exact, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_where_a_lone_worm_can_breed_there_may_be_no_breakpoint(write):
     model = write("m.toml", ASCARIS.replace('"nb_mating(M, k, z)"', '"0.8 + 0.001 * nb_mating(M, k, z)"'))
     found = wormfit.equilibrium(model)
@@ -137,6 +138,7 @@ def test_the_rounds_that_interrupt_ascaris():
     assert needed > 2 and wormfit.rounds("ascaris", 0.5, 0.01)["to_interrupt"][0]["median"] == needed
 
 
+@pytest.mark.slow
 def test_a_threshold_and_a_sweep_across_the_fold(tmp_path):
     found = wormfit.threshold("ascaris", "beta")
     assert (found["value"], found["elimination"]) == pytest.approx((1, 1.496049773), rel=1e-6)

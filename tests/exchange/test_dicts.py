@@ -82,6 +82,7 @@ def test_the_types_name_every_key():
     assert types.StudyDict.__annotations__.keys() == schema.StudyFile.model_fields.keys()
 
 
+@pytest.mark.slow
 def test_a_study_of_frames_repeats_from_its_folder(tmp_path):
     study = {
         "model": SIS | {"flows": [SIS["flows"][0], {"from": "I", "to": "S", "rate": "cure * I"}]},

@@ -124,11 +124,12 @@ def _trajectory(made, path):
         yield f"the trajectory is {found.to_dict('list')}, not {expected}"
 
 
-@pytest.mark.parametrize("seed", [4, 5, 7, 11])
+@pytest.mark.parametrize("seed", [4, 11, *(pytest.param(x, marks=pytest.mark.slow) for x in (5, 7))])
 def test_a_few_models(seed, tmp_path):
     assert judged(seed, tmp_path) == ([], [])
 
 
+@pytest.mark.slow
 def test_a_model_with_rounds(tmp_path):
     assert judged(4, tmp_path, treated=True) == ([], [])
 

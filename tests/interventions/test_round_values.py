@@ -17,6 +17,7 @@ def controlled(coverage, every=12):
     return 0.1 * every / (every / 24 - np.log(1 - coverage))
 
 
+@pytest.mark.slow
 def test_set_reaches_the_rounds_of_a_model(cli):
     assert cli("r0", OWN_COVERAGE, "--json").json["R0_controlled"] == pytest.approx(controlled(0.3), rel=1e-6)
     found = cli("r0", OWN_COVERAGE, "--set", "coverage=0.9", "--json").json
@@ -97,6 +98,7 @@ def test_a_listed_round_of_no_coverage_is_none(write):
     assert not problem.is_treated
 
 
+@pytest.mark.slow
 def test_new_worms_of_two_groups_are_not_added_up(cli):
     done = cli("scenarios", case("rounds/two-burdens.toml"), "--scenario", "less: beta=2", "--until", 2, "--json")
     row = done.json[1]

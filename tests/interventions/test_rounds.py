@@ -31,6 +31,7 @@ def infected(time, rounds, beta=1.5):
     return share
 
 
+@pytest.mark.slow
 def test_a_yearly_cure(write):
     model = write("m.toml", TREATED + YEARLY)
     path = wormfit.simulate(model, 10, every=0.5)["I"]

@@ -71,6 +71,7 @@ def test_under_a_posterior(write):
     assert best["pontryagin"]["mean_residual"] < 0.005
 
 
+@pytest.mark.slow
 def test_sites_with_different_goals_each_give_their_own(cli):
     run = ROOT / "tests" / "runs" / "format-1" / "run"
     arguments = ("scenarios", run, "--scenario", "stop: lambda=0", "--until", 100, "--samples", 32)

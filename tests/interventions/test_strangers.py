@@ -8,6 +8,7 @@ from examples import case
 from wormfit.dynamics.bifurcation import persistence
 
 
+@pytest.mark.slow
 def test_stopping_an_invasion_is_not_elimination(cli, monkeypatch):
     found = cli("threshold", case("leaky-vaccine.toml"), "phi", "--json")
     assert (found.json["value"], found.json["elimination"]) == pytest.approx((0.0560563, 0.150682), abs=1e-6)
@@ -64,6 +65,7 @@ def test_the_last_cases_are_drawn_one_by_one(cli):
     assert 0.003 < stop["probability_eliminated_error"] < 0.005
 
 
+@pytest.mark.slow
 def test_a_scenario_of_the_initial_state(cli):
     nothing, covered = rows(cli, "initial-only.toml", "a: cover=0.8", "--until", 200)
     alone, _ = rows(cli, "initial-only.toml", "a: beta=0.1", "--set", "cover=0.8", "--until", 200)
@@ -96,6 +98,7 @@ def test_r0_and_the_trajectory_never_disagree_in_silence(cli, model, more, words
     assert words in cli("scenarios", case(model), "--scenario", *more).err
 
 
+@pytest.mark.slow
 def test_a_parameter_of_the_flows_does_not_remake_the_population(write):
     text = case("last-cases.toml").read_text().replace("mu * 1000000", "mu * (S + I)").replace("/ 1000000", "/ N")
     text = text.replace("S = 999000", 'S = "N - 1000"').replace("[parameters]", "[parameters]\nN = 1e6")

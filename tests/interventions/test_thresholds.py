@@ -6,7 +6,11 @@ from examples import SIS
 
 @pytest.mark.parametrize(
     ("model", "parameter", "value"),
-    [("thelaziasis", "w", 0.032251854), ("onchocerciasis", "theta", 0.248895674), ("guinea-worm", "C_D", 60.727519)],
+    [
+        ("thelaziasis", "w", 0.032251854),
+        ("onchocerciasis", "theta", 0.248895674),
+        pytest.param("guinea-worm", "C_D", 60.727519, marks=pytest.mark.slow),
+    ],
 )
 def test_reference_values(model, parameter, value):
     found = wormfit.threshold(model, parameter)

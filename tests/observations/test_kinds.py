@@ -65,6 +65,7 @@ def test_that_check_can_fail(line):
     assert names_tested(line) & {"cases", "periodic", "trajectory"}
 
 
+@pytest.mark.slow
 def test_a_new_kind_is_one_file(write, monkeypatch, tmp_path):
     kind = runpy.run_path(str(case("toy_kind.py")))["KIND"]
     monkeypatch.setattr(observations, "KINDS", [*observations.KINDS, kind])

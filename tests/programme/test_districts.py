@@ -145,6 +145,7 @@ def test_a_further_survey_narrows_r0_as_refitting_would(write, tmp_path):
         assert row["narrowing"] == pytest.approx(1 - after / width(60, 24), abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_larger_survey_changes_the_decision_no_less_often(folder):
     rows = wormfit.next_survey(folder, [1, 2000], site="b", dates=["2020-01-01"])
     assert rows["probability_changed"][0] <= rows["probability_changed"][1] and rows["narrowing"][1] > 0.3

@@ -30,6 +30,7 @@ def files(write):
     write("s.csv", "site,n,positive\na,100,50\nb,100,20\n")
 
 
+@pytest.mark.slow
 def test_a_write_that_the_system_refuses_is_no_crash(tmp_path):
     script = """
 import resource, sys, wormfit
@@ -45,6 +46,7 @@ except wormfit.InputError as error:
     assert done.returncode == 0 and b"Make room on the disk" in done.stdout and not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_the_draws_outlive_a_full_disk_and_an_interruption(files, cli, tmp_path, monkeypatch):
     whole = wormfit.fit("m.toml", "s.csv", draws=600, tune=200, chains=2).summary
     write_bytes = Path.write_bytes

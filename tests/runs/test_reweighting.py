@@ -39,6 +39,7 @@ def test_sites_match_quadrature_whatever_is_beside_them(write, tmp_path):
     assert alone[ENDS].to_numpy().tolist() == table[ENDS][3:4].to_numpy().tolist()
 
 
+@pytest.mark.slow
 def test_a_site_that_the_priors_cannot_reach_is_marked(write, cli, tmp_path):
     """4,999 of 5,000 needs R0 in the thousands, over three and a half standard deviations into its prior's tail."""
     model, survey = write("m.toml", SIS), write("s.csv", "site,examined,positive\nusual,100,50\nodd,5000,4999\n")

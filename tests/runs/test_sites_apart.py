@@ -46,6 +46,7 @@ def test_a_survey_in_the_year_of_a_round(day, is_unsure):
     assert any("before or after" in text for text in caveats.caveats(problem)) == is_unsure
 
 
+@pytest.mark.slow
 def test_a_site_has_its_own_origin_or_one_is_asked_for(cli):
     first = cli("batch", *files("two-origins"), "--start", "initial", "--out", "a", "--workers", 0, "--json").json[0]
     assert first["R0_median"] == pytest.approx(2.85, abs=0.02)

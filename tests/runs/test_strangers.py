@@ -154,6 +154,7 @@ def test_a_host_that_nobody_examined():
     assert "nobody examined dogs" in fitted("thelaziasis-dogs-foxes", case("foxes-alone.csv"))[1]
 
 
+@pytest.mark.slow
 def test_a_campaign_of_unknown_date_is_followed_in_a_fit(write):
     text = case("campaigns.toml").read_text().replace("(t - 180)", "(t - day)")
     text = text.replace(

@@ -88,6 +88,7 @@ def test_ontario_is_provisional_wherever_it_appears(study_folder, cli):
     assert all("provisional" in line for line in cli("list").out.splitlines() if "ontario" in line)
 
 
+@pytest.mark.slow
 def test_a_run_repeats_from_its_folder(study_folder, tmp_path):
     moved = shutil.copytree(study_folder("surrey"), tmp_path / "moved")
     assert np.array_equal(

@@ -61,6 +61,7 @@ def test_a_row_that_the_model_cannot_explain(write):
     assert any("cannot explain row 12" in text for text in run.summary["warnings"]) and run.summary["converged"]
 
 
+@pytest.mark.slow
 def test_prior_only(write, cli, tmp_path):
     outcome = cli(
         "fit", write("m.toml", SIS), write("s.csv", "n,positive\n500,450\n"), "--out", "run", "--prior-only", "--json"

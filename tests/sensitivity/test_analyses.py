@@ -44,6 +44,7 @@ def test_guinea_worm_prcc_matches_epir():
     assert dict(zip(rows["parameter"], rows["prcc"], strict=True)) == pytest.approx(expected, abs=0.03)
 
 
+@pytest.mark.slow
 def test_prcc_over_time_and_of_prevalence(write, cli, tmp_path):
     path = write("m.toml", SCHOOL)
     rows = pd.DataFrame(

@@ -18,6 +18,7 @@ def instants(write, text):
     ]
 
 
+@pytest.mark.slow
 def test_a_bare_year_ends_a_series(cli):
     path = cli("simulate", case("rounds/bare-year.toml"), "--until", "2029-12-31", "--every", 120, "--json").json
     assert path["t"] == [0, 120, 240] and path["I"][-1] == pytest.approx(571.7, abs=0.05)
