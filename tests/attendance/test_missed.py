@@ -44,6 +44,7 @@ def test_mean_burdens(given, prevalence, rounds, tolerance):
     assert (row["to_goal"]["median"], row["if_missed"]) == (rounds, [])
 
 
+@pytest.mark.slow
 def test_plausible_values_are_shown_where_none_is_given(cli):
     out = cli("rounds", "ascaris", "--every", 0.5, "--goal", 0.01).out
     assert "goal: 9\n" in out
@@ -82,6 +83,7 @@ def test_a_host_keeps_its_rank_when_coverage_changes(write):
 
 
 @pytest.mark.parametrize(("before", "after"), [(None, 0.15), pytest.param(0.15, 0.05, marks=slow)])
+@pytest.mark.slow
 def test_a_scenario_changes_who_is_never_treated(write, before, after):
     model = write("m.toml", with_text("missed.toml", YEARLY, 'measures.seen = { share = "I / (S + I)" }'))
     change = {"reach out": {"set": {"never_treated": after}, "start": 2.5}}

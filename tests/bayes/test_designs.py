@@ -64,6 +64,7 @@ def test_hosts_and_pools_of_vectors_together():
     assert_recovers(fitted("thelaziasis", table, known), R0=(8.078, 0.12), beta_f=(0.001, 0.1))
 
 
+@pytest.mark.slow
 def test_prevalence_by_age(write):
     flows = [('to = "S"', "50"), ('from = "S"', "0.05 * S"), ('from = "I"', "0.05 * I")]
     text = SIS.replace('"week"', '"year"') + "".join(f'[[flows]]\n{end}\nrate = "{rate}"\n' for end, rate in flows)

@@ -27,6 +27,7 @@ def test_a_chain_keeps_its_threads_state_and_then_frees_it():
     assert len(marks) < statistics["n_steps"].sum() / 10 and not any(mark() for mark in marks)
 
 
+@pytest.mark.slow
 def test_python_goes_on_and_exits_cleanly_after_an_interrupt():
     script = """
 import itertools, os, signal

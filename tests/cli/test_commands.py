@@ -36,6 +36,7 @@ def test_never_over_something_that_is_not_a_run(cli, write, tmp_path, out):
     assert kept.read_text() == "kept"
 
 
+@pytest.mark.slow
 def test_an_unseen_model_goes_through_every_command(cli, write):
     write("mange.toml", SIS)
     write("flock.csv", "examined,positive\n120,60\n")

@@ -97,6 +97,7 @@ def test_a_fierce_season(write, gamma):
     assert wormfit.elasticities(path, set=settings)["kill"] == pytest.approx(-0.75, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_infection_returns_on_time_from_a_deep_trough(write):
     text = (MODEL % "step(t - 10) * step(20 - t)").replace("period = 365", "")
     found = wormfit.simulate(write("m.toml", text), 520, every=260, set={"kill": 8, "beta": 0.101})

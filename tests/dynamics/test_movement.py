@@ -23,6 +23,7 @@ def test_the_infected_go_back_to_their_own_town(write):
     assert wormfit.r0(model)["R0"] == pytest.approx(2.860, abs=5e-4)
 
 
+@pytest.mark.slow
 def test_the_second_route_refuses_a_cycle_with_other_totals(write):
     """This is a true cycle, of towns that were given other sizes."""
     moved = write("m.toml", f"extends = '{TOWNS}'\ninitial = {{ S1 = 3365, S2 = 7625 }}")

@@ -104,6 +104,7 @@ def test_guinea_worm_trajectories(settings, expected):
     assert dict(last[list(expected)]) == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_chain_is_its_links_written_out(write):
     head = SIS.replace('rate = "gamma * I"', 'rate = "gamma * I"\nprogress = true').replace(
         "[fit]", "[stages]\nI = 3\n[fit]"

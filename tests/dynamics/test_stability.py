@@ -22,6 +22,7 @@ def test_an_outbreak_model_has_no_endemic_state(write):
     assert below["disease_free"]["state"] == {"S": 763, "I": 0, "R": 0}
 
 
+@pytest.mark.slow
 def test_floquet_multipliers_of_a_seasonal_sis(write):
     text = SIS.replace("lambda * S", "lambda * (1 + 0.9 * sin(2 * pi * t / 10)) * S").replace(
         "format = 1", "period = 10"

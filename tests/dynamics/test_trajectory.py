@@ -26,6 +26,7 @@ def test_a_failed_solve_is_said_aloud(write, rate, words):
     ("theta", "chronic", "flies"),
     [(0, 0.12394733, 0.15863474), (0.2, 0.11549850, 0.03133308), (0.4, 0.11447036, 0.01732375)],
 )
+@pytest.mark.slow
 def test_trapping(theta, chronic, flies):
     last = wormfit.simulate("onchocerciasis", 400, set={"theta": theta}).iloc[-1]
     assert (last["i_c"], last["i_v"]) == pytest.approx((chronic, flies), rel=1e-6)

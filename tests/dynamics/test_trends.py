@@ -20,10 +20,22 @@ def sis(write, factor, head="", driver="[initial]"):
     ("factor", "driver", "function"),
     [
         ("exp(-0.02 * t)", "[initial]", lambda t: np.exp(-0.02 * t)),
-        ("(1 - 0.9 * tanh((t / 30)^2))", "[initial]", lambda t: 1 - 0.9 * np.tanh((t / 30) ** 2)),
+        pytest.param(
+            "(1 - 0.9 * tanh((t / 30)^2))",
+            "[initial]",
+            lambda t: 1 - 0.9 * np.tanh((t / 30) ** 2),
+            marks=pytest.mark.slow,
+        ),
         ("B", DRIVER.format('from = "B"\nrate = "0.02 * B"', 1), lambda t: np.exp(-0.02 * t)),
-        ("(1 - B)", DRIVER.format('to = "B"\nrate = "0.1 * (0.8 - B)"', 0), lambda t: 0.2 + 0.8 * np.exp(-0.1 * t)),
-        ("2^-B", DRIVER.format('to = "B"\nrate = "0.05"', 0), lambda t: 2 ** (-0.05 * t)),
+        pytest.param(
+            "(1 - B)",
+            DRIVER.format('to = "B"\nrate = "0.1 * (0.8 - B)"', 0),
+            lambda t: 0.2 + 0.8 * np.exp(-0.1 * t),
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
+            "2^-B", DRIVER.format('to = "B"\nrate = "0.05"', 0), lambda t: 2 ** (-0.05 * t), marks=pytest.mark.slow
+        ),
     ],
 )
 def test_r0_is_taken_at_its_date_and_the_trajectory_follows(write, factor, driver, function):
@@ -39,6 +51,7 @@ def test_fading_contact(cli):
     assert (found.status, found.err) == (0, "") and found.json["R0"] == pytest.approx(0.27 * 5.61)
 
 
+@pytest.mark.slow
 def test_a_trend_beside_a_season(write, cli):
     season = "(1 + 0.5 * cos(2 * pi * t / 52))"
     model = sis(write, f"{season} * exp(-0.01 * t)", "period = 52\n")

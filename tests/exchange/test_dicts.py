@@ -112,6 +112,7 @@ def test_what_is_not_individuals_may_be_negative():
     assert found["R0"] == pytest.approx(2) and found["endemic"]["state"] == pytest.approx({"S": 50, "I": 50, "B": -2})
 
 
+@pytest.mark.slow
 def test_and_changes_smoothly_in_a_stochastic_run():
     runs = wormfit.simulate_stochastic(WITH_A_BALANCE, 1, runs=2000, every=1, set={"beta": 0})
     last, exact = runs[runs["t"] == 1], wormfit.simulate(WITH_A_BALANCE, 1, set={"beta": 0}).iloc[-1]

@@ -59,6 +59,7 @@ def test_leaping_runs_die_out_as_the_branching_process_says(write):
     assert runs.attrs["elimination"]["probability"] == pytest.approx(exact, abs=0.035)
 
 
+@pytest.mark.slow
 def test_the_mean_of_a_large_population_follows_the_ode(write):
     path = write(
         "m.toml",
@@ -90,6 +91,7 @@ def test_time_to_elimination_and_seeds(write, cli):
     assert first["median"] == pytest.approx(5 * np.log(2), rel=0.1)
 
 
+@pytest.mark.slow
 def test_shares_need_a_size(write, cli):
     for command in (["extinction", "--introduce", "i_a=1"], ["simulate", "--stochastic", "--until", 5]):
         outcome = cli(*command, "onchocerciasis")

@@ -3,6 +3,7 @@ import pytest
 import wormfit
 
 
+@pytest.mark.slow
 def test_the_reference_cost_and_every_subset():
     found = wormfit.optimize("thelaziasis-burden", 365)
     assert found["converged"] and found["cost"] == pytest.approx(1319.2, rel=0.005)

@@ -30,6 +30,7 @@ def test_a_varied_value_reaches_them_too(write):
     assert rows["prcc"]["coverage"] < -0.99
 
 
+@pytest.mark.slow
 def test_a_scenario_starts_from_the_value_in_force():
     given = {
         "down": {"set": {"coverage": "coverage * 0.8"}},

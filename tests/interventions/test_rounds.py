@@ -175,6 +175,7 @@ def test_inputs_dated_and_monthly(write, between):
     assert wormfit.r0(monthly)["R0"] == pytest.approx(3 * months.mean(), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_ages_through_rounds(write):
     """Against each birth cohort, followed by SciPy under the closed form's force of infection."""
     births = '{ to = "S", rate = "0.1" }, { from = "S", rate = "0.1 * S" }, { from = "I", rate = "0.1 * I" },'

@@ -118,6 +118,7 @@ def test_a_constant_force_of_infection(cli):
         assert refused.status == 2 and "R0 is not defined" in refused.err, command
 
 
+@pytest.mark.slow
 def test_stopping_imports_gives_an_r0():
     rows = wormfit.scenarios(case("immigrants.toml"), {"screen": {"set": {"p": 0}}})
     assert "R0 is not defined" in rows["no_R0"][0] and rows["R0_median"][1] == pytest.approx(0.8)

@@ -66,6 +66,7 @@ def test_totals_add_the_sites_that_have_a_result(folder):
     assert total["sites_at_goal"]["high"] <= 2 and not rows[rows["site"] == "c"]["converged"].any()
 
 
+@pytest.mark.slow
 def test_an_answer_that_was_cut_short_is_taken_up(folder):
     whole, before = wormfit.rounds(folder, 1, 0.05), set()
     for path in folder.glob("answers/*"):
@@ -124,6 +125,7 @@ def test_a_batch_agrees_with_a_run_on_any_number_of_workers(folder, tmp_path):
         assert ours == pytest.approx(theirs, abs=0.06)
 
 
+@pytest.mark.slow
 def test_a_further_survey_narrows_r0_as_refitting_would(write, tmp_path):
     """At equilibrium prevalence is 1 - 1/R0, so each refit is a quadrature."""
     from scipy import stats

@@ -82,6 +82,7 @@ def test_allocation_agrees_with_trying_every_plan(seed):
     assert total(prices, found) <= budget and total(gains, found) == max(total(gains, plan) for plan in plans)
 
 
+@pytest.mark.slow
 def test_each_scenario_is_one_line(cli):
     arguments = ["scenarios", "thelaziasis", "--scenario", "spray: w=0.05", "--scenario", "little: w=0.001"]
     lines = cli(*arguments).out.splitlines()

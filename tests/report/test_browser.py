@@ -65,6 +65,7 @@ def test_in_print_no_table_is_cut_off(browser, folder):
     assert page.evaluate("document.documentElement.scrollWidth") <= 680
 
 
+@pytest.mark.slow
 def test_a_run_shows_its_report_in_a_notebook(browser, folder):
     page = browser.new_page()
     page.set_content(wormfit.load(folder)._repr_html_())

@@ -79,6 +79,7 @@ def test_the_draws_outlive_a_full_disk_and_an_interruption(files, cli, tmp_path,
         assert done.json[key] == whole[key]
 
 
+@pytest.mark.slow
 def test_a_second_batch_is_refused_until_the_first_is_dead(files, cli, tmp_path):
     script = "import time\nfrom wormfit.runs.batches import journal\n"
     script += "with journal.locked('out'): print(flush=True); time.sleep(99)"

@@ -50,6 +50,7 @@ def test_a_site_that_the_priors_cannot_reach_is_marked(write, cli, tmp_path):
     assert "the data conflict with a prior" in (tmp_path / "out" / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_site_that_says_too_much_goes_to_nuts(write, tmp_path):
     survey = pd.DataFrame({"site": ["a", "b"], "examined": [10**7, 20], "positive": [6 * 10**6, 4]})
     table = wormfit.batch(write("m.toml", SIS), survey, tmp_path / "a", workers=0)

@@ -63,6 +63,7 @@ def test_a_run_keeps_the_rounds_and_the_origin_that_it_was_fitted_with(stored):
         assert series.instants(0, 1e4).tolist() == [517, 882, 1247, 1612, 1977]
 
 
+@pytest.mark.slow
 def test_a_run_that_was_fitted_by_other_rules_says_so(stored, cli):
     model = stored / "run-with-series" / "inputs" / "model.toml"
     model.write_text(model.read_text().replace('"day"', '"month"').replace("06-01", "06-20").replace("= 365", "= 12"))

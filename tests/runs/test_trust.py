@@ -55,6 +55,7 @@ def test_pareto_k_and_the_weights_are_arvizs(draws):
     assert 0.1 < weights.iloc[0] < 0.9
 
 
+@pytest.mark.slow
 def test_a_row_that_the_model_cannot_explain(write):
     run = wormfit.fit(write("m.toml", SIS), HERDS.assign(positive=[*HERDS["positive"][:-1], 1]))
     assert run.summary["checks"]["posterior_predictive"]["unexplained_rows"] == [12]

@@ -94,6 +94,7 @@ def test_a_sweep_crosses_the_bifurcation(write, cli, tmp_path):
     assert "R0 = 1" in (tmp_path / "c.svg").read_text()
 
 
+@pytest.mark.slow
 def test_the_threshold_check_can_pass_and_can_fail(write):
     found = wormfit.equilibrium(write("a.toml", SIS), check=10)["check"]
     assert found["holds"] and found["died_out"] == found["persisted"] == 15

@@ -24,6 +24,7 @@ def test_a_bare_year_ends_a_series(cli):
     assert path["t"] == [0, 120, 240] and path["I"][-1] == pytest.approx(571.7, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_dated_series_steps_by_calendar_months():
     assert wormfit.simulate(case("rounds/half-years.toml"), 9, every=1)["I"][8] == pytest.approx(1.43, abs=0.005)
 
