@@ -21,11 +21,11 @@ model, until, runs = sys.argv[1], float(sys.argv[2]), int(sys.argv[3])
 wormfit.simulate_stochastic(model, until / 1000, runs=2)
 started = time.perf_counter()
 last = wormfit.simulate_stochastic(model, until, runs=runs, every=until).query("t > 0")
-print(json.dumps({{"seconds": time.perf_counter() - started, "mean": last.iloc[:, -1].mean()}}))
+print(json.dumps({{"seconds": time.perf_counter() - started, "mean": last[sys.argv[4]].mean()}}))
 """
 CASES = {
-    "Exact events in a herd of 100": ("herd.toml", "1000", "4096"),
-    "Leaps in `thelaziasis`": ("thelaziasis", "3650", "2048"),
+    "Exact events in a herd of 100": ("herd.toml", "1000", "4096", "I"),
+    "Leaps in `thelaziasis`": ("thelaziasis", "3650", "2048", "I_c"),
 }
 
 
@@ -52,4 +52,4 @@ def main() -> None:
             against(f"{name}, against {LAST_RELEASE}", ours, theirs)
             if arguments[0] == "herd.toml" and find_spec("gillespy2"):
                 script = Path(__file__).parent / "peers" / "herd_gillespy2.py"
-                against(f"{name}, against GillesPy2", ours, timed([sys.executable, script, *arguments[1:]]))
+                against(f"{name}, against GillesPy2", ours, timed([sys.executable, script, *arguments[1:3]]))
