@@ -82,7 +82,7 @@ def test_a_host_keeps_its_rank_when_coverage_changes(write):
     assert found["I"].iloc[-1] / 3000 == pytest.approx(expected, rel=0.01)
 
 
-@pytest.mark.parametrize(("before", "after"), [(None, 0.15), pytest.param(0.15, 0.05, marks=slow)])
+@pytest.mark.parametrize(("before", "after"), [(None, 0.15), (0.15, 0.05)])
 @pytest.mark.slow
 def test_a_scenario_changes_who_is_never_treated(write, before, after):
     model = write("m.toml", with_text("missed.toml", YEARLY, 'measures.seen = { share = "I / (S + I)" }'))

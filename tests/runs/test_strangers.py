@@ -37,13 +37,7 @@ def test_r0_final_follows_a_change_to_another_parameter():
     assert summary["R0_to_persist"]["all"]["median"] == 1
 
 
-@pytest.mark.parametrize(
-    "seed",
-    [
-        pytest.param(1, marks=pytest.mark.slow),
-        *(pytest.param(seed, marks=pytest.mark.validate) for seed in range(2, 11)),
-    ],
-)
+@pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.validate) for seed in range(2, 11))])
 @pytest.mark.slow
 def test_a_second_peak_is_found(cli, seed):
     found = cli("fit", case("two-peaks.toml"), case("two-peaks.csv"), "--out", "run", "--seed", seed)
