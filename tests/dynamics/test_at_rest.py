@@ -38,7 +38,7 @@ def test_both_ways_agree(rounds, monkeypatch):
     model, points = loaded(herd(CURE)), {"beta": np.array([0.5, 3.0, 9.0]), "cured": np.array([0.0, 0.6, 0.99])}
     with engine():
         cycle = under_rounds.Treated(model, points, rounds, 0.0)
-        assert at_rest.holds(cycle, under_rounds._free(cycle))
+        assert under_rounds._free(cycle)[1]
         quick = under_rounds.r0_controlled(model, points, rounds)
         monkeypatch.setattr(at_rest, "holds", lambda *_: False)
         assert quick == pytest.approx(under_rounds.r0_controlled(model, points, rounds), rel=1e-6)

@@ -5,6 +5,7 @@ import wormfit
 from examples import SIS
 from wormfit.dynamics.evaluate import paths
 from wormfit.sensitivity import designs
+from wormfit.spec.events.rounds import Round
 
 
 def test_logistic_curve(write):
@@ -12,6 +13,28 @@ def test_logistic_curve(write):
     limit = 2000 / 3
     assert list(frame["t"]) == [*range(0, 21, 2), 20.5]
     assert frame["I"].to_numpy() == pytest.approx(limit / (1 + (limit / 10 - 1) * np.exp(-0.4 * frame["t"])), rel=1e-7)
+
+
+def test_rounds_among_many_times_some_of_them_equal(write):
+    dose = '\n[events.dose]\nmoves = [{ from = "I", to = "S", share = 0.7 }]\n'
+    model, limit = wormfit.load_model(write("m.toml", SIS + dose)), 2000 / 3
+
+    def grown(infected, time):
+        return limit / (1 + (limit / infected - 1) * np.exp(-0.4 * time))
+
+    def exact(time, rounds):
+        infected, now = 10.0, 0.0
+        for due in rounds[rounds < time]:
+            infected, now = 0.3 * grown(infected, due - now), due
+        return grown(infected, time - now)
+
+    for seed in range(20):
+        random = np.random.default_rng(seed)
+        distinct = np.append(0.0, random.uniform(0, 40, random.integers(1, 200)))
+        times = np.sort(np.append(0.0, random.choice(distinct, 200)))
+        rounds = np.unique([*random.uniform(0, 45, 4), *random.choice(times, 4)])
+        found = paths(model, {}, times, rounds=[Round("dose", float(due)) for due in rounds]).amounts["I"][0]
+        assert found == pytest.approx([exact(time, rounds) for time in times], rel=1e-7), seed
 
 
 @pytest.mark.parametrize(

@@ -86,6 +86,6 @@ def _one_cycle(
     points[TRANSMISSION] = points[TRANSMISSION] * dial
     own = free + cycle.trace * sizes * cycle.infected * make_up, sizes, jax.tree.map(lambda x: x[rows], cycle.rounds)
     matrices, moved = evaluate.each(
-        system, ("at rest", network), monodromy, points, cycle.frozen, batch=1, label="", own=own
+        system, ("at rest", network), monodromy, points, cycle.frozen, batch=32, label="", own=own
     )
     return matrices, moved

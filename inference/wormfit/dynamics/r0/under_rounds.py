@@ -142,15 +142,16 @@ class Treated(Cycle):
         self.rounds = periodic.Rounds(*(np.broadcast_to(x, (self.count, *x.shape[1:])) for x in given))  # type: ignore[arg-type]
 
 
-def _free(field: Treated) -> np.ndarray:
+def _free(field: Treated) -> tuple[np.ndarray, bool]:
+    """By point, the state without infection; and whether it is at rest."""
     rows = np.arange(field.count)
     free = field.state(persistence.cured(field))
     if at_rest.holds(field, free):
-        return free
+        return free, True
     is_still = np.abs(field(free, np.full(field.count, 1e-12), rows).change / field.sizes).max(axis=1) < 1e-13
     if len(moving := rows[~is_still]):
         free[moving] = persistence.without_infection(field, moving)
-    return free
+    return free, bool(len(moving)) and at_rest.holds(field, free)
 
 
 @np.errstate(all="ignore")
@@ -158,8 +159,8 @@ def r0_controlled(model: Model, points: Points, rounds: Sequence[Round], frozen:
     """At each point, under lasting `rounds`. It is 0 where they leave less than a thousandth of R0."""
     field = Treated(model.all_mated, points, rounds, frozen)
     r0 = evaluate.reproduction_numbers(model, _parameters(points), ["R0"], frozen)["R0"]
-    r0, free, rows = np.broadcast_to(r0, field.count), _free(field), np.arange(field.count)
-    is_at_rest = at_rest.holds(field, free)
+    r0, rows = np.broadcast_to(r0, field.count), np.arange(field.count)
+    free, is_at_rest = _free(field)
 
     def growth(log_dial: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         own = chosen.astype(int)
@@ -191,7 +192,7 @@ def is_contradicted(model: Model, points: Points, rounds: Sequence[Round], numbe
     field, rows = Treated(model.all_mated, points, rounds, frozen), np.zeros(1, int)
     if not number > 0 or field.network.size != field.system.network.size:
         return False
-    state, dial = _free(field), np.array([1 / number])
+    state, dial = _free(field)[0], np.array([1 / number])
     shape = persistence.invasion(field, state, dial, rows)[1]
     state[:, field.infected] = 1e-10 * shape / (shape / field.sizes[:, field.infected]).max()
     times = np.array([0.0, field.lengths[0]])

@@ -21,6 +21,7 @@ from wormfit.spec.measures import Measure
 EXPLICIT_STEPS = 30_000  # a solve that needs more is taken to be stiff
 IMPLICIT_STEPS = 200_000
 _STEPS_AT_A_STOP = 40
+_WINDOW = 32  # the most times that one solve between rounds saves
 
 
 def _scales(
@@ -128,17 +129,29 @@ def integrate(
 def _through(
     solve: Callable[..., Array], jump: Callable[..., Array], first: Array, times: Array, timetable: Array
 ) -> Array:
-    """From each round to the next. A round at the last time is left to whatever follows."""
+    """From each round to the next. A round at the last time is left to whatever follows.
+
+    A solve interpolates at every time that it is given, so it gets only a window of them, and pauses where that ends.
+    """
+    width = min(len(times), _WINDOW)
+    pauses = jnp.append(times[width:-1:width], jnp.inf)
+    marks = jnp.concatenate([timetable, jnp.full((len(pauses), timetable.shape[1]), NO_EVENT).at[:, TIME].set(pauses)])
 
     def advance(carry: tuple[Array, Array, Array], mark: Array) -> tuple[Any, None]:
         state, now, path = carry
-        end, is_sound = jnp.clip(mark[TIME], now, times[-1]), jnp.isfinite(state).all()
-        moments = jnp.clip(times, now, jnp.where(is_sound, end, now))
-        own = jnp.where(is_sound, solve(jnp.where(is_sound, state, first), moments), jnp.nan)
-        path = jnp.where(((times > now) & (times <= end))[:, None], own, path)
+        end, at = jnp.clip(mark[TIME], now, times[-1]), jnp.searchsorted(times, now, side="right")
+        window = jax.lax.dynamic_slice_in_dim(times, at, width)
+        moments = jnp.concatenate([now[None], jnp.clip(window, now, end), end[None]])
+        own = jax.lax.cond(
+            (end > now) & jnp.isfinite(state).all(),
+            lambda: solve(state, moments)[1:],
+            lambda: jnp.tile(state, (width + 1, 1)),
+        )
+        is_new, earlier = (window > now) & (window <= end), jax.lax.dynamic_slice_in_dim(path, at, width)
+        path = jax.lax.dynamic_update_slice_in_dim(path, jnp.where(is_new[:, None], own[:-1], earlier), at, 0)
         is_due = (mark[TIME] >= times[0]) & (mark[TIME] < times[-1])
         return (jump(own[-1], jnp.where(is_due, mark, NO_EVENT)), end, path), None
 
-    closing = jnp.full((1, timetable.shape[1]), NO_EVENT).at[0, TIME].set(jnp.inf)
     start = (first, times[0], jnp.tile(first, (len(times), 1)))
-    return jax.lax.scan(advance, start, jnp.concatenate([timetable, closing]))[0][2]
+    path = jax.lax.scan(advance, start, marks[jnp.argsort(marks[:, TIME], stable=True)])[0][2]
+    return path[jnp.searchsorted(times, times)]  # of equal times, a window may hold only the first
