@@ -131,4 +131,5 @@ def _compared(setting: Setting, scenarios: Mapping[str, Scenario], outlook: Outl
 def rows_of(
     subject: Subject, scenarios: Mapping[str, Scenario], outlook: Outlook, seed: int | None
 ) -> list[dict[str, Any]]:
-    return list(plain(subject.rows(partial(_compared, scenarios=scenarios, outlook=outlook, seed=seed))))
+    rows = subject.rows(partial(_compared, scenarios=scenarios, outlook=outlook, seed=seed))
+    return [{key: x if key == "by_draw" else plain(x) for key, x in row.items()} for row in rows]

@@ -100,14 +100,18 @@ def begin(inputs: Inputs, folder: Path, force: bool) -> dict[str, dict[str, Any]
     return entries(folder / FINISHED)
 
 
+def each_entry(path: Path) -> Iterator[dict[str, Any]]:
+    if not path.exists():
+        return
+    with path.open("rb") as lines:
+        for line in lines:
+            with suppress(ValueError):  # a kill may have cut the last line short, and that site is done again
+                yield json.loads(line)
+
+
 def entries(path: Path) -> dict[str, dict[str, Any]]:
     """By site."""
-    found = {}
-    for line in path.read_bytes().splitlines() if path.exists() else ():
-        with suppress(ValueError):  # a kill may have cut the last line short, and that site is fitted again
-            entry = json.loads(line)
-            found[entry["site"]] = entry
-    return found
+    return {entry["site"]: entry for entry in each_entry(path)}
 
 
 @contextmanager

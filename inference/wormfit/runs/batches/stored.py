@@ -56,7 +56,16 @@ def _answer(work: Work, study: Study, rows: list[Row], stored: bytes, samples: i
     (setting,) = of_run(pose(study, rows), dict(zip(map(str, names), arrays, strict=True)), samples)
     found = work(setting)
     found.rows = [{key: row[key] for key in row if key not in ("t", "curves")} for row in found.rows]
+    for row in (row for row in found.rows if "by_draw" in row):  # these fill most of the folder
+        row["by_draw"] = {key: [float(f"{x:.8g}") for x in values] for key, values in row["by_draw"].items()}
     return dict(plain(vars(found)))
+
+
+def _with_arrays(row: dict[str, Any]) -> dict[str, Any]:
+    """They take a quarter of the memory of lists."""
+    if "by_draw" not in row:
+        return row
+    return row | {"by_draw": {key: np.array(values, float) for key, values in row["by_draw"].items()}}
 
 
 @dataclass(frozen=True)
@@ -99,8 +108,8 @@ class Batch:
         path = self.folder / "answers" / f"{journal.digest([question, samples, versions()])[:20]}.jsonl"
         errors = {name: self.fitted[name]["error"] for name in wanted if not self.fitted[name]["converged"]}
         errors |= {x: _LACKING for x in wanted if x not in errors and not _draws_path(self.folder, x).exists()}
-        answers, refusals = journal.entries(path), []
-        left = [name for name in wanted if name not in errors and name not in answers]
+        done, refusals = {entry["site"] for entry in journal.each_entry(path)}, []
+        left = [name for name in wanted if name not in errors and name not in done]
         study = self.inputs.study
         tasks = (
             (work, study.of_site(x), self.sites[x], _draws_path(self.folder, x).read_bytes(), samples) for x in left
@@ -111,15 +120,19 @@ class Batch:
                     errors[left[index]] = " ".join(str(result).split())
                     refusals.append(result)
                 else:
-                    keep(answers.setdefault(left[index], {"site": left[index], **result}))
+                    keep({"site": left[index], **result})
                 advance(1)
         if errors.keys() >= set(wanted):
             raise refusals[0] if refusals else SolveError(f"No site has an answer. At {wanted[0]}: {errors[wanted[0]]}")
-        return {name: self._with_doubts(name, answers.get(name), errors.get(name)) for name in wanted}
+        answers = {x["site"]: self._with_doubts(x) for x in journal.each_entry(path) if site in (None, x["site"])}
+        return {name: _unanswered(name, errors[name]) if name in errors else answers[name] for name in wanted}
 
-    def _with_doubts(self, site: str, entry: Mapping[str, Any] | None, error: str | None) -> Answer:
-        if error or entry is None or entry["doubts"]:
-            reason = error or " ".join(entry["doubts"] if entry else ())
-            return Answer([{"site": site, "converged": False, "doubts": reason}])
-        doubts = " ".join(self.fitted[site].get("doubts", ()))
-        return Answer([row | {"converged": True, "doubts": doubts} for row in entry["rows"]], entry["notes"])
+    def _with_doubts(self, entry: Mapping[str, Any]) -> Answer:
+        if entry["doubts"]:
+            return _unanswered(entry["site"], " ".join(entry["doubts"]))
+        of_fit = {"converged": True, "doubts": " ".join(self.fitted[entry["site"]].get("doubts", ()))}
+        return Answer([_with_arrays(row) | of_fit for row in entry["rows"]], entry["notes"])
+
+
+def _unanswered(site: str, reason: str) -> Answer:
+    return Answer([{"site": site, "converged": False, "doubts": reason}])
