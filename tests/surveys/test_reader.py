@@ -190,3 +190,8 @@ def test_our_csv_guards_formulas_and_reads_back(rows, site):
 def test_anything_is_read_or_refused(rows, content):
     with suppress(wormfit.InputError):
         assert all(row.observed >= 0 for row in rows(content))
+
+
+def test_a_study_is_not_taken_for_its_survey(cli, write):
+    outcome = cli("check", write("study.toml", 'model = "hookworm"\nsurveys = ["s.csv"]\n'))
+    assert outcome.status == 2 and "a study or a model, expected a table" in outcome.err

@@ -39,6 +39,9 @@ _CHUNK = 1 << 20
 def from_file(path: Path, options: Options, score: Score) -> tuple[Grid, Original]:
     """`score` picks the delimiter and the sheet."""
     name, original = files.label(path), Original(path.name, files.read_bytes(path, limits.SURVEY_BYTES))
+    if path.suffix.lower() == ".toml":
+        remedy = "Give the table that it names. `wormfit run` takes a study, and `wormfit r0` a model."
+        raise bad(name, "this is a study or a model, expected a table.", remedy)
     content = original.content
     for mark, unpack in _PACKINGS.items():
         if original.content.startswith(mark):
