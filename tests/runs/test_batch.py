@@ -165,3 +165,5 @@ def test_coordinates_are_read_for_the_map(write):
     rows = 'a,"9,5",36.2\na,"9,5",36.2\nb,0,0\nc,95,10\nd,null,3\ne,-3.25,-60\n'.replace("\n", ",40,{}\n")
     survey = write("s.csv", "site,Latitude,Longitude,n,positive\n" + rows.format(*range(6)))
     assert read_survey(survey, by_site=True).places == {"a": (9.5, 36.2), "e": (-3.25, -60.0)}
+    assert "not used" not in read_survey(survey, by_site=True).reading
+    assert "not used: 'Latitude' and 'Longitude'" in read_survey(survey).reading

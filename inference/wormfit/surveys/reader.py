@@ -102,12 +102,13 @@ def _survey(
     # A column that was made from one of the table's stands for that one.
     ours = sorted(reading.positions, key=lambda name: (not name.startswith(COVARIATE), name not in headings.PARTS))
     read_as = {at: name for name in ours if (at := first.get(name, reading.positions[name])) < len(table.headings)}
+    by_heading = {table.headings[index]: name for index, name in sorted(read_as.items())}
     return Survey(
         rows=tuple(rows),
         understood={heading: read_as.get(index, "not used") for index, heading in enumerate(table.headings)},
         notes=tuple(reading.notes),
         original=source.original,
-        reading=_in_words(reading, rows, {table.headings[index]: name for index, name in sorted(read_as.items())}),
+        reading=_in_words(reading, rows, by_heading, by_site),
         spoilt=spoilt,
         places=sites.coordinates(reading, values.sites) if by_site else {},
         areas=sites.areas(reading, values.sites) if model else {},
@@ -115,7 +116,7 @@ def _survey(
     )
 
 
-def _in_words(reading: Reading, rows: Sequence[Row], read_as: dict[str, str]) -> str:
+def _in_words(reading: Reading, rows: Sequence[Row], read_as: dict[str, str], is_mapped: bool) -> str:
     table, kinds = reading.table, {row.kind.name: row.kind for row in rows}.values()
     what = ", or of ".join(" and ".join(kind.required) for kind in kinds)
     parts = [
@@ -128,7 +129,9 @@ def _in_words(reading: Reading, rows: Sequence[Row], read_as: dict[str, str]) ->
         parts.append(listed(renamed))
     if names := [f"{name} as {'numbers' if isinstance(x, float) else 'categories'}" for name, x in rows[0].covariates]:
         parts.append(listed(names))
-    if unused := [quote(table.headings[index], 40) for index in reading.roles]:
+    used = {index for heading in reading.options.kept for index in table.find(heading)}
+    used |= set(sites.place_columns(reading) if is_mapped else ())
+    if unused := [quote(table.headings[index], 40) for index in reading.roles if index not in used]:
         parts.append(f"not used: {listed(unused, 6)}")
     return "; ".join(parts) + "."
 

@@ -101,14 +101,9 @@ def batch_page(
     answers = [("Sites that converged", f"{len(good):,}", f"of {len(table):,}")]
     sections, provisional = [], int(table["provisional"].sum())
     if len(good):
-        ends = good["R0_median"].quantile([0.5, 0.05, 0.95])
-        answers.append(
-            (
-                "R0 at the middle site",
-                figure(ends[0.5]),
-                f"nine in ten lie from {figure(ends[0.05])} to {figure(ends[0.95])}",
-            )
-        )
+        which, tail = ("nine in ten", 0.05) if len(good) >= 20 else ("the sites", 0.0)
+        middle, low, high = map(figure, good["R0_median"].quantile([0.5, tail, 1 - tail]))
+        answers.append(("R0 at the middle site", middle, f"{which} lie from {low} to {high}"))
         if (free := good["probability_free"].astype(float)).notna().any():
             answers.append(
                 (

@@ -69,7 +69,7 @@ def _absence(results: Results) -> str:
     return (
         f"No host was positive{where}. "
         f"The chance that infection is absent is {chances}, from {results.problem.study.prior_free:.0%} before the "
-        "survey. Any R0 given for there holds only if infection is present."
+        "survey. R0 there holds only if infection is present."
     )
 
 

@@ -38,10 +38,9 @@ def _of_fixed_values(results: Results) -> str:
         largest |= {name: x for name, x in own.items() if abs(x) >= max(abs(largest.get(name, 0.0)), _MATTERS)}
     text = ""
     if names := sorted(largest, key=lambda name: -abs(largest[name]))[:3]:
-        change = f"{'raise' if largest[names[0]] > 0 else 'lower'} R0 by about {10 * abs(largest[names[0]]):.0f}%"
-        text = (
-            f" R0 rests on the assumed {listed(map(results.in_words, names))}: 10% more of {names[0]} would {change}."
-        )
+        change = f"{10 * abs(largest[names[0]]):.0f}% {'higher' if largest[names[0]] > 0 else 'lower'}"
+        text = f" R0 rests on the assumed {listed(map(results.in_words, names))}."
+        text += f" If {names[0]} were 10% higher, R0 would be about {change}."
     if untried := found.get("untried"):
         text += f" What R0 owes to the fixed {listed(untried, 3)} was not tried."
     return text

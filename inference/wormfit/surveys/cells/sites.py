@@ -58,13 +58,19 @@ def areas(reading: Reading, names: Sequence[str]) -> dict[str, dict[str, str]]:
     return found
 
 
+def place_columns(reading: Reading) -> list[int]:
+    """Those of latitude and longitude, or else one that holds both, or else none."""
+    found = [index for role in ("latitude", "longitude") for index in reading.with_role(role)[:1]]
+    return found if len(found) == 2 else reading.with_role("point")[:1]
+
+
 def _axes(reading: Reading) -> list[Sequence[str]]:
-    """The columns of latitude and longitude, if there are both or one column holds both."""
-    found = [reading.table.columns[x] for role in ("latitude", "longitude") for x in reading.with_role(role)[:1]]
-    if len(found) < 2 and (points := reading.with_role("point")):
-        pairs = list(map(POINT.fullmatch, reading.table.columns[points[0]]))
+    """The cells of latitude and of longitude, if there are any."""
+    found = [reading.table.columns[index] for index in place_columns(reading)]
+    if len(found) == 1:
+        pairs = list(map(POINT.fullmatch, found[0]))
         return [[pair[axis] if pair else "" for pair in pairs] for axis in (1, 2)]
-    return found if len(found) == 2 else []
+    return found
 
 
 def _named(reading: Reading) -> list[str]:
