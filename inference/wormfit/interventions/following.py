@@ -150,6 +150,8 @@ class Follower:
             points, given = self._some(change, draws)
             path = self._solve(points, change.rounds, times, course.state[draws], given=given)
             waits[draws] = [_falls_to(target, *each) for each in zip(close, path.values[0][:, 1:], strict=True)]
+            by_a_round = course.is_treated[draws, last[draws]] & (path.values[0][:, 2] <= target)
+            waits[draws[by_a_round]] = close[by_a_round, 0]
             waits[draws] = np.where(waits[draws] <= self.edges[-1], waits[draws] - change.start, np.inf)
         return waits
 

@@ -61,7 +61,7 @@ class Round:
     own: Own = ()
     who: Levels | None = None  # None where that is not said, and empty for everybody
     site: str | None = None
-    where: str = field(default="", compare=False)
+    where: str = field(default="", compare=False, repr=False)  # a batch keeps its answers under the repr
     monthly: Monthly | None = None
     surveys: tuple[tuple[float, float], ...] = ()  # the spans of one day, to whose end a round within them is put off
 
