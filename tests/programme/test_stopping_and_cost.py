@@ -29,6 +29,11 @@ def test_the_reference_rules(positive, rounds, returning):
     assert row["probability_return"] == pytest.approx(returning, abs=0.002) and row["probability_stopped"] == 1
 
 
+def test_a_goal_that_a_round_reaches_is_reached_at_that_round():
+    row = last_row("ascaris", {"rounds": HALF_YEARLY})
+    assert row["time_to_target_median"] > 0 and row["time_to_target_median"] % 0.5 == 0
+
+
 def test_rounds_that_restart_leave_less_to_return():
     stop = {"examined": 100, "positive": 45, "restart": 50, "every": 1}
     row = last_row("ascaris", {"rounds": HALF_YEARLY, "stop": stop})

@@ -12,13 +12,12 @@ from wormfit.errors import bad, require_count, require_known, warn
 from wormfit.interventions import setting
 from wormfit.interventions.outlook import Outlook
 from wormfit.interventions.setting import Answer, Setting
+from wormfit.runs.batches import remarks
 from wormfit.runs.storage.folders import BATCH
 from wormfit.spec.model import Model
 from wormfit.spec.model_file import Settings
 from wormfit.spec.study import Study
 from wormfit.wording import listed
-
-_NOTES = 12  # different ones that are given for a batch
 
 
 def is_batch(target: Any) -> bool:
@@ -98,11 +97,10 @@ class Subject:
     def rows(self, work: "partial[Answer]") -> list[dict[str, Any]]:
         """Of every site, with its notes and doubts given as warnings. A batch keeps them under the work's keywords."""
         answers = self._of_batch(work) if self.batch else [work(each) for each in self.settings]
-        self.notes = _gathered(answers) if self.batch else list(dict.fromkeys(x for one in answers for x in one.notes))
-        if self.batch and len(self.notes) > _NOTES:
-            self.notes[_NOTES:] = [
-                f"There are {len(self.notes) - _NOTES:,} more notes. Ask with --site to see one site's."
-            ]
+        self.notes = list(dict.fromkeys(note for answer in answers for note in answer.notes))
+        if self.batch:
+            by_site = {x.rows[0]["site"]: x.notes for x in answers if x.rows[0]["converged"]}
+            self.notes = remarks.gathered(by_site, "Ask with --site to see one site's.")
         for note in self.notes:
             warn(note)
         for doubt in dict.fromkeys(doubt for answer in answers for doubt in answer.doubts):
@@ -119,16 +117,3 @@ class Subject:
         if failed := [site for site, row in firsts.items() if not row["converged"]]:
             warn(f"There is no answer for {listed(failed, 5)}: the column `doubts` says why.", untrusted=True)
         return list(found.values())
-
-
-def _gathered(answers: list[Answer]) -> list[str]:
-    """Each note once, with its sites unless it names them or holds for all. The most widely held come first."""
-    sites: dict[str, list[str]] = {}
-    for answer in answers:
-        for note in dict.fromkeys(answer.notes):
-            sites.setdefault(note, []).append(answer.rows[0]["site"])
-    answered = sum(answer.rows[0]["converged"] for answer in answers)
-    return [
-        note if len(own) == answered or f" at {own[0]}," in note else f"At {listed(own, 5)}: {note}"
-        for note, own in sorted(sites.items(), key=lambda pair: -len(pair[1]))
-    ]

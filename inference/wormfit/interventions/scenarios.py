@@ -84,7 +84,7 @@ def compare(
     common = {"site": setting.site, "population": what.population, "counted": what.counted.name, "until": times[-1]}
     common |= {"measure": next(name for name, x in what.curves.items() if x == what.watched), "target": judge.target}
     common |= {"among": aims.in_words(aims.read(outlook.among, model, "--among"))} if outlook.among else {}
-    common |= {"hosts": judge.hosts(baselines[times[0]])}
+    common |= {"horizon": setting.clock.end_in_words(times[-1]), "hosts": judge.hosts(baselines[times[0]])}
     found = Answer(notes=[] if what.watched.is_given else cautions.of_prevalence(model, [what.population]))
     if model.has_mating:
         found.notes.append(cautions.MATING)

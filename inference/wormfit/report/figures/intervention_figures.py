@@ -38,6 +38,16 @@ def _goal(model: Model, row: Mapping[str, Any]) -> str:
     return f"{row['target']:.3g} a {model.time_unit}" if measure.is_flow else f"{row['target']:.3g}"
 
 
+def goal_in_words(model: Model, rows: Rows) -> str:
+    """Of a batch, where one that was not given differs from site to site."""
+    rows = [row for row in rows if "target" in row]
+    level = _goal(model, rows[0]) if len({row["target"] for row in rows}) == 1 else "a tenth of each site's first level"
+    among = f" among {rows[0]['among']}" if "among" in rows[0] else ""
+    horizons = {row["horizon"] for row in rows}
+    by = horizons.pop() if len(horizons) == 1 else "each site's `horizon` in scenarios.csv"
+    return f"The goal is to bring {rows[0]['measure']}{among} to {level} or less by {by}, and to keep it there."
+
+
 def _never(model: Model, row: Mapping[str, Any]) -> str:
     if row["start"]:  # the wait is counted from there
         return f"not reached in {figure(row['until'] - row['start'])} {model.time_unit}s"
@@ -125,6 +135,8 @@ def scenario_lines(rows: Rows, model: Model) -> list[str]:
             continue
         goal, wait = f"{row['measure']} of {_goal(model, row)}", row["time_to_target_median"]
         reached = _never(model, row) if wait is None else f"reached in {figure(wait)} {model.time_unit}s"
+        if wait == 0:
+            reached = "reached at once"
         parts = [
             f"{goal} {reached}"
             + (f" (chance {chance(row['probability_target'])})" if row["site"] or row["probability_stopped"] else "")

@@ -1,6 +1,6 @@
 """The overview of a batch."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from itertools import pairwise
 
 import numpy as np
@@ -10,6 +10,7 @@ from wormfit.report.figures import canvas as c
 from wormfit.report.figures.canvas import Picture, stamp, styled
 from wormfit.report.pages.explorer import Explorer, Map, map_of
 from wormfit.report.pages.page import Page, Section, Table
+from wormfit.report.pages.plan import Plan, section, tiles
 from wormfit.wording import chance, counted, figure, joined, listed, span
 
 _COLOURS = ("#fde725", "#7ad151", "#22a884", "#2a788e", "#440154")  # viridis, from a low R0 to a high one
@@ -95,10 +96,10 @@ def batch_page(
     doubts: list[str],
     caveats: list[str],
     places: Mapping[str, tuple[float, float]],
-    plan: Sequence[Section] = (),
+    plan: Plan | None = None,
 ) -> Page:
     good, flagged = table[table["converged"]].sort_values("R0_median", ascending=False), table[~table["converged"]]
-    answers = [("Sites that converged", f"{len(good):,}", f"of {len(table):,}")]
+    answers = [*(tiles(plan) if plan else ()), ("Sites that converged", f"{len(good):,}", f"of {len(table):,}")]
     sections, provisional = [], int(table["provisional"].sum())
     if len(good):
         which, tail = ("nine in ten", 0.05) if len(good) >= 20 else ("the sites", 0.0)
@@ -126,7 +127,7 @@ def batch_page(
         )
     return Page(
         title=f"{title}: {len(table):,} sites",
-        sections=[*plan, *sections],
+        sections=[section(plan, places), *sections] if plan else sections,
         answers=answers,
         verdict=f"{counted(len(flagged), 'site')} failed or did not converge: do not use those numbers."
         if len(flagged)

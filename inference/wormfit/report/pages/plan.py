@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from itertools import cycle
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,8 +21,8 @@ _TOTALS: dict[str, tuple[str, Callable[[float], str]]] = {
 }
 _COLOURS = (c.GREY, c.BLUE, c.GREEN, c.ORANGE, c.PURPLE, c.SKY, "#000000")
 SHARED_RATES = (
-    "The intervals of totals take the sites to err apart. But sites share their rates, and if a rate is wrong it is "
-    "wrong everywhere. The range “if all err together” is the widest that this could make them."
+    "The intervals of totals take each site's error to be its own. But sites share their rates, and if a rate is "
+    "wrong it is wrong everywhere. The range “if all err together” is the widest that this could make them."
 )
 
 
@@ -43,15 +43,30 @@ def totals_in_words(totals: Sequence[Mapping[str, Any]]) -> list[dict[str, str]]
     ]
 
 
-def section(
-    table: pd.DataFrame, totals: Sequence[Mapping[str, Any]], places: Mapping[str, Any], notes: Sequence[str]
-) -> Section:
+class Plan(NamedTuple):
+    table: pd.DataFrame  # sites by scenarios
+    totals: Sequence[Mapping[str, Any]]  # the last is of each site's best
+    goal: str
+    notes: Sequence[str]
+
+
+def tiles(plan: Plan) -> list[tuple[str, str, str]]:
+    best, found = plan.totals[-1], []
+    for key in (key for key in ("sites_at_goal", "cost") if key in best):
+        label, number = _TOTALS[key]
+        low, middle, high = (number(best[key][end]) for end in ("low", "median", "high"))
+        found.append((f"{label}, with each site's best scenario", middle, f"95% interval {low} to {high}"))
+    return found
+
+
+def section(plan: Plan, places: Mapping[str, Any]) -> Section:
+    table, totals, goal, notes = plan
     names, cells, keys = [row["scenario"] for row in totals[:-1]], [], []
     for site in table.to_dict("records"):
         chances = [site.get(f"{name}: probability_target", np.nan) for name in names]
         costs = [site.get(f"{name}: cost_mean", np.nan) for name in names]
         texts = [
-            "" if np.isnan(x) else chance(x) + ("" if np.isnan(y) else f" for {figure(y)}")
+            "" if np.isnan(x) else chance(x) + ("" if np.isnan(y) else f", cost {figure(y)}")
             for x, y in zip(chances, costs, strict=True)
         ]
         cells.append(
@@ -82,6 +97,7 @@ def section(
     return Section(
         "Plan",
         [
+            goal,
             Table(
                 list(rows[0]), [list(row.values()) for row in rows], f"Totals, as medians and 95% intervals.{left_out}"
             ),

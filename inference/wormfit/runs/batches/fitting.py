@@ -14,11 +14,11 @@ from wormfit.dynamics import cautions
 from wormfit.errors import InputError, SolveError, bad, warn
 from wormfit.interventions.scenarios import for_a_table
 from wormfit.observations.row import Row, by_site
+from wormfit.report.figures.intervention_figures import goal_in_words
 from wormfit.report.pages.batch_page import batch_page
-from wormfit.report.pages.page import Section
-from wormfit.report.pages.plan import section
+from wormfit.report.pages.plan import Plan
 from wormfit.report.text import csv_text
-from wormfit.runs.batches import journal, plan, stored
+from wormfit.runs.batches import journal, plan, remarks, stored
 from wormfit.runs.batches.site import NUTS, fit_site
 from wormfit.runs.batches.stored import Batch
 from wormfit.runs.inputs import Inputs
@@ -37,7 +37,6 @@ COLUMNS += [
     "positive",
     *(f"{x}_{end}" for x in ("prevalence", "rounds") for end in ("median", "low", "high")),
 ]
-_SAID = 20  # different doubts, or caveats, that are given in full outside sites.csv
 Results: TypeAlias = Mapping[str, Mapping[str, Any]]
 
 
@@ -71,17 +70,8 @@ def _check(study: Study, sites: dict[str, list[Row]]) -> Problem:
 
 
 def _gathered(results: Results, key: str) -> list[str]:
-    """Each different text once, with its sites unless it holds for them all."""
-    sites: dict[str, list[str]] = {}
-    for site, found in sorted(results.items()):
-        for text in found.get(key, ()):
-            sites.setdefault(text, []).append(site)
-    described = sum(key in found for found in results.values())
-    texts = sorted(sites, key=lambda text: len(sites[text]) < described)
-    said = [x if len(sites[x]) == described > 1 else f"At {listed(sites[x], 5)}: {x}" for x in texts[:_SAID]]
-    if others := {site for text in texts[_SAID:] for site in sites[text]}:
-        said.append(f"There are more at {listed(sorted(others), 5)}. The column `{key}` of sites.csv has each site's.")
-    return said
+    by_site = {site: found[key] for site, found in sorted(results.items()) if key in found}
+    return remarks.gathered(by_site, f"The column `{key}` of sites.csv has each site's.")
 
 
 def _doubts(results: Results, prior_free: float) -> list[str]:
@@ -175,9 +165,10 @@ def write(batch: Batch, results: Results, scenarios: plan.Rows = (), notes: Sequ
     study, table, places = batch.inputs.study, _table(batch, results), batch.record["places"]
     table.attrs["caveats"] = _gathered(results, "caveats")
     caveats = [*table.attrs["caveats"], *cautions.of_model(study.model), *batch.record["notes"]]
-    page = batch_page(
-        study.title, table, _doubts(results, study.prior_free), caveats, places, _plan(scenarios, places, notes)
-    )
+    planned = None
+    if scenarios and (totals := plan.totals(scenarios)):
+        planned = Plan(plan.table(scenarios), totals, goal_in_words(study.model, scenarios), notes)
+    page = batch_page(study.title, table, _doubts(results, study.prior_free), caveats, places, planned)
     tables = {"sites.csv": table}
     if scenarios:
         tables |= {"plan.csv": plan.table(scenarios), "scenarios.csv": pd.DataFrame(for_a_table(scenarios))}
@@ -186,7 +177,3 @@ def write(batch: Batch, results: Results, scenarios: plan.Rows = (), notes: Sequ
             staging.write_text(csv_text(frame), encoding="utf-8")
     write_page(page, batch.folder, journal.KEPT)
     return table
-
-
-def _plan(rows: plan.Rows, places: Mapping[str, Any], notes: Sequence[str]) -> list[Section]:
-    return [section(plan.table(rows), plan.totals(rows), places, notes)] if rows else []

@@ -42,6 +42,8 @@ def table(rows: Rows) -> pd.DataFrame:
 def totals(rows: Rows) -> list[dict[str, Any]]:
     """For each scenario everywhere, and for each site's best. A site with no answer is never at its goal."""
     sites, best = {site: own for site, own in by_site(rows).items() if own}, table(rows).set_index("site")["best"]
+    if not sites:
+        return []
     names = dict.fromkeys(name for own in sites.values() for name in own)
     plans = {x: [own.get(x) or (own[NOTHING] if x == CARRYING_ON else None) for own in sites.values()] for x in names}
     plans["each site's best"] = [own[best[site]] for site, own in sites.items()]
