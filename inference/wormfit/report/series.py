@@ -6,6 +6,7 @@ import numpy as np
 
 from wormfit.bayes.model.problem import Problem
 from wormfit.observations.row import Row
+from wormfit.spec.strata import selection
 
 PANELS = 8
 
@@ -43,3 +44,12 @@ def by_age(problem: Problem) -> list[np.ndarray]:
     of_each_host = (x.form in ("share", "mean") for x in problem.measures)
     groups = _grouped((n for n, fits in enumerate(of_each_host) if fits and problem.bands[n]), survey)
     return [rows for rows in groups if len({problem.bands[index] for index in rows}) > 1]
+
+
+def bands_drawn(problem: Problem, rows: np.ndarray) -> np.ndarray:
+    """An open-ended one is given an end, far enough on to show the model's older bands."""
+    bands = np.array([problem.bands[row] for row in rows])
+    oldest = bands[np.isfinite(bands)].max()
+    if age := selection.age_of(problem.model, problem.measures[rows[0]]):
+        oldest = np.clip(age.breaks[-1], oldest, 2 * oldest)
+    return np.where(np.isfinite(bands), bands, 1.25 * oldest + 1)

@@ -33,7 +33,7 @@ def _draw_curve(axis: Any, places: np.ndarray, curve: dict[str, np.ndarray], sca
     axis.plot(places, scale * curve["median"], color=c.BLUE, label=label)
 
 
-def _draw_rows(axis: Any, results: Results, rows: np.ndarray, places: np.ndarray, has_curve: bool) -> None:
+def _draw_rows(axis: Any, results: Results, rows: np.ndarray, places: np.ndarray, is_on_curve: bool) -> None:
     """Shares are in percent, and flows for each unit of time."""
     problem = results.problem.whole
     measure, fitted = problem.measures[rows[0]], results.fitted.iloc[rows]
@@ -42,7 +42,7 @@ def _draw_rows(axis: Any, results: Results, rows: np.ndarray, places: np.ndarray
         scale = 1 / np.diff(problem.spans[rows])[:, 0]
     low, high, expected = (fitted[column].to_numpy(float) * scale for column in ("low", "high", "expected"))
     axis.vlines(places, low, high, c.GREY, linewidth=1, label="range for a survey")
-    if not has_curve or np.ptp(problem.spans[rows], axis=1).max() > np.ptp(problem.spans) / 50:
+    if not is_on_curve or np.ptp(problem.spans[rows], axis=1).max() > np.ptp(problem.spans) / 50:
         axis.plot(places, expected, "_", color=c.BLUE, markersize=8, label="expected of a survey")
     seen, is_held = problem.observed[rows] * scale, rows >= len(results.problem.rows)
     look = {"markersize": 4 if len(rows) < 60 else 2, "zorder": 3, "clip_on": False}
@@ -141,18 +141,15 @@ def by_age(results: Results) -> Picture | None:
         len(shown), 1 if len(shown) < 3 else 2, 2.5, sharey=all(problem.measures[rows[0]].is_share for rows in shown)
     )
     for axis, rows in zip(axes, shown, strict=True):
-        first, bands, curve = (
-            problem.rows[rows[0]],
-            np.array([problem.bands[n] for n in rows]),
-            _curve(results, rows, "age"),
-        )
-        bands[np.isinf(bands)] = 1.25 * bands[np.isfinite(bands)].max() + 1
+        first, bands, curve = problem.rows[rows[0]], series.bands_drawn(problem, rows), _curve(results, rows, "age")
         is_share = problem.measures[rows[0]].is_share
         if curve:
             _draw_curve(
                 axis, curve["age"], curve, 100 if is_share else 1, "fitted" if results.stage == "posterior" else "prior"
             )
-        _draw_rows(axis, results, rows, bands.mean(axis=1), curve is not None)
+        _draw_rows(axis, results, rows, bands.mean(axis=1), is_on_curve=False)
+        seen = problem.observed[rows] * (100 / results.units[rows] if is_share else 1)
+        axis.hlines(seen, *bands.T, "black", linewidth=0.6)
         when = "" if problem.regime.is_constant else str(first.start or f"time {first.time:g}")
         title = c.short(
             joined(results.place(first.site), first.subject, *(label for _, label in first.levels), when), 34
@@ -166,7 +163,7 @@ def by_age(results: Results) -> Picture | None:
     for axis in axes:
         axis.set_ylim(0, None)
     _legend(figure, axes)
-    caption = f"Each group is drawn at the middle of its ages. {_KEY}"
+    caption = f"A black line spans each group's ages, and the oldest group may go on beyond it. {_KEY}"
     if len(groups) > len(shown):
         caption += f" The first {len(shown)} of {len(groups)} surveys are drawn; fitted.csv has them all."
     return Picture("ages", figure, "The surveys by age, against the fitted curve.", caption)

@@ -14,7 +14,7 @@ from wormfit.bayes.sampling import accuracy
 from wormfit.bayes.sampling.accuracy import Plan
 from wormfit.dynamics import evaluate
 from wormfit.errors import InputError, SolveError
-from wormfit.report.series import PANELS, by_age, over_time
+from wormfit.report.series import PANELS, bands_drawn, by_age, over_time
 from wormfit.spec.events.rounds import TIME, Round, timetable
 from wormfit.spec.strata import selection
 
@@ -120,7 +120,5 @@ def _horizon(problem: Problem, last: float) -> float:
 
 
 def _ages(problem: Problem, rows: np.ndarray) -> tuple[float, float]:
-    bands = np.array([problem.bands[row] for row in rows])
-    oldest = bands[np.isfinite(bands)].max()
     age = selection.age_of(problem.model, problem.measures[rows[0]])
-    return age.breaks[0] if age else 0.0, float(oldest if np.isfinite(bands).all() else 1.25 * oldest + 1)
+    return age.breaks[0] if age else 0.0, float(bands_drawn(problem, rows).max())
