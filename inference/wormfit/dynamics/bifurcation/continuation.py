@@ -17,14 +17,16 @@ _BEYOND = np.log(20)  # how far the dial is turned past 1, and past the least va
 _MOST_STEPS = 600
 
 
-def _solve(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """NaN where a matrix is singular or not finite."""
+def _solve(matrices: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """Each matrix has its right-hand sides as columns. NaN where it is singular or not finite."""
     rows = np.abs(matrices).max(axis=2, keepdims=True)
-    matrices, vectors = matrices / rows, vectors[:, :, None] / rows
-    usable = np.isfinite(matrices).all(axis=(1, 2))
-    usable[usable] = np.linalg.slogdet(matrices[usable])[0] != 0
-    solutions = np.full(vectors.shape[:2], np.nan)
-    solutions[usable] = np.linalg.solve(matrices[usable], vectors[usable])[:, :, 0]
+    matrices, sides = matrices / rows, sides / rows
+    usable, solutions = np.isfinite(matrices).all(axis=(1, 2)), np.full(sides.shape, np.nan)
+    try:
+        solutions[usable] = np.linalg.solve(matrices[usable], sides[usable])
+    except np.linalg.LinAlgError:  # NumPy does not say which was singular
+        usable[usable] = np.linalg.slogdet(matrices[usable])[0] != 0
+        solutions[usable] = np.linalg.solve(matrices[usable], sides[usable])
     return solutions
 
 
@@ -58,7 +60,7 @@ def relaxed(field: Field, start: np.ndarray, dial: np.ndarray, rows: np.ndarray,
             change, jacobian = np.where(infected, 0.0, change), np.where(np.outer(~infected, ~infected), jacobian, 0.0)
         matrix = identity * (fastest / length[live])[:, None, None] - jacobian
         matrix[:, held], change[:, held] = totals[held], (anchor[live] - x) @ totals[held].T
-        step = _solve(matrix * scale[:, None, :], change) * scale
+        step = _solve(matrix * scale[:, None, :], change[:, :, None])[:, :, 0] * scale
         # A step that takes most of a compartment may leap past a breakpoint, and one that takes all has left a root
         # that repels.
         least = np.where(infected & (x <= 100 * floor[live]), -1e-6 * x, 0.1 * x - 1e-13 * scale * ~infected)
@@ -125,11 +127,13 @@ class _Curve:
             matrix[:, diagonal, diagonal] -= np.where(logged & ~held, change, 0.0)
             matrix[:, :size] = np.where(self.empty[at, :, None], np.eye(size, size + 1), matrix[:, :size])
             matrix[:, size] = across[going]
-            step = _solve(matrix, np.pad(np.where(self.empty[at], 0.0, -change), ((0, 0), (0, 1))))
+            sides = np.zeros((len(at), size + 1, 2))
+            sides[:, :size, 0], sides[:, size, 1] = np.where(self.empty[at], 0.0, -change), 1.0
+            step, tangent = np.moveaxis(_solve(matrix, sides), -1, 0)
             largest = np.abs(step).max(axis=1)
             places[going] += step / np.maximum(largest, 1.0)[:, None]
             arrived = largest < 1e-6
-            tangents[going[arrived]] = _solve(matrix[arrived], np.tile(np.eye(size + 1)[size], (arrived.sum(), 1)))
+            tangents[going[arrived]] = tangent[arrived]
             if not len(going := going[largest >= 1e-6]):
                 break
         tangents /= np.sqrt((tangents**2 * self.metric[live]).sum(axis=1, keepdims=True))
