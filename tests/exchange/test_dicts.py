@@ -1,11 +1,14 @@
 """Models and studies from Python, and the role "other"."""
 
+import weakref
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import wormfit
 from wormfit import types
+from wormfit.dynamics.system import system_of
 from wormfit.spec import schema
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
@@ -120,3 +123,15 @@ def test_and_changes_smoothly_in_a_stochastic_run():
     assert last["B"].mean() == pytest.approx(exact["B"], abs=0.005) and last["I"].mean() == pytest.approx(
         exact["I"], 0.03
     )
+
+
+def test_a_loop_over_models_frees_what_the_early_ones_compiled():
+    def system(beta):
+        return system_of(wormfit.load_model(SIS | {"parameters": {"beta": beta, "coverage": 0.5}}))
+
+    first = system(1.25)  # held here, as the caches of JAX hold it
+    code = weakref.ref(first.compiled("code", lambda: np.zeros(1)))
+    assert code() is not None
+    for beta in range(2, 50):
+        system(beta)
+    assert code() is None

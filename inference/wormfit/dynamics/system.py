@@ -34,7 +34,8 @@ def system_of(model: Model, varied: Iterable[str] = (), near: Mapping[str, float
     key = (model.name, model.fingerprint, names, str(near))
     _systems[key] = system = _systems.pop(key, None) or System(model, names, near)
     for old in list(_systems)[:-_RECENT]:
-        _systems.pop(old, None)
+        if dropped := _systems.pop(old, None):
+            dropped.release()
     return system
 
 
@@ -70,9 +71,15 @@ class System:
             self.prepare(node)
 
     def compiled(self, key: Hashable, build: Callable[[], T]) -> T:
-        if key not in self._compiled:
-            self._compiled.setdefault(key, build())  # another thread may have got there first
-        return self._compiled[key]
+        kept = self._compiled
+        if key not in kept:
+            kept.setdefault(key, build())  # another thread may have got there first
+        return kept[key]
+
+    def release(self) -> None:
+        """Free its machine code. The caches of JAX and Equinox keep the system itself alive, so a loop over models
+        would otherwise run the process out of memory maps."""
+        self._compiled = {}
 
     @property
     def defaults(self) -> dict[str, float]:
