@@ -125,8 +125,8 @@ def with_text(name, *changes):
 
 
 def in_processes(judge, seeds, *arguments):
-    """A finished job for each seed. Processes are renewed, as one that compiles hundreds of models runs out of memory
-    maps. `max_tasks_per_child` would do that, but can hang."""
+    """A finished job for each seed. Processes are renewed, as the caches of JAX grow with each model.
+    `max_tasks_per_child` would do that, but can hang."""
     jobs = []
     for first in range(0, len(seeds), 20):
         with ProcessPoolExecutor(2, get_context("spawn")) as pool:
