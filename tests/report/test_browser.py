@@ -66,6 +66,16 @@ def test_in_print_no_table_is_cut_off(browser, folder):
 
 
 @pytest.mark.slow
+def test_in_print_a_tall_figure_fits_one_page(browser, folder):
+    page = browser.new_page(viewport={"width": 680, "height": 960})
+    page.emulate_media(media="print")
+    page.goto((folder / "report.html").as_uri())
+    figure = page.locator("main figure").first
+    figure.locator("img").evaluate("image => image.style.aspectRatio = '1 / 4'")
+    assert 700 < figure.bounding_box()["height"] < 960
+
+
+@pytest.mark.slow
 def test_a_run_shows_its_report_in_a_notebook(browser, folder):
     page = browser.new_page()
     page.set_content(wormfit.load(folder)._repr_html_())
