@@ -4,12 +4,13 @@ import pytest
 from scipy import stats
 
 import wormfit
-from examples import SCHOOL, SIS
+from examples import SCHOOL, SIS, problem_of
 from wormfit.bayes import fit
 from wormfit.bayes.checks import calibration
 from wormfit.bayes.model import likelihood
 from wormfit.bayes.sampling.diagnostics import most_pareto_k
 from wormfit.runs import comparison, inputs
+from wormfit.runs.results.held_out import missed_totals
 from wormfit.surveys.options import Options
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
@@ -120,3 +121,13 @@ def test_a_trajectory_study_is_calibrated(write, tmp_path):
     study = write("study.toml", "\n".join(['model = "m.toml"', 'surveys = ["s.csv"]', "[priors]", *lines]))
     print(found := wormfit.calibrate(study, 200, out=tmp_path / "out"))
     assert found["passed"]
+
+
+def test_held_rows_that_each_fit_can_miss_in_total(write):
+    """Each of twelve herds may well have no positive host, at 5% of 40. All twelve may not."""
+    rows = problem_of(write("m.toml", SIS), HERDS).rows
+    simulated = np.random.default_rng(0).binomial(40, 0.05, (20_000, 12)).astype(float)
+    low, high = stats.binom.interval(0.95, 480, 0.05)
+    (note,) = missed_totals(rows, np.zeros(12), simulated)
+    assert f"come to 0, and it predicts {low:g} to {high:g}." in note
+    assert sum(bool(missed_totals(rows, seen, simulated)) for seen in simulated[:300]) <= 6
