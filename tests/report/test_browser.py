@@ -1,6 +1,7 @@
 """The report in headless Chromium."""
 
 import shutil
+import subprocess
 import zipfile
 from pathlib import Path
 
@@ -129,14 +130,30 @@ def test_the_first_screen_answers_beside_the_posterior(browser, folder):
     assert all((folder / "figures" / f"{x.stem}.pdf").read_bytes()[:4] == b"%PDF" for x in folder.glob("figures/*.png"))
 
 
+def sites_table(names, r0):
+    table = pd.DataFrame({"site": names, "R0_median": r0, "R0_low": 0.9 * r0, "R0_high": 2 * r0, "converged": True})
+    return table.assign(error="", probability_free=np.nan, provisional=False, method="nuts", conflicts="", doubts="")
+
+
+def test_each_printed_page_of_sites_has_its_headings(browser, tmp_path):
+    if browser.browser_type.name != "chromium" or not shutil.which("pdftotext"):
+        pytest.skip("only Chromium prints to a file, and it takes pdftotext to read that")
+    names = [f"village{n}" for n in range(150)]
+    batch_page("Villages", sites_table(names, np.linspace(1, 3, 150)), [], [], {}).write(tmp_path)
+    page = browser.new_page()
+    page.goto((tmp_path / "report.html").as_uri())
+    text = subprocess.run(["pdftotext", "-", "-"], input=page.pdf(), capture_output=True, check=True).stdout.decode()
+    sheets = [sheet for sheet in text.split("\f") if "village" in sheet]
+    assert set(names) <= set(text.split()) and len(sheets) > 2
+    assert all("Chance that it" in sheet for sheet in sheets)
+
+
 @pytest.mark.parametrize("width", [pytest.param(1280, marks=pytest.mark.slow), 360])
 def test_a_batch_of_ten_thousand_sites(browser, tmp_path, width):
     hostile = [*SITES, "</script><img src=x onerror=alert(1)>", "<!--", "Ngaoundéré"]
     random, names = np.random.default_rng(0), [*hostile, *(f"v{n}" for n in range(9995))]
     r0 = 1 + random.lognormal(0, 1, len(names))
-    table = pd.DataFrame({"site": names, "R0_median": r0, "R0_low": 0.9 * r0, "R0_high": 2 * r0, "converged": True})
-    table = table.assign(error="", probability_free=np.nan, provisional=False, method="nuts", conflicts="")
-    table["doubts"] = ""
+    table = sites_table(names, r0)
     table.loc[5, ["converged", "error"]] = False, hostile[2]
     places = {name: (random.uniform(0, 5), random.uniform(30, 35)) for name in names[:-1]}
     places |= {hostile[2]: (9.0, 32.0), hostile[3]: (2.0, 39.0)}

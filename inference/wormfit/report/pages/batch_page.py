@@ -85,7 +85,7 @@ def _map(table: pd.DataFrame, places: Mapping[str, tuple[float, float]]) -> Map 
     key = [entry for entry in (_FREE, *zip(shades, labels, strict=False), _FLAGGED) if entry[0] in colours]
     caption = "Each site's R0."
     if missing := len(table) - len(placed):
-        caption += f" {missing:,} of the sites have no usable coordinates, and are not drawn."
+        caption += f" The map leaves out {missing:,} of the sites, for want of usable coordinates."
     where = np.array([places[site] for site in placed["site"]])
     return map_of(where[::-1], colours[::-1].tolist(), placed.index[::-1].tolist(), key, caption)  # the highest on top
 

@@ -55,7 +55,8 @@ def tiles(plan: Plan) -> list[tuple[str, str, str]]:
     for key in (key for key in ("sites_at_goal", "cost") if key in best):
         label, number = _TOTALS[key]
         low, middle, high = (number(best[key][end]) for end in ("low", "median", "high"))
-        found.append((f"{label}, with each site's best scenario", middle, f"95% interval {low} to {high}"))
+        spread = "" if low == high else f"95% interval {low} to {high}"
+        found.append((f"{label}, with each site's best scenario", middle, spread))
     return found
 
 
@@ -91,7 +92,7 @@ def section(plan: Plan, places: Mapping[str, Any]) -> Section:
     rows = totals_in_words(totals)
     missing = int((table["best"] == "").sum())
     left_out = (
-        f" {missing:,} of the sites have no result: they are not counted as at the goal, and have no cost here."
+        f" There is no result for {missing:,} of the sites. Such a site has no cost here, and is not at the goal."
         * bool(missing)
     )
     return Section(
