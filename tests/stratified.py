@@ -204,7 +204,12 @@ class Written:
         free = np.array(
             [0.0 if key in self.infected else 100.0 if key == ("U",) else x for key, x in self.start.items()]
         )
-        free = self.solved(free, 0, 3000) if free.any() else free
+        if free.any():  # with infection held at 0, or the solver's rounding would seed it
+            kept = np.array([key not in self.infected for key in self.start])
+            without = solve_ivp(
+                lambda t, y: kept * self.change(t, kept * y), (0, 3000), free, "LSODA", rtol=1e-10, atol=1e-10
+            )
+            free = kept * without.y[:, -1]
 
         def slopes(t, new):
             steps = free + 1e-30j * np.eye(len(free))[infected]

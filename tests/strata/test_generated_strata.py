@@ -26,7 +26,7 @@ def judge(seed, folder):
     heavy = np.array(
         [x * (20 if key in made.infected and "worms" in made.traits else 1) for key, x in made.start.items()]
     )
-    settled = made.labelled(made.solved(heavy, 0, 300 if made.swing else 20_000))
+    settled = made.labelled(made.solved(heavy, 0, 300 if made.swing else 2e6))  # slow where R0 is near 1
     if endemic is None:
         assert "worms" not in made.traits or settled["L"] < 0.01, (seed, made.traits)
         assert "worms" in made.traits or r0 <= 1, (seed, made.traits)
