@@ -1,6 +1,6 @@
 """Patterns in what a fit misses, which no single row shows: runs along age or time, and change between surveys."""
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -75,10 +75,10 @@ class Predictions:
         return Series(self.problem.rows[groups[0][0]].kind, groups, *sums)
 
 
-def _grouped(problem: Problem, key: Callable[[Row], Hashable]) -> list[list[int]]:
+def like_rows(rows: Sequence[Row], key: Callable[[Row], Hashable]) -> list[list[int]]:
     """Rows that observe the same thing and share a `key`. Those whose key is None are left out."""
     groups: dict[Hashable, list[int]] = {}
-    for index, row in enumerate(problem.rows):
+    for index, row in enumerate(rows):
         if key(row) is not None:
             groups.setdefault((key(row), row.subject, row.kind), []).append(index)
     return list(groups.values())
@@ -94,9 +94,9 @@ def runs_of_misses(predictions: Predictions) -> list[str]:
     }
     messages = []
     for axis, (has_place, place) in axes.items():
-        groups = _grouped(problem, lambda row, has=has_place: has(row) or None)  # type: ignore[misc]
+        groups = like_rows(rows, lambda row, has=has_place: has(row) or None)  # type: ignore[misc]
         if 1 < len(problem.sites) <= _FEW_SITES:
-            groups += _grouped(problem, lambda row, has=has_place: row.site if has(row) else None)  # type: ignore[misc]
+            groups += like_rows(rows, lambda row, has=has_place: row.site if has(row) else None)  # type: ignore[misc]
         tested = [series for group in groups if len((series := predictions.series(group, place)).groups) >= 4]
         tests = [_test_run(series) for series in tested]
         if tests and (worst := min(tests, key=lambda test: test[0]))[0] < LEVEL / len(tests):
@@ -144,7 +144,7 @@ def changed_sites(predictions: Predictions) -> list[str]:
         start, end = problem.spans[index]
         return (start + end) / 2 // problem.model.period if problem.model.period else (start, end)
 
-    groups = _grouped(problem, lambda row: row.site if row.is_dated else None)
+    groups = like_rows(problem.rows, lambda row: row.site if row.is_dated else None)
     tested = [series for rows in groups if len((series := predictions.series(rows, survey)).groups) > 1]
     changed = []
     for series in tested:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
+from wormfit.bayes.checks.misfit import like_rows
 from wormfit.bayes.model import likelihood
 from wormfit.bayes.model.draws import Draws
 from wormfit.bayes.posterior import OBSERVED
 from wormfit.bayes.sampling import accuracy
 from wormfit.bayes.sampling.accuracy import Plan
-from wormfit.observations.kind import Kind
 from wormfit.observations.row import Row
 
 _LEVEL = 0.01  # the chance that so many misses, or so wide a one, come of a sound model, were they independent
@@ -30,8 +30,7 @@ def predicted(plan: Plan, draws: Draws, random: np.random.Generator) -> tuple[Dr
     low, high = np.nanquantile(simulated, [0.025, 0.975], axis=0, method="inverted_cdf")
     above, below = int((seen > high).sum()), int((seen < low).sum())
     log_score = float((special.logsumexp(scores, axis=0) - np.log(len(scores))).sum())
-    as_far = min((simulated >= seen).sum(axis=0).min(), (simulated <= seen).sum(axis=0).min())
-    is_far_out = 2 * len(seen) * (as_far + 1) / (len(simulated) + 1) < _LEVEL  # one row can be enough
+    is_far_out = _far_out(seen, simulated).any()  # one row can be enough
     notes = []
     if is_far_out or stats.binom.sf(above + below - 1, len(seen), 0.05) < _LEVEL:
         notes.append(
@@ -45,18 +44,25 @@ def predicted(plan: Plan, draws: Draws, random: np.random.Generator) -> tuple[Dr
 
 def missed_totals(rows: Sequence[Row], seen: np.ndarray, simulated: np.ndarray) -> list[str]:
     """Like rows, added up. Small counts can each lie in their intervals while all of them err the same way."""
-    alike: dict[tuple[str, Kind], list[int]] = {}
-    for index, row in enumerate(rows):
-        alike.setdefault((row.subject, row.kind), []).append(index)
-    weights, notes = np.array([row.kind.weight(row) for row in rows]), []
-    solved = simulated[np.isfinite(simulated).all(axis=1)]
-    for (subject, kind), own in alike.items():
-        total, totals = (seen * weights)[own].sum(), (solved * weights)[:, own].sum(axis=1)
-        as_far = min((totals >= total).sum(), (totals <= total).sum())
-        if 2 * len(alike) * (as_far + 1) / (len(totals) + 1) < _LEVEL:
-            low, high = np.quantile(totals, [0.025, 0.975], method="inverted_cdf")
-            notes.append(
-                f"The fit does not predict the total of the rows that were held out: the {kind.noun} in {subject} "
-                f"come to {total:,.7g}, and it predicts {low:,.7g} to {high:,.7g}. {_REMEDY}"
-            )
+    groups = like_rows(rows, lambda row: True)
+    weights = np.array([row.kind.weight(row) for row in rows])
+
+    def summed(values: np.ndarray) -> np.ndarray:
+        return np.stack([(values[..., own] * weights[own]).sum(axis=-1) for own in groups], axis=-1)
+
+    totals, simulated_totals = summed(seen), summed(simulated[np.isfinite(simulated).all(axis=1)])
+    notes = []
+    for index in np.flatnonzero(_far_out(totals, simulated_totals)):
+        row = rows[groups[index][0]]
+        low, high = np.quantile(simulated_totals[:, index], [0.025, 0.975], method="inverted_cdf")
+        notes.append(
+            f"The fit does not predict the total of the rows that were held out: the {row.kind.noun} in {row.subject} "
+            f"come to {totals[index]:,.7g}, and it predicts {low:,.7g} to {high:,.7g}. {_REMEDY}"
+        )
     return notes
+
+
+def _far_out(seen: np.ndarray, simulated: np.ndarray) -> np.ndarray:
+    """Whether each value lies far out in a tail of its simulations, allowing for how many values there are."""
+    as_far = np.minimum((simulated >= seen).sum(axis=0), (simulated <= seen).sum(axis=0))
+    return 2 * len(seen) * (as_far + 1) / (len(simulated) + 1) < _LEVEL
