@@ -175,8 +175,13 @@ class Written:
                 found[target] += rate
         return np.array([found[key] for key in y])
 
-    def solved(self, vector, start, end):
-        return solve_ivp(self.change, (start, end), vector, "LSODA", rtol=1e-10, atol=1e-10).y[:, -1]
+    def solved(self, vector, start, end, kept=True):
+        """Entries that are not `kept` stay at 0."""
+
+        def change(t, y):
+            return kept * self.change(t, kept * y)
+
+        return kept * solve_ivp(change, (start, end), vector, "LSODA", rtol=1e-10, atol=1e-10).y[:, -1]
 
     def labelled(self, vector):
         found = {}
@@ -205,11 +210,7 @@ class Written:
             [0.0 if key in self.infected else 100.0 if key == ("U",) else x for key, x in self.start.items()]
         )
         if free.any():  # with infection held at 0, or the solver's rounding would seed it
-            kept = np.array([key not in self.infected for key in self.start])
-            without = solve_ivp(
-                lambda t, y: kept * self.change(t, kept * y), (0, 3000), free, "LSODA", rtol=1e-10, atol=1e-10
-            )
-            free = kept * without.y[:, -1]
+            free = self.solved(free, 0, 3000, kept=np.array([key not in self.infected for key in self.start]))
 
         def slopes(t, new):
             steps = free + 1e-30j * np.eye(len(free))[infected]
