@@ -12,6 +12,7 @@ from importlib.metadata import packages_distributions
 from itertools import chain
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -224,3 +225,19 @@ def test_ctrl_c_does_not_wait_for_batches_that_have_begun(monkeypatch):
         xla.in_batches(work, np.arange(3), 1, "")
     assert begun.is_set() and not ended.is_set()
     released.set()
+
+
+@pytest.mark.parametrize("count", [1, 3, 4, 9])
+def test_rows_that_fill_out_a_batch_are_not_worked(count):
+    worked = []
+
+    def square(row):
+        jax.debug.callback(lambda value: worked.append(int(value)), row)
+        return row**2
+
+    values = np.arange(count) // 2 + 2  # equal points are still each worked
+    compiled = jax.jit(lambda many: xla.in_turn(square, *many))
+    squares = xla.in_batches(compiled, (np.arange(count), values), 4, "")
+    jax.effects_barrier()
+    assert squares.tolist() == (values**2).tolist()
+    assert sorted(worked) == values.tolist()

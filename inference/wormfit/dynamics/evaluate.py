@@ -22,7 +22,7 @@ from wormfit.dynamics.solvers.adaptive import integrate
 from wormfit.dynamics.steady import equilibria
 from wormfit.dynamics.structure import require_defined_r0
 from wormfit.dynamics.system import System, system_of
-from wormfit.dynamics.xla import engine, in_batches
+from wormfit.dynamics.xla import engine, in_batches, in_turn
 from wormfit.errors import SolveError, bad
 from wormfit.spec.events.rounds import EVENT, NO_EVENT, TIME, Round, stacked, timetable
 from wormfit.spec.measures import Measure
@@ -37,7 +37,8 @@ _MOST_NODES = 1200  # of a season's mesh; the work grows with their cube
 _QUICKER_THAN_COMPILING = 2**15  # points; a fit has compiled R0 with each host's part already
 _FEWEST_ROUNDS = 64  # in a timetable, so that most share one compiled solver
 _MANY_COMPARTMENTS = 16
-_SOLVES, _FEW_SOLVES = 16, 2048  # in a batch; and in all
+_FEW_SOLVES = 2048  # of a large model; so few go one to a call, to share the cores
+_MOST_IN_TURN = 256  # a larger batch is vectorised
 _TIMES = 128  # many times are filled out to a multiple of this, so that sites share one compiled solver
 _MOST_UNKNOWNS = 3200  # of a season's collocation: infected compartments times times
 _LARGE_MESH = 600  # likewise
@@ -71,21 +72,21 @@ def each(
 
     Large batches are vectorised, and small ones run one by one. A large model is slow enough to need no large batch.
     """
+    points = {name: np.asarray(values, float) for name, values in points.items()}
+    numbers = np.arange(len(jax.tree.leaves((points, own, np.zeros(1)))[0]))  # there may be nothing else to count
     if len(system.network.compartments) > _MANY_COMPARTMENTS:
-        batch = min(batch, 8)
+        batch = 1 if len(numbers) <= _FEW_SOLVES else min(batch, 8)
+    if len(numbers) == 1 and (batch > _MOST_IN_TURN or not points):
+        batch = 1
 
     def batched(many: Any, *given: Any) -> Any:
         def one(row: Any) -> Any:
             return function(row[1], *given) if row[2] is None else function(row[1], row[2], *given)
 
-        return jax.vmap(one)(many) if batch > 256 else jax.lax.map(one, many)
+        return jax.vmap(one)(many) if batch > _MOST_IN_TURN else in_turn(one, many[0], many)
 
     compiled = system.compiled(key, lambda: jax.jit(batched))
-    points = {name: np.asarray(values, float) for name, values in points.items()}
-    rows = np.zeros(len(jax.tree.leaves((points, own, np.zeros(1)))[0]))  # there may be nothing else to count
-    if batch <= _SOLVES and len(rows) <= _FEW_SOLVES:  # each is long beside a call, and one size compiles once
-        batch = 1
-    return in_batches(lambda many: compiled(many, *shared), (rows, points, own), batch, label)
+    return in_batches(lambda many: compiled(many, *shared), (numbers, points, own), batch, label)
 
 
 def with_r0(model: Model, varied: Any, near: Mapping[str, float] | None = None) -> System:

@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.linalg  # noqa: F401  It loads a BLAS of its own, which `_BLAS` must find.
 from jax.experimental.compilation_cache import compilation_cache
@@ -106,11 +107,10 @@ def beside(*tasks: Callable[[], T]) -> Iterator[list[Future[T]]]:
 def in_batches(function: Callable[..., Any], points: Any, batch: int, label: str) -> Any:
     """Apply a compiled function of batches to any number of points, on all cores, in bounded memory.
 
-    Batches are padded to one size, so that the function compiles once.
+    The last batch is filled out with its last point, so that the function compiles once.
     """
     arrays = jax.tree.map(np.asarray, points)
     count = len(jax.tree.leaves(arrays)[0])
-    batch = 1 if count == 1 else batch
 
     with progress.bar(label, count) as advance, _threads(cores()) as pool:
 
@@ -122,3 +122,16 @@ def in_batches(function: Callable[..., Any], points: Any, batch: int, label: str
 
         parts = [apply(0), *pool.map(apply, range(batch, count, batch))]  # the first one compiles
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
+
+
+def in_turn(function: Callable[[Any], Any], numbers: jax.Array, rows: Any) -> Any:
+    """`jax.lax.map` over one of those batches. A row whose number repeats only fills it out, and costs no work."""
+    if len(numbers) == 1:
+        return jax.lax.map(function, rows)
+    traced = jax.jit(function)  # once, for both its shapes and its values
+
+    def unless_repeated(step: tuple[jax.Array, Any]) -> Any:
+        is_new, row = step
+        return jax.lax.cond(is_new, traced, lambda _: jax.tree.map(jnp.zeros_like, traced.eval_shape(row)), row)
+
+    return jax.lax.map(unless_repeated, (jnp.diff(numbers, prepend=-1) > 0, rows))
