@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
+from wormfit.dynamics import undefined
 from wormfit.dynamics.backends import add
 from wormfit.dynamics.network import Network
 from wormfit.dynamics.solvers import mesh
@@ -210,6 +211,22 @@ def require_defined_r0(system: System) -> None:
         problem = "no flow infects a host, so there is no R0."
         raise NoR0(Fault(f"{model.name}: flows", problem, "Add one, or mark one with infection = true."))
     _require_bounded(system)
+    _require_linearisable(system)
+
+
+def _require_linearisable(system: System) -> None:
+    """A rate that is 0/0 without infection gives no R0, unless its slope has the same limit from every direction."""
+    from wormfit.dynamics.r0.linearisation import slopes_of
+
+    model, network = system.model, system.network
+    values = system.probe(network, ())
+    with_infection, without = (network.sampled(network.rates, values | x) for x in ({}, system.no_infection))
+    suspects = np.flatnonzero(np.isfinite(with_infection) & np.isnan(without))
+    for index in np.intersect1d(suspects, slopes_of(system).undefined_flows()) if len(suspects) else ():
+        flow = model.flows[network.flows[index].key]
+        if cause := undefined.without_infection(model, [("the rate", flow.rate)], values):
+            remedy = "For an R0, give the expression a value there, for example by adding 1e-9 to its denominator."
+            raise NoR0(Fault(f"{model.name}: flows[{flow.number}].rate", f"{cause}, so R0 is not defined.", remedy))
 
 
 def why_no_r0(system: System) -> str | None:

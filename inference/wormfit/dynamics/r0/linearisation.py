@@ -54,11 +54,20 @@ class Slopes:
         self._row = np.repeat(np.arange(len(used)), list(map(len, used)))
         self.flow, self.by = np.array(list(rates))[self._row], np.concatenate(used).astype(int)
 
+    def _probe(self) -> dict[str, Any]:
+        system = self.system
+        return system.probe(system.network, ()) | {f"{_DIRECTION} {name}": 1.0 for name in system.model.infected}
+
+    def undefined_flows(self) -> np.ndarray:
+        """Return the indices of the flows that have a slope of the form 0/0 with no single limit."""
+        is_undefined = np.isnan(self.system.network.sampled(self._nodes, self._probe()))
+        return self.flow[is_undefined if self.are_few else is_undefined[self._row]]
+
     def _without_infection(self, nodes: Sequence[Node]) -> list[Node]:
         """Where that gives 0/0, as when aggregation falls with the burden, it is the limit if there is just one."""
         system, infected = self.system, self.system.model.infected
         found = list(map(algebra.substitution(system.no_infection), nodes))
-        values = system.probe(system.network, ()) | {f"{_DIRECTION} {name}": 1.0 for name in infected}
+        values = self._probe()
         if not len(undefined := np.flatnonzero(np.isnan(system.network.sampled(found, values)))):
             return found
 

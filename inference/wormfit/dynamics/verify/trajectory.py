@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from wormfit.dynamics.evaluate import paths
+from wormfit.dynamics.failures import why_unsolved
 from wormfit.errors import SolveError, bad, warn
 from wormfit.spec.events.rounds import Round, require_possible
 from wormfit.spec.measures import prevalence_of
@@ -21,10 +22,8 @@ def trajectory(model: Model, times: np.ndarray) -> dict[str, np.ndarray]:
     amounts = {name: path[0] for name, path in solved.amounts.items()}
     if not all(np.isfinite(path).all() for path in amounts.values()):
         require_enough(model, model.timed_rounds, float(times[-1]))
-        raise SolveError(
-            f"{model.name}: neither the ordinary nor the stiff solver reached t = {times[-1]:g}. "
-            "Look for a rate that divides by 0, or a compartment that grows without bound."
-        )
+        cause = why_unsolved(model, {}, None, (float(times[0]), float(times[-1])), model.timed_rounds, measures)
+        raise SolveError(f"{model.name} could not be solved: {cause}.")
     for population in model.populations.values():
         noise = 1e-7 * max(np.abs(amounts[name]).max() for name in population.compartments)
         for name in population.compartments:

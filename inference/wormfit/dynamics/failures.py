@@ -1,0 +1,166 @@
+"""Explain why one draw could not be solved.
+
+Inside JAX a failure is only NaN. This module solves the draw again step by step with SciPy, and examines the state at
+which that solve stops.
+"""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+
+import jax
+import numpy as np
+from jax import Array
+from scipy.integrate import BDF
+
+from wormfit.dynamics import evaluate, events
+from wormfit.dynamics.solvers import mesh
+from wormfit.dynamics.solvers.stepping import treated, untallied
+from wormfit.dynamics.system import system_of
+from wormfit.dynamics.undefined import first_undefined, rate_label, visible_name, without_infection
+from wormfit.dynamics.xla import engine
+from wormfit.spec.events import attendance
+from wormfit.spec.events.rounds import EVENT, TIME, Round, timetable
+from wormfit.spec.expressions.algebra import Node
+from wormfit.spec.measures import Measure
+from wormfit.spec.model import Model
+
+_OUT_OF_STEPS = "the solver ran out of steps, as happens when a rate is extremely fast or switches on and off rapidly"
+_MOST_STEPS = 20_000
+_UNBOUNDED = 1e6  # growth since the start, beyond which a solve that stops is blamed on that growth
+_OVERFLOWING = 1e150  # an amount whose square is about to overflow
+
+
+def why_unsolved(
+    model: Model,
+    point: Mapping[str, float],
+    start: np.ndarray | None,
+    span: tuple[float, float],
+    rounds: Sequence[Round] = (),
+    tallies: tuple[Measure, ...] = (),
+    frozen: float | None = None,
+) -> str:
+    """Return one clause that names the cause of a failed solve, in the names of the model file. It never raises.
+
+    `start` is the packed state at `span[0]`, or None for the initial state.
+    """
+    # The caller is already reporting a failure, which a second one here must not hide.
+    with suppress(Exception), engine(), np.errstate(all="ignore"):
+        return _Replay(model, point, tallies, frozen).cause(start, span, rounds)
+    return "the solver failed, and the cause could not be identified"
+
+
+class _Replay:
+    """One draw, solved from each round to the next."""
+
+    def __init__(
+        self, model: Model, point: Mapping[str, float], tallies: tuple[Measure, ...], frozen: float | None
+    ) -> None:
+        self.model, self.frozen = model, frozen
+        self.system = system = system_of(model, point)
+        self.network = network = system.network
+        self.parameters = {name: float(np.ravel(point[name])[0]) for name in system.varied}
+        self.points = {name: np.array([value]) for name, value in self.parameters.items()}
+        self.expressions: list[tuple[str, Node]] = [(rate_label(x), model.flows[x.key].rate) for x in network.flows]
+        self.expressions += [(f"the measure `{measure.name}`", measure.node) for measure in tallies]
+        self.steps = 0
+        nodes = tuple(system.node_of(measure, network, network.passing) for measure in tallies)
+
+        def change(time: float, state: Array, parameters: Mapping[str, float]) -> tuple[Array, list[Array]]:
+            slopes, measured = network.change(network.unpack(state), system.at(parameters, time, frozen), nodes)
+            return network.pack(slopes), measured
+
+        def jump(state: Array, mark: Array, parameters: Mapping[str, float]) -> Array:
+            return network.pack(treated(system, network, (), untallied(network.unpack(state)), mark, parameters)[0])
+
+        self.change = system.compiled(("replayed change", tallies, frozen), lambda: jax.jit(change))
+        self.jump = system.compiled("replayed jump", lambda: jax.jit(jump))
+
+    def cause(self, start: np.ndarray | None, span: tuple[float, float], rounds: Sequence[Round]) -> str:
+        model, network, (now, end) = self.model, self.network, span
+        initial = np.asarray(network.pack(network.spread(self.system.initial(self.parameters))))
+        state = initial if start is None else np.ravel(np.asarray(start, float))
+        if not np.isfinite(state).all():
+            return self._no_start(initial)
+        marks = timetable(model, rounds, now, end)
+        stops = np.clip(mesh.stops(self.system, self.points, now, end, self.frozen)[0], now, end)
+        longest, scale = mesh.longest_step(self.system, end - now), float(np.abs(state).max()) or 1.0
+        for time in np.unique([now, *stops, *marks[:, TIME], end]):
+            state, cause = self._advance(state, (now, time), longest, scale)
+            if cause:
+                return cause
+            now = time
+            for mark in marks[marks[:, TIME] == time]:
+                before, state = state, np.asarray(self.jump(state, mark, self.parameters))
+                if not np.isfinite(state).all():
+                    return f"at time {time:.4g}, {self._failed_round(before, mark)}"
+        # SciPy does not follow a dying infection down to exactly 0, where a ratio of its compartments is 0/0.
+        return without_infection(model, self.expressions, self._values(end, state)) or self._no_r0() or _OUT_OF_STEPS
+
+    def _values(self, time: float, state: np.ndarray) -> dict[str, float]:
+        amounts = np.add.reduceat(state, self.network.first)
+        return {**self.parameters, "t": time, **dict(zip(self.network.compartments, amounts, strict=True))}
+
+    def _no_start(self, initial: np.ndarray) -> str:
+        starts = ((f"the initial value of {visible_name(self.model, x)}", y) for x, y in self.model.initial.items())
+        values = self._values(0.0, initial)
+        undefined = first_undefined(self.model, starts, values) or first_undefined(self.model, self.expressions, values)
+        detail = undefined or without_infection(self.model, self.expressions, values)
+        return "the starting state could not be found" + (f": {detail}" if detail else "")
+
+    def _no_r0(self) -> str | None:
+        if self.system.no_r0:
+            return None
+        r0 = evaluate.reproduction_numbers(self.model, self.points, ["R0"], self.frozen or 0.0)["R0"]
+        return None if np.isfinite(r0).all() else "R0 is not a finite number at these parameter values"
+
+    def _advance(
+        self, state: np.ndarray, span: tuple[float, float], longest: float, scale: float
+    ) -> tuple[np.ndarray, str | None]:
+        """Return the state at the end of the span; or the last state that was reached, and why the solve stopped."""
+        undefined_at: list[tuple[float, np.ndarray]] = []
+
+        def slope(time: float, trial: np.ndarray) -> np.ndarray:
+            slopes, measured = self.change(float(time), trial, self.parameters)
+            if np.isfinite(np.append(slopes, measured)).all():
+                return np.asarray(slopes)
+            if np.isfinite(trial).all():
+                undefined_at.append((time, trial.copy()))
+            return np.full(len(trial), np.nan)
+
+        time = span[0]
+        if np.isfinite(slope(time, state)).all():
+            solver = BDF(slope, time, state, span[1], max_step=longest, rtol=1e-6, atol=1e-12 * scale)
+            with suppress(ValueError):  # SciPy refuses a Jacobian that holds NaN
+                while solver.status == "running" and self.steps < _MOST_STEPS and np.abs(state).max() < _OVERFLOWING:
+                    solver.step()
+                    time, state, self.steps = solver.t, solver.y, self.steps + 1
+            if solver.status == "finished":
+                return state, None
+        if np.abs(state).max() > _UNBOUNDED * scale:
+            largest = self.network.compartments[self.network.owner[np.abs(state).argmax()]]
+            return state, f"{visible_name(self.model, largest)} grows without bound by time {time:.4g}"
+        for moment, trial in undefined_at[-1:]:
+            if undefined := first_undefined(self.model, self.expressions, self._values(moment, trial)):
+                return state, f"at time {moment:.4g}, {undefined}"
+        if self.steps >= _MOST_STEPS:
+            return state, f"at time {time:.4g}, {_OUT_OF_STEPS}"
+        rates = self.network.sampled(
+            self.network.rates, self._values(time, state) | self.system.numpy_at(self.parameters, time, self.frozen)
+        )
+        fastest = self.network.flows[int(np.abs(rates).argmax())]
+        return state, f"at time {time:.4g}, {rate_label(fastest)} changes too abruptly for the solver to follow"
+
+    def _failed_round(self, state: np.ndarray, mark: np.ndarray) -> str:
+        model, event = self.model, list(self.model.events)[int(mark[EVENT])]
+        values = self._values(mark[TIME], state) | events.during(model, mark, self.parameters, np)
+        if attendance.are_impossible(model, event, model.values | values).any():
+            return f"a round of `{event}` has a coverage above 1 - {attendance.NEVER_TREATED}"
+        moves = list(events.sizes(model))
+        if undefined := first_undefined(model, ((f"a move of `{event}`", size) for _, size in moves), values):
+            return str(undefined)
+        taken = dict.fromkeys(model.compartments, 0.0)
+        for (move, _), share in zip(moves, self.network.sampled([size for _, size in moves], values), strict=True):
+            if move.source:
+                taken[move.source] += share
+        source = max(taken, key=taken.__getitem__)
+        return f"a round of `{event}` takes more than {visible_name(model, source)} holds"
