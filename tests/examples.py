@@ -4,6 +4,7 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from wormfit.runs import inputs
@@ -132,3 +133,17 @@ def in_processes(judge, seeds, *arguments):
         with ProcessPoolExecutor(2, get_context("spawn")) as pool:
             jobs += [pool.submit(judge, seed, *arguments) for seed in seeds[first : first + 20]]
     return jobs
+
+
+def logistic(share, time, beta, gamma):
+    """The prevalence of an SIS model in closed form, `time` after it was `share`."""
+    growth = beta - gamma
+    return growth * share / (beta * share + (growth - beta * share) * np.exp(-growth * time))
+
+
+def treated_sis(until, rounds, beta, gamma, start=None):
+    """That prevalence just before `until`, through rounds given as times and shares cured. It starts settled."""
+    share, now = 1 - gamma / beta if start is None else start, 0.0
+    for moment, cured in sorted(pair for pair in rounds if pair[0] < until):
+        share, now = (1 - cured) * logistic(share, moment - now, beta, gamma), moment
+    return logistic(share, until - now, beta, gamma)

@@ -123,6 +123,8 @@ class Summary(TypedDict, total=False):
     held_out: HeldOut
     resistance: dict[str, dict[str, Any]]
     scenarios: list[dict[str, Any]]
+    plan: list["PlannedSite"]
+    untrusted: list[str]
     present: dict[str, dict[str, Any]]
     fixed_values: dict[str, Any]
     further_rounds: list[dict[str, Any]]
@@ -201,12 +203,49 @@ class SiteThreshold(Interval):
     doubts: NotRequired[str]
 
 
-class Allocation(TypedDict):
+class Total(Interval):
+    """A sum over sites. Its `mean` is the sum of theirs, and `together` its interval if they all erred together."""
+
+    mean: float
+    together: list[float]
+
+
+class PlannedSite(TypedDict):
+    """The scenario that a plan gives one site. A site with no answer has only its name and its `doubts`."""
+
+    site: str
+    scenario: str | None
+    as_of: str | None
+    first_round: str | None
+    rounds_mean: float | None
+    probability_target: float | None
+    reaches_goal: bool | None
+    can_reach_goal: bool | None  # under any of its scenarios
+    rebounding: bool | None
+    withdraws_treatment: bool | None
+    hosts: float | None
+    cost_mean: float | None
+    cost_low: float | None
+    cost_high: float | None
+    currency: str | None
+    note: str
+    doubts: str
+
+
+class Spending(TypedDict):
     budget: float
     cost: float
+    unspent: float
     hosts_at_goal: float
-    plan: list[dict[str, Any]]
-    budgets: list[dict[str, float]]
+
+
+class Allocation(Spending):
+    as_of: str
+    currency: str
+    cost_low: float
+    cost_high: float
+    plan: list[PlannedSite]
+    budgets: list[Spending]
 
 
 class Extinction(TypedDict):
@@ -323,3 +362,4 @@ class StudyDict(TypedDict, total=False):
     published_season: Mapping[str, Any]
     scenarios: Tables
     outlook: Mapping[str, Any]
+    villages: Mapping[str, int]

@@ -18,6 +18,11 @@ def figure(value: float | None) -> str:
     return f"{value:#.3g}".rstrip(".")
 
 
+def money(amount: float) -> str:
+    """Show an amount in whole units, or to two decimals if it is small, so that rows add up to their total."""
+    return f"{amount:,.0f}" if abs(amount) >= 100 or amount == round(amount) else f"{amount:.2f}"
+
+
 def span(interval: Mapping[str, Any]) -> str:
     return f"{figure(interval['low'])} to {figure(interval['high'])}"
 

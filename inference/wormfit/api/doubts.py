@@ -1,13 +1,13 @@
 """Warnings that several public functions give."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from wormfit.dynamics import cautions, evaluate
 from wormfit.dynamics.verify import finer
 from wormfit.errors import warn
-from wormfit.interventions.setting import Setting
+from wormfit.interventions.setting import Answer
 from wormfit.spec.model import Model
 
 
@@ -42,6 +42,8 @@ def warn_of_r0(model: Model) -> Model:
     return model
 
 
-def count_failures(values: np.ndarray, where: Setting) -> None:
-    for note in where.failures(values):
+def warn_of_answers(answers: Sequence[Answer]) -> None:
+    for note in dict.fromkeys(note for answer in answers for note in answer.notes):
         warn(note)
+    for doubt in dict.fromkeys(doubt for answer in answers for doubt in answer.untrusted):
+        warn(doubt, untrusted=True)

@@ -15,6 +15,7 @@ from wormfit.api.arguments import Target, check_figures, draw, model_or_run, tim
 from wormfit.bayes.posterior import interval
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.r0.next_generation import NAMES
+from wormfit.dynamics.unsolved import MOST_FAILED
 from wormfit.errors import bad, require_count, require_known, warn
 from wormfit.report.figures import sensitivity_figures
 from wormfit.runs.inputs import generator
@@ -106,6 +107,8 @@ def prcc(
             found = analysis.of_ranges(replace(wanted, spread=spread), vary, samples, generator(seed))
     for note in found.notes:
         warn(note)
+    for unsolved in found.unsolved:
+        unsolved.warn()
     if len(found.rows):
         first = found.rows[found.rows["site"] == found.rows["site"].iloc[0]]
         units = {name: parameter.unit for name, parameter in model.parameters.items()} if model else {}
@@ -230,6 +233,9 @@ def sobol(
 
 
 def _values(output: Output, held: Mapping[str, float], log: bool, points: Mapping[str, np.ndarray]) -> np.ndarray:
-    values = output({**points, **{name: np.full(evaluate.count(points), x) for name, x in held.items()}}).ravel()
+    points = {**points, **{name: np.full(evaluate.count(points), x) for name, x in held.items()}}
+    values = output(points).ravel()
+    if not np.isfinite(values).mean() >= 1 - MOST_FAILED:
+        output.unsolved(points, values, "in the Sobol design")[0].warn()
     with np.errstate(all="ignore"):
         return np.log(values) if log else values

@@ -1,10 +1,11 @@
 """Fitting."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack, cast
 
-from wormfit import cluster, regimes
+from wormfit import regimes
 from wormfit.errors import bad, require_known, warn
 from wormfit.runs import inputs as gathering
 from wormfit.runs.inputs import Inputs
@@ -38,6 +39,7 @@ def run(
     chains: int | None = None,
     prior_only: bool = False,
     hold_out: Moment | None = None,
+    as_of: Moment | None = None,
 ) -> "Run":
     """Fit a study.
 
@@ -55,6 +57,8 @@ def run(
         chains: The number of chains.
         prior_only: Draw from the priors, and fit nothing.
         hold_out: Leave out the rows from this date or model time on, and predict them.
+        as_of: The date or model time from which to look ahead. By default it is the study's, or else the latest date
+            of any survey or round of the history.
 
     Returns:
         The finished run. Check `summary["converged"]` before you use it.
@@ -63,7 +67,8 @@ def run(
         >>> run = wormfit.run("italy", out="runs/italy")
         >>> run.summary["R0"]["piedmont"]["median"]
     """
-    inputs = gathering.of_study(study, set or {}, _effects(effects), site_values).holding_out(hold_out)
+    inputs = gathering.of_study(study, set or {}, _effects(effects) | _outlook(as_of), site_values)
+    inputs = inputs.holding_out(hold_out)
     inputs = inputs.with_sampler(seed=seed, draws=draws, tune=tune, chains=chains, prior_only=prior_only)
     return _finish(inputs, out, force, None if isinstance(study, Mapping) else study)
 
@@ -84,6 +89,7 @@ def fit(
     history: "PathLike | pd.DataFrame | None" = None,
     site_values: "PathLike | pd.DataFrame | None" = None,
     hold_out: Moment | None = None,
+    as_of: Moment | None = None,
     seed: int | None = None,
     draws: int | None = None,
     tune: int | None = None,
@@ -108,6 +114,8 @@ def fit(
         history: A table of the rounds so far: a file or a DataFrame.
         site_values: A table with a row for each site, and its known parameters or covariates.
         hold_out: Leave out the rows from this date or model time on, and predict them.
+        as_of: The date or model time from which to look ahead. By default it is the study's, or else the latest date
+            of any survey or round of the history.
         seed: The seed of the random numbers; 1 by default.
         draws: The draws that each chain keeps. By default, as many as convergence needs.
         tune: The steps in which each chain adapts, before its draws.
@@ -124,7 +132,7 @@ def fit(
     """
     extra = {"priors": {name: dict(prior) for name, prior in (priors or {}).items()}, "pooling": pooling}
     extra, (of_survey, of_history, of_values) = (
-        extra | _study(regime, start, origin) | _effects(effects),
+        extra | _study(regime, start, origin) | _effects(effects) | _outlook(as_of),
         _readings(reading),
     )
     values = gathering.Other(site_values, of_values)
@@ -146,6 +154,10 @@ def _study(regime: str | None, start: str | None, origin: Moment | None) -> dict
             raise bad("--origin", f"got {origin}.", "Give a date, such as 2012-01-01.")
         found["origin"] = days[0]
     return found
+
+
+def _outlook(as_of: Moment | None) -> dict[str, dict[str, Moment]]:
+    return {} if as_of is None else {"outlook": {"as_of": moment_of(as_of, "--as-of")}}
 
 
 def _effects(given: Mapping[str, str] | Sequence[str] | None) -> dict[str, Any]:
@@ -172,16 +184,17 @@ def _finish(inputs: Inputs, out: PathLike | None, force: bool, source: PathLike 
     from wormfit.runs.execute import execute
     from wormfit.runs.run import Run
 
-    in_place = saving.unfinished_at(out, inputs, problem) if out is not None else None
-    if earlier := in_place or (saving.unfinished_at(source, inputs, problem) if source else None):
-        warn("This run was stopped after its sampling, and goes on from the draws that were saved.")
-    if out is None:
-        finished = Run(inputs, execute(inputs, problem, earlier=earlier))
-    else:
-        finished = saving.run_into(inputs, problem, out, force or bool(in_place), earlier)
+    with nullcontext() if out is None else RUN.locked(out):
+        in_place = saving.unfinished_at(out, inputs, problem) if out is not None else None
+        if earlier := in_place or (saving.unfinished_at(source, inputs, problem) if source else None):
+            warn("This run was stopped after its sampling, and goes on from the draws that were saved.")
+        if out is None:
+            finished = Run(inputs, execute(inputs, problem, earlier=earlier))
+        else:
+            finished = saving.run_into(inputs, problem, out, force or bool(in_place), earlier)
     for message in finished.summary["warnings"]:
         if message not in finished.summary["findings"]:
-            warn(message)
+            warn(message, untrusted=message in finished.summary["untrusted"])
     return finished
 
 
@@ -196,6 +209,7 @@ def batch(
     origin: Moment | None = None,
     history: "PathLike | pd.DataFrame | None" = None,
     site_values: "PathLike | pd.DataFrame | None" = None,
+    as_of: Moment | None = None,
     force: bool = False,
     set: Settings | None = None,
     seed: int | None = None,
@@ -207,7 +221,7 @@ def batch(
     method: str = "auto",
     **reading: Unpack[BatchReading],
 ) -> "pd.DataFrame":
-    """Fit each of many sites on its own. A second call resumes the first.
+    """Fit each of many sites on its own. A second call resumes the first; a new price or outlook refits nothing.
 
     Args:
         model: A model file, a bundled name, or a loaded model. With no survey, a study.
@@ -219,6 +233,8 @@ def batch(
         origin: The date of t = 0. By default, 1 January before a site's first row or round.
         history: A table of the rounds so far: a file or a DataFrame.
         site_values: A table with a row for each site, and its known parameters.
+        as_of: The date or model time from which to look ahead. By default it is the study's, or else the latest date
+            of any survey or round of the history.
         force: Start again, and do not resume.
         set: Values at which to fix parameters, by name.
         seed: The seed of the random numbers; 1 by default.
@@ -233,7 +249,7 @@ def batch(
             that table.
 
     Returns:
-        The rows of sites.csv: one for each site.
+        The rows of sites.csv: one for each site. With scenarios, `.attrs` has the `plan` and its `totals`.
 
     Examples:
         >>> sites = wormfit.batch("onchocerciasis", "villages.csv", "map")
@@ -245,7 +261,15 @@ def batch(
     if survey is not None:
         values = gathering.Other(site_values, of_values)
         inputs = gathering.of_model(
-            model, survey, set or {}, Options(**of_survey, by=by), extra, True, history, of_history, values
+            model,
+            survey,
+            set or {},
+            Options(**of_survey, by=by),
+            extra | _outlook(as_of),
+            True,
+            history,
+            of_history,
+            values,
         )
     elif flags := [
         key
@@ -254,7 +278,7 @@ def batch(
     ]:
         raise bad(f"--{flags[0].replace('_', '-')}", "a study says this itself.", "Put it in the study's file.")
     else:
-        inputs = gathering.of_study(cast(StudyLike, model), set or {}, None, site_values, by_site=True)
+        inputs = gathering.of_study(cast(StudyLike, model), set or {}, _outlook(as_of), site_values, by_site=True)
     inputs = inputs.with_sampler(seed=seed, draws=draws, tune=tune, chains=chains)
     sampler = inputs.study.sampler
     may_reweight = method == "auto" and sampler.draws is sampler.tune is sampler.chains is None
@@ -262,20 +286,8 @@ def batch(
         warn(note)
     from wormfit.runs.batches.fitting import batch as fit_each
 
-    table = fit_each(
-        inputs,
-        out,
-        force,
-        workers,
-        scheduler,
-        may_reweight,
-    )
+    table = fit_each(inputs, out, force, workers, scheduler, may_reweight)
     table.attrs["reading"] = inputs.reading
-    if inputs.study.scenarios and table["converged"].any():
-        from wormfit.api.interventions.scenarios import scenarios
-
-        count = cluster.usual_workers() if workers is None and not scheduler else workers
-        table.attrs["totals"] = scenarios(out, workers=count, scheduler=scheduler).attrs["totals"]
     if provisional := list(table["site"][table["provisional"]]):
         warn(f"The results for {listed(provisional)} are provisional, as their data are.")
     if flagged := list(table["site"][~table["converged"]]):
@@ -298,5 +310,6 @@ def redraw(folder: PathLike) -> Path:
     from wormfit.report.pages.run_page import run_page
     from wormfit.runs.run import load, results_of
 
-    write_page(run_page(results_of(load(folder))), Path(folder))
+    with RUN.locked(folder) if RUN.is_one(Path(folder)) else nullcontext():
+        write_page(run_page(results_of(load(folder))), Path(folder))
     return Path(folder) / "report.html"

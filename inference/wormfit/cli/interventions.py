@@ -29,6 +29,7 @@ def scenarios(
     scenario: Annotated[
         list[str] | None, Option(metavar='"NAME: P=V, Q=W @ START"', help="In place of the file's. May be repeated.")
     ] = None,
+    as_of: o.AsOf = None,
     until: Annotated[str | None, Option(help="The last date or model time (default: ten years on).")] = None,
     every: o.Every = None,
     goal: Annotated[
@@ -75,6 +76,7 @@ def scenarios(
     rows = wormfit.scenarios(
         target,
         given,
+        as_of=o.moment(as_of),
         until=o.moment(until or None),
         discount=discount,
         workers=workers,
@@ -89,6 +91,7 @@ def scenarios(
     for line in rows.attrs["lines"]:
         printing.say(line)
     printing.totals(rows.attrs.get("totals"))
+    printing.plan(rows.attrs["plan"], "The best scenario:")
 
 
 def threshold(
@@ -150,6 +153,7 @@ def rounds(
     ],
     event: Annotated[str | None, Option(help="Which of the model's events, if it has several.")] = None,
     first: Annotated[str | None, Option(help="The date or model time of the first further round.")] = None,
+    as_of: o.AsOf = None,
     measure: o.Measure = None,
     who: o.Who = None,
     among: o.Among = None,
@@ -178,6 +182,7 @@ def rounds(
         every,
         goal,
         first=o.moment(first),
+        as_of=o.moment(as_of),
         set=o.pairs("--set", set),
         workers=workers,
         scheduler=scheduler,

@@ -15,7 +15,7 @@ Target = Annotated[str, Argument(help="A model, or a run's folder; for some comm
 
 Json = Annotated[bool, Option("--json", help="Print one JSON value and nothing else.")]
 Set = Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="Fix a parameter. May be repeated.")]
-Seed = Annotated[int | None, Option(help="Seed of the random numbers (default 1).")]
+Seed = Annotated[int | None, Option(help="Seed of the random numbers (default 1, or that of the fit).")]
 Force = Annotated[bool, Option("--force", help="Replace what an earlier command wrote there.")]
 Folder = Annotated[str, Option("--out", metavar="DIR", help="The folder to write.", show_default=False)]
 Table = Annotated[str | None, Option("--out", metavar="FILE", help="Write the rows to this CSV file.")]
@@ -62,6 +62,10 @@ ValuesEncoding = Annotated[str | None, Option(help="As --encoding, for the site 
 ValuesDecimal = Annotated[str | None, Option(help="As --decimal, for the site values.")]
 ValuesWhere = Annotated[list[str] | None, Option(metavar="COLUMN=VALUE", help="As --where, for the site values.")]
 ValuesIgnore = Annotated[list[str] | None, Option(metavar="COLUMN", help="As --ignore, for the site values.")]
+AsOf = Annotated[
+    str | None,
+    Option(metavar="DATE", help="The date to look ahead from (default: the latest survey or round of the history)."),
+]
 HoldOut = Annotated[str | None, Option(metavar="DATE", help="Leave out the rows from this date on, and predict them.")]
 PriorOnly = Annotated[bool, Option("--prior-only", help="Fit nothing, and show what the priors imply.")]
 

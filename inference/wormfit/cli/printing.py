@@ -2,15 +2,17 @@
 
 import re
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import typer
 
 from wormfit.report.text import csv_text, json_text, plain
+from wormfit.types import PlannedSite
 from wormfit.wording import estimate
 
 UNTRUSTED = 3
+_SITES_PRINTED = 20
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")  # a name in a file must not drive the terminal
 
 
@@ -72,6 +74,18 @@ def totals(rows: Any) -> None:
         say(f"In all, {cells.pop('Scenario')}:")
         listing({f"  {name}": text for name, text in cells.items() if text})
     say(SHARED_RATES)
+
+
+def plan(sites: Sequence[PlannedSite], heading: str, most: int | None = _SITES_PRINTED) -> None:
+    """Print a row for each of the first sites, with the date and the unit that their figures are counted in."""
+    if not any(site["scenario"] for site in sites):
+        return
+    from wormfit.report.pages.plan import basis, shortfall, site_in_words
+
+    say(f"\n{heading}")
+    table([site_in_words(site) for site in sites[:most]])
+    more = [f"These are the first {most} of {len(sites):,} sites."] if most and len(sites) > most else []
+    say(" ".join([*more, basis(sites), *shortfall(sites)]))
 
 
 def check_out(out: str | None, force: bool) -> None:

@@ -23,11 +23,12 @@ def run(
     chains: o.Chains = None,
     prior_only: o.PriorOnly = False,
     hold_out: o.HoldOut = None,
+    as_of: o.AsOf = None,
     json: o.Json = False,
 ) -> None:
     """Fit a study, and write its R0, PRCC and report."""
     sampler: dict[str, Any] = {"seed": seed, "draws": draws, "tune": tune, "chains": chains, "prior_only": prior_only}
-    sampler |= {"hold_out": o.moment(hold_out), "effects": effect, "site_values": site_values}
+    sampler |= {"hold_out": o.moment(hold_out), "as_of": o.moment(as_of), "effects": effect, "site_values": site_values}
     _present(wormfit.run(study, out=out, force=force, set=o.pairs("--set", set), **sampler), out, json)
 
 
@@ -45,6 +46,7 @@ def fit(
     history: o.History = None,
     site_values: o.SiteValues = None,
     hold_out: o.HoldOut = None,
+    as_of: o.AsOf = None,
     seed: o.Seed = None,
     draws: o.Draws = None,
     tune: o.Tune = None,
@@ -103,6 +105,7 @@ def fit(
             of="site_values",
         ),
         "hold_out": o.moment(hold_out),
+        "as_of": o.moment(as_of),
         **o.reading(sheet, column, encoding, decimal, date_order, where, ignore, interval, multiplier),
         **o.reading(
             history_sheet,
@@ -144,6 +147,7 @@ def batch(
     origin: o.Origin = None,
     history: o.History = None,
     site_values: o.SiteValues = None,
+    as_of: o.AsOf = None,
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,
     method: Annotated[
@@ -223,6 +227,7 @@ def batch(
         origin=origin,
         history=history,
         site_values=site_values,
+        as_of=o.moment(as_of),
         force=force,
         set=o.pairs("--set", set),
         **how,
@@ -235,6 +240,7 @@ def batch(
     else:
         printing.say(f"{table['converged'].sum():,} of {len(table):,} sites converged.")
         printing.totals(table.attrs.get("totals"))
+        printing.plan(table.attrs.get("plan", ()), "Each site's best scenario:")
         for caveat in table.attrs["caveats"]:
             printing.say(f"Caveat: {caveat}")
         printing.listing({"Table:": Path(out) / "sites.csv", "Report:": Path(out) / "report.html"})

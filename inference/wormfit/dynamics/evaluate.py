@@ -290,10 +290,11 @@ class _Course(NamedTuple):
 
 
 class Given(NamedTuple):
-    """By point, whether its rounds are given before the first of the `times`, and from each of them on."""
+    """By point, whether the rounds of some events are given before the first of the `times`, and from each on."""
 
     times: np.ndarray
     is_on: np.ndarray
+    events: tuple[str, ...]  # the rounds of any other event are always given
 
     def at(self, times: np.ndarray) -> np.ndarray:
         return self.is_on[:, np.searchsorted(self.times, times * (1 + 1e-9), side="right")]
@@ -337,7 +338,8 @@ def paths(
     tables = np.broadcast_to(table, (size, *table.shape))
     if given is not None:
         tables = tables.copy()
-        tables[:, :, EVENT] = np.where(given.at(table[:, TIME]), table[:, EVENT], NO_EVENT)
+        is_other = ~np.isin(table[:, EVENT], [list(model.events).index(event) for event in given.events])
+        tables[:, :, EVENT] = np.where(given.at(table[:, TIME]) | is_other, table[:, EVENT], NO_EVENT)
     saves = times.shape[-1]
     if saves > _TIMES:
         times = times[..., np.minimum(np.arange(saves + -saves % _TIMES), saves - 1)]

@@ -1,6 +1,6 @@
 """The chance that no infection is left at a horizon, from as many stochastic runs as it needs and can afford."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,49 +12,42 @@ from wormfit.spec.events.rounds import stacked, timetable
 from wormfit.wording import SMALL_ERROR
 
 _FIRST_RUNS = 256
-_MOST_WORK = 1e8  # in steps of one run times kinds of event: some seconds
+_MOST_WORK = 4e7  # for one scenario, in steps of one run times kinds of event: some seconds
 
 
 def chance_of_elimination(
-    setting: Setting,
-    before: Points,
-    plans: Sequence[tuple[Change, np.ndarray]],
-    times: np.ndarray,
-    random: np.random.Generator,
-) -> list[tuple[float, float]]:
-    """For each change, from its own first state: the chance, and its Monte Carlo error."""
+    setting: Setting, before: Points, change: Change, until: float, random: np.random.Generator
+) -> tuple[float, float]:
+    """Return the chance under one change, and its Monte Carlo error. The parameters are `before` until it starts."""
     from wormfit.dynamics.stochastic.ensemble import ensemble  # Numba is slow to import
 
-    solved = np.flatnonzero(np.all([np.isfinite(state).all(axis=1) for _, state in plans], axis=0))
-    if not len(solved):
-        return [(np.nan, np.nan)] * len(plans)
-
-    model, tables = setting.model, []
-    for change, _ in plans:
-        earlier = timetable(model, setting.rounds, times[0], change.start)
-        tables.append(np.vstack([earlier, timetable(model, change.rounds, change.start, times[-1])]))
+    model, first = setting.model, min(change.start, setting.now)
+    states = (replace(setting, points=change.points) if change.restarts else setting).state_at(first)
+    if not len(solved := np.flatnonzero(np.isfinite(states).all(axis=1))):
+        return np.nan, np.nan
+    earlier = timetable(model, setting.rounds, first, change.start)
+    table = stacked([np.vstack([earlier, timetable(model, change.rounds, change.start, until)])])
 
     def run(repeats: int) -> tuple[np.ndarray, float]:
-        """Whether infection ended, by plan, repeat and draw; and the work of one repeat."""
+        """Return whether infection ended, by repeat and draw, and the work of one repeat."""
         draws = np.tile(solved, repeats)
-        after = {name: np.concatenate([change.points[name][draws] for change, _ in plans]) for name in before}
         runs = ensemble(
-            setting.model,
-            evaluate.subset(before, np.tile(draws, len(plans))),
-            np.concatenate([state[draws] for _, state in plans]),
-            times,
+            model,
+            evaluate.subset(before, draws),
+            states[draws],
+            np.array([first, until]),
             random,
-            (np.repeat([change.start for change, _ in plans], len(draws)), after),
+            (np.full(len(draws), change.start), {name: change.points[name][draws] for name in before}),
             setting.held,
             until_eliminated=True,
-            timetables=stacked(tables).repeat(len(draws), axis=0),
+            timetables=table.repeat(len(draws), axis=0),
         )
-        return np.isfinite(runs.eliminated).reshape(len(plans), repeats, -1), runs.work / repeats
+        return np.isfinite(runs.eliminated).reshape(repeats, -1), max(runs.work, 1) / repeats
 
     ended, work = run(-(-_FIRST_RUNS // len(solved)))
-    variance = max(np.var(outcomes) for outcomes in ended)
+    variance = np.var(ended)
     wanted = (variance + 0.02 * (variance > 0)) / (0.9 * SMALL_ERROR) ** 2 / len(solved)
-    if (more := int(min(wanted, _MOST_WORK / work)) - ended.shape[1]) > 0:
-        ended = np.concatenate([ended, run(more)[0]], axis=1)
+    if (more := int(min(wanted, _MOST_WORK / work)) - len(ended)) > 0:
+        ended = np.concatenate([ended, run(more)[0]])
     # Runs of one draw share its parameters, so under a posterior it is the draws that are independent.
-    return [mean_and_error(outcomes.mean(axis=0) if len(solved) > 1 else outcomes.ravel()) for outcomes in ended]
+    return mean_and_error(ended.mean(axis=0) if len(solved) > 1 else ended.ravel())

@@ -15,10 +15,12 @@ from wormfit.dynamics.system import system_of
 from wormfit.dynamics.verify import finer
 from wormfit.dynamics.verify.trajectory import disagreement
 from wormfit.errors import InputError, SolveError
+from wormfit.interventions import schedule, sizes
 from wormfit.interventions.outlook import Outlook, followed
 from wormfit.interventions.regrouping import regrouped
 from wormfit.interventions.setting import Answer, Setting
 from wormfit.observations.row import DEFAULT_SITE
+from wormfit.spec import limits
 from wormfit.spec.events import aims, attendance, round_values
 from wormfit.spec.events.round_values import Given
 from wormfit.spec.events.rounds import Round
@@ -60,27 +62,36 @@ class _Series(NamedTuple):
         }
         return evaluate.paths(setting.model, setting.points, self.times, start=state, **options).values[0]
 
+    def why_unsolved(self, setting: Setting, state: np.ndarray, outlook: Outlook, draw: int) -> str:
+        """Name the cause of one draw's failure, before these rounds or under them."""
+        if not np.isfinite(state[draw]).all():
+            return self.setting.why_unsolved(draw, (), self.times[0])
+        treated, watched = replace(setting, rounds=self.options["rounds"]), followed(setting.model, outlook).watched
+        return treated.why_unsolved(draw, (watched,), self.times[-1], (self.times[0], state[draw]))
+
 
 def _laid_out(setting: Setting, series: Round, missing: Mapping[str, float]) -> tuple[_Series, list[Given], list[str]]:
     """With the real round that they copy, and notes."""
-    model, every, notes, patterns = setting.model, series.every or 0.0, [], setting
-    if setting.is_model:
-        setting = replace(setting, regime=regimes.SettledStart(), rounds=())
-    past = round_values.given(setting.real_rounds, setting.now)
-    last = max((one.time for one in past if one.round.event == series.event), default=None)
-    usual = setting.now if last is None else last + every
-    if usual < setting.now - every / 2:
-        usual = setting.now
+    model, every, notes = setting.model, series.every or 0.0, []
+    so_far = schedule.before_further_rounds(setting)
+    rhythm, has_first = schedule.rhythm(model, so_far, [series.event]), series.first is not None
+    series = series.timed(setting.clock, schedule.next_round(setting, rhythm, every))
+    if series.start < setting.as_of * (1 - 1e-9):
         notes.append(
-            "the last round was long before the last observation, so the further ones are taken to start from that."
+            f"the further rounds start before as_of, {setting.as_of_in_words}, so this is a counterfactual: they take "
+            "the place of any that were given since."
         )
-    series = series.timed(setting.clock, usual)
-    earlier = patterns.in_force(series.event, series.start)
-    # Those of other events go on. A series of this one that has no end was given up to the last observation.
+    elif rhythm and not has_first and rhythm.last + 1.5 * every < setting.now:
+        notes.append(f"the next round is overdue, so the further ones start from {setting.as_of_in_words}.")
+    earlier = setting.in_force(series.event, series.start)
+    # The rounds of other events go on. A run's own go on until a given `first`, and otherwise end with the past.
     rounds = [each for each in setting.rounds if each.event != series.event]
+    is_completed = not (setting.is_model or setting.is_as_of_stated)
     for each in (each for each in setting.rounds if each.event == series.event):
-        until = min(setting.now, series.start) if each.is_for_ever and series.start == usual else series.start
-        rounds += filter(None, [each.before(until)])
+        goes_on = (has_first and not setting.is_model) or (is_completed and not each.is_for_ever)
+        rounds += filter(None, [each.before(series.start if goes_on else min(setting.now, series.start))])
+    if setting.is_model:
+        setting = replace(setting, regime=regimes.SettledStart())
     times = replace(series, count=MOST + 1).instants(series.start, series.start + (MOST + 1) * every)
     model.require_span(0.0, times[-1])
     parts = round_values.like(model, series, [one.round for one in earlier])
@@ -95,27 +106,30 @@ def further(
     in_brief: bool = False,
 ) -> Answer:
     """The `series` has no end, and is like the last real round of its event but for what it gives itself. Without a
-    `first`, it begins one interval after that round. A model starts settled, and has had none of its own rounds.
+    `first`, it begins one interval after that round, or at `as_of` if that is later.
+    A model starts settled. The rounds of other events go on.
 
     `in_brief`, only the goal is looked at. The row has its own `notes`."""
+    if followed(setting.model, outlook).watched.is_flow:
+        setting = sizes.with_site_size(setting)
     planned, earlier, notes = _laid_out(setting, series, missing or {})
-    (setting, state), goal = planned.begun(outlook), outlook.goal or 0.0
+    (setting, state), goal, answer = planned.begun(outlook), outlook.goal or 0.0, Answer()
     model, name = setting.model, followed(setting.model, outlook).watched.name
     for part in planned.parts:
         attendance.require_attainable(model, part.event, round_values.settled(model, part, setting.points), "rounds")
     levels = planned.levels(setting, state, outlook)
-    if not (solved := np.isfinite(levels).all(axis=1)).any():
-        raise SolveError(f"{model.name}: these rounds could not be solved. Check that none takes more than there is.")
-    if not solved.all():
-        failed = f"{(~solved).sum()} of {len(solved)} draws failed to solve, and are left out."
-        notes.append(setting.impossible(planned.parts, setting.points) or failed)
+    solved = np.isfinite(levels).all(axis=1)
+    cause = partial(planned.why_unsolved, setting, state, outlook)
+    answer.add_unsolved(~solved, f"under the further rounds{setting.at_site}", cause)
+    if not solved.any():
+        raise SolveError(f"{model.name}: {answer.doubts[0]}")
     setting, state, levels = (
         replace(setting, points=evaluate.subset(setting.points, solved)),
         state[solved],
         levels[solved],
     )
     short = planned.levels(setting.some(1), state[:1], outlook, (series.every or 0.0) / 200)
-    doubts = disagreement(model, {name: levels[0]}, {name: short[0]})
+    answer.doubts += disagreement(model, {name: levels[0]}, {name: short[0]})
     needed = _needed(levels, goal)
     if short_of := np.mean(np.isinf(needed)):
         notes.append(
@@ -128,11 +142,12 @@ def further(
     row = {
         "site": setting.site,
         "to_goal": _whole(needed),
-        "to_interrupt": None if in_brief else _to_interrupt(setting, state, planned.times, options),
+        "to_interrupt": None if in_brief else _to_interrupt(setting, state, planned, options),
         "probability": [chance for chance, _ in chances],
         "probability_error": [error for _, error in chances],
         "probability_falling": float(np.mean(levels[:, 1] < levels[:, 0])),
-        "first": planned.times[0],
+        "as_of": setting.as_of_in_words,
+        "first": setting.as_of if planned.times[0] == setting.now else planned.times[0],
         "goal": goal,
         "among": aims.as_given(aims.read(outlook.among or {}, model, "--among")),
         "event": series.event,
@@ -144,8 +159,9 @@ def further(
         "if_missed": [] if in_brief else _if_missed(planned, setting, state, outlook, notes),
     }
     first = replace(planned.setting, points=evaluate.subset(planned.setting.points, np.flatnonzero(solved)[:1]))
-    coarse = [] if in_brief else finer.checked(model, partial(_moved, planned, first, levels[0], outlook))
-    return Answer([row | {"notes": notes}], coarse, doubts)
+    answer.notes += [] if in_brief else finer.checked(model, partial(_moved, planned, first, levels[0], outlook))
+    answer.rows.append(row | {"notes": notes})
+    return answer
 
 
 def asked(setting: Setting, series: Round, outlook: Outlook, missing: Mapping[str, float]) -> Answer:
@@ -246,14 +262,17 @@ def _whole(rounds: np.ndarray) -> dict[str, float | None]:
 
 
 def _to_interrupt(
-    setting: Setting, state: np.ndarray, rounds: np.ndarray, options: dict[str, Any]
+    setting: Setting, state: np.ndarray, planned: _Series, options: dict[str, Any]
 ) -> dict[str, float | None] | None:
     """Only where a light infection dies out and a heavy one does not. It is found by bisection.
 
-    `rounds` are the times of the further ones. The `options` and the number of times are those of the solve for the
-    goal, whose compiled form then serves again.
+    The `options` and the number of times are those of the solve for the goal, whose compiled form then serves again.
+    After the last round, the events that are not treatments go on.
     """
-    model, points = setting.model, setting.points
+    model, points, rounds = setting.model, setting.points, planned.times
+    others = [each for each in planned.setting.rounds if each.event not in (*model.treatments, planned.parts[0].event)]
+    frequency = sum(1 / (each.every or np.inf) for each in others)
+    unaided = min(_UNAIDED * model.year, limits.ROUNDS / 2 / frequency if frequency else np.inf)
     if system_of(model, points).no_r0:
         return None
     few = evaluate.subset(points, evaluate.evenly(len(state), 2 if model.period else 16))
@@ -273,11 +292,22 @@ def _to_interrupt(
         times, left = np.linspace(rounds[0], rounds[tried], MOST + 1, axis=1), state[is_open]
         if tried.any():
             left = evaluate.paths(model, own, times, start=left, **options).end
-        later = times[:, -1:] + np.array([0.0, _UNAIDED * model.year])
-        end = evaluate.paths(model, own, later, start=left, frozen=setting.frozen, tolerance=1e-7).end
+        later = times[:, -1:] + np.array([0.0, unaided])
+        end = _without_treatment(replace(setting, points=own, rounds=tuple(others)), later, left)
         died = end[:, infected].sum(axis=1) <= _GONE * left[:, infected].sum(axis=1)
         enough[is_open], too_few[is_open] = (
             np.where(died, tried, enough[is_open]),
             np.where(died, too_few[is_open], tried),
         )
     return _whole(enough)
+
+
+def _without_treatment(setting: Setting, spans: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """Return each draw's state at the end of its own span. Draws share a timetable only if they share their span."""
+    options: dict[str, Any] = {"frozen": setting.frozen, "tolerance": 1e-7, "rounds": setting.rounds}
+    groups = spans[:, 0] if setting.rounds else np.zeros(len(spans))
+    ends = np.empty_like(states)
+    for rows in (groups == group for group in np.unique(groups)):
+        points = evaluate.subset(setting.points, rows)
+        ends[rows] = evaluate.paths(setting.model, points, spans[rows], start=states[rows], **options).end
+    return ends

@@ -13,6 +13,7 @@ from wormfit.spec.measures import Measure, infections_of, outputs, prevalence_of
 from wormfit.spec.model import Model
 from wormfit.spec.rules import burdens
 from wormfit.spec.strata import selection
+from wormfit.spec.study import Study
 from wormfit.spec.times import Moment, moment_of
 from wormfit.wording import listed
 
@@ -30,6 +31,12 @@ class Outlook:
     measure: str | None = None  # the one to watch, in place of the population's prevalence
     among: Mapping[str, Any] | None = None  # the levels in which to watch it
     discount: float = 0.0  # of costs, for each year
+    currency: str = ""  # the unit of costs
+
+
+def of_study(study: Study) -> Outlook:
+    """Return a study's outlook. Its `as_of` belongs to each site's setting."""
+    return Outlook(**study.outlook.model_dump(exclude={"as_of"}))
 
 
 class Followed(NamedTuple):
@@ -45,7 +52,9 @@ class Followed(NamedTuple):
         return tuple(dict.fromkeys([self.watched, self.counted, *self.curves.values(), *filter(None, [self.infected])]))
 
 
-def _why_no_sum(model: Model, population: str) -> str:
+def _why_no_cases(model: Model, population: str) -> str:
+    if model.infected and not infections_of(model, population).flows:
+        return f"Cases in {population} are not shown, since no flow into it is a new infection."
     groups = model.worms_of(population)
     if len(groups) < 2 or model.populations[population].means or set(groups).isdisjoint(burdens.mean_burdens(model)):
         return ""
@@ -67,12 +76,14 @@ def followed(model: Model, outlook: Outlook) -> Followed:
     members = model.populations[population]
 
     counted = reported_by(model, population) if members.reported else infections_of(model, population)
-    uncounted = "" if members.reported or "cases" in model.measures else _why_no_sum(model, population)
+    uncounted = "" if members.reported or "cases" in model.measures else _why_no_cases(model, population)
     curves = {} if uncounted else {"cases": counted}
-    if members.has_prevalence or not model.measures:
+    if model.has_prevalence(population) or not (model.measures or model.worms_of(population)):
         curves = {"prevalence": prevalence_of(model, population), **curves}
+    elif not model.measures:
+        curves = {"burden": Measure("burden", "amount", (population,), model.burden_of(population)), **curves}
     curves = dict(model.measures) | curves if outlook.population else curves | dict(model.measures)
-    watched = chosen or curves.get("prevalence") or next(iter(model.measures.values()))
+    watched = chosen or curves.get("prevalence") or next(iter(model.measures.values() or curves.values()))
     if outlook.goal is not None and not 0 <= outlook.goal <= min(watched.most, 1e300):
         expected = "a share from 0 to 1" if watched.is_share else "a number, 0 or more"
         raise bad("--goal", f"got {outlook.goal:g}, expected {expected}.", "Write 1% as 0.01.")
@@ -88,22 +99,33 @@ def followed(model: Model, outlook: Outlook) -> Followed:
     return Followed(population, watched, curves.get("cases", counted), curves, uncounted)
 
 
-def edges(setting: Setting, starts: Mapping[str, float], outlook: Outlook) -> np.ndarray:
-    """Of the intervals. A forecast of a trajectory looks no further ahead than its data look back."""
-    model, first = setting.model, min([setting.now, *starts.values()])
-    if outlook.until is not None:
-        until = setting.clock.end(moment_of(outlook.until, "--until"), "--until")
-    elif starts or setting.regime.is_settled or not setting.now:
-        until = max(starts.values(), default=setting.now) + YEARS * model.year
+def horizon(setting: Setting, outlook: Outlook, is_forecast: bool) -> float:
+    """Return the last time. By default a forecast of a trajectory looks no further ahead than its data look back."""
+    model, clock, today = setting.model, setting.clock, setting.as_of
+    if outlook.until is None:
+        is_limited = is_forecast and today and not setting.regime.is_settled
+        until = today + min(YEARS * model.year, today if is_limited else np.inf)
     else:
-        until = setting.now + min(setting.now, YEARS * model.year)
-    places = {f"scenario {name!r}": start for name, start in starts.items()} or {"the forecast": first}
-    for place, start in places.items():
-        if start >= until:
-            problem = f"it starts at time {start:g}, and the outlook ends at {until:g}."
-            raise bad(place, problem, "Give a later --until, as a date or in model time.")
+        moment = moment_of(outlook.until, "--until")
+        until = clock.end(moment, "--until")
+        # In a model of days, a leap day must not make room for one more yearly round.
+        whole_years = (until - today) // model.year * model.year
+        is_leap_day = whole_years > 0 and until - today - whole_years < model.year / 365.25
+        if is_leap_day and not clock.follows_months and clock.days(moment, "--until"):
+            until = today + whole_years
+    if until <= setting.now:
+        problem = (
+            f"the outlook ends at {clock.end_in_words(until)}, which is not after as_of, {setting.as_of_in_words}."
+        )
+        raise bad("--until", problem, "Give a later `until`, or an earlier `as_of`, in [outlook] or as a flag.")
     model.require_span(0.0, until)
-    usual = model.period if model.period and until - first >= 3 * model.period else (until - first) / _INTERVALS
+    return until
+
+
+def edges(setting: Setting, first: float, until: float, outlook: Outlook) -> np.ndarray:
+    """Return the edges of the intervals that curves are given in."""
+    period = setting.model.period
+    usual = period if period and until - first >= 3 * period * (1 - 1e-6) else (until - first) / _INTERVALS
     every = usual if outlook.every is None else outlook.every
     if not 0 < (until - first) / (every or np.inf) <= 5000:
         raise bad("--every", f"got {every:g}.", "Give a time above 0 that makes at most 5,000 intervals.")

@@ -5,15 +5,36 @@ from typing import Any
 
 import numpy as np
 
-from wormfit.dynamics import evaluate
+from wormfit.dynamics import cautions, evaluate
 from wormfit.dynamics.bifurcation import persistence
 from wormfit.dynamics.system import system_of
+from wormfit.interventions.outlook import Followed
 from wormfit.interventions.setting import Setting
-from wormfit.observations.row import DEFAULT_SITE
-from wormfit.wording import figure
+from wormfit.spec.events import round_values
+from wormfit.wording import counted, figure
 
 _DRAWS = 8  # on which a fold is looked for
 _LAST = ("R0_controlled_final_median", "R0_controlled_median", "R0_final_median", "R0_median")
+
+
+def of_site(setting: Setting, what: Followed, lacks_size: bool) -> list[str]:
+    """Return the notes that hold for every scenario of a site."""
+    model = setting.model
+    is_plain_prevalence = what.curves.get("prevalence") == what.watched and not what.watched.is_given
+    notes = cautions.of_prevalence(model, [what.population]) if is_plain_prevalence else []
+    if model.has_mating:
+        notes.append(cautions.MATING)
+    if what.uncounted:
+        notes.append(what.uncounted)
+    if lacks_size:
+        notes.append(f"Host-years of infection averted need the `size` of {what.population}, and are not shown.")
+    later = [one for one in round_values.given(setting.real_rounds, setting.now) if one.time >= setting.now]
+    if setting.has_history and setting.is_as_of_stated and later:
+        notes.append(
+            f"The study has {counted(len(later), 'round')} after as_of, {setting.as_of_in_words}. These count as "
+            "planned: doing nothing includes them, and a scenario's own rounds replace them."
+        )
+    return notes
 
 
 def of_row(
@@ -35,10 +56,9 @@ def of_row(
         )
     if not reached and trend < 0 and (setting.model.has_mating or not last >= 1):
         notes.append(f"{row['measure']} is still falling at {until}, short of the goal. A later --until may reach it.")
-    if reached and trend > 0 and not last <= 1:
+    if reached and row["rebounding"]:
         notes.append(f"{row['measure']} is within the goal at {until}, but rising. A later --until may show it lost.")
-    site = f" at {row['site']}" if row["site"] not in ("", DEFAULT_SITE) else ""
-    return [f"Under {row['scenario']!r}{site}, {note}" for note in notes]
+    return [f"Under {row['scenario']!r}{setting.at_site}, {note}" for note in notes]
 
 
 def _of_r0(
@@ -49,7 +69,7 @@ def _of_r0(
     last = row.get("R0_final_median", r0)
     if not np.isclose(last, r0, rtol=1e-6):
         notes.append(f"dated changes take R0 from {figure(r0)} to {figure(last)} by {until}.")
-    elif row is not nothing and not np.isclose(r0, usual, rtol=1e-4) and nothing["cases_median"] > 0:
+    elif not (row["counterfactual"] or np.isclose(r0, usual, rtol=1e-4)) and nothing["cases_median"] > 0:
         averted = row["cases_averted_median"] / nothing["cases_median"]
         if np.sign(usual - r0) * averted <= 1e-8:
             notes.append(

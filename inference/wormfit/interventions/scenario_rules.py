@@ -1,7 +1,8 @@
 """What a scenario changes. One that can take no effect is refused."""
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,12 +10,12 @@ from wormfit.dynamics import drivers, evaluate
 from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.system import INITIAL, system_of
 from wormfit.errors import bad
-from wormfit.interventions import admissible
+from wormfit.interventions import admissible, schedule
 from wormfit.interventions.setting import Setting
 from wormfit.spec.events import round_values
 from wormfit.spec.events.rounds import OWN, Round, require_possible, timetable
 from wormfit.spec.expressions import algebra
-from wormfit.spec.model import Scenario
+from wormfit.spec.model import Model, Scenario
 from wormfit.wording import listed
 
 Points = dict[str, np.ndarray]
@@ -24,6 +25,7 @@ Points = dict[str, np.ndarray]
 class Change:
     start: float
     points: Points  # each draw's parameters from the start
+    events: tuple[str, ...]  # those whose rounds it counts, and that its stopping rule ends
     restarts: bool = False  # whether it sets the initial state
     notes: tuple[str, ...] = ()
     rounds: tuple[Round, ...] = ()  # those in force from the start
@@ -32,8 +34,38 @@ class Change:
     given: evaluate.Given | None = None
 
 
-def change_of(setting: Setting, name: str, scenario: Scenario, before: Points, start: float, until: float) -> Change:
+def doing_nothing(setting: Setting, before: Points) -> Change:
+    return Change(setting.now, before, setting.model.treatments, rounds=setting.rounds)
+
+
+def _start(setting: Setting, scenario: Scenario, until: float, where: str) -> float:
+    """Return when a scenario starts. One that starts on the day of `as_of` starts as that day ends."""
+    if scenario.start is None:
+        return setting.now
+    clock = setting.clock
+    start, days = clock.start(scenario.start, where), clock.days(scenario.start, where)
+    is_today = days is not None and days[0] == days[1] and math.isclose(clock.span(days)[1], setting.as_of)
+    if is_today or math.isclose(start, setting.as_of):
+        return setting.now
+    if start >= until:
+        problem = f"it starts at {clock.in_words(start)}, and the outlook ends at {clock.end_in_words(until)}."
+        raise bad(where, problem, "Give an earlier `start`, or a later --until, as a date or in model time.")
+    return start
+
+
+def _own_events(model: Model, scenario: Scenario) -> tuple[str, ...]:
+    """Return the treatments that a scenario gives rounds of, or else all the model's.
+
+    A stopping rule in a scenario that gives rounds of other events only is meant for those.
+    """
+    named = tuple(dict.fromkeys(each.event for each in scenario.rounds))
+    treatments = tuple(event for event in named if event in model.treatments)
+    return treatments or (named if scenario.stop else ()) or model.treatments
+
+
+def change_of(setting: Setting, name: str, scenario: Scenario, before: Points, until: float) -> Change:
     model, where = setting.model, f"scenario {name!r}"
+    start = _start(setting, scenario, until, where)
     with np.errstate(all="ignore"):
         new = {
             key: algebra.evaluate(node, model.values | before) + np.zeros(setting.count)
@@ -56,13 +88,17 @@ def change_of(setting: Setting, name: str, scenario: Scenario, before: Points, s
         require_possible(
             model, each.event, {key: values[key] for key in (*model.parameters_of([each.event]), *missing)}, where
         )
-    if impossible := setting.impossible(due, after):
-        notes.append(f"Under {name!r}, {impossible}")
+    if start < setting.now:
+        notes.append(
+            f"Scenario {name!r} is a counterfactual: it starts at {setting.clock.in_words(start)}, before as_of, and "
+            "changes what has already happened. Its rounds and costs are counted from as_of, and no plan chooses it."
+        )
     of_rounds = {*model.parameters_of(each.event for each in due), *missing}
     treats = not _are_alike(setting, (setting.rounds, before), (rounds, after), start, until)
     treats = treats or bool(missing.intersection(moved) and any(each.event in model.reach for each in due))
     only_of_rounds = {*model.event_parameters, *missing} - of_flows - of_start
-    if not treats and (scenario.rounds or (moved and set(moved) <= only_of_rounds)):
+    gives_none = bool(scenario.rounds) and not {each.event for each in scenario.rounds} & {each.event for each in due}
+    if not treats and (gives_none or (moved and set(moved) <= only_of_rounds)):
         problem = f"it changes no round from time {start:g} to {until:g}."
         raise bad(where, problem, "Give it rounds within that time, as in rounds = [{ every = 12 }].")
     initial_only = [key for key in moved if key in of_start - of_flows - of_rounds]
@@ -97,7 +133,7 @@ def change_of(setting: Setting, name: str, scenario: Scenario, before: Points, s
                 f"In scenario {name!r}, R0 takes {driver} as if {listed(used)} had changed at time 0, so go by the "
                 "trajectory, which changes it at the start."
             )
-    return Change(start, after | kept, bool(initial_only), tuple(notes), rounds)
+    return Change(start, after | kept, _own_events(model, scenario), bool(initial_only), tuple(notes), rounds)
 
 
 def _rounds(
@@ -105,14 +141,22 @@ def _rounds(
 ) -> tuple[tuple[Round, ...], list[str]]:
     """Its own take the place of those of the same events, and what it sets holds in all of them. And notes."""
     model, notes = setting.model, []
-    stopped = set(model.events) if scenario.rounds == () else {each.event for each in scenario.rounds or ()}
-    going_on = (each for each in setting.rounds if each.event not in stopped and each.is_due_from(start))
+    named = {each.event for each in scenario.rounds}
+    going_on = (x for x in setting.rounds if x.event not in (*named, *scenario.ended) and x.is_due_from(start))
     rounds = [round_values.changed(model, each, before, scenario.changes, where) for each in going_on]
-    for given in scenario.rounds or ():
-        each, earlier = given.timed(setting.clock, start), setting.in_force(given.event, start)
+    so_far = schedule.past(setting)
+    for given in scenario.rounds:
+        usual = start
+        if scenario.start is None:  # treatments that are given together stay together
+            events = named.intersection(model.treatments) if given.event in model.treatments else {given.event}
+            usual = schedule.next_round(setting, schedule.rhythm(model, so_far, events), given.every)
+        each, earlier = given.timed(setting.clock, usual), setting.in_force(given.event, start)
+        if math.isclose(each.start, start, rel_tol=1e-8, abs_tol=1e-8 * model.year):
+            each = replace(each, first=max(each.start, start), monthly=each.monthly if each.start >= start else None)
         if each.start < start:
-            problem = f"it is at time {each.start:g}, before the scenario starts at {start:g}."
-            raise bad(each.where, problem, "Move one of them.")
+            when, begins = setting.clock.in_words(each.start), setting.clock.in_words(start)
+            remedy = "Give a later `first`. To ask what would have happened, give the scenario an earlier `start`."
+            raise bad(each.where, f"it is at {when}, before the scenario starts at {begins}.", remedy)
         patterns = [round_values.changed(model, one.round, before, scenario.changes, where) for one in earlier]
         parts = round_values.like(model, each, patterns)
         if any((dict(part.own), part.who) != (dict(given.own), given.who) for part in parts):

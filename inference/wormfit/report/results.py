@@ -45,6 +45,11 @@ class Results:
     prcc: pd.DataFrame
 
     @property
+    def present(self) -> dict[str, Any]:
+        """Each site's level at `as_of`, if the fit follows it through time. A settled fit's is what its surveys saw."""
+        return {} if self.problem.regime.is_settled else self.summary.get("present", {})
+
+    @property
     def stage(self) -> str:
         return "posterior" if "posterior" in self.tree.children else "prior"
 

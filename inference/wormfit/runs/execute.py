@@ -23,7 +23,6 @@ from wormfit.dynamics import cautions
 from wormfit.dynamics.r0 import under_rounds
 from wormfit.dynamics.xla import beside, engine
 from wormfit.interventions import scenarios
-from wormfit.interventions.outlook import Outlook
 from wormfit.interventions.setting import of_run
 from wormfit.observations.row import DEFAULT_SITE
 from wormfit.report.results import PRCC_COLUMNS, SITES_SHOWN, Results
@@ -31,6 +30,7 @@ from wormfit.report.text import plain
 from wormfit.runs.inputs import Inputs
 from wormfit.runs.results import assessment, breakpoints, curves, derived, effects, held_out, programme, resistance
 from wormfit.runs.results import summary as summarising
+from wormfit.runs.results.programme import Addition
 from wormfit.runs.results.season import fitted_season
 from wormfit.runs.storage.folders import STOPPED
 from wormfit.sensitivity import analysis
@@ -46,7 +46,7 @@ def execute(
     inputs: Inputs, problem: Problem, keep: Callable[[Results], object] = lambda _: None, earlier: Results | None = None
 ) -> Results:
     """`keep` is given the results as soon as they hold the draws. With such `earlier` results, nothing is sampled."""
-    programme.check_scenarios(problem)
+    programme.check_outlook(problem)
     work = _Execution(inputs, problem, earlier)
     keep(work.results(UNFINISHED))
     steps: dict[str, Callable[[], None]] = {
@@ -62,12 +62,16 @@ def execute(
         "The sensitivity analysis": work.add_sensitivity,
     }
     # These draw no random numbers and read nothing that the steps write, so they can go on beside them.
-    apart = {"The count of further rounds": work.further_rounds, "The fitted curve": work.curves}
-    apart["The effect of the fixed values"] = work.fixed_values
+    apart: dict[str, Callable[[], Addition]] = {
+        "The count of further rounds": partial(work.if_converged, programme.further_rounds),
+        "The present level": partial(work.if_converged, programme.present_levels),
+        "The fitted curve": work.curves,
+        "The effect of the fixed values": work.fixed_values,
+    }
     with beside(*apart.values()) as results:
         steps |= {name: partial(work.add_when_done, result) for name, result in zip(apart, results, strict=True)}
         for name, step in steps.items():
-            with assessment.surviving(name, work.summary["warnings"]):
+            with assessment.surviving(name, work.summary["warnings"], work.untrusted):
                 step()
     return work.results()
 
@@ -82,6 +86,7 @@ class _Execution:
         self.problem, self.started, self.random = problem, time.perf_counter(), np.random.default_rng([inputs.seed, 1])
         self._prior = drawing.from_prior(problem, drawing.PRIOR_DRAWS, self.random, stratified=True)
         self.has_fold, self.prcc = False, pd.DataFrame(columns=PRCC_COLUMNS)
+        self.seed, self.untrusted = inputs.seed, list[str]()  # the reasons not to use some part of the results
         self.is_fitted, self.groups = not problem.study.sampler.prior_only, dict[str, Any]()
         if earlier:
             self._go_on(inputs, earlier)
@@ -133,7 +138,8 @@ class _Execution:
 
     def results(self, *more: str) -> Results:
         summary: dict[str, Any] = self.summary | {
-            "warnings": [*more, *self.summary["warnings"], *self.summary["findings"]]
+            "warnings": [*more, *self.untrusted, *self.summary["warnings"], *self.summary["findings"]],
+            "untrusted": list(self.untrusted),
         }
         summary["seconds"] = {"total": time.perf_counter() - self.started, **summary["seconds"]}
         tree = posterior.tree(self.problem, self.groups, self.statistics)
@@ -201,50 +207,43 @@ class _Execution:
             numbers = [under_rounds.r0_controlled(x.model, x.points, lasting, x.frozen) for x in settings]
             said = (under_rounds.of_changes(x.model, lasting, x.frozen, x.clock) for x in settings)
             self.summary["warnings"] += dict.fromkeys(message for own in said for message in own)
+            for setting, values in zip(settings, numbers, strict=True):
+                self._add(Addition({}, (setting.unsolved(values, "R0_controlled"),)))
             self.summary["R0_controlled"] = summarising.by_site(self.problem, np.column_stack(numbers))
 
-    def curves(self) -> dict[str, Any]:
-        found = curves.of_run(self.plan, self.draws)
-        return {"curves": found} if found else {}
+    def curves(self) -> Addition:
+        fitted = curves.of_run(self.plan, self.draws)
+        return Addition({"curves": fitted} if fitted else {})
 
-    def further_rounds(self) -> dict[str, Any]:
-        found: dict[str, Any] = {}
-        if self.has_converged and self.problem.is_treated:
-            found["further_rounds"], found["warnings"] = programme.further(self.problem, self.draws)
-        if self.has_converged and programme.has_present(self.problem):
-            found["present"] = programme.present(self.problem, self.draws)
-        return found
+    def if_converged(self, step: Callable[[Problem, Draws], Addition]) -> Addition:
+        return step(self.problem, self.draws) if self.has_converged else Addition({})
 
-    def fixed_values(self) -> dict[str, Any]:
+    def fixed_values(self) -> Addition:
         if not self.has_converged or self.problem.no_r0:
-            return {}
-        return {"fixed_values": assumptions.of_fixed_values(self.plan, self.draws)}
+            return Addition({})
+        return Addition({"fixed_values": assumptions.of_fixed_values(self.plan, self.draws)})
 
-    def add_when_done(self, task: Future[dict[str, Any]]) -> None:
+    def add_when_done(self, task: Future[Addition]) -> None:
         with progress.bar("Forecasting"):
-            found = task.result()
-        self.summary["warnings"] += found.pop("warnings", ())
-        self.summary |= found
+            self._add(task.result())
+
+    def _add(self, addition: Addition) -> None:
+        self.summary |= addition.entries
+        self.summary["warnings"] += dict.fromkeys(note for answer in addition.answers for note in answer.notes)
+        self.untrusted += dict.fromkeys(doubt for answer in addition.answers for doubt in answer.untrusted)
 
     def add_season(self) -> None:
         if season := fitted_season(self.plan, self.draws):
             self.summary["season"] = season
 
     def add_scenarios(self) -> None:
-        if not (study := self.problem.study).scenarios:
-            return
-        outlook, settings = (
-            Outlook(**study.outlook.model_dump()),
-            of_run(self.problem, self.draws, scenarios.DRAWS),
-        )
-        compared = [scenarios.compare(each, study.scenarios, outlook, self.random) for each in settings]
-        self.summary["scenarios"] = scenarios.without_draws(row for each in compared for row in each.rows)
-        self.summary["warnings"] += dict.fromkeys(note for each in compared for note in (*each.doubts, *each.notes))
+        self._add(programme.compared_scenarios(self.problem, self.draws, self.seed))
 
     def add_sensitivity(self) -> None:
         found, self.summary["elasticities"] = _sensitivity(self.problem, self.draws, self.random)
         self.prcc, self.summary["sensitivity_notes"] = found.rows, found.notes
-        self.summary["warnings"] += [note for note in found.notes if "failed to solve" in note]
+        for unsolved in found.unsolved:
+            (self.untrusted if unsolved.is_too_many else self.summary["warnings"]).append(unsolved.message)
 
 
 def _sensitivity(

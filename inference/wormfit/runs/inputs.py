@@ -14,7 +14,7 @@ import tomli_w
 
 from wormfit.bayes.model.posing import pose
 from wormfit.bayes.model.problem import Problem
-from wormfit.errors import bad, require_count
+from wormfit.errors import bad, require_count, require_known
 from wormfit.observations.row import Row
 from wormfit.report.text import csv_text, json_text
 from wormfit.runs.storage import upgrades
@@ -34,9 +34,13 @@ from wormfit.surveys.survey import Survey, tidy_columns
 DEFAULT_SEED = 1
 
 
-def generator(seed: int | None) -> np.random.Generator:
+def checked_seed(seed: int | None) -> int:
     require_count("--seed", seed := DEFAULT_SEED if seed is None else seed, 0, limits.SEED)
-    return np.random.default_rng(seed)
+    return int(seed)
+
+
+def generator(seed: int | None) -> np.random.Generator:
+    return np.random.default_rng(checked_seed(seed))
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,19 @@ class Inputs:
         for heading, own in (entry for survey in self.surveys for entry in survey.areas.items()):
             found.setdefault(heading, {}).update(own)
         return found
+
+    def with_villages(self) -> "Inputs":
+        """Count each site's surveyed villages, where the surveys name them and the study gives no number."""
+        named: dict[str, frozenset[str]] = {}
+        for survey in self.surveys:
+            for site, names in survey.villages.items():
+                named[site] = named.get(site, frozenset()) | names
+        sites = dict.fromkeys(row.site for row in self.rows)
+        spoilt = {site for survey in self.surveys for site in survey.spoilt}
+        for site in sorted(self.study.villages.keys() - sites.keys() - spoilt):
+            require_known(f"{self.study.name}: villages", "site", site, sites)
+        counts = {site: len(named[site]) for site in sites if site in named}
+        return replace(self, study=replace(self.study, villages=counts | dict(self.study.villages)))
 
     def with_sites(self, table: Sites | None) -> "Inputs":
         if table is None:
@@ -140,7 +157,7 @@ def of_study(
         options = Options(**entry.model_dump(exclude={"file"}))
         surveys.append(read_survey(file, options, by_site, study.model, _covariates(study, sites)))
     between_surveys([survey.rows for survey in surveys])
-    inputs = Inputs(study, tuple(surveys)).with_sites(sites)
+    inputs = Inputs(study, tuple(surveys)).with_villages().with_sites(sites)
     if table := study.history_table:
         file = files.table("history", table.file, study.path, f"{study.name}: history")
         inputs = inputs.with_history(file, Options(**table.model_dump(exclude={"file"})), folder is not None)
@@ -203,7 +220,7 @@ def of_model(
     study = build_study(document, settings, loaded.name, model=loaded)
     sites = None if values.source is None else read_site_values(values.source, study, of_values)
     read = read_survey(survey, options, by_site, study.model, _covariates(study, sites))
-    return Inputs(study, (read,)).with_sites(sites).with_history(history, history_options)
+    return Inputs(study, (read,)).with_villages().with_sites(sites).with_history(history, history_options)
 
 
 def texts(inputs: Inputs, rows: Sequence[Row]) -> dict[str, str]:
@@ -218,6 +235,9 @@ def texts(inputs: Inputs, rows: Sequence[Row]) -> dict[str, str]:
     }
     document["sampler"] = {name: value for name, value in sampler.items() if value is not None}
     document |= {} if study.hold_out is None else {"hold_out": study.hold_out}
+    if study.villages:
+        sites = {row.site for row in rows}
+        document["villages"] = {site: count for site, count in study.villages.items() if site in sites}
     found = {}
     if study.site_values:
         document["site_values"] = "site-values.csv"

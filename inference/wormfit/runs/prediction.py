@@ -13,10 +13,11 @@ from wormfit.bayes.model.populations import of_inputs
 from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.posterior import interval
 from wormfit.dynamics import evaluate
+from wormfit.dynamics.unsolved import count_unsolved
 from wormfit.errors import bad, choose_from, quote
 from wormfit.interventions.outlook import Outlook, followed
 from wormfit.surveys.others.site_values import Sites
-from wormfit.wording import counted, listed
+from wormfit.wording import listed
 
 _AT_ONCE = 100_000  # draws times sites
 
@@ -43,9 +44,10 @@ def predict(
         levels = evaluate.once_settled(problem.model, drawing.by_draw_and_site(new, found), (watched,))
         columns = {name: found[name] for name in ("R0", *(x.quantity for x in problem.effects)) if name in found}
         columns[watched.name.partition("[")[0]] = levels.reshape(count, -1)
-        if failed := int(np.isnan(levels).sum()):
-            notes.append(f"{counted(failed, 'solve')} of {levels.size:,} failed, and are left out.")
         for at, name in enumerate(values):
+            failed = np.isnan(levels.reshape(count, -1)[:, at])
+            if unsolved := count_unsolved(failed, f"at {name}", lambda _: "no settled state could be found"):
+                unsolved.warn()
             ends = {f"{key}_{end}": x for key, column in columns.items() for end, x in interval(column[:, at]).items()}
             rows.append({"site": name, **ends})
     notes.append("Prevalence is the true one once infection has settled, without treatment or a test's errors.")

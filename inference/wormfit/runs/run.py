@@ -84,6 +84,8 @@ class Run:
         found = sensitivity_of(self, design, output, None, samples, vary, seed)
         for note in found.notes:
             warn(note)
+        for unsolved in found.unsolved:
+            unsolved.warn()
         return found.rows
 
     def pymc_model(self) -> Any:
@@ -112,7 +114,8 @@ class Run:
         Examples:
             >>> run.save("runs/mine")
         """
-        write_run(self._inputs, self._results, folder, force)
+        with RUN.locked(folder):
+            write_run(self._inputs, self._results, folder, force)
         return Path(folder)
 
     def __str__(self) -> str:

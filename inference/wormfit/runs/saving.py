@@ -42,7 +42,7 @@ def run_into(inputs: Inputs, problem: Problem, out: PathLike, force: bool, earli
 
     finished = Run(inputs, execute(inputs, problem, keep, earlier))
     try:
-        finished.save(out, force=True)
+        write_run(inputs, finished._results, out, force=True)
     except NotWritten as error:
         raise _with_remedy(error, out, out) from None
     return finished

@@ -1,13 +1,14 @@
 """PRCC of a model's ranges and of a run's draws, as the rows of prcc.csv."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from wormfit.bayes.model.draws import Draws, at_site
 from wormfit.bayes.model.problem import Problem
+from wormfit.dynamics.unsolved import Unsolved
 from wormfit.errors import require_known
 from wormfit.sensitivity import designs
 from wormfit.sensitivity.designs import Marginals
@@ -23,12 +24,14 @@ class Analysis:
     rows: pd.DataFrame
     notes: list[str]
     sample: pd.DataFrame = field(default_factory=pd.DataFrame)  # some of the inputs, with the output last
+    unsolved: list[Unsolved] = field(default_factory=list)
 
 
 def joined(analyses: Sequence[Analysis]) -> Analysis:
     filled = [analysis.rows for analysis in analyses if len(analysis.rows)] or [analyses[0].rows]
     notes = dict.fromkeys(note for analysis in analyses for note in analysis.notes)
-    return Analysis(pd.concat(filled, ignore_index=True), list(notes), analyses[0].sample)
+    unsolved = dict.fromkeys(each for analysis in analyses for each in analysis.unsolved)
+    return Analysis(pd.concat(filled, ignore_index=True), list(notes), analyses[0].sample, list(unsolved))
 
 
 def of_samples(
@@ -58,12 +61,13 @@ def of_design(
     dummy: bool = False,
 ) -> Analysis:
     values, columns = output(points), {name: points[name] for name in inputs}
+    unsolved = output.unsolved(points, values, f"in the {design} design of the PRCC" + (f" at {site}" if site else ""))
     if output.times is None:
-        return of_samples(columns, values, output.name, design, random, site, dummy)
+        return replace(of_samples(columns, values, output.name, design, random, site, dummy), unsolved=unsolved)
     moments = [of_samples(columns, at, output.name, design, random, site, dummy) for at in values.T]
     for time, moment in zip(output.times, moments, strict=True):
         moment.rows["time"] = time
-    return Analysis((whole := joined(moments)).rows, whole.notes, moments[-1].sample)
+    return Analysis((whole := joined(moments)).rows, whole.notes, moments[-1].sample, unsolved)
 
 
 def of_ranges(output: Output, vary: Sequence[str] | None, samples: int, random: np.random.Generator) -> Analysis:

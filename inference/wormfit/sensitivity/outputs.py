@@ -9,9 +9,11 @@ from wormfit.bayes.model.problem import Problem
 from wormfit.cluster import Spread
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.evaluate import Points
+from wormfit.dynamics.failures import why_unsolved
 from wormfit.dynamics.r0 import under_rounds
 from wormfit.dynamics.r0.next_generation import NAMES
 from wormfit.dynamics.system import system_of
+from wormfit.dynamics.unsolved import Unsolved, count_unsolved
 from wormfit.errors import bad, choose_from, require_known
 from wormfit.regimes import TRAJECTORY, Regime
 from wormfit.spec.events.round_values import giving_way
@@ -78,9 +80,27 @@ class Output:
                 raise piece
         return np.concatenate([pieces[index] for index in range(len(starts))])
 
+    def unsolved(self, points: Points, values: np.ndarray, context: str) -> list[Unsolved]:
+        """Describe the points at which the output has no finite value, if there are any."""
+
+        def cause(index: int) -> str:
+            model, one = self.model, evaluate.subset(points, [index])
+            point = {name: float(column[0]) for name, column in one.items()}
+            where = "with " + ", ".join(f"{name} = {value:.4g}" for name, value in point.items())
+            if self.times is None:
+                return f"{'it' if self.is_reproduction else 'the settled state'} could not be computed {where}"
+            start = self.regime.first_states(model, one)[0] if self.regime.starts_settled else None
+            tallies, span = () if self.measure is None else (self.measure,), (0.0, float(self.times[-1]))
+            return f"{why_unsolved(model, point, start, span, self._rounds(points), tallies)}, {where}"
+
+        failed = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
+        return list(filter(None, [count_unsolved(failed, f"for {self.name} {context}", cause, "samples")]))
+
+    def _rounds(self, points: Points) -> tuple[Round, ...]:
+        return giving_way(self.model.timed_rounds, points) if self.rounds is None else self.rounds
+
     def _here(self, points: Points) -> np.ndarray:
-        model, measure = self.model, self.measure
-        rounds = giving_way(model.timed_rounds, points) if self.rounds is None else self.rounds
+        model, measure, rounds = self.model, self.measure, self._rounds(points)
         if self.times is not None:
             if evaluate.count(points) * len(self.times) * len(model.compartments) > _CURVE_VALUES:
                 raise bad(

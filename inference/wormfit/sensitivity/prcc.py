@@ -30,8 +30,6 @@ def prcc(
 ) -> Correlations:
     """Each input's PRCC with the output, controlling for the others. `dummy` adds a random input as the noise floor."""
     notes, solved = [], np.isfinite(output)
-    if failed := int((~solved).sum()):
-        notes.append(f"{failed:,} of {len(output):,} samples failed to solve for {name}, and are left out of its PRCC.")
     count = int(solved.sum())
     names = [key for key, values in inputs.items() if count and np.ptp(values[solved]) > 0]
     if constant := [key for key in inputs if count and key not in names]:

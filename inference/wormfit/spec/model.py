@@ -25,7 +25,6 @@ from wormfit.spec.strata.tables import Table
 from wormfit.spec.times import UNITS_IN_A_YEAR, Clock, Moment
 
 T = TypeVar("T")
-HOSTS = "#hosts"  # in a cost: the number in the levels that a round is aimed at
 
 
 @dataclass(frozen=True)
@@ -112,6 +111,8 @@ class Stop:
     first: Moment | None
     measure: str | None
     among: Mapping[str, Any] | None
+    clusters: int | None  # the villages among which `examined` is divided
+    clustering: float | None  # the correlation within a village; by default the study's
 
 
 @dataclass(frozen=True)
@@ -119,9 +120,10 @@ class Scenario:
     changes: Mapping[str, Node]  # new values, which may refer to the parameters' old ones
     start: Moment | None = None
     meaning: str = ""
-    rounds: tuple[Round, ...] | None = None  # in place of those of the same events; an empty list stops them all
+    rounds: tuple[Round, ...] = ()  # in place of those of the same events
     cost: float = 0.0  # for each unit of time
     stop: Stop | None = None
+    ended: tuple[str, ...] = ()  # events that it gives no more rounds of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -231,6 +233,11 @@ class Model:
     def hosts(self) -> tuple[str, ...]:
         return tuple(name for name, population in self.populations.items() if population.role == "host")
 
+    def has_prevalence(self, population: str) -> bool:
+        """Whether its prevalence says anything: one whose every compartment is positive is always at 100%."""
+        members = self.populations[population]
+        return members.prevalence is not None or 0 < len(members.positive) < len(members.compartments)
+
     @property
     def has_mating(self) -> bool:
         return any(flow.mating is not None for flow in self.flows)
@@ -317,6 +324,22 @@ class Model:
     @cached_property
     def timed_rounds(self) -> tuple[Round, ...]:
         return tuple(each.timed(self.clock) for each in self.rounds)
+
+    @cached_property
+    def treatments(self) -> tuple[str, ...]:
+        """The events that count as rounds of treatment. If none looks like a treatment, they all count."""
+        return tuple(filter(self._is_treatment, self.events)) or tuple(self.events)
+
+    def _is_treatment(self, event: str) -> bool:
+        """An event without `reach` is no treatment if it brings infection in, or only adds or relocates individuals."""
+
+        def unlevelled(name: str | None) -> str | None:
+            return self.entries[name].name if name and name in self.entries else name
+
+        moves = self.events[event]
+        infects = any(move.target in self.infected and move.source not in self.infected for move in moves)
+        alters = any(move.source and unlevelled(move.source) != unlevelled(move.target) for move in moves)
+        return event in self.reach or (alters and not infects)
 
     @cached_property
     def event_parameters(self) -> tuple[str, ...]:

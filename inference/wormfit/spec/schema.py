@@ -117,7 +117,7 @@ class RoundTable(Table):
     event: str | None = None
     first: Moment | None = None
     every: Value | None = None
-    count: Annotated[int, Field(ge=1, le=10**9)] | None = None
+    count: Annotated[int, Field(ge=0, le=10**9)] | None = None
     last: Moment | None = None
     set: dict[str, Value] = {}
     who: Labels | None = None
@@ -183,6 +183,8 @@ class StopTable(Table):
     first: Moment | None = None
     measure: str | None = None
     among: Labels | None = None
+    clusters: Annotated[int, Field(ge=1)] | None = None
+    clustering: Annotated[float, Field(ge=0, lt=1)] | None = None
 
 
 class ScenarioTable(Table):
@@ -259,12 +261,14 @@ class SeasonTable(Table):
 
 
 class OutlookTable(Table):
+    as_of: Moment | None = None
     until: Moment | None = None
     goal: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = None
     measure: str | None = None
     among: Labels | None = None
     elimination: bool = False
     discount: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    currency: str = ""
 
 
 class StudyFile(Table):
@@ -298,6 +302,7 @@ class StudyFile(Table):
     published_season: SeasonTable | None = None
     scenarios: dict[str, ScenarioTable] = {}
     outlook: OutlookTable = OutlookTable()
+    villages: dict[str, Annotated[int, Field(ge=1)]] = {}
 
 
 T = TypeVar("T", bound=Table)

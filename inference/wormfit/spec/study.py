@@ -98,6 +98,7 @@ class Study:
     effect_priors: Mapping[str, Prior] = field(default_factory=dict)  # by any name of a term
     site_values_table: schema.FileTable | None = None
     site_values: SiteValues = field(default_factory=dict)  # once that is read
+    villages: Mapping[str, int] = field(default_factory=dict)  # the number surveyed at each site, where that is known
 
     def parameters_among(self, columns: Iterable[str]) -> dict[str, str]:
         """Each parameter that columns of site values give, with its column."""
@@ -121,8 +122,12 @@ class Study:
 
     def of_site(self, site: str) -> "Study":
         """Without the other sites' rounds and values."""
-        own = {site: self.site_values[site]} if self.site_values else {}
-        return replace(self, history=None if self.history is None else self.history_at(site), site_values=own)
+        return replace(
+            self,
+            history=None if self.history is None else self.history_at(site),
+            site_values={site: self.site_values[site]} if self.site_values else {},
+            villages={site: self.villages[site]} if site in self.villages else {},
+        )
 
 
 def load_study(given: StudyLike, settings: Settings, changes: Mapping[str, Any] | None = None) -> Study:
@@ -217,7 +222,7 @@ def build_study(
         key: read_scenario(table, model, model.changeable, f"{name}: scenarios.{key}")
         for key, table in file.scenarios.items()
     }
-    round_rules.check(model, (x for each in scenarios.values() for x in each.rounds or ()))
+    round_rules.check(model, (x for each in scenarios.values() for x in each.rounds))
     return Study(
         name=name,
         title=file.title or model.title,
@@ -246,6 +251,7 @@ def build_study(
         formulas={key: formulas.parse(text, f"{name}: effects.{key}") for key, text in file.effects.items()},
         effect_priors={re.sub(r"\s*~\s*", ": ", key): prior for key, prior in priors.items() if key not in known},
         site_values_table=file.site_values,
+        villages=file.villages,
     )
 
 

@@ -113,6 +113,7 @@ def _survey(
         places=sites.coordinates(reading, values.sites) if by_site else {},
         areas=sites.areas(reading, values.sites) if model else {},
         is_selection=bool(options.kept),
+        villages=sites.villages(reading, values.sites),
     )
 
 

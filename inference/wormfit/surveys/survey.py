@@ -32,6 +32,7 @@ class Survey:
     # By heading and site, from the narrowest: the site's name as the file has it, and the areas that it lies in.
     areas: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     is_selection: bool = False  # whether --where chose among its rows
+    villages: Mapping[str, frozenset[str]] = field(default_factory=dict)  # by site, if a column names its villages
 
 
 def site_key(site: str) -> str:

@@ -1,18 +1,17 @@
 """What chance does: whether an introduction dies out, and stochastic runs."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from wormfit.api.arguments import Target, check_figures, draw, time_grid
-from wormfit.api.doubts import count_failures
+from wormfit.api.doubts import warn_of_answers
 from wormfit.api.targets import only, settings_of
 from wormfit.bayes.posterior import interval, mean_and_error
 from wormfit.dynamics import evaluate
 from wormfit.errors import bad, require_count, warn
-from wormfit.interventions import branching
+from wormfit.interventions import branching, sizes
 from wormfit.report.figures import intervention_figures as figures
 from wormfit.report.text import plain
 from wormfit.runs.inputs import generator
@@ -21,9 +20,6 @@ from wormfit.spec.files import PathLike
 from wormfit.spec.model_file import Settings
 from wormfit.spec.rules import burdens
 from wormfit.types import Extinction
-
-if TYPE_CHECKING:
-    pass
 
 
 def extinction(
@@ -48,7 +44,7 @@ def extinction(
     sites = {}
     for each in settings:
         chances = branching.extinction(each, introduce)
-        count_failures(chances, each)
+        warn_of_answers([each.unsolved(chances, "the chance of dying out")])
         sites[each.site] = {"probability": np.nanmean(chances), **(interval(chances.mean(axis=1)) if results else {})}
         sites[each.site] |= {"probability_error": mean_and_error(chances.mean(axis=1))[1]} if results else {}
         sites[each.site] |= {"by_month": np.nanmean(chances, axis=0)} if each.model.period else {}
@@ -96,8 +92,8 @@ def simulate_stochastic(
     check_figures(force, plot)
     require_count("--runs", runs, 1, 10**6)
     settings, results = settings_of(target, set, runs, runs, site)
-    where = only(settings)
-    model, times = where.model, where.now + time_grid(until, every, usual=100)
+    where = sizes.with_site_size(only(settings))
+    model, times = where.model, where.as_of + time_grid(until, every, usual=100)
     for message in burdens.require_whole_individuals(model, "a stochastic run"):
         warn(message)
     if runs * len(times) * len(model.compartments) > 5e7:
@@ -110,7 +106,7 @@ def simulate_stochastic(
         times,
         generator(seed),
         frozen=where.held,
-        timetables=stacked([timetable(model, where.rounds, times[0], times[-1], times)]).repeat(runs, axis=0),
+        timetables=stacked([timetable(model, where.rounds, where.now, times[-1], times)]).repeat(runs, axis=0),
     )
     columns = zip(model.compartments, found.counts.reshape(-1, len(model.compartments)).T, strict=True)
     frame = pd.DataFrame(model.as_shown({x: own if x in model.signed else own.astype(np.int64) for x, own in columns}))

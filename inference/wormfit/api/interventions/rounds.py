@@ -31,6 +31,7 @@ def rounds(
     *,
     event: str | None = None,
     first: Moment | None = None,
+    as_of: Moment | None = None,
     measure: str | None = None,
     who: Mapping[str, Any] | None = None,
     among: Mapping[str, Any] | None = None,
@@ -50,6 +51,8 @@ def rounds(
         goal: The level to reach one interval after the last round; 1% is 0.01.
         event: The event, if the model has several.
         first: When the first further round falls: a date, a month, a year or a model time.
+        as_of: The date or model time from which to look ahead. By default it is the study's, or else the latest date
+            of any survey or round of the history.
         measure: The measure that the goal is for; by default, prevalence.
         who: The levels that are treated, as in {"age": "5-14"}. By default, those of the last real round; {} is all.
         among: The levels whose prevalence or measure the goal is for.
@@ -71,21 +74,32 @@ def rounds(
     """
     check_figures(force, plot)
     require_interval("--every", every)
-    subject = Subject(target, None, samples, _DRAWS, site, workers, scheduler)
-    if is_model := subject.study is None:
-        subject = Subject(subject.model, set, samples, _DRAWS)
+    given = {"event": event, "first": first, "every": every, "who": None if who is None else dict(who)}
+    outlook = Outlook(goal=goal, measure=measure, among=among)
+    with Subject(target, None, samples, _DRAWS, site, workers, scheduler, as_of) as subject:
+        if subject.study is None:
+            rows = _rows(Subject(subject.model, set, samples, _DRAWS, as_of=as_of), given, {}, outlook)
+        else:
+            rows = _rows(subject, given, dict(set or {}), outlook)
+    in_words = f"{100 * goal:g}%" if followed(subject.model, outlook).watched.is_share else f"{goal:g}"
+    draw(plot, force, lambda: figures.further_rounds([row for row in rows if "level" in row], in_words), subject.doubt)
+    return pd.DataFrame(rows)
+
+
+def _rows(
+    subject: Subject, given: Mapping[str, Any], values: dict[str, float | str], outlook: Outlook
+) -> list[dict[str, Any]]:
+    """`given` has the keys of a table of rounds, and `values` are their parameters and any attendance."""
     model = subject.model
-    own = {} if is_model else dict(set or {})
-    missing = {x: number(own.pop(x), f"--set {x}") for x in (*model.addable, *model.attendance.names) if x in own}
+    missing = {x: number(values.pop(x), f"--set {x}") for x in (*model.addable, *model.attendance.names) if x in values}
     with_settings(model, missing, "--set")
-    given = {"event": event, "first": first, "every": every, "set": own, "who": None if who is None else dict(who)}
+    given = {**given, "set": values}
     series = round_rules.read_round(
         schema.validate(schema.RoundTable, {key: x for key, x in given.items() if x is not None}, "rounds"),
         model,
         "rounds",
     )
     round_rules.check(model, [series])
-    outlook = Outlook(goal=goal, measure=measure, among=among)
     watched = followed(model, outlook).watched
     for message in [] if missing else cautions.of_attendance(model):
         warn(message)
@@ -94,7 +108,4 @@ def rounds(
     ):
         warn(message)
     rows = subject.rows(partial(further_rounds.asked, series=series, outlook=outlook, missing=missing))
-    rows = plain([row | {"measure": measure or watched.name.partition("[")[0]} for row in rows])
-    in_words = f"{100 * goal:g}%" if watched.is_share else f"{goal:g}"
-    draw(plot, force, lambda: figures.further_rounds([row for row in rows if "level" in row], in_words), subject.doubt)
-    return pd.DataFrame(rows)
+    return list(plain([row | {"measure": outlook.measure or watched.name.partition("[")[0]} for row in rows]))

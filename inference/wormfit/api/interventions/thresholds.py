@@ -97,7 +97,13 @@ def threshold(
     Examples:
         >>> wormfit.threshold("onchocerciasis", "theta")["value"]
     """
-    subject = Subject(target, set, samples, 500, None, workers, scheduler)
+    with Subject(target, set, samples, 500, None, workers, scheduler) as subject:
+        return _threshold(subject, parameter, between, samples)
+
+
+def _threshold(
+    subject: Subject, parameter: str, between: Sequence[float | str] | None, samples: int | None
+) -> Mapping[str, Any]:
     model = with_attendance(subject.model, [parameter])
     is_treated = bool(under_rounds.lasting(model.rounds))
     evaluate.with_r0(model, subject.settings[0].points if subject.settings else ())
@@ -122,7 +128,8 @@ def _searched(setting: Setting, parameter: str, ends: tuple[float, float] | None
     setting = setting.some(most).with_attendance([parameter])
     lasting = under_rounds.lasting(setting.rounds)
     found = (thresholds.of_r0_controlled if lasting else thresholds.thresholds)(setting, parameter, ends)
-    answer = Answer(notes=[*setting.failures(found.invasion.values), *found.warnings])
+    answer = setting.unsolved(found.invasion.values, "the threshold")
+    answer.notes += found.warnings
     answer.notes += under_rounds.of_changes(setting.model, lasting, setting.frozen, setting.clock)
     if found.contradicted:
         answer.doubts.append(

@@ -7,94 +7,81 @@ import numpy as np
 
 from wormfit.dynamics.evaluate import Given
 from wormfit.errors import bad
+from wormfit.interventions import sizes
 from wormfit.interventions.setting import Setting
-from wormfit.spec.events import aims
+from wormfit.spec.events import aims, attendance, round_values
 from wormfit.spec.events.rounds import Round
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node, make
-from wormfit.spec.measures import Measure, prevalence_of
-from wormfit.spec.model import HOSTS, Model
-from wormfit.spec.strata.levels import Levels
+from wormfit.spec.rules.costs import hosts_in
 
 _PRICES = 25
 
 
-def _members(model: Model, population: str, who: Levels | None = None) -> Node:
-    """The hosts in those levels, as the compartments have them: a number, or a share of its size."""
-    members, aimed = model.populations[population], aims.chosen(model, who)
-    if members.is_burden and not members.means:
-        return 1.0
-    kept = (all(label in aimed.get(name, (label,)) for name, label in levels) for levels in members.levels)
-    return algebra.total(hosts for hosts, is_aimed in zip(members.hosts, kept, strict=True) if is_aimed)
-
-
-def size_of(setting: Setting, population: str) -> Node | None:
-    """What one unit of that is in individuals, if that is known."""
-    members = setting.model.populations[population]
-    if not (members.is_burden or setting.model.is_in_shares(population)):
-        return 1.0
-    return setting.size or members.size
-
-
-def hosts_of(setting: Setting, population: str, who: Levels | None = None) -> Node:
-    if (size := size_of(setting, population)) is None:
-        remedy = f"Give populations.{population} its `size`, or give `site_values` a column `size`."
-        raise bad(setting.model.name, f"this needs the number of {population}, which is not known.", remedy)
-    return make("*", size, _members(setting.model, population, who))
-
-
-def infected_hosts(model: Model, population: str) -> Measure:
-    """In the units of `size_of`."""
-    node = make("*", prevalence_of(model, population).node, _members(model, population))
-    return Measure("infected hosts", "amount", (population,), node)
-
-
 def of_one(setting: Setting, each: Round) -> Node:
-    """A round's cost, as an expression of the state before it."""
-    model, node = setting.model, setting.model.costs.get(each.event, 0.0)
-    if HOSTS in algebra.names(node):
-        ends = (model.population_of[str(move.source or move.target)] for move in model.events[each.event])
-        treated = [name for name in dict.fromkeys(ends) if name in model.hosts] or model.hosts
-        node = algebra.substitute(node, {HOSTS: algebra.total(hosts_of(setting, x, each.who) for x in treated)})
-    return node
+    """Return a round's cost, as an expression of the state before it. Levels that it is not aimed at cost nothing."""
+    model, cost = setting.model, setting.model.costs.get(each.event, 0.0)
+    names: dict[str, Node] = {name: make("*", factor, name) for name, factor in setting.rescaled.items()}
+    for name in attendance.coverages(model, each.event):
+        if name in model.entries and not aims.overlap(model, model.entries[name].levels, each.who):
+            names[name] = 0.0
+    treated = sizes.treated_hosts(model, (each.event,))
+    for name, levels in hosts_in(cost).items():
+        for stratum in (x for x, _ in levels if any(x not in model.populations[host].strata for host in treated)):
+            problem = f"it multiplies `hosts` by something that varies by {stratum}, and the hosts have no such levels."
+            raise bad(f"{model.name}: events.{each.event}.cost", problem, "Add that factor up first, with sum().")
+        names[name] = algebra.total(sizes.hosts_of(model, host, each.who, levels) for host in treated)
+    return algebra.substitute(cost, names)
 
 
-def discounted(times: Any, model: Model, start: float, rate: float) -> np.ndarray:
-    return np.asarray((1 + rate) ** -((np.asarray(times) - start) / model.year))
+def _overhead(setting: Setting, event: str) -> Node:
+    """Return what a round would cost if there were no hosts."""
+    cost = setting.model.costs.get(event, 0.0)
+    return algebra.substitute(cost, dict.fromkeys([*hosts_in(cost), *setting.model.compartments], 0.0))
 
 
-def over_time(model: Model, span: tuple[float, float], start: float, rate: float) -> float:
-    """The present value of 1 for each unit of time."""
+def discounted(times: Any, setting: Setting, rate: float) -> np.ndarray:
+    """Return the value at `as_of` of 1 that is paid at each of the times."""
+    return np.asarray((1 + rate) ** -((np.asarray(times) - setting.now) / setting.model.year))
+
+
+def over_time(setting: Setting, span: tuple[float, float], rate: float) -> float:
+    """Return the value at `as_of` of 1 for each unit of time in the span."""
     if not rate:
         return span[1] - span[0]
-    first, last = discounted(span, model, start, rate)
-    return float((first - last) * model.year / np.log1p(rate))
+    first, last = discounted(span, setting, rate)
+    return float((first - last) * setting.model.year / np.log1p(rate))
 
 
 def of_rounds(
     setting: Setting,
-    rounds: Sequence[Round],
-    span: tuple[float, float],
+    rounds: Sequence[round_values.Given],
     times: np.ndarray,
-    values: Mapping[str, Any],
-    given: Given | None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """By row and time: whether a round is given then, and its cost. `values` are by row, and amounts by time too."""
-    model = setting.model
-    shape = values[model.compartments[0]].shape
-    is_given, costs = np.zeros(shape, bool), np.zeros(shape)
-    for each in rounds:
-        due = np.maximum(each.instants(*span), span[0])
+    points: Mapping[str, np.ndarray],
+    amounts: Mapping[str, np.ndarray],
+    given: Given | None = None,
+) -> np.ndarray:
+    """Return the cost of the rounds by draw and time. A campaign of several parts pays any overhead once."""
+    model, costs = setting.model, np.zeros(amounts[setting.model.compartments[0]].shape)
+    # By series: the times of its rounds, and whether each is a later part of a campaign.
+    series: dict[int, tuple[Round, list[tuple[float, bool]]]] = {}
+    for campaign in round_values.campaigns(model, (one for one in rounds if one.round.event in model.costs)):
+        for number, one in enumerate(campaign):
+            series.setdefault(id(one.round), (one.round, []))[1].append((one.time, number > 0))
+    for each, singles in series.values():
+        due, is_later_part = map(np.array, zip(*singles, strict=True))
         at = np.minimum(np.searchsorted(times, due - 1e-9 * np.abs(due)), len(times) - 1)
-        happens = np.ones((shape[0], len(at)), bool) if given is None else given.at(due)
-        then = {name: x[:, at] if x.ndim > 1 else x[:, None] for name, x in values.items()}
-        cost = algebra.evaluate(of_one(setting, each), model.values | then | dict(each.own) | {"t": due})
+        values = model.values | {name: x[:, None] for name, x in points.items()} | dict(each.own) | {"t": due}
+        cost = algebra.evaluate(of_one(setting, each), values | {name: x[:, at] for name, x in amounts.items()})
         if np.any(np.asarray(cost) < -1e-6):
             problem = f"it comes to {np.nanmin(cost):g}, expected 0 or more."
             raise bad(f"{model.name}: events.{each.event}.cost", problem, "Correct it, or the values that it uses.")
-        is_given[:, at] |= happens
-        costs[:, at] += np.where(happens, cost, 0.0)
-    return is_given, costs
+        if is_later_part.any():
+            with np.errstate(all="ignore"):
+                overhead = np.nan_to_num(algebra.evaluate(_overhead(setting, each.event), values), posinf=0.0)
+            cost = np.maximum(cost - is_later_part * overhead, 0.0)
+        costs[:, at] += np.where(given.at(due), cost, 0.0) if given and each.event in given.events else cost
+    return costs
 
 
 def best_buys(costs: np.ndarray, averted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

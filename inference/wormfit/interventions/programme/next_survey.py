@@ -1,6 +1,7 @@
 """What a further survey would tell. The draws are weighted by the chance of each count that it could find."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,9 @@ import numpy as np
 from wormfit.dynamics import evaluate
 from wormfit.errors import bad
 from wormfit.interventions import scenarios as comparing
-from wormfit.interventions.outlook import Outlook, followed
-from wormfit.interventions.programme import allocation
-from wormfit.interventions.programme.stopping import positives
+from wormfit.interventions.outlook import Outlook, followed, horizon
+from wormfit.interventions.programme import choice
+from wormfit.interventions.programme.surveying import count_chances, plan_survey
 from wormfit.interventions.setting import Answer, Setting
 from wormfit.spec.events import aims
 from wormfit.spec.measures import Measure
@@ -45,63 +46,89 @@ def _widths(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.array([np.ptp(np.interp([0.025, 0.975], own, values[order])) for own in below])
 
 
-def _weights(setting: Setting, examined: int, share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The chance of each count that may be found, and under it each draw's weight."""
-    table = positives(setting.test, examined, share).pmf(np.arange(examined + 1)[:, None])
-    table = table[table.mean(axis=1) > 1e-9]
+def _weights(chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From the chances by draw and count, return each likely count's chance, and each draw's weight under it."""
+    table = chances.T[chances.mean(axis=0) > 1e-9]
     return table.mean(axis=1), table / table.sum(axis=1, keepdims=True)
+
+
+def _times(setting: Setting, dates: Sequence[Moment], until: float) -> list[float]:
+    """Return when the surveys would be. A month or a year means its middle, or `as_of` if that is later within it."""
+    model, clock = setting.model, setting.clock
+    if not dates:
+        later = setting.now + (model.period / 2 if model.period else model.year)
+        return [setting.now] if setting.regime.is_constant or later > until else [setting.now, later]
+    for date in dates:
+        if clock.end(date, "--date") < setting.as_of * (1 - 1e-9):
+            problem = f"{date} is before as_of, {setting.as_of_in_words}."
+            raise bad("--date", problem, "Give a later date, or an earlier --as-of.")
+        if clock.start(date, "--date") > until:
+            problem = f"{date} is after the horizon, {clock.end_in_words(until)}, so the survey could change no plan."
+            raise bad("--date", problem, "Give an earlier date, or a later `until` in the study's [outlook].")
+    return sorted({max(clock.middle(date, "--date"), setting.now) for date in dates})
 
 
 def value_of(
     setting: Setting,
     sizes: Sequence[int],
+    clusters: int | None,
     dates: Sequence[Moment],
     examining: Outlook,
     deciding: tuple[Mapping[str, Scenario], Outlook],
     seed: int,
 ) -> Answer:
-    """A row for each date, group and size. Until then, only the rounds that are already planned are given."""
-    model, groups, found = setting.model, _groups(setting, examining), Answer()
-    times = [setting.clock.middle(x, "--date") for x in dates] or [setting.now]
-    if not dates and not setting.regime.is_constant:
-        times.append(setting.now + (model.period / 2 if model.period else model.year))
-    if min(times) < setting.now - 1e-9 * setting.now:
-        problem = f"{setting.clock.in_words(min(times))} is before the last observation at {setting.site}."
-        raise bad("--date", problem, f"Give {setting.clock.in_words(setting.now)} or later.")
-    times = sorted(set(times))
-    options: dict[str, Any] = {"tallies": tuple(groups.values()), "frozen": setting.held, "rounds": setting.rounds}
+    """Return a row for each date, group and size. Until then, only the rounds that are already planned are given."""
+    model, groups, answer = setting.model, _groups(setting, examining), Answer()
+    times = _times(setting, dates, horizon(setting, deciding[1], is_forecast=False) if deciding[0] else np.inf)
+    surveys = [plan_survey(setting, examined, clusters, None, "next-survey", "--clusters") for examined in sizes]
+    answer.notes += dict.fromkeys(note for survey in surveys for note in survey.notes)
+    tallies = tuple(groups.values())
+    options: dict[str, Any] = {"tallies": tallies, "frozen": setting.held, "rounds": setting.rounds}
     start, moments = setting.state_at(setting.now), np.array([setting.now, *times])
-    shares = evaluate.paths(model, setting.points, moments, start=start, tolerance=1e-8, **options).values
+    shares = np.array(evaluate.paths(model, setting.points, moments, start=start, tolerance=1e-8, **options).values)
     r0 = evaluate.reproduction_numbers(model, setting.points, ["R0"])["R0"]
-    if not (np.isfinite(shares).all() and np.isfinite(r0).all()):
-        return Answer(doubts=[f"At {setting.site}, some draws failed to solve, so a survey cannot be judged."])
-    width = _widths(r0, np.full((1, len(r0)), 1 / len(r0)))[0]
-    few, kept, choices = setting.some(comparing.DRAWS), evaluate.evenly(setting.count, comparing.DRAWS), None
+    solved = np.isfinite(shares).all(axis=(0, 2)) & np.isfinite(r0)
+
+    def cause(draw: int) -> str:
+        return setting.why_unsolved(draw, tallies, times[-1]) if np.isfinite(r0[draw]) else "R0 could not be computed"
+
+    answer.add_unsolved(~solved, setting.at_site.strip(), cause)
+    if answer.doubts:
+        return answer
+    draws, choices = np.flatnonzero(solved), None
+    width = _widths(r0[draws], np.full((1, len(draws)), 1 / len(draws)))[0]
+    few = evaluate.evenly(len(draws), comparing.DRAWS)
     if deciding[0]:
-        compared = comparing.compare(few, *deciding, np.random.default_rng(seed))
-        found.doubts += compared.doubts
-        choices = _Choices([row for row in compared.rows if "by_draw" in row])
+        some = replace(setting, points=evaluate.subset(setting.points, draws[few]))
+        compared = comparing.compare(replace(some, test=evaluate.subset(setting.test, draws[few])), *deciding, seed)
+        answer.doubts += compared.untrusted
+        choices = _Choices(rows) if (rows := choice.options(compared.rows)) else None
     for at, time in enumerate(times, 1):
-        for (label, share), examined in ((pair, n) for pair in zip(groups, shares, strict=True) for n in sizes):
-            chances, weights = _weights(setting, examined, share[:, at])
-            after = float(chances @ _widths(r0, weights))
+        for (label, share), survey in ((pair, x) for pair in zip(groups, shares, strict=True) for x in surveys):
+            by_count = count_chances(survey, draws, share[draws, at], survey.examined)
+            chances, weights = _weights(by_count)
+            after = float(chances @ _widths(r0[draws], weights))
             row = {"site": setting.site, "date": setting.clock.in_words(time), "time": time, "among": label}
-            row |= {"examined": examined, "R0_width": width, "R0_width_after": after, "narrowing": 1 - after / width}
-            found.rows.append(row | (choices.after(*_weights(few, examined, share[kept, at])) if choices else {}))
+            row |= {"examined": survey.examined, "clusters": survey.clusters}
+            row |= {"R0_width": width, "R0_width_after": after, "narrowing": 1 - after / width}
+            answer.rows.append(row | (choices.after(*_weights(by_count[few])) if choices else {}))
             if chances @ (1 / np.square(weights).sum(axis=1)) < _FEW_DRAWS:
-                found.notes.append(f"A survey of {examined:,} would leave few of the draws, so its figures are rough.")
-    return found
+                answer.notes.append(
+                    f"A survey of {survey.examined:,} would leave few of the draws, so its figures are rough."
+                )
+    return answer
 
 
 class _Choices:
-    def __init__(self, rows: Sequence[Mapping[str, Any]]) -> None:
-        self.names = [row["scenario"] for row in rows]
-        self.at_goal = np.nan_to_num(np.array([row["by_draw"]["at_goal"] for row in rows], float))
-        self.costs = np.nan_to_num(
-            np.array([row["by_draw"].get("cost", row["by_draw"]["rounds"]) for row in rows], float)
-        )
+    """A site's scenarios, with their outcomes in each draw."""
 
-    def after(self, chances: np.ndarray, weights: np.ndarray) -> dict[str, Any]:
-        now = int(allocation.best(self.at_goal.mean(axis=1), self.costs.mean(axis=1)))
-        then = allocation.best(self.at_goal @ weights.T, self.costs @ weights.T)
+    def __init__(self, rows: Sequence[choice.Row]) -> None:
+        self.names = [row["scenario"] for row in rows]
+        keys = "at_goal", "cost" if "cost" in rows[0]["by_draw"] else "rounds", "infection_averted", "rebounding"
+        outcomes = np.array([[row["by_draw"][key] for row in rows] for key in keys], float)
+        self.outcomes = np.where(np.isnan(outcomes), np.nanmean(outcomes, axis=2, keepdims=True), outcomes)
+
+    def after(self, chances: np.ndarray, weights: np.ndarray) -> dict[str, str | float]:
+        now = int(choice.best(choice.Prospects(*self.outcomes.mean(axis=2))))
+        then = choice.best(choice.Prospects(*self.outcomes @ weights.T))
         return {"best_now": self.names[now], "probability_changed": float(chances @ (then != now))}

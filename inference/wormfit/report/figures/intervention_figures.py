@@ -14,7 +14,7 @@ from wormfit.report.figures.model_figures import with_unit
 from wormfit.spec.measures import Measure, outputs
 from wormfit.spec.model import Model
 from wormfit.spec.times import Clock
-from wormfit.wording import chance, estimate, figure, joined, listed
+from wormfit.wording import chance, estimate, figure, joined, listed, money
 
 Rows = Sequence[Mapping[str, Any]]
 
@@ -54,6 +54,20 @@ def _never(model: Model, row: Mapping[str, Any]) -> str:
     return f"not reached by {model.time_unit} {row['until']:.6g}"
 
 
+def _name(row: Mapping[str, Any]) -> str:
+    """Return a scenario's name, with a mark if it changes the past or if it reaches the goal without holding it."""
+    is_fleeting = row.get("rebounding") and row["probability_target"] >= 0.01
+    marks = joined("counterfactual" if row.get("counterfactual") else "", "rebounding" if is_fleeting else "")
+    return f"{row['scenario']} ({marks})" if marks else str(row["scenario"])
+
+
+def _cost(row: Mapping[str, Any]) -> str:
+    if row.get("cost_mean") is None:
+        return ""
+    mean, low, high = (money(row[f"cost_{end}"]) for end in ("mean", "low", "high"))
+    return mean if low == high else f"{mean} ({low} to {high})"
+
+
 def forecast_table(rows: Rows, model: Model, clock: Clock) -> list[dict[str, str]]:
     """Each curve in words: the total of flows in each interval, and the mean of any other measure."""
     table = []
@@ -84,7 +98,7 @@ def scenario_table(rows: Rows, model: Model) -> list[dict[str, str]]:
     for row in rows:
         shares = model.is_in_shares(row["population"]) and model.populations[row["population"]].size is None
         several = len({other["site"] for other in rows}) > 1
-        cells = {"Site": row["site"] if several else "", "Scenario": row["scenario"]}
+        cells = {"Site": row["site"] if several else "", "Scenario": _name(row)}
         if not all(other.get("no_R0") for other in rows):
             cells["R0"] = "none" if row.get("no_R0") else shown(row, "R0")
         if any(other.get("R0_final_median") != other.get("R0_median") for other in rows if "R0_final_median" in other):
@@ -97,7 +111,7 @@ def scenario_table(rows: Rows, model: Model) -> list[dict[str, str]]:
             is_given = row.get("R0_controlled_final_median") is not None
             cells["Under the last rounds"] = shown(row, "R0_controlled_final") if is_given else ""
         cells["Chance below 1"] = likely(row, "probability_below_1") if row["site"] else ""
-        each = " a head" if shares else ""
+        each = " a head" if shares and not row.get("size") else ""
         if (model.infected or row["counted"] != "infections") and not row.get("no_cases"):
             cells[f"{row['counted'].capitalize()} averted{each}"] = shown(row, "cases_averted")
         for name, measure in model.measures.items():
@@ -113,11 +127,12 @@ def scenario_table(rows: Rows, model: Model) -> list[dict[str, str]]:
         cells[f"{model.time_unit.capitalize()}s to {'the goal' if len(goals) > 1 else level}"] = shown(
             row, "time_to_target"
         )
+        cells["Chance of the goal"] = likely(row, "probability_target") if row["site"] else ""
         cells["Rounds"] = figure(row.get("rounds_mean")) if any(other.get("rounds_mean") for other in rows) else ""
         if any(other.get("probability_stopped") for other in rows):
             cells["Chance of stopping"] = likely(row, "probability_stopped") if row.get("probability_stopped") else ""
             cells["Of stopping too soon"] = likely(row, "probability_return") if row.get("probability_stopped") else ""
-        cells["Cost"] = shown(row, "cost") if "cost_median" in row else ""
+        cells[f"Cost ({row['currency']})" if row.get("currency") else "Cost"] = _cost(row)
         has_ratio = row.get("cost_per_host_year_median") is not None
         cells["For each host-year averted"] = shown(row, "cost_per_host_year") if has_ratio else ""
         cells["Chance of elimination"] = likely(row, "probability_eliminated")
@@ -130,8 +145,8 @@ def scenario_lines(rows: Rows, model: Model) -> list[str]:
     lines, several = [], len({row["site"] for row in rows}) > 1
     for row in rows:
         name = joined(row["site"] if several else "", row.get("scenario", ""))
-        if row.get("probability_target") is None:
-            lines.append(f"{name}: no answer. {row.get('doubts', '')}")
+        if row.get("probability_target") is None or row.get("error"):
+            lines.append(f"{name}: no answer. {row.get('error') or row.get('doubts', '')}")
             continue
         goal, wait = f"{row['measure']} of {_goal(model, row)}", row["time_to_target_median"]
         reached = _never(model, row) if wait is None else f"reached in {figure(wait)} {model.time_unit}s"
@@ -150,13 +165,17 @@ def scenario_lines(rows: Rows, model: Model) -> list[str]:
         if row.get("cost_mean"):
             ratio = row.get("cost_per_host_year_median")
             parts.append(
-                f"cost {figure(row['cost_mean'])}"
+                f"cost {money(row['cost_mean'])} {row['currency']}".rstrip()
                 + ("" if ratio is None else f" ({figure(ratio)} a host-year averted)")
             )
         elif row.get("cases_averted_median"):
             parts.append(f"{figure(row['cases_averted_median'])} {row['counted']} averted")
         if "probability_eliminated" in row:
             parts.append(f"elimination {chance(row['probability_eliminated'], row['probability_eliminated_error'])}")
+        if row["rebounding"] and row["probability_target"] >= 0.01:
+            parts.append("rebounding")
+        if row["counterfactual"]:
+            parts.append("a counterfactual")
         lines.append(f"{name}: {'; '.join(parts)}")
     return lines
 
@@ -182,22 +201,19 @@ def best_buys(rows: Rows) -> Picture:
 
 @styled()
 def scenario_curves(rows: Rows, model: Model, clock: Clock, name: str = "scenarios") -> Picture:
-    rows = [row for row in rows if row["site"] == rows[0]["site"] and "curves" in row]
-    times, population = np.array(rows[0]["t"]), rows[0]["population"]
-    edges, label = time_axis(clock, times)
+    rows = [row for row in rows if "curves" in row]
+    rows = [row for row in rows if row["site"] == rows[0]["site"]]
+    population, lengths = rows[0]["population"], np.cumsum([len(row["t"]) for row in rows])
+    edges, label = time_axis(clock, np.concatenate([row["t"] for row in rows]))
     shown = _curves(model, rows[0])[:6]
     figure, axes = c.canvas(1.2 + 2 * len(shown), len(shown), sharex=True)
     for axis, what in zip(axes, shown, strict=True):
         measure = _measure(model, rows[0], what)
-        scale: Any = 1.0
-        unit = what
-        if measure.is_share:
-            scale, unit = 100.0, f"{what} (%)"
-        elif measure.is_flow:
-            scale, unit = model.year / np.diff(times), f"{measure.name} a year"
-        for row, style in zip(rows, c.line_styles(), strict=False):
+        unit = f"{what} (%)" if measure.is_share else f"{measure.name} a year" if measure.is_flow else what
+        for row, own_edges, style in zip(rows, np.split(edges, lengths[:-1]), c.line_styles(), strict=False):
+            scale = model.year / np.diff(row["t"]) if measure.is_flow else 100.0 if measure.is_share else 1.0
             median, low, high = (scale * np.array(row["curves"][what][end], float) for end in ("median", "low", "high"))
-            middles = (edges[1:] + edges[:-1]) / 2
+            middles = (own_edges[1:] + own_edges[:-1]) / 2
             axis.plot(middles, median, label=" " + c.short(row["scenario"]), **style)
             axis.fill_between(middles, low, high, color=style["color"], alpha=0.12, linewidth=0)
         axis.set(ylim=0, ylabel=c.short(unit.capitalize(), 22))

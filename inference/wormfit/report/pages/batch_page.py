@@ -10,7 +10,7 @@ from wormfit.report.figures import canvas as c
 from wormfit.report.figures.canvas import Picture, stamp, styled
 from wormfit.report.pages.explorer import Explorer, Map, map_of
 from wormfit.report.pages.page import Page, Section, Table
-from wormfit.report.pages.plan import Plan, section, tiles
+from wormfit.report.pages.plan import Plan, section, shortfall, tiles
 from wormfit.wording import chance, counted, figure, joined, listed, span
 
 _COLOURS = ("#fde725", "#7ad151", "#22a884", "#2a788e", "#440154")  # viridis, from a low R0 to a high one
@@ -61,10 +61,15 @@ def _explorer(table: pd.DataFrame, places: Mapping[str, tuple[float, float]]) ->
             "" if site["converged"] else "flagged: see below",
         )
         numbers = ["", ""] if r0 is None else [figure(r0), span({"low": low, "high": high})]
-        cells.append([site["site"], *numbers, "" if free is None else chance(free), note])
-        keys.append([None, r0, low, free, None])
-    headings = ["Site", "R0", "95% interval", "Chance that it is free", "Note"]
-    return Explorer(headings, cells, keys, _map(table, places))
+        below = None if pd.isna(site["probability_below_goal"]) else site["probability_below_goal"]
+        chances = ["" if value is None else chance(value) for value in (free, below)]
+        cells.append([site["site"], *numbers, *chances, note])
+        keys.append([None, r0, low, free, below, None])
+    dates = table["as_of"].dropna()
+    now = f"Chance of being below the goal at {dates.iloc[0]}" if len(dates) else "Chance of being below the goal"
+    return Explorer(
+        ["Site", "R0", "95% interval", "Chance that it is free", now, "Note"], cells, keys, _map(table, places)
+    )
 
 
 def _map(table: pd.DataFrame, places: Mapping[str, tuple[float, float]]) -> Map | None:
@@ -119,7 +124,7 @@ def batch_page(
         "infection were present; where no positive proves that, the chance that the site is free stands beside it."
     )
     sections.insert(0, Section("Sites", [meaning, _explorer(table, places)]))
-    methods = table["method"].value_counts()
+    methods, short = table["method"].value_counts(), shortfall(plan.sites) if plan else []
     ways = [f"{methods[name]:,} {words}" for name, words in _METHODS.items() if name in methods]
     if len(flagged):
         sections.append(
@@ -132,11 +137,11 @@ def batch_page(
         verdict=f"{counted(len(flagged), 'site')} failed or did not converge: do not use those numbers."
         if len(flagged)
         else "Every site's fit converged.",
-        strength="untrusted" if not len(good) else "careful" if len(flagged) or provisional else "",
+        strength="untrusted" if not len(good) else "careful" if len(flagged) or provisional or short else "",
         next_step="To see why, fit one alone: `wormfit fit MODEL SURVEY --where site=NAME --out NEW`."
         if len(flagged)
         else "",
-        reasons=[f"The data of {provisional:,} sites are provisional."] if provisional else [],
+        reasons=[*short, *([f"The data of {provisional:,} sites are provisional."] if provisional else [])],
         warnings=doubts,
         caveats=[
             *caveats,

@@ -17,6 +17,8 @@ def verdict(results: Results) -> str:
     if not results.summary["converged"]:
         return "Not converged: do not use these numbers."
     text = "The fit converged" + (", on provisional data." if results.problem.provisional else ".")
+    if results.summary.get("untrusted"):
+        return f"{text} But some of its answers could not be computed reliably: read the warnings first."
     return f"{text} But the model misses some of the data: read the warnings first." if _misses(results) else text
 
 
@@ -24,7 +26,7 @@ def strength(results: Results) -> str:
     """Of the verdict's banner."""
     if results.stage == "prior" or not results.summary["converged"]:
         return "untrusted"
-    return "careful" if results.doubt or _misses(results) else ""
+    return "careful" if results.doubt or _misses(results) or results.summary.get("untrusted") else ""
 
 
 def next_step(results: Results) -> str:
@@ -58,9 +60,9 @@ def answers(results: Results, most: int) -> list[tuple[str, str, str]]:
     for site in results.unseen[:most]:
         label = joined("Chance that infection is absent", results.place(site))
         found.append((label, chance_free(summary["R0"][site]), "no host was positive"))
-    for site, now in list(summary.get("present", {}).items())[:most]:
-        median, ends = plain.level(now)
-        label = joined(f"{plain.capitalised(further_rounds.subject(now))} at {now['when']}", results.place(site))
+    for site, now in list(results.present.items())[:most]:
+        (median, ends), when = plain.level(now), "in the year to" if now.get("is_mean") else "at"
+        label = joined(f"{plain.capitalised(further_rounds.subject(now))} {when} {now['when']}", results.place(site))
         found.append((label, median, f"95% interval {ends}"))
     if problem.no_r0:
         first = [] if "resistance" in summary else list(summary["parameters"].items())[: 2 * most]

@@ -55,15 +55,17 @@ def scenario_table(results: Results) -> Table | None:
         return None
     clock, table = results.problem.clock, intervention_figures.scenario_table(rows, results.problem.model)
     start, end = (
-        _when(map(clock.in_words, (x["t"][0] for x in rows))),
+        _when(x.get("as_of") or clock.in_words(x["t"][0]) for x in rows),
         _when(clock.end_in_words(x["until"]) for x in rows),
     )
     caption = f"From {start} to {end}: medians and 95% intervals, from {DRAWS} of the draws."
+    if any("cost_mean" in row for row in rows):
+        caption += " Costs are means, discounted to the first of those dates."
     return Table(list(table[0]), [list(row.values()) for row in table], caption, "scenarios.csv")
 
 
 def _when(moments: Iterable[str]) -> str:
-    """Sites whose last observations differ have times of their own."""
+    """In a run that was stored without `as_of`, each site looked ahead from its own last observation."""
     found = set(moments)
     return found.pop() if len(found) == 1 else "each site's own date"
 
@@ -74,7 +76,8 @@ def scenarios(results: Results) -> Iterator[Block]:
     rows = results.summary["scenarios"]
     model, clock, first = results.problem.model, results.problem.clock, rows[0]
     yield table
-    yield intervention_figures.scenario_curves(rows, model, clock)
+    if any("curves" in row for row in rows):
+        yield intervention_figures.scenario_curves(rows, model, clock)
     if "best_buy" in first:
         yield intervention_figures.best_buys(rows)
     assumed = [
@@ -98,9 +101,9 @@ def scenarios(results: Results) -> Iterator[Block]:
 
 def _changes(scenario: Scenario, unit: str) -> list[str]:
     found = [f"{key} becomes {model_view.written(node)}" for key, node in scenario.changes.items()]
-    for each in scenario.rounds or ():
+    for each in scenario.rounds:
         found.append(f"{each.event} {every(each.every, unit)}" if each.every else f"one {each.event}")
         found[-1] += f" ({own})" if (own := round_values.described([each])) else ""
     if stop := scenario.stop:
         found.append(f"rounds end once a survey finds at most {stop.positive} of {stop.examined}")
-    return [*found, "all rounds stop"] if scenario.rounds == () else found
+    return [*found, *(f"no more {event}" for event in scenario.ended)]

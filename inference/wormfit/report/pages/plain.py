@@ -8,6 +8,7 @@ from wormfit.bayes.model.draws import at_site
 from wormfit.bayes.posterior import interval
 from wormfit.dynamics import cautions
 from wormfit.interventions import further_rounds
+from wormfit.interventions.programme.choice import SURE
 from wormfit.interventions.scenarios import NOTHING
 from wormfit.report.pages import effects, trust
 from wormfit.report.results import SITES_SHOWN, Results
@@ -29,7 +30,7 @@ def questions(results: Results) -> list[tuple[str, str]]:
     asked = [
         ("Does the drug still work?", _resistance, "resistance" in summary),
         ("Is infection there at all?", _absence, bool(results.unseen)),
-        ("Where does it stand now?", _present, "present" in summary),
+        ("Where does it stand now?", _present, bool(results.present)),
         ("How many more rounds?", _rounds, has_counted),
         ("How far can this be trusted?", trust.in_short, has_counted),
         ("Would it spread untreated?" if problem.is_treated else "Is it spreading?", _spreading, has_r0),
@@ -39,7 +40,7 @@ def questions(results: Results) -> list[tuple[str, str]]:
         (
             "What did the fit find?",
             _found,
-            bool(problem.no_r0) and summary.keys().isdisjoint(("resistance", "present")),
+            bool(problem.no_r0) and "resistance" not in summary and not results.present,
         ),
         ("How far can this be trusted?", trust.in_short, not has_counted),
     ]
@@ -81,7 +82,7 @@ def _of_first_sites(results: Results, count: int) -> str:
 
 def _present(results: Results) -> str:
     further, sentences = {row["site"]: row for row in results.summary.get("further_rounds", ())}, []
-    for site, now in results.summary["present"].items():
+    for site, now in list(results.present.items())[:SITES_SHOWN]:
         falling, rising, how = now["probability_falling"], now["probability_rising"], ""
         if "probability_falling" in further.get(site, ()):
             falling, how = further[site]["probability_falling"], " under rounds like the last one"
@@ -92,7 +93,11 @@ def _present(results: Results) -> str:
             trend = "It is steady." if falling + rising < 0.5 else f"The data cannot tell whether it is falling{how}."
         median, ends = level(now)
         subject = capitalised(further_rounds.subject(now)) + at(results, site)
-        sentences.append(f"{subject} was {median} ({ends}) at {now['when']}, the last observation. {trend}")
+        when = f"on average in the year to {now['when']}" if now.get("is_mean") else f"at {now['when']}"
+        sentences.append(f"{subject} was {median} ({ends}) {when}. {trend}")
+        if now.get("probability_below_goal") is not None:
+            below = chance(now["probability_below_goal"])
+            sentences[-1] += f" The chance that it was already {goal_in_words(now)} or less is {below}."
     return " ".join(sentences) + _of_first_sites(results, len(sentences))
 
 
@@ -219,9 +224,11 @@ def _stopping(results: Results) -> str:
 def _best_scenario(results: Results) -> list[str]:
     """Beside doing nothing. Each is judged at its hardest site, by the firmest outcome that the run has."""
     rows, clock = results.summary.get("scenarios", []), results.problem.clock
-    if not rows or not (others := [row for row in rows if row["scenario"] != NOTHING]):
+    if not rows or not (others := [x for x in rows if x["scenario"] != NOTHING and not x.get("counterfactual")]):
         return []
     until = clock.end_in_words(max(row["until"] for row in rows))
+    if results.problem.study.outlook.goal is not None and "plan" in results.summary:
+        return _plan_in_words(results, rows[0]["horizon"])
     outcomes = {"probability_eliminated": f"eliminating it by {until}"}
     if results.problem.study.outlook.goal is None and not _is_unknown(results):
         outcomes["probability_below_1"] = "bringing R0 below 1"
@@ -237,6 +244,22 @@ def _best_scenario(results: Results) -> list[str]:
         f"The best scenario is “{best}”. Its chance of {outcome} is {chance(least[best])}, against "
         f"{chance(least[NOTHING])} for doing nothing."
     ]
+
+
+def _plan_in_words(results: Results, horizon: str) -> list[str]:
+    """Name the best scenario at each of the first sites."""
+    sentences, sites = [], [site for site in results.summary["plan"] if site["scenario"]]
+    for site in sites[:SITES_SHOWN]:
+        name, where, likely = site["scenario"], at(results, site["site"]), chance(site["probability_target"])
+        if site["can_reach_goal"]:
+            text = f"The best scenario{where} is “{name}”. Its chance of reaching the goal by {horizon} is {likely}."
+        else:
+            text = (
+                f"No scenario reaches the goal{where} by {horizon} with a chance of {SURE:.0%}. “{name}” averts the "
+                f"most infection, and its chance is {likely}."
+            )
+        sentences.append(f"{text} Infection is rising again by then." if site["rebounding"] else text)
+    return [*sentences, *filter(None, [_of_first_sites(results, len(sentences)).strip()])]
 
 
 def _percent(share: float) -> str:

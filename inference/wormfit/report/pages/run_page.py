@@ -53,7 +53,7 @@ def run_page(results: Results) -> Page:
     warnings = [text for text in summary["warnings"] if text not in summary["findings"]]
     has_density = not results.problem.no_r0 and "prior" in results.tree.children
     picture = stamp(fit_figures.r0_density(results), results.doubt) if has_density else None
-    if "present" in summary or "resistance" in summary or len(results.unseen) == len(results.problem.sites):
+    if results.present or "resistance" in summary or len(results.unseen) == len(results.problem.sites):
         if picture:  # R0 is not the first answer
             next(section.blocks for section in sections if section.title == "R0").insert(1, picture)
         picture = _of_the_data(sections)

@@ -17,16 +17,20 @@ from wormfit.bayes.sampling import accuracy
 from wormfit.bayes.sampling.accuracy import Plan
 from wormfit.bayes.sampling.reweighting import reweighted
 from wormfit.dynamics.xla import engine
+from wormfit.interventions import present
 from wormfit.interventions.further_rounds import MOST
+from wormfit.interventions.outlook import Outlook
+from wormfit.interventions.setting import Answer, Setting
 from wormfit.observations.row import Row
 from wormfit.report.text import plain
-from wormfit.runs.results import programme
 from wormfit.runs.results.assessment import assess, surviving
-from wormfit.runs.results.caveats import caveats
+from wormfit.runs.results.caveats import caveats_of_fit
 from wormfit.spec.study import Study
 
 _KEPT = 256  # draws, for later questions
 REWEIGHTED, NUTS = "reweighting", "nuts"
+AHEAD = [f"{name}_{end}" for name in ("prevalence", "rounds") for end in ("median", "low", "high")]
+AHEAD += ["as_of", "goal", "probability_below_goal"]  # the cells of `look_ahead`
 
 
 @engine()
@@ -63,18 +67,22 @@ def _kept(problem: Problem, draws: Draws, seed: int) -> dict[str, Draws]:
     }
 
 
-def _for_planning(problem: Problem, draws: Draws, doubts: list[str]) -> dict[str, Any]:
-    found: dict[str, Any] = {}
-    with surviving("The present prevalence", doubts):
-        (now,) = programme.present(problem, draws).values()
-        found |= {f"prevalence_{end}": now[end] for end in ("median", "low", "high")}
-    with surviving("The count of further rounds", doubts):
-        rows, warnings = programme.further(problem, draws, in_brief=True)
-        doubts += warnings
-        found |= {
-            f"rounds_{end}": f"over {MOST}" if x is None else x for row in rows for end, x in row["to_goal"].items()
-        }
-    return found
+def look_ahead(setting: Setting, outlook: Outlook) -> Answer:
+    """Return one row, with a site's level at `as_of` and the further rounds that it needs."""
+    cells: dict[str, Any] = {}
+    answer = Answer([cells])
+    with surviving("The present prevalence", answer.notes, answer.doubts):
+        now = present.present(setting, outlook) if present.has_present(setting.model, outlook) else Answer()
+        for row in () if now.doubts else now.rows:
+            cells |= {f"prevalence_{end}": row[end] for end in ("median", "low", "high")}
+            cells |= {key: row[key] for key in ("as_of", "goal", "probability_below_goal")}
+        answer.extend(now)
+    with surviving("The count of further rounds", answer.notes, answer.doubts):
+        further = present.rounds_as_before(setting, outlook, in_brief=True)
+        for row in further.rows:
+            cells |= {f"rounds_{end}": f"over {MOST}" if x is None else x for end, x in row["to_goal"].items()}
+        answer.extend(further)
+    return answer
 
 
 def _described(
@@ -84,14 +92,12 @@ def _described(
     found: dict[str, Any] = {f"R0_{end}": value for end, value in interval(drawn.draws["R0"]).items()}
     for free in (assessed.free or {}).values():
         found |= {"probability_free": free.probability, "probability_free_error": free.error}
-    if not (failures or assessed.doubts):
-        found |= _for_planning(problem, drawn.draws, assessed.warnings)
     return found | {
         "converged": not (failures or assessed.doubts),
         "error": "; ".join([*failures, *assessed.doubts]),
         "may_be_free": bool(assessed.of_freedom),
         "conflicts": assessed.checks.conflicts if assessed.checks else [],
         "doubts": [*notes, *problem.notes, *assessed.warnings],
-        "caveats": caveats(problem),
+        "caveats": caveats_of_fit(problem),
         "findings": assessed.checks.findings if assessed.checks else [],
     }

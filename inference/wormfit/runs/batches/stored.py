@@ -1,31 +1,46 @@
 """A batch's folder, opened for later questions. Each answer is kept as it comes, so a question can be resumed."""
 
+import hashlib
 import io
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+import wormfit
 from wormfit import cluster, progress
 from wormfit.bayes.model.posing import pose
 from wormfit.dynamics.xla import engine
-from wormfit.errors import SolveError, bad, require_known
-from wormfit.interventions.setting import Answer, Setting, of_run
+from wormfit.errors import SolveError, bad, require_known, warn
+from wormfit.interventions import today
+from wormfit.interventions.setting import Answer, of_run
+from wormfit.interventions.today import AsOf
 from wormfit.observations.row import Row, by_site
 from wormfit.report.text import json_text, plain
 from wormfit.runs import inputs as gathering
-from wormfit.runs.batches import journal
+from wormfit.runs.batches import journal, remarks
+from wormfit.runs.batches.marks import digest
 from wormfit.runs.inputs import Inputs
 from wormfit.runs.results.summary import versions
 from wormfit.runs.storage.folders import explained, writing_file
 from wormfit.spec.study import Study
+from wormfit.spec.times import Moment
+from wormfit.wording import listed
 
-Work = Callable[[Setting], Answer]
 _LACKING = "An earlier release fitted this site, and kept no draws. Fit the batch again with --force."
+_INPUTS = ("study.toml", "model.toml", "survey.csv", "history.csv", "site-values.csv")
+
+
+class Question(NamedTuple):
+    """What is asked of each site. The `repr` of the keywords of its `work` must say all that they hold."""
+
+    work: "partial[Answer]"  # takes the site's setting
+    samples: int
+    as_of: Moment | None = None  # in place of the study's
 
 
 def keep_inputs(inputs: Inputs, folder: Path) -> None:
@@ -35,13 +50,16 @@ def keep_inputs(inputs: Inputs, folder: Path) -> None:
         "places": {site: place for survey in inputs.surveys for site, place in survey.places.items()},
         "notes": [*inputs.reading, *inputs.notes],
     }
-    for name, text in (gathering.texts(inputs, inputs.rows) | {"batch.json": json_text(record)}).items():
+    texts = gathering.texts(inputs, inputs.rows) | {"batch.json": json_text(record)}
+    for name, text in texts.items():
         with writing_file(folder / "inputs" / name, force=True, kept=journal.KEPT) as staging:
             staging.write_text(text, encoding="utf-8")
+    for name in set(_INPUTS) - texts.keys():
+        (folder / "inputs" / name).unlink(missing_ok=True)
 
 
 def _draws_path(folder: Path, site: str) -> Path:
-    return folder / "draws" / f"{journal.digest(site)[:20]}.npz"
+    return folder / "draws" / f"{digest(site)[:20]}.npz"
 
 
 def keep_draws(folder: Path, site: str, draws: Mapping[str, np.ndarray]) -> None:
@@ -51,14 +69,14 @@ def keep_draws(folder: Path, site: str, draws: Mapping[str, np.ndarray]) -> None
 
 
 @engine()
-def _answer(work: Work, study: Study, rows: list[Row], stored: bytes, samples: int) -> dict[str, Any]:
+def _answer(question: Question, as_of: AsOf, study: Study, rows: list[Row], stored: bytes) -> dict[str, Any]:
     names, *arrays = np.load(io.BytesIO(stored)).values()
-    (setting,) = of_run(pose(study, rows), dict(zip(map(str, names), arrays, strict=True)), samples)
-    found = work(setting)
-    found.rows = [{key: row[key] for key in row if key not in ("t", "curves")} for row in found.rows]
-    for row in (row for row in found.rows if "by_draw" in row):  # these fill most of the folder
+    (setting,) = of_run(pose(study, rows), dict(zip(map(str, names), arrays, strict=True)), question.samples, as_of)
+    answer = question.work(setting)
+    answer.rows = [{key: row[key] for key in row if key not in ("t", "curves")} for row in answer.rows]
+    for row in (row for row in answer.rows if "by_draw" in row):  # these fill most of the folder
         row["by_draw"] = {key: [float(f"{x:.8g}") for x in values] for key, values in row["by_draw"].items()}
-    return dict(plain(vars(found)))
+    return dict(plain(vars(answer)))
 
 
 def _with_arrays(row: dict[str, Any]) -> dict[str, Any]:
@@ -68,8 +86,20 @@ def _with_arrays(row: dict[str, Any]) -> dict[str, Any]:
     return row | {"by_draw": {key: np.array(values, float) for key, values in row["by_draw"].items()}}
 
 
+def _digest_of(paths: Iterable[Path]) -> str:
+    return digest([hashlib.sha256(path.read_bytes()).hexdigest() for path in paths])
+
+
+@cache
+def _code_digest() -> str:
+    """Return a digest of wormfit's source and its libraries' versions, so that no answer outlives a correction."""
+    return digest([_digest_of(sorted(Path(wormfit.__file__).parent.rglob("*.py"))), versions()])
+
+
 @dataclass(frozen=True)
 class Batch:
+    """Whoever asks a question of it must hold its folder's lock."""
+
     folder: Path
     inputs: Inputs
 
@@ -95,44 +125,90 @@ class Batch:
         """Every site, whether it has a result or not."""
         finished = journal.entries(self.folder / journal.FINISHED)
         unfinished = {"converged": False, "error": "The batch was stopped before this site. Give its command again."}
-        found = {site: finished.get(site, {"site": site, **unfinished}) for site in self.sites}
-        return found | {x: {"site": x, "converged": False, "error": why} for x, why in self.record["spoilt"].items()}
+        entries = {site: finished.get(site, {"site": site, **unfinished}) for site in self.sites}
+        return entries | {x: {"site": x, "converged": False, "error": why} for x, why in self.record["spoilt"].items()}
 
-    def ask(
-        self, work: Work, question: Any, samples: int, site: str | None, spread: cluster.Spread
-    ) -> dict[str, Answer]:
-        """Each row says whether its site `converged`, and has its `doubts`. A site with no answer has one bare row."""
-        if site is not None:
-            require_known("--site", "site", site, self.fitted)
-        wanted = [name for name in self.fitted if site in (None, name)]
-        path = self.folder / "answers" / f"{journal.digest([question, samples, versions()])[:20]}.jsonl"
-        errors = {name: self.fitted[name]["error"] for name in wanted if not self.fitted[name]["converged"]}
-        errors |= {x: _LACKING for x in wanted if x not in errors and not _draws_path(self.folder, x).exists()}
-        done, refusals = {entry["site"] for entry in journal.each_entry(path)}, []
-        left = [name for name in wanted if name not in errors and name not in done]
-        study = self.inputs.study
-        tasks = (
-            (work, study.of_site(x), self.sites[x], _draws_path(self.folder, x).read_bytes(), samples) for x in left
-        )
+    def _answers_path(self, question: Question) -> Path:
+        """Return the file of a question's answers. Its name covers all that they depend on, except the draws."""
+        files = (self.folder / "inputs" / name for name in _INPUTS)
+        work, inputs = question.work, _digest_of(path for path in files if path.exists())
+        key = [
+            work.func.__module__,
+            work.func.__name__,
+            repr(work.keywords),
+            repr(question[1:]),
+            inputs,
+            _code_digest(),
+        ]
+        return self.folder / "answers" / f"{digest(key)[:20]}.jsonl"
+
+    def answers(
+        self, question: Question, sites: Iterable[str], spread: cluster.Spread
+    ) -> dict[str, Answer | BaseException]:
+        """Return the answer, or what was raised, at each of these sites that converged and has its draws."""
+        study, path = self.inputs.study, self._answers_path(question)
+        as_of = today.of_study(study, self.inputs.rows, question.as_of)
+        files = {site: _draws_path(self.folder, site) for site in sites if self.fitted[site]["converged"]}
+        draws = {site: _digest_of([file]) for site, file in files.items() if file.exists()}
+
+        def kept() -> Iterable[dict[str, Any]]:
+            return (entry for entry in journal.each_entry(path) if draws.get(entry["site"]) == entry["draws"])
+
+        done, results = {entry["site"] for entry in kept()}, dict[str, Answer | BaseException]()
+        left = [site for site in draws if site not in done]
+        tasks = ((question, as_of, study.of_site(x), self.sites[x], files[x].read_bytes()) for x in left)
         with explained(self.folder), journal.keeping(path) as keep, progress.bar("Sites", len(left)) as advance:
             for index, result in spread(_answer, tasks) if left else ():
                 if isinstance(result, BaseException):
-                    errors[left[index]] = " ".join(str(result).split())
-                    refusals.append(result)
+                    results[left[index]] = result
                 else:
-                    keep({"site": left[index], **result})
+                    keep({"site": left[index], "draws": draws[left[index]], **result})
                 advance(1)
-        if errors.keys() >= set(wanted):
-            raise refusals[0] if refusals else SolveError(f"No site has an answer. At {wanted[0]}: {errors[wanted[0]]}")
-        answers = {x["site"]: self._with_doubts(x) for x in journal.each_entry(path) if site in (None, x["site"])}
-        return {name: _unanswered(name, errors[name]) if name in errors else answers[name] for name in wanted}
+        for entry in kept():
+            results[entry["site"]] = Answer(list(map(_with_arrays, entry["rows"])), entry["notes"], entry["doubts"])
+        return {site: results[site] for site in draws}
 
-    def _with_doubts(self, entry: Mapping[str, Any]) -> Answer:
-        if entry["doubts"]:
-            return _unanswered(entry["site"], " ".join(entry["doubts"]))
-        of_fit = {"converged": True, "doubts": " ".join(self.fitted[entry["site"]].get("doubts", ()))}
-        return Answer([_with_arrays(row) | of_fit for row in entry["rows"]], entry["notes"])
+    def ask(
+        self, question: Question, site: str | None, spread: cluster.Spread
+    ) -> tuple[list[dict[str, Any]], list[str]]:
+        """Return the rows and the notes of every site, or of one, and give the warnings.
 
+        Each row says whether its site `converged`, and has its `doubts`. A site with no answer has one bare row.
+        """
+        if site is not None:
+            require_known("--site", "site", site, self.fitted)
+        wanted = [name for name in self.fitted if site in (None, name)]
+        results, rows = self.answers(question, wanted, spread), list[dict[str, Any]]()
+        answers = {name: result for name, result in results.items() if isinstance(result, Answer)}
+        reasons = {name: self._why_unanswered(name, results.get(name)) for name in wanted}
+        if not answers:
+            refusals = [result for result in results.values() if isinstance(result, BaseException)]
+            raise (
+                refusals[0] if refusals else SolveError(f"No site has an answer. At {wanted[0]}: {reasons[wanted[0]]}")
+            )
+        for name in wanted:
+            if reasons[name]:
+                rows.append({"site": name, "converged": False, "doubts": reasons[name]})
+            else:
+                doubts = " ".join(self.fitted[name].get("doubts", ()))
+                rows += (row | {"converged": True, "doubts": doubts} for row in answers[name].rows)
+        answered = {name: answer for name, answer in answers.items() if not reasons[name]}
+        notes = remarks.gathered({x: answer.notes for x, answer in answered.items()}, "Ask with --site for one site's.")
+        for note in notes:
+            warn(note)
+        if doubted := [name for name in answered if self.fitted[name].get("doubts")]:
+            warn(f"The fits of {listed(doubted, 5)} have warnings, which their rows carry in `doubts`.")
+        if failed := [name for name in wanted if reasons[name]]:
+            first = f"At {failed[0]}: {reasons[failed[0]]}"
+            warn(f"There is no answer for {listed(failed, 5)}: the column `doubts` says why. {first}", untrusted=True)
+        errors = {name: answer.untrusted for name, answer in answered.items() if answer.untrusted}
+        for error in remarks.gathered(errors, "The column `error` has each scenario's."):
+            warn(error, untrusted=True)
+        return rows, notes
 
-def _unanswered(site: str, reason: str) -> Answer:
-    return Answer([{"site": site, "converged": False, "doubts": reason}])
+    def _why_unanswered(self, site: str, result: Answer | BaseException | None) -> str:
+        if isinstance(result, Answer):
+            return " ".join(result.doubts)
+        if result is not None:
+            return " ".join(str(result).split()) or type(result).__name__
+        return _LACKING if self.fitted[site]["converged"] else str(self.fitted[site]["error"])

@@ -11,7 +11,7 @@ from wormfit.bayes.checks.findings import Checks, check
 from wormfit.bayes.checks.freedom import Chance, probability_free
 from wormfit.bayes.posterior import Predicted
 from wormfit.bayes.sampling.accuracy import Plan
-from wormfit.errors import failure_in_words
+from wormfit.errors import SolveError, failure_in_words
 from wormfit.runs.results import second_routes
 from wormfit.wording import chance, listed
 
@@ -31,12 +31,13 @@ class Assessment:
 
 
 @contextmanager
-def surviving(step: str, warnings: list[str]) -> Iterator[None]:
-    """A step that fails after the draws exist becomes a warning."""
+def surviving(step: str, warnings: list[str], unsolved: list[str] | None = None) -> Iterator[None]:
+    """Turn the failure of a step after sampling into a warning. A failed solve goes to `unsolved`, if that is given."""
     try:
         yield
     except Exception as error:
-        warnings.append(failure_in_words(step, error))
+        messages = unsolved if unsolved is not None and isinstance(error, SolveError) else warnings
+        messages.append(failure_in_words(step, error))
 
 
 def assess(

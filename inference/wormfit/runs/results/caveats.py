@@ -56,8 +56,13 @@ def _may_hold(each: Round, row: Row) -> bool:
 
 
 def caveats(problem: Problem) -> list[str]:
-    study, found = problem.study, list(problem.study.caveats)
-    found += problem.regime.caveats(study, problem.rows, problem.origin, system_of(problem.model, problem.varied))
+    return [*problem.study.caveats, *caveats_of_fit(problem)]
+
+
+def caveats_of_fit(problem: Problem) -> list[str]:
+    """Return the caveats that follow from the rows and the model, without those that the study's author wrote."""
+    study = problem.study
+    found = problem.regime.caveats(study, problem.rows, problem.origin, system_of(problem.model, problem.varied))
     found += _of_rounds(problem)
     if any(effect.target == RELATIVE for effect in problem.effects):
         found.append("What is pooled, and what R0_typical and any effect on R0 describe, is R0 over R0_to_persist.")

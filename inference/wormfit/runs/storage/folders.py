@@ -6,13 +6,17 @@ import shutil
 import tempfile
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock, Timeout
+
 from wormfit.errors import DISK_FULL, Fault, InputError, bad
 from wormfit.spec.files import PathLike, is_file
+
+_LOCK = ".wormfit-lock"
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,28 @@ class Folder:
                     str(given), f"an earlier {self.kind} is there.", "Name a new folder, or replace it with --force."
                 )
         return folder
+
+    @contextmanager
+    def locked(self, given: PathLike) -> Iterator[Path]:
+        """Keep every other command out of the folder. The system lets go of the lock however the process ends."""
+        folder = self.check(given, force=True)
+        created, lock = [path for path in (folder, *folder.parents) if not path.exists()], FileLock(folder / _LOCK)
+        with explained(given):
+            folder.mkdir(parents=True, exist_ok=True)
+            try:
+                lock.acquire(timeout=0)
+            except Timeout:
+                remedy = "Wait for it to end, or name another folder."
+                raise bad(str(given), "another wormfit command is already running in this folder.", remedy) from None
+        try:
+            yield folder
+        finally:
+            with suppress(OSError):
+                if not BATCH.is_one(folder):  # a batch is locked so often that removing the file could admit two
+                    (folder / _LOCK).unlink()
+                for path in created:  # if nothing was written, nothing is left
+                    path.rmdir()
+            lock.release()
 
     @contextmanager
     def writing(self, given: PathLike, force: bool) -> Iterator[Path]:

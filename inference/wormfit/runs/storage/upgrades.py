@@ -1,24 +1,17 @@
 """Runs and batches of revision 1, whose files are of the same format but were read by other rules."""
 
 from dataclasses import replace
-from datetime import date
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from wormfit import regimes
 from wormfit.bayes.model import origins
-from wormfit.bayes.model.posing import pose
 from wormfit.bayes.model.problem import Problem
-from wormfit.errors import InputError
-from wormfit.observations.row import Row, by_site
-from wormfit.spec.events import round_values
+from wormfit.observations.row import Row
 from wormfit.spec.model_file import rebuilt
 from wormfit.spec.study import Study
 from wormfit.wording import listed
 
-if TYPE_CHECKING:
-    from wormfit.runs.inputs import Inputs
-
-REVISION = 2  # of the rules by which inputs are read; a folder that names none has 1
+REVISION = 3  # of the rules by which inputs are read; a folder that names none has 1
 
 
 def as_fitted(study: Study, rows: list[Row]) -> Study:
@@ -55,43 +48,3 @@ def read_otherwise(problem: Problem) -> str:
     if adds and any(problem.bands):
         reasons.append("the ages left out the young that an event adds")
     return listed(reasons)
-
-
-def of_sites(inputs: "Inputs", finished: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
-    """A batch's finished sites. Those of revision 1 say what they lack, or are left out where they must be redone."""
-    old = [site for site, entry in finished.items() if "R0_median" in entry and "doubts" not in entry]
-    if not old:
-        return finished
-    from wormfit.bayes.checks.misfit import change_in_words
-
-    study, sites, kept = inputs.study, by_site(inputs.rows), dict(finished)
-    shared = origins.of_rows(replace(study, history=inputs.history.rows), inputs.rows) if inputs.history else None
-    real = set(study.history or ())
-    were_counted = {
-        each.site
-        for each in (inputs.history.rows if inputs.history else ())
-        if each not in real and not round_values.does_nothing(study.model, each.event, dict(each.own))
-    }
-    for site in old:
-        if were_counted & {None, site} or _has_changed(study.of_site(site), sites[site], shared):
-            del kept[site]
-            continue
-        doubts = [*kept[site].get("notes", ()), *([change_in_words([], False)] if kept[site].get("changed") else [])]
-        unchecked = "An earlier release fitted this, without all of today's checks. --force fits every site again."
-        kept[site] = kept[site] | {"doubts": [*doubts, unchecked]}
-    return kept
-
-
-def _has_changed(study: Study, rows: list[Row], shared: date | None) -> bool:
-    """With a history, the sites of a batch had one `shared` origin."""
-    if regimes.chosen(study, rows).is_constant and all(row.time is None for row in rows):
-        return False
-    try:
-        problem = pose(study, rows)
-        has_moved = shared not in (None, problem.origin) and origins.why_it_matters(study, rows, problem.regime)
-        has_years = problem.origin and any(
-            each.with_years(study.model.time_unit) != each for each in study.model.rounds
-        )
-        return bool(has_moved or has_years or read_otherwise(problem))
-    except InputError:
-        return True

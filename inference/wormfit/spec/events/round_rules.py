@@ -23,6 +23,8 @@ def only_event(events: Iterable[str], given: str | None, where: str) -> str:
 
 def read_round(table: schema.RoundTable, model: Model, where: str) -> Round:
     event = only_event(model.events, table.event, where)
+    if table.count == 0:
+        raise bad(f"{where}.count", "got 0, expected 1 or more.", "Delete these rounds, or end them in a scenario.")
     every = None if table.every is None else expression.number(table.every, f"{where}.every")
     if every is not None:
         times.require_interval(f"{where}.every", every)

@@ -9,8 +9,8 @@ Each of these takes the place of those before it:
 5. A scenario's `set`, from the scenario's start. Its expressions read the value that is in force.
 6. The `set` of the scenario's own rounds.
 
-Rounds that are added, by a scenario or as further rounds, start from the values of the last real one, and are aimed
-as it was.
+Rounds that are added, by a scenario or as further rounds, start from the values of the last real campaign, and are
+aimed as it was.
 """
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -27,6 +27,8 @@ from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.model import Model
 from wormfit.wording import listed
+
+CAMPAIGN_DAYS = 60
 
 
 class Given(NamedTuple):
@@ -79,6 +81,16 @@ def does_nothing(model: Model, event: str, known: Mapping[str, Any]) -> bool:
 def real(model: Model, rounds: Iterable[Round], varied: Collection[str]) -> tuple[Round, ...]:
     """Those that do something. The `varied` parameters may have any value."""
     fixed = {name: model.values[name] for name in model.event_parameters if name not in varied}
+    return _doing_something(model, rounds, fixed)
+
+
+def real_at(model: Model, rounds: Iterable[Round], points: Mapping[str, np.ndarray]) -> tuple[Round, ...]:
+    """Return the rounds that do something in at least one of the draws in `points`."""
+    values = {name: points.get(name, model.values[name]) for name in model.event_parameters}
+    return _doing_something(model, rounds, {name: np.max(x) for name, x in values.items() if np.ptp(x) == 0})
+
+
+def _doing_something(model: Model, rounds: Iterable[Round], fixed: dict[str, float]) -> tuple[Round, ...]:
     return tuple(each for each in rounds if not does_nothing(model, each.event, fixed | dict(each.own)))
 
 
@@ -92,19 +104,44 @@ def given(rounds: Iterable[Round], now: float) -> list[Given]:
     return sorted(found, key=lambda one: one.time)
 
 
-def in_force(model: Model, rounds: Sequence[Round], varied: Collection[str], event: str, time: float) -> list[Given]:
-    """The last real round of an event before that time or, if there has been none, the first that is planned.
+def within(rounds: Iterable[Round], start: float, end: float) -> list[Given]:
+    """Return each single round from `start` and before `end`, in order of time."""
+    singles = (Given(max(float(time), start), each) for each in rounds for time in each.instants(start, end))
+    return sorted(singles, key=lambda one: one.time)
 
-    It has several parts where its values differ between levels.
+
+def campaigns(model: Model, rounds: Iterable[Given]) -> list[list[Given]]:
+    """Group rounds, given in order of time, into campaigns. A campaign's time is that of its first part.
+
+    Rounds of one event are one campaign if they reach different levels within `CAMPAIGN_DAYS` of the first.
     """
-    own = [each for each in real(model, rounds, varied) if each.event == event]
-    found = [Given(float(before[-1]), each) for each in own if len(before := each.instants(0.0, time))]
-    found = sorted(found, key=lambda one: -one.time) or sorted((Given(x.start, x) for x in own), key=lambda x: x.time)
-    parts: list[Given] = []
-    for one in found:
-        if one.time == found[0].time and not any(aims.overlap(model, one.round.who, x.round.who) for x in parts):
-            parts.append(one)
-    return parts
+    longest = CAMPAIGN_DAYS / 365.25 * model.year
+    grouped: list[list[Given]] = []
+    latest: dict[str, list[Given]] = {}
+    for one in rounds:
+        campaign = latest.get(one.round.event, [])
+        is_near = bool(campaign) and one.time - campaign[0].time <= longest * (1 + 1e-9)
+        if is_near and not any(aims.overlap(model, one.round.who, part.round.who) for part in campaign):
+            campaign.append(one)
+        else:
+            latest[one.round.event] = [one]
+            grouped.append(latest[one.round.event])
+    return grouped
+
+
+def campaign_times(model: Model, rounds: Iterable[Given]) -> np.ndarray:
+    """Return when each campaign begins. Campaigns of several events at one instant count once."""
+    times = np.array([campaign[0].time for campaign in campaigns(model, rounds)])
+    return times[np.diff(times, prepend=-np.inf) > 1e-9 * times]
+
+
+def in_force(model: Model, real_rounds: Sequence[Round], event: str, time: float) -> list[Given]:
+    """Return the parts of an event's last campaign before `time` or, if there has been none, of its first."""
+    of_event = [each for each in real_rounds if each.event == event]
+    if past := campaigns(model, within(of_event, 0.0, time)):
+        return past[-1]
+    planned = campaigns(model, sorted((Given(each.start, each) for each in of_event), key=lambda one: one.time))
+    return planned[0] if planned else []
 
 
 def like(model: Model, each: Round, earlier: Sequence[Round]) -> list[Round]:

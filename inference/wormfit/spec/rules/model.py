@@ -11,8 +11,8 @@ from wormfit.spec.events import round_rules
 from wormfit.spec.expressions import algebra, expression
 from wormfit.spec.expressions.algebra import Node, make
 from wormfit.spec.measures import Measure
-from wormfit.spec.model import HOSTS, Control, Model, Population, Resistance, Scenario, Stop
-from wormfit.spec.rules import burdens, flows
+from wormfit.spec.model import Control, Model, Population, Resistance, Scenario, Stop
+from wormfit.spec.rules import burdens, costs, flows
 from wormfit.spec.rules.measures import MeasureRules
 from wormfit.spec.rules.parameters import interval
 from wormfit.spec.rules.scope import Scope
@@ -46,7 +46,7 @@ def build_model(document: Mapping[str, Any], name: str, is_halved: bool = False)
         },
     )
     burdens.check(model)
-    round_rules.check(model, [*model.rounds, *(x for each in model.scenarios.values() for x in each.rounds or ())])
+    round_rules.check(model, [*model.rounds, *(x for each in model.scenarios.values() for x in each.rounds)])
     return model
 
 
@@ -70,21 +70,23 @@ def read_scenario(table: schema.ScenarioTable, model: Model, changeable: Iterabl
             if found.setdefault(str(own.at(at)), new.at(at)) != new.at(at):
                 raise bad(place, f"the new value differs within {own.at(at)}.", "Give the two the same ranges of age.")
         changes |= found
-    rounds = (round_rules.read_round(x, model, f"{where}.rounds[{n}]") for n, x in enumerate(table.rounds or (), 1))
+    rounds, ended = [], []
+    for number, given in enumerate(table.rounds or (), 1):
+        if given.count == 0:
+            ended.append(round_rules.only_event(model.events, given.event, f"{where}.rounds[{number}]"))
+        else:
+            rounds.append(round_rules.read_round(given, model, f"{where}.rounds[{number}]"))
+    if table.rounds == []:
+        ended = list(model.treatments)
     return Scenario(
         changes,
         table.start,
         table.meaning,
-        None if table.rounds is None else tuple(rounds),
-        _cost(table.cost, f"{where}.cost"),
+        tuple(rounds),
+        costs.read_price(table.cost, f"{where}.cost"),
         _stop(table.stop, f"{where}.stop") if table.stop else None,
+        tuple(ended),
     )
-
-
-def _cost(given: float | str, where: str) -> float:
-    if (cost := expression.number(given, where)) < 0:
-        raise bad(where, f"got {cost:g}, expected a cost of 0 or more.", "Correct it.")
-    return cost
 
 
 def _stop(table: schema.StopTable, where: str) -> Stop:
@@ -95,23 +97,14 @@ def _stop(table: schema.StopTable, where: str) -> Stop:
     if table.restart is not None and not table.positive <= table.restart < table.examined:
         problem = f"got {table.restart}, expected a count from `positive` to below `examined`."
         raise bad(f"{where}.restart", problem, "Rounds resume when a survey finds more than this.")
+    if table.clusters is not None and table.clusters > table.examined:
+        problem = f"got {table.clusters:,} clusters, expected no more than the {table.examined:,} hosts examined."
+        raise bad(f"{where}.clusters", problem, "Lower `clusters`, or give `examined` as the total over all of them.")
     every = None if table.every is None else expression.number(table.every, f"{where}.every")
     if every is not None:
         times.require_interval(f"{where}.every", every)
-    read: dict[str, Any] = {"cost": _cost(table.cost, f"{where}.cost"), "every": every, "first": table.first}
+    read: dict[str, Any] = {"cost": costs.read_price(table.cost, f"{where}.cost"), "every": every, "first": table.first}
     return Stop(**dict(table) | read)
-
-
-def _event_cost(scope: Scope, text: float | str, key: str) -> Node:
-    """`hosts` is ours, unless the model has its own."""
-    node = algebra.substitute(expression.parse(text, scope.at(key)), {} if "hosts" in scope.known else {"hosts": HOSTS})
-    for used in sorted(algebra.names(node) - {HOSTS}):
-        require_known(scope.at(key), "name", used, [*scope.known, "hosts"])
-    node = scope.in_rates.scalar(scope.expand(node, key), scope.at(key))
-    at_one = algebra.substitute(scope.value(node), dict.fromkeys(algebra.names(node), 1.0) | {"t": 0.0})
-    if not algebra.names(scope.value(node)) - {HOSTS}:
-        _cost(float(at_one), scope.at(key))  # type: ignore[arg-type]
-    return node
 
 
 def _life_cycle(scope: Scope, document: Mapping[str, Any]) -> Model:
@@ -161,7 +154,7 @@ def _life_cycle(scope: Scope, document: Mapping[str, Any]) -> Model:
         shown={name: node for members in everyone for name, node in members.totals().items()},
         reach={key: event.reach for key, event in file.events.items() if event.reach},
         costs={
-            x: _event_cost(scope, own.cost, f"events.{x}.cost")
+            x: costs.read_event_cost(scope, own.cost, f"events.{x}.cost")
             for x, own in file.events.items()
             if own.cost is not None
         },

@@ -58,6 +58,17 @@ def areas(reading: Reading, names: Sequence[str]) -> dict[str, dict[str, str]]:
     return found
 
 
+def villages(reading: Reading, names: Sequence[str]) -> dict[str, frozenset[str]]:
+    """Return the distinct villages of each site, where the sites are areas and another column names the villages."""
+    table, by_site = reading.table, dict[str, set[str]]()
+    meanings = ((index, headings.meaning(table.headings[index])) for index in reading.roles)
+    columns = [index for index, meaning in meanings if meaning and meaning.column == "site"]
+    for name, cell in set(zip(names, table.columns[columns[0]], strict=True)) if columns else ():
+        if name and not is_missing(cell):
+            by_site.setdefault(name, set()).add(site_key(cell))
+    return {name: frozenset(keys) for name, keys in by_site.items()}
+
+
 def place_columns(reading: Reading) -> list[int]:
     """Those of latitude and longitude, or else one that holds both, or else none."""
     found = [index for role in ("latitude", "longitude") for index in reading.with_role(role)[:1]]

@@ -47,7 +47,24 @@ class Sites:
             raise bad(
                 sites[missing[0]], problem, f"Add one, or correct the name. {choose_from(missing[0], self.values)}"
             )
+        if "size" in self.columns:
+            self._require_sizes_apart(sites, naming)
         return {site: known[site_key(naming[site])] for site in sites}
+
+    def _require_sizes_apart(self, sites: Iterable[str], naming: Mapping[str, str]) -> None:
+        """Refuse to give the size of one area to each of several sites within it."""
+        by_area: dict[str, list[str]] = {}
+        for site in sites:
+            by_area.setdefault(site_key(naming[site]), []).append(site)
+        for members in by_area.values():
+            if len(members) > 1:
+                area = quote(naming[members[0]])
+                problem = f"it gives one `size` for {area}, which holds the sites {listed(members, 4)}."
+                remedy = (
+                    "Give each of those sites a row with its own size. Or fit each area as one site, by naming the "
+                    "survey's column of areas in --column site=HEADING."
+                )
+                raise bad(self.name, problem, remedy)
 
 
 def read_site_values(given: Any, study: Study, options: Options, are_new: bool = False) -> Sites:
