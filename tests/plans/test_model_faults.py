@@ -1,12 +1,17 @@
 """Faults in models and in the engine, each through the public interface."""
 
+import re
+import tomllib
 from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 import wormfit
 from wormfit.dynamics.failures import why_unsolved
+from wormfit.errors import InputError
+from wormfit.spec.rules.arrivals import with_explicit_arrivals
 
 CASES = Path(__file__).parent.parent / "cases" / "plans"
 WORMS = """
@@ -55,3 +60,55 @@ def test_simulate_names_the_undefined_expression(cli, write):
 def test_the_cause_of_a_failed_draw(write, rate, more, point, start, cause):
     model = wormfit.load_model(write("m.toml", WORMS.format(rate=rate, more=more)))
     assert cause in why_unsolved(model, point, start, (0.0, 3.0), model.timed_rounds, tuple(model.measures.values()))
+
+
+BIRTHS = CASES / "births-by-age" / "m.toml"
+BIRTH_FLOW = '{ to = "S", rate = "0.2 * (S + I)" }'
+AGEING = np.array([[-1, 0, 0], [1, -1 / 4, 0], [0, 1 / 4, 0]])
+
+
+def with_births(flow, more=""):
+    text = BIRTHS.read_text().replace(BIRTH_FLOW, flow)
+    return text.replace("beta = 2.0", 'beta = 2.0, young = { by = "age", value = [0.1, 0.2, 0.3] }') + more
+
+
+def hosts_by_age(model):
+    last = wormfit.simulate(model, 3, every=3).iloc[-1]
+    return [last[f"S[{band}]"] + last[f"I[{band}]"] for band in ("0", "1-4", "5+")]
+
+
+@pytest.mark.filterwarnings("ignore::wormfit.errors.WormfitWarning")
+def test_births_by_age_are_refused_with_two_spellings_that_work(cli, write):
+    outcome = cli("simulate", BIRTHS, "--until", 60)
+    assert outcome.status == 2
+    assert "flows[1].rate" in outcome.err
+    summed, along = re.findall(r'(?:rate|along) = "[^"]*"', outcome.err)
+    newborn = np.outer([0.2, 0, 0], np.ones(3)) - 0.2 * np.eye(3)
+    for flow, change in ((f'{{ to = "S", {summed} }}', newborn), (BIRTH_FLOW.replace(" }", f", {along} }}"), 0)):
+        expected = expm(3 * (AGEING + change)) @ np.full(3, 101)
+        assert hosts_by_age(write("m.toml", with_births(flow))) == pytest.approx(expected, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("flow", "more"),
+    [
+        ('{ to = "S", rate = "young * (S + I)" }', ""),
+        ('{ to = "S", rate = "young * S * (1 - sum(S) / 900)" }', ""),
+        ('{ to = "I", rate = "0.1 * I", infection = true }', ""),
+        ('{ to = "S", rate = 3 }', 'events.calving.moves = [{ to = "S", amount = "0.3 * S" }]'),
+    ],
+)
+def test_other_births_by_age_are_refused_and_stored_ones_are_made_explicit(flow, more):
+    document = tomllib.loads(with_births(flow, more))
+    with pytest.raises(InputError, match='add along = "age"'):
+        wormfit.load_model(document)
+    model = wormfit.load_model(with_explicit_arrivals(document, "stored"))
+    arrivals = [x for x in (model.events["calving"] if more else model.flows) if x.source is None]
+    assert [x.target[1:] for x in arrivals] == ["[0]", "[1-4]", "[5+]"]
+
+
+@pytest.mark.parametrize("rate", ["young", "young * sum(S + I)", "max(1000 * young - S - I, 0)"])
+def test_arrivals_that_a_parameter_places_by_age_enter_each_band(rate):
+    document = tomllib.loads(with_births(f'{{ to = "S", rate = "{rate}" }}'))
+    assert [x.target for x in wormfit.load_model(document).flows if x.source is None] == ["S[0]", "S[1-4]", "S[5+]"]
+    assert with_explicit_arrivals(document, "stored") == document

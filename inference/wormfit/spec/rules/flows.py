@@ -9,6 +9,7 @@ from wormfit.spec.events.rounds import Move
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node, make
 from wormfit.spec.model import Flow
+from wormfit.spec.rules import arrivals
 from wormfit.spec.rules.scope import Scope
 from wormfit.spec.strata import routes, tables
 from wormfit.spec.strata.places import STAGE
@@ -94,6 +95,7 @@ def _ends(route: Route) -> list[tuple[str | None, str | None, Node]]:
 
 def _by_level(scope: Scope, table: schema.FlowTable, flow: Flow) -> Iterator[Flow]:
     where = scope.at(f"flows[{flow.number}]")
+    arrivals.require_unambiguous(scope, table, table.rate, f"flows[{flow.number}].rate")
     rates = _shared_out(scope, flow.unmated, flow.source, f"{where}.rate")
     matings = None if flow.mating is None else scope.in_rates(flow.mating, f"{where}.mating")
     varied = rates if matings is None else Table({**rates.dims, **matings.dims}, {})
@@ -134,6 +136,8 @@ def written_move(scope: Scope, table: schema.MoveTable, key: str) -> Move:
 def read_moves(scope: Scope, event: schema.EventTable, key: str) -> Iterator[Move]:
     for number, table in enumerate(event.moves, 1):
         move, where = written_move(scope, table, f"{key}.moves[{number}]"), scope.at(f"{key}.moves[{number}]")
+        if table.amount is not None:
+            arrivals.require_unambiguous(scope, table, table.amount, f"{key}.moves[{number}]")
         size, members = move.size, scope.members_of[str(move.source or move.target)]
         if event.reach and (move.source or members.are_means):  # newcomers are not reached, but added
             size = scope.by_group(size, event.reach, members.name)

@@ -36,7 +36,7 @@ def routes(
     divisions = {dim: x for members in members_of.values() for dim, x in members.divisions.items() if dim in dims}
     for at in combinations(dims):
         to = {**at, **fixed}
-        if given.along:
+        if given.along and source:
             to[given.along] = at[given.along + SECOND]
         if given.source != given.to or STAGE not in at:
             to[STAGE] = "stage 1"
@@ -61,7 +61,8 @@ def _check(given: schema.Ends, rate: Table, source: Members | None, target: Memb
     own, end = (source, "from") if source else (target, "to")
     assert own is not None
     varied = strata_in(rate)
-    if given.along:
+    enters_every_band = source is None and own.age is not None and given.along == own.age.name
+    if given.along and not enters_every_band:
         for members, key in ((source, "from"), (target, "to")):
             if members is None or given.along not in members.strata:
                 remedy = f"Give it a `from` and a `to` whose populations have {given.along!r} in their `strata`."
@@ -93,10 +94,10 @@ def _check(given: schema.Ends, rate: Table, source: Members | None, target: Memb
 def _entry_levels(
     given: schema.Ends, rate: Table, source: Members | None, target: Members | None, where: str, is_infection: bool
 ) -> dict[str, str]:
-    """A birth enters the first band. Nothing else may leave a level of its `to` unsaid."""
+    """A birth enters the first band, unless `along` names the age. No other level of `to` may be left unsaid."""
     found = {}
     for name, stratum in target.strata.items() if target else ():
-        if name in rate.dims or (source and name in source.strata):
+        if name in rate.dims or name == given.along or (source and name in source.strata):
             continue
         assert target is not None
         is_of_parasites = is_infection and target.are_means

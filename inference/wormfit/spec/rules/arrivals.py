@@ -1,0 +1,90 @@
+"""Flows and moves with no `from` whose size differs by age, which could be births or arrivals in every age band."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from wormfit.errors import bad, quote
+from wormfit.spec import schema
+from wormfit.spec.expressions import algebra
+from wormfit.spec.rules.scope import Scope
+
+
+def ambiguous_age(scope: Scope, ends: schema.Ends, size: float | str, key: str) -> str | None:
+    """Return the age stratum over which new individuals could be either added up or placed band by band, if any.
+
+    That is so when the size depends on the individuals in each band, as births do. A size that differs only by a
+    parameter, or that tops a band up to a parameter by age, already says how many enter each band.
+    """
+    members = scope.members_of.get(ends.to or "")
+    if ends.source or ends.along or members is None or members.age is None or not _holds_individuals(scope, ends):
+        return None
+    age, sizes = members.age, scope.table(size, key)
+    if age.name not in sizes.dims:
+        return None
+    others = {dim: levels[0] for dim, levels in sizes.dims.items()}
+    by_band = [sizes.at({**others, age.name: band}) for band in age.levels]
+    names = [algebra.names(node) for node in by_band]
+    varying = set.union(*names) - set.intersection(*names)
+    compartments = varying - scope.parameters.keys()
+    if not compartments:
+        return None
+    without_parents = algebra.substitution(dict.fromkeys(compartments, 0.0))
+    needs_parents = all(without_parents(node) == 0.0 for node in by_band)
+    return age.name if needs_parents or compartments == varying else None
+
+
+def _holds_individuals(scope: Scope, ends: schema.Ends) -> bool:
+    """Whether the target counts hosts or vectors, rather than a mean or the parasites that they carry.
+
+    Compartments of parasites are all infected, and no flow links them with an uninfected compartment.
+    """
+    members = scope.members_of[str(ends.to)]
+    if members.are_means or members.table.role not in ("host", "vector"):
+        return False
+    compartments, linked = set(members.table.compartments), {ends.to}
+    pairs = [{flow.source, flow.to} for flow in scope.file.flows if {flow.source, flow.to} <= compartments]
+    for _ in compartments:
+        linked = linked.union(*(pair for pair in pairs if pair & linked))
+    return not linked <= set(members.table.infected)
+
+
+def require_unambiguous(scope: Scope, ends: schema.Ends, size: float | str, key: str) -> None:
+    """Refuse a flow or move that could be births or arrivals in every band, and give both spellings."""
+    if (age := ambiguous_age(scope, ends, size, key)) is None:
+        return
+    field = "rate" if isinstance(ends, schema.FlowTable) else "amount"
+    problem = (
+        f"{quote(size)} has a value for each band of {age}, so it could be births into the first band of {ends.to} or "
+        "arrivals in every band. Expected one total for births, or `along` for arrivals."
+    )
+    remedy = (
+        f'For births, write {field} = "sum({size}, {age})". '
+        f'For arrivals in each band, such as immigration or restocking, add along = "{age}".'
+    )
+    raise bad(scope.at(key), problem, remedy)
+
+
+def with_explicit_arrivals(document: Mapping[str, Any], name: str) -> dict[str, Any]:
+    """Return a stored model document with `along` on each flow and move that would now be refused as ambiguous.
+
+    Earlier releases put these in every band, so the result keeps the meaning that the model was fitted with. The
+    document must stand alone, with no `extends` and no tables in other files.
+    """
+    if not document.get("strata"):
+        return dict(document)
+    file = schema.validate(schema.ModelFile, schema.with_full_parameters(dict(document)), name)
+    scope = Scope(file, name, is_halved=False)
+
+    def explicit(written: Mapping[str, Any], ends: schema.Ends, size: float | str | None, key: str) -> dict[str, Any]:
+        age = None if size is None else ambiguous_age(scope, ends, size, key)
+        return {**written, "along": age} if age else dict(written)
+
+    rewritten = dict(document)
+    if file.flows:
+        flows = zip(document["flows"], file.flows, strict=True)
+        rewritten["flows"] = [explicit(written, flow, flow.rate, "flows") for written, flow in flows]
+    for event, table in file.events.items():
+        pairs = zip(document["events"][event]["moves"], table.moves, strict=True)
+        moves = [explicit(written, move, move.amount, f"events.{event}") for written, move in pairs]
+        rewritten["events"] = {**rewritten["events"], event: {**document["events"][event], "moves": moves}}
+    return rewritten
