@@ -1,11 +1,12 @@
 """Flows and moves with no `from` whose size differs by age, which could be births or arrivals in every age band."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Iterable, Mapping
 from typing import Any
 
 from wormfit.errors import bad, quote
 from wormfit.spec import schema
 from wormfit.spec.expressions import algebra
+from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.rules.scope import Scope
 
 
@@ -23,14 +24,28 @@ def ambiguous_age(scope: Scope, ends: schema.Ends, size: float | str, key: str) 
         return None
     others = {dim: levels[0] for dim, levels in sizes.dims.items()}
     by_band = [sizes.at({**others, age.name: band}) for band in age.levels]
-    names = [algebra.names(node) for node in by_band]
-    varying = set.union(*names) - set.intersection(*names)
-    compartments = varying - scope.parameters.keys()
-    if not compartments:
+    levels_of = {name: x.levels for members in scope.populations.values() for name, x in members.entries().items()}
+    if not _differ_in(by_band, levels_of):
         return None
-    without_parents = algebra.substitution(dict.fromkeys(compartments, 0.0))
-    needs_parents = all(without_parents(node) == 0.0 for node in by_band)
-    return age.name if needs_parents or compartments == varying else None
+    if not _differ_in(by_band, scope.parameters):
+        return age.name
+    for band, node in zip(age.levels, by_band, strict=True):
+        in_band = {name for name in algebra.names(node) if (age.name, band) in levels_of.get(name, ())}
+        without_parents = algebra.substitution(dict.fromkeys(in_band, 0.0))
+        if any(term != 0.0 and without_parents(term) == 0.0 for term in _terms(node)):
+            return age.name
+    return None
+
+
+def _differ_in(nodes: Iterable[Node], names: Container[str]) -> bool:
+    """Whether the expressions differ in which of these names they read, or in how they read them."""
+    return len({tuple(x for x in algebra.walk(node) if isinstance(x, str) and x in names) for node in nodes}) > 1
+
+
+def _terms(node: Node) -> list[Node]:
+    if isinstance(node, tuple) and node[0] == "+":
+        return [*_terms(node[1]), *_terms(node[2])]
+    return [node]
 
 
 def _holds_individuals(scope: Scope, ends: schema.Ends) -> bool:
