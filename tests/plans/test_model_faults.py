@@ -10,7 +10,9 @@ from scipy.linalg import expm
 
 import wormfit
 from wormfit.dynamics.failures import why_unsolved
+from wormfit.dynamics.stochastic.ensemble import ensemble
 from wormfit.errors import InputError
+from wormfit.spec.events.rounds import stacked, timetable
 from wormfit.spec.rules.arrivals import with_explicit_arrivals
 
 CASES = Path(__file__).parent.parent / "cases" / "plans"
@@ -94,6 +96,7 @@ def test_births_by_age_are_refused_with_two_spellings_that_work(cli, write):
     [
         ('{ to = "S", rate = "young * (S + I)" }', ""),
         ('{ to = "S", rate = "young * S * (1 - sum(S) / 900)" }', ""),
+        ('{ to = "S", rate = "young + young * S" }', ""),
         ('{ to = "I", rate = "0.1 * I", infection = true }', ""),
         ('{ to = "S", rate = 3 }', 'events.calving.moves = [{ to = "S", amount = "0.3 * S" }]'),
     ],
@@ -112,3 +115,41 @@ def test_arrivals_that_a_parameter_places_by_age_enter_each_band(rate):
     document = tomllib.loads(with_births(f'{{ to = "S", rate = "{rate}" }}'))
     assert [x.target for x in wormfit.load_model(document).flows if x.source is None] == ["S[0]", "S[1-4]", "S[5+]"]
     assert with_explicit_arrivals(document, "stored") == document
+
+
+def test_two_drugs_reach_the_same_hosts_and_sbml_says_that_it_cannot_show_that(cli):
+    model = CASES / "two-drugs" / "m.toml"
+    assert wormfit.simulate(model, 1, every=1)["I"].iloc[-1] == pytest.approx(0.5 * (0.2 + 0.8 * 0.1 * 0.5))
+    outcome = cli("export", model, "--out", "m.xml")
+    assert outcome.status == 2
+    assert "white and clear at one instant reach the same hosts" in outcome.err
+
+
+def test_hidden_groups_do_not_change_the_chance_of_dying_out():
+    model = wormfit.load_model(CASES / "stochastic-attendance" / "m.toml", {"adherence": 0.3})
+    start = np.tile([model.start[name] for name in model.compartments], (4000, 1))
+    runs = ensemble(model, {}, start, np.array([0.0, 8.0]), np.random.default_rng(1))
+    assert (runs.counts[:, 0].sum(axis=1) == 1000).all()
+    assert np.isfinite(runs.eliminated).mean() == pytest.approx(0.5 / 2, abs=0.025)  # 1 / R0
+
+
+def test_rounding_keeps_every_whole_total_at_the_start_and_in_restocking():
+    document = tomllib.loads((CASES / "stochastic-attendance" / "m.toml").read_text())
+    document |= {
+        "strata": {"herd": {"levels": ["x", "y"]}},
+        "flows": [{"from": "I", "to": "S", "rate": "1e-9 * I"}],
+        "initial": {"S": [10.5, 20], "I": [3, 1.5]},
+        "rounds": [{"event": "buy", "first": 0.5}],
+    }
+    document["populations"]["cattle"]["strata"] = ["herd"]
+    document["parameters"]["bought"] = {"by": "herd", "value": [2, 1]}
+    document["events"]["buy"] = {"moves": [{"to": "I", "amount": "bought"}]}
+    model = wormfit.load_model(document, {"adherence": 0.3, "never_treated": 0.1})
+    start = np.tile([model.start[name] for name in model.compartments], (400, 1))
+    tables = stacked([timetable(model, model.timed_rounds, 0.0, 1.0)]).repeat(400, axis=0)
+    counts = ensemble(model, {}, start, np.array([0.0, 1.0]), np.random.default_rng(1), timetables=tables).counts
+    seen = model.as_shown(dict(zip(model.compartments, np.moveaxis(counts, -1, 0), strict=True)))
+    assert (seen["S"] + seen["I"] == [35, 38]).all()
+    assert (seen["I[x]"] == [3, 5]).all()
+    assert (seen["S[y]"] == 20).all()
+    assert seen["I[y]"].mean(axis=0) == pytest.approx([1.5, 2.5], abs=0.1)

@@ -126,6 +126,10 @@ class Cohorts:
                 events.after(system.model, cohort, cohort.unpack(own), {**values, IS_OPEN: is_open}, COHORT)
             )
 
+        return jax.vmap(treated)(state, self.are_open(mark[TIME]))
+
+    def are_open(self, time: Array) -> Array:
+        """Return 1 for each cohort that takes in those whom a round at this time adds, and 0 for the others."""
         # Those born a whole number of years before a survey are just short of that age, as it comes before a round.
-        born = mark[TIME] + _ROUNDING * (1 + jnp.abs(mark[TIME]))
-        return jax.vmap(treated)(state, jnp.where((self.born[:, 0] <= born) & (born < self.born[:, 1]), 1.0, 0.0))
+        born = time + _ROUNDING * (1 + jnp.abs(time))
+        return jnp.where((self.born[:, 0] <= born) & (born < self.born[:, 1]), 1.0, 0.0)

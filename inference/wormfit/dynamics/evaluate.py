@@ -24,7 +24,7 @@ from wormfit.dynamics.structure import require_defined_r0
 from wormfit.dynamics.system import System, system_of
 from wormfit.dynamics.xla import engine, in_batches, in_turn
 from wormfit.errors import SolveError, bad
-from wormfit.spec.events.rounds import EVENT, NO_EVENT, TIME, Round, stacked, timetable
+from wormfit.spec.events.rounds import EVENT, NO_EVENT, TIME, Round, rejoined, stacked, timetable
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model
 
@@ -346,7 +346,7 @@ def paths(
     courses = _Course(
         np.broadcast_to(times.astype(float), (size, times.shape[-1])),
         np.broadcast_to(stops, (size, stops.shape[1])),
-        tables,
+        tables if given is None else rejoined(model, tables),
         None if start is None else np.asarray(start, float),
     )
     longest = min(longest, mesh.longest_step(system, last - first))

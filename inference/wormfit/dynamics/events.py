@@ -18,7 +18,7 @@ Mark: TypeAlias = Float[Array, " column"]  # a row of a timetable
 Timetable: TypeAlias = Float[Array, "round column"]
 COHORT = "#cohort "  # before the names of a cohort's compartments
 IS_OPEN = "#open"  # 1 while a cohort takes in whoever comes into its population, and otherwise 0
-_ROUNDING = 1e-9
+ROUNDING = 1e-9  # by which the shares that a round takes from a compartment may exceed 1
 
 
 def sizes(model: Model) -> Iterator[tuple[Move, Node]]:
@@ -69,7 +69,7 @@ def after(model: Model, network: Network, state: State, values: Values, prefix: 
         nodes: dict[str, Node] = {}
         for name, entries in network.entries_of.items():
             share = total(taken[name])
-            kept = make("+", make("-", 1.0, share), make("when", make("-", share, 1 + _ROUNDING), math.nan))
+            kept = make("+", make("-", 1.0, share), make("when", make("-", share, 1 + ROUNDING), math.nan))
             nodes |= {entry: make("*", entry, kept) for entry in entries}
             nodes[entries[0]] = make("+", nodes[entries[0]], total(arriving[name]))
         return nodes

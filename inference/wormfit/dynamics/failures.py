@@ -19,7 +19,7 @@ from wormfit.dynamics.system import system_of
 from wormfit.dynamics.undefined import first_undefined, rate_label, visible_name, without_infection
 from wormfit.dynamics.xla import engine
 from wormfit.spec.events import attendance
-from wormfit.spec.events.rounds import EVENT, TIME, Round, timetable
+from wormfit.spec.events.rounds import EVENT, TIME, Round, joined, timetable
 from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model
@@ -89,10 +89,11 @@ class _Replay:
             if cause:
                 return cause
             now = time
-            for mark in marks[marks[:, TIME] == time]:
-                before, state = state, np.asarray(self.jump(state, mark, self.parameters))
-                if not np.isfinite(state).all():
-                    return f"at time {time:.4g}, {self._failed_round(before, mark)}"
+            before, due = state, marks[marks[:, TIME] == time]
+            for mark in joined(due[None])[0]:
+                state = np.asarray(self.jump(state, mark, self.parameters))
+            if not np.isfinite(state).all():
+                return f"at time {time:.4g}, {self._failed_round(before, due)}"
         # SciPy does not follow a dying infection down to exactly 0, where a ratio of its compartments is 0/0.
         return without_infection(model, self.expressions, self._values(end, state)) or self._no_r0() or _OUT_OF_STEPS
 
@@ -150,7 +151,13 @@ class _Replay:
         fastest = self.network.flows[int(np.abs(rates).argmax())]
         return state, f"at time {time:.4g}, {rate_label(fastest)} changes too abruptly for the solver to follow"
 
-    def _failed_round(self, state: np.ndarray, mark: np.ndarray) -> str:
+    def _failed_round(self, state: np.ndarray, due: np.ndarray) -> str:
+        """Explain the first of the rounds at one instant that fails when they are taken one by one."""
+        for mark in due:
+            after = np.asarray(self.jump(state, mark, self.parameters))
+            if not np.isfinite(after).all():
+                break
+            state = after
         model, event = self.model, list(self.model.events)[int(mark[EVENT])]
         values = self._values(mark[TIME], state) | events.during(model, mark, self.parameters, np)
         if attendance.are_impossible(model, event, model.values | values).any():

@@ -13,6 +13,7 @@ from wormfit.sbml.library import libsbml
 from wormfit.sbml.math_trees import UNWRITTEN, Writer
 from wormfit.spec.events import aims
 from wormfit.spec.events.rounds import Round
+from wormfit.spec.events.together import simultaneous_rounds
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node, make, total
 from wormfit.spec.model import Model
@@ -32,6 +33,13 @@ class Case(NamedTuple):
 
 def exported(model: Model, case: Case) -> tuple[str, list[str]]:
     """The XML, and its notes."""
+    if pair := simultaneous_rounds(model, case.rounds):
+        problem = (
+            f"rounds of {pair[0].event} and {pair[1].event} at one instant reach the same hosts, which wormfit cannot "
+            "write as SBML events."
+        )
+        remedy = "Write them as one event with their combined effect. Rounds at different times reach hosts separately."
+        raise bad(pair[1].where or model.name, problem, remedy)
     export = _Export(model, case)
     if faults := library.errors_of(export.document):
         raise SolveError(f"{model.name} could not be written as valid SBML. {faults[0]}")

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from wormfit.dynamics import events
+from wormfit.dynamics import events, shared_reach
 from wormfit.dynamics.backends import JAX, Values
 from wormfit.dynamics.cohort import Cohorts
 from wormfit.dynamics.drivers import DATE
@@ -17,6 +17,7 @@ from wormfit.dynamics.network import Network, State
 from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.solvers.rk4 import Stepper, march, march_forward
 from wormfit.dynamics.system import System, clock
+from wormfit.spec.events.rounds import rounds_of, timetable_width
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.measures import Measure
@@ -43,7 +44,12 @@ def treated(
     system: System, network: Network, cohorts: tuple[Cohorts, ...], tallied: Tallied, mark: Mark, parameters: Values
 ) -> Tallied:
     state, others = tallied
-    count, values = len(others) - len(cohorts), events.during(system.model, mark, parameters)
+    count = len(others) - len(cohorts)
+    if len(mark) > timetable_width(system.model):
+        before, rounds = (network.pack(state), *others[count:]), rounds_of(system.model, mark)
+        packed, *alive = shared_reach.after_rounds(system, network, cohorts, before, rounds, parameters)
+        return network.unpack(packed), (*others[:count], *alive)
+    values = events.during(system.model, mark, parameters)
     whole = values | network.named(network.amounts(state)) if cohorts else {}
     moved = (x.after(system, own, mark, whole) for x, own in zip(cohorts, others[count:], strict=True))
     return events.after(system.model, network, state, values), (*others[:count], *moved)

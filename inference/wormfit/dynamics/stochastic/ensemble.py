@@ -10,14 +10,15 @@ import numpy as np
 
 from wormfit import progress
 from wormfit.cluster import cores
-from wormfit.dynamics import drivers, evaluate, events
+from wormfit.dynamics import drivers, evaluate
 from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.stochastic import kernel
+from wormfit.dynamics.stochastic.counts import after_rounds, rounded
 from wormfit.dynamics.stochastic.tape import tape_of
 from wormfit.dynamics.system import System, system_of
 from wormfit.dynamics.xla import engine
 from wormfit.errors import SolveError, bad
-from wormfit.spec.events.rounds import OWN, TIME
+from wormfit.spec.events.rounds import OWN, TIME, rejoined, rounds_of
 from wormfit.spec.expressions import algebra
 from wormfit.spec.model import Model
 from wormfit.spec.rules import burdens
@@ -57,7 +58,7 @@ def ensemble(
         model.require_inputs(times[0], times[-1])
     count = len(states)
     when, after = change or (np.full(count, np.inf), points)
-    rounds = np.empty((count, 0, OWN)) if timetables is None else timetables
+    rounds = np.empty((count, 0, OWN)) if timetables is None else rejoined(model, timetables)
     simulator = _Simulator(system_of(model, points), np.array(times, float), frozen, until_eliminated)
     batches = np.array_split(np.arange(count), -(-count // _BATCH))
     with progress.bar("Simulating", count) as advance, ThreadPoolExecutor(cores()) as pool:
@@ -129,7 +130,7 @@ class _Simulator:
         edges = (mesh.padded(mesh.edges(self.system, x, times[0], times[-1], self.features)) for x in phases)
         stops = [np.broadcast_to(table, (count, table.shape[1])) for table in (times[None, [0, -1]], *edges)]
         sizes = self._by_run(self.sizes, phases[0], count)
-        counts = np.where(self.events.is_free[:-1], states * sizes, _whole(states * sizes, network.first, random))
+        counts = rounded(self.system, states * sizes, random)
         return kernel.Runs(
             sizes=sizes,
             constants=np.stack([self._by_run(self.constants, points, count) for points in phases], axis=1),
@@ -165,8 +166,10 @@ class _Simulator:
             advance(int(left - np.sum(runs.status != kernel.DONE)))
             if len(due := np.flatnonzero(runs.status == kernel.AT_A_ROUND)):
                 given = {x: np.where(runs.now >= when, phases[1][x], phases[0][x])[due] for x in phases[0]}
-                counts, marks = runs.counts[due, :-1], rounds[due, treated[due]]
-                runs.counts[due, :-1] = _treated(self.system, counts, runs.sizes[due], marks, given, random)
+                counts, marks = runs.counts[due, :-1], rounds_of(self.system.model, rounds[due, treated[due]])
+                runs.counts[due, :-1] = after_rounds(
+                    self.system, counts, runs.sizes[due], marks.swapaxes(0, 1), given, random
+                )
                 runs.status[due] = kernel.GOING
                 treated[due] += 1
         return Ensemble(runs.saved, runs.eliminated, int(runs.steps.sum()) * channels)
@@ -182,46 +185,3 @@ class _Simulator:
             raise SolveError(
                 f"{name}: a stochastic run needs over {_MOST_STEPS:,} steps. Shorten it, or slow its fastest rates."
             )
-
-
-def _whole(amounts: np.ndarray, first: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """Round at random so as to keep each mean, and each compartment's total where that is whole."""
-    offset = random.uniform(size=(len(amounts), 1))
-    whole = np.empty_like(amounts)
-    for entries in np.split(np.arange(amounts.shape[1]), first[1:]):
-        whole[:, entries] = np.diff(np.floor(np.cumsum(amounts[:, entries], axis=1).round(6) + offset), prepend=0.0)
-        offset = random.uniform(size=offset.shape)
-    return whole
-
-
-def _treated(
-    system: System,
-    counts: np.ndarray,
-    sizes: np.ndarray,
-    marks: np.ndarray,
-    parameters: Mapping[str, Any],
-    random: np.random.Generator,
-) -> np.ndarray:
-    """The counts after a round, in which each individual takes each move by chance."""
-    model, names = system.model, system.network.compartments
-    amounts = dict(zip(names, np.add.reduceat(counts / sizes, system.network.first, axis=1).T, strict=True))
-    values, moves = events.during(model, marks, parameters, np) | amounts, list(events.sizes(model))
-    left, arrived, room = counts.copy(), np.zeros_like(counts), dict.fromkeys(names, 1.0)
-    first = dict(zip(names, system.network.first, strict=True))
-    for (move, _), size in zip(moves, system.network.sampled([node for _, node in moves], values), strict=True):
-        if move.source is None:
-            moved = size * sizes[:, first[str(move.target)]]
-        else:
-            links = system.network.owner == system.network.index[move.source]
-            if move.source in model.signed:
-                drawn = size[:, None] * counts[:, links]
-            else:
-                chance = np.clip(size / np.maximum(room[move.source], 1e-300), 0, 1)
-                drawn = random.binomial(left[:, links].astype(np.int64), chance[:, None])
-            left[:, links] -= drawn
-            room[move.source], moved = room[move.source] - size, drawn.sum(axis=1)
-        if move.target not in model.signed:
-            moved = np.floor(moved + random.uniform(size=len(size)))
-        if move.target is not None:
-            arrived[:, first[move.target]] += moved
-    return left + arrived

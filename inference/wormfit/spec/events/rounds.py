@@ -21,9 +21,11 @@ if TYPE_CHECKING:
     from wormfit.spec.model import Model
 
 # The columns of a timetable. From OWN on are each event parameter's value, and then 0 for each of the model's
-# `event_levels` that the round leaves out. NaN is as usual.
+# `event_levels` that the round leaves out. NaN is as usual. Where several events have a `reach`, a last column holds
+# _REACHES in their rounds, which no other column can hold, and `joined` may add further columns.
 TIME, EVENT, OWN = range(3)
 NO_EVENT = -1.0
+_REACHES = math.inf
 Own: TypeAlias = tuple[tuple[str, float], ...]  # parameters' values in some rounds only
 _MOST_REPEATS = 60  # of one series of rounds, or of the season, before they all fall together again
 
@@ -35,6 +37,7 @@ class Move:
     size: Node  # with derived names written out
     is_share: bool  # of its source; otherwise it is an amount
     levels: Levels = ()
+    reach: Node | None = None  # the chance that its hosts are reached, if its size depends on the event's `reach`
 
     @property
     def amount(self) -> Node:
@@ -105,7 +108,7 @@ class Round:
     def _count_to(self, last: Moment, clock: Clock) -> int:
         end = clock.end(last, f"{self.where}.last")
         # A round may fall on a model time, but not on the day after a date.
-        end += _slack(end) if clock.days(last, self.where) is None else -_slack(end)
+        end += instant_slack(end) if clock.days(last, self.where) is None else -instant_slack(end)
         near = np.maximum(math.floor((end - self.start) / self._step) + np.arange(-2, 3), 0)
         if not len(within := near[self._nth(near) <= end]):
             raise bad(self.where, "`last` is before `first`.", "Correct one of them.")
@@ -130,8 +133,10 @@ class Round:
                 raise _too_many(self.where)
         found = planned = self._nth(np.arange(low, max(high, low)))
         for opens, closes in self.surveys:
-            found = np.where((planned >= opens - _slack(opens)) & (planned < closes - _slack(closes)), closes, found)
-        return found[(found >= start - _slack(start)) & (found < end - _slack(end))]
+            found = np.where(
+                (planned >= opens - instant_slack(opens)) & (planned < closes - instant_slack(closes)), closes, found
+            )
+        return found[(found >= start - instant_slack(start)) & (found < end - instant_slack(end))]
 
     def before(self, time: float) -> "Round | None":
         count = len(self.instants(0.0, time))
@@ -139,14 +144,17 @@ class Round:
 
     def is_due_from(self, time: float) -> bool:
         """Whether any of them is at that time or later."""
-        return self.is_for_ever or self._nth(np.array([(self.count or 1) - 1]))[0] >= time - _slack(time)
+        return self.is_for_ever or self._nth(np.array([(self.count or 1) - 1]))[0] >= time - instant_slack(time)
 
     def in_cycle(self) -> "Round":
         """A series at even steps, from its first time after t = 0 had it always been going on."""
-        return replace(self, first=self.start % (self.every or 1.0), monthly=None, surveys=())
+        every = self.every or 1.0
+        phase = self.start % every
+        is_at_start = min(phase, every - phase) <= instant_slack(max(self.start, every))
+        return replace(self, first=0.0 if is_at_start else phase, monthly=None, surveys=())
 
 
-def _slack(time: Any) -> Any:
+def instant_slack(time: Any) -> Any:
     """Times that differ by less are one instant."""
     return 1e-10 * np.minimum(np.abs(time), 1e15)
 
@@ -155,20 +163,31 @@ def _too_many(where: str) -> Exception:
     return bad(where, f"over the limit of {limits.ROUNDS:,} rounds.", "Shorten the time, or write them as a flow.")
 
 
+def timetable_width(model: "Model") -> int:
+    """Return the number of columns that describe one round."""
+    return OWN + len(model.event_parameters) + len(model.event_levels) + int(len(model.reach) > 1)
+
+
 def timetable(model: "Model", rounds: Iterable[Round], start: float, end: float, marks: Any = ()) -> np.ndarray:
     """A row for each round from `start` to `end`, in order. One that is at any of the `marks` is put exactly there."""
-    rows = [np.empty((0, OWN + len(model.event_parameters) + len(model.event_levels)))]
+    rows = [np.empty((0, timetable_width(model)))]
     for each in rounds:
         own, times = dict(each.own), np.maximum(each.instants(start, end), start)
         rest = [list(model.events).index(each.event), *(own.get(name, np.nan) for name in model.event_parameters)]
         aimed = aims.chosen(model, each.who)
         rest += [np.nan if level in aimed.get(name, (level,)) else 0.0 for name, level in model.event_levels]
+        if len(model.reach) > 1:
+            rest.append(_REACHES if each.event in model.reach else np.nan)
         rows.append(np.column_stack([times, np.tile(rest, (len(times), 1))]))
     if len(table := np.vstack(rows)) > limits.ROUNDS:
         raise _too_many(model.name)
+    if len(model.reach) > 1:  # times that differ only by rounding must be recognised as one instant
+        instants = np.unique(table[:, TIME])
+        instants = instants[np.diff(instants, prepend=-np.inf) > instant_slack(instants)]
+        table[:, TIME] = instants[np.searchsorted(instants, table[:, TIME], side="right") - 1]
     if len(marks := np.unique(marks)):
-        near = marks[np.minimum(np.searchsorted(marks, table[:, TIME] - _slack(table[:, TIME])), len(marks) - 1)]
-        table[:, TIME] = np.where(np.abs(near - table[:, TIME]) <= _slack(near), near, table[:, TIME])
+        near = marks[np.minimum(np.searchsorted(marks, table[:, TIME] - instant_slack(table[:, TIME])), len(marks) - 1)]
+        table[:, TIME] = np.where(np.abs(near - table[:, TIME]) <= instant_slack(near), near, table[:, TIME])
     return table[np.argsort(table[:, TIME], kind="stable")]
 
 
@@ -180,7 +199,43 @@ def stacked(tables: Sequence[np.ndarray], least: int = 1) -> np.ndarray:
     found[:, :, TIME], found[:, :, EVENT] = np.inf, NO_EVENT
     for own, table in zip(found, tables, strict=True):
         own[: len(table)] = table
-    return found
+    return joined(found)
+
+
+def joined(tables: np.ndarray) -> np.ndarray:
+    """Prepare stacked timetables for a solver, which must take rounds that reach the same hosts in one step.
+
+    If any instant has two rounds with `reach`, copies of all the rounds of each instant are appended to its first row,
+    and blanks to its other rows. A solver then reads only those: see `rounds_of`. Otherwise nothing changes.
+    """
+    times, reaches = tables[:, :, TIME], tables[:, :, -1] == _REACHES
+    if not reaches.any():
+        return tables
+    is_first = np.ones(times.shape, bool)
+    is_first[:, 1:] = (times[:, 1:] != times[:, :-1]) | np.isinf(times[:, 1:])
+    instant = np.cumsum(is_first).reshape(times.shape) - 1
+    if np.bincount(instant[reaches]).max() < 2:
+        return tables
+    blank = np.full(tables.shape[2], np.nan)
+    blank[[TIME, EVENT]] = np.inf, NO_EVENT
+    copies = []
+    for later in range(np.bincount(instant.ravel()).max()):
+        is_together = is_first & (np.roll(instant, -later, axis=1) == instant)
+        is_together[:, times.shape[1] - later :] = False
+        copies.append(np.where(is_together[:, :, None], np.roll(tables, -later, axis=1), blank))
+    return np.concatenate([tables, *copies], axis=2)
+
+
+def rejoined(model: "Model", tables: np.ndarray) -> np.ndarray:
+    """Bring the copies in `joined` timetables up to date, after a change to their EVENT column."""
+    return joined(tables[:, :, : timetable_width(model)])
+
+
+def rounds_of(model: "Model", mark: Any) -> Any:
+    """Return the rounds that a row of a stacked timetable applies, along a new axis before that of the columns."""
+    width = timetable_width(model)
+    rounds = mark.reshape(*mark.shape[:-1], -1, width)
+    return rounds if mark.shape[-1] == width else rounds[..., 1:, :]
 
 
 def common_period(model: "Model", rounds: Sequence[Round]) -> float | None:

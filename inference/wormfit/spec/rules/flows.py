@@ -139,11 +139,17 @@ def read_moves(scope: Scope, event: schema.EventTable, key: str) -> Iterator[Mov
         if table.amount is not None:
             arrivals.require_unambiguous(scope, table, table.amount, f"{key}.moves[{number}]")
         size, members = move.size, scope.members_of[str(move.source or move.target)]
-        if event.reach and (move.source or members.are_means):  # newcomers are not reached, but added
-            size = scope.by_group(size, event.reach, members.name)
+        chances = None
+        if event.reach in algebra.names(size):
+            reach: Node = str(event.reach)
+            if move.source or members.are_means:  # newcomers are not reached, but added
+                size, reach = (scope.by_group(node, str(event.reach), members.name) for node in (size, reach))
+            if move.source or members.are_means or not algebra.names(size).isdisjoint(scope.compartments):
+                chances = scope.in_rates(reach, where)
         sizes = scope.in_rates(size, where) if move.is_share else _shared_out(scope, size, move.source, where)
         for route in routes.routes(table, sizes, scope.members_of, where):
-            own = Move(route.source, route.target, sizes.at(route.at), move.is_share, tuple(route.at.items()))
+            whole = Move(route.source, route.target, sizes.at(route.at), move.is_share, tuple(route.at.items()))
+            chance = chances.at(route.at) if chances and chances.dims.keys() <= route.at.keys() else None
             for source, target, factor in _ends(route):
-                size = own.size if source else own.amount
-                yield Move(source, target, make("*", factor, size), own.is_share and bool(source), own.levels)
+                size = make("*", factor, whole.size if source else whole.amount)
+                yield Move(source, target, size, whole.is_share and bool(source), whole.levels, chance)

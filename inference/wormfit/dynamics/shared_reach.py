@@ -1,0 +1,189 @@
+"""Rounds at one instant that reach the same hosts.
+
+Each host has a rank from 0 to 1, and a round reaches those whose rank is below its coverage, so a smaller coverage lies
+within a larger one. The coverages cut the ranks into parts. Each part takes the rounds in order, and the parts are then
+added up. Arrays have the part on their first axis, and a part's amounts are scaled up to the whole population.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from wormfit.dynamics import events
+from wormfit.dynamics.backends import Values
+from wormfit.dynamics.cohort import Cohorts
+from wormfit.dynamics.network import Network
+from wormfit.dynamics.system import System
+from wormfit.spec.events import attendance
+from wormfit.spec.events.rounds import EVENT, TIME, Move
+from wormfit.spec.expressions import algebra
+from wormfit.spec.expressions.algebra import Node, make
+from wormfit.spec.model import Model
+
+Evaluate: TypeAlias = Callable[[Sequence[Node], Any], Any]  # expressions at a vector of amounts, along the last axis
+_LEAST_CHANCE = 1e-100
+
+
+class Parts(NamedTuple):
+    """How the hosts are divided at one instant. Further axes, for stochastic runs, come before that of the chances."""
+
+    weights: Any  # by part: its share of the hosts
+    lifts: Any  # by round, part and chance: the part's chance of being reached relative to the mean chance, less 1
+
+
+class SharedReach:
+    """The moves of a model's events that act on a network, arranged for use in JAX or NumPy."""
+
+    def __init__(self, model: Model, network: Network) -> None:
+        self.model, self.network = model, network
+        acting = [(move, size) for move, size in events.sizes(model) if (move.source or move.target) in network.index]
+        self.moves: list[Move] = [move for move, _ in acting]
+        # Each event's distinct chances of reaching a host, by level and group of attendance, share the same columns.
+        by_event = [list(dict.fromkeys(x.reach for x in moves if x.reach)) for moves in model.events.values()]
+        self.chance_nodes = [
+            algebra.total(("when", f"#event {n}", x[column]) for n, x in enumerate(by_event) if column < len(x))
+            for column in range(max([1, *map(len, by_event)]))
+        ]
+        column_of, self.size_nodes, self._unreached = [], list[Node](), list[Node]()
+        for (name, moves), chances in zip(model.events.items(), by_event, strict=True):
+            columns = {chance: column for column, chance in enumerate(chances)}
+            at_no_coverage = algebra.substitution(dict.fromkeys(attendance.coverages(model, name), 0.0))
+            of_event = set(map(id, moves))
+            for move, size in (pair for pair in acting if id(pair[0]) in of_event):
+                column_of.append(columns[move.reach] if move.reach else 0)
+                self.size_nodes.append(size)
+                self._unreached.append(at_no_coverage(size) if move.reach else size)
+        self._column_of = np.array(column_of, int)
+        nowhere = len(network.compartments)
+        self._sources = np.array([network.index.get(str(move.source), nowhere) for move in self.moves], int)
+        self._leaving = _grouped(self._sources, nowhere)
+        self._arriving = _grouped([network.index.get(str(move.target), nowhere) for move in self.moves], nowhere)
+
+    def parts(self, rounds: Any, chances: Any, xp: Any) -> Parts:
+        """Divide the hosts for `rounds`, which are rows of a timetable. `chances` are the values of `chance_nodes`.
+
+        Unless two different events with `reach` are among the rounds, every part is treated alike.
+        """
+        indices = [index for index, name in enumerate(self.model.events) if name in self.model.reach]
+        present = sum(xp.any(rounds[..., EVENT] == index, axis=0).astype(int) for index in indices)
+        chances = xp.clip(chances, 0.0, 1.0)
+        count, width = chances.shape[0], chances.shape[-1]
+        cuts = xp.moveaxis(chances, -1, 1).reshape(count * width, *chances.shape[1:-1])
+        order = xp.argsort(cuts, axis=0, stable=True)
+        edges = [xp.zeros_like(cuts[:1]), xp.take_along_axis(cuts, order, axis=0), xp.ones_like(cuts[:1])]
+        last_reached = xp.moveaxis(xp.argsort(order, axis=0).reshape(count, width, *cuts.shape[1:]), 1, -1)
+        is_reached = xp.stack([part <= last_reached for part in range(len(cuts) + 1)], axis=1)
+        lifts = xp.where(is_reached, 1 / xp.maximum(chances, _LEAST_CHANCE)[:, None], 0.0) - 1
+        is_shared = xp.asarray(present > 1)[None, None, ..., None]
+        return Parts(xp.diff(xp.concatenate(edges), axis=0), xp.where(is_shared, lifts, 0.0))
+
+    def sizes(self, evaluate: Evaluate, amounts: Any, weights: Any, lifts: Any, xp: Any) -> Any:
+        """Return each move's size in each part, for one round. Its mean over the parts is the move's usual size.
+
+        Hosts who are missed get the size at a coverage of 0. Those who are reached get the rest, which for a size in
+        proportion to the coverage is the size at a coverage of 1.
+        """
+        whole = (weights[..., None] * amounts).sum(axis=0, keepdims=True)
+        # What the reached hosts give rise to, such as expelled worms, comes from the amounts in their own part.
+        by_part = [move.source is None and move.reach is not None for move in self.moves]
+
+        def values(nodes: Sequence[Node]) -> Any:
+            total = evaluate([0.0 if chosen else node for node, chosen in zip(nodes, by_part, strict=True)], whole)
+            if any(by_part):
+                total = total + evaluate([make("*", float(x), y) for x, y in zip(by_part, nodes, strict=True)], amounts)
+            return total
+
+        usual, unreached = values(self.size_nodes), values(self._unreached)
+        excess = (usual - xp.where(xp.isfinite(unreached), unreached, 0.0)) * lifts[..., self._column_of]
+        # A share that is more than the coverage cannot all come from the reached hosts, and spills over to the others.
+        room = xp.maximum(1 - _totals(usual, self._leaving, xp), 0.0).min(axis=0, keepdims=True)
+        wanted = _totals(excess, self._leaving, xp).max(axis=0, keepdims=True)
+        overflows = wanted > room + events.ROUNDING
+        limit = xp.where(overflows, room / xp.where(overflows, wanted, 1.0), 1.0)
+        return usual + excess * _padded(limit, 1.0, xp)[..., self._sources]
+
+    def amounts(self, states: Array) -> Array:
+        network = self.network
+        return network.vector(network.amounts(network.unpack(states)))
+
+    def moved(self, states: Array, sizes: Array, newcomers: Any = 1.0) -> Array:
+        """Return the packed states after the moves, or NaN where they take more than there is.
+
+        `newcomers` multiplies the moves that have no source.
+        """
+        owner = self.network.owner
+        amounts = self.amounts(states)
+        sources = jnp.concatenate([amounts, jnp.ones_like(amounts[..., :1]) * newcomers], axis=-1)[..., self._sources]
+        taken, arriving = _totals(sizes, self._leaving, jnp), _totals(sizes * sources, self._arriving, jnp)
+        kept = 1 - taken + jnp.where(taken > 1 + events.ROUNDING, jnp.nan, 0.0)
+        # Arrivals enter the first link of a chain.
+        entered = np.where(np.diff(owner, prepend=-1) > 0, owner, len(self.network.compartments))
+        return states * kept[..., owner] + _padded(arriving, 0.0, jnp)[..., entered]
+
+
+def shared_reach(system: System, network: Network) -> SharedReach:
+    return system.compiled(("shared reach", network), lambda: SharedReach(system.model, network))
+
+
+def after_rounds(
+    system: System,
+    network: Network,
+    cohorts: Sequence[Cohorts],
+    states: tuple[Array, ...],
+    rounds: Array,
+    parameters: Values,
+) -> tuple[Array, ...]:
+    """Apply the `rounds` of one instant to `states`: the packed state, and then the state of each set of cohorts."""
+    model, shared = system.model, shared_reach(system, network)
+
+    def treat(before: tuple[Array, ...]) -> tuple[Array, ...]:
+        chances = jax.vmap(lambda x: network.compute(shared.chance_nodes, events.during(model, x, parameters)))(rounds)
+        weights, lifts = shared.parts(rounds, chances, jnp)
+
+        def one_round(parts: tuple[Array, ...], given: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
+            (state, *alive), (mark, lift) = parts, given
+            values = events.during(model, mark, parameters)
+
+            def evaluate(nodes: Sequence[Node], amounts: Array) -> Array:
+                computed = network.compute(nodes, values | network.split(amounts))
+                return jnp.broadcast_to(computed, (len(amounts), len(nodes)))
+
+            sizes = shared.sizes(evaluate, shared.amounts(state), weights, lift, jnp)
+            aged = (_in_cohorts(shared, x, y, state, sizes, mark[TIME]) for x, y in zip(cohorts, alive, strict=True))
+            return (shared.moved(state, sizes), *aged), None
+
+        divided = tuple(jnp.broadcast_to(x, (len(weights), *x.shape)) for x in before)
+        return tuple(jnp.tensordot(weights, x, 1) for x in jax.lax.scan(one_round, divided, (rounds, lifts))[0])
+
+    # The fixed-step solver asks at every step, and nearly always there is no round.
+    return tuple(jax.lax.cond((rounds[:, EVENT] >= 0).any(), treat, lambda unchanged: unchanged, states))
+
+
+def _in_cohorts(shared: SharedReach, cohorts: Cohorts, alive: Array, state: Array, sizes: Array, time: Array) -> Array:
+    """Move the members of each part's cohorts. Whoever enters their population joins the cohorts that are open."""
+    members = shared.model.populations[cohorts.population].compartments
+    first = int(shared.network.first[shared.network.index[members[0]]])
+    last = first + alive.shape[-1]
+    is_open = cohorts.are_open(time)[None, :, None]
+    others = state[:, None, :] * is_open
+    together = jnp.concatenate([others[..., :first], alive, others[..., last:]], axis=-1)
+    return shared.moved(together, sizes[:, None, :], is_open)[..., first:last]
+
+
+def _grouped(compartments: Any, count: int) -> np.ndarray:
+    """Return a row of move indices for each compartment, filled out with the index after the last move."""
+    rows = [np.flatnonzero(np.equal(compartments, compartment)) for compartment in range(count)]
+    width = max([1, *map(len, rows)])
+    return np.array([np.pad(row, (0, width - len(row)), constant_values=len(compartments)) for row in rows], int)
+
+
+def _padded(values: Any, filler: float, xp: Any) -> Any:
+    return xp.concatenate([values, xp.full((*values.shape[:-1], 1), filler)], axis=-1)
+
+
+def _totals(by_move: Any, groups: np.ndarray, xp: Any) -> Any:
+    return _padded(by_move, 0.0, xp)[..., groups].sum(axis=-1)

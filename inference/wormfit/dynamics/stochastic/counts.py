@@ -1,0 +1,109 @@
+"""Whole individuals: rounding amounts to counts, and the counts after a round."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from wormfit.dynamics import events
+from wormfit.dynamics.shared_reach import shared_reach
+from wormfit.dynamics.system import System
+from wormfit.spec.expressions.algebra import Node
+
+
+def rounded(system: System, amounts: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Round amounts by run and entry to whole individuals at random, keeping each mean.
+
+    The running total over a population's entries is what is rounded. The hidden parts of a level, the levels of a
+    compartment and the compartments of a population are consecutive entries, so each of those totals is kept if it is
+    whole, and otherwise moves by less than 1. Amounts that are not individuals are left as they are.
+    """
+    model, network = system.model, system.network
+    populations = np.array([model.population_of[name] for name in network.compartments])[network.owner]
+    counts = np.array(amounts, float)
+    for name in (name for name, population in model.populations.items() if population.role != "other"):
+        running = np.cumsum(amounts[:, populations == name], axis=1).round(6)
+        counts[:, populations == name] = np.diff(np.floor(running + random.uniform(size=(len(amounts), 1))), prepend=0)
+    return counts
+
+
+def after_rounds(
+    system: System,
+    counts: np.ndarray,
+    units: np.ndarray,
+    rounds: np.ndarray,
+    parameters: Mapping[str, Any],
+    random: np.random.Generator,
+) -> np.ndarray:
+    """Return the counts by run and entry after the rounds of one instant, in which each individual moves by chance.
+
+    `rounds` has a row of a timetable by round and run. `units` are the individuals in one unit of each entry.
+    """
+    model, network = system.model, system.network
+    shared = shared_reach(system, network)
+    values: dict[str, Any] = events.during(model, rounds, parameters, np)
+
+    def evaluate(nodes: Sequence[Node], amounts: np.ndarray) -> np.ndarray:
+        by_name = dict(zip(network.compartments, np.moveaxis(amounts, -1, 0), strict=True))
+        return np.moveaxis(network.sampled(nodes, values | by_name), 0, -1)
+
+    if len(rounds) == 1:
+        sizes = evaluate(shared.size_nodes, np.add.reduceat(counts / units, network.first, axis=-1))
+        return _moved(system, counts[None], units, np.ones((1, len(counts))), sizes, random)[0]
+    weights, lifts = shared.parts(rounds, np.moveaxis(network.sampled(shared.chance_nodes, values), 0, -1), np)
+    parts = _divided(system, counts, weights[..., None], random)
+    for mark, lift in zip(rounds, lifts, strict=True):
+        values = events.during(model, mark, parameters, np)
+        amounts = np.add.reduceat(parts / units, network.first, axis=-1)
+        has_hosts = weights[..., None] > 0
+        amounts = np.where(has_hosts, amounts / np.where(has_hosts, weights[..., None], 1.0), amounts.sum(axis=0))
+        parts = _moved(system, parts, units, weights, shared.sizes(evaluate, amounts, weights, lift, np), random)
+    return parts.sum(axis=0)
+
+
+def _is_counted(system: System) -> np.ndarray:
+    """By entry, whether it holds individuals."""
+    return ~np.isin(system.network.compartments, system.model.signed)[system.network.owner]
+
+
+def _divided(system: System, counts: np.ndarray, weights: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Share the counts by run and entry among the parts, at random and in proportion to the `weights`."""
+    if len(weights) == 1:
+        return counts[None]
+    total, is_counted = weights.sum(axis=0), _is_counted(system)
+    shares = np.where(total != 0, weights / np.where(total != 0, total, 1.0), 1 / len(weights))
+    chances = np.moveaxis(np.clip(shares, 0, 1), 0, -1)
+    drawn = random.multinomial(np.where(is_counted, counts, 0).astype(np.int64), chances)
+    return np.where(is_counted, np.moveaxis(drawn, -1, 0), shares * counts)
+
+
+def _moved(
+    system: System,
+    parts: np.ndarray,
+    units: np.ndarray,
+    weights: np.ndarray,
+    sizes: np.ndarray,
+    random: np.random.Generator,
+) -> np.ndarray:
+    """Return the counts by part, run and entry after one round, whose moves have these `sizes`."""
+    model, network = system.model, system.network
+    left, arrived, added = parts.copy(), np.zeros_like(parts), np.zeros_like(parts)
+    room: dict[str, Any] = dict.fromkeys(network.compartments, 1.0)
+    for move, size in zip(shared_reach(system, network).moves, np.moveaxis(sizes, -1, 0), strict=True):
+        target = None if move.target is None else network.first[network.index[move.target]]
+        if move.source is None:
+            added[..., target] += weights * size * units[:, target]
+            continue
+        links = network.owner == network.index[move.source]
+        if move.source in model.signed:
+            drawn = size[..., None] * parts[..., links]
+        else:
+            chance = np.clip(size / np.maximum(room[move.source], 1e-300), 0, 1)
+            drawn = random.binomial(left[..., links].astype(np.int64), chance[..., None])
+        left[..., links] -= drawn
+        room[move.source] = room[move.source] - size
+        if target is not None:
+            (added if move.source in model.signed else arrived)[..., target] += drawn.sum(axis=-1)
+    if added.any():
+        arrived += _divided(system, rounded(system, added.sum(axis=0), random), added, random)
+    return left + arrived
