@@ -20,6 +20,7 @@ from wormfit.report.text import csv_text, json_text
 from wormfit.runs.storage import upgrades
 from wormfit.runs.storage.folders import RUN
 from wormfit.spec import files, formulas, from_python, limits, times
+from wormfit.spec.model import Model
 from wormfit.spec.model_file import ModelLike, Settings, load_model
 from wormfit.spec.study import Study, StudyLike, build_study, load_study
 from wormfit.surveys.options import Options, with_flags_of
@@ -142,10 +143,13 @@ def of_study(
     changes: Mapping[str, Any] | None = None,
     values: Any = None,
     by_site: bool = False,
+    model: Model | None = None,
 ) -> Inputs:
     """A study's file or dict, a bundled name, or a run folder to repeat. `values` take the place of its site values."""
     folder = Path(given) if isinstance(given, str | os.PathLike) and RUN.is_one(Path(given)) else None
-    study = load_study(folder / "inputs" / "study.toml" if folder else given, settings, changes)
+    if folder:
+        model = upgrades.stored_model(folder / "inputs" / "model.toml", _revision(folder))
+    study = load_study(folder / "inputs" / "study.toml" if folder else given, settings, changes, model)
     surveys, sites = [], None
     if values is not None:
         sites = read_site_values(values, study, Options())
@@ -164,6 +168,13 @@ def of_study(
     if folder and _revision(folder) == 1:
         inputs = replace(inputs, study=upgrades.as_fitted(inputs.study, inputs.rows))
     return inputs.holding_out(study.hold_out)
+
+
+def of_batch(folder: Path) -> Inputs:
+    """Return the inputs that a batch has stored."""
+    revision = json.loads((folder / "batch.json").read_text(encoding="utf-8")).get("revision", 1)
+    model = upgrades.stored_model(folder / "inputs" / "model.toml", revision)
+    return replace(of_study(folder / "inputs" / "study.toml", {}, model=model), revision=revision)
 
 
 def _covariates(study: Study, sites: Sites | None) -> dict[str, bool]:

@@ -167,7 +167,7 @@ def results_of(run: Run, name: str = "This run") -> Results:
         warn(f"{name} did not converge: do not use these results.", untrusted=True)
     if results.summary["warnings"][:1] and results.summary["warnings"][0].startswith(STOPPED):
         warn(results.summary["warnings"][0])
-    if run._inputs.revision == 1 and (reason := upgrades.read_otherwise(results.problem)):
+    if reason := upgrades.read_otherwise(results.problem, run._inputs.revision):
         warn(f"{name} was fitted by a release in which {reason}. Fit it again with `wormfit run`.")
     for note in caveats.provisional(results.problem):
         warn(note)

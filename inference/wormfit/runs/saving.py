@@ -27,7 +27,7 @@ def unfinished_at(folder: PathLike, inputs: Inputs, problem: Problem) -> Results
     results, wanted = earlier._results, gathering.texts(inputs, problem.given)
     written = {name: path.read_text("utf-8") for name in wanted if (path := Path(folder) / "inputs" / name).exists()}
     is_same = wanted in (written, gathering.texts(earlier._inputs, results.problem.given))
-    is_outdated = earlier._inputs.revision == 1 and upgrades.read_otherwise(problem)
+    is_outdated = upgrades.read_otherwise(problem, earlier._inputs.revision)
     return results if is_same and results.stage == "posterior" and not is_outdated else None
 
 

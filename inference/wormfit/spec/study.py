@@ -130,8 +130,11 @@ class Study:
         )
 
 
-def load_study(given: StudyLike, settings: Settings, changes: Mapping[str, Any] | None = None) -> Study:
-    path, model, originals = None, None, tuple[Original, ...]()
+def load_study(
+    given: StudyLike, settings: Settings, changes: Mapping[str, Any] | None = None, model: Model | None = None
+) -> Study:
+    """`changes` are merged into the file's keys, and a `model` takes the place of the one that it names."""
+    path, originals = None, tuple[Original, ...]()
     if isinstance(given, Mapping):
         if isinstance(given.get("model"), Mapping | Model):
             model = load_model(given["model"])

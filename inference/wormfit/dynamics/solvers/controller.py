@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 _LEAST = 1e-100  # of a population; infection below this is not followed closely
+_SHORTEST = 1e-13  # of the time; a step this short that still has no finite result cannot be helped
 
 
 class ScarceInfection(diffrax.PIDController):
@@ -23,4 +24,7 @@ class ScarceInfection(diffrax.PIDController):
         level = jnp.maximum(jnp.max(jnp.where(self.infected, size, 0.0)), _LEAST)
         atol = jnp.where(self.infected, jnp.minimum(self.atol, 1e-2 * self.rtol * level), self.atol)
         stricter = (self.atol + self.rtol * size) / (atol + self.rtol * size)
-        return super().adapt_step_size(t0, t1, y0, y1_candidate, args, y_error * stricter, *rest)
+        *step, result = super().adapt_step_size(t0, t1, y0, y1_candidate, args, y_error * stricter, *rest)
+        # Where a rate is undefined, ever shorter steps would otherwise be tried until they ran out, for minutes.
+        is_stuck = ~jnp.isfinite(y_error).all() & ~(t1 - t0 > _SHORTEST * jnp.abs(t1) + _LEAST)
+        return *step, diffrax.RESULTS.where(is_stuck, diffrax.RESULTS.dt_min_reached, result)

@@ -40,7 +40,7 @@ def begin(inputs: Inputs, folder: Path, force: bool, may_reweight: bool) -> dict
         remedy = "Give the same inputs to resume it, name a new folder, or start again with --force."
         raise bad(str(folder), problem, remedy)
     if revision < upgrades.REVISION:
-        finished = batch_upgrades.of_sites(inputs, entries(folder / FINISHED))
+        finished = batch_upgrades.of_sites(inputs, entries(folder / FINISHED), revision)
         texts = {FINISHED: "".join(f"{json.dumps(entry)}\n" for entry in finished.values())}
         texts["batch.json"] = json_text(record | {"revision": upgrades.REVISION, "inputs": wanted})
         for name, text in texts.items():

@@ -26,6 +26,7 @@ from wormfit.runs.batches import journal, remarks
 from wormfit.runs.batches.marks import digest
 from wormfit.runs.inputs import Inputs
 from wormfit.runs.results.summary import versions
+from wormfit.runs.storage import batch_upgrades
 from wormfit.runs.storage.folders import explained, writing_file
 from wormfit.spec.study import Study
 from wormfit.spec.times import Moment
@@ -110,7 +111,13 @@ class Batch:
             raise bad(
                 str(folder), "an earlier release made this batch, and kept neither its inputs nor its draws.", remedy
             )
-        return Batch(folder, gathering.of_study(folder / "inputs" / "study.toml", {}))
+        inputs = gathering.of_batch(folder)
+        if outdated := batch_upgrades.given_together(inputs, inputs.revision):
+            warn(
+                f"An earlier release fitted {listed(outdated, 5)}, where events that were given together each reached "
+                "their own random hosts. Give the `wormfit batch` command again, to fit those sites afresh."
+            )
+        return Batch(folder, inputs)
 
     @cached_property
     def record(self) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from datetime import date
 from pathlib import Path
@@ -36,7 +37,7 @@ def changed_inputs(inputs: Inputs, folder: Path, record: Mapping[str, Any]) -> l
     with tempfile.TemporaryDirectory() as scratch:
         for name, text in gathering.texts(inputs, inputs.rows).items():
             (Path(scratch) / name).write_text(text, encoding="utf-8")
-        studies = (gathering.of_study(place / "study.toml", {}) for place in (folder / "inputs", Path(scratch)))
+        studies = gathering.of_batch(folder), gathering.of_study(Path(scratch) / "study.toml", {})
         earlier, later = (marks.of_fits(each, may_reweight=True) for each in studies)
     return [name for name in earlier if earlier[name] != later[name]]
 
@@ -73,8 +74,19 @@ def _marks(inputs: Inputs, revision: int) -> dict[str, str]:
     return {"model": digest(_in_use(study)), "survey": survey, "settings": digest([settings, sampler])}
 
 
-def of_sites(inputs: Inputs, finished: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
-    """A batch's finished sites. Those of revision 1 say what they lack, or are left out where they must be redone."""
+def given_together(inputs: Inputs, revision: int) -> list[str]:
+    """Return the sites that were fitted through simultaneous rounds before those reached the same hosts."""
+    sites = []
+    for site, rows in by_site(inputs.rows).items() if revision < 3 and len(inputs.study.model.reach) > 1 else ():
+        with suppress(InputError):  # such a site was never fitted
+            sites += [site] if read_otherwise(pose(inputs.study.of_site(site), rows), 2) else []
+    return sites
+
+
+def of_sites(inputs: Inputs, finished: dict[str, dict[str, Any]], revision: int) -> dict[str, dict[str, Any]]:
+    """Return the finished sites that still hold. Those of revision 1 say which checks they lack."""
+    outdated = given_together(inputs, revision)
+    finished = {site: entry for site, entry in finished.items() if site not in outdated}
     old = [site for site, entry in finished.items() if "R0_median" in entry and "doubts" not in entry]
     if not old:
         return finished
@@ -108,6 +120,6 @@ def _has_changed(study: Study, rows: list[Row], shared: date | None) -> bool:
         has_years = problem.origin and any(
             each.with_years(study.model.time_unit) != each for each in study.model.rounds
         )
-        return bool(has_moved or has_years or read_otherwise(problem))
+        return bool(has_moved or has_years or read_otherwise(problem, 1))
     except InputError:
         return True

@@ -1,21 +1,37 @@
-"""Runs and batches of revision 1, whose files are of the same format but were read by other rules."""
+"""Runs and batches of earlier revisions, whose files are of the same format but were read by other rules."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from wormfit import regimes
 from wormfit.bayes.model import origins
 from wormfit.bayes.model.problem import Problem
 from wormfit.observations.row import Row
+from wormfit.spec import files
+from wormfit.spec.events.together import simultaneous_rounds
+from wormfit.spec.model import Model
 from wormfit.spec.model_file import rebuilt
+from wormfit.spec.rules.arrivals import with_explicit_arrivals
+from wormfit.spec.rules.model import build_model
+from wormfit.spec.schema import with_full_parameters
 from wormfit.spec.study import Study
 from wormfit.wording import listed
 
 REVISION = 3  # of the rules by which inputs are read; a folder that names none has 1
 
 
+def stored_model(path: Path, revision: int) -> Model | None:
+    """Return the model of a folder that needs upgrading. Before revision 3, births by age entered every band."""
+    if revision >= 3:
+        return None
+    document, original = files.read_toml(path)
+    model = build_model(with_explicit_arrivals(with_full_parameters(document), files.label(path)), files.label(path))
+    return replace(model, originals=(original,))
+
+
 def as_fitted(study: Study, rows: list[Row]) -> Study:
-    """A whole number in [[rounds]] was always a model time, and the sites of a fit always shared the first origin."""
+    """In revision 1, a whole number in [[rounds]] was a model time, and a fit's sites shared the first origin."""
 
     def in_model_time(table: dict[str, Any]) -> dict[str, Any]:
         return table | {key: float(table[key]) for key in ("first", "last") if isinstance(table.get(key), int)}
@@ -29,8 +45,16 @@ def as_fitted(study: Study, rows: list[Row]) -> Study:
     return study
 
 
-def read_otherwise(problem: Problem) -> str:
-    """Why the draws of such a run do not belong with its inputs as they are read now, if they do not."""
+def read_otherwise(problem: Problem, revision: int) -> str:
+    """Return why the draws of a stored fit do not belong with its inputs as they are read now, if they do not."""
+    reasons = _of_revision_1(problem) if revision == 1 else []
+    last = float(problem.spans.max())
+    if revision < 3 and any(simultaneous_rounds(problem.model, rounds, last) for rounds in problem.real_rounds):
+        reasons.append("events that were given together each reached their own random hosts")
+    return listed(reasons)
+
+
+def _of_revision_1(problem: Problem) -> list[str]:
     model, reasons = problem.model, []
     series = [each for own in problem.rounds for each in own if each.every]
     if any(each.monthly and each.monthly.first.day > 1 for each in series):
@@ -47,4 +71,4 @@ def read_otherwise(problem: Problem) -> str:
     adds = any(move.source is None for own in problem.rounds for each in own for move in model.events[each.event])
     if adds and any(problem.bands):
         reasons.append("the ages left out the young that an event adds")
-    return listed(reasons)
+    return reasons
