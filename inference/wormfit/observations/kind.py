@@ -22,6 +22,7 @@ Problem: TypeAlias = tuple[str, str, *tuple[Offer, ...]]  # with its remedy; off
 Problems: TypeAlias = Iterator[Problem]
 Cells: TypeAlias = Mapping[str, Any]  # those that a row fills, by column
 SMALLEST = 1e-30  # expectations stay above 0, so that a far-off proposal has a likelihood to compare
+ROW_WEIGHTS = "row weights"  # the table by which the sampler multiplies each row's log likelihood, in a weighted fit
 
 
 @dataclass(frozen=True)
@@ -144,6 +145,11 @@ class Kind(ABC):
     def tables(self, rows: Sequence[Row]) -> dict[str, np.ndarray]:
         """Any further data of the likelihood. Rows whose tables have the same shapes share what is compiled."""
         return {}
+
+    def weighted_tables(self, tables: Mapping[str, np.ndarray], weights: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the tables for a fit in which each row has a weight. A kind must override this if it adds a
+        `Potential` to PyMC. If it has `scores_to_leave_out`, the weights replace its distinct observations' repeats."""
+        return {**tables, ROW_WEIGHTS: weights}
 
     def location(self, sample: Sample, true: Any) -> Any:
         """What the likelihood takes, from the measure's true value."""

@@ -13,7 +13,8 @@ import pytensor.tensor as pt
 from wormfit.bayes.model.effects import Group
 from wormfit.bayes.model.expected import Course, Expectation
 from wormfit.bayes.model.problem import Problem
-from wormfit.observations.kind import Kind
+from wormfit.bayes.model.weighted import WeightedProblem
+from wormfit.observations.kind import ROW_WEIGHTS, Kind, Sample
 from wormfit.spec.events.attendance import NEVER_TREATED
 from wormfit.spec.priors import Prior
 
@@ -106,9 +107,27 @@ def _observe(expectation: Expectation, unknowns: dict[str, Any], longest: float)
     expected = pytensor.wrap_jax(expected_values)(given, pm.Data(LONGEST, np.float64(longest)))
     for kind, rows in problem.kinds.items():
         observed, sizes, *more = (pm.Data(name, values) for name, values in data(problem, kind).items())
-        tables = dict(zip(problem.tables[kind], more, strict=True))
+        tables = dict(zip(_tables(problem, kind), more, strict=True))
         sample = replace(problem.sample(kind, unknowns, pt), observed=observed, sizes=sizes, tables=tables)
-        kind.add_to_pymc(pm, f"{kind.name} rows", sample, expected[rows] if len(problem.kinds) > 1 else expected)
+        location = expected[rows] if len(problem.kinds) > 1 else expected
+        if ROW_WEIGHTS in tables:
+            _observe_weighted(kind, sample, location)
+        else:
+            kind.add_to_pymc(pm, f"{kind.name} rows", sample, location)
+
+
+def _observe_weighted(kind: Kind, sample: Sample, location: Any) -> None:
+    """Add the log likelihood of the kind's rows to the model, with each row's multiplied by its weight."""
+    name = f"{kind.name} rows"
+    with pm.Model(model=None) as unweighted:
+        kind.add_to_pymc(pm, name, sample, location)
+    pm.Potential(name, (sample.tables[ROW_WEIGHTS] * pm.logp(unweighted[name], sample.observed)).sum())
+
+
+def _tables(problem: Problem, kind: Kind) -> dict[str, np.ndarray]:
+    if isinstance(problem, WeightedProblem):
+        return kind.weighted_tables(problem.tables[kind], problem.weights[kind])
+    return problem.tables[kind]
 
 
 def _without_gaps(problem: Problem) -> np.ndarray:
@@ -126,5 +145,5 @@ def all_data(problem: Problem, longest: float) -> dict[str, Any]:
 def data(problem: Problem, kind: Kind) -> dict[str, np.ndarray]:
     rows, number = problem.kinds[kind], np.int64 if kind.is_whole else float
     tables = {OBSERVED: problem.observed, SIZES: problem.sizes}
-    found = {name: values[rows].astype(number) for name, values in tables.items()} | problem.tables[kind]
+    found = {name: values[rows].astype(number) for name, values in tables.items()} | _tables(problem, kind)
     return {f"{kind.name} {name}": values for name, values in found.items()}

@@ -9,7 +9,7 @@ with the same aggregation and that many times the mean.
 
 import math
 from collections import Counter
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import groupby, pairwise, starmap
 from typing import Any, NamedTuple
@@ -261,6 +261,9 @@ class Burden(Kind):
         found = dict(zip(names, np.vstack([table, *padding]).T, strict=True))
         found = {name: values if name.endswith("row") else values.astype(float) for name, values in found.items()}
         return found if found["is again"].any() else {name: found[name] for name in ("row", "count", "slides", "hosts")}
+
+    def weighted_tables(self, tables: Mapping[str, np.ndarray], weights: np.ndarray) -> dict[str, np.ndarray]:
+        return {**tables, "hosts": np.pad(weights, (0, len(tables["hosts"]) - len(weights)))}
 
     def expected(self, sample: Sample, location: np.ndarray) -> np.ndarray:
         return location / _divisors(sample)
