@@ -10,6 +10,7 @@ from wormfit.bayes.checks import calibration
 from wormfit.bayes.model import likelihood
 from wormfit.bayes.sampling.diagnostics import most_pareto_k
 from wormfit.runs import comparison, inputs
+from wormfit.runs.left_out.estimators import importance_estimate
 from wormfit.runs.results.held_out import missed_totals
 from wormfit.surveys.options import Options
 
@@ -47,7 +48,8 @@ def test_pareto_k_and_the_weights_are_arvizs(draws):
         scores = stats.norm.logpdf(seen, random.normal(seen.mean(), spread / 32**0.5, (4, draws, 1)), spread)
         groups = {"posterior": {"mean": random.normal(size=(4, draws))}, "log_likelihood": {"y": scores}}
         trees[str(spread)] = arviz.from_dict(groups) if arviz.__version__ >= "1" else arviz.from_dict(**groups)
-        ours[str(spread)], shapes = comparison._pointwise(list(np.moveaxis(scores, -1, 0)))
+        estimates = [importance_estimate(row) for row in np.moveaxis(scores, -1, 0)]
+        ours[str(spread)], shapes = np.array([(estimate.elpd, estimate.pareto_k) for estimate in estimates]).T
         theirs = arviz.loo(trees[str(spread)], pointwise=True)
         assert most_pareto_k(4 * draws) == pytest.approx(theirs.good_k) == (0.5 if draws == 25 else 0.7)
         assert np.median(np.abs(shapes - theirs.pareto_k.values)) < 0.03

@@ -1,6 +1,7 @@
 """How far fits can be trusted: comparing runs, and calibrating a study."""
 
 from collections.abc import Sequence
+from dataclasses import asdict
 
 import numpy as np
 import pandas as pd
@@ -29,14 +30,20 @@ _CALIBRATION = Folder(
 
 
 def compare(runs: Sequence[Run | PathLike], *, leave_out: str = "row") -> pd.DataFrame:
-    """Compare runs of the same data by how well each predicts a row that is left out (PSIS-LOO).
+    """Compare runs of the same data by how well each predicts a row that is left out.
+
+    The estimate is PSIS-LOO. Where a row's Pareto k is too high for that, its site's unknowns are integrated out, or
+    the run is refitted without the row, which can take minutes.
 
     Args:
         runs: Two or more runs, or their folders.
         leave_out: "row"; or "site", or a formula's column, to leave out all the rows of each in turn.
 
     Returns:
-        A row for each run, the best first: `run`, `elpd`, `se`, and the stacking `weight`.
+        A row for each run, the best first: `run`, `rank`, `elpd`, `se`, and the stacking `weight`. `integrated` and
+        `refitted` count the rows or sites that needed each method. If any could not be estimated, `unreliable` names
+        them and an `UntrustedWarning` gives the cause. That run's `elpd` and `se` are then missing, as is every `rank`
+        and `weight`, and the runs are in the order given.
 
     Examples:
         >>> wormfit.compare(["runs/one-host", "runs/two-hosts"])
@@ -44,13 +51,15 @@ def compare(runs: Sequence[Run | PathLike], *, leave_out: str = "row") -> pd.Dat
     named = {f"run {index}" if isinstance(run, Run) else str(run): run for index, run in enumerate(runs, 1)}
     if len(named) < 2:
         raise bad("compare", f"got {len(named)} different run.", "Give two run folders or more.")
-    rows, notes = comparison.compare(
+    compared = comparison.compare(
         {name: results_of(run if isinstance(run, Run) else load(run), name) for name, run in named.items()},
         leave_out,
     )
-    for note in notes:
+    for failure in compared.failures:
+        warn(failure, untrusted=True)
+    for note in compared.notes:
         warn(note)
-    return pd.DataFrame(rows)
+    return pd.DataFrame([asdict(row) for row in compared.rows])
 
 
 def calibrate(

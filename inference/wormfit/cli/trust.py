@@ -17,7 +17,13 @@ def compare(
     json: o.Json = False,
 ) -> None:
     """Rank runs by how well they predict left-out rows."""
-    printing.show(wormfit.compare(runs, leave_out=leave_out), json)
+    rows = wormfit.compare(runs, leave_out=leave_out)
+    if json:
+        printing.as_json(rows)
+        return
+    if rows["rank"].isna().any():
+        printing.say("The runs cannot be ranked. They are listed in the order given.")
+    printing.table(rows.assign(unreliable=[len(names) or None for names in rows["unreliable"]]).convert_dtypes())
 
 
 def calibrate(

@@ -1,47 +1,96 @@
-"""Comparing runs of the same data by PSIS-LOO."""
+"""Ranking runs of the same data by leave-one-out cross-validation."""
 
-import warnings
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
-from arviz_stats.base import array_stats
-from scipy import optimize, special
+from scipy import optimize
 
-from wormfit.bayes.posterior import OBSERVED
-from wormfit.bayes.sampling.diagnostics import most_pareto_k
 from wormfit.errors import bad
 from wormfit.report.results import Results
-from wormfit.runs.left_out import scores_by_site
+from wormfit.runs.left_out import units
+from wormfit.runs.left_out.scoring import Scores, score
 from wormfit.wording import listed
 
 FEW_ROWS = 100  # below this, the standard error of a difference is itself unreliable (Sivula et al. 2020)
 
 
-def _scores(results: Results, order: np.ndarray) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
-    """For each distinct observation, in that `order` of the rows: its log likelihood, its repeats, and its row."""
-    problem, stored = results.problem, results.tree["log_likelihood"][OBSERVED].values
-    by_row = [(stored[:, :, [row]], np.ones(1)) for row in range(len(problem.rows))]
-    for kind, rows in problem.kinds.items():
-        own = kind.scores_to_leave_out(problem.sample(kind, results.draws, np), results.predictive["expected"][:, rows])
-        for row, (scores, repeats) in zip(rows, own, strict=False):
-            by_row[row] = scores.reshape(*stored.shape[:2], -1), repeats
-    columns = [column for row in order for column in np.moveaxis(by_row[row][0], -1, 0)]
-    return columns, np.concatenate([by_row[row][1] for row in order]), order.repeat([len(by_row[x][1]) for x in order])
+@dataclass(frozen=True, kw_only=True)
+class ComparedRun:
+    """One row of a comparison. A number that would depend on an unreliable estimate is NaN, and such a rank is None."""
+
+    run: str
+    rank: int | None = None
+    elpd: float
+    se: float
+    weight: float = np.nan
+    difference: float = np.nan  # of the elpd from the best run's
+    difference_se: float = np.nan
+    max_pareto_k: float  # among the units that were not refitted
+    integrated: int  # the number of units whose local unknowns were integrated out
+    refitted: int
+    unreliable: list[str]
 
 
-def _pointwise(scores: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Each observation's expected log predictive density when it is left out, and its Pareto k."""
-    found = []
-    with warnings.catch_warnings(action="ignore"):
-        for row in scores:
-            try:
-                efficiency = float(array_stats.ess(np.exp(row - row.max()), method="mean", relative=True))
-                found.append(array_stats.loo(row, r_eff=efficiency if efficiency > 0 else 1.0)[:2])
-            except ValueError:  # too few draws, or all alike, to fit a tail to
-                found.append((np.log(row.size) - special.logsumexp(-row), np.inf if np.ptp(row) > 1e-9 else 0.0))
-    elpds, shapes = np.array(found, float).T
-    return elpds, shapes
+@dataclass(frozen=True)
+class Comparison:
+    """The runs with the best first or, if there are `failures`, unranked and in the order given."""
+
+    rows: list[ComparedRun]
+    notes: list[str]
+    failures: list[str]
+
+
+def compare(runs: Mapping[str, Results], leave_out: str = units.BY_ROW) -> Comparison:
+    """Compare runs by how well they predict each row, or each value of a column of the sites, when it is left out."""
+    _require_same_data(runs)
+    splits = {name: units.split(results, leave_out) for name, results in runs.items()}
+    scores = {name: score(name, results, splits[name]) for name, results in runs.items()}
+    rows = [_unranked(name, run_scores) for name, run_scores in scores.items()]
+    failures = [
+        f"No ranks or weights are given. In {row.run}, Pareto k or the Monte Carlo error is too high to estimate how "
+        f"well {listed(row.unreliable)} would be predicted if left out. {scores[row.run].cause}"
+        for row in rows
+        if row.unreliable
+    ]
+    if failures:
+        return Comparison(rows, [], failures)
+    rows.sort(key=lambda row: -row.elpd)
+    pointwise = np.array([scores[row.run].pointwise for row in rows])
+    ranked = [
+        replace(row, rank=rank, weight=weight, difference=differences.sum(), difference_se=_error_of_sum(differences))
+        for rank, (row, weight, differences) in enumerate(
+            zip(rows, _stacking(pointwise), pointwise - pointwise[0], strict=True), 1
+        )
+    ]
+    return Comparison(ranked, _notes(ranked, pointwise.shape[1], leave_out), [])
+
+
+def _require_same_data(runs: Mapping[str, Results]) -> None:
+    first = next(iter(runs))
+    first_keys = sorted(units.row_keys(runs[first].problem))
+    for name, results in runs.items():
+        if results.stage == "prior":
+            raise bad(name, "this run fitted no data.", "Run it again without --prior-only.")
+        if sorted(units.row_keys(results.problem)) != first_keys:
+            remedy = "Compare runs of the same data and sites. Add up single animals into counts before fitting."
+            raise bad(name, f"its rows are not those of {first}.", remedy)
+
+
+def _unranked(name: str, scores: Scores) -> ComparedRun:
+    return ComparedRun(
+        run=name,
+        elpd=np.nan if scores.unreliable else float(scores.pointwise.sum()),
+        se=np.nan if scores.unreliable else _error_of_sum(scores.pointwise),
+        max_pareto_k=max((estimate.pareto_k for estimate in scores.sampled.values()), default=np.nan),
+        integrated=sum(unit.copies for unit in scores.integrated),
+        refitted=sum(unit.copies for unit in scores.refitted),
+        unreliable=units.names_of(scores.unreliable),
+    )
+
+
+def _error_of_sum(values: np.ndarray) -> float:
+    return float(np.sqrt(len(values) * values.var(ddof=1))) if len(values) > 1 else np.nan
 
 
 def _stacking(pointwise: np.ndarray) -> np.ndarray:
@@ -53,85 +102,23 @@ def _stacking(pointwise: np.ndarray) -> np.ndarray:
         return -np.log(mixed).mean(), -(densities / mixed).mean(axis=1)
 
     whole, even = optimize.LinearConstraint(np.ones(count), 1, 1), np.full(count, 1 / count)
-    found = optimize.minimize(loss, even, jac=True, bounds=[(1e-12, 1)] * count, constraints=whole, tol=1e-12)
-    return np.asarray(found.x / found.x.sum())
+    optimum = optimize.minimize(loss, even, jac=True, bounds=[(1e-12, 1)] * count, constraints=whole, tol=1e-12)
+    return np.asarray(optimum.x / optimum.x.sum())
 
 
-def compare(runs: Mapping[str, Results], unit: str = "row") -> tuple[list[dict[str, Any]], list[str]]:
-    """Rows with the best run first, and what undermines them."""
-    aligned, shapes, owners, limits, first = {}, {}, {}, {}, None
-    for name, results in runs.items():
-        if results.stage == "prior":
-            raise bad(name, "this run fitted no data.", "Run it again without --prior-only.")
-        keys = [
-            str(
-                (
-                    results.problem.place_of(r.site).casefold(),
-                    r.subject,
-                    r.start,
-                    r.end,
-                    r.time,
-                    r.kind.form,
-                    r.observed,
-                    r.kind.size(r),
-                    r.age_min,
-                    r.levels,
-                    r.pool_size,
-                )
-            )
-            for r in results.problem.rows
-        ]
-        if (first := first or sorted(keys)) != sorted(keys):
-            raise bad(
-                name,
-                f"its rows are not those of {next(iter(runs))}.",
-                "Compare runs of the same data and sites. Add up single animals into counts before fitting.",
-            )
-        if unit != "row":
-            of_sites = dict(sorted(scores_by_site(results, unit).items()))
-            sites, scores = list(of_sites), list(of_sites.values())
-            repeats, owners[name] = np.ones(len(scores)), np.arange(len(scores))
-        else:
-            scores, repeats, owners[name] = _scores(results, np.argsort(keys, kind="stable"))
-        elpds, shapes[name] = _pointwise(scores)
-        limits[name] = most_pareto_k(scores[0].size)
-        aligned[name] = elpds.repeat(repeats.astype(int))
-    if not np.isfinite(list(aligned.values())).all():
-        raise bad("compare", "some draws have no likelihood, as they failed to solve.", "Compare converged runs.")
-    order, count = sorted(aligned, key=lambda name: -aligned[name].sum()), len(next(iter(aligned.values())))
-
-    def error(values: np.ndarray) -> float:
-        return float(np.sqrt(count * values.var(ddof=1))) if count > 1 else float("nan")
-
-    rows = [
-        {
-            "run": name,
-            "elpd": aligned[name].sum(),
-            "se": error(aligned[name]),
-            "weight": weight,
-            "difference": (aligned[name] - aligned[order[0]]).sum(),
-            "difference_se": error(aligned[name] - aligned[order[0]]),
-            "max_pareto_k": shapes[name].max(),
-        }
-        for name, weight in zip(order, _stacking(np.array([aligned[name] for name in order])), strict=True)
-    ]
-    units = len(first or ()) if unit == "row" else count
-    notes = [
-        f"In {name}, Pareto k is above {limits[name]:.2g} for {len(large)} of {units} {unit}s "
-        f"({listed(large + 1 if unit == 'row' else np.array(sites)[large])}): each so shapes the fit that "
-        "leaving it out cannot be estimated, and the elpd is too high."
-        for name in order
-        if len(large := np.unique(owners[name][~(shapes[name] <= limits[name])]))
-    ]
+def _notes(ranked: list[ComparedRun], count: int, noun: str) -> list[str]:
+    """Say what limits a ranking that is based on `count` rows or sites."""
+    notes = []
     if count < FEW_ROWS:
         strength = (
             "far too few to rank models by"
             if count < 10
             else "few, so the standard errors are rough and may be too small"
         )
-        notes.append(f"{count} {unit}{'s are' if count > 1 else ' is'} {strength}.")
-    if not abs(rows[1]["difference"]) > max(4, 2 * rows[1]["difference_se"]):
+        notes.append(f"{count} {noun}{'s are' if count > 1 else ' is'} {strength}.")
+    best, second = ranked[:2]
+    if not abs(second.difference) > max(4, 2 * second.difference_se):
         notes.append(
-            f"The data do not tell {order[0]} from {order[1]}: the difference is under 4, or under twice its error."
+            f"The data do not tell {best.run} from {second.run}: the difference is under 4, or under twice its error."
         )
-    return rows, notes
+    return notes
