@@ -5,6 +5,7 @@ makes that normal with a standard deviation of 2.
 """
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +14,14 @@ import pytest
 from scipy import special, stats
 
 import wormfit
-from examples import SIS, case
+from examples import SCHOOL, SIS, case, problem_of
+from wormfit.bayes.fit import prepare
+from wormfit.bayes.model.draws import completed, expectations, from_prior
+from wormfit.bayes.model.likelihood import log_likelihood
+from wormfit.bayes.model.weighted import WeightedProblem
+from wormfit.dynamics.xla import engine
 from wormfit.runs.left_out import refits, scoring
+from wormfit.spec.study import Sampler
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 LOG_ODDS = np.linspace(-10, 10, 4001)
@@ -74,7 +81,7 @@ def test_a_row_that_dominates_the_fit_is_refitted(outlier_run):
     [
         (scoring, "MAX_REFITS", 0, "the limit for one run is 0"),
         (refits, "MAX_REFITS", 1, "limit of 1 refits of one run was reached"),
-        (refits, "Sampler", lambda: wormfit.spec.study.Sampler(draws=20, tune=20), "did not converge"),
+        (refits, "Sampler", lambda: Sampler(draws=20, tune=20), "did not converge"),
     ],
 )
 def test_no_ranks_or_weights_if_a_row_cannot_be_refitted(outlier_run, cli, monkeypatch, module, setting, value, cause):
@@ -208,3 +215,25 @@ def test_one_host_is_left_out_of_counts_beside_another_kind_of_row(write, tmp_pa
     row = with_itself(tmp_path / "run")
     assert row["refitted"] >= 2
     assert row["elpd"] == pytest.approx(exact_elpds(scores, stats.norm.logpdf(LOG_ODDS, 1, 2)).sum(), abs=0.5)
+
+
+@pytest.mark.slow
+def test_a_weight_multiplies_the_log_likelihood_of_each_kind_of_row(write):
+    model = write("m.toml", SCHOOL + '[measures.ill]\namount = "I"\n')
+    survey = """time,measure,examined,positive,pool_size,prevalence,standard_error,cases,value
+    2,,50,3,5,,,,
+    4,,,,,0.2,0.05,,
+    3,,,,,,,20,
+    6,,,,,,,300,
+    5,ill,,,,,,,150
+    """
+    problem, random = problem_of(model, write("s.csv", survey.replace(" ", ""))), np.random.default_rng(0)
+    weights = np.array([0.0, 0.3, 1.0, 0.0, 0.5])
+    weighted = WeightedProblem.of(problem, {kind: weights[rows] for kind, rows in problem.kinds.items()})
+    with engine():
+        plan, draw = prepare(problem, random), from_prior(problem, 1, random, central=0.3)
+        point = plan.density.real(draw)[0]
+        change = replace(plan, problem=weighted).log_density()(point)[0] - plan.log_density()(point)[0]
+        draw = completed(problem, draw)
+        scores = log_likelihood(problem, expectations(plan.expectation, draw, plan.longest), draw)[0]
+    assert len(problem.kinds) == 4 and change == pytest.approx((weights - 1) @ scores, rel=1e-6)

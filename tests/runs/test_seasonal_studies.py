@@ -27,7 +27,9 @@ def test_chad(study_folder):
     assert summary["season"]["peak"] in (5, 6, 7)
 
 
-def test_compare_on_chad_is_arvizs(study_folder, tmp_path):
+def test_compare_on_chad_is_arvizs(study_folder, tmp_path, monkeypatch):
+    """ArviZ does not refit a row whose Pareto k is too high, so the limit is lifted. test_compare.py checks refits."""
+    monkeypatch.setattr("wormfit.runs.left_out.estimators.most_pareto_k", lambda draws: float("inf"))
     runs = {str(study_folder("chad")): wormfit.load(study_folder("chad"))}
     runs[str(tmp_path / "one")] = wormfit.run("chad", set={"stages": 1}, out=tmp_path / "one")
     with pytest.warns(wormfit.WormfitWarning, match="rows are few") as said:
