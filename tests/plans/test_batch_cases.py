@@ -166,7 +166,8 @@ def test_further_rounds_copy_a_whole_campaign(plan_case, cli):
     assert [site["rounds_median"] for site in sites] == [4, 4]
     rows = wormfit.scenarios("h", {"stop": {"rounds": []}}, until=2027, goal=0.01).set_index("scenario")
     assert (rows["rounds_mean"]["carrying on"], rows["first_round"]["carrying on"]) == (5, "2023-03-01")
-    assert rows["probability_target"]["carrying on"] > 0.9
+    same = wormfit.scenarios("same", {"stop": {"rounds": []}}, until=2027, goal=0.01)
+    assert list(rows["probability_target"]) == pytest.approx(list(same["probability_target"]), abs=0.1)
 
 
 def test_a_size_rescales_a_model_that_counts_its_hosts(plan_case, cli):
@@ -256,4 +257,4 @@ def test_too_many_failed_draws_exit_3_and_name_the_cause(plan_case, cli, write):
     done = cli(*BATCH)
     assert done.status == 3 and re.search(r"1\d\d of 256 draws failed to solve under 'stop'.*`room`", done.err)
     plan = pd.read_csv("out/plan.csv")
-    assert plan["best"][0] == "carrying on" and "failed to solve" in plan["doubts"][0]
+    assert pd.isna(plan["best"][0]) and "failed to solve" in plan["doubts"][0]

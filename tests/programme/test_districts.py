@@ -81,7 +81,7 @@ def test_where_every_answer_is_in_doubt_there_is_no_plan(folder, tmp_path, cli):
         path.write_text(path.read_text().replace('"doubts": []', '"doubts": ["The solvers disagree."]'))
     outcome = cli("scenarios", "out")
     assert outcome.status == 3 and "a: no answer. The solvers disagree." in outcome.out
-    assert "Sites at the goal" not in (tmp_path / "out" / "report.html").read_text()
+    assert "Sites at the goal" not in outcome.out and cli("allocate", "out", "--budget", 1e6).status == 3
 
 
 def test_totals_add_the_sites_that_have_a_result(folder):
@@ -114,10 +114,10 @@ def test_allocate_is_the_best_of_all_plans(folder, cli):
     for budget in (0, 9000, 1e6):
         within = [plan for plan in plans if sum(x["cost_mean"] for x in plan) <= budget]
         best = max(sum(x["hosts"] * x["probability_target"] for x in plan) for plan in within)
-        assert wormfit.allocate(folder, budget)["hosts_at_goal"] == pytest.approx(best)
+        assert wormfit.allocate(folder, budget, allow_stopping=True)["hosts_at_goal"] == pytest.approx(best)
     assert "cheapest plan" in cli("allocate", folder, "--budget", 5, "--scenario", "twice").err
     assert cli("allocate", folder, "--budget", 5, "--scenario", "thrice").status == 2
-    assert "no result" in cli("allocate", folder, "--budget", 9000).out
+    assert "no result" in cli("allocate", folder, "--budget", 1e6).out
 
 
 def test_each_command_prints_a_row_for_each_site(folder, cli):

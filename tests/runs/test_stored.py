@@ -1,12 +1,14 @@
-"""What a release stored opens in this one. Never regenerate format-1/: commits 2e88e83 and 044c57b wrote it."""
+"""What a release stored opens in this one. Never regenerate format-1/: 2e88e83, 044c57b and 1195f1e wrote it."""
 
 import json
 import shutil
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import wormfit
+from wormfit.runs.batches import fitting
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 
@@ -78,3 +80,50 @@ def test_a_reweighted_batch_resumes(stored, cli):
     north, south = cli("batch", *files, "--out", "reweighted-batch", "--workers", 0, "--json").json
     assert north["R0_median"] == entries["north"]["R0_median"] and "An earlier release" in north["doubts"]
     assert south["R0_median"] == pytest.approx(entries["south"]["R0_median"], rel=1e-3) and south["doubts"] == ""
+
+
+def test_a_stratified_run_with_effects_opens_and_plans(stored, cli):
+    run = wormfit.load("run-with-effects")
+    assert run.summary == json.loads((stored / "run-with-effects" / "summary.json").read_text())
+    assert cli("report", "run-with-effects").status == 0
+    kept, rows = pd.read_csv("run-with-effects/scenarios.csv"), wormfit.scenarios(run)
+    for key in ("cost_mean", "rounds_mean", "cases_averted_median", "R0_controlled_median"):
+        assert list(rows[key]) == pytest.approx(list(kept[key]), rel=1e-6, nan_ok=True)
+
+
+def test_a_batch_with_a_plan_takes_a_new_price_without_a_fit(stored, cli, monkeypatch):
+    monkeypatch.setattr(fitting, "fit_site", lambda *_: pytest.fail("a site was fitted again"))
+    model, command = stored / "districts" / "model.toml", ("batch", "districts/study.toml", "--out", "batch-with-plan")
+    before, text = pd.read_csv("batch-with-plan/sites.csv"), model.read_text()
+    kept = pd.read_csv("batch-with-plan/plan.csv").set_index("site")["twice: cost_mean"]
+    model.write_text(text.replace("I / 4", "I / 5"))
+    assert "--force" in cli(*command, "--workers", 0).err
+    model.write_text(text.replace('"2 * coverage', '"6 * coverage').replace("An infection", "A disease"))
+    for _ in range(2):  # the second time, the folder has been upgraded
+        assert cli(*command, "--workers", 0).status == 0
+    assert pd.read_csv("batch-with-plan/sites.csv")["R0_median"].equals(before["R0_median"])
+    costs = pd.read_csv("batch-with-plan/plan.csv").set_index("site")["twice: cost_mean"]
+    assert costs["Coast"] == pytest.approx(3 * kept["Coast"])  # its last survey was the study's last date
+
+
+def test_a_batch_with_a_plan_answers_from_one_date(stored):
+    answer = wormfit.allocate("batch-with-plan", 1e6)
+    assert answer["as_of"] == "2019-12-31" and [site["scenario"] for site in answer["plan"]] == ["carrying on", "twice"]
+
+
+def test_a_run_keeps_the_births_that_it_was_fitted_with(stored):
+    """Its births entered every band of age, in a spelling that a model file is now refused for."""
+    model = stored / "run-with-effects" / "inputs" / "model.toml"
+    text = model.read_text().replace('    "group",\n]', '    "group",\n    "age",\n]', 1)
+    text = text.replace(
+        "flows = [", 'flows = [{ to = "S", rate = "0.1 * (S + I)" }, { from = "S", rate = "0.1 * (S + I)" },'
+    )
+    model.write_text(
+        text[: text.index("[initial]")]
+        + "[strata.age]\nbreaks = [0, 2]\n[initial]\nS = 40\nI = 5\n"
+        + text[text.index("[fit]") :]
+    )
+    with pytest.raises(wormfit.InputError, match="sum"):
+        wormfit.load_model(model)
+    flows = wormfit.load("run-with-effects")._results.problem.model.flows
+    assert len({flow.target for flow in flows if flow.source is None}) == 4

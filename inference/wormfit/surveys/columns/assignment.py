@@ -264,6 +264,8 @@ class _Assignment:
     def lose(self, column: str, index: int) -> None:
         if column == "population":
             self.roles[index] = "parasite"  # beside a host, a species is most often the parasite's
+        elif column == "site" and "site" in self.options.columns:
+            self.roles[index] = "id"  # of the villages within each site, as with --by
         elif column == "date" and "date" not in self.options.columns:
             self.roles[index] = "clock"
         elif column in ("note", "source", "date", *headings.observed_columns()):
