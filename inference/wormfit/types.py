@@ -18,6 +18,7 @@ class Reading(TypedDict, total=False):
     ignore: Sequence[str]
     interval: str | None
     multiplier: float | None
+    assume: Mapping[str, str]
 
 
 class SurveyReading(Reading, total=False):
@@ -35,6 +36,7 @@ class HistoryReading(TypedDict, total=False):
     history_where: Mapping[str, Any]
     history_ignore: Sequence[str]
     history_interval: str | None
+    history_assume: Mapping[str, str]
 
 
 class SiteValuesReading(TypedDict, total=False):

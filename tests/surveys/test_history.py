@@ -6,6 +6,7 @@ import pytest
 import wormfit
 from examples import case
 from wormfit.runs import inputs
+from wormfit.runs.storage import stored_inputs
 from wormfit.surveys.options import Options
 
 TREATED, SITES = case("rounds/treated.toml"), case("rounds/sites.csv")
@@ -108,7 +109,7 @@ def test_a_history_with_no_round_still_starts_settled(write):
     found = inputs.of_model(TREATED, SITES, {}, Options(), history=write("h.csv", "year,coverage\n2012,0"))
     problem = found.problem()
     assert problem.regime.starts_settled and not problem.is_treated
-    texts = inputs.texts(found, problem.given)
+    texts = stored_inputs.texts(found, problem.given)
     assert (
         inputs.of_study([write(name, texts[name]) for name in sorted(texts)][1], {}).problem().regime == problem.regime
     )

@@ -35,7 +35,7 @@ def check(
         **reading: `sheet` of a workbook; `columns`, as {ours: theirs} or with a list of theirs; `where`, as
             {heading: value}, to keep some rows; `ignore`, headings that do not matter; `interval` that a lone date
             stands for, or by which a line list is counted; `multiplier` of egg counts; `encoding`; `decimal`, the
-            mark; and `date_order`, such as "dmy".
+            mark; `date_order`, such as "dmy"; and `assume`, as {question: answer}, for what the file leaves open.
 
     Returns:
         The rows. `.attrs["columns"]` says what each heading was taken for.

@@ -24,6 +24,7 @@ def check(
     ignore: o.Ignore = None,
     interval: o.Interval = None,
     multiplier: o.Multiplier = None,
+    assume: o.Assume = None,
     json: o.Json = False,
 ) -> None:
     """Show how a survey is read."""
@@ -32,7 +33,7 @@ def check(
         model=model,
         out=out,
         force=force,
-        **o.reading(sheet, column, encoding, decimal, date_order, where, ignore, interval, multiplier),
+        **o.reading(sheet, column, encoding, decimal, date_order, where, ignore, interval, multiplier, assume=assume),
     )
     if out is not None:
         printing.tell(f"Wrote {out}")

@@ -48,6 +48,7 @@ HistoryDecimal = Annotated[str | None, Option(help="As --decimal, for the histor
 HistoryDateOrder = Annotated[str | None, Option(help="As --date-order, for the history.")]
 HistoryWhere = Annotated[list[str] | None, Option(metavar="COLUMN=VALUE", help="As --where, for the history.")]
 HistoryIgnore = Annotated[list[str] | None, Option(metavar="COLUMN", help="As --ignore, for the history.")]
+HistoryAssume = Annotated[list[str] | None, Option(metavar="NAME=ANSWER", help="As --assume, for the history.")]
 HistoryInterval = Annotated[str | None, Option(help="As --interval, for the history.")]
 Effect = Annotated[
     list[str] | None,
@@ -84,6 +85,10 @@ DateOrder = Annotated[
 ]
 Where = Annotated[list[str] | None, Option(metavar="COLUMN=VALUE", help="Keep only such rows. May be repeated.")]
 Ignore = Annotated[list[str] | None, Option(metavar="COLUMN", help="A column that does not matter. May be repeated.")]
+Assume = Annotated[
+    list[str] | None,
+    Option(metavar="NAME=ANSWER", help="Answer a question that the file leaves open. May be repeated."),
+]
 Multiplier = Annotated[
     float | None, Option(help="What each host's count was multiplied by, as for eggs per gram. 1 if it was not.")
 ]
@@ -150,6 +155,7 @@ def reading(
     interval: str | None,
     multiplier: float | None = None,
     of: str = "",
+    assume: list[str] | None = None,
 ) -> dict[str, Any]:
     """As keywords. Those of another table than the survey begin with what it is `of`."""
     flag = f"--{of.replace('_', '-')}-" if of else "--"
@@ -173,5 +179,6 @@ def reading(
         "where": kept,
         "ignore": ignore or (),
         "interval": interval,
+        "assume": pairs(f"{flag}assume", assume),
     }
     return {f"{of}_{key}": value for key, value in found.items() if value} if of else found | {"multiplier": multiplier}

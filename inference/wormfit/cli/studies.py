@@ -61,6 +61,7 @@ def fit(
     ignore: o.Ignore = None,
     interval: o.Interval = None,
     multiplier: o.Multiplier = None,
+    assume: o.Assume = None,
     history_sheet: o.HistorySheet = None,
     history_column: o.HistoryColumn = None,
     history_encoding: o.HistoryEncoding = None,
@@ -69,6 +70,7 @@ def fit(
     history_where: o.HistoryWhere = None,
     history_ignore: o.HistoryIgnore = None,
     history_interval: o.HistoryInterval = None,
+    history_assume: o.HistoryAssume = None,
     site_values_sheet: o.ValuesSheet = None,
     site_values_column: o.ValuesColumn = None,
     site_values_encoding: o.ValuesEncoding = None,
@@ -106,7 +108,7 @@ def fit(
         ),
         "hold_out": o.moment(hold_out),
         "as_of": o.moment(as_of),
-        **o.reading(sheet, column, encoding, decimal, date_order, where, ignore, interval, multiplier),
+        **o.reading(sheet, column, encoding, decimal, date_order, where, ignore, interval, multiplier, assume=assume),
         **o.reading(
             history_sheet,
             history_column,
@@ -117,6 +119,7 @@ def fit(
             history_ignore,
             history_interval,
             of="history",
+            assume=history_assume,
         ),
     }
     _present(wormfit.fit(model, survey, out=out, force=force, set=o.pairs("--set", set), **given, **reading), out, json)
@@ -168,6 +171,7 @@ def batch(
     ignore: o.Ignore = None,
     interval: o.Interval = None,
     multiplier: o.Multiplier = None,
+    assume: o.Assume = None,
     history_sheet: o.HistorySheet = None,
     history_column: o.HistoryColumn = None,
     history_encoding: o.HistoryEncoding = None,
@@ -176,6 +180,7 @@ def batch(
     history_where: o.HistoryWhere = None,
     history_ignore: o.HistoryIgnore = None,
     history_interval: o.HistoryInterval = None,
+    history_assume: o.HistoryAssume = None,
     site_values_sheet: o.ValuesSheet = None,
     site_values_column: o.ValuesColumn = None,
     site_values_encoding: o.ValuesEncoding = None,
@@ -193,7 +198,9 @@ def batch(
         "workers": workers,
         "scheduler": scheduler,
     }
-    reading = o.reading(sheet, column, encoding, decimal, date_order, where, ignore, interval, multiplier)
+    reading = o.reading(
+        sheet, column, encoding, decimal, date_order, where, ignore, interval, multiplier, assume=assume
+    )
     reading |= o.reading(
         history_sheet,
         history_column,
@@ -204,6 +211,7 @@ def batch(
         history_ignore,
         history_interval,
         of="history",
+        assume=history_assume,
     )
     reading |= o.reading(
         site_values_sheet,

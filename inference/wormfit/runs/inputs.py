@@ -2,35 +2,29 @@
 
 import json
 import os
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-import tomli_w
 
 from wormfit.bayes.model.posing import pose
 from wormfit.bayes.model.problem import Problem
 from wormfit.errors import bad, require_count, require_known
 from wormfit.observations.row import Row
-from wormfit.report.text import csv_text, json_text
 from wormfit.runs.storage import upgrades
 from wormfit.runs.storage.folders import RUN
-from wormfit.spec import files, formulas, from_python, limits, times
-from wormfit.spec.model import Model
+from wormfit.spec import files, formulas, from_python, limits, schema, times
 from wormfit.spec.model_file import ModelLike, Settings, load_model
 from wormfit.spec.study import Study, StudyLike, build_study, load_study
 from wormfit.surveys.options import Options, with_flags_of
-from wormfit.surveys.others import site_values
-from wormfit.surveys.others.history import History, as_columns, read_history
+from wormfit.surveys.others.history import History, read_history
 from wormfit.surveys.others.history_sites import Places
 from wormfit.surveys.others.site_values import Sites, read_site_values
 from wormfit.surveys.reader import read_survey
 from wormfit.surveys.rows.rules import between_surveys
-from wormfit.surveys.survey import Survey, tidy_columns
+from wormfit.surveys.survey import Survey
 
 DEFAULT_SEED = 1
 
@@ -143,38 +137,38 @@ def of_study(
     changes: Mapping[str, Any] | None = None,
     values: Any = None,
     by_site: bool = False,
-    model: Model | None = None,
+    revision: int | None = None,
 ) -> Inputs:
-    """A study's file or dict, a bundled name, or a run folder to repeat. `values` take the place of its site values."""
+    """A study's file or dict, a bundled name, or a run folder to repeat. `values` take the place of its site values.
+
+    The study of a stored folder has the `revision` of the rules by which it was fitted, and is read by those rules.
+    """
     folder = Path(given) if isinstance(given, str | os.PathLike) and RUN.is_one(Path(given)) else None
     if folder:
-        model = upgrades.stored_model(folder / "inputs" / "model.toml", _revision(folder))
-    study = load_study(folder / "inputs" / "study.toml" if folder else given, settings, changes, model)
+        given, revision = folder / "inputs" / "study.toml", revision_of(folder)
+    model = None if revision is None else upgrades.stored_model(Path(str(given)).with_name("model.toml"), revision)
+    study = load_study(given, settings, changes, model)
+
+    def options_of(table: schema.FileTable) -> Options:
+        return Options(**table.model_dump(exclude={"file"}), is_stored=revision is not None)
+
     surveys, sites = [], None
     if values is not None:
         sites = read_site_values(values, study, Options())
     elif table := study.site_values_table:
         file = files.table("survey", table.file, study.path, f"{study.name}: site_values")
-        sites = read_site_values(file, study, Options(**table.model_dump(exclude={"file"})))
+        sites = read_site_values(file, study, options_of(table))
     for index, entry in enumerate(study.surveys, 1):
         file = files.table("survey", entry.file, study.path, f"{study.name}: surveys[{index}]")
-        options = Options(**entry.model_dump(exclude={"file"}))
-        surveys.append(read_survey(file, options, by_site, study.model, _covariates(study, sites)))
+        surveys.append(read_survey(file, options_of(entry), by_site, study.model, _covariates(study, sites)))
     between_surveys([survey.rows for survey in surveys])
     inputs = Inputs(study, tuple(surveys)).with_villages().with_sites(sites)
     if table := study.history_table:
         file = files.table("history", table.file, study.path, f"{study.name}: history")
-        inputs = inputs.with_history(file, Options(**table.model_dump(exclude={"file"})), folder is not None)
-    if folder and _revision(folder) == 1:
-        inputs = replace(inputs, study=upgrades.as_fitted(inputs.study, inputs.rows))
+        inputs = inputs.with_history(file, options_of(table), folder is not None)
+    if revision is not None:
+        inputs = replace(inputs, study=upgrades.as_fitted(inputs.study, inputs.rows, revision))
     return inputs.holding_out(study.hold_out)
-
-
-def of_batch(folder: Path) -> Inputs:
-    """Return the inputs that a batch has stored."""
-    revision = json.loads((folder / "batch.json").read_text(encoding="utf-8")).get("revision", 1)
-    model = upgrades.stored_model(folder / "inputs" / "model.toml", revision)
-    return replace(of_study(folder / "inputs" / "study.toml", {}, model=model), revision=revision)
 
 
 def _covariates(study: Study, sites: Sites | None) -> dict[str, bool]:
@@ -203,7 +197,7 @@ class Other(NamedTuple):
             )
 
 
-def _revision(folder: Path) -> int:
+def revision_of(folder: Path) -> int:
     try:
         return int(json.loads((folder / "inputs" / "run.json").read_text(encoding="utf-8"))["revision"])
     except (OSError, ValueError, TypeError, KeyError):
@@ -232,64 +226,3 @@ def of_model(
     sites = None if values.source is None else read_site_values(values.source, study, of_values)
     read = read_survey(survey, options, by_site, study.model, _covariates(study, sites))
     return Inputs(study, (read,)).with_villages().with_sites(sites).with_history(history, history_options)
-
-
-def texts(inputs: Inputs, rows: Sequence[Row]) -> dict[str, str]:
-    """These files stand alone, whatever later happens to those that they came from."""
-    study, sampler = inputs.study, {**vars(inputs.study.sampler), "seed": inputs.seed}
-    document = {
-        "format": files.FORMAT,
-        **study.document,
-        "title": study.title,
-        "model": "model.toml",
-        "surveys": ["survey.csv"],
-    }
-    document["sampler"] = {name: value for name, value in sampler.items() if value is not None}
-    document |= {} if study.hold_out is None else {"hold_out": study.hold_out}
-    if study.villages:
-        sites = {row.site for row in rows}
-        document["villages"] = {site: count for site, count in study.villages.items() if site in sites}
-    found = {}
-    if study.site_values:
-        document["site_values"] = "site-values.csv"
-        found["site-values.csv"] = csv_text(pd.DataFrame(site_values.as_columns(study.site_values), dtype=object))
-    if study.history:
-        document["history"] = "history.csv"
-        found["history.csv"] = csv_text(pd.DataFrame(as_columns(study.history), dtype=object))
-    elif study.history is not None:  # it held no round, and only chose the start
-        document = {"start": "settled", **{key: value for key, value in document.items() if key != "history"}}
-    return found | {
-        "study.toml": tomli_w.dumps(document),
-        "model.toml": tomli_w.dumps({"format": files.FORMAT, **study.model.document, "title": study.model.title}),
-        "survey.csv": csv_text(pd.DataFrame(tidy_columns(rows), dtype=object)),
-    }
-
-
-def write(inputs: Inputs, problem: Problem, versions: Mapping[str, str], folder: Path) -> None:
-    record = {"format": files.FORMAT, "revision": inputs.revision, "seed": inputs.seed, "versions": versions}
-    (folder / "original").mkdir(parents=True)
-    for name, text in (texts(inputs, problem.given) | {"run.json": json_text(record)}).items():
-        (folder / name).write_text(text, encoding="utf-8")
-    tables = *inputs.surveys, inputs.history, inputs.sites
-    originals = [*inputs.study.originals, *(x.original for x in tables if x and x.original)]
-    for number, original in enumerate(originals, 1):
-        name = re.sub(r"[^\w.-]", "_", re.sub(r"^\d+-", "", original.name))[-60:]
-        (folder / "original" / f"{number}-{name}").write_bytes(original.content)
-
-
-def stored(folder: Path) -> Inputs:
-    """The inputs of a saved run, with the copies of the files that it was first made from."""
-    if not RUN.is_one(folder):
-        raise bad(
-            str(folder), "this is not a run folder.", "Give the folder that `wormfit run` or `wormfit fit` wrote."
-        )
-    inputs = of_study(folder, {})
-    originals: Sequence[Path] = sorted((folder / "inputs" / "original").glob("*"))
-    study = replace(inputs.study, originals=tuple(files.Original(path.name, path.read_bytes()) for path in originals))
-    return Inputs(
-        study,
-        tuple(replace(survey, original=None) for survey in inputs.surveys),
-        inputs.history and replace(inputs.history, original=None),
-        _revision(folder),
-        inputs.sites and replace(inputs.sites, original=None),
-    )

@@ -23,7 +23,7 @@ from wormfit.report.text import csv_text, json_text
 from wormfit.runs import inputs as storing
 from wormfit.runs.inputs import Inputs
 from wormfit.runs.results import caveats
-from wormfit.runs.storage import upgrades
+from wormfit.runs.storage import stored_inputs, upgrades
 from wormfit.runs.storage.folders import RUN, STOPPED
 from wormfit.sensitivity import analysis
 from wormfit.sensitivity.outputs import Output, usual_outputs
@@ -155,7 +155,7 @@ def write_run(inputs: Inputs, results: Results, folder: PathLike, force: bool, r
             texts["scenarios.csv"] = csv_text(pd.DataFrame(for_a_table(rows)))
         for name, text in texts.items():
             (staging / name).write_text(text, encoding="utf-8")
-        storing.write(inputs, results.problem, results.summary["versions"], staging / "inputs")
+        stored_inputs.write(inputs, results.problem, results.summary["versions"], staging / "inputs")
 
 
 def results_of(run: Run, name: str = "This run") -> Results:
@@ -240,7 +240,7 @@ def load(folder: PathLike) -> Run:
                 f"the run has format {summary['format']}, and this release reads {FORMAT}.",
                 "Upgrade wormfit.",
             )
-        inputs = storing.stored(path)
+        inputs = stored_inputs.stored(path)
         with xr.open_datatree(path / "posterior.nc", engine="h5netcdf") as opened:
             tree = opened.load()
         prcc = _read_prcc(path / "prcc.csv")

@@ -7,11 +7,10 @@ from pathlib import Path
 from wormfit.bayes.model.problem import Problem
 from wormfit.errors import InputError, bad
 from wormfit.report.results import Results
-from wormfit.runs import inputs as gathering
 from wormfit.runs.execute import execute
 from wormfit.runs.inputs import Inputs
 from wormfit.runs.run import Run, load, write_run
-from wormfit.runs.storage import upgrades
+from wormfit.runs.storage import stored_inputs, upgrades
 from wormfit.runs.storage.folders import RUN, NotWritten, is_unfinished
 from wormfit.spec.files import PathLike
 
@@ -24,9 +23,9 @@ def unfinished_at(folder: PathLike, inputs: Inputs, problem: Problem) -> Results
         earlier = load(folder)
     except InputError:
         return None
-    results, wanted = earlier._results, gathering.texts(inputs, problem.given)
+    results, wanted = earlier._results, stored_inputs.texts(inputs, problem.given)
     written = {name: path.read_text("utf-8") for name in wanted if (path := Path(folder) / "inputs" / name).exists()}
-    is_same = wanted in (written, gathering.texts(earlier._inputs, results.problem.given))
+    is_same = wanted in (written, stored_inputs.texts(earlier._inputs, results.problem.given))
     is_outdated = upgrades.read_otherwise(problem, earlier._inputs.revision)
     return results if is_same and results.stage == "posterior" and not is_outdated else None
 

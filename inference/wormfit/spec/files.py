@@ -73,8 +73,8 @@ def find(kind: Kind, given: PathLike, beside: Path | None = None, where: str | N
 
 
 def label(path: Path) -> str:
-    """How messages name a file."""
-    return path.stem if any(path.parent == (BUNDLED / place).parent for place in _PLACES.values()) else str(path)
+    """How messages name a file. They reach reports, so they never give its folder."""
+    return path.stem if any(path.parent == (BUNDLED / place).parent for place in _PLACES.values()) else path.name
 
 
 def read_bytes(path: Path, limit: int) -> bytes:

@@ -140,6 +140,7 @@ class Reading(Table):
     where: dict[str, Value | list[Value]] = {}
     ignore: list[str] | str = []
     interval: str | None = None
+    assume: dict[str, Value] = {}
 
 
 class SeriesTable(Table):
@@ -223,16 +224,6 @@ class ModelFile(Table):
     control: ControlTable | None = None
     resistance: ResistanceTable | None = None
     scenarios: dict[str, ScenarioTable] = {}
-
-
-class LevelFile(Table):
-    """A file of a stratum's levels, or of a parameter's values by level."""
-
-    file: Source
-    column: str | None = None
-    sheet: str | None = None
-    encoding: str | None = None
-    decimal: str | None = None
 
 
 class FileTable(Reading):

@@ -10,10 +10,11 @@ from typing import Any
 
 from wormfit.errors import Fault, InputError, bad, quote, require_known
 from wormfit.surveys.notation.dates import DAY_COUNTS, SEASONS
+from wormfit.surveys.questions import require_known_answers
 
 CALENDAR = ("day", "week", "week-ending", "fortnight", "month", "quarter", "year")
 LENGTHS = (*CALENDAR, "since-last", "until-next")
-_FLAGS = re.compile(r"--(sheet|column|encoding|decimal|date-order|where|ignore|interval)\b")
+_FLAGS = re.compile(r"--(sheet|column|encoding|decimal|date-order|where|ignore|interval|assume)\b")
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class Options:
     interval: str | None = None  # what a lone date stands for
     multiplier: float | None = None  # what each host's count was multiplied by
     by: str | None = None  # the heading whose values stand as sites
+    assume: Mapping[str, str] = field(default_factory=dict)  # a question that the file leaves open: its answer
+    is_stored: bool = False  # whether the table is from a run's or a batch's folder, which is never asked anything
 
     def __post_init__(self) -> None:
         several = {
@@ -45,6 +48,10 @@ class Options:
             raise bad("--multiplier", f"got {quote(self.multiplier)}, expected a number above 0.", remedy)
         if not isinstance(self.where or {}, Mapping):
             raise bad("where", f"got {quote(self.where)}.", 'Give a dict, as in where={"method": "skin snip"}.')
+        if not isinstance(self.assume or {}, Mapping):
+            raise bad("assume", f"got {quote(self.assume)}.", "Give a dict of questions and their answers.")
+        object.__setattr__(self, "assume", {name: str(answer) for name, answer in (self.assume or {}).items()})
+        require_known_answers(self.assume)
         try:
             b"a".decode(self.encoding or "utf-8", "ignore")
         except (LookupError, ValueError):

@@ -21,12 +21,11 @@ from wormfit.interventions.setting import Answer, of_run
 from wormfit.interventions.today import AsOf
 from wormfit.observations.row import Row, by_site
 from wormfit.report.text import json_text, plain
-from wormfit.runs import inputs as gathering
 from wormfit.runs.batches import journal, remarks
 from wormfit.runs.batches.marks import digest
 from wormfit.runs.inputs import Inputs
 from wormfit.runs.results.summary import versions
-from wormfit.runs.storage import batch_upgrades
+from wormfit.runs.storage import batch_upgrades, stored_inputs
 from wormfit.runs.storage.folders import explained, writing_file
 from wormfit.spec.study import Study
 from wormfit.spec.times import Moment
@@ -51,7 +50,7 @@ def keep_inputs(inputs: Inputs, folder: Path) -> None:
         "places": {site: place for survey in inputs.surveys for site, place in survey.places.items()},
         "notes": [*inputs.reading, *inputs.notes],
     }
-    texts = gathering.texts(inputs, inputs.rows) | {"batch.json": json_text(record)}
+    texts = stored_inputs.texts(inputs, inputs.rows) | {"batch.json": json_text(record)}
     for name, text in texts.items():
         with writing_file(folder / "inputs" / name, force=True, kept=journal.KEPT) as staging:
             staging.write_text(text, encoding="utf-8")
@@ -111,7 +110,7 @@ class Batch:
             raise bad(
                 str(folder), "an earlier release made this batch, and kept neither its inputs nor its draws.", remedy
             )
-        inputs = gathering.of_batch(folder)
+        inputs = stored_inputs.of_batch(folder)
         if outdated := batch_upgrades.given_together(inputs, inputs.revision):
             warn(
                 f"An earlier release fitted {listed(outdated, 5)}, where events that were given together each reached "

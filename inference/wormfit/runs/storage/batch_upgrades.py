@@ -17,7 +17,8 @@ from wormfit.runs import inputs as gathering
 from wormfit.runs.batches import marks
 from wormfit.runs.batches.marks import digest
 from wormfit.runs.inputs import Inputs
-from wormfit.runs.storage.upgrades import read_otherwise
+from wormfit.runs.storage import stored_inputs
+from wormfit.runs.storage.upgrades import REVISION, read_otherwise
 from wormfit.spec.events import round_values
 from wormfit.spec.study import Study
 from wormfit.surveys.others.history import as_columns
@@ -35,9 +36,12 @@ def changed_inputs(inputs: Inputs, folder: Path, record: Mapping[str, Any]) -> l
     if not (changed and (folder / "inputs" / "batch.json").exists()):
         return changed
     with tempfile.TemporaryDirectory() as scratch:
-        for name, text in gathering.texts(inputs, inputs.rows).items():
+        for name, text in stored_inputs.texts(inputs, inputs.rows).items():
             (Path(scratch) / name).write_text(text, encoding="utf-8")
-        studies = gathering.of_batch(folder), gathering.of_study(Path(scratch) / "study.toml", {})
+        studies = (
+            stored_inputs.of_batch(folder),
+            gathering.of_study(Path(scratch) / "study.toml", {}, revision=REVISION),
+        )
         earlier, later = (marks.of_fits(each, may_reweight=True) for each in studies)
     return [name for name in earlier if earlier[name] != later[name]]
 

@@ -30,8 +30,13 @@ def stored_model(path: Path, revision: int) -> Model | None:
     return replace(model, originals=(original,))
 
 
-def as_fitted(study: Study, rows: list[Row]) -> Study:
-    """In revision 1, a whole number in [[rounds]] was a model time, and a fit's sites shared the first origin."""
+def as_fitted(study: Study, rows: list[Row], revision: int) -> Study:
+    """Return a stored study with the meanings that it was fitted with made explicit."""
+    return _with_times_of_revision_1(study, rows) if revision == 1 else study
+
+
+def _with_times_of_revision_1(study: Study, rows: list[Row]) -> Study:
+    """A whole number in [[rounds]] was a model time, and a fit's sites shared the first origin."""
 
     def in_model_time(table: dict[str, Any]) -> dict[str, Any]:
         return table | {key: float(table[key]) for key in ("first", "last") if isinstance(table.get(key), int)}

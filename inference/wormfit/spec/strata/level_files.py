@@ -8,7 +8,18 @@ from wormfit.errors import bad
 from wormfit.spec import files, schema
 from wormfit.spec.files import Original
 
-_KEYS = schema.LevelFile.model_fields.keys()
+
+class LevelFile(schema.Table):
+    """A file of a stratum's levels, or of a parameter's values by level."""
+
+    file: schema.Source
+    column: str | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+
+
+_KEYS = LevelFile.model_fields.keys()
 
 
 def with_tables(document: Mapping[str, Any], beside: Path | None, where: str) -> tuple[dict[str, Any], list[Original]]:
@@ -22,7 +33,7 @@ def with_tables(document: Mapping[str, Any], beside: Path | None, where: str) ->
             from wormfit.surveys.others import by_level
 
             place = f"{where}: {section}.{name}"
-            table = schema.validate(schema.LevelFile, {x: entry[x] for x in entry.keys() & _KEYS}, place)
+            table = schema.validate(LevelFile, {x: entry[x] for x in entry.keys() & _KEYS}, place)
             if key in entry:
                 raise bad(place, f"it has both a `file` and its own `{key}`.", "Keep one.")
             lines, original = by_level.opened(files.table("survey", table.file, beside, place), table, place)

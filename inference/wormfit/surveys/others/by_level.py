@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from wormfit.errors import bad, choose_from, quote
-from wormfit.spec import schema
 from wormfit.spec.files import Original
+from wormfit.spec.strata.level_files import LevelFile
 from wormfit.surveys import formats
 from wormfit.surveys.formats import frames
 from wormfit.surveys.formats.grid import ROW_NAMES, Line
@@ -57,7 +57,7 @@ class Lines:
         return all(numbers.NUMBER.fullmatch(cell) for cell in cells)
 
 
-def opened(source: Any, table: schema.LevelFile, place: str) -> tuple[Lines, Original | None]:
+def opened(source: Any, table: LevelFile, place: str) -> tuple[Lines, Original | None]:
     options = Options(sheet=table.sheet, encoding=table.encoding, decimal=table.decimal)
     grid, original = (
         formats.from_file(source, options, len) if isinstance(source, Path) else (frames.read(source, place), None)

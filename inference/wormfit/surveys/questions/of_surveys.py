@@ -1,0 +1,3 @@
+"""The questions that a survey can leave open, each with its answers."""
+
+QUESTIONS: dict[str, tuple[str, ...]] = {}
