@@ -113,7 +113,7 @@ def test_mean_burdens_and_expelled_worms_in_groups_of_attendance():
 
 def test_rounds_that_are_switched_off():
     model = wormfit.load_model(flock())
-    given = evaluate.Given(np.array([0.2]), np.array([[True, True], [True, False]]))
+    given = evaluate.Given(np.array([0.2]), np.array([[True, True], [True, False]]), ("A", "B"))
     start = np.full((2, 2), 0.5)
     solved = evaluate.paths(model, {}, np.array([0.0, 1.0]), start=start, rounds=model.timed_rounds, given=given)
     assert solved.amounts["I"][:, -1] == pytest.approx([0.5 * uncured(0.8, 0.6), 0.5])

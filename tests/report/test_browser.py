@@ -132,6 +132,7 @@ def test_the_first_screen_answers_beside_the_posterior(browser, folder):
 
 def sites_table(names, r0):
     table = pd.DataFrame({"site": names, "R0_median": r0, "R0_low": 0.9 * r0, "R0_high": 2 * r0, "converged": True})
+    table = table.assign(as_of=None, probability_below_goal=np.nan)
     return table.assign(error="", probability_free=np.nan, provisional=False, method="nuts", conflicts="", doubts="")
 
 

@@ -81,14 +81,14 @@ def test_the_draws_outlive_a_full_disk_and_an_interruption(files, cli, tmp_path,
 
 @pytest.mark.slow
 def test_a_second_batch_is_refused_until_the_first_is_dead(files, cli, tmp_path):
-    script = "import time\nfrom wormfit.runs.batches import journal\n"
-    script += "with journal.locked('out'): print(flush=True); time.sleep(99)"
+    script = "import time\nfrom wormfit.runs.storage.folders import BATCH\n"
+    script += "with BATCH.locked('out'): print(flush=True); time.sleep(99)"
     command = ("batch", "m.toml", "s.csv", "--out", "out", "--workers", 0)
     with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE) as first:
         first.stdout.readline()
         refusals = [cli(*command), cli(*command, "--force")]
         first.kill()
-    assert all(each.status == 2 and "another batch is already running" in each.err for each in refusals)
+    assert all(each.status == 2 and "is already running" in each.err for each in refusals)
     assert cli(*command).status == 0
 
 

@@ -58,9 +58,9 @@ def test_a_site_has_its_own_origin_or_one_is_asked_for(cli):
     )
 
 
-def test_scenarios_start_from_a_sites_own_last_survey():
+def test_scenarios_at_every_site_start_from_the_latest_survey():
     problem = problem_of(SIS, pd.DataFrame({"site": ["a", "b"], "time": [5, 90], "examined": 9, "positive": 1}))
-    assert [each.now for each in of_run(problem, {"spread": np.ones((2, 2))}, 2)] == [5, 90]
+    assert [each.now for each in of_run(problem, {"spread": np.ones((2, 2))}, 2)] == [90, 90]
 
 
 def test_a_site_that_would_start_otherwise_alone_is_named():

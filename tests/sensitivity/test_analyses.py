@@ -64,7 +64,8 @@ def test_failed_samples_are_counted(write, cli):
 def test_prcc_of_a_table(write, cli):
     table = "Runs\na;b;y\n" + "".join(f"{n},5;{n * 7 % 11};{'NA' if n == 3 else n * n}\n" for n in range(12))
     outcome = cli("prcc", write("t.csv", table), "--output", "y", "--json")
-    assert [row["prcc"] for row in outcome.json] == pytest.approx([1, 0]) and "1 of 12 samples failed" in outcome.err
+    assert [row["prcc"] for row in outcome.json] == pytest.approx([1, 0])
+    assert "1 of 12 samples have no value of y" in outcome.err
     assert "--output" in cli("prcc", "t.csv").err
     assert "row 5, column 'a'" in cli("prcc", write("u.csv", table.replace("2,5", "two")), "--output", "y").err
 

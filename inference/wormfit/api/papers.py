@@ -31,6 +31,7 @@ def reproduce(paper: PathLike, out: PathLike, *, force: bool = False, seed: int 
     """
     file, path = load_paper(paper)
     _FOLDER.check(out, force)
+    _FOLDER.require_unedited(out)
     from wormfit.runs.papers import Reproduction
 
     work = Reproduction(file, path, generator(seed))

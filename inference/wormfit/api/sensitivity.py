@@ -90,6 +90,8 @@ def prcc(
         inputs, values, notes = read_samples(target, output, vary, Options(**reading))
         found = analysis.of_samples(inputs, values, str(output), "table", generator(seed))
         found.notes += notes
+        if missing := int((~np.isfinite(values)).sum()):
+            warn(f"{missing:,} of {len(values):,} samples have no value of {output}, and are left out of its PRCC.")
     elif given := [name for name, value in reading.items() if value]:
         raise bad(f"--{given[0]}", "this says how to read a table of samples, and none was given.", "Drop it.")
     elif isinstance(subject := model_or_run(target, set), Run):

@@ -9,7 +9,7 @@ from wormfit import regimes
 from wormfit.errors import bad, require_known, warn
 from wormfit.runs import inputs as gathering
 from wormfit.runs.inputs import Inputs
-from wormfit.runs.storage.folders import RUN, is_unfinished, write_page
+from wormfit.runs.storage.folders import PAGES, RUN, is_unfinished
 from wormfit.spec import formulas
 from wormfit.spec.files import PathLike
 from wormfit.spec.model_file import ModelLike, Settings
@@ -30,6 +30,7 @@ def run(
     *,
     out: PathLike | None = None,
     force: bool = False,
+    keep_originals: bool = False,
     set: Settings | None = None,
     effects: Mapping[str, str] | Sequence[str] | None = None,
     site_values: "PathLike | pd.DataFrame | None" = None,
@@ -48,6 +49,7 @@ def run(
             goes on from its draws.
         out: A folder to write.
         force: Replace what an earlier call wrote.
+        keep_originals: Also copy the files as they were given into the folder. They may hold personal data.
         set: Values at which to fix parameters, by name.
         effects: Formulas in place of the study's, as in {"R0": "breed + (1 | herd)"}.
         site_values: A table of each site's known parameters or covariates, in place of the study's.
@@ -70,7 +72,7 @@ def run(
     inputs = gathering.of_study(study, set or {}, _effects(effects) | _outlook(as_of), site_values)
     inputs = inputs.holding_out(hold_out)
     inputs = inputs.with_sampler(seed=seed, draws=draws, tune=tune, chains=chains, prior_only=prior_only)
-    return _finish(inputs, out, force, None if isinstance(study, Mapping) else study)
+    return _finish(inputs, out, force, keep_originals, None if isinstance(study, Mapping) else study)
 
 
 def fit(
@@ -79,6 +81,7 @@ def fit(
     *,
     out: PathLike | None = None,
     force: bool = False,
+    keep_originals: bool = False,
     set: Settings | None = None,
     priors: Mapping[str, Mapping[str, Any]] | None = None,
     effects: Mapping[str, str] | Sequence[str] | None = None,
@@ -104,6 +107,7 @@ def fit(
         survey: A file, a bundled name, or a DataFrame.
         out: A folder to write.
         force: Replace what an earlier call wrote.
+        keep_originals: Also copy the files as they were given into the folder. They may hold personal data.
         set: Values at which to fix parameters, by name.
         priors: Priors by name, as in {"R0": {"dist": "lognormal", "low": 1.1, "high": 5}}.
         effects: Formulas, as in {"R0": "breed + (1 | herd)"} or ["R0 ~ breed + (1 | herd)"].
@@ -140,7 +144,7 @@ def fit(
         model, survey, set or {}, Options(**of_survey), extra, False, history, of_history, values
     )
     inputs = inputs.with_sampler(seed=seed, draws=draws, tune=tune, chains=chains, prior_only=prior_only)
-    return _finish(inputs.holding_out(hold_out), out, force)
+    return _finish(inputs.holding_out(hold_out), out, force, keep_originals)
 
 
 def _study(regime: str | None, start: str | None, origin: Moment | None) -> dict[str, Any]:
@@ -174,7 +178,9 @@ def _readings(reading: Mapping[str, Any]) -> list[dict[str, Any]]:
     return [{key: value for key, value in reading.items() if not key.startswith(prefixes)}, *others]
 
 
-def _finish(inputs: Inputs, out: PathLike | None, force: bool, source: PathLike | None = None) -> "Run":
+def _finish(
+    inputs: Inputs, out: PathLike | None, force: bool, keep_originals: bool, source: PathLike | None = None
+) -> "Run":
     """It goes on from the draws of the same run, if that was stopped in `out` or in the `source` folder."""
     problem = inputs.problem()
     if out is not None and not is_unfinished(Path(out)):
@@ -182,16 +188,21 @@ def _finish(inputs: Inputs, out: PathLike | None, force: bool, source: PathLike 
     # Imported only now, so that bad input is refused at once.
     from wormfit.runs import saving
     from wormfit.runs.execute import execute
-    from wormfit.runs.run import Run
+    from wormfit.runs.run import Run, to_copy
+    from wormfit.runs.storage.stored_inputs import originals_of, stored_originals
 
+    originals = stored_originals(Path(source)) if source and RUN.is_one(Path(source)) else originals_of(inputs)
     with nullcontext() if out is None else RUN.locked(out):
         in_place = saving.unfinished_at(out, inputs, problem) if out is not None else None
         if earlier := in_place or (saving.unfinished_at(source, inputs, problem) if source else None):
             warn("This run was stopped after its sampling, and goes on from the draws that were saved.")
         if out is None:
-            finished = Run(inputs, execute(inputs, problem, earlier=earlier))
+            results = execute(inputs, problem, earlier=earlier)
         else:
-            finished = saving.run_into(inputs, problem, out, force or bool(in_place), earlier)
+            copied = to_copy(originals, keep_originals, out)
+            results = saving.run_into(inputs, problem, copied, out, force or bool(in_place), earlier)
+            RUN.warn_of_leftovers(out)
+    finished = Run(inputs, results, originals)
     for message in finished.summary["warnings"]:
         if message not in finished.summary["findings"]:
             warn(message, untrusted=message in finished.summary["untrusted"])
@@ -211,6 +222,7 @@ def batch(
     site_values: "PathLike | pd.DataFrame | None" = None,
     as_of: Moment | None = None,
     force: bool = False,
+    keep_originals: bool = False,
     set: Settings | None = None,
     seed: int | None = None,
     draws: int | None = None,
@@ -236,6 +248,7 @@ def batch(
         as_of: The date or model time from which to look ahead. By default it is the study's, or else the latest date
             of any survey or round of the history.
         force: Start again, and do not resume.
+        keep_originals: Also copy the files as they were given into the folder. They may hold personal data.
         set: Values at which to fix parameters, by name.
         seed: The seed of the random numbers; 1 by default.
         draws: The draws that each chain keeps. By default, as many as convergence needs.
@@ -286,7 +299,7 @@ def batch(
         warn(note)
     from wormfit.runs.batches.fitting import batch as fit_each
 
-    table = fit_each(inputs, out, force, workers, scheduler, may_reweight)
+    table = fit_each(inputs, out, force, keep_originals, workers, scheduler, may_reweight)
     table.attrs["reading"] = inputs.reading
     if provisional := list(table["site"][table["provisional"]]):
         warn(f"The results for {listed(provisional)} are provisional, as their data are.")
@@ -311,5 +324,7 @@ def redraw(folder: PathLike) -> Path:
     from wormfit.runs.run import load, results_of
 
     with RUN.locked(folder) if RUN.is_one(Path(folder)) else nullcontext():
-        write_page(run_page(results_of(load(folder))), Path(folder))
+        page = run_page(results_of(load(folder)))
+        with RUN.updating(folder, PAGES) as staging:
+            page.write(staging)
     return Path(folder) / "report.html"

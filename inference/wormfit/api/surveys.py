@@ -44,7 +44,7 @@ def check(
         >>> wormfit.check("herds.xlsx", columns={"examined": "Tested"})
     """
     if out is not None:
-        check_file(out, force)
+        check_file(out, force, survey, model)
     loaded = None if model is None else load_model(model)
     read = read_survey(survey, Options(**reading), model=loaded)
     given, unmatched = (read.rows, []) if loaded is None else matching.matched(read.rows, loaded)

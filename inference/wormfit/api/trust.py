@@ -105,6 +105,7 @@ def calibrate(
     check_figures(force, plot)
     if out is not None:
         _CALIBRATION.check(out, force)
+        _CALIBRATION.require_unedited(out)
     from wormfit.bayes.checks import calibration
     from wormfit.bayes.model.draws import check_solvable
 

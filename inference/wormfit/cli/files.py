@@ -96,7 +96,7 @@ def predict(
     json: o.Json = False,
 ) -> None:
     """Predict R0 and prevalence at sites that were not surveyed."""
-    printing.check_out(out, force)
+    printing.check_out(out, force, table)
     reading = o.reading(sheet, column, encoding, decimal, None, where, ignore, None)
     rows = wormfit.predict(run, table, samples=samples, seed=seed, **reading)
     printing.save_table(rows, out, force)

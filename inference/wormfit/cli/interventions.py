@@ -53,7 +53,7 @@ def scenarios(
     json: o.Json = False,
 ) -> None:
     """Compare interventions with doing nothing, or forecast from a run."""
-    printing.check_out(out, force)
+    printing.check_out(out, force, target)
     given = dict(map(_scenario, scenario or ()))
     if len(given) < len(scenario or ()):
         raise bad("--scenario", "two scenarios have the same name.", "Rename one.")

@@ -40,7 +40,7 @@ def simulate(
     json: o.Json = False,
 ) -> None:
     """Follow a model over time, as CSV."""
-    printing.check_out(out, force)
+    printing.check_out(out, force, model)
     given: dict[str, Any] = {"every": every, "set": o.pairs("--set", set), "plot": plot, "force": force}
     if stochastic:
         frame = wormfit.simulate_stochastic(
@@ -83,7 +83,7 @@ def equilibrium(
     if (sweep and check) or (not sweep and (out or plot)):
         raise bad("equilibrium", "--out and --plot go with --sweep, and --check goes without.", "Drop one of them.")
     if sweep:
-        printing.check_out(out, force)
+        printing.check_out(out, force, model)
         ranges = {name: ends.split(":") if ends else None for name, _, ends in (item.partition("=") for item in sweep)}
         rows = wormfit.sweep(model, ranges, points=points, set=settings, plot=plot, force=force)
         printing.save_table(rows, out, force)

@@ -17,6 +17,9 @@ Json = Annotated[bool, Option("--json", help="Print one JSON value and nothing e
 Set = Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="Fix a parameter. May be repeated.")]
 Seed = Annotated[int | None, Option(help="Seed of the random numbers (default 1, or that of the fit).")]
 Force = Annotated[bool, Option("--force", help="Replace what an earlier command wrote there.")]
+KeepOriginals = Annotated[
+    bool, Option("--keep-originals", help="Also copy the files as given into the folder, with any personal data.")
+]
 Folder = Annotated[str, Option("--out", metavar="DIR", help="The folder to write.", show_default=False)]
 Table = Annotated[str | None, Option("--out", metavar="FILE", help="Write the rows to this CSV file.")]
 Plot = Annotated[str | None, Option(metavar="FILE", help="Draw the result in this .png, .svg or .pdf file.")]

@@ -88,11 +88,11 @@ def plan(sites: Sequence[PlannedSite], heading: str, most: int | None = _SITES_P
     say(" ".join([*more, basis(sites), *shortfall(sites)]))
 
 
-def check_out(out: str | None, force: bool) -> None:
+def check_out(out: str | None, force: bool, *inputs: str) -> None:
     from wormfit.runs.storage.folders import check_file
 
     if out is not None:
-        check_file(out, force)
+        check_file(out, force, *inputs)
 
 
 def save_table(frame: Any, out: str | None, force: bool) -> None:

@@ -33,7 +33,7 @@ def prcc(
     json: o.Json = False,
 ) -> None:
     """Rank parameters by partial rank correlation."""
-    printing.check_out(out, force)
+    printing.check_out(out, force, target)
     chosen: dict[str, Any] = {
         "output": output,
         "design": design,
@@ -77,7 +77,7 @@ def sobol(
     json: o.Json = False,
 ) -> None:
     """Share an output's variance among the parameters."""
-    printing.check_out(out, force)
+    printing.check_out(out, force, target)
     chosen: dict[str, Any] = {
         "output": output,
         "samples": samples,

@@ -14,6 +14,7 @@ def run(
     study: o.Study,
     out: o.Folder,
     force: o.Force = False,
+    keep_originals: o.KeepOriginals = False,
     set: o.Set = None,
     effect: o.Effect = None,
     site_values: o.SiteValues = None,
@@ -29,7 +30,10 @@ def run(
     """Fit a study, and write its R0, PRCC and report."""
     sampler: dict[str, Any] = {"seed": seed, "draws": draws, "tune": tune, "chains": chains, "prior_only": prior_only}
     sampler |= {"hold_out": o.moment(hold_out), "as_of": o.moment(as_of), "effects": effect, "site_values": site_values}
-    _present(wormfit.run(study, out=out, force=force, set=o.pairs("--set", set), **sampler), out, json)
+    finished = wormfit.run(
+        study, out=out, force=force, keep_originals=keep_originals, set=o.pairs("--set", set), **sampler
+    )
+    _present(finished, out, json)
 
 
 def fit(
@@ -37,6 +41,7 @@ def fit(
     survey: o.Survey,
     out: o.Folder,
     force: o.Force = False,
+    keep_originals: o.KeepOriginals = False,
     set: o.Set = None,
     effect: o.Effect = None,
     pooling: Annotated[str, Option(metavar="none|partial", help="Whether the sites' R0 inform each other.")] = "none",
@@ -122,7 +127,8 @@ def fit(
             assume=history_assume,
         ),
     }
-    _present(wormfit.fit(model, survey, out=out, force=force, set=o.pairs("--set", set), **given, **reading), out, json)
+    given |= {"out": out, "force": force, "keep_originals": keep_originals, "set": o.pairs("--set", set)}
+    _present(wormfit.fit(model, survey, **given, **reading), out, json)
 
 
 def _present(finished: Any, out: str, json: bool) -> None:
@@ -157,6 +163,7 @@ def batch(
         str, Option(metavar="auto|nuts", help="auto reweights shared simulations where that is sound; nuts never does.")
     ] = "auto",
     force: Annotated[bool, Option("--force", help="Start again, and do not resume.")] = False,
+    keep_originals: o.KeepOriginals = False,
     set: o.Set = None,
     seed: o.Seed = None,
     draws: o.Draws = None,
@@ -237,6 +244,7 @@ def batch(
         site_values=site_values,
         as_of=o.moment(as_of),
         force=force,
+        keep_originals=keep_originals,
         set=o.pairs("--set", set),
         **how,
         **reading,

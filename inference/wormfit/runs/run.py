@@ -25,6 +25,7 @@ from wormfit.runs.inputs import Inputs
 from wormfit.runs.results import caveats
 from wormfit.runs.storage import stored_inputs, upgrades
 from wormfit.runs.storage.folders import RUN, STOPPED
+from wormfit.runs.storage.stored_inputs import Originals
 from wormfit.sensitivity import analysis
 from wormfit.sensitivity.outputs import Output, usual_outputs
 from wormfit.spec import limits
@@ -38,8 +39,8 @@ _FRAME = "width: 100%; height: 42rem; border: 0"
 class Run:
     """A fitted study. `wormfit.fit`, `wormfit.run` and `wormfit.load` return one."""
 
-    def __init__(self, inputs: Inputs, results: Results) -> None:
-        self._inputs, self._results = inputs, results
+    def __init__(self, inputs: Inputs, results: Results, originals: Originals) -> None:
+        self._inputs, self._results, self._originals = inputs, results, originals
 
     @property
     def posterior(self) -> xr.DataTree:
@@ -101,12 +102,13 @@ class Run:
         return pymc_model.build(plan.expectation, plan.longest)
 
     @keywords.checked
-    def save(self, folder: PathLike, force: bool = False) -> Path:
+    def save(self, folder: PathLike, force: bool = False, keep_originals: bool = False) -> Path:
         """Write the run folder, whole or not at all.
 
         Args:
             folder: Where to write it.
             force: Replace what an earlier call wrote.
+            keep_originals: Also copy the files as they were given, which may hold personal data.
 
         Returns:
             The folder's path.
@@ -115,7 +117,7 @@ class Run:
             >>> run.save("runs/mine")
         """
         with RUN.locked(folder):
-            write_run(self._inputs, self._results, folder, force)
+            write_run(self._inputs, self._results, to_copy(self._originals, keep_originals, folder), folder, force)
         return Path(folder)
 
     def __str__(self) -> str:
@@ -133,7 +135,14 @@ class Run:
         return f'<iframe title="wormfit report" sandbox style="{_FRAME}" srcdoc="{page}"></iframe>'
 
 
-def write_run(inputs: Inputs, results: Results, folder: PathLike, force: bool, report: bool = True) -> None:
+def to_copy(originals: Originals, is_wanted: bool, folder: PathLike) -> Originals:
+    """Return the originals to write in a folder: with copies if they are wanted, or are there already."""
+    return originals.kept(is_wanted or stored_inputs.stored_originals(Path(folder).expanduser()) == originals)
+
+
+def write_run(
+    inputs: Inputs, results: Results, originals: Originals, folder: PathLike, force: bool, report: bool = True
+) -> None:
     """A report that cannot be drawn becomes a warning in the summary."""
     with RUN.writing(folder, force) as staging, progress.bar("Writing the run"):
         try:
@@ -155,7 +164,9 @@ def write_run(inputs: Inputs, results: Results, folder: PathLike, force: bool, r
             texts["scenarios.csv"] = csv_text(pd.DataFrame(for_a_table(rows)))
         for name, text in texts.items():
             (staging / name).write_text(text, encoding="utf-8")
-        stored_inputs.write(inputs, results.problem, results.summary["versions"], staging / "inputs")
+        record = {"format": FORMAT, "revision": inputs.revision, "seed": inputs.seed}
+        record["versions"] = results.summary["versions"]
+        stored_inputs.write(inputs, results.problem.given, originals, ("run.json", record), staging / "inputs")
 
 
 def results_of(run: Run, name: str = "This run") -> Results:
@@ -240,7 +251,7 @@ def load(folder: PathLike) -> Run:
                 f"the run has format {summary['format']}, and this release reads {FORMAT}.",
                 "Upgrade wormfit.",
             )
-        inputs = stored_inputs.stored(path)
+        inputs, originals = stored_inputs.of_run(path), stored_inputs.stored_originals(path)
         with xr.open_datatree(path / "posterior.nc", engine="h5netcdf") as opened:
             tree = opened.load()
         prcc = _read_prcc(path / "prcc.csv")
@@ -250,4 +261,4 @@ def load(folder: PathLike) -> Run:
         raise bad(
             str(path), f"the run folder is damaged ({error}).", f"Repeat it: wormfit run {path} --out NEW"
         ) from None
-    return Run(inputs, Results(inputs.problem(), tree, summary, prcc))
+    return Run(inputs, Results(inputs.problem(), tree, summary, prcc), originals)

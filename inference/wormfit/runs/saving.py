@@ -9,9 +9,10 @@ from wormfit.errors import InputError, bad
 from wormfit.report.results import Results
 from wormfit.runs.execute import execute
 from wormfit.runs.inputs import Inputs
-from wormfit.runs.run import Run, load, write_run
+from wormfit.runs.run import load, write_run
 from wormfit.runs.storage import stored_inputs, upgrades
-from wormfit.runs.storage.folders import RUN, NotWritten, is_unfinished
+from wormfit.runs.storage.folders import RUN, is_unfinished
+from wormfit.runs.storage.stored_inputs import Originals
 from wormfit.spec.files import PathLike
 
 
@@ -30,29 +31,32 @@ def unfinished_at(folder: PathLike, inputs: Inputs, problem: Problem) -> Results
     return results if is_same and results.stage == "posterior" and not is_outdated else None
 
 
-def run_into(inputs: Inputs, problem: Problem, out: PathLike, force: bool, earlier: Results | None) -> Run:
+def run_into(
+    inputs: Inputs, problem: Problem, originals: Originals, out: PathLike, force: bool, earlier: Results | None
+) -> Results:
     RUN.check(out, force)
+    RUN.require_unedited(out)
 
     def keep(results: Results) -> None:
         try:
-            write_run(inputs, results, out, force, report=False)
-        except NotWritten as error:
-            raise _rescued(error, inputs, results, out) from None
+            write_run(inputs, results, originals, out, force, report=False)
+        except InputError as error:
+            raise _rescued(error, inputs, results, originals, out) from None
 
-    finished = Run(inputs, execute(inputs, problem, keep, earlier))
+    results = execute(inputs, problem, keep, earlier)
     try:
-        write_run(inputs, finished._results, out, force=True)
-    except NotWritten as error:
+        write_run(inputs, results, originals, out, force=True)
+    except InputError as error:
         raise _with_remedy(error, out, out) from None
-    return finished
+    return results
 
 
-def _rescued(error: NotWritten, inputs: Inputs, results: Results, out: PathLike) -> InputError:
+def _rescued(error: InputError, inputs: Inputs, results: Results, originals: Originals, out: PathLike) -> InputError:
     """The folder for temporary files may be on another disk."""
     spare = None
     try:
         spare = Path(tempfile.mkdtemp(prefix="wormfit-draws-"))
-        write_run(inputs, results, spare, force=False, report=False)
+        write_run(inputs, results, originals, spare, force=False, report=False)
     except (OSError, InputError):
         if spare:
             spare.rmdir()
@@ -61,7 +65,7 @@ def _rescued(error: NotWritten, inputs: Inputs, results: Results, out: PathLike)
     return _with_remedy(error, spare, out)
 
 
-def _with_remedy(error: NotWritten, kept: PathLike, out: PathLike) -> InputError:
+def _with_remedy(error: InputError, kept: PathLike, out: PathLike) -> InputError:
     where, problem, remedy = error.faults[0][:3]
     command = shlex.join(["wormfit", "run", str(kept), "--out", str(out)])
     return bad(where, problem, f"{remedy} The draws are kept in {kept}. To go on from them: {command}")

@@ -63,7 +63,13 @@ def _check(study: Study, sites: dict[str, list[Row]]) -> Problem:
 
 
 def batch(
-    inputs: Inputs, out: PathLike, force: bool, workers: int | None, scheduler: str | None, may_reweight: bool
+    inputs: Inputs,
+    out: PathLike,
+    force: bool,
+    keep_originals: bool,
+    workers: int | None,
+    scheduler: str | None,
+    may_reweight: bool,
 ) -> pd.DataFrame:
     study, sites = inputs.study, by_site(inputs.rows)
     if study.formulas or study.pooling != "none" or study.hold_out is not None or study.sampler.prior_only:
@@ -71,12 +77,13 @@ def batch(
         raise bad(study.name, "a batch fits each site on its own, to all of its rows.", remedy)
     cluster.check(workers, scheduler)
     with BATCH.locked(out) as folder:
+        BATCH.require_unedited(out)
         first = _check(study, sites)
         for message in cautions.of_model(study.model):
             warn(message)
         with cluster.connect(workers, scheduler) as spread:
             results = journal.begin(inputs, folder, force, may_reweight)
-            stored.keep_inputs(inputs, folder)
+            stored.keep_inputs(inputs, folder, keep_originals)
             left = [site for site in sites if site not in results]
             left.sort(key=lambda site: _likeness(study, sites[site], not first.regime.is_constant))
             results |= _fit(inputs, left, folder, may_reweight, spread)
@@ -91,6 +98,7 @@ def batch(
                 rows, notes = opened.ask(Question(work, scenarios.DRAWS), None, spread)
                 table = output.write(opened, results, rows, notes)
                 table.attrs |= plain({"totals": plans.totals(rows), "plan": plans.best_plan(rows)})
+        BATCH.warn_of_leftovers(out)
     return table
 
 

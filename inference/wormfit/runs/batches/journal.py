@@ -13,7 +13,7 @@ from wormfit.runs.batches import marks
 from wormfit.runs.inputs import Inputs
 from wormfit.runs.results.summary import versions
 from wormfit.runs.storage import batch_upgrades, upgrades
-from wormfit.runs.storage.folders import BATCH, explained, writing_file
+from wormfit.runs.storage.folders import BATCH, explained
 from wormfit.spec.files import FORMAT
 
 FINISHED = "finished.jsonl"
@@ -41,11 +41,10 @@ def begin(inputs: Inputs, folder: Path, force: bool, may_reweight: bool) -> dict
         raise bad(str(folder), problem, remedy)
     if revision < upgrades.REVISION:
         finished = batch_upgrades.of_sites(inputs, entries(folder / FINISHED), revision)
-        texts = {FINISHED: "".join(f"{json.dumps(entry)}\n" for entry in finished.values())}
-        texts["batch.json"] = json_text(record | {"revision": upgrades.REVISION, "inputs": wanted})
-        for name, text in texts.items():
-            with writing_file(folder / name, force=True, kept=KEPT) as staging:
-                staging.write_text(text, encoding="utf-8")
+        record |= {"revision": upgrades.REVISION, "inputs": wanted}
+        with BATCH.updating(folder, "", KEPT) as staging:
+            (staging / FINISHED).write_text("".join(f"{json.dumps(x)}\n" for x in finished.values()), encoding="utf-8")
+            (staging / "batch.json").write_text(json_text(record), encoding="utf-8")
     return entries(folder / FINISHED)
 
 

@@ -15,7 +15,7 @@ from wormfit.report.text import csv_text
 from wormfit.runs.batches import journal, remarks
 from wormfit.runs.batches.site import AHEAD, NUTS
 from wormfit.runs.batches.stored import Batch
-from wormfit.runs.storage.folders import write_page, writing_file
+from wormfit.runs.storage.folders import BATCH, PAGES
 from wormfit.wording import SMALL_ERROR, listed
 
 COLUMNS = ["site", "R0_median", "R0_low", "R0_high", "converged", "error", "probability_free", "provisional"]
@@ -99,10 +99,8 @@ def write(batch: Batch, results: Results, scenarios: Rows = (), notes: Sequence[
     tables = {"sites.csv": table}
     if scenarios:
         tables |= {"plan.csv": _plan_table(scenarios), "scenarios.csv": pd.DataFrame(for_a_table(scenarios))}
-    for name in {"plan.csv", "scenarios.csv"} - tables.keys():
-        (batch.folder / name).unlink(missing_ok=True)
-    for name, frame in tables.items():
-        with writing_file(batch.folder / name, force=True, kept=journal.KEPT) as staging:
-            staging.write_text(csv_text(frame), encoding="utf-8")
-    write_page(page, batch.folder, journal.KEPT)
+    with BATCH.updating(batch.folder, rf"{PAGES}|(sites|plan|scenarios)\.csv", journal.KEPT) as staging:
+        for name, frame in tables.items():
+            (staging / name).write_text(csv_text(frame), encoding="utf-8")
+        page.write(staging)
     return table

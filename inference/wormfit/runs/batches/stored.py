@@ -20,13 +20,13 @@ from wormfit.interventions import today
 from wormfit.interventions.setting import Answer, of_run
 from wormfit.interventions.today import AsOf
 from wormfit.observations.row import Row, by_site
-from wormfit.report.text import json_text, plain
+from wormfit.report.text import plain
 from wormfit.runs.batches import journal, remarks
 from wormfit.runs.batches.marks import digest
 from wormfit.runs.inputs import Inputs
 from wormfit.runs.results.summary import versions
 from wormfit.runs.storage import batch_upgrades, stored_inputs
-from wormfit.runs.storage.folders import explained, writing_file
+from wormfit.runs.storage.folders import BATCH, explained, writing_file
 from wormfit.spec.study import Study
 from wormfit.spec.times import Moment
 from wormfit.wording import listed
@@ -43,19 +43,16 @@ class Question(NamedTuple):
     as_of: Moment | None = None  # in place of the study's
 
 
-def keep_inputs(inputs: Inputs, folder: Path) -> None:
+def keep_inputs(inputs: Inputs, folder: Path, keep_originals: bool) -> None:
     """They stand alone. What the tidy survey cannot hold goes beside them."""
     record = {
         "spoilt": {site: why for survey in inputs.surveys for site, why in survey.spoilt.items()},
         "places": {site: place for survey in inputs.surveys for site, place in survey.places.items()},
         "notes": [*inputs.reading, *inputs.notes],
     }
-    texts = stored_inputs.texts(inputs, inputs.rows) | {"batch.json": json_text(record)}
-    for name, text in texts.items():
-        with writing_file(folder / "inputs" / name, force=True, kept=journal.KEPT) as staging:
-            staging.write_text(text, encoding="utf-8")
-    for name in set(_INPUTS) - texts.keys():
-        (folder / "inputs" / name).unlink(missing_ok=True)
+    originals = stored_inputs.originals_of(inputs).kept(keep_originals)
+    with BATCH.updating(folder, "inputs/.*" if keep_originals else "inputs/[^/]*", journal.KEPT) as staging:
+        stored_inputs.write(inputs, inputs.rows, originals, ("batch.json", record), staging / "inputs")
 
 
 def _draws_path(folder: Path, site: str) -> Path:

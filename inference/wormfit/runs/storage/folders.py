@@ -2,19 +2,21 @@
 
 import json
 import os
+import re
 import shutil
-import tempfile
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock, Timeout
 
-from wormfit.errors import DISK_FULL, Fault, InputError, bad
+from wormfit.errors import DISK_FULL, bad, warn
+from wormfit.runs.storage import manifest
+from wormfit.runs.storage.manifest import Manifest
 from wormfit.spec.files import PathLike, is_file
+from wormfit.wording import listed
 
 _LOCK = ".wormfit-lock"
 
@@ -26,6 +28,8 @@ class Folder:
     kind: str
     is_one: Callable[[Path], bool]
     entries: frozenset[str]
+    # Files that grow as the work goes on, and so have no hash. Their paths are enough to know them by.
+    working: re.Pattern[str] = re.compile("")
 
     def check(self, given: PathLike, force: bool) -> Path:
         """Refuse a place that cannot take the folder, before any work is done and without writing anything."""
@@ -63,41 +67,96 @@ class Folder:
                     path.rmdir()
             lock.release()
 
+    def require_unedited(self, given: PathLike) -> None:
+        """Refuse, before any work, to write again in a folder where the user has edited one of wormfit's files."""
+        with explained(given):
+            manifest = Manifest.of(Path(given).expanduser(), self.entries)
+            manifest.require_replaceable(manifest.written, str(given))
+
+    def warn_of_leftovers(self, given: PathLike) -> None:
+        """Name the tables of an earlier release that nothing has replaced. They stay, as they may be the user's."""
+        folder = Path(given).expanduser()
+        tables = (name for name in Manifest.of(folder, self.entries).inherited if name in self.entries)
+        if left := [name for name in tables if name.endswith(".csv") and (folder / name).exists()]:
+            warn(f"{listed(left)} in {given} is from an earlier {self.kind}, and is not part of these results.")
+
     @contextmanager
     def writing(self, given: PathLike, force: bool) -> Iterator[Path]:
-        """Yield a folder to fill, whose entries then replace any earlier ones. The user's own files are kept.
+        """Yield a folder to fill, whose files then replace all that wormfit wrote there before.
 
         A folder that exists stays the same folder, as it may be a mount point or have permissions of its own.
         """
         folder = self.check(given, force)
-        staging = _scratch(folder if folder.exists() else folder.parent, "new")
-        try:
-            with explained(given):
-                staging.mkdir(parents=True)
-                yield staging
-                if self.check(given, force).exists():
-                    self._exchange(folder, staging)
-                else:
-                    staging.rename(folder)
-        finally:
-            shutil.rmtree(staging, ignore_errors=True)
+        with _staging(folder if folder.exists() else folder.parent, given) as staging:
+            yield staging
+            if self.check(given, force).exists():
+                working = [name for name in manifest.files_in(folder, self.entries) if self.working.fullmatch(name)]
+                self._install(given, folder, staging, re.compile(".*"), working)
+            else:
+                written = {name: manifest.sha256(staging / name) for name in manifest.files_in(staging)}
+                self._list(Manifest(folder, written, {}), staging)
+                staging.rename(folder)
 
-    def _exchange(self, folder: Path, staging: Path) -> None:
-        """If any move fails or is interrupted, those before it are undone."""
-        earlier, new = _scratch(folder, "old"), sorted(entry.name for entry in staging.iterdir())
-        old = sorted(entry.name for entry in folder.iterdir() if entry.name in (*self.entries, *new))
-        moves = [(folder / name, earlier / name) for name in old] + [(staging / name, folder / name) for name in new]
-        earlier.mkdir()
-        try:
-            for source, target in moves:
-                source.rename(target)
-        except BaseException:
-            for source, target in reversed(moves):
-                if os.path.lexists(target) and not os.path.lexists(source):
-                    target.rename(source)
-            earlier.rmdir()
-            raise
+    @contextmanager
+    def updating(self, given: PathLike, replaced: str, kept: str = "") -> Iterator[Path]:
+        """Yield a folder to fill, whose files then replace those of wormfit's whose paths match the pattern.
+
+        `kept` says what is safe even if this fails.
+        """
+        folder = Path(given).expanduser()
+        with _staging(folder, given, kept) as staging:
+            yield staging
+            self._install(given, folder, staging, re.compile(replaced))
+
+    def _list(self, listing: Manifest, staging: Path) -> None:
+        if self.entries:  # a folder that wormfit never writes in again needs no list
+            (staging / manifest.NAME).write_text(listing.text(), encoding="utf-8")
+
+    def _install(
+        self, given: PathLike, folder: Path, staging: Path, replaced: re.Pattern[str], working: Sequence[str] = ()
+    ) -> None:
+        """Move the staged files in. Remove the `working` files, and wormfit's unchanged ones that are `replaced`."""
+        listing, new = Manifest.of(folder, self.entries), manifest.files_in(staging)
+        listing.require_replaceable((name for name in new if not self.working.fullmatch(name)), str(given))
+        outdated = listing.removable(name for name in listing.written if replaced.fullmatch(name))
+        for records in (listing.written, listing.inherited):
+            for name in [name for name in records if name in {*new, *outdated} or self.working.fullmatch(name)]:
+                del records[name]
+        listing.written |= {name: manifest.sha256(staging / name) for name in new if not self.working.fullmatch(name)}
+        self._list(listing, staging)
+        new = manifest.files_in(staging)
+        _exchange(folder, staging, sorted({*outdated, *working, *(x for x in new if (folder / x).exists())}), new)
+
+
+@contextmanager
+def _staging(within: Path, given: PathLike, kept: str = "") -> Iterator[Path]:
+    staging = _scratch(within, "new")
+    try:
+        with explained(given, kept):
+            staging.mkdir(parents=True)
+            yield staging
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+
+
+def _exchange(folder: Path, staging: Path, old: Sequence[str], new: Sequence[str]) -> None:
+    """Take the `old` files out and move the `new` ones in. If a move fails or is interrupted, all are undone."""
+    earlier = _scratch(folder, "old")
+    moves = [(folder / name, earlier / name) for name in old] + [(staging / name, folder / name) for name in new]
+    try:
+        for source, target in moves:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            source.rename(target)
+    except BaseException:
+        for source, target in reversed(moves):
+            if os.path.lexists(target) and not os.path.lexists(source):
+                target.rename(source)
         shutil.rmtree(earlier, ignore_errors=True)
+        raise
+    shutil.rmtree(earlier, ignore_errors=True)
+    for parent in sorted({parent for name in old for parent in Path(name).parents[:-1]}, reverse=True):
+        with suppress(OSError):  # it is removed only if it is now empty
+            (folder / parent).rmdir()
 
 
 def _is_empty(folder: Path) -> bool:
@@ -109,10 +168,6 @@ def _scratch(within: Path, what: str) -> Path:
     return within / f".wormfit-{what}-{uuid.uuid4().hex[:12]}"
 
 
-class NotWritten(InputError):
-    """The system refused to write."""
-
-
 @contextmanager
 def explained(given: PathLike, kept: str = "") -> Iterator[None]:
     """`kept` says what is safe all the same."""
@@ -122,7 +177,7 @@ def explained(given: PathLike, kept: str = "") -> Iterator[None]:
         is_full = error.errno in DISK_FULL
         remedy = "Make room on the disk, or name a place on another." if is_full else "Name another place."
         problem = f"cannot be written ({error.strerror or error})."
-        raise NotWritten(Fault(str(given), problem, f"{remedy} {kept}".strip())) from None
+        raise bad(str(given), problem, f"{remedy} {kept}".strip()) from None
 
 
 def _writable(given: PathLike) -> Path:
@@ -135,8 +190,12 @@ def _writable(given: PathLike) -> Path:
     return path
 
 
-def check_file(given: PathLike, force: bool) -> Path:
+def check_file(given: PathLike, force: bool, *inputs: object) -> Path:
+    """Refuse a file that cannot be written, or that is one of the command's own `inputs`."""
     path = _writable(given)
+    for source in (Path(each).expanduser() for each in inputs if isinstance(each, str | os.PathLike)):
+        if is_file(source) and is_file(path) and path.samefile(source):
+            raise bad(str(given), "this is the file that is being read, and it would be lost.", "Name a new file.")
     if path.exists() and not (force and path.is_file()):
         raise bad(str(given), "something is already there.", "Name a new file, or replace a file with --force.")
     return path
@@ -177,7 +236,9 @@ BATCH = Folder(
     lambda folder: holds_json(folder / "batch.json", "inputs"),
     frozenset({"batch.json", "finished.jsonl", "sites.csv", "report.html", "figures"})
     | {"inputs", "draws", "answers", "plan.csv", "scenarios.csv"},
+    re.compile(r"finished\.jsonl|draws/[0-9a-f]{20}\.npz|answers/[0-9a-f]{20}\.jsonl"),
 )
+PAGES = r"report\.html|parameters\.csv|figures/.*|tables/.*"  # the paths of all that a report writes
 STOPPED = "This run was stopped before its checks and analyses."  # how its first warning begins
 
 
@@ -187,12 +248,3 @@ def is_unfinished(folder: Path) -> bool:
         return False
     warnings = json.loads((folder / "summary.json").read_text(encoding="utf-8")).get("warnings")
     return bool(warnings) and str(warnings[0]).startswith(STOPPED)
-
-
-def write_page(page: Any, folder: Path, kept: str = "") -> None:
-    """Put a page and its figures in a folder that exists, each file whole."""
-    with explained(folder, kept), tempfile.TemporaryDirectory(dir=folder, prefix=".wormfit-") as scratch:
-        page.write(Path(scratch))
-        for path in [*Path(scratch).glob("*/*"), *Path(scratch).glob("*.*")]:
-            (folder / path.relative_to(scratch)).parent.mkdir(exist_ok=True)
-            path.replace(folder / path.relative_to(scratch))

@@ -1,20 +1,21 @@
 """The folder `inputs` of a run or a batch, whose files alone repeat it."""
 
+import hashlib
 import json
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import pandas as pd
 import tomli_w
 
-from wormfit.bayes.model.problem import Problem
 from wormfit.errors import bad
 from wormfit.observations.row import Row
 from wormfit.report.text import csv_text, json_text
 from wormfit.runs.inputs import Inputs, of_study, revision_of
-from wormfit.runs.storage.folders import RUN
+from wormfit.runs.storage.folders import RUN, holds_json
 from wormfit.spec import files
 from wormfit.surveys.others import site_values
 from wormfit.surveys.others.history import as_columns
@@ -52,34 +53,62 @@ def texts(inputs: Inputs, rows: Sequence[Row]) -> dict[str, str]:
     }
 
 
-def write(inputs: Inputs, problem: Problem, versions: Mapping[str, str], folder: Path) -> None:
-    record = {"format": files.FORMAT, "revision": inputs.revision, "seed": inputs.seed, "versions": versions}
-    (folder / "original").mkdir(parents=True)
-    for name, text in (texts(inputs, problem.given) | {"run.json": json_text(record)}).items():
-        (folder / name).write_text(text, encoding="utf-8")
+class Originals(NamedTuple):
+    """The files that a fit was made from. They may hold personal data, so they are copied only on request."""
+
+    records: list[dict[str, str]]  # the name and SHA-256 of each
+    contents: dict[str, bytes]  # by the name of its copy; of a stored folder, only those that it kept
+
+    def kept(self, is_wanted: bool) -> "Originals":
+        return self if is_wanted else Originals(self.records, {})
+
+
+def originals_of(inputs: Inputs) -> Originals:
     tables = *inputs.surveys, inputs.history, inputs.sites
-    originals = [*inputs.study.originals, *(x.original for x in tables if x and x.original)]
-    for number, original in enumerate(originals, 1):
-        name = re.sub(r"[^\w.-]", "_", re.sub(r"^\d+-", "", original.name))[-60:]
-        (folder / "original" / f"{number}-{name}").write_bytes(original.content)
+    originals = [*inputs.study.originals, *(table.original for table in tables if table and table.original)]
+    names = (re.sub(r"[^\w.-]", "_", original.name)[-60:] for original in originals)
+    return Originals(
+        [_record(original.name, original.content) for original in originals],
+        {f"{number}-{name}": x.content for number, (name, x) in enumerate(zip(names, originals, strict=True), 1)},
+    )
 
 
-def stored(folder: Path) -> Inputs:
-    """The inputs of a saved run, with the copies of the files that it was first made from."""
+def _record(name: str, content: bytes) -> dict[str, str]:
+    return {"name": name, "sha256": hashlib.sha256(content).hexdigest()}
+
+
+def stored_originals(folder: Path) -> Originals:
+    """Return those of a saved run. One of an earlier release has copies of them all, and no records."""
+    paths = sorted(path for path in (folder / "inputs" / "original").glob("[0-9]*-*") if path.is_file())
+    contents, record = {path.name: path.read_bytes() for path in paths}, folder / "inputs" / "run.json"
+    if not holds_json(record, "originals"):
+        return Originals([_record(name.partition("-")[2], content) for name, content in contents.items()], contents)
+    records = json.loads(record.read_text(encoding="utf-8"))["originals"]
+    hashes = {each["sha256"] for each in records}
+    return Originals(records, {name: x for name, x in contents.items() if _record(name, x)["sha256"] in hashes})
+
+
+def write(
+    inputs: Inputs, rows: Sequence[Row], originals: Originals, record: tuple[str, Mapping[str, object]], folder: Path
+) -> None:
+    """Write the inputs in a new folder, with a `record` of whatever else is known: its file's name, and its entries."""
+    folder.mkdir()
+    record_name, entries = record
+    recorded = {record_name: json_text({**entries, "originals": originals.records})}
+    for name, text in (texts(inputs, rows) | recorded).items():
+        (folder / name).write_text(text, encoding="utf-8")
+    for name, content in originals.contents.items():
+        (folder / "original").mkdir(exist_ok=True)
+        (folder / "original" / name).write_bytes(content)
+
+
+def of_run(folder: Path) -> Inputs:
+    """Return the inputs of a saved run."""
     if not RUN.is_one(folder):
         raise bad(
             str(folder), "this is not a run folder.", "Give the folder that `wormfit run` or `wormfit fit` wrote."
         )
-    inputs = of_study(folder, {})
-    originals: Sequence[Path] = sorted((folder / "inputs" / "original").glob("*"))
-    study = replace(inputs.study, originals=tuple(files.Original(path.name, path.read_bytes()) for path in originals))
-    return Inputs(
-        study,
-        tuple(replace(survey, original=None) for survey in inputs.surveys),
-        inputs.history and replace(inputs.history, original=None),
-        revision_of(folder),
-        inputs.sites and replace(inputs.sites, original=None),
-    )
+    return replace(of_study(folder, {}), revision=revision_of(folder))
 
 
 def of_batch(folder: Path) -> Inputs:
