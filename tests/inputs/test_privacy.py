@@ -31,7 +31,7 @@ ignore = ["driver"]
 DRUG = """
 [events.treatment]
 reach = "coverage"
-moves = [{ from = "I", to = "S", share = 0.9 }]
+moves = [{ from = "I", to = "S", share = "0.9 * coverage" }]
 """
 
 
@@ -58,7 +58,7 @@ def study(tmp_path):
     folder = tmp_path / f"{MARKER}-folder"
     folder.mkdir()
     rows = [
-        f"{village},{time},{MARKER} pupil {village}{time}{n},{MARKER}07{n},{MARKER} teacher,yes,{'pos' if n % 3 else 'neg'}"
+        f"{village},{time},{MARKER} {village}{time}{n},{MARKER}07{n},{MARKER} teacher,yes,{'pos' if n % 3 else 'neg'}"
         for village in ("Hill", "Lake")
         for time in (0, 30)
         for n in range(30)
