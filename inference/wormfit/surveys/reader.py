@@ -114,6 +114,7 @@ def _survey(
         areas=sites.areas(reading, values.sites) if model else {},
         is_selection=bool(options.kept),
         villages=sites.villages(reading, values.sites),
+        described=sites.described(reading, values.sites),
     )
 
 

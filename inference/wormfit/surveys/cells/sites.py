@@ -15,6 +15,7 @@ from wormfit.surveys.options import flag
 from wormfit.surveys.survey import site_key
 from wormfit.wording import listed
 
+_FEW_VALUES = 20
 _APART = 0.25  # degrees between two places of one name, beyond which they are not one village
 
 
@@ -67,6 +68,19 @@ def villages(reading: Reading, names: Sequence[str]) -> dict[str, frozenset[str]
         if name and not is_missing(cell):
             by_site.setdefault(name, set()).add(site_key(cell))
     return {name: frozenset(keys) for name, keys in by_site.items()}
+
+
+def described(reading: Reading, names: Sequence[str]) -> dict[str, dict[str, frozenset[str]]]:
+    """Return, by heading and site, the distinct cells of each column of few values that is neither read nor ignored."""
+    table, by_heading = reading.table, {}
+    for index, role in reading.roles.items():
+        if role != "ignored" and len(table.values(index)) <= _FEW_VALUES:
+            by_site: dict[str, set[str]] = {}
+            for name, cell in dict.fromkeys(zip(names, table.columns[index], strict=True)):
+                if name and not is_missing(cell):
+                    by_site.setdefault(name, set()).add(str(cell))
+            by_heading[table.headings[index]] = {name: frozenset(cells) for name, cells in by_site.items()}
+    return by_heading
 
 
 def place_columns(reading: Reading) -> list[int]:
