@@ -76,12 +76,10 @@ def test_an_event_that_follows_the_season_is_not_held(cli, write):
 
 def test_set_on_a_fit_leaves_the_history_and_says_so(write):
     history = write("h.csv", "year,coverage\n2012,0.5\n2013,\n")
-    found = inputs.of_model(
-        case("rounds/treated.toml"), case("rounds/sites.csv"), {"coverage": 0.9}, Options(), history=history
-    )
+    files, reading = (case("rounds/treated.toml"), case("rounds/sites.csv")), {"assume": {"unreported": "round"}}
+    found = inputs.of_model(*files, {"coverage": 0.9}, Options(), history=history, history_reading=reading)
     assert found.problem().timetables[0, :2, OWN] == pytest.approx([0.5, np.nan], nan_ok=True)
     assert any("does not change the history: 1 of the 2 rounds" in note for note in found.notes)
-    assert any("blank in row 3, and is taken as 0.9" in note for note in found.notes)
 
 
 def test_a_studys_set_says_which_rounds_it_does_not_reach(write):

@@ -111,14 +111,14 @@ def test_bad_rounds_and_inputs(cli, write, more, words):
 @pytest.mark.parametrize(
     ("history", "words"),
     [
-        ("site,date\nc,2010", ["row 2", "no site 'c'"]),
+        ("site,date\nc,2010", ["no row for 'a'", "such as 'c'"]),
         ("district,year\nNorth,2010\nSouth,2011", ["by 'district'", "Add a column `site`"]),
         ("year,coverage\n2005-2010,0.7", ["row 2", "a row of its own"]),
         ("year,coverage\n2010,0.7\n2010,0.6", ["row 3", "repeats the time", "month"]),
         ("time\n2010\n2011", ["row 2", "the survey has dates", "`origin`"]),
-        ("year,coverage (%)\n2010,0.7", ["in percent", "head it `coverage`"]),
+        ("year,coverage (%)\n2010,0.7", ["expected percentages", "coverage-unit=fraction"]),
         ("date,event\n2010,dosing", ["row 2", "unknown event"]),
-        ("date,coverage\n2010,72", ["row 2", "coverage = 72"]),
+        ("date,coverage\n2010,72", ["expected a share", "coverage-unit=percent"]),
         ("date,covrage\n2010,0.7", ["Did you mean 'coverage'"]),
     ],
 )
@@ -130,7 +130,8 @@ def test_bad_histories(cli, write, history, words):
 
 @pytest.mark.parametrize("rows", ["date,coverage\n2017-11-21,\n2018-11-21,0.9", "time,coverage\n0.5,\n1.5,0.9"])
 def test_a_first_round_with_no_coverage_is_no_title(write, rows):
-    history = read_history(write("h.csv", rows), wormfit.load_model(case("treated.toml")), ["all"])
+    model = wormfit.load_model(case("treated.toml"))
+    history = read_history(write("h.csv", rows), model, ["all"], Options(assume={"unreported": "round"}))
     assert [each.own for each in history.rounds] == [(), (("coverage", 0.9),)]
 
 

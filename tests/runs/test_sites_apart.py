@@ -34,16 +34,16 @@ def test_a_batch_doubts_what_a_fit_would(cli, tmp_path):
 
 @pytest.mark.slow
 def test_each_site_has_its_own_caveats(cli):
-    done = cli("batch", *files("same-year"), "--out", "out", "--workers", 0)
+    done = cli("batch", *files("same-year"), "--assume", "timing=throughout", "--out", "out", "--workers", 0)
     assert "Caveat: At B: A round falls within the dates of row 1" in done.out
-    assert ["before or after" in text for text in pd.read_csv("out/sites.csv")["caveats"]] == [False, True]
+    assert ["spread over" in text for text in pd.read_csv("out/sites.csv")["caveats"]] == [False, True]
 
 
 @pytest.mark.parametrize(("day", "is_unsure"), [("2011-03-01", True), ("2012-03-01", False)])
 def test_a_survey_in_the_year_of_a_round(day, is_unsure):
     survey, history = pd.DataFrame({"date": [day], "examined": 9, "positive": 1}), pd.DataFrame({"year": [2011]})
-    problem = inputs.of_model(SIS, survey, {}, Options(), history=history).problem()
-    assert any("before or after" in text for text in caveats.caveats(problem)) == is_unsure
+    problem = inputs.of_model(SIS, survey, {}, Options(assume={"timing": "before"}), history=history).problem()
+    assert any("to have come before it" in text for text in caveats.caveats(problem)) == is_unsure
 
 
 @pytest.mark.slow
@@ -58,7 +58,7 @@ def test_a_site_has_its_own_origin_or_one_is_asked_for(cli):
     )
 
 
-def test_scenarios_at_every_site_start_from_the_latest_survey():
+def test_scenarios_start_from_the_last_survey_of_any_site():
     problem = problem_of(SIS, pd.DataFrame({"site": ["a", "b"], "time": [5, 90], "examined": 9, "positive": 1}))
     assert [each.now for each in of_run(problem, {"spread": np.ones((2, 2))}, 2)] == [90, 90]
 

@@ -10,6 +10,7 @@ from wormfit.runs.storage import stored_inputs
 from wormfit.surveys.options import Options
 
 TREATED, SITES = case("rounds/treated.toml"), case("rounds/sites.csv")
+BEFORE = {"timing": "before"}
 VILLAGES = pd.DataFrame(
     {
         "region": ["North", "North", "South", "South"],
@@ -20,7 +21,7 @@ VILLAGES = pd.DataFrame(
 
 
 def read(history, survey=SITES, model=TREATED, **reading):
-    found = inputs.of_model(model, survey, {}, Options(), history=history, history_reading=reading)
+    found = inputs.of_model(model, survey, {}, Options(assume=BEFORE), history=history, history_reading=reading)
     rounds = [(x.site, x.first[0].year, dict(x.own).get("coverage")) for x in found.study.history]
     return rounds, " ".join([*found.notes, *found.reading])
 
@@ -36,8 +37,12 @@ def read(history, survey=SITES, model=TREATED, **reading):
     ],
 )
 def test_years_without_a_round(name, expected, words):
-    rounds, said = read(case(f"rounds/history-{name}.csv"), model="filariasis" if name == "iu" else TREATED)
-    assert {year: value for _, year, value in rounds} == expected and f"no round is counted for {words}," in said
+    model, answers = (
+        "filariasis" if name == "iu" else TREATED,
+        {"unreported": "no-round"} if name in ("na", "none") else {},
+    )
+    rounds, said = read(case(f"rounds/history-{name}.csv"), model=model, assume=answers)
+    assert {year: value for _, year, value in rounds} == expected and f"no round in {words}" in said
 
 
 @pytest.mark.parametrize(
@@ -47,7 +52,6 @@ def test_years_without_a_round(name, expected, words):
         "year,coverage\n2011,70%\n2012,0%",
         "year,coverage,note\n2011,0.7,none\n2012,0.8,cancelled for the floods",
         "year,event,coverage\n2011,treatment,0.7\n2012,none,",
-        "year,event,coverage\n2011,NA,0.7\n2012,NA,",
         "year,coverage,MDA\n2011,0.7,yes\n2012,,no",
         "year,coverage,status\n2011,0.7,completed\n2012,,not done",
         "date,coverage\n2011,0.7\ncancelled,",
@@ -67,6 +71,13 @@ def test_other_ways_to_say_so(text, write):
         ("year,coverage,status\n2011,0.7,done\n2012,0.7,perhaps", "--history-ignore status"),
         ("site,year\nKembo,2011\nKenbo,2012", "Did you mean 'Kembo'"),
         ("district,IU,year\nA,Kembo,2011\nB,Kembo,2012", "--history-where district=A"),
+        ("year,event,coverage\n2011,NA,0.7\n2012,NA,", "unreported=no-round: 1 round"),
+        ("year,coverage\n2011,0.7\n2012,", "unreported=round: 2 rounds"),
+        ("year,couverture\n2011,0.7\n2012,70", "coverage-unit=percent: 2 rounds"),
+        ("year,coverage (%)\n2011,0.7", "coverage-unit=fraction: 1 round"),
+        ("site,year\nKembo,2011\nKenbo,2012", "other-places=unsurveyed: 1 round"),
+        ("site,year\nKembo,2011\nKembo (north),2012", "other-places=unsurveyed: 1 round"),
+        ("site,year\nKembo,2011\nAll,2012", "has no site 'All'"),
         ("date\n03/04/2012", "--history-date-order dmy"),
     ],
 )
@@ -94,9 +105,11 @@ def test_the_readers_options_in_flags_and_in_a_study(cli, write, monkeypatch):
 
 def test_villages_get_the_rounds_of_their_unit(write):
     rows = "North,Kembo,2014,70\nSouth,Kembo,2015,60\nSouth,Mirra,2015,0\nWest,Tala,2015,80"
-    rounds, said = read(write("h.csv", f"ADMIN1,IUs_NAME,Year,EpiCov\n{rows}"), VILLAGES)
+    rounds, said = read(
+        write("h.csv", f"ADMIN1,IUs_NAME,Year,EpiCov\n{rows}"), VILLAGES, assume={"no-rounds": "untreated"}
+    )
     assert sorted(rounds) == [("Ford", 2014, 0.7), ("Hill", 2014, 0.7), ("Lake", 2015, 0.6)]
-    assert "no round for Wood" in said and "Tala are left out" in said
+    assert "no round for Wood" in said and "1 place with no survey" in said and "Tala" not in said
 
 
 def test_a_region_does_not_get_the_rounds_of_all_its_units(write):

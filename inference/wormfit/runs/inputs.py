@@ -2,8 +2,9 @@
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,12 +14,13 @@ from wormfit.bayes.model.posing import pose
 from wormfit.bayes.model.problem import Problem
 from wormfit.errors import bad, require_count, require_known
 from wormfit.observations.row import Row
+from wormfit.runs import bare_years, questions, villages
 from wormfit.runs.storage import upgrades
 from wormfit.runs.storage.folders import RUN
 from wormfit.spec import files, formulas, from_python, limits, schema, times
 from wormfit.spec.model_file import ModelLike, Settings, load_model
 from wormfit.spec.study import Study, StudyLike, build_study, load_study
-from wormfit.surveys.options import Options, with_flags_of
+from wormfit.surveys.options import Options, as_flags, as_keys, with_flags_of
 from wormfit.surveys.others.history import History, read_history
 from wormfit.surveys.others.history_sites import Places
 from wormfit.surveys.others.site_values import Sites, read_site_values
@@ -27,6 +29,7 @@ from wormfit.surveys.rows.rules import between_surveys
 from wormfit.surveys.survey import Survey
 
 DEFAULT_SEED = 1
+Spelling = Callable[[Mapping[str, Any]], str]  # of options, as flags or as a study's keys
 
 
 def checked_seed(seed: int | None) -> int:
@@ -91,18 +94,29 @@ class Inputs:
         values = table.of({row.site: row.where for row in reversed(self.rows)}, self._areas.values())
         return replace(self, study=replace(self.study, site_values=dict(sorted(values.items()))), sites=table)
 
-    def with_history(self, source: Any, options: Options | None = None, as_stored: bool = False) -> "Inputs":
+    def with_history(
+        self, source: Any, options: Options | None = None, as_stored: bool = False, spelt: Spelling = as_flags
+    ) -> "Inputs":
         """`as_stored`, every row is kept: a run of revision 1 counted its origin from those of no coverage too."""
         if source is None:
             return self
         source = files.find("history", source) if isinstance(source, str | Path) else source
         sites = dict.fromkeys(site for x in self.surveys for site in (*(row.site for row in x.rows), *x.spoilt))
         places = Places(tuple(sites), self._areas, any(survey.is_selection for survey in self.surveys))
-        found = read_history(source, self.study.model, places, options)
+        found = read_history(source, self.study.model, places, options, spelt)
         self._require_one_clock(found)
         return replace(
             self, study=replace(self.study, history=found.rows if as_stored else found.rounds), history=found
         )
+
+    def settled(self, of_surveys: Sequence[Options], of_history: Options, spelt: Spelling = as_flags) -> "Inputs":
+        """Write the user's answers and our defaults into the rows and the study, or ask. A stored folder has them."""
+        bare_years.require_none(self.study, self.rows)
+        answers = [{**of_history.assume, **options.assume} for options in of_surveys]
+        study, surveys = questions.settled(self.study, self.surveys, answers, spelt)
+        if any(map(villages.has_several, surveys)):
+            study = villages.with_default_prior(study)
+        return replace(self, study=study, surveys=surveys)
 
     def _require_one_clock(self, history: History) -> None:
         if self.study.origin or self.study.model.origin or not history.rounds:
@@ -123,6 +137,8 @@ class Inputs:
         moment = times.moment_of(moment, "--hold-out")
         if times.is_usual_year(moment) and all(row.time is None for row in self.rows):
             moment = f"{moment:.0f}"
+        elif times.is_bare_year(moment) and not bare_years.has_calendar(self.study, self.rows):
+            moment = float(moment)  # type: ignore[arg-type]
         days = times.days_of(moment)
         return replace(self, study=replace(self.study, hold_out=days[0] if days else moment))
 
@@ -160,15 +176,31 @@ def of_study(
         sites = read_site_values(file, study, options_of(table))
     for index, entry in enumerate(study.surveys, 1):
         file = files.table("survey", entry.file, study.path, f"{study.name}: surveys[{index}]")
-        surveys.append(read_survey(file, options_of(entry), by_site, study.model, _covariates(study, sites)))
+        surveys.append(_survey(file, options_of(entry), by_site, study, sites))
     between_surveys([survey.rows for survey in surveys])
     inputs = Inputs(study, tuple(surveys)).with_villages().with_sites(sites)
+    of_surveys, of_history = [options_of(entry) for entry in study.surveys], Options()
     if table := study.history_table:
         file = files.table("history", table.file, study.path, f"{study.name}: history")
-        inputs = inputs.with_history(file, options_of(table), folder is not None)
-    if revision is not None:
-        inputs = replace(inputs, study=upgrades.as_fitted(inputs.study, inputs.rows, revision))
+        of_history = _with_shared_answer(options_of(table), of_surveys)
+        inputs = inputs.with_history(file, of_history, folder is not None, as_keys)
+    if revision is None:
+        inputs = inputs.settled(of_surveys, of_history, as_keys)
+    else:
+        as_fitted = upgrades.as_fitted(inputs.study, inputs.rows, revision)
+        inputs = replace(inputs, study=bare_years.as_model_times(as_fitted, inputs.rows))
     return inputs.holding_out(study.hold_out)
+
+
+def _survey(source: Any, options: Options, by_site: bool, study: Study, sites: Sites | None) -> Survey:
+    read = partial(read_survey, source, by_site=by_site, model=study.model, of_formulas=_covariates(study, sites))
+    return villages.read_by_village(read, options)
+
+
+def _with_shared_answer(history: Options, surveys: Sequence[Options]) -> Options:
+    """Both a survey and a history can raise the question of sites with no rounds, and one answer serves both."""
+    shared = {name: answer for survey in surveys for name, answer in survey.assume.items() if name == "no-rounds"}
+    return replace(history, assume={**shared, **history.assume})
 
 
 def _covariates(study: Study, sites: Sites | None) -> dict[str, bool]:
@@ -224,5 +256,6 @@ def of_model(
     document = from_python.document({"model": loaded.name, "surveys": [""], **(extra or {})}, loaded.name)
     study = build_study(document, settings, loaded.name, model=loaded)
     sites = None if values.source is None else read_site_values(values.source, study, of_values)
-    read = read_survey(survey, options, by_site, study.model, _covariates(study, sites))
-    return Inputs(study, (read,)).with_villages().with_sites(sites).with_history(history, history_options)
+    inputs = Inputs(study, (_survey(survey, options, by_site, study, sites),)).with_villages().with_sites(sites)
+    history_options = _with_shared_answer(history_options, [options])
+    return inputs.with_history(history, history_options).settled([options], history_options)

@@ -46,6 +46,7 @@ _OF_THE_MODEL = (
 )
 RELATIVE = "R0_relative"  # R0 over R0_to_persist
 R0_PRIORS = ("R0", "R0_averaged", RELATIVE, "R0_spread")
+VILLAGE_CLUSTERING = "village_clustering"  # a prior for `clustering`, in fits where a site has several villages
 StudyLike = files.PathLike | Mapping[str, Any]
 SiteValues = Mapping[str, Mapping[str, float | str]]  # by site: its known parameters, and its covariates
 _SAMPLER_LIMITS = {"seed": (0, limits.SEED), "draws": (4, 1_000_000), "tune": (10, 1_000_000), "chains": (1, 64)}
@@ -99,6 +100,15 @@ class Study:
     site_values_table: schema.FileTable | None = None
     site_values: SiteValues = field(default_factory=dict)  # once that is read
     villages: Mapping[str, int] = field(default_factory=dict)  # the number surveyed at each site, where that is known
+    village_clustering: Prior | None = None
+
+    def with_clustering_for(self, sites: Iterable[str]) -> "Study":
+        """Give `clustering` the prior `village_clustering`, if it has no other and a site has several villages."""
+        prior = self.village_clustering
+        if prior is None or "clustering" in self.observation or all(self.villages.get(x, 1) < 2 for x in sites):
+            return self
+        clustering = Parameter(float(prior.quantile(0.5)), prior=prior)
+        return replace(self, observation={**self.observation, "clustering": clustering})
 
     def parameters_among(self, columns: Iterable[str]) -> dict[str, str]:
         """Each parameter that columns of site values give, with its column."""
@@ -178,7 +188,7 @@ def build_study(
     file.set = {key: value for key, value in fixed_here.items() if key in file.set or key not in file.priors}
     file.priors = {key: table for key, table in of_levels.items() if key not in file.set}
     places = ((f"{name}: set", file.set), ("--set", settings))
-    known = dict.fromkeys([*model.parameters, *extra, *R0_PRIORS, *model.addable])
+    known = dict.fromkeys([*model.parameters, *extra, *R0_PRIORS, *model.addable, VILLAGE_CLUSTERING])
     for key in (
         () if file.effects else file.priors.keys() - known.keys()
     ):  # a formula's terms are known only with the rows
@@ -199,6 +209,8 @@ def build_study(
         observation |= {key: Parameter(number(fixed[key], f"{where} {key}")) for key in extra if key in fixed}
     for key, parameter in observation.items():
         require_within(f"{name}: {key}", parameter, *ranges[key])
+    if VILLAGE_CLUSTERING in priors:
+        require_within(f"{name}: {VILLAGE_CLUSTERING}", Parameter(0.0, prior=priors[VILLAGE_CLUSTERING]), 0.0, 1.0)
 
     if file.outlook.measure is None and (file.outlook.goal or 0) > 1 and not model.measures:
         raise bad(
@@ -255,6 +267,7 @@ def build_study(
         effect_priors={re.sub(r"\s*~\s*", ": ", key): prior for key, prior in priors.items() if key not in known},
         site_values_table=file.site_values,
         villages=file.villages,
+        village_clustering=priors.get(VILLAGE_CLUSTERING),
     )
 
 

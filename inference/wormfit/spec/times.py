@@ -9,7 +9,7 @@ from typing import Any, TypeAlias, cast
 
 import numpy as np
 
-from wormfit.errors import bad, quote, warn
+from wormfit.errors import InputError, bad, quote, warn
 from wormfit.spec import limits
 
 UNITS_IN_A_YEAR = {"day": 365.25, "week": 365.25 / 7, "month": 12.0, "year": 1.0}
@@ -76,6 +76,18 @@ def is_usual_year(moment: Any) -> bool:
     return isinstance(moment, int | float) and moment in _USUAL_YEARS
 
 
+def is_bare_year(moment: Any) -> bool:
+    """Return whether a moment is a whole number, written without quotes or a decimal point, that may be a year."""
+    return isinstance(moment, int) and is_usual_year(moment)
+
+
+def year_or_time(number: Any, unit: str, where: str) -> InputError:
+    remedy = (
+        f'For model time, write {number}.0. For the year, write "{number}", and give `origin` if nothing has a date.'
+    )
+    return bad(where, f"{number} could be the year, or that many {unit}s from t = 0.", remedy)
+
+
 def new_year(day: date) -> date:
     return date(day.year, 1, 1)
 
@@ -128,7 +140,12 @@ class Clock:
         return self.at(day.replace(day=1)) + (counts + within) * self.month
 
     def start(self, moment: Moment | Days, where: str) -> float:
+        self._require_calendar(moment, where)
         return self._ends(moment, where)[0]
+
+    def _require_calendar(self, moment: Moment | Days, where: str) -> None:
+        if self.origin is None and is_bare_year(moment):
+            raise year_or_time(moment, self.unit, where)
 
     def end(self, moment: Moment | Days, where: str) -> float:
         """A day, a month or a year is included whole."""
@@ -136,6 +153,7 @@ class Clock:
 
     def middle(self, moment: Moment | Days, where: str) -> float:
         """Where a round falls: as its day begins, or in the middle of its month or year."""
+        self._require_calendar(moment, where)
         start, end = self._ends(moment, where)
         days = self.days(moment, where)
         return start if days is None or days[0] == days[1] else (start + end) / 2

@@ -24,6 +24,7 @@ from wormfit.wording import listed
 def pose(study: Study, rows: Sequence[Row]) -> Problem:
     given, unmatched = matching.matched(rows, study.model)
     _require_sites_apart(study, given)
+    study = study.with_clustering_for(row.site for row in given)
     as_given, (study, given) = given, populations.split(study, given)
     origin = origins.of_rows(study, given)
     if origin and origin != study.model.origin and study.model.inputs:

@@ -31,6 +31,44 @@ def _shapes(sample: Sample, mean: Any) -> tuple[Any, Any]:
     return pools.beta_shapes(mean, sample.value("clustering"))
 
 
+def _earlier_in_group(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+    """Return, for each row, the indices of the earlier rows of its `sample_group`, and a mask for the padding."""
+    groups: dict[tuple[str, int], list[int]] = {}
+    earlier = []
+    for index, row in enumerate(sample.rows):
+        members = groups.setdefault((row.site, row.sample_group), []) if row.sample_group else []
+        earlier.append(list(members))
+        members.append(index)
+    mask = np.arange(max(map(len, earlier))) < np.array([len(members) for members in earlier])[:, None]
+    indices = np.zeros(mask.shape, int)
+    indices[mask] = [index for members in earlier for index in members]
+    return indices, mask.astype(float)
+
+
+def _shapes_in_turn(sample: Sample, mean: Any, positives: Any) -> tuple[Any, Any]:
+    """Return the beta shapes of each row, given the `positives` in the earlier rows of its village.
+
+    Those rows update the village's prevalence, and the odds of this row move in the same ratio. If the rows have one
+    mean, the product of their likelihoods is exactly that of one beta-binomial draw for the whole village.
+    """
+    alpha, beta = _shapes(sample, mean)
+    indices, mask = _earlier_in_group(sample)
+    if not mask.any():
+        return alpha, beta
+
+    def earlier(values: Any) -> Any:
+        return (values[..., indices] * mask).sum(axis=-1)
+
+    examined, seen, is_first = earlier(sample.sizes), earlier(positives), 1 - mask[:, 0]
+    expected = (earlier(sample.sizes * mean) + is_first / 2) / (examined + is_first)
+    expected = sample.xp.clip(expected, SMALLEST, LARGEST_SHARE)
+    weight = alpha + beta
+    alpha = alpha * (1 + seen / (weight * expected))
+    beta = beta * (1 + (examined - seen) / (weight * (1 - expected)))
+    scale = (weight + examined) / (alpha + beta)
+    return alpha * scale, beta * scale
+
+
 def _behind_pools(sample: Sample, location: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The test, and the shapes of the prevalence."""
     test = np.array([np.broadcast_to(sample.setting(name), location.shape) for name in TEST])
@@ -43,6 +81,7 @@ class Positive(Share):
         Column("examined", "whole", least=1, needs="positive"),
         Column("positive", "whole", needs="examined", in_percent="prevalence"),
         Column("pool_size", "whole", least=1, is_design=True),
+        Column("sample_group", "whole", least=1),  # shared by a site's rows from one visit to one village
         *SHARE_COLUMNS,
     )
 
@@ -92,7 +131,7 @@ class Positive(Share):
             parts = sample.sizes, _pool_sizes(sample), *map(sample.setting, TEST), *_shapes(sample, location)
             pm.CustomDist(name, *parts, logp=logp, random=random, dtype="int64", **seen)
         elif _is_clustered(sample):
-            alpha, beta = _shapes(sample, location)
+            alpha, beta = _shapes_in_turn(sample, location, sample.observed)
             pm.BetaBinomial(name, n=sample.sizes, alpha=alpha, beta=beta, **seen)
         else:
             pm.Binomial(name, n=sample.sizes, p=location, **seen)
@@ -108,8 +147,11 @@ class Positive(Share):
         )
 
     def log_likelihood(self, sample: Sample, location: np.ndarray) -> np.ndarray:
-        from scipy import special
+        from scipy import special, stats
 
+        if _is_clustered(sample) and not _has_clustered_pools(sample):
+            alpha, beta = _shapes_in_turn(sample, location, sample.observed)
+            return np.asarray(stats.betabinom.logpmf(sample.observed, sample.sizes.astype(int), alpha, beta))
         if not _has_clustered_pools(sample):
             return super().log_likelihood(sample, location)
         (test, shapes), counts = _behind_pools(sample, location), (sample.observed, sample.sizes, _pool_sizes(sample))
@@ -117,9 +159,14 @@ class Positive(Share):
         return np.vstack([pools.clustered_pools(np, special, *counts, test[:, x], shapes[:, x]) for x in parts])
 
     def simulate(self, sample: Sample, location: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        if not _has_clustered_pools(sample):
-            return super().simulate(sample, location, random)
-        return np.asarray(pools.draw_pools(random, sample.sizes, _pool_sizes(sample), *_behind_pools(sample, location)))
+        if _has_clustered_pools(sample):
+            behind = _behind_pools(sample, location)
+            return np.asarray(pools.draw_pools(random, sample.sizes, _pool_sizes(sample), *behind))
+        counts, turns = super().simulate(sample, location, random), _earlier_in_group(sample)[1].sum(axis=1)
+        for turn in range(1, int(turns.max()) + 1) if _is_clustered(sample) else ():
+            shares = random.beta(*_shapes_in_turn(sample, location, counts))
+            counts = np.where(turns == turn, random.binomial(sample.sizes.astype(int), shares), counts)
+        return counts
 
     def likelihood_in_words(self, sample: Sample) -> str:
         family = "beta-binomial" if _is_clustered(sample) and not _has_clustered_pools(sample) else "binomial"

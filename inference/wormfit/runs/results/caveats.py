@@ -21,32 +21,28 @@ def provisional(problem: Problem) -> list[str]:
 def _of_rounds(problem: Problem) -> list[str]:
     if not problem.is_treated:
         return []
-    found, within, unsure = of_attendance(problem.model), [], []
+    caveats, within, sides = of_attendance(problem.model), [], set()
     end = float(problem.spans.max())
     instants = [timetable(problem.model, own, 0.0, end, problem.spans)[:, TIME] for own in problem.real_rounds]
     for index, (row, (start, stop)) in enumerate(zip(problem.rows, problem.spans, strict=True)):
-        own = instants[problem.site_of_row[index]]
+        site_instants = instants[problem.site_of_row[index]]
         if problem.measures[index].is_flow:
             continue
-        if ((own > start) & (own < stop)).any():
-            within.append(index)
-        elif row.time is None and any(_may_hold(each, row) for each in problem.study.history_at(row.site)):
-            unsure.append(index)
-
-    def rows(indices: list[int]) -> str:
-        return listed((f"{index + 1} ({problem.rows[index].label})" for index in indices), 6)
-
+        if ((site_instants > start) & (site_instants < stop)).any():
+            within.append(f"{index + 1} ({row.label})")
+        elif row.time is None:
+            near = (x.timed(problem.clock) for x in problem.study.history_at(row.site) if _may_hold(x, row))
+            sides |= {"before" if each.start > start else "after" for each in near}
     if within:
-        found.append(
-            f"A round falls within the dates of row {rows(within)}, so the survey may be before or after it. It is "
-            "taken as the mean over those dates (by age, as at their middle). Give both their days to settle it."
+        caveats.append(
+            f"A round falls within the dates of row {listed(within, 6)}. The survey is assumed to be spread over those "
+            "dates, and is compared with the mean over them (by age, with the value at their middle)."
         )
-    if unsure:
-        found.append(
-            f"Row {rows(unsure)} is in the month or year of a round, so the survey may be before or after it. The "
-            "round is put in the middle of that time. Give its day to settle it."
-        )
-    return found
+    if len(sides) == 1:
+        caveats.append(f"A survey in the same month or year as a round is assumed to have come {sides.pop()} it.")
+    elif sides:
+        caveats.append("Some surveys are in the month or year of a round, which is put in the middle of that time.")
+    return caveats
 
 
 def _may_hold(each: Round, row: Row) -> bool:

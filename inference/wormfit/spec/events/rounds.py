@@ -80,7 +80,7 @@ class Round:
     def with_years(self, unit: str) -> "Round":
         """With each whole number that can only be a calendar year, given a calendar, written as one."""
         first, last = self.first, self.last
-        is_first_year, is_last_year = (isinstance(x, int) and times.is_usual_year(x) for x in (first, last))
+        is_first_year, is_last_year = map(times.is_bare_year, (first, last))
         # As model times, 2010 and 2014 would end a yearly series in days before its second round.
         is_too_brief = is_first_year and is_last_year and 0 < last - first < (self.every or 0)  # type: ignore[operator]
         if is_first_year and (Clock(unit).follows_months or is_too_brief):

@@ -119,7 +119,10 @@ class Scope:
 
     def _origin(self) -> date | None:
         """As given; or the day from which its inputs are known; or 1 January before its first dated round."""
-        first = min((days[0] for table in self.file.rounds if (days := times.days_of(table.first))), default=None)
+        moments = [table.first for table in self.file.rounds]
+        if not any(map(times.days_of, moments)) or times.Clock(self.file.time_unit).follows_months:
+            moments = [str(moment) if times.is_bare_year(moment) else moment for moment in moments]
+        first = min((days[0] for days in map(times.days_of, moments) if days), default=None)
         return self.file.origin or inputs.first_date(self.file.inputs) or (first and times.new_year(first))
 
     def _period(self) -> float | None:

@@ -12,18 +12,25 @@ from wormfit.surveys.layout.content import role_of
 from wormfit.surveys.layout.table import Table
 from wormfit.surveys.notation import headings, words
 from wormfit.surveys.options import Options
+from wormfit.surveys.others import history_years
 from wormfit.surveys.reader import Source
 
 _PLACE_AND_TIME = ("site", *headings.WHEN)
 
 
 def opened(source: Source, names: Iterable[str], options: Options, model: Model | None = None) -> Reading:
-    """The columns headed by one of `names` are kept under "=" and that name; those of sites and times are ours."""
+    """The columns headed by one of `names` are kept under "=" and that name; those of sites and times are ours.
+
+    A history, which is read with its `model`, may have a column for each year.
+    """
     names = list(names)
     for ours in options.columns:
         require_known("--column", "column", ours, [*names, *_PLACE_AND_TIME])
     table = source.table(replace(options, columns={x: x for x in names} | dict(options.columns)))
     table = selection.accepted(selection.kept(table, options.kept), options)
+    as_given = table.headings
+    if model and options.columns.keys().isdisjoint(headings.WHEN):
+        table = history_years.stacked(table, table.ignored(options.ignored))
     if not len(table):
         raise bad(table.name, "there are no rows under the header.", "Add one row for each date.")
     ignored = table.ignored(options.ignored)
@@ -46,7 +53,7 @@ def opened(source: Source, names: Iterable[str], options: Options, model: Model 
     ):
         positions["date"] = positions.pop("month")
     roles = {
-        index: "ignored" if index in ignored else role_of(table, index)
+        index: "ignored" if index in ignored else role_of(table, index) if table.headings[index] in as_given else None
         for index in range(len(table.headings))
         if index not in positions.values()
     }
@@ -62,6 +69,8 @@ def _by_heading(table: Table, free: list[int], names: list[str], chosen: dict[st
             x for x in names if index in table.find(x) and x not in bare
         ]
         found = headings.meaning(bare[index])
+        if not alike and found and found.column in names and found.column in ("age", "age_min", "age_max"):
+            alike = [found.column]
         ours = f"={alike[0]}" if alike else found.column if found and found.column in _PLACE_AND_TIME else None
         if ours is None or ours in chosen or (has_time and ours in headings.WHEN):
             continue

@@ -1,7 +1,7 @@
 """A history of rounds: a row for each round at each site."""
 
 import difflib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from wormfit.spec.events import aims, round_rules, round_values
 from wormfit.spec.events.rounds import Round, is_share
 from wormfit.spec.files import Original
 from wormfit.spec.model import Model
+from wormfit.spec.strata.levels import Levels
 from wormfit.surveys import advice
 from wormfit.surveys.cells import clocks, periods
 from wormfit.surveys.cells.reading import Reading
@@ -18,8 +19,9 @@ from wormfit.surveys.layout.content import mostly
 from wormfit.surveys.layout.table import is_serial, rows_in_words
 from wormfit.surveys.notation import headings, results, words
 from wormfit.surveys.notation.numbers import NUMBER, is_missing
-from wormfit.surveys.options import Options, renamed, with_flags_of
-from wormfit.surveys.others import dated, history_levels, history_sites
+from wormfit.surveys.options import Options, as_flags, renamed, with_flags_of
+from wormfit.surveys.others import dated, history_levels, history_sites, history_years, programme_words
+from wormfit.surveys.others.history_reports import Reports, coverage_name
 from wormfit.surveys.others.history_sites import Places
 from wormfit.surveys.reader import Source
 from wormfit.wording import counted, listed
@@ -37,12 +39,18 @@ class History:
     rows: tuple[Round, ...]  # the rounds, and among them the dated rows that are none
 
 
-def read_history(given: Any, model: Model, sites: Places | Iterable[str], options: Options | None = None) -> History:
+def read_history(
+    given: Any,
+    model: Model,
+    sites: Places | Iterable[str],
+    options: Options | None = None,
+    spelt: Callable[[Mapping[str, Any]], str] = as_flags,
+) -> History:
     """`sites` are the survey's. Without a column of its own for them, every one has the same rounds."""
     places = sites if isinstance(sites, Places) else Places(tuple(sites))
     with with_flags_of("history"):
         source = Source(given)
-        return advice.advised(lambda own: _history(source, model, places, own), options or Options(), _in_brief)
+        return advice.advised(lambda own: _history(source, model, places, own), options or Options(), _in_brief, spelt)
 
 
 def _in_brief(history: History) -> str:
@@ -54,19 +62,27 @@ def _in_brief(history: History) -> str:
     values = [pair for each in history.rounds for pair in each.own]
     for name in dict(values):
         parts.append(f"{name} up to {max(value for own, value in values if own == name):g}")
+    if groups := dict.fromkeys(aims.in_words(each.who) for each in history.rounds if each.who):
+        parts.append(f"for {listed(groups, 3)}")
     return ", ".join(parts)
 
 
 def _history(source: Source, model: Model, places: Places, options: Options) -> History:
     reading = dated.opened(source, ["event", *model.event_parameters, *history_levels.columns(model)], options, model)
+    if history_years.VALUES in reading.table.headings and (coverage := coverage_name(model)):
+        index = reading.table.headings.index(history_years.VALUES)
+        if index in reading.roles and reading.positions.setdefault(f"={coverage}", index) == index:
+            del reading.roles[index]
     rows = _Rows(reading, model, places)
     dated.require_sound(reading)
     rounds, name = tuple(part for parts in rows.rounds.values() for part in parts), reading.table.name
     treated = {each.site for each in rounds}
     place = f"at {counted(len(treated), 'site')}" if reading.has("site") or len(places.sites) == 1 else "at every site"
-    notes = [*(renamed(note, "history") for note in reading.notes), *rows.notes()]
+    notes = [renamed(note, "history") for note in reading.notes]
     if None not in treated and (spared := [site for site in places.sites if site not in treated]):
-        notes.append(f"{name} has no round for {listed(spared, 5)}, so there was taken to be none.")
+        reading.said.append(f"no round for {listed(spared, 5)}")
+    if rows.no_rounds and history_years.VALUES not in reading.table.headings:
+        reading.said.append(f"no round in {rows_in_words(list(rows.no_rounds))}")
     for parameter, count in round_values.with_own_values(rounds, model.fixed).items():
         notes.append(
             f"Setting {parameter} = {model.values[parameter]:g} does not change the history: {count:,} of the "
@@ -76,7 +92,9 @@ def _history(source: Source, model: Model, places: Places, options: Options) -> 
     read_as = {reading.heading(column): column.lstrip("=") for column in reading.positions}
     if others := [f"{ours} from {quote(x, 40)}" for x, ours in read_as.items() if words.key(x) != words.key(ours)]:
         parts.append(listed(others))
-    if unused := [quote(reading.table.headings[x], 40) for x in reading.roles if x not in rows.statuses]:
+    if unused := [
+        quote(reading.table.headings[x], 40) for x in reading.roles if x not in (*rows.statuses, *rows.reports.read)
+    ]:
         parts.append(f"not used: {listed(unused, 6)}")
     return History(rounds, "; ".join(parts) + ".", tuple(notes), source.original, tuple(rows.dated))
 
@@ -102,31 +120,45 @@ class _Rows:
     def __init__(self, reading: Reading, model: Model, places: Places) -> None:
         self.reading, self.model = reading, model
         self.rounds, self.dated = dict[Round, list[Round]](), list[Round]()  # each round has its parts
-        self.no_rounds, self.blanks = dict[int, None](), dict[str, list[int]]()  # by their numbers in the file
+        self.no_rounds = dict[int, None]()  # by their numbers in the file
+        self.by_site = dict[str | None, list[tuple[int, Round, bool]]]()  # each row, its round, and if that is real
         sites = history_sites.of_rows(reading, places)
         faults = dict(reading.faults)
         self.names = [
             column[1:] for column in reading.positions if column[0] == "=" and column[1:] in model.event_parameters
         ]
+        self.reports, self.answers = Reports(reading, model), reading.options.assume
         self.statuses = [index for index in reading.roles if self._is_status(index)]
         self._require_known_columns()
         self.values = {name: self._numbers(name) for name in self.names}
         moments, spans = clocks.model_times(reading), periods.read(reading)
         clocks.require_one_clock(reading, [str(own[:1]) for own in sites], moments, spans)
+        in_use = {x for row, x in enumerate(reading.table.numbers) if sites[row] and not self._is_called_off(row)}
+        for number in reading.faults.keys() - in_use - faults.keys():  # the other cells of an unused row do not matter
+            del reading.faults[number]
+        asked: list[Any] = []
         for row, number in enumerate(reading.table.numbers):
-            first = spans[row] if moments[row] is None else moments[row]
-            if not sites[row] or self._is_called_off(row):
-                self._drop_faults(number, faults)
             if sites[row] and number not in reading.faults:
                 try:
-                    self._add(row, first, sites[row])
+                    self._add(row, spans[row] if moments[row] is None else moments[row], sites[row])
                 except InputError as error:
-                    reading.faults.setdefault(number, []).extend(error.faults)
+                    offers = [each.options for each in error.faults[0].offers]
+                    if not offers or offers not in asked:  # one answer holds for every row
+                        reading.faults.setdefault(number, []).extend(error.faults)
+                    asked.append(offers)
+        for site_rows in self.by_site.values():
+            number = reading.table.numbers[site_rows[0][0]]
+            if all(number < faulty for faulty in reading.faults):  # otherwise the site's first row may be unread
+                self._add_earlier(site_rows, number)
 
-    def _drop_faults(self, number: int, kept: Mapping[int, Any]) -> None:
-        """The other cells of a row that is not used do not matter."""
-        if number not in kept:
-            self.reading.faults.pop(number, None)
+    def _add_earlier(self, site_rows: Sequence[tuple[int, Round, bool]], number: int) -> None:
+        try:
+            earlier = self.reports.earlier(site_rows)
+            round_rules.check(self.model, earlier[:1])
+        except InputError as error:
+            self.reading.faults[number] = list(error.faults)
+        else:
+            self.rounds |= {replace(each, own=(), who=None): [each] for each in earlier}
 
     def _is_status(self, index: int) -> bool:
         """Whether a column says which rounds took place."""
@@ -147,6 +179,8 @@ class _Rows:
             own, is_described = headings.meaning(heading), words.key(heading) in words.keys("history", "described")
             is_label = len(cells) < 2 and not any(cell[0].isdecimal() for cell in cells)  # such as the one drug's name
             is_count = len(table) > 1 and is_serial(table.columns[index])
+            if index in self.reports.read or programme_words.is_listed(heading, "headings", "unused"):
+                continue
             if index in self.statuses or is_label or is_count or (own and own.column in ("note", "source")):
                 continue
             if words.key(heading) in words.lookup("values"):
@@ -158,6 +192,9 @@ class _Rows:
             unset = [name for name in absent if name != "event"] if mostly(NUMBER.fullmatch, cells) else []
             likely = difflib.get_close_matches(heading.casefold(), absent, 1) or unset[:3]
             offers = [offer(f"it is {name}", is_guess=True, columns={name: heading}) for name in likely]
+            if not offers and len(cells) <= _LEVELS and not mostly(NUMBER.fullmatch, cells):
+                offers = [offer(f"only {quote(x)} is this event", where={heading: x}) for x in cells[:3]]
+                offers.append(offer("it does not matter", ignore=[heading]))
             problem = f"{quote(heading)} is not a parameter of an event."
             remedy = f"Say which it is with --column, or leave it out with --ignore. {choose_from(heading, known)}"
             raise bad(table.place, problem, remedy, *(offers or [offer("it does not matter", ignore=[heading])]))
@@ -167,22 +204,32 @@ class _Rows:
         heading, cells = reading.heading(column), reading.cells(column)
         given = reading.converted(column, lambda cell: None if _has_no_value(cell) else reading.numbers.real(cell))
         bare = [value for value, cell in zip(given, cells, strict=True) if value and not cell.endswith("%")]
-        in_percent = headings.says_percent(heading)
-        if in_percent and bare and max(bare) <= 1 and not any(cell.endswith("%") for cell in cells):
-            problem = f"{quote(heading)} is in percent, and none of its values is above 1."
-            remedy = f"If they are shares, head it `{name}`. Otherwise write each as in 0.7%."
-            raise bad(reading.table.place, problem, remedy)
-        # Under the parameter's own name a column is in its unit. Under another, a share may be a percentage.
-        is_foreign = words.key(heading) != words.key(name) and any(
-            is_share(self.model, x, name) for x in self.model.events
-        )
-        if is_foreign and not in_percent and bare and (max(bare) > 2 or min(bare) > 1):
-            in_percent = True
-            reading.notes.append(f"{reading.table.name}: {quote(heading)} is taken to be in percent.")
+        in_percent = self._is_in_percent(name, heading, bare)
         return [
             value / 100 if value is not None and (in_percent or cell.endswith("%")) else value
             for value, cell in zip(given, cells, strict=True)
         ]
+
+    def _is_in_percent(self, name: str, heading: str, bare: Sequence[float]) -> bool:
+        """Return whether a column's `bare` values, those with no percent sign, are percentages."""
+        is_headed = headings.says_percent(heading)
+        if not bare or not (is_headed or any(is_share(self.model, event, name) for event in self.model.events)):
+            return False
+        if "coverage-unit" in self.answers and (name == self.reports.coverage or self.reports.coverage is None):
+            return self.answers["coverage-unit"] == "percent"
+        if not is_headed and max(bare) <= 2:
+            return False
+        is_reported = self.reports.base is not None and name == self.reports.coverage
+        if max(bare) > 1 and (is_headed or is_reported or (min(bare) > 1 and words.key(heading) != words.key(name))):
+            return True
+        expected = "percentages" if is_headed else "a share from 0 to 1"
+        raise bad(
+            self.reading.table.place,
+            f"{quote(heading)} has values from {min(bare):g} to {max(bare):g}, expected {expected}.",
+            "Write 70% as 0.7, or with its percent sign.",
+            offer("they are all percentages", is_guess=True, assume={"coverage-unit": "percent"}),
+            *([offer("they are all shares", assume={"coverage-unit": "fraction"})] if max(bare) <= 1 else []),
+        )
 
     def _status(self, row: int) -> bool | None:
         """Whether the round took place, if the row says."""
@@ -190,7 +237,8 @@ class _Rows:
             if _has_no_value(cell):
                 return None if is_missing(cell) and not _says_none(cell) else False
             return not results.is_result(cell) or results.result(cell, False) == "1"
-        return None
+        treated = self.reports.count("treated", row)
+        return None if treated is None else treated > 0
 
     def _is_called_off(self, row: int) -> bool:
         reading = self.reading
@@ -205,11 +253,20 @@ class _Rows:
         event = (
             _event(self.model, self.reading.cells("=event")[row], where) if is_real else next(iter(self.model.events))
         )
-        own = tuple((name, value) for name, column in self.values.items() if (value := column[row]) is not None)
-        is_real = is_real and self._took_place(row, event, dict(own))
-        who = history_levels.of_row(self.reading, row, self.model, event) if is_real else None
-        found = [Round(event, first, own=own, who=who, site=site, where=where) for site in sites]
-        self.dated += found if first is not None else []
+        values = {name: value for name, column in self.values.items() if (value := column[row]) is not None}
+        coverage = self.reports.coverage
+        if coverage and not values.get(coverage) and (share := self.reports.share_treated(row)):
+            values[coverage] = share
+        if self.reports.is_unreported(row) and not any(values.values()):
+            is_real, values = self._is_unreported_round(where), {}
+        else:
+            is_real = is_real and self._took_place(row, event, values)
+        who = self._aim(row, event, values) if is_real else None
+        own = tuple(values.items())
+        row_rounds = [Round(event, first, own=own, who=who, site=site, where=where) for site in sites]
+        self.dated += row_rounds if first is not None else []
+        for each in row_rounds:
+            self.by_site.setdefault(each.site, []).append((row, each, is_real))
         if not is_real:
             self.no_rounds[table.numbers[row]] = None
             return
@@ -220,16 +277,50 @@ class _Rows:
         for name, _ in own:
             if name not in self.model.parameters_of([event]):
                 raise bad(where, f"{event} does not use {name}.", "Leave it blank on this row.")
-        round_rules.check(self.model, found[:1])
-        for each in found:
+        round_rules.check(self.model, row_rounds[:1])
+        for each in (replace(x, first=days) for days in self.reports.dates(row, first) for x in row_rounds):
             parts = self.rounds.setdefault(replace(each, own=(), who=None), [])
             for earlier in (part for part in parts if aims.overlap(self.model, part.who, who)):
                 problem = f"this repeats the time of {earlier.where}" + (", for some of its levels." if who else ".")
                 raise bad(where, problem, "Delete one, or give each its month or day.")
             parts.append(each)
-        for name in self.model.parameters_of([event]):
-            if name in self.names and name not in dict(own):
-                self.blanks.setdefault(name, []).append(table.numbers[row])
+
+    def _aim(self, row: int, event: str, values: dict[str, float]) -> Levels | None:
+        """Return whom a round was aimed at, and make the coverage in `values` a share of them."""
+        name, ages = str(self.reports.coverage), None
+        coverage = self._at_most_all(row, event, values.get(name))
+        if not history_levels.has_ages(self.reading, row, self.model):
+            coverage, ages = self.reports.aimed(row, coverage)
+            coverage = self._at_most_all(row, event, coverage)
+        if coverage is None:
+            values.pop(name, None)
+        else:
+            values[name] = coverage
+        return history_levels.of_row(self.reading, row, self.model, event, ages)
+
+    def _at_most_all(self, row: int, event: str, coverage: float | None) -> float | None:
+        if coverage is None or coverage <= 1 or not is_share(self.model, event, str(self.reports.coverage)):
+            return coverage
+        if "over-100" not in self.answers:
+            raise bad(
+                self.reading.table.where(row),
+                f"the reported coverage is {100 * coverage:.4g}%, which is over 100%.",
+                "The population may be undercounted, or visitors were treated. Correct it, or say what to use.",
+                offer("such rounds reached everybody", assume={"over-100": "full"}),
+                offer("the model's coverage is a better estimate", assume={"over-100": "model"}),
+            )
+        return 1.0 if self.answers["over-100"] == "full" else None
+
+    def _is_unreported_round(self, where: str) -> bool:
+        if "unreported" not in self.answers and not self.reading.options.is_stored:
+            raise bad(
+                where,
+                "the row has no reported value, so it does not say whether a round took place.",
+                "Write 0 for no round, or give the round's values. Or answer for all such rows.",
+                offer("unreported years had no round", assume={"unreported": "no-round"}),
+                offer("unreported years had a round", assume={"unreported": "round"}),
+            )
+        return self.answers.get("unreported") != "no-round"
 
     def _took_place(self, row: int, event: str, own: Mapping[str, float]) -> bool:
         reading, where, status = self.reading, self.reading.table.where(row), self._status(row)
@@ -244,23 +335,12 @@ class _Rows:
             problem = f"{lacking[0]} is {quote(cells[lacking[0]])}, yet the rest of the row tells of a round."
             remedy = f"If there was none, write 0. If there was, give its {lacking[0]}, or a blank for the model's."
             raise bad(where, problem, remedy)
-        if status is None and not own and is_missing(named := reading.cells("=event")[row]) and named:
-            return False
+        is_denied = any(_says_none(cell) or _is_called_off(cell) for cell in cells.values())
+        named = reading.cells("=event")[row]
+        has_gap = any(name in self.names for name in cells) or (named and is_missing(named))
+        if status is None and not own and (has_gap or "treated" in self.reports.counts) and not is_denied:
+            return self._is_unreported_round(where)
         return status is not False and not lacking
-
-    def notes(self) -> list[str]:
-        name, found = self.reading.table.name, []
-        if self.no_rounds:
-            found.append(
-                f"{name}: no round is counted for {rows_in_words(list(self.no_rounds))}, where nobody was treated."
-            )
-        for parameter, numbers in self.blanks.items():
-            own = self.model.parameters[parameter]
-            value = f"is estimated, from the prior {own.prior}" if own.prior else f"is taken as {own.value:g}"
-            found.append(
-                f"{name}: {parameter} is blank in {rows_in_words(numbers)}, and {value}. For no round, write 0."
-            )
-        return found
 
 
 def _event(model: Model, cell: str, where: str) -> str:

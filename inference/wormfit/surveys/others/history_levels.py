@@ -2,16 +2,18 @@
 
 import math
 
-from wormfit.errors import bad, quote
+from wormfit.errors import bad, offer, quote
 from wormfit.spec.events import aims
 from wormfit.spec.model import Model
 from wormfit.spec.strata.levels import Levels, Stratum, age_label
 from wormfit.surveys.cells.reading import Reading
 from wormfit.surveys.notation import words
 from wormfit.surveys.notation.numbers import CellError, is_missing
+from wormfit.surveys.others.history_years import VALUES
 from wormfit.surveys.survey import site_key
 
 _ENDS = "age_min", "age_max"
+_OLDEST = 80  # years, from which a last age stands for no upper limit
 
 
 def columns(model: Model) -> list[str]:
@@ -24,13 +26,24 @@ def _cell(reading: Reading, row: int, name: str, model: Model) -> str:
     return "" if is_missing(cell) or words.key(cell) in words.keys("cells", "all") else str(cell)
 
 
-def of_row(reading: Reading, row: int, model: Model, event: str) -> Levels | None:
+def has_ages(reading: Reading, row: int, model: Model) -> bool:
+    names = (*_ENDS, *(name for name in dict(model.event_levels) if model.strata[name].is_age))
+    return any(not is_missing(reading.cells(f"={name}")[row]) for name in names)
+
+
+def of_row(reading: Reading, row: int, model: Model, event: str, label: str | None = None) -> Levels | None:
+    """Return the levels that a round was aimed at. `label` is the user's range of ages, for a row that has none."""
     where, given = reading.table.where(row), dict[str, list[str]]()
     for name in dict(model.event_levels):
         if cell := _cell(reading, row, name, model):
             known = {site_key(level): level for level in model.strata[name].levels if not model.strata[name].is_age}
             given[name] = [known.get(site_key(label), label) for label in cell.split(",")]
-    if any(ends := [_cell(reading, row, name, model) for name in _ENDS]):
+    first, last = (_cell(reading, row, name, model) for name in _ENDS)
+    try:
+        low, high = reading.numbers.real(first or "0"), reading.numbers.real(last) if last else math.inf
+    except CellError:
+        raise bad(where, f"got the ages {quote(first)} to {quote(last)}.", "Give each as a number of years.") from None
+    if label or low > 0 or high < _OLDEST:
         ages = [model.strata[name] for name in dict(model.event_levels) if model.strata[name].is_age]
         if len(ages) != 1 or ages[0].name in given:
             problem = (
@@ -38,17 +51,27 @@ def of_row(reading: Reading, row: int, model: Model, event: str) -> Levels | Non
                 if given and ages
                 else f"it has ages, and {event} acts on no one stratum of them."
             )
-            remedy = "Give the model ages with `strata.age`, or leave these columns out with --history-ignore."
+            remedy = "Give the model ages with `strata.age`, or leave these columns out with --ignore."
             raise bad(where, problem, remedy)
-        given[ages[0].name] = [_label(reading, ages[0], ends[0], ends[1], where)]
+        given[ages[0].name] = [label or _label(reading, ages[0], max(low, ages[0].breaks[0]), high, where)]
     return aims.of_event(given, model, event, where) or None
 
 
-def _label(reading: Reading, age: Stratum, first: str, last: str, where: str) -> str:
-    """In completed years. A blank end is open."""
-    try:
-        low = reading.numbers.real(first) if first else age.breaks[0]
-        high = reading.numbers.real(last) if last else math.inf
-    except CellError:
-        raise bad(where, f"got the ages {quote(first)} to {quote(last)}.", "Give each as a number of years.") from None
-    return age_label(low, high) if high == math.inf else f"{low:g}-{high:g}"
+def _label(reading: Reading, age: Stratum, low: float, high: float, where: str) -> str:
+    """Return a range of ages. The last age is in completed years, unless another range starts at it."""
+    if high >= max(_OLDEST, age.breaks[-1]):
+        return age_label(low, math.inf)
+    included, excluded = f"{low:g}-{high:g}", age_label(low, high)
+    answer = reading.options.assume.get("age-max")
+    if answer is None and set(reading.cells("=age_min")) & set(reading.cells("=age_max")) and low < high:
+        answer = "excluded" if not any(map(str.__eq__, reading.cells("=age_min"), reading.cells("=age_max"))) else None
+    # The NTD Modelling Consortium's files have a column for each year, and their ranges end at round ages.
+    is_doubtful = not age.found(included) or (VALUES in reading.table.headings and high % 5 == 0)
+    if answer is None and is_doubtful and age.found(excluded):
+        raise bad(
+            where,
+            f"the ages {low:g} to {high:g} may or may not include those aged {high:g}.",
+            f"Say which. Either range must fall on the breaks of strata.{age.name}.",
+            *(offer(f"they are {way}", is_guess=True, assume={"age-max": way}) for way in ("included", "excluded")),
+        )
+    return excluded if answer == "excluded" else included

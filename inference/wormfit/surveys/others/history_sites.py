@@ -10,12 +10,10 @@ from wormfit.observations.row import DEFAULT_SITE
 from wormfit.surveys.cells.reading import Reading
 from wormfit.surveys.layout.content import are_numbers
 from wormfit.surveys.layout.table import is_serial
-from wormfit.surveys.notation import headings
+from wormfit.surveys.notation import headings, words
 from wormfit.surveys.notation.numbers import is_missing
 from wormfit.surveys.survey import site_key
-from wormfit.wording import listed
-
-_NEARLY = 0.8  # the likeness of two names from which one may be a slip for the other
+from wormfit.wording import counted, listed
 
 
 @dataclass(frozen=True)
@@ -122,19 +120,30 @@ def _judge_others(reading: Reading, places: Places, found: list[list[str]]) -> N
     if not others:
         return
     known = {site_key(site): site for site in places.sites}
-    unnamed = [key for key, site in known.items() if site not in named]
-    slips = _with_one_slip(known)
+    unnamed = [site for site in places.sites if site not in named]
+    answers, slips = reading.options.assume, _with_one_slip({x: site for x, site in known.items() if site in named})
+    if unnamed and "no-rounds" not in answers and not reading.options.is_stored:
+        nearest = difflib.get_close_matches(unnamed[0], others, 5, 0)
+        raise bad(
+            reading.table.name,
+            f"it has no row for {listed(map(quote, unnamed), 5)}, but has rows for places that the survey lacks, "
+            f"such as {listed(map(quote, nearest))}.",
+            f"If any of them is a surveyed site, spell it as the survey does. {choose_from(nearest[0], unnamed)}",
+            offer("the sites with no row were never treated", assume={"no-rounds": "untreated"}),
+        )
+    bare = [name for site in named if len(name := words.key(site)) > 3]
+    holds_a_site = re.compile("|".join(name + (r"(?!\d)" if name[-1].isdecimal() else "") for name in bare) or "(?!)")
     for cell, row in others.items():
         key = site_key(cell)
-        near = [*difflib.get_close_matches(key, unnamed[:2000], 3, _NEARLY)]
-        near += [slips[each] for each in _with_one_slip({key: cell}) if each in slips]
+        near = [slips[each] for each in _with_one_slip({key: cell}) if each in slips]
         is_slip = any(name != key and re.findall(r"\d+", name) == re.findall(r"\d+", key) for name in near)
-        if not cell or ((is_slip or not named) and not places.is_selection):
-            remedy = f"{choose_from(cell, places.sites)} If it is another place, keep only the survey's with --where."
-            reading.fault(row, f"the survey has no site {quote(cell)}.", remedy)
-    reading.notes.append(
-        f"{reading.table.name}: the rounds of {listed(sorted(others), 5)} are left out, as the survey has no such site."
-    )
+        is_slip = is_slip or bool(holds_a_site.search(words.key(cell))) or words.key(cell) in words.keys("cells", "all")
+        if not cell:
+            reading.fault(row, "the row names no site.", "Fill in the site on every row.")
+        elif is_slip and not (places.is_selection or "other-places" in answers or reading.options.is_stored):
+            elsewhere = offer("such places were not surveyed", assume={"other-places": "unsurveyed"})
+            reading.fault(row, f"the survey has no site {quote(cell)}.", choose_from(cell, places.sites), elsewhere)
+    reading.said.append(f"{counted(len(others), 'place')} with no survey left out")
 
 
 def _with_one_slip(names: Mapping[str, str]) -> dict[str, str]:

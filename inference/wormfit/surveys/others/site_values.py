@@ -2,22 +2,24 @@
 
 import difflib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from wormfit.errors import bad, choose_from, quote
+from wormfit.errors import bad, choose_from, offer, quote
 from wormfit.spec import formulas
 from wormfit.spec.files import Original
 from wormfit.spec.study import OBSERVATION_PARAMETERS, SiteValues, Study
+from wormfit.surveys import advice
 from wormfit.surveys.cells import covariates
 from wormfit.surveys.cells.reading import Reading
 from wormfit.surveys.columns.assignment import Columns
 from wormfit.surveys.layout import selection
 from wormfit.surveys.layout.table import Table
-from wormfit.surveys.notation import headings
+from wormfit.surveys.notation import headings, words
 from wormfit.surveys.notation.numbers import is_missing
 from wormfit.surveys.options import Options, with_flags_of
 from wormfit.surveys.others import dated
+from wormfit.surveys.others.programme_words import is_listed
 from wormfit.surveys.reader import Source
 from wormfit.surveys.survey import site_key
 from wormfit.wording import counted, listed
@@ -71,25 +73,27 @@ def read_site_values(given: Any, study: Study, options: Options, are_new: bool =
     """Sites that `are_new` need no names."""
     with with_flags_of("" if are_new else "site-values"):
         source = Source(given)
-        wanted = {x: own for x, own in formulas.columns_of(study.formulas.values()).items() if x != "site"}
-        parameters = dict.fromkeys([*study.model.parameters, *study.model.tables, *OBSERVATION_PARAMETERS, "size"])
-        table = source.table(
-            Options(**{**vars(options), "columns": {x: x for x in (*wanted, *parameters)} | dict(options.columns)})
-        )
-        table = selection.kept(table, options.kept)
-        if not len(table):
-            raise bad(table.name, "there are no rows under the header.", "Add one row for each site.")
-        positions, unused = _positions(table, options, wanted, parameters, are_new)
-        reading = Reading(table, Columns(positions, {}), options, study.model)
-        columns = {x[1:]: covariates.column(reading, x, wanted.get(x[1:], False)) for x in positions if x != "site"}
-        for name in columns.keys() & parameters.keys():
-            _check_parameter(reading, study, name, columns[name])
-        places = _places(reading)
-        dated.require_sound(reading)
+        return advice.advised(lambda tried: _sites(source, study, tried, are_new), options, lambda x: listed(x.columns))
+
+
+def _sites(source: Source, study: Study, options: Options, are_new: bool) -> Sites:
+    wanted = {x: own for x, own in formulas.columns_of(study.formulas.values()).items() if x != "site"}
+    parameters = dict.fromkeys([*study.model.parameters, *study.model.tables, *OBSERVATION_PARAMETERS, "size"])
+    table = source.table(replace(options, columns={x: x for x in (*wanted, *parameters)} | dict(options.columns)))
+    table = selection.kept(table, options.kept)
+    if not len(table):
+        raise bad(table.name, "there are no rows under the header.", "Add one row for each site.")
+    positions, unused = _positions(table, options, wanted, parameters, are_new)
+    reading = Reading(table, Columns(positions, {}), options, study.model)
+    columns = {x[1:]: covariates.column(reading, x, wanted.get(x[1:], False)) for x in positions if x != "site"}
+    for name in columns.keys() & parameters.keys():
+        _check_parameter(reading, study, name, columns[name])
+    places = _places(reading)
+    dated.require_sound(reading)
     values = {site: {name: own[row] for name, own in columns.items()} for row, site in enumerate(places)}
-    notes = [f"{table.name}: {listed(map(quote, unused), 6)} is neither a parameter nor in a formula, and is not used."]
-    said = f"Read {table.name} as {listed(columns)} for {counted(len(values), 'site')}."
-    return Sites(values, places, table.name, said, tuple(notes if unused else ()), source.original)
+    said = f"Read {table.name} as {listed(columns)} for {counted(len(values), 'site')}"
+    said += f"; not used: {listed(map(quote, unused), 6)}." if unused else "."
+    return Sites(values, places, table.name, said, table.notes, source.original)
 
 
 def _positions(
@@ -110,16 +114,31 @@ def _positions(
     sites.sort(key=lambda at: table.headings[at].casefold() != "site")
     if "site" not in found and (sites or not are_new):
         found["site"] = (sites or [at for at in free if table.headings[at] not in parameters] or [-1])[0]
-    if found.get("site") == -1 or not (are_new or found.keys() - {"site"}):
-        remedy = "Give it a column `site`, and head the others as the model's parameters or a formula's columns are."
-        raise bad(table.place, "expected a column of sites, and one of values.", remedy)
     unused = [table.headings[at] for at in free if at not in found.values()]
     folded = {name.casefold(): name for name in parameters if f"={name}" not in found}
     for heading in unused:
-        if near := difflib.get_close_matches(heading.casefold(), folded, 1, 0.8):
-            remedy = f"If it is, give --column {folded[near[0]]}={heading}. If not, give --ignore {heading}"
-            raise bad(table.place, f"{quote(heading)} may be the parameter {folded[near[0]]}.", remedy)
+        near = [folded[x] for x in difflib.get_close_matches(heading.casefold(), folded, 1, 0.8)]
+        near += [name for name in folded.values() if _may_name(heading, name) and not are_new]
+        if near:
+            offers = offer("it is", columns={near[0]: heading}), offer("it is not", ignore=[heading])
+            raise bad(
+                table.place,
+                f"{quote(heading)} may be the parameter {near[0]}.",
+                "Name it with --column, or leave it out with --ignore.",
+                *offers,
+            )
+    if found.get("site") == -1 or not (are_new or found.keys() - {"site"}):
+        remedy = "Give it a column `site`, and head the others as the model's parameters or a formula's columns are."
+        raise bad(table.place, "expected a column of sites, and one of values.", remedy)
     return found, unused
+
+
+def _may_name(heading: str, name: str) -> bool:
+    """Return whether a heading is a usual synonym of a parameter, or has its name among other words."""
+    if name == "size" and (words.key(heading) == "population" or is_listed(heading, "headings", "population")):
+        return True
+    is_within = len(name) > 3 and f" {' '.join(words.tokens(name))} " in f" {' '.join(words.tokens(heading))} "
+    return is_within or words.lookup("values").get(words.key(heading)) == name
 
 
 def _check_parameter(reading: Reading, study: Study, name: str, values: list[float | str]) -> None:
