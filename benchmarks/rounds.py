@@ -29,7 +29,9 @@ def _history(folder: Path, count: int) -> Path:
 
 
 def _problem(survey: Path, history: Path) -> Problem:
-    return inputs.of_model("onchocerciasis", survey, {}, Options(), history=history).problem()
+    return inputs.of_model(
+        "onchocerciasis", survey, {}, Options(assume={"timing": "throughout"}), history=history
+    ).problem()
 
 
 @engine()

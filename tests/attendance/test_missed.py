@@ -139,7 +139,8 @@ HISTORY = "time,coverage\n" + "".join(f"{time},{'0.75' if time % 2 else ''}\n" f
 
 def study(write, *priors):
     write("s.csv", SURVEY), write("h.csv", HISTORY)
-    lines = f"model = '{case('missed.toml')}'\nsurveys = ['s.csv']\nhistory = 'h.csv'\n[priors]"
+    lines = f"model = '{case('missed.toml')}'\nsurveys = ['s.csv']"
+    lines += "\nhistory = { file = 'h.csv', assume = { unreported = 'round' } }\n[priors]"
     return write("study.toml", "\n".join([lines, 'never_treated = { dist = "beta", alpha = 1.5, beta = 6 }', *priors]))
 
 

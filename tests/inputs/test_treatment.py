@@ -143,6 +143,18 @@ def test_a_survey_ends_up_on_the_stated_side_of_its_round(model, timing, write):
     assert alone.problem().spans.tolist() == problem.spans[3:4].tolist()
 
 
+def test_only_a_possible_baseline_or_a_survey_that_holds_a_round_is_asked_about():
+    survey = pd.DataFrame({"date": ["2014-03"], "examined": 50, "positive": 9})
+    with pytest.raises(wormfit.InputError, match="timing=before"):
+        gathered(TREATED, survey, pd.DataFrame({"year": [2014, 2015]}))
+    history = pd.DataFrame({"year": [2013, 2014]})
+    with pytest.raises(wormfit.InputError, match="timing=before"):
+        gathered(TREATED, survey.assign(date="2014"), history)
+    for answers, is_before in (({}, True), ({"timing": "after"}, False)):
+        problem = gathered(TREATED, survey, history, answers).problem()
+        assert (problem.spans[0, 1] <= problem.rounds[0][1].start) == is_before
+
+
 def test_timing_holds_for_a_series_of_rounds_and_for_each_survey_of_a_study(write):
     write("first.csv", "year,examined,positive\n2014,50,30")
     write("last.csv", "year,examined,positive\n2016,50,3")

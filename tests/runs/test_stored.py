@@ -76,7 +76,7 @@ def test_a_reweighted_batch_resumes(stored, cli):
     journal = stored / "reweighted-batch" / "finished.jsonl"
     entries = {entry["site"]: entry for entry in map(json.loads, journal.read_text().splitlines())}
     journal.write_text(json.dumps(entries["north"]) + "\n")
-    files = "slow.toml", "villages.csv", "--history", "rounds.csv"
+    files = "slow.toml", "villages.csv", "--history", "rounds.csv", "--history-assume", "unreported=round"
     north, south = cli("batch", *files, "--out", "reweighted-batch", "--workers", 0, "--json").json
     assert north["R0_median"] == entries["north"]["R0_median"] and "An earlier release" in north["doubts"]
     assert south["R0_median"] == pytest.approx(entries["south"]["R0_median"], rel=1e-3) and south["doubts"] == ""

@@ -30,6 +30,7 @@ def ordered(study: Study, rows: Sequence[Row], answers: Sequence[str | None]) ->
     """Return one site's rows and history, with each row wholly on the side of its rounds that its answer names.
 
     A round that is known only by its month or year stays in the middle of that time, unless a survey is in the way.
+    A row with no answer is asked about if its dates hold that day, or if it may or may not be the site's baseline.
     """
     site, rows = rows[0].site, list(rows)
     history = study.history_at(site)
@@ -44,8 +45,10 @@ def ordered(study: Study, rows: Sequence[Row], answers: Sequence[str | None]) ->
     occasions = _occasions(study, site, clock, max(end for _, end in spans.values()))
     for occasion in reversed(occasions) if "after" in answers else occasions:
         overlapping = {index: span for index, span in spans.items() if _overlaps(span, occasion)}
-        for index in (index for index in overlapping if answers[index] is None):
-            raise _question(rows[index], occasion)
+        for index, (start, end) in overlapping.items():
+            if answers[index] is None and (occasion == occasions[0] or start <= occasion.day <= end):
+                raise _question(rows[index], occasion)
+        overlapping = {index: span for index, span in overlapping.items() if answers[index]}
         before = [span for index, span in overlapping.items() if answers[index] == "before"]
         after = [span for index, span in overlapping.items() if answers[index] == "after"]
         days = _narrowed(occasion, before, after)

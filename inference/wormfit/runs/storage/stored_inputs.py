@@ -11,7 +11,7 @@ from typing import NamedTuple
 import pandas as pd
 import tomli_w
 
-from wormfit.errors import bad
+from wormfit.errors import InputError, bad
 from wormfit.observations.row import Row
 from wormfit.report.text import csv_text, json_text
 from wormfit.runs.inputs import Inputs, of_study, revision_of
@@ -108,7 +108,10 @@ def of_run(folder: Path) -> Inputs:
         raise bad(
             str(folder), "this is not a run folder.", "Give the folder that `wormfit run` or `wormfit fit` wrote."
         )
-    return replace(of_study(folder, {}), revision=revision_of(folder))
+    try:
+        return replace(of_study(folder, {}), revision=revision_of(folder))
+    except InputError as error:
+        raise InputError(*(x._replace(where=f"{folder / 'inputs'}: {x.where}") for x in error.faults)) from None
 
 
 def of_batch(folder: Path) -> Inputs:
