@@ -23,13 +23,7 @@ _PLACES = {
     "study": "workflows/*.toml",
     "paper": "workflows/papers/*.toml",
 }
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-]
+_MARKS = {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16", codecs.BOM_UTF8[:2]: "utf-8-sig"}
 
 
 class Original(NamedTuple):
@@ -89,23 +83,15 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def marked_encoding(content: bytes) -> str | None:
-    """The encoding that the bytes themselves show, by a byte-order mark or by UTF-16's zeros."""
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            return encoding
-    head = content[:400]
-    for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if head[offset::2].count(0) > len(head) / 4:
-            return encoding
-    return None
+    """Return the encoding that a file declares with a byte-order mark, if it has one."""
+    return _MARKS.get(content[:2])
 
 
 def read_toml(path: Path) -> tuple[dict[str, Any], Original]:
     is_ours = any(is_file(path.with_name(x)) for x in ("run.json", "batch.json"))  # then it holds its tables too
     content, where = read_bytes(path, limits.SURVEY_BYTES if is_ours else limits.TOML_BYTES), label(path)
     try:
-        text = content.decode(marked_encoding(content) or "utf-8")
-        document = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"))
+        document = tomllib.loads(content.decode("utf-8-sig"))
     except UnicodeDecodeError as error:
         line = content[: error.start].count(b"\n") + 1
         raise bad(f"{where}, line {line}", "this is not UTF-8 text.", "Save the file as UTF-8.") from None

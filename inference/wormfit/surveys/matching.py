@@ -8,7 +8,7 @@ from operator import attrgetter
 from typing import Any, cast
 
 from wormfit import observations
-from wormfit.errors import Fault, InputError, choose_from, fault_at, quote
+from wormfit.errors import Fault, InputError, choose_from, fault_at, offer, quote
 from wormfit.observations.kind import Problem
 from wormfit.observations.row import Row
 from wormfit.spec.measures import Measure
@@ -37,17 +37,22 @@ def _alike(given: str, known: Iterable[str]) -> list[str]:
 
 def matched(rows: Sequence[Row], model: Model) -> tuple[tuple[Row, ...], list[str]]:
     """The rows, each under the model's own names for its population and its measure; and notes."""
-    notes = []
-    if _has_spare_measure(rows, model):
-        unused = f"the survey's `measure`, {quote(rows[0].measure)}, is not used"
-        notes.append(f"{model.name} has no [measures], so {unused}.")
     names = _names_by_key(rows, model)
     if faults := _faults(rows, names):
         raise InputError(*faults)
     found = [replace(row, **cast(dict[str, Any], names[_KEY(row)])) for row in rows]
     if faults := rules.between_rows(found):
         raise InputError(*faults)
-    return tuple(found), notes
+    return tuple(found), []
+
+
+def spare_measure(rows: Sequence[Row], model: Model) -> list[Fault]:
+    """Return a fault if every row names a measure that a model with no measures would pass over."""
+    if not _has_spare_measure(rows, model) or isinstance(_names(rows[0], model), dict):
+        return []
+    problem = f"the survey's `measure` is {quote(rows[0].measure)}, and {model.name} has no [measures]."
+    leaving = offer("it is what the model's own prevalence or cases stand for", ignore=["measure"])
+    return [fault_at(rows[0].where, problem, "Define it under [measures] in the model.", leaving)]
 
 
 def unknown_names(rows: Sequence[Row], model: Model) -> list[Fault]:

@@ -8,9 +8,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from wormfit.errors import Fault, InputError, bad, quote, require_known
+from wormfit.errors import Fault, InputError, Offer, bad, offer, quote, require_known
 from wormfit.surveys.notation.dates import DAY_COUNTS, SEASONS
 from wormfit.surveys.questions import require_known_answers
+from wormfit.surveys.questions.of_surveys import ANSWERS
 
 CALENDAR = ("day", "week", "week-ending", "fortnight", "month", "quarter", "year")
 LENGTHS = (*CALENDAR, "since-last", "until-next")
@@ -57,6 +58,12 @@ class Options:
         except (LookupError, ValueError):
             raise bad("--encoding", f"unknown encoding {quote(self.encoding)}.", "Name one such as cp1250.") from None
 
+    def answer(self, question: str, where: str, problem: str, remedy: str, *others: Offer) -> str:
+        """Return the answer to one of a survey's questions, or else stop and offer each answer and the `others`."""
+        if question in self.assume or self.is_stored:
+            return self.assume.get(question, next(iter(ANSWERS[question])))
+        raise bad(where, problem, remedy, *answers_to(question), *others)
+
     def plus(self, added: Mapping[str, Any]) -> "Options | None":
         """None if they would add nothing, or would undo what the user said."""
         own = {name: getattr(self, name) for name in added} | {"ignore": self.ignored}
@@ -73,6 +80,11 @@ class Options:
             str(heading): [str(x) for x in (values if isinstance(values, list | tuple | set) else [values])]
             for heading, values in (self.where or {}).items()
         }
+
+
+def answers_to(question: str, *but: str) -> list[Offer]:
+    """Return an offer of each answer to a question, but for those that are ruled out."""
+    return [offer(when, assume={question: answer}) for answer, when in ANSWERS[question].items() if answer not in but]
 
 
 def joined(first: Mapping[str, Any], second: Mapping[str, Any]) -> dict[str, Any] | None:

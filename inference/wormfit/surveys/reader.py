@@ -47,16 +47,17 @@ class Source:
             raise bad("survey", f"got {quote(given)}.", "Give a path, a bundled name or a pandas DataFrame.")
         self.given = given
         self.original: Original | None = None
-        self._grids: dict[str | None, Grid] = {}  # by the sheet
+        self._grids: dict[tuple[str | None, ...], Grid] = {}  # by the options that change one
 
     def table(self, options: Options) -> Table:
-        if options.sheet not in self._grids and files.is_frame(self.given):
-            self._grids[options.sheet] = frames.read(self.given)
-        elif options.sheet not in self._grids:
-            self._grids[options.sheet], self.original = formats.from_file(
+        key = options.sheet, options.encoding, options.assume.get("time-zone")
+        if key not in self._grids and files.is_frame(self.given):
+            self._grids[key] = frames.read(self.given)
+        elif key not in self._grids:
+            self._grids[key], self.original = formats.from_file(
                 files.find("survey", self.given), options, lambda cells: headings.score(cells, options.columns)
             )
-        return header.table_of(self._grids[options.sheet], options.columns)
+        return selection.in_view(header.table_of(self._grids[key], options.columns), self._grids[key].hidden, options)
 
 
 @without_collecting()
@@ -66,9 +67,15 @@ def read_survey(
     by_site: bool = False,
     model: Model | None = None,
     of_formulas: Mapping[str, bool] | None = None,
+    individuals: dict[str, str] | None = None,
 ) -> Survey:
-    """With `by_site`, a fault in a row spoils only its own site, which goes in the survey's `spoilt`."""
-    read, options = partial(_survey, Source(given), by_site, model, of_formulas or {}), options or Options()
+    """With `by_site`, a fault in a row spoils only its own site, which goes in the survey's `spoilt`.
+
+    Rows hold individuals as numbers. The files of one study share one dict of `individuals`, from names to numbers,
+    so that a host has the same number in all of them.
+    """
+    numbers, options = {} if individuals is None else individuals, options or Options()
+    read = partial(_survey, Source(given), by_site, model, of_formulas or {}, numbers)
     survey = advice.advised(read, options, _in_brief)
     if model and not by_site and any(fault.offers for fault in matching.unknown_names(survey.rows, model)):
         advice.advised(partial(read, must_match=True), options, _in_brief)
@@ -80,6 +87,7 @@ def _survey(
     by_site: bool,
     model: Model | None,
     of_formulas: Mapping[str, bool],
+    individuals: dict[str, str],
     options: Options,
     must_match: bool = False,
 ) -> Survey:
@@ -95,8 +103,10 @@ def _survey(
     options = covariates.set_aside(table, of_formulas, options, is_tidy)
     reading = Reading(table, assignment.assigned(table, options, is_tidy, strata), options, model)
     first = dict(reading.positions)
-    values = conversion.values_of(reading, of_formulas)
+    values = conversion.values_of(reading, of_formulas, individuals)
     rows, spoilt = building.sound(reading, building.rows_of(reading, values), values.sites, by_site)
+    if model and not options.is_stored and (faults := matching.spare_measure(rows, model)):
+        raise reading.refusal(faults)
     if model and must_match and (faults := matching.unknown_names(rows, model)):
         raise reading.refusal(faults)
     # A column that was made from one of the table's stands for that one.
@@ -106,7 +116,6 @@ def _survey(
     return Survey(
         rows=tuple(rows),
         understood={heading: read_as.get(index, "not used") for index, heading in enumerate(table.headings)},
-        notes=tuple(reading.notes),
         original=source.original,
         reading=_in_words(reading, rows, by_heading, by_site),
         spoilt=spoilt,

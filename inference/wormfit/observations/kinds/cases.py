@@ -1,7 +1,6 @@
 """New cases in an interval."""
 
 from collections.abc import Iterator, Sequence
-from datetime import date
 from itertools import pairwise
 from statistics import median
 
@@ -10,7 +9,7 @@ from wormfit.observations.counted import REPORTING, Incidence
 from wormfit.observations.kind import AGES, Column
 from wormfit.observations.row import Row
 
-_FAR_LONGER = 2  # than the usual interval
+FAR_LONGER = 2  # than the usual interval
 
 
 class Cases(Incidence):
@@ -25,25 +24,9 @@ class Cases(Incidence):
     def starts(self, times: Sequence[float]) -> list[float]:
         """The first row is like the next few, unless its own time is about as long as their intervals."""
         gaps = [later - time for time, later in pairwise(times)]
-        if gaps and times[0] > min(max(gaps), _FAR_LONGER * median(gaps)) * (1 + 1e-9):
+        if gaps and times[0] > min(max(gaps), FAR_LONGER * median(gaps)) * (1 + 1e-9):
             return [max(times[0] - median(gaps[:3]), 0.0), *times[:-1]]
         return super().starts(times)
-
-    def prepared(self, rows: Sequence[Row], origin: date | None) -> tuple[list[Row | None], list[str]]:
-        notes = []
-        times = {row.time: row for row in rows if row.time is not None}
-        if times and (start := self.starts(sorted(times))[0]):
-            notes.append(
-                f"{times[min(times)].where}: the first cases are taken to run from time {start:g} to {min(times):g}, "
-                "as long as the next rows'. If they are all since time 0, give running totals as `cumulative`."
-            )
-        steps = {later: later - time for time, later in pairwise(sorted(times))}
-        if steps and steps[longest := max(steps, key=steps.__getitem__)] > _FAR_LONGER * median(steps.values()):
-            notes.append(
-                f"{times[longest].where}: its cases are taken as all those since time {longest - steps[longest]:g}, "
-                "far longer than the other rows cover. If rows are missing, give each its `start` and `end`."
-            )
-        return list(rows), notes
 
 
 def _dated(cases: list[Row]) -> Iterator[Fault]:

@@ -37,39 +37,30 @@ class Cumulative(Incidence):
                 yield Fault(second.where, problem, "Keep one, or tell them apart by `site` or `measure`.")
 
     def prepared(self, rows: Sequence[Row], origin: date | None) -> tuple[list[Row | None], list[str]]:
+        """A total that falls corrects those above it, so their intervals are joined to its own."""
         kept: list[int] = []
-        notes = []
         for index in sorted(range(len(rows)), key=lambda n: _moment(rows[n])):
-            row, overtaken = rows[index], []
-            while kept and rows[kept[-1]].cumulative > row.cumulative:
-                overtaken.append(rows[kept.pop()])
-            if overtaken:
-                notes.append(
-                    f"{row.where}: the running total falls from {overtaken[0].cumulative:,} to "
-                    f"{row.cumulative:,}. That "
-                    f"is taken as a correction, and its interval is joined to the {len(overtaken)} before."
-                )
+            while kept and rows[kept[-1]].cumulative > rows[index].cumulative:
+                kept.pop()
             kept.append(index)
         fitted: list[Row | None] = [None] * len(rows)
         total, start = 0, origin
         for index in kept:
             row = rows[index]
-            if row.time == 0:
-                if row.cumulative:
-                    notes.append(
-                        f"{row.where}: the total of {row.cumulative:,} at time 0 is what later ones count from."
-                    )
-            else:
+            if row.time != 0:  # later totals count from the one at time 0
                 dated = row if row.time is not None else replace(row, start=start)
                 fitted[index] = dated.with_cells(cases=row.cumulative - total)
             total, start = row.cumulative, row.end and row.end + timedelta(1)
-        return fitted, notes
+        return fitted, []
 
     def observed(self, row: Row) -> float:
         return float(row.cases)
 
     def likelihood_in_words(self, sample: Sample) -> str:
         return "a negative binomial likelihood for the differences of running totals"
+
+    def in_all(self, rows: Sequence[Row]) -> str:
+        return f"{sum(row.cases for row in rows):,} cases"
 
     def in_words(self, row: Row) -> str:
         return f"{row.cases:,}, making {row.cumulative:,}"

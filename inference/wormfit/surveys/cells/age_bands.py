@@ -2,20 +2,23 @@
 
 import math
 import re
+from contextlib import suppress
 from typing import NamedTuple
 
-from wormfit.errors import offer
+from wormfit.errors import bad, offer, quote
 from wormfit.spec.times import UNITS_IN_A_YEAR
 from wormfit.surveys import ages
 from wormfit.surveys.cells.reading import Reading
 from wormfit.surveys.notation import dates, words
 from wormfit.surveys.notation.cell import Duration
 from wormfit.surveys.notation.numbers import CellError, is_missing
+from wormfit.surveys.options import answers_to
 
 _AGE = r"(\d{1,5}(?:[.,]\d+)?) ?([a-z]*)\.?"
 _BETWEEN = re.compile(rf"{_AGE} ?- ?(<?) ?{_AGE}")
 _BRACKETS = re.compile(r"[\[(](\d+(?:\.\d+)?) ?[,;] ?(\d+(?:\.\d+)?|inf)[\])]")
 _ONE_SIDE = re.compile(rf"(<=|>=|<|>|) ?{_AGE} ?(\+?) ?([a-z]*)")
+_OLDEST = 120  # years; an age above this is in another unit, or is a code
 _YOUNG = 3  # years; where no individual is older, they are grouped by the month
 
 
@@ -27,9 +30,9 @@ class _Band(NamedTuple):
     is_above: bool = False  # as in >60, which may start at 60 or at 61
 
 
-def unit_of(heading: str) -> str:
+def unit_of(heading: str, usual: str = "year") -> str:
     units = [words.lookup("units").get(token) for token in words.tokens(heading)]
-    return next(filter(None, units), "year")
+    return next(filter(None, units), usual)
 
 
 def _number(text: str) -> float:
@@ -71,11 +74,11 @@ def _band(cell: str, unit: str) -> _Band | None:
     return _Band(age, math.inf, unit, is_above=sign == ">") if sign or found[4] else _Band(age, age, unit)
 
 
-def _parsed(cell: str, heading: str) -> _Band | None:
+def _parsed(cell: str, heading: str, unit: str) -> _Band | None:
     if words.key(cell) in words.keys("cells", "all") | words.keys("cells", "total") | words.keys("cells", "undecided"):
         return None
     try:
-        if band := _band(cell, unit_of(heading)):
+        if band := _band(cell, unit):
             return band
     except KeyError:
         pass
@@ -87,10 +90,11 @@ def _parsed(cell: str, heading: str) -> _Band | None:
 
 def read(reading: Reading, of_individuals: bool) -> tuple[dict[str, list[float | None]], bool]:
     """`age_min` and `age_max` in years; and whether they are exact ages, and not to be read as completed years."""
+    _require_unit(reading)
     if "age" in reading.positions:
-        heading = reading.heading("age")
-        given = reading.converted("age", lambda cell: _parsed(cell, heading))
-    elif units := {_unit_of_column(reading, name) for name in ("age_min", "age_max")} - {"year"}:
+        heading, unit = reading.heading("age"), _unit_of_column(reading, "age")
+        given = reading.converted("age", lambda cell: _parsed(cell, heading, unit))
+    elif units := {_unit_of_column(reading, name) for name in ("age_min", "age_max") if reading.has(name)} - {"year"}:
         given = _from_two_columns(reading, min(units))
     else:
         return {}, False
@@ -116,8 +120,23 @@ def _touch(bands: set[_Band]) -> bool:
     return not {band.low for band in closed}.isdisjoint(band.high for band in closed)
 
 
+def _require_unit(reading: Reading) -> None:
+    """Ask for the unit of ages that are too great to be years."""
+    column = "age" if reading.has("age") else "age_min"
+    if reading.is_tidy or "age-unit" in reading.options.assume or _unit_of_column(reading, column) != "year":
+        return
+    for cell in dict.fromkeys(reading.cells(column)):
+        with suppress(KeyError):
+            if (band := _band(cell, "year")) and band.unit == "year" and band.low > _OLDEST:
+                where = reading.table.where(reading.cells(column).index(cell))
+                problem = f"{quote(reading.heading(column))} is {quote(cell)}, which is very old if it is in years."
+                remedy = "Put the unit in the heading, as in `age (days)`. Leave an age that is not known blank."
+                raise bad(where, problem, remedy, *answers_to("age-unit", *["years"] * (band.low > 2 * _OLDEST)))
+
+
 def _unit_of_column(reading: Reading, name: str) -> str:
-    return "day" if Duration in set(map(type, set(reading.cells(name)))) else unit_of(reading.heading(name))
+    usual = reading.options.assume.get("age-unit", "years").removesuffix("s")
+    return "day" if Duration in set(map(type, set(reading.cells(name)))) else unit_of(reading.heading(name), usual)
 
 
 def _from_two_columns(reading: Reading, unit: str) -> list[_Band | None]:

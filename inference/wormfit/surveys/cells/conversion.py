@@ -10,9 +10,9 @@ from wormfit.spec.strata.levels import Levels
 from wormfit.surveys.cells import age_bands, clocks, counts, covariates, hosts, levels, periods, sites, totals, values
 from wormfit.surveys.cells.reading import Reading
 from wormfit.surveys.layout.content import role_of
-from wormfit.surveys.layout.table import is_serial
 from wormfit.surveys.notation.dates import Span
 from wormfit.surveys.notation.numbers import is_missing
+from wormfit.surveys.options import answers_to
 
 
 @dataclass(frozen=True)
@@ -32,11 +32,11 @@ class Values:
     are_ages_exact: bool
 
 
-def values_of(reading: Reading, of_formulas: Mapping[str, bool]) -> Values:
+def values_of(reading: Reading, of_formulas: Mapping[str, bool], individuals: dict[str, str]) -> Values:
     values.drop_spare(reading)
     of_hosts, of_individuals = hosts.settle(reading), False
     if reading.is_line_list:
-        _note_repeats(reading, are_alike=True)
+        _settle_repeats(reading, are_alike=True)
         reading.put("cases", ["1"] * len(reading), "the rows")
     elif not reading.is_tidy:
         counts.split_cells(reading)
@@ -46,12 +46,15 @@ def values_of(reading: Reading, of_formulas: Mapping[str, bool]) -> Values:
         counts.leave_out_empty(reading)
         counts.complete(reading)
         counts.settle_pools(reading)
-        _note_repeats(reading, of_individuals or of_hosts)
+        _settle_repeats(reading, of_individuals or of_hosts)
     names, spans, times = sites.read(reading), periods.read(reading), clocks.model_times(reading)
     clocks.require_one_clock(reading, names, times, spans)
     by_age, are_exact = age_bands.read(reading, of_individuals or of_hosts)
     wanted = (x for x in observations.columns().values() if reading.has(x.name) and x.name not in by_age)
     columns = {column.name: values.of_column(reading, column) for column in wanted} | by_age
+    for name, known in (("individual", individuals), ("slide", {})):  # a slide's label may hold its host's
+        if name in columns:
+            columns[name] = values.numbered(columns[name], known)
     populations, measures = values.populations(reading), reading.converted("measure", str)
     return Values(
         columns,
@@ -61,7 +64,7 @@ def values_of(reading: Reading, of_formulas: Mapping[str, bool]) -> Values:
         populations,
         measures,
         levels.read(reading),
-        covariates.read(reading, of_formulas),
+        covariates.read(reading, of_formulas, individuals),
         of_individuals,
         of_hosts,
         are_exact,
@@ -73,21 +76,24 @@ def _folded(column: Sequence[str]) -> Sequence[str]:
     return column if len(set(known.values())) == len(known) else list(map(known.__getitem__, column))
 
 
-def _note_repeats(reading: Reading, are_alike: bool) -> None:
+def _settle_repeats(reading: Reading, are_alike: bool) -> None:
     """A row that is there twice, but for its number. Individuals may be alike, unless they have ids."""
     table = reading.table
     has_ids = bool(reading.with_role("individual")) or reading.has("individual")
-    if are_alike and not has_ids:
+    answer = reading.options.assume.get("repeats")
+    if answer == "keep" or (are_alike and not has_ids):
         return
     numbering = [index for index in reading.with_role("row number", "ignored") if role_of(table, index) == "row number"]
     folded = [_folded(column) for index, column in enumerate(table.columns) if index not in numbering]
     if len(set(zip(*folded, strict=True))) == len(table):
         return
-    remedy = "Delete one. If both are real, add a column (such as `note`) that tells them apart."
-    seen: dict[Hashable, int] = {}
+    seen, repeats = dict[Hashable, int](), dict[int, int]()
     for row, (cells, burden) in enumerate(zip(zip(*folded, strict=True), reading.cells("burden"), strict=True)):
         if (first := seen.setdefault(cells, row)) != row and (has_ids or is_missing(burden)):
-            if numbering and is_serial(table.columns[numbering[0]]):  # these may number the herds, say
-                reading.notes.append(f"{table.where(row)} repeats row {table.numbers[first]}, and is kept. {remedy}")
-                return
-            reading.fault(row, f"this repeats row {table.numbers[first]}.", remedy)
+            repeats[row] = table.numbers[first]
+    if answer == "drop":
+        reading.leave_out(repeats, "as repeated")
+        return
+    remedy = "Delete one. If both are real, add a column (such as `note`) that tells them apart."
+    for row, number in repeats.items():
+        reading.fault(row, f"this repeats row {number}.", remedy, *answers_to("repeats"))

@@ -6,10 +6,10 @@ from wormfit.errors import bad, offer, quote
 from wormfit.surveys.cells import shares
 from wormfit.surveys.cells.reading import Reading
 from wormfit.surveys.layout.content import are_whole
+from wormfit.surveys.layout.table import rows_in_words
 from wormfit.surveys.notation import headings, results
 from wormfit.surveys.notation.cell import Merged, Number
 from wormfit.surveys.notation.numbers import CellError, is_missing
-from wormfit.surveys.options import flag
 
 _COUNT = r"\d(?:[\d ,.]*\d)?"
 _FRACTION = re.compile(rf"({_COUNT}) ?(?:/|of|out of|sur|de|su) ?({_COUNT})(?![\d.,/])")
@@ -152,11 +152,10 @@ def _positives_from_shares(reading: Reading) -> None:
     reading.put("positive", [count or "" for count in found], reading.heading("prevalence"))
     reading.said.append("the positives worked out from the prevalence")
     if odd := [row for row, own in enumerate(cells) if own in inexact]:
-        reading.notes.append(
-            f"{reading.table.where(odd[0])}: "
-            f"no whole number of positives gives this prevalence ({len(odd):,} such rows), "
-            "so the nearest is used. Check that it is not adjusted or weighted, and that percentages have a % sign."
-        )
+        where = f"{reading.table.name}, {rows_in_words([reading.table.numbers[row] for row in odd])}"
+        problem = f"no whole number of positives gives {cells[odd[0]][0]} of {cells[odd[0]][1]}."
+        remedy = "If it is weighted or adjusted, give its `standard_error` in place of `examined`. Mark percentages %."
+        reading.options.answer("shares", where, problem, remedy)
 
 
 def _ask_if_counts(reading: Reading, cells: set[tuple[str, ...]]) -> None:
@@ -167,17 +166,11 @@ def _ask_if_counts(reading: Reading, cells: set[tuple[str, ...]]) -> None:
     if not are_whole([cell for own in cells for cell in own[:2]]):
         return
     pairs = [(reading.numbers.real(share), reading.numbers.real(examined)) for share, examined, _ in cells]
-    largest = max(share for share, _ in pairs)
-    if largest < 2 or any(share > examined for share, examined in pairs):
-        return
-    if largest > 100 or any(share == 1 for share, _ in pairs):
-        problem = f"{quote(theirs)} holds whole numbers, which look more like counts than like a prevalence."
+    if max(share for share, _ in pairs) > 1 and all(share <= examined for share, examined in pairs):
+        problem = f"{quote(theirs)} holds whole numbers, which could be counts or percentages."
         counts = offer("they are the positives", columns={"positive": theirs})
-        raise bad(reading.table.place, problem, "Head it `positive` or `prevalence (%)`, whichever it is.", counts)
-    reading.notes.append(
-        f"{reading.table.name}: the whole numbers of {quote(theirs)} are taken as percentages. If they are the "
-        f"positives, give {flag('column', 'positive', theirs)}"
-    )
+        percent = offer("they are percentages", columns={"prevalence": theirs})
+        raise bad(reading.table.place, problem, "Head it `positive` or `prevalence (%)`.", counts, percent)
 
 
 def leave_out_empty(reading: Reading) -> None:

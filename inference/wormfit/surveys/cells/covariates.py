@@ -6,6 +6,7 @@ from dataclasses import replace
 from wormfit.errors import bad, choose_from, quote
 from wormfit.observations.row import Covariates
 from wormfit.surveys.cells.reading import Reading
+from wormfit.surveys.cells.values import numbered
 from wormfit.surveys.layout.table import Table
 from wormfit.surveys.notation import headings, numbers
 from wormfit.surveys.notation.numbers import NUMBER, CellError, is_missing
@@ -40,13 +41,16 @@ def set_aside(table: Table, names: Mapping[str, bool], options: Options, is_tidy
     return replace(options, ignore=ignored)
 
 
-def read(reading: Reading, names: Mapping[str, bool]) -> list[Covariates]:
+def read(reading: Reading, names: Mapping[str, bool], individuals: dict[str, str]) -> list[Covariates]:
     """`names` say whether each is a category even if it holds numbers."""
     columns = []
     for name, index in positions(reading.table, names).items():
         reading.positions[COVARIATE + name] = index
         reading.roles.pop(index, None)
-        columns.append([(name, value) for value in column(reading, COVARIATE + name, names[name])])
+        cells = column(reading, COVARIATE + name, names[name])
+        if headings.is_personal(name) and not reading.options.is_stored and all(isinstance(x, str) for x in cells):
+            cells = numbered(cells, individuals)
+        columns.append([(name, value) for value in cells])
     return list(zip(*columns, strict=True)) if columns else [()] * len(reading)
 
 

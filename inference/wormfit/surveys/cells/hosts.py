@@ -10,8 +10,6 @@ from wormfit.surveys.layout.content import role_of
 from wormfit.surveys.notation import headings, words
 from wormfit.surveys.notation.cell import Number
 from wormfit.surveys.notation.numbers import is_missing
-from wormfit.surveys.options import as_flags
-from wormfit.wording import listed
 
 _AGES = ("age", "age_min", "age_max")
 
@@ -30,7 +28,7 @@ def settle(reading: Reading) -> bool:
     is_alone = not any(reading.has(other.name) for other in observations.KINDS if other is not kind)
     if not reading.is_tidy:
         if is_alone:
-            _note_ages(reading)
+            _pool_ages(reading)
             _leave_out_others(reading, kind.name)
         _state_multiplier(reading)
         _name_hosts(reading)
@@ -46,17 +44,12 @@ def _set_aside(reading: Reading, name: str) -> None:
     reading.roles[index] = role_of(reading.table, index)
 
 
-def _note_ages(reading: Reading) -> None:
-    """Without a model they are read, so that a survey can be checked by age."""
-    if reading.model_has_ages or not (names := list(filter(reading.has, _AGES))):
-        return
-    given = list(map(reading.heading, names))
-    reading.notes.append(
-        f"{reading.table.name}: {quote(given[0])} gives ages, and a model's mean burden has none, so a fit takes all "
-        f"ages together. Keep some with --where, or if that does not matter give {as_flags({'ignore': given})}"
-    )
-    for name in names if reading.model else ():
-        reading.roles[reading.positions.pop(name)] = "ignored"
+def _pool_ages(reading: Reading) -> None:
+    """A model without ages has one mean burden. With no model they are read, so that a survey can be checked by age."""
+    if reading.model and not reading.model_has_ages and any(map(reading.has, _AGES)):
+        reading.said.append("all ages together, as the model has none")
+        for name in filter(reading.has, _AGES):
+            reading.roles[reading.positions.pop(name)] = "ignored"
 
 
 def _leave_out_others(reading: Reading, column: str) -> None:
@@ -119,10 +112,12 @@ def _name_slides(reading: Reading) -> None:
             del reading.roles[index]
             break
     if reading.has("slide"):
-        reading.notes.append(
-            f"{table.name}: {listed(map(quote, table.values(reading.positions['slide'])), 4)} are taken as slides or "
-            "samples of one host at one time. If they are different times, say which by their dates or names."
-        )
+        several = table.made_from.get(reading.heading("burden"), "")
+        if several and not headings.has_word(several, "slide") and all(map(str.isdecimal, set(reading.cells("slide")))):
+            problem = f"the counts of {quote(several)} could be of one time, or of several visits."
+            remedy = "For visits, put their dates in the headings, or `before` and `after`."
+            reading.options.answer("numbered-counts", table.place, problem, remedy)
+        reading.said.append("a host's slides added up")
 
 
 def _repeats(cells: Sequence[str]) -> bool:

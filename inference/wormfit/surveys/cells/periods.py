@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from datetime import date, timedelta
 from functools import partial
 
 from wormfit.errors import bad, offer, quote
@@ -11,7 +12,7 @@ from wormfit.surveys.notation import dates, headings
 from wormfit.surveys.notation.dates import Span
 from wormfit.surveys.notation.headings import DATE_PARTS
 from wormfit.surveys.notation.numbers import CellError, is_missing
-from wormfit.surveys.options import SEASONS
+from wormfit.surveys.options import SEASONS, answers_to
 
 
 def read(reading: Reading) -> list[Span | None]:
@@ -32,6 +33,7 @@ def read(reading: Reading) -> list[Span | None]:
     if ends:
         spans = [(a[0], b[1]) if a and b and a is not b else a or b for a, b in zip(ends[0], ends[-1], strict=True)]
     parts = [name for name in DATE_PARTS if reading.has(name)] if reading.has("year") else []
+    _complete_years(reading)
     if parts and names and not reading.is_tidy:
         from_parts = _from_parts(reading)
         clocks.require_overlap(
@@ -62,10 +64,42 @@ def read(reading: Reading) -> list[Span | None]:
     return spans
 
 
+def _complete_years(reading: Reading) -> None:
+    """Give years of two digits their century. Ask first, unless they could hardly be years of a study, as 95 or 05."""
+    cells = {cell: cell.removesuffix(".0") for cell in set(reading.cells("year")) if not is_missing(cell)}
+    short = {cell: digits for cell, digits in cells.items() if digits.isdecimal() and len(digits) <= 2}
+    if not any(len(digits) == 2 for digits in short.values()):
+        return
+    heading, years = reading.heading("year"), set(map(int, short.values()))
+    if not years.isdisjoint(range(35, 60)) or not (
+        max(years) >= 60 or any(x.startswith("0") and len(x) == 2 for x in short.values())
+    ):
+        problem = f"{quote(heading)} holds {min(years)} to {max(years)}, which may not be years of the calendar."
+        as_time = offer("they are model time", columns={"time": heading})
+        reading.options.answer("short-years", reading.table.place, problem, "Write years in four digits.", as_time)
+    full = {cell: str(dates.full_year(int(digits))) for cell, digits in short.items()}
+    reading.put("year", [full.get(cell, cell) for cell in reading.cells("year")], heading)
+    reading.said.append(f"years of two digits as {min(full.values())} to {max(full.values())}")
+
+
+def _weeks(reading: Reading) -> str:
+    is_epidemiological = headings.has_word(reading.heading("week"), "sunday_weeks")
+    return reading.options.assume.get("weeks", "from-sunday" if is_epidemiological else "from-monday")
+
+
+def _week(year: int, number: int, weeks: str) -> Span:
+    if weeks == "from-january-1" and number <= 53:
+        start = date(year, 1, 1) + timedelta(weeks=number - 1)
+        return start, min(start + timedelta(6), date(year, 12, 31))
+    try:
+        return dates.week(year, number, 6 if weeks == "from-sunday" else 0)
+    except CellError as error:
+        raise CellError(*error.args, *answers_to("weeks", weeks)) from None
+
+
 def _from_parts(reading: Reading) -> Callable[..., Span | None]:
     """For the cells of a row under `DATE_PARTS`."""
     interval, years = reading.options.interval, [x for x in set(reading.cells("year")) if not is_missing(x)]
-    weekday = 6 if headings.has_word(reading.heading("week"), "sunday_weeks") else 0
     are_seasons = all(map(dates.is_season, years)) and any(len(cell) == 7 for cell in years)
 
     def span(*cells: str) -> Span | None:
@@ -77,7 +111,7 @@ def _from_parts(reading: Reading) -> Callable[..., Span | None]:
         if week and not day:
             if not (year.isdecimal() and len(year) == 4 and 1000 < int(year) < 2999 and (number := _digits(week))):
                 raise CellError("expected a year and the number of a week.", "Write them as 2019 and 5.")
-            return dates.week(int(year), number, weekday)
+            return _week(int(year), number, _weeks(reading))
         if month:
             return dates.span(f"{year} {month} {day}", "mdy")
         if quarter:
@@ -99,8 +133,8 @@ def _from_parts(reading: Reading) -> Callable[..., Span | None]:
 def _filled(reading: Reading, spans: list[Span | None]) -> list[Span | None]:
     """Where a row has no date, it may have its parts."""
     span = _from_parts(reading)
-    if headings.has_word(reading.heading("week"), "sunday_weeks"):
-        reading.said.append("weeks from Sunday")
+    if reading.has("week"):
+        reading.said.append(f"weeks from {_weeks(reading).removeprefix('from-').replace('-', ' ').title()}")
     for name in filter(reading.has, DATE_PARTS) if any(spans) else ():
         cells = ["" if own else cell for own, cell in zip(spans, reading.cells(name), strict=True)]
         reading.put(name, cells, reading.heading(name))

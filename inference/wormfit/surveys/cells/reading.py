@@ -7,7 +7,7 @@ from wormfit import observations
 from wormfit.errors import Fault, InputError, Offer, quote
 from wormfit.spec.model import Model
 from wormfit.surveys.columns.assignment import Columns
-from wormfit.surveys.layout.table import Table, left_out
+from wormfit.surveys.layout.table import Table
 from wormfit.surveys.notation import headings, numbers
 from wormfit.surveys.notation.numbers import CellError, is_missing
 from wormfit.surveys.options import Options
@@ -25,7 +25,9 @@ class Reading:
         self.model_has_ages = bool(model and any(stratum.is_age for stratum in model.strata.values()))
         self.table, self.options, self.is_tidy = table, options, columns.is_tidy
         self.positions, self.roles = columns.positions, columns.roles
-        self.notes, self.said = [*table.notes, *columns.notes], list(table.said)
+        self.notes: list[str] = []  # warnings, of which a survey has none
+        self.said = list(table.said)
+        self.unquoted: dict[str, str] = {}  # each problem that quotes a cell, as it may be stored
         self.faults: dict[int, list[Fault]] = {}  # by the number of the row
         for number in table.faults.keys() & set(table.numbers):
             self.faults[number] = [table.faults[number]]
@@ -78,10 +80,9 @@ class Reading:
         return InputError(*(fault._replace(offers=tuple(map(spelt, fault.offers))) for fault in distinct))
 
     def leave_out(self, rows: Iterable[int], reason: str) -> None:
-        if dropped := set(rows):
-            numbers = sorted({self.table.numbers[row] for row in dropped})
-            self.notes.append(f"{self.table.name}: {left_out(numbers)}, {reason}.")
-            self.table = self.table.with_rows(row for row in range(len(self)) if row not in dropped)
+        table = self.table.without(rows, reason)
+        self.said += table.said[len(self.table.said) :]
+        self.table = table
 
     def converted(self, column: str, convert: Callable[[str], T]) -> list[T | None]:
         """None where a cell is missing or at fault."""
@@ -107,6 +108,7 @@ class Reading:
             except CellError as error:
                 given = listed(quote(str(x)) for x in parts[:shown] if x)
                 known[cell], errors[cell] = None, (f"got {given}: {error.args[0]}", *error.args[1:])
+                self.unquoted[errors[cell][0]] = error.args[0]
         for row, cell in enumerate(cells if errors else ()):
             if cell in errors:
                 self.fault(row, *errors[cell], column=column)

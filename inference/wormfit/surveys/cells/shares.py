@@ -8,7 +8,7 @@ from statistics import NormalDist
 
 from wormfit.surveys.cells.reading import Reading
 from wormfit.surveys.notation import headings
-from wormfit.surveys.notation.cell import Number, Unformatted
+from wormfit.surveys.notation.cell import Number
 from wormfit.surveys.notation.numbers import CellError, Numbers, is_missing
 
 PLAUSIBLE_SIZE = 100_000  # a survey implied by a standard error is taken to be smaller than this
@@ -34,14 +34,7 @@ def reader(reading: Reading, column: str) -> Callable[[str], float]:
     """For the cells of a column of shares."""
     cells, declared = set(reading.cells(column)), headings.says_percent(_LEVEL.sub("", reading.heading(column)))
     among_percentages = has_percentages(cells, reading.numbers)
-
-    def read(cell: str) -> float:
-        if declared and not among_percentages and isinstance(cell, Unformatted) and float(cell) > 0:
-            problem = f"this could be {cell}%, or could have been shown as {100 * float(cell):g}%."
-            raise CellError(problem, "Save the file as xlsx, which keeps the format, or as CSV.")
-        return share(cell, reading.numbers, declared, among_percentages)
-
-    return read
+    return lambda cell: share(cell, reading.numbers, declared, among_percentages)
 
 
 def rounding(cell: str, value: float) -> float:

@@ -11,7 +11,6 @@ from wormfit.surveys.cells.reading import Reading
 from wormfit.surveys.layout.content import POINT
 from wormfit.surveys.notation import headings
 from wormfit.surveys.notation.numbers import is_missing
-from wormfit.surveys.options import flag
 from wormfit.surveys.survey import site_key
 from wormfit.wording import listed
 
@@ -33,7 +32,7 @@ def read(reading: Reading) -> list[str]:
     if level is not None:
         wider = [index for index in wider if (headings.area_level(table.headings[index]) or 0) < level]
     if not reading.is_tidy and (level is not None or reading.options.by is None or (own and own.column == "site")):
-        names = _told_apart(reading, names, wider)
+        names = _told_apart(reading, names, wider, are_villages=level is None)
     if len(distinct := set(names) - {""}) > limits.SITES:
         raise bad(table.name, f"{len(distinct):,} sites, over the limit of {limits.SITES:,}.", "Split the file.")
     return names
@@ -118,20 +117,26 @@ def _named(reading: Reading) -> list[str]:
         if cell and axes and not any(map(is_missing, coordinates)):
             names[row] = f"unnamed ({', '.join(coordinates)})"
         else:
-            problem = f"`site` is {quote(cell)}, which is a missing name" if cell else "`site` is blank"
+            problem = "`site` is a missing name, such as NA" if cell else "`site` is blank"
             reading.fault(row, f"{problem}, and other rows have one.", "Fill it in on every row.")
     return names
 
 
-def _told_apart(reading: Reading, names: list[str], wider: Sequence[int]) -> list[str]:
-    """Places of one name get the narrowest area that tells them apart. A blank tells nothing apart."""
-    table, used = reading.table, []
+def _told_apart(reading: Reading, names: list[str], wider: Sequence[int], are_villages: bool) -> list[str]:
+    """Places of one name get the narrowest area that tells them apart. A blank tells nothing apart.
+
+    Coordinates split only villages. Neither they nor an area split the sites that the user named, without asking.
+    """
+    table, options = reading.table, reading.options
+    if options.assume.get("same-name") == "one-place":
+        return names
     columns = {table.headings[index]: table.columns[index] for index in wider}
+    certain = [] if options.by or "site" in options.columns else list(columns)
     unplaced = {
         name for column in columns.values() for name, x in set(zip(names, column, strict=True)) if is_missing(x)
     }
-    if (unplaced or not columns) and (places := _places(reading, names)):
-        heading = table.headings[(reading.with_role("latitude") or reading.with_role("point"))[0]]
+    if are_villages and (unplaced or not columns) and (places := _places(reading, names)):
+        heading = table.headings[place_columns(reading)[0]]
         columns[heading] = [x if name in unplaced or not wider else "" for name, x in zip(names, places, strict=True)]
     for heading, column in columns.items():
         found: dict[str, dict[str, str]] = {}
@@ -140,16 +145,14 @@ def _told_apart(reading: Reading, names: list[str], wider: Sequence[int]) -> lis
                 found.setdefault(name, {}).setdefault(site_key(area), area)
         shared = {name: own for name, own in found.items() if name and len(own) > 1}
         if shared:
-            used.append((heading, list(shared)))
+            problem = f"rows of one name ({listed(shared, 3)}) differ in {quote(heading)}, so may be different places."
+            if heading not in certain and options.answer("same-name", table.name, problem, "Say which.") == "one-place":
+                break
+            reading.said.append(f"places of one name told apart by {quote(heading)}")
             names = [
                 f"{name} ({shared[name][site_key(area)]})" if name in shared and not is_missing(area) else name
                 for name, area in zip(names, column, strict=True)
             ]
-    for heading, shared_names in used:
-        reading.notes.append(
-            f"{table.name}: places of one name ({listed(shared_names, 3)}) are taken as different sites where they "
-            f"differ in {quote(heading)}. If they are one, give {flag('ignore', heading)}"
-        )
     return names
 
 

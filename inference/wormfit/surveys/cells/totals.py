@@ -8,9 +8,11 @@ from functools import cache
 
 from wormfit.errors import quote
 from wormfit.surveys.cells.reading import Reading
+from wormfit.surveys.layout.table import rows_in_words
 from wormfit.surveys.notation import headings, words
 from wormfit.surveys.notation.numbers import CellError, is_missing
 from wormfit.surveys.survey import LEVEL_OF
+from wormfit.wording import listed
 
 _LABELS = ("site", "population", "measure", "time", *headings.DATES, *headings.DATE_PARTS, "age", "age_min", "age_max")
 _COUNTS = ("examined", "positive", "negative", "cases", "cumulative", "count")
@@ -65,13 +67,9 @@ def _by_sums(reading: Reading, index: int) -> None:
             odds *= (count or 0) + 1 if site == largest and name != "examined" else 1
     if any(balance.values()):
         return
-    if odds > _NO_ACCIDENT:
-        rows = (row for row, site in enumerate(sites) if site == largest)
-        reading.leave_out(rows, f"as {quote(largest)} is the total of the other sites")
-    else:
-        reading.notes.append(
-            f"{table.name}: {quote(largest)} equals the other sites' sum. If it is a total, delete it."
-        )
+    problem = f"the counts of {quote(largest)} equal the other sites' sum, so it may be their total."
+    if odds > _NO_ACCIDENT or reading.options.answer("totals", table.name, problem, "Say which.") == "drop":
+        reading.leave_out((row for row, site in enumerate(sites) if site == largest), "as a total of the other sites")
 
 
 def _by_name(reading: Reading) -> None:
@@ -95,7 +93,7 @@ def _by_name(reading: Reading) -> None:
         return
     labels = [*read, *(x for x in unread if not all(cell[:1].isdecimal() for cell in table.values(x)))]
     finder, totals, parts = _Parts(reading, labels, marks), set[int](), set[int]()
-    ids = reading.with_role("id", "row number")
+    unsure: dict[int, str] = {}
     for row, own in marks.items():
         index, surety = min(own.items(), key=lambda mark: mark[1])
         found, has_peers = finder.of(row)
@@ -103,13 +101,14 @@ def _by_name(reading: Reading) -> None:
             parts.update(found)
         elif found or (has_peers and surety == SURE and not finder.counts):
             totals.add(row)
-        elif has_peers and (surety == WHOLE or (surety == LIKELY and any(table.columns[x][row] for x in ids))):
-            reading.notes.append(
-                f"{table.where(row)}: {quote(table.columns[index][row])} is kept, as no other rows add up to it."
-            )
         elif has_peers and surety != MAYBE:
-            problem = f"{quote(table.columns[index][row])} looks like a total, but the other rows do not add up to it."
-            reading.fault(row, problem, "Delete the row, or correct the others. If it is a real site, rename it.")
+            unsure[row] = table.columns[index][row]
+    if unsure:
+        where = f"{table.name}, {rows_in_words([table.numbers[row] for row in sorted(unsure)])}"
+        names = listed(map(quote, dict.fromkeys(unsure.values())), 4)
+        problem = f"the other rows do not add up to what looks like a total: {names}."
+        if reading.options.answer("totals", where, problem, "Correct the counts, or say which.") == "drop":
+            totals.update(unsure)
     parts -= totals
     reading.leave_out(parts, "as a total of them is read")
     kept = [row for row in range(len(table)) if row not in parts]

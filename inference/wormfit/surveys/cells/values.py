@@ -63,6 +63,11 @@ def of_column(reading: Reading, column: Column) -> Sequence[Any]:
     return reading.combined((name, of_share.name, *rivals), value, shown=1)
 
 
+def numbered(names: Sequence[Any], known: dict[str, str]) -> list[Any]:
+    """Replace names by 1, 2, 3 in order of appearance. `known` holds the numbers given so far, and gains the new."""
+    return [name and known.setdefault(name.casefold(), str(len(known) + 1)) for name in names]
+
+
 def _parameter(reading: Reading, column: str, cell: str) -> str:
     """A yes or a no is not the name of one, unless the model has it."""
     is_known = cell in reading.model.parameters if reading.model else reading.is_tidy

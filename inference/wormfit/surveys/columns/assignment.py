@@ -2,18 +2,17 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from wormfit import observations
 from wormfit.errors import Fault, InputError, offer, quote, require_known
 from wormfit.spec.strata.levels import Stratum
 from wormfit.surveys.columns import lacking
-from wormfit.surveys.layout.content import POINT, SAMPLE, are_numbers, has_digit, mostly, role_of, sample
+from wormfit.surveys.layout.content import POINT, are_numbers, has_digit, mostly, role_of, sample
 from wormfit.surveys.layout.table import Table, is_serial
 from wormfit.surveys.notation import dates, headings, results, words
 from wormfit.surveys.notation.headings import DATE_PARTS, DATES, LOOSE, PLAIN, SYNONYM, WEAK, Meaning
-from wormfit.surveys.notation.numbers import NUMBER, CellError
+from wormfit.surveys.notation.numbers import NUMBER
 from wormfit.surveys.options import CALENDAR, Options
 from wormfit.surveys.survey import COVARIATE, LEVEL_OF, ROW, column_names, heading_of
 from wormfit.wording import listed
@@ -26,7 +25,6 @@ _HOUR = re.compile(r"(?:[01]?\d|2[0-3])[0-5]\d")
 class Columns:
     positions: dict[str, int] = field(default_factory=dict)  # ours: the index of theirs
     roles: dict[int, str | None] = field(default_factory=dict)  # of those that are not read
-    notes: list[str] = field(default_factory=list)
     is_tidy: bool = False  # if wormfit wrote it, every cell means just what it says
     is_line_list: bool = False  # each row is one case
 
@@ -80,13 +78,13 @@ def assigned(table: Table, options: Options, tidy: bool, strata: Mapping[str, St
             roles[positions["site"]] = "id"
         positions["site"] = by
     unread = (index for index in range(len(table.headings)) if index not in positions.values())
-    return Columns(positions, {x: roles.get(x) or role_of(table, x) for x in unread}, found.notes, tidy, is_line_list)
+    return Columns(positions, {x: roles.get(x) or role_of(table, x) for x in unread}, tidy, is_line_list)
 
 
 class _Assignment:
     def __init__(self, table: Table, options: Options, tidy: bool) -> None:
         self.table, self.options = table, options
-        self.notes, self.faults = list[str](), list[Fault]()
+        self.faults: list[Fault] = []
         self.positions = {ours: table.position(theirs, f"--column {ours}") for ours, theirs in options.columns.items()}
         self.roles = dict.fromkeys(table.ignored(options.ignored), "ignored")
         self.meanings = {
@@ -188,9 +186,13 @@ class _Assignment:
         if self.options.columns.keys() & {"date", "year"}:
             stamps = [index for index, found in self.meanings.items() if found.column in ("start", "end")]
         elif stamps and is_form and not self.has("date", "year"):
-            remedy = "If the survey has a date of its own, name it with --column."
-            self.notes.append(f"{self.table.name}: the dates are those on which the form was filled in. {remedy}")
-            return
+            heading = self.table.headings[stamps[0]]
+            problem = f"{quote(heading)} is when the form was filled in, and no other column gives the survey's date."
+            offers = (
+                offer("it was filled in at the survey", columns={"date": heading}),
+                offer("the dates do not matter", ignore=[self.table.headings[index] for index in stamps]),
+            )
+            self.faults.append(Fault(self.table.place, problem, "Name the survey's date with --column.", offers))
         elif not (self.has("date") or (is_form and self.has("year"))):
             return
         for index in stamps:
@@ -215,6 +217,8 @@ class _Assignment:
                     for rival in observations.KINDS
                     if rival.form == kind.form and (rival.gives_way or kind.gives_way)
                 }
+                if kind.name == "positive":  # the results that were asked for, and not the counts beside them
+                    rivals.add("burden")
                 for index in [at for at, found in self.meanings.items() if found.column in rivals]:
                     self.set_aside(index, "outcome")
 
@@ -283,7 +287,7 @@ class _Assignment:
             return
         index, heading = positions["time"], self.heading("time")
         cells, dated = sample(self.table, index), [positions[name] for name in DATES if name in positions]
-        is_hour = all(_HOUR.fullmatch(cell) for cell in cells) and bool(dated) and not self.runs_with(index, dated[0])
+        is_hour = all(_HOUR.fullmatch(cell) for cell in cells) and bool(dated) and any(x[0] == "0" for x in cells)
         if is_hour or mostly(lambda cell: re.fullmatch(r"\d\d?[:h]\d\d.*", cell), cells):
             self.set_aside(index, "form")
         elif not dated and all(re.fullmatch(r"(?:19|20)\d\d(?:\.0)?", cell) for cell in cells):
@@ -293,19 +297,6 @@ class _Assignment:
                 offer("they are not", columns={"time": heading}),
             )
             self.faults.append(Fault(self.table.place, problem, "Say which it is.", offers))
-
-    def runs_with(self, times: int, days: int) -> bool:
-        """Whether a column of numbers such as 930 counts the days of a column of dates, and so is no time of day."""
-        pairs = list(dict.fromkeys(zip(self.table.columns[times], self.table.columns[days], strict=True)))[:SAMPLE]
-        usable = [(time, day) for time, day in pairs if time.isdecimal() and dates.is_date(day)]
-        if any(time.startswith("0") for time, _ in usable):
-            return False
-        for order in ("dmy", "mdy"):
-            with suppress(CellError):
-                gaps = [dates.span(day, order)[0].toordinal() - int(time) for time, day in usable]
-                if max(gaps, default=0) - min(gaps, default=0) <= 1:
-                    return True
-        return False
 
     def settle_counts(self) -> None:
         positions = self.positions

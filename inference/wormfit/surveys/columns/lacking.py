@@ -85,7 +85,7 @@ def _lacking(table: Table, positions: Mapping[str, int], roles: Mapping[int, str
             return Fault(table.place, problem, "Write yes or no, positive or negative, or 1 or 0.")
     found, unread = f"The columns are {quote(', '.join(table.headings), 300)}.", _unread(table, positions, roles)
     counts = families.unknown_counts(table, unread)
-    for kind in observations.KINDS:
+    for kind in () if families.may_be_series(table, counts) else observations.KINDS:
         absent, present = ([x for x in kind.required if (x in positions) == is_there] for is_there in (False, True))
         if len(absent) == 1 and present:
             problem = f"there is no column `{absent[0]}` to go with `{present[0]}`. {found}"
@@ -108,7 +108,7 @@ def _guesses(table: Table, positions: Mapping[str, int], unread: list[int], coun
     """Only where the headings or the shape of the table speak for them."""
     if sets := families.of_hosts(table, counts):
         return [_guess(table, "burden", own) for own in sets]
-    if families.may_be_sites(table, counts):
+    if families.may_be_series(table, counts):
         return [_guess(table, "cases", counts)]
     worded = [x for x in unread if (cells := sample(table, x)) and not are_numbers(cells)]
     worded = [x for x in worded if all(map(results.is_result, sample(table, x)))]

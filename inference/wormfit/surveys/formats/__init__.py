@@ -74,7 +74,8 @@ def _grid(name: str, content: bytes, options: Options, score: Score) -> Grid:
             return found[1](name, content, options.encoding)
     if other := next((what for mark, what in _OTHERS.items() if content.startswith(mark)), None):
         raise bad(name, f"this is {other}, and not a table that wormfit reads.", "Save it as CSV or xlsx.")
-    return text.read(name, content, options.encoding, score)
+    with _readable(name, "text"):
+        return text.read(name, content, options.encoding, score)
 
 
 @contextmanager
@@ -84,6 +85,8 @@ def _readable(name: str, what: str) -> Iterator[None]:
         yield
     except (InputError, KeyboardInterrupt):
         raise
+    except UnicodeDecodeError as error:
+        raise text.wrong_encoding(name, error) from None
     except BaseException as error:
         problem = f"not a readable {what} file ({quote(str(error), 200)})."
         raise bad(name, problem, "If it is locked or damaged, save it again as CSV or xlsx.") from None
@@ -91,16 +94,11 @@ def _readable(name: str, what: str) -> Iterator[None]:
 
 def _unpacked(name: str, opened: Callable[[], IO[bytes]]) -> bytes:
     """It is measured first, a piece at a time, so that one past a limit takes no memory."""
-    size, counter = 0, text.LineCounter(name)
+    size = 0
     with opened() as stream:
-        first = chunk = stream.read(_CHUNK)
-        is_text = not (first.startswith((b"PK", b"\xd0\xcf", *r_data.MARKS)) or datasets.reader_of(first))
-        while chunk:
+        while chunk := stream.read(_CHUNK):
             if (size := size + len(chunk)) > limits.UNPACKED_BYTES:
                 raise grid.too_large(name)
-            if is_text:
-                counter.add(chunk)
-            chunk = stream.read(_CHUNK)
     with opened() as stream:
         return stream.read()
 

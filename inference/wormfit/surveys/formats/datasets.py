@@ -28,10 +28,9 @@ def library(module: str, name: str) -> Any:
     try:
         return import_module(module)
     except ImportError:
-        problem = f"reading this format needs {module.partition('.')[0]}, which is not installed."
-        raise bad(
-            name, problem, "Install the extra `formats`, as in pip install 'wormfit[formats]', or save it as CSV."
-        ) from None
+        package = module.partition(".")[0]
+        problem = f"reading this format needs {package}, which is not installed."
+        raise bad(name, problem, f"Run pip install {package}, or save the table as CSV.") from None
 
 
 def _parquet(name: str, content: bytes, encoding: str | None) -> Grid:

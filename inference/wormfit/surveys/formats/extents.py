@@ -1,6 +1,7 @@
 """What a workbook's XML says beyond its values, read in one pass and in little memory.
 
-That is each sheet's size, so that one past a limit is never loaded; its merged cells; and its empty formulas.
+That is each sheet's size, so that one past a limit is never loaded; and its merged cells, empty formulas and
+hidden rows.
 """
 
 import re
@@ -24,6 +25,7 @@ class Extent:
     width: int = 0
     merged: list[tuple[Place, Place]] = field(default_factory=list)  # the first and last cell of each
     formulas: set[Place] = field(default_factory=set)  # with no value
+    hidden: set[int] = field(default_factory=set)  # rows, from 0
     displayed: dict[Place, tuple[str, str]] = field(default_factory=dict)  # the type and text of dates and percentages
 
     def check(self, name: str) -> None:
@@ -62,9 +64,11 @@ def of_xlsx(name: str, stream: IO[bytes]) -> Extent:
                     found.rows, is_new_row = found.rows + 1, False
                     found.check(name)
             case "row":
-                is_new_row = True
-                if int(attributes.get("r", 0)) > _LONGEST:
+                is_new_row, found.height = True, int(attributes.get("r", found.height + 1))
+                if found.height > _LONGEST:
                     raise grid.too_many_rows(name)
+                if attributes.get("hidden") in ("1", "true"):
+                    found.hidden.add(found.height - 1)
             case "f" if "r" in cell and cell.get("t") != "str":  # a formula of text may rightly give nothing
                 awaited = _place(cell["r"]), False
                 found.formulas.add(awaited[0])
@@ -84,19 +88,21 @@ def of_ods(name: str, stream: IO[bytes]) -> dict[str, Extent]:
     """Of every sheet, since they are all loaded together."""
     sheets: dict[str, Extent] = {}
     sheet, row, repeats, column = Extent(), 0, 0, 0
-    kind, count = "", 0  # of the cell whose text is to come
+    kind, count, is_hidden = "", 0, False  # of the cell whose text is to come
 
     def start(tag: str, attributes: dict[str, str]) -> None:
-        nonlocal sheet, row, repeats, column, kind, count
+        nonlocal sheet, row, repeats, column, kind, count, is_hidden
         if tag == "table:table":
             sheet, row, repeats = sheets.setdefault(attributes.get("table:name", ""), Extent()), 0, 0
         elif tag == "table:table-row":
             kind = ""
             row, repeats, column = row + repeats, int(attributes.get("table:number-rows-repeated", 1)), 0
+            is_hidden = attributes.get("table:visibility", "visible") != "visible"
         elif tag in ("table:table-cell", "table:covered-table-cell"):
             count = int(attributes.get("table:number-columns-repeated", 1))
             if kind := attributes.get("office:value-type", ""):
                 _fill(sheet, name, (row, column), (repeats, count), attributes)
+                sheet.hidden.update(range(row, row + repeats) if is_hidden else ())
             elif "table:formula" in attributes:
                 sheet.formulas.add((row, column))
             column += count

@@ -23,7 +23,7 @@ class Grid:
     name: str
     lines: list[Line]  # without the empty ones
     delimiter: str | None = None
-    notes: tuple[str, ...] = ()
+    hidden: frozenset[int] = frozenset()  # the numbers of the rows that a workbook hides or filters out
 
 
 def too_many_rows(name: str) -> InputError:
@@ -49,11 +49,11 @@ def require_size(name: str, rows: int, columns: int, most_rows: int | None = Non
         raise too_large(name)
 
 
-def of_columns(name: str, columns: Sequence[tuple[str, Sequence[Any]]], notes: Sequence[str] = ()) -> Grid:
+def of_columns(name: str, columns: Sequence[tuple[str, Sequence[Any]]]) -> Grid:
     """From each column's heading and values."""
     require_size(name, max((len(values) for _, values in columns), default=0), len(columns))
     rows = zip(*(values for _, values in columns), strict=True)
-    return Grid(name, numbered(name, chain([[heading for heading, _ in columns]], rows), first=0), notes=tuple(notes))
+    return Grid(name, numbered(name, chain([[heading for heading, _ in columns]], rows), first=0))
 
 
 def best_score(lines: Iterable[Sequence[str]], score: Score) -> int:

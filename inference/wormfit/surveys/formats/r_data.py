@@ -5,15 +5,16 @@ Only the tables are converted from rdata's tree of objects, so that a model or a
 
 import warnings
 from collections.abc import Callable, Iterator
-from datetime import UTC, datetime, time, timedelta
+from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import Any
-from zoneinfo import ZoneInfo
+from zoneinfo import ZoneInfo, available_timezones
 
-from wormfit.errors import bad, quote
+from wormfit.errors import bad, require_known
 from wormfit.surveys.formats import grid, typed
 from wormfit.surveys.formats.datasets import library
 from wormfit.surveys.formats.grid import ROW_NAMES, Grid, Line, Score
+from wormfit.surveys.notation.cell import Unzoned, cell_of
 from wormfit.surveys.options import Options
 
 MARKS = (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n", b"X\n\x00\x00\x00", b"A\n2\n", b"A\n3\n")
@@ -34,6 +35,8 @@ _CLASSES: dict[str, Callable[[float], Any]] = {  # of numbers; the first that a 
 
 def read(name: str, content: bytes, options: Options, score: Score) -> Grid:
     parser = library("rdata", name).parser
+    if zone := options.assume.get("time-zone"):
+        require_known("--assume time-zone", "time zone", zone, sorted(available_timezones()))
 
     def bounded(expand: Callable[[Any], Any], state: Any) -> Any:
         grid.require_size(name, int(state.value[0]), 1)  # R stores 1:n in three numbers, however large n is
@@ -56,7 +59,7 @@ def read(name: str, content: bytes, options: Options, score: Score) -> Grid:
     frames = {"": whole} if whole.is_table else {title: each for title, each in whole.parts() if each.is_table}
     tops = {title: partial(top, frame) for title, frame in frames.items()}
     title = grid.chosen_sheet(name, tops, options.sheet, score)
-    return _grid(f"{name}, {title}" if title else name, frames[title])
+    return _grid(f"{name}, {title}" if title else name, frames[title], zone)
 
 
 class _Object:
@@ -68,7 +71,7 @@ class _Object:
 
     def _text(self, node: Any) -> str | None:
         encoding = "latin-1" if node.info.gp & _LATIN1 else "utf-8" if node.info.gp & _UTF8 else self.encoding
-        return None if node.value is None else str(node.value.decode(encoding, "backslashreplace"))
+        return None if node.value is None else str(node.value.decode(encoding))
 
     def _pairs(self, node: Any) -> Iterator[tuple[str, Any]]:
         while node is not None and node.info.type.name == "LIST":
@@ -96,21 +99,20 @@ class _Object:
         return list(self.node.value.tolist()) if self.type in ("LGL", "INT", "REAL", "CPLX") else []
 
 
-def _grid(name: str, frame: _Object) -> Grid:
-    notes: list[str] = []
-    columns = list(_columns(frame, "", notes))
+def _grid(name: str, frame: _Object, zone: str | None) -> Grid:
+    columns = list(_columns(frame, "", zone))
     if any(isinstance(label, str) and not label.isdecimal() for label in frame.attribute("row.names")):
         columns.insert(0, (ROW_NAMES, frame.attribute("row.names")))
-    return grid.of_columns(name, columns, [f"{name}: {note}" for note in notes])
+    return grid.of_columns(name, columns)
 
 
-def _columns(frame: _Object, prefix: str, notes: list[str]) -> Iterator[tuple[str, list[Any]]]:
+def _columns(frame: _Object, prefix: str, zone: str | None) -> Iterator[tuple[str, list[Any]]]:
     """A table or a matrix within the table gives several."""
     for heading, column in frame.parts():
         if column.is_table:
-            yield from _columns(column, f"{prefix}{heading}.", notes)
+            yield from _columns(column, f"{prefix}{heading}.", zone)
             continue
-        values = _cells(column, heading, notes)
+        values = _cells(column, zone)
         height = (column.attribute("dim") or [len(values)])[0]
         if height == len(values):
             yield prefix + heading, values
@@ -119,7 +121,7 @@ def _columns(frame: _Object, prefix: str, notes: list[str]) -> Iterator[tuple[st
                 yield f"{prefix}{heading}.{start // height + 1}", values[start : start + height]
 
 
-def _cells(column: _Object, heading: str, notes: list[str]) -> list[Any]:
+def _cells(column: _Object, zone: str | None) -> list[Any]:
     classes = column.attribute("class")
     if "POSIXlt" in classes:
         parts = {name: part.values() for name, part in column.parts()}
@@ -129,7 +131,7 @@ def _cells(column: _Object, heading: str, notes: list[str]) -> list[Any]:
     if "factor" in classes:
         return list(map(dict(enumerate(column.attribute("levels"), 1)).get, values))
     if "POSIXct" in classes:
-        return _instants(values, (column.attribute("tzone") or [""])[0], heading, notes)
+        return _instants(values, (column.attribute("tzone") or [""])[0] or zone)
     if convert := next((convert for name, convert in _CLASSES.items() if name in classes), None):
         return typed.each(convert, values)
     if "difftime" in classes:
@@ -145,20 +147,8 @@ def _cells(column: _Object, heading: str, notes: list[str]) -> list[Any]:
     return typed.as_shown(values, "".join(column.attribute("format.spss") or column.attribute("format.stata")), labels)
 
 
-def _instants(seconds: list[Any], zone: str | None, heading: str, notes: list[str]) -> list[Any]:
+def _instants(seconds: list[Any], zone: str | None) -> list[Any]:
     """With no zone they were in the time of the computer that saved them, which the file does not give."""
-    if zone:
-        return typed.each(lambda n: datetime.fromtimestamp(n, ZoneInfo(zone)), seconds)
-    found = typed.each(lambda n: datetime.fromtimestamp(n, UTC), seconds)
-    clocks = {n % 86_400 for n in seconds if n is not None and n == n}
-    if not clocks - {0}:
-        return found
-    are_midnights = len(clocks) <= 2 and all(clock % 900 == 0 for clock in clocks)  # in winter and in summer
-    taken = "as the nearest midnight" if are_midnights else "in UTC, so a date may be a day out"
-    notes.append(
-        f"{quote(heading)} was saved with no time zone, and each time is taken {taken}. To be sure, save it from R "
-        "as a Date."
-    )
-    if not are_midnights:
-        return found
-    return [datetime.combine(x + timedelta(hours=12), time()) if isinstance(x, datetime) else x for x in found]
+    if zone or not any(n % 86_400 > 0 for n in seconds if n is not None):
+        return typed.each(lambda n: datetime.fromtimestamp(n, ZoneInfo(zone) if zone else UTC), seconds)
+    return typed.each(lambda n: Unzoned(cell_of(datetime.fromtimestamp(n, UTC))), seconds)

@@ -1,4 +1,4 @@
-"""Spreadsheets, as they look on the screen. openpyxl reads xlsx, as it gives each cell's format."""
+"""Spreadsheets, as they look on the screen. openpyxl and xlrd are used because they give each cell's format."""
 
 import io
 import re
@@ -6,7 +6,6 @@ import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import replace
 from datetime import date
 from functools import lru_cache, partial
 from itertools import islice
@@ -17,10 +16,8 @@ from wormfit.surveys.formats import extents, grid
 from wormfit.surveys.formats.extents import Extent
 from wormfit.surveys.formats.grid import TITLE_ROWS, Grid, Line, Score
 from wormfit.surveys.notation import dates
-from wormfit.surveys.notation.cell import Formula, Merged, Number, Unformatted, cell_of, percentage
+from wormfit.surveys.notation.cell import Formula, Merged, Number, cell_of, percentage
 from wormfit.surveys.notation.numbers import CellError
-
-_PERCENT_SIGN = re.compile(rb'0\0?(?:" ?\0?%\0?"|"\0(?: \0)?%\0"|\\\0?%)')  # in a format, in 8 bits or 16
 
 
 def xlsx(name: str, content: bytes, wanted: str | None, score: Score) -> Grid:
@@ -28,7 +25,7 @@ def xlsx(name: str, content: bytes, wanted: str | None, score: Score) -> Grid:
 
     def rows(sheet: Any) -> Iterator[list[Any]]:
         sheet.reset_dimensions()  # some programs record the wrong extent
-        return ([_shown(cell) for cell in row] for row in sheet.rows)
+        return ([_shown(cell.value, cell.number_format or "") for cell in row] for row in sheet.rows)
 
     def top(sheet: Any) -> list[Line]:
         return grid.numbered(name, islice(rows(sheet), TITLE_ROWS))
@@ -46,16 +43,14 @@ def _bare_format(style: str) -> str:
     return re.sub(r'"[^"]*"|\[[^\]]*\]|\\.', "", style).lower()
 
 
-def _shown(cell: Any) -> Any:
+def _shown(value: Any, number_format: str) -> Any:
     """A cell with what its format says: a percentage, or a date that stands for a month or a year."""
-    if cell.value is None or isinstance(cell.value, str):
-        return cell.value
-    style = _bare_format(cell.number_format or "")
-    if isinstance(cell.value, date) and "y" in style and "d" not in style:
-        return cell.value.strftime("%Y-%m" if "m" in style else "%Y")
-    if type(cell.value) in (int, float) and "%" in (cell.number_format or ""):
-        return percentage(100 * cell.value if "%" in style else cell.value)  # a sign in quotes multiplies nothing
-    return cell.value
+    style = _bare_format(number_format)
+    if isinstance(value, date) and "y" in style and "d" not in style:
+        return value.strftime("%Y-%m" if "m" in style else "%Y")
+    if type(value) in (int, float) and "%" in number_format:
+        return percentage(100 * value if "%" in style else value)  # a sign in quotes multiplies nothing
+    return value
 
 
 def _as_displayed(value: Any, kind: str, text: str) -> Any:
@@ -71,9 +66,16 @@ def _as_displayed(value: Any, kind: str, text: str) -> Any:
 
 
 def ods(name: str, content: bytes, wanted: str | None, score: Score) -> Grid:
+    from python_calamine import CalamineWorkbook
+
+    def top(title: str) -> list[Line]:
+        return grid.numbered(name, book.get_sheet_by_name(title).to_python(nrows=TITLE_ROWS))
+
     with zipfile.ZipFile(io.BytesIO(content)).open("content.xml") as stream:
         sizes = extents.of_ods(name, stream)
-    sheet = _by_calamine(name, content, wanted, score)
+    book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+    tops = {title: partial(top, title) for title in book.sheet_names}
+    sheet = book.get_sheet_by_name(grid.chosen_sheet(name, tops, wanted, score))
     rows, extent = sheet.to_python(skip_empty_area=False), sizes.get(sheet.name, Extent())
     for (row, column), (kind, text) in extent.displayed.items():
         rows[row][column] = _as_displayed(rows[row][column], kind, text)
@@ -81,32 +83,32 @@ def ods(name: str, content: bytes, wanted: str | None, score: Score) -> Grid:
 
 
 def xls(name: str, content: bytes, wanted: str | None, score: Score) -> Grid:
-    sheet = _by_calamine(name, content, wanted, score)
-    rows = (
-        [Unformatted(cell_of(cell)) if isinstance(cell, float) else cell for cell in row]
-        for row in sheet.to_python(skip_empty_area=False)
-    )
-    found = _grid(name, sheet.name, rows, Extent(merged=sheet.merged_cell_ranges or []))
-    if not _PERCENT_SIGN.search(content):
-        return found
-    note = "some numbers are shown with a % sign that is only text, and an xls file is read without its formats"
-    return replace(found, notes=(f"{name}: {note}. If they are percentages, save it as xlsx.",))
+    import xlrd
 
+    def shown(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[cell.value]
+        value = xlrd.xldate_as_datetime(cell.value, book.datemode) if cell.ctype == xlrd.XL_CELL_DATE else cell.value
+        if cell.ctype == xlrd.XL_CELL_DATE and cell.value < 1:
+            return value.time()
+        return _shown(value, book.format_map[book.xf_list[cell.xf_index].format_key].format_str or "")
 
-def _by_calamine(name: str, content: bytes, wanted: str | None, score: Score) -> Any:
-    from python_calamine import CalamineWorkbook
+    def rows(sheet: Any) -> Iterator[list[Any]]:
+        return ([shown(cell) for cell in row] for row in sheet.get_rows())
 
-    def top(title: str) -> list[Line]:
-        return grid.numbered(name, book.get_sheet_by_name(title).to_python(nrows=TITLE_ROWS))
+    def top(sheet: Any) -> list[Line]:
+        return grid.numbered(name, islice(rows(sheet), TITLE_ROWS))
 
-    book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-    return book.get_sheet_by_name(
-        grid.chosen_sheet(name, {x: partial(top, x) for x in book.sheet_names}, wanted, score)
-    )
+    book = xlrd.open_workbook(file_contents=content, formatting_info=True, ragged_rows=True, logfile=io.StringIO())
+    sheet = book.sheet_by_name(grid.chosen_sheet(name, {x.name: partial(top, x) for x in book.sheets()}, wanted, score))
+    merged = [((first, left), (end - 1, right - 1)) for first, end, left, right in sheet.merged_cells]
+    hidden = {index for index, row in sheet.rowinfo_map.items() if row.hidden}
+    return _grid(name, sheet.name, rows(sheet), Extent(merged=merged, hidden=hidden))
 
 
 def _grid(name: str, title: str, rows: Iterable[list[Any]], extent: Extent) -> Grid:
-    return Grid(f"{name}, sheet {title}", grid.numbered(name, _mended(rows, extent)))
+    lines = grid.numbered(name, _mended(rows, extent))
+    return Grid(f"{name}, sheet {title}", lines, hidden=frozenset(index + 1 for index in extent.hidden))
 
 
 def _mended(rows: Iterable[list[Any]], extent: Extent) -> Iterator[list[Any]]:

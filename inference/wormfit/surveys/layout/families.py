@@ -1,7 +1,6 @@
 """Columns of whole numbers whose headings we do not know, and which together look like observations."""
 
 from collections.abc import Iterable
-from itertools import pairwise
 
 from wormfit.surveys.layout import labels
 from wormfit.surveys.layout.content import are_whole, role_of, sample
@@ -36,11 +35,10 @@ def of_hosts(table: Table, counts: list[int]) -> list[list[int]]:
     return found
 
 
-def may_be_sites(table: Table, counts: list[int], totals: Iterable[int] = ()) -> bool:
+def may_be_series(table: Table, counts: list[int]) -> bool:
     """Whether the table is a date, and a column of counts under each of several plain names."""
-    others = [
-        index for index in range(len(table.headings)) if index not in (*counts, *totals) and not role_of(table, index)
-    ]
+    totals = [x for x, heading in enumerate(table.headings) if headings.has_word(heading, "total")]
+    others = [x for x in range(len(table.headings)) if x not in (*counts, *totals) and not role_of(table, x)]
     when = [x for x in others if (own := headings.meaning(table.headings[x])) and own.column in headings.WHEN]
     if len(counts) < 2 or not when or len(when) < len(others):
         return False
@@ -50,10 +48,4 @@ def may_be_sites(table: Table, counts: list[int], totals: Iterable[int] = ()) ->
 
 def _is_name(heading: str) -> bool:
     is_known = headings.mentioned(heading) - {"site", "end", "start"} or headings.has_word(heading, "no_place")
-    return len(words.key(heading)) > 2 and not (is_known or words.animal(heading) or dates.is_date(heading))
-
-
-def are_new_cases(table: Table, counts: list[int]) -> bool:
-    """Not running totals; and not some examined with their positives, which two columns could be."""
-    series = [[float(x) for x in table.columns[index] if x.replace(".", "", 1).isdecimal()] for index in counts]
-    return len(counts) > 2 and any(later < value for own in series for value, later in pairwise(own))
+    return len(words.key(heading)) > 2 and not (is_known or dates.is_date(heading))

@@ -8,11 +8,10 @@ from wormfit.errors import Fault, bad
 from wormfit.spec import limits
 from wormfit.surveys.formats import grid
 from wormfit.surveys.formats.grid import TITLE_ROWS, Grid, Line
-from wormfit.surveys.layout.table import Table, is_serial
+from wormfit.surveys.layout.table import Table, is_serial, rows_in_words
 from wormfit.surveys.notation import dates, headings, words
 from wormfit.surveys.notation.headings import meaning
 from wormfit.surveys.notation.numbers import NUMBER
-from wormfit.wording import listed
 
 TITLE = "title"  # the heading of a column that holds each table's title
 
@@ -39,12 +38,9 @@ def table_of(source: Grid, mapped: Mapping[str, str]) -> Table:
     blocks, skipped = _blocks(lines, last + 1, _Block(names, _lone(title)))
     grid.require_size(name, sum(len(block.lines) for block in blocks), 1)
     table = _joined(source, lines[last][0], blocks)
-    if above := [
-        number for number, _ in lines[: first - 1 if TITLE in table.headings[len(names) :] and first else first]
-    ]:
-        table = table.noting(f"{name}: the lines above the header (row {listed(above)}) were taken as a title.")
-    if skipped:
-        table = table.noting(f"{name}: row {listed(skipped)} was taken as a comment.")
+    above = [number for number, _ in lines[: first - 1 if TITLE in table.headings[len(names) :] and first else first]]
+    if above or skipped:
+        table = table.saying(f"{rows_in_words(above + skipped)} as titles or comments")
     if len(blocks) > 1:
         table = table.saying(f"{len(blocks)} tables, one under another")
     return table
@@ -184,10 +180,8 @@ def _joined(source: Grid, header: int, blocks: list[_Block]) -> Table:
         if len(rows) > 1 and all(len(row) == len(own) + 1 for row in rows) and is_serial([row[0] for row in rows]):
             own = ["", *own]  # R gives no heading to the numbers of its rows
         for number, cells in block.lines:
-            if len(cells) > len(own):
-                remedy = (
-                    "Put quotes around a cell that holds the delimiter (such as 1,234), or give the column a heading."
-                )
+            if len(cells) > len(own) or (source.delimiter == " " and len(cells) < len(own)):
+                remedy = "Give each heading one cell, with quotes around any that holds the delimiter, such as 1,234."
                 faults[number] = Fault(
                     f"{source.name}, row {number}", f"{len(cells)} cells under {len(own)} headings.", remedy
                 )
@@ -206,7 +200,7 @@ def _joined(source: Grid, header: int, blocks: list[_Block]) -> Table:
         numbers += [number for number, _ in block.lines]
     kept = {key: name or f"column {at}" for at, (key, name) in enumerate(names.items(), 1) if name or any(columns[key])}
     filled: list[Sequence[str]] = [columns[key] + [""] * (len(numbers) - len(columns[key])) for key in kept]
-    table = Table(source.name, header, list(kept.values()), filled, numbers, source.delimiter, source.notes, (), faults)
+    table = Table(source.name, header, list(kept.values()), filled, numbers, source.delimiter, faults=faults)
     if len({block.title for block in blocks}) > 1 and len([block for block in blocks if block.title]) > 1:
         table = table.with_column(TITLE, [block.title for block in blocks for _ in block.lines])
     return table

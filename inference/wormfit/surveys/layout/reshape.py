@@ -17,6 +17,7 @@ from wormfit.surveys.options import Options
 from wormfit.wording import listed
 
 NUMBERS, GROUP = "numbers", "group"  # the headings of columns that are made here
+_BLANKS = frozenset(("", "-", "–", "—"))
 Groups: TypeAlias = dict[str, dict[str, int]]  # by its label, each group's columns under our names
 
 
@@ -36,6 +37,7 @@ def reshaped(table: Table, options: Options, measures: Collection[str] = ()) -> 
         if len(own := [index for index in table.several(theirs) if index not in ignored]) > 1
     }
     if named:
+        table = _with_blank_cases(table, named.get("cases", ()), options)
         made = _stacked(table, _groups(table, known, named), set(), measures)
         return made, replace(options, columns={**options.columns, **{ours: _made(made, ours) for ours in named}})
     dated = [x for x in meanings if x not in known and dates.is_date(table.headings[x].removeprefix("X"))]
@@ -46,38 +48,38 @@ def reshaped(table: Table, options: Options, measures: Collection[str] = ()) -> 
             x: NUMBERS if set(table.find(theirs)) & set(dated) else theirs for x, theirs in options.columns.items()
         }
         columns |= {"burden": NUMBERS} if options.multiplier else {}
+        table = _with_blank_cases(table, dated if columns.get("cases") == NUMBERS else (), options)
         groups = {table.headings[index].removeprefix("X"): {NUMBERS: index} for index in dated}
         return _stacked(table, groups, totals - chosen.keys(), ()), replace(options, columns=columns)
     if set(chosen.values()) & headings.observed_columns():
         return table, options
     if headings.observed_columns().isdisjoint([*options.columns, *(known[x].column for x in known.keys() - totals)]):
-        return _by_family(table, [x for x in meanings if x not in chosen], totals, options, measures), options
+        return _by_family(table, [x for x in meanings if x not in chosen], options, measures), options
+    cases = [index for index, column in known.items() if column.column == "cases"]
+    table = _with_blank_cases(table, cases if all(known[index].rest for index in cases) else (), options)
     return _by_group(table, _groups(table, known, {}), measures), options
+
+
+def _with_blank_cases(table: Table, indices: Collection[int], options: Options) -> Table:
+    """Across a table of cases, a blank or a dash is written both for none and for no report."""
+    if len(indices) < 2 or not (blank := [x for x in indices if not _BLANKS.isdisjoint(table.columns[x])]):
+        return table
+    problem = f"{listed((quote(table.headings[x]) for x in blank), 4)} leave some cases blank."
+    if options.answer("blank-cases", table.place, problem, "Write 0 for none, and NA for not known.") == "unknown":
+        return table
+    filled = {index: ["0" if cell in _BLANKS else cell for cell in table.columns[index]] for index in blank}
+    return replace(table, columns=[filled.get(index, column) for index, column in enumerate(table.columns)])
 
 
 def _made(table: Table, ours: str) -> str:
     return f"{ours} (%)" if f"{ours} (%)" in table.made_from else ours
 
 
-def _by_family(table: Table, free: list[int], totals: set[int], options: Options, measures: Collection[str]) -> Table:
+def _by_family(table: Table, free: list[int], options: Options, measures: Collection[str]) -> Table:
     """Of a table in which no heading names an observation."""
-    counts = families.unknown_counts(table, free)
-    sets = families.of_hosts(table, counts)
+    sets = families.of_hosts(table, families.unknown_counts(table, free))
     if len(sets) == 1 and (options.multiplier or all(headings.has_word(table.headings[x], "slide") for x in sets[0])):
         return _stacked(table, _groups(table, {}, {"burden": sets[0]}), set(), measures)
-    are_summed = all(_sum(table, index) == sum(_sum(table, x) for x in counts) for index in totals)
-    if (
-        not sets
-        and are_summed
-        and families.may_be_sites(table, counts, totals)
-        and families.are_new_cases(table, counts)
-    ):
-        names = [table.headings[index] for index in counts]
-        groups = {name: {"cases": index} for name, index in zip(names, counts, strict=True)}
-        return _stacked(table, groups, totals, names, "site").noting(
-            f"{table.name}: {listed(map(quote, names), 6)} are taken as sites, and their numbers as new cases. If "
-            "they are not, name a column with --column."
-        )
     return table
 
 
@@ -154,7 +156,7 @@ def _add_up(table: Table, parts: list[dict[str, int]], whole: dict[str, int]) ->
     return all(sum(_sum(table, part[name]) for part in parts) == _sum(table, whole[name]) for name in names)
 
 
-def _stacked(table: Table, groups: Groups, spare: set[int], measures: Collection[str], usual: str = GROUP) -> Table:
+def _stacked(table: Table, groups: Groups, spare: set[int], measures: Collection[str]) -> Table:
     """A row for each group of columns. The `spare` columns are totals over the groups."""
     moved = {index for group in groups.values() for index in group.values()}
     shared = [index for index in range(len(table.headings)) if index not in moved | spare]
@@ -173,8 +175,7 @@ def _stacked(table: Table, groups: Groups, spare: set[int], measures: Collection
     )
     names = list(dict.fromkeys(name for group in groups.values() for name in group))
     parts = labels.parts(list(groups), names == ["burden"], measures)
-    if names == ["burden"] and not made.find("measure"):
-        usual = "measure"  # as in `epg before` and `epg after`
+    usual = "measure" if names == ["burden"] and not made.find("measure") else GROUP  # as in `epg before`
     for own, heading in ((parts.dates, GROUP), (parts.slides, "slide"), (parts.names, usual)):
         if own:
             made = made.with_column(_heading_for(made, own, heading), [own[at] for _, at in pairs])
@@ -186,14 +187,9 @@ def _stacked(table: Table, groups: Groups, spare: set[int], measures: Collection
         cells = ["" if (index := indices[at]) is None else table.columns[index][row] for row, at in pairs]
         made = replace(made.with_column(heading, cells), made_from={**made.made_from, heading: ",".join(given)})
     if blank := len(table) * len(groups) - len(pairs):
-        empty = len(table) - len({row for row, _ in pairs})
-        made = made.noting(
-            f"{table.name}: {blank:,} of the observations across the table are blank, and are left out."
-            + (f" Of its {len(table):,} rows, {empty:,} have none." if empty else "")
-        )
+        said += f", less {blank:,} with nothing in them"
     if spare:
-        totals = listed(quote(table.headings[index]) for index in sorted(spare))
-        made = made.noting(f"{table.name}: {totals} was taken as a total of the other columns, and is left out.")
+        said += f", without the totals in {listed(quote(table.headings[index]) for index in sorted(spare))}"
     return replace(made, is_paired=parts.follow_a_host).saying(said)
 
 

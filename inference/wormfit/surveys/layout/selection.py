@@ -1,11 +1,11 @@
-"""The rows that --where keeps, and those that the file itself rejects."""
+"""The rows that --where keeps, and those that the file itself hides or rejects."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from wormfit.errors import bad, choose_from, offer, quote
-from wormfit.surveys.layout.table import Table, left_out
+from wormfit.surveys.layout.table import Table, rows_in_words
 from wormfit.surveys.notation import headings, results, words
-from wormfit.surveys.options import Options, flag
+from wormfit.surveys.options import Options
 from wormfit.surveys.survey import site_key
 from wormfit.wording import listed
 
@@ -27,11 +27,20 @@ def kept(table: Table, wanted: Mapping[str, Sequence[str]]) -> Table:
                 raise bad(f"{table.name}, --where", problem, choose_from(value, table.values(index)))
         chosen, before = set(map(_plain, values)), len(table)
         table = table.with_rows(row for row, cell in enumerate(table.columns[index]) if known[cell] in chosen)
-        table = table.saying(
-            f"the {len(table):,} of {before:,} rows where {quote(table.headings[index])} is "
-            f"{' or '.join(map(quote, values))}"
-        )
+        may_name_someone = 2 * len(known) > before or headings.is_personal(table.headings[index])
+        shown = "as asked" if may_name_someone else " or ".join(map(quote, values))
+        table = table.saying(f"the {len(table):,} of {before:,} rows where {quote(table.headings[index])} is {shown}")
     return table
+
+
+def in_view(table: Table, hidden: Collection[int], options: Options) -> Table:
+    """Ask about the rows that a workbook hides, whose numbers are `hidden`, and keep them or leave them out."""
+    if not (rows := [row for row, number in enumerate(table.numbers) if number in hidden] if hidden else []):
+        return table
+    problem = f"the sheet hides or filters out {rows_in_words([table.numbers[row] for row in rows])}."
+    if options.answer("hidden-rows", table.name, problem, "Show or delete them, or say which is meant.") == "keep":
+        return table
+    return table.without(rows, "as the sheet hides them")
 
 
 def accepted(table: Table, options: Options) -> Table:
@@ -43,14 +52,16 @@ def accepted(table: Table, options: Options) -> Table:
             continue
         distinct = set(table.columns[index])
         if len(distinct) <= _STATES and (marks := {cell for cell in distinct if _rejects(heading, cell)}):
-            numbers = sorted({n for n, cell in zip(table.numbers, table.columns[index], strict=True) if cell in marks})
-            table = table.with_rows(row for row, cell in enumerate(table.columns[index]) if cell not in marks).noting(
-                f"{table.name}: {left_out(numbers)}, as {quote(heading)} is "
-                f"{listed(map(quote, sorted(marks)))}. To keep such rows, give {flag('ignore', heading)}"
-            )
+            leaving = offer("it means something else", ignore=[heading])
+            # Under a heading such as "liver", being rejected is a finding.
+            if not (headings.has_word(heading, "review") or all(map(results.is_result, marks))):
+                problem = f"{quote(heading)} holds {listed(map(quote, sorted(marks)))}, which may mark rows to drop."
+                options.answer("rejected-rows", table.place, problem, "Say which.", leaving)
+            rows = (row for row, cell in enumerate(table.columns[index]) if cell in marks)
+            table = table.without(rows, f"as marked in {quote(heading)}")
             if not len(table):
                 problem = f"{quote(heading)} marks every row as not to be used."
-                raise bad(table.name, problem, "Correct it.", offer("it means something else", ignore=[heading]))
+                raise bad(table.name, problem, "Correct it.", leaving)
     return table
 
 

@@ -18,7 +18,7 @@ class Table:
     columns: list[Sequence[str]]
     numbers: Sequence[int]  # of each row in the file; rows that came from one line share it
     delimiter: str | None = None
-    notes: tuple[str, ...] = ()  # what was left out, for the user to see
+    notes: tuple[str, ...] = ()  # warnings, which only tables other than surveys have
     said: tuple[str, ...] = ()  # how its shape was read
     faults: dict[int, Fault] = field(default_factory=dict)  # by the number of the row
     made_from: dict[str, str] = field(default_factory=dict)  # for a column that was several, their headings
@@ -77,8 +77,13 @@ class Table:
     def with_column(self, heading: str, cells: Sequence[str]) -> "Table":
         return replace(self, headings=[*self.headings, heading], columns=[*self.columns, cells])
 
-    def noting(self, *notes: str) -> "Table":
-        return replace(self, notes=(*self.notes, *notes))
+    def without(self, rows: Iterable[int], reason: str) -> "Table":
+        """Leave out some rows, and say so by their numbers alone."""
+        if not (dropped := set(rows)):
+            return self
+        numbers = sorted({self.numbers[row] for row in dropped})
+        rest = self.with_rows(row for row in range(len(self)) if row not in dropped)
+        return rest.saying(f"{left_out(numbers)}, {reason}")
 
     def saying(self, text: str) -> "Table":
         return replace(self, said=(*self.said, text))

@@ -18,10 +18,6 @@ class Number(Typed):
     """A cell that was stored as a number, so its decimal point is not in doubt."""
 
 
-class Unformatted(Number):
-    """One whose format is not known, so that 0.24 may have been shown as 24%."""
-
-
 class Merged(Number):
     """One that a merged cell repeats from the row above."""
 
@@ -40,6 +36,10 @@ class Duration(Typed):
 
 class Formula(Typed):
     """A formula that the file holds no value for."""
+
+
+class Unzoned(Typed):
+    """An instant that was saved with no time zone, written in UTC. Its date may be a day out."""
 
 
 def duration(days: float) -> Duration:

@@ -66,6 +66,10 @@ def has_short_year(cell: str) -> bool:
     return not re.search(r"\d{4}", cell)
 
 
+def full_year(year: int) -> int:
+    return year + (2000 if year < _CENTURY_TURNS else 1900)
+
+
 def months(year: int, first: int, count: int) -> Span:
     if not 1000 <= year <= times.LAST_YEAR:
         raise CellError("there is no such date.", _ISO)
@@ -151,7 +155,7 @@ def _single(cell: str, order: str | None) -> Span:
     years = [index for index, part in enumerate(parts) if _is_number(part) and len(part) == 4]
     is_short = not years and len(parts) > 1 and _is_number(parts[-1]) and len(parts[-1]) == 2
     if is_short and (len(parts) == 3 or (len(parts) == 2 and not _is_number(parts[0]))):
-        year, at = int(parts[-1]) + (2000 if int(parts[-1]) < _CENTURY_TURNS else 1900), len(parts) - 1
+        year, at = full_year(int(parts[-1])), len(parts) - 1
     elif len(years) == 1 and len(parts) <= 3 and years[0] in (0, len(parts) - 1):
         year, at = int(parts[years[0]]), years[0]
     else:

@@ -170,6 +170,18 @@ def role(heading: str) -> str | None:
     )
 
 
+def is_personal(heading: str) -> bool:
+    """Whether its column may hold the names or identifiers of individuals."""
+    rest = _without(words.tokens(heading), "identity")
+    is_of_a_person = all(token in words.keys("headings", "person") for token in rest)
+    return role(heading) == "individual" or (is_of_a_person and len(rest) < len(words.tokens(heading)))
+
+
+def has_timing(heading: str) -> bool:
+    """Whether a word of it speaks of a visit, or of before or after."""
+    return any(has_word(heading, group) for group in ("before", "after", "occasion"))
+
+
 def area_level(heading: str) -> int | None:
     """0 for the widest."""
     tokens, areas = words.tokens(heading), words.lookup("areas")

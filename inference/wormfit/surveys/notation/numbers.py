@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from wormfit.errors import offer
-from wormfit.surveys.notation.cell import Formula, Number, Zero
+from wormfit.surveys.notation.cell import Formula, Number, Unzoned, Zero
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "–", "—", ".", "?"}
 LARGEST = 10**12
@@ -33,6 +33,10 @@ def require_value(cell: str) -> None:
             "Open the file in a spreadsheet program and save it again, or paste the values in place of the formulas."
         )
         raise CellError("this is a formula that was never calculated, so the file holds no value for it.", remedy)
+    if isinstance(cell, Unzoned):
+        remedy = "Name the zone of the computer that saved it, as in --assume time-zone=Africa/Nairobi."
+        in_utc = offer("it is UTC", assume={"time-zone": "UTC"})
+        raise CellError("this was saved with no time zone, so its date is not known.", remedy, in_utc)
 
 
 def is_missing(cell: str) -> bool:

@@ -1,6 +1,7 @@
 """From a table's values to rows, with all of its faults reported at once."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cache
 from itertools import repeat
 from typing import Any
@@ -12,34 +13,45 @@ from wormfit.observations.row import Row
 from wormfit.surveys import ages
 from wormfit.surveys.cells.conversion import Values
 from wormfit.surveys.cells.reading import Reading
-from wormfit.surveys.rows import individuals, intervals, rules, unread
+from wormfit.surveys.rows import intervals, rules, series, unread
 
 
 def rows_of(reading: Reading, values: Values) -> list[Row]:
     """Those that have no fault."""
     rows, places = _one_for_each(reading, values)
-    unread.note_blank_settings(reading, values.columns)
     if reading.is_tidy:
         return intervals.widened(rows, reading)
-    are_merged = values.of_individuals or values.of_hosts or reading.is_line_list
-    groups = unread.groups_of(rows) if are_merged else None
+    groups = unread.groups_of(rows) if values.of_individuals or values.of_hosts or reading.is_line_list else None
     if faults := unread.faults(reading, rows, places, groups):
         raise InputError(*faults)
-    unread.note_parameters(reading)
     if reading.is_line_list:
-        unread.note_merged(reading, [row.seen for row in rows], places)
         return intervals.counted(rows, reading)
-    if groups is not None:
-        unread.note_merged(reading, groups, places)
-        rows = individuals.added_up(rows, groups) if values.of_individuals else rows
+    if groups is not None and values.of_individuals:
+        rows = _added_up(rows, groups)
+    faulty = {site for site, row in zip(values.sites, reading.table.numbers, strict=True) if row in reading.faults}
+    series.require_one_reading(reading, [row for row in rows if row.site not in faulty])
     rows = intervals.widened(rows, reading)
     return ages.with_exact_ends(rows) if values.are_ages_exact else rows
+
+
+def _added_up(rows: Sequence[Row], groups: Sequence[int]) -> list[Row]:
+    """Rows of one animal or pool each, as a row of counts for each group and source."""
+    alike: dict[tuple[int, str | None], list[Row]] = {}
+    for row, group in zip(rows, groups, strict=True):
+        alike.setdefault((group, row.source), []).append(row)
+    totals = []
+    for group in alike.values():
+        first = replace(group[0], note=next((row.note for row in group if row.note), None))
+        totals.append(first.with_cells(examined=len(group), positive=sum(row.positive for row in group)))
+    return totals
 
 
 def _one_for_each(reading: Reading, values: Values) -> tuple[list[Row], list[int]]:
     """And their indices in the table."""
     cells = [_named(name, values.columns[name]) for name in observations.columns() if name in values.columns]
     texts = [_texts(reading, column) for column in ("source", "note")]
+    if not reading.is_tidy and (values.of_individuals or reading.has("burden")):  # a remark may name its individual
+        texts[1] = ("Provisional" if "provisional" in cell.casefold() else None for cell in reading.cells("note"))
     rows, places, table, judged = [], [], reading.table, _Judged()
     file_row = f"{table.name}, row "
     labels: tuple[Any, ...] = values.sites, values.spans, values.times, values.populations, values.measures, *texts
@@ -103,7 +115,7 @@ def sound(reading: Reading, rows: list[Row], names: list[str], by_site: bool) ->
     faults += rules.between_rows_by_site(rows)
     spoilt: dict[str, list[Fault]] = {}
     for site, fault in faults:
-        spoilt.setdefault(site, []).append(fault)
+        spoilt.setdefault(site, []).append(fault._replace(problem=reading.unquoted.get(fault.problem, fault.problem)))
     kept = [row for row in rows if row.site not in spoilt] if spoilt else rows
     if faults and not (by_site and kept and "" not in spoilt):
         raise reading.refusal(fault for _, fault in faults)

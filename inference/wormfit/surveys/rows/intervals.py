@@ -45,16 +45,7 @@ def widened(rows: list[Row], reading: Reading) -> list[Row]:
         for row in own:
             start, end = spans[rows[row].start or date.min]
             rows[row] = replace(rows[row], start=start, end=end)
-            if interval == "since-last" and end == days[0] and _is_far_longer(start, days):
-                reading.notes.append(
-                    f"{rows[row].where}: the first row is taken to run from {start} to {end}, far longer than the "
-                    "others. If it does not, give each row its `start` and `end`."
-                )
     return rows
-
-
-def _is_far_longer(start: date, days: Sequence[date]) -> bool:
-    return len(days) > 1 and days[0] - start > 2 * max(later - day for day, later in pairwise(days))
 
 
 def _spans(days: Sequence[date], interval: str) -> list[Span]:
@@ -70,34 +61,31 @@ def _spans(days: Sequence[date], interval: str) -> list[Span]:
 
 
 def _implied(groups: list[list[date]], reading: Reading) -> str:
-    steps = [[(later - day).days for day, later in pairwise(days)] for days in groups]
-    gaps = {gap for own in steps for gap in own}
+    gaps = {(later - day).days for days in groups for day, later in pairwise(days)}
     heading = next((reading.heading(name) for name in headings.DATES if reading.has(name)), "")
     if gaps <= {1}:
         return "day"
     if interval := _even(gaps, [day for own in groups for day in own], heading):
-        meant = {"week": "the start of a week", "week-ending": "the end of a week"}.get(
-            interval, f"its whole {interval}"
-        )
-        other = "week-ending" if interval == "week" else "day"
-        reading.notes.append(
-            f"{reading.table.name}: each date is taken as {meant}. If not, say so, as in --interval {other}"
-        )
+        if interval == "week" and not headings.has_word(heading, "starting"):
+            problem = f"the dates of {quote(heading)} go by weeks, and could start them or end them."
+            offers = [offer("they start them", interval="week"), offer("they end them", interval="week-ending")]
+            raise bad(reading.table.name, problem, "Head the column `week starting` or `week ending`.", *offers)
+        reading.said.append(f"each date for its {interval.partition('-')[0]}")
         return interval
     spacing = f"the dates of {quote(heading)} are " + f"{min(gaps)} to " * (len(gaps) > 1) + f"{max(gaps)} days apart"
-    if 1 in gaps and not any(map(_has_longer_rows, steps)):
-        reading.notes.append(
-            f"{reading.table.name}: {spacing}. Each row is taken as one day's cases, and a day with no row as not "
-            "known. If it had none, give it a row of 0; if its cases are in the next row, give --interval since-last"
-        )
-        return "day"
-    offers = [offer("each row runs to the next", interval="until-next")]
-    if 1 not in gaps:
-        length = next((x for x, days in (("month", 28), ("fortnight", 14), ("week", 7)) if min(gaps) >= days), "day")
-        since = offer("they are all those since the row before", interval="since-last")
-        offers = [offer(f"each row is one {length}", interval=length), since, *offers]
+    length = next((x for x, days in (("month", 28), ("fortnight", 14), ("week", 7)) if min(gaps) >= days), "day")
+    offers = [
+        offer(f"each row is one {length}, and nothing is known between them", interval=length),
+        offer("they are all those since the row before", interval="since-last"),
+        offer("each row runs to the next", interval="until-next"),
+    ]
     problem = f"{spacing}, and nothing says what time each row's cases cover."
-    raise bad(reading.table.name, problem, "Give each row its `start` and `end`.", *offers)
+    raise bad(
+        reading.table.name,
+        problem,
+        "Give each row its `start` and `end`, and a time with no cases a row of 0.",
+        *offers,
+    )
 
 
 def _even(gaps: set[int], days: list[date], heading: str) -> str | None:
@@ -106,12 +94,6 @@ def _even(gaps: set[int], days: list[date], heading: str) -> str | None:
     if gaps == {7} or (min(gaps) == 7 and all(gap % 7 == 0 for gap in gaps) and "week" in heading.casefold()):
         return "week-ending" if headings.has_word(heading, "ending") else "week"
     return None
-
-
-def _has_longer_rows(gaps: Sequence[int]) -> bool:
-    """Whether part of a series goes by weeks or by months, which missing days would seldom mimic."""
-    lengths = [gap if gap in (7, 14) else 30 if 28 <= gap <= 31 else 0 for gap in gaps]
-    return any(length and length == later for length, later in pairwise(lengths))
 
 
 def counted(rows: list[Row], reading: Reading) -> list[Row]:
@@ -125,9 +107,8 @@ def counted(rows: list[Row], reading: Reading) -> list[Row]:
             span = _period(span[1] + timedelta(1), interval) if span < last else (date.max, date.max)
             if len(found) > limits.ROWS:
                 raise grid.too_many_rows(f"{reading.table.name}, with a row for each {interval}")
-    reading.notes.append(
-        f"{reading.table.name}: each row is taken as one case. They are counted by the {interval.partition('-')[0]} "
-        "from each site's first case to its last, with 0 where there was none."
+    reading.said.append(
+        f"each row one case, counted by the {interval.partition('-')[0]} from a site's first to its last"
     )
     return found
 

@@ -1,8 +1,7 @@
-"""Columns that are not read, and could change the answer: each stops the fit, or is named in a warning."""
+"""Columns that are not read, and could change the answer: each stops the fit."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from itertools import pairwise
+from collections.abc import Hashable, Iterator, Sequence
 
 from wormfit import observations
 from wormfit.errors import Fault, offer, quote
@@ -10,14 +9,13 @@ from wormfit.observations.row import Row
 from wormfit.surveys.cells.reading import Reading
 from wormfit.surveys.layout.content import are_numbers, are_whole, has_digit, mostly, sample
 from wormfit.surveys.layout.header import TITLE
-from wormfit.surveys.notation import dates, headings
+from wormfit.surveys.notation import dates, headings, results, words
 from wormfit.surveys.notation.numbers import is_missing
-from wormfit.surveys.options import as_flags, flag
-from wormfit.surveys.rows import rules
+from wormfit.surveys.options import answers_to, flag
 from wormfit.wording import listed
 
 _LEVELS = 6  # a column of numbers with no more than this may be a code for groups
-_LONG_RISE = 10  # rows of cases that never fall, from which they may be a running total
+_CATEGORIES = 12  # a column of text with more than this names hosts or places, and not occasions
 
 
 def groups_of(rows: Sequence[Row]) -> list[int]:
@@ -32,10 +30,6 @@ def groups_of(rows: Sequence[Row]) -> list[int]:
         key = design, row.seen, row.start, row.end, row.time
         found.append(numbers.setdefault(key, len(numbers)))
     return found
-
-
-def _test(row: Row) -> Hashable:
-    return row.site, row.population, row.measure, row.sensitivity, row.specificity
 
 
 def _differs_within(groups: Sequence[Hashable], cells: Sequence[str]) -> bool:
@@ -63,23 +57,13 @@ def faults(reading: Reading, rows: Sequence[Row], places: Sequence[int], merged:
     def cells(index: int, among: Sequence[int] = places) -> list[str]:
         return [table.columns[index][place] for place in among]
 
-    found, passed = [], list[int]()
+    found = []
     for index, role in varying.items():
-        if role in ("parasite", "indicator"):
-            groups: list[Hashable] = [row.measure for row in rows]
-        else:
-            groups = list(map(_test, rows)) if role else []
+        groups: list[Hashable] = [row.measure for row in rows]
+        if role in ("method", "treatment"):
+            groups = [(row.population, row.measure, row.sensitivity, row.specificity) for row in rows]
         if role and _differs_within(groups, cells(index)):
             found.append(index)
-        elif role and _differs_within(
-            [group[1:] for group in groups if isinstance(group, tuple)] or groups, cells(index)
-        ):
-            reading.notes.append(
-                f"{table.name}: the sites differ in {quote(table.headings[index])} "
-                f"({listed(table.values(index), 4)}), which "
-                "is not read, so take care in comparing them. Keep one with --where, "
-                f"or give {flag('ignore', table.headings[index])}"
-            )
     own_ids = reading.with_role("individual")
     if varying.keys() - set(found) and (own_ids or not of_individuals):
         keys: Sequence[Hashable] = groups_of(rows) if merged is None else merged
@@ -91,53 +75,63 @@ def faults(reading: Reading, rows: Sequence[Row], places: Sequence[int], merged:
         ids = [cells(index, among) for index in reading.with_role("id", "row number", "individual", "ignored")]
         is_explained = len(set(zip(groups, *ids, strict=True))) == len(groups)
         for index in varying.keys() - set(found):
-            if _differs_within(groups, cells(index, among)):
-                (passed if is_explained and _is_measurement(reading, index) else found).append(index)
-    _note_fitted_together(reading, [] if of_individuals else sorted(passed))
+            if _differs_within(groups, cells(index, among)) and not (is_explained and _is_measurement(reading, index)):
+                found.append(index)
     unsure = dict(_of_design(reading, [row.site for row in rows], places))
     splitting = {index: _fault(reading, index) for index in sorted(found)}
-    return [*{x[:3]: x for x in (splitting | unsure).values()}.values(), *_of_counts(reading, rows)]
+    each = [*{x[:3]: x for x in (splitting | unsure).values()}.values(), *_of_counts(reading, rows)]
+    return each or [*_of_merged(reading, merged or [], places), *_of_parameters(reading), *_of_blanks(reading, rows)]
 
 
-def note_merged(reading: Reading, groups: Sequence[Hashable], places: Sequence[int]) -> None:
-    """Rows of one of the `groups` are added up or fitted as one, whatever else differs between them."""
-    table, found = reading.table, []
-    for index, role in reading.roles.items():
-        if role in ("ignored", "individual", "row number", "form", "empty", "clock"):
-            continue
-        cells = [table.columns[index][place] for place in places]
-        is_id = role == "id" and len(set(cells)) == len(cells)
-        if not is_id and len(set(cells)) > 1 and _differs_within(groups, cells):
-            found.append(index)
-    _note_fitted_together(reading, found)
-
-
-def _note_fitted_together(reading: Reading, found: list[int]) -> None:
-    if not found:
-        return
+def _of_merged(reading: Reading, groups: Sequence[int], places: Sequence[int]) -> Iterator[Fault]:
+    """Individuals of one of the `groups` are fitted together, which is wrong if they were seen on several occasions."""
     table = reading.table
-    names = [table.headings[index] for index in found]
-    levels = (index for index in found if not _is_measurement(reading, index))
-    keeping = next((flag("where", table.headings[index], sample(table, index)[0]) for index in levels), "")
-    reading.notes.append(
-        f"{table.name}: rows that differ in {listed(map(quote, names))} are fitted together, as that is not read. If "
-        "it matters, name it with --column"
-        + (f", or keep one value, as in {keeping}" if keeping else "")
-        + f". If not, give {as_flags({'ignore': names})}"
-    )
+    indices = [
+        index
+        for index in (reading.with_role(None, "id") if groups else ())
+        if _may_be_occasions(reading, index) and _differs_within(groups, [table.columns[index][at] for at in places])
+    ]
+    if indices:
+        first = _fault(reading, max(indices, key=lambda index: headings.has_timing(table.headings[index])))
+        names = [table.headings[index] for index in indices]
+        problem = first.problem + (f" So do others of {listed(map(quote, names))}." if len(names) > 1 else "")
+        offers = *first.offers[:-1], offer("they are all one sample of hosts", ignore=names)
+        yield first._replace(problem=problem, offers=offers)
 
 
-def note_parameters(reading: Reading) -> None:
+def _may_be_occasions(reading: Reading, index: int) -> bool:
+    """Whether a column may tell surveys apart, and is not plainly a host's name, trait, measurement or other result."""
+    heading, values = reading.table.headings[index], sample(reading.table, index)
+    if len(values) < 2 or ((meaning := headings.meaning(heading)) and meaning.column in ("site", "positive")):
+        return False
+    is_own_id = reading.roles[index] == "id" and len(set(reading.table.columns[index])) == len(reading)
+    if (headings.has_timing(heading) and not is_own_id) or all(map(headings.has_timing, values)):
+        return True
+    is_trait = headings.has_word(heading, "trait") or headings.is_personal(heading) or reading.roles[index] == "id"
+    is_yes_or_no = all(map(results.is_result, values)) and not are_numbers(values)
+    is_category = len(values) <= _CATEGORIES and len(values) < len(reading) and not _is_measurement(reading, index)
+    return is_category and not (is_trait or is_yes_or_no)
+
+
+def _of_parameters(reading: Reading) -> Iterator[Fault]:
     parameters = {name.casefold(): name for name in reading.model.parameters} if reading.model else {}
     for index, role in reading.roles.items():
         name = parameters.get((heading := reading.table.headings[index]).casefold())
         if name and role != "ignored" and (values := reading.table.values(index)):
-            reading.notes.append(
-                f"{reading.table.name}: {quote(heading)} names the parameter {name}, and is not read, so the model's "
-                f"own value or prior is used. Give it with {flag('set', name, values[0])}"
-                + (", in a fit of the rows that have that value" if len(values) > 1 else "")
-                + f"; or give {flag('ignore', heading)}"
-            )
+            problem = f"{quote(heading)} names the parameter {name}, and a survey does not set parameters."
+            remedy = f"Give it with {flag('set', name, values[0])}, or for each site in `site_values`, and ignore this."
+            yield Fault(reading.table.place, problem, remedy, (offer("it is not to be read", ignore=[heading]),))
+
+
+def _of_blanks(reading: Reading, rows: Sequence[Row]) -> Iterator[Fault]:
+    """A blank among its population's sensitivities, say, is easily an oversight."""
+    for name, column in () if "blank-settings" in reading.options.assume else observations.columns().items():
+        if column.holds == "setting" and reading.has(name):
+            given = {(row.kind.form, row.population, row.measure) for row in rows if getattr(row, name) is not None}
+            blank = (x for x in rows if getattr(x, name) is None and (x.kind.form, x.population, x.measure) in given)
+            if row := next(blank, None):
+                problem = f"`{name}` is blank, and other rows have one."
+                yield Fault(row.where, problem, "Fill it in on every row.", tuple(answers_to("blank-settings")))
 
 
 def _of_design(reading: Reading, sites: Sequence[str], places: Sequence[int]) -> Iterator[tuple[int, Fault]]:
@@ -194,25 +188,28 @@ def _of_two_ages(reading: Reading, index: int) -> Fault | None:
 
 def _is_measurement(reading: Reading, index: int) -> bool:
     values = sample(reading.table, index)
-    is_code = len(values) <= _LEVELS and 2 * len(values) <= len(reading) and all(map(str.isdecimal, values))
+    is_few = len(values) <= _LEVELS and 2 * len(values) <= len(reading)
+    is_code = (is_few and all(map(str.isdecimal, values))) or headings.has_timing(reading.table.headings[index])
     return all(cell.lstrip("-<>")[:1].isdecimal() for cell in values) and not is_code
 
 
 def _fault(reading: Reading, index: int) -> Fault:
     table = reading.table
     heading, values = table.headings[index], table.values(index)
-    commonest = Counter(cell for cell in table.columns[index] if not is_missing(cell)).most_common(1)[0][0]
+    counts = Counter(cell for cell in table.columns[index] if not is_missing(cell))
     own, role = headings.meaning(heading), reading.roles[index]
     remedy, offers = "Say what it is. To estimate its effect, name it in a formula, with --effect.", []
     if own and own.column in headings.DATE_PARTS:
         remedy, offers = "Add the year.", [offer("it is model time", columns={"time": heading})]
     elif not _is_measurement(reading, index):
-        offers = [offer("only one is wanted", where={heading: commonest})]
+        shown = 2 if role == "method" or headings.has_timing(heading) else 1
+        offers = [offer("only one is wanted", where={heading: cell}) for cell, _ in counts.most_common(shown)]
+        are_animals = any(map(words.animal, values))
         if role == "method":
             remedy = "Give each row its `sensitivity` and `specificity`, or its `measure`."
-        elif role is None and not reading.has("site") and not headings.has_word(heading, "no_site"):
+        elif role is None and not reading.has("site") and not (are_animals or headings.has_word(heading, "no_site")):
             offers.append(offer("they are places", columns={"site": heading}))
-        elif headings.has_word(heading, "taxon") and not reading.has("population"):
+        elif (are_animals or headings.has_word(heading, "taxon")) and not reading.has("population"):
             offers.append(offer("they are the hosts or vectors examined", columns={"population": heading}))
     if role != "parasite" or len(offers) < 2:
         offers.append(offer("it does not matter", ignore=[heading]))
@@ -230,41 +227,3 @@ def _of_counts(reading: Reading, rows: Sequence[Row]) -> Iterator[Fault]:
         burdens = offer("they are each host's worms or eggs", columns={"burden": reading.heading("count")})
         whole = offer("each row does count the whole population", ignore=[ids[0]])
         yield Fault(table.place, problem, "Say which it is.", (burdens, whole))
-    if reading.has("cases") and "cases" not in options.columns:
-        heading, counted = reading.heading("cases"), [row for row in rows if row.cases is not None and row.is_dated]
-        series = [[x.cases for x in sorted((counted[n] for n in own), key=_moment)] for own in rules.series(counted)]
-        rises = any(own[0] < own[-1] for own in series) and all(a <= b for own in series for a, b in pairwise(own))
-        totals = offer("it is", columns={"cumulative": reading.theirs("cases")})
-        new = offer("they are new cases", columns={"cases": reading.theirs("cases")})
-        seldom_falls = 10 * sum(a > b for own in series for a, b in pairwise(own)) <= len(counted) and any(
-            own[0] < own[-1] for own in series
-        )
-        if headings.has_word(heading, "total") and seldom_falls:
-            yield Fault(
-                table.place,
-                f"{quote(heading)} keeps rising, so it may be a running total.",
-                "Say which.",
-                (totals, new),
-            )
-        elif rises and max(map(len, series)) >= _LONG_RISE:
-            reading.notes.append(
-                f"{table.name}: {quote(heading)} never falls, so it may be a running total. If so, give "
-                f"{as_flags(totals.options)}; if they are new cases, {as_flags(new.options)}"
-            )
-
-
-def _moment(row: Row) -> float:
-    return row.time if row.time is not None else row.start.toordinal() if row.start else 0.0
-
-
-def note_blank_settings(reading: Reading, values: Mapping[str, Sequence[object]]) -> None:
-    """A blank among its population's sensitivities, say, is easily an oversight."""
-    for column in observations.columns().values():
-        if column.holds == "setting" and column.name in values:
-            pairs = list(zip(reading.cells("population"), reading.cells("measure"), strict=True))
-            given = {pair for pair, value in zip(pairs, values[column.name], strict=True) if value is not None}
-            if blank := [row for row, value in enumerate(values[column.name]) if value is None and pairs[row] in given]:
-                reading.notes.append(
-                    f"{reading.table.where(blank[0])}: `{column.name}` is blank ({len(blank):,} such rows), so it is "
-                    "taken as the study's, or else as 1."
-                )
