@@ -93,18 +93,19 @@ def test_no_remedy_ends_in_wrong_rows(cli, seeds):
     for seed in seeds:
         own = random.Random(seed)
         frame = survey(own)
+        weekly = ["--interval", "week"] if "cases" in frame else []
         frame.to_csv("s.csv", index=False)
-        right = rows()
+        right = rows(*weekly)
         for index in sorted(own.sample(range(len(DAMAGES)), own.randint(1, 2))):
             frame = DAMAGES[index](frame, own)
         frame.to_csv("s.csv", index=not isinstance(frame.index, pd.RangeIndex) or frame.index.start > 0)
-        first = cli("check", "s.csv")
+        first = cli("check", "s.csv", *weekly)
         if first.status == 0:
-            assert rows() == right, (seed, first.err)
+            assert rows(*weekly) == right, (seed, first.err)
             continue
         assert first.status == 2
         # Where the file could mean two things each is offered, and the user knows which is theirs.
-        readings = [rows(*flags) for flags in offered(first.err)]
+        readings = [rows(*weekly, *flags) for flags in offered(first.err)]
         assert not readings or right in readings, (seed, first.err)
         assert len(readings) < 2 or "\n  With --" not in first.err or "Choose one" in first.err, (seed, first.err)
         followed += len(readings) == 1

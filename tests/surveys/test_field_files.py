@@ -64,7 +64,7 @@ READ = {
         f"end {COUNTS}",
         [["2010-12-31", 100, 60], ["2018-12-31", 110, 5], ["2010-12-31", 90, 40], ["2018-12-31", 95, 3]],
     ),
-    "weekly-date.csv": ("", "end", [["2019-01-13"], ["2019-01-20"], ["2019-01-27"], ["2019-02-03"]]),
+    "weekly-date.csv": ("--interval week", "end", [["2019-01-13"], ["2019-01-20"], ["2019-01-27"], ["2019-02-03"]]),
     "wide.csv": ("--column cases=numbers", "end cases", [["2017-12-31", 40], ["2018-12-31", 31], ["2019-12-31", 12]]),
     "year-week.csv": ("", "start", [["2018-12-31"], ["2019-01-07"], ["2019-01-14"]]),
     "zero-examined.csv": ("", COUNTS, [[50, 12]]),
@@ -169,7 +169,12 @@ def test_each_file_is_read_or_names_its_cause(cli, path):
             "site population",
             [["North", None], ["South", None]],
         ),
-        ("site,lat,lon,n,pos\na,8.0,1.0,9,1\na,9.5,1.0,8,2", "", "site", [["a (8.00, 1.00)"], ["a (9.50, 1.00)"]]),
+        (
+            "site,lat,lon,n,pos\na,8.0,1.0,9,1\na,9.5,1.0,8,2",
+            "--assume same-name=different-places",
+            "site",
+            [["a (8.00, 1.00)"], ["a (9.50, 1.00)"]],
+        ),
         ("site,method,sens,n,pos\na,snip,0.7,9,1\na,PCR,0.95,9,2", "", "sensitivity", [[0.7], [0.95]]),
         ("herd,vet,notes,mean_epg,n,pos\n1,A,wet,3.5,9,1\n2,B,,0.5,9,2", "", COUNTS, [[9, 1], [9, 2]]),
         ("Week ending,cases\n2019-01-13,4\n2019-01-20,2", "", "start", [["2019-01-07"], ["2019-01-14"]]),
@@ -243,8 +248,10 @@ def test_what_could_change_the_answer_stops_it(cli, write, text, words):
     assert refused.status == 2 and words in refused.err, refused.err
 
 
-def test_espen_ghana_needs_no_flag():
-    rows = wormfit.check(validation_file("espen-ghana.csv"))
+def test_espen_ghana_asks_only_about_three_totals():
+    with pytest.raises(wormfit.InputError, match="rows 770, 978 and 1053"):
+        wormfit.check(validation_file("espen-ghana.csv"))
+    rows = wormfit.check(validation_file("espen-ghana.csv"), assume={"totals": "keep"})
     assert (len(rows), rows["examined"].sum(), rows["positive"].sum()) == (1148, 199_393, 40_908)
     assert {"Fawomang (Pru)", "Fawomang (Banda)"} < set(rows["site"]) and rows["start"].notna().all()
 

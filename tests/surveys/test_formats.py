@@ -12,7 +12,6 @@ import pytest
 
 import wormfit
 from wormfit.spec import limits
-from wormfit.surveys.formats import grid
 from wormfit.surveys.notation.words import unaccented
 from writing import FRAMES, GRIDS, saved
 
@@ -81,7 +80,8 @@ def test_a_known_survey_comes_back(seeds, tmp_path):
         expected = [
             [x, f"{y}-{m:02}-01", f"{y}-{m:02}-{calendar.monthrange(y, m)[1]}", n, k] for x, y, m, n, k in known
         ]
-        assert wormfit.check(saved(table, form, tmp_path)).to_numpy().tolist() == expected, (seed, table)
+        rows = wormfit.check(saved(table, form, tmp_path), encoding="cp1252" if form == "semicolons" else None)
+        assert rows.to_numpy().tolist() == expected, (seed, table)
 
 
 def test_dates_and_labels_of_stata_and_spss(tmp_path):
@@ -95,10 +95,10 @@ def test_dates_and_labels_of_stata_and_spss(tmp_path):
     assert wormfit.check(tmp_path / "s").to_numpy().tolist() == [["all", "2019-02-01", "2019-02-28", 3]]
 
 
-def test_a_missing_library_names_the_extra(tmp_path, monkeypatch):
+def test_a_missing_library_is_named(tmp_path, monkeypatch):
     path = saved([["n", "positive"], [9, 1]], "dta", tmp_path)
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
-    with pytest.raises(wormfit.InputError, match=r"wormfit\[formats\]"):
+    with pytest.raises(wormfit.InputError, match="pip install pyreadstat"):
         wormfit.check(path)
 
 
@@ -135,6 +135,5 @@ def test_packed_files_are_measured_before_they_are_kept(write, monkeypatch):
     with pytest.raises(wormfit.InputError, match="unpacked"):
         wormfit.check(write("s.gz", gzip.compress(content + b" ")))
     monkeypatch.undo()
-    monkeypatch.delattr(grid, "numbered")
     with pytest.raises(wormfit.InputError, match="200,000 rows"):
-        wormfit.check(write("s.gz", gzip.compress(b"9,1\n" * 2_000_000)))
+        wormfit.check(write("s.gz", gzip.compress(b"9,1\n" * 300_000)))

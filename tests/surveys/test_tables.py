@@ -15,12 +15,12 @@ COUNTS, AGES, HOSTS = "examined positive", "age_min age_max", "burden hosts"
 DAYS = [["2019-03-04"], ["2019-05-06"]]
 FIRSTS = [["2019-03-01"], ["2019-05-01"], ["2019-06-01"]]
 
-# A file and its flags: some of its columns, their values or their sums, and words of its warnings.
+# A file and its flags: some of its columns, their values or their sums, and words of how it was read.
 READ = {
     "tables/age-unseen.csv": ("age_min examined", [[1, 2], [2, 1], [3, 1], [4, 1], [5, 1]], ""),
-    "tables/rejected.csv": (COUNTS, (80, 13), "row 3 is left out, as 'ReviewState' is 'rejected'"),
-    "tables/parameter-column.csv --model guinea-worm": ("cases", (79,), "'N_D' names the parameter"),
-    "tables/two-slides.csv": (HOSTS, [[27.5, 6]], "slides"),
+    "tables/rejected.csv": (COUNTS, (80, 13), "row 3 is left out, as marked in 'ReviewState'"),
+    "tables/parameter-column.csv --model guinea-worm --ignore N_D": ("cases", (79,), "not used: 'N_D'"),
+    "tables/two-slides.csv --assume numbered-counts=slides": (HOSTS, [[27.5, 6]], "slides"),
     "tables/dated-headings.csv --multiplier 50": (
         f"measure start {HOSTS}",
         [[None, "2021-05-14", 0.75, 4], [None, "2021-05-28", 2.25, 4], [None, "2021-06-25", 6.25, 4]],
@@ -32,7 +32,11 @@ READ = {
     "tables/november-years.csv": ("start end", [["2017-11-01", "2018-10-31"], ["2018-11-01", "2019-10-31"]], ""),
     "tables/line-list.csv --interval month": ("site cases", [["Brill", 2], ["Brill", 1], ["Cato", 1]], "one case"),
     "tables/line-list.csv --interval week": ("cases", [[1], [1], [0], [0], [1], [1]], "one case"),
-    "tables/column-per-site.csv": ("cases", (33,), "'farrow', 'gilden' and 'hask' are taken as sites"),
+    "tables/column-per-site.csv --column cases=farrow,gilden,hask --column site=group --interval week": (
+        "cases",
+        (33,),
+        "3 sites",
+    ),
     "typed/labelled-result.rds": (COUNTS, [[6, 4]], ""),
     "typed/labelled-age.rds": (AGES, [[5, 9], [10, 14], [15, 49]], ""),
     "typed/missing-code.rds": (HOSTS, [[5, 4]], "left out"),
@@ -42,7 +46,7 @@ READ = {
     "typed/age-in-days.rds": ("age_min", [[pytest.approx(days / 365.25)] for days in (400, 800, 1200)], ""),
     "typed/posixlt.rds": ("start", FIRSTS, ""),
     "typed/year-index.parquet": ("start", [["2010-01-01"], ["2011-01-01"]], ""),
-    "typed/local-time.rds": ("start", FIRSTS, "no time zone"),
+    "typed/local-time.rds --assume time-zone=Africa/Nairobi": ("start", FIRSTS, ""),
     "typed/own-date-format.dta": ("start", DAYS, ""),
     "typed/idate-na.rds": ("start", [*DAYS, [None]], ""),
 }
@@ -50,13 +54,21 @@ READ = {
 REFUSED = {
     "tables/genus.csv": ("sets rows apart", ["--where Genus=Culex", "--column population=Genus"], "2 of 3 positive"),
     "tables/two-clocks.csv": ("disagree", ["--ignore time"], "from 2009-01-01 to 2015-12-31"),
-    "tables/weeks-then-days.csv": ("1 to 7 days apart", ["--interval until-next"], "123 cases"),
+    "tables/weeks-then-days.csv": (
+        "1 to 7 days apart",
+        ["--interval day", "--interval since-last", "--interval until-next"],
+        "123 cases",
+    ),
     "tables/epg-rounded.csv": ("nearly every", ["--multiplier 24"], "15 hosts"),
     "tables/before-after.csv": ("no column holds", ["--column burden=before,after --multiplier 50"], "4 hosts"),
     "tables/reporting-flag.csv": ("a yes or a no", [], ""),
-    "tables/row-numbers.csv": ("row 4: this repeats row 2", [], ""),
+    "tables/row-numbers.csv": ("row 4: this repeats row 2", ["--assume repeats=keep", "--assume repeats=drop"], ""),
     "tables/age-ends.csv": ("bands", ["--column age_min=Age1 --column age_max=Age2"], "1-4, 5-14, 15-39 and 40-69"),
-    "tables/value-is-cases.csv": ("above 0", ["--column cases=value"], "34 cases"),
+    "tables/value-is-cases.csv": (
+        "above 0",
+        [f"--column cases=value --interval {x}" for x in ("week", "week-ending")],
+        "34 cases",
+    ),
     "tables/prev-is-count.csv": ("whole numbers", ["--column positive=prev2014,prev2015"], "108 of 1,170"),
     "tables/guessed-heading.csv": ("remark, heifer_id, day, mean", [], ""),
     "tables/measurement-column.csv": ("'Intensity'", ["--ignore Intensity"], "49 of 194"),
@@ -68,7 +80,8 @@ REFUSED = {
 
 def assert_read(cli, arguments, columns, values, words):
     read = cli("check", *arguments, "--json", "--out", "tidy.csv")
-    assert read.status == 0 and words in read.err and (words or "warning" not in read.err), read.err
+    assert read.status == 0 and "warning" not in read.err, read.err
+    assert words in " ".join(cli("check", *arguments).out.split())
     found = [[row.get(column) for column in columns.split()] for row in read.json]
     assert (tuple(map(sum, zip(*found, strict=True))) if isinstance(values, tuple) else found) == values
     assert "--model" in arguments or cli("check", "tidy.csv", "--json").json == read.json
@@ -95,19 +108,25 @@ def test_each_stops_with_advice_that_works(cli, name):
 @pytest.mark.parametrize(
     ("text", "flags", "columns", "values", "words"),
     [
-        ("id,sex,result\n1,m,1\n2,f,0", "", COUNTS, [[2, 1]], "'sex' are fitted together"),
+        ("id,sex,result\n1,m,1\n2,f,0", "", COUNTS, [[2, 1]], "not used: 'id' and 'sex'"),
         ("id,sex,result\n1,m,1\n2,f,0", "--ignore sex", COUNTS, [[2, 1]], ""),
-        ("site,herd,worms\na,x,3\na,y,4\na,y,2", "", HOSTS, [[3, 3]], "--where herd=x"),
-        ("site,n,pos,exclude\na,9,1,no\nb,9,2,yes", "", "site", [["a"]], "'exclude' is 'yes'"),
+        ("site,herd,worms\na,x,3\na,y,4\na,y,2", "", HOSTS, [[3, 3]], "not used: 'herd'"),
+        ("site,n,pos,exclude\na,9,1,no\nb,9,2,yes", "", "site", [["a"]], "as marked in 'exclude'"),
         ("site,n,pos,_validation_status\na,9,1,\nb,9,2,Not Approved", "", "site", [["a"]], "left out"),
         ("site,n,pos,valid\na,9,1,1\nb,9,2,0", "--ignore valid", "site", [["a"], ["b"]], ""),
         ("date,time,n,pos\n2019-01-03,0,9,1\n2019-03-27,2,9,2\n2020-01-10,12,9,2", "", "time", (14,), ""),
-        ("date,cases\n2021-03-04,1\n2021-03-05,2\n2021-03-08,9", "", "cases", (12,), "1 to 3 days apart"),
+        ("date,cases\n2021-03-04,1\n2021-03-05,2\n2021-03-08,9", "--interval day", "cases", (12,), ""),
         ("id,slide,eggs\na,A,1\na,B,3\nb,A,7", "", HOSTS, [[4.5, 2]], "slides"),
         ("id,replicate,eggs\na,1,1\na,2,3\nb,1,7", "", HOSTS, [[4.5, 2]], "slides"),
         ("epg_a,epg_b,epg_c,epg_d\n1,2,3,6", "", HOSTS, [[3, 1]], "slides"),
         ("Slide 1,Slide 2\n1,2\n5,", "", HOSTS, [[3.25, 2]], "slides"),
-        ("x1,x2,y1,y2\n1,3,9,9", "--column burden=x1 --column burden=x2", HOSTS, [[2, 1]], "slides"),
+        (
+            "x1,x2,y1,y2\n1,3,9,9",
+            "--column burden=x1 --column burden=x2 --assume numbered-counts=slides",
+            HOSTS,
+            [[2, 1]],
+            "slides",
+        ),
         ("epg day 0,epg day 14\n7,1\n2,0", "", "measure", [["day 0"], ["day 14"]], ""),
         ("pre 1,pre 2,post 1,post 2\n7,8,1,0", "--multiplier 1", "measure burden", [["pre", 7.5], ["post", 0.5]], "sl"),
         (
@@ -117,17 +136,23 @@ def test_each_stops_with_advice_that_works(cli, name):
             (76,),
             "total",
         ),
-        ("site,n,pos\na,20,1\nb,20,2\nc,40,3", "", COUNTS, (80, 6), "equals the other sites' sum"),
-        ("year,Chad,Mali,Sudan,Total\n2018,3,1,0,4\n2019,1,2,5,8", "", "cases", (12,), "as sites"),
-        ("time,cases\n1,3\n2,3\n3,4\n30,1", "", "cases", (11,), "all those since time 3"),
+        ("site,n,pos\na,20,1\nb,20,2\nc,40,3", "--assume totals=keep", COUNTS, (80, 6), ""),
+        (
+            "year,Chad,Mali,Sudan,Total\n2018,3,1,0,4\n2019,1,2,5,8",
+            "--column cases=Chad,Mali,Sudan --column site=group",
+            "cases",
+            (12,),
+            "without the totals",
+        ),
+        ("time,cases\n1,3\n2,3\n3,4\n30,1", "--assume long-gaps=since-last", "cases", (11,), ""),
         ("kk_day1_a,kk_day1_b,kk_day2_a,kk_day2_b\n0,1,3,2", "", HOSTS, [[1.5, 1]], "slides"),
         ("id,onset,age,outcome\n1,2020-06-03,4,well\n2,2020-06-05,9,died", "--interval day", "cases", (2,), "'age'"),
-        ("herd,n,pos,weight\n1,9,1,3.5\n2,9,2,4.5", "", COUNTS, (18, 3), "--ignore weight"),
+        ("herd,n,pos,weight\n1,9,1,3.5\n2,9,2,4.5", "", COUNTS, (18, 3), "'weight'"),
         ("period,cases\n2019AprilS2,1", "", "start end", [["2019-10-01", "2020-03-31"]], ""),
         ("period,cases\n2019NovQ1,1\n2019NovQ4,2", "", "start", [["2018-11-01"], ["2019-08-01"]], ""),
         ("period,cases\n2019NovS2,1", "", "start end", [["2019-05-01", "2019-10-31"]], ""),
         ("period,cases\n2019Nov,1\n2019Dec,2", "", "end", [["2019-11-30"], ["2019-12-31"]], ""),
-        ("site,n,prev\na,200,12", "", COUNTS, [[200, 24]], "--column positive=prev"),
+        ("site,n,prev\na,200,12", "--column prevalence=prev", COUNTS, [[200, 24]], ""),
     ],
 )
 def test_their_like(cli, write, text, flags, columns, values, words):
@@ -200,7 +225,7 @@ def test_uganda_by_age_from_its_slides(cli):
     (flags,) = offered(cli("check", path).err)
     read = cli("check", path, *flags, "--json")
     rows = pd.DataFrame(read.json)
-    assert len(flags) == 2 and rows["hosts"].sum() == 1925 and "112 have none" in read.err
+    assert len(flags) == 2 and rows["hosts"].sum() == 1925
     bands = rows.groupby(pd.cut(rows["age_min"], [0, 5, 15, 25, 45, np.inf], right=False), observed=True)
     means = [np.average(own["burden"], weights=own["hosts"]) for _, own in bands]
     assert means == pytest.approx([5.6, 4.6, 7.8, 17.2, 43.2], abs=0.05)

@@ -1,5 +1,6 @@
 """Tables with a count for each host, such as its worms or its eggs per gram."""
 
+import re
 from collections.abc import Sequence
 
 from wormfit import observations
@@ -113,7 +114,8 @@ def _name_slides(reading: Reading) -> None:
             break
     if reading.has("slide"):
         several = table.made_from.get(reading.heading("burden"), "")
-        if several and not headings.has_word(several, "slide") and all(map(str.isdecimal, set(reading.cells("slide")))):
+        is_plain = any(headings.has_word(several, x) for x in ("slide", "before")) or re.search(r"\d{4}", several)
+        if several and not is_plain and all(map(str.isdecimal, set(reading.cells("slide")))):
             problem = f"the counts of {quote(several)} could be of one time, or of several visits."
             remedy = "For visits, put their dates in the headings, or `before` and `after`."
             reading.options.answer("numbered-counts", table.place, problem, remedy)

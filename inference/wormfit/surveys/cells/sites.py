@@ -42,44 +42,46 @@ def _from_narrowest(reading: Reading) -> list[int]:
     return sorted(reading.with_role("area"), key=lambda x: -(headings.area_level(reading.table.headings[x]) or 0))
 
 
+def _by_site(reading: Reading, names: Sequence[str], index: int) -> dict[str, list[str]]:
+    """Return each site's distinct cells in a column, without those that are missing."""
+    by_site: dict[str, list[str]] = {}
+    for name, cell in dict.fromkeys(zip(names, reading.table.columns[index], strict=True)):
+        if name and not is_missing(cell):
+            by_site.setdefault(name, []).append(str(cell))
+    return dict(sorted(by_site.items()))
+
+
 def areas(reading: Reading, names: Sequence[str]) -> dict[str, dict[str, str]]:
     """By heading and site. A site whose rows differ in a column is not under it."""
-    table, found = reading.table, {}
-    for index in (
-        [reading.positions["site"], *_from_narrowest(reading)] if reading.has("site") else _from_narrowest(reading)
-    ):
-        cells: dict[str, dict[str, str]] = {}
-        for name, cell in set(zip(names, table.columns[index], strict=True)):
-            if name and not is_missing(cell):
-                cells.setdefault(name, {})[site_key(cell)] = cell
-        found[table.headings[index]] = {
-            name: str(*own.values()) for name, own in sorted(cells.items()) if len(own) == 1
+    indices = ([reading.positions["site"]] if reading.has("site") else []) + _from_narrowest(reading)
+    return {
+        reading.table.headings[index]: {
+            name: cells[0]
+            for name, cells in _by_site(reading, names, index).items()
+            if len(set(map(site_key, cells))) == 1
         }
-    return found
+        for index in indices
+    }
 
 
 def villages(reading: Reading, names: Sequence[str]) -> dict[str, frozenset[str]]:
     """Return the distinct villages of each site, where the sites are areas and another column names the villages."""
-    table, by_site = reading.table, dict[str, set[str]]()
-    meanings = ((index, headings.meaning(table.headings[index])) for index in reading.roles)
+    meanings = ((index, headings.meaning(reading.table.headings[index])) for index in reading.roles)
     columns = [index for index, meaning in meanings if meaning and meaning.column == "site"]
-    for name, cell in set(zip(names, table.columns[columns[0]], strict=True)) if columns else ():
-        if name and not is_missing(cell):
-            by_site.setdefault(name, set()).add(site_key(cell))
-    return {name: frozenset(keys) for name, keys in by_site.items()}
+    by_site = _by_site(reading, names, columns[0]) if columns else {}
+    return {name: frozenset(map(site_key, cells)) for name, cells in by_site.items()}
 
 
 def described(reading: Reading, names: Sequence[str]) -> dict[str, dict[str, frozenset[str]]]:
     """Return, by heading and site, the distinct cells of each column of few values that is neither read nor ignored."""
-    table, by_heading = reading.table, {}
-    for index, role in reading.roles.items():
-        if role != "ignored" and len(table.values(index)) <= _FEW_VALUES:
-            by_site: dict[str, set[str]] = {}
-            for name, cell in dict.fromkeys(zip(names, table.columns[index], strict=True)):
-                if name and not is_missing(cell):
-                    by_site.setdefault(name, set()).add(str(cell))
-            by_heading[table.headings[index]] = {name: frozenset(cells) for name, cells in by_site.items()}
-    return by_heading
+    table = reading.table
+    few = [
+        index for index, role in reading.roles.items() if role != "ignored" and len(table.values(index)) <= _FEW_VALUES
+    ]
+    return {
+        table.headings[index]: {name: frozenset(cells) for name, cells in _by_site(reading, names, index).items()}
+        for index in few
+    }
 
 
 def place_columns(reading: Reading) -> list[int]:
@@ -156,33 +158,39 @@ def _told_apart(reading: Reading, names: list[str], wider: Sequence[int], are_vi
     return names
 
 
+def _points(reading: Reading, names: Sequence[str]) -> dict[tuple[str, ...], tuple[float, float]]:
+    """By a site and its cells, each distinct place in decimal degrees. Exports write 0, 0 for one that is not known."""
+    axes, points = _axes(reading), {}
+    for key in dict.fromkeys(zip(names, *axes, strict=True)) if axes else ():
+        with suppress(ValueError):
+            north, east = (float(cell.replace(",", ".").replace("−", "-")) for cell in key[1:])
+            if abs(north) <= 90 and abs(east) <= 180 and (north, east) != (0, 0):
+                points[key] = north, east
+    return points
+
+
 def _places(reading: Reading, names: list[str]) -> list[str]:
     """For each row, the coordinates at which a place of its name was first seen near it."""
-    if not (axes := _axes(reading)):
-        return []
     seen: dict[str, list[tuple[float, float]]] = {}
     known = {}
-    for name, *cells in dict.fromkeys(zip(names, *axes, strict=True)):
-        own = seen.setdefault(name, [])
-        try:
-            north, east = (float(cell.replace(",", ".")) for cell in cells)
-        except ValueError:
-            continue
-        near = next((x for x in own[:100] if not max(abs(x[0] - north), abs(x[1] - east)) > _APART), None)
-        if near is None:
-            own.append(near := (north, east))
-        known[name, *cells] = near
-    places = (known.get(key) or next(iter(seen[key[0]]), None) for key in zip(names, *axes, strict=True))
-    return [f"{place[0]:.2f}, {place[1]:.2f}" if place else "" for place in places]
+    for key, point in _points(reading, names).items():
+        earlier = seen.setdefault(key[0], [])
+        known[key] = next(
+            (x for x in earlier[:100] if max(abs(x[0] - point[0]), abs(x[1] - point[1])) <= _APART), point
+        )
+        if known[key] is point:
+            earlier.append(point)
+    places = (
+        known.get(key) or next(iter(seen.get(key[0], ())), None) for key in zip(names, *_axes(reading), strict=True)
+    )
+    return [f"{place[0]:.2f}, {place[1]:.2f}" if place else "" for place in places] if known else []
 
 
 def coordinates(reading: Reading, names: Sequence[str]) -> dict[str, tuple[float, float]]:
-    """The middle of each site's rows, in decimal degrees. Exports write 0, 0 for a place that is not known."""
-    axes = _axes(reading)
-    found: dict[str, list[tuple[float, float]]] = {}
-    for name, *cells in dict.fromkeys(zip(names, *axes, strict=True)) if axes else ():
-        with suppress(ValueError):
-            north, east = (float(cell.replace(",", ".").replace("−", "-")) for cell in cells)
-            if abs(north) <= 90 and abs(east) <= 180 and (north, east) != (0, 0):
-                found.setdefault(name, []).append((north, east))
-    return {name: (median_low(x for x, _ in own), median_low(y for _, y in own)) for name, own in found.items()}
+    """The middle of each site's rows."""
+    by_site: dict[str, list[tuple[float, float]]] = {}
+    for key, point in _points(reading, names).items():
+        by_site.setdefault(key[0], []).append(point)
+    return {
+        name: (median_low(x for x, _ in points), median_low(y for _, y in points)) for name, points in by_site.items()
+    }

@@ -74,5 +74,5 @@ def _delimiter(top: list[str], score: Score) -> str:
 
     best = max(_DELIMITERS, key=suitability)
     # Spaces also lie between the words of a lone column's heading, and within its dates.
-    is_spaced = not suitability(best)[0] and suitability(" ")[0] > 1 and suitability(" ")[1] > 1
+    is_spaced = not suitability(best)[0] and suitability(" ")[0] > 1 and " " in top[-1].strip()
     return " " if is_spaced and "\t" not in top[-1] and not all(map(dates.is_date, top[1:])) else best

@@ -36,13 +36,15 @@ def reshaped(table: Table, options: Options, measures: Collection[str] = ()) -> 
         if ours in headings.observed_columns() and not table.find(theirs)
         if len(own := [index for index in table.several(theirs) if index not in ignored]) > 1
     }
+    totals = {index for index in meanings if words.key(table.headings[index]) in words.keys("cells", "total")}
     if named:
         table = _with_blank_cases(table, named.get("cases", ()), options)
-        made = _stacked(table, _groups(table, known, named), set(), measures)
+        summed = sum(_sum(table, index) for index in named.get("cases", ()))
+        spare = {index for index in totals - chosen.keys() if "cases" in named and _sum(table, index) == summed}
+        made = _stacked(table, _groups(table, known, named), spare, measures)
         return made, replace(options, columns={**options.columns, **{ours: _made(made, ours) for ours in named}})
     dated = [x for x in meanings if x not in known and dates.is_date(table.headings[x].removeprefix("X"))]
     seen = [*(ours for index, ours in chosen.items() if index not in dated), *(x.column for x in known.values())]
-    totals = {index for index in meanings if words.key(table.headings[index]) in words.keys("cells", "total")}
     if len(dated) > 1 and not headings.is_complete(seen):
         columns = {
             x: NUMBERS if set(table.find(theirs)) & set(dated) else theirs for x, theirs in options.columns.items()
