@@ -20,9 +20,11 @@ def drop_spare(reading: Reading) -> None:
     if not (spare and firm):
         return
     is_free = [all(map(is_missing, cells)) for cells in zip(*firm, strict=True)]
+    # Where each row is one individual's result, a row without one is left out whatever else it holds.
+    are_results = reading.has("positive") and not (reading.has("examined") or reading.has("negative"))
     for name in spare:
-        if any(is_free):
-            cells = [cell if free else "" for cell, free in zip(reading.cells(name), is_free, strict=True)]
+        cells = [cell if free else "" for cell, free in zip(reading.cells(name), is_free, strict=True)]
+        if not (are_results or all(map(is_missing, cells))):
             reading.table.columns[reading.positions[name]] = cells
         else:
             reading.roles[reading.positions.pop(name)] = "outcome"

@@ -217,8 +217,6 @@ class _Assignment:
                     for rival in observations.KINDS
                     if rival.form == kind.form and (rival.gives_way or kind.gives_way)
                 }
-                if kind.name == "positive":  # the results that were asked for, and not the counts beside them
-                    rivals.add("burden")
                 for index in [at for at, found in self.meanings.items() if found.column in rivals]:
                     self.set_aside(index, "outcome")
 
