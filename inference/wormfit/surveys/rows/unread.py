@@ -103,7 +103,8 @@ def _may_be_occasions(reading: Reading, index: int) -> bool:
     """Whether a column may tell surveys apart, and is not plainly a host's name, trait, measurement or other result."""
     heading, values = reading.table.headings[index], sample(reading.table, index)
     meaning = headings.meaning(heading)
-    if len(values) < 2 or (meaning and meaning.column in ("site", *headings.observed_columns())):
+    is_other_count = "burden" in headings.mentioned(heading) and are_numbers(values)
+    if len(values) < 2 or is_other_count or (meaning and meaning.column in ("site", *headings.observed_columns())):
         return False
     is_own_id = reading.roles[index] == "id" and len(set(reading.table.columns[index])) == len(reading)
     if (headings.has_timing(heading) and not is_own_id) or all(map(headings.has_timing, values)):
