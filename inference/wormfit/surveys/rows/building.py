@@ -40,9 +40,9 @@ def _added_up(rows: Sequence[Row], groups: Sequence[int]) -> list[Row]:
     for row, group in zip(rows, groups, strict=True):
         alike.setdefault((group, row.source), []).append(row)
     totals = []
-    for group in alike.values():
-        first = replace(group[0], note=next((row.note for row in group if row.note), None))
-        totals.append(first.with_cells(examined=len(group), positive=sum(row.positive for row in group)))
+    for same in alike.values():
+        first = replace(same[0], note=next((row.note for row in same if row.note), None))
+        totals.append(first.with_cells(examined=len(same), positive=sum(row.positive for row in same)))
     return totals
 
 
