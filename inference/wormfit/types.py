@@ -48,6 +48,7 @@ class SiteValuesReading(TypedDict, total=False):
     site_values_decimal: str | None
     site_values_where: Mapping[str, Any]
     site_values_ignore: Sequence[str]
+    site_values_assume: Mapping[str, str]
 
 
 class FitReading(SurveyReading, HistoryReading, SiteValuesReading, total=False):

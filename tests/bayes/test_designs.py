@@ -17,7 +17,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 
 
 def fitted(model, table, settings=None, quick=True, **study):
-    found = fit(inputs.of_model(model, pd.DataFrame(table), settings or {}, Options(), study).problem(), 1, quick)
+    options = Options(assume={"blank-settings": "default"})
+    found = fit(inputs.of_model(model, pd.DataFrame(table), settings or {}, options, study).problem(), 1, quick)
     assert not found.failures
     return found
 

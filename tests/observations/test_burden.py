@@ -223,7 +223,7 @@ def test_slides_are_repeats_of_one_host(write):
     """Against each host's slides, Poisson about a level that is integrated out."""
     slides = [[0, 0, 0], [13, 9, 11], [41, 52, None], [0, 1, 0], [7, None, None]]
     problem = problem_of(
-        write("m.toml", EGGS), pd.DataFrame(slides, columns=["eggs_1", "eggs_2", "eggs_3"]).assign(measure="eggs")
+        write("m.toml", EGGS), pd.DataFrame(slides, columns=["slide_1", "slide_2", "slide_3"]).assign(measure="eggs")
     )
     density, levels = prepare(problem, np.random.default_rng(0)).log_density(), (np.arange(200_000) + 0.5) / 200_000
 
@@ -260,4 +260,5 @@ def test_ages_are_checked_apart_and_fitted_together(cli, write):
     survey = write("s.csv", "age,epg\n5,3\n6,4")
     assert [row["age_min"] for row in cli("check", survey, "--json").json] == [5, 6]
     fitted = cli("check", survey, "--model", "ascaris", "--json")
-    assert [row["hosts"] for row in fitted.json] == [2] and "all ages together" in fitted.err
+    assert [row["hosts"] for row in fitted.json] == [2]
+    assert "all ages together" in " ".join(cli("check", survey, "--model", "ascaris").out.split())

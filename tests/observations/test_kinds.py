@@ -106,8 +106,9 @@ def test_a_share_that_is_none(cli, write):
 
 def test_a_total_that_falls_is_a_correction(write):
     table = "date,cumulative\n2020-01-10,10\n2020-01-17,25\n2020-01-24,22\n2020-01-31,30\n"
-    with pytest.warns(wormfit.WormfitWarning, match="row 4: the running total falls from 25 to 22"):
-        rows = wormfit.check(write("s.csv", table))
+    with pytest.raises(wormfit.InputError, match="row 4: the running total falls from 25 to 22"):
+        wormfit.check(write("s.csv", table))
+    rows = wormfit.check(write("s.csv", table), assume={"falling-totals": "corrections"})
     assert rows[["start", "end", "cases"]].to_numpy().tolist() == [
         ["2020-01-01", "2020-01-10", 10],
         ["2020-01-11", "2020-01-24", 12],
@@ -120,7 +121,9 @@ def test_a_total_that_falls_is_a_correction(write):
 def test_differences_add_up_to_each_total_that_stands(totals, random):
     rows = list(enumerate(totals, 1))
     random.shuffle(rows)
-    found = wormfit.check(pd.DataFrame(rows, columns=["time", "cumulative"])).sort_values("time")
+    found = wormfit.check(
+        pd.DataFrame(rows, columns=["time", "cumulative"]), assume={"falling-totals": "corrections"}
+    ).sort_values("time")
     standing = [(time, total) for time, total in sorted(rows) if total == min(totals[time - 1 :])]
     assert list(zip(found["time"], found["cases"].cumsum(), strict=True)) == standing
 

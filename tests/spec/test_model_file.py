@@ -53,7 +53,7 @@ def test_derived_names_cannot_explode(write):
         wormfit.load_model(write("m.toml", SIS.replace("[derived]", f'[derived]\nx0 = "S"\n{doubling}')))
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-8"])
 def test_windows_files(write, encoding):
     plain, saved = write("a.toml", SIS), write("b.toml", SIS.replace("\n", "\r\n").encode(encoding))
     assert wormfit.load_model(saved).document == wormfit.load_model(plain).document

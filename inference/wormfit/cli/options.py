@@ -65,6 +65,7 @@ ValuesColumn = Annotated[list[str] | None, Option(metavar="OURS=THEIRS", help="A
 ValuesEncoding = Annotated[str | None, Option(help="As --encoding, for the site values.")]
 ValuesDecimal = Annotated[str | None, Option(help="As --decimal, for the site values.")]
 ValuesWhere = Annotated[list[str] | None, Option(metavar="COLUMN=VALUE", help="As --where, for the site values.")]
+ValuesAssume = Annotated[list[str] | None, Option(metavar="NAME=ANSWER", help="As --assume, for the site values.")]
 ValuesIgnore = Annotated[list[str] | None, Option(metavar="COLUMN", help="As --ignore, for the site values.")]
 AsOf = Annotated[
     str | None,

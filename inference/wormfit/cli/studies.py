@@ -82,6 +82,7 @@ def fit(
     site_values_decimal: o.ValuesDecimal = None,
     site_values_where: o.ValuesWhere = None,
     site_values_ignore: o.ValuesIgnore = None,
+    site_values_assume: o.ValuesAssume = None,
     json: o.Json = False,
 ) -> None:
     """Fit a model to a survey, without a study file."""
@@ -110,6 +111,7 @@ def fit(
             site_values_ignore,
             None,
             of="site_values",
+            assume=site_values_assume,
         ),
         "hold_out": o.moment(hold_out),
         "as_of": o.moment(as_of),
@@ -194,6 +196,7 @@ def batch(
     site_values_decimal: o.ValuesDecimal = None,
     site_values_where: o.ValuesWhere = None,
     site_values_ignore: o.ValuesIgnore = None,
+    site_values_assume: o.ValuesAssume = None,
     json: o.Json = False,
 ) -> None:
     """Fit each of many sites on its own, in parallel."""
@@ -230,6 +233,7 @@ def batch(
         site_values_ignore,
         None,
         of="site_values",
+        assume=site_values_assume,
     )
     table = wormfit.batch(
         model,

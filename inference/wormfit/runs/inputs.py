@@ -168,7 +168,7 @@ def of_study(
     def options_of(table: schema.FileTable) -> Options:
         return Options(**table.model_dump(exclude={"file"}), is_stored=revision is not None)
 
-    surveys, sites = [], None
+    surveys, sites, individuals = [], None, dict[str, str]()
     if values is not None:
         sites = read_site_values(values, study, Options())
     elif table := study.site_values_table:
@@ -176,7 +176,7 @@ def of_study(
         sites = read_site_values(file, study, options_of(table))
     for index, entry in enumerate(study.surveys, 1):
         file = files.table("survey", entry.file, study.path, f"{study.name}: surveys[{index}]")
-        surveys.append(_survey(file, options_of(entry), by_site, study, sites))
+        surveys.append(_survey(file, options_of(entry), by_site, study, sites, individuals))
     between_surveys([survey.rows for survey in surveys])
     inputs = Inputs(study, tuple(surveys)).with_villages().with_sites(sites)
     of_surveys, of_history = [options_of(entry) for entry in study.surveys], Options()
@@ -192,8 +192,13 @@ def of_study(
     return inputs.holding_out(study.hold_out)
 
 
-def _survey(source: Any, options: Options, by_site: bool, study: Study, sites: Sites | None) -> Survey:
-    read = partial(read_survey, source, by_site=by_site, model=study.model, of_formulas=_covariates(study, sites))
+def _survey(
+    source: Any, options: Options, by_site: bool, study: Study, sites: Sites | None, individuals: dict[str, str]
+) -> Survey:
+    columns = _covariates(study, sites)
+    read = partial(
+        read_survey, source, by_site=by_site, model=study.model, of_formulas=columns, individuals=individuals
+    )
     return villages.read_by_village(read, options)
 
 
@@ -218,15 +223,13 @@ class Other(NamedTuple):
     reading: Mapping[str, Any] = {}
 
     def options(self, name: str, survey: Options) -> Options:
-        """It takes the survey's encoding, decimal mark and order of dates by default."""
+        """It takes the survey's decimal mark and order of dates by default."""
         own = {key: value for key, value in self.reading.items() if value}
         if own and self.source is None:
             flag = f"--{name}-{next(iter(own)).replace('_', '-')}"
             raise bad(flag, f"there is no {name.replace('-', ' ')}.", f"Give --{name} FILE.")
         with with_flags_of(name):
-            return replace(
-                Options(encoding=survey.encoding, decimal=survey.decimal, date_order=survey.date_order), **own
-            )
+            return replace(Options(decimal=survey.decimal, date_order=survey.date_order), **own)
 
 
 def revision_of(folder: Path) -> int:
@@ -256,6 +259,6 @@ def of_model(
     document = from_python.document({"model": loaded.name, "surveys": [""], **(extra or {})}, loaded.name)
     study = build_study(document, settings, loaded.name, model=loaded)
     sites = None if values.source is None else read_site_values(values.source, study, of_values)
-    inputs = Inputs(study, (_survey(survey, options, by_site, study, sites),)).with_villages().with_sites(sites)
+    inputs = Inputs(study, (_survey(survey, options, by_site, study, sites, {}),)).with_villages().with_sites(sites)
     history_options = _with_shared_answer(history_options, [options])
     return inputs.with_history(history, history_options).settled([options], history_options)

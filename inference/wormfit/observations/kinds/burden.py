@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wormfit.errors import Fault, InputError, bad, offer, quote
+from wormfit.errors import Fault, InputError, bad, offer
 from wormfit.observations import clumped
 from wormfit.observations.kind import AGES, SMALLEST, Cells, Column, Kind, Problem, Problems, Sample
 from wormfit.observations.row import Row
@@ -72,15 +72,14 @@ def _hosts_of(rows: Sequence[Row]) -> list[_Hosts]:
 
 
 def _shared_factor(values: set[int]) -> int:
-    """One that they all have; or that nearly all have, where that can be no accident."""
-    if (factor := math.gcd(*values)) > 1:
-        return factor
-    for factor in sorted({math.gcd(a, b) for a, b in pairwise(sorted(values)[:100])} - {1}, reverse=True):
-        others = sum(value % factor > 0 for value in values)
-        against = (len(values) - others - 1) * math.log(factor) - others * math.log(len(values))
-        if 5 * others <= len(values) and against > math.log(_NO_ACCIDENT) / 2 + math.log(factor):
+    """One that nearly all have, where that can be no accident; or else the one that they all have."""
+    common = math.gcd(*values) or 1
+    for factor in sorted({math.gcd(a, b) for a, b in pairwise(sorted(values)[:100])} - {common}, reverse=True):
+        others, gain = sum(value % factor > 0 for value in values), math.log(factor / common)
+        against = (len(values) - others - 1) * gain - others * math.log(len(values))
+        if 5 * others <= len(values) and against > math.log(_NO_ACCIDENT) / 2 + gain:
             return factor
-    return 1
+    return common
 
 
 def _in_order(rows: Sequence[Row]) -> list[int]:
@@ -162,8 +161,7 @@ class Burden(Kind):
             if (first := seen.setdefault((_sample_of(row), row.individual, row.slide), row)) is not row:
                 yield Fault(
                     row.where,
-                    f"the individual {quote(row.individual)} is counted twice in one sample, "
-                    f"here and at {first.where}.",
+                    f"one individual is counted twice in one sample, here and at {first.where}.",
                     "Say what differs, with a `slide`, a date, a `time`, a `measure` or a `site`.",
                     (offer("they are different hosts", ignore=["individual"]),),
                 )
@@ -178,14 +176,22 @@ class Burden(Kind):
         for (is_whole_measure, _), (first, values) in sorted(groups.items(), key=lambda x: math.gcd(*x[1][1]) == 1):
             factor = _shared_factor(values)
             if factor > 1 and (is_whole_measure or (len(values) - 1) * math.log(factor) > math.log(_NO_ACCIDENT)):
-                which = "every `burden`" if is_whole_measure else f"every `burden` of this sample ({first.label})"
-                which = which if math.gcd(*values) > 1 else f"nearly {which}"
+                label = replace(first, population=first.population or "hosts").label
+                which = "every `burden`" if is_whole_measure else f"every `burden` of this sample ({label})"
+                remedy = "Say what they were multiplied by, with --multiplier or in a column `multiplier`."
+                alike = [x for x in rows if x.measure == first.measure and x.multiplier is None]
+                alike = alike if is_whole_measure else [x for x in alike if x.site == first.site]
+                odd = [f"{x.burden:g} at {x.where}" for x in alike if round(x.burden) % factor]
+                if 0 < 5 * len(odd) <= len(alike):
+                    which, remedy = "nearly every `burden`", f"Check {listed(odd, 3)}. Then give --multiplier {factor}."
+                elif math.gcd(*values) % factor:
+                    which = f"nearly {which}"
                 offers = [offer("they were multiplied", multiplier=factor), offer("they are as counted", multiplier=1)]
                 yield Fault(
                     first.where,
                     f"{which} is a multiple of {factor}, as when counts are multiplied up to eggs per gram. Fitted as "
                     "they are, they would seem to say far more than they do.",
-                    "Say what they were multiplied by, with --multiplier or in a column `multiplier`.",
+                    remedy,
                     tuple(offers if len(values) * math.log(factor) < math.log(_NO_ACCIDENT) / 2 else offers[:1]),
                 )
                 return

@@ -32,7 +32,8 @@ def of_fits(inputs: Inputs, may_reweight: bool) -> dict[str, str]:
         for site, columns in study.site_values.items()
         if (kept := {name: value for name, value in sorted(columns.items()) if name not in unused})
     }
-    survey = [records(inputs.rows), None if study.history is None else as_columns(study.history), values]
+    history = None if study.history is None else as_columns(study.history)
+    survey: list[Any] = [records(inputs.rows), history, values]
     if study.village_clustering:
         survey.append(sorted(site for site, count in study.villages.items() if count > 1))
     sampler = {**vars(study.sampler), "seed": inputs.seed, "may_reweight": may_reweight}

@@ -92,6 +92,7 @@ def _sites(source: Source, study: Study, options: Options, are_new: bool) -> Sit
     dated.require_sound(reading)
     values = {site: {name: own[row] for name, own in columns.items()} for row, site in enumerate(places)}
     said = f"Read {table.name} as {listed(columns)} for {counted(len(values), 'site')}"
+    said = "; ".join([said, *table.said])
     said += f"; not used: {listed(map(quote, unused), 6)}." if unused else "."
     return Sites(values, places, table.name, said, table.notes, source.original)
 
