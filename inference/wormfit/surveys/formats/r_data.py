@@ -58,6 +58,10 @@ def read(name: str, content: bytes, options: Options, score: Score) -> Grid:
     whole = _Object(parsed.object, options.encoding or parsed.extra.encoding or "utf-8")
     frames = {"": whole} if whole.is_table else {title: each for title, each in whole.parts() if each.is_table}
     tops = {title: partial(top, frame) for title, frame in frames.items()}
+    matrices = {title: each for title, each in [("", whole), *whole.parts()] if len(each.attribute("dim")) == 2}
+    tops |= {title: partial(each.as_lines, name, 2) for title, each in matrices.items()}
+    if matrices and (title := grid.chosen_sheet(name, tops, options.sheet, score)) in matrices:
+        return Grid(f"{name}, {title}" if title else name, matrices[title].as_lines(name))
     title = grid.chosen_sheet(name, tops, options.sheet, score)
     return _grid(f"{name}, {title}" if title else name, frames[title], zone)
 
@@ -86,6 +90,17 @@ class _Object:
         """Of a list, or of a saved workspace."""
         pairs = zip(self.attribute("names"), self.node.value, strict=False) if self.type == "VEC" else ()
         return [(name or "", _Object(node, self.encoding)) for name, node in pairs or self._pairs(self.node)]
+
+    def as_lines(self, name: str, most: int | None = None) -> list[Line]:
+        """Return a matrix, or its `most` first rows and columns, with the labels and the names of its two axes."""
+        height, values, down, across, corner = self.attribute("dim")[0], self.values(), [], [], ""
+        if "dimnames" in self.attributes:
+            labels = _Object(self.attributes["dimnames"], self.encoding)
+            down, across = (_Object(node, self.encoding).values() for node in labels.node.value)
+            corner = " \\ ".join(axis or "" for axis in labels.attribute("names"))
+        rows = [[*down[at : at + 1], *values[at::height][:most]] for at in range(height)[:most]]
+        header = [corner, *across[:most]] if down else across[:most]
+        return grid.numbered(name, [header, *rows] if across else rows, first=0 if across else 1)
 
     def values(self) -> list[Any]:
         """As they are stored, with None or NaN for NA."""
