@@ -53,8 +53,8 @@ def by_wormfit(model, times):
 def is_right(case, solve):
     settings = dict(line.split(":") for line in (case / "settings.txt").read_text().splitlines() if ":" in line)
     expected = pd.read_csv(case / "results.csv", skipinitialspace=True).rename(columns=str.strip)
-    model = wormfit.load_model(wormfit.import_sbml(case / "sbml-l3v2.xml", case / "model.toml", force=True))
-    times = expected.iloc[:, 0].to_numpy(float)
+    path = wormfit.import_sbml(case / "sbml-l3v2.xml", case / "model.toml", time_unit="second", force=True)
+    model, times = wormfit.load_model(path), expected.iloc[:, 0].to_numpy(float) / 86400
     known = {**model.values, **solve(model, times), "t": times}
     known |= {name: algebra.evaluate(node, known) for name, node in model.expanded.items()}
     sbml = libsbml.readSBML(str(case / "sbml-l3v2.xml"))
@@ -90,7 +90,8 @@ def table(folder, *patterns):
 @pytest.mark.parametrize("index", range(5))
 def test_published_models_reproduce_their_authors_values(index, tmp_path_factory):
     folder = unpacked("sbml-epidemics.tar.gz", tmp_path_factory)[index]
-    model = wormfit.load_model(wormfit.import_sbml(next(folder.glob("*.xml")), folder / "model.toml"))
+    unit = "year" if folder.name.startswith("Rahman") else "day"
+    model = wormfit.load_model(wormfit.import_sbml(next(folder.glob("*.xml")), folder / "model.toml", time_unit=unit))
     fitted = table(folder, "param*").set_index("parameterId")["nominalValue"]
     if folder.name.startswith("Perelson"):  # its simulated values are not those of its table, in libRoadRunner either
         fitted[["c", "delta"]] = 1.86392495, 0.65789413
@@ -110,10 +111,20 @@ def test_published_models_reproduce_their_authors_values(index, tmp_path_factory
             assert found == pytest.approx(own["simulation"].to_numpy(), rel=1e-4, abs=1e-12)
 
 
+def set_time_unit(model, multiplier, scale=0, exponent=1):
+    model.removeUnitDefinition("time")
+    definition = model.createUnitDefinition()
+    definition.setId("time"), model.setTimeUnits("time")
+    unit = definition.createUnit()
+    unit.setKind(libsbml.UNIT_KIND_SECOND), unit.setMultiplier(multiplier)
+    unit.setScale(scale), unit.setExponent(exponent)
+
+
 def sir(write, change=lambda model: None, law="beta * S * I / 1000 - gamma * I", level=(3, 2)):
     """SIS as one reversible reaction."""
     document = libsbml.SBMLDocument(*level)
     model = document.createModel()
+    set_time_unit(model, 86400)
     place = model.createCompartment()
     place.setId("herd"), place.setSize(1), place.setConstant(True)
     for name, amount in (("S", 990), ("I", 10)):
@@ -166,6 +177,134 @@ def test_a_season_gets_its_period(write):
     assert wormfit.load_model(path).period == 24
 
 
+ROLES = {"hosts": ["S", "I"], "infected": ["I"]}
+
+
+def by_roadrunner(path, until, points, name):
+    runner = pytest.importorskip("roadrunner").RoadRunner(str(path))
+    runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = 1e-10, 1e-12
+    return runner.simulate(0, until, points, [name])[:, 0]
+
+
+@pytest.mark.parametrize(
+    ("multiplier", "scale", "unit", "factor"),
+    [(1, 0, "day", 86400), (3.6, 3, "day", 24), (14 * 86400, 0, "week", 0.5), (365 * 86400, 0, "year", 1)],
+)
+def test_a_stated_unit_of_time_is_converted(write, multiplier, scale, unit, factor):
+    def change(model):
+        set_time_unit(model, multiplier, scale)
+        with_event("time >= 12")(model)
+
+    path = sir(write, change, law="gamma * S * (1 + cos(2 * pi * time / 48))")
+    model = wormfit.load_model(wormfit.import_sbml(path, "m.toml"))
+    assert (model.time_unit, model.period) == (unit, pytest.approx(48 / factor))
+    assert model.document["rounds"][0]["first"] == pytest.approx(12 / factor)
+    exact = 990 * np.exp(-0.2 * (6 + 48 / (2 * np.pi) * np.sin(2 * np.pi * 6 / 48)))
+    assert by_scipy(model, np.array([0, 6 / factor]))["S"][-1] == pytest.approx(exact, rel=1e-6)
+
+
+def test_a_model_in_hours_with_an_event_agrees_with_libroadrunner(write):
+    def change(model):
+        set_time_unit(model, 3600)
+        with_event("(time > 7 && time < 20) || (time >= 31 && time <= 33)")(model)
+
+    path = sir(write, change)
+    paths = wormfit.simulate(wormfit.import_sbml(path, "m.toml"), 1.5, every=0.125)
+    assert paths["I"].to_numpy() == pytest.approx(by_roadrunner(path, 36, 13, "I"), rel=1e-5)
+
+
+@pytest.mark.parametrize("level", [(2, 4), (3, 2)])
+def test_an_unstated_unit_of_time_is_asked_for(write, cli, level):
+    path = sir(write, lambda model: model.removeUnitDefinition("time") and model.unsetTimeUnits(), level=level)
+    outcome = cli("import", path, "--out", "m.toml")
+    assert outcome.status == 2 and "--time-unit" in outcome.err
+    outcome = cli("import", path, "--out", "m.toml", "--time-unit", "hour")
+    model = wormfit.load_model("m.toml")
+    assert (outcome.status, outcome.err, model.time_unit) == (0, "", "day")
+    assert algebra.evaluate(model.flows[1].rate, model.values | model.start) == pytest.approx(24 * 0.2 * 10)
+
+
+def test_a_unit_of_time_that_cannot_be_right_is_refused(write):
+    with pytest.raises(wormfit.InputError, match="got day, and the file counts in hours"):
+        wormfit.import_sbml(sir(write, lambda model: set_time_unit(model, 3600)), "m.toml", time_unit="day")
+    with pytest.raises(wormfit.InputError, match="expected a length of time"):
+        wormfit.import_sbml(sir(write, lambda model: set_time_unit(model, 1, exponent=-1)), "m.toml")
+
+
+def add_parameter(model, name, value):
+    parameter = model.createParameter()
+    parameter.setId(name), parameter.setValue(value), parameter.setConstant(True)
+
+
+def named_stoichiometries(model):
+    model.getReaction(0).getReactant(0).setId("used"), model.getReaction(0).getProduct(0).setId("made")
+
+
+def conversion_factor(model):
+    add_parameter(model, "factor", 2)
+    model.setConversionFactor("factor")
+
+
+@pytest.mark.parametrize(("change", "name"), [(named_stoichiometries, "made"), (conversion_factor, "factor")])
+def test_constant_stoichiometries_are_numbers(write, change, name):
+    path = wormfit.import_sbml(sir(write, change), "m.toml", **ROLES)
+    assert wormfit.r0(path)["R0"] == pytest.approx(3)
+    with pytest.raises(wormfit.InputError, match="derived name"):
+        wormfit.load_model(path, {name: 3})
+
+
+def births_of_the_infected(model):
+    """The susceptible are held constant, so infection uses none up; and recovery is a reaction of its own."""
+    model.getSpecies("S").setBoundaryCondition(True), model.getReaction(0).setReversible(False)
+    recovery = model.createReaction()
+    recovery.setId("recovery"), recovery.setReversible(False)
+    reactant = recovery.createReactant()
+    reactant.setSpecies("I"), reactant.setStoichiometry(1), reactant.setConstant(True)
+    recovery.createKineticLaw().setMath(libsbml.parseL3Formula("gamma * I"))
+
+
+def test_a_reaction_that_may_be_an_infection_is_asked_about(write, cli):
+    path = sir(write, births_of_the_infected, law="beta * S * I / 990")
+    command = "import", path, "--out", "m.toml", "--hosts", "S,I", "--infected", "I", "--force"
+    outcome = cli(*command)
+    assert outcome.status == 2 and "--infections infection" in outcome.err and "--not-infections" in outcome.err
+    assert cli(*command, "--not-infections", "infection").status == 0
+    assert not any(flow.infection for flow in wormfit.load_model("m.toml").flows)
+    assert cli(*command, "--infections", "infection").status == 0
+    assert wormfit.r0("m.toml")["R0"] == pytest.approx(3)
+
+
+def test_a_host_is_paired_with_a_host_whatever_the_order_of_the_reactants(write):
+    def change(model):
+        larvae = model.createSpecies()
+        larvae.initDefaults(), larvae.setId("L"), larvae.setCompartment("herd"), larvae.setInitialAmount(5)
+        larvae.setConstant(False)
+        reaction = model.getReaction(0)
+        reaction.getReactant(0).setSpecies("L")
+        host = reaction.createReactant()
+        host.setSpecies("S"), host.setStoichiometry(1), host.setConstant(True)
+
+    path = wormfit.import_sbml(sir(write, change, law="beta * S * L"), "m.toml", hosts="S,I", infected="I,L")
+    flows = wormfit.load_model(path).flows
+    assert [(x.source, x.target, x.infection) for x in flows] == [("S", "I", True), ("L", None, False)]
+
+
+@pytest.mark.parametrize(
+    ("trigger", "times"),
+    [
+        ("time == 3", [3]),
+        ("6 > time && time >= 3", [3]),
+        ("1 < time < 2 || time == 10 * beta", [1, 6]),
+        ("!(time < 4)", [4]),
+        ("time < 2 || time > 5", [5]),
+        ("time > 0", [0]),
+    ],
+)
+def test_an_event_happens_whenever_its_trigger_turns_true(write, trigger, times):
+    model = wormfit.load_model(wormfit.import_sbml(sir(write, with_event(trigger)), "m.toml"))
+    assert [each["first"] for each in model.document["rounds"]] == times
+
+
 def algebraic(model):
     model.getParameter("beta").setConstant(False)
     model.createAlgebraicRule().setMath(libsbml.parseL3Formula("beta - 1"))
@@ -180,6 +319,9 @@ def algebraic(model):
         ({"law": "S / 0 * (1 / 0)"}, "infinite"),
         ({"change": algebraic}, "an algebraic rule"),
         ({"change": with_event("I > 100")}, "not at a fixed time"),
+        ({"change": with_event("time > 1 && I > 100")}, "not at a fixed time"),
+        ({"change": with_event("sin(time) > 0.5")}, "not at a fixed time"),
+        ({"change": with_event("time < 1")}, "never happens"),
         ({"change": with_event("time > 1", "2")}, "a delay"),
         ({"change": with_event("time > 1", times=2)}, "no clear order"),
         ({"change": lambda x: x.getReaction(0).setFast(True), "level": (3, 1)}, "a fast reaction"),
@@ -224,4 +366,4 @@ def test_without_the_extra_it_says_what_to_install(cli, monkeypatch):
         monkeypatch.delitem(sys.modules, name)
     monkeypatch.setitem(sys.modules, "libsbml", None)
     outcome = cli("export", "ascaris", "--out", "m.xml")
-    assert outcome.status == 2 and "wormfit[sbml]" in outcome.err
+    assert outcome.status == 2 and "pip install python-libsbml" in outcome.err

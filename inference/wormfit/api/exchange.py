@@ -34,6 +34,7 @@ def import_sbml(
     vectors: Sequence[str] = (),
     infected: Sequence[str] = (),
     infections: Sequence[str] = (),
+    not_infections: Sequence[str] = (),
     estimate: Sequence[str] = (),
     time_unit: str | None = None,
     force: bool = False,
@@ -47,8 +48,10 @@ def import_sbml(
         vectors: The species that are vectors.
         infected: The species that are infected. One that is no host or vector is taken to be in the environment.
         infections: Reactions that are new infections, though they use up no uninfected species.
+        not_infections: Reactions that make an infected species, and are not new infections.
         estimate: Parameters to give a prior, from a tenth of their value to ten times it.
-        time_unit: "day", "week", "month" or "year", where the file does not say.
+        time_unit: What the file counts time in, if it does not say: "second", "minute", "hour", "day", "week",
+            "month" or "year". The first three are converted to days.
         force: Replace what an earlier call wrote.
 
     Returns:
@@ -60,12 +63,13 @@ def import_sbml(
     from wormfit.sbml import importing, model_text
 
     check_file(out, force)
-    roles = importing.Roles(*map(_names, (hosts, vectors, infected, infections, estimate)))
+    roles = importing.Roles(*map(_names, (hosts, vectors, infected, infections, not_infections, estimate)))
     try:
-        document, notes = importing.imported(Path(file), roles, time_unit)
+        document, comments = importing.imported(Path(file), roles, time_unit)
     except RecursionError:
         raise bad(str(file), "its formulas refer to each other too deeply.", "Simplify them.") from None
-    text = model_text.as_toml(document, notes, str(file))
+    notes = [f"The prior of {x}, from a tenth of its value to ten times it, is an assumption." for x in roles.estimate]
+    text = model_text.as_toml(document, [*comments, *notes], str(file))
     if len(text.encode()) > limits.TOML_BYTES:
         raise bad(str(file), f"as a model file it is over the limit of {limits.TOML_BYTES / 1e6:g} MB.", "Simplify it.")
     model = build_model(with_full_parameters(tomllib.loads(text)), f"{file} (as a model file)")

@@ -18,13 +18,19 @@ def import_sbml(
     infections: Annotated[
         str, Option(metavar="A,B", help="Reactions that are new infections, though they use up no species.")
     ] = "",
+    not_infections: Annotated[
+        str, Option(metavar="A,B", help="Reactions that make an infected species, and are not new infections.")
+    ] = "",
     estimate: Annotated[str, Option(metavar="A,B", help="Parameters to give a wide prior about their value.")] = "",
-    time_unit: Annotated[str | None, Option(metavar="day|week|month|year", help="Where the file does not say.")] = None,
+    time_unit: Annotated[
+        str | None, Option(metavar="UNIT", help="What the file counts time in, if it does not say: second to year.")
+    ] = None,
     force: o.Force = False,
     json: o.Json = False,
 ) -> None:
     """Write an SBML model as a model file."""
     roles = {"hosts": hosts, "vectors": vectors, "infected": infected, "infections": infections, "estimate": estimate}
+    roles["not_infections"] = not_infections
     printing.show({"model": str(wormfit.import_sbml(file, out, time_unit=time_unit, force=force, **roles))}, json)
 
 

@@ -7,18 +7,17 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
-from wormfit.errors import bad, require_known
+from wormfit.errors import Fault, InputError, bad, require_known
 from wormfit.sbml import library
 from wormfit.sbml.events import events_of
 from wormfit.sbml.formulas import refused
 from wormfit.sbml.library import libsbml
 from wormfit.sbml.symbols import Symbols
+from wormfit.sbml.time_units import time_unit_of
 from wormfit.spec.expressions import algebra, calculus
 from wormfit.spec.expressions.algebra import Node, make
-from wormfit.spec.times import UNITS_IN_A_YEAR
 from wormfit.wording import listed
 
-_SECONDS_IN_A_YEAR = 365.25 * 86400
 _ESTIMATED = 10  # times, above and below its value, that an estimated parameter's prior reaches
 
 
@@ -29,25 +28,31 @@ class Roles(NamedTuple):
     vectors: Sequence[str]
     infected: Sequence[str]
     infections: Sequence[str]  # reactions
+    not_infections: Sequence[str]  # reactions
     estimate: Sequence[str]
 
 
 def imported(path: Path, roles: Roles, time_unit: str | None) -> tuple[dict[str, Any], list[str]]:
-    """A document whose expressions are still trees, and notes."""
-    sbml, notes = library.read(path)
+    """Return a document whose expressions are still trees, and the comments for the top of its file."""
+    sbml = library.read(path)
     model, file = sbml.getModel(), str(path)
     if any(each.isSetMath() for each in model.getListOfConstraints()):
         raise refused(file, "a constraint")
-    symbols = Symbols(model, file)
+    unit = time_unit_of(model, time_unit, file)
+    symbols = Symbols(model, file, unit.factor, roles.estimate)
     if not symbols.initial:  # a model needs one compartment
         clock = symbols.fresh("elapsed")
         symbols.initial[clock], symbols.state[clock], symbols.rates[clock] = 0.0, (clock, 1.0), 1.0
     populations, events = _populations(symbols, roles), events_of(symbols)
     infected = {name for members in populations.values() for name in members.get("infected", ())}
-    flows = list(_flows(symbols, roles, infected))
+    # The disease-free state returns the infected to the uninfected, and a species that is held constant must not gain.
+    held = symbols.pinned(key for key in (*roles.hosts, *roles.vectors) if key not in roles.infected)
+    flows = [
+        flow | {"rate": make("*", unit.factor, algebra.substitute(flow["rate"], held))}
+        for flow in _flows(symbols, roles, populations, infected)
+    ]
     for name in roles.estimate:
         _give_prior(symbols, symbols.names.get(name, name))
-    unit, caveats = _time_unit(model, time_unit)
     moves = [value for event in events for move in event.moves for value in move.values()]
     used = algebra.names_in([*(x["rate"] for x in flows), *symbols.derived.values(), *symbols.initial.values(), *moves])
     unused = {symbols.names[key] for key in symbols.laws} - used
@@ -56,11 +61,11 @@ def imported(path: Path, roles: Roles, time_unit: str | None) -> tuple[dict[str,
         "title": model.getName() or model.getId() or path.stem,
         "description": _text_of(model),
         "sources": [f"Imported from the SBML file {path.name}."],
-        "caveats": caveats,
-        "time_unit": unit,
+        "caveats": unit.caveats,
+        "time_unit": unit.name,
         "period": _period(symbols, [flow["rate"] for flow in flows]),
         "flows": flows,
-        "rounds": [{"event": event.name, **event.timing} for event in events],
+        "rounds": [{"event": event.name, **timing} for event in events for timing in event.timings],
         "populations": populations,
         "parameters": {name: x if len(x) > 1 else x["value"] for name, x in symbols.parameters.items()},
         "derived": {name: node for name, node in symbols.derived.items() if name not in unused},
@@ -74,7 +79,7 @@ def imported(path: Path, roles: Roles, time_unit: str | None) -> tuple[dict[str,
         or {name: {"amount": name} for name in symbols.initial},
     }
     kept = {key: value for key, value in document.items() if value or key in ("flows", "initial")}
-    return kept, list(dict.fromkeys([*caveats, *notes, *symbols.notes]))
+    return kept, list(dict.fromkeys([*unit.caveats, *symbols.notes]))
 
 
 def _populations(symbols: Symbols, roles: Roles) -> dict[str, dict[str, Any]]:
@@ -97,26 +102,45 @@ def _populations(symbols: Symbols, roles: Roles) -> dict[str, dict[str, Any]]:
     return found
 
 
-def _flows(symbols: Symbols, roles: Roles, infected: set[str]) -> Iterator[dict[str, Any]]:
-    for key in roles.infections:
-        require_known("--infections", "reaction", key, symbols.laws)
+def _flows(
+    symbols: Symbols, roles: Roles, populations: Mapping[str, Mapping[str, Any]], infected: set[str]
+) -> Iterator[dict[str, Any]]:
+    for flag, keys in (("--infections", roles.infections), ("--not-infections", roles.not_infections)):
+        for key in keys:
+            require_known(flag, "reaction", key, symbols.laws)
+    if both := sorted(set(roles.infections) & set(roles.not_infections)):
+        raise bad("--not-infections", f"{listed(both)} is among the infections too.", "Name each reaction once.")
+    home = {name: key for key, members in populations.items() for name in members["compartments"]}
+    doubtful: dict[str, str] = {}
     for reaction in symbols.model.getListOfReactions():
         key = reaction.getId()
-        for flow in _of_reaction(symbols, reaction):
-            if flow.get("to") in infected and key in roles.infections:
+        for flow in _of_reaction(symbols, reaction, home, infected):
+            source, target = flow.get("from"), flow.get("to")
+            if target in infected and key in roles.infections:
                 flow["infection"] = True
-            elif flow.get("to") in infected and "from" not in flow:
-                symbols.notes.append(
-                    f"Reaction {key} makes {flow['to']} from no other species, and is not counted as a new infection. "
-                    f"If it is one, add --infections {key}."
-                )
+            elif target in infected and key in roles.not_infections:
+                flow["infection"] = False
+            elif target in infected and home[target] != "environment" and home.get(source or "") != home[target]:
+                is_counted = source is not None and source not in infected
+                if not is_counted and not infected.isdisjoint(algebra.names(symbols.written_out(flow["rate"]))):
+                    doubtful[key] = target
             yield flow
+    if doubtful:
+        raise InputError(*(_may_be_infection(symbols.file, key, target) for key, target in doubtful.items()))
     for key, node in symbols.rates.items():
         name, factor = symbols.state[key]
         if name in infected:
             remedy = "Import it without --infected, and divide that rate into flows."
             raise bad(f"--infected {key}", "a rate rule does not say which part of it is new infections.", remedy)
         yield {"to": name, "rate": make("*", symbols.now(node), factor)}
+
+
+def _may_be_infection(file: str, key: str, target: str) -> Fault:
+    problem = (
+        f"it makes the infected {target} without using up as many uninfected, so it may be a new infection or not."
+    )
+    remedy = f"R0 depends on which. If it is one, add --infections {key}. If it is not, add --not-infections {key}."
+    return Fault(f"{file}: reaction {key}", problem, remedy)
 
 
 def _changes(symbols: Symbols, reaction: Any) -> dict[str, Node]:
@@ -132,19 +156,27 @@ def _changes(symbols: Symbols, reaction: Any) -> dict[str, Node]:
                 count = symbols.formula(each.getStoichiometryMath(), f"reaction {reaction.getId()}")
             factor = species.getConversionFactor() or symbols.model.getConversionFactor() or 1.0
             name, change = symbols.state[species.getId()][0], symbols.now(make("*", make("*", sign, count), factor))
+            change = symbols.folded(change, "a stoichiometry or a conversion factor")
             found[name] = make("+", found.get(name, 0.0), change)
     return {name: change for name, change in found.items() if change != 0.0}
 
 
-def _of_reaction(symbols: Symbols, reaction: Any) -> Iterator[dict[str, Any]]:
-    """A reactant and a product that change alike make one flow. The rest are births and deaths."""
+def _of_reaction(
+    symbols: Symbols, reaction: Any, home: Mapping[str, str], infected: set[str]
+) -> Iterator[dict[str, Any]]:
+    """A reactant and a product that change alike make one flow. The rest are births and deaths.
+
+    Pairs within one population (`home`) are made first, and among those infections, whatever the file's order.
+    """
     changes, name = _changes(symbols, reaction), symbols.names[reaction.getId()]
+    used_up = {key: make("neg", x) for key, x in changes.items() if isinstance(x, float) and x < 0}
+    pairs = [(a, b) for a, size in used_up.items() for b, change in changes.items() if change == size]
     ends: list[tuple[str | None, str | None, Node]] = []
-    for reactant in [key for key, change in changes.items() if isinstance(change, float) and change < 0]:
-        size = make("neg", changes.pop(reactant))
-        target = next((key for key, change in changes.items() if change == size), None)
-        ends.append((reactant, target, size))
-        changes.pop(str(target), None)
+    for a, b in sorted(pairs, key=lambda x: (home[x[0]] != home[x[1]], x[0] in infected or x[1] not in infected)):
+        if a in changes and b in changes:
+            ends.append((a, b, used_up[a]))
+            del changes[a], changes[b]
+    ends += [(key, None, size) for key, size in used_up.items() if changes.pop(key, None) is not None]
     ends += [(None, target, change) for target, change in changes.items()]
     for source, target, size in ends:
         rate = symbols.derived[name] if len(ends) == 1 else name
@@ -175,25 +207,6 @@ def _give_prior(symbols: Symbols, name: str) -> None:
         raise bad(f"--estimate {name}", f"its value is {value:g}, expected one above 0.", "Write its prior by hand.")
     low, high = (float(f"{x:.4g}") for x in (value / _ESTIMATED, value * _ESTIMATED))
     symbols.parameters[name]["prior"] = {"dist": "lognormal", "low": low, "high": high}
-    symbols.notes.append(f"The prior of {name}, from a tenth of its value to ten times it, is an assumption.")
-
-
-def _time_unit(model: Any, given: str | None) -> tuple[str, list[str]]:
-    """No number is converted."""
-    definition, seconds = model.getUnitDefinition(model.getTimeUnits() or "time"), math.nan
-    if definition is not None and definition.getNumUnits() == 1 and (unit := definition.getUnit(0)).isSecond():
-        seconds = unit.getMultiplier() * 10.0 ** unit.getScale()
-    fits = (
-        x for x, count in UNITS_IN_A_YEAR.items() if math.isclose(seconds * count, _SECONDS_IN_A_YEAR, rel_tol=0.02)
-    )
-    stated = next(fits, None)
-    if given is not None:
-        require_known("--time-unit", "unit", given, UNITS_IN_A_YEAR)
-        if stated not in (None, given):
-            raise bad("--time-unit", f"got {given}, and the file counts in {stated}s.", "Drop it.")
-    if known := given or stated:
-        return known, []
-    return "day", ["The SBML file does not count time in days, weeks, months or years. Its unit is shown as a day."]
 
 
 def _period(symbols: Symbols, rates: Sequence[Node]) -> float | None:

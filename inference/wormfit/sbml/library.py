@@ -11,15 +11,15 @@ from wormfit.spec import files, limits
 try:
     import libsbml
 except ImportError:
-    raise bad("SBML", "it needs python-libsbml, which is not installed.", "Run: pip install 'wormfit[sbml]'") from None
+    raise bad("SBML", "it needs python-libsbml, which is not installed.", "Run: pip install python-libsbml") from None
 
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/")
 _DRAWINGS = ("layout", "render")  # packages that change no number
 _UNCHECKED = ("UNITS_CONSISTENCY", "MODELING_PRACTICE", "SBO_CONSISTENCY", "OVERDETERMINED_MODEL")
 
 
-def read(path: Path) -> tuple[Any, list[str]]:
-    """A valid document, and notes of what it holds that is only for drawing."""
+def read(path: Path) -> Any:
+    """Return a valid document."""
     content, where = files.read_bytes(path, limits.XML_BYTES), str(path)
     encoding, packages = _looked_over(content, where)
     if others := sorted(packages - set(_DRAWINGS)):
@@ -31,7 +31,7 @@ def read(path: Path) -> tuple[Any, list[str]]:
         raise bad(where, f"this is not valid SBML. {faults[0]}", "Correct it, or export it again from its own program.")
     if document.getModel() is None:
         raise bad(where, "the file holds no model.", "Check that it is the right file.")
-    return document, [f"Its {name}, which only draws it, is left out." for name in sorted(packages)]
+    return document
 
 
 def errors_of(document: Any) -> list[str]:

@@ -4,7 +4,7 @@ A species' compartment holds its amount. Where SBML means its concentration, tha
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from wormfit.errors import bad
@@ -19,7 +19,8 @@ _OURS = ("t", "pi", *expression.RESERVED)
 class Symbols:
     """`rules`, `rates` and `laws` are in the file's ids. All else is in our names."""
 
-    def __init__(self, model: Any, file: str) -> None:
+    def __init__(self, model: Any, file: str, time_factor: float, estimated: Sequence[str]) -> None:
+        self.time_factor, self._estimated = time_factor, estimated  # the factor is the file's units of time in ours
         self.model, self.file, self.formula = model, file, Formulas(model, file)
         self.species = {each.getId(): each for each in model.getListOfSpecies()}
         self.elements = {each.getId(): each for each in _with_values(model) if each.isSetId()}
@@ -27,7 +28,7 @@ class Symbols:
         self.derived: dict[str, Node] = {}
         self.initial: dict[str, Node] = {}  # of each compartment
         self.shown: dict[str, str] = {}  # the names that a survey can see, with their meanings
-        self.notes: list[str] = []
+        self.notes: list[str] = []  # for the top of the model file
         self._taken, self.names = {*self.elements, *(x.getId() for x in model.getListOfReactions())}, dict[str, str]()
         for key in sorted(self._taken):
             is_free = _is_free(key) and (key in self.species or key not in RESULT_NAMES)
@@ -38,7 +39,8 @@ class Symbols:
             x.getVariable() for event in model.getListOfEvents() for x in event.getListOfEventAssignments()
         }
         self._starts: dict[str, Node] = {TIME: 0.0}
-        self.meaning: dict[str, Node] = {TIME: "t", **{key: self.names[key] for key in self.laws}}
+        self.meaning: dict[str, Node] = {key: self.names[key] for key in self.laws}
+        self.meaning[TIME] = make("*", time_factor, "t")
         self.state: dict[str, tuple[str, Node]] = {}  # by id: its compartment, and what the id's value is multiplied by
         self._declare()
 
@@ -138,6 +140,33 @@ class Symbols:
     @property
     def values(self) -> dict[str, float]:
         return {name: entry["value"] for name, entry in self.parameters.items()}
+
+    def folded(self, node: Node, role: str) -> Node:
+        """Return a constant expression as a number, unless it changes with time or is to be estimated.
+
+        The parameters in it become derived names, so that they cannot be set to a value that the number would ignore.
+        """
+        used = algebra.names(whole := self.written_out(node))
+        if not used <= self.parameters.keys() or self.is_estimated(used):
+            return node
+        number = float(algebra.evaluate(whole, self.values))
+        for name in sorted(used):
+            self.derived[name] = self.parameters.pop(name)["value"]
+            self.notes.append(f"{name} gives {role}, so it is fixed. To change it, import the file again.")
+        return number
+
+    def pinned(self, keys: Iterable[str]) -> dict[str, Node]:
+        """Give those of these species that nothing changes a derived name each, for rates to use in their place."""
+        names: dict[str, Node] = {}
+        for key in (key for key in keys if key in self.species and self._is_fixed(key)):
+            if self.species[key].getBoundaryCondition() or self.species[key].getConstant():
+                name, held = self.state[key][0], self.fresh(f"{self.state[key][0]}_held")
+                self.derived[held], self.initial[name], names[name] = self.initial[name], held, held
+        self.derived = {name: algebra.substitute(node, names) for name, node in self.derived.items()}
+        return names
+
+    def is_estimated(self, names: Iterable[str]) -> bool:
+        return not {self.names.get(key, key) for key in self._estimated}.isdisjoint(names)
 
     def at_start(self, node: Node) -> Node:
         """Its value at time 0, in our parameters."""
