@@ -19,8 +19,20 @@ def document(given: Mapping[str, Any], name: str) -> dict[str, Any]:
     for section in _SECTIONS:
         if isinstance(entries := found.get(section), Mapping):
             found[section] = {key: _with_file(entry, section) for key, entry in entries.items()}
+    if isinstance(initial := found.get("initial"), Mapping):
+        found["initial"] = {key: _in_order_of_strata(value, key, given) for key, value in initial.items()}
     files.require_format(found := _plain(found, name, ()), name)
     return found
+
+
+def _in_order_of_strata(value: Any, compartment: str, model: Mapping[str, Any]) -> Any:
+    """Put the levels of a Series' index in the order of its population's strata, if they are named after those."""
+    populations = model.get("populations")
+    for table in populations.values() if hasattr(value, "to_frame") and isinstance(populations, Mapping) else ():
+        is_member = isinstance(table, Mapping) and compartment in table.get("compartments", ())
+        if is_member and value.index.nlevels > 1 and set(value.index.names) == set(table.get("strata", ())):
+            return value.reorder_levels(list(table["strata"]))
+    return value
 
 
 def _with_file(entry: Any, section: str) -> Any:
@@ -28,12 +40,26 @@ def _with_file(entry: Any, section: str) -> Any:
     table: Any = entry.get(key) if isinstance(entry, Mapping) else entry
     if hasattr(table, "to_frame") and section == "inputs":
         table = _over_time(table)
+    elif hasattr(table, "to_frame") and table.index.nlevels > 1 and any(table.index.names):
+        table = table.to_frame("value")  # the names of its index say which way round it is
     if files.is_frame(table) and _is_unlabelled(table.index) and _is_unlabelled(table.columns):
         table = table.to_numpy()
+    elif files.is_frame(table) and section == "parameters":
+        table = _with_named_axes(table)
     rest = {x: own for x, own in entry.items() if x != key} if isinstance(entry, Mapping) else {}
     if files.is_frame(table):
         return rest | {"file": table}
     return rest | {key: table} if isinstance(table, np.ndarray) else entry
+
+
+def _with_named_axes(frame: Any) -> Any:
+    """Name a DataFrame's index as the corner of a file would, so that numbered rows keep their labels."""
+    is_square = set(map(str, frame.index)) == set(map(str, frame.columns))
+    if frame.index.nlevels > 1 or (_is_unlabelled(frame.index) and not is_square):
+        return frame
+    if frame.columns.name is not None:
+        return frame.rename_axis(index=f"{frame.index.name or ''} \\ {frame.columns.name}")
+    return frame if frame.index.name is not None else frame.rename_axis(index="row names")
 
 
 def _over_time(series: Any) -> Any:

@@ -12,7 +12,7 @@ from wormfit.spec.events import attendance
 from wormfit.spec.expressions import expression
 from wormfit.spec.model import Parameter
 from wormfit.spec.priors import read_prior
-from wormfit.spec.strata import declared, entries
+from wormfit.spec.strata import declared, entries, rebanding
 from wormfit.spec.strata.levels import Entry, Stratum, labelled, unlabelled
 from wormfit.spec.strata.tables import Table
 
@@ -35,7 +35,7 @@ def read_parameters(given: Mapping[str, schema.ParameterTable], strata: Mapping[
             problem = f"with it the parameters have {count:,} entries, and the limit is {limits.PARAMETERS:,}."
             raise bad(where, problem, "Join some levels.")
         shared, nodes = _changed(Parameter(0.0), table, where), dict[tuple[str, ...], str]()
-        for cell in declared.cells(table.value, list(dims.values()), f"{where}.value"):
+        for cell in rebanding.cells(table.value, dims, f"{where}.value"):
             labels = [stratum.label_of(levels) for stratum, levels in zip(dims.values(), cell.levels, strict=True)]
             entry = labelled(name, labels)
             value = expression.number(cell.given, f"{file}: parameters.{entry}.value")

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from wormfit.errors import bad, quote, require_known
 from wormfit.spec import limits, schema
 from wormfit.spec.expressions import expression
-from wormfit.spec.strata.levels import SECOND, Stratum, age_label, settled_shares
+from wormfit.spec.strata.levels import SECOND, Stratum, age_label, settled_shares, split_labels
 from wormfit.wording import counted, listed
 
 _NOT_IN_LABELS = '[],/"#'
@@ -109,7 +109,7 @@ def _cells(given: Any, strata: Sequence[Stratum], levels: tuple[tuple[str, ...],
         raise bad(place, f"got {quote(given)}, expected one value.", remedy)
     elif isinstance(given, dict):
         for key, inner in given.items():
-            labels = str(key).split(",") if str(key).count(",") < len(rest) else [str(key)]
+            labels = parts if len(parts := split_labels(str(key))) <= len(rest) else [str(key)]
             own = (each.named(label.strip(), place) for each, label in zip(rest, labels, strict=False))
             yield from _cells(inner, strata, (*levels, *own), where)
     elif isinstance(given, list) and len(given) == len(rest[0].levels):

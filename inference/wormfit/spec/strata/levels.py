@@ -15,7 +15,10 @@ Levels: TypeAlias = tuple[tuple[str, str], ...]  # each as its stratum and its l
 SECOND = "'"  # after a stratum's name: the second place that it has in a matrix
 HIDDEN = "#"  # before the name of a stratum that wormfit adds itself
 _AGE = r"(\d+(?:\.\d+)?)"
-_RANGE = re.compile(rf"{_AGE}(?:\s*(?:-|–|to)\s*{_AGE}|\s*(\+))?|<\s*{_AGE}")
+_RANGE = re.compile(rf"{_AGE}(?:(?:-|–|—|_|to){_AGE}|(\+))?|<{_AGE}")
+_INTERVAL = re.compile(rf"[\[(]{_AGE}[,;](?:{_AGE}|inf)([\])])")  # as R's cut() and pandas write a band
+_UNIT = re.compile(r"\s+|^ages?|(?<=[\d+ ])(?:years?|yrs?|y)\b")
+_OPEN = re.compile(rf"(?:>=|≥){_AGE}|{_AGE}(?:(?:and|or)(?:over|older|above)|plus)")
 
 
 class Entry(NamedTuple):
@@ -49,6 +52,29 @@ def age_label(low: float, high: float) -> str:
     return f"{low:g}" if high == low + 1 else f"{low:g}-{high - 1:g}"
 
 
+def age_range(label: str) -> tuple[float, list[float]] | None:
+    """Return where a range of ages starts, and where it could end, with the usual reading first.
+
+    "5-14" usually ends at 15, as whole years are completed ones, but ends at 14 in a table whose next band is "14-20".
+    """
+    text = _OPEN.sub(lambda match: f"{match[1] or match[2]}+", _UNIT.sub("", label.casefold())).replace("under", "<")
+    if match := _INTERVAL.fullmatch(text):
+        low, high = float(match[1]), float(match[2] or math.inf)
+        return low, [high + 1, high] if text[0] + match[3] == "[]" else [high]
+    if not (match := _RANGE.fullmatch(text)):
+        return None
+    first, last, is_open, below = match.groups()
+    low, high = float(first or 0), math.inf if is_open else float(below or last or first)
+    if below or high % 1:
+        return low, [high]
+    return low, [high, high + 1] if low % 1 else [high + 1, high]
+
+
+def split_labels(text: str) -> list[str]:
+    """Split the labels of several strata at their commas, but not at the comma within "[0,5)"."""
+    return [label.strip() for label in re.split(r",(?!\s*(?i:[\d.]+|inf)\s*[\])])", text)]
+
+
 @dataclass(frozen=True)
 class Stratum:
     name: str
@@ -73,13 +99,13 @@ class Stratum:
         """The levels that a label names: none, one, or a range of ages that falls on the breaks."""
         if label in self.place:
             return (label,)
-        if not (self.is_age and (match := _RANGE.fullmatch(label.strip()))):
+        if not (self.is_age and (ages := age_range(label))):
             return ()
-        first, last, is_open, below = match.groups()
-        low, high = float(first or self.breaks[0]), math.inf if is_open else float(below or last or first)
-        ends = [high] if below or high % 1 else [high + 1]
-        if low % 1:  # then its end may be an exact age too
-            ends.insert(0, high)
+        low, ends = ages
+        if label.casefold().lstrip().startswith(("<", "under")):
+            low = self.breaks[0]
+        if not (low % 1 or label.endswith("]")):  # "5-15" includes 15, so it is never the band that ends there
+            ends = ends[:1]
         edges = [*self.breaks, math.inf]
         end = next((end for end in ends if end in edges), None)
         return self.levels[edges.index(low) : edges.index(end)] if low in edges and end else ()
