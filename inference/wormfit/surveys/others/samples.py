@@ -13,7 +13,7 @@ from wormfit.surveys import advice, formats
 from wormfit.surveys.formats import frames, grid
 from wormfit.surveys.notation import numbers
 from wormfit.surveys.notation.numbers import CellError
-from wormfit.surveys.options import Options
+from wormfit.surveys.options import Options, flag
 from wormfit.wording import counted, listed
 
 _FAILED = ("inf", "-inf", "+inf", "infinity", "-infinity")
@@ -97,5 +97,11 @@ def _from_text(
                 )
     if faults:
         raise InputError(*faults)
-    left_out = [f"{table.name}: a column with no heading was left out."] if "" in headings else []
-    return columns, [*table.notes, *left_out]
+    for index in (index for index, heading in enumerate(headings) if not heading and not vary):
+        filled = [row[index] for _, row in lines if row[index : index + 1] and row[index]]
+        are_row_numbers = index == 0 and all(map(str.isdecimal, filled)) and len(set(filled)) == len(filled)
+        if not are_row_numbers and len(set(filled)) > 1 and all(map(numbers.NUMBER.fullmatch, filled)):
+            inputs = flag("vary", ",".join(heading for heading in wanted if heading != output))
+            remedy = f"If it is an input, give it a heading. If it is not, with {inputs}: {_in_brief((columns, []))}."
+            raise bad(f"{table.name}, column {index + 1}", "it holds numbers, and has no heading.", remedy)
+    return columns, []

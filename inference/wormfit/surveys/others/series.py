@@ -5,7 +5,7 @@ from itertools import pairwise
 from statistics import median_low
 from typing import Any
 
-from wormfit.errors import bad, choose_from, offer, quote, warn
+from wormfit.errors import bad, choose_from, offer, quote, require_known, warn
 from wormfit.spec.files import Original
 from wormfit.surveys import advice
 from wormfit.surveys.cells import clocks, periods
@@ -27,11 +27,22 @@ def read_series(
     table: Any, column: str, may_guess: bool, reading_options: Mapping[str, Any]
 ) -> tuple[dict[str, Any], Original | None]:
     """Its `values`, with their `times` or their `dates` and `ends`; twelve months of no year need neither."""
-    source, options = Source(table), Options(**reading_options)
-    found, notes = advice.advised(lambda own: _series(source, column, may_guess, own), options, _in_brief, as_keys)
+    answers = dict(reading_options.get("assume") or {})
+    if "gaps" in answers:
+        require_known("assume.gaps", "answer", str(answers["gaps"]), ["bridge"])
+    is_bridged = answers.pop("gaps", None) is not None
+    source, options = Source(table), Options(**{**reading_options, "assume": answers})
+    series, notes = advice.advised(lambda tried: _series(source, column, may_guess, tried), options, _in_brief, as_keys)
+    for site, each in () if is_bridged else series.get("sites", {"": series}).items():
+        if gap := _longest_gap(each):  # asked last, so that the file is known to read with the answer
+            remedy = (
+                "Add the missing rows, with 0 if a missing row means none.\n  If the values on either side can stand "
+                f"in for them, with {as_keys({'assume': {**answers, 'gaps': 'bridge'}})}: {_in_brief((series, notes))}."
+            )
+            raise bad(source.table(options).name + (f", at {site}" if site else ""), f"it has no value {gap}.", remedy)
     for note in notes:
         warn(note)
-    return found, source.original
+    return series, source.original
 
 
 def _in_brief(read: tuple[dict[str, Any], list[str]]) -> str:
@@ -87,7 +98,7 @@ def _one_series(reading: Reading, key: str) -> tuple[dict[str, Any], list[str]]:
                 "Add a column `year`.",
             )
         return {"values": [values[times.index(month)] for month in range(1, 13)]}, reading.notes
-    notes = [*reading.notes, *_gaps(reading, sorted(times))]
+    notes = reading.notes
     if name == "dates":
         return {"dates": [span[0] for span in times], "ends": [span[1] for span in times], "values": values}, notes
     return {"times": times, "values": values}, notes
@@ -124,22 +135,22 @@ def _varies(cells: Iterable[str]) -> bool:
     return len(set(map(site_key, set(cells)))) > 1
 
 
-def _gaps(reading: Reading, times: list[Any]) -> list[str]:
+def _longest_gap(series: Mapping[str, Any]) -> str:
+    """Describe the longest of a series' unusually long steps, if it has any."""
+    times = sorted(zip(series["dates"], series["ends"], strict=True) if "dates" in series else series.get("times", ()))
     spans = [(x[0].toordinal(), x[1].toordinal()) if isinstance(x, tuple) else (x, x) for x in times]
     steps = [later[0] - span[0] for span, later in pairwise(spans)]
     usual = median_low(steps or [0])
     gaps = [at for at, step in enumerate(steps) if step > _LONG_GAP * usual]
     if not gaps:
-        return []
+        return ""
     at = max(gaps, key=steps.__getitem__)
     if isinstance(times[at], tuple):
         gap = f"for the {spans[at + 1][0] - spans[at][1] - 1:,} days between {times[at][1]} and {times[at + 1][0]}"
     else:
         gap = f"between times {times[at]:g} and {times[at + 1]:g}"
     others = f", the longest of {len(gaps):,} gaps" if len(gaps) > 1 else ""
-    return [
-        f"{reading.table.name} has no value {gap}{others}. The gap is bridged from its ends; fill it if that matters."
-    ]
+    return gap + others
 
 
 def _times(reading: Reading) -> tuple[str, list[Any]]:

@@ -1,0 +1,38 @@
+"""Inputs over time, tables of samples and SBML events that used to be guessed at or refused."""
+
+import tomllib
+
+import numpy as np
+import pytest
+
+import wormfit
+from examples import case
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_gap_in_an_input_is_asked_about():
+    with pytest.raises(wormfit.InputError, match=r'360 days between 2020-09-01(?s:.*)assume = \{ gaps = "bridge" \}'):
+        wormfit.load_model(case("tables/weather-gap.toml"))
+    document = tomllib.loads(case("tables/weather-gap.toml").read_text())
+    (entry,) = document["inputs"].values()
+    entry |= {"file": case("tables/weather-gap.csv"), "assume": {"gaps": "bridge"}}
+    model = wormfit.load_model(document)
+    (series,) = model.inputs.values()
+    assert len(series.values) == len(case("tables/weather-gap.csv").read_text().split()) - 1
+    assert wormfit.load_model(model.document).document == model.document  # as a run stores it, it asks nothing
+
+
+def test_samples_with_no_heading_are_asked_about_unless_they_number_the_rows(cli, write):
+    draws = np.random.default_rng(0).random((30, 3))
+    numbered = "\n".join(f"{n},{a},{b},{y}" for n, (a, b, y) in enumerate(draws))
+    outcome = cli("prcc", write("s.csv", ",a,b,y\n" + numbered), "--output", "y")
+    assert outcome.status == 0 and "heading" not in outcome.out + outcome.err
+    outcome = cli("prcc", write("s.csv", ",a,,y\n" + numbered), "--output", "y")
+    assert outcome.status == 2 and "column 3" in outcome.err and "--vary a" in outcome.err
+    assert cli("prcc", "s.csv", "--output", "y", "--vary", "a").status == 0
+
+
+def test_an_sbml_event_in_a_window_of_time(tmp_path):
+    pytest.importorskip("libsbml")
+    path = wormfit.import_sbml(case("inputs/sbml-timed-event/m.xml"), tmp_path / "m.toml", time_unit="day")
+    assert wormfit.simulate(path, 10)["X"].iloc[-1] == pytest.approx(10 * np.exp(-0.1 * 3 - 0.5 * 7), rel=1e-5)
