@@ -117,6 +117,7 @@ def test_a_stored_model_keeps_its_copied_cells():
         ",Origin,\n,marsh,hill\nmarsh,0,0.1\nhill,0.3,0",
         "Cattle trade\nYear,2020\n,,\n,,hill,marsh\n,hill,0,0.1\n,marsh,0.3,0",
         "hill,0,0.1\nmarsh,0.3,0",
+        '"hill","marsh"\n"1",0,0.1\n"2",0.3,0',
         '"","hill","marsh"\n"1",0,0.1\n"2",0.3,0',
         "Trade\nhill;marsh\nhill;0;0,1\nmarsh;0,3;0",
         "rate,to_herd,from_herd\n0,hill,hill\n0.3,hill,marsh\n0.1,marsh,hill\n0,marsh,marsh",
@@ -142,6 +143,12 @@ def test_an_unstated_direction_is_asked_for_if_it_matters(content, answer, write
     assert matrix_of(model, "trade").tolist() == TRADE
     symmetric = wormfit.load_model(by_herd(file=write("t.csv", content.replace("0.3", "0.1"))))
     assert matrix_of(symmetric, "trade").tolist() == [[0, 0.1], [0.1, 0]]
+
+
+@pytest.mark.parametrize("header", ["hill,yard", "hill"])
+def test_a_header_that_does_not_fit_is_not_taken_for_a_title(header, write):
+    with pytest.raises(wormfit.InputError, match=r"unknown level 'yard'|only some of the columns"):
+        wormfit.load_model(by_herd(file=write("t.csv", f"{header}\nmarsh,0.3,0\nhill,0,0.1")))
 
 
 @pytest.mark.parametrize("levels", [["marsh", "hill"], [1, 2], [1, 0]])

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations, dropwhile
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,7 @@ class Lines:
     remarks: list[Line]  # the titles above it, and the footnotes below
     numbers: Numbers
     chosen: Mapping[str, str]  # the option `columns`
+    positions: Sequence[int]  # the number that each column has in the file
 
     @property
     def header(self) -> Sequence[str]:
@@ -42,10 +44,12 @@ class Lines:
             raise bad(self.name, f"there is no column {quote(heading)}.", remedy)
         return at
 
+    def place(self, line: Line, at: int) -> str:
+        return f"{self.name}, row {line[0]}, column {self.positions[at]}"
+
     def cell(self, line: Line, at: int) -> str:
         if at >= len(line[1]) or not line[1][at]:
-            place = f"{self.name}, row {line[0]}, column {at + 1}"
-            raise bad(place, "the cell is blank.", "Fill it in: a blank is not 0.")
+            raise bad(self.place(line, at), "the cell is blank.", "Fill it in: a blank is not 0.")
         return str(line[1][at])
 
     def number(self, line: Line, at: int) -> float:
@@ -53,8 +57,7 @@ class Lines:
         try:
             return self.numbers.real(line[1][at]) / (100 if line[1][at].endswith("%") else 1)
         except CellError as error:
-            place = f"{self.name}, row {line[0]}, column {at + 1}"
-            raise bad(place, f"got {quote(line[1][at])}: {error.args[0]}", *error.args[1:]) from None
+            raise bad(self.place(line, at), f"got {quote(line[1][at])}: {error.args[0]}", *error.args[1:]) from None
 
 
 def _are_numbers(cells: Sequence[str]) -> bool:
@@ -83,28 +86,34 @@ def read(
 
 
 def _lines(grid: Grid, options: Options) -> Lines:
-    """Set aside an empty margin, the titles above the table and the footnotes below it."""
+    """Set aside empty columns, the titles above the table and the footnotes below it."""
     if not grid.lines:
         raise bad(grid.name, "the file is empty.", "Give it a row for each level.")
     rows = [cells for _, cells in grid.lines]
     widths = Counter([len(row) for row in rows if len(row) > 1 and _are_numbers(row[-1:])] or map(len, rows))
     width, end = max(widths, key=lambda each: (widths[each], each)), len(rows)
-    indents = [next(at for at, cell in enumerate(row) if cell) for row in rows]
-    margin = min(indent for indent, row in zip(indents, rows, strict=True) if len(row) >= width)
-    rows, width = [row[min(margin, indent) :] for indent, row in zip(indents, rows, strict=True)], width - margin
+    empty = {at for at in range(width) if not any(row[at] for row in rows if len(row) >= width)}
+    rows = [[cell for at, cell in enumerate(row) if cell or at not in empty] for row in rows]
+    positions, width = [at + 1 for at in range(max(map(len, rows)) + width + 1) if at not in empty], width - len(empty)
     lines = [(number, row) for (number, _), row in zip(grid.lines, rows, strict=True)]
     while width > 1 and len(rows[end - 1]) == 1 and axes.is_footnote(rows[end - 1][0]):
         end -= 1
     start = next(at for at, row in enumerate(rows) if len(row) >= width)
     has_numbers = [any(map(numbers.NUMBER.fullmatch, row)) for row in rows[:end]]
-    while start + 2 < end and True in has_numbers and not any(has_numbers[start : start + 2]):
-        start += 1
-    if start and width > 2 and has_numbers[start] and len(rows[start - 1]) == width - 1 and all(rows[start - 1]):
-        lines[start - 1] = lines[start - 1][0], ("", *rows[start - 1])  # R gives no heading to the names of its rows
-        start -= bool(rows[start][0]) and set(rows[start - 1]) == {row[0] for row in rows[start:end]}
+    while start + 2 < end and not any(has_numbers[start : start + 2]) and len(set(rows[start][1:])) < width - 1:
+        start += 1  # a heading that spans the columns
+    if (
+        start
+        and len(rows[start - 1]) == width - 1 > 1
+        and has_numbers[start]
+        and rows[start][0]
+        and all(rows[start - 1])
+    ):
+        start -= 1
+        lines[start] = lines[start][0], ["", *rows[start]]  # R gives no heading to the names of its rows
     mark = options.decimal or numbers.decimal_mark(cell for row in rows[start:end] for cell in row)
     reader = Numbers(mark, grid.delimiter, 1e300)
-    return Lines(grid.name, lines[start:end], lines[:start] + lines[end:], reader, options.columns)
+    return Lines(grid.name, lines[start:end], lines[:start] + lines[end:], reader, options.columns, positions)
 
 
 def levels(lines: Lines, heading: str, may_guess: bool, shares: Any) -> dict[str, Any]:
@@ -137,7 +146,8 @@ def values(lines: Lines, by: Sequence[str], heading: str | None, name: str) -> A
     sides = [axes.axis_of(cell, by) for cell in rows[0]]
     if named is None and len(by) == 2 and not {0, 1} <= set(sides):
         is_repeated = len({row[0] for row in rows[1:]}) < len(rows) - 1 > width
-        if not is_repeated and all(any(_are_numbers(row[at : at + 1]) for row in rows[1:]) for at in range(1, width)):
+        are_values = all(any(_are_numbers(row[at : at + 1]) for row in rows[1:]) for at in range(1, width))
+        if not is_repeated and (are_values or {row[0] for row in rows[1:]} < {*rows[0][1:], ""}):
             return _matrix(lines, by, width)
     if named is None and len(by) == 1 < width and len(rows) == 2 and _are_numbers(rows[1]) and 0 not in sides:
         return _nested(lines, [(lines.lines[1], [lines.cell(lines.lines[0], at)], at) for at in range(width)])
@@ -152,7 +162,7 @@ def _long(lines: Lines, by: Sequence[str], named: int | None, width: int) -> Any
     if not has_header:
         lines = replace(lines, lines=[(0, [f"column {at + 1}" for at in range(width)]), *body])
     if width == 1 and len(by) == 1:
-        return [lines.number(line, 0) for line in body]
+        return [lines.number(line, 0) for line in dropwhile(lambda line: not _are_numbers(line[1]), body)]
     free = [at for at in range(len(lines.header)) if at != named]
     is_numeric = [all(_are_numbers(row[at : at + 1]) for _, row in body) for at in range(width)]
     if len(free) > len(by) + (named is None) and lines.header[0] in _ROW_NUMBERS and is_numeric[0] and named != 0:
@@ -163,7 +173,6 @@ def _long(lines: Lines, by: Sequence[str], named: int | None, width: int) -> Any
     if len(free) < labels.count(None) + (named is None):
         problem = f"expected {counted(len(by), 'column')} of levels and one of values, under headings."
         raise bad(lines.name, problem, f"Give it a column for each of {', '.join(by)}, and one of values.")
-    is_open = labels.count(None) > 1
     columns = [free.pop(0) if at is None else at for at in labels]
     if named is None and len(free := [at for at in free if is_numeric[at]] or free[-1:]) > 1:
         offers = (offer(columns={"value": lines.header[at]}) for at in free[:4])
@@ -171,11 +180,11 @@ def _long(lines: Lines, by: Sequence[str], named: int | None, width: int) -> Any
         raise bad(lines.name, problem, "Name one in `column`.", *offers)
     cells = [(line, [lines.cell(line, at) for at in columns], free[0] if named is None else named) for line in body]
     table = _nested(lines, cells)
-    for first, second in ((a, b) for a in range(len(by)) for b in range(a + 1, len(by)) if is_open):
+    for first, second in combinations([axis for axis, at in enumerate(labels) if at is None], 2):
         order = [second if at == first else first if at == second else at for at in range(len(by))]
         are_alike = by[first] == by[second] or {x[first] for _, x, _ in cells} == {x[second] for _, x, _ in cells}
         swapped = [(line, [x[at] for at in order], column) for line, x, column in cells]
-        if labels[first] is labels[second] is None and are_alike and _nested(lines, swapped) != table:
+        if are_alike and _nested(lines, swapped) != table:
             raise _which_way(lines, by, by[first], [lines.header[columns[at]] for at in (first, second)])
     return table
 
@@ -187,6 +196,8 @@ def _matrix(lines: Lines, by: Sequence[str], width: int) -> Any:
     if is_square and header[0] and _are_numbers(header[1:]) and len(lines.lines) == width - 1:
         body = lines.lines
         across = down = [lines.cell(line, 0) for line in body]
+        for number in (number for number, cells in lines.remarks if set(cells) & set(down)):
+            raise bad(f"{lines.name}, row {number}", "it heads only some of the columns.", "Give each a heading.")
     elif len(header) == width != len(body) + 1 and header[0] and axes.axis_of(header[0], by) is None:
         if not all(_are_numbers(row) for _, row in body):
             corner, across, down = header[0], header[1:], [lines.cell(line, 0) for line in body]
