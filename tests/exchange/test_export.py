@@ -70,7 +70,7 @@ def test_a_generated_model_comes_back_the_same(seed, tmp_path):
 
 
 def test_a_run_gives_one_draw_or_the_medians(tmp_path, cli):
-    (folder,) = (path.parent.parent for path in ROOT.glob("tests/runs/format-1/*/inputs/history.csv"))
+    folder = ROOT / "tests/runs/format-1/run-with-history"
     run = wormfit.load(folder)
     site, scale = next(iter(run.summary["R0"])), wormfit.load_model(folder / "inputs" / "model.toml").scale
     draws = run.posterior["posterior"][scale].sel(site=site).values.ravel()
