@@ -135,7 +135,7 @@ def _leaves(given: Any, depth: int, where: str) -> dict[tuple[str, ...], float]:
     """Return each value of a table under its labels."""
     if not depth:
         return {(): expression.number(given, where)}
-    if not isinstance(given, dict):
+    if not isinstance(given, dict) or not given:
         raise bad(where, "a matrix with `hosts` needs labels on its rows and its columns.", "Add them.")
     leaves = {}
     for key, inner in given.items():

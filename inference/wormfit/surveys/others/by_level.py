@@ -141,6 +141,8 @@ def values(lines: Lines, by: Sequence[str], heading: str | None, name: str) -> A
             return [value for row in numeric for value in row]
         if len(by) == 2:
             return _as_stated(lines, by, "", numeric, [list(column) for column in zip(*numeric, strict=False)])
+    if not any(_are_numbers([cell]) for row in rows for cell in row) or (len(rows) < 2 <= len(by)):
+        raise bad(lines.name, "it has no rows of numbers.", "Give it a value for each level.")
     candidates = (at for wanted in (name, "value") if (at := lines.find(wanted)) is not None and (at or len(by) == 1))
     named = next(candidates, None) if heading is None else lines.require(heading)
     sides = [axes.axis_of(cell, by) for cell in rows[0]]
