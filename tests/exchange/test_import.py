@@ -214,11 +214,13 @@ def test_a_model_in_hours_with_an_event_agrees_with_libroadrunner(write):
 
 
 @pytest.mark.parametrize("level", [(2, 4), (3, 2)])
-def test_an_unstated_unit_of_time_is_asked_for(write, cli, level):
+def test_an_unstated_unit_of_time_converts_nothing_unless_it_is_given(write, cli, level):
     path = sir(write, lambda model: model.removeUnitDefinition("time") and model.unsetTimeUnits(), level=level)
     outcome = cli("import", path, "--out", "m.toml")
-    assert outcome.status == 2 and "--time-unit" in outcome.err
-    outcome = cli("import", path, "--out", "m.toml", "--time-unit", "hour")
+    model = wormfit.load_model("m.toml")
+    assert outcome.status == 0 and "--time-unit" in outcome.err and "no unit of time" in model.document["caveats"][0]
+    assert algebra.evaluate(model.flows[1].rate, model.values | model.start) == pytest.approx(0.2 * 10)
+    outcome = cli("import", path, "--out", "m.toml", "--time-unit", "hour", "--force")
     model = wormfit.load_model("m.toml")
     assert (outcome.status, outcome.err, model.time_unit) == (0, "", "day")
     assert algebra.evaluate(model.flows[1].rate, model.values | model.start) == pytest.approx(24 * 0.2 * 10)

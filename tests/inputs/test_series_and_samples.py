@@ -34,5 +34,6 @@ def test_samples_with_no_heading_are_asked_about_unless_they_number_the_rows(cli
 
 def test_an_sbml_event_in_a_window_of_time(tmp_path):
     pytest.importorskip("libsbml")
-    path = wormfit.import_sbml(case("inputs/sbml-timed-event/m.xml"), tmp_path / "m.toml", time_unit="day")
+    with pytest.warns(wormfit.WormfitWarning, match="no unit of time"):
+        path = wormfit.import_sbml(case("inputs/sbml-timed-event/m.xml"), tmp_path / "m.toml")
     assert wormfit.simulate(path, 10)["X"].iloc[-1] == pytest.approx(10 * np.exp(-0.1 * 3 - 0.5 * 7), rel=1e-5)

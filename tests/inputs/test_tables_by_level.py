@@ -178,6 +178,18 @@ def test_levels_and_values_under_a_title(write):
     assert model.strata["herd"].levels == ("2", "1") and model.values["risk[1]"] == 0.2
 
 
+def test_levels_that_a_workbook_hides_are_asked_about(tmp_path):
+    with pd.ExcelWriter(file := tmp_path / "herds.xlsx", engine="openpyxl") as book:
+        pd.DataFrame({"herd": ["marsh", "sold", "hill"]}).to_excel(book, sheet_name="herds", index=False)
+        book.sheets["herds"].row_dimensions[3].hidden = True
+    document = by_herd(value=TRADE)
+    document["strata"]["herd"] = {"file": file}
+    with pytest.raises(wormfit.InputError, match='hidden-rows" = "drop"'):
+        wormfit.load_model(document)
+    document["strata"]["herd"]["assume"] = {"hidden-rows": "drop"}
+    assert wormfit.load_model(document).strata["herd"].levels == ("marsh", "hill")
+
+
 def saved_another_way(matrix, labels, headings, rng):
     """Return a matrix as CSV: shuffled, perhaps transposed with its headings, perhaps long, perhaps under a title."""
     frame = pd.DataFrame(matrix, pd.Index(labels, name=headings[0]), pd.Index(labels, name=headings[1]))

@@ -122,9 +122,7 @@ def test_workbooks_and_frames(tmp_path):
 
 
 def test_singular_names_match(rows):
-    found, _ = matched(
-        rows("host,n,positive\nDog,9,1\nfox,9,1\nfly,9,1\n"), wormfit.load_model("thelaziasis-dogs-foxes")
-    )
+    found = matched(rows("host,n,positive\nDog,9,1\nfox,9,1\nfly,9,1\n"), wormfit.load_model("thelaziasis-dogs-foxes"))
     assert [row.population for row in found] == ["dogs", "foxes", "flies"]
 
 

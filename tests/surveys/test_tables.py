@@ -207,11 +207,6 @@ def test_a_duration_is_put_in_the_models_unit(write):
     assert wormfit.check(survey, model=model)["time"].tolist() == [1, 2]
 
 
-def test_a_gap_in_an_input_is_named():
-    with pytest.warns(wormfit.WormfitWarning, match="no value for the 360 days between 2020-09-01 and 2021-08-28"):
-        wormfit.load_model(case("tables/weather-gap.toml"))
-
-
 def test_one_station_is_chosen_from_several(write):
     with pytest.raises(wormfit.InputError, match=r'where = \{ Station = "2" \}: 4 values from 22 to 25'):
         wormfit.load_model(case("tables/weather-stations.toml"))

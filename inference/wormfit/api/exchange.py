@@ -60,9 +60,9 @@ def import_sbml(
     Examples:
         >>> wormfit.import_sbml("sir.xml", "sir.toml", hosts=["S", "I", "R"], infected=["I"])
     """
-    from wormfit.sbml import importing, model_text
+    from wormfit.sbml import importing, model_text, time_units
 
-    check_file(out, force)
+    check_file(out, force, file)
     roles = importing.Roles(*map(_names, (hosts, vectors, infected, infections, not_infections, estimate)))
     try:
         document, comments = importing.imported(Path(file), roles, time_unit)
@@ -75,6 +75,8 @@ def import_sbml(
     model = build_model(with_full_parameters(tomllib.loads(text)), f"{file} (as a model file)")
     if (reason := system_of(model).no_r0) and roles.infected:  # asking also finds any fault in the flows
         notes.append(f"It has no R0. {reason}")
+    if time_units.UNSTATED in comments:
+        notes.append(time_units.UNSTATED)
     with writing_file(out, force) as staging:
         staging.write_text(text, encoding="utf-8")
     for note in notes:
@@ -113,7 +115,7 @@ def export_sbml(
     """
     from wormfit.sbml import exporting
 
-    check_file(out, force)
+    check_file(out, force, target)
     if isinstance(subject := model_or_run(target, set), Model):
         if draw is not None or site is not None:
             raise bad("--site" if draw is None else "--draw", "a model has none.", "Drop it, or give a run folder.")

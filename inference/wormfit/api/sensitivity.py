@@ -87,9 +87,8 @@ def prcc(
     if isinstance(target, pd.DataFrame) or (isinstance(target, str | Path) and Path(target).suffix.lower() in SUFFIXES):
         if set or (design, samples, until) != (None, None, None):
             raise bad("prcc", "a table is analysed as it is.", "Drop --set, --design, --samples and --until.")
-        inputs, values, notes = read_samples(target, output, vary, Options(**reading))
+        inputs, values = read_samples(target, output, vary, Options(**reading))
         found = analysis.of_samples(inputs, values, str(output), "table", generator(seed))
-        found.notes += notes
         if missing := int((~np.isfinite(values)).sum()):
             warn(f"{missing:,} of {len(values):,} samples have no value of {output}, and are left out of its PRCC.")
     elif given := [name for name, value in reading.items() if value]:

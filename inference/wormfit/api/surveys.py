@@ -4,7 +4,6 @@ from typing import Unpack
 
 import pandas as pd
 
-from wormfit.errors import warn
 from wormfit.report.text import csv_text
 from wormfit.runs.storage.folders import check_file, writing_file
 from wormfit.spec.files import PathLike
@@ -47,10 +46,8 @@ def check(
         check_file(out, force, survey, model)
     loaded = None if model is None else load_model(model)
     read = read_survey(survey, Options(**reading), model=loaded)
-    given, unmatched = (read.rows, []) if loaded is None else matching.matched(read.rows, loaded)
-    rows, changed = matching.prepared(given, matching.usual_origin(given))
-    for note in (*read.notes, *unmatched, *changed):
-        warn(note)
+    given = read.rows if loaded is None else matching.matched(read.rows, loaded)
+    rows = matching.prepared(given, matching.usual_origin(given))
     if out is not None:
         with writing_file(out, force) as staging:
             staging.write_text(csv_text(pd.DataFrame(tidy_columns(given), dtype=object)), encoding="utf-8")

@@ -30,6 +30,8 @@ def prcc(
     scheduler: o.Scheduler = None,
     sheet: o.Sheet = None,
     decimal: o.Decimal = None,
+    encoding: o.Encoding = None,
+    assume: o.Assume = None,
     json: o.Json = False,
 ) -> None:
     """Rank parameters by partial rank correlation."""
@@ -43,6 +45,7 @@ def prcc(
         "seed": seed,
     }
     files: dict[str, Any] = {"plot": plot, "scatter": scatter, "force": force, "sheet": sheet, "decimal": decimal}
+    files |= {"encoding": encoding, "assume": o.pairs("--assume", assume)}
     rows = wormfit.prcc(
         target, vary=o.names(vary), set=o.pairs("--set", set), workers=workers, scheduler=scheduler, **chosen, **files
     )

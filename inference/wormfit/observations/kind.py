@@ -105,9 +105,9 @@ class Kind(ABC):
         """Among all of a file's rows of this kind. These stop a batch too."""
         return iter(())
 
-    def prepared(self, rows: Sequence[Row], origin: date | None) -> tuple[list[Row | None], list[str]]:
-        """Such rows as they are fitted, with None for one that is left out; and what a reader must be told of that."""
-        return list(rows), []
+    def prepared(self, rows: Sequence[Row], origin: date | None) -> list[Row | None]:
+        """Return such rows as they are fitted, with None for one that is left out."""
+        return list(rows)
 
     def starts(self, times: Sequence[float]) -> list[float]:
         """When each such row begins, from their sorted `time`s. Flows are counted since the time before."""

@@ -55,7 +55,7 @@ class Inputs:
 
     @property
     def notes(self) -> list[str]:
-        return [note for each in (*self.surveys, self.history, self.sites, self.study) if each for note in each.notes]
+        return [note for each in (self.history, self.study) if each for note in each.notes]
 
     @property
     def rows(self) -> list[Row]:

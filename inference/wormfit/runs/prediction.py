@@ -26,7 +26,7 @@ def predict(
     problem: Problem, draws: Draws, table: Sites, random: np.random.Generator
 ) -> tuple[list[dict[str, Any]], list[str]]:
     """A row for each of the table's, and notes."""
-    sites, notes = _checked(problem, table), list(table.notes)
+    sites, notes = _checked(problem, table), list[str]()
     count, names = evaluate.count(draws), list(table.values)
     shared = {name: draws[name] for name in problem.priors if name not in problem.by_site}
     own = {effect.target: _at_new_sites(effect, draws, sites, random, notes) for effect in problem.effects}

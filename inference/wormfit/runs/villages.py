@@ -43,7 +43,7 @@ def read_by_village(read: Callable[[Options], Survey], options: Options) -> Surv
             row = row.with_cells(sample_group=at_site.setdefault(key, len(at_site) + 1))
         rows.append(replace(row, source=sources.get(row.where)))
     reading = survey.reading if len(rows) == len(survey.rows) else f"{survey.reading} Hosts are added up by village."
-    return replace(survey, rows=tuple(rows), notes=by_village.notes, reading=reading)
+    return replace(survey, rows=tuple(rows), reading=reading)
 
 
 def with_default_prior(study: Study) -> Study:

@@ -11,6 +11,10 @@ from wormfit.spec.times import UNITS_IN_A_YEAR
 _CALENDAR = {unit: 365.25 * 86400 / count for unit, count in UNITS_IN_A_YEAR.items()}  # in seconds
 _SECONDS = {"second": 1.0, "minute": 60.0, "hour": 3600.0, **_CALENDAR}
 _UNEVEN = 0.02  # months of 30 days, and years of 360 or 365, are still months and years
+UNSTATED = (
+    "The SBML file states no unit of time. Its numbers are unchanged, and its unit is called a day. If it is another, "
+    "import it again with --time-unit."
+)
 
 
 class TimeUnit(NamedTuple):
@@ -29,8 +33,7 @@ def time_unit_of(model: Any, given: str | None, file: str) -> TimeUnit:
             raise bad("--time-unit", f"got {given}, and the file counts in {_in_words(seconds)}.", remedy)
         seconds = _SECONDS[given]
     if seconds is None:
-        remedy = f"Say what its rates are per, as in --time-unit day. Choose from: {', '.join(_SECONDS)}."
-        raise bad(file, "it does not state its unit of time.", remedy)
+        return TimeUnit("day", 1.0, [UNSTATED])
     if (name := _name_of(seconds)) in _CALENDAR:
         return TimeUnit(str(name), 1.0, [])
     name = max((x for x in _CALENDAR if _CALENDAR[x] < seconds), key=_CALENDAR.__getitem__, default="day")

@@ -35,15 +35,15 @@ def _alike(given: str, known: Iterable[str]) -> list[str]:
     return exact or [name for name in names if _singulars(name) & _singulars(given)]
 
 
-def matched(rows: Sequence[Row], model: Model) -> tuple[tuple[Row, ...], list[str]]:
-    """The rows, each under the model's own names for its population and its measure; and notes."""
+def matched(rows: Sequence[Row], model: Model) -> tuple[Row, ...]:
+    """Return the rows, each under the model's own names for its population and its measure."""
     names = _names_by_key(rows, model)
     if faults := _faults(rows, names):
         raise InputError(*faults)
     found = [replace(row, **cast(dict[str, Any], names[_KEY(row)])) for row in rows]
     if faults := rules.between_rows(found):
         raise InputError(*faults)
-    return tuple(found), []
+    return tuple(found)
 
 
 def spare_measure(rows: Sequence[Row], model: Model) -> list[Fault]:
@@ -124,20 +124,18 @@ def usual_origin(rows: Sequence[Row]) -> date | None:
     return first and new_year(first)
 
 
-def prepared(rows: Sequence[Row], origin: date | None) -> tuple[tuple[Row, ...], list[str]]:
-    """The rows as they are fitted, in their own order; and what a reader must be told of that."""
+def prepared(rows: Sequence[Row], origin: date | None) -> tuple[Row, ...]:
+    """Return the rows as they are fitted, in their own order."""
     fitted: list[Row | None] = list(rows)
-    notes = []
     for indices in rules.series(rows):
-        own, said = rows[indices[0]].kind.prepared([rows[n] for n in indices], origin)
+        own = rows[indices[0]].kind.prepared([rows[n] for n in indices], origin)
         for index, row in zip(indices, own, strict=True):
             fitted[index] = row
-        notes += said
     for kind in {row.kind.name: row.kind for row in fitted if row}.values():
         own_rows = {index: row for index, row in enumerate(fitted) if row and row.kind is kind}
         for index, row in zip(own_rows, kind.gathered(list(own_rows.values())), strict=True):
             fitted[index] = row
-    return tuple(filter(None, fitted)), notes
+    return tuple(filter(None, fitted))
 
 
 def intervals(rows: Sequence[Row], clock: Clock, period: float | None) -> list[tuple[float, float]]:

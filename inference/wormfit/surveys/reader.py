@@ -151,7 +151,7 @@ def _in_brief(survey: Survey) -> str:
     """Enough for a user to know whether it is the table that they meant."""
     if survey.spoilt and len(survey.spoilt) >= len({row.site for row in survey.rows}):
         raise InputError()
-    rows, _ = matching.prepared(survey.rows, matching.usual_origin(survey.rows))
+    rows = matching.prepared(survey.rows, matching.usual_origin(survey.rows))
     parts = [counted(len({row.site for row in rows}), "site")]
     for kind in {row.kind.name: row.kind for row in rows}.values():
         parts.append(kind.in_all([row for row in rows if row.kind is kind]))

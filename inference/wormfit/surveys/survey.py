@@ -24,7 +24,6 @@ def column_names() -> list[str]:
 class Survey:
     rows: tuple[Row, ...]
     understood: Mapping[str, str] = field(default_factory=dict)  # each heading, and what it was taken for
-    notes: tuple[str, ...] = ()  # what the reader decided, for the user to see
     original: Original | None = None
     reading: str = ""  # how it was read, in a line or two
     spoilt: Mapping[str, str] = field(default_factory=dict)  # the sites whose rows are at fault, and why

@@ -22,7 +22,7 @@ from wormfit.wording import listed
 
 
 def pose(study: Study, rows: Sequence[Row]) -> Problem:
-    given, unmatched = matching.matched(rows, study.model)
+    given = matching.matched(rows, study.model)
     _require_sites_apart(study, given)
     study = study.with_clustering_for(row.site for row in given)
     as_given, (study, given) = given, populations.split(study, given)
@@ -34,10 +34,10 @@ def pose(study: Study, rows: Sequence[Row]) -> Problem:
     origins.require_one(study, given, problem.regime)
     if faults := [fault for row in given for fault in _row_faults(problem, row)]:
         raise InputError(*faults)
-    fitted, changed = matching.prepared(given, problem.origin)
+    fitted = matching.prepared(given, problem.origin)
     if not fitted:
         raise bad(given[0].where, "no row is left to fit.", "Add a later observation.")
-    problem = replace(problem, rows=fitted, given=as_given, notes=(*unmatched, *changed, *_of_starts(problem)))
+    problem = replace(problem, rows=fitted, given=as_given, notes=tuple(_of_starts(problem)))
     _check_times(problem)
     problem = _holding_out(problem)
     if study.scale in problem.known:

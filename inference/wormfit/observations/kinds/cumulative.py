@@ -36,7 +36,7 @@ class Cumulative(Incidence):
                 problem = f"this running total is for the same moment as {first.where}."
                 yield Fault(second.where, problem, "Keep one, or tell them apart by `site` or `measure`.")
 
-    def prepared(self, rows: Sequence[Row], origin: date | None) -> tuple[list[Row | None], list[str]]:
+    def prepared(self, rows: Sequence[Row], origin: date | None) -> list[Row | None]:
         """A total that falls corrects those above it, so their intervals are joined to its own."""
         kept: list[int] = []
         for index in sorted(range(len(rows)), key=lambda n: _moment(rows[n])):
@@ -51,7 +51,7 @@ class Cumulative(Incidence):
                 dated = row if row.time is not None else replace(row, start=start)
                 fitted[index] = dated.with_cells(cases=row.cumulative - total)
             total, start = row.cumulative, row.end and row.end + timedelta(1)
-        return fitted, []
+        return fitted
 
     def observed(self, row: Row) -> float:
         return float(row.cases)

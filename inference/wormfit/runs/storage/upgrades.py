@@ -15,6 +15,7 @@ from wormfit.spec.model_file import rebuilt
 from wormfit.spec.rules.arrivals import with_explicit_arrivals
 from wormfit.spec.rules.model import build_model
 from wormfit.spec.schema import with_full_parameters
+from wormfit.spec.strata.rebanding import with_cells_copied
 from wormfit.spec.study import Study
 from wormfit.wording import listed
 
@@ -22,12 +23,16 @@ REVISION = 3  # of the rules by which inputs are read; a folder that names none 
 
 
 def stored_model(path: Path, revision: int) -> Model | None:
-    """Return the model of a folder that needs upgrading. Before revision 3, births by age entered every band."""
+    """Return the model of a folder that needs upgrading.
+
+    Before revision 3, births by age entered every band, and a matrix's column for several bands was copied to each.
+    """
     if revision >= 3:
         return None
     document, original = files.read_toml(path)
-    model = build_model(with_explicit_arrivals(with_full_parameters(document), files.label(path)), files.label(path))
-    return replace(model, originals=(original,))
+    where = files.label(path)
+    document = with_explicit_arrivals(with_cells_copied(with_full_parameters(document), where), where)
+    return replace(build_model(document, where), originals=(original,))
 
 
 def as_fitted(study: Study, rows: list[Row], revision: int) -> Study:

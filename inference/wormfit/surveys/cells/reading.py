@@ -25,7 +25,6 @@ class Reading:
         self.model_has_ages = bool(model and any(stratum.is_age for stratum in model.strata.values()))
         self.table, self.options, self.is_tidy = table, options, columns.is_tidy
         self.positions, self.roles = columns.positions, columns.roles
-        self.notes: list[str] = []  # warnings, of which a survey has none
         self.said = list(table.said)
         self.unquoted: dict[str, str] = {}  # each problem that quotes a cell, as it may be stored
         self.faults: dict[int, list[Fault]] = {}  # by the number of the row

@@ -23,7 +23,6 @@ class Grid:
     name: str
     lines: list[Line]  # without the empty ones
     delimiter: str | None = None
-    notes: tuple[str, ...] = ()
     hidden: frozenset[int] = frozenset()  # the numbers of the rows that a workbook hides or filters out
 
 

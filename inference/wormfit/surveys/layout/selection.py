@@ -1,8 +1,10 @@
 """The rows that --where keeps, and those that the file itself hides or rejects."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 
 from wormfit.errors import bad, choose_from, offer, quote
+from wormfit.surveys.formats.grid import Grid
 from wormfit.surveys.layout.table import Table, rows_in_words
 from wormfit.surveys.notation import headings, results, words
 from wormfit.surveys.options import Options
@@ -41,6 +43,12 @@ def in_view(table: Table, hidden: Collection[int], options: Options) -> Table:
     if options.answer("hidden-rows", table.name, problem, "Show or delete them, or say which is meant.") == "keep":
         return table
     return table.without(rows, "as the sheet hides them")
+
+
+def lines_in_view(grid: Grid, options: Options) -> Grid:
+    """Ask about the lines that a workbook hides, for a table whose header is not yet known."""
+    shown = set(in_view(Table(grid.name, 0, [], [], [line[0] for line in grid.lines]), grid.hidden, options).numbers)
+    return replace(grid, lines=[line for line in grid.lines if line[0] in shown])
 
 
 def accepted(table: Table, options: Options) -> Table:

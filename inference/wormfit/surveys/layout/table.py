@@ -18,7 +18,6 @@ class Table:
     columns: list[Sequence[str]]
     numbers: Sequence[int]  # of each row in the file; rows that came from one line share it
     delimiter: str | None = None
-    notes: tuple[str, ...] = ()
     said: tuple[str, ...] = ()  # how its shape was read
     faults: dict[int, Fault] = field(default_factory=dict)  # by the number of the row
     made_from: dict[str, str] = field(default_factory=dict)  # for a column that was several, their headings

@@ -13,6 +13,7 @@ from wormfit.spec.strata import axes
 from wormfit.surveys import advice, formats
 from wormfit.surveys.formats import frames
 from wormfit.surveys.formats.grid import ROW_NAMES, Grid, Line
+from wormfit.surveys.layout import selection
 from wormfit.surveys.notation import numbers
 from wormfit.surveys.notation.numbers import CellError, Numbers
 from wormfit.surveys.options import Options, as_keys
@@ -80,7 +81,7 @@ def read(
         if not isinstance(source, Path):
             return keys_of(_lines(frames.read(source, place), options)), None
         grid, original = formats.from_file(source, options, _score)
-        return keys_of(_lines(grid, options)), original
+        return keys_of(_lines(selection.lines_in_view(grid, options), options)), original
 
     return advice.advised(attempt, Options(**reading), lambda result: quote(next(iter(result[0].values()))), as_keys)
 

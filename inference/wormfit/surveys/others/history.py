@@ -19,7 +19,7 @@ from wormfit.surveys.layout.content import mostly
 from wormfit.surveys.layout.table import is_serial, rows_in_words
 from wormfit.surveys.notation import headings, results, words
 from wormfit.surveys.notation.numbers import NUMBER, is_missing
-from wormfit.surveys.options import Options, as_flags, renamed, with_flags_of
+from wormfit.surveys.options import Options, as_flags, with_flags_of
 from wormfit.surveys.others import dated, history_levels, history_sites, history_years, programme_words
 from wormfit.surveys.others.history_reports import Reports, coverage_name
 from wormfit.surveys.others.history_sites import Places
@@ -78,7 +78,7 @@ def _history(source: Source, model: Model, places: Places, options: Options) -> 
     rounds, name = tuple(part for parts in rows.rounds.values() for part in parts), reading.table.name
     treated = {each.site for each in rounds}
     place = f"at {counted(len(treated), 'site')}" if reading.has("site") or len(places.sites) == 1 else "at every site"
-    notes = [renamed(note, "history") for note in reading.notes]
+    notes = []
     if None not in treated and (spared := [site for site in places.sites if site not in treated]):
         reading.said.append(f"no round for {listed(spared, 5)}")
     if rows.no_rounds and history_years.VALUES not in reading.table.headings:

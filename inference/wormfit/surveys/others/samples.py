@@ -11,6 +11,7 @@ from wormfit.errors import Fault, InputError, bad, choose_from, quote, require_k
 from wormfit.spec import files
 from wormfit.surveys import advice, formats
 from wormfit.surveys.formats import frames, grid
+from wormfit.surveys.layout import selection
 from wormfit.surveys.notation import numbers
 from wormfit.surveys.notation.numbers import CellError
 from wormfit.surveys.options import Options, flag
@@ -25,10 +26,10 @@ def _score(cells: Sequence[str]) -> int:
 
 def read_samples(
     source: Any, output: str | None, vary: Sequence[str] | None, options: Options
-) -> tuple[dict[str, np.ndarray], np.ndarray, list[str]]:
-    """The inputs, the result (NaN where it is missing), and notes."""
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Return the inputs, and the result, which is NaN where it is missing."""
     if hasattr(source, "select_dtypes") and source.shape == source.select_dtypes("number").shape:
-        headings, name, notes = [str(heading) for heading in source.columns], "the DataFrame", list[str]()
+        headings, name = [str(heading) for heading in source.columns], "the DataFrame"
         wanted = _wanted(name, headings, output, vary)
         columns = {
             heading: source.iloc[:, headings.index(heading)].to_numpy(float, na_value=np.nan) for heading in wanted
@@ -37,13 +38,13 @@ def read_samples(
             if not np.isfinite(columns[heading]).all():
                 raise bad(f"{name}, column {quote(heading)}", "an input is missing.", "Fill it in, or delete the row.")
     else:
-        columns, notes = advice.advised(partial(_from_text, source, output, vary), options, _in_brief)
+        columns = advice.advised(partial(_from_text, source, output, vary), options, _in_brief)
     result = columns.pop(str(output))
-    return columns, result, notes
+    return columns, result
 
 
-def _in_brief(read: tuple[dict[str, np.ndarray], list[str]]) -> str:
-    return f"{counted(len(next(iter(read[0].values()))), 'sample')} of {listed(read[0], 4)}"
+def _in_brief(columns: dict[str, np.ndarray]) -> str:
+    return f"{counted(len(next(iter(columns.values()))), 'sample')} of {listed(columns, 4)}"
 
 
 def _wanted(name: str, headings: list[str], output: str | None, vary: Sequence[str] | None) -> list[str]:
@@ -57,14 +58,13 @@ def _wanted(name: str, headings: list[str], output: str | None, vary: Sequence[s
     return wanted
 
 
-def _from_text(
-    source: Any, output: str | None, vary: Sequence[str] | None, options: Options
-) -> tuple[dict[str, np.ndarray], list[str]]:
+def _from_text(source: Any, output: str | None, vary: Sequence[str] | None, options: Options) -> dict[str, np.ndarray]:
     if not hasattr(source, "itertuples") and not files.is_file(Path(source)):
         raise bad(str(source), "there is no such file.", "Check the path.")
     table = (
         frames.read(source) if hasattr(source, "itertuples") else formats.from_file(Path(source), options, _score)[0]
     )
+    table = selection.lines_in_view(table, options)
     if not table.lines:
         raise bad(table.name, "the table is empty.", "Give a header row, and one row for each sample.")
     top = [cells for _, cells in table.lines[: grid.TITLE_ROWS]]
@@ -102,6 +102,6 @@ def _from_text(
         are_row_numbers = index == 0 and all(map(str.isdecimal, filled)) and len(set(filled)) == len(filled)
         if not are_row_numbers and len(set(filled)) > 1 and all(map(numbers.NUMBER.fullmatch, filled)):
             inputs = flag("vary", ",".join(heading for heading in wanted if heading != output))
-            remedy = f"If it is an input, give it a heading. If it is not, with {inputs}: {_in_brief((columns, []))}."
+            remedy = f"If it is an input, give it a heading. If it is not, with {inputs}: {_in_brief(columns)}."
             raise bad(f"{table.name}, column {index + 1}", "it holds numbers, and has no heading.", remedy)
-    return columns, []
+    return columns

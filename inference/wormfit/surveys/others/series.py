@@ -5,7 +5,7 @@ from itertools import pairwise
 from statistics import median_low
 from typing import Any
 
-from wormfit.errors import bad, choose_from, offer, quote, require_known, warn
+from wormfit.errors import bad, choose_from, offer, quote, require_known
 from wormfit.spec.files import Original
 from wormfit.surveys import advice
 from wormfit.surveys.cells import clocks, periods
@@ -32,28 +32,26 @@ def read_series(
         require_known("assume.gaps", "answer", str(answers["gaps"]), ["bridge"])
     is_bridged = answers.pop("gaps", None) is not None
     source, options = Source(table), Options(**{**reading_options, "assume": answers})
-    series, notes = advice.advised(lambda tried: _series(source, column, may_guess, tried), options, _in_brief, as_keys)
+    series = advice.advised(lambda tried: _series(source, column, may_guess, tried), options, _in_brief, as_keys)
     for site, each in () if is_bridged else series.get("sites", {"": series}).items():
         if gap := _longest_gap(each):  # asked last, so that the file is known to read with the answer
             remedy = (
                 "Add the missing rows, with 0 if a missing row means none.\n  If the values on either side can stand "
-                f"in for them, with {as_keys({'assume': {**answers, 'gaps': 'bridge'}})}: {_in_brief((series, notes))}."
+                f"in for them, with {as_keys({'assume': {**answers, 'gaps': 'bridge'}})}: {_in_brief(series)}."
             )
             raise bad(source.table(options).name + (f", at {site}" if site else ""), f"it has no value {gap}.", remedy)
-    for note in notes:
-        warn(note)
     return series, source.original
 
 
-def _in_brief(read: tuple[dict[str, Any], list[str]]) -> str:
-    if "sites" in read[0]:
-        return f"a series for each of {counted(len(read[0]['sites']), 'site')}"
-    values, days = read[0]["values"], read[0].get("dates")
+def _in_brief(series: dict[str, Any]) -> str:
+    if "sites" in series:
+        return f"a series for each of {counted(len(series['sites']), 'site')}"
+    values, days = series["values"], series.get("dates")
     found = f"{counted(len(values), 'value')} from {min(values):g} to {max(values):g}"
     return f"{found}, between {min(days)} and {max(days)}" if days else found
 
 
-def _series(source: Source, column: str, may_guess: bool, options: Options) -> tuple[dict[str, Any], list[str]]:
+def _series(source: Source, column: str, may_guess: bool, options: Options) -> dict[str, Any]:
     reading = dated.opened(source, [column], options)
     key, spare = f"={column}", reading.with_role(None)
     if not reading.has(key) and may_guess and len(spare) == 1:
@@ -70,16 +68,15 @@ def _series(source: Source, column: str, may_guess: bool, options: Options) -> t
         rows.setdefault(site_key(site), []).append(row)
     if "" in rows:
         raise bad(reading.table.where(rows[""][0]), "`site` is blank, and other rows have one.", "Fill it in.")
-    found, notes = {}, []
+    found = {}
     for own in rows.values():
         part = Reading(reading.table.with_rows(own), Columns(dict(reading.positions), dict(reading.roles)), options)
         part.numbers = reading.numbers
-        found[str(reading.cells("site")[own[0]])], said = _one_series(part, key)
-        notes += said
-    return {"sites": found}, list(dict.fromkeys(notes))
+        found[str(reading.cells("site")[own[0]])] = _one_series(part, key)
+    return {"sites": found}
 
 
-def _one_series(reading: Reading, key: str) -> tuple[dict[str, Any], list[str]]:
+def _one_series(reading: Reading, key: str) -> dict[str, Any]:
     values, (name, times) = reading.converted(key, reading.numbers.real), _times(reading)
     _require_one_series(reading, times)
     for row, pair in enumerate(zip(values, times, strict=True)):
@@ -97,11 +94,10 @@ def _one_series(reading: Reading, key: str) -> tuple[dict[str, Any], list[str]]:
                 "it has months with no year, and not each of the twelve once.",
                 "Add a column `year`.",
             )
-        return {"values": [values[times.index(month)] for month in range(1, 13)]}, reading.notes
-    notes = reading.notes
+        return {"values": [values[times.index(month)] for month in range(1, 13)]}
     if name == "dates":
-        return {"dates": [span[0] for span in times], "ends": [span[1] for span in times], "values": values}, notes
-    return {"times": times, "values": values}, notes
+        return {"dates": [span[0] for span in times], "ends": [span[1] for span in times], "values": values}
+    return {"times": times, "values": values}
 
 
 def _require_one_series(reading: Reading, times: list[Any]) -> None:

@@ -31,7 +31,6 @@ class Sites:
     places: Mapping[str, str]  # each site's row
     name: str
     reading: str
-    notes: tuple[str, ...]
     original: Original | None
 
     @property
@@ -94,7 +93,7 @@ def _sites(source: Source, study: Study, options: Options, are_new: bool) -> Sit
     said = f"Read {table.name} as {listed(columns)} for {counted(len(values), 'site')}"
     said = "; ".join([said, *table.said])
     said += f"; not used: {listed(map(quote, unused), 6)}." if unused else "."
-    return Sites(values, places, table.name, said, table.notes, source.original)
+    return Sites(values, places, table.name, said, source.original)
 
 
 def _positions(
