@@ -11,10 +11,13 @@ from wormfit.bayes.model.draws import Draws
 from wormfit.bayes.model.problem import Problem
 
 OBSERVED = "observed"  # one variable for all the rows, so that ArviZ needs no name to score a run
+PROBES = "probes"
 
 
 def _dataset(problem: Problem, arrays: Mapping[str, np.ndarray], chains: int, dims: tuple[str, ...]) -> xr.Dataset:
-    own = {"R0_by_level": ("site", "level")} | {name: (f"{name} (level)",) for name in problem.groups}
+    own = {"R0_by_level": ("site", "level"), PROBES: ("probe",)} | {
+        name: (f"{name} (level)",) for name in problem.groups
+    }
     variables = {
         name: (
             ("chain", "draw", *own.get(name, dims)[: values.ndim - 1]),
@@ -36,10 +39,21 @@ class Predicted(NamedTuple):
     """Completed draws, and by draw and row what follows from each."""
 
     draws: Draws
-    location: np.ndarray  # of the row's likelihood
+    location: np.ndarray  # of the row's likelihood, followed by the probes
     simulated: np.ndarray  # what it might have shown
     expected: np.ndarray
     scores: np.ndarray  # its log likelihood
+
+    @property
+    def predictive(self) -> Draws:
+        """The arrays that a run stores in its predictive group."""
+        probes = self.location[:, self.expected.shape[1] :]
+        return {OBSERVED: self.simulated, "expected": self.expected} | ({PROBES: probes} if probes.size else {})
+
+
+def expected_with_probes(predictive: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Return each row's expected value from a predictive group, followed by the probes."""
+    return np.hstack([predictive[name] for name in ("expected", PROBES) if name in predictive])
 
 
 def predicted(problem: Problem, draws: Draws, location: np.ndarray, random: np.random.Generator) -> Predicted:
@@ -55,10 +69,9 @@ def log_priors(problem: Problem, draws: Draws) -> Draws:
 
 def groups(problem: Problem, stage: str, drawn: Predicted, chains: int) -> dict[str, xr.Dataset]:
     """The group of the `stage`, "prior" or "posterior", and the groups that follow from it."""
-    rows = {OBSERVED: drawn.simulated, "expected": drawn.expected}
     made = {
         stage: _dataset(problem, drawn.draws, chains, ("site", "host")),
-        f"{stage}_predictive": _dataset(problem, rows, chains, ("row",)),
+        f"{stage}_predictive": _dataset(problem, drawn.predictive, chains, ("row",)),
     }
     if stage == "posterior":
         made["log_likelihood"] = _dataset(problem, {OBSERVED: drawn.scores}, chains, ("row",))

@@ -14,6 +14,7 @@ import numpy as np
 
 from wormfit.errors import Fault, Offer, offer
 from wormfit.observations.row import Row
+from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.measures import Form, Measure
 from wormfit.spec.model import Model, Parameter
 from wormfit.wording import counted
@@ -56,6 +57,7 @@ class Sample:
     value: Callable[[str], Any]  # of a parameter, ready to broadcast against the rows
     xp: Any
     tables: Mapping[str, Any]  # as the kind's `tables` gives them
+    probed: Any = None  # the values of the kind's `probes`, by row and then by probe; shorter rows are padded with 1
 
     def each(self, cells: Sequence[float | str]) -> Any:
         """For each row, its number or the value of the parameter that it names."""
@@ -132,6 +134,10 @@ class Kind(ABC):
     def parameters(self, rows: Sequence[Row], measures: Sequence[Measure]) -> dict[str, Parameter | None]:
         """Those of the observations that the rows can use, with a default; None where only a study can give one."""
         return {}
+
+    def probes(self, measure: Measure) -> Sequence[Node]:
+        """Return any expressions of the model that a row's likelihood needs besides the measure's own value."""
+        return ()
 
     # Its likelihood and its simulation
 

@@ -12,7 +12,9 @@ from wormfit.errors import InputError, bad, quote
 from wormfit.spec import limits
 
 _TOKEN = re.compile(r"""`[^`]+`|"[^"]*"|'[^']*'|[\w.]+|\S""")
-_NOTATION = 'A formula holds columns, a:b, a * b, log(x), sqrt(x), C(x, "reference") and (1 | group), joined by +.'
+_NOTATION = (
+    'A formula holds columns, a:b, a * b, a / b, log(x), sqrt(x), C(x, "reference") and (1 | group), joined by +.'
+)
 
 
 class Factor(NamedTuple):
@@ -34,6 +36,7 @@ class Formula:
     terms: tuple[Term, ...]  # from the simplest
     groups: tuple[tuple[str, ...], ...]  # the columns that make each
     where: str
+    written: tuple[Factor, ...] = ()  # every factor as it was written, before repeated terms were merged
 
     @property
     def columns(self) -> dict[str, bool]:
@@ -76,13 +79,15 @@ def parse(text: str, where: str) -> Formula:
     distinct: dict[frozenset[str], Term] = {}
     for term in sorted(filter(None, terms), key=len):
         distinct.setdefault(frozenset(factor.name for factor in term), term)
-    return Formula(text, tuple(distinct.values()), tuple({frozenset(x): x for x in parser.groups}.values()), where)
+    groups = tuple({frozenset(x): x for x in parser.groups}.values())
+    return Formula(text, tuple(distinct.values()), groups, where, tuple(parser.factors))
 
 
 class _Parser:
     def __init__(self, text: str, where: str) -> None:
         self.text, self.where, self.tokens = text, where, _TOKEN.findall(text)
         self.groups: list[tuple[str, ...]] = []
+        self.factors: list[Factor] = []
         self.depth = 0
 
     def take(self, *wanted: str) -> bool:
@@ -126,10 +131,15 @@ class _Parser:
 
     def product(self) -> list[Term]:
         terms = self.interaction()
-        while self.take("*"):
-            others = self.interaction()
-            terms = [*terms, *others, *self.crossed(terms, others)]
-        return terms
+        while True:
+            if self.take("*"):
+                others = self.interaction()
+                terms = [*terms, *others, *self.crossed(terms, others)]
+            elif self.take("/"):  # as in R, (a + b) / c is a + b + a:b:c
+                enclosing = tuple(factor for term in terms for factor in term)
+                terms = [*terms, *self.crossed([enclosing], self.interaction())]
+            else:
+                return terms
 
     def interaction(self) -> list[Term]:
         terms = self.atom()
@@ -151,9 +161,13 @@ class _Parser:
             self.depth -= 1
             self.close()
             return terms
+        self.factors.append(factor := self.factor())
+        return [(factor,)]
+
+    def factor(self) -> Factor:
         name = self.column()
         if not self.take("("):
-            return [(Factor(name),)]
+            return Factor(name)
         function = {"factor": "C", "as.factor": "C"}.get(name, name)
         if function not in ("C", "log", "sqrt"):
             raise bad(self.where, f"in {quote(self.text)}, {quote(name)} is not a known function.", _NOTATION)
@@ -161,7 +175,7 @@ class _Parser:
         if function == "C" and self.take(",") and self.tokens:
             reference = self.tokens.pop(0).strip("\"'")
         self.close()
-        return [(Factor(column, function, reference),)]
+        return Factor(column, function, reference)
 
     def column(self) -> str:
         if not (self.tokens and re.fullmatch(r"`[^`]+`|[^\W\d][\w.]*", self.tokens[0])):

@@ -24,6 +24,23 @@ class Part(NamedTuple):
     hosts: Node | None = None  # its weight in a mean of several levels; None where they are added up
 
 
+class Females(NamedTuple):
+    """The negative binomial distribution of female worms among the hosts of one level."""
+
+    weight: Node  # of these hosts, relative to those of the measure's other levels
+    mean: Node
+    aggregation: Node
+
+
+class Slide(NamedTuple):
+    """Given f females and a male, a slide is negative binomial about eggs * f * z^(f - 1), with shape `spread`."""
+
+    z: Node
+    eggs: Node
+    spread: Node
+    levels: tuple[Females, ...]
+
+
 @dataclass(frozen=True)
 class Measure:
     name: str
@@ -36,6 +53,7 @@ class Measure:
     meaning: str = ""
     aggregation: Node | None = None  # of a mean: the negative binomial's k
     is_multiplied: bool = False  # of a mean: whether it is in a survey's units, as eggs per gram, and not as counted
+    slide: Slide | None = None  # of a mean, in place of `aggregation`
     parts: tuple[Part, ...] = field(default=(), compare=False, repr=False)
     among: str = ""  # the labels of its levels, unless it is of them all
 
@@ -83,6 +101,10 @@ def pooled(measure: Measure, weighted: Sequence[tuple[Node, Part]], where: str) 
         return make("/", algebra.total(("when", x, ("*", x, node)) for x, node in pairs), never_empty(whole))
 
     found = replace(measure, node=mean([part.measure.node for part in parts]), parts=parts)
+    if measure.slide:
+        slides = ((weight, part.measure.slide) for weight, part in zip(weights, parts, strict=True))
+        levels = tuple(slide.levels[0]._replace(weight=weight) for weight, slide in slides if slide)
+        return replace(found, slide=measure.slide._replace(levels=levels))
     if measure.aggregation is None:
         return found
     aggregations = [part.measure.aggregation or 0.0 for part in parts]

@@ -311,7 +311,8 @@ class Model:
     def measured_nodes(self) -> list[Node]:
         """The expressions that the file gives for what a survey sees."""
         own = (population.prevalence for population in self.populations.values())
-        return [measure.node for measure in (*self.measures.values(), *own) if measure is not None]
+        spreads = [measure.slide.spread for measure in self.measures.values() if measure.slide]
+        return [measure.node for measure in (*self.measures.values(), *own) if measure is not None] + spreads
 
     @property
     def clock(self) -> Clock:

@@ -61,6 +61,16 @@ class PopulationTable(Table):
     means: bool | None = None
 
 
+class SlideTable(Table):
+    """The arguments of nb_detected."""
+
+    females: Value
+    aggregation: Value
+    z: Value = 1.0
+    eggs: Value
+    spread: Value
+
+
 class MeasureTable(Table):
     share: Value | None = None
     flows: Annotated[list[str], Field(min_length=1)] | None = None
@@ -69,6 +79,7 @@ class MeasureTable(Table):
     mean: Value | None = None
     aggregation: Value | None = None
     above: Value | None = None
+    slide: SlideTable | None = None
     multiplied: bool = False
     meaning: str = ""
 
@@ -272,6 +283,7 @@ class StudyFile(Table):
     history: FileTable | None = None
     site_values: FileTable | None = None
     effects: dict[str, str] = {}
+    centre_before_crossing: bool = False
     hold_out: Moment | None = None
     strata: dict[str, StratumTable] = {}
     populations: dict[str, dict[str, Any]] = {}  # these two are checked once they are merged with the model's

@@ -12,7 +12,7 @@ from scipy import stats
 from wormfit.bayes.checks import frequencies, misfit
 from wormfit.bayes.model.draws import Draws
 from wormfit.bayes.model.problem import Problem
-from wormfit.bayes.posterior import Predicted, log_priors
+from wormfit.bayes.posterior import Predicted, expected_with_probes, log_priors
 from wormfit.dynamics.evaluate import evenly
 from wormfit.wording import figure, listed
 
@@ -45,7 +45,9 @@ def check(problem: Problem, posterior: Predicted, prior: Predicted) -> Checks:
     _predictive(checks, problem, "posterior", posterior.simulated)
     _predictive(checks, problem, "prior", prior.simulated)
     _patterns(checks, misfit.Predictions(problem, posterior.simulated, posterior.expected))
-    _frequencies(checks, problem, frequencies.predicted(problem, draws, posterior.expected, _SAMPLES))
+    _frequencies(
+        checks, problem, frequencies.predicted(problem, draws, expected_with_probes(posterior.predictive), _SAMPLES)
+    )
     _conflict(checks, problem, draws, scored)
     if not problem.no_r0:
         _unexamined(checks, problem, draws)

@@ -30,6 +30,7 @@ _TESTS = np.linspace(-5, 5, 81)  # likewise for the specificity
 _FIRST_DRAWS, _MOST_DRAWS = 16, 1024
 _AT_ONCE = 200_000  # likelihoods of one row, held in memory
 _MOST_SCORES = 4e7  # likelihoods of one row: some seconds
+_COST_OF_A_PROBE = 10  # in likelihoods of one row
 
 
 class Chance(NamedTuple):
@@ -56,7 +57,7 @@ def probability_free(plan: Plan, draws: Draws) -> dict[str, Chance]:
     scores, name = _scores(problem), _uncertain_specificity(problem)
     work = (
         len(scores)
-        * len(problem.rows)
+        * (len(problem.rows) + _COST_OF_A_PROBE * len(problem.probes.solved))
         * (30 if "clustering" in problem.observation and any(row.pool_size for row in problem.rows) else 1)
     )
     name = name if _FIRST_DRAWS * work * len(_TESTS) <= _MOST_SCORES else None
@@ -153,7 +154,7 @@ def _integrated(
     unknowns = evaluate.subset(draws, np.arange(count).repeat(grid[1] * grid[2]))
     if name:
         unknowns[name] = problem.priors[name].quantile(stats.norm.cdf(tests)).repeat(grid[2])
-    seen = locations(problem, true.repeat(grid[1], axis=0).reshape(-1, len(problem.rows)), unknowns)
+    seen = locations(problem, true.repeat(grid[1], axis=0).reshape(-1, true.shape[-1]), unknowns)
     table: np.ndarray = np.zeros((len(problem.sites), len(seen)))
     np.add.at(table, problem.site_of_row, log_likelihood(problem, seen, unknowns).T)
     table = table.reshape(len(problem.sites), *grid)

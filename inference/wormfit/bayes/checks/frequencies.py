@@ -26,11 +26,12 @@ class Frequencies(NamedTuple):
 
 
 def predicted(problem: Problem, draws: Draws, expected: np.ndarray, most: int) -> list[Frequencies]:
-    """For the first rows that hold a count for each host."""
+    """For the first rows that hold a count for each host. The columns of `expected` end with the probes."""
     solved = np.flatnonzero(np.isfinite(expected).all(axis=1))
     chosen, found, random = solved[evenly(len(solved), _DRAWS)], list[Frequencies](), np.random.default_rng(0)
     for kind, rows in problem.kinds.items() if len(chosen) else ():
-        classes = kind.classes(problem.sample(kind, subset(draws, chosen), np), expected[chosen][:, rows])
+        sample = problem.sample(kind, subset(draws, chosen), np, expected[chosen])
+        classes = kind.classes(sample, expected[chosen][:, rows])
         for row, (labels, observed, chances) in zip(rows[: most - len(found)], classes, strict=False):
             hosts = int(observed.sum())
             found.append(Frequencies(int(row), labels, observed, hosts * chances, random.multinomial(hosts, chances)))

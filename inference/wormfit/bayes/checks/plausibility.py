@@ -15,8 +15,8 @@ from wormfit.wording import figure
 def require_infection(plan: Plan, draws: Draws) -> None:
     problem = plan.problem
     expected = drawing.expectations(plan.expectation, drawing.completed(problem, draws), plan.longest)
-    seen = problem.observed > 0
-    if not seen.any() or not np.all(expected[:, seen] < 1e-12):
+    seen = np.flatnonzero(problem.observed > 0)
+    if not len(seen) or not np.all(expected[:, seen] < 1e-12):
         return
     if not problem.model.infected:
         text = f"what the rows measure is 0 in {problem.model.name} at every draw tried, yet the survey has some."
@@ -38,7 +38,7 @@ def out_of_range(plan: Plan, draws: Draws, allowed: float) -> list[Fault]:
         return []
     true = drawing.expectations(Expectation(problem, replace(plan.solver, adjusted=False)), draws, plan.longest)
     faults: dict[str, Fault] = {}
-    for row, measure, values in zip(problem.rows, problem.measures, true.T, strict=True):
+    for row, measure, values in zip(problem.rows, problem.measures, true.T[: len(problem.rows)], strict=True):
         outside = (values < -1e-6) | (values > measure.most + 1e-6)
         if measure.is_given and outside.mean() > allowed:
             found = f"the model gives {measure.name} as {figure(float(np.median(values[outside])))} here"

@@ -1,8 +1,12 @@
-"""A formula's terms as columns of numbers, coded as they were for the sites that were fitted."""
+"""A formula's terms as columns of numbers, coded as they were for the sites that were fitted.
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from itertools import product
+The columns span the same space as those of R's `model.matrix`. Numbers are divided by their standard deviations, and
+are centred within a term only where that leaves the space unchanged.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
@@ -85,33 +89,94 @@ Column = tuple[tuple[str, str | None], ...]  # each factor's name, with its leve
 class Design:
     codings: Mapping[str, Coding]
     columns: Mapping[str, Column]  # by the name of each coefficient
+    uncentred: Mapping[str, frozenset[str]] = field(default_factory=dict)  # by coefficient: numbers measured from 0
 
     def row(self, coded: Mapping[str, float | str]) -> np.ndarray:
-        """A factor that is left out is at its reference level, or its mean."""
-        at = {name: x.levels[0] if x.levels else 0.0 for name, x in self.codings.items()} | dict(coded)
-        parts = ([at[name] if level is None else at[name] == level for name, level in x] for x in self.columns.values())
-        return np.array([np.prod(np.array(own, float)) for own in parts])
+        """Return the columns' values, which are all 0 at the reference levels and the means.
+
+        `coded` holds levels, and numbers as standard scores. A factor that is left out is at its reference or mean.
+        """
+        return np.asarray(self._products(coded) - self._products({}))
+
+    def _products(self, coded: Mapping[str, float | str]) -> np.ndarray:
+        products = np.ones(len(self.columns))
+        for index, (coefficient, column) in enumerate(self.columns.items()):
+            for name, level in column:
+                coding = self.codings[name]
+                if level is not None:
+                    products[index] *= coded.get(name, coding.levels[0]) == level
+                elif name in self.uncentred.get(coefficient, ()):
+                    products[index] *= float(coded.get(name, 0.0)) + coding.mean / coding.sd
+                else:
+                    products[index] *= float(coded.get(name, 0.0))
+        return products
 
     def matrix(self, sites: Sequence[Site]) -> np.ndarray:
         rows = [self.row({name: coding.of(site) for name, coding in self.codings.items()}) for site in sites]
         return np.reshape(rows, (len(sites), len(self.columns)))
 
 
-def design_of(formula: Formula, sites: Sequence[Site]) -> Design:
+def design_of(formula: Formula, sites: Sequence[Site], centre_before_crossing: bool = False) -> Design:
+    """Code a formula for these sites. `centre_before_crossing` gives the design of runs stored before revision 3."""
     factors = sorted((factor for term in formula.terms for factor in term), key=lambda x: x.function == "C")
     codings = {name: _coding(x, sites, formula.where) for name, x in {x.name: x for x in factors}.items()}
-    present, columns = {frozenset(x.name for x in term) for term in ((), *formula.terms)}, dict[str, Column]()
+    if not centre_before_crossing:
+        _require_one_role(formula, sites)
+    columns, uncentred = dict[str, Column](), dict[str, frozenset[str]]()
+    earlier_terms, spanned = {frozenset[str]()}, {frozenset[str]()}
     for names in ([factor.name for factor in term] for term in formula.terms):
-        # As in R, a category needs no column for its reference where the term without it is there.
-        levels = [codings[x].levels[frozenset(names) - {x} in present :] or (None,) for x in names]
+        levels: list[Sequence[str | None]] = []
+        for name in names:
+            # As in R, a category has no column for its reference if an earlier term holds the rest of this term.
+            rest = frozenset(names) - {name}
+            has_margin = rest in earlier_terms if centre_before_crossing else any(rest <= x for x in earlier_terms)
+            levels.append(codings[name].levels[has_margin:] or (None,))
         if len(columns) + np.prod(list(map(len, levels))) > limits.COEFFICIENTS:
             problem = f"with {':'.join(names)} it has more than the limit of {limits.COEFFICIENTS} coefficients."
             raise bad(formula.where, problem, f"Write a column with many levels as a group, (1 | {names[-1]}).")
-        for chosen in product(*levels):
-            pairs = tuple(zip(names, chosen, strict=True))
-            columns[":".join(name if level is None else f"{name}[{level}]" for name, level in pairs)] = pairs
-    _require_apart(design := Design(codings, columns), sites, formula.where)
+        candidates = (tuple(zip(names, chosen, strict=True)) for chosen in product(*levels))
+        effects = {column: _effect_of(column, codings) for column in candidates}
+        numbers = frozenset(name for name in names if not codings[name].levels)
+        from_zero = numbers - _safe_to_centre(numbers, set(effects.values()), spanned)
+        for column, effect in effects.items():
+            if effect not in spanned:  # otherwise R's column is redundant for any data, and lme4 drops one too
+                coefficient = ":".join(name if level is None else f"{name}[{level}]" for name, level in column)
+                columns[coefficient], uncentred[coefficient] = column, from_zero
+        earlier_terms.add(frozenset(names))
+        spanned.update(effects.values())
+    design = Design(codings, columns, {} if centre_before_crossing else uncentred)
+    _require_apart(design, sites, formula.where)
     return design
+
+
+def _effect_of(column: Column, codings: Mapping[str, Coding]) -> frozenset[str]:
+    """Name the main effect or interaction that a column adds: its numbers, and its categories off their references."""
+    return frozenset(name for name, level in column if level is None or level != codings[name].levels[0])
+
+
+def _safe_to_centre(
+    numbers: frozenset[str], effects: set[frozenset[str]], spanned: set[frozenset[str]]
+) -> frozenset[str]:
+    """Return the numbers of a term whose centring only adds to its `effects` what earlier terms have `spanned`."""
+
+    def is_absorbed(removed: frozenset[str]) -> bool:
+        return all(effect - removed in spanned for effect in effects)
+
+    safe = frozenset(name for name in numbers if is_absorbed(frozenset([name])))
+    return safe if all(map(is_absorbed, _subsets(safe))) else frozenset()
+
+
+def _subsets(names: frozenset[str]) -> Iterator[frozenset[str]]:
+    return (frozenset(chosen) for size in range(1, len(names) + 1) for chosen in combinations(names, size))
+
+
+def _require_one_role(formula: Formula, sites: Sequence[Site]) -> None:
+    """Refuse a numeric column that is written both as x and as C(x), since their coefficients would share a name."""
+    categories = {factor.column for factor in formula.written if factor.function == "C"}
+    for column in (factor.column for factor in formula.written if not factor.function):
+        if column in categories and isinstance(sites[0].values[column], float):
+            problem = f"{column} is used both as a number and as a category."
+            raise bad(formula.where, problem, f"Write C({column}) everywhere or nowhere, or copy the column.")
 
 
 def _require_apart(design: Design, sites: Sequence[Site], where: str) -> None:
@@ -122,5 +187,5 @@ def _require_apart(design: Design, sites: Sequence[Site], where: str) -> None:
             continue
         if others := [name for name, weight in zip(names, weights, strict=False) if abs(weight) > 1e-7]:
             problem = f"{names[at]} repeats {listed(others, 6)} in these rows, so their effects cannot be told apart."
-            raise bad(where, problem, "Take one of them out. For two categories and their interaction, write a * b.")
+            raise bad(where, problem, "Take one of them out.")
         raise bad(where, f"no row has {names[at]}.", "Take that interaction out, or join some levels.")

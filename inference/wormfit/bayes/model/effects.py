@@ -122,10 +122,16 @@ def _unknown(quantity: str, term: str) -> str:
 
 
 def effect_of(
-    quantity: str, target: str, formula: Formula, link: Link, sites: Sequence[Site], information: np.ndarray
+    quantity: str,
+    target: str,
+    formula: Formula,
+    link: Link,
+    sites: Sequence[Site],
+    information: np.ndarray,
+    centre_before_crossing: bool = False,
 ) -> Effect:
     """`information` is roughly the precision with which each site's own rows give the quantity."""
-    design, groups = design_of(formula, sites), list[Group]()
+    design, groups = design_of(formula, sites, centre_before_crossing), list[Group]()
     labels = {columns: [level_of(columns, site) for site in sites] for columns in formula.groups}
     finest = max((len(set(own)) for own in labels.values()), default=0)
     for columns, own in labels.items():

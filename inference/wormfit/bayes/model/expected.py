@@ -69,9 +69,14 @@ class Expectation:
         self.system: System = checked(problem.model, problem.varied)
         if problem.sampled_r0 == RELATIVE:
             fold.prepared(self.system)
-        spans = zip(problem.measures, problem.spans, problem.cohort_bands, strict=True)
+        probes = problem.probes.solved
+        self._columns = [  # the measure, span of time and band of ages of each row, and then of each probe
+            *zip(problem.measures, map(tuple, problem.spans), problem.cohort_bands, strict=True),
+            *((probe.measure, probe.span, None) for probe in probes),
+        ]
+        self._site_of_column = np.array([*problem.site_of_row, *(probe.site for probe in probes)])
         self.tallies = tuple(
-            dict.fromkeys(measure for measure, (start, end), ages in spans if start < end and not ages)
+            dict.fromkeys(measure for measure, (start, end), ages in self._columns if start < end and not ages)
         )
 
     def scale(self, unknowns: Values) -> Array:
@@ -94,7 +99,7 @@ class Expectation:
         return {name: value for name, value in parameters.items() if name not in own}, own
 
     def __call__(self, unknowns: Values, course: Course, longest: Any) -> Array:
-        """The location of each row's likelihood."""
+        """The location of each row's likelihood, followed by the value of each probe."""
         scale = self.problem.study.scale
         if scale and scale not in unknowns:
             unknowns = {**unknowns, scale: self.scale(unknowns)}
@@ -102,11 +107,13 @@ class Expectation:
         if not self.solver.adjusted:
             return true
         kinds = self.problem.kinds
-        if len(kinds) == 1:
+        probes = np.arange(len(self.problem.rows), len(self._columns))
+        if len(kinds) == 1 and not len(probes):
             (kind,) = kinds
             return jnp.asarray(kind.location(self.problem.sample(kind, unknowns, jnp), true))
         parts = [kind.location(self.problem.sample(kind, unknowns, jnp), _pick(true, x)) for kind, x in kinds.items()]
-        return _pick(jnp.concatenate(parts), np.argsort(np.concatenate(list(kinds.values()))))
+        parts.append(true[len(self.problem.rows) :])
+        return _pick(jnp.concatenate(parts), np.argsort(np.concatenate([*kinds.values(), probes])))
 
     def true_values(self, unknowns: Values, course: Course, longest: Any) -> Array:
         shared, own = self._split(unknowns)
@@ -119,14 +126,14 @@ class Expectation:
         if len(self.problem.sites) == 1:
             return _pick(table(jax.tree.map(lambda values: values[0], (own, course.timetables))), self._entries[1])
         tables = jax.lax.map(table, (own, course.timetables))
-        return _pick(tables.ravel(), self.problem.site_of_row * tables.shape[1] + self._entries[1])
+        return _pick(tables.ravel(), self._site_of_column * tables.shape[1] + self._entries[1])
 
     @cached_property
     def _entries(self) -> tuple[dict[_Seen, np.ndarray], np.ndarray]:
         """The distinct spans of time, or bands of age with their time, over which each measure is observed at any site;
         and each row's place among them all."""
         problem, keys = self.problem, []
-        for measure, (start, end), ages in zip(problem.measures, problem.spans, problem.cohort_bands, strict=True):
+        for measure, (start, end), ages in self._columns:
             span: tuple[float, ...] = (start, end)
             if ages:
                 span = (

@@ -10,6 +10,7 @@ import numpy as np
 
 from wormfit.bayes.model.design import Site
 from wormfit.bayes.model.effects import Effect, Group, Link, effect_of, link_of, priors_of
+from wormfit.bayes.model.probes import Probes, probes_of
 from wormfit.observations.kind import Kind, Sample
 from wormfit.observations.row import Row
 from wormfit.regimes import Regime
@@ -145,7 +146,13 @@ class Problem:
     def tables(self) -> dict[Kind, dict[str, np.ndarray]]:
         return {kind: kind.tables([self.rows[n] for n in rows]) for kind, rows in self.kinds.items()}
 
-    def sample(self, kind: Kind, unknowns: Mapping[str, Any], xp: Any) -> Sample:
+    @cached_property
+    def probes(self) -> Probes:
+        nodes = (row.kind.probes(measure) for row, measure in zip(self.rows, self.measures, strict=True))
+        return probes_of(self.model, self.fixed, zip(nodes, self.site_of_row.tolist(), self.spans, strict=True))
+
+    def sample(self, kind: Kind, unknowns: Mapping[str, Any], xp: Any, columns: Any = None) -> Sample:
+        """Return one kind's rows. A likelihood needs the `columns`: a value for each row, and then for each probe."""
         rows = self.kinds[kind]
 
         def value(name: str) -> Any:
@@ -156,8 +163,11 @@ class Problem:
             return unknowns[name][:, None] if xp is np else unknowns[name]
 
         own, measures = [self.rows[n] for n in rows], [self.measures[n] for n in rows]
+        probed = None
+        if columns is not None and any(map(kind.probes, measures)):
+            probed = self.probes.of_rows(rows, columns[..., len(self.rows) :], xp)
         return Sample(
-            own, measures, self.observed[rows], self.sizes[rows], self.observation, value, xp, self.tables[kind]
+            own, measures, self.observed[rows], self.sizes[rows], self.observation, value, xp, self.tables[kind], probed
         )
 
     @property
@@ -212,21 +222,17 @@ class Problem:
         given = ({"R0": _POOLING} if self.study.pooling == "partial" else {}) | dict(self.study.formulas)
         first = {row.site: row.where for row in reversed(self.rows)}
         sites = [Site(self.study.site_values.get(site, {"site": site}), first[site]) for site in self.sites]
-        information, found = np.bincount(self.site_of_row, np.where(self.sizes > 0, 0.15 * self.sizes, 5.0)), []
+        information, effects = np.bincount(self.site_of_row, np.where(self.sizes > 0, 0.15 * self.sizes, 5.0)), []
+        centre_first = self.study.document.get("centre_before_crossing", False)
         for name, formula in given.items():
             if name == "R0":
-                found.append(
-                    effect_of(
-                        name, str(self.sampled_r0), formula, Link("log", self.regime.r0_floor), sites, information
-                    )
-                )
+                link = Link("log", self.regime.r0_floor)
+                effects.append(effect_of(name, str(self.sampled_r0), formula, link, sites, information, centre_first))
             else:
-                link = link_of(
-                    self.own_priors[name],
-                    name not in self.model.parameters or self.model.parameters[name].unit in _SHARES,
-                )
-                found.append(effect_of(name, name, formula, link, sites, 0 * information))
-        return tuple(found)
+                is_share = name not in self.model.parameters or self.model.parameters[name].unit in _SHARES
+                link = link_of(self.own_priors[name], is_share)
+                effects.append(effect_of(name, name, formula, link, sites, 0 * information, centre_first))
+        return tuple(effects)
 
     @cached_property
     def groups(self) -> dict[str, Group]:

@@ -108,8 +108,8 @@ def _observe(expectation: Expectation, unknowns: dict[str, Any], longest: float)
     for kind, rows in problem.kinds.items():
         observed, sizes, *more = (pm.Data(name, values) for name, values in data(problem, kind).items())
         tables = dict(zip(_tables(problem, kind), more, strict=True))
-        sample = replace(problem.sample(kind, unknowns, pt), observed=observed, sizes=sizes, tables=tables)
-        location = expected[rows] if len(problem.kinds) > 1 else expected
+        sample = replace(problem.sample(kind, unknowns, pt, expected), observed=observed, sizes=sizes, tables=tables)
+        location = expected[rows] if len(problem.kinds) > 1 or problem.probes.solved else expected
         if ROW_WEIGHTS in tables:
             _observe_weighted(kind, sample, location)
         else:

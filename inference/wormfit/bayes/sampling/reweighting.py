@@ -144,7 +144,8 @@ def _normal_scores(size: int, width: int, random: np.random.Generator) -> np.nda
 def reweighted(problem: Problem, seed: int) -> Reweighted | None:
     """For a problem with one site and an R0."""
     usable = _SIZES if problem.regime.is_constant else _SIZES[:-1]
-    if not (sizes := [size for size in usable if size * len(problem.rows) <= _MOST_VALUES]):
+    width = len(problem.rows) + len(problem.probes.solved)
+    if not (sizes := [size for size in usable if size * width <= _MOST_VALUES]):
         return None
     try:
         simulations = _shared(problem, seed)
@@ -240,6 +241,7 @@ def _resampled(weights: np.ndarray, r0: np.ndarray, count: int, random: np.rando
 def _is_sound(plan: Plan, draws: Draws, true: np.ndarray, expected: np.ndarray) -> bool:
     """Whether the model can show the rows at all, keeps its measures in range, and was solved well enough."""
     problem = plan.problem
+    true = true[:, : len(problem.rows)]
     if (true[:, problem.observed > 0] < 1e-12).all(axis=0).any():
         return False
     if np.any((true < -1e-6) | (true > np.array([measure.most for measure in problem.measures]) + 1e-6)):

@@ -1,26 +1,29 @@
-"""One host's worms or eggs, negative binomial about a measure's mean.
+"""One host's worms or eggs, negative binomial about a measure's mean or given by its model of a slide.
 
 The hosts of one place and time are fitted as one row. Its `burden` is their mean count, and its cell `counts` holds how
 many had each, so that the work follows the distinct counts and not the hosts.
 
-A host's slides are Poisson about its own level. So their total holds all that they say, and is negative binomial
-with the same aggregation and that many times the mean.
+Under a measure with `aggregation`, a host's slides are Poisson about its own level. So their total holds all that they
+say, and is negative binomial with the same aggregation and that many times the mean. A measure with `slide` is scored
+by `observations/slides.py`.
 """
 
 import math
 from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import groupby, pairwise, starmap
-from typing import Any, NamedTuple
+from itertools import groupby, pairwise
+from typing import Any
 
 import numpy as np
 
 from wormfit.errors import Fault, InputError, bad, offer
-from wormfit.observations import clumped
+from wormfit.observations import clumped, slides
+from wormfit.observations.hosts import Hosts, count_of, hosts_of, in_time_order, sample_of, tables_of, with_counts
 from wormfit.observations.kind import AGES, SMALLEST, Cells, Column, Kind, Problem, Problems, Sample
 from wormfit.observations.row import Row
 from wormfit.spec.expressions import algebra
+from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model, Parameter
 from wormfit.spec.priors import Prior
@@ -30,45 +33,6 @@ CORRELATION = Parameter(0.5, prior=Prior("uniform", (0.0, 1.0)))
 _MEAN = "#mean"
 _NO_ACCIDENT = 1e6  # the odds against a part of the counts sharing a factor by chance
 _MOST_SCORES = 2e6  # held at once
-
-
-class _Hosts(NamedTuple):
-    value: int
-    hosts: int
-    individual: str | None = None  # of one that is in several samples
-    slides: int = 1  # that the value is the total of
-
-
-def _sample_of(row: Row) -> Hashable:
-    cells = dict(row.cells)
-    design = cells.get("multiplier") or 1.0, cells.get("age_min"), cells.get("age_max")
-    return row.seen, row.start, row.end, row.time, design
-
-
-def _count(cells: Cells) -> int:
-    return round(cells["burden"] / (cells.get("multiplier") or 1.0))
-
-
-def _with_counts(row: Row, counts: Sequence[_Hosts]) -> Row:
-    alike: Counter[tuple[int, str | None, int]] = Counter()
-    for each in counts:
-        alike[each.value, each.individual, each.slides] += each.hosts
-    table = tuple(_Hosts(count, hosts, name, slides) for (count, name, slides), hosts in alike.items())
-    mean = sum(x.value * x.hosts / x.slides for x in table) / alike.total()
-    cells = {"burden": mean, "hosts": alike.total(), "counts": table, "multiplier": row.multiplier}
-    return replace(row, cells=(*cells.items(), *(cell for cell in row.cells if cell[0] in ("age_min", "age_max"))))
-
-
-def _hosts_of(rows: Sequence[Row]) -> list[_Hosts]:
-    """Of one sample, with each host's slides added up."""
-    slides: dict[str, list[int]] = {}
-    unnamed: Counter[int] = Counter()
-    for cells in (dict(row.cells) for row in rows):
-        if cells.get("individual") is None:
-            unnamed[_count(cells)] += cells.get("hosts") or 1
-        else:
-            slides.setdefault(cells["individual"], []).append(_count(cells))
-    return [*starmap(_Hosts, unnamed.items()), *(_Hosts(sum(own), 1, name, len(own)) for name, own in slides.items())]
 
 
 def _shared_factor(values: set[int]) -> int:
@@ -82,18 +46,10 @@ def _shared_factor(values: set[int]) -> int:
     return common
 
 
-def _in_order(rows: Sequence[Row]) -> list[int]:
-    def moment(index: int) -> float:
-        row = rows[index]
-        return row.time if row.time is not None else row.start.toordinal() if row.start else -math.inf
-
-    return sorted(range(len(rows)), key=moment)
-
-
 def _by_row(sample: Sample, true: Any) -> tuple[Any, Any]:
     """The mean count and the aggregation, from the measure's true value."""
-    xp, found = sample.xp, 0 * true
-    for node in dict.fromkeys(measure.aggregation or 0.0 for measure in sample.measures):
+    xp, found = sample.xp, 0 * true + 1
+    for node in dict.fromkeys(measure.aggregation for measure in sample.measures if measure.aggregation is not None):
         values = {name: true if name == _MEAN else sample.value(name) for name in algebra.names(node)}
         own = algebra.evaluate(node, values, algebra.operations_of(xp))
         found = xp.where(np.array([measure.aggregation == node for measure in sample.measures]), own, found)
@@ -115,7 +71,13 @@ def _scores(sample: Sample, gammaln: Any, mean: Any, k: Any, correlation: Any, t
 
 
 def _correlation(sample: Sample) -> Any:
-    return sample.value("host_correlation") if "last row" in sample.tables else 0.0
+    return sample.value("host_correlation") if "host_correlation" in sample.parameters else 0.0
+
+
+def _on_slides(sample: Sample) -> dict[int, slides.Shedding]:
+    """Return what the hosts shed, for each row whose measure has a model of a slide."""
+    divisors = _divisors(sample)
+    return {row: slides.of_row(sample, row, divisors[row]) for row, x in enumerate(sample.measures) if x.slide}
 
 
 class Burden(Kind):
@@ -158,7 +120,7 @@ class Burden(Kind):
     def faults_between(self, rows: Sequence[Row]) -> Iterator[Fault]:
         seen: dict[Hashable, Row] = {}
         for row in (row for row in rows if row.individual is not None):
-            if (first := seen.setdefault((_sample_of(row), row.individual, row.slide), row)) is not row:
+            if (first := seen.setdefault((sample_of(row), row.individual, row.slide), row)) is not row:
                 yield Fault(
                     row.where,
                     f"one individual is counted twice in one sample, here and at {first.where}.",
@@ -171,8 +133,8 @@ class Burden(Kind):
         groups: dict[tuple[bool, Hashable], tuple[Row, set[int]]] = {}  # the first row of each, and its counts
         for row in rows:
             if (cells := dict(row.cells))["burden"] and cells.get("multiplier") is None:
-                for key in ((True, (row.population, row.measure)), (False, _sample_of(row))):
-                    groups.setdefault(key, (row, set()))[1].add(_count(cells))
+                for key in ((True, (row.population, row.measure)), (False, sample_of(row))):
+                    groups.setdefault(key, (row, set()))[1].add(count_of(cells))
         for (is_whole_measure, _), (first, values) in sorted(groups.items(), key=lambda x: math.gcd(*x[1][1]) == 1):
             factor = _shared_factor(values)
             if factor > 1 and (is_whole_measure or (len(values) - 1) * math.log(factor) > math.log(_NO_ACCIDENT)):
@@ -200,8 +162,8 @@ class Burden(Kind):
         samples: dict[Hashable, list[int]] = {}
         for index, row in enumerate(rows):
             if row.hosts != 0:
-                samples.setdefault(_sample_of(row), []).append(index)
-        hosts = {indices[0]: _hosts_of([rows[index] for index in indices]) for indices in samples.values()}
+                samples.setdefault(sample_of(row), []).append(index)
+        hosts = {indices[0]: hosts_of([rows[index] for index in indices]) for indices in samples.values()}
         times = Counter((rows[at].site, rows[at].population, x.individual) for at, own in hosts.items() for x in own)
         found: list[Row | None] = [None] * len(rows)
         for indices in samples.values():
@@ -209,7 +171,7 @@ class Burden(Kind):
             place = own[0].site, own[0].population
             counts = [x if times[*place, x.individual] > 1 else x._replace(individual=None) for x in hosts[indices[0]]]
             note = next((row.note for row in own if row.is_provisional), None)
-            found[indices[0]] = _with_counts(replace(own[0], note=note), counts)
+            found[indices[0]] = with_counts(replace(own[0], note=note), counts)
         return found
 
     def default_measure(self, model: Model, population: str) -> Measure | Problem:
@@ -223,6 +185,8 @@ class Burden(Kind):
 
     def as_measured(self, model: Model, measure: Measure) -> Measure:
         """An aggregation that changes with the burden is written as a function of the mean."""
+        if measure.slide:
+            return measure
         node, moving = measure.aggregation or 0.0, {*model.population_of, "t", model.scale}
         for name in sorted(algebra.names(node) & moving):
             factor = algebra.per_capita(measure.node, name)
@@ -242,8 +206,15 @@ class Burden(Kind):
             if (row.multiplier or 1.0) != (other.multiplier or 1.0) and not measure.is_multiplied:
                 problem = f"its multiplier is not that of {other.where}, so its counts cannot have the same mean."
                 remedy = f"Give [measures.{measure.name}] multiplied = true, with its `mean` in the survey's own units."
+                if measure.slide:
+                    remedy = f"Give [measures.{measure.name}] multiplied = true, with `eggs` in the survey's own units."
                 raise InputError(Fault(row.where, problem, remedy))
-        return {"host_correlation": CORRELATION} if "last row" in self.tables(rows) else {}
+        tables = tables_of(rows)
+        repeated = tables["row"][tables.get("is again", 0 * tables["row"]) > 0]
+        return {"host_correlation": CORRELATION} if any(not measures[row].slide for row in repeated) else {}
+
+    def probes(self, measure: Measure) -> Sequence[Node]:
+        return slides.probes(measure.slide) if measure.slide else ()
 
     def size(self, row: Row) -> float:
         return float(row.hosts or 1)
@@ -252,21 +223,7 @@ class Burden(Kind):
         return self.size(row)
 
     def tables(self, rows: Sequence[Row]) -> dict[str, np.ndarray]:
-        """An entry for the hosts of a row that have the same count and, if they were counted before, had the same."""
-        entries: Counter[tuple[int, ...]] = Counter()
-        last: dict[Hashable, tuple[int, int, int]] = {}
-        for index in _in_order(rows):
-            for each in rows[index].counts:
-                key = rows[index].site, rows[index].population, each.individual
-                entries[index, each.value, each.slides, key in last, *last.get(key, (index, 0, 1))] += each.hosts
-                if each.individual is not None:
-                    last[key] = index, each.value, each.slides
-        table = np.array([(*key, hosts) for key, hosts in sorted(entries.items())], np.int64)
-        padding = [(0, 0, 1, 0, 0, 0, 1, 0)] * (2 ** max(math.ceil(math.log2(len(table))), 4) - len(table))
-        names = "row", "count", "slides", "is again", "last row", "last count", "last slides", "hosts"
-        found = dict(zip(names, np.vstack([table, *padding]).T, strict=True))
-        found = {name: values if name.endswith("row") else values.astype(float) for name, values in found.items()}
-        return found if found["is again"].any() else {name: found[name] for name in ("row", "count", "slides", "hosts")}
+        return tables_of(rows)
 
     def weighted_tables(self, tables: Mapping[str, np.ndarray], weights: np.ndarray) -> dict[str, np.ndarray]:
         return {**tables, "hosts": np.pad(weights, (0, len(tables["hosts"]) - len(weights)))}
@@ -276,52 +233,75 @@ class Burden(Kind):
 
     def add_to_pymc(self, pm: Any, name: str, sample: Sample, location: Any) -> None:
         scores = _scores(sample, sample.xp.gammaln, *_by_row(sample, location), _correlation(sample), sample.tables)
+        if (has_slide := np.array([measure.slide is not None for measure in sample.measures])).any():
+            of_slides = slides.scores_of_all_rows(sample, _divisors(sample))
+            is_slide = sample.xp.as_tensor(has_slide)[sample.tables["row"]]
+            scores = of_slides if has_slide.all() else sample.xp.where(is_slide, of_slides, scores)
         pm.Potential(name, (sample.tables["hosts"] * scores).sum())
 
     def simulate(self, sample: Sample, location: np.ndarray, random: np.random.Generator) -> np.ndarray:
         mean, k = _by_row(sample, location)
         rate = random.gamma(sample.sizes * np.nan_to_num(np.maximum(k, SMALLEST), nan=1.0), 1.0) * mean / k
         # Where hosts differ in their number of slides, the harmonic mean of those gives the sample's variance.
-        slides = np.array([row.hosts / sum(x.hosts / x.slides for x in row.counts) for row in sample.rows])
-        return np.asarray(random.poisson(np.clip(np.nan_to_num(rate * slides), 0, 1e15)) / (sample.sizes * slides))
+        per_host = np.array([row.hosts / sum(x.hosts / x.slides for x in row.counts) for row in sample.rows])
+        means = random.poisson(np.clip(np.nan_to_num(rate * per_host), 0, 1e15)) / (sample.sizes * per_host)
+        for row, hosts in _on_slides(sample).items():
+            means[:, row] = slides.simulate_mean(hosts, sample.rows[row].counts, random)
+        return np.asarray(means)
 
-    def _entries(self, sample: Sample, location: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """In parts, each of one row: that row, one host's log likelihood by draw and entry, and the entries' hosts."""
+    def _entries(self, sample: Sample, location: np.ndarray) -> Iterator[tuple[int, np.ndarray, dict[str, np.ndarray]]]:
+        """In parts, each of one row: that row, one host's log likelihood by draw and entry, and the entries' tables."""
         from scipy.special import gammaln
 
-        by_row, tables = _by_row(sample, location), sample.tables
-        for row in range(len(sample.rows)):
-            own = np.flatnonzero((tables["row"] == row) & (tables["hosts"] > 0))
-            for part in np.array_split(own, min(math.ceil(len(own) * len(location) / _MOST_SCORES), len(own))):
+        by_row, tables, divisors = _by_row(sample, location), sample.tables, _divisors(sample)
+        for row, measure in enumerate(sample.measures):
+            entries = np.flatnonzero((tables["row"] == row) & (tables["hosts"] > 0))
+            hosts = slides.of_row(sample, row, divisors[row]) if measure.slide else None
+            size = len(entries) * max(len(location), hosts.log_mean.size if hosts else 0)
+            for part in np.array_split(entries, min(math.ceil(size / _MOST_SCORES), len(entries))):
                 some = {name: values[part] for name, values in tables.items()}
-                yield row, _scores(sample, gammaln, *by_row, _correlation(sample), some), some["hosts"]
+                if hosts:
+                    scores = slides.log_likelihood(np, gammaln, hosts, some, lambda values: values[:, None])
+                else:
+                    scores = _scores(sample, gammaln, *by_row, _correlation(sample), some)
+                yield row, scores, some
 
     def log_likelihood(self, sample: Sample, location: np.ndarray) -> np.ndarray:
         found = np.zeros_like(location)
-        for row, scores, hosts in self._entries(sample, location):
-            found[:, row] += scores @ hosts
+        for row, scores, tables in self._entries(sample, location):
+            found[:, row] += scores @ tables["hosts"]
         return found
 
     def scores_to_leave_out(self, sample: Sample, expected: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for _, parts in groupby(self._entries(sample, expected * _divisors(sample)), key=lambda part: part[0]):
-            _, scores, hosts = zip(*parts, strict=True)
-            yield np.hstack(scores), np.concatenate(hosts)
+        """Both forms of measure score every slide of a host here, so that `compare` can rank them."""
+        from scipy.special import gammaln
+
+        for row, parts in groupby(self._entries(sample, expected * _divisors(sample)), key=lambda part: part[0]):
+            _, scores, tables = zip(*parts, strict=True)
+            split = np.concatenate([slides.log_chance_of_split(gammaln, some) for some in tables])
+            hosts = np.concatenate([some["hosts"] for some in tables])
+            yield np.hstack(scores) + (0.0 if sample.measures[row].slide else split), hosts
 
     def classes(self, sample: Sample, expected: np.ndarray) -> Iterator[tuple[list[str], np.ndarray, np.ndarray]]:
         """0, 1, 2, 3 to 4, 5 to 8 and so on, or more widely where the counts are large."""
         from scipy import stats
 
         means, shapes = _by_row(sample, np.maximum(expected, SMALLEST) * _divisors(sample))
-        for row, mean, k in zip(sample.rows, means.T[:, :, None], shapes.T[:, :, None], strict=True):
-            counts, hosts, slides = np.array([(each.value, each.hosts, each.slides) for each in row.counts]).T
+        on_slides = _on_slides(sample)
+
+        def share_up_to(index: int, totals: np.ndarray, slide_count: int) -> Any:
+            if index in on_slides:
+                return slides.share_up_to(on_slides[index], totals, slide_count)
+            mean, k = means[:, [index]], shapes[:, [index]]
+            return stats.nbinom.cdf(totals, k, np.minimum(k / (k + slide_count * mean), 1 - 1e-16))
+
+        for index, row in enumerate(sample.rows):
+            counts, hosts, per_host = np.array([(each.value, each.hosts, each.slides) for each in row.counts]).T
             base = 2 if counts.max() < 2**11 else 4
             tops = np.append(0, base ** np.arange(math.ceil(math.log(max(counts.max(), 2), base))))
             labels = [f"{a + 1:,}–{b:,}" if a + 1 < b else f"{b:,}" for a, b in pairwise([-1, *tops])]
             below = sum(
-                hosts[slides == n].sum()
-                / row.hosts
-                * stats.nbinom.cdf(tops, k, np.minimum(k / (k + n * mean), 1 - 1e-16))
-                for n in np.unique(slides)
+                hosts[per_host == n].sum() / row.hosts * share_up_to(index, tops, n) for n in np.unique(per_host)
             )
             chances = np.maximum(np.diff(below, prepend=0.0, append=1.0), 0.0)
             observed = np.bincount(np.searchsorted(tops, counts), hosts, len(tops) + 1)
@@ -329,8 +309,13 @@ class Burden(Kind):
 
     def made_up(self, sample: Sample, location: np.ndarray, random: np.random.Generator) -> list[Row]:
         (means,), (shapes,) = _by_row(sample, location)
-        rows, last = list(sample.rows), dict[Hashable, tuple[int, float, float]]()
-        for index in _in_order(rows):
+        rows, last, on_slides = list(sample.rows), dict[Hashable, tuple[int, float, float]](), _on_slides(sample)
+        for index in in_time_order(rows):
+            if index in on_slides:
+                rows[index] = with_counts(
+                    rows[index], slides.simulate_hosts(on_slides[index], rows[index].counts, random)
+                )
+                continue
             counts = []
             for each in rows[index].counts:
                 key = rows[index].site, rows[index].population, each.individual
@@ -338,17 +323,24 @@ class Burden(Kind):
                 if key in last:
                     mean, k = clumped.given_last(np, mean, k, last[key], np.ravel(_correlation(sample))[0])
                 drawn = random.poisson(random.gamma(k, mean / k, each.hosts))
-                counts += [_Hosts(int(count), 1, each.individual, each.slides) for count in drawn]
+                split = random.multinomial(drawn, np.full(each.slides, 1 / each.slides))
+                counts += [Hosts(tuple(by_slide), 1, each.individual) for by_slide in split.tolist()]
                 if each.individual is not None:
                     last[key] = int(drawn[0]), means[index] * each.slides, shapes[index]
-            rows[index] = _with_counts(rows[index], counts)
+            rows[index] = with_counts(rows[index], counts)
         return rows
 
     def likelihood_in_words(self, sample: Sample) -> str:
-        return "a negative binomial likelihood for each host's count"
+        descriptions = (
+            "a likelihood for each host's slides that sums over its number of female worms"
+            if measure.slide
+            else "a negative binomial likelihood for each host's count"
+            for measure in sample.measures
+        )
+        return listed(dict.fromkeys(descriptions))
 
     def allowances(self, sample: Sample) -> list[str]:
-        return ["the likeness of one host's successive counts"] if "last row" in sample.tables else []
+        return ["the likeness of one host's successive counts"] if "host_correlation" in sample.parameters else []
 
     def caveats(self, rows: Sequence[Row]) -> list[str]:
         found = []
@@ -359,12 +351,13 @@ class Burden(Kind):
             )
         if any(each.slides > 1 for row in rows for each in row.counts):
             found.append(
-                "A host's slides are taken to differ only by chance, and are fitted by their total. A measure's `mean` "
-                "is of one slide, and its `aggregation` is between hosts."
+                "A host's slides count as one host. Unless the measure has its own model of a slide, they are assumed "
+                "to differ only by chance: its `mean` is of one slide, and its `aggregation` is between hosts."
             )
         if again := {(row.site, each.individual) for row in rows for each in row.counts if each.individual is not None}:
             found.append(
-                f"{counted(len(again), 'host')} had the same name in several samples, and are taken as paired."
+                f"{counted(len(again), 'host')} had the same name in several samples, and are taken as paired, unless "
+                "the measure has its own model of a slide, which treats the samples as independent."
             )
         elif len({row.site for row in rows}) < len(rows):
             found.append(

@@ -3,6 +3,7 @@
 import numpy as np
 
 from wormfit.bayes.checks import frequencies
+from wormfit.bayes.posterior import expected_with_probes
 from wormfit.report.figures import canvas as c
 from wormfit.report.figures.canvas import Picture, styled
 from wormfit.report.figures.fit_figures import time_axis
@@ -42,7 +43,7 @@ def breakpoint(results: Results) -> Picture:
 @styled()
 def distributions(results: Results) -> Picture | None:
     problem = results.problem
-    tables = frequencies.predicted(problem, results.draws, results.predictive["expected"], _PANELS + 1)
+    tables = frequencies.predicted(problem, results.draws, expected_with_probes(results.predictive), _PANELS + 1)
     if not tables:
         return None
     shown = tables[:_PANELS]

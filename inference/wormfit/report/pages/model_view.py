@@ -98,6 +98,8 @@ def definitions(model: Model) -> list[str]:
         lines.append(f"{name} counts {counted}" if measure.is_flow else f"{name} = {written(measure.node)}")
         if measure.aggregation is not None:
             lines[-1] += f" on average, with aggregation {written(measure.aggregation)}"
+        if measure.slide:
+            lines[-1] += f" on average; one host's slides vary with aggregation {written(measure.slide.spread)}"
     for flow in model.flows:
         if flow.mating is not None and isinstance(flow.written, tuple):
             lines.append(f"R0 counts the chance of mating, {written(flow.written[2])}, as 1.")

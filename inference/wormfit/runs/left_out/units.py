@@ -9,7 +9,7 @@ from wormfit.bayes.model import likelihood
 from wormfit.bayes.model.design import label
 from wormfit.bayes.model.draws import Draws
 from wormfit.bayes.model.problem import Problem
-from wormfit.bayes.posterior import OBSERVED
+from wormfit.bayes.posterior import OBSERVED, expected_with_probes
 from wormfit.errors import bad
 from wormfit.report.results import Results
 
@@ -65,7 +65,7 @@ def split(results: Results, leave_out: str) -> Split:
     """Divide a run into rows, or into the values of a column of its sites, in an order that all runs share."""
     problem, by_row = results.problem, results.tree["log_likelihood"][OBSERVED].values
     by_row = by_row.reshape(-1, len(problem.rows))
-    observations = _observations(problem, results.draws, by_row, results.predictive["expected"])
+    observations = _observations(problem, results.draws, by_row, expected_with_probes(results.predictive))
     if leave_out == BY_ROW:
         return Split(observations, _row_units(problem, observations), _smallest_blocks(problem))
     labels = [label(problem.study.site_values.get(site, {"site": site}).get(leave_out, "")) for site in problem.sites]
@@ -85,7 +85,8 @@ def observations_at(problem: Problem, draws: Draws, location: np.ndarray) -> Obs
     """Score every observation at completed draws, given the location of each row's likelihood."""
     with np.errstate(all="ignore"):
         by_row = likelihood.log_likelihood(problem, location, draws)
-        return _observations(problem, draws, by_row, likelihood.means(problem, location, draws))
+        expected = np.hstack([likelihood.means(problem, location, draws), location[:, len(problem.rows) :]])
+        return _observations(problem, draws, by_row, expected)
 
 
 def names_of(units: Sequence[Unit]) -> list[str]:
@@ -96,7 +97,7 @@ def names_of(units: Sequence[Unit]) -> list[str]:
 def _observations(problem: Problem, draws: Draws, by_row: np.ndarray, expected: np.ndarray) -> Observations:
     scores, rows, repeats = [], [], []
     for kind, indices in problem.kinds.items():
-        parts = list(kind.scores_to_leave_out(problem.sample(kind, draws, np), expected[:, indices]))
+        parts = list(kind.scores_to_leave_out(problem.sample(kind, draws, np, expected), expected[:, indices]))
         if not parts:
             parts = [(by_row[:, [row]], np.ones(1)) for row in indices]
         for row, (row_scores, row_repeats) in zip(indices, parts, strict=True):

@@ -37,6 +37,8 @@ def stored_model(path: Path, revision: int) -> Model | None:
 
 def as_fitted(study: Study, rows: list[Row], revision: int) -> Study:
     """Return a stored study with the meanings that it was fitted with made explicit."""
+    if revision < 3 and any(len(term) > 1 for formula in study.formulas.values() for term in formula.terms):
+        study = replace(study, document={**study.document, "centre_before_crossing": True})
     return _with_times_of_revision_1(study, rows) if revision == 1 else study
 
 

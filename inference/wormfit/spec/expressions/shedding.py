@@ -9,7 +9,7 @@ _STEP = 0.4
 _SPREAD = _STEP * np.arange(36.0)
 PAIRING_RULE = np.sinh(_SPREAD), 4 / np.pi * _STEP * np.cosh(_SPREAD) * np.where(_SPREAD > 0, 1, 0.5)  # nodes, weights
 _EXACT = 12  # counts up to this are added one by one
-_MOST_WORMS = 20_000
+_MOST_WORMS, _NODES = 20_000, 64
 _SPACING, _MARGIN = 0.1, 12  # of a table in logs, and its rows beyond the range in which it is read
 _LOG_M, _LOG_K = (-16.0, 14.0), (-9.0, 9.0)
 
@@ -117,17 +117,29 @@ def _basis(xp: Any, x: Any, low: float, high: float) -> tuple[Any, list[Any]]:
     return xp.floor(place).astype("int32") + _MARGIN - 1, weights
 
 
-def _summed(xp: Any, m: Any, k: Any, z: Any, eggs: Any, spread: Any, count: float) -> Any:
-    counts, weights = _counts(_MOST_WORMS, 32)
-    females = np.append(np.arange(1.0, _EXACT + 1), counts)
-    z, eggs, spread = _with_nodes(xp, z, eggs, spread)
-    seen = _slide_above(xp, eggs * _along(females, z) * z ** _along(females - 1, z), spread, int(count))
-    m, k = _with_nodes(xp, xp.maximum(m, 1e-100), k)
+def numbers_of_females() -> np.ndarray:
+    """Return the numbers of females that a sum over hosts runs through. The higher ones are nodes of a quadrature."""
+    return np.append(np.arange(1.0, _EXACT + 1), _counts(_MOST_WORMS, _NODES)[0])
+
+
+def mated_hosts(xp: Any, m: Any, k: Any) -> Any:
+    """Return the share of hosts that have a male and each of the `numbers_of_females`.
+
+    Those numbers lie along the last axis, where m and k must have a length of 1. `xp` may also be PyTensor.
+    """
+    counts, weights = _counts(_MOST_WORMS, _NODES)
+    m = xp.maximum(m, 1e-100)
     none, few, many = _chances(xp, m, k, counts)
     # The higher counts share exactly what the lower leave, so that a coarse rule loses no host.
     few, many = xp.exp(few), _along(weights, m) * xp.exp(many - many.max(axis=-1, keepdims=True))
     rest = -xp.expm1(none) - few.sum(axis=-1, keepdims=True)
     hosts = xp.concatenate([few, xp.maximum(rest, 0.0) * many / many.sum(axis=-1, keepdims=True)], axis=-1)
-    mated = hosts * -xp.expm1(-(k + _along(females, m)) * xp.log1p(m / (k + m)))
-    mated, seen = xp.broadcast_arrays(mated, seen)
+    return hosts * -xp.expm1(-(k + _along(numbers_of_females(), m)) * xp.log1p(m / (k + m)))
+
+
+def _summed(xp: Any, m: Any, k: Any, z: Any, eggs: Any, spread: Any, count: float) -> Any:
+    females = numbers_of_females()
+    z, eggs, spread = _with_nodes(xp, z, eggs, spread)
+    seen = _slide_above(xp, eggs * _along(females, z) * z ** _along(females - 1, z), spread, int(count))
+    mated, seen = xp.broadcast_arrays(mated_hosts(xp, *_with_nodes(xp, m, k)), seen)
     return (mated * seen).sum(axis=-1)

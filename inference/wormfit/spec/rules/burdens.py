@@ -30,13 +30,19 @@ def _trials(node: Node, parameters: Mapping[str, Parameter]) -> Iterator[tuple[s
 
 
 def require_aggregation(node: Node, parameters: Mapping[str, Parameter], where: str) -> None:
-    """One that changes with the burden or with time is tried where those are 1."""
+    require_positive(node, parameters, where, "the aggregation", " A large one, such as 100, is no clumping.")
+
+
+def require_positive(
+    node: Node, parameters: Mapping[str, Parameter], where: str, subject: str, advice: str = ""
+) -> None:
+    """Refuse an expression that can be 0 or less. Any burden or time in it is taken as 1."""
     for words, values in _trials(node, parameters):
         with np.errstate(all="ignore"):
             value = algebra.evaluate(node, dict.fromkeys(algebra.names(node), 1.0) | values)
         if not 0 < value < np.inf:
-            remedy = "Give it a value above 0, and any prior `lower = 0`. A large one, such as 100, is no clumping."
-            raise bad(where, f"the aggregation is {value:.3g}{words}, expected a number above 0.", remedy)
+            remedy = f"Give it a value above 0, and any prior `lower = 0`.{advice}"
+            raise bad(where, f"{subject} is {value:.3g}{words}, expected a number above 0.", remedy)
 
 
 def _calls(nodes: Iterable[Node]) -> Iterator[tuple[Any, ...]]:

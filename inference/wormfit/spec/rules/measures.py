@@ -6,7 +6,7 @@ from typing import get_args
 from wormfit.errors import bad, quote, require_known
 from wormfit.spec import limits, schema
 from wormfit.spec.expressions import algebra, expression
-from wormfit.spec.measures import Form, Measure, Part, counting, of_parts
+from wormfit.spec.measures import Females, Form, Measure, Part, Slide, counting, of_parts
 from wormfit.spec.model import Model, Parameter
 from wormfit.spec.rules import burdens
 from wormfit.spec.rules.scope import Scope
@@ -39,9 +39,26 @@ class MeasureRules:
                 require_known(self.at(f"{key}.flows"), "flow name", flow_name, known)
             read = {str(flow.source or flow.to) for flow in self.scope.file.flows if flow.name in table.flows}
             return replace(measure, populations=self.populations(read))
+        if table.slide:
+            return self.on_slides(replace(measure, is_multiplied=table.multiplied), table.slide, f"{key}.slide")
         node = self.scope.written_out(getattr(table, form), f"{key}.{form}")
         measure = replace(measure, node=node, populations=self.populations(algebra.names(node)))
         return measure if table.mean is None else self.clumped(measure, table, key)
+
+    def on_slides(self, measure: Measure, table: schema.SlideTable, key: str) -> Measure:
+        """Return the measure of the eggs on one slide, whose node is their mean over hosts."""
+        females, k = (self.scope.written_out(getattr(table, x), f"{key}.{x}") for x in ("females", "aggregation"))
+        z, eggs, spread = (self.scope.constant(getattr(table, x), f"{key}.{x}") for x in ("z", "eggs", "spread"))
+        burdens.require_aggregation(spread, self.scope.parameters, self.at(f"{key}.spread"))
+        for name, node in (("z", z), ("eggs", eggs)):
+            burdens.require_positive(node, self.scope.parameters, self.at(f"{key}.{name}"), name)
+        laying = "*", ("nb_crowding", females, k, z), ("nb_mating", females, k, z)
+        return replace(
+            measure,
+            node=("*", ("*", eggs, females), laying),
+            populations=self.populations(algebra.names(females)),
+            slide=Slide(z, eggs, spread, (Females(1.0, females, k),)),
+        )
 
     def populations(self, read: set[str]) -> tuple[str, ...]:
         return tuple(x for x, members in self.scope.file.populations.items() if read & set(members.compartments))
@@ -51,8 +68,16 @@ class MeasureRules:
         broadcast = self.scope.in_measures
         nodes, spreads = broadcast(measure.node, where), broadcast(measure.aggregation or 0.0, where)
         dims = {**nodes.dims, **spreads.dims}
+
+        def in_level(at: At) -> Measure:
+            slide = measure.slide
+            if slide:
+                females = Females(*(broadcast(node, where).at(at) for node in slide.levels[0]))
+                slide = slide._replace(levels=(females,))
+            return replace(measure, node=nodes.at(at), aggregation=measure.aggregation and spreads.at(at), slide=slide)
+
         if not dims:
-            return replace(measure, node=nodes.at({}), aggregation=measure.aggregation and spreads.at({}))
+            return in_level({})
         degrees, hosts = {broadcast.degree(measure.node, dim) for dim in dims}, broadcast.hosts_of(measure.node, dims)
         if measure.form == "amount" and degrees == {1}:
             nodes, hosts = self.scope.in_parts(measure.node, nodes), None
@@ -62,8 +87,7 @@ class MeasureRules:
             hosts = hosts.summed(dim for dim in hosts.dims if dim not in dims)
 
         def part(at: At) -> Part:
-            own = replace(measure, node=nodes.at(at), aggregation=measure.aggregation and spreads.at(at))
-            return Part(tuple(at.items()), own, None if hosts is None else hosts.at(at))
+            return Part(tuple(at.items()), in_level(at), None if hosts is None else hosts.at(at))
 
         return of_parts(map(part, combinations(dims)), where)
 
@@ -74,10 +98,14 @@ class MeasureRules:
         return measure.form != "amount" and (is_divided or algebra.operation(measure.node) not in ("/", "*"))
 
     def form(self, table: schema.MeasureTable, key: str) -> Form:
+        if table.slide:
+            for other in sorted(table.model_fields_set - {"slide", "multiplied", "meaning"}):
+                raise bad(self.at(f"{key}.{other}"), f"a measure with `slide` has no `{other}`.", "Remove one of them.")
+            return "mean"
         forms: list[Form] = [form for form in get_args(Form) if getattr(table, form) is not None]
         if len(forms) != 1:
             given = " and ".join(forms) or "nothing to measure"
-            problem = f"it has {given}, expected one of {', '.join(get_args(Form))}."
+            problem = f"it has {given}, expected one of {', '.join(get_args(Form))}, slide."
             raise bad(self.at(key), problem, "Give each measure one of them.")
         for own, form in _OWNERS.items():
             if own in table.model_fields_set and form != forms[0]:
