@@ -250,10 +250,36 @@ def test_counts_across_a_row_are_paired_unless_they_are_groups(write):
 
 @pytest.mark.parametrize(
     ("low", "high", "expected"),
-    [(0.8, 0.989, "resistant"), (0.96, 0.98, "resistant"), (0.95, 0.999, "susceptible"), (0.94, 0.99, "inconclusive")],
+    [
+        (0.8, 0.989, "resistant"),
+        (0.96, 0.98, "low resistance"),
+        (0.95, 0.999, "susceptible"),
+        (0.94, 0.99, "inconclusive"),
+    ],
 )
 def test_the_verdict_of_a_reduction_test(write, low, high, expected):
     assert resistance.verdict(low, high, wormfit.load_model(write("m.toml", REDUCTION)).resistance) == expected
+
+
+@pytest.mark.parametrize(
+    ("before", "ends", "expected", "too_few"),
+    [
+        ([40, 31, 55, 72], (0.96, 1.0), "inconclusive", "too few animals: 4 in a group, and a verdict needs 5"),
+        (
+            [4, 3, 5, 7, 11],
+            (0.96, 1.0),
+            "inconclusive",
+            "too few eggs: 30 eggs counted, and a verdict needs 60 before dosing",
+        ),
+        ([4, 3, 5, 7, 11], (0.2, 0.8), "resistant", None),
+        ([40, 31, 55, 72, 9], (0.96, 1.0), "susceptible", None),
+    ],
+)
+def test_too_few_animals_or_eggs_for_a_verdict(write, before, ends, expected, too_few):
+    survey = pd.DataFrame({"epg before": 50 * np.array(before), "epg after": 0})
+    problem = problem_of(write("m.toml", REDUCTION), survey, multiplier=50)
+    test = resistance.judged(*ends, problem.model.resistance, problem.rows)
+    assert test == {"verdict": expected, "too_few": too_few}
 
 
 def test_ages_are_checked_apart_and_fitted_together(cli, write):

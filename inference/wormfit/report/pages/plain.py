@@ -113,7 +113,8 @@ def at(results: Results, site: str) -> str:
 
 def reduction(test: dict[str, Any]) -> str:
     median, low, high = (f"{100 * test[end]:.1f}%" for end in ("median", "low", "high"))
-    return f"efficacy {median}; {test['level']:.0%} interval {low} to {high}"
+    parts = test.get("too_few"), f"efficacy {median}", f"{test['level']:.0%} interval {low} to {high}"
+    return "; ".join(filter(None, parts))
 
 
 def fall(results: Results, site: str) -> tuple[str, str]:
@@ -134,7 +135,8 @@ def _resistance(results: Results) -> str:
     return (
         f"Counts fell by {falls}. The verdict is {verdicts}. "
         "By the WAAVP's guideline, the worms are resistant if that interval ends below the "
-        f"expected {expected}, and otherwise susceptible if it starts at {lower} or above."
+        f"expected {expected}, and otherwise susceptible if it starts at {lower} or above. Resistance is low if the "
+        "whole interval lies between the two."
     )
 
 
