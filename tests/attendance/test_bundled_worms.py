@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 
 import wormfit
 from wormfit.dynamics.backends import compute
@@ -50,6 +50,48 @@ def test_eggs_on_a_slide_against_the_whole_sum(k, z, eggs, spread, count):
     with engine():
         tabled = compute(parse(f"nb_detected(m, {k}, {z}, {eggs}, {spread}, {count})", ""), {"m": m})
         assert np.asarray(tabled) == pytest.approx(found, rel=1e-4)
+
+
+def test_two_slides_find_more_hookworm_than_one():
+    model = wormfit.load_model("hookworm")
+    values = model.values | dict.fromkeys(model.compartments, 30.0)
+    shares = [algebra.evaluate(model.measures[name].node, values) for name in ("kato_katz", "kato_katz_two_slides")]
+    assert shares == pytest.approx([0.57, 0.70], abs=0.005)
+
+
+def test_ivermectin_leaves_out_children_under_five():
+    model = wormfit.load_model("river-blindness")
+    values = model.values | dict.fromkeys(model.compartments, 1.0)
+    treated = {move.source for move in model.events["treatment"] if algebra.evaluate(move.amount, values) > 0}
+    assert {name for name in treated if name[0] == "M"} == {
+        f"M[{ages}]" for ages in ("5-9", "10-14", "15-19", "20-29", "30-44", "45+")
+    }
+
+
+@pytest.mark.slow
+def test_a_round_of_ivermectin_equals_one_aimed_at_ages_five_and_over(write):
+    def after_a_round(who="", **settings):
+        model = write("m.toml", f"extends = 'river-blindness'\nrounds = [{{ first = 0.5{who} }}]")
+        return wormfit.simulate(model, 1, set=settings).iloc[-1]
+
+    usual, aimed = after_a_round(), after_a_round(", who = { age = '5+' }", eligible=1)
+    assert list(usual) == pytest.approx(list(aimed), rel=1e-6)
+    assert after_a_round(eligible=1)["M[2-4]"] < 0.8 * usual["M[2-4]"]
+
+
+def test_filariasis_with_the_uptake_of_anopheles():
+    """Against the squared uptake, integrated over people's microfilariae."""
+
+    def transmission_to_hold(worms):
+        microfilariae = 0.5 * (1 - (1 + worms / 0.4) ** -1.2) * worms / 0.1
+        uptake = stats.gamma(0.2, scale=microfilariae / 0.2).expect(lambda m: 4.395 * np.expm1(-0.0125 * m) ** 2)
+        return 0.0104 * worms / uptake
+
+    states, r0_per_beta = wormfit.equilibrium("filariasis-anopheles"), 0.5 * 4.395 * 0.0125 / (0.0104 * 0.1)
+    least = optimize.minimize_scalar(transmission_to_hold, bounds=(1, 20)).fun
+    assert (states["R0"], states["R0_to_persist"]) == pytest.approx((0.14 * r0_per_beta, least * r0_per_beta), rel=1e-5)
+    for name in ("endemic", "breakpoint"):
+        assert transmission_to_hold(states[name]["state"]["W"]) == pytest.approx(0.14, rel=1e-5)
 
 
 @pytest.mark.slow
