@@ -91,5 +91,5 @@ def test_allocation_agrees_with_trying_every_plan(seed):
 def test_each_scenario_is_one_line(cli):
     arguments = ["scenarios", "thelaziasis", "--scenario", "spray: w=0.05", "--scenario", "little: w=0.001"]
     lines = cli(*arguments).out.splitlines()
-    assert sum("spray" in line for line in lines) == 1 and max(map(len, lines)) <= 120
+    assert sum(line.startswith("spray:") for line in lines) == 1 and max(map(len, lines)) <= 120
     assert len(json.loads(cli(*arguments, "--json").out)) == 3
