@@ -13,7 +13,7 @@ from wormfit.spec.events.rounds import Round
 from wormfit.spec.model import Model
 
 _SLIPPAGE = 0.3  # rounds this near to yearly, or half-yearly, were meant to be so
-_LAPSE = 2 * (1 + 1e-6)  # intervals without a round, after which a site is no longer under treatment
+_LAPSE = 2 * (1 + 1e-6)  # intervals without a round, after which treatment has lapsed
 
 
 class Rhythm(NamedTuple):
