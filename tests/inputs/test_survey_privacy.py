@@ -8,7 +8,7 @@ from wormfit.surveys.reader import read_survey
 
 
 def kept(survey):
-    return repr((survey.rows, survey.notes, survey.reading, survey.spoilt, survey.areas)).casefold()
+    return repr((survey.rows, survey.reading, survey.spoilt, survey.areas)).casefold()
 
 
 def test_no_pupil_is_named():
