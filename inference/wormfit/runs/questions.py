@@ -12,9 +12,8 @@ from wormfit.spec import times
 from wormfit.spec.events.rounds import Round
 from wormfit.spec.study import Study
 from wormfit.surveys import advice
-from wormfit.surveys.notation import headings
+from wormfit.surveys.notation import headings, words
 from wormfit.surveys.options import Options
-from wormfit.surveys.others.programme_words import is_listed, mentions
 from wormfit.surveys.survey import Survey
 from wormfit.wording import counted
 
@@ -68,20 +67,22 @@ def _statements(survey: Survey, is_telling: Callable[[str, str], bool]) -> dict[
 
 
 def _names_indirect_test(heading: str, cell: str) -> bool:
-    return headings.role(heading) == "method" and mentions(cell, "survey", "indirect_tests")
+    return headings.role(heading) == "method" and words.mentions(cell, "survey", "indirect_tests")
 
 
 def _follows_treatment(heading: str, cell: str) -> bool:
-    if is_listed(heading, "survey", "round_counts"):
+    if words.is_listed(heading, "survey", "round_counts"):
         return any(digit in cell for digit in "123456789")
-    is_after = mentions(cell, "survey", "after_treatment") and not mentions(cell, "survey", "before_treatment")
-    return is_after and is_listed(heading, "survey", "stage_headings")
+    is_after = words.mentions(cell, "survey", "after_treatment") and not words.mentions(
+        cell, "survey", "before_treatment"
+    )
+    return is_after and words.is_listed(heading, "survey", "stage_headings")
 
 
 def _treated_without_rounds(study: Study, survey: Survey) -> Iterator[tuple[Row, str]]:
     """Yield the last row of each site that says it was treated but has no round by then, with what it says."""
     stages = _statements(survey, _follows_treatment)
-    starts = {x: cells for x, cells in survey.described.items() if is_listed(x, "survey", "first_years")}
+    starts = {x: cells for x, cells in survey.described.items() if words.is_listed(x, "survey", "first_years")}
     for site, rows in by_site(survey.rows).items() if stages or starts else ():
         last = max(rows, key=lambda row: row.end or date.min)
         for heading, cell in ((x, cell) for x, cells in starts.items() for cell in sorted(cells.get(site, ()))):

@@ -75,7 +75,7 @@ def _band(cell: str, unit: str) -> _Band | None:
 
 
 def _parsed(cell: str, heading: str, unit: str) -> _Band | None:
-    if words.key(cell) in words.keys("cells", "all") | words.keys("cells", "total") | words.keys("cells", "undecided"):
+    if words.is_listed(cell, "cells", "all", "total", "undecided"):
         return None
     try:
         if band := _band(cell, unit):

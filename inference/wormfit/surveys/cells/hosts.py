@@ -55,7 +55,7 @@ def _pool_ages(reading: Reading) -> None:
 
 def _leave_out_others(reading: Reading, column: str) -> None:
     """Rows that are no host's count: blanks, and the means and totals that often close a sheet."""
-    table, summaries = reading.table, words.keys("cells", "summary") | words.keys("cells", "total")
+    table, summaries = reading.table, words.keys("cells", "summary", "total")
     rows: set[int] = set()
     for index in {0, *reading.with_role("individual", "id", "row number"), reading.positions.get("individual", 0)}:
         if table.headings[index] != reading.heading("site") or len(set(table.columns[index])) > len(table) / 2:
@@ -114,7 +114,7 @@ def _name_slides(reading: Reading) -> None:
             break
     if reading.has("slide"):
         several = table.made_from.get(reading.heading("burden"), "")
-        is_plain = any(headings.has_word(several, x) for x in ("slide", "before")) or re.search(r"\d{4}", several)
+        is_plain = headings.has_word(several, "slide", "before") or re.search(r"\d{4}", several)
         if several and not is_plain and all(map(str.isdecimal, set(reading.cells("slide")))):
             problem = f"the counts of {quote(several)} could be of one time, or of several visits."
             remedy = "For visits, put their dates in the headings, or `before` and `after`."

@@ -25,6 +25,6 @@ def read(reading: Reading) -> list[Levels]:
 def _level(stratum: Stratum, by_key: Mapping[str, str], cell: str) -> tuple[str, str] | None:
     if level := (str(cell) if cell in stratum.place else by_key.get(site_key(cell))):
         return stratum.name, level
-    if is_missing(cell) or words.key(cell) in words.keys("cells", "all") | words.keys("cells", "total"):
+    if is_missing(cell) or words.is_listed(cell, "cells", "all", "total"):
         return None
     raise CellError(f"this is not a level of {stratum.name} in the model.", choose_from(cell, stratum.levels))

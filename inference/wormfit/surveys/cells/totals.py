@@ -29,13 +29,13 @@ def _first_words() -> re.Pattern[str]:
 
 def _surety(cell: str) -> int | None:
     tokens, totals = words.tokens(cell), words.keys("cells", "total")
-    if "".join(tokens) in totals:
+    if words.is_listed(cell, "cells", "total"):
         return SURE
     if tokens and (tokens[0] in totals or tokens[-1] in totals):
         return LIKELY
-    if "".join(tokens) in words.keys("cells", "whole"):
+    if words.is_listed(cell, "cells", "whole"):
         return WHOLE
-    return MAYBE if "".join(tokens) in words.keys("cells", "all") else None
+    return MAYBE if words.is_listed(cell, "cells", "all") else None
 
 
 def _labels(reading: Reading) -> list[str]:

@@ -80,8 +80,7 @@ def _labels(labels: Mapping[Any, str], is_quantity: bool) -> dict[Any, str]:
     """Among numbers that stand for themselves, a label such as "not done" marks a missing value."""
     found, uses = {}, Counter(labels.values())
     for code, label in labels.items():
-        is_unknown = words.key(label) in words.keys("cells", "undecided")
-        if is_unknown or (is_missing(label) and label.casefold() != "none"):
+        if words.is_listed(label, "cells", "undecided") or (is_missing(label) and label.casefold() != "none"):
             found[code] = "" if is_quantity else label
         elif uses[label] > 1 and not results.is_result(label):
             found[code] = f"{label} ({cell_of(code)})"  # as two villages of one name

@@ -27,7 +27,7 @@ class Parts(NamedTuple):
 
 def _untimed(name: str) -> tuple[str, ...]:
     """Its words, less those that say when."""
-    timing = words.keys("headings", "before") | words.keys("headings", "after") | words.keys("headings", "visit")
+    timing = words.keys("headings", "before", "after", "visit")
     return tuple(token for token in words.tokens(name) if token not in timing and not token.isdecimal())
 
 

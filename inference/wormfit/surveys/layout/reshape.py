@@ -36,7 +36,7 @@ def reshaped(table: Table, options: Options, measures: Collection[str] = ()) -> 
         if ours in headings.observed_columns() and not table.find(theirs)
         if len(own := [index for index in table.several(theirs) if index not in ignored]) > 1
     }
-    totals = {index for index in meanings if words.key(table.headings[index]) in words.keys("cells", "total")}
+    totals = {index for index in meanings if words.is_listed(table.headings[index], "cells", "total")}
     if named:
         table = _with_blank_cases(table, named.get("cases", ()), options)
         summed = sum(_sum(table, index) for index in named.get("cases", ()))
@@ -87,7 +87,7 @@ def _by_family(table: Table, free: list[int], options: Options, measures: Collec
 
 def _heading_for(table: Table, texts: Iterable[str], otherwise: str) -> str:
     """Of a column made from titles or from parts of headings."""
-    own = [label for label in texts if words.key(label) not in words.keys("cells", "total")]
+    own = [label for label in texts if not words.is_listed(label, "cells", "total")]
     taken = {found.column for heading in table.headings if (found := meaning(heading))}
     if all(map(dates.is_date, own)) and taken.isdisjoint(("start", "end", "date", "year")):
         return "year" if all(label.isdecimal() for label in own) else "date"

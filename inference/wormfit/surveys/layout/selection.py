@@ -74,8 +74,8 @@ def accepted(table: Table, options: Options) -> Table:
 
 
 def _rejects(heading: str, cell: str) -> bool:
-    if words.key(heading) in words.keys("review", "if_yes") and results.is_yes(cell):
+    if words.is_listed(heading, "review", "if_yes") and results.is_yes(cell):
         return True
-    if words.key(heading) in words.keys("review", "if_no") and results.is_no(cell):
+    if words.is_listed(heading, "review", "if_no") and results.is_no(cell):
         return True
-    return words.key(cell) in words.keys("review", "rejected")
+    return words.is_listed(cell, "review", "rejected")

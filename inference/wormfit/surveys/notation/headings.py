@@ -36,8 +36,8 @@ def observed_columns() -> set[str]:
     return {*(name for kind in observations.KINDS for name in kind.required), *PARTS}
 
 
-def has_word(heading: str, group: str) -> bool:
-    return not words.keys("headings", group).isdisjoint(words.tokens(heading))
+def has_word(heading: str, *groups: str) -> bool:
+    return not words.keys("headings", *groups).isdisjoint(words.tokens(heading))
 
 
 def says_percent(heading: str) -> bool:
@@ -46,11 +46,11 @@ def says_percent(heading: str) -> bool:
 
 def may_be_count(heading: str) -> bool:
     """Whether nothing in it says that it is a rate, a mean or a number on another scale."""
-    return not (has_word(heading, "not_a_count") or has_word(heading, "scaled") or "‰" in heading)
+    return not (has_word(heading, "not_a_count", "scaled") or "‰" in heading)
 
 
 def _without(tokens: Iterable[str], *groups: str) -> list[str]:
-    return [token for token in tokens if not any(token in words.keys("headings", group) for group in groups)]
+    return [token for token in tokens if token not in words.keys("headings", *groups)]
 
 
 def meaning(heading: str) -> Meaning | None:
@@ -179,7 +179,7 @@ def is_personal(heading: str) -> bool:
 
 def has_timing(heading: str) -> bool:
     """Whether a word of it speaks of a visit, or of before or after."""
-    return any(has_word(heading, group) for group in ("before", "after", "occasion"))
+    return has_word(heading, "before", "after", "occasion")
 
 
 def area_level(heading: str) -> int | None:

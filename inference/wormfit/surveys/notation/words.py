@@ -42,8 +42,24 @@ def phrases(table: str, name: str) -> list[str]:
 
 
 @cache
-def keys(table: str, name: str) -> frozenset[str]:
-    return frozenset(map(key, phrases(table, name)))
+def keys(table: str, *lists: str) -> frozenset[str]:
+    return frozenset(key(phrase) for name in lists for phrase in phrases(table, name))
+
+
+def is_listed(text: str, table: str, *lists: str) -> bool:
+    """Return whether the whole text is a phrase of one of the lists."""
+    return key(text) in keys(table, *lists)
+
+
+def contains(text: str, phrase: str) -> bool:
+    """Return whether the phrase occurs in the text as whole words."""
+    return f" {' '.join(tokens(phrase))} " in f" {' '.join(tokens(text))} "
+
+
+@lru_cache(maxsize=4096)
+def mentions(text: str, table: str, name: str) -> bool:
+    """Return whether the text is a phrase of the list, or contains one."""
+    return is_listed(text, table, name) or any(contains(text, phrase) for phrase in phrases(table, name))
 
 
 @cache

@@ -20,7 +20,7 @@ from wormfit.surveys.layout.table import is_serial, rows_in_words
 from wormfit.surveys.notation import headings, results, words
 from wormfit.surveys.notation.numbers import NUMBER, is_missing
 from wormfit.surveys.options import Options, as_flags, with_flags_of
-from wormfit.surveys.others import dated, history_levels, history_sites, history_years, programme_words
+from wormfit.surveys.others import dated, history_levels, history_sites, history_years
 from wormfit.surveys.others.history_reports import Reports, coverage_name
 from wormfit.surveys.others.history_sites import Places
 from wormfit.surveys.reader import Source
@@ -100,7 +100,7 @@ def _history(source: Source, model: Model, places: Places, options: Options) -> 
 
 
 def _says_none(cell: str) -> bool:
-    return words.key(cell) in words.keys("history", "no_round")
+    return words.is_listed(cell, "history", "no_round")
 
 
 def _is_called_off(cell: str) -> bool:
@@ -163,11 +163,9 @@ class _Rows:
     def _is_status(self, index: int) -> bool:
         """Whether a column says which rounds took place."""
         heading, cells = self.reading.table.headings[index], self.reading.table.values(index)
-        if self.reading.roles[index] == "ignored" or words.key(heading) not in words.keys("history", "status"):
+        if self.reading.roles[index] == "ignored" or not words.is_listed(heading, "history", "status"):
             return False
-        is_plain = (
-            results.is_result(x) or _has_no_value(x) or words.key(x) in words.keys("history", "done") for x in cells
-        )
+        is_plain = (results.is_result(x) or _has_no_value(x) or words.is_listed(x, "history", "done") for x in cells)
         return len(cells) <= _LEVELS and all(is_plain)
 
     def _require_known_columns(self) -> None:
@@ -176,10 +174,10 @@ class _Rows:
         is_chosen = not reading.options.columns.keys().isdisjoint(self.names)
         for index in reading.with_role(None, "treatment", "method", "parasite"):
             heading, cells = table.headings[index], table.values(index)
-            own, is_described = headings.meaning(heading), words.key(heading) in words.keys("history", "described")
+            own, is_described = headings.meaning(heading), words.is_listed(heading, "history", "described")
             is_label = len(cells) < 2 and not any(cell[0].isdecimal() for cell in cells)  # such as the one drug's name
             is_count = len(table) > 1 and is_serial(table.columns[index])
-            if index in self.reports.read or programme_words.is_listed(heading, "headings", "unused"):
+            if index in self.reports.read or words.is_listed(heading, "report_headings", "unused"):
                 continue
             if index in self.statuses or is_label or is_count or (own and own.column in ("note", "source")):
                 continue

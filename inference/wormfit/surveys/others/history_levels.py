@@ -23,7 +23,7 @@ def columns(model: Model) -> list[str]:
 
 def _cell(reading: Reading, row: int, name: str, model: Model) -> str:
     cell = "" if name in model.event_parameters else reading.cells(f"={name}")[row]
-    return "" if is_missing(cell) or words.key(cell) in words.keys("cells", "all") else str(cell)
+    return "" if is_missing(cell) or words.is_listed(cell, "cells", "all") else str(cell)
 
 
 def has_ages(reading: Reading, row: int, model: Model) -> bool:

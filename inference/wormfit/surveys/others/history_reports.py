@@ -11,7 +11,6 @@ from wormfit.spec.model import Model
 from wormfit.surveys.cells.reading import Reading
 from wormfit.surveys.notation import words
 from wormfit.surveys.notation.numbers import NUMBER
-from wormfit.surveys.others.programme_words import is_listed, mentions
 from wormfit.wording import counted
 
 _COUNTS = ("population", "school_age", "required", "targeted", "treated", "rounds_so_far")
@@ -34,24 +33,24 @@ class Reports:
         self.schemes: Sequence[str] = [""] * len(reading)
         for index in (index for index, role in reading.roles.items() if role != "ignored"):
             heading, cells = reading.table.headings[index], reading.table.columns[index]
-            if name := next((name for name in _COUNTS if is_listed(heading, "headings", name)), None):
+            if name := next((name for name in _COUNTS if words.is_listed(heading, "report_headings", name)), None):
                 reading.positions[name] = index
                 self.counts[name] = reading.combined([name], self._count)
                 del reading.positions[name]
                 self.read.add(index)
-            elif is_listed(heading, "headings", "scheme") and not any(map(NUMBER.fullmatch, cells)):
+            elif words.is_listed(heading, "report_headings", "scheme") and not any(map(NUMBER.fullmatch, cells)):
                 self.schemes = cells
         heading = reading.heading(f"={self.coverage}").replace("%", "")
         self.base = None  # the people of whom the coverage is a share, where that may not be everybody
-        if is_listed(heading, "headings", "of_required") and heading != self.coverage:
+        if words.is_listed(heading, "report_headings", "of_required") and heading != self.coverage:
             self.base = "required"
-        elif is_listed(heading, "headings", "of_targeted") and self.counts:
+        elif words.is_listed(heading, "report_headings", "of_targeted") and self.counts:
             self.base = "targeted"
         elif not heading and "treated" in self.counts:
             self.base = next((name for name in ("required", "population", "targeted") if name in self.counts), None)
 
     def _count(self, cell: str) -> float | None:
-        if words.key(cell) in words.keys("history", "no_round"):
+        if words.is_listed(cell, "history", "no_round"):
             return 0.0
         return self.reading.numbers.real(cell) if any(map(str.isdecimal, cell)) else None
 
@@ -60,7 +59,7 @@ class Reports:
 
     def is_unreported(self, row: int) -> bool:
         columns = (x for at, x in enumerate(self.reading.table.columns) if self.reading.roles.get(at) != "ignored")
-        return any(mentions(column[row], "cells", "unreported") for column in columns)
+        return any(words.mentions(column[row], "report_cells", "unreported") for column in columns)
 
     def share_treated(self, row: int) -> float | None:
         treated, people = self.count("treated", row), self.count(self.base, row)
@@ -105,7 +104,7 @@ class Reports:
         """Return the dates of a row's rounds. A year of twice-yearly treatment may have one in each half."""
         is_year = isinstance(first, tuple) and (first[1] - first[0]).days >= 364
         answer = self.answers.get("twice-yearly")
-        if not (is_year and mentions(self.schemes[row], "cells", "twice")) or answer == "one-round":
+        if not (is_year and words.mentions(self.schemes[row], "report_cells", "twice")) or answer == "one-round":
             return [first]
         if answer is None:
             raise bad(

@@ -137,7 +137,7 @@ def _judge_others(reading: Reading, places: Places, found: list[list[str]]) -> N
         key = site_key(cell)
         near = [slips[each] for each in _with_one_slip({key: cell}) if each in slips]
         is_slip = any(name != key and re.findall(r"\d+", name) == re.findall(r"\d+", key) for name in near)
-        is_slip = is_slip or bool(holds_a_site.search(words.key(cell))) or words.key(cell) in words.keys("cells", "all")
+        is_slip = is_slip or bool(holds_a_site.search(words.key(cell))) or words.is_listed(cell, "cells", "all")
         if not cell:
             reading.fault(row, "the row names no site.", "Fill in the site on every row.")
         elif is_slip and not (places.is_selection or "other-places" in answers or reading.options.is_stored):

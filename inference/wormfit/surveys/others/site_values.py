@@ -19,7 +19,6 @@ from wormfit.surveys.notation import headings, words
 from wormfit.surveys.notation.numbers import is_missing
 from wormfit.surveys.options import Options, with_flags_of
 from wormfit.surveys.others import dated
-from wormfit.surveys.others.programme_words import is_listed
 from wormfit.surveys.reader import Source
 from wormfit.surveys.survey import site_key
 from wormfit.wording import counted, listed
@@ -135,9 +134,11 @@ def _positions(
 
 def _may_name(heading: str, name: str) -> bool:
     """Return whether a heading is a usual synonym of a parameter, or has its name among other words."""
-    if name == "size" and (words.key(heading) == "population" or is_listed(heading, "headings", "population")):
+    if name == "size" and (
+        words.key(heading) == "population" or words.is_listed(heading, "report_headings", "population")
+    ):
         return True
-    is_within = len(name) > 3 and f" {' '.join(words.tokens(name))} " in f" {' '.join(words.tokens(heading))} "
+    is_within = len(name) > 3 and words.contains(heading, name)
     return is_within or words.lookup("values").get(words.key(heading)) == name
 
 
