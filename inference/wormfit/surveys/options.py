@@ -8,10 +8,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from wormfit.errors import Fault, InputError, Offer, bad, offer, quote, require_known
+from wormfit.errors import Fault, InputError, Offer, bad, quote, require_known
 from wormfit.surveys.notation.dates import DAY_COUNTS, SEASONS
-from wormfit.surveys.questions import require_known_answers
-from wormfit.surveys.questions.of_surveys import ANSWERS
+from wormfit.surveys.questions import ANSWERS, answers_to
 
 CALENDAR = ("day", "week", "week-ending", "fortnight", "month", "quarter", "year")
 LENGTHS = (*CALENDAR, "since-last", "until-next")
@@ -52,14 +51,17 @@ class Options:
         if not isinstance(self.assume or {}, Mapping):
             raise bad("assume", f"got {quote(self.assume)}.", "Give a dict of questions and their answers.")
         object.__setattr__(self, "assume", {name: str(answer) for name, answer in (self.assume or {}).items()})
-        require_known_answers(self.assume)
+        for name, answer in self.assume.items():
+            require_known("--assume", "question", name, ANSWERS)
+            if ANSWERS[name]:
+                require_known(f"--assume {name}", "answer", answer, ANSWERS[name])
         try:
             b"a".decode(self.encoding or "utf-8", "ignore")
         except (LookupError, ValueError):
             raise bad("--encoding", f"unknown encoding {quote(self.encoding)}.", "Name one such as cp1250.") from None
 
     def answer(self, question: str, where: str, problem: str, remedy: str, *others: Offer) -> str:
-        """Return the answer to one of a survey's questions, or else stop and offer each answer and the `others`."""
+        """Return the answer to a question, or else stop and offer each answer and the `others`."""
         if question in self.assume or self.is_stored:
             return self.assume.get(question, next(iter(ANSWERS[question])))
         raise bad(where, problem, remedy, *answers_to(question), *others)
@@ -80,11 +82,6 @@ class Options:
             str(heading): [str(x) for x in (values if isinstance(values, list | tuple | set) else [values])]
             for heading, values in (self.where or {}).items()
         }
-
-
-def answers_to(question: str, *but: str) -> list[Offer]:
-    """Return an offer of each answer to a question, but for those that are ruled out."""
-    return [offer(when, assume={question: answer}) for answer, when in ANSWERS[question].items() if answer not in but]
 
 
 def joined(first: Mapping[str, Any], second: Mapping[str, Any]) -> dict[str, Any] | None:

@@ -12,7 +12,7 @@ from wormfit.surveys.cells.reading import Reading
 from wormfit.surveys.notation import dates, words
 from wormfit.surveys.notation.cell import Duration
 from wormfit.surveys.notation.numbers import CellError, is_missing
-from wormfit.surveys.options import answers_to
+from wormfit.surveys.questions import answers_to
 
 _AGE = r"(\d{1,5}(?:[.,]\d+)?) ?([a-z]*)\.?"
 _BETWEEN = re.compile(rf"{_AGE} ?- ?(<?) ?{_AGE}")

@@ -12,7 +12,7 @@ from wormfit.surveys.cells.reading import Reading
 from wormfit.surveys.layout.content import role_of
 from wormfit.surveys.notation.dates import Span
 from wormfit.surveys.notation.numbers import is_missing
-from wormfit.surveys.options import answers_to
+from wormfit.surveys.questions import answers_to
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from wormfit.errors import bad, offer, quote
 from wormfit.surveys.cells import clocks
 from wormfit.surveys.cells.reading import Reading
 from wormfit.surveys.notation import dates, headings
-from wormfit.surveys.notation.dates import Span
+from wormfit.surveys.notation.dates import SEASONS, Span
 from wormfit.surveys.notation.headings import DATE_PARTS
 from wormfit.surveys.notation.numbers import CellError, is_missing
-from wormfit.surveys.options import SEASONS, answers_to
+from wormfit.surveys.questions import answers_to
 
 
 def read(reading: Reading) -> list[Span | None]:

@@ -23,6 +23,7 @@ from wormfit.surveys.options import Options, as_flags, with_flags_of
 from wormfit.surveys.others import dated, history_levels, history_sites, history_years
 from wormfit.surveys.others.history_reports import Reports, coverage_name
 from wormfit.surveys.others.history_sites import Places
+from wormfit.surveys.questions import answers_to
 from wormfit.surveys.reader import Source
 from wormfit.wording import counted, listed
 
@@ -221,13 +222,10 @@ class _Rows:
         if max(bare) > 1 and (is_headed or is_reported or (min(bare) > 1 and words.key(heading) != words.key(name))):
             return True
         expected = "percentages" if is_headed else "a share from 0 to 1"
-        raise bad(
-            self.reading.table.place,
-            f"{quote(heading)} has values from {min(bare):g} to {max(bare):g}, expected {expected}.",
-            "Write 70% as 0.7, or with its percent sign.",
-            offer("they are all percentages", is_guess=True, assume={"coverage-unit": "percent"}),
-            *([offer("they are all shares", assume={"coverage-unit": "fraction"})] if max(bare) <= 1 else []),
-        )
+        problem = f"{quote(heading)} has values from {min(bare):g} to {max(bare):g}, expected {expected}."
+        percent, fraction = answers_to("coverage-unit")
+        offers = [percent._replace(is_guess=True), *([fraction] if max(bare) <= 1 else [])]
+        raise bad(self.reading.table.place, problem, "Write 70% as 0.7, or with its percent sign.", *offers)
 
     def _status(self, row: int) -> bool | None:
         """Whether the round took place, if the row says."""
@@ -300,24 +298,16 @@ class _Rows:
         if coverage is None or coverage <= 1 or not is_share(self.model, event, str(self.reports.coverage)):
             return coverage
         if "over-100" not in self.answers:
-            raise bad(
-                self.reading.table.where(row),
-                f"the reported coverage is {100 * coverage:.4g}%, which is over 100%.",
-                "The population may be undercounted, or visitors were treated. Correct it, or say what to use.",
-                offer("such rounds reached everybody", assume={"over-100": "full"}),
-                offer("the model's coverage is a better estimate", assume={"over-100": "model"}),
-            )
+            problem = f"the reported coverage is {100 * coverage:.4g}%, which is over 100%."
+            remedy = "The population may be undercounted, or visitors were treated. Correct it, or say what to use."
+            raise bad(self.reading.table.where(row), problem, remedy, *answers_to("over-100"))
         return 1.0 if self.answers["over-100"] == "full" else None
 
     def _is_unreported_round(self, where: str) -> bool:
         if "unreported" not in self.answers and not self.reading.options.is_stored:
-            raise bad(
-                where,
-                "the row has no reported value, so it does not say whether a round took place.",
-                "Write 0 for no round, or give the round's values. Or answer for all such rows.",
-                offer("unreported years had no round", assume={"unreported": "no-round"}),
-                offer("unreported years had a round", assume={"unreported": "round"}),
-            )
+            problem = "the row has no reported value, so it does not say whether a round took place."
+            remedy = "Write 0 for no round, or give the round's values. Or answer for all such rows."
+            raise bad(where, problem, remedy, *answers_to("unreported"))
         return self.answers.get("unreported") != "no-round"
 
     def _took_place(self, row: int, event: str, own: Mapping[str, float]) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 
-from wormfit.errors import bad, offer, quote
+from wormfit.errors import bad, quote
 from wormfit.spec.events import aims
 from wormfit.spec.model import Model
 from wormfit.spec.strata.levels import Levels, Stratum, age_label
@@ -10,6 +10,7 @@ from wormfit.surveys.cells.reading import Reading
 from wormfit.surveys.notation import words
 from wormfit.surveys.notation.numbers import CellError, is_missing
 from wormfit.surveys.others.history_years import VALUES
+from wormfit.surveys.questions import answers_to
 from wormfit.surveys.survey import site_key
 
 _ENDS = "age_min", "age_max"
@@ -68,10 +69,7 @@ def _label(reading: Reading, age: Stratum, low: float, high: float, where: str) 
     # The NTD Modelling Consortium's files have a column for each year, and their ranges end at round ages.
     is_doubtful = not age.found(included) or (VALUES in reading.table.headings and high % 5 == 0)
     if answer is None and is_doubtful and age.found(excluded):
-        raise bad(
-            where,
-            f"the ages {low:g} to {high:g} may or may not include those aged {high:g}.",
-            f"Say which. Either range must fall on the breaks of strata.{age.name}.",
-            *(offer(f"they are {way}", is_guess=True, assume={"age-max": way}) for way in ("included", "excluded")),
-        )
+        problem = f"the ages {low:g} to {high:g} may or may not include those aged {high:g}."
+        remedy = f"Say which. Either range must fall on the breaks of strata.{age.name}."
+        raise bad(where, problem, remedy, *answers_to("age-max", is_guess=True))
     return excluded if answer == "excluded" else included

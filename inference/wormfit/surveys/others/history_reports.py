@@ -102,19 +102,13 @@ class Reports:
 
     def dates(self, row: int, first: times.Days | float) -> list[times.Days | float]:
         """Return the dates of a row's rounds. A year of twice-yearly treatment may have one in each half."""
-        is_year = isinstance(first, tuple) and (first[1] - first[0]).days >= 364
-        answer = self.answers.get("twice-yearly")
-        if not (is_year and words.mentions(self.schemes[row], "report_cells", "twice")) or answer == "one-round":
+        is_twice = words.mentions(self.schemes[row], "report_cells", "twice")
+        if not (is_twice and isinstance(first, tuple) and (first[1] - first[0]).days >= 364):
             return [first]
-        if answer is None:
-            raise bad(
-                self.reading.table.where(row),
-                f"{quote(self.schemes[row])} is treatment twice a year, and the year has one row.",
-                "Say how many rounds took place, or give each round a row with its month.",
-                offer("such years had two rounds", assume={"twice-yearly": "two-rounds"}),
-                offer("such years had one round", assume={"twice-yearly": "one-round"}),
-            )
-        assert isinstance(first, tuple)
+        problem = f"{quote(self.schemes[row])} is treatment twice a year, and the year has one row."
+        remedy = "Say how many rounds took place, or give each round a row with its month."
+        if self.reading.options.answer("twice-yearly", self.reading.table.where(row), problem, remedy) == "one-round":
+            return [first]
         half = times.months(first[0].year, first[0].month, 6)
         return [half, (half[1] + timedelta(1), first[1])]
 

@@ -12,6 +12,7 @@ from wormfit.surveys.layout.content import are_numbers
 from wormfit.surveys.layout.table import is_serial
 from wormfit.surveys.notation import headings, words
 from wormfit.surveys.notation.numbers import is_missing
+from wormfit.surveys.questions import answers_to
 from wormfit.surveys.survey import site_key
 from wormfit.wording import counted, listed
 
@@ -129,7 +130,7 @@ def _judge_others(reading: Reading, places: Places, found: list[list[str]]) -> N
             f"it has no row for {listed(map(quote, unnamed), 5)}, but has rows for places that the survey lacks, "
             f"such as {listed(map(quote, nearest))}.",
             f"If any of them is a surveyed site, spell it as the survey does. {choose_from(nearest[0], unnamed)}",
-            offer("the sites with no row were never treated", assume={"no-rounds": "untreated"}),
+            *answers_to("no-rounds"),
         )
     bare = [name for site in named if len(name := words.key(site)) > 3]
     holds_a_site = re.compile("|".join(name + (r"(?!\d)" if name[-1].isdecimal() else "") for name in bare) or "(?!)")
@@ -141,8 +142,8 @@ def _judge_others(reading: Reading, places: Places, found: list[list[str]]) -> N
         if not cell:
             reading.fault(row, "the row names no site.", "Fill in the site on every row.")
         elif is_slip and not (places.is_selection or "other-places" in answers or reading.options.is_stored):
-            elsewhere = offer("such places were not surveyed", assume={"other-places": "unsurveyed"})
-            reading.fault(row, f"the survey has no site {quote(cell)}.", choose_from(cell, places.sites), elsewhere)
+            problem = f"the survey has no site {quote(cell)}."
+            reading.fault(row, problem, choose_from(cell, places.sites), *answers_to("other-places"))
     reading.said.append(f"{counted(len(others), 'place')} with no survey left out")
 
 

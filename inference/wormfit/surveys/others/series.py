@@ -5,7 +5,7 @@ from itertools import pairwise
 from statistics import median_low
 from typing import Any
 
-from wormfit.errors import bad, choose_from, offer, quote, require_known
+from wormfit.errors import bad, choose_from, offer, quote
 from wormfit.spec.files import Original
 from wormfit.surveys import advice
 from wormfit.surveys.cells import clocks, periods
@@ -27,20 +27,19 @@ def read_series(
     table: Any, column: str, may_guess: bool, reading_options: Mapping[str, Any]
 ) -> tuple[dict[str, Any], Original | None]:
     """Its `values`, with their `times` or their `dates` and `ends`; twelve months of no year need neither."""
-    answers = dict(reading_options.get("assume") or {})
-    if "gaps" in answers:
-        require_known("assume.gaps", "answer", str(answers["gaps"]), ["bridge"])
-    is_bridged = answers.pop("gaps", None) is not None
-    source, options = Source(table), Options(**{**reading_options, "assume": answers})
-    series = advice.advised(lambda tried: _series(source, column, may_guess, tried), options, _in_brief, as_keys)
-    for site, each in () if is_bridged else series.get("sites", {"": series}).items():
-        if gap := _longest_gap(each):  # asked last, so that the file is known to read with the answer
-            remedy = (
-                "Add the missing rows, with 0 if a missing row means none.\n  If the values on either side can stand "
-                f"in for them, with {as_keys({'assume': {**answers, 'gaps': 'bridge'}})}: {_in_brief(series)}."
-            )
-            raise bad(source.table(options).name + (f", at {site}" if site else ""), f"it has no value {gap}.", remedy)
-    return series, source.original
+    source = Source(table)
+
+    def read(options: Options) -> dict[str, Any]:
+        reading = dated.opened(source, [column], options)
+        series = _series(reading, column, may_guess)
+        for site, each in series.get("sites", {"": series}).items():
+            if gap := _longest_gap(each):
+                where = reading.table.name + (f", at {site}" if site else "")
+                remedy = "Add the missing rows, with 0 if a missing row means none."
+                options.answer("gaps", where, f"it has no value {gap}.", remedy)
+        return series
+
+    return advice.advised(read, Options(**reading_options), _in_brief, as_keys), source.original
 
 
 def _in_brief(series: dict[str, Any]) -> str:
@@ -51,9 +50,8 @@ def _in_brief(series: dict[str, Any]) -> str:
     return f"{found}, between {min(days)} and {max(days)}" if days else found
 
 
-def _series(source: Source, column: str, may_guess: bool, options: Options) -> dict[str, Any]:
-    reading = dated.opened(source, [column], options)
-    key, spare = f"={column}", reading.with_role(None)
+def _series(reading: Reading, column: str, may_guess: bool) -> dict[str, Any]:
+    key, spare, options = f"={column}", reading.with_role(None), reading.options
     if not reading.has(key) and may_guess and len(spare) == 1:
         reading.positions[key] = spare[0]
         del reading.roles[spare[0]]

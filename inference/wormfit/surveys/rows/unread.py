@@ -11,7 +11,8 @@ from wormfit.surveys.layout.content import are_numbers, are_whole, has_digit, mo
 from wormfit.surveys.layout.header import TITLE
 from wormfit.surveys.notation import dates, headings, results, words
 from wormfit.surveys.notation.numbers import is_missing
-from wormfit.surveys.options import answers_to, flag
+from wormfit.surveys.options import flag
+from wormfit.surveys.questions import answers_to
 from wormfit.wording import listed
 
 _LEVELS = 6  # a column of numbers with no more than this may be a code for groups
