@@ -30,11 +30,6 @@ class _Band(NamedTuple):
     is_above: bool = False  # as in >60, which may start at 60 or at 61
 
 
-def unit_of(heading: str, usual: str = "year") -> str:
-    units = [words.lookup("units").get(token) for token in words.tokens(heading)]
-    return next(filter(None, units), usual)
-
-
 def _number(text: str) -> float:
     return float(text.replace(",", "."))
 
@@ -77,11 +72,9 @@ def _band(cell: str, unit: str) -> _Band | None:
 def _parsed(cell: str, heading: str, unit: str) -> _Band | None:
     if words.is_listed(cell, "cells", "all", "total", "undecided"):
         return None
-    try:
+    with suppress(KeyError):  # a word that is no unit
         if band := _band(cell, unit):
             return band
-    except KeyError:
-        pass
     if dates.is_date(cell) or dates.is_date(f"{cell} 2000"):
         raise CellError("this is a date, as when a spreadsheet turns the band 5-9 into one.", "Write it as 5 to 9.")
     leaving = offer("all ages are to be fitted together", ignore=[heading])
@@ -91,7 +84,7 @@ def _parsed(cell: str, heading: str, unit: str) -> _Band | None:
 def read(reading: Reading, of_individuals: bool) -> tuple[dict[str, list[float | None]], bool]:
     """`age_min` and `age_max` in years; and whether they are exact ages, and not to be read as completed years."""
     _require_unit(reading)
-    if "age" in reading.positions:
+    if reading.has("age"):
         heading, unit = reading.heading("age"), _unit_of_column(reading, "age")
         given = reading.converted("age", lambda cell: _parsed(cell, heading, unit))
     elif units := {_unit_of_column(reading, name) for name in ("age_min", "age_max") if reading.has(name)} - {"year"}:
@@ -100,13 +93,8 @@ def read(reading: Reading, of_individuals: bool) -> tuple[dict[str, list[float |
         return {}, False
     distinct = set(filter(None, given))
     found = _grouped(distinct) if of_individuals else {band: band for band in distinct}
-    closed = {(band.high, band.unit) for band in found.values()}
-    found = {
-        key: band._replace(low=band.low + 1)
-        if band.is_above and (band.low, band.unit) in closed and not _touch(distinct)
-        else band
-        for key, band in found.items()
-    }
+    ends = set() if _touch(distinct) else {(band.high, band.unit) for band in found.values()}
+    found |= {key: x._replace(low=x.low + 1) for key, x in found.items() if x.is_above and (x.low, x.unit) in ends}
     is_exact = any(band.unit != "year" or band.is_exact for band in found.values())
     exact = _in_years(set(found.values())) if is_exact else {}
     years = {key: exact.get(band, band[:2]) for key, band in found.items()}
@@ -135,8 +123,10 @@ def _require_unit(reading: Reading) -> None:
 
 
 def _unit_of_column(reading: Reading, name: str) -> str:
-    usual = reading.options.assume.get("age-unit", "years").removesuffix("s")
-    return "day" if Duration in set(map(type, set(reading.cells(name)))) else unit_of(reading.heading(name), usual)
+    if reading.has_durations(name):
+        return "day"
+    units = filter(None, map(words.lookup("units").get, words.tokens(reading.heading(name))))
+    return next(units, reading.options.assume.get("age-unit", "years").removesuffix("s"))
 
 
 def _from_two_columns(reading: Reading, unit: str) -> list[_Band | None]:

@@ -22,7 +22,7 @@ _TURN_OF_YEAR = 7  # days, since a year may be that of the week
 def model_times(reading: Reading) -> list[float | None]:
     """A column of durations has its own unit, and any other has the model's."""
     days = _DAYS[reading.time_unit or "day"]
-    if Duration in set(map(type, set(reading.cells("time")))):
+    if reading.has_durations("time"):
         reading.said.append(f"{quote(reading.heading('time'))} in {reading.time_unit or 'day'}s")
     return reading.converted("time", lambda x: x.days / days if isinstance(x, Duration) else reading.numbers.real(x))
 

@@ -55,19 +55,18 @@ def values_of(reading: Reading, of_formulas: Mapping[str, bool], individuals: di
     for name, known in (("individual", individuals), ("slide", {})):  # a slide's label may hold its host's
         if name in columns:
             columns[name] = values.numbered(columns[name], known)
-    populations, measures = values.populations(reading), reading.converted("measure", str)
     return Values(
-        columns,
-        names,
-        spans,
-        times,
-        populations,
-        measures,
-        levels.read(reading),
-        covariates.read(reading, of_formulas, individuals),
-        of_individuals,
-        of_hosts,
-        are_exact,
+        columns=columns,
+        sites=names,
+        spans=spans,
+        times=times,
+        populations=values.populations(reading),
+        measures=reading.converted("measure", str),
+        levels=levels.read(reading),
+        covariates=covariates.read(reading, of_formulas, individuals),
+        of_individuals=of_individuals,
+        of_hosts=of_hosts,
+        are_ages_exact=are_exact,
     )
 
 

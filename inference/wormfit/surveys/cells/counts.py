@@ -24,16 +24,14 @@ def split_cells(reading: Reading) -> None:
             _split_fractions(reading, column)
     if reading.has("positive") and any("(" in cell for cell in set(reading.cells("positive"))):
         counts = reading.combined(("positive", "examined"), lambda *cells: _count_beside_share(reading, *cells))
-        reading.put("positive", [count or "" for count in counts], reading.heading("positive"))
+        reading.put("positive", counts, reading.heading("positive"))
     if reading.has("prevalence") and any(_WITH_BRACKETS.fullmatch(cell) for cell in set(reading.cells("prevalence"))):
-        heading, parts = (
-            reading.heading("prevalence"),
-            [(x, _WITH_BRACKETS.fullmatch(x)) for x in reading.cells("prevalence")],
-        )
+        heading = reading.heading("prevalence")
+        parts = [(x, _WITH_BRACKETS.fullmatch(x)) for x in reading.cells("prevalence")]
         ends = [re.sub(r"^.*(?:CI|IC):? ?", "", found[2]) if found else "" for _, found in parts]
         reading.put("prevalence", [found[1] if found else cell for cell, found in parts], heading)
         reading.put("confidence_interval", ends, heading)
-    if reading.has("confidence_interval") and not (reading.has("lower") or reading.has("positive")):
+    if reading.has("confidence_interval") and not reading.has("lower", "positive"):
         pairs, heading = reading.converted("confidence_interval", _two_ends), reading.heading("confidence_interval")
         for side, name in enumerate(("lower", "upper")):
             reading.put(name, [pair[side] if pair else "" for pair in pairs], heading)
@@ -111,29 +109,21 @@ def complete(reading: Reading) -> None:
         def total(*cells: str) -> str:
             return "" if any(map(is_missing, cells)) else str(sum(map(numbers.count, cells)))
 
-        reading.put(
-            "examined",
-            [x or "" for x in reading.combined(("negative", "positive"), total)],
-            reading.heading("negative"),
-        )
+        reading.put("examined", reading.combined(("negative", "positive"), total), reading.heading("negative"))
         reading.said.append("the positives and the negatives added")
     if reading.has("prevalence") and reading.has("examined"):
         _positives_from_shares(reading)
     if reading.has("prevalence") and reading.has("lower") and reading.has("upper"):
         shares.errors_from_intervals(reading)
     for name in headings.observed_columns() & reading.positions.keys():
-        merged = Merged in set(map(type, reading.cells(name)))
-        for row in (row for row, cell in enumerate(reading.cells(name) if merged else ()) if type(cell) is Merged):
-            reading.fault(
-                row,
-                "the cell is merged with the one above, so it would be counted twice.",
-                "Give each row its own.",
-                column=name,
-            )
+        for row, cell in enumerate(reading.cells(name)):
+            if isinstance(cell, Merged):
+                problem = "the cell is merged with the one above, so it would be counted twice."
+                reading.fault(row, problem, "Give each row its own.", column=name)
 
 
 def _positives_from_shares(reading: Reading) -> None:
-    cells = list(zip(*map(reading.cells, ("prevalence", "examined", "positive")), strict=True))
+    cells = reading.rows("prevalence", "examined", "positive")
     wanted = {x for x in set(cells) if not is_missing(x[0]) and not is_missing(x[1]) and is_missing(x[2])}
     if not wanted:
         return
@@ -149,7 +139,7 @@ def _positives_from_shares(reading: Reading) -> None:
         return Number(round(count))
 
     found = reading.combined(("prevalence", "examined", "positive"), positives)
-    reading.put("positive", [count or "" for count in found], reading.heading("prevalence"))
+    reading.put("positive", found, reading.heading("prevalence"))
     reading.said.append("the positives worked out from the prevalence")
     if odd := [row for row, own in enumerate(cells) if own in inexact]:
         where = f"{reading.table.name}, {rows_in_words([reading.table.numbers[row] for row in odd])}"
@@ -181,7 +171,7 @@ def leave_out_empty(reading: Reading) -> None:
     none = {cell for cell in set(reading.cells("examined")) if is_missing(cell) or re.fullmatch(r"0(?:[.,]0*)?", cell)}
     empty = []
     for row, cell in enumerate(reading.cells("examined") if none else ()):
-        if cell in none and reading.table.numbers[row] not in reading.faults:
+        if cell in none and not reading.is_faulty(row):
             rest = [x for name in others if not is_missing(x := reading.cells(name)[row])]
             if not rest or (not is_missing(cell) and all(re.fullmatch(r"0(?:[.,]0*)?%?|#DIV/0!", x) for x in rest)):
                 empty.append(row)
@@ -205,39 +195,22 @@ def settle_pools(reading: Reading) -> None:
             return str(each)
 
         sizes = reading.combined(("individuals", "examined", "pool_size"), size)
-        reading.put(
-            "pool_size", [x or "" for x in sizes], reading.heading("pool_size") or reading.heading("individuals")
-        )
+        reading.put("pool_size", sizes, reading.heading("pool_size") or reading.heading("individuals"))
     elif named and not reading.has("pool_size"):
         problem = f"{quote(reading.heading(named[0]))} counts pools, and nothing says how many each holds."
         raise bad(place, problem, "Add a column `pool_size`, or name yours with --column.")
     elif named == ["positive_pools"] and "examined" not in reading.options.columns:
-        pairs = [
-            x
-            for x in set(zip(reading.cells("examined"), reading.cells("pool_size"), strict=True))
-            if all(map(str.isdecimal, x))
-        ]
+        pairs = [x for x in set(reading.rows("examined", "pool_size")) if all(map(str.isdecimal, x))]
         if pairs and all(int(size) > 1 and int(count) % int(size) == 0 for count, size in pairs):
             heading = reading.heading("examined")
             problem = f"{quote(heading)} could count pools, or the individuals in them."
             pools = offer("it counts pools", columns={"examined": heading})
             raise bad(place, problem, "If it counts individuals, add a column `pools`.", pools)
     if reading.has("pool_size"):
-        rows = list(
-            zip(reading.cells("population"), reading.cells("pool_size"), reading.cells("examined"), strict=True)
-        )
+        rows = reading.rows("population", "pool_size", "examined")
         pooled = {population.casefold() for population, size, _ in set(rows) if not is_missing(size)}
         for row, (population, own, examined) in enumerate(rows):
             is_pooled = bool(named) or population.casefold() in pooled
-            if (
-                is_pooled
-                and is_missing(own)
-                and not is_missing(examined)
-                and reading.table.numbers[row] not in reading.faults
-            ):
-                reading.fault(
-                    row,
-                    "the pool size is blank, and a blank is not 1.",
-                    "Fill it in; for individuals, write 1.",
-                    column="pool_size",
-                )
+            if is_pooled and is_missing(own) and not is_missing(examined) and not reading.is_faulty(row):
+                problem = "the pool size is blank, and a blank is not 1."
+                reading.fault(row, problem, "Fill it in; for individuals, write 1.", column="pool_size")

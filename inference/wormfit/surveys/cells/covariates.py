@@ -32,10 +32,8 @@ def set_aside(table: Table, names: Mapping[str, bool], options: Options, is_tidy
     ignored = list(options.ignored)
     for heading in (table.headings[index] for index in positions(table, names).values()):
         own = headings.meaning(heading)
-        is_ours = (own and own.column in _STILL_READ and own.rank < headings.WEAK) or heading in (
-            "population",
-            "measure",
-        )
+        says_where_or_when = own and own.column in _STILL_READ and own.rank < headings.WEAK
+        is_ours = says_where_or_when or heading in ("population", "measure")
         if is_tidy or not (is_ours or headings.role(heading) == "area" or heading in options.columns.values()):
             ignored.append(heading)
     return replace(options, ignore=ignored)
@@ -45,8 +43,7 @@ def read(reading: Reading, names: Mapping[str, bool], individuals: dict[str, str
     """`names` say whether each is a category even if it holds numbers."""
     columns = []
     for name, index in positions(reading.table, names).items():
-        reading.positions[COVARIATE + name] = index
-        reading.roles.pop(index, None)
+        reading.use(COVARIATE + name, index)
         cells = column(reading, COVARIATE + name, names[name])
         if headings.is_personal(name) and not reading.options.is_stored and all(isinstance(x, str) for x in cells):
             cells = numbered(cells, individuals)
@@ -55,7 +52,7 @@ def read(reading: Reading, names: Mapping[str, bool], individuals: dict[str, str
 
 
 def column(reading: Reading, key: str, is_category: bool) -> list[float | str]:
-    distinct = [cell for cell in dict.fromkeys(reading.cells(key)) if not is_missing(cell)]
+    distinct = reading.table.values(reading.positions[key])
     count = sum(bool(NUMBER.fullmatch(cell)) for cell in distinct)
     is_number = not is_category and (
         count == len(distinct) or count > max(_LEVELS, len(distinct) / 2) or count > 2 >= len(distinct) - count
@@ -73,6 +70,6 @@ def column(reading: Reading, key: str, is_category: bool) -> list[float | str]:
             raise CellError(
                 "the others are numbers.", "Correct it. If they are categories, write C(NAME) in the formula."
             )
-        return own.real(cell) / (100 if cell.endswith("%") else 1) if is_number else spellings[site_key(cell)]
+        return own.quantity(cell) if is_number else spellings[site_key(cell)]
 
     return ["" if found is None else found for found in reading.combined([key], value)]

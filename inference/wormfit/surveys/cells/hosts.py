@@ -10,15 +10,14 @@ from wormfit.surveys.layout import labels
 from wormfit.surveys.layout.content import role_of
 from wormfit.surveys.notation import headings, words
 from wormfit.surveys.notation.cell import Number
+from wormfit.surveys.notation.headings import AGES
 from wormfit.surveys.notation.numbers import is_missing
-
-_AGES = ("age", "age_min", "age_max")
 
 
 def settle(reading: Reading) -> bool:
     """Whether every row is such a count. The columns that go with one are read only beside it."""
     kind = next(kind for kind in observations.KINDS if kind.is_of_one_host)
-    companions = [column.name for column in kind.columns if column.needs and column.name not in _AGES]
+    companions = [column.name for column in kind.columns if column.needs and column.name not in AGES]
     if not reading.has(kind.name):
         if reading.options.multiplier is not None:
             problem = f"--multiplier is for a column of `{kind.name}`, and none is read."
@@ -26,7 +25,7 @@ def settle(reading: Reading) -> bool:
         for name in filter(reading.has, companions):
             _set_aside(reading, name)
         return False
-    is_alone = not any(reading.has(other.name) for other in observations.KINDS if other is not kind)
+    is_alone = not reading.has(*(other.name for other in observations.KINDS if other is not kind))
     if not reading.is_tidy:
         if is_alone:
             _pool_ages(reading)
@@ -35,22 +34,21 @@ def settle(reading: Reading) -> bool:
         _name_hosts(reading)
         _name_slides(reading)
     for name in (name for name in companions if reading.has(name) and not is_alone):
-        pairs = zip(reading.cells(name), reading.cells(kind.name), strict=True)
-        reading.put(name, ["" if is_missing(count) else cell for cell, count in pairs], reading.heading(name))
+        cells = ("" if is_missing(count) else cell for cell, count in reading.rows(name, kind.name))
+        reading.put(name, cells, reading.heading(name))
     return is_alone
 
 
 def _set_aside(reading: Reading, name: str) -> None:
-    index = reading.positions.pop(name)
-    reading.roles[index] = role_of(reading.table, index)
+    reading.set_aside(name, role_of(reading.table, reading.positions[name]))
 
 
 def _pool_ages(reading: Reading) -> None:
     """A model without ages has one mean burden. With no model they are read, so that a survey can be checked by age."""
-    if reading.model and not reading.model_has_ages and any(map(reading.has, _AGES)):
+    if reading.model and not reading.model_has_ages and reading.has(*AGES):
         reading.said.append("all ages together, as the model has none")
-        for name in filter(reading.has, _AGES):
-            reading.roles[reading.positions.pop(name)] = "ignored"
+        for name in filter(reading.has, AGES):
+            reading.set_aside(name, "ignored")
 
 
 def _leave_out_others(reading: Reading, column: str) -> None:
@@ -62,10 +60,8 @@ def _leave_out_others(reading: Reading, column: str) -> None:
             marks = {x for x in set(table.columns[index]) if not x.isdecimal() and words.key(x) in summaries}
             rows |= {row for row, cell in enumerate(table.columns[index]) if cell in marks}
     reading.leave_out(rows, "as a summary of other rows")
-    blank = (row for row, cell in enumerate(reading.cells(column)) if is_missing(cell))
-    reading.leave_out(
-        (row for row in blank if reading.table.numbers[row] not in reading.faults), "as no count is given"
-    )
+    blank = (row for row, cell in enumerate(reading.cells(column)) if is_missing(cell) and not reading.is_faulty(row))
+    reading.leave_out(blank, "as no count is given")
     reading.said.append("each row a count in one host" + (", or in as many as it says" if reading.has("hosts") else ""))
 
 
@@ -79,7 +75,7 @@ def _state_multiplier(reading: Reading) -> None:
         reading.put("multiplier", [Number(float(stated))] * len(reading), "--multiplier")
         reading.said.append(f"divided by {stated:g}")
     for name in filter(reading.has, ("multiplier", "hosts")):
-        for row, (cell, count) in enumerate(zip(reading.cells(name), reading.cells("burden"), strict=True)):
+        for row, (cell, count) in enumerate(reading.rows(name, "burden")):
             if is_missing(cell) and not is_missing(count) and any(reading.cells(name)):
                 reading.fault(row, "this is blank, and other rows have one.", "Fill it in on every row.", column=name)
 
@@ -92,8 +88,7 @@ def _name_hosts(reading: Reading) -> None:
     of_animals = (index for index in reading.with_role(None) if words.animal(table.headings[index]))
     for index in [*reading.with_role("individual"), *of_animals]:
         if _repeats(table.columns[index]):
-            reading.positions["individual"] = index
-            del reading.roles[index]
+            reading.use("individual", index)
             return
     is_undone = any(role_of(table, index) == "individual" for index in reading.with_role("ignored"))
     if table.is_paired and not reading.has("hosts") and (reading.has("slide") or not is_undone):
@@ -109,8 +104,7 @@ def _name_slides(reading: Reading) -> None:
         return
     for index in reading.with_role(None, "id") if not reading.has("slide") else ():
         if headings.has_word(table.headings[index], "slide") and labels.are_slides(table.values(index)):
-            reading.positions["slide"] = index
-            del reading.roles[index]
+            reading.use("slide", index)
             break
     if reading.has("slide"):
         several = table.made_from.get(reading.heading("burden"), "")

@@ -35,16 +35,10 @@ def read(reading: Reading) -> list[Span | None]:
     parts = [name for name in DATE_PARTS if reading.has(name)] if reading.has("year") else []
     _complete_years(reading)
     if parts and names and not reading.is_tidy:
-        from_parts = _from_parts(reading)
-        clocks.require_overlap(
-            reading,
-            spans,
-            list(map(reading.heading, names)),
-            [reading.positions[name] for name in parts],
-            lambda *own: from_parts(*(dict(zip(parts, own, strict=True)).get(name, "") for name in DATE_PARTS)),
-        )
+        read, columns = list(map(reading.heading, names)), [reading.positions[name] for name in parts]
+        clocks.require_overlap(reading, spans, read, columns, _from_parts(reading, parts))
     if parts and not all(spans):
-        spans = _filled(reading, spans)
+        spans = _filled(reading, parts, spans)
     others = [reading.positions["date"]] if reading.has("date") and "date" not in names else []
     for index in [*others, *reading.with_role("clock")]:
         its_order = reading.options.date_order or dates.day_order(set(reading.table.columns[index])) or order
@@ -56,11 +50,8 @@ def read(reading: Reading) -> list[Span | None]:
     if 0 < (undated := spans.count(None)) < len(spans) and not reading.has("time"):
         reading.said.append(f"{undated:,} with no date")
     if interval and not any(spans):
-        raise bad(
-            reading.table.name,
-            "--interval was given, and no row has a date.",
-            "Drop it, or name the dates with --column.",
-        )
+        problem = "--interval was given, and no row has a date."
+        raise bad(reading.table.name, problem, "Drop it, or name the dates with --column.")
     return spans
 
 
@@ -97,13 +88,14 @@ def _week(year: int, number: int, weeks: str) -> Span:
         raise CellError(*error.args, *answers_to("weeks", weeks)) from None
 
 
-def _from_parts(reading: Reading) -> Callable[..., Span | None]:
-    """For the cells of a row under `DATE_PARTS`."""
+def _from_parts(reading: Reading, parts: list[str]) -> Callable[..., Span | None]:
+    """For the cells of a row under `parts`, which are some of `DATE_PARTS`."""
     interval, years = reading.options.interval, [x for x in set(reading.cells("year")) if not is_missing(x)]
     are_seasons = all(map(dates.is_season, years)) and any(len(cell) == 7 for cell in years)
 
     def span(*cells: str) -> Span | None:
-        year, quarter, month, week, day = ("" if is_missing(x) else x.removesuffix(".0") for x in cells)
+        given = {name: x.removesuffix(".0") for name, x in zip(parts, cells, strict=True) if not is_missing(x)}
+        year, quarter, month, week, day = (given.get(name, "") for name in DATE_PARTS)
         if not year:
             if quarter or month or week or day:
                 raise CellError("the year is missing.", "Fill it in on every row.")
@@ -119,26 +111,22 @@ def _from_parts(reading: Reading) -> Callable[..., Span | None]:
         if day:
             leaving = offer("the days do not matter", ignore=[reading.heading("day")])
             raise CellError("a day needs its month.", "Add it.", leaving)
-        if are_seasons and interval != "month":
+        if (are_seasons and interval != "month") or (interval in SEASONS and year.isdecimal()):
             return dates.season(year, interval)
-        return (
-            dates.season(year, interval)
-            if interval in SEASONS and year.isdecimal()
-            else dates.span(year, None, interval)
-        )
+        return dates.span(year, None, interval)
 
     return span
 
 
-def _filled(reading: Reading, spans: list[Span | None]) -> list[Span | None]:
+def _filled(reading: Reading, parts: list[str], spans: list[Span | None]) -> list[Span | None]:
     """Where a row has no date, it may have its parts."""
-    span = _from_parts(reading)
+    span = _from_parts(reading, parts)
     if reading.has("week"):
         reading.said.append(f"weeks from {_weeks(reading).removeprefix('from-').replace('-', ' ').title()}")
-    for name in filter(reading.has, DATE_PARTS) if any(spans) else ():
+    for name in parts if any(spans) else ():
         cells = ["" if own else cell for own, cell in zip(spans, reading.cells(name), strict=True)]
         reading.put(name, cells, reading.heading(name))
-    return [own or made for own, made in zip(spans, reading.combined(DATE_PARTS, span), strict=True)]
+    return [own or made for own, made in zip(spans, reading.combined(parts, span), strict=True)]
 
 
 def _digits(cell: str) -> int:

@@ -9,6 +9,7 @@ from wormfit.spec.model import Model
 from wormfit.surveys.columns.assignment import Columns
 from wormfit.surveys.layout.table import Table
 from wormfit.surveys.notation import headings, numbers
+from wormfit.surveys.notation.cell import Duration
 from wormfit.surveys.notation.numbers import CellError, is_missing
 from wormfit.surveys.options import Options
 from wormfit.wording import listed
@@ -27,19 +28,18 @@ class Reading:
         self.positions, self.roles = columns.positions, columns.roles
         self.said = list(table.said)
         self.unquoted: dict[str, str] = {}  # each problem that quotes a cell, as it may be stored
-        self.faults: dict[int, list[Fault]] = {}  # by the number of the row
-        for number in table.faults.keys() & set(table.numbers):
-            self.faults[number] = [table.faults[number]]
-        numeric = tuple(name for name in ("time", *observations.columns(), *headings.PARTS) if name in self.positions)
-        numeric = (*numeric, *(name for name in self.positions if name.startswith("=")))
+        self.faults = {x: [table.faults[x]] for x in table.faults.keys() & set(table.numbers)}  # by the row's number
+        quantities = ("time", *observations.columns(), *headings.PARTS)
+        numeric = [name for name in self.positions if name in quantities or name.startswith("=")]
         decimal = options.decimal or numbers.decimal_mark(cell for name in numeric for cell in set(self.cells(name)))
         self.numbers = numbers.Numbers(decimal, table.delimiter)
 
     def __len__(self) -> int:
         return len(self.table)
 
-    def has(self, column: str) -> bool:
-        return column in self.positions
+    def has(self, *columns: str) -> bool:
+        """Return whether any of these columns is read."""
+        return not self.positions.keys().isdisjoint(columns)
 
     def heading(self, column: str) -> str:
         return self.table.headings[self.positions[column]] if self.has(column) else ""
@@ -51,12 +51,31 @@ class Reading:
     def cells(self, column: str) -> Sequence[str]:
         return self.table.columns[self.positions[column]] if self.has(column) else [""] * len(self)
 
+    def rows(self, *columns: str) -> list[tuple[str, ...]]:
+        """Return each row's cells in these columns."""
+        return list(zip(*map(self.cells, columns), strict=True))
+
+    def has_durations(self, column: str) -> bool:
+        return Duration in set(map(type, set(self.cells(column))))
+
+    def is_faulty(self, row: int) -> bool:
+        return self.table.numbers[row] in self.faults
+
     def with_role(self, *roles: str | None) -> list[int]:
         return [index for index, role in self.roles.items() if role in roles]
 
-    def put(self, column: str, cells: Sequence[str], heading: str) -> None:
-        """A column of ours that was made from the one under `heading`."""
-        self.table, self.positions[column] = self.table.with_column(heading, cells), len(self.table.headings)
+    def use(self, column: str, index: int) -> None:
+        """Read the table's column at `index` as one of ours."""
+        self.positions[column] = index
+        self.roles.pop(index, None)
+
+    def set_aside(self, column: str, role: str | None) -> None:
+        self.roles[self.positions.pop(column)] = role
+
+    def put(self, column: str, cells: Iterable[str | None], heading: str) -> None:
+        """Add a column of ours that was made from the one under `heading`. None becomes a blank."""
+        self.positions[column] = len(self.table.headings)
+        self.table = self.table.with_column(heading, [cell or "" for cell in cells])
 
     def fault(self, row: int, problem: str, remedy: str, *offers: Offer, column: str = "") -> None:
         place = self.table.where(row) + (f", column {quote(self.heading(column))}" if column else "")
@@ -78,6 +97,10 @@ class Reading:
         distinct = {fault[:3]: fault for fault in faults}.values()
         return InputError(*(fault._replace(offers=tuple(map(spelt, fault.offers))) for fault in distinct))
 
+    def require_sound(self) -> None:
+        if self.faults:
+            raise self.refusal(fault for number in sorted(self.faults) for fault in self.faults[number])
+
     def leave_out(self, rows: Iterable[int], reason: str) -> None:
         table = self.table.without(rows, reason)
         self.said += table.said[len(self.table.said) :]
@@ -90,9 +113,7 @@ class Reading:
     def combined(self, columns: Sequence[str], convert: Callable[..., T], shown: int | None = None) -> list[T | None]:
         """From the cells of several columns, missing ones too. A fault names the first, and quotes `shown`."""
         present = next((column for column in columns if self.has(column)), "")
-        return self._each(
-            list(zip(*map(self.cells, columns), strict=True)), lambda cells: convert(*cells), present, shown
-        )
+        return self._each(self.rows(*columns), lambda cells: convert(*cells), present, shown)
 
     def _each(
         self, cells: Sequence[Any], convert: Callable[[Any], Any], column: str, shown: int | None = None

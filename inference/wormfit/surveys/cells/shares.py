@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from statistics import NormalDist
 
@@ -16,25 +16,37 @@ _LEVEL = re.compile(r"(?<!\d)(90|95|99)(?!\d) ?%?")  # of an interval
 _EITHER = "Write each value with a % sign, put (%) in the heading, or write them all as shares from 0 to 1."
 
 
-def has_percentages(cells: Iterable[str], numbers: Numbers) -> bool:
-    for cell in cells:
+def _has_percentages(reading: Reading, column: str) -> bool:
+    for cell in set(reading.cells(column)):
         with suppress(CellError):
-            if cell.endswith("%") or numbers.real(cell) > 1:
+            if cell.endswith("%") or reading.numbers.real(cell) > 1:
                 return True
     return False
 
 
+def _is_headed_percent(reading: Reading, column: str) -> bool:
+    return headings.says_percent(_LEVEL.sub("", reading.heading(column)))
+
+
 def is_in_percent(reading: Reading, column: str) -> bool:
-    return headings.says_percent(_LEVEL.sub("", reading.heading(column))) or has_percentages(
-        set(reading.cells(column)), reading.numbers
-    )
+    return _is_headed_percent(reading, column) or _has_percentages(reading, column)
 
 
 def reader(reading: Reading, column: str) -> Callable[[str], float]:
     """For the cells of a column of shares."""
-    cells, declared = set(reading.cells(column)), headings.says_percent(_LEVEL.sub("", reading.heading(column)))
-    among_percentages = has_percentages(cells, reading.numbers)
-    return lambda cell: share(cell, reading.numbers, declared, among_percentages)
+    declared, among_percentages = _is_headed_percent(reading, column), _has_percentages(reading, column)
+
+    def share(cell: str) -> float:
+        value = reading.numbers.real(cell)
+        if cell.endswith("%") or declared or value > 1:
+            value = _from_percent(value)
+        elif among_percentages and value > 0:
+            raise CellError(f"among percentages, this could mean {value:g}% or {value * 100:g}%.", _EITHER)
+        if not 0 <= value <= 1:
+            raise CellError("expected a share from 0 to 1, or a percentage up to 100.", "Correct the value.")
+        return value
+
+    return share
 
 
 def rounding(cell: str, value: float) -> float:
@@ -62,20 +74,7 @@ def errors_from_intervals(reading: Reading) -> None:
     errors = reading.combined(("lower", "upper", "prevalence", "standard_error", "positive"), error)
     if any(errors) and not reading.has("standard_error"):
         reading.said.append(f"a standard error from each {level}% interval")
-    reading.put(
-        "standard_error", [cell or "" for cell in errors], reading.heading("standard_error") or reading.heading("lower")
-    )
-
-
-def share(cell: str, numbers: Numbers, declared: bool, among_percentages: bool) -> float:
-    value = numbers.real(cell)
-    if cell.endswith("%") or declared or value > 1:
-        value = _from_percent(value)
-    elif among_percentages and value > 0:
-        raise CellError(f"among percentages, this could mean {value:g}% or {value * 100:g}%.", _EITHER)
-    if not 0 <= value <= 1:
-        raise CellError("expected a share from 0 to 1, or a percentage up to 100.", "Correct the value.")
-    return value
+    reading.put("standard_error", errors, reading.heading("standard_error") or reading.heading("lower"))
 
 
 def standard_error(cell: str, numbers: Numbers, declared: bool, prevalence: float, beside_percentage: bool) -> float:

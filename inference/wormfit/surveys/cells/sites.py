@@ -23,8 +23,7 @@ def read(reading: Reading) -> list[str]:
     table = reading.table
     wider = _from_narrowest(reading)
     if not reading.has("site") and (varying := [index for index in wider if len(table.values(index)) > 1]):
-        reading.positions["site"] = varying[0]
-        del reading.roles[varying[0]]
+        reading.use("site", varying[0])
     if not reading.has("site"):
         return [DEFAULT_SITE] * len(reading)
     names = _named(reading)

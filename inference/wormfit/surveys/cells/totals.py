@@ -14,7 +14,7 @@ from wormfit.surveys.notation.numbers import CellError, is_missing
 from wormfit.surveys.survey import LEVEL_OF
 from wormfit.wording import listed
 
-_LABELS = ("site", "population", "measure", "time", *headings.DATES, *headings.DATE_PARTS, "age", "age_min", "age_max")
+_LABELS = ("site", "population", "measure", "time", *headings.DATES, *headings.DATE_PARTS, *headings.AGES)
 _COUNTS = ("examined", "positive", "negative", "cases", "cumulative", "count")
 _MOST_WORK = 5_000_000  # rows looked through for the parts of totals
 SURE, LIKELY, MAYBE, WHOLE = range(4)  # "Total", "North total", "All" and "World"
@@ -59,7 +59,7 @@ def _by_sums(reading: Reading, index: int) -> None:
             del sums[site]  # it is judged by its name
     if len(+sums) < 3 or 2 * sums[largest := sums.most_common(1)[0][0]] != sums.total():
         return
-    keys = list(zip(*(reading.cells(name) for name in _labels(reading)[1:]), strict=True))
+    keys = reading.rows(*_labels(reading)[1:])
     balance, odds = Counter[object](), 1.0
     for name in names:
         for site, key, count in zip(sites, keys, _numbers(reading, name), strict=True):

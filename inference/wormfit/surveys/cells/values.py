@@ -16,25 +16,25 @@ def drop_spare(reading: Reading) -> None:
     """A kind that gives way is read only in rows that hold nothing else. Named by --column, it does not."""
     present = [kind for kind in observations.KINDS if reading.has(kind.name)]
     spare = [kind.name for kind in present if kind.gives_way and kind.name not in reading.options.columns]
-    firm = [reading.cells(kind.name) for kind in present if kind.name not in spare]
+    firm = [kind.name for kind in present if kind.name not in spare]
     if not (spare and firm):
         return
-    is_free = [all(map(is_missing, cells)) for cells in zip(*firm, strict=True)]
+    is_free = [all(map(is_missing, cells)) for cells in reading.rows(*firm)]
     # Where each row is one individual's result, a row without one is left out whatever else it holds.
-    are_results = reading.has("positive") and not (reading.has("examined") or reading.has("negative"))
+    are_results = reading.has("positive") and not reading.has("examined", "negative")
     for name in spare:
         cells = [cell if free else "" for cell, free in zip(reading.cells(name), is_free, strict=True)]
         if not (are_results or all(map(is_missing, cells))):
             reading.table.columns[reading.positions[name]] = cells
         else:
-            reading.roles[reading.positions.pop(name)] = "outcome"
+            reading.set_aside(name, "outcome")
 
 
 def populations(reading: Reading) -> list[str | None]:
     cells = reading.cells("population")
     known = {cell: cell.lower() or None for cell in set(cells)}
     if "" in known and len(known) > 1:
-        for row, (cell, measure) in enumerate(zip(cells, reading.cells("measure"), strict=True)):
+        for row, (cell, measure) in enumerate(reading.rows("population", "measure")):
             if not cell and is_missing(measure):
                 reading.fault(row, "`population` is blank, and other rows have one.", "Fill it in on every row.")
     return list(map(known.__getitem__, cells))

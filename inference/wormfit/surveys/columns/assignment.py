@@ -62,7 +62,7 @@ def assigned(table: Table, options: Options, tidy: bool, strata: Mapping[str, St
     )
     positions, roles = found.positions, found.roles
     is_line_list = options.interval in CALENDAR and lacking.is_line_list(table, positions, roles)
-    for name in ("age", "age_min", "age_max", "end", "time") if is_line_list else ():
+    for name in (*headings.AGES, "end", "time") if is_line_list else ():
         if name in positions:
             roles[positions.pop(name)] = "description"  # of each case
     faults = found.faults or ([] if is_line_list else lacking.missing(table, positions, roles))

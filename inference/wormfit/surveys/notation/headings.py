@@ -15,7 +15,7 @@ DATE_PARTS = ("year", "quarter", "month", "week", "day")
 WHEN = ("time", *DATES, *DATE_PARTS)
 # Columns that the reader turns into those of a kind of row.
 PARTS = ("negative", "pools", "positive_pools", "individuals", "lower", "upper", "confidence_interval")
-_AGES = ("age", "age_min", "age_max")
+AGES = ("age", "age_min", "age_max")
 _INTERVAL = ("lower", "upper", "confidence_interval")
 _FOUND_WITHIN = ("examined", "positive", "negative", "prevalence", "cases")  # among other words
 _FRACTION = re.compile(r"([^/]+)/([^/]+)")
@@ -96,7 +96,7 @@ def _whole(heading: str) -> Meaning | None:
     of_age = [x for x in _without(tokens, "naming", "aged") if x not in units and not words.animal(x)]
     attempts = (
         (_without(tokens, "counting"), observed_columns() | {"pool_size"}),
-        ([x for x in of_age if x not in ("in", "en", "em")], _AGES),
+        ([x for x in of_age if x not in ("in", "en", "em")], AGES),
         ([x for x in _without(tokens, "naming") if x not in ("90", "95", "99", "cl")], _INTERVAL),
         (_without(tokens, "naming"), {"site", "population", *DATES, *DATE_PARTS}),
         (_without(tokens, "naming", "dating"), ("date", "year", "month")),

@@ -80,6 +80,10 @@ class Numbers:
             raise CellError("this number is too large.", f"Give one below {self.largest:.0e}.")
         return value
 
+    def quantity(self, cell: str) -> float:
+        """Return a number, in which a percent sign stands for hundredths."""
+        return self.real(cell) / (100 if cell.endswith("%") else 1)
+
     def _settle(self, text: str, separator: str, whole: bool) -> str:
         """The decimal mark for a cell such as 1,234 when nothing else in the file shows it."""
         round_figure, continental = text.endswith("000"), self.delimiter == ";"

@@ -56,7 +56,7 @@ class Lines:
     def number(self, line: Line, at: int) -> float:
         self.cell(line, at)
         try:
-            return self.numbers.real(line[1][at]) / (100 if line[1][at].endswith("%") else 1)
+            return self.numbers.quantity(line[1][at])
         except CellError as error:
             raise bad(self.place(line, at), f"got {quote(line[1][at])}: {error.args[0]}", *error.args[1:]) from None
 

@@ -46,11 +46,8 @@ def opened(source: Source, names: Iterable[str], options: Options, model: Model 
             if len(alike) == 1 and alike[0] not in positions.values():  # such as "Date of treatment"
                 positions[column] = alike[0]
                 break
-    if (
-        "month" in positions
-        and positions.keys().isdisjoint(("year", "date"))
-        and "-" in table.columns[positions["month"]][0]
-    ):
+    has_lone_month = "month" in positions and positions.keys().isdisjoint(("year", "date"))
+    if has_lone_month and "-" in table.columns[positions["month"]][0]:
         positions["date"] = positions.pop("month")
     roles = {
         index: "ignored" if index in ignored else role_of(table, index) if table.headings[index] in as_given else None
@@ -69,7 +66,7 @@ def _by_heading(table: Table, free: list[int], names: list[str], chosen: dict[st
             x for x in names if index in table.find(x) and x not in bare
         ]
         found = headings.meaning(bare[index])
-        if not alike and found and found.column in names and found.column in ("age", "age_min", "age_max"):
+        if not alike and found and found.column in names and found.column in headings.AGES:
             alike = [found.column]
         ours = f"={alike[0]}" if alike else found.column if found and found.column in _PLACE_AND_TIME else None
         if ours is None or ours in chosen or (has_time and ours in headings.WHEN):
@@ -83,9 +80,3 @@ def _by_heading(table: Table, free: list[int], names: list[str], chosen: dict[st
             others = [keys[key] for phrase in words.phrases("values", own) if (key := words.key(phrase)) in keys]
             positions |= {f"={name}": index for index in others[:1]}
     return positions
-
-
-def require_sound(reading: Reading) -> None:
-    if reading.faults:
-        faults = (fault for number in sorted(reading.faults) for fault in reading.faults[number])
-        raise reading.refusal(faults)

@@ -75,7 +75,7 @@ def _history(source: Source, model: Model, places: Places, options: Options) -> 
         if index in reading.roles and reading.positions.setdefault(f"={coverage}", index) == index:
             del reading.roles[index]
     rows = _Rows(reading, model, places)
-    dated.require_sound(reading)
+    reading.require_sound()
     rounds, name = tuple(part for parts in rows.rounds.values() for part in parts), reading.table.name
     treated = {each.site for each in rounds}
     place = f"at {counted(len(treated), 'site')}" if reading.has("site") or len(places.sites) == 1 else "at every site"

@@ -133,6 +133,6 @@ class Reports:
                 offer("earlier rounds can be left out", assume={"earlier-rounds": "ignore"}),
             )
         like = min(dated, key=lambda entry: (not entry[3], entry[0]))[2]
-        share = self.reading.numbers.real(str(answer)) / (100 if str(answer).endswith("%") else 1) if is_share else None
+        share = self.reading.numbers.quantity(str(answer)) if is_share else None
         values = () if share is None else ((str(self.coverage), share),)
         return [replace(like, first=times.days_of(str(x)), own=values) for x in range(year - missing, year)]

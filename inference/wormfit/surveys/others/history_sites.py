@@ -41,8 +41,7 @@ def of_rows(reading: Reading, places: Places) -> list[list[str | None]]:
     if column is None:
         _require_one_place(reading, places)
         return [[None]] * len(reading)
-    reading.positions["site"] = column
-    reading.roles.pop(column, None)
+    reading.use("site", column)
     cells = reading.cells("site")
     if places.sites == (DEFAULT_SITE,) and len(names := set(map(site_key, cells))) == 1:
         naming = {names.pop(): [DEFAULT_SITE]}

@@ -89,7 +89,7 @@ def _from_text(source: Any, output: str | None, vary: Sequence[str] | None, opti
         for index, cell in enumerate(column):
             try:
                 if not (heading == output and (numbers.is_missing(cell) or cell.casefold() in _FAILED)):
-                    columns[heading][index] = reader.real(cell) / (100 if cell.endswith("%") else 1)
+                    columns[heading][index] = reader.quantity(cell)
             except CellError as error:
                 place = f"{table.name}, row {lines[index][0]}, column {quote(heading)}"
                 faults.append(

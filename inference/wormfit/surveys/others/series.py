@@ -53,8 +53,7 @@ def _in_brief(series: dict[str, Any]) -> str:
 def _series(reading: Reading, column: str, may_guess: bool) -> dict[str, Any]:
     key, spare, options = f"={column}", reading.with_role(None), reading.options
     if not reading.has(key) and may_guess and len(spare) == 1:
-        reading.positions[key] = spare[0]
-        del reading.roles[spare[0]]
+        reading.use(key, spare[0])
     if not reading.has(key):
         remedy = f"Name it in `column`. {choose_from(column, reading.table.headings)}"
         raise bad(reading.table.place, f"there is no column {quote(column)}.", remedy)
@@ -78,13 +77,13 @@ def _one_series(reading: Reading, key: str) -> dict[str, Any]:
     values, (name, times) = reading.converted(key, reading.numbers.real), _times(reading)
     _require_one_series(reading, times)
     for row, pair in enumerate(zip(values, times, strict=True)):
-        if None in pair and reading.table.numbers[row] not in reading.faults:
+        if None in pair and not reading.is_faulty(row):
             reading.fault(row, "the value or its time is missing.", "Fill it in, or delete the row to bridge the gap.")
     if min((value for value in values if value is not None and value not in _GAP_CODES), default=0) > _FAR_ABOVE_CODES:
         for row in (row for row, value in enumerate(values) if value in _GAP_CODES):
             problem = f"{values[row]:g} looks like a code for a missing value."
             reading.fault(row, problem, "Delete the row to bridge the gap.", column=key)
-    dated.require_sound(reading)
+    reading.require_sound()
     if name == "months":
         if sorted(times) != list(range(1, 13)):
             raise bad(
@@ -152,6 +151,6 @@ def _times(reading: Reading) -> tuple[str, list[Any]]:
         times = reading.converted("time", reading.numbers.real)
         clocks.require_one_clock(reading, [""] * len(reading), times, periods.read(reading))
         return "times", times
-    if reading.has("month") and not any(map(reading.has, ("year", "date", "start"))):
+    if reading.has("month") and not reading.has("year", "date", "start"):
         return "months", reading.converted("month", lambda cell: dates.span(f"2001 {cell}", "mdy")[0].month)
     return "dates", periods.read(reading)

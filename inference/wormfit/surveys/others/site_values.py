@@ -18,7 +18,6 @@ from wormfit.surveys.layout.table import Table
 from wormfit.surveys.notation import headings, words
 from wormfit.surveys.notation.numbers import is_missing
 from wormfit.surveys.options import Options, with_flags_of
-from wormfit.surveys.others import dated
 from wormfit.surveys.reader import Source
 from wormfit.surveys.survey import site_key
 from wormfit.wording import counted, listed
@@ -87,7 +86,7 @@ def _sites(source: Source, study: Study, options: Options, are_new: bool) -> Sit
     for name in columns.keys() & parameters.keys():
         _check_parameter(reading, study, name, columns[name])
     places = _places(reading)
-    dated.require_sound(reading)
+    reading.require_sound()
     values = {site: {name: own[row] for name, own in columns.items()} for row, site in enumerate(places)}
     said = f"Read {table.name} as {listed(columns)} for {counted(len(values), 'site')}"
     said = "; ".join([said, *table.said])

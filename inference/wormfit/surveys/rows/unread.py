@@ -144,9 +144,8 @@ def _of_design(reading: Reading, sites: Sequence[str], places: Sequence[int]) ->
         "sensitivity": reading.has("sensitivity"),
         "specificity": reading.has("specificity"),
         "pool_size": reading.has("pool_size") or not reading.has("positive"),
-        "age": any(map(reading.has, ("age", "age_min", "age_max")))
-        or (reading.has("burden") and not reading.model_has_ages),
-        **dict.fromkeys(("date", "year"), any(map(reading.has, (*headings.DATES, "year", "time")))),
+        "age": reading.has(*headings.AGES) or (reading.has("burden") and not reading.model_has_ages),
+        **dict.fromkeys(("date", "year"), reading.has(*headings.DATES, "year", "time")),
     }
     needs_time = any(kind.needs_time and reading.has(kind.name) for kind in observations.KINDS)
     for index in reading.with_role(None, "method"):
@@ -174,7 +173,7 @@ def _of_two_ages(reading: Reading, index: int) -> Fault | None:
     """If it and another column, such as Age1 and Age2, look like the ends of bands."""
     table = reading.table
     named = [reading.positions["age"]] if "age" in reading.options.columns and reading.has("age") else []
-    if not named and any(map(reading.has, ("age", "age_min", "age_max"))):
+    if not named and reading.has(*headings.AGES):
         return None
     among = [*reading.with_role(None), *named]
     ends = sorted(x for x in among if "age" in headings.mentioned(table.headings[x]) and are_numbers(sample(table, x)))
