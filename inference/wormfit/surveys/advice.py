@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 from wormfit.errors import Fault, InputError, Offer
@@ -23,22 +24,19 @@ def advised(
         return read(options)
     except InputError as error:
         faults = error.faults
-    trials = _Trials(read, options, in_brief, spelt)
+    trials = _Trials(read, options, in_brief, spelt, time.monotonic() + _MOST_SECONDS)
     raise InputError(*map(trials.with_advice, faults))
 
 
+@dataclass
 class _Trials(Generic[T]):
-    def __init__(
-        self,
-        read: Callable[[Options], T],
-        options: Options,
-        in_brief: Callable[[T], str],
-        spelt: Callable[[Mapping[str, Any]], str],
-    ) -> None:
-        self.read, self.options, self.in_brief, self.spelt = read, options, in_brief, spelt
-        self.deadline = time.monotonic() + _MOST_SECONDS
-        self.tried: list[Mapping[str, Any]] = []
-        self.obstacles: list[Fault] = []  # the faults that no option settles
+    read: Callable[[Options], T]
+    options: Options
+    in_brief: Callable[[T], str]
+    spelt: Callable[[Mapping[str, Any]], str]
+    deadline: float
+    tried: list[Mapping[str, Any]] = field(default_factory=list)
+    obstacles: list[Fault] = field(default_factory=list)  # the faults that no option settles
 
     def with_advice(self, fault: Fault) -> Fault:
         """An offer that several faults share is shown at the first."""

@@ -18,12 +18,24 @@ from wormfit.surveys.formats.grid import Grid, Score
 from wormfit.surveys.options import Options
 
 SUFFIXES = (
-    *[".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods", ".dta", ".sav", ".rds", ".rdata", ".rda", ".parquet", ".gz"],
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".xlsx",
+    ".xls",
+    ".ods",
+    ".dta",
+    ".sav",
+    ".rds",
+    ".rdata",
+    ".rda",
+    ".parquet",
+    ".gz",
 )
 _PACKINGS: dict[bytes, Callable[[IO[bytes]], Any]] = {
-    b"\x1f\x8b": lambda stream: gzip.GzipFile(fileobj=stream),
-    b"BZh9": bz2.BZ2File,
-    b"\xfd7zXZ\x00": lzma.LZMAFile,
+    b"\x1f\x8b": gzip.open,
+    b"BZh9": bz2.open,
+    b"\xfd7zXZ\x00": lzma.open,
 }
 _OTHERS = {
     b"%PDF": "a PDF",
@@ -43,10 +55,9 @@ def from_file(path: Path, options: Options, score: Score) -> tuple[Grid, Origina
         remedy = "Give the table that it names. `wormfit run` takes a study, and `wormfit r0` a model."
         raise bad(name, "this is a study or a model, expected a table.", remedy)
     content = original.content
-    for mark, unpack in _PACKINGS.items():
-        if original.content.startswith(mark):
-            with _readable(name, "packed"):
-                content = _unpacked(name, lambda unpack=unpack: unpack(io.BytesIO(original.content)))  # type: ignore[misc]
+    if unpack := next((unpack for mark, unpack in _PACKINGS.items() if content.startswith(mark)), None):
+        with _readable(name, "packed"):
+            content = _unpacked(name, lambda: unpack(io.BytesIO(original.content)))
     return _grid(name, content, options, score), original
 
 
@@ -106,7 +117,6 @@ def _unpacked(name: str, opened: Callable[[], IO[bytes]]) -> bytes:
 def _only_table(name: str, archive: zipfile.ZipFile) -> bytes:
     tables = [x for x in archive.namelist() if x.lower().endswith((".csv", ".tsv", ".txt")) and "__MACOSX" not in x]
     if len(tables) != 1:
-        raise bad(
-            name, f"this zip file holds {len(tables)} tables of text.", "Unpack it, and give the survey's own file."
-        )
+        problem = f"this zip file holds {len(tables)} tables of text."
+        raise bad(name, problem, "Unpack it, and give the survey's own file.")
     return _unpacked(name, lambda: archive.open(tables[0]))

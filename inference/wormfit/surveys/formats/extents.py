@@ -32,14 +32,13 @@ class Extent:
         grid.require_size(name, self.rows, self.width, grid.MOST_LINES)
 
 
-def _parse(stream: IO[bytes], start: Callable[[str, dict[str, str]], None], **handlers: Any) -> None:
+def _parse(stream: IO[bytes], start: Callable[[str, dict[str, str]], None], text: Callable[[str], None]) -> None:
     def refuse(*_: Any) -> None:
         raise ValueError("its XML declares a document type")
 
     parser = expat.ParserCreate()
     parser.StartElementHandler, parser.StartDoctypeDeclHandler = start, refuse
-    for name, handler in handlers.items():
-        setattr(parser, name, handler)
+    parser.CharacterDataHandler, parser.buffer_text = text, True
     parser.ParseFile(stream)
 
 
@@ -80,7 +79,7 @@ def of_xlsx(name: str, stream: IO[bytes]) -> Extent:
         if awaited and awaited[1]:
             found.formulas.discard(awaited[0])
 
-    _parse(stream, start, CharacterDataHandler=text)
+    _parse(stream, start, text)
     return found
 
 
@@ -115,7 +114,7 @@ def of_ods(name: str, stream: IO[bytes]) -> dict[str, Extent]:
             for down in range(repeats):
                 sheet.displayed |= {(row + down, across): (kind, shown) for across in range(column - count, column)}
 
-    _parse(stream, start, CharacterDataHandler=text, buffer_text=True)
+    _parse(stream, start, text)
     return sheets
 
 
@@ -126,9 +125,7 @@ def _fill(sheet: Extent, name: str, first: Place, size: Place, attributes: dict[
         sheet.height, sheet.width = row + rows, max(sheet.width, column + columns)
         sheet.check(name)
         grid.require_size(name, sheet.height, sheet.width, _LONGEST)
-    down, across = (
-        int(attributes.get("table:number-rows-spanned", 1)),
-        int(attributes.get("table:number-columns-spanned", 1)),
-    )
+    down = int(attributes.get("table:number-rows-spanned", 1))
+    across = int(attributes.get("table:number-columns-spanned", 1))
     if down * across > 1:
         sheet.merged.append((first, (row + down - 1, column + across - 1)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import chain, islice
 from typing import Any, TypeAlias
 
@@ -14,6 +15,7 @@ MOST_LINES = limits.ROWS + 20 * TITLE_ROWS  # with titles and headers; the rows 
 ROW_NAMES = "row names"  # the heading of an index that has none
 _BYTES_OF_A_CELL = 8
 
+Rows: TypeAlias = Iterable[Iterable[Any]]  # of values, as a library gives them
 Line: TypeAlias = tuple[int, Sequence[str]]  # numbered as a spreadsheet would
 Score: TypeAlias = Callable[[Sequence[str]], int]  # how much a line looks like the header
 
@@ -56,45 +58,34 @@ def of_columns(name: str, columns: Sequence[tuple[str, Sequence[Any]]]) -> Grid:
     return Grid(name, numbered(name, chain([[heading for heading, _ in columns]], rows), first=0))
 
 
-def best_score(lines: Iterable[Sequence[str]], score: Score) -> int:
-    return max(map(score, islice(lines, TITLE_ROWS)), default=0)
-
-
-def chosen_sheet(name: str, tops: Mapping[str, Callable[[], list[Line]]], wanted: str | None, score: Score) -> str:
-    """`tops` gives the first lines of each sheet."""
-    if not tops:
+def chosen_sheet(name: str, sheets: Mapping[str, Callable[[], Rows]], wanted: str | None, score: Score) -> str:
+    """`sheets` gives the rows of each sheet, of which only the first are read."""
+    if not sheets:
         raise bad(name, "the file holds no table.", "Save the survey as a table, with one heading for each column.")
     if wanted is not None:
-        matches = [title for title in tops if title.strip().casefold() == wanted.strip().casefold()]
+        matches = [title for title in sheets if title.strip().casefold() == wanted.strip().casefold()]
         if not matches:
-            raise bad(name, f"there is no sheet {quote(wanted)}.", choose_from(wanted, tops))
-    elif len(tops) == 1:
-        matches = list(tops)
+            raise bad(name, f"there is no sheet {quote(wanted)}.", choose_from(wanted, sheets))
+    elif len(sheets) == 1:
+        matches = list(sheets)
     else:
-        scores = {title: best_score((cells for _, cells in top()), score) for title, top in tops.items()}
-        matches = [title for title in tops if scores[title] >= 2] or [max(tops, key=lambda title: scores[title])]
+        tops = ((title, numbered(name, islice(rows(), TITLE_ROWS))) for title, rows in sheets.items())
+        scores = {title: max((score(cells) for _, cells in top), default=0) for title, top in tops}
+        matches = [title for title in sheets if scores[title] >= 2] or [max(sheets, key=lambda title: scores[title])]
     if len(matches) > 1:
         offers = (offer(sheet=title) for title in matches[:5])
         raise bad(name, f"several sheets hold a table: {', '.join(matches)}.", "Choose one.", *offers)
     return matches[0]
 
 
-class _Texts(dict[str, str]):
-    """Each distinct text is cleaned once, and held once."""
-
-    def __missing__(self, cell: str) -> str:
-        self[cell] = cleaned = cell_of(cell)
-        return cleaned
-
-
-def numbered(name: str, rows: Iterable[Iterable[Any]], first: int = 1, all_text: bool = False) -> list[Line]:
+def numbered(name: str, rows: Rows, first: int = 1, all_text: bool = False) -> list[Line]:
     lines: list[Line] = []
-    texts = _Texts()
+    cleaned = cache(cell_of)  # each distinct text is cleaned once, and held once
     for number, row in enumerate(rows, first):
         if all_text:
-            cells = tuple(map(texts.__getitem__, row))
+            cells = tuple(map(cleaned, row))
         else:
-            cells = tuple([texts[cell] if type(cell) is str else cell_of(cell) for cell in row])
+            cells = tuple([cleaned(cell) if type(cell) is str else cell_of(cell) for cell in row])
         width = len(cells)
         while width and not cells[width - 1]:
             width -= 1

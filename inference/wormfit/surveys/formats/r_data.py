@@ -13,7 +13,7 @@ from zoneinfo import ZoneInfo, available_timezones
 from wormfit.errors import bad, require_known
 from wormfit.surveys.formats import grid, typed
 from wormfit.surveys.formats.datasets import library
-from wormfit.surveys.formats.grid import ROW_NAMES, Grid, Line, Score
+from wormfit.surveys.formats.grid import ROW_NAMES, Grid, Rows, Score
 from wormfit.surveys.notation.cell import Unzoned, cell_of
 from wormfit.surveys.options import Options
 
@@ -42,9 +42,6 @@ def read(name: str, content: bytes, options: Options, score: Score) -> Grid:
         grid.require_size(name, int(state.value[0]), 1)  # R stores 1:n in three numbers, however large n is
         return expand(state)
 
-    def top(frame: _Object) -> list[Line]:
-        return grid.numbered(name, [frame.attribute("names")])
-
     sequences = dict(parser.DEFAULT_ALTREP_MAP)
     sequences |= {key: partial(bounded, sequences[key]) for key in (b"compact_intseq", b"compact_realseq")}
     try:
@@ -56,14 +53,14 @@ def read(name: str, content: bytes, options: Options, score: Score) -> Grid:
         problem = f"it holds an R object that is no table, such as a model or raw bytes, and cannot be read ({error})."
         raise bad(name, problem, "In R, save the table alone, with saveRDS or write.csv.") from None
     whole = _Object(parsed.object, options.encoding or parsed.extra.encoding or "utf-8")
-    frames = {"": whole} if whole.is_table else {title: each for title, each in whole.parts() if each.is_table}
-    tops = {title: partial(top, frame) for title, frame in frames.items()}
-    matrices = {title: each for title, each in [("", whole), *whole.parts()] if len(each.attribute("dim")) == 2}
-    tops |= {title: partial(each.as_lines, name, 2) for title, each in matrices.items()}
-    if matrices and (title := grid.chosen_sheet(name, tops, options.sheet, score)) in matrices:
-        return Grid(f"{name}, {title}" if title else name, matrices[title].as_lines(name))
-    title = grid.chosen_sheet(name, tops, options.sheet, score)
-    return _grid(f"{name}, {title}" if title else name, frames[title], zone)
+    objects = [("", whole), *([] if whole.is_table else whole.parts())]
+    tables = {title: each for title, each in objects if each.is_table or len(each.attribute("dim")) == 2}
+    title = grid.chosen_sheet(name, {title: each.top for title, each in tables.items()}, options.sheet, score)
+    table, name = tables[title], f"{name}, {title}" if title else name
+    if table.is_table:
+        return _grid(name, table, zone)
+    header, rows = table.as_matrix()
+    return Grid(name, grid.numbered(name, [header, *rows], first=0))
 
 
 class _Object:
@@ -91,16 +88,22 @@ class _Object:
         pairs = zip(self.attribute("names"), self.node.value, strict=False) if self.type == "VEC" else ()
         return [(name or "", _Object(node, self.encoding)) for name, node in pairs or self._pairs(self.node)]
 
-    def as_lines(self, name: str, most: int | None = None) -> list[Line]:
-        """Return a matrix, or its `most` first rows and columns, with the labels and the names of its two axes."""
+    def top(self) -> Rows:
+        """Return enough of a table or a matrix to tell whether it is the one that is wanted."""
+        if self.is_table:
+            return [self.attribute("names")]
+        header, rows = self.as_matrix(2)
+        return [header, *rows]
+
+    def as_matrix(self, most: int | None = None) -> tuple[list[Any], list[list[Any]]]:
+        """Return the header, which may be empty, and the labelled rows: all, or the `most` first rows and columns."""
         height, values, down, across, corner = self.attribute("dim")[0], self.values(), [], [], ""
         if "dimnames" in self.attributes:
             labels = _Object(self.attributes["dimnames"], self.encoding)
             down, across = (_Object(node, self.encoding).values() for node in labels.node.value)
             corner = " \\ ".join(axis or "" for axis in labels.attribute("names"))
         rows = [[*down[at : at + 1], *values[at::height][:most]] for at in range(height)[:most]]
-        header = [corner, *across[:most]] if down else across[:most]
-        return grid.numbered(name, [header, *rows] if across else rows, first=0 if across else 1)
+        return [corner, *across[:most]] if down and across else across[:most], rows
 
     def values(self) -> list[Any]:
         """As they are stored, with None or NaN for NA."""

@@ -70,7 +70,7 @@ def _delimiter(top: list[str], score: Score) -> str:
         lines = [[cell.strip('" ') for cell in line.strip(" ").split(delimiter, limits.COLUMNS)] for line in top]
         lines = [cells for cells in lines if len(cells) > 1]
         widths = list(map(len, lines))
-        return grid.best_score(lines, score), max(map(widths.count, widths), default=0)
+        return max(map(score, lines), default=0), max(map(widths.count, widths), default=0)
 
     best = max(_DELIMITERS, key=suitability)
     # Spaces also lie between the words of a lone column's heading, and within its dates.

@@ -8,13 +8,12 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from datetime import date
 from functools import lru_cache, partial
-from itertools import islice
 from typing import Any
 
 from wormfit.spec import limits
 from wormfit.surveys.formats import extents, grid
 from wormfit.surveys.formats.extents import Extent
-from wormfit.surveys.formats.grid import TITLE_ROWS, Grid, Line, Score
+from wormfit.surveys.formats.grid import TITLE_ROWS, Grid, Rows, Score
 from wormfit.surveys.notation import dates
 from wormfit.surveys.notation.cell import Formula, Merged, Number, cell_of, percentage
 from wormfit.surveys.notation.numbers import CellError
@@ -27,12 +26,9 @@ def xlsx(name: str, content: bytes, wanted: str | None, score: Score) -> Grid:
         sheet.reset_dimensions()  # some programs record the wrong extent
         return ([_shown(cell.value, cell.number_format or "") for cell in row] for row in sheet.rows)
 
-    def top(sheet: Any) -> list[Line]:
-        return grid.numbered(name, islice(rows(sheet), TITLE_ROWS))
-
     with warnings.catch_warnings(action="ignore"):
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        title = grid.chosen_sheet(name, {sheet.title: partial(top, sheet) for sheet in book.worksheets}, wanted, score)
+        title = grid.chosen_sheet(name, {sheet.title: partial(rows, sheet) for sheet in book.worksheets}, wanted, score)
         with book[title]._get_source() as stream:
             extent = extents.of_xlsx(name, stream)
         return _grid(name, title, rows(book[title]), extent)
@@ -68,8 +64,8 @@ def _as_displayed(value: Any, kind: str, text: str) -> Any:
 def ods(name: str, content: bytes, wanted: str | None, score: Score) -> Grid:
     from python_calamine import CalamineWorkbook
 
-    def top(title: str) -> list[Line]:
-        return grid.numbered(name, book.get_sheet_by_name(title).to_python(nrows=TITLE_ROWS))
+    def top(title: str) -> Rows:
+        return book.get_sheet_by_name(title).to_python(nrows=TITLE_ROWS)
 
     with zipfile.ZipFile(io.BytesIO(content)).open("content.xml") as stream:
         sizes = extents.of_ods(name, stream)
@@ -96,11 +92,9 @@ def xls(name: str, content: bytes, wanted: str | None, score: Score) -> Grid:
     def rows(sheet: Any) -> Iterator[list[Any]]:
         return ([shown(cell) for cell in row] for row in sheet.get_rows())
 
-    def top(sheet: Any) -> list[Line]:
-        return grid.numbered(name, islice(rows(sheet), TITLE_ROWS))
-
     book = xlrd.open_workbook(file_contents=content, formatting_info=True, ragged_rows=True, logfile=io.StringIO())
-    sheet = book.sheet_by_name(grid.chosen_sheet(name, {x.name: partial(top, x) for x in book.sheets()}, wanted, score))
+    sheets = {sheet.name: partial(rows, sheet) for sheet in book.sheets()}
+    sheet = book.sheet_by_name(grid.chosen_sheet(name, sheets, wanted, score))
     merged = [((first, left), (end - 1, right - 1)) for first, end, left, right in sheet.merged_cells]
     hidden = {index for index, row in sheet.rowinfo_map.items() if row.hidden}
     return _grid(name, sheet.name, rows(sheet), Extent(merged=merged, hidden=hidden))
