@@ -4,7 +4,6 @@ import json
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -195,11 +194,8 @@ def of_study(
 def _survey(
     source: Any, options: Options, by_site: bool, study: Study, sites: Sites | None, individuals: dict[str, str]
 ) -> Survey:
-    columns = _covariates(study, sites)
-    read = partial(
-        read_survey, source, by_site=by_site, model=study.model, of_formulas=columns, individuals=individuals
-    )
-    return villages.read_by_village(read, options)
+    survey = read_survey(source, options, by_site, study.model, _covariates(study, sites), individuals, by_village=True)
+    return villages.with_sample_groups(survey)
 
 
 def _with_shared_answer(history: Options, surveys: Sequence[Options]) -> Options:

@@ -68,14 +68,15 @@ def read_survey(
     model: Model | None = None,
     of_formulas: Mapping[str, bool] | None = None,
     individuals: dict[str, str] | None = None,
+    by_village: bool = False,
 ) -> Survey:
     """With `by_site`, a fault in a row spoils only its own site, which goes in the survey's `spoilt`.
 
     Rows hold individuals as numbers. The files of one study share one dict of `individuals`, from names to numbers,
-    so that a host has the same number in all of them.
+    so that a host has the same number in all of them. `by_village` keeps apart the villages within each site.
     """
     numbers, options = {} if individuals is None else individuals, options or Options()
-    read = partial(_survey, Source(given), by_site, model, of_formulas or {}, numbers)
+    read = partial(_survey, Source(given), by_site, by_village, model, of_formulas or {}, numbers)
     survey = advice.advised(read, options, _in_brief)
     if model and not by_site and any(fault.offers for fault in matching.unknown_names(survey.rows, model)):
         advice.advised(partial(read, must_match=True), options, _in_brief)
@@ -85,6 +86,7 @@ def read_survey(
 def _survey(
     source: Source,
     by_site: bool,
+    by_village: bool,
     model: Model | None,
     of_formulas: Mapping[str, bool],
     individuals: dict[str, str],
@@ -104,7 +106,8 @@ def _survey(
     reading = Reading(table, assignment.assigned(table, options, is_tidy, strata), options, model)
     first = dict(reading.positions)
     values = conversion.values_of(reading, of_formulas, individuals)
-    rows, spoilt = building.sound(reading, building.rows_of(reading, values), values.sites, by_site)
+    village_of = sites.village_of_rows(reading, values.sites) if by_village else {}
+    rows, spoilt = building.sound(reading, building.rows_of(reading, values, village_of), values.sites, by_site)
     if model and not options.is_stored and (faults := matching.spare_measure(rows, model)):
         raise reading.refusal(faults)
     if model and must_match and (faults := matching.unknown_names(rows, model)):
@@ -123,6 +126,7 @@ def _survey(
         areas=sites.areas(reading, values.sites) if model else {},
         is_selection=bool(options.kept),
         villages=sites.villages(reading, values.sites),
+        village_of=village_of,
         described=sites.described(reading, values.sites),
     )
 

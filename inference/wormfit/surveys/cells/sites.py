@@ -63,12 +63,24 @@ def areas(reading: Reading, names: Sequence[str]) -> dict[str, dict[str, str]]:
     }
 
 
-def villages(reading: Reading, names: Sequence[str]) -> dict[str, frozenset[str]]:
-    """Return the distinct villages of each site, where the sites are areas and another column names the villages."""
+def _village_column(reading: Reading) -> int | None:
+    """Return the column that names villages, where the sites are areas."""
     meanings = ((index, headings.meaning(reading.table.headings[index])) for index in reading.roles)
-    columns = [index for index, meaning in meanings if meaning and meaning.column == "site"]
-    by_site = _by_site(reading, names, columns[0]) if columns else {}
+    return next((index for index, meaning in meanings if meaning and meaning.column == "site"), None)
+
+
+def villages(reading: Reading, names: Sequence[str]) -> dict[str, frozenset[str]]:
+    """Return the distinct villages of each site."""
+    by_site = {} if (index := _village_column(reading)) is None else _by_site(reading, names, index)
     return {name: frozenset(map(site_key, cells)) for name, cells in by_site.items()}
+
+
+def village_of_rows(reading: Reading, names: Sequence[str]) -> dict[str, str]:
+    """Return each row's village by its place in the file, if some site has several and they are not ignored."""
+    index, table = _village_column(reading), reading.table
+    if index is None or reading.roles[index] == "ignored" or all(len(x) < 2 for x in villages(reading, names).values()):
+        return {}
+    return {table.where(row): cell for row, cell in enumerate(table.columns[index])}
 
 
 def described(reading: Reading, names: Sequence[str]) -> dict[str, dict[str, frozenset[str]]]:

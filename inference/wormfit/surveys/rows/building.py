@@ -1,6 +1,6 @@
 """From a table's values to rows, with all of its faults reported at once."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from itertools import repeat
@@ -16,8 +16,8 @@ from wormfit.surveys.cells.reading import Reading
 from wormfit.surveys.rows import intervals, rules, series, unread
 
 
-def rows_of(reading: Reading, values: Values) -> list[Row]:
-    """Those that have no fault."""
+def rows_of(reading: Reading, values: Values, village_of: Mapping[str, str]) -> list[Row]:
+    """Those that have no fault. Single hosts are added up by village, if `village_of` has the rows' villages."""
     rows, places = _one_for_each(reading, values)
     if reading.is_tidy:
         return intervals.widened(rows, reading)
@@ -27,18 +27,19 @@ def rows_of(reading: Reading, values: Values) -> list[Row]:
     if reading.is_line_list:
         return intervals.counted(rows, reading)
     if groups is not None and values.of_individuals:
-        rows = _added_up(rows, groups)
+        rows = _added_up(rows, groups, village_of)
+        reading.said += ["hosts added up by village"] if village_of else []
     faulty = {site for site, row in zip(values.sites, reading.table.numbers, strict=True) if row in reading.faults}
     series.require_one_reading(reading, [row for row in rows if row.site not in faulty])
     rows = intervals.widened(rows, reading)
     return ages.with_exact_ends(rows) if values.are_ages_exact else rows
 
 
-def _added_up(rows: Sequence[Row], groups: Sequence[int]) -> list[Row]:
-    """Rows of one animal or pool each, as a row of counts for each group and source."""
+def _added_up(rows: Sequence[Row], groups: Sequence[int], village_of: Mapping[str, str]) -> list[Row]:
+    """Rows of one animal or pool each, as a row of counts for each group and village, or else source."""
     alike: dict[tuple[int, str | None], list[Row]] = {}
     for row, group in zip(rows, groups, strict=True):
-        alike.setdefault((group, row.source), []).append(row)
+        alike.setdefault((group, village_of.get(row.where, row.source)), []).append(row)
     totals = []
     for same in alike.values():
         first = replace(same[0], note=next((row.note for row in same if row.note), None))
@@ -52,20 +53,15 @@ def _one_for_each(reading: Reading, values: Values) -> tuple[list[Row], list[int
     texts = [_texts(reading, column) for column in ("source", "note")]
     if not reading.is_tidy and (values.of_individuals or reading.has("burden")):  # a remark may name its individual
         texts[1] = ("Provisional" if "provisional" in cell.casefold() else None for cell in reading.cells("note"))
-    rows, places, table, judged = [], [], reading.table, _Judged()
+    rows, places, table, judged = [], [], reading.table, cache(_judged)
     file_row = f"{table.name}, row "
     labels: tuple[Any, ...] = values.sites, values.spans, values.times, values.populations, values.measures, *texts
-    columns_read: Iterator[Any] = zip(
-        table.numbers,
-        zip(*cells, strict=True),
-        *labels,
-        zip(values.levels, values.covariates, strict=True),
-        strict=False,
-    )
+    groupings = zip(values.levels, values.covariates, strict=True)
+    columns_read: Iterator[Any] = zip(table.numbers, zip(*cells, strict=True), *labels, groupings, strict=False)
     for place, (number, own, site, span, time, population, measure, source, note, apart) in enumerate(columns_read):
         if number in reading.faults:
             continue
-        filled, kind, problems = judged[own]
+        filled, kind, problems = judged(own)
         start, end = span or (None, None)
         if kind:
             row = Row(
@@ -85,21 +81,13 @@ def _named(column: str, values: Sequence[Any]) -> Iterator[tuple[str, Any] | Non
     return map({value: (column, value) for value in set(values) if value is not None}.get, values)
 
 
-class _Judged(dict[Any, tuple[Any, Kind | None, list[Any]]]):
-    """By a row's cells, which many rows share: those that are filled, its kind if it has one, and its problems."""
-
-    def __init__(self) -> None:
-        self.by_columns = cache(lambda names: (rules.kinds_of(names), list(rules.problems_of_cells(names))))
-
-    def __missing__(self, cells: Any) -> tuple[Any, Kind | None, list[Any]]:
-        values = dict(filled := tuple(filter(None, cells)))
-        kinds, problems = self.by_columns(tuple(values))
-        self[cells] = (
-            (filled, None, problems)
-            if problems
-            else (filled, kinds[0], list(rules.problems_of_values(kinds[0], values)))
-        )
-        return self[cells]
+def _judged(cells: tuple[Any, ...]) -> tuple[Any, Kind | None, list[Any]]:
+    """For a row's cells, which many rows share: those that are filled, its kind if it has one, and its problems."""
+    values = dict(filled := tuple(filter(None, cells)))
+    if problems := list(rules.problems_of_cells(list(values))):
+        return filled, None, problems
+    kind = rules.kinds_of(list(values))[0]
+    return filled, kind, list(rules.problems_of_values(kind, values))
 
 
 def _texts(reading: Reading, column: str) -> Iterator[str | None]:
