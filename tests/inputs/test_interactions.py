@@ -35,7 +35,7 @@ def test_undosed_herds_do_not_depend_on_the_drug(folder):
 
 def test_a_run_of_an_earlier_revision_keeps_centring_first(folder, tmp_path):
     def interaction(path):
-        return stored_inputs.stored(path).problem().effects[0].matrix[:, -1]
+        return stored_inputs.of_run(path).problem().effects[0].matrix[:, -1]
 
     earlier = shutil.copytree(folder, tmp_path / "earlier")
     record = earlier / "inputs" / "run.json"

@@ -218,6 +218,13 @@ def test_single_hosts_are_added_up_by_village():
     assert [(row.examined, row.positive, row.source) for row in rows] == [(4, 1, None), (3, 2, None)]
 
 
+def test_hosts_added_up_by_village_keep_their_source():
+    hosts = pd.DataFrame({"IU": "Kembo", "village": ["Hill", "Hill", "Ford"], "positive": [0, 1, 1], "source": "MoH"})
+    given = gathered(TREATED, hosts, columns={"site": "IU"})
+    assert [(row.examined, row.positive, row.source) for row in given.rows] == [(2, 1, "MoH"), (1, 1, "MoH")]
+    assert "as 2 rows" in given.reading[0]
+
+
 def test_the_age_bands_of_a_village_are_one_draw(write):
     """With one prevalence at all ages, the likelihood is the village's beta-binomial, times a hypergeometric split."""
     bands = {"village": ["Hill", "Ford"] * 2, "age": ["5-9"] * 2 + ["10-14"] * 2, "examined": [20, 30, 40, 50]}

@@ -20,6 +20,7 @@ from wormfit.surveys.rows import rules
 from wormfit.wording import listed
 
 _KEY = attrgetter("kind.name", "population", "measure")
+_DEFINE_IT = "Define it under [measures] in the model."
 
 
 def _singulars(name: str) -> set[str]:
@@ -37,9 +38,9 @@ def _alike(given: str, known: Iterable[str]) -> list[str]:
 
 def matched(rows: Sequence[Row], model: Model) -> tuple[Row, ...]:
     """Return the rows, each under the model's own names for its population and its measure."""
-    names = _names_by_key(rows, model)
-    if faults := _faults(rows, names):
+    if faults := unknown_names(rows, model):
         raise InputError(*faults)
+    names = _names_by_key(rows, model)
     found = [replace(row, **cast(dict[str, Any], names[_KEY(row)])) for row in rows]
     if faults := rules.between_rows(found):
         raise InputError(*faults)
@@ -52,15 +53,11 @@ def spare_measure(rows: Sequence[Row], model: Model) -> list[Fault]:
         return []
     problem = f"the survey's `measure` is {quote(rows[0].measure)}, and {model.name} has no [measures]."
     leaving = offer("it is what the model's own prevalence or cases stand for", ignore=["measure"])
-    return [fault_at(rows[0].where, problem, "Define it under [measures] in the model.", leaving)]
+    return [fault_at(rows[0].where, problem, _DEFINE_IT, leaving)]
 
 
 def unknown_names(rows: Sequence[Row], model: Model) -> list[Fault]:
-    return _faults(rows, _names_by_key(rows, model))
-
-
-def _faults(rows: Sequence[Row], names: dict[Hashable, dict[str, Any] | Problem]) -> list[Fault]:
-    unknown = {key: own for key, own in names.items() if not isinstance(own, dict)}
+    unknown = {key: own for key, own in _names_by_key(rows, model).items() if not isinstance(own, dict)}
     return [fault_at(row.where, *own) for row in rows if (own := unknown.get(_KEY(row)))] if unknown else []
 
 
@@ -91,11 +88,7 @@ def _names(row: Row, model: Model) -> dict[str, Any] | Problem:
             return "the row does not say what was measured.", f"Add a column `measure`. {choose_from('', suited)}"
         return usual or ("`population` is missing.", choose_from("", model.populations))
     if len(names) != 1:
-        remedy = (
-            choose_from(str(row.measure), model.measures)
-            if model.measures
-            else "Define it under [measures] in the model."
-        )
+        remedy = choose_from(str(row.measure), model.measures) if model.measures else _DEFINE_IT
         return f"unknown measure {quote(row.measure)} in {model.name}.", remedy
     measure = model.measures[names[0]]
     if measure.form != row.kind.form:

@@ -26,7 +26,11 @@ ANSWERS: dict[str, dict[str, str]] = {
     "falling-totals": {"corrections": "each fall corrects the totals before it"},
     "time-zone": {},
     # About treatment, in a history or a survey.
-    "timing": dict.fromkeys(("before", "after", "throughout"), ""),  # of a survey whose dates overlap those of a round
+    "timing": {  # of a survey whose dates overlap those of a round
+        "before": "surveys came before their round",
+        "after": "surveys came after their round",
+        "throughout": "sampling went on throughout each survey's dates",
+    },
     "no-rounds": {"untreated": "the sites with no row were never treated"},
     "test": {},  # the measure of the model that a named test detects
     "other-places": {"unsurveyed": "such places were not surveyed"},

@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 from wormfit import regimes
 from wormfit.bayes.model import origins
-from wormfit.errors import InputError, bad, offer
+from wormfit.errors import InputError, bad
 from wormfit.observations.row import Row
 from wormfit.spec import times
 from wormfit.spec.events import round_values
 from wormfit.spec.events.rounds import Round
 from wormfit.spec.study import Study
 from wormfit.spec.times import Clock, Days
+from wormfit.surveys.questions import answers_to
 
 _DAY = timedelta(1)
 
@@ -125,7 +126,5 @@ def _question(row: Row, occasion: _Occasion) -> InputError:
         row.where,
         f"the survey ({_in_words((row.start, row.end))}) may be before or after a round ({_in_words(occasion.days)}).",
         "Give both their months or days, or answer for every such survey.",
-        offer("surveys came before their round", assume={"timing": "before"}),
-        offer("surveys came after their round", assume={"timing": "after"}),
-        offer("sampling went on throughout each survey's dates", assume={"timing": "throughout"}),
+        *answers_to("timing"),
     )

@@ -27,10 +27,10 @@ def read(reading: Reading) -> list[str]:
     if not reading.has("site"):
         return [DEFAULT_SITE] * len(reading)
     names = _named(reading)
-    level, own = headings.area_level(reading.heading("site")), headings.meaning(reading.heading("site"))
+    level, column = headings.area_level(reading.heading("site")), headings.column_of(reading.heading("site"))
     if level is not None:
         wider = [index for index in wider if (headings.area_level(table.headings[index]) or 0) < level]
-    if not reading.is_tidy and (level is not None or reading.options.by is None or (own and own.column == "site")):
+    if not reading.is_tidy and (level is not None or reading.options.by is None or column == "site"):
         names = _told_apart(reading, names, wider, are_villages=level is None)
     if len(distinct := set(names) - {""}) > limits.SITES:
         raise bad(table.name, f"{len(distinct):,} sites, over the limit of {limits.SITES:,}.", "Split the file.")
@@ -65,8 +65,7 @@ def areas(reading: Reading, names: Sequence[str]) -> dict[str, dict[str, str]]:
 
 def _village_column(reading: Reading) -> int | None:
     """Return the column that names villages, where the sites are areas."""
-    meanings = ((index, headings.meaning(reading.table.headings[index])) for index in reading.roles)
-    return next((index for index, meaning in meanings if meaning and meaning.column == "site"), None)
+    return next((x for x in reading.roles if headings.column_of(reading.table.headings[x]) == "site"), None)
 
 
 def villages(reading: Reading, names: Sequence[str]) -> dict[str, frozenset[str]]:
@@ -86,12 +85,10 @@ def village_of_rows(reading: Reading, names: Sequence[str]) -> dict[str, str]:
 def described(reading: Reading, names: Sequence[str]) -> dict[str, dict[str, frozenset[str]]]:
     """Return, by heading and site, the distinct cells of each column of few values that is neither read nor ignored."""
     table = reading.table
-    few = [
-        index for index, role in reading.roles.items() if role != "ignored" and len(table.values(index)) <= _FEW_VALUES
-    ]
     return {
         table.headings[index]: {name: frozenset(cells) for name, cells in _by_site(reading, names, index).items()}
-        for index in few
+        for index, role in reading.roles.items()
+        if role != "ignored" and len(table.values(index)) <= _FEW_VALUES
     }
 
 

@@ -30,12 +30,8 @@ class Columns:
 
 
 def is_tidy(table: Table, strata: Iterable[str] = (), covariates: Iterable[str] = ()) -> bool:
-    return (
-        table.headings[-1:] == [ROW]
-        and set(table.headings[:-1])
-        <= {*column_names(), *map(heading_of, strata), *(heading_of(x, COVARIATE) for x in covariates)}
-        and is_serial(table.columns[-1])
-    )
+    ours = {*column_names(), *map(heading_of, strata), *(heading_of(x, COVARIATE) for x in covariates)}
+    return table.headings[-1:] == [ROW] and set(table.headings[:-1]) <= ours and is_serial(table.columns[-1])
 
 
 def _of_strata(table: Table, options: Options, tidy: bool, strata: Mapping[str, Stratum]) -> dict[str, str]:
@@ -46,9 +42,7 @@ def _of_strata(table: Table, options: Options, tidy: bool, strata: Mapping[str, 
         if name in columns and name != "site":
             columns[ours] = columns.pop(name)
         elif ours != name and ours not in columns:
-            taken = [table.position(theirs, "--column") for theirs in columns.values()] + [
-                *table.ignored(options.ignored)
-            ]
+            taken = {table.position(theirs, "--column") for theirs in columns.values()} | table.ignored(options.ignored)
             if free := [at for at in table.find(heading) if at not in taken]:
                 columns[ours] = table.headings[free[0]]
     return columns
@@ -57,9 +51,7 @@ def _of_strata(table: Table, options: Options, tidy: bool, strata: Mapping[str, 
 def assigned(table: Table, options: Options, tidy: bool, strata: Mapping[str, Stratum]) -> Columns:
     for column in options.columns:
         require_known("--column", "column", column, [*headings.known_columns(), *strata])
-    found = _Assignment(
-        table, replace(options, columns=_of_strata(table, options, tidy, strata)) if strata else options, tidy
-    )
+    found = _Assignment(table, replace(options, columns=_of_strata(table, options, tidy, strata)), tidy)
     positions, roles = found.positions, found.roles
     is_line_list = options.interval in CALENDAR and lacking.is_line_list(table, positions, roles)
     for name in (*headings.AGES, "end", "time") if is_line_list else ():
@@ -69,11 +61,8 @@ def assigned(table: Table, options: Options, tidy: bool, strata: Mapping[str, St
     if faults := faults or lacking.misspelt(table, positions, roles):
         raise InputError(*faults)
     if options.by is not None:
-        by = (
-            positions[options.by]
-            if options.by in positions and not table.find(options.by)
-            else table.position(options.by, "--by")
-        )
+        is_our_name = options.by in positions and not table.find(options.by)
+        by = positions[options.by] if is_our_name else table.position(options.by, "--by")
         if positions.get("site", by) != by:
             roles[positions["site"]] = "id"
         positions["site"] = by
@@ -167,24 +156,18 @@ class _Assignment:
     def counts_rows(self, index: int) -> bool:
         if len(self.table) < 3 or not is_serial(self.table.columns[index]):
             return False
-        others = {at: found.column for at, found in self.meanings.items() if at != index} | {
-            at: x for x, at in self.positions.items()
-        }
-        results = (
-            all(map(results.is_result, sample(self.table, at))) for at, column in others.items() if column == "positive"
-        )
-        return index == 0 or "examined" in others.values() or any(results)
+        others = {at: found.column for at, found in self.meanings.items() if at != index}
+        others |= {at: column for column, at in self.positions.items()}
+        positives = (sample(self.table, at) for at, column in others.items() if column == "positive")
+        return index == 0 or "examined" in others.values() or any(all(map(results.is_result, x)) for x in positives)
 
     def drop_timestamps(self) -> None:
         """A form records when it was filled in, under the headings start and end."""
-        stamps = [
-            index
-            for index, found in self.meanings.items()
-            if found.column in ("start", "end") and mostly(dates.CLOCK.search, sample(self.table, index))
-        ]
+        ends = [index for index, found in self.meanings.items() if found.column in ("start", "end")]
+        stamps = [index for index in ends if mostly(dates.CLOCK.search, sample(self.table, index))]
         is_form = any(headings.role(heading) == "form" for heading in self.table.headings)
         if self.options.columns.keys() & {"date", "year"}:
-            stamps = [index for index, found in self.meanings.items() if found.column in ("start", "end")]
+            stamps = ends
         elif stamps and is_form and not self.has("date", "year"):
             heading = self.table.headings[stamps[0]]
             problem = f"{quote(heading)} is when the form was filled in, and no other column gives the survey's date."
@@ -212,11 +195,7 @@ class _Assignment:
                 self.set_aside(index, "outcome" if are_numbers(sample(self.table, index)) else None)
         for kind in observations.KINDS:
             if kind.name in self.options.columns:
-                rivals = {
-                    rival.name
-                    for rival in observations.KINDS
-                    if rival.form == kind.form and (rival.gives_way or kind.gives_way)
-                }
+                rivals = {x.name for x in observations.KINDS if x.form == kind.form and (x.gives_way or kind.gives_way)}
                 for index in [at for at, found in self.meanings.items() if found.column in rivals]:
                     self.set_aside(index, "outcome")
 
@@ -275,11 +254,9 @@ class _Assignment:
 
     def settle_times(self) -> None:
         if "year" not in self.positions:
-            for part in DATE_PARTS:
-                if part in self.positions:
-                    self.set_aside(
-                        self.positions[part], "description" if self.positions.keys() & {*DATES, "time"} else None
-                    )
+            role = "description" if self.positions.keys() & {*DATES, "time"} else None
+            for index in [self.positions[part] for part in DATE_PARTS if part in self.positions]:
+                self.set_aside(index, role)
         positions = self.positions
         if "time" not in positions or "time" in self.options.columns:
             return

@@ -21,16 +21,16 @@ def sample(table: Table, index: int) -> list[str]:
 
 def role_of(table: Table, index: int) -> str | None:
     heading = table.headings[index]
-    if index == 0 and _NO_HEADING.fullmatch(heading) and _are_row_numbers(table.columns[0]):
+    if index == 0 and _NO_HEADING.fullmatch(heading) and are_row_numbers(table.columns[0]):
         return "row number"
     if mostly(POINT.fullmatch, table.values(index, 10 * SAMPLE)):
         return "point"
-    return headings.role(heading) or (
-        "id" if heading.startswith("column ") and is_serial(table.columns[index]) else None
-    )
+    if role := headings.role(heading):
+        return role
+    return "id" if heading.startswith("column ") and is_serial(table.columns[index]) else None
 
 
-def _are_row_numbers(cells: Sequence[str]) -> bool:
+def are_row_numbers(cells: Sequence[str]) -> bool:
     """They have gaps where rows were taken out, and any order where rows were sorted."""
     return all(map(str.isdecimal, cells)) and len(set(cells)) == len(cells)
 

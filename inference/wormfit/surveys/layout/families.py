@@ -14,7 +14,7 @@ def unknown_counts(table: Table, among: Iterable[int]) -> list[int]:
         for index in among
         if not (headings.meaning(heading := table.headings[index]) or role_of(table, index))
         and headings.may_be_count(heading)
-        and headings.mentioned(heading).isdisjoint(("age", *headings.DATE_PARTS[:1]))
+        and headings.mentioned(heading).isdisjoint(("age", "year"))
         and are_whole(sample(table, index))
     ]
 
@@ -39,7 +39,7 @@ def may_be_series(table: Table, counts: list[int]) -> bool:
     """Whether the table is a date, and a column of counts under each of several plain names."""
     totals = [x for x, heading in enumerate(table.headings) if headings.has_word(heading, "total")]
     others = [x for x in range(len(table.headings)) if x not in (*counts, *totals) and not role_of(table, x)]
-    when = [x for x in others if (own := headings.meaning(table.headings[x])) and own.column in headings.WHEN]
+    when = [x for x in others if headings.column_of(table.headings[x]) in headings.WHEN]
     if len(counts) < 2 or not when or len(when) < len(others):
         return False
     moments = list(zip(*(table.columns[index] for index in when), strict=True))

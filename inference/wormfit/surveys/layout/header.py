@@ -164,9 +164,8 @@ def _is_label(cells: Sequence[str], block: _Block) -> bool:
     """Whether a line has one cell, and is not just a row with a time and nothing else."""
     if not (text := _lone(cells)):
         return False
-    under = next((meaning(heading) for heading, cell in zip(block.headings, cells, strict=False) if cell), None)
-    is_timed = under is not None and under.column in headings.WHEN
-    return not (is_timed and (dates.is_date(text) or NUMBER.fullmatch(text)))
+    under = next((heading for heading, cell in zip(block.headings, cells, strict=False) if cell), "")
+    return not (headings.column_of(under) in headings.WHEN and (dates.is_date(text) or NUMBER.fullmatch(text)))
 
 
 def _joined(source: Grid, header: int, blocks: list[_Block]) -> Table:
@@ -182,9 +181,8 @@ def _joined(source: Grid, header: int, blocks: list[_Block]) -> Table:
         for number, cells in block.lines:
             if len(cells) > len(own) or (source.delimiter == " " and len(cells) < len(own)):
                 remedy = "Give each heading one cell, with quotes around any that holds the delimiter, such as 1,234."
-                faults[number] = Fault(
-                    f"{source.name}, row {number}", f"{len(cells)} cells under {len(own)} headings.", remedy
-                )
+                problem = f"{len(cells)} cells under {len(own)} headings."
+                faults[number] = Fault(f"{source.name}, row {number}", problem, remedy)
         seen: list[str] = []
         cells_by_column = chain(zip_longest(*rows, fillvalue=""), repeat(("",) * len(rows)))
         for heading, cells_of_column in zip(own, cells_by_column, strict=False):

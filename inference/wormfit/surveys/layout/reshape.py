@@ -88,7 +88,7 @@ def _by_family(table: Table, free: list[int], options: Options, measures: Collec
 def _heading_for(table: Table, texts: Iterable[str], otherwise: str) -> str:
     """Of a column made from titles or from parts of headings."""
     own = [label for label in texts if not words.is_listed(label, "cells", "total")]
-    taken = {found.column for heading in table.headings if (found := meaning(heading))}
+    taken = set(map(headings.column_of, table.headings))
     if all(map(dates.is_date, own)) and taken.isdisjoint(("start", "end", "date", "year")):
         return "year" if all(label.isdecimal() for label in own) else "date"
     if all(map(words.animal, own)) and "population" not in taken:
@@ -198,16 +198,12 @@ def _stacked(table: Table, groups: Groups, spare: set[int], measures: Collection
 def _by_indicator(table: Table, options: Options) -> Table:
     """As DHIS2 gives it: one column says what each row's value is."""
     names = [index for index, heading in enumerate(table.headings) if headings.role(heading) == "indicator"]
-    values = [index for index, heading in enumerate(table.headings) if (x := meaning(heading)) and x.column == "value"]
+    values = [index for index, heading in enumerate(table.headings) if headings.column_of(heading) == "value"]
     if not names or len(values) != 1 or table.headings[values[0]] in options.columns.values():
         return table
     indicators, theirs = table.values(names[0]), {words.key(heading) for heading in options.columns.values()}
-    known = [
-        x
-        for x in indicators
-        if words.key(x) in theirs or ((own := meaning(x)) and own.column in headings.observed_columns())
-    ]
-    if not known or len(indicators) > limits.COLUMNS:
+    is_known = any(words.key(x) in theirs or headings.column_of(x) in headings.observed_columns() for x in indicators)
+    if not is_known or len(indicators) > limits.COLUMNS:
         return table
     unlike = ("id", "form", "description")
     keys = [

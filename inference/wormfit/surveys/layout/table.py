@@ -51,12 +51,10 @@ class Table:
 
     def position(self, theirs: str, option: str) -> int:
         """Of a column that the user names, by its heading or by our name for it."""
-        ours = [at for at, own in enumerate(self.headings) if (x := headings.meaning(own)) and x.column == theirs]
+        ours = [at for at, own in enumerate(self.headings) if headings.column_of(own) == theirs]
         if len(found := self.find(theirs) or ours) != 1:
-            problem = f"{len(found)} columns are headed {quote(theirs)}."
-            raise bad(
-                f"{self.place}, {option}", problem, "Rename one." if found else choose_from(theirs, self.headings)
-            )
+            remedy = "Rename one." if found else choose_from(theirs, self.headings)
+            raise bad(f"{self.place}, {option}", f"{len(found)} columns are headed {quote(theirs)}.", remedy)
         return found[0]
 
     def ignored(self, given: Iterable[str]) -> set[int]:
@@ -82,7 +80,7 @@ class Table:
             return self
         numbers = sorted({self.numbers[row] for row in dropped})
         rest = self.with_rows(row for row in range(len(self)) if row not in dropped)
-        return rest.saying(f"{left_out(numbers)}, {reason}")
+        return rest.saying(f"{rows_in_words(numbers)} {'are' if len(numbers) > 1 else 'is'} left out, {reason}")
 
     def saying(self, text: str) -> "Table":
         return replace(self, said=(*self.said, text))
@@ -96,7 +94,3 @@ def is_serial(cells: Sequence[str]) -> bool:
 
 def rows_in_words(numbers: Sequence[int]) -> str:
     return f"rows {listed(numbers, 6)}" if len(numbers) > 1 else f"row {numbers[0]}"
-
-
-def left_out(numbers: Sequence[int]) -> str:
-    return f"{rows_in_words(numbers)} {'are' if len(numbers) > 1 else 'is'} left out"

@@ -57,6 +57,11 @@ def meaning(heading: str) -> Meaning | None:
     return _meaning(heading, tuple(observations.KINDS)) if heading else None
 
 
+def column_of(heading: str) -> str | None:
+    """Return the column of ours that a heading means, however surely."""
+    return known.column if (known := meaning(heading)) else None
+
+
 @lru_cache(maxsize=4096)
 def _meaning(heading: str, _kinds: tuple[observations.Kind, ...]) -> Meaning | None:
     if heading.startswith("#") and not heading.startswith("# "):  # an HXL tag

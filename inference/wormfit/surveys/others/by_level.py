@@ -103,13 +103,8 @@ def _lines(grid: Grid, options: Options) -> Lines:
     has_numbers = [any(map(numbers.NUMBER.fullmatch, row)) for row in rows[:end]]
     while start + 2 < end and not any(has_numbers[start : start + 2]) and len(set(rows[start][1:])) < width - 1:
         start += 1  # a heading that spans the columns
-    if (
-        start
-        and len(rows[start - 1]) == width - 1 > 1
-        and has_numbers[start]
-        and rows[start][0]
-        and all(rows[start - 1])
-    ):
+    above = rows[start - 1] if start else []
+    if len(above) == width - 1 > 1 and all(above) and has_numbers[start] and rows[start][0]:
         start -= 1
         lines[start] = lines[start][0], ["", *rows[start]]  # R gives no heading to the names of its rows
     mark = options.decimal or numbers.decimal_mark(cell for row in rows[start:end] for cell in row)

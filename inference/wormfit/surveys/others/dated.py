@@ -65,10 +65,10 @@ def _by_heading(table: Table, free: list[int], names: list[str], chosen: dict[st
         alike = [name for name in names if name == bare[index]] or [
             x for x in names if index in table.find(x) and x not in bare
         ]
-        found = headings.meaning(bare[index])
-        if not alike and found and found.column in names and found.column in headings.AGES:
-            alike = [found.column]
-        ours = f"={alike[0]}" if alike else found.column if found and found.column in _PLACE_AND_TIME else None
+        column = headings.column_of(bare[index])
+        if not alike and column in names and column in headings.AGES:
+            alike = [str(column)]
+        ours = f"={alike[0]}" if alike else column if column in _PLACE_AND_TIME else None
         if ours is None or ours in chosen or (has_time and ours in headings.WHEN):
             continue
         if positions.setdefault(ours, index) != index:

@@ -72,8 +72,8 @@ def _history(source: Source, model: Model, places: Places, options: Options) -> 
     reading = dated.opened(source, ["event", *model.event_parameters, *history_levels.columns(model)], options, model)
     if history_years.VALUES in reading.table.headings and (coverage := coverage_name(model)):
         index = reading.table.headings.index(history_years.VALUES)
-        if index in reading.roles and reading.positions.setdefault(f"={coverage}", index) == index:
-            del reading.roles[index]
+        if index in reading.roles and not reading.has(f"={coverage}"):
+            reading.use(f"={coverage}", index)
     rows = _Rows(reading, model, places)
     reading.require_sound()
     rounds, name = tuple(part for parts in rows.rounds.values() for part in parts), reading.table.name
@@ -93,9 +93,8 @@ def _history(source: Source, model: Model, places: Places, options: Options) -> 
     read_as = {reading.heading(column): column.lstrip("=") for column in reading.positions}
     if others := [f"{ours} from {quote(x, 40)}" for x, ours in read_as.items() if words.key(x) != words.key(ours)]:
         parts.append(listed(others))
-    if unused := [
-        quote(reading.table.headings[x], 40) for x in reading.roles if x not in (*rows.statuses, *rows.reports.read)
-    ]:
+    used = {*rows.statuses, *rows.reports.read}
+    if unused := [quote(reading.table.headings[x], 40) for x in reading.roles if x not in used]:
         parts.append(f"not used: {listed(unused, 6)}")
     return History(rounds, "; ".join(parts) + ".", tuple(notes), source.original, tuple(rows.dated))
 
@@ -175,12 +174,12 @@ class _Rows:
         is_chosen = not reading.options.columns.keys().isdisjoint(self.names)
         for index in reading.with_role(None, "treatment", "method", "parasite"):
             heading, cells = table.headings[index], table.values(index)
-            own, is_described = headings.meaning(heading), words.is_listed(heading, "history", "described")
+            is_described = words.is_listed(heading, "history", "described")
             is_label = len(cells) < 2 and not any(cell[0].isdecimal() for cell in cells)  # such as the one drug's name
             is_count = len(table) > 1 and is_serial(table.columns[index])
             if index in self.reports.read or words.is_listed(heading, "report_headings", "unused"):
                 continue
-            if index in self.statuses or is_label or is_count or (own and own.column in ("note", "source")):
+            if index in self.statuses or is_label or is_count or headings.column_of(heading) in ("note", "source"):
                 continue
             if words.key(heading) in words.lookup("values"):
                 is_described = bool(self.names)
@@ -246,9 +245,8 @@ class _Rows:
     def _add(self, row: int, first: Any, sites: Sequence[str | None]) -> None:
         table, where = self.reading.table, self.reading.table.where(row)
         is_real = not self._is_called_off(row)
-        event = (
-            _event(self.model, self.reading.cells("=event")[row], where) if is_real else next(iter(self.model.events))
-        )
+        named = self.reading.cells("=event")[row]
+        event = _event(self.model, named, where) if is_real else next(iter(self.model.events))
         values = {name: value for name, column in self.values.items() if (value := column[row]) is not None}
         coverage = self.reports.coverage
         if coverage and not values.get(coverage) and (share := self.reports.share_treated(row)):

@@ -22,13 +22,18 @@ def columns(model: Model) -> list[str]:
     return [name for name in (*dict(model.event_levels), *_ENDS) if name not in model.event_parameters]
 
 
+def age_strata(model: Model) -> list[Stratum]:
+    """Return the strata of ages that the model's events act on."""
+    return [model.strata[name] for name in dict(model.event_levels) if model.strata[name].is_age]
+
+
 def _cell(reading: Reading, row: int, name: str, model: Model) -> str:
     cell = "" if name in model.event_parameters else reading.cells(f"={name}")[row]
     return "" if is_missing(cell) or words.is_listed(cell, "cells", "all") else str(cell)
 
 
 def has_ages(reading: Reading, row: int, model: Model) -> bool:
-    names = (*_ENDS, *(name for name in dict(model.event_levels) if model.strata[name].is_age))
+    names = (*_ENDS, *(age.name for age in age_strata(model)))
     return any(not is_missing(reading.cells(f"={name}")[row]) for name in names)
 
 
@@ -45,15 +50,11 @@ def of_row(reading: Reading, row: int, model: Model, event: str, label: str | No
     except CellError:
         raise bad(where, f"got the ages {quote(first)} to {quote(last)}.", "Give each as a number of years.") from None
     if label or low > 0 or high < _OLDEST:
-        ages = [model.strata[name] for name in dict(model.event_levels) if model.strata[name].is_age]
+        ages = age_strata(model)
         if len(ages) != 1 or ages[0].name in given:
-            problem = (
-                "it gives its ages twice."
-                if given and ages
-                else f"it has ages, and {event} acts on no one stratum of them."
-            )
+            problem = f"it has ages, and {event} acts on no one stratum of them."
             remedy = "Give the model ages with `strata.age`, or leave these columns out with --ignore."
-            raise bad(where, problem, remedy)
+            raise bad(where, "it gives its ages twice." if given and ages else problem, remedy)
         given[ages[0].name] = [label or _label(reading, ages[0], max(low, ages[0].breaks[0]), high, where)]
     return aims.of_event(given, model, event, where) or None
 

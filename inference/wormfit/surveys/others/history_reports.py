@@ -11,6 +11,7 @@ from wormfit.spec.model import Model
 from wormfit.surveys.cells.reading import Reading
 from wormfit.surveys.notation import words
 from wormfit.surveys.notation.numbers import NUMBER
+from wormfit.surveys.others import history_levels
 from wormfit.wording import counted
 
 _COUNTS = ("population", "school_age", "required", "targeted", "treated", "rounds_so_far")
@@ -28,7 +29,7 @@ def coverage_name(model: Model) -> str | None:
 class Reports:
     def __init__(self, reading: Reading, model: Model) -> None:
         self.reading, self.answers, self.coverage = reading, reading.options.assume, coverage_name(model)
-        self.has_ages = any(model.strata[name].is_age for name in dict(model.event_levels))
+        self.has_ages = bool(history_levels.age_strata(model))
         self.read, self.counts = set[int](), dict[str, list[float | None]]()
         self.schemes: Sequence[str] = [""] * len(reading)
         for index in (index for index, role in reading.roles.items() if role != "ignored"):
@@ -67,11 +68,8 @@ class Reports:
 
     def aimed(self, row: int, coverage: float | None) -> tuple[float | None, str | None]:
         """Return a round's coverage, and the ages that it is a share of. No ages stand for all hosts."""
-        answer, treated, total = (
-            self.answers.get("coverage-of"),
-            self.count("treated", row),
-            self.count("population", row),
-        )
+        answer = self.answers.get("coverage-of")
+        treated, total = self.count("treated", row), self.count("population", row)
         people = self.count(self.base, row) or (treated / coverage if treated and coverage else None)
         is_everybody = people >= _NEARLY_ALL * total if people and total else not (answer or self.has_ages or total)
         if answer == "all" or (is_everybody if self.base else answer is None):

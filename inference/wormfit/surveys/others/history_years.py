@@ -15,8 +15,7 @@ def stacked(table: Table, ignored: set[int]) -> Table:
     """Return the table with a row for each dated column of each line. A blank cell there is no round."""
     dated = {at: match for at, x in enumerate(table.headings) if at not in ignored and (match := _DATED.fullmatch(x))}
     others = [at for at in range(len(table.headings)) if at not in dated]
-    meanings = (headings.meaning(table.headings[at]) for at in others if at not in ignored)
-    if not dated or any(meaning and meaning.column in headings.WHEN for meaning in meanings):
+    if not dated or any(headings.column_of(table.headings[at]) in headings.WHEN for at in others if at not in ignored):
         return table
     has_fractions = any(int(match[4] or 0) for match in dated.values())
     columns: dict[str, dict[str, int]] = {}  # by what the heading says beside its date, and by that date

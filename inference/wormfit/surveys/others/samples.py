@@ -12,6 +12,7 @@ from wormfit.spec import files
 from wormfit.surveys import advice, formats
 from wormfit.surveys.formats import frames, grid
 from wormfit.surveys.layout import selection
+from wormfit.surveys.layout.content import are_numbers, are_row_numbers
 from wormfit.surveys.notation import numbers
 from wormfit.surveys.notation.numbers import CellError
 from wormfit.surveys.options import Options, flag
@@ -59,12 +60,12 @@ def _wanted(name: str, headings: list[str], output: str | None, vary: Sequence[s
 
 
 def _from_text(source: Any, output: str | None, vary: Sequence[str] | None, options: Options) -> dict[str, np.ndarray]:
-    if not hasattr(source, "itertuples") and not files.is_file(Path(source)):
+    if hasattr(source, "itertuples"):
+        table = frames.read(source)
+    elif files.is_file(Path(source)):
+        table = selection.lines_in_view(formats.from_file(Path(source), options, _score)[0], options)
+    else:
         raise bad(str(source), "there is no such file.", "Check the path.")
-    table = (
-        frames.read(source) if hasattr(source, "itertuples") else formats.from_file(Path(source), options, _score)[0]
-    )
-    table = selection.lines_in_view(table, options)
     if not table.lines:
         raise bad(table.name, "the table is empty.", "Give a header row, and one row for each sample.")
     top = [cells for _, cells in table.lines[: grid.TITLE_ROWS]]
@@ -75,15 +76,11 @@ def _from_text(source: Any, output: str | None, vary: Sequence[str] | None, opti
     cells = {heading: [row[index] if index < len(row) else "" for _, row in lines] for heading, index in wanted.items()}
     decimal = options.decimal or numbers.decimal_mark(cell for column in cells.values() for cell in column[:2000])
     reader = numbers.Numbers(decimal, table.delimiter, largest=np.inf)
-    faults = [
-        Fault(
-            f"{table.name}, row {number}",
-            f"{len(row)} cells under {len(headings)} headings.",
-            "Give every column a heading.",
-        )
-        for number, row in lines
-        if len(row) > len(headings)
-    ]
+    faults = []
+    for number, row in lines:
+        if len(row) > len(headings):
+            problem = f"{len(row)} cells under {len(headings)} headings."
+            faults.append(Fault(f"{table.name}, row {number}", problem, "Give every column a heading."))
     columns = {heading: np.full(len(lines), np.nan) for heading in wanted}
     for heading, column in cells.items():
         for index, cell in enumerate(column):
@@ -92,15 +89,13 @@ def _from_text(source: Any, output: str | None, vary: Sequence[str] | None, opti
                     columns[heading][index] = reader.quantity(cell)
             except CellError as error:
                 place = f"{table.name}, row {lines[index][0]}, column {quote(heading)}"
-                faults.append(
-                    Fault(place, f"got {quote(cell)}: {error.args[0]}", "Correct it, or choose the inputs with --vary.")
-                )
+                problem = f"got {quote(cell)}: {error.args[0]}"
+                faults.append(Fault(place, problem, "Correct it, or choose the inputs with --vary."))
     if faults:
         raise InputError(*faults)
     for index in (index for index, heading in enumerate(headings) if not heading and not vary):
         filled = [row[index] for _, row in lines if row[index : index + 1] and row[index]]
-        are_row_numbers = index == 0 and all(map(str.isdecimal, filled)) and len(set(filled)) == len(filled)
-        if not are_row_numbers and len(set(filled)) > 1 and all(map(numbers.NUMBER.fullmatch, filled)):
+        if len(set(filled)) > 1 and are_numbers(filled) and not (index == 0 and are_row_numbers(filled)):
             inputs = flag("vary", ",".join(heading for heading in wanted if heading != output))
             remedy = f"If it is an input, give it a heading. If it is not, with {inputs}: {_in_brief(columns)}."
             raise bad(f"{table.name}, column {index + 1}", "it holds numbers, and has no heading.", remedy)

@@ -86,11 +86,8 @@ def _one_series(reading: Reading, key: str) -> dict[str, Any]:
     reading.require_sound()
     if name == "months":
         if sorted(times) != list(range(1, 13)):
-            raise bad(
-                reading.table.place,
-                "it has months with no year, and not each of the twelve once.",
-                "Add a column `year`.",
-            )
+            problem = "it has months with no year, and not each of the twelve once."
+            raise bad(reading.table.place, problem, "Add a column `year`.")
         return {"values": [values[times.index(month)] for month in range(1, 13)]}
     if name == "dates":
         return {"dates": [span[0] for span in times], "ends": [span[1] for span in times], "values": values}
@@ -116,12 +113,8 @@ def _require_one_series(reading: Reading, times: list[Any]) -> None:
     problem = f"{quote(heading)} has several series ({listed(map(quote, names), 4)}), and an input is only one."
     offers = [offer(where={heading: name}) for name in names[:4]]
     offers += [offer("they follow one another", ignore=[heading])] * (len({*times}) == len(times))
-    raise bad(
-        table.place,
-        problem,
-        f"Choose one, beside the input's `file`. For one at each site, give columns = {{ site = {heading!r} }}.",
-        *offers,
-    )
+    remedy = f"Choose one, beside the input's `file`. For one at each site, give columns = {{ site = {heading!r} }}."
+    raise bad(table.place, problem, remedy, *offers)
 
 
 def _varies(cells: Iterable[str]) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from wormfit.errors import bad, choose_from, offer, quote
+from wormfit.errors import bad, choose_from, offer, quote, require_known
 from wormfit.spec import formulas
 from wormfit.spec.files import Original
 from wormfit.spec.study import OBSERVATION_PARAMETERS, SiteValues, Study
@@ -88,10 +88,10 @@ def _sites(source: Source, study: Study, options: Options, are_new: bool) -> Sit
     places = _places(reading)
     reading.require_sound()
     values = {site: {name: own[row] for name, own in columns.items()} for row, site in enumerate(places)}
-    said = f"Read {table.name} as {listed(columns)} for {counted(len(values), 'site')}"
-    said = "; ".join([said, *table.said])
-    said += f"; not used: {listed(map(quote, unused), 6)}." if unused else "."
-    return Sites(values, places, table.name, said, source.original)
+    said = [f"Read {table.name} as {listed(columns)} for {counted(len(values), 'site')}", *table.said]
+    if unused:
+        said.append(f"not used: {listed(map(quote, unused), 6)}")
+    return Sites(values, places, table.name, "; ".join(said) + ".", source.original)
 
 
 def _positions(
@@ -100,15 +100,14 @@ def _positions(
     """And the headings that are not used."""
     found = {}
     for ours, theirs in options.columns.items():
-        if ours not in ("site", *wanted, *parameters):
-            raise bad("--column", f"unknown column {quote(ours)}.", choose_from(ours, ["site", *wanted, *parameters]))
+        require_known("--column", "column", ours, ["site", *wanted, *parameters])
         found["site" if ours == "site" else f"={ours}"] = table.position(theirs, f"--column {ours}")
     free = [at for at in range(len(table.headings)) if at not in (*table.ignored(options.ignored), *found.values())]
     for name in wanted:
         if f"={name}" not in found and table.find(name):
             found[f"={name}"] = table.position(name, "a formula")
     found = {f"={table.headings[at]}": at for at in free if table.headings[at] in parameters} | found
-    sites = [at for at in free if (own := headings.meaning(table.headings[at])) and own.column == "site"]
+    sites = [at for at in free if headings.column_of(table.headings[at]) == "site"]
     sites.sort(key=lambda at: table.headings[at].casefold() != "site")
     if "site" not in found and (sites or not are_new):
         found["site"] = (sites or [at for at in free if table.headings[at] not in parameters] or [-1])[0]
@@ -119,12 +118,8 @@ def _positions(
         near += [name for name in folded.values() if _may_name(heading, name) and not are_new]
         if near:
             offers = offer("it is", columns={near[0]: heading}), offer("it is not", ignore=[heading])
-            raise bad(
-                table.place,
-                f"{quote(heading)} may be the parameter {near[0]}.",
-                "Name it with --column, or leave it out with --ignore.",
-                *offers,
-            )
+            problem = f"{quote(heading)} may be the parameter {near[0]}."
+            raise bad(table.place, problem, "Name it with --column, or leave it out with --ignore.", *offers)
     if found.get("site") == -1 or not (are_new or found.keys() - {"site"}):
         remedy = "Give it a column `site`, and head the others as the model's parameters or a formula's columns are."
         raise bad(table.place, "expected a column of sites, and one of values.", remedy)
@@ -145,18 +140,13 @@ def _check_parameter(reading: Reading, study: Study, name: str, values: list[flo
     model = study.model
     entries = model.entries_named(name, reading.table.place)
     for entry in entries:
-        reason = ""
-        if (
-            entry in model.fixed
-            or entry in study.observation
-            or entry in study.document["priors"]
-            or entry in study.formulas
-        ):
+        if entry in (*model.fixed, *study.observation, *study.document["priors"], *study.formulas):
             reason = "is also set, or has a prior or a formula in the study"
         elif entry in model.stage_parameters:
             reason = "sets a number of stages, which every site shares"
-        if reason:
-            raise bad(reading.table.place, f"{entry} {reason}.", "Give it in one place.")
+        else:
+            continue
+        raise bad(reading.table.place, f"{entry} {reason}.", "Give it in one place.")
     least, most = OBSERVATION_PARAMETERS.get(name, (0.0, 1e300))
     if own := model.parameters.get(entries[0]):
         least = -1e300 if own.value < 0 or (own.prior and own.prior.support[0] < 0) else 0.0
@@ -169,15 +159,12 @@ def _check_parameter(reading: Reading, study: Study, name: str, values: list[flo
 
 def _places(reading: Reading) -> dict[str, str]:
     found, keys = dict[str, str](), set[str]()
+    is_also_a_value = list(reading.positions.values()).count(reading.positions.get("site", -1)) > 1
+    are_groups = is_also_a_value and reading.heading("site").casefold() != "site"  # each may have several rows
     for row, number in enumerate(reading.table.numbers):
         name = str(reading.cells("site")[row]) if reading.has("site") else f"row {number}"
-        is_own_name = reading.heading("site").casefold() == "site"
-        if (
-            site_key(name) in keys
-            and not is_own_name
-            and list(reading.positions.values()).count(reading.positions["site"]) > 1
-        ):
-            name = f"{name}, row {number}"  # a group, which may have several rows
+        if are_groups and site_key(name) in keys:
+            name = f"{name}, row {number}"
         if site_key(name) in keys or (is_missing(name) and name.casefold() != "na"):
             reading.fault(
                 row, f"the site {quote(name)} is {'listed twice' if name else 'blank'}.", "Give each site one row."
@@ -189,7 +176,5 @@ def _places(reading: Reading) -> dict[str, str]:
 
 def as_columns(values: SiteValues) -> dict[str, list[Any]]:
     """To be written, and read back the same."""
-    return {
-        "site": list(values),
-        **{name: [own[name] for own in values.values()] for name in next(iter(values.values()))},
-    }
+    names = next(iter(values.values()))
+    return {"site": list(values)} | {name: [row[name] for row in values.values()] for name in names}

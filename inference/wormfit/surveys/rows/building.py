@@ -28,7 +28,8 @@ def rows_of(reading: Reading, values: Values, village_of: Mapping[str, str]) -> 
         return intervals.counted(rows, reading)
     if groups is not None and values.of_individuals:
         rows = _added_up(rows, groups, village_of)
-        reading.said += ["hosts added up by village"] if village_of else []
+        if village_of:
+            reading.said.append("hosts added up by village")
     faulty = {site for site, row in zip(values.sites, reading.table.numbers, strict=True) if row in reading.faults}
     series.require_one_reading(reading, [row for row in rows if row.site not in faulty])
     rows = intervals.widened(rows, reading)
@@ -53,7 +54,7 @@ def _one_for_each(reading: Reading, values: Values) -> tuple[list[Row], list[int
     texts = [_texts(reading, column) for column in ("source", "note")]
     if not reading.is_tidy and (values.of_individuals or reading.has("burden")):  # a remark may name its individual
         texts[1] = ("Provisional" if "provisional" in cell.casefold() else None for cell in reading.cells("note"))
-    rows, places, table, judged = [], [], reading.table, cache(_judged)
+    rows, places, table, judged = [], [], reading.table, _Judged()
     file_row = f"{table.name}, row "
     labels: tuple[Any, ...] = values.sites, values.spans, values.times, values.populations, values.measures, *texts
     groupings = zip(values.levels, values.covariates, strict=True)
@@ -61,7 +62,7 @@ def _one_for_each(reading: Reading, values: Values) -> tuple[list[Row], list[int
     for place, (number, own, site, span, time, population, measure, source, note, apart) in enumerate(columns_read):
         if number in reading.faults:
             continue
-        filled, kind, problems = judged(own)
+        filled, kind, problems = judged[own]
         start, end = span or (None, None)
         if kind:
             row = Row(
@@ -81,13 +82,20 @@ def _named(column: str, values: Sequence[Any]) -> Iterator[tuple[str, Any] | Non
     return map({value: (column, value) for value in set(values) if value is not None}.get, values)
 
 
-def _judged(cells: tuple[Any, ...]) -> tuple[Any, Kind | None, list[Any]]:
-    """For a row's cells, which many rows share: those that are filled, its kind if it has one, and its problems."""
-    values = dict(filled := tuple(filter(None, cells)))
-    if problems := list(rules.problems_of_cells(list(values))):
-        return filled, None, problems
-    kind = rules.kinds_of(list(values))[0]
-    return filled, kind, list(rules.problems_of_values(kind, values))
+class _Judged(dict[Any, tuple[Any, Kind | None, list[Any]]]):
+    """By a row's cells, which many rows share: those that are filled, its kind if it has one, and its problems."""
+
+    def __init__(self) -> None:
+        self.by_columns = cache(lambda names: (rules.kinds_of(names), list(rules.problems_of_cells(names))))
+
+    def __missing__(self, cells: Any) -> tuple[Any, Kind | None, list[Any]]:
+        values = dict(filled := tuple(filter(None, cells)))
+        kinds, problems = self.by_columns(tuple(values))
+        if problems:
+            self[cells] = filled, None, problems
+        else:
+            self[cells] = filled, kinds[0], list(rules.problems_of_values(kinds[0], values))
+        return self[cells]
 
 
 def _texts(reading: Reading, column: str) -> Iterator[str | None]:

@@ -80,12 +80,8 @@ def _implied(groups: list[list[date]], reading: Reading) -> str:
         offer("each row runs to the next", interval="until-next"),
     ]
     problem = f"{spacing}, and nothing says what time each row's cases cover."
-    raise bad(
-        reading.table.name,
-        problem,
-        "Give each row its `start` and `end`, and a time with no cases a row of 0.",
-        *offers,
-    )
+    remedy = "Give each row its `start` and `end`, and a time with no cases a row of 0."
+    raise bad(reading.table.name, problem, remedy, *offers)
 
 
 def _even(gaps: set[int], days: list[date], heading: str) -> str | None:

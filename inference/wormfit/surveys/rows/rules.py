@@ -79,13 +79,11 @@ def between_surveys(surveys: Sequence[Sequence[Row]]) -> None:
     for rows in surveys:
         for row in rows:
             if row in seen:
-                faults.append(
-                    Fault(row.where, f"this repeats {seen[row].where}.", "Delete one, or tell them apart in `note`.")
-                )
+                problem = f"this repeats {seen[row].where}."
+                faults.append(Fault(row.where, problem, "Delete one, or tell them apart in `note`."))
             if (first := spellings.setdefault(site_key(row.site), row.site)) != row.site:
-                faults.append(
-                    Fault(row.where, f"the site {row.site!r} is {first!r} in another file.", "Spell it one way.")
-                )
+                problem = f"the site {row.site!r} is {first!r} in another file."
+                faults.append(Fault(row.where, problem, "Spell it one way."))
         seen |= {row: row for row in rows}
     if faults := faults or between_rows([row for rows in surveys for row in rows]):
         raise InputError(*faults)

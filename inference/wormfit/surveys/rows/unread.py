@@ -36,11 +36,7 @@ def groups_of(rows: Sequence[Row]) -> list[int]:
 def _differs_within(groups: Sequence[Hashable], cells: Sequence[str]) -> bool:
     first: dict[Hashable, str] = {}
     for group, cell in zip(groups, cells, strict=True):
-        if (
-            first.get(group) != cell
-            and not is_missing(cell)
-            and first.setdefault(group, cell).casefold() != cell.casefold()
-        ):
+        if not is_missing(cell) and first.setdefault(group, cell).casefold() != cell.casefold():
             return True
     return False
 
@@ -103,9 +99,8 @@ def _of_merged(reading: Reading, groups: Sequence[int], places: Sequence[int]) -
 def _may_be_occasions(reading: Reading, index: int) -> bool:
     """Whether a column may tell surveys apart, and is not plainly a host's name, trait, measurement or other result."""
     heading, values = reading.table.headings[index], sample(reading.table, index)
-    meaning = headings.meaning(heading)
     is_other_count = "burden" in headings.mentioned(heading) and are_numbers(values)
-    if len(values) < 2 or is_other_count or (meaning and meaning.column in ("site", *headings.observed_columns())):
+    if len(values) < 2 or is_other_count or headings.column_of(heading) in ("site", *headings.observed_columns()):
         return False
     is_own_id = reading.roles[index] == "id" and len(set(reading.table.columns[index])) == len(reading)
     if (headings.has_timing(heading) and not is_own_id) or all(map(headings.has_timing, values)):
@@ -199,9 +194,9 @@ def _fault(reading: Reading, index: int) -> Fault:
     table = reading.table
     heading, values = table.headings[index], table.values(index)
     counts = Counter(cell for cell in table.columns[index] if not is_missing(cell))
-    own, role = headings.meaning(heading), reading.roles[index]
+    role = reading.roles[index]
     remedy, offers = "Say what it is. To estimate its effect, name it in a formula, with --effect.", []
-    if own and own.column in headings.DATE_PARTS:
+    if headings.column_of(heading) in headings.DATE_PARTS:
         remedy, offers = "Add the year.", [offer("it is model time", columns={"time": heading})]
     elif not _is_measurement(reading, index):
         shown = 2 if role == "method" or headings.has_timing(heading) else 1
