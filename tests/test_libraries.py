@@ -145,14 +145,14 @@ def test_a_folder_that_exists_is_filled_and_not_replaced(tmp_path):
             for name in names:
                 (staging / name).write_text(names)
     assert folder.stat().st_ino == identity and (folder / "a").read_text() == "ac"
-    assert sorted(x.name for x in folder.iterdir()) == ["a", "c", "lost+found"]
+    assert sorted(x.name for x in folder.iterdir()) == [".wormfit-files.json", "a", "c", "lost+found"]
 
 
 def test_an_empty_working_folder_is_filled(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with NOTES.writing(".", force=False) as staging:
         (staging / "a").write_text("new")
-    assert list(Path().iterdir()) == [Path("a")]
+    assert sorted(Path().iterdir()) == [Path(".wormfit-files.json"), Path("a")]
     Path("b").mkdir()
     monkeypatch.chdir("b")
     with pytest.raises(wormfit.InputError, match="holds the folder that you are working in"):

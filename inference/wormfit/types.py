@@ -366,3 +366,4 @@ class StudyDict(TypedDict, total=False):
     scenarios: Tables
     outlook: Mapping[str, Any]
     villages: Mapping[str, int]
+    centre_before_crossing: bool

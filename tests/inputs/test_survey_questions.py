@@ -98,7 +98,7 @@ ASKED = {
         "start",
         {"--column date=start": [["2021-11-02"]], "--ignore start --ignore end": [[None]]},
     ),
-    "eggs_1,eggs_2\n1,4": ("burden hosts", {"--assume numbered-counts=slides": [[2.5, 1]]}),
+    "epg_1,epg_2\n1,4": ("burden hosts", {"--assume numbered-counts=slides": [[2.5, 1]]}),
     "time,cases\n10,4\n11,2\n12,5": ("cases", {"--assume first-cases=usual-length": (11,)}),
     "time,cumulative\n1,4\n2,9\n3,7": ("time cases", {"--assume falling-totals=corrections": [[1, 4], [3, 3]]}),
 }

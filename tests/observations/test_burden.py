@@ -223,7 +223,7 @@ def test_slides_are_repeats_of_one_host(write):
     """Against each host's slides, Poisson about a level that is integrated out."""
     slides = [[0, 0, 0], [13, 9, 11], [41, 52, None], [0, 1, 0], [7, None, None]]
     problem = problem_of(
-        write("m.toml", EGGS), pd.DataFrame(slides, columns=["slide_1", "slide_2", "slide_3"]).assign(measure="eggs")
+        write("m.toml", EGGS), pd.DataFrame(slides, columns=["eggs_1", "eggs_2", "eggs_3"]).assign(measure="eggs")
     )
     density, levels = prepare(problem, np.random.default_rng(0)).log_density(), (np.arange(200_000) + 0.5) / 200_000
 

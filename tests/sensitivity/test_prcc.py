@@ -40,7 +40,8 @@ def test_warnings_are_given_only_when_due():
     assert analyse({"a": a, "b": b}, np.exp(3 * a) + b)[1] == ""
     assert "not monotone in a" in analyse({"a": a, "b": b}, a**2 + 0.3 * b)[1]
     assert "a, b: collinear" in analyse({"a": a, "b": a + 0.1 * b, "c": c}, a + c)[1]
-    assert "20 of 2,000 samples failed" in analyse({"a": a}, np.where(np.arange(2000) < 20, np.nan, a + b))[1]
+    unsolved = analyse({"a": a}, np.where(np.arange(2000) < 20, np.nan, a + b))[0]
+    assert unsolved["prcc"]["a"] == analyse({"a": a[20:]}, (a + b)[20:])[0]["prcc"]["a"]
 
 
 def test_an_output_that_one_input_fixes():

@@ -72,8 +72,12 @@ def test_a_date_comes_back_from_its_time(clock):
     ("times", "start"), [([100, 107, 114, 121], 93), ([7, 14, 21], 0), ([3, 10, 17], 0), ([31, 59, 90], 0), ([50], 0)]
 )
 def test_the_first_cases_cover_their_own_interval(times, start):
-    problem = problem_of(case("rounds/steady.toml"), pd.DataFrame({"time": times[::-1], "cases": 70}))
-    assert problem.spans[-1].tolist() == [start, times[0]] and bool(problem.notes) == bool(start)
+    model, survey = case("rounds/steady.toml"), pd.DataFrame({"time": times[::-1], "cases": 70})
+    if start:
+        with pytest.raises(wormfit.InputError, match="first-cases=usual-length"):
+            problem_of(model, survey)
+    problem = problem_of(model, survey, assume={"first-cases": "usual-length"} if start else {})
+    assert problem.spans[-1].tolist() == [start, times[0]]
 
 
 @pytest.mark.parametrize(

@@ -108,7 +108,7 @@ def _name_slides(reading: Reading) -> None:
             break
     if reading.has("slide"):
         several = table.made_from.get(reading.heading("burden"), "")
-        is_plain = headings.has_word(several, "slide", "before") or re.search(r"\d{4}", several)
+        is_plain = headings.has_word(several, "slide", "before") or re.search(r"\d{4}|(?i:^eggs?[ _]?\d)", several)
         if several and not is_plain and all(map(str.isdecimal, set(reading.cells("slide")))):
             problem = f"the counts of {quote(several)} could be of one time, or of several visits."
             remedy = "For visits, put their dates in the headings, or `before` and `after`."
