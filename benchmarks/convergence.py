@@ -11,7 +11,7 @@ def main() -> None:
     problem, count, at_once = inputs.of_study("chad", {}).problem(), int(os.environ.get("SEEDS", 10)), 0
     for seed in range(1, count + 1):
         fitted = fit(problem, seed)
-        at_once += not (fitted.notes or fitted.failures)
+        at_once += not (fitted.findings or fitted.failures)
         figures = f"ESS {fitted.diagnostics.min_ess_bulk:.0f} in {fitted.seconds['sampling']:.0f} s of sampling."
-        row(f"Seed {seed}", " ".join([figures, *fitted.notes, *fitted.failures]))
+        row(f"Seed {seed}", " ".join([figures, *map(str, [*fitted.findings, *fitted.failures])]))
     row("Chad at the first try", f"{at_once} seeds of {count}")

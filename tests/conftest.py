@@ -1,6 +1,7 @@
 import gc
 import hashlib
 import json
+import logging
 import os
 import sys
 from dataclasses import dataclass
@@ -56,6 +57,33 @@ def short_collections():
     yield
     gc.collect()
     gc.freeze()
+
+
+class Collector(logging.Handler):
+    def __init__(self):
+        super().__init__()
+        self.records = []
+
+    def emit(self, record):
+        self.records.append(record)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def crash_log():
+    logger = logging.getLogger("wormfit.crashes")
+    logger.setLevel(logging.DEBUG)
+    logger.addHandler(collector := Collector())
+    return collector.records
+
+
+@pytest.fixture(autouse=True)
+def crashes(crash_log):
+    """Fail any test in which a step after sampling crashed. A test that plants a crash clears this list."""
+    yield crash_log
+    errors = [record.exc_info[1] for record in crash_log]
+    crash_log.clear()
+    if errors:
+        raise errors[0]
 
 
 @dataclass

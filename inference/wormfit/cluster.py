@@ -12,7 +12,9 @@ from itertools import islice
 from typing import Any, TypeAlias
 
 from wormfit import progress
-from wormfit.errors import InputError, SolveError, bad, require_count, warn
+from wormfit.errors import InputError, SolveError, bad, require_count
+from wormfit.findings import about_runs
+from wormfit.findings.finding import tell
 
 # Apply a function to each tuple of arguments. It yields each one's index and result, or exception, as they finish.
 Spread: TypeAlias = Callable[[Callable[..., Any], Iterable[tuple[Any, ...]]], Iterator[tuple[int, Any]]]
@@ -156,7 +158,7 @@ class _Work:
         try:
             client.wait_for_workers(1, timeout=_SECONDS_TO_CONNECT)
         except TimeoutError:
-            warn(f"The cluster has no worker yet. wormfit waits up to {_SECONDS_TO_START // 60} minutes for one.")
+            tell(about_runs.cluster_has_no_worker(_SECONDS_TO_START // 60))
             client.wait_for_workers(1, timeout=_SECONDS_TO_START)
         self._last_worked = time.monotonic()
 

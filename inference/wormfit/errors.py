@@ -1,8 +1,7 @@
-"""The two ways a command fails, and the warning that it gives when it goes on."""
+"""The two ways a command fails, and the categories of what it says when it goes on."""
 
 import difflib
 import errno
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -54,6 +53,10 @@ class WormfitWarning(UserWarning):
     """Something that the reader of a result should know."""
 
 
+class WormfitNote(WormfitWarning):
+    """An assumption, or how a setting was applied. Nothing is wrong, and the command line prints it as a note."""
+
+
 class UntrustedWarning(WormfitWarning):
     """The result is not to be trusted. The command line still prints it, and exits 3."""
 
@@ -64,10 +67,6 @@ def fault_at(where: str, problem: str, remedy: str, *offers: Offer) -> Fault:
 
 def bad(where: str, problem: str, remedy: str, *offers: Offer) -> InputError:
     return InputError(fault_at(where, problem, remedy, *offers))
-
-
-def warn(message: str, untrusted: bool = False) -> None:
-    warnings.warn(message, UntrustedWarning if untrusted else WormfitWarning, stacklevel=3)
 
 
 def quote(given: object, limit: int = 80) -> str:
@@ -98,9 +97,5 @@ def require_count(where: str, given: object, least: int, most: int) -> None:
         raise bad(where, f"got {quote(given)}, expected a whole number.", f"Give one from {least:,} to {most:,}.")
 
 
-def failure_in_words(step: str, error: BaseException) -> str:
-    """For a step that failed after the work that matters was done."""
-    cause = " ".join(str(error).split())[:300]
-    if not isinstance(error, InputError | SolveError):
-        cause = f"{type(error).__name__}: {cause}"
-    return f"{step} failed, and is missing from the results; the rest is kept. {cause}"
+def one_line(error: BaseException) -> str:
+    return " ".join(str(error).split())

@@ -14,6 +14,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from wormfit.errors import bad, require_known
+from wormfit.findings import about_assumptions
+from wormfit.findings.finding import Finding
 from wormfit.observations.kind import Problems
 from wormfit.observations.row import Row
 from wormfit.spec.model import Model
@@ -86,21 +88,17 @@ class Regime(ABC):
         """How far to solve, to reach the `last` of the wrapped times."""
         return last or 1.0
 
-    def caveats(self, study: Study, rows: Sequence[Row], origin: date | None, system: "System") -> list[str]:
+    def caveats(self, study: Study, rows: Sequence[Row], origin: date | None, system: "System") -> list[Finding]:
         if not study.model.flows:
             return []
-        found = ["The fit assumes that the model is at its long-term equilibrium."]
-        if not system.no_r0:
-            found = [
-                "The fit assumes that infection is at its long-term (endemic) level, "
-                f"so {persisting(study.model)} is an assumption and not a finding. A "
-                "prevalence informs R0, while the rates stay near their priors."
-            ]
+        caveats = [
+            about_assumptions.at_equilibrium()
+            if system.no_r0
+            else about_assumptions.at_endemic_level(persisting(study.model))
+        ]
         if system.has_dated_changes:
-            found.append(
-                "A fit at equilibrium has no dates: the model's dated changes are taken as they stand at t = 0."
-            )
-        return found
+            caveats.append(about_assumptions.dated_changes_held())
+        return caveats
 
 
 class Equilibrium(Regime):
@@ -176,9 +174,9 @@ class Trajectory(Regime):
         elif first_birth < 0 and model.period:
             yield "some of these were born before t = 0, in a season whose ages are not known.", _WITHOUT_AGES
 
-    def caveats(self, study: Study, rows: Sequence[Row], origin: date | None, system: "System") -> list[str]:
+    def caveats(self, study: Study, rows: Sequence[Row], origin: date | None, system: "System") -> list[Finding]:
         if origin and study.origin is None and any(row.time is None for row in rows):
-            return [f"The model's initial state is assumed to hold on {origin}; a study's `origin` moves it."]
+            return [about_assumptions.initial_state_dated(str(origin))]
         return []
 
 
@@ -195,13 +193,9 @@ class SettledStart(Trajectory):
     def sampled_r0(self, study: Study) -> str:
         return once_settled(study.model).sampled_r0(study)
 
-    def caveats(self, study: Study, rows: Sequence[Row], origin: date | None, system: "System") -> list[str]:
-        assumed = (
-            ""
-            if system.no_r0
-            else f", so {persisting(study.model)} is an assumption and not a finding. R0 is without any rounds"
-        )
-        return [f"The fit assumes a long-term (endemic) level at {origin or 't = 0'}, before any round{assumed}."]
+    def caveats(self, study: Study, rows: Sequence[Row], origin: date | None, system: "System") -> list[Finding]:
+        condition = None if system.no_r0 else persisting(study.model)
+        return [about_assumptions.settled_before_rounds(str(origin or "t = 0"), condition)]
 
 
 TRAJECTORY = Trajectory()

@@ -87,6 +87,16 @@ class HeldOut(TypedDict):
     log_score: float
 
 
+class StoredFinding(TypedDict):
+    """One thing that is said of a result. Programs should test its `code`, since its `message` may be reworded."""
+
+    code: str
+    severity: str
+    site: str
+    values: dict[str, Any]
+    message: str
+
+
 class Summary(TypedDict, total=False):
     """summary.json. A key is there when it applies to the run."""
 
@@ -99,6 +109,9 @@ class Summary(TypedDict, total=False):
     warnings: list[str]
     findings: list[str]
     caveats: list[str]
+    notes: list[str]
+    codes: list[StoredFinding]
+    sensitivity_codes: list[StoredFinding]
     reading: list[str]
     provisional: list[str]
     sensitivity_notes: list[str]

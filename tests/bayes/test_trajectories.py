@@ -92,7 +92,7 @@ def test_a_step_that_is_too_long_is_caught_and_refined(write, monkeypatch):
     monkeypatch.setattr(accuracy, "first_plan", lambda *given: first_plan(*given).with_step(1.0))
     monkeypatch.setattr(accuracy, "tuned", lambda plan, *_: plan)
     fitted = fit(problem_of(write("m.toml", SCHOOL), OUTBREAK), 1, quick=True)
-    assert any("solver's error" in note for note in fitted.notes)
+    assert any("solver's error" in str(each) for each in fitted.findings)
     assert fitted.solver["max_log_likelihood_error"] < accuracy.ERROR_THAT_MATTERS
 
 

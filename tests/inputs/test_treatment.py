@@ -90,7 +90,7 @@ def test_a_fit_asks_and_its_first_remedy_works(model, survey, history, phrases, 
     remedy = next(line for line in result.err.splitlines() if ", with --" in line)
     answered = gathered(model, survey, history, dict(re.findall(r"assume ([\w-]+)=([\w-]+)", remedy)))
     stored = reopened(answered, write)
-    assert not answered.notes and stored.rows == answered.rows
+    assert not answered.findings and stored.rows == answered.rows
     assert stored.problem().rounds == answered.problem().rounds
 
 
@@ -273,4 +273,4 @@ def test_a_column_that_may_be_a_site_value_is_asked_about():
     with pytest.raises(wormfit.InputError, match="--site-values-column size=Population"):
         inputs.of_model(TREATED, EVERYBODY, {}, Options(), values=inputs.Other(values))
     given = inputs.of_model(TREATED, EVERYBODY, {}, Options(), values=inputs.Other(values, {"ignore": ["Population"]}))
-    assert not given.notes and "not used: 'chief'" in given.reading[1]
+    assert not given.findings and "not used: 'chief'" in given.reading[1]

@@ -79,14 +79,15 @@ def test_set_on_a_fit_leaves_the_history_and_says_so(write):
     files, reading = (case("rounds/treated.toml"), case("rounds/sites.csv")), {"assume": {"unreported": "round"}}
     found = inputs.of_model(*files, {"coverage": 0.9}, Options(), history=history, history_reading=reading)
     assert found.problem().timetables[0, :2, OWN] == pytest.approx([0.5, np.nan], nan_ok=True)
-    assert any("does not change the history: 1 of the 2 rounds" in note for note in found.notes)
+    assert any("does not change the history: 1 of the 2 rounds" in str(each) for each in found.findings)
 
 
 def test_a_studys_set_says_which_rounds_it_does_not_reach(write):
     text = f"model = '{OWN_COVERAGE}'\nsurveys = ['{case('rounds/sites.csv')}']\nset = {{ coverage = 0.9 }}"
     for settings, own, words in (({}, 0.3, "do not reach rounds"), ({"coverage": 0.5}, np.nan, "takes the place")):
         found = inputs.of_study(write("study.toml", text), settings)
-        assert found.problem().timetables[0, 0, OWN] == pytest.approx(own, nan_ok=True) and words in found.notes[0]
+        assert found.problem().timetables[0, 0, OWN] == pytest.approx(own, nan_ok=True)
+        assert words in str(found.findings[0])
 
 
 def test_a_listed_round_of_no_coverage_is_none(write):

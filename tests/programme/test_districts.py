@@ -10,7 +10,6 @@ import pytest
 
 import wormfit
 from examples import ROOT
-from wormfit.runs.batches import remarks
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 MODEL = """
@@ -60,19 +59,6 @@ def test_it_goes_from_surveys_to_a_plan(folder):
     assert "The goal is to bring prevalence to 2% or less by 2030-12-31" in page
     assert "Sites at the goal, with each site" in page[: page.index("</header>")]
     assert sum(x.stat().st_size for x in [*folder.glob("draws/*"), *folder.glob("answers/*")]) < 2 * 100_000
-
-
-def test_a_routine_remark_does_not_bury_a_rare_one():
-    by_site = {f"s{n}": ["Assumed.", f"The edge is at {1 + n / 100}."] for n in range(50)}
-    by_site["s49"] += ["Row 3 misfits.", "Row 4 misfits."]
-    assert remarks.gathered(by_site, "Look.") == [
-        "Assumed.",
-        "At s0: The edge is at 1.0. Likewise at s1, s2, s3, s4, s5 and 44 more, with their own figures. Look.",
-        "At s49: Row 3 misfits.",
-        "At s49: Row 4 misfits.",
-    ]
-    many = remarks.gathered({x: [f"Its own {x}."] for x in "abcdefghijklmnopqrstuv"}, "Look.")
-    assert len(many) == 21 and many[-1] == "There are more at u and v. Look."
 
 
 def test_where_every_answer_is_in_doubt_there_is_no_plan(folder, tmp_path, cli):

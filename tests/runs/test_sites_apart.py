@@ -43,7 +43,7 @@ def test_each_site_has_its_own_caveats(cli):
 def test_a_survey_in_the_year_of_a_round(day, is_unsure):
     survey, history = pd.DataFrame({"date": [day], "examined": 9, "positive": 1}), pd.DataFrame({"year": [2011]})
     problem = inputs.of_model(SIS, survey, {}, Options(assume={"timing": "before"}), history=history).problem()
-    assert any("to have come before it" in text for text in caveats.caveats(problem)) == is_unsure
+    assert any("to have come before it" in str(each) for each in caveats.caveats_of_fit(problem)) == is_unsure
 
 
 @pytest.mark.slow
@@ -65,7 +65,7 @@ def test_scenarios_start_from_the_last_survey_of_any_site():
 
 def test_a_site_that_would_start_otherwise_alone_is_named():
     rows = {"site": ["a", "b"], "time": [None, 9], "date": ["2011-03-01", None], "examined": 9, "positive": 1}
-    assert "Fitted alone, a would be taken to have settled" in problem_of(SIS, pd.DataFrame(rows)).notes[0]
+    assert "Fitted alone, a would be taken to have settled" in str(problem_of(SIS, pd.DataFrame(rows)).findings[0])
 
 
 def test_ages_count_the_young_that_an_event_adds():

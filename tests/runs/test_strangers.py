@@ -27,7 +27,7 @@ SHORT = {"draws": 600, "tune": 300}
 def fitted(model, survey, **more):
     summary = wormfit.fit(model, survey, **more).summary
     doubts = [text for text in summary["warnings"] if text not in summary["findings"]]
-    return summary, "\n".join(text for text in doubts if not text.startswith(("Sampling was repeated", "R0's tail")))
+    return summary, "\n".join(text for text in doubts if not text.startswith("R0's tail"))
 
 
 @pytest.mark.slow
@@ -186,13 +186,15 @@ def study(write):
 
 
 @pytest.mark.slow
-def test_a_later_failure_is_a_warning_in_the_saved_run(cli, study, monkeypatch):
+def test_a_crash_after_sampling_keeps_the_run_and_exits_3(cli, study, monkeypatch, crashes):
     monkeypatch.setattr(execute, "_sensitivity", lambda *_: 1 / 0)
     monkeypatch.setattr(saving, "run_page", lambda *_: 1 / 0)
     found = cli("run", study, "--out", "run")
-    assert "The sensitivity analysis failed" in found.err and "The report failed" in found.err
+    assert found.status == 3 and "The sensitivity analysis failed" in found.err and "The report failed" in found.err
+    assert [record.exc_info[0] for record in crashes] == [ZeroDivisionError] * 2
+    crashes.clear()
     summary = wormfit.load("run").summary
-    assert sum("ZeroDivisionError" in text for text in summary["warnings"]) == 2
+    assert sum("ZeroDivisionError" in text for text in summary["untrusted"]) == 2
     assert summary["scenarios"][1]["cases_averted_high"] < 0
     assert cli("report", "run").status == 0
 
@@ -204,5 +206,5 @@ def test_the_draws_are_saved_before_anything_else(cli, study, monkeypatch, tmp_p
 
     monkeypatch.setattr("wormfit.runs.results.second_routes.examine", stop)
     assert cli("run", study, "--out", "run").status == 130
-    assert json.loads((tmp_path / "run" / "summary.json").read_text())["warnings"][0] == execute.UNFINISHED
+    assert json.loads((tmp_path / "run" / "summary.json").read_text())["codes"][0]["code"] == "run_unfinished"
     assert wormfit.load("run").posterior["posterior"]["R0"].size == 2000 and cli("report", "run").status == 0

@@ -81,7 +81,8 @@ def test_a_fit_that_falls_short_tries_again_within_a_bound(write, monkeypatch):
     monkeypatch.setattr("wormfit.bayes.sampling.diagnostics.MIN_ESS", 10**6)
     monkeypatch.setattr(fit, "MIN_ESS", 10**6)
     found = fit.fit(inputs.of_model(write("m.toml", SIS), HERDS, {}, Options()).problem(), 1, quick=True)
-    assert len(found.notes) == fit.TRIES - 1 and found.settings.draws == 8100 and "--draws" in found.failures[0]
+    assert len(found.findings) == fit.TRIES - 1 and found.settings.draws == 8100
+    assert "--draws" in str(found.failures[0])
 
 
 @pytest.mark.parametrize(("shape", "passed"), [((1, 1), True), ((2, 2), False), ((0.5, 0.5), False), ((1, 1.6), False)])

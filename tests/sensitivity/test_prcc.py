@@ -7,7 +7,7 @@ from wormfit.sensitivity.prcc import prcc
 def analyse(inputs, output, **options):
     columns = {name: np.asarray(values, float) for name, values in inputs.items()}
     found = prcc(columns, np.asarray(output, float), np.random.default_rng(0), "y", **options)
-    return found.table.set_index("parameter"), " ".join(found.notes)
+    return found.table.set_index("parameter"), " ".join(map(str, found.findings))
 
 
 def test_ties_and_p_values_match_ppcor():

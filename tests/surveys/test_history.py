@@ -23,7 +23,7 @@ VILLAGES = pd.DataFrame(
 def read(history, survey=SITES, model=TREATED, **reading):
     found = inputs.of_model(model, survey, {}, Options(assume=BEFORE), history=history, history_reading=reading)
     rounds = [(x.site, x.first[0].year, dict(x.own).get("coverage")) for x in found.study.history]
-    return rounds, " ".join([*found.notes, *found.reading])
+    return rounds, " ".join([*map(str, found.findings), *found.reading])
 
 
 @pytest.mark.parametrize(

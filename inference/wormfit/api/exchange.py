@@ -12,7 +12,9 @@ from wormfit.api.arguments import Target, model_or_run
 from wormfit.api.targets import only, settings_of
 from wormfit.dynamics import cautions, evaluate
 from wormfit.dynamics.system import system_of
-from wormfit.errors import bad, require_count, warn
+from wormfit.errors import bad, require_count
+from wormfit.findings import about_models
+from wormfit.findings.finding import tell, texts
 from wormfit.runs.storage.folders import check_file, writing_file
 from wormfit.spec import limits
 from wormfit.spec.files import PathLike
@@ -60,27 +62,26 @@ def import_sbml(
     Examples:
         >>> wormfit.import_sbml("sir.xml", "sir.toml", hosts=["S", "I", "R"], infected=["I"])
     """
-    from wormfit.sbml import importing, model_text, time_units
+    from wormfit.sbml import importing, model_text
 
     check_file(out, force, file)
     roles = importing.Roles(*map(_names, (hosts, vectors, infected, infections, not_infections, estimate)))
     try:
-        document, comments = importing.imported(Path(file), roles, time_unit)
+        document, comments, has_time_unit = importing.imported(Path(file), roles, time_unit)
     except RecursionError:
         raise bad(str(file), "its formulas refer to each other too deeply.", "Simplify them.") from None
-    notes = [f"The prior of {x}, from a tenth of its value to ten times it, is an assumption." for x in roles.estimate]
-    text = model_text.as_toml(document, [*comments, *notes], str(file))
+    notes = [about_models.imported_prior(name) for name in roles.estimate]
+    text = model_text.as_toml(document, [*comments, *texts(notes)], str(file))
     if len(text.encode()) > limits.TOML_BYTES:
         raise bad(str(file), f"as a model file it is over the limit of {limits.TOML_BYTES / 1e6:g} MB.", "Simplify it.")
     model = build_model(with_full_parameters(tomllib.loads(text)), f"{file} (as a model file)")
     if (reason := system_of(model).no_r0) and roles.infected:  # asking also finds any fault in the flows
-        notes.append(f"It has no R0. {reason}")
-    if time_units.UNSTATED in comments:
-        notes.append(time_units.UNSTATED)
+        notes.append(about_models.imported_without_r0(reason))
+    if not has_time_unit:
+        notes.append(about_models.time_unit_unstated())
     with writing_file(out, force) as staging:
         staging.write_text(text, encoding="utf-8")
-    for note in notes:
-        warn(note)
+    tell(*notes)
     return Path(out)
 
 
@@ -125,8 +126,7 @@ def export_sbml(
     text, notes = exporting.exported(model, case)
     with writing_file(out, force) as staging:
         staging.write_text(text, encoding="utf-8")
-    for note in notes:
-        warn(note)
+    tell(*notes)
     return Path(out)
 
 
@@ -142,10 +142,13 @@ def _of_run(run: "Run", draw: int | None, site: str | None) -> "tuple[Model, Cas
         require_count("--draw", draw, 1, where.count)
         points, said = evaluate.subset(where.points, [draw - 1]), f"draw {draw} of {where.count}"
     where = replace(where, points=points)
-    notes = [f"The values are those of the run at {where.site}: {said}.", *filter(None, [results.doubt])]
+    notes = [about_models.exported_values(where.site, said)]
+    if results.doubt:
+        notes.append(about_models.exported_run_in_doubt(results.doubt))
     start = where.state_at(0.0)[0].tolist() if where.regime.starts_settled else None
-    notes += ["It starts where infection had settled at those values."] * (start is not None)
+    if start is not None:
+        notes.append(about_models.exported_settled())
     if where.held is not None and system_of(where.model).has_dated_changes:
-        notes.append("The fit held the dated changes as they stand at time 0. In this file they happen.")
+        notes.append(about_models.exported_dated_changes())
     values = {name: float(x[0]) for name, x in points.items()}
     return replace(where.model, origin=where.clock.origin), Case(values, where.rounds, start, notes)

@@ -18,7 +18,9 @@ from wormfit.dynamics.structure import NoR0
 from wormfit.dynamics.system import system_of
 from wormfit.dynamics.verify import finer, long_run
 from wormfit.dynamics.verify.trajectory import trajectory
-from wormfit.errors import SolveError, bad, require_count, require_known, warn
+from wormfit.errors import SolveError, bad, require_count, require_known
+from wormfit.findings import about_models, about_sampling
+from wormfit.findings.finding import tell
 from wormfit.report.text import plain
 from wormfit.runs.inputs import generator
 from wormfit.sensitivity import sweeps
@@ -28,7 +30,6 @@ from wormfit.spec.model import Model
 from wormfit.spec.model_file import ModelLike, Settings, load_model
 from wormfit.spec.times import Moment, moment_of
 from wormfit.types import Equilibria, ReproductionNumbers
-from wormfit.wording import listed
 
 
 def r0(model: ModelLike, *, set: Settings | None = None) -> ReproductionNumbers:
@@ -53,7 +54,7 @@ def r0(model: ModelLike, *, set: Settings | None = None) -> ReproductionNumbers:
     found = {name: numbers[name] for name in NAMES} | _under_rounds(loaded)
     if loaded.has_mating:
         found["R0_to_persist"] = least = persistence.r0_to_persist(loaded, {}, np.array([numbers["R0"]]))[0]
-        warn(cautions.of_mating(loaded, numbers["R0"], least))
+        tell(cautions.of_mating(loaded, numbers["R0"], least))
     if "by_level" in numbers:
         found["by_level"] = dict(zip(loaded.infected_by_level, numbers["by_level"], strict=True))
     return plain({**found, "by_host": by_host, "R0_by_type": by_type})
@@ -63,16 +64,12 @@ def _under_rounds(model: Model) -> dict[str, float | None]:
     if not (lasting := under_rounds.lasting(model.timed_rounds)):
         return {}
     if reason := under_rounds.why_none(model, lasting):
-        warn(f"{model.name} has no R0_controlled: {reason}")
+        tell(about_models.no_r0_controlled(model.name, reason))
         return {"R0_controlled": None}
-    for message in under_rounds.of_changes(model, lasting, 0.0, model.clock):
-        warn(f"{model.name}: {message}")
+    tell(*under_rounds.of_changes(model, lasting, 0.0, model.clock))
     number = float(under_rounds.r0_controlled(model, {}, lasting)[0])
     if np.isnan(number) or under_rounds.is_contradicted(model, {}, lasting, number):
-        warn(
-            f"{model.name}: R0_controlled disagrees with the growth of a small infection, so do not use it.",
-            untrusted=True,
-        )
+        tell(about_sampling.r0_controlled_contradicted(model.name))
     warn_if_coarse(model, lambda refined: [finer.in_r0_controlled(refined, {}, lasting, number)], has_rounds=True)
     return {"R0_controlled": number}
 
@@ -144,7 +141,7 @@ def equilibrium(
     """
     loaded = warn_of_r0(load_model(model, set))
     if loaded.rounds:
-        warn(f"These states of {loaded.name} are without its rounds. `wormfit r0` and `wormfit simulate` take them.")
+        tell(about_models.states_without_rounds(loaded.name, ["r0", "simulate"]))
     found: dict[str, Any] = {"disease_free": None, "endemic": None, "R0": None, "R0_to_persist": None}
     try:
         r0 = np.array([r0_at_values(loaded)])
@@ -180,13 +177,11 @@ def _warn_of_states(model: Model, endemic: stability.Settled) -> None:
         warn_if_coarse(model, compare)
     if model.period and endemic.exists[0] and endemic.stable[0] and not endemic.several:
         cycle = {name: amounts[:, 0] for name, amounts in endemic.amounts.items()}
-        doubts, notes = long_run.of_cycle(model, {}, cycle, endemic.growth)
-        for message in (*doubts, *notes):
-            warn(message, untrusted=message in doubts)
+        tell(*long_run.of_cycle(model, {}, cycle, endemic.growth))
     if endemic.several:
-        warn(f"{model.name} has more than one stable endemic state. The one with most infection is given.")
+        tell(about_models.several_endemic_states(model.name))
     if endemic.exists[0] and (counters := [name for name, x in endemic.amounts.items() if np.isinf(x).all()]):
-        warn(f"{model.name}: nothing leaves {listed(counters)}, which grows for ever and has no endemic value.")
+        tell(about_models.grows_for_ever(model.name, counters))
 
 
 def _described(model: Model, name: str, settled: stability.Settled) -> dict[str, Any] | None:
@@ -249,14 +244,13 @@ def sweep(
         axes[name] = np.linspace(ends[0], ends[1], points)
     rows = sweeps.sweep(loaded, axes)
     if loaded.has_mating and len(axes) == 2:
-        warn(cautions.MATING)
+        tell(about_models.r0_omits_mating())
     if loaded.rounds:
-        warn(f"These states of {loaded.name} are without its rounds. `wormfit threshold` takes them.")
-    for message in cautions.of_prevalence(loaded, loaded.hosts if len(axes) == 1 else ()):
-        warn(message)
+        tell(about_models.states_without_rounds(loaded.name, ["threshold"]))
+    tell(*cautions.of_prevalence(loaded, loaded.hosts if len(axes) == 1 else ()))
     solved = rows.drop(columns=[name for name in rows if name.startswith("breakpoint_") and name not in axes])
     if failed := int((~np.isfinite(solved.select_dtypes(float))).any(axis=1).sum()):
-        warn(f"{failed} of {len(rows)} points failed to solve, and are left blank.")
+        tell(about_sampling.sweep_points_unsolved(failed, len(rows)))
     if len(axes) == 1:
         draw(plot, force, lambda: model_figures.bifurcation(loaded, sweeps.closing_on_folds(loaded, rows)))
     else:

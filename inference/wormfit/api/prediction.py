@@ -5,7 +5,8 @@ from typing import Unpack
 import pandas as pd
 
 from wormfit.dynamics import evaluate
-from wormfit.errors import require_count, warn
+from wormfit.errors import require_count
+from wormfit.findings.finding import tell
 from wormfit.runs import prediction
 from wormfit.runs.inputs import generator
 from wormfit.runs.run import Run, load, results_of
@@ -44,7 +45,6 @@ def predict(
     results = results_of(run if isinstance(run, Run) else load(run))
     sites = read_site_values(table, results.problem.study, Options(**reading), are_new=True)
     draws = evaluate.subset(results.draws, evaluate.evenly(evaluate.count(results.draws), samples))
-    rows, notes = prediction.predict(results.problem, draws, sites, generator(seed))
-    for note in dict.fromkeys(notes):
-        warn(note)
+    rows, findings = prediction.predict(results.problem, draws, sites, generator(seed))
+    tell(*findings)
     return pd.DataFrame(rows)

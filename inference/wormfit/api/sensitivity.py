@@ -16,7 +16,9 @@ from wormfit.bayes.posterior import interval
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.r0.next_generation import NAMES
 from wormfit.dynamics.unsolved import MOST_FAILED
-from wormfit.errors import bad, require_count, require_known, warn
+from wormfit.errors import bad, require_count, require_known
+from wormfit.findings import about_sensitivity
+from wormfit.findings.finding import tell
 from wormfit.report.figures import sensitivity_figures
 from wormfit.runs.inputs import generator
 from wormfit.runs.run import Run, results_of, sensitivity_of
@@ -90,7 +92,7 @@ def prcc(
         inputs, values = read_samples(target, output, vary, Options(**reading))
         found = analysis.of_samples(inputs, values, str(output), "table", generator(seed))
         if missing := int((~np.isfinite(values)).sum()):
-            warn(f"{missing:,} of {len(values):,} samples have no value of {output}, and are left out of its PRCC.")
+            tell(about_sensitivity.samples_without_output(missing, len(values), str(output)))
     elif given := [name for name, value in reading.items() if value]:
         raise bad(f"--{given[0]}", "this says how to read a table of samples, and none was given.", "Drop it.")
     elif isinstance(subject := model_or_run(target, set), Run):
@@ -106,10 +108,7 @@ def prcc(
         wanted = Output(model, output or "R0", times)
         with _cluster(workers, scheduler) as spread:
             found = analysis.of_ranges(replace(wanted, spread=spread), vary, samples, generator(seed))
-    for note in found.notes:
-        warn(note)
-    for unsolved in found.unsolved:
-        unsolved.warn()
+    tell(*found.findings, *found.unsolved)
     if len(found.rows):
         first = found.rows[found.rows["site"] == found.rows["site"].iloc[0]]
         units = {name: parameter.unit for name, parameter in model.parameters.items()} if model else {}
@@ -225,10 +224,9 @@ def sobol(
         for site, (marginals, held) in cases.items():
             own = wanted if isinstance(subject, Model) else wanted.at_site(problem, problem.sites.index(site))
             function = partial(_values, replace(own, spread=spread), held, log)
-            rows, notes = variance.sobol(function, marginals, samples, random, label)
+            rows, findings = variance.sobol(function, marginals, samples, random, label)
             tables.append(rows.assign(site=site) if site else rows)
-            for note in notes:
-                warn(note)
+            tell(*findings)
     draw(plot, force, lambda: sensitivity_figures.sobol_bars(tables[0], f"{label} {next(iter(cases))}"), doubt)
     return pd.concat(tables, ignore_index=True)
 
@@ -237,6 +235,6 @@ def _values(output: Output, held: Mapping[str, float], log: bool, points: Mappin
     points = {**points, **{name: np.full(evaluate.count(points), x) for name, x in held.items()}}
     values = output(points).ravel()
     if not np.isfinite(values).mean() >= 1 - MOST_FAILED:
-        output.unsolved(points, values, "in the Sobol design")[0].warn()
+        tell(*output.unsolved(points, values, "in the Sobol design"))
     with np.errstate(all="ignore"):
         return np.log(values) if log else values

@@ -6,7 +6,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack, cast
 
 from wormfit import regimes
-from wormfit.errors import bad, require_known, warn
+from wormfit.errors import bad, require_known
+from wormfit.findings import about_assumptions, about_runs
+from wormfit.findings.finding import Severity, tell
 from wormfit.runs import inputs as gathering
 from wormfit.runs.inputs import Inputs
 from wormfit.runs.storage.folders import PAGES, RUN, is_unfinished
@@ -17,7 +19,6 @@ from wormfit.spec.study import StudyLike
 from wormfit.spec.times import Moment, days_of, moment_of
 from wormfit.surveys.options import Options
 from wormfit.types import BatchReading, FitReading
-from wormfit.wording import listed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -195,18 +196,16 @@ def _finish(
     with nullcontext() if out is None else RUN.locked(out):
         in_place = saving.unfinished_at(out, inputs, problem) if out is not None else None
         if earlier := in_place or (saving.unfinished_at(source, inputs, problem) if source else None):
-            warn("This run was stopped after its sampling, and goes on from the draws that were saved.")
+            tell(about_runs.run_resumed())
         if out is None:
             results = execute(inputs, problem, earlier=earlier)
         else:
             copied = to_copy(originals, keep_originals, out)
             results = saving.run_into(inputs, problem, copied, out, force or bool(in_place), earlier)
             RUN.warn_of_leftovers(out)
-    finished = Run(inputs, results, originals)
-    for message in finished.summary["warnings"]:
-        if message not in finished.summary["findings"]:
-            warn(message, untrusted=message in finished.summary["untrusted"])
-    return finished
+    for severity in (Severity.UNTRUSTED, Severity.WARNING):
+        tell(*(each for each in results.findings if each.severity is severity))
+    return Run(inputs, results, originals)
 
 
 def batch(
@@ -295,16 +294,15 @@ def batch(
     inputs = inputs.with_sampler(seed=seed, draws=draws, tune=tune, chains=chains)
     sampler = inputs.study.sampler
     may_reweight = method == "auto" and sampler.draws is sampler.tune is sampler.chains is None
-    for note in inputs.notes:
-        warn(note)
+    tell(*inputs.findings)
     from wormfit.runs.batches.fitting import batch as fit_each
 
     table = fit_each(inputs, out, force, keep_originals, workers, scheduler, may_reweight)
     table.attrs["reading"] = inputs.reading
     if provisional := list(table["site"][table["provisional"]]):
-        warn(f"The results for {listed(provisional)} are provisional, as their data are.")
+        tell(about_assumptions.provisional_sites(provisional))
     if flagged := list(table["site"][~table["converged"]]):
-        warn(f"These sites failed or did not converge, and sites.csv says why: {listed(flagged)}.", untrusted=True)
+        tell(about_runs.sites_flagged(flagged))
     return table
 
 

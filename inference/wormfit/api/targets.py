@@ -9,7 +9,8 @@ from wormfit import cluster
 from wormfit.api.arguments import model_or_run
 from wormfit.api.doubts import warn_of_answers, warn_of_r0
 from wormfit.dynamics import cautions
-from wormfit.errors import bad, require_count, require_known, warn
+from wormfit.errors import bad, require_count, require_known
+from wormfit.findings.finding import tell
 from wormfit.interventions import outlook, setting, today
 from wormfit.interventions.outlook import Outlook
 from wormfit.interventions.setting import Answer, Setting
@@ -44,8 +45,7 @@ def settings_of(
     from wormfit.runs.run import results_of  # a model needs none of what opens a run
 
     results = results_of(subject)
-    for message in cautions.of_inputs(results.problem.model):
-        warn(message)
+    tell(*cautions.of_inputs(results.problem.model))
     if site is not None:
         require_known("--site", "site", site, results.problem.sites)
     problem = results.problem
@@ -113,7 +113,7 @@ class Subject:
         return checked_seed(self.study.sampler.seed if given is None and self.study else given)
 
     def rows(self, work: "partial[Answer]") -> list[dict[str, Any]]:
-        """Return the rows of every site, and give its notes and doubts as warnings."""
+        """Return the rows of every site, and give its findings as warnings."""
         if self.batch:
             from wormfit.runs.batches.stored import Question
 

@@ -8,7 +8,9 @@ import pandas as pd
 
 from wormfit import cluster, progress
 from wormfit.api.arguments import check_figures, draw
-from wormfit.errors import SolveError, bad, require_count, warn
+from wormfit.errors import SolveError, bad, require_count
+from wormfit.findings import about_runs
+from wormfit.findings.finding import tell, texts
 from wormfit.report.figures.calibration_figure import rank_ecdfs
 from wormfit.report.pages.page import Page, Section, Table
 from wormfit.report.text import json_text, plain
@@ -20,7 +22,6 @@ from wormfit.spec.files import FORMAT, PathLike
 from wormfit.spec.model_file import Settings
 from wormfit.spec.study import StudyLike
 from wormfit.types import Calibration
-from wormfit.wording import listed
 
 _CALIBRATION = Folder(
     "calibration",
@@ -55,10 +56,7 @@ def compare(runs: Sequence[Run | PathLike], *, leave_out: str = "row") -> pd.Dat
         {name: results_of(run if isinstance(run, Run) else load(run), name) for name, run in named.items()},
         leave_out,
     )
-    for failure in compared.failures:
-        warn(failure, untrusted=True)
-    for note in compared.notes:
-        warn(note)
+    tell(*compared.findings)
     return pd.DataFrame([asdict(row) for row in compared.rows])
 
 
@@ -122,16 +120,14 @@ def calibrate(
         raise SolveError(f"Every replicate failed. The first said: {results[0]}")
     ranks = {name: np.array([result["ranks"][name] for result in done]) for name in done[0]["ranks"]}
     found = plain(calibration.judge(ranks, sum(not result["converged"] for result in done), replicates - len(done)))
-    reasons = [f"The ranks of {listed(found['not_uniform'])} are not uniform."] if found["not_uniform"] else []
+    reasons = [about_runs.ranks_not_uniform(found["not_uniform"])] if found["not_uniform"] else []
     if unsound := found["failed"] + found["not_converged"]:
-        reasons.append(
-            f"{unsound} of {replicates} replicates failed or did not converge; calibration allows "
-            f"{calibration.MOST_UNSOUND:.0%}."
-        )
+        is_too_many = unsound > calibration.MOST_UNSOUND * replicates
+        kind = about_runs.too_many_replicates_unsound if is_too_many else about_runs.few_replicates_unsound
+        reasons.append(kind(unsound, replicates, calibration.MOST_UNSOUND))
     if replicates < 100:
-        reasons.append(f"{replicates} replicates can show only gross faults; use 200 or more.")
-    for reason in reasons:
-        warn(reason, untrusted=not found["passed"])
+        reasons.append(about_runs.few_replicates(replicates))
+    tell(*reasons)
     draw(plot, force, lambda: rank_ecdfs(ranks))
     if out is not None:
         tests = found["parameters"] | {calibration.LIKELIHOOD: found["log_likelihood"]}
@@ -145,7 +141,7 @@ def calibrate(
         )
         with _CALIBRATION.writing(out, force) as staging:
             title, strength = f"Calibration: {problem.study.title}", "" if found["passed"] else "untrusted"
-            Page(title, [section], verdict=verdict, strength=strength, reasons=reasons).write(staging)
+            Page(title, [section], verdict=verdict, strength=strength, reasons=texts(reasons)).write(staging)
             (staging / "calibration.json").write_text(
                 json_text({"format": FORMAT, **found, "ranks": ranks}), encoding="utf-8"
             )

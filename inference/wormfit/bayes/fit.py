@@ -20,7 +20,9 @@ from wormfit.cluster import cores
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.xla import beside, engine
 from wormfit.errors import Fault, InputError, SolveError, bad
-from wormfit.wording import figure, listed
+from wormfit.findings import about_sampling
+from wormfit.findings.finding import Finding
+from wormfit.wording import figure
 
 TRIES = 3  # at the convergence rule
 _TOP_UPS = 2  # longer runs of a converged fit, for R0's tail
@@ -43,31 +45,20 @@ class Fit:
     diagnostics: Diagnostics
     expected: np.ndarray
     solver: dict[str, Any]
-    notes: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)  # other than its failures
     seconds: dict[str, float] = field(default_factory=dict)
     peaks: list[str] = field(default_factory=list)  # separate parts of the posterior that the chains did not join
     out_of_range: list[Fault] = field(default_factory=list)  # measures that the likelihood had to cut off
 
     @property
-    def failures(self) -> list[str]:
+    def failures(self) -> list[Finding]:
         """Why the result is not to be trusted."""
-        failures = self.diagnostics.failures
-        if self.peaks:
-            failures = [
-                f"the posterior has {len(self.peaks)} separate peaks, at {listed(self.peaks)}, and the chains cannot "
-                "cross "
-                "between them to weigh them; add data that tell them apart, or keep to one with `lower` or `upper` "
-                "on its prior"
-            ]
+        failures = [about_sampling.separate_peaks(self.peaks)] if self.peaks else self.diagnostics.failures
         if accuracy.error_matters(self.solver):
-            error = self.solver["max_log_likelihood_error"]
-            failures.append(
-                f"the ODE solver's error moves the log likelihood by up to {error:.2g}; narrow the fastest rates"
-            )
+            failures.append(about_sampling.solver_error(self.solver["max_log_likelihood_error"]))
         if failed := self.solver["failed_draws"]:
-            failures.append(f"{failed} draws could not be solved at a tight tolerance; narrow the widest priors")
-        failures += [f"at some draws, for {x.where}, {x.problem} {x.remedy.rstrip('.')}" for x in self.out_of_range]
-        return failures
+            failures.append(about_sampling.posterior_draws_unsolved(failed))
+        return failures + [about_sampling.measure_out_of_range(x.where, x.problem, x.remedy) for x in self.out_of_range]
 
 
 @dataclass(frozen=True)
@@ -111,7 +102,7 @@ def fit(problem: Problem, seed: int, quick: bool = False, one_core: bool = False
     plan = prepare(problem, random)
     with beside(*([partial(_compile_check, plan)] if threads > 1 else [])):
         plan, points = _starts(plan, random)
-    seconds, notes = {"sampling": 0.0}, list[str]()
+    seconds, findings = {"sampling": 0.0}, list[Finding]()
 
     def sample(how: nuts.Settings, starts: np.ndarray, shear: ridge.Shear | None = None) -> _Chains:
         started, log_density = time.perf_counter(), plan.log_density()
@@ -149,7 +140,7 @@ def fit(problem: Problem, seed: int, quick: bool = False, one_core: bool = False
         except SolveError as error:
             if result is None:
                 raise
-            notes.append(f"A further try at sampling failed, so the one before it is kept. {error}")
+            findings.append(about_sampling.further_sampling_failed(str(error)))
             break
         result.peaks, parts = _separate(plan, chains, landmarks), [chains.whole.points]
         tail = result.diagnostics.tail_ess_of_r0
@@ -160,19 +151,16 @@ def fit(problem: Problem, seed: int, quick: bool = False, one_core: bool = False
         if better and repeats[mends_solver] + 1 < TRIES:
             repeats[mends_solver] += 1
             (plan, settings, reason), piloted = better, piloted or automatic
-            notes.append(f"Sampling was repeated {reason}.")
+            findings.append(about_sampling.sampling_repeated(reason))
         elif top_ups and not result.failures and tail < MIN_TAIL_ESS_OF_R0:
             settings, top_ups = _longer(settings, MIN_TAIL_ESS_OF_R0 / tail), top_ups - 1
         else:
             break
     if long_tail and not result.failures and tail < MIN_TAIL_ESS_OF_R0:
-        whose = "The least" if problem.no_r0 else "R0's"
-        notes.append(
-            f"{whose} tail ESS is {tail:.0f}, below {MIN_TAIL_ESS_OF_R0:,}, so the top of its interval is rough."
-        )
+        findings.append(about_sampling.rough_tail(tail, MIN_TAIL_ESS_OF_R0, not problem.no_r0))
     some = evaluate.subset(result.draws, evaluate.evenly(evaluate.count(result.draws), 256))
     outside = plausibility.out_of_range(result.plan, some, allowed=0.01)
-    return replace(result, notes=notes, seconds=seconds, out_of_range=outside)
+    return replace(result, findings=findings, seconds=seconds, out_of_range=outside)
 
 
 def _compile_check(plan: Plan) -> None:

@@ -22,7 +22,7 @@ from wormfit.cli import (
     studies,
     trust,
 )
-from wormfit.errors import DISK_FULL, InputError, SolveError, UntrustedWarning, WormfitWarning
+from wormfit.errors import DISK_FULL, InputError, SolveError, UntrustedWarning, WormfitNote, WormfitWarning
 
 BAD_INPUT = 2
 
@@ -84,7 +84,7 @@ def execute(arguments: list[str]) -> int:
     def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
         if issubclass(category, WormfitWarning):
             if str(message) not in said:
-                printing.tell(f"warning: {message}")
+                printing.tell(f"{'note' if issubclass(category, WormfitNote) else 'warning'}: {message}")
             said.add(str(message))
             doubts.append(issubclass(category, UntrustedWarning))
 

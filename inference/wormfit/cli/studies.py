@@ -134,8 +134,9 @@ def fit(
 
 
 def _present(finished: Any, out: str, json: bool) -> None:
-    for finding in (*finished.summary["reading"], *finished.summary["findings"]):
-        printing.tell(f"note: {finding}")
+    for key in ("reading", "notes", "findings"):
+        for text in finished.summary[key]:
+            printing.tell(f"note: {text}")
     if json:
         printing.as_json(finished.summary)
     else:

@@ -19,7 +19,8 @@ from wormfit.dynamics.solvers.newton import settle
 from wormfit.dynamics.solvers.rk4 import INSET, Stepper
 from wormfit.dynamics.solvers.stepping import march_season
 from wormfit.dynamics.system import System
-from wormfit.errors import bad, require_count, require_known, warn
+from wormfit.errors import bad, require_count, require_known
+from wormfit.findings.finding import tell
 from wormfit.interventions.setting import Setting
 from wormfit.spec.expressions import algebra
 from wormfit.spec.rules import burdens
@@ -111,8 +112,7 @@ class _Process:
 def extinction(setting: Setting, introduced: Mapping[str, int]) -> np.ndarray:
     """The chance for each draw: one column, or for a seasonal model one for each twelfth of the period."""
     model = setting.model
-    for message in burdens.require_whole_individuals(model, "the chance of extinction"):
-        warn(message)
+    tell(*burdens.require_whole_individuals(model, "the chance of extinction"))
     if model.has_mating:
         problem = "with `mating`, the first few do not multiply on their own, as the branching process assumes."
         raise bad(

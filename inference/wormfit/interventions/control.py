@@ -16,7 +16,9 @@ from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.solvers.rk4 import INSET, STABLE, Stepper, march
 from wormfit.dynamics.system import system_of
 from wormfit.dynamics.xla import engine
-from wormfit.errors import SolveError, bad, warn
+from wormfit.errors import SolveError, bad
+from wormfit.findings import about_plans
+from wormfit.findings.finding import tell
 from wormfit.interventions.hamiltonian import Examiner
 from wormfit.interventions.setting import Setting
 
@@ -76,7 +78,7 @@ class ControlProblem:
             raise SolveError(f"{model.name}: the starting state could not be found for {failed} of the draws.")
         for name in free:
             if name not in self.system.network.names:
-                warn(f"The control {name} changes no flow at these values, as a parameter that it multiplies is 0.")
+                tell(about_plans.control_idle(name))
 
     def field(self, time: Any, state: Array, controls: Array, parameters: Mapping[str, Any]) -> Array:
         """The change in the packed state, and after it the cost for each unit of time."""
@@ -180,7 +182,7 @@ def optimize(setting: Setting, until: float, knots: int, iterations: int, subset
     problem = ControlProblem(setting, until, knots)
     names = problem.names
     if subsets and len(names) > _MOST_SUBSETS:
-        warn(f"With more than {_MOST_SUBSETS} controls, their subsets are not compared.")
+        tell(about_plans.subsets_not_compared(_MOST_SUBSETS))
     sizes = range(len(names) + 1) if subsets and len(names) <= _MOST_SUBSETS else (0, len(names))
     chosen = [subset for size in sizes for subset in combinations(names, size)]
     with progress.bar("Optimising", len(chosen)) as advance:

@@ -10,6 +10,7 @@ from wormfit.dynamics import evaluate
 from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.system import system_of
 from wormfit.dynamics.verify.trajectory import SHORT_STEPS, disagreement
+from wormfit.findings.finding import Finding
 from wormfit.interventions import schedule
 from wormfit.interventions.outlook import Followed
 from wormfit.interventions.programme import costs
@@ -119,7 +120,7 @@ class Follower:
         points = evaluate.subset(change.points, rows if change.draws is None else change.draws[rows])
         return points, change.given and change.given._replace(is_on=change.given.is_on[rows])
 
-    def doubts(self, change: Change, course: Course) -> list[str]:
+    def doubts(self, change: Change, course: Course) -> list[Finding]:
         """Solve the first draw again, in steps too short to skip anything, and describe any disagreement."""
         times, (first, given) = np.maximum(course.times, change.start), self._some(change, np.zeros(1, int))
         short = self._solve(

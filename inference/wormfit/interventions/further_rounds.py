@@ -14,19 +14,20 @@ from wormfit.dynamics.bifurcation import persistence
 from wormfit.dynamics.system import system_of
 from wormfit.dynamics.verify import finer
 from wormfit.dynamics.verify.trajectory import disagreement
-from wormfit.errors import InputError, SolveError
+from wormfit.errors import InputError, SolveError, one_line
+from wormfit.findings import about_plans
+from wormfit.findings.finding import Finding
 from wormfit.interventions import schedule, sizes
 from wormfit.interventions.outlook import Outlook, followed
 from wormfit.interventions.regrouping import regrouped
 from wormfit.interventions.setting import Answer, Setting
-from wormfit.observations.row import DEFAULT_SITE
 from wormfit.spec import limits
 from wormfit.spec.events import aims, attendance, round_values
 from wormfit.spec.events.round_values import Given
 from wormfit.spec.events.rounds import Round
 from wormfit.spec.model import Model
 from wormfit.spec.model_file import with_changes
-from wormfit.wording import counted, figure, listed
+from wormfit.wording import counted, listed
 
 MOST = 50  # further rounds that are tried
 _UNAIDED = 300  # years for which infection is watched after the last round
@@ -70,19 +71,18 @@ class _Series(NamedTuple):
         return treated.why_unsolved(draw, (watched,), self.times[-1], (self.times[0], state[draw]))
 
 
-def _laid_out(setting: Setting, series: Round, missing: Mapping[str, float]) -> tuple[_Series, list[Given], list[str]]:
-    """With the real round that they copy, and notes."""
+def _laid_out(
+    setting: Setting, series: Round, missing: Mapping[str, float]
+) -> tuple[_Series, list[Given], list[Finding]]:
+    """Return the further rounds, the real rounds that they copy, and findings about their start."""
     model, every, notes = setting.model, series.every or 0.0, []
     so_far = schedule.before_further_rounds(setting)
     rhythm, has_first = schedule.rhythm(model, so_far, [series.event]), series.first is not None
     series = series.timed(setting.clock, schedule.next_round(setting, rhythm, every))
     if series.start < setting.as_of * (1 - 1e-9):
-        notes.append(
-            f"the further rounds start before as_of, {setting.as_of_in_words}, so this is a counterfactual: they take "
-            "the place of any that were given since."
-        )
+        notes.append(about_plans.further_rounds_counterfactual(setting.as_of_in_words))
     elif rhythm and not has_first and rhythm.last + 1.5 * every < setting.now:
-        notes.append(f"the next round is overdue, so the further ones start from {setting.as_of_in_words}.")
+        notes.append(about_plans.next_round_overdue(setting.as_of_in_words))
     earlier = setting.in_force(series.event, series.start)
     # The rounds of other events go on. A run's own go on until a given `first`, and otherwise end with the past.
     rounds = [each for each in setting.rounds if each.event != series.event]
@@ -109,7 +109,7 @@ def further(
     `first`, it begins one interval after that round, or at `as_of` if that is later.
     A model starts settled. The rounds of other events go on.
 
-    `in_brief`, only the goal is looked at. The row has its own `notes`."""
+    `in_brief`, only the goal is looked at. The row has its own findings, as `notes`."""
     if followed(setting.model, outlook).watched.is_flow:
         setting = sizes.with_site_size(setting)
     planned, earlier, notes = _laid_out(setting, series, missing or {})
@@ -120,7 +120,7 @@ def further(
     levels = planned.levels(setting, state, outlook)
     solved = np.isfinite(levels).all(axis=1)
     cause = partial(planned.why_unsolved, setting, state, outlook)
-    answer.add_unsolved(~solved, f"under the further rounds{setting.at_site}", cause)
+    answer.add_unsolved(~solved, setting.site_name, "under the further rounds", cause)
     if not solved.any():
         raise SolveError(f"{model.name}: {answer.doubts[0]}")
     setting, state, levels = (
@@ -129,13 +129,11 @@ def further(
         levels[solved],
     )
     short = planned.levels(setting.some(1), state[:1], outlook, (series.every or 0.0) / 200)
-    answer.doubts += disagreement(model, {name: levels[0]}, {name: short[0]})
+    answer.findings += disagreement(model, {name: levels[0]}, {name: short[0]})
     needed = _needed(levels, goal)
     if short_of := np.mean(np.isinf(needed)):
-        notes.append(
-            f"{MOST} rounds do not reach the goal in {short_of:.0%} of the draws, "
-            f"and in those leave {figure(float(np.median(levels[np.isinf(needed), -1])))}."
-        )
+        left = float(np.median(levels[np.isinf(needed), -1]))
+        notes.append(about_plans.goal_not_reached(MOST, short_of, left))
     chances = [mean_and_error(column) for column in (levels <= goal).T]
     parts: list[Any] = [{"who": aims.as_given(x.who), "set": _fixed_values(setting, x)} for x in planned.parts]
     options = planned.options | {"tallies": (followed(model, outlook).watched,)}
@@ -159,17 +157,17 @@ def further(
         "if_missed": [] if in_brief else _if_missed(planned, setting, state, outlook, notes),
     }
     first = replace(planned.setting, points=evaluate.subset(planned.setting.points, np.flatnonzero(solved)[:1]))
-    answer.notes += [] if in_brief else finer.checked(model, partial(_moved, planned, first, levels[0], outlook))
+    answer.findings += [] if in_brief else finer.checked(model, partial(_moved, planned, first, levels[0], outlook))
     answer.rows.append(row | {"notes": notes})
     return answer
 
 
 def asked(setting: Setting, series: Round, outlook: Outlook, missing: Mapping[str, float]) -> Answer:
-    """`further`, with all that it has to say among its notes."""
-    found, site = further(setting, series, outlook, missing), setting.site
-    for note in (*in_words(found.rows[0]), *found.rows[0].pop("notes")):
-        found.notes.append(f"At {site}, {note}" if site not in ("", DEFAULT_SITE) else note[0].upper() + note[1:])
-    return found
+    """Answer as `further` does, with the row's findings among those of the answer."""
+    answer = further(setting, series, outlook, missing)
+    (row,) = answer.rows
+    answer.findings += [each.at(setting.site_name) for each in (*_of_copied_round(row), *row.pop("notes"))]
+    return answer
 
 
 def _needed(levels: np.ndarray, goal: float) -> np.ndarray:
@@ -186,7 +184,7 @@ def _moved(planned: _Series, first: Setting, usual: np.ndarray, outlook: Outlook
 
 
 def _if_missed(
-    planned: _Series, setting: Setting, state: np.ndarray, outlook: Outlook, notes: list[str]
+    planned: _Series, setting: Setting, state: np.ndarray, outlook: Outlook, notes: list[Finding]
 ) -> list[dict[str, Any]]:
     """Where attendance is not given: the rounds to the goal with a plausible value of each of its two names."""
     model, event = setting.model, planned.parts[0].event
@@ -204,7 +202,7 @@ def _if_missed(
     try:
         divided = with_changes(model, {"attendance": values}, model.name)
     except InputError as error:
-        notes.append(f"hosts who are always missed could not be tried. {' '.join(str(error).split())}")
+        notes.append(about_plans.missed_hosts_untried(one_line(error)))
         return []
     state = regrouped(np.tile(state, (2, 1)), (model, points), (divided, points | cases))
     levels = planned.levels(replace(setting, model=divided, points=points | cases), state, outlook)
@@ -234,12 +232,11 @@ def aimed(part: Mapping[str, Any]) -> str:
     return f" for {_of_levels(part['who'])}" if part.get("who") else ""
 
 
-def in_words(row: Mapping[str, Any]) -> list[str]:
-    """What the further rounds of an answer were taken to be like."""
-    parts = [f"follow that of {row['like']['when']}"] if row["like"] else []
-    if values := "; ".join(round_values.in_words(part["set"]) + aimed(part) for part in row["parts"]):
-        parts.append(f"have {values}")
-    return [f"the further rounds {', and '.join(parts)}."] if parts else []
+def _of_copied_round(row: Mapping[str, Any]) -> list[Finding]:
+    """Say which real round the further ones follow, and which values they have."""
+    when = row["like"]["when"] if row["like"] else None
+    values = "; ".join(round_values.in_words(part["set"]) + aimed(part) for part in row["parts"])
+    return [about_plans.further_rounds_copied(when, values)] if when or values else []
 
 
 def if_missed(row: Mapping[str, Any]) -> str:

@@ -11,6 +11,7 @@ from wormfit.dynamics import evaluate
 from wormfit.dynamics.r0 import under_rounds
 from wormfit.dynamics.system import system_of
 from wormfit.dynamics.unsolved import count_unsolved
+from wormfit.findings.finding import Finding
 from wormfit.interventions import schedule, sizes
 from wormfit.interventions.following import NOTABLE_CHANGE, Course, Follower
 from wormfit.interventions.outlook import Outlook
@@ -25,9 +26,9 @@ from wormfit.spec.model_file import with_settings
 
 
 class Outcome(NamedTuple):
-    row: dict[str, Any]  # it has an `error` if its figures are not to be trusted
+    row: dict[str, Any]
     trend: float  # the median relative change in the watched measure over the last cycle
-    notes: list[str]
+    findings: list[Finding]  # any that are untrusted concern only this row
 
 
 class Judge(NamedTuple):
@@ -39,7 +40,7 @@ class Judge(NamedTuple):
     seed: int
 
     def summarise(self, name: str, scenario: Scenario, change: Change, follower: Follower) -> Outcome:
-        setting, notes = follower.setting, list[str]()
+        setting, findings = follower.setting, list[Finding]()
         nothing, repeats = follower.doing_nothing(change.start), np.arange(setting.count)[:, None]
         row: dict[str, Any] = {}
         if scenario.stop:
@@ -48,7 +49,7 @@ class Judge(NamedTuple):
             branches = stopping.branches(setting, rule, change, follower.begun(change)[0], random)
             given = evaluate.Given(rule.times, branches.is_on, change.events)
             change, repeats = replace(change, draws=branches.draws, given=given), branches.of_course
-            row, notes = {"clusters": rule.survey.clusters}, list(rule.survey.notes)
+            row, findings = {"clusters": rule.survey.clusters}, list(rule.survey.findings)
         draws = np.arange(setting.count) if change.draws is None else change.draws
         course = nothing if change is follower.nothing else follower.follow(change)
         curves = follower.by_interval(course)
@@ -67,13 +68,10 @@ class Judge(NamedTuple):
                 return follower.why_unsolved(change, draw, course.state[branch])
             return "R0 could not be computed"
 
-        if unsolved := count_unsolved(~solved, f"under {name!r}{setting.at_site}", cause):
-            if unsolved.is_too_many:
-                row["error"] = unsolved.message
-            else:
-                notes.append(unsolved.message)
+        if unsolved := count_unsolved(~solved, f"under {name!r}", cause):
+            findings.append(unsolved.at(setting.site_name))
         if not solved.any():
-            return Outcome(row, 0.0, notes)
+            return Outcome(row, 0.0, findings)
         for key, measure in {**setting.model.measures, "cases": follower.what.counted}.items():
             measure = follower.what.curves.get(key, measure)
             if measure.is_flow and measure in curves:
@@ -102,10 +100,10 @@ class Judge(NamedTuple):
         row |= {f"{key}_mean": np.nanmean(by_draw[key]) for key in means}
         row["rebounding"] = bool(is_rebounding(row["probability_rebounding"]))
         row["withdraws_treatment"] = schedule.withdraws_treatment(setting, follower.to_come(change), follower.until)
-        if is_solved[0] and (doubts := follower.doubts(change, course)):
-            row["error"] = " ".join([*filter(None, [row.get("error")]), *doubts])
+        if is_solved[0]:
+            findings += follower.doubts(change, course)
         trend = float(np.median(trends[kept]))
-        return Outcome(row | {"by_draw": by_draw}, trend if abs(trend) > NOTABLE_CHANGE else 0.0, notes)
+        return Outcome(row | {"by_draw": by_draw}, trend if abs(trend) > NOTABLE_CHANGE else 0.0, findings)
 
     def _spent(self, course: Course, setting: Setting) -> np.ndarray:
         """Return the present value of the rounds from `as_of` on."""

@@ -8,6 +8,7 @@ import numpy as np
 from wormfit import regimes
 from wormfit.bayes.posterior import interval
 from wormfit.dynamics import evaluate
+from wormfit.findings.finding import texts
 from wormfit.interventions import further_rounds, schedule, sizes
 from wormfit.interventions.outlook import Outlook, followed
 from wormfit.interventions.setting import Answer, Setting
@@ -40,7 +41,7 @@ def present(setting: Setting, outlook: Outlook) -> Answer:
         before, level = _levels_over_time(setting, watched)
     solved = np.isfinite(level)
     answer.add_unsolved(
-        ~solved, f"for the present level at {setting.site}", lambda draw: setting.why_unsolved(draw, (watched,))
+        ~solved, setting.site_name, "for the present level", lambda draw: setting.why_unsolved(draw, (watched,))
     )
     if not solved.any():
         return answer
@@ -101,5 +102,5 @@ def rounds_as_before(setting: Setting, outlook: Outlook, in_brief: bool = False)
         setting, replace(series[0], first=None), replace(outlook, goal=goal), None, in_brief
     )
     what = {"measure": watched.name.partition("[")[0], "is_share": watched.is_share}
-    answer.rows = [] if answer.doubts else [row | what for row in answer.rows]
+    answer.rows = [] if answer.doubts else [row | what | {"notes": texts(row["notes"])} for row in answer.rows]
     return answer

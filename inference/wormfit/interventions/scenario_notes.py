@@ -1,4 +1,4 @@
-"""Where a scenario's R0 and its trajectory seem to disagree, or its horizon cuts an answer short: why, in words."""
+"""Where a scenario's R0 and its trajectory seem to disagree, or its horizon cuts an answer short."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,80 +8,70 @@ import numpy as np
 from wormfit.dynamics import cautions, evaluate
 from wormfit.dynamics.bifurcation import persistence
 from wormfit.dynamics.system import system_of
+from wormfit.findings import about_models, about_plans
+from wormfit.findings.finding import Finding
 from wormfit.interventions.outlook import Followed
 from wormfit.interventions.setting import Setting
 from wormfit.spec.events import round_values
-from wormfit.wording import counted, figure
 
 _DRAWS = 8  # on which a fold is looked for
 _LAST = ("R0_controlled_final_median", "R0_controlled_median", "R0_final_median", "R0_median")
 
 
-def of_site(setting: Setting, what: Followed, lacks_size: bool) -> list[str]:
-    """Return the notes that hold for every scenario of a site."""
+def of_site(setting: Setting, what: Followed, lacks_size: bool) -> list[Finding]:
+    """Return the findings that hold for every scenario of a site."""
     model = setting.model
     is_plain_prevalence = what.curves.get("prevalence") == what.watched and not what.watched.is_given
-    notes = cautions.of_prevalence(model, [what.population]) if is_plain_prevalence else []
+    findings = cautions.of_prevalence(model, [what.population]) if is_plain_prevalence else []
     if model.has_mating:
-        notes.append(cautions.MATING)
+        findings.append(about_models.r0_omits_mating())
     if what.uncounted:
-        notes.append(what.uncounted)
+        findings.append(about_plans.no_cases(what.uncounted))
     if lacks_size:
-        notes.append(f"Host-years of infection averted need the `size` of {what.population}, and are not shown.")
+        findings.append(about_plans.no_size(what.population))
     later = [one for one in round_values.given(setting.real_rounds, setting.now) if one.time >= setting.now]
     if setting.has_history and setting.is_as_of_stated and later:
-        notes.append(
-            f"The study has {counted(len(later), 'round')} after as_of, {setting.as_of_in_words}. These count as "
-            "planned: doing nothing includes them, and a scenario's own rounds replace them."
-        )
-    return notes
+        findings.append(about_plans.rounds_planned(len(later), setting.as_of_in_words))
+    return findings
 
 
 def of_row(
     setting: Setting, points: Mapping[str, np.ndarray], row: Mapping[str, Any], nothing: Mapping[str, Any], trend: float
-) -> list[str]:
+) -> list[Finding]:
     """`nothing` is the row of doing nothing, and `trend` the last change in the measure, as a share of it."""
     if "curves" not in row or "curves" not in nothing:
         return []
-    notes, until, reached = [], setting.clock.end_in_words(row["until"]), np.isfinite(row["time_to_target_median"])
+    name, until = row["scenario"], setting.clock.end_in_words(row["until"])
+    findings, reached = [], np.isfinite(row["time_to_target_median"])
     last = next((row[key] for key in _LAST if key in row), np.nan)  # with no R0, only the trend can speak
     if "R0_median" in row and "R0_median" in nothing and "R0_controlled_median" not in {*row, *nothing}:
-        notes += _of_r0(setting, points, row, nothing)
+        findings += _of_r0(setting, points, row, nothing)
     if "R0_controlled_final_median" in row:
-        first = row["R0_controlled_median"]
-        course = "rising to" if last > first else "falling to" if last < first else "still"
-        notes.append(
-            f"the rounds change with time: R0_controlled is {figure(first)} at the start, and {course} {figure(last)} "
-            f"by {until}."
-        )
+        findings.append(about_plans.r0_controlled_changes(name, row["R0_controlled_median"], last, until))
     if not reached and trend < 0 and (setting.model.has_mating or not last >= 1):
-        notes.append(f"{row['measure']} is still falling at {until}, short of the goal. A later --until may reach it.")
+        findings.append(about_plans.still_falling(name, row["measure"], until))
     if reached and row["rebounding"]:
-        notes.append(f"{row['measure']} is within the goal at {until}, but rising. A later --until may show it lost.")
-    return [f"Under {row['scenario']!r}{setting.at_site}, {note}" for note in notes]
+        findings.append(about_plans.rebounding(name, row["measure"], until))
+    return [each.at(setting.site_name) for each in findings]
 
 
 def _of_r0(
     setting: Setting, points: Mapping[str, np.ndarray], row: Mapping[str, Any], nothing: Mapping[str, Any]
-) -> list[str]:
-    notes, until = [], setting.clock.end_in_words(row["until"])
+) -> list[Finding]:
+    findings, name, until = [], row["scenario"], setting.clock.end_in_words(row["until"])
     r0, usual = row["R0_median"], nothing["R0_median"]
     last = row.get("R0_final_median", r0)
     if not np.isclose(last, r0, rtol=1e-6):
-        notes.append(f"dated changes take R0 from {figure(r0)} to {figure(last)} by {until}.")
+        findings.append(about_plans.r0_changes(name, r0, last, until))
     elif not (row["counterfactual"] or np.isclose(r0, usual, rtol=1e-4)) and nothing["cases_median"] > 0:
         averted = row["cases_averted_median"] / nothing["cases_median"]
         if np.sign(usual - r0) * averted <= 1e-8:
-            notes.append(
-                f"R0 {'falls' if r0 < usual else 'rises'} from {figure(usual)} to {figure(r0)}, yet up to {until} "
-                f"there are no {'fewer' if r0 < usual else 'more'} {row['counted']}. R0 describes the start of an "
-                "invasion: later, the count also hangs on how many are left to infect, and on the horizon."
-            )
+            findings.append(about_plans.cases_do_not_follow_r0(name, usual, r0, until, row["counted"]))
     if last > 1 and row["cases_high"] <= 0:
-        notes.append(f"R0 is {figure(last)}, yet there are no {row['counted']}, as there is no infection to spread.")
+        findings.append(about_plans.no_infection_to_spread(name, last, row["counted"]))
     if last < 1 and _persists(setting, points, row["until"] if setting.held is None else setting.held):
-        notes.append(f"R0 is {figure(last)}, but infection that is established can persist: see `wormfit equilibrium`.")
-    return notes
+        findings.append(about_plans.scenario_persists_below_one(name, last))
+    return findings
 
 
 def _persists(setting: Setting, points: Mapping[str, np.ndarray], frozen: float) -> bool:

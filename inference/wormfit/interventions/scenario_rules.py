@@ -10,6 +10,8 @@ from wormfit.dynamics import drivers, evaluate
 from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.system import INITIAL, system_of
 from wormfit.errors import bad
+from wormfit.findings import about_plans
+from wormfit.findings.finding import Finding
 from wormfit.interventions import admissible, schedule
 from wormfit.interventions.setting import Setting
 from wormfit.spec.events import round_values
@@ -27,7 +29,7 @@ class Change:
     points: Points  # each draw's parameters from the start
     events: tuple[str, ...]  # those whose rounds it counts, and that its stopping rule ends
     restarts: bool = False  # whether it sets the initial state
-    notes: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     rounds: tuple[Round, ...] = ()  # those in force from the start
     # Under a stopping rule there is a row for each way that things go: its draw, and which of its rounds are given.
     draws: np.ndarray | None = None
@@ -81,7 +83,7 @@ def change_of(setting: Setting, name: str, scenario: Scenario, before: Points, u
             raise bad(where, f"{key} is {np.max(new[key]):g}, expected 0 or more, and below 1.", "Write 10% as 0.1.")
     of_start = algebra.names_in(model.initial.values()) - missing
     of_flows = algebra.names_in(flow.rate for flow in model.flows) - missing
-    rounds, notes = _rounds(setting, scenario, before, start, where)
+    rounds, findings = _rounds(setting, scenario, before, start, where)
     due = [each for each in rounds if len(each.instants(start, until))]
     for each in due:
         values = round_values.settled(model, each, after)
@@ -89,10 +91,7 @@ def change_of(setting: Setting, name: str, scenario: Scenario, before: Points, u
             model, each.event, {key: values[key] for key in (*model.parameters_of([each.event]), *missing)}, where
         )
     if start < setting.now:
-        notes.append(
-            f"Scenario {name!r} is a counterfactual: it starts at {setting.clock.in_words(start)}, before as_of, and "
-            "changes what has already happened. Its rounds and costs are counted from as_of, and no plan chooses it."
-        )
+        findings.append(about_plans.counterfactual_scenario(name, setting.clock.in_words(start)))
     of_rounds = {*model.parameters_of(each.event for each in due), *missing}
     treats = not _are_alike(setting, (setting.rounds, before), (rounds, after), start, until)
     treats = treats or bool(missing.intersection(moved) and any(each.event in model.reach for each in due))
@@ -116,31 +115,27 @@ def change_of(setting: Setting, name: str, scenario: Scenario, before: Points, u
 
     rates = [key for key in moved if key not in (*initial_only, *of_rounds)]
     if not (moved or treats or scenario.stop):
-        notes.append(f"Scenario {name!r} leaves every parameter as it is.")
+        findings.append(about_plans.scenario_changes_nothing(name))
     if rates and not (initial_only or treats) and not _differ(setting, before, after, start, until):
         frozen = " A settled fit holds dated changes as they stand at t = 0." if setting.held is not None else ""
         remedy = "Look for a parameter at 0, or a step() that is off, which multiplies it."
         raise bad(where, f"{shown} changes no rate from time {start:g} to {until:g}.{frozen}", remedy)
     idle = [key for key in rates if not _differ(setting, after | {key: before[key]}, after, start, until)]
     if idle and (len(idle) < len(rates) or initial_only or treats):
-        notes.append(f"In scenario {name!r}, {listed(idle)} changes no rate from time {start:g} to {until:g}.")
+        findings.append(about_plans.scenario_parameters_idle(name, idle, start, until))
     if kept and start == 0 and not setting.regime.starts_settled:
-        both = listed(key.removeprefix(INITIAL) for key in kept)
-        notes.append(f"Scenario {name!r} changes {both} in the flows only: the initial state stays as it is.")
+        findings.append(about_plans.scenario_keeps_initial_state(name, [key.removeprefix(INITIAL) for key in kept]))
     for driver, course in drivers.courses(model).items():
         if start > 0 and (used := sorted(algebra.names(course) & set(rates))):
-            notes.append(
-                f"In scenario {name!r}, R0 takes {driver} as if {listed(used)} had changed at time 0, so go by the "
-                "trajectory, which changes it at the start."
-            )
-    return Change(start, after | kept, _own_events(model, scenario), bool(initial_only), tuple(notes), rounds)
+            findings.append(about_plans.scenario_r0_backdated(name, driver, used))
+    return Change(start, after | kept, _own_events(model, scenario), bool(initial_only), tuple(findings), rounds)
 
 
 def _rounds(
     setting: Setting, scenario: Scenario, before: Points, start: float, where: str
-) -> tuple[tuple[Round, ...], list[str]]:
-    """Its own take the place of those of the same events, and what it sets holds in all of them. And notes."""
-    model, notes = setting.model, []
+) -> tuple[tuple[Round, ...], list[Finding]]:
+    """Return the rounds, and findings. The scenario's replace those of the same events; its `set` holds in all."""
+    model, findings = setting.model, []
     named = {each.event for each in scenario.rounds}
     going_on = (x for x in setting.rounds if x.event not in (*named, *scenario.ended) and x.is_due_from(start))
     rounds = [round_values.changed(model, each, before, scenario.changes, where) for each in going_on]
@@ -160,12 +155,10 @@ def _rounds(
         patterns = [round_values.changed(model, one.round, before, scenario.changes, where) for one in earlier]
         parts = round_values.like(model, each, patterns)
         if any((dict(part.own), part.who) != (dict(given.own), given.who) for part in parts):
-            notes.append(
-                f"In {where}, the rounds start from that of {setting.clock.in_words(earlier[0].time)}, and have "
-                f"{round_values.described(parts)}."
-            )
+            when = setting.clock.in_words(earlier[0].time)
+            findings.append(about_plans.scenario_copies_rounds(where, when, round_values.described(parts)))
         rounds += parts
-    return tuple(rounds), notes
+    return tuple(rounds), findings
 
 
 def _are_alike(

@@ -12,6 +12,8 @@ from wormfit.dynamics import cautions
 from wormfit.dynamics.r0 import under_rounds
 from wormfit.dynamics.verify import finer
 from wormfit.errors import bad
+from wormfit.findings import about_plans
+from wormfit.findings.finding import texts
 from wormfit.interventions import scenario_notes, schedule, sizes
 from wormfit.interventions.elimination import chance_of_elimination
 from wormfit.interventions.following import Follower
@@ -100,7 +102,7 @@ def compare(setting: Setting, scenarios: Mapping[str, Scenario], outlook: Outloo
     common |= {"hosts": _hosts(setting, what.population, nothing.opening), **({"size": site_size} if site_size else {})}
     common |= {"under_treatment": schedule.current_treatment(setting) is not None}
     common |= {"currency": outlook.currency} if is_costed else {}
-    answer = Answer(notes=scenario_notes.of_site(setting, what, is_costed and common["hosts"] is None))
+    answer = Answer(findings=scenario_notes.of_site(setting, what, is_costed and common["hosts"] is None))
     if what.uncounted:
         common["no_cases"] = what.uncounted
     for name, change in changes.items():
@@ -113,17 +115,20 @@ def compare(setting: Setting, scenarios: Mapping[str, Scenario], outlook: Outloo
             chance, error = _elimination(undivided, {name: scenario} if name in scenarios else {}, until, seed)
             row |= {"probability_eliminated": chance, "probability_eliminated_error": error}
         answer.rows.append(row)
-        answer.notes += [*change.notes, *outcome.notes]
+        if errors := [each for each in outcome.findings if each.is_untrusted]:
+            row["error"] = " ".join(texts(errors))
+        answer.row_errors += errors
+        answer.findings += [*change.findings, *(each for each in outcome.findings if not each.is_untrusted)]
         if len(timetable(model, change.rounds, change.start, until)):
-            answer.notes += cautions.of_attendance(model)
+            answer.findings += cautions.of_attendance(model)
         if (lasting := under_rounds.lasting(change.rounds)) and (reason := under_rounds.why_none(model, lasting)):
-            answer.notes.append(f"Under {name!r} there is no R0_controlled: {reason}")
+            answer.findings.append(about_plans.scenario_without_r0_controlled(name, reason))
         if not scenario.stop:
-            answer.notes += scenario_notes.of_row(setting, change.points, row, answer.rows[0], outcome.trend)
+            answer.findings += scenario_notes.of_row(setting, change.points, row, answer.rows[0], outcome.trend)
     _add_best_buys(answer.rows)
-    answer.notes += finer.checked(model, lambda refined: _moved_by(refined, setting, scenarios, outlook, until))
+    answer.findings += finer.checked(model, lambda refined: _moved_by(refined, setting, scenarios, outlook, until))
     if outlook.elimination:
-        answer.notes += burdens.require_whole_individuals(model, "the chance of elimination")
+        answer.findings += burdens.require_whole_individuals(model, "the chance of elimination")
     return answer
 
 

@@ -14,6 +14,7 @@ from wormfit.dynamics.failures import why_unsolved
 from wormfit.dynamics.system import system_of
 from wormfit.dynamics.unsolved import count_unsolved
 from wormfit.errors import SolveError
+from wormfit.findings.finding import Finding
 from wormfit.interventions import today
 from wormfit.interventions.today import AsOf
 from wormfit.observations.row import DEFAULT_SITE
@@ -32,23 +33,22 @@ class Answer:
     """To a question about one setting. A row with an `error` is not to be used, though the others may be."""
 
     rows: list[dict[str, Any]] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)  # reasons not to use any of the rows
+    findings: list[Finding] = field(default_factory=list)  # if any is untrusted, none of the rows may be used
+    row_errors: list[Finding] = field(default_factory=list)  # behind the `error` of single rows
 
     @property
-    def untrusted(self) -> list[str]:
-        """The reasons not to use some or all of it."""
-        return [*self.doubts, *(row["error"] for row in self.rows if row.get("error"))]
+    def doubts(self) -> list[Finding]:
+        """The reasons not to use any of the rows."""
+        return [each for each in self.findings if each.is_untrusted]
 
-    def extend(self, other: "Answer") -> None:
-        """Take over another answer's notes and doubts."""
-        self.notes += other.notes
-        self.doubts += other.doubts
+    @property
+    def all_findings(self) -> list[Finding]:
+        return [*self.findings, *self.row_errors]
 
-    def add_unsolved(self, failed: np.ndarray, context: str, cause: Callable[[int], str]) -> None:
-        """Record the draws that `failed`: as a note if they are few, and otherwise as a doubt."""
+    def add_unsolved(self, failed: np.ndarray, site: str, context: str, cause: Callable[[int], str]) -> None:
+        """Record the draws that `failed`, if there are any."""
         if unsolved := count_unsolved(failed, context, cause):
-            (self.doubts if unsolved.is_too_many else self.notes).append(unsolved.message)
+            self.findings.append(unsolved.at(site))
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,9 +93,14 @@ class Setting:
         return self.clock.end_in_words(self.as_of)
 
     @property
+    def site_name(self) -> str:
+        """Empty for a model, and for a survey that names no sites."""
+        return "" if self.site == DEFAULT_SITE else self.site
+
+    @property
     def at_site(self) -> str:
         """The words that end a phrase with the site's name, if it has one."""
-        return "" if self.site in ("", DEFAULT_SITE) else f" at {self.site}"
+        return f" at {self.site_name}" if self.site_name else ""
 
     def looking_ahead_from(self, as_of: AsOf) -> "Setting":
         clock, time, now = today.at_site(as_of, self.clock, self.rounds, self.regime.is_settled)
@@ -132,7 +137,7 @@ class Setting:
             given = ", ".join(f"{name} = {column[draw]:.4g}" for name, column in self.points.items())
             return f"{quantity} could not be computed" + (f" with {given}" if given else "")
 
-        answer.add_unsolved(failed, self.at_site.strip(), cause)
+        answer.add_unsolved(failed, self.site_name, "", cause)
         if failed.all():
             raise SolveError(f"{self.model.name}: {answer.doubts[0]}")
         return answer

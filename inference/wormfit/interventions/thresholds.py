@@ -12,6 +12,7 @@ from wormfit.dynamics.bifurcation.residuals import Balance, Cycle
 from wormfit.dynamics.r0 import under_rounds
 from wormfit.dynamics.verify import finer
 from wormfit.errors import InputError, bad
+from wormfit.findings.finding import Finding
 from wormfit.interventions import admissible
 from wormfit.interventions.setting import Setting
 from wormfit.spec.events import round_values
@@ -43,7 +44,7 @@ class Thresholds:
     r0: np.ndarray  # at the present value
     needed: np.ndarray  # whether infection can persist at the present value
     contradicted: bool  # whether heavy infection persists beyond `elimination`
-    warnings: tuple[str, ...] = ()  # where a finer model gives another answer
+    findings: tuple[Finding, ...] = ()  # where a finer model gives another answer
 
     @property
     def folds(self) -> bool:
@@ -141,8 +142,8 @@ def of_r0_controlled(setting: Setting, name: str, between: tuple[float, float] |
     def moved(own: Model) -> list[finer.Change]:
         return [finer.in_r0_controlled(own, at(invasion.values[found], found), rounds, 1.0, frozen)]
 
-    warnings = tuple(finer.checked(model, moved)) if len(found) else ()
-    return Thresholds(invasion, elimination, (grid[0], grid[-1]), present, needed, contradicted, warnings)
+    findings = tuple(finer.checked(model, moved)) if len(found) else ()
+    return Thresholds(invasion, elimination, (grid[0], grid[-1]), present, needed, contradicted, findings)
 
 
 def _possible(setting: Setting, rounds: list[Round], name: str, between: tuple[float, float] | None) -> np.ndarray:

@@ -13,6 +13,7 @@ from typing import Any, ClassVar, Literal, TypeAlias
 import numpy as np
 
 from wormfit.errors import Fault, Offer, offer
+from wormfit.findings.finding import Finding
 from wormfit.observations.row import Row
 from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.measures import Form, Measure
@@ -212,7 +213,7 @@ class Kind(ABC):
         """What the likelihood allows for, in a paper's words."""
         return []
 
-    def caveats(self, rows: Sequence[Row]) -> list[str]:
+    def caveats(self, rows: Sequence[Row]) -> list[Finding]:
         return []
 
     def label_parts(self, row: Row) -> list[str]:

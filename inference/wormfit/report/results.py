@@ -1,5 +1,6 @@
 """What a run's report is drawn from."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,6 +11,7 @@ import pandas as pd
 from wormfit.bayes import posterior
 from wormfit.bayes.model.draws import Draws
 from wormfit.bayes.model.problem import Problem
+from wormfit.findings.finding import Finding
 from wormfit.observations.row import DEFAULT_SITE
 from wormfit.spec.study import RELATIVE
 from wormfit.surveys.survey import records
@@ -43,6 +45,14 @@ class Results:
     tree: Any
     summary: dict[str, Any]
     prcc: pd.DataFrame
+
+    @property
+    def findings(self) -> list[Finding]:
+        return [Finding.from_stored(entry) for entry in self.summary["codes"]]
+
+    def has(self, *kinds: Callable[..., Finding]) -> bool:
+        """Return whether the run has a finding of any of these kinds."""
+        return any(each.is_a(*kinds) for each in self.findings)
 
     @property
     def present(self) -> dict[str, Any]:

@@ -7,10 +7,11 @@ import numpy as np
 from scipy import optimize
 
 from wormfit.errors import bad
+from wormfit.findings import about_runs
+from wormfit.findings.finding import Finding
 from wormfit.report.results import Results
 from wormfit.runs.left_out import units
 from wormfit.runs.left_out.scoring import Scores, score
-from wormfit.wording import listed
 
 FEW_ROWS = 100  # below this, the standard error of a difference is itself unreliable (Sivula et al. 2020)
 
@@ -34,11 +35,10 @@ class ComparedRun:
 
 @dataclass(frozen=True)
 class Comparison:
-    """The runs with the best first or, if there are `failures`, unranked and in the order given."""
+    """The runs with the best first or, if any finding is untrusted, unranked and in the order given."""
 
     rows: list[ComparedRun]
-    notes: list[str]
-    failures: list[str]
+    findings: list[Finding]
 
 
 def compare(runs: Mapping[str, Results], leave_out: str = units.BY_ROW) -> Comparison:
@@ -48,13 +48,10 @@ def compare(runs: Mapping[str, Results], leave_out: str = units.BY_ROW) -> Compa
     scores = {name: score(name, results, splits[name]) for name, results in runs.items()}
     rows = [_unranked(name, run_scores) for name, run_scores in scores.items()]
     failures = [
-        f"No ranks or weights are given. In {row.run}, Pareto k or the Monte Carlo error is too high to estimate how "
-        f"well {listed(row.unreliable)} would be predicted if left out. {scores[row.run].cause}"
-        for row in rows
-        if row.unreliable
+        about_runs.runs_not_ranked(row.run, row.unreliable, scores[row.run].cause) for row in rows if row.unreliable
     ]
     if failures:
-        return Comparison(rows, [], failures)
+        return Comparison(rows, failures)
     rows.sort(key=lambda row: -row.elpd)
     pointwise = np.array([scores[row.run].pointwise for row in rows])
     ranked = [
@@ -63,7 +60,7 @@ def compare(runs: Mapping[str, Results], leave_out: str = units.BY_ROW) -> Compa
             zip(rows, _stacking(pointwise), pointwise - pointwise[0], strict=True), 1
         )
     ]
-    return Comparison(ranked, _notes(ranked, pointwise.shape[1], leave_out), [])
+    return Comparison(ranked, _limits(ranked, pointwise.shape[1], leave_out))
 
 
 def _require_same_data(runs: Mapping[str, Results]) -> None:
@@ -106,19 +103,10 @@ def _stacking(pointwise: np.ndarray) -> np.ndarray:
     return np.asarray(optimum.x / optimum.x.sum())
 
 
-def _notes(ranked: list[ComparedRun], count: int, noun: str) -> list[str]:
+def _limits(ranked: list[ComparedRun], count: int, noun: str) -> list[Finding]:
     """Say what limits a ranking that is based on `count` rows or sites."""
-    notes = []
-    if count < FEW_ROWS:
-        strength = (
-            "far too few to rank models by"
-            if count < 10
-            else "few, so the standard errors are rough and may be too small"
-        )
-        notes.append(f"{count} {noun}{'s are' if count > 1 else ' is'} {strength}.")
+    findings = [about_runs.few_to_rank_by(count, noun)] if count < FEW_ROWS else []
     best, second = ranked[:2]
     if not abs(second.difference) > max(4, 2 * second.difference_se):
-        notes.append(
-            f"The data do not tell {best.run} from {second.run}: the difference is under 4, or under twice its error."
-        )
-    return notes
+        findings.append(about_runs.runs_not_told_apart(best.run, second.run))
+    return findings

@@ -22,23 +22,34 @@ from wormfit.bayes.sampling import accuracy
 from wormfit.dynamics import cautions
 from wormfit.dynamics.r0 import under_rounds
 from wormfit.dynamics.xla import beside, engine
+from wormfit.findings import about_assumptions, about_runs
+from wormfit.findings.finding import Finding, texts
 from wormfit.interventions import scenarios
 from wormfit.interventions.setting import of_run
 from wormfit.observations.row import DEFAULT_SITE
 from wormfit.report.results import PRCC_COLUMNS, SITES_SHOWN, Results
 from wormfit.report.text import plain
 from wormfit.runs.inputs import Inputs
-from wormfit.runs.results import assessment, breakpoints, curves, derived, effects, held_out, programme, resistance
+from wormfit.runs.results import (
+    assessment,
+    breakpoints,
+    caveats,
+    curves,
+    derived,
+    effects,
+    held_out,
+    programme,
+    resistance,
+)
 from wormfit.runs.results import summary as summarising
 from wormfit.runs.results.programme import Addition
 from wormfit.runs.results.season import fitted_season
-from wormfit.runs.storage.folders import STOPPED
+from wormfit.runs.results.surviving import surviving
+from wormfit.runs.storage import stored_findings
 from wormfit.sensitivity import analysis
 from wormfit.sensitivity.elasticities import of_draws
 from wormfit.sensitivity.outputs import usual_outputs
 from wormfit.wording import estimate, listed
-
-UNFINISHED = f"{STOPPED} Its draws are whole: give the same command again, or `wormfit run FOLDER --out FOLDER`."
 
 
 @engine()
@@ -48,7 +59,7 @@ def execute(
     """`keep` is given the results as soon as they hold the draws. With such `earlier` results, nothing is sampled."""
     programme.check_outlook(problem)
     work = _Execution(inputs, problem, earlier)
-    keep(work.results(UNFINISHED))
+    keep(work.results(about_runs.run_unfinished()))
     steps: dict[str, Callable[[], None]] = {
         "The checks": work.add_assessment,
         "The summary of effects": work.add_effects,
@@ -71,7 +82,7 @@ def execute(
     with beside(*apart.values()) as results:
         steps |= {name: partial(work.add_when_done, result) for name, result in zip(apart, results, strict=True)}
         for name, step in steps.items():
-            with assessment.surviving(name, work.summary["warnings"], work.untrusted):
+            with surviving(name, work.findings, is_answer=True):
                 step()
     return work.results()
 
@@ -86,7 +97,7 @@ class _Execution:
         self.problem, self.started, self.random = problem, time.perf_counter(), np.random.default_rng([inputs.seed, 1])
         self._prior = drawing.from_prior(problem, drawing.PRIOR_DRAWS, self.random, stratified=True)
         self.has_fold, self.prcc = False, pd.DataFrame(columns=PRCC_COLUMNS)
-        self.seed, self.untrusted = inputs.seed, list[str]()  # the reasons not to use some part of the results
+        self.seed, self.findings = inputs.seed, list[Finding]()
         self.is_fitted, self.groups = not problem.study.sampler.prior_only, dict[str, Any]()
         if earlier:
             self._go_on(inputs, earlier)
@@ -102,24 +113,22 @@ class _Execution:
             self.plan, self.statistics = fitted.plan, fitted.statistics
             self._take_posterior(fitted.draws, fitted.expected)
             self.summary = summarising.of_fit(replace(fitted, draws=self.drawn.draws), inputs.seed)
+            self.findings += [*fitted.failures, *fitted.findings]
         else:
             self.plan, self.statistics = prepare(problem, self.random), {}
             self.drawn = self.prior
             self.summary = summarising.of_draws(problem, self.drawn.draws, inputs.seed)
             self.summary |= {"prior_only": True, "seconds": {"sampling": 0.0}}
-            self.summary["warnings"].insert(0, "No data were fitted: every number here comes from the priors alone.")
-        self.summary["warnings"] += [*inputs.notes, *problem.notes, *cautions.of_model(problem.model)]
-        self.summary |= {
-            "reading": inputs.reading,
-            "findings": [],
-            "derived": {},
-            "elasticities": {},
-            "sensitivity_notes": [],
-        }
+            self.findings.append(about_assumptions.prior_only())
+        self.findings += [*caveats.provisional(problem), *inputs.findings, *problem.findings]
+        self.findings += cautions.of_model(problem.model)
+        self.findings += [*caveats.of_author(problem.study), *caveats.caveats_of_fit(problem)]
+        self.summary |= {"reading": inputs.reading, "derived": {}, "elasticities": {}}
+        self.summary |= {"sensitivity_notes": [], "sensitivity_codes": []}
 
     def _go_on(self, inputs: Inputs, earlier: Results) -> None:
         self.summary = copy.deepcopy(earlier.summary)
-        del self.summary["warnings"][0]
+        self.findings += [each for each in earlier.findings if not each.is_a(about_runs.run_unfinished)]
         self.started -= self.summary["seconds"].pop("total")
         self.plan = prepare(self.problem, np.random.default_rng(inputs.seed)).as_recorded(self.summary["solver"])
         self.statistics = {str(name): x.values for name, x in earlier.tree["sample_stats"].data_vars.items()}
@@ -136,11 +145,8 @@ class _Execution:
         self.groups |= posterior.groups(self.problem, "prior", found, 1)
         return found
 
-    def results(self, *more: str) -> Results:
-        summary: dict[str, Any] = self.summary | {
-            "warnings": [*more, *self.untrusted, *self.summary["warnings"], *self.summary["findings"]],
-            "untrusted": list(self.untrusted),
-        }
+    def results(self, *more: Finding) -> Results:
+        summary = {**self.summary, **stored_findings.summary_entries([*more, *self.findings])}
         summary["seconds"] = {"total": time.perf_counter() - self.started, **summary["seconds"]}
         tree = posterior.tree(self.problem, self.groups, self.statistics)
         tree.attrs |= {"title": summary["title"], "notes": "\n".join([*summary["warnings"], *summary["caveats"]])}
@@ -157,11 +163,11 @@ class _Execution:
     def add_assessment(self) -> None:
         problem, summary = self.problem, self.summary
         found = assessment.assess(self.plan, self.drawn, lambda: self.prior, self.has_converged)
-        summary["warnings"][:] = [*found.doubts, *summary["warnings"], *found.of_freedom, *found.warnings]
+        self.findings += [*found.doubts, *found.of_freedom, *found.findings]
         if found.to_persist is not None:
             self.has_fold = bool(np.any(found.to_persist != 1))
             summary["R0_to_persist"] = {} if problem.no_r0 else summarising.by_site(problem, found.to_persist)
-            summary["second_routes"] = {"doubts": found.doubts}
+            summary["second_routes"] = {"doubts": texts(found.doubts)}
         if found.doubts and self.is_fitted:
             summary["converged"] = False
         if found.free is not None:
@@ -170,8 +176,8 @@ class _Execution:
                 summary["R0"][site] |= {"probability_free": probability, "probability_free_error": error}
                 summary["R0"][site]["conditional_on"] = regimes.persisting(problem.model)
         if found.checks:
-            summary["checks"] = found.checks.figures | {"problems": found.checks.problems}
-            summary["findings"] = found.checks.findings
+            problems = {check: texts(findings) for check, findings in found.checks.problems.items()}
+            summary["checks"] = found.checks.figures | {"problems": problems}
         if self.is_fitted and summary["converged"] and not problem.no_r0:
             values = (
                 f"{estimate(x)}{'' if site == DEFAULT_SITE else f' at {site}'}" for site, x in summary["R0"].items()
@@ -180,7 +186,7 @@ class _Execution:
 
     def add_effects(self) -> None:
         self.summary |= effects.of_draws(self.problem, self.draws)
-        self.summary["warnings"] += effects.doubts(self.problem, self.draws) if self.has_converged else []
+        self.findings += effects.doubts(self.problem, self.draws) if self.has_converged else []
 
     def add_derived(self) -> None:
         self.summary["derived"] = summarising.estimates(self.problem, derived.of_draws(self.problem, self.draws))
@@ -191,10 +197,10 @@ class _Execution:
 
     def predict_held_rows(self) -> None:
         if self.problem.held and self.is_fitted:
-            rows, self.summary["held_out"], notes = held_out.predicted(self.plan, self.draws, self.random)
+            rows, self.summary["held_out"], misses = held_out.predicted(self.plan, self.draws, self.random)
             self.groups["predictions"] = posterior.of_held_rows(self.problem, rows, self.summary["sampler"]["chains"])
-            self.summary["warnings"] += notes
-            self.summary.get("checks", {}).get("problems", {})["held_out"] = notes
+            self.findings += misses
+            self.summary.get("checks", {}).get("problems", {})["held_out"] = texts(misses)
 
     def add_breakpoint(self) -> None:
         if self.has_fold and (found := breakpoints.of_run(self.problem, self.draws)):
@@ -205,10 +211,9 @@ class _Execution:
         if lasting and not self.problem.no_r0:
             settings = of_run(self.problem, self.draws, scenarios.DRAWS)
             numbers = [under_rounds.r0_controlled(x.model, x.points, lasting, x.frozen) for x in settings]
-            said = (under_rounds.of_changes(x.model, lasting, x.frozen, x.clock) for x in settings)
-            self.summary["warnings"] += dict.fromkeys(message for own in said for message in own)
             for setting, values in zip(settings, numbers, strict=True):
-                self._add(Addition({}, (setting.unsolved(values, "R0_controlled"),)))
+                self.findings += under_rounds.of_changes(setting.model, lasting, setting.frozen, setting.clock)
+                self.findings += setting.unsolved(values, "R0_controlled").findings
             self.summary["R0_controlled"] = summarising.by_site(self.problem, np.column_stack(numbers))
 
     def curves(self) -> Addition:
@@ -229,8 +234,7 @@ class _Execution:
 
     def _add(self, addition: Addition) -> None:
         self.summary |= addition.entries
-        self.summary["warnings"] += dict.fromkeys(note for answer in addition.answers for note in answer.notes)
-        self.untrusted += dict.fromkeys(doubt for answer in addition.answers for doubt in answer.untrusted)
+        self.findings += [each for answer in addition.answers for each in answer.all_findings]
 
     def add_season(self) -> None:
         if season := fitted_season(self.plan, self.draws):
@@ -241,9 +245,9 @@ class _Execution:
 
     def add_sensitivity(self) -> None:
         found, self.summary["elasticities"] = _sensitivity(self.problem, self.draws, self.random)
-        self.prcc, self.summary["sensitivity_notes"] = found.rows, found.notes
-        for unsolved in found.unsolved:
-            (self.untrusted if unsolved.is_too_many else self.summary["warnings"]).append(unsolved.message)
+        self.prcc, self.summary["sensitivity_notes"] = found.rows, texts(found.findings)
+        self.summary["sensitivity_codes"] = stored_findings.to_stored(found.findings)
+        self.findings += found.unsolved
 
 
 def _sensitivity(

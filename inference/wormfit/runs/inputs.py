@@ -12,6 +12,7 @@ import numpy as np
 from wormfit.bayes.model.posing import pose
 from wormfit.bayes.model.problem import Problem
 from wormfit.errors import bad, require_count, require_known
+from wormfit.findings.finding import Finding
 from wormfit.observations.row import Row
 from wormfit.runs import bare_years, questions, villages
 from wormfit.runs.storage import upgrades
@@ -53,8 +54,8 @@ class Inputs:
         return DEFAULT_SEED if self.study.sampler.seed is None else self.study.sampler.seed
 
     @property
-    def notes(self) -> list[str]:
-        return [note for each in (self.history, self.study) if each for note in each.notes]
+    def findings(self) -> list[Finding]:
+        return [*(self.history.findings if self.history else ()), *self.study.findings]
 
     @property
     def rows(self) -> list[Row]:

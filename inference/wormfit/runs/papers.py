@@ -12,6 +12,7 @@ from wormfit import progress
 from wormfit.dynamics.r0.next_generation import NAMES
 from wormfit.dynamics.verify.trajectory import trajectory
 from wormfit.errors import SolveError, bad, require_known
+from wormfit.findings.finding import texts
 from wormfit.interventions import control
 from wormfit.interventions.setting import of_model
 from wormfit.report.figures import model_figures, sensitivity_figures
@@ -92,7 +93,7 @@ class Reproduction:
         elif exhibit.kind == "prcc":
             found = self.prcc(model, exhibit.of)
             yield sensitivity_figures.prcc_bars(found.rows, name)
-            yield from found.notes
+            yield from texts(found.findings)
         elif exhibit.kind in ("curves", "sweep") and not 0 < len(grids) <= (2 if exhibit.kind == "sweep" else 100):
             raise bad(where, f"there are {len(grids)} ranges.", "Give `ranges`: one or two for a sweep.")
         elif exhibit.kind == "curves":

@@ -15,26 +15,25 @@ from wormfit.bayes.posterior import interval
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.unsolved import count_unsolved
 from wormfit.errors import bad, choose_from, quote
+from wormfit.findings import about_fits
+from wormfit.findings.finding import Finding
 from wormfit.interventions.outlook import Outlook, followed
 from wormfit.surveys.others.site_values import Sites
-from wormfit.wording import listed
 
 _AT_ONCE = 100_000  # draws times sites
 
 
 def predict(
     problem: Problem, draws: Draws, table: Sites, random: np.random.Generator
-) -> tuple[list[dict[str, Any]], list[str]]:
-    """A row for each of the table's, and notes."""
-    sites, notes = _checked(problem, table), list[str]()
+) -> tuple[list[dict[str, Any]], list[Finding]]:
+    """A row for each of the table's, and findings."""
+    sites, findings = _checked(problem, table), list[Finding]()
     count, names = evaluate.count(draws), list(table.values)
     shared = {name: draws[name] for name in problem.priors if name not in problem.by_site}
-    own = {effect.target: _at_new_sites(effect, draws, sites, random, notes) for effect in problem.effects}
+    own = {effect.target: _at_new_sites(effect, draws, sites, random, findings) for effect in problem.effects}
     for name in problem.priors.keys() & problem.by_site:
         own[name] = problem.priors[name].quantile(random.uniform(size=(count, len(sites))))
-        notes.append(
-            f"Each site has its own {name}, of which the fit says nothing elsewhere: it is drawn from its prior."
-        )
+        findings.append(about_fits.site_parameter_from_prior(name))
     watched, rows = followed(problem.model, Outlook()).watched, []
     for part in np.array_split(np.arange(len(sites)), -(-count * len(sites) // _AT_ONCE)):
         values = {names[at]: sites[at].values for at in part}
@@ -46,14 +45,14 @@ def predict(
         columns[watched.name.partition("[")[0]] = levels.reshape(count, -1)
         for at, name in enumerate(values):
             failed = np.isnan(levels.reshape(count, -1)[:, at])
-            if unsolved := count_unsolved(failed, f"at {name}", lambda _: "no settled state could be found"):
-                unsolved.warn()
+            if unsolved := count_unsolved(failed, "", lambda _: "no settled state could be found"):
+                findings.append(unsolved.at(name))
             ends = {f"{key}_{end}": x for key, column in columns.items() for end, x in interval(column[:, at]).items()}
             rows.append({"site": name, **ends})
-    notes.append("Prevalence is the true one once infection has settled, without treatment or a test's errors.")
+    findings.append(about_fits.prediction_settled())
     if problem.regime.starts_settled and not problem.no_r0:
-        notes.append("Like the fit, this takes infection to persist at every site, so it cannot say that one is free.")
-    return rows, notes
+        findings.append(about_fits.prediction_assumes_infection())
+    return rows, findings
 
 
 def _checked(problem: Problem, table: Sites) -> list[Site]:
@@ -79,7 +78,7 @@ def _checked(problem: Problem, table: Sites) -> list[Site]:
 
 
 def _at_new_sites(
-    effect: Effect, draws: Draws, sites: list[Site], random: np.random.Generator, notes: list[str]
+    effect: Effect, draws: Draws, sites: list[Site], random: np.random.Generator, findings: list[Finding]
 ) -> np.ndarray:
     """A level of a group that the fit saw has its own deviation. Any other draws one, which its sites share."""
     total = effect.total(draws, effect.design.matrix(sites))
@@ -91,8 +90,7 @@ def _at_new_sites(
         known = {level.casefold(): values for level, values in fitted}
         if new := [level for level in dict.fromkeys(levels) if level.casefold() not in known]:
             known |= {x.casefold(): draws[group.spread] * random.normal(size=len(total)) for x in new}
-            which = listed(new, 5) if is_named else "each row"
-            notes.append(f"For {effect.quantity}, {which} is a new {group.name}, and has the variation between those.")
+            findings.append(about_fits.new_levels(effect.quantity, group.name, new if is_named else []))
         total = total + np.column_stack([known[level.casefold()] for level in levels])
     for name, coding in effect.design.codings.items():
         numbers = {} if coding.levels else {x.where: float(coding.of(x)) * coding.sd + coding.mean for x in sites}
@@ -100,7 +98,5 @@ def _at_new_sites(
         if beyond := [
             where for where, x in numbers.items() if not low - 1e-9 * coding.sd <= x <= high + 1e-9 * coding.sd
         ]:
-            notes.append(
-                f"At {listed(beyond, 3)}, {name} is outside the fitted {low:g} to {high:g}: that is extrapolation."
-            )
+            findings.append(about_fits.extrapolation(beyond, name, low, high))
     return np.asarray(effect.link.inverse(total))

@@ -13,18 +13,21 @@ import xarray as xr
 
 from wormfit import keywords, progress
 from wormfit.cluster import Spread
-from wormfit.errors import InputError, bad, failure_in_words, require_count, require_known, warn
+from wormfit.errors import InputError, bad, require_count, require_known
+from wormfit.findings import about_runs
+from wormfit.findings.finding import tell
 from wormfit.interventions.scenarios import for_a_table
 from wormfit.report.pages import effects
 from wormfit.report.pages.headline import answers, verdict
 from wormfit.report.pages.run_page import run_page
 from wormfit.report.results import PRCC_COLUMNS, Results
-from wormfit.report.text import csv_text, json_text
+from wormfit.report.text import csv_text, json_text, plain
 from wormfit.runs import inputs as storing
 from wormfit.runs.inputs import Inputs
 from wormfit.runs.results import caveats
-from wormfit.runs.storage import stored_inputs, upgrades
-from wormfit.runs.storage.folders import RUN, STOPPED
+from wormfit.runs.results.surviving import failure
+from wormfit.runs.storage import stored_findings, stored_inputs, upgrades
+from wormfit.runs.storage.folders import RUN
 from wormfit.runs.storage.stored_inputs import Originals
 from wormfit.sensitivity import analysis
 from wormfit.sensitivity.outputs import Output, usual_outputs
@@ -83,10 +86,7 @@ class Run:
             >>> run.prcc("joint")
         """
         found = sensitivity_of(self, design, output, None, samples, vary, seed)
-        for note in found.notes:
-            warn(note)
-        for unsolved in found.unsolved:
-            unsolved.warn()
+        tell(*found.findings, *found.unsolved)
         return found.rows
 
     def pymc_model(self) -> Any:
@@ -143,7 +143,7 @@ def to_copy(originals: Originals, is_wanted: bool, folder: PathLike) -> Original
 def write_run(
     inputs: Inputs, results: Results, originals: Originals, folder: PathLike, force: bool, report: bool = True
 ) -> None:
-    """A report that cannot be drawn becomes a warning in the summary."""
+    """A report that cannot be drawn becomes a finding in the summary."""
     with RUN.writing(folder, force) as staging, progress.bar("Writing the run"):
         try:
             if report:
@@ -151,7 +151,9 @@ def write_run(
         except OSError:
             raise
         except Exception as error:
-            results.summary["warnings"].insert(0, failure_in_words("The report", error))
+            results.summary.update(
+                plain(stored_findings.summary_entries([failure("The report", error), *results.findings]))
+            )
         # HDF5 can crash the process when a write fails, so it writes to memory.
         results.tree.to_netcdf(content := io.BytesIO(), engine="h5netcdf")
         (staging / "posterior.nc").write_bytes(content.getvalue())
@@ -173,15 +175,14 @@ def results_of(run: Run, name: str = "This run") -> Results:
     """For analyses of a run, each of which must repeat any doubt about it."""
     results = run._results
     if results.stage == "prior":
-        warn(f"{name} fitted no data: these results come from the priors alone.")
+        tell(about_runs.run_of_priors(name))
     elif not results.summary["converged"]:
-        warn(f"{name} did not converge: do not use these results.", untrusted=True)
-    if results.summary["warnings"][:1] and results.summary["warnings"][0].startswith(STOPPED):
-        warn(results.summary["warnings"][0])
+        tell(about_runs.run_not_converged(name))
+    if results.has(about_runs.run_unfinished):
+        tell(about_runs.run_unfinished())
     if reason := upgrades.read_otherwise(results.problem, run._inputs.revision):
-        warn(f"{name} was fitted by a release in which {reason}. Fit it again with `wormfit run`.")
-    for note in caveats.provisional(results.problem):
-        warn(note)
+        tell(about_runs.run_outdated(name, reason))
+    tell(*caveats.provisional(results.problem))
     return results
 
 
@@ -196,7 +197,7 @@ def sensitivity_of(
     afresh: bool = False,
     spread: Spread | None = None,
 ) -> analysis.Analysis:
-    require_known("--design", "design for a run", design, ("posterior", "joint"))
+    require_known("--design", "design for a run", design, analysis.RUN_DESIGNS)
     if design == "joint" and samples is not None:
         raise bad("--samples", "the joint design takes the draws as they are.", "Drop --samples.")
     results = results_of(run)
@@ -205,9 +206,8 @@ def sensitivity_of(
     output = output or usual[0].name
     stored = stored[(stored["design"] == design) & (stored["output"] == output)].reset_index(drop=True)
     if len(stored) and not afresh and times is samples is vary is seed is None:
-        found = analysis.Analysis(
-            stored, [note for note in results.summary["sensitivity_notes"] if f"the {design} design" in note]
-        )
+        findings = stored_findings.from_stored(results.summary["sensitivity_codes"])
+        found = analysis.Analysis(stored, [each for each in findings if each.values["design"] == design])
     else:
         require_count("--samples", samples := analysis.SAMPLES if samples is None else samples, 10, limits.SAMPLES)
         if times is None:
@@ -251,6 +251,7 @@ def load(folder: PathLike) -> Run:
                 f"the run has format {summary['format']}, and this release reads {FORMAT}.",
                 "Upgrade wormfit.",
             )
+        stored_findings.upgrade_summary(summary)
         inputs, originals = stored_inputs.of_run(path), stored_inputs.stored_originals(path)
         with xr.open_datatree(path / "posterior.nc", engine="h5netcdf") as opened:
             tree = opened.load()

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 from wormfit.dynamics.network import NOWHERE, Network
 from wormfit.errors import SolveError, bad
+from wormfit.findings import about_models
+from wormfit.findings.finding import Finding, texts
 from wormfit.sbml import library
 from wormfit.sbml.library import libsbml
 from wormfit.sbml.math_trees import UNWRITTEN, Writer
@@ -17,7 +19,6 @@ from wormfit.spec.events.together import simultaneous_rounds
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node, make, total
 from wormfit.spec.model import Model
-from wormfit.wording import listed
 
 _SECONDS_IN_A_YEAR = 365.25 * 86400
 
@@ -28,10 +29,10 @@ class Case(NamedTuple):
     values: Mapping[str, float]  # in place of the listed ones
     rounds: Sequence[Round]  # in model time
     start: Sequence[float] | None  # a packed state, in place of the initial one
-    notes: Sequence[str]
+    notes: Sequence[Finding]
 
 
-def exported(model: Model, case: Case) -> tuple[str, list[str]]:
+def exported(model: Model, case: Case) -> tuple[str, list[Finding]]:
     """The XML, and its notes."""
     if pair := simultaneous_rounds(model, case.rounds):
         problem = (
@@ -83,7 +84,7 @@ class _Export:
         named = {**model.shown, **model.expanded, **{key: x.node for key, x in measures.items() if not x.is_flow}}
         unwritten = [key for key, node in named.items() if any(map(_is_unwritten, algebra.walk(node)))]
         if left_out := [*unwritten, *(key for key, x in measures.items() if x.is_flow)]:
-            self.notes.append(f"These say what a survey sees, change no rate, and are left out: {', '.join(left_out)}.")
+            self.notes.append(about_models.measures_not_exported(left_out))
         return {key: node for key, node in named.items() if key not in (*unwritten, *self.ids)}
 
     def _heading(self) -> None:
@@ -181,9 +182,9 @@ class _Export:
                 assignment.setVariable(self.ids.get(name, name))
                 assignment.setMath(self.math(node))
         if rounds and self.model.attendance.names:
-            self.notes.append("Each group's chance of attending is written as a number, at these values.")
+            self.notes.append(about_models.attendance_exported_as_numbers())
         if unused := [name for name in self.model.events if name not in {each.event for each in rounds}]:
-            self.notes.append(f"The model has no rounds of {listed(unused)}, so that has no event here.")
+            self.notes.append(about_models.events_not_exported(unused))
 
     def _after(self, each: Round) -> dict[str, Node]:
         """The new amount of each entry that a round changes."""
@@ -223,11 +224,11 @@ class _Export:
             definition.setId(key)
             definition.setMath(tree)
         if "nb_pairing" in self.math.functions:
-            self.notes.append("nb_pairing is an integral. The file holds wormfit's quadrature of it, in 36 terms.")
+            self.notes.append(about_models.pairing_exported_as_quadrature())
 
     def _notes(self) -> None:
         model = self.model
-        about = [model.title, model.document.get("description", ""), *self.notes]
+        about = [model.title, model.document.get("description", ""), *texts(self.notes)]
         about += [f"Time 0 is {model.origin}."] if model.origin else []
         for name, members in model.populations.items():
             infected = ", ".join(members.infected) or "none"

@@ -32,8 +32,8 @@ class Roles(NamedTuple):
     estimate: Sequence[str]
 
 
-def imported(path: Path, roles: Roles, time_unit: str | None) -> tuple[dict[str, Any], list[str]]:
-    """Return a document whose expressions are still trees, and the comments for the top of its file."""
+def imported(path: Path, roles: Roles, time_unit: str | None) -> tuple[dict[str, Any], list[str], bool]:
+    """Return a document whose expressions are still trees, comments for its file, and whether its time has a unit."""
     sbml = library.read(path)
     model, file = sbml.getModel(), str(path)
     if any(each.isSetMath() for each in model.getListOfConstraints()):
@@ -79,7 +79,7 @@ def imported(path: Path, roles: Roles, time_unit: str | None) -> tuple[dict[str,
         or {name: {"amount": name} for name in symbols.initial},
     }
     kept = {key: value for key, value in document.items() if value or key in ("flows", "initial")}
-    return kept, list(dict.fromkeys([*unit.caveats, *symbols.notes]))
+    return kept, list(dict.fromkeys([*unit.caveats, *symbols.notes])), unit.is_stated
 
 
 def _populations(symbols: Symbols, roles: Roles) -> dict[str, dict[str, Any]]:

@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from wormfit.errors import bad, require_known
+from wormfit.findings import about_models
 from wormfit.sbml.formulas import refused
 from wormfit.sbml.library import libsbml
 from wormfit.spec.times import UNITS_IN_A_YEAR
@@ -11,16 +12,13 @@ from wormfit.spec.times import UNITS_IN_A_YEAR
 _CALENDAR = {unit: 365.25 * 86400 / count for unit, count in UNITS_IN_A_YEAR.items()}  # in seconds
 _SECONDS = {"second": 1.0, "minute": 60.0, "hour": 3600.0, **_CALENDAR}
 _UNEVEN = 0.02  # months of 30 days, and years of 360 or 365, are still months and years
-UNSTATED = (
-    "The SBML file states no unit of time. Its numbers are unchanged, and its unit is called a day. If it is another, "
-    "import it again with --time-unit."
-)
 
 
 class TimeUnit(NamedTuple):
     name: str  # the model file's `time_unit`
     factor: float  # how many of the SBML file's units make one of it
     caveats: list[str]
+    is_stated: bool = True
 
 
 def time_unit_of(model: Any, given: str | None, file: str) -> TimeUnit:
@@ -33,7 +31,7 @@ def time_unit_of(model: Any, given: str | None, file: str) -> TimeUnit:
             raise bad("--time-unit", f"got {given}, and the file counts in {_in_words(seconds)}.", remedy)
         seconds = _SECONDS[given]
     if seconds is None:
-        return TimeUnit("day", 1.0, [UNSTATED])
+        return TimeUnit("day", 1.0, [str(about_models.time_unit_unstated())], is_stated=False)
     if (name := _name_of(seconds)) in _CALENDAR:
         return TimeUnit(str(name), 1.0, [])
     name = max((x for x in _CALENDAR if _CALENDAR[x] < seconds), key=_CALENDAR.__getitem__, default="day")

@@ -8,8 +8,9 @@ import pandas as pd
 
 from wormfit.bayes.model.draws import Draws, at_site
 from wormfit.bayes.model.problem import Problem
-from wormfit.dynamics.unsolved import Unsolved
 from wormfit.errors import require_known
+from wormfit.findings import about_sensitivity
+from wormfit.findings.finding import Finding
 from wormfit.sensitivity import designs
 from wormfit.sensitivity.designs import Marginals
 from wormfit.sensitivity.outputs import Output
@@ -17,21 +18,22 @@ from wormfit.sensitivity.prcc import prcc
 
 SAMPLES = 4000
 _KEPT = 1000  # samples kept for scatter plots
+RUN_DESIGNS = ("posterior", "joint")
 
 
 @dataclass
 class Analysis:
     rows: pd.DataFrame
-    notes: list[str]
+    findings: list[Finding]  # about the correlations
     sample: pd.DataFrame = field(default_factory=pd.DataFrame)  # some of the inputs, with the output last
-    unsolved: list[Unsolved] = field(default_factory=list)
+    unsolved: list[Finding] = field(default_factory=list)
 
 
 def joined(analyses: Sequence[Analysis]) -> Analysis:
     filled = [analysis.rows for analysis in analyses if len(analysis.rows)] or [analyses[0].rows]
-    notes = dict.fromkeys(note for analysis in analyses for note in analysis.notes)
+    findings = dict.fromkeys(each for analysis in analyses for each in analysis.findings)
     unsolved = dict.fromkeys(each for analysis in analyses for each in analysis.unsolved)
-    return Analysis(pd.concat(filled, ignore_index=True), list(notes), analyses[0].sample, list(unsolved))
+    return Analysis(pd.concat(filled, ignore_index=True), list(findings), analyses[0].sample, list(unsolved))
 
 
 def of_samples(
@@ -43,12 +45,12 @@ def of_samples(
     site: str = "",
     dummy: bool = False,
 ) -> Analysis:
-    found = prcc(inputs, values, random, output, dummy)
+    found = prcc(inputs, values, random, output, dummy, design if design in RUN_DESIGNS else "")
     rows = found.table.assign(output=output, site=site, design=design)[
         ["output", "site", "design", *found.table.columns]
     ]
     sample = pd.DataFrame({name: column[:_KEPT] for name, column in {**inputs, output: values}.items()})
-    return Analysis(rows, found.notes, sample)
+    return Analysis(rows, found.findings, sample)
 
 
 def of_design(
@@ -67,7 +69,7 @@ def of_design(
     moments = [of_samples(columns, at, output.name, design, random, site, dummy) for at in values.T]
     for time, moment in zip(output.times, moments, strict=True):
         moment.rows["time"] = time
-    return Analysis((whole := joined(moments)).rows, whole.notes, moments[-1].sample, unsolved)
+    return Analysis((whole := joined(moments)).rows, whole.findings, moments[-1].sample, unsolved)
 
 
 def of_ranges(output: Output, vary: Sequence[str] | None, samples: int, random: np.random.Generator) -> Analysis:
@@ -112,7 +114,7 @@ def of_run(
         else:
             analyses.append(of_design(output, points, list(marginals), design, random, site))
     whole = joined(analyses)
-    # Sites share most parameters, so one note of each kind stands for all of them.
-    kinds = {note.split("(variance")[0].split(": collinear")[-1]: note for note in reversed(whole.notes)}
-    whole.notes = [f"In the {design} design, {note}" for note in reversed(kinds.values())]
+    # Sites share most parameters, so one finding of collinearity stands for all of them.
+    repeats = [each for each in whole.findings if each.is_a(about_sensitivity.inputs_collinear)][1:]
+    whole.findings = [each for each in whole.findings if each not in repeats]
     return whole

@@ -13,8 +13,9 @@ from wormfit.dynamics.failures import why_unsolved
 from wormfit.dynamics.r0 import under_rounds
 from wormfit.dynamics.r0.next_generation import NAMES
 from wormfit.dynamics.system import system_of
-from wormfit.dynamics.unsolved import Unsolved, count_unsolved
+from wormfit.dynamics.unsolved import count_unsolved
 from wormfit.errors import bad, choose_from, require_known
+from wormfit.findings.finding import Finding
 from wormfit.regimes import TRAJECTORY, Regime
 from wormfit.spec.events.round_values import giving_way
 from wormfit.spec.events.rounds import Round
@@ -80,7 +81,7 @@ class Output:
                 raise piece
         return np.concatenate([pieces[index] for index in range(len(starts))])
 
-    def unsolved(self, points: Points, values: np.ndarray, context: str) -> list[Unsolved]:
+    def unsolved(self, points: Points, values: np.ndarray, context: str) -> list[Finding]:
         """Describe the points at which the output has no finite value, if there are any."""
 
         def cause(index: int) -> str:

@@ -8,6 +8,8 @@ import pandas as pd
 from scipy import stats
 
 from wormfit.errors import bad
+from wormfit.findings import about_sensitivity
+from wormfit.findings.finding import Finding
 from wormfit.spec.priors import Z95
 
 DUMMY = "dummy"
@@ -22,25 +24,30 @@ _BINS = 8
 @dataclass(frozen=True)
 class Correlations:
     table: pd.DataFrame
-    notes: list[str]
+    findings: list[Finding]
 
 
 def prcc(
-    inputs: Mapping[str, np.ndarray], output: np.ndarray, random: np.random.Generator, name: str, dummy: bool = False
+    inputs: Mapping[str, np.ndarray],
+    output: np.ndarray,
+    random: np.random.Generator,
+    name: str,
+    dummy: bool = False,
+    design: str = "",
 ) -> Correlations:
     """Each input's PRCC with the output, controlling for the others. `dummy` adds a random input as the noise floor."""
-    notes, solved = [], np.isfinite(output)
+    findings, solved = [], np.isfinite(output)
     count = int(solved.sum())
     names = [key for key, values in inputs.items() if count and np.ptp(values[solved]) > 0]
     if constant := [key for key in inputs if count and key not in names]:
-        notes.append(f"{', '.join(constant)}: constant, and so left out of the PRCC.")
+        findings.append(about_sensitivity.inputs_constant(design, constant))
     if count < len(names) + 3 + dummy:
         raise bad(
             name, f"{count} usable samples for {len(names)} inputs.", f"PRCC needs at least {len(names) + 3 + dummy}."
         )
     if not names or np.ptp(output[solved]) <= 1e-12 * np.abs(output[solved]).max():
-        notes.append(f"{name} or every input is the same in all samples, so there is no PRCC.")
-        return Correlations(pd.DataFrame(columns=COLUMNS), notes)
+        findings.append(about_sensitivity.no_prcc(design, name))
+        return Correlations(pd.DataFrame(columns=COLUMNS), findings)
 
     ranks = np.empty((count, len(names) + 1), order="F")
     for index, values in enumerate([*(inputs[key] for key in names), output]):
@@ -50,7 +57,8 @@ def prcc(
         noise = (random.permutation(count) - (count - 1) / 2) / count
         label = DUMMY if DUMMY not in inputs else f"{DUMMY} (noise)"
         rows = pd.concat([rows, _rows(np.column_stack([noise, ranks]), [label, *names], random)[:1]], ignore_index=True)
-    return Correlations(rows, notes + (_collinear(ranks, names) or _not_monotone(ranks, names, name, random)))
+    findings += _collinear(ranks, names, design) or _not_monotone(ranks, names, name, random, design)
+    return Correlations(rows, findings)
 
 
 def _partial(ranks: np.ndarray) -> np.ndarray:
@@ -108,18 +116,17 @@ def _holm(p_values: np.ndarray) -> np.ndarray:
     return adjusted
 
 
-def _collinear(ranks: np.ndarray, names: list[str]) -> list[str]:
+def _collinear(ranks: np.ndarray, names: list[str], design: str) -> list[Finding]:
     gram = (ranks.T @ ranks)[:-1, :-1]
     inflation = np.diag(np.linalg.inv(gram + 1e-12 * np.diag(gram.diagonal()))) * gram.diagonal()
     if not (tangled := [name for name, factor in zip(names, inflation, strict=True) if factor > COLLINEAR]):
         return []
-    return [
-        f"{', '.join(tangled)}: collinear with the other inputs (variance inflation up to {inflation.max():.3g}), so "
-        "PRCC cannot tell their effects apart and may even have the wrong sign."
-    ]
+    return [about_sensitivity.inputs_collinear(design, tangled, inflation.max())]
 
 
-def _not_monotone(ranks: np.ndarray, names: list[str], output: str, random: np.random.Generator) -> list[str]:
+def _not_monotone(
+    ranks: np.ndarray, names: list[str], output: str, random: np.random.Generator, design: str
+) -> list[Finding]:
     """Find the inputs along which the output, with the others' trends removed, clearly both rises and falls."""
     if len(ranks) < 10 * _BINS:
         return []
@@ -135,5 +142,4 @@ def _not_monotone(ranks: np.ndarray, names: list[str], output: str, random: np.r
         rise, fall = np.max(means - np.minimum.accumulate(means)), np.max(np.maximum.accumulate(means) - means)
         if min(rise, fall) > max(4 * noise, 0.05):
             turning.append(name)
-    advice = "so PRCC understates its effect: use Sobol indices"
-    return [f"{output} is not monotone in {name}, {advice}." for name in turning]
+    return [about_sensitivity.not_monotone(design, output, name) for name in turning]

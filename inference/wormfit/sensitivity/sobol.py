@@ -7,6 +7,8 @@ import pandas as pd
 from scipy import stats
 
 from wormfit.errors import bad
+from wormfit.findings import about_sensitivity
+from wormfit.findings.finding import Finding
 from wormfit.sensitivity.designs import Marginals
 
 SAMPLES = 2048
@@ -21,9 +23,9 @@ def sobol(
     samples: int,
     random: np.random.Generator,
     name: str,
-) -> tuple[pd.DataFrame, list[str]]:
+) -> tuple[pd.DataFrame, list[Finding]]:
     """`samples` is rounded up to a power of 2, and the function is evaluated at that many times (inputs + 2) points."""
-    count, size, notes = 1 << (samples - 1).bit_length(), len(marginals), []
+    count, size, findings = 1 << (samples - 1).bit_length(), len(marginals), []
     first, second = np.hsplit(stats.qmc.Sobol(2 * size, rng=random).random(count), 2)
     mixed = (np.where(np.arange(size) == index, second, first) for index in range(size))
     values = np.array(
@@ -37,9 +39,7 @@ def sobol(
         problem = f"it is constant, or could be computed for only {len(solved):,} of {count:,} samples."
         raise bad(name, problem, "Vary parameters that move it, over ranges where it is defined.")
     if len(solved) < count:
-        notes.append(
-            f"{count - len(solved):,} of {count:,} samples failed to solve for {name}, and are left out of its indices."
-        )
+        findings.append(about_sensitivity.sobol_samples_unsolved(count - len(solved), count, name))
 
     def indices(rows: np.ndarray) -> np.ndarray:
         # SciPy needs two inputs at least, so each is given twice.
@@ -55,10 +55,10 @@ def sobol(
     low, high = np.quantile([indices(random.choice(solved, count)) for _ in range(_REPLICATES)], [0.025, 0.975], axis=0)
     low, high = np.minimum(low, estimate), np.maximum(high, estimate)
     if (high - low).max() > _ROUGH and stats.kurtosis(values[:2, solved], axis=None) > _LONG_TAIL:
-        notes.append(f"The intervals are wide, as {name} has a long tail: use more --samples, or --log.")
+        findings.append(about_sensitivity.sobol_intervals_wide(name))
     columns = {
         f"{kind}{end}": x[i]
         for i, kind in enumerate(("first", "total"))
         for end, x in (("", estimate), ("_low", low), ("_high", high))
     }
-    return pd.DataFrame({"parameter": list(marginals), **columns}), notes
+    return pd.DataFrame({"parameter": list(marginals), **columns}), findings

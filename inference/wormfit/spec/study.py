@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from wormfit.errors import bad, require_count, require_known
+from wormfit.findings import about_assumptions
+from wormfit.findings.finding import Finding
 from wormfit.spec import files, formulas, from_python, limits, schema
 from wormfit.spec.events import aims, round_rules, round_values
 from wormfit.spec.events.rounds import Round
@@ -21,7 +23,6 @@ from wormfit.spec.priors import Prior, read_prior
 from wormfit.spec.rules.model import read_scenario
 from wormfit.spec.strata import level_files
 from wormfit.spec.times import Moment
-from wormfit.wording import listed
 
 # Parameters of the observations, not of the life cycle, with their least and greatest values.
 OBSERVATION_PARAMETERS = {
@@ -90,7 +91,7 @@ class Study:
     outlook: schema.OutlookTable
     document: Mapping[str, Any]  # less what has been folded into the model
     originals: tuple[Original, ...]
-    notes: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     start: str | None = None
     hold_out: Moment | None = None
     history_table: schema.FileTable | None = None
@@ -202,7 +203,7 @@ def build_study(
     observation = {
         key: Parameter(float(priors[key].quantile(0.5)), prior=priors[key]) for key in extra if key in priors
     }
-    notes = _of_own_values(model, file, settings)
+    findings = _of_own_values(model, file, settings)
     for where, fixed in places:
         of_model = {key: value for key, value in fixed.items() if key not in extra}
         model = with_settings(model, of_model, where, in_rounds=fixed is settings)
@@ -262,7 +263,7 @@ def build_study(
         start=file.start,
         hold_out=file.hold_out,
         history_table=file.history,
-        notes=tuple(notes),
+        findings=tuple(findings),
         formulas={key: formulas.parse(text, f"{name}: effects.{key}") for key, text in file.effects.items()},
         effect_priors={re.sub(r"\s*~\s*", ": ", key): prior for key, prior in priors.items() if key not in known},
         site_values_table=file.site_values,
@@ -275,17 +276,14 @@ def _as_table(entry: Any) -> Any:
     return {"file": entry} if isinstance(entry, str) or files.is_frame(entry) else entry
 
 
-def _of_own_values(model: Model, file: schema.StudyFile, settings: Settings) -> list[str]:
+def _of_own_values(model: Model, file: schema.StudyFile, settings: Settings) -> list[Finding]:
     """Where [[rounds]] give a parameter a value of their own, and the study or --set gives it another."""
-    notes = []
+    findings = []
     if replaced := round_values.with_own_values(model.rounds, settings):
-        notes.append(f"--set takes the place of the {listed(replaced)} that [[rounds]] give.")
+        findings.append(about_assumptions.setting_replaces_rounds(list(replaced)))
     if kept := round_values.with_own_values(model.rounds, {*file.set, *file.priors} - settings.keys()):
-        notes.append(
-            f"The study's [set] and [priors] do not reach rounds that have their own {listed(kept)}. To change those "
-            "too, take it out of their `set`."
-        )
-    return notes
+        findings.append(about_assumptions.setting_misses_rounds(list(kept)))
+    return findings
 
 
 def _changed(model: Model, changes: Mapping[str, Any], name: str) -> Model:

@@ -9,7 +9,9 @@ from typing import Any, TypeAlias, cast
 
 import numpy as np
 
-from wormfit.errors import InputError, bad, quote, warn
+from wormfit.errors import InputError, bad, quote
+from wormfit.findings import about_assumptions
+from wormfit.findings.finding import tell
 from wormfit.spec import limits
 
 UNITS_IN_A_YEAR = {"day": 365.25, "week": 365.25 / 7, "month": 12.0, "year": 1.0}
@@ -176,7 +178,7 @@ class Clock:
             if not 0 <= moment <= limits.LONGEST_TIME:
                 raise bad(where, f"got the time {moment:g}.", "Give a model time of 0 or more, or a date.")
             if self._may_be_year(moment):
-                warn(f"{where}: {moment:g} is read as model time, in {self.unit}s. For the year, give a date in it.")
+                tell(about_assumptions.year_read_as_model_time(where, moment, self.unit))
             return float(moment), float(moment)
         if self.origin is None:
             remedy = "Give a model time in place of the date, or say when t = 0 is with `origin`."

@@ -10,7 +10,8 @@ from wormfit.api.doubts import warn_of_answers
 from wormfit.api.targets import only, settings_of
 from wormfit.bayes.posterior import interval, mean_and_error
 from wormfit.dynamics import evaluate
-from wormfit.errors import bad, require_count, warn
+from wormfit.errors import bad, require_count
+from wormfit.findings.finding import tell
 from wormfit.interventions import branching, sizes
 from wormfit.report.figures import intervention_figures as figures
 from wormfit.report.text import plain
@@ -94,8 +95,7 @@ def simulate_stochastic(
     settings, results = settings_of(target, set, runs, runs, site)
     where = sizes.with_site_size(only(settings))
     model, times = where.model, where.as_of + time_grid(until, every, usual=100)
-    for message in burdens.require_whole_individuals(model, "a stochastic run"):
-        warn(message)
+    tell(*burdens.require_whole_individuals(model, "a stochastic run"))
     if runs * len(times) * len(model.compartments) > 5e7:
         raise bad("--runs", "that many runs and times would not fit in memory.", "Use fewer, or a larger --every.")
     draws = np.arange(runs) % where.count

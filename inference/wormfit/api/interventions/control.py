@@ -2,7 +2,9 @@
 
 from wormfit.api.arguments import Target, check_figures, draw
 from wormfit.api.targets import only, settings_of
-from wormfit.errors import require_count, warn
+from wormfit.errors import require_count
+from wormfit.findings import about_sampling
+from wormfit.findings.finding import tell
 from wormfit.interventions import control
 from wormfit.report.text import plain
 from wormfit.spec.files import PathLike
@@ -57,9 +59,7 @@ def optimize(
         found |= {"draws": len(costs), "cost_over_draws": interval(costs)}
     if not found["converged"]:
         doubt = f"Not converged: do not use. {doubt}"
-        warn(
-            "The optimiser did not converge, so a cheaper schedule may exist. Allow more --iterations.", untrusted=True
-        )
+        tell(about_sampling.optimiser_not_converged())
     if plot:
         from wormfit.report.figures.intervention_figures import schedules
 

@@ -14,7 +14,9 @@ from wormfit.api.arguments import Target
 from wormfit.api.interventions import scenarios as comparing
 from wormfit.api.targets import Subject
 from wormfit.dynamics import evaluate
-from wormfit.errors import InputError, SolveError, bad, require_count, require_known, warn
+from wormfit.errors import InputError, SolveError, bad, require_count, require_known
+from wormfit.findings import about_plans
+from wormfit.findings.finding import tell
 from wormfit.interventions.outlook import Outlook
 from wormfit.interventions.programme import allocation, choice, plans
 from wormfit.interventions.programme.choice import Row
@@ -23,7 +25,6 @@ from wormfit.interventions.scenarios import CARRYING_ON, DRAWS, NOTHING, has_cos
 from wormfit.report.text import plain
 from wormfit.spec.times import Moment, moment_of
 from wormfit.types import Allocation, Spending
-from wormfit.wording import listed
 
 _SHARES = (0.0, 0.25, 0.5, 0.75, 0.9, 1.0, 1.1, 1.25, 1.5, 2.0)  # of the budget, that are also tried
 _DRAWS = 4000
@@ -88,11 +89,11 @@ def allocate(
         try:
             budgets[money] = _spending(money, allocation.allocate(money, list(options.values())))
         except SolveError as error:
-            warn(f"The comparison with a budget of {wording.money(money)} is left out. {error}")
+            tell(about_plans.other_budget_failed(money, str(error)))
     if missing := [site for site in sites if site not in options]:
-        warn(f"The plan has no scenario and no money for {listed(missing)}, where there is no result.", untrusted=True)
+        tell(about_plans.sites_without_plan(missing))
     if any(row["cost_low"] != row["cost_high"] for row in picked.values()):
-        warn("The budget holds the plan's expected cost. The real cost may be higher: see its interval.")
+        tell(about_plans.budget_holds_expected_cost())
     cost = plans.totals_of(list(picked.values()))["cost"]
     answer = {**budgets[budget], "cost_low": cost["low"], "cost_high": cost["high"], "currency": outlook.currency}
     answer["as_of"] = next(iter(picked.values()))["as_of"]

@@ -9,7 +9,7 @@ import pandas as pd
 from wormfit.api.arguments import Target, check_figures, draw
 from wormfit.api.targets import Subject
 from wormfit.dynamics import cautions
-from wormfit.errors import warn
+from wormfit.findings.finding import tell
 from wormfit.interventions import further_rounds
 from wormfit.interventions.outlook import Outlook, followed
 from wormfit.report.figures import intervention_figures as figures
@@ -101,11 +101,9 @@ def _rows(
     )
     round_rules.check(model, [series])
     watched = followed(model, outlook).watched
-    for message in [] if missing else cautions.of_attendance(model):
-        warn(message)
-    for message in (
-        [] if watched.is_given or not watched.is_share else cautions.of_prevalence(model, watched.populations)
-    ):
-        warn(message)
+    if not missing:
+        tell(*cautions.of_attendance(model))
+    if watched.is_share and not watched.is_given:
+        tell(*cautions.of_prevalence(model, watched.populations))
     rows = subject.rows(partial(further_rounds.asked, series=series, outlook=outlook, missing=missing))
     return list(plain([row | {"measure": outlook.measure or watched.name.partition("[")[0]} for row in rows]))

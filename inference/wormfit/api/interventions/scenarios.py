@@ -10,7 +10,9 @@ import pandas as pd
 from wormfit.api.arguments import Target, check_figures, draw
 from wormfit.api.doubts import checked_r0
 from wormfit.api.targets import Subject
-from wormfit.errors import bad, warn
+from wormfit.errors import bad
+from wormfit.findings import about_plans
+from wormfit.findings.finding import tell
 from wormfit.interventions import scenarios as comparing
 from wormfit.interventions.outlook import Outlook
 from wormfit.interventions.programme import plans
@@ -93,7 +95,7 @@ def scenarios(
         outlook = replace(outlook, **{name: value for name, value in given.items() if value is not None})
         rows = rows_of(subject, listed, outlook, seed)
     for reason in dict.fromkeys(row["no_R0"] for row in rows if "no_R0" in row and listed):
-        warn(f"There is no R0 to compare. {reason}")
+        tell(about_plans.no_r0_to_compare(reason))
     if not subject.study and rows[0].get("R0_median") is not None:
         checked_r0(model, rows[0]["R0_median"])
     frame = pd.DataFrame(comparing.without_draws(rows))

@@ -12,7 +12,9 @@ from wormfit.api.targets import Subject
 from wormfit.bayes.posterior import interval, mean_and_error
 from wormfit.dynamics import cautions, evaluate
 from wormfit.dynamics.r0 import under_rounds
-from wormfit.errors import bad, require_known, warn
+from wormfit.errors import bad, require_known
+from wormfit.findings import about_plans, about_sampling
+from wormfit.findings.finding import Finding, tell
 from wormfit.interventions import thresholds
 from wormfit.interventions.setting import Answer, Setting
 from wormfit.report.text import plain
@@ -115,7 +117,7 @@ def _threshold(
     require_known("threshold", "parameter", parameter, known)
     if is_treated:
         assumed = [] if parameter in model.attendance.names else cautions.of_attendance(model)
-        warn(" ".join(["R0 here is R0_controlled, under the rounds that go on for ever.", *assumed]))
+        tell(about_plans.threshold_of_r0_controlled(), *assumed)
     ends = [number(end, "--between") for end in between or ()]
     if between is not None and (len(ends) != 2 or ends[0] >= ends[1]):
         raise bad("--between", "expected a low and a high value.", "Write --between LOW:HIGH.")
@@ -129,22 +131,19 @@ def _searched(setting: Setting, parameter: str, ends: tuple[float, float] | None
     lasting = under_rounds.lasting(setting.rounds)
     found = (thresholds.of_r0_controlled if lasting else thresholds.thresholds)(setting, parameter, ends)
     answer = setting.unsolved(found.invasion.values, "the threshold")
-    answer.notes += found.warnings
-    answer.notes += under_rounds.of_changes(setting.model, lasting, setting.frozen, setting.clock)
+    answer.findings += found.findings
+    answer.findings += under_rounds.of_changes(setting.model, lasting, setting.frozen, setting.clock)
     if found.contradicted:
-        answer.doubts.append(
-            f"Heavy infection persists beyond the threshold found for {parameter}, so do not use it. "
-            "`wormfit equilibrium --sweep` shows where it ends."
-        )
+        answer.findings.append(about_sampling.threshold_contradicted(parameter))
     if any(len(crossings) > 1 for crossings in found.invasion.every):
-        answer.notes.append(
-            f"R0 crosses 1 more than once along {parameter}. The threshold is the nearest to its present value."
-        )
+        answer.findings.append(about_plans.several_thresholds(parameter))
     if setting.is_model:
         answer.rows.append(_threshold_of_model(found, parameter, setting.model))
     else:
-        own = _threshold_of_run(found, parameter, setting.site, setting.model.has_mating, answer.notes.append)
-        answer.rows.append({"site": setting.site, **own})
+        of_site: list[Finding] = []
+        row = _threshold_of_run(found, parameter, setting.model.has_mating, of_site.append)
+        answer.rows.append({"site": setting.site, **row})
+        answer.findings += [each.at(setting.site_name) for each in of_site]
     return answer
 
 
@@ -168,31 +167,26 @@ def _threshold_of_model(found: thresholds.Thresholds, parameter: str, model: Mod
     elif not np.isfinite(value):
         answer["reason"] = f"No admissible {_range_searched(found, parameter)} brings R0 to 1: it stays between {span}."
     if model.has_mating and np.isfinite(elimination):
-        warn(f"R0 leaves mating out, so infection ends before R0 = 1: at {parameter} = {elimination:.7g}.")
+        tell(about_plans.ends_before_threshold(parameter, elimination))
     elif np.isfinite(value) and not np.isclose(value, elimination, rtol=1e-5, atol=0):
-        needs = f"{parameter} = {elimination:.7g}" if np.isfinite(elimination) else f"more than {parameter} can give"
-        warn(f"R0 = 1 only stops an invasion. To eliminate infection that is established needs {needs}.")
+        tell(about_plans.threshold_only_stops_invasion(parameter, elimination if np.isfinite(elimination) else None))
     return answer | {"R0_range": [invasion.lowest[0], invasion.highest[0]]}
 
 
 def _threshold_of_run(
-    found: thresholds.Thresholds, parameter: str, site: str, has_mating: bool, say: Callable[[str], None]
+    found: thresholds.Thresholds, parameter: str, has_mating: bool, say: Callable[[Finding], None]
 ) -> dict[str, Any]:
     values = found.invasion.values
     reached, error = mean_and_error((np.isfinite(values) | (found.r0 < 1))[~np.isnan(values)])
     needless, needless_error = mean_and_error(~found.needed)
     if reached < 1:
-        say(
-            f"At {site}, in {1 - reached:.1%} of the draws no admissible {_range_searched(found, parameter)} brings "
-            "R0 to 1."
-        )
+        say(about_plans.threshold_unattainable(1 - reached, _range_searched(found, parameter)))
     if needless > 0:
-        low = "too low for worms that must mate" if has_mating else "below 1 already"
-        say(f"At {site}, no control is needed in {needless:.1%} of the draws, where R0 is {low}.")
+        say(about_plans.control_not_needed(needless, has_mating))
     if has_mating:
-        say(f"At {site}, infection ends before R0 = 1, as R0 leaves mating out: `elimination` is where it does.")
+        say(about_plans.ends_before_threshold(parameter, None))
     elif found.folds:
-        say(f"At {site}, R0 = 1 may only stop an invasion: `elimination` is what established infection needs.")
+        say(about_plans.threshold_may_only_stop_invasion())
     return interval(values) | {
         "probability_attainable": reached,
         "probability_attainable_error": error,

@@ -9,9 +9,10 @@ from scipy import stats
 
 from wormfit.bayes.model.problem import Problem
 from wormfit.dynamics.evaluate import evenly
+from wormfit.findings import about_fits
+from wormfit.findings.finding import Finding
 from wormfit.observations.kind import Kind
 from wormfit.observations.row import Row
-from wormfit.wording import figure, listed
 
 LEVEL = 0.01  # the chance that a sound model is warned of, by each check
 _DRAWS = 2000
@@ -84,7 +85,7 @@ def like_rows(rows: Sequence[Row], key: Callable[[Row], Hashable]) -> list[list[
     return list(groups.values())
 
 
-def runs_of_misses(predictions: Predictions) -> list[str]:
+def runs_of_misses(predictions: Predictions) -> list[Finding]:
     """The run that departs most from the fit, and the residuals' autocorrelation, each against simulated surveys."""
     problem = predictions.problem
     rows = problem.rows
@@ -92,7 +93,7 @@ def runs_of_misses(predictions: Predictions) -> list[str]:
         "age": (lambda row: row.age_min is not None, lambda index: rows[index].age_min),
         "time": (lambda row: row.is_dated, lambda index: problem.spans[index].mean()),
     }
-    messages = []
+    findings = []
     for axis, (has_place, place) in axes.items():
         groups = like_rows(rows, lambda row, has=has_place: has(row) or None)  # type: ignore[misc]
         if 1 < len(problem.sites) <= _FEW_SITES:
@@ -100,8 +101,8 @@ def runs_of_misses(predictions: Predictions) -> list[str]:
         tested = [series for group in groups if len((series := predictions.series(group, place)).groups) >= 4]
         tests = [_test_run(series) for series in tested]
         if tests and (worst := min(tests, key=lambda test: test[0]))[0] < LEVEL / len(tests):
-            messages.append(_run_in_words(problem, axis, *worst[1:]))
-    return messages
+            findings.append(_missed_run(problem, axis, *worst[1:]))
+    return findings
 
 
 def _test_run(series: Series) -> tuple[float, list[int], float, float]:
@@ -115,23 +116,15 @@ def _test_run(series: Series) -> tuple[float, list[int], float, float]:
     return float(p_value), windows.groups[worst], windows.observed[worst], np.median(windows.expected[:, worst])
 
 
-def _run_in_words(problem: Problem, axis: str, ends: list[int], observed: float, expected: float) -> str:
+def _missed_run(problem: Problem, axis: str, ends: list[int], observed: float, expected: float) -> Finding:
     rows = [problem.rows[index] for index in ends]
     first, last, sites = rows[0], rows[-1], {row.site for row in rows}
-    where = first.subject + (f" at {first.site}" if len(sites) == 1 < len(problem.sites) else "")
+    quantity = f"{first.kind.noun} in {first.subject}"
+    quantity += f" at {first.site}" if len(sites) == 1 < len(problem.sites) else ""
     if axis == "age":
-        run = f"ages {first.age_min:g}" + (" and over" if last.age_max is None else f" to {last.age_max:g}")
-        remedy = "Transmission may have changed over the years, or may depend on age: fit the age groups apart."
-    else:
-        run = f"times {first.time:g} to {last.time:g}" if first.time and last.time else f"{first.start} to {last.end}"
-        remedy = "The model may lack a stage, a season or a dated change such as step(t - date)."
-        if problem.regime.is_settled:
-            remedy = "Transmission has not settled: follow it over time with --regime trajectory."
-    return (
-        f"The fit misses in a run along {axis}, so do not lean on its estimates: "
-        f"the {first.kind.noun} in {where} for {run} "
-        f"come to {float(f'{observed:.6g}'):,.10g}, and {figure(float(expected))} are expected. {remedy}"
-    )
+        return about_fits.misses_along_age(quantity, first.age_min, last.age_max, observed, expected)
+    times = f"times {first.time:g} to {last.time:g}" if first.time and last.time else f"{first.start} to {last.end}"
+    return about_fits.misses_along_time(quantity, times, observed, expected, problem.regime.is_settled)
 
 
 def changed_sites(predictions: Predictions) -> list[str]:
@@ -156,12 +149,3 @@ def changed_sites(predictions: Predictions) -> list[str]:
         if stats.chi2.sf(apart @ apart, len(apart) - 1) < LEVEL / len(tested):
             changed.append(problem.rows[series.groups[0][0]].site)
     return list(dict.fromkeys(changed))
-
-
-def change_in_words(sites: list[str], several: bool, what: str = "Prevalence") -> str:
-    where = f" at {listed(sites, 5)}" if several else ""
-    return (
-        f"{what} changed between the surveys{where}, yet this fit takes transmission to have settled, so it "
-        "describes none of them. Fit each survey alone, or follow the change with --regime trajectory (in a study, "
-        'regime = "trajectory").'
-    )

@@ -11,10 +11,6 @@ from wormfit.errors import bad
 from wormfit.spec.formulas import Formula
 from wormfit.spec.priors import Prior
 
-ASSOCIATION = (
-    "An effect is an association. Something that goes with it, and is not in the formula, may be the cause, so "
-    "changing it need not change transmission."
-)
 COEFFICIENT, SPREAD = Prior("normal", (0.0, 1.0)), Prior("normal", (0.0, 1.0), lower=0.0)
 _USUAL_SPREAD = 0.3  # for choosing how far to centre a group; the posterior does not rest on it
 _DENSE = 4000  # sites times levels, up to which a product takes the place of indexing and keeps the kernel whole

@@ -10,6 +10,8 @@ from wormfit.bayes.model import origins, populations
 from wormfit.bayes.model.effects import keys_of
 from wormfit.bayes.model.problem import Problem
 from wormfit.errors import Fault, InputError, bad, choose_from, fault_at, quote, require_known
+from wormfit.findings import about_assumptions
+from wormfit.findings.finding import Finding
 from wormfit.observations.row import DEFAULT_SITE, Row, by_site
 from wormfit.spec import limits
 from wormfit.spec.model import Parameter
@@ -18,7 +20,6 @@ from wormfit.spec.strata import selection
 from wormfit.spec.study import OBSERVATION_PARAMETERS, RELATIVE, Study, require_within
 from wormfit.surveys import matching
 from wormfit.surveys.survey import site_key
-from wormfit.wording import listed
 
 
 def pose(study: Study, rows: Sequence[Row]) -> Problem:
@@ -37,7 +38,7 @@ def pose(study: Study, rows: Sequence[Row]) -> Problem:
     fitted = matching.prepared(given, problem.origin)
     if not fitted:
         raise bad(given[0].where, "no row is left to fit.", "Add a later observation.")
-    problem = replace(problem, rows=fitted, given=as_given, notes=tuple(_of_starts(problem)))
+    problem = replace(problem, rows=fitted, given=as_given, findings=tuple(_of_starts(problem)))
     _check_times(problem)
     problem = _holding_out(problem)
     if study.scale in problem.known:
@@ -60,17 +61,14 @@ def _require_sites_apart(study: Study, rows: Sequence[Row]) -> None:
             raise bad(row.where, f"the site {quote(row.site)} is also a level of {name} in {study.model.name}.", remedy)
 
 
-def _of_starts(problem: Problem) -> list[str]:
+def _of_starts(problem: Problem) -> list[Finding]:
     """The sites of one fit start alike, though some site's own rows might choose otherwise."""
     if problem.regime.starts_settled:
         return []
     sites = by_site(problem.rows).items()
     if not (settled := [site for site, rows in sites if regimes.chosen(problem.study, rows).starts_settled]):
         return []
-    return [
-        f"Fitted alone, {listed(settled, 5)} would be taken to have settled. Here every site is followed from "
-        "[initial], as the other sites' rows are. Choose with --start, or fit each on its own with `wormfit batch`."
-    ]
+    return [about_assumptions.sites_would_start_settled(settled)]
 
 
 def _check_times(problem: Problem) -> None:

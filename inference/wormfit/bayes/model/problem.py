@@ -11,6 +11,7 @@ import numpy as np
 from wormfit.bayes.model.design import Site
 from wormfit.bayes.model.effects import Effect, Group, Link, effect_of, link_of, priors_of
 from wormfit.bayes.model.probes import Probes, probes_of
+from wormfit.findings.finding import Finding
 from wormfit.observations.kind import Kind, Sample
 from wormfit.observations.row import Row
 from wormfit.regimes import Regime
@@ -37,7 +38,7 @@ class Problem:
     origin: date | None
     simulated: np.ndarray | None = None  # values that stand in for those observed
     given: tuple[Row, ...] = ()  # the rows before their kinds prepared them
-    notes: tuple[str, ...] = ()  # of what that changed
+    findings: tuple[Finding, ...] = ()  # about how the rows are fitted
     held: tuple[Row, ...] = ()  # rows that are left out, to be predicted
     fitted_as: "Problem | None" = (
         None  # where these rows only stand for other times or places, the fit that they follow

@@ -7,6 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from arviz_stats.base import array_stats
 
+from wormfit.findings import about_sampling
+from wormfit.findings.finding import Finding
+
 MAX_R_HAT = 1.01
 MIN_ESS = 400
 MIN_TAIL_ESS_OF_R0 = 3000  # an aim for equilibrium fits, where R0's upper tail is long; not part of the rule
@@ -31,26 +34,18 @@ class Diagnostics:
         return not self.failures
 
     @property
-    def failures(self) -> list[str]:
-        """Each part of the rule that is missed, with its likely cause and what to try."""
+    def failures(self) -> list[Finding]:
+        """Each part of the rule that is missed."""
         failures = []
         if np.isnan(self.max_r_hat):
-            failures.append(
-                "R-hat cannot be computed, as a chain never moved or a draw failed to solve; use more --tune"
-            )
+            failures.append(about_sampling.no_r_hat())
         elif self.max_r_hat > MAX_R_HAT:
             worst = max(self.by_name, key=lambda name: self.by_name[name][0])
-            failures.append(
-                f"the chains disagree about {worst} (R-hat {self.max_r_hat:.3f}, above {MAX_R_HAT}), because they are "
-                "too short or have found different answers; use more --draws and --tune, or a narrower prior for it"
-            )
+            failures.append(about_sampling.chains_disagree(worst, self.max_r_hat, MAX_R_HAT))
         if not (least := min(self.min_ess_bulk, self.min_ess_tail)) >= MIN_ESS:
-            failures.append(f"there are too few effective draws (ESS {least:.0f}, below {MIN_ESS}); use more --draws")
+            failures.append(about_sampling.few_effective_draws(least, MIN_ESS))
         if self.divergences:
-            failures.append(
-                f"{self.divergences} of the draws ended in a divergence, so a sharp corner of the posterior, or one "
-                "where the model cannot be solved, may be missed; use more --tune, or narrow the widest priors"
-            )
+            failures.append(about_sampling.divergences(self.divergences))
         return failures
 
 

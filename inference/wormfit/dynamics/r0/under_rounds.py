@@ -18,12 +18,13 @@ from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.structure import packed_totals, uncounted
 from wormfit.dynamics.system import System
 from wormfit.errors import bad
+from wormfit.findings import about_models
+from wormfit.findings.finding import Finding
 from wormfit.spec.events.rounds import Round, common_period, stacked, timetable
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.model import Flow, Model, Parameter
 from wormfit.spec.times import Clock
-from wormfit.wording import listed
 
 EVERY = "#every"  # among the points: the interval of the one series of rounds
 _WHEN = "#when"  # in an event, in place of t outside the season
@@ -86,15 +87,12 @@ def _held(model: Model, rounds: Sequence[Round], frozen: float) -> tuple[Model, 
     return replace(model, events=events, parameters=parameters, document=document), held
 
 
-def of_changes(model: Model, rounds: Sequence[Round], frozen: float, clock: Clock) -> list[str]:
+def of_changes(model: Model, rounds: Sequence[Round], frozen: float, clock: Clock) -> list[Finding]:
     """What the reader of an R0_controlled must be told, where an event changes with time."""
     if not (events := changing(model, rounds)):
         return []
     when = clock.in_words(min(each.start for each in going_on_from(rounds, frozen) if each.event in events))
-    return [
-        f"{listed(events)} changes with time, and R0_controlled takes every round to be like that of {when}. It does "
-        "not say whether infection lasts: `wormfit scenarios` follows the change."
-    ]
+    return [about_models.rounds_change_with_time(list(events), when)]
 
 
 def _parameters(points: Points) -> dict[str, Any]:

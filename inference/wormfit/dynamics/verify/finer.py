@@ -9,7 +9,9 @@ import numpy as np
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.r0 import under_rounds
 from wormfit.dynamics.system import system_of
-from wormfit.errors import InputError, SolveError
+from wormfit.errors import InputError, SolveError, one_line
+from wormfit.findings import about_sampling
+from wormfit.findings.finding import Finding
 from wormfit.spec.events.rounds import Round
 from wormfit.spec.expressions import algebra
 from wormfit.spec.model import Model
@@ -25,42 +27,34 @@ Change = tuple[float, str]  # its size, as a multiple of what is allowed, and wo
 
 class _Way(NamedTuple):
     refined: Callable[[Model], Model]
-    unchecked: str
-    too_coarse: str
+    unchecked: Callable[[str, str], Finding]
+    too_coarse: Callable[[str, str], Finding]
 
 
-_BANDS = _Way(
-    with_halved_bands,
-    "the bands of age were not checked against narrower ones",
-    "the bands of age are too wide. With each one halved, {}. Add more `breaks`.",
-)
-_GROUPS = _Way(
-    with_more_groups,
-    "the groups of attendance were not checked against more",
-    "the groups of attendance are too few. With three times as many, {}. Raise `groups` under [attendance].",
-)
+_BANDS = _Way(with_halved_bands, about_sampling.age_bands_unchecked, about_sampling.age_bands_too_wide)
+_GROUPS = _Way(with_more_groups, about_sampling.attendance_groups_unchecked, about_sampling.attendance_groups_too_few)
 
 
-def checked(model: Model, compare: Callable[[Model], list[Change]], has_rounds: bool = True) -> list[str]:
-    """A warning for each finer model whose result differs too much, or cannot be had."""
-    found = []
+def checked(model: Model, compare: Callable[[Model], list[Change]], has_rounds: bool = True) -> list[Finding]:
+    """Return a warning for each finer model whose result differs too much, or cannot be had."""
+    findings = []
     aged = [x for x in model.populations.values() if any(model.strata[name].is_age for name in x.strata)]
     if sum(len(members.compartments) for members in aged) > _MOST_CHECKED:
-        found.append(f"{model.name}: {_BANDS.unchecked}, as they hold more than {_MOST_CHECKED:,} compartments.")
+        findings.append(about_sampling.age_bands_too_many_to_check(model.name, _MOST_CHECKED))
     elif aged:
-        found += _against(model, _BANDS, compare)
+        findings += _against(model, _BANDS, compare)
     if model.attendance.groups > 1 and has_rounds:
-        found += _against(model, _GROUPS, compare)
-    return found
+        findings += _against(model, _GROUPS, compare)
+    return findings
 
 
-def _against(model: Model, way: _Way, compare: Callable[[Model], list[Change]]) -> list[str]:
+def _against(model: Model, way: _Way, compare: Callable[[Model], list[Change]]) -> list[Finding]:
     try:
         changes = compare(system_of(model).compiled(way, lambda: way.refined(model)))
     except (InputError, SolveError) as error:
-        return [f"{model.name}: {way.unchecked}, as those gave no result. {' '.join(str(error).split())}"]
+        return [way.unchecked(model.name, one_line(error))]
     size, words = max(changes, key=lambda change: np.nan_to_num(change[0], nan=np.inf), default=(0.0, ""))
-    return [] if size <= 1 else [f"{model.name}: {way.too_coarse.format(words)}"]
+    return [] if size <= 1 else [way.too_coarse(model.name, words)]
 
 
 def largest(names: list[str], usual: np.ndarray, refined: np.ndarray, allowed: float = _OF_LEVELS) -> Change:

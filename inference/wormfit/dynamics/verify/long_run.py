@@ -10,9 +10,10 @@ import numpy as np
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.evaluate import Points
 from wormfit.dynamics.system import system_of
+from wormfit.findings import about_sampling
+from wormfit.findings.finding import Finding
 from wormfit.spec.expressions import algebra
 from wormfit.spec.model import Model
-from wormfit.wording import figure
 
 _PERIODS, _MOST_STRETCHES = 12, 50  # in each stretch that is solved, and the number of those
 _AGREEMENT = 2e-3
@@ -32,10 +33,8 @@ def _start(model: Model, points: Points) -> np.ndarray:
     return (np.column_stack([amounts[name] for name in model.compartments]) / np.bincount(owner))[:, owner]
 
 
-def of_cycle(
-    model: Model, points: Points, cycle: Mapping[str, np.ndarray], growth: np.ndarray
-) -> tuple[list[str], list[str]]:
-    """Doubts and notes about stable cycles, from their amounts at t = 0 and the rate at which a disturbance grows.
+def of_cycle(model: Model, points: Points, cycle: Mapping[str, np.ndarray], growth: np.ndarray) -> list[Finding]:
+    """Check stable cycles, from their amounts at t = 0 and the rate at which a disturbance grows.
 
     Infection that dies out from [initial] says nothing, as it may have started below a breakpoint.
     """
@@ -58,16 +57,7 @@ def of_cycle(
         if has_stopped.any():
             row = int(has_stopped.argmax())
             worst = int(gaps[row].argmax())
-            return [
-                f"{model.name}: followed from [initial], {names[worst]} settles at {figure(now[row, worst])} at the "
-                f"start of each period, and the cycle that was found has {figure(wanted[row, worst])}. So do not use "
-                "that cycle. `wormfit simulate` shows where the model goes."
-            ], []
+            return [about_sampling.cycle_contradicted(model.name, names[worst], now[row, worst], wanted[row, worst])]
         if not (is_open & np.isfinite(now).all(axis=1)).any():
             break
-    if not is_open.any():
-        return [], []
-    return [], [
-        f"{model.name}: followed from [initial] for up to {_PERIODS * _MOST_STRETCHES} periods, the model has not "
-        "reached its cycle, so that is not confirmed. It may take longer to settle, or may never."
-    ]
+    return [about_sampling.cycle_not_reached(model.name, _PERIODS * _MOST_STRETCHES)] if is_open.any() else []

@@ -6,7 +6,9 @@ import numpy as np
 
 from wormfit.dynamics.evaluate import paths
 from wormfit.dynamics.failures import why_unsolved
-from wormfit.errors import SolveError, bad, warn
+from wormfit.errors import SolveError, bad
+from wormfit.findings import about_sampling
+from wormfit.findings.finding import Finding, tell
 from wormfit.spec.events.rounds import Round, require_possible
 from wormfit.spec.measures import prevalence_of
 from wormfit.spec.model import Model
@@ -33,8 +35,7 @@ def trajectory(model: Model, times: np.ndarray) -> dict[str, np.ndarray]:
                     f"No rate may be negative, and a flow out of {name} must stop when it is empty."
                 )
     short = paths(model, {}, times, longest=times[-1] / SHORT_STEPS, rounds=model.timed_rounds).amounts
-    for message in disagreement(model, amounts, {name: path[0] for name, path in short.items()}):
-        warn(message, untrusted=True)
+    tell(*disagreement(model, amounts, {name: path[0] for name, path in short.items()}))
     seen = {name: path[0] for name, path in solved.shown(measures).items() if name not in model.shown}
     for measure in measures:
         if measure.name in seen and measure.is_share and (outside := np.abs(seen[measure.name] - 0.5) > 0.500001).any():
@@ -57,14 +58,10 @@ def require_enough(model: Model, rounds: Sequence[Round], until: float) -> None:
         require_possible(model, each.event, {**state, **dict(each.own), "t": time}, f"{each.where}, at time {time:g}")
 
 
-def disagreement(model: Model, usual: Mapping[str, np.ndarray], short: Mapping[str, np.ndarray]) -> list[str]:
+def disagreement(model: Model, usual: Mapping[str, np.ndarray], short: Mapping[str, np.ndarray]) -> list[Finding]:
     """Why a solve is not to be trusted, if it differs from one whose steps are too short to skip anything."""
     for name, path in usual.items():
         error, size = np.abs(path - short[name]), np.abs(short[name]).max()
         if not np.all(error <= 1e-3 * np.abs(short[name]) + 1e-6 * size + 1e-90):
-            return [
-                f"{model.name}: with shorter steps the solver gives another {name}, so do not use these numbers. A "
-                "rate "
-                "may hang sharply on the state, or the model may be chaotic: smooth the rate, or shorten the time."
-            ]
+            return [about_sampling.shorter_steps_disagree(model.name, name)]
     return []

@@ -8,6 +8,7 @@ import numpy as np
 
 from wormfit.dynamics import evaluate
 from wormfit.errors import bad
+from wormfit.findings import about_plans
 from wormfit.interventions import scenarios as comparing
 from wormfit.interventions.outlook import Outlook, followed, horizon
 from wormfit.interventions.programme import choice
@@ -81,7 +82,7 @@ def value_of(
     model, groups, answer = setting.model, _groups(setting, examining), Answer()
     times = _times(setting, dates, horizon(setting, deciding[1], is_forecast=False) if deciding[0] else np.inf)
     surveys = [plan_survey(setting, examined, clusters, None, "next-survey", "--clusters") for examined in sizes]
-    answer.notes += dict.fromkeys(note for survey in surveys for note in survey.notes)
+    answer.findings += [each for survey in surveys for each in survey.findings]
     tallies = tuple(groups.values())
     options: dict[str, Any] = {"tallies": tallies, "frozen": setting.held, "rounds": setting.rounds}
     start, moments = setting.state_at(setting.now), np.array([setting.now, *times])
@@ -92,7 +93,7 @@ def value_of(
     def cause(draw: int) -> str:
         return setting.why_unsolved(draw, tallies, times[-1]) if np.isfinite(r0[draw]) else "R0 could not be computed"
 
-    answer.add_unsolved(~solved, setting.at_site.strip(), cause)
+    answer.add_unsolved(~solved, setting.site_name, "", cause)
     if answer.doubts:
         return answer
     draws, choices = np.flatnonzero(solved), None
@@ -101,7 +102,7 @@ def value_of(
     if deciding[0]:
         some = replace(setting, points=evaluate.subset(setting.points, draws[few]))
         compared = comparing.compare(replace(some, test=evaluate.subset(setting.test, draws[few])), *deciding, seed)
-        answer.doubts += compared.untrusted
+        answer.findings += [each for each in compared.all_findings if each.is_untrusted]
         choices = _Choices(rows) if (rows := choice.options(compared.rows)) else None
     for at, time in enumerate(times, 1):
         for (label, share), survey in ((pair, x) for pair in zip(groups, shares, strict=True) for x in surveys):
@@ -113,9 +114,7 @@ def value_of(
             row |= {"R0_width": width, "R0_width_after": after, "narrowing": 1 - after / width}
             answer.rows.append(row | (choices.after(*_weights(by_count[few])) if choices else {}))
             if chances @ (1 / np.square(weights).sum(axis=1)) < _FEW_DRAWS:
-                answer.notes.append(
-                    f"A survey of {survey.examined:,} would leave few of the draws, so its figures are rough."
-                )
+                answer.findings.append(about_plans.survey_figures_rough(survey.examined))
     return answer
 
 

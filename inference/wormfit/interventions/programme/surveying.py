@@ -7,16 +7,17 @@ import numpy as np
 from scipy import signal, stats
 
 from wormfit.errors import bad
+from wormfit.findings import about_plans
+from wormfit.findings.finding import Finding
 from wormfit.interventions.setting import Setting
 from wormfit.observations import pools
-from wormfit.wording import counted
 
 
 class Survey(NamedTuple):
     examined: int
     clusters: int | None  # the villages that it is divided among; None if that is not given and does not matter
     test: Mapping[str, np.ndarray]  # by draw: any sensitivity, specificity and clustering
-    notes: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
 
 
 def plan_survey(
@@ -25,7 +26,7 @@ def plan_survey(
     """Fill in what is not given from the study. `where` and `key` name the place that gives the number of clusters."""
     test = dict(setting.test) | ({} if clustering is None else {"clustering": np.full(setting.count, clustering)})
     if not np.any(test.get("clustering", 0.0)):
-        note = f"Without `clustering`, villages do not differ, so {key} changes nothing in {where}."
+        note = about_plans.clusters_unused(key, where)
         return Survey(examined, clusters, test, (note,) if clusters and clusters > 1 and clustering is None else ())
     if clusters is not None:
         return Survey(examined, clusters, test)
@@ -35,8 +36,7 @@ def plan_survey(
     if setting.villages > examined:
         problem = f"the {setting.villages:,} villages surveyed{setting.at_site} outnumber the {examined:,} examined."
         raise bad(where, problem, f"Examine more, or say with {key} how many villages the survey visits.")
-    note = f"In {where}, each survey is divided among {counted(setting.villages, 'village')}, as many as were surveyed."
-    return Survey(examined, setting.villages, test, (note,))
+    return Survey(examined, setting.villages, test, (about_plans.clusters_as_surveyed(where, setting.villages),))
 
 
 def count_chances(survey: Survey, draws: np.ndarray, share: np.ndarray, most: int) -> np.ndarray:

@@ -18,6 +18,8 @@ from typing import Any
 import numpy as np
 
 from wormfit.errors import Fault, InputError, bad, offer
+from wormfit.findings import about_assumptions
+from wormfit.findings.finding import Finding
 from wormfit.observations import clumped, slides
 from wormfit.observations.hosts import Hosts, count_of, hosts_of, in_time_order, sample_of, tables_of, with_counts
 from wormfit.observations.kind import AGES, SMALLEST, Cells, Column, Kind, Problem, Problems, Sample
@@ -342,28 +344,17 @@ class Burden(Kind):
     def allowances(self, sample: Sample) -> list[str]:
         return ["the likeness of one host's successive counts"] if "host_correlation" in sample.parameters else []
 
-    def caveats(self, rows: Sequence[Row]) -> list[str]:
-        found = []
+    def caveats(self, rows: Sequence[Row]) -> list[Finding]:
+        caveats = []
         if multipliers := sorted({row.multiplier for row in rows} - {None, 1.0}):
-            found.append(
-                f"Each `burden` was divided by its multiplier ({listed(f'{x:g}' for x in multipliers)}). A measure's "
-                "`mean` is of what was counted, unless it has multiplied = true."
-            )
+            caveats.append(about_assumptions.burdens_divided(multipliers))
         if any(each.slides > 1 for row in rows for each in row.counts):
-            found.append(
-                "A host's slides count as one host. Unless the measure has its own model of a slide, they are assumed "
-                "to differ only by chance: its `mean` is of one slide, and its `aggregation` is between hosts."
-            )
+            caveats.append(about_assumptions.slides_of_one_host())
         if again := {(row.site, each.individual) for row in rows for each in row.counts if each.individual is not None}:
-            found.append(
-                f"{counted(len(again), 'host')} had the same name in several samples, and are taken as paired, unless "
-                "the measure has its own model of a slide, which treats the samples as independent."
-            )
+            caveats.append(about_assumptions.hosts_paired(len(again)))
         elif len({row.site for row in rows}) < len(rows):
-            found.append(
-                "No host is taken to be counted twice. If some were, name them with --column individual=HEADING."
-            )
-        return found
+            caveats.append(about_assumptions.hosts_not_paired())
+        return caveats
 
     def in_all(self, rows: Sequence[Row]) -> str:
         named = {(row.site, each.individual) for row in rows for each in row.counts if each.individual is not None}

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from wormfit.findings import about_assumptions
+from wormfit.findings.finding import Finding
 from wormfit.observations.kind import Column, Sample
 from wormfit.observations.row import Row
 from wormfit.observations.share import SHARE_COLUMNS, Share
-from wormfit.wording import listed
 
 
 def _log_kernel(xp: Any, gammaln: Any, share: Any, mean: Any, size: Any) -> Any:
@@ -63,10 +64,9 @@ class Prevalence(Share):
     def likelihood_in_words(self, sample: Sample) -> str:
         return "the binomial kernel of a survey with the same standard error for published shares"
 
-    def caveats(self, rows: Sequence[Row]) -> list[str]:
-        notes = listed(dict.fromkeys(row.note.rstrip(".") for row in rows if row.note), 2)
-        text = "Published shares stand in for counts, so the result is provisional on their standard errors"
-        return [f"{text} ({notes})." if notes else f"{text}."]
+    def caveats(self, rows: Sequence[Row]) -> list[Finding]:
+        remarks = dict.fromkeys(row.note.rstrip(".") for row in rows if row.note)
+        return [about_assumptions.published_shares(list(remarks))]
 
     def in_words(self, row: Row) -> str:
         return f"{row.prevalence:,.10g} ± {row.standard_error:g}"

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from wormfit.bayes.model.effects import ASSOCIATION, Effect
+from wormfit.bayes.model.effects import Effect
+from wormfit.findings import about_assumptions
 from wormfit.report.figures import canvas as c
 from wormfit.report.figures.canvas import Picture, styled
 from wormfit.report.pages.page import Block, Bullets, Fold, Table
@@ -63,7 +64,8 @@ def section(results: Results) -> Iterator[Block]:
     summary = results.summary
     if sentences := in_words(results):
         yield Bullets(sentences)
-        yield f"Each ratio has the other terms at their reference levels or means, in an average group. {ASSOCIATION}"
+        caveat = about_assumptions.effect_is_association()
+        yield f"Each ratio has the other terms at their reference levels or means, in an average group. {caveat}"
     for number, effect in enumerate(effects, 1):
         name = effect.quantity
         if effect.design.columns:

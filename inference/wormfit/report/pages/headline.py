@@ -5,6 +5,7 @@ from typing import Any
 
 from wormfit.bayes.sampling.diagnostics import MAX_R_HAT, MIN_ESS
 from wormfit.dynamics import cautions
+from wormfit.findings import about_sampling
 from wormfit.interventions import further_rounds
 from wormfit.report.pages import plain
 from wormfit.report.results import Results
@@ -36,7 +37,7 @@ def next_step(results: Results) -> str:
         return "To fit the data, give the same command without --prior-only."
     if summary["converged"]:
         return "To see how your data were read: `wormfit check FOLDER/inputs/survey.csv`." if _misses(results) else ""
-    found, has_peaks = summary["diagnostics"], any("separate peaks" in text for text in summary["warnings"])
+    found, has_peaks = summary["diagnostics"], results.has(about_sampling.separate_peaks)
     is_short = min(found["min_ess_bulk"], found["min_ess_tail"]) < MIN_ESS or (found["max_r_hat"] or 2) > MAX_R_HAT
     if is_short and not has_peaks:
         draws = max(4000, 2 * summary["sampler"]["draws"])

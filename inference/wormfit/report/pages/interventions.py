@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from wormfit.dynamics import cautions
+from wormfit.findings.finding import texts
 from wormfit.interventions import further_rounds
 from wormfit.interventions.scenarios import DRAWS
 from wormfit.report.figures import intervention_figures
@@ -35,7 +36,7 @@ def further(results: Results) -> Iterator[Block]:
     for row in rows:
         yield _chances(results, row)
     yield Bullets(plain.rounds_in_full(results))
-    yield from cautions.of_attendance(results.problem.model)
+    yield from texts(cautions.of_attendance(results.problem.model))
     yield "`wormfit rounds` takes another goal, interval or coverage, uses more of the draws, and covers every site."
 
 

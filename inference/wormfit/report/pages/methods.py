@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from wormfit.findings import about_sampling
 from wormfit.report.results import Results
 from wormfit.spec.events import aims
 from wormfit.spec.model import Model
@@ -130,7 +131,7 @@ def methods(results: Results) -> Iterator[str]:
         else "The fit did not converge.",
         "Intervals are central 95% credible intervals.",
     ]
-    if any(text.startswith("Sampling was repeated") for text in summary["warnings"]):
+    if results.has(about_sampling.sampling_repeated):
         sentences.append("These settings were reached after an earlier try failed its checks.")
     if len(results.prcc):
         sentences.append(

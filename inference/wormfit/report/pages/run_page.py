@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from wormfit.bayes.posterior import interval
+from wormfit.findings.finding import Severity, texts
 from wormfit.report import series
 from wormfit.report.figures import burden_figures, curve_figures, fit_figures, sensitivity_figures
 from wormfit.report.figures.canvas import Picture, stamp
@@ -50,7 +51,7 @@ def run_page(results: Results) -> Page:
         if (blocks := [stamp(b, results.doubt) if isinstance(b, Picture) else b for b in _drawn(part, results)])
     ]
     summary, questions = results.summary, plain.questions(results)
-    warnings = [text for text in summary["warnings"] if text not in summary["findings"]]
+    warnings = [*texts(results.findings, Severity.UNTRUSTED), *texts(results.findings, Severity.WARNING)]
     has_density = not results.problem.no_r0 and "prior" in results.tree.children
     picture = stamp(fit_figures.r0_density(results), results.doubt) if has_density else None
     if results.present or "resistance" in summary or len(results.unseen) == len(results.problem.sites):
@@ -72,7 +73,7 @@ def run_page(results: Results) -> Page:
         mark=results.doubt,
         reasons=[] if questions else warnings,
         warnings=warnings if questions else [],
-        caveats=summary["caveats"],
+        caveats=[*summary["caveats"], *summary["notes"]],
         questions=questions,
         headline=picture,
         tables={name: table for name, table in tables.items() if table},

@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator
 
-from wormfit.bayes.checks.findings import SENSITIVE
 from wormfit.bayes.sampling.accuracy import ERROR_THAT_MATTERS, error_matters
 from wormfit.bayes.sampling.diagnostics import MAX_R_HAT, MIN_ESS
+from wormfit.findings import about_fits, about_sampling
+from wormfit.findings.finding import texts
 from wormfit.report.pages.page import Block, Bullets, Check, Table
 from wormfit.report.results import Results
 from wormfit.wording import counted, figure, listed
@@ -60,7 +61,7 @@ def _computing(results: Results) -> Iterator[Check]:
         "The searches disagree.": found["max_r_hat"] is None or found["max_r_hat"] > MAX_R_HAT,
         "They were too short to be precise.": min(found["min_ess_bulk"], found["min_ess_tail"]) < MIN_ESS,
         "They stumbled at some values, which may be missing from the answer.": found["divergences"] > 0,
-        "There is more than one answer.": any("separate peaks" in text for text in summary["warnings"]),
+        "There is more than one answer.": results.has(about_sampling.separate_peaks),
     }
     failed = [text for text, is_so in faults.items() if is_so]
     yield Check(
@@ -161,15 +162,15 @@ def _learning(results: Results) -> Iterator[Check]:
     if not (findings := summary.get("findings")):
         return
     figures, doubt, remedy = summary.get("checks", {}), "", ""
-    found = [text for text in findings if text.startswith("R0 was")]
-    if any(text.startswith("R0 was not") for text in found):
+    not_learnt = about_fits.r0_fixed, about_fits.r0_not_learnt
+    found = texts(x for x in results.findings if x.is_a(*not_learnt, about_fits.r0_moved, about_fits.r0_narrowed))
+    if results.has(*not_learnt):
         doubt, remedy = (
             "R0 comes from its prior, and not from the data",
             "Do not quote R0 as a finding. It needs other data.",
         )
-    elif (figures.get("power_scaling", {}).get("priors") or 0.0) >= SENSITIVE:
-        each = {name: x or 0.0 for name, x in figures["power_scaling"]["by_prior"].items()}
-        name = max(each, key=lambda name: each[name])
+    elif sensitive := [each for each in results.findings if each.is_a(about_fits.r0_sensitive_to_priors)]:
+        name = sensitive[0].values["prior"]
         most = "R0 itself" if name == results.problem.sampled_r0 else results.in_words(name)
         found.append(f"It also leans on the priors, and most on that of {most}.")
         doubt, remedy = (

@@ -12,18 +12,22 @@ from wormfit.bayes.model.draws import check_solvable
 from wormfit.bayes.model.posing import pose
 from wormfit.bayes.model.problem import Problem
 from wormfit.dynamics import cautions
-from wormfit.errors import InputError, SolveError, bad, warn
+from wormfit.errors import InputError, SolveError, bad, one_line
+from wormfit.findings import about_runs
+from wormfit.findings.finding import tell
 from wormfit.interventions import outlook, scenarios, today
 from wormfit.interventions.programme import plans
 from wormfit.interventions.setting import Answer
 from wormfit.observations.row import Row, by_site
 from wormfit.report.text import plain
-from wormfit.runs.batches import journal, output, remarks, stored
+from wormfit.runs.batches import journal, output, stored
 from wormfit.runs.batches.marks import digest
 from wormfit.runs.batches.site import AHEAD, fit_site, look_ahead
 from wormfit.runs.batches.stored import Batch, Question
 from wormfit.runs.inputs import Inputs
+from wormfit.runs.results import caveats
 from wormfit.runs.results.programme import check_outlook
+from wormfit.runs.storage import stored_findings
 from wormfit.runs.storage.folders import BATCH
 from wormfit.spec import times
 from wormfit.spec.files import PathLike
@@ -79,8 +83,7 @@ def batch(
     with BATCH.locked(out) as folder:
         BATCH.require_unedited(out)
         first = _check(study, sites)
-        for message in cautions.of_model(study.model):
-            warn(message)
+        tell(*cautions.of_model(study.model))
         with cluster.connect(workers, scheduler) as spread:
             results = journal.begin(inputs, folder, force, may_reweight)
             stored.keep_inputs(inputs, folder, keep_originals)
@@ -90,13 +93,12 @@ def batch(
             opened = Batch.opened(folder)
             results = _looking_ahead(opened, results, spread)
             table = output.write(opened, results)
-            for doubt in output.doubts_of(results, study.prior_free):
-                warn(doubt)
+            tell(*output.doubts_of(results, study.prior_free))
             if study.scenarios and table["converged"].any():
                 listed, ahead = opened.inputs.study.scenarios, outlook.of_study(opened.inputs.study)
                 work = partial(scenarios.compare, scenarios=listed, outlook=ahead, seed=inputs.seed)
-                rows, notes = opened.ask(Question(work, scenarios.DRAWS), None, spread)
-                table = output.write(opened, results, rows, notes)
+                rows, findings = opened.ask(Question(work, scenarios.DRAWS), None, spread)
+                table = output.write(opened, results, rows, findings)
                 table.attrs |= plain({"totals": plans.totals(rows), "plan": plans.best_plan(rows)})
         BATCH.warn_of_leftovers(out)
     return table
@@ -111,7 +113,7 @@ def _fit(inputs: Inputs, left: list[str], folder: Path, may_reweight: bool, spre
         for index, result in spread(fit_site, tasks):
             site, entry = left[index], result
             if isinstance(result, BaseException):
-                entry = {"converged": False, "error": " ".join(str(result).split())}
+                entry = {"converged": False, "error": one_line(result)}
             if draws := entry.pop("draws", None):
                 stored.keep_draws(folder, site, draws)
             results[site] = {"site": site, **entry}
@@ -124,15 +126,13 @@ def _fit(inputs: Inputs, left: list[str], folder: Path, may_reweight: bool, spre
 
 def _looking_ahead(batch: Batch, fits: Results, spread: cluster.Spread) -> Results:
     """Add to each site's fit what can change without a new fit: its present level, further rounds and caveats."""
-    study, results, untrusted = batch.inputs.study, dict(fits), dict[str, list[str]]()
+    study, results = batch.inputs.study, dict(fits)
+    findings = {site: stored_findings.of_site(entry) for site, entry in fits.items() if "R0_median" in entry}
     question = Question(partial(look_ahead, outlook=outlook.of_study(study)), scenarios.DRAWS)
     for site, result in batch.answers(question, batch.sites, spread).items():
-        answer = result if isinstance(result, Answer) else Answer([{}], doubts=[" ".join(str(result).split())])
+        answer = result if isinstance(result, Answer) else Answer([{}], [about_runs.site_failed(one_line(result))])
         results[site] = {key: x for key, x in fits[site].items() if key not in AHEAD} | answer.rows[0]
-        results[site]["doubts"] = [*fits[site].get("doubts", ()), *answer.doubts, *answer.notes]
-        untrusted |= {site: answer.doubts} if answer.doubts else {}
-    for site in (site for site, entry in results.items() if "caveats" in entry):
-        results[site] = results[site] | {"caveats": list(dict.fromkeys([*study.caveats, *results[site]["caveats"]]))}
-    for doubt in remarks.gathered(untrusted, "The column `doubts` of sites.csv has each site's."):
-        warn(doubt, untrusted=True)
+        findings[site] += answer.findings
+    for site, of_site in findings.items():
+        results[site] = results[site] | {"codes": stored_findings.to_stored([*caveats.of_author(study), *of_site])}
     return results

@@ -7,6 +7,8 @@ import pandas as pd
 
 from wormfit.bayes.sampling.reweighting import MOST_UNSOLVED
 from wormfit.dynamics import cautions
+from wormfit.findings import about_fits, about_sampling
+from wormfit.findings.finding import Finding, Severity, texts
 from wormfit.interventions.programme import plans
 from wormfit.interventions.scenarios import for_a_table
 from wormfit.report.pages.batch_page import batch_page
@@ -16,46 +18,39 @@ from wormfit.runs.batches import journal, remarks
 from wormfit.runs.batches.site import AHEAD, NUTS
 from wormfit.runs.batches.stored import Batch
 from wormfit.runs.storage.folders import BATCH, PAGES
-from wormfit.wording import SMALL_ERROR, listed
+from wormfit.runs.storage.stored_findings import of_site
+from wormfit.wording import SMALL_ERROR
 
 COLUMNS = ["site", "R0_median", "R0_low", "R0_high", "converged", "error", "probability_free", "provisional"]
 COLUMNS += ["method", "ess", "pareto_k", "conflicts", "doubts", "caveats", "findings", "examined", "positive", *AHEAD]
+_SEVERITIES = {  # of the findings in these columns
+    "doubts": (Severity.UNTRUSTED, Severity.WARNING),
+    "caveats": (Severity.CAVEAT,),
+    "findings": (Severity.CHECK, Severity.NOTE),
+}
 Results: TypeAlias = Mapping[str, Mapping[str, Any]]
 Rows: TypeAlias = Sequence[Mapping[str, Any]]
 
 
-def _gathered(results: Results, key: str) -> list[str]:
-    by_site = {site: found[key] for site, found in sorted(results.items()) if key in found}
-    return remarks.gathered(by_site, f"The column `{key}` of sites.csv has each site's.")
+def _gathered(results: Results, column: str) -> list[Finding]:
+    by_site = {site: of_site(entry) for site, entry in sorted(results.items()) if "R0_median" in entry}
+    return remarks.gathered(by_site, f"The column `{column}` of sites.csv has each site's.", *_SEVERITIES[column])
 
 
-def doubts_of(results: Results, prior_free: float) -> list[str]:
+def doubts_of(results: Results, prior_free: float) -> list[Finding]:
     """Reasons for doubt besides failure to converge."""
-    doubts = []
-    if odd := {site: found["conflicts"] for site, found in sorted(results.items()) if found.get("conflicts")}:
-        names = listed(sorted({name for names in odd.values() for name in names}), 5)
-        doubts.append(
-            f"At {len(odd):,} of {len(results):,} sites ({listed(odd, 5)}), the data conflict with the prior of "
-            f"{names}, so R0 there is a compromise between them. Check those sites' counts, and the priors. The "
-            "column `conflicts` marks each."
-        )
+    doubts, in_order = [], sorted(results.items())
+    if odd := {site: entry["conflicts"] for site, entry in in_order if entry.get("conflicts")}:
+        names = sorted({name for names in odd.values() for name in names})
+        doubts.append(about_fits.prior_conflict_at_sites(list(odd), len(results), names))
     doubts += _gathered(results, "doubts")
-    if free := sorted(site for site, found in results.items() if found.get("may_be_free")):
-        doubts.append(
-            f"From a prior chance of {prior_free:.0%}, there is a chance of no infection at {listed(free, 5)}. It is "
-            "in the column `probability_free`, and R0 there holds only if infection is present."
-        )
-    if unsolved := {site: found["unsolved"] for site, found in sorted(results.items()) if found.get("unsolved")}:
-        doubts.append(
-            f"At {listed(unsolved, 5)}, up to {100 * max(unsolved.values()):.2g}% of the simulations from the priors "
-            "failed to solve, and are left out. Those near them fit the data so badly that they could hold under "
-            f"{MOST_UNSOLVED:.0%} of a posterior."
-        )
-    errors = {site: found.get("probability_free_error") or 0.0 for site, found in results.items()}
-    if rough := sorted(site for site, error in errors.items() if error >= SMALL_ERROR):
-        doubts.append(
-            f"At {listed(rough, 5)}, probability_free has a Monte Carlo error of up to {max(errors.values()):.3f}."
-        )
+    if free := [site for site, entry in in_order if entry.get("may_be_free")]:
+        doubts.append(about_fits.sites_may_be_free(prior_free, free))
+    if unsolved := {site: entry["unsolved"] for site, entry in in_order if entry.get("unsolved")}:
+        doubts.append(about_sampling.simulations_unsolved(list(unsolved), max(unsolved.values()), MOST_UNSOLVED))
+    errors = {site: entry.get("probability_free_error") or 0.0 for site, entry in in_order}
+    if rough := [site for site, error in errors.items() if error >= SMALL_ERROR]:
+        doubts.append(about_fits.freedom_rough(rough, max(errors.values())))
     return doubts
 
 
@@ -69,8 +64,10 @@ def _table(batch: Batch, results: Results) -> pd.DataFrame:
         table[column] = pd.array([sum(own) if own else None for own in counts], "Int64")
     # The first journals name no method, as there was only one.
     table["method"] = table["method"].astype(object).mask(table["method"].isna() & table["R0_median"].notna(), NUTS)
-    for column in ("conflicts", "doubts", "caveats", "findings"):
-        table[column] = [" ".join(results.get(site, {}).get(column, ())) for site in table["site"]]
+    table["conflicts"] = [" ".join(results.get(site, {}).get("conflicts", ())) for site in table["site"]]
+    findings = [[each.at("") for each in of_site(results.get(site, {}))] for site in table["site"]]
+    for column, severities in _SEVERITIES.items():
+        table[column] = [" ".join(texts(listing, *severities)) for listing in findings]
     table["provisional"] = [site in sites and all(row.is_provisional for row in sites[site]) for site in table["site"]]
     return table
 
@@ -89,13 +86,13 @@ def _plan_table(rows: Rows) -> pd.DataFrame:
     return frame[[*frame.columns.drop("doubts"), "doubts"]]
 
 
-def write(batch: Batch, results: Results, scenarios: Rows = (), notes: Sequence[str] = ()) -> pd.DataFrame:
+def write(batch: Batch, results: Results, scenarios: Rows = (), of_scenarios: Sequence[Finding] = ()) -> pd.DataFrame:
     """Write the tables and the report, and return sites.csv. Without `scenarios`, any earlier plan is removed."""
     study, table, places = batch.inputs.study, _table(batch, results), batch.record["places"]
-    table.attrs["caveats"] = _gathered(results, "caveats")
-    caveats = [*table.attrs["caveats"], *cautions.of_model(study.model), *batch.record["notes"]]
-    plan = plan_of(study.model, scenarios, notes)
-    page = batch_page(study.title, table, doubts_of(results, study.prior_free), caveats, places, plan)
+    table.attrs["caveats"] = texts(_gathered(results, "caveats"))
+    caveats = [*table.attrs["caveats"], *texts(cautions.of_model(study.model)), *batch.record["notes"]]
+    plan = plan_of(study.model, scenarios, texts(of_scenarios))
+    page = batch_page(study.title, table, texts(doubts_of(results, study.prior_free)), caveats, places, plan)
     tables = {"sites.csv": table}
     if scenarios:
         tables |= {"plan.csv": _plan_table(scenarios), "scenarios.csv": pd.DataFrame(for_a_table(scenarios))}

@@ -17,14 +17,17 @@ from wormfit.bayes.sampling import accuracy
 from wormfit.bayes.sampling.accuracy import Plan
 from wormfit.bayes.sampling.reweighting import reweighted
 from wormfit.dynamics.xla import engine
+from wormfit.findings.finding import Finding, texts
 from wormfit.interventions import present
 from wormfit.interventions.further_rounds import MOST
 from wormfit.interventions.outlook import Outlook
 from wormfit.interventions.setting import Answer, Setting
 from wormfit.observations.row import Row
 from wormfit.report.text import plain
-from wormfit.runs.results.assessment import assess, surviving
+from wormfit.runs.results.assessment import assess
 from wormfit.runs.results.caveats import caveats_of_fit
+from wormfit.runs.results.surviving import surviving
+from wormfit.runs.storage.stored_findings import to_stored
 from wormfit.spec.study import Study
 
 _KEPT = 256  # draws, for later questions
@@ -53,7 +56,7 @@ def fit_site(study: Study, rows: Sequence[Row], seed: int, may_reweight: bool) -
 
     drawn = posterior.predicted(problem, fitted.draws, fitted.expected, random)
     how = {"method": NUTS, "ess": round(fitted.diagnostics.min_ess_bulk)}
-    return plain(_described(fitted.plan, drawn, prior, fitted.failures, fitted.notes) | how) | _kept(
+    return plain(_described(fitted.plan, drawn, prior, fitted.failures, fitted.findings) | how) | _kept(
         problem, fitted.draws, seed
     )
 
@@ -71,22 +74,22 @@ def look_ahead(setting: Setting, outlook: Outlook) -> Answer:
     """Return one row, with a site's level at `as_of` and the further rounds that it needs."""
     cells: dict[str, Any] = {}
     answer = Answer([cells])
-    with surviving("The present prevalence", answer.notes, answer.doubts):
+    with surviving("The present prevalence", answer.findings, is_answer=True):
         now = present.present(setting, outlook) if present.has_present(setting.model, outlook) else Answer()
         for row in () if now.doubts else now.rows:
             cells |= {f"prevalence_{end}": row[end] for end in ("median", "low", "high")}
             cells |= {key: row[key] for key in ("as_of", "goal", "probability_below_goal")}
-        answer.extend(now)
-    with surviving("The count of further rounds", answer.notes, answer.doubts):
+        answer.findings += now.findings
+    with surviving("The count of further rounds", answer.findings, is_answer=True):
         further = present.rounds_as_before(setting, outlook, in_brief=True)
         for row in further.rows:
             cells |= {f"rounds_{end}": f"over {MOST}" if x is None else x for end, x in row["to_goal"].items()}
-        answer.extend(further)
+        answer.findings += further.findings
     return answer
 
 
 def _described(
-    plan: Plan, drawn: Predicted, prior: Callable[[], Predicted], failures: list[str], notes: list[str]
+    plan: Plan, drawn: Predicted, prior: Callable[[], Predicted], failures: list[Finding], findings: list[Finding]
 ) -> dict[str, Any]:
     problem, assessed = plan.problem, assess(plan, drawn, prior, converged=not failures, in_batch=True)
     found: dict[str, Any] = {f"R0_{end}": value for end, value in interval(drawn.draws["R0"]).items()}
@@ -94,10 +97,8 @@ def _described(
         found |= {"probability_free": free.probability, "probability_free_error": free.error}
     return found | {
         "converged": not (failures or assessed.doubts),
-        "error": "; ".join([*failures, *assessed.doubts]),
+        "error": " ".join(texts([*failures, *assessed.doubts])),
         "may_be_free": bool(assessed.of_freedom),
         "conflicts": assessed.checks.conflicts if assessed.checks else [],
-        "doubts": [*notes, *problem.notes, *assessed.warnings],
-        "caveats": caveats_of_fit(problem),
-        "findings": assessed.checks.findings if assessed.checks else [],
+        "codes": to_stored([*findings, *problem.findings, *caveats_of_fit(problem), *assessed.findings]),
     }

@@ -15,7 +15,9 @@ import wormfit
 from wormfit import cluster, progress
 from wormfit.bayes.model.posing import pose
 from wormfit.dynamics.xla import engine
-from wormfit.errors import SolveError, bad, require_known, warn
+from wormfit.errors import SolveError, bad, one_line, require_known
+from wormfit.findings import about_runs
+from wormfit.findings.finding import Finding, Severity, tell, texts
 from wormfit.interventions import today
 from wormfit.interventions.setting import Answer, of_run
 from wormfit.interventions.today import AsOf
@@ -27,9 +29,9 @@ from wormfit.runs.inputs import Inputs
 from wormfit.runs.results.summary import versions
 from wormfit.runs.storage import batch_upgrades, stored_inputs
 from wormfit.runs.storage.folders import BATCH, explained, writing_file
+from wormfit.runs.storage.stored_findings import from_stored, of_site, to_stored
 from wormfit.spec.study import Study
 from wormfit.spec.times import Moment
-from wormfit.wording import listed
 
 _LACKING = "An earlier release fitted this site, and kept no draws. Fit the batch again with --force."
 _INPUTS = ("study.toml", "model.toml", "survey.csv", "history.csv", "site-values.csv")
@@ -48,7 +50,7 @@ def keep_inputs(inputs: Inputs, folder: Path, keep_originals: bool) -> None:
     record = {
         "spoilt": {site: why for survey in inputs.surveys for site, why in survey.spoilt.items()},
         "places": {site: place for survey in inputs.surveys for site, place in survey.places.items()},
-        "notes": [*inputs.reading, *inputs.notes],
+        "notes": [*inputs.reading, *texts(inputs.findings)],
     }
     originals = stored_inputs.originals_of(inputs).kept(keep_originals)
     with BATCH.updating(folder, "inputs/.*" if keep_originals else "inputs/[^/]*", journal.KEPT) as staging:
@@ -73,7 +75,8 @@ def _answer(question: Question, as_of: AsOf, study: Study, rows: list[Row], stor
     answer.rows = [{key: row[key] for key in row if key not in ("t", "curves")} for row in answer.rows]
     for row in (row for row in answer.rows if "by_draw" in row):  # these fill most of the folder
         row["by_draw"] = {key: [float(f"{x:.8g}") for x in values] for key, values in row["by_draw"].items()}
-    return dict(plain(vars(answer)))
+    stored_answer = {"findings": to_stored(answer.findings), "row_errors": to_stored(answer.row_errors)}
+    return dict(plain({"rows": answer.rows, **stored_answer}))
 
 
 def _with_arrays(row: dict[str, Any]) -> dict[str, Any]:
@@ -109,10 +112,7 @@ class Batch:
             )
         inputs = stored_inputs.of_batch(folder)
         if outdated := batch_upgrades.given_together(inputs, inputs.revision):
-            warn(
-                f"An earlier release fitted {listed(outdated, 5)}, where events that were given together each reached "
-                "their own random hosts. Give the `wormfit batch` command again, to fit those sites afresh."
-            )
+            tell(about_runs.sites_outdated(outdated))
         return Batch(folder, inputs)
 
     @cached_property
@@ -168,13 +168,14 @@ class Batch:
                     keep({"site": left[index], "draws": draws[left[index]], **result})
                 advance(1)
         for entry in kept():
-            results[entry["site"]] = Answer(list(map(_with_arrays, entry["rows"])), entry["notes"], entry["doubts"])
+            rows = list(map(_with_arrays, entry["rows"]))
+            results[entry["site"]] = Answer(rows, from_stored(entry["findings"]), from_stored(entry["row_errors"]))
         return {site: results[site] for site in draws}
 
     def ask(
         self, question: Question, site: str | None, spread: cluster.Spread
-    ) -> tuple[list[dict[str, Any]], list[str]]:
-        """Return the rows and the notes of every site, or of one, and give the warnings.
+    ) -> tuple[list[dict[str, Any]], list[Finding]]:
+        """Return the rows and the gathered findings of every site, or of one, and give the warnings.
 
         Each row says whether its site `converged`, and has its `doubts`. A site with no answer has one bare row.
         """
@@ -193,25 +194,24 @@ class Batch:
             if reasons[name]:
                 rows.append({"site": name, "converged": False, "doubts": reasons[name]})
             else:
-                doubts = " ".join(self.fitted[name].get("doubts", ()))
-                rows += (row | {"converged": True, "doubts": doubts} for row in answers[name].rows)
+                rows += (row | {"converged": True, "doubts": self._doubts_of_fit(name)} for row in answers[name].rows)
         answered = {name: answer for name, answer in answers.items() if not reasons[name]}
-        notes = remarks.gathered({x: answer.notes for x, answer in answered.items()}, "Ask with --site for one site's.")
-        for note in notes:
-            warn(note)
-        if doubted := [name for name in answered if self.fitted[name].get("doubts")]:
-            warn(f"The fits of {listed(doubted, 5)} have warnings, which their rows carry in `doubts`.")
+        findings = remarks.gathered({x: answered[x].findings for x in answered}, "Ask with --site for one site's.")
+        tell(*findings)
+        if doubted := [name for name in answered if self._doubts_of_fit(name)]:
+            tell(about_runs.sites_have_warnings(doubted))
         if failed := [name for name in wanted if reasons[name]]:
-            first = f"At {failed[0]}: {reasons[failed[0]]}"
-            warn(f"There is no answer for {listed(failed, 5)}: the column `doubts` says why. {first}", untrusted=True)
-        errors = {name: answer.untrusted for name, answer in answered.items() if answer.untrusted}
-        for error in remarks.gathered(errors, "The column `error` has each scenario's."):
-            warn(error, untrusted=True)
-        return rows, notes
+            tell(about_runs.sites_unanswered(failed, reasons[failed[0]]))
+        errors = {name: answer.row_errors for name, answer in answered.items() if answer.row_errors}
+        tell(*remarks.gathered(errors, "The column `error` has each scenario's."))
+        return rows, findings
+
+    def _doubts_of_fit(self, site: str) -> str:
+        return " ".join(texts(of_site(self.fitted[site]), Severity.UNTRUSTED, Severity.WARNING))
 
     def _why_unanswered(self, site: str, result: Answer | BaseException | None) -> str:
         if isinstance(result, Answer):
-            return " ".join(result.doubts)
+            return " ".join(texts(each.at("") for each in result.doubts))
         if result is not None:
-            return " ".join(str(result).split()) or type(result).__name__
+            return one_line(result) or type(result).__name__
         return _LACKING if self.fitted[site]["converged"] else str(self.fitted[site]["error"])

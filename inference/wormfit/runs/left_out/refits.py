@@ -75,7 +75,7 @@ class Refitter:
         except (InputError, SolveError) as error:
             raise RefitError(f"The refit without {unit.name} failed: {' '.join(str(error).split())}") from error
         if fitted.failures:
-            raise RefitError(f"The refit without {unit.name} did not converge: {_shortfall(fitted)}.")
+            raise RefitError(f"The refit without {unit.name} did not converge. {_shortfall(fitted)}")
         log_likelihood = unit.log_likelihood(observations_at(problem, fitted.draws, fitted.expected))
         return _Posterior(weight, log_likelihood.reshape(fitted.settings.chains, -1))
 
@@ -84,7 +84,7 @@ def _shortfall(fitted: Fit) -> str:
     """Say why a refit is not to be trusted, without advising sampler options that `compare` does not have."""
     diagnostics = fitted.diagnostics
     if fitted.peaks or diagnostics.converged:
-        return fitted.failures[0]
+        return str(fitted.failures[0])
     effective_draws = min(diagnostics.min_ess_bulk, diagnostics.min_ess_tail)
     divergences = counted(diagnostics.divergences, "divergence")
-    return f"it had an R-hat of {diagnostics.max_r_hat:.3f}, {effective_draws:.0f} effective draws and {divergences}"
+    return f"It had an R-hat of {diagnostics.max_r_hat:.3f}, {effective_draws:.0f} effective draws and {divergences}."

@@ -10,7 +10,8 @@ from wormfit.bayes.model.draws import Draws
 from wormfit.bayes.model.effects import Effect
 from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.posterior import interval
-from wormfit.wording import listed
+from wormfit.findings import about_fits
+from wormfit.findings.finding import Finding
 
 _TANGLED = 0.8  # the correlation from which two terms are not told apart
 _LEARNT = 0.25  # the narrowing below which the prior decides
@@ -62,20 +63,17 @@ def _by_group(problem: Problem, effect: Effect, draws: Draws) -> dict[str, dict[
     return {name: {level: interval(x * factor) for level, x in own.items()} for name, own in found.items()}
 
 
-def doubts(problem: Problem, draws: Draws) -> list[str]:
+def doubts(problem: Problem, draws: Draws) -> list[Finding]:
     """Where terms cannot be told apart, or the prior decides one."""
-    found, owners = [], {}
+    findings, owners = [], {}
     for effect in problem.effects if problem.study.formulas else ():
         for term, own in effect.design.columns.items():
             owners[effect.coefficients[term]] = {(effect.quantity, name) for name, _ in own}
         owners |= {group.spread: {(effect.quantity, f"sd({group.name})")} for group in effect.groups}
     for a, b in combinations(owners, 2):  # the levels of one category all move with their reference
         if owners[a].isdisjoint(owners[b]) and abs(r := np.corrcoef(draws[a], draws[b])[0, 1]) >= _TANGLED:
-            found.append(
-                f"The effects “{a}” and “{b}” cannot be told apart in these data (correlation {r:+.2f}). Quote neither "
-                "alone, or keep one in the formula."
-            )
+            findings.append(about_fits.effects_confounded(a, b, r))
     scores = {name: problem.priors[name].normal_scores(draws[name]) for name in owners}
-    if weak := [f"“{name}”" for name, x in scores.items() if x.std() > 1 - _LEARNT]:
-        found.append(f"The prior decides {listed(weak)} more than the data do. Do not quote that as a finding.")
-    return found
+    if weak := [name for name, x in scores.items() if x.std() > 1 - _LEARNT]:
+        findings.append(about_fits.effects_from_prior(weak))
+    return findings

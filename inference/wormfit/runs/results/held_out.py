@@ -13,13 +13,14 @@ from wormfit.bayes.model.draws import Draws
 from wormfit.bayes.posterior import OBSERVED
 from wormfit.bayes.sampling import accuracy
 from wormfit.bayes.sampling.accuracy import Plan
+from wormfit.findings import about_fits
+from wormfit.findings.finding import Finding
 from wormfit.observations.row import Row
 
 _LEVEL = 0.01  # the chance that so many misses, or so wide a one, come of a sound model, were they independent
-_REMEDY = "Do not plan on its forecasts until the model or its history accounts for that."
 
 
-def predicted(plan: Plan, draws: Draws, random: np.random.Generator) -> tuple[Draws, dict[str, Any], list[str]]:
+def predicted(plan: Plan, draws: Draws, random: np.random.Generator) -> tuple[Draws, dict[str, Any], list[Finding]]:
     """By draw and held row, what it might show and what is expected; how well that went; and warnings."""
     whole, first = plan.problem.whole, len(plan.problem.rows)
     location = accuracy.exact_expectations(replace(plan, problem=whole), draws)
@@ -31,18 +32,14 @@ def predicted(plan: Plan, draws: Draws, random: np.random.Generator) -> tuple[Dr
     above, below = int((seen > high).sum()), int((seen < low).sum())
     log_score = float((special.logsumexp(scores, axis=0) - np.log(len(scores))).sum())
     is_far_out = _far_out(seen, simulated).any()  # one row can be enough
-    notes = []
     if is_far_out or stats.binom.sf(above + below - 1, len(seen), 0.05) < _LEVEL:
-        notes.append(
-            f"The fit does not predict the rows that were held out: of {len(seen)}, {above} are above their 95% "
-            f"intervals and {below} below. {_REMEDY}"
-        )
+        findings = [about_fits.held_out_rows_missed(len(seen), above, below)]
     else:
-        notes += missed_totals(whole.rows[first:], seen, simulated)
-    return rows, {"rows": len(seen), "covered": len(seen) - above - below, "log_score": log_score}, notes
+        findings = missed_totals(whole.rows[first:], seen, simulated)
+    return rows, {"rows": len(seen), "covered": len(seen) - above - below, "log_score": log_score}, findings
 
 
-def missed_totals(rows: Sequence[Row], seen: np.ndarray, simulated: np.ndarray) -> list[str]:
+def missed_totals(rows: Sequence[Row], seen: np.ndarray, simulated: np.ndarray) -> list[Finding]:
     """Like rows, added up. Small counts can each lie in their intervals while all of them err the same way."""
     groups = like_rows(rows, lambda row: True)
     weights = np.array([row.kind.weight(row) for row in rows])
@@ -51,15 +48,12 @@ def missed_totals(rows: Sequence[Row], seen: np.ndarray, simulated: np.ndarray) 
         return np.stack([(values[..., own] * weights[own]).sum(axis=-1) for own in groups], axis=-1)
 
     totals, simulated_totals = summed(seen), summed(simulated[np.isfinite(simulated).all(axis=1)])
-    notes = []
+    findings = []
     for index in np.flatnonzero(_far_out(totals, simulated_totals)):
         row = rows[groups[index][0]]
         low, high = np.quantile(simulated_totals[:, index], [0.025, 0.975], method="inverted_cdf")
-        notes.append(
-            f"The fit does not predict the total of the rows that were held out: the {row.kind.noun} in {row.subject} "
-            f"come to {totals[index]:,.7g}, and it predicts {low:,.7g} to {high:,.7g}. {_REMEDY}"
-        )
-    return notes
+        findings.append(about_fits.held_out_total_missed(f"{row.kind.noun} in {row.subject}", totals[index], low, high))
+    return findings
 
 
 def _far_out(seen: np.ndarray, simulated: np.ndarray) -> np.ndarray:

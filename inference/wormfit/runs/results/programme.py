@@ -15,7 +15,7 @@ from wormfit.report.results import SITES_SHOWN
 
 
 class Addition(NamedTuple):
-    """Entries for a run's summary, with the answers that they came from, whose notes and doubts go there too."""
+    """Entries for a run's summary, with the answers that they came from, whose findings go there too."""
 
     entries: dict[str, Any]
     answers: tuple[Answer, ...] = ()

@@ -19,8 +19,9 @@ from wormfit.dynamics.evaluate import Points
 from wormfit.dynamics.steady import stability
 from wormfit.dynamics.system import system_of
 from wormfit.dynamics.verify import finer, long_run
+from wormfit.findings import about_models, about_sampling
+from wormfit.findings.finding import Finding
 from wormfit.spec.model import Model
-from wormfit.wording import figure, listed
 
 _DRAWS, _DRAWS_SEASON, _DRAWS_HALVED = 16, 2, 5
 _AGREEMENT = 1e-3
@@ -29,10 +30,9 @@ _FOLD_DRAWS, _FOLD_DRAWS_SEASON = 256, 16  # for each site, where the branch fol
 
 
 @dataclass
-class Findings:
+class CrossChecks:
     to_persist: np.ndarray  # by draw and site
-    notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)  # reasons not to use the fit
+    findings: list[Finding] = field(default_factory=list)
 
 
 def _across(problem: Problem, draws: Draws, most: int) -> tuple[Points, np.ndarray]:
@@ -43,38 +43,35 @@ def _across(problem: Problem, draws: Draws, most: int) -> tuple[Points, np.ndarr
     return points, draws["R0"][rows, sites]
 
 
-def examine(problem: Problem, draws: Draws) -> Findings:
+def examine(problem: Problem, draws: Draws) -> CrossChecks:
     model, most = problem.model, _DRAWS_SEASON if problem.model.period else _DRAWS
     if problem.no_r0:
-        found, every = Findings(np.empty((0, len(problem.sites)))), drawing.by_draw_and_site(problem, draws)
+        checks, every = CrossChecks(np.empty((0, len(problem.sites)))), drawing.by_draw_and_site(problem, draws)
         if problem.regime.starts_settled and model.flows:
             some = evaluate.subset(every, evaluate.evenly(evaluate.count(every), most))
-            _check_endemic(found, problem, some, np.full(evaluate.count(some), np.nan))
-        return found
+            _check_endemic(checks, problem, some, np.full(evaluate.count(some), np.nan))
+        return checks
     points, r0 = _across(problem, draws, most)
-    found = Findings(np.ones((1, len(problem.sites))), doubts=cautions.of_r0(model, points, r0))
+    checks = CrossChecks(np.ones((1, len(problem.sites))), cautions.of_r0(model, points, r0))
     if "R0_to_persist" in draws:
-        found.to_persist = draws["R0_to_persist"]
-        found.notes.append(_fold_in_words(problem, found.to_persist))
+        checks.to_persist = draws["R0_to_persist"]
+        checks.findings.append(_of_fold(problem, checks.to_persist))
         used, again = r0 / fold.relative_r0s(model, points), persistence.r0_to_persist(model, points, r0)
         if not np.allclose(used, again, rtol=_AGREEMENT):
-            found.doubts.append(
-                "Following the whole branch of endemic states gives another R0_to_persist than the fit used, so its "
-                "prior is not the one stated. Look at `wormfit equilibrium --sweep`, or put the prior on R0."
-            )
+            checks.findings.append(about_sampling.r0_to_persist_contradicted())
     elif persistence.has_fold(model, points, r0):
         count = max((_FOLD_DRAWS_SEASON if model.period else _FOLD_DRAWS) // max(len(problem.sites) // 4, 1), 2)
         some = evaluate.subset(draws, evaluate.evenly(evaluate.count(draws), count))
         sites = range(len(problem.sites))
         least = [persistence.r0_to_persist(model, drawing.at_site(problem, some, n), some["R0"][:, n]) for n in sites]
-        found.to_persist = np.column_stack(least)
-        found.notes.append(_fold_in_words(problem, found.to_persist))
+        checks.to_persist = np.column_stack(least)
+        checks.findings.append(_of_fold(problem, checks.to_persist))
     if problem.regime.starts_settled:
-        _check_endemic(found, problem, points, r0)
-    return found
+        _check_endemic(checks, problem, points, r0)
+    return checks
 
 
-def of_finer_models(plan: Plan, drawn: Predicted) -> list[str]:
+def of_finer_models(plan: Plan, drawn: Predicted) -> list[Finding]:
     """R0 and what each row should show, under each finer model."""
     problem = plan.problem
 
@@ -101,7 +98,7 @@ def of_finer_models(plan: Plan, drawn: Predicted) -> list[str]:
     return finer.checked(problem.model, compare, problem.is_treated)
 
 
-def among_many(problem: Problem, draws: Draws) -> Findings:
+def among_many(problem: Problem, draws: Draws) -> CrossChecks:
     """For a site of a batch. The routes rest on the model and the priors, which the sites share, so they are first
     taken on draws from the priors, in each range of R0 that the site reaches. If those show anything, it gets its own.
     """
@@ -112,8 +109,8 @@ def among_many(problem: Problem, draws: Draws) -> Findings:
     if ranges[-1] == len(_BANDS) or not all(_is_clear(problem, band) for band in ranges):
         return examine(problem, draws)
     if "R0_to_persist" in draws:
-        return Findings(draws["R0_to_persist"], [_fold_in_words(problem, draws["R0_to_persist"])])
-    return Findings(np.ones((1, 1)))
+        return CrossChecks(draws["R0_to_persist"], [_of_fold(problem, draws["R0_to_persist"])])
+    return CrossChecks(np.ones((1, 1)))
 
 
 def _is_clear(problem: Problem, band: int) -> bool:
@@ -122,8 +119,8 @@ def _is_clear(problem: Problem, band: int) -> bool:
         if problem.sampled_r0:
             shares = np.linspace(_BANDS[band - 1], _BANDS[band], _DRAWS)
             draws[problem.sampled_r0] = problem.r0_prior.quantile(shares)[:, None]
-        found = examine(problem, draws := drawing.completed(problem, draws))
-        return not found.doubts and len(found.notes) == ("R0_to_persist" in draws)
+        checks = examine(problem, draws := drawing.completed(problem, draws))
+        return len(checks.findings) == ("R0_to_persist" in draws)
 
     key = (
         "clear",
@@ -136,46 +133,32 @@ def _is_clear(problem: Problem, band: int) -> bool:
     return system_of(problem.model, problem.varied).compiled(key, find)
 
 
-def _fold_in_words(problem: Problem, to_persist: np.ndarray) -> str:
-    if problem.model.has_mating and not np.isnan(to_persist).all():
-        return (
-            "R0 leaves mating out. Infection persists only above an R0 of about "
-            f"{figure(float(np.nanmedian(to_persist)))} (R0_to_persist), and then only from above any breakpoint."
-        )
-    if problem.model.has_mating:
-        return "R0 leaves mating out. With it, no endemic state was found at any R0."
+def _of_fold(problem: Problem, to_persist: np.ndarray) -> Finding:
+    model = problem.model
     if np.isnan(to_persist).all():
-        return "R0 is 0 in this model, as a light infection always dies out, yet a heavy one can persist."
-    assumed = (
-        " This fit assumes R0 > 1, and so rules out such states."
-        if problem.regime.starts_settled and problem.sampled_r0
-        else ""
-    )
-    return (
-        "R0 below 1 stops an invasion, but infection that is established can persist down to an R0 of about "
-        f"{figure(float(np.nanmedian(to_persist)))}: see R0_to_persist.{assumed}"
-    )
+        return (
+            about_models.no_endemic_state_with_mating(model.name)
+            if model.has_mating
+            else about_models.fitted_r0_is_zero()
+        )
+    median = float(np.nanmedian(to_persist))
+    if model.has_mating:
+        return about_models.fitted_mating_threshold(median)
+    return about_models.fitted_persistence_below_one(median, bool(problem.regime.starts_settled and problem.sampled_r0))
 
 
-def _check_endemic(found: Findings, problem: Problem, points: Points, r0: np.ndarray) -> None:
+def _check_endemic(checks: CrossChecks, problem: Problem, points: Points, r0: np.ndarray) -> None:
     model, settled = problem.model, stability.endemic(problem.model, points, r0)
     if np.any(settled.exists & (settled.growth > 1e-9 * np.abs(settled.spectrum).max(axis=1) / (model.period or 1.0))):
-        found.doubts.append(
-            "At some draws the endemic state is not stable, so the model does not settle there and this fit does not "
-            "apply. Follow it over time with --regime trajectory."
-        )
+        checks.findings.append(about_sampling.endemic_state_unstable())
     if settled.several:
-        found.notes.append(
-            "The model has more than one stable endemic state. The fit uses the one with most infection."
-        )
+        checks.findings.append(about_models.several_endemic_states(model.name))
     if model.period and (kept := settled.exists & settled.stable).any() and not settled.several:
         some = evaluate.subset(points, kept)
         network = system_of(model, some).network
         amounts = np.add.reduceat(regimes.once_settled(model).first_states(model, some), network.first, axis=1)
         cycle = dict(zip(network.compartments, amounts.T, strict=True))
-        doubts, notes = long_run.of_cycle(model, some, cycle, settled.growth[kept])
-        found.doubts += doubts
-        found.notes += notes
+        checks.findings += long_run.of_cycle(model, some, cycle, settled.growth[kept])
     if not model.period:
         used = evaluate.endemic_amounts(model, points)
         differ = [
@@ -184,8 +167,4 @@ def _check_endemic(found: Findings, problem: Problem, points: Points, r0: np.nda
             if not np.allclose(used[x][settled.exists], settled.amounts[x][settled.exists, 0], 1e-3, 1e-9)
         ]
         if differ:
-            found.doubts.append(
-                "A second search finds another endemic state than the fit used, with other amounts of "
-                f"{listed(differ)}. "
-                "Look at `wormfit equilibrium`, or follow the model over time with --regime trajectory."
-            )
+            checks.findings.append(about_sampling.endemic_state_contradicted(differ))

@@ -11,7 +11,6 @@ from wormfit.bayes.model.draws import Draws
 from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.posterior import interval, mean_and_error
 from wormfit.report.results import R0_FORMS
-from wormfit.runs.results import caveats
 from wormfit.spec.files import FORMAT
 
 if TYPE_CHECKING:
@@ -59,8 +58,6 @@ def of_draws(problem: Problem, draws: Draws, seed: int) -> dict[str, Any]:
         "format": FORMAT,
         "title": problem.study.title,
         "converged": True,
-        "warnings": caveats.provisional(problem),
-        "caveats": caveats.caveats(problem),
         "provisional": list(problem.provisional),
         "regime": problem.regime.name,
         **({"R0": {}, "no_R0": problem.no_r0} if problem.no_r0 else {}),
@@ -86,7 +83,6 @@ def of_fit(fit: "Fit", seed: int) -> dict[str, Any]:
     summary, found = of_draws(fit.plan.problem, fit.draws, seed), fit.diagnostics
     return summary | {
         "converged": not fit.failures,
-        "warnings": [*(f"{text[0].upper()}{text[1:]}." for text in fit.failures), *summary["warnings"], *fit.notes],
         "diagnostics": {key: value for key, value in vars(found).items() if key != "by_name"},
         "sampler": vars(fit.settings),
         "solver": fit.solver,

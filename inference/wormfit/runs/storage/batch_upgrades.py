@@ -12,6 +12,8 @@ from wormfit import regimes
 from wormfit.bayes.model import origins
 from wormfit.bayes.model.posing import pose
 from wormfit.errors import InputError
+from wormfit.findings import about_fits, about_runs
+from wormfit.findings.finding import texts
 from wormfit.observations.row import Row, by_site
 from wormfit.runs import inputs as gathering
 from wormfit.runs.batches import marks
@@ -91,11 +93,9 @@ def of_sites(inputs: Inputs, finished: dict[str, dict[str, Any]], revision: int)
     """Return the finished sites that still hold. Those of revision 1 say which checks they lack."""
     outdated = given_together(inputs, revision)
     finished = {site: entry for site, entry in finished.items() if site not in outdated}
-    old = [site for site, entry in finished.items() if "R0_median" in entry and "doubts" not in entry]
+    old = [site for site, entry in finished.items() if "R0_median" in entry and not entry.keys() & {"doubts", "codes"}]
     if not old:
         return finished
-    from wormfit.bayes.checks.misfit import change_in_words
-
     study, sites, kept = inputs.study, by_site(inputs.rows), dict(finished)
     shared = origins.of_rows(replace(study, history=inputs.history.rows), inputs.rows) if inputs.history else None
     real = set(study.history or ())
@@ -108,9 +108,9 @@ def of_sites(inputs: Inputs, finished: dict[str, dict[str, Any]], revision: int)
         if were_counted & {None, site} or _has_changed(study.of_site(site), sites[site], shared):
             del kept[site]
             continue
-        doubts = [*kept[site].get("notes", ()), *([change_in_words([], False)] if kept[site].get("changed") else [])]
-        unchecked = "An earlier release fitted this, without all of today's checks. --force fits every site again."
-        kept[site] = kept[site] | {"doubts": [*doubts, unchecked]}
+        changed = [about_fits.surveys_changed([], is_prevalence=True)] if kept[site].get("changed") else []
+        doubts = [*kept[site].get("notes", ()), *texts([*changed, about_runs.site_unchecked()])]
+        kept[site] = kept[site] | {"doubts": doubts}
     return kept
 
 

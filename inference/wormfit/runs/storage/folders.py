@@ -12,11 +12,12 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from wormfit.errors import DISK_FULL, bad, warn
-from wormfit.runs.storage import manifest
+from wormfit.errors import DISK_FULL, bad
+from wormfit.findings import about_runs
+from wormfit.findings.finding import tell
+from wormfit.runs.storage import manifest, stored_findings
 from wormfit.runs.storage.manifest import Manifest
 from wormfit.spec.files import PathLike, is_file
-from wormfit.wording import listed
 
 _LOCK = ".wormfit-lock"
 
@@ -78,7 +79,7 @@ class Folder:
         folder = Path(given).expanduser()
         tables = (name for name in Manifest.of(folder, self.entries).inherited if name in self.entries)
         if left := [name for name in tables if name.endswith(".csv") and (folder / name).exists()]:
-            warn(f"{listed(left)} in {given} is from an earlier {self.kind}, and is not part of these results.")
+            tell(about_runs.files_left_over(left, str(given), self.kind))
 
     @contextmanager
     def writing(self, given: PathLike, force: bool) -> Iterator[Path]:
@@ -239,12 +240,11 @@ BATCH = Folder(
     re.compile(r"finished\.jsonl|draws/[0-9a-f]{20}\.npz|answers/[0-9a-f]{20}\.jsonl"),
 )
 PAGES = r"report\.html|parameters\.csv|figures/.*|tables/.*"  # the paths of all that a report writes
-STOPPED = "This run was stopped before its checks and analyses."  # how its first warning begins
 
 
 def is_unfinished(folder: Path) -> bool:
     """Whether it holds a run's draws, and no more."""
     if not RUN.is_one(folder):
         return False
-    warnings = json.loads((folder / "summary.json").read_text(encoding="utf-8")).get("warnings")
-    return bool(warnings) and str(warnings[0]).startswith(STOPPED)
+    stored_findings.upgrade_summary(summary := json.loads((folder / "summary.json").read_text(encoding="utf-8")))
+    return any(each.is_a(about_runs.run_unfinished) for each in stored_findings.from_stored(summary["codes"]))

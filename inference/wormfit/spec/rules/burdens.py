@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from wormfit.errors import bad
+from wormfit.findings import about_models
+from wormfit.findings.finding import Finding
 from wormfit.spec.expressions import algebra, clumping
 from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.model import Model, Parameter
@@ -130,7 +132,7 @@ def mean_burdens(model: Model) -> list[str]:
     return [name for name in model.compartments if name in used]
 
 
-def require_whole_individuals(model: Model, purpose: str) -> list[str]:
+def require_whole_individuals(model: Model, purpose: str) -> list[Finding]:
     """For work that follows individuals one by one. It gives a warning where it cannot tell."""
     if means := mean_burdens(model):
         problem = (
@@ -142,6 +144,4 @@ def require_whole_individuals(model: Model, purpose: str) -> list[str]:
     model.require_individuals(model.populations, purpose)
     if not (unsure := _unshared(model)):
         return []
-    return [
-        f"Each unit of {listed(unsure)} is taken to be one individual. If it is a mean burden, do not use {purpose}."
-    ]
+    return [about_models.units_as_individuals(list(unsure), purpose)]

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from wormfit.errors import InputError, bad, choose_from, offer, quote
+from wormfit.findings import about_assumptions
+from wormfit.findings.finding import Finding
 from wormfit.spec import times
 from wormfit.spec.events import aims, round_rules, round_values
 from wormfit.spec.events.rounds import Round, is_share
@@ -35,7 +37,7 @@ _LEVELS = 12  # of a column that says whether each round took place
 class History:
     rounds: tuple[Round, ...]
     reading: str
-    notes: tuple[str, ...]
+    findings: tuple[Finding, ...]
     original: Original | None
     rows: tuple[Round, ...]  # the rounds, and among them the dated rows that are none
 
@@ -79,16 +81,14 @@ def _history(source: Source, model: Model, places: Places, options: Options) -> 
     rounds, name = tuple(part for parts in rows.rounds.values() for part in parts), reading.table.name
     treated = {each.site for each in rounds}
     place = f"at {counted(len(treated), 'site')}" if reading.has("site") or len(places.sites) == 1 else "at every site"
-    notes = []
     if None not in treated and (spared := [site for site in places.sites if site not in treated]):
         reading.said.append(f"no round for {listed(spared, 5)}")
     if rows.no_rounds and history_years.VALUES not in reading.table.headings:
         reading.said.append(f"no round in {rows_in_words(list(rows.no_rounds))}")
-    for parameter, count in round_values.with_own_values(rounds, model.fixed).items():
-        notes.append(
-            f"Setting {parameter} = {model.values[parameter]:g} does not change the history: {count:,} of the "
-            f"{counted(len(rounds), 'round')} in {name} keep their own."
-        )
+    findings = tuple(
+        about_assumptions.setting_misses_history(parameter, model.values[parameter], count, len(rounds), name)
+        for parameter, count in round_values.with_own_values(rounds, model.fixed).items()
+    )
     parts = [f"Read {name} as {counted(len(rounds), 'round')}, {place}", *reading.said]
     read_as = {reading.heading(column): column.lstrip("=") for column in reading.positions}
     if others := [f"{ours} from {quote(x, 40)}" for x, ours in read_as.items() if words.key(x) != words.key(ours)]:
@@ -96,7 +96,7 @@ def _history(source: Source, model: Model, places: Places, options: Options) -> 
     used = {*rows.statuses, *rows.reports.read}
     if unused := [quote(reading.table.headings[x], 40) for x in reading.roles if x not in used]:
         parts.append(f"not used: {listed(unused, 6)}")
-    return History(rounds, "; ".join(parts) + ".", tuple(notes), source.original, tuple(rows.dated))
+    return History(rounds, "; ".join(parts) + ".", findings, source.original, tuple(rows.dated))
 
 
 def _says_none(cell: str) -> bool:

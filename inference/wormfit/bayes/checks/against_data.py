@@ -1,6 +1,7 @@
-"""Which conclusions come from the data, and which from the priors. Each finding is a figure and one plain sentence."""
+"""Which conclusions come from the data, and which from the priors. Each check gives figures, and findings."""
 
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import combinations
 from typing import Any
@@ -14,12 +15,14 @@ from wormfit.bayes.model.draws import Draws
 from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.posterior import Predicted, expected_with_probes, log_priors
 from wormfit.dynamics.evaluate import evenly
-from wormfit.wording import figure, listed
+from wormfit.findings import about_fits
+from wormfit.findings.finding import Finding
+from wormfit.wording import figure
 
 LEARNT = 0.25  # the narrowing from which a value counts as learnt from the data
 MOVED = 1.0  # the shift, in prior standard deviations, that counts likewise
 TANGLED = 0.8  # the correlation from which two parameters are not told apart
-SENSITIVE = 0.05  # the usual threshold for power-scaling (Kallioinen et al. 2024)
+SENSITIVE = 0.1  # the relative move in an end of R0's interval, when the priors' weight is doubled or halved
 CONFLICT = 0.005  # the chance, under the priors, of a posterior so far from them
 RESTS_ON = 0.9  # the share of R0 that the examined hosts must hold by themselves
 _DELTA = 0.01
@@ -30,8 +33,8 @@ _SITES_SCALED = 8  # power-scaling gives the largest sensitivity among this many
 @dataclass
 class Checks:
     figures: dict[str, Any] = field(default_factory=dict)
-    findings: list[str] = field(default_factory=list)  # every fit has these
-    problems: dict[str, list[str]] = field(default_factory=lambda: {"fit": [], "priors": [], "hosts": []})
+    findings: list[Finding] = field(default_factory=list)  # every fit has these
+    problems: dict[str, list[Finding]] = field(default_factory=lambda: {"fit": [], "priors": [], "hosts": []})
     conflicts: list[str] = field(default_factory=list)  # the unknowns whose priors the data conflict with
 
 
@@ -57,21 +60,24 @@ def check(problem: Problem, posterior: Predicted, prior: Predicted) -> Checks:
 def _patterns(checks: Checks, predictions: misfit.Predictions) -> None:
     problem = predictions.problem
     if sites := misfit.changed_sites(predictions):
-        what = "Prevalence" if all(measure.is_share for measure in problem.measures) else "What was measured"
-        checks.problems["fit"].append(misfit.change_in_words(sites, len(problem.sites) > 1, what))
+        is_prevalence = all(measure.is_share for measure in problem.measures)
+        checks.problems["fit"].append(
+            about_fits.surveys_changed(sites if len(problem.sites) > 1 else [], is_prevalence)
+        )
     checks.problems["fit"] += misfit.runs_of_misses(predictions)
 
 
 def _frequencies(checks: Checks, problem: Problem, tables: list[frequencies.Frequencies]) -> None:
     if odd := [table for table in tables if table.p_value < misfit.LEVEL / len(tables)]:
-        rows = listed((f"{table.row + 1} ({problem.rows[table.row].label})" for table in odd), 6)
-        expected = np.median(odd[0].expected, axis=0)
-        worst = int(np.abs(np.sqrt(odd[0].observed) - np.sqrt(expected)).argmax())
-        checks.problems["fit"].append(
-            f"In row {rows}, the counts are not spread among hosts as the fit has them: {odd[0].observed[worst]:,.0f} "
-            f"hosts have {odd[0].labels[worst]}, and {figure(float(expected[worst]))} are expected. Give `aggregation` "
-            "a wide prior, fit unlike groups apart, and check the multiplier."
-        )
+        rows = _rows_in_words(problem, [table.row for table in odd])
+        observed, expected = odd[0].observed, np.median(odd[0].expected, axis=0)
+        worst = int(np.abs(np.sqrt(observed) - np.sqrt(expected)).argmax())
+        finding = about_fits.counts_misdistributed(rows, odd[0].labels[worst], observed[worst], expected[worst])
+        checks.problems["fit"].append(finding)
+
+
+def _rows_in_words(problem: Problem, indices: Iterable[int]) -> list[str]:
+    return [f"{index + 1} ({problem.rows[index].label})" for index in indices]
 
 
 def _conflicts(problem: Problem, scored: Draws) -> list[tuple[str, int]]:
@@ -113,10 +119,7 @@ def _conflict(checks: Checks, problem: Problem, draws: Draws, scored: Draws) -> 
 
     if odd := _conflicts(problem, scored):
         checks.conflicts = list(dict.fromkeys(name for name, _ in odd))
-        checks.problems["priors"].append(
-            f"The data conflict with the prior of {listed((described(*each) for each in odd), 5)}, so the fit is a "
-            "compromise between them. Check that prior and its unit, or widen it under [priors] in a study."
-        )
+        checks.problems["priors"].append(about_fits.prior_conflict([described(*each) for each in odd]))
 
 
 def _unexamined(checks: Checks, problem: Problem, draws: Draws) -> None:
@@ -127,13 +130,8 @@ def _unexamined(checks: Checks, problem: Problem, draws: Draws) -> None:
     with np.errstate(all="ignore"):
         held = np.nanmedian(draws["R0_by_host"][:, :, examined].sum(axis=2) / draws["R0"], axis=0).min()
     if held < RESTS_ON:
-        missing = listed(host for host, seen in zip(hosts, examined, strict=True) if not seen)
-        checks.problems["hosts"].append(
-            f"R0 rests on {missing}, and nobody examined {missing}: that part comes from the priors and the model's "
-            "fixed "
-            f"values, not from the data. Add a survey of {missing}, or check those values and quote R0 as resting on "
-            "them."
-        )
+        missing = [host for host, seen in zip(hosts, examined, strict=True) if not seen]
+        checks.problems["hosts"].append(about_fits.hosts_unexamined(missing))
 
 
 def _normal_scores(problem: Problem, name: str, draws: Draws, prior: Draws) -> np.ndarray:
@@ -165,7 +163,7 @@ def _narrowing(checks: Checks, problem: Problem, draws: Draws, prior: Draws, sco
     }
     checks.figures["learnt"] = {name: bool(values.any()) for name, values in learnt.items()}
     if not problem.no_r0:
-        checks.findings.append(_r0_in_words(problem, prior["R0"], learnt["R0"], narrowed["R0"].min()))
+        checks.findings.append(_of_r0(problem, prior["R0"], learnt["R0"], narrowed["R0"].min()))
 
     def described(name: str) -> str:
         parameter = problem.model.parameters.get(name)
@@ -177,25 +175,19 @@ def _narrowing(checks: Checks, problem: Problem, draws: Draws, prior: Draws, sco
 
     others = [name for name in learnt if name not in ("R0", problem.sampled_r0)]
     if unknown := [name for name in others if not learnt[name].any()]:
-        checks.findings.append(
-            f"These were not learnt from the data, and stay near their priors: {listed(map(described, unknown), 30)}."
-        )
-    if known := [f"{name} (by {max(narrowed[name].max(), 0):.0%})" for name in others if learnt[name].any()]:
-        checks.findings.append(f"The data narrowed or moved {listed(known, 30)}.")
+        checks.findings.append(about_fits.parameters_not_learnt([described(name) for name in unknown]))
+    if known := {name: max(narrowed[name].max(), 0) for name in others if learnt[name].any()}:
+        checks.findings.append(about_fits.parameters_learnt(known))
 
 
-def _r0_in_words(problem: Problem, prior: np.ndarray, learnt: np.ndarray, narrowed: float) -> str:
+def _of_r0(problem: Problem, prior: np.ndarray, learnt: np.ndarray, narrowed: float) -> Finding:
     several = len(problem.sites) > 1
     if np.ptp(prior) == 0:
-        return "R0 was not learnt from the data: no estimated parameter changes it."
+        return about_fits.r0_fixed()
     if not learnt.all():
-        sites = listed(site for site, known in zip(problem.sites, learnt, strict=True) if not known)
-        where = f" at {sites}" if several else ""
-        return f"R0 was not learnt from the data{where}: it stays near its prior."
-    if narrowed < LEARNT:
-        return "R0 was learnt from the data: they moved it from its prior."
-    least = "at least " if several else ""
-    return f"R0 was learnt from the data: its posterior is {least}{narrowed:.0%} narrower than its prior."
+        sites = [site for site, known in zip(problem.sites, learnt, strict=True) if not known]
+        return about_fits.r0_not_learnt(sites if several else [])
+    return about_fits.r0_moved() if narrowed < LEARNT else about_fits.r0_narrowed(narrowed, several)
 
 
 def _identification(checks: Checks, problem: Problem, draws: Draws, scored: Draws) -> None:
@@ -212,16 +204,10 @@ def _identification(checks: Checks, problem: Problem, draws: Draws, scored: Draw
     checks.figures["informed_combinations"] = {"informed": informed, "of": len(shared)}
     checks.figures["not_identified"] = [{"parameters": [a, b], "correlation": r} for a, b, r in tangled]
     if informed < len(shared):
-        checks.findings.append(
-            f"Of {len(shared)} independent combinations of the unknowns, the data inform {informed}; the rest "
-            "are not identified."
-        )
+        checks.findings.append(about_fits.combinations_not_identified(informed, len(shared)))
     for a, b, correlation in tangled[:3]:
-        kind = "something like their " + ("product" if correlation < 0 else "ratio")
-        kind = kind if min(values[a].min(), values[b].min()) > 0 else "only a combination of them"
-        checks.findings.append(
-            f"{a} and {b} are not identified apart (correlation {correlation:+.2f}): the fit fixes {kind}."
-        )
+        are_positive = bool(min(values[a].min(), values[b].min()) > 0)
+        checks.findings.append(about_fits.pair_not_identified(a, b, correlation, are_positive))
 
 
 def _power_scaling(checks: Checks, r0: np.ndarray, densities: Draws, scores: np.ndarray) -> None:
@@ -244,15 +230,27 @@ def _power_scaling(checks: Checks, r0: np.ndarray, densities: Draws, scores: np.
     each = {name: sensitivity(values) for name, values in parts.items()}
     whole, data = sensitivity(np.sum(list(parts.values()), axis=0)), sensitivity(scores.sum(axis=1))
     checks.figures["power_scaling"] = {"priors": whole, "likelihood": data, "by_prior": each}
-    if whole >= SENSITIVE:
-        most = max(each, key=lambda name: each[name])
-        checks.findings.append(
-            f"R0 is sensitive to the priors (power-scaling {whole:.2f}, above {SENSITIVE}), most to that of {most}."
-        )
-    elif np.isfinite(whole):
-        checks.findings.append(
-            f"R0 is not sensitive to the strength of the priors (power-scaling {whole:.3f}, below {SENSITIVE})."
-        )
+    shift = shift_of_interval(r0, np.sum(list(parts.values()), axis=0))
+    checks.figures["power_scaling"]["R0_shift"] = shift
+    if shift >= SENSITIVE:
+        most = max(parts, key=lambda name: shift_of_interval(r0, parts[name]))
+        checks.findings.append(about_fits.r0_sensitive_to_priors(shift, most))
+    elif np.isfinite(shift):
+        checks.findings.append(about_fits.r0_insensitive_to_priors(SENSITIVE))
+
+
+def shift_of_interval(values: np.ndarray, log_prior: np.ndarray) -> float:
+    """Return the largest relative move in an end of a 95% interval when the prior's weight is doubled or halved.
+
+    `values` are positive, by site and draw. The derivative of a posterior mean in the log of the prior's power is its
+    covariance with the log prior. The ends are taken as 1.96 standard deviations from the mean, on the log scale.
+    """
+    with np.errstate(all="ignore"):
+        logs, score = np.log(values), log_prior - log_prior.mean()
+        centred = logs - logs.mean(axis=1, keepdims=True)
+        of_mean = (centred * score).mean(axis=1)
+        of_spread = (centred**2 * score).mean(axis=1) / (2 * centred.std(axis=1))
+        return float(np.expm1(np.log(2) * np.max(np.abs(of_mean) + 1.96 * np.abs(of_spread))))
 
 
 def _predictive(checks: Checks, problem: Problem, stage: str, simulated: np.ndarray) -> None:
@@ -263,18 +261,10 @@ def _predictive(checks: Checks, problem: Problem, stage: str, simulated: np.ndar
     p_values, count = np.minimum(2 * tail, 1.0), len(problem.rows)
     odd = np.flatnonzero(p_values < (0.05 if stage == "posterior" else 0.01) / count)
     checks.figures[f"{stage}_predictive"] = {"p_values": p_values, "unexplained_rows": odd + 1}
-    rows = listed((f"{index + 1} ({problem.rows[index].label})" for index in odd), 6)
-    rows = f"rows {rows}" if len(odd) > 1 else f"row {rows}"
     if len(odd) and stage == "posterior":
-        checks.problems["fit"].append(
-            f"The model cannot explain {rows} of the data, even after fitting. Check the "
-            "data there, and whether the model lacks something that sets them apart."
-        )
+        checks.problems["fit"].append(about_fits.rows_unexplained(_rows_in_words(problem, odd)))
     elif len(odd):
-        checks.problems["priors"].append(f"The priors all but rule out {rows} of the data: check them, and the units.")
+        checks.problems["priors"].append(about_fits.rows_ruled_out(_rows_in_words(problem, odd)))
     outside = int((p_values < 0.05).sum())
     if stage == "posterior" and outside > max(len(odd), stats.binom.ppf(0.995, count, 0.05)):
-        checks.problems["fit"].append(
-            f"{outside} of {count} rows lie outside their 95% predictive intervals, so the data vary more "
-            "than the model allows. Give `clustering` a prior for samples of herds or villages, or fit groups apart."
-        )
+        checks.problems["fit"].append(about_fits.overdispersed(outside, count))

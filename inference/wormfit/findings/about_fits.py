@@ -1,0 +1,254 @@
+"""Findings from comparing a fit with its data and its priors."""
+
+from collections.abc import Mapping, Sequence
+
+from wormfit.findings.finding import Severity, finding
+from wormfit.wording import chance, figure, listed
+
+_DO_NOT_PLAN = "Do not plan on its forecasts until the model or its history accounts for that."
+
+# What the data taught
+
+
+@finding(Severity.CHECK)
+def r0_fixed() -> str:
+    return "R0 was not learnt from the data: no estimated parameter changes it."
+
+
+@finding(Severity.CHECK)
+def r0_not_learnt(sites: Sequence[str]) -> str:
+    where = f" at {listed(sites)}" if sites else ""
+    return f"R0 was not learnt from the data{where}: it stays near its prior."
+
+
+@finding(Severity.CHECK)
+def r0_moved() -> str:
+    return "R0 was learnt from the data: they moved it from its prior."
+
+
+@finding(Severity.CHECK)
+def r0_narrowed(narrowing: float, has_several_sites: bool) -> str:
+    least = "at least " if has_several_sites else ""
+    return f"R0 was learnt from the data: its posterior is {least}{narrowing:.0%} narrower than its prior."
+
+
+@finding(Severity.CHECK)
+def parameters_not_learnt(parameters: Sequence[str]) -> str:
+    return f"These were not learnt from the data, and stay near their priors: {listed(parameters, 30)}."
+
+
+@finding(Severity.CHECK)
+def parameters_learnt(narrowing: Mapping[str, float]) -> str:
+    return f"The data narrowed or moved {listed((f'{name} (by {x:.0%})' for name, x in narrowing.items()), 30)}."
+
+
+@finding(Severity.CHECK)
+def combinations_not_identified(informed: int, total: int) -> str:
+    return (
+        f"Of {total} independent combinations of the unknowns, the data inform {informed}; the rest are not identified."
+    )
+
+
+@finding(Severity.CHECK)
+def pair_not_identified(first: str, second: str, correlation: float, are_positive: bool) -> str:
+    fixed = "only a combination of them"
+    if are_positive:
+        fixed = "something like their " + ("product" if correlation < 0 else "ratio")
+    return f"{first} and {second} are not identified apart (correlation {correlation:+.2f}): the fit fixes {fixed}."
+
+
+@finding(Severity.CHECK)
+def r0_sensitive_to_priors(shift: float, prior: str) -> str:
+    return (
+        f"R0 is sensitive to the priors, most to that of {prior}: giving them twice or half their weight moves an end "
+        f"of its interval by about {shift:.0%}."
+    )
+
+
+@finding(Severity.CHECK)
+def r0_insensitive_to_priors(limit: float) -> str:
+    return (
+        "R0 is not sensitive to the strength of the priors: giving them twice or half their weight moves the ends of "
+        f"its interval by under {limit:.0%}."
+    )
+
+
+# Conflict with the priors
+
+
+@finding(Severity.WARNING)
+def prior_conflict(descriptions: Sequence[str]) -> str:
+    return (
+        f"The data conflict with the prior of {listed(descriptions, 5)}, so the fit is a compromise between them. "
+        "Check that prior and its unit, or widen it under [priors] in a study."
+    )
+
+
+@finding(Severity.WARNING)
+def prior_conflict_at_sites(sites: Sequence[str], total: int, parameters: Sequence[str]) -> str:
+    return (
+        f"At {len(sites):,} of {total:,} sites ({listed(sites, 5)}), the data conflict with the prior of "
+        f"{listed(parameters, 5)}, so R0 there is a compromise between them. Check those sites' counts, and the "
+        "priors. The column `conflicts` marks each."
+    )
+
+
+def _rows(rows: Sequence[str]) -> str:
+    return f"{'rows' if len(rows) > 1 else 'row'} {listed(rows, 6)}"
+
+
+@finding(Severity.WARNING)
+def rows_ruled_out(rows: Sequence[str]) -> str:
+    return f"The priors all but rule out {_rows(rows)} of the data: check them, and the units."
+
+
+@finding(Severity.WARNING)
+def hosts_unexamined(hosts: Sequence[str]) -> str:
+    names = listed(hosts)
+    return (
+        f"R0 rests on {names}, and nobody examined {names}: that part comes from the priors and the model's fixed "
+        f"values, not from the data. Add a survey of {names}, or check those values and quote R0 as resting on them."
+    )
+
+
+@finding(Severity.WARNING)
+def effects_confounded(first: str, second: str, correlation: float) -> str:
+    return (
+        f"The effects “{first}” and “{second}” cannot be told apart in these data (correlation {correlation:+.2f}). "
+        "Quote neither alone, or keep one in the formula."
+    )
+
+
+@finding(Severity.WARNING)
+def effects_from_prior(effects: Sequence[str]) -> str:
+    names = listed(f"“{name}”" for name in effects)
+    return f"The prior decides {names} more than the data do. Do not quote that as a finding."
+
+
+# Misfit
+
+
+@finding(Severity.WARNING)
+def rows_unexplained(rows: Sequence[str]) -> str:
+    return (
+        f"The model cannot explain {_rows(rows)} of the data, even after fitting. Check the data there, and whether "
+        "the model lacks something that sets them apart."
+    )
+
+
+@finding(Severity.WARNING)
+def overdispersed(outside: int, total: int) -> str:
+    return (
+        f"{outside} of {total} rows lie outside their 95% predictive intervals, so the data vary more than the model "
+        "allows. Give `clustering` a prior for samples of herds or villages, or fit groups apart."
+    )
+
+
+@finding(Severity.WARNING)
+def counts_misdistributed(rows: Sequence[str], counts: str, observed: float, expected: float) -> str:
+    return (
+        f"In row {listed(rows, 6)}, the counts are not spread among hosts as the fit has them: {observed:,.0f} hosts "
+        f"have {counts}, and {figure(expected)} are expected. Give `aggregation` a wide prior, fit unlike groups "
+        "apart, and check the multiplier."
+    )
+
+
+@finding(Severity.WARNING)
+def surveys_changed(sites: Sequence[str], is_prevalence: bool) -> str:
+    what, where = "Prevalence" if is_prevalence else "What was measured", f" at {listed(sites, 5)}" if sites else ""
+    return (
+        f"{what} changed between the surveys{where}, yet this fit takes transmission to have settled, so it describes "
+        "none of them. Fit each survey alone, or follow the change with --regime trajectory (in a study, "
+        'regime = "trajectory").'
+    )
+
+
+def _run_of_misses(axis: str, quantity: str, run: str, observed: float, expected: float) -> str:
+    return (
+        f"The fit misses in a run along {axis}, so do not rely on its estimates: the {quantity} for {run} come to "
+        f"{float(f'{observed:.6g}'):,.10g}, and {figure(expected)} are expected."
+    )
+
+
+@finding(Severity.WARNING)
+def misses_along_age(quantity: str, youngest: float, oldest: float | None, observed: float, expected: float) -> str:
+    run = f"ages {youngest:g}" + (" and over" if oldest is None else f" to {oldest:g}")
+    remedy = "Transmission may have changed over the years, or may depend on age: fit the age groups apart."
+    return f"{_run_of_misses('age', quantity, run, observed, expected)} {remedy}"
+
+
+@finding(Severity.WARNING)
+def misses_along_time(quantity: str, times: str, observed: float, expected: float, is_settled: bool) -> str:
+    remedy = "The model may lack a stage, a season or a dated change such as step(t - date)."
+    if is_settled:
+        remedy = "Transmission has not settled: follow it over time with --regime trajectory."
+    return f"{_run_of_misses('time', quantity, times, observed, expected)} {remedy}"
+
+
+@finding(Severity.WARNING)
+def held_out_rows_missed(total: int, above: int, below: int) -> str:
+    return (
+        f"The fit does not predict the rows that were held out: of {total}, {above} are above their 95% intervals and "
+        f"{below} below. {_DO_NOT_PLAN}"
+    )
+
+
+@finding(Severity.WARNING)
+def held_out_total_missed(quantity: str, observed: float, low: float, high: float) -> str:
+    return (
+        f"The fit does not predict the total of the rows that were held out: the {quantity} come to {observed:,.7g}, "
+        f"and it predicts {low:,.7g} to {high:,.7g}. {_DO_NOT_PLAN}"
+    )
+
+
+# Freedom from infection
+
+
+@finding(Severity.WARNING)
+def may_be_free(prior: float, chances: Mapping[str, tuple[float, float]], condition: str) -> str:
+    sites = listed((f"{site} ({chance(*estimate)})" for site, estimate in chances.items()), 5)
+    return (
+        f"From a prior chance of {prior:.0%}, there is a chance of no infection at {sites}; R0 there is conditional "
+        f"on {condition}."
+    )
+
+
+@finding(Severity.WARNING)
+def sites_may_be_free(prior: float, sites: Sequence[str]) -> str:
+    return (
+        f"From a prior chance of {prior:.0%}, there is a chance of no infection at {listed(sites, 5)}. It is in the "
+        "column `probability_free`, and R0 there holds only if infection is present."
+    )
+
+
+@finding(Severity.WARNING)
+def freedom_rough(sites: Sequence[str], error: float) -> str:
+    return f"At {listed(sites, 5)}, probability_free has a Monte Carlo error of up to {error:.3f}."
+
+
+# Predictions for other sites
+
+
+@finding(Severity.CAVEAT)
+def site_parameter_from_prior(parameter: str) -> str:
+    return f"Each site has its own {parameter}, of which the fit says nothing elsewhere: it is drawn from its prior."
+
+
+@finding(Severity.CAVEAT)
+def prediction_settled() -> str:
+    return "Prevalence is the true one once infection has settled, without treatment or a test's errors."
+
+
+@finding(Severity.CAVEAT)
+def prediction_assumes_infection() -> str:
+    return "Like the fit, this takes infection to persist at every site, so it cannot say that one is free."
+
+
+@finding(Severity.NOTE)
+def new_levels(quantity: str, group: str, levels: Sequence[str]) -> str:
+    return f"For {quantity}, {listed(levels, 5) or 'each row'} is a new {group}, and has the variation between those."
+
+
+@finding(Severity.WARNING)
+def extrapolation(rows: Sequence[str], covariate: str, low: float, high: float) -> str:
+    return f"At {listed(rows, 3)}, {covariate} is outside the fitted {low:g} to {high:g}: that is extrapolation."

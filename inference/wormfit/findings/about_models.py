@@ -1,0 +1,233 @@
+"""Findings about a model: where it may not mean what its author does, what its R0 leaves out, and its SBML."""
+
+from collections.abc import Sequence
+
+from wormfit.findings.finding import Severity, finding
+from wormfit.wording import figure, listed
+
+# How it is written
+
+
+@finding(Severity.WARNING)
+def one_way_compartment(model: str, compartment: str) -> str:
+    return (
+        f"{model}: {compartment} only drains or only fills, and R0 and the settled states take it where it ends. To "
+        "have them at t = 0, write it as a function of t."
+    )
+
+
+@finding(Severity.WARNING)
+def step_does_not_repeat(model: str, period: float, times: Sequence[float]) -> str:
+    return (
+        f"{model} has a period of {period:g}, but the change in its rates at t = {listed(f'{t:.6g}' for t in times)} "
+        "happens only once, and R0 is that of the rates at t = 0. If it should come in every period, write "
+        f"mod(t, {period:g}) in place of t, as in step(mod(t, {period:g}) - {times[0]:.6g})."
+    )
+
+
+@finding(Severity.WARNING)
+def trend_does_not_repeat(model: str, period: float) -> str:
+    return (
+        f"{model} has a period of {period:g}, but a rate uses t without repeating, and R0 takes that part as it is at "
+        f"t = 0. If it should come in every period, write mod(t, {period:g}) in place of t."
+    )
+
+
+@finding(Severity.WARNING)
+def groups_infect_themselves(model: str, flow: int) -> str:
+    return (
+        f"{model}: by flows[{flow}] each group of attendance is infected by its own worms alone. Put sum() around the "
+        "part of that rate which comes from all the hosts."
+    )
+
+
+@finding(Severity.WARNING)
+def attendance_parameter_unused(model: str, parameter: str) -> str:
+    return (
+        f"{model}: nothing uses its parameter {parameter}. For wormfit to divide the hosts, take it out of "
+        "[parameters], and give it in [attendance], [set] or [priors]."
+    )
+
+
+@finding(Severity.WARNING)
+def input_fluctuates(model: str, series: str, lowest: float, highest: float) -> str:
+    return (
+        f"{model}: {series} rises and falls, between {figure(lowest)} and {figure(highest)}, and R0 takes it at one "
+        "instant. So R0, and any threshold or settled state, does not say whether infection lasts. For that, give a "
+        "typical year of it with repeat = true."
+    )
+
+
+@finding(Severity.WARNING)
+def input_of_first_site(model: str, series: str, site: str) -> str:
+    return f"{model}: {series} differs by site, and is taken as at {site}."
+
+
+@finding(Severity.WARNING)
+def everyone_positive(population: str) -> str:
+    return (
+        f"Every compartment of {population} counts as positive, so its prevalence is 100% whatever happens, and says "
+        "nothing."
+    )
+
+
+@finding(Severity.WARNING)
+def units_as_individuals(compartments: Sequence[str], purpose: str) -> str:
+    return (
+        f"Each unit of {listed(compartments)} is taken to be one individual. If it is a mean burden, do not use "
+        f"{purpose}."
+    )
+
+
+@finding(Severity.WARNING)
+def grows_for_ever(model: str, compartments: Sequence[str]) -> str:
+    return f"{model}: nothing leaves {listed(compartments)}, which grows for ever and has no endemic value."
+
+
+@finding(Severity.WARNING)
+def several_endemic_states(model: str) -> str:
+    return f"{model} has more than one stable endemic state. The one with most infection is used."
+
+
+@finding(Severity.CAVEAT)
+def states_without_rounds(model: str, commands: Sequence[str]) -> str:
+    others = listed(f"`wormfit {command}`" for command in commands)
+    return f"These states of {model} are without its rounds. {others} take{'' if len(commands) > 1 else 's'} them."
+
+
+# What R0 does not say
+
+
+@finding(Severity.CAVEAT)
+def r0_omits_mating() -> str:
+    return (
+        "R0 leaves mating out, so infection can die out where R0 is above 1: `wormfit equilibrium` gives R0_to_persist."
+    )
+
+
+@finding(Severity.CAVEAT)
+def mating_threshold(model: str, r0: float, to_persist: float) -> str:
+    outcome = "and then only from above any breakpoint" if r0 > to_persist else "so here it dies out"
+    return (
+        f"{model}: R0 leaves mating out. Infection persists only above an R0 of {figure(to_persist)} (R0_to_persist), "
+        f"{outcome}."
+    )
+
+
+@finding(Severity.CAVEAT)
+def fitted_mating_threshold(to_persist: float) -> str:
+    return (
+        f"R0 leaves mating out. Infection persists only above an R0 of about {figure(to_persist)} (R0_to_persist), and "
+        "then only from above any breakpoint."
+    )
+
+
+@finding(Severity.WARNING)
+def no_endemic_state_with_mating(model: str) -> str:
+    return f"{model}: R0 leaves mating out. With it, no endemic state was found at any R0."
+
+
+@finding(Severity.WARNING)
+def persists_below_one(model: str, share: float) -> str:
+    return (
+        f"{model}: R0 below 1 stops an invasion, but infection that is established persists here, until transmission "
+        f"falls to {figure(share)} of its present value. `wormfit equilibrium` gives the breakpoint."
+    )
+
+
+@finding(Severity.WARNING)
+def fitted_persistence_below_one(to_persist: float, is_ruled_out: bool) -> str:
+    assumed = " This fit assumes R0 > 1, and so rules out such states." if is_ruled_out else ""
+    return (
+        "R0 below 1 stops an invasion, but infection that is established can persist down to an R0 of about "
+        f"{figure(to_persist)}: see R0_to_persist.{assumed}"
+    )
+
+
+@finding(Severity.WARNING)
+def r0_is_zero(model: str, share: float) -> str:
+    return (
+        f"{model}: R0 is 0 because transmission vanishes faster than infection does, as when worms must mate. So a "
+        "light infection always dies out, and R0 says nothing of a heavy one, which persists while transmission is "
+        f"above {figure(share)} times its present value. `wormfit equilibrium` gives the breakpoint. For the field's "
+        "R0, which leaves mating out, move that factor to the flow's `mating`."
+    )
+
+
+@finding(Severity.WARNING)
+def fitted_r0_is_zero() -> str:
+    return "R0 is 0 in this model, as a light infection always dies out, yet a heavy one can persist."
+
+
+@finding(Severity.WARNING)
+def no_r0_controlled(model: str, reason: str) -> str:
+    return f"{model} has no R0_controlled: {reason}"
+
+
+@finding(Severity.WARNING)
+def rounds_change_with_time(events: Sequence[str], when: str) -> str:
+    return (
+        f"{listed(events)} changes with time, and R0_controlled takes every round to be like that of {when}. It does "
+        "not say whether infection lasts: `wormfit scenarios` follows the change."
+    )
+
+
+# SBML
+
+
+@finding(Severity.CAVEAT)
+def imported_prior(parameter: str) -> str:
+    return f"The prior of {parameter}, from a tenth of its value to ten times it, is an assumption."
+
+
+@finding(Severity.WARNING)
+def imported_without_r0(reason: str) -> str:
+    return f"It has no R0. {reason}"
+
+
+@finding(Severity.WARNING)
+def time_unit_unstated() -> str:
+    return (
+        "The SBML file states no unit of time. Its numbers are unchanged, and its unit is called a day. If it is "
+        "another, import it again with --time-unit."
+    )
+
+
+@finding(Severity.NOTE)
+def exported_values(site: str, source: str) -> str:
+    return f"The values are those of the run at {site}: {source}."
+
+
+@finding(Severity.WARNING)
+def exported_run_in_doubt(doubt: str) -> str:
+    return doubt
+
+
+@finding(Severity.NOTE)
+def exported_settled() -> str:
+    return "It starts where infection had settled at those values."
+
+
+@finding(Severity.WARNING)
+def exported_dated_changes() -> str:
+    return "The fit held the dated changes as they stand at time 0. In this file they happen."
+
+
+@finding(Severity.NOTE)
+def measures_not_exported(names: Sequence[str]) -> str:
+    return f"These say what a survey sees, change no rate, and are left out: {', '.join(names)}."
+
+
+@finding(Severity.NOTE)
+def attendance_exported_as_numbers() -> str:
+    return "Each group's chance of attending is written as a number, at these values."
+
+
+@finding(Severity.NOTE)
+def events_not_exported(events: Sequence[str]) -> str:
+    return f"The model has no rounds of {listed(events)}, so that has no event here."
+
+
+@finding(Severity.NOTE)
+def pairing_exported_as_quadrature() -> str:
+    return "nb_pairing is an integral. The file holds wormfit's quadrature of it, in 36 terms."

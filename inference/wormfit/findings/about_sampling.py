@@ -1,0 +1,228 @@
+"""Findings about the computation: convergence, failed solves, and second calculations that disagree."""
+
+from collections.abc import Sequence
+
+from wormfit.findings.finding import Severity, finding
+from wormfit.wording import figure, listed
+
+# Convergence
+
+
+@finding(Severity.UNTRUSTED)
+def no_r_hat() -> str:
+    return "R-hat cannot be computed, as a chain never moved or a draw failed to solve; use more --tune."
+
+
+@finding(Severity.UNTRUSTED)
+def chains_disagree(parameter: str, r_hat: float, limit: float) -> str:
+    return (
+        f"The chains disagree about {parameter} (R-hat {r_hat:.3f}, above {limit}), because they are too short or have "
+        "found different answers; use more --draws and --tune, or a narrower prior for it."
+    )
+
+
+@finding(Severity.UNTRUSTED)
+def few_effective_draws(ess: float, limit: int) -> str:
+    return f"There are too few effective draws (ESS {ess:.0f}, below {limit}); use more --draws."
+
+
+@finding(Severity.UNTRUSTED)
+def divergences(count: int) -> str:
+    return (
+        f"{count} of the draws ended in a divergence, so a sharp corner of the posterior, or one where the model "
+        "cannot be solved, may be missed; use more --tune, or narrow the widest priors."
+    )
+
+
+@finding(Severity.UNTRUSTED)
+def separate_peaks(peaks: Sequence[str]) -> str:
+    return (
+        f"The posterior has {len(peaks)} separate peaks, at {listed(peaks)}, and the chains cannot cross between them "
+        "to weigh them; add data that tell them apart, or keep to one with `lower` or `upper` on its prior."
+    )
+
+
+@finding(Severity.NOTE)
+def sampling_repeated(reason: str) -> str:
+    return f"Sampling was repeated {reason}."
+
+
+@finding(Severity.WARNING)
+def further_sampling_failed(cause: str) -> str:
+    return f"A further try at sampling failed, so the one before it is kept. {cause}"
+
+
+@finding(Severity.WARNING)
+def rough_tail(ess: float, aim: int, has_r0: bool) -> str:
+    whose = "R0's" if has_r0 else "The least"
+    return f"{whose} tail ESS is {ess:.0f}, below {aim:,}, so the top of its interval is rough."
+
+
+@finding(Severity.UNTRUSTED)
+def optimiser_not_converged() -> str:
+    return "The optimiser did not converge, so a cheaper schedule may exist. Allow more --iterations."
+
+
+# The solver
+
+
+@finding(Severity.UNTRUSTED)
+def solver_error(log_likelihood_error: float) -> str:
+    return (
+        f"The ODE solver's error moves the log likelihood by up to {log_likelihood_error:.2g}; narrow the fastest "
+        "rates."
+    )
+
+
+@finding(Severity.UNTRUSTED)
+def posterior_draws_unsolved(count: int) -> str:
+    return f"{count} draws could not be solved at a tight tolerance; narrow the widest priors."
+
+
+@finding(Severity.UNTRUSTED)
+def measure_out_of_range(where: str, problem: str, remedy: str) -> str:
+    return f"At some draws, for {where}, {problem} {remedy}"
+
+
+@finding(Severity.WARNING)
+def prior_draws_unsolved(count: int, total: int) -> str:
+    return f"{count} of {total:,} draws from the prior failed to solve, and are left out of its predictions."
+
+
+@finding(Severity.WARNING)
+def simulations_unsolved(sites: Sequence[str], share: float, most_weight: float) -> str:
+    return (
+        f"At {listed(sites, 5)}, up to {100 * share:.2g}% of the simulations from the priors failed to solve, and are "
+        f"left out. Those near them fit the data so badly that they could hold under {most_weight:.0%} of a posterior."
+    )
+
+
+def _failed_to_solve(context: str) -> str:
+    return f"failed to solve {context}".rstrip()
+
+
+@finding(Severity.UNTRUSTED)
+def all_unsolved(context: str, cause: str) -> str:
+    return f"The model {_failed_to_solve(context)}: {cause}."
+
+
+@finding(Severity.UNTRUSTED)
+def too_many_unsolved(count: int, total: int, noun: str, context: str, cause: str) -> str:
+    return (
+        f"{count:,} of {total:,} {noun} {_failed_to_solve(context)}, which is too many for the answer to be trusted. "
+        f"In the first, {cause}."
+    )
+
+
+@finding(Severity.WARNING)
+def few_unsolved(count: int, total: int, noun: str, context: str, cause: str) -> str:
+    return f"{count:,} of {total:,} {noun} {_failed_to_solve(context)}, and are left out. In the first, {cause}."
+
+
+@finding(Severity.WARNING)
+def sweep_points_unsolved(count: int, total: int) -> str:
+    return f"{count} of {total} points failed to solve, and are left blank."
+
+
+# Cross-checks
+
+
+@finding(Severity.UNTRUSTED)
+def shorter_steps_disagree(model: str, quantity: str) -> str:
+    return (
+        f"{model}: with shorter steps the solver gives another {quantity}, so do not use these numbers. A rate may "
+        "depend sharply on the state, or the model may be chaotic: smooth the rate, or shorten the time."
+    )
+
+
+@finding(Severity.UNTRUSTED)
+def r0_contradicted(model: str, r0: float) -> str:
+    return (
+        f"{model}: an R0 of {figure(r0)} disagrees with the growth of a small infection, so do not use it. The model "
+        "may settle in more than one way without infection: start [initial] at the state that you mean."
+    )
+
+
+@finding(Severity.UNTRUSTED)
+def r0_controlled_contradicted(model: str) -> str:
+    return f"{model}: R0_controlled disagrees with the growth of a small infection, so do not use it."
+
+
+@finding(Severity.UNTRUSTED)
+def r0_to_persist_contradicted() -> str:
+    return (
+        "Following the whole branch of endemic states gives another R0_to_persist than the fit used, so its prior is "
+        "not the one stated. Look at `wormfit equilibrium --sweep`, or put the prior on R0."
+    )
+
+
+@finding(Severity.UNTRUSTED)
+def threshold_contradicted(parameter: str) -> str:
+    return (
+        f"Heavy infection persists beyond the threshold found for {parameter}, so do not use it. "
+        "`wormfit equilibrium --sweep` shows where it ends."
+    )
+
+
+@finding(Severity.UNTRUSTED)
+def endemic_state_unstable() -> str:
+    return (
+        "At some draws the endemic state is not stable, so the model does not settle there and this fit does not "
+        "apply. Follow it over time with --regime trajectory."
+    )
+
+
+@finding(Severity.UNTRUSTED)
+def endemic_state_contradicted(compartments: Sequence[str]) -> str:
+    return (
+        f"A second search finds another endemic state than the fit used, with other amounts of {listed(compartments)}. "
+        "Look at `wormfit equilibrium`, or follow the model over time with --regime trajectory."
+    )
+
+
+@finding(Severity.UNTRUSTED)
+def cycle_contradicted(model: str, compartment: str, reached: float, expected: float) -> str:
+    return (
+        f"{model}: followed from [initial], {compartment} settles at {figure(reached)} at the start of each period, "
+        f"and the cycle that was found has {figure(expected)}. So do not use that cycle. `wormfit simulate` shows "
+        "where the model goes."
+    )
+
+
+@finding(Severity.WARNING)
+def cycle_not_reached(model: str, periods: int) -> str:
+    return (
+        f"{model}: followed from [initial] for up to {periods} periods, the model has not reached its cycle, so that "
+        "is not confirmed. It may take longer to settle, or may never."
+    )
+
+
+@finding(Severity.WARNING)
+def age_bands_too_wide(model: str, change: str) -> str:
+    return f"{model}: the bands of age are too wide. With each one halved, {change}. Add more `breaks`."
+
+
+@finding(Severity.WARNING)
+def age_bands_too_many_to_check(model: str, limit: int) -> str:
+    return (
+        f"{model}: the bands of age were not checked against narrower ones, as they hold more than {limit:,} "
+        "compartments."
+    )
+
+
+@finding(Severity.WARNING)
+def age_bands_unchecked(model: str, cause: str) -> str:
+    return f"{model}: the bands of age were not checked against narrower ones, as those gave no result. {cause}"
+
+
+@finding(Severity.WARNING)
+def attendance_groups_too_few(model: str, change: str) -> str:
+    return (
+        f"{model}: the groups of attendance are too few. With three times as many, {change}. Raise `groups` under "
+        "[attendance]."
+    )
+
+
+@finding(Severity.WARNING)
+def attendance_groups_unchecked(model: str, cause: str) -> str:
+    return f"{model}: the groups of attendance were not checked against more, as those gave no result. {cause}"

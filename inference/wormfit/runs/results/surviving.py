@@ -1,0 +1,32 @@
+"""Steps after sampling, whose failure must not lose the draws."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from wormfit.errors import InputError, SolveError, one_line
+from wormfit.findings import about_runs
+from wormfit.findings.finding import Finding
+
+CRASHES = logging.getLogger("wormfit.crashes")  # has each unexpected exception with its traceback, at the level DEBUG
+_LONGEST_CAUSE = 300
+
+
+def failure(step: str, error: Exception, is_answer: bool = False) -> Finding:
+    """Describe a step that failed. A failed solve is untrusted if the step `is_answer`, and a crash always is."""
+    cause = one_line(error)[:_LONGEST_CAUSE]
+    if not isinstance(error, InputError | SolveError):
+        CRASHES.debug("%s failed", step, exc_info=error)
+        return about_runs.step_crashed(step, type(error).__name__, cause)
+    if is_answer and isinstance(error, SolveError):
+        return about_runs.answer_failed(step, cause)
+    return about_runs.step_left_out(step, cause)
+
+
+@contextmanager
+def surviving(step: str, findings: list[Finding], is_answer: bool = False) -> Iterator[None]:
+    """Add any failure of the step to the findings, and go on."""
+    try:
+        yield
+    except Exception as error:
+        findings.append(failure(step, error, is_answer))
