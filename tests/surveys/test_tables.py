@@ -20,7 +20,7 @@ READ = {
     "tables/age-unseen.csv": ("age_min examined", [[1, 2], [2, 1], [3, 1], [4, 1], [5, 1]], ""),
     "tables/rejected.csv": (COUNTS, (80, 13), "row 3 is left out, as marked in 'ReviewState'"),
     "tables/parameter-column.csv --model guinea-worm --ignore N_D": ("cases", (79,), "not used: 'N_D'"),
-    "tables/two-slides.csv --assume numbered-counts=slides": (HOSTS, [[27.5, 6]], "slides"),
+    "tables/two-slides.csv": (HOSTS, [[27.5, 6]], "slides"),
     "tables/dated-headings.csv --multiplier 50": (
         f"measure start {HOSTS}",
         [[None, "2021-05-14", 0.75, 4], [None, "2021-05-28", 2.25, 4], [None, "2021-06-25", 6.25, 4]],
