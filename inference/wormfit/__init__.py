@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from wormfit.api.trust import compare as compare
     from wormfit.errors import InputError as InputError
     from wormfit.errors import SolveError as SolveError
+    from wormfit.errors import WormfitNote as WormfitNote
     from wormfit.errors import WormfitWarning as WormfitWarning
     from wormfit.runs.run import Run as Run
     from wormfit.runs.run import load as load
@@ -79,6 +80,7 @@ _API = {
     "InputError": "errors",
     "SolveError": "errors",
     "WormfitWarning": "errors",
+    "WormfitNote": "errors",
 }
 if not TYPE_CHECKING:  # or a type checker would accept any name, and could not read the list
     __all__ = list(_API)
