@@ -93,12 +93,14 @@ def test_only_so_many_findings_of_one_severity_are_given():
     assert str(gathered[-1]) == "There are more at u and v. Look."
 
 
-def test_an_earlier_summary_gains_codes_and_loses_nothing():
+def test_the_sentences_of_an_earlier_summary_become_findings():
     stored = json.loads((STORED / "run" / "summary.json").read_text())
-    summary = wormfit.load(STORED / "run").summary
-    assert stored.items() <= summary.items()
-    assert [each["message"] for each in summary["codes"]] == [*stored["caveats"], *stored["warnings"]]
-    assert [each["message"] for each in summary["sensitivity_codes"]] == stored["sensitivity_notes"]
+    findings = stored_findings.of_run(stored)
+    assert texts(findings) == [*stored["caveats"], *stored["warnings"]]
+    assert texts(findings, Severity.CHECK) == stored["findings"]
+    assert sum(each.is_a(about_fits.r0_narrowed) for each in findings) == 1
+    of_prcc = [*stored_findings.of_prcc(stored, "posterior"), *stored_findings.of_prcc(stored, "joint")]
+    assert texts(of_prcc) == stored["sensitivity_notes"]
 
 
 def test_a_stopped_run_is_known_by_its_code_or_by_the_words_of_format_1(tmp_path):

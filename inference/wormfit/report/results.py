@@ -45,10 +45,7 @@ class Results:
     tree: Any
     summary: dict[str, Any]
     prcc: pd.DataFrame
-
-    @property
-    def findings(self) -> list[Finding]:
-        return [Finding.from_stored(entry) for entry in self.summary["codes"]]
+    findings: list[Finding]
 
     def has(self, *kinds: Callable[..., Finding]) -> bool:
         """Return whether the run has a finding of any of these kinds."""

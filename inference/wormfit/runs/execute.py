@@ -146,11 +146,12 @@ class _Execution:
         return found
 
     def results(self, *more: Finding) -> Results:
-        summary = {**self.summary, **stored_findings.summary_entries([*more, *self.findings])}
+        findings = [*more, *self.findings]
+        summary = {**self.summary, **stored_findings.summary_entries(findings)}
         summary["seconds"] = {"total": time.perf_counter() - self.started, **summary["seconds"]}
         tree = posterior.tree(self.problem, self.groups, self.statistics)
         tree.attrs |= {"title": summary["title"], "notes": "\n".join([*summary["warnings"], *summary["caveats"]])}
-        return Results(self.problem, tree, plain(summary), self.prcc)
+        return Results(self.problem, tree, plain(summary), self.prcc, findings)
 
     def _with_new_site(self, draws: Draws) -> Draws:
         if not self.problem.is_pooled:

@@ -151,9 +151,8 @@ def write_run(
         except OSError:
             raise
         except Exception as error:
-            results.summary.update(
-                plain(stored_findings.summary_entries([failure("The report", error), *results.findings]))
-            )
+            results.findings.insert(0, failure("The report", error))
+            results.summary.update(plain(stored_findings.summary_entries(results.findings)))
         # HDF5 can crash the process when a write fails, so it writes to memory.
         results.tree.to_netcdf(content := io.BytesIO(), engine="h5netcdf")
         (staging / "posterior.nc").write_bytes(content.getvalue())
@@ -206,8 +205,7 @@ def sensitivity_of(
     output = output or usual[0].name
     stored = stored[(stored["design"] == design) & (stored["output"] == output)].reset_index(drop=True)
     if len(stored) and not afresh and times is samples is vary is seed is None:
-        findings = stored_findings.from_stored(results.summary["sensitivity_codes"])
-        found = analysis.Analysis(stored, [each for each in findings if each.values["design"] == design])
+        found = analysis.Analysis(stored, stored_findings.of_prcc(results.summary, design))
     else:
         require_count("--samples", samples := analysis.SAMPLES if samples is None else samples, 10, limits.SAMPLES)
         if times is None:
@@ -251,7 +249,6 @@ def load(folder: PathLike) -> Run:
                 f"the run has format {summary['format']}, and this release reads {FORMAT}.",
                 "Upgrade wormfit.",
             )
-        stored_findings.upgrade_summary(summary)
         inputs, originals = stored_inputs.of_run(path), stored_inputs.stored_originals(path)
         with xr.open_datatree(path / "posterior.nc", engine="h5netcdf") as opened:
             tree = opened.load()
@@ -262,4 +259,4 @@ def load(folder: PathLike) -> Run:
         raise bad(
             str(path), f"the run folder is damaged ({error}).", f"Repeat it: wormfit run {path} --out NEW"
         ) from None
-    return Run(inputs, Results(inputs.problem(), tree, summary, prcc), originals)
+    return Run(inputs, Results(inputs.problem(), tree, summary, prcc, stored_findings.of_run(summary)), originals)

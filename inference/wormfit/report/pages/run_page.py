@@ -73,7 +73,7 @@ def run_page(results: Results) -> Page:
         mark=results.doubt,
         reasons=[] if questions else warnings,
         warnings=warnings if questions else [],
-        caveats=[*summary["caveats"], *summary["notes"]],
+        caveats=[*summary["caveats"], *texts(results.findings, Severity.NOTE)],
         questions=questions,
         headline=picture,
         tables={name: table for name, table in tables.items() if table},

@@ -246,5 +246,5 @@ def is_unfinished(folder: Path) -> bool:
     """Whether it holds a run's draws, and no more."""
     if not RUN.is_one(folder):
         return False
-    stored_findings.upgrade_summary(summary := json.loads((folder / "summary.json").read_text(encoding="utf-8")))
-    return any(each.is_a(about_runs.run_unfinished) for each in stored_findings.from_stored(summary["codes"]))
+    summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
+    return any(each.is_a(about_runs.run_unfinished) for each in stored_findings.of_run(summary))

@@ -46,10 +46,10 @@ def _uncoded(sentence: str, severity: Severity, **values: object) -> Finding:
     return Finding(code, severity, sentence, values=values)
 
 
-def upgrade_summary(summary: dict[str, Any]) -> None:
-    """Give the summary of an earlier release the keys that hold codes. What it had is unchanged."""
+def of_run(summary: Mapping[str, Any]) -> list[Finding]:
+    """Return the findings in a run's summary, other than those of its PRCC."""
     if "codes" in summary:
-        return
+        return from_stored(summary["codes"])
     findings = [_uncoded(text, Severity.CAVEAT) for text in summary.get("caveats", ())]
     by_prior = summary.get("checks", {}).get("power_scaling", {}).get("by_prior", {})
     for text in summary.get("warnings", ()):
@@ -59,13 +59,15 @@ def upgrade_summary(summary: dict[str, Any]) -> None:
             findings.append(_uncoded(text, Severity.CHECK, prior=max(by_prior, key=lambda name: by_prior[name] or 0)))
         else:
             findings.append(check)
-    of_prcc = (
-        _uncoded(text, Severity.WARNING, design=design)
-        for text in summary.get("sensitivity_notes", ())
-        for design in ("posterior", "joint")
-        if text.startswith(f"In the {design} design")
-    )
-    summary |= {"notes": [], "codes": to_stored(findings), "sensitivity_codes": to_stored(of_prcc)}
+    return findings
+
+
+def of_prcc(summary: Mapping[str, Any], design: str) -> list[Finding]:
+    """Return the findings about one design of a run's stored PRCC."""
+    if "sensitivity_codes" in summary:
+        return [each for each in from_stored(summary["sensitivity_codes"]) if each.values["design"] == design]
+    sentences = (text for text in summary["sensitivity_notes"] if text.startswith(f"In the {design} design"))
+    return [_uncoded(text, Severity.WARNING) for text in sentences]
 
 
 def of_site(entry: Mapping[str, Any]) -> list[Finding]:
