@@ -50,7 +50,7 @@ def test_years_without_a_round(name, expected, words):
     [
         "year,coverage\n2011,0.7\n2012,Cancelled",
         "year,coverage\n2011,70%\n2012,0%",
-        "year,coverage,note\n2011,0.7,none\n2012,0.8,cancelled for the floods",
+        "year,coverage,note\n2011,0.7,none\n2012,,cancelled for the floods",
         "year,event,coverage\n2011,treatment,0.7\n2012,none,",
         "year,coverage,MDA\n2011,0.7,yes\n2012,,no",
         "year,coverage,status\n2011,0.7,completed\n2012,,not done",

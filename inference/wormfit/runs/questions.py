@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import date
+from functools import partial
 from typing import Any, NamedTuple
 
 from wormfit.bayes.model import timing
@@ -66,22 +67,30 @@ def _statements(survey: Survey, is_telling: Callable[[str, str], bool]) -> dict[
     return statements
 
 
-def _names_indirect_test(heading: str, cell: str) -> bool:
-    return headings.role(heading) == "method" and words.mentions(cell, "survey", "indirect_tests")
+def _indirect_tests(survey: Survey) -> dict[str, str]:
+    """Return, for each site whose test is indirect, what says so: the heading of its results, or a cell."""
+
+    def is_indirect(text: str) -> bool:
+        return words.mentions(text, "survey", "indirect_tests")
+
+    for heading, column in survey.understood.items():
+        if column in ("positive", "negative", "prevalence", "examined") and is_indirect(heading):
+            return {row.site: f"the results are headed {quote(heading)}" for row in survey.rows}
+    return _statements(survey, lambda heading, cell: headings.role(heading) == "method" and is_indirect(cell))
 
 
-def _follows_treatment(heading: str, cell: str) -> bool:
-    if words.is_listed(heading, "survey", "round_counts"):
+def _follows_treatment(study: Study, heading: str, cell: str) -> bool:
+    if words.mentions(heading, "survey", "round_counts"):
         return any(digit in cell for digit in "123456789")
-    is_after = words.mentions(cell, "survey", "after_treatment") and not words.mentions(
-        cell, "survey", "before_treatment"
-    )
-    return is_after and words.is_listed(heading, "survey", "stage_headings")
+    if not words.is_listed(heading, "survey", "stage_headings") or words.mentions(cell, "survey", "before_treatment"):
+        return False
+    is_surveillance = bool(study.model.events) and words.mentions(cell, "survey", "after_treatment_if_treatable")
+    return is_surveillance or words.mentions(cell, "survey", "after_treatment")
 
 
 def _treated_without_rounds(study: Study, survey: Survey) -> Iterator[tuple[Row, str]]:
     """Yield the last row of each site that says it was treated but has no round by then, with what it says."""
-    stages = _statements(survey, _follows_treatment)
+    stages = _statements(survey, partial(_follows_treatment, study))
     starts = {x: cells for x, cells in survey.described.items() if words.is_listed(x, "survey", "first_years")}
     for site, rows in by_site(survey.rows).items() if stages or starts else ():
         last = max(rows, key=lambda row: row.end or date.min)
@@ -102,7 +111,7 @@ def _share_measures(study: Study) -> list[str]:
 
 
 def _faults(study: Study, survey: Survey, answers: Mapping[str, str]) -> Iterator[Fault]:
-    tests = _statements(survey, _names_indirect_test)
+    tests = _indirect_tests(survey)
     tested = (row for row in survey.rows if row.site in tests and _lacks_measure(row) and row.sensitivity is None)
     if "test" not in answers and (row := next(tested, None)):
         yield Fault(
@@ -127,7 +136,7 @@ def _with_measure(study: Study, survey: Survey, measure: str | None) -> Survey:
     if measure is None or (measure == _PREVALENCE and measure not in study.model.measures):
         return survey
     require_known("--assume test", "measure", measure, _share_measures(study))
-    tests = _statements(survey, _names_indirect_test)
+    tests = _indirect_tests(survey)
     rows = (
         replace(x, measure=measure) if _lacks_measure(x) and (x.site in tests or not tests) else x for x in survey.rows
     )

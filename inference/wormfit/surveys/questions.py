@@ -35,6 +35,7 @@ ANSWERS: dict[str, dict[str, str]] = {
     "test": {},  # the measure of the model that a named test detects
     "other-places": {"unsurveyed": "such places were not surveyed"},
     "unreported": {"no-round": "unreported years had no round", "round": "unreported years had a round"},
+    "called-off": {"no-round": "such rounds did not take place"},
     "coverage-unit": {"percent": "they are all percentages", "fraction": "they are all shares"},
     "coverage-of": {},  # a range of ages, "all", "population" or "school-age"
     "over-100": {"full": "such rounds reached everybody", "model": "the model's coverage is a better estimate"},

@@ -1,11 +1,10 @@
 """A history of rounds: a row for each round at each site."""
 
-import difflib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from wormfit.errors import InputError, bad, choose_from, offer, quote
+from wormfit.errors import InputError, bad, offer, quote
 from wormfit.findings import about_assumptions
 from wormfit.findings.finding import Finding
 from wormfit.spec import times
@@ -17,12 +16,11 @@ from wormfit.spec.strata.levels import Levels
 from wormfit.surveys import advice
 from wormfit.surveys.cells import clocks, periods
 from wormfit.surveys.cells.reading import Reading
-from wormfit.surveys.layout.content import mostly
-from wormfit.surveys.layout.table import is_serial, rows_in_words
+from wormfit.surveys.layout.table import rows_in_words
 from wormfit.surveys.notation import headings, results, words
-from wormfit.surveys.notation.numbers import NUMBER, is_missing
+from wormfit.surveys.notation.numbers import is_missing
 from wormfit.surveys.options import Options, as_flags, with_flags_of
-from wormfit.surveys.others import dated, history_levels, history_sites, history_years
+from wormfit.surveys.others import dated, history_columns, history_levels, history_sites, history_years
 from wormfit.surveys.others.history_reports import Reports, coverage_name
 from wormfit.surveys.others.history_sites import Places
 from wormfit.surveys.questions import answers_to
@@ -30,7 +28,6 @@ from wormfit.surveys.reader import Source
 from wormfit.wording import counted, listed
 
 _LONGEST_ROUND = 366  # days
-_LEVELS = 12  # of a column that says whether each round took place
 
 
 @dataclass(frozen=True)
@@ -129,7 +126,7 @@ class _Rows:
         ]
         self.reports, self.answers = Reports(reading, model), reading.options.assume
         self.statuses = [index for index in reading.roles if self._is_status(index)]
-        self._require_known_columns()
+        history_columns.require_known(reading, model, self.reports, self.statuses)
         self.values = {name: self._numbers(name) for name in self.names}
         moments, spans = clocks.model_times(reading), periods.read(reading)
         clocks.require_one_clock(reading, [str(own[:1]) for own in sites], moments, spans)
@@ -166,58 +163,32 @@ class _Rows:
         if self.reading.roles[index] == "ignored" or not words.is_listed(heading, "history", "status"):
             return False
         is_plain = (results.is_result(x) or _has_no_value(x) or words.is_listed(x, "history", "done") for x in cells)
-        return len(cells) <= _LEVELS and all(is_plain)
-
-    def _require_known_columns(self) -> None:
-        """One that is passed over may hold a coverage, or name another event."""
-        reading, table, known = self.reading, self.reading.table, ["event", *self.model.event_parameters]
-        is_chosen = not reading.options.columns.keys().isdisjoint(self.names)
-        for index in reading.with_role(None, "treatment", "method", "parasite"):
-            heading, cells = table.headings[index], table.values(index)
-            is_described = words.is_listed(heading, "history", "described")
-            is_label = len(cells) < 2 and not any(cell[0].isdecimal() for cell in cells)  # such as the one drug's name
-            is_count = len(table) > 1 and is_serial(table.columns[index])
-            if index in self.reports.read or words.is_listed(heading, "report_headings", "unused"):
-                continue
-            if index in self.statuses or is_label or is_count or headings.column_of(heading) in ("note", "source"):
-                continue
-            if words.key(heading) in words.lookup("values"):
-                is_described = bool(self.names)
-            absent = [name for name in known if not reading.has(f"={name}")]
-            is_spare = is_chosen and all(cell[0].isdecimal() for cell in cells)
-            if is_described or (is_spare and not difflib.get_close_matches(heading.casefold(), absent, 1, 0.8)):
-                continue
-            unset = [name for name in absent if name != "event"] if mostly(NUMBER.fullmatch, cells) else []
-            likely = difflib.get_close_matches(heading.casefold(), absent, 1) or unset[:3]
-            offers = [offer(f"it is {name}", is_guess=True, columns={name: heading}) for name in likely]
-            if not offers and len(cells) <= _LEVELS and not mostly(NUMBER.fullmatch, cells):
-                offers = [offer(f"only {quote(x)} is this event", where={heading: x}) for x in cells[:3]]
-                offers.append(offer("it does not matter", ignore=[heading]))
-            problem = f"{quote(heading)} is not a parameter of an event."
-            remedy = f"Say which it is with --column, or leave it out with --ignore. {choose_from(heading, known)}"
-            raise bad(table.place, problem, remedy, *(offers or [offer("it does not matter", ignore=[heading])]))
+        return len(cells) <= history_columns.LEVELS and all(is_plain)
 
     def _numbers(self, name: str) -> list[float | None]:
         reading, column = self.reading, f"={name}"
         heading, cells = reading.heading(column), reading.cells(column)
         given = reading.converted(column, lambda cell: None if _has_no_value(cell) else reading.numbers.real(cell))
-        bare = [value for value, cell in zip(given, cells, strict=True) if value and not cell.endswith("%")]
+        bare = {row: value for row, value in enumerate(given) if value and not cells[row].endswith("%")}
         in_percent = self._is_in_percent(name, heading, bare)
         return [
             value / 100 if value is not None and (in_percent or cell.endswith("%")) else value
             for value, cell in zip(given, cells, strict=True)
         ]
 
-    def _is_in_percent(self, name: str, heading: str, bare: Sequence[float]) -> bool:
-        """Return whether a column's `bare` values, those with no percent sign, are percentages."""
-        is_headed = headings.says_percent(heading)
+    def _is_in_percent(self, name: str, heading: str, by_row: Mapping[int, float]) -> bool:
+        """Return whether a column's values that have no percent sign are percentages."""
+        bare, is_coverage = by_row.values(), name == self.reports.coverage
+        is_headed = headings.says_percent(heading) or (is_coverage and self.reports.stated == "required")
         if not bare or not (is_headed or any(is_share(self.model, event, name) for event in self.model.events)):
             return False
-        if "coverage-unit" in self.answers and (name == self.reports.coverage or self.reports.coverage is None):
+        if "coverage-unit" in self.answers and (is_coverage or self.reports.coverage is None):
             return self.answers["coverage-unit"] == "percent"
+        if is_coverage and (scale := self.reports.scale(by_row)):
+            return scale == 100
         if not is_headed and max(bare) <= 2:
             return False
-        is_reported = self.reports.base is not None and name == self.reports.coverage
+        is_reported = is_coverage and self.reports.stated is not None
         if max(bare) > 1 and (is_headed or is_reported or (min(bare) > 1 and words.key(heading) != words.key(name))):
             return True
         expected = "percentages" if is_headed else "a share from 0 to 1"
@@ -236,15 +207,33 @@ class _Rows:
         return None if treated is None else treated > 0
 
     def _is_called_off(self, row: int) -> bool:
-        reading = self.reading
-        spare = {reading.positions.get("site"), *reading.with_role("ignored", "area")}
-        cells = (column[row] for index, column in enumerate(reading.table.columns) if index not in spare)
-        event = reading.cells("=event")[row]
-        return any(map(_is_called_off, cells)) or (_says_none(event) and event not in self.model.events)
+        reading, event = self.reading, self.reading.cells("=event")[row]
+        cells = (reading.cells(column)[row] for column in reading.positions if column != "site")
+        if any(map(_is_called_off, cells)) or (_says_none(event) and event not in self.model.events):
+            return True
+        remarks = self._remarks(row)
+        if not remarks or "called-off" in self.answers:
+            return bool(remarks)
+        is_plain = (
+            words.is_listed(cell, "history", "called_off") and words.is_listed(heading, "history", "status")
+            for heading, cell in remarks.items()
+        )
+        has_values = any(column[row] for column in self.values.values()) or self.reports.count("treated", row)
+        return any(is_plain) or (bool(self.names) and not has_values)
+
+    def _remarks(self, row: int) -> dict[str, str]:
+        """Return, by heading, the row's other cells that speak of calling off. They may be about part of the round."""
+        table = self.reading.table
+        indices = (index for index, role in self.reading.roles.items() if role not in ("ignored", "area"))
+        return {table.headings[x]: table.columns[x][row] for x in indices if _is_called_off(table.columns[x][row])}
 
     def _add(self, row: int, first: Any, sites: Sequence[str | None]) -> None:
         table, where = self.reading.table, self.reading.table.where(row)
         is_real = not self._is_called_off(row)
+        for heading, cell in self._remarks(row).items() if is_real else ():
+            problem = f"{quote(heading)} is {quote(cell)}, yet the rest of the row tells of a round."
+            held = offer("such rounds took place", ignore=[heading])
+            raise bad(where, problem, "Say which is right, or correct the row.", held, *answers_to("called-off"))
         named = self.reading.cells("=event")[row]
         event = _event(self.model, named, where) if is_real else next(iter(self.model.events))
         values = {name: value for name, column in self.values.items() if (value := column[row]) is not None}
@@ -272,7 +261,7 @@ class _Rows:
             if name not in self.model.parameters_of([event]):
                 raise bad(where, f"{event} does not use {name}.", "Leave it blank on this row.")
         round_rules.check(self.model, row_rounds[:1])
-        for each in (replace(x, first=days) for days in self.reports.dates(row, first) for x in row_rounds):
+        for each in (replace(x, first=days) for days in self.reports.schemes.dates(row, first) for x in row_rounds):
             parts = self.rounds.setdefault(replace(each, own=(), who=None), [])
             for earlier in (part for part in parts if aims.overlap(self.model, part.who, who)):
                 problem = f"this repeats the time of {earlier.where}" + (", for some of its levels." if who else ".")
@@ -281,16 +270,19 @@ class _Rows:
 
     def _aim(self, row: int, event: str, values: dict[str, float]) -> Levels | None:
         """Return whom a round was aimed at, and make the coverage in `values` a share of them."""
-        name, ages = str(self.reports.coverage), None
+        name, schemes = str(self.reports.coverage), self.reports.schemes
+        ages = schemes.ages[row] or None
         coverage = self._at_most_all(row, event, values.get(name))
-        if not history_levels.has_ages(self.reading, row, self.model):
+        if history_levels.has_ages(self.reading, row, self.model):
+            ages = None
+        elif not ages:
             coverage, ages = self.reports.aimed(row, coverage)
             coverage = self._at_most_all(row, event, coverage)
         if coverage is None:
             values.pop(name, None)
         else:
             values[name] = coverage
-        return history_levels.of_row(self.reading, row, self.model, event, ages)
+        return history_levels.of_row(self.reading, row, self.model, event, ages, schemes.together(row))
 
     def _at_most_all(self, row: int, event: str, coverage: float | None) -> float | None:
         if coverage is None or coverage <= 1 or not is_share(self.model, event, str(self.reports.coverage)):

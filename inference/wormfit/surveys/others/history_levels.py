@@ -1,14 +1,15 @@
 """Whom each row of a history was aimed at: its `age_min` and `age_max`, or a stratum's own column."""
 
 import math
+from collections.abc import Sequence
 
-from wormfit.errors import bad, quote
+from wormfit.errors import bad, offer, quote
 from wormfit.spec.events import aims
 from wormfit.spec.model import Model
 from wormfit.spec.strata.levels import Levels, Stratum, age_label
 from wormfit.surveys.cells.reading import Reading
 from wormfit.surveys.notation import words
-from wormfit.surveys.notation.numbers import CellError, is_missing
+from wormfit.surveys.notation.numbers import NUMBER, CellError, is_missing
 from wormfit.surveys.others.history_years import VALUES
 from wormfit.surveys.questions import answers_to
 from wormfit.surveys.survey import site_key
@@ -37,8 +38,13 @@ def has_ages(reading: Reading, row: int, model: Model) -> bool:
     return any(not is_missing(reading.cells(f"={name}")[row]) for name in names)
 
 
-def of_row(reading: Reading, row: int, model: Model, event: str, label: str | None = None) -> Levels | None:
-    """Return the levels that a round was aimed at. `label` is the user's range of ages, for a row that has none."""
+def of_row(
+    reading: Reading, row: int, model: Model, event: str, label: str | None, together: Sequence[int]
+) -> Levels | None:
+    """Return the levels that a round was aimed at.
+
+    `label` is a range of ages from elsewhere, for a row that has none. The rows `together` share its site and date.
+    """
     where, given = reading.table.where(row), dict[str, list[str]]()
     for name in dict(model.event_levels):
         if cell := _cell(reading, row, name, model):
@@ -54,21 +60,34 @@ def of_row(reading: Reading, row: int, model: Model, event: str, label: str | No
         if len(ages) != 1 or ages[0].name in given:
             problem = f"it has ages, and {event} acts on no one stratum of them."
             remedy = "Give the model ages with `strata.age`, or leave these columns out with --ignore."
-            raise bad(where, "it gives its ages twice." if given and ages else problem, remedy)
-        given[ages[0].name] = [label or _label(reading, ages[0], max(low, ages[0].breaks[0]), high, where)]
+            ends = [reading.heading(f"={name}") for name in _ENDS if reading.has(f"={name}")]
+            unaged = [offer("the coverage is a share of all ages", ignore=ends)] if ends and not ages else []
+            raise bad(where, "it gives its ages twice." if given and ages else problem, remedy, *unaged)
+        given[ages[0].name] = [label or _label(reading, ages[0], max(low, ages[0].breaks[0]), high, where, together)]
     return aims.of_event(given, model, event, where) or None
 
 
-def _label(reading: Reading, age: Stratum, low: float, high: float, where: str) -> str:
-    """Return a range of ages. The last age is in completed years, unless another range starts at it."""
+def _shared_ends(reading: Reading, rows: Sequence[int]) -> set[float]:
+    """Return the ages at which one of these rows' ranges ends and another starts."""
+    firsts, lasts = (reading.cells(f"={name}") for name in _ENDS)
+    ranges = [(firsts[row], lasts[row]) for row in rows if firsts[row] != lasts[row]]
+    shared = {first for first, _ in ranges} & {last for _, last in ranges}
+    return {reading.numbers.real(cell) for cell in shared if NUMBER.fullmatch(cell)}
+
+
+def _label(reading: Reading, age: Stratum, low: float, high: float, where: str, together: Sequence[int]) -> str:
+    """Return a range of ages. The last age is in completed years, unless the round has a range that starts at it."""
     if high >= max(_OLDEST, age.breaks[-1]):
         return age_label(low, math.inf)
     included, excluded = f"{low:g}-{high:g}", age_label(low, high)
-    answer = reading.options.assume.get("age-max")
-    if answer is None and set(reading.cells("=age_min")) & set(reading.cells("=age_max")) and low < high:
-        answer = "excluded" if not any(map(str.__eq__, reading.cells("=age_min"), reading.cells("=age_max"))) else None
+    answer, shared = reading.options.assume.get("age-max"), _shared_ends(reading, together)
+    if low == high:
+        return included
+    if high in shared or (answer is None and low in shared and high % 5 == 0):
+        return excluded
     # The NTD Modelling Consortium's files have a column for each year, and their ranges end at round ages.
     is_doubtful = not age.found(included) or (VALUES in reading.table.headings and high % 5 == 0)
+    is_doubtful = is_doubtful or not _shared_ends(reading, range(len(reading))).isdisjoint((low, high))
     if answer is None and is_doubtful and age.found(excluded):
         problem = f"the ages {low:g} to {high:g} may or may not include those aged {high:g}."
         remedy = f"Say which. Either range must fall on the breaks of strata.{age.name}."

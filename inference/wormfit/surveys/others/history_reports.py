@@ -1,22 +1,26 @@
 """What a programme's yearly report says beside its coverage: who was counted, and rounds that have no row."""
 
-from collections.abc import Sequence
+import math
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from datetime import timedelta
 
 from wormfit.errors import bad, offer, quote
 from wormfit.spec import times
 from wormfit.spec.events.rounds import Round
 from wormfit.spec.model import Model
 from wormfit.surveys.cells.reading import Reading
+from wormfit.surveys.layout.content import are_whole
 from wormfit.surveys.notation import words
 from wormfit.surveys.notation.numbers import NUMBER
 from wormfit.surveys.others import history_levels
+from wormfit.surveys.others.history_schemes import SCHOOL_AGES, Schemes, usual_ages
 from wormfit.wording import counted
 
-_COUNTS = ("population", "school_age", "required", "targeted", "treated", "rounds_so_far")
+_PEOPLE = ("required", "population", "targeted", "school_age")
+_COUNTS = (*_PEOPLE, "treated", "rounds_so_far")
 _NEARLY_ALL = 0.95  # of the population, from which those who were counted are everybody
-_SCHOOL_AGES = "5-14"
+_ROUNDING = 0.1  # by which a coverage may differ, relatively, from that of its row's counts
 _MOST_EARLIER = 100  # yearly rounds
 
 
@@ -26,29 +30,44 @@ def coverage_name(model: Model) -> str | None:
     return names.pop() if len(names) == 1 and names <= {*model.event_parameters} else None
 
 
+def _count_columns(reading: Reading, has_coverage: bool) -> dict[str, int]:
+    """Return the columns that count people or rounds. A bare `treated` may instead be a yes or no, or a coverage."""
+    table, columns = reading.table, dict[str, int]()
+    for index in (index for index, role in reading.roles.items() if role != "ignored"):
+        heading, cells = table.headings[index], table.values(index)
+        name = next((name for name in _COUNTS if words.is_listed(heading, "report_headings", name)), None)
+        if name and (words.key(heading) != name or any(map(_is_head_count, cells))):
+            columns[name] = index
+    is_alone = not has_coverage and columns.keys().isdisjoint(_PEOPLE)
+    if is_alone and "treated" in columns and words.key(table.headings[columns["treated"]]) == "treated":
+        del columns["treated"]
+    return columns
+
+
+def _is_head_count(cell: str) -> bool:
+    return cell not in ("0", "1", "0.0", "1.0") and are_whole([re.sub(r"[,.\s](?=\d{3})(?<!^0.)", "", cell)])
+
+
 class Reports:
     def __init__(self, reading: Reading, model: Model) -> None:
         self.reading, self.answers, self.coverage = reading, reading.options.assume, coverage_name(model)
         self.has_ages = bool(history_levels.age_strata(model))
-        self.read, self.counts = set[int](), dict[str, list[float | None]]()
-        self.schemes: Sequence[str] = [""] * len(reading)
-        for index in (index for index, role in reading.roles.items() if role != "ignored"):
-            heading, cells = reading.table.headings[index], reading.table.columns[index]
-            if name := next((name for name in _COUNTS if words.is_listed(heading, "report_headings", name)), None):
-                reading.positions[name] = index
-                self.counts[name] = reading.combined([name], self._count)
-                del reading.positions[name]
-                self.read.add(index)
-            elif words.is_listed(heading, "report_headings", "scheme") and not any(map(NUMBER.fullmatch, cells)):
-                self.schemes = cells
         heading = reading.heading(f"={self.coverage}").replace("%", "")
-        self.base = None  # the people of whom the coverage is a share, where that may not be everybody
-        if words.is_listed(heading, "report_headings", "of_required") and heading != self.coverage:
-            self.base = "required"
-        elif words.is_listed(heading, "report_headings", "of_targeted") and self.counts:
-            self.base = "targeted"
-        elif not heading and "treated" in self.counts:
-            self.base = next((name for name in ("required", "population", "targeted") if name in self.counts), None)
+        self.schemes, self.counts = Schemes(reading, heading), dict[str, list[float | None]]()
+        self.read = set(self.schemes.read)
+        for name, index in _count_columns(reading, bool(heading)).items():
+            reading.positions[name] = index
+            self.counts[name] = reading.combined([name], self._count)
+            del reading.positions[name]
+            self.read.add(index)
+        bases = (name for name in ("required", "targeted") if words.is_listed(heading, "report_headings", f"of_{name}"))
+        self.stated = next(bases, None) if heading != self.coverage else None  # the base that the heading names
+        self.base = self.stated  # the people of whom the coverage is a share, where that may not be everybody
+        if not self.base and (heading or "treated" in self.counts):
+            order = ("required", "targeted", "population") if heading else _PEOPLE[:3]
+            self.base = next((name for name in order if name in self.counts), None)
+            if self.base == "population" and "treated" not in self.counts:
+                self.base = None
 
     def _count(self, cell: str) -> float | None:
         if words.is_listed(cell, "history", "no_round"):
@@ -66,49 +85,65 @@ class Reports:
         treated, people = self.count("treated", row), self.count(self.base, row)
         return treated / people if treated and people else None
 
+    def scale(self, coverages: Mapping[int, float]) -> int | None:
+        """Return 100 if the counts show the coverages of these rows to be percentages, 1 if shares, or else None."""
+        scales = {
+            scale
+            for row, coverage in coverages.items()
+            for name in _PEOPLE
+            for scale in (1, 100)
+            if (treated := self.count("treated", row)) and (people := self.count(name, row))
+            if math.isclose(coverage / scale, treated / people, rel_tol=_ROUNDING)
+        }
+        return scales.pop() if len(scales) == 1 else None
+
     def aimed(self, row: int, coverage: float | None) -> tuple[float | None, str | None]:
         """Return a round's coverage, and the ages that it is a share of. No ages stand for all hosts."""
         answer = self.answers.get("coverage-of")
         treated, total = self.count("treated", row), self.count("population", row)
-        people = self.count(self.base, row) or (treated / coverage if treated and coverage else None)
-        is_everybody = people >= _NEARLY_ALL * total if people and total else not (answer or self.has_ages or total)
-        if answer == "all" or (is_everybody if self.base else answer is None):
+        implied = treated / coverage if treated and coverage else None
+        people = (self.count(self.base, row) or implied) if self.stated else (implied or self.count(self.base, row))
+        if group := self.schemes.groups[row]:
+            is_everybody = False
+        elif not self.base:
+            is_everybody = answer is None or any(self.schemes.groups)
+        elif people and total:
+            is_everybody = people >= _NEARLY_ALL * total
+        else:
+            is_everybody = not (answer or self.has_ages or total)
+        if answer == "all" or is_everybody:
             return coverage, None
+        if group and len({usual_ages(x) or words.key(x) for x in set(self.schemes.groups) if x}) > 1:
+            problem = f"the round is for {quote(group)}, and other rounds are for other groups."
+            everybody = offer("every round was for everybody", assume={"coverage-of": "all"})
+            raise bad(self.reading.table.where(row), problem, "Give each row its `age_min` and `age_max`.", everybody)
         if answer in ("population", "school-age"):
             among = self.count(answer.replace("-", "_"), row)
             if coverage and not (people and among):
                 problem = f"it lacks the numbers of people that coverage-of={answer} needs."
                 raise bad(self.reading.table.where(row), problem, "Fill them in, or give another answer.")
             share = coverage * people / among if coverage and people and among else None
-            return share, _SCHOOL_AGES if answer == "school-age" else None
+            return share, SCHOOL_AGES if answer == "school-age" else None
         if answer:
             return coverage, answer
         who = "who require treatment" if self.base == "required" else "who were targeted"
         size = f", here {people / total:.0%} of people" if people and total else ""
         ways = {
-            _SCHOOL_AGES: f"they are all those aged {_SCHOOL_AGES}",
-            "school-age": f"only those aged {_SCHOOL_AGES} were treated, whoever was counted",
+            SCHOOL_AGES: f"they are all those aged {SCHOOL_AGES}",
+            "school-age": f"only those aged {SCHOOL_AGES} were treated, whoever was counted",
             "all": "they are everybody in the surveyed communities",
             "population": "the doses were spread over the whole population",
         }
+        problem = f"the coverage is a share of those {who}{size}, and the table does not say who they are."
+        if group:
+            problem = f"the round is for {quote(group)}, and the table does not give their ages."
+            ways = ways if usual_ages(group) else {"all": ways["all"]}
         raise bad(
             self.reading.table.where(row),
-            f"the coverage is a share of those {who}{size}, and the table does not say who they are.",
+            problem,
             "Give their ages with --assume coverage-of=AGES, or in columns `age_min` and `age_max`.",
             *(offer(when, is_guess=True, assume={"coverage-of": way}) for way, when in ways.items()),
         )
-
-    def dates(self, row: int, first: times.Days | float) -> list[times.Days | float]:
-        """Return the dates of a row's rounds. A year of twice-yearly treatment may have one in each half."""
-        is_twice = words.mentions(self.schemes[row], "report_cells", "twice")
-        if not (is_twice and isinstance(first, tuple) and (first[1] - first[0]).days >= 364):
-            return [first]
-        problem = f"{quote(self.schemes[row])} is treatment twice a year, and the year has one row."
-        remedy = "Say how many rounds took place, or give each round a row with its month."
-        if self.reading.options.answer("twice-yearly", self.reading.table.where(row), problem, remedy) == "one-round":
-            return [first]
-        half = times.months(first[0].year, first[0].month, 6)
-        return [half, (half[1] + timedelta(1), first[1])]
 
     def earlier(self, rows: Sequence[tuple[int, Round, bool]]) -> list[Round]:
         """Return the rounds that a running count puts before a site's `rows`, which are as in `_Rows.by_site`."""
