@@ -214,12 +214,13 @@ class _Rows:
         remarks = self._remarks(row)
         if not remarks or "called-off" in self.answers:
             return bool(remarks)
-        is_plain = (
-            words.is_listed(cell, "history", "called_off") and words.is_listed(heading, "history", "status")
-            for heading, cell in remarks.items()
-        )
-        has_values = any(column[row] for column in self.values.values()) or self.reports.count("treated", row)
-        return any(is_plain) or (bool(self.names) and not has_values)
+        plain = [heading for heading, cell in remarks.items() if words.is_listed(cell, "history", "called_off")]
+        if any(words.is_listed(heading, "history", "status") for heading in plain):
+            return True
+        if self._status(row) or any(column[row] for column in self.values.values()):
+            return False
+        is_borne_out = bool(self.names) or "treated" in self.reports.counts  # by the row's lack of values
+        return is_borne_out or any(headings.column_of(heading) == "note" for heading in plain)
 
     def _remarks(self, row: int) -> dict[str, str]:
         """Return, by heading, the row's other cells that speak of calling off. They may be about part of the round."""

@@ -36,7 +36,7 @@ def require_known(reading: Reading, model: Model, reports: Reports, statuses: Co
         is_label = len(cells) < 2 and not any(cell[0].isdecimal() for cell in cells)  # such as the one drug's name
         is_count = len(table) > 1 and is_serial(table.columns[index])
         is_unused = words.is_listed(heading, "report_headings", "unused")
-        is_remark = (meaning := headings.meaning(heading)) and meaning.column in ("note", "source")
+        is_remark = headings.column_of(heading) in ("note", "source")
         if index in (*reports.read, *statuses) or is_described or is_label or is_count or is_unused or is_remark:
             continue
         ignored = offer("it does not matter", ignore=[heading])

@@ -61,6 +61,9 @@ def of_row(
             problem = f"it has ages, and {event} acts on no one stratum of them."
             remedy = "Give the model ages with `strata.age`, or leave these columns out with --ignore."
             ends = [reading.heading(f"={name}") for name in _ENDS if reading.has(f"={name}")]
+            ends += [
+                heading for heading in reading.table.headings if words.is_listed(heading, "report_headings", "whom")
+            ]
             unaged = [offer("the coverage is a share of all ages", ignore=ends)] if ends and not ages else []
             raise bad(where, "it gives its ages twice." if given and ages else problem, remedy, *unaged)
         given[ages[0].name] = [label or _label(reading, ages[0], max(low, ages[0].breaks[0]), high, where, together)]

@@ -12,7 +12,9 @@ from wormfit.surveys.notation import headings, words
 from wormfit.surveys.notation.numbers import is_missing
 
 SCHOOL_AGES = "5-14"
+_DIVIDED = "the rounds of one year spread evenly over it"
 _BRACKETED = re.compile(r"^\D*\((.*)\)$")  # as in "SAC (5-14)"
+_YEAR = re.compile(r"(?:19|20)\d\d")
 _MOST_IN_A_YEAR = 12
 _LONGEST_LABEL = 4  # words; a longer remark may mention a school for any reason
 
@@ -72,18 +74,33 @@ class Schemes:
     def dates(self, row: int, first: times.Days | float) -> list[times.Days | float]:
         """Return the dates of a row's rounds. Several rounds in a year that give no months divide it equally."""
         if not (isinstance(first, tuple) and (first[1] - first[0]).days >= 364):
+            self._require_every_round(row)
             return [first]
         numbers = sorted({self.numbers[other] for other in self.together(row)}, key=lambda cell: (len(cell), cell))
         is_numbered = 1 < len(numbers) <= _MOST_IN_A_YEAR and all(map(has_digit, numbers))
         count = len(numbers) if is_numbered else self._rounds_in_year(row)
         if count == 1:
             return [first]
+        if _DIVIDED not in self.reading.said:
+            self.reading.said.append(_DIVIDED)
         parts: list[times.Days | float] = []
         for part in [numbers.index(self.numbers[row])] if is_numbered else range(count):
             start, end = 12 * part // count, 12 * (part + 1) // count
             years, month = divmod(first[0].month - 1 + start, 12)
             parts.append(times.months(first[0].year + years, month + 1, end - start))
         return parts
+
+    def _require_every_round(self, row: int) -> None:
+        """Refuse a dated row that tells of several rounds a year, if its site never has two in one year."""
+        heading, cell = self.frequencies.get(row, ("", "1"))
+        if cell.removesuffix(".0") == "1":
+            return
+        dated = (time[1:] for time in self._rows_at if time[0] == self._times[row][0])
+        years = [year[0] for time in dated if (year := _YEAR.search(" ".join(time)))]
+        if years and len(set(years)) == len(years):
+            problem = f"{quote(heading)} is {quote(cell)}, and each year has one row."
+            one = offer("each row is one round", ignore=[heading])
+            raise bad(self.reading.table.where(row), problem, "Give each round a row with its month.", one)
 
     def _rounds_in_year(self, row: int) -> int:
         heading, cell = self.frequencies.get(row, ("", "1"))
