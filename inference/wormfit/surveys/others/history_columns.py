@@ -23,7 +23,8 @@ def require_known(reading: Reading, model: Model, reports: Reports, statuses: Co
     absent = [name for name in known if not reading.has(f"={name}")]
     is_chosen = not reading.options.columns.keys().isdisjoint(model.event_parameters)
     for index in reading.with_role(None, "treatment", "method", "parasite"):
-        heading, cells = table.headings[index], table.values(index)
+        heading = table.headings[index]
+        cells = [cell for cell in table.values(index) if not words.is_listed(cell, "history", "called_off")]
         drugs = _drugs(model, cells)
         choices = [offer(f"only {quote(x)} is this event", where={heading: x}) for x in drugs[:3]]
         if drugs != cells and words.is_listed(heading, "report_headings", "intervention"):
