@@ -46,7 +46,10 @@ def values_of(reading: Reading, of_formulas: Mapping[str, bool], individuals: di
         counts.leave_out_empty(reading)
         counts.complete(reading)
         counts.settle_pools(reading)
+        before = len(reading)
         _settle_repeats(reading, of_individuals or of_hosts)
+        if len(reading) < before and not (of_individuals or of_hosts):
+            totals.leave_out(reading)  # a repeated row keeps the others from adding up to their total
     names, spans, times = sites.read(reading), periods.read(reading), clocks.model_times(reading)
     clocks.require_one_clock(reading, names, times, spans)
     by_age, are_exact = age_bands.read(reading, of_individuals or of_hosts)
