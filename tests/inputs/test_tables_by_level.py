@@ -131,7 +131,7 @@ def test_headings_give_the_direction(content, write):
 @pytest.mark.parametrize(
     ("content", "answer"),
     [
-        ("buyer,seller,rate\nhill,hill,0\nhill,marsh,0.3\nmarsh,hill,0.1\nmarsh,marsh,0", "seller"),
+        ("herd_b,herd_a,rate\nhill,hill,0\nhill,marsh,0.3\nmarsh,hill,0.1\nmarsh,marsh,0", "herd_a"),
         ("hill,hill,0\nhill,marsh,0.3\nmarsh,hill,0.1\nmarsh,marsh,0", "column 2"),
         ("Each column is one seller\n,marsh,hill\nmarsh,0,0.1\nhill,0.3,0", "columns"),
     ],

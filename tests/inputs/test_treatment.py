@@ -218,10 +218,10 @@ def test_single_hosts_are_added_up_by_village():
     assert [(row.examined, row.positive, row.source) for row in rows] == [(4, 1, None), (3, 2, None)]
 
 
-def test_hosts_added_up_by_village_keep_their_source():
+def test_hosts_added_up_by_village_keep_no_source():
     hosts = pd.DataFrame({"IU": "Kembo", "village": ["Hill", "Hill", "Ford"], "positive": [0, 1, 1], "source": "MoH"})
     given = gathered(TREATED, hosts, columns={"site": "IU"})
-    assert [(row.examined, row.positive, row.source) for row in given.rows] == [(2, 1, "MoH"), (1, 1, "MoH")]
+    assert [(row.examined, row.positive, row.source) for row in given.rows] == [(2, 1, None), (1, 1, None)]
     assert "as 2 rows" in given.reading[0]
 
 

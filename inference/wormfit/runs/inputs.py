@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,7 +20,7 @@ from wormfit.runs.storage.folders import RUN
 from wormfit.spec import files, formulas, from_python, limits, schema, times
 from wormfit.spec.model_file import ModelLike, Settings, load_model
 from wormfit.spec.study import Study, StudyLike, build_study, load_study
-from wormfit.surveys.options import Options, as_flags, as_keys, with_flags_of
+from wormfit.surveys.options import Options, Spelling, as_flags, as_keys, with_flags_of
 from wormfit.surveys.others.history import History, read_history
 from wormfit.surveys.others.history_sites import Places
 from wormfit.surveys.others.site_values import Sites, read_site_values
@@ -29,7 +29,6 @@ from wormfit.surveys.rows.rules import between_surveys
 from wormfit.surveys.survey import Survey
 
 DEFAULT_SEED = 1
-Spelling = Callable[[Mapping[str, Any]], str]  # of options, as flags or as a study's keys
 
 
 def checked_seed(seed: int | None) -> int:
@@ -170,13 +169,13 @@ def of_study(
 
     surveys, sites, individuals = [], None, dict[str, str]()
     if values is not None:
-        sites = read_site_values(values, study, Options())
+        sites = read_site_values(values, study, Options(), spelt=as_keys)
     elif table := study.site_values_table:
         file = files.table("survey", table.file, study.path, f"{study.name}: site_values")
-        sites = read_site_values(file, study, options_of(table))
+        sites = read_site_values(file, study, options_of(table), spelt=as_keys)
     for index, entry in enumerate(study.surveys, 1):
         file = files.table("survey", entry.file, study.path, f"{study.name}: surveys[{index}]")
-        surveys.append(_survey(file, options_of(entry), by_site, study, sites, individuals))
+        surveys.append(_survey(file, options_of(entry), by_site, study, sites, individuals, as_keys))
     between_surveys([survey.rows for survey in surveys])
     inputs = Inputs(study, tuple(surveys)).with_villages().with_sites(sites)
     of_surveys, of_history = [options_of(entry) for entry in study.surveys], Options()
@@ -193,9 +192,15 @@ def of_study(
 
 
 def _survey(
-    source: Any, options: Options, by_site: bool, study: Study, sites: Sites | None, individuals: dict[str, str]
+    source: Any,
+    options: Options,
+    by_site: bool,
+    study: Study,
+    sites: Sites | None,
+    individuals: dict[str, str],
+    spelt: Spelling = as_flags,
 ) -> Survey:
-    survey = read_survey(source, options, by_site, study.model, _covariates(study, sites), individuals, by_village=True)
+    survey = read_survey(source, options, by_site, study.model, _covariates(study, sites), individuals, spelt)
     return villages.with_sample_groups(survey)
 
 

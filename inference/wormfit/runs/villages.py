@@ -7,7 +7,7 @@ from dataclasses import replace
 from wormfit.observations.row import Row
 from wormfit.spec.priors import read_prior
 from wormfit.spec.study import VILLAGE_CLUSTERING, Study
-from wormfit.surveys.survey import Survey, site_key
+from wormfit.surveys.survey import Survey
 
 DEFAULT_PRIOR = {"dist": "beta", "alpha": 1, "beta": 4}  # the median is 0.16, and 95% of it is below 0.53
 
@@ -24,7 +24,7 @@ def with_sample_groups(survey: Survey) -> Survey:
         village = survey.village_of.get(row.where)
         if not village or row.positive is None or len(survey.villages.get(row.site, ())) < 2:
             return None
-        return site_key(village), row.site, row.subject, row.start, row.end, row.time
+        return village, row.site, row.subject, row.start, row.end, row.time
 
     counts, rows, numbers = Counter(map(visit, survey.rows)), [], dict[str, dict[Hashable, int]]()
     for row in survey.rows:

@@ -3,7 +3,7 @@
 import json
 import re
 import shlex
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -14,6 +14,7 @@ from wormfit.surveys.questions import ANSWERS, answers_to
 
 CALENDAR = ("day", "week", "week-ending", "fortnight", "month", "quarter", "year")
 LENGTHS = (*CALENDAR, "since-last", "until-next")
+Spelling = Callable[[Mapping[str, Any]], str]  # of options, as flags or as a study's keys
 _FLAGS = re.compile(r"--(sheet|column|encoding|decimal|date-order|where|ignore|interval|assume)\b")
 
 

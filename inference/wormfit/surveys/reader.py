@@ -21,7 +21,7 @@ from wormfit.surveys.formats.grid import Grid
 from wormfit.surveys.layout import header, reshape, selection
 from wormfit.surveys.layout.table import Table
 from wormfit.surveys.notation import headings
-from wormfit.surveys.options import Options
+from wormfit.surveys.options import Options, Spelling, as_flags
 from wormfit.surveys.rows import building
 from wormfit.surveys.survey import COVARIATE, Survey
 from wormfit.wording import counted, listed
@@ -68,25 +68,24 @@ def read_survey(
     model: Model | None = None,
     of_formulas: Mapping[str, bool] | None = None,
     individuals: dict[str, str] | None = None,
-    by_village: bool = False,
+    spelt: Spelling = as_flags,
 ) -> Survey:
     """With `by_site`, a fault in a row spoils only its own site, which goes in the survey's `spoilt`.
 
     Rows hold individuals as numbers. The files of one study share one dict of `individuals`, from names to numbers,
-    so that a host has the same number in all of them. `by_village` keeps apart the villages within each site.
+    so that a host has the same number in all of them. Offers are `spelt` as flags, or as the keys of a study.
     """
     numbers, options = {} if individuals is None else individuals, options or Options()
-    read = partial(_survey, Source(given), by_site, by_village, model, of_formulas or {}, numbers)
-    survey = advice.advised(read, options, _in_brief)
+    read = partial(_survey, Source(given), by_site, model, of_formulas or {}, numbers)
+    survey = advice.advised(read, options, _in_brief, spelt)
     if model and not by_site and any(fault.offers for fault in matching.unknown_names(survey.rows, model)):
-        advice.advised(partial(read, must_match=True), options, _in_brief)
+        advice.advised(partial(read, must_match=True), options, _in_brief, spelt)
     return survey
 
 
 def _survey(
     source: Source,
     by_site: bool,
-    by_village: bool,
     model: Model | None,
     of_formulas: Mapping[str, bool],
     individuals: dict[str, str],
@@ -106,7 +105,7 @@ def _survey(
     reading = Reading(table, assignment.assigned(table, options, is_tidy, strata), options, model)
     first = dict(reading.positions)
     values = conversion.values_of(reading, of_formulas, individuals)
-    village_of = sites.village_of_rows(reading, values.sites) if by_village else {}
+    village_of = sites.village_of_rows(reading, values.sites)
     rows, spoilt = building.sound(reading, building.rows_of(reading, values, village_of), values.sites, by_site)
     if model and not options.is_stored and (faults := matching.spare_measure(rows, model)):
         raise reading.refusal(faults)

@@ -32,7 +32,7 @@ class Survey:
     areas: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     is_selection: bool = False  # whether --where chose among its rows
     villages: Mapping[str, frozenset[str]] = field(default_factory=dict)  # by site, if a column names its villages
-    village_of: Mapping[str, str] = field(default_factory=dict, repr=False)  # by `Row.where`, if read `by_village`
+    village_of: Mapping[str, str] = field(default_factory=dict, repr=False)  # by `Row.where`, if a site has several
     # By heading and site, the distinct cells of each unread column that has few of them. It must never be stored.
     described: Mapping[str, Mapping[str, frozenset[str]]] = field(default_factory=dict, repr=False, compare=False)
 

@@ -7,11 +7,16 @@ contacts are counted; axis 1 is where the movement goes, or who is contacted.
 import re
 from collections.abc import Mapping, Sequence
 
+_ORIGINS = """from origin origins orig source src sender sending departure seller sellers selling vendor supplier
+    exporter exporting origine origen origem provenance procedencia depuis desde départ vendeur vendedor venditore"""
+_DESTINATIONS = """to into destination destinations dest dst target receiver receiving arrival buyer buyers buying
+    purchaser importer importing destino destinazione vers hacia arrivée acheteur comprador acquirente"""
+_NEUTRAL = """age ages aged group groups agegroup band class year years yrs herd herds flock farm site sites village
+    patch place location region district area stratum level name names label id index row unnamed x v of in by per the
+    contact contacts mixing movement movements trade matrix rate rates mean average number daily day week month
+    âge groupe edad grupo idade età troupeau rebaño rebanho"""  # in a corner, these say nothing of the direction
 _DIRECTIONS = (  # The first pair that occurs in a heading decides, so "contact from" is the first axis.
-    (
-        {"from", "origin", "origins", "orig", "source", "src", "sender", "departure"},
-        {"to", "destination", "destinations", "dest", "dst", "target", "receiver", "arrival"},
-    ),
+    (set(_ORIGINS.split()), set(_DESTINATIONS.split())),
     (
         {"participant", "participants", "part", "respondent", "respondents", "ego", "contactor"},
         {"contactee", "contactees", "cotactee", "contacted", "alter", "cnt"},
@@ -20,6 +25,7 @@ _DIRECTIONS = (  # The first pair that occurs in a heading decides, so "contact 
 _CONTACT = {"contact", "contacts"}
 _OF_LEVELS = {"age", "ages", "group", "band", "class"}
 _SIDES = {"row", "rows", "column", "columns", "transposed"}
+_TARGET_GROUP = re.compile(r"target (?:age|group|population)s?\b.*")  # those treated, and so usually no direction
 _LABELS = ("name", "level", "label")
 
 
@@ -77,6 +83,10 @@ def axes_of_rows(corner: str, remarks: Sequence[Sequence[str]], by: Sequence[str
 
     The corner heads the labels of the rows, and a line that starts over the columns heads those.
     """
+    if _TARGET_GROUP.fullmatch(" ".join(_words(corner))):
+        if by[0] == by[1] and "age" not in _words(by[0]):
+            return {0, 1}
+        corner = ""
     down, *across = re.split(r"[\\/|]", corner, maxsplit=1)
     stated = set(_mentions(down, by)) | {1 - axis for text in across for axis in _mentions(text, by)}
     if not across and _mentions(down, by)[:1] == [0]:
@@ -85,9 +95,10 @@ def axes_of_rows(corner: str, remarks: Sequence[Sequence[str]], by: Sequence[str
         stated = {0, 1}
     for cells in remarks:
         stated |= {1 - axis for cell in cells[1:] for axis in _mentions(cell, by)[:1]}
-    if not stated and any(_SIDES.intersection(_words(cell)) for cells in remarks for cell in cells):
-        return {0, 1}
-    return stated
+    neutral = {*_NEUTRAL.split(), *_words(by[0])}
+    is_unclear = by[0] == by[1] and any(word not in neutral and not word.isdecimal() for word in _words(corner))
+    speaks_of_sides = any(_SIDES.intersection(_words(cell)) for cells in remarks for cell in cells)
+    return {0, 1} if not stated and (is_unclear or speaks_of_sides) else stated
 
 
 def is_footnote(text: str) -> bool:

@@ -9,7 +9,7 @@ from wormfit.observations.row import DEFAULT_SITE
 from wormfit.spec import limits
 from wormfit.surveys.cells.reading import Reading
 from wormfit.surveys.layout.content import POINT
-from wormfit.surveys.notation import headings
+from wormfit.surveys.notation import headings, results
 from wormfit.surveys.notation.numbers import is_missing
 from wormfit.surveys.survey import site_key
 from wormfit.wording import listed
@@ -64,8 +64,16 @@ def areas(reading: Reading, names: Sequence[str]) -> dict[str, dict[str, str]]:
 
 
 def _village_column(reading: Reading) -> int | None:
-    """Return the column that names villages, where the sites are areas."""
-    return next((x for x in reading.roles if headings.column_of(reading.table.headings[x]) == "site"), None)
+    """Return the unread column that tells most villages or clusters apart, where the sites are areas."""
+    table = reading.table
+    candidates = [
+        index
+        for index, role in reading.roles.items()
+        if role not in ("ignored", "point")
+        and headings.names_villages(table.headings[index])
+        and not all(cell.isalpha() and len(cell) > 1 and results.is_result(cell) for cell in table.values(index))
+    ]
+    return max(candidates, key=lambda index: len(table.values(index)), default=None)
 
 
 def villages(reading: Reading, names: Sequence[str]) -> dict[str, frozenset[str]]:
@@ -75,11 +83,13 @@ def villages(reading: Reading, names: Sequence[str]) -> dict[str, frozenset[str]
 
 
 def village_of_rows(reading: Reading, names: Sequence[str]) -> dict[str, str]:
-    """Return each row's village by its place in the file, if some site has several and they are not ignored."""
+    """Return each row's village by its place in the file, if some site has several."""
     index, table = _village_column(reading), reading.table
-    if index is None or reading.roles[index] == "ignored" or all(len(x) < 2 for x in villages(reading, names).values()):
+    if index is None or all(len(x) < 2 for x in villages(reading, names).values()):
         return {}
-    return {table.where(row): cell for row, cell in enumerate(table.columns[index])}
+    return {
+        table.where(row): "" if is_missing(cell) else site_key(cell) for row, cell in enumerate(table.columns[index])
+    }
 
 
 def described(reading: Reading, names: Sequence[str]) -> dict[str, dict[str, frozenset[str]]]:

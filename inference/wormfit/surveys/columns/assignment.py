@@ -243,9 +243,10 @@ class _Assignment:
         return all(a == b for a, b in pairs)
 
     def lose(self, column: str, index: int) -> None:
+        is_sampled = self.meanings[index].rank < WEAK and self.has("positive", "prevalence", "burden")
         if column == "population":
             self.roles[index] = "parasite"  # beside a host, a species is most often the parasite's
-        elif column == "site" and "site" in self.options.columns:
+        elif column == "site" and (is_sampled or "site" in self.options.columns):
             self.roles[index] = "id"  # of the villages within each site, as with --by
         elif column == "date" and "date" not in self.options.columns:
             self.roles[index] = "clock"

@@ -4,12 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, repeat, zip_longest
 
-from wormfit.errors import Fault, bad
+from wormfit.errors import Fault, bad, quote
 from wormfit.spec import limits
 from wormfit.surveys.formats import grid
 from wormfit.surveys.formats.grid import TITLE_ROWS, Grid, Line
+from wormfit.surveys.layout.content import has_digit, mostly, sample
 from wormfit.surveys.layout.table import Table, is_serial, rows_in_words
-from wormfit.surveys.notation import dates, headings, words
+from wormfit.surveys.notation import dates, headings, results, words
 from wormfit.surveys.notation.headings import meaning
 from wormfit.surveys.notation.numbers import NUMBER
 
@@ -38,12 +39,31 @@ def table_of(source: Grid, mapped: Mapping[str, str]) -> Table:
     blocks, skipped = _blocks(lines, last + 1, _Block(names, _lone(title)))
     grid.require_size(name, sum(len(block.lines) for block in blocks), 1)
     table = _joined(source, lines[last][0], blocks)
+    _require_header(table, mapped)
     above = [number for number, _ in lines[: first - 1 if TITLE in table.headings[len(names) :] and first else first]]
     if above or skipped:
         table = table.saying(f"{rows_in_words(above + skipped)} as titles or comments")
     if len(blocks) > 1:
         table = table.saying(f"{len(blocks)} tables, one under another")
     return table
+
+
+def _require_header(table: Table, mapped: Mapping[str, str]) -> None:
+    """Refuse a header that is a host's own row: its result, such as "pos", is all that reads as a heading."""
+    as_results = []
+    for index, heading in enumerate(table.headings):
+        if has_digit(heading):
+            continue
+        cells = sample(table, index)
+        is_a_cell = heading.casefold() in map(str.casefold, cells)
+        if not results.is_result(heading):
+            if not is_a_cell and (headings.is_known(heading) or heading in mapped.values()):
+                return
+        elif mostly(results.is_result, cells) and (is_a_cell or {"positive", "negative"} & set(_columns(cells))):
+            as_results.append(heading)
+    if as_results:
+        problem = f"{quote(as_results[0])} is a result like those below it, so the table seems to have no header."
+        raise bad(table.place, problem, "Add a row of headings, with `result` over the results.")
 
 
 def _columns(cells: Sequence[str]) -> list[str]:

@@ -15,7 +15,7 @@ _STATES = 20  # distinct cells of a column that may say what became of each row
 
 
 def _plain(cell: str) -> str:
-    return site_key(words.unaccented(" ".join(cell.split()))).removesuffix(".0")
+    return site_key(words.spelling(" ".join(cell.split()))).removesuffix(".0")
 
 
 def kept(table: Table, wanted: Mapping[str, Sequence[str]]) -> Table:

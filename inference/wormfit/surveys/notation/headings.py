@@ -182,6 +182,20 @@ def is_personal(heading: str) -> bool:
     return role(heading) == "individual" or (is_of_a_person and len(rest) < len(words.tokens(heading)))
 
 
+def is_known(heading: str) -> bool:
+    """Return whether the vocabulary has the whole heading, and not only a word of it."""
+    is_listed = any(words.key(heading) in words.lookup(table) for table in ("roles", "areas"))
+    is_of_hosts = is_personal(heading) or words.animal(heading) or words.is_listed(heading, "headings", "trait")
+    return bool(is_listed or is_of_hosts or meaning(heading))
+
+
+def names_villages(heading: str) -> bool:
+    """Return whether its column would hold the names or codes of villages, schools or other clusters."""
+    stem = " ".join(_without(words.tokens(heading), "identity", "naming"))
+    named = meaning(heading) or meaning(stem)
+    return named.column == "site" if named else words.is_listed(stem, "headings", "cluster")
+
+
 def has_timing(heading: str) -> bool:
     """Whether a word of it speaks of a visit, or of before or after."""
     return has_word(heading, "before", "after", "occasion")

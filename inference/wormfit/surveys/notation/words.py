@@ -8,6 +8,7 @@ from importlib.resources import files
 from typing import Any
 
 _JOINS = re.compile(r"(?<=[a-z])(?=[A-Z])|(?i:(?<=^age)(?=(?:y|yrs?|years?|m|mos?|months?|wks?|weeks?|days?)$))")
+_BETWEEN_WORDS = re.compile(r"(?<=[^\W\d_])[\s_.‐–-]+(?=[^\W\d_])")
 _TOKEN = re.compile(r"[^\W\d_]+|\d+")
 
 
@@ -26,6 +27,12 @@ def tokens(text: str) -> tuple[str, ...]:
 def key(text: str) -> str:
     """Equal for spellings that differ only in letter case, accents, spaces and punctuation."""
     return "".join(tokens(text))
+
+
+@lru_cache(maxsize=4096)
+def spelling(text: str) -> str:
+    """Equal for cells that differ only in letter case, accents or what joins their words. Signs and numbers count."""
+    return _BETWEEN_WORDS.sub("", unaccented(text).casefold())
 
 
 @cache

@@ -17,7 +17,7 @@ from wormfit.surveys.layout import selection
 from wormfit.surveys.layout.table import Table
 from wormfit.surveys.notation import headings, words
 from wormfit.surveys.notation.numbers import is_missing
-from wormfit.surveys.options import Options, with_flags_of
+from wormfit.surveys.options import Options, Spelling, as_flags, with_flags_of
 from wormfit.surveys.reader import Source
 from wormfit.surveys.survey import site_key
 from wormfit.wording import counted, listed
@@ -66,11 +66,15 @@ class Sites:
                 raise bad(self.name, problem, remedy)
 
 
-def read_site_values(given: Any, study: Study, options: Options, are_new: bool = False) -> Sites:
+def read_site_values(
+    given: Any, study: Study, options: Options, are_new: bool = False, spelt: Spelling = as_flags
+) -> Sites:
     """Sites that `are_new` need no names."""
-    with with_flags_of("" if are_new else "site-values"):
+    with with_flags_of("site-values" if spelt is as_flags and not are_new else ""):
         source = Source(given)
-        return advice.advised(lambda tried: _sites(source, study, tried, are_new), options, lambda x: listed(x.columns))
+        return advice.advised(
+            lambda tried: _sites(source, study, tried, are_new), options, lambda x: listed(x.columns), spelt
+        )
 
 
 def _sites(source: Source, study: Study, options: Options, are_new: bool) -> Sites:

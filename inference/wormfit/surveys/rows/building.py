@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
-from itertools import repeat
 from typing import Any
 
 from wormfit import observations
@@ -13,11 +12,13 @@ from wormfit.observations.row import Row
 from wormfit.surveys import ages
 from wormfit.surveys.cells.conversion import Values
 from wormfit.surveys.cells.reading import Reading
+from wormfit.surveys.notation.numbers import is_missing
 from wormfit.surveys.rows import intervals, rules, series, unread
 
 
 def rows_of(reading: Reading, values: Values, village_of: Mapping[str, str]) -> list[Row]:
     """Those that have no fault. Single hosts are added up by village, if `village_of` has the rows' villages."""
+    sources = reading.cells("source")
     rows, places = _one_for_each(reading, values)
     if reading.is_tidy:
         return intervals.widened(rows, reading)
@@ -27,7 +28,8 @@ def rows_of(reading: Reading, values: Values, village_of: Mapping[str, str]) -> 
     if reading.is_line_list:
         return intervals.counted(rows, reading)
     if groups is not None and values.of_individuals:
-        rows = _added_up(rows, groups, village_of)
+        samples = [village_of.get(row.where, sources[place]) for row, place in zip(rows, places, strict=True)]
+        rows = _added_up(rows, groups, samples)
         if village_of:
             reading.said.append("hosts added up by village")
     faulty = {site for site, row in zip(values.sites, reading.table.numbers, strict=True) if row in reading.faults}
@@ -36,11 +38,11 @@ def rows_of(reading: Reading, values: Values, village_of: Mapping[str, str]) -> 
     return ages.with_exact_ends(rows) if values.are_ages_exact else rows
 
 
-def _added_up(rows: Sequence[Row], groups: Sequence[int], village_of: Mapping[str, str]) -> list[Row]:
-    """Rows of one animal or pool each, as a row of counts for each group and village, or else source."""
-    alike: dict[tuple[int, str | None], list[Row]] = {}
-    for row, group in zip(rows, groups, strict=True):
-        alike.setdefault((group, village_of.get(row.where, row.source)), []).append(row)
+def _added_up(rows: Sequence[Row], groups: Sequence[int], samples: Sequence[str]) -> list[Row]:
+    """Rows of one animal or pool each, as a row of counts for each group and sample (a village, or else a source)."""
+    alike: dict[tuple[int, str], list[Row]] = {}
+    for row, group, sample in zip(rows, groups, samples, strict=True):
+        alike.setdefault((group, sample), []).append(row)
     totals = []
     for same in alike.values():
         first = replace(same[0], note=next((row.note for row in same if row.note), None))
@@ -51,9 +53,7 @@ def _added_up(rows: Sequence[Row], groups: Sequence[int], village_of: Mapping[st
 def _one_for_each(reading: Reading, values: Values) -> tuple[list[Row], list[int]]:
     """And their indices in the table."""
     cells = [_named(name, values.columns[name]) for name in observations.columns() if name in values.columns]
-    texts = [_texts(reading, column) for column in ("source", "note")]
-    if not reading.is_tidy and (values.of_individuals or reading.has("burden")):  # a remark may name its individual
-        texts[1] = ("Provisional" if "provisional" in cell.casefold() else None for cell in reading.cells("note"))
+    texts = [_remarks(reading, values, column) for column in ("source", "note")]
     rows, places, table, judged = [], [], reading.table, _Judged()
     file_row = f"{table.name}, row "
     labels: tuple[Any, ...] = values.sites, values.spans, values.times, values.populations, values.measures, *texts
@@ -98,8 +98,26 @@ class _Judged(dict[Any, tuple[Any, Kind | None, list[Any]]]):
         return self[cells]
 
 
-def _texts(reading: Reading, column: str) -> Iterator[str | None]:
-    return (str(cell) or None for cell in reading.cells(column)) if reading.has(column) else repeat(None)
+def _remarks(reading: Reading, values: Values, column: str) -> list[str | None]:
+    """Return what is kept of each row's `source` or `note`.
+
+    Free text may name a person. It is kept only under our own heading or one that the user names, and only for a
+    row of several hosts. Of any other note, only the mark of a provisional row is kept.
+    """
+    if not reading.has(column):
+        return [None] * len(reading)
+    is_named = reading.heading(column).casefold() == column or column in reading.options.columns
+    may_keep = is_named and not (values.of_individuals or reading.is_line_list or reading.has("individual"))
+    kept: list[str | None] = []
+    sizes = values.columns.get("examined") or [None] * len(reading)
+    for (cell, burden), examined in zip(reading.rows(column, "burden"), sizes, strict=True):
+        if reading.options.is_stored or (may_keep and examined != 1 and is_missing(burden)):
+            kept.append(str(cell) or None)
+        else:
+            kept.append("Provisional" if column == "note" and "provisional" in cell.casefold() else None)
+    if not any(kept):
+        reading.set_aside(column, "ignored")
+    return kept
 
 
 def sound(reading: Reading, rows: list[Row], names: list[str], by_site: bool) -> tuple[list[Row], dict[str, str]]:

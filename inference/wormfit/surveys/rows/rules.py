@@ -76,9 +76,11 @@ def between_surveys(surveys: Sequence[Sequence[Row]]) -> None:
     if len(surveys) < 2:
         return
     seen, spellings, faults = dict[Row, Row](), dict[str, str](), []
-    for rows in surveys:
+    for index, rows in enumerate(surveys):
+        is_copy = rows in surveys[:index]
         for row in rows:
-            if row in seen:
+            is_unnamed_host = row.examined == 1 or (row.kind.is_of_one_host and row.individual is None)
+            if row in seen and (is_copy or not is_unnamed_host):
                 problem = f"this repeats {seen[row].where}."
                 faults.append(Fault(row.where, problem, "Delete one, or tell them apart in `note`."))
             if (first := spellings.setdefault(site_key(row.site), row.site)) != row.site:

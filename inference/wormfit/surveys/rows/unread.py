@@ -36,7 +36,7 @@ def groups_of(rows: Sequence[Row]) -> list[int]:
 def _differs_within(groups: Sequence[Hashable], cells: Sequence[str]) -> bool:
     first: dict[Hashable, str] = {}
     for group, cell in zip(groups, cells, strict=True):
-        if not is_missing(cell) and first.setdefault(group, cell).casefold() != cell.casefold():
+        if not is_missing(cell) and words.spelling(first.setdefault(group, cell)) != words.spelling(cell):
             return True
     return False
 
