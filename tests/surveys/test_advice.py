@@ -83,7 +83,7 @@ DAMAGES = [  # in an order in which each can follow those before
 
 
 @pytest.mark.parametrize(
-    "seeds", [[*range(40), 475], pytest.param(range(40, 3000), marks=pytest.mark.validate)], ids=["quick", "long"]
+    "seeds", [[*range(40), 475, 1637], pytest.param(range(40, 3000), marks=pytest.mark.validate)], ids=["quick", "long"]
 )
 def test_no_remedy_ends_in_wrong_rows(cli, seeds):
     def rows(*flags):

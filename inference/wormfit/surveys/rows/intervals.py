@@ -79,6 +79,9 @@ def _implied(groups: list[list[date]], reading: Reading) -> str:
         offer("they are all those since the row before", interval="since-last"),
         offer("each row runs to the next", interval="until-next"),
     ]
+    for index in reading.with_role(None):
+        columns = {"examined": reading.table.headings[index], "positive": reading.heading("cases")}
+        offers.append(offer("they are the positives among those examined", is_guess=True, columns=columns))
     problem = f"{spacing}, and nothing says what time each row's cases cover."
     remedy = "Give each row its `start` and `end`, and a time with no cases a row of 0."
     raise bad(reading.table.name, problem, remedy, *offers)
