@@ -1,6 +1,7 @@
 """A batch of a study, and the questions that are asked of its folder."""
 
 import itertools
+import json
 import re
 import shutil
 
@@ -10,6 +11,7 @@ import pytest
 
 import wormfit
 from examples import ROOT
+from wormfit.findings import about_runs
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 MODEL = """
@@ -63,8 +65,10 @@ def test_it_goes_from_surveys_to_a_plan(folder):
 
 def test_where_every_answer_is_in_doubt_there_is_no_plan(folder, tmp_path, cli):
     shutil.copytree(folder, tmp_path / "out")
+    doubt = about_runs.site_failed("The solvers disagree.").stored()
     for path in (tmp_path / "out" / "answers").iterdir():
-        path.write_text(path.read_text().replace('"doubts": []', '"doubts": ["The solvers disagree."]'))
+        entries = (json.loads(line) | {"findings": [doubt]} for line in path.read_text().splitlines())
+        path.write_text("".join(f"{json.dumps(entry)}\n" for entry in entries))
     outcome = cli("scenarios", "out")
     assert outcome.status == 3 and "a: no answer. The solvers disagree." in outcome.out
     assert "Sites at the goal" not in outcome.out and cli("allocate", "out", "--budget", 1e6).status == 3

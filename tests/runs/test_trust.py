@@ -132,5 +132,5 @@ def test_held_rows_that_each_fit_can_miss_in_total(write):
     simulated = np.random.default_rng(0).binomial(40, 0.05, (20_000, 12)).astype(float)
     low, high = stats.binom.interval(0.95, 480, 0.05)
     (note,) = missed_totals(rows, np.zeros(12), simulated)
-    assert f"come to 0, and it predicts {low:g} to {high:g}." in note
+    assert f"come to 0, and it predicts {low:g} to {high:g}." in str(note)
     assert sum(bool(missed_totals(rows, seen, simulated)) for seen in simulated[:300]) <= 6
