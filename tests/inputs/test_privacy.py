@@ -92,7 +92,7 @@ def test_pupils_who_were_tested_cannot_be_told_from_the_run(tmp_path):
     run = wormfit.fit(
         "ascaris", survey, where={"consent": "yes"}, ignore=["phone"], out=tmp_path / "out", draws=200, tune=200
     )
-    for text in ("Pupil ", "Alpha", "0000000001", "withdrawn"):
+    for text in ("Pupil ", "Bravo", "0000000001", "withdrawn"):
         assert files_that_hold(text, tmp_path / "out") == []
     run.save(tmp_path / "whole", keep_originals=True)
     (copy,) = (tmp_path / "whole" / "inputs" / "original").glob("*pupils.csv")

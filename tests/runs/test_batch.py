@@ -147,9 +147,8 @@ def test_sites_share_one_compilation(write, tmp_path):
 
 @pytest.mark.slow
 def test_by_another_column(files, write, tmp_path):
-    table = wormfit.batch(
-        files[0], write("s.csv", SURVEY.replace("goat", "sheep")), tmp_path / "out", by="region", workers=0
-    )
+    survey = write("s.csv", SURVEY.replace("goat", "sheep"))
+    table = wormfit.batch(files[0], survey, tmp_path / "out", by="region", workers=0, set={"clustering": 0})
     assert list(table["site"]) == ["r0", "r1"] and table["R0_median"][1] == pytest.approx(1 / 0.68, rel=0.01)
 
 
