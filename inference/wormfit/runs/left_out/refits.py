@@ -13,7 +13,7 @@ from scipy import stats
 
 from wormfit.bayes.fit import Fit, fit
 from wormfit.bayes.model.weighted import WeightedProblem
-from wormfit.errors import InputError, SolveError
+from wormfit.errors import InputError, SolveError, one_line
 from wormfit.report.results import Results
 from wormfit.runs.left_out.estimators import MAX_ERROR, bridge_estimate
 from wormfit.runs.left_out.units import Observations, Unit, observations_at
@@ -73,7 +73,7 @@ class Refitter:
             if fitted.failures:
                 fitted = fit(problem, seed)
         except (InputError, SolveError) as error:
-            raise RefitError(f"The refit without {unit.name} failed: {' '.join(str(error).split())}") from error
+            raise RefitError(f"The refit without {unit.name} failed: {one_line(error)}") from error
         if fitted.failures:
             raise RefitError(f"The refit without {unit.name} did not converge. {_shortfall(fitted)}")
         log_likelihood = unit.log_likelihood(observations_at(problem, fitted.draws, fitted.expected))
