@@ -25,7 +25,7 @@ from examples import SIS
 from wormfit import cluster, progress
 from wormfit.bayes.sampling import nuts
 from wormfit.dynamics import xla
-from wormfit.runs.storage.folders import Folder
+from wormfit.store.folders import Folder
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 NOTES = Folder("note", lambda folder: (folder / "a").exists(), frozenset("abc"))

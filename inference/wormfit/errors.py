@@ -69,6 +69,14 @@ def bad(where: str, problem: str, remedy: str, *offers: Offer) -> InputError:
     return InputError(fault_at(where, problem, remedy, *offers))
 
 
+def option(name: str, value: object = None) -> str:
+    """Name an option in a message as a Python keyword, such as `site=` or `site='Coast'`.
+
+    The command line prints it as the flag instead: `--site` or `--site Coast`.
+    """
+    return f"`{name}={'' if value is None else repr(value)}`"
+
+
 def quote(given: object, limit: int = 80) -> str:
     """A user's value as a message shows it: on one line, and short."""
     text = repr(given)

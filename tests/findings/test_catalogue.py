@@ -18,8 +18,8 @@ from wormfit.findings import about_assumptions, about_fits, about_models, about_
 from wormfit.findings.finding import Finding, Severity, tell, texts
 from wormfit.runs.batches import remarks
 from wormfit.runs.results.surviving import surviving
-from wormfit.runs.storage import stored_findings
-from wormfit.runs.storage.folders import is_unfinished
+from wormfit.store import stored_findings
+from wormfit.store.folders import is_unfinished
 
 SOURCE = Path(wormfit.__file__).parent
 STORED = Path(__file__).parent.parent / "runs" / "format-1"

@@ -17,7 +17,7 @@ import wormfit
 from examples import SIS
 from wormfit import cluster
 from wormfit.runs import execute
-from wormfit.runs.batches import journal
+from wormfit.store import journal
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 STORED = Path(__file__).parent / "format-1"
@@ -81,7 +81,7 @@ def test_the_draws_outlive_a_full_disk_and_an_interruption(files, cli, tmp_path,
 
 @pytest.mark.slow
 def test_a_second_batch_is_refused_until_the_first_is_dead(files, cli, tmp_path):
-    script = "import time\nfrom wormfit.runs.storage.folders import BATCH\n"
+    script = "import time\nfrom wormfit.store.folders import BATCH\n"
     script += "with BATCH.locked('out'): print(flush=True); time.sleep(99)"
     command = ("batch", "m.toml", "s.csv", "--out", "out", "--workers", 0)
     with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE) as first:

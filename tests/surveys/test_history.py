@@ -6,7 +6,7 @@ import pytest
 import wormfit
 from examples import case
 from wormfit.runs import inputs
-from wormfit.runs.storage import stored_inputs
+from wormfit.store import stored_inputs
 from wormfit.surveys.options import Options
 
 TREATED, SITES = case("rounds/treated.toml"), case("rounds/sites.csv")

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import wormfit
 from examples import ROOT
-from wormfit.report.text import csv_text
+from wormfit.serialise import csv_text
 from wormfit.surveys.matching import matched
 from wormfit.surveys.options import Options
 from wormfit.surveys.reader import read_survey

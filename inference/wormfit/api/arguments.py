@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from wormfit.errors import bad
-from wormfit.runs.storage.folders import BATCH, RUN, check_file, writing_file
 from wormfit.spec import limits
 from wormfit.spec.files import PathLike
 from wormfit.spec.model import Model
 from wormfit.spec.model_file import ModelLike, Settings, load_model
 from wormfit.spec.times import require_interval
+from wormfit.store.folders import BATCH, RUN, check_file, writing_file
 
 if TYPE_CHECKING:
     from wormfit.runs.run import Run

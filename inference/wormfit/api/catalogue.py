@@ -41,7 +41,7 @@ def new(folder: PathLike) -> Path:
     Examples:
         >>> wormfit.run(wormfit.new("mine"))
     """
-    from wormfit.runs.storage.folders import Folder
+    from wormfit.store.folders import Folder
 
     with Folder("new or empty folder", lambda _: False, frozenset()).writing(folder, force=False) as staging:
         for template in (Path(__file__).parent / "templates").iterdir():

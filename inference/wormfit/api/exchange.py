@@ -15,13 +15,13 @@ from wormfit.dynamics.system import system_of
 from wormfit.errors import bad, require_count
 from wormfit.findings import about_models
 from wormfit.findings.finding import tell, texts
-from wormfit.runs.storage.folders import check_file, writing_file
 from wormfit.spec import limits
 from wormfit.spec.files import PathLike
 from wormfit.spec.model import Model
 from wormfit.spec.model_file import Settings
 from wormfit.spec.rules.model import build_model
 from wormfit.spec.schema import with_full_parameters
+from wormfit.store.folders import check_file, writing_file
 
 if TYPE_CHECKING:
     from wormfit.runs.run import Run

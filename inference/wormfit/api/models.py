@@ -21,9 +21,9 @@ from wormfit.dynamics.verify.trajectory import trajectory
 from wormfit.errors import SolveError, bad, require_count, require_known
 from wormfit.findings import about_models, about_sampling
 from wormfit.findings.finding import tell
-from wormfit.report.text import plain
 from wormfit.runs.inputs import generator
 from wormfit.sensitivity import sweeps
+from wormfit.serialise import to_json_value
 from wormfit.spec.expressions.expression import number
 from wormfit.spec.files import PathLike
 from wormfit.spec.model import Model
@@ -57,7 +57,7 @@ def r0(model: ModelLike, *, set: Settings | None = None) -> ReproductionNumbers:
         tell(cautions.of_mating(loaded, numbers["R0"], least))
     if "by_level" in numbers:
         found["by_level"] = dict(zip(loaded.infected_by_level, numbers["by_level"], strict=True))
-    return plain({**found, "by_host": by_host, "R0_by_type": by_type})
+    return to_json_value({**found, "by_host": by_host, "R0_by_type": by_type})
 
 
 def _under_rounds(model: Model) -> dict[str, float | None]:
@@ -163,7 +163,7 @@ def equilibrium(
     state = {name: values[0, 0] for name, values in endemic.breakpoint.items()}
     found["breakpoint"] = {"state": loaded.as_shown(state)} if state else None
     _warn_of_states(loaded, endemic)
-    return plain(found)
+    return to_json_value(found)
 
 
 def _warn_of_states(model: Model, endemic: stability.Settled) -> None:
@@ -199,7 +199,7 @@ def _described(model: Model, name: str, settled: stability.Settled) -> dict[str,
     if model.period:
         times = np.linspace(0, model.period, stability.CYCLE_TIMES + 1)
         found["cycle"] = {"t": times, **{part: values[0] for part, values in amounts.items()}}
-    return plain(found)
+    return to_json_value(found)
 
 
 def sweep(

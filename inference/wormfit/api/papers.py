@@ -1,10 +1,10 @@
 """Reproducing a paper."""
 
-from wormfit.report.text import json_text, plain
 from wormfit.runs.inputs import generator
-from wormfit.runs.storage.folders import Folder, holds_json
+from wormfit.serialise import json_text, to_json_value
 from wormfit.spec.files import FORMAT, PathLike
 from wormfit.spec.paper import load_paper
+from wormfit.store.folders import Folder, holds_json
 from wormfit.types import Reproduced
 
 _FOLDER = Folder(
@@ -36,7 +36,7 @@ def reproduce(paper: PathLike, out: PathLike, *, force: bool = False, seed: int 
 
     work = Reproduction(file, path, generator(seed))
     page = work.page()
-    found = plain({"format": FORMAT, "title": file.title, "taken": file.taken, "claims": work.claims})
+    found = to_json_value({"format": FORMAT, "title": file.title, "taken": file.taken, "claims": work.claims})
     with _FOLDER.writing(out, force) as staging:
         page.write(staging)
         (staging / "claims.json").write_text(json_text(found), encoding="utf-8")

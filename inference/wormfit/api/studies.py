@@ -11,12 +11,12 @@ from wormfit.findings import about_assumptions, about_runs
 from wormfit.findings.finding import Severity, tell
 from wormfit.runs import inputs as gathering
 from wormfit.runs.inputs import Inputs
-from wormfit.runs.storage.folders import PAGES, RUN, is_unfinished
 from wormfit.spec import formulas
 from wormfit.spec.files import PathLike
 from wormfit.spec.model_file import ModelLike, Settings
 from wormfit.spec.study import StudyLike
 from wormfit.spec.times import Moment, days_of, moment_of
+from wormfit.store.folders import PAGES, RUN, is_unfinished
 from wormfit.surveys.options import Options
 from wormfit.types import BatchReading, FitReading
 
@@ -190,7 +190,7 @@ def _finish(
     from wormfit.runs import saving
     from wormfit.runs.execute import execute
     from wormfit.runs.run import Run, to_copy
-    from wormfit.runs.storage.stored_inputs import originals_of, stored_originals
+    from wormfit.store.stored_inputs import originals_of, stored_originals
 
     originals = stored_originals(Path(source)) if source and RUN.is_one(Path(source)) else originals_of(inputs)
     with nullcontext() if out is None else RUN.locked(out):

@@ -4,10 +4,10 @@ from typing import Unpack
 
 import pandas as pd
 
-from wormfit.report.text import csv_text
-from wormfit.runs.storage.folders import check_file, writing_file
+from wormfit.serialise import csv_text
 from wormfit.spec.files import PathLike
 from wormfit.spec.model_file import ModelLike, load_model
+from wormfit.store.folders import check_file, writing_file
 from wormfit.surveys import matching
 from wormfit.surveys.options import Options
 from wormfit.surveys.reader import read_survey, without_collecting

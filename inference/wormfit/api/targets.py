@@ -16,11 +16,11 @@ from wormfit.interventions.outlook import Outlook
 from wormfit.interventions.setting import Answer, Setting
 from wormfit.interventions.today import AsOf
 from wormfit.runs.inputs import checked_seed
-from wormfit.runs.storage.folders import BATCH
 from wormfit.spec.model import Model
 from wormfit.spec.model_file import Settings
 from wormfit.spec.study import Study
 from wormfit.spec.times import Moment
+from wormfit.store.folders import BATCH
 
 
 def is_batch(target: Any) -> bool:

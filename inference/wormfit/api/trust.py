@@ -13,14 +13,14 @@ from wormfit.findings import about_runs
 from wormfit.findings.finding import tell, texts
 from wormfit.report.figures.calibration_figure import rank_ecdfs
 from wormfit.report.pages.page import Page, Section, Table
-from wormfit.report.text import json_text, plain
 from wormfit.runs import comparison
 from wormfit.runs import inputs as gathering
 from wormfit.runs.run import Run, load, results_of
-from wormfit.runs.storage.folders import Folder, holds_json
+from wormfit.serialise import json_text, to_json_value
 from wormfit.spec.files import FORMAT, PathLike
 from wormfit.spec.model_file import Settings
 from wormfit.spec.study import StudyLike
+from wormfit.store.folders import Folder, holds_json
 from wormfit.types import Calibration
 
 _CALIBRATION = Folder(
@@ -119,7 +119,9 @@ def calibrate(
     if not done:
         raise SolveError(f"Every replicate failed. The first said: {results[0]}")
     ranks = {name: np.array([result["ranks"][name] for result in done]) for name in done[0]["ranks"]}
-    found = plain(calibration.judge(ranks, sum(not result["converged"] for result in done), replicates - len(done)))
+    found = to_json_value(
+        calibration.judge(ranks, sum(not result["converged"] for result in done), replicates - len(done))
+    )
     reasons = [about_runs.ranks_not_uniform(found["not_uniform"])] if found["not_uniform"] else []
     if unsound := found["failed"] + found["not_converged"]:
         is_too_many = unsound > calibration.MOST_UNSOUND * replicates

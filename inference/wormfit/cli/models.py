@@ -10,7 +10,7 @@ import wormfit
 from wormfit.cli import options as o
 from wormfit.cli import printing
 from wormfit.errors import bad
-from wormfit.report.text import csv_text
+from wormfit.serialise import csv_text
 
 
 def r0(model: o.Model, set: o.Set = None, json: o.Json = False) -> None:

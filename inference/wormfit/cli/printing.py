@@ -7,7 +7,8 @@ from typing import Any
 
 import typer
 
-from wormfit.report.text import csv_text, json_text, plain
+from wormfit.cli.flags import with_flags
+from wormfit.serialise import csv_text, json_text, to_json_value
 from wormfit.types import PlannedSite
 from wormfit.wording import estimate
 
@@ -21,7 +22,7 @@ def say(text: object) -> None:
 
 
 def tell(text: object) -> None:
-    print(_CONTROL.sub("?", str(text)), file=sys.stderr)
+    print(_CONTROL.sub("?", with_flags(str(text))), file=sys.stderr)
 
 
 def as_json(value: Any) -> None:
@@ -36,7 +37,7 @@ def _cell(value: Any, digits: int) -> str:
 
 def table(rows: Any, digits: int = 4) -> None:
     """A DataFrame or a list of dicts, in aligned columns. Columns with nothing in them are left out."""
-    records = plain(rows)
+    records = to_json_value(rows)
     columns = {
         name: [name, *(_cell(record.get(name), digits) for record in records)]
         for record in records[:1]
@@ -89,14 +90,14 @@ def plan(sites: Sequence[PlannedSite], heading: str, most: int | None = _SITES_P
 
 
 def check_out(out: str | None, force: bool, *inputs: str) -> None:
-    from wormfit.runs.storage.folders import check_file
+    from wormfit.store.folders import check_file
 
     if out is not None:
         check_file(out, force, *inputs)
 
 
 def save_table(frame: Any, out: str | None, force: bool) -> None:
-    from wormfit.runs.storage.folders import writing_file
+    from wormfit.store.folders import writing_file
 
     if out is not None:
         with writing_file(out, force) as staging:

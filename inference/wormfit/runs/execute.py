@@ -28,7 +28,6 @@ from wormfit.interventions import scenarios
 from wormfit.interventions.setting import of_run
 from wormfit.observations.row import DEFAULT_SITE
 from wormfit.report.results import PRCC_COLUMNS, SITES_SHOWN, Results
-from wormfit.report.text import plain
 from wormfit.runs.inputs import Inputs
 from wormfit.runs.results import (
     assessment,
@@ -45,10 +44,11 @@ from wormfit.runs.results import summary as summarising
 from wormfit.runs.results.programme import Addition
 from wormfit.runs.results.season import fitted_season
 from wormfit.runs.results.surviving import surviving
-from wormfit.runs.storage import stored_findings
 from wormfit.sensitivity import analysis
 from wormfit.sensitivity.elasticities import of_draws
 from wormfit.sensitivity.outputs import usual_outputs
+from wormfit.serialise import to_json_value
+from wormfit.store import stored_findings
 from wormfit.wording import estimate, listed
 
 
@@ -151,7 +151,7 @@ class _Execution:
         summary["seconds"] = {"total": time.perf_counter() - self.started, **summary["seconds"]}
         tree = posterior.tree(self.problem, self.groups, self.statistics)
         tree.attrs |= {"title": summary["title"], "notes": "\n".join([*summary["warnings"], *summary["caveats"]])}
-        return Results(self.problem, tree, plain(summary), self.prcc, findings)
+        return Results(self.problem, tree, to_json_value(summary), self.prcc, findings)
 
     def _with_new_site(self, draws: Draws) -> Draws:
         if not self.problem.is_pooled:

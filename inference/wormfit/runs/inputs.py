@@ -15,11 +15,11 @@ from wormfit.errors import bad, require_count, require_known
 from wormfit.findings.finding import Finding
 from wormfit.observations.row import Row
 from wormfit.runs import bare_years, questions, villages
-from wormfit.runs.storage import upgrades
-from wormfit.runs.storage.folders import RUN
 from wormfit.spec import files, formulas, from_python, limits, schema, times
 from wormfit.spec.model_file import ModelLike, Settings, load_model
 from wormfit.spec.study import Study, StudyLike, build_study, load_study
+from wormfit.store import upgrades
+from wormfit.store.folders import RUN
 from wormfit.surveys.options import Options, Spelling, as_flags, as_keys, with_flags_of
 from wormfit.surveys.others.history import History, read_history
 from wormfit.surveys.others.history_sites import Places

@@ -21,18 +21,18 @@ from wormfit.report.pages import effects
 from wormfit.report.pages.headline import answers, verdict
 from wormfit.report.pages.run_page import run_page
 from wormfit.report.results import PRCC_COLUMNS, Results
-from wormfit.report.text import csv_text, json_text, plain
 from wormfit.runs import inputs as storing
 from wormfit.runs.inputs import Inputs
 from wormfit.runs.results import caveats
 from wormfit.runs.results.surviving import failure
-from wormfit.runs.storage import stored_findings, stored_inputs, upgrades
-from wormfit.runs.storage.folders import RUN
-from wormfit.runs.storage.stored_inputs import Originals
 from wormfit.sensitivity import analysis
 from wormfit.sensitivity.outputs import Output, usual_outputs
+from wormfit.serialise import csv_text, json_text, to_json_value
 from wormfit.spec import limits
 from wormfit.spec.files import FORMAT, PathLike
+from wormfit.store import stored_findings, stored_inputs, upgrades
+from wormfit.store.folders import RUN
+from wormfit.store.stored_inputs import Originals
 from wormfit.surveys.notation.cell import unguarded
 from wormfit.types import Summary
 
@@ -152,7 +152,7 @@ def write_run(
             raise
         except Exception as error:
             results.findings.insert(0, failure("The report", error))
-            results.summary.update(plain(stored_findings.summary_entries(results.findings)))
+            results.summary.update(to_json_value(stored_findings.summary_entries(results.findings)))
         # HDF5 can crash the process when a write fails, so it writes to memory.
         results.tree.to_netcdf(content := io.BytesIO(), engine="h5netcdf")
         (staging / "posterior.nc").write_bytes(content.getvalue())

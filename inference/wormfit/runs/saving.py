@@ -10,10 +10,10 @@ from wormfit.report.results import Results
 from wormfit.runs.execute import execute
 from wormfit.runs.inputs import Inputs
 from wormfit.runs.run import load, write_run
-from wormfit.runs.storage import stored_inputs, upgrades
-from wormfit.runs.storage.folders import RUN, is_unfinished
-from wormfit.runs.storage.stored_inputs import Originals
 from wormfit.spec.files import PathLike
+from wormfit.store import stored_inputs, upgrades
+from wormfit.store.folders import RUN, is_unfinished
+from wormfit.store.stored_inputs import Originals
 
 
 def unfinished_at(folder: PathLike, inputs: Inputs, problem: Problem) -> Results | None:

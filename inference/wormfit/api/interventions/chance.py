@@ -14,8 +14,8 @@ from wormfit.errors import bad, require_count
 from wormfit.findings.finding import tell
 from wormfit.interventions import branching, sizes
 from wormfit.report.figures import intervention_figures as figures
-from wormfit.report.text import plain
 from wormfit.runs.inputs import generator
+from wormfit.serialise import to_json_value
 from wormfit.spec.events.rounds import stacked, timetable
 from wormfit.spec.files import PathLike
 from wormfit.spec.model_file import Settings
@@ -54,7 +54,7 @@ def extinction(
         for key in ("probability", "probability_error", "by_month")
         if key in sites[each.site]
     }
-    return plain(overall | ({"sites": sites} if results else {}))
+    return to_json_value(overall | ({"sites": sites} if results else {}))
 
 
 def simulate_stochastic(
@@ -114,7 +114,7 @@ def simulate_stochastic(
     frame.insert(0, "run number" if "run" in frame else "run", np.repeat(np.arange(1, runs + 1), len(times)))
     ended = found.eliminated
     chance = dict(zip(("probability", "probability_error"), mean_and_error(np.isfinite(ended)), strict=True))
-    frame.attrs["elimination"] = plain({**chance, **interval(ended), "times": ended})
+    frame.attrs["elimination"] = to_json_value({**chance, **interval(ended), "times": ended})
     of_hosts = [name in model.infected and model.population_of[name] in model.hosts for name in model.compartments]
     infected = found.counts[:, :, of_hosts].sum(axis=2)
     draw(plot, force, lambda: figures.stochastic_runs(model, times, infected, ended), results.doubt if results else "")

@@ -6,7 +6,7 @@ from wormfit.errors import require_count
 from wormfit.findings import about_sampling
 from wormfit.findings.finding import tell
 from wormfit.interventions import control
-from wormfit.report.text import plain
+from wormfit.serialise import to_json_value
 from wormfit.spec.files import PathLike
 from wormfit.spec.model_file import Settings
 from wormfit.spec.times import require_interval
@@ -64,4 +64,4 @@ def optimize(
         from wormfit.report.figures.intervention_figures import schedules
 
         draw(plot, force, lambda: schedules(found, settings[0].model), doubt)
-    return plain(found)
+    return to_json_value(found)

@@ -22,7 +22,7 @@ from wormfit.interventions.programme import allocation, choice, plans
 from wormfit.interventions.programme.choice import Row
 from wormfit.interventions.programme.next_survey import value_of
 from wormfit.interventions.scenarios import CARRYING_ON, DRAWS, NOTHING, has_costs
-from wormfit.report.text import plain
+from wormfit.serialise import to_json_value
 from wormfit.spec.times import Moment, moment_of
 from wormfit.types import Allocation, Spending
 
@@ -98,7 +98,7 @@ def allocate(
     answer = {**budgets[budget], "cost_low": cost["low"], "cost_high": cost["high"], "currency": outlook.currency}
     answer["as_of"] = next(iter(picked.values()))["as_of"]
     answer["plan"] = [plans.planned_site(rows, picked.get(x), choice.options(rows)) for x, rows in sites.items()]
-    return plain(answer | {"budgets": [budgets[money] for money in sorted(budgets)]})
+    return to_json_value(answer | {"budgets": [budgets[money] for money in sorted(budgets)]})
 
 
 def _options(rows: Sequence[Row], names: Sequence[str] | None, allow_stopping: bool) -> list[Row]:
@@ -188,4 +188,4 @@ def next_survey(
             deciding=(comparing.chosen(subject, None), replace(subject.outlook, elimination=False)),
             seed=subject.seed(seed),
         )
-        return pd.DataFrame(plain(subject.rows(work)))
+        return pd.DataFrame(to_json_value(subject.rows(work)))

@@ -13,7 +13,7 @@ from wormfit.findings.finding import tell
 from wormfit.interventions import further_rounds
 from wormfit.interventions.outlook import Outlook, followed
 from wormfit.report.figures import intervention_figures as figures
-from wormfit.report.text import plain
+from wormfit.serialise import to_json_value
 from wormfit.spec import schema
 from wormfit.spec.events import round_rules
 from wormfit.spec.expressions.expression import number
@@ -106,4 +106,4 @@ def _rows(
     if watched.is_share and not watched.is_given:
         tell(*cautions.of_prevalence(model, watched.populations))
     rows = subject.rows(partial(further_rounds.asked, series=series, outlook=outlook, missing=missing))
-    return list(plain([row | {"measure": outlook.measure or watched.name.partition("[")[0]} for row in rows]))
+    return list(to_json_value([row | {"measure": outlook.measure or watched.name.partition("[")[0]} for row in rows]))

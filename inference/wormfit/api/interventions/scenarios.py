@@ -17,7 +17,7 @@ from wormfit.interventions import scenarios as comparing
 from wormfit.interventions.outlook import Outlook
 from wormfit.interventions.programme import plans
 from wormfit.report.figures import intervention_figures as figures
-from wormfit.report.text import plain
+from wormfit.serialise import to_json_value
 from wormfit.spec import schema
 from wormfit.spec.files import PathLike
 from wormfit.spec.model import Scenario
@@ -100,9 +100,9 @@ def scenarios(
         checked_r0(model, rows[0]["R0_median"])
     frame = pd.DataFrame(comparing.without_draws(rows))
     frame.attrs["lines"] = figures.scenario_lines(rows, model) if listed else []
-    frame.attrs["plan"] = plain(plans.best_plan(rows)) if listed else []
+    frame.attrs["plan"] = to_json_value(plans.best_plan(rows)) if listed else []
     if subject.batch:
-        frame.attrs["totals"] = plain(plans.totals(rows))
+        frame.attrs["totals"] = to_json_value(plans.totals(rows))
         return frame
     clock = subject.settings[0].clock
     if any("curves" in row for row in rows):
@@ -124,4 +124,4 @@ def rows_of(
     subject: Subject, scenarios: Mapping[str, Scenario], outlook: Outlook, seed: int | None
 ) -> list[dict[str, Any]]:
     rows = subject.rows(partial(comparing.compare, scenarios=scenarios, outlook=outlook, seed=subject.seed(seed)))
-    return [{key: x if key == "by_draw" else plain(x) for key, x in row.items()} for row in rows]
+    return [{key: x if key == "by_draw" else to_json_value(x) for key, x in row.items()} for row in rows]

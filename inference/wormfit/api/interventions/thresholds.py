@@ -17,7 +17,7 @@ from wormfit.findings import about_plans, about_sampling
 from wormfit.findings.finding import Finding, tell
 from wormfit.interventions import thresholds
 from wormfit.interventions.setting import Answer, Setting
-from wormfit.report.text import plain
+from wormfit.serialise import to_json_value
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.expression import number
 from wormfit.spec.files import PathLike
@@ -123,7 +123,7 @@ def _threshold(
         raise bad("--between", "expected a low and a high value.", "Write --between LOW:HIGH.")
     most = _TREATED_DRAWS if is_treated and samples is None else subject.samples
     rows = subject.rows(partial(_searched, parameter=parameter, ends=(ends[0], ends[1]) if ends else None, most=most))
-    return plain({row.pop("site"): row for row in rows} if subject.study else rows[0])
+    return to_json_value({row.pop("site"): row for row in rows} if subject.study else rows[0])
 
 
 def _searched(setting: Setting, parameter: str, ends: tuple[float, float] | None, most: int) -> Answer:

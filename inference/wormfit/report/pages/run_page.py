@@ -15,7 +15,7 @@ from wormfit.report.pages import effects, headline, interventions, mathml, model
 from wormfit.report.pages.methods import methods
 from wormfit.report.pages.page import Block, Bullets, Code, Equations, Fold, Page, Section, Table
 from wormfit.report.results import SITES_SHOWN, Results
-from wormfit.report.text import csv_text
+from wormfit.serialise import csv_text
 from wormfit.spec.rules.outline import outline
 from wormfit.wording import estimate, figure, joined, listed
 

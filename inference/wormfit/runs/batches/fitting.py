@@ -19,19 +19,19 @@ from wormfit.interventions import outlook, scenarios, today
 from wormfit.interventions.programme import plans
 from wormfit.interventions.setting import Answer
 from wormfit.observations.row import Row, by_site
-from wormfit.report.text import plain
-from wormfit.runs.batches import journal, output, stored
-from wormfit.runs.batches.marks import digest
+from wormfit.runs.batches import output, stored
 from wormfit.runs.batches.site import AHEAD, fit_site, look_ahead
 from wormfit.runs.batches.stored import Batch, Question
 from wormfit.runs.inputs import Inputs
 from wormfit.runs.results import caveats
 from wormfit.runs.results.programme import check_outlook
-from wormfit.runs.storage import stored_findings
-from wormfit.runs.storage.folders import BATCH
+from wormfit.serialise import to_json_value
 from wormfit.spec import times
 from wormfit.spec.files import PathLike
 from wormfit.spec.study import Study
+from wormfit.store import journal, stored_findings
+from wormfit.store.folders import BATCH
+from wormfit.store.marks import digest
 
 Results = dict[str, dict[str, Any]]
 
@@ -99,7 +99,7 @@ def batch(
                 work = partial(scenarios.compare, scenarios=listed, outlook=ahead, seed=inputs.seed)
                 rows, findings = opened.ask(Question(work, scenarios.DRAWS), None, spread)
                 table = output.write(opened, results, rows, findings)
-                table.attrs |= plain({"totals": plans.totals(rows), "plan": plans.best_plan(rows)})
+                table.attrs |= to_json_value({"totals": plans.totals(rows), "plan": plans.best_plan(rows)})
         BATCH.warn_of_leftovers(out)
     return table
 

@@ -13,12 +13,13 @@ from wormfit.interventions.programme import plans
 from wormfit.interventions.scenarios import for_a_table
 from wormfit.report.pages.batch_page import batch_page
 from wormfit.report.pages.plan import plan_of
-from wormfit.report.text import csv_text
-from wormfit.runs.batches import journal, remarks
+from wormfit.runs.batches import remarks
 from wormfit.runs.batches.site import AHEAD, NUTS
 from wormfit.runs.batches.stored import Batch
-from wormfit.runs.storage.folders import BATCH, PAGES
-from wormfit.runs.storage.stored_findings import of_site
+from wormfit.serialise import csv_text
+from wormfit.store import journal
+from wormfit.store.folders import BATCH, PAGES
+from wormfit.store.stored_findings import of_site
 from wormfit.wording import SMALL_ERROR
 
 COLUMNS = ["site", "R0_median", "R0_low", "R0_high", "converged", "error", "probability_free", "provisional"]

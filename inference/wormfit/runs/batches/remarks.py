@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from wormfit.findings import about_assumptions, about_runs
 from wormfit.findings.finding import Finding, Severity
-from wormfit.runs.storage.stored_findings import UNCODED
+from wormfit.store.stored_findings import UNCODED
 from wormfit.wording import listed
 
 _MOST = 20  # findings that are given in full

@@ -23,12 +23,12 @@ from wormfit.interventions.further_rounds import MOST
 from wormfit.interventions.outlook import Outlook
 from wormfit.interventions.setting import Answer, Setting
 from wormfit.observations.row import Row
-from wormfit.report.text import plain
 from wormfit.runs.results.assessment import assess
 from wormfit.runs.results.caveats import caveats_of_fit
 from wormfit.runs.results.surviving import surviving
-from wormfit.runs.storage.stored_findings import to_stored
+from wormfit.serialise import to_json_value
 from wormfit.spec.study import Study
+from wormfit.store.stored_findings import to_stored
 
 _KEPT = 256  # draws, for later questions
 REWEIGHTED, NUTS = "reweighting", "nuts"
@@ -45,7 +45,7 @@ def fit_site(study: Study, rows: Sequence[Row], seed: int, may_reweight: bool) -
         prior_draws = partial(posterior.predicted, problem, *found.prior, random)
         described = _described(found.plan, drawn, prior_draws, [], [])
         how = {"method": REWEIGHTED, "ess": round(found.ess), "pareto_k": round(found.pareto_k, 2)}
-        return plain(described | how | {"unsolved": found.unsolved}) | _kept(problem, found.draws, seed)
+        return to_json_value(described | how | {"unsolved": found.unsolved}) | _kept(problem, found.draws, seed)
     from wormfit.bayes.fit import fit  # a worker that never samples is spared the import of PyMC
 
     fitted = fit(problem, int.from_bytes(hashlib.sha256(f"{seed} {rows[0].site}".encode()).digest()[:8]), quick=True)
@@ -56,7 +56,7 @@ def fit_site(study: Study, rows: Sequence[Row], seed: int, may_reweight: bool) -
 
     drawn = posterior.predicted(problem, fitted.draws, fitted.expected, random)
     how = {"method": NUTS, "ess": round(fitted.diagnostics.min_ess_bulk)}
-    return plain(_described(fitted.plan, drawn, prior, fitted.failures, fitted.findings) | how) | _kept(
+    return to_json_value(_described(fitted.plan, drawn, prior, fitted.failures, fitted.findings) | how) | _kept(
         problem, fitted.draws, seed
     )
 

@@ -22,16 +22,16 @@ from wormfit.interventions import today
 from wormfit.interventions.setting import Answer, of_run
 from wormfit.interventions.today import AsOf
 from wormfit.observations.row import Row, by_site
-from wormfit.report.text import plain
-from wormfit.runs.batches import journal, remarks
-from wormfit.runs.batches.marks import digest
+from wormfit.runs.batches import remarks
 from wormfit.runs.inputs import Inputs
 from wormfit.runs.results.summary import versions
-from wormfit.runs.storage import batch_upgrades, stored_inputs
-from wormfit.runs.storage.folders import BATCH, explained, writing_file
-from wormfit.runs.storage.stored_findings import from_stored, of_site, to_stored
+from wormfit.serialise import to_json_value
 from wormfit.spec.study import Study
 from wormfit.spec.times import Moment
+from wormfit.store import batch_upgrades, journal, stored_inputs
+from wormfit.store.folders import BATCH, explained, writing_file
+from wormfit.store.marks import digest
+from wormfit.store.stored_findings import from_stored, of_site, to_stored
 
 _LACKING = "An earlier release fitted this site, and kept no draws. Fit the batch again with --force."
 _INPUTS = ("study.toml", "model.toml", "survey.csv", "history.csv", "site-values.csv")
@@ -76,7 +76,7 @@ def _answer(question: Question, as_of: AsOf, study: Study, rows: list[Row], stor
     for row in (row for row in answer.rows if "by_draw" in row):  # these fill most of the folder
         row["by_draw"] = {key: [float(f"{x:.8g}") for x in values] for key, values in row["by_draw"].items()}
     stored_answer = {"findings": to_stored(answer.findings), "row_errors": to_stored(answer.row_errors)}
-    return dict(plain({"rows": answer.rows, **stored_answer}))
+    return dict(to_json_value({"rows": answer.rows, **stored_answer}))
 
 
 def _with_arrays(row: dict[str, Any]) -> dict[str, Any]:

@@ -15,9 +15,9 @@ from filelock import FileLock, Timeout
 from wormfit.errors import DISK_FULL, bad
 from wormfit.findings import about_runs
 from wormfit.findings.finding import tell
-from wormfit.runs.storage import manifest, stored_findings
-from wormfit.runs.storage.manifest import Manifest
 from wormfit.spec.files import PathLike, is_file
+from wormfit.store import manifest, stored_findings
+from wormfit.store.manifest import Manifest
 
 _LOCK = ".wormfit-lock"
 

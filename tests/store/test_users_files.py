@@ -8,8 +8,8 @@ import pytest
 
 import wormfit
 from examples import SIS
-from wormfit.runs.storage import manifest
-from wormfit.runs.storage.folders import BATCH, RUN
+from wormfit.store import manifest
+from wormfit.store.folders import BATCH, RUN
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 STORED = Path(__file__).parent.parent / "runs" / "format-1"

@@ -16,13 +16,12 @@ from wormfit.findings import about_fits, about_runs
 from wormfit.findings.finding import texts
 from wormfit.observations.row import Row, by_site
 from wormfit.runs import inputs as gathering
-from wormfit.runs.batches import marks
-from wormfit.runs.batches.marks import digest
 from wormfit.runs.inputs import Inputs
-from wormfit.runs.storage import stored_inputs
-from wormfit.runs.storage.upgrades import REVISION, read_otherwise
 from wormfit.spec.events import round_values
 from wormfit.spec.study import Study
+from wormfit.store import marks, stored_inputs
+from wormfit.store.marks import digest
+from wormfit.store.upgrades import REVISION, read_otherwise
 from wormfit.surveys.others.history import as_columns
 from wormfit.surveys.survey import records
 

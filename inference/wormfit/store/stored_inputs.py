@@ -13,10 +13,10 @@ import tomli_w
 
 from wormfit.errors import InputError, bad
 from wormfit.observations.row import Row
-from wormfit.report.text import csv_text, json_text
 from wormfit.runs.inputs import Inputs, of_study, revision_of
-from wormfit.runs.storage.folders import RUN, holds_json
+from wormfit.serialise import csv_text, json_text
 from wormfit.spec import files
+from wormfit.store.folders import RUN, holds_json
 from wormfit.surveys.others import site_values
 from wormfit.surveys.others.history import as_columns
 from wormfit.surveys.survey import tidy_columns

@@ -7,7 +7,7 @@ import pytest
 import wormfit
 from examples import case
 from wormfit.runs import inputs
-from wormfit.runs.storage import stored_inputs, upgrades
+from wormfit.store import stored_inputs, upgrades
 from wormfit.surveys.options import Options
 
 

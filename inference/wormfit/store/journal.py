@@ -8,13 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from wormfit.errors import bad
-from wormfit.report.text import json_text
-from wormfit.runs.batches import marks
 from wormfit.runs.inputs import Inputs
 from wormfit.runs.results.summary import versions
-from wormfit.runs.storage import batch_upgrades, upgrades
-from wormfit.runs.storage.folders import BATCH, explained
+from wormfit.serialise import json_text
 from wormfit.spec.files import FORMAT
+from wormfit.store import batch_upgrades, marks, upgrades
+from wormfit.store.folders import BATCH, explained
 
 FINISHED = "finished.jsonl"
 KEPT = "The finished sites are kept: run the command again to resume."

@@ -13,7 +13,7 @@ from examples import case
 from wormfit.bayes.model.posing import pose
 from wormfit.observations.row import by_site
 from wormfit.runs import inputs
-from wormfit.runs.storage import stored_inputs, upgrades
+from wormfit.store import stored_inputs, upgrades
 from wormfit.surveys.options import Options
 
 TREATED = case("rounds/treated.toml")

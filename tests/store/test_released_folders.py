@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 @pytest.fixture
 def stored(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    return shutil.copytree(Path(__file__).parent / "format-1", tmp_path, dirs_exist_ok=True)
+    return shutil.copytree(Path(__file__).parent.parent / "runs" / "format-1", tmp_path, dirs_exist_ok=True)
 
 
 def test_a_run_opens_redraws_and_is_analysed(stored, cli):

@@ -9,7 +9,7 @@ import pytest
 
 import wormfit
 from examples import case
-from wormfit.runs.storage import stored_inputs
+from wormfit.store import stored_inputs
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 CASE = case("inputs/zero-dose-interaction")
