@@ -20,6 +20,7 @@ from wormfit.store import manifest, stored_findings
 from wormfit.store.manifest import Manifest
 
 _LOCK = ".wormfit-lock"
+SITES_ARE_KEPT = "The finished sites are kept: run the command again to resume."
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class Folder:
         """Keep every other command out of the folder. The system lets go of the lock however the process ends."""
         folder = self.check(given, force=True)
         created, lock = [path for path in (folder, *folder.parents) if not path.exists()], FileLock(folder / _LOCK)
-        with explained(given):
+        with explain_write_errors(given):
             folder.mkdir(parents=True, exist_ok=True)
             try:
                 lock.acquire(timeout=0)
@@ -70,7 +71,7 @@ class Folder:
 
     def require_unedited(self, given: PathLike) -> None:
         """Refuse, before any work, to write again in a folder where the user has edited one of wormfit's files."""
-        with explained(given):
+        with explain_write_errors(given):
             manifest = Manifest.of(Path(given).expanduser(), self.entries)
             manifest.require_replaceable(manifest.written, str(given))
 
@@ -133,7 +134,7 @@ class Folder:
 def _staging(within: Path, given: PathLike, kept: str = "") -> Iterator[Path]:
     staging = _scratch(within, "new")
     try:
-        with explained(given, kept):
+        with explain_write_errors(given, kept):
             staging.mkdir(parents=True)
             yield staging
     finally:
@@ -170,7 +171,7 @@ def _scratch(within: Path, what: str) -> Path:
 
 
 @contextmanager
-def explained(given: PathLike, kept: str = "") -> Iterator[None]:
+def explain_write_errors(given: PathLike, kept: str = "") -> Iterator[None]:
     """`kept` says what is safe all the same."""
     try:
         yield
@@ -182,7 +183,7 @@ def explained(given: PathLike, kept: str = "") -> Iterator[None]:
 
 
 def _writable(given: PathLike) -> Path:
-    with explained(given):
+    with explain_write_errors(given):
         path = Path(given).expanduser().resolve()
         path.exists()  # raises on a name that is too long
         parent = path if path.is_dir() else next(parent for parent in path.parents if parent.exists())
@@ -207,7 +208,7 @@ def writing_file(given: PathLike, force: bool, kept: str = "") -> Iterator[Path]
     path = check_file(given, force)
     staging = _scratch(path.parent, "new").with_suffix(path.suffix)
     try:
-        with explained(given, kept):
+        with explain_write_errors(given, kept):
             path.parent.mkdir(parents=True, exist_ok=True)
             yield staging
             staging.replace(path)
@@ -237,7 +238,7 @@ BATCH = Folder(
     lambda folder: holds_json(folder / "batch.json", "inputs"),
     frozenset({"batch.json", "finished.jsonl", "sites.csv", "report.html", "figures"})
     | {"inputs", "draws", "answers", "plan.csv", "scenarios.csv"},
-    re.compile(r"finished\.jsonl|draws/[0-9a-f]{20}\.npz|answers/[0-9a-f]{20}\.jsonl"),
+    re.compile(r"finished\.jsonl|draws/[0-9a-f]{20}\.(nc|npz)|answers/([0-9a-f]{20}\.jsonl|answers\.sqlite.*)"),
 )
 PAGES = r"report\.html|parameters\.csv|figures/.*|tables/.*"  # the paths of all that a report writes
 

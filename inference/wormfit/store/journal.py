@@ -13,7 +13,7 @@ from wormfit.runs.results.summary import versions
 from wormfit.serialise import json_text
 from wormfit.spec.files import FORMAT
 from wormfit.store import batch_upgrades, marks, upgrades
-from wormfit.store.folders import BATCH, explained
+from wormfit.store.folders import BATCH, explain_write_errors
 
 FINISHED = "finished.jsonl"
 KEPT = "The finished sites are kept: run the command again to resume."
@@ -64,12 +64,12 @@ def entries(path: Path) -> dict[str, dict[str, Any]]:
 @contextmanager
 def keeping(path: Path) -> Iterator[Callable[[Mapping[str, Any]], None]]:
     """Yield a function that puts one site's result on the disk."""
-    with explained(path.parent, KEPT):
+    with explain_write_errors(path.parent, KEPT):
         path.parent.mkdir(exist_ok=True)
         journal = path.open("a+b", buffering=0)
 
     def keep(entry: Mapping[str, Any]) -> None:
-        with explained(path.parent, KEPT):
+        with explain_write_errors(path.parent, KEPT):
             journal.seek(max(journal.seek(0, os.SEEK_END) - 1, 0))
             line = (b"" if journal.read(1) in (b"", b"\n") else b"\n") + json.dumps(entry).encode() + b"\n"
             while line:

@@ -29,7 +29,7 @@ from wormfit.serialise import to_json_value
 from wormfit.spec.study import Study
 from wormfit.spec.times import Moment
 from wormfit.store import batch_upgrades, journal, stored_inputs
-from wormfit.store.folders import BATCH, explained, writing_file
+from wormfit.store.folders import BATCH, explain_write_errors, writing_file
 from wormfit.store.marks import digest
 from wormfit.store.stored_findings import from_stored, of_site, to_stored
 
@@ -160,7 +160,11 @@ class Batch:
         done, results = {entry["site"] for entry in kept()}, dict[str, Answer | BaseException]()
         left = [site for site in draws if site not in done]
         tasks = ((question, as_of, study.of_site(x), self.sites[x], files[x].read_bytes()) for x in left)
-        with explained(self.folder), journal.keeping(path) as keep, progress.bar("Sites", len(left)) as advance:
+        with (
+            explain_write_errors(self.folder),
+            journal.keeping(path) as keep,
+            progress.bar("Sites", len(left)) as advance,
+        ):
             for index, result in spread(_answer, tasks) if left else ():
                 if isinstance(result, BaseException):
                     results[left[index]] = result

@@ -1,0 +1,80 @@
+"""The posterior draws of one site of a batch, as a netCDF file in the batch's folder `draws`.
+
+A file has one group, `posterior`, laid out as in a run's posterior.nc: the dimensions are `chain`, `draw` and `site`,
+with one chain and one site. Earlier releases wrote NumPy's .npz format, which is still read.
+"""
+
+import hashlib
+import io
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import unquote
+
+import h5netcdf
+import h5py
+import numpy as np
+
+from wormfit.bayes.model.draws import Draws
+from wormfit.store.marks import digest
+
+_GROUP = "posterior"
+_DIMENSIONS = ("chain", "draw", "site")
+_NPZ_SIGNATURE = b"PK"  # the first bytes of every zip archive
+
+
+@dataclass(frozen=True)
+class SiteDraws:
+    """A site's stored draws, which are read only when they are needed.
+
+    Pickling sends the file's content and not its path, so a worker needs no shared disk.
+    """
+
+    source: Path | bytes
+
+    @property
+    def content(self) -> bytes:
+        """The bytes of the file."""
+        return self.source.read_bytes() if isinstance(self.source, Path) else self.source
+
+    @property
+    def digest(self) -> str:
+        """The SHA-256 hash of the file."""
+        return hashlib.sha256(self.content).hexdigest()
+
+    def load(self) -> Draws:
+        """Return each variable's values by draw and, if it has that dimension, by site."""
+        content = self.content
+        if content.startswith(_NPZ_SIGNATURE):
+            names, *arrays = np.load(io.BytesIO(content)).values()
+            return dict(zip(map(str, names), arrays, strict=True))
+        with h5py.File(io.BytesIO(content)) as file:  # several times as fast as xarray
+            return {unquote(name): values[0] for name, values in file[_GROUP].items() if name not in _DIMENSIONS}
+
+    def __reduce__(self) -> tuple[type["SiteDraws"], tuple[bytes]]:
+        return SiteDraws, (self.content,)
+
+
+def encode_draws(site: str, draws: Draws) -> SiteDraws:
+    """Return a site's draws as a netCDF file in memory. HDF5 can crash the process when a write to a disk fails."""
+    count, content = len(draws["R0"]), io.BytesIO()
+    with h5netcdf.File(content, "w") as file:
+        group = file.create_group(_GROUP)
+        group.dimensions = {"chain": 1, "draw": count, "site": 1}
+        group.create_variable("chain", ("chain",), data=np.zeros(1, np.int16))
+        group.create_variable("draw", ("draw",), data=np.arange(count, dtype=np.int16))
+        group.create_variable("site", ("site",), h5py.string_dtype(), data=np.array([site], object))
+        for name, values in draws.items():
+            escaped = name.replace("%", "%25").replace("/", "%2F")  # in netCDF a slash separates groups
+            group.create_variable(escaped, _DIMENSIONS[: values.ndim + 1], data=values[None])
+    return SiteDraws(content.getvalue())
+
+
+def draws_path(folder: Path, site: str) -> Path:
+    """Return where a batch writes a site's draws. The name is a digest, since a site's name may hold any character."""
+    return folder / "draws" / f"{digest(site)[:20]}.nc"
+
+
+def find_draws(folder: Path, site: str) -> Path | None:
+    """Return the file that holds a site's draws, in either format, or None if there is none."""
+    current = draws_path(folder, site)
+    return next((path for path in (current, current.with_suffix(".npz")) if path.exists()), None)
