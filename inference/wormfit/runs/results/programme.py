@@ -1,28 +1,44 @@
 """The parts of a run's summary that look ahead from `as_of`: the present, the further rounds and the scenarios."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from wormfit.bayes.model import draws as drawing
 from wormfit.bayes.model.draws import Draws
 from wormfit.bayes.model.problem import Problem
-from wormfit.interventions import outlook, present, scenarios, schedule
+from wormfit.bayes.posterior import interval
+from wormfit.dynamics.r0 import under_rounds
+from wormfit.findings.finding import Finding
+from wormfit.interventions import outlook, present, scenarios, schedule, today
 from wormfit.interventions.programme import plans
 from wormfit.interventions.setting import Answer, of_run
-from wormfit.interventions.today import AsOf
+from wormfit.observations.row import Row
 from wormfit.report.results import SITES_SHOWN
+from wormfit.serialise import INTERNAL, OPTIONAL
 
 
-class Addition(NamedTuple):
-    """Entries for a run's summary, with the answers that they came from, whose findings go there too."""
+@dataclass(frozen=True)
+class OutlookSummary:
+    """Keys of a run's summary, as `to_json_value` writes them, and the findings that go with them."""
 
-    entries: dict[str, Any]
-    answers: tuple[Answer, ...] = ()
+    present: Mapping[str, object] | None = field(default=None, metadata=OPTIONAL)
+    further_rounds: Sequence[object] | None = field(default=None, metadata=OPTIONAL)
+    scenarios: Sequence[object] | None = field(default=None, metadata=OPTIONAL)
+    plan: Sequence[object] | None = field(default=None, metadata=OPTIONAL)
+    R0_controlled: Mapping[str, object] | None = field(default=None, metadata=OPTIONAL)
+    findings: tuple[Finding, ...] = field(default=(), metadata=INTERNAL)
 
 
-def check_outlook(problem: Problem, as_of: AsOf | None = None) -> None:
-    """Refuse a fault in the scenarios or in `as_of` before the fit."""
+def _summary(entries: dict[str, Any], answers: tuple[Answer, ...] = ()) -> OutlookSummary:
+    return OutlookSummary(**entries, findings=tuple(each for answer in answers for each in answer.all_findings))
+
+
+def check_outlook(problem: Problem, all_rows: Iterable[Row] | None = None) -> None:
+    """Refuse a fault in the scenarios or in `as_of` before the fit. A batch gives the rows of all its sites."""
+    as_of = None if all_rows is None else today.of_study(problem.study, all_rows)
     study, ahead = problem.study, outlook.of_study(problem.study)
     if not study.scenarios and study.outlook.as_of is None:
         return
@@ -37,28 +53,42 @@ def check_outlook(problem: Problem, as_of: AsOf | None = None) -> None:
             scenarios.check(setting, study.scenarios, ahead)
 
 
-def further_rounds(problem: Problem, draws: Draws) -> Addition:
+def further_rounds(problem: Problem, draws: Draws) -> OutlookSummary:
     """Return a row of `wormfit rounds` for each of the first treated sites."""
     if not problem.is_treated:
-        return Addition({})
+        return _summary({})
     treated = [x for x in of_run(problem, draws, scenarios.DRAWS) if schedule.before_further_rounds(x)]
     answers = tuple(present.rounds_as_before(x, outlook.of_study(problem.study)) for x in treated[:SITES_SHOWN])
-    return Addition({"further_rounds": [row for answer in answers for row in answer.rows]}, answers)
+    return _summary({"further_rounds": [row for answer in answers for row in answer.rows]}, answers)
 
 
-def present_levels(problem: Problem, draws: Draws) -> Addition:
+def present_levels(problem: Problem, draws: Draws) -> OutlookSummary:
     """Return every site's level at `as_of`."""
     if not present.has_present(problem.model, ahead := outlook.of_study(problem.study)):
-        return Addition({})
+        return _summary({})
     answers = tuple(present.present(setting, ahead) for setting in of_run(problem, draws, scenarios.DRAWS))
-    return Addition({"present": {row.pop("site"): row for answer in answers for row in answer.rows}}, answers)
+    return _summary({"present": {row.pop("site"): row for answer in answers for row in answer.rows}}, answers)
 
 
-def compared_scenarios(problem: Problem, draws: Draws, seed: int) -> Addition:
+def compared_scenarios(problem: Problem, draws: Draws, seed: int) -> OutlookSummary:
     """Return the rows of the study's scenarios, and each site's best."""
     if not (study := problem.study).scenarios:
-        return Addition({})
+        return _summary({})
     settings = of_run(problem, draws, scenarios.DRAWS)
     answers = tuple(scenarios.compare(x, study.scenarios, outlook.of_study(study), seed) for x in settings)
     rows = [row for answer in answers for row in answer.rows]
-    return Addition({"scenarios": scenarios.without_draws(rows), "plan": plans.best_plan(rows)}, answers)
+    return _summary({"scenarios": scenarios.without_draws(rows), "plan": plans.best_plan(rows)}, answers)
+
+
+def r0_under_rounds(problem: Problem, draws: Draws) -> OutlookSummary:
+    """Return each site's R0 under the rounds that go on for ever, if there are any."""
+    lasting = under_rounds.lasting(problem.rounds[0])
+    if not lasting or problem.no_r0:
+        return OutlookSummary()
+    by_site, findings = {}, []
+    for x in of_run(problem, draws, scenarios.DRAWS):
+        values = under_rounds.r0_controlled(x.model, x.points, lasting, x.frozen)
+        findings += under_rounds.of_changes(x.model, lasting, x.frozen, x.clock)
+        findings += x.unsolved(values, "R0_controlled").findings
+        by_site[x.site] = interval(values)
+    return OutlookSummary(R0_controlled=by_site, findings=tuple(findings))
