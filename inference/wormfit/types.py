@@ -1,10 +1,37 @@
-"""The shapes of the dicts that wormfit takes and gives. At run time they are plain dicts."""
+"""The shapes of the dicts that wormfit takes and gives. At run time they are plain dicts.
+
+There are three groups: keywords for reading a table, the results of the public functions, and models and studies
+written in Python. The shape of a run's summary is defined in `summary_types.py`, and can be imported from here.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NotRequired, TypedDict
 
+from wormfit.summary_types import Band as Band
+from wormfit.summary_types import BurdenAndBreakpoint as BurdenAndBreakpoint
+from wormfit.summary_types import CorrelatedPair as CorrelatedPair
+from wormfit.summary_types import Covariate as Covariate
+from wormfit.summary_types import Diagnostics as Diagnostics
+from wormfit.summary_types import FitChecks as FitChecks
+from wormfit.summary_types import FittedCurve as FittedCurve
+from wormfit.summary_types import FittedSeason as FittedSeason
+from wormfit.summary_types import FixedValues as FixedValues
+from wormfit.summary_types import HeldOut as HeldOut
+from wormfit.summary_types import Interval as Interval
+from wormfit.summary_types import PlannedSite as PlannedSite
+from wormfit.summary_types import PowerScaling as PowerScaling
+from wormfit.summary_types import PredictiveCheck as PredictiveCheck
+from wormfit.summary_types import PresentLevel as PresentLevel
+from wormfit.summary_types import PublishedSeason as PublishedSeason
+from wormfit.summary_types import ResistanceVerdict as ResistanceVerdict
+from wormfit.summary_types import SamplerSettings as SamplerSettings
+from wormfit.summary_types import SiteR0 as SiteR0
+from wormfit.summary_types import SolverRecord as SolverRecord
+from wormfit.summary_types import StoredFinding as StoredFinding
+from wormfit.summary_types import Summary as Summary
+
 JsonValue = bool | int | float | str | Sequence["JsonValue"] | Mapping[str, "JsonValue"] | None
-Tables = Mapping[str, Mapping[str, Any]]  # by name
+Tables = Mapping[str, Mapping[str, Any]]  # a TOML table of tables, by name
 
 
 class Reading(TypedDict, total=False):
@@ -23,11 +50,13 @@ class Reading(TypedDict, total=False):
 
 
 class SurveyReading(Reading, total=False):
+    """How to read a survey. `by` names a column whose values stand as the sites."""
+
     by: str | None
 
 
 class HistoryReading(TypedDict, total=False):
-    """The same, for a history."""
+    """How to read a history. Each key is that of `Reading`, with a prefix."""
 
     history_sheet: str | None
     history_columns: Mapping[str, str]
@@ -41,7 +70,7 @@ class HistoryReading(TypedDict, total=False):
 
 
 class SiteValuesReading(TypedDict, total=False):
-    """And for site values."""
+    """How to read a table of site values. Each key is that of `Reading`, with a prefix."""
 
     site_values_sheet: str | None
     site_values_columns: Mapping[str, str]
@@ -53,110 +82,16 @@ class SiteValuesReading(TypedDict, total=False):
 
 
 class FitReading(SurveyReading, HistoryReading, SiteValuesReading, total=False):
-    pass
+    """The keywords with which `wormfit.fit` reads its tables."""
 
 
 class BatchReading(Reading, HistoryReading, SiteValuesReading, total=False):
-    pass
-
-
-class Interval(TypedDict):
-    """A median, and the ends of the central 95%. In JSON, a number that is infinite or unknown is None."""
-
-    median: float
-    low: float
-    high: float
-
-
-class SiteR0(Interval, total=False):
-    probability_free: float
-    probability_free_error: float
-    conditional_on: str
-
-
-class Diagnostics(TypedDict):
-    max_r_hat: float | None
-    min_ess_bulk: float
-    min_ess_tail: float
-    divergences: int
-    tail_ess_of_r0: float
-
-
-class HeldOut(TypedDict):
-    rows: int
-    covered: int
-    log_score: float
-
-
-class StoredFinding(TypedDict):
-    """One thing that is said of a result. Programs should test its `code`, since its `message` may be reworded."""
-
-    code: str
-    severity: str
-    site: str
-    values: dict[str, Any]
-    message: str
-
-
-class Summary(TypedDict, total=False):
-    """summary.json. A key is there when it applies to the run."""
-
-    format: int
-    title: str
-    converged: bool
-    prior_only: bool
-    regime: str
-    seed: int
-    warnings: list[str]
-    findings: list[str]
-    caveats: list[str]
-    notes: list[str]
-    codes: list[StoredFinding]
-    sensitivity_codes: list[StoredFinding]
-    reading: list[str]
-    provisional: list[str]
-    sensitivity_notes: list[str]
-    R0: dict[str, SiteR0]
-    no_R0: str
-    R0_averaged: dict[str, Interval]
-    R0_final: dict[str, Interval]
-    R0_controlled: dict[str, Interval]
-    R0_to_persist: dict[str, Interval]
-    R0_new_site: Interval
-    by_host: dict[str, dict[str, Interval]]
-    by_level: dict[str, dict[str, Interval]]
-    formulas: dict[str, dict[str, str]]
-    effects: dict[str, dict[str, Interval]]
-    ratios: dict[str, dict[str, Interval]]
-    by_group: dict[str, dict[str, dict[str, Interval]]]
-    covariates: dict[str, dict[str, Any]]
-    probability_above_1: dict[str, dict[str, float]]
-    probability_above_1_error: dict[str, dict[str, float]]
-    probability_free: dict[str, float]
-    parameters: dict[str, Interval]
-    derived: dict[str, Interval]
-    elasticities: dict[str, dict[str, dict[str, Interval]]]
-    diagnostics: Diagnostics
-    held_out: HeldOut
-    resistance: dict[str, dict[str, Any]]
-    scenarios: list[dict[str, Any]]
-    plan: list["PlannedSite"]
-    untrusted: list[str]
-    present: dict[str, dict[str, Any]]
-    fixed_values: dict[str, Any]
-    further_rounds: list[dict[str, Any]]
-    curves: list[dict[str, Any]]
-    breakpoint: dict[str, dict[str, Any]]
-    season: dict[str, Any]
-    checks: dict[str, Any]
-    second_routes: dict[str, list[str]]
-    sampler: dict[str, Any]
-    solver: dict[str, Any]
-    seconds: dict[str, float]
-    versions: dict[str, str]
+    """The keywords with which `wormfit.batch` reads its tables."""
 
 
 class Available(TypedDict):
+    """What is bundled with wormfit: a description of each item, by its name."""
+
     models: dict[str, str]
     surveys: dict[str, str]
     studies: dict[str, str]
@@ -164,6 +99,8 @@ class Available(TypedDict):
 
 
 class ReproductionNumbers(TypedDict):
+    """A model's R0 under each convention, and its parts. `wormfit.r0` returns this."""
+
     R0: float
     R0_averaged: float
     R0_per_generation: float
@@ -176,10 +113,14 @@ class ReproductionNumbers(TypedDict):
 
 
 class State(TypedDict):
+    """The amount in each compartment."""
+
     state: dict[str, float]
 
 
 class SettledState(State):
+    """An equilibrium with its eigenvalues, or a seasonal cycle with its Floquet multipliers."""
+
     stable: bool
     eigenvalues: NotRequired[list[list[float]]]
     multipliers: NotRequired[list[list[float]]]
@@ -187,6 +128,8 @@ class SettledState(State):
 
 
 class Equilibria(TypedDict):
+    """The long-term states of a model. `wormfit.equilibrium` returns this."""
+
     disease_free: SettledState | None
     endemic: SettledState | None
     breakpoint: State | None
@@ -197,7 +140,7 @@ class Equilibria(TypedDict):
 
 
 class Threshold(TypedDict):
-    """Of a model."""
+    """The value of a control at which a model's R0 is 1, and that at which infection is eliminated."""
 
     value: float | None
     elimination: float | None
@@ -209,7 +152,7 @@ class Threshold(TypedDict):
 
 
 class SiteThreshold(Interval):
-    """Of one site of a run."""
+    """The threshold of a control at one site of a run or a batch, as an interval over its draws."""
 
     elimination: Interval
     probability_attainable: float
@@ -227,29 +170,9 @@ class Total(Interval):
     together: list[float]
 
 
-class PlannedSite(TypedDict):
-    """The scenario that a plan gives one site. A site with no answer has only its name and its `doubts`."""
-
-    site: str
-    scenario: str | None
-    as_of: str | None
-    first_round: str | None
-    rounds_mean: float | None
-    probability_target: float | None
-    reaches_goal: bool | None
-    can_reach_goal: bool | None  # under any of its scenarios
-    rebounding: bool | None
-    withdraws_treatment: bool | None
-    hosts: float | None
-    cost_mean: float | None
-    cost_low: float | None
-    cost_high: float | None
-    currency: str | None
-    note: str
-    doubts: str
-
-
 class Spending(TypedDict):
+    """What one budget buys."""
+
     budget: float
     cost: float
     unspent: float
@@ -257,6 +180,8 @@ class Spending(TypedDict):
 
 
 class Allocation(Spending):
+    """The best use of a budget across sites, and what other `budgets` would buy."""
+
     as_of: str
     currency: str
     cost_low: float
@@ -266,6 +191,8 @@ class Allocation(Spending):
 
 
 class Extinction(TypedDict):
+    """The chance that an introduced infection dies out."""
+
     probability: float
     probability_error: NotRequired[float]
     by_month: NotRequired[list[float]]
@@ -273,6 +200,8 @@ class Extinction(TypedDict):
 
 
 class Subset(TypedDict):
+    """The least cost that can be reached with only some of the controls."""
+
     controls: list[str]
     cost: float
     converged: bool
@@ -280,6 +209,8 @@ class Subset(TypedDict):
 
 
 class OptimalControl(TypedDict):
+    """The schedule of controls with the least cost. `wormfit.optimize` returns this."""
+
     cost: float
     cost_without_control: float
     converged: bool
@@ -292,11 +223,15 @@ class OptimalControl(TypedDict):
 
 
 class RankTest(TypedDict):
+    """Whether a quantity's ranks in simulation-based calibration are uniform, and how often its interval held it."""
+
     p_value: float
     coverage: float
 
 
 class Calibration(TypedDict):
+    """The outcome of simulation-based calibration. `wormfit.calibrate` returns this."""
+
     passed: bool
     replicates: int
     not_converged: int
@@ -306,16 +241,32 @@ class Calibration(TypedDict):
     parameters: dict[str, RankTest]
 
 
+class JudgedClaim(TypedDict):
+    """One claim of a paper. `expected` and `shown` are its published and computed values in words."""
+
+    section: str
+    claim: str
+    published: float | None
+    expected: str
+    computed: float | None
+    shown: str
+    holds: bool
+
+
 class Reproduced(TypedDict):
+    """The content of claims.json. `wormfit.reproduce` returns this."""
+
     format: int
     title: str
-    taken: Any
-    claims: list[dict[str, Any]]
+    taken: list[str]
+    claims: list[JudgedClaim]
 
 
 class ModelDict(TypedDict, total=False):
-    """A model from Python. docs/files.md describes each key. An array, a Series or a DataFrame may stand for the
-    `value` of a parameter by level, or for an input."""
+    """A model from Python. docs/files.md describes each key.
+
+    An array, a Series or a DataFrame may stand for the `value` of a parameter by level, or for an input.
+    """
 
     format: int
     extends: str

@@ -1,12 +1,13 @@
-"""What a run's report is drawn from."""
+"""`Results`: the stored outcome of a run, with the views of it that its report and later analyses share."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
+from jaxtyping import Float
 
 from wormfit.bayes import posterior
 from wormfit.bayes.model.draws import Draws
@@ -15,10 +16,11 @@ from wormfit.findings.finding import Finding
 from wormfit.observations.row import DEFAULT_SITE
 from wormfit.spec.study import RELATIVE
 from wormfit.surveys.survey import records
+from wormfit.types import Interval, PresentLevel, Summary
 
 SITES_SHOWN = 4  # in figures with a panel for each site
 _FORM_LABELS = {"R0": "R0", "R0_averaged": "R0 of the yearly mean rates", "R0_final": "R0 at the last observation"}
-_MEANINGS = {
+_MEANINGS = {  # of the unknowns that are not parameters of the model
     "R0_relative": "R0 over what is needed to persist",
     "R0_typical": "R0 at a typical site",
     "R0_spread": "Spread of R0 between sites",
@@ -29,7 +31,7 @@ _MEANINGS = {
     "clustering": "Likeness within a sample",
     "host_correlation": "Likeness of a host's two counts",
 }
-_RELATIVE_MEANINGS = {
+_RELATIVE_MEANINGS = {  # in their place, where R0 is sampled relative to R0_to_persist
     "R0_typical": "R0 over what is needed to persist, at a typical site",
     "R0_spread": "Spread of that ratio between sites",
 }
@@ -42,50 +44,55 @@ class Results:
     """Exactly what a run folder stores, so that a saved run can be drawn again without solving anything."""
 
     problem: Problem
-    tree: Any
-    summary: dict[str, Any]
-    prcc: pd.DataFrame
-    findings: list[Finding]
+    tree: xr.DataTree  # the groups of posterior.nc
+    summary: Summary  # summary.json, as it was stored
+    prcc: pd.DataFrame  # the rows of prcc.csv
+    findings: list[Finding]  # those in the summary, whichever release wrote it
 
     def has(self, *kinds: Callable[..., Finding]) -> bool:
         """Return whether the run has a finding of any of these kinds."""
         return any(each.is_a(*kinds) for each in self.findings)
 
     @property
-    def present(self) -> dict[str, Any]:
+    def present(self) -> dict[str, PresentLevel]:
         """Each site's level at `as_of`, if the fit follows it through time. A settled fit's is what its surveys saw."""
         return {} if self.problem.regime.is_settled else self.summary.get("present", {})
 
     @property
     def stage(self) -> str:
+        """The group that holds the run's draws: "posterior", or "prior" if nothing was fitted."""
         return "posterior" if "posterior" in self.tree.children else "prior"
 
     @cached_property
     def draws(self) -> Draws:
+        """The run's draws, with the chains end to end."""
         return posterior.flat(self.tree[self.stage])
 
     @cached_property
     def prior(self) -> Draws:
+        """The draws from the prior."""
         return posterior.flat(self.tree["prior"])
 
     @cached_property
     def predictive(self) -> Draws:
+        """The simulated and the expected value of each fitted row, by draw."""
         return posterior.flat(self.tree[f"{self.stage}_predictive"])
 
     @property
     def forms(self) -> list[str]:
+        """The names of the forms of R0 that the run has."""
         return [form for form in R0_FORMS if form in self.draws]
 
     @property
-    def to_persist(self) -> dict[str, dict[str, float]]:
+    def to_persist(self) -> dict[str, Interval]:
         """R0_to_persist by site, where it is known and is not just 1."""
-        found = self.summary.get("R0_to_persist", {})
-        medians = [value["median"] for value in found.values()]
-        return found if None not in medians and set(medians) != {1} else {}
+        by_site = self.summary.get("R0_to_persist", {})
+        medians = [value["median"] for value in by_site.values()]
+        return by_site if None not in medians and set(medians) != {1} else {}
 
     @property
     def last_form(self) -> str:
-        """The R0 that holds at the last observation."""
+        """The name of the form of R0 that holds at the last observation."""
         return "R0_final" if "R0_final" in self.draws else "R0"
 
     @property
@@ -96,6 +103,7 @@ class Results:
         return [site for site in self.summary.get("probability_free", {}) if site not in seen]
 
     def meaning(self, name: str) -> str:
+        """Return what a parameter or another unknown means, or "" if nothing says."""
         if parameter := self.problem.model.parameters.get(name):
             return parameter.meaning
         if self.problem.sampled_r0 == RELATIVE and name in _RELATIVE_MEANINGS:
@@ -103,15 +111,17 @@ class Results:
         return _MEANINGS.get(name, "")
 
     def unit(self, name: str) -> str:
+        """Return a parameter's unit, or "" if it has none."""
         parameter = self.problem.model.parameters.get(name)
         return parameter.unit if parameter else ""
 
     def in_words(self, name: str) -> str:
-        """For the middle of a sentence."""
-        return f"“{meaning}” ({name})" if (meaning := self.meaning(name)) else name
+        """Return an unknown's meaning and name, to be used in the middle of a sentence."""
+        meaning = self.meaning(name)
+        return f"“{meaning}” ({name})" if meaning else name
 
     def form_label(self, form: str) -> str:
-        """With the period that it is for."""
+        """Return a label for a form of R0, with the time that it refers to if R0 changes."""
         problem = self.problem
         if form == "R0_final":
             ends = {problem.clock.end_in_words(problem.last_span(site)[1]) for site in range(len(problem.sites))}
@@ -121,13 +131,13 @@ class Results:
         return "R0 without treatment" if form == "R0" and problem.is_treated else _FORM_LABELS[form]
 
     def place(self, site: str) -> str:
-        """A site's label, or nothing if the survey names none."""
+        """Return a site's label, or "" if the survey names no sites."""
         label = self.problem.label(site)
         return "" if label == DEFAULT_SITE else label
 
     @property
     def doubt(self) -> str:
-        """What every figure must say."""
+        """The warning that every figure of the run must carry, or "" if there is none."""
         parts = ["Prior only: no data were fitted."] if self.stage == "prior" else []
         if self.stage == "posterior" and not self.summary["converged"]:
             parts.append("Not converged: do not use.")
@@ -136,19 +146,18 @@ class Results:
         return " ".join(parts)
 
     @cached_property
-    def units(self) -> np.ndarray:
-        """For each row, what its expectation is multiplied by to be in the observed column's units."""
+    def units(self) -> Float[np.ndarray, " rows"]:
+        """The factor that converts each row's expectation to the units of its observed column."""
         return np.array([(row.kind.size(row) or 1) / row.kind.weight(row) for row in self.problem.whole.rows])
 
     @cached_property
     def fitted(self) -> pd.DataFrame:
-        """Each row with its expected value (the median) and its 95% predictive interval, in the observed column's
-        units.
-        """
+        """The rows of fitted.csv: each with its median expected value and 95% predictive interval, in its own units."""
         parts = [self.predictive]
         if "predictions" in self.tree.children:
             parts.append(posterior.flat(self.tree["predictions"]))
-        simulated, means = (np.hstack([part[name] for part in parts]) for name in (posterior.OBSERVED, "expected"))
+        simulated = np.hstack([part[posterior.OBSERVED] for part in parts])
+        means = np.hstack([part["expected"] for part in parts])
         rows = self.problem.whole.rows[: simulated.shape[1]]
         low, high = np.nanquantile(simulated, [0.025, 0.975], axis=0, method="inverted_cdf")
         expected = np.nanmedian(means, axis=0) * self.units[: len(rows)]

@@ -1,275 +1,252 @@
-"""A study from its inputs to its results. Once the draws exist, nothing that fails can lose them."""
+"""A run from its inputs to its results: the fit, and then each analysis of its draws.
 
-import copy
+Once the draws exist, nothing that fails can lose them. They are handed over to be saved at once, and each later step
+runs inside `surviving`, so that a failure leaves out one part of the summary and adds a finding.
+"""
+
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
-from dataclasses import replace
-from functools import cached_property, partial
-from typing import Any
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from wormfit import progress, regimes
+from wormfit import progress
+from wormfit.assembly.inputs import Inputs
 from wormfit.bayes import posterior
 from wormfit.bayes.checks import assumptions
-from wormfit.bayes.fit import fit, prepare
-from wormfit.bayes.model import draws as drawing
 from wormfit.bayes.model.draws import Draws
 from wormfit.bayes.model.problem import Problem
-from wormfit.bayes.sampling import accuracy
 from wormfit.dynamics import cautions
-from wormfit.dynamics.r0 import under_rounds
 from wormfit.dynamics.xla import beside, engine
 from wormfit.findings import about_assumptions, about_runs
-from wormfit.findings.finding import Finding, texts
-from wormfit.interventions import scenarios
-from wormfit.interventions.setting import of_run
+from wormfit.findings.finding import Finding
 from wormfit.observations.row import DEFAULT_SITE
-from wormfit.report.results import PRCC_COLUMNS, SITES_SHOWN, Results
-from wormfit.runs.inputs import Inputs
-from wormfit.runs.results import (
-    assessment,
-    breakpoints,
-    caveats,
-    curves,
-    derived,
-    effects,
-    held_out,
-    programme,
-    resistance,
-)
-from wormfit.runs.results import summary as summarising
-from wormfit.runs.results.programme import Addition
+from wormfit.report.results import PRCC_COLUMNS, Results
+from wormfit.runs.pipeline import FittedProblem, fit_problem, resume_fit
+from wormfit.runs.results import breakpoints, caveats, curves, derived, effects, held_out, programme, resistance
+from wormfit.runs.results.assessment import Assessment
+from wormfit.runs.results.estimates import estimates_by_name, intervals_by_site, summarise_draws
+from wormfit.runs.results.programme import OutlookSummary
 from wormfit.runs.results.season import fitted_season
+from wormfit.runs.results.sensitivity import analyse_sensitivity
+from wormfit.runs.results.summary import Analyses, FitRecord, RunSummary
 from wormfit.runs.results.surviving import surviving
-from wormfit.sensitivity import analysis
-from wormfit.sensitivity.elasticities import of_draws
-from wormfit.sensitivity.outputs import usual_outputs
-from wormfit.serialise import to_json_value
-from wormfit.store import stored_findings
+from wormfit.types import Interval
 from wormfit.wording import estimate, listed
+
+Part = TypeVar("Part")
 
 
 @engine()
 def execute(
-    inputs: Inputs, problem: Problem, keep: Callable[[Results], object] = lambda _: None, earlier: Results | None = None
+    inputs: Inputs,
+    problem: Problem,
+    keep: Callable[[Results], object] = lambda _: None,
+    earlier: Results | None = None,
 ) -> Results:
-    """`keep` is given the results as soon as they hold the draws. With such `earlier` results, nothing is sampled."""
+    """Fit a problem and analyse its draws.
+
+    Args:
+        inputs: The study and its tables.
+        problem: The problem that the inputs pose.
+        keep: Is called with unfinished results as soon as they hold the draws.
+        earlier: Such unfinished results, to go on from in place of sampling.
+    """
     programme.check_outlook(problem)
-    work = _Execution(inputs, problem, earlier)
-    keep(work.results(about_runs.run_unfinished()))
-    steps: dict[str, Callable[[], None]] = {
-        "The checks": work.add_assessment,
-        "The summary of effects": work.add_effects,
-        "The estimate of derived names": work.add_derived,
-        "The verdict on resistance": work.add_resistance,
-        "Prediction of the rows held out": work.predict_held_rows,
-        "The burden against its breakpoint": work.add_breakpoint,
-        "R0 under the rounds": work.add_controlled,
-        "The fitted season": work.add_season,
-        "The comparison of scenarios": work.add_scenarios,
-        "The sensitivity analysis": work.add_sensitivity,
-    }
-    # These draw no random numbers and read nothing that the steps write, so they can go on beside them.
-    apart: dict[str, Callable[[], Addition]] = {
-        "The count of further rounds": partial(work.if_converged, programme.further_rounds),
-        "The present level": partial(work.if_converged, programme.present_levels),
-        "The fitted curve": work.curves,
-        "The effect of the fixed values": work.fixed_values,
-    }
-    with beside(*apart.values()) as results:
-        steps |= {name: partial(work.add_when_done, result) for name, result in zip(apart, results, strict=True)}
-        for name, step in steps.items():
-            with surviving(name, work.findings, is_answer=True):
-                step()
-    return work.results()
+    run = _resume(inputs, problem, earlier) if earlier else _sample(inputs, problem)
+    keep(run.results(Analyses(findings=(about_runs.run_unfinished(),)), is_finished=False))
+    return run.results(_Analyst(run.fitted, inputs.seed).analyse(), is_finished=True)
 
 
-class _Execution:
-    """A run in the making. It starts with the draws, and each later step adds to the summary."""
+@dataclass(frozen=True)
+class _SampledRun:
+    """A run that has its draws, and none of its analyses yet."""
 
-    drawn: posterior.Predicted
-    summary: dict[str, Any]
+    fitted: FittedProblem
+    record: FitRecord
+    statistics: dict[str, np.ndarray]  # the sampler's, by chain and draw; empty if only the prior was drawn from
+    findings: list[Finding]
+    started: float  # by `time.perf_counter`
 
-    def __init__(self, inputs: Inputs, problem: Problem, earlier: Results | None) -> None:
-        self.problem, self.started, self.random = problem, time.perf_counter(), np.random.default_rng([inputs.seed, 1])
-        self._prior = drawing.from_prior(problem, drawing.PRIOR_DRAWS, self.random, stratified=True)
-        self.has_fold, self.prcc = False, pd.DataFrame(columns=PRCC_COLUMNS)
-        self.seed, self.findings = inputs.seed, list[Finding]()
-        self.is_fitted, self.groups = not problem.study.sampler.prior_only, dict[str, Any]()
-        if earlier:
-            self._go_on(inputs, earlier)
-        else:
-            self._begin(inputs)
-        self.draws = self.drawn.draws
-        self.has_converged = self.is_fitted and self.summary["converged"]  # a second route may yet doubt it
-
-    def _begin(self, inputs: Inputs) -> None:
-        problem = self.problem
-        if self.is_fitted:
-            fitted = fit(problem, inputs.seed)
-            self.plan, self.statistics = fitted.plan, fitted.statistics
-            self._take_posterior(fitted.draws, fitted.expected)
-            self.summary = summarising.of_fit(replace(fitted, draws=self.drawn.draws), inputs.seed)
-            self.findings += [*fitted.failures, *fitted.findings]
-        else:
-            self.plan, self.statistics = prepare(problem, self.random), {}
-            self.drawn = self.prior
-            self.summary = summarising.of_draws(problem, self.drawn.draws, inputs.seed)
-            self.summary |= {"prior_only": True, "seconds": {"sampling": 0.0}}
-            self.findings.append(about_assumptions.prior_only())
-        self.findings += [*caveats.provisional(problem), *inputs.findings, *problem.findings]
-        self.findings += cautions.of_model(problem.model)
-        self.findings += [*caveats.of_author(problem.study), *caveats.caveats_of_fit(problem)]
-        self.summary |= {"reading": inputs.reading, "derived": {}, "elasticities": {}}
-        self.summary |= {"sensitivity_notes": [], "sensitivity_codes": []}
-
-    def _go_on(self, inputs: Inputs, earlier: Results) -> None:
-        self.summary = copy.deepcopy(earlier.summary)
-        self.findings += [each for each in earlier.findings if not each.is_a(about_runs.run_unfinished)]
-        self.started -= self.summary["seconds"].pop("total")
-        self.plan = prepare(self.problem, np.random.default_rng(inputs.seed)).as_recorded(self.summary["solver"])
-        self.statistics = {str(name): x.values for name, x in earlier.tree["sample_stats"].data_vars.items()}
-        self._take_posterior(earlier.draws, accuracy.exact_expectations(self.plan, earlier.draws))
-
-    def _take_posterior(self, draws: Draws, location: np.ndarray) -> None:
-        self.drawn = posterior.predicted(self.problem, self._with_new_site(draws), location, self.random)
-        self.groups = posterior.groups(self.problem, "posterior", self.drawn, len(self.statistics["diverging"]))
-
-    @cached_property
-    def prior(self) -> posterior.Predicted:
-        draws = self._with_new_site(drawing.completed(self.problem, self._prior))
-        found = posterior.predicted(self.problem, draws, accuracy.prior_expectations(self.plan, draws), self.random)
-        self.groups |= posterior.groups(self.problem, "prior", found, 1)
-        return found
-
-    def results(self, *more: Finding) -> Results:
-        findings = [*more, *self.findings]
-        summary = {**self.summary, **stored_findings.summary_entries(findings)}
-        summary["seconds"] = {"total": time.perf_counter() - self.started, **summary["seconds"]}
-        tree = posterior.tree(self.problem, self.groups, self.statistics)
+    def results(self, analyses: Analyses, is_finished: bool) -> Results:
+        """Join the fit and its analyses into what a run's folder stores."""
+        problem = self.fitted.problem
+        findings = [*self.findings, *analyses.findings] if is_finished else [*analyses.findings, *self.findings]
+        estimates = summarise_draws(problem, self.fitted.draws)
+        seconds = time.perf_counter() - self.started
+        summary = RunSummary(problem, self.record, estimates, analyses, findings, seconds).to_json()
+        tree = posterior.tree(problem, self._groups(analyses), self.statistics)
         tree.attrs |= {"title": summary["title"], "notes": "\n".join([*summary["warnings"], *summary["caveats"]])}
-        return Results(self.problem, tree, to_json_value(summary), self.prcc, findings)
+        prcc = analyses.sensitivity.prcc if analyses.sensitivity else pd.DataFrame(columns=PRCC_COLUMNS)
+        return Results(problem, tree, summary, prcc, findings)
 
-    def _with_new_site(self, draws: Draws) -> Draws:
-        if not self.problem.is_pooled:
-            return draws
-        new = self.problem.effect_on_r0.at_a_new_site(draws, self.random.normal(size=len(draws["R0"])))
-        if "R0_to_persist" in draws:  # then what is pooled is R0 over that, which is taken from any one site
-            new = new * draws["R0_to_persist"][np.arange(len(new)), np.arange(len(new)) % len(self.problem.sites)]
-        return {**draws, "R0_new_site": new}
-
-    def add_assessment(self) -> None:
-        problem, summary = self.problem, self.summary
-        found = assessment.assess(self.plan, self.drawn, lambda: self.prior, self.has_converged)
-        self.findings += [*found.doubts, *found.of_freedom, *found.findings]
-        if found.to_persist is not None:
-            self.has_fold = bool(np.any(found.to_persist != 1))
-            summary["R0_to_persist"] = {} if problem.no_r0 else summarising.by_site(problem, found.to_persist)
-            summary["second_routes"] = {"doubts": texts(found.doubts)}
-        if found.doubts and self.is_fitted:
-            summary["converged"] = False
-        if found.free is not None:
-            summary["probability_free"] = {site: chance.probability for site, chance in found.free.items()}
-            for site, (probability, error) in found.free.items():
-                summary["R0"][site] |= {"probability_free": probability, "probability_free_error": error}
-                summary["R0"][site]["conditional_on"] = regimes.persisting(problem.model)
-        if found.checks:
-            problems = {check: texts(findings) for check, findings in found.checks.problems.items()}
-            summary["checks"] = found.checks.figures | {"problems": problems}
-        if self.is_fitted and summary["converged"] and not problem.no_r0:
-            values = (
-                f"{estimate(x)}{'' if site == DEFAULT_SITE else f' at {site}'}" for site, x in summary["R0"].items()
-            )
-            progress.say(f"The fit converged. Its report and any warnings are to come. R0 is {listed(values, 4)}.")
-
-    def add_effects(self) -> None:
-        self.summary |= effects.of_draws(self.problem, self.draws)
-        self.findings += effects.doubts(self.problem, self.draws) if self.has_converged else []
-
-    def add_derived(self) -> None:
-        self.summary["derived"] = summarising.estimates(self.problem, derived.of_draws(self.problem, self.draws))
-
-    def add_resistance(self) -> None:
-        if (test := self.problem.model.resistance) and self.is_fitted and self.summary["converged"]:
-            self.summary["resistance"] = resistance.of_draws(self.problem, self.draws, test)
-
-    def predict_held_rows(self) -> None:
-        if self.problem.held and self.is_fitted:
-            rows, self.summary["held_out"], misses = held_out.predicted(self.plan, self.draws, self.random)
-            self.groups["predictions"] = posterior.of_held_rows(self.problem, rows, self.summary["sampler"]["chains"])
-            self.findings += misses
-            self.summary.get("checks", {}).get("problems", {})["held_out"] = texts(misses)
-
-    def add_breakpoint(self) -> None:
-        if self.has_fold and (found := breakpoints.of_run(self.problem, self.draws)):
-            self.summary["breakpoint"] = found
-
-    def add_controlled(self) -> None:
-        lasting = under_rounds.lasting(self.problem.rounds[0])  # a history's rounds end, so these are every site's
-        if lasting and not self.problem.no_r0:
-            settings = of_run(self.problem, self.draws, scenarios.DRAWS)
-            numbers = [under_rounds.r0_controlled(x.model, x.points, lasting, x.frozen) for x in settings]
-            for setting, values in zip(settings, numbers, strict=True):
-                self.findings += under_rounds.of_changes(setting.model, lasting, setting.frozen, setting.clock)
-                self.findings += setting.unsolved(values, "R0_controlled").findings
-            self.summary["R0_controlled"] = summarising.by_site(self.problem, np.column_stack(numbers))
-
-    def curves(self) -> Addition:
-        fitted = curves.of_run(self.plan, self.draws)
-        return Addition({"curves": fitted} if fitted else {})
-
-    def if_converged(self, step: Callable[[Problem, Draws], Addition]) -> Addition:
-        return step(self.problem, self.draws) if self.has_converged else Addition({})
-
-    def fixed_values(self) -> Addition:
-        if not self.has_converged or self.problem.no_r0:
-            return Addition({})
-        return Addition({"fixed_values": assumptions.of_fixed_values(self.plan, self.draws)})
-
-    def add_when_done(self, task: Future[Addition]) -> None:
-        with progress.bar("Forecasting"):
-            self._add(task.result())
-
-    def _add(self, addition: Addition) -> None:
-        self.summary |= addition.entries
-        self.findings += [each for answer in addition.answers for each in answer.all_findings]
-
-    def add_season(self) -> None:
-        if season := fitted_season(self.plan, self.draws):
-            self.summary["season"] = season
-
-    def add_scenarios(self) -> None:
-        self._add(programme.compared_scenarios(self.problem, self.draws, self.seed))
-
-    def add_sensitivity(self) -> None:
-        found, self.summary["elasticities"] = _sensitivity(self.problem, self.draws, self.random)
-        self.prcc, self.summary["sensitivity_notes"] = found.rows, texts(found.findings)
-        self.summary["sensitivity_codes"] = stored_findings.to_stored(found.findings)
-        self.findings += found.unsolved
+    def _groups(self, analyses: Analyses) -> dict[str, xr.Dataset]:
+        """Return the groups of posterior.nc that hold draws."""
+        problem, predicted = self.fitted.problem, self.fitted.predicted
+        if self.record.prior_only:
+            return posterior.groups(problem, "prior", predicted, 1)
+        chains = len(self.statistics["diverging"])
+        groups = posterior.groups(problem, "posterior", predicted, chains)
+        if analyses.assessment.prior:
+            groups |= posterior.groups(problem, "prior", analyses.assessment.prior, 1)
+        if analyses.held_out_draws:
+            groups["predictions"] = posterior.of_held_rows(problem, analyses.held_out_draws, chains)
+        return groups
 
 
-def _sensitivity(
-    problem: Problem, draws: Draws, random: np.random.Generator
-) -> tuple[analysis.Analysis, dict[str, Any]]:
-    model, analyses, local = problem.model, [], {}
-    names = [name for name in problem.estimated if name in model.dynamic_parameters]
-    samples = analysis.SAMPLES // (2 if model.period or len(problem.sites) > SITES_SHOWN else 1)
-    if not names:
-        return analysis.Analysis(pd.DataFrame(columns=PRCC_COLUMNS), []), {}
-    with progress.bar("Sensitivity"):
-        for output in usual_outputs(problem, draws):
-            analyses += [
-                analysis.of_run(problem, draws, output, design, None, samples, random)
-                for design in ("posterior", "joint")
+def _sample(inputs: Inputs, problem: Problem) -> _SampledRun:
+    """Fit the problem, and gather the findings that are known before any analysis."""
+    started = time.perf_counter()
+    fitted = fit_problem(problem, inputs.seed)
+    if nuts_fit := fitted.nuts_fit:
+        statistics, findings = nuts_fit.statistics, [*nuts_fit.failures, *nuts_fit.findings]
+    else:
+        statistics, findings = {}, [about_assumptions.prior_only()]
+    findings += [*caveats.provisional(problem), *inputs.findings, *problem.findings]
+    findings += cautions.of_model(problem.model)
+    findings += [*caveats.of_author(problem.study), *caveats.caveats_of_fit(problem)]
+    return _SampledRun(fitted, FitRecord.of_new_fit(inputs, nuts_fit), statistics, findings, started)
+
+
+def _resume(inputs: Inputs, problem: Problem, earlier: Results) -> _SampledRun:
+    """Take up the draws of a run that was stopped, with the time that it had already spent."""
+    started = time.perf_counter() - earlier.summary["seconds"]["total"]
+    fitted = resume_fit(problem, inputs.seed, earlier)
+    statistics = {str(name): array.values for name, array in earlier.tree["sample_stats"].data_vars.items()}
+    findings = [finding for finding in earlier.findings if not finding.is_a(about_runs.run_unfinished)]
+    return _SampledRun(fitted, FitRecord.of_summary(earlier.summary), statistics, findings, started)
+
+
+class _Analyst:
+    """Runs the analyses of a fit in order, and collects their findings.
+
+    To add a part to the summary, give `Analyses` a field, and compute it in `analyse` through `_attempt`.
+    """
+
+    def __init__(self, fitted: FittedProblem, seed: int) -> None:
+        self._fitted, self._seed = fitted, seed
+        self._problem, self._plan, self._draws = fitted.problem, fitted.plan, fitted.draws
+        self._findings: list[Finding] = []
+
+    def analyse(self) -> Analyses:
+        """Run every analysis. Their order fixes the order of the findings and of the random numbers."""
+        problem, plan, draws, attempt = self._problem, self._plan, self._draws, self._attempt
+        # These draw no random numbers and need no other step, so they can run in other threads.
+        in_background: list[Callable[[], object]] = [
+            partial(self._if_converged, programme.further_rounds),
+            partial(self._if_converged, programme.present_levels),
+            partial(curves.of_run, plan, draws),
+            self._effect_of_fixed_values,
+        ]
+        with beside(*in_background) as (further_rounds, present_levels, fitted_curves, fixed_values):
+            assessment = attempt("The checks", self._assess) or Assessment()
+            effect_summary = attempt("The summary of effects", self._summarise_effects)
+            derived_names = attempt("The estimate of derived names", self._estimate_derived)
+            verdicts = attempt("The verdict on resistance", self._judge_resistance, assessment)
+            held_rows = attempt("Prediction of the rows held out", self._predict_held_rows) or _HeldRows()
+            burdens = attempt("The burden against its breakpoint", self._follow_burden, assessment)
+            outlooks = [self._look_ahead("R0 under the rounds", programme.r0_under_rounds, problem, draws)]
+            season = attempt("The fitted season", fitted_season, plan, draws)
+            compare = partial(programme.compared_scenarios, problem, draws, self._seed)
+            outlooks.append(self._look_ahead("The comparison of scenarios", compare))
+            sensitivity = attempt("The sensitivity analysis", analyse_sensitivity, problem, draws, self._fitted.random)
+            self._findings += sensitivity.unsolved if sensitivity else []
+            outlooks.append(self._look_ahead("The count of further rounds", _wait_for, further_rounds))
+            outlooks.append(self._look_ahead("The present level", _wait_for, present_levels))
+            curve_list = attempt("The fitted curve", _wait_for, fitted_curves)
+            fixed_value_effects = attempt("The effect of the fixed values", _wait_for, fixed_values)
+        return Analyses(
+            assessment=assessment,
+            effects=effect_summary,
+            derived=derived_names or {},
+            resistance=verdicts,
+            held_out=held_rows.scores,
+            held_out_draws=held_rows.draws,
+            held_out_misses=held_rows.misses,
+            breakpoint=burdens or None,
+            season=season,
+            sensitivity=sensitivity,
+            curves=curve_list or None,
+            fixed_values=fixed_value_effects,
+            outlooks=tuple(outlooks),
+            findings=tuple(self._findings),
+        )
+
+    def _attempt(self, name: str, step: Callable[..., Part], *arguments: object) -> Part | None:
+        """Return a step's result. If the step fails, add a finding with its `name`, and return None."""
+        with surviving(name, self._findings, is_answer=True):
+            return step(*arguments)
+        return None
+
+    def _look_ahead(self, name: str, step: Callable[..., OutlookSummary], *arguments: object) -> OutlookSummary:
+        """Attempt one of the steps of `programme.py`, and collect its findings."""
+        outlook = self._attempt(name, step, *arguments) or OutlookSummary()
+        self._findings += outlook.findings
+        return outlook
+
+    def _if_converged(self, step: Callable[[Problem, Draws], OutlookSummary]) -> OutlookSummary:
+        return step(self._problem, self._draws) if self._fitted.converged else OutlookSummary()
+
+    def _is_trusted(self, assessment: Assessment) -> bool:
+        return self._fitted.converged and not assessment.doubts
+
+    def _assess(self) -> Assessment:
+        """Check the fit, and show R0 at once if it passes, since the other steps may take a while."""
+        assessment = self._fitted.assess()
+        self._findings += [*assessment.doubts, *assessment.freedom_findings, *assessment.other_findings]
+        if self._is_trusted(assessment) and not self._problem.no_r0:
+            values = [
+                estimate(r0) if site == DEFAULT_SITE else f"{estimate(r0)} at {site}"
+                for site, r0 in intervals_by_site(self._problem, self._draws["R0"]).items()
             ]
-            if problem.no_r0:
-                continue
-            form = output.name
-            local[form] = {
-                site: {name: posterior.interval(x) for name, x in of_draws(problem, draws, index, form, names).items()}
-                for index, site in enumerate(problem.sites)
-            }
-    return analysis.joined(analyses), local
+            progress.say(f"The fit converged. Its report and any warnings are to come. R0 is {listed(values, 4)}.")
+        return assessment
+
+    def _summarise_effects(self) -> object:
+        summary = effects.of_draws(self._problem, self._draws)
+        if self._fitted.converged:
+            self._findings += effects.doubts(self._problem, self._draws)
+        return summary
+
+    def _estimate_derived(self) -> dict[str, Interval]:
+        return estimates_by_name(self._problem, derived.derived_draws(self._problem, self._draws))
+
+    def _judge_resistance(self, assessment: Assessment) -> dict[str, resistance.SiteResistance] | None:
+        test = self._problem.model.resistance
+        if not (test and self._is_trusted(assessment)):
+            return None
+        return resistance.judge_sites(self._problem, self._draws, test)
+
+    def _predict_held_rows(self) -> "_HeldRows":
+        if not self._problem.held or self._problem.study.sampler.prior_only:
+            return _HeldRows()
+        draws, scores, misses = held_out.predicted(self._plan, self._draws, self._fitted.random)
+        self._findings += misses
+        return _HeldRows(draws, scores, misses)
+
+    def _follow_burden(self, assessment: Assessment) -> dict[str, breakpoints.SiteBurden]:
+        return breakpoints.burdens_by_site(self._problem, self._draws) if assessment.has_fold else {}
+
+    def _effect_of_fixed_values(self) -> object:
+        if not self._fitted.converged or self._problem.no_r0:
+            return None
+        return assumptions.of_fixed_values(self._plan, self._draws)
+
+
+@dataclass(frozen=True)
+class _HeldRows:
+    """The predictions of any rows that were held out, their scores, and findings about those that were missed."""
+
+    draws: Draws | None = None
+    scores: object = None
+    misses: list[Finding] | None = None
+
+
+def _wait_for(task: Future[Part]) -> Part:
+    with progress.bar("Forecasting"):
+        return task.result()

@@ -1,71 +1,81 @@
-"""A run into its folder: first its draws, from which it can go on, and then the whole."""
+"""Running a study into a folder: first its draws are saved, and then the finished run replaces them.
+
+A run that was stopped in between is found by `find_unfinished`, and goes on without sampling again. If the draws cannot
+be written in the folder, they are saved among the temporary files, and the error says how to go on from there.
+"""
 
 import shlex
 import tempfile
 from pathlib import Path
 
+from wormfit.assembly.inputs import Inputs
 from wormfit.bayes.model.problem import Problem
 from wormfit.errors import InputError, bad
 from wormfit.report.results import Results
 from wormfit.runs.execute import execute
-from wormfit.runs.inputs import Inputs
-from wormfit.runs.run import load, write_run
+from wormfit.runs.run import write_run
 from wormfit.spec.files import PathLike
 from wormfit.store import stored_inputs, upgrades
 from wormfit.store.folders import RUN, is_unfinished
-from wormfit.store.stored_inputs import Originals
+from wormfit.store.originals import Originals
+from wormfit.store.run_folder import StoredRun, read_run
 
 
-def unfinished_at(folder: PathLike, inputs: Inputs, problem: Problem) -> Results | None:
-    """The draws of a run of these same inputs that was stopped there, if there is one."""
+def find_unfinished(folder: PathLike, inputs: Inputs, problem: Problem) -> Results | None:
+    """Return the results of a run of these same inputs that was stopped in a folder, if its draws can be used."""
     if not is_unfinished(Path(folder)):
         return None
     try:
-        earlier = load(folder)
+        earlier = read_run(Path(folder))
     except InputError:
         return None
-    results, wanted = earlier._results, stored_inputs.texts(inputs, problem.given)
-    written = {name: path.read_text("utf-8") for name in wanted if (path := Path(folder) / "inputs" / name).exists()}
-    is_same = wanted in (written, stored_inputs.texts(earlier._inputs, results.problem.given))
-    is_outdated = upgrades.read_otherwise(problem, earlier._inputs.revision)
-    return results if is_same and results.stage == "posterior" and not is_outdated else None
+    if earlier.results.stage != "posterior" or upgrades.why_outdated(problem, earlier.inputs.revision):
+        return None
+    wanted = stored_inputs.file_texts(inputs, problem.given)
+    as_written_today = stored_inputs.file_texts(earlier.inputs, earlier.results.problem.given)
+    is_same = wanted == as_written_today or stored_inputs.holds_same_inputs(Path(folder), wanted)
+    return earlier.results if is_same else None
 
 
 def run_into(
     inputs: Inputs, problem: Problem, originals: Originals, out: PathLike, force: bool, earlier: Results | None
 ) -> Results:
+    """Execute a run, going on from any `earlier` results, and save it in `out`. The caller holds the folder's lock."""
     RUN.check(out, force)
     RUN.require_unedited(out)
 
-    def keep(results: Results) -> None:
+    def save_draws(results: Results) -> None:
+        unfinished = StoredRun(inputs, results, originals)
         try:
-            write_run(inputs, results, originals, out, force, report=False)
+            write_run(unfinished, out, force, with_report=False)
         except InputError as error:
-            raise _rescued(error, inputs, results, originals, out) from None
+            raise _rescue_draws(error, unfinished, out) from None
 
-    results = execute(inputs, problem, keep, earlier)
+    results = execute(inputs, problem, save_draws, earlier)
     try:
-        write_run(inputs, results, originals, out, force=True)
+        return write_run(StoredRun(inputs, results, originals), out, force=True)
     except InputError as error:
-        raise _with_remedy(error, out, out) from None
-    return results
+        raise _with_command_to_resume(error, out, out) from None
 
 
-def _rescued(error: InputError, inputs: Inputs, results: Results, originals: Originals, out: PathLike) -> InputError:
-    """The folder for temporary files may be on another disk."""
+def _rescue_draws(error: InputError, run: StoredRun, out: PathLike) -> InputError:
+    """Save the draws among the temporary files, which may be on another disk. Return the error, with the outcome."""
     spare = None
     try:
         spare = Path(tempfile.mkdtemp(prefix="wormfit-draws-"))
-        write_run(inputs, results, originals, spare, force=False, report=False)
+        write_run(run, spare, force=False, with_report=False)
     except (OSError, InputError):
         if spare:
             spare.rmdir()
-        where, problem, remedy = error.faults[0][:3]
-        return bad(where, problem, f"{remedy} There was no room for the draws among the temporary files either.")
-    return _with_remedy(error, spare, out)
+        return _with_advice(error, "There was no room for the draws among the temporary files either.")
+    return _with_command_to_resume(error, spare, out)
 
 
-def _with_remedy(error: InputError, kept: PathLike, out: PathLike) -> InputError:
-    where, problem, remedy = error.faults[0][:3]
-    command = shlex.join(["wormfit", "run", str(kept), "--out", str(out)])
-    return bad(where, problem, f"{remedy} The draws are kept in {kept}. To go on from them: {command}")
+def _with_command_to_resume(error: InputError, draws_folder: PathLike, out: PathLike) -> InputError:
+    command = shlex.join(["wormfit", "run", str(draws_folder), "--out", str(out)])
+    return _with_advice(error, f"The draws are kept in {draws_folder}. To go on from them: {command}")
+
+
+def _with_advice(error: InputError, advice: str) -> InputError:
+    fault = error.faults[0]
+    return bad(fault.where, fault.problem, f"{fault.remedy} {advice}")

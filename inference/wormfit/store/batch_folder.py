@@ -1,26 +1,37 @@
-"""A batch's folder, opened for reading: its inputs, each site's fit and draws, and the answers that it has kept."""
+"""A batch's folder, opened for reading: its inputs, each site's fit and draws, and the answers that it has kept.
+
+`batch_writer.py` writes the folder, and lists its files.
+"""
 
 import json
 from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
+from typing import TypedDict
 
 import wormfit
-from wormfit.errors import bad
+from wormfit.assembly.inputs import Inputs
+from wormfit.errors import bad, option
 from wormfit.findings import about_runs
 from wormfit.findings.finding import tell
 from wormfit.observations.row import Row, by_site
-from wormfit.runs.inputs import Inputs
-from wormfit.runs.results.summary import versions
 from wormfit.store import batch_upgrades, journal, stored_inputs
+from wormfit.store.digests import digest
 from wormfit.store.kept_answers import KeptAnswers
 from wormfit.store.manifest import sha256
-from wormfit.store.marks import digest
 from wormfit.store.site_draws import SiteDraws, find_draws
 from wormfit.store.site_fit import SiteFit
+from wormfit.store.versions import versions
 
-_INPUT_FILES = ("study.toml", "model.toml", "survey.csv", "history.csv", "site-values.csv")
 _UNFINISHED = "The batch was stopped before this site. Give its command again."
+
+
+class InputsRecord(TypedDict):
+    """inputs/batch.json: what is known of a batch's inputs that the tidy survey cannot hold."""
+
+    spoilt: dict[str, str]  # the fault of each site that has a row which could not be read
+    places: dict[str, tuple[float, float]]  # each site's latitude and longitude
+    notes: list[str]  # how the tables were read
 
 
 @dataclass(frozen=True)
@@ -33,11 +44,11 @@ class StoredBatch:
     @staticmethod
     def open(folder: Path) -> "StoredBatch":
         """Open a batch's folder, and warn of any sites that were fitted by rules that have since changed."""
-        if not (folder / "inputs" / "batch.json").exists():
-            problem = "an earlier release made this batch, and kept neither its inputs nor its draws."
-            raise bad(str(folder), problem, "Give its `wormfit batch` command again, with --force.")
+        if not stored_inputs.batch_has_inputs(folder):
+            fault = "an earlier release made this batch, and kept neither its inputs nor its draws."
+            raise bad(str(folder), fault, f"Give its `wormfit batch` command again, with {option('force', True)}.")
         inputs = stored_inputs.of_batch(folder)
-        if outdated := batch_upgrades.given_together(inputs, inputs.revision):
+        if outdated := batch_upgrades.sites_with_simultaneous_rounds(inputs, inputs.revision):
             tell(about_runs.sites_outdated(outdated))
         return StoredBatch(folder, inputs)
 
@@ -49,12 +60,15 @@ class StoredBatch:
     @cached_property
     def fits(self) -> dict[str, SiteFit]:
         """Every site's fit. A site that is unfinished, or has a faulty row, has an `error` that says so."""
-        finished = journal.entries(self.folder / journal.FINISHED)
-        fits = {
-            site: SiteFit.from_entry(finished.get(site, {"site": site, "error": _UNFINISHED})) for site in self.sites
-        }  # type: ignore
-        record = json.loads((self.folder / "inputs" / "batch.json").read_text(encoding="utf-8"))
-        return fits | {site: SiteFit(site, error=fault) for site, fault in record["spoilt"].items()}
+        finished = {site: SiteFit.from_entry(entry) for site, entry in journal.read_entries(self.folder).items()}
+        fits = {site: finished.get(site) or SiteFit(site, error=_UNFINISHED) for site in self.sites}
+        return fits | {site: SiteFit(site, error=fault) for site, fault in self.record["spoilt"].items()}
+
+    @cached_property
+    def record(self) -> InputsRecord:
+        """The faulty sites, the sites' coordinates, and the notes on how the tables were read."""
+        record: InputsRecord = json.loads((self.folder / "inputs" / "batch.json").read_text(encoding="utf-8"))
+        return record
 
     def draws_file(self, site: str) -> SiteDraws | None:
         """Return a site's stored draws, or None if it was not fitted or its release kept none."""
@@ -67,7 +81,7 @@ class StoredBatch:
         `key` is a JSON value that says all that the question asks. The cache adds whatever else an answer depends on:
         the batch's inputs, wormfit's code and libraries, and the site's draws.
         """
-        inputs = [sha256(self.folder / "inputs" / name) for name in _INPUT_FILES]
+        inputs = [sha256(self.folder / "inputs" / name) for name in stored_inputs.INPUT_FILES]
         return KeptAnswers(self.folder, digest([key, inputs, _code_digest()]), self._digest_of_draws)
 
     def _digest_of_draws(self, site: str) -> str | None:

@@ -1,4 +1,7 @@
-"""Resuming a batch of an earlier revision: whether its inputs are the same, and which of its sites still hold."""
+"""Resuming a batch of an earlier revision: whether its inputs are the same, and which of its fits still hold.
+
+`batch_writer.py` asks this once, and then rewrites the batch's records at today's revision.
+"""
 
 import tempfile
 from collections.abc import Mapping
@@ -6,123 +9,134 @@ from contextlib import suppress
 from dataclasses import replace
 from datetime import date
 from pathlib import Path
-from typing import Any
 
 from wormfit import regimes
+from wormfit.assembly.inputs import REVISION, Inputs
 from wormfit.bayes.model import origins
 from wormfit.bayes.model.posing import pose
 from wormfit.errors import InputError
 from wormfit.findings import about_fits, about_runs
 from wormfit.findings.finding import texts
 from wormfit.observations.row import Row, by_site
-from wormfit.runs import inputs as gathering
-from wormfit.runs.inputs import Inputs
 from wormfit.spec.events import round_values
 from wormfit.spec.study import Study
-from wormfit.store import marks, stored_inputs
-from wormfit.store.marks import digest
-from wormfit.store.upgrades import REVISION, read_otherwise
+from wormfit.store import stored_inputs
+from wormfit.store.digests import digest, digests_of_fits
+from wormfit.store.site_fit import JournalEntry
+from wormfit.store.upgrades import why_outdated
 from wormfit.surveys.others.history import as_columns
 from wormfit.surveys.survey import records
 
 
-def changed_inputs(inputs: Inputs, folder: Path, record: Mapping[str, Any]) -> list[str]:
-    """Return the parts of the inputs whose edits change the fits.
+def changed_inputs(inputs: Inputs, folder: Path, recorded: Mapping[str, str], revision: int) -> list[str]:
+    """Return the parts of the inputs ("model", "survey" or "settings") whose edits change the fits.
 
-    The digests of revisions 1 and 2 also covered titles, prices and the outlook. Where they differ, the inputs that the
-    batch stored are compared with the new ones, as those would be stored.
+    The `recorded` digests of revisions 1 and 2 also covered titles, prices and the outlook. Where they differ, the
+    inputs that the batch stored are compared with the new ones, as those would be stored.
     """
-    recorded = record["inputs"]
-    changed = [name for name, mark in _marks(inputs, record.get("revision", 1)).items() if recorded.get(name) != mark]
-    if not (changed and (folder / "inputs" / "batch.json").exists()):
+    changed = [part for part, value in _old_digests(inputs, revision).items() if recorded.get(part) != value]
+    if not (changed and stored_inputs.batch_has_inputs(folder)):
         return changed
     with tempfile.TemporaryDirectory() as scratch:
-        for name, text in stored_inputs.texts(inputs, inputs.rows).items():
+        for name, text in stored_inputs.file_texts(inputs, inputs.rows).items():
             (Path(scratch) / name).write_text(text, encoding="utf-8")
-        studies = (
-            stored_inputs.of_batch(folder),
-            gathering.of_study(Path(scratch) / "study.toml", {}, revision=REVISION),
-        )
-        earlier, later = (marks.of_fits(each, may_reweight=True) for each in studies)
-    return [name for name in earlier if earlier[name] != later[name]]
+        earlier = digests_of_fits(stored_inputs.of_batch(folder), may_reweight=True)
+        later = digests_of_fits(stored_inputs.read_study(Path(scratch) / "study.toml", REVISION), may_reweight=True)
+    return [part for part in earlier if earlier[part] != later[part]]
 
 
-def _in_use(study: Study) -> Mapping[str, Any]:
-    """The model's document, less any event or `reach` that nothing uses, as bundled models have gained some."""
-    model = study.model
-    if not model.events or model.attendance.names:
-        return model.document
-    if study.history is not None or model.rounds:
-        events = model.document["events"].items()
-        return {
-            **model.document,
-            "events": {x: {key: own[key] for key in own if key not in ("reach", "cost")} for x, own in events},
-        }
-    spare = set(model.event_parameters) - set(model.dynamic_parameters)
-    parameters = {name: entry for name, entry in model.document["parameters"].items() if name not in spare}
-    return {key: value for key, value in model.document.items() if key != "events"} | {"parameters": parameters}
-
-
-def _marks(inputs: Inputs, revision: int) -> dict[str, str]:
+def _old_digests(inputs: Inputs, revision: int) -> dict[str, str]:
+    """Return the digests that revision 1 or 2 would have recorded for these inputs."""
     study = inputs.study
-    settings = {
-        key: value
-        for key, value in study.document.items()
-        if key not in ("model", "surveys", "history", "site_values", "scenarios")
-    }
+    left_out = ("model", "surveys", "history", "site_values", "scenarios")
+    settings = {key: value for key, value in study.document.items() if key not in left_out}
     survey = digest(records(inputs.rows))
     if history := inputs.history:
         survey = digest([survey, as_columns(history.rows if revision == 1 else history.rounds)])
     if study.site_values:
         survey = digest([survey, study.site_values])
     sampler = {**vars(study.sampler), "seed": inputs.seed}
-    return {"model": digest(_in_use(study)), "survey": survey, "settings": digest([settings, sampler])}
+    return {"model": digest(_model_as_used(study)), "survey": survey, "settings": digest([settings, sampler])}
 
 
-def given_together(inputs: Inputs, revision: int) -> list[str]:
-    """Return the sites that were fitted through simultaneous rounds before those reached the same hosts."""
+def _model_as_used(study: Study) -> Mapping[str, object]:
+    """Return the model's document without any event or `reach` that nothing uses. Bundled models have gained some."""
+    model = study.model
+    if not model.events or model.attendance.names:
+        return model.document
+    if study.history is not None or model.rounds:
+        events = {
+            name: {key: value for key, value in table.items() if key not in ("reach", "cost")}
+            for name, table in model.document["events"].items()
+        }
+        return {**model.document, "events": events}
+    unused = set(model.event_parameters) - set(model.dynamic_parameters)
+    parameters = {name: entry for name, entry in model.document["parameters"].items() if name not in unused}
+    return {key: value for key, value in model.document.items() if key != "events"} | {"parameters": parameters}
+
+
+def sites_with_simultaneous_rounds(inputs: Inputs, revision: int) -> list[str]:
+    """Return the sites that were fitted through simultaneous rounds before such rounds reached the same hosts."""
+    if revision >= 3 or len(inputs.study.model.reach) < 2:
+        return []
     sites = []
-    for site, rows in by_site(inputs.rows).items() if revision < 3 and len(inputs.study.model.reach) > 1 else ():
+    for site, rows in by_site(inputs.rows).items():
         with suppress(InputError):  # such a site was never fitted
-            sites += [site] if read_otherwise(pose(inputs.study.of_site(site), rows), 2) else []
+            if why_outdated(pose(inputs.study.of_site(site), rows), revision=2):
+                sites.append(site)
     return sites
 
 
-def of_sites(inputs: Inputs, finished: dict[str, dict[str, Any]], revision: int) -> dict[str, dict[str, Any]]:
-    """Return the finished sites that still hold. Those of revision 1 say which checks they lack."""
-    outdated = given_together(inputs, revision)
-    finished = {site: entry for site, entry in finished.items() if site not in outdated}
-    old = [site for site, entry in finished.items() if "R0_median" in entry and not entry.keys() & {"doubts", "codes"}]
-    if not old:
-        return finished
-    study, sites, kept = inputs.study, by_site(inputs.rows), dict(finished)
-    shared = origins.of_rows(replace(study, history=inputs.history.rows), inputs.rows) if inputs.history else None
-    real = set(study.history or ())
-    were_counted = {
-        each.site
-        for each in (inputs.history.rows if inputs.history else ())
-        if each not in real and not round_values.does_nothing(study.model, each.event, dict(each.own))
-    }
-    for site in old:
-        if were_counted & {None, site} or _has_changed(study.of_site(site), sites[site], shared):
-            del kept[site]
-            continue
-        changed = [about_fits.surveys_changed([], is_prevalence=True)] if kept[site].get("changed") else []
-        doubts = [*kept[site].get("notes", ()), *texts([*changed, about_runs.site_unchecked()])]
-        kept[site] = kept[site] | {"doubts": doubts}
-    return kept
+def upgrade_entries(inputs: Inputs, finished: Mapping[str, JournalEntry], revision: int) -> list[JournalEntry]:
+    """Return the journal's entries whose fits still hold. Those of revision 1 gain a note of the checks they lack."""
+    outdated = sites_with_simultaneous_rounds(inputs, revision)
+    entries = {site: entry for site, entry in finished.items() if site not in outdated}
+    unchecked = [site for site, entry in entries.items() if _is_of_revision_1(entry)]
+    if not unchecked:
+        return list(entries.values())
+    study, rows_by_site = inputs.study, by_site(inputs.rows)
+    shared_origin = None
+    if inputs.history:  # with a history, all the sites of a batch had one origin
+        shared_origin = origins.of_rows(replace(study, history=inputs.history.rows), inputs.rows)
+    miscounted = _sites_with_dropped_rounds(inputs)
+    for site in unchecked:
+        if miscounted & {None, site} or _fit_would_differ(study.of_site(site), rows_by_site[site], shared_origin):
+            del entries[site]
+        else:
+            entries[site] = _with_doubts(entries[site])
+    return list(entries.values())
 
 
-def _has_changed(study: Study, rows: list[Row], shared: date | None) -> bool:
-    """With a history, the sites of a batch had one `shared` origin."""
+def _is_of_revision_1(entry: JournalEntry) -> bool:
+    return "R0_median" in entry and "doubts" not in entry and "codes" not in entry
+
+
+def _with_doubts(entry: JournalEntry) -> JournalEntry:
+    """Gather what revision 1 recorded against a site as its `doubts`, and add that it missed the later checks."""
+    findings = [about_fits.surveys_changed([], is_prevalence=True)] if entry.get("changed") else []
+    findings.append(about_runs.site_unchecked())
+    return {**entry, "doubts": [*entry.get("notes", ()), *texts(findings)]}
+
+
+def _sites_with_dropped_rounds(inputs: Inputs) -> set[str | None]:
+    """Return the sites with a row of history that revision 1 applied, but is no round today. None means all sites."""
+    if not inputs.history:
+        return set()
+    rounds, model = set(inputs.study.history or ()), inputs.study.model
+    dropped = (each for each in inputs.history.rows if each not in rounds)
+    return {each.site for each in dropped if not round_values.does_nothing(model, each.event, dict(each.own))}
+
+
+def _fit_would_differ(study: Study, rows: list[Row], shared_origin: date | None) -> bool:
+    """Return whether today's rules about time would give a site another fit than revision 1 did."""
     if regimes.chosen(study, rows).is_constant and all(row.time is None for row in rows):
         return False
     try:
         problem = pose(study, rows)
-        has_moved = shared not in (None, problem.origin) and origins.why_it_matters(study, rows, problem.regime)
-        has_years = problem.origin and any(
-            each.with_years(study.model.time_unit) != each for each in study.model.rounds
-        )
-        return bool(has_moved or has_years or read_otherwise(problem, 1))
+        if shared_origin not in (None, problem.origin) and origins.why_it_matters(study, rows, problem.regime):
+            return True
+        if problem.origin and any(each.with_years(study.model.time_unit) != each for each in study.model.rounds):
+            return True
+        return bool(why_outdated(problem, revision=1))
     except InputError:
         return True

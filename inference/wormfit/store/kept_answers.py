@@ -11,10 +11,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from wormfit.store.folders import SITES_ARE_KEPT, explain_write_errors
+from wormfit.store.folders import SITES_ARE_KEPT
+from wormfit.store.staging import explain_write_errors
 from wormfit.types import JsonValue
 
-_TABLE = "CREATE TABLE IF NOT EXISTS answers (question TEXT, site TEXT, draws TEXT, value TEXT, PRIMARY KEY (question, site))"
+_TABLE = """
+    CREATE TABLE IF NOT EXISTS answers (question TEXT, site TEXT, draws TEXT, value TEXT, PRIMARY KEY (question, site))
+"""  # `question` and `draws` are digests, and `value` is JSON
 _DAMAGED = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 

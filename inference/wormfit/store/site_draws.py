@@ -10,12 +10,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import unquote
 
-import h5netcdf
 import h5py
 import numpy as np
 
 from wormfit.bayes.model.draws import Draws
-from wormfit.store.marks import digest
+from wormfit.store.digests import digest
 
 _GROUP = "posterior"
 _DIMENSIONS = ("chain", "draw", "site")
@@ -55,18 +54,33 @@ class SiteDraws:
 
 
 def encode_draws(site: str, draws: Draws) -> SiteDraws:
-    """Return a site's draws as a netCDF file in memory. HDF5 can crash the process when a write to a disk fails."""
-    count, content = len(draws["R0"]), io.BytesIO()
-    with h5netcdf.File(content, "w") as file:
-        group = file.create_group(_GROUP)
-        group.dimensions = {"chain": 1, "draw": count, "site": 1}
-        group.create_variable("chain", ("chain",), data=np.zeros(1, np.int16))
-        group.create_variable("draw", ("draw",), data=np.arange(count, dtype=np.int16))
-        group.create_variable("site", ("site",), h5py.string_dtype(), data=np.array([site], object))
+    """Return a site's draws as a netCDF file in memory, as HDF5 can crash the process when a write to a disk fails.
+
+    A netCDF-4 file is an HDF5 file whose coordinates are "dimension scales". Writing those with h5py takes a small
+    part of the time that xarray takes, which matters when the fit itself takes a fraction of a second.
+    """
+    coordinates = {
+        "chain": np.zeros(1, np.int16),
+        "draw": np.arange(len(draws["R0"]), dtype=np.int16),
+        "site": np.array([site], h5py.string_dtype()),
+    }
+    content = io.BytesIO()
+    with h5py.File(content, "w", track_order=True) as file:
+        group = file.create_group(_GROUP, track_order=True)
+        for dimension, labels in coordinates.items():
+            group.create_dataset(dimension, data=labels, track_order=True).make_scale(dimension)
         for name, values in draws.items():
-            escaped = name.replace("%", "%25").replace("/", "%2F")  # in netCDF a slash separates groups
-            group.create_variable(escaped, _DIMENSIONS[: values.ndim + 1], data=values[None])
+            variable = group.create_dataset(_escape(name), data=values[None], track_order=True)
+            for axis, dimension in zip(variable.dims, _DIMENSIONS, strict=False):
+                axis.attach_scale(group[dimension])
     return SiteDraws(content.getvalue())
+
+
+def _escape(name: str) -> str:
+    """Percent-encode a variable's name if it holds a slash, which separates groups, or is that of a dimension."""
+    if name in _DIMENSIONS:
+        return f"{name[:-1]}%{ord(name[-1]):02X}"
+    return name.replace("%", "%25").replace("/", "%2F")
 
 
 def draws_path(folder: Path, site: str) -> Path:

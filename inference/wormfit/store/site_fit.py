@@ -10,10 +10,12 @@ from wormfit.store import stored_findings
 from wormfit.types import StoredFinding
 
 REWEIGHTING, NUTS = "reweighting", "nuts"  # the methods by which a site is fitted
-# The columns of sites.csv that look ahead from the fit. They can change without a new fit.
-OUTLOOK_COLUMNS = (
+# The columns of sites.csv that look ahead from the fit, which earlier releases stored in the journal.
+_OUTLOOK_COLUMNS = (
     *(f"{name}_{end}" for name in ("prevalence", "rounds") for end in ("median", "low", "high")),
-    *("as_of", "goal", "probability_below_goal"),
+    "as_of",
+    "goal",
+    "probability_below_goal",
 )
 
 
@@ -51,8 +53,8 @@ class SiteFit:
     pareto_k: float | None = field(default=None, metadata=OPTIONAL)  # of the importance weights
     unsolved: float | None = field(default=None, metadata=OPTIONAL)  # the share of simulations that failed
     findings: tuple[Finding, ...] = field(default=(), metadata=INTERNAL)
-    # The site's cells in the OUTLOOK_COLUMNS. A journal holds them only if an earlier release wrote it.
-    outlook: Mapping[str, float | str | None] = field(default_factory=dict, metadata=INTERNAL)
+    # What an earlier release stored of the site's present prevalence and further rounds, by column of sites.csv.
+    stored_outlook: Mapping[str, float | str | None] = field(default_factory=dict, metadata=INTERNAL)
 
     @property
     def is_fitted(self) -> bool:
@@ -62,7 +64,7 @@ class SiteFit:
     def to_entry(self) -> JournalEntry:
         """Return the site's line of the journal."""
         codes = stored_findings.to_stored(self.findings)
-        return cast(JournalEntry, to_json_value(self) | to_json_value({**self.outlook, "codes": codes}))
+        return cast(JournalEntry, to_json_value(self) | to_json_value({"codes": codes}))
 
     @staticmethod
     def from_entry(entry: JournalEntry) -> "SiteFit":
@@ -71,7 +73,7 @@ class SiteFit:
         values = {each.name: cells[each.name] for each in fields(SiteFit) if each.name in cells}
         values["conflicts"] = tuple(cells.get("conflicts", ()))
         values["findings"] = tuple(stored_findings.of_site(entry))
-        values["outlook"] = {column: cells[column] for column in OUTLOOK_COLUMNS if column in cells}
+        values["stored_outlook"] = {column: cells[column] for column in _OUTLOOK_COLUMNS if column in cells}
         if "R0_median" in entry:
             values.setdefault("method", NUTS)  # the first journals name no method, as there was only one
         return SiteFit(**values)

@@ -1,120 +1,146 @@
-"""The folder `inputs` of a run or a batch, whose files alone repeat it."""
+"""The subfolder `inputs` of a run or a batch: a study, a model and tidy tables, which alone repeat the fit.
 
-import hashlib
-import json
-import re
+Stored inputs are read by the rules of the revision that they were fitted with. `read_study` is the one place that
+applies those upgrades, so the rest of wormfit sees only today's meanings.
+"""
+
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import pandas as pd
 import tomli_w
 
+from wormfit.assembly.inputs import Inputs, TableSource
+from wormfit.assembly.tables import read_study_tables
 from wormfit.errors import InputError, bad
 from wormfit.observations.row import Row
-from wormfit.runs.inputs import Inputs, of_study, revision_of
 from wormfit.serialise import csv_text, json_text
 from wormfit.spec import files
-from wormfit.store.folders import RUN, holds_json
+from wormfit.spec.model_file import Settings
+from wormfit.spec.study import load_study
+from wormfit.store import upgrades
+from wormfit.store.folders import RUN, probe_json
+from wormfit.store.originals import Originals
 from wormfit.surveys.others import site_values
 from wormfit.surveys.others.history import as_columns
 from wormfit.surveys.survey import tidy_columns
 
+INPUT_FILES = ("study.toml", "model.toml", "survey.csv", "history.csv", "site-values.csv")  # the last two if needed
 
-def texts(inputs: Inputs, rows: Sequence[Row]) -> dict[str, str]:
-    """These files stand alone, whatever later happens to those that they came from."""
-    study, sampler = inputs.study, {**vars(inputs.study.sampler), "seed": inputs.seed}
+
+def file_texts(inputs: Inputs, rows: Sequence[Row]) -> dict[str, str]:
+    """Return the text of each input file, by its name. These stand alone, whatever happens to the user's files."""
+    study = inputs.study
+    sampler = {**vars(study.sampler), "seed": inputs.seed}
     document = {
         "format": files.FORMAT,
         **study.document,
         "title": study.title,
         "model": "model.toml",
         "surveys": ["survey.csv"],
+        "sampler": {name: value for name, value in sampler.items() if value is not None},
     }
-    document["sampler"] = {name: value for name, value in sampler.items() if value is not None}
-    document |= {} if study.hold_out is None else {"hold_out": study.hold_out}
+    if study.hold_out is not None:
+        document["hold_out"] = study.hold_out
     if study.villages:
         sites = {row.site for row in rows}
         document["villages"] = {site: count for site, count in study.villages.items() if site in sites}
-    found = {}
+    tables = {}
     if study.site_values:
         document["site_values"] = "site-values.csv"
-        found["site-values.csv"] = csv_text(pd.DataFrame(site_values.as_columns(study.site_values), dtype=object))
+        tables["site-values.csv"] = csv_text(pd.DataFrame(site_values.as_columns(study.site_values), dtype=object))
     if study.history:
         document["history"] = "history.csv"
-        found["history.csv"] = csv_text(pd.DataFrame(as_columns(study.history), dtype=object))
-    elif study.history is not None:  # it held no round, and only chose the start
+        tables["history.csv"] = csv_text(pd.DataFrame(as_columns(study.history), dtype=object))
+    elif study.history is not None:  # the history held no round, and its only effect was to choose the start
         document = {"start": "settled", **{key: value for key, value in document.items() if key != "history"}}
-    return found | {
+    return tables | {
         "study.toml": tomli_w.dumps(document),
         "model.toml": tomli_w.dumps({"format": files.FORMAT, **study.model.document, "title": study.model.title}),
         "survey.csv": csv_text(pd.DataFrame(tidy_columns(rows), dtype=object)),
     }
 
 
-class Originals(NamedTuple):
-    """The files that a fit was made from. They may hold personal data, so they are copied only on request."""
-
-    records: list[dict[str, str]]  # the name and SHA-256 of each
-    contents: dict[str, bytes]  # by the name of its copy; of a stored folder, only those that it kept
-
-    def kept(self, is_wanted: bool) -> "Originals":
-        return self if is_wanted else Originals(self.records, {})
-
-
-def originals_of(inputs: Inputs) -> Originals:
-    tables = *inputs.surveys, inputs.history, inputs.sites
-    originals = [*inputs.study.originals, *(table.original for table in tables if table and table.original)]
-    names = (re.sub(r"[^\w.-]", "_", original.name)[-60:] for original in originals)
-    return Originals(
-        [_record(original.name, original.content) for original in originals],
-        {f"{number}-{name}": x.content for number, (name, x) in enumerate(zip(names, originals, strict=True), 1)},
-    )
-
-
-def _record(name: str, content: bytes) -> dict[str, str]:
-    return {"name": name, "sha256": hashlib.sha256(content).hexdigest()}
-
-
-def stored_originals(folder: Path) -> Originals:
-    """Return those of a saved run. One of an earlier release has copies of them all, and no records."""
-    paths = sorted(path for path in (folder / "inputs" / "original").glob("[0-9]*-*") if path.is_file())
-    contents, record = {path.name: path.read_bytes() for path in paths}, folder / "inputs" / "run.json"
-    if not holds_json(record, "originals"):
-        return Originals([_record(name.partition("-")[2], content) for name, content in contents.items()], contents)
-    records = json.loads(record.read_text(encoding="utf-8"))["originals"]
-    hashes = {each["sha256"] for each in records}
-    return Originals(records, {name: x for name, x in contents.items() if _record(name, x)["sha256"] in hashes})
-
-
 def write(
-    inputs: Inputs, rows: Sequence[Row], originals: Originals, record: tuple[str, Mapping[str, object]], folder: Path
+    inputs: Inputs, rows: Sequence[Row], originals: Originals, record_path: Path, record: Mapping[str, object]
 ) -> None:
-    """Write the inputs in a new folder, with a `record` of whatever else is known: its file's name, and its entries."""
+    """Create the subfolder that holds `record_path`, and write the inputs there with a record of what else is known."""
+    folder = record_path.parent
     folder.mkdir()
-    record_name, entries = record
-    recorded = {record_name: json_text({**entries, "originals": originals.records})}
-    for name, text in (texts(inputs, rows) | recorded).items():
+    record_path.write_text(json_text({**record, "originals": originals.records}), encoding="utf-8")
+    for name, text in file_texts(inputs, rows).items():
         (folder / name).write_text(text, encoding="utf-8")
     for name, content in originals.contents.items():
         (folder / "original").mkdir(exist_ok=True)
         (folder / "original" / name).write_bytes(content)
 
 
+def read_study(
+    path: Path,
+    revision: int,
+    settings: Settings | None = None,
+    changes: Mapping[str, Any] | None = None,
+    values: "TableSource | None" = None,
+    by_site: bool = False,
+    keep_empty_rounds: bool = False,
+) -> Inputs:
+    """Read a stored study.toml and its tables, with the meanings that they had at a revision.
+
+    The other arguments are those of `runs.inputs.of_study` and `read_study_tables`. The result has today's revision,
+    as befits a new fit of it.
+    """
+    model = upgrades.upgrade_model(path.with_name("model.toml"), revision)
+    study = load_study(path, settings or {}, changes, model)
+    inputs = read_study_tables(study, values, by_site, is_stored=True, keep_empty_rounds=keep_empty_rounds)
+    inputs = replace(inputs, study=upgrades.upgrade_study(inputs.study, inputs.rows, revision))
+    return inputs.holding_out(study.hold_out)
+
+
+def to_repeat(
+    folder: Path,
+    settings: Settings | None = None,
+    changes: Mapping[str, Any] | None = None,
+    values: "TableSource | None" = None,
+    by_site: bool = False,
+) -> Inputs:
+    """Return the inputs of a saved run for a new fit, with any changes that the user gave."""
+    revision = recorded_revision(folder / "inputs" / "run.json")
+    path = folder / "inputs" / "study.toml"
+    return read_study(path, revision, settings, changes, values, by_site, keep_empty_rounds=True)
+
+
 def of_run(folder: Path) -> Inputs:
-    """Return the inputs of a saved run."""
+    """Return the inputs of a saved run, with the revision that it was fitted with."""
     if not RUN.is_one(folder):
-        raise bad(
-            str(folder), "this is not a run folder.", "Give the folder that `wormfit run` or `wormfit fit` wrote."
-        )
+        remedy = "Give the folder that `wormfit run` or `wormfit fit` wrote."
+        raise bad(str(folder), "this is not a run folder.", remedy)
     try:
-        return replace(of_study(folder, {}), revision=revision_of(folder))
+        return replace(to_repeat(folder), revision=recorded_revision(folder / "inputs" / "run.json"))
     except InputError as error:
-        raise InputError(*(x._replace(where=f"{folder / 'inputs'}: {x.where}") for x in error.faults)) from None
+        faults = (fault._replace(where=f"{folder / 'inputs'}: {fault.where}") for fault in error.faults)
+        raise InputError(*faults) from None
 
 
 def of_batch(folder: Path) -> Inputs:
-    """Return the inputs that a batch has stored."""
-    revision = json.loads((folder / "batch.json").read_text(encoding="utf-8")).get("revision", 1)
-    return replace(of_study(folder / "inputs" / "study.toml", {}, revision=revision), revision=revision)
+    """Return the inputs that a batch has stored, with the revision that it was fitted with."""
+    revision = recorded_revision(folder / "batch.json")
+    return replace(read_study(folder / "inputs" / "study.toml", revision), revision=revision)
+
+
+def batch_has_inputs(folder: Path) -> bool:
+    """Return whether a batch has stored its inputs, which those of the first releases did not."""
+    return (folder / "inputs" / "batch.json").exists()
+
+
+def recorded_revision(record_path: Path) -> int:
+    """Return the revision that a run.json or a batch.json names. A folder that names none has revision 1."""
+    revision = probe_json(record_path, "revision")
+    return revision if isinstance(revision, int) else 1
+
+
+def holds_same_inputs(folder: Path, wanted: Mapping[str, str]) -> bool:
+    """Return whether a folder's input files have exactly the `wanted` texts, as `file_texts` gives them."""
+    paths = {name: folder / "inputs" / name for name in wanted}
+    return all(path.exists() and path.read_text("utf-8") == wanted[name] for name, path in paths.items())

@@ -1,10 +1,15 @@
-"""Runs and batches of earlier revisions, whose files are of the same format but were read by other rules."""
+"""Models and studies of earlier revisions, whose files have today's format but were read by other rules.
 
+Where an old meaning can be written in today's terms, `upgrade_model` and `upgrade_study` do so as the folder is
+loaded. Where it cannot, `why_outdated` says how the stored draws differ from what a fit would now give.
+"""
+
+from collections.abc import Hashable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from wormfit import regimes
+from wormfit.assembly import bare_years
 from wormfit.bayes.model import origins
 from wormfit.bayes.model.problem import Problem
 from wormfit.observations.row import Row
@@ -19,11 +24,9 @@ from wormfit.spec.strata.rebanding import with_cells_copied
 from wormfit.spec.study import Study
 from wormfit.wording import listed
 
-REVISION = 3  # of the rules by which inputs are read; a folder that names none has 1
 
-
-def stored_model(path: Path, revision: int) -> Model | None:
-    """Return the model of a folder that needs upgrading.
+def upgrade_model(path: Path, revision: int) -> Model | None:
+    """Return a stored model in today's terms, or None if its file can be read as it is.
 
     Before revision 3, births by age entered every band, and a matrix's column for several bands was copied to each.
     """
@@ -35,52 +38,70 @@ def stored_model(path: Path, revision: int) -> Model | None:
     return replace(build_model(document, where), originals=(original,))
 
 
-def as_fitted(study: Study, rows: list[Row], revision: int) -> Study:
+def upgrade_study(study: Study, rows: list[Row], revision: int) -> Study:
     """Return a stored study with the meanings that it was fitted with made explicit."""
-    if revision < 3 and any(len(term) > 1 for formula in study.formulas.values() for term in formula.terms):
+    has_interaction = any(len(term) > 1 for formula in study.formulas.values() for term in formula.terms)
+    if revision < 3 and has_interaction:
         study = replace(study, document={**study.document, "centre_before_crossing": True})
-    return _with_times_of_revision_1(study, rows) if revision == 1 else study
+    if revision == 1:
+        study = _with_times_of_revision_1(study, rows)
+    return bare_years.as_model_times(study, rows)
 
 
 def _with_times_of_revision_1(study: Study, rows: list[Row]) -> Study:
-    """A whole number in [[rounds]] was a model time, and a fit's sites shared the first origin."""
-
-    def in_model_time(table: dict[str, Any]) -> dict[str, Any]:
-        return table | {key: float(table[key]) for key in ("first", "last") if isinstance(table.get(key), int)}
-
-    if (model := study.model).rounds:
-        document = {**model.document, "rounds": [in_model_time(table) for table in model.document["rounds"]]}
-        study = replace(study, model=rebuilt(model, document, study.name))
+    """Apply two rules of revision 1: a whole number in [[rounds]] was a model time, and all sites shared one origin."""
+    model = study.model
+    if model.rounds:
+        tables = []
+        for table in model.document["rounds"]:
+            model_times = {key: float(table[key]) for key in ("first", "last") if isinstance(table.get(key), int)}
+            tables.append(table | model_times)
+        study = replace(study, model=rebuilt(model, {**model.document, "rounds": tables}, study.name))
     if origins.in_dispute(study, rows, regimes.chosen(study, rows)):
         origin = origins.of_rows(study, rows)
         study = replace(study, origin=origin, document={**study.document, "origin": origin})
     return study
 
 
-def read_otherwise(problem: Problem, revision: int) -> str:
-    """Return why the draws of a stored fit do not belong with its inputs as they are read now, if they do not."""
-    reasons = _of_revision_1(problem) if revision == 1 else []
-    last = float(problem.spans.max())
-    if revision < 3 and any(simultaneous_rounds(problem.model, rounds, last) for rounds in problem.real_rounds):
+def why_outdated(problem: Problem, revision: int) -> str:
+    """Return why draws that were fitted at a revision do not suit their inputs as read today, or "" if they do."""
+    reasons = _changes_since_revision_1(problem) if revision == 1 else []
+    last_time = float(problem.spans.max())
+    if revision < 3 and any(simultaneous_rounds(problem.model, rounds, last_time) for rounds in problem.real_rounds):
         reasons.append("events that were given together each reached their own random hosts")
     return listed(reasons)
 
 
-def _of_revision_1(problem: Problem) -> list[str]:
-    model, reasons = problem.model, []
-    series = [each for own in problem.rounds for each in own if each.every]
-    if any(each.monthly and each.monthly.first.day > 1 for each in series):
+def _changes_since_revision_1(problem: Problem) -> list[str]:
+    """Describe each rule of revision 1 that has since changed, and that bears on this fit."""
+    reasons = []
+    rounds = [each for site_rounds in problem.rounds for each in site_rounds]
+    if any(each.every and each.monthly and each.monthly.first.day > 1 for each in rounds):
         reasons.append("a dated series of rounds did not step by calendar months")
-    if any(
-        opens <= time <= closes for x in series for opens, closes in x.surveys for time in x.instants(0, closes + 1e-6)
-    ):
+    if _series_meets_a_survey(problem):
         reasons.append("a round of a series on the day of a survey was placed otherwise")
-    timed: dict[Any, list[float]] = {(row.site, row.subject): [] for row in problem.rows}
-    for row, measure, (start, _) in zip(problem.rows, problem.measures, problem.spans, strict=True):
-        timed[row.site, row.subject] += [start] if measure.is_flow and row.time is not None else []
-    if any(starts and min(starts) > 0 for starts in timed.values()):
+    if _cases_start_after_time_0(problem):
         reasons.append("the first row of cases was taken to run from time 0")
-    adds = any(move.source is None for own in problem.rounds for each in own for move in model.events[each.event])
-    if adds and any(problem.bands):
+    adds_hosts = any(move.source is None for each in rounds for move in problem.model.events[each.event])
+    if adds_hosts and any(problem.bands):
         reasons.append("the ages left out the young that an event adds")
     return reasons
+
+
+def _series_meets_a_survey(problem: Problem) -> bool:
+    """Return whether any round of a repeating series falls within the dates of a survey."""
+    all_series = [each for site_rounds in problem.rounds for each in site_rounds if each.every]
+    for series in all_series:
+        for opens, closes in series.surveys:
+            if any(opens <= time <= closes for time in series.instants(0, closes + 1e-6)):
+                return True
+    return False
+
+
+def _cases_start_after_time_0(problem: Problem) -> bool:
+    """Return whether the first of any series of case counts, given in model time, starts after time 0."""
+    starts: dict[Hashable, list[float]] = {}
+    for row, measure, (start, _) in zip(problem.rows, problem.measures, problem.spans, strict=True):
+        if measure.is_flow and row.time is not None:
+            starts.setdefault((row.site, row.subject), []).append(start)
+    return any(min(series) > 0 for series in starts.values())

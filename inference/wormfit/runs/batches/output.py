@@ -1,7 +1,8 @@
-"""A batch's tables and its report."""
+"""A batch's results as its user sees them: the table sites.csv, the warnings, and the report."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
 
 import pandas as pd
 
@@ -9,96 +10,103 @@ from wormfit.bayes.sampling.reweighting import MOST_UNSOLVED
 from wormfit.dynamics import cautions
 from wormfit.findings import about_fits, about_sampling
 from wormfit.findings.finding import Finding, Severity, texts
-from wormfit.interventions.programme import plans
-from wormfit.interventions.scenarios import for_a_table
 from wormfit.report.pages.batch_page import batch_page
 from wormfit.report.pages.plan import plan_of
 from wormfit.runs.batches import remarks
-from wormfit.runs.batches.site import AHEAD, NUTS
-from wormfit.runs.batches.stored import Batch
-from wormfit.serialise import csv_text
-from wormfit.store import journal
-from wormfit.store.folders import BATCH, PAGES
-from wormfit.store.stored_findings import of_site
+from wormfit.runs.batches.planning import OUTLOOK_COLUMNS, BatchPlan, SiteOutlook
+from wormfit.runs.results import caveats
+from wormfit.serialise import to_json_value
+from wormfit.store import batch_writer
+from wormfit.store.batch_folder import StoredBatch
+from wormfit.store.site_draws import find_draws
+from wormfit.store.site_fit import SiteFit
 from wormfit.wording import SMALL_ERROR
 
-COLUMNS = ["site", "R0_median", "R0_low", "R0_high", "converged", "error", "probability_free", "provisional"]
-COLUMNS += ["method", "ess", "pareto_k", "conflicts", "doubts", "caveats", "findings", "examined", "positive", *AHEAD]
-_SEVERITIES = {  # of the findings in these columns
+COLUMNS = [  # of sites.csv
+    *("site", "R0_median", "R0_low", "R0_high", "converged", "error", "probability_free", "provisional"),
+    *("method", "ess", "pareto_k", "conflicts", "doubts", "caveats", "findings", "examined", "positive"),
+    *OUTLOOK_COLUMNS,
+    "draws_file",
+]
+_SEVERITIES = {  # of the findings in each of these columns
     "doubts": (Severity.UNTRUSTED, Severity.WARNING),
     "caveats": (Severity.CAVEAT,),
     "findings": (Severity.CHECK, Severity.NOTE),
 }
-Results: TypeAlias = Mapping[str, Mapping[str, Any]]
-Rows: TypeAlias = Sequence[Mapping[str, Any]]
 
 
-def _gathered(results: Results, column: str) -> list[Finding]:
-    by_site = {site: of_site(entry) for site, entry in sorted(results.items()) if "R0_median" in entry}
-    return remarks.gathered(by_site, f"The column `{column}` of sites.csv has each site's.", *_SEVERITIES[column])
+@dataclass(frozen=True)
+class BatchResults:
+    """Every site's fit, and the outlook of those that converged and have their draws."""
 
+    batch: StoredBatch
+    fits: Mapping[str, SiteFit]
+    outlooks: Mapping[str, SiteOutlook]
 
-def doubts_of(results: Results, prior_free: float) -> list[Finding]:
-    """Reasons for doubt besides failure to converge."""
-    doubts, in_order = [], sorted(results.items())
-    if odd := {site: entry["conflicts"] for site, entry in in_order if entry.get("conflicts")}:
-        names = sorted({name for names in odd.values() for name in names})
-        doubts.append(about_fits.prior_conflict_at_sites(list(odd), len(results), names))
-    doubts += _gathered(results, "doubts")
-    if free := [site for site, entry in in_order if entry.get("may_be_free")]:
-        doubts.append(about_fits.sites_may_be_free(prior_free, free))
-    if unsolved := {site: entry["unsolved"] for site, entry in in_order if entry.get("unsolved")}:
-        doubts.append(about_sampling.simulations_unsolved(list(unsolved), max(unsolved.values()), MOST_UNSOLVED))
-    errors = {site: entry.get("probability_free_error") or 0.0 for site, entry in in_order}
-    if rough := [site for site, error in errors.items() if error >= SMALL_ERROR]:
-        doubts.append(about_fits.freedom_rough(rough, max(errors.values())))
-    return doubts
+    def write(self, plan: BatchPlan | None = None) -> pd.DataFrame:
+        """Write the tables and the report, and return sites.csv. Without a `plan`, any earlier one is removed."""
+        study, record = self.batch.inputs.study, self.batch.record
+        table = self._table()
+        table.attrs["caveats"] = texts(self._gather("caveats"))
+        notes = [*table.attrs["caveats"], *texts(cautions.of_model(study.model)), *record["notes"]]
+        shown_plan = plan_of(study.model, plan.rows, texts(plan.findings)) if plan else None
+        page = batch_page(study.title, table, texts(self.doubts()), notes, record["places"], shown_plan)
+        plan_tables = (plan.plan_table, plan.scenarios_table) if plan else ()
+        batch_writer.write_results(self.batch.folder, page, table, *plan_tables)
+        return table
 
+    def doubts(self) -> list[Finding]:
+        """Return the reasons for doubt, besides failure to converge, each with the sites that it holds for."""
+        fits = [self.fits[site] for site in sorted(self.batch.sites)]
+        doubts = []
+        if conflicting := [fit for fit in fits if fit.conflicts]:
+            names = sorted({name for fit in conflicting for name in fit.conflicts})
+            doubts.append(about_fits.prior_conflict_at_sites([fit.site for fit in conflicting], len(fits), names))
+        doubts += self._gather("doubts")
+        if maybe_free := [fit.site for fit in fits if fit.may_be_free]:
+            doubts.append(about_fits.sites_may_be_free(self.batch.inputs.study.prior_free, maybe_free))
+        if unsolved := {fit.site: fit.unsolved for fit in fits if fit.unsolved}:
+            doubts.append(about_sampling.simulations_unsolved(list(unsolved), max(unsolved.values()), MOST_UNSOLVED))
+        errors = {fit.site: fit.probability_free_error or 0.0 for fit in fits}
+        if imprecise := [site for site, error in errors.items() if error >= SMALL_ERROR]:
+            doubts.append(about_fits.freedom_rough(imprecise, max(errors.values())))
+        return doubts
 
-def _table(batch: Batch, results: Results) -> pd.DataFrame:
-    sites = batch.sites
-    table = pd.DataFrame([results.get(site, entry) for site, entry in batch.fitted.items()], dtype=object)
-    table = table.reindex(columns=COLUMNS)
-    table = table.assign(**{x: table[x].infer_objects() for x in COLUMNS if not x.startswith("rounds_")})
-    for column in ("examined", "positive"):
-        counts = ([getattr(row, column) for row in sites.get(site, ()) if row.examined] for site in table["site"])
-        table[column] = pd.array([sum(own) if own else None for own in counts], "Int64")
-    # The first journals name no method, as there was only one.
-    table["method"] = table["method"].astype(object).mask(table["method"].isna() & table["R0_median"].notna(), NUTS)
-    table["conflicts"] = [" ".join(results.get(site, {}).get("conflicts", ())) for site in table["site"]]
-    findings = [[each.at("") for each in of_site(results.get(site, {}))] for site in table["site"]]
-    for column, severities in _SEVERITIES.items():
-        table[column] = [" ".join(texts(listing, *severities)) for listing in findings]
-    table["provisional"] = [site in sites and all(row.is_provisional for row in sites[site]) for site in table["site"]]
-    return table
+    @cached_property
+    def _findings(self) -> dict[str, list[Finding]]:
+        """The findings of each fitted site, in order of name: the author's caveats, the fit's and the outlook's."""
+        of_author = caveats.of_author(self.batch.inputs.study)
+        return {
+            site: [*of_author, *fit.findings, *self.outlooks.get(site, SiteOutlook()).findings]
+            for site, fit in sorted(self.fits.items())
+            if fit.is_fitted
+        }
 
+    def _gather(self, column: str) -> list[Finding]:
+        """Return the findings of one column of sites.csv, each once, naming the sites that have it."""
+        how_to_see = f"The column `{column}` of sites.csv has each site's."
+        return remarks.gathered(self._findings, how_to_see, *_SEVERITIES[column])
 
-def _plan_table(rows: Rows) -> pd.DataFrame:
-    """Return each site's best scenario with its figures, and then the main figures of every scenario."""
-    table = []
-    for planned, site_rows in zip(plans.best_plan(rows), plans.by_site(rows).values(), strict=True):
-        cells: dict[str, object] = {"site": planned["site"], "best": planned["scenario"] or ""}
-        cells |= {key: x for key, x in planned.items() if key not in ("scenario", "doubts")}
-        for row in (row for row in site_rows if not row.get("error")):
-            keys = (key for key in ("probability_target", "rounds_mean", "cost_mean", "rebounding") if key in row)
-            cells |= {f"{row['scenario']}: {key}": row[key] for key in keys}
-        table.append(cells | {"doubts": planned["doubts"]})
-    frame = pd.DataFrame(table)
-    return frame[[*frame.columns.drop("doubts"), "doubts"]]
+    def _table(self) -> pd.DataFrame:
+        table = pd.DataFrame([self._cells(site) for site in self.fits], dtype=object).reindex(columns=COLUMNS)
+        for column in COLUMNS:
+            if column in ("examined", "positive"):
+                table[column] = table[column].astype("Int64")
+            elif not column.startswith("rounds_"):  # those mix whole numbers with text such as "over 50"
+                table[column] = table[column].infer_objects()
+        return table.astype({"method": object})
 
-
-def write(batch: Batch, results: Results, scenarios: Rows = (), of_scenarios: Sequence[Finding] = ()) -> pd.DataFrame:
-    """Write the tables and the report, and return sites.csv. Without `scenarios`, any earlier plan is removed."""
-    study, table, places = batch.inputs.study, _table(batch, results), batch.record["places"]
-    table.attrs["caveats"] = texts(_gathered(results, "caveats"))
-    caveats = [*table.attrs["caveats"], *texts(cautions.of_model(study.model)), *batch.record["notes"]]
-    plan = plan_of(study.model, scenarios, texts(of_scenarios))
-    page = batch_page(study.title, table, texts(doubts_of(results, study.prior_free)), caveats, places, plan)
-    tables = {"sites.csv": table}
-    if scenarios:
-        tables |= {"plan.csv": _plan_table(scenarios), "scenarios.csv": pd.DataFrame(for_a_table(scenarios))}
-    with BATCH.updating(batch.folder, rf"{PAGES}|(sites|plan|scenarios)\.csv", journal.KEPT) as staging:
-        for name, frame in tables.items():
-            (staging / name).write_text(csv_text(frame), encoding="utf-8")
-        page.write(staging)
-    return table
+    def _cells(self, site: str) -> dict[str, object]:
+        """Return a site's row of sites.csv, without the cells that are unknown."""
+        fit, rows = self.fits[site], self.batch.sites.get(site, [])
+        cells = to_json_value(fit) | to_json_value(self.outlooks.get(site, fit.stored_outlook))
+        cells["conflicts"] = " ".join(fit.conflicts)
+        cells["provisional"] = bool(rows) and all(row.is_provisional for row in rows)
+        findings = [finding.at("") for finding in self._findings.get(site, ())]
+        for column, severities in _SEVERITIES.items():
+            cells[column] = " ".join(texts(findings, *severities))
+        if counted := [row for row in rows if row.examined]:
+            cells |= {column: sum(getattr(row, column) for row in counted) for column in ("examined", "positive")}
+        draws = find_draws(self.batch.folder, site) if fit.is_fitted else None
+        cells["draws_file"] = draws.relative_to(self.batch.folder).as_posix() if draws else ""
+        return cells

@@ -1,1 +1,1 @@
-"""What is worked out from a run's draws, one section of its summary in each file."""
+"""What is computed from a run's draws, one part in each file. `summary.py` joins the parts into summary.json."""

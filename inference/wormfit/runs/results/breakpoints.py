@@ -1,59 +1,96 @@
-"""A run's worm burden over time, beside the breakpoint below which it would die out."""
+"""A run's mean worm burden over time, beside its breakpoint.
 
-from typing import Any
+Where worms must mate, infection dies out once the burden is below an unstable state, the breakpoint. The report draws
+the two together, from the key `breakpoint` of the summary.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float
 
 from wormfit.bayes.model.draws import Draws
 from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.posterior import interval
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.bifurcation import persistence
-from wormfit.interventions.setting import Setting
-from wormfit.interventions.setting import of_run as settings_of
+from wormfit.interventions.setting import Setting, of_run
 from wormfit.report.results import SITES_SHOWN
 from wormfit.spec.events.rounds import TIME, timetable
 from wormfit.spec.expressions import algebra
 from wormfit.spec.strata.levels import unlabelled
+from wormfit.types import Band, Interval
 
-_DRAWS, _DRAWS_SEASON = 128, 16
+_DRAWS, _DRAWS_SEASONAL = 128, 16
 _TIMES = 120
 
 
-def of_run(problem: Problem, draws: Draws) -> dict[str, dict[str, Any]]:
-    """For each of the first sites that has one."""
+@dataclass(frozen=True)
+class SiteBurden:
+    """One site's burden and breakpoint, in worms per host."""
+
+    compartments: list[str]  # that hold the worms
+    breakpoint: Interval  # over the draws that have one
+    share_with_breakpoint: float
+    t: Float[np.ndarray, " times"]
+    burden: Band  # at each time
+
+
+def burdens_by_site(problem: Problem, draws: Draws) -> dict[str, SiteBurden]:
+    """Follow the first host that has worms, at each of the sites that a report shows and that has a breakpoint."""
     model = problem.model
-    if not (host := next((host for host in model.hosts if model.worms_of(host)), None)):
+    host = next((host for host in model.hosts if model.worms_of(host)), None)
+    if not host:
         return {}
-    settings = settings_of(problem, draws, _DRAWS_SEASON if model.period else _DRAWS)[:SITES_SHOWN]
-    last = float(problem.whole.spans.max()) if problem.held else 0.0
-    found = {each.site: _at_site(each, host, last) for each in settings}
-    return {site: entry for site, entry in found.items() if entry}
+    last_held_row = float(problem.whole.spans.max()) if problem.held else 0.0
+    burdens = {}
+    for setting in of_run(problem, draws, _DRAWS_SEASONAL if model.period else _DRAWS)[:SITES_SHOWN]:
+        if burden := _site_burden(setting, host, last_held_row):
+            burdens[setting.site] = burden
+    return burdens
 
 
-def _at_site(setting: Setting, host: str, last: float) -> dict[str, Any] | None:
-    """It runs on to the `last` of any rows that were held out."""
-    model, points = setting.model, setting.points
-    field = persistence.field_of(model, points, setting.frozen)
-    r0 = evaluate.reproduction_numbers(model, points, ["R0"], setting.frozen)["R0"]
-    unstable = [
-        {name: values[draw] for name, values in points.items()} | field.amounts(found.breakpoint)
-        for draw, found in enumerate(persistence.states(field, r0))
-        if found.breakpoint is not None
-    ]
-    if not unstable:
+def _site_burden(setting: Setting, host: str, last_held_row: float) -> SiteBurden | None:
+    """Return a site's burden up to its last row, fitted or held out, or None if no draw has a breakpoint."""
+    model, burden = setting.model, setting.model.burden_of(host)
+    breakpoints = [algebra.evaluate(burden, model.values | state) for state in _breakpoint_states(setting)]
+    if not breakpoints:
         return None
-    end = (model.period or model.year) if setting.regime.is_settled else max(setting.now, last)
+    end = (model.period or model.year) if setting.regime.is_settled else max(setting.now, last_held_row)
     rounds = timetable(model, setting.rounds, 0.0, end)[:_TIMES, TIME]
-    times = np.unique([*np.linspace(0.0, end, _TIMES), *rounds, *np.minimum(rounds + 1e-6 * end, end)])
-    options: dict[str, Any] = {"frozen": setting.held, "tolerance": 1e-6, "rounds": setting.rounds}
-    amounts = evaluate.paths(model, points, times, start=setting.state_at(0.0), **options).amounts
-    burden, some = model.burden_of(host), {name: values[:, None] for name, values in points.items()}
-    levels = [interval(column) for column in algebra.evaluate(burden, model.values | some | amounts).T]
-    return {
-        "compartments": list(dict.fromkeys(unlabelled(name)[0] for name in model.worms_of(host))),
-        "breakpoint": interval(np.array([algebra.evaluate(burden, model.values | state) for state in unstable])),
-        "share_with_breakpoint": len(unstable) / setting.count,
-        "t": times,
-        "burden": {end: [level[end] for level in levels] for end in ("median", "low", "high")},
-    }
+    just_after_rounds = np.minimum(rounds + 1e-6 * end, end)
+    times = np.unique([*np.linspace(0.0, end, _TIMES), *rounds, *just_after_rounds])
+    amounts = evaluate.paths(
+        model,
+        setting.points,
+        times,
+        start=setting.state_at(0.0),
+        frozen=setting.held,
+        tolerance=1e-6,
+        rounds=setting.rounds,
+    ).amounts
+    parameters = {name: values[:, None] for name, values in setting.points.items()}
+    levels = [interval(column) for column in algebra.evaluate(burden, model.values | parameters | amounts).T]
+    return SiteBurden(
+        compartments=list(dict.fromkeys(unlabelled(name)[0] for name in model.worms_of(host))),
+        breakpoint=interval(np.array(breakpoints)),
+        share_with_breakpoint=len(breakpoints) / setting.count,
+        t=times,
+        burden=Band(
+            median=[level["median"] for level in levels],
+            low=[level["low"] for level in levels],
+            high=[level["high"] for level in levels],
+        ),
+    )
+
+
+def _breakpoint_states(setting: Setting) -> list[dict[str, float]]:
+    """Return the parameters and the compartments at the breakpoint, for each draw that has one."""
+    model, points = setting.model, setting.points
+    vector_field = persistence.field_of(model, points, setting.frozen)
+    r0 = evaluate.reproduction_numbers(model, points, ["R0"], setting.frozen)["R0"]
+    return [
+        {name: values[draw] for name, values in points.items()} | vector_field.amounts(states.breakpoint)
+        for draw, states in enumerate(persistence.states(vector_field, r0))
+        if states.breakpoint is not None
+    ]

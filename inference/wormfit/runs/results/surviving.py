@@ -1,4 +1,4 @@
-"""Steps after sampling, whose failure must not lose the draws."""
+"""Running the steps that follow sampling so that a failure becomes a finding, and does not lose the draws."""
 
 import logging
 from collections.abc import Iterator
@@ -8,12 +8,15 @@ from wormfit.errors import InputError, SolveError, one_line
 from wormfit.findings import about_runs
 from wormfit.findings.finding import Finding
 
-CRASHES = logging.getLogger("wormfit.crashes")  # has each unexpected exception with its traceback, at the level DEBUG
+CRASHES = logging.getLogger("wormfit.crashes")  # logs each crash with its traceback, at the level DEBUG
 _LONGEST_CAUSE = 300
 
 
-def failure(step: str, error: Exception, is_answer: bool = False) -> Finding:
-    """Describe a step that failed. A failed solve is untrusted if the step `is_answer`, and a crash always is."""
+def describe_failure(step: str, error: Exception, is_answer: bool = False) -> Finding:
+    """Return the finding for a step that failed.
+
+    A crash always makes the result untrusted. A failed solve does so if the step `is_answer`, and not just a check.
+    """
     cause = one_line(error)[:_LONGEST_CAUSE]
     if not isinstance(error, InputError | SolveError):
         CRASHES.debug("%s failed", step, exc_info=error)
@@ -25,8 +28,8 @@ def failure(step: str, error: Exception, is_answer: bool = False) -> Finding:
 
 @contextmanager
 def surviving(step: str, findings: list[Finding], is_answer: bool = False) -> Iterator[None]:
-    """Add any failure of the step to the findings, and go on."""
+    """Run a block, and if it raises an exception, add a finding about the named step to `findings` and go on."""
     try:
         yield
     except Exception as error:
-        findings.append(failure(step, error, is_answer))
+        findings.append(describe_failure(step, error, is_answer))

@@ -1,0 +1,91 @@
+"""Reading the surveys, the history and the site values of a study, and joining them into its `Inputs`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from wormfit.assembly import villages
+from wormfit.assembly.inputs import Inputs, TableSource
+from wormfit.spec import files, formulas, schema
+from wormfit.spec.study import Study
+from wormfit.surveys.options import Options, Spelling, as_flags, as_keys
+from wormfit.surveys.others.site_values import Sites, read_site_values
+from wormfit.surveys.reader import read_survey
+from wormfit.surveys.rows.rules import between_surveys
+from wormfit.surveys.survey import Survey
+
+
+def read_study_tables(
+    study: Study,
+    site_values: "TableSource | None" = None,
+    by_site: bool = False,
+    is_stored: bool = False,
+    keep_empty_rounds: bool = False,
+) -> Inputs:
+    """Read the tables that a study names.
+
+    Args:
+        study: The study. Its `hold_out` is left for the caller to apply.
+        site_values: A table in place of the study's own site values.
+        by_site: Let a faulty row spoil only its own site, as a batch does.
+        is_stored: The tables are those of a stored folder, so the user is never asked about them.
+        keep_empty_rounds: Keep the history's rounds of no coverage.
+    """
+
+    def options_of(table: schema.FileTable) -> Options:
+        return Options(**table.model_dump(exclude={"file"}), is_stored=is_stored)
+
+    sites = None
+    if site_values is not None:
+        sites = read_site_values(site_values, study, Options(), spelt=as_keys)
+    elif table := study.site_values_table:
+        file = files.table("survey", table.file, study.path, f"{study.name}: site_values")
+        sites = read_site_values(file, study, options_of(table), spelt=as_keys)
+
+    surveys = []
+    individuals: dict[str, str] = {}
+    for number, entry in enumerate(study.surveys, 1):
+        file = files.table("survey", entry.file, study.path, f"{study.name}: surveys[{number}]")
+        surveys.append(read_study_survey(file, options_of(entry), by_site, study, sites, individuals, as_keys))
+    between_surveys([survey.rows for survey in surveys])
+    inputs = Inputs(study, tuple(surveys)).with_village_counts().with_site_values(sites)
+
+    survey_options = [options_of(entry) for entry in study.surveys]
+    history_options = Options()
+    if table := study.history_table:
+        file = files.table("history", table.file, study.path, f"{study.name}: history")
+        history_options = with_shared_answer(options_of(table), survey_options)
+        inputs = inputs.with_history(file, history_options, keep_empty_rounds, as_keys)
+    return inputs if is_stored else inputs.with_ambiguities_resolved(survey_options, history_options, as_keys)
+
+
+def read_study_survey(
+    source: TableSource,
+    options: Options,
+    by_site: bool,
+    study: Study,
+    sites: Sites | None,
+    individuals: dict[str, str],
+    spelt: Spelling = as_flags,
+) -> Survey:
+    """Read one survey with the covariates that the study needs of it.
+
+    `individuals` maps each individual's name to a number. It is shared by a study's surveys, and is added to.
+    """
+    survey = read_survey(source, options, by_site, study.model, _covariates(study, sites), individuals, spelt)
+    return villages.with_sample_groups(survey)
+
+
+def with_shared_answer(history: Options, surveys: Sequence[Options]) -> Options:
+    """Return the history's options with the surveys' answer about sites that have no rounds.
+
+    Both a survey and a history can raise that question, and one answer serves both.
+    """
+    shared = {"no-rounds": survey.assume["no-rounds"] for survey in surveys if "no-rounds" in survey.assume}
+    return replace(history, assume={**shared, **history.assume})
+
+
+def _covariates(study: Study, sites: Sites | None) -> dict[str, bool]:
+    """Return the columns that the formulas need from the surveys, and whether each is a category."""
+    provided = ("site", *(sites.columns if sites else ()))
+    needed = formulas.columns_of(study.formulas.values())
+    return {name: is_category for name, is_category in needed.items() if name not in provided}

@@ -1,0 +1,280 @@
+"""The shape of a run's summary.json, as TypedDicts. Users import these from `wormfit.types`.
+
+`runs/results/summary.py` writes the summary, and `report/` reads it. In JSON a number that is infinite or unknown is
+None, which these types do not show.
+"""
+
+from typing import Any, NotRequired, TypedDict
+
+
+class Interval(TypedDict):
+    """A median, and the ends of the central 95%. In JSON, a number that is infinite or unknown is None."""
+
+    median: float
+    low: float
+    high: float
+
+
+class Band(TypedDict):
+    """A median and the ends of the central 95% at each point of a curve."""
+
+    median: list[float]
+    low: list[float]
+    high: list[float]
+
+
+class SiteR0(Interval, total=False):
+    """A site's R0. If the site may have no infection, the estimate is `conditional_on` its having some."""
+
+    probability_free: float
+    probability_free_error: float  # Monte Carlo
+    conditional_on: str
+
+
+class Diagnostics(TypedDict):
+    """The sampler's convergence diagnostics, each at its worst over the unknowns."""
+
+    max_r_hat: float | None
+    min_ess_bulk: float
+    min_ess_tail: float
+    divergences: int
+    tail_ess_of_r0: float
+
+
+class SamplerSettings(TypedDict):
+    """The settings of the NUTS run whose draws were kept. `draws` and `tune` are per chain."""
+
+    draws: int
+    tune: int
+    chains: int
+    target_accept: float
+
+
+class SolverRecord(TypedDict):
+    """The solver that a fit used and, if it followed time, its worst error against a far more accurate one."""
+
+    method: str
+    failed_draws: int
+    stiff: NotRequired[bool]
+    fixed_step: NotRequired[bool]
+    longest_step: NotRequired[float]
+    checked_draws: NotRequired[int]
+    max_relative_error: NotRequired[float]
+    max_log_likelihood_error: NotRequired[float]
+
+
+class HeldOut(TypedDict):
+    """How many rows were held out, how many lay in their 95% predictive intervals, and their log predictive score."""
+
+    rows: int
+    covered: int
+    log_score: float
+
+
+class StoredFinding(TypedDict):
+    """One thing that is said of a result. Programs should test its `code`, since its `message` may be reworded."""
+
+    code: str
+    severity: str
+    site: str
+    values: dict[str, Any]  # their keys depend on the code
+    message: str
+
+
+class PowerScaling(TypedDict):
+    """How far R0's posterior moves when the priors or the likelihood are given more or less weight."""
+
+    priors: float
+    likelihood: float
+    by_prior: dict[str, float]
+    R0_shift: NotRequired[float]
+
+
+class PredictiveCheck(TypedDict):
+    """Each row's predictive p-value, and the numbers, from 1, of the rows that the model does not explain."""
+
+    p_values: list[float]
+    unexplained_rows: list[int]
+
+
+class CorrelatedPair(TypedDict):
+    """Two unknowns that the data cannot tell apart."""
+
+    parameters: list[str]
+    correlation: float
+
+
+class FitChecks(TypedDict, total=False):
+    """The checks of a converged fit against its data and its priors."""
+
+    narrowing: dict[str, float]  # how much narrower each posterior is than its prior
+    learnt: dict[str, bool]
+    informed_combinations: dict[str, int]  # the data inform `informed` combinations `of` so many unknowns
+    not_identified: list[CorrelatedPair]
+    power_scaling: PowerScaling
+    posterior_predictive: PredictiveCheck
+    prior_predictive: PredictiveCheck
+    problems: dict[str, list[str]]  # the warnings of each check
+
+
+class Covariate(TypedDict, total=False):
+    """How a covariate was coded: a category's reference level, or a number's mean and standard deviation."""
+
+    reference: str
+    mean: float
+    sd: float
+
+
+class ResistanceVerdict(Interval):
+    """A site's reduction test. Its interval is that of the efficacy, and covers `level` in place of 95%."""
+
+    verdict: str
+    too_few: NotRequired[str | None]  # what the sample lacks for a verdict
+    level: float
+    expected: float
+    lower_threshold: float
+
+
+class PresentLevel(Interval):
+    """A site's true prevalence, or whichever `measure` the outlook watches, at `as_of`."""
+
+    measure: str
+    is_share: bool
+    is_mean: bool  # over the last full year
+    among: str | None
+    as_of: str | None
+    when: str | None
+    time: float
+    goal: float | None
+    probability_below_goal: float | None
+    probability_falling: NotRequired[float]
+    probability_rising: NotRequired[float]
+
+
+class FixedValues(TypedDict):
+    """By site, the percentage change in the fitted R0 for 1% more of each fixed value that was tried."""
+
+    elasticities: dict[str, dict[str, float]]
+    untried: list[str]
+
+
+class FittedCurve(Band):
+    """What a series of rows, numbered from 1, would show along time or along age."""
+
+    rows: list[int]
+    t: NotRequired[list[float]]
+    age: NotRequired[list[float]]
+
+
+class BurdenAndBreakpoint(TypedDict):
+    """A site's mean worm burden over time, and the breakpoint below which infection dies out."""
+
+    compartments: list[str]
+    breakpoint: Interval
+    share_with_breakpoint: float
+    t: list[float]
+    burden: Band
+
+
+class PublishedSeason(TypedDict):
+    """The share of cases that a source reports in some months, and its peak month."""
+
+    months: list[int]
+    share: float
+    peak: int
+    source: str
+
+
+class FittedSeason(TypedDict):
+    """Each calendar month's share of the fitted cases, and the `share` in the months of any published season."""
+
+    by_month: list[Interval]
+    peak: int
+    published: NotRequired[PublishedSeason]
+    share: NotRequired[Interval]
+
+
+class PlannedSite(TypedDict):
+    """The scenario that a plan gives one site. A site with no answer has only its name and its `doubts`."""
+
+    site: str
+    scenario: str | None
+    as_of: str | None
+    first_round: str | None
+    rounds_mean: float | None
+    probability_target: float | None
+    reaches_goal: bool | None
+    can_reach_goal: bool | None  # under any of its scenarios
+    rebounding: bool | None
+    withdraws_treatment: bool | None
+    hosts: float | None
+    cost_mean: float | None
+    cost_low: float | None
+    cost_high: float | None
+    currency: str | None
+    note: str
+    doubts: str
+
+
+class Summary(TypedDict, total=False):
+    """summary.json. A key is there when it applies to the run. Mappings are by site unless they say otherwise."""
+
+    format: int
+    title: str
+    converged: bool
+    prior_only: bool
+    regime: str
+    provisional: list[str]
+    # The findings: whole in `codes`, and as sentences by severity in the others.
+    codes: list[StoredFinding]
+    warnings: list[str]
+    untrusted: list[str]
+    findings: list[str]
+    caveats: list[str]
+    notes: list[str]
+    # The estimates.
+    R0: dict[str, SiteR0]
+    no_R0: str
+    R0_averaged: dict[str, Interval]
+    R0_final: dict[str, Interval]
+    R0_controlled: dict[str, Interval]
+    R0_to_persist: dict[str, Interval]
+    R0_new_site: Interval
+    by_host: dict[str, dict[str, Interval]]
+    by_level: dict[str, dict[str, Interval]]
+    probability_above_1: dict[str, dict[str, float]]  # by form of R0, and then by site
+    probability_above_1_error: dict[str, dict[str, float]]
+    probability_free: dict[str, float]
+    parameters: dict[str, Interval]  # by name
+    derived: dict[str, Interval]  # by name
+    resistance: dict[str, ResistanceVerdict]
+    curves: list[FittedCurve]
+    breakpoint: dict[str, BurdenAndBreakpoint]
+    season: FittedSeason
+    # The effects, by the quantity that each formula is for.
+    formulas: dict[str, dict[str, str]]
+    effects: dict[str, dict[str, Interval]]
+    ratios: dict[str, dict[str, Interval]]
+    by_group: dict[str, dict[str, dict[str, Interval]]]
+    covariates: dict[str, Covariate]  # by name
+    # The outlook. The columns of a row of scenarios or rounds depend on the model and the study.
+    present: dict[str, PresentLevel]
+    further_rounds: list[dict[str, Any]]
+    scenarios: list[dict[str, Any]]
+    plan: list[PlannedSite]
+    # The checks and the sensitivity analysis.
+    diagnostics: Diagnostics
+    checks: FitChecks
+    second_routes: dict[str, list[str]]  # the `doubts` of the cross-checks
+    held_out: HeldOut
+    fixed_values: FixedValues
+    elasticities: dict[str, dict[str, dict[str, Interval]]]  # by form of R0, site and parameter
+    sensitivity_codes: list[StoredFinding]
+    sensitivity_notes: list[str]
+    # How the run was made.
+    reading: list[str]
+    seed: int
+    sampler: SamplerSettings
+    solver: SolverRecord
+    seconds: dict[str, float]  # by stage
+    versions: dict[str, str]  # by library
