@@ -80,8 +80,8 @@ def with_shared_answer(history: Options, surveys: Sequence[Options]) -> Options:
 
     Both a survey and a history can raise that question, and one answer serves both.
     """
-    shared = {"no-rounds": survey.assume["no-rounds"] for survey in surveys if "no-rounds" in survey.assume}
-    return replace(history, assume={**shared, **history.assume})
+    answers = [survey.assume["no-rounds"] for survey in surveys if "no-rounds" in survey.assume]
+    return replace(history, assume={"no-rounds": answers[-1], **history.assume}) if answers else history
 
 
 def _covariates(study: Study, sites: Sites | None) -> dict[str, bool]:

@@ -85,7 +85,7 @@ def of_model(
     by_site: bool = False,
     history: "TableSource | None" = None,
     history_reading: Mapping[str, Any] | None = None,
-    values: ExtraTable = ExtraTable(),  # noqa: B008
+    values: ExtraTable = ExtraTable(),
 ) -> Inputs:
     """Return the inputs of a model and one survey, as a study whose other keys have their defaults.
 

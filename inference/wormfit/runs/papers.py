@@ -145,7 +145,7 @@ class Reproduction:
         return self._optima[key]
 
     def _compute(self, measure: Measure, exhibit: Exhibit) -> float:
-        """Return the number that a claim is about: an optimal cost, an elasticity, a PRCC, or an output of the model."""
+        """Return the number that a claim is about: an optimal cost, an elasticity, a PRCC or a model's output."""
         model = self._load_model(measure.model or exhibit.model, exhibit.set | measure.set)
         if parameter := measure.elasticity or measure.prcc:
             require_known(self._where, "parameter", parameter, model.dynamic_parameters)

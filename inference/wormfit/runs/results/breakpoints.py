@@ -84,7 +84,7 @@ def _site_burden(setting: Setting, host: str, last_held_row: float) -> SiteBurde
     )
 
 
-def _breakpoint_states(setting: Setting) -> list[dict[str, float]]:
+def _breakpoint_states(setting: Setting) -> list[dict[str, np.ndarray | float]]:
     """Return the parameters and the compartments at the breakpoint, for each draw that has one."""
     model, points = setting.model, setting.points
     vector_field = persistence.field_of(model, points, setting.frozen)

@@ -51,8 +51,8 @@ def check_draws(problem: Problem, draws: Draws) -> CrossChecks:
     if problem.no_r0:
         findings = []
         if problem.regime.starts_settled and model.flows:
-            points = _thin(drawing.by_draw_and_site(problem, draws), count)
-            findings = _check_endemic_state(model, points, np.full(evaluate.count(points), np.nan))
+            thinned = _thin(drawing.by_draw_and_site(problem, draws), count)
+            findings = _check_endemic_state(model, thinned, np.full(evaluate.count(thinned), np.nan))
         return CrossChecks(np.empty((0, len(problem.sites))), findings)
 
     points, r0 = _points_across_r0(problem, draws, count)

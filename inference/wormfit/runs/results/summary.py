@@ -143,11 +143,12 @@ class RunSummary:
     def _r0_with_freedom(self) -> Mapping[str, Interval]:
         """Return each site's R0, with its chance of having no infection if it may have none."""
         r0 = dict(self.estimates.R0)
-        for site, chance in (self.analyses.assessment.freedom or {}).items():
+        freedom = self.analyses.assessment.freedom or {}
+        for site in r0.keys() & freedom.keys():
             r0[site] = SiteR0(
                 **r0[site],
-                probability_free=chance.probability,
-                probability_free_error=chance.error,
+                probability_free=freedom[site].probability,
+                probability_free_error=freedom[site].error,
                 conditional_on=regimes.persisting(self.problem.model),
             )
         return r0
