@@ -22,19 +22,30 @@ def test_each_function_documents_its_arguments_result_and_an_example(name):
     assert f" import {name} as {name}\n" in Path(wormfit.__file__).read_text()
 
 
-def assert_typed(found, shape):
-    assert type(found) is dict and shape.__required_keys__ <= found.keys() <= shape.__annotations__.keys()
+def assert_typed(value, shape):
+    assert type(value) is dict and shape.__required_keys__ <= value.keys() <= shape.__annotations__.keys()
 
 
 @pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 @pytest.mark.slow
-def test_results_have_the_keys_of_their_types(study_folder):
+def test_results_have_the_keys_of_their_types():
     assert_typed(wormfit.available(), types.Available)
     assert_typed(wormfit.r0("onchocerciasis"), types.ReproductionNumbers)
-    assert_typed(found := wormfit.equilibrium("onchocerciasis"), types.Equilibria)
-    assert_typed(found["endemic"], types.SettledState)
+    equilibria = wormfit.equilibrium("onchocerciasis")
+    assert_typed(equilibria, types.Equilibria)
+    assert_typed(equilibria["endemic"], types.SettledState)
     assert_typed(wormfit.threshold("onchocerciasis", "theta"), types.Threshold)
-    assert_typed(summary := wormfit.load(study_folder("surrey")).summary, types.Summary)
+
+
+@pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
+def test_a_summary_has_the_keys_of_its_types(study_folder):
+    summary = wormfit.load(study_folder("surrey")).summary
+    assert_typed(summary, types.Summary)
+    assert_typed(summary["checks"], types.StoredChecks)
+    assert_typed(summary["checks"]["power_scaling"], types.StoredPowerScaling)
+    assert_typed(summary["sampler"], types.StoredSampler)
+    assert_typed(summary["solver"], types.StoredSolver)
+    assert_typed(summary["fixed_values"], types.StoredFixedValues)
     assert_typed(summary["diagnostics"], types.Diagnostics)
 
 
@@ -50,5 +61,5 @@ def test_mypy_catches_slips(write, tmp_path):
         "wormfit.fitt",
     ]
     command = [sys.executable, "-m", "mypy", write("use.py", "\n".join(lines))]
-    found = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path).stdout.splitlines()
-    assert {line.split(":")[1] for line in found if ": error:" in line} == {"4", "5", "6"}
+    output = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path).stdout.splitlines()
+    assert {line.split(":")[1] for line in output if ": error:" in line} == {"4", "5", "6"}

@@ -15,7 +15,7 @@ class Interval(TypedDict):
     high: float
 
 
-class Band(TypedDict):
+class IntervalSeries(TypedDict):
     """A median and the ends of the central 95% at each point of a curve."""
 
     median: list[float]
@@ -41,7 +41,7 @@ class Diagnostics(TypedDict):
     tail_ess_of_r0: float
 
 
-class SamplerSettings(TypedDict):
+class StoredSampler(TypedDict):
     """The settings of the NUTS run whose draws were kept. `draws` and `tune` are per chain."""
 
     draws: int
@@ -50,7 +50,7 @@ class SamplerSettings(TypedDict):
     target_accept: float
 
 
-class SolverRecord(TypedDict):
+class StoredSolver(TypedDict):
     """The solver that a fit used and, if it followed time, its worst error against a far more accurate one."""
 
     method: str
@@ -81,7 +81,7 @@ class StoredFinding(TypedDict):
     message: str
 
 
-class PowerScaling(TypedDict):
+class StoredPowerScaling(TypedDict):
     """How far R0's posterior moves when the priors or the likelihood are given more or less weight."""
 
     priors: float
@@ -90,34 +90,34 @@ class PowerScaling(TypedDict):
     R0_shift: NotRequired[float]
 
 
-class PredictiveCheck(TypedDict):
+class StoredPredictiveCheck(TypedDict):
     """Each row's predictive p-value, and the numbers, from 1, of the rows that the model does not explain."""
 
     p_values: list[float]
     unexplained_rows: list[int]
 
 
-class CorrelatedPair(TypedDict):
+class StoredCorrelation(TypedDict):
     """Two unknowns that the data cannot tell apart."""
 
     parameters: list[str]
     correlation: float
 
 
-class FitChecks(TypedDict, total=False):
+class StoredChecks(TypedDict, total=False):
     """The checks of a converged fit against its data and its priors."""
 
     narrowing: dict[str, float]  # how much narrower each posterior is than its prior
     learnt: dict[str, bool]
     informed_combinations: dict[str, int]  # the data inform `informed` combinations `of` so many unknowns
-    not_identified: list[CorrelatedPair]
-    power_scaling: PowerScaling
-    posterior_predictive: PredictiveCheck
-    prior_predictive: PredictiveCheck
+    not_identified: list[StoredCorrelation]
+    power_scaling: StoredPowerScaling
+    posterior_predictive: StoredPredictiveCheck
+    prior_predictive: StoredPredictiveCheck
     problems: dict[str, list[str]]  # the warnings of each check
 
 
-class Covariate(TypedDict, total=False):
+class CovariateCoding(TypedDict, total=False):
     """How a covariate was coded: a category's reference level, or a number's mean and standard deviation."""
 
     reference: str
@@ -125,7 +125,7 @@ class Covariate(TypedDict, total=False):
     sd: float
 
 
-class ResistanceVerdict(Interval):
+class StoredResistance(Interval):
     """A site's reduction test. Its interval is that of the efficacy, and covers `level` in place of 95%."""
 
     verdict: str
@@ -135,7 +135,7 @@ class ResistanceVerdict(Interval):
     lower_threshold: float
 
 
-class PresentLevel(Interval):
+class StoredPresent(Interval):
     """A site's true prevalence, or whichever `measure` the outlook watches, at `as_of`."""
 
     measure: str
@@ -151,14 +151,14 @@ class PresentLevel(Interval):
     probability_rising: NotRequired[float]
 
 
-class FixedValues(TypedDict):
+class StoredFixedValues(TypedDict):
     """By site, the percentage change in the fitted R0 for 1% more of each fixed value that was tried."""
 
     elasticities: dict[str, dict[str, float]]
     untried: list[str]
 
 
-class FittedCurve(Band):
+class StoredCurve(IntervalSeries):
     """What a series of rows, numbered from 1, would show along time or along age."""
 
     rows: list[int]
@@ -166,17 +166,17 @@ class FittedCurve(Band):
     age: NotRequired[list[float]]
 
 
-class BurdenAndBreakpoint(TypedDict):
+class StoredBurden(TypedDict):
     """A site's mean worm burden over time, and the breakpoint below which infection dies out."""
 
     compartments: list[str]
     breakpoint: Interval
     share_with_breakpoint: float
     t: list[float]
-    burden: Band
+    burden: IntervalSeries
 
 
-class PublishedSeason(TypedDict):
+class StoredPublishedSeason(TypedDict):
     """The share of cases that a source reports in some months, and its peak month."""
 
     months: list[int]
@@ -185,12 +185,12 @@ class PublishedSeason(TypedDict):
     source: str
 
 
-class FittedSeason(TypedDict):
+class StoredSeason(TypedDict):
     """Each calendar month's share of the fitted cases, and the `share` in the months of any published season."""
 
     by_month: list[Interval]
     peak: int
-    published: NotRequired[PublishedSeason]
+    published: NotRequired[StoredPublishedSeason]
     share: NotRequired[Interval]
 
 
@@ -247,34 +247,34 @@ class Summary(TypedDict, total=False):
     probability_free: dict[str, float]
     parameters: dict[str, Interval]  # by name
     derived: dict[str, Interval]  # by name
-    resistance: dict[str, ResistanceVerdict]
-    curves: list[FittedCurve]
-    breakpoint: dict[str, BurdenAndBreakpoint]
-    season: FittedSeason
+    resistance: dict[str, StoredResistance]
+    curves: list[StoredCurve]
+    breakpoint: dict[str, StoredBurden]
+    season: StoredSeason
     # The effects, by the quantity that each formula is for.
     formulas: dict[str, dict[str, str]]
     effects: dict[str, dict[str, Interval]]
     ratios: dict[str, dict[str, Interval]]
     by_group: dict[str, dict[str, dict[str, Interval]]]
-    covariates: dict[str, Covariate]  # by name
+    covariates: dict[str, CovariateCoding]  # by name
     # The outlook. The columns of a row of scenarios or rounds depend on the model and the study.
-    present: dict[str, PresentLevel]
+    present: dict[str, StoredPresent]
     further_rounds: list[dict[str, Any]]
     scenarios: list[dict[str, Any]]
     plan: list[PlannedSite]
     # The checks and the sensitivity analysis.
     diagnostics: Diagnostics
-    checks: FitChecks
+    checks: StoredChecks
     second_routes: dict[str, list[str]]  # the `doubts` of the cross-checks
     held_out: HeldOut
-    fixed_values: FixedValues
+    fixed_values: StoredFixedValues
     elasticities: dict[str, dict[str, dict[str, Interval]]]  # by form of R0, site and parameter
     sensitivity_codes: list[StoredFinding]
     sensitivity_notes: list[str]
     # How the run was made.
     reading: list[str]
     seed: int
-    sampler: SamplerSettings
-    solver: SolverRecord
+    sampler: StoredSampler
+    solver: StoredSolver
     seconds: dict[str, float]  # by stage
     versions: dict[str, str]  # by library

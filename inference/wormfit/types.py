@@ -7,27 +7,27 @@ written in Python. The shape of a run's summary is defined in `summary_types.py`
 from collections.abc import Mapping, Sequence
 from typing import Any, NotRequired, TypedDict
 
-from wormfit.summary_types import Band as Band
-from wormfit.summary_types import BurdenAndBreakpoint as BurdenAndBreakpoint
-from wormfit.summary_types import CorrelatedPair as CorrelatedPair
-from wormfit.summary_types import Covariate as Covariate
+from wormfit.summary_types import CovariateCoding as CovariateCoding
 from wormfit.summary_types import Diagnostics as Diagnostics
-from wormfit.summary_types import FitChecks as FitChecks
-from wormfit.summary_types import FittedCurve as FittedCurve
-from wormfit.summary_types import FittedSeason as FittedSeason
-from wormfit.summary_types import FixedValues as FixedValues
 from wormfit.summary_types import HeldOut as HeldOut
 from wormfit.summary_types import Interval as Interval
+from wormfit.summary_types import IntervalSeries as IntervalSeries
 from wormfit.summary_types import PlannedSite as PlannedSite
-from wormfit.summary_types import PowerScaling as PowerScaling
-from wormfit.summary_types import PredictiveCheck as PredictiveCheck
-from wormfit.summary_types import PresentLevel as PresentLevel
-from wormfit.summary_types import PublishedSeason as PublishedSeason
-from wormfit.summary_types import ResistanceVerdict as ResistanceVerdict
-from wormfit.summary_types import SamplerSettings as SamplerSettings
 from wormfit.summary_types import SiteR0 as SiteR0
-from wormfit.summary_types import SolverRecord as SolverRecord
+from wormfit.summary_types import StoredBurden as StoredBurden
+from wormfit.summary_types import StoredChecks as StoredChecks
+from wormfit.summary_types import StoredCorrelation as StoredCorrelation
+from wormfit.summary_types import StoredCurve as StoredCurve
 from wormfit.summary_types import StoredFinding as StoredFinding
+from wormfit.summary_types import StoredFixedValues as StoredFixedValues
+from wormfit.summary_types import StoredPowerScaling as StoredPowerScaling
+from wormfit.summary_types import StoredPredictiveCheck as StoredPredictiveCheck
+from wormfit.summary_types import StoredPresent as StoredPresent
+from wormfit.summary_types import StoredPublishedSeason as StoredPublishedSeason
+from wormfit.summary_types import StoredResistance as StoredResistance
+from wormfit.summary_types import StoredSampler as StoredSampler
+from wormfit.summary_types import StoredSeason as StoredSeason
+from wormfit.summary_types import StoredSolver as StoredSolver
 from wormfit.summary_types import Summary as Summary
 
 JsonValue = bool | int | float | str | Sequence["JsonValue"] | Mapping[str, "JsonValue"] | None

@@ -12,6 +12,7 @@ import jax
 import pandas as pd
 import psutil
 import pytest
+import xarray as xr
 
 import wormfit
 from examples import SCHOOL, SIS
@@ -43,6 +44,7 @@ def undisturbed(files, tmp_path_factory):
 
 @pytest.fixture
 def start():
+    """Yield a function that starts `python -m` with some arguments. What still runs afterwards is killed."""
     children = []
 
     def process(*arguments, **options):
@@ -70,16 +72,34 @@ def wait_for(condition):
 
 
 def finished(folder):
+    """Return the lines of a batch's journal."""
     journal = folder / "finished.jsonl"
     return journal.read_text().splitlines() if journal.exists() else []
 
 
-def test_a_bad_site_loses_nothing_else(undisturbed):
-    table = pd.read_csv(undisturbed / "sites.csv").set_index("site")
-    assert list(table.columns[:5]) == ["R0_median", "R0_low", "R0_high", "converged", "error"]
+@pytest.fixture
+def table(undisturbed):
+    return pd.read_csv(undisturbed / "sites.csv").set_index("site")
+
+
+def test_a_bad_site_loses_nothing_else(undisturbed, table):
     assert table["converged"].sum() == 9 and "goat" in table["error"]["bad"]
     assert list(table["R0_median"][1:9]) == pytest.approx([1 / (1 - 0.08 * n) for n in range(1, 9)], rel=0.03)
-    assert table["probability_free"]["v0"] > 0.9 and "Flagged sites" in (undisturbed / "report.html").read_text()
+    assert "Flagged sites" in (undisturbed / "report.html").read_text()
+
+
+def test_the_table_starts_with_r0_and_whether_it_can_be_used(table):
+    assert list(table.columns[:5]) == ["R0_median", "R0_low", "R0_high", "converged", "error"]
+
+
+def test_a_site_with_no_positive_host_is_probably_free(table):
+    assert table["probability_free"]["v0"] > 0.9
+
+
+def test_the_table_names_the_file_of_each_sites_draws(undisturbed, table):
+    with xr.open_dataset(undisturbed / table["draws_file"]["v4"], group="posterior") as draws:
+        assert float(draws["R0"].sel(site="v4").median()) == pytest.approx(table["R0_median"]["v4"], rel=1e-3)
+    assert pd.isna(table["draws_file"]["bad"])
 
 
 @pytest.mark.slow
@@ -146,7 +166,7 @@ def test_sites_share_one_compilation(write, tmp_path):
 
 
 @pytest.mark.slow
-def test_by_another_column(files, write, tmp_path):
+def test_another_column_can_stand_for_the_sites(files, write, tmp_path):
     survey = write("s.csv", SURVEY.replace("goat", "sheep"))
     table = wormfit.batch(files[0], survey, tmp_path / "out", by="region", workers=0, set={"clustering": 0})
     assert list(table["site"]) == ["r0", "r1"] and table["R0_median"][1] == pytest.approx(1 / 0.68, rel=0.01)
@@ -155,9 +175,9 @@ def test_by_another_column(files, write, tmp_path):
 def test_a_bad_row_flags_only_its_site(cli, write):
     survey = write("s.csv", "Village,n,positive\na,40,10\nb,40,50\nb,30,3\nc,x,1\n")
     done = cli("batch", write("m.toml", SIS), survey, "--out", "map", "--workers", 0, "--json")
-    found = {row["site"]: row for row in done.json}
-    assert done.status == 3 and found["a"]["converged"] and "site from 'Village'" in done.err
-    assert "row 3" in found["b"]["error"] and "row 5" in found["c"]["error"] and found["b"]["R0_median"] is None
+    rows = {row["site"]: row for row in done.json}
+    assert done.status == 3 and rows["a"]["converged"] and "site from 'Village'" in done.err
+    assert "row 3" in rows["b"]["error"] and "row 5" in rows["c"]["error"] and rows["b"]["R0_median"] is None
 
 
 def test_coordinates_are_read_for_the_map(write):

@@ -55,7 +55,7 @@ def test_pooled_sites_under_a_season(write):
     true = {"Ash": 2.0, "Elm": 2.5, "Fir": 3.0}
     rows = survey([prevalence(r0) for r0 in true.values()], site=list(true), time=13.0)
     summary = wormfit.fit(model, rows, regime="periodic", pooling="partial", set=KNOWN_RECOVERY, **SHORT).summary
-    assert {site: x["median"] for site, x in summary["R0"].items()} == pytest.approx(true, rel=0.01)
+    assert {site: r0["median"] for site, r0 in summary["R0"].items()} == pytest.approx(true, rel=0.01)
     assert summary["R0_new_site"]["low"] < 2 and summary["R0_new_site"]["high"] > 3
 
 

@@ -16,7 +16,7 @@ import pytest
 import wormfit
 from examples import SIS
 from wormfit import cluster
-from wormfit.runs import execute
+from wormfit.runs.results import derived
 from wormfit.store import journal
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
@@ -67,9 +67,9 @@ def test_the_draws_outlive_a_full_disk_and_an_interruption(files, cli, tmp_path,
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(execute, "fit", pytest.fail)
+    monkeypatch.setattr("wormfit.bayes.fit.fit", pytest.fail)
     with monkeypatch.context() as patch:
-        patch.setattr(execute._Execution, "add_derived", interrupt)
+        patch.setattr(derived, "derived_draws", interrupt)
         assert cli(*shlex.split(re.search("wormfit (run .*)", refused.err)[1])).status == 130
     assert "stopped before its checks" in cli("report", "run").err
     assert cli(*FIT, "--seed", 2, "--out", "run").status == 2
@@ -115,6 +115,8 @@ def local(monkeypatch):
 
 
 def pause(started, workers):
+    """Pause workers, as Dask does when they run short of memory."""
+
     async def change():
         for worker in workers:
             worker.status = distributed.Status.paused
@@ -122,29 +124,32 @@ def pause(started, workers):
     started.sync(change)
 
 
-@pytest.mark.parametrize("fault", ["one pauses", "all pause", "all are lost"])
-def test_a_failing_cluster_does_not_hang(fault, local):
-    with cluster.connect(None, local.scheduler_address) as spread:
-        results = spread(time.sleep, [(0.05,)] * 30)
-        seen = [next(results)[0]]
-        if fault == "all are lost":
+def test_the_tasks_of_a_paused_worker_go_to_another(local):
+    with cluster.connect(None, local.scheduler_address) as executor:
+        results = executor(time.sleep, [(0.05,)] * 30)
+        first, _ = next(results)
+        pause(local, list(local.workers.values())[:1])
+        assert sorted([first, *(index for index, _ in results)]) == list(range(30))
+
+
+@pytest.mark.parametrize(("fault", "message"), [("paused", "paused for lack of memory"), ("lost", "is gone")])
+def test_a_cluster_with_no_working_worker_does_not_hang(fault, message, local):
+    with cluster.connect(None, local.scheduler_address) as executor:
+        results = executor(time.sleep, [(0.05,)] * 30)
+        next(results)
+        if fault == "lost":
             local.scale(0)
         else:
-            pause(local, list(local.workers.values())[: 1 if fault == "one pauses" else 2])
-        if fault == "one pauses":
-            assert sorted(seen + [index for index, _ in results]) == list(range(30))
-        else:
-            with pytest.raises(
-                wormfit.SolveError, match="paused for lack of memory" if "pause" in fault else "is gone"
-            ):
-                list(results)
+            pause(local, list(local.workers.values()))
+        with pytest.raises(wormfit.SolveError, match=message):
+            list(results)
 
 
 @pytest.mark.parametrize(("quota", "gigabytes", "workers"), [(3, 64, 3), (64, 4, 3), (8, 1, 1)])
-def test_the_workers_fit_a_container(quota, gigabytes, workers, monkeypatch):
+def test_the_default_number_of_workers_fits_a_container(quota, gigabytes, workers, monkeypatch):
     monkeypatch.setattr("dask.system.cpu_count", lambda: quota)
     monkeypatch.setattr("distributed.system.memory_limit", lambda: gigabytes * 2**30)
-    assert cluster.usual_workers() == workers
+    assert cluster.default_workers() == workers
 
 
 @pytest.mark.parametrize("name", [name for name in wormfit.__all__ if name.islower()])

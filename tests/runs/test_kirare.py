@@ -8,8 +8,12 @@ from examples import assert_interval
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::wormfit.errors.WormfitWarning")]
 
 
-def test_the_posterior_and_the_further_rounds(study_folder):
-    run = wormfit.load(study_folder("kirare"))
+@pytest.fixture
+def run(study_folder):
+    return wormfit.load(study_folder("kirare"))
+
+
+def test_the_posterior_matches_importance_sampling(run):
     summary = run.summary
     assert summary["converged"] and not any("failed" in text or "repeated" in text for text in summary["warnings"])
     assert_interval(summary["R0"]["all"], 1.400, 1.548, 2.045, 0.01, 0.05)
@@ -18,16 +22,25 @@ def test_the_posterior_and_the_further_rounds(study_folder):
     assert_interval(summary["parameters"]["worm_kill"], 0.458, 0.578, 0.754, 0.02, 0.04)
     last = run.posterior["posterior_predictive"]["expected"].isel(row=-1).quantile([0.025, 0.5, 0.975]).values
     assert last == pytest.approx([0.0138, 0.0221, 0.0336], rel=0.04)
+
+
+def test_two_further_rounds_reach_the_goal(run):
     row = wormfit.rounds(run, 12, 0.01, set={"coverage": 0.65}).iloc[0]
     assert row["probability"][:3] == pytest.approx([0, 0.67, 1], abs=0.04)
     assert row["to_interrupt"]["median"] == 0
-    assert (
-        wormfit.rounds(run, 12, 0.01)["set"][0]
-        == summary["further_rounds"][0]["set"]
-        == {"coverage": 0.6, "mf_kill": 0.99}
-    )
-    found = summary["breakpoint"]["all"]
-    assert found["burden"]["median"][0] > found["breakpoint"]["median"] > found["burden"]["median"][-1]
+
+
+def test_further_rounds_copy_the_last_one_by_default(run):
+    last_round = {"coverage": 0.6, "mf_kill": 0.99}
+    assert wormfit.rounds(run, 12, 0.01)["set"][0] == run.summary["further_rounds"][0]["set"] == last_round
+
+
+def test_the_burden_falls_below_its_breakpoint(run):
+    site = run.summary["breakpoint"]["all"]
+    assert site["burden"]["median"][0] > site["breakpoint"]["median"] > site["burden"]["median"][-1]
+
+
+def test_the_figure_of_r0_counts_mated_worms(study_folder):
     assert "New worms for each mated worm" in (study_folder("kirare") / "figures" / "r0.svg").read_text()
 
 

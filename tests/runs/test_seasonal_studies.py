@@ -1,3 +1,5 @@
+"""The bundled seasonal studies, against reference posteriors and against ArviZ."""
+
 import arviz as az
 import pytest
 
@@ -7,10 +9,10 @@ from examples import assert_interval
 pytestmark = [pytest.mark.validate, pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")]
 
 
-def test_chad(study_folder):
+def test_chad_matches_its_reference_posterior(study_folder):
     summary = wormfit.load(study_folder("chad")).summary
     assert summary["converged"] and summary["diagnostics"]["divergences"] == 0
-    found = {name: summary[name]["all"] for name in ("R0", "R0_averaged", "R0_final")} | summary["parameters"]
+    estimates = {name: summary[name]["all"] for name in ("R0", "R0_averaged", "R0_final")} | summary["parameters"]
     reference = {
         "R0": (1.617, 2.527, 5.352),
         "R0_averaged": (1.138, 1.757, 3.678),
@@ -22,7 +24,7 @@ def test_chad(study_folder):
         "dispersion": (0.184, 0.271, 0.432),
     }
     for name, expected in reference.items():
-        assert_interval(found[name], *expected, middle=0.07, ends=0.2)
+        assert_interval(estimates[name], *expected, middle=0.07, ends=0.2)
     assert summary["probability_above_1"]["R0_final"]["all"] == pytest.approx(0.32, abs=0.05)
     assert summary["season"]["peak"] in (5, 6, 7)
 
@@ -32,24 +34,24 @@ def test_compare_on_chad_is_arvizs(study_folder, tmp_path, monkeypatch):
     monkeypatch.setattr("wormfit.runs.left_out.estimators.most_pareto_k", lambda draws: float("inf"))
     runs = {str(study_folder("chad")): wormfit.load(study_folder("chad"))}
     runs[str(tmp_path / "one")] = wormfit.run("chad", set={"stages": 1}, out=tmp_path / "one")
-    with pytest.warns(wormfit.WormfitWarning, match="rows are few") as said:
+    with pytest.warns(wormfit.WormfitWarning, match="rows are few") as warnings:
         rows = wormfit.compare(list(runs))
-    print(*runs.values(), rows.to_string(), *(note.message for note in said), sep="\n")
+    print(*runs.values(), rows.to_string(), *(note.message for note in warnings), sep="\n")
     assert all(run.summary["converged"] for run in runs.values())
     theirs = {name: az.loo(az.from_netcdf(f"{name}/posterior.nc"), pointwise=True) for name in runs}
     for row in rows.itertuples():
-        found = theirs[row.run]
-        if hasattr(found, "elpd_loo"):  # before ArviZ 1, whose error uses the sample variance of the 20 rows
-            expected = found.elpd_loo, found.se * (20 / 19) ** 0.5
+        loo = theirs[row.run]
+        if hasattr(loo, "elpd_loo"):  # before ArviZ 1, whose error uses the sample variance of the 20 rows
+            expected = loo.elpd_loo, loo.se * (20 / 19) ** 0.5
         else:
-            expected = found.elpd, found.se
+            expected = loo.elpd, loo.se
         assert (row.elpd, row.se) == pytest.approx(expected, abs=0.1)
     assert dict(zip(rows["run"], rows["weight"], strict=True)) == pytest.approx(
         dict(az.compare(theirs)["weight"]), abs=0.03
     )
 
 
-def test_ontario_with_a_season(study_folder):
+def test_a_season_lowers_ontarios_r0_below_the_averaged_one(study_folder):
     run = wormfit.load(study_folder("ontario-seasonal"))
     assert run.summary["converged"] and run.summary["provisional"] == ["ontario"]
     assert run.fitted["expected"][0] == pytest.approx(0.32, abs=0.02)

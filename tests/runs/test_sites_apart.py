@@ -40,20 +40,27 @@ def test_each_site_has_its_own_caveats(cli):
 
 
 @pytest.mark.parametrize(("day", "is_unsure"), [("2011-03-01", True), ("2012-03-01", False)])
-def test_a_survey_in_the_year_of_a_round(day, is_unsure):
+def test_a_survey_in_the_year_of_a_round_gets_a_caveat(day, is_unsure):
     survey, history = pd.DataFrame({"date": [day], "examined": 9, "positive": 1}), pd.DataFrame({"year": [2011]})
     problem = inputs.of_model(SIS, survey, {}, Options(assume={"timing": "before"}), history=history).problem()
     assert any("to have come before it" in str(each) for each in caveats.caveats_of_fit(problem)) == is_unsure
 
 
 @pytest.mark.slow
-def test_a_site_has_its_own_origin_or_one_is_asked_for(cli):
+def test_each_site_of_a_batch_has_its_own_origin(cli):
     first = cli("batch", *files("two-origins"), "--start", "initial", "--out", "a", "--workers", 0, "--json").json[0]
     assert first["R0_median"] == pytest.approx(2.85, abs=0.02)
+
+
+def test_a_fit_of_sites_with_different_origins_asks_for_one(cli):
     refused = cli("fit", *files("two-origins"), "--start", "initial", "--out", "run")
     assert refused.status == 2 and "--origin 2000-01-01" in refused.err
-    given = ["--start", "initial", "--origin", "2000-01-01", "--workers", 0, "--json"]
-    assert cli("batch", *files("two-origins"), *given, "--out", "b").json[0]["R0_median"] == pytest.approx(
+
+
+@pytest.mark.slow
+def test_a_stated_origin_holds_for_every_site_of_a_batch(cli):
+    options = ["--start", "initial", "--origin", "2000-01-01", "--workers", 0, "--json"]
+    assert cli("batch", *files("two-origins"), *options, "--out", "b").json[0]["R0_median"] == pytest.approx(
         1.58, abs=0.02
     )
 

@@ -24,14 +24,14 @@ pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
         ("italy", "basilicata", (1.724, 2.024, 3.746)),
     ],
 )
-def test_posterior_of_r0(study_folder, study, site, expected):
+def test_the_posterior_of_r0_matches_its_reference(study_folder, study, site, expected):
     summary = wormfit.load(study_folder(study)).summary
     assert summary["converged"] and summary["diagnostics"]["tail_ess_of_r0"] >= 3000
     assert_interval(summary["R0"][site], *expected)
     assert any("R0 > 1 is an assumption" in caveat for caveat in summary["caveats"])
 
 
-def test_the_foxes_part(study_folder):
+def test_the_foxes_part_of_r0_matches_its_reference(study_folder):
     run = wormfit.load(study_folder("italy"))
     summary = run.summary
     assert_interval(summary["parameters"]["exposure"], 0.142, 0.269, 0.543)
@@ -45,7 +45,7 @@ def test_the_foxes_part(study_folder):
 @pytest.mark.parametrize(
     ("design", "expected"), [("posterior", [0.95, 0.95, -0.68, -0.53]), ("joint", [0.30, 0.53, 0.09, -0.37])]
 )
-def test_surrey_prcc(study_folder, design, expected):
+def test_surreys_prcc_matches_its_reference(study_folder, design, expected):
     rows = wormfit.load(study_folder("surrey")).prcc(design).set_index("parameter")
     assert list(rows["prcc"][["beta_c", "beta_f", "omega", "mu_f"]]) == pytest.approx(expected, abs=0.07)
     assert (rows["low"] < rows["prcc"]).all() and (rows["prcc"] < rows["high"]).all()
@@ -59,17 +59,27 @@ def test_every_draw_obeys_the_equilibrium_identity(study_folder):
     assert p["R0"] * hosts * p["mu_f"] / (p["mu_f"] + p["beta_f"] * infectious) == pytest.approx(1, rel=1e-8)
 
 
-def test_the_run_folder(study_folder):
-    folder = study_folder("italy")
-    opened = az.from_netcdf(folder / "posterior.nc")
+def test_arviz_reads_a_runs_posterior(study_folder):
+    opened = az.from_netcdf(study_folder("italy") / "posterior.nc")
     for group in ("prior", "posterior_predictive", "log_likelihood", "sample_stats", "observed_data"):
         assert len(opened[group].data_vars)
     assert opened["posterior"]["R0"].dims == ("chain", "draw", "site")
     assert not [name for name in opened["posterior"].data_vars if " " in name or "__" in name]
-    fitted, prcc = pd.read_csv(folder / "fitted.csv"), pd.read_csv(folder / "prcc.csv")
+
+
+def test_each_fitted_row_lies_in_its_predictive_interval(study_folder):
+    fitted = pd.read_csv(study_folder("italy") / "fitted.csv")
     assert fitted["positive"].between(fitted["low"], fitted["high"]).all()
+
+
+def test_a_run_stores_the_prcc_of_each_site_design_and_parameter(study_folder):
+    prcc = pd.read_csv(study_folder("italy") / "prcc.csv")
     assert list(prcc.columns[:8]) == ["output", "site", "design", "parameter", "prcc", "low", "high", "p_value"]
     assert len(prcc) == 2 * 2 * 10 and "R0" not in set(prcc["parameter"])
+
+
+def test_a_run_stores_its_figures_and_its_seed(study_folder):
+    folder = study_folder("italy")
     assert {"r0.png", "hosts.svg", "prevalence.png"} <= {path.name for path in (folder / "figures").iterdir()}
     assert json.loads((folder / "inputs" / "run.json").read_text())["seed"] == 1
 
@@ -113,7 +123,7 @@ def test_force_replaces_a_run_and_keeps_the_users_files(study_folder, tmp_path):
     earlier = shutil.copytree(study_folder("italy"), tmp_path / "run")
     (earlier / "notes.txt").write_text("mine")
     run = wormfit.load(study_folder("surrey"))
-    with pytest.raises(wormfit.InputError, match="--force"):
+    with pytest.raises(wormfit.InputError, match="force=True"):
         run.save(earlier)
     run.save(earlier, force=True)
     assert wormfit.load(earlier).summary == run.summary
@@ -128,10 +138,14 @@ def test_surrey_learns_r0_and_not_the_flys_rates(study_folder):
     first_screen = report.split("</header>")[0]
     assert "R0 leans on what was assumed of" in first_screen and "(beta_f)" in first_screen
     assert "R0 was learnt from the data" in report and "0.000500 to 0.0700: lognormal" in report
+
+
+def test_surreys_checks_show_that_one_combination_is_identified(study_folder):
+    summary = wormfit.load(study_folder("surrey")).summary
     assert any(text.startswith("beta_c and beta_f are not identified apart") for text in summary["warnings"])
     assert summary["checks"]["informed_combinations"] == {"informed": 1, "of": 7}
-    each = summary["checks"]["power_scaling"]["by_prior"]
-    assert max(each, key=each.get) == "beta_f"
+    by_prior = summary["checks"]["power_scaling"]["by_prior"]
+    assert max(by_prior, key=by_prior.get) == "beta_f"
 
 
 def test_power_scaling_is_what_arviz_finds_in_the_saved_run(study_folder):

@@ -1,3 +1,5 @@
+"""The checks that say whether a fit can be trusted: cross-validation, predictive checks and calibration."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ from wormfit.bayes import fit
 from wormfit.bayes.checks import calibration
 from wormfit.bayes.model import likelihood
 from wormfit.bayes.sampling.diagnostics import most_pareto_k
+from wormfit.cli.flags import with_flags
 from wormfit.runs import comparison, inputs
 from wormfit.runs.left_out.estimators import importance_estimate
 from wormfit.runs.results.held_out import missed_totals
@@ -59,14 +62,14 @@ def test_pareto_k_and_the_weights_are_arvizs(draws):
 
 
 @pytest.mark.slow
-def test_a_row_that_the_model_cannot_explain(write):
+def test_a_row_that_the_model_cannot_explain_is_named(write):
     run = wormfit.fit(write("m.toml", SIS), HERDS.assign(positive=[*HERDS["positive"][:-1], 1]))
     assert run.summary["checks"]["posterior_predictive"]["unexplained_rows"] == [12]
     assert any("cannot explain row 12" in text for text in run.summary["warnings"]) and run.summary["converged"]
 
 
 @pytest.mark.slow
-def test_prior_only(write, cli, tmp_path):
+def test_a_run_of_priors_ignores_the_data_and_says_so(write, cli, tmp_path):
     outcome = cli(
         "fit", write("m.toml", SIS), write("s.csv", "n,positive\n500,450\n"), "--out", "run", "--prior-only", "--json"
     )
@@ -80,9 +83,9 @@ def test_prior_only(write, cli, tmp_path):
 def test_a_fit_that_falls_short_tries_again_within_a_bound(write, monkeypatch):
     monkeypatch.setattr("wormfit.bayes.sampling.diagnostics.MIN_ESS", 10**6)
     monkeypatch.setattr(fit, "MIN_ESS", 10**6)
-    found = fit.fit(inputs.of_model(write("m.toml", SIS), HERDS, {}, Options()).problem(), 1, quick=True)
-    assert len(found.findings) == fit.TRIES - 1 and found.settings.draws == 8100
-    assert "--draws" in str(found.failures[0])
+    result = fit.fit(inputs.of_model(write("m.toml", SIS), HERDS, {}, Options()).problem(), 1, quick=True)
+    assert len(result.findings) == fit.TRIES - 1 and result.settings.draws == 8100
+    assert "--draws" in with_flags(str(result.failures[0]))
 
 
 @pytest.mark.parametrize(("shape", "passed"), [((1, 1), True), ((2, 2), False), ((0.5, 0.5), False), ((1, 1.6), False)])
@@ -111,8 +114,9 @@ def test_a_wrong_likelihood_fails_calibration(write, cli, monkeypatch, tmp_path)
 
 @pytest.mark.validate
 def test_an_equilibrium_study_is_calibrated(tmp_path):
-    print(found := wormfit.calibrate("surrey", 200, out=tmp_path / "out"))
-    assert found["passed"]
+    outcome = wormfit.calibrate("surrey", 200, out=tmp_path / "out")
+    print(outcome)
+    assert outcome["passed"]
 
 
 @pytest.mark.validate
@@ -122,8 +126,9 @@ def test_a_trajectory_study_is_calibrated(write, tmp_path):
     priors = {"beta": "low = 1.2, high = 2.5", "gamma": "low = 0.3, high = 0.7", "dispersion": "low = 0.1, high = 0.6"}
     lines = [f'{name} = {{ dist = "lognormal", {ends} }}' for name, ends in priors.items()]
     study = write("study.toml", "\n".join(['model = "m.toml"', 'surveys = ["s.csv"]', "[priors]", *lines]))
-    print(found := wormfit.calibrate(study, 200, out=tmp_path / "out"))
-    assert found["passed"]
+    outcome = wormfit.calibrate(study, 200, out=tmp_path / "out")
+    print(outcome)
+    assert outcome["passed"]
 
 
 def test_held_rows_that_each_fit_can_miss_in_total(write):

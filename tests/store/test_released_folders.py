@@ -19,13 +19,22 @@ def stored(tmp_path, monkeypatch):
     return shutil.copytree(Path(__file__).parent.parent / "runs" / "format-1", tmp_path, dirs_exist_ok=True)
 
 
-def test_a_run_opens_redraws_and_is_analysed(stored, cli):
+def test_a_run_opens_as_it_was_stored(stored):
     run = wormfit.load("run")
     assert run.summary == json.loads((stored / "run" / "summary.json").read_text())
     assert run.posterior["posterior"]["R0"].shape == (2, 500, 2) and len(run.prcc()) == 4
+
+
+def test_a_run_is_redrawn(stored, cli):
     assert cli("report", "run").status == 0 and "1.66 to 2.56" in (stored / "run" / "report.html").read_text()
-    assert wormfit.elasticities(run)["gamma[north]"]["median"] == pytest.approx(-1)
-    run.save("copy")
+
+
+def test_a_run_is_analysed(stored):
+    assert wormfit.elasticities(wormfit.load("run"))["gamma[north]"]["median"] == pytest.approx(-1)
+
+
+def test_a_copy_of_a_run_has_the_same_tables(stored):
+    wormfit.load("run").save("copy")
     for name in ("prcc.csv", "fitted.csv", "inputs/survey.csv"):
         assert (stored / "copy" / name).read_text() == (stored / "run" / name).read_text()
 
@@ -59,7 +68,7 @@ def test_a_run_keeps_the_rounds_and_the_origin_that_it_was_fitted_with(stored):
     """Its `last = 2014` was a number of days, its --set missed the rounds, and its sites begin in different years."""
     wormfit.load("run-with-series").save("copy")
     for folder in ("run-with-series", "copy"):
-        problem = wormfit.load(folder)._results.problem
+        problem = wormfit.load(folder).results.problem
         (series,) = problem.rounds[1]
         assert str(problem.origin) == "2011-01-01" and series.own == (("coverage", 0.6),)
         assert series.instants(0, 1e4).tolist() == [517, 882, 1247, 1612, 1977]
@@ -70,6 +79,15 @@ def test_a_run_that_was_fitted_by_other_rules_says_so(stored, cli):
     model = stored / "run-with-series" / "inputs" / "model.toml"
     model.write_text(model.read_text().replace('"day"', '"month"').replace("06-01", "06-20").replace("= 365", "= 12"))
     assert "did not step by calendar months" in cli("report", "run-with-series").err
+
+
+def test_a_batch_with_no_draws_keeps_the_outlook_that_it_stored(stored, cli):
+    shutil.rmtree("batch-with-plan/draws")
+    before = pd.read_csv("batch-with-plan/sites.csv")
+    cli("batch", "districts/study.toml", "--out", "batch-with-plan", "--workers", 0)
+    after = pd.read_csv("batch-with-plan/sites.csv")
+    assert after[["prevalence_median", "rounds_high"]].equals(before[["prevalence_median", "rounds_high"]])
+    assert after["draws_file"].isna().all()
 
 
 def test_a_reweighted_batch_resumes(stored, cli):
@@ -125,5 +143,5 @@ def test_a_run_keeps_the_births_that_it_was_fitted_with(stored):
     )
     with pytest.raises(wormfit.InputError, match="sum"):
         wormfit.load_model(model)
-    flows = wormfit.load("run-with-effects")._results.problem.model.flows
+    flows = wormfit.load("run-with-effects").results.problem.model.flows
     assert len({flow.target for flow in flows if flow.source is None}) == 4

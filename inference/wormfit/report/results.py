@@ -16,7 +16,7 @@ from wormfit.findings.finding import Finding
 from wormfit.observations.row import DEFAULT_SITE
 from wormfit.spec.study import RELATIVE
 from wormfit.surveys.survey import records
-from wormfit.types import Interval, PresentLevel, Summary
+from wormfit.types import Interval, StoredPresent, Summary
 
 SITES_SHOWN = 4  # in figures with a panel for each site
 _FORM_LABELS = {"R0": "R0", "R0_averaged": "R0 of the yearly mean rates", "R0_final": "R0 at the last observation"}
@@ -54,7 +54,7 @@ class Results:
         return any(each.is_a(*kinds) for each in self.findings)
 
     @property
-    def present(self) -> dict[str, PresentLevel]:
+    def present(self) -> dict[str, StoredPresent]:
         """Each site's level at `as_of`, if the fit follows it through time. A settled fit's is what its surveys saw."""
         return {} if self.problem.regime.is_settled else self.summary.get("present", {})
 

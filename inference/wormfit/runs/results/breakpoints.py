@@ -11,15 +11,15 @@ from jaxtyping import Float
 
 from wormfit.bayes.model.draws import Draws
 from wormfit.bayes.model.problem import Problem
-from wormfit.bayes.posterior import interval
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.bifurcation import persistence
 from wormfit.interventions.setting import Setting, of_run
 from wormfit.report.results import SITES_SHOWN
+from wormfit.runs.results.estimates import credible_interval
 from wormfit.spec.events.rounds import TIME, timetable
 from wormfit.spec.expressions import algebra
 from wormfit.spec.strata.levels import unlabelled
-from wormfit.types import Band, Interval
+from wormfit.types import Interval, IntervalSeries
 
 _DRAWS, _DRAWS_SEASONAL = 128, 16
 _TIMES = 120
@@ -33,7 +33,7 @@ class SiteBurden:
     breakpoint: Interval  # over the draws that have one
     share_with_breakpoint: float
     t: Float[np.ndarray, " times"]
-    burden: Band  # at each time
+    burden: IntervalSeries  # at each time
 
 
 def burdens_by_site(problem: Problem, draws: Draws) -> dict[str, SiteBurden]:
@@ -70,13 +70,13 @@ def _site_burden(setting: Setting, host: str, last_held_row: float) -> SiteBurde
         rounds=setting.rounds,
     ).amounts
     parameters = {name: values[:, None] for name, values in setting.points.items()}
-    levels = [interval(column) for column in algebra.evaluate(burden, model.values | parameters | amounts).T]
+    levels = [credible_interval(column) for column in algebra.evaluate(burden, model.values | parameters | amounts).T]
     return SiteBurden(
         compartments=list(dict.fromkeys(unlabelled(name)[0] for name in model.worms_of(host))),
-        breakpoint=interval(np.array(breakpoints)),
+        breakpoint=credible_interval(np.array(breakpoints)),
         share_with_breakpoint=len(breakpoints) / setting.count,
         t=times,
-        burden=Band(
+        burden=IntervalSeries(
             median=[level["median"] for level in levels],
             low=[level["low"] for level in levels],
             high=[level["high"] for level in levels],

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import cast
 
 import numpy as np
 from jaxtyping import Float
@@ -48,7 +49,7 @@ def summarise_draws(problem: Problem, draws: Draws) -> Estimates:
         no_R0=problem.no_r0 or None,
         R0_averaged=r0.get("R0_averaged"),
         R0_final=r0.get("R0_final"),
-        R0_new_site=interval(draws["R0_new_site"]) if "R0_new_site" in draws else None,
+        R0_new_site=credible_interval(draws["R0_new_site"]) if "R0_new_site" in draws else None,
         probability_above_1={
             form: dict(zip(problem.sites, (draws[form] > 1).mean(axis=0), strict=True)) for form in forms
         },
@@ -59,9 +60,14 @@ def summarise_draws(problem: Problem, draws: Draws) -> Estimates:
     )
 
 
+def credible_interval(values: Float[np.ndarray, " draws"]) -> Interval:
+    """Return the median and the central 95% of some draws, typed as the summary holds them."""
+    return cast(Interval, interval(values))
+
+
 def intervals_by_site(problem: Problem, values: Float[np.ndarray, "draws sites"]) -> dict[str, Interval]:
     """Return the median and 95% interval of a quantity at each site."""
-    return {site: interval(values[:, index]) for index, site in enumerate(problem.sites)}
+    return {site: credible_interval(values[:, index]) for index, site in enumerate(problem.sites)}
 
 
 def estimates_by_name(problem: Problem, draws: Draws) -> dict[str, Interval]:
@@ -71,7 +77,7 @@ def estimates_by_name(problem: Problem, draws: Draws) -> dict[str, Interval]:
         if values.ndim > 1 and values.shape[1] > 1:
             estimates |= {f"{name}[{site}]": value for site, value in intervals_by_site(problem, values).items()}
         else:
-            estimates[name] = interval(values)
+            estimates[name] = credible_interval(values)
     return estimates
 
 
@@ -86,6 +92,6 @@ def _parts_of_r0(
 ) -> dict[str, dict[str, Interval]]:
     """Return the interval of each named part of R0, by site."""
     return {
-        site: {name: interval(values[:, index, part]) for part, name in enumerate(names)}
+        site: {name: credible_interval(values[:, index, part]) for part, name in enumerate(names)}
         for index, site in enumerate(problem.sites)
     }

@@ -8,9 +8,9 @@ import pandas as pd
 from wormfit import progress
 from wormfit.bayes.model.draws import Draws
 from wormfit.bayes.model.problem import Problem
-from wormfit.bayes.posterior import interval
 from wormfit.findings.finding import Finding
 from wormfit.report.results import PRCC_COLUMNS, SITES_SHOWN
+from wormfit.runs.results.estimates import credible_interval
 from wormfit.sensitivity import analysis
 from wormfit.sensitivity.elasticities import of_draws
 from wormfit.sensitivity.outputs import usual_outputs
@@ -50,6 +50,6 @@ def _elasticities_by_site(
 ) -> dict[str, dict[str, Interval]]:
     """Return the interval of the elasticity of one form of R0 to each named parameter, by site."""
     return {
-        site: {name: interval(values) for name, values in of_draws(problem, draws, index, form, names).items()}
+        site: {name: credible_interval(values) for name, values in of_draws(problem, draws, index, form, names).items()}
         for index, site in enumerate(problem.sites)
     }

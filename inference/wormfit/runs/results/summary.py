@@ -23,7 +23,7 @@ from wormfit.serialise import INLINE, INTERNAL, OPTIONAL, to_json_value
 from wormfit.spec.files import FORMAT
 from wormfit.store import stored_findings
 from wormfit.store.versions import versions
-from wormfit.types import Diagnostics, Interval, SamplerSettings, SiteR0, SolverRecord, Summary
+from wormfit.types import Diagnostics, Interval, SiteR0, StoredSampler, StoredSolver, Summary
 
 if TYPE_CHECKING:
     from wormfit.bayes.fit import Fit
@@ -40,8 +40,8 @@ class FitRecord:
     seconds: dict[str, float]  # by stage
     prior_only: bool | None = field(default=None, metadata=OPTIONAL)
     diagnostics: Diagnostics | None = field(default=None, metadata=OPTIONAL)
-    sampler: SamplerSettings | None = field(default=None, metadata=OPTIONAL)
-    solver: SolverRecord | None = field(default=None, metadata=OPTIONAL)
+    sampler: StoredSampler | None = field(default=None, metadata=OPTIONAL)
+    solver: StoredSolver | None = field(default=None, metadata=OPTIONAL)
 
     @staticmethod
     def of_new_fit(inputs: Inputs, nuts_fit: "Fit | None") -> "FitRecord":

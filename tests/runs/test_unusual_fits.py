@@ -16,8 +16,7 @@ from wormfit.dynamics.xla import engine
 from wormfit.observations import pools
 from wormfit.observations.kinds.positive import KIND
 from wormfit.observations.row import Row
-from wormfit.runs import execute, inputs
-from wormfit.runs import run as saving
+from wormfit.runs import inputs
 from wormfit.surveys.ages import bands
 from wormfit.surveys.options import Options
 
@@ -25,6 +24,7 @@ SHORT = {"draws": 600, "tune": 300}
 
 
 def fitted(model, survey, **more):
+    """Return a fit's summary, and the text of its warnings other than the routine ones."""
     summary = wormfit.fit(model, survey, **more).summary
     doubts = [text for text in summary["warnings"] if text not in summary["findings"]]
     return summary, "\n".join(text for text in doubts if not text.startswith("R0's tail"))
@@ -32,33 +32,33 @@ def fitted(model, survey, **more):
 
 @pytest.mark.slow
 def test_r0_final_follows_a_change_to_another_parameter():
-    summary, said = fitted(case("two-rates.toml"), case("two-rates.csv"))
-    assert summary["R0_final"]["all"]["median"] == pytest.approx(0.6, abs=0.01) and not said
+    summary, warnings = fitted(case("two-rates.toml"), case("two-rates.csv"))
+    assert summary["R0_final"]["all"]["median"] == pytest.approx(0.6, abs=0.01) and not warnings
     assert summary["R0_to_persist"]["all"]["median"] == 1
 
 
 @pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.validate) for seed in range(2, 11))])
 @pytest.mark.slow
 def test_a_second_peak_is_found(cli, seed):
-    found = cli("fit", case("two-peaks.toml"), case("two-peaks.csv"), "--out", "run", "--seed", seed)
-    assert found.status == 3 and "2 separate peaks, at R0 = 1.7" in found.err and "and R0 = 3." in found.err
+    outcome = cli("fit", case("two-peaks.toml"), case("two-peaks.csv"), "--out", "run", "--seed", seed)
+    assert outcome.status == 3 and "2 separate peaks, at R0 = 1.7" in outcome.err and "and R0 = 3." in outcome.err
 
 
 @pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.validate) for seed in (2, 3))])
 def test_the_chance_of_being_free_with_an_uncertain_test(seed):
     with pytest.warns(wormfit.WormfitWarning):
-        found = wormfit.run(case("false-positives.toml"), seed=seed, draws=200, tune=150).summary["R0"]["all"]
-    assert found["probability_free"] == pytest.approx(0.756, abs=0.002) and found["probability_free_error"] < 0.005
+        r0 = wormfit.run(case("false-positives.toml"), seed=seed, draws=200, tune=150).summary["R0"]["all"]
+    assert r0["probability_free"] == pytest.approx(0.756, abs=0.002) and r0["probability_free_error"] < 0.005
 
 
 @pytest.mark.slow
-def test_ages_in_parts_of_a_year():
-    summary, said = fitted(case("herd.toml"), case("calves.csv"), **SHORT)
-    assert summary["R0"]["all"]["median"] == pytest.approx(2, rel=0.02) and not said
+def test_ages_in_parts_of_a_year_are_fitted():
+    summary, warnings = fitted(case("herd.toml"), case("calves.csv"), **SHORT)
+    assert summary["R0"]["all"]["median"] == pytest.approx(2, rel=0.02) and not warnings
 
 
 @pytest.mark.parametrize(
-    ("given", "ends"),
+    ("ages", "ends"),
     [
         ([(0, 4), (5, 9), (10, None)], [5, 10, np.inf]),
         ([(1, 1), (2, 2)], [2, 3]),
@@ -70,14 +70,13 @@ def test_ages_in_parts_of_a_year():
         ([(0.5, 0.5), (1, 1)], [0.501, 1.001]),
     ],
 )
-def test_where_an_age_band_ends(given, ends):
-    assert [
-        band[1] for band in bands([Row(KIND, (("age_min", low), ("age_max", high))) for low, high in given])
-    ] == pytest.approx(ends)
+def test_where_an_age_band_ends(ages, ends):
+    rows = [Row(KIND, (("age_min", low), ("age_max", high))) for low, high in ages]
+    assert [end for _, end in bands(rows)] == pytest.approx(ends)
 
 
 @pytest.mark.slow
-def test_clustering_lies_behind_pools():
+def test_the_posterior_of_clustered_pools_matches_quadrature():
     run = wormfit.run(case("clustered-pools.toml"), draws=300, tune=150)
     rows, r0, nodes = run.fitted, 1 + np.geomspace(0.02, 0.15, 60), (np.arange(400) + 0.5) / 400
     density = np.zeros(len(r0))  # by quadrature over the clustering, and over each herd's own prevalence
@@ -87,16 +86,16 @@ def test_clustering_lies_behind_pools():
         seen = zip(rows["positive"], rows["examined"], strict=True)
         density += np.prod([stats.binom.pmf(k, n, pooled).mean(axis=1) for k, n in seen], axis=0)
     density *= stats.norm.pdf(np.log(r0 - 1), 0, 2)
-    found = run.summary["R0"]["all"]
-    assert found["median"] == pytest.approx(
+    estimate = run.summary["R0"]["all"]
+    assert estimate["median"] == pytest.approx(
         np.interp(0.5, (np.cumsum(density) - density / 2) / density.sum(), r0), abs=0.002
     )
-    assert found["low"] < 1.054 < found["high"]
+    assert estimate["low"] < 1.054 < estimate["high"]
     assert run.fitted["expected"][0] == pytest.approx(run.fitted["positive"].mean(), rel=0.06)
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_clustered_pools_against_quadrature(seed):
+def test_the_likelihood_of_clustered_pools_matches_quadrature(seed):
     random = np.random.default_rng(seed)
     examined, pool = random.choice([1, 20, 400]), random.choice([1, 5, 100])
     test = random.choice([1, 0.8]), random.choice([1, 0.97])
@@ -108,41 +107,51 @@ def test_clustered_pools_against_quadrature(seed):
         stats.binom.pmf(positive, examined, test[0] * (1 - spared) + (1 - test[1]) * spared), shares
     )
     counts = (np.array([x], float) for x in (positive, examined, pool))
-    found = pools.clustered_pools(np, special, *counts, np.array(test)[:, None], np.array(shapes)[:, None])
-    assert found[0] == pytest.approx(np.log(exact), abs=0.01)
+    log_likelihood = pools.clustered_pools(np, special, *counts, np.array(test)[:, None], np.array(shapes)[:, None])
+    assert log_likelihood[0] == pytest.approx(np.log(exact), abs=0.01)
 
 
 @pytest.mark.slow
 def test_a_change_between_surveys_is_named_with_its_remedy(cli):
     settled = cli("fit", case("herd.toml"), case("two-years.csv"), "--out", "a", "--draws", 600)
     assert "Prevalence changed" in settled.err and "--regime trajectory" in settled.err
+
+
+@pytest.mark.slow
+def test_the_regime_can_be_chosen(cli):
     followed = cli(
         "fit", case("herd.toml"), case("two-years.csv"), "--out", "b", "--regime", "trajectory", "--prior-only"
     )
     assert followed.status == 0 and wormfit.load("b").summary["regime"] == "trajectory"
-    assert (
-        "Prevalence changed" in cli("batch", case("herd.toml"), case("two-years.csv"), "--out", "c", "--workers", 0).err
-    )
+
+
+@pytest.mark.slow
+def test_a_batch_names_a_change_between_surveys(cli):
+    outcome = cli("batch", case("herd.toml"), case("two-years.csv"), "--out", "c", "--workers", 0)
+    assert "Prevalence changed" in outcome.err
+
+
+def test_an_unknown_regime_is_refused(cli):
     assert cli("batch", case("herd.toml"), case("two-years.csv"), "--out", "d", "--regime", "steady").status == 2
 
 
 @pytest.mark.slow
-def test_a_run_of_misses_along_age():
+def test_a_run_of_misses_along_age_is_reported():
     columns = {"examined": "n_sample", "positive": "n_seropositive"}
-    _, said = fitted(case("one-force.toml"), validation_file("chagas-by-age.csv"), columns=columns, **SHORT)
-    assert "a run along age" in said
+    _, warnings = fitted(case("one-force.toml"), validation_file("chagas-by-age.csv"), columns=columns, **SHORT)
+    assert "a run along age" in warnings
 
 
 @pytest.mark.slow
-def test_a_run_of_misses_along_time():
+def test_a_run_of_misses_along_time_is_reported():
     times = np.arange(1, 25)
     cases = np.round(30 * np.exp(0.05 * times + 0.8 * np.sin(times / 4)))
-    _, said = fitted(case("two-rates.toml"), pd.DataFrame({"time": times, "cases": cases}), **SHORT)
-    assert "a run along time" in said
+    _, warnings = fitted(case("two-rates.toml"), pd.DataFrame({"time": times, "cases": cases}), **SHORT)
+    assert "a run along time" in warnings
 
 
 @pytest.mark.slow
-def test_a_prior_in_conflict_with_the_data():
+def test_only_a_prior_in_conflict_with_the_data_is_reported():
     survey = pd.DataFrame({"examined": [60], "positive": [45]})
     prior = {"R0": {"dist": "lognormal", "low": 1.4, "high": 1.9}}
     assert "conflict with the prior of R0" in fitted(case("herd.toml"), survey, priors=prior, **SHORT)[1]
@@ -150,7 +159,7 @@ def test_a_prior_in_conflict_with_the_data():
 
 
 @pytest.mark.slow
-def test_a_host_that_nobody_examined():
+def test_a_host_that_nobody_examined_is_reported():
     assert "nobody examined dogs" in fitted("thelaziasis-dogs-foxes", case("foxes-alone.csv"))[1]
 
 
@@ -187,10 +196,12 @@ def study(write):
 
 @pytest.mark.slow
 def test_a_crash_after_sampling_keeps_the_run_and_exits_3(cli, study, monkeypatch, crashes):
-    monkeypatch.setattr(execute, "_sensitivity", lambda *_: 1 / 0)
-    monkeypatch.setattr(saving, "run_page", lambda *_: 1 / 0)
-    found = cli("run", study, "--out", "run")
-    assert found.status == 3 and "The sensitivity analysis failed" in found.err and "The report failed" in found.err
+    monkeypatch.setattr("wormfit.runs.analysis.analyse_sensitivity", lambda *_: 1 / 0)
+    monkeypatch.setattr("wormfit.runs.run.run_page", lambda *_: 1 / 0)
+    outcome = cli("run", study, "--out", "run")
+    assert (
+        outcome.status == 3 and "The sensitivity analysis failed" in outcome.err and "The report failed" in outcome.err
+    )
     assert [record.exc_info[0] for record in crashes] == [ZeroDivisionError] * 2
     crashes.clear()
     summary = wormfit.load("run").summary
@@ -204,7 +215,7 @@ def test_the_draws_are_saved_before_anything_else(cli, study, monkeypatch, tmp_p
     def stop(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("wormfit.runs.results.second_routes.examine", stop)
+    monkeypatch.setattr("wormfit.runs.results.cross_checks.check_draws", stop)
     assert cli("run", study, "--out", "run").status == 130
     assert json.loads((tmp_path / "run" / "summary.json").read_text())["codes"][0]["code"] == "run_unfinished"
     assert wormfit.load("run").posterior["posterior"]["R0"].size == 2000 and cli("report", "run").status == 0
