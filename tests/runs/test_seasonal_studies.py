@@ -41,10 +41,9 @@ def test_compare_on_chad_is_arvizs(study_folder, tmp_path, monkeypatch):
     theirs = {name: az.loo(az.from_netcdf(f"{name}/posterior.nc"), pointwise=True) for name in runs}
     for row in rows.itertuples():
         loo = theirs[row.run]
-        if hasattr(loo, "elpd_loo"):  # before ArviZ 1, whose error uses the sample variance of the 20 rows
-            expected = loo.elpd_loo, loo.se * (20 / 19) ** 0.5
-        else:
-            expected = loo.elpd, loo.se
+        # Before ArviZ 1 the names differ, and the error lacks the sample variance's correction for the 20 rows.
+        is_before_1 = hasattr(loo, "elpd_loo")
+        expected = (loo.elpd_loo, loo.se * (20 / 19) ** 0.5) if is_before_1 else (loo.elpd, loo.se)
         assert (row.elpd, row.se) == pytest.approx(expected, abs=0.1)
     assert dict(zip(rows["run"], rows["weight"], strict=True)) == pytest.approx(
         dict(az.compare(theirs)["weight"]), abs=0.03
