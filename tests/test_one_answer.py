@@ -20,18 +20,18 @@ ORIGIN = date(2003, 1, 1)
 
 
 def as_number(day, unit):
-    """When the day begins, by pandas' calendar."""
+    """Return the model time at which the day begins, by pandas' calendar."""
     if unit in ("day", "week"):
         return (day - ORIGIN).days / (7 if unit == "week" else 1)
     months = 12 * (day.year - ORIGIN.year) + day.month - 1 + (day.day - 1) / pd.Timestamp(day).days_in_month
     return months / (12 if unit == "year" else 1)
 
 
-def ways(seed, folder):
-    """A generated model's problem, with its rounds and times written in each way."""
-    random, made = np.random.default_rng([seed, 24]), make(seed)
-    treat_in_rounds(made, seed)
-    unit = "day" if "period" in made.document else str(random.choice(["day", "week", "month", "year"]))
+def problems_written_each_way(seed, folder):
+    """Yield a generated model's problem, with its rounds and times written in each way."""
+    random, generated = np.random.default_rng([seed, 24]), make(seed)
+    treat_in_rounds(generated, seed)
+    unit = "day" if "period" in generated.document else str(random.choice(["day", "week", "month", "year"]))
     first, step, count = ORIGIN + timedelta(int(random.integers(0, 700))), int(random.integers(1, 13)), 5
     if unit in ("month", "year"):
         days = [(first + pd.DateOffset(months=n * step)).date() for n in range(count)]
@@ -40,42 +40,47 @@ def ways(seed, folder):
     every = step * {"day": 28, "week": 4, "month": 1, "year": 1 / 12}[unit]
     seen = [days[int(random.integers(count))], days[-1] + timedelta(int(random.integers(1, 90)))]
     survey = pd.DataFrame({"date": seen, "examined": 100, "positive": 10})
-    own = {"set": {"cover": 0.45}}
+    coverage = {"set": {"cover": 0.45}}
     # A round on the day of a survey comes after it.
     numbers = [as_number(day + timedelta(day in seen), unit) for day in days]
-    written = {
-        "series": ([{"first": first, "every": every, "count": count, **own}], None),
-        "to a date": ([{"first": first, "every": every, "last": days[-1], **own}], None),
-        "list": ([{"first": day, **own} for day in days], None),
-        "numbers": ([{"first": time, **own} for time in numbers], None),
+    spellings = {
+        "series": ([{"first": first, "every": every, "count": count, **coverage}], None),
+        "to a date": ([{"first": first, "every": every, "last": days[-1], **coverage}], None),
+        "list": ([{"first": day, **coverage} for day in days], None),
+        "numbers": ([{"first": time, **coverage} for time in numbers], None),
         "history": ([], pd.DataFrame({"date": [*days, days[0] + timedelta(3)], "cover": [*[0.45] * count, 0]})),
         "history of numbers": ([], pd.DataFrame({"time": numbers, "cover": 0.45})),
     }
-    for name, (rounds, history) in written.items():
-        document = made.document | {"time_unit": unit, "origin": ORIGIN, "rounds": rounds, "fit": {"scale": "beta"}}
+    for name, (rounds, history) in spellings.items():
+        document = generated.document | {
+            "time_unit": unit,
+            "origin": ORIGIN,
+            "rounds": rounds,
+            "fit": {"scale": "beta"},
+        }
         (path := folder / f"{name}.toml").write_text(tomli_w.dumps(document))
         yield inputs.of_model(path, survey, {}, Options(), {"start": "initial"}, history=history).problem()
 
 
 @pytest.mark.parametrize("seed", range(40))
 def test_a_series_a_list_and_a_history_give_one_timetable(seed, tmp_path):
-    first, *others = (problem.timetables[0, :, [TIME, OWN]] for problem in ways(seed, tmp_path))
+    first, *others = (problem.timetables[0, :, [TIME, OWN]] for problem in problems_written_each_way(seed, tmp_path))
     assert np.isfinite(first[0]).sum() == 5
     for table in others:
         assert table == pytest.approx(first, rel=1e-12, nan_ok=True)
 
 
 @pytest.mark.parametrize("seed", [3, pytest.param(6, marks=pytest.mark.slow), pytest.param(9, marks=pytest.mark.slow)])
-def test_and_so_one_result(seed, tmp_path):
-    series, _, _, numbers, history, _ = ways(seed, tmp_path)
-    found = []
+def test_a_series_a_list_and_a_history_give_one_prediction(seed, tmp_path):
+    series, _, _, numbers, history, _ = problems_written_each_way(seed, tmp_path)
+    predictions = []
     for problem in (series, numbers, history):
         plan = accuracy.first_plan(problem, np.random.default_rng(0))
-        found.append(drawing.expectations(plan.expectation, {"beta": np.array([[0.5]])}, plan.longest)[0])
-    assert (found[0] > 0).all() and found[1:] == [pytest.approx(found[0], rel=1e-9)] * 2
+        predictions.append(drawing.expectations(plan.expectation, {"beta": np.array([[0.5]])}, plan.longest)[0])
+    assert (predictions[0] > 0).all() and predictions[1:] == [pytest.approx(predictions[0], rel=1e-9)] * 2
 
 
-def written(document, folder):
+def write_model(document, folder):
     (path := folder / "m.toml").write_text(tomli_w.dumps(document))
     return path
 
@@ -84,7 +89,7 @@ def written(document, folder):
 @pytest.mark.slow
 def test_a_settled_state_is_where_a_long_run_ends(seed, tmp_path):
     """Both the state that `equilibrium` gives, and the one that a fit uses."""
-    path = written(make_places(seed), tmp_path)
+    path = write_model(make_places(seed), tmp_path)
     end = wormfit.simulate(path, 60 * YEAR, every=60 * YEAR).iloc[-1].drop("t").to_dict()
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("wormfit.api.models.warn", pytest.fail)
@@ -111,12 +116,12 @@ def test_a_site_is_the_same_alone_among_others_and_in_a_batch(seed, tmp_path):
         "initial": {"S": 0.9, "I": 0.1},
         "fit": {"scale": "beta"},
     }
-    model, years = written(document, tmp_path), random.integers(2000, 2015, 3)
+    model, years = write_model(document, tmp_path), random.integers(2000, 2015, 3)
     counts = {"usual": [30, 14], "odd": [3, 45], "free": [0, 0]}
     survey = pd.DataFrame(
         {"site": site, "date": f"{year + 3 * n}-03-01", "examined": 60, "positive": count}
-        for (site, own), year in zip(counts.items(), years, strict=True)
-        for n, count in enumerate(own)
+        for (site, values), year in zip(counts.items(), years, strict=True)
+        for n, count in enumerate(values)
     )
     history = pd.DataFrame(
         {"site": site, "date": f"{year + n}-06-01"} for site, year in zip(counts, years, strict=True) for n in (1, 2)
@@ -129,7 +134,9 @@ def test_a_site_is_the_same_alone_among_others_and_in_a_batch(seed, tmp_path):
     for site in counts if seed > 1 else ["odd"]:
         alone = wormfit.fit(model, survey, history=history, where={"site": site}).summary
         assert " ".join(alone["caveats"]) == rows["caveats"][site]
-        assert " ".join(text for own in alone["checks"]["problems"].values() for text in own) == rows["doubts"][site]
+        assert (
+            " ".join(text for values in alone["checks"]["problems"].values() for text in values) == rows["doubts"][site]
+        )
         assert alone["R0"][site]["median"] == pytest.approx(rows["R0_median"][site], rel=0.02)
         joint = next(row for row in together["further_rounds"] if row["site"] == site)
         assert alone["further_rounds"][0]["level"]["median"][:3] == pytest.approx(

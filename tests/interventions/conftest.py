@@ -1,3 +1,5 @@
+"""Fixtures for the tests that work on a copy of a case's folder."""
+
 import shutil
 
 import pytest
@@ -13,6 +15,8 @@ def plan_case(tmp_path):
 
 @pytest.fixture
 def replace_in(tmp_path):
+    """Edit a file in the folder that commands run in. The old text must be there."""
+
     def replace(name, old, new):
         text = (tmp_path / name).read_text()
         assert old in text

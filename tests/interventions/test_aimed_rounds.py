@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 AGES, WORMS, SCHOOL = case("strata/ages.toml"), case("strata/worms.toml"), {"age": "5-14"}
 
 
-def test_school_rounds_of_counted_hosts(write):
+def test_school_rounds_of_counted_hosts_match_the_reference(write):
     settled = "S = [80.6395202, 77.9627181, 582.3134603], I = [30.4715909, 99.8150597, 128.7976508]"
     start = "S = [110, 170, 700], I = [1, 8, 11]", settled
     rounds = "[[rounds]]\nfirst = 0\nevery = 1\ncount = 5\nwho = { age = '5-14' }"
@@ -31,7 +31,7 @@ def test_school_rounds_of_counted_hosts(write):
         ("2+", 0.5, 0.196023405, 7),
     ],
 )
-def test_rounds_of_worms_by_age(cli, who, every, prevalence, rounds):
+def test_rounds_of_worms_by_age_match_the_reference(cli, who, every, prevalence, rounds):
     flags = "--who", f"age={who}", "--among", "age=5-14", "--json"
     (row,) = cli("rounds", WORMS, "--every", every, "--goal", 0.02, *flags).json
     assert (row["level"]["median"][5], row["to_goal"]["median"]) == (pytest.approx(prevalence, rel=1e-6), rounds)
@@ -65,10 +65,10 @@ def test_a_history_has_a_row_for_each_range_of_ages(write):
 
 @pytest.mark.slow
 def test_further_rounds_copy_every_part_of_the_last(write, tmp_path):
-    given = with_history(write, "time,age,coverage\n" + "".join(f"{t},5-14,0.8\n{t},15+,0.3\n" for t in range(3)))
+    expected = with_history(write, "time,age,coverage\n" + "".join(f"{t},5-14,0.8\n{t},15+,0.3\n" for t in range(3)))
     wormfit.fit(AGES, tmp_path / "s.csv", history=tmp_path / "h.csv", out=tmp_path / "run")
     run = wormfit.load(tmp_path / "run")
-    assert run._inputs.study.history == given.study.history
+    assert run._inputs.study.history == expected.study.history
     (row,) = run.summary["further_rounds"]
     assert row["parts"] == [
         {"who": SCHOOL, "set": {"coverage": 0.8}},
@@ -90,7 +90,7 @@ def test_further_rounds_copy_every_part_of_the_last(write, tmp_path):
         ("time,age_min,age_max\n0,5,14\n", case("missed.toml"), "Give the model ages"),
     ],
 )
-def test_histories_that_are_refused(write, text, model, message):
+def test_a_history_with_unusable_ages_is_refused(write, text, model, message):
     with pytest.raises(InputError, match=message):
         with_history(write, text, model)
 
@@ -105,6 +105,6 @@ def test_histories_that_are_refused(write, text, model, message):
         ("ascaris", "--set never_treated=0.3", "Lower coverage to 0.7"),
     ],
 )
-def test_flags_that_are_refused(cli, model, flags, message):
+def test_rounds_with_an_impossible_aim_are_refused(cli, model, flags, message):
     outcome = cli("rounds", model, "--every", 1, "--goal", 0.01, *flags.split())
     assert (outcome.status, message in outcome.err) == (2, True)

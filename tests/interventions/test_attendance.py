@@ -15,31 +15,31 @@ slow = pytest.mark.slow
 
 
 @pytest.mark.parametrize(
-    ("given", "infected", "controlled", "tolerance"),
+    ("settings", "infected", "controlled", "tolerance"),
     [
         pytest.param({"never_treated": 0.1}, 0.083850155, 0.874115550, 1e-6, marks=slow),
         pytest.param({"adherence": 0.3}, 0.04913, 0.78326, 0.01, marks=slow),
         pytest.param({"never_treated": 0.05, "adherence": 0.3}, 0.07312, 0.84360, 0.01, marks=slow),
     ],
 )
-def test_counted_hosts(write, given, infected, controlled, tolerance):
+def test_attendance_of_counted_hosts_matches_the_reference(write, settings, infected, controlled, tolerance):
     model = write("m.toml", with_text("missed.toml", YEARLY))
-    last = wormfit.simulate(model, 5, set=given).iloc[-1]
+    last = wormfit.simulate(model, 5, set=settings).iloc[-1]
     assert dict(last) == pytest.approx({"t": 5, "S": 3000 * (1 - infected), "I": 3000 * infected}, rel=tolerance)
-    found = wormfit.r0(model, set=given)
-    assert (found["R0"], found["R0_controlled"]) == (pytest.approx(3), pytest.approx(controlled, rel=tolerance))
+    numbers = wormfit.r0(model, set=settings)
+    assert (numbers["R0"], numbers["R0_controlled"]) == (pytest.approx(3), pytest.approx(controlled, rel=tolerance))
 
 
 @pytest.mark.parametrize(
-    ("given", "prevalence", "rounds", "tolerance"),
+    ("settings", "prevalence", "rounds", "tolerance"),
     [
         pytest.param({"never_treated": 0.1}, 0.493642486, 16, 1e-6, marks=slow),
         pytest.param({"adherence": 0.3}, 0.4541, 12, 0.01, marks=slow),
         ({"never_treated": 0.05, "adherence": 0.3}, 0.5078, 15, 0.01),
     ],
 )
-def test_mean_burdens(given, prevalence, rounds, tolerance):
-    row = wormfit.rounds("ascaris", 0.5, 0.01, set=given).iloc[0]
+def test_attendance_of_mean_burdens_matches_the_reference(settings, prevalence, rounds, tolerance):
+    row = wormfit.rounds("ascaris", 0.5, 0.01, set=settings).iloc[0]
     assert row["level"]["median"][6] == pytest.approx(prevalence, rel=tolerance)
     assert (row["to_goal"]["median"], row["if_missed"]) == (rounds, [])
 
@@ -65,21 +65,27 @@ def test_the_groups_keep_the_coverage_and_the_correlation(groups, tolerance):
 
 
 def by_rank(rounds, until):
-    """The share infected, in 400 equal groups. Each round is its time, coverage, never_treated and adherence."""
-    ranks, y = (np.arange(400) + 0.5) / 400, np.full(400, 2 / 3)
+    """Return the share infected, in 400 equal groups. Each round is its time, coverage, never_treated and adherence."""
+    ranks, infected = (np.arange(400) + 0.5) / 400, np.full(400, 2 / 3)
     for (start, coverage, never, rho), end in zip(rounds, [*(x[0] for x in rounds[1:]), until], strict=True):
-        mean, size, own = coverage / (1 - never), 1 / max(rho, 1e-9) - 1, np.maximum(ranks - never, 0) / (1 - never)
-        y = y * (1 - stats.beta.ppf(own, mean * size, (1 - mean) * size))
-        y = integrate.solve_ivp(lambda _, x: 1.5 * (1 - x) * x.mean() - 0.5 * x, (start, end), y, rtol=1e-9).y[:, -1]
-    return y.mean()
+        mean, size, rank_among_treated = (
+            coverage / (1 - never),
+            1 / max(rho, 1e-9) - 1,
+            np.maximum(ranks - never, 0) / (1 - never),
+        )
+        infected = infected * (1 - stats.beta.ppf(rank_among_treated, mean * size, (1 - mean) * size))
+        infected = integrate.solve_ivp(
+            lambda _, x: 1.5 * (1 - x) * x.mean() - 0.5 * x, (start, end), infected, rtol=1e-9
+        ).y[:, -1]
+    return infected.mean()
 
 
 @slow
 def test_a_host_keeps_its_rank_when_coverage_changes(write):
     rounds = "rounds = [{ first = 0, every = 1, count = 2, set = { coverage = 0.4 } }, { first = 2, every = 1 }]"
-    found = wormfit.simulate(write("m.toml", with_text("missed.toml", rounds)), 5, set={"adherence": 0.35})
+    path = wormfit.simulate(write("m.toml", with_text("missed.toml", rounds)), 5, set={"adherence": 0.35})
     expected = by_rank([(t, 0.4 if t < 2 else 0.8, 0, 0.35) for t in range(5)], 5)
-    assert found["I"].iloc[-1] / 3000 == pytest.approx(expected, rel=0.01)
+    assert path["I"].iloc[-1] / 3000 == pytest.approx(expected, rel=0.01)
 
 
 @pytest.mark.parametrize(("before", "after"), [(None, 0.15), (0.15, 0.05)])
@@ -93,12 +99,17 @@ def test_a_scenario_changes_who_is_never_treated(write, before, after):
 
 
 @slow
-def test_threshold_and_prcc_take_them_unasked(write):
+def test_a_threshold_takes_attendance_that_the_model_does_not_list(write):
     model = write("m.toml", with_text("missed.toml", YEARLY))
     value = wormfit.threshold(model, "never_treated", set={"coverage": 0.7})["value"]
     assert wormfit.r0(model, set={"coverage": 0.7, "never_treated": value})["R0_controlled"] == pytest.approx(1)
     value = wormfit.threshold(model, "coverage", set={"never_treated": 0.17})["value"]
     assert wormfit.r0(model, set={"coverage": value, "never_treated": 0.17})["R0_controlled"] == pytest.approx(1)
+
+
+@pytest.mark.slow
+def test_prcc_takes_attendance_that_the_model_does_not_list(write):
+    model = write("m.toml", with_text("missed.toml", YEARLY))
     rows = wormfit.prcc(model, output="I", until=4, every=4, vary=["never_treated", "adherence"], samples=60)
     assert (rows.set_index("parameter")["prcc"][["never_treated", "adherence"]] > 0.5).all()
 
@@ -111,7 +122,7 @@ def test_too_few_groups_are_warned_of(write):
 
 
 @pytest.mark.parametrize(
-    ("changes", "given", "message"),
+    ("changes", "settings", "message"),
     [
         ([YEARLY], {"never_treated": 0.3}, "Lower coverage to 0.7, or never_treated to 0.2"),
         ([('reach = "coverage", ', "")], {"adherence": 0.3}, 'no event of the model has a `reach`.\n.*reach = "'),
@@ -122,14 +133,17 @@ def test_too_few_groups_are_warned_of(write):
         (["attendance.adherence.valu = 0.1"], {}, "Did you mean 'value'"),
     ],
 )
-def test_refusals(write, changes, given, message):
+def test_impossible_attendance_is_refused(write, changes, settings, message):
     with pytest.raises(InputError, match=message):
-        wormfit.load_model(write("m.toml", with_text("missed.toml", *changes)), set=given)
+        wormfit.load_model(write("m.toml", with_text("missed.toml", *changes)), set=settings)
 
 
-def test_a_models_own_parameter_of_that_name_is_its_own(write):
-    own = ("coverage = 0.8", "coverage = 0.8, adherence = 1"), ('share = "coverage"', 'share = "coverage * adherence"')
-    model = wormfit.load_model(write("m.toml", with_text("missed.toml", *own)), set={"adherence": 0.5})
+def test_a_models_own_parameter_called_adherence_divides_no_hosts(write):
+    edits = (
+        ("coverage = 0.8", "coverage = 0.8, adherence = 1"),
+        ('share = "coverage"', 'share = "coverage * adherence"'),
+    )
+    model = wormfit.load_model(write("m.toml", with_text("missed.toml", *edits)), set={"adherence": 0.5})
     assert (model.compartments, model.values["adherence"]) == (("S", "I"), 0.5)
 
 
@@ -138,7 +152,8 @@ HISTORY = "time,coverage\n" + "".join(f"{time},{'0.75' if time % 2 else ''}\n" f
 
 
 def study(write, *priors):
-    write("s.csv", SURVEY), write("h.csv", HISTORY)
+    write("s.csv", SURVEY)
+    write("h.csv", HISTORY)
     lines = f"model = '{case('missed.toml')}'\nsurveys = ['s.csv']"
     lines += "\nhistory = { file = 'h.csv', assume = { unreported = 'round' } }\n[priors]"
     return write("study.toml", "\n".join([lines, 'never_treated = { dist = "beta", alpha = 1.5, beta = 6 }', *priors]))
@@ -172,5 +187,6 @@ def test_a_fit_gives_no_mass_to_impossible_coverage_and_repeats(write, tmp_path)
 
 @pytest.mark.validate
 def test_calibration_with_never_treated_unknown(write):
-    print(found := wormfit.calibrate(study(write, 'R0 = { dist = "lognormal", low = 2, high = 5 }'), 100))
-    assert found["passed"]
+    calibration = wormfit.calibrate(study(write, 'R0 = { dist = "lognormal", low = 2, high = 5 }'), 100)
+    print(calibration)
+    assert calibration["passed"]

@@ -14,8 +14,8 @@ from scipy import stats
 import wormfit
 from examples import treated_sis
 from wormfit.errors import SolveError
-from wormfit.interventions import scenarios
-from wormfit.interventions.programme import allocation
+from wormfit.interventions.plans import allocation
+from wormfit.interventions.scenarios.query import ScenariosQuery
 from wormfit.runs.batches import fitting
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
@@ -28,6 +28,7 @@ def scenario_table():
 
 @pytest.fixture
 def no_more_fits(monkeypatch):
+    """Return a function after whose call any further fit of a site fails the test."""
     return lambda: monkeypatch.setattr(fitting, "fit_site", lambda *_: pytest.fail("a site was fitted again"))
 
 
@@ -44,7 +45,8 @@ def test_rounds_after_the_last_survey_are_past_and_free(plan_case, cli):
 
 def test_a_stated_date_moves_every_answer(plan_case, cli, no_more_fits):
     plan_case("past-rounds")
-    cli(*BATCH), no_more_fits()
+    cli(*BATCH)
+    no_more_fits()
     assert cli(*BATCH, "--as-of", "2022-06").status == 0
     rows = scenario_table().loc["Ford"]
     assert set(rows["as_of"]) == {"2022-06-30"} and rows["first_round"]["carrying on"] == "2022-07-01"
@@ -63,7 +65,8 @@ def test_costs_are_in_the_money_of_one_year_and_follow_every_edit(plan_case, cli
         return list(scenario_table().xs("yearly", level=1)["cost_mean"])
 
     assert costs() == pytest.approx([3637] * 2, abs=0.5)
-    no_more_fits(), replace_in("m.toml", '"1 * coverage', '"10 * coverage')
+    no_more_fits()
+    replace_in("m.toml", '"1 * coverage', '"10 * coverage')
     assert costs() == pytest.approx([36368] * 2, abs=0.5)
     assert cli("allocate", "out", "--budget", 6000, "--allow-stopping", "--json").json["cost"] == 0
     replace_in("study.toml", "discount = 0.05", 'discount = 0.0, currency = "USD"')
@@ -73,7 +76,8 @@ def test_costs_are_in_the_money_of_one_year_and_follow_every_edit(plan_case, cli
 
 
 def test_a_one_off_question_leaves_the_plan(plan_case, cli):
-    plan_case("old-and-new-sites"), cli(*BATCH)
+    plan_case("old-and-new-sites")
+    cli(*BATCH)
     before = {path: path.read_bytes() for path in Path("out").glob("*.*")}
     asked = cli("scenarios", "out", "--until", 2028)
     assert asked.status == 0 and "Old, yearly" in asked.out and "2,288" in asked.out
@@ -85,7 +89,7 @@ def test_the_lock_lasts_through_the_scenarios(plan_case, cli, monkeypatch, first
     plan_case("old-and-new-sites")
     if first != BATCH:
         cli(*BATCH)
-    compare, refusals = scenarios.compare, []
+    compare, refusals = ScenariosQuery.answer_at, []
 
     def interrupted(*arguments, **keywords):
         with pytest.raises(wormfit.InputError, match="already running") as refusal:
@@ -93,7 +97,7 @@ def test_the_lock_lasts_through_the_scenarios(plan_case, cli, monkeypatch, first
         refusals.append(refusal)
         return compare(*arguments, **keywords)
 
-    monkeypatch.setattr(scenarios, "compare", interrupted)
+    monkeypatch.setattr(ScenariosQuery, "answer_at", interrupted)
     assert cli(*first).status == 0 and len(refusals) == 2
 
 
@@ -127,20 +131,20 @@ def test_treatment_is_withdrawn_only_if_that_is_allowed(worst_district, cli):
 
 
 def test_a_last_round_or_no_coverage_is_a_withdrawal_too(worst_district):
-    given = {"once": {"rounds": [{}]}, "empty": {"rounds": [{"every": 1}], "set": {"coverage": 0}}}
-    rows = wormfit.scenarios("out", given | {"biennial": {"rounds": [{"every": 2}]}}, site="Severe")
+    scenarios = {"once": {"rounds": [{}]}, "empty": {"rounds": [{"every": 1}], "set": {"coverage": 0}}}
+    rows = wormfit.scenarios("out", scenarios | {"biennial": {"rounds": [{"every": 2}]}}, site="Severe")
     assert list(rows["withdraws_treatment"]) == [True, True, True, False, False]
 
 
 def test_a_failure_at_another_budget_keeps_the_one_asked_for(worst_district, cli, monkeypatch):
-    solve = allocation.allocate
+    solve = allocation.share_budget
 
     def failing(budget, options):
         if budget > 30000:
             raise SolveError("The best plan was not found.")
         return solve(budget, options)
 
-    monkeypatch.setattr(allocation, "allocate", failing)
+    monkeypatch.setattr(allocation, "share_budget", failing)
     done = cli("allocate", "out", "--budget", 30000, "--json")
     assert done.status == 0 and done.json["cost"] == pytest.approx(22400) and "60,000 is left out" in done.err
 
@@ -149,10 +153,10 @@ def test_the_solver_prints_nothing():
     """The solver is replaced by one that prints through C, as HiGHS does in some solves."""
     script = """
 import ctypes, numpy as np
-from wormfit.interventions.programme import allocation
-solve = allocation.milp
-allocation.milp = lambda *a, **k: (ctypes.CDLL(None).printf(b"noise"), solve(*a, **k))[1]
-print(allocation.within(5, [np.array([0, 4.0])] * 2, [np.array([0, 1.0]), np.array([0, 2.0])]))
+from wormfit.interventions.plans import knapsack
+solve = knapsack.milp
+knapsack.milp = lambda *a, **k: (ctypes.CDLL(None).printf(b"noise"), solve(*a, **k))[1]
+print(knapsack.choose_within_budget(5, [np.array([0, 4.0])] * 2, [np.array([0, 1.0]), np.array([0, 2.0])]))
 """
     assert json.loads(subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout) == [0, 1]
 
@@ -171,7 +175,8 @@ def test_further_rounds_copy_a_whole_campaign(plan_case, cli):
 
 
 def test_a_size_rescales_a_model_that_counts_its_hosts(plan_case, cli):
-    plan_case("size-ignored"), cli(*BATCH)
+    plan_case("size-ignored")
+    cli(*BATCH)
     rows = scenario_table().xs("yearly", level=1)
     assert list(rows["cost_mean"]) == pytest.approx([400, 4e6]) and list(rows["hosts"]) == [100, 1e6]
     for key in ("cases_averted_median", "host_years_averted_median"):
@@ -179,7 +184,8 @@ def test_a_size_rescales_a_model_that_counts_its_hosts(plan_case, cli):
 
 
 def test_stochastic_runs_have_the_size_of_their_site(plan_case, cli):
-    plan_case("size-stochastic"), cli(*BATCH)
+    plan_case("size-stochastic")
+    cli(*BATCH)
     chances = scenario_table().xs("yearly", level=1)["probability_eliminated"]
     assert chances["Hamlet"] == pytest.approx(0.94, abs=0.02) and chances["City"] < 0.01
 
@@ -251,7 +257,8 @@ def test_an_unknown_number_of_villages_is_asked_for(villages, cli, write):
 def test_too_many_failed_draws_exit_3_and_name_the_cause(plan_case, cli, write):
     """The measure is undefined above a prevalence of 50%, which about half of the draws reach."""
     plan_case("size-ignored")
-    write("s.csv", "site,time,examined,positive\nHamlet,0,100,50\n"), write("h.csv", "time,coverage\n0.5,0.5\n")
+    write("s.csv", "site,time,examined,positive\nHamlet,0,100,50\n")
+    write("h.csv", "time,coverage\n0.5,0.5\n")
     write("n.toml", 'extends = "m.toml"\nderived.room = "sqrt(500 - I)"\nmeasures.spare.amount = "room"')
     write("study.toml", 'model = "n.toml"\nsurveys = ["s.csv"]\nhistory = "h.csv"\nscenarios.stop.rounds = []')
     done = cli(*BATCH)

@@ -15,9 +15,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 PAIRING = parse("nb_pairing(m, k)", "")
 
 
-def test_pairing():
+def test_the_chance_of_pairing_matches_the_reference():
     m, k = np.array([0.5, 10, 200]), np.array([0.24, 0.24, 0.06])
     assert algebra.evaluate(PAIRING, {"m": m, "k": k}) == pytest.approx([0.442260261, 0.838560142, 0.9775078], abs=1e-7)
+
+
+def test_the_chance_of_pairing_matches_its_integral():
     for m, k in np.exp(np.random.default_rng(0).uniform([-6, -4], [7, 4], (40, 2))):
         g = m / (m + k)
         unpaired = integrate.quad(lambda x: (1 - np.cos(x)) * ((1 - g) / (1 + g * np.cos(x))) ** (1 + k), 0, np.pi)  # noqa: B023
@@ -45,11 +48,11 @@ def test_eggs_on_a_slide_against_the_whole_sum(k, z, eggs, spread, count):
     m, females = np.array([0.01, 1, 8, 60]), np.arange(1, 60_000)[:, None]
     mated = stats.nbinom.pmf(females, k, k / (k + m)) * (1 - stats.nbinom.pmf(0, k + females, (k + m) / (k + 2 * m)))
     seen = stats.nbinom.sf(count, spread, spread / (spread + eggs * females * z ** (females - 1.0)))
-    found = algebra.evaluate(parse(f"nb_detected(m, {k}, {z}, {eggs}, {spread}, {count})", ""), {"m": m})
-    assert found == pytest.approx((mated * seen).sum(axis=0), rel=2e-3)
+    detected = algebra.evaluate(parse(f"nb_detected(m, {k}, {z}, {eggs}, {spread}, {count})", ""), {"m": m})
+    assert detected == pytest.approx((mated * seen).sum(axis=0), rel=2e-3)
     with engine():
         tabled = compute(parse(f"nb_detected(m, {k}, {z}, {eggs}, {spread}, {count})", ""), {"m": m})
-        assert np.asarray(tabled) == pytest.approx(found, rel=1e-4)
+        assert np.asarray(tabled) == pytest.approx(detected, rel=1e-4)
 
 
 def test_two_slides_find_more_hookworm_than_one():
@@ -102,9 +105,8 @@ def test_filariasis_with_the_uptake_of_anopheles():
 def test_roundworm_against_the_consortiums_simulator(write, who, adherence, worms, infected):
     rounds = f"rounds = [{{ first = 60, every = 1, count = 8, who = {{ age = '{who}' }} }}]" if who else ""
     model = write("m.toml", f"extends = 'roundworm'\n{rounds}")
-    last = wormfit.simulate(model, 68, set={"efficacy": 0.985, **({"adherence": adherence} if adherence else {})}).iloc[
-        -1
-    ]
+    settings = {"efficacy": 0.985, "adherence": adherence} if adherence else {"efficacy": 0.985}
+    last = wormfit.simulate(model, 68, set=settings).iloc[-1]
     print(last["M"], last["any_worm"])
     assert last["M"] == pytest.approx(worms, rel=0.12)
     assert last["any_worm"] == pytest.approx(infected, abs=0.06)
@@ -113,5 +115,5 @@ def test_roundworm_against_the_consortiums_simulator(write, who, adherence, worm
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error:.*bands of age")
 @pytest.mark.parametrize("name", ["roundworm", "hookworm", "whipworm", "schistosoma-mansoni", "river-blindness"])
-def test_each_is_endemic_with_bands_that_are_narrow_enough(name):
+def test_each_worm_is_endemic_with_bands_that_are_narrow_enough(name):
     assert wormfit.equilibrium(name)["endemic"]["stable"]

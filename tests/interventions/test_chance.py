@@ -15,27 +15,31 @@ SEASONAL = SIS.replace("lambda * S", "lambda * (1 + 0.9 * sin(2 * pi * t / 12)) 
 CHAIN = SCHOOL.replace('"gamma * I"', '"gamma * I"\nprogress = true') + "[stages]\nI = 4\n"
 
 
-def test_one_infectious_cow():
+def test_extinction_from_one_infectious_cow_matches_the_reference():
     assert wormfit.extinction("thelaziasis", {"I_c": 1}) == pytest.approx({"probability": 0.128488341}, rel=1e-6)
 
 
-def test_a_chain_and_several_introduced(write):
+def test_extinction_in_a_chain_solves_its_generating_function(write):
     path = write("m.toml", CHAIN)
     q = wormfit.extinction(path, {"I": 1})["probability"]
     assert q == pytest.approx((1 + 3.4 * (1 - q) / 4) ** -4) and q < 0.5
     assert wormfit.extinction(path, {"I": 3})["probability"] == pytest.approx(q**3)
+
+
+def test_extinction_is_certain_below_the_threshold(write):
+    path = write("m.toml", CHAIN)
     assert wormfit.extinction(path, {"I": 1}, set={"beta": 0.4})["probability"] == 1
 
 
-def test_by_month_against_kendalls_formula(write):
+def test_extinction_by_month_follows_kendalls_formula(write):
     def chance(start):
         def growth(t):
             return 0.4 * t - 0.54 * 6 / np.pi * np.cos(np.pi * t / 6)
 
         return 1 - 1 / (1 + quad(lambda t: 0.2 * np.exp(growth(start) - growth(t)), start, start + 96, limit=200)[0])
 
-    found = wormfit.extinction(write("m.toml", SEASONAL), {"I": 1})["by_month"]
-    assert found == pytest.approx([quad(chance, month, month + 1)[0] for month in range(12)], abs=5e-4)
+    by_month = wormfit.extinction(write("m.toml", SEASONAL), {"I": 1})["by_month"]
+    assert by_month == pytest.approx([quad(chance, month, month + 1)[0] for month in range(12)], abs=5e-4)
 
 
 @pytest.mark.parametrize(("text", "until"), [(SCHOOL, 6), (CHAIN, 6)], ids=["plain", "chain"])
@@ -71,22 +75,10 @@ def test_the_mean_of_a_large_population_follows_the_ode(write):
     assert runs.groupby("t")["I"].mean().to_numpy() == pytest.approx(exact["I"], rel=0.015)
 
 
-def test_time_to_elimination_and_seeds(write, cli):
+def test_a_seed_repeats_the_time_to_elimination(write, cli):
     write("m.toml", SIS.replace("I = 10", "I = 1"))
-    flags = [
-        "simulate",
-        "m.toml",
-        "--stochastic",
-        "--until",
-        100,
-        "--set",
-        "lambda=0",
-        "--runs",
-        2000,
-        "--json",
-        "--seed",
-    ]
-    first, again, other = (cli(*flags, seed).json["elimination"] for seed in (5, 5, 6))
+    flags = "simulate", "m.toml", "--stochastic", "--until", 100, "--set", "lambda=0", "--runs", 2000, "--json"
+    first, again, other = (cli(*flags, "--seed", seed).json["elimination"] for seed in (5, 5, 6))
     assert first == again != other
     assert first["median"] == pytest.approx(5 * np.log(2), rel=0.1)
 
@@ -96,6 +88,10 @@ def test_shares_need_a_size(write, cli):
     for command in (["extinction", "--introduce", "i_a=1"], ["simulate", "--stochastic", "--until", 5]):
         outcome = cli(*command, "onchocerciasis")
         assert outcome.status == 2 and "`size`" in outcome.err
+
+
+@pytest.mark.slow
+def test_shares_with_a_size_count_as_individuals(write):
     sizes = "[populations.humans]\nsize = 1000\n[populations.blackflies]\nsize = 250"
     sized = write("m.toml", f'extends = "onchocerciasis"\n{sizes}')
     counted = {"Lambda_H": 1000 / 23178, "Lambda_V": 250 / 21}
@@ -128,11 +124,11 @@ def test_strata_an_input_and_a_round_leave_a_binomial_number_on_any_cores(monkey
 
 
 @pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
-def test_every_operation_of_a_rate():
+def test_stochastic_runs_evaluate_every_operation_of_a_rate():
     rate = "exp(-t) + expm1(t) + log(1 + t) * log1p(t) + sqrt(t) + tanh(t)^2 + abs(cos(6 * t * pi) - sin(2 * t * pi))"
     rate += " + mod(t, 0.5) / max(t, 0.3) + min(t, 0.4) + step(t - 0.6) + nb_prevalence(t, 2)"
-    cattle = {"role": "environment", "compartments": ["N"]}
-    model = {"time_unit": "year", "period": 1, "populations": {"eggs": cattle}, "initial": {"N": 5}}
+    eggs = {"role": "environment", "compartments": ["N"]}
+    model = {"time_unit": "year", "period": 1, "populations": {"eggs": eggs}, "initial": {"N": 5}}
     model["flows"] = [{"to": "N", "rate": f"1e9 * ({rate})"}]
-    found = wormfit.simulate_stochastic(model, 1, runs=1, every=0.25)
-    assert list(found["N"]) == pytest.approx(list(wormfit.simulate(model, 1, every=0.25)["N"]), rel=3e-4)
+    run = wormfit.simulate_stochastic(model, 1, runs=1, every=0.25)
+    assert list(run["N"]) == pytest.approx(list(wormfit.simulate(model, 1, every=0.25)["N"]), rel=3e-4)

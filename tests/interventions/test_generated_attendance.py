@@ -14,7 +14,7 @@ from examples import in_processes
 from stratified import Written
 
 
-class Missing(Written):
+class WithAttendance(Written):
     """The state has a column for each group. A host's entry is what it would be were every host of that group."""
 
     def __init__(self, seed):
@@ -39,16 +39,19 @@ class Missing(Written):
         return np.append(0, stats.beta.ppf(self.ranks, mean * size, (1 - mean) * size) if self.rho else [mean] * 300)
 
     def by_group(self, t, vector):
-        own = dict(zip(self.start, vector.reshape(len(self.start), -1), strict=True))
-        whole, found = {key: x @ self.shares for key, x in own.items()}, dict.fromkeys([None, *own], 0 * self.shares)
-        for source, target, rate, _ in self.flows(own if "worms" in self.traits else whole, t):
+        state_by_group = dict(zip(self.start, vector.reshape(len(self.start), -1), strict=True))
+        whole, change = (
+            {key: x @ self.shares for key, x in state_by_group.items()},
+            dict.fromkeys([None, *state_by_group], 0 * self.shares),
+        )
+        for source, target, rate, _ in self.flows(state_by_group if "worms" in self.traits else whole, t):
             if len(source or target) == 1:
                 rate = np.sum(rate * self.shares)
             elif source and "worms" not in self.traits:
-                rate = rate * own[source] / whole[source]
-            found[source] = found[source] - rate
-            found[target] = found[target] + rate
-        return np.concatenate([found[key] for key in own])
+                rate = rate * state_by_group[source] / whole[source]
+            change[source] = change[source] - rate
+            change[target] = change[target] + rate
+        return np.concatenate([change[key] for key in state_by_group])
 
     def at(self, until):
         state, place = np.outer(list(self.start.values()), 1 + 0 * self.shares), list(self.start).index
@@ -64,26 +67,28 @@ class Missing(Written):
         return self.labelled(state @ self.shares)
 
 
-def judge(seed, folder):
-    made, path = Missing(seed), folder / f"{seed}.toml"
-    path.write_text(tomli_w.dumps(made.document))
-    with warnings.catch_warnings(record=True) as said:
+def check_against_scipy(seed, folder):
+    """Compare one generated model with SciPy. Return whether it was compared, as it is unless groups are too few."""
+    generated, path = WithAttendance(seed), folder / f"{seed}.toml"
+    path.write_text(tomli_w.dumps(generated.document))
+    with warnings.catch_warnings(record=True) as warned:
         warnings.simplefilter("always")
         last = wormfit.simulate(path, 4.0, every=1).iloc[-1]
-    if not any("groups of attendance are too few" in str(each.message) for each in said):
-        expected = made.at(4.0)
-        tolerance = 0.01 if made.rho else 1e-5
-        assert dict(last[list(expected)]) == pytest.approx(expected, rel=tolerance, abs=1e-6), (seed, made.traits)
+    if not any("groups of attendance are too few" in str(each.message) for each in warned):
+        expected = generated.at(4.0)
+        tolerance = 0.01 if generated.rho else 1e-5
+        assert dict(last[list(expected)]) == pytest.approx(expected, rel=tolerance, abs=1e-6), (seed, generated.traits)
         return True
+    return False
 
 
 @pytest.mark.slow
-def test_one_model(tmp_path):
-    assert judge(0, tmp_path)
+def test_one_generated_model_agrees_with_scipy(tmp_path):
+    assert check_against_scipy(0, tmp_path)
 
 
 @pytest.mark.validate
-def test_thirty_models(tmp_path):
-    jobs = in_processes(judge, range(30), tmp_path)
+def test_thirty_generated_models_agree_with_scipy(tmp_path):
+    jobs = in_processes(check_against_scipy, range(30), tmp_path)
     assert not {seed: repr(job.exception())[:400] for seed, job in enumerate(jobs) if job.exception()}
     assert sum(bool(job.result()) for job in jobs) >= 27

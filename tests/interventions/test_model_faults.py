@@ -30,11 +30,15 @@ events.drench = {{ moves = [{{ from = "W", share = "kill" }}] }}
 DRENCHED = "rounds = [{ first = 1.5 }]"
 
 
-def test_a_rate_that_is_undefined_without_infection_leaves_scenarios_with_an_answer(cli):
+def test_a_rate_that_is_undefined_without_infection_has_no_r0(cli):
     model = CASES / "genotypes" / "failing.toml"
     outcome = cli("r0", model)
     assert outcome.status == 2
     assert "`q` is 0/0 when there is no infection (W is 0)" in outcome.err
+
+
+def test_a_rate_that_is_undefined_without_infection_leaves_scenarios_with_an_answer(cli):
+    model = CASES / "genotypes" / "failing.toml"
     outcome = cli("scenarios", model, "--until", "4.0", "--measure", "efficacyA", "--goal", "0.8", "--json")
     assert outcome.status == 0
     assert "`q` is 0/0" in outcome.out
@@ -59,7 +63,7 @@ def test_simulate_names_the_undefined_expression(cli, write):
         ("W", "", {}, np.ones(5), "the solver"),
     ],
 )
-def test_the_cause_of_a_failed_draw(write, rate, more, point, start, cause):
+def test_the_cause_of_a_failed_draw_is_named(write, rate, more, point, start, cause):
     model = wormfit.load_model(write("m.toml", WORMS.format(rate=rate, more=more)))
     assert cause in why_unsolved(model, point, start, (0.0, 3.0), model.timed_rounds, tuple(model.measures.values()))
 
@@ -117,9 +121,13 @@ def test_arrivals_that_a_parameter_places_by_age_enter_each_band(rate):
     assert with_explicit_arrivals(document, "stored") == document
 
 
-def test_two_drugs_reach_the_same_hosts_and_sbml_says_that_it_cannot_show_that(cli):
+def test_two_drugs_reach_the_same_hosts():
     model = CASES / "two-drugs" / "m.toml"
     assert wormfit.simulate(model, 1, every=1)["I"].iloc[-1] == pytest.approx(0.5 * (0.2 + 0.8 * 0.1 * 0.5))
+
+
+def test_sbml_export_refuses_two_drugs_that_reach_the_same_hosts(cli):
+    model = CASES / "two-drugs" / "m.toml"
     outcome = cli("export", model, "--out", "m.xml")
     assert outcome.status == 2
     assert "white and clear at one instant reach the same hosts" in outcome.err

@@ -133,11 +133,12 @@ def test_all_scenarios_agree_up_to_as_of(planned):
 
 def test_moving_every_date_by_whole_years_changes_nothing(planned, tmp_path):
     folder, _, seed = planned
-    write_study(tmp_path, seed, shift=7 + seed), batch(tmp_path)
+    write_study(tmp_path, seed, shift=7 + seed)
+    batch(tmp_path)
     assert_same(*(pd.read_csv(place / "out" / "scenarios.csv") for place in (tmp_path, folder)))
 
 
-def edited(folder, name, old, new):
+def edit_file(folder, name, old, new):
     text = (folder / name).read_text()
     assert old in text
     (folder / name).write_text(text.replace(old, new, 1))
@@ -154,10 +155,11 @@ def test_after_edits_that_change_no_fit_a_batch_is_as_a_fresh_one(planned, tmp_p
     values.assign(size=values["size"][::-1].to_numpy(), price=2 * values["price"]).to_csv(
         tmp_path / "values.csv", index=False
     )
-    edited(tmp_path, "study.toml", "discount = 0.04", 'discount = 0.01\nas_of = 2021-03-04\ncurrency = "KES"')
-    edited(tmp_path, "study.toml", "model =", 'title = "New"\ncaveats = ["Prices are old."]\nmodel =')
-    edited(tmp_path, "study.toml", "cost = 300", "cost = 900")
-    batch(tmp_path), batch(tmp_path, "fresh")
+    edit_file(tmp_path, "study.toml", "discount = 0.04", 'discount = 0.01\nas_of = 2021-03-04\ncurrency = "KES"')
+    edit_file(tmp_path, "study.toml", "model =", 'title = "New"\ncaveats = ["Prices are old."]\nmodel =')
+    edit_file(tmp_path, "study.toml", "cost = 300", "cost = 900")
+    batch(tmp_path)
+    batch(tmp_path, "fresh")
     assert contents(tmp_path / "out") == contents(tmp_path / "fresh") != contents(planned[0] / "out")
     assert {path: path.stat().st_mtime_ns for path in draws} == draws
     text = (tmp_path / "study.toml").read_text()
@@ -181,8 +183,8 @@ def test_after_edits_that_change_no_fit_a_batch_is_as_a_fresh_one(planned, tmp_p
 )
 def test_an_edit_that_changes_a_fit_asks_for_force(planned, tmp_path, edit):
     shutil.copytree(planned[0], tmp_path, dirs_exist_ok=True)
-    edited(tmp_path, *edit)
-    with pytest.raises(wormfit.InputError, match="--force"):
+    edit_file(tmp_path, *edit)
+    with pytest.raises(wormfit.InputError, match="force"):
         batch(tmp_path)
     assert contents(tmp_path / "out") == contents(planned[0] / "out")
 

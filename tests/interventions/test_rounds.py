@@ -22,7 +22,7 @@ YEARLY = "[[rounds]]\nfirst = 0.5\nevery = 1\n"
 
 
 def infected(time, rounds, beta=1.5):
-    """From the endemic state, through rounds given as times and coverages."""
+    """Return the share infected, from the endemic state and through rounds given as times and coverages."""
     settled, now = 1 - 0.5 / beta, 0.0
     share = settled
     for moment, coverage in [*(pair for pair in rounds if pair[0] < time), (time, 0.0)]:
@@ -32,20 +32,30 @@ def infected(time, rounds, beta=1.5):
 
 
 @pytest.mark.slow
-def test_a_yearly_cure(write):
+def test_a_yearly_cure_follows_the_closed_form(write):
     model = write("m.toml", TREATED + YEARLY)
     path = wormfit.simulate(model, 10, every=0.5)["I"]
     assert path.iloc[-1] == pytest.approx(0.000521014, rel=1e-6) and path[1] == pytest.approx(2 / 3)
-    found = wormfit.r0(model)
-    assert (found["R0"], found["R0_controlled"]) == pytest.approx((3, 0.711089903), rel=1e-6)
-    assert wormfit.threshold(model, "coverage")["value"] == pytest.approx(0.632120559, rel=1e-6)
-    assert wormfit.threshold(model, "every")["value"] == pytest.approx(np.log(5), rel=1e-6)
     runs = wormfit.simulate_stochastic(model, 2, runs=100, every=1)
     assert runs["I"][runs["t"] == 2].mean() == pytest.approx(2000 * path[4], rel=0.05)
 
 
+@pytest.mark.slow
+def test_r0_under_a_yearly_cure_follows_the_closed_form(write):
+    model = write("m.toml", TREATED + YEARLY)
+    numbers = wormfit.r0(model)
+    assert (numbers["R0"], numbers["R0_controlled"]) == pytest.approx((3, 0.711089903), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_thresholds_of_a_yearly_cure_follow_the_closed_form(write):
+    model = write("m.toml", TREATED + YEARLY)
+    assert wormfit.threshold(model, "coverage")["value"] == pytest.approx(0.632120559, rel=1e-6)
+    assert wormfit.threshold(model, "every")["value"] == pytest.approx(np.log(5), rel=1e-6)
+
+
 @pytest.mark.parametrize("order", ['["S", "I", "V"]', '["I", "V", "S"]'])
-def test_rounds_that_move_the_uninfected(order, write):
+def test_rounds_that_protect_the_uninfected_lower_r0_controlled(order, write):
     """Each round protects 80% of the susceptible, for two years on average."""
     text = TREATED.replace('["S", "I"]', order).replace('from = "I", to = "S", share', 'from = "S", to = "V", share')
     model = write("m.toml", text.replace("flows = [", 'flows = [{ from = "V", to = "S", rate = "V / 2" },') + YEARLY)
@@ -55,11 +65,11 @@ def test_rounds_that_move_the_uninfected(order, write):
 
 @pytest.mark.slow
 def test_scenarios_change_and_stop_rounds(write):
-    given = {
+    scenarios = {
         "stop": {"rounds": [], "start": 2},
         "twice": {"rounds": [{"every": 0.5, "set": {"coverage": 0.5}}], "start": 2},
     }
-    rows = wormfit.scenarios(write("m.toml", TREATED + YEARLY), given, until=5, every=5).set_index("scenario")
+    rows = wormfit.scenarios(write("m.toml", TREATED + YEARLY), scenarios, until=5, every=5).set_index("scenario")
     past = [(0.5, 0.8), (1.5, 0.8)]
     for name, rounds in {"stop": past, "twice": [*past, *((2 + n / 2, 0.5) for n in range(6))]}.items():
         mean = quad(infected, 0, 5, (rounds,), points=[time for time, _ in rounds])[0] / 5
@@ -71,19 +81,19 @@ def test_scenarios_change_and_stop_rounds(write):
 @pytest.mark.slow
 def test_the_chance_of_elimination_under_rounds(write):
     """Without transmission, each of the 20 infected stays so by escaping both recovery and every round."""
-    given = {
+    scenarios = {
         "go on": {"set": {"beta": 0}},
         "weaker": {"set": {"beta": 0}, "rounds": [{"every": 0.8, "set": {"coverage": 0.4}}]},
         "stop": {"set": {"beta": 0}, "rounds": []},
     }
     model = write("m.toml", TREATED.replace("size = 2000", "size = 30") + YEARLY)
-    rows = wormfit.scenarios(model, given, until=3, elimination=True).set_index("scenario")
+    rows = wormfit.scenarios(model, scenarios, until=3, elimination=True).set_index("scenario")
     for name, missed in {"go on": 0.2**3, "weaker": 0.6**4, "stop": 1.0}.items():
         exact = (1 - np.exp(-1.5) * missed) ** 20
         assert rows["probability_eliminated"][name] == pytest.approx(exact, abs=0.015)
 
 
-def test_rounds_to_a_goal(cli):
+def test_the_rounds_to_a_goal_follow_the_closed_form(cli):
     (row,) = cli("rounds", case("treated.toml"), "--every", 1, "--goal", 0.01, "--plot", "r.png", "--json").json
     levels = [infected(n, [(time, 0.8) for time in range(n)]) for n in range(51)]
     assert row["level"]["median"] == pytest.approx(levels, rel=1e-4) and row["to_interrupt"] is None
@@ -103,7 +113,7 @@ def test_rounds_to_a_goal(cli):
         ("[inputs.rain]\ntimes = [0, 2]\nvalues = [1, 2]", ["inputs.rain", "to time 2", "needed"]),
     ],
 )
-def test_bad_rounds_and_inputs(cli, write, more, words):
+def test_bad_rounds_and_inputs_are_refused(cli, write, more, words):
     refused = cli("simulate", write("m.toml", TREATED + more), "--until", 3)
     assert refused.status == 2 and all(word in refused.err for word in words), refused.err
 
@@ -122,7 +132,7 @@ def test_bad_rounds_and_inputs(cli, write, more, words):
         ("date,covrage\n2010,0.7", ["Did you mean 'coverage'"]),
     ],
 )
-def test_bad_histories(cli, write, history, words):
+def test_a_bad_history_is_refused(cli, write, history, words):
     survey = write("s.csv", "site,year,n,positive\na,2012,9,1")
     refused = cli("fit", case("treated.toml"), survey, "--history", write("h.csv", history), "--out", "run")
     assert refused.status == 2 and all(word in refused.err for word in words), refused.err
@@ -151,7 +161,7 @@ def test_a_code_for_missing_weather_is_no_value(cli, write):
 
 @pytest.mark.parametrize("between", ["linear", "step"])
 @pytest.mark.slow
-def test_inputs_dated_and_monthly(write, between):
+def test_dated_and_monthly_inputs_agree_with_scipy(write, between):
     months, seasonal = (
         np.array([1, 1, 2, 4, 9, 5, 3, 1, 0, 0, 0, 1]) / 3,
         TREATED.replace("beta * S", "beta * rain * S"),
@@ -177,7 +187,7 @@ def test_inputs_dated_and_monthly(write, between):
 
 
 @pytest.mark.slow
-def test_ages_through_rounds(write):
+def test_prevalence_by_age_through_rounds_agrees_with_scipy(write):
     """Against each birth cohort, followed by SciPy under the closed form's force of infection."""
     births = '{ to = "S", rate = "0.1" }, { from = "S", rate = "0.1 * S" }, { from = "I", rate = "0.1 * I" },'
     model = write("m.toml", TREATED.replace("gamma = 0.5", "gamma = 0.4").replace("flows = [", f"flows = [{births}"))
@@ -208,7 +218,7 @@ def test_ages_through_rounds(write):
 
 
 @pytest.mark.slow
-def test_a_fit_through_two_histories(cli, write):
+def test_a_fit_through_two_histories_agrees_with_quadrature(cli, write):
     """R0 is the only unknown, so each site's posterior can be had by quadrature."""
     rounds = {"a": [(1.5, 0.7), (2.5, 0.8), (3.5, 0.6)], "b": [(2.25, 0.8)]}
     seen = {"a": {1: 130, 3.5: 42}, "b": {1: 99, 3.5: 38}}
@@ -239,9 +249,9 @@ def test_calibration_through_a_history(write):
     write("h.csv", "time\n" + "".join(f"{n + 0.5}\n" for n in range(6)))
     priors = 'R0 = { dist = "lognormal", low = 1.5, high = 6 }\ncoverage = { dist = "beta", alpha = 6, beta = 4 }'
     text = f"model = '{case('treated.toml')}'\nsurveys = ['s.csv']\nhistory = 'h.csv'\n[priors]\n{priors}"
-    found = wormfit.calibrate(write("study.toml", text), 100, draws=600, tune=200)
-    print(found)
-    assert found["passed"]
+    calibration = wormfit.calibrate(write("study.toml", text), 100, draws=600, tune=200)
+    print(calibration)
+    assert calibration["passed"]
 
 
 RAINY = TREATED.replace("beta * S", "beta * rain * S") + "[inputs.rain]\ntimes = [0, 1, 2, 3]\nvalues = %s\n"
@@ -254,7 +264,7 @@ def test_weather_leaves_r0_no_threshold(cli, write, values, warns):
 
 @pytest.mark.slow
 def test_a_fit_through_a_dated_input(cli, write):
-    """It ends in a dry spell, where R0 is far below 1, and that is not to be read as the end of infection."""
+    """The survey ends in a dry spell, where R0 is far below 1, and that is not to be read as the end of infection."""
     times, rain = [0.5, 1.5, 2.5, 3], [0.1, 2, 2, 0.1]
 
     def change(t, share):

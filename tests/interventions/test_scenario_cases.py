@@ -17,7 +17,7 @@ def by_name(model, scenarios=None, **options):
 
 
 def with_purchases(until, treatments, beta):
-    """The prevalence when 5% of the clean stock is swapped for infected animals in the middle of each year."""
+    """Return the prevalence when 5% of the clean stock is swapped for infected animals in the middle of each year."""
     share, now = 0.5, 0.0
     events = sorted([*((n + 0.5, None) for n in range(int(until))), *treatments], key=lambda event: event[0])
     for moment, cured in events:
@@ -64,9 +64,9 @@ def test_a_stopping_rule_leaves_other_events_running(cli):
 
 def test_no_rounds_ends_treatment_and_a_count_of_0_ends_any_event(write):
     model = write("m.toml", f"extends = '{PURCHASES}'\nrounds = [{{ event = 'treatment', first = 0, every = 1 }}]")
-    given = {"untreated": {"rounds": []}, "closed": {"rounds": [{"event": "bought", "count": 0}]}}
+    scenarios = {"untreated": {"rounds": []}, "closed": {"rounds": [{"event": "bought", "count": 0}]}}
     model.write_text(model.read_text() + '\nmeasures.level.share = "I / (S + I)"')
-    levels = by_name(model, given, until=5.0)["level_median"]
+    levels = by_name(model, scenarios, until=5.0)["level_median"]
     assert levels["untreated"] == pytest.approx(with_purchases(5, [], 0.4), rel=1e-6)
     assert levels["closed"] == pytest.approx(treated_sis(5, [(n, 0.6) for n in range(5)], 0.4, 0.5, 0.5), rel=1e-6)
 
@@ -97,10 +97,10 @@ def exact_chance_of_passing(sizes, positive, prevalence, clustering):
 @pytest.mark.parametrize("sizes", [[50] * 20, [1000], [143] * 6 + [142]])
 def test_a_stopping_survey_of_several_villages(sizes):
     stop = {"examined": 1000, "positive": 10, "clusters": len(sizes), "clustering": 0.1}
-    given = None if len(sizes) == 20 else {"survey": {"rounds": [{"every": 1}], "stop": stop}}
-    row = by_name(case("plans/clusters/m.toml"), given, until=1.5, goal=0.01).loc["survey"]
+    scenarios = None if len(sizes) == 20 else {"survey": {"rounds": [{"every": 1}], "stop": stop}}
+    row = by_name(case("plans/clusters/m.toml"), scenarios, until=1.5, goal=0.01).loc["survey"]
     assert row["probability_stopped"] == pytest.approx(exact_chance_of_passing(sizes, 10, 0.02, 0.1), abs=1e-3)
-    assert row["clusters"] == len(sizes) and (given or row["probability_stopped"] == pytest.approx(0.192, abs=1e-3))
+    assert row["clusters"] == len(sizes) and (scenarios or row["probability_stopped"] == pytest.approx(0.192, abs=1e-3))
 
 
 @pytest.mark.parametrize(
@@ -126,11 +126,11 @@ def test_a_round_of_several_parts_pays_its_overhead_once(write):
 
 
 def test_a_model_looks_ahead_from_a_later_date(write):
-    """Its round at that very time is past, so the next is one interval later."""
+    """The model's round at that very time is past, so the next is one interval later."""
     model = write("m.toml", f"extends = '{SIS}'\nrounds = [{{ first = 0, every = 1 }}]\nevents.treatment.cost = 10")
-    given = {"twice": {"rounds": [{"every": 0.5}]}, "earlier": {"rounds": [{"every": 0.5}], "start": 1.0}}
+    scenarios = {"twice": {"rounds": [{"every": 0.5}]}, "earlier": {"rounds": [{"every": 0.5}], "start": 1.0}}
     with pytest.warns(wormfit.WormfitWarning, match="'earlier' is a counterfactual"):
-        frame = wormfit.scenarios(model, given, as_of=2.0, until=4.0, goal=1e-4, discount=0.1)
+        frame = wormfit.scenarios(model, scenarios, as_of=2.0, until=4.0, goal=1e-4, discount=0.1)
     rows = frame.set_index("scenario")
     assert list(rows["start"]) == [2, 2, 1] and list(rows["counterfactual"]) == [False, False, True]
     assert rows["cost_mean"]["twice"] == pytest.approx(sum(10 / 1.1**years for years in (0.5, 1, 1.5)))
@@ -139,9 +139,9 @@ def test_a_model_looks_ahead_from_a_later_date(write):
 
 def test_a_leap_day_makes_no_room_for_another_round(write):
     text = SIS.read_text().replace('"year"', '"day"').replace("beta = 1.0, g = 0.5", "beta = 0.003, g = 0.001")
-    model, given = write("m.toml", f"origin = 2018-01-01\n{text}"), {"yearly": {"rounds": [{"every": 365.25}]}}
+    model, scenarios = write("m.toml", f"origin = 2018-01-01\n{text}"), {"yearly": {"rounds": [{"every": 365.25}]}}
     for year in (2019, 2020):
-        row = by_name(model, given, as_of=f"{year}-12-31", until=f"{year + 5}-12-31").loc["yearly"]
+        row = by_name(model, scenarios, as_of=f"{year}-12-31", until=f"{year + 5}-12-31").loc["yearly"]
         assert (row["rounds_mean"], row["horizon"]) == (5, f"{year + 5}-12-31")
 
 

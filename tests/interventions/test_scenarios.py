@@ -1,3 +1,5 @@
+"""Scenarios of an SIS model, at its listed values and under a posterior."""
+
 import re
 
 import numpy as np
@@ -9,7 +11,7 @@ from examples import ROOT, SIS
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 
 
-def test_against_the_closed_form(write, cli):
+def test_scenarios_follow_the_closed_form(write, cli):
     write("m.toml", SIS.replace("S = 990\nI = 10", 'S = "1000/3"\nI = "2000/3"'))
     flags = [
         "--scenario",
@@ -38,13 +40,19 @@ def test_against_the_closed_form(write, cli):
         ("x", "NAME=VALUE"),
     ],
 )
-def test_bad_scenarios(write, cli, flag, words):
+def test_a_bad_scenario_is_refused(write, cli, flag, words):
     outcome = cli("scenarios", write("m.toml", SIS), "--scenario", flag)
     assert outcome.status == 2 and words in outcome.err
 
 
-@pytest.mark.slow
-def test_under_a_posterior(write):
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("posterior")
+
+    def write(name, text):
+        (folder / name).write_text(text)
+        return folder / name
+
     write(
         "m.toml",
         SIS.replace('"gamma * I"', '"(gamma + dip) * I"').replace("[derived]", "dip = 0\n[derived]")
@@ -54,18 +62,45 @@ def test_under_a_posterior(write):
     scenarios = (
         '[scenarios.halved]\nset = { lambda = "lambda / 2" }\nstart = 2022-01-01\n[scenarios.same]\nset = { dip = 0 }'
     )
-    run = wormfit.run(write("study.toml", f'model = "m.toml"\nsurveys = ["s.csv"]\n{scenarios}'))
-    draws = {name: array.values.ravel() for name, array in run.posterior["posterior"].items()}
+    return wormfit.run(write("study.toml", f'model = "m.toml"\nsurveys = ["s.csv"]\n{scenarios}'))
+
+
+@pytest.fixture
+def draws(run):
+    return {name: array.values.ravel() for name, array in run.posterior["posterior"].items()}
+
+
+@pytest.mark.slow
+def test_scenarios_of_a_run_are_paired_draw_by_draw(run, draws):
     _, halved, same = run.summary["scenarios"]
     assert same["cases_averted_low"] == same["cases_averted_high"] == 0 < halved["cases_averted_low"]
     assert halved["probability_below_1"] == pytest.approx((draws["R0"] < 2).mean(), abs=0.1)
+
+
+@pytest.mark.slow
+def test_the_report_of_a_run_shows_its_scenarios(run):
     assert "Scenarios" in run._repr_html_()
 
-    found = wormfit.threshold(run, "dip", samples=6000)["all"]
+
+@pytest.mark.slow
+def test_the_threshold_of_a_run_is_that_of_each_draw(run, draws):
+    threshold = wormfit.threshold(run, "dip", samples=6000)["all"]
     exact = np.quantile(draws["lambda"] - draws["gamma"], [0.025, 0.5, 0.975])
-    assert [found[end] for end in ("low", "median", "high")] == pytest.approx(exact, rel=1e-3)
+    assert [threshold[end] for end in ("low", "median", "high")] == pytest.approx(exact, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_extinction_in_a_run_is_the_mean_over_its_draws(run, draws):
     assert wormfit.extinction(run, {"I": 2}, samples=6000)["probability"] == pytest.approx(np.mean(draws["R0"] ** -2))
+
+
+@pytest.mark.slow
+def test_the_elasticity_of_r0_to_recovery_in_a_run_is_minus_1(run):
     assert wormfit.elasticities(run)["gamma"]["median"] == pytest.approx(-1)
+
+
+@pytest.mark.slow
+def test_optimal_control_of_a_run_meets_pontryagins_principle(run):
     best = wormfit.optimize(run, 20, knots=20, samples=8)
     assert best["converged"] and best["cost"] < 0.8 * best["cost_without_control"] and best["draws"] == 8
     assert best["pontryagin"]["mean_residual"] < 0.005

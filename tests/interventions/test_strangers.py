@@ -9,37 +9,41 @@ from wormfit.dynamics.bifurcation import persistence
 
 
 @pytest.mark.slow
-def test_stopping_an_invasion_is_not_elimination(cli, monkeypatch):
-    found = cli("threshold", case("leaky-vaccine.toml"), "phi", "--json")
-    assert (found.json["value"], found.json["elimination"]) == pytest.approx((0.0560563, 0.150682), abs=1e-6)
-    assert found.status == 0 and "only stops an invasion" in found.err
+def test_stopping_an_invasion_is_not_elimination(cli):
+    outcome = cli("threshold", case("leaky-vaccine.toml"), "phi", "--json")
+    assert (outcome.json["value"], outcome.json["elimination"]) == pytest.approx((0.0560563, 0.150682), abs=1e-6)
+    assert outcome.status == 0 and "only stops an invasion" in outcome.err
+
+
+@pytest.mark.slow
+def test_a_threshold_that_misses_the_fold_is_contradicted(cli, monkeypatch):
     monkeypatch.setattr(persistence, "margin", lambda model, points, r0, frozen=0.0: r0)
     blind = cli("threshold", case("leaky-vaccine.toml"), "phi")
     assert blind.status == 3 and "persists beyond" in blind.err
 
 
 @pytest.mark.parametrize("width", [4, 0.05])
-def test_every_crossing(cli, write, width):
+def test_every_crossing_of_a_narrow_hump_is_found(cli, write, width):
     path = write("m.toml", case("hump.toml").read_text().replace("/ 4)", f"/ {width})"))
-    found = cli("threshold", path, "T", "--json").json
-    assert found["crossings"] == pytest.approx(24 + width * np.sqrt(np.log(3)) * np.array([-1, 1]))
-    assert found["value"] == found["crossings"][0] and found["R0_range"][1] == pytest.approx(3)
+    threshold = cli("threshold", path, "T", "--json").json
+    assert threshold["crossings"] == pytest.approx(24 + width * np.sqrt(np.log(3)) * np.array([-1, 1]))
+    assert threshold["value"] == threshold["crossings"][0] and threshold["R0_range"][1] == pytest.approx(3)
 
 
-def test_no_control_is_needed(cli):
+def test_a_model_below_the_threshold_needs_no_control(cli):
     assert cli("threshold", "thelaziasis", "v", "--set", "w=0.05").out.startswith("No control is needed")
 
 
-def rows(cli, model, scenario, *more):
-    found = cli("scenarios", case(model), "--scenario", scenario, "--json", *more)
-    assert found.status == 0, found.err
-    return found.json
+def scenario_rows(cli, model, scenario, *more):
+    outcome = cli("scenarios", case(model), "--scenario", scenario, "--json", *more)
+    assert outcome.status == 0, outcome.err
+    return outcome.json
 
 
 @pytest.mark.slow
 def test_campaigns_avert_cases_and_stopping_them_adds_as_many(cli):
-    nothing, start = rows(cli, "campaigns.toml", "mda: cover=0.8", "--set", "cover=0", "--until", 3650)
-    _, stop = rows(cli, "campaigns.toml", "stop: cover=0", "--until", 3650)
+    nothing, start = scenario_rows(cli, "campaigns.toml", "mda: cover=0.8", "--set", "cover=0", "--until", 3650)
+    _, stop = scenario_rows(cli, "campaigns.toml", "stop: cover=0", "--until", 3650)
     assert nothing["cases_median"] == pytest.approx(10 / 3) and start["R0_median"] == pytest.approx(0.711089903)
     assert start["curves"]["prevalence"]["median"][-1] < 0.001
     assert start["cases_averted_median"] == pytest.approx(-stop["cases_averted_median"])
@@ -49,26 +53,26 @@ def test_campaigns_avert_cases_and_stopping_them_adds_as_many(cli):
 @pytest.mark.parametrize(
     "more", [("--until", 3650, "--goal", 0.0001), ("--until", 365), ("--until", 90, "--every", 45)]
 )
-def test_the_time_to_a_goal_hangs_on_no_interval(cli, more):
-    _, stop = rows(cli, "last-cases.toml", "stop: beta=0", *more)
+def test_the_time_to_a_goal_does_not_depend_on_the_curves_intervals(cli, more):
+    _, stop = scenario_rows(cli, "last-cases.toml", "stop: beta=0", *more)
     assert (stop["target"], stop["time_to_target_median"]) == pytest.approx((1e-4, np.log(10) / 0.20004), rel=1e-5)
 
 
 def test_a_short_horizon_is_named(cli):
-    found = cli("scenarios", case("last-cases.toml"), "--scenario", "stop: beta=0", "--until", 5)
-    assert "not reached by day 5" in found.out and "later --until" in found.err
+    outcome = cli("scenarios", case("last-cases.toml"), "--scenario", "stop: beta=0", "--until", 5)
+    assert "not reached by day 5" in outcome.out and "later --until" in outcome.err
 
 
 def test_the_last_cases_are_drawn_one_by_one(cli):
-    _, stop = rows(cli, "last-cases.toml", "stop: beta=0", "--until", 36, "--elimination")
+    _, stop = scenario_rows(cli, "last-cases.toml", "stop: beta=0", "--until", 36, "--elimination")
     assert stop["probability_eliminated"] == pytest.approx((1 - np.exp(-36 * 0.20004)) ** 1000, abs=0.015)
     assert 0.003 < stop["probability_eliminated_error"] < 0.005
 
 
 @pytest.mark.slow
-def test_a_scenario_of_the_initial_state(cli):
-    nothing, covered = rows(cli, "initial-only.toml", "a: cover=0.8", "--until", 200)
-    alone, _ = rows(cli, "initial-only.toml", "a: beta=0.1", "--set", "cover=0.8", "--until", 200)
+def test_a_scenario_may_change_the_initial_state(cli):
+    nothing, covered = scenario_rows(cli, "initial-only.toml", "a: cover=0.8", "--until", 200)
+    alone, _ = scenario_rows(cli, "initial-only.toml", "a: beta=0.1", "--set", "cover=0.8", "--until", 200)
     assert covered["R0_median"] == pytest.approx(alone["R0_median"]) == pytest.approx(3 * 2010 / 10010)
     assert covered["cases_averted_median"] == pytest.approx(nothing["cases_median"] - alone["cases_median"])
 
@@ -81,8 +85,8 @@ def test_a_scenario_of_the_initial_state(cli):
     ],
 )
 def test_a_scenario_that_cannot_act_is_refused(cli, model, more, words):
-    found = cli("scenarios", case(model), "--scenario", *more)
-    assert found.status == 2 and words in found.err
+    outcome = cli("scenarios", case(model), "--scenario", *more)
+    assert outcome.status == 2 and words in outcome.err
 
 
 @pytest.mark.parametrize(
@@ -103,5 +107,5 @@ def test_a_parameter_of_the_flows_does_not_remake_the_population(write):
     text = case("last-cases.toml").read_text().replace("mu * 1000000", "mu * (S + I)").replace("/ 1000000", "/ N")
     text = text.replace("S = 999000", 'S = "N - 1000"').replace("[parameters]", "[parameters]\nN = 1e6")
     with pytest.warns(wormfit.WormfitWarning, match="in the flows only"):
-        found = wormfit.scenarios(write("m.toml", text), {"a": {"set": {"N": 2e6}}}, until=400)
-    assert found["R0_median"][1] == pytest.approx(found["R0_median"][0] / 2)
+        results = wormfit.scenarios(write("m.toml", text), {"a": {"set": {"N": 2e6}}}, until=400)
+    assert results["R0_median"][1] == pytest.approx(results["R0_median"][0] / 2)

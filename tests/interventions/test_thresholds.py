@@ -1,3 +1,5 @@
+"""Thresholds of models, against reference values and algebra."""
+
 import pytest
 
 import wormfit
@@ -12,9 +14,11 @@ from examples import SIS
         pytest.param("guinea-worm", "C_D", 60.727519, marks=pytest.mark.slow),
     ],
 )
-def test_reference_values(model, parameter, value):
-    found = wormfit.threshold(model, parameter)
-    assert [found["value"], found["elimination"], *found["crossings"]] == pytest.approx([value] * 3, rel=1e-6)
+def test_thresholds_match_the_reference(model, parameter, value):
+    threshold = wormfit.threshold(model, parameter)
+    assert [threshold["value"], threshold["elimination"], *threshold["crossings"]] == pytest.approx(
+        [value] * 3, rel=1e-6
+    )
 
 
 def test_a_share_is_searched_up_to_where_the_rates_end(write, cli):
@@ -25,6 +29,6 @@ def test_a_share_is_searched_up_to_where_the_rates_end(write, cli):
     assert outcome.status == 0 and "No admissible value of cover from 0 to 1" in outcome.out and "1.50" in outcome.out
 
 
-def test_no_value_gets_there():
-    found = wormfit.threshold("thelaziasis", "rho")
-    assert found["value"] is None and "No admissible value" in found["reason"]
+def test_a_parameter_that_cannot_bring_r0_to_1_has_a_reason_and_no_value():
+    threshold = wormfit.threshold("thelaziasis", "rho")
+    assert threshold["value"] is None and "No admissible value" in threshold["reason"]

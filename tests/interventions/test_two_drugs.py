@@ -42,7 +42,7 @@ def flock(**changes):
 
 
 def uncured(a, b):
-    """The share of the infected that is left by cures of 0.9 and 0.5, with nested coverages `a` and `b`."""
+    """Return the share of the infected that is left by cures of 0.9 and 0.5, with nested coverages `a` and `b`."""
     return 1 - 0.9 * a - 0.5 * b + 0.45 * np.minimum(a, b)
 
 
@@ -52,7 +52,7 @@ def final(document, **settings):
     return model.as_shown({name: path[0, -1] for name, path in solved.amounts.items()})
 
 
-def test_three_drugs_and_instants_that_differ_by_rounding():
+def test_three_drugs_are_nested_although_their_instants_differ_by_rounding():
     rounds = [{"event": "A", "first": 0.1 + 0.2}, {"event": "C", "first": 0.3}, {"event": "B", "first": 0.3}]
     expected = 0.2 + 0.2 * 0.1 + 0.3 * 0.1 * 0.5 + 0.3 * 0.1 * 0.5 * 0.6
     assert final(flock(rounds=rounds))["I"] == pytest.approx(0.5 * expected)
@@ -111,11 +111,11 @@ def test_mean_burdens_and_expelled_worms_in_groups_of_attendance():
     assert [left["W"], left["L"]] == pytest.approx([expected, 10 - expected])
 
 
-def test_rounds_that_are_switched_off():
+def test_rounds_that_are_switched_off_reach_nobody():
     model = wormfit.load_model(flock())
-    given = evaluate.Given(np.array([0.2]), np.array([[True, True], [True, False]]), ("A", "B"))
+    switches = evaluate.Given(np.array([0.2]), np.array([[True, True], [True, False]]), ("A", "B"))
     start = np.full((2, 2), 0.5)
-    solved = evaluate.paths(model, {}, np.array([0.0, 1.0]), start=start, rounds=model.timed_rounds, given=given)
+    solved = evaluate.paths(model, {}, np.array([0.0, 1.0]), start=start, rounds=model.timed_rounds, given=switches)
     assert solved.amounts["I"][:, -1] == pytest.approx([0.5 * uncured(0.8, 0.6), 0.5])
 
 
@@ -138,7 +138,7 @@ def test_the_fixed_step_solver_with_gradients_and_cohorts():
     assert [float(gradient["a"]), float(gradient["b"])] == pytest.approx([3.5 * -0.9, 3.5 * -0.05])
 
 
-def test_r0_controlled():
+def test_r0_controlled_takes_two_drugs_as_nested():
     flows = [{"from": "S", "to": "I", "rate": "3 * S * I"}, {"from": "I", "to": "S", "rate": "I"}]
     rounds = [{"event": "A", "first": 0.0, "every": 0.1}, {"event": "B", "first": 0.3, "every": 0.1}]
     numbers = wormfit.r0(flock(flows=flows, rounds=rounds))
@@ -159,7 +159,7 @@ def test_stochastic_runs_have_the_binomial_mean_and_variance():
     assert counts[:, 1].var() == pytest.approx(250 * share * (1 - share), rel=0.09)
 
 
-def test_which_rounds_are_simultaneous():
+def test_two_series_are_simultaneous_only_if_they_meet_in_time():
     series = [{"event": "A", "first": 0.5, "every": 2}, {"event": "B", "first": 1.5, "every": 3}]
     model = wormfit.load_model(flock(rounds=series))
     assert simultaneous_rounds(model, model.timed_rounds) == model.timed_rounds

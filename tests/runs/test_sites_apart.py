@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from wormfit.interventions.setting import of_run
 
 from examples import case, problem_of
 from wormfit.bayes.model import draws as drawing
 from wormfit.bayes.sampling import accuracy
-from wormfit.interventions.setting import of_run
 from wormfit.runs import inputs
 from wormfit.runs.results import caveats
 from wormfit.surveys.options import Options

@@ -1,40 +1,29 @@
-"""Warnings that several public functions give."""
-
-from collections.abc import Callable, Sequence
-
-import numpy as np
+"""Warnings about a model that several public functions give."""
 
 from wormfit.dynamics import cautions, evaluate
-from wormfit.dynamics.verify import finer
 from wormfit.findings.finding import tell
-from wormfit.interventions.setting import Answer
+from wormfit.interventions.present.model_r0 import findings_about_r0
 from wormfit.spec.model import Model
 
 
-def warn_if_coarse(model: Model, compare: Callable[[Model], list[finer.Change]], has_rounds: bool = False) -> None:
-    tell(*finer.checked(model, compare, has_rounds))
-
-
 def checked_r0(model: Model, r0: float) -> float:
-    """A model's R0 at its listed values, with whatever its reader must be told."""
-    tell(*cautions.of_r0(model, {}, np.array([r0])), *cautions.of_low_r0(model, r0))
-    warn_if_coarse(model, lambda refined: [finer.in_r0(refined, {}, np.array([r0]))])
+    """Warn of whatever a reader of this R0 must know, and return it. It is the model's R0 at its listed values."""
+    tell(*findings_about_r0(model, r0))
     return r0
 
 
 def r0_at_values(model: Model) -> float:
+    """Return a model's R0 at its listed values, with the warnings that go with it."""
     return checked_r0(model, float(evaluate.reproduction_at_values(model, ["R0"])["R0"]))
 
 
 def warn_of_writing(model: Model) -> Model:
+    """Give the cautions about how a model's file is written, and return the model."""
     tell(*cautions.of_writing(model), *cautions.of_sites(model))
     return model
 
 
 def warn_of_r0(model: Model) -> Model:
+    """Give all the cautions about a model, including those about the meaning of its R0, and return the model."""
     tell(*cautions.of_model(model), *cautions.of_sites(model))
     return model
-
-
-def warn_of_answers(answers: Sequence[Answer]) -> None:
-    tell(*(each for answer in answers for each in answer.all_findings))

@@ -1,124 +1,122 @@
-"""What a question is asked of: a model, the sites of a run, or those of a batch."""
+"""The target of a public function, which is a model, a run or a batch, opened as a `Posterior`.
 
-from contextlib import ExitStack
-from functools import partial
+What only a run or a batch needs is imported late, since that takes longer than most questions about a model.
+"""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 from wormfit import cluster
-from wormfit.api.arguments import model_or_run
-from wormfit.api.doubts import warn_of_answers, warn_of_r0
+from wormfit.api.arguments import Target
+from wormfit.api.doubts import warn_of_r0
 from wormfit.dynamics import cautions
-from wormfit.errors import bad, require_count, require_known
+from wormfit.errors import bad, option, require_count, require_known
 from wormfit.findings.finding import tell
-from wormfit.interventions import outlook, setting, today
-from wormfit.interventions.outlook import Outlook
-from wormfit.interventions.setting import Answer, Setting
-from wormfit.interventions.today import AsOf
+from wormfit.interventions.asking import Query, Reply, ask
+from wormfit.interventions.posterior import Posterior
+from wormfit.interventions.site.building import site_of_model, sites_of_fit
+from wormfit.interventions.site.today import AsOf, read_as_of, study_as_of
 from wormfit.runs.inputs import checked_seed
 from wormfit.spec.model import Model
-from wormfit.spec.model_file import Settings
-from wormfit.spec.study import Study
+from wormfit.spec.model_file import ModelLike, Settings, load_model
 from wormfit.spec.times import Moment
-from wormfit.store.folders import BATCH
+from wormfit.store.folders import BATCH, RUN
+
+if TYPE_CHECKING:
+    from wormfit.runs.run import Run
+
+_MOST_SAMPLES = 10**6
 
 
-def is_batch(target: Any) -> bool:
-    return isinstance(target, str | Path) and BATCH.is_one(Path(target))
-
-
-def settings_of(
-    target: Any,
-    fixed: Settings | None,
-    samples: int | None,
-    usual: int,
+@contextmanager
+def open_posterior(
+    target: Target,
+    samples: int,
+    *,
+    settings: Settings | None = None,
     site: str | None = None,
     as_of: Moment | None = None,
-) -> tuple[list[Setting], Any]:
-    """One for a model, or one for each site of a run; and the run's results."""
-    subject = model_or_run(target, fixed)
-    if isinstance(subject, Model):
-        if site is not None:
-            raise bad("--site", "a model has no sites.", "Drop --site, or give a run folder.")
-        return [setting.of_model(warn_of_r0(subject), AsOf(as_of))], None
-    require_count("--samples", samples := usual if samples is None else samples, 1, 10**6)
-    from wormfit.runs.run import results_of  # a model needs none of what opens a run
+) -> Iterator[Posterior]:
+    """Open a model, a run or a batch, and tell the user of any doubts about it. A batch stays locked in the block.
 
-    results = results_of(subject)
-    tell(*cautions.of_inputs(results.problem.model))
+    Each site has at most `samples` draws, and `site` chooses one of them. `settings` fix a model's parameters.
+    """
+    as_of = read_as_of(as_of)
+    folder = _folder_of(target)
+    if folder is None or not BATCH.is_one(folder):
+        loaded = load_model_or_run(target, settings)
+        if isinstance(loaded, Model):
+            yield posterior_of_model(loaded, site, as_of)
+        else:
+            yield posterior_of_run(loaded, samples, site, as_of)
+        return
+    from wormfit.runs.batches.batch_posterior import posterior_of_batch
+    from wormfit.store.batch_folder import StoredBatch
+
+    if settings:
+        raise bad(option("set"), "a batch's parameters are those that it was fitted with.", f"Drop {option('set')}.")
+    require_count(option("samples"), samples, 1, _MOST_SAMPLES)
+    with BATCH.locked(folder):
+        yield posterior_of_batch(StoredBatch.open(folder), samples, site, as_of)
+
+
+def load_model_or_run(target: Target, settings: Settings | None) -> "Model | Run":
+    """Load a target that is not a batch. A function that needs more of a run than its sites' draws starts here."""
+    folder = _folder_of(target)
+    if folder and BATCH.is_one(folder):
+        fault = "this is a batch, and this command takes a model or a run."
+        raise bad(str(target), fault, "Fit the site with `wormfit fit`.")
+    is_loaded_run = hasattr(target, "posterior")
+    if not (is_loaded_run or (folder and RUN.is_one(folder))):
+        return load_model(cast(ModelLike, target), settings)
+    if settings:
+        remedy = f"Drop {option('set')}, or fit again with it."
+        raise bad(option("set"), "a run's parameters are those that it was fitted with.", remedy)
+    from wormfit.runs.run import load
+
+    return cast("Run", target) if folder is None else load(folder)
+
+
+def _folder_of(target: Target) -> Path | None:
+    """Return the target as a path, or None if it is an object in memory."""
+    return Path(target) if isinstance(target, str | os.PathLike) else None
+
+
+def posterior_of_model(model: Model, site: str | None = None, as_of: Moment | None = None) -> Posterior:
+    """Return a model as one site with one draw, and tell the user of any cautions about it."""
     if site is not None:
-        require_known("--site", "site", site, results.problem.sites)
+        raise bad(option("site"), "a model has no sites.", f"Drop {option('site')}, or give a run folder.")
+    return Posterior.in_memory([site_of_model(warn_of_r0(model), AsOf(as_of))])
+
+
+def posterior_of_run(run: "Run", samples: int, site: str | None = None, as_of: Moment | None = None) -> Posterior:
+    """Return a run's sites, or only one, with at most `samples` draws each, and repeat any doubts about the run."""
+    from wormfit.runs.run import results_of
+
+    require_count(option("samples"), samples, 1, _MOST_SAMPLES)
+    results = results_of(run)
     problem = results.problem
-    every = setting.of_run(problem, results.draws, samples, today.of_study(problem.study, problem.given, as_of))
-    return [each for each in every if site in (None, each.site)], results
+    tell(*cautions.of_inputs(problem.model))
+    if site is not None:
+        require_known(option("site"), "site", site, problem.sites)
+    sites = sites_of_fit(problem, results.draws, samples, study_as_of(problem.study, problem.given, as_of))
+    return Posterior.in_memory([each for each in sites if site in (None, each.name)], problem.study, results.doubt)
 
 
-def only(settings: list[Setting]) -> Setting:
-    if len(settings) > 1:
-        problem = f"the run has {len(settings)} sites, and this is for one."
-        raise bad("--site", problem, f"Choose one, as in --site {settings[0].site}.")
-    return settings[0]
+def ask_on_workers(posterior: Posterior, query: Query[Reply], workers: int | None, scheduler: str | None) -> Reply:
+    """Ask a question on so many local processes, or on the user's own Dask cluster, or else in this process."""
+    cluster.check(workers, scheduler)
+    if not (workers or scheduler):
+        return ask(posterior, query)
+    with cluster.connect(workers, scheduler) as spread:
+        return ask(posterior, query, spread)
 
 
-class Subject:
-    """A model, a run or a batch. Use it in a `with` block, for which a batch's folder stays locked."""
-
-    def __init__(
-        self,
-        target: Any,
-        fixed: Settings | None,
-        samples: int | None,
-        usual: int,
-        site: str | None = None,
-        workers: int | None = None,
-        scheduler: str | None = None,
-        as_of: Moment | None = None,
-    ) -> None:
-        self.site, self.samples, self.as_of = site, samples or usual, today.stated(as_of)
-        self.cluster = workers or (None if scheduler else 0), scheduler
-        self.settings, self.results, self.batch = list[Setting](), None, None
-        cluster.check(workers, scheduler)
-        with ExitStack() as held:
-            if is_batch(target):
-                from wormfit.runs.batches.stored import Batch
-
-                if fixed:
-                    raise bad("--set", "a batch's parameters are those that it was fitted with.", "Drop --set.")
-                require_count("--samples", usual if samples is None else samples, 1, 10**6)
-                held.enter_context(BATCH.locked(target))
-                self.batch = Batch.opened(Path(target))
-            elif workers or scheduler:
-                raise bad("--workers" if workers else "--scheduler", "only a batch's sites are shared out.", "Drop it.")
-            else:
-                self.settings, self.results = settings_of(target, fixed, samples, usual, site, self.as_of)
-            self._held = held.pop_all()
-        self.study: Study | None = (
-            self.batch.inputs.study if self.batch else self.results and self.results.problem.study
-        )
-        self.model = self.study.model if self.study else self.settings[0].model
-        self.doubt = self.results.doubt if self.results else ""  # for its figures
-
-    def __enter__(self) -> "Subject":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._held.close()
-
-    @property
-    def outlook(self) -> Outlook:
-        return outlook.of_study(self.study) if self.study else Outlook()
-
-    def seed(self, given: int | None) -> int:
-        """Return the seed that is given, or else the fit's, so that a question repeats what the fit itself answered."""
-        return checked_seed(self.study.sampler.seed if given is None and self.study else given)
-
-    def rows(self, work: "partial[Answer]") -> list[dict[str, Any]]:
-        """Return the rows of every site, and give its findings as warnings."""
-        if self.batch:
-            from wormfit.runs.batches.stored import Question
-
-            with cluster.connect(*self.cluster) as spread:
-                return self.batch.ask(Question(work, self.samples, self.as_of), self.site, spread)[0]
-        answers = [work(each) for each in self.settings]
-        warn_of_answers(answers)
-        return [row for answer in answers for row in answer.rows]
+def choose_seed(posterior: Posterior, seed: int | None) -> int:
+    """Return the user's seed, or else the fit's, so that a question repeats what the fit itself answered."""
+    if seed is None and posterior.study:
+        return checked_seed(posterior.study.sampler.seed)
+    return checked_seed(seed)

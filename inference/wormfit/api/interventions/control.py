@@ -1,16 +1,19 @@
-"""Optimal control. What only a run or a figure needs is imported late, as it takes longer than the work."""
+"""The public function for optimal control."""
 
 from wormfit.api.arguments import Target, check_figures, draw
-from wormfit.api.targets import only, settings_of
-from wormfit.errors import require_count
+from wormfit.api.targets import open_posterior
+from wormfit.errors import option, require_count
 from wormfit.findings import about_sampling
 from wormfit.findings.finding import tell
-from wormfit.interventions import control
+from wormfit.interventions.asking import ask
+from wormfit.interventions.control import query as control
 from wormfit.serialise import to_json_value
 from wormfit.spec.files import PathLike
 from wormfit.spec.model_file import Settings
 from wormfit.spec.times import require_interval
 from wormfit.types import OptimalControl
+
+_DRAWS = 32
 
 
 def optimize(
@@ -47,21 +50,20 @@ def optimize(
         >>> wormfit.optimize("thelaziasis-burden", 365)["cost"]
     """
     check_figures(force, plot)
-    require_interval("--until", until)
-    require_count("--knots", knots, 2, 5000)
-    require_count("--iterations", iterations, 1, 10**6)
-    settings, results = settings_of(target, set, samples, control.DRAWS, site)
-    found = control.optimize(only(settings), until, knots, iterations, subsets)
-    costs, doubt = found.pop("costs"), results.doubt if results else ""
-    if results:
-        from wormfit.bayes.posterior import interval
-
-        found |= {"draws": len(costs), "cost_over_draws": interval(costs)}
-    if not found["converged"]:
+    require_interval(option("until"), until)
+    require_count(option("knots"), knots, 2, 5000)
+    require_count(option("iterations"), iterations, 1, 10**6)
+    with open_posterior(target, _DRAWS if samples is None else samples, settings=set, site=site) as posterior:
+        answers = ask(posterior, control.ControlQuery(until, knots, iterations, subsets))
+    answers.tell_findings()
+    (result,) = answers.results
+    optimum: OptimalControl = to_json_value(result)
+    doubt = posterior.doubt
+    if not result.converged:
         doubt = f"Not converged: do not use. {doubt}"
         tell(about_sampling.optimiser_not_converged())
     if plot:
-        from wormfit.report.figures.intervention_figures import schedules
+        from wormfit.report.figures.intervention_figures import schedules  # importing it takes longer than the work
 
-        draw(plot, force, lambda: schedules(found, settings[0].model), doubt)
-    return to_json_value(found)
+        draw(plot, force, lambda: schedules(optimum, posterior.model), doubt)
+    return optimum

@@ -1,24 +1,23 @@
-"""How many more rounds of treatment."""
+"""The public function that counts further rounds of treatment."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from wormfit.api.arguments import Target, check_figures, draw
-from wormfit.api.targets import Subject
-from wormfit.dynamics import cautions
-from wormfit.findings.finding import tell
-from wormfit.interventions import further_rounds
-from wormfit.interventions.outlook import Outlook, followed
+from wormfit.api.targets import ask_on_workers, open_posterior, posterior_of_model
+from wormfit.errors import option
+from wormfit.interventions.further_rounds.query import FurtherRoundsQuery
+from wormfit.interventions.site.outlook import Outlook, choose_measures
+from wormfit.interventions.site.today import read_as_of
 from wormfit.report.figures import intervention_figures as figures
-from wormfit.serialise import to_json_value
 from wormfit.spec import schema
 from wormfit.spec.events import round_rules
 from wormfit.spec.expressions.expression import number
 from wormfit.spec.files import PathLike
-from wormfit.spec.model_file import Settings, with_settings
+from wormfit.spec.model import Model
+from wormfit.spec.model_file import Settings, load_model, with_settings
 from wormfit.spec.times import Moment, require_interval
 
 _DRAWS = 1024
@@ -73,37 +72,34 @@ def rounds(
         >>> wormfit.rounds("runs/kirare", every=12, goal=0.01)
     """
     check_figures(force, plot)
-    require_interval("--every", every)
-    given = {"event": event, "first": first, "every": every, "who": None if who is None else dict(who)}
+    require_interval(option("every"), every)
+    table = {"event": event, "first": first, "every": every, "who": None if who is None else dict(who)}
     outlook = Outlook(goal=goal, measure=measure, among=among)
-    with Subject(target, None, samples, _DRAWS, site, workers, scheduler, as_of) as subject:
-        if subject.study is None:
-            rows = _rows(Subject(subject.model, set, samples, _DRAWS, as_of=as_of), given, {}, outlook)
-        else:
-            rows = _rows(subject, given, dict(set or {}), outlook)
-    in_words = f"{100 * goal:g}%" if followed(subject.model, outlook).watched.is_share else f"{goal:g}"
-    draw(plot, force, lambda: figures.further_rounds([row for row in rows if "level" in row], in_words), subject.doubt)
+    with open_posterior(target, _DRAWS if samples is None else samples, site=site, as_of=as_of) as posterior:
+        values_of_rounds = set or {}
+        if posterior.study is None:  # for a model, `set` changes the model itself
+            posterior = posterior_of_model(load_model(posterior.model, set), as_of=read_as_of(as_of))
+            values_of_rounds = {}
+        query = _read_query(posterior.model, table, values_of_rounds, outlook)
+        answers = ask_on_workers(posterior, query, workers, scheduler)
+    answers.tell_findings()
+    measures = choose_measures(posterior.model, outlook)
+    rows = [row | {"measure": measure or measures.watched_name} for row in answers.to_rows()]
+    goal_in_words = f"{100 * goal:g}%" if measures.watched.is_share else f"{goal:g}"
+    answered = [row for row in rows if "level" in row]
+    draw(plot, force, lambda: figures.further_rounds(answered, goal_in_words), posterior.doubt)
     return pd.DataFrame(rows)
 
 
-def _rows(
-    subject: Subject, given: Mapping[str, Any], values: dict[str, float | str], outlook: Outlook
-) -> list[dict[str, Any]]:
-    """`given` has the keys of a table of rounds, and `values` are their parameters and any attendance."""
-    model = subject.model
-    missing = {x: number(values.pop(x), f"--set {x}") for x in (*model.addable, *model.attendance.names) if x in values}
-    with_settings(model, missing, "--set")
-    given = {**given, "set": values}
-    series = round_rules.read_round(
-        schema.validate(schema.RoundTable, {key: x for key, x in given.items() if x is not None}, "rounds"),
-        model,
-        "rounds",
-    )
+def _read_query(model: Model, table: Mapping[str, object], values: Settings, outlook: Outlook) -> FurtherRoundsQuery:
+    """Check the rounds as a [[rounds]] `table` of a model file is checked. `values` may also hold their attendance."""
+    names_of_attendance = (*model.addable, *model.attendance.names)
+    attendance = {
+        name: number(values[name], f"{option('set')} {name}") for name in names_of_attendance if name in values
+    }
+    with_settings(model, attendance, option("set"))  # for the errors that it raises
+    written = {key: value for key, value in table.items() if value is not None}
+    written["set"] = {name: value for name, value in values.items() if name not in attendance}
+    series = round_rules.read_round(schema.validate(schema.RoundTable, written, "rounds"), model, "rounds")
     round_rules.check(model, [series])
-    watched = followed(model, outlook).watched
-    if not missing:
-        tell(*cautions.of_attendance(model))
-    if watched.is_share and not watched.is_given:
-        tell(*cautions.of_prevalence(model, watched.populations))
-    rows = subject.rows(partial(further_rounds.asked, series=series, outlook=outlook, missing=missing))
-    return list(to_json_value([row | {"measure": outlook.measure or watched.name.partition("[")[0]} for row in rows]))
+    return FurtherRoundsQuery(series, outlook, attendance)

@@ -1,26 +1,28 @@
-"""Measures of control, against doing nothing."""
+"""The public function that compares measures of control with doing nothing."""
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from wormfit.api.arguments import Target, check_figures, draw
 from wormfit.api.doubts import checked_r0
-from wormfit.api.targets import Subject
-from wormfit.errors import bad
+from wormfit.api.targets import ask_on_workers, choose_seed, open_posterior
+from wormfit.errors import bad, option
 from wormfit.findings import about_plans
 from wormfit.findings.finding import tell
-from wormfit.interventions import scenarios as comparing
-from wormfit.interventions.outlook import Outlook
-from wormfit.interventions.programme import plans
+from wormfit.interventions.answers import Answers
+from wormfit.interventions.plans.site_plans import plan_best_scenarios
+from wormfit.interventions.plans.totals import total_scenarios
+from wormfit.interventions.scenarios.query import ScenariosQuery
+from wormfit.interventions.scenarios.results import SCENARIO_DRAWS, ScenarioResult
+from wormfit.interventions.site.outlook import Outlook
 from wormfit.report.figures import intervention_figures as figures
 from wormfit.serialise import to_json_value
 from wormfit.spec import schema
 from wormfit.spec.files import PathLike
-from wormfit.spec.model import Scenario
+from wormfit.spec.model import Model, Scenario
 from wormfit.spec.model_file import Settings
 from wormfit.spec.rules.model import read_scenario
 from wormfit.spec.times import Moment
@@ -81,47 +83,75 @@ def scenarios(
     """
     check_figures(force, plot)
     if discount is not None and not 0 <= discount < 1:
-        raise bad("--discount", f"got {discount:g}, expected 0 or more, and below 1.", "Write 3% as 0.03.")
-    with Subject(target, set, samples, comparing.DRAWS, site, workers, scheduler, as_of) as subject:
-        model, outlook, listed = subject.model, subject.outlook, chosen(subject, scenarios)
-        if not listed and not subject.results:
-            raise bad(model.name, "there is no scenario.", 'Give one, as in --scenario "name: PARAMETER=VALUE".')
-        if plot and subject.batch:
-            raise bad("--plot", "a batch keeps no curves.", "Drop it: the batch's report.html has the map.")
-        if measure not in (None, outlook.measure):
-            outlook = replace(outlook, goal=None)  # the study's goal was for another measure
-        given: dict[str, Any] = {"until": until, "every": every, "goal": goal, "population": population}
-        given |= {"measure": measure, "among": among, "elimination": elimination, "discount": discount}
-        outlook = replace(outlook, **{name: value for name, value in given.items() if value is not None})
-        rows = rows_of(subject, listed, outlook, seed)
-    for reason in dict.fromkeys(row["no_R0"] for row in rows if "no_R0" in row and listed):
-        tell(about_plans.no_r0_to_compare(reason))
-    if not subject.study and rows[0].get("R0_median") is not None:
-        checked_r0(model, rows[0]["R0_median"])
-    frame = pd.DataFrame(comparing.without_draws(rows))
-    frame.attrs["lines"] = figures.scenario_lines(rows, model) if listed else []
-    frame.attrs["plan"] = to_json_value(plans.best_plan(rows)) if listed else []
-    if subject.batch:
-        frame.attrs["totals"] = to_json_value(plans.totals(rows))
-        return frame
-    clock = subject.settings[0].clock
-    if any("curves" in row for row in rows):
-        draw(plot, force, lambda: figures.scenario_curves(rows, model, clock), subject.doubt)
-    frame.attrs["table"] = figures.scenario_table(rows, model) if listed else figures.forecast_table(rows, model, clock)
-    return frame
+        raise bad(option("discount"), f"got {discount:g}, expected 0 or more, and below 1.", "Write 3% as 0.03.")
+    samples = SCENARIO_DRAWS if samples is None else samples
+    with open_posterior(target, samples, settings=set, site=site, as_of=as_of) as posterior:
+        chosen = _read_scenarios(posterior.model, scenarios or {}) or posterior.scenarios
+        if not chosen and (posterior.study is None or posterior.is_batch):
+            remedy = 'Give one, as in: wormfit scenarios MODEL --scenario "name: PARAMETER=VALUE".'
+            raise bad(posterior.model.name, "there is no scenario.", remedy)
+        if plot and posterior.is_batch:
+            raise bad(option("plot"), "a batch keeps no curves.", "Drop it: the batch's report.html has the map.")
+        outlook = _override_outlook(
+            posterior.outlook,
+            until=until,
+            every=every,
+            goal=goal,
+            population=population,
+            measure=measure,
+            among=among,
+            elimination=elimination,
+            discount=discount,
+        )
+        query = ScenariosQuery(chosen, outlook, choose_seed(posterior, seed))
+        answers = ask_on_workers(posterior, query, workers, scheduler)
+    answers.tell_findings()
+    if chosen:
+        _warn_about_r0(answers)
+    return _present(answers, is_forecast=not chosen, plot=plot, force=force)
 
 
-def chosen(subject: Subject, given: Mapping[str, Mapping[str, Any]] | None) -> dict[str, Scenario]:
-    """Those that are given, or else the study's, or else the model's."""
-    model, found = subject.model, {}
-    for name, table in (given or {}).items():
+def _read_scenarios(model: Model, tables: Mapping[str, Mapping[str, object]]) -> dict[str, Scenario]:
+    """Check scenarios from Python as those of a model file are checked."""
+    scenarios = {}
+    for name, table in tables.items():
         where = f"scenario {name!r}"
-        found[name] = read_scenario(schema.validate(schema.ScenarioTable, table, where), model, model.changeable, where)
-    return found or dict((subject.study and subject.study.scenarios) or model.scenarios)
+        validated = schema.validate(schema.ScenarioTable, table, where)
+        scenarios[name] = read_scenario(validated, model, model.changeable, where)
+    return scenarios
 
 
-def rows_of(
-    subject: Subject, scenarios: Mapping[str, Scenario], outlook: Outlook, seed: int | None
-) -> list[dict[str, Any]]:
-    rows = subject.rows(partial(comparing.compare, scenarios=scenarios, outlook=outlook, seed=subject.seed(seed)))
-    return [{key: x if key == "by_draw" else to_json_value(x) for key, x in row.items()} for row in rows]
+def _override_outlook(outlook: Outlook, **keywords: Any) -> Outlook:
+    """Return the outlook with each keyword that is not None in place of the study's value."""
+    if keywords["measure"] not in (None, outlook.measure):
+        outlook = replace(outlook, goal=None)  # the study's goal was for another measure
+    return replace(outlook, **{name: value for name, value in keywords.items() if value is not None})
+
+
+def _warn_about_r0(answers: Answers[ScenarioResult]) -> None:
+    """Say why any scenario has no R0 and, for a model, give the warnings that go with its R0."""
+    results = answers.results
+    tell(*(about_plans.no_r0_to_compare(result.no_R0) for result in results if result.no_R0))
+    if answers.posterior.study is None:
+        nothing = results[0].outcome
+        if nothing and "R0_median" in nothing.estimates:
+            checked_r0(answers.posterior.model, nothing.estimates["R0_median"])
+
+
+def _present(answers: Answers[ScenarioResult], is_forecast: bool, plot: PathLike | None, force: bool) -> pd.DataFrame:
+    """Return the documented table with its `attrs`, and draw the figure if there is a file for it."""
+    posterior, rows = answers.posterior, answers.to_rows()
+    model = posterior.model
+    table = pd.DataFrame(rows)
+    table.attrs["lines"] = [] if is_forecast else figures.scenario_lines(rows, model)
+    table.attrs["plan"] = [] if is_forecast else to_json_value(plan_best_scenarios(answers))
+    if posterior.is_batch:
+        table.attrs["totals"] = to_json_value(total_scenarios(answers))
+        return table
+    clock = posterior.source_of(posterior.site_names[0]).load().clock
+    if any(result.outcome for result in answers.results):
+        draw(plot, force, lambda: figures.scenario_curves(rows, model, clock), posterior.doubt)
+    table.attrs["table"] = (
+        figures.forecast_table(rows, model, clock) if is_forecast else figures.scenario_table(rows, model)
+    )
+    return table

@@ -1,9 +1,10 @@
-"""What a batch works out once its sites are fitted: each site's outlook, and the plan."""
+"""What a batch works out once its sites are fitted: each site's outlook for sites.csv, and the plan.
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import partial
-from typing import Any
+Both come from the same queries that a user can ask of the batch later, and are kept in the same cache.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
 
 import pandas as pd
 
@@ -11,14 +12,23 @@ from wormfit.cluster import Spread
 from wormfit.errors import one_line
 from wormfit.findings import about_runs
 from wormfit.findings.finding import Finding
-from wormfit.interventions import outlook, scenarios
-from wormfit.interventions.programme import plans
-from wormfit.interventions.setting import Answer
-from wormfit.runs.batches import output, site, stored
+from wormfit.interventions.answers import Answer, Answers
+from wormfit.interventions.asking import SiteQuery, ask
+from wormfit.interventions.further_rounds.query import RoundsAsBeforeQuery
+from wormfit.interventions.further_rounds.results import MOST_ROUNDS
+from wormfit.interventions.plans.choice import trusted_candidates
+from wormfit.interventions.plans.site_plans import SitePlan, plan_best_scenarios
+from wormfit.interventions.plans.totals import total_scenarios
+from wormfit.interventions.present.level import PresentLevelQuery
+from wormfit.interventions.scenarios.query import ScenariosQuery
+from wormfit.interventions.scenarios.results import SCENARIO_DRAWS, ScenarioResult, keep_table_cells
+from wormfit.interventions.site.outlook import Outlook
+from wormfit.interventions.site.site_posterior import SitePosterior
+from wormfit.runs.batches.batch_posterior import posterior_of_batch
+from wormfit.runs.results.surviving import surviving
 from wormfit.serialise import INTERNAL, OPTIONAL, to_json_value
-from wormfit.types import PlannedSite
-
-StoredBatch = Any
+from wormfit.store.batch_folder import StoredBatch
+from wormfit.types import JsonValue, PlannedSite
 
 
 @dataclass(frozen=True)
@@ -28,7 +38,7 @@ class SiteOutlook:
     prevalence_median: float | None = field(default=None, metadata=OPTIONAL)
     prevalence_low: float | None = field(default=None, metadata=OPTIONAL)
     prevalence_high: float | None = field(default=None, metadata=OPTIONAL)
-    rounds_median: int | str | None = field(default=None, metadata=OPTIONAL)
+    rounds_median: int | str | None = field(default=None, metadata=OPTIONAL)  # a number, or words such as "over 50"
     rounds_low: int | str | None = field(default=None, metadata=OPTIONAL)
     rounds_high: int | str | None = field(default=None, metadata=OPTIONAL)
     as_of: str | None = field(default=None, metadata=OPTIONAL)
@@ -37,37 +47,97 @@ class SiteOutlook:
     findings: tuple[Finding, ...] = field(default=(), metadata=INTERNAL)
 
 
-OUTLOOK_COLUMNS = [name for name in SiteOutlook.__dataclass_fields__ if name != "findings"]
+OUTLOOK_COLUMNS = [column.name for column in fields(SiteOutlook) if column.metadata != INTERNAL]
 
 
 @dataclass(frozen=True)
 class BatchPlan:
     """A study's scenarios at every site. The report takes `rows`, `sites` and `totals`, which are plain JSON."""
 
-    rows: Sequence[Mapping[str, Any]]
-    sites: list[PlannedSite]  # attrs["plan"]
-    totals: Sequence[Mapping[str, Any]]  # attrs["totals"]
+    rows: list[dict[str, JsonValue]]  # for each site and scenario
+    sites: list[PlannedSite]  # each site's best scenario
+    totals: list[dict[str, JsonValue]]  # for each scenario, and last for each site's best
     findings: list[Finding]
     plan_table: pd.DataFrame  # plan.csv
     scenarios_table: pd.DataFrame  # scenarios.csv
 
 
+@dataclass(frozen=True)
+class _OutlookQuery(SiteQuery[SiteOutlook]):
+    """The present level and the further rounds together, so that each site is read once. Either may fail alone."""
+
+    outlook: Outlook
+
+    result_type = SiteOutlook
+
+    def answer_at(self, site: SitePosterior) -> Answer[SiteOutlook]:
+        cells = SiteOutlook()
+        findings: list[Finding] = []
+        with surviving("The present prevalence", findings, is_answer=True):
+            answer = PresentLevelQuery(self.outlook).answer_at(site)
+            findings += answer.findings
+            if answer.results and not answer.doubts:
+                present = answer.results[0]
+                cells = SiteOutlook(
+                    prevalence_median=present.level.median,
+                    prevalence_low=present.level.low,
+                    prevalence_high=present.level.high,
+                    as_of=present.as_of,
+                    goal=present.goal,
+                    probability_below_goal=present.probability_below_goal,
+                )
+        with surviving("The count of further rounds", findings, is_answer=True):
+            further = RoundsAsBeforeQuery(self.outlook, goal_only=True).answer_at(site)
+            findings += further.findings
+            if further.results:
+                count = further.results[0].to_goal
+                median, low, high = (_cell_of_rounds(end) for end in (count.median, count.low, count.high))
+                cells = replace(cells, rounds_median=median, rounds_low=low, rounds_high=high)
+        return Answer([cells], findings)
+
+
+def _cell_of_rounds(count: int | None) -> int | str:
+    return f"over {MOST_ROUNDS}" if count is None else count
+
+
 def look_ahead(batch: StoredBatch, spread: Spread) -> dict[str, SiteOutlook]:
     """Return the outlook of each site that converged and has its draws. Nothing is told to the user."""
-    opened = stored.Batch(batch.folder, batch.inputs)
-    question = stored.Question(partial(site.look_ahead, outlook=outlook.of_study(batch.inputs.study)), scenarios.DRAWS)
-    return {
-        name: SiteOutlook(**result.rows[0], findings=tuple(result.findings))
-        if isinstance(result, Answer)
-        else SiteOutlook(findings=(about_runs.site_failed(one_line(result)),))
-        for name, result in opened.answers(question, opened.sites, spread).items()
+    posterior = posterior_of_batch(batch, SCENARIO_DRAWS)
+    answers = ask(posterior, _OutlookQuery(posterior.outlook), spread)
+    outlooks = {
+        site: replace(answer.results[0], findings=tuple(answer.findings)) for site, answer in answers.by_site.items()
     }
+    for site, error in answers.errors.items():
+        outlooks[site] = SiteOutlook(findings=(about_runs.site_failed(one_line(error)),))
+    return outlooks
 
 
 def make_plan(batch: StoredBatch, spread: Spread) -> BatchPlan:
     """Compare the study's scenarios at every site, and tell the user their findings. Some site must have converged."""
-    study = batch.inputs.study
-    work = partial(scenarios.compare, scenarios=study.scenarios, outlook=outlook.of_study(study), seed=batch.inputs.seed)
-    rows, findings = stored.Batch(batch.folder, batch.inputs).ask(stored.Question(work, scenarios.DRAWS), None, spread)
-    sites, totals = to_json_value([plans.best_plan(rows), plans.totals(rows)])
-    return BatchPlan(rows, sites, totals, findings, output._plan_table(rows), pd.DataFrame(scenarios.for_a_table(rows)))
+    posterior = posterior_of_batch(batch, SCENARIO_DRAWS)
+    answers = ask(posterior, ScenariosQuery(posterior.scenarios, posterior.outlook, batch.inputs.seed), spread)
+    findings = answers.tell_findings()
+    rows, plan = answers.to_rows(), plan_best_scenarios(answers)
+    return BatchPlan(
+        rows=rows,
+        sites=to_json_value(plan),
+        totals=to_json_value(total_scenarios(answers)),
+        findings=findings,
+        plan_table=_plan_table(answers, plan),
+        scenarios_table=pd.DataFrame(keep_table_cells(rows)),
+    )
+
+
+def _plan_table(answers: Answers[ScenarioResult], plan: Sequence[SitePlan]) -> pd.DataFrame:
+    """Return each site's best scenario with its figures, then every scenario's main figures, and last its doubts."""
+    rows = []
+    for site_plan in plan:
+        cells = {"site": site_plan.site, "best": site_plan.scenario or ""} | to_json_value(site_plan)
+        del cells["scenario"]
+        for result, outcome in trusted_candidates(answers.results_at(site_plan.site)):
+            for key in ("probability_target", "rounds_mean", "cost_mean", "rebounding"):
+                if (value := getattr(outcome, key)) is not None:
+                    cells[f"{result.scenario}: {key}"] = value
+        rows.append(cells)
+    table = pd.DataFrame(rows)
+    return table[[*table.columns.drop("doubts"), "doubts"]]

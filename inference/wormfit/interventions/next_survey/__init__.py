@@ -1,0 +1,1 @@
+"""What a further survey would tell. Start at `query.py`."""

@@ -1,0 +1,1 @@
+"""Plans made from compared scenarios: each site's best, the totals, and the allocation of a budget."""

@@ -1,0 +1,75 @@
+"""A plan: one scenario for each site, described as summary.json and plan.csv have it."""
+
+from dataclasses import dataclass
+
+from wormfit.interventions.answers import Answers
+from wormfit.interventions.plans.choice import Candidate, best_candidate, eligible_candidates
+from wormfit.interventions.scenarios.results import ScenarioResult
+
+
+@dataclass(frozen=True, kw_only=True)
+class SitePlan:
+    """The scenario that a plan gives one site. A site with no answer has only its name and its `doubts`."""
+
+    site: str
+    scenario: str | None = None
+    as_of: str | None = None
+    first_round: str | None = None
+    rounds_mean: float | None = None
+    probability_target: float | None = None
+    rebounding: bool | None = None
+    withdraws_treatment: bool | None = None
+    hosts: float | None = None
+    cost_mean: float | None = None
+    cost_low: float | None = None
+    cost_high: float | None = None
+    currency: str | None = None
+    reaches_goal: bool | None = None
+    can_reach_goal: bool | None = None  # under any of its scenarios
+    note: str = ""
+    doubts: str
+
+
+def plan_best_scenarios(answers: Answers[ScenarioResult]) -> list[SitePlan]:
+    """Return the plan that gives each site its best scenario."""
+    return [
+        describe_choice(answers, site, best_candidate(eligible_candidates(answers.results_at(site))))
+        for site in answers.posterior.site_names
+    ]
+
+
+def describe_choice(answers: Answers[ScenarioResult], site: str, chosen: Candidate | None) -> SitePlan:
+    """Describe the scenario that is `chosen` for a site, or the lack of one."""
+    results = answers.results_at(site)
+    sentences = [answers.doubts_at(site), *(result.error for result in results)]
+    doubts = " ".join(dict.fromkeys(sentence for sentence in sentences if sentence))
+    if chosen is None:
+        return SitePlan(site=site, doubts=doubts)
+    result, outcome = chosen
+    can_reach_goal = any(candidate.reaches_goal for candidate in eligible_candidates(results))
+    notes = []
+    if not can_reach_goal:
+        notes.append("No scenario reaches the goal.")
+    if outcome.rebounding:
+        notes.append("Infection is rising again at the horizon.")
+    if outcome.withdraws_treatment:
+        notes.append("Its present treatment ends.")
+    return SitePlan(
+        site=site,
+        scenario=result.scenario,
+        as_of=result.basis.as_of,
+        first_round=result.first_round,
+        rounds_mean=outcome.rounds_mean,
+        probability_target=outcome.probability_target,
+        rebounding=outcome.rebounding,
+        withdraws_treatment=outcome.withdraws_treatment,
+        hosts=result.basis.hosts,
+        cost_mean=outcome.cost_mean,
+        cost_low=outcome.estimates.get("cost_low"),
+        cost_high=outcome.estimates.get("cost_high"),
+        currency=result.basis.currency,
+        reaches_goal=chosen.reaches_goal,
+        can_reach_goal=can_reach_goal,
+        note=" ".join(notes),
+        doubts=doubts,
+    )

@@ -1,0 +1,1 @@
+"""The comparison of scenarios with doing nothing. Start at `query.py`."""

@@ -1,0 +1,222 @@
+"""`ScenariosQuery`: follow each scenario over a site's draws, and compare it with doing nothing.
+
+`changes.py` works out what a scenario changes, `following.py` solves the model under that change, and `outcomes.py`
+summarises the solution. A scenario's result does not depend on which others are listed, apart from its `best_buy`.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from wormfit.dynamics import cautions
+from wormfit.dynamics.r0 import under_rounds
+from wormfit.dynamics.verify import finer
+from wormfit.findings import about_plans
+from wormfit.findings.finding import Finding, texts
+from wormfit.interventions.answers import Answer
+from wormfit.interventions.asking import SiteQuery
+from wormfit.interventions.scenarios import costs, notes
+from wormfit.interventions.scenarios.changes import ScenarioChange
+from wormfit.interventions.scenarios.elimination import chance_of_elimination
+from wormfit.interventions.scenarios.following import Follower
+from wormfit.interventions.scenarios.outcomes import Judge
+from wormfit.interventions.scenarios.preparation import add_carrying_on, list_changes, prepare_comparison
+from wormfit.interventions.scenarios.results import (
+    NOTHING,
+    BestBuy,
+    ComparisonBasis,
+    OutcomesByDraw,
+    ScenarioResult,
+)
+from wormfit.interventions.site import schedule, sizes
+from wormfit.interventions.site.outlook import Outlook, choose_measures, curve_edges
+from wormfit.interventions.site.site_posterior import SitePosterior
+from wormfit.spec.events import aims
+from wormfit.spec.events.rounds import timetable
+from wormfit.spec.expressions import algebra
+from wormfit.spec.model import Model, Scenario
+from wormfit.spec.rules import burdens
+
+
+@dataclass(frozen=True)
+class ScenariosQuery(SiteQuery[ScenarioResult]):
+    """What would each scenario achieve? With no scenarios, this asks for a forecast."""
+
+    scenarios: Mapping[str, Scenario]
+    outlook: Outlook
+    seed: int  # for stopping rules and stochastic runs
+
+    result_type = ScenarioResult
+
+    def answer_at(self, site: SitePosterior) -> Answer[ScenarioResult]:
+        """Return a result for doing nothing, and then one for each scenario."""
+        return _SiteComparison(self, site).compare()
+
+    def shrink(self, result: ScenarioResult) -> ScenarioResult:
+        """Drop the curves, and round each draw's outcomes to 8 digits, since those fill most of a batch's cache."""
+        if result.outcome is None:
+            return replace(result, t=None)
+        by_draw = {
+            name: np.array([float(f"{value:.8g}") for value in values])
+            for name, values in vars(result.outcome.by_draw).items()
+            if values is not None
+        }
+        return replace(result, t=None, outcome=replace(result.outcome, curves=None, by_draw=OutcomesByDraw(**by_draw)))
+
+
+class _SiteComparison:
+    """The comparison at one site. Making it solves doing nothing, from which the default goal comes."""
+
+    def __init__(self, query: ScenariosQuery, site: SitePosterior) -> None:
+        self.outlook, self.seed = query.outlook, query.seed
+        self.undivided = sizes.with_site_size(site)  # before its hosts are divided into groups of attendance
+        self.scenarios = add_carrying_on(self.undivided, query.scenarios, self.outlook)
+        self.site, self.changes, self.until = prepare_comparison(self.undivided, self.scenarios, self.outlook)
+        model, now = self.site.model, self.site.now
+        self.measures = choose_measures(model, self.outlook)
+        if model.has_prevalence(self.measures.population):
+            self.measures = self.measures._replace(infected=sizes.infected_hosts(model, self.measures.population))
+
+        # A counterfactual is followed from its own start, and every other scenario from `as_of`.
+        self.followers: dict[float, Follower] = {}
+        for first in dict.fromkeys(min(change.start, now) for change in self.changes.values()):
+            edges = curve_edges(self.site, first, self.until, self.outlook)
+            self.followers[first] = Follower(self.site, self.changes[NOTHING], edges, self.measures)
+        self.judge = Judge(self.outlook, self._goal(), costs.has_costs(model, self.scenarios), self.seed)
+        self.basis = self._describe_basis(site.size)
+
+    def compare(self) -> Answer[ScenarioResult]:
+        """Follow and summarise every scenario, and then check the comparison against a finer model."""
+        lacks_size = self.judge.is_costed and self.basis.hosts is None
+        findings = notes.notes_on_site(self.site, self.measures, lacks_size)
+        results: list[ScenarioResult] = []
+        errors: list[Finding] = []
+        for name, change in self.changes.items():
+            result, trend, solving_findings = self._run_scenario(name, change)
+            results.append(result)
+            errors += [finding for finding in solving_findings if finding.is_untrusted]
+            findings += change.findings
+            findings += [finding for finding in solving_findings if not finding.is_untrusted]
+            findings += self._notes_on_rounds(name, change)
+            if not result.surveys:
+                findings += notes.notes_on_result(self.site, change.points, result, results[0], trend)
+        findings += finer.checked(self.site.model, partial(_moved_by_finer_model, self))
+        if self.outlook.elimination:
+            findings += burdens.require_whole_individuals(self.site.model, "the chance of elimination")
+        return Answer(_add_best_buys(results), findings, errors)
+
+    def _goal(self) -> float:
+        """Return the outlook's goal, or else a tenth of the level at which doing nothing starts."""
+        if self.outlook.goal is not None:
+            return self.outlook.goal
+        follower = self.followers[self.site.now]
+        levels = follower.first_level(follower.baseline(self.site.now))
+        return float(np.nanmedian(levels)) / 10 if np.isfinite(levels).any() else np.nan
+
+    def _describe_basis(self, site_size: float | None) -> ComparisonBasis:
+        site, measures, outlook = self.site, self.measures, self.outlook
+        return ComparisonBasis(
+            site=site.name,
+            population=measures.population,
+            counted=measures.counted.name,
+            until=self.until,
+            measure=next(name for name, measure in measures.curves.items() if measure == measures.watched),
+            target=self.judge.target,
+            among=aims.in_words(outlook.watched_levels(site.model)) if outlook.among else None,
+            as_of=site.as_of_in_words,
+            horizon=site.clock.end_in_words(self.until),
+            hosts=self._count_hosts(),
+            size=site_size or None,
+            under_treatment=schedule.current_treatment(site) is not None,
+            currency=outlook.currency if self.judge.is_costed else None,
+            no_cases=measures.why_no_cases or None,
+        )
+
+    def _count_hosts(self) -> float | None:
+        """Return the median number of hosts at `as_of`, if it is known."""
+        site, population = self.site, self.measures.population
+        amounts = self.followers[site.now].baseline(site.now).first_amounts
+        if sizes.individuals_per_unit(site.model, population) is None:
+            return None
+        values = {**site.model.values, **site.points, **amounts}
+        numbers = np.atleast_1d(algebra.evaluate(sizes.number_of_hosts(site.model, population), values))
+        return float(f"{np.nanmedian(numbers):.12g}") if np.isfinite(numbers).any() else None
+
+    def _run_scenario(self, name: str, change: ScenarioChange) -> tuple[ScenarioResult, float, list[Finding]]:
+        """Return a scenario's result, its final trend, and the findings from solving it."""
+        site, scenario = self.site, self.scenarios.get(name, Scenario({}))
+        follower = self.followers[min(change.start, site.now)]
+        summary = self.judge.summarise_scenario(name, scenario, change, follower)
+        round_times = [single.time for single in follower.future_rounds(change) if single.round.event in change.events]
+
+        def shown_time(time: float) -> float:
+            return site.as_of if time == site.now else float(time)
+
+        result = ScenarioResult(
+            scenario=name,
+            start=shown_time(change.start),
+            basis=self.basis,
+            counterfactual=bool(change.start < site.now),
+            first_round=site.clock.in_words(round_times[0]) if round_times else None,
+            surveys=summary.surveys,
+            failed_draws=summary.failed_draws,
+            no_R0=summary.why_no_r0,
+            outcome=summary.outcome,
+            t=[shown_time(edge) for edge in follower.edges],
+            meaning=scenario.meaning,
+            error=" ".join(texts(finding for finding in summary.findings if finding.is_untrusted)) or None,
+        )
+        if self.outlook.elimination and summary.outcome:
+            alone = {name: scenario} if name in self.scenarios else {}
+            chance, error = chance_of_elimination(self.undivided, alone, self.until, self.seed)
+            result = replace(result, probability_eliminated=chance, probability_eliminated_error=error)
+        return result, summary.trend, summary.findings
+
+    def _notes_on_rounds(self, name: str, change: ScenarioChange) -> list[Finding]:
+        """Return what a scenario's rounds assume of attendance, and any reason why they have no R0_controlled."""
+        model, findings = self.site.model, []
+        if len(timetable(model, change.rounds, change.start, self.until)):
+            findings += cautions.of_attendance(model)
+        lasting = under_rounds.lasting(change.rounds)
+        if lasting and (reason := under_rounds.why_none(model, lasting)):
+            findings.append(about_plans.scenario_without_r0_controlled(name, reason))
+        return findings
+
+
+def _add_best_buys(results: list[ScenarioResult]) -> list[ScenarioResult]:
+    """Return the results with `best_buy`, where two or more have a trusted cost and host-years averted."""
+    cost_by_name, averted_by_name = {}, {}
+    for result in results:
+        if result.outcome is None or result.counterfactual or result.error:
+            continue
+        by_draw = result.outcome.by_draw
+        if by_draw.cost is not None and by_draw.host_years_averted is not None:
+            cost_by_name[result.scenario], averted_by_name[result.scenario] = by_draw.cost, by_draw.host_years_averted
+    if len(cost_by_name) < 2:
+        return results
+    cost, averted = np.array(list(cost_by_name.values())), np.array(list(averted_by_name.values()))
+    is_solved = np.isfinite(cost + averted).all(axis=0)
+    if not is_solved.any():
+        return results
+    prices, chances = costs.best_buys(cost[:, is_solved], averted[:, is_solved])
+    buys = {name: BestBuy(prices.tolist(), row.tolist()) for name, row in zip(cost_by_name, chances, strict=True)}
+    return [replace(result, best_buy=buys.get(result.scenario)) for result in results]
+
+
+def _moved_by_finer_model(comparison: _SiteComparison, finer_model: Model) -> list[finer.Change]:
+    """Return the most that a finer model moves the watched measure under any scenario, in the first draw."""
+    first_draw, until = comparison.site.thin(1), comparison.until
+    paths_by_model = []
+    for site in (first_draw, replace(first_draw, model=finer_model)):
+        changes = list_changes(site, comparison.scenarios, until)
+        measures = choose_measures(site.model, comparison.outlook)
+        span = np.array([min(change.start for change in changes.values()), until])
+        follower = Follower(site, changes[NOTHING], span, measures._replace(counted=measures.watched, curves={}))
+        paths_by_model.append([follower.follow(change).watched[0] for change in changes.values()])
+    length = max(len(path) for path in paths_by_model[0])
+    usual, moved = (
+        np.array([np.pad(path, (0, length - len(path)), "edge") for path in paths]) for paths in paths_by_model
+    )
+    return [finer.largest([f"{measures.watched.name} under {name!r}" for name in changes], usual, moved)]

@@ -1,0 +1,81 @@
+"""A `SitePosterior` for a model at its listed values, or one for each site of a fit."""
+
+from collections import Counter
+
+import numpy as np
+
+from wormfit.bayes.model.draws import Draws, at_site, with_known
+from wormfit.bayes.model.problem import Problem
+from wormfit.dynamics import evaluate
+from wormfit.interventions.site.site_posterior import ParameterDraws, SitePosterior
+from wormfit.interventions.site.today import AsOf, study_as_of
+from wormfit.spec.expressions import algebra
+from wormfit.spec.model import Model
+
+
+def site_of_model(model: Model, as_of: AsOf | None = None) -> SitePosterior:
+    """Return a model as one unnamed site with one draw. By default it looks ahead from t = 0."""
+    return SitePosterior(model, {}, model.clock, rounds=model.timed_rounds).looking_ahead_from(as_of or AsOf())
+
+
+def sites_of_fit(problem: Problem, draws: Draws, samples: int, as_of: AsOf | None = None) -> list[SitePosterior]:
+    """Return each site of a fit, with `samples` evenly spaced draws. By default `as_of` is the study's."""
+    model, study = problem.model, problem.study
+    thinned = with_known(problem, evaluate.subset(draws, evaluate.evenly(evaluate.count(draws), samples)))
+    as_of = as_of or study_as_of(study, problem.given)
+    parts_of_place: dict[str, list[str]] = {}  # a formula may split one surveyed place into several sites
+    for name in problem.sites:
+        parts_of_place.setdefault(problem.place_of(name), []).append(name)
+    names_of_size = {"size", *algebra.names_in(model.populations[host].size or 1.0 for host in model.hosts)}
+
+    sites = []
+    for index, name in enumerate(problem.sites):
+        site_values, parts = study.site_values.get(name, {}), parts_of_place[problem.place_of(name)]
+        size = None if "size" in model.parameters else site_values.get("size")
+        measures = [problem.measures[row] for row in np.flatnonzero(problem.site_of_row == index)]
+        site = SitePosterior(
+            model=model,
+            points=at_site(problem, thinned, index),
+            clock=problem.clock,
+            name=name,
+            regime=problem.regime,
+            r0_time=problem.last_time(index) if problem.regime.frozen is None else problem.regime.frozen,
+            rounds=problem.rounds[index],
+            has_history=bool(study.history_at(name)),
+            test=_diagnostic_test(problem, thinned, index),
+            villages=study.villages.get(problem.place_of(name)) or _count_villages(problem, index),
+            size=size if isinstance(size, float) else None,
+            shares_size_with=tuple(parts) if len(parts) > 1 and names_of_size & site_values.keys() else (),
+            has_counted_rows=any(measure.is_flow or measure.form == "amount" for measure in measures),
+        )
+        sites.append(site.looking_ahead_from(as_of))
+    return sites
+
+
+def _rows_of_shares(problem: Problem, site: int) -> list[int]:
+    """Return the indices of a site's rows that measure a share, such as a prevalence."""
+    return [int(row) for row in np.flatnonzero(problem.site_of_row == site) if problem.measures[row].is_share]
+
+
+def _count_villages(problem: Problem, site: int) -> int | None:
+    """Count a site's villages as the most rows that saw the same share at the same time, if there are several."""
+    rows = _rows_of_shares(problem, site)
+    alike = Counter((problem.rows[row].seen, problem.bands[row], *problem.spans[row]) for row in rows)
+    most = max(alike.values(), default=0)
+    return most if most > 1 else None
+
+
+def _diagnostic_test(problem: Problem, draws: Draws, site: int) -> ParameterDraws:
+    """Return the sensitivity, specificity and clustering of a site's last survey of a share, or else the study's."""
+    rows = _rows_of_shares(problem, site)
+    last_row = problem.rows[rows[np.argmax(problem.spans[rows, 1])]] if rows else None
+    fixed_values = {name: parameter.value for name, parameter in problem.study.observation.items()} | problem.fixed
+    test = {}
+    for quantity in ("sensitivity", "specificity", "clustering"):
+        is_in_study = quantity in problem.study.observation or quantity in problem.observation
+        source = getattr(last_row, quantity, None) or (quantity if is_in_study else None)  # a number, or a name
+        if source in draws:
+            test[quantity] = draws[source][:, site] if draws[source].ndim > 1 else draws[source]
+        elif source is not None:
+            test[quantity] = np.full(evaluate.count(draws), fixed_values.get(source, source))
+    return test

@@ -1,0 +1,1 @@
+"""The value of a parameter at which R0 = 1. Start at `query.py`."""
