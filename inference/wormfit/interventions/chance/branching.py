@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from wormfit.dynamics import periodic
@@ -71,7 +70,7 @@ class BranchingProcess:
         """Return the entry that a newcomer to an infected compartment is in, which for a chain is its start."""
         return int(self.layout.first[self.layout.index[compartment]])
 
-    def survival(self, parameters: Mapping[str, Array], r0_time: ArrayLike) -> Float[Array, "times entries"]:
+    def survival(self, parameters: Mapping[str, Array], r0_time: Array) -> Float[Array, "times entries"]:
         """Return the chance that a line never ends, at even times from 0 to the period. With no season there is one."""
         period = self.system.model.period
         cells = mesh.season_at(self.system, parameters)
@@ -110,7 +109,7 @@ class BranchingProcess:
         return go_back_one_period(cycle_start, rates)[::-1]
 
     def _rates(
-        self, parameters: Mapping[str, Array], r0_time: ArrayLike, times: Float[Array, " times"] | None
+        self, parameters: Mapping[str, Array], r0_time: Array, times: Float[Array, " times"] | None
     ) -> Float[Array, "slopes times"]:
         """Return the rates for one individual at these times of the period."""
         return self.slopes.at(parameters, r0_time, times) * self.layout.compute(self._units, parameters)[:, None]

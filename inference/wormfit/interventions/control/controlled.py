@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from wormfit.dynamics.solvers import mesh
@@ -73,7 +72,7 @@ class ControlledSite:
 
     def rates(
         self,
-        time: ArrayLike,
+        time: Array,
         state: Float[Array, " state"],
         controls: Float[Array, " controls"],
         parameters: Mapping[str, Array],
