@@ -13,7 +13,7 @@ from wormfit.bayes.fit import fit, prepare
 from wormfit.bayes.model import likelihood
 from wormfit.bayes.posterior import interval
 from wormfit.dynamics.xla import engine
-from wormfit.observations import clumped
+from wormfit.observations import negative_binomial
 from wormfit.runs.results import resistance
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.errors.WormfitWarning")
@@ -135,7 +135,7 @@ def test_the_samplers_density_is_scipys(write):
 @pytest.mark.parametrize(("k", "last_k", "correlation"), [(0.8, 0.8, 0.6), (0.3, 1.2, 1.0), (2.0, 0.5, 0.9)])
 def test_a_second_count_keeps_its_samples_mean_and_variance(k, last_k, correlation):
     first = np.arange(3000)
-    mean, shape = clumped.given_last(np, 2.5, k, (first, 14.0, last_k), correlation)
+    mean, shape = negative_binomial.condition_on_previous(np, 2.5, k, (first, 14.0, last_k), correlation)
     weights = nbinom(14.0, last_k).pmf(first)
     assert weights @ mean == pytest.approx(2.5)
     assert weights @ (mean + mean**2 / shape + mean**2) - 2.5**2 == pytest.approx(2.5 + 2.5**2 / k)

@@ -111,7 +111,7 @@ def test_a_made_up_survey_follows_the_model(write):
     location, draw = np.array([[1.0, 3.0, 0.8]]), {"k": np.array([0.8])}
     for survey in (problem, likelihood.made_up(problem, location, draw, random)):
         (kind,) = survey.kinds
-        ((_, observed, chances),) = kind.classes(survey.sample(kind, draw, np, location), location[:, :1])
+        ((_, observed, chances),) = kind.frequency_classes(survey.sample(kind, draw, np, location), location[:, :1])
         assert special.kl_div(observed, 4000 * chances[0]).sum() * 2 < stats.chi2.ppf(0.999, len(observed) - 1)
 
 

@@ -1,4 +1,4 @@
-"""One observation."""
+"""One checked row of a survey, as the reader produces it and a fit uses it."""
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
@@ -10,16 +10,20 @@ from wormfit.spec.strata.levels import Levels
 if TYPE_CHECKING:
     from wormfit.observations.kind import Kind
 
-DEFAULT_SITE = "all"
+DEFAULT_SITE = "all"  # the site of every row in a survey that names none
 Covariates = tuple[tuple[str, float | str], ...]
 
 
 @dataclass(frozen=True, slots=True)
 class Row:
-    """`end` is the last day included. The columns of the kinds are attributes too, and None where they are blank."""
+    """One observation: what was counted, where, when and among whom.
+
+    `start` and `end` are dates, with the last day included, and `time` is model time. The kinds' columns are attributes
+    too, such as `row.examined`, and are None where they are blank.
+    """
 
     kind: "Kind"
-    cells: tuple[tuple[str, Any], ...]  # those that are filled; a text in place of a number names a parameter
+    cells: tuple[tuple[str, Any], ...]  # the filled columns; text in place of a number names a parameter
     site: str = DEFAULT_SITE
     population: str | None = None
     measure: str | None = None
@@ -28,9 +32,9 @@ class Row:
     time: float | None = None
     source: str | None = None
     note: str | None = None
-    where: str = field(default="", compare=False)
-    levels: Levels = ()  # of the model's named strata, where it sees only some
-    covariates: Covariates = ()  # those that a formula names
+    where: str = field(default="", compare=False)  # the row's place in its file, for messages
+    levels: Levels = ()  # the levels of the model's strata that the row is restricted to, if any
+    covariates: Covariates = ()  # the values of the columns that a formula of effects names
 
     def __getattr__(self, column: str) -> Any:
         if column[0] == "_" or column == "cells":
@@ -41,41 +45,51 @@ class Row:
         return None
 
     def with_cells(self, **cells: Any) -> "Row":
+        """Return a copy with these cells added or replaced."""
         return replace(self, cells=tuple((dict(self.cells) | cells).items()))
 
     @property
     def observed(self) -> float:
+        """Return the number that the likelihood scores, such as how many were positive."""
         return self.kind.observed(self)
 
     @property
     def subject(self) -> str:
+        """Return the name of the measure, or of the population if the row names no measure."""
         return self.measure or str(self.population)
 
     @property
     def label(self) -> str:
+        """Return a short description for tables and figures, such as "Kirare, people, age 5 to 14"."""
         place = [] if self.site == DEFAULT_SITE else [self.site]
         labels = [label for _, label in self.levels]
         if self.age_min is not None:
-            end = "+" if self.age_max is None else "" if self.age_max == self.age_min else f" to {self.age_max:g}"
+            if self.age_max is None:
+                end = "+"
+            else:
+                end = "" if self.age_max == self.age_min else f" to {self.age_max:g}"
             labels.append(f"age {self.age_min:g}{end}")
         return ", ".join([*place, self.subject, *labels, *self.kind.label_parts(self)])
 
     @property
     def seen(self) -> Hashable:
-        """Equal for rows that see the same of a model, but for their ages and times."""
+        """Return a key that is equal for rows that observe the same quantity, whatever their ages and times."""
         return self.site, self.population, self.measure, self.levels, self.covariates
 
     @property
     def is_dated(self) -> bool:
+        """Return whether the row has a date or a model time."""
         return self.time is not None or self.start is not None
 
     @property
     def is_provisional(self) -> bool:
+        """Return whether the user marked the row as provisional in its note."""
         return "provisional" in (self.note or "").casefold()
 
 
 def by_site(rows: Iterable[Row]) -> dict[str, list[Row]]:
-    found: dict[str, list[Row]] = {}
+    """Group rows by their site, in order of first appearance."""
+    site_rows: dict[str, list[Row]] = {}
     for row in rows:
-        found.setdefault(row.site, []).append(row)
-    return found
+        site_rows.setdefault(row.site, []).append(row)
+    return site_rows

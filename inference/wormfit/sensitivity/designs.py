@@ -1,24 +1,32 @@
-"""Designs: where a model is evaluated for a global sensitivity analysis."""
+"""Designs: the parameter values at which a model is evaluated for a global sensitivity analysis."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
+from jaxtyping import Float
 from scipy.stats import qmc
 
-from wormfit.errors import bad, require_known
+from wormfit.errors import bad, option, require_known
 from wormfit.spec.model import Model
 
-Marginals: TypeAlias = dict[str, Callable[[np.ndarray], Any]]  # each parameter's quantile function
+# Each parameter's marginal distribution, as its quantile function.
+Marginals: TypeAlias = dict[str, Callable[[Float[np.ndarray, " samples"]], Float[np.ndarray, " samples"]]]
 
 
-def of_ranges(model: Model, vary: Sequence[str] | None = None) -> Marginals:
-    """Uniform over each range. A parameter that `set` has fixed is left out unless it is asked for."""
+def range_marginals(model: Model, vary: Sequence[str] | None = None) -> Marginals:
+    """Return a uniform distribution over the range of each parameter in `vary`.
+
+    By default, every parameter with a range varies unless the user has fixed it. Raise InputError if none has a range,
+    or one in `vary` does not.
+    """
     for name in vary or ():
-        require_known("--vary", "parameter", name, model.dynamic_parameters)
+        require_known(option("vary"), "parameter", name, model.dynamic_parameters)
         if model.range_of(name) is None:
-            raise bad("--vary", f"{name} has no range or prior in {model.name}.", "Give it one in the model file.")
+            raise bad(
+                option("vary"), f"{name} has no range or prior in {model.name}.", "Give it one in the model file."
+            )
     names = vary or [name for name in model.dynamic_parameters if name not in model.fixed]
     ranges = {name: ends for name in names if (ends := model.range_of(name))}
     if not ranges:
@@ -26,13 +34,18 @@ def of_ranges(model: Model, vary: Sequence[str] | None = None) -> Marginals:
     return {name: partial(np.interp, xp=(0.0, 1.0), fp=ends) for name, ends in ranges.items()}
 
 
-def of_draws(draws: Mapping[str, np.ndarray]) -> Marginals:
-    """Each parameter's own draws, without their correlations."""
-    return {name: partial(np.interp, xp=np.linspace(0, 1, len(x)), fp=np.sort(x)) for name, x in draws.items()}
+def posterior_marginals(draws: Mapping[str, Float[np.ndarray, " draws"]]) -> Marginals:
+    """Return each parameter's empirical distribution over the draws, which ignores their correlations."""
+    return {
+        name: partial(np.interp, xp=np.linspace(0, 1, len(values)), fp=np.sort(values))
+        for name, values in draws.items()
+    }
 
 
-def hypercube(marginals: Marginals, samples: int, random: np.random.Generator) -> dict[str, np.ndarray]:
-    """A Latin hypercube. Its columns are independent, so they are made one at a time, to save memory."""
+def latin_hypercube(
+    marginals: Marginals, samples: int, random: np.random.Generator
+) -> dict[str, Float[np.ndarray, " samples"]]:
+    """Draw a Latin hypercube sample. Its columns are independent, so they are made one at a time to save memory."""
     return {
         name: quantile(qmc.LatinHypercube(1, rng=random).random(samples)[:, 0]) for name, quantile in marginals.items()
     }

@@ -1,8 +1,9 @@
-"""What a sensitivity analysis can be about."""
+"""The model output that a sensitivity analysis explains, and its evaluation at many parameter values."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from jaxtyping import Float
 
 from wormfit.bayes.model.draws import Draws
 from wormfit.bayes.model.problem import Problem
@@ -14,7 +15,7 @@ from wormfit.dynamics.r0 import under_rounds
 from wormfit.dynamics.r0.next_generation import NAMES
 from wormfit.dynamics.system import system_of
 from wormfit.dynamics.unsolved import count_unsolved
-from wormfit.errors import bad, choose_from, require_known
+from wormfit.errors import bad, choose_from, option, require_known
 from wormfit.findings.finding import Finding
 from wormfit.regimes import TRAJECTORY, Regime
 from wormfit.spec.events.round_values import giving_way
@@ -22,35 +23,44 @@ from wormfit.spec.events.rounds import Round
 from wormfit.spec.measures import Measure, outputs
 from wormfit.spec.model import Model
 
-_PIECE, _SLOW_PIECE = 65_536, 256  # points in one task, whatever the number of workers
-_CURVE_VALUES = 50_000_000  # samples times moments times compartments, which bounds the memory
+_POINTS_PER_TASK, _SLOW_POINTS_PER_TASK = 65_536, 256  # the same for any number of workers
+_MOST_CURVE_VALUES = 50_000_000  # samples times moments times compartments, which bounds the memory
 
 
 @dataclass(frozen=True)
 class Output:
-    """A reproduction number; a measure, once settled or at `times`; or a compartment at `times`."""
+    """A quantity to explain, which is called with parameter values to evaluate it.
+
+    `name` is a reproduction number, a measure (at equilibrium, or at `times`), or a compartment (at `times`). Creating
+    an output raises InputError if the model has no such quantity.
+    """
 
     model: Model
     name: str
-    times: np.ndarray | None = None
-    last_time: float | None = None  # of a site's observations, for R0_final
+    times: Float[np.ndarray, " times"] | None = None
+    last_time: float | None = None  # the time of a site's last observation, for R0_final
     spread: Spread | None = None  # a cluster to share the points among
-    rounds: tuple[Round, ...] | None = None  # a site's, in place of the model's
-    regime: Regime = TRAJECTORY  # where a curve starts
+    rounds: tuple[Round, ...] | None = None  # a site's rounds, in place of the model's
+    regime: Regime = TRAJECTORY  # decides the state from which a curve starts
 
     def __post_init__(self) -> None:
-        numbers: tuple[str, ...] = NAMES if self.last_time is None else (*NAMES, "R0_final")
-        numbers += ("R0_controlled",) if under_rounds.lasting(self.model.rounds) else ()
-        require_known("--output", "output", self.name, [*numbers, *outputs(self.model), *self.model.shown])
+        reproduction_names: tuple[str, ...] = NAMES if self.last_time is None else (*NAMES, "R0_final")
+        reproduction_names += ("R0_controlled",) if under_rounds.lasting(self.model.rounds) else ()
+        require_known(
+            option("output"), "output", self.name, [*reproduction_names, *outputs(self.model), *self.model.shown]
+        )
         if self.is_reproduction and self.times is not None:
-            remedy = "Drop --until, or name a measure or a compartment in --output."
-            raise bad("--until", f"{self.name} does not change with time.", remedy)
+            remedy = f"Drop {option('until')}, or name a measure or a compartment in {option('output')}."
+            raise bad(option("until"), f"{self.name} does not change with time.", remedy)
         if not self.is_reproduction and self.measure is None and self.times is None:
             raise bad(
-                "--output", f"{self.name} is a compartment, which changes with time.", "Say how long, with --until."
+                option("output"),
+                f"{self.name} is a compartment, which changes with time.",
+                f"Say how long, with {option('until')}.",
             )
 
     def at_site(self, problem: Problem, site: int) -> "Output":
+        """Return this output under one site's rounds, starting state and time of last observation."""
         return replace(
             self,
             rounds=problem.rounds[site],
@@ -60,89 +70,117 @@ class Output:
 
     @property
     def is_reproduction(self) -> bool:
+        """Return whether the output is a reproduction number."""
         return self.name in (*NAMES, "R0_final", "R0_controlled")
 
     @property
     def measure(self) -> Measure | None:
+        """Return the measure that the output names, or None for a compartment or a reproduction number."""
         is_compartment = self.name in self.model.shown and self.name not in self.model.measures
         return None if is_compartment and self.times is not None else outputs(self.model).get(self.name)
 
-    def __call__(self, points: Points) -> np.ndarray:
-        """One value for each point, or for a curve one for each point and time; NaN where a solve failed."""
+    def __call__(self, points: Points) -> Float[np.ndarray, "points ..."]:
+        """Return the output at each point, with a second axis of times for a curve. A failed solve gives NaN."""
         if self.spread is None:
-            return self._here(points)
-        size = _SLOW_PIECE if self.model.period or self.times is not None else _PIECE
+            return self._evaluate_locally(points)
+        size = _SLOW_POINTS_PER_TASK if self.model.period or self.times is not None else _POINTS_PER_TASK
         starts = range(0, evaluate.count(points), size)
         pieces = dict(
-            self.spread(replace(self, spread=None), ((evaluate.subset(points, slice(n, n + size)),) for n in starts))
+            self.spread(
+                replace(self, spread=None), ((evaluate.subset(points, slice(start, start + size)),) for start in starts)
+            )
         )
         for piece in pieces.values():
             if isinstance(piece, BaseException):
                 raise piece
         return np.concatenate([pieces[index] for index in range(len(starts))])
 
-    def unsolved(self, points: Points, values: np.ndarray, context: str) -> list[Finding]:
+    def unsolved(self, points: Points, values: Float[np.ndarray, "points ..."], context: str) -> list[Finding]:
         """Describe the points at which the output has no finite value, if there are any."""
 
         def cause(index: int) -> str:
-            model, one = self.model, evaluate.subset(points, [index])
-            point = {name: float(column[0]) for name, column in one.items()}
+            model, failed_point = self.model, evaluate.subset(points, [index])
+            point = {name: float(column[0]) for name, column in failed_point.items()}
             where = "with " + ", ".join(f"{name} = {value:.4g}" for name, value in point.items())
             if self.times is None:
                 return f"{'it' if self.is_reproduction else 'the settled state'} could not be computed {where}"
-            start = self.regime.first_states(model, one)[0] if self.regime.starts_settled else None
+            start = self.regime.first_states(model, failed_point)[0] if self.regime.starts_settled else None
             tallies, span = () if self.measure is None else (self.measure,), (0.0, float(self.times[-1]))
             return f"{why_unsolved(model, point, start, span, self._rounds(points), tallies)}, {where}"
 
         failed = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
-        return list(filter(None, [count_unsolved(failed, f"for {self.name} {context}", cause, "samples")]))
+        finding = count_unsolved(failed, f"for {self.name} {context}", cause, "samples")
+        return [finding] if finding else []
 
     def _rounds(self, points: Points) -> tuple[Round, ...]:
+        """Return the site's rounds, or else the model's, with the varied parameters replacing the rounds' values."""
         return giving_way(self.model.timed_rounds, points) if self.rounds is None else self.rounds
 
-    def _here(self, points: Points) -> np.ndarray:
-        model, measure, rounds = self.model, self.measure, self._rounds(points)
+    def _evaluate_locally(self, points: Points) -> Float[np.ndarray, "points ..."]:
         if self.times is not None:
-            if evaluate.count(points) * len(self.times) * len(model.compartments) > _CURVE_VALUES:
-                raise bad(
-                    "--samples", "too many samples and times for a curve.", "Use fewer samples, or a larger --every."
-                )
-            tallies = () if measure is None else (measure,)
-            start = self.regime.first_states(model, points) if self.regime.starts_settled else None
-            solved = evaluate.paths(
-                model, points, np.append(0.0, self.times), start=start, tallies=tallies, tolerance=1e-7, rounds=rounds
-            )
-            if measure:
-                return solved.shown(tallies)[measure.name][:, 1:]
-            return model.as_shown(solved.amounts, {name: x[:, None] for name, x in points.items()})[self.name][:, 1:]
-        if measure is not None and under_rounds.lasting(rounds):
+            return self._evaluate_curve(points, self.times)
+        if measure := self.measure:
+            return self._evaluate_equilibrium(points, measure)
+        return self._evaluate_reproduction(points)
+
+    def _evaluate_curve(self, points: Points, times: Float[np.ndarray, " times"]) -> Float[np.ndarray, "points times"]:
+        model, measure = self.model, self.measure
+        if evaluate.count(points) * len(times) * len(model.compartments) > _MOST_CURVE_VALUES:
+            remedy = f"Use fewer samples, or a larger {option('every')}."
+            raise bad(option("samples"), "too many samples and times for a curve.", remedy)
+        tallies = () if measure is None else (measure,)
+        start = self.regime.first_states(model, points) if self.regime.starts_settled else None
+        solved = evaluate.paths(
+            model,
+            points,
+            np.append(0.0, times),
+            start=start,
+            tallies=tallies,
+            tolerance=1e-7,
+            rounds=self._rounds(points),
+        )
+        if measure:
+            return solved.shown(tallies)[measure.name][:, 1:]
+        columns = {name: values[:, None] for name, values in points.items()}
+        return model.as_shown(solved.amounts, columns)[self.name][:, 1:]
+
+    def _evaluate_equilibrium(self, points: Points, measure: Measure) -> Float[np.ndarray, " points"]:
+        if under_rounds.lasting(self._rounds(points)):
             raise bad(
-                "--output", f"under rounds that go on for ever, {self.name} does not settle.", "Say when, with --until."
+                option("output"),
+                f"under rounds that go on for ever, {self.name} does not settle.",
+                f"Say when, with {option('until')}.",
             )
-        if measure is not None:
-            settled = evaluate.once_settled(model, points, (measure,))[:, 0]
-            return np.where(settled < 1e-12, 0.0, settled)  # where infection dies out, rounding must not be ranked
+        settled = evaluate.once_settled(self.model, points, (measure,))[:, 0]
+        return np.where(settled < 1e-12, 0.0, settled)  # where infection dies out, rounding must not be ranked
+
+    def _evaluate_reproduction(self, points: Points) -> Float[np.ndarray, " points"]:
+        model, rounds = self.model, self._rounds(points)
         if reason := system_of(model, points).no_r0:
             others = choose_from("", [*outputs(model), *model.shown])
-            raise bad("--output", f"there is no {self.name}. {reason}", f"Name another in --output. {others}")
+            raise bad(
+                option("output"), f"there is no {self.name}. {reason}", f"Name another in {option('output')}. {others}"
+            )
         if self.name == "R0_controlled":
             return under_rounds.r0_controlled(model, points, under_rounds.lasting(rounds), self.last_time or 0.0)
         name, frozen = ("R0", self.last_time or 0.0) if self.name == "R0_final" else (self.name, 0.0)
         return evaluate.reproduction_numbers(model, points, [name], frozen)[name]
 
 
-def usual_outputs(problem: Problem, draws: Draws) -> list[Output]:
-    """Those that a run analyses unasked: R0 or else what was observed, as it stands at the last observation."""
+def default_outputs(problem: Problem, draws: Draws) -> list[Output]:
+    """Return the outputs that a run analyses by default: R0, or else what was observed, at the last observation."""
     model = problem.model
     if not problem.no_r0:
         return [Output(model, form, last_time=problem.last_time(0)) for form in ("R0", "R0_final") if form in draws]
-    times = None if problem.regime.is_settled else np.array([problem.spans.max() or 1.0])
-    names = (
-        measure.name
-        if measure.name in model.measures
-        else f"{'cases' if measure.is_flow else 'prevalence'}[{row.population}]"
-        for row, measure in zip(problem.rows, problem.measures, strict=True)
-    )
-    known = outputs(model)
-    chosen = [name for name in dict.fromkeys(names) if name in known] or list(model.shown)[:1]
-    return [Output(model, name, times if name in known else np.array([problem.spans.max() or 1.0])) for name in chosen]
+    last_time = np.array([problem.spans.max() or 1.0])
+    observed = []
+    for row, measure in zip(problem.rows, problem.measures, strict=True):
+        if measure.name in model.measures:
+            observed.append(measure.name)
+        else:
+            observed.append(f"{'cases' if measure.is_flow else 'prevalence'}[{row.population}]")
+    measures = outputs(model)
+    chosen = [name for name in dict.fromkeys(observed) if name in measures] or list(model.shown)[:1]
+    return [
+        Output(model, name, None if problem.regime.is_settled and name in measures else last_time) for name in chosen
+    ]

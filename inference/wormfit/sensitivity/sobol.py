@@ -1,9 +1,11 @@
 """Sobol indices, by SciPy: the share of an output's variance due to each input, whether or not it is monotone."""
 
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from scipy import stats
 
 from wormfit.errors import bad
@@ -12,25 +14,38 @@ from wormfit.findings.finding import Finding
 from wormfit.sensitivity.designs import Marginals
 
 SAMPLES = 2048
-_REPLICATES = 200
-_ROUGH = 0.2  # the width of an interval from which we warn
-_LONG_TAIL = 3.0  # the excess kurtosis of an output that has one; an exponential's is 6
+_REPLICATES = 200  # of the bootstrap
+_WIDE_INTERVAL = 0.2  # a long-tailed output gets a warning if any interval is wider than this
+_LONG_TAIL = 3.0  # the excess kurtosis above which an output has a long tail; an exponential's is 6
+
+
+class SobolIndices(NamedTuple):
+    """The result of a Sobol analysis."""
+
+    table: pd.DataFrame  # a row per parameter: the indices `first` and `total`, each with its `_low` and `_high`
+    findings: list[Finding]
 
 
 def sobol(
-    function: Callable[[Mapping[str, np.ndarray]], np.ndarray],
+    function: Callable[[Mapping[str, Float[np.ndarray, " points"]]], Float[np.ndarray, " points"]],
     marginals: Marginals,
     samples: int,
     random: np.random.Generator,
     name: str,
-) -> tuple[pd.DataFrame, list[Finding]]:
-    """`samples` is rounded up to a power of 2, and the function is evaluated at that many times (inputs + 2) points."""
-    count, size, findings = 1 << (samples - 1).bit_length(), len(marginals), []
-    first, second = np.hsplit(stats.qmc.Sobol(2 * size, rng=random).random(count), 2)
-    mixed = (np.where(np.arange(size) == index, second, first) for index in range(size))
+) -> SobolIndices:
+    """Estimate each input's first-order and total Sobol index, with 95% bootstrap intervals.
+
+    `samples` is rounded up to a power of 2, and `function` is evaluated at that many times (inputs + 2) points. `name`
+    is the output's name in messages. Raise InputError if the output is constant, or fails at most samples.
+    """
+    count = 1 << (samples - 1).bit_length()
+    input_count = len(marginals)
+    findings = []
+    first, second = np.hsplit(stats.qmc.Sobol(2 * input_count, rng=random).random(count), 2)
+    mixed = (np.where(np.arange(input_count) == index, second, first) for index in range(input_count))
     values = np.array(
         [
-            function({key: quantile(unit[:, i]) for i, (key, quantile) in enumerate(marginals.items())})
+            function({key: quantile(unit[:, column]) for column, (key, quantile) in enumerate(marginals.items())})
             for unit in (first, second, *mixed)
         ]
     )
@@ -41,24 +56,24 @@ def sobol(
     if len(solved) < count:
         findings.append(about_sensitivity.sobol_samples_unsolved(count - len(solved), count, name))
 
-    def indices(rows: np.ndarray) -> np.ndarray:
+    def estimate_indices(rows: np.ndarray) -> np.ndarray:
         # SciPy needs two inputs at least, so each is given twice.
         parts = {
             "f_A": values[None, 0, rows],
             "f_B": values[None, 1, rows],
             "f_AB": np.tile(values[2:, None, rows], (2, 1, 1)),
         }
-        found = stats.sobol_indices(func=parts, n=count)
-        return np.array([found.first_order, found.total_order])[:, :size]
+        result = stats.sobol_indices(func=parts, n=count)
+        return np.array([result.first_order, result.total_order])[:, :input_count]
 
-    estimate = indices(np.resize(solved, count))
-    low, high = np.quantile([indices(random.choice(solved, count)) for _ in range(_REPLICATES)], [0.025, 0.975], axis=0)
+    estimate = estimate_indices(np.resize(solved, count))
+    low, high = np.quantile(
+        [estimate_indices(random.choice(solved, count)) for _ in range(_REPLICATES)], [0.025, 0.975], axis=0
+    )
     low, high = np.minimum(low, estimate), np.maximum(high, estimate)
-    if (high - low).max() > _ROUGH and stats.kurtosis(values[:2, solved], axis=None) > _LONG_TAIL:
+    if (high - low).max() > _WIDE_INTERVAL and stats.kurtosis(values[:2, solved], axis=None) > _LONG_TAIL:
         findings.append(about_sensitivity.sobol_intervals_wide(name))
-    columns = {
-        f"{kind}{end}": x[i]
-        for i, kind in enumerate(("first", "total"))
-        for end, x in (("", estimate), ("_low", low), ("_high", high))
-    }
-    return pd.DataFrame({"parameter": list(marginals), **columns}), findings
+    table = pd.DataFrame({"parameter": list(marginals)})
+    for index, order in enumerate(("first", "total")):
+        table[order], table[f"{order}_low"], table[f"{order}_high"] = estimate[index], low[index], high[index]
+    return SobolIndices(table, findings)

@@ -1,1 +1,1 @@
-"""One file for each kind of row."""
+"""The kinds of survey row. Each file defines one subclass of `Kind`, and an instance of it named `KIND`."""

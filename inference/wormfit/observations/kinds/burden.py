@@ -1,4 +1,4 @@
-"""One host's worms or eggs, negative binomial about a measure's mean or given by its model of a slide.
+"""The kind of row `burden`: the worms or eggs counted in individual hosts.
 
 The hosts of one place and time are fitted as one row. Its `burden` is their mean count, and its cell `counts` holds how
 many had each, so that the work follows the distinct counts and not the hosts.
@@ -10,19 +10,39 @@ by `observations/slides.py`.
 
 import math
 from collections import Counter
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import groupby, pairwise
-from typing import Any
+from types import ModuleType
 
 import numpy as np
+from jaxtyping import Float
 
-from wormfit.errors import Fault, InputError, bad, offer
+from wormfit.errors import Fault, InputError, bad, offer, option
 from wormfit.findings import about_assumptions
 from wormfit.findings.finding import Finding
-from wormfit.observations import clumped, slides
-from wormfit.observations.hosts import Hosts, count_of, hosts_of, in_time_order, sample_of, tables_of, with_counts
-from wormfit.observations.kind import AGES, SMALLEST, Cells, Column, Kind, Problem, Problems, Sample
+from wormfit.observations import negative_binomial, slides
+from wormfit.observations.arrays import Tensor
+from wormfit.observations.hosts import (
+    Hosts,
+    collect_hosts,
+    likelihood_tables,
+    order_by_time,
+    sample_key,
+    with_counts,
+)
+from wormfit.observations.kind import (
+    AGES,
+    SMALLEST,
+    Cells,
+    Column,
+    FrequencyClasses,
+    Kind,
+    Objection,
+    Objections,
+    Sample,
+)
+from wormfit.observations.multipliers import find_unstated_multiplier
 from wormfit.observations.row import Row
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
@@ -32,57 +52,64 @@ from wormfit.spec.priors import Prior
 from wormfit.wording import counted, figure, listed
 
 CORRELATION = Parameter(0.5, prior=Prior("uniform", (0.0, 1.0)))
-_MEAN = "#mean"
-_NO_ACCIDENT = 1e6  # the odds against a part of the counts sharing a factor by chance
-_MOST_SCORES = 2e6  # held at once
+_MEAN = "#mean"  # stands for the measure's mean in an expression for the aggregation
+_MOST_SCORES = 2e6  # log likelihoods held in memory at once
 
 
-def _shared_factor(values: set[int]) -> int:
-    """One that nearly all have, where that can be no accident; or else the one that they all have."""
-    common = math.gcd(*values) or 1
-    for factor in sorted({math.gcd(a, b) for a, b in pairwise(sorted(values)[:100])} - {common}, reverse=True):
-        others, gain = sum(value % factor > 0 for value in values), math.log(factor / common)
-        against = (len(values) - others - 1) * gain - others * math.log(len(values))
-        if 5 * others <= len(values) and against > math.log(_NO_ACCIDENT) / 2 + gain:
-            return factor
-    return common
-
-
-def _by_row(sample: Sample, true: Any) -> tuple[Any, Any]:
-    """The mean count and the aggregation, from the measure's true value."""
-    xp, found = sample.xp, 0 * true + 1
+def _mean_and_aggregation(sample: Sample, true_value: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each row's mean count per slide and its aggregation k, from the measure's true value."""
+    xp, aggregation = sample.xp, 0 * true_value + 1
     for node in dict.fromkeys(measure.aggregation for measure in sample.measures if measure.aggregation is not None):
-        values = {name: true if name == _MEAN else sample.value(name) for name in algebra.names(node)}
-        own = algebra.evaluate(node, values, algebra.operations_of(xp))
-        found = xp.where(np.array([measure.aggregation == node for measure in sample.measures]), own, found)
-    return true / _divisors(sample), xp.minimum(found, clumped.LARGEST_SHAPE)
+        values = {name: true_value if name == _MEAN else sample.value(name) for name in algebra.names(node)}
+        evaluated = algebra.evaluate(node, values, algebra.operations_of(xp))
+        aggregation = xp.where(
+            np.array([measure.aggregation == node for measure in sample.measures]), evaluated, aggregation
+        )
+    return true_value / _divisors(sample), xp.minimum(aggregation, negative_binomial.LARGEST_SHAPE)
 
 
-def _divisors(sample: Sample) -> np.ndarray:
+def _divisors(sample: Sample) -> Float[np.ndarray, " rows"]:
+    """Return what each row's measure is divided by to give counts: the multiplier if the measure includes it, or 1."""
     pairs = zip(sample.rows, sample.measures, strict=True)
     return np.array([(row.multiplier or 1.0) if measure.is_multiplied else 1.0 for row, measure in pairs])
 
 
-def _scores(sample: Sample, gammaln: Any, mean: Any, k: Any, correlation: Any, tables: Any) -> Any:
-    """Of one host of each entry of the `tables`."""
-    own = mean[..., tables["row"]] * tables["slides"], k[..., tables["row"]]
+def _host_log_likelihood(
+    sample: Sample,
+    gammaln: Callable[[Tensor], Tensor],
+    mean: Tensor,
+    k: Tensor,
+    correlation: Tensor,
+    tables: Mapping[str, Tensor],
+) -> Tensor:
+    """Return the negative binomial log likelihood of one host, for each entry of the tables."""
+    mean_and_k = mean[..., tables["row"]] * tables["slides"], k[..., tables["row"]]
     if "last row" in tables:
         last = tables["last count"], mean[..., tables["last row"]] * tables["last slides"], k[..., tables["last row"]]
-        own = clumped.given_last(sample.xp, *own, last, correlation * tables["is again"])
-    return clumped.log_pmf(sample.xp, gammaln, tables["count"], *own)
+        mean_and_k = negative_binomial.condition_on_previous(
+            sample.xp, *mean_and_k, last, correlation * tables["is again"]
+        )
+    return negative_binomial.log_pmf(sample.xp, gammaln, tables["count"], *mean_and_k)
 
 
-def _correlation(sample: Sample) -> Any:
+def _correlation(sample: Sample) -> Tensor:
+    """Return the correlation between a host's successive counts, or 0 if no host is counted twice."""
     return sample.value("host_correlation") if "host_correlation" in sample.parameters else 0.0
 
 
-def _on_slides(sample: Sample) -> dict[int, slides.Shedding]:
+def _shedding_by_row(sample: Sample) -> dict[int, slides.Shedding]:
     """Return what the hosts shed, for each row whose measure has a model of a slide."""
     divisors = _divisors(sample)
-    return {row: slides.of_row(sample, row, divisors[row]) for row, x in enumerate(sample.measures) if x.slide}
+    return {
+        row: slides.row_shedding(sample, row, divisors[row])
+        for row, measure in enumerate(sample.measures)
+        if measure.slide
+    }
 
 
 class Burden(Kind):
+    """Hosts' counts, which are gathered into one row per sample. `Kind` describes each method."""
+
     name, order, required, form = "burden", 7, ("burden",), "mean"
     columns = (
         Column("burden", "multiple"),
@@ -100,7 +127,8 @@ class Burden(Kind):
     def data_columns(self) -> tuple[str, ...]:
         return "burden", "hosts", "individual", "slide", "counts"
 
-    def problems(self, cells: Cells) -> Problems:
+    def check_cells(self, cells: Cells) -> Objections:
+        """Object to a count that is negative, or is not a whole number times the multiplier."""
         value, multiplier = cells["burden"], cells.get("multiplier", 1.0)
         slack = min(0.5 + 0.011 * value, multiplier / 3)  # as 100 for 3 × 33.3
         if multiplier.is_integer():
@@ -113,16 +141,20 @@ class Burden(Kind):
             problem = f"`burden` is {value:g}, which is no whole count times the multiplier, {multiplier:g}."
             yield problem, "Correct one of them. For the mean of two slides, halve the multiplier."
         elif abs(value - round(value / multiplier) * multiplier) > slack:
-            remedy = "Give each host's own count. If it was multiplied, say by what with --multiplier."
+            remedy = f"Give each host's own count. If it was multiplied, say by what with {option('multiplier')}."
             halves = offer("each is the mean of two slides", is_guess=True, multiplier=0.5)
             yield f"`burden` is {value:g}, expected a whole number.", remedy, halves
         if "individual" in cells and cells.get("hosts", 1) != 1:
             yield "the row names one `individual`, and has several `hosts`.", "Leave one of them out."
 
-    def faults_between(self, rows: Sequence[Row]) -> Iterator[Fault]:
+    def check_series(self, rows: Sequence[Row]) -> Iterator[Fault]:
+        """Yield a fault for each individual's slide that appears twice in one sample."""
         seen: dict[Hashable, Row] = {}
-        for row in (row for row in rows if row.individual is not None):
-            if (first := seen.setdefault((sample_of(row), row.individual, row.slide), row)) is not row:
+        for row in rows:
+            if row.individual is None:
+                continue
+            first = seen.setdefault((sample_key(row), row.individual, row.slide), row)
+            if first is not row:
                 yield Fault(
                     row.where,
                     f"one individual is counted twice in one sample, here and at {first.where}.",
@@ -130,69 +162,52 @@ class Burden(Kind):
                     (offer("they are different hosts", ignore=["individual"]),),
                 )
 
-    def faults_in_file(self, rows: Sequence[Row]) -> Iterator[Fault]:
-        """Counts that share a factor: all those of a measure, or so many of one sample that it can be no accident."""
-        groups: dict[tuple[bool, Hashable], tuple[Row, set[int]]] = {}  # the first row of each, and its counts
-        for row in rows:
-            if (cells := dict(row.cells))["burden"] and cells.get("multiplier") is None:
-                for key in ((True, (row.population, row.measure)), (False, sample_of(row))):
-                    groups.setdefault(key, (row, set()))[1].add(count_of(cells))
-        for (is_whole_measure, _), (first, values) in sorted(groups.items(), key=lambda x: math.gcd(*x[1][1]) == 1):
-            factor = _shared_factor(values)
-            if factor > 1 and (is_whole_measure or (len(values) - 1) * math.log(factor) > math.log(_NO_ACCIDENT)):
-                label = replace(first, population=first.population or "hosts").label
-                which = "every `burden`" if is_whole_measure else f"every `burden` of this sample ({label})"
-                remedy = "Say what they were multiplied by, with --multiplier or in a column `multiplier`."
-                alike = [x for x in rows if x.measure == first.measure and x.multiplier is None]
-                alike = alike if is_whole_measure else [x for x in alike if x.site == first.site]
-                odd = [f"{x.burden:g} at {x.where}" for x in alike if round(x.burden) % factor]
-                if 0 < 5 * len(odd) <= len(alike):
-                    which, remedy = "nearly every `burden`", f"Check {listed(odd, 3)}. Then give --multiplier {factor}."
-                elif math.gcd(*values) % factor:
-                    which = f"nearly {which}"
-                offers = [offer("they were multiplied", multiplier=factor), offer("they are as counted", multiplier=1)]
-                yield Fault(
-                    first.where,
-                    f"{which} is a multiple of {factor}, as when counts are multiplied up to eggs per gram. Fitted as "
-                    "they are, they would seem to say far more than they do.",
-                    remedy,
-                    tuple(offers if len(values) * math.log(factor) < math.log(_NO_ACCIDENT) / 2 else offers[:1]),
-                )
-                return
+    def check_file(self, rows: Sequence[Row]) -> Iterator[Fault]:
+        """Yield a fault if the counts seem to have been multiplied, and no multiplier is given."""
+        if fault := find_unstated_multiplier(rows):
+            yield fault
 
-    def gathered(self, rows: Sequence[Row]) -> list[Row | None]:
+    def gather_rows(self, rows: Sequence[Row]) -> list[Row | None]:
+        """Merge each sample's hosts into one row. A host keeps its name only if it is in several samples."""
         samples: dict[Hashable, list[int]] = {}
         for index, row in enumerate(rows):
             if row.hosts != 0:
-                samples.setdefault(sample_of(row), []).append(index)
-        hosts = {indices[0]: hosts_of([rows[index] for index in indices]) for indices in samples.values()}
-        times = Counter((rows[at].site, rows[at].population, x.individual) for at, own in hosts.items() for x in own)
-        found: list[Row | None] = [None] * len(rows)
+                samples.setdefault(sample_key(row), []).append(index)
+        hosts = {indices[0]: collect_hosts([rows[index] for index in indices]) for indices in samples.values()}
+        appearances: Counter[Hashable] = Counter()
+        for index, groups in hosts.items():
+            appearances.update((rows[index].site, rows[index].population, group.individual) for group in groups)
+        merged: list[Row | None] = [None] * len(rows)
         for indices in samples.values():
-            own = [rows[index] for index in indices]
-            place = own[0].site, own[0].population
-            counts = [x if times[*place, x.individual] > 1 else x._replace(individual=None) for x in hosts[indices[0]]]
-            note = next((row.note for row in own if row.is_provisional), None)
-            found[indices[0]] = with_counts(replace(own[0], note=note), counts)
-        return found
+            first = rows[indices[0]]
+            counts = []
+            for group in hosts[indices[0]]:
+                is_repeated = appearances[first.site, first.population, group.individual] > 1
+                counts.append(group if is_repeated else group._replace(individual=None))
+            note = next((rows[index].note for index in indices if rows[index].is_provisional), None)
+            merged[indices[0]] = with_counts(replace(first, note=note), counts)
+        return merged
 
-    def default_measure(self, model: Model, population: str) -> Measure | Problem:
-        own = [
-            x for x in model.measures.values() if x.form == self.form and population in (x.populations or [population])
+    def default_measure(self, model: Model, population: str) -> Measure | Objection:
+        """Return the population's only measure of a mean count, or an objection if there is not exactly one."""
+        candidates = [
+            measure
+            for measure in model.measures.values()
+            if measure.form == self.form and population in (measure.populations or [population])
         ]
-        if len(own) == 1:
-            return own[0]
+        if len(candidates) == 1:
+            return candidates[0]
         problem = f"the row has `burden`, and {model.name} does not say what is counted in each of the {population}."
         return problem, "Define a measure with `mean` and `aggregation` under [measures] in the model."
 
-    def as_measured(self, model: Model, measure: Measure) -> Measure:
-        """An aggregation that changes with the burden is written as a function of the mean."""
+    def convert_measure(self, model: Model, measure: Measure) -> Measure:
+        """Rewrite an aggregation that changes with the burden as a function of the measure's mean."""
         if measure.slide:
             return measure
-        node, moving = measure.aggregation or 0.0, {*model.population_of, "t", model.scale}
-        for name in sorted(algebra.names(node) & moving):
+        node, time_varying = measure.aggregation or 0.0, {*model.population_of, "t", model.scale}
+        for name in sorted(algebra.names(node) & time_varying):
             factor = algebra.per_capita(measure.node, name)
-            if factor is None or algebra.names(factor) & moving:
+            if factor is None or algebra.names(factor) & time_varying:
                 problem = f"it depends on {name}, and a row of `burden` can tell only parameters and its own mean."
                 remedy = (
                     "Use other parameters than the scale, and at most the compartment that `mean` is a multiple of."
@@ -202,6 +217,10 @@ class Burden(Kind):
         return replace(measure, aggregation=node)
 
     def parameters(self, rows: Sequence[Row], measures: Sequence[Measure]) -> dict[str, Parameter | None]:
+        """Return `host_correlation` if hosts are counted twice.
+
+        Raise InputError if rows of one measure have different multipliers, and its mean is of the raw counts.
+        """
         first: dict[str, Row] = {}
         for row, measure in zip(rows, measures, strict=True):
             other = first.setdefault(measure.name, row)
@@ -211,7 +230,7 @@ class Burden(Kind):
                 if measure.slide:
                     remedy = f"Give [measures.{measure.name}] multiplied = true, with `eggs` in the survey's own units."
                 raise InputError(Fault(row.where, problem, remedy))
-        tables = tables_of(rows)
+        tables = likelihood_tables(rows)
         repeated = tables["row"][tables.get("is again", 0 * tables["row"]) > 0]
         return {"host_correlation": CORRELATION} if any(not measures[row].slide for row in repeated) else {}
 
@@ -225,110 +244,145 @@ class Burden(Kind):
         return self.size(row)
 
     def tables(self, rows: Sequence[Row]) -> dict[str, np.ndarray]:
-        return tables_of(rows)
+        return likelihood_tables(rows)
 
     def weighted_tables(self, tables: Mapping[str, np.ndarray], weights: np.ndarray) -> dict[str, np.ndarray]:
         return {**tables, "hosts": np.pad(weights, (0, len(tables["hosts"]) - len(weights)))}
 
-    def expected(self, sample: Sample, location: np.ndarray) -> np.ndarray:
+    def expected(self, sample: Sample, location: Float[np.ndarray, "draws rows"]) -> Float[np.ndarray, "draws rows"]:
         return location / _divisors(sample)
 
-    def add_to_pymc(self, pm: Any, name: str, sample: Sample, location: Any) -> None:
-        scores = _scores(sample, sample.xp.gammaln, *_by_row(sample, location), _correlation(sample), sample.tables)
-        if (has_slide := np.array([measure.slide is not None for measure in sample.measures])).any():
-            of_slides = slides.scores_of_all_rows(sample, _divisors(sample))
+    def add_to_pymc(self, pm: ModuleType, name: str, sample: Sample, location: Tensor) -> None:
+        """Add the sum of every host's log likelihood as a `Potential`."""
+        scores = _host_log_likelihood(
+            sample, sample.xp.gammaln, *_mean_and_aggregation(sample, location), _correlation(sample), sample.tables
+        )
+        has_slide = np.array([measure.slide is not None for measure in sample.measures])
+        if has_slide.any():
+            slide_scores = slides.symbolic_log_likelihood(sample, _divisors(sample))
             is_slide = sample.xp.as_tensor(has_slide)[sample.tables["row"]]
-            scores = of_slides if has_slide.all() else sample.xp.where(is_slide, of_slides, scores)
+            scores = slide_scores if has_slide.all() else sample.xp.where(is_slide, slide_scores, scores)
         pm.Potential(name, (sample.tables["hosts"] * scores).sum())
 
-    def simulate(self, sample: Sample, location: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        mean, k = _by_row(sample, location)
+    def simulate(
+        self, sample: Sample, location: Float[np.ndarray, "draws rows"], random: np.random.Generator
+    ) -> Float[np.ndarray, "draws rows"]:
+        """Simulate each sample's mean count under each draw."""
+        mean, k = _mean_and_aggregation(sample, location)
         rate = random.gamma(sample.sizes * np.nan_to_num(np.maximum(k, SMALLEST), nan=1.0), 1.0) * mean / k
         # Where hosts differ in their number of slides, the harmonic mean of those gives the sample's variance.
-        per_host = np.array([row.hosts / sum(x.hosts / x.slides for x in row.counts) for row in sample.rows])
+        per_host = np.array(
+            [row.hosts / sum(group.hosts / group.slides for group in row.counts) for row in sample.rows]
+        )
         means = random.poisson(np.clip(np.nan_to_num(rate * per_host), 0, 1e15)) / (sample.sizes * per_host)
-        for row, hosts in _on_slides(sample).items():
+        for row, hosts in _shedding_by_row(sample).items():
             means[:, row] = slides.simulate_mean(hosts, sample.rows[row].counts, random)
         return np.asarray(means)
 
-    def _entries(self, sample: Sample, location: np.ndarray) -> Iterator[tuple[int, np.ndarray, dict[str, np.ndarray]]]:
-        """In parts, each of one row: that row, one host's log likelihood by draw and entry, and the entries' tables."""
+    def _score_in_parts(
+        self, sample: Sample, location: Float[np.ndarray, "draws rows"]
+    ) -> Iterator[tuple[int, np.ndarray, dict[str, np.ndarray]]]:
+        """Score the tables in parts that fit in memory, each within one row.
+
+        Yield the row's index, one host's log likelihood by draw and entry, and the tables of those entries.
+        """
         from scipy.special import gammaln
 
-        by_row, tables, divisors = _by_row(sample, location), sample.tables, _divisors(sample)
+        by_row, tables, divisors = _mean_and_aggregation(sample, location), sample.tables, _divisors(sample)
         for row, measure in enumerate(sample.measures):
             entries = np.flatnonzero((tables["row"] == row) & (tables["hosts"] > 0))
-            hosts = slides.of_row(sample, row, divisors[row]) if measure.slide else None
+            hosts = slides.row_shedding(sample, row, divisors[row]) if measure.slide else None
             size = len(entries) * max(len(location), hosts.log_mean.size if hosts else 0)
             for part in np.array_split(entries, min(math.ceil(size / _MOST_SCORES), len(entries))):
-                some = {name: values[part] for name, values in tables.items()}
+                part_tables = {name: values[part] for name, values in tables.items()}
                 if hosts:
-                    scores = slides.log_likelihood(np, gammaln, hosts, some, lambda values: values[:, None])
+                    scores = slides.log_likelihood(np, gammaln, hosts, part_tables, lambda values: values[:, None])
                 else:
-                    scores = _scores(sample, gammaln, *by_row, _correlation(sample), some)
-                yield row, scores, some
+                    scores = _host_log_likelihood(sample, gammaln, *by_row, _correlation(sample), part_tables)
+                yield row, scores, part_tables
 
-    def log_likelihood(self, sample: Sample, location: np.ndarray) -> np.ndarray:
-        found = np.zeros_like(location)
-        for row, scores, tables in self._entries(sample, location):
-            found[:, row] += scores @ tables["hosts"]
-        return found
+    def log_likelihood(
+        self, sample: Sample, location: Float[np.ndarray, "draws rows"]
+    ) -> Float[np.ndarray, "draws rows"]:
+        """Sum the log likelihood over each sample's hosts."""
+        totals = np.zeros_like(location)
+        for row, scores, tables in self._score_in_parts(sample, location):
+            totals[:, row] += scores @ tables["hosts"]
+        return totals
 
-    def scores_to_leave_out(self, sample: Sample, expected: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Both forms of measure score every slide of a host here, so that `compare` can rank them."""
+    def scores_to_leave_out(
+        self, sample: Sample, expected: Float[np.ndarray, "draws rows"]
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield each distinct host's log likelihood, and its number of hosts.
+
+        Every slide of a host is scored, with or without a model of a slide, so that `compare` can rank the two.
+        """
         from scipy.special import gammaln
 
-        for row, parts in groupby(self._entries(sample, expected * _divisors(sample)), key=lambda part: part[0]):
+        for row, parts in groupby(self._score_in_parts(sample, expected * _divisors(sample)), key=lambda part: part[0]):
             _, scores, tables = zip(*parts, strict=True)
-            split = np.concatenate([slides.log_chance_of_split(gammaln, some) for some in tables])
-            hosts = np.concatenate([some["hosts"] for some in tables])
+            split = np.concatenate([slides.log_chance_of_split(gammaln, part_tables) for part_tables in tables])
+            hosts = np.concatenate([part_tables["hosts"] for part_tables in tables])
             yield np.hstack(scores) + (0.0 if sample.measures[row].slide else split), hosts
 
-    def classes(self, sample: Sample, expected: np.ndarray) -> Iterator[tuple[list[str], np.ndarray, np.ndarray]]:
-        """0, 1, 2, 3 to 4, 5 to 8 and so on, or more widely where the counts are large."""
+    def frequency_classes(
+        self, sample: Sample, expected: Float[np.ndarray, "draws rows"]
+    ) -> Iterator[FrequencyClasses]:
+        """Yield the hosts with 0, 1, 2, 3 to 4, 5 to 8 and so on, or in wider classes where counts are large."""
         from scipy import stats
 
-        means, shapes = _by_row(sample, np.maximum(expected, SMALLEST) * _divisors(sample))
-        on_slides = _on_slides(sample)
+        means, shapes = _mean_and_aggregation(sample, np.maximum(expected, SMALLEST) * _divisors(sample))
+        on_slides = _shedding_by_row(sample)
 
-        def share_up_to(index: int, totals: np.ndarray, slide_count: int) -> Any:
+        def share_up_to(index: int, totals: np.ndarray, slide_count: int) -> Tensor:
             if index in on_slides:
                 return slides.share_up_to(on_slides[index], totals, slide_count)
             mean, k = means[:, [index]], shapes[:, [index]]
             return stats.nbinom.cdf(totals, k, np.minimum(k / (k + slide_count * mean), 1 - 1e-16))
 
         for index, row in enumerate(sample.rows):
-            counts, hosts, per_host = np.array([(each.value, each.hosts, each.slides) for each in row.counts]).T
+            counts, hosts, per_host = np.array([(group.value, group.hosts, group.slides) for group in row.counts]).T
             base = 2 if counts.max() < 2**11 else 4
             tops = np.append(0, base ** np.arange(math.ceil(math.log(max(counts.max(), 2), base))))
-            labels = [f"{a + 1:,}–{b:,}" if a + 1 < b else f"{b:,}" for a, b in pairwise([-1, *tops])]
+            labels = [
+                f"{previous + 1:,}–{top:,}" if previous + 1 < top else f"{top:,}"
+                for previous, top in pairwise([-1, *tops])
+            ]
             below = sum(
-                hosts[per_host == n].sum() / row.hosts * share_up_to(index, tops, n) for n in np.unique(per_host)
+                hosts[per_host == slide_count].sum() / row.hosts * share_up_to(index, tops, slide_count)
+                for slide_count in np.unique(per_host)
             )
             chances = np.maximum(np.diff(below, prepend=0.0, append=1.0), 0.0)
             observed = np.bincount(np.searchsorted(tops, counts), hosts, len(tops) + 1)
-            yield [*labels, f"over {tops[-1]:,}"], observed, chances / chances.sum(axis=1, keepdims=True)
+            labels.append(f"over {tops[-1]:,}")
+            yield FrequencyClasses(labels, observed, chances / chances.sum(axis=1, keepdims=True))
 
-    def made_up(self, sample: Sample, location: np.ndarray, random: np.random.Generator) -> list[Row]:
-        (means,), (shapes,) = _by_row(sample, location)
-        rows, last, on_slides = list(sample.rows), dict[Hashable, tuple[int, float, float]](), _on_slides(sample)
-        for index in in_time_order(rows):
+    def simulate_rows(
+        self, sample: Sample, location: Float[np.ndarray, "draws rows"], random: np.random.Generator
+    ) -> list[Row]:
+        """Simulate each host's count for one draw, in order of time so that repeated counts are correlated."""
+        (means,), (shapes,) = _mean_and_aggregation(sample, location)
+        rows, on_slides = list(sample.rows), _shedding_by_row(sample)
+        last: dict[Hashable, tuple[int, float, float]] = {}  # a named host's latest count, with its mean and k
+        for index in order_by_time(rows):
             if index in on_slides:
                 rows[index] = with_counts(
                     rows[index], slides.simulate_hosts(on_slides[index], rows[index].counts, random)
                 )
                 continue
             counts = []
-            for each in rows[index].counts:
-                key = rows[index].site, rows[index].population, each.individual
-                mean, k = means[index] * each.slides, shapes[index]
+            for group in rows[index].counts:
+                key = rows[index].site, rows[index].population, group.individual
+                mean, k = means[index] * group.slides, shapes[index]
                 if key in last:
-                    mean, k = clumped.given_last(np, mean, k, last[key], np.ravel(_correlation(sample))[0])
-                drawn = random.poisson(random.gamma(k, mean / k, each.hosts))
-                split = random.multinomial(drawn, np.full(each.slides, 1 / each.slides))
-                counts += [Hosts(tuple(by_slide), 1, each.individual) for by_slide in split.tolist()]
-                if each.individual is not None:
-                    last[key] = int(drawn[0]), means[index] * each.slides, shapes[index]
+                    mean, k = negative_binomial.condition_on_previous(
+                        np, mean, k, last[key], np.ravel(_correlation(sample))[0]
+                    )
+                drawn = random.poisson(random.gamma(k, mean / k, group.hosts))
+                split = random.multinomial(drawn, np.full(group.slides, 1 / group.slides))
+                counts += [Hosts(tuple(by_slide), 1, group.individual) for by_slide in split.tolist()]
+                if group.individual is not None:
+                    last[key] = int(drawn[0]), means[index] * group.slides, shapes[index]
             rows[index] = with_counts(rows[index], counts)
         return rows
 
@@ -345,24 +399,27 @@ class Burden(Kind):
         return ["the likeness of one host's successive counts"] if "host_correlation" in sample.parameters else []
 
     def caveats(self, rows: Sequence[Row]) -> list[Finding]:
+        """Return what is assumed about multipliers, repeated slides and repeated hosts."""
         caveats = []
         if multipliers := sorted({row.multiplier for row in rows} - {None, 1.0}):
             caveats.append(about_assumptions.burdens_divided(multipliers))
-        if any(each.slides > 1 for row in rows for each in row.counts):
+        if any(group.slides > 1 for row in rows for group in row.counts):
             caveats.append(about_assumptions.slides_of_one_host())
-        if again := {(row.site, each.individual) for row in rows for each in row.counts if each.individual is not None}:
-            caveats.append(about_assumptions.hosts_paired(len(again)))
+        if paired := {
+            (row.site, group.individual) for row in rows for group in row.counts if group.individual is not None
+        }:
+            caveats.append(about_assumptions.hosts_paired(len(paired)))
         elif len({row.site for row in rows}) < len(rows):
             caveats.append(about_assumptions.hosts_not_paired())
         return caveats
 
-    def in_all(self, rows: Sequence[Row]) -> str:
-        named = {(row.site, each.individual) for row in rows for each in row.counts if each.individual is not None}
-        hosts = len(named) + sum(each.hosts for row in rows for each in row.counts if each.individual is None)
+    def describe_rows(self, rows: Sequence[Row]) -> str:
+        named = {(row.site, group.individual) for row in rows for group in row.counts if group.individual is not None}
+        hosts = len(named) + sum(group.hosts for row in rows for group in row.counts if group.individual is None)
         mean = sum(row.burden * row.hosts for row in rows) / sum(row.hosts for row in rows)
         return f"{counted(hosts, 'host')} with a mean count of {figure(mean)}"
 
-    def in_words(self, row: Row) -> str:
+    def describe_row(self, row: Row) -> str:
         return f"mean {figure(row.burden)} in {counted(row.hosts, 'host')}"
 
 

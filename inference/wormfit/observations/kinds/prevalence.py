@@ -1,28 +1,42 @@
-"""A published share with its standard error, which stands for a survey of the size that would give that error."""
+"""The kind of row `prevalence`: a published share with its standard error, where the counts are not known."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from wormfit.findings import about_assumptions
 from wormfit.findings.finding import Finding
+from wormfit.observations.arrays import Tensor
 from wormfit.observations.kind import Column, Sample
 from wormfit.observations.row import Row
 from wormfit.observations.share import SHARE_COLUMNS, Share
 
 
-def _log_kernel(xp: Any, gammaln: Any, share: Any, mean: Any, size: Any) -> Any:
-    """The binomial's, for counts that need not be whole."""
-    yes, no = size * share, size * (1 - share)
-    return gammaln(size + 1) - gammaln(yes + 1) - gammaln(no + 1) + yes * xp.log(mean) + no * xp.log1p(-mean)
+def _log_kernel(
+    xp: ModuleType, gammaln: Callable[[Tensor], Tensor], share: Tensor, mean: Tensor, size: Tensor
+) -> Tensor:
+    """Return the binomial log probability of observing `share` of `size`, for counts that need not be whole."""
+    positive, negative = size * share, size * (1 - share)
+    return (
+        gammaln(size + 1)
+        - gammaln(positive + 1)
+        - gammaln(negative + 1)
+        + positive * xp.log(mean)
+        + negative * xp.log1p(-mean)
+    )
 
 
-def _whole(sizes: np.ndarray) -> np.ndarray:
+def _round_sizes(sizes: Float[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
+    """Round effective sample sizes to whole numbers of at least 1, so that surveys can be simulated."""
     return np.asarray(np.maximum(np.round(sizes), 1).astype(int))
 
 
 class Prevalence(Share):
+    """A share that is fitted as a binomial survey of the size that would give its standard error."""
+
     name, order, required = "prevalence", 2, ("prevalence", "standard_error")
     is_whole = False
     columns = (
@@ -33,42 +47,49 @@ class Prevalence(Share):
     )
 
     def size(self, row: Row) -> float:
+        """Return the effective sample size, p(1 - p) / SE²."""
         return float(row.prevalence * (1 - row.prevalence) / row.standard_error**2)
 
     def weight(self, row: Row) -> float:
+        """Return the effective sample size, which turns the share into a number positive."""
         return self.size(row)
 
-    def add_to_pymc(self, pm: Any, name: str, sample: Sample, location: Any) -> None:
-        def logp(value: Any, mean: Any, size: Any) -> Any:
+    def add_to_pymc(self, pm: ModuleType, name: str, sample: Sample, location: Tensor) -> None:
+        def logp(value: Tensor, mean: Tensor, size: Any) -> Tensor:
             return _log_kernel(sample.xp, sample.xp.gammaln, value, mean, size)
 
-        def random(mean: np.ndarray, examined: np.ndarray, rng: Any = None, size: Any = None) -> Any:
-            return rng.binomial(_whole(examined), mean, size) / _whole(examined)
+        def random(mean: np.ndarray, examined: np.ndarray, rng: Any = None, size: Any = None) -> Tensor:
+            return rng.binomial(_round_sizes(examined), mean, size) / _round_sizes(examined)
 
-        seen = {"observed": sample.observed, "shape": (len(sample.rows),)}
-        pm.CustomDist(name, location, sample.sizes, logp=logp, random=random, **seen)
+        observations = {"observed": sample.observed, "shape": (len(sample.rows),)}
+        pm.CustomDist(name, location, sample.sizes, logp=logp, random=random, **observations)
 
-    def distribution(self, sample: Sample, location: np.ndarray) -> Any:
+    def distribution(self, sample: Sample, location: Float[np.ndarray, "draws rows"]) -> Any:
         from scipy import stats
 
-        return stats.binom(_whole(sample.sizes), location)
+        return stats.binom(_round_sizes(sample.sizes), location)
 
-    def log_likelihood(self, sample: Sample, location: np.ndarray) -> np.ndarray:
+    def log_likelihood(
+        self, sample: Sample, location: Float[np.ndarray, "draws rows"]
+    ) -> Float[np.ndarray, "draws rows"]:
         from scipy.special import gammaln
 
         return np.asarray(_log_kernel(np, gammaln, sample.observed, location, sample.sizes))
 
-    def simulate(self, sample: Sample, location: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        return np.asarray(super().simulate(sample, location, random) / _whole(sample.sizes))
+    def simulate(
+        self, sample: Sample, location: Float[np.ndarray, "draws rows"], random: np.random.Generator
+    ) -> Float[np.ndarray, "draws rows"]:
+        return np.asarray(super().simulate(sample, location, random) / _round_sizes(sample.sizes))
 
     def likelihood_in_words(self, sample: Sample) -> str:
         return "the binomial kernel of a survey with the same standard error for published shares"
 
     def caveats(self, rows: Sequence[Row]) -> list[Finding]:
+        """Return the caveat that shares stand in for counts, with the rows' notes."""
         remarks = dict.fromkeys(row.note.rstrip(".") for row in rows if row.note)
         return [about_assumptions.published_shares(list(remarks))]
 
-    def in_words(self, row: Row) -> str:
+    def describe_row(self, row: Row) -> str:
         return f"{row.prevalence:,.10g} ± {row.standard_error:g}"
 
 

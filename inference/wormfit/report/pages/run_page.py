@@ -129,7 +129,7 @@ def _data(results: Results) -> Iterator[Block]:
             [
                 joined(f"{len(rows) + 1}. {row.label}", "held out" if len(rows) >= len(problem.rows) else ""),
                 when,
-                row.kind.in_words(row),
+                row.kind.describe_row(row),
                 figure(expected),
                 " to ".join(ends),
                 "; ".join(filter(None, [row.source, row.note])),
