@@ -9,8 +9,8 @@ import tomli_w
 import wormfit
 from examples import SIS, case
 from wormfit.report.figures.canvas import WIDTH
-from wormfit.report.figures.diagram import Layout
-from wormfit.report.figures.model_figures import trajectories
+from wormfit.report.figures.diagram import DiagramLayout
+from wormfit.report.figures.model_figures import draw_trajectories
 from wormfit.report.pages.mathml import typeset
 
 TIMES = np.linspace(0, 100, 401)
@@ -26,7 +26,7 @@ TIMES = np.linspace(0, 100, 401)
 )
 def test_only_a_lofty_start_is_cut_from_a_trajectory(write, path, top):
     model = wormfit.load_model(write("m.toml", SIS))
-    (axis,) = trajectories(model, {"": pd.DataFrame({"t": TIMES, "I": path})}, ["I"]).figure.axes
+    (axis,) = draw_trajectories(model, {"": pd.DataFrame({"t": TIMES, "I": path})}, ["I"]).figure.axes
     assert axis.get_ylim()[1] == pytest.approx(top, rel=0.06)
 
 
@@ -50,7 +50,7 @@ def tangled(seed):
 
 @pytest.mark.parametrize("given", [*wormfit.available()["models"], *range(8)])
 def test_no_arrow_crosses_a_box(given, write):
-    layout = Layout(wormfit.load_model(write("m.toml", tangled(given)) if isinstance(given, int) else given))
+    layout = DiagramLayout(wormfit.load_model(write("m.toml", tangled(given)) if isinstance(given, int) else given))
     centres, half = np.array([layout.centre(name) for name in layout.cells]), np.array([layout.box_width, 0.36]) / 2
     for arrow in layout.arrows:
         points = np.vstack([np.linspace(*ends, 200) for ends in pairwise(layout.corners(arrow))])
@@ -69,7 +69,7 @@ def test_equations_keep_their_brackets_and_escape_names():
 
 def test_an_infection_that_needs_mating_has_its_arrow(write):
     text = case("treated.toml").read_text().replace("beta * S * I", "beta * S * I^2 / (S + I)")
-    drawn = Layout(wormfit.load_model(write("m.toml", text))).arrows
+    drawn = DiagramLayout(wormfit.load_model(write("m.toml", text))).arrows
     assert [(arrow.source, arrow.target) for arrow in drawn if arrow.is_infection] == [("I", "I")]
 
 

@@ -63,11 +63,10 @@ class Row:
         """Return a short description for tables and figures, such as "Kirare, people, age 5 to 14"."""
         place = [] if self.site == DEFAULT_SITE else [self.site]
         labels = [label for _, label in self.levels]
-        if self.age_min is not None:
-            if self.age_max is None:
-                end = "+"
-            else:
-                end = "" if self.age_max == self.age_min else f" to {self.age_max:g}"
+        if self.age_min is not None and self.age_max is None:
+            labels.append(f"age {self.age_min:g}+")
+        elif self.age_min is not None:
+            end = "" if self.age_max == self.age_min else f" to {self.age_max:g}"
             labels.append(f"age {self.age_min:g}{end}")
         return ", ".join([*place, self.subject, *labels, *self.kind.label_parts(self)])
 

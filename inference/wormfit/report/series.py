@@ -1,53 +1,67 @@
-"""Rows that belong on one panel of a figure."""
+"""The grouping of a survey's rows into series, each of which is one panel of a figure.
+
+A series is an array of indices into the problem's rows. A run stores a fitted curve for each of the first few.
+"""
 
 from collections.abc import Callable, Hashable, Iterable
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from wormfit.bayes.model.problem import Problem
 from wormfit.observations.row import Row
 from wormfit.spec.strata import selection
 
-PANELS = 8
+PANELS = 8  # the most series that one figure shows
 
 
-def _grouped(rows: Iterable[int], key: Callable[[int], Hashable]) -> list[np.ndarray]:
+def _group_rows(rows: Iterable[int], key: Callable[[int], Hashable]) -> list[Int[np.ndarray, " rows"]]:
     groups: dict[Hashable, list[int]] = {}
     for index in rows:
         groups.setdefault(key(index), []).append(index)
     return [np.array(group) for group in groups.values()]
 
 
-def _how_seen(row: Row) -> Hashable:
+def _observation_key(row: Row) -> Hashable:
+    """Return a key that is equal for rows that observe the same quantity at one site by the same method."""
     return row.site, row.subject, row.levels, row.kind, row.pool_size, row.sensitivity, row.specificity, row.reporting
 
 
-def over_time(problem: Problem, shares: bool) -> list[np.ndarray]:
-    """The series of shares, or of all else. Ages are left to their own figure where they have one."""
+def time_series(problem: Problem, shares: bool) -> list[Int[np.ndarray, " rows"]]:
+    """Return the series of dated rows: those of shares if `shares` is true, and otherwise all the others.
+
+    Rows that belong to an age series are left out. A fit in which nothing changes over time has no time series.
+    """
     if problem.regime.is_constant:
         return []
-    of_ages = {index for rows in by_age(problem) for index in rows}
-    rows = (
-        n
-        for n, x in enumerate(problem.measures)
-        if x.is_share == shares and n not in of_ages and problem.rows[n].is_dated
-    )
-    return _grouped(rows, lambda n: (_how_seen(problem.rows[n]), problem.bands[n]))
+    in_age_series = {index for rows in age_series(problem) for index in rows}
+    rows = [
+        index
+        for index, measure in enumerate(problem.measures)
+        if measure.is_share == shares and index not in in_age_series and problem.rows[index].is_dated
+    ]
+    return _group_rows(rows, lambda index: (_observation_key(problem.rows[index]), problem.bands[index]))
 
 
-def by_age(problem: Problem) -> list[np.ndarray]:
-    """Each survey that has two bands of age or more, of a share or of a mean for each host."""
+def age_series(problem: Problem) -> list[Int[np.ndarray, " rows"]]:
+    """Return a series for each survey of a share, or of a mean per host, that has two or more bands of age."""
 
-    def survey(index: int) -> Hashable:
-        return _how_seen(problem.rows[index]), None if problem.regime.is_constant else tuple(problem.spans[index])
+    def survey_key(index: int) -> Hashable:
+        return _observation_key(problem.rows[index]), None if problem.regime.is_constant else tuple(
+            problem.spans[index]
+        )
 
-    of_each_host = (x.form in ("share", "mean") for x in problem.measures)
-    groups = _grouped((n for n, fits in enumerate(of_each_host) if fits and problem.bands[n]), survey)
+    with_ages = [
+        index
+        for index, measure in enumerate(problem.measures)
+        if measure.form in ("share", "mean") and problem.bands[index]
+    ]
+    groups = _group_rows(with_ages, survey_key)
     return [rows for rows in groups if len({problem.bands[index] for index in rows}) > 1]
 
 
-def bands_drawn(problem: Problem, rows: np.ndarray) -> np.ndarray:
-    """An open-ended one is given an end, far enough on to show the model's older bands."""
+def finite_age_bands(problem: Problem, rows: Int[np.ndarray, " rows"]) -> Float[np.ndarray, "rows 2"]:
+    """Return each row's youngest and oldest age. An open-ended band ends late enough to show the model's older bands."""
     bands = np.array([problem.bands[row] for row in rows])
     oldest = bands[np.isfinite(bands)].max()
     if age := selection.age_of(problem.model, problem.measures[rows[0]]):

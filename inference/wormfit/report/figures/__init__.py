@@ -1,1 +1,1 @@
-"""Figures, drawn with Matplotlib."""
+"""Figures, drawn with Matplotlib. Each drawing function returns a `Picture`, which `canvas.py` defines."""

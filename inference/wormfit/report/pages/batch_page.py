@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from wormfit.report.figures import canvas as c
+from wormfit.report.figures import canvas
 from wormfit.report.figures.canvas import Picture, stamp, styled
 from wormfit.report.pages.explorer import Explorer, Map, map_of
 from wormfit.report.pages.page import Page, Section, Table
@@ -19,23 +19,25 @@ _FREE, _FLAGGED = ("#ffffff", "more likely free than not"), ("#d55e00", "no resu
 
 @styled()
 def _ranked(sites: pd.DataFrame) -> Picture:
-    figure, (axis,) = c.canvas(3.4)
+    figure, (axis,) = canvas.new_figure(3.4)
     places = np.arange(1, len(sites) + 1)
     axis.vlines(
         places,
         sites["R0_low"],
         sites["R0_high"],
-        color=c.SKY,
+        color=canvas.SKY,
         linewidth=min(3, 400 / len(sites)),
         label="95% interval",
         rasterized=len(sites) > 2000,
     )
-    axis.plot(places, sites["R0_median"], ".", color=c.BLUE, markersize=3, label="median", rasterized=len(sites) > 2000)
+    axis.plot(
+        places, sites["R0_median"], ".", color=canvas.BLUE, markersize=3, label="median", rasterized=len(sites) > 2000
+    )
     axis.axhline(1, color="black", linestyle=":", linewidth=1)
-    c.log_scale(axis, "y")
+    canvas.log_scale(axis, "y")
     axis.locator_params(axis="x", integer=True)
     axis.set(xlabel="Site, from the highest R0 to the lowest (rank)", ylabel="R0 (infections for each)")
-    c.legend_below(figure, axis)
+    canvas.legend_below(figure, axis)
     return Picture("r0", figure, f"R0 at {len(sites):,} sites, in order.", "R0 at each site whose fit converged.")
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from wormfit.bayes.model.effects import Effect
 from wormfit.findings import about_assumptions
-from wormfit.report.figures import canvas as c
+from wormfit.report.figures import canvas
 from wormfit.report.figures.canvas import Picture, styled
 from wormfit.report.pages.page import Block, Bullets, Fold, Table
 from wormfit.report.results import Results
@@ -46,12 +46,14 @@ def in_words(results: Results) -> list[str]:
 def _forest(results: Results, effect: Effect, number: int) -> Picture:
     ratios = results.summary["ratios"][effect.quantity]
     median, low, high = (np.array([x[end] for x in ratios.values()]) for end in ("median", "low", "high"))
-    drawn, (axis,) = c.canvas(1.1 + 0.45 * len(ratios))
-    axis.errorbar(median, range(len(ratios)), xerr=[median - low, high - median], fmt="o", color=c.BLUE, elinewidth=2)
+    drawn, (axis,) = canvas.new_figure(1.1 + 0.45 * len(ratios))
+    axis.errorbar(
+        median, range(len(ratios)), xerr=[median - low, high - median], fmt="o", color=canvas.BLUE, elinewidth=2
+    )
     axis.axvline(1, color="black", linestyle=":", linewidth=1)
-    c.label_rows(axis, ["{}, against {}".format(*_change(effect, term)) for term in ratios], 32)
+    canvas.label_rows(axis, ["{}, against {}".format(*_change(effect, term)) for term in ratios], 32)
     if low.min() > 0:
-        c.log_scale(axis)
+        canvas.log_scale(axis)
     axis.set_xlabel(f"Ratio of {effect.target}")
     caption = f"Each effect on {effect.target} as a ratio, with its 95% interval. The dotted line is no difference."
     alt = f"A forest plot of the effects on {effect.target}: {listed(ratios)}."

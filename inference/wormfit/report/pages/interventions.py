@@ -7,6 +7,7 @@ from wormfit.dynamics import cautions
 from wormfit.findings.finding import texts
 from wormfit.interventions import further_rounds
 from wormfit.interventions.scenarios import DRAWS
+from wormfit.report import scenario_tables
 from wormfit.report.figures import intervention_figures
 from wormfit.report.pages import model_view, plain
 from wormfit.report.pages.page import Block, Bullets, Table
@@ -32,7 +33,7 @@ def rounds_given(results: Results) -> Iterator[Block]:
 def further(results: Results) -> Iterator[Block]:
     if not (rows := results.summary.get("further_rounds")):
         return
-    yield intervention_figures.further_rounds(rows, plain.goal_in_words(rows[0]))
+    yield intervention_figures.draw_further_rounds(rows, plain.goal_in_words(rows[0]))
     for row in rows:
         yield _chances(results, row)
     yield Bullets(plain.rounds_in_full(results))
@@ -54,7 +55,7 @@ def _chances(results: Results, row: Mapping[str, Any]) -> Table:
 def scenario_table(results: Results) -> Table | None:
     if not (rows := results.summary.get("scenarios")):
         return None
-    clock, table = results.problem.clock, intervention_figures.scenario_table(rows, results.problem.model)
+    clock, table = results.problem.clock, scenario_tables.scenario_table(rows, results.problem.model)
     start, end = (
         _when(x.get("as_of") or clock.in_words(x["t"][0]) for x in rows),
         _when(clock.end_in_words(x["until"]) for x in rows),
@@ -78,9 +79,9 @@ def scenarios(results: Results) -> Iterator[Block]:
     model, clock, first = results.problem.model, results.problem.clock, rows[0]
     yield table
     if any("curves" in row for row in rows):
-        yield intervention_figures.scenario_curves(rows, model, clock)
+        yield intervention_figures.draw_scenario_curves(rows, model, clock)
     if "best_buy" in first:
-        yield intervention_figures.best_buys(rows)
+        yield intervention_figures.draw_best_buys(rows)
     assumed = [
         f"{name}: {listed(_changes(scenario, model.time_unit))} from "
         f"{_when(clock.in_words(row['start']) for row in rows if row['scenario'] == name)}. {scenario.meaning}"

@@ -8,7 +8,7 @@ from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.expressions.expression import MIX, PICK, SHARE, SUM_OVER, Axes
 from wormfit.spec.model import Model
 from wormfit.spec.rules.outline import outline
-from wormfit.wording import figure as as_text
+from wormfit.wording import figure as format_number
 from wormfit.wording import listed
 
 BINDING = {"+": 1, "-": 1, "neg": 1, "*": 2, "/": 2, "**": 3}
@@ -115,7 +115,7 @@ def parameters(model: Model) -> Table:
     rows = []
     for name, p in model.parameters.items():
         ends = model.range_of(name)
-        spread = "" if ends is None else f"{as_text(ends[0])} to {as_text(ends[1])}"
+        spread = "" if ends is None else f"{format_number(ends[0])} to {format_number(ends[1])}"
         if p.prior and not p.range:
             spread += " (prior 95%)"
         rows.append([name, f"{p.value:.6g}", p.unit, spread, p.meaning, p.source])

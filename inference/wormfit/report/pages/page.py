@@ -143,4 +143,4 @@ class Page:
             (folder / name).write_text(text, encoding="utf-8")
         for name, table in self.tables.items():
             cells = [[str(row[column]) for column in table.filled] for row in (table.headings, *table.rows)]
-            paper_tables.write(cells, f"{self.mark} {table.caption}".strip(), folder / "tables" / name)
+            paper_tables.write_table(cells, f"{self.mark} {table.caption}".strip(), folder / "tables" / name)

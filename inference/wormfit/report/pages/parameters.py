@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from wormfit.bayes.checks import assumptions
-from wormfit.report.figures import fit_figures
+from wormfit.report.figures import parameter_figures
 from wormfit.report.pages import plain
 from wormfit.report.pages.page import Block, Table
 from wormfit.report.results import Results
@@ -79,7 +79,7 @@ def table(results: Results) -> Table:
 def section(results: Results) -> Iterator[Block]:
     problem, summary = results.problem, results.summary
     yield "A prior is a value's plausible range before the data. The posterior is its range after them."
-    yield fit_figures.priors(results)
+    yield parameter_figures.draw_priors(results)
     yield table(results)
     if derived := [[name, estimate(x)] for name, x in summary.get("derived", {}).items() if x["low"] != x["high"]]:
         yield Table(["Derived", results.stage.capitalize()], derived, "", "summary.json")

@@ -8,10 +8,10 @@ import numpy as np
 
 from wormfit.interventions.programme import plans
 from wormfit.interventions.programme.choice import SURE, Row
-from wormfit.report.figures import canvas as c
-from wormfit.report.figures.intervention_figures import goal_in_words
+from wormfit.report.figures import canvas
 from wormfit.report.pages.explorer import Explorer, Map, map_of
 from wormfit.report.pages.page import Bullets, Section, Table
+from wormfit.report.scenario_tables import describe_goal
 from wormfit.spec.model import Model
 from wormfit.types import PlannedSite
 from wormfit.wording import chance, counted, figure, listed, money
@@ -22,7 +22,7 @@ _TOTALS: dict[str, tuple[str, Callable[[float], str]]] = {
     "cost": ("Cost", money),
     "host_years_averted": ("Host-years of infection averted", figure),
 }
-_COLOURS = (c.GREY, c.BLUE, c.GREEN, c.ORANGE, c.PURPLE, c.SKY, "#000000")
+_COLOURS = (canvas.GREY, canvas.BLUE, canvas.GREEN, canvas.ORANGE, canvas.PURPLE, canvas.SKY, "#000000")
 SHARED_RATES = (
     "The intervals of totals take each site's error to be its own. But sites share their rates, and if a rate is "
     "wrong it is wrong everywhere. The range “if all err together” is the widest that this could make them."
@@ -42,7 +42,7 @@ def plan_of(model: Model, rows: Sequence[Row], notes: Sequence[str]) -> Plan | N
     sites = plans.best_plan(rows)
     if not any(site["scenario"] for site in sites):
         return None
-    return Plan(sites, rows, plans.totals(rows), goal_in_words(model, rows), notes)
+    return Plan(sites, rows, plans.totals(rows), describe_goal(model, rows), notes)
 
 
 def basis(sites: Sequence[PlannedSite]) -> str:
@@ -123,7 +123,7 @@ def _map(plan: Plan, places: Mapping[str, Any]) -> Map | None:
     placed = {number: site for number, site in enumerate(plan.sites) if site["site"] in places}
     if not placed:
         return None
-    colours = dict(zip((row["scenario"] for row in plan.totals[:-1]), cycle(_COLOURS))) | {None: c.RED}
+    colours = dict(zip((row["scenario"] for row in plan.totals[:-1]), cycle(_COLOURS))) | {None: canvas.RED}
     chosen = [site["scenario"] for site in placed.values()]
     key = [(colour, name or "no result") for name, colour in colours.items() if name in chosen]
     where = np.array([places[site["site"]] for site in placed.values()])

@@ -8,9 +8,16 @@ import numpy as np
 from wormfit.bayes.posterior import interval
 from wormfit.findings.finding import Severity, texts
 from wormfit.report import series
-from wormfit.report.figures import burden_figures, curve_figures, fit_figures, sensitivity_figures
+from wormfit.report.figures import (
+    burden_figures,
+    curve_figures,
+    fit_figures,
+    parameter_figures,
+    r0_figures,
+    sensitivity_figures,
+)
 from wormfit.report.figures.canvas import Picture, stamp
-from wormfit.report.figures.diagram import diagram
+from wormfit.report.figures.diagram import draw_life_cycle
 from wormfit.report.pages import effects, headline, interventions, mathml, model_view, parameters, plain, trust
 from wormfit.report.pages.methods import methods
 from wormfit.report.pages.page import Block, Bullets, Code, Equations, Fold, Page, Section, Table
@@ -53,7 +60,7 @@ def run_page(results: Results) -> Page:
     summary, questions = results.summary, plain.questions(results)
     warnings = [*texts(results.findings, Severity.UNTRUSTED), *texts(results.findings, Severity.WARNING)]
     has_density = not results.problem.no_r0 and "prior" in results.tree.children
-    picture = stamp(fit_figures.r0_density(results), results.doubt) if has_density else None
+    picture = stamp(r0_figures.draw_r0_density(results), results.doubt) if has_density else None
     if results.present or "resistance" in summary or len(results.unseen) == len(results.problem.sites):
         if picture:  # R0 is not the first answer
             next(section.blocks for section in sections if section.title == "R0").insert(1, picture)
@@ -93,24 +100,27 @@ def _of_the_data(sections: list[Section]) -> Picture | None:
 def _data(results: Results) -> Iterator[Block]:
     problem = results.problem
     yield from results.summary.get("reading", ())
-    for picture in (*(curve_figures.over_time(results, x) for x in (True, False)), curve_figures.by_age(results)):
+    for picture in (
+        *(curve_figures.draw_over_time(results, x) for x in (True, False)),
+        curve_figures.draw_by_age(results),
+    ):
         if picture:
             yield picture
     is_share = np.array([measure.is_share for measure in problem.measures])
     by_row: list[Block] = (
-        [stamp(fit_figures.shares(results, np.flatnonzero(is_share)), results.doubt)] if is_share.any() else []
+        [stamp(fit_figures.draw_shares(results, np.flatnonzero(is_share)), results.doubt)] if is_share.any() else []
     )
-    drawn = (*series.over_time(problem, True)[: series.PANELS], *series.by_age(problem)[: series.PANELS])
+    drawn = (*series.time_series(problem, True)[: series.PANELS], *series.age_series(problem)[: series.PANELS])
     if sum(is_share[rows].sum() for rows in drawn) < is_share.sum():
         yield by_row.pop()
-    if not is_share.all() and not series.over_time(problem, shares=False):
-        yield fit_figures.counts(results, np.flatnonzero(~is_share))
-    if spread := burden_figures.distributions(results):
+    if not is_share.all() and not series.time_series(problem, shares=False):
+        yield fit_figures.draw_counts(results, np.flatnonzero(~is_share))
+    if spread := burden_figures.draw_distributions(results):
         yield spread
     if "breakpoint" in results.summary:
-        yield burden_figures.breakpoint(results)
+        yield burden_figures.draw_breakpoint(results)
     if season := results.summary.get("season"):
-        yield fit_figures.season(results)
+        yield fit_figures.draw_season(results)
         if published := season.get("published"):
             percent = {end: 100 * value for end, value in season["share"].items()}
             yield (
@@ -185,10 +195,10 @@ def _r0(results: Results) -> Iterator[Block]:
             "This model is seasonal. R0 is the true threshold (Wang and Zhao 2008); the R0 of the yearly mean "
             "rates is not."
         )
-    yield fit_figures.r0(results)
+    yield r0_figures.draw_r0_intervals(results)
     yield from filter(None, [_r0_table(results)])
     if "R0_by_level" in results.draws:
-        yield fit_figures.parts(results, "level")
+        yield r0_figures.draw_r0_parts(results, "level")
         rows = [
             [problem.label(x), level, estimate(part)]
             for x in problem.sites
@@ -199,7 +209,7 @@ def _r0(results: Results) -> Iterator[Block]:
     if len(hosts := problem.model.hosts) == 1:
         yield f"The model has one host, {hosts[0]}, so all of R0 is its part."
         return
-    yield fit_figures.parts(results, "host")
+    yield r0_figures.draw_r0_parts(results, "host")
     rows = [
         [problem.label(site), *(estimate(summary["by_host"][site][host]) for host in hosts)] for site in problem.sites
     ]
@@ -236,7 +246,7 @@ def _sensitivity(results: Results) -> Iterator[Block]:
             if len(problem.sites) > 1:
                 name += f"-site-{number}"
             elasticities = summary["elasticities"].get(output, {}).get(site)
-            yield sensitivity_figures.prcc_bars(rows, name, results.place(site), elasticities, meanings)
+            yield sensitivity_figures.draw_prcc_bars(rows, name, results.place(site), elasticities, meanings)
     if len(problem.sites) > SITES_SHOWN:
         yield f"The first {SITES_SHOWN} sites are drawn; prcc.csv has all {len(problem.sites)}."
 
@@ -244,7 +254,7 @@ def _sensitivity(results: Results) -> Iterator[Block]:
 def _model(results: Results) -> Iterator[Block]:
     model = results.problem.model
     yield f"{model.title}. {model.document.get('description', '')} Time is in {model.time_unit}s."
-    yield diagram(model)
+    yield draw_life_cycle(model)
     yield Equations(mathml.equations(written := outline(model)))
     yield Code(model_view.definitions(written))
     if sources := model.document.get("sources"):
@@ -255,4 +265,4 @@ def _model(results: Results) -> Iterator[Block]:
 def _checks(results: Results) -> Iterator[Block]:
     if results.stage == "posterior":
         yield from trust.checks(results)
-        yield Fold("The chains", [stamp(fit_figures.chains(results), results.doubt)])
+        yield Fold("The chains", [stamp(parameter_figures.draw_chains(results), results.doubt)])
