@@ -11,7 +11,7 @@ import pytest
 
 import wormfit
 from examples import case
-from wormfit.report.pages.batch_page import batch_page
+from wormfit.report.pages.batch_page import build_batch_page
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 SITES = ["<script>alert(1)</script>", "=$x^$ 北京 ../" + "long" * 20]
@@ -140,7 +140,7 @@ def test_each_printed_page_of_sites_has_its_headings(browser, tmp_path):
     if browser.browser_type.name != "chromium" or not shutil.which("pdftotext"):
         pytest.skip("only Chromium prints to a file, and it takes pdftotext to read that")
     names = [f"village{n}" for n in range(150)]
-    batch_page("Villages", sites_table(names, np.linspace(1, 3, 150)), [], [], {}).write(tmp_path)
+    build_batch_page("Villages", sites_table(names, np.linspace(1, 3, 150)), [], [], {}).write(tmp_path)
     page = browser.new_page()
     page.goto((tmp_path / "report.html").as_uri())
     text = subprocess.run(["pdftotext", "-", "-"], input=page.pdf(), capture_output=True, check=True).stdout.decode()
@@ -158,7 +158,7 @@ def test_a_batch_of_ten_thousand_sites(browser, tmp_path, width):
     table.loc[5, ["converged", "error"]] = False, hostile[2]
     places = {name: (random.uniform(0, 5), random.uniform(30, 35)) for name in names[:-1]}
     places |= {hostile[2]: (9.0, 32.0), hostile[3]: (2.0, 39.0)}
-    batch_page("<b>", table, [], [], places).write(tmp_path)
+    build_batch_page("<b>", table, [], [], places).write(tmp_path)
     page, noise = browser.new_page(viewport={"width": width, "height": 800}), []
     for event in ("console", "pageerror", "dialog"):
         page.on(event, lambda happening: noise.append(happening))

@@ -1,7 +1,8 @@
-"""Findings from comparing a fit with its data and its priors."""
+"""Findings from comparing a fit with its data and its priors. `finding.py` explains the decorator."""
 
 from collections.abc import Mapping, Sequence
 
+from wormfit.errors import option
 from wormfit.findings.finding import Severity, finding
 from wormfit.wording import chance, figure, listed
 
@@ -12,38 +13,45 @@ _DO_NOT_PLAN = "Do not plan on its forecasts until the model or its history acco
 
 @finding(Severity.CHECK)
 def r0_fixed() -> str:
+    """Report that R0 does not depend on any estimated parameter."""
     return "R0 was not learnt from the data: no estimated parameter changes it."
 
 
 @finding(Severity.CHECK)
 def r0_not_learnt(sites: Sequence[str]) -> str:
+    """Report that R0's posterior is much like its prior. `sites` may be empty, and then no site is named."""
     where = f" at {listed(sites)}" if sites else ""
     return f"R0 was not learnt from the data{where}: it stays near its prior."
 
 
 @finding(Severity.CHECK)
 def r0_moved() -> str:
+    """Report that the data shifted R0's distribution."""
     return "R0 was learnt from the data: they moved it from its prior."
 
 
 @finding(Severity.CHECK)
 def r0_narrowed(narrowing: float, has_several_sites: bool) -> str:
+    """Report the share by which the data narrowed R0's distribution, at the site where that is least."""
     least = "at least " if has_several_sites else ""
     return f"R0 was learnt from the data: its posterior is {least}{narrowing:.0%} narrower than its prior."
 
 
 @finding(Severity.CHECK)
 def parameters_not_learnt(parameters: Sequence[str]) -> str:
+    """Name the parameters whose posteriors are much like their priors."""
     return f"These were not learnt from the data, and stay near their priors: {listed(parameters, 30)}."
 
 
 @finding(Severity.CHECK)
 def parameters_learnt(narrowing: Mapping[str, float]) -> str:
+    """Name the parameters that the data informed, with the share by which each was narrowed."""
     return f"The data narrowed or moved {listed((f'{name} (by {x:.0%})' for name, x in narrowing.items()), 30)}."
 
 
 @finding(Severity.CHECK)
 def combinations_not_identified(informed: int, total: int) -> str:
+    """Report how many independent directions in parameter space the data inform."""
     return (
         f"Of {total} independent combinations of the unknowns, the data inform {informed}; the rest are not identified."
     )
@@ -51,6 +59,7 @@ def combinations_not_identified(informed: int, total: int) -> str:
 
 @finding(Severity.CHECK)
 def pair_not_identified(first: str, second: str, correlation: float, are_positive: bool) -> str:
+    """Report two parameters that are strongly correlated in the posterior."""
     fixed = "only a combination of them"
     if are_positive:
         fixed = "something like their " + ("product" if correlation < 0 else "ratio")
@@ -59,6 +68,7 @@ def pair_not_identified(first: str, second: str, correlation: float, are_positiv
 
 @finding(Severity.CHECK)
 def r0_sensitive_to_priors(shift: float, prior: str) -> str:
+    """Report how far R0's interval moves with the weight of the priors, and which prior matters most."""
     return (
         f"R0 is sensitive to the priors, most to that of {prior}: giving them twice or half their weight moves an end "
         f"of its interval by about {shift:.0%}."
@@ -67,6 +77,7 @@ def r0_sensitive_to_priors(shift: float, prior: str) -> str:
 
 @finding(Severity.CHECK)
 def r0_insensitive_to_priors(limit: float) -> str:
+    """Report that R0's interval barely moves with the weight of the priors."""
     return (
         "R0 is not sensitive to the strength of the priors: giving them twice or half their weight moves the ends of "
         f"its interval by under {limit:.0%}."
@@ -78,6 +89,7 @@ def r0_insensitive_to_priors(limit: float) -> str:
 
 @finding(Severity.WARNING)
 def prior_conflict(descriptions: Sequence[str]) -> str:
+    """Warn that a run's data pull some parameters far from their priors."""
     return (
         f"The data conflict with the prior of {listed(descriptions, 5)}, so the fit is a compromise between them. "
         "Check that prior and its unit, or widen it under [priors] in a study."
@@ -86,6 +98,7 @@ def prior_conflict(descriptions: Sequence[str]) -> str:
 
 @finding(Severity.WARNING)
 def prior_conflict_at_sites(sites: Sequence[str], total: int, parameters: Sequence[str]) -> str:
+    """Warn that the data conflict with a prior at some of a batch's sites."""
     return (
         f"At {len(sites):,} of {total:,} sites ({listed(sites, 5)}), the data conflict with the prior of "
         f"{listed(parameters, 5)}, so R0 there is a compromise between them. Check those sites' counts, and the "
@@ -99,11 +112,13 @@ def _rows(rows: Sequence[str]) -> str:
 
 @finding(Severity.WARNING)
 def rows_ruled_out(rows: Sequence[str]) -> str:
+    """Warn of rows that are extreme under the prior predictive distribution."""
     return f"The priors all but rule out {_rows(rows)} of the data: check them, and the units."
 
 
 @finding(Severity.WARNING)
 def hosts_unexamined(hosts: Sequence[str]) -> str:
+    """Warn that much of R0 is due to hosts for which there are no data."""
     names = listed(hosts)
     return (
         f"R0 rests on {names}, and nobody examined {names}: that part comes from the priors and the model's fixed "
@@ -113,6 +128,7 @@ def hosts_unexamined(hosts: Sequence[str]) -> str:
 
 @finding(Severity.WARNING)
 def effects_confounded(first: str, second: str, correlation: float) -> str:
+    """Warn that two effects are strongly correlated in the posterior."""
     return (
         f"The effects “{first}” and “{second}” cannot be told apart in these data (correlation {correlation:+.2f}). "
         "Quote neither alone, or keep one in the formula."
@@ -121,6 +137,7 @@ def effects_confounded(first: str, second: str, correlation: float) -> str:
 
 @finding(Severity.WARNING)
 def effects_from_prior(effects: Sequence[str]) -> str:
+    """Warn of effects that the data barely inform."""
     names = listed(f"“{name}”" for name in effects)
     return f"The prior decides {names} more than the data do. Do not quote that as a finding."
 
@@ -130,6 +147,7 @@ def effects_from_prior(effects: Sequence[str]) -> str:
 
 @finding(Severity.WARNING)
 def rows_unexplained(rows: Sequence[str]) -> str:
+    """Warn of rows that are extreme under the posterior predictive distribution."""
     return (
         f"The model cannot explain {_rows(rows)} of the data, even after fitting. Check the data there, and whether "
         "the model lacks something that sets them apart."
@@ -138,6 +156,7 @@ def rows_unexplained(rows: Sequence[str]) -> str:
 
 @finding(Severity.WARNING)
 def overdispersed(outside: int, total: int) -> str:
+    """Warn that too many rows lie outside their predictive intervals."""
     return (
         f"{outside} of {total} rows lie outside their 95% predictive intervals, so the data vary more than the model "
         "allows. Give `clustering` a prior for samples of herds or villages, or fit groups apart."
@@ -146,6 +165,7 @@ def overdispersed(outside: int, total: int) -> str:
 
 @finding(Severity.WARNING)
 def counts_misdistributed(rows: Sequence[str], counts: str, observed: float, expected: float) -> str:
+    """Warn that hosts' counts do not follow the fitted distribution. `counts` names a class that misfits."""
     return (
         f"In row {listed(rows, 6)}, the counts are not spread among hosts as the fit has them: {observed:,.0f} hosts "
         f"have {counts}, and {figure(expected)} are expected. Give `aggregation` a wide prior, fit unlike groups "
@@ -155,15 +175,17 @@ def counts_misdistributed(rows: Sequence[str], counts: str, observed: float, exp
 
 @finding(Severity.WARNING)
 def surveys_changed(sites: Sequence[str], is_prevalence: bool) -> str:
+    """Warn that an equilibrium was fitted to surveys that differ over time."""
     what, where = "Prevalence" if is_prevalence else "What was measured", f" at {listed(sites, 5)}" if sites else ""
     return (
         f"{what} changed between the surveys{where}, yet this fit takes transmission to have settled, so it describes "
-        "none of them. Fit each survey alone, or follow the change with --regime trajectory (in a study, "
+        f"none of them. Fit each survey alone, or follow the change with {option('regime', 'trajectory')} (in a study, "
         'regime = "trajectory").'
     )
 
 
 def _run_of_misses(axis: str, quantity: str, run: str, observed: float, expected: float) -> str:
+    """Describe consecutive rows, along age or time, that the fit misses in the same direction."""
     return (
         f"The fit misses in a run along {axis}, so do not rely on its estimates: the {quantity} for {run} come to "
         f"{float(f'{observed:.6g}'):,.10g}, and {figure(expected)} are expected."
@@ -172,6 +194,7 @@ def _run_of_misses(axis: str, quantity: str, run: str, observed: float, expected
 
 @finding(Severity.WARNING)
 def misses_along_age(quantity: str, youngest: float, oldest: float | None, observed: float, expected: float) -> str:
+    """Warn that the fit misses consecutive bands of age in the same direction."""
     run = f"ages {youngest:g}" + (" and over" if oldest is None else f" to {oldest:g}")
     remedy = "Transmission may have changed over the years, or may depend on age: fit the age groups apart."
     return f"{_run_of_misses('age', quantity, run, observed, expected)} {remedy}"
@@ -179,14 +202,16 @@ def misses_along_age(quantity: str, youngest: float, oldest: float | None, obser
 
 @finding(Severity.WARNING)
 def misses_along_time(quantity: str, times: str, observed: float, expected: float, is_settled: bool) -> str:
+    """Warn that the fit misses consecutive times in the same direction."""
     remedy = "The model may lack a stage, a season or a dated change such as step(t - date)."
     if is_settled:
-        remedy = "Transmission has not settled: follow it over time with --regime trajectory."
+        remedy = f"Transmission has not settled: follow it over time with {option('regime', 'trajectory')}."
     return f"{_run_of_misses('time', quantity, times, observed, expected)} {remedy}"
 
 
 @finding(Severity.WARNING)
 def held_out_rows_missed(total: int, above: int, below: int) -> str:
+    """Warn that too many held-out rows lie outside their predictive intervals."""
     return (
         f"The fit does not predict the rows that were held out: of {total}, {above} are above their 95% intervals and "
         f"{below} below. {_DO_NOT_PLAN}"
@@ -195,6 +220,7 @@ def held_out_rows_missed(total: int, above: int, below: int) -> str:
 
 @finding(Severity.WARNING)
 def held_out_total_missed(quantity: str, observed: float, low: float, high: float) -> str:
+    """Warn that the total of the held-out rows lies outside its predictive interval."""
     return (
         f"The fit does not predict the total of the rows that were held out: the {quantity} come to {observed:,.7g}, "
         f"and it predicts {low:,.7g} to {high:,.7g}. {_DO_NOT_PLAN}"
@@ -206,6 +232,7 @@ def held_out_total_missed(quantity: str, observed: float, low: float, high: floa
 
 @finding(Severity.WARNING)
 def may_be_free(prior: float, chances: Mapping[str, tuple[float, float]], condition: str) -> str:
+    """Warn that sites of a run may have no infection. `chances` has each one's probability and its error."""
     sites = listed((f"{site} ({chance(*estimate)})" for site, estimate in chances.items()), 5)
     return (
         f"From a prior chance of {prior:.0%}, there is a chance of no infection at {sites}; R0 there is conditional "
@@ -215,6 +242,7 @@ def may_be_free(prior: float, chances: Mapping[str, tuple[float, float]], condit
 
 @finding(Severity.WARNING)
 def sites_may_be_free(prior: float, sites: Sequence[str]) -> str:
+    """Warn that sites of a batch may have no infection."""
     return (
         f"From a prior chance of {prior:.0%}, there is a chance of no infection at {listed(sites, 5)}. It is in the "
         "column `probability_free`, and R0 there holds only if infection is present."
@@ -223,6 +251,7 @@ def sites_may_be_free(prior: float, sites: Sequence[str]) -> str:
 
 @finding(Severity.WARNING)
 def freedom_rough(sites: Sequence[str], error: float) -> str:
+    """Warn that the chance of freedom from infection is imprecise at some sites."""
     return f"At {listed(sites, 5)}, probability_free has a Monte Carlo error of up to {error:.3f}."
 
 
@@ -231,24 +260,29 @@ def freedom_rough(sites: Sequence[str], error: float) -> str:
 
 @finding(Severity.CAVEAT)
 def site_parameter_from_prior(parameter: str) -> str:
+    """State that a prediction for a new site draws a site-specific parameter from its prior."""
     return f"Each site has its own {parameter}, of which the fit says nothing elsewhere: it is drawn from its prior."
 
 
 @finding(Severity.CAVEAT)
 def prediction_settled() -> str:
+    """State that a predicted prevalence is the true, untreated equilibrium."""
     return "Prevalence is the true one once infection has settled, without treatment or a test's errors."
 
 
 @finding(Severity.CAVEAT)
 def prediction_assumes_infection() -> str:
+    """State that a prediction cannot find a site free of infection."""
     return "Like the fit, this takes infection to persist at every site, so it cannot say that one is free."
 
 
 @finding(Severity.NOTE)
 def new_levels(quantity: str, group: str, levels: Sequence[str]) -> str:
+    """Note that a prediction is for groups that the fit did not see, and includes the variation between groups."""
     return f"For {quantity}, {listed(levels, 5) or 'each row'} is a new {group}, and has the variation between those."
 
 
 @finding(Severity.WARNING)
 def extrapolation(rows: Sequence[str], covariate: str, low: float, high: float) -> str:
+    """Warn that a prediction uses a covariate outside the range that was fitted."""
     return f"At {listed(rows, 3)}, {covariate} is outside the fitted {low:g} to {high:g}: that is extrapolation."

@@ -1,7 +1,11 @@
-"""Findings about a model: where it may not mean what its author does, what its R0 leaves out, and its SBML."""
+"""Findings about a model: likely mistakes in it, what its R0 leaves out, and its import or export as SBML.
+
+`finding.py` explains the decorator.
+"""
 
 from collections.abc import Sequence
 
+from wormfit.errors import option
 from wormfit.findings.finding import Severity, finding
 from wormfit.wording import figure, listed
 
@@ -10,6 +14,7 @@ from wormfit.wording import figure, listed
 
 @finding(Severity.WARNING)
 def one_way_compartment(model: str, compartment: str) -> str:
+    """Warn that R0 and equilibria use the final value of a compartment that only drains or only fills."""
     return (
         f"{model}: {compartment} only drains or only fills, and R0 and the settled states take it where it ends. To "
         "have them at t = 0, write it as a function of t."
@@ -18,6 +23,7 @@ def one_way_compartment(model: str, compartment: str) -> str:
 
 @finding(Severity.WARNING)
 def step_does_not_repeat(model: str, period: float, times: Sequence[float]) -> str:
+    """Warn that a seasonal model has a step in its rates that happens only once."""
     return (
         f"{model} has a period of {period:g}, but the change in its rates at t = {listed(f'{t:.6g}' for t in times)} "
         "happens only once, and R0 is that of the rates at t = 0. If it should come in every period, write "
@@ -27,6 +33,7 @@ def step_does_not_repeat(model: str, period: float, times: Sequence[float]) -> s
 
 @finding(Severity.WARNING)
 def trend_does_not_repeat(model: str, period: float) -> str:
+    """Warn that a seasonal model has a rate that changes with time and is not periodic."""
     return (
         f"{model} has a period of {period:g}, but a rate uses t without repeating, and R0 takes that part as it is at "
         f"t = 0. If it should come in every period, write mod(t, {period:g}) in place of t."
@@ -35,6 +42,7 @@ def trend_does_not_repeat(model: str, period: float) -> str:
 
 @finding(Severity.WARNING)
 def groups_infect_themselves(model: str, flow: int) -> str:
+    """Warn that a flow lets each group of attendance be infected only by itself."""
     return (
         f"{model}: by flows[{flow}] each group of attendance is infected by its own worms alone. Put sum() around the "
         "part of that rate which comes from all the hosts."
@@ -43,6 +51,7 @@ def groups_infect_themselves(model: str, flow: int) -> str:
 
 @finding(Severity.WARNING)
 def attendance_parameter_unused(model: str, parameter: str) -> str:
+    """Warn that a parameter of attendance is declared as an ordinary one, and so has no effect."""
     return (
         f"{model}: nothing uses its parameter {parameter}. For wormfit to divide the hosts, take it out of "
         "[parameters], and give it in [attendance], [set] or [priors]."
@@ -51,6 +60,7 @@ def attendance_parameter_unused(model: str, parameter: str) -> str:
 
 @finding(Severity.WARNING)
 def input_fluctuates(model: str, series: str, lowest: float, highest: float) -> str:
+    """Warn that R0 is no threshold, because an input series fluctuates without repeating."""
     return (
         f"{model}: {series} rises and falls, between {figure(lowest)} and {figure(highest)}, and R0 takes it at one "
         "instant. So R0, and any threshold or settled state, does not say whether infection lasts. For that, give a "
@@ -60,11 +70,13 @@ def input_fluctuates(model: str, series: str, lowest: float, highest: float) -> 
 
 @finding(Severity.WARNING)
 def input_of_first_site(model: str, series: str, site: str) -> str:
+    """Warn that one site's input series is used, although sites differ."""
     return f"{model}: {series} differs by site, and is taken as at {site}."
 
 
 @finding(Severity.WARNING)
 def everyone_positive(population: str) -> str:
+    """Warn that a population's prevalence is 100% by definition."""
     return (
         f"Every compartment of {population} counts as positive, so its prevalence is 100% whatever happens, and says "
         "nothing."
@@ -73,6 +85,7 @@ def everyone_positive(population: str) -> str:
 
 @finding(Severity.WARNING)
 def units_as_individuals(compartments: Sequence[str], purpose: str) -> str:
+    """Warn that compartments that may be mean burdens are treated as numbers of individuals."""
     return (
         f"Each unit of {listed(compartments)} is taken to be one individual. If it is a mean burden, do not use "
         f"{purpose}."
@@ -81,16 +94,19 @@ def units_as_individuals(compartments: Sequence[str], purpose: str) -> str:
 
 @finding(Severity.WARNING)
 def grows_for_ever(model: str, compartments: Sequence[str]) -> str:
+    """Warn of compartments that have no outflow, and so no equilibrium."""
     return f"{model}: nothing leaves {listed(compartments)}, which grows for ever and has no endemic value."
 
 
 @finding(Severity.WARNING)
 def several_endemic_states(model: str) -> str:
+    """Warn that the model has more than one stable endemic equilibrium."""
     return f"{model} has more than one stable endemic state. The one with most infection is used."
 
 
 @finding(Severity.CAVEAT)
 def states_without_rounds(model: str, commands: Sequence[str]) -> str:
+    """State that equilibria ignore rounds of treatment, and name the commands that include them."""
     others = listed(f"`wormfit {command}`" for command in commands)
     return f"These states of {model} are without its rounds. {others} take{'' if len(commands) > 1 else 's'} them."
 
@@ -100,6 +116,7 @@ def states_without_rounds(model: str, commands: Sequence[str]) -> str:
 
 @finding(Severity.CAVEAT)
 def r0_omits_mating() -> str:
+    """State that R0 above 1 is not enough for worms that must mate, without giving the threshold."""
     return (
         "R0 leaves mating out, so infection can die out where R0 is above 1: `wormfit equilibrium` gives R0_to_persist."
     )
@@ -107,6 +124,7 @@ def r0_omits_mating() -> str:
 
 @finding(Severity.CAVEAT)
 def mating_threshold(model: str, r0: float, to_persist: float) -> str:
+    """Give the R0 that a model with mating needs for infection to persist."""
     outcome = "and then only from above any breakpoint" if r0 > to_persist else "so here it dies out"
     return (
         f"{model}: R0 leaves mating out. Infection persists only above an R0 of {figure(to_persist)} (R0_to_persist), "
@@ -116,6 +134,7 @@ def mating_threshold(model: str, r0: float, to_persist: float) -> str:
 
 @finding(Severity.CAVEAT)
 def fitted_mating_threshold(to_persist: float) -> str:
+    """Give the R0 that a fitted model with mating needs for infection to persist."""
     return (
         f"R0 leaves mating out. Infection persists only above an R0 of about {figure(to_persist)} (R0_to_persist), and "
         "then only from above any breakpoint."
@@ -124,11 +143,13 @@ def fitted_mating_threshold(to_persist: float) -> str:
 
 @finding(Severity.WARNING)
 def no_endemic_state_with_mating(model: str) -> str:
+    """Warn that a model with mating has no endemic equilibrium at any R0 that was searched."""
     return f"{model}: R0 leaves mating out. With it, no endemic state was found at any R0."
 
 
 @finding(Severity.WARNING)
 def persists_below_one(model: str, share: float) -> str:
+    """Warn of a backward bifurcation in a model: established infection persists where R0 is below 1."""
     return (
         f"{model}: R0 below 1 stops an invasion, but infection that is established persists here, until transmission "
         f"falls to {figure(share)} of its present value. `wormfit equilibrium` gives the breakpoint."
@@ -137,6 +158,7 @@ def persists_below_one(model: str, share: float) -> str:
 
 @finding(Severity.WARNING)
 def fitted_persistence_below_one(to_persist: float, is_ruled_out: bool) -> str:
+    """Warn of a backward bifurcation in a fitted model."""
     assumed = " This fit assumes R0 > 1, and so rules out such states." if is_ruled_out else ""
     return (
         "R0 below 1 stops an invasion, but infection that is established can persist down to an R0 of about "
@@ -146,6 +168,7 @@ def fitted_persistence_below_one(to_persist: float, is_ruled_out: bool) -> str:
 
 @finding(Severity.WARNING)
 def r0_is_zero(model: str, share: float) -> str:
+    """Warn that a model's R0 is 0, although heavy infection can persist."""
     return (
         f"{model}: R0 is 0 because transmission vanishes faster than infection does, as when worms must mate. So a "
         "light infection always dies out, and R0 says nothing of a heavy one, which persists while transmission is "
@@ -156,16 +179,19 @@ def r0_is_zero(model: str, share: float) -> str:
 
 @finding(Severity.WARNING)
 def fitted_r0_is_zero() -> str:
+    """Warn that a fitted model's R0 is 0, although heavy infection can persist."""
     return "R0 is 0 in this model, as a light infection always dies out, yet a heavy one can persist."
 
 
 @finding(Severity.WARNING)
 def no_r0_controlled(model: str, reason: str) -> str:
+    """Warn that the reproduction number under repeated rounds cannot be computed."""
     return f"{model} has no R0_controlled: {reason}"
 
 
 @finding(Severity.WARNING)
 def rounds_change_with_time(events: Sequence[str], when: str) -> str:
+    """Warn that R0_controlled assumes identical rounds, although these events change with time."""
     return (
         f"{listed(events)} changes with time, and R0_controlled takes every round to be like that of {when}. It does "
         "not say whether infection lasts: `wormfit scenarios` follows the change."
@@ -177,57 +203,68 @@ def rounds_change_with_time(events: Sequence[str], when: str) -> str:
 
 @finding(Severity.CAVEAT)
 def imported_prior(parameter: str) -> str:
+    """State that an imported parameter was given a default prior."""
     return f"The prior of {parameter}, from a tenth of its value to ten times it, is an assumption."
 
 
 @finding(Severity.WARNING)
 def imported_without_r0(reason: str) -> str:
+    """Warn that an imported model has no R0."""
     return f"It has no R0. {reason}"
 
 
 @finding(Severity.WARNING)
 def time_unit_unstated() -> str:
+    """Warn that an imported model's unit of time was assumed to be a day."""
     return (
         "The SBML file states no unit of time. Its numbers are unchanged, and its unit is called a day. If it is "
-        "another, import it again with --time-unit."
+        f"another, import it again with {option('time_unit')}."
     )
 
 
 @finding(Severity.NOTE)
 def exported_values(site: str, source: str) -> str:
+    """Note which site's fitted values an exported model holds."""
     return f"The values are those of the run at {site}: {source}."
 
 
 @finding(Severity.WARNING)
 def exported_run_in_doubt(doubt: str) -> str:
+    """Pass on a doubt about the run whose values were exported."""
     return doubt
 
 
 @finding(Severity.NOTE)
 def exported_settled() -> str:
+    """Note that an exported model starts at its endemic equilibrium."""
     return "It starts where infection had settled at those values."
 
 
 @finding(Severity.WARNING)
 def exported_dated_changes() -> str:
+    """Warn that an exported model has dated changes that its equilibrium fit ignored."""
     return "The fit held the dated changes as they stand at time 0. In this file they happen."
 
 
 @finding(Severity.NOTE)
 def measures_not_exported(names: Sequence[str]) -> str:
+    """Name the measures that an SBML file leaves out."""
     return f"These say what a survey sees, change no rate, and are left out: {', '.join(names)}."
 
 
 @finding(Severity.NOTE)
 def attendance_exported_as_numbers() -> str:
+    """Note that an SBML file has fixed chances of attending, and not their formulas."""
     return "Each group's chance of attending is written as a number, at these values."
 
 
 @finding(Severity.NOTE)
 def events_not_exported(events: Sequence[str]) -> str:
+    """Name the events that an SBML file leaves out because they are never scheduled."""
     return f"The model has no rounds of {listed(events)}, so that has no event here."
 
 
 @finding(Severity.NOTE)
 def pairing_exported_as_quadrature() -> str:
+    """Note that an SBML file approximates the integral for the pairing of worms."""
     return "nb_pairing is an integral. The file holds wormfit's quadrature of it, in 36 terms."

@@ -17,7 +17,7 @@ from wormfit.observations.kind import Cells
 from wormfit.observations.row import Row
 
 
-class Hosts(NamedTuple):
+class HostGroup(NamedTuple):
     """The hosts of a sample that had the same count on each slide."""
 
     by_slide: tuple[int, ...]  # one host's count on each of its slides, sorted
@@ -47,18 +47,18 @@ def raw_count(cells: Cells) -> int:
     return round(cells["burden"] / (cells.get("multiplier") or 1.0))
 
 
-def with_counts(row: Row, counts: Iterable[Hosts]) -> Row:
+def with_counts(row: Row, counts: Iterable[HostGroup]) -> Row:
     """Return `row` as the row of a whole sample: its cells become the mean count, the hosts and their table."""
     alike: Counter[tuple[tuple[int, ...], str | None]] = Counter()
     for group in counts:
         alike[tuple(sorted(group.by_slide)), group.individual] += group.hosts
-    table = tuple(Hosts(by_slide, hosts, name) for (by_slide, name), hosts in alike.items())
+    table = tuple(HostGroup(by_slide, hosts, name) for (by_slide, name), hosts in alike.items())
     mean = sum(group.value * group.hosts / group.slides for group in table) / alike.total()
     cells = {"burden": mean, "hosts": alike.total(), "counts": table, "multiplier": row.multiplier}
     return replace(row, cells=(*cells.items(), *(cell for cell in row.cells if cell[0] in ("age_min", "age_max"))))
 
 
-def collect_hosts(rows: Sequence[Row]) -> list[Hosts]:
+def collect_hosts(rows: Sequence[Row]) -> list[HostGroup]:
     """Return the hosts of one sample, with each individual's slides together."""
     slides: dict[str, list[int]] = {}
     unnamed: Counter[int] = Counter()
@@ -67,8 +67,8 @@ def collect_hosts(rows: Sequence[Row]) -> list[Hosts]:
             unnamed[raw_count(cells)] += cells.get("hosts") or 1
         else:
             slides.setdefault(cells["individual"], []).append(raw_count(cells))
-    named = (Hosts(tuple(counts), 1, name) for name, counts in slides.items())
-    return [*(Hosts((count,), hosts) for count, hosts in unnamed.items()), *named]
+    named = (HostGroup(tuple(counts), 1, name) for name, counts in slides.items())
+    return [*(HostGroup((count,), hosts) for count, hosts in unnamed.items()), *named]
 
 
 def order_by_time(rows: Sequence[Row]) -> list[int]:

@@ -17,7 +17,7 @@ from jaxtyping import Float, Int
 
 from wormfit.observations import negative_binomial
 from wormfit.observations.arrays import Tensor
-from wormfit.observations.hosts import Hosts
+from wormfit.observations.hosts import HostGroup
 from wormfit.observations.kind import Sample
 from wormfit.spec.expressions import shedding
 from wormfit.spec.expressions.algebra import Node
@@ -145,7 +145,7 @@ def _hosts_by_females(
 
 
 def simulate_mean(
-    egg_output: Shedding, counts: Sequence[Hosts], random: np.random.Generator
+    egg_output: Shedding, counts: Sequence[HostGroup], random: np.random.Generator
 ) -> Float[np.ndarray, " draws"]:
     """Simulate by draw the mean over a sample's hosts of each one's mean count."""
     total = np.zeros(len(egg_output.mated))
@@ -156,11 +156,13 @@ def simulate_mean(
     return total / sum(group.hosts for group in counts)
 
 
-def simulate_hosts(egg_output: Shedding, counts: Sequence[Hosts], random: np.random.Generator) -> Iterator[Hosts]:
+def simulate_hosts(
+    egg_output: Shedding, counts: Sequence[HostGroup], random: np.random.Generator
+) -> Iterator[HostGroup]:
     """Simulate every slide of a sample's hosts, for one draw."""
     spread = egg_output.spread[0, 0]
     for group in counts:
         means = np.repeat(np.exp(egg_output.log_mean[0]), _hosts_by_females(egg_output, group.hosts, random)[0])
         means = np.pad(means, (0, group.hosts - len(means)))
         drawn = random.poisson(random.gamma(spread, means[:, None] / spread, (group.hosts, group.slides)))
-        yield from (Hosts(tuple(by_slide), 1, group.individual) for by_slide in drawn.tolist())
+        yield from (HostGroup(tuple(by_slide), 1, group.individual) for by_slide in drawn.tolist())

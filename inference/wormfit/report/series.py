@@ -61,7 +61,7 @@ def age_series(problem: Problem) -> list[Int[np.ndarray, " rows"]]:
 
 
 def finite_age_bands(problem: Problem, rows: Int[np.ndarray, " rows"]) -> Float[np.ndarray, "rows 2"]:
-    """Return each row's youngest and oldest age. An open-ended band ends late enough to show the model's older bands."""
+    """Return each row's youngest and oldest age. An open band is given an end that shows the model's older bands."""
     bands = np.array([problem.bands[row] for row in rows])
     oldest = bands[np.isfinite(bands)].max()
     if age := selection.age_of(problem.model, problem.measures[rows[0]]):

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from wormfit.bayes.model.draws import Draws, at_site
 from wormfit.bayes.model.problem import Problem
-from wormfit.errors import require_known
+from wormfit.errors import option, require_known
 from wormfit.findings import about_sensitivity
 from wormfit.findings.finding import Finding
 from wormfit.sensitivity import designs
@@ -103,7 +103,7 @@ def run_marginals(
     site_draws = at_site(problem, draws, site)
     fitted = [name for name in problem.estimated if name in problem.model.changeable]
     for name in vary or ():
-        require_known("--vary", "fitted parameter", name, fitted)
+        require_known(option("vary"), "fitted parameter", name, fitted)
     varying = {name: site_draws[name] for name in vary or fitted}
     return designs.posterior_marginals(varying), {
         name: float(np.median(site_draws[name])) for name in site_draws if name not in varying

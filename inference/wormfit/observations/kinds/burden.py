@@ -24,7 +24,7 @@ from wormfit.findings.finding import Finding
 from wormfit.observations import negative_binomial, slides
 from wormfit.observations.arrays import Tensor
 from wormfit.observations.hosts import (
-    Hosts,
+    HostGroup,
     collect_hosts,
     likelihood_tables,
     order_by_time,
@@ -380,7 +380,7 @@ class Burden(Kind):
                     )
                 drawn = random.poisson(random.gamma(k, mean / k, group.hosts))
                 split = random.multinomial(drawn, np.full(group.slides, 1 / group.slides))
-                counts += [Hosts(tuple(by_slide), 1, group.individual) for by_slide in split.tolist()]
+                counts += [HostGroup(tuple(by_slide), 1, group.individual) for by_slide in split.tolist()]
                 if group.individual is not None:
                     last[key] = int(drawn[0]), means[index] * group.slides, shapes[index]
             rows[index] = with_counts(rows[index], counts)

@@ -1,4 +1,4 @@
-"""A run's effects, in words, a forest plot and tables."""
+"""The section of a run's report on effects: how covariates in a formula change R0 or a parameter between sites."""
 
 from collections.abc import Iterator
 
@@ -8,19 +8,20 @@ from wormfit.bayes.model.effects import Effect
 from wormfit.findings import about_assumptions
 from wormfit.report.figures import canvas
 from wormfit.report.figures.canvas import Picture, styled
-from wormfit.report.pages.page import Block, Bullets, Fold, Table
+from wormfit.report.pages.page import Block, Bullets, Fold, TableBlock
 from wormfit.report.results import Results
 from wormfit.wording import estimate, figure, listed, span
 
 _MOST_LEVELS = 60  # of one group, in a table
 
 
-def _shown(results: Results) -> list[Effect]:
+def _reported_effects(results: Results) -> list[Effect]:
+    """Return the effects of the study's own formulas, if the run has stored their ratios."""
     return list(results.problem.effects) if results.problem.study.formulas and "ratios" in results.summary else []
 
 
-def _change(effect: Effect, term: str) -> tuple[str, str]:
-    """What a term compares with what."""
+def _describe_contrast(effect: Effect, term: str) -> tuple[str, str]:
+    """Return what a term of a formula compares, such as ("land is wet", "dry")."""
     changes, references = [], []
     for name, level in effect.design.columns[term]:
         coding = effect.design.codings[name]
@@ -29,57 +30,61 @@ def _change(effect: Effect, term: str) -> tuple[str, str]:
     return listed(changes), listed(references)
 
 
-def in_words(results: Results) -> list[str]:
-    found = []
-    for effect in _shown(results):
+def effect_sentences(results: Results) -> list[str]:
+    """Return a sentence for each term of each formula, with its ratio and 95% interval."""
+    sentences = []
+    for effect in _reported_effects(results):
         for term, ratio in results.summary["ratios"][effect.quantity].items():
-            change, reference = _change(effect, term)
+            change, reference = _describe_contrast(effect, term)
             unclear = "; the data do not show which way" if ratio["low"] < 1 < ratio["high"] else ""
-            found.append(
+            sentences.append(
                 f"Where {change}, {effect.target} is {figure(ratio['median'])} times that at {reference} "
                 f"(95% interval {span(ratio)}{unclear})."
             )
-    return found
+    return sentences
 
 
 @styled()
-def _forest(results: Results, effect: Effect, number: int) -> Picture:
+def _draw_forest_plot(results: Results, effect: Effect, number: int) -> Picture:
+    """Draw one formula's ratios with their intervals. `number` counts the formulas from 1, and names the file."""
     ratios = results.summary["ratios"][effect.quantity]
-    median, low, high = (np.array([x[end] for x in ratios.values()]) for end in ("median", "low", "high"))
-    drawn, (axis,) = canvas.new_figure(1.1 + 0.45 * len(ratios))
+    median, low, high = (np.array([ratio[end] for ratio in ratios.values()]) for end in ("median", "low", "high"))
+    picture_figure, (axis,) = canvas.new_figure(1.1 + 0.45 * len(ratios))
     axis.errorbar(
         median, range(len(ratios)), xerr=[median - low, high - median], fmt="o", color=canvas.BLUE, elinewidth=2
     )
     axis.axvline(1, color="black", linestyle=":", linewidth=1)
-    canvas.label_rows(axis, ["{}, against {}".format(*_change(effect, term)) for term in ratios], 32)
+    canvas.label_rows(axis, [", against ".join(_describe_contrast(effect, term)) for term in ratios], 32)
     if low.min() > 0:
         canvas.log_scale(axis)
     axis.set_xlabel(f"Ratio of {effect.target}")
     caption = f"Each effect on {effect.target} as a ratio, with its 95% interval. The dotted line is no difference."
     alt = f"A forest plot of the effects on {effect.target}: {listed(ratios)}."
-    return Picture("effects" if number == 1 else f"effects-{number}", drawn, alt, caption)
+    return Picture("effects" if number == 1 else f"effects-{number}", picture_figure, alt, caption)
 
 
-def section(results: Results) -> Iterator[Block]:
-    if not (effects := _shown(results)):
+def effects_section(results: Results) -> Iterator[Block]:
+    """Yield the section's blocks, or nothing if the study has no formulas."""
+    if not (effects := _reported_effects(results)):
         return
     summary = results.summary
-    if sentences := in_words(results):
+    if sentences := effect_sentences(results):
         yield Bullets(sentences)
         caveat = about_assumptions.effect_is_association()
         yield f"Each ratio has the other terms at their reference levels or means, in an average group. {caveat}"
     for number, effect in enumerate(effects, 1):
         name = effect.quantity
         if effect.design.columns:
-            yield _forest(results, effect, number)
-        ratios = {term: estimate(x) for term, x in summary["ratios"][name].items()}
-        rows = [[term, estimate(x), ratios.get(term, "")] for term, x in summary["effects"][name].items()]
+            yield _draw_forest_plot(results, effect, number)
+        ratios = {term: estimate(interval) for term, interval in summary["ratios"][name].items()}
+        rows = [[term, estimate(interval), ratios.get(term, "")] for term, interval in summary["effects"][name].items()]
         scale = summary["formulas"][name]["scale"]
         caption = f"{name} ~ {effect.formula.text}. A number's coefficient is for one standard deviation of it."
-        yield Table(["Term", f"Added to {scale}", "Ratio"], rows, caption)
+        yield TableBlock(["Term", f"Added to {scale}", "Ratio"], rows, caption)
         for group, levels in summary["by_group"][name].items():
-            rows = [[level, estimate(x)] for level, x in levels.items()]
-            cut = f" The first {_MOST_LEVELS} of {len(rows):,}; summary.json has all." * (len(rows) > _MOST_LEVELS)
-            caption = f"{name} for each {group}, with the other terms at their references.{cut}"
-            table = Table([group, name], rows[:_MOST_LEVELS], caption)
+            rows = [[level, estimate(interval)] for level, interval in levels.items()]
+            caption = f"{name} for each {group}, with the other terms at their references."
+            if len(rows) > _MOST_LEVELS:
+                caption += f" The first {_MOST_LEVELS} of {len(rows):,}; summary.json has all."
+            table = TableBlock([group, name], rows[:_MOST_LEVELS], caption)
             yield table if len(rows) <= 8 else Fold(f"{name} for each {group}", [table])

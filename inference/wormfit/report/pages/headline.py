@@ -1,18 +1,23 @@
-"""A run's verdict, and its headline numbers."""
+"""The top of a run's report: the banner that says whether to trust the fit, and the headline numbers.
 
-from collections.abc import Mapping
-from typing import Any
+A run's summary in the terminal uses the same verdict and numbers.
+"""
+
+from collections.abc import Iterator
 
 from wormfit.bayes.sampling.diagnostics import MAX_R_HAT, MIN_ESS
 from wormfit.dynamics import cautions
 from wormfit.findings import about_sampling
 from wormfit.interventions import further_rounds
-from wormfit.report.pages import plain
+from wormfit.report.pages import phrases
+from wormfit.report.pages.page import Tile
 from wormfit.report.results import Results
+from wormfit.types import Interval, SiteR0
 from wormfit.wording import chance, figure, joined, span
 
 
-def verdict(results: Results) -> str:
+def run_verdict(results: Results) -> str:
+    """Say whether the fit converged, and whether its warnings must be read first."""
     if results.stage == "prior":
         return "Prior only: no data were fitted. These numbers are what the priors imply, and are not findings."
     if not results.summary["converged"]:
@@ -20,92 +25,114 @@ def verdict(results: Results) -> str:
     text = "The fit converged" + (", on provisional data." if results.problem.provisional else ".")
     if results.summary.get("untrusted"):
         return f"{text} But some of its answers could not be computed reliably: read the warnings first."
-    return f"{text} But the model misses some of the data: read the warnings first." if _misses(results) else text
+    return f"{text} But the model misses some of the data: read the warnings first." if _misses_data(results) else text
 
 
-def strength(results: Results) -> str:
-    """Of the verdict's banner."""
+def verdict_strength(results: Results) -> str:
+    """Return the style of the verdict's banner: "" for no doubt, "careful" or "untrusted"."""
     if results.stage == "prior" or not results.summary["converged"]:
         return "untrusted"
-    return "careful" if results.doubt or _misses(results) or results.summary.get("untrusted") else ""
+    return "careful" if results.doubt or _misses_data(results) or results.summary.get("untrusted") else ""
 
 
-def next_step(results: Results) -> str:
-    """A command to try, where the verdict has a doubt. FOLDER is the run's."""
+def suggest_next_step(results: Results) -> str:
+    """Suggest a command to try if the verdict has a doubt, or else return "". FOLDER stands for the run's folder."""
     summary = results.summary
     if results.stage == "prior":
-        return "To fit the data, give the same command without --prior-only."
+        return "To fit the data, give the same command without asking for the priors only."
     if summary["converged"]:
-        return "To see how your data were read: `wormfit check FOLDER/inputs/survey.csv`." if _misses(results) else ""
-    found, has_peaks = summary["diagnostics"], results.has(about_sampling.separate_peaks)
-    is_short = min(found["min_ess_bulk"], found["min_ess_tail"]) < MIN_ESS or (found["max_r_hat"] or 2) > MAX_R_HAT
+        return (
+            "To see how your data were read: `wormfit check FOLDER/inputs/survey.csv`." if _misses_data(results) else ""
+        )
+    diagnostics, has_peaks = summary["diagnostics"], results.has(about_sampling.separate_peaks)
+    is_short = (
+        min(diagnostics["min_ess_bulk"], diagnostics["min_ess_tail"]) < MIN_ESS
+        or (diagnostics["max_r_hat"] or 2) > MAX_R_HAT
+    )
     if is_short and not has_peaks:
         draws = max(4000, 2 * summary["sampler"]["draws"])
         return f"Try longer chains: `wormfit run FOLDER --out NEW --draws {draws} --tune 1000`."
     return "Look for what the priors should not allow: `wormfit run FOLDER --out NEW --prior-only`."
 
 
-def _misses(results: Results) -> bool:
+def _misses_data(results: Results) -> bool:
+    """Return whether the model fails to reproduce the fitted rows, or to predict the held-out ones."""
     problems = results.summary.get("checks", {}).get("problems", {})
     return bool(problems.get("fit") or problems.get("held_out"))
 
 
-def answers(results: Results, most: int) -> list[tuple[str, str, str]]:
-    """The headline numbers: a label, a median and its interval."""
-    problem, summary, found = results.problem, results.summary, []
+def headline_numbers(results: Results, most: int) -> list[Tile]:
+    """Return the headline numbers, with the most urgent first. Each kind of number is given for up to `most` sites."""
+    summary, tiles = results.summary, list(_status_tiles(results, most))
     prefix = "Prior " if results.stage == "prior" else ""
+    if results.problem.no_r0:
+        parameters = [] if "resistance" in summary else list(summary["parameters"].items())[: 2 * most]
+        return tiles + [_interval_tile(prefix + name, interval) for name, interval in parameters]
+    for form, site, place in _r0_to_show(results, most):
+        label = joined(prefix + results.form_label(form), place)
+        tiles.append(_interval_tile(label, results.summary[form][site], _r0_remark(results, form, site)))
+    thresholds = {"R0 needed to persist": results.to_persist, "R0 under the rounds": summary.get("R0_controlled", {})}
+    for label, sites in thresholds.items():
+        for site, interval in list(sites.items())[:most]:
+            tiles.append(_interval_tile(joined(prefix + label, results.place(site)), interval))
+    if held_out := summary.get("held_out"):
+        detail = f"of {held_out['rows']}; log score {figure(held_out['log_score'])}"
+        tiles.append(Tile("Held-out rows within their 95% intervals", str(held_out["covered"]), detail))
+    if new_site := summary.get("R0_new_site"):
+        tiles.append(_interval_tile("R0, a new site", new_site))
+    return tiles
+
+
+def _interval_tile(label: str, interval: Interval, remark: str = "") -> Tile:
+    return Tile(label, figure(interval["median"]), f"95% interval {span(interval)}{remark}")
+
+
+def _status_tiles(results: Results, most: int) -> Iterator[Tile]:
+    """Yield the numbers that come before R0: drug resistance, absence of infection, and the present level."""
+    summary = results.summary
     for site, test in list(summary.get("resistance", {}).items())[:most]:
-        found.append((joined("Reduction test", results.place(site)), test["verdict"], plain.reduction(test)))
-        median, ends = plain.fall(results, site)
-        found.append((joined("Counts fell by", results.place(site)), median, f"95% interval {ends}"))
+        yield Tile(
+            joined("Reduction test", results.place(site)), test["verdict"], phrases.describe_reduction_test(test)
+        )
+        median, ends = phrases.format_efficacy(results, site)
+        yield Tile(joined("Counts fell by", results.place(site)), median, f"95% interval {ends}")
     for site in results.unseen[:most]:
         label = joined("Chance that infection is absent", results.place(site))
-        found.append((label, chance_free(summary["R0"][site]), "no host was positive"))
-    for site, now in list(results.present.items())[:most]:
-        (median, ends), when = plain.level(now), "in the year to" if now.get("is_mean") else "at"
-        label = joined(f"{plain.capitalised(further_rounds.subject(now))} {when} {now['when']}", results.place(site))
-        found.append((label, median, f"95% interval {ends}"))
-    if problem.no_r0:
-        first = [] if "resistance" in summary else list(summary["parameters"].items())[: 2 * most]
-        return found + [(prefix + name, figure(x["median"]), f"95% interval {span(x)}") for name, x in first]
-    if len(problem.sites) > most:
-        medians = {site: summary["R0"][site]["median"] or 0.0 for site in problem.sites}
-        extremes = {
-            "lowest": min(medians, key=lambda site: medians[site]),
-            "highest": max(medians, key=lambda site: medians[site]),
-        }
-        shown = [
-            ("R0", site, f"{end} of {len(medians)} sites ({problem.label(site)})") for end, site in extremes.items()
-        ]
-    else:
-        shown = [(form, site, results.place(site)) for site in problem.sites for form in results.forms]
-    is_of_one_instant = bool(cautions.swinging_inputs(problem.model))
-    for form, site, place in shown:
-        value, detail = summary[form][site], ""
-        if is_of_one_instant:
-            detail = "; of one instant, and no threshold"
-        elif form in summary["probability_above_1"] and not (
-            (problem.regime.starts_settled and form != "R0_final") or problem.regime.is_settled
-        ):
-            error = summary.get("probability_above_1_error", {}).get(form, {}).get(site)
-            detail = f"; chance above 1: {chance(summary['probability_above_1'][form][site], error)}"
-        elif form == "R0" and "probability_free" in value:
-            detail = f" if infection is present; chance that it is free: {chance_free(value)}"
-        label = joined(prefix + results.form_label(form), place)
-        found.append((label, figure(value["median"]), f"95% interval {span(value)}{detail}"))
-    further = {"R0 needed to persist": results.to_persist, "R0 under the rounds": summary.get("R0_controlled", {})}
-    for label, sites in further.items():
-        for site, value in list(sites.items())[:most]:
-            found.append(
-                (joined(prefix + label, results.place(site)), figure(value["median"]), f"95% interval {span(value)}")
-            )
-    if held := summary.get("held_out"):
-        detail = f"of {held['rows']}; log score {figure(held['log_score'])}"
-        found.append(("Held-out rows within their 95% intervals", str(held["covered"]), detail))
-    if new := summary.get("R0_new_site"):
-        found.append(("R0, a new site", figure(new["median"]), f"95% interval {span(new)}"))
-    return found
+        yield Tile(label, chance_free(summary["R0"][site]), "no host was positive")
+    for site, present in list(results.present.items())[:most]:
+        median, ends = phrases.format_level(present)
+        subject = phrases.capitalise_first(further_rounds.subject(present))
+        when = f"in the year to {present['when']}" if present.get("is_mean") else f"at {present['when']}"
+        yield Tile(joined(f"{subject} {when}", results.place(site)), median, f"95% interval {ends}")
 
 
-def chance_free(r0: Mapping[str, Any]) -> str:
+def _r0_to_show(results: Results, most: int) -> list[tuple[str, str, str]]:
+    """Return the form, site and site's label of each R0 to show. Of many sites, only the extremes are shown."""
+    problem = results.problem
+    if len(problem.sites) <= most:
+        return [(form, site, results.place(site)) for site in problem.sites for form in results.forms]
+    medians = {site: results.summary["R0"][site]["median"] or 0.0 for site in problem.sites}
+    extremes = {
+        "lowest": min(medians, key=lambda site: medians[site]),
+        "highest": max(medians, key=lambda site: medians[site]),
+    }
+    return [("R0", site, f"{end} of {len(medians)} sites ({problem.label(site)})") for end, site in extremes.items()]
+
+
+def _r0_remark(results: Results, form: str, site: str) -> str:
+    """Return what follows an R0's interval, such as its chance of being above 1 if the fit does not assume that."""
+    problem, summary = results.problem, results.summary
+    if cautions.swinging_inputs(problem.model):
+        return "; of one instant, and no threshold"
+    is_assumed_above_1 = problem.regime.is_settled or (problem.regime.starts_settled and form != "R0_final")
+    if form in summary["probability_above_1"] and not is_assumed_above_1:
+        error = summary.get("probability_above_1_error", {}).get(form, {}).get(site)
+        return f"; chance above 1: {chance(summary['probability_above_1'][form][site], error)}"
+    if form == "R0" and "probability_free" in summary["R0"][site]:
+        return f" if infection is present; chance that it is free: {chance_free(summary['R0'][site])}"
+    return ""
+
+
+def chance_free(r0: SiteR0) -> str:
+    """Return the chance that a site is free of infection as text, or "" if the run gives it no such chance."""
     return chance(r0["probability_free"], r0.get("probability_free_error")) if "probability_free" in r0 else ""

@@ -1,4 +1,4 @@
-"""The parts of a run's report on rounds and scenarios."""
+"""The parts of a run's report on treatment: the rounds that were given, further rounds, and scenarios."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -9,71 +9,82 @@ from wormfit.interventions import further_rounds
 from wormfit.interventions.scenarios import DRAWS
 from wormfit.report import scenario_tables
 from wormfit.report.figures import intervention_figures
-from wormfit.report.pages import model_view, plain
-from wormfit.report.pages.page import Block, Bullets, Table
+from wormfit.report.pages import model_text, phrases, rounds_answer
+from wormfit.report.pages.page import Block, Bullets, TableBlock
 from wormfit.report.results import Results
 from wormfit.spec.events import aims, round_values
 from wormfit.spec.model import Scenario
 from wormfit.wording import chance, every, listed
 
 
-def rounds_given(results: Results) -> Iterator[Block]:
+def past_rounds_table(results: Results) -> Iterator[Block]:
+    """Yield a table of the rounds of treatment up to the last observation, if there were any."""
     problem, rows = results.problem, []
     for site, rounds in zip(problem.sites, problem.real_rounds, strict=True):
-        for one in round_values.given(rounds, float(problem.whole.spans.max())):
-            own, names = dict(one.round.own), problem.model.parameters_of([one.round.event])
-            used = {name: own.get(name, problem.fixed.get(name)) for name in names}
-            shown = (f"{name} {'fitted' if x is None else f'= {x:g}'}" for name, x in used.items())
-            when, who = problem.clock.in_words(one.time), aims.in_words(one.round.who or ())
-            rows.append([results.place(site), when, one.round.event, who, ", ".join(shown)])
+        for past in round_values.given(rounds, float(problem.whole.spans.max())):
+            round_settings, names = dict(past.round.own), problem.model.parameters_of([past.round.event])
+            values = {name: round_settings.get(name, problem.fixed.get(name)) for name in names}
+            shown = (f"{name} {'fitted' if value is None else f'= {value:g}'}" for name, value in values.items())
+            when, who = problem.clock.in_words(past.time), aims.in_words(past.round.who or ())
+            rows.append([results.place(site), when, past.round.event, who, ", ".join(shown)])
     if rows:
-        yield Table(["Site", "When", "Round", "Aimed at", "Values"], rows, "The rounds that the fit took.", "inputs/")
+        yield TableBlock(
+            ["Site", "When", "Round", "Aimed at", "Values"], rows, "The rounds that the fit took.", "inputs/"
+        )
 
 
-def further(results: Results) -> Iterator[Block]:
+def further_rounds_section(results: Results) -> Iterator[Block]:
+    """Yield the section on how many more rounds reach the goal, if the run counted them."""
     if not (rows := results.summary.get("further_rounds")):
         return
-    yield intervention_figures.draw_further_rounds(rows, plain.goal_in_words(rows[0]))
+    yield intervention_figures.draw_further_rounds(rows, phrases.format_goal(rows[0]))
     for row in rows:
-        yield _chances(results, row)
-    yield Bullets(plain.rounds_in_full(results))
+        yield _rounds_table(results, row)
+    yield Bullets(rounds_answer.describe_assumed_rounds(results))
     yield from texts(cautions.of_attendance(results.problem.model))
     yield "`wormfit rounds` takes another goal, interval or coverage, uses more of the draws, and covers every site."
 
 
-def _chances(results: Results, row: Mapping[str, Any]) -> Table:
-    """Up to the first round after which the goal is all but sure."""
-    last, cells = next((n for n, x in enumerate(row["probability"]) if x > 0.99), further_rounds.MOST), []
+def _rounds_table(results: Results, row: Mapping[str, Any]) -> TableBlock:
+    """Tabulate one site's level and its chance of the goal by number of rounds, until that chance exceeds 99%."""
+    nearly_sure = (count for count, probability in enumerate(row["probability"]) if probability > 0.99)
+    last = next(nearly_sure, further_rounds.MOST)
+    cells = []
     for count in range(last + 1):
-        median, ends = plain.level({**row, **{end: values[count] for end, values in row["level"].items()}})
+        median, ends = phrases.format_level({**row, **{end: values[count] for end, values in row["level"].items()}})
         error = row["probability_error"][count] if "probability_error" in row else None
         cells.append([str(count), f"{median} ({ends})", chance(row["probability"][count], error)])
-    headings = ["Further rounds", plain.capitalised(further_rounds.subject(row)), "Chance of being at the goal"]
-    return Table(headings, cells, f"Just before the next round would be due{plain.at(results, row['site'])}.")
+    headings = ["Further rounds", phrases.capitalise_first(further_rounds.subject(row)), "Chance of being at the goal"]
+    return TableBlock(
+        headings, cells, f"Just before the next round would be due{phrases.at_site_phrase(results, row['site'])}."
+    )
 
 
-def scenario_table(results: Results) -> Table | None:
+def scenarios_table(results: Results) -> TableBlock | None:
+    """Return the table of each scenario's outcomes, or None if the run has no scenarios."""
     if not (rows := results.summary.get("scenarios")):
         return None
     clock, table = results.problem.clock, scenario_tables.scenario_table(rows, results.problem.model)
-    start, end = (
-        _when(x.get("as_of") or clock.in_words(x["t"][0]) for x in rows),
-        _when(clock.end_in_words(x["until"]) for x in rows),
-    )
+    start = _shared_date(row.get("as_of") or clock.in_words(row["t"][0]) for row in rows)
+    end = _shared_date(clock.end_in_words(row["until"]) for row in rows)
     caption = f"From {start} to {end}: medians and 95% intervals, from {DRAWS} of the draws."
     if any("cost_mean" in row for row in rows):
         caption += " Costs are means, discounted to the first of those dates."
-    return Table(list(table[0]), [list(row.values()) for row in table], caption, "scenarios.csv")
+    return TableBlock(list(table[0]), [list(row.values()) for row in table], caption, "scenarios.csv")
 
 
-def _when(moments: Iterable[str]) -> str:
-    """In a run that was stored without `as_of`, each site looked ahead from its own last observation."""
-    found = set(moments)
-    return found.pop() if len(found) == 1 else "each site's own date"
+def _shared_date(moments: Iterable[str]) -> str:
+    """Return the date that all sites share, or a phrase that says that they differ.
+
+    Dates differ in a run that was stored without `as_of`, where each site looked ahead from its own last observation.
+    """
+    distinct = set(moments)
+    return distinct.pop() if len(distinct) == 1 else "each site's own date"
 
 
-def scenarios(results: Results) -> Iterator[Block]:
-    if not (table := scenario_table(results)):
+def scenarios_section(results: Results) -> Iterator[Block]:
+    """Yield the section on scenarios, with their outcomes, figures and assumptions, if the run has any."""
+    if not (table := scenarios_table(results)):
         return
     rows = results.summary["scenarios"]
     model, clock, first = results.problem.model, results.problem.clock, rows[0]
@@ -82,30 +93,33 @@ def scenarios(results: Results) -> Iterator[Block]:
         yield intervention_figures.draw_scenario_curves(rows, model, clock)
     if "best_buy" in first:
         yield intervention_figures.draw_best_buys(rows)
-    assumed = [
-        f"{name}: {listed(_changes(scenario, model.time_unit))} from "
-        f"{_when(clock.in_words(row['start']) for row in rows if row['scenario'] == name)}. {scenario.meaning}"
-        for name, scenario in results.problem.study.scenarios.items()
-    ]
-    assumed.append(
+    assumptions = []
+    for name, scenario in results.problem.study.scenarios.items():
+        start = _shared_date(clock.in_words(row["start"]) for row in rows if row["scenario"] == name)
+        assumptions.append(
+            f"{name}: {listed(_describe_changes(scenario, model.time_unit))} from {start}. {scenario.meaning}"
+        )
+    assumptions.append(
         "Each change takes full effect at once and lasts. All else stays as fitted, including any control already in "
         "force: that is what doing nothing means. The caveats at the top apply here too."
     )
     if "probability_eliminated" in first:
-        assumed.append(
+        assumptions.append(
             f"Elimination means no infection left in any population by the end, in at least {DRAWS} stochastic runs "
             "from the fitted state; ± gives a chance's Monte Carlo error, in points. It assumes one well-mixed "
             "population, no reintroduction, and no host that the model lacks."
         )
     yield "Assumptions:"
-    yield Bullets(assumed)
+    yield Bullets(assumptions)
 
 
-def _changes(scenario: Scenario, unit: str) -> list[str]:
-    found = [f"{key} becomes {model_view.written(node)}" for key, node in scenario.changes.items()]
-    for each in scenario.rounds:
-        found.append(f"{each.event} {every(each.every, unit)}" if each.every else f"one {each.event}")
-        found[-1] += f" ({own})" if (own := round_values.described([each])) else ""
+def _describe_changes(scenario: Scenario, unit: str) -> list[str]:
+    """Return a phrase for each thing that a scenario changes."""
+    changes = [f"{key} becomes {model_text.expression_text(node)}" for key, node in scenario.changes.items()]
+    for schedule in scenario.rounds:
+        text = f"{schedule.event} {every(schedule.every, unit)}" if schedule.every else f"one {schedule.event}"
+        values = round_values.described([schedule])
+        changes.append(f"{text} ({values})" if values else text)
     if stop := scenario.stop:
-        found.append(f"rounds end once a survey finds at most {stop.positive} of {stop.examined}")
-    return [*found, *(f"no more {event}" for event in scenario.ended)]
+        changes.append(f"rounds end once a survey finds at most {stop.positive} of {stop.examined}")
+    return [*changes, *(f"no more {event}" for event in scenario.ended)]

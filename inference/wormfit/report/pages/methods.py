@@ -1,4 +1,4 @@
-"""A run's methods, as a paragraph that can go into a paper."""
+"""The last section of a run's report: its methods, as one paragraph that can go into a paper."""
 
 from collections.abc import Iterator
 
@@ -12,15 +12,17 @@ from wormfit.spec.strata.levels import unlabelled
 from wormfit.wording import counted, listed
 
 
-def _reached(model: Model) -> str:
+def _describe_attendance(model: Model) -> str:
+    """Say whom a round of treatment reaches: random individuals, or groups that differ in attendance."""
     if not (names := model.attendance.names):
         return "individuals reached at random"
-    given = (x if model.parameters[x].prior else f"{x} = {model.values[x]:g}" for x in names)
+    settings = (name if model.parameters[name].prior else f"{name} = {model.values[name]:g}" for name in names)
     groups = len(model.attendance.labels)
-    return f"hosts in {groups} lasting groups of attendance, after Dyson et al. (2017), with {listed(given)}"
+    return f"hosts in {groups} lasting groups of attendance, after Dyson et al. (2017), with {listed(settings)}"
 
 
-def _structure(results: Results) -> Iterator[str]:
+def _structure_sentences(results: Results) -> Iterator[str]:
+    """Yield sentences on the model's strata, stages, inputs, known values and targeted rounds."""
     problem, model = results.problem, results.problem.model
     for name, stratum in model.strata.items():
         who = listed(key for key, members in model.populations.items() if name in members.strata)
@@ -32,12 +34,19 @@ def _structure(results: Results) -> Iterator[str]:
         yield f"The rates followed tables of {listed(model.inputs)}."
     if problem.given_names:
         yield f"Each site had known values of {listed(dict.fromkeys(problem.given_names.values()))}."
-    if aimed := dict.fromkeys(aims.in_words(each.who) for own in problem.real_rounds for each in own if each.who):
+    rounds = [one_round for site_rounds in problem.real_rounds for one_round in site_rounds]
+    if aimed := dict.fromkeys(aims.in_words(one_round.who) for one_round in rounds if one_round.who):
         yield f"Rounds were aimed at {listed(aimed)}."
 
 
-def _analyses(results: Results) -> Iterator[str]:
+def _analysis_sentences(results: Results) -> Iterator[str]:
+    """Yield sentences on the analyses that followed the fit."""
     summary, study = results.summary, results.problem.study
+    if len(results.prcc):
+        yield (
+            "Partial rank correlations used a Latin hypercube over each parameter's posterior draws, and also the "
+            "joint draws as they were."
+        )
     if summary.get("probability_free"):
         yield f"The chance that a site was free of infection had a prior of {study.prior_free:g}."
     if summary.get("further_rounds"):
@@ -52,93 +61,109 @@ def _analyses(results: Results) -> Iterator[str]:
             yield "The chance of elimination came from stochastic runs, by exact events and binomial leaps."
 
 
-def methods(results: Results) -> Iterator[str]:
-    problem, summary = results.problem, results.summary
-    model, versions, rows = problem.model, summary["versions"], problem.rows
-    software = (
-        f"wormfit {versions['wormfit']} "
-        f"({listed((f'{name} {number}' for name, number in versions.items() if name != 'wormfit'), 20)})"
-    )
-    if results.stage == "prior":
-        yield (
-            f"No data were fitted. We drew from the priors of the model “{model.title}” with {software}, and seed "
-            f"{summary['seed']}."
-        )
-        return
+def _data_sentences(results: Results) -> Iterator[str]:
+    """Yield sentences on what was fitted to which data, and with which likelihood."""
+    problem = results.problem
+    model, rows = problem.model, problem.rows
     samples = {kind: problem.sample(kind, results.draws, np) for kind in problem.kinds}
     likelihoods = listed(dict.fromkeys(kind.likelihood_in_words(sample) for kind, sample in samples.items()))
-    allowances = dict.fromkeys(text for kind, sample in samples.items() for text in kind.allowances(sample))
-    sampler, found = summary["sampler"], summary["diagnostics"]
     data = counted(len(rows), "observation")
     if hosts := round(sum(row.kind.size(row) for row in rows if row.kind.is_of_one_host)):
         data = f"{counted(len(rows), 'sample')}, holding {counted(hosts, 'count')} of single hosts"
-    sentences = [
+    yield (
         f"We fitted the {problem.regime.description} of a compartmental model (“{model.title}”) to "
         f"{data}, with {likelihoods}."
-    ]
+    )
     if len(problem.sites) > 1:
-        own = listed(problem.by_site)
-        sentences.append(f"Each of the {len(problem.sites):,} sites had its own {own}, and they shared the rest.")
-    sentences += _structure(results)
+        per_site = listed(problem.by_site)
+        yield f"Each of the {len(problem.sites):,} sites had its own {per_site}, and they shared the rest."
+    yield from _structure_sentences(results)
     if problem.is_treated:
-        sentences.append(f"Rounds of treatment acted at an instant, on {_reached(model)}.")
+        yield f"Rounds of treatment acted at an instant, on {_describe_attendance(model)}."
     if problem.held:
-        sentences.append(f"We held out {counted(len(problem.held), 'later observation')}, and predicted them.")
-    if allowances:
-        sentences.append(f"We allowed for {listed(allowances)}.")
+        yield f"We held out {counted(len(problem.held), 'later observation')}, and predicted them."
+    if allowances := dict.fromkeys(text for kind, sample in samples.items() for text in kind.allowances(sample)):
+        yield f"We allowed for {listed(allowances)}."
+
+
+def _r0_sentences(results: Results) -> Iterator[str]:
+    """Yield sentences on how R0 is defined for this model."""
+    model = results.problem.model
     if "R0" not in results.draws:
-        sentences.append("The model has no reproduction number.")
+        yield "The model has no reproduction number."
     elif model.period and "R0_averaged" in results.draws:
-        sentences.append(
-            "R0 is the host-to-host reproduction number, as Wang and Zhao (2008) define it for seasonal models."
-        )
+        yield "R0 is the host-to-host reproduction number, as Wang and Zhao (2008) define it for seasonal models."
     else:
-        sentences.append(
-            "R0 is the host-to-host reproduction number, the spectral radius of the next-generation matrix."
-        )
+        yield "R0 is the host-to-host reproduction number, the spectral radius of the next-generation matrix."
     if model.has_mating:
-        sentences.append(
+        yield (
             "It leaves out the chance of mating, so infection persists only above R0_to_persist, the least R0 with an "
             "endemic state; R0_relative is their ratio."
         )
+
+
+def _prior_sentences(results: Results) -> Iterator[str]:
+    """Yield sentences on the priors, and on pooling and effects between sites."""
+    problem = results.problem
     if problem.sampled_r0:
         whose = "the typical site’s " if "R0_typical" in problem.priors else ""
-        sentences.append(
-            f"We gave {whose}{problem.sampled_r0} the prior {problem.r0_prior}, and solved for {problem.study.scale}."
-        )
-    if priors := [
-        f"{name} ~ {x}" for name, x in problem.priors.items() if name not in (problem.sampled_r0, "R0_typical")
-    ]:
-        sentences.append(f"The {'other ' if problem.sampled_r0 else ''}priors were {listed(priors, 30)}.")
+        yield f"We gave {whose}{problem.sampled_r0} the prior {problem.r0_prior}, and solved for {problem.study.scale}."
+    described = problem.sampled_r0, "R0_typical"
+    if priors := [f"{name} ~ {prior}" for name, prior in problem.priors.items() if name not in described]:
+        yield f"The {'other ' if problem.sampled_r0 else ''}priors were {listed(priors, 30)}."
     if problem.study.pooling == "partial":
-        sentences.append("The sites' R0 were partly pooled, on a log scale.")
-    for effect in problem.effects if problem.study.formulas else ():
-        sentences.append(
-            f"We modelled {effect.link.in_words(effect.target)} as {effect.formula.text}, in lme4's notation, with "
-            "numbers centred and divided by their standard deviations."
-        )
+        yield "The sites' R0 were partly pooled, on a log scale."
+    if problem.study.formulas:
+        for effect in problem.effects:
+            yield (
+                f"We modelled {effect.link.in_words(effect.target)} as {effect.formula.text}, in lme4's notation, with "
+                "numbers centred and divided by their standard deviations."
+            )
+
+
+def _computation_sentences(results: Results) -> Iterator[str]:
+    """Yield sentences on the ODE solver, the sampler and its convergence."""
+    summary = results.summary
+    solver, sampler, diagnostics = summary["solver"], summary["sampler"], summary["diagnostics"]
     checked = ""
-    if "checked_draws" in summary["solver"] and not summary["solver"]["failed_draws"]:
+    if "checked_draws" in solver and not solver["failed_draws"]:
         checked = ", and every draw was solved again by an adaptive method at a tighter tolerance"
-    sentences += [
-        f"The model was solved by {summary['solver']['method']}{checked}.",
+    yield f"The model was solved by {solver['method']}{checked}."
+    yield (
         f"We ran {counted(sampler['chains'], 'chain')} of the No-U-Turn sampler, each with {sampler['tune']:,} "
-        "tuning steps and "
-        f"{sampler['draws']:,} draws (seed {summary['seed']}; target acceptance {sampler['target_accept']}).",
-        f"The largest R-hat was {found['max_r_hat']:.3f}, the smallest bulk effective sample size "
-        f"{found['min_ess_bulk']:,.0f}, and there were no divergences."
-        if summary["converged"]
-        else "The fit did not converge.",
-        "Intervals are central 95% credible intervals.",
-    ]
-    if results.has(about_sampling.sampling_repeated):
-        sentences.append("These settings were reached after an earlier try failed its checks.")
-    if len(results.prcc):
-        sentences.append(
-            "Partial rank correlations used a Latin hypercube over each parameter's posterior draws, and also the "
-            "joint draws as they were."
+        f"tuning steps and {sampler['draws']:,} draws (seed {summary['seed']}; target acceptance "
+        f"{sampler['target_accept']})."
+    )
+    if summary["converged"]:
+        yield (
+            f"The largest R-hat was {diagnostics['max_r_hat']:.3f}, the smallest bulk effective sample size "
+            f"{diagnostics['min_ess_bulk']:,.0f}, and there were no divergences."
         )
-    sentences += _analyses(results)
+    else:
+        yield "The fit did not converge."
+    yield "Intervals are central 95% credible intervals."
+    if results.has(about_sampling.sampling_repeated):
+        yield "These settings were reached after an earlier try failed its checks."
+
+
+def methods_section(results: Results) -> Iterator[str]:
+    """Yield the paragraph, which is the section's only block."""
+    problem, versions = results.problem, results.summary["versions"]
+    libraries = [f"{name} {number}" for name, number in versions.items() if name != "wormfit"]
+    software = f"wormfit {versions['wormfit']} ({listed(libraries, 20)})"
+    if results.stage == "prior":
+        yield (
+            f"No data were fitted. We drew from the priors of the model “{problem.model.title}” with {software}, and "
+            f"seed {results.summary['seed']}."
+        )
+        return
+    sentences = [
+        *_data_sentences(results),
+        *_r0_sentences(results),
+        *_prior_sentences(results),
+        *_computation_sentences(results),
+        *_analysis_sentences(results),
+    ]
     if problem.provisional:
         sentences.append(f"The data for {listed(problem.provisional)} are provisional.")
     yield " ".join([*sentences, f"We used {software}."])

@@ -1,4 +1,4 @@
-"""A self-contained HTML page, made of blocks. All text is escaped."""
+"""A self-contained HTML page, made of sections of blocks. The template `page.html` renders it, escaping all text."""
 
 import base64
 import hashlib
@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jinja2
 from markupsafe import Markup, escape
@@ -15,112 +15,139 @@ from wormfit.report import paper_tables
 from wormfit.report.figures.canvas import Picture
 from wormfit.report.pages.explorer import SCRIPT, Explorer
 
-_MOST_ROWS = 200
+_MOST_ROWS = 200  # shown of a table whose full contents are in a file
 
 
 @dataclass(frozen=True)
-class Table:
+class TableBlock:
+    """A table of text. A column with nothing in it is not shown."""
+
     headings: Sequence[str]
-    rows: Sequence[Sequence[Any]]
+    rows: Sequence[Sequence[object]]
     caption: str = ""
-    rest: str = ""  # a file that has every row; with one, a page shows only the first
+    full_file: str = ""  # a file that has every row; if there is one, the page shows only the first rows
 
     @property
-    def shown(self) -> Sequence[Sequence[Any]]:
-        return self.rows[:_MOST_ROWS] if self.rest else self.rows
+    def shown_rows(self) -> Sequence[Sequence[object]]:
+        """Return the rows that the page shows."""
+        return self.rows[:_MOST_ROWS] if self.full_file else self.rows
 
     @property
-    def cut(self) -> str:
-        is_whole = len(self.shown) == len(self.rows)
-        return (
-            ""
-            if is_whole
-            else f"These are the first {_MOST_ROWS} of {len(self.rows):,} rows; {self.rest} has them all."
-        )
+    def truncation_note(self) -> str:
+        """Return a sentence that says where to find the rows that are not shown, or "" if all are shown."""
+        if len(self.shown_rows) == len(self.rows):
+            return ""
+        return f"These are the first {_MOST_ROWS} of {len(self.rows):,} rows; {self.full_file} has them all."
 
     @property
-    def filled(self) -> list[int]:
-        """The columns that have anything in them, which alone are shown."""
+    def filled_columns(self) -> list[int]:
+        """Return the indices of the columns that are not empty."""
         return [index for index in range(len(self.headings)) if any(row[index] != "" for row in self.rows)]
 
 
 @dataclass(frozen=True)
 class Bullets:
+    """A bulleted list."""
+
     items: Sequence[str]
 
 
 @dataclass(frozen=True)
 class Code:
+    """Lines in a fixed-width font."""
+
     lines: Sequence[str]
 
 
 @dataclass(frozen=True)
 class Equations:
+    """Typeset equations, one per line."""
+
     lines: Sequence[Sequence[Markup]]  # MathML, term by term
 
 
 @dataclass(frozen=True)
 class Check:
+    """One check of a fit: the question that it asks, what was tested, the outcome, and what to do about it."""
+
     question: str
     tested: str
-    found: str
+    outcome: str
     remedy: str
-    doubt: str  # in a few words; empty if the check passed
-    statistics: "Sequence[Block]"
+    doubt: str  # the failure in a few words, for the first screen; empty if the check passed
+    statistics: "Sequence[Block]"  # technical details, which are folded away
 
 
 @dataclass(frozen=True)
 class Fold:
-    """Closed on a screen until it is asked for."""
+    """Blocks that are hidden on screen until the reader opens them."""
 
     title: str
     blocks: "Sequence[Block]"
 
 
-Block: TypeAlias = str | Table | Bullets | Code | Picture | Equations | Check | Fold | Explorer
+# A string is a paragraph.
+Block: TypeAlias = str | TableBlock | Bullets | Code | Picture | Equations | Check | Fold | Explorer
 
 
 @dataclass(frozen=True)
 class Section:
+    """A titled part of a page, which is linked from the page's navigation bar."""
+
     title: str
     blocks: list[Block]
 
 
-def _is_short(cell: Any) -> bool:
-    """Whether a cell stays on one line, as a number with its interval should."""
+def _is_short(cell: object) -> bool:
+    """Return whether a cell should stay on one line, as a number with its interval should."""
     text = str(cell)
     return len(text) < (40 if text[:1].isdigit() and text.endswith(")") else 25)
 
 
 def _prose(text: str) -> Markup:
-    """Escaped, with commands and keys set as code."""
-    return Markup(re.sub(r"`(wormfit [^`]*|\w+)`", r"<kbd>\1</kbd>", str(escape(text))))
+    """Escape a text, and set the commands, keys and options that it has in backticks as code."""
+    return Markup(re.sub(r"`(wormfit [^`]*|\w+|\w+=[^`]*)`", r"<kbd>\1</kbd>", str(escape(text))))
+
+
+class Tile(NamedTuple):
+    """One headline number."""
+
+    label: str
+    value: str
+    detail: str  # usually its interval
 
 
 @dataclass(frozen=True)
 class Page:
+    """A whole report. The keyword fields make its first screen, and name the files that are written beside it."""
+
     title: str
     sections: Sequence[Section]
     _: KW_ONLY
-    answers: Sequence[tuple[str, str, str]] = ()  # a label, a value and its interval
-    verdict: str = ""
-    strength: str = ""  # of the verdict's doubt: none, "careful" or "untrusted"
-    next_step: str = ""
-    mark: str = ""  # a doubt that every tile, table and printed page carries
-    reasons: Sequence[str] = ()
+    answers: Sequence[tuple[str, str, str]] = ()  # the headline numbers, each with the fields of a `Tile`
+    verdict: str = ""  # the banner's text
+    strength: str = ""  # the banner's style: "" for no doubt, "careful" or "untrusted"
+    next_step: str = ""  # advice in the banner
+    mark: str = ""  # a warning that every tile, table and printed page carries
+    reasons: Sequence[str] = ()  # for the verdict, listed in the banner
     caveats: Sequence[str] = field(default_factory=list)
-    questions: Sequence[tuple[str, str]] = ()  # with their answers, in plain sentences
-    headline: Picture | None = None
-    warnings: Sequence[str] = ()  # those that the verdict does not rest on
-    tables: Mapping[str, Table] = field(default_factory=dict)  # for a paper, by the names of their files
-    files: Mapping[str, str] = field(default_factory=dict)
+    questions: Sequence[tuple[str, str]] = ()  # each with its answer in plain sentences
+    headline: Picture | None = None  # the figure beside the questions
+    warnings: Sequence[str] = ()  # any that are not among the `reasons`
+    tables: Mapping[str, TableBlock] = field(default_factory=dict)  # to export for a paper, by the stem of their files
+    files: Mapping[str, str] = field(default_factory=dict)  # the text of any other files, by name
 
     @property
     def blocks(self) -> list[Block]:
-        outer = [*filter(None, [self.headline]), *(block for section in self.sections for block in section.blocks)]
-        return [*outer, *(block for fold in outer if isinstance(fold, Fold) for block in fold.blocks)]
+        """Return every block of the page, including the headline figure and the contents of folds."""
+        blocks: list[Block] = [self.headline] if self.headline else []
+        for section in self.sections:
+            blocks += section.blocks
+        folds = [block for block in blocks if isinstance(block, Fold)]
+        return [*blocks, *(block for fold in folds for block in fold.blocks)]
 
     def html(self) -> str:
+        """Render the page. Its content security policy lets only the sortable table's script run."""
         environment = jinja2.Environment(
             loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, trim_blocks=True, lstrip_blocks=True
         )
@@ -128,12 +155,12 @@ class Page:
         environment.filters["kind"] = lambda block: type(block).__name__
         environment.tests["short"] = _is_short
         environment.filters["prose"] = _prose
-        script = SCRIPT.read_text(encoding="utf-8") if any(isinstance(x, Explorer) for x in self.blocks) else ""
-        digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()  # no other script may run
+        script = SCRIPT.read_text(encoding="utf-8") if any(isinstance(block, Explorer) for block in self.blocks) else ""
+        digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
         return environment.get_template("page.html").render(page=self, script=Markup(script), digest=digest)
 
     def write(self, folder: Path) -> None:
-        """report.html, and each figure and table for a paper as a file of its own."""
+        """Write report.html into the folder, with each figure, exported table and other file beside it."""
         (folder / "report.html").write_text(self.html(), encoding="utf-8")
         (folder / "figures").mkdir(exist_ok=True)
         for picture in (block for block in self.blocks if isinstance(block, Picture)):
@@ -142,5 +169,5 @@ class Page:
         for name, text in self.files.items():
             (folder / name).write_text(text, encoding="utf-8")
         for name, table in self.tables.items():
-            cells = [[str(row[column]) for column in table.filled] for row in (table.headings, *table.rows)]
+            cells = [[str(row[column]) for column in table.filled_columns] for row in (table.headings, *table.rows)]
             paper_tables.write_table(cells, f"{self.mark} {table.caption}".strip(), folder / "tables" / name)

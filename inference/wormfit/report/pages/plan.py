@@ -1,4 +1,7 @@
-"""A plan in words: each site's scenario with its cost and chance, and the totals."""
+"""A batch's plan in words: each site's best scenario with its cost and chance, and the totals over sites.
+
+`interventions/programme/plans.py` chooses the scenarios. The report and the terminal share the wording here.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from itertools import cycle
@@ -9,13 +12,14 @@ import numpy as np
 from wormfit.interventions.programme import plans
 from wormfit.interventions.programme.choice import SURE, Row
 from wormfit.report.figures import canvas
-from wormfit.report.pages.explorer import Explorer, Map, map_of
-from wormfit.report.pages.page import Bullets, Section, Table
+from wormfit.report.pages.explorer import Explorer, Map, project_map
+from wormfit.report.pages.page import Block, Bullets, Section, TableBlock, Tile
 from wormfit.report.scenario_tables import describe_goal
 from wormfit.spec.model import Model
-from wormfit.types import PlannedSite
+from wormfit.types import PlannedSite, Total
 from wormfit.wording import chance, counted, figure, listed, money
 
+# For each total over sites: its heading, and the function that formats it.
 _TOTALS: dict[str, tuple[str, Callable[[float], str]]] = {
     "sites_at_goal": ("Sites at the goal", lambda number: f"{round(number, 1):,g}"),
     "hosts_at_goal": ("Hosts in those", figure),
@@ -29,23 +33,25 @@ SHARED_RATES = (
 )
 
 
-class Plan(NamedTuple):
+class PlanSummary(NamedTuple):
+    """Everything that a report shows about a plan."""
+
     sites: Sequence[PlannedSite]
-    rows: Sequence[Row]  # of every site and scenario
-    totals: Sequence[Mapping[str, Any]]  # the last is of each site's best
-    goal: str
+    rows: Sequence[Row]  # the outcome of every scenario at every site
+    totals: Sequence[Mapping[str, Any]]  # one per scenario, and last the total with each site's best
+    goal: str  # as a sentence
     notes: Sequence[str]
 
 
-def plan_of(model: Model, rows: Sequence[Row], notes: Sequence[str]) -> Plan | None:
-    """Return None if no site has a scenario to choose."""
+def summarise_plan(model: Model, rows: Sequence[Row], notes: Sequence[str]) -> PlanSummary | None:
+    """Choose each site's best scenario and total the outcomes. Return None if no site has a scenario to choose."""
     sites = plans.best_plan(rows)
     if not any(site["scenario"] for site in sites):
         return None
-    return Plan(sites, rows, plans.totals(rows), describe_goal(model, rows), notes)
+    return PlanSummary(sites, rows, plans.totals(rows), describe_goal(model, rows), notes)
 
 
-def basis(sites: Sequence[PlannedSite]) -> str:
+def describe_basis(sites: Sequence[PlannedSite]) -> str:
     """Say when the plan starts, and what its costs are counted in."""
     first = next(site for site in sites if site["scenario"])
     text = f"The plan looks ahead from {first['as_of']}."
@@ -55,32 +61,30 @@ def basis(sites: Sequence[PlannedSite]) -> str:
     return f"{text} Costs are in {unit}, counted from that date and discounted to it."
 
 
-def shortfall(sites: Sequence[PlannedSite]) -> list[str]:
+def describe_shortfall(sites: Sequence[PlannedSite]) -> list[str]:
     """Return a sentence on the sites where no scenario reaches the goal, if there are any."""
-    if not (short := [site["site"] for site in sites if site["can_reach_goal"] is False]):
+    if not (short_sites := [site["site"] for site in sites if site["can_reach_goal"] is False]):
         return []
-    where = f" at {listed(short, 5)}" if any(short) else ""
+    where = f" at {listed(short_sites, 5)}" if any(short_sites) else ""
     return [f"No scenario reaches the goal{where} with a chance of {SURE:.0%}."]
 
 
 def cost_heading(sites: Sequence[PlannedSite]) -> str:
+    """Return the heading for costs, with their currency if there is one."""
     currency = next((site["currency"] for site in sites if site["currency"]), "")
     return f"Cost ({currency})" if currency else "Cost"
 
 
-def site_in_words(site: PlannedSite) -> dict[str, str]:
-    """Return the cells of one site's row in a plan."""
+def planned_site_cells(site: PlannedSite) -> dict[str, str]:
+    """Return one site's row of a plan, as text by heading."""
     if site["probability_target"] is None:
-        return {"Site": site["site"], "Scenario": "no result"} | dict.fromkeys(
-            ("First round", "Rounds", "Cost", "Chance of the goal", "Note"), ""
-        )
+        empty = dict.fromkeys(("First round", "Rounds", "Cost", "Chance of the goal", "Note"), "")
+        return {"Site": site["site"], "Scenario": "no result", **empty}
     cost = "" if site["cost_mean"] is None else money(site["cost_mean"])
-    if (
-        site["cost_low"] is not None
-        and site["cost_high"] is not None
-        and money(site["cost_low"]) != money(site["cost_high"])
-    ):
-        cost += f" ({money(site['cost_low'])} to {money(site['cost_high'])})"
+    if site["cost_low"] is not None and site["cost_high"] is not None:
+        low, high = money(site["cost_low"]), money(site["cost_high"])
+        if low != high:
+            cost += f" ({low} to {high})"
     return {
         "Site": site["site"],
         "Scenario": site["scenario"] or "",
@@ -92,62 +96,78 @@ def site_in_words(site: PlannedSite) -> dict[str, str]:
     }
 
 
-def _total(value: Mapping[str, Any] | None, number: Callable[[float], str]) -> str:
-    if value is None:
+def _total_cell(total: Total | None, format_number: Callable[[float], str]) -> str:
+    """Return a total's mean and interval, and also the wider interval if all sites' errors were the same."""
+    if total is None:
         return ""
-    usual, together = ([number(x) for x in ends] for ends in ((value["low"], value["high"]), value["together"]))
+    mean = format_number(total["mean"])
+    independent = [format_number(total["low"]), format_number(total["high"])]
+    together = [format_number(end) for end in total["together"]]
     if together[0] == together[1]:
-        return number(value["mean"])
-    shown = f"{number(value['mean'])} ({' to '.join(usual)})"
-    return shown if usual == together else f"{shown}; {' to '.join(together)} if all err together"
+        return mean
+    text = f"{mean} ({' to '.join(independent)})"
+    return text if independent == together else f"{text}; {' to '.join(together)} if all err together"
 
 
-def totals_in_words(totals: Sequence[Mapping[str, Any]]) -> list[dict[str, str]]:
+def totals_table(totals: Sequence[Mapping[str, Any]]) -> list[dict[str, str]]:
+    """Return each scenario's totals over the sites, as text by heading."""
     return [
-        {"Scenario": row["scenario"], **{words: _total(row.get(key), x) for key, (words, x) in _TOTALS.items()}}
+        {
+            "Scenario": row["scenario"],
+            **{heading: _total_cell(row.get(key), format_number) for key, (heading, format_number) in _TOTALS.items()},
+        }
         for row in totals
     ]
 
 
-def tiles(plan: Plan) -> list[tuple[str, str, str]]:
-    best, cells = plan.totals[-1], []
-    for key in (key for key in ("sites_at_goal", "cost") if key in best):
-        label, number = cost_heading(plan.sites) if key == "cost" else _TOTALS[key][0], _TOTALS[key][1]
-        low, mean, high = (number(best[key][end]) for end in ("low", "mean", "high"))
-        spread = "" if low == high else f"95% interval {low} to {high}"
-        cells.append((f"{label}, with each site's best scenario", mean, spread))
-    return cells
+def plan_tiles(plan: PlanSummary) -> list[Tile]:
+    """Return the headline numbers: the sites at the goal and the cost, if each site has its best scenario."""
+    best, numbers = plan.totals[-1], []
+    for key in ("sites_at_goal", "cost"):
+        if key not in best:
+            continue
+        heading, format_number = _TOTALS[key]
+        label = cost_heading(plan.sites) if key == "cost" else heading
+        low, mean, high = (format_number(best[key][end]) for end in ("low", "mean", "high"))
+        interval = "" if low == high else f"95% interval {low} to {high}"
+        numbers.append(Tile(f"{label}, with each site's best scenario", mean, interval))
+    return numbers
 
 
-def _map(plan: Plan, places: Mapping[str, Any]) -> Map | None:
+def _scenario_map(plan: PlanSummary, places: Mapping[str, tuple[float, float]]) -> Map | None:
+    """Return a map coloured by each site's best scenario, or None if no site has coordinates."""
     placed = {number: site for number, site in enumerate(plan.sites) if site["site"] in places}
     if not placed:
         return None
     colours = dict(zip((row["scenario"] for row in plan.totals[:-1]), cycle(_COLOURS))) | {None: canvas.RED}
     chosen = [site["scenario"] for site in placed.values()]
     key = [(colour, name or "no result") for name, colour in colours.items() if name in chosen]
-    where = np.array([places[site["site"]] for site in placed.values()])
-    return map_of(where, [colours[name] for name in chosen], list(placed), key, "Each site's best scenario.")
+    coordinates = np.array([places[site["site"]] for site in placed.values()])
+    return project_map(coordinates, [colours[name] for name in chosen], list(placed), key, "Each site's best scenario.")
 
 
-def _best(plan: Plan, places: Mapping[str, Any]) -> Explorer:
-    rows = [site_in_words(site) for site in plan.sites]
+def _best_scenarios_explorer(plan: PlanSummary, places: Mapping[str, tuple[float, float]]) -> Explorer:
+    """Return the sortable table of each site's best scenario."""
+    rows = [planned_site_cells(site) for site in plan.sites]
     keys = [
         [None, None, None, site["rounds_mean"], site["cost_mean"], site["probability_target"], None]
         for site in plan.sites
     ]
     headings = [cost_heading(plan.sites) if heading == "Cost" else heading for heading in rows[0]]
-    return Explorer(headings, [list(row.values()) for row in rows], keys, _map(plan, places))
+    return Explorer(headings, [list(row.values()) for row in rows], keys, _scenario_map(plan, places))
 
 
-def _every_scenario(plan: Plan) -> Table:
+def _all_scenarios_table(plan: PlanSummary) -> TableBlock:
+    """Return a table of the chance of the goal and the cost, by site and scenario."""
+
     def cell(row: Row | None) -> str:
-        if row is None or row.get("error"):
-            return "no result" if row else ""
-        parts = [
-            chance(row["probability_target"]),
-            *([f"cost {money(row['cost_mean'])}"] if "cost_mean" in row else []),
-        ]
+        if not row:
+            return ""
+        if row.get("error"):
+            return "no result"
+        parts = [chance(row["probability_target"])]
+        if "cost_mean" in row:
+            parts.append(f"cost {money(row['cost_mean'])}")
         return ", ".join([*parts, *(mark for mark in ("rebounding", "counterfactual") if row[mark])])
 
     names, cells = [row["scenario"] for row in plan.totals[:-1]], []
@@ -155,25 +175,25 @@ def _every_scenario(plan: Plan) -> Table:
         by_name = {row.get("scenario"): row for row in rows}
         cells.append([site, *(cell(by_name.get(name)) for name in names)])
     caption = "Each site's chance of the goal under every scenario. “Rebounding” means rising again at the horizon."
-    return Table(["Site", *names], cells, caption, "plan.csv")
+    return TableBlock(["Site", *names], cells, caption, "plan.csv")
 
 
-def section(plan: Plan, places: Mapping[str, Any]) -> Section:
-    totals, caption = totals_in_words(plan.totals), "Totals, as means with their 95% intervals."
+def plan_section(plan: PlanSummary, places: Mapping[str, tuple[float, float]]) -> Section:
+    """Return the report's section on the plan. `places` has each site's latitude and longitude."""
+    totals, caption = totals_table(plan.totals), "Totals, as means with their 95% intervals."
     if missing := sum(site["scenario"] is None for site in plan.sites):
         caption += f" They leave out {counted(missing, 'site')} with no result."
     headings = [cost_heading(plan.sites) if heading == "Cost" else heading for heading in totals[0]]
-    return Section(
-        "Plan",
-        [
-            " ".join([plan.goal, basis(plan.sites), *shortfall(plan.sites)]),
-            f"A site's best scenario is the cheapest with a chance of {SURE:.0%} or more, and one under which "
-            "infection stays down is preferred. Where no scenario has that chance, the best is the one that averts "
-            "the most infection. plan.csv has this table, and scenarios.csv every figure.",
-            _best(plan, places),
-            Table(headings, [list(row.values()) for row in totals], caption),
-            SHARED_RATES,
-            _every_scenario(plan),
-            *([Bullets(plan.notes)] if plan.notes else []),
-        ],
-    )
+    blocks: list[Block] = [
+        " ".join([plan.goal, describe_basis(plan.sites), *describe_shortfall(plan.sites)]),
+        f"A site's best scenario is the cheapest with a chance of {SURE:.0%} or more, and one under which "
+        "infection stays down is preferred. Where no scenario has that chance, the best is the one that averts "
+        "the most infection. plan.csv has this table, and scenarios.csv every figure.",
+        _best_scenarios_explorer(plan, places),
+        TableBlock(headings, [list(row.values()) for row in totals], caption),
+        SHARED_RATES,
+        _all_scenarios_table(plan),
+    ]
+    if plan.notes:
+        blocks.append(Bullets(plan.notes))
+    return Section("Plan", blocks)

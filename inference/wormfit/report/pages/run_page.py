@@ -1,4 +1,7 @@
-"""The report of a run."""
+"""The report of a run: its first screen, and the order of its sections.
+
+A section is a function that takes the run's stored `Results` and yields blocks. A section with no blocks is left out.
+"""
 
 from calendar import month_name
 from collections.abc import Callable, Iterable, Iterator
@@ -18,65 +21,74 @@ from wormfit.report.figures import (
 )
 from wormfit.report.figures.canvas import Picture, stamp
 from wormfit.report.figures.diagram import draw_life_cycle
-from wormfit.report.pages import effects, headline, interventions, mathml, model_view, parameters, plain, trust
-from wormfit.report.pages.methods import methods
-from wormfit.report.pages.page import Block, Bullets, Code, Equations, Fold, Page, Section, Table
+from wormfit.report.pages import (
+    effects,
+    headline,
+    interventions,
+    mathml,
+    model_text,
+    parameters,
+    plain_answers,
+    run_checks,
+)
+from wormfit.report.pages.methods import methods_section
+from wormfit.report.pages.page import Block, Bullets, Code, Equations, Fold, Page, Section, TableBlock
 from wormfit.report.results import SITES_SHOWN, Results
 from wormfit.serialise import csv_text
 from wormfit.spec.rules.outline import outline
 from wormfit.wording import estimate, figure, joined, listed
 
-_TALLEST = 4.0  # inches
+_R0_TITLE = "R0"
+_TALLEST_HEADLINE = 4.0  # inches: a taller figure does not fit on the first screen
 
 
-def _drawn(part: Callable[[Results], Iterable[Block]], results: Results) -> Iterator[Block]:
-    """A run that stopped early has no draws from the prior, and what needs them is left out."""
+def _section_blocks(write_section: Callable[[Results], Iterable[Block]], results: Results) -> Iterator[Block]:
+    """Yield a section's blocks. If the run stopped before drawing from the prior, end at the first that needs that."""
     try:
-        yield from part(results)
+        yield from write_section(results)
     except KeyError:
         if "prior" in results.tree.children:
             raise
         yield "The rest of this section needs draws from the prior, which this run lacks."
 
 
-def run_page(results: Results) -> Page:
-    parts = {
-        "Data and fit": _data,
-        "R0": _r0,
-        "Effects": effects.section,
-        "Further rounds": interventions.further,
-        "Scenarios": interventions.scenarios,
-        "Checks": _checks,
-        "Sensitivity": _sensitivity,
-        "The model": _model,
-        "Parameters": parameters.section,
-        "Methods, for a paper": methods,
+def build_run_page(results: Results) -> Page:
+    """Assemble a run's report from what the run stores, without solving the model."""
+    writers = {
+        "Data and fit": _data_section,
+        _R0_TITLE: _r0_section,
+        "Effects": effects.effects_section,
+        "Further rounds": interventions.further_rounds_section,
+        "Scenarios": interventions.scenarios_section,
+        "Checks": _checks_section,
+        "Sensitivity": _sensitivity_section,
+        "The model": _model_section,
+        "Parameters": parameters.parameters_section,
+        "Methods, for a paper": methods_section,
     }
-    sections = [
-        Section(title, blocks)
-        for title, part in parts.items()
-        if (blocks := [stamp(b, results.doubt) if isinstance(b, Picture) else b for b in _drawn(part, results)])
-    ]
-    summary, questions = results.summary, plain.questions(results)
+    sections = []
+    for title, write_section in writers.items():
+        blocks = [
+            stamp(block, results.doubt) if isinstance(block, Picture) else block
+            for block in _section_blocks(write_section, results)
+        ]
+        if blocks:
+            sections.append(Section(title, blocks))
+    summary, questions = results.summary, plain_answers.answer_questions(results)
     warnings = [*texts(results.findings, Severity.UNTRUSTED), *texts(results.findings, Severity.WARNING)]
-    has_density = not results.problem.no_r0 and "prior" in results.tree.children
-    picture = stamp(r0_figures.draw_r0_density(results), results.doubt) if has_density else None
-    if results.present or "resistance" in summary or len(results.unseen) == len(results.problem.sites):
-        if picture:  # R0 is not the first answer
-            next(section.blocks for section in sections if section.title == "R0").insert(1, picture)
-        picture = _of_the_data(sections)
+    picture = _choose_headline_figure(results, sections)
     tables = {
-        "parameters": parameters.table(results),
+        "parameters": parameters.parameters_table(results),
         "r0": _r0_table(results),
-        "scenarios": interventions.scenario_table(results),
+        "scenarios": interventions.scenarios_table(results),
     }
     return Page(
         title=results.problem.study.title,
         sections=sections,
-        answers=headline.answers(results, SITES_SHOWN),
-        verdict=headline.verdict(results),
-        strength=headline.strength(results),
-        next_step=headline.next_step(results),
+        answers=headline.headline_numbers(results, SITES_SHOWN),
+        verdict=headline.run_verdict(results),
+        strength=headline.verdict_strength(results),
+        next_step=headline.suggest_next_step(results),
         mark=results.doubt,
         reasons=[] if questions else warnings,
         warnings=warnings if questions else [],
@@ -84,73 +96,103 @@ def run_page(results: Results) -> Page:
         questions=questions,
         headline=picture,
         tables={name: table for name, table in tables.items() if table},
-        files={"parameters.csv": csv_text(parameters.frame(results))},
+        files={"parameters.csv": csv_text(parameters.parameters_frame(results))},
     )
 
 
-def _of_the_data(sections: list[Section]) -> Picture | None:
-    """The first figure of the fit, taken from its section, if it is small enough for the first screen."""
+def _choose_headline_figure(results: Results, sections: list[Section]) -> Picture | None:
+    """Return the first screen's figure, moving figures into or out of `sections` so that each appears once.
+
+    The figure is R0's density, unless the first answer is about resistance, absence or the present level.
+    """
+    density = None
+    if not results.problem.no_r0 and "prior" in results.tree.children:
+        density = stamp(r0_figures.draw_r0_density(results), results.doubt)
+    may_be_absent = len(results.unseen) == len(results.problem.sites)
+    if not (results.present or "resistance" in results.summary or may_be_absent):
+        return density
+    if density:
+        r0_section = next(section for section in sections if section.title == _R0_TITLE)
+        r0_section.blocks.insert(1, density)
+    return _take_first_fit_figure(sections)
+
+
+def _take_first_fit_figure(sections: list[Section]) -> Picture | None:
+    """Remove and return the first figure of the data and fit, or return None if it is too tall for the first screen."""
     first = next((block for block in sections[0].blocks if isinstance(block, Picture)), None)
-    if first is None or first.figure.get_figheight() > _TALLEST:
+    if first is None or first.figure.get_figheight() > _TALLEST_HEADLINE:
         return None
     sections[0].blocks.remove(first)
     return first
 
 
-def _data(results: Results) -> Iterator[Block]:
+def _data_section(results: Results) -> Iterator[Block]:
+    """Yield how the data were read, the figures of the fit, and tables of the rows and the rounds."""
     problem = results.problem
     yield from results.summary.get("reading", ())
-    for picture in (
-        *(curve_figures.draw_over_time(results, x) for x in (True, False)),
+    curves = [
+        curve_figures.draw_over_time(results, shares=True),
+        curve_figures.draw_over_time(results, shares=False),
         curve_figures.draw_by_age(results),
-    ):
-        if picture:
-            yield picture
+    ]
+    yield from (picture for picture in curves if picture)
+
+    # The figure of each row's share is folded away if the curves already show every share.
+    folded: list[Block] = []
     is_share = np.array([measure.is_share for measure in problem.measures])
-    by_row: list[Block] = (
-        [stamp(fit_figures.draw_shares(results, np.flatnonzero(is_share)), results.doubt)] if is_share.any() else []
-    )
-    drawn = (*series.time_series(problem, True)[: series.PANELS], *series.age_series(problem)[: series.PANELS])
-    if sum(is_share[rows].sum() for rows in drawn) < is_share.sum():
-        yield by_row.pop()
+    if is_share.any():
+        shares = stamp(fit_figures.draw_shares(results, np.flatnonzero(is_share)), results.doubt)
+        on_curves = (
+            series.time_series(problem, shares=True)[: series.PANELS] + series.age_series(problem)[: series.PANELS]
+        )
+        if sum(is_share[rows].sum() for rows in on_curves) < is_share.sum():
+            yield shares
+        else:
+            folded.append(shares)
     if not is_share.all() and not series.time_series(problem, shares=False):
         yield fit_figures.draw_counts(results, np.flatnonzero(~is_share))
-    if spread := burden_figures.draw_distributions(results):
-        yield spread
+    if distributions := burden_figures.draw_distributions(results):
+        yield distributions
     if "breakpoint" in results.summary:
         yield burden_figures.draw_breakpoint(results)
-    if season := results.summary.get("season"):
-        yield fit_figures.draw_season(results)
-        if published := season.get("published"):
-            percent = {end: 100 * value for end, value in season["share"].items()}
-            yield (
-                f"A check that is not in the fit's data: {published['source']} has cases peak in "
-                f"{month_name[published['peak']]}, with {published['share']:.1%} in "
-                f"{listed(month_name[month] for month in published['months'])}. The fit peaks in "
-                f"{month_name[season['peak']]}, and puts {estimate(percent)} percent in those months."
-            )
-    rows: list[list[str]] = []
-    for row, (expected, low, high) in zip(
-        problem.whole.rows, results.fitted[["expected", "low", "high"]].to_numpy(float), strict=False
-    ):
-        when = f"time {row.time:g}" if row.time is not None else f"{row.start} to {row.end}" if row.start else ""
-        ends = (f"{end:,.0f}" if row.kind.is_whole else figure(end) for end in (low, high))
-        rows.append(
-            [
-                joined(f"{len(rows) + 1}. {row.label}", "held out" if len(rows) >= len(problem.rows) else ""),
-                when,
-                row.kind.describe_row(row),
-                figure(expected),
-                " to ".join(ends),
-                "; ".join(filter(None, [row.source, row.note])),
-            ]
+    yield from _season_blocks(results)
+    yield Fold("The rows, one by one", [*folded, _rows_table(results)])
+    yield from interventions.past_rounds_table(results)
+
+
+def _season_blocks(results: Results) -> Iterator[Block]:
+    """Yield the figure of the fitted season, and its comparison with a published season, if the run has them."""
+    if not (season := results.summary.get("season")):
+        return
+    yield fit_figures.draw_season(results)
+    if published := season.get("published"):
+        percent = {end: 100 * value for end, value in season["share"].items()}
+        yield (
+            f"A check that is not in the fit's data: {published['source']} has cases peak in "
+            f"{month_name[published['peak']]}, with {published['share']:.1%} in "
+            f"{listed(month_name[month] for month in published['months'])}. The fit peaks in "
+            f"{month_name[season['peak']]}, and puts {estimate(percent)} percent in those months."
         )
+
+
+def _rows_table(results: Results) -> TableBlock:
+    """Return a table of each row's observation, expected value and 95% predictive interval."""
+    problem, cells = results.problem, []
+    for index, (expected, low, high) in enumerate(results.fitted[["expected", "low", "high"]].to_numpy(float)):
+        row = problem.whole.rows[index]
+        when = f"{row.start} to {row.end}" if row.start else ""
+        if row.time is not None:
+            when = f"time {row.time:g}"
+        label = joined(f"{index + 1}. {row.label}", "held out" if index >= len(problem.rows) else "")
+        ends = " to ".join(f"{end:,.0f}" if row.kind.is_whole else figure(end) for end in (low, high))
+        source = "; ".join(filter(None, [row.source, row.note]))
+        cells.append([label, when, row.kind.describe_row(row), figure(expected), ends, source])
     headings = ["Row", "When", "Observed", "Expected", "Range for a survey", "Source and note"]
-    yield Fold("The rows, one by one", [*by_row, Table(headings, rows, "", "fitted.csv")])
-    yield from interventions.rounds_given(results)
+    return TableBlock(headings, cells, "", "fitted.csv")
 
 
-def _r0_table(results: Results) -> Table | None:
+def _r0_table(results: Results) -> TableBlock | None:
+    """Return a table of each site's R0 in each of its forms, or None if the model has no R0."""
     problem, summary = results.problem, results.summary
     if problem.no_r0:
         return None
@@ -172,18 +214,20 @@ def _r0_table(results: Results) -> Table | None:
     if results.to_persist:
         headings.append("R0_to_persist")
         rows = [[*row, estimate(results.to_persist[site])] for row, site in zip(rows, problem.sites, strict=True)]
-    return Table(headings, rows, "Medians and 95% intervals.", "summary.json")
+    return TableBlock(headings, rows, "Medians and 95% intervals.", "summary.json")
 
 
-def _r0(results: Results) -> Iterator[Block]:
+def _r0_section(results: Results) -> Iterator[Block]:
+    """Yield what R0 means for this model, its figure and table, and its parts by level and by host."""
     problem, summary = results.problem, results.summary
     if problem.no_r0:
-        yield from [f"This model has no R0. {problem.no_r0}"] if problem.model.flows else []
+        if problem.model.flows:
+            yield f"This model has no R0. {problem.no_r0}"
         return
     yield (
         "R0 is the number of hosts that one infected host goes on to infect, through the whole life cycle, "
-        "where none is "
-        "infected yet. Papers often give a root of this number, which cannot be compared with it directly."
+        "where none is infected yet. Papers often give a root of this number, which cannot be compared with it "
+        "directly."
     )
     if problem.model.has_mating:
         yield (
@@ -196,32 +240,37 @@ def _r0(results: Results) -> Iterator[Block]:
             "rates is not."
         )
     yield r0_figures.draw_r0_intervals(results)
-    yield from filter(None, [_r0_table(results)])
+    if table := _r0_table(results):
+        yield table
     if "R0_by_level" in results.draws:
         yield r0_figures.draw_r0_parts(results, "level")
         rows = [
-            [problem.label(x), level, estimate(part)]
-            for x in problem.sites
-            for level, part in summary["by_level"][x].items()
+            [problem.label(site), level, estimate(part)]
+            for site in problem.sites
+            for level, part in summary["by_level"][site].items()
         ]
         caption = "Each level's part: its R0 with the other levels as dead ends. The parts need not add up to R0."
-        yield Table(["Site", "Level", "Its own R0"], rows, caption, "summary.json")
-    if len(hosts := problem.model.hosts) == 1:
+        yield TableBlock(["Site", "Level", "Its own R0"], rows, caption, "summary.json")
+    hosts = problem.model.hosts
+    if len(hosts) == 1:
         yield f"The model has one host, {hosts[0]}, so all of R0 is its part."
         return
     yield r0_figures.draw_r0_parts(results, "host")
     rows = [
         [problem.label(site), *(estimate(summary["by_host"][site][host]) for host in hosts)] for site in problem.sites
     ]
-    yield Table(["Site", *hosts], rows, "Each host's part: its R0 with the other hosts as dead ends.", "summary.json")
+    yield TableBlock(
+        ["Site", *hosts], rows, "Each host's part: its R0 with the other hosts as dead ends.", "summary.json"
+    )
 
 
-def _sensitivity(results: Results) -> Iterator[Block]:
+def _sensitivity_section(results: Results) -> Iterator[Block]:
+    """Yield an explanation of PRCC, and its bar charts for the first few sites, if the run stores any."""
     problem, summary = results.problem, results.summary
     if results.prcc.empty:
         return
     subject = "the output" if problem.no_r0 else "R0"
-    points = [
+    explanations = [
         f"The posterior design asks what moves {subject}, over the range that each parameter alone still has. It mixes "
         "the parameters' draws independently. Those ranges are mostly the priors', so a wider prior ranks higher; most "
         f"of the combinations do not fit the data; and their spread of {subject} is not the posterior.",
@@ -229,15 +278,17 @@ def _sensitivity(results: Results) -> Iterator[Block]:
         "parameters are correlated, so its signs need not be those of cause and effect.",
     ]
     if problem.no_r0:
-        points.append("With no R0, the outputs are what was observed, as it stands at the last observation.")
+        explanations.append("With no R0, the outputs are what was observed, as it stands at the last observation.")
     else:
-        points.append("An elasticity is the percentage change in R0 for 1% more of a parameter, with the others held.")
+        explanations.append(
+            "An elasticity is the percentage change in R0 for 1% more of a parameter, with the others held."
+        )
     yield (
         f"Which parameters matter most to {subject}? The longer a bar, the more closely the two move together. Its "
         "length is the partial rank correlation coefficient (PRCC), which runs from −1 to 1."
     )
     yield from summary["sensitivity_notes"]
-    yield Fold("What the panels mean", [Bullets(points)])
+    yield Fold("What the panels mean", [Bullets(explanations)])
     meanings = {name: results.meaning(name) for name in problem.varied if results.meaning(name)}
     for number, site in enumerate(problem.sites[:SITES_SHOWN], 1):
         outputs = results.prcc[results.prcc["site"] == site].groupby("output", sort=False)
@@ -251,18 +302,21 @@ def _sensitivity(results: Results) -> Iterator[Block]:
         yield f"The first {SITES_SHOWN} sites are drawn; prcc.csv has all {len(problem.sites)}."
 
 
-def _model(results: Results) -> Iterator[Block]:
+def _model_section(results: Results) -> Iterator[Block]:
+    """Yield the model's description, diagram, equations and sources."""
     model = results.problem.model
     yield f"{model.title}. {model.document.get('description', '')} Time is in {model.time_unit}s."
     yield draw_life_cycle(model)
-    yield Equations(mathml.equations(written := outline(model)))
-    yield Code(model_view.definitions(written))
+    model_outline = outline(model)
+    yield Equations(mathml.typeset_equations(model_outline))
+    yield Code(model_text.definition_lines(model_outline))
     if sources := model.document.get("sources"):
         yield "Sources:"
         yield Bullets(sources)
 
 
-def _checks(results: Results) -> Iterator[Block]:
+def _checks_section(results: Results) -> Iterator[Block]:
+    """Yield the checks of the fit and the trace of its chains. A run of the priors alone has neither."""
     if results.stage == "posterior":
-        yield from trust.checks(results)
+        yield from run_checks.list_checks(results)
         yield Fold("The chains", [stamp(parameter_figures.draw_chains(results), results.doubt)])
