@@ -1,4 +1,4 @@
-"""A kind of row in one file: a trap's catch, which is Poisson."""
+"""A kind of row that is defined in one file, outside the package: a trap's catch, with a Poisson likelihood."""
 
 from scipy import stats
 
@@ -6,6 +6,8 @@ from wormfit.observations.kind import Column, Kind
 
 
 class Caught(Kind):
+    """The number of animals caught in a trap. `Kind` describes each method."""
+
     name, required, form = "caught", ("caught",), "amount"
     columns = (Column("caught", "whole"),)
     needs_time = False

@@ -3,6 +3,7 @@
 import ast
 import json
 import pickle
+import re
 import warnings
 from collections import Counter
 from pathlib import Path
@@ -37,20 +38,35 @@ def test_every_code_is_unique_and_in_use():
     assert set(codes.values()) == {1} and codes.keys() <= used
 
 
-def test_a_finding_survives_json_and_a_worker():
-    finding = about_plans.still_falling("twice", "prevalence", until="2030-12-31").at("Ford")
-    stored = json.loads(json.dumps(finding.stored()))
+STILL_FALLING = about_plans.still_falling("twice", "prevalence", until="2030-12-31").at("Ford")
+
+
+def test_a_stored_finding_has_its_code_severity_site_and_values():
+    stored = json.loads(json.dumps(STILL_FALLING.stored()))
     assert (stored["code"], stored["severity"], stored["site"]) == ("still_falling", "warning", "Ford")
     assert stored["values"] == {"scenario": "twice", "measure": "prevalence", "until": "2030-12-31"}
-    assert Finding.from_stored(stored) == pickle.loads(pickle.dumps(finding)) == finding
-    assert str(finding).startswith("At Ford: Under 'twice'")
+
+
+def test_a_finding_survives_json_and_pickling():
+    stored = json.loads(json.dumps(STILL_FALLING.stored()))
+    assert Finding.from_stored(stored) == pickle.loads(pickle.dumps(STILL_FALLING)) == STILL_FALLING
+
+
+def test_a_findings_text_starts_with_its_site():
+    assert str(STILL_FALLING).startswith("At Ford: Under 'twice'")
+
+
+def test_no_finding_spells_a_flag_outside_a_whole_command():
+    for path in (SOURCE / "findings").glob("about_*.py"):
+        source = re.sub(r"`wormfit [^`]*`", "", path.read_text("utf-8"))
+        assert not re.findall(r"--[a-z]+", source), path.name
 
 
 def test_severity_chooses_the_category_of_warning():
     findings = about_sampling.divergences(3), about_fits.overdispersed(9, 20), about_models.r0_omits_mating()
     with warnings.catch_warnings(record=True, action="always") as caught:
         tell(*findings, *findings)
-    assert [each.category for each in caught] == [UntrustedWarning, WormfitWarning, WormfitNote]
+    assert [item.category for item in caught] == [UntrustedWarning, WormfitWarning, WormfitNote]
 
 
 def test_mating_is_a_note_at_the_command_line(cli):
@@ -71,7 +87,7 @@ def test_a_crash_after_sampling_is_always_untrusted(error, is_answer, severity, 
     findings = []
     with surviving("A step", findings, is_answer):
         raise error
-    assert [each.severity for each in findings] == [severity] and len(crashes) == isinstance(error, KeyError)
+    assert [item.severity for item in findings] == [severity] and len(crashes) == isinstance(error, KeyError)
     crashes.clear()
 
 
@@ -86,7 +102,7 @@ def test_a_routine_finding_does_not_bury_a_rare_one():
 
 
 def test_only_so_many_findings_of_one_severity_are_given():
-    by_site = {x: [about_assumptions.stated_by_author(f"Its own {x}.")] for x in "abcdefghijklmnopqrstuv"}
+    by_site = {site: [about_assumptions.stated_by_author(f"Its own {site}.")] for site in "abcdefghijklmnopqrstuv"}
     by_site["v"].append(about_sampling.divergences(1))
     gathered = remarks.gathered(by_site, "Look.")
     assert len(gathered) == 22 and gathered[0].is_untrusted
@@ -98,7 +114,7 @@ def test_the_sentences_of_an_earlier_summary_become_findings():
     findings = stored_findings.of_run(stored)
     assert texts(findings) == [*stored["caveats"], *stored["warnings"]]
     assert texts(findings, Severity.CHECK) == stored["findings"]
-    assert sum(each.is_a(about_fits.r0_narrowed) for each in findings) == 1
+    assert sum(item.is_a(about_fits.r0_narrowed) for item in findings) == 1
     of_prcc = [*stored_findings.of_prcc(stored, "posterior"), *stored_findings.of_prcc(stored, "joint")]
     assert texts(of_prcc) == stored["sensitivity_notes"]
 
@@ -116,7 +132,7 @@ def test_a_stopped_run_is_known_by_its_code_or_by_the_words_of_format_1(tmp_path
 
 
 @pytest.mark.parametrize(("estimate", "error"), [(1.0, 0.05), (1.0, 0.3), (0.2, 0.15)])
-def test_the_shift_with_the_priors_weight_against_a_conjugate_normal(estimate, error):
+def test_sensitivity_to_the_priors_weight_matches_a_conjugate_normal(estimate, error):
     def ends(power):
         precision = power / 0.5**2 + 1 / error**2
         return stats.norm(estimate / error**2 / precision, precision**-0.5).ppf([0.025, 0.975])

@@ -1,6 +1,7 @@
 """Rows of burden: how they are read, their likelihood against SciPy, and fits against independent answers."""
 
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -60,10 +61,10 @@ def nbinom(mean, k):
         ("examined,positive,worms,id\n50,7,,x\n,,3,y\n,,2,z", [], [(None, None), (2.5, 2)]),
     ],
 )
-def test_what_is_read(table, flags, samples, cli, write):
-    found = cli("check", write("s.csv", table), *flags, "--out", "tidy.csv", "--json")
-    assert [(row["burden"], row["hosts"]) for row in found.json] == samples
-    assert cli("check", "tidy.csv", "--json").json == found.json
+def test_hosts_counts_are_gathered_into_samples(table, flags, samples, cli, write):
+    outcome = cli("check", write("s.csv", table), *flags, "--out", "tidy.csv", "--json")
+    assert [(row["burden"], row["hosts"]) for row in outcome.json] == samples
+    assert cli("check", "tidy.csv", "--json").json == outcome.json
 
 
 @pytest.mark.parametrize(
@@ -81,21 +82,28 @@ def test_what_is_read(table, flags, samples, cli, write):
         ("examined,positive\n9,3", ["--multiplier", 24], ["--multiplier", "--column"]),
     ],
 )
-def test_what_is_refused(table, flags, words, cli, write):
+def test_doubtful_counts_are_refused_with_a_remedy(table, flags, words, cli, write):
     outcome = cli("check", write("s.csv", table), *flags)
     assert outcome.status == 2 and all(word in outcome.err for word in words), outcome.err
 
 
 @pytest.mark.parametrize("spare", ["worms", "burden", "hosts", "multiplier", "individual", "eggs examined"])
-def test_a_spare_column_of_such_a_name_changes_nothing(spare, write):
+def test_a_spare_column_named_like_a_burden_does_not_change_a_prevalence_survey(spare, write):
     rows = wormfit.check(write("s.csv", f"site,examined,dogs positive,{spare}\na,50,7,31\nb,40,0,31"))
     assert rows.to_dict("list") == {"site": ["a", "b"], "examined": [50, 40], "positive": [7, 0]}
 
 
+TWO_MULTIPLIERS = "measure,epg,multiplier\neggs,100,50\neggs,30,10"
+
+
 def test_multipliers_that_differ_need_a_mean_in_the_surveys_units(cli, write):
-    survey = write("s.csv", "measure,epg,multiplier\neggs,100,50\neggs,30,10")
+    survey = write("s.csv", TWO_MULTIPLIERS)
     outcome = cli("fit", write("m.toml", EGGS), survey, "--out", "run")
     assert outcome.status == 2 and "row 3" in outcome.err and "multiplied = true" in outcome.err
+
+
+def test_a_multiplied_mean_is_divided_by_each_rows_multiplier(write):
+    survey = write("s.csv", TWO_MULTIPLIERS)
     problem = problem_of(
         write("m.toml", EGGS.replace("[measures.heavy]", "multiplied = true\n[measures.heavy]")), survey
     )
@@ -105,7 +113,7 @@ def test_multipliers_that_differ_need_a_mean_in_the_surveys_units(cli, write):
 
 @engine()
 def test_the_samplers_density_is_scipys(write):
-    """Hosts' counts, with an aggregation that grows with the burden, beside prevalence and heavy infection."""
+    """The survey has hosts' counts, whose aggregation grows with the burden, beside prevalence and heavy infection."""
     counts = nbinom(6, 0.4).rvs(10_000, random_state=1)
     survey = pd.concat(
         [
@@ -115,7 +123,8 @@ def test_the_samplers_density_is_scipys(write):
     )
     model = write("m.toml", EGGS.replace('aggregation = "k"', 'aggregation = "k + M / 50"'))
     problem = problem_of(model, survey)
-    assert len(problem.rows) == 3 and max(len(x) for own in problem.tables.values() for x in own.values()) <= 128
+    assert len(problem.rows) == 3
+    assert max(len(column) for tables in problem.tables.values() for column in tables.values()) <= 128
     plan = prepare(problem, np.random.default_rng(0))
 
     def exact(point):
@@ -151,35 +160,58 @@ def test_pairs_run_from_independent_to_one_factor_for_each_host(write):
     assert joined == pytest.approx(totals.sum() + nbinom(1.5, 0.7).logpmf(1))
 
 
-@pytest.mark.slow
-def test_a_fit_and_what_follows_it(write, tmp_path):
-    """Against the posterior on a grid. Too many hosts have none, and the check must say so."""
+@pytest.fixture(scope="module")
+def zero_inflated(tmp_path_factory):
+    """Fit counts in which too many hosts have none, and compute the exact posterior on a grid."""
+    folder = tmp_path_factory.mktemp("burden")
+    (folder / "m.toml").write_text(EGGS)
     counts = np.append(np.zeros(150, int), stats.poisson.rvs(9, size=100, random_state=2))
-    run = wormfit.fit(write("m.toml", EGGS), pd.DataFrame({"worms": counts}), out=tmp_path / "a", draws=500, tune=200)
+    run = wormfit.fit(folder / "m.toml", pd.DataFrame({"worms": counts}), out=folder / "a", draws=500, tune=200)
     mean, k = np.meshgrid(np.geomspace(1.5, 9, 300), np.geomspace(0.06, 0.4, 300), indexing="ij")
     values, hosts = np.unique(counts, return_counts=True)
     scores = nbinom(mean[..., None], k[..., None]).logpmf(values)
     weights = special.softmax(
         scores @ hosts + stats.norm.logpdf(np.log(mean), 1, 2) + stats.norm.logpdf(np.log(k), -1, 1.5)
     )
-    for name, grid, margin in (("force", mean[:, 0], weights.sum(1)), ("k", k[0], weights.sum(0))):
-        assert_interval(run.summary["parameters"][name], *np.interp([0.025, 0.5, 0.975], margin.cumsum(), grid))
-    assert any("not spread among hosts" in text for text in run.summary["warnings"])
-    assert (tmp_path / "a" / "figures" / "distribution.png").exists()
-    assert wormfit.load(tmp_path / "a").fitted[["burden", "hosts"]].to_numpy().tolist() == [[counts.mean(), 250]]
-    run.save(tmp_path / "b")
-    left_out = -np.log((weights[..., None] / np.exp(scores)).sum(axis=(0, 1))) @ hosts
-    assert wormfit.compare([tmp_path / "a", tmp_path / "b"])["elpd"][0] == pytest.approx(left_out, abs=0.5)
+    marginals = {"force": (mean[:, 0], weights.sum(1)), "k": (k[0], weights.sum(0))}
+    elpd = -np.log((weights[..., None] / np.exp(scores)).sum(axis=(0, 1))) @ hosts
+    return SimpleNamespace(run=run, folder=folder / "a", counts=counts, marginals=marginals, elpd=elpd)
 
 
 @pytest.mark.slow
-def test_mbita(write):
+def test_a_fit_to_counts_matches_the_posterior_on_a_grid(zero_inflated):
+    for name, (grid, weights) in zero_inflated.marginals.items():
+        exact = np.interp([0.025, 0.5, 0.975], weights.cumsum(), grid)
+        assert_interval(zero_inflated.run.summary["parameters"][name], *exact)
+
+
+@pytest.mark.slow
+def test_too_many_empty_hosts_are_reported_and_drawn(zero_inflated):
+    assert any("not spread among hosts" in text for text in zero_inflated.run.summary["warnings"])
+    assert (zero_inflated.folder / "figures" / "distribution.png").exists()
+
+
+@pytest.mark.slow
+def test_a_sample_is_stored_as_its_mean_and_its_hosts(zero_inflated):
+    fitted = wormfit.load(zero_inflated.folder).fitted
+    assert fitted[["burden", "hosts"]].to_numpy().tolist() == [[zero_inflated.counts.mean(), 250]]
+
+
+@pytest.mark.slow
+def test_compare_leaves_out_one_host_at_a_time(zero_inflated, tmp_path):
+    zero_inflated.run.save(tmp_path / "b")
+    elpd = wormfit.compare([zero_inflated.folder, tmp_path / "b"])["elpd"][0]
+    assert elpd == pytest.approx(zero_inflated.elpd, abs=0.5)
+
+
+@pytest.mark.slow
+def test_the_mbita_egg_counts_give_their_reference_mean_and_aggregation(write):
     reading = {"columns": {"burden": "sm_epg"}, "where": {"year": 2012}, "ignore": "arm", "multiplier": 12}
     run = wormfit.fit(write("m.toml", EGGS), validation_file("mbita-egg-counts.csv"), **reading)
     mean, k = (run.summary["parameters"][name]["median"] for name in ("force", "k"))
     assert run.summary["converged"] and (mean, k) == pytest.approx((5.548, 0.0742), rel=0.02)
-    seen = wormfit.simulate(write("m.toml", EGGS), 50, set={"force": 5.548, "k": 0.0742}).iloc[-1]
-    assert (seen["prevalence[children]"], seen["heavy"]) == pytest.approx((0.275, 0.048), abs=5e-4)
+    equilibrium = wormfit.simulate(write("m.toml", EGGS), 50, set={"force": 5.548, "k": 0.0742}).iloc[-1]
+    assert (equilibrium["prevalence[children]"], equilibrium["heavy"]) == pytest.approx((0.275, 0.048), abs=5e-4)
 
 
 def test_a_model_with_no_mean_says_so(cli, write):
@@ -193,26 +225,27 @@ def test_a_burden_model_is_calibrated(write):
     priors = 'k = { dist = "lognormal", low = 0.2, high = 1.5 }\n'
     priors += 'R0_relative = { dist = "lognormal", mu = -1, sigma = 1, shift = 1 }'
     study = write("study.toml", f"model = 'ascaris'\nsurveys = ['s.csv']\n[priors]\n{priors}")
-    print(found := wormfit.calibrate(study, 100, draws=600, tune=200))
-    assert found["passed"]
+    calibration = wormfit.calibrate(study, 100, draws=600, tune=200)
+    print(calibration)
+    assert calibration["passed"]
 
 
 @pytest.mark.validate
 @pytest.mark.parametrize("paired", [True, False])
 def test_the_reduction_test_covers_a_known_efficacy(paired, write):
-    """Herds are simulated otherwise than they are fitted: the drug's effect and the day's output vary by animal."""
+    """The herds break the fit's assumptions: the drug's effect and the day's egg output vary by animal."""
     random, model, herds = np.random.default_rng(5), write("m.toml", REDUCTION), 120
     covered, widths = 0, []
     for herd in range(herds):
         efficacy = (0.7, 0.85, 0.95)[herd % 3]
-        own = random.gamma(1.2, 900 / 1.2, (2, 15))
-        left = own[0 if paired else 1] * (1 - random.beta(30 * efficacy, 30 * (1 - efficacy), 15))
-        counts = random.poisson(np.array([own[0], left]) * random.gamma(12, 1 / 12, (2, 15)) / 25)
+        outputs = random.gamma(1.2, 900 / 1.2, (2, 15))
+        left = outputs[0 if paired else 1] * (1 - random.beta(30 * efficacy, 30 * (1 - efficacy), 15))
+        counts = random.poisson(np.array([outputs[0], left]) * random.gamma(12, 1 / 12, (2, 15)) / 25)
         names = np.arange(30) % (15 if paired else 30)
         survey = pd.DataFrame({"id": names, "measure": np.repeat(["before", "after"], 15), "epg": 25 * counts.ravel()})
-        found = interval(fit(problem_of(model, survey, multiplier=25), herd, quick=True).draws["efficacy"])
-        covered += found["low"] <= efficacy <= found["high"]
-        widths.append((found["high"] - found["low"]) / (1 - efficacy))
+        estimate = interval(fit(problem_of(model, survey, multiplier=25), herd, quick=True).draws["efficacy"])
+        covered += estimate["low"] <= efficacy <= estimate["high"]
+        widths.append((estimate["high"] - estimate["low"]) / (1 - efficacy))
     print(f"\npaired: {paired}; {covered} of {herds} covered; median width {np.median(widths):.2f} of what is left")
     assert covered >= stats.binom.ppf(0.01, herds, 0.95)
     assert np.median(widths) < (1.2 if paired else 2.5)
@@ -220,7 +253,7 @@ def test_the_reduction_test_covers_a_known_efficacy(paired, write):
 
 @engine()
 def test_slides_are_repeats_of_one_host(write):
-    """Against each host's slides, Poisson about a level that is integrated out."""
+    """The density must match slides that are Poisson about each host's level, which is integrated out."""
     slides = [[0, 0, 0], [13, 9, 11], [41, 52, None], [0, 1, 0], [7, None, None]]
     problem = problem_of(
         write("m.toml", EGGS), pd.DataFrame(slides, columns=["eggs_1", "eggs_2", "eggs_3"]).assign(measure="eggs")
@@ -230,8 +263,10 @@ def test_slides_are_repeats_of_one_host(write):
     def exact(point):
         mean, k = np.exp(point)
         level = stats.gamma(k, scale=mean / k).ppf(levels)
-        each = ([stats.poisson.pmf(count, level) for count in own if count is not None] for own in slides)
-        return stats.norm.logpdf(point, [1, -1], [2, 1.5]).sum() + sum(np.log(np.prod(x, 0).mean()) for x in each)
+        by_host = ([stats.poisson.pmf(count, level) for count in host if count is not None] for host in slides)
+        return stats.norm.logpdf(point, [1, -1], [2, 1.5]).sum() + sum(
+            np.log(np.prod(chances, 0).mean()) for chances in by_host
+        )
 
     first, second = np.log([[6, 0.3], [20, 0.9]])
     assert density(first)[0] - density(second)[0] == pytest.approx(exact(first) - exact(second), abs=1e-3)
@@ -241,7 +276,8 @@ def test_slides_are_repeats_of_one_host(write):
 def test_counts_across_a_row_are_paired_unless_they_are_groups(write):
     def paired(*headings):
         survey = pd.DataFrame([[7, 1], [2, 0], [9, 3]], columns=headings)
-        wormfit.check(survey, out=(path := write("tidy.csv", "")), force=True)
+        path = write("tidy.csv", "")
+        wormfit.check(survey, out=path, force=True)
         return "individual" in pd.read_csv(path)
 
     assert paired("epg before", "epg after") and paired("epg 2021-05-14", "epg 2021-05-28")
@@ -257,7 +293,7 @@ def test_counts_across_a_row_are_paired_unless_they_are_groups(write):
         (0.94, 0.99, "inconclusive"),
     ],
 )
-def test_the_verdict_of_a_reduction_test(write, low, high, expected):
+def test_a_reduction_tests_verdict_follows_its_interval(write, low, high, expected):
     assert resistance.verdict(low, high, wormfit.load_model(write("m.toml", REDUCTION)).resistance) == expected
 
 

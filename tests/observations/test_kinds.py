@@ -1,4 +1,4 @@
-"""Each kind of row keeps to its own file, so that a new one is one file."""
+"""The kinds of row: each is confined to its own file, refuses bad rows, and prepares running totals correctly."""
 
 import ast
 import runpy
@@ -18,29 +18,32 @@ SOURCE = ROOT / "inference" / "wormfit"
 
 
 def names_tested(text):
-    """The texts that a kind or a regime, or its name, is compared with, matched to or looked up by; and the classes
-    that anything is tested against."""
+    """Return the names that some code branches on.
+
+    Those are the strings that a kind or a regime is compared with, matched to or looked up by, and the classes in any
+    call of `isinstance`.
+    """
 
     def is_subject(node):
         return any(word in ast.unparse(node).lower() for word in ("kind", "regime"))
 
-    found = set()
+    names = set()
     for node in ast.walk(ast.parse(text)):
         others = []
         if isinstance(node, ast.Compare) and any(map(is_subject, [node.left, *node.comparators])):
             others = [node.left, *node.comparators]
         elif isinstance(node, ast.Match) and is_subject(node.subject):
-            others = [each.pattern for each in node.cases]
+            others = [branch.pattern for branch in node.cases]
         elif isinstance(node, ast.Subscript) and isinstance(node.value, ast.Dict) and is_subject(node.slice):
             others = node.value.keys
         elif isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance":
-            found |= {part.id.lower() for part in ast.walk(node.args[1]) if isinstance(part, ast.Name)}
+            names |= {part.id.lower() for part in ast.walk(node.args[1]) if isinstance(part, ast.Name)}
         for part in (part for other in others for part in ast.walk(other)):
             if isinstance(part, ast.Constant):
-                found.add(part.value)
+                names.add(part.value)
             elif isinstance(part, ast.Name) and part.id.isupper():
-                found.add(part.id.lower())
-    return found
+                names.add(part.id.lower())
+    return names
 
 
 def test_no_other_file_tests_the_name_of_a_kind_or_a_regime():
@@ -61,7 +64,7 @@ def test_no_other_file_tests_the_name_of_a_kind_or_a_regime():
         'match row.kind.name:\n case "cases": pass',
     ],
 )
-def test_that_check_can_fail(line):
+def test_a_branch_on_the_name_of_a_kind_or_a_regime_is_detected(line):
     assert names_tested(line) & {"cases", "periodic", "trajectory"}
 
 
@@ -91,24 +94,29 @@ def test_a_new_kind_is_one_file(write, monkeypatch, tmp_path):
         ("time,cumulative\n1,3\n1,4", ["row 3", "same moment"]),
     ],
 )
-def test_bad_rows(cli, write, table, words):
+def test_a_bad_row_is_refused_with_its_place_and_the_reason(cli, write, table, words):
     refused = cli("fit", case("outbreak.toml"), write("s.csv", table), "--out", "run")
     assert refused.status == 2 and all(word in refused.err for word in words), refused.err
 
 
 @pytest.mark.slow
-def test_a_share_that_is_none(cli, write):
+def test_a_share_above_1_is_refused(cli, write):
     model = write("m.toml", SIS + '[measures.sick]\nshare = "I"')
     refused = cli("fit", model, write("s.csv", "measure,examined,positive\nsick,9,3"), "--out", "run")
     assert refused.status == 2 and "row 2" in refused.err and "share from 0 to 1" in refused.err
     assert cli("simulate", model, "--until", 5).status == 2
 
 
-def test_a_total_that_falls_is_a_correction(write):
-    table = "date,cumulative\n2020-01-10,10\n2020-01-17,25\n2020-01-24,22\n2020-01-31,30\n"
+FALLING_TOTAL = "date,cumulative\n2020-01-10,10\n2020-01-17,25\n2020-01-24,22\n2020-01-31,30\n"
+
+
+def test_a_total_that_falls_is_refused_by_default(write):
     with pytest.raises(wormfit.InputError, match="row 4: the running total falls from 25 to 22"):
-        wormfit.check(write("s.csv", table))
-    rows = wormfit.check(write("s.csv", table), assume={"falling-totals": "corrections"})
+        wormfit.check(write("s.csv", FALLING_TOTAL))
+
+
+def test_a_total_that_falls_can_be_read_as_a_correction(write):
+    rows = wormfit.check(write("s.csv", FALLING_TOTAL), assume={"falling-totals": "corrections"})
     assert rows[["start", "end", "cases"]].to_numpy().tolist() == [
         ["2020-01-01", "2020-01-10", 10],
         ["2020-01-11", "2020-01-24", 12],
@@ -121,15 +129,15 @@ def test_a_total_that_falls_is_a_correction(write):
 def test_differences_add_up_to_each_total_that_stands(totals, random):
     rows = list(enumerate(totals, 1))
     random.shuffle(rows)
-    found = wormfit.check(
+    checked = wormfit.check(
         pd.DataFrame(rows, columns=["time", "cumulative"]), assume={"falling-totals": "corrections"}
     ).sort_values("time")
     standing = [(time, total) for time, total in sorted(rows) if total == min(totals[time - 1 :])]
-    assert list(zip(found["time"], found["cases"].cumsum(), strict=True)) == standing
+    assert list(zip(checked["time"], checked["cases"].cumsum(), strict=True)) == standing
 
 
 @pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
-def test_west_nile_from_totals_and_from_new_counts():
+def test_west_nile_totals_give_the_same_rows_as_its_new_counts():
     path = validation_file("west-nile-2018.csv")
     new, totals = wormfit.check(path, interval="since-last"), wormfit.check(path, columns={"cumulative": "total_cases"})
     assert len(new) == 90 and new.equals(totals.drop(columns="cumulative"))

@@ -38,7 +38,7 @@ IN_TWO_PLACES = (
 
 
 def simulated_slides(means, k, random):
-    """Two slides of each host, whose females and males are Poisson about the same exposure."""
+    """Simulate two slides for each host, whose females and males are Poisson about the same exposure."""
     females, males = random.poisson(random.gamma(k, means / k), (2, len(means)))
     laid = EGGS * females * Z ** (females - 1.0) * (males > 0)
     counts = random.poisson(random.gamma(SPREAD, laid[:, None] / SPREAD, (len(means), 2)))
@@ -46,7 +46,7 @@ def simulated_slides(means, k, random):
 
 
 def whole_sum(counts, mean, k, spread=SPREAD):
-    """The chance of one host's slides."""
+    """Return the probability of one host's slides, summed directly over up to 3,000 females."""
     females = np.arange(1, 3000)
     no_male = stats.nbinom.pmf(0, k + females, (k + mean) / (k + 2 * mean))
     mated, laid = stats.nbinom.pmf(females, k, k / (k + mean)) * (1 - no_male), EGGS * females * Z ** (females - 1.0)
@@ -55,13 +55,13 @@ def whole_sum(counts, mean, k, spread=SPREAD):
 
 
 def log_likelihood(problem, mean, k):
-    """Of a model without strata, whose probes are its burden and its aggregation."""
+    """Return the log likelihood under a model without strata, whose probes are its burden and its aggregation."""
     return likelihood.log_likelihood(problem, np.array([[1.0, mean, k]]), {"k": np.array([k])}).sum()
 
 
 @pytest.mark.parametrize(("mean", "hosts"), [(1, 16_000), (8, 2500), (40, 2500)])
 def test_simulated_slides_give_back_the_aggregation(write, mean, hosts):
-    """By the profile likelihood, whose 99.9% interval must hold 0.8 and lie within a factor of 2 of it."""
+    """The profile likelihood's 99.9% interval must hold 0.8, and lie within a factor of 2 of it."""
     problem = problem_of(write("m.toml", WORMS), simulated_slides(np.full(hosts, mean), 0.8, np.random.default_rng(0)))
 
     def deviance(k):
@@ -81,7 +81,7 @@ def test_empty_slides_have_the_chance_that_prevalence_leaves(write, slides):
 
 @engine()
 def test_levels_are_mixed_and_multipliers_divided_out(write):
-    """In the sampler and in NumPy, with a fitted spread, beside a row of a negative binomial measure."""
+    """The sampler and NumPy must agree with the direct sum, with a fitted spread and a negative binomial row too."""
     fitted_spread = 'spread = { value = 0.3, prior = { dist = "lognormal", mu = -1, sigma = 1 } }'
     model = IN_TWO_PLACES.replace(f"spread = {SPREAD}", fitted_spread) + '[measures.worms]\nmean = "M"\naggregation = 2'
     hosts = [[0, 0], [3, 700], [90], [0], [1500, 12, 40]]
@@ -90,10 +90,14 @@ def test_levels_are_mixed_and_multipliers_divided_out(write):
     problem = problem_of(write("m.toml", model), survey)
 
     def exact(force, k, spread):
-        chances = [0.7 * whole_sum(x, 0.1 * force, k, spread) + 0.3 * whole_sum(x, 3 * force, k, spread) for x in hosts]
+        chances = [
+            0.7 * whole_sum(counts, 0.1 * force, k, spread) + 0.3 * whole_sum(counts, 3 * force, k, spread)
+            for counts in hosts
+        ]
         return np.log(chances).sum() + stats.nbinom.logpmf(7, 2, 2 / (2 + 0.97 * force))
 
-    points, plan = np.array([[2, 0.3, 0.2], [9, 1.1, 0.6]]), prepare(problem, random := np.random.default_rng(0))
+    points, random = np.array([[2, 0.3, 0.2], [9, 1.1, 0.6]]), np.random.default_rng(0)
+    plan = prepare(problem, random)
     draws = drawing.completed(problem, dict(zip(("force", "k", "spread"), points.T, strict=True)))
     location, expected = accuracy.exact_expectations(plan, draws), np.array([exact(*point) for point in points])
     assert likelihood.log_likelihood(problem, location, draws).sum(axis=1) == pytest.approx(expected, abs=5e-3)
@@ -105,7 +109,7 @@ def test_levels_are_mixed_and_multipliers_divided_out(write):
     assert simulated.mean(axis=0) == pytest.approx(likelihood.means(problem, location, draws)[0], rel=0.05)
 
 
-def test_a_made_up_survey_follows_the_model(write):
+def test_a_simulated_survey_has_the_models_frequencies(write):
     random = np.random.default_rng(2)
     problem = problem_of(write("m.toml", WORMS), simulated_slides(np.full(4000, 3), 0.8, random))
     location, draw = np.array([[1.0, 3.0, 0.8]]), {"k": np.array([0.8])}
@@ -115,21 +119,33 @@ def test_a_made_up_survey_follows_the_model(write):
         assert special.kl_div(observed, 4000 * chances[0]).sum() * 2 < stats.chi2.ppf(0.999, len(observed) - 1)
 
 
-def test_a_fit_gives_back_the_aggregation(write, tmp_path):
+@pytest.fixture(scope="module")
+def stored_run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("slides")
+    (folder / "m.toml").write_text(WORMS)
     survey = simulated_slides(np.full(600, 3), 0.8, np.random.default_rng(3))
-    wormfit.fit(write("m.toml", WORMS), survey, out=tmp_path / "run", draws=300, tune=200, chains=2, seed=1)
-    run = wormfit.load(tmp_path / "run")
-    k = run.summary["parameters"]["k"]
+    wormfit.fit(folder / "m.toml", survey, out=folder / "run", draws=300, tune=200, chains=2, seed=1)
+    return wormfit.load(folder / "run")
+
+
+def test_a_fit_gives_back_the_aggregation(stored_run):
+    k = stored_run.summary["parameters"]["k"]
     assert 0.4 < k["low"] < 0.8 < k["high"] < 2
-    hosts = units.split(run._results, units.BY_ROW).observations  # as `compare` scores a stored run
-    stored = run.posterior["log_likelihood"]["observed"].values.ravel()
+
+
+def test_the_hosts_that_compare_leaves_out_add_up_to_the_stored_likelihood(stored_run):
+    hosts = units.split(stored_run._results, units.BY_ROW).observations
+    stored = stored_run.posterior["log_likelihood"]["observed"].values.ravel()
     assert hosts.log_likelihood @ hosts.repeats == pytest.approx(stored)
 
 
 @pytest.mark.slow
 def test_the_model_of_a_slide_fits_and_ranks_above_one_negative_binomial(write):
     survey, sampler = simulated_slides(np.full(150, 3), 0.8, np.random.default_rng(3)), {"chains": 2, "draws": 2000}
-    lines = (x if "slide" not in x else 'measures.eggs = { mean = "M", aggregation = "k" }' for x in WORMS.split("\n"))
+    lines = (
+        line if "slide" not in line else 'measures.eggs = { mean = "M", aggregation = "k" }'
+        for line in WORMS.split("\n")
+    )
     runs = [wormfit.fit(write("m.toml", model), survey, seed=1, **sampler) for model in ("\n".join(lines), WORMS)]
     assert not runs[1].summary["checks"]["problems"]["fit"]
     assert list(wormfit.compare(runs)["run"]) == ["run 2", "run 1"]
@@ -145,7 +161,8 @@ def test_slides_agree_with_prevalence_by_age_after_rounds_that_miss_some(write):
     )
     survey = survey.assign(burden=[0, 0, None], individual=["a", "a", None], slide=[1, 2, None])
     problem = problem_of(model, survey.assign(examined=[None, None, 1], positive=[None, None, 0]))
-    draws = drawing.completed(problem, drawing.from_prior(problem, 4, random := np.random.default_rng(0), 0.8))
+    random = np.random.default_rng(0)
+    draws = drawing.completed(problem, drawing.from_prior(problem, 4, random, 0.8))
     scores = likelihood.log_likelihood(problem, accuracy.exact_expectations(prepare(problem, random), draws), draws)
     assert scores[:, 0] == pytest.approx(scores[:, 1], rel=1e-4)
 
@@ -159,6 +176,6 @@ def test_slides_agree_with_prevalence_by_age_after_rounds_that_miss_some(write):
         ("[parameters]", 'measures.eggs.mean = "M"\n[parameters]', "a measure with `slide` has no `mean`"),
     ],
 )
-def test_slides_that_are_refused(write, old, new, message):
+def test_an_invalid_model_of_a_slide_is_refused(write, old, new, message):
     with pytest.raises(wormfit.InputError, match=message):
         wormfit.load_model(write("m.toml", WORMS.replace(old, new)))

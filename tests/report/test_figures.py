@@ -1,3 +1,5 @@
+"""Figures and typeset equations, checked without a browser."""
+
 from itertools import pairwise
 from xml.etree import ElementTree
 
@@ -8,10 +10,12 @@ import tomli_w
 
 import wormfit
 from examples import SIS, case
+from wormfit.findings import about_sampling
 from wormfit.report.figures.canvas import WIDTH
 from wormfit.report.figures.diagram import DiagramLayout
 from wormfit.report.figures.model_figures import draw_trajectories
 from wormfit.report.pages.mathml import typeset
+from wormfit.report.pages.page import Page
 
 TIMES = np.linspace(0, 100, 401)
 
@@ -30,7 +34,8 @@ def test_only_a_lofty_start_is_cut_from_a_trajectory(write, path, top):
     assert axis.get_ylim()[1] == pytest.approx(top, rel=0.06)
 
 
-def tangled(seed):
+def random_model_text(seed):
+    """Return the file of a model with 20 compartments in four populations, and random flows between them."""
     random, names = np.random.default_rng(seed), [f"c{n}" for n in range(20)]
     groups = np.split(np.array(names), np.sort(random.choice(np.arange(2, 19, 2), 3, replace=False)))
     flows = []
@@ -48,23 +53,34 @@ def tangled(seed):
     )
 
 
-@pytest.mark.parametrize("given", [*wormfit.available()["models"], *range(8)])
-def test_no_arrow_crosses_a_box(given, write):
-    layout = DiagramLayout(wormfit.load_model(write("m.toml", tangled(given)) if isinstance(given, int) else given))
-    centres, half = np.array([layout.centre(name) for name in layout.cells]), np.array([layout.box_width, 0.36]) / 2
+@pytest.mark.parametrize("model_or_seed", [*wormfit.available()["models"], *range(8)])
+def test_no_arrow_crosses_a_box(model_or_seed, write):
+    model = write("m.toml", random_model_text(model_or_seed)) if isinstance(model_or_seed, int) else model_or_seed
+    layout = DiagramLayout(wormfit.load_model(model))
+    centres, half_box = np.array([layout.centre(name) for name in layout.cells]), np.array([layout.box_width, 0.36]) / 2
     for arrow in layout.arrows:
         points = np.vstack([np.linspace(*ends, 200) for ends in pairwise(layout.corners(arrow))])
-        assert not (np.abs(points[:, None] - centres) < half - 1e-9).all(axis=2).any(), arrow
-        assert (np.abs(points[0] - layout.centre(arrow.source)) <= half + 1e-9).all()
+        assert not (np.abs(points[:, None] - centres) < half_box - 1e-9).all(axis=2).any(), arrow
+        assert (np.abs(points[0] - layout.centre(arrow.source)) <= half_box + 1e-9).all()
         assert (points > 0).all() and (points < [WIDTH, layout.height]).all()
 
 
-def test_equations_keep_their_brackets_and_escape_names():
-    def read(expression):
-        return "".join(ElementTree.fromstring(typeset(expression)).itertext())
+def typeset_text(expression):
+    return "".join(ElementTree.fromstring(typeset(expression)).itertext())
 
-    assert read(("*", "beta_h", ("-", "a", ("+", "b", "lambda")))) == "βh⋅(a−(b+λ))"
-    assert read(("**", ("/", "a", "b"), ("neg", "k"))) == "(ab)−k" and read("<b>") == "<b>"
+
+def test_equations_keep_the_brackets_that_they_need():
+    assert typeset_text(("*", "beta_h", ("-", "a", ("+", "b", "lambda")))) == "βh⋅(a−(b+λ))"
+    assert typeset_text(("**", ("/", "a", "b"), ("neg", "k"))) == "(ab)−k"
+
+
+def test_equations_escape_names():
+    assert typeset_text("<b>") == "<b>"
+
+
+def test_an_option_in_a_finding_is_set_as_code_and_not_as_a_flag():
+    html = Page("Title", [], warnings=[str(about_sampling.few_effective_draws(12, 400))]).html()
+    assert "use more <kbd>draws=</kbd>." in html
 
 
 def test_an_infection_that_needs_mating_has_its_arrow(write):

@@ -106,13 +106,19 @@ def r0_controlled_changes(scenario: str, first: float, last: float, until: str) 
 @finding(Severity.WARNING)
 def still_falling(scenario: str, measure: str, until: str) -> str:
     """Warn that the horizon comes before a falling measure reaches the goal."""
-    return f"Under {scenario!r}, {measure} is still falling at {until}, short of the goal. A later {option('until')} may reach it."
+    return (
+        f"Under {scenario!r}, {measure} is still falling at {until}, short of the goal. A later "
+        f"{option('until')} may reach it."
+    )
 
 
 @finding(Severity.WARNING)
 def rebounding(scenario: str, measure: str, until: str) -> str:
     """Warn that a measure is within the goal at the horizon, but rising."""
-    return f"Under {scenario!r}, {measure} is within the goal at {until}, but rising. A later {option('until')} may show it lost."
+    return (
+        f"Under {scenario!r}, {measure} is within the goal at {until}, but rising. A later "
+        f"{option('until')} may show it lost."
+    )
 
 
 @finding(Severity.WARNING)

@@ -40,16 +40,19 @@ class Counted(Kind):
         return sample.xp.maximum(true_value * sample.setting("reporting"), SMALLEST)
 
     def add_to_pymc(self, pm: ModuleType, name: str, sample: Sample, location: Tensor) -> None:
+        """Add a negative binomial whose shape is 1 / dispersion²."""
         alpha = sample.value("dispersion") ** -2.0
         pm.NegativeBinomial(name, mu=location, alpha=alpha, observed=sample.observed, shape=(len(sample.rows),))
 
     def distribution(self, sample: Sample, location: Float[np.ndarray, "draws rows"]) -> Any:
+        """Return the negative binomial, with its shape capped where it is as good as Poisson."""
         from scipy import stats
 
         shape = np.minimum(sample.value("dispersion") ** -2.0, 1e10)
         return stats.nbinom(shape, np.minimum(shape / (shape + location), 1 - 1e-16))
 
     def likelihood_in_words(self, sample: Sample) -> str:
+        """Name the negative binomial likelihood."""
         return f"a negative binomial likelihood for {self.noun}"
 
     def allowances(self, sample: Sample) -> list[str]:

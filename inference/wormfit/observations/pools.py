@@ -5,7 +5,6 @@ library's special functions.
 """
 
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,13 @@ _TAU, _STEP = np.linspace(-7, 7, 121, retstep=True)  # the nodes of the quadratu
 
 
 def clustered_log_likelihood(
-    xp: ModuleType, special: Any, positive: Tensor, examined: Tensor, pool_size: Tensor, test: Tensor, shapes: Tensor
+    xp: ModuleType,
+    special: ModuleType,
+    positive: Tensor,
+    examined: Tensor,
+    pool_size: Tensor,
+    test: Tensor,
+    shapes: Tensor,
 ) -> Tensor:
     """Return the log likelihood that `positive` of `examined` pools test positive, under a beta prevalence.
 

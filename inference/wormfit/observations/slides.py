@@ -60,9 +60,8 @@ def _shedding_from_probes(xp: ModuleType, probed: Tensor, is_level: np.ndarray, 
     mated = (weights * by_level).sum(axis=-2) / xp.maximum(weights.sum(axis=-2), _LEAST_CHANCE)
     females, z, eggs = shedding.numbers_of_females(), probed[..., 0:1], probed[..., 1:2]
     log_mean = xp.log(eggs / divisor) + np.log(females) + xp.log(z) * (females - 1)
-    return Shedding(
-        mated, xp.maximum(log_mean, _LEAST_LOG_MEAN), xp.minimum(probed[..., 2:3], negative_binomial.LARGEST_SHAPE)
-    )
+    spread = xp.minimum(probed[..., 2:3], negative_binomial.LARGEST_SHAPE)
+    return Shedding(mated, xp.maximum(log_mean, _LEAST_LOG_MEAN), spread)
 
 
 def row_shedding(sample: Sample, row: int, divisor: float) -> Shedding:
@@ -71,9 +70,8 @@ def row_shedding(sample: Sample, row: int, divisor: float) -> Shedding:
     assert slide
     probed, is_level = sample.probed[:, row, : len(probes(slide))], np.ones(len(slide.levels))
     chunks = (probed[start : start + _DRAWS_AT_ONCE] for start in range(0, len(probed), _DRAWS_AT_ONCE))
-    mated, log_mean, spread = map(
-        np.vstack, zip(*(_shedding_from_probes(np, chunk, is_level, divisor) for chunk in chunks), strict=True)
-    )
+    by_chunk = [_shedding_from_probes(np, chunk, is_level, divisor) for chunk in chunks]
+    mated, log_mean, spread = map(np.vstack, zip(*by_chunk, strict=True))
     if (probed[:, :3] == probed[0, :3]).all():
         return Shedding(mated, log_mean[:1], spread[:1])
     return Shedding(mated, log_mean, spread)
@@ -100,10 +98,12 @@ def log_likelihood(
     `by_entry` takes a field of `egg_output`, and returns its values for each entry, or ready to broadcast to them.
     """
     total, spread, is_empty = tables["count"], by_entry(egg_output.spread[:, 0]), tables["count"] < 0.5
+    # The negative binomial's terms that depend on the number of females are linear in the slides and in the eggs.
     log_odds = egg_output.log_mean - xp.log(egg_output.spread)
     log_share = -xp.log1p(xp.exp(log_odds))
     per_slide, per_egg = by_entry(egg_output.spread * log_share), by_entry(log_odds + log_share)
     given_females = tables["slides"][:, None] * per_slide + total[:, None] * per_egg
+    # Sum over the number of females, after taking out the largest term so that nothing underflows.
     largest = xp.where(is_empty, 0.0, given_females.max(axis=-1))
     shares, relative = by_entry(egg_output.mated), xp.exp(given_females - largest[..., None])
     mated = np.einsum("...f,...f", shares, relative) if xp is np else (shares * relative).sum(axis=-1)

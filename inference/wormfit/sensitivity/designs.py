@@ -1,7 +1,6 @@
 """Designs: the parameter values at which a model is evaluated for a global sensitivity analysis."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -11,8 +10,14 @@ from scipy.stats import qmc
 from wormfit.errors import bad, option, require_known
 from wormfit.spec.model import Model
 
-# Each parameter's marginal distribution, as its quantile function.
-Marginals: TypeAlias = dict[str, Callable[[Float[np.ndarray, " samples"]], Float[np.ndarray, " samples"]]]
+Quantiles: TypeAlias = Callable[[Float[np.ndarray, " samples"]], Float[np.ndarray, " samples"]]
+Marginals: TypeAlias = dict[str, Quantiles]  # each parameter's marginal distribution, as its quantile function
+
+
+def _interpolated_quantiles(sorted_values: Sequence[float] | Float[np.ndarray, " values"]) -> Quantiles:
+    """Return the quantile function that passes through these values at evenly spaced probabilities."""
+    probabilities = np.linspace(0, 1, len(sorted_values))
+    return lambda shares: np.interp(shares, probabilities, sorted_values)
 
 
 def range_marginals(model: Model, vary: Sequence[str] | None = None) -> Marginals:
@@ -31,15 +36,12 @@ def range_marginals(model: Model, vary: Sequence[str] | None = None) -> Marginal
     ranges = {name: ends for name in names if (ends := model.range_of(name))}
     if not ranges:
         raise bad(model.name, "no parameter has a range to vary over.", "Give some a `range` or a `prior`.")
-    return {name: partial(np.interp, xp=(0.0, 1.0), fp=ends) for name, ends in ranges.items()}
+    return {name: _interpolated_quantiles(ends) for name, ends in ranges.items()}
 
 
 def posterior_marginals(draws: Mapping[str, Float[np.ndarray, " draws"]]) -> Marginals:
     """Return each parameter's empirical distribution over the draws, which ignores their correlations."""
-    return {
-        name: partial(np.interp, xp=np.linspace(0, 1, len(values)), fp=np.sort(values))
-        for name, values in draws.items()
-    }
+    return {name: _interpolated_quantiles(np.sort(values)) for name, values in draws.items()}
 
 
 def latin_hypercube(

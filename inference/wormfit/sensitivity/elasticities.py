@@ -35,16 +35,16 @@ def elasticities(
     points = {**nonzero_values, **points}
     system = evaluate.with_r0(model, points, default_values)
     meshed = mesh.with_season(system, points)
-    seasonal = system.is_seasonal(system.network)
-    resolution: int | None = POINTS[0]
-    if seasonal:
+    resolution: int | None = POINTS[0]  # how finely a season is divided; None if R0 is computed outside JAX
+    if system.is_seasonal(system.network):
         is_large = evaluate.has_large_mesh(system, meshed)
         resolution = None if is_large else evaluate.season_resolution(system, meshed, (of,), frozen, 1e-5)
 
     def differentiate(parameters: Mapping[str, jax.Array], when: jax.Array) -> dict[str, jax.Array]:
-        slopes = jax.grad(lambda values: jnp.log(reproduction(system, values, [of], when, resolution or 0)[of]))(
-            parameters
-        )
+        def log_r0(values: Mapping[str, jax.Array]) -> jax.Array:
+            return jnp.log(reproduction(system, values, [of], when, resolution or 0)[of])
+
+        slopes = jax.grad(log_r0)(parameters)
         return {name: slopes[name] * parameters[name] for name in system.varied}
 
     # The mesh of time steps is found outside JAX, and so is R0 under a very strong season. Parameters that affect
@@ -60,7 +60,7 @@ def elasticities(
             for step in (_STEP, -_STEP)
         )
         by_parameter[name] = np.log(up / down) / (2 * _STEP)
-    return {name: by_parameter.get(name, np.zeros(size)) + 0.0 for name in names}
+    return {name: by_parameter.get(name, np.zeros(size)) + 0.0 for name in names}  # adding 0 turns -0.0 into 0.0
 
 
 def posterior_elasticities(

@@ -45,7 +45,8 @@ class Output:
 
     def __post_init__(self) -> None:
         reproduction_names: tuple[str, ...] = NAMES if self.last_time is None else (*NAMES, "R0_final")
-        reproduction_names += ("R0_controlled",) if under_rounds.lasting(self.model.rounds) else ()
+        if under_rounds.lasting(self.model.rounds):
+            reproduction_names += ("R0_controlled",)
         require_known(
             option("output"), "output", self.name, [*reproduction_names, *outputs(self.model), *self.model.shown]
         )
@@ -85,11 +86,8 @@ class Output:
             return self._evaluate_locally(points)
         size = _SLOW_POINTS_PER_TASK if self.model.period or self.times is not None else _POINTS_PER_TASK
         starts = range(0, evaluate.count(points), size)
-        pieces = dict(
-            self.spread(
-                replace(self, spread=None), ((evaluate.subset(points, slice(start, start + size)),) for start in starts)
-            )
-        )
+        tasks = ((evaluate.subset(points, slice(start, start + size)),) for start in starts)
+        pieces = dict(self.spread(replace(self, spread=None), tasks))
         for piece in pieces.values():
             if isinstance(piece, BaseException):
                 raise piece
@@ -105,7 +103,8 @@ class Output:
             if self.times is None:
                 return f"{'it' if self.is_reproduction else 'the settled state'} could not be computed {where}"
             start = self.regime.first_states(model, failed_point)[0] if self.regime.starts_settled else None
-            tallies, span = () if self.measure is None else (self.measure,), (0.0, float(self.times[-1]))
+            tallies = () if self.measure is None else (self.measure,)
+            span = 0.0, float(self.times[-1])
             return f"{why_unsolved(model, point, start, span, self._rounds(points), tallies)}, {where}"
 
         failed = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)

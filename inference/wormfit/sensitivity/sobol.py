@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy import stats
 
 from wormfit.errors import bad
@@ -41,6 +41,7 @@ def sobol(
     count = 1 << (samples - 1).bit_length()
     input_count = len(marginals)
     findings = []
+    # Saltelli's design: two independent samples, and for each input the first sample with that column of the second.
     first, second = np.hsplit(stats.qmc.Sobol(2 * input_count, rng=random).random(count), 2)
     mixed = (np.where(np.arange(input_count) == index, second, first) for index in range(input_count))
     values = np.array(
@@ -56,7 +57,7 @@ def sobol(
     if len(solved) < count:
         findings.append(about_sensitivity.sobol_samples_unsolved(count - len(solved), count, name))
 
-    def estimate_indices(rows: np.ndarray) -> np.ndarray:
+    def estimate_indices(rows: Int[np.ndarray, " samples"]) -> Float[np.ndarray, "2 inputs"]:
         # SciPy needs two inputs at least, so each is given twice.
         parts = {
             "f_A": values[None, 0, rows],
@@ -67,9 +68,8 @@ def sobol(
         return np.array([result.first_order, result.total_order])[:, :input_count]
 
     estimate = estimate_indices(np.resize(solved, count))
-    low, high = np.quantile(
-        [estimate_indices(random.choice(solved, count)) for _ in range(_REPLICATES)], [0.025, 0.975], axis=0
-    )
+    replicates = [estimate_indices(random.choice(solved, count)) for _ in range(_REPLICATES)]
+    low, high = np.quantile(replicates, [0.025, 0.975], axis=0)
     low, high = np.minimum(low, estimate), np.maximum(high, estimate)
     if (high - low).max() > _WIDE_INTERVAL and stats.kurtosis(values[:2, solved], axis=None) > _LONG_TAIL:
         findings.append(about_sensitivity.sobol_intervals_wide(name))

@@ -3,7 +3,7 @@
 from typing import TypedDict
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Inexact
 
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.steady import stability
@@ -12,7 +12,7 @@ from wormfit.spec.model import Model
 
 STARTS = 3  # random initial states per parameter set
 _EXTINCT_SHARE = 1e-7  # the infected share of hosts below which infection has died out
-_RUN_LENGTH = 200  # the run's length, in units of the disease-free state's slowest time; a fifth of it under a season
+_RUN_LENGTH = 200  # in units of the disease-free state's slowest timescale; a seasonal model runs a fifth as long
 _MARGIN = 0.1  # in log R0. Closer to 1, settling takes longer than any run
 
 
@@ -31,21 +31,9 @@ class ThresholdCheck(TypedDict):
 
 def check_threshold(model: Model, sets: int, random: np.random.Generator) -> ThresholdCheck:
     """Simulate random parameter sets from random starts, and check that infection persists exactly when R0 > 1."""
-    points = designs.latin_hypercube(designs.range_marginals(model), sets, random)
-    r0 = evaluate.reproduction_numbers(model, points, ["R0"])["R0"]
-    if model.scale in points:  # the ranges alone may never cross 1
-        points[model.scale] = (
-            points[model.scale] * np.exp(random.uniform(0.2, 1.6, sets) * np.resize([-1, 1], sets)) / r0
-        )
-        r0 = evaluate.reproduction_numbers(model, points, ["R0"])["R0"]
+    points, r0 = _sample_around_threshold(model, sets, random)
     disease_free = stability.disease_free(model, points)
-    rates = np.abs(
-        np.log(np.abs(disease_free.spectrum) + 1e-300) / model.period if model.period else disease_free.spectrum.real
-    )
-    lengths = np.minimum(
-        _RUN_LENGTH / (5 if model.period else 1) / np.maximum(rates.min(axis=1), 1e-300), 1e5 * model.year
-    )
-    lengths = np.ceil(lengths / model.period) * model.period if model.period else lengths
+    lengths = _run_lengths(model, disease_free.spectrum)
     is_far_from_1 = ~(np.abs(np.log(r0 + 1e-300)) < _MARGIN)
     chosen = np.flatnonzero(is_far_from_1 & disease_free.solved & np.isfinite(r0)).repeat(STARTS)
 
@@ -53,9 +41,8 @@ def check_threshold(model: Model, sets: int, random: np.random.Generator) -> Thr
     if len(chosen):
         # Infection may be scarce out of season, so the whole last period is looked at.
         last_period = lengths[chosen, None] + np.linspace(0, model.period or 0.0, 13)[None, :]
-        starts = _random_starts(
-            model, {name: values[chosen, 0] for name, values in disease_free.amounts.items()}, random
-        )
+        amounts = {name: values[chosen, 0] for name, values in disease_free.amounts.items()}
+        starts = _random_starts(model, amounts, random)
         times = np.column_stack([np.zeros(len(chosen)), last_period])
         path = evaluate.paths(model, evaluate.subset(points, chosen), times, start=starts, frozen=0.0, tolerance=1e-7)
         share = stability.infected_share(model, path.amounts)[:, 1:].max(axis=1)
@@ -77,6 +64,35 @@ def check_threshold(model: Model, sets: int, random: np.random.Generator) -> Thr
     }
 
 
+def _sample_around_threshold(
+    model: Model, sets: int, random: np.random.Generator
+) -> tuple[dict[str, Float[np.ndarray, " sets"]], Float[np.ndarray, " sets"]]:
+    """Draw parameter sets from the model's ranges, and return them with their R0.
+
+    The ranges alone may never cross R0 = 1, so the scale parameter is set to put alternate sets below and above it.
+    """
+    points = designs.latin_hypercube(designs.range_marginals(model), sets, random)
+    r0 = evaluate.reproduction_numbers(model, points, ["R0"])["R0"]
+    if model.scale in points:
+        wanted_r0 = np.exp(random.uniform(0.2, 1.6, sets) * np.resize([-1, 1], sets))
+        points[model.scale] = points[model.scale] * wanted_r0 / r0
+        r0 = evaluate.reproduction_numbers(model, points, ["R0"])["R0"]
+    return points, r0
+
+
+def _run_lengths(model: Model, spectrum: Inexact[np.ndarray, "sets states"]) -> Float[np.ndarray, " sets"]:
+    """Return how long each set needs to settle, which is a whole number of periods for a seasonal model.
+
+    `spectrum` holds the disease-free state's eigenvalues, or its Floquet multipliers under a season.
+    """
+    if model.period:
+        rates, timescales = np.log(np.abs(spectrum) + 1e-300) / model.period, _RUN_LENGTH / 5
+    else:
+        rates, timescales = spectrum.real, _RUN_LENGTH
+    lengths = np.minimum(timescales / np.maximum(np.abs(rates).min(axis=1), 1e-300), 1e5 * model.year)
+    return np.ceil(lengths / model.period) * model.period if model.period else lengths
+
+
 def _random_starts(
     model: Model, amounts: dict[str, Float[np.ndarray, " runs"]], random: np.random.Generator
 ) -> Float[np.ndarray, "runs states"]:
@@ -92,7 +108,7 @@ def _random_starts(
         amounts[source], amounts[target] = amounts[source] - moved, amounts[target] + moved
     for name in {flow.target for flow in model.flows if model.infects_host(flow) and flow.source is None}:
         amounts[str(name)] = amounts[str(name)] + 10 * heaviness  # a burden, which nothing moves into
-    links = [model.stages.get(name, 1) for name in model.compartments]
-    return np.column_stack(
-        [amounts[name] / stages for name, stages in zip(model.compartments, links, strict=True)]
-    ).repeat(links, axis=1)
+    # A compartment that is a chain of stages is spread evenly over them.
+    stages = [model.stages.get(name, 1) for name in model.compartments]
+    per_stage = [amounts[name] / length for name, length in zip(model.compartments, stages, strict=True)]
+    return np.column_stack(per_stage).repeat(stages, axis=1)

@@ -26,6 +26,7 @@ class Cumulative(Incidence):
 
     @property
     def data_columns(self) -> tuple[str, ...]:
+        """Return the total and the new cases that are derived from it."""
         return "cumulative", "cases"
 
     def check_series(self, rows: Sequence[Row]) -> Iterator[Fault]:
@@ -66,12 +67,15 @@ class Cumulative(Incidence):
         return float(row.cases)
 
     def likelihood_in_words(self, sample: Sample) -> str:
+        """Name the likelihood, which is of the differences between totals."""
         return "a negative binomial likelihood for the differences of running totals"
 
     def describe_rows(self, rows: Sequence[Row]) -> str:
+        """Give the number of cases in all the intervals."""
         return f"{sum(row.cases for row in rows):,} cases"
 
     def describe_row(self, row: Row) -> str:
+        """Give a row's new cases and its running total."""
         return f"{row.cases:,}, making {row.cumulative:,}"
 
 

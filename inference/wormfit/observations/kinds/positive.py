@@ -108,9 +108,11 @@ class Positive(Share):
         yield from super().check_cells(cells)
 
     def parameters(self, rows: Sequence[Row], measures: Sequence[Measure]) -> dict[str, Parameter | None]:
+        """Return the test's parameters, and `clustering`, which is used only if the study gives it."""
         return {**super().parameters(rows, measures), "clustering": None}
 
     def size(self, row: Row) -> float:
+        """Return the number of individuals or pools examined."""
         return float(row.examined)
 
     def location(self, sample: Sample, true_value: Tensor) -> Tensor:
@@ -137,11 +139,13 @@ class Positive(Share):
         """Add a binomial, a beta-binomial or the likelihood of clustered pools, as the rows require."""
         pt, observations = sample.xp, {"observed": sample.observed, "shape": (len(sample.rows),)}
 
-        def logp(value: Tensor, examined: Tensor, pool: Tensor, *test_and_shapes: Any) -> Tensor:
+        def logp(value: Tensor, examined: Tensor, pool: Tensor, *test_and_shapes: Tensor) -> Tensor:
             counts = pt.cast(value, "float64"), pt.cast(examined, "float64")
             return pools.clustered_log_likelihood(pt, pt, *counts, pool, test_and_shapes[:2], test_and_shapes[2:])
 
-        def random(examined: Tensor, pool: Tensor, *test_and_shapes: Any, rng: Any = None, size: Any = None) -> Tensor:
+        def random(
+            examined: Tensor, pool: Tensor, *test_and_shapes: Tensor, rng: Any = None, size: Any = None
+        ) -> Tensor:
             return pools.draw_pools(rng, examined, pool, test_and_shapes[:2], test_and_shapes[2:], size)
 
         if _has_clustered_pools(sample):
@@ -154,6 +158,7 @@ class Positive(Share):
             pm.Binomial(name, n=sample.sizes, p=location, **observations)
 
     def distribution(self, sample: Sample, location: Float[np.ndarray, "draws rows"]) -> Any:
+        """Return the binomial or beta-binomial of each row alone. Clustered pools do not use this."""
         from scipy import stats
 
         examined = sample.sizes.astype(int)
@@ -199,22 +204,27 @@ class Positive(Share):
         return counts
 
     def likelihood_in_words(self, sample: Sample) -> str:
+        """Name the binomial or beta-binomial likelihood."""
         family = "beta-binomial" if _is_clustered(sample) and not _has_clustered_pools(sample) else "binomial"
         return f"a {family} likelihood for the numbers positive"
 
     def allowances(self, sample: Sample) -> list[str]:
+        """Add pooling to the allowances of a `Share`, if any row has pools."""
         if not any(row.pool_size for row in sample.rows):
             return super().allowances(sample)
         behind = ", with a beta prevalence behind them" if _has_clustered_pools(sample) else ""
         return [*super().allowances(sample), f"pooled samples{behind}"]
 
     def label_parts(self, row: Row) -> list[str]:
+        """Give the size of a row's pools, if it has any."""
         return [f"pools of {row.pool_size}"] if row.pool_size else []
 
     def describe_rows(self, rows: Sequence[Row]) -> str:
+        """Give the total positive and the total examined."""
         return f"{sum(row.positive for row in rows):,} of {sum(row.examined for row in rows):,} positive"
 
     def describe_row(self, row: Row) -> str:
+        """Give a row's counts, as in "11 of 393"."""
         return f"{row.positive:,} of {row.examined:,}"
 
 

@@ -55,7 +55,9 @@ class Prevalence(Share):
         return self.size(row)
 
     def add_to_pymc(self, pm: ModuleType, name: str, sample: Sample, location: Tensor) -> None:
-        def logp(value: Tensor, mean: Tensor, size: Any) -> Tensor:
+        """Add the binomial kernel as a custom distribution."""
+
+        def logp(value: Tensor, mean: Tensor, size: Tensor) -> Tensor:
             return _log_kernel(sample.xp, sample.xp.gammaln, value, mean, size)
 
         def random(mean: np.ndarray, examined: np.ndarray, rng: Any = None, size: Any = None) -> Tensor:
@@ -65,6 +67,7 @@ class Prevalence(Share):
         pm.CustomDist(name, location, sample.sizes, logp=logp, random=random, **observations)
 
     def distribution(self, sample: Sample, location: Float[np.ndarray, "draws rows"]) -> Any:
+        """Return the binomial for the nearest whole sample size, from which surveys are simulated."""
         from scipy import stats
 
         return stats.binom(_round_sizes(sample.sizes), location)
@@ -72,6 +75,7 @@ class Prevalence(Share):
     def log_likelihood(
         self, sample: Sample, location: Float[np.ndarray, "draws rows"]
     ) -> Float[np.ndarray, "draws rows"]:
+        """Score each share by the binomial kernel, without rounding its sample size."""
         from scipy.special import gammaln
 
         return np.asarray(_log_kernel(np, gammaln, sample.observed, location, sample.sizes))
@@ -79,9 +83,11 @@ class Prevalence(Share):
     def simulate(
         self, sample: Sample, location: Float[np.ndarray, "draws rows"], random: np.random.Generator
     ) -> Float[np.ndarray, "draws rows"]:
+        """Simulate each row's number positive, and return it as a share."""
         return np.asarray(super().simulate(sample, location, random) / _round_sizes(sample.sizes))
 
     def likelihood_in_words(self, sample: Sample) -> str:
+        """Name the binomial kernel."""
         return "the binomial kernel of a survey with the same standard error for published shares"
 
     def caveats(self, rows: Sequence[Row]) -> list[Finding]:
@@ -90,6 +96,7 @@ class Prevalence(Share):
         return [about_assumptions.published_shares(list(remarks))]
 
     def describe_row(self, row: Row) -> str:
+        """Give a row's share and its standard error."""
         return f"{row.prevalence:,.10g} ± {row.standard_error:g}"
 
 

@@ -48,9 +48,11 @@ class Value(Kind):
         return {measure.noise_name: NOISE for measure in measures if measure.noise is None}
 
     def add_to_pymc(self, pm: ModuleType, name: str, sample: Sample, location: Tensor) -> None:
+        """Add a log-normal whose median is the location."""
         pm.LogNormal(name, sample.xp.log(location), _noise(sample), observed=sample.observed, shape=(len(sample.rows),))
 
     def distribution(self, sample: Sample, location: Float[np.ndarray, "draws rows"]) -> Any:
+        """Return the log-normal whose median is the location."""
         from scipy import stats
 
         return stats.lognorm(_noise(sample), scale=location)
@@ -62,6 +64,7 @@ class Value(Kind):
         return np.asarray(np.log(total + SMALLEST))
 
     def likelihood_in_words(self, sample: Sample) -> str:
+        """Name the log-normal likelihood."""
         return "a log-normal likelihood for values"
 
 

@@ -64,8 +64,9 @@ def _kernel_density(
     step = np.log(edges[1] / edges[0])
     inside = (np.log(edges[1:]) >= logs.min()) & (np.log(edges[:-1]) <= logs.max())
     width = max(np.ptp(np.quantile(logs, [0.25, 0.75])) * len(logs) ** -0.2 / step, 0.5)
-    draw_counts, coverage = (gaussian_filter1d(x * 1.0, width) for x in (np.histogram(logs, np.log(edges))[0], inside))
-    density = np.where(inside, draw_counts / np.maximum(coverage, 1e-9), 0.0)
+    histogram, _ = np.histogram(logs, np.log(edges))
+    counts, coverage = gaussian_filter1d(histogram * 1.0, width), gaussian_filter1d(inside * 1.0, width)
+    density = np.where(inside, counts / np.maximum(coverage, 1e-9), 0.0)
     return np.asarray(density / max(density.max(), 1e-300))
 
 

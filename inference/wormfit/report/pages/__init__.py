@@ -1,1 +1,1 @@
-"""HTML reports. `run_page.py` and `batch_page.py` assemble a `Page` from the blocks that the other files write."""
+"""HTML reports. `run_page.py` and `batch_page.py` each assemble a `Page`, which `page.py` defines and renders."""

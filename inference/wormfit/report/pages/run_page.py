@@ -21,18 +21,10 @@ from wormfit.report.figures import (
 )
 from wormfit.report.figures.canvas import Picture, stamp
 from wormfit.report.figures.diagram import draw_life_cycle
-from wormfit.report.pages import (
-    effects,
-    headline,
-    interventions,
-    mathml,
-    model_text,
-    parameters,
-    plain_answers,
-    run_checks,
-)
-from wormfit.report.pages.methods import methods_section
+from wormfit.report.pages import mathml, model_text
 from wormfit.report.pages.page import Block, Bullets, Code, Equations, Fold, Page, Section, TableBlock
+from wormfit.report.pages.run_parts import effects, headline, interventions, parameters, plain_answers, run_checks
+from wormfit.report.pages.run_parts.methods import methods_section
 from wormfit.report.results import SITES_SHOWN, Results
 from wormfit.serialise import csv_text
 from wormfit.spec.rules.outline import outline

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from wormfit.interventions import further_rounds
-from wormfit.report.pages.phrases import at_site_phrase, capitalise_first, first_sites_note, format_goal
+from wormfit.report.pages.run_parts.phrases import at_site_phrase, capitalise_first, first_sites_note, format_goal
 from wormfit.report.results import Results
 from wormfit.wording import every, listed
 

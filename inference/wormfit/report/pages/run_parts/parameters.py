@@ -10,8 +10,8 @@ import pandas as pd
 
 from wormfit.bayes.checks import assumptions
 from wormfit.report.figures import parameter_figures
-from wormfit.report.pages import phrases
 from wormfit.report.pages.page import Block, TableBlock
+from wormfit.report.pages.run_parts import phrases
 from wormfit.report.results import Results
 from wormfit.spec.expressions import algebra
 from wormfit.wording import estimate, figure

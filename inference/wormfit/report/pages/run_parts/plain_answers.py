@@ -13,8 +13,8 @@ from wormfit.dynamics import cautions
 from wormfit.interventions import further_rounds
 from wormfit.interventions.programme.choice import SURE
 from wormfit.interventions.scenarios import NOTHING
-from wormfit.report.pages import effects, rounds_answer, run_checks
-from wormfit.report.pages.phrases import (
+from wormfit.report.pages.run_parts import effects, rounds_answer, run_checks
+from wormfit.report.pages.run_parts.phrases import (
     at_site_phrase,
     capitalise_first,
     describe_reduction_test,

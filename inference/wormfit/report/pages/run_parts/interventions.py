@@ -9,8 +9,9 @@ from wormfit.interventions import further_rounds
 from wormfit.interventions.scenarios import DRAWS
 from wormfit.report import scenario_tables
 from wormfit.report.figures import intervention_figures
-from wormfit.report.pages import model_text, phrases, rounds_answer
+from wormfit.report.pages import model_text
 from wormfit.report.pages.page import Block, Bullets, TableBlock
+from wormfit.report.pages.run_parts import phrases, rounds_answer
 from wormfit.report.results import Results
 from wormfit.spec.events import aims, round_values
 from wormfit.spec.model import Scenario

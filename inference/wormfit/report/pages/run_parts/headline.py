@@ -9,8 +9,8 @@ from wormfit.bayes.sampling.diagnostics import MAX_R_HAT, MIN_ESS
 from wormfit.dynamics import cautions
 from wormfit.findings import about_sampling
 from wormfit.interventions import further_rounds
-from wormfit.report.pages import phrases
 from wormfit.report.pages.page import Tile
+from wormfit.report.pages.run_parts import phrases
 from wormfit.report.results import Results
 from wormfit.types import Interval, SiteR0
 from wormfit.wording import chance, figure, joined, span
