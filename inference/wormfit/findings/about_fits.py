@@ -46,7 +46,8 @@ def parameters_not_learnt(parameters: Sequence[str]) -> str:
 @finding(Severity.CHECK)
 def parameters_learnt(narrowing: Mapping[str, float]) -> str:
     """Name the parameters that the data informed, with the share by which each was narrowed."""
-    return f"The data narrowed or moved {listed((f'{name} (by {x:.0%})' for name, x in narrowing.items()), 30)}."
+    parameters = (f"{name} (by {share:.0%})" for name, share in narrowing.items())
+    return f"The data narrowed or moved {listed(parameters, 30)}."
 
 
 @finding(Severity.CHECK)

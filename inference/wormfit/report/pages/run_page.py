@@ -21,6 +21,7 @@ from wormfit.report.figures import (
 )
 from wormfit.report.figures.canvas import Picture, stamp
 from wormfit.report.figures.diagram import draw_life_cycle
+from wormfit.report.intervals import r0_intervals
 from wormfit.report.pages import mathml, model_text
 from wormfit.report.pages.page import Block, Bullets, Code, Equations, Fold, Page, Section, TableBlock
 from wormfit.report.pages.run_parts import effects, headline, interventions, parameters, plain_answers, run_checks
@@ -158,7 +159,8 @@ def _season_blocks(results: Results) -> Iterator[Block]:
         return
     yield fit_figures.draw_season(results)
     if published := season.get("published"):
-        percent = {end: 100 * value for end, value in season["share"].items()}
+        share = season["share"]
+        percent = {"median": 100 * share["median"], "low": 100 * share["low"], "high": 100 * share["high"]}
         yield (
             f"A check that is not in the fit's data: {published['source']} has cases peak in "
             f"{month_name[published['peak']]}, with {published['share']:.1%} in "
@@ -191,7 +193,7 @@ def _r0_table(results: Results) -> TableBlock | None:
     rows = [
         [
             problem.label(site),
-            *(estimate(summary[form][site]) for form in results.forms),
+            *(estimate(r0_intervals(results, form)[site]) for form in results.forms),
             estimate(interval(results.prior["R0"][:, index])) if "prior" in results.tree.children else "",
         ]
         for index, site in enumerate(problem.sites)

@@ -9,6 +9,7 @@ from wormfit.bayes.sampling.diagnostics import MAX_R_HAT, MIN_ESS
 from wormfit.dynamics import cautions
 from wormfit.findings import about_sampling
 from wormfit.interventions import further_rounds
+from wormfit.report.intervals import r0_intervals
 from wormfit.report.pages.page import Tile
 from wormfit.report.pages.run_parts import phrases
 from wormfit.report.results import Results
@@ -70,7 +71,7 @@ def headline_numbers(results: Results, most: int) -> list[Tile]:
         return tiles + [_interval_tile(prefix + name, interval) for name, interval in parameters]
     for form, site, place in _r0_to_show(results, most):
         label = joined(prefix + results.form_label(form), place)
-        tiles.append(_interval_tile(label, results.summary[form][site], _r0_remark(results, form, site)))
+        tiles.append(_interval_tile(label, r0_intervals(results, form)[site], _r0_remark(results, form, site)))
     thresholds = {"R0 needed to persist": results.to_persist, "R0 under the rounds": summary.get("R0_controlled", {})}
     for label, sites in thresholds.items():
         for site, interval in list(sites.items())[:most]:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from wormfit.bayes.checks import assumptions
 from wormfit.report.figures import parameter_figures
+from wormfit.report.intervals import r0_intervals
 from wormfit.report.pages.page import Block, TableBlock
 from wormfit.report.pages.run_parts import phrases
 from wormfit.report.results import Results
@@ -63,7 +64,7 @@ def parameters_frame(results: Results) -> pd.DataFrame:
     estimates, form = dict(summary["parameters"]), problem.sampled_r0
     if form in problem.priors and form in summary:
         keys = {site: form if len(problem.sites) == 1 else f"{form}[{site}]" for site in problem.sites}
-        estimates = {key: results.summary[form][site] for site, key in keys.items()} | estimates
+        estimates = {key: r0_intervals(results, form)[site] for site, key in keys.items()} | estimates
     fixed = {name: {"median": value} for name, value in _fixed_values(results).items()}
     narrowing = summary.get("checks", {}).get("narrowing", {})
     rows = []
@@ -140,7 +141,7 @@ def _other_assumptions(results: Results) -> Iterator[Block]:
     ]
     caption = (
         f"{results.form_label(form)}{place}, had each prior been narrower or wider. As fitted it is "
-        f"{estimate(results.summary[form][problem.sites[site]])}. These come from reweighting the draws."
+        f"{estimate(r0_intervals(results, form)[problem.sites[site]])}. These come from reweighting the draws."
     )
     yield TableBlock(["Prior", "A fifth narrower", "A quarter wider"], rows, caption)
     if elasticities := results.summary.get("fixed_values", {}).get("elasticities", {}).get(problem.sites[site]):

@@ -13,6 +13,7 @@ from wormfit.dynamics import cautions
 from wormfit.interventions import further_rounds
 from wormfit.interventions.programme.choice import SURE
 from wormfit.interventions.scenarios import NOTHING
+from wormfit.report.intervals import r0_intervals
 from wormfit.report.pages.run_parts import effects, rounds_answer, run_checks
 from wormfit.report.pages.run_parts.phrases import (
     at_site_phrase,
@@ -94,9 +95,9 @@ def _answer_present_level(results: Results) -> str:
         subject = capitalise_first(further_rounds.subject(present)) + at_site_phrase(results, site)
         when = f"on average in the year to {present['when']}" if present.get("is_mean") else f"at {present['when']}"
         text = f"{subject} was {median} ({ends}) {when}. {_describe_trend(results, site)}"
-        if present.get("probability_below_goal") is not None:
-            below = chance(present["probability_below_goal"])
-            text += f" The chance that it was already {format_goal(present)} or less is {below}."
+        below = present.get("probability_below_goal")
+        if below is not None:
+            text += f" The chance that it was already {format_goal(present)} or less is {chance(below)}."
         sentences.append(text)
     return " ".join(sentences) + first_sites_note(results, len(sentences))
 
@@ -186,7 +187,7 @@ def _answer_spreading(results: Results) -> str:
 def _describe_r0(results: Results) -> str:
     """Give R0 at the last observation, by site or as a range over many sites, and say what it means."""
     problem, form = results.problem, results.last_form
-    r0 = results.summary[form]
+    r0 = r0_intervals(results, form)
     sites = sorted(problem.sites, key=lambda site: r0[site]["median"])
     if len(sites) > SITES_SHOWN:
         lowest, highest = (

@@ -94,7 +94,7 @@ def _solver_check(results: Results) -> Check:
         effect = figure(solver["max_log_likelihood_error"])
         rows.append(["Its effect on the log likelihood", effect, f"at most {ERROR_THAT_MATTERS}"])
     failures = list(summary.get("second_routes", {}).get("doubts", ()))
-    if solver["failed_draws"] or error_matters(solver):
+    if solver["failed_draws"] or error_matters(dict(solver)):
         failures.append(
             "The equations were not solved well enough at some values. Narrow the priors of the fastest rates."
         )
@@ -128,10 +128,11 @@ def _data_checks(results: Results) -> Iterator[Check]:
         return Check(question, tested, passed, "", "", statistics)
 
     def smallest_p_value(stage: str) -> list[Block]:
-        values = summary["checks"].get(f"{stage}_predictive", {}).get("p_values")
-        if not values:
+        checks = summary["checks"]
+        predictive = checks.get("prior_predictive") if stage == "prior" else checks.get("posterior_predictive")
+        if not predictive or not predictive["p_values"]:
             return []
-        return [f"The smallest two-sided {stage} predictive p-value of any row is {min(values):.2g}."]
+        return [f"The smallest two-sided {stage} predictive p-value of any row is {min(predictive['p_values']):.2g}."]
 
     yield check(
         "fit",
