@@ -292,11 +292,9 @@ def _describe_plan(results: Results, horizon: str) -> list[str]:
     """Name the best scenario at each of the first sites."""
     sentences, sites = [], [site for site in results.summary["plan"] if site["scenario"]]
     for site in sites[:SITES_SHOWN]:
-        name, where, likely = (
-            site["scenario"],
-            at_site_phrase(results, site["site"]),
-            chance(site["probability_target"]),
-        )
+        assert site["probability_target"] is not None  # a site that has a scenario has its chance
+        name, where = site["scenario"], at_site_phrase(results, site["site"])
+        likely = chance(site["probability_target"])
         if site["can_reach_goal"]:
             text = f"The best scenario{where} is “{name}”. Its chance of reaching the goal by {horizon} is {likely}."
         else:
