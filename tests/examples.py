@@ -6,8 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 from wormfit.runs import inputs
+from wormfit.spec.expressions import algebra
 from wormfit.surveys.options import Options
 
 ROOT = Path(__file__).parent.parent
@@ -87,29 +89,31 @@ I = 1
 
 
 def case(name):
-    """A small model or survey that stands for a kind."""
+    """Return the path of a small model or survey in tests/cases."""
     return ROOT / "tests" / "cases" / name
 
 
 def validation_file(name):
-    """Public data under other licences, which is never copied into the project."""
+    """Return the path of public data under other licences, which is never copied into the project, or skip the test."""
     path = ROOT.parent / "shared" / "data" / "validation" / name
     if not path.exists():
         pytest.skip(f"{name} is not beside this checkout")
     return path
 
 
-def assert_interval(found, low, median, high, middle=0.03, ends=0.10):
-    assert found["median"] == pytest.approx(median, rel=middle)
-    assert (found["low"], found["high"]) == pytest.approx((low, high), rel=ends)
+def assert_interval(interval, low, median, high, middle=0.03, ends=0.10):
+    """Check a posterior interval, with the relative tolerances `middle` for its median and `ends` for its ends."""
+    assert interval["median"] == pytest.approx(median, rel=middle)
+    assert (interval["low"], interval["high"]) == pytest.approx((low, high), rel=ends)
 
 
 def problem_of(model, survey, **reading):
+    """Return the `Problem` that fitting a model to a survey would pose. `reading` has options of the reader."""
     return inputs.of_model(model, survey, {}, Options(**reading)).problem()
 
 
 def large_model(name):
-    """Published models, written out by a script. They are too long to keep here."""
+    """Return the path of a published model that is too long to keep here, or skip the test."""
     path = ROOT.parent / "shared" / "cases" / "large" / f"{name}.toml"
     if not path.exists():
         pytest.skip(f"{name} is not beside this checkout")
@@ -117,7 +121,7 @@ def large_model(name):
 
 
 def with_text(name, *changes):
-    """A case's text, with each old piece of a pair replaced by the new one. A lone piece is added at the end."""
+    """Return a case's text with changes. A pair replaces its old text by the new, and a lone string is appended."""
     text = case(name).read_text()
     for change in changes:
         assert isinstance(change, str) or change[0] in text, change
@@ -126,8 +130,11 @@ def with_text(name, *changes):
 
 
 def in_processes(judge, seeds, *arguments):
-    """A finished job for each seed. Processes are renewed, as the caches of JAX grow with each model.
-    `max_tasks_per_child` would do that, but can hang."""
+    """Call `judge` for each seed in two processes, and return the finished jobs.
+
+    The processes are renewed every 20 seeds, since JAX's caches grow with each model. `max_tasks_per_child` would do
+    that, but can hang.
+    """
     jobs = []
     for first in range(0, len(seeds), 20):
         with ProcessPoolExecutor(2, get_context("spawn")) as pool:
@@ -136,14 +143,34 @@ def in_processes(judge, seeds, *arguments):
 
 
 def logistic(share, time, beta, gamma):
-    """The prevalence of an SIS model in closed form, `time` after it was `share`."""
+    """Return the prevalence of an SIS model in closed form, `time` after it was `share`."""
     growth = beta - gamma
     return growth * share / (beta * share + (growth - beta * share) * np.exp(-growth * time))
 
 
 def treated_sis(until, rounds, beta, gamma, start=None):
-    """That prevalence just before `until`, through rounds given as times and shares cured. It starts settled."""
+    """Return an SIS model's prevalence just before `until`, through rounds that are given as times and shares cured.
+
+    Without a `start`, the model starts at equilibrium.
+    """
     share, now = 1 - gamma / beta if start is None else start, 0.0
     for moment, cured in sorted(pair for pair in rounds if pair[0] < until):
         share, now = (1 - cured) * logistic(share, moment - now, beta, gamma), moment
     return logistic(share, until - now, beta, gamma)
+
+
+def by_scipy(model, times):
+    """Return each compartment's path, solved by SciPy from the model's flows."""
+
+    def change(t, y):
+        value = algebra.evaluator({**model.values, **dict(zip(model.compartments, y, strict=True)), "t": t})
+        net = dict.fromkeys([*model.compartments, None], 0.0)
+        for flow in model.flows:
+            net[flow.source] -= value(flow.rate)
+            net[flow.target] += value(flow.rate)
+        return list(net.values())[:-1]
+
+    start = [model.start[name] for name in model.compartments]
+    least = 1e-12 * (min(filter(None, np.abs(start)), default=1.0))
+    solved = solve_ivp(change, (0, times[-1]), start, "LSODA", times, rtol=1e-9, atol=least, max_step=times[-1] / 50)
+    return dict(zip(model.compartments, solved.y, strict=True))

@@ -11,8 +11,13 @@ from scipy.linalg import expm
 from scipy.optimize import brentq
 
 
-class Written:
-    """`flows(y, t)` yields a source, a target, a rate and whether it is a new infection of a host."""
+class StratifiedModel:
+    """A random stratified model: as a model file's `document`, and as plain Python for SciPy to solve.
+
+    It is either a model of counted hosts or one of mean worm burdens, with ages, herds or both. A state's key is a
+    compartment with the indices of its age and its herd. `flows(y, t)` yields each flow's source, target and rate, and
+    whether it is a new infection of a host.
+    """
 
     def __init__(self, seed):
         self.random = random = np.random.default_rng([seed, 26])
@@ -26,73 +31,90 @@ class Written:
         self.ages = [f"{a}-{b - 1}" for a, b in pairwise(self.breaks)] + [f"{self.breaks[-1]}+"]
         self.herds = ["marsh", "hill", "yard"][: random.integers(2, 4) if has_herds else 1]
         self.strata = [name for name, has in (("age", has_ages), ("herd", has_herds)) if has]
-        self.document["strata"] |= {"age": {"breaks": self.breaks}} if has_ages else {}
-        self.document["strata"] |= {"herd": {"levels": self.herds}} if has_herds else {}
+        if has_ages:
+            self.document["strata"]["age"] = {"breaks": self.breaks}
+        if has_herds:
+            self.document["strata"]["herd"] = {"levels": self.herds}
         self.levels = list(product(range(len(self.ages)), range(len(self.herds))))
         self.swing = self.size(0.1, 0.6) if self.has("season", 0.2) else 0.0
         self.season = f"(1 + {self.swing} * cos(2 * pi * t))" if self.swing else "1"
-        self.document |= {"period": 1} if self.swing else {}
+        if self.swing:
+            self.document["period"] = 1
         self.flows = self._worms() if self.has("worms", 0.3) else self._hosts()
         if self.has("rounds", 0.4):
             self.document["rounds"] = [{"first": 0.4, "every": 1}]
 
     def has(self, trait, chance):
+        """Give the model a trait with this chance, and return whether it has it."""
         if self.random.random() < chance:
             self.traits.append(trait)
         return trait in self.traits
 
     def size(self, low, high, shape=None):
+        """Draw a number, or nested lists of them, uniformly on the log scale."""
         return np.round(np.exp(self.random.uniform(np.log(low), np.log(high), shape)), 4).tolist()
 
     def flow(self, source, target, rate, **more):
+        """Add a flow to the document."""
         ends = {key: end for key, end in (("from", source), ("to", target)) if end}
         self.document["flows"].append({**ends, "rate": rate, **more})
 
     def label(self, name, a, h):
-        return f"{name}[{','.join({'age': self.ages[a], 'herd': self.herds[h]}[x] for x in self.strata)}]"
+        """Return wormfit's name for a compartment in age band `a` and herd `h`."""
+        return f"{name}[{','.join({'age': self.ages[a], 'herd': self.herds[h]}[stratum] for stratum in self.strata)}]"
 
     def by(self, name, stratum, low, high):
-        """A parameter's value in each level, spelt in one of the ways that a file can."""
+        """Add a random parameter by level, spelt in one of the ways that a file allows.
+
+        Return its value in each level.
+        """
         labels = {"age": self.ages, "herd": self.herds}[stratum]
-        values, way = self.size(low, high, len(labels)), self.random.integers(3)
-        given = list(values) if way == 0 else dict(reversed(list(zip(labels, values, strict=True))))
-        if way == 2 and stratum == "age" and len(labels) > 2:
+        values, spelling = self.size(low, high, len(labels)), self.random.integers(3)
+        written = list(values) if spelling == 0 else dict(reversed(list(zip(labels, values, strict=True))))
+        if spelling == 2 and stratum == "age" and len(labels) > 2:
             values[2:] = [values[1]] * (len(values) - 2)
-            given = {labels[0]: values[0], f"{self.breaks[1]}+": values[1]}
-        self.parameters[name] = {"by": stratum, "value": given} if stratum in self.strata else values[0]
+            written = {labels[0]: values[0], f"{self.breaks[1]}+": values[1]}
+        self.parameters[name] = {"by": stratum, "value": written} if stratum in self.strata else values[0]
         return values
 
     def matrix(self, name, stratum, low, high):
+        """Add a random matrix by one stratum, and return it."""
         count = len(self.ages if stratum == "age" else self.herds)
-        self.parameters[name] = {"by": [stratum, stratum], "value": (values := self.size(low, high, (count, count)))}
+        values = self.size(low, high, (count, count))
+        self.parameters[name] = {"by": [stratum, stratum], "value": values}
         return np.array(values)
 
     def _hosts(self):
+        """Write a model of counted hosts into the document, and return its `flows`."""
         ages, herds, strata = range(len(self.ages)), range(len(self.herds)), self.strata
-        links = int(self.random.integers(1, 4)) if self.has("latent", 0.4) else 0
-        letters, stages = ["S", *["E"] * bool(links), "I"], [f"E{n}" for n in range(links)]
+        stage_count = int(self.random.integers(1, 4)) if self.has("latent", 0.4) else 0
+        compartments = ["S", "E", "I"] if stage_count else ["S", "I"]
+        stages = [f"E{n}" for n in range(stage_count)]
         death, clearing = self.by("death", "age", 0.03, 0.3), self.by("clearing", "herd", 0.3, 2)
         births, risk = self.by("births", "herd", 10, 300), self.by("risk", "age", 0.5, 2)
         beta, cover = self.size(0.5, 4), self.by("cover", "age", 0.1, 0.9)
-        people = {"role": "host", "compartments": letters, "infected": letters[1:], "strata": strata}
+        people = {"role": "host", "compartments": compartments, "infected": compartments[1:], "strata": strata}
         self.document["populations"]["people"] = people
-        self.document["initial"] = {"S": "births / death", "I": 7, **({"E": 3} if links else {})}
-        self.document["derived"] = {"N": " + ".join(letters)}
+        self.document["initial"] = {"S": "births / death", "I": 7, **({"E": 3} if stage_count else {})}
+        self.document["derived"] = {"N": " + ".join(compartments)}
         self.document["events"] = {"dose": {"moves": [{"from": "I", "to": "S", "share": "cover"}]}}
         for a, h in self.levels:
-            self.start |= {("S", a, h): births[h] / death[a], ("I", a, h): 7} | {(x, a, h): 3 / links for x in stages}
-            self.infected += [(x, a, h) for x in (*stages, "I")]
+            self.start |= {("S", a, h): births[h] / death[a], ("I", a, h): 7} | {
+                (name, a, h): 3 / stage_count for name in stages
+            }
+            self.infected += [(name, a, h) for name in (*stages, "I")]
             self.moves.append((("I", a, h), ("S", a, h), cover[a]))
         self.flow(None, "S", "births")
-        for x in letters:
-            self.flow(x, None, f"death * {x}")
+        for name in compartments:
+            self.flow(name, None, f"death * {name}")
         self.flow("I", "S", "clearing * I")
-        if links:
-            self.document["stages"] = {"E": links}
+        if stage_count:
+            self.document["stages"] = {"E": stage_count}
             self.flow("E", "I", "4 * E", progress=True)
         travel = self.matrix("travel", "herd", 0.02, 0.5) if "herd" in strata and self.has("travel", 0.6) else None
-        for x in letters if travel is not None else ():
-            self.flow(x, x, f"travel * {x}", along="herd")
+        if travel is not None:
+            for name in compartments:
+                self.flow(name, name, f"travel * {name}", along="herd")
         contacts = self.matrix("contacts", "age", 0.1, 1.5) if "age" in strata else np.ones((1, 1))
         has_flies, force = self.has("vector", 0.3), "mix(contacts, I / N)" if "age" in strata else "I / N"
         if has_flies:
@@ -104,23 +126,24 @@ class Written:
             self.flow("U", "V", f"20 * U * sum((risk * I){first}) / sum(N)")
             self.flow("V", "U", "12 * V")
             force = "V / 100"
-        self.flow("S", letters[1], f"{beta} * {self.season} * risk * S * {force}")
+        self.flow("S", compartments[1], f"{beta} * {self.season} * risk * S * {force}")
 
         def flows(y, t):
-            hosts = {(a, h): sum(y[x, a, h] for x in ("S", *stages, "I")) for a, h in self.levels}
+            hosts = {(a, h): sum(y[name, a, h] for name in ("S", *stages, "I")) for a, h in self.levels}
             for a, h in self.levels:
                 mixed = y["V",] / 100 if has_flies else sum(contacts[a, b] * y["I", b, h] / hosts[b, h] for b in ages)
                 rate = beta * (1 + self.swing * np.cos(2 * np.pi * t)) * risk[a] * y["S", a, h] * mixed
                 yield ("S", a, h), ([*stages, "I"][0], a, h), rate, True
                 yield ("I", a, h), ("S", a, h), clearing[h] * y["I", a, h], False
                 yield None, ("S", a, h), births[h] * (a == 0), False
-                for x, following in pairwise([*stages, "I"]):
-                    yield (x, a, h), (following, a, h), 4 * links * y[x, a, h], False
-                for x in ("S", *stages, "I"):
-                    yield (x, a, h), None, death[a] * y[x, a, h], False
-                    yield (x, a, h), (x, min(a + 1, ages[-1]), h), y[x, a, h] / self.widths[a], False
-                    for to in herds if travel is not None else ():
-                        yield (x, a, h), (x, a, to), travel[h, to] * y[x, a, h], False
+                for name, following in pairwise([*stages, "I"]):
+                    yield (name, a, h), (following, a, h), 4 * stage_count * y[name, a, h], False
+                for name in ("S", *stages, "I"):
+                    yield (name, a, h), None, death[a] * y[name, a, h], False
+                    yield (name, a, h), (name, min(a + 1, ages[-1]), h), y[name, a, h] / self.widths[a], False
+                    if travel is not None:
+                        for to in herds:
+                            yield (name, a, h), (name, a, to), travel[h, to] * y[name, a, h], False
             if has_flies:
                 bitten = sum(risk[a] * y["I", a, h] for a, h in self.levels if h == 0 or len(strata) == 1)
                 yield ("U",), ("V",), 20 * y["U",] * bitten / sum(hosts.values()), False
@@ -129,6 +152,7 @@ class Written:
         return flows
 
     def _worms(self):
+        """Write a model of mean worm burdens into the document, and return its `flows`."""
         strata, mortality = self.document["strata"], self.size(0.01, 0.2, len(self.ages))
         of_herds = self.random.dirichlet([5] * len(self.herds))
         strata.get("age", {})["mortality"], strata.get("herd", {})["shares"] = mortality, of_herds.tolist()
@@ -167,16 +191,20 @@ class Written:
         return flows
 
     def change(self, t, vector, only_new=None):
+        """Return the state's rate of change.
+
+        `only_new` keeps only the new infections if true, or only the rest if false.
+        """
         y = dict(zip(self.start, vector, strict=True))
-        found = dict.fromkeys([None, *y], 0.0)
+        net = dict.fromkeys([None, *y], 0.0)
         for source, target, rate, is_new in self.flows(y, t):
             if only_new in (None, is_new):
-                found[source] -= rate
-                found[target] += rate
-        return np.array([found[key] for key in y])
+                net[source] -= rate
+                net[target] += rate
+        return np.array([net[key] for key in y])
 
     def solved(self, vector, start, end, kept=True):
-        """Entries that are not `kept` stay at 0."""
+        """Return the state at `end`, from `vector` at `start`. Entries that are not `kept` stay at 0."""
 
         def change(t, y):
             return kept * self.change(t, kept * y)
@@ -184,18 +212,20 @@ class Written:
         return kept * solve_ivp(change, (start, end), vector, "LSODA", rtol=1e-10, atol=1e-10).y[:, -1]
 
     def labelled(self, vector):
-        found = {}
+        """Return a state under wormfit's names, with the stages of a chain added up."""
+        amounts = {}
         for key, value in zip(self.start, vector, strict=True):
             name = self.label(key[0][0], *key[1:]) if len(key) > 1 else key[0]
-            found[name] = found.get(name, 0.0) + value
-        return found
+            amounts[name] = amounts.get(name, 0.0) + value
+        return amounts
 
     def at(self, until):
-        """From the initial state, through any rounds."""
+        """Return the labelled state at `until`, from the initial state and through any rounds."""
         vector, place = np.array(list(self.start.values()), float), {key: n for n, key in enumerate(self.start)}
         rounds = np.arange(0.4, until, 1) if "rounds" in self.traits else []
         for start, end in pairwise([0, *rounds, until]):
-            for source, target, share in self.moves if start else ():
+            moves = self.moves if start else ()  # there is no round at t = 0
+            for source, target, share in moves:
                 moved = share * vector[place[source]]
                 vector[place[source]] -= moved
                 if target:
@@ -204,7 +234,7 @@ class Written:
         return self.labelled(vector)
 
     def r0(self):
-        """The divisor of new infections at which a small infection neither grows nor fades over a year."""
+        """Return R0: the divisor of new infections at which a small infection neither grows nor fades over a year."""
         infected = [n for n, key in enumerate(self.start) if key in self.infected]
         free = np.array(
             [0.0 if key in self.infected else 100.0 if key == ("U",) else x for key, x in self.start.items()]

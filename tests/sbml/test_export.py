@@ -1,4 +1,4 @@
-"""Models as SBML, against libRoadRunner; and there and back."""
+"""Exported models, checked against libRoadRunner and by importing them again."""
 
 import numpy as np
 import pytest
@@ -22,6 +22,7 @@ AIMED = {
 
 
 def by_roadrunner(path, until, points):
+    """Return the path of every species in an SBML file, as libRoadRunner simulates it."""
     runner = roadrunner.RoadRunner(str(path))
     runner.integrator.relative_tolerance, runner.integrator.maximum_time_step = 1e-10, until / 2000
     names = runner.model.getFloatingSpeciesIds()
@@ -29,12 +30,16 @@ def by_roadrunner(path, until, points):
 
 
 def assert_alike(model, path, until):
-    """Each compartment is the sum of its stages, which come in order. At time 0, SBML shows any round as done."""
+    """Check that a model and its export simulate alike, and return libRoadRunner's paths and ours.
+
+    Each compartment is the sum of its stages, which come in order. Time 0 is skipped, since SBML shows a round at that
+    time as done.
+    """
     theirs, ours = by_roadrunner(path, until, 8), wormfit.simulate(model, until, every=until / 7)
     first = np.cumsum([0, *(model.stages.get(name, 1) for name in model.compartments)])[:-1]
-    for name, path in zip(model.compartments, np.add.reduceat(theirs, first, axis=1).T, strict=True):
+    for name, total in zip(model.compartments, np.add.reduceat(theirs, first, axis=1).T, strict=True):
         if name in ours:
-            assert path[1:] == pytest.approx(ours[name].to_numpy()[1:], rel=1e-5, abs=1e-7 * np.abs(path).max()), name
+            assert total[1:] == pytest.approx(ours[name].to_numpy()[1:], rel=1e-5, abs=1e-7 * np.abs(total).max()), name
     return theirs, ours
 
 
@@ -51,7 +56,7 @@ def test_a_bundled_model_simulates_the_same(name, tmp_path):
 
 
 @pytest.mark.slow
-def test_aimed_rounds_that_miss_some_hosts_and_a_quadrature(tmp_path):
+def test_a_model_with_aimed_rounds_attendance_and_pairing_simulates_the_same(tmp_path):
     model = wormfit.load_model(AIMED)
     runner = roadrunner.RoadRunner(str(wormfit.export_sbml(model, tmp_path / "m.xml")))
     assert "quadrature" in (tmp_path / "m.xml").read_text()
@@ -61,22 +66,38 @@ def test_aimed_rounds_that_miss_some_hosts_and_a_quadrature(tmp_path):
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 10))])
 def test_a_generated_model_comes_back_the_same(seed, tmp_path):
-    generator.treat_in_rounds(made := generator.make(seed), seed)
-    model, path = wormfit.load_model(made.document), tmp_path / "m.xml"
+    generated = generator.make(seed)
+    generator.treat_in_rounds(generated, seed)
+    model, path = wormfit.load_model(generated.document), tmp_path / "m.xml"
     _, ours = assert_alike(model, wormfit.export_sbml(model, path), 701.0)
     back = wormfit.simulate(wormfit.import_sbml(path, tmp_path / "m.toml"), 701.0, every=701 / 7)
     for name in model.compartments:
         assert back[name].to_numpy() == pytest.approx(ours[name].to_numpy(), rel=1e-5, abs=1e-7 * ours[name].max())
 
 
-def test_a_run_gives_one_draw_or_the_medians(tmp_path, cli):
-    folder = ROOT / "tests/runs/format-1/run-with-history"
-    run = wormfit.load(folder)
-    site, scale = next(iter(run.summary["R0"])), wormfit.load_model(folder / "inputs" / "model.toml").scale
-    draws = run.posterior["posterior"][scale].sel(site=site).values.ravel()
-    for flags, words, value in ((["--draw", 3], "draw 3 of", draws[2]), ([], "median", np.median(draws))):
-        outcome = cli("export", folder, "--out", "m.xml", "--force", "--site", site, *flags)
-        runner = roadrunner.RoadRunner(str(tmp_path / "m.xml"))
-        assert words in outcome.err and words in (tmp_path / "m.xml").read_text()
-        assert runner[scale] == pytest.approx(value) and runner.model.getNumEvents() > 0
-    assert cli("export", folder, "--out", "n.xml", "--site", site, "--draw", 0).status == 2
+RUN = ROOT / "tests/runs/format-1/run-with-history"
+
+
+@pytest.fixture(scope="module")
+def scale_draws():
+    """Return the stored run's first site, the name of its scale parameter, and that parameter's draws there."""
+    run = wormfit.load(RUN)
+    site, scale = next(iter(run.summary["R0"])), wormfit.load_model(RUN / "inputs" / "model.toml").scale
+    return site, scale, run.posterior["posterior"][scale].sel(site=site).values.ravel()
+
+
+@pytest.mark.parametrize(
+    ("flags", "words", "pick"), [(["--draw", 3], "draw 3 of", lambda draws: draws[2]), ([], "median", np.median)]
+)
+def test_a_run_is_exported_at_one_draw_or_at_the_medians(flags, words, pick, scale_draws, tmp_path, cli):
+    site, scale, draws = scale_draws
+    outcome = cli("export", RUN, "--out", "m.xml", "--force", "--site", site, *flags)
+    runner = roadrunner.RoadRunner(str(tmp_path / "m.xml"))
+    assert words in outcome.err
+    assert words in (tmp_path / "m.xml").read_text()
+    assert runner[scale] == pytest.approx(pick(draws))
+    assert runner.model.getNumEvents() > 0
+
+
+def test_draws_are_numbered_from_1(scale_draws, cli):
+    assert cli("export", RUN, "--out", "n.xml", "--site", scale_draws[0], "--draw", 0).status == 2

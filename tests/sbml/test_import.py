@@ -1,20 +1,16 @@
-"""SBML as a model file: the SBML Test Suite, five published models, and what must be refused."""
+"""Importing small SBML models: their units, events and roles, and what must be refused."""
 
 import sys
-import tarfile
 
 import numpy as np
-import pandas as pd
 import pytest
-from scipy.integrate import solve_ivp
 
 import wormfit
-from examples import ROOT
+from examples import by_scipy
 from wormfit.spec.expressions import algebra
 
 libsbml = pytest.importorskip("libsbml")
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
-VALIDATION = ROOT.parent / "shared" / "data" / "validation"
 
 
 @pytest.fixture(autouse=True)
@@ -22,157 +18,97 @@ def in_a_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def unpacked(name, tmp_path_factory):
-    if not (VALIDATION / name).exists():
-        pytest.skip(f"{name} is not shipped")
-    with tarfile.open(VALIDATION / name) as archive:
-        archive.extractall(folder := tmp_path_factory.mktemp("sbml"), filter="data")
-    return sorted(path for path in folder.iterdir() if path.is_dir())
-
-
-def by_scipy(model, times):
-    def change(t, y):
-        value = algebra.evaluator({**model.values, **dict(zip(model.compartments, y, strict=True)), "t": t})
-        net = dict.fromkeys([*model.compartments, None], 0.0)
-        for flow in model.flows:
-            net[flow.source] -= value(flow.rate)
-            net[flow.target] += value(flow.rate)
-        return list(net.values())[:-1]
-
-    start = [model.start[name] for name in model.compartments]
-    least = 1e-12 * (min(filter(None, np.abs(start)), default=1.0))
-    solved = solve_ivp(change, (0, times[-1]), start, "LSODA", times, rtol=1e-9, atol=least, max_step=times[-1] / 50)
-    return dict(zip(model.compartments, solved.y, strict=True))
-
-
-def by_wormfit(model, times):
-    paths = wormfit.simulate(model, float(times[-1]), every=times[1] - times[0])
-    return {name: np.interp(times, paths["t"], paths[name]) for name in model.compartments}
-
-
-def is_right(case, solve):
-    settings = dict(line.split(":") for line in (case / "settings.txt").read_text().splitlines() if ":" in line)
-    expected = pd.read_csv(case / "results.csv", skipinitialspace=True).rename(columns=str.strip)
-    path = wormfit.import_sbml(case / "sbml-l3v2.xml", case / "model.toml", time_unit="second", force=True)
-    model, times = wormfit.load_model(path), expected.iloc[:, 0].to_numpy(float) / 86400
-    known = {**model.values, **solve(model, times), "t": times}
-    known |= {name: algebra.evaluate(node, known) for name, node in model.expanded.items()}
-    sbml = libsbml.readSBML(str(case / "sbml-l3v2.xml"))
-    known = {x.getId(): 1.0 for x in sbml.getModel().getListOfCompartments()} | known
-
-    def value(name):
-        found = known[name if name in known and name != "t" else f"{name}_"]
-        in_volume = name in settings["concentration"].replace(",", " ").split()
-        return found / value(sbml.getModel().getSpecies(name).getCompartment()) if in_volume else found
-
-    tolerances = float(settings["relative"]), float(settings["absolute"])
-    return all(np.allclose(value(name), expected[name], *tolerances) for name in expected.columns[1:])
-
-
-@pytest.mark.parametrize("solve", [by_scipy, pytest.param(by_wormfit, marks=pytest.mark.validate)])
-def test_the_test_suite_is_right_or_refused(solve, tmp_path_factory):
-    outcomes = {}
-    for case in unpacked("sbml-cases.tar.gz", tmp_path_factory):
-        try:
-            outcomes[case.name] = is_right(case, solve)
-        except wormfit.InputError as error:
-            print(case.name, error)
-    assert [name for name, right in outcomes.items() if not right] == [] and len(outcomes) >= 180
-    print(len(outcomes), "are right")
-
-
-def table(folder, *patterns):
-    found = [path for pattern in patterns for path in folder.glob(pattern)]
-    return pd.read_csv(found[0], sep="\t", encoding="utf-8-sig") if found else None
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("index", range(5))
-def test_published_models_reproduce_their_authors_values(index, tmp_path_factory):
-    folder = unpacked("sbml-epidemics.tar.gz", tmp_path_factory)[index]
-    unit = "year" if folder.name.startswith("Rahman") else "day"
-    model = wormfit.load_model(wormfit.import_sbml(next(folder.glob("*.xml")), folder / "model.toml", time_unit=unit))
-    fitted = table(folder, "param*").set_index("parameterId")["nominalValue"]
-    if folder.name.startswith("Perelson"):  # its simulated values are not those of its table, in libRoadRunner either
-        fitted[["c", "delta"]] = 1.86392495, 0.65789413
-    conditions = table(folder, "*ondition*").set_index("conditionId").drop(columns="conditionName", errors="ignore")
-    formulas = table(folder, "observ*").set_index("observableId")["observableFormula"]
-    if (simulated := table(folder, "simulat*")) is None:
-        assert wormfit.simulate(model, 100)["detected_cumulative"].is_monotonic_increasing
-        return
-    for condition, rows in simulated.groupby("simulationConditionId"):
-        values = dict(fitted) | {name: fitted.get(x, x) for name, x in conditions.loc[condition].items()}
-        values = {name: float(x) for name, x in values.items() if name in model.parameters}
-        every = 1.0 if (rows["time"] % 1 == 0).all() else 0.001
-        paths = wormfit.simulate(model, float(rows["time"].max()), every=every, set=values)
-        paths = paths.rename(columns={"seen_prevalence": "prevalence"})
-        for observable, own in rows.groupby("observableId"):
-            found = np.interp(own["time"], paths["t"], paths.eval(formulas[observable]))
-            assert found == pytest.approx(own["simulation"].to_numpy(), rel=1e-4, abs=1e-12)
-
-
 def set_time_unit(model, multiplier, scale=0, exponent=1):
     model.removeUnitDefinition("time")
     definition = model.createUnitDefinition()
-    definition.setId("time"), model.setTimeUnits("time")
+    definition.setId("time")
+    model.setTimeUnits("time")
     unit = definition.createUnit()
-    unit.setKind(libsbml.UNIT_KIND_SECOND), unit.setMultiplier(multiplier)
-    unit.setScale(scale), unit.setExponent(exponent)
+    unit.setKind(libsbml.UNIT_KIND_SECOND)
+    unit.setMultiplier(multiplier)
+    unit.setScale(scale)
+    unit.setExponent(exponent)
 
 
-def sir(write, change=lambda model: None, law="beta * S * I / 1000 - gamma * I", level=(3, 2)):
-    """SIS as one reversible reaction."""
+def remove_time_unit(model):
+    model.removeUnitDefinition("time")
+    model.unsetTimeUnits()
+
+
+def write_sis(write, change=lambda model: None, law="beta * S * I / 1000 - gamma * I", level=(3, 2)):
+    """Write an SIS model as SBML with one reversible reaction, after applying `change` to it.
+
+    Return the file's path.
+    """
     document = libsbml.SBMLDocument(*level)
     model = document.createModel()
     set_time_unit(model, 86400)
     place = model.createCompartment()
-    place.setId("herd"), place.setSize(1), place.setConstant(True)
+    place.setId("herd")
+    place.setSize(1)
+    place.setConstant(True)
     for name, amount in (("S", 990), ("I", 10)):
         species = model.createSpecies()
-        species.initDefaults(), species.setId(name), species.setCompartment("herd"), species.setInitialAmount(amount)
+        species.initDefaults()
+        species.setId(name)
+        species.setCompartment("herd")
+        species.setInitialAmount(amount)
         species.setConstant(False)
     for name, value in (("beta", 0.6), ("gamma", 0.2)):
         parameter = model.createParameter()
-        parameter.setId(name), parameter.setValue(value), parameter.setConstant(True)
+        parameter.setId(name)
+        parameter.setValue(value)
+        parameter.setConstant(True)
     reaction = model.createReaction()
-    reaction.setId("infection"), reaction.setReversible(True), reaction.setFast(False)
+    reaction.setId("infection")
+    reaction.setReversible(True)
+    reaction.setFast(False)
     for reference, name in ((reaction.createReactant(), "S"), (reaction.createProduct(), "I")):
-        reference.setSpecies(name), reference.setStoichiometry(1), reference.setConstant(True)
+        reference.setSpecies(name)
+        reference.setStoichiometry(1)
+        reference.setConstant(True)
     reaction.createKineticLaw().setMath(libsbml.parseL3Formula(law))
     change(model)
     return write("m.xml", libsbml.writeSBMLToString(document))
 
 
 def with_event(trigger, delay=None, times=1):
+    """Return a change that adds this many events, each of which cures three quarters of the infected."""
+
     def change(model):
         for _ in range(times):
             event = model.createEvent()
             event.setUseValuesFromTriggerTime(True)
             when = event.createTrigger()
-            when.setMath(libsbml.parseL3Formula(trigger)), when.setPersistent(True), when.setInitialValue(True)
+            when.setMath(libsbml.parseL3Formula(trigger))
+            when.setPersistent(True)
+            when.setInitialValue(True)
             if delay:
                 event.createDelay().setMath(libsbml.parseL3Formula(delay))
             for name, formula in (("I", "0.25 * I"), ("S", "S + 0.75 * I")):
                 assignment = event.createEventAssignment()
-                assignment.setVariable(name), assignment.setMath(libsbml.parseL3Formula(formula))
+                assignment.setVariable(name)
+                assignment.setMath(libsbml.parseL3Formula(formula))
 
     return change
 
 
 @pytest.mark.parametrize("level", [(2, 4), (3, 1), (3, 2)])
 def test_naming_the_infected_gives_the_r0_of_new_infections_alone(write, cli, level):
-    assert cli("import", sir(write, level=level), "--out", "m.toml", "--hosts", "S,I", "--infected", "I").status == 0
+    assert (
+        cli("import", write_sis(write, level=level), "--out", "m.toml", "--hosts", "S,I", "--infected", "I").status == 0
+    )
     assert wormfit.r0("m.toml")["R0"] == pytest.approx(3)
 
 
 def test_an_event_at_a_fixed_time_is_a_round(write):
-    path = wormfit.import_sbml(sir(write, with_event("time >= 2.5"), law="0"), "m.toml")
+    path = wormfit.import_sbml(write_sis(write, with_event("time >= 2.5"), law="0"), "m.toml")
     assert list(wormfit.simulate(path, 4, every=2)["I"]) == [10, 10, 2.5]
 
 
 def test_a_season_gets_its_period(write):
     path = wormfit.import_sbml(
-        sir(write, law="beta * (1 + cos(2 * pi * time / 12) * sin(pi * time / 4)) * S"), "m.toml"
+        write_sis(write, law="beta * (1 + cos(2 * pi * time / 12) * sin(pi * time / 4)) * S"), "m.toml"
     )
     assert wormfit.load_model(path).period == 24
 
@@ -195,7 +131,7 @@ def test_a_stated_unit_of_time_is_converted(write, multiplier, scale, unit, fact
         set_time_unit(model, multiplier, scale)
         with_event("time >= 12")(model)
 
-    path = sir(write, change, law="gamma * S * (1 + cos(2 * pi * time / 48))")
+    path = write_sis(write, change, law="gamma * S * (1 + cos(2 * pi * time / 48))")
     model = wormfit.load_model(wormfit.import_sbml(path, "m.toml"))
     assert (model.time_unit, model.period) == (unit, pytest.approx(48 / factor))
     assert model.document["rounds"][0]["first"] == pytest.approx(12 / factor)
@@ -208,38 +144,50 @@ def test_a_model_in_hours_with_an_event_agrees_with_libroadrunner(write):
         set_time_unit(model, 3600)
         with_event("(time > 7 && time < 20) || (time >= 31 && time <= 33)")(model)
 
-    path = sir(write, change)
+    path = write_sis(write, change)
     paths = wormfit.simulate(wormfit.import_sbml(path, "m.toml"), 1.5, every=0.125)
     assert paths["I"].to_numpy() == pytest.approx(by_roadrunner(path, 36, 13, "I"), rel=1e-5)
 
 
 @pytest.mark.parametrize("level", [(2, 4), (3, 2)])
-def test_an_unstated_unit_of_time_converts_nothing_unless_it_is_given(write, cli, level):
-    path = sir(write, lambda model: model.removeUnitDefinition("time") and model.unsetTimeUnits(), level=level)
-    outcome = cli("import", path, "--out", "m.toml")
+def test_an_unstated_unit_of_time_converts_nothing(write, cli, level):
+    outcome = cli("import", write_sis(write, remove_time_unit, level=level), "--out", "m.toml")
     model = wormfit.load_model("m.toml")
-    assert outcome.status == 0 and "--time-unit" in outcome.err and "no unit of time" in model.document["caveats"][0]
+    assert outcome.status == 0
+    assert "--time-unit" in outcome.err
+    assert "no unit of time" in model.document["caveats"][0]
     assert algebra.evaluate(model.flows[1].rate, model.values | model.start) == pytest.approx(0.2 * 10)
+
+
+@pytest.mark.parametrize("level", [(2, 4), (3, 2)])
+def test_a_unit_of_time_that_the_user_gives_is_converted(write, cli, level):
+    path = write_sis(write, remove_time_unit, level=level)
     outcome = cli("import", path, "--out", "m.toml", "--time-unit", "hour", "--force")
     model = wormfit.load_model("m.toml")
     assert (outcome.status, outcome.err, model.time_unit) == (0, "", "day")
     assert algebra.evaluate(model.flows[1].rate, model.values | model.start) == pytest.approx(24 * 0.2 * 10)
 
 
-def test_a_unit_of_time_that_cannot_be_right_is_refused(write):
+def test_a_unit_of_time_that_contradicts_the_file_is_refused(write):
     with pytest.raises(wormfit.InputError, match="got day, and the file counts in hours"):
-        wormfit.import_sbml(sir(write, lambda model: set_time_unit(model, 3600)), "m.toml", time_unit="day")
+        wormfit.import_sbml(write_sis(write, lambda model: set_time_unit(model, 3600)), "m.toml", time_unit="day")
+
+
+def test_a_unit_of_time_that_is_not_a_time_is_refused(write):
     with pytest.raises(wormfit.InputError, match="expected a length of time"):
-        wormfit.import_sbml(sir(write, lambda model: set_time_unit(model, 1, exponent=-1)), "m.toml")
+        wormfit.import_sbml(write_sis(write, lambda model: set_time_unit(model, 1, exponent=-1)), "m.toml")
 
 
 def add_parameter(model, name, value):
     parameter = model.createParameter()
-    parameter.setId(name), parameter.setValue(value), parameter.setConstant(True)
+    parameter.setId(name)
+    parameter.setValue(value)
+    parameter.setConstant(True)
 
 
 def named_stoichiometries(model):
-    model.getReaction(0).getReactant(0).setId("used"), model.getReaction(0).getProduct(0).setId("made")
+    model.getReaction(0).getReactant(0).setId("used")
+    model.getReaction(0).getProduct(0).setId("made")
 
 
 def conversion_factor(model):
@@ -249,7 +197,7 @@ def conversion_factor(model):
 
 @pytest.mark.parametrize(("change", "name"), [(named_stoichiometries, "made"), (conversion_factor, "factor")])
 def test_constant_stoichiometries_are_numbers(write, change, name):
-    path = wormfit.import_sbml(sir(write, change), "m.toml", **ROLES)
+    path = wormfit.import_sbml(write_sis(write, change), "m.toml", **ROLES)
     assert wormfit.r0(path)["R0"] == pytest.approx(3)
     with pytest.raises(wormfit.InputError, match="derived name"):
         wormfit.load_model(path, {name: 3})
@@ -257,36 +205,58 @@ def test_constant_stoichiometries_are_numbers(write, change, name):
 
 def births_of_the_infected(model):
     """The susceptible are held constant, so infection uses none up; and recovery is a reaction of its own."""
-    model.getSpecies("S").setBoundaryCondition(True), model.getReaction(0).setReversible(False)
+    model.getSpecies("S").setBoundaryCondition(True)
+    model.getReaction(0).setReversible(False)
     recovery = model.createReaction()
-    recovery.setId("recovery"), recovery.setReversible(False)
+    recovery.setId("recovery")
+    recovery.setReversible(False)
     reactant = recovery.createReactant()
-    reactant.setSpecies("I"), reactant.setStoichiometry(1), reactant.setConstant(True)
+    reactant.setSpecies("I")
+    reactant.setStoichiometry(1)
+    reactant.setConstant(True)
     recovery.createKineticLaw().setMath(libsbml.parseL3Formula("gamma * I"))
 
 
-def test_a_reaction_that_may_be_an_infection_is_asked_about(write, cli):
-    path = sir(write, births_of_the_infected, law="beta * S * I / 990")
-    command = "import", path, "--out", "m.toml", "--hosts", "S,I", "--infected", "I", "--force"
-    outcome = cli(*command)
-    assert outcome.status == 2 and "--infections infection" in outcome.err and "--not-infections" in outcome.err
-    assert cli(*command, "--not-infections", "infection").status == 0
+@pytest.fixture
+def import_doubtful(write, cli):
+    """Return a function that imports, with further flags, a model whose reaction may or may not be an infection."""
+    path = write_sis(write, births_of_the_infected, law="beta * S * I / 990")
+    return lambda *flags: cli("import", path, "--out", "m.toml", "--hosts", "S,I", "--infected", "I", *flags)
+
+
+def test_a_reaction_that_may_be_an_infection_is_asked_about(import_doubtful):
+    outcome = import_doubtful()
+    assert outcome.status == 2
+    assert "--infections infection" in outcome.err
+    assert "--not-infections" in outcome.err
+
+
+def test_a_doubtful_reaction_can_be_declared_not_an_infection(import_doubtful):
+    assert import_doubtful("--not-infections", "infection").status == 0
     assert not any(flow.infection for flow in wormfit.load_model("m.toml").flows)
-    assert cli(*command, "--infections", "infection").status == 0
+
+
+def test_a_doubtful_reaction_can_be_declared_an_infection(import_doubtful):
+    assert import_doubtful("--infections", "infection").status == 0
     assert wormfit.r0("m.toml")["R0"] == pytest.approx(3)
 
 
 def test_a_host_is_paired_with_a_host_whatever_the_order_of_the_reactants(write):
     def change(model):
         larvae = model.createSpecies()
-        larvae.initDefaults(), larvae.setId("L"), larvae.setCompartment("herd"), larvae.setInitialAmount(5)
+        larvae.initDefaults()
+        larvae.setId("L")
+        larvae.setCompartment("herd")
+        larvae.setInitialAmount(5)
         larvae.setConstant(False)
         reaction = model.getReaction(0)
         reaction.getReactant(0).setSpecies("L")
         host = reaction.createReactant()
-        host.setSpecies("S"), host.setStoichiometry(1), host.setConstant(True)
+        host.setSpecies("S")
+        host.setStoichiometry(1)
+        host.setConstant(True)
 
-    path = wormfit.import_sbml(sir(write, change, law="beta * S * L"), "m.toml", hosts="S,I", infected="I,L")
+    path = wormfit.import_sbml(write_sis(write, change, law="beta * S * L"), "m.toml", hosts="S,I", infected="I,L")
     flows = wormfit.load_model(path).flows
     assert [(x.source, x.target, x.infection) for x in flows] == [("S", "I", True), ("L", None, False)]
 
@@ -303,11 +273,11 @@ def test_a_host_is_paired_with_a_host_whatever_the_order_of_the_reactants(write)
     ],
 )
 def test_an_event_happens_whenever_its_trigger_turns_true(write, trigger, times):
-    model = wormfit.load_model(wormfit.import_sbml(sir(write, with_event(trigger)), "m.toml"))
+    model = wormfit.load_model(wormfit.import_sbml(write_sis(write, with_event(trigger)), "m.toml"))
     assert [each["first"] for each in model.document["rounds"]] == times
 
 
-def algebraic(model):
+def add_algebraic_rule(model):
     model.getParameter("beta").setConstant(False)
     model.createAlgebraicRule().setMath(libsbml.parseL3Formula("beta - 1"))
 
@@ -319,7 +289,7 @@ def algebraic(model):
         ({"law": "arctan(S)"}, "arctan"),
         ({"law": "S * rateOf(I)"}, "rateOf"),
         ({"law": "S / 0 * (1 / 0)"}, "infinite"),
-        ({"change": algebraic}, "an algebraic rule"),
+        ({"change": add_algebraic_rule}, "an add_algebraic_rule rule"),
         ({"change": with_event("I > 100")}, "not at a fixed time"),
         ({"change": with_event("time > 1 && I > 100")}, "not at a fixed time"),
         ({"change": with_event("sin(time) > 0.5")}, "not at a fixed time"),
@@ -331,8 +301,10 @@ def algebraic(model):
     ],
 )
 def test_what_cannot_be_represented_is_refused_by_name(write, cli, tmp_path, options, words):
-    outcome = cli("import", sir(write, **options), "--out", "m.toml")
-    assert outcome.status == 2 and words in outcome.err and not (tmp_path / "m.toml").exists()
+    outcome = cli("import", write_sis(write, **options), "--out", "m.toml")
+    assert outcome.status == 2
+    assert words in outcome.err
+    assert not (tmp_path / "m.toml").exists()
 
 
 COMP = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:required="true"'
@@ -349,9 +321,10 @@ COMP = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp
     ],
 )
 def test_bad_xml_is_refused(write, cli, tmp_path, old, new, words):
-    sir(write)
+    write_sis(write)
     outcome = cli("import", write("bad.xml", (tmp_path / "m.xml").read_text().replace(old, new)), "--out", "m.toml")
-    assert outcome.status == 2 and words in outcome.err
+    assert outcome.status == 2
+    assert words in outcome.err
 
 
 def test_names_and_notes_stay_text(write):
@@ -359,8 +332,9 @@ def test_names_and_notes_stay_text(write):
         model.setName('a"\\ <b>é\n[fit]')
         model.setNotes('<p xmlns="http://www.w3.org/1999/xhtml">x &lt;script&gt; """\nscale = 1</p>')
 
-    model = wormfit.load_model(wormfit.import_sbml(sir(write, change), "m.toml"))
-    assert model.title == 'a"\\ <b>é [fit]' and model.document["description"] == 'x <script> """ scale = 1'
+    model = wormfit.load_model(wormfit.import_sbml(write_sis(write, change), "m.toml"))
+    assert model.title == 'a"\\ <b>é [fit]'
+    assert model.document["description"] == 'x <script> """ scale = 1'
 
 
 def test_without_the_extra_it_says_what_to_install(cli, monkeypatch):
@@ -368,4 +342,5 @@ def test_without_the_extra_it_says_what_to_install(cli, monkeypatch):
         monkeypatch.delitem(sys.modules, name)
     monkeypatch.setitem(sys.modules, "libsbml", None)
     outcome = cli("export", "ascaris", "--out", "m.xml")
-    assert outcome.status == 2 and "pip install python-libsbml" in outcome.err
+    assert outcome.status == 2
+    assert "pip install python-libsbml" in outcome.err

@@ -13,6 +13,7 @@ with atheris.instrument_imports(include=["wormfit"]):
 
 
 def parse(data):
+    """Parse arbitrary bytes and work on the tree. Anything but an InputError is a failure."""
     with suppress(InputError):
         node = expression.parse(data.decode(errors="replace"), "here")
         algebra.per_capita(node, "a")

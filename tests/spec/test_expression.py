@@ -1,3 +1,5 @@
+"""The parser of expressions, and their values and derivatives."""
+
 import math
 from contextlib import suppress
 
@@ -30,7 +32,7 @@ VALUES = {"a": 1.3, "b": 0.4, "lambda": 2.0, "β": 3.0}
         ("+".join(["a"] * 1000), 1300),
     ],
 )
-def test_values(text, value):
+def test_an_expression_has_its_value(text, value):
     assert algebra.evaluate(parse(text, "here"), VALUES) == pytest.approx(value)
 
 
@@ -52,7 +54,7 @@ def test_values(text, value):
     ],
     ids=lambda text: text[:20],
 )
-def test_anything_else_is_refused_with_its_place(text):
+def test_text_outside_the_language_is_refused_with_its_place(text):
     with pytest.raises(InputError, match=r"flows\[1\]: "):
         parse(text, "flows[1]")
 
@@ -70,7 +72,7 @@ TEXTS = st.recursive(
 
 
 @given(TEXTS)
-def test_agrees_with_python(text):
+def test_a_generated_expression_has_the_value_that_python_gives(text):
     expected = eval(text, {**vars(math), **VALUES})
     assert algebra.evaluate(parse(text, "here"), VALUES) == pytest.approx(expected, rel=1e-9, abs=1e-9)
 

@@ -1,4 +1,4 @@
-"""Models and studies from Python, and the role "other"."""
+"""Models and studies that are given as Python dicts, and populations with the role "other"."""
 
 import weakref
 
@@ -26,6 +26,7 @@ SIS = {
 
 
 def herds(contacts, risk):
+    """Return the SIS model in two herds, with these values of its contact matrix and its risk by herd."""
     return SIS | {
         "strata": {"herd": {"levels": np.array(["marsh", "hill"])}},
         "populations": {"cattle": SIS["populations"]["cattle"] | {"strata": ["herd"]}},
@@ -59,7 +60,7 @@ def test_arrays_and_frames_give_values_by_level(contacts, risk):
         {"dates": np.array(["2020-01-01", "2021-01-01"], "datetime64[ns]"), "values": (1, 3)},
     ],
 )
-def test_and_inputs(rain):
+def test_arrays_and_frames_give_an_input(rain):
     assert wormfit.load_model(SIS | {"inputs": {"rain": rain}}).inputs["rain"].at(0.5) == pytest.approx(2, abs=0.01)
 
 
@@ -98,7 +99,8 @@ def test_a_study_of_frames_repeats_from_its_folder(tmp_path):
     }
     study["model"]["parameters"] = SIS["parameters"] | study.pop("parameters")
     first = wormfit.run(study, out=tmp_path / "run", prior_only=True)
-    assert wormfit.run(tmp_path / "run").fitted.equals(first.fitted) and "cure" in study["model"]["parameters"]
+    assert wormfit.run(tmp_path / "run").fitted.equals(first.fitted)
+    assert "cure" in study["model"]["parameters"]
     assert {"history.csv", "site-values.csv", "model.toml"} <= {x.name for x in (tmp_path / "run" / "inputs").iterdir()}
 
 
@@ -109,20 +111,25 @@ WITH_A_BALANCE = SIS | {
 }
 
 
-def test_what_is_not_individuals_may_be_negative():
+def test_what_is_not_individuals_may_be_negative_in_a_trajectory():
     assert wormfit.simulate(WITH_A_BALANCE, 30)["B"].iloc[[0, -1]].tolist() == pytest.approx([-0.25, -2])
-    found = wormfit.equilibrium(WITH_A_BALANCE)
-    assert found["R0"] == pytest.approx(2) and found["endemic"]["state"] == pytest.approx({"S": 50, "I": 50, "B": -2})
+
+
+def test_what_is_not_individuals_may_be_negative_at_equilibrium():
+    equilibria = wormfit.equilibrium(WITH_A_BALANCE)
+    assert equilibria["R0"] == pytest.approx(2)
+    assert equilibria["endemic"]["state"] == pytest.approx({"S": 50, "I": 50, "B": -2})
 
 
 @pytest.mark.slow
-def test_and_changes_smoothly_in_a_stochastic_run():
+def test_what_is_not_individuals_changes_smoothly_in_a_stochastic_run():
     runs = wormfit.simulate_stochastic(WITH_A_BALANCE, 1, runs=2000, every=1, set={"beta": 0})
     last, exact = runs[runs["t"] == 1], wormfit.simulate(WITH_A_BALANCE, 1, set={"beta": 0}).iloc[-1]
-    assert runs["B"][0] == -0.25 and last["B"].nunique() > 1000 and last["I"].dtype == np.int64
-    assert last["B"].mean() == pytest.approx(exact["B"], abs=0.005) and last["I"].mean() == pytest.approx(
-        exact["I"], 0.03
-    )
+    assert runs["B"][0] == -0.25
+    assert last["B"].nunique() > 1000
+    assert last["I"].dtype == np.int64
+    assert last["B"].mean() == pytest.approx(exact["B"], abs=0.005)
+    assert last["I"].mean() == pytest.approx(exact["I"], 0.03)
 
 
 def test_a_loop_over_models_frees_what_the_early_ones_compiled():

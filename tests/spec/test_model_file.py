@@ -1,3 +1,5 @@
+"""Loading a model file: its faults, `extends` and `set`."""
+
 import pytest
 
 import wormfit
@@ -47,14 +49,14 @@ def test_a_fault_is_named_with_its_place(write, old, new, words):
     assert all(word in str(caught.value) for word in ["mine.toml", *words]), caught.value
 
 
-def test_derived_names_cannot_explode(write):
+def test_derived_names_that_double_in_size_reach_a_limit(write):
     doubling = "\n".join(f'x{n + 1} = "x{n} * x{n}"' for n in range(60))
     with pytest.raises(wormfit.InputError, match="limit"):
         wormfit.load_model(write("m.toml", SIS.replace("[derived]", f'[derived]\nx0 = "S"\n{doubling}')))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-8"])
-def test_windows_files(write, encoding):
+def test_windows_line_endings_and_a_byte_order_mark_change_nothing(write, encoding):
     plain, saved = write("a.toml", SIS), write("b.toml", SIS.replace("\n", "\r\n").encode(encoding))
     assert wormfit.load_model(saved).document == wormfit.load_model(plain).document
 
@@ -65,12 +67,17 @@ def test_extends_overrides_by_name_and_appends_flows(write):
     assert wormfit.r0(write("child.toml", child))["R0"] == pytest.approx(0.6 / 0.15)
 
 
-def test_files_that_extend_each_other(write):
+def test_files_that_extend_each_other_are_refused(write):
     write("a.toml", 'extends = "b.toml"')
     with pytest.raises(wormfit.InputError, match="circle"):
         wormfit.load_model(write("b.toml", 'extends = "a.toml"'))
 
 
-def test_set_fixes_a_parameter():
+def test_set_fixes_a_parameter_and_drops_its_prior():
     parameter = wormfit.load_model("thelaziasis", {"omega": "1/120"}).parameters["omega"]
     assert (parameter.value, parameter.prior) == (1 / 120, None)
+
+
+def test_an_error_in_set_names_the_keyword_and_not_the_flag():
+    with pytest.raises(wormfit.InputError, match=r"^`set=`: unknown parameter 'omgea'"):
+        wormfit.load_model("thelaziasis", {"omgea": 1})

@@ -1,3 +1,5 @@
+"""Reading priors."""
+
 import pytest
 
 from wormfit import InputError
@@ -18,7 +20,7 @@ from wormfit.spec.priors import read_prior
         ({"dist": "loguniform", "lower": 1, "upper": 100}, (100**0.025, 100**0.975)),
     ],
 )
-def test_central_interval(table, ends):
+def test_a_prior_has_the_central_interval_that_its_arguments_imply(table, ends):
     assert read_prior(table, "here").quantile([0.025, 0.975]) == pytest.approx(ends, rel=1e-5)
 
 

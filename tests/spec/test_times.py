@@ -13,15 +13,16 @@ SIS = f"extends = '{case('rounds/sis.toml')}'\n"
 
 
 def instants(write, text):
-    return [
-        time for each in wormfit.load_model(write("m.toml", SIS + text)).timed_rounds for time in each.instants(0, 4000)
-    ]
+    """Return the model times of the rounds of the SIS model with this text added."""
+    model = wormfit.load_model(write("m.toml", SIS + text))
+    return [time for series in model.timed_rounds for time in series.instants(0, 4000)]
 
 
 @pytest.mark.slow
 def test_a_bare_year_ends_a_series(cli):
     path = cli("simulate", case("rounds/bare-year.toml"), "--until", "2029-12-31", "--every", 120, "--json").json
-    assert path["t"] == [0, 120, 240] and path["I"][-1] == pytest.approx(571.7, abs=0.05)
+    assert path["t"] == [0, 120, 240]
+    assert path["I"][-1] == pytest.approx(571.7, abs=0.05)
 
 
 @pytest.mark.slow
@@ -39,19 +40,36 @@ def test_a_dated_series_steps_by_calendar_months():
         ("first = 5, every = 12, last = 29", [5, 17, 29]),
     ],
 )
-def test_the_times_of_rounds(rounds, expected, write):
+def test_rounds_fall_at_the_model_times_of_their_dates(rounds, expected, write):
     assert instants(write, f"origin = 2010-01-01\nrounds = [{{ {rounds} }}]") == pytest.approx(expected)
 
 
-def test_a_year_among_days_is_settled_by_its_series_or_refused(write):
-    days = "time_unit = 'day'\norigin = 2010-01-01\nrounds = [{{ {} }}]"
-    assert instants(write, days.format("first = 2010-01-11, every = 365, last = 2012")) == [10, 375, 740]
-    assert instants(write, days.format("first = 2010, every = 365, last = 2011")) == [182.5, 547.5]
-    assert instants(write, days.format("first = 2000")) == [2000]
+ROUNDS_IN_DAYS = "time_unit = 'day'\norigin = 2010-01-01\nrounds = [{{ {} }}]"
+
+
+@pytest.mark.parametrize(
+    ("rounds", "expected"),
+    [
+        ("first = 2010-01-11, every = 365, last = 2012", [10, 375, 740]),
+        ("first = 2010, every = 365, last = 2011", [182.5, 547.5]),
+    ],
+)
+def test_a_series_in_days_shows_that_a_whole_number_is_a_year(rounds, expected, write):
+    assert instants(write, ROUNDS_IN_DAYS.format(rounds)) == expected
+
+
+def test_a_whole_number_before_the_year_of_the_origin_is_model_time(write):
+    assert instants(write, ROUNDS_IN_DAYS.format("first = 2000")) == [2000]
+
+
+def test_a_whole_number_that_could_be_a_year_or_days_is_refused(write):
     with pytest.raises(wormfit.InputError, match=r"2016-07-01.*2016\.0"):
-        instants(write, days.format("first = 2016"))
+        instants(write, ROUNDS_IN_DAYS.format("first = 2016"))
+
+
+def test_a_year_with_a_decimal_point_is_model_time_and_is_pointed_out(write):
     with pytest.warns(wormfit.WormfitWarning, match="2016 is read as model time"):
-        assert instants(write, days.format("first = 2016.0")) == [2016]
+        assert instants(write, ROUNDS_IN_DAYS.format("first = 2016.0")) == [2016]
 
 
 def test_a_year_means_its_start_its_middle_or_its_end():
@@ -65,7 +83,8 @@ def test_a_year_means_its_start_its_middle_or_its_end():
 )
 def test_a_date_comes_back_from_its_time(clock):
     days = [day.date() for day in pd.date_range("2003-02-11", "2009-03-01")]
-    assert [clock.date_of(clock.at(day)) for day in days] == days and clock.date_of(1e11) is None
+    assert [clock.date_of(clock.at(day)) for day in days] == days
+    assert clock.date_of(1e11) is None
 
 
 @pytest.mark.parametrize(
@@ -92,7 +111,7 @@ def test_the_first_cases_cover_their_own_interval(times, start):
     ],
     ids=lambda text: text[:50],
 )
-def test_absurd_times_in_a_file(text, cli, write):
+def test_an_absurd_time_in_a_file_is_refused(text, cli, write):
     assert cli("simulate", write("m.toml", SIS + text), "--until", 70).status == 2
 
 
@@ -115,6 +134,6 @@ def test_absurd_times_in_a_file(text, cli, write):
         "fit sis.toml sites.csv --hold-out nan --out run",
     ],
 )
-def test_absurd_times_in_a_flag(command, cli):
+def test_an_absurd_time_in_a_flag_is_refused(command, cli):
     words = [case(f"rounds/{x}") if x.endswith((".toml", ".csv")) else x for x in command.split()]
     assert cli(*words).status == 2

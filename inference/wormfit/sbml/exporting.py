@@ -1,9 +1,13 @@
-"""A model as SBML Level 3 Version 2, with a species for each level and each stage, and an event for each series."""
+"""Write a model as SBML Level 3 Version 2.
+
+Each compartment becomes a species in each level and stage, each flow becomes a reaction, and each series of rounds
+becomes an event. Derived names and measures become assignment rules.
+"""
 
 import html
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from wormfit.dynamics.network import NOWHERE, Network
@@ -12,7 +16,7 @@ from wormfit.findings import about_models
 from wormfit.findings.finding import Finding, texts
 from wormfit.sbml import library
 from wormfit.sbml.library import libsbml
-from wormfit.sbml.math_trees import UNWRITTEN, Writer
+from wormfit.sbml.math_trees import UNWRITTEN, MathWriter
 from wormfit.spec.events import aims
 from wormfit.spec.events.rounds import Round
 from wormfit.spec.events.together import simultaneous_rounds
@@ -23,17 +27,17 @@ from wormfit.spec.model import Model
 _SECONDS_IN_A_YEAR = 365.25 * 86400
 
 
-class Case(NamedTuple):
-    """What is written beside the model."""
+class ExportCase(NamedTuple):
+    """The parameter values, rounds and initial state to export a model with, such as those of one posterior draw."""
 
-    values: Mapping[str, float]  # in place of the listed ones
+    values: Mapping[str, float]  # these replace the parameters' listed values
     rounds: Sequence[Round]  # in model time
-    start: Sequence[float] | None  # a packed state, in place of the initial one
+    start: Sequence[float] | None  # the amount in each stage of each compartment, to replace the initial state
     notes: Sequence[Finding]
 
 
-def exported(model: Model, case: Case) -> tuple[str, list[Finding]]:
-    """The XML, and its notes."""
+def export_model(model: Model, case: ExportCase) -> tuple[str, list[Finding]]:
+    """Return a model as SBML text, with findings about anything that was left out or approximated."""
     if pair := simultaneous_rounds(model, case.rounds):
         problem = (
             f"rounds of {pair[0].event} and {pair[1].event} at one instant reach the same hosts, which wormfit cannot "
@@ -41,54 +45,68 @@ def exported(model: Model, case: Case) -> tuple[str, list[Finding]]:
         )
         remedy = "Write them as one event with their combined effect. Rounds at different times reach hosts separately."
         raise bad(pair[1].where or model.name, problem, remedy)
-    export = _Export(model, case)
+    export = _DocumentBuilder(model, case)
     if faults := library.errors_of(export.document):
         raise SolveError(f"{model.name} could not be written as valid SBML. {faults[0]}")
     return str(libsbml.writeSBMLToString(export.document)), export.notes
 
 
-class _Export:
-    def __init__(self, model: Model, case: Case) -> None:
+class _DocumentBuilder:
+    """The SBML `document` of a model, which is built on construction. An "entry" is one stage of one compartment."""
+
+    def __init__(self, model: Model, case: ExportCase) -> None:
         self.model, self.values, self.notes = model, {**model.values, **case.values}, list(case.notes)
-        self.network = Network(model.compartments, model.flows, {x: n for x, n in model.stages.items() if n > 1}, {})
+        chains = {name: count for name, count in model.stages.items() if count > 1}
+        self.network = Network(model.compartments, model.flows, chains, {})
         self.entries = [entry for entries in self.network.entries_of.values() for entry in entries]
         self.document, self._taken = libsbml.SBMLDocument(3, 2), {"t", "time", "pi"}
         self.sbml = self.document.createModel()
-        self.ids = {name: self.fresh(name) for name in (*self.entries, *model.parameters)}
-        self.labels = {self.fresh(name): (name, self.network.in_entries(node)) for name, node in self._named().items()}
-        self.math = Writer(self.ids, self.fresh, {key: node for key, (_, node) in self.labels.items()})
+        self.ids = {name: self.reserve_id(name) for name in (*self.entries, *model.parameters)}
+        self.labels = {
+            self.reserve_id(name): (name, self.network.in_entries(node))
+            for name, node in self._named_expressions().items()
+        }
+        self.math = MathWriter(self.ids, self.reserve_id, {key: node for key, (_, node) in self.labels.items()})
         rates = [self.network.in_entries(channel.rate) for channel in self.network.channels]
         self.math.expect(rates)
-        self._heading()
-        self._quantities(case.start)
-        self._reactions(rates)
-        self._events(case.rounds)
-        self._rules()
-        self._notes()
+        self._add_title_and_units()
+        self._add_parameters_and_species(case.start)
+        self._add_reactions(rates)
+        self._add_events(case.rounds)
+        self._add_rules_and_functions()
+        self._add_notes()
 
-    def fresh(self, name: str) -> str:
+    def reserve_id(self, name: str) -> str:
+        """Return a valid SBML id like `name` that nothing else has, and reserve it."""
         letters = unicodedata.normalize("NFKD", name.replace("+", "_plus")).encode("ascii", "ignore").decode()
         stem = re.sub(r"\W+", "_", letters.rstrip("]"))
-        found = stem = stem if stem[:1].isalpha() else f"x{stem}"
-        number = 1
-        while found in self._taken:
-            found = f"{stem}_{(number := number + 1)}"
-        self._taken.add(found)
-        return found
+        if not stem[:1].isalpha():
+            stem = f"x{stem}"
+        candidate, number = stem, 1
+        while candidate in self._taken:
+            number += 1
+            candidate = f"{stem}_{number}"
+        self._taken.add(candidate)
+        return candidate
 
-    def _named(self) -> dict[str, Node]:
-        """Totals over levels and stages, derived names, and measures."""
+    def _named_expressions(self) -> dict[str, Node]:
+        """Return the expressions that get a rule: totals over levels and stages, derived names, and measures."""
         model = self.model
-        given = {f"prevalence[{name}]": x.prevalence for name, x in model.populations.items() if x.prevalence}
-        measures = {**given, **model.measures}
-        named = {**model.shown, **model.expanded, **{key: x.node for key, x in measures.items() if not x.is_flow}}
+        prevalences = {
+            f"prevalence[{name}]": population.prevalence
+            for name, population in model.populations.items()
+            if population.prevalence
+        }
+        measures = {**prevalences, **model.measures}
+        of_state = {key: measure.node for key, measure in measures.items() if not measure.is_flow}
+        named = {**model.shown, **model.expanded, **of_state}
         unwritten = [key for key, node in named.items() if any(map(_is_unwritten, algebra.walk(node)))]
-        if left_out := [*unwritten, *(key for key, x in measures.items() if x.is_flow)]:
+        if left_out := [*unwritten, *(key for key in measures if key not in of_state)]:
             self.notes.append(about_models.measures_not_exported(left_out))
         return {key: node for key, node in named.items() if key not in (*unwritten, *self.ids)}
 
-    def _heading(self) -> None:
-        self.sbml.setId(self.fresh("model"))
+    def _add_title_and_units(self) -> None:
+        self.sbml.setId(self.reserve_id("model"))
         self.sbml.setName(_printable(self.model.title))
         definition = self.sbml.createUnitDefinition()
         definition.setId(self.model.time_unit)
@@ -98,7 +116,7 @@ class _Export:
         unit.setMultiplier(_SECONDS_IN_A_YEAR / self.model.year)
         self.sbml.setTimeUnits(self.model.time_unit)
 
-    def _parameter(self, key: str, name: str, value: float | None, is_constant: bool) -> None:
+    def _add_parameter(self, key: str, name: str, value: float | None, is_constant: bool) -> None:
         parameter = self.sbml.createParameter()
         parameter.setId(key)
         parameter.setName(_printable(name))
@@ -106,18 +124,21 @@ class _Export:
         if value is not None:
             parameter.setValue(float(value))
 
-    def _quantities(self, start: Sequence[float] | None) -> None:
+    def _add_parameters_and_species(self, start: Sequence[float] | None) -> None:
+        """Add the parameters, and a species for each entry, all in one SBML compartment of volume 1."""
         place, model = self.sbml.createCompartment(), self.model
-        place.setId(self.fresh("place"))
+        place.setId(self.reserve_id("place"))
         place.setSize(1.0)
         place.setSpatialDimensions(3)
         place.setConstant(True)
         for name in model.parameters:
-            self._parameter(self.ids[name], name, self.values[name], is_constant=True)
-        for at, (entry, owner) in enumerate(zip(self.entries, self.network.owner, strict=True)):
+            self._add_parameter(self.ids[name], name, self.values[name], is_constant=True)
+        for index, (entry, owner) in enumerate(zip(self.entries, self.network.owner, strict=True)):
             name, species = model.compartments[owner], self.sbml.createSpecies()
             node = (
-                make("/", model.initial[name], float(self.network.links.get(name, 1))) if start is None else start[at]
+                make("/", model.initial[name], float(self.network.links.get(name, 1)))
+                if start is None
+                else start[index]
             )
             species.setId(self.ids[entry])
             species.setName(_printable(entry))
@@ -131,11 +152,12 @@ class _Export:
                 assignment.setSymbol(self.ids[entry])
                 assignment.setMath(self.math(node))
 
-    def _reactions(self, rates: Sequence[Node]) -> None:
-        place = {entry: at for at, entry in enumerate(self.entries)}
+    def _add_reactions(self, rates: Sequence[Node]) -> None:
+        """Add a reaction for each channel of the network. Any other species that its rate reads is a modifier."""
+        index_of = {entry: index for index, entry in enumerate(self.entries)}
         for number, (channel, rate) in enumerate(zip(self.network.channels, rates, strict=True), 1):
             reaction = self.sbml.createReaction()
-            reaction.setId(self.fresh(f"{self.model.flows[channel.flow].name or 'flow'}_{number}"))
+            reaction.setId(self.reserve_id(f"{self.model.flows[channel.flow].name or 'flow'}_{number}"))
             reaction.setReversible(False)
             for end, create in ((channel.source, reaction.createReactant), (channel.target, reaction.createProduct)):
                 if end != NOWHERE:
@@ -143,34 +165,40 @@ class _Export:
                     reference.setSpecies(self.ids[self.entries[end]])
                     reference.setStoichiometry(1.0)
                     reference.setConstant(True)
-            reaction.createKineticLaw().setMath(tree := self.math(rate))
-            read = {place[x] for x in algebra.names(rate) & place.keys()} - {channel.source, channel.target}
+            tree = self.math(rate)
+            reaction.createKineticLaw().setMath(tree)
+            read = {index_of[name] for name in algebra.names(rate) & index_of.keys()} - {channel.source, channel.target}
             written = set(re.findall(r"\w+", libsbml.formulaToL3String(tree)))
-            for key in (self.ids[self.entries[at]] for at in sorted(read)):
+            for key in (self.ids[self.entries[index]] for index in sorted(read)):
                 if key in written:
                     reaction.createModifier().setSpecies(key)
 
-    def _series(self, rounds: Sequence[Round]) -> Iterator[tuple[Round, float, float | None, int | None]]:
-        """Each with its first time, its step and its count. Calendar months differ, so theirs go one by one."""
-        for each in rounds:
-            if not (each.monthly or each.surveys):
-                yield each, each.start, each.every, each.count
-            elif each.is_for_ever:
-                problem = "it follows the calendar for ever, which SBML's events cannot."
-                raise bad(each.where, problem, "Give it a `last` or a `count`.")
-            else:
-                end = each.start + 2 * (each.every or self.model.year) * (each.count or 1)
-                yield from ((each, float(time), None, None) for time in each.instants(0.0, end))
+    def _as_even_series(self, rounds: Sequence[Round]) -> Iterator[tuple[Round, float, float | None, int | None]]:
+        """Yield each series with its first time, its step and its count.
 
-    def _events(self, rounds: Sequence[Round]) -> None:
-        for number, (each, first, every, count) in enumerate(self._series(rounds), 1):
-            event, changes = self.sbml.createEvent(), self._after(each)
-            event.setId(self.fresh(f"{each.event}_{number}"))
+        A series that follows the calendar has uneven steps, so its rounds are yielded one by one.
+        """
+        for series in rounds:
+            if not (series.monthly or series.surveys):
+                yield series, series.start, series.every, series.count
+            elif series.is_for_ever:
+                problem = "it follows the calendar for ever, which SBML's events cannot."
+                raise bad(series.where, problem, "Give it a `last` or a `count`.")
+            else:
+                end = series.start + 2 * (series.every or self.model.year) * (series.count or 1)
+                yield from ((series, float(time), None, None) for time in series.instants(0.0, end))
+
+    def _add_events(self, rounds: Sequence[Round]) -> None:
+        """Add an event for each series. A repeating event keeps its next time in a parameter, which it moves on."""
+        for number, (series, first, every, count) in enumerate(self._as_even_series(rounds), 1):
+            event, changes = self.sbml.createEvent(), self._amounts_after(series)
+            event.setId(self.reserve_id(f"{series.event}_{number}"))
             event.setUseValuesFromTriggerTime(False)
             event.createPriority().setMath(self.math(-float(number)))
             due: Node = ("geq", "t", first)
             if every is not None:
-                self._parameter(key := self.fresh(f"next_{event.getId()}"), "its next time", first, is_constant=False)
+                key = self.reserve_id(f"next_{event.getId()}")
+                self._add_parameter(key, "its next time", first, is_constant=False)
                 due, changes[key] = ("geq", "t", key), ("+", key, every)
                 due = due if count is None else ("and", due, ("leq", key, first + (count - 0.5) * every))
             trigger = event.createTrigger()
@@ -183,39 +211,39 @@ class _Export:
                 assignment.setMath(self.math(node))
         if rounds and self.model.attendance.names:
             self.notes.append(about_models.attendance_exported_as_numbers())
-        if unused := [name for name in self.model.events if name not in {each.event for each in rounds}]:
+        if unused := [name for name in self.model.events if name not in {series.event for series in rounds}]:
             self.notes.append(about_models.events_not_exported(unused))
 
-    def _after(self, each: Round) -> dict[str, Node]:
-        """The new amount of each entry that a round changes."""
-        aimed, taken, arriving = aims.chosen(self.model, each.who), dict[str, Node](), dict[str, Node]()
-        values = self.values | dict(each.own)
+    def _amounts_after(self, series: Round) -> dict[str, Node]:
+        """Return the new amount of each entry that a round changes. Arrivals enter the first stage of a chain."""
+        aimed, overrides = aims.levels_covered(self.model, series.who), dict(series.overrides)
+        values = self.values | overrides
 
-        def numeric(node: Any, inner: Any) -> Node:
-            return (
-                algebra.substitute(node, values)
-                if node[0] == "attending"
-                else algebra.rebuilt(node, map(inner, node[1:]))
-            )
+        def rewrite_call(node: Any, rewrite: Callable[[Node], Node]) -> Node:
+            if node[0] == "attending":  # SBML has no such function, so the chance is written as a number
+                return algebra.substitute(node, values)
+            return algebra.with_operands(node, map(rewrite, node[1:]))
 
-        settled = algebra.once_each(lambda leaf: dict(each.own).get(leaf, leaf), numeric)
-        for move in self.model.events[each.event]:
+        in_round = algebra.memoised_visitor(lambda leaf: overrides.get(leaf, leaf), rewrite_call)
+        share_taken: dict[str, Node] = {}
+        arriving: dict[str, Node] = {}
+        for move in self.model.events[series.event]:
             if all(level in aimed.get(name, (level,)) for name, level in move.levels):
                 if move.source:
                     share = move.size if move.is_share else ("/", move.size, ("max", move.source, 1e-150))
-                    taken[move.source] = make("+", taken.get(move.source, 0.0), settled(share))
+                    share_taken[move.source] = make("+", share_taken.get(move.source, 0.0), in_round(share))
                 if move.target:
-                    arriving[move.target] = make("+", arriving.get(move.target, 0.0), settled(move.amount))
-        found = {}
-        for name in dict.fromkeys([*taken, *arriving]):
-            for link, entry in enumerate(self.network.entries_of[name]):
-                kept = make("*", entry, make("-", 1.0, taken.get(name, 0.0)))
-                found[entry] = self.network.in_entries(total([kept, 0.0 if link else arriving.get(name, 0.0)]))
-        return found
+                    arriving[move.target] = make("+", arriving.get(move.target, 0.0), in_round(move.amount))
+        amounts = {}
+        for name in dict.fromkeys([*share_taken, *arriving]):
+            for stage, entry in enumerate(self.network.entries_of[name]):
+                remaining = make("*", entry, make("-", 1.0, share_taken.get(name, 0.0)))
+                amounts[entry] = self.network.in_entries(total([remaining, 0.0 if stage else arriving.get(name, 0.0)]))
+        return amounts
 
-    def _rules(self) -> None:
+    def _add_rules_and_functions(self) -> None:
         for key, tree in self.math.rules().items():
-            self._parameter(key, self.labels[key][0] if key in self.labels else key, None, is_constant=False)
+            self._add_parameter(key, self.labels[key][0] if key in self.labels else key, None, is_constant=False)
             rule = self.sbml.createAssignmentRule()
             rule.setVariable(key)
             rule.setMath(tree)
@@ -226,17 +254,19 @@ class _Export:
         if "nb_pairing" in self.math.functions:
             self.notes.append(about_models.pairing_exported_as_quadrature())
 
-    def _notes(self) -> None:
+    def _add_notes(self) -> None:
+        """Add notes for a human reader, with what SBML cannot say: the populations, the origin and the sources."""
         model = self.model
-        about = [model.title, model.document.get("description", ""), *texts(self.notes)]
-        about += [f"Time 0 is {model.origin}."] if model.origin else []
+        lines = [model.title, model.document.get("description", ""), *texts(self.notes)]
+        if model.origin:
+            lines.append(f"Time 0 is {model.origin}.")
         for name, members in model.populations.items():
             infected = ", ".join(members.infected) or "none"
-            about.append(
+            lines.append(
                 f"Population {name} ({members.role}): {', '.join(members.compartments)}. Infected: {infected}."
             )
-        about += [*model.document.get("sources", ()), *model.document.get("caveats", ())]
-        paragraphs = "".join(f"<p>{html.escape(_printable(text))}</p>" for text in about if text)
+        lines += [*model.document.get("sources", ()), *model.document.get("caveats", ())]
+        paragraphs = "".join(f"<p>{html.escape(_printable(text))}</p>" for text in lines if text)
         self.sbml.setNotes(f'<body xmlns="http://www.w3.org/1999/xhtml">{paragraphs}</body>')
 
 

@@ -1,19 +1,23 @@
-"""An imported model as TOML that a person can read and edit."""
+"""Write an imported model as TOML that a person can read and edit, with comments that say what to do next."""
 
 import json
 import math
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeAlias
 
 from wormfit.errors import bad
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
 
-_BINDING = {"+": 1, "-": 1, "neg": 1, "*": 2, "/": 2, "**": 3}
+# A model file's content in which an expression may still be a tree.
+DraftValue: TypeAlias = "Node | int | bool | list[DraftValue] | dict[str, DraftValue]"
+DraftTable: TypeAlias = dict[str, DraftValue]
+
+_PRECEDENCE = {"+": 1, "-": 1, "neg": 1, "*": 2, "/": 2, "**": 3}
 _HINTS = {
-    "populations": """SBML does not say what is infected, so this model has no R0 yet. To give it one, import it again
-with --hosts S,I,R --infected I, or move those compartments to a population such as
+    "populations": """SBML does not say what is infected, so this model has no R0 yet. To give it one, run
+`wormfit import` again with --hosts S,I,R --infected I, or move those compartments to a population such as
   hosts = { role = "host", compartments = ["S", "I", "R"], infected = ["I"] }
 A flow from an uninfected compartment to an infected one is a new infection. Mark any other with infection = true.""",
     "parameters": """To estimate one, give it a prior, as in
@@ -24,7 +28,10 @@ A flow from an uninfected compartment to an infected one is a new infection. Mar
 
 
 def expression_text(node: Node, outer: float = 0) -> str:
-    """It parses back to the same numbers."""
+    """Return the text of an expression, which parses back to the same numbers.
+
+    The text is put in brackets if it binds less tightly than `outer`, the precedence that its context needs.
+    """
     if isinstance(node, str):
         return node
     if not isinstance(node, tuple):
@@ -32,45 +39,49 @@ def expression_text(node: Node, outer: float = 0) -> str:
         return f"({text})" if node < 0 and outer else text
     operation, *operands = node
     if operation == "sum":
-        text, binding = " + ".join(expression_text(term, 1) for term in operands[0][1:]), 1
+        text, precedence = " + ".join(expression_text(term, 1) for term in operands[0][1:]), 1
     elif operation == "neg":
-        text, binding = f"-{expression_text(operands[0], 2.5)}", 0
-    elif operation in _BINDING:
-        binding, sign = _BINDING[operation], "^" if operation == "**" else f" {operation} "
-        left, right = binding + 0.5 * (operation == "**"), binding + 0.5 * (operation != "+")
+        text, precedence = f"-{expression_text(operands[0], 2.5)}", 0
+    elif operation in _PRECEDENCE:
+        precedence, sign = _PRECEDENCE[operation], "^" if operation == "**" else f" {operation} "
+        # An operand of equal precedence needs brackets on the left of a power, and on the right of all but a sum.
+        left = precedence + 0.5 if operation == "**" else precedence
+        right = precedence if operation == "+" else precedence + 0.5
         text = expression_text(operands[0], left) + sign + expression_text(operands[1], right)
     else:
         return f"{operation}({', '.join(map(expression_text, operands))})"
-    return f"({text})" if binding < outer else text
+    return f"({text})" if precedence < outer else text
 
 
-def _value(value: Any, where: str) -> str:
+def _toml_value(value: DraftValue, where: str) -> str:
+    """Return a value as inline TOML. An expression becomes a string."""
     if isinstance(value, float | tuple):
         if not all(math.isfinite(part) for part in algebra.walk(value) if isinstance(part, float)):
             raise bad(where, "it has a number that is infinite or undefined.", "Give it a finite one.")
-        return repr(float(value)) if isinstance(value, float) else _value(expression_text(value), where)
+        return repr(float(value)) if isinstance(value, float) else _toml_value(expression_text(value), where)
     if isinstance(value, str):
-        return json.dumps("".join(x if x.isprintable() else " " for x in value), ensure_ascii=False)
+        return json.dumps("".join(letter if letter.isprintable() else " " for letter in value), ensure_ascii=False)
     if isinstance(value, list):
-        return f"[{', '.join(_value(each, where) for each in value)}]"
+        return f"[{', '.join(_toml_value(item, where) for item in value)}]"
     if isinstance(value, dict):
-        return f"{{ {', '.join(_line(key, each, where) for key, each in value.items())} }}"
+        return f"{{ {', '.join(_toml_pair(key, item, where) for key, item in value.items())} }}"
     return json.dumps(value)
 
 
-def _line(key: str, value: Any, where: str) -> str:
-    return f"{key if re.fullmatch(r'[A-Za-z0-9_]+', key) else _value(key, where)} = {_value(value, where)}"
+def _toml_pair(key: str, value: DraftValue, where: str) -> str:
+    return f"{key if re.fullmatch(r'[A-Za-z0-9_]+', key) else _toml_value(key, where)} = {_toml_value(value, where)}"
 
 
-def as_toml(document: Mapping[str, Any], notes: list[str], file: str) -> str:
+def as_toml(document: Mapping[str, DraftValue], notes: list[str], file: str) -> str:
+    """Return the text of a model file that starts with the `notes` as comments. Errors name the SBML `file`."""
     lines = [f"# {note}" for note in notes]
     for key, value in document.items():
         if isinstance(value, dict):
             has_hint = key in _HINTS and not (key == "populations" and "hosts" in value)
             lines += ["", f"[{key}]", *(f"# {line}" for line in (_HINTS[key].splitlines() if has_hint else ()))]
-            lines += [_line(name, each, f"{file}: {name}") for name, each in value.items()]
-        elif key in ("flows", "rounds"):
-            lines += ["", f"{key} = [", *(f"    {_value(each, f'{file}: {key}')}," for each in value), "]"]
+            lines += [_toml_pair(name, item, f"{file}: {name}") for name, item in value.items()]
+        elif key in ("flows", "rounds") and isinstance(value, list):
+            lines += ["", f"{key} = [", *(f"    {_toml_value(item, f'{file}: {key}')}," for item in value), "]"]
         else:
-            lines.append(_line(key, value, file))
+            lines.append(_toml_pair(key, value, file))
     return "\n".join(lines) + "\n"

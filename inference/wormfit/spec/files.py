@@ -1,4 +1,4 @@
-"""Finding a file by path or bundled name, and reading it within limits."""
+"""Find a model, survey, study or paper by its path or bundled name, and read it within the limits on size."""
 
 import codecs
 import os
@@ -8,22 +8,23 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 from wormfit.errors import bad, choose_from, quote
 from wormfit.spec import limits
+from wormfit.spec.documents import TomlTable
 
 PathLike: TypeAlias = str | os.PathLike[str]
-Kind: TypeAlias = Literal["model", "survey", "history", "study", "paper"]
-FORMAT = 1
+FileKind: TypeAlias = Literal["model", "survey", "history", "study", "paper"]
+FORMAT = 1  # the version of the file formats that this release reads and writes
 
 _PACKAGE = Path(__file__).parent.parent
 # A wheel carries the folders inside the package; a checkout has them at its top.
 BUNDLED = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parent.parent
-_PLACES = {
+_BUNDLED_PATTERNS = {
     "model": "models/*.toml",
     "survey": "data/*.csv",
     "history": "data/histories/*.csv",
     "study": "workflows/*.toml",
     "paper": "workflows/papers/*.toml",
 }
-_MARKS = {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16", codecs.BOM_UTF8[:2]: "utf-8-sig"}
+_BYTE_ORDER_MARKS = {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16", codecs.BOM_UTF8[:2]: "utf-8-sig"}
 
 
 class Original(NamedTuple):
@@ -33,45 +34,58 @@ class Original(NamedTuple):
     content: bytes
 
 
-def bundled(kind: Kind) -> dict[str, Path]:
-    return dict(sorted((path.stem, path) for path in BUNDLED.glob(_PLACES[kind])))
+def bundled(kind: FileKind) -> dict[str, Path]:
+    """Return the path of each bundled file of this kind, by name."""
+    return dict(sorted((path.stem, path) for path in BUNDLED.glob(_BUNDLED_PATTERNS[kind])))
 
 
 def is_file(path: Path) -> bool:
+    """Return whether a path is an existing file, without ever raising."""
     return os.path.isfile(path)  # noqa: PTH113 - Path.is_file raises on a name too long for the file system
 
 
-def is_frame(given: Any) -> bool:
-    return hasattr(given, "itertuples")
+def is_frame(value: object) -> bool:
+    """Return whether a value is a DataFrame, without importing pandas."""
+    return hasattr(value, "itertuples")
 
 
-def table(kind: Kind, given: Any, beside: Path | None = None, where: str | None = None) -> Any:
-    """A DataFrame as it is, or else the path that `find` gives."""
-    return given if is_frame(given) else find(kind, given, beside, where)
+def find_table(kind: FileKind, source: Any, beside: Path | None = None, where: str | None = None) -> Any:
+    """Return a DataFrame unchanged, or else the path that `find` gives for `source`."""
+    return source if is_frame(source) else find(kind, source, beside, where)
 
 
-def find(kind: Kind, given: PathLike, beside: Path | None = None, where: str | None = None) -> Path:
-    """A path (relative to the file `beside`), or else a bundled name."""
-    if not isinstance(given, str | os.PathLike):
-        raise bad(where or kind, f"got {quote(given)}.", f"Give the path of a {kind}, or a bundled name.")
-    path = (beside.parent if beside else Path()) / os.path.expanduser(given)  # noqa: PTH111 - never raises
+def find(kind: FileKind, path_or_name: PathLike, beside: Path | None = None, where: str | None = None) -> Path:
+    """Return the path of a user's file or, failing that, of the bundled file with this name.
+
+    A relative path starts from the folder of the file `beside`. `where` is the place that an error names.
+    """
+    if not isinstance(path_or_name, str | os.PathLike):
+        raise bad(where or kind, f"got {quote(path_or_name)}.", f"Give the path of a {kind}, or a bundled name.")
+    path = (beside.parent if beside else Path()) / os.path.expanduser(path_or_name)  # noqa: PTH111 - never raises
     if is_file(path) and not (beside and path.samefile(beside)):
         return path
     shipped = bundled(kind)
-    if str(given) in shipped:
-        return shipped[str(given)]
+    if str(path_or_name) in shipped:
+        return shipped[str(path_or_name)]
     problem = f"there is no {kind} file at {str(path)!r}, and no bundled {kind} of that name."
     raise bad(
-        where or str(given), problem, f"Check the path, or give a bundled name. {choose_from(str(given), shipped)}"
+        where or str(path_or_name),
+        problem,
+        f"Check the path, or give a bundled name. {choose_from(str(path_or_name), shipped)}",
     )
 
 
 def label(path: Path) -> str:
-    """How messages name a file. They reach reports, so they never give its folder."""
-    return path.stem if any(path.parent == (BUNDLED / place).parent for place in _PLACES.values()) else path.name
+    """Return a file's name for use in messages. Messages reach reports, so the folder is left out."""
+    return (
+        path.stem
+        if any(path.parent == (BUNDLED / pattern).parent for pattern in _BUNDLED_PATTERNS.values())
+        else path.name
+    )
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
+    """Return a file's content. Raise InputError if it cannot be read, or is over `limit` bytes."""
     try:
         with path.open("rb") as stream:
             content = stream.read(limit + 1)
@@ -84,12 +98,15 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 def marked_encoding(content: bytes) -> str | None:
     """Return the encoding that a file declares with a byte-order mark, if it has one."""
-    return _MARKS.get(content[:2])
+    return _BYTE_ORDER_MARKS.get(content[:2])
 
 
-def read_toml(path: Path) -> tuple[dict[str, Any], Original]:
-    is_ours = any(is_file(path.with_name(x)) for x in ("run.json", "batch.json"))  # then it holds its tables too
-    content, where = read_bytes(path, limits.SURVEY_BYTES if is_ours else limits.TOML_BYTES), label(path)
+def read_toml(path: Path) -> tuple[TomlTable, Original]:
+    """Parse a TOML file and check its `format`. Return the document, and the file as it was read."""
+    # A file that is stored in a run or a batch has its tables written into it, so it may be as large as a survey.
+    is_stored = any(is_file(path.with_name(name)) for name in ("run.json", "batch.json"))
+    content = read_bytes(path, limits.SURVEY_BYTES if is_stored else limits.TOML_BYTES)
+    where = label(path)
     try:
         document = tomllib.loads(content.decode("utf-8-sig"))
     except UnicodeDecodeError as error:
@@ -102,7 +119,8 @@ def read_toml(path: Path) -> tuple[dict[str, Any], Original]:
     return document, Original(path.name, content)
 
 
-def require_format(document: dict[str, Any], where: str) -> None:
+def require_format(document: TomlTable, where: str) -> None:
+    """Raise InputError if a document declares a format that this release does not read."""
     if document.get("format", FORMAT) != FORMAT:
         problem = f"got {document['format']!r}, and this release reads format {FORMAT}."
         raise bad(f"{where}: format", problem, f"Write format = {FORMAT}, or upgrade wormfit.")

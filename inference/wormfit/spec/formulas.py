@@ -1,6 +1,9 @@
-"""Formulas of effects, in lme4's notation. They are parsed here, and never run as Python.
+"""Parse formulas of effects, such as "breed * log(age) + (1
 
-The formula libraries call Python's own functions by name, and none of them checks a table cell by cell.
+herd)", which use lme4's notation.
+
+A formula is never run as Python. The existing formula libraries call Python's own functions by name, and none of them
+checks a table cell by cell. `bayes/model` turns a parsed `Formula` into effects.
 """
 
 import re
@@ -18,72 +21,86 @@ _NOTATION = (
 
 
 class Factor(NamedTuple):
+    """One column as a formula uses it: as it is, transformed, or as a category with a reference level."""
+
     column: str
     function: str = ""  # log, sqrt, or C for a category
     reference: str | None = None
 
     @property
     def name(self) -> str:
+        """The factor's label in the name of a coefficient."""
         return f"{self.function}({self.column})" if self.function in ("log", "sqrt") else self.column
 
 
-Term = tuple[Factor, ...]
+Term = tuple[Factor, ...]  # a product of factors; the empty product is the intercept
 
 
 @dataclass(frozen=True)
 class Formula:
+    """The right side of a formula: its fixed-effect terms, and the groups that have random intercepts."""
+
     text: str
-    terms: tuple[Term, ...]  # from the simplest
-    groups: tuple[tuple[str, ...], ...]  # the columns that make each
-    where: str
+    terms: tuple[Term, ...]  # main effects first, then interactions
+    groups: tuple[tuple[str, ...], ...]  # the columns that define each group
+    where: str  # the place that errors name
     written: tuple[Factor, ...] = ()  # every factor as it was written, before repeated terms were merged
 
     @property
     def columns(self) -> dict[str, bool]:
-        """Each, with whether it is a category even if it holds numbers."""
+        """Each column that the formula uses, with whether it is a category even if it holds numbers."""
         factors = sorted((factor for term in self.terms for factor in term), key=lambda x: x.function == "C")
-        found = {factor.column: factor.function == "C" for factor in factors}
-        return found | {column: True for group in self.groups for column in group}
+        is_category = {factor.column: factor.function == "C" for factor in factors}
+        return is_category | {column: True for group in self.groups for column in group}
 
 
 def columns_of(formulas: Iterable[Formula]) -> dict[str, bool]:
-    """A column that any formula takes as a number is read as one."""
-    found: dict[str, bool] = {}
+    """Return each column that the formulas use, with whether it must be read as a category.
+
+    A column that any formula takes as a number is read as a number.
+    """
+    categories: dict[str, bool] = {}
     for formula in formulas:
-        numbers = {factor.column for term in formula.terms for factor in term if factor.function != "C"}
-        found |= {
-            x: found.get(x, True) and is_category and x not in numbers for x, is_category in formula.columns.items()
-        }
-    return found
+        factors = [factor for term in formula.terms for factor in term]
+        numeric = {factor.column for factor in factors if factor.function != "C"}
+        for column, is_category in formula.columns.items():
+            categories[column] = categories.get(column, True) and is_category and column not in numeric
+    return categories
 
 
-def sides(given: Iterable[str], where: str) -> dict[str, str]:
-    """From whole formulas, such as "R0 ~ breed"."""
-    found: dict[str, str] = {}
-    for text in given:
+def split_formulas(texts: Iterable[str], where: str) -> dict[str, str]:
+    """Split whole formulas, such as "R0 ~ breed", and return each right side by its left side."""
+    right_sides: dict[str, str] = {}
+    for text in texts:
         left, sign, right = (part.strip() for part in text.partition("~"))
         if not (left and sign and right):
             raise bad(where, f"got {quote(text)}, expected a quantity, ~ and terms.", 'Write it as "R0 ~ breed".')
-        if found.setdefault(left, right) != right:
+        if right_sides.setdefault(left, right) != right:
             raise bad(where, f"{left} has two formulas.", "Join their terms with +.")
-    return found
+    return right_sides
 
 
 def parse(text: str, where: str) -> Formula:
+    """Parse the right side of a formula, merging repeated terms and groups. Raise InputError if it is not valid."""
     if len(text) > limits.FORMULA_LENGTH:
         raise bad(where, f"{len(text):,} characters, and the limit is {limits.FORMULA_LENGTH:,}.", "Shorten it.")
-    parser = _Parser(text, where)
+    parser = _FormulaParser(text, where)
     terms = parser.sum()
     if parser.tokens:
         raise parser.unexpected("+ or the end")
     distinct: dict[frozenset[str], Term] = {}
     for term in sorted(filter(None, terms), key=len):
         distinct.setdefault(frozenset(factor.name for factor in term), term)
-    groups = tuple({frozenset(x): x for x in parser.groups}.values())
+    groups = tuple({frozenset(group): group for group in parser.groups}.values())
     return Formula(text, tuple(distinct.values()), groups, where, tuple(parser.factors))
 
 
-class _Parser:
+class _FormulaParser:
+    """A recursive descent parser.
+
+    From the loosest binding to the tightest, the operators are +, then * and /, then :.
+    """
+
     def __init__(self, text: str, where: str) -> None:
         self.text, self.where, self.tokens = text, where, _TOKEN.findall(text)
         self.groups: list[tuple[str, ...]] = []
@@ -91,25 +108,30 @@ class _Parser:
         self.depth = 0
 
     def take(self, *wanted: str) -> bool:
-        if found := self.tokens[: len(wanted)] == list(wanted):
-            del self.tokens[: len(wanted)]
-        return found
+        """Consume the next tokens if they are exactly these, and return whether they were."""
+        if self.tokens[: len(wanted)] != list(wanted):
+            return False
+        del self.tokens[: len(wanted)]
+        return True
 
     def unexpected(self, expected: str) -> InputError:
-        found = quote(self.tokens[0]) if self.tokens else "the end"
+        """Return the error for a next token that is not what was expected."""
+        token = quote(self.tokens[0]) if self.tokens else "the end"
         remedy = {
             "|": "A group has its own intercept, as in (1 | herd), and no slopes of its own.",
             "~": "Give only the right side here.",
             "-": "Leave the term out. The intercept is always there.",
             "0": "The intercept is always there.",
         }.get(next(iter(self.tokens), ""), _NOTATION)
-        return bad(self.where, f"in {quote(self.text)}, found {found} and expected {expected}.", remedy)
+        return bad(self.where, f"in {quote(self.text)}, found {token} and expected {expected}.", remedy)
 
     def close(self) -> None:
+        """Consume a closing bracket."""
         if not self.take(")"):
             raise self.unexpected("a closing bracket")
 
     def sum(self) -> list[Term]:
+        """Parse terms and groups that are joined by +."""
         terms: list[Term] = []
         while True:
             if not self.depth and self.take("(", "1", "|"):
@@ -120,7 +142,7 @@ class _Parser:
                 return terms
 
     def group(self) -> None:
-        """a/b is a, and b within a."""
+        """Parse the rest of a group, after "(1 |". The nesting a/b gives two groups: a, and b within a."""
         columns: list[str] = []
         while True:
             columns.append(self.column())
@@ -130,29 +152,33 @@ class _Parser:
                     return self.close()
 
     def product(self) -> list[Term]:
+        """Parse terms that are crossed with * or nested with /."""
         terms = self.interaction()
         while True:
             if self.take("*"):
                 others = self.interaction()
-                terms = [*terms, *others, *self.crossed(terms, others)]
+                terms = [*terms, *others, *self.cross(terms, others)]
             elif self.take("/"):  # as in R, (a + b) / c is a + b + a:b:c
                 enclosing = tuple(factor for term in terms for factor in term)
-                terms = [*terms, *self.crossed([enclosing], self.interaction())]
+                terms = [*terms, *self.cross([enclosing], self.interaction())]
             else:
                 return terms
 
     def interaction(self) -> list[Term]:
+        """Parse terms that are joined by a colon."""
         terms = self.atom()
         while self.take(":"):
-            terms = self.crossed(terms, self.atom())
+            terms = self.cross(terms, self.atom())
         return terms
 
-    def crossed(self, first: list[Term], second: list[Term]) -> list[Term]:
+    def cross(self, first: list[Term], second: list[Term]) -> list[Term]:
+        """Return the interaction of each term in `first` with each term in `second`."""
         if len(first) * len(second) > limits.COEFFICIENTS:
             raise bad(self.where, f"it has more than the limit of {limits.COEFFICIENTS} terms.", "Cross fewer.")
         return [tuple({factor.name: factor for factor in (*a, *b)}.values()) for a in first for b in second]
 
     def atom(self) -> list[Term]:
+        """Parse the intercept, a sum in brackets, or one factor."""
         if self.take("1"):
             return [()]
         if self.depth < 10 and self.take("("):
@@ -161,10 +187,12 @@ class _Parser:
             self.depth -= 1
             self.close()
             return terms
-        self.factors.append(factor := self.factor())
+        factor = self.factor()
+        self.factors.append(factor)
         return [(factor,)]
 
     def factor(self) -> Factor:
+        """Parse a column, or a function of one."""
         name = self.column()
         if not self.take("("):
             return Factor(name)
@@ -178,6 +206,7 @@ class _Parser:
         return Factor(column, function, reference)
 
     def column(self) -> str:
+        """Parse a column's name, which may be in backticks."""
         if not (self.tokens and re.fullmatch(r"`[^`]+`|[^\W\d][\w.]*", self.tokens[0])):
             raise self.unexpected("the name of a column")
         return str(self.tokens.pop(0).strip("`"))

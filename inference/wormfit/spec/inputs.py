@@ -1,135 +1,161 @@
-"""Inputs: tables over time, such as temperature or rain, that expressions may use by name."""
+"""Inputs: tables over time, such as temperature or rain, that a model's expressions may use by name.
+
+`with_tables` reads each input's file into the model's document, and `series_of` then turns the validated table into a
+series that can be interpolated in model time.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import date
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from jaxtyping import Float
 
 from wormfit.errors import bad
 from wormfit.spec import files, limits, schema
+from wormfit.spec.documents import TomlTable, TomlValue, subtable
 from wormfit.spec.expressions import expression
 from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.files import Original
 from wormfit.spec.times import Clock, new_year
 
-_READING = set(schema.Reading.model_fields)
+_READER_KEYS = set(schema.ReaderKeys.model_fields)
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
-    """It stands in an expression as ("input", series, time)."""
+class InputSeries:
+    """One input as a function of model time. In an expression it is the node ("input", series, time).
+
+    If each site has its own values, the sites' series are laid end to end in time, `stride` apart, so that a single
+    interpolation serves them all.
+    """
 
     name: str
-    times: np.ndarray
-    values: np.ndarray
-    is_stepped: bool
-    period: float | None
-    reach: tuple[float, float]  # the times that it covers
-    sites: tuple[str, ...] = ()  # where each has its own, they lie end to end in time, a `stride` apart
+    times: Float[np.ndarray, " knots"]
+    values: Float[np.ndarray, " knots"]
+    is_stepped: bool  # whether each value holds until the next; otherwise the values are interpolated linearly
+    period: float | None  # the time after which the series repeats, if it does
+    reach: tuple[float, float]  # the first and last time that the series covers
+    sites: tuple[str, ...] = ()
     stride: float = 0.0
 
     @property
     def selector(self) -> str:
-        """The parameter that holds the index of the site."""
+        """The name of the hidden parameter that holds the index of the site."""
         return f"site of {self.name}"
 
     @property
     def node(self) -> Node:
+        """The expression for the input's value at time t."""
         time: Node = "t" if self.period is None else ("mod", "t", self.period)
         return "input", self, ("+", time, ("*", self.stride, self.selector)) if self.sites else time
 
     def at(self, time: Any, xp: Any = np) -> Any:
+        """Interpolate the series at these times, with the array library `xp`."""
         times, values = xp.asarray(self.times), xp.asarray(self.values)
         if self.is_stepped:
             return values[xp.maximum(xp.searchsorted(times, time, side="right") - 1, 0)]
         return xp.interp(time, times, values)
 
-    def bounds(self, start: Any, end: Any) -> tuple[Any, Any]:
-        """Its least and greatest value in each span."""
+    def bounds(self, start: Any, end: Any) -> tuple[Float[np.ndarray, "*spans"], Float[np.ndarray, "*spans"]]:
+        """Return the least and the greatest value in each span from `start` to `end`."""
         start, end = np.broadcast_arrays(start, end)
         first, last = (np.searchsorted(self.times, np.ravel(time), side="right") for time in (start, end))
-        cuts, padded = np.column_stack([first, last]).ravel(), np.append(self.values, 0.0)
-        found = []
-        for pick in (np.minimum, np.maximum):
-            ends = np.ravel(pick(self.at(start), self.at(end)))
-            found.append(
-                np.where(last > first, pick(ends, pick.reduceat(padded, cuts)[::2]), ends).reshape(start.shape)
-            )
-        return found[0], found[1]
+        cuts = np.column_stack([first, last]).ravel()
+        padded = np.append(self.values, 0.0)  # a cut may be one past the last knot
+
+        def extreme(pick: np.ufunc) -> np.ndarray:
+            at_ends = np.ravel(pick(self.at(start), self.at(end)))
+            at_knots = pick.reduceat(padded, cuts)[::2]
+            return np.where(last > first, pick(at_ends, at_knots), at_ends).reshape(start.shape)
+
+        return extreme(np.minimum), extreme(np.maximum)
 
     def knots(self, start: float, end: float) -> np.ndarray:
-        """Where it jumps or turns, between those times and a little beyond."""
+        """Return the times at which the series jumps or turns, from `start` to `end` and a little beyond."""
         times = self.times[: len(self.times) // max(len(self.sites), 1)]
         if self.period is None:
             return times
         if (end - start) / self.period * len(times) > limits.CHANGES:
             problem = f"from t = {start:g} to {end:g} it changes more than the limit of {limits.CHANGES:,} times."
             raise bad(f"inputs.{self.name}", problem, "Shorten the time, or give it fewer values.")
-        turns = np.arange(np.floor(start / self.period), np.ceil(end / self.period))
-        return np.ravel(self.period * turns[:, None] + times[(times >= 0) & (times < self.period)])
+        cycles = np.arange(np.floor(start / self.period), np.ceil(end / self.period))
+        return np.ravel(self.period * cycles[:, None] + times[(times >= 0) & (times < self.period)])
 
 
-def with_tables(document: Mapping[str, Any], beside: Path | None, where: str) -> tuple[dict[str, Any], list[Original]]:
-    """The document with each input's file read into it, so that it stands alone."""
-    inputs, originals = document.get("inputs"), []
-    if not isinstance(inputs, dict):
+def with_tables(document: Mapping[str, TomlValue], beside: Path | None, where: str) -> tuple[TomlTable, list[Original]]:
+    """Return the document with each input's file read into it, and the files that were read."""
+    if not isinstance(document.get("inputs"), dict):
         return dict(document), []
-    read = {}
+    inputs, originals = dict(subtable(document, "inputs")), []
     for name, entry in inputs.items():
-        read[name] = entry
-        if isinstance(entry, dict) and "file" in entry:
-            from wormfit.surveys.others.series import read_series
+        if not isinstance(entry, dict):
+            continue
+        place = f"{where}: inputs.{name}"
+        if "file" in entry:
+            inputs[name], original = _read_file(entry, name, beside, place)
+            if original:
+                originals.append(original)
+        elif reader_keys := sorted(entry.keys() & _READER_KEYS):
+            raise bad(place, f"`{reader_keys[0]}` says how to read a file, and there is none.", "Drop it.")
+    return {**document, "inputs": inputs}, originals
 
-            place = f"{where}: inputs.{name}"
-            table = schema.validate(schema.InputTable, entry, place)
-            if entry.keys() & {"times", "dates", "values", "sites"}:
-                raise bad(place, "it has both a file and values of its own.", "Keep one.")
-            path, options = files.table("survey", table.file, beside, place), table.model_dump(include=_READING)
-            columns, original = read_series(path, table.column or name, table.column is None, options)
-            read[name] = {key: x for key, x in entry.items() if key not in ("file", "column", *_READING)} | columns
-            originals += [original] if original else []
-        elif isinstance(entry, dict) and (given := sorted(entry.keys() & _READING)):
-            raise bad(
-                f"{where}: inputs.{name}", f"`{given[0]}` says how to read a file, and there is none.", "Drop it."
-            )
-    return {**document, "inputs": read}, originals
+
+def _read_file(entry: TomlTable, name: str, beside: Path | None, where: str) -> tuple[TomlTable, Original | None]:
+    """Return an input's entry with the times and values of its file in place of the keys that name that file."""
+    from wormfit.surveys.others.series import read_series
+
+    table = schema.validate(schema.InputTable, entry, where)
+    if entry.keys() & {"times", "dates", "values", "sites"}:
+        raise bad(where, "it has both a file and values of its own.", "Keep one.")
+    source = files.find_table("survey", table.file, beside, where)
+    options = table.model_dump(include=_READER_KEYS)
+    columns, original = read_series(source, table.column or name, table.column is None, options)
+    other_keys = {key: value for key, value in entry.items() if key not in ("file", "column", *_READER_KEYS)}
+    return {**other_keys, **cast(TomlTable, columns)}, original
 
 
 def first_date(tables: Mapping[str, schema.InputTable]) -> date | None:
-    """From which every dated input is known."""
-    dated = (own for table in tables.values() if not table.repeat for own in (table, *table.sites.values()))
-    return max((min(own.dates) for own in dated if own.dates), default=None)
+    """Return the first date on which every dated input that does not repeat is known, if there are any."""
+    starts: list[date] = []
+    for table in tables.values():
+        if not table.repeat:
+            starts += [min(series.dates) for series in (table, *table.sites.values()) if series.dates]
+    return max(starts, default=None)
 
 
-def _by_site(name: str, table: schema.InputTable, clock: Clock, period: float | None, where: str) -> Series:
+def _series_by_site(name: str, table: schema.InputTable, clock: Clock, period: float | None, where: str) -> InputSeries:
+    """Build one series from those of all the sites, laid end to end on a common grid of times."""
     if table.values:
         raise bad(where, "it has both `sites` and values of its own.", "Keep one.")
-    each = [
-        series_of(name, table.model_copy(update={**dict(own), "sites": {}}), clock, period, f"{where}, at {site}")
-        for site, own in table.sites.items()
+    by_site = [
+        series_of(
+            name, table.model_copy(update={**dict(site_table), "sites": {}}), clock, period, f"{where}, at {site}"
+        )
+        for site, site_table in table.sites.items()
     ]
-    times = np.unique(np.concatenate([series.times for series in each]))
-    if len(times) * len(each) > 50 * limits.INPUT_VALUES:
-        problem = f"its sites have {len(times) * len(each):,} values, and the limit is {50 * limits.INPUT_VALUES:,}."
+    times = np.unique(np.concatenate([series.times for series in by_site]))
+    if len(times) * len(by_site) > 50 * limits.INPUT_VALUES:
+        problem = f"its sites have {len(times) * len(by_site):,} values, and the limit is {50 * limits.INPUT_VALUES:,}."
         raise bad(where, problem, "Give fewer sites, or monthly means.")
     times = np.concatenate([[min(times[0], 0.0) - 1], times, [times[-1] + np.ptp(times) + 1]])  # level beyond its ends
     stride = float(2 ** np.ceil(np.log2(np.ptp(times) + 1)))
     return replace(
-        each[0],
-        times=np.ravel(stride * np.arange(len(each))[:, None] + times),
-        values=np.ravel([series.at(times) for series in each]),
-        reach=(max(x.reach[0] for x in each), min(x.reach[1] for x in each)),
+        by_site[0],
+        times=np.ravel(stride * np.arange(len(by_site))[:, None] + times),
+        values=np.ravel([series.at(times) for series in by_site]),
+        reach=(max(x.reach[0] for x in by_site), min(x.reach[1] for x in by_site)),
         sites=tuple(table.sites),
         stride=stride,
     )
 
 
-def series_of(name: str, table: schema.InputTable, clock: Clock, period: float | None, where: str) -> Series:
+def series_of(name: str, table: schema.InputTable, clock: Clock, period: float | None, where: str) -> InputSeries:
+    """Build an input's series in model time from its table. `period` is the length of the model's season."""
     if table.sites:
-        return _by_site(name, table, clock, period, where)
+        return _series_by_site(name, table, clock, period, where)
     values = np.array([expression.number(value, f"{where}.values") for value in table.values or ()])
     if not 2 <= len(values) <= limits.INPUT_VALUES:
         raise bad(
@@ -137,36 +163,35 @@ def series_of(name: str, table: schema.InputTable, clock: Clock, period: float |
             f"it has {len(values):,} values, expected 2 to {limits.INPUT_VALUES:,}.",
             "Give a `file`, or `values`.",
         )
-    own_period = period if table.repeat else None
-    starts, ends = _spans(table, len(values), clock, own_period, where)
+    cycle = period if table.repeat else None
+    starts, ends = _value_spans(table, len(values), clock, cycle, where)
     if not len(starts) == len(ends) == len(values):
         raise bad(where, f"it has {len(starts):,} times and {len(values):,} values.", "Give one value for each time.")
     is_stepped = table.between == "step"
     times = starts if is_stepped else (starts + ends) / 2
-    if own_period:
-        if np.ptp(times) > own_period:
-            problem = f"it spans {np.ptp(times):g}, and with `repeat` it is one period of {own_period:g}."
+    if cycle:
+        if np.ptp(times) > cycle:
+            problem = f"it spans {np.ptp(times):g}, and with `repeat` it is one period of {cycle:g}."
             raise bad(where, problem, "Give one period, or drop `repeat`.")
-        if (
-            np.ptp(times) == own_period and values[times.argmax()] == values[times.argmin()]
-        ):  # it closes the cycle itself
+        repeats_first_value = np.ptp(times) == cycle and values[times.argmax()] == values[times.argmin()]
+        if repeats_first_value:
             times, values = np.delete(times, times.argmax()), np.delete(values, times.argmax())
-        times = times % own_period
+        times = times % cycle
     order = np.argsort(times)
     times, values = times[order], values[order]
     if not np.all(np.diff(times) > 0):
         raise bad(where, f"it has two values for time {times[1:][np.diff(times) <= 0][0]:g}.", "Keep one.")
-    if own_period:
-        times = np.concatenate([times[-1:] - own_period, times, times[:1] + own_period])
-        return Series(name, times, values[[-1, *range(len(values)), 0]], is_stepped, own_period, (-np.inf, np.inf))
+    if cycle:
+        times = np.concatenate([times[-1:] - cycle, times, times[:1] + cycle])
+        return InputSeries(name, times, values[[-1, *range(len(values)), 0]], is_stepped, cycle, (-np.inf, np.inf))
     last = max(ends.max(), 2 * times[-1] - times[-2] if is_stepped else 0.0)  # a last step lasts as the one before did
-    return Series(name, times, values, is_stepped, None, (float(starts.min()), float(last)))
+    return InputSeries(name, times, values, is_stepped, None, (float(starts.min()), float(last)))
 
 
-def _spans(
+def _value_spans(
     table: schema.InputTable, count: int, clock: Clock, period: float | None, where: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The time that each value stands for."""
+    """Return the start and the end, in model time, of the span that each value stands for."""
     if table.times is not None:
         times = np.array([expression.number(time, f"{where}.times") for time in table.times])
         return times, times

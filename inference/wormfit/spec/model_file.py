@@ -1,14 +1,19 @@
-"""Loading a model file: `extends`, and the changes that `--set` and a study make."""
+"""Load a model from a file or a dict, and make changed copies of it.
+
+Loading reads the tables that the file names and merges in any model that it `extends`, so that the document stands
+alone. Every later change, such as a user's `set` or a study's keys, edits that document and builds the model again.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from wormfit.errors import bad, quote, require_known
+from wormfit.errors import bad, option, quote, require_known
 from wormfit.spec import files, from_python, inputs, limits
+from wormfit.spec.documents import TomlTable, TomlValue, subtable
 from wormfit.spec.events import attendance
-from wormfit.spec.events.round_values import giving_way
+from wormfit.spec.events.round_values import without_overrides
 from wormfit.spec.expressions.expression import number
 from wormfit.spec.files import Original, PathLike
 from wormfit.spec.model import Model
@@ -18,7 +23,8 @@ from wormfit.spec.strata import level_files
 
 ModelLike: TypeAlias = Model | PathLike | Mapping[str, Any]
 Settings: TypeAlias = Mapping[str, float | str]
-_OWN_KEYS = ("title", "description")  # never inherited
+_NOT_INHERITED = ("title", "description")
+_MERGED_BY_KEY = ("parameters", "populations", "events")  # the sections whose entries are merged key by key
 
 
 def load_model(model: ModelLike, set: Settings | None = None) -> Model:
@@ -35,83 +41,99 @@ def load_model(model: ModelLike, set: Settings | None = None) -> Model:
         >>> model = wormfit.load_model("ascaris", set={"k": 0.5})
     """
     if isinstance(model, Mapping):
-        document, originals = _whole(from_python.document(model, "model"), "model", None, ())
+        document, originals = _resolve(from_python.to_document(model, "model"), "model", None, ())
         model = replace(build_model(document, "model"), originals=originals)
     elif not isinstance(model, Model):
         path = files.find("model", model)
-        document, originals = _read(path, ())
+        document, originals = _read_and_resolve(path, ())
         model = replace(build_model(document, files.label(path)), originals=originals)
-    return with_settings(model, set or {}, "--set")
+    return with_settings(model, set or {}, option("set"))
 
 
 def with_settings(model: Model, settings: Settings, where: str, in_rounds: bool = True) -> Model:
-    """`in_rounds`, they take the place of the rounds' own values too."""
+    """Return the model with parameters fixed at these values, and without their priors.
+
+    If `in_rounds` is true, the values also replace those that the model's rounds set for themselves.
+    """
     if not settings:
         return model
-    settings, of_attendance = model.by_entry(settings, where), {*model.addable, *model.attendance.names}
-    for name in settings.keys() - model.parameters.keys() - of_attendance:
-        known = dict.fromkeys(key if key not in model.entries else model.entries[key].name for key in model.parameters)
-        if name in model.derived or name in model.shown:
-            problem = f"{quote(name)} is a {'derived name' if name in model.derived else 'compartment'}."
-            raise bad(where, problem, f"Only a parameter can be set. Choose from: {', '.join(known)}.")
-        require_known(where, "parameter", name, [*known, *(model.addable if model.reach else ())])
-    given = model.document.get("parameters", {})
-    entries = {
-        name: {key: entry for key, entry in given.get(name, {}).items() if key != "prior"}
-        | {"value": number(value, f"{where} {name}")}
-        for name, value in settings.items()
-    }
-    # The last word on an entry is the one that holds.
-    kept = {name: entry for name, entry in given.items() if name not in entries or name not in model.entries}
-    missing = {name: entries.pop(name) for name in attendance.NAMES if name in of_attendance and name in entries}
-    document = _merge({**model.document, "parameters": kept | entries}, {"attendance": missing} if missing else {})
+    settings = model.by_entry(settings, where)
+    attendance_names = {*model.addable, *model.attendance.names}
+    for name in settings.keys() - model.parameters.keys() - attendance_names:
+        _require_settable(model, name, where)
+    listed = model.document.get("parameters", {})
+    fixed: TomlTable = {}
+    for name, value in settings.items():
+        without_prior = {key: entry for key, entry in listed.get(name, {}).items() if key != "prior"}
+        fixed[name] = without_prior | {"value": number(value, f"{where} {name}")}
+    # A later key overrides an earlier one, so a fixed entry such as risk[hill] must move to the end.
+    others = {name: entry for name, entry in listed.items() if name not in fixed or name not in model.entries}
+    of_attendance = {name: fixed.pop(name) for name in attendance.NAMES if name in attendance_names and name in fixed}
+    document: TomlTable = {**model.document, "parameters": others | fixed}
+    if of_attendance:
+        document = _merge(document, {"attendance": of_attendance})
     if in_rounds and model.rounds:
         document["rounds"] = [
-            table | {"set": dict(each.own)} if "set" in table else table
-            for table, each in zip(document["rounds"], giving_way(model.rounds, settings), strict=True)
+            table | {"set": dict(series.overrides)} if "set" in table else table
+            for table, series in zip(model.document["rounds"], without_overrides(model.rounds, settings), strict=True)
         ]
-    changed = rebuilt(model, document, f"{model.name} (with {where})")
+    changed = rebuild_model(model, document, f"{model.name} (with {where})")
     return replace(changed, fixed=model.fixed | frozenset(settings))
 
 
-def with_changes(model: Model, changes: Mapping[str, Any], where: str) -> Model:
-    return rebuilt(model, _merge(model.document, changes), where)
+def _require_settable(model: Model, name: str, where: str) -> None:
+    """Raise InputError, with the names to choose from, unless `name` is a parameter."""
+    known = dict.fromkeys(model.entries[key].name if key in model.entries else key for key in model.parameters)
+    if name in model.derived or name in model.shown:
+        problem = f"{quote(name)} is a {'derived name' if name in model.derived else 'compartment'}."
+        raise bad(where, problem, f"Only a parameter can be set. Choose from: {', '.join(known)}.")
+    require_known(where, "parameter", name, [*known, *(model.addable if model.reach else ())])
+
+
+def with_changes(model: Model, changes: Mapping[str, TomlValue], where: str) -> Model:
+    """Return the model with these keys merged into its document, as if by a file that extends it."""
+    return rebuild_model(model, _merge(model.document, changes), where)
 
 
 def with_attendance(model: Model, names: Iterable[str]) -> Model:
-    """With its hosts divided for any of these names that is addable. Its value is 0, which changes no result."""
-    added = {x: {"value": 0.0, "range": attendance.USUAL_RANGES[x]} for x in names if x in model.addable}
+    """Return the model with any of these attendance parameters that it lacks, and its hosts divided into groups.
+
+    Each added parameter is 0, which changes no result.
+    """
+    added = {name: {"value": 0.0, "range": attendance.USUAL_RANGES[name]} for name in names if name in model.addable}
     return with_changes(model, {"attendance": added}, model.name) if added else model
 
 
 def with_more_groups(model: Model) -> Model:
-    """For the check that its groups of attendance are enough."""
+    """Return the model with three times as many groups of attendance, to check that it has enough."""
     return with_changes(model, {"attendance": {"groups": min(3 * model.attendance.groups, 200)}}, model.name)
 
 
 def with_halved_bands(model: Model) -> Model:
-    """For the check that its bands of age are narrow enough."""
+    """Return the model with each age band split in two, to check that its bands are narrow enough."""
     return replace(build_model(model.document, model.name, is_halved=True), fixed=model.fixed)
 
 
-def rebuilt(model: Model, document: Mapping[str, Any], where: str) -> Model:
+def rebuild_model(model: Model, document: Mapping[str, TomlValue], where: str) -> Model:
+    """Build a model from an edited document, keeping the name, title, source files and fixed parameters of `model`."""
     built = build_model(document, where)
     return replace(built, name=model.name, title=model.title, originals=model.originals, fixed=model.fixed)
 
 
-def _read(path: Path, children: tuple[Path, ...]) -> tuple[dict[str, Any], tuple[Original, ...]]:
+def _read_and_resolve(path: Path, children: tuple[Path, ...]) -> tuple[TomlTable, tuple[Original, ...]]:
+    """Read a model file and `_resolve` it. `children` are the files that extend it, for detecting a cycle."""
     document, original = files.read_toml(path)
     if path.resolve() in children or len(children) > limits.EXTENDS:
         problem = f"the files extend each other in a circle, or more than {limits.EXTENDS} deep."
         raise bad(f"{files.label(path)}: extends", problem, "Remove one `extends`.")
-    document, others = _whole(document, files.label(path), path, (*children, path.resolve()))
+    document, others = _resolve(document, files.label(path), path, (*children, path.resolve()))
     return document, (original, *others)
 
 
-def _whole(
-    document: dict[str, Any], name: str, path: Path | None, children: tuple[Path, ...]
-) -> tuple[dict[str, Any], tuple[Original, ...]]:
-    """With its tables and what it extends; and the files that those came from."""
+def _resolve(
+    document: TomlTable, name: str, path: Path | None, children: tuple[Path, ...]
+) -> tuple[TomlTable, tuple[Original, ...]]:
+    """Return the document with its tables read in and its parent merged in, and the files that those came from."""
     if "surveys" in document:
         raise bad(name, "this is a study file, and a model was expected.", "Use `wormfit run` on it.")
     document, tables = with_tables(with_full_parameters(document), path, name)
@@ -120,43 +142,52 @@ def _whole(
         return document, tuple(tables)
     if not isinstance(parent, str):
         raise bad(where, f"got {quote(parent)}, expected text.", "Name one model, by path or bundled name.")
-    inherited, originals = _read(files.find("model", parent, path, where), children)
-    inherited = {key: entry for key, entry in inherited.items() if key not in _OWN_KEYS}
-    return _merge(_giving_way(inherited, document), document), (*tables, *originals)
+    inherited, originals = _read_and_resolve(files.find("model", parent, path, where), children)
+    inherited = {key: entry for key, entry in inherited.items() if key not in _NOT_INHERITED}
+    return _merge(_without_clashing_events(inherited, document), document), (*tables, *originals)
 
 
-def with_tables(document: Mapping[str, Any], beside: Path | None, where: str) -> tuple[dict[str, Any], list[Original]]:
-    """The document with each file that it names read into it, so that it stands alone."""
+def with_tables(document: Mapping[str, TomlValue], beside: Path | None, where: str) -> tuple[TomlTable, list[Original]]:
+    """Return the document with each file that it names read into it, and those files."""
     document, series = inputs.with_tables(document, beside, where)
     document, by_level = level_files.with_tables(document, beside, where)
     return document, [*series, *by_level]
 
 
-def _giving_way(parent: dict[str, Any], child: Mapping[str, Any]) -> dict[str, Any]:
-    """Bundled models have gained events. A file that has its own use for their parameters' names inherits none."""
-    derived = child.get("derived")
-    taken = parent.get("parameters", {}).keys() & derived.keys() if isinstance(derived, dict) else set()
-    if not taken or "events" not in parent:
+def _without_clashing_events(parent: TomlTable, child: TomlTable) -> TomlTable:
+    """Drop a parent's events, and the parameters in question, if the child uses those names as derived names.
+
+    Bundled models have gained events and their parameters, and users' files that extend them must still load.
+    """
+    parameters = subtable(parent, "parameters")
+    clashing = parameters.keys() & subtable(child, "derived").keys()
+    if not clashing or "events" not in parent:
         return parent
-    kept = {name: entry for name, entry in parent["parameters"].items() if name not in taken}
-    return {**parent, "parameters": kept, "events": {}}
+    remaining = {name: entry for name, entry in parameters.items() if name not in clashing}
+    return {**parent, "parameters": remaining, "events": {}}
 
 
-def _merge(parent: Mapping[str, Any], child: Mapping[str, Any]) -> dict[str, Any]:
-    """Entries override by name, key by key, but an event with `moves` is a new one. Flows and notes are appended."""
+def _merge(parent: Mapping[str, TomlValue], child: Mapping[str, TomlValue]) -> TomlTable:
+    """Merge a child's document over its parent's. Lists such as the flows are appended; entries override by name."""
     merged = dict(parent)
     for key, new in child.items():
         old = parent.get(key)
         if isinstance(old, list) and isinstance(new, list):
             merged[key] = old + new
         elif isinstance(old, dict) and isinstance(new, dict):
-            by_key = key in ("parameters", "populations", "events")
-            merged[key] = old | {
-                name: old[name] | entry
-                if by_key and all(isinstance(x, dict) for x in (old.get(name), entry)) and "moves" not in entry
-                else entry
-                for name, entry in new.items()
-            }
+            merged[key] = _merge_entries(old, new) if key in _MERGED_BY_KEY else old | new
         else:
             merged[key] = new
+    return merged
+
+
+def _merge_entries(parent: TomlTable, child: TomlTable) -> TomlTable:
+    """Merge entries of the same name key by key, except that an event with `moves` replaces the old one whole."""
+    merged = dict(parent)
+    for name, new in child.items():
+        old = parent.get(name)
+        if isinstance(old, dict) and isinstance(new, dict) and "moves" not in new:
+            merged[name] = old | new
+        else:
+            merged[name] = new
     return merged

@@ -1,4 +1,4 @@
-"""Priors: checked, put in one standard form, and described by SciPy."""
+"""Priors: read from a file's table, converted to one standard parametrisation, and evaluated with SciPy."""
 
 import math
 from collections.abc import Mapping
@@ -11,8 +11,9 @@ import numpy as np
 from wormfit.errors import bad, choose_from, quote, require_known
 from wormfit.spec.expressions.expression import number
 
-Z95 = 1.959963984540054
-# The first form of each is the standard one.
+Z95 = 1.959963984540054  # the 97.5% quantile of the standard normal
+# The sets of arguments that each distribution accepts. The first is the standard one. `low` and `high` are the ends of
+# the central 95% interval.
 FORMS: dict[str, list[tuple[str, ...]]] = {
     "lognormal": [("mu", "sigma"), ("low", "high"), ("mu", "tau")],
     "normal": [("mu", "sigma"), ("low", "high"), ("mu", "tau")],
@@ -29,13 +30,13 @@ class Prior:
     """A distribution, truncated to `lower` and `upper`, and then moved by `shift`."""
 
     dist: str
-    arguments: tuple[float, ...]
+    arguments: tuple[float, ...]  # in the standard form of `FORMS`
     lower: float = -math.inf
     upper: float = math.inf
     shift: float = 0.0
 
     @cached_property
-    def _base(self) -> Any:
+    def _untruncated(self) -> Any:
         from scipy import stats
 
         a, b = self.arguments[0], self.arguments[-1]
@@ -49,45 +50,51 @@ class Prior:
             "loguniform": lambda: stats.loguniform(a, b),
         }[self.dist]()
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Without SciPy's distribution, which is large and slow to send to a worker."""
-        return {name: value for name, value in vars(self).items() if name != "_base"}
+    def __getstate__(self) -> dict[str, object]:
+        """Pickle the prior without SciPy's distribution, which is large and slow to send to a worker."""
+        return {name: value for name, value in vars(self).items() if name != "_untruncated"}
 
     @cached_property
     def mass(self) -> float:
         """The share of the distribution that truncation keeps."""
-        return float(self._base.cdf(self.upper) - self._base.cdf(self.lower))
+        return float(self._untruncated.cdf(self.upper) - self._untruncated.cdf(self.lower))
 
     @property
     def support(self) -> tuple[float, float]:
-        low, high = self._base.support()
+        """The least and greatest values that the prior allows."""
+        low, high = self._untruncated.support()
         return max(float(low), self.lower) + self.shift, min(float(high), self.upper) + self.shift
 
     @property
     def is_truncated(self) -> bool:
-        low, high = self._base.support()
+        """Whether `lower` or `upper` cuts off any of the distribution."""
+        low, high = self._untruncated.support()
         return bool(self.lower > low or self.upper < high)
 
     def quantile(self, share: Any) -> Any:
-        return self._base.ppf(self._base.cdf(self.lower) + np.asarray(share) * self.mass) + self.shift
+        """Return the value below which this share of the prior lies."""
+        return self._untruncated.ppf(self._untruncated.cdf(self.lower) + np.asarray(share) * self.mass) + self.shift
 
     def share_below(self, value: Any) -> Any:
-        return (self._base.cdf(np.asarray(value) - self.shift) - self._base.cdf(self.lower)) / self.mass
+        """Return the prior's cumulative distribution function at these values."""
+        return (self._untruncated.cdf(np.asarray(value) - self.shift) - self._untruncated.cdf(self.lower)) / self.mass
 
     def normal_scores(self, value: Any) -> Any:
-        """On the scale where it is standard normal."""
+        """Transform values to the scale on which the prior is standard normal."""
         from scipy.special import ndtri
 
         return ndtri(np.clip(self.share_below(value), 1e-12, 1 - 1e-12))
 
     def log_density(self, value: Any) -> Any:
-        """For values inside the support."""
-        return self._base.logpdf(np.asarray(value) - self.shift) - math.log(self.mass)
+        """Return the log density at values that lie inside the support."""
+        return self._untruncated.logpdf(np.asarray(value) - self.shift) - math.log(self.mass)
 
     def above(self, floor: float) -> "Prior":
+        """Return the prior truncated so that it allows nothing below `floor`."""
         return self if self.support[0] >= floor else replace(self, lower=floor - self.shift)
 
     def below(self, ceiling: float) -> "Prior":
+        """Return the prior truncated so that it allows nothing above `ceiling`."""
         return self if self.support[1] <= ceiling else replace(self, upper=ceiling - self.shift)
 
     def __str__(self) -> str:
@@ -97,31 +104,35 @@ class Prior:
 
 
 def read_prior(table: Mapping[str, Any], where: str) -> Prior:
+    """Build a prior from its table in a file. Raise InputError unless that defines a proper distribution."""
     dist = table.get("dist")
     if not isinstance(dist, str):
         raise bad(where, "the prior has no `dist`.", choose_from("", FORMS))
     require_known(f"{where}.dist", "distribution", dist, FORMS)
-    given = {key: number(value, f"{where}.{key}") for key, value in table.items() if key != "dist"}
-    extras = {key: given.pop(key) for key in ("lower", "upper", "shift") if key in given and key not in FORMS[dist][0]}
-    form = next((form for form in FORMS[dist] if set(form) == set(given)), None)
+    numbers = {key: number(value, f"{where}.{key}") for key, value in table.items() if key != "dist"}
+    extras = {
+        key: numbers.pop(key) for key in ("lower", "upper", "shift") if key in numbers and key not in FORMS[dist][0]
+    }
+    form = next((form for form in FORMS[dist] if set(form) == set(numbers)), None)
     if form is None:
         forms = ", or ".join(" and ".join(form) for form in FORMS[dist])
-        raise bad(where, f"a {dist} prior was given {', '.join(given) or 'no arguments'}.", f"Give {forms}.")
+        raise bad(where, f"a {dist} prior was given {', '.join(numbers) or 'no arguments'}.", f"Give {forms}.")
     with np.errstate(all="ignore"):
-        arguments = _standard(dist, form, *(np.float64(given[key]) for key in form))
+        arguments = _standard_arguments(dist, form, *(np.float64(numbers[key]) for key in form))
     if not np.all(np.isfinite(arguments)) or not _is_proper(dist, arguments[0], arguments[-1]):
         remedy = "Spreads, shapes and rates must be above 0, a low end below its high end, and log scales above 0."
-        raise bad(where, f"{quote(given)} does not make a {dist} distribution.", remedy)
+        raise bad(where, f"{quote(numbers)} does not make a {dist} distribution.", remedy)
     prior = Prior(dist, tuple(map(float, arguments)), **extras)
     if {"lower", "upper"} & set(extras) and not prior.mass > 1e-9:
         raise bad(where, "`lower` and `upper` leave nothing of the distribution.", "Widen them, or move the prior.")
     return prior
 
 
-def _standard(dist: str, form: tuple[str, ...], *given: Any) -> tuple[Any, ...]:
-    a, b = given[0], given[-1]
+def _standard_arguments(dist: str, form: tuple[str, ...], *arguments: Any) -> tuple[Any, ...]:
+    """Convert a distribution's arguments from `form` to its standard form. Impossible ones give NaN."""
+    a, b = arguments[0], arguments[-1]
     if form == FORMS[dist][0]:
-        return given
+        return arguments
     if form == ("low", "high"):
         low, high = np.log([a, b]) if dist == "lognormal" else (a, b)
         return (low + high) / 2, (high - low) / (2 * Z95)
@@ -138,6 +149,7 @@ def _standard(dist: str, form: tuple[str, ...], *given: Any) -> tuple[Any, ...]:
 
 
 def _is_proper(dist: str, a: float, b: float) -> bool:
+    """Return whether the first and last standard arguments define a distribution."""
     if dist in ("normal", "lognormal"):
         return b > 0
     if dist == "uniform":

@@ -1,55 +1,67 @@
-"""The keys and types of model and study files, with pydantic's complaints put in plain words."""
+"""The keys and types of model and study files, as pydantic classes.
+
+Each class is one TOML table. Only its shape is checked here: `rules/` and `study.py` check what it means.
+"""
 
 from collections.abc import Mapping
 from datetime import date
-from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, ValidationError
 
-from wormfit.errors import Fault, InputError, choose_from, quote
+from wormfit.errors import InputError
 from wormfit.spec import files, times
+from wormfit.spec.documents import TomlTable, TomlValue
+from wormfit.spec.schema_faults import as_fault
 
 
-def _number_or_text(given: Any) -> Any:
-    if isinstance(given, bool) or not isinstance(given, int | float | str):
+def _number_or_text(value: Any) -> Any:
+    if isinstance(value, bool) or not isinstance(value, int | float | str):
         raise ValueError("a number, or an expression in quotes")
-    return given
+    return value
 
 
-def _names(given: Any) -> Any:
-    if not all(isinstance(name, str) for name in (given if isinstance(given, list) else [given])):
+def _stratum_names(value: Any) -> Any:
+    if not all(isinstance(name, str) for name in (value if isinstance(value, list) else [value])):
         raise ValueError("the name of a stratum, or a list of them")
-    return given
+    return value
 
 
-def _file_or_frame(given: Any) -> Any:
-    if not (isinstance(given, str) or files.is_frame(given)):
+def _file_or_frame(value: Any) -> Any:
+    if not (isinstance(value, str) or files.is_frame(value)):
         raise ValueError("a file's name in quotes")
-    return given
+    return value
 
 
 Source = Annotated[Any, AfterValidator(_file_or_frame)]  # from Python, a DataFrame may stand for a file
-Value = Annotated[float | str, PlainValidator(_number_or_text)]
+Value = Annotated[float | str, PlainValidator(_number_or_text)]  # a number, or an expression
+# One value, or values by level in lists or tables. `strata/declared.py` checks their shape.
 ByLevel = Annotated[Any, PlainValidator(lambda x: x if isinstance(x, list | dict) else _number_or_text(x))]
-Names = Annotated[str | list[str], PlainValidator(_names)]
+Names = Annotated[str | list[str], PlainValidator(_stratum_names)]
 Labels = dict[str, ByLevel]  # for each stratum, a label or a list of them
 Pair = Annotated[list[Value], Field(min_length=2, max_length=2)]
 Date = Annotated[date, PlainValidator(times.read_date)]
 Moment = Annotated[times.Moment, PlainValidator(times.read_moment)]
 
 
-class Table(BaseModel):
+class SchemaTable(BaseModel):
+    """The base of every table: unknown keys are refused, and no value is converted to another type."""
+
     model_config = ConfigDict(extra="forbid", strict=True)
 
 
-class StratumTable(Table):
+class StratumTable(SchemaTable):
+    """A stratum: age bands (`breaks` and `mortality`), or named `levels` and their `shares` of the hosts."""
+
     breaks: Annotated[list[Value], Field(min_length=1)] | None = None
     mortality: ByLevel = None
     levels: Annotated[list[Value], Field(min_length=1)] | None = None
     shares: ByLevel = None
 
 
-class PopulationTable(Table):
+class PopulationTable(SchemaTable):
+    """An entry of [populations]."""
+
     role: Literal["host", "vector", "environment", "other"]
     compartments: Annotated[list[str], Field(min_length=1)]
     infected: list[str] = []
@@ -61,8 +73,8 @@ class PopulationTable(Table):
     means: bool | None = None
 
 
-class SlideTable(Table):
-    """The arguments of nb_detected."""
+class SlideTable(SchemaTable):
+    """A measure's `slide`, which holds the arguments of nb_detected."""
 
     females: Value
     aggregation: Value
@@ -71,7 +83,9 @@ class SlideTable(Table):
     spread: Value
 
 
-class MeasureTable(Table):
+class MeasureTable(SchemaTable):
+    """An entry of [measures], which has one of `share`, `flows`, `amount`, `mean` and `slide`."""
+
     share: Value | None = None
     flows: Annotated[list[str], Field(min_length=1)] | None = None
     amount: Value | None = None
@@ -84,7 +98,9 @@ class MeasureTable(Table):
     meaning: str = ""
 
 
-class ParameterTable(Table):
+class ParameterTable(SchemaTable):
+    """An entry of [parameters]."""
+
     value: ByLevel = None
     by: Names = []
     range: Pair | None = None
@@ -94,17 +110,21 @@ class ParameterTable(Table):
     source: str = ""
 
 
-Spelt = Annotated[ParameterTable, BeforeValidator(lambda x: x if isinstance(x, dict) else {"value": x})]
+ParameterOrValue = Annotated[ParameterTable, BeforeValidator(lambda x: x if isinstance(x, dict) else {"value": x})]
 
 
-class Ends(Table):
+class Ends(SchemaTable):
+    """The keys that a flow and a move share: where it comes from and goes to, and how it treats strata."""
+
     source: str | None = Field(None, alias="from")
     to: str | None = None
-    over: Names = []
-    along: str | None = None
+    over: Names = []  # the strata to add the rate up over
+    along: str | None = None  # the stratum whose level changes
 
 
 class FlowTable(Ends):
+    """An entry of `flows`."""
+
     rate: Value
     name: str | None = None
     infection: bool | None = None
@@ -113,18 +133,24 @@ class FlowTable(Ends):
 
 
 class MoveTable(Ends):
+    """One move of an event: a `share` of its source, or an `amount`."""
+
     share: Value | None = None
     amount: Value | None = None
 
 
-class EventTable(Table):
+class EventTable(SchemaTable):
+    """An entry of [events]: the moves that happen at one instant."""
+
     moves: Annotated[list[MoveTable], Field(min_length=1)]
     reach: str | None = None
     cost: Value | None = None
     meaning: str = ""
 
 
-class RoundTable(Table):
+class RoundTable(SchemaTable):
+    """An entry of `rounds`: one round of an event, or a series of them."""
+
     event: str | None = None
     first: Moment | None = None
     every: Value | None = None
@@ -134,14 +160,16 @@ class RoundTable(Table):
     who: Labels | None = None
 
 
-class AttendanceTable(Table):
-    never_treated: Spelt | None = None
-    adherence: Spelt | None = None
+class AttendanceTable(SchemaTable):
+    """The table [attendance], which says how consistently rounds miss the same hosts."""
+
+    never_treated: ParameterOrValue | None = None
+    adherence: ParameterOrValue | None = None
     groups: Annotated[int, Field(ge=2, le=200)] | None = None
 
 
-class Reading(Table):
-    """How to read a table of the user's."""
+class ReaderKeys(SchemaTable):
+    """The options that say how to read a user's table."""
 
     sheet: str | None = None
     columns: dict[str, str | list[str]] = {}
@@ -154,14 +182,18 @@ class Reading(Table):
     assume: dict[str, Value] = {}
 
 
-class SeriesTable(Table):
+class SeriesTable(SchemaTable):
+    """The values of an input, with their times or dates."""
+
     times: list[Value] | None = None
     dates: list[Date] | None = None
     ends: list[Date] | None = None  # the last day that each of the `dates` stands for
     values: list[Value] | None = None
 
 
-class InputTable(Reading, SeriesTable):
+class InputTable(ReaderKeys, SeriesTable):
+    """An entry of [inputs], whose values are written out or come from a file."""
+
     file: Source = None
     column: str | None = None
     sites: dict[str, SeriesTable] = {}  # in place of one series for them all
@@ -170,23 +202,31 @@ class InputTable(Reading, SeriesTable):
     meaning: str = ""
 
 
-class FitTable(Table):
+class FitTable(SchemaTable):
+    """The table [fit] of a model."""
+
     scale: str | None = None
     by_site: list[str] = []
 
 
-class ControlTable(Table):
+class ControlTable(SchemaTable):
+    """The table [control], for optimal control."""
+
     cost: Value
     bounds: Annotated[dict[str, Pair], Field(min_length=1)]
 
 
-class ResistanceTable(Table):
+class ResistanceTable(SchemaTable):
+    """The table [resistance], for judging an egg count reduction test."""
+
     efficacy: Value
     expected: Value
     lower_threshold: Value
 
 
-class StopTable(Table):
+class StopTable(SchemaTable):
+    """A scenario's stopping rule."""
+
     examined: Annotated[int, Field(ge=1, le=10**7)]
     positive: int
     restart: int | None = None
@@ -199,7 +239,9 @@ class StopTable(Table):
     clustering: Annotated[float, Field(ge=0, lt=1)] | None = None
 
 
-class ScenarioTable(Table):
+class ScenarioTable(SchemaTable):
+    """An entry of [scenarios]."""
+
     cost: Value = 0.0
     stop: StopTable | None = None
     set: dict[str, Value] = {}
@@ -208,7 +250,9 @@ class ScenarioTable(Table):
     meaning: str = ""
 
 
-class ModelFile(Table):
+class ModelFile(SchemaTable):
+    """The keys of a model file, once `extends` has been merged in."""
+
     format: int = 1
     title: str = ""
     description: str = ""
@@ -237,15 +281,21 @@ class ModelFile(Table):
     scenarios: dict[str, ScenarioTable] = {}
 
 
-class FileTable(Reading):
+class FileTable(ReaderKeys):
+    """A user's table, such as a history, with the options for reading it."""
+
     file: Source
 
 
 class SurveyTable(FileTable):
+    """An entry of a study's `surveys`."""
+
     multiplier: float | None = None
 
 
-class SamplerTable(Table):
+class SamplerTable(SchemaTable):
+    """The table [sampler] of a study."""
+
     seed: int | None = None
     draws: int | None = None
     tune: int | None = None
@@ -253,7 +303,7 @@ class SamplerTable(Table):
     prior_only: bool = False
 
 
-class SeasonTable(Table):
+class SeasonTable(SchemaTable):
     """A published season to hold the fitted one against."""
 
     months: Annotated[list[Annotated[int, Field(ge=1, le=12)]], Field(min_length=1)]
@@ -262,7 +312,9 @@ class SeasonTable(Table):
     source: str
 
 
-class OutlookTable(Table):
+class OutlookTable(SchemaTable):
+    """The table [outlook]: from when and how far a study's scenarios look ahead, and to what goal."""
+
     as_of: Moment | None = None
     until: Moment | None = None
     goal: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = None
@@ -273,7 +325,9 @@ class OutlookTable(Table):
     currency: str = ""
 
 
-class StudyFile(Table):
+class StudyFile(SchemaTable):
+    """The keys of a study file."""
+
     format: int = 1
     title: str = ""
     model: str
@@ -308,47 +362,23 @@ class StudyFile(Table):
     villages: dict[str, Annotated[int, Field(ge=1)]] = {}
 
 
-T = TypeVar("T", bound=Table)
+T = TypeVar("T", bound=SchemaTable)
 
 
-def validate(schema: type[T], document: Mapping[str, Any], file: str) -> T:
+def validate(schema: type[T], document: Mapping[str, TomlValue], file: str) -> T:
+    """Return a document as an instance of `schema`. Raise InputError with a fault for each key that does not fit."""
     try:
         return schema.model_validate(document)
     except ValidationError as error:
-        raise InputError(*(_fault(schema, detail, file) for detail in error.errors())) from None
+        raise InputError(*(as_fault(schema, detail, file) for detail in error.errors())) from None
 
 
-def with_full_parameters(document: Mapping[str, Any]) -> dict[str, Any]:
-    """Spell out `beta = 1.7` as `beta = { value = 1.7 }`."""
+def with_full_parameters(document: Mapping[str, TomlValue]) -> TomlTable:
+    """Return the document with each shorthand such as `beta = 1.7` written as `beta = { value = 1.7 }`."""
     parameters = document.get("parameters")
     if not isinstance(parameters, dict):
         return dict(document)
-    full = {name: entry if isinstance(entry, dict) else {"value": entry} for name, entry in parameters.items()}
+    full: TomlTable = {
+        name: entry if isinstance(entry, dict) else {"value": entry} for name, entry in parameters.items()
+    }
     return {**document, "parameters": full}
-
-
-def _fault(schema: type[Table], detail: Any, file: str) -> Fault:
-    *parents, key = detail["loc"]
-    place = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in detail["loc"])
-    where = f"{file}: {place.lstrip('.')}"
-    if detail["type"] == "missing":
-        return Fault(where, "this key is missing.", f"Add `{key}`.")
-    if detail["type"] == "extra_forbidden":
-        return Fault(where, f"unknown key {quote(key)}.", choose_from(str(key), _keys(schema, parents)))
-    expected = detail["msg"].removeprefix("Value error, ").removeprefix("Input should be ")
-    if detail["type"] in ("model_type", "dict_type"):
-        expected = "a table"
-    return Fault(where, f"got {quote(detail['input'])}; expected: {expected}.", "Correct the value.")
-
-
-def _keys(schema: type[Table], path: list[Any]) -> list[str]:
-    """The keys allowed in the table at `path`."""
-    parts = iter(path)
-    for part in parts:
-        kind: Any = schema.model_fields[part].annotation
-        kind = next((option for option in get_args(kind) if get_origin(option) in (list, dict)), kind)
-        if get_origin(kind) in (list, dict):
-            next(parts)
-        options = (kind, *get_args(kind), *(inner for option in get_args(kind) for inner in get_args(option)))
-        schema = next(option for option in options if isinstance(option, type) and issubclass(option, Table))
-    return [field.alias or name for name, field in schema.model_fields.items()]

@@ -1,11 +1,14 @@
-"""The one place where dates, months and years become model time, and model time a date."""
+"""Conversion between model time and dates, months and years. No other module does this.
+
+Users give a time as a `Moment`. A `Clock` holds a model's unit of time and the date of t = 0, and converts both ways.
+"""
 
 import calendar
 import re
 from dataclasses import dataclass
 from datetime import date, timedelta
 from numbers import Integral, Real
-from typing import Any, TypeAlias, cast
+from typing import TypeAlias, cast
 
 import numpy as np
 
@@ -20,14 +23,14 @@ Days: TypeAlias = tuple[date, date]  # the first and the last, both included
 Moment: TypeAlias = float | int | date | str
 LAST_YEAR = 2999
 _USUAL_YEARS = range(1900, 2200)
-_YEARS_AHEAD = 100  # of the origin, within which a whole number may be a year
+_YEARS_AHEAD = 100  # a whole number may be a year if it is within this many years after the origin
 _YEAR_OR_MONTH = re.compile(r"([12]\d{3})(?:-(0?[1-9]|1[0-2]))?", re.ASCII)
 
 
-def read_date(given: Any) -> date:
-    """It raises a ValueError that says what was expected."""
+def read_date(value: object) -> date:
+    """Parse an ISO date. Raise ValueError, with a phrase that says what was expected, if it is not one."""
     try:
-        day = date.fromisoformat(str(given).strip())
+        day = date.fromisoformat(str(value).strip())
     except ValueError:
         raise ValueError("a date such as 2012-01-01") from None
     if day.year > LAST_YEAR:
@@ -35,37 +38,42 @@ def read_date(given: Any) -> date:
     return day
 
 
-def read_moment(given: Any) -> Moment:
-    """Likewise."""
-    if isinstance(given, Real) and not isinstance(given, bool):
-        if not abs(cast(float, given)) <= limits.LONGEST_TIME:
+def read_moment(value: object) -> Moment:
+    """Parse a model time, a year, a month or a date. Raise ValueError as `read_date` does."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        if not abs(cast(float, value)) <= limits.LONGEST_TIME:
             raise ValueError(f"a date, or a model time of at most {limits.LONGEST_TIME:g}")
-        return int(given) if isinstance(given, Integral) else float(given)
-    if isinstance(given, str) and _YEAR_OR_MONTH.fullmatch(given.strip()):
-        return given.strip()
-    return read_date(given)
+        return int(value) if isinstance(value, Integral) else float(value)
+    if isinstance(value, str) and _YEAR_OR_MONTH.fullmatch(value.strip()):
+        return value.strip()
+    return read_date(value)
 
 
-def moment_of(given: Any, where: str) -> Moment:
+def moment_of(value: object, where: str) -> Moment:
+    """Parse a user's moment. Raise InputError at `where` if it is not one."""
     try:
-        return read_moment(given)
+        return read_moment(value)
     except ValueError as error:
-        raise bad(where, f"got {quote(given)}, expected {error}.", "Give a model time, or a date.") from None
+        raise bad(where, f"got {quote(value)}, expected {error}.", "Give a model time, or a date.") from None
 
 
 def require_interval(where: str, length: float) -> None:
+    """Raise InputError unless a length of time is positive and within the limits."""
     if not limits.SHORTEST_TIME <= length <= limits.LONGEST_TIME:
         problem = f"got {length:g}, expected a time above 0, from {limits.SHORTEST_TIME:g} to {limits.LONGEST_TIME:g}."
         raise bad(where, problem, "Give it in the model's unit of time.")
 
 
 def months(year: int, first: int, count: int) -> Days:
-    later, last = divmod(first + count - 2, 12)
-    return date(year, first, 1), date(year + later, last + 1, calendar.monthrange(year + later, last + 1)[1])
+    """Return the first and last day of `count` months that begin with month `first` of `year`."""
+    years_later, last = divmod(first + count - 2, 12)
+    return date(year, first, 1), date(
+        year + years_later, last + 1, calendar.monthrange(year + years_later, last + 1)[1]
+    )
 
 
 def days_of(moment: Moment | Days | None) -> Days | None:
-    """None for a number."""
+    """Return the first and last day of a date, a month or a year. Return None for a number."""
     if isinstance(moment, date):
         return moment, moment
     if isinstance(moment, str):
@@ -74,16 +82,18 @@ def days_of(moment: Moment | Days | None) -> Days | None:
     return moment if isinstance(moment, tuple) else None
 
 
-def is_usual_year(moment: Any) -> bool:
+def is_usual_year(moment: object) -> bool:
+    """Return whether a moment is a number that looks like a calendar year."""
     return isinstance(moment, int | float) and moment in _USUAL_YEARS
 
 
-def is_bare_year(moment: Any) -> bool:
+def is_bare_year(moment: object) -> bool:
     """Return whether a moment is a whole number, written without quotes or a decimal point, that may be a year."""
     return isinstance(moment, int) and is_usual_year(moment)
 
 
-def year_or_time(number: Any, unit: str, where: str) -> InputError:
+def year_or_time(number: object, unit: str, where: str) -> InputError:
+    """Return the error for a number that could be either a year or a model time."""
     remedy = (
         f'For model time, write {number}.0. For the year, write "{number}", and give `origin` if nothing has a date.'
     )
@@ -91,20 +101,24 @@ def year_or_time(number: Any, unit: str, where: str) -> InputError:
 
 
 def new_year(day: date) -> date:
+    """Return 1 January of a day's year."""
     return date(day.year, 1, 1)
 
 
-def _months(day: date) -> float:
+def _months_since_year_zero(day: date) -> float:
     return 12 * day.year + day.month - 1 + (day.day - 1) / calendar.monthrange(day.year, day.month)[1]
 
 
-def _years(day: date) -> float:
+def _fractional_year(day: date) -> float:
     return day.year + (day.timetuple().tm_yday - 1) / (365 + calendar.isleap(day.year))
 
 
 @dataclass(frozen=True)
 class Clock:
-    """A model in months or years follows the calendar's months. The others count days."""
+    """A converter between dates and model time.
+
+    A model in months or years follows the calendar's months. One in days or weeks counts days.
+    """
 
     unit: str
     origin: date | None = None  # the day on which t = 0
@@ -112,56 +126,63 @@ class Clock:
 
     @property
     def follows_months(self) -> bool:
+        """Whether every calendar month has the same length in model time."""
         return self.unit in ("month", "year")
 
     @property
     def month(self) -> float:
-        """In model time, on average."""
+        """The average length of a month in model time."""
         return UNITS_IN_A_YEAR[self.unit] / 12
 
     def is_a_year(self, period: float | None) -> bool:
+        """Return whether a period is one year, to within 2%."""
         return period is not None and abs(period / UNITS_IN_A_YEAR[self.unit] - 1) < 0.02
 
     def at(self, day: date) -> float:
-        """When a day begins. It may be before the origin."""
+        """Return the model time at which a day begins, which is negative before the origin."""
         assert self.origin is not None
         if self.follows_months:
-            return (_months(day) - _months(self.origin)) * UNITS_IN_A_YEAR[self.unit] / 12
+            return (
+                (_months_since_year_zero(day) - _months_since_year_zero(self.origin)) * UNITS_IN_A_YEAR[self.unit] / 12
+            )
         if self.season:
-            return (_years(day) - _years(self.origin)) * self.season
+            return (_fractional_year(day) - _fractional_year(self.origin)) * self.season
         return (day - self.origin).days * UNITS_IN_A_YEAR[self.unit] / 365.25
 
     def span(self, days: Days) -> tuple[float, float]:
+        """Return the model times at which the first day begins and the last day ends."""
         return self.at(days[0]), self.at(days[1] + timedelta(1))
 
     def months_after(self, day: date, counts: np.ndarray) -> np.ndarray:
-        """The same day of the month, or the month's last, so many months later."""
+        """Return the model times that are `counts` months after a day. A shorter month gives its last day."""
         later = np.datetime64(day, "M") + counts.astype("timedelta64[M]")
         lengths = ((later + 1).astype("datetime64[D]") - later.astype("datetime64[D]")).astype(int)
         within = (np.minimum(day.day, lengths) - 1) / lengths
         return self.at(day.replace(day=1)) + (counts + within) * self.month
 
     def start(self, moment: Moment | Days, where: str) -> float:
+        """Return the model time at which a moment begins."""
         self._require_calendar(moment, where)
-        return self._ends(moment, where)[0]
+        return self._start_and_end(moment, where)[0]
 
     def _require_calendar(self, moment: Moment | Days, where: str) -> None:
+        """Raise InputError if a moment looks like a year, and there is no origin to count it from."""
         if self.origin is None and is_bare_year(moment):
             raise year_or_time(moment, self.unit, where)
 
     def end(self, moment: Moment | Days, where: str) -> float:
-        """A day, a month or a year is included whole."""
-        return self._ends(moment, where)[1]
+        """Return the model time at which a moment ends. A day, a month or a year is included whole."""
+        return self._start_and_end(moment, where)[1]
 
     def middle(self, moment: Moment | Days, where: str) -> float:
-        """Where a round falls: as its day begins, or in the middle of its month or year."""
+        """Return the model time of a round at this moment: the start of its day, or the middle of its month or year."""
         self._require_calendar(moment, where)
-        start, end = self._ends(moment, where)
+        start, end = self._start_and_end(moment, where)
         days = self.days(moment, where)
         return start if days is None or days[0] == days[1] else (start + end) / 2
 
     def days(self, moment: Moment | Days, where: str) -> Days | None:
-        """Those that it stands for, or None if it is a model time."""
+        """Return the days that a moment stands for, or None if it is a model time."""
         if not isinstance(moment, int) or not self._may_be_year(moment):
             return days_of(moment)
         if not self.follows_months:
@@ -172,8 +193,10 @@ class Clock:
     def _may_be_year(self, number: float) -> bool:
         return self.origin is not None and self.origin.year <= number < self.origin.year + _YEARS_AHEAD
 
-    def _ends(self, moment: Moment | Days, where: str) -> tuple[float, float]:
-        if (days := self.days(moment, where)) is None:
+    def _start_and_end(self, moment: Moment | Days, where: str) -> tuple[float, float]:
+        """Return the model times at which a moment begins and ends. Raise InputError if it is before t = 0."""
+        days = self.days(moment, where)
+        if days is None:
             assert isinstance(moment, int | float)
             if not 0 <= moment <= limits.LONGEST_TIME:
                 raise bad(where, f"got the time {moment:g}.", "Give a model time of 0 or more, or a date.")
@@ -189,27 +212,28 @@ class Clock:
         return self.span(days)
 
     def date_of(self, time: float) -> date | None:
-        """None without an origin, and beyond the calendar."""
+        """Return the date at a model time, or None if there is no origin or the time is beyond the calendar."""
         years = time / UNITS_IN_A_YEAR[self.unit]
         if self.origin is None or not 1 < self.origin.year + years < 9000:
             return None
         if self.follows_months:
-            whole, part = divmod(_months(self.origin) + 12 * years + 1e-9, 1)
+            whole, part = divmod(_months_since_year_zero(self.origin) + 12 * years + 1e-9, 1)
             year, month = divmod(int(whole), 12)
             return date(year, month + 1, 1 + int(part * calendar.monthrange(year, month + 1)[1]))
         if self.season:
-            whole, part = divmod(_years(self.origin) + time / self.season + 1e-9, 1)
+            whole, part = divmod(_fractional_year(self.origin) + time / self.season + 1e-9, 1)
             return date(int(whole), 1, 1) + timedelta(part * (365 + calendar.isleap(int(whole))))
         return self.origin + timedelta(365.25 * years + 1e-6)
 
     def calendar_year(self, time: float) -> float | None:
-        """With its fraction, for an axis."""
+        """Return a model time as a year with its fraction, for a figure's axis, or None if it has no date."""
         day = self.date_of(time)
-        return None if day is None else _years(day)
+        return None if day is None else _fractional_year(day)
 
     def in_words(self, time: float) -> str:
+        """Describe a model time: by its date if it has one."""
         return str(self.date_of(time) or f"time {time:g}")
 
     def end_in_words(self, time: float) -> str:
-        """Of a span, which ends with the day before that instant."""
+        """Describe the end of a span by its last day, which is the day before that instant."""
         return self.in_words(time if self.origin is None or time <= 0 else time - 1e-3 * self.month)

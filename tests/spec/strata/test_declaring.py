@@ -47,7 +47,7 @@ FORCE = "mix(contacts, I / (S + I))"
         ("worms", ('"20+"', '"15+"'), ["exposure.value", "two values for 15-19"]),
     ],
 )
-def test_what_is_refused(name, change, words, write):
+def test_a_fault_in_the_use_of_strata_is_named(name, change, words, write):
     with pytest.raises(InputError) as refusal:
         wormfit.load_model(write("m.toml", with_text(f"strata/{name}.toml", change)))
     assert all(word in str(refusal.value) for word in words), refusal.value
@@ -67,7 +67,7 @@ def test_what_is_refused(name, change, words, write):
         ("sum(contacts)", 13.6),
     ],
 )
-def test_sums_and_picks(expression, value, write):
+def test_a_sum_or_a_pick_of_levels_has_its_value(expression, value, write):
     text = with_text("strata/ages.toml", f'[derived]\nx = "{expression}"')
     model = wormfit.load_model(write("m.toml", text))
     assert algebra.evaluate(model.expanded["x"], model.values | model.start) == pytest.approx(value)
@@ -84,16 +84,16 @@ def test_sums_and_picks(expression, value, write):
         "to,from,value\n0-4,0-4,2\n5-14,0-4,1\n15+,0-4,1\n0-4,5-14,0.5\n5-14,5-14,6\n15+,5-14,1\n0-4,15+,0.2\n5-14,15+,0.4\n15+,15+,1.5",
     ],
 )
-def test_a_matrix_from_a_file(content, write):
+def test_a_matrix_is_read_from_a_file_in_any_layout(content, write):
     write("contacts.csv", content)
     model = wormfit.load_model(write("m.toml", with_text("strata/ages.toml", (CONTACTS, 'file = "contacts.csv"'))))
     table, levels = model.tables["contacts"], model.strata["age"].levels
-    found = [[model.values[table.nodes[a, b]] for b in levels] for a in levels]
-    assert found == [[2, 1, 1], [0.5, 6, 1], [0.2, 0.4, 1.5]]
+    matrix = [[model.values[table.nodes[row, column]] for column in levels] for row in levels]
+    assert matrix == [[2, 1, 1], [0.5, 6, 1], [0.2, 0.4, 1.5]]
     assert "contacts.csv" in [original.name for original in model.originals]
 
 
-def test_levels_and_their_values_from_one_file(write):
+def test_one_file_gives_both_levels_and_their_values(write):
     write("herds.csv", "name,size,wetness\nmarsh,400,1.2\nhill,900,0.3\nyard,700,0.45\n")
     levels = ('levels = ["marsh", "hill", "yard"]', 'file = "herds.csv", column = "name"')
     values = ("value = { marsh = 1.2, hill = 0.3, yard = 0.45 }", 'file = "herds.csv"')
@@ -107,19 +107,31 @@ def test_a_blank_in_a_file_is_not_0(write):
         wormfit.load_model(write("m.toml", with_text("strata/ages.toml", (CONTACTS, 'file = "c.csv"'))))
 
 
-def test_setting_entries():
+def test_setting_some_levels_overrides_setting_them_all():
     model = wormfit.load_model(case("strata/worms.toml"), {"exposure[5-19]": 3, "exposure": 2})
-    assert [x for name, x in model.values.items() if name.startswith("exposure")] == [2, 3, 3, 2]
+    assert [value for name, value in model.values.items() if name.startswith("exposure")] == [2, 3, 3, 2]
+
+
+def test_setting_only_some_ages_of_an_entry_is_refused():
     with pytest.raises(InputError, match=r"only a part of exposure\[10-19\]"):
-        wormfit.load_model(model, {"exposure[10-14]": 1})
+        wormfit.load_model(case("strata/worms.toml"), {"exposure[10-14]": 1})
 
 
-def test_labels_of_ages_that_are_not_whole():
+def test_ages_that_are_not_whole_are_labelled_by_their_ends():
     bands = [(0, 0.5), (0.5, 2), (2, 3), (3, float("inf"))]
-    age = Stratum("age", tuple(age_label(*band) for band in bands), (0, 0.5, 2, 3))
-    assert age.levels == ("0-0.5", "0.5-2", "2", "3+")
-    assert [age.found(x) for x in ("0-1", "<2", "2-2", "0.5+", "1-2")] == [age.levels[:2]] * 2 + [
-        ("2",),
-        age.levels[1:],
-        (),
-    ]
+    assert [age_label(*band) for band in bands] == ["0-0.5", "0.5-2", "2", "3+"]
+
+
+@pytest.mark.parametrize(
+    ("label", "levels"),
+    [
+        ("0-1", ("0-0.5", "0.5-2")),
+        ("<2", ("0-0.5", "0.5-2")),
+        ("2-2", ("2",)),
+        ("0.5+", ("0.5-2", "2", "3+")),
+        ("1-2", ()),
+    ],
+)
+def test_a_range_of_ages_names_the_bands_whose_breaks_it_falls_on(label, levels):
+    age = Stratum("age", ("0-0.5", "0.5-2", "2", "3+"), (0, 0.5, 2, 3))
+    assert age.matching_levels(label) == levels

@@ -25,26 +25,26 @@ pytestmark = pytest.mark.filterwarnings("ignore::wormfit.errors.WormfitWarning")
         ("patches", 1.413956513, [141.843972, 652.482270, 1205.673759], [44.6522875, 42.7376184, 66.7603682]),
     ],
 )
-def test_counted_hosts(name, r0, hosts, infected):
+def test_counted_hosts_have_the_reference_equilibrium(name, r0, hosts, infected):
     model = wormfit.load_model(case(f"strata/{name}.toml"))
-    found, (stratum,) = wormfit.equilibrium(model), model.strata.values()
-    state = found["endemic"]["state"]
-    assert found["R0"] == pytest.approx(r0, rel=1e-8)
-    assert [state[f"I[{x}]"] for x in stratum.levels] == pytest.approx(infected, rel=1e-7)
-    assert [state[f"I[{x}]"] + state[f"S[{x}]"] for x in stratum.levels] == pytest.approx(hosts, rel=1e-7)
+    equilibria, (stratum,) = wormfit.equilibrium(model), model.strata.values()
+    state = equilibria["endemic"]["state"]
+    assert equilibria["R0"] == pytest.approx(r0, rel=1e-8)
+    assert [state[f"I[{level}]"] for level in stratum.levels] == pytest.approx(infected, rel=1e-7)
+    assert [state[f"I[{level}]"] + state[f"S[{level}]"] for level in stratum.levels] == pytest.approx(hosts, rel=1e-7)
     assert state["I"] == pytest.approx(sum(infected), rel=1e-7)
 
 
-def test_means_for_each_host(write):
+def test_mean_burdens_have_the_reference_equilibrium(write):
     school = "[measures.school]\nshare = \"nb_prevalence(2 * M, k)[age = '5-14']\""
     model = wormfit.load_model(write("m.toml", with_text("strata/worms.toml", school)))
-    found = wormfit.equilibrium(model)
-    state = found["endemic"]["state"]
-    assert (found["R0"], found["R0_to_persist"]) == pytest.approx((2.380932207, 1.561387895), rel=1e-7)
+    equilibria = wormfit.equilibrium(model)
+    state = equilibria["endemic"]["state"]
+    assert (equilibria["R0"], equilibria["R0_to_persist"]) == pytest.approx((2.380932207, 1.561387895), rel=1e-7)
     assert (state["L"], state["M[5-9]"]) == pytest.approx((6.86166632, 10.8216183), rel=1e-7)
     assert evaluate.once_settled(model, {}, (model.measures["school"],))[0, 0] == pytest.approx(0.920175035, rel=1e-7)
     shares = model.strata["age"].shares
-    assert state["M"] == pytest.approx(np.dot(shares, [state[f"M[{x}]"] for x in model.strata["age"].levels]))
+    assert state["M"] == pytest.approx(np.dot(shares, [state[f"M[{level}]"] for level in model.strata["age"].levels]))
 
 
 def test_a_levels_part_is_its_r0_with_the_others_as_dead_ends(write):
@@ -71,7 +71,8 @@ def test_halving_keeps_counted_hosts_and_their_contacts(write):
     """With no deaths before the last band, each band holds as many hosts however it is divided."""
     deaths = ("death = 0.025", 'death = { by = "age", value = [0, 0, 0.025] }'), ("death * 1000", "25")
     model = wormfit.load_model(write("m.toml", with_text("strata/ages.toml", *deaths)))
-    state = (halved := with_halved_bands(model)).as_shown(evaluate.endemic_amounts(halved, {}))
+    halved = with_halved_bands(model)
+    state = halved.as_shown(evaluate.endemic_amounts(halved, {}))
     assert [state[f"S[{x}]"][0] + state[f"I[{x}]"][0] for x in ("0-4", "5-14", "15+")] == pytest.approx(
         [125, 250, 1000]
     )
@@ -103,7 +104,8 @@ def test_lapack_gets_one_matrix_at_a_time():
         system = system_of(wormfit.load_model(ROOT / "tests" / "cases" / "strata" / "provinces.toml"))
         program = jax.jit(lambda: reproduction(system, {}, ("R0",), 0.0, 9)).lower().as_text()
     shapes = re.findall(r"lapack_dgetrf.*: \(tensor<([\dx]+)xf64>", program)
-    assert len(shapes) > 1 and all(shape.count("x") == 1 for shape in shapes)
+    assert len(shapes) > 1
+    assert all(shape.count("x") == 1 for shape in shapes)
 
 
 @pytest.mark.parametrize(
@@ -113,7 +115,7 @@ def test_lapack_gets_one_matrix_at_a_time():
         pytest.param("malaria", "R0_per_generation", 4.347375, 365, [3905.501, 454.3999], marks=pytest.mark.slow),
     ],
 )
-def test_large_models_that_are_written_out(name, key, r0, day, infected):
+def test_a_large_model_without_strata_has_the_reference_r0_and_trajectory(name, key, r0, day, infected):
     model = wormfit.load_model(large_model(name))
     assert wormfit.r0(model)[key] == pytest.approx(r0, rel=1e-6)
     last = wormfit.simulate(model, day, every=day).iloc[-1]

@@ -1,4 +1,4 @@
-"""Whether rounds of different events with `reach` fall at the same instant, and so reach the same hosts."""
+"""Find rounds of different events with `reach` that fall at the same instant, and so reach the same hosts."""
 
 import math
 from collections.abc import Iterable
@@ -14,7 +14,9 @@ from wormfit.spec.model import Model
 
 def simultaneous_rounds(model: Model, rounds: Iterable[Round], until: float = math.inf) -> tuple[Round, Round] | None:
     """Return two rounds (in model time) that reach the same hosts at one instant before `until`, if there are any."""
-    reaching = [each for each in rounds if each.event in model.reach] if len(model.reach) > 1 else []
+    if len(model.reach) < 2:
+        return None
+    reaching = [series for series in rounds if series.event in model.reach]
     for first, second in combinations(reaching, 2):
         if first.event == second.event or not aims.overlap(model, first.who, second.who):
             continue

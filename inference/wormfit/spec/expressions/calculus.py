@@ -1,5 +1,8 @@
-"""Derivatives of expression trees. Each is taken as its names increase, which settles the corners of min, max and abs
-at an empty compartment."""
+"""Symbolic derivatives of expression trees, for the Jacobians behind R0 and stability.
+
+Each derivative is one-sided: it is taken as the names increase. That settles the corners of min, max and abs at an
+empty compartment.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -7,39 +10,41 @@ from typing import Any
 from wormfit.spec.expressions import algebra, clumping
 from wormfit.spec.expressions.algebra import Node, Vector, make, total
 
-Slope = Callable[[Node], Node]
+Slope = Callable[[Node], Node]  # from a node to its derivative
 
 
 def derivative(node: Node, name: str) -> Node:
+    """Return the derivative of a node with respect to one name."""
     return directional({name: 1.0})(node)
 
 
 def directional(direction: Mapping[str, Node]) -> Slope:
-    """The derivative when each of these names changes at the rate that is given for it."""
+    """Return a function that differentiates a node along a direction, which gives each name's rate of change."""
 
     def of_call(node: Any, slope: Slope) -> Node:
         if isinstance(node, Vector):
             return algebra.vector(map(slope, node[1:]))
         if node[0] in clumping.FORMULAS:
-            return slope(algebra.spelt_out(node))
+            return slope(algebra.expand_compound(node))
         if node[0] == "sum":
-            return total(slope(node[1][index]) for index in moved(node[1]))
+            return total(slope(node[1][index]) for index in changing_terms(node[1]))
         if node[0] == "dot":
-            return make("+", of_dot(node[1], node[2], slope), of_dot(node[2], node[1], slope))
-        return _of_plain(node, slope)
+            return make("+", dot_slope(node[1], node[2], slope), dot_slope(node[2], node[1], slope))
+        return _chain_rule(node, slope)
 
-    def moved(terms: Vector) -> list[int]:
+    def changing_terms(terms: Vector) -> list[int]:
         return sorted({index for name in direction.keys() & terms.places.keys() for index in terms.places[name]})
 
-    def of_dot(still: Vector, moving: Vector, slope: Slope) -> Node:
+    def dot_slope(constant: Vector, changing: Vector, slope: Slope) -> Node:
         if len(direction) > 1:
-            return 0.0 if not moving.names else make("dot", still, slope(moving))
-        return total(make("*", still[index], slope(moving[index])) for index in moved(moving))
+            return 0.0 if not changing.names else make("dot", constant, slope(changing))
+        return total(make("*", constant[index], slope(changing[index])) for index in changing_terms(changing))
 
-    return algebra.once_each(lambda leaf: direction.get(leaf, 0.0) if isinstance(leaf, str) else 0.0, of_call)
+    return algebra.memoised_visitor(lambda leaf: direction.get(leaf, 0.0) if isinstance(leaf, str) else 0.0, of_call)
 
 
-def _of_plain(node: tuple[Any, ...], slope: Slope) -> Node:
+def _chain_rule(node: tuple[Any, ...], slope: Slope) -> Node:
+    """Differentiate one elementary operation. `a` and `b` are its operands, and `da` and `db` their derivatives."""
     operation, a, b = node[0], node[1], node[-1]
     da = slope(a)
     db = slope(b) if len(node) == 3 else 0.0
@@ -62,10 +67,10 @@ def _of_plain(node: tuple[Any, ...], slope: Slope) -> Node:
         case "mod":
             return make("-", da, make("*", make("/", make("-", a, node), b), db))
         case "abs":
-            return _at_corner("max", a, make("neg", a), da, make("neg", da))
+            return _slope_of_extreme("max", a, make("neg", a), da, make("neg", da))
         case "min" | "max":
-            return _at_corner(operation, a, b, da, db)
-    outer: dict[str, Node] = {
+            return _slope_of_extreme(operation, a, b, da, db)
+    outer_derivatives: dict[str, Node] = {
         "neg": -1.0,
         "exp": node,
         "expm1": make("exp", a),
@@ -76,12 +81,13 @@ def _of_plain(node: tuple[Any, ...], slope: Slope) -> Node:
         "sin": make("cos", a),
         "cos": make("neg", make("sin", a)),
     }
-    return make("*", outer[operation], da)
+    return make("*", outer_derivatives[operation], da)
 
 
-def _at_corner(operation: str, a: Node, b: Node, da: Node, db: Node) -> Node:
+def _slope_of_extreme(operation: str, a: Node, b: Node, da: Node, db: Node) -> Node:
+    """Differentiate min(a, b) or max(a, b). At a tie, the result is the min or max of the two derivatives."""
     lead = make("-", a, b) if operation == "max" else make("-", b, a)
-    first, second = make("step", lead), make("step", make("neg", lead))
-    tie = make("*", first, second)
-    parts = [(make("-", first, tie), da), (make("-", second, tie), db), (tie, make(operation, da, db))]
+    a_leads, b_leads = make("step", lead), make("step", make("neg", lead))
+    tie = make("*", a_leads, b_leads)
+    parts = [(make("-", a_leads, tie), da), (make("-", b_leads, tie), db), (tie, make(operation, da, db))]
     return total(make("*", weight, slope) for weight, slope in parts)

@@ -1,4 +1,4 @@
-"""An event's cost as an expression, in which `hosts` is the number of hosts that a round is aimed at."""
+"""Read costs. An event's cost is an expression, in which `hosts` is the number of hosts that a round is aimed at."""
 
 import json
 from typing import Any
@@ -10,14 +10,15 @@ from wormfit.spec.expressions.expression import PICK, SUM_OVER, Axes
 from wormfit.spec.rules.scope import Scope
 from wormfit.spec.strata.broadcast import strata_in
 from wormfit.spec.strata.levels import Levels
-from wormfit.spec.strata.tables import Table
+from wormfit.spec.strata.tables import LevelTable
 
 _HOSTS = "#hosts"  # followed, in the cost of one level, by that level as JSON
 
 
-def read_price(given: float | str, where: str) -> float:
+def read_price(text: float | str, where: str) -> float:
     """Return a cost that is a plain number, and refuse a negative one."""
-    if (cost := expression.number(given, where)) < 0:
+    cost = expression.number(text, where)
+    if cost < 0:
         raise bad(where, f"got {cost:g}, expected a cost of 0 or more.", "Correct it.")
     return cost
 
@@ -29,7 +30,7 @@ def read_event_cost(scope: Scope, text: float | str, key: str) -> Node:
     for used in sorted(algebra.names(node) - {_HOSTS}):
         require_known(where, "name", used, [*scope.known, "hosts"])
     node = scope.in_rates.scalar(_summed_over_levels(scope, scope.expand(node, key), where), where)
-    at_listed_values, host_counts = scope.value(node), hosts_in(node)
+    at_listed_values, host_counts = scope.with_listed_values(node), hosts_in(node)
     if algebra.names(at_listed_values) <= host_counts.keys():
         read_price(float(algebra.evaluate(at_listed_values, dict.fromkeys(host_counts, 1.0))), where)
     return node
@@ -49,19 +50,21 @@ def _summed_over_levels(scope: Scope, node: Any, where: str) -> Node:
         return node[0], _with_hosts_by_level(scope, node[1], where), node[2]
     if node[0] in ("*", "/") and _is_factor(node) and strata_in(scope.in_rates(node, where)):
         return SUM_OVER, _with_hosts_by_level(scope, node, where), Axes()
-    return algebra.rebuilt(node, (_summed_over_levels(scope, operand, where) for operand in node[1:]))
+    return algebra.with_operands(node, (_summed_over_levels(scope, operand, where) for operand in node[1:]))
 
 
 def _is_factor(node: Node) -> bool:
+    """Return whether a node is proportional to the number of hosts."""
     per_host = algebra.per_capita(node, _HOSTS)
     return per_host is not None and _HOSTS not in algebra.names(per_host)
 
 
 def _with_hosts_by_level(scope: Scope, node: Node, where: str) -> Node:
+    """Replace `hosts` in a node by the hosts of each level, for the strata that the node varies by."""
     table = scope.in_rates(node, where)
     dims = {dim: table.dims[dim] for dim in strata_in(table)}
     if not dims:
         return node
     name = f"#hosts by {json.dumps(dims)}"
-    scope.in_rates.names[name] = Table.of(dims, lambda levels: _HOSTS + json.dumps(dict(levels)))
+    scope.in_rates.names[name] = LevelTable.of(dims, lambda levels: _HOSTS + json.dumps(dict(levels)))
     return algebra.substitute(node, {_HOSTS: name})

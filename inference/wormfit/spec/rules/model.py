@@ -1,31 +1,41 @@
-"""From a file's content to a `Model`."""
+"""Build a `Model` from a model file's document, or raise an error that names the faulty key.
+
+`build_model` validates the document's shape, collects its names in a `Scope`, and builds the life cycle. It then adds
+what refers to the life cycle: measures, rounds, controls and scenarios.
+"""
 
 import math
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
-from typing import Any
 
 from wormfit.errors import bad, quote, require_known
 from wormfit.spec import schema, times
+from wormfit.spec.documents import TomlValue
 from wormfit.spec.events import round_rules
 from wormfit.spec.expressions import algebra, expression
 from wormfit.spec.expressions.algebra import Node, make
 from wormfit.spec.measures import Measure
-from wormfit.spec.model import Control, Model, Population, Resistance, Scenario, Stop
+from wormfit.spec.model import Model
+from wormfit.spec.model_parts import Control, Population, Resistance, Scenario, Stop
 from wormfit.spec.rules import burdens, costs, flows
 from wormfit.spec.rules.measures import MeasureRules
-from wormfit.spec.rules.parameters import interval
+from wormfit.spec.rules.parameters import read_interval
 from wormfit.spec.rules.scope import Scope
 from wormfit.spec.strata import declared
 from wormfit.spec.strata.broadcast import Broadcaster, in_words
-from wormfit.spec.strata.levels import labelled
-from wormfit.spec.strata.places import Members
-from wormfit.spec.strata.tables import combinations
+from wormfit.spec.strata.levels import format_entry
+from wormfit.spec.strata.places import PopulationLayout
+from wormfit.spec.strata.tables import LevelTable, combinations
 
 
-def build_model(document: Mapping[str, Any], name: str, is_halved: bool = False) -> Model:
-    scope = Scope(file := schema.validate(schema.ModelFile, document, name), name, is_halved)
-    model = _life_cycle(scope, {**document, "#halved": True} if is_halved else document)
+def build_model(document: Mapping[str, TomlValue], name: str, is_halved: bool = False) -> Model:
+    """Check a document that stands alone, and return its model. Errors name it as `name`.
+
+    If `is_halved` is true, each age band is split in two.
+    """
+    file = schema.validate(schema.ModelFile, document, name)
+    scope = Scope(file, name, is_halved)
+    model = _build_life_cycle(scope, {**document, "#halved": True} if is_halved else document)
     if not (model.flows or file.measures):
         raise bad(scope.at("flows"), "there are none, and no measures.", "Add the flows of the life cycle.")
     varying = dict.fromkeys(key for key in model.parameters if key not in model.stage_parameters)
@@ -39,57 +49,82 @@ def build_model(document: Mapping[str, Any], name: str, is_halved: bool = False)
         model,
         by_site=by_site,
         measures={key: MeasureRules(scope).measure(key, table, model) for key, table in file.measures.items()},
-        rounds=tuple(round_rules.read_round(x, model, scope.at(f"rounds[{n}]")) for n, x in enumerate(file.rounds, 1)),
-        control=_control(scope, model, varying),
+        rounds=tuple(
+            round_rules.read_round(table, model, scope.at(f"rounds[{number}]"))
+            for number, table in enumerate(file.rounds, 1)
+        ),
+        control=_read_control(scope, model, varying),
         scenarios={
-            x: read_scenario(own, model, varying, scope.at(f"scenarios.{x}")) for x, own in file.scenarios.items()
+            key: read_scenario(table, model, varying, scope.at(f"scenarios.{key}"))
+            for key, table in file.scenarios.items()
         },
     )
     burdens.check(model)
-    round_rules.check(model, [*model.rounds, *(x for each in model.scenarios.values() for x in each.rounds)])
+    of_scenarios = [series for scenario in model.scenarios.values() for series in scenario.rounds]
+    round_rules.check(model, [*model.rounds, *of_scenarios])
     return model
 
 
 def read_scenario(table: schema.ScenarioTable, model: Model, changeable: Iterable[str], where: str) -> Scenario:
-    known = dict.fromkeys([*changeable, *model.addable])
+    """Build a scenario from its table. It may set and read only the `changeable` parameters and those of attendance."""
+    changes = _read_changes(table.set, model, dict.fromkeys([*changeable, *model.addable]), where)
+    rounds, ended = [], []
+    for number, round_table in enumerate(table.rounds or (), 1):
+        if round_table.count == 0:
+            ended.append(round_rules.only_event(model.events, round_table.event, f"{where}.rounds[{number}]"))
+        else:
+            rounds.append(round_rules.read_round(round_table, model, f"{where}.rounds[{number}]"))
+    if table.rounds == []:
+        ended = list(model.treatments)
+    return Scenario(
+        changes=changes,
+        start=table.start,
+        meaning=table.meaning,
+        rounds=tuple(rounds),
+        cost=costs.read_price(table.cost, f"{where}.cost"),
+        stop=_read_stop(table.stop, f"{where}.stop") if table.stop else None,
+        ended=tuple(ended),
+    )
+
+
+def _read_changes(
+    settings: Mapping[str, float | str], model: Model, known: Collection[str], where: str
+) -> dict[str, Node]:
+    """Return a scenario's new expression for each parameter entry. One for a level overrides one for all levels."""
     broadcast = Broadcaster(model.strata, model.tables, {}, {})
     changes: dict[str, Node] = {}
-    for key in sorted(table.set, key=lambda key: key not in model.tables):
-        node, place = expression.parse(table.set[key], f"{where}.{key}"), f"{where}.{key}"
+    for key in sorted(settings, key=lambda key: key not in model.tables):
+        place = f"{where}.{key}"
+        node = expression.parse(settings[key], place)
         entries = dict.fromkeys(model.entries_named(key, where))
         for used in (*entries, *sorted(algebra.names(node) - model.tables.keys())):
             if used not in known:
                 require_known(where, "parameter", used, known)
-        if (first := next(iter(entries))) not in model.entries:
-            changes[key] = broadcast.scalar(node, place)
-            continue
-        own, new, found = model.tables[model.entries[first].name], broadcast(node, place), dict[str, Node]()
-        if extra := new.dims.keys() - own.dims.keys():
-            raise bad(place, f"the new value varies by {in_words(extra)}, and {key} does not.", "Pick one level of it.")
-        for at in (at for at in combinations(own.dims) if own.at(at) in entries):
-            if found.setdefault(str(own.at(at)), new.at(at)) != new.at(at):
-                raise bad(place, f"the new value differs within {own.at(at)}.", "Give the two the same ranges of age.")
-        changes |= found
-    rounds, ended = [], []
-    for number, given in enumerate(table.rounds or (), 1):
-        if given.count == 0:
-            ended.append(round_rules.only_event(model.events, given.event, f"{where}.rounds[{number}]"))
+        first = next(iter(entries))
+        if first in model.entries:
+            entry_names = model.tables[model.entries[first].name]
+            changes |= _changes_by_entry(key, entries, entry_names, broadcast(node, place), place)
         else:
-            rounds.append(round_rules.read_round(given, model, f"{where}.rounds[{number}]"))
-    if table.rounds == []:
-        ended = list(model.treatments)
-    return Scenario(
-        changes,
-        table.start,
-        table.meaning,
-        tuple(rounds),
-        costs.read_price(table.cost, f"{where}.cost"),
-        _stop(table.stop, f"{where}.stop") if table.stop else None,
-        tuple(ended),
-    )
+            changes[key] = broadcast.scalar(node, place)
+    return changes
 
 
-def _stop(table: schema.StopTable, where: str) -> Stop:
+def _changes_by_entry(
+    key: str, entries: Collection[str], entry_names: LevelTable, new_values: LevelTable, where: str
+) -> dict[str, Node]:
+    """Return the new value of each of these `entries` of a parameter by level, which the user named as `key`."""
+    if extra := new_values.dims.keys() - entry_names.dims.keys():
+        raise bad(where, f"the new value varies by {in_words(extra)}, and {key} does not.", "Pick one level of it.")
+    changes: dict[str, Node] = {}
+    for at in combinations(entry_names.dims):
+        entry = str(entry_names.at(at))
+        if entry in entries and changes.setdefault(entry, new_values.at(at)) != new_values.at(at):
+            raise bad(where, f"the new value differs within {entry}.", "Give the two the same ranges of age.")
+    return changes
+
+
+def _read_stop(table: schema.StopTable, where: str) -> Stop:
+    """Build a scenario's stopping rule from its table."""
     if not 0 <= table.positive < table.examined:
         outcome = "can never stop" if table.positive < 0 else "always stops"
         problem = f"at most {table.positive} of {table.examined} is a rule that {outcome}."
@@ -103,17 +138,27 @@ def _stop(table: schema.StopTable, where: str) -> Stop:
     every = None if table.every is None else expression.number(table.every, f"{where}.every")
     if every is not None:
         times.require_interval(f"{where}.every", every)
-    read: dict[str, Any] = {"cost": costs.read_price(table.cost, f"{where}.cost"), "every": every, "first": table.first}
-    return Stop(**dict(table) | read)
+    return Stop(
+        examined=table.examined,
+        positive=table.positive,
+        restart=table.restart,
+        cost=costs.read_price(table.cost, f"{where}.cost"),
+        every=every,
+        first=table.first,
+        measure=table.measure,
+        among=table.among,
+        clusters=table.clusters,
+        clustering=table.clustering,
+    )
 
 
-def _life_cycle(scope: Scope, document: Mapping[str, Any]) -> Model:
-    """Without what is read against it: measures, rounds, controls and scenarios."""
-    file, everyone = scope.file, scope.populations.values()
+def _build_life_cycle(scope: Scope, document: Mapping[str, TomlValue]) -> Model:
+    """Build the model without the parts that refer to it: measures, rounds, controls and scenarios."""
+    file, populations = scope.file, scope.populations.values()
     expanded = {key: series.node for key, series in scope.inputs.items()}
     for key in file.derived:
-        table = scope.in_rates.averaged(scope.table(key, f"derived.{key}"))
-        expanded |= {labelled(key, labels): node for labels, node in table.nodes.items()}
+        table = scope.in_rates.average_parts(scope.table(key, f"derived.{key}"))
+        expanded |= {format_entry(key, labels): node for labels, node in table.nodes.items()}
     for key, event in file.events.items():
         if event.reach is not None:
             sizes = (flows.written_move(scope, move, f"events.{key}").size for move in event.moves)
@@ -126,7 +171,7 @@ def _life_cycle(scope: Scope, document: Mapping[str, Any]) -> Model:
         period=scope.period,
         published_root=file.published_root,
         flows=flows.read_flows(scope),
-        populations={key: _population(scope, members) for key, members in scope.populations.items()},
+        populations={key: _build_population(scope, layout) for key, layout in scope.populations.items()},
         parameters=scope.parameters,
         derived=scope.derived,
         expanded=expanded,
@@ -135,44 +180,47 @@ def _life_cycle(scope: Scope, document: Mapping[str, Any]) -> Model:
         rounds=(),
         inputs=scope.inputs,
         origin=scope.origin,
-        initial=_initial(scope),
+        initial=_read_initial(scope),
         stages={
             entry: count
-            for part, count in scope.links.items()
-            if part not in scope.members_of[part].links
-            for entry in scope.members_of[part].named([part])
+            for compartment, count in scope.stage_counts.items()
+            if compartment not in scope.layout_of[compartment].stage_counts
+            for entry in scope.layout_of[compartment].entry_names([compartment])
         },
         stage_parameters=frozenset(algebra.names_in(scope.stages.values())),
         scale=file.fit.scale,
         by_site=(),
         control=None,
-        resistance=_resistance(scope),
+        resistance=_read_resistance(scope),
         scenarios={},
         strata=scope.strata,
-        entries=scope.entries | {name: entry for members in everyone for name, entry in members.entries().items()},
+        entries=scope.entries | {name: entry for layout in populations for name, entry in layout.entries().items()},
         tables=scope.tables,
-        shown={name: node for members in everyone for name, node in members.totals().items()},
+        shown={name: node for layout in populations for name, node in layout.totals().items()},
         reach={key: event.reach for key, event in file.events.items() if event.reach},
         costs={
-            x: costs.read_event_cost(scope, own.cost, f"events.{x}.cost")
-            for x, own in file.events.items()
-            if own.cost is not None
+            key: costs.read_event_cost(scope, event.cost, f"events.{key}.cost")
+            for key, event in file.events.items()
+            if event.cost is not None
         },
         attendance=scope.attendance,
         document=document,
     )
 
 
-def _population(scope: Scope, members: Members) -> Population:
-    key, table = f"populations.{members.name}", members.table
+def _build_population(scope: Scope, layout: PopulationLayout) -> Population:
+    """Check one population's table, and return the population written out level by level."""
+    key, table = f"populations.{layout.name}", layout.table
     positive = table.infected if table.positive is None else table.positive
-    named = dict.fromkeys(flow.name for flow in scope.file.flows if flow.name)
-    for field, listed in (("infected", table.infected), ("positive", positive), ("reported", table.reported)):
-        kind, known = (
-            ("flow name", named) if field == "reported" else ("compartment", dict.fromkeys(table.compartments))
-        )
-        for part in (part for part in listed if part not in known):
-            require_known(scope.at(f"{key}.{field}"), kind, part, known)
+    flow_names = dict.fromkeys(flow.name for flow in scope.file.flows if flow.name)
+    for field, listed, kind, known in (
+        ("infected", table.infected, "compartment", dict.fromkeys(table.compartments)),
+        ("positive", positive, "compartment", dict.fromkeys(table.compartments)),
+        ("reported", table.reported, "flow name", flow_names),
+    ):
+        for name in listed:
+            if name not in known:
+                require_known(scope.at(f"{key}.{field}"), kind, name, known)
         if len(set(listed)) < len(listed):
             raise bad(scope.at(f"{key}.{field}"), "a name is listed twice.", "List each once.")
     if table.role == "other" and (table.infected or table.positive):
@@ -183,75 +231,91 @@ def _population(scope: Scope, members: Members) -> Population:
         raise bad(scope.at(f"{key}.size"), f"got {scope.number(size):g}.", "Give a number of individuals above 0.")
     prevalence = None
     if table.prevalence is not None:
-        node = scope.written_out(table.prevalence, f"{key}.prevalence")
-        given = Measure(f"prevalence[{members.name}]", "share", (members.name,), node, is_given=True)
-        prevalence = MeasureRules(scope).by_level(given, scope.at(f"{key}.prevalence"))
-    _require_births(scope, members)
+        node = scope.parse_and_expand(table.prevalence, f"{key}.prevalence")
+        measure = Measure(f"prevalence[{layout.name}]", "share", (layout.name,), node, is_given=True)
+        prevalence = MeasureRules(scope).by_level(measure, scope.at(f"{key}.prevalence"))
+    _require_births(scope, layout)
     return Population(
         role=table.role,
-        compartments=members.named(table.compartments),
-        infected=members.named(table.infected),
-        positive=members.named(positive),
+        compartments=layout.entry_names(table.compartments),
+        infected=layout.entry_names(table.infected),
+        positive=layout.entry_names(positive),
         reported=tuple(table.reported),
         size=size,
         prevalence=prevalence,
-        strata=tuple(members.strata),
-        means=members.are_means,
-        levels=tuple(tuple(at.items()) for at in combinations(members.dims)),
-        by_level=members.by_level(),
-        hosts=tuple(members.hosts.nodes.values()),
+        strata=tuple(layout.strata),
+        means=layout.are_means,
+        levels=tuple(tuple(at.items()) for at in combinations(layout.dims)),
+        by_level=layout.by_level(),
+        hosts=tuple(layout.hosts.nodes.values()),
     )
 
 
-def _require_births(scope: Scope, members: Members) -> None:
-    """Newborns have none of any mean, so a share of them that is susceptible would drain away."""
-    if not (members.are_means and members.age):
+def _require_births(scope: Scope, layout: PopulationLayout) -> None:
+    """Raise InputError if a population of means by age has a susceptible share with no births.
+
+    Newborns start with 0 of every mean, so that share would drain away.
+    """
+    if not (layout.are_means and layout.age):
         return
-    born, table = {flow.to for flow in scope.file.flows if flow.source is None}, members.table
+    born, table = {flow.to for flow in scope.file.flows if flow.source is None}, layout.table
     for flow in scope.file.flows:
         if flow.to in table.infected and flow.source in set(table.compartments) - {*table.infected, *born}:
             problem = f"its compartments are means and newborns have none, so {flow.source} would drain away."
             remedy = "Count the hosts, with births and deaths, and drop `means`."
-            raise bad(scope.at(f"populations.{members.name}"), problem, remedy)
+            raise bad(scope.at(f"populations.{layout.name}"), problem, remedy)
 
 
-def _initial(scope: Scope) -> dict[str, Node]:
-    everyone = scope.populations.values()
-    initial: dict[str, Node] = dict.fromkeys((x for own in everyone for x in own.named(own.table.compartments)), 0.0)
-    for part, given in scope.file.initial.items():
-        if part not in scope.members_of:
-            require_known(scope.at("initial"), "compartment", part, scope.compartments)
-        members, key, tables = scope.members_of[part], f"initial.{part}", {}
-        places, links = members.places[part], members.links.get(part, 1)
-        for cell in declared.cells(given, list(members.strata.values()), scope.at(key), is_whole=False):
-            if cell.given not in tables:
-                tables[cell.given] = scope.constants(cell.given, key)
-            if extra := tables[cell.given].dims.keys() - members.strata.keys():
-                raise bad(
-                    scope.at(key), f"it varies by {in_words(extra)}, and {part} does not.", "Add it up with sum()."
-                )
-            for at in combinations({**places.dims, **dict(zip(members.strata, cell.levels, strict=True))}):
-                node = tables[cell.given].at(at)
-                if not math.isfinite(value := scope.number(node)) or (value < 0 and members.table.role != "other"):
-                    problem = f"{quote(cell.given)} gives {value:g}, expected 0 or more."
-                    raise bad(scope.at(key), problem, "Correct it, or the parameters that it uses.")
-                for division in () if members.are_means else members.divisions.values():
-                    node = make("*", node, division.weights.at(at))
-                initial[str(places.at(at))] = make("/", node, float(links))
+def _read_initial(scope: Scope) -> dict[str, Node]:
+    """Return the initial amount of every compartment in every level. Any that the file leaves out is 0."""
+    initial: dict[str, Node] = {}
+    for layout in scope.populations.values():
+        initial |= dict.fromkeys(layout.entry_names(layout.table.compartments), 0.0)
+    for compartment, amounts in scope.file.initial.items():
+        if compartment not in scope.layout_of:
+            require_known(scope.at("initial"), "compartment", compartment, scope.compartments)
+        initial |= _initial_by_level(scope, compartment, amounts)
     return initial
 
 
-def _control(scope: Scope, model: Model, varying: Collection[str]) -> Control | None:
+def _initial_by_level(scope: Scope, compartment: str, amounts: TomlValue) -> dict[str, Node]:
+    """Return one compartment's initial amount in each level, shared out among any groups and stages."""
+    layout, key = scope.layout_of[compartment], f"initial.{compartment}"
+    places, stage_count = layout.places[compartment], layout.stage_counts.get(compartment, 1)
+    parsed: dict[float | str, LevelTable] = {}
+    initial = {}
+    for cell in declared.cells(amounts, list(layout.strata.values()), scope.at(key), is_whole=False):
+        if cell.value not in parsed:
+            parsed[cell.value] = scope.constants(cell.value, key)
+        if extra := parsed[cell.value].dims.keys() - layout.strata.keys():
+            problem = f"it varies by {in_words(extra)}, and {compartment} does not."
+            raise bad(scope.at(key), problem, "Add it up with sum().")
+        for at in combinations({**places.dims, **dict(zip(layout.strata, cell.levels, strict=True))}):
+            node = parsed[cell.value].at(at)
+            amount = scope.number(node)
+            if not math.isfinite(amount) or (amount < 0 and layout.table.role != "other"):
+                problem = f"{quote(cell.value)} gives {amount:g}, expected 0 or more."
+                raise bad(scope.at(key), problem, "Correct it, or the parameters that it uses.")
+            if not layout.are_means:
+                for division in layout.divisions.values():
+                    node = make("*", node, division.weights.at(at))
+            initial[str(places.at(at))] = make("/", node, float(stage_count))
+    return initial
+
+
+def _read_control(scope: Scope, model: Model, varying: Collection[str]) -> Control | None:
+    """Build the file's problem of optimal control, if it has one."""
     if (table := scope.file.control) is None:
         return None
-    given = model.by_entry(table.bounds, scope.at("control.bounds"))
-    for key in given:
+    pairs = model.by_entry(table.bounds, scope.at("control.bounds"))
+    for key in pairs:
         require_known(scope.at("control.bounds"), "parameter", key, varying)
-    bounds = {key: interval(pair, scope.at(f"control.bounds.{key}")) for key, pair in given.items()}
+    bounds = {key: read_interval(pair, scope.at(f"control.bounds.{key}")) for key, pair in pairs.items()}
     return Control(scope.scalar(table.cost, "control.cost"), bounds)
 
 
-def _resistance(scope: Scope) -> Resistance | None:
+def _read_resistance(scope: Scope) -> Resistance | None:
+    """Build the file's thresholds for drug resistance, if it has any."""
     if (table := scope.file.resistance) is None:
         return None
     thresholds = []

@@ -1,4 +1,8 @@
-"""The names of a model file, and its expressions written out in each level."""
+"""The `Scope` of a model file: every name that it declares, and the means to turn its expressions into trees.
+
+An expression goes through three steps. `parse` checks its names, `expand` writes out the derived names and inputs, and
+a `Broadcaster` gives one tree for each level. The other modules of `rules` build a model's parts from those.
+"""
 
 import graphlib
 from collections.abc import Mapping
@@ -10,15 +14,15 @@ from wormfit.spec import inputs, limits, schema, times
 from wormfit.spec.events import attendance
 from wormfit.spec.expressions import algebra, expression
 from wormfit.spec.expressions.algebra import Node
-from wormfit.spec.model import Parameter
-from wormfit.spec.rules.parameters import of_attendance, read_parameters
+from wormfit.spec.model_parts import Parameter
+from wormfit.spec.rules.parameters import read_attendance_parameters, read_parameters
 from wormfit.spec.strata import declared, division, places, tables
-from wormfit.spec.strata.broadcast import Broadcaster, Division
-from wormfit.spec.strata.levels import unlabelled
-from wormfit.spec.strata.places import Members
-from wormfit.spec.strata.tables import Table
+from wormfit.spec.strata.broadcast import Broadcaster, Division, Hosts
+from wormfit.spec.strata.levels import parse_entry
+from wormfit.spec.strata.places import PopulationLayout
+from wormfit.spec.strata.tables import LevelTable
 
-# Names that results use beside the parameters' own.
+# The names that results use, and that a parameter therefore may not have.
 RESULT_NAMES = (
     *("R0", "R0_averaged", "R0_final", "R0_by_host", "R0_per_generation", "R0_published", "R0_new_site"),
     *("R0_typical", "R0_spread", "dispersion", "chain", "draw", "site", "host", "row"),
@@ -26,27 +30,49 @@ RESULT_NAMES = (
 
 
 class Scope:
+    """The names that a model file declares, checked and laid out by level.
+
+    Attributes:
+        known: Every name that an expression may use.
+        divisions: The hidden strata, by name.
+        group_of: The name of the hidden stratum of attendance, for each population that has one.
+        parameters, entries, tables: As in `Model`.
+        with_listed_values: A function that puts the parameters' listed values into a node.
+        stages: The expression for the number of stages in each chain.
+        stage_counts: The value of each of those expressions.
+        layout_of: The population of each compartment.
+        in_rates: The broadcaster for the expressions of flows and events.
+    """
+
     def __init__(self, file: schema.ModelFile, name: str, is_halved: bool) -> None:
         self.file, self.name = file, name
-        self.compartments = [part for table in file.populations.values() for part in table.compartments]
+        self.compartments = [compartment for table in file.populations.values() for compartment in table.compartments]
         self.known = dict.fromkeys([*self._declared_names(), "t"])
-        self.strata = {key: declared.read_stratum(key, x, self.at(f"strata.{key}")) for key, x in file.strata.items()}
+
+        # Strata, and the hidden ones: halves of age bands, and groups of attendance.
+        self.strata = {
+            key: declared.read_stratum(key, table, self.at(f"strata.{key}")) for key, table in file.strata.items()
+        }
         self.divisions: dict[str, Division] = {}
         for key, stratum in self.strata.items():
             if is_halved and stratum.is_age:
-                self.strata[key], self.divisions[division.half_of(key)] = division.halved(stratum)
-        missing = of_attendance(file.attendance, name)
-        self.attendance = attendance.read(file, missing, name)
-        self.group_of = attendance.divided(file, name) if missing else {}
+                self.strata[key], self.divisions[division.half_of(key)] = division.halve_bands(stratum)
+        attendance_parameters = read_attendance_parameters(file.attendance, name)
+        self.attendance = attendance.read(file, attendance_parameters, name)
+        self.group_of = attendance.divided_populations(file, name) if attendance_parameters else {}
         self.divisions |= {dim: self.attendance.division(dim) for dim in self.group_of.values()}
-        self._own_strata = {
+        self._strata_by_population = {
             key: places.strata_of(table, self.strata, self.at(f"populations.{key}"))
             for key, table in file.populations.items()
         }
-        self._require_size(self._members({}))
+        self._require_size(self._lay_out_populations({}))  # before any table of that size is built
+
+        # Parameters, inputs and derived names.
         self.parameters, self.entries, self.tables = read_parameters(file.parameters, self.strata, name)
-        self.parameters |= missing
-        self.value = algebra.substitution({key: parameter.value for key, parameter in self.parameters.items()})
+        self.parameters |= attendance_parameters
+        self.with_listed_values = algebra.substitution(
+            {key: parameter.value for key, parameter in self.parameters.items()}
+        )
         self.derived = {key: self.parse(text, f"derived.{key}") for key, text in file.derived.items()}
         self.origin, self.period = self._origin(), self._period()
         clock = times.Clock(file.time_unit, self.origin)
@@ -54,26 +80,34 @@ class Scope:
             key: inputs.series_of(key, table, clock, self.period, self.at(f"inputs.{key}"))
             for key, table in file.inputs.items()
         }
-        self.parameters |= {x.selector: Parameter(0.0) for x in self.inputs.values() if x.sites}
+        self.parameters |= {series.selector: Parameter(0.0) for series in self.inputs.values() if series.sites}
         self._written_out: dict[str, Node] = {key: series.node for key, series in self.inputs.items()}
         for key in self._derived_order():
             self._written_out[key] = self.expand(self.derived[key], f"derived.{key}")
         self._of_parameters = Broadcaster(self.strata, self.tables, {}, {})
-        self.stages = {part: self.constant(text, f"stages.{part}") for part, text in file.stages.items()}
-        self.links = {part: self._links(part, node) for part, node in self.stages.items()}
-        self.populations = self._members(self.links)
+
+        # Chains of stages, and then each population level by level.
+        self.stages = {chain: self.constant(text, f"stages.{chain}") for chain, text in file.stages.items()}
+        self.stage_counts = {chain: self._count_stages(chain, node) for chain, node in self.stages.items()}
+        self.populations = self._lay_out_populations(self.stage_counts)
         self._require_size(self.populations)
-        self.members_of = {part: x for x in self.populations.values() for part in x.table.compartments}
-        self.in_rates = self.broadcaster({x: own.in_rates[x] for x, own in self.members_of.items()}, self.divisions)
+        self.layout_of = {
+            compartment: layout for layout in self.populations.values() for compartment in layout.table.compartments
+        }
+        amounts = {compartment: layout.in_rates[compartment] for compartment, layout in self.layout_of.items()}
+        self.in_rates = self.broadcaster(amounts, self.divisions)
 
     def at(self, key: str) -> str:
+        """Return the place of a key in this file, for an error."""
         return f"{self.name}: {key}"
 
     def _declared_names(self) -> list[str]:
-        file, seen = self.file, dict[str, str]()
+        """Return the names that the file declares. Raise InputError if one is invalid, reserved or declared twice."""
+        file = self.file
+        seen: dict[str, str] = {}
         kinds = {
             "compartment": self.compartments,
-            "parameter": [key for key in file.parameters if not (file.strata and unlabelled(key)[1])],
+            "parameter": [key for key in file.parameters if not (file.strata and parse_entry(key)[1])],
             "derived name": list(file.derived),
             "input": list(file.inputs),
         }
@@ -90,27 +124,34 @@ class Scope:
                 seen[key] = kind
         return list(seen)
 
-    def _members(self, links: Mapping[str, int]) -> dict[str, Members]:
-        moved = {flow.source for flow in self.file.flows if flow.along}
-        moved |= {move.source for event in self.file.events.values() for move in event.moves if move.along}
-        found = {}
+    def _lay_out_populations(self, stage_counts: Mapping[str, int]) -> dict[str, PopulationLayout]:
+        """Lay each population out by level. `stage_counts` has the number of stages in each chain.
+
+        A chain's stages are written out only if its individuals also change level, and so must keep their stage.
+        """
+        changing_level = {flow.source for flow in self.file.flows if flow.along}
+        changing_level |= {move.source for event in self.file.events.values() for move in event.moves if move.along}
+        populations = {}
         for key, table in self.file.populations.items():
-            strata, group = self._own_strata[key], self.group_of.get(key)
+            strata, group = self._strata_by_population[key], self.group_of.get(key)
             has_ages = any(stratum.is_age for stratum in strata.values())
             written_out = {
-                x: n for x, n in links.items() if x in table.compartments and n > 1 and (has_ages or x in moved)
+                chain: count
+                for chain, count in stage_counts.items()
+                if chain in table.compartments and count > 1 and (has_ages or chain in changing_level)
             }
-            divisions = {dim: each for dim, each in self.divisions.items() if each.of in strata or dim == group}
+            divisions = {dim: parts for dim, parts in self.divisions.items() if parts.of in strata or dim == group}
             are_means = attendance.holds_means(table) if group else bool(table.means)
-            found[key] = Members(key, table, strata, divisions, written_out, are_means)
-        return found
+            populations[key] = PopulationLayout(key, table, strata, divisions, written_out, are_means)
+        return populations
 
-    def _require_size(self, populations: Mapping[str, Members]) -> None:
+    def _require_size(self, populations: Mapping[str, PopulationLayout]) -> None:
         places.require_size(populations, self.at("compartments"))
 
-    def _links(self, part: str, node: Node) -> int:
-        where, count = self.at(f"stages.{part}"), self.number(node)
-        require_known(where, "compartment", part, self.compartments)
+    def _count_stages(self, chain: str, node: Node) -> int:
+        """Return the number of stages in a chain, which must be a whole number that is not estimated."""
+        where, count = self.at(f"stages.{chain}"), self.number(node)
+        require_known(where, "compartment", chain, self.compartments)
         if not (1 <= count <= limits.STAGES and count.is_integer()):
             raise bad(where, f"got {count:g} stages.", f"Give a whole number from 1 to {limits.STAGES:,}.")
         if estimated := sorted(key for key in algebra.names(node) if self.parameters[key].prior):
@@ -118,17 +159,23 @@ class Scope:
         return int(count)
 
     def _origin(self) -> date | None:
-        """As given; or the day from which its inputs are known; or 1 January before its first dated round."""
+        """Return the date of t = 0, if the model has dates.
+
+        That is its `origin`, or else the day from which its inputs are known, or else 1 January before its first dated
+        round.
+        """
         moments = [table.first for table in self.file.rounds]
         if not any(map(times.days_of, moments)) or times.Clock(self.file.time_unit).follows_months:
             moments = [str(moment) if times.is_bare_year(moment) else moment for moment in moments]
         first = min((days[0] for days in map(times.days_of, moments) if days), default=None)
-        return self.file.origin or inputs.first_date(self.file.inputs) or (first and times.new_year(first))
+        return self.file.origin or inputs.first_date(self.file.inputs) or (times.new_year(first) if first else None)
 
     def _period(self) -> float | None:
+        """Return the length of the season: the file's `period`, or else a year if an input repeats."""
         file = self.file
         if file.period is None:
-            return times.UNITS_IN_A_YEAR[file.time_unit] if any(x.repeat for x in file.inputs.values()) else None
+            any_input_repeats = any(table.repeat for table in file.inputs.values())
+            return times.UNITS_IN_A_YEAR[file.time_unit] if any_input_repeats else None
         period = expression.number(file.period, self.at("period"))
         if period <= 0:
             raise bad(self.at("period"), f"got {period:g}, expected a time above 0.", "For a year in days, write 365.")
@@ -136,6 +183,7 @@ class Scope:
         return period
 
     def _derived_order(self) -> list[str]:
+        """Return the derived names so that each follows those that it uses. Raise InputError for a cycle."""
         needs = {key: algebra.names(node) & self.derived.keys() for key, node in self.derived.items()}
         try:
             return list(graphlib.TopologicalSorter(needs).static_order())
@@ -143,69 +191,83 @@ class Scope:
             problem = f"these names are defined by each other, in a cycle: {' -> '.join(error.args[1])}."
             raise bad(self.at("derived"), problem, "Define one of them from parameters and compartments.") from None
 
-    def broadcaster(self, amounts: Mapping[str, Table], divisions: Mapping[str, Division]) -> Broadcaster:
-        hosts = {name: x for members in self.populations.values() for name, x in members.as_hosts().items()}
+    def broadcaster(self, amounts: Mapping[str, LevelTable], divisions: Mapping[str, Division]) -> Broadcaster:
+        """Return a broadcaster in which each compartment's name stands for these `amounts`."""
+        hosts: dict[str, Hosts] = {}
+        for layout in self.populations.values():
+            hosts |= layout.as_hosts()
         return Broadcaster(self.strata, {**self.tables, **amounts}, hosts, divisions)
 
     @cached_property
     def in_measures(self) -> Broadcaster:
+        """The broadcaster for measures, in which groups of counted hosts are weighted by their present sizes."""
         divisions = dict(self.divisions)
-        for members in (x for x in self.populations.values() if not x.are_means):
-            divisions |= {dim: each._replace(weights=members.parts_now) for dim, each in members.divisions.items()}
-        return self.broadcaster({x: own.in_measures[x] for x, own in self.members_of.items()}, divisions)
+        for layout in self.populations.values():
+            if not layout.are_means:
+                for dim, parts in layout.divisions.items():
+                    divisions[dim] = parts._replace(weights=layout.present_part_shares)
+        amounts = {compartment: layout.in_measures[compartment] for compartment, layout in self.layout_of.items()}
+        return self.broadcaster(amounts, divisions)
 
     def by_group(self, node: Node, reach: str, population: str) -> Node:
-        """With each group's own chance in place of the event's `reach`."""
+        """Return a node with each group's own chance of attending in place of the event's `reach`."""
         if (dim := self.group_of.get(population)) is None:
             return node
-        name, given = f"{reach}{dim}", self.tables.get(reach, Table.single(reach))
-        chances = {entry: self.attendance.chances(dim, entry) for entry in set(given.nodes.values())}
-        self.in_rates.names[name] = Table.of(
-            {**given.dims, dim: self.attendance.labels}, lambda at: chances[given.at(at)].at(at)
+        name, coverages = f"{reach}{dim}", self.tables.get(reach, LevelTable.single(reach))
+        chances = {entry: self.attendance.chances(dim, entry) for entry in set(coverages.nodes.values())}
+        self.in_rates.names[name] = LevelTable.of(
+            {**coverages.dims, dim: self.attendance.labels}, lambda at: chances[coverages.at(at)].at(at)
         )
         return algebra.substitute(node, {reach: name})
 
-    def in_parts(self, node: Node, counts: Table) -> Table:
-        """Each part's own, from counts `in_measures`."""
-        divided = (self.members_of[name] for name in algebra.names(node) & self.members_of.keys())
-        members = next((x for x in divided if x.divisions.keys() & counts.dims.keys()), None)
-        return tables.applied("*", counts, members.parts_now) if members else counts
+    def counts_by_part(self, node: Node, counts: LevelTable) -> LevelTable:
+        """Convert `counts` from `in_measures`, where a group stands for its whole level, to each group's own count."""
+        populations = (self.layout_of[name] for name in algebra.names(node) & self.layout_of.keys())
+        layout = next(
+            (population for population in populations if population.divisions.keys() & counts.dims.keys()), None
+        )
+        return tables.apply_by_level("*", counts, layout.present_part_shares) if layout else counts
 
     def parse(self, text: float | str, key: str) -> Node:
+        """Parse the expression at `key`. Raise InputError if it uses an unknown name."""
         node = expression.parse(text, self.at(key))
         for used in sorted(algebra.names(node) - self.known.keys()):
             require_known(self.at(key), "name", used, self.known)
         return node
 
     def expand(self, node: Node, key: str) -> Node:
-        """With derived names written out."""
+        """Return a node with its derived names and inputs written out."""
         expanded = algebra.substitute(node, self._written_out)
         expression.check_size(expanded, self.at(key))
         return expanded
 
-    def written_out(self, text: float | str, key: str) -> Node:
+    def parse_and_expand(self, text: float | str, key: str) -> Node:
+        """Parse an expression, and write out its derived names and inputs."""
         return self.expand(self.parse(text, key), key)
 
-    def table(self, text: float | str, key: str) -> Table:
-        return self.in_rates(self.written_out(text, key), self.at(key))
+    def table(self, text: float | str, key: str) -> LevelTable:
+        """Parse an expression, and return it for each level of the strata that it varies by."""
+        return self.in_rates(self.parse_and_expand(text, key), self.at(key))
 
     def scalar(self, text: float | str, key: str) -> Node:
-        return self.in_rates.scalar(self.written_out(text, key), self.at(key))
+        """Parse an expression that must have one value for all levels."""
+        return self.in_rates.scalar(self.parse_and_expand(text, key), self.at(key))
 
-    def constants(self, text: float | str, key: str) -> Table:
-        """An expression of the parameters alone."""
-        return self._of_parameters(self._unchanging(text, key), self.at(key))
+    def constants(self, text: float | str, key: str) -> LevelTable:
+        """Parse an expression of the parameters alone, and return it for each level."""
+        return self._of_parameters(self._parse_constant(text, key), self.at(key))
 
     def constant(self, text: float | str, key: str) -> Node:
-        return self._of_parameters.scalar(self._unchanging(text, key), self.at(key))
+        """Parse an expression of the parameters alone that must have one value for all levels."""
+        return self._of_parameters.scalar(self._parse_constant(text, key), self.at(key))
 
-    def _unchanging(self, text: float | str, key: str) -> Node:
-        node = self.written_out(text, key)
-        if moving := sorted(algebra.names(node) - self.file.parameters.keys()):
-            problem = f"{quote(text)} depends on {', '.join(moving)}, which change with time."
+    def _parse_constant(self, text: float | str, key: str) -> Node:
+        node = self.parse_and_expand(text, key)
+        if varying := sorted(algebra.names(node) - self.file.parameters.keys()):
+            problem = f"{quote(text)} depends on {', '.join(varying)}, which change with time."
             raise bad(self.at(key), problem, "Use numbers and parameters only.")
         return node
 
     def number(self, node: Node) -> float:
-        """At the listed values."""
-        return float(self.value(node))  # type: ignore[arg-type]
+        """Return the value of an expression of the parameters, at their listed values."""
+        return float(self.with_listed_values(node))  # type: ignore[arg-type]

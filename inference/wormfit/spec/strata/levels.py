@@ -1,4 +1,8 @@
-"""Strata and their levels, and the labels that name them, as in I[5-14,marsh]."""
+"""Strata and their levels, and the labels that name them.
+
+A stratum is a way to divide a population, such as by age or by herd, and a level is one of its classes. A compartment
+or parameter in one level is named with the level's labels, as in I[5-14,marsh].
+"""
 
 import math
 import re
@@ -11,9 +15,9 @@ from typing import NamedTuple, TypeAlias
 from wormfit.errors import bad, choose_from, quote
 from wormfit.wording import listed
 
-Levels: TypeAlias = tuple[tuple[str, str], ...]  # each as its stratum and its label
-SECOND = "'"  # after a stratum's name: the second place that it has in a matrix
-HIDDEN = "#"  # before the name of a stratum that wormfit adds itself
+Levels: TypeAlias = tuple[tuple[str, str], ...]  # pairs of a stratum's name and a label
+SECOND = "'"  # a suffix on a stratum's name, for its second axis in a matrix: age and age'
+HIDDEN = "#"  # the prefix of a stratum that wormfit adds itself, and that results do not show
 _AGE = r"(\d+(?:\.\d+)?)"
 _RANGE = re.compile(rf"{_AGE}(?:(?:-|–|—|_|to){_AGE}|(\+))?|<{_AGE}")
 _INTERVAL = re.compile(rf"[\[(]{_AGE}[,;](?:{_AGE}|inf)([\])])")  # as R's cut() and pandas write a band
@@ -28,23 +32,26 @@ class Entry(NamedTuple):
     levels: Levels
 
 
-def labelled(name: str, labels: Sequence[str]) -> str:
+def format_entry(name: str, labels: Sequence[str]) -> str:
+    """Return the name of an entry, such as I[5-14,marsh]. With no labels, return the plain name."""
     return f"{name}[{','.join(labels)}]" if labels else name
 
 
-def unlabelled(text: str) -> tuple[str, list[str]]:
+def parse_entry(text: str) -> tuple[str, list[str]]:
+    """Split the name of an entry, such as I[5-14,marsh], into its plain name and its labels."""
     name, _, labels = text.partition("[")
     if not labels.endswith("]"):
         return text, []
     return name.strip(), [label.strip().strip("\"'") for label in labels[:-1].split(",")]
 
 
-def shown(levels: Levels) -> Levels:
+def visible_levels(levels: Levels) -> Levels:
+    """Return the levels without those of hidden strata."""
     return tuple(level for level in levels if not level[0].startswith(HIDDEN))
 
 
 def age_label(low: float, high: float) -> str:
-    """Whole years are completed ones, so that 5 to 15 is "5-14"."""
+    """Return the label of the ages from `low` up to `high`. Whole years are completed years, so 5 to 15 is "5-14"."""
     if high == math.inf:
         return f"{low:g}+"
     if low % 1 or high % 1:
@@ -61,7 +68,8 @@ def age_range(label: str) -> tuple[float, list[float]] | None:
     if match := _INTERVAL.fullmatch(text):
         low, high = float(match[1]), float(match[2] or math.inf)
         return low, [high + 1, high] if text[0] + match[3] == "[]" else [high]
-    if not (match := _RANGE.fullmatch(text)):
+    match = _RANGE.fullmatch(text)
+    if not match:
         return None
     first, last, is_open, below = match.groups()
     low, high = float(first or 0), math.inf if is_open else float(below or last or first)
@@ -77,29 +85,35 @@ def split_labels(text: str) -> list[str]:
 
 @dataclass(frozen=True)
 class Stratum:
+    """One way to divide a population: into age bands if it has `breaks`, and otherwise into named levels."""
+
     name: str
     levels: tuple[str, ...]
     breaks: tuple[float, ...] = ()  # where each band of ages starts, in years
-    mortality: tuple[float, ...] = ()  # a year, in each band
-    shares: tuple[float, ...] = ()  # of the hosts, in each level
+    mortality: tuple[float, ...] = ()  # the hosts' death rate per year, in each band
+    shares: tuple[float, ...] = ()  # the share of the hosts in each level, if that is known
 
     @property
     def is_age(self) -> bool:
+        """Whether the levels are age bands."""
         return bool(self.breaks)
 
     @cached_property
     def place(self) -> dict[str, int]:
+        """The index of each level."""
         return {level: index for index, level in enumerate(self.levels)}
 
     @cached_property
     def bands(self) -> list[tuple[float, float]]:
+        """The ages at which each band starts and ends. The last band has no end."""
         return list(pairwise([*self.breaks, math.inf]))
 
-    def found(self, label: str) -> tuple[str, ...]:
-        """The levels that a label names: none, one, or a range of ages that falls on the breaks."""
+    def matching_levels(self, label: str) -> tuple[str, ...]:
+        """Return the levels that a label names: none, one, or a range of bands whose ends fall on the breaks."""
         if label in self.place:
             return (label,)
-        if not (self.is_age and (ages := age_range(label))):
+        ages = age_range(label) if self.is_age else None
+        if not ages:
             return ()
         low, ends = ages
         if label.casefold().lstrip().startswith(("<", "under")):
@@ -110,8 +124,9 @@ class Stratum:
         end = next((end for end in ends if end in edges), None)
         return self.levels[edges.index(low) : edges.index(end)] if low in edges and end else ()
 
-    def named(self, label: str, where: str) -> tuple[str, ...]:
-        if levels := self.found(label):
+    def require_levels(self, label: str, where: str) -> tuple[str, ...]:
+        """Return the levels that a label names. Raise InputError if it names none."""
+        if levels := self.matching_levels(label):
             return levels
         if not self.is_age:
             raise bad(where, f"unknown level {quote(label)} of {self.name}.", choose_from(label, self.levels))
@@ -120,21 +135,25 @@ class Stratum:
         raise bad(where, problem, remedy)
 
     def label_of(self, levels: Sequence[str]) -> str:
-        """Of one level, or of several bands in a row."""
+        """Return the label of one level, or of several consecutive age bands."""
         if len(levels) == 1:
             return levels[0]
         return age_label(self.bands[self.place[levels[0]]][0], self.bands[self.place[levels[-1]]][1])
 
     @cached_property
     def halves(self) -> list[tuple[float, float]]:
-        """Two bands for each. The open one is cut as far from its start as the one before it is wide."""
+        """The ages of the two halves of each band. The open band is cut after the width of the band before it."""
         last = self.breaks[-1] + (self.breaks[-1] - self.breaks[-2] if len(self.breaks) > 1 else 10.0)
         middles = [*((low + high) / 2 for low, high in self.bands[:-1]), last]
-        return [half for (low, high), x in zip(self.bands, middles, strict=True) for half in ((low, x), (x, high))]
+        return [
+            half
+            for (low, high), middle in zip(self.bands, middles, strict=True)
+            for half in ((low, middle), (middle, high))
+        ]
 
 
-def settled_shares(bands: Sequence[tuple[float, float]], mortality: Sequence[float]) -> tuple[float, ...]:
-    """Of the hosts in each band, when they leave it at 1/width and die at these rates."""
+def equilibrium_age_shares(bands: Sequence[tuple[float, float]], mortality: Sequence[float]) -> tuple[float, ...]:
+    """Return each band's share of the hosts at equilibrium, if they age at the rate 1/width and die at these rates."""
     hosts, arriving = [], 1.0
     for (low, high), death in zip(bands, mortality, strict=True):
         hosts.append(arriving / (1 / (high - low) + death))

@@ -1,4 +1,4 @@
-"""Where a flow, or a move of an event, comes from and goes in each level; and ageing."""
+"""Work out the source and the target of a flow, or of an event's move, in each level; and generate ageing."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -10,123 +10,166 @@ from wormfit.spec.expressions.algebra import Node, make
 from wormfit.spec.strata.broadcast import in_words, strata_in
 from wormfit.spec.strata.division import half_of
 from wormfit.spec.strata.levels import SECOND
-from wormfit.spec.strata.places import STAGE, Members
-from wormfit.spec.strata.tables import At, Dims, Table, combinations, without
+from wormfit.spec.strata.places import STAGE, PopulationLayout
+from wormfit.spec.strata.tables import At, Dims, LevelTable, combinations, without
 
 
 class Route(NamedTuple):
-    at: At  # where its rate is read
+    """The ends of a flow or a move in one level.
+
+    `lost` and `gained` differ where a mean stands for more hosts at one end than at the other.
+    """
+
+    at: At  # the levels at which the rate is read
     source: str | None
     target: str | None
-    lost: Node = 1.0  # times the rate, by the source
-    gained: Node = 1.0  # likewise by the target. The two differ where a mean stands for more hosts at one end
+    lost: Node = 1.0  # the source loses the rate times this
+    gained: Node = 1.0  # the target gains the rate times this
 
 
 def routes(
-    given: schema.Ends, rate: Table, members_of: Mapping[str, Members], where: str, is_infection: bool = False
+    ends: schema.Ends,
+    rate: LevelTable,
+    layout_of: Mapping[str, PopulationLayout],
+    where: str,
+    is_infection: bool = False,
 ) -> Iterator[Route]:
-    source, target = (members_of.get(name or "") for name in (given.source, given.to))
-    leaving = source.dims_of(str(given.source)) if source else {}
+    """Yield a route for each combination of the levels of the source, the target and the rate.
+
+    `layout_of` has each compartment's population. Raise InputError if the levels could be matched in two ways.
+    """
+    source, target = (layout_of.get(name or "") for name in (ends.source, ends.to))
+    leaving = source.dims_of(str(ends.source)) if source else {}
     entering = target.dims if target else {}
-    _check(given, rate, source, target, where)
-    fixed = _entry_levels(given, rate, source, target, where, is_infection)
+    _require_matching_strata(ends, rate, source, target, where)
+    fixed = _entry_levels(ends, rate, source, target, where, is_infection)
     dims = without({**leaving, **entering, **rate.dims}, fixed)
-    if (count := math.prod(map(len, dims.values()))) > limits.FLOWS:
+    count = math.prod(map(len, dims.values()))
+    if count > limits.FLOWS:
         raise bad(where, f"it happens {count:,} times in all levels, over the limit of {limits.FLOWS:,}.", "Join some.")
-    divisions = {dim: x for members in members_of.values() for dim, x in members.divisions.items() if dim in dims}
+    divisions = {
+        dim: division for layout in layout_of.values() for dim, division in layout.divisions.items() if dim in dims
+    }
     for at in combinations(dims):
-        to = {**at, **fixed}
-        if given.along and source:
-            to[given.along] = at[given.along + SECOND]
-        if given.source != given.to or STAGE not in at:
-            to[STAGE] = "stage 1"
-        start = str(source.places[str(given.source)].at(at)) if source else None
-        end = str(target.places[str(given.to)].at(to)) if target else None
+        destination = {**at, **fixed}
+        if ends.along and source:
+            destination[ends.along] = at[ends.along + SECOND]
+        if ends.source != ends.to or STAGE not in at:
+            destination[STAGE] = "stage 1"
+        start = str(source.places[str(ends.source)].at(at)) if source else None
+        end = str(target.places[str(ends.to)].at(destination)) if target else None
+        # An end that is not divided into groups gets each group's contribution in proportion to that group's share.
         lost: Node = 1.0
         gained: Node = 1.0
         for dim, division in divisions.items():
             weight = division.weights.at({**fixed, **at})
             if dim not in leaving:
                 lost = make("*", lost, weight)
-            is_counted_part = source and dim in leaving and not source.are_means
-            if not (is_counted_part or (target and dim in entering and target.are_means)):
+            leaves_counted_group = source and dim in leaving and not source.are_means
+            enters_group_mean = target and dim in entering and target.are_means
+            if not (leaves_counted_group or enters_group_mean):
                 gained = make("*", gained, weight)
-        if given.along and source and target and source.are_means:
-            gained = make("*", gained, make("/", source.share(at), target.share(to)))
+        if ends.along and source and target and source.are_means:
+            gained = make("*", gained, make("/", source.share(at), target.share(destination)))
         if start != end:
             yield Route({**fixed, **at}, start, end, lost if source else gained, gained if target else lost)
 
 
-def _check(given: schema.Ends, rate: Table, source: Members | None, target: Members | None, where: str) -> None:
-    own, end = (source, "from") if source else (target, "to")
-    assert own is not None
+def _require_matching_strata(
+    ends: schema.Ends, rate: LevelTable, source: PopulationLayout | None, target: PopulationLayout | None, where: str
+) -> None:
+    """Raise InputError if a rate varies by a stratum that its ends lack, unless `along` or `over` explains it."""
+    population, end = (source, "from") if source else (target, "to")
+    assert population is not None
     varied = strata_in(rate)
-    enters_every_band = source is None and own.age is not None and given.along == own.age.name
-    if given.along and not enters_every_band:
-        for members, key in ((source, "from"), (target, "to")):
-            if members is None or given.along not in members.strata:
-                remedy = f"Give it a `from` and a `to` whose populations have {given.along!r} in their `strata`."
-                raise bad(f"{where}.along", f"its `{key}` has no levels of {given.along}.", remedy)
-        if given.along + SECOND not in varied:
+    enters_every_band = source is None and population.age is not None and ends.along == population.age.name
+    if ends.along and not enters_every_band:
+        for layout, key in ((source, "from"), (target, "to")):
+            if layout is None or ends.along not in layout.strata:
+                remedy = f"Give it a `from` and a `to` whose populations have {ends.along!r} in their `strata`."
+                raise bad(f"{where}.along", f"its `{key}` has no levels of {ends.along}.", remedy)
+        if ends.along + SECOND not in varied:
             remedy = (
-                f'Multiply by a parameter with by = ["{given.along}", "{given.along}"]: a row for where from, and a '
+                f'Multiply by a parameter with by = ["{ends.along}", "{ends.along}"]: a row for where from, and a '
                 "column for where to."
             )
-            raise bad(where, f"it moves along {given.along}, and does not say to which level.", remedy)
-        varied.remove(given.along + SECOND)
+            raise bad(where, f"it moves along {ends.along}, and does not say to which level.", remedy)
+        varied.remove(ends.along + SECOND)
     if matrices := [dim for dim in varied if dim.endswith(SECOND)]:
         remedy = f'For contacts write mix(C, x). For movement add along = "{in_words(matrices[:1])}".'
         raise bad(where, f"it is a matrix by {in_words(matrices)}, which could mean two things.", remedy)
-    over = [given.over] if isinstance(given.over, str) else given.over
-    extra = [dim for dim in varied if dim not in own.strata]
+    over = [ends.over] if isinstance(ends.over, str) else ends.over
+    extra = [dim for dim in varied if dim not in population.strata]
     for dim in over:
         if not extra:
             remedy = f"Take `over` away. It is for a rate that varies over a stratum which its `{end}` lacks."
             raise bad(f"{where}.over", f"there is nothing to add up over {dim}.", remedy)
         require_known(f"{where}.over", "stratum to add up", dim, extra)
-    if unsaid := [dim for dim in extra if dim not in over]:
-        problem = f"it varies by {in_words(unsaid)}, and its `{end}` does not, which could mean two things."
-        spelt = f'"{unsaid[0]}"' if len(extra) == 1 else str(extra).replace("'", '"')
-        remedy = f"To add up the levels say over = {spelt}. For their mean, also multiply by share({unsaid[0]})."
+    if unstated := [dim for dim in extra if dim not in over]:
+        problem = f"it varies by {in_words(unstated)}, and its `{end}` does not, which could mean two things."
+        spelling = f'"{unstated[0]}"' if len(extra) == 1 else str(extra).replace("'", '"')
+        remedy = f"To add up the levels say over = {spelling}. For their mean, also multiply by share({unstated[0]})."
         raise bad(where, problem, remedy)
 
 
 def _entry_levels(
-    given: schema.Ends, rate: Table, source: Members | None, target: Members | None, where: str, is_infection: bool
+    ends: schema.Ends,
+    rate: LevelTable,
+    source: PopulationLayout | None,
+    target: PopulationLayout | None,
+    where: str,
+    is_infection: bool,
 ) -> dict[str, str]:
-    """A birth enters the first band, unless `along` names the age. No other level of `to` may be left unsaid."""
-    found = {}
-    for name, stratum in target.strata.items() if target else ():
-        if name in rate.dims or name == given.along or (source and name in source.strata):
+    """Return the level that is entered in each stratum of the target that the source and the rate leave open.
+
+    Only a birth may leave one open, and it enters the first age band. Anything else raises InputError.
+    """
+    if target is None:
+        return {}
+    entered = {}
+    for name, stratum in target.strata.items():
+        if name in rate.dims or name == ends.along or (source and name in source.strata):
             continue
-        assert target is not None
         is_of_parasites = is_infection and target.are_means
         if not stratum.is_age or source or is_of_parasites:
             remedy = (
                 f'Multiply by a parameter with by = "{name}": 1 in each level for that much in each, or shares that '
                 "add up to 1 to divide it among them."
             )
-            raise bad(where, f"{given.to} has levels of {name}, and this does not say which it enters.", remedy)
-        found[name] = stratum.levels[0]
+            raise bad(where, f"{ends.to} has levels of {name}, and this does not say which it enters.", remedy)
+        entered[name] = stratum.levels[0]
         if half_of(name) in target.dims:
-            found[half_of(name)] = target.dims[half_of(name)][0]
-    return found
+            entered[half_of(name)] = target.dims[half_of(name)][0]
+    return entered
 
 
-def ageing(members: Members, compartment: str, year: float) -> Iterator[tuple[At, str | None, str | None, Node]]:
-    """Counts move on at 1/width. A mean is drawn towards that of the band before, and newborns have none."""
-    if (age := members.age) is None:
+def ageing(
+    layout: PopulationLayout, compartment: str, year: float
+) -> Iterator[tuple[At, str | None, str | None, Node]]:
+    """Yield the levels, source, target and rate of each flow that ages a compartment.
+
+    Counts move to the next band at the rate 1/width. A mean is instead drawn towards the mean of the band before, which
+    for newborns is 0. `year` is the length of a year in model time.
+    """
+    age = layout.age
+    if age is None:
         return
-    own: Dims = {dim: members.dims[dim] for dim in (age.name, half_of(age.name)) if dim in members.dims}
-    bands = dict(enumerate(zip(combinations(own), age.bands if len(own) == 1 else age.halves, strict=True)))
-    places = members.places[compartment]
+    age_dims: Dims = {dim: layout.dims[dim] for dim in (age.name, half_of(age.name)) if dim in layout.dims}
+    bands = dict(enumerate(zip(combinations(age_dims), age.bands if len(age_dims) == 1 else age.halves, strict=True)))
+    places = layout.places[compartment]
     for index, (band, (low, high)) in bands.items():
-        for rest in combinations(without(places.dims, own)):
-            here = str(places.at(at := {**rest, **band}))
-            if members.are_means:
+        for other_levels in combinations(without(places.dims, age_dims)):
+            at = {**other_levels, **band}
+            here = str(places.at(at))
+            if layout.are_means:
                 rate = (1 / (high - low) + age.mortality[age.place[band[age.name]]]) / year
                 yield at, here, None, ("*", rate, here)
                 if index:
-                    yield at, None, here, ("*", rate, places.at({**rest, **bands[index - 1][0]}))
+                    yield at, None, here, ("*", rate, places.at({**other_levels, **bands[index - 1][0]}))
             elif high < math.inf:
-                yield at, here, str(places.at({**rest, **bands[index + 1][0]})), ("*", 1 / (high - low) / year, here)
+                yield (
+                    at,
+                    here,
+                    str(places.at({**other_levels, **bands[index + 1][0]})),
+                    ("*", 1 / (high - low) / year, here),
+                )

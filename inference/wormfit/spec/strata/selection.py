@@ -1,4 +1,7 @@
-"""A measure of some of the levels, or of a range of ages that need not fall on the breaks."""
+"""Restrict a measure to some levels of its strata, or to a range of ages that need not fall on the breaks.
+
+A survey of children aged 6 to 12, for example, sees a weighted part of each band that overlaps those ages.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -7,19 +10,24 @@ from dataclasses import replace
 from wormfit.errors import bad
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node, make
-from wormfit.spec.measures import Measure, Part, pooled
+from wormfit.spec.measures import Measure, MeasurePart, pool_weighted_parts
 from wormfit.spec.model import Model
 from wormfit.spec.strata.division import HALVES, half_of
 from wormfit.spec.strata.levels import Levels, Stratum, age_label
 
 
 def strata_of(model: Model, measure: Measure) -> dict[str, Stratum]:
-    """Those that tell all of its parts apart."""
-    every = [dict(part.levels) for part in measure.parts]
-    return {name: x for name, x in model.strata.items() if every and all(name in levels for levels in every)}
+    """Return the strata that a measure varies by, which are those that every one of its parts has a level of."""
+    levels_of_parts = [dict(part.levels) for part in measure.parts]
+    return {
+        name: stratum
+        for name, stratum in model.strata.items()
+        if levels_of_parts and all(name in levels for levels in levels_of_parts)
+    }
 
 
 def age_of(model: Model, measure: Measure) -> Stratum | None:
+    """Return the age stratum that a measure varies by, if there is one."""
     return next((stratum for stratum in strata_of(model, measure).values() if stratum.is_age), None)
 
 
@@ -31,7 +39,11 @@ def among(
     where: str,
     in_units: Callable[[Measure], Measure] = lambda measure: measure,
 ) -> Measure:
-    """A band counts with its hosts, times the share of them that is within the `ages`."""
+    """Return a measure among these `levels` and `ages` only.
+
+    An age band is weighted by its hosts, times the share of them that is within the `ages`. `in_units` converts each
+    part to the survey's units before the parts are pooled.
+    """
     if not measure.parts and not levels:
         return in_units(measure)
     strata, age, parts = strata_of(model, measure), age_of(model, measure), list(measure.parts)
@@ -39,22 +51,30 @@ def among(
         if name not in strata:
             remedy = f"Leave {name} out, or define the measure without adding up over {name}."
             raise bad(where, f"{measure.name} does not vary by {name}.", remedy)
-        wanted = {x for own, label in levels if own == name for x in strata[name].named(label, where)}
+        asked = [label for stratum, label in levels if stratum == name]
+        wanted = {level for label in asked for level in strata[name].require_levels(label, where)}
         parts = [part for part in parts if dict(part.levels)[name] in wanted]
-    labels, weights = [label for _, label in levels], list[Node]([1.0] * len(parts))
+    labels = [label for _, label in levels]
+    weights: list[Node] = [1.0] * len(parts)
     if ages and age:
-        weights = [_overlap(model, age, part, ages) for part in parts]
+        weights = [_share_within_ages(model, age, part, ages) for part in parts]
         labels.append(age_label(*ages))
         if all(weight == 0.0 for weight in weights):
             problem = f"the ages {ages[0]:g} to {ages[1]:g} are in no band of strata.{age.name}."
             raise bad(where, problem, f"Its first band starts at {age.breaks[0]:g}: add one, or leave the row out.")
-    kept = [
-        (x, part._replace(measure=in_units(part.measure))) for x, part in zip(weights, parts, strict=True) if x != 0.0
+    weighted = [
+        (weight, part._replace(measure=in_units(part.measure)))
+        for weight, part in zip(weights, parts, strict=True)
+        if weight != 0.0
     ]
-    return replace(pooled(measure, kept, where), among=",".join(labels))
+    return replace(pool_weighted_parts(measure, weighted, where), among=",".join(labels))
 
 
-def _overlap(model: Model, age: Stratum, part: Part, ages: tuple[float, float]) -> Node:
+def _share_within_ages(model: Model, age: Stratum, part: MeasurePart, ages: tuple[float, float]) -> Node:
+    """Return the share of a part's hosts that is within the `ages`.
+
+    Hosts are spread evenly over a closed band, and thin out exponentially in the open one.
+    """
     levels = dict(part.levels)
     index, half = age.place[levels[age.name]], levels.get(half_of(age.name))
     start, end = age.bands[index] if half is None else age.halves[2 * index + HALVES.index(half)]
@@ -63,24 +83,30 @@ def _overlap(model: Model, age: Stratum, part: Part, ages: tuple[float, float]) 
         return 0.0
     if end < math.inf:
         return (high - low) / (end - start)
-    death = age.mortality[-1] if age.mortality else _thinning(model, age, part.measure.populations, levels)
+    death = age.mortality[-1] if age.mortality else _open_band_decay_rate(model, age, part.measure.populations, levels)
 
-    def older(than: float) -> Node:
+    def share_older(than: float) -> Node:
         return 0.0 if than == math.inf else make("exp", make("*", start - than, death))
 
-    return make("-", older(low), older(high))
+    return make("-", share_older(low), share_older(high))
 
 
-def _thinning(model: Model, age: Stratum, populations: Sequence[str], levels: Mapping[str, str]) -> Node:
-    """How fast counted hosts thin out with age in the open band, a year: as fast as they enter it."""
-    members = next((x for name in populations if age.name in (x := model.populations[name]).strata), None)
+def _open_band_decay_rate(model: Model, age: Stratum, populations: Sequence[str], levels: Mapping[str, str]) -> Node:
+    """Return the rate per year at which counted hosts thin out with age in the open band.
+
+    At equilibrium they leave that band as fast as they enter it, which gives the rate.
+    """
+    candidates = (model.populations[name] for name in populations)
+    members = next((population for population in candidates if age.name in population.strata), None)
     if members is None or len(age.levels) < 2:
         return 1 / (age.halves[-2][1] - age.halves[-2][0])
     others = {name: levels[name] for name in members.strata if name != age.name and name in levels}
 
     def hosts(band: str) -> Node:
         wanted = {**others, age.name: band}.items()
-        return algebra.total(x for at, x in zip(members.levels, members.hosts, strict=True) if wanted <= set(at))
+        return algebra.total(
+            count for at, count in zip(members.levels, members.hosts, strict=True) if wanted <= set(at)
+        )
 
     entering = make("/", hosts(age.levels[-2]), age.breaks[-1] - age.breaks[-2])
     return make("min", make("max", make("/", entering, make("+", hosts(age.levels[-1]), 1e-100)), 1e-6), 10.0)
