@@ -289,7 +289,7 @@ def add_algebraic_rule(model):
         ({"law": "arctan(S)"}, "arctan"),
         ({"law": "S * rateOf(I)"}, "rateOf"),
         ({"law": "S / 0 * (1 / 0)"}, "infinite"),
-        ({"change": add_algebraic_rule}, "an add_algebraic_rule rule"),
+        ({"change": add_algebraic_rule}, "an algebraic rule"),
         ({"change": with_event("I > 100")}, "not at a fixed time"),
         ({"change": with_event("time > 1 && I > 100")}, "not at a fixed time"),
         ({"change": with_event("sin(time) > 0.5")}, "not at a fixed time"),

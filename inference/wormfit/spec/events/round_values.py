@@ -38,7 +38,7 @@ class SingleRound(NamedTuple):
     round: Round
 
 
-def values_in_round(
+def resolve_values(
     model: Model, series: Round, points: Mapping[str, Any], changes: Mapping[str, Node] | None = None
 ) -> dict[str, float | np.ndarray]:
     """Return every parameter's value in a round, under a scenario's `changes`.
@@ -58,7 +58,7 @@ def apply_scenario_changes(
     A change that reads none of the round's overrides is the same for every round, so it is left to the scenario's
     parameters and the round's override of that parameter is dropped.
     """
-    overrides, values = dict(series.overrides), values_in_round(model, series, points, changes)
+    overrides, values = dict(series.overrides), resolve_values(model, series, points, changes)
     overridden = set(overrides)
     for name in changes.keys() & model.parameters_of([series.event]):
         used = sorted(algebra.names(changes[name]) & overridden)
