@@ -1,5 +1,7 @@
-"""How a fit takes transmission to stand: at equilibrium, in its settled cycle, or on a trajectory from its initial
-state.
+"""Whether a fit assumes an equilibrium, a periodic orbit or a transient. Each assumption is a `Regime`.
+
+A regime gives the state at t = 0, how time is followed, R0's lower bound and default prior, and the caveats. A regime
+is *settled* if transmission is assumed to have been the same for long enough to reach an equilibrium or a cycle.
 
 Nothing outside this file tests a regime's name. JAX is imported only where it is used, so that bad input is refused
 first.
@@ -9,11 +11,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from wormfit.errors import bad, require_known
+from wormfit.errors import bad, option, require_known
 from wormfit.findings import about_assumptions
 from wormfit.findings.finding import Finding
 from wormfit.observations.kind import Problems
@@ -24,77 +26,89 @@ from wormfit.spec.study import RELATIVE, Study
 from wormfit.spec.times import Clock
 
 if TYPE_CHECKING:
+    from jax import Array
+    from jax.typing import ArrayLike
+    from jaxtyping import Float
+
+    from wormfit.dynamics.backends import Values
     from wormfit.dynamics.network import State
     from wormfit.dynamics.system import System
 
-_WITHOUT_AGES = "Add up the age bands, or leave their column out with --ignore."
+_WITHOUT_AGES = f"Add up the age bands, or leave their column out with {option('ignore')}."
 
 
-def persisting(model: Model) -> str:
-    """What an endemic state needs."""
+def persistence_condition(model: Model) -> str:
+    """Return the condition on R0 under which the model has an endemic state, in words."""
     return "R0 > R0_to_persist" if model.has_mating else "R0 > 1"
 
 
 @dataclass(frozen=True)
 class Regime(ABC):
+    """An assumption about transmission over time. The defaults are those of a settled regime."""
+
     name: ClassVar[str]
     description: ClassVar[str]  # of what is fitted, in a paper's words
-    is_settled: ClassVar[bool] = True
-    starts_settled: ClassVar[bool] = True
+    is_settled: ClassVar[bool] = True  # throughout the data
+    starts_settled: ClassVar[bool] = True  # at t = 0
     is_constant: ClassVar[bool] = False  # if so, nothing is solved over time
     frozen: ClassVar[float | None] = 0.0  # dated changes are held as they stand at this time; with None, they happen
-    r0_floor: ClassVar[float] = 1.0
+    r0_floor: ClassVar[float] = 1.0  # the least value of the sampled R0
     r0_prior: ClassVar[Prior] = Prior("lognormal", (0.0, 2.0), shift=1.0)
 
     @abstractmethod
     def check(self, study: Study) -> None:
-        """Refuse a study that it does not suit."""
+        """Raise an InputError if the study cannot be fitted under this regime."""
 
     @abstractmethod
-    def first_state(self, system: "System", parameters: Mapping[str, Any], longest: Any) -> "State":
-        """At t = 0. `longest` is the fast solver's longest step."""
+    def first_state(self, system: "System", parameters: "Values", longest_step: "ArrayLike") -> "State":
+        """Return the state at t = 0. `longest_step` is the fast solver's, for finding a periodic orbit."""
 
     def sampled_r0(self, study: Study) -> str:
+        """Name the form of R0 that the sampler works on."""
         return RELATIVE if study.model.has_mating and "R0" not in study.r0_priors else "R0"
 
-    def first_states(self, model: Model, points: Mapping[str, Any]) -> np.ndarray:
-        """`first_state` at many points, packed."""
+    def first_states(self, model: Model, points: Mapping[str, np.ndarray]) -> "Float[np.ndarray, 'points states']":
+        """Return the state at t = 0 as a flat vector, for each of many values of the parameters."""
         from wormfit.dynamics import evaluate
         from wormfit.dynamics.solvers import mesh
 
         system = evaluate.system_of(model, points)
 
-        def first(parameters: Mapping[str, Any]) -> Any:
+        def packed_state(parameters: "Values") -> "Array":
             return system.network.pack(self.first_state(system, parameters, (model.period or 1.0) / 256))
 
-        given = mesh.with_season(system, points) if self.starts_settled else points
-        return np.asarray(evaluate.each(system, ("first", self), first, given, batch=16, label="Finding the state"))
+        inputs = mesh.with_season(system, points) if self.starts_settled else points
+        states = evaluate.each(system, ("first", self), packed_state, inputs, batch=16, label="Finding the state")
+        return np.asarray(states)
 
     def row_problems(self, row: Row, origin: date | None) -> Problems:
+        """Yield each reason why a row's dates cannot be fitted, with its remedy."""
         return iter(())
 
     def age_problems(self, model: Model, first_birth: float) -> Problems:
-        """For a band of ages whose oldest were born at that time."""
+        """Yield each reason why a band of ages cannot be followed, if its oldest were born at `first_birth`."""
         return iter(())
 
     def clock(self, model: Model, origin: date | None) -> Clock:
+        """Return the conversion between dates and model time."""
         return Clock(model.time_unit, origin)
 
-    def wrapped(self, times: Any, model: Model) -> tuple[Any, Any]:
-        """The whole periods before each time, and the time that must be solved for after them."""
-        return np.zeros_like(times), times
+    def wrapped(self, times: np.ndarray | float, model: Model) -> tuple[np.ndarray, np.ndarray]:
+        """Split each time into whole periods, which repeat, and the remainder, which must be solved for."""
+        return np.zeros_like(times), np.asarray(times)
 
     def horizon(self, last: float, model: Model) -> float:
-        """How far to solve, to reach the `last` of the wrapped times."""
+        """Return how far to solve, given the `last` of the wrapped times."""
         return last or 1.0
 
     def caveats(self, study: Study, rows: Sequence[Row], origin: date | None, system: "System") -> list[Finding]:
+        """Return findings that state what this regime assumes about the study."""
         if not study.model.flows:
             return []
         caveats = [
             about_assumptions.at_equilibrium()
             if system.no_r0
-            else about_assumptions.at_endemic_level(persisting(study.model))
+            else about_assumptions.at_endemic_level(persistence_condition(study.model))
         ]
         if system.has_dated_changes:
             caveats.append(about_assumptions.dated_changes_held())
@@ -102,24 +116,31 @@ class Regime(ABC):
 
 
 class Equilibrium(Regime):
-    name, description, is_constant = "equilibrium", "endemic equilibrium", True
+    """Every survey sees the model's endemic equilibrium."""
+
+    name = "equilibrium"
+    description = "endemic equilibrium"
+    is_constant = True
 
     def check(self, study: Study) -> None:
         if study.model.period:
             problem = f"{study.model.name} is seasonal, so it has no equilibrium."
             raise bad(f"{study.name}: regime", problem, "Use periodic.")
 
-    def first_state(self, system: "System", parameters: Mapping[str, Any], longest: Any) -> "State":
+    def first_state(self, system: "System", parameters: "Values", longest_step: "ArrayLike") -> "State":
         from wormfit.dynamics.steady.equilibria import endemic
 
         return system.network.steady_state(endemic(system, parameters), system.at(parameters, 0.0, self.frozen))
 
-    def wrapped(self, times: Any, model: Model) -> tuple[Any, Any]:
+    def wrapped(self, times: np.ndarray | float, model: Model) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros_like(times), np.zeros_like(times)
 
 
 class Periodic(Regime):
-    name, description = "periodic", "settled yearly cycle"
+    """Every survey sees the periodic orbit that a seasonal model settles into."""
+
+    name = "periodic"
+    description = "settled yearly cycle"
 
     def check(self, study: Study) -> None:
         if not study.model.period:
@@ -129,15 +150,15 @@ class Periodic(Regime):
             problem = "a periodic fit samples the seasonal R0."
             raise bad(f"{study.name}: priors.R0_averaged", problem, "Put the prior on R0.")
 
-    def first_state(self, system: "System", parameters: Mapping[str, Any], longest: Any) -> "State":
+    def first_state(self, system: "System", parameters: "Values", longest_step: "ArrayLike") -> "State":
         from wormfit.dynamics.steady.equilibria import endemic_cycle
 
-        return endemic_cycle(system, parameters, longest)
+        return endemic_cycle(system, parameters, longest_step)
 
     def clock(self, model: Model, origin: date | None) -> Clock:
         return Clock(model.time_unit, origin, model.period if model.is_yearly else None)
 
-    def wrapped(self, times: Any, model: Model) -> tuple[Any, Any]:
+    def wrapped(self, times: np.ndarray | float, model: Model) -> tuple[np.ndarray, np.ndarray]:
         return np.divmod(times, model.period or 1.0)
 
     def horizon(self, last: float, model: Model) -> float:
@@ -148,14 +169,20 @@ class Periodic(Regime):
 
 
 class Trajectory(Regime):
-    name, description, is_settled = "trajectory", "trajectory from its initial state", False
+    """The model is followed over time from the initial state in its file."""
+
+    name = "trajectory"
+    description = "trajectory from its initial state"
+    is_settled = False
     starts_settled = False
-    frozen, r0_floor, r0_prior = None, 0.0, Prior("lognormal", (0.5, 0.75))
+    frozen = None
+    r0_floor = 0.0
+    r0_prior = Prior("lognormal", (0.5, 0.75))
 
     def check(self, study: Study) -> None:
-        """Any model can be followed from its initial state."""
+        """Accept the study, since any model can be followed from its initial state."""
 
-    def first_state(self, system: "System", parameters: Mapping[str, Any], longest: Any) -> "State":
+    def first_state(self, system: "System", parameters: "Values", longest_step: "ArrayLike") -> "State":
         return system.network.spread(system.initial(parameters))
 
     def sampled_r0(self, study: Study) -> str:
@@ -170,7 +197,7 @@ class Trajectory(Regime):
     def age_problems(self, model: Model, first_birth: float) -> Problems:
         if first_birth < 0 and not self.starts_settled:
             problem = "some of these were born before t = 0, and the initial state has no ages."
-            yield problem, f"Begin from the endemic state with --start settled. Or: {_WITHOUT_AGES}"
+            yield problem, f"Begin from the endemic state with {option('start', 'settled')}. Or: {_WITHOUT_AGES}"
         elif first_birth < 0 and model.period:
             yield "some of these were born before t = 0, in a season whose ages are not known.", _WITHOUT_AGES
 
@@ -181,20 +208,24 @@ class Trajectory(Regime):
 
 
 class SettledStart(Trajectory):
-    description, starts_settled = "trajectory from its endemic state", True
-    r0_floor, r0_prior = Regime.r0_floor, Regime.r0_prior
+    """The model is followed over time from its endemic equilibrium or orbit, as when treatment begins."""
+
+    description = "trajectory from its endemic state"
+    starts_settled = True
+    r0_floor = Regime.r0_floor
+    r0_prior = Regime.r0_prior
 
     def check(self, study: Study) -> None:
-        once_settled(study.model).check(study)
+        settled_regime(study.model).check(study)
 
-    def first_state(self, system: "System", parameters: Mapping[str, Any], longest: Any) -> "State":
-        return once_settled(system.model).first_state(system, parameters, longest)
+    def first_state(self, system: "System", parameters: "Values", longest_step: "ArrayLike") -> "State":
+        return settled_regime(system.model).first_state(system, parameters, longest_step)
 
     def sampled_r0(self, study: Study) -> str:
-        return once_settled(study.model).sampled_r0(study)
+        return settled_regime(study.model).sampled_r0(study)
 
     def caveats(self, study: Study, rows: Sequence[Row], origin: date | None, system: "System") -> list[Finding]:
-        condition = None if system.no_r0 else persisting(study.model)
+        condition = None if system.no_r0 else persistence_condition(study.model)
         return [about_assumptions.settled_before_rounds(str(origin or "t = 0"), condition)]
 
 
@@ -202,29 +233,31 @@ TRAJECTORY = Trajectory()
 _REGIMES = {regime.name: regime for regime in (Equilibrium(), Periodic(), TRAJECTORY)}
 
 
-def named(name: str, where: str) -> Regime:
+def regime_named(name: str, where: str) -> Regime:
+    """Return the regime of this name. Raise an InputError, located at `where`, if there is none."""
     require_known(where, "regime", name, _REGIMES)
     return _REGIMES[name]
 
 
-def once_settled(model: Model) -> Regime:
+def settled_regime(model: Model) -> Regime:
+    """Return the regime that the model reaches in the long run: periodic if it has a season, or else an equilibrium."""
     return Periodic() if model.period else Equilibrium()
 
 
-def chosen(study: Study, rows: Sequence[Row]) -> Regime:
-    """The study's, or else the one that its rows and rounds imply."""
+def choose_regime(study: Study, rows: Sequence[Row]) -> Regime:
+    """Return the regime that the study names, or else the one that its rows, rounds and inputs imply."""
     has_history = study.history is not None
     has_rounds = has_history or bool(study.model.rounds)
-    over_time = any(row.kind.needs_time or row.time is not None for row in rows)
+    rows_need_time = any(row.kind.needs_time or row.time is not None for row in rows)
     has_weather = any(series.period is None for series in study.model.inputs.values())
-    regime = TRAJECTORY if over_time or has_rounds or has_weather or study.start else once_settled(study.model)
+    regime = TRAJECTORY if rows_need_time or has_rounds or has_weather or study.start else settled_regime(study.model)
     if study.regime is not None:
-        regime = named(study.regime, f"{study.name}: regime")
+        regime = regime_named(study.regime, f"{study.name}: regime")
     if regime.is_settled and (has_rounds or study.start == "initial"):
         problem = f"a fit of the {regime.description} can take neither rounds nor an initial state."
         raise bad(
             f"{study.name}: regime", problem, "Use trajectory; or, for rounds yet to come, put them in a scenario."
         )
-    is_implied = has_history or (study.regime is None and not over_time)
-    starts_settled = study.start == "settled" or (study.start is None and is_implied)
+    implies_settled_start = has_history or (study.regime is None and not rows_need_time)
+    starts_settled = study.start == "settled" or (study.start is None and implies_settled_start)
     return SettledStart() if starts_settled and not regime.is_settled else regime

@@ -16,24 +16,24 @@ from wormfit.surveys.options import Options
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 
 
-def fitted(model, table, settings=None, quick=True, **study):
+def fit_survey(model, table, settings=None, quick=True, **study):
     options = Options(assume={"blank-settings": "default"})
-    found = fit(inputs.of_model(model, pd.DataFrame(table), settings or {}, options, study).problem(), 1, quick)
-    assert not found.failures
-    return found
+    result = fit(inputs.of_model(model, pd.DataFrame(table), settings or {}, options, study).problem(), 1, quick)
+    assert not result.failures
+    return result
 
 
-def assert_recovers(found, **truth):
-    """Each value is inside its 99.8% interval, and the median is near it."""
+def assert_recovers(result, **truth):
+    """Assert that each true value is inside its 99.8% interval, and that the median is near it."""
     for name, (value, nearness) in truth.items():
-        low, median, high = np.quantile(found.draws[name], [0.001, 0.5, 0.999])
+        low, median, high = np.quantile(result.draws[name], [0.001, 0.5, 0.999])
         assert low < value < high and median == pytest.approx(value, rel=nearness), name
 
 
 @pytest.mark.slow
 def test_the_reference_posterior_with_an_imperfect_test():
     table = {"examined": [566], "positive": [237], "sensitivity": [0.8], "specificity": [0.98]}
-    low, median, high = np.quantile(fitted("thelaziasis", table, quick=False).draws["R0"], [0.025, 0.5, 0.975])
+    low, median, high = np.quantile(fit_survey("thelaziasis", table, quick=False).draws["R0"], [0.025, 0.5, 0.975])
     assert_interval({"low": low, "median": median, "high": high}, 2.234, 2.922, 6.216)
 
 
@@ -41,13 +41,13 @@ def test_the_reference_posterior_with_an_imperfect_test():
 def test_a_tests_sensitivity_is_learnt_beside_a_perfect_test(write):
     positive = np.random.default_rng(0).binomial(4000, [0.6, 0.7 * 0.6 + 0.05 * 0.4])
     table = {"examined": 4000, "positive": positive, "sensitivity": [1, None], "specificity": [1, None]}
-    found = fitted(
+    result = fit_survey(
         write("m.toml", SIS),
         table,
         {"specificity": 0.95},
         priors={"sensitivity": {"dist": "beta", "alpha": 2, "beta": 1}},
     )
-    assert_recovers(found, R0=(2.5, 0.05), sensitivity=(0.7, 0.05))
+    assert_recovers(result, R0=(2.5, 0.05), sensitivity=(0.7, 0.05))
 
 
 @pytest.mark.slow
@@ -62,7 +62,7 @@ def test_hosts_and_pools_of_vectors_together():
         "pool_size": [None, *sizes],
     }
     known = {"k_f": "1/14", "k_c": "1/35", "mu_f": "1/45", "mu_c": "1/1080", "omega": 0}
-    assert_recovers(fitted("thelaziasis", table, known), R0=(8.078, 0.12), beta_f=(0.001, 0.1))
+    assert_recovers(fit_survey("thelaziasis", table, known), R0=(8.078, 0.12), beta_f=(0.001, 0.1))
 
 
 @pytest.mark.slow
@@ -79,16 +79,16 @@ def test_prevalence_by_age(write):
 
     shares = [share(0, 1), share(1, 3), share(3, 10), share(10, np.inf)]
     table = {"age_min": [0, 1, 3, 10], "age_max": [0, 2, 9, None], "examined": 20_000}
-    found = fitted(write("m.toml", text), table | {"positive": np.random.default_rng(2).binomial(20_000, shares)})
-    assert_recovers(found, R0=(2, 0.03), gamma=(gamma, 0.05))
+    result = fit_survey(write("m.toml", text), table | {"positive": np.random.default_rng(2).binomial(20_000, shares)})
+    assert_recovers(result, R0=(2, 0.03), gamma=(gamma, 0.05))
 
 
 @pytest.mark.slow
 def test_clustered_samples(write):
     random = np.random.default_rng(3)
     table = {"herd": range(150), "examined": 40, "positive": random.binomial(40, random.beta(0.4 * 4, 0.6 * 4, 150))}
-    found = fitted(write("m.toml", SIS), table, priors={"clustering": {"dist": "beta", "alpha": 1, "beta": 3}})
-    assert_recovers(found, R0=(1 / 0.6, 0.1), clustering=(0.2, 0.25))
+    result = fit_survey(write("m.toml", SIS), table, priors={"clustering": {"dist": "beta", "alpha": 1, "beta": 3}})
+    assert_recovers(result, R0=(1 / 0.6, 0.1), clustering=(0.2, 0.25))
 
 
 @pytest.mark.slow
@@ -100,8 +100,10 @@ def test_a_reporting_fraction_for_each_period(write):
     reported = np.random.default_rng(4).poisson(cases * np.repeat([0.4, 0.9], 5))
     table = {"time": range(1, 11), "cases": reported, "reporting": np.repeat(["early", "late"], 5)}
     prior = {"value": 0.5, "prior": {"dist": "uniform", "lower": 0, "upper": 1}}
-    found = fitted(write("m.toml", SCHOOL), table, {"dispersion": 0.01}, parameters={"early": prior, "late": prior})
-    assert_recovers(found, beta=(1.7, 0.06), early=(0.4, 0.3), late=(0.9, 0.15))
+    result = fit_survey(
+        write("m.toml", SCHOOL), table, {"dispersion": 0.01}, parameters={"early": prior, "late": prior}
+    )
+    assert_recovers(result, beta=(1.7, 0.06), early=(0.4, 0.3), late=(0.9, 0.15))
 
 
 @pytest.mark.validate
@@ -127,7 +129,7 @@ def test_the_chance_of_being_free_matches_quadrature(write):
         "positive": [0, 0, 3, 3],
         "specificity": [1, 1, 0.97, 1],
     }
-    found = fitted(write("m.toml", SIS), table, prior_free=0.4)
+    result = fit_survey(write("m.toml", SIS), table, prior_free=0.4)
     share = 1 - 1 / (1 + stats.lognorm(2).ppf(np.linspace(1e-8, 1 - 1e-8, 2_000_000)))
     exact = {}
     for site, n, k, specificity in list(zip(*table.values(), strict=True))[:3]:
@@ -136,7 +138,7 @@ def test_the_chance_of_being_free_matches_quadrature(write):
             stats.binom.pmf(k, n, share + (1 - specificity) * (1 - share)).mean(),
         )
         exact[site] = 0.4 * free / (0.4 * free + 0.6 * infected)
-    chances = probability_free(found.plan, found.draws)
+    chances = probability_free(result.plan, result.draws)
     assert {site: chance.probability for site, chance in chances.items()} == pytest.approx(exact, abs=0.002)
 
 

@@ -1,4 +1,4 @@
-"""The design of a formula spans the columns of R's model.matrix."""
+"""The model matrix of a formula spans the columns of R's model.matrix."""
 
 from itertools import product
 
@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from wormfit import InputError
-from wormfit.bayes.model.design import Site, design_of
+from wormfit.bayes.unknowns.columns import SiteCovariates, code_formula
 from wormfit.spec.formulas import parse
 
 RANDOM = np.random.default_rng(0)
 COLUMNS = {name: RANDOM.choice(list(levels), 150) for name, levels in {"a": "pq", "b": "rst", "c": "uv"}.items()}
 COLUMNS |= {name: RANDOM.gamma(3, 4, 150) for name in "xyz"}
-SITES = [Site({name: column[row].item() for name, column in COLUMNS.items()}, "") for row in range(150)]
+SITES = [SiteCovariates({name: column[row].item() for name, column in COLUMNS.items()}, "") for row in range(150)]
 VARIABLES = {**COLUMNS, "log(y)": np.log(COLUMNS["y"]), "sqrt(z)": np.sqrt(COLUMNS["z"])}
 
 
@@ -21,7 +21,7 @@ def random_terms(random):
 
 
 def model_matrix(terms):
-    """Raw products. A category loses its first level if an earlier term contains the rest of its own term."""
+    """Return raw products. A category loses its first level if an earlier term contains the rest of its own term."""
     columns, earlier = [np.ones(150)], [set()]
     for term in sorted(terms, key=len):
         coded = []
@@ -34,7 +34,7 @@ def model_matrix(terms):
 
 
 def with_intercept(formula):
-    return np.column_stack([np.ones(150), design_of(parse(formula, ""), SITES).matrix(SITES)])
+    return np.column_stack([np.ones(150), code_formula(parse(formula, ""), SITES).matrix(SITES)])
 
 
 def assert_same_span(ours, expected, formula):
@@ -47,14 +47,14 @@ def test_random_formulas_span_the_columns_of_r():
     for terms in (random_terms(random) for _ in range(60)):
         formula = " + ".join(map(":".join, terms))
         assert_same_span(with_intercept(formula), model_matrix(terms), formula)
-        assert not design_of(parse(formula, ""), SITES).row({}).any()
+        assert not code_formula(parse(formula, ""), SITES).row({}).any()
 
 
 @pytest.mark.parametrize(
     ("formula", "terms"),
     [("a / x", "a a:x"), ("x / a / y", "x x:a x:a:y"), ("(a + b) / x", "a b a:b:x"), ("a * x / y", "a x a:x a:x:y")],
 )
-def test_nesting(formula, terms):
+def test_nested_terms_span_the_columns_of_r(formula, terms):
     assert_same_span(with_intercept(formula), model_matrix([term.split(":") for term in terms.split()]), formula)
 
 
@@ -66,6 +66,6 @@ def test_coefficients_are_per_standard_deviation_and_centred_where_margins_allow
 
 
 def test_a_column_is_not_both_a_number_and_a_category():
-    sites = [Site({"dose": float(n % 3), "x": float(n)}, "") for n in range(12)]
+    sites = [SiteCovariates({"dose": float(n % 3), "x": float(n)}, "") for n in range(12)]
     with pytest.raises(InputError, match="dose is used both as a number and as a category"):
-        design_of(parse("dose + C(dose):x", ""), sites)
+        code_formula(parse("dose + C(dose):x", ""), sites)

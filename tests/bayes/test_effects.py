@@ -28,9 +28,9 @@ def test_a_logistic_mixed_model_from_the_fit_to_its_predictions(cli, tmp_path):
     assert (outcome.status, " failed" in outcome.err) == (0, False), outcome.err
     print(outcome.json["effects"], outcome.json["seconds"], outcome.err)
     for term, (low, median, high) in CBPP.items():
-        found = outcome.json["effects"]["R0"][term]
-        assert found["median"] == pytest.approx(median, abs=0.03)
-        assert (found["low"], found["high"]) == pytest.approx((low, high), abs=0.1)
+        estimate = outcome.json["effects"]["R0"][term]
+        assert estimate["median"] == pytest.approx(median, abs=0.03)
+        assert (estimate["low"], estimate["high"]) == pytest.approx((low, high), abs=0.1)
     assert (tmp_path / "run" / "figures" / "effects.png").exists()
 
     run = wormfit.load(tmp_path / "run")
@@ -49,7 +49,7 @@ def test_a_logistic_mixed_model_from_the_fit_to_its_predictions(cli, tmp_path):
 
     plain = wormfit.fit(SIS, validation_file("cbpp.csv"), effects={"R0": "(1 | herd)"}, ignore=["visit"])
     for unit in ("row", "herd"):
-        print(ranked := wormfit.compare([plain, run], leave_out=unit))
+        ranked = wormfit.compare([plain, run], leave_out=unit)
         assert list(ranked["run"]) == ["run 2", "run 1"]
 
 
@@ -100,5 +100,6 @@ def test_effects_with_a_history_an_input_by_site_and_rows_held_out(write):
 def test_calibration_with_a_covariate_and_a_group(write):
     write("s.csv", "herd,wet,examined,positive\n" + "".join(f"h{n // 2},{n % 5},30,9\n" for n in range(12)))
     lines = f"model = '{SIS}'\nsurveys = ['s.csv']\neffects.R0 = 'wet + (1 | herd)'"
-    print(found := wormfit.calibrate(write("study.toml", lines), 100))
-    assert found["passed"]
+    verdict = wormfit.calibrate(write("study.toml", lines), 100)
+    print(verdict)
+    assert verdict["passed"]

@@ -1,3 +1,5 @@
+"""Fits at equilibrium, against exact posteriors, and the models that a fit refuses."""
+
 import numpy as np
 import pandas as pd
 import pytest

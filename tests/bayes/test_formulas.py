@@ -37,12 +37,27 @@ def posed(write):
 
 
 def test_rows_that_differ_in_a_covariate_are_populations_of_their_own(posed):
-    (effect,) = (problem := posed()).effects
-    assert problem.sites[:3] == ("h1, jersey", "h1, angus", "h2")
+    problem = posed()
+    assert problem.design.sites[:3] == ("h1, jersey", "h1, angus", "h2")
+
+
+def test_a_formula_has_a_term_for_each_coefficient_and_group(posed):
+    (effect,) = posed().space.effects
     assert list(effect.terms) == ["breed[jersey]", "breed[zebu]", "altitude", "sd(region)", "sd(region:site)"]
+    assert [len(group.levels) for group in effect.groups] == [2, 7]
+
+
+def test_a_numeric_covariate_is_standardised(posed):
+    (effect,) = posed().space.effects
     altitude = np.array([100, 100, 300, 800, 1200, 500, 500, 200, 650])
     assert effect.matrix[:, 2] == pytest.approx((altitude - altitude.mean()) / altitude.std(ddof=1))
-    assert [len(group.levels) for group in effect.groups] == [2, 7]
+
+
+def test_partial_pooling_is_the_formula_with_a_group_for_each_site(posed):
+    pooled, written = posed({}, SITES, pooling="partial"), posed("(1 | site)", SITES)
+    assert pooled.space.unknown_names == ("R0", "R0_typical", "R0_spread", "R0: each site")
+    first, second = (draws.draw_from_prior(problem, 5, np.random.default_rng(0)) for problem in (pooled, written))
+    np.testing.assert_equal(first, second)
 
 
 @pytest.mark.parametrize(
@@ -60,7 +75,7 @@ def test_rows_that_differ_in_a_covariate_are_populations_of_their_own(posed):
     ],
 )
 def test_terms_are_coded_as_in_r(posed, formula, terms):
-    assert list(posed(formula).effects[0].terms) == terms
+    assert list(posed(formula).space.effects[0].terms) == terms
 
 
 def test_effects_add_on_each_quantitys_own_scale(posed):
@@ -69,13 +84,12 @@ def test_effects_add_on_each_quantitys_own_scale(posed):
         "sensitivity": {"dist": "beta", "alpha": 8, "beta": 2},
     }
     priors |= {
-        "gamma: region": {"dist": "normal", "mu": 2, "sigma": 1e-9},
+        "gamma: region[south]": {"dist": "normal", "mu": 2, "sigma": 1e-9},
         "region[south]": {"dist": "normal", "mu": 1, "sigma": 1e-9},
     }
-    priors["gamma: region[south]"] = priors.pop("gamma: region")
     problem = posed({"R0": "breed + region", "gamma": "region", "sensitivity": "region"}, priors=priors)
-    drawn = draws.from_prior(problem, 5, np.random.default_rng(0))
-    north, south = (problem.sites.index(site) for site in ("h1, angus", "h3"))
+    drawn = draws.draw_from_prior(problem, 5, np.random.default_rng(0))
+    north, south = (problem.design.sites.index(site) for site in ("h1, angus", "h3"))
     for name, scale, step in (
         ("R0", lambda x: np.log(x - 1), 1),
         ("gamma", np.log, 2),
@@ -87,7 +101,7 @@ def test_effects_add_on_each_quantitys_own_scale(posed):
 def test_single_animals_are_added_up_within_their_covariates(posed):
     animals = pd.DataFrame({"animal": range(12), "sex": list("fm") * 6, "result": ["pos", "neg", "neg"] * 4})
     problem = posed("sex", animals.to_csv(index=False))
-    assert [(row.site, row.examined, row.positive) for row in problem.rows] == [("f", 6, 2), ("m", 6, 2)]
+    assert [(row.site, row.examined, row.positive) for row in problem.observations.rows] == [("f", 6, 2), ("m", 6, 2)]
 
 
 @pytest.mark.parametrize(
@@ -135,7 +149,8 @@ def test_sites_that_differ_in_their_values_share_what_is_compiled(write):
     values = inputs.Other(write("v.csv", "District,gamma\nA,1\nb,2\nc,3\nd,4\n"))
     given = inputs.of_model(SIS, write("s.csv", SITES), {}, Options(), by_site=True, values=values)
     first, second = (inputs.pose(given.study.of_site(row.site), [row]) for row in given.rows[:2])
-    assert (first.shape == second.shape, first.known["gamma"], second.known["gamma"]) == (True, [1], [2])
+    assert first.likelihood_cache_key == second.likelihood_cache_key
+    assert (first.space.known["gamma"], second.space.known["gamma"]) == ([1], [2])
 
 
 def test_an_input_has_a_series_for_each_site(write):

@@ -1,4 +1,4 @@
-"""An interaction without its margin means what it means in lme4, and a stored run keeps its own design."""
+"""An interaction without its margin means what it means in lme4, and a stored run keeps its own model matrix."""
 
 import json
 import shutil
@@ -35,7 +35,7 @@ def test_undosed_herds_do_not_depend_on_the_drug(folder):
 
 def test_a_run_of_an_earlier_revision_keeps_centring_first(folder, tmp_path):
     def interaction(path):
-        return stored_inputs.of_run(path).problem().effects[0].matrix[:, -1]
+        return stored_inputs.of_run(path).problem().space.effects[0].matrix[:, -1]
 
     earlier = shutil.copytree(folder, tmp_path / "earlier")
     record = earlier / "inputs" / "run.json"

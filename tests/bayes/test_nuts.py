@@ -1,3 +1,5 @@
+"""The sampler's handling of threads and of an interrupt."""
+
 import subprocess
 import sys
 import threading
@@ -10,7 +12,7 @@ from wormfit.bayes.sampling import nuts
 
 
 class Mark:
-    pass
+    """An object whose lifetime shows how long a thread's local state lives."""
 
 
 def test_a_chain_keeps_its_threads_state_and_then_frees_it():
@@ -47,5 +49,5 @@ try:
 except KeyboardInterrupt:
     print(nuts.sample(normal, np.ones((1, 3)), nuts.Settings(500, 100, 2, 0.9), 1, 2)[0].shape)
 """
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=120)
-    assert (done.returncode, done.stdout) == (0, "(2, 500, 3)\n"), done.stderr
+    process = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=120)
+    assert (process.returncode, process.stdout) == (0, "(2, 500, 3)\n"), process.stderr

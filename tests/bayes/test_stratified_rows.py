@@ -16,15 +16,18 @@ HOSTS, INFECTED = np.array([111.111111, 177.777778, 711.111111]), np.array([30.4
 BY_AGE = "age,examined,positive\n0-4,120,35\n5-9,150,88\n10-14,140,74\n15+,300,52\n"
 
 
-def seen(model, survey, **reading):
+def settled_values(model, survey, **reading):
+    """Return the settled value of each row's measure, at the model's listed values."""
     problem = problem_of(model, survey, **reading)
-    return evaluate.once_settled(problem.model, {}, problem.measures)[0]
+    return evaluate.once_settled(problem.model, {}, problem.design.measures)[0]
 
 
 def test_a_row_sees_the_bands_that_it_overlaps(write):
     survey = write("s.csv", "site,age,examined,positive\na,5-14,9,1\nb,3-6,9,1\nc,10-24,9,1\nd,,9,1\n")
     weights = np.array([[0, 1, 0], [0.4, 0.2, 0], [0, 0.5, 1 - np.exp(-0.025 * 10)], [1, 1, 1]])
-    assert seen(case("strata/ages.toml"), survey) == pytest.approx(weights @ INFECTED / (weights @ HOSTS), rel=1e-7)
+    assert settled_values(case("strata/ages.toml"), survey) == pytest.approx(
+        weights @ INFECTED / (weights @ HOSTS), rel=1e-7
+    )
 
 
 def test_cases_and_counts_by_age(write):
@@ -32,21 +35,23 @@ def test_cases_and_counts_by_age(write):
     model = write("m.toml", with_text("strata/ages.toml", named, ("strata = [", 'reported = ["cure"], strata = [')))
     survey = write("s.csv", "time,age,cases,count\n1,0-9,5,\n1,10+,5,\n1,0-4,,7\n")
     first = INFECTED[0] + INFECTED[1] / 2
-    assert seen(model, survey) == pytest.approx([0.8 * first, 0.8 * (INFECTED.sum() - first), INFECTED[0]], rel=1e-7)
+    assert settled_values(model, survey) == pytest.approx(
+        [0.8 * first, 0.8 * (INFECTED.sum() - first), INFECTED[0]], rel=1e-7
+    )
 
 
 def test_burdens_have_ages(write):
     model = write("m.toml", with_text("strata/worms.toml", '[measures.worms]\nmean = "2 * M"\naggregation = "k"'))
     survey = write("s.csv", "age,burden\n7,3\n7,0\n9,11\n")
-    assert seen(model, survey) == pytest.approx([2 * 10.8216183] * 2, rel=1e-7)
+    assert settled_values(model, survey) == pytest.approx([2 * 10.8216183] * 2, rel=1e-7)
 
 
 @pytest.mark.parametrize(("heading", "reading"), [("Herd", {}), ("Farm", {"columns": {"herd": "Farm"}})])
 def test_a_column_named_as_a_stratum_picks_a_level(heading, reading, write):
     survey = write("s.csv", f"{heading},examined,positive\nHill,90,7\nmarsh,50,15\n,40,3\n")
-    assert problem_of(case("strata/patches.toml"), survey, **reading).sites == ("all",)
+    assert problem_of(case("strata/patches.toml"), survey, **reading).design.sites == ("all",)
     expected = [42.7376184 / 652.482270, 44.6522875 / 141.843972, 154.1502741 / 2000]
-    assert seen(case("strata/patches.toml"), survey, **reading) == pytest.approx(expected, rel=1e-7)
+    assert settled_values(case("strata/patches.toml"), survey, **reading) == pytest.approx(expected, rel=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -117,5 +122,6 @@ def test_calibration_of_a_fit_by_age(write):
     priors = 'R0 = { dist = "lognormal", low = 1.4, high = 4 }\n'
     priors += '"contacts[0-4,0-4]" = { dist = "lognormal", low = 1, high = 4 }'
     study = write("study.toml", f"model = '{case('strata/ages.toml')}'\nsurveys = ['s.csv']\n[priors]\n{priors}")
-    print(found := wormfit.calibrate(study, 100, draws=600, tune=200))
-    assert found["passed"]
+    verdict = wormfit.calibrate(study, 100, draws=600, tune=200)
+    print(verdict)
+    assert verdict["passed"]

@@ -20,9 +20,10 @@ REPORTING = SIS.replace('positive = ["I"]', 'positive = ["I"]\nreported = ["infe
 
 @engine()
 def expected(problem, **unknowns):
+    """Return the exact location of each row at one value of the unknowns."""
     plan = accuracy.first_plan(problem, np.random.default_rng(0))
-    given = draws.completed(problem, {name: np.array([value], float) for name, value in unknowns.items()})
-    return accuracy.exact_expectations(plan, given)[0]
+    draw = draws.complete_draws(problem, {name: np.array([value], float) for name, value in unknowns.items()})
+    return accuracy.exact_expectations(plan, draw)[0]
 
 
 def test_each_kind_of_row_against_the_logistic_curve(write):
@@ -35,8 +36,12 @@ def test_each_kind_of_row_against_the_logistic_curve(write):
     survey = (
         "time,start,end,cases,count,n,positive\n9,,,1,,,\n4,,,1,,,\n0,,,,1,,\n7,,,,1,,\n,2020-01-08,2020-02-04,,,9,1\n"
     )
-    found = expected(problem_of(write("m.toml", REPORTING), write("s.csv", survey)), R0=[3], gamma=0.2, dispersion=1)
-    assert found == pytest.approx([cases(4, 9), cases(0, 4), 10, infected(7), quad(infected, 1, 5)[0] / 4000], rel=1e-6)
+    locations = expected(
+        problem_of(write("m.toml", REPORTING), write("s.csv", survey)), R0=[3], gamma=0.2, dispersion=1
+    )
+    assert locations == pytest.approx(
+        [cases(4, 9), cases(0, 4), 10, infected(7), quad(infected, 1, 5)[0] / 4000], rel=1e-6
+    )
 
 
 @pytest.mark.slow
@@ -46,26 +51,24 @@ def test_a_periodic_fit_averages_over_each_rows_months(write):
     means = [np.trapezoid(path[a : b + 1]) / (b - a) for a, b in ((90, 304), (334, 424), (0, 365))]
     survey = "start,end,n,positive\n1978-04,1978-10,9,1\n1981-12,1982-02,9,1\n1978,1985,9,1\n"
     values = wormfit.load_model("thelaziasis-seasonal", settings).values
-    given = {name: values[name] for name in ("beta_f", "k_f", "k_c", "mu_f", "mu_c", "omega")}
+    unknowns = {name: values[name] for name in ("beta_f", "k_f", "k_c", "mu_f", "mu_c", "omega")}
     r0 = wormfit.r0("thelaziasis-seasonal", set=settings)["R0"]
-    found = expected(problem_of("thelaziasis-seasonal", write("s.csv", survey)), R0=[r0], **given)
-    assert found == pytest.approx(means, rel=1e-5)
+    locations = expected(problem_of("thelaziasis-seasonal", write("s.csv", survey)), R0=[r0], **unknowns)
+    assert locations == pytest.approx(means, rel=1e-5)
 
 
 @engine()
 @pytest.mark.slow
 def test_pymc_and_scipy_agree_on_chad():
     problem, random = inputs.of_study("chad", {}).problem(), np.random.default_rng(0)
-    assert problem.spans[[0, 2, -1]].tolist() == [[36, 48], [51, 52], [132, 144]]
-    plan, drawn = accuracy.first_plan(problem, random), draws.from_prior(problem, 4, random, central=0.5)
-    scores = log_likelihood(
-        problem, draws.expectations(plan.expectation, draws.completed(problem, drawn), plan.longest), drawn
-    )
-    for name, prior in problem.priors.items():
+    assert problem.design.spans[[0, 2, -1]].tolist() == [[36, 48], [51, 52], [132, 144]]
+    plan, drawn = accuracy.first_plan(problem, random), draws.draw_from_prior(problem, 4, random, central=0.5)
+    scores = log_likelihood(problem, plan.predict(draws.complete_draws(problem, drawn)), drawn)
+    for name, prior in problem.space.priors.items():
         x = drawn[name].ravel()
         jacobian = {"beta": x * (1 - x), "normal": 1.0}.get(prior.dist, x)
         scores[:, 0] += prior.log_density(x) + np.log(jacobian)
-    heights = [plan.log_density()(point)[0] for point in plan.density.real(drawn)]
+    heights = [plan.log_density()(point)[0] for point in plan.density.to_points(drawn)]
     assert heights == pytest.approx(scores.sum(axis=1), rel=1e-7)
 
 
@@ -89,11 +92,11 @@ OUTBREAK = pd.DataFrame({"time": [2, 4, 6, 9, 14], "count": [11, 90, 250, 120, 1
 @pytest.mark.slow
 def test_a_step_that_is_too_long_is_caught_and_refined(write, monkeypatch):
     first_plan = accuracy.first_plan
-    monkeypatch.setattr(accuracy, "first_plan", lambda *given: first_plan(*given).with_step(1.0))
-    monkeypatch.setattr(accuracy, "tuned", lambda plan, *_: plan)
+    monkeypatch.setattr(accuracy, "first_plan", lambda *arguments: first_plan(*arguments).with_step(1.0))
+    monkeypatch.setattr(accuracy, "tune_step", lambda plan, *_: plan)
     fitted = fit(problem_of(write("m.toml", SCHOOL), OUTBREAK), 1, quick=True)
     assert any("solver's error" in str(each) for each in fitted.findings)
-    assert fitted.solver["max_log_likelihood_error"] < accuracy.ERROR_THAT_MATTERS
+    assert fitted.solver.max_log_likelihood_error < accuracy.ERROR_THAT_MATTERS
 
 
 @pytest.mark.slow
@@ -104,7 +107,7 @@ def test_stiff_parameters_get_the_stiff_solver(write):
         .replace('to = "I"', 'to = "E"')
     )
     stiff = write("stiff.toml", text + '[[flows]]\nfrom = "E"\nto = "I"\nrate = "1e6 * E"')
-    found, plain = (fit(problem_of(model, OUTBREAK), 1, quick=True) for model in (stiff, write("m.toml", SCHOOL)))
-    assert "RODAS4" in found.solver["method"] and not found.failures
-    assert found.solver["stiff"] and not found.solver["failed_draws"] and not accuracy.error_matters(found.solver)
-    assert np.median(found.draws["beta"]) == pytest.approx(np.median(plain.draws["beta"]), rel=0.01)
+    fitted, plain = (fit(problem_of(model, OUTBREAK), 1, quick=True) for model in (stiff, write("m.toml", SCHOOL)))
+    assert "RODAS4" in fitted.solver.method and not fitted.failures
+    assert fitted.solver.stiff and not fitted.solver.failed_draws and fitted.solver.excessive_error is None
+    assert np.median(fitted.draws["beta"]) == pytest.approx(np.median(plain.draws["beta"]), rel=0.01)

@@ -16,9 +16,8 @@ from scipy import special, stats
 import wormfit
 from examples import SCHOOL, SIS, case, problem_of
 from wormfit.bayes.fit import prepare
-from wormfit.bayes.model.draws import completed, expectations, from_prior
+from wormfit.bayes.model.draws import complete_draws, draw_from_prior
 from wormfit.bayes.model.likelihood import log_likelihood
-from wormfit.bayes.model.weighted import WeightedProblem
 from wormfit.dynamics.xla import engine
 from wormfit.runs.left_out import refits, scoring
 from wormfit.spec.study import Sampler
@@ -123,7 +122,8 @@ def test_more_sites_than_refits_with_two_rows_at_each(write, tmp_path):
     random = np.random.default_rng(1)
     survey = pd.DataFrame({"site": np.repeat([f"s{n}" for n in range(30)], 2), "examined": [30, 1000] * 30})
     survey["positive"] = random.binomial(survey["examined"], random.uniform(0.1, 0.8, 30).repeat(2))
-    wormfit.fit(write("m.toml", SIS), survey, out=(folder := tmp_path / "run"))
+    folder = tmp_path / "run"
+    wormfit.fit(write("m.toml", SIS), survey, out=folder)
     by_site = binomial_scores(survey).reshape(30, 2, -1)
     rows, sites = with_itself(folder), with_itself(folder, leave_out="site")
     assert rows["integrated"] > refits.MAX_REFITS
@@ -184,7 +184,7 @@ def test_a_refit_with_an_effect_rounds_and_a_hold_out(write, tmp_path):
     wormfit.fit(case("missed.toml"), survey, effects=["R0 ~ sex"], history=history, hold_out=4, out=tmp_path / "run")
     problem, fitted = wormfit.load(tmp_path / "run")._results.problem, survey[:4]
     typical, coefficient = (grid.ravel() for grid in np.meshgrid(np.linspace(-3, 3, 601), np.linspace(-5, 5, 1001)))
-    contrasts = dict(zip("fm", problem.effects[0].matrix[:, 0], strict=True))
+    contrasts = dict(zip("fm", problem.space.effects[0].matrix[:, 0], strict=True))
     scores = []
     for row in fitted.itertuples():
         r0 = 1 + np.exp(typical + coefficient * contrasts[row.sex])
@@ -229,11 +229,11 @@ def test_a_weight_multiplies_the_log_likelihood_of_each_kind_of_row(write):
     """
     problem, random = problem_of(model, write("s.csv", survey.replace(" ", ""))), np.random.default_rng(0)
     weights = np.array([0.0, 0.3, 1.0, 0.0, 0.5])
-    weighted = WeightedProblem.of(problem, {kind: weights[rows] for kind, rows in problem.kinds.items()})
+    weighted = problem.with_weights({kind: weights[rows] for kind, rows in problem.design.rows_by_kind.items()})
     with engine():
-        plan, draw = prepare(problem, random), from_prior(problem, 1, random, central=0.3)
-        point = plan.density.real(draw)[0]
+        plan, draw = prepare(problem, random), draw_from_prior(problem, 1, random, central=0.3)
+        point = plan.density.to_points(draw)[0]
         change = replace(plan, problem=weighted).log_density()(point)[0] - plan.log_density()(point)[0]
-        draw = completed(problem, draw)
-        scores = log_likelihood(problem, expectations(plan.expectation, draw, plan.longest), draw)[0]
-    assert len(problem.kinds) == 4 and change == pytest.approx((weights - 1) @ scores, rel=1e-6)
+        draw = complete_draws(problem, draw)
+        scores = log_likelihood(problem, plan.predict(draw), draw)[0]
+    assert len(problem.design.rows_by_kind) == 4 and change == pytest.approx((weights - 1) @ scores, rel=1e-6)

@@ -15,12 +15,13 @@ TREATED = SIS + '\n[events.dose]\nmoves = [{ from = "I", to = "S", share = 0.5 }
 
 
 def at_r0(problem, *values):
-    known = {name: np.full(4, prior.quantile(0.5)) for name, prior in problem.priors.items()}
-    return draws.completed(problem, known | {"R0": np.tile(values, (4, 1))})
+    """Return four equal draws, with these values of R0 by site and every other unknown at its prior median."""
+    known = {name: np.full(4, prior.quantile(0.5)) for name, prior in problem.space.priors.items()}
+    return draws.complete_draws(problem, known | {"R0": np.tile(values, (4, 1))})
 
 
 def logistic(start, r0, time):
-    """An SIS model's prevalence, where recovery is 1/5."""
+    """Return an SIS model's prevalence, where recovery is 1/5."""
     level = 1 - 1 / r0
     return level / (1 + (level / start - 1) * np.exp(-(r0 - 1) * time / 5))
 
@@ -30,11 +31,12 @@ def test_each_sites_curve_passes_through_its_own_rounds_as_its_test_sees_it(writ
     history = pd.DataFrame({"site": ["b", "b"], "time": [2.0, 9.0]})
     problem = inputs.of_model(write("m.toml", TREATED), survey, {}, Options(), history=history).problem()
     known = at_r0(problem, 4.0, 2.0)
-    first, second = curves.of_run(accuracy.first_plan(problem, np.random.default_rng(0)), known)
-    assert first["median"] == pytest.approx(0.8 * 0.75) and second["t"][-1] == 10 and list(second["rows"]) == [3, 4]
-    t, last = second["t"], logistic(0.25, 2, 7) / 2
+    first, second = curves.fitted_curves(accuracy.first_plan(problem, np.random.default_rng(0)), known)
+    assert first.median == pytest.approx(0.8 * 0.75)
+    assert second.t[-1] == 10 and list(second.rows) == [3, 4]
+    t, last = second.t, logistic(0.25, 2, 7) / 2
     exact = np.select([t <= 2, t <= 9], [0.5, logistic(0.25, 2, t - 2)], logistic(last, 2, t - 9))
-    assert second["median"] == pytest.approx(0.8 * exact, rel=1e-5)
+    assert second.median == pytest.approx(0.8 * exact, rel=1e-5)
 
 
 @pytest.mark.slow
@@ -50,9 +52,9 @@ def test_the_further_rounds_go_on_as_before(write):
     assert (row["every"], row["to_goal"]["median"]) == (1, rounds - 3)
 
 
-def test_the_curve_along_age(write):
+def test_the_curve_along_age_is_that_of_a_constant_force_of_infection(write):
     lifelong = SIS.replace('from = "I"\nto = "S"', 'from = "I"') + '[[flows]]\nfrom = "S"\nrate = "gamma * S"\n'
     model = write("m.toml", lifelong.replace('"week"', '"year"') + '[[flows]]\nto = "S"\nrate = "gamma * (S + I)"\n')
     problem = problem_of(model, pd.DataFrame({"age_min": [0, 3], "age_max": [2, 5], "examined": 50, "positive": 9}))
-    (curve,) = curves.of_run(accuracy.first_plan(problem, np.random.default_rng(0)), at_r0(problem, 3.0))
-    assert curve["median"] == pytest.approx(1 - np.exp(-2 / 5 * curve["age"]), abs=2e-3)
+    (curve,) = curves.fitted_curves(accuracy.first_plan(problem, np.random.default_rng(0)), at_r0(problem, 3.0))
+    assert curve.median == pytest.approx(1 - np.exp(-2 / 5 * curve.age), abs=2e-3)

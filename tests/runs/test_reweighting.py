@@ -1,6 +1,6 @@
 """Sites that share their simulations, against quadrature and against NUTS."""
 
-import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,16 +11,17 @@ import wormfit
 from examples import SIS, case, problem_of, validation_file
 from wormfit.bayes.checks import calibration
 from wormfit.bayes.model import draws, likelihood
-from wormfit.bayes.model.expected import Solver
+from wormfit.bayes.model.expectation import Solver
 from wormfit.bayes.sampling import reweighting
-from wormfit.bayes.sampling.accuracy import Plan, exact_expectations
+from wormfit.bayes.sampling.accuracy import exact_expectations
+from wormfit.bayes.sampling.plan import SolverPlan
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 ENDS = ["R0_low", "R0_median", "R0_high"]
 
 
 def by_quadrature(examined, positive, sensitivity=1.0):
-    """In an SIS model the prevalence is 1 - 1 / R0."""
+    """Return R0's exact 95% interval and median in an SIS model, whose prevalence is 1 - 1 / R0."""
     scores = np.linspace(-8, 8, 400_001)
     r0 = 1 + np.exp(2 * scores)
     weights = special.softmax(stats.binom.logpmf(positive, examined, sensitivity * (1 - 1 / r0)) - scores**2 / 2)
@@ -34,7 +35,7 @@ def test_sites_match_quadrature_whatever_is_beside_them(write, tmp_path):
     table = wormfit.batch(model, survey, tmp_path / "all", workers=0)
     assert set(table["method"]) == {"reweighting"} and table["ess"].min() >= 1000 and table["pareto_k"].max() <= 0.7
     assert table[ENDS].to_numpy() == pytest.approx(np.array([by_quadrature(*x) for x in counts]), rel=0.01)
-    reweighting._recent.clear()
+    reweighting._recent_simulators.clear()
     alone = wormfit.batch(model, survey[3:4], tmp_path / "one", workers=0)
     assert alone[ENDS].to_numpy().tolist() == table[ENDS][3:4].to_numpy().tolist()
 
@@ -44,8 +45,8 @@ def test_a_site_that_the_priors_cannot_reach_is_marked(write, cli, tmp_path):
     """4,999 of 5,000 needs R0 in the thousands, over three and a half standard deviations into its prior's tail."""
     model, survey = write("m.toml", SIS), write("s.csv", "site,examined,positive\nusual,100,50\nodd,5000,4999\n")
     for _ in ("begun", "resumed"):
-        done = cli("batch", model, survey, "--out", "out", "--workers", 0)
-        assert done.status == 0 and "At 1 of 2 sites (odd), the data conflict with the prior of R0" in done.err
+        outcome = cli("batch", model, survey, "--out", "out", "--workers", 0)
+        assert outcome.status == 0 and "At 1 of 2 sites (odd), the data conflict with the prior of R0" in outcome.err
         assert pd.read_csv(tmp_path / "out" / "sites.csv")["conflicts"].fillna("").tolist() == ["", "R0"]
     assert "the data conflict with a prior" in (tmp_path / "out" / "report.html").read_text()
 
@@ -64,19 +65,21 @@ def test_a_site_that_says_too_much_goes_to_nuts(write, tmp_path):
 
 def test_failed_simulations_that_might_matter_give_no_result(write):
     problem = problem_of(write("m.toml", SIS), pd.DataFrame({"examined": [20], "positive": [10]}))
-    made = reweighting._shared(problem, 1).of_size(4096)
+    simulations = reweighting._simulator_for(problem, 1).shared_set(4096)
     for failed, is_usable in ((2, True), (400, False)):
-        true = np.where(np.arange(4096)[:, None] < failed, np.nan, made.true)
-        weights = reweighting._weights(problem, reweighting._Simulated(made.draws, made.scores, made.log_ratios, true))
+        true = np.where(np.arange(4096)[:, None] < failed, np.nan, simulations.true)
+        weights = reweighting._importance_weights(problem, replace(simulations, true=true))
         assert (weights is not None) == is_usable
 
 
 def test_failed_simulations_far_from_the_data_do_not_stop_reweighting(write):
     problem = problem_of(write("m.toml", SIS), pd.DataFrame({"examined": [200], "positive": [100]}))
-    made = reweighting._shared(problem, 1).of_size(4096)
-    true = np.where(made.draws["R0"] > 30, np.nan, made.true)
-    weights = reweighting._weights(problem, reweighting._Simulated(made.draws, made.scores, made.log_ratios, true))
-    assert np.isnan(true).mean() > 0.1 and weights == pytest.approx(reweighting._weights(problem, made), abs=1e-12)
+    simulations = reweighting._simulator_for(problem, 1).shared_set(4096)
+    true = np.where(simulations.draws["R0"] > 30, np.nan, simulations.true)
+    weights = reweighting._importance_weights(problem, replace(simulations, true=true))
+    assert np.isnan(true).mean() > 0.1 and weights == pytest.approx(
+        reweighting._importance_weights(problem, simulations), abs=1e-12
+    )
 
 
 def test_pareto_k_tells_a_heavy_tail():
@@ -102,22 +105,24 @@ def test_sites_with_their_own_histories_match_nuts(tmp_path):
 def test_the_shared_simulations_are_calibrated():
     problem = problem_of("onchocerciasis", pd.DataFrame({"host": ["humans"], "examined": 50, "positive": 1}))
     random, ranks, declined = np.random.default_rng(3), {}, 0
-    truths = draws.completed(problem, draws.from_prior(problem, 1000, random))
-    for index, expected in enumerate(exact_expectations(Plan(problem, Solver(), 1.0), truths)):
+    truths = draws.complete_draws(problem, draws.draw_from_prior(problem, 1000, random))
+    for index, expected in enumerate(exact_expectations(SolverPlan(problem, Solver(), 1.0), truths)):
         truth = {name: values[[index]] for name, values in truths.items()}
-        site = likelihood.made_up(problem, expected[None, :], truth, random)
-        if (found := reweighting.reweighted(site, 1)) is None:
+        site = likelihood.simulate_survey(problem, expected[None, :], truth, random)
+        posterior = reweighting.importance_sample(site, 1)
+        if posterior is None:
             declined += 1
             continue
-        pairs = {name: (found.draws[name], truth[name]) for name in problem.priors}
+        pairs = {name: (posterior.draws[name], truth[name]) for name in problem.space.priors}
         pairs[calibration.LIKELIHOOD] = [
-            likelihood.log_likelihood(site, *x) for x in ((found.expected, found.draws), (expected[None, :], truth))
+            likelihood.log_likelihood(site, *x)
+            for x in ((posterior.expected, posterior.draws), (expected[None, :], truth))
         ]
         for name, (drawn, true) in pairs.items():
             ranks.setdefault(name, []).append(np.mean(drawn < true))
-    found = calibration.judge({name: np.array(x) for name, x in ranks.items()}, 0, declined)
-    print(json.dumps(found))
-    assert found["passed"]
+    verdict = calibration.judge({name: np.array(x) for name, x in ranks.items()}, 0, declined)
+    print(verdict)
+    assert verdict.passed
 
 
 @pytest.mark.validate

@@ -1,9 +1,13 @@
-"""Ranking runs of the same data by leave-one-out cross-validation."""
+"""Ranking runs of the same data by leave-one-out cross-validation, for `wormfit compare`.
+
+Runs are ranked by their expected log predictive density (elpd), whose terms `left_out/` estimates.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+from jaxtyping import Float
 from scipy import optimize
 
 from wormfit.errors import bad
@@ -24,7 +28,7 @@ class ComparedRun:
     rank: int | None = None
     elpd: float
     se: float
-    weight: float = np.nan
+    weight: float = np.nan  # in the stacked mixture of all the runs
     difference: float = np.nan  # of the elpd from the best run's
     difference_se: float = np.nan
     max_pareto_k: float  # among the units that were not refitted
@@ -46,7 +50,7 @@ def compare(runs: Mapping[str, Results], leave_out: str = units.BY_ROW) -> Compa
     _require_same_data(runs)
     splits = {name: units.split(results, leave_out) for name, results in runs.items()}
     scores = {name: score(name, results, splits[name]) for name, results in runs.items()}
-    rows = [_unranked(name, run_scores) for name, run_scores in scores.items()]
+    rows = [_unranked_row(name, run_scores) for name, run_scores in scores.items()]
     failures = [
         about_runs.runs_not_ranked(row.run, row.unreliable, scores[row.run].cause) for row in rows if row.unreliable
     ]
@@ -54,16 +58,23 @@ def compare(runs: Mapping[str, Results], leave_out: str = units.BY_ROW) -> Compa
         return Comparison(rows, failures)
     rows.sort(key=lambda row: -row.elpd)
     pointwise = np.array([scores[row.run].pointwise for row in rows])
-    ranked = [
-        replace(row, rank=rank, weight=weight, difference=differences.sum(), difference_se=_error_of_sum(differences))
-        for rank, (row, weight, differences) in enumerate(
-            zip(rows, _stacking(pointwise), pointwise - pointwise[0], strict=True), 1
+    weights, ranked = _stacking_weights(pointwise), []
+    for index, row in enumerate(rows):
+        differences = pointwise[index] - pointwise[0]
+        ranked.append(
+            replace(
+                row,
+                rank=index + 1,
+                weight=weights[index],
+                difference=differences.sum(),
+                difference_se=_error_of_sum(differences),
+            )
         )
-    ]
-    return Comparison(ranked, _limits(ranked, pointwise.shape[1], leave_out))
+    return Comparison(ranked, _caveats_of_ranking(ranked, pointwise.shape[1], leave_out))
 
 
 def _require_same_data(runs: Mapping[str, Results]) -> None:
+    """Raise an InputError unless every run was fitted, and to the same rows."""
     first = next(iter(runs))
     first_keys = sorted(units.row_keys(runs[first].problem))
     for name, results in runs.items():
@@ -74,7 +85,7 @@ def _require_same_data(runs: Mapping[str, Results]) -> None:
             raise bad(name, f"its rows are not those of {first}.", remedy)
 
 
-def _unranked(name: str, scores: Scores) -> ComparedRun:
+def _unranked_row(name: str, scores: Scores) -> ComparedRun:
     return ComparedRun(
         run=name,
         elpd=np.nan if scores.unreliable else float(scores.pointwise.sum()),
@@ -87,23 +98,25 @@ def _unranked(name: str, scores: Scores) -> ComparedRun:
 
 
 def _error_of_sum(values: np.ndarray) -> float:
+    """Return the standard error of the sum of independent values."""
     return float(np.sqrt(len(values) * values.var(ddof=1))) if len(values) > 1 else np.nan
 
 
-def _stacking(pointwise: np.ndarray) -> np.ndarray:
-    """The weights of the mixture that predicts best. ArviZ has this only for whole fits, and can underflow."""
+def _stacking_weights(pointwise: Float[np.ndarray, "runs units"]) -> Float[np.ndarray, " runs"]:
+    """Return the weights of the mixture that predicts best. ArviZ has this only for whole fits, and can underflow."""
     densities, count = np.exp(pointwise - pointwise.max(axis=0)), len(pointwise)
 
     def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
         mixed = weights @ densities + 1e-300
         return -np.log(mixed).mean(), -(densities / mixed).mean(axis=1)
 
-    whole, even = optimize.LinearConstraint(np.ones(count), 1, 1), np.full(count, 1 / count)
-    optimum = optimize.minimize(loss, even, jac=True, bounds=[(1e-12, 1)] * count, constraints=whole, tol=1e-12)
+    sum_to_one = optimize.LinearConstraint(np.ones(count), 1, 1)
+    even = np.full(count, 1 / count)
+    optimum = optimize.minimize(loss, even, jac=True, bounds=[(1e-12, 1)] * count, constraints=sum_to_one, tol=1e-12)
     return np.asarray(optimum.x / optimum.x.sum())
 
 
-def _limits(ranked: list[ComparedRun], count: int, noun: str) -> list[Finding]:
+def _caveats_of_ranking(ranked: list[ComparedRun], count: int, noun: str) -> list[Finding]:
     """Say what limits a ranking that is based on `count` rows or sites."""
     findings = [about_runs.few_to_rank_by(count, noun)] if count < FEW_ROWS else []
     best, second = ranked[:2]

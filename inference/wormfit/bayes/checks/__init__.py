@@ -1,1 +1,1 @@
-"""What a posterior rests on, and where it misses the data."""
+"""Checks of a posterior: how far it depends on assumptions, and where it misses the data."""

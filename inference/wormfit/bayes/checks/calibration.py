@@ -1,13 +1,19 @@
-"""Simulation-based calibration: data made from known values, fitted, and the known values' ranks among the draws."""
+"""Simulation-based calibration, which tests the whole fit.
 
-from typing import Any
+Each replicate draws true values from the prior, simulates a survey from them and fits it. If the fit is right, the rank
+of each true value among its posterior draws is uniform over the replicates.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float
 from scipy import stats
 
 from wormfit.bayes.fit import fit, prepare
-from wormfit.bayes.model import draws as drawing
 from wormfit.bayes.model import likelihood
+from wormfit.bayes.model.draws import complete_draws, draw_from_prior
 from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.sampling import accuracy
 from wormfit.dynamics.xla import engine
@@ -18,68 +24,101 @@ MOST_UNSOUND = 0.05  # the share of replicates that may fail or not converge
 LIKELIHOOD = "log likelihood"  # ranked too: a fit that ignored its data would rank every parameter evenly
 
 
+@dataclass(frozen=True)
+class Replicate:
+    """The outcome of fitting one simulated survey."""
+
+    ranks: dict[str, float]  # by quantity: the share of the draws that are below its true value
+    converged: bool
+
+
+@dataclass(frozen=True)
+class RankTest:
+    """How uniform one quantity's ranks are."""
+
+    p_value: float
+    coverage: float  # the share of the replicates whose 95% interval held the true value
+
+
+@dataclass(frozen=True)
+class CalibrationVerdict:
+    """Whether a fit is calibrated, with the evidence."""
+
+    passed: bool
+    replicates: int
+    not_converged: int
+    failed: int
+    not_uniform: list[str]
+    log_likelihood: RankTest
+    parameters: dict[str, RankTest]
+
+
 @engine()
-def replicate(problem: Problem, seed: int, number: int) -> dict[str, Any]:
-    """Each quantity's share of draws below its true value, for one simulated survey fitted as a run is."""
+def replicate(problem: Problem, seed: int, number: int) -> Replicate:
+    """Simulate one survey from the prior, fit it as a run is fitted, and rank the true values among the draws."""
     random = np.random.default_rng([seed, number])
-    truth = drawing.completed(problem, drawing.from_prior(problem, 1, random))
-    expected = accuracy.exact_expectations(prepare(problem, random), truth)
-    if not np.isfinite(expected).all():
+    truth = complete_draws(problem, draw_from_prior(problem, 1, random))
+    true_locations = accuracy.exact_expectations(prepare(problem, random), truth)
+    if not np.isfinite(true_locations).all():
         raise SolveError("a draw from the prior could not be solved")
-    simulated = likelihood.made_up(problem, expected, truth, random)
+    simulated = likelihood.simulate_survey(problem, true_locations, truth, random)
     fitted = fit(simulated, int(random.integers(2**31)), one_core=True)
-    pairs: dict[str, tuple[np.ndarray, float]] = {}
-    for name in sorted(
-        dict.fromkeys(x for x in (*problem.priors, *truth) if x not in problem.known), key=lambda name: name != "R0"
-    ):
-        columns = fitted.draws[name].reshape(len(fitted.draws[name]), -1).T
-        pairs |= zip(
-            _labels(problem, name, truth[name].ndim), zip(columns, truth[name].ravel(), strict=True), strict=False
-        )
-    scores = (
-        likelihood.log_likelihood(simulated, *given).sum(axis=1)
-        for given in ((fitted.expected, fitted.draws), (expected, truth))
-    )
-    pairs[LIKELIHOOD] = (next(scores), next(scores)[0])
-    # Ties are split at random, which makes a rank exactly uniform.
+    names = [name for name in dict.fromkeys([*problem.space.priors, *truth]) if name not in problem.space.known]
     ranks = {}
-    for name, (column, value) in pairs.items():
-        tied = np.isclose(column, value, rtol=1e-9, atol=0)
-        ranks[name] = (np.sum((column < value) & ~tied) + random.uniform() * (1 + tied.sum())) / (len(column) + 1)
-    return {"ranks": ranks, "converged": not fitted.failures}
+    for name in sorted(names, key=lambda name: name != "R0"):
+        columns = fitted.draws[name].reshape(len(fitted.draws[name]), -1).T
+        labels = _column_labels(problem, name, truth[name].ndim)
+        for label, draws, true_value in zip(labels, columns, truth[name].ravel(), strict=False):
+            ranks[label] = _rank(true_value, draws, random)
+    scores = likelihood.log_likelihood(simulated, fitted.expected, fitted.draws).sum(axis=1)
+    true_score = likelihood.log_likelihood(simulated, true_locations, truth).sum(axis=1)[0]
+    ranks[LIKELIHOOD] = _rank(true_score, scores, random)
+    return Replicate(ranks, converged=not fitted.failures)
 
 
-def _labels(problem: Problem, name: str, dimensions: int) -> list[str]:
-    """Of a quantity's columns. A lone host's part is R0 itself, and gets none."""
-    if name in problem.groups:
-        return [f"{name}[{level}]" for level in problem.groups[name].levels]
-    sites = [[site] if len(problem.sites) > 1 else [] for site in problem.sites] if dimensions > 1 else [[]]
-    hosts = [[host] for host in problem.model.hosts if len(problem.model.hosts) > 1] if dimensions > 2 else [[]]
-    return [f"{name}[{', '.join(site + host)}]" if site + host else name for site in sites for host in hosts]
+def _rank(value: float, draws: Float[np.ndarray, " draws"], random: np.random.Generator) -> float:
+    """Return the share of the draws below a value. Ties are split at random, which makes the rank exactly uniform."""
+    is_tied = np.isclose(draws, value, rtol=1e-9, atol=0)
+    below = np.sum((draws < value) & ~is_tied)
+    return float((below + random.uniform() * (1 + is_tied.sum())) / (len(draws) + 1))
+
+
+def _column_labels(problem: Problem, name: str, dimensions: int) -> list[str]:
+    """Label a quantity's columns, by level or by site and host. A lone host's part is R0 itself, and gets no label."""
+    if name in problem.space.level_labels:
+        return [f"{name}[{level}]" for level in problem.space.level_labels[name]]
+    sites, hosts = problem.design.sites, problem.model.hosts
+    if dimensions > 2 and len(hosts) < 2:
+        return []
+    indices = [[site] for site in sites] if dimensions > 1 and len(sites) > 1 else [[]]
+    if dimensions > 2:
+        indices = [[*index, host] for index in indices for host in hosts]
+    return [f"{name}[{', '.join(index)}]" if index else name for index in indices]
 
 
 def widest_gap(replicates: int, unknowns: int) -> float:
-    """The distance from uniform at which one unknown's ranks fail `judge`'s test for bias."""
+    """Return the Kolmogorov distance from uniform at which one unknown's ranks fail `judge`'s test for bias."""
     return float(stats.kstwo.isf(LEVEL / unknowns / 2, replicates))
 
 
-def judge(ranks: dict[str, np.ndarray], unconverged: int, failed: int) -> dict[str, Any]:
-    """Ranks must be uniform. One test looks for bias, and one (of their distance from the middle) for bad width."""
-    tests = {
-        name: {
-            "p_value": min(1.0, 2 * min(stats.kstest(x, "uniform").pvalue for x in (values, np.abs(2 * values - 1)))),
-            "coverage": np.mean(np.abs(values - 0.5) <= 0.475),
-        }
-        for name, values in ranks.items()
-    }
-    count = len(ranks[LIKELIHOOD]) + failed
-    uneven = [name for name, test in tests.items() if test["p_value"] < LEVEL / len(tests)]
-    return {
-        "passed": not uneven and unconverged + failed <= MOST_UNSOUND * count,
-        "replicates": count,
-        "not_converged": unconverged,
-        "failed": failed,
-        "not_uniform": uneven,
-        "log_likelihood": tests.pop(LIKELIHOOD),
-        "parameters": tests,
-    }
+def judge(ranks: Mapping[str, Float[np.ndarray, " replicates"]], unconverged: int, failed: int) -> CalibrationVerdict:
+    """Test every quantity's ranks for uniformity, and require that few replicates failed or did not converge."""
+    tests = {name: _test_ranks(values) for name, values in ranks.items()}
+    replicates = len(ranks[LIKELIHOOD]) + failed
+    not_uniform = [name for name, test in tests.items() if test.p_value < LEVEL / len(tests)]
+    return CalibrationVerdict(
+        passed=not not_uniform and unconverged + failed <= MOST_UNSOUND * replicates,
+        replicates=replicates,
+        not_converged=unconverged,
+        failed=failed,
+        not_uniform=not_uniform,
+        log_likelihood=tests[LIKELIHOOD],
+        parameters={name: test for name, test in tests.items() if name != LIKELIHOOD},
+    )
+
+
+def _test_ranks(ranks: Float[np.ndarray, " replicates"]) -> RankTest:
+    """Test the ranks themselves for bias, and their distance from the middle for intervals of the wrong width."""
+    of_bias = stats.kstest(ranks, "uniform").pvalue
+    of_width = stats.kstest(np.abs(2 * ranks - 1), "uniform").pvalue
+    return RankTest(float(min(1.0, 2 * min(of_bias, of_width))), float(np.mean(np.abs(ranks - 0.5) <= 0.475)))

@@ -1,22 +1,19 @@
-"""Whether the model can show what the survey holds at all. If not, a fit would only return its priors."""
-
-from dataclasses import replace
+"""Checks that the model can show what the survey saw at all. If it cannot, a fit would only return its priors."""
 
 import numpy as np
 
-from wormfit.bayes.model import draws as drawing
-from wormfit.bayes.model.draws import Draws
-from wormfit.bayes.model.expected import Expectation
-from wormfit.bayes.sampling.accuracy import Plan
+from wormfit.bayes.sampling.plan import SolverPlan
+from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.errors import Fault, bad
 from wormfit.wording import figure
 
 
-def require_infection(plan: Plan, draws: Draws) -> None:
+def require_infection(plan: SolverPlan, draws: Draws) -> None:
+    """Raise an InputError if the survey has positives, and none of these complete draws predicts any."""
     problem = plan.problem
-    expected = drawing.expectations(plan.expectation, drawing.completed(problem, draws), plan.longest)
-    seen = np.flatnonzero(problem.observed > 0)
-    if not len(seen) or not np.all(expected[:, seen] < 1e-12):
+    locations = plan.predict(draws)
+    positive_rows = np.flatnonzero(problem.observations.values > 0)
+    if not len(positive_rows) or not np.all(locations[:, positive_rows] < 1e-12):
         return
     if not problem.model.infected:
         text = f"what the rows measure is 0 in {problem.model.name} at every draw tried, yet the survey has some."
@@ -30,24 +27,25 @@ def require_infection(plan: Plan, draws: Draws) -> None:
     raise bad(problem.study.name, text, remedy)
 
 
-def out_of_range(plan: Plan, draws: Draws, allowed: float) -> list[Fault]:
-    """The first row of each measure that is negative, or a share above 1, in more than the `allowed` share of the
-    completed draws."""
-    problem = plan.problem
-    if not any(measure.is_given for measure in problem.measures):
+def measures_out_of_range(plan: SolverPlan, draws: Draws, allowed: float) -> list[Fault]:
+    """Return a fault for each measure of the model file that is negative, or is a share above 1.
+
+    The fault names the first row at which that happens in more than the `allowed` share of the complete draws.
+    """
+    rows, measures = plan.problem.observations.rows, plan.problem.design.measures
+    if not any(measure.is_given for measure in measures):
         return []
-    true = drawing.expectations(Expectation(problem, replace(plan.solver, adjusted=False)), draws, plan.longest)
+    true = plan.predict(draws, true_values=True)
     faults: dict[str, Fault] = {}
-    for row, measure, values in zip(problem.rows, problem.measures, true.T[: len(problem.rows)], strict=True):
-        outside = (values < -1e-6) | (values > measure.most + 1e-6)
-        if measure.is_given and outside.mean() > allowed:
-            found = f"the model gives {measure.name} as {figure(float(np.median(values[outside])))} here"
-            if measure.is_share:
-                fault = (
-                    f"{found}, expected a share from 0 to 1.",
-                    "Divide it by the population's size, or make it an `amount`.",
-                )
-            else:
-                fault = f"{found}, expected 0 or more.", "Correct its expression, or narrow the priors."
-            faults.setdefault(measure.name, Fault(row.where, *fault))
+    for row, measure, values in zip(rows, measures, true.T[: len(rows)], strict=True):
+        is_outside = (values < -1e-6) | (values > measure.most + 1e-6)
+        if not measure.is_given or is_outside.mean() <= allowed or measure.name in faults:
+            continue
+        text = f"the model gives {measure.name} as {figure(float(np.median(values[is_outside])))} here"
+        if measure.is_share:
+            remedy = "Divide it by the population's size, or make it an `amount`."
+            faults[measure.name] = Fault(row.where, f"{text}, expected a share from 0 to 1.", remedy)
+        else:
+            remedy = "Correct its expression, or narrow the priors."
+            faults[measure.name] = Fault(row.where, f"{text}, expected 0 or more.", remedy)
     return list(faults.values())

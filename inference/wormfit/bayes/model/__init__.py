@@ -1,1 +1,1 @@
-"""The statistical model: its unknowns, and what it expects each row to show."""
+"""The statistical model of a survey: its observations, design and likelihood. Start at `problem.py`."""

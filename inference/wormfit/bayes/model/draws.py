@@ -1,104 +1,97 @@
-"""Draws of the unknowns, and what follows from each: the scale parameter, R0 in its forms, and the rows' expectations.
+"""Draws of the unknowns, and the quantities that follow from each: the scale parameter and every form of R0.
 
-Draws are NumPy arrays with one row for each draw, and one column for each site where a name differs by site.
+Draws are *complete* once `complete_draws` has added those quantities and the values that are known by site.
 """
 
 from collections.abc import Mapping
-from typing import TypeAlias
 
 import numpy as np
+from jaxtyping import Float
 
-from wormfit.bayes.model.expected import Course, Expectation
+from wormfit.bayes.model.design import Design
 from wormfit.bayes.model.problem import Problem
+from wormfit.bayes.unknowns.blocks import Draws, KnownValues, PriorSampler
+from wormfit.bayes.unknowns.space import ParameterSpace
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.bifurcation import fold
-from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.xla import engine
 from wormfit.errors import bad
-from wormfit.spec.events.attendance import NEVER_TREATED
+from wormfit.spec.model import Model
 from wormfit.spec.study import RELATIVE
 
-Draws: TypeAlias = dict[str, np.ndarray]
-PRIOR_DRAWS = 1000  # that a fit is held against
+PRIOR_DRAWS = 1000  # with which a posterior is compared
+_SCALE_TRIALS = 32  # draws at which R0 is tested for being proportional to the scale parameter
 
 
-def from_prior(
+def draw_from_prior(
     problem: Problem, count: int, random: np.random.Generator, central: float = 1 - 1e-12, stratified: bool = False
 ) -> Draws:
-    """`central` keeps the draws to that middle share of each prior. `stratified` leaves no long tail to chance."""
-    sites, draws = len(problem.sites), {}
-    for name, prior in problem.priors.items():
-        offsets = random.uniform(-0.5, 0.5, (count, sites) if name in problem.by_site else count)
-        if stratified:
-            offsets = (random.uniform(size=offsets.shape).argsort(axis=0) + 0.5 + offsets) / count - 0.5
-        draws[name] = prior.quantile(0.5 + central * offsets)
-    if problem.rivals:
-        _redraw_impossible(problem, draws, random)
-    for name, group in problem.groups.items():
-        draws[name] = draws[group.spread][:, None] * random.normal(size=(count, len(group.levels)))
-    return with_known(problem, draws | {effect.target: effect.at_sites(draws) for effect in problem.effects})
+    """Draw all the unknowns from their priors. `PriorSampler` describes `central` and `stratified`."""
+    sampler = PriorSampler(count, random, central, stratified)
+    draws: Draws = {}
+    for block in problem.space.blocks:
+        draws |= block.draw_from_prior(draws, sampler)
+    return draws
 
 
-def with_known(problem: Problem, draws: Draws) -> Draws:
-    return draws | {name: np.tile(values, (evaluate.count(draws), 1)) for name, values in problem.known.items()}
+def with_known_values(problem: Problem, draws: Draws) -> Draws:
+    """Return the draws with the parameters whose value at each site is known."""
+    return draws | KnownValues(problem.space.known).as_draws(evaluate.count(draws))
 
 
-def _redraw_impossible(problem: Problem, draws: Draws, random: np.random.Generator) -> None:
-    """Until no coverage is more than the share who are ever treated."""
-    for _ in range(2000):
-        over = draws[NEVER_TREATED] - problem.priors[NEVER_TREATED].support[0] >= problem.room(draws, np)
-        if not over.any():
-            return
-        for name in (NEVER_TREATED, *problem.rivals):
-            chosen = over if over.ndim <= draws[name].ndim else over.any(axis=1)
-            draws[name][chosen] = problem.priors[name].quantile(random.uniform(size=draws[name][chosen].shape))
-    text = f"by their priors, {problem.rivals[0]} and {NEVER_TREATED} nearly always pass 1 together."
-    raise bad(problem.study.name, text, "Lower one of them. A coverage is a share of all hosts.")
+def parameters_at_site(problem: Problem, draws: Mapping[str, np.ndarray], site: int) -> Draws:
+    """Return the draws of the model's varied parameters at one site."""
+    return {name: draws[name][:, site] if draws[name].ndim > 1 else draws[name] for name in problem.space.varied}
 
 
-def at_site(problem: Problem, draws: Mapping[str, np.ndarray], site: int) -> Draws:
-    """The model's parameters at one site."""
-    return {name: draws[name][:, site] if draws[name].ndim > 1 else draws[name] for name in problem.varied}
+def by_draw_and_site(problem: Problem, draws: Draws) -> Draws:
+    """Return the model's varied parameters with one entry for each draw and site, where the site changes fastest."""
+    return flatten_sites(draws, problem.space.varied, len(problem.design.sites))
 
 
-def at_listed_scale(problem: Problem, draws: Draws) -> tuple[Draws, int]:
-    """One point for each draw and, unless the sites differ in the scale parameter alone, for each site."""
-    scale, model = problem.study.scale, problem.model
-    listed = {scale: np.full(evaluate.count(draws), model.parameters[scale].value)} if scale else {}
-    points = {name: listed[name] if name in listed else draws[name] for name in problem.varied}
-    columns = len(problem.sites) if any(values.ndim > 1 for values in points.values()) else 1
-    return {name: x.ravel() if x.ndim > 1 else x.repeat(columns) for name, x in points.items()}, columns
+def flatten_sites(draws: Draws, names: tuple[str, ...], site_count: int) -> Draws:
+    """Return the named quantities with one entry for each draw and site, repeating those that the sites share."""
+    return {name: draws[name].ravel() if draws[name].ndim > 1 else draws[name].repeat(site_count) for name in names}
 
 
-def wanted_numbers(problem: Problem) -> tuple[str, ...]:
-    numbers = ("R0", *evaluate.parts_of_r0(problem.model))
-    return (*numbers, "R0_averaged") if problem.model.period else numbers
+def at_listed_scale(space: ParameterSpace, draws: Draws) -> tuple[Draws, int]:
+    """Return the model's varied parameters with the scale parameter at its listed value, and the entries per draw.
+
+    Each draw has one entry if the sites differ in the scale parameter alone, and otherwise one for each site.
+    """
+    if scale := space.study.scale:
+        draws = draws | {scale: np.full(evaluate.count(draws), space.study.model.parameters[scale].value)}
+    entries_per_draw = len(space.sites) if any(draws[name].ndim > 1 for name in space.varied) else 1
+    return flatten_sites(draws, space.varied, entries_per_draw), entries_per_draw
 
 
-def _numbers(problem: Problem, draws: Draws) -> Draws:
-    flat, columns = at_listed_scale(problem, draws)
-    numbers = evaluate.reproduction_numbers(problem.model, flat, wanted_numbers(problem))
-    if problem.sampled_r0 == RELATIVE:
-        numbers[RELATIVE] = fold.relative_r0s(problem.model, flat)
-    return {name: values.reshape(-1, columns, *values.shape[1:]) for name, values in numbers.items()}
+def reproduction_number_names(model: Model) -> tuple[str, ...]:
+    """Name the forms and parts of R0 that a fit of this model reports."""
+    names = ("R0", *evaluate.parts_of_r0(model))
+    return (*names, "R0_averaged") if model.period else names
 
 
 def require_proportional_scale(problem: Problem, random: np.random.Generator) -> None:
-    """R0 must follow the scale parameter exactly, at draws from the priors: listed values may switch a path off."""
+    """Raise an InputError unless R0 is exactly proportional to the scale parameter.
+
+    The test is at draws from the priors, because the listed values may switch a path of transmission off.
+    """
     model, scale = problem.model, problem.study.scale
     if scale is None:
         return
     where, listed = f"{model.name}: fit.scale", model.parameters[scale].value
     if not listed > 0:
         raise bad(where, f"the scale parameter {scale} has the value {listed:g}.", "Give it a plausible value above 0.")
-    trial = evaluate.subset(at_listed_scale(problem, from_prior(problem, 32, random, 0.9))[0], np.arange(64) % 32)
-    factors = np.repeat([1.0, 0.25], 32)
-    numbers = evaluate.reproduction_numbers(model, {**trial, scale: listed * factors}, wanted_numbers(problem))
+    points, _ = at_listed_scale(problem.space, draw_from_prior(problem, _SCALE_TRIALS, random, 0.9))
+    twice = evaluate.subset(points, np.tile(np.arange(_SCALE_TRIALS), 2))
+    scales = listed * np.repeat([1.0, 0.25], _SCALE_TRIALS)
+    numbers = evaluate.reproduction_numbers(model, {**twice, scale: scales}, reproduction_number_names(model))
     full, quartered = numbers["R0"].reshape(2, -1)
-    if not (usable := np.isfinite(full) & (full > 0)).any():
+    is_usable = np.isfinite(full) & (full > 0)
+    if not is_usable.any():
         remedy = "Check that the priors and fixed values leave a path from one infected host to the next."
         raise bad(where, f"R0 is 0 or undefined, whatever {scale} is.", remedy)
-    ratios = quartered[usable] / full[usable]
+    ratios = quartered[is_usable] / full[is_usable]
     if not np.allclose(ratios, 0.25, rtol=1e-6, atol=0):
         worst = ratios[np.argmax(np.abs(ratios - 0.25))]
         text = (
@@ -110,61 +103,55 @@ def require_proportional_scale(problem: Problem, random: np.random.Generator) ->
 
 @engine()
 def check_solvable(problem: Problem) -> None:
-    """What is wrong with the model itself, found once before it is sent to many workers."""
-    evaluate.checked(problem.model, problem.varied)
+    """Raise an InputError if the model itself is at fault, so that this is found once and not by every worker."""
+    evaluate.checked(problem.model, problem.space.varied)
     require_proportional_scale(problem, np.random.default_rng(0))
 
 
-def completed(problem: Problem, draws: Draws) -> Draws:
-    """The draws with the scale parameter and every reproduction number that the model has."""
-    model, scale, sites = problem.model, problem.study.scale, len(problem.sites)
-    draws = with_known(problem, draws)
-    if problem.no_r0:
+def complete_draws(problem: Problem, draws: Draws) -> Draws:
+    """Return the draws with the known values, the scale parameter and every reproduction number of the model."""
+    return derive_quantities(problem.space, draws, problem.design)
+
+
+def derive_quantities(space: ParameterSpace, draws: Draws, design: Design | None = None) -> Draws:
+    """Complete draws at the sites of a parameter space. `R0_final` needs a `design`, to say when the data end."""
+    model, scale = space.study.model, space.study.scale
+    draws = draws | KnownValues(space.known).as_draws(evaluate.count(draws))
+    if space.no_r0:
         return draws
-    numbers = _numbers(problem, draws)
-    ratio = np.ones((1, sites))
+    numbers = _numbers_at_listed_scale(space, draws)
+    scale_ratio = np.ones((1, len(space.sites)))
     if scale:
-        ratio = draws[str(problem.sampled_r0)] / numbers[str(problem.sampled_r0)]
-        draws = {**draws, scale: ratio * model.parameters[scale].value}
-    parts = {f"R0_{name}": numbers.pop(name) * ratio[:, :, None] for name in evaluate.parts_of_r0(model)}
-    numbers = {name: values * ratio for name, values in numbers.items()}
+        scale_ratio = draws[str(space.sampled_r0)] / numbers[str(space.sampled_r0)]
+        draws[scale] = scale_ratio * model.parameters[scale].value
+    parts = {f"R0_{name}": numbers.pop(name) * scale_ratio[:, :, None] for name in evaluate.parts_of_r0(model)}
+    numbers = {name: values * scale_ratio for name, values in numbers.items()}
     if RELATIVE in numbers:
         numbers["R0_to_persist"] = numbers["R0"] / numbers[RELATIVE]
-    if not problem.regime.is_settled and evaluate.with_r0(model, problem.varied).has_dated_changes:
-        # After a change, R0 need not follow the scale parameter, so it is found afresh.
-        numbers["R0_final"] = _final(problem, draws)
+    if design and not space.regime.is_settled and evaluate.with_r0(model, space.varied).has_dated_changes:
+        # After a dated change, R0 need not be proportional to the scale parameter, so it is computed afresh.
+        numbers["R0_final"] = _final_r0(space, design, draws)
     return numbers | parts | draws
 
 
-def _final(problem: Problem, draws: Draws) -> np.ndarray:
-    """R0 at each site's own last observation. Sites that end together are computed together."""
-    ends = np.array([problem.last_time(site) for site in range(len(problem.sites))])
-    points, found = by_draw_and_site(problem, draws), np.empty((evaluate.count(draws), len(ends)))
+def _numbers_at_listed_scale(space: ParameterSpace, draws: Draws) -> Draws:
+    """Return the reproduction numbers by draw and site, with the scale parameter at its listed value."""
+    model = space.study.model
+    points, entries_per_draw = at_listed_scale(space, draws)
+    numbers = evaluate.reproduction_numbers(model, points, reproduction_number_names(model))
+    if space.sampled_r0 == RELATIVE:
+        numbers[RELATIVE] = fold.relative_r0s(model, points)
+    return {name: values.reshape(-1, entries_per_draw, *values.shape[1:]) for name, values in numbers.items()}
+
+
+def _final_r0(space: ParameterSpace, design: Design, draws: Draws) -> Float[np.ndarray, "draws sites"]:
+    """Return R0 at each site's last observation. Sites whose data end together are computed together."""
+    draw_count, site_count = evaluate.count(draws), len(design.sites)
+    ends = np.array([design.last_time(site) for site in range(site_count)])
+    points = flatten_sites(draws, space.varied, site_count)
+    final = np.empty((draw_count, site_count))
     for end in np.unique(ends):
-        some = evaluate.subset(points, np.tile(ends == end, len(found)))
-        r0 = evaluate.reproduction_numbers(problem.model, some, ["R0"], float(end))["R0"]
-        found[:, ends == end] = r0.reshape(len(found), -1)
-    return found
-
-
-def by_draw_and_site(problem: Problem, draws: Draws) -> Draws:
-    sites = len(problem.sites)
-    return {name: draws[name].ravel() if draws[name].ndim > 1 else draws[name].repeat(sites) for name in problem.varied}
-
-
-def expectations(
-    expectation: Expectation, draws: Draws, longest: float, label: str = "Solving the draws"
-) -> np.ndarray:
-    """What each of the completed draws expects of each row."""
-    problem = expectation.problem
-    used = {name: draws[name] for name in (*problem.varied, *problem.observation) if name in draws}
-    stops = timetables = None
-    if expectation.solver.method != "fast" and mesh.timing_parameters(expectation.system, expectation.frozen):
-        meshes, sites = expectation.meshes(by_draw_and_site(problem, draws)), len(problem.sites)
-        stops = mesh.padded([np.unique(np.concatenate(meshes[n : n + sites])) for n in range(0, len(meshes), sites)])
-    if problem.timetables.size:
-        timetables = np.broadcast_to(problem.timetables, (evaluate.count(used), *problem.timetables.shape))
-    key = ("expected", problem.shape if expectation.solver.adjusted else problem.view, expectation.solver)
-    return evaluate.each(
-        expectation.system, key, expectation, used, longest, batch=32, label=label, own=Course(timetables, stops)
-    )
+        ending_then = evaluate.subset(points, np.tile(ends == end, draw_count))
+        r0 = evaluate.reproduction_numbers(space.study.model, ending_then, ["R0"], float(end))["R0"]
+        final[:, ends == end] = r0.reshape(draw_count, -1)
+    return final

@@ -1,58 +1,48 @@
-"""The rows' likelihoods in NumPy, to score and to simulate draws. Each kind of row supplies its own.
+"""The rows' likelihoods in NumPy, to score draws and to simulate surveys. Each kind of row supplies its own.
 
-Arrays have one row for each draw and one column for each row of the survey. True values and locations have a further
-column for each of the problem's probes.
+A `location` has a column for each row of the survey and then for each probe, as `observation_model.py` describes.
 """
 
-from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from wormfit.bayes.model.problem import Problem
-from wormfit.observations.kind import Kind, Sample
+from wormfit.bayes.unknowns.blocks import Draws
 
-_LARGEST = 1e12  # that SciPy can draw a count about
-
-
-def _by_kind(
-    problem: Problem, values: np.ndarray, draws: Mapping[str, Any], apply: Callable[[Kind, Sample, np.ndarray], Any]
-) -> np.ndarray:
-    found = np.empty_like(values[:, : len(problem.rows)])
-    for kind, rows in problem.kinds.items():
-        found[:, rows] = apply(kind, problem.sample(kind, draws, np, values), values[:, rows])
-    return found
+_LARGEST_MEAN = 1e12  # of a count that SciPy can draw
 
 
-def locations(problem: Problem, true: np.ndarray, draws: Mapping[str, Any]) -> np.ndarray:
-    of_rows = _by_kind(problem, true, draws, lambda kind, *given: kind.location(*given))
-    return np.hstack([of_rows, true[:, len(problem.rows) :]])
-
-
-def means(problem: Problem, location: np.ndarray, draws: Mapping[str, Any]) -> np.ndarray:
-    return _by_kind(problem, location, draws, lambda kind, *given: kind.expected(*given))
-
-
-def log_likelihood(problem: Problem, location: np.ndarray, draws: Mapping[str, Any]) -> np.ndarray:
-    return _by_kind(problem, location, draws, lambda kind, *given: kind.log_likelihood(*given))
+def log_likelihood(
+    problem: Problem, location: Float[np.ndarray, "draws columns"], draws: Draws
+) -> Float[np.ndarray, "draws rows"]:
+    """Return the log likelihood of each row at each draw."""
+    return problem.observation_model.map_kinds(
+        location, lambda kind, values: kind.log_likelihood(problem.sample(kind, draws, np, location), values)
+    )
 
 
 def simulate(
-    problem: Problem, location: np.ndarray, draws: Mapping[str, Any], random: np.random.Generator
-) -> np.ndarray:
-    """What each row might have shown, in its own column's units; NaN where the solve failed."""
-    solved = np.isfinite(location)
-    usable = np.where(solved, np.minimum(location, _LARGEST), 0.5)
-    simulated = _by_kind(problem, usable, draws, lambda kind, *given: kind.simulate(*given, random))
-    return np.where(solved[:, : len(problem.rows)], simulated, np.nan)
+    problem: Problem, location: Float[np.ndarray, "draws columns"], draws: Draws, random: np.random.Generator
+) -> Float[np.ndarray, "draws rows"]:
+    """Simulate what each row might have shown, in its own column's units. The value is NaN where the solve failed."""
+    is_solved = np.isfinite(location)
+    usable = np.where(is_solved, np.minimum(location, _LARGEST_MEAN), 0.5)
+    simulated = problem.observation_model.map_kinds(
+        usable, lambda kind, values: kind.simulate(problem.sample(kind, draws, np, usable), values, random)
+    )
+    return np.where(is_solved[:, : problem.design.row_count], simulated, np.nan)
 
 
-def made_up(problem: Problem, location: np.ndarray, draw: Mapping[str, Any], random: np.random.Generator) -> Problem:
-    """The problem with a survey that one draw might have given."""
-    values, rows = simulate(problem, location, draw, random)[0], list(problem.rows)
-    for kind, indices in problem.kinds.items():
-        own = kind.made_up(problem.sample(kind, draw, np, location), np.minimum(location[:, indices], _LARGEST), random)
-        for index, row in zip(indices, own or (), strict=False):
+def simulate_survey(
+    problem: Problem, location: Float[np.ndarray, "1 columns"], draw: Draws, random: np.random.Generator
+) -> Problem:
+    """Return the problem with its observations replaced by a survey simulated from one draw."""
+    values, rows = simulate(problem, location, draw, random)[0], list(problem.observations.rows)
+    for kind, indices in problem.design.rows_by_kind.items():
+        sample = problem.sample(kind, draw, np, location)
+        new_rows = kind.made_up(sample, np.minimum(location[:, indices], _LARGEST_MEAN), random)
+        for index, row in zip(indices, new_rows or (), strict=False):
             rows[index], values[index] = row, row.observed
-    return replace(problem, rows=tuple(rows), simulated=values)
+    return replace(problem, observations=replace(problem.observations, rows=tuple(rows), simulated=values))

@@ -1,10 +1,14 @@
-"""The date of t = 0. A site's result must not hang on it through the dates of other sites."""
+"""Choosing the origin, which is the date of t = 0.
+
+By default the origin follows from the earliest date in the data. A site's result must not depend on other sites' dates,
+so a fit is refused if its sites would choose different origins and the choice matters.
+"""
 
 from collections.abc import Sequence
 from datetime import date
 
 from wormfit.dynamics import drivers
-from wormfit.errors import bad
+from wormfit.errors import bad, option
 from wormfit.observations.row import Row, by_site
 from wormfit.regimes import Regime
 from wormfit.spec import times
@@ -13,59 +17,68 @@ from wormfit.spec.model import Model
 from wormfit.spec.study import Study
 
 
-def of_rows(study: Study, rows: Sequence[Row]) -> date | None:
-    """By default, 1 January before the first row or round, or as soon after as the inputs are known."""
+def choose_origin(study: Study, rows: Sequence[Row]) -> date | None:
+    """Return the stated origin, or else 1 January before the first row or round, or as soon after as inputs exist."""
     model = study.model
     if study.origin or "origin" in model.document:
         return study.origin or model.origin
-    rounds = dict.fromkeys(each for site in {row.site for row in rows} for each in study.rounds_at(site))
+    rounds = dict.fromkeys(series for site in {row.site for row in rows} for series in study.rounds_at(site))
     days = [row.start for row in rows if row.start]
-    if not days and not any(times.days_of(each.first) for each in rounds):
+    if not days and not any(times.days_of(series.first) for series in rounds):
         return model.origin
-    days += [own[0] for each in rounds if (own := times.days_of(each.with_years(model.time_unit).first))]
-    usual = times.new_year(min(days))
-    is_dated = any(series.period is None for series in model.inputs.values())
-    return model.origin if is_dated and model.origin and usual < model.origin <= min(days) else usual
+    for series in rounds:
+        if first_days := times.days_of(series.with_years(model.time_unit).first):
+            days.append(first_days[0])
+    new_year = times.new_year(min(days))
+    has_dated_inputs = any(table.period is None for table in model.inputs.values())
+    if has_dated_inputs and model.origin and new_year < model.origin <= min(days):
+        return model.origin
+    return new_year
 
 
-def _keeps_time(model: Model) -> bool:
-    """Whether anything in it happens at a time that is counted from t = 0, and is not the same in every year."""
-    moves = (move.size for event in model.events.values() for move in event)
-    nodes = (*(flow.rate for flow in model.flows), *model.measured_nodes, *moves)
+def _depends_on_absolute_time(model: Model) -> bool:
+    """Return whether anything in the model happens at a time counted from t = 0, and differs from year to year."""
+    move_sizes = (move.size for event in model.events.values() for move in event)
+    nodes = (*(flow.rate for flow in model.flows), *model.measured_nodes, *move_sizes)
     skipped = algebra.REPEATING if model.is_yearly else ()
     return any("t" in algebra.names(node, skipped) for node in nodes) or bool(drivers.one_way(model))
 
 
-def why_it_matters(study: Study, rows: Sequence[Row], regime: Regime) -> str:
-    """What would change with the origin, if anything would."""
+def why_origin_matters(study: Study, rows: Sequence[Row], regime: Regime) -> str:
+    """Say what would change with the origin, or return "" if nothing would."""
     if not regime.starts_settled:
         return "the initial state holds then"
     if any(row.kind.counts_from_origin and row.time is None for row in rows):
         return "running totals count from then"
-    rounds = (each.with_years(study.model.time_unit) for each in (*study.model.rounds, *(study.history or ())))
-    has_times = any(row.time is not None for row in rows) or any(not times.days_of(each.first) for each in rounds)
-    if has_times or (not regime.is_constant and _keeps_time(study.model)):
+    rounds = (series.with_years(study.model.time_unit) for series in (*study.model.rounds, *(study.history or ())))
+    uses_model_time = any(row.time is not None for row in rows) or any(not times.days_of(x.first) for x in rounds)
+    if uses_model_time or (not regime.is_constant and _depends_on_absolute_time(study.model)):
         return "the model's times count from then"
     return ""
 
 
-def in_dispute(study: Study, rows: Sequence[Row], regime: Regime) -> dict[date, str]:
-    """Where the origin matters and the sites would each choose their own: a site for each choice, the first first."""
-    if len(sites := by_site(rows)) == 1 or not why_it_matters(study, rows, regime):
+def disputed_origins(study: Study, rows: Sequence[Row], regime: Regime) -> dict[date, str]:
+    """Return the origins that the sites would choose alone, in order and each with a site, if the choice matters."""
+    sites = by_site(rows)
+    if len(sites) == 1 or not why_origin_matters(study, rows, regime):
         return {}
-    chosen = {origin: site for site, own in reversed(sites.items()) if (origin := of_rows(study, own))}
-    return dict(sorted(chosen.items())) if len(chosen) > 1 else {}
+    site_of_origin: dict[date, str] = {}
+    for site, site_rows in sites.items():
+        if origin := choose_origin(study, site_rows):
+            site_of_origin.setdefault(origin, site)
+    return dict(sorted(site_of_origin.items())) if len(site_of_origin) > 1 else {}
 
 
-def require_one(study: Study, rows: Sequence[Row], regime: Regime) -> None:
-    if chosen := in_dispute(study, rows, regime):
-        first, last = min(chosen), max(chosen)
+def require_one_origin(study: Study, rows: Sequence[Row], regime: Regime) -> None:
+    """Raise an InputError if the sites would choose different origins, and the choice would change the result."""
+    if site_of_origin := disputed_origins(study, rows, regime):
+        first, last = min(site_of_origin), max(site_of_origin)
         problem = (
-            f"t = 0 would be {first} for {chosen[first]} alone, and {last} for {chosen[last]}. One fit has one origin, "
-            f"and {why_it_matters(study, rows, regime)}."
+            f"t = 0 would be {first} for {site_of_origin[first]} alone, and {last} for {site_of_origin[last]}. "
+            f"One fit has one origin, and {why_origin_matters(study, rows, regime)}."
         )
         remedy = (
-            f"Say when it is, with --origin {first} or a study's `origin`. Or give each site its own, with "
-            "`wormfit batch`."
+            f"Say when it is, with {option('origin', str(first))} or a study's `origin`. Or give each site its own, "
+            "with `wormfit batch`."
         )
         raise bad(study.name, problem, remedy)

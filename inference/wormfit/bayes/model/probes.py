@@ -5,10 +5,13 @@ An array of true values or locations has a column for each row, followed by a co
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
+from wormfit.bayes.unknowns.blocks import Tensor
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.measures import Measure
@@ -25,19 +28,19 @@ class Probe(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Probes:
-    """The distinct probes of a problem's rows. Those that depend only on fixed parameters are held as constants."""
+    """The distinct probes of a design's rows. Those that depend only on fixed parameters are held as constants."""
 
     solved: tuple[Probe, ...]
-    constants: np.ndarray
-    places: np.ndarray  # by row and probe: an index into the solved probes followed by the constants
+    constants: Float[np.ndarray, " constants"]
+    indices: Int[np.ndarray, "rows probes"]  # each an index into the solved probes followed by the constants
 
-    def of_rows(self, rows: np.ndarray, values: Any, xp: Any) -> Any:
+    def by_row(self, rows: np.ndarray, values: Tensor, xp: ModuleType) -> Tensor:
         """Arrange the solved probes' `values` by row and probe. Any draws stay on the first axis."""
         constants = np.tile(self.constants, (len(values), 1)) if xp is np else self.constants
-        return xp.concatenate([values, constants], axis=-1)[..., self.places[rows]]
+        return xp.concatenate([values, constants], axis=-1)[..., self.indices[rows]]
 
 
-def probes_of(
+def gather_probes(
     model: Model, fixed: Mapping[str, float], rows: Iterable[tuple[Sequence[Node], int, np.ndarray]]
 ) -> Probes:
     """Gather the probes from each row's expressions, site and span."""
@@ -55,5 +58,5 @@ def probes_of(
     distinct = dict.fromkeys(probe for row in padded for probe in row)
     solved = tuple(probe for probe in distinct if isinstance(probe, Probe))
     constants = [probe for probe in distinct if isinstance(probe, float)]
-    index = {probe: place for place, probe in enumerate([*solved, *constants])}
+    index = {probe: position for position, probe in enumerate([*solved, *constants])}
     return Probes(solved, np.array(constants), np.array([[index[probe] for probe in row] for row in padded], int))

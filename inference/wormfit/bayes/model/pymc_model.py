@@ -1,149 +1,97 @@
-"""The PyMC model of a problem."""
+"""The PyMC model of a problem: the blocks of unknowns, the JAX function that solves the ODE, and each likelihood.
 
-import math
+Everything that differs between surveys of one design is `pm.Data`, so that one compilation serves them all. The names
+of our own variables hold a space, which no parameter's name can.
+"""
+
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from jax import Array
 
-from wormfit.bayes.model.effects import Group
-from wormfit.bayes.model.expected import Course, Expectation
+from wormfit.bayes.model.expectation import Expectation, SolveData
 from wormfit.bayes.model.problem import Problem
-from wormfit.bayes.model.weighted import WeightedProblem
+from wormfit.bayes.unknowns.blocks import Tensor
 from wormfit.observations.kind import ROW_WEIGHTS, Kind, Sample
-from wormfit.spec.events.attendance import NEVER_TREATED
-from wormfit.spec.priors import Prior
 
-# Our own variables' names hold a space, which no parameter's name can.
-OBSERVED, SIZES, LONGEST = "observed values", "sample sizes", "longest step"
-TIMETABLES, KNOWN = "the rounds", "known "
-_FAMILIES = {
-    "lognormal": pm.LogNormal,
-    "normal": pm.Normal,
-    "beta": pm.Beta,
-    "gamma": pm.Gamma,
-    "exponential": pm.Exponential,
-    "uniform": pm.Uniform,
-    "loguniform": pm.Uniform,
-}
-_GAP = -1e300  # in place of NaN, which PyMC takes for a missing observation
+_OBSERVED, _SIZES, _LONGEST_STEP, _TIMETABLES = "observed values", "sample sizes", "longest step", "the rounds"
+_IN_PLACE_OF_NAN = -1e300  # PyMC takes NaN for a missing observation
 
 
-def build(expectation: Expectation, longest: float) -> pm.Model:
-    """The observations are data of the model, so one compilation serves any survey of the same shape."""
-    problem = expectation.problem
-    with pytensor.config.change_flags(floatX="float64"), pm.Model(coords={"site": list(problem.sites)}) as model:
-        count = len(problem.sites)
-        unknowns = {
-            name: _variable(name, prior, (count,) if name in problem.by_site else ())
-            for name, prior in problem.priors.items()
-            if not (name == NEVER_TREATED and problem.rivals)
-        }
-        if problem.rivals:
-            unknowns[NEVER_TREATED] = _within_room(problem, unknowns)
-        deviations = {name: _deviations(group, unknowns[group.spread]) for name, group in problem.groups.items()}
-        for effect in problem.effects:
-            values = pm.Deterministic(effect.target, effect.at_sites(unknowns | deviations, pt), dims="site")
-            unknowns[effect.target] = pt.specify_shape(values, (count,))
-        unknowns |= {x: pt.specify_shape(pm.Data(KNOWN + x, values), (count,)) for x, values in problem.known.items()}
-        _observe(expectation, unknowns, longest)
+def build_pymc_model(problem: Problem, expectation: Expectation, longest_step: float) -> pm.Model:
+    """Build the PyMC model of a problem, whose rows' locations the `expectation` computes."""
+    coords = {"site": list(problem.design.sites)}
+    with pytensor.config.change_flags(floatX="float64"), pm.Model(coords=coords) as model:
+        unknowns: dict[str, Tensor] = {}
+        for block in problem.space.blocks:
+            unknowns |= block.add_to_pymc(unknowns)
+        locations = _add_locations(problem, expectation, unknowns, longest_step)
+        for kind in problem.design.rows_by_kind:
+            _add_likelihood(problem, kind, unknowns, locations)
     return model
 
 
-def _within_room(problem: Problem, unknowns: dict[str, Any]) -> Any:
-    """As a share of what the coverages leave, so that the sampler meets no wall."""
-    prior, shape = problem.priors[NEVER_TREATED], (len(problem.sites),) * (NEVER_TREATED in problem.by_site)
-    room, dims = problem.room(unknowns, pt), "site" if shape else None
-    value = prior.support[0] + room * pm.Uniform(f"{NEVER_TREATED} (base)", 0.0, 1.0, shape=shape, dims=dims)
-    if prior.dist == "loguniform":
-        density = -pt.log(value - prior.shift)
+def model_data(problem: Problem, longest_step: float) -> dict[str, np.ndarray]:
+    """Return the flattened values of the `pm.Data` variables that a problem's model may have, by name."""
+    data = {_LONGEST_STEP: np.asarray(longest_step), _TIMETABLES: _finite_timetables(problem).ravel()}
+    for block in problem.space.blocks:
+        data |= block.pymc_data
+    for kind in problem.design.rows_by_kind:
+        data |= _data_of_kind(problem, kind)
+    return data
+
+
+def _add_locations(
+    problem: Problem, expectation: Expectation, unknowns: dict[str, Tensor], longest_step: float
+) -> Tensor:
+    """Add the JAX function that gives the location of each row's likelihood, and return its output."""
+
+    def locations(values: dict[str, Array], step: Array) -> Array:
+        timetables = values.get(_TIMETABLES)
+        if timetables is not None:
+            timetables = jnp.where(timetables == _IN_PLACE_OF_NAN, jnp.nan, timetables)
+        return expectation(values, SolveData(timetables), step)
+
+    space, timetables = problem.space, _finite_timetables(problem)
+    inputs = {name: value for name, value in unknowns.items() if name in space.quantity_priors or name in space.known}
+    if timetables.size:
+        inputs[_TIMETABLES] = pt.specify_shape(pm.Data(_TIMETABLES, timetables), timetables.shape)
+    return pytensor.wrap_jax(locations)(inputs, pm.Data(_LONGEST_STEP, np.float64(longest_step)))
+
+
+def _add_likelihood(problem: Problem, kind: Kind, unknowns: dict[str, Tensor], locations: Tensor) -> None:
+    """Add the data and the likelihood of one kind's rows."""
+    observed, sizes, *others = (pm.Data(name, values) for name, values in _data_of_kind(problem, kind).items())
+    tables = dict(zip(problem.observations.weighted_tables(kind), others, strict=True))
+    sample = replace(problem.sample(kind, unknowns, pt, locations), observed=observed, sizes=sizes, tables=tables)
+    rows_by_kind = problem.design.rows_by_kind
+    if len(rows_by_kind) > 1 or problem.observation_model.probes.solved:
+        locations = locations[rows_by_kind[kind]]
+    if ROW_WEIGHTS in tables:
+        _add_weighted_likelihood(kind, sample, locations)
     else:
-        density = pm.logp(_FAMILIES[prior.dist].dist(*map(np.float64, prior.arguments)), value - prior.shift)
-    pm.Potential(f"{NEVER_TREATED} (prior)", (density + pt.log(room)).sum())
-    return pt.specify_shape(pm.Deterministic(NEVER_TREATED, value, dims=dims), shape)
+        kind.add_to_pymc(pm, f"{kind.name} rows", sample, locations)
 
 
-def _variable(name: str, prior: Prior, shape: tuple[int, ...]) -> Any:
-    family, logged = _FAMILIES[prior.dist], prior.dist == "loguniform"
-    arguments = [np.float64(math.log(argument) if logged else argument) for argument in prior.arguments]
-    place = {"shape": shape, "dims": "site" if shape else None}
-    inner = f"{name} (base)" if logged or prior.shift else name
-    if prior.is_truncated:
-        ends = [end - prior.shift for end in prior.support]
-        lower, upper = (None if math.isinf(end) else np.float64(math.log(end) if logged else end) for end in ends)
-        if family is pm.Uniform:
-            variable = pm.Uniform(inner, lower, upper, **place)
-        else:
-            variable = pm.Truncated(inner, family.dist(*arguments), lower=lower, upper=upper, **place)
-    else:
-        variable = family(inner, *arguments, **place)
-    if inner != name:
-        variable = pm.Deterministic(name, (pt.exp(variable) if logged else variable) + prior.shift, dims=place["dims"])
-    return pt.specify_shape(variable, shape)
-
-
-def _deviations(group: Group, spread: Any) -> Any:
-    """Each is sampled in its `unit`. That is non-centred where the spread is small, so there is no funnel, and centred
-    where the spread is large and the level has much data (Papaspiliopoulos, Roberts and Sköld 2007)."""
-    shape, unit = (len(group.levels),), group.unit(spread)
-    base = pm.Normal(f"{group.deviations} (base)", 0.0, (1 + spread**2 * group.information) ** 0.5, shape=shape)
-    return pt.specify_shape(pm.Deterministic(group.deviations, base * unit), shape)
-
-
-def _observe(expectation: Expectation, unknowns: dict[str, Any], longest: float) -> None:
-    problem = expectation.problem
-
-    def expected_values(values: dict[str, Any], step: Any) -> Any:
-        tables = values.get(TIMETABLES)
-        return expectation(values, Course(None if tables is None else jnp.where(tables == _GAP, jnp.nan, tables)), step)
-
-    given = {name: x for name, x in unknowns.items() if name in problem.own_priors or name in problem.known}
-    if problem.timetables.size:
-        given[TIMETABLES] = pt.specify_shape(pm.Data(TIMETABLES, _without_gaps(problem)), problem.timetables.shape)
-    expected = pytensor.wrap_jax(expected_values)(given, pm.Data(LONGEST, np.float64(longest)))
-    for kind, rows in problem.kinds.items():
-        observed, sizes, *more = (pm.Data(name, values) for name, values in data(problem, kind).items())
-        tables = dict(zip(_tables(problem, kind), more, strict=True))
-        sample = replace(problem.sample(kind, unknowns, pt, expected), observed=observed, sizes=sizes, tables=tables)
-        location = expected[rows] if len(problem.kinds) > 1 or problem.probes.solved else expected
-        if ROW_WEIGHTS in tables:
-            _observe_weighted(kind, sample, location)
-        else:
-            kind.add_to_pymc(pm, f"{kind.name} rows", sample, location)
-
-
-def _observe_weighted(kind: Kind, sample: Sample, location: Any) -> None:
+def _add_weighted_likelihood(kind: Kind, sample: Sample, locations: Tensor) -> None:
     """Add the log likelihood of the kind's rows to the model, with each row's multiplied by its weight."""
     name = f"{kind.name} rows"
     with pm.Model(model=None) as unweighted:
-        kind.add_to_pymc(pm, name, sample, location)
+        kind.add_to_pymc(pm, name, sample, locations)
     pm.Potential(name, (sample.tables[ROW_WEIGHTS] * pm.logp(unweighted[name], sample.observed)).sum())
 
 
-def _tables(problem: Problem, kind: Kind) -> dict[str, np.ndarray]:
-    if isinstance(problem, WeightedProblem):
-        return kind.weighted_tables(problem.tables[kind], problem.weights[kind])
-    return problem.tables[kind]
+def _finite_timetables(problem: Problem) -> np.ndarray:
+    return np.nan_to_num(problem.design.timetables, nan=_IN_PLACE_OF_NAN, posinf=1e300)
 
 
-def _without_gaps(problem: Problem) -> np.ndarray:
-    return np.nan_to_num(problem.timetables, nan=_GAP, posinf=1e300)
-
-
-def all_data(problem: Problem, longest: float) -> dict[str, Any]:
-    known: dict[str, Any] = {LONGEST: longest, TIMETABLES: _without_gaps(problem).ravel()}
-    known |= {KNOWN + name: values for name, values in problem.known.items()}
-    for kind in problem.kinds:
-        known |= data(problem, kind)
-    return known
-
-
-def data(problem: Problem, kind: Kind) -> dict[str, np.ndarray]:
-    rows, number = problem.kinds[kind], np.int64 if kind.is_whole else float
-    tables = {OBSERVED: problem.observed, SIZES: problem.sizes}
-    found = {name: values[rows].astype(number) for name, values in tables.items()} | _tables(problem, kind)
-    return {f"{kind.name} {name}": values for name, values in found.items()}
+def _data_of_kind(problem: Problem, kind: Kind) -> dict[str, np.ndarray]:
+    """Return one kind's observed values, sample sizes and tables, in that order and under their names in PyMC."""
+    observations, indices = problem.observations, problem.design.rows_by_kind[kind]
+    dtype = np.int64 if kind.is_whole else float
+    data = {_OBSERVED: observations.values[indices].astype(dtype), _SIZES: observations.sizes[indices].astype(dtype)}
+    return {f"{kind.name} {name}": values for name, values in (data | observations.weighted_tables(kind)).items()}

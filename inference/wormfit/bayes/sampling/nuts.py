@@ -1,4 +1,4 @@
-"""One call of nutpie's NUTS."""
+"""Running nutpie's No-U-Turn sampler (NUTS) once, on any log density that is a Python function."""
 
 import ctypes
 import inspect
@@ -7,19 +7,23 @@ import sysconfig
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import nutpie
+from jaxtyping import Float
 from nutpie.compiled_pyfunc import from_pyfunc
 
 from wormfit import progress
 from wormfit.environment import plain_libraries
 from wormfit.errors import SolveError
 
-LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
-_STATISTICS = {"diverging": "diverging", "energy": "energy", "logp": "lp", "depth": "tree_depth", "n_steps": "n_steps"}
-_STATISTICS |= {
+LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]  # from a point to its log density and gradient
+_ARVIZ_NAMES = {  # of nutpie's statistics
+    "diverging": "diverging",
+    "energy": "energy",
+    "logp": "lp",
+    "depth": "tree_depth",
+    "n_steps": "n_steps",
     "step_size": "step_size",
     "mean_tree_accept": "acceptance_rate",
     "maxdepth_reached": "reached_max_treedepth",
@@ -28,6 +32,8 @@ _STATISTICS |= {
 
 @dataclass(frozen=True)
 class Settings:
+    """The length of each chain and of its warm-up, the number of chains, and the acceptance rate to tune for."""
+
     draws: int
     tune: int
     chains: int
@@ -35,7 +41,7 @@ class Settings:
 
 
 def _can_hold_state() -> bool:
-    """Only CPython with its global lock is known to count a thread's holders as `_Chain` needs."""
+    """Return whether `_Chain` may keep a thread's state, which is known to work only under CPython's global lock."""
     is_usual = sys.implementation.name == "cpython" and not sysconfig.get_config_var("Py_GIL_DISABLED")
     return is_usual and hasattr(getattr(ctypes, "pythonapi", None), "PyGILState_Ensure") and not plain_libraries()
 
@@ -48,32 +54,34 @@ class _Chain:
     """
 
     def __init__(self, length: int, advance: Callable[[int], None]) -> None:
-        self.left, self.advance, self.holds = length, advance, _can_hold_state()
+        self.points_left, self.advance, self.can_hold = length, advance, _can_hold_state()
         self.held: tuple[int, int] | None = None  # the thread, and the token that releases it
 
     def keep(self, point: np.ndarray) -> dict[str, np.ndarray]:
-        self.left -= 1
-        if self.holds and not self.held:
+        """Return a point in the form that nutpie stores, and advance the progress bar."""
+        self.points_left -= 1
+        if self.can_hold and not self.held:
             self.held = threading.get_ident(), ctypes.pythonapi.PyGILState_Ensure()
-        if self.left == 0 and self.held and self.held[0] == threading.get_ident():
+        if self.points_left == 0 and self.held and self.held[0] == threading.get_ident():
             ctypes.pythonapi.PyGILState_Release(self.held[1])
         self.advance(1)
         return {"point": np.array(point)}
 
 
 def sample(
-    log_density: LogDensity, starts: np.ndarray, settings: Settings, seed: int, threads: int
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Points by chain and draw, and the sampler's statistics under ArviZ's names. Each chain takes one of `starts`."""
+    log_density: LogDensity, starts: Float[np.ndarray, "starts size"], settings: Settings, seed: int, threads: int
+) -> tuple[Float[np.ndarray, "chains draws size"], dict[str, Float[np.ndarray, "chains draws"]]]:
+    """Return the chains' points, and their statistics under ArviZ's names. Each chain starts at one of `starts`."""
     size = starts.shape[1]
+    # The generations of nutpie that we support ask for a low-rank mass matrix in different ways.
     if "adaptation" in inspect.signature(nutpie.sample).parameters:
-        low_rank: dict[str, Any] = {"adaptation": "low_rank"}
+        low_rank: dict[str, str | bool] = {"adaptation": "low_rank"}
     else:
         low_rank = {"low_rank_modified_mass_matrix": True}
 
     with progress.bar("Sampling", settings.chains * (settings.tune + settings.draws)) as advance:
 
-        def start(chain_seed: int) -> np.ndarray:
+        def choose_start(chain_seed: int) -> np.ndarray:
             return starts[np.random.default_rng(chain_seed).integers(len(starts))].copy()
 
         compiled = from_pyfunc(
@@ -83,7 +91,7 @@ def sample(
             [np.dtype(float)],
             [(size,)],
             ["point"],
-            make_initial_point_fn=start,
+            make_initial_point_fn=choose_start,
         )
         sampler = nutpie.sample(
             compiled,
@@ -103,5 +111,5 @@ def sample(
         except BaseException:
             sampler.cancel()
             raise
-    statistics = {ours: np.asarray(trace["sample_stats"][theirs]) for theirs, ours in _STATISTICS.items()}
+    statistics = {ours: np.asarray(trace["sample_stats"][theirs]) for theirs, ours in _ARVIZ_NAMES.items()}
     return np.asarray(trace["posterior"]["point"]), statistics

@@ -1,229 +1,271 @@
-"""One site's posterior by importance sampling, from simulations that many sites share.
+"""One site's posterior by importance sampling, from simulations that many sites of a batch share.
 
-The simulations depend on the model, the priors, the history, what the rows see and the seed, and on no counts. So a
-site's result is the same whichever other sites are beside it. A stratified model over time is too slow for so many
+The simulations depend on the model, the priors, the history, the design and the seed, and on no counts. So a site's
+result is the same whichever other sites are beside it. A stratified model over time is too slow for so many
 simulations: there, a few from the priors lead each site to a proposal of its own (adaptive importance sampling).
 Where anything is in doubt there is no result, and the site is left to NUTS, which also explains what is wrong.
+
+A *normal score* is an unknown's value on the scale where its prior is standard normal.
 """
 
 import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from arviz_stats.base import array_stats
+from jaxtyping import Bool, Float, Int
 from scipy import spatial, special, stats
 
-from wormfit.bayes.model import draws as drawing
 from wormfit.bayes.model import likelihood
-from wormfit.bayes.model.draws import Draws
-from wormfit.bayes.model.expected import Expectation
+from wormfit.bayes.model.draws import PRIOR_DRAWS, complete_draws, draw_from_prior
 from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.sampling import accuracy
-from wormfit.bayes.sampling.accuracy import Plan
 from wormfit.bayes.sampling.diagnostics import most_pareto_k
+from wormfit.bayes.sampling.plan import SolverPlan
+from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.xla import engine
 from wormfit.errors import SolveError
 
 MIN_ESS = 1000
+MOST_UNSOLVED = 0.01  # of the posterior, if each failed simulation were as likely as the likeliest near it
 _ENOUGH_ESS = 4000  # short of this, a larger set of simulations is tried if there is one
-_SIZES = (2**12, 2**15, 2**18)  # the last only where nothing is solved over time, as NUTS is then the cheaper
-_PILOT, _ADAPTING, _STAGES = (
-    2**10,
-    2**8,
-    6,
-)  # simulations from the priors; those of a stage of adapting; the most stages
-_TAILS = 6  # the degrees of freedom of a site's own proposal
+_SET_SIZES = (2**12, 2**15, 2**18)  # the last only where nothing is solved over time, as NUTS is otherwise cheaper
+_PILOT_SIZE = 2**10  # simulations from the priors, from which adaptation starts
+_STAGE_SIZE = 2**8  # simulations in a stage of adaptation
+_MOST_STAGES = 6
+_DEGREES_OF_FREEDOM = 6  # of a site's own proposal
 _MOST_VALUES = 2**21  # simulations times rows
-_WIDENING = 1.5  # of R0's prior, in standard deviations, so that sites in its tails get enough simulations
-MOST_UNSOLVED = 0.01  # of the posterior, were each failed simulation as likely as the likeliest near it
-_NEAR = 16  # solved simulations, about each that failed
-_DRAWS, _CHECKED = 4000, 64
-_KEPT = 4  # sets of simulations, in one process
+_R0_WIDENING = 1.5  # of R0's prior, in standard deviations, so that sites in its tails get enough simulations
+_NEIGHBOURS = 16  # solved simulations that stand in for one that failed
+_POSTERIOR_DRAWS = 4000
+_CHECKED_DRAWS = 64  # at which the solver's error is measured
+_CACHED_SIMULATORS = 4  # in one process
 
 
 @dataclass(frozen=True)
 class Reweighted:
-    plan: Plan
-    draws: Draws
-    expected: np.ndarray
+    """A posterior that was obtained by importance sampling and resampling."""
+
+    plan: SolverPlan
+    draws: Draws  # complete
+    expected: Float[np.ndarray, "draws columns"]  # the location of each row's likelihood
     pareto_k: float
     ess: float
-    prior: tuple[Draws, np.ndarray]  # draws from it, and their locations
+    prior: tuple[Draws, Float[np.ndarray, "prior_draws columns"]]  # draws from the prior, and their locations
     unsolved: float  # the share of the simulations that failed
 
 
 @dataclass(frozen=True)
-class _Simulated:
-    draws: Draws  # completed
-    scores: np.ndarray  # by draw and unknown: the normal score of its place in its prior
-    log_ratios: np.ndarray  # of the prior to what was drawn from
-    true: np.ndarray  # by draw and row
+class _SimulationSet:
+    """Draws from a proposal, with the true value of each row at each."""
+
+    draws: Draws  # complete
+    scores: Float[np.ndarray, "draws unknowns"]  # normal scores
+    log_ratios: Float[np.ndarray, " draws"]  # of the prior's density to the proposal's
+    true: Float[np.ndarray, "draws columns"]
 
     @cached_property
-    def solved(self) -> np.ndarray:
+    def is_solved(self) -> Bool[np.ndarray, " draws"]:
         return np.isfinite(self.true).all(axis=1) & np.isfinite(self.draws["R0"][:, 0])
 
     @cached_property
-    def neighbours(self) -> np.ndarray:
-        """For each that failed, the nearest that did not."""
-        nearest = spatial.KDTree(self.scores[self.solved]).query(self.scores[~self.solved], _NEAR)[1]
-        return np.flatnonzero(self.solved)[nearest]
+    def neighbours(self) -> Int[np.ndarray, "failed neighbours"]:
+        """The nearest solved simulations to each one that failed."""
+        _, nearest = spatial.KDTree(self.scores[self.is_solved]).query(self.scores[~self.is_solved], _NEIGHBOURS)
+        return np.flatnonzero(self.is_solved)[nearest]
 
     @cached_property
-    def prior(self) -> tuple[Draws, np.ndarray]:
-        """Solved ones that stand for the prior itself, with their true values."""
-        weights = special.softmax(np.where(self.solved, self.log_ratios, -np.inf))
-        chosen = _resampled(weights, self.draws["R0"][:, 0], drawing.PRIOR_DRAWS, np.random.default_rng(0))
+    def prior(self) -> tuple[Draws, Float[np.ndarray, "prior_draws columns"]]:
+        """Solved simulations that are resampled to follow the prior, with their true values."""
+        weights = special.softmax(np.where(self.is_solved, self.log_ratios, -np.inf))
+        chosen = _resample(weights, self.draws["R0"][:, 0], PRIOR_DRAWS, np.random.default_rng(0))
         return evaluate.subset(self.draws, chosen), self.true[chosen]
 
 
-class _Simulations:
-    """Of each size, made when they are first needed."""
+class _WeightedSet(NamedTuple):
+    """Simulations with their importance weights for one site, which add up to 1."""
+
+    simulations: _SimulationSet
+    weights: Float[np.ndarray, " draws"]
+
+
+class _Simulator:
+    """Simulates for all sites of one design, and keeps each shared set from when it is first needed."""
 
     def __init__(self, problem: Problem, seed: int) -> None:
-        self._seed, self._made = seed, dict[int, _Simulated]()
-        self.plan = accuracy.first_plan(problem, random := np.random.default_rng(seed))
+        self._seed = seed
+        self._shared_sets: dict[int, _SimulationSet] = {}
+        random = np.random.default_rng(seed)
+        self.plan = accuracy.first_plan(problem, random)
         if self.plan.is_fixed_step:
-            self._shorten_steps(drawing.completed(problem, drawing.from_prior(problem, _CHECKED, random, 0.99)))
-
-    def _true_values(self, draws: Draws, longest: float) -> np.ndarray:
-        unadjusted = Expectation(self.plan.problem, replace(self.plan.solver, adjusted=False))
-        return drawing.expectations(unadjusted, draws, longest)
+            self._shorten_steps(complete_draws(problem, draw_from_prior(problem, _CHECKED_DRAWS, random, 0.99)))
 
     def _shorten_steps(self, trial: Draws) -> None:
-        """Until most draws are solved well. Each site then checks the draws that matter to it."""
+        """Halve the solver's step until most draws are solved well. Each site later checks its own draws."""
         for _ in range(5):
-            coarse, fine = (self._true_values(trial, self.plan.longest / parts) for parts in (1, 2))
+            half_step = self.plan.longest_step / 2
+            coarse = self.plan.predict(trial, true_values=True)
+            fine = replace(self.plan, longest_step=half_step).predict(trial, true_values=True)
             if np.isclose(coarse, fine, rtol=1e-3, atol=1e-7, equal_nan=True).all(axis=1).mean() >= 0.9:
                 return
-            self.plan = self.plan.with_step(self.plan.longest / 2)
+            self.plan = self.plan.with_step(half_step)
 
-    def of_size(self, size: int) -> _Simulated:
-        if size not in self._made:
-            problem = self.plan.problem
-            spread = np.where([name == problem.sampled_r0 for name in problem.priors], _WIDENING, 1.0)
-            scores = _normal_scores(size, len(spread), np.random.default_rng([self._seed, size]))
-            self._made[size] = self.at(spread * scores, stats.norm.logpdf(scores).sum(axis=1))
-        return self._made[size]
+    def shared_set(self, size: int) -> _SimulationSet:
+        """Return `size` simulations from the priors, with R0's widened."""
+        if size not in self._shared_sets:
+            space = self.plan.problem.space
+            widening = np.where([name == space.sampled_r0 for name in space.priors], _R0_WIDENING, 1.0)
+            scores = _sobol_normals(size, len(widening), np.random.default_rng([self._seed, size]))
+            self._shared_sets[size] = self.simulate(widening * scores, stats.norm.logpdf(scores).sum(axis=1))
+        return self._shared_sets[size]
 
-    def at(self, scores: np.ndarray, log_proposal: np.ndarray) -> _Simulated:
-        problem, draws = self.plan.problem, {}
-        for (name, prior), share in zip(problem.priors.items(), special.ndtr(scores.T), strict=True):
-            values = prior.quantile(np.clip(share, 1e-12, 1 - 1e-12))
-            draws[name] = values[:, None] if name in problem.by_site else values
-        draws, log_ratios = drawing.completed(problem, draws), stats.norm.logpdf(scores).sum(axis=1) - log_proposal
-        return _Simulated(draws, scores, log_ratios, self._true_values(draws, self.plan.longest))
+    def simulate(
+        self, scores: Float[np.ndarray, "draws unknowns"], log_proposal: Float[np.ndarray, " draws"]
+    ) -> _SimulationSet:
+        """Solve the model at these normal scores, which came from a proposal with this log density."""
+        problem, unknowns = self.plan.problem, {}
+        for (name, prior), shares in zip(problem.space.priors.items(), special.ndtr(scores.T), strict=True):
+            values = prior.quantile(np.clip(shares, 1e-12, 1 - 1e-12))
+            unknowns[name] = values[:, None] if name in problem.space.by_site else values
+        draws = complete_draws(problem, unknowns)
+        log_ratios = stats.norm.logpdf(scores).sum(axis=1) - log_proposal
+        return _SimulationSet(draws, scores, log_ratios, self.plan.predict(draws, true_values=True))
 
 
-_recent: dict[Hashable, _Simulations] = {}
+_recent_simulators: dict[Hashable, _Simulator] = {}  # with the most recently used last
 
 
-def _shared(problem: Problem, seed: int) -> _Simulations:
+def _simulator_for(problem: Problem, seed: int) -> _Simulator:
+    """Return the simulator that this problem shares with all others that differ only in their counts and tests."""
     key = (
-        evaluate.checked(problem.model, problem.varied),
-        problem.view,
-        problem.timetables.tobytes(),
-        tuple(x.tobytes() for x in problem.known.values()),
+        evaluate.checked(problem.model, problem.space.varied),
+        problem.observation_model.true_value_cache_key,
+        problem.design.timetables.tobytes(),
+        tuple(values.tobytes() for values in problem.space.known.values()),
         seed,
     )
-    _recent[key] = found = _recent.pop(key, None) or _Simulations(problem, seed)
-    for old in list(_recent)[:-_KEPT]:
-        _recent.pop(old, None)
-    return found
+    simulator = _recent_simulators.pop(key, None) or _Simulator(problem, seed)
+    _recent_simulators[key] = simulator
+    for old_key in list(_recent_simulators)[:-_CACHED_SIMULATORS]:
+        _recent_simulators.pop(old_key, None)
+    return simulator
 
 
-def _normal_scores(size: int, width: int, random: np.random.Generator) -> np.ndarray:
-    """From a scrambled Sobol sequence."""
+def _sobol_normals(size: int, width: int, random: np.random.Generator) -> Float[np.ndarray, "size width"]:
+    """Return standard normal values from a scrambled Sobol sequence."""
     return np.asarray(special.ndtri(np.clip(stats.qmc.Sobol(width, rng=random).random(size), 1e-12, 1 - 1e-12)))
 
 
 @engine()
-def reweighted(problem: Problem, seed: int) -> Reweighted | None:
-    """For a problem with one site and an R0."""
-    usable = _SIZES if problem.regime.is_constant else _SIZES[:-1]
-    width = len(problem.rows) + len(problem.probes.solved)
-    if not (sizes := [size for size in usable if size * width <= _MOST_VALUES]):
+def importance_sample(problem: Problem, seed: int) -> Reweighted | None:
+    """Return the posterior of a problem with one site and an R0, or None if this method is not reliable for it."""
+    observation_model = problem.observation_model
+    column_count = problem.design.row_count + len(observation_model.probes.solved)
+    worthwhile_sizes = _SET_SIZES if problem.regime.is_constant else _SET_SIZES[:-1]
+    sizes = [size for size in worthwhile_sizes if size * column_count <= _MOST_VALUES]
+    if not sizes:
         return None
+    is_slow = bool(problem.model.strata) and not problem.regime.is_constant
     try:
-        simulations = _shared(problem, seed)
-        is_slow = bool(problem.model.strata) and not problem.regime.is_constant
-        found = _adapted(problem, simulations, seed) if is_slow else _weighed(problem, simulations, sizes)
+        simulator = _simulator_for(problem, seed)
+        weighted = (
+            _adapt_proposal(problem, simulator, seed) if is_slow else _weigh_shared_sets(problem, simulator, sizes)
+        )
     except SolveError:
         return None
-    if found is None:
+    if weighted is None:
         return None
-    simulated, weights = found
-    if not (pareto_k := _pareto_k(weights)) <= most_pareto_k(len(weights)):
+    simulations, weights = weighted
+    pareto_k = _pareto_k(weights)
+    if not pareto_k <= most_pareto_k(len(weights)):
         return None
-    chosen = _resampled(weights, simulated.draws["R0"][:, 0], _DRAWS, np.random.default_rng(seed))
-    draws, true = evaluate.subset(simulated.draws, chosen), simulated.true[chosen]
-    plan, expected = replace(simulations.plan, problem=problem), likelihood.locations(problem, true, draws)
-    if not _is_sound(plan, draws, true, expected):
+    chosen = _resample(weights, simulations.draws["R0"][:, 0], _POSTERIOR_DRAWS, np.random.default_rng(seed))
+    draws, true = evaluate.subset(simulations.draws, chosen), simulations.true[chosen]
+    plan, locations = replace(simulator.plan, problem=problem), observation_model.locations(true, draws)
+    if not _is_sound(plan, draws, true, locations):
         return None
-    prior, seen = (simulations.of_size(_PILOT) if is_slow else simulated).prior
-    before = prior, likelihood.locations(problem, seen, prior)
-    return Reweighted(plan, draws, expected, pareto_k, _ess(weights), before, float(1 - simulated.solved.mean()))
+    prior_draws, prior_true = (simulator.shared_set(_PILOT_SIZE) if is_slow else simulations).prior
+    prior = prior_draws, observation_model.locations(prior_true, prior_draws)
+    return Reweighted(plan, draws, locations, pareto_k, _ess(weights), prior, float(1 - simulations.is_solved.mean()))
 
 
-def _ess(weights: np.ndarray) -> float:
+def _ess(weights: Float[np.ndarray, " draws"]) -> float:
+    """Return the effective sample size of weights that add up to 1."""
     return 1 / float(np.square(weights).sum())
 
 
-def _weighed(problem: Problem, simulations: _Simulations, sizes: list[int]) -> tuple[_Simulated, np.ndarray] | None:
-    """The fewest simulations that are enough, and their weights. A small set shows when a larger one would not do."""
+def _weigh_shared_sets(problem: Problem, simulator: _Simulator, sizes: list[int]) -> _WeightedSet | None:
+    """Weigh the smallest shared set that is large enough. A small set shows when even the largest would not do."""
     for size in sizes:
-        weights = _weights(problem, simulated := simulations.of_size(size))
+        simulations = simulator.shared_set(size)
+        weights = _importance_weights(problem, simulations)
         if weights is None or _ess(weights) * sizes[-1] / size < MIN_ESS:
             return None
         if _ess(weights) >= _ENOUGH_ESS or size == sizes[-1]:
-            return simulated, weights
+            return _WeightedSet(simulations, weights)
     return None
 
 
-def _adapted(problem: Problem, simulations: _Simulations, seed: int) -> tuple[_Simulated, np.ndarray] | None:
-    """Each stage draws from a Student's t with the weighted moments of the stage before."""
-    simulated, random, size = simulations.of_size(_PILOT), np.random.default_rng([seed, 2]), _PILOT
-    for stage in range(_STAGES + 1):
-        if (weights := _weights(problem, simulated)) is None:
+def _adapt_proposal(problem: Problem, simulator: _Simulator, seed: int) -> _WeightedSet | None:
+    """Simulate in stages, each from a proposal that is fitted to the stage before, until the ESS is high enough."""
+    simulations, random = simulator.shared_set(_PILOT_SIZE), np.random.default_rng([seed, 2])
+    for stage in range(_MOST_STAGES + 1):
+        weights = _importance_weights(problem, simulations)
+        if weights is None:
             return None
         if _ess(weights) >= MIN_ESS:
-            return simulated, weights
-        if stage == _STAGES:
-            return None
-        efficiency, width = _ess(weights) / size, simulated.scores.shape[1]
-        size = 2 ** int(np.ceil(np.log2(1.1 * MIN_ESS / efficiency))) if stage and efficiency > 0.15 else _ADAPTING
-        while _ess(weights) < min(10 * width, len(weights) / 8):  # a few draws would give too narrow a proposal
-            weights = weights**0.8 / (weights**0.8).sum()
-        centre = weights @ simulated.scores
-        shape = np.atleast_2d(np.cov(simulated.scores.T, aweights=weights)) + 1e-12 * np.eye(width)
-        normal = _normal_scores(size, width + 1, random)
-        radius = np.sqrt(_TAILS / stats.chi2.ppf(special.ndtr(normal[:, -1:]), _TAILS))
-        scores = centre + radius * normal[:, :-1] @ np.linalg.cholesky(shape).T
-        simulated = simulations.at(scores, stats.multivariate_t(centre, shape, _TAILS).logpdf(scores))
+            return _WeightedSet(simulations, weights)
+        if stage < _MOST_STAGES:
+            efficiency, size = _ess(weights) / len(weights), _STAGE_SIZE
+            if stage and efficiency > 0.15:  # the proposal is good, so the next stage can be large enough to finish
+                size = 2 ** int(np.ceil(np.log2(1.1 * MIN_ESS / efficiency)))
+            simulations = simulator.simulate(*_propose(simulations.scores, weights, size, random))
     return None
 
 
-def _weights(problem: Problem, simulated: _Simulated) -> np.ndarray | None:
-    """They add up to 1. None where the simulations that failed might matter."""
-    solved = simulated.solved
+def _propose(
+    scores: Float[np.ndarray, "draws unknowns"],
+    weights: Float[np.ndarray, " draws"],
+    size: int,
+    random: np.random.Generator,
+) -> tuple[Float[np.ndarray, "size unknowns"], Float[np.ndarray, " size"]]:
+    """Draw from a Student t distribution with the scores' weighted moments. Return the draws and their log density."""
+    width = scores.shape[1]
+    while _ess(weights) < min(10 * width, len(weights) / 8):  # a few draws would give too narrow a proposal
+        weights = weights**0.8 / (weights**0.8).sum()
+    centre = weights @ scores
+    shape = np.atleast_2d(np.cov(scores.T, aweights=weights)) + 1e-12 * np.eye(width)
+    normals = _sobol_normals(size, width + 1, random)
+    radius = np.sqrt(_DEGREES_OF_FREEDOM / stats.chi2.ppf(special.ndtr(normals[:, -1:]), _DEGREES_OF_FREEDOM))
+    proposed = centre + radius * normals[:, :-1] @ np.linalg.cholesky(shape).T
+    return proposed, stats.multivariate_t(centre, shape, _DEGREES_OF_FREEDOM).logpdf(proposed)
+
+
+def _importance_weights(problem: Problem, simulations: _SimulationSet) -> Float[np.ndarray, " draws"] | None:
+    """Return weights that add up to 1, or None if the simulations that failed might matter."""
+    is_solved, draws = simulations.is_solved, simulations.draws
     with np.errstate(all="ignore"):
-        seen = likelihood.locations(problem, np.where(solved[:, None], simulated.true, 0.5), simulated.draws)
-        scores = likelihood.log_likelihood(problem, seen, simulated.draws).sum(axis=1)
-    if solved.mean() < 0.5 or not np.isfinite(best := scores[solved].max()):
+        locations = problem.observation_model.locations(np.where(is_solved[:, None], simulations.true, 0.5), draws)
+        log_likelihoods = likelihood.log_likelihood(problem, locations, draws).sum(axis=1)
+    if is_solved.mean() < 0.5:
         return None
-    if not solved.all():
-        scores[~solved] = scores[simulated.neighbours].max(axis=1)
-    weights = np.exp(scores - best + simulated.log_ratios - simulated.log_ratios.max())
-    if weights[~solved].sum() > MOST_UNSOLVED * weights.sum():
+    highest = log_likelihoods[is_solved].max()
+    if not np.isfinite(highest):
         return None
-    return np.asarray(weights * solved / weights[solved].sum())
+    if not is_solved.all():
+        log_likelihoods[~is_solved] = log_likelihoods[simulations.neighbours].max(axis=1)
+    weights = np.exp(log_likelihoods - highest + simulations.log_ratios - simulations.log_ratios.max())
+    if weights[~is_solved].sum() > MOST_UNSOLVED * weights.sum():
+        return None
+    return np.asarray(weights * is_solved / weights[is_solved].sum())
 
 
-def _pareto_k(weights: np.ndarray) -> float:
-    """The shape of the weights' upper tail (Vehtari et al. 2024). Above 0.7, a few of them decide the result."""
+def _pareto_k(weights: Float[np.ndarray, " draws"]) -> float:
+    """Return the shape of the weights' upper tail (Vehtari et al. 2024). Above 0.7, a few of them decide the result."""
     with warnings.catch_warnings(action="ignore"):
         try:
             return float(array_stats.psislw(-np.log(weights + 1e-300))[1])
@@ -231,26 +273,31 @@ def _pareto_k(weights: np.ndarray) -> float:
             return 0.0
 
 
-def _resampled(weights: np.ndarray, r0: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
-    """Systematically along R0, which adds next to no noise to its quantiles."""
+def _resample(
+    weights: Float[np.ndarray, " draws"], r0: Float[np.ndarray, " draws"], count: int, random: np.random.Generator
+) -> Int[np.ndarray, " count"]:
+    """Resample systematically in order of R0, which adds almost no noise to its quantiles, and then shuffle."""
     order = np.argsort(r0)
-    places = np.searchsorted(weights[order].cumsum(), (np.arange(count) + 0.5) / count)
-    return random.permutation(order[places])
+    positions = np.searchsorted(weights[order].cumsum(), (np.arange(count) + 0.5) / count)
+    return random.permutation(order[positions])
 
 
-def _is_sound(plan: Plan, draws: Draws, true: np.ndarray, expected: np.ndarray) -> bool:
-    """Whether the model can show the rows at all, keeps its measures in range, and was solved well enough."""
+def _is_sound(
+    plan: SolverPlan,
+    draws: Draws,
+    true: Float[np.ndarray, "draws columns"],
+    locations: Float[np.ndarray, "draws columns"],
+) -> bool:
+    """Return whether the model can show the rows at all, keeps its measures in range, and was solved well enough."""
     problem = plan.problem
-    true = true[:, : len(problem.rows)]
-    if (true[:, problem.observed > 0] < 1e-12).all(axis=0).any():
+    true = true[:, : problem.design.row_count]
+    if (true[:, problem.observations.values > 0] < 1e-12).all(axis=0).any():
         return False
-    if np.any((true < -1e-6) | (true > np.array([measure.most for measure in problem.measures]) + 1e-6)):
+    if np.any((true < -1e-6) | (true > np.array([measure.most for measure in problem.design.measures]) + 1e-6)):
         return False
     if problem.regime.is_constant:
         return True
-    some = evaluate.subset(draws, np.arange(_CHECKED))
-    used, exact = (
-        likelihood.log_likelihood(problem, x, some).sum(axis=1)
-        for x in (expected[:_CHECKED], accuracy.exact_expectations(plan, some))
-    )
-    return bool(np.abs(used - exact).max() <= accuracy.ERROR_THAT_MATTERS / 2)
+    checked = evaluate.subset(draws, np.arange(_CHECKED_DRAWS))
+    approximate = likelihood.log_likelihood(problem, locations[:_CHECKED_DRAWS], checked).sum(axis=1)
+    exact = likelihood.log_likelihood(problem, accuracy.exact_expectations(plan, checked), checked).sum(axis=1)
+    return bool(np.abs(approximate - exact).max() <= accuracy.ERROR_THAT_MATTERS / 2)

@@ -1,4 +1,4 @@
-"""Straightening a curved ridge in the posterior.
+"""Straightening a curved ridge in the posterior, by a change of coordinates that is learnt from a pilot run.
 
 A survey pins one combination of the unknowns and leaves the rest to their priors, so the posterior is a thin, curved
 sheet that no mass matrix fits. From a pilot run we learn where the sheet lies in one unknown, and how thick it is, as
@@ -13,8 +13,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 from scipy.optimize import least_squares
 from scipy.special import expit
 
@@ -22,172 +24,215 @@ from wormfit.bayes.sampling.nuts import LogDensity
 from wormfit.dynamics.evaluate import evenly
 
 _BENDS = 3  # softplus terms, which go on in a straight line beyond the pilot's reach
-_WIDEST = 1.5  # the most that the log of the thickness departs from its middle
-_FEW = 8  # an unknown with at most this many sites can be an input of the sheet
-_JUDGED = 4  # so many of an unknown's sites stand for all
-_WORTHWHILE = 0.8  # the most that a shear may leave of the posterior's departure from a normal one
+_MOST_LOG_THICKNESS = 1.5  # the most that the log of the thickness departs from its middle
+_MOST_INPUT_SITES = 8  # an unknown with at most this many sites can be an input of the sheet
+_JUDGED_SITES = 4  # so many of an unknown's sites stand for all
+_WORTHWHILE = 0.8  # the most that a shear may leave of the posterior's departure from a normal distribution
 _NEGLIGIBLE = 0.01  # a departure that costs the sampler nothing
 
 
 @dataclass(frozen=True)
 class Shear:
-    """In the `moved` entries, point = sheet + thickness * z. Both depend on z[inputs] alone.
+    """A map from the sampler's coordinates z to the model's. In the `moved` entries, point = sheet + thickness * z.
 
     The sheet is levels + slopes @ z[inputs] + weights @ softplus(directions @ z[inputs] + offsets). The log of the
-    thickness is width + widening @ z[inputs], softly bounded.
+    thickness is width + widening @ z[inputs], softly bounded. All other entries are unchanged.
     """
 
-    moved: np.ndarray
-    inputs: np.ndarray
-    directions: np.ndarray
-    offsets: np.ndarray
-    slopes: np.ndarray
-    weights: np.ndarray
-    levels: np.ndarray | float = 0.0
-    widening: np.ndarray | float = 0.0
+    moved: Int[np.ndarray, " moved"]
+    inputs: Int[np.ndarray, " inputs"]
+    directions: Float[np.ndarray, "bends inputs"]
+    offsets: Float[np.ndarray, " bends"]
+    slopes: Float[np.ndarray, "moved inputs"]
+    weights: Float[np.ndarray, "moved bends"]
+    levels: Float[np.ndarray, " moved"] | float = 0.0
+    widening: Float[np.ndarray, " inputs"] | float = 0.0
     width: float = 0.0
 
-    def _terms(self) -> tuple[np.ndarray, np.ndarray]:
-        """The directions and offsets of the bends, and last those of the thickness."""
-        widening = np.broadcast_to(self.widening, len(self.inputs))
-        return np.vstack([self.directions, widening]), np.append(self.offsets, self.width)
+    def bend(self, points: Float[np.ndarray, "... size"]) -> Float[np.ndarray, "... size"]:
+        """Convert points from the sampler's coordinates to the model's."""
+        sheet, thickness = self._sheet_and_thickness(points)
+        bent = points.copy()
+        bent[..., self.moved] = sheet + thickness * points[..., self.moved]
+        return bent
 
-    def apply(self, points: np.ndarray, sign: float = 1.0) -> np.ndarray:
-        """From the sampler's coordinates to the model's, or with `sign` = -1 the other way."""
-        given, own, sheared = points[..., self.inputs], points[..., self.moved], points.copy()
-        directions, offsets = self._terms()
-        terms = given @ directions.T + offsets
-        sheet = self.levels + given @ self.slopes.T + np.logaddexp(0, terms[..., :-1]) @ self.weights.T
-        thickness = _thickness(terms[..., -1:])
-        sheared[..., self.moved] = sheet + thickness * own if sign > 0 else (own - sheet) / thickness
-        return sheared
+    def straighten(self, points: Float[np.ndarray, "... size"]) -> Float[np.ndarray, "... size"]:
+        """Convert points from the model's coordinates to the sampler's."""
+        sheet, thickness = self._sheet_and_thickness(points)
+        straight = points.copy()
+        straight[..., self.moved] = (points[..., self.moved] - sheet) / thickness
+        return straight
 
     def wrap(self, log_density: LogDensity) -> LogDensity:
-        """The density in the sampler's coordinates. Padded matrices spare it indexing, which costs as much as a
-        small model's gradient."""
-        straight, count = len(self.inputs), len(self.moved)
-        directions, offsets = self._terms()
+        """Return the log density in the sampler's coordinates, with the Jacobian and the chain rule written out."""
+        input_count, moved_count = len(self.inputs), len(self.moved)
+        directions, offsets = self._linear_terms()
 
         @cache
-        def padded(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            gather, scatter = np.zeros((2, straight + len(offsets), size))
-            gather[:, self.inputs] = np.vstack([np.eye(straight), directions])
+        def padded_matrices(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            # Products with these replace indexing, which costs as much as a small model's gradient.
+            gather, scatter = np.zeros((2, input_count + len(offsets), size))
+            gather[:, self.inputs] = np.vstack([np.eye(input_count), directions])
             scatter[:-1, self.moved] = np.hstack([self.slopes, self.weights]).T
             scatter[-1, self.moved] = self.levels
             return gather, scatter, np.isin(np.arange(size), self.moved).astype(float)
 
-        def sheared(point: np.ndarray) -> tuple[float, np.ndarray]:
-            gather, scatter, is_moved = padded(len(point))
-            terms = gather.dot(point)
-            inner = terms[straight:] + offsets
-            terms[straight:] = np.logaddexp(0.0, inner)
-            terms[-1], share = 1.0, math.tanh(inner[-1] / _WIDEST)
-            stretch = np.exp(_WIDEST * share * is_moved)
+        def sheared_density(point: np.ndarray) -> tuple[float, np.ndarray]:
+            gather, scatter, is_moved = padded_matrices(len(point))
+            features = gather.dot(point)  # becomes the inputs, then the bends, then a 1 for the levels
+            linear_terms = features[input_count:] + offsets
+            features[input_count:] = np.logaddexp(0.0, linear_terms)
+            features[-1] = 1.0
+            bounded = math.tanh(linear_terms[-1] / _MOST_LOG_THICKNESS)
+            stretch = np.exp(_MOST_LOG_THICKNESS * bounded * is_moved)
             stretched = point * stretch
-            value, gradient = log_density(stretched + terms.dot(scatter))
-            along = scatter.dot(gradient)
-            along[straight:] *= expit(inner)
-            along[-1] = (gradient.dot(stretched * is_moved) + count) * (1 - share * share)
-            return value + count * _WIDEST * share, gradient * stretch + along.dot(gather)
+            value, gradient = log_density(stretched + features.dot(scatter))
+            by_term = scatter.dot(gradient)  # becomes the derivative in each input and each linear term
+            by_term[input_count:] *= expit(linear_terms)
+            by_term[-1] = (gradient.dot(stretched * is_moved) + moved_count) * (1 - bounded * bounded)
+            return value + moved_count * _MOST_LOG_THICKNESS * bounded, gradient * stretch + by_term.dot(gather)
 
-        return sheared
+        return sheared_density
+
+    def _linear_terms(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the directions and offsets of the bends, followed by those of the thickness."""
+        widening = np.broadcast_to(self.widening, len(self.inputs))
+        return np.vstack([self.directions, widening]), np.append(self.offsets, self.width)
+
+    def _sheet_and_thickness(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        inputs = points[..., self.inputs]
+        directions, offsets = self._linear_terms()
+        terms = inputs @ directions.T + offsets
+        sheet = self.levels + inputs @ self.slopes.T + np.logaddexp(0, terms[..., :-1]) @ self.weights.T
+        return sheet, _thickness(terms[..., -1:])
 
 
-def _thickness(term: np.ndarray) -> np.ndarray:
-    return np.exp(_WIDEST * np.tanh(term / _WIDEST))
+def _thickness(linear_term: np.ndarray) -> np.ndarray:
+    return np.exp(_MOST_LOG_THICKNESS * np.tanh(linear_term / _MOST_LOG_THICKNESS))
 
 
-def learn(points: np.ndarray, gradients: np.ndarray, unknowns: Sequence[np.ndarray]) -> Shear | None:
-    """The most useful shear, if there is one. `unknowns` holds the coordinates of each."""
+def learn_shear(
+    points: Float[np.ndarray, "draws size"], gradients: Float[np.ndarray, "draws size"], unknowns: Sequence[np.ndarray]
+) -> Shear | None:
+    """Return the shear that makes the posterior most nearly normal, or None if none is worthwhile.
+
+    `unknowns` holds the indices within a point of each unknown.
+    """
     if len(unknowns) < 2 or not np.all(points.std(axis=0) > 0):
         return None
-    small = [index for own in unknowns if len(own) <= _FEW for index in own]
-    fits = [_Fit(points, gradients, own, np.setdiff1d(small, own).astype(int)) for own in unknowns]
-    fits = sorted((fit for fit in fits if 0 < len(fit.inputs) < np.sqrt(len(points))), key=lambda fit: -fit.promise)
+    possible_inputs = [index for indices in unknowns if len(indices) <= _MOST_INPUT_SITES for index in indices]
+    sheets = [
+        _SheetFit(points, gradients, moved, np.setdiff1d(possible_inputs, moved).astype(int)) for moved in unknowns
+    ]
+    sheets = [sheet for sheet in sheets if 0 < len(sheet.inputs) < np.sqrt(len(points))]
+    sheets.sort(key=lambda sheet: -sheet.gain_from_curvature)
     # A sheet that suits its own unknown can bend all the others, so each is judged by the whole posterior.
-    judged = np.hstack([own[evenly(len(own), _JUDGED)] for own in unknowns])
-    best, least = None, _WORTHWHILE * _departure(points[:, judged], gradients[:, judged])
-    if least < _NEGLIGIBLE:
+    judged = np.hstack([indices[evenly(len(indices), _JUDGED_SITES)] for indices in unknowns])
+    least_departure = _WORTHWHILE * _departure_from_normal(points[:, judged], gradients[:, judged])
+    if least_departure < _NEGLIGIBLE:
         return None
-    for shear in filter(None, (fit.refined() for fit in fits[:2])):
-        straight = shear.apply(points, -1)
-        pulls = _pulls(shear, straight, gradients)
-        if (left := _departure(straight[:, judged], pulls[:, judged])) < least:
-            best, least = shear, left
+    best = None
+    for shear in filter(None, (sheet.fit_shear() for sheet in sheets[:2])):
+        straight = shear.straighten(points)
+        straight_gradients = _straightened_gradients(shear, straight, gradients)
+        departure = _departure_from_normal(straight[:, judged], straight_gradients[:, judged])
+        if departure < least_departure:
+            best, least_departure = shear, departure
     return best
 
 
-def _pulls(shear: Shear, straight: np.ndarray, gradients: np.ndarray) -> np.ndarray:
-    """The gradients at straightened points, from those known at their originals."""
+def _straightened_gradients(shear: Shear, straight: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    """Return the gradients at straightened points, from those that are already known at the original points."""
     known = iter(gradients)
-    sheared = shear.wrap(lambda _: (0.0, next(known)))
-    return np.array([sheared(point)[1] for point in straight])
+    sheared_density = shear.wrap(lambda _: (0.0, next(known)))
+    return np.array([sheared_density(point)[1] for point in straight])
 
 
-def _departure(points: np.ndarray, gradients: np.ndarray) -> float:
-    """Half the Fisher divergence from a normal distribution, under the best mass matrix. nutpie adapts to lower it."""
+def _departure_from_normal(points: np.ndarray, gradients: np.ndarray) -> float:
+    """Return half the Fisher divergence from a normal distribution under the best mass matrix, as nutpie adapts."""
     points, gradients = points - points.mean(axis=0), gradients - gradients.mean(axis=0)
     product = np.linalg.qr(points).R @ np.linalg.qr(gradients).R.T
     return float(np.linalg.norm(product, "nuc") + (points * gradients).sum()) / len(points)
 
 
-class _Fit:
+class _Regression(NamedTuple):
+    """A fit of gradient * thickness² = features @ coefficients - precision * value, for some moved entries."""
+
+    errors: Float[np.ndarray, "draws entries"]  # without a unit, so that unknowns and thicknesses can be compared
+    coefficients: Float[np.ndarray, "features entries"]
+    precision: Float[np.ndarray, " entries"]
+
+
+class _SheetFit:
+    """The regressions that locate the sheet in one unknown. A quadratic one first shows whether it is curved."""
+
     def __init__(self, points: np.ndarray, gradients: np.ndarray, moved: np.ndarray, inputs: np.ndarray) -> None:
         self.moved, self.inputs = moved, inputs
-        self.centre, self.spread = points[:, inputs].mean(axis=0), points[:, inputs].std(axis=0)
-        self.given = (points[:, inputs] - self.centre) / self.spread
-        self.own, self.gradients = points[:, moved], gradients[:, moved]
-        self.plane = np.column_stack([np.ones(len(points)), self.given])
-        self.judged = evenly(len(moved), _JUDGED)
-        self.unit = self.regress(self.plane, self.judged)[0].std(axis=0) + 1e-300
+        self.values, self.gradients = points[:, moved], gradients[:, moved]
+        self.input_means, self.input_sds = points[:, inputs].mean(axis=0), points[:, inputs].std(axis=0)
+        standardised = (points[:, inputs] - self.input_means) / self.input_sds
+        self.linear_features = np.column_stack([np.ones(len(points)), standardised])
+        self.judged = evenly(len(moved), _JUDGED_SITES)
+        self.linear_error = self._regress(self.linear_features, self.judged).errors.std(axis=0) + 1e-300
         self.pairs = np.triu_indices(len(inputs))
-        quadratic = np.column_stack([self.plane, self.given[:, self.pairs[0]] * self.given[:, self.pairs[1]]])
-        errors, coefficients, _ = self.regress(quadratic, self.judged)
-        self.promise = float(np.mean(self.unit**2) - np.mean(errors**2))
-        bent = coefficients[self.plane.shape[1] :]
-        self.curvature = (bent / (np.linalg.norm(bent, axis=0) + 1e-300)).mean(axis=1)
+        products = standardised[:, self.pairs[0]] * standardised[:, self.pairs[1]]
+        quadratic = self._regress(np.column_stack([self.linear_features, products]), self.judged)
+        self.gain_from_curvature = float(np.mean(self.linear_error**2) - np.mean(quadratic.errors**2))
+        of_products = quadratic.coefficients[self.linear_features.shape[1] :]
+        self.curvature = (of_products / (np.linalg.norm(of_products, axis=0) + 1e-300)).mean(axis=1)
 
-    def regress(
-        self, features: np.ndarray, chosen: np.ndarray, thickness: np.ndarray | float = 1.0
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Errors, coefficients and precisions of gradient * thickness² = features @ coefficients - precision * own.
+    def fit_shear(self) -> Shear | None:
+        """Fit the bends and the thickness by least squares. Return None if the result does not describe a ridge."""
+        start = self._first_terms()
 
-        The errors have no unit, so that those of different unknowns and thicknesses can be compared.
-        """
-        features = features / thickness
-        targets = np.hstack([self.gradients[:, chosen] * thickness, self.own[:, chosen] / thickness])
-        ridge = 1e-6 * len(features) * np.diag(np.arange(features.shape[1]) >= self.plane.shape[1])
-        solved = np.linalg.solve(features.T @ features + ridge, features.T @ targets)
-        gradient, own = np.hsplit(targets - features @ solved, 2)
-        squares = (own * own).sum(axis=0)
-        precision = -(gradient * own).sum(axis=0) / squares
-        of_gradient, of_own = np.hsplit(solved, 2)
-        return (gradient + precision * own) * np.sqrt(squares / len(own)), of_gradient + precision * of_own, precision
+        def residuals(flat_terms: np.ndarray) -> np.ndarray:
+            errors = self._regress_with_terms(flat_terms.reshape(start.shape), self.judged).errors
+            return np.append(errors / self.linear_error, 0.3 * flat_terms)  # the penalty keeps the bends gentle
 
-    def under(self, table: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The regression, when each row of the table weighs the plane into one of the shear's terms."""
-        terms = self.plane @ table.T
-        return self.regress(np.hstack([self.plane, np.logaddexp(0, terms[:, :-1])]), chosen, _thickness(terms[:, -1:]))
-
-    def refined(self) -> Shear | None:
-        """The bends start along the strongest curvatures, and the thickness starts even."""
-        matrix = np.zeros((len(self.inputs),) * 2)
-        matrix[self.pairs] = self.curvature
-        strengths, axes = np.linalg.eigh(matrix + matrix.T)
-        order = np.argsort(-np.abs(strengths))[[0, 0, min(1, len(strengths) - 1)]]
-        start = np.zeros((_BENDS + 1, self.plane.shape[1]))
-        start[:-1] = np.column_stack([[-1.0, 1.0, 0.0], axes[:, order].T])
-
-        def errors(entries: np.ndarray) -> np.ndarray:
-            misfit = self.under(entries.reshape(start.shape), self.judged)[0] / self.unit
-            return np.append(misfit, 0.3 * entries)  # the penalty keeps the bends gentle
-
-        table = least_squares(errors, start.ravel(), max_nfev=25, ftol=1e-3).x.reshape(start.shape)
-        _, coefficients, precision = self.under(table, np.arange(len(self.moved)))
+        terms = least_squares(residuals, start.ravel(), max_nfev=25, ftol=1e-3).x.reshape(start.shape)
+        _, coefficients, precision = self._regress_with_terms(terms, np.arange(len(self.moved)))
         if not np.all(precision > 0):
             return None
         sheet = (coefficients / precision).T
-        directions, slopes = table[:, 1:] / self.spread, sheet[:, 1:-_BENDS] / self.spread
-        offsets, levels = table[:, 0] - directions @ self.centre, sheet[:, 0] - slopes @ self.centre
-        bends = directions[:-1], offsets[:-1], slopes, sheet[:, -_BENDS:]
-        return Shear(self.moved, self.inputs, *bends, levels=levels, widening=directions[-1], width=offsets[-1])
+        directions, slopes = terms[:, 1:] / self.input_sds, sheet[:, 1:-_BENDS] / self.input_sds
+        offsets = terms[:, 0] - directions @ self.input_means
+        return Shear(
+            self.moved,
+            self.inputs,
+            directions[:-1],
+            offsets[:-1],
+            slopes,
+            weights=sheet[:, -_BENDS:],
+            levels=sheet[:, 0] - slopes @ self.input_means,
+            widening=directions[-1],
+            width=offsets[-1],
+        )
+
+    def _first_terms(self) -> Float[np.ndarray, "terms features"]:
+        """Return linear terms that put the bends along the strongest curvatures, and make the thickness even."""
+        matrix = np.zeros((len(self.inputs),) * 2)
+        matrix[self.pairs] = self.curvature
+        strengths, axes = np.linalg.eigh(matrix + matrix.T)
+        axis_of_bend = np.argsort(-np.abs(strengths))[[0, 0, min(1, len(strengths) - 1)]]
+        terms = np.zeros((_BENDS + 1, self.linear_features.shape[1]))
+        terms[:-1] = np.column_stack([[-1.0, 1.0, 0.0], axes[:, axis_of_bend].T])
+        return terms
+
+    def _regress_with_terms(self, terms: Float[np.ndarray, "terms features"], entries: np.ndarray) -> _Regression:
+        """Regress with the bends and the thickness that these linear terms define. The last is the thickness's."""
+        linear = self.linear_features @ terms.T
+        features = np.hstack([self.linear_features, np.logaddexp(0, linear[:, :-1])])
+        return self._regress(features, entries, _thickness(linear[:, -1:]))
+
+    def _regress(self, features: np.ndarray, entries: np.ndarray, thickness: np.ndarray | float = 1.0) -> _Regression:
+        """Remove the features from both the gradients and the values, and regress what is left of one on the other."""
+        features = features / thickness
+        targets = np.hstack([self.gradients[:, entries] * thickness, self.values[:, entries] / thickness])
+        penalty = 1e-6 * len(features) * np.diag(np.arange(features.shape[1]) >= self.linear_features.shape[1])
+        coefficients = np.linalg.solve(features.T @ features + penalty, features.T @ targets)
+        gradients, values = np.hsplit(targets - features @ coefficients, 2)
+        squares = (values * values).sum(axis=0)
+        precision = -(gradients * values).sum(axis=0) / squares
+        of_gradients, of_values = np.hsplit(coefficients, 2)
+        errors = (gradients + precision * values) * np.sqrt(squares / len(values))
+        return _Regression(errors, of_gradients + precision * of_values, precision)

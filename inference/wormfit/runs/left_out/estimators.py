@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from arviz_stats.base import array_stats
+from jaxtyping import Float
 from scipy import optimize, special
 
 from wormfit.bayes.sampling.diagnostics import most_pareto_k
@@ -28,7 +29,7 @@ class BridgeEstimate(NamedTuple):
     error: float
 
 
-def importance_estimate(log_likelihood: np.ndarray) -> ImportanceEstimate:
+def importance_estimate(log_likelihood: Float[np.ndarray, "chains draws"]) -> ImportanceEstimate:
     """Estimate a left-out unit's log predictive density from its log likelihood, by chain and posterior draw."""
     with warnings.catch_warnings(action="ignore"):
         try:
@@ -42,7 +43,9 @@ def importance_estimate(log_likelihood: np.ndarray) -> ImportanceEstimate:
     return ImportanceEstimate(float(elpd), float(pareto_k), bool(pareto_k <= most_pareto_k(log_likelihood.size)), error)
 
 
-def bridge_estimate(at_first: np.ndarray, at_second: np.ndarray) -> BridgeEstimate:
+def bridge_estimate(
+    at_first: Float[np.ndarray, "chains draws"], at_second: Float[np.ndarray, "other_chains other_draws"]
+) -> BridgeEstimate:
     """Estimate log(Z₂ / Z₁) for two unnormalised densities by optimal bridge sampling (Meng and Wong 1996).
 
     Each argument holds log(density₂ / density₁) by chain and draw, at the draws from one of the two.

@@ -12,17 +12,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float
 from scipy import special, stats
 
 from wormfit import progress
-from wormfit.bayes.model import draws as drawing
-from wormfit.bayes.model.draws import Draws
+from wormfit.bayes.model.draws import complete_draws
 from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.sampling import accuracy
-from wormfit.bayes.sampling.accuracy import Plan
+from wormfit.bayes.sampling.plan import SolverPlan
+from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.dynamics import evaluate
 from wormfit.runs.left_out.estimators import ImportanceEstimate, importance_estimate
-from wormfit.runs.left_out.units import Split, Unit, observations_at
+from wormfit.runs.left_out.units import Split, Unit, score_observations
 from wormfit.spec.events.attendance import NEVER_TREATED
 
 _PRIOR_SHARE = 1 / 3  # of the proposals; the rest come from a Student t distribution fitted to the posterior
@@ -39,10 +40,10 @@ class _Proposal:
     """Proposes values of one block's local unknowns, on scales where their priors are normal with mean 0."""
 
     unknowns: Locals
-    posterior: np.ndarray  # by draw and unknown
-    prior_sd: np.ndarray  # by draw and unknown
-    location: np.ndarray  # of the Student t distribution
-    shape: np.ndarray  # its scale matrix
+    posterior: Float[np.ndarray, "draws unknowns"]
+    prior_sd: Float[np.ndarray, "draws unknowns"]
+    location: Float[np.ndarray, " unknowns"]  # of the Student t distribution
+    shape: Float[np.ndarray, "unknowns unknowns"]  # its scale matrix
 
     def draw(self, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Return new values for each draw, and their log importance weights."""
@@ -68,10 +69,11 @@ class Integrator:
     def __init__(self, problem: Problem, draws: Draws, split: Split) -> None:
         self.problem, self.unknowns = problem, _sampled_unknowns(problem, draws)
         self.repeats = split.observations.repeats
-        self.block_of_observation = split.block_of_site[problem.site_of_row[split.observations.rows]]
-        self.normal = {name: self.unknowns[name] for name in problem.groups}
+        self.block_of_observation = split.block_of_site[problem.design.site_of_row[split.observations.rows]]
+        # The draws of everything that may be local, on scales where the priors are normal with mean 0.
+        self.normal = {name: self.unknowns[name] for name in problem.space.groups}
         for name in _unpooled(problem):
-            self.normal[name] = problem.priors[name].normal_scores(self.unknowns[name])
+            self.normal[name] = problem.space.priors[name].normal_scores(self.unknowns[name])
         blocks = np.unique(split.block_of_site)
         self.locals = {int(block): self._locals_of(split.block_of_site == block) for block in blocks}
 
@@ -84,7 +86,7 @@ class Integrator:
         return bool(unit.counts.sum() == self.repeats[self.block_of_observation == self._block_of(unit)].sum())
 
     def estimates(
-        self, plan: Plan, units: Sequence[Unit], draw_count: int, proposal_count: int, random: np.random.Generator
+        self, plan: SolverPlan, units: Sequence[Unit], draw_count: int, proposal_count: int, random: np.random.Generator
     ) -> list[ImportanceEstimate]:
         """Estimate each unit's predictive density, with so many proposals at each of up to `draw_count` draws."""
         total = evaluate.count(self.unknowns)
@@ -93,7 +95,7 @@ class Integrator:
         proposals = {block: self._proposal(self.locals[block], chosen) for block in blocks}
         with_unit, without_unit = np.full((2, len(units), len(chosen)), -np.inf)
         with progress.bar("Integrating", proposal_count + 1) as advance:
-            for turn in range(proposal_count + 1):
+            for turn in range(proposal_count + 1):  # the first turn takes the posterior's own values
                 log_weights = {}
                 for block, proposal in proposals.items():
                     if turn == 0:
@@ -101,9 +103,11 @@ class Integrator:
                     else:
                         values, log_weights[block] = proposal.draw(random)
                         self._assign(unknowns, proposal.unknowns, values)
-                targets = {effect.target: effect.at_sites(unknowns) for effect in self.problem.effects}
-                draws = drawing.completed(self.problem, unknowns | targets)
-                scores = observations_at(self.problem, draws, accuracy.prior_expectations(plan, draws)).log_likelihood
+                targets = {effect.target: effect.at_sites(unknowns) for effect in self.problem.space.effects}
+                draws = complete_draws(self.problem, unknowns | targets)
+                scores = score_observations(
+                    self.problem, draws, accuracy.prior_expectations(plan, draws)
+                ).log_likelihood
                 for index, (unit, block) in enumerate(zip(units, blocks, strict=True)):
                     rest, whole = self._block_log_likelihoods(scores, unit)
                     with_unit[index] = np.logaddexp(with_unit[index], log_weights[block] + whole)
@@ -131,8 +135,8 @@ class Integrator:
         for name in _unpooled(self.problem):
             is_precise = np.abs(self.normal[name]).max(axis=0) < _FARTHEST_SCORE
             unknowns += [(name, int(site)) for site in np.flatnonzero(is_member & is_precise)]
-        for name, group in self.problem.groups.items():
-            levels = np.setdiff1d(group.of_site[is_member], group.of_site[~is_member])
+        for name, group in self.problem.space.groups.items():
+            levels = np.setdiff1d(group.level_of_site[is_member], group.level_of_site[~is_member])
             unknowns += [(name, int(level)) for level in levels]
         return unknowns
 
@@ -141,8 +145,8 @@ class Integrator:
         values = np.column_stack([self.normal[name][:, index] for name, index in unknowns])
         prior_sd = np.ones((len(chosen), len(unknowns)))
         for column, (name, _) in enumerate(unknowns):
-            if name in self.problem.groups:
-                prior_sd[:, column] = self.unknowns[self.problem.groups[name].spread][chosen]
+            if name in self.problem.space.groups:
+                prior_sd[:, column] = self.unknowns[self.problem.space.groups[name].spread][chosen]
         others = np.delete(values, chosen, axis=0)
         covariance = np.atleast_2d(np.cov(others.T))
         shape = covariance + np.diag(0.01 * np.diag(covariance) + 1e-12)
@@ -151,26 +155,26 @@ class Integrator:
     def _assign(self, draws: Draws, unknowns: Locals, values: np.ndarray) -> None:
         """Write proposed values into the draws, on each unknown's natural scale."""
         for (name, index), column in zip(unknowns, values.T, strict=True):
-            if name in self.problem.groups:
+            if name in self.problem.space.groups:
                 draws[name][:, index] = column
             else:
-                draws[name][:, index] = self.problem.priors[name].quantile(special.ndtr(column))
+                draws[name][:, index] = self.problem.space.priors[name].quantile(special.ndtr(column))
 
 
 def _unpooled(problem: Problem) -> list[str]:
     """Name the unknowns with an independent prior at each site. A coverage and `never_treated` bound each other."""
-    bounded = (NEVER_TREATED, *problem.rivals) if problem.rivals else ()
-    return [name for name in problem.priors if name in problem.by_site and name not in bounded]
+    bounded = (NEVER_TREATED, *problem.space.coverage_parameters) if problem.space.coverage_parameters else ()
+    return [name for name in problem.space.priors if name in problem.space.by_site and name not in bounded]
 
 
 def _sampled_unknowns(problem: Problem, draws: Draws) -> Draws:
     """Return the draws of the sampled unknowns, without anything that is derived from them."""
-    unknowns = {name: draws[name] for name in problem.priors}
-    for effect in problem.effects:
+    unknowns = {name: draws[name] for name in problem.space.priors}
+    for effect in problem.space.effects:
         for group in effect.groups:
             if group.deviations in draws:
                 unknowns[group.deviations] = draws[group.deviations]
             else:  # a pooled run of an earlier release stores each site's R0, and not its deviation
-                deviations = effect.link.of(draws[effect.target]) - effect.total(draws, effect.matrix)
-                unknowns[group.deviations] = deviations[:, np.unique(group.of_site, return_index=True)[1]]
+                deviations = effect.link.forward(draws[effect.target]) - effect.fixed_part(draws, effect.matrix)
+                unknowns[group.deviations] = deviations[:, np.unique(group.level_of_site, return_index=True)[1]]
     return unknowns

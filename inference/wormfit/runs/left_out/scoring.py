@@ -9,7 +9,7 @@ import numpy as np
 
 from wormfit import progress
 from wormfit.bayes.sampling import accuracy
-from wormfit.bayes.sampling.accuracy import Plan
+from wormfit.bayes.sampling.plan import SolverPlan
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.xla import engine
 from wormfit.errors import bad
@@ -17,7 +17,7 @@ from wormfit.report.results import Results
 from wormfit.runs.left_out.estimators import MAX_ERROR, ImportanceEstimate, importance_estimate
 from wormfit.runs.left_out.integration import Integrator
 from wormfit.runs.left_out.refits import MAX_REFITS, RefitError, Refitter
-from wormfit.runs.left_out.units import Split, Unit, observations_at
+from wormfit.runs.left_out.units import Split, Unit, score_observations
 from wormfit.wording import counted
 
 _INTEGRATION_EFFORTS = ((500, 32), (2000, 64))  # posterior draws, and proposals at each: a first try and a second
@@ -80,18 +80,19 @@ def score(name: str, results: Results, split: Split) -> Scores:
     return scores
 
 
-def _reproduces_likelihood(plan: Plan, results: Results, split: Split) -> bool:
+def _reproduces_likelihood(plan: SolverPlan, results: Results, split: Split) -> bool:
     """Check that new solves are of the model that was fitted, which an earlier release may have read differently."""
     chosen = evaluate.evenly(evaluate.count(results.draws), _CHECKED_DRAWS)
     draws = evaluate.subset(results.draws, chosen)
-    recomputed = observations_at(plan.problem, draws, accuracy.prior_expectations(plan, draws))
+    recomputed = score_observations(plan.problem, draws, accuracy.prior_expectations(plan, draws))
     errors = (recomputed.log_likelihood - split.observations.log_likelihood[chosen]) @ recomputed.repeats
     return bool(np.abs(errors).max() <= 2 * accuracy.ERROR_THAT_MATTERS)
 
 
 def _integrate(
-    scores: Scores, integrator: Integrator, plan: Plan, units: list[Unit], random: np.random.Generator
+    scores: Scores, integrator: Integrator, plan: SolverPlan, units: list[Unit], random: np.random.Generator
 ) -> None:
+    """Record an integrated estimate for each unit that gets a reliable one, trying harder once for the others."""
     for draw_count, proposal_count in _INTEGRATION_EFFORTS:
         if not units:
             return
@@ -105,6 +106,7 @@ def _integrate(
 
 
 def _refit(scores: Scores, name: str, results: Results, split: Split) -> None:
+    """Record an exact score for each unreliable unit, or else the cause of stopping."""
     units = scores.unreliable
     if len(units) > MAX_REFITS:
         scores.cause = f"That would take at least {len(units)} refits, and the limit for one run is {MAX_REFITS}."

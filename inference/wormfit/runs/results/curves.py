@@ -1,124 +1,124 @@
-"""What a fit expects between its rows and beyond them: over time with a forecast, and along age."""
+"""What a fit expects between its rows and beyond them: curves over time with a forecast, and curves along age."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
-from wormfit.bayes.model import likelihood
-from wormfit.bayes.model.draws import Draws
+from wormfit.bayes.model.design import AgeBand, Design
+from wormfit.bayes.model.observation_model import ObservationModel
 from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.sampling import accuracy
-from wormfit.bayes.sampling.accuracy import Plan
+from wormfit.bayes.sampling.plan import SolverPlan
+from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.dynamics import evaluate
 from wormfit.errors import InputError, SolveError
 from wormfit.report.series import PANELS, bands_drawn, by_age, over_time
-from wormfit.spec.events.rounds import TIME, Round, timetable
+from wormfit.serialise import OPTIONAL
+from wormfit.spec.events.rounds import TIME, timetable
 from wormfit.spec.strata import selection
 
 _DRAWS = 256
-_MOST_FAILED = 0.01  # of them, which cannot move a 95% band by much
-_TIMES, _AGES = 120, 24
-_AHEAD = 0.25  # the forecast, as a share of the time that was fitted
+_MOST_FAILED = 0.01  # a share of the draws that cannot move a 95% band by much
+_TIMES, _AGES = 120, 24  # points on a curve
+_FORECAST = 0.25  # its length, as a share of the time that was fitted
 _MOST_ROUNDS = 100  # whose drops are drawn sharply
 
 
-@dataclass(frozen=True, eq=False)
-class _Grid(Problem):
-    """Copies of a fit's rows, at times and ages of our own."""
+@dataclass(frozen=True, kw_only=True)
+class FittedCurve:
+    """The median and 95% interval of what a series of rows would show, along `t` or `age`. Flows are per unit time."""
 
-    places: tuple[tuple[tuple[float, float], tuple[float, float] | None], ...] = ()  # each row's span and band
-
-    @cached_property
-    def sites(self) -> tuple[str, ...]:
-        assert self.fitted_as
-        return tuple(site for site in self.fitted_as.sites if site in {row.site for row in self.rows})
-
-    @cached_property
-    def rounds(self) -> tuple[tuple[Round, ...], ...]:
-        assert self.fitted_as
-        return tuple(self.fitted_as.rounds[self.fitted_as.sites.index(site)] for site in self.sites)
-
-    @cached_property
-    def spans(self) -> np.ndarray:
-        return np.array([span for span, _ in self.places])
-
-    @cached_property
-    def bands(self) -> tuple[tuple[float, float] | None, ...]:
-        return tuple(band for _, band in self.places)
+    rows: Int[np.ndarray, " rows"]  # numbered from 1
+    t: Float[np.ndarray, " points"] | None = field(default=None, metadata=OPTIONAL)
+    age: Float[np.ndarray, " points"] | None = field(default=None, metadata=OPTIONAL)
+    median: Float[np.ndarray, " points"]
+    low: Float[np.ndarray, " points"]
+    high: Float[np.ndarray, " points"]
 
 
-def of_run(plan: Plan, draws: Draws) -> list[dict[str, Any]]:
-    """For each series that a report draws: its `rows`, and along `t` or `age` the median and 95% interval of what they
-    would show. Flows are for each unit of time."""
-    whole, curves, places, copied = plan.problem.whole, list[dict[str, Any]](), list[Any](), list[int]()
-    for rows in (rows for shares in (True, False) for rows in over_time(whole, shares)[:PANELS]):
-        if not whole.cohort_bands[rows[0]]:
-            spans = _spans(whole, rows)
-            curves.append({"rows": rows + 1, "t": spans.mean(axis=1)})
-            places, copied = (
-                places + [(tuple(span), whole.bands[rows[0]]) for span in spans],
-                copied + [rows[0]] * len(spans),
-            )
-    for rows in by_age(whole)[:PANELS]:
-        edges = np.linspace(*_ages(whole, rows), _AGES + 1)
-        curves.append({"rows": rows + 1, "age": (edges[1:] + edges[:-1]) / 2})
-        places += [(tuple(whole.spans[rows[0]]), band) for band in pairwise(edges)]
-        copied += [rows[0]] * _AGES
+class _CurvePoints(NamedTuple):
+    """Where one curve is evaluated. Each point is measured as the first of its rows is."""
+
+    rows: Int[np.ndarray, " rows"]
+    spans: Float[np.ndarray, "points 2"]
+    bands: list[AgeBand]
+    t: Float[np.ndarray, " points"] | None = None
+    age: Float[np.ndarray, " points"] | None = None
+
+
+def fitted_curves(plan: SolverPlan, draws: Draws) -> list[FittedCurve]:
+    """Return a curve for each series that a report draws. Raise a SolveError if too many draws cannot be solved."""
+    problem = plan.problem.with_held_rows
+    in_time = [*over_time(problem, True)[:PANELS], *over_time(problem, False)[:PANELS]]
+    curves = [_points_over_time(problem, rows) for rows in in_time if not problem.design.cohort_bands[rows[0]]]
+    curves += [_points_along_age(problem, rows) for rows in by_age(problem)[:PANELS]]
     if not curves:
         return []
-    grid = _Grid(
-        whole.study,
-        tuple(whole.rows[n] for n in copied),
-        whole.regime,
-        whole.origin,
-        fitted_as=whole,
-        places=tuple(places),
+    design = problem.design.with_rows(
+        like=[curve.rows[0] for curve in curves for _ in curve.spans],
+        spans=np.vstack([curve.spans for curve in curves]),
+        bands=[band for curve in curves for band in curve.bands],
     )
-    own = [whole.sites.index(site) for site in grid.sites]
-    some = evaluate.subset(draws, evaluate.evenly(evaluate.count(draws), _DRAWS))
-    some = {
-        name: values[:, own] if values.ndim > 1 else values for name, values in some.items() if name not in whole.groups
-    }
-    means = likelihood.means(grid, accuracy.exact_expectations(replace(plan, problem=grid), some), some)
-    means /= np.where([measure.is_flow for measure in grid.measures], np.diff(grid.spans)[:, 0], 1.0)
-    if (failed := np.isnan(means).any(axis=1).mean()) > _MOST_FAILED:
-        raise SolveError(f"{failed:.0%} of its draws could not be solved.")
-    ends = np.nanquantile(means, [0.5, 0.025, 0.975], axis=0)
-    parts = np.split(ends, np.cumsum([len(curve.get("t", range(_AGES))) for curve in curves])[:-1], axis=1)
+    quantiles = np.nanquantile(_expected_values(plan, draws, design), [0.5, 0.025, 0.975], axis=0)
+    by_curve = np.split(quantiles, np.cumsum([len(curve.spans) for curve in curves])[:-1], axis=1)
     return [
-        curve | dict(zip(("median", "low", "high"), part, strict=True))
-        for curve, part in zip(curves, parts, strict=True)
+        FittedCurve(rows=curve.rows + 1, t=curve.t, age=curve.age, median=median, low=low, high=high)
+        for curve, (median, low, high) in zip(curves, by_curve, strict=True)
     ]
 
 
-def _spans(problem: Problem, rows: np.ndarray) -> np.ndarray:
-    model, first, last = problem.model, 0.0, float(problem.spans.max())
-    if problem.regime.is_settled:
-        first = float(problem.spans.min())
-        last = max(last, first + (model.period or 0.0))
-    else:
-        last = _horizon(problem, last or 1.0)
+def _expected_values(plan: SolverPlan, draws: Draws, design: Design) -> Float[np.ndarray, "draws rows"]:
+    """Return what each row of the design would show at some of the draws, with flows per unit of time."""
+    space = plan.problem.space
+    sites = [plan.problem.design.sites.index(site) for site in design.sites]
+    thinned = evaluate.subset(draws, evaluate.evenly(evaluate.count(draws), _DRAWS))
+    at_sites = {
+        name: values[:, sites] if values.ndim > 1 else values
+        for name, values in thinned.items()
+        if name not in space.level_labels
+    }
+    means = ObservationModel(design, space).means(accuracy.exact_expectations(plan, at_sites, design), at_sites)
+    failed_share = np.isnan(means).any(axis=1).mean()
+    if failed_share > _MOST_FAILED:
+        raise SolveError(f"{failed_share:.0%} of its draws could not be solved.")
+    return means / np.where([measure.is_flow for measure in design.measures], np.diff(design.spans)[:, 0], 1.0)
+
+
+def _points_over_time(problem: Problem, rows: Int[np.ndarray, " rows"]) -> _CurvePoints:
+    """Return short spans for a flow, and otherwise instants, with a pair on either side of each round."""
+    model, design = problem.model, problem.design
+    first, last = _time_range(problem)
     count = int(np.clip(16 * (last - first) / (model.period or np.inf), _TIMES, 4 * _TIMES))
     times = np.linspace(first, last, count + 1)
-    if problem.measures[rows[0]].is_flow:
-        return np.column_stack([times[:-1], times[1:]])
-    rounds = timetable(model, problem.rounds[problem.site_of_row[rows[0]]], first, last)[:_MOST_ROUNDS, TIME]
-    times = np.unique([*times, *rounds, *np.minimum(rounds + 1e-5 * last, last)])
-    return np.column_stack([times, times])
+    if design.measures[rows[0]].is_flow:
+        spans = np.column_stack([times[:-1], times[1:]])
+    else:
+        rounds = timetable(model, design.rounds[design.site_of_row[rows[0]]], first, last)[:_MOST_ROUNDS, TIME]
+        times = np.unique([*times, *rounds, *np.minimum(rounds + 1e-5 * last, last)])
+        spans = np.column_stack([times, times])
+    return _CurvePoints(rows, spans, [design.bands[rows[0]]] * len(spans), t=spans.mean(axis=1))
 
 
-def _horizon(problem: Problem, last: float) -> float:
-    """There is no forecast beyond the end of a table of weather."""
+def _time_range(problem: Problem) -> tuple[float, float]:
+    """Return the times to draw: the data and a whole period if settled, or else from 0 to the end of a forecast."""
+    first, last = float(problem.design.spans.min()), float(problem.design.spans.max())
+    if problem.regime.is_settled:
+        return first, max(last, first + (problem.model.period or 0.0))
+    last = last or 1.0
     try:
-        problem.model.require_inputs(0.0, (1 + _AHEAD) * last)
-    except InputError:
-        return last
-    return (1 + _AHEAD) * last
+        problem.model.require_inputs(0.0, (1 + _FORECAST) * last)
+    except InputError:  # there is no forecast beyond the end of a table of weather
+        return 0.0, last
+    return 0.0, (1 + _FORECAST) * last
 
 
-def _ages(problem: Problem, rows: np.ndarray) -> tuple[float, float]:
-    age = selection.age_of(problem.model, problem.measures[rows[0]])
-    return age.breaks[0] if age else 0.0, float(bands_drawn(problem, rows).max())
+def _points_along_age(problem: Problem, rows: Int[np.ndarray, " rows"]) -> _CurvePoints:
+    """Return narrow bands from the model's youngest age to the oldest that is drawn, at the time of the survey."""
+    stratum = selection.age_of(problem.model, problem.design.measures[rows[0]])
+    youngest, oldest = stratum.breaks[0] if stratum else 0.0, float(bands_drawn(problem, rows).max())
+    edges = np.linspace(youngest, oldest, _AGES + 1)
+    spans = np.tile(problem.design.spans[rows[0]], (_AGES, 1))
+    return _CurvePoints(rows, spans, list(pairwise(edges)), age=(edges[1:] + edges[:-1]) / 2)

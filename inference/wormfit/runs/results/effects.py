@@ -1,79 +1,144 @@
-"""A run's effects: on the scale where they add, as ratios of the quantity itself, and for each group."""
+"""The estimates of a run's formulas: on the scale where effects add, as ratios of the quantity, and for each group."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from itertools import combinations
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from jaxtyping import Float
 
-from wormfit.bayes.model.draws import Draws
-from wormfit.bayes.model.effects import Effect
+from wormfit.bayes.checks.learning import CONFOUNDED, LEARNT
+from wormfit.bayes.intervals import interval
 from wormfit.bayes.model.problem import Problem
-from wormfit.bayes.posterior import interval
+from wormfit.bayes.unknowns.blocks import Draws
+from wormfit.bayes.unknowns.effects import Effect, Group
 from wormfit.findings import about_fits
 from wormfit.findings.finding import Finding
+from wormfit.serialise import OPTIONAL
 
-_TANGLED = 0.8  # the correlation from which two terms are not told apart
-_LEARNT = 0.25  # the narrowing below which the prior decides
-
-
-def of_draws(problem: Problem, draws: Draws) -> dict[str, Any]:
-    found: dict[str, Any] = {key: {} for key in ("formulas", "effects", "ratios", "by_group", "covariates")}
-    for effect in problem.effects:
-        name, intercept = effect.quantity, effect.link.of(draws[effect.typical])
-        found["formulas"][name] = {"formula": effect.formula.text, "scale": effect.link.in_words(effect.target)}
-        found["effects"][name] = {"Intercept": interval(intercept)} | {
-            x: interval(draws[own]) for x, own in effect.terms.items()
-        }
-        found["ratios"][name], found["by_group"][name] = _ratios(effect, draws), _by_group(problem, effect, draws)
-        for factor, own in effect.design.codings.items():
-            found["covariates"][factor] = (
-                {"reference": own.levels[0]} if own.levels else {"mean": own.mean, "sd": own.sd}
-            )
-    return found if problem.effects else {}
+_Intervals: TypeAlias = dict[str, dict[str, float]]  # a median and 95% interval for each term or level
 
 
-def _value(effect: Effect, draws: Draws, coded: Mapping[str, float | str]) -> np.ndarray:
-    return np.asarray(effect.link.inverse(effect.total(draws, effect.design.row(coded)[None, :])[:, 0]))
+@dataclass(frozen=True)
+class FormulaText:
+    """A formula as the study wrote it, and the scale on which its effects add."""
+
+    formula: str
+    scale: str
 
 
-def _ratios(effect: Effect, draws: Draws) -> dict[str, dict[str, float]]:
-    """Of each level, or one more standard deviation, against the reference. An interaction has all of its parts."""
-    usual = _value(effect, draws, {})
-    changes = {term: {name: level or 1.0 for name, level in own} for term, own in effect.design.columns.items()}
-    return {term: interval(_value(effect, draws, coded) / usual) for term, coded in changes.items()}
+@dataclass(frozen=True)
+class CovariateCoding:
+    """A category's reference level, or the mean and standard deviation by which a number was standardised."""
+
+    reference: str | None = field(default=None, metadata=OPTIONAL)
+    mean: float | None = field(default=None, metadata=OPTIONAL)
+    sd: float | None = field(default=None, metadata=OPTIONAL)
 
 
-def _by_group(problem: Problem, effect: Effect, draws: Draws) -> dict[str, dict[str, dict[str, float]]]:
-    """The quantity at each level of a category or a group, with the other terms at their references."""
-    found = {}
-    for name, coding in effect.design.codings.items():
+@dataclass(frozen=True)
+class EffectEstimates:
+    """The entries that formulas add to a run's summary, by quantity or covariate. A run with no formula has none."""
+
+    formulas: dict[str, FormulaText] | None = field(default=None, metadata=OPTIONAL)
+    effects: dict[str, _Intervals] | None = field(default=None, metadata=OPTIONAL)
+    ratios: dict[str, _Intervals] | None = field(default=None, metadata=OPTIONAL)
+    by_group: dict[str, dict[str, _Intervals]] | None = field(default=None, metadata=OPTIONAL)
+    covariates: dict[str, CovariateCoding] | None = field(default=None, metadata=OPTIONAL)
+
+
+def estimate_effects(problem: Problem, draws: Draws) -> EffectEstimates:
+    """Summarise every formula of a fit."""
+    effects = {effect.quantity: effect for effect in problem.space.effects}
+    if not effects:
+        return EffectEstimates()
+    covariates = {}
+    for effect in effects.values():
+        for name, coding in effect.columns.codings.items():
+            if coding.levels:
+                covariates[name] = CovariateCoding(reference=coding.levels[0])
+            else:
+                covariates[name] = CovariateCoding(mean=coding.mean, sd=coding.sd)
+    return EffectEstimates(
+        formulas={
+            name: FormulaText(effect.formula.text, effect.link.in_words(effect.target))
+            for name, effect in effects.items()
+        },
+        effects={name: _terms(effect, draws) for name, effect in effects.items()},
+        ratios={name: _ratios(effect, draws) for name, effect in effects.items()},
+        by_group={name: _by_level(effect, draws) for name, effect in effects.items()},
+        covariates=covariates,
+    )
+
+
+def _terms(effect: Effect, draws: Draws) -> _Intervals:
+    """Summarise the intercept, the coefficients and the groups' standard deviations, on the link's scale."""
+    intercept = interval(effect.link.forward(draws[effect.typical]))
+    return {"Intercept": intercept} | {term: interval(draws[name]) for term, name in effect.terms.items()}
+
+
+def _quantity_at(effect: Effect, draws: Draws, coded: Mapping[str, float | str]) -> Float[np.ndarray, " draws"]:
+    """Return the quantity at these levels and standard scores, with the other factors at their references or means."""
+    return np.asarray(effect.link.inverse(effect.fixed_part(draws, effect.columns.row(coded)[None, :])[:, 0]))
+
+
+def _ratios(effect: Effect, draws: Draws) -> _Intervals:
+    """Summarise the factor by which each level, or one more standard deviation, multiplies the quantity.
+
+    The ratio of an interaction includes the main effects of its parts.
+    """
+    at_reference = _quantity_at(effect, draws, {})
+    ratios = {}
+    for term, factors in effect.columns.factors.items():
+        coded = {name: level or 1.0 for name, level in factors}
+        ratios[term] = interval(_quantity_at(effect, draws, coded) / at_reference)
+    return ratios
+
+
+def _by_level(effect: Effect, draws: Draws) -> dict[str, _Intervals]:
+    """Summarise the quantity at each level of each category and group, with the other terms at their references."""
+    values: dict[str, Draws] = {}
+    for name, coding in effect.columns.codings.items():
         if coding.levels:
-            values = np.column_stack([_value(effect, draws, {name: level}) for level in coding.levels])
-            found[name] = dict(zip(coding.levels, values.T, strict=True))
+            values[name] = {level: _quantity_at(effect, draws, {name: level}) for level in coding.levels}
     for group in effect.groups:
-        total = effect.link.of(draws[effect.typical])[:, None] + draws[group.deviations]
-        first = np.unique(group.of_site, return_index=True)[1]
-        for outer in effect.groups:  # a herd has its region's deviation too
-            if outer is not group and np.array_equal(outer.of_site[first][group.of_site], outer.of_site):
-                total = total + draws[outer.deviations][:, outer.of_site[first]]
-        found[group.name] = dict(zip(group.levels, effect.link.inverse(total).T, strict=True))
-    # R0 is in proportion to the form that was sampled, by a factor that may differ between the sites.
+        values[group.name] = dict(zip(group.levels, _quantity_in_group(effect, group, draws).T, strict=True))
+    # R0 is proportional to the form that was sampled, by a factor that may differ between the sites.
     factor = np.mean(draws["R0"] / draws[effect.target], axis=1) if effect.quantity == "R0" else 1.0
-    return {name: {level: interval(x * factor) for level, x in own.items()} for name, own in found.items()}
+    return {
+        name: {level: interval(level_draws * factor) for level, level_draws in by_level.items()}
+        for name, by_level in values.items()
+    }
 
 
-def doubts(problem: Problem, draws: Draws) -> list[Finding]:
-    """Where terms cannot be told apart, or the prior decides one."""
-    findings, owners = [], {}
-    for effect in problem.effects if problem.study.formulas else ():
-        for term, own in effect.design.columns.items():
-            owners[effect.coefficients[term]] = {(effect.quantity, name) for name, _ in own}
-        owners |= {group.spread: {(effect.quantity, f"sd({group.name})")} for group in effect.groups}
-    for a, b in combinations(owners, 2):  # the levels of one category all move with their reference
-        if owners[a].isdisjoint(owners[b]) and abs(r := np.corrcoef(draws[a], draws[b])[0, 1]) >= _TANGLED:
-            findings.append(about_fits.effects_confounded(a, b, r))
-    scores = {name: problem.priors[name].normal_scores(draws[name]) for name in owners}
-    if weak := [name for name, x in scores.items() if x.std() > 1 - _LEARNT]:
-        findings.append(about_fits.effects_from_prior(weak))
+def _quantity_in_group(effect: Effect, group: Group, draws: Draws) -> Float[np.ndarray, "draws levels"]:
+    """Return the quantity at each level of a group, with the deviations of any groups that it is nested in."""
+    total = effect.link.forward(draws[effect.typical])[:, None] + draws[group.deviations]
+    _, first_sites = np.unique(group.level_of_site, return_index=True)
+    for outer in effect.groups:
+        outer_levels = outer.level_of_site[first_sites]
+        if outer is not group and np.array_equal(outer_levels[group.level_of_site], outer.level_of_site):
+            total = total + draws[outer.deviations][:, outer_levels]
+    return np.asarray(effect.link.inverse(total))
+
+
+def effect_warnings(problem: Problem, draws: Draws) -> list[Finding]:
+    """Return findings about the terms of a study's formulas that are confounded, or that the prior decides."""
+    if not problem.study.formulas:
+        return []
+    factors_of: dict[str, set[tuple[str, str]]] = {}  # by unknown: its quantity, with each factor that it involves
+    for effect in problem.space.effects:
+        for term, factors in effect.columns.factors.items():
+            factors_of[effect.coefficients[term]] = {(effect.quantity, name) for name, _ in factors}
+        factors_of |= {group.spread: {(effect.quantity, f"sd({group.name})")} for group in effect.groups}
+    findings = []
+    for first, second in combinations(factors_of, 2):
+        if factors_of[first].isdisjoint(factors_of[second]):  # the levels of one category all move with their reference
+            correlation = np.corrcoef(draws[first], draws[second])[0, 1]
+            if abs(correlation) >= CONFOUNDED:
+                findings.append(about_fits.effects_confounded(first, second, correlation))
+    priors = problem.space.priors
+    if unlearnt := [name for name in factors_of if priors[name].normal_scores(draws[name]).std() > 1 - LEARNT]:
+        findings.append(about_fits.effects_from_prior(unlearnt))
     return findings

@@ -1,0 +1,251 @@
+"""Quantities that follow a formula such as `R0 ~ altitude + (1 | site)`, which is a generalised linear mixed model.
+
+An `Effect` computes the quantity at each site from an intercept, coefficients and the deviations of its `Group`s. Both
+are blocks of unknowns. The intercept, the coefficients and the groups' standard deviations have fixed priors, so they
+belong to `IndependentPriors`.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Literal, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from wormfit.bayes.unknowns.blocks import BASE, Block, Draws, PriorSampler, Tensor
+from wormfit.bayes.unknowns.columns import FormulaColumns, SiteCovariates, code_formula, level_label, sort_labels
+from wormfit.errors import bad
+from wormfit.spec.formulas import Formula
+from wormfit.spec.priors import Prior
+
+_COEFFICIENT_PRIOR = Prior("normal", (0.0, 1.0))
+_SPREAD_PRIOR = Prior("normal", (0.0, 1.0), lower=0.0)
+_USUAL_SPREAD = 0.3  # for choosing how far to centre a group; the posterior does not depend on it
+_MOST_DENSE_ENTRIES = 4000  # sites times levels, up to which a product replaces indexing and keeps XLA's kernel whole
+
+
+class Link(NamedTuple):
+    """The link function: the scale on which a quantity's effects add."""
+
+    name: Literal["log", "logit", "identity"]
+    floor: float = 0.0  # a log link takes the logarithm of the excess over this
+
+    def forward(self, value: Tensor, xp: ModuleType = np) -> Tensor:
+        """Convert a value of the quantity to the link's scale."""
+        if self.name == "logit":
+            return xp.log(value) - xp.log1p(-value)
+        return xp.log(value - self.floor) if self.name == "log" else value
+
+    def inverse(self, total: Tensor, xp: ModuleType = np) -> Tensor:
+        """Convert a sum of effects to a value of the quantity."""
+        if self.name == "logit":
+            return 1 / (1 + xp.exp(-total))
+        return self.floor + xp.exp(total) if self.name == "log" else total
+
+    def in_words(self, name: str) -> str:
+        """Write the named quantity on the link's scale, as in "log(R0 − 1)"."""
+        argument = f"{name} − {self.floor:g}" if self.floor else name
+        return name if self.name == "identity" else f"{self.name}({argument})"
+
+
+def choose_link(prior: Prior, is_share: bool) -> Link:
+    """Return the link that keeps a quantity within the range that its prior implies."""
+    low, high = prior.support
+    if low >= 0 and high <= 1 and (is_share or high == 1 or prior.dist == "beta"):
+        return Link("logit")
+    return Link("log" if low >= 0 else "identity")
+
+
+@dataclass(frozen=True, eq=False)
+class Group(Block):
+    """A random intercept, `(1 | name)`: a normal deviation for each level, with one unknown standard deviation.
+
+    Each deviation is sampled in units of its conditional posterior standard deviation. That is non-centred where the
+    spread is small, so there is no funnel, and centred where the spread is large and the level has much data
+    (Papaspiliopoulos, Roberts and Sköld 2007).
+    """
+
+    name: str
+    columns: tuple[str, ...]  # the covariates whose values make a level
+    levels: tuple[str, ...]
+    level_of_site: Int[np.ndarray, " sites"]
+    spread: str  # the name of the unknown standard deviation
+    deviations: str  # the name of the unknown vector of deviations
+    information: Float[np.ndarray, " levels"]  # roughly, the precision with which a level's rows give its deviation
+
+    def draw_from_prior(self, earlier: Draws, sampler: PriorSampler) -> Draws:
+        scores = sampler.random.normal(size=(sampler.count, len(self.levels)))
+        return {self.deviations: earlier[self.spread][:, None] * scores}
+
+    def add_to_pymc(self, earlier: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        import pymc as pm
+        import pytensor.tensor as pt
+
+        spread, shape = earlier[self.spread], (len(self.levels),)
+        base = pm.Normal(self.deviations + BASE, 0.0, self._narrowing(spread), shape=shape)
+        deviations = pm.Deterministic(self.deviations, base * self._sampling_unit(spread))
+        return {self.deviations: pt.specify_shape(deviations, shape)}
+
+    def free_values(self, draws: Draws) -> Draws:
+        return {self.deviations + BASE: draws[self.deviations] / self._sampling_unit(draws[self.spread][:, None])}
+
+    @property
+    def level_labels(self) -> dict[str, tuple[str, ...]]:
+        return {self.deviations: self.levels}
+
+    def at_sites(self, unknowns: Mapping[str, Tensor]) -> Tensor:
+        """Return the deviation at each site, on the last axis."""
+        deviations, level_count = unknowns[self.deviations], len(self.levels)
+        if np.array_equal(self.level_of_site, np.arange(level_count)):
+            return deviations
+        if deviations.ndim > 1 or len(self.level_of_site) * level_count > _MOST_DENSE_ENTRIES:
+            return deviations[..., self.level_of_site]
+        return (deviations[None, :] * np.eye(level_count)[self.level_of_site]).sum(axis=1)
+
+    def _narrowing(self, spread: Tensor) -> Tensor:
+        """Return the factor by which each level's data narrow its deviation, if the standard deviation is `spread`."""
+        return (1 + spread**2 * self.information) ** 0.5
+
+    def _sampling_unit(self, spread: Tensor) -> Tensor:
+        return spread / self._narrowing(spread)
+
+
+def group_level(columns: Sequence[str], site: SiteCovariates) -> str:
+    """Return the label of a site's level in the group that these columns make."""
+    return ":".join(level_label(site.values[column]) for column in columns)
+
+
+@dataclass(frozen=True, eq=False)
+class Effect(Block):
+    """A quantity's value at each site, as its formula gives it from the unknowns of earlier blocks."""
+
+    quantity: str  # the left side of the formula
+    target: str  # the unknown that is computed, which for R0 is the form of it that is sampled
+    formula: Formula
+    link: Link
+    columns: FormulaColumns
+    matrix: Float[np.ndarray, "sites coefficients"]
+    groups: tuple[Group, ...]
+
+    @property
+    def typical(self) -> str:
+        """The name of the unknown that is the quantity's value at the intercept."""
+        return f"{self.quantity}_typical"
+
+    @property
+    def coefficients(self) -> dict[str, str]:
+        """The name of each coefficient's unknown, by its term."""
+        return {term: _unknown_name(self.quantity, term) for term in self.columns.factors}
+
+    @property
+    def terms(self) -> dict[str, str]:
+        """The name of the unknown of each coefficient and of each group's standard deviation, by its term."""
+        return self.coefficients | {f"sd({group.name})": group.spread for group in self.groups}
+
+    def draw_from_prior(self, earlier: Draws, sampler: PriorSampler) -> Draws:
+        return {self.target: self.at_sites(earlier)}
+
+    def add_to_pymc(self, earlier: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        import pymc as pm
+        import pytensor.tensor as pt
+
+        values = pm.Deterministic(self.target, self.at_sites(earlier, pt), dims="site")
+        return {self.target: pt.specify_shape(values, (len(self.matrix),))}
+
+    def fixed_part(
+        self, unknowns: Mapping[str, Tensor], matrix: Float[np.ndarray, "sites coefficients"], xp: ModuleType = np
+    ) -> Tensor:
+        """Return the linear predictor without the groups' deviations, with the rows of `matrix` on the last axis."""
+        total = self.link.forward(unknowns[self.typical], xp)[..., None] + np.zeros(len(matrix))
+        for name, column in zip(self.coefficients.values(), matrix.T, strict=True):
+            total = total + unknowns[name][..., None] * column
+        return total
+
+    def at_sites(self, unknowns: Mapping[str, Tensor], xp: ModuleType = np) -> Tensor:
+        """Return the quantity at each fitted site, on the last axis."""
+        deviations = (group.at_sites(unknowns) for group in self.groups)
+        return self.link.inverse(sum(deviations, self.fixed_part(unknowns, self.matrix, xp)), xp)
+
+    def at_a_new_site(self, draws: Draws, scores: Float[np.ndarray, " draws"]) -> Float[np.ndarray, " draws"]:
+        """Return the quantity at a new site with no covariates, whose deviation has these standard normal scores."""
+        spread = np.sqrt(sum(draws[group.spread] ** 2 for group in self.groups))
+        return np.asarray(self.link.inverse(self.link.forward(draws[self.typical]) + spread * scores))
+
+    def prior_keys(self, term: str) -> list[str]:
+        """List the keys by which a study's [priors] may name a term, with the most specific first.
+
+        "R0: breed[jersey]" may also be written without its quantity, without its level, or without both.
+        """
+        without_levels = ":".join(name for name, _ in self.columns.factors.get(term, ())) or term
+        return [
+            self.terms[term],
+            f"{self.quantity}: {term}",
+            term,
+            f"{self.quantity}: {without_levels}",
+            without_levels,
+        ]
+
+    def term_priors(self, stated: Mapping[str, Prior]) -> dict[str, Prior]:
+        """Return the prior of each coefficient and standard deviation: the most specific one stated, or the default."""
+        priors = {}
+        for term, name in self.terms.items():
+            default = _COEFFICIENT_PRIOR if term in self.coefficients else _SPREAD_PRIOR
+            priors[name] = next((stated[key] for key in self.prior_keys(term) if key in stated), default)
+        return priors
+
+
+def _unknown_name(quantity: str, term: str) -> str:
+    """Name a term's unknown. A name in a netCDF file cannot hold a slash."""
+    return f"{quantity}: {term}".replace("/", "|")
+
+
+def build_effect(
+    quantity: str,
+    target: str,
+    formula: Formula,
+    link: Link,
+    sites: Sequence[SiteCovariates],
+    information: Float[np.ndarray, " sites"],
+    centre_before_crossing: bool = False,
+) -> Effect:
+    """Code a formula for these sites. `information` is roughly the precision with which each gives the quantity."""
+    columns = code_formula(formula, sites, centre_before_crossing)
+    groups = _build_groups(quantity, formula, sites, information)
+    return Effect(quantity, target, formula, link, columns, columns.matrix(sites), groups)
+
+
+def _build_groups(
+    quantity: str, formula: Formula, sites: Sequence[SiteCovariates], information: Float[np.ndarray, " sites"]
+) -> tuple[Group, ...]:
+    """Return a formula's groups. Raise an InputError if one has a single level, or repeats another."""
+    # `R0 ~ (1 | site)` is partial pooling, which allows a single site and has a documented name for its spread.
+    is_pooling = (quantity, formula.groups, formula.terms) == ("R0", (("site",),), ())
+    site_labels = {columns: [group_level(columns, site) for site in sites] for columns in formula.groups}
+    most_levels = max((len(set(labels)) for labels in site_labels.values()), default=0)
+    groups: list[Group] = []
+    for columns, labels in site_labels.items():
+        name, levels = ":".join(columns), sort_labels(set(labels))
+        index_of_level = {level: index for index, level in enumerate(levels)}
+        level_of_site = np.array([index_of_level[label] for label in labels])
+        if len(levels) < 2 and not is_pooling:
+            raise bad(
+                formula.where, f"every row has the same {name}, so it is no group.", "Take it out of the formula."
+            )
+        for other in groups:
+            if len(other.levels) == len(levels) == len(set(zip(other.level_of_site, level_of_site, strict=True))):
+                raise bad(formula.where, f"{name} groups the rows just as {other.name} does.", "Take one of them out.")
+        # The deviations of the finest group blur what a site says about a coarser one.
+        is_finest = len(levels) == most_levels
+        site_information = information if is_finest else information / (1 + information * _USUAL_SPREAD**2)
+        group = Group(
+            name,
+            columns,
+            tuple(levels),
+            level_of_site,
+            spread="R0_spread" if is_pooling else _unknown_name(quantity, f"sd({name})"),
+            deviations=_unknown_name(quantity, f"each {name}"),
+            information=np.bincount(level_of_site, site_information),
+        )
+        groups.append(group)
+    return tuple(groups)
