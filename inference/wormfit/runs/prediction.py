@@ -57,7 +57,7 @@ def _read_new_sites(space: ParameterSpace, table: Sites) -> dict[str, SiteCovari
     """Return the table's sites. Raise an InputError if the fit cannot predict them, or their columns do not match."""
     study = space.study
     if space.sampled_r0 in space.priors or not (space.effects or space.known):
-        example = option("effects", "R0 ~ altitude + (1 | site)")
+        example = option("effects", ["R0 ~ altitude + (1 | site)"])
         remedy = f"Fit with an effect, as in {example}, or with {option('pooling', 'partial')}."
         raise bad("predict", "each site was fitted on its own terms, so the run says nothing of another.", remedy)
     sites = {}

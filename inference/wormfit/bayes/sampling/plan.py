@@ -52,7 +52,10 @@ class SolverPlan:
         """
         space = self.problem.space
         observation_model = self.problem.observation_model if design is None else ObservationModel(design, space)
-        expectation = Expectation(observation_model, self.solver, true_values)
+        if design is None and not true_values:
+            expectation = self.expectation
+        else:
+            expectation = Expectation(observation_model, self.solver, true_values)
         inputs = {name: draws[name] for name in (*space.varied, *space.observation_parameters) if name in draws}
         rows_key = observation_model.true_value_cache_key if true_values else observation_model.location_cache_key
         return evaluate.each(
