@@ -14,7 +14,7 @@ from wormfit.bayes.model.posing import pose
 from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.sampling import accuracy
 from wormfit.dynamics.solvers.rk4 import march, march_forward
-from wormfit.dynamics.solvers.stepping import stepper, untallied
+from wormfit.dynamics.solvers.stepping import stepper, with_zero_tallies
 from wormfit.dynamics.system import system_of
 from wormfit.dynamics.xla import engine
 from wormfit.runs import inputs
@@ -32,7 +32,7 @@ def gradient_seconds(problem: Problem) -> float:
 def step_seconds(stages: int) -> float:
     system = system_of(inputs.of_study("chad", {"stages": stages}).study.model, ["gamma_D", "a"])
     ode, times = stepper(system, system.network, 100_000), jnp.array([0.0, 144.0])
-    start = untallied(system.network.spread(system.initial(system.defaults)))
+    start = with_zero_tallies(system.network.spread(system.initial(system.defaults)))
     steps = int(march_forward(ode, start, (system.defaults, None), times, 0.25)[1])
     gradient = jax.jit(jax.grad(lambda values: march(ode, start, (values, None), times, 0.25)[0]["L"][-1]))
     return warm(lambda: jax.block_until_ready(gradient(system.defaults))) / steps

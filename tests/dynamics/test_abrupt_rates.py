@@ -134,7 +134,9 @@ def test_the_tails_of_a_pulse_are_followed_wherever_it_falls(write):
         np.random.default_rng(0),
     )
     for day, days in [(192, 0.976), *zip(random.uniform(0, 365, 100), np.geomspace(0.1, 30, 100), strict=True)]:
-        lengths, times = floquet.grid(mesh.of_season(system, {"day": np.array([day]), "days": np.array([days])})[0])
+        lengths, times = floquet.magnus_grid(
+            mesh.season_meshes(system, {"day": np.array([day]), "days": np.array([days])})[0]
+        )
         rates = np.exp(-((np.sin(np.pi * (times - day) / 365) * 365 / np.pi / days) ** 2))
         exact = 365 * ive(0, (365 / np.pi / days) ** 2 / 2)
         assert rates.reshape(-1, 2).mean(axis=1) @ lengths == pytest.approx(exact, rel=1e-6), (day, days)

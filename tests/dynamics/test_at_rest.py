@@ -37,10 +37,10 @@ def loaded(document):
 def test_both_ways_agree(rounds, monkeypatch):
     model, points = loaded(herd(CURE)), {"beta": np.array([0.5, 3.0, 9.0]), "cured": np.array([0.0, 0.6, 0.99])}
     with engine():
-        cycle = under_rounds.Treated(model, points, rounds, 0.0)
-        assert under_rounds._free(cycle)[1]
+        cycle = under_rounds.TreatedCycleField(model, points, rounds, 0.0)
+        assert under_rounds._disease_free_states(cycle)[1]
         quick = under_rounds.r0_controlled(model, points, rounds)
-        monkeypatch.setattr(at_rest, "holds", lambda *_: False)
+        monkeypatch.setattr(at_rest, "is_applicable", lambda *_: False)
         assert quick == pytest.approx(under_rounds.r0_controlled(model, points, rounds), rel=1e-6)
 
 
@@ -55,5 +55,5 @@ def test_both_ways_agree(rounds, monkeypatch):
 )
 def test_it_is_not_used_where_rates_change(document):
     with engine():
-        cycle = under_rounds.Treated(loaded(document), {}, [Round("dose", 0.0, 1.0)], 0.0)
-        assert not at_rest.holds(cycle, np.array([[1.0, 0.0, 0.0, 0.0]]))
+        cycle = under_rounds.TreatedCycleField(loaded(document), {}, [Round("dose", 0.0, 1.0)], 0.0)
+        assert not at_rest.is_applicable(cycle, np.array([[1.0, 0.0, 0.0, 0.0]]))

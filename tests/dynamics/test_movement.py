@@ -29,5 +29,5 @@ def test_the_second_route_refuses_a_cycle_with_other_totals(write):
     moved = write("m.toml", f"extends = '{TOWNS}'\ninitial = {{ S1 = 3365, S2 = 7625 }}")
     end = wormfit.simulate(moved, 3650, every=3650).iloc[-1:]
     cycle, growth = {name: end[name].to_numpy() for name in end}, np.array([-0.05])
-    (doubt,) = long_run.of_cycle(wormfit.load_model(TOWNS), {}, cycle, growth)
+    (doubt,) = long_run.check_cycle(wormfit.load_model(TOWNS), {}, cycle, growth)
     assert doubt.is_untrusted and doubt.code == "cycle_contradicted"

@@ -5,7 +5,7 @@ import pytest
 import wormfit
 from wormfit.dynamics.solvers.adaptive import integrate
 from wormfit.dynamics.solvers.rk4 import march, march_forward
-from wormfit.dynamics.solvers.stepping import stepper, untallied
+from wormfit.dynamics.solvers.stepping import stepper, with_zero_tallies
 from wormfit.dynamics.system import system_of
 from wormfit.spec.measures import reported_by
 
@@ -31,7 +31,7 @@ def test_value_and_gradient_across_windows(system):
         return system.network.spread(system.initial(values))
 
     def by(solver):
-        return lambda values: score(solver(ode, untallied(start(values), TALLIES), (values, None), times, 0.1))
+        return lambda values: score(solver(ode, with_zero_tallies(start(values), TALLIES), (values, None), times, 0.1))
 
     exact = jax.jit(lambda values: score(integrate(system, values, start(values), times, tallies=TALLIES)))
     values = {name: jnp.asarray(value, float) for name, value in system.defaults.items()}
@@ -45,7 +45,7 @@ def test_value_and_gradient_across_windows(system):
 
 
 def test_running_out_of_steps_is_a_value(system):
-    start = untallied(system.network.spread(system.initial(system.defaults)))
+    start = with_zero_tallies(system.network.spread(system.initial(system.defaults)))
     states, _ = march(stepper(system, system.network, 50), start, (system.defaults, None), jnp.array([0.0, 30.0]), 0.1)
     assert jnp.isnan(states["L"]).all()
 
@@ -57,6 +57,6 @@ def test_steps_are_stable_where_two_fast_compartments_are_coupled(write):
         f'time_unit = "day"\nflows = {flows}\ninitial.A = 1\n[populations.x]\nrole = "host"\ncompartments = ["A", "B"]'
     )
     system = system_of(wormfit.load_model(write("m.toml", text)))
-    ode, start = stepper(system, system.network, 5000), untallied(system.initial({}))
+    ode, start = stepper(system, system.network, 5000), with_zero_tallies(system.initial({}))
     states = march(ode, start, ({}, None), jnp.array([0.0, 400.0]), 400.0)[0]
     assert float(states["A"][-1]) == pytest.approx(0.5, abs=1e-9)

@@ -105,7 +105,7 @@ def test_a_fit_finds_the_upper_state_just_past_the_fold_and_far_beyond(name):
     points = {"beta": np.ones(80), "k": 10 ** random.uniform(-2.3, 1, 80)}
     points["beta"] = (1 + 10 ** random.uniform(-4, 2.5, 80)) / fold.relative_r0s(model, points)
     r0 = evaluate.reproduction_numbers(model, points, ["R0"])["R0"]
-    exact = [each.endemic[0] for each in persistence.states(persistence.field_of(model, points), r0)]
+    exact = [each.endemic[0] for each in persistence.endemic_states(persistence.field_of(model, points), r0)]
     assert evaluate.endemic_amounts(model, points)[model.compartments[0]] == pytest.approx(exact, rel=1e-5)
 
 

@@ -1,14 +1,15 @@
-"""The folder in which JAX keeps what wormfit has compiled."""
+"""The folder in which JAX keeps the programs that wormfit has compiled, so that a later run need not compile them."""
 
 import os
 from contextlib import suppress
 from functools import cache
-from importlib import import_module
 from pathlib import Path
+
+from jax._src.compilation_cache import decompress_executable
 
 
 def folder() -> Path | None:
-    """None where it cannot be written. Every run then compiles."""
+    """Return the cache's folder, created if need be, or None if it cannot be written. Every run then compiles."""
     try:
         path = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "wormfit" / "jax"
         path.mkdir(parents=True, exist_ok=True)
@@ -16,26 +17,28 @@ def folder() -> Path | None:
         return None
     if not os.access(path, os.W_OK):
         return None
-    _mend(path)
+    _remove_damaged_entries(path)
     return path
 
 
 @cache
-def _mend(path: Path) -> None:
-    """Remove entries that a killed run cut short: JAX can neither read nor replace them. Each is looked at once."""
+def _remove_damaged_entries(path: Path) -> None:
+    """Remove the entries that a killed run cut short, which JAX can neither read nor replace.
+
+    A stamp file records the last check, so that each entry is examined only once.
+    """
     stamp = path.with_name("jax-checked")
     with suppress(OSError):
-        since = stamp.stat().st_mtime if stamp.exists() else 0.0
+        last_checked = stamp.stat().st_mtime if stamp.exists() else 0.0
         stamp.touch()
         for entry in path.glob("*-cache"):
             with suppress(OSError):
-                if entry.stat().st_ctime >= since and not _is_whole(entry.read_bytes()):
+                if entry.stat().st_ctime >= last_checked and not _is_readable(entry.read_bytes()):
                     entry.unlink()
 
 
-def _is_whole(content: bytes) -> bool:
-    """JAX compresses with Zstandard where a library for it is installed, and otherwise with zlib."""
-    for library in ("zlib", "compression.zstd", "zstandard"):
-        with suppress(Exception):  # each has an error of its own
-            return bool(import_module(library).decompress(content))
-    return False
+def _is_readable(entry: bytes) -> bool:
+    try:
+        return bool(decompress_executable(entry))
+    except Exception:  # JAX chooses among three compression libraries, and each has an error type of its own
+        return False

@@ -1,17 +1,24 @@
-"""A share by age: a birth cohort, followed under the equilibrium's rates or through time."""
+"""Measures by age, in a model that has no age structure, from birth cohorts.
+
+A cohort is a copy of one population's compartments. Its members have the same per-capita rates as the whole population,
+so its equations are linear: dx/da = Qx, with a generator Q. At an equilibrium Q is constant, and a matrix exponential
+gives the cohort at each age (`share_by_age`). Otherwise the solver follows cohorts beside the state (`Cohorts`).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from wormfit.dynamics import events
-from wormfit.dynamics.backends import Values
+from wormfit.dynamics.arrays import Values
 from wormfit.dynamics.events import COHORT, IS_OPEN, Mark
+from wormfit.dynamics.layout import Packed
 from wormfit.dynamics.network import Network
 from wormfit.dynamics.solvers.linear import exponential, solve
 from wormfit.dynamics.system import System
@@ -24,47 +31,65 @@ from wormfit.spec.measures import Measure
 _ROUNDING = 1e-10
 
 
+class _LinearCohort(NamedTuple):
+    """A cohort's equations while the per-capita rates are held constant."""
+
+    network: Network
+    change: Callable[[Packed], Packed]  # the time derivative, without births
+    newborn: Packed  # the rate of births into each entry
+
+
 def _cohort(system: System, network: Network, population: str) -> tuple[Network, dict[str, Node]]:
-    """A population's members, each with the rates that one has in the whole; and what brings them in."""
-    return system.compiled(("cohort", network, population), lambda: _members(system, network, population))
+    """Return the network of a cohort of this population, and the rate of births into each of its compartments."""
+    return system.compiled(("cohort", network, population), lambda: _build_cohort(system, network, population))
 
 
-def _members(system: System, network: Network, population: str) -> tuple[Network, dict[str, Node]]:
-    own = {name: COHORT + name for name in system.model.populations[population].compartments}
-    flows, births = [], {name: list[Node]() for name in own.values()}
+def _build_cohort(system: System, network: Network, population: str) -> tuple[Network, dict[str, Node]]:
+    """Build what `_cohort` returns. Raise an InputError if the population's flows do not define ages."""
+    cohort_name = {name: COHORT + name for name in system.model.populations[population].compartments}
+    flows, births = [], {name: list[Node]() for name in cohort_name.values()}
     for flow in network.flows:
-        if flow.source in own:
-            if (hazard := algebra.per_capita(flow.rate, flow.source)) is None:
+        if flow.source in cohort_name:
+            hazard = algebra.per_capita(flow.rate, flow.source)
+            if hazard is None:
                 problem = f"a flow out of {flow.source} does not have it as a factor, so a cohort cannot be followed."
                 raise bad(system.model.name, problem, f'Write its rate as "(rate for each) * {flow.source}".')
-            source, target = own[flow.source], own.get(str(flow.target))
+            source, target = cohort_name[flow.source], cohort_name.get(str(flow.target))
             flows.append(replace(flow, source=source, target=target, rate=("*", source, hazard)))
-        elif flow.target in own:
-            births[own[flow.target]].append(flow.rate)
+        elif flow.target in cohort_name:
+            births[cohort_name[flow.target]].append(flow.rate)
     if all(flow.target for flow in flows):
         problem = f"no flow removes {population}, so they have no ages."
         raise bad(system.model.name, problem, "Write their deaths as flows with no `to`, and births with no `from`.")
     moves = (move for event in system.model.events.values() for move in event)
-    if not any(births.values()) and not any(move.target in own and move.source not in own for move in moves):
+    if not any(births.values()) and not any(
+        move.target in cohort_name and move.source not in cohort_name for move in moves
+    ):
         births[next(iter(births))].append(1.0)  # the model does not say, so they are taken to be born evenly
-    links = {own[name]: count for name, count in network.links.items() if name in own}
-    blocks = {own[name]: block for name, block in network.block_of.items() if name in own}
-    return Network(tuple(own.values()), tuple(flows), links, blocks), {x: algebra.total(births[x]) for x in births}
+    links = {cohort_name[name]: count for name, count in network.links.items() if name in cohort_name}
+    blocks = {cohort_name[name]: block for name, block in network.block_of.items() if name in cohort_name}
+    cohort = Network(tuple(cohort_name.values()), tuple(flows), links, blocks)
+    return cohort, {name: algebra.total(rates) for name, rates in births.items()}
 
 
-def _linear(
-    system: System, network: Network, population: str, values: Values
-) -> tuple[Network, Callable[[Array], Array], Array]:
-    """When each one's rates are held at `values`, which have the whole's amounts by compartment: the members' network,
-    its packed change as a function of their packed state, and the packed rate of births."""
+def _linear_cohort(system: System, network: Network, population: str, values: Values) -> _LinearCohort:
+    """Return a cohort's equations at `values`, which hold the whole population's amounts by compartment."""
     cohort, births = _cohort(system, network, population)
-    entries = [births[name] if link == 0 else 0.0 for name in births for link in range(cohort.links.get(name, 1))]
-    return cohort, lambda x: cohort.pack(cohort.change(cohort.unpack(x), values)[0]), cohort.compute(entries, values)
+    entries: list[Node] = []
+    for name, rate in births.items():  # the newborn enter the first link of a chain
+        entries += [rate, *[0.0] * (cohort.links.get(name, 1) - 1)]
+
+    def change(state: Packed) -> Packed:
+        return cohort.pack(cohort.change(cohort.unpack(state), values)[0])
+
+    return _LinearCohort(cohort, change, cohort.compute(entries, values))
 
 
-def _alive(system: System, population: str, values: Values, bands: np.ndarray) -> Array:
-    """At an equilibrium, the packed state of those in each band of ages."""
-    cohort, change, newborn = _linear(system, system.network, population, values)
+def _survivors(
+    system: System, population: str, values: Values, bands: Float[np.ndarray, "band 2"]
+) -> Float[Array, "band entry"]:
+    """Return the packed state of the survivors in each band of ages, at an equilibrium."""
+    cohort, change, newborn = _linear_cohort(system, system.network, population, values)
     generator = jax.jacfwd(change)(jnp.zeros(cohort.size))
     # Time lived beyond age a, in each compartment, is -exp(Qa) Q⁻¹ applied to the newborn.
     ages = np.unique(bands[np.isfinite(bands)])
@@ -74,13 +99,13 @@ def _alive(system: System, population: str, values: Values, bands: np.ndarray) -
     return (signs[:, :, None] * beyond[None, :, :]).sum(1)
 
 
-def share_among(system: System, measure: Measure, values: Values, alive: Array) -> Array:
-    """A measure of one population, in each of some packed states of it."""
+def share_among(
+    system: System, measure: Measure, values: Values, alive: Float[Array, "cohort entry"]
+) -> Float[Array, " cohort"]:
+    """Return a measure of one population within each of some cohorts, whose packed states are `alive`."""
     cohort = _cohort(system, system.network, measure.populations[0])[0]
     members = system.model.populations[measure.populations[0]].compartments
-    if (
-        measure.is_given
-    ):  # each band stands for the whole population, so that a share of a fixed number is still a share
+    if measure.is_given:  # scale each band up to the whole population, so that a share of a fixed number is a share
         whole = cohort.compute([algebra.total(members)], values)[..., 0]
         alive = alive * (whole / jnp.maximum(alive.sum(axis=1), 1e-100))[:, None]
     node = algebra.substitute(system.prepare(measure.node), dict(zip(members, cohort.compartments, strict=True)))
@@ -89,44 +114,53 @@ def share_among(system: System, measure: Measure, values: Values, alive: Array) 
     )
 
 
-def share_by_age(system: System, measure: Measure, values: Values, bands: np.ndarray) -> Array:
-    """Among the survivors in each band (start and end in model time; the end may be infinite).
+def share_by_age(
+    system: System, measure: Measure, values: Values, bands: Float[np.ndarray, "band 2"]
+) -> Float[Array, " band"]:
+    """Return a measure among the survivors in each band of ages, at an equilibrium.
 
-    `values` holds the equilibrium's amounts by compartment, which fix each individual's rates.
+    A band is a start and an end in model time, and the end may be infinite. `values` holds the equilibrium's amounts by
+    compartment, which fix each individual's rates.
     """
-    return share_among(system, measure, values, _alive(system, measure.populations[0], values, bands))
+    return share_among(system, measure, values, _survivors(system, measure.populations[0], values, bands))
 
 
 @dataclass(frozen=True, eq=False)
 class Cohorts:
-    """Those of a population who were born within each of some spans of time, followed beside the whole of it.
+    """The members of a population who were born within each of some spans of time, followed beside the whole of it.
 
     Their state has a row for each span. A solver must stop at the spans' ends.
     """
 
     population: str
-    born: np.ndarray
+    born: Float[np.ndarray, "cohort 2"]  # the start and end of each span of birth times
 
-    def at_start(self, system: System, values: Values) -> Array:
-        """Any who were born before t = 0 lived under the equilibrium at `values`."""
+    def at_start(self, system: System, values: Values) -> Float[Array, "cohort entry"]:
+        """Return the cohorts' states at t = 0. Those born earlier are assumed to have lived under the equilibrium."""
         if (self.born >= 0).all():
             return jnp.zeros((len(self.born), _cohort(system, system.network, self.population)[0].size))
-        return _alive(system, self.population, values, np.maximum(-self.born[:, ::-1], 0.0))
+        return _survivors(system, self.population, values, np.maximum(-self.born[:, ::-1], 0.0))
 
-    def change(self, system: System, network: Network, state: Array, values: Values) -> Array:
-        _, change, newborn = _linear(system, network, self.population, values)
+    def change(
+        self, system: System, network: Network, state: Float[Array, "cohort entry"], values: Values
+    ) -> Float[Array, "cohort entry"]:
+        """Return the time derivative of the cohorts' states. Births enter the cohorts whose span holds the time."""
+        _, change, newborn = _linear_cohort(system, network, self.population, values)
         is_open = (self.born[:, 0] <= values["t"]) & (values["t"] < self.born[:, 1])
         return jax.vmap(change)(state) + jnp.where(is_open[:, None], newborn[None, :], 0.0)
 
-    def after(self, system: System, state: Array, mark: Mark, values: Values) -> Array:
+    def after(
+        self, system: System, state: Float[Array, "cohort entry"], mark: Mark, values: Values
+    ) -> Float[Array, "cohort entry"]:
+        """Return the cohorts' states after the round `mark`."""
         cohort = _cohort(system, system.network, self.population)[0]
 
-        def treated(own: Array, is_open: Any) -> Array:
+        def treat(members: Array, is_open: Array) -> Array:
             return cohort.pack(
-                events.after(system.model, cohort, cohort.unpack(own), {**values, IS_OPEN: is_open}, COHORT)
+                events.apply_round(system.model, cohort, cohort.unpack(members), {**values, IS_OPEN: is_open}, COHORT)
             )
 
-        return jax.vmap(treated)(state, self.are_open(mark[TIME]))
+        return jax.vmap(treat)(state, self.are_open(mark[TIME]))
 
     def are_open(self, time: Array) -> Array:
         """Return 1 for each cohort that takes in those whom a round at this time adds, and 0 for the others."""

@@ -1,7 +1,8 @@
-"""Compartments that stand for a change over time, such as contact that fades.
+"""Drivers: compartments that only stand for a change over time, such as a contact rate that fades.
 
-One that only drains, or only fills, whatever else happens, is a function of time in disguise. Left to settle, it would
-give R0 as it is in the end. So it is a dated change, and is held where it stands whenever those are frozen.
+A compartment that only drains or only fills, whatever else happens, is a function of time in disguise. If it were left
+to settle, R0 would describe the distant future. So a driver is treated as a dated change: its linear equation is solved
+in closed form, and it is held at its value on the date at which dated changes are frozen.
 """
 
 from dataclasses import replace
@@ -10,48 +11,51 @@ from wormfit.spec.expressions import algebra, calculus
 from wormfit.spec.expressions.algebra import Node, make
 from wormfit.spec.model import Flow, Model
 
-DATE = "#date"  # t outside the season, which is frozen for R0
+DATE = "#date"  # stands for t wherever t is not part of the season; it is frozen for R0
 HELD = "#held"  # 1 while dated changes are frozen, and otherwise 0
 
 
-def own_flows(model: Model, name: str) -> list[Flow]:
+def flows_touching(model: Model, name: str) -> list[Flow]:
+    """Return the flows into and out of a compartment."""
     return [flow for flow in model.flows if name in (flow.source, flow.target)]
 
 
-def one_way(model: Model) -> list[str]:
-    """The uninfected compartments of an environment that drive other flows, and only drain or only fill."""
-    found = []
+def one_way_compartments(model: Model) -> list[str]:
+    """Return the uninfected compartments of an environment that drive other flows, and only drain or only fill."""
+    names = []
     environments = (members for members in model.populations.values() if not members.is_of_animals)
-    for name in (name for x in environments for name in x.compartments if name not in x.infected):
-        own = own_flows(model, name)
-        is_one_way = {(flow.source, flow.target) for flow in own} in ({(name, None)}, {(None, name)})
-        is_alone = all(algebra.names(flow.rate) - {name} <= model.parameters.keys() for flow in own)
-        others = (flow.rate for flow in model.flows if name not in (flow.source, flow.target))
-        if name not in model.stages and is_one_way and is_alone and name in algebra.names_in(others):
-            found.append(name)
-    return found
+    uninfected = [name for members in environments for name in members.compartments if name not in members.infected]
+    for name in uninfected:
+        flows = flows_touching(model, name)
+        is_one_way = {(flow.source, flow.target) for flow in flows} in ({(name, None)}, {(None, name)})
+        is_autonomous = all(algebra.names(flow.rate) - {name} <= model.parameters.keys() for flow in flows)
+        other_rates = (flow.rate for flow in model.flows if name not in (flow.source, flow.target))
+        if name not in model.stages and is_one_way and is_autonomous and name in algebra.names_in(other_rates):
+            names.append(name)
+    return names
 
 
-def courses(model: Model) -> dict[str, Node]:
-    """Those whose change is linear, each as a function of the date."""
-    found = {}
-    for name in one_way(model):
-        change = algebra.total(x.rate if x.target else make("neg", x.rate) for x in own_flows(model, name))
+def driver_formulas(model: Model) -> dict[str, Node]:
+    """Return each one-way compartment whose equation is linear, with its solution as an expression in `DATE`."""
+    formulas = {}
+    for name in one_way_compartments(model):
+        change = algebra.total(x.rate if x.target else make("neg", x.rate) for x in flows_touching(model, name))
         supply, slope = algebra.substitute(change, {name: 0.0}), calculus.derivative(change, name)
-        if name in algebra.names(slope) or name in algebra.names(change) - algebra.names(change, skip=("step",)):
+        is_inside_step = name in algebra.names(change) - algebra.names(change, skip=("step",))
+        if name in algebra.names(slope) or is_inside_step:
             continue
-        kept = make("exp", make("*", slope, DATE))
-        filling = DATE if slope == 0.0 else make("/", make("-", kept, 1.0), make("-", slope, 1e-300))
-        found[name] = make("+", make("*", model.initial[name], kept), make("*", supply, filling))
-    return found
+        decay = make("exp", make("*", slope, DATE))
+        filling = DATE if slope == 0.0 else make("/", make("-", decay, 1.0), make("-", slope, 1e-300))
+        formulas[name] = make("+", make("*", model.initial[name], decay), make("*", supply, filling))
+    return formulas
 
 
-def with_holds(model: Model) -> list[Flow]:
-    """The model's flows. While dated changes are frozen, a driver's own draw it to its value at that date."""
+def flows_with_holds(model: Model) -> list[Flow]:
+    """Return the model's flows, changed so that while `HELD` is 1 each driver relaxes to its value at `DATE`."""
     flows = list(model.flows)
-    for name, course in courses(model).items():
-        own = own_flows(model, name)
-        pull = make("-", course, name) if own[0].target else make("-", name, course)
+    for name, formula in driver_formulas(model).items():
+        driver_flows = flows_touching(model, name)
+        pull = make("-", formula, name) if driver_flows[0].target else make("-", name, formula)
         for index, flow in enumerate(model.flows):
             if name in (flow.source, flow.target):
                 running = make("*", make("-", 1.0, HELD), flow.rate)

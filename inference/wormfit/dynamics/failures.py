@@ -14,7 +14,7 @@ from scipy.integrate import BDF
 
 from wormfit.dynamics import evaluate, events
 from wormfit.dynamics.solvers import mesh
-from wormfit.dynamics.solvers.stepping import treated, untallied
+from wormfit.dynamics.solvers.stepping import apply_mark, with_zero_tallies
 from wormfit.dynamics.system import system_of
 from wormfit.dynamics.undefined import first_undefined, rate_label, visible_name, without_infection
 from wormfit.dynamics.xla import engine
@@ -26,7 +26,7 @@ from wormfit.spec.model import Model
 
 _OUT_OF_STEPS = "the solver ran out of steps, as happens when a rate is extremely fast or switches on and off rapidly"
 _MOST_STEPS = 20_000
-_UNBOUNDED = 1e6  # growth since the start, beyond which a solve that stops is blamed on that growth
+_UNBOUNDED = 1e6  # a solve that stops after the state has grown by this factor is blamed on that growth
 _OVERFLOWING = 1e150  # an amount whose square is about to overflow
 
 
@@ -39,7 +39,7 @@ def why_unsolved(
     tallies: tuple[Measure, ...] = (),
     frozen: float | None = None,
 ) -> str:
-    """Return one clause that names the cause of a failed solve, in the names of the model file. It never raises.
+    """Return one clause that names the cause of a failed solve, in the names of the model file. Never raise.
 
     `start` is the packed state at `span[0]`, or None for the initial state.
     """
@@ -50,7 +50,7 @@ def why_unsolved(
 
 
 class _Replay:
-    """One draw, solved from each round to the next."""
+    """One draw, solved again by SciPy's BDF method from each round or abrupt change to the next."""
 
     def __init__(
         self, model: Model, point: Mapping[str, float], tallies: tuple[Measure, ...], frozen: float | None
@@ -70,17 +70,21 @@ class _Replay:
             return network.pack(slopes), measured
 
         def jump(state: Array, mark: Array, parameters: Mapping[str, float]) -> Array:
-            return network.pack(treated(system, network, (), untallied(network.unpack(state)), mark, parameters)[0])
+            return network.pack(
+                apply_mark(system, network, (), with_zero_tallies(network.unpack(state)), mark, parameters)[0]
+            )
 
         self.change = system.compiled(("replayed change", tallies, frozen), lambda: jax.jit(change))
         self.jump = system.compiled("replayed jump", lambda: jax.jit(jump))
 
     def cause(self, start: np.ndarray | None, span: tuple[float, float], rounds: Sequence[Round]) -> str:
-        model, network, (now, end) = self.model, self.network, span
+        """Solve over the span, and return the cause of the first failure."""
+        model, network = self.model, self.network
+        now, end = span
         initial = np.asarray(network.pack(network.spread(self.system.initial(self.parameters))))
         state = initial if start is None else np.ravel(np.asarray(start, float))
         if not np.isfinite(state).all():
-            return self._no_start(initial)
+            return self._explain_start(initial)
         marks = timetable(model, rounds, now, end)
         stops = np.clip(mesh.stops(self.system, self.points, now, end, self.frozen)[0], now, end)
         longest, scale = mesh.longest_step(self.system, end - now), float(np.abs(state).max()) or 1.0
@@ -93,22 +97,30 @@ class _Replay:
             for mark in joined(due[None])[0]:
                 state = np.asarray(self.jump(state, mark, self.parameters))
             if not np.isfinite(state).all():
-                return f"at time {time:.4g}, {self._failed_round(before, due)}"
+                return f"at time {time:.4g}, {self._explain_round(before, due)}"
         # SciPy does not follow a dying infection down to exactly 0, where a ratio of its compartments is 0/0.
-        return without_infection(model, self.expressions, self._values(end, state)) or self._no_r0() or _OUT_OF_STEPS
+        return (
+            without_infection(model, self.expressions, self._values(end, state)) or self._explain_r0() or _OUT_OF_STEPS
+        )
 
     def _values(self, time: float, state: np.ndarray) -> dict[str, float]:
+        """Return the parameters, the time and each compartment's amount, for evaluating the model's expressions."""
         amounts = np.add.reduceat(state, self.network.first)
         return {**self.parameters, "t": time, **dict(zip(self.network.compartments, amounts, strict=True))}
 
-    def _no_start(self, initial: np.ndarray) -> str:
-        starts = ((f"the initial value of {visible_name(self.model, x)}", y) for x, y in self.model.initial.items())
+    def _explain_start(self, initial: np.ndarray) -> str:
+        """Explain why the starting state is not finite."""
+        starts = (
+            (f"the initial value of {visible_name(self.model, name)}", node)
+            for name, node in self.model.initial.items()
+        )
         values = self._values(0.0, initial)
         undefined = first_undefined(self.model, starts, values) or first_undefined(self.model, self.expressions, values)
         detail = undefined or without_infection(self.model, self.expressions, values)
         return "the starting state could not be found" + (f": {detail}" if detail else "")
 
-    def _no_r0(self) -> str | None:
+    def _explain_r0(self) -> str | None:
+        """Return a clause that says that R0 is not finite, or None if it is finite or the model has none."""
         if self.system.no_r0:
             return None
         r0 = evaluate.reproduction_numbers(self.model, self.points, ["R0"], self.frozen or 0.0)["R0"]
@@ -140,7 +152,8 @@ class _Replay:
         if np.abs(state).max() > _UNBOUNDED * scale:
             largest = self.network.compartments[self.network.owner[np.abs(state).argmax()]]
             return state, f"{visible_name(self.model, largest)} grows without bound by time {time:.4g}"
-        for moment, trial in undefined_at[-1:]:
+        if undefined_at:
+            moment, trial = undefined_at[-1]
             if undefined := first_undefined(self.model, self.expressions, self._values(moment, trial)):
                 return state, f"at time {moment:.4g}, {undefined}"
         if self.steps >= _MOST_STEPS:
@@ -151,7 +164,7 @@ class _Replay:
         fastest = self.network.flows[int(np.abs(rates).argmax())]
         return state, f"at time {time:.4g}, {rate_label(fastest)} changes too abruptly for the solver to follow"
 
-    def _failed_round(self, state: np.ndarray, due: np.ndarray) -> str:
+    def _explain_round(self, state: np.ndarray, due: np.ndarray) -> str:
         """Explain the first of the rounds at one instant that fails when they are taken one by one."""
         for mark in due:
             after = np.asarray(self.jump(state, mark, self.parameters))
@@ -159,10 +172,10 @@ class _Replay:
                 break
             state = after
         model, event = self.model, list(self.model.events)[int(mark[EVENT])]
-        values = self._values(mark[TIME], state) | events.during(model, mark, self.parameters, np)
+        values = self._values(mark[TIME], state) | events.values_in_round(model, mark, self.parameters, np)
         if attendance.are_impossible(model, event, model.values | values).any():
             return f"a round of `{event}` has a coverage above 1 - {attendance.NEVER_TREATED}"
-        moves = list(events.sizes(model))
+        moves = list(events.move_sizes(model))
         if undefined := first_undefined(model, ((f"a move of `{event}`", size) for _, size in moves), values):
             return str(undefined)
         taken = dict.fromkeys(model.compartments, 0.0)

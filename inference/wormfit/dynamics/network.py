@@ -1,115 +1,62 @@
-"""Compartments and flows in the one form that every solver uses: a flat state, a vector of rates, and where each rate
-comes from and goes.
+"""A `Network`: compartments and the flows between them, and the vector field that they define.
 
-JAX code holds a state in blocks, each a run of the flat one. A stratified compartment is one block, and so is each
-population of a large model that is written out. Any other compartment is its own: a scalar, or a vector if it is a
-chain.
+This is the one form that every solver uses: a flat state, a vector of rates, and where each rate comes from and goes.
+`layout.py` says how the state is held. Rates are expression trees, which are compiled into short array programs
+(`lowered`) on first use, and kept.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import groupby
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from wormfit.dynamics.backends import JAX, NUMPY, Values
-from wormfit.dynamics.lowered import Backend, Layout, Lowered, joined
+from wormfit.dynamics.arrays import AnyArray, Numeric, Values
+from wormfit.dynamics.backends import JAX, NUMPY
+from wormfit.dynamics.layout import Amounts, State, StateLayout
+from wormfit.dynamics.lowered.program import Layout, Lowered
+from wormfit.dynamics.lowered.steps import Backend
 from wormfit.spec.expressions import algebra, calculus
 from wormfit.spec.expressions.algebra import Node, make, total
 from wormfit.spec.model import Flow
 
-State: TypeAlias = dict[str, Array]  # by block, with an entry for each link of a chain
-Amounts: TypeAlias = dict[str, Array]  # by block, with one for each compartment
-Packed: TypeAlias = Float[Array, "*times entry"]  # the flat state
-NOWHERE = -1
-_BOUND_SHARE = 0.75  # of a bound on a speed: a step of 2 over this is still within the 2.78 at which RK4 is stable
+NOWHERE = -1  # the source of a birth, or the target of a death
+# `speed` gives this share of an upper bound. A step of 2 over that is still within the 2.78 at which RK4 is stable.
+_BOUND_SHARE = 0.75
 
 
 class Channel(NamedTuple):
     """A flow between two entries of the flat state. A flow out of a chain is one for each link."""
 
-    flow: int
-    source: int  # or NOWHERE
+    flow: int  # the index of the network's flow
+    source: int  # the index of an entry, or NOWHERE
     target: int
     rate: Node
 
 
 @dataclass(frozen=True, eq=False)
-class Network:
+class Network(StateLayout):
+    """Some compartments and their flows: those of a whole model, of its uninfected part, or of a cohort."""
+
     compartments: tuple[str, ...]
     flows: tuple[Flow, ...]
-    links: Mapping[str, int]  # chains of more than one stage
-    block_of: Mapping[str, str]  # for the compartments that share one
+    links: Mapping[str, int]
+    block_of: Mapping[str, str]
     _programs: dict[Hashable, Lowered] = field(default_factory=dict, init=False)
 
     def among(self, kept: Iterable[str], flows: Iterable[Flow] | None = None) -> "Network":
+        """Return the network of only these compartments. A flow's end that is left out counts as NOWHERE."""
         names = dict.fromkeys(kept)
         links = {name: count for name, count in self.links.items() if name in names}
         return replace(
             self, compartments=tuple(names), flows=self.flows if flows is None else tuple(flows), links=links
         )
 
-    # The layout of a state
-
-    @cached_property
-    def index(self) -> dict[str, int]:
-        return {name: index for index, name in enumerate(self.compartments)}
-
-    @cached_property
-    def blocks(self) -> dict[str, tuple[str, ...]]:
-        runs = (tuple(run) for _, run in groupby(self.compartments, lambda name: self.block_of.get(name, name)))
-        return {run[0] if len(run) == 1 else f"#from {run[0]}": run for run in runs}
-
-    @cached_property
-    def entries_of(self) -> dict[str, tuple[str, ...]]:
-        chains = {name: tuple(f"{name}#{link}" for link in range(count)) for name, count in self.links.items()}
-        return {name: chains.get(name, (name,)) for name in self.compartments}
-
-    @cached_property
-    def _entries(self) -> dict[str, tuple[str, ...]]:
-        """By block."""
-        return {key: tuple(x for name in names for x in self.entries_of[name]) for key, names in self.blocks.items()}
-
-    @cached_property
-    def owner(self) -> np.ndarray:
-        """For each entry of the flat state, the index of its compartment."""
-        return np.repeat(np.arange(len(self.compartments)), [self.links.get(name, 1) for name in self.compartments])
-
-    @cached_property
-    def first(self) -> np.ndarray:
-        """For each compartment, its first entry."""
-        return np.flatnonzero(np.diff(self.owner, prepend=-1))
-
-    @property
-    def size(self) -> int:
-        return len(self.owner)
-
-    def pack(self, state: State, xp: Any = jnp) -> Packed:
-        return _flat(self._entries, state, xp)
-
-    def unpack(self, vector: Packed) -> State:
-        return _in_blocks(self._entries, vector)
-
-    def vector(self, amounts: Values, xp: Any = jnp) -> Float[Array, "*times compartment"]:
-        return _flat(self.blocks, amounts, xp)
-
-    def split(self, vector: Any) -> Amounts:
-        return _in_blocks(self.blocks, vector)
-
-    def named(self, amounts: Values) -> dict[str, Any]:
-        """By compartment."""
-        found: dict[str, Any] = {}
-        for key, names in self.blocks.items():
-            block = amounts[key]
-            found |= {key: block} if len(names) == 1 else {name: block[..., at] for at, name in enumerate(names)}
-        return found
-
-    # Expressions
+    # Evaluating expressions
 
     def _program(self, key: Hashable, build: Callable[[], Lowered]) -> Lowered:
         if key not in self._programs:
@@ -117,76 +64,84 @@ class Network:
         return self._programs[key]
 
     def compute(self, nodes: Sequence[Node], values: Values) -> Float[Array, "*times node"]:
-        """`values` hold the amounts by block."""
+        """Evaluate expressions in JAX, where `values` hold the amounts by block."""
         return jnp.asarray(self._column(nodes, self.blocks, values, JAX), float)
 
-    def sampled(self, nodes: Sequence[Node], values: Values) -> np.ndarray:
-        """In NumPy, where `values` hold the amounts by compartment. It has a row for each node."""
+    def sampled(self, nodes: Sequence[Node], values: Values) -> Float[np.ndarray, "node ..."]:
+        """Evaluate expressions in NumPy, where `values` hold the amounts by compartment."""
         with np.errstate(all="ignore"):
-            found = self._column(nodes, {}, values, NUMPY)
+            results = self._column(nodes, {}, values, NUMPY)
         shape = np.broadcast_shapes(*set(map(np.shape, values.values())))
-        return np.moveaxis(np.broadcast_to(found, (*shape, len(nodes))), -1, 0)
+        return np.moveaxis(np.broadcast_to(results, (*shape, len(nodes))), -1, 0)
 
-    def _column(self, nodes: Sequence[Node], layout: Layout, values: Values, backend: Backend) -> Any:
+    def _column(self, nodes: Sequence[Node], layout: Layout, values: Values, backend: Backend) -> AnyArray:
+        """Evaluate expressions into one array, with the expression on its last axis."""
         if not nodes:
             return np.zeros(0)
-        (found,) = self._program((tuple(nodes), bool(layout)), lambda: Lowered([nodes], layout))(values, backend)
-        return found if len(nodes) > 1 else backend.xp.asarray(found)[..., None]
+        (column,) = self._program((tuple(nodes), bool(layout)), lambda: Lowered([nodes], layout))(values, backend)
+        return column if len(nodes) > 1 else backend.xp.asarray(column)[..., None]
 
-    def filled(self, nodes: Mapping[str, Node], values: Values, of: "Network | None" = None) -> Amounts:
-        """Amounts from an expression for each compartment. `values` may hold those `of` another network."""
+    def filled(self, nodes: Mapping[str, Node], values: Values, other: "Network | None" = None) -> Amounts:
+        """Return amounts from an expression for each compartment. `values` may hold an `other` network's amounts."""
         columns = tuple(tuple(nodes[name] for name in names) for names in self.blocks.values())
-        program = self._program((columns, of), lambda: Lowered(columns, of.blocks if of else {}))
+        program = self._program((columns, other), lambda: Lowered(columns, other.blocks if other else {}))
         return _as_blocks(self.blocks, program(values, JAX))
 
     @cached_property
     def in_entries(self) -> Callable[[Node], Node]:
-        """An expression with each chain's amount as the sum of its links."""
+        """A function that rewrites an expression with each chain's amount as the sum of its links."""
         if not self.links:
             return lambda node: node
         return algebra.substitution({name: ("sum", algebra.vector(self.entries_of[name])) for name in self.links})
 
-    def of_state(self, columns: Iterable[Iterable[Node]], first: Iterable[Iterable[Node]] = ()) -> Lowered:
-        """A program whose values hold a state by block."""
-        wanted, together = ([list(map(self.in_entries, nodes)) for nodes in given] for given in (columns, first))
-        return Lowered(wanted, self._entries, together)
+    def lower_on_state(self, columns: Iterable[Iterable[Node]], first: Iterable[Iterable[Node]] = ()) -> Lowered:
+        """Compile columns of expressions into a program whose values hold a state by block."""
+        wanted = [list(map(self.in_entries, nodes)) for nodes in columns]
+        together = [list(map(self.in_entries, nodes)) for nodes in first]
+        return Lowered(wanted, self.block_entries, together)
 
     def mapped(self, key: Hashable, build: Callable[[], Mapping[str, Node]], state: State, values: Values) -> State:
-        """A new state, from an expression for each entry."""
-        program = self._program(key, lambda: self.of_state(self._by_block(build())))
+        """Return a new state, from the expression for each entry that `build` gives. `key` names the program."""
+        program = self._program(key, lambda: self.lower_on_state(self._by_block(build())))
         return _as_blocks(self.blocks, program({**values, **state}, JAX))
 
     def _by_block(self, nodes: Mapping[str, Node]) -> list[list[Node]]:
-        return [[nodes[entry] for entry in entries] for entries in self._entries.values()]
+        return [[nodes[entry] for entry in entries] for entries in self.block_entries.values()]
 
     def amounts(self, state: State) -> Amounts:
+        """Return each compartment's amount, which for a chain is the sum of its links."""
         if not self.links:
             return dict(state)
         return _as_blocks(
-            self.blocks, self._program("amounts", lambda: self.of_state(self.blocks.values()))(state, JAX)
+            self.blocks, self._program("amounts", lambda: self.lower_on_state(self.blocks.values()))(state, JAX)
         )
 
     def spread(self, amounts: Values) -> State:
-        """A state with each chain's amount shared evenly among its links."""
+        """Return the state in which each chain's amount is shared evenly among its links."""
         return self._from_amounts("spread", lambda name: [1.0] * self.links[name], amounts)
 
     def steady_state(self, amounts: Values, values: Values) -> State:
-        """The full state at an equilibrium, where each link of a chain holds a fixed share of the one before."""
+        """Return the state at an equilibrium, where each link of a chain holds a fixed share of the link before."""
 
         def profile(name: str) -> list[Node]:
             onward, lost = self._chain_rates[name]
             moving = make("max", make("*", float(self.links[name]), onward), 1e-150)
-            kept = make("log", make("/", moving, make("+", moving, lost)))
-            return [("exp", ("*", float(link), kept)) for link in range(self.links[name])]
+            log_survival = make("log", make("/", moving, make("+", moving, lost)))
+            return [("exp", ("*", float(link), log_survival)) for link in range(self.links[name])]
 
         return self._from_amounts("steady state", profile, {**values, **amounts})
 
     def _from_amounts(self, key: str, profile: Callable[[str], Sequence[Node]], values: Values) -> State:
+        """Return the state in which each chain's amount is shared among its links in proportion to its `profile`."""
+
         def build() -> Lowered:
             nodes: dict[str, Node] = {name: name for name in self.compartments}
             for name in self.links:
-                unit = make("/", name, total(shares := profile(name)))
-                nodes |= {entry: make("*", unit, x) for entry, x in zip(self.entries_of[name], shares, strict=True)}
+                shares = profile(name)
+                unit = make("/", name, total(shares))
+                nodes |= {
+                    entry: make("*", unit, share) for entry, share in zip(self.entries_of[name], shares, strict=True)
+                }
             return Lowered(self._by_block(nodes), self.blocks)
 
         return _as_blocks(self.blocks, self._program(key, build)(values, JAX))
@@ -195,29 +150,33 @@ class Network:
 
     @cached_property
     def names(self) -> set[str]:
-        """All that the rates use."""
+        """Every name that the rates use."""
         return algebra.names_in(self.rates)
 
     @cached_property
     def rates(self) -> tuple[Node, ...]:
+        """Each flow's rate, as an expression."""
         return tuple(flow.rate for flow in self.flows)
 
     @cached_property
     def hazards(self) -> dict[int, Node]:
-        """The rate for each individual, of the flows that leave a chain."""
+        """The per-capita rate of each flow that leaves a chain, by the flow's index."""
         leaving = {index: flow for index, flow in enumerate(self.flows) if flow.source in self.links}
         return {index: algebra.per_capita(flow.rate, str(flow.source)) or 0.0 for index, flow in leaving.items()}
 
     @cached_property
     def _chain_rates(self) -> dict[str, tuple[Node, Node]]:
-        """The rates at which an individual in each chain moves on, and is lost."""
-        own: dict[str, tuple[list[Node], list[Node]]] = {name: ([], []) for name in self.links}
+        """For each chain, the per-capita rates of moving on through it and of being lost from it."""
+        onward: dict[str, list[Node]] = {name: [] for name in self.links}
+        lost: dict[str, list[Node]] = {name: [] for name in self.links}
         for index, hazard in self.hazards.items():
-            own[str(self.flows[index].source)][not self.flows[index].progress].append(hazard)
-        return {name: (total(onward), total(lost)) for name, (onward, lost) in own.items()}
+            flow = self.flows[index]
+            (onward if flow.progress else lost)[str(flow.source)].append(hazard)
+        return {name: (total(onward[name]), total(lost[name])) for name in self.links}
 
     @cached_property
     def is_linear(self) -> bool:
+        """Whether every rate is linear in the state, apart from a constant."""
         state = set(self.compartments)
         slopes = map(calculus.directional({name: f"#change in {name}" for name in state}), self.rates)
         steps = (part for part in algebra.parts(self.rates) if algebra.operation(part) == "step")
@@ -228,20 +187,21 @@ class Network:
 
     @cached_property
     def channels(self) -> list[Channel]:
-        found = []
+        """The flows between entries of the state. Progress through a chain of n links is n times as fast in each."""
+        channels = []
         for index, flow in enumerate(self.flows):
             source, target = self._entry(flow.source), self._entry(flow.target)
             if index not in self.hazards:
-                found.append(Channel(index, source, target, flow.rate))
+                channels.append(Channel(index, source, target, flow.rate))
                 continue
             links = self.entries_of[str(flow.source)]
             hazard = make("*", self.hazards[index], float(len(links)) if flow.progress else 1.0)
             for link, name in enumerate(links):
                 moves_on = flow.progress and link < len(links) - 1
-                found.append(
+                channels.append(
                     Channel(index, source + link, source + link + 1 if moves_on else target, ("*", hazard, name))
                 )
-        return found
+        return channels
 
     @cached_property
     def passing(self) -> tuple[Node, ...]:
@@ -258,65 +218,79 @@ class Network:
             for flow in self.flows
         )
 
-    def _alike(self, rates: Iterable[tuple[int, Node]]) -> list[list[Node]]:
-        """Rates with their flows' indices, in the groups that one flow of the file makes."""
+    def _group_by_origin(self, rates: Iterable[tuple[int, Node]]) -> list[list[Node]]:
+        """Group rates by the flow of the model file that made them, so that each group is computed together."""
         groups: dict[int, list[Node]] = {}
         for index, rate in rates:
             groups.setdefault(self.flows[index].number, []).append(rate)
         return [group for group in groups.values() if len(group) > 1]
 
     def change(self, state: State, values: Values, also: tuple[Node, ...] = ()) -> tuple[State, list[Array]]:
-        """The time derivative of the state; and the values of some further expressions, which may use `passing`."""
+        """Return the time derivative of the state, and the values of `also`, which may use `passing`."""
 
         def build() -> Lowered:
             entries = (entry for name in self.compartments for entry in self.entries_of[name])
-            nets = _net(self.size, ((x.source, x.target, x.rate) for x in self.channels))
+            nets = _net_changes(
+                self.size, ((channel.source, channel.target, channel.rate) for channel in self.channels)
+            )
             columns = [*self._by_block(dict(zip(entries, nets, strict=True))), *([node] for node in also)]
-            return self.of_state(columns, self._alike((x.flow, x.rate) for x in self.channels))
+            return self.lower_on_state(
+                columns, self._group_by_origin((channel.flow, channel.rate) for channel in self.channels)
+            )
 
-        found = [jnp.asarray(x, float) for x in self._program(("change", also), build)({**values, **state}, JAX)]
-        return dict(zip(self.blocks, found, strict=False)), found[len(self.blocks) :]
+        results = [
+            jnp.asarray(array, float) for array in self._program(("change", also), build)({**values, **state}, JAX)
+        ]
+        return dict(zip(self.blocks, results, strict=False)), results[len(self.blocks) :]
 
-    def steady_change(self, amounts: Any, values: Values, backend: Backend = JAX) -> Any:
-        """A field on the vector of amounts alone, with the same equilibria as `change`."""
+    def steady_change(
+        self, amounts: AnyArray, values: Values, backend: Backend = JAX
+    ) -> Float[Array, "*times compartment"]:
+        """Return a vector field on the amounts alone, which has the same equilibria as `change`."""
 
         def build() -> Lowered:
-            ends = ((self.index.get(str(x), NOWHERE) for x in (flow.source, flow.target)) for flow in self.flows)
-            nets = _net(len(self.compartments), ((*x, rate) for x, rate in zip(ends, self.steady_rates, strict=True)))
+            rates = (
+                (self.index.get(str(flow.source), NOWHERE), self.index.get(str(flow.target), NOWHERE), rate)
+                for flow, rate in zip(self.flows, self.steady_rates, strict=True)
+            )
+            nets = _net_changes(len(self.compartments), rates)
             columns = [[nets[self.index[name]] for name in names] for names in self.blocks.values()]
-            return Lowered(columns, self.blocks, self._alike(enumerate(self.steady_rates)))
+            return Lowered(columns, self.blocks, self._group_by_origin(enumerate(self.steady_rates)))
 
-        found = self._program("steady change", build)({**values, **self.split(amounts)}, backend)
-        return self.vector(dict(zip(self.blocks, found, strict=True)), backend.xp)
+        blocks = self._program("steady change", build)({**values, **self.split(amounts)}, backend)
+        return self.vector(dict(zip(self.blocks, blocks, strict=True)), backend.xp)
 
     @cached_property
     def losses(self) -> dict[str, Node]:
-        """How fast each compartment's outflow grows with it."""
+        """For each compartment, the derivative of its outflow with respect to its amount."""
         leaving: dict[str, list[Node]] = {name: [] for name in self.compartments}
         for flow in self.flows:
             leaving.get(str(flow.source), []).append(flow.rate)
         return {name: total(map(calculus.directional({name: 1.0}), rates)) for name, rates in leaving.items()}
 
     def speed(self, state: State, values: Values) -> Array:
-        """The fastest rate at which the state responds to itself, which limits an explicit solver's step."""
+        """Estimate the Jacobian's largest eigenvalue in size, which limits an explicit solver's step."""
 
         def build() -> Lowered:
             losses = [node for name, node in self.losses.items() if name not in self.links]
             speeds: list[Node] = [0.0, *losses]
-            if len(losses) > 1:  # coupled, they have a mode of up to the sum of their losses, or twice the largest
+            if (
+                len(losses) > 1
+            ):  # coupled compartments have a mode of up to the sum of their losses, or twice the largest
                 largest = ("largest", algebra.vector(losses))
                 speeds = [0.0, largest, ("*", _BOUND_SHARE, ("min", total(losses), ("*", 2.0, largest)))]
             for name, (onward, lost) in self._chain_rates.items():
                 # A long chain acts as if its eigenvalues filled a disc.
                 speeds.append(make("+", make("*", 2.0 * self.links[name], onward), lost))
-            return self.of_state([[("largest", algebra.vector(speeds))]])
+            return self.lower_on_state([[("largest", algebra.vector(speeds))]])
 
         return jnp.asarray(self._program("speed", build)({**values, **state}, JAX)[0], float)
 
 
-def _net(size: int, rates: Iterable[tuple[Any, ...]]) -> list[Node]:
-    """What enters each entry less what leaves it, from each rate with its source and its target."""
-    gains, losses = ([list[Node]() for _ in range(size + 1)] for _ in range(2))  # the last is NOWHERE
+def _net_changes(size: int, rates: Iterable[tuple[int, int, Node]]) -> list[Node]:
+    """Return what enters each entry less what leaves it. Each of the `rates` comes after its source and its target."""
+    gains: list[list[Node]] = [[] for _ in range(size + 1)]  # the last list collects what goes NOWHERE
+    losses: list[list[Node]] = [[] for _ in range(size + 1)]
     for source, target, rate in rates:
         losses[source].append(rate)
         gains[target].append(rate)
@@ -324,22 +298,9 @@ def _net(size: int, rates: Iterable[tuple[Any, ...]]) -> list[Node]:
 
 
 def _sum(terms: list[Node]) -> Node:
-    """Of one shape however many terms it has, so that neighbours are computed together."""
+    """Return a sum that has one shape for any number of terms, so that neighbouring sums are computed together."""
     return ("sum", algebra.vector(terms)) if terms else 0.0
 
 
-def _as_blocks(keys: Iterable[str], arrays: Iterable[Any]) -> dict[str, Array]:
+def _as_blocks(keys: Iterable[str], arrays: Iterable[Numeric]) -> dict[str, Array]:
     return {key: jnp.asarray(array, float) for key, array in zip(keys, arrays, strict=True)}
-
-
-def _flat(layout: Layout, blocks: Values, xp: Any) -> Any:
-    pieces = [xp.asarray(blocks[key]) for key in layout]
-    return joined([x if len(names) > 1 else x[..., None] for x, names in zip(pieces, layout.values(), strict=True)], xp)
-
-
-def _in_blocks(layout: Layout, vector: Any) -> dict[str, Any]:
-    blocks, at = {}, 0
-    for key, names in layout.items():
-        blocks[key] = vector[..., at : at + len(names)] if len(names) > 1 else vector[..., at]
-        at += len(names)
-    return blocks

@@ -6,16 +6,19 @@ added up. Arrays have the part on their first axis, and a part's amounts are sca
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from types import ModuleType
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from wormfit.dynamics import events
-from wormfit.dynamics.backends import Values
+from wormfit.dynamics.arrays import AnyArray, Numeric, Tree, Values
 from wormfit.dynamics.cohort import Cohorts
+from wormfit.dynamics.layout import Block
 from wormfit.dynamics.network import Network
 from wormfit.dynamics.system import System
 from wormfit.spec.events import attendance
@@ -24,15 +27,16 @@ from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node, make
 from wormfit.spec.model import Model
 
-Evaluate: TypeAlias = Callable[[Sequence[Node], Any], Any]  # expressions at a vector of amounts, along the last axis
+# Evaluates expressions at vectors of amounts. Compartments and expressions both lie along the last axis.
+Evaluate: TypeAlias = Callable[[Sequence[Node], Tree], Tree]
 _LEAST_CHANCE = 1e-100
 
 
-class Parts(NamedTuple):
-    """How the hosts are divided at one instant. Further axes, for stochastic runs, come before that of the chances."""
+class HostParts(NamedTuple):
+    """How the hosts are divided at one instant. Only stochastic runs have an axis for the run."""
 
-    weights: Any  # by part: its share of the hosts
-    lifts: Any  # by round, part and chance: the part's chance of being reached relative to the mean chance, less 1
+    weights: Tree  # by part and run: each part's share of the hosts
+    lifts: Tree  # by round, part, run and chance: the part's chance of being reached over the mean chance, less 1
 
 
 class SharedReach:
@@ -40,7 +44,9 @@ class SharedReach:
 
     def __init__(self, model: Model, network: Network) -> None:
         self.model, self.network = model, network
-        acting = [(move, size) for move, size in events.sizes(model) if (move.source or move.target) in network.index]
+        acting = [
+            (move, size) for move, size in events.move_sizes(model) if (move.source or move.target) in network.index
+        ]
         self.moves: list[Move] = [move for move, _ in acting]
         # Each event's distinct chances of reaching a host, by level and group of attendance, share the same columns.
         by_event = [list(dict.fromkeys(x.reach for x in moves if x.reach)) for moves in model.events.values()]
@@ -48,7 +54,9 @@ class SharedReach:
             algebra.total(("when", f"#event {n}", x[column]) for n, x in enumerate(by_event) if column < len(x))
             for column in range(max([1, *map(len, by_event)]))
         ]
-        column_of, self.size_nodes, self._unreached = [], list[Node](), list[Node]()
+        column_of = []  # for each move, the column of its chance
+        self.size_nodes: list[Node] = []
+        self._unreached: list[Node] = []  # each move's size at a coverage of 0
         for (name, moves), chances in zip(model.events.items(), by_event, strict=True):
             columns = {chance: column for column, chance in enumerate(chances)}
             at_no_coverage = algebra.substitution(dict.fromkeys(attendance.coverages(model, name), 0.0))
@@ -60,10 +68,12 @@ class SharedReach:
         self._column_of = np.array(column_of, int)
         nowhere = len(network.compartments)
         self._sources = np.array([network.index.get(str(move.source), nowhere) for move in self.moves], int)
-        self._leaving = _grouped(self._sources, nowhere)
-        self._arriving = _grouped([network.index.get(str(move.target), nowhere) for move in self.moves], nowhere)
+        self._leaving = _moves_by_compartment(self._sources, nowhere)
+        self._arriving = _moves_by_compartment(
+            [network.index.get(str(move.target), nowhere) for move in self.moves], nowhere
+        )
 
-    def parts(self, rounds: Any, chances: Any, xp: Any) -> Parts:
+    def parts(self, rounds: AnyArray, chances: AnyArray, xp: ModuleType) -> HostParts:
         """Divide the hosts for `rounds`, which are rows of a timetable. `chances` are the values of `chance_nodes`.
 
         Unless two different events with `reach` are among the rounds, every part is treated alike.
@@ -79,9 +89,11 @@ class SharedReach:
         is_reached = xp.stack([part <= last_reached for part in range(len(cuts) + 1)], axis=1)
         lifts = xp.where(is_reached, 1 / xp.maximum(chances, _LEAST_CHANCE)[:, None], 0.0) - 1
         is_shared = xp.asarray(present > 1)[None, None, ..., None]
-        return Parts(xp.diff(xp.concatenate(edges), axis=0), xp.where(is_shared, lifts, 0.0))
+        return HostParts(xp.diff(xp.concatenate(edges), axis=0), xp.where(is_shared, lifts, 0.0))
 
-    def sizes(self, evaluate: Evaluate, amounts: Any, weights: Any, lifts: Any, xp: Any) -> Any:
+    def sizes(
+        self, evaluate: Evaluate, amounts: AnyArray, weights: AnyArray, lifts: AnyArray, xp: ModuleType
+    ) -> AnyArray:
         """Return each move's size in each part, for one round. Its mean over the parts is the move's usual size.
 
         Hosts who are missed get the size at a coverage of 0. Those who are reached get the rest, which for a size in
@@ -91,7 +103,7 @@ class SharedReach:
         # What the reached hosts give rise to, such as expelled worms, comes from the amounts in their own part.
         by_part = [move.source is None and move.reach is not None for move in self.moves]
 
-        def values(nodes: Sequence[Node]) -> Any:
+        def values(nodes: Sequence[Node]) -> Block:
             total = evaluate([0.0 if chosen else node for node, chosen in zip(nodes, by_part, strict=True)], whole)
             if any(by_part):
                 total = total + evaluate([make("*", float(x), y) for x, y in zip(by_part, nodes, strict=True)], amounts)
@@ -104,13 +116,14 @@ class SharedReach:
         wanted = _totals(excess, self._leaving, xp).max(axis=0, keepdims=True)
         overflows = wanted > room + events.ROUNDING
         limit = xp.where(overflows, room / xp.where(overflows, wanted, 1.0), 1.0)
-        return usual + excess * _padded(limit, 1.0, xp)[..., self._sources]
+        return usual + excess * _pad(limit, 1.0, xp)[..., self._sources]
 
-    def amounts(self, states: Array) -> Array:
+    def amounts(self, states: Float[Array, "*part entry"]) -> Float[Array, "*part compartment"]:
+        """Return each compartment's amount in some packed states."""
         network = self.network
         return network.vector(network.amounts(network.unpack(states)))
 
-    def moved(self, states: Array, sizes: Array, newcomers: Any = 1.0) -> Array:
+    def apply_moves(self, states: Array, sizes: Array, newcomers: Numeric = 1.0) -> Array:
         """Return the packed states after the moves, or NaN where they take more than there is.
 
         `newcomers` multiplies the moves that have no source.
@@ -119,13 +132,14 @@ class SharedReach:
         amounts = self.amounts(states)
         sources = jnp.concatenate([amounts, jnp.ones_like(amounts[..., :1]) * newcomers], axis=-1)[..., self._sources]
         taken, arriving = _totals(sizes, self._leaving, jnp), _totals(sizes * sources, self._arriving, jnp)
-        kept = 1 - taken + jnp.where(taken > 1 + events.ROUNDING, jnp.nan, 0.0)
+        remaining = 1 - taken + jnp.where(taken > 1 + events.ROUNDING, jnp.nan, 0.0)
         # Arrivals enter the first link of a chain.
         entered = np.where(np.diff(owner, prepend=-1) > 0, owner, len(self.network.compartments))
-        return states * kept[..., owner] + _padded(arriving, 0.0, jnp)[..., entered]
+        return states * remaining[..., owner] + _pad(arriving, 0.0, jnp)[..., entered]
 
 
 def shared_reach(system: System, network: Network) -> SharedReach:
+    """Return the `SharedReach` of a system's network, which is built once."""
     return system.compiled(("shared reach", network), lambda: SharedReach(system.model, network))
 
 
@@ -141,12 +155,15 @@ def after_rounds(
     model, shared = system.model, shared_reach(system, network)
 
     def treat(before: tuple[Array, ...]) -> tuple[Array, ...]:
-        chances = jax.vmap(lambda x: network.compute(shared.chance_nodes, events.during(model, x, parameters)))(rounds)
+        chances = jax.vmap(
+            lambda x: network.compute(shared.chance_nodes, events.values_in_round(model, x, parameters))
+        )(rounds)
         weights, lifts = shared.parts(rounds, chances, jnp)
 
-        def one_round(parts: tuple[Array, ...], given: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
-            (state, *alive), (mark, lift) = parts, given
-            values = events.during(model, mark, parameters)
+        def one_round(parts: tuple[Array, ...], row: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
+            state, *alive = parts
+            mark, lift = row
+            values = events.values_in_round(model, mark, parameters)
 
             def evaluate(nodes: Sequence[Node], amounts: Array) -> Array:
                 computed = network.compute(nodes, values | network.split(amounts))
@@ -154,7 +171,7 @@ def after_rounds(
 
             sizes = shared.sizes(evaluate, shared.amounts(state), weights, lift, jnp)
             aged = (_in_cohorts(shared, x, y, state, sizes, mark[TIME]) for x, y in zip(cohorts, alive, strict=True))
-            return (shared.moved(state, sizes), *aged), None
+            return (shared.apply_moves(state, sizes), *aged), None
 
         divided = tuple(jnp.broadcast_to(x, (len(weights), *x.shape)) for x in before)
         return tuple(jnp.tensordot(weights, x, 1) for x in jax.lax.scan(one_round, divided, (rounds, lifts))[0])
@@ -171,19 +188,21 @@ def _in_cohorts(shared: SharedReach, cohorts: Cohorts, alive: Array, state: Arra
     is_open = cohorts.are_open(time)[None, :, None]
     others = state[:, None, :] * is_open
     together = jnp.concatenate([others[..., :first], alive, others[..., last:]], axis=-1)
-    return shared.moved(together, sizes[:, None, :], is_open)[..., first:last]
+    return shared.apply_moves(together, sizes[:, None, :], is_open)[..., first:last]
 
 
-def _grouped(compartments: Any, count: int) -> np.ndarray:
+def _moves_by_compartment(compartments: Sequence[int] | np.ndarray, count: int) -> Int[np.ndarray, "compartment move"]:
     """Return a row of move indices for each compartment, filled out with the index after the last move."""
     rows = [np.flatnonzero(np.equal(compartments, compartment)) for compartment in range(count)]
     width = max([1, *map(len, rows)])
     return np.array([np.pad(row, (0, width - len(row)), constant_values=len(compartments)) for row in rows], int)
 
 
-def _padded(values: Any, filler: float, xp: Any) -> Any:
+def _pad(values: AnyArray, filler: float, xp: ModuleType) -> Tree:
+    """Append one entry to the last axis, for the index that stands for no move or no compartment."""
     return xp.concatenate([values, xp.full((*values.shape[:-1], 1), filler)], axis=-1)
 
 
-def _totals(by_move: Any, groups: np.ndarray, xp: Any) -> Any:
-    return _padded(by_move, 0.0, xp)[..., groups].sum(axis=-1)
+def _totals(by_move: AnyArray, groups: np.ndarray, xp: ModuleType) -> Tree:
+    """Sum values by move into values by compartment. `groups` comes from `_moves_by_compartment`."""
+    return _pad(by_move, 0.0, xp)[..., groups].sum(axis=-1)

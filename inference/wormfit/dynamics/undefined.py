@@ -1,10 +1,14 @@
-"""Find the part of an expression that has no finite value, and describe it in the names of the model file."""
+"""Find the part of an expression that has no finite value, and describe it in the names of the model file.
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+`failures.py` uses this to explain a failed solve, and `r0/requirements.py` to explain why a model has no R0.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 
+from wormfit.dynamics.arrays import Values
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.model import Flow, Model
@@ -13,7 +17,7 @@ from wormfit.wording import listed
 
 
 class Undefined(NamedTuple):
-    """Both parts are phrases for a message."""
+    """Why an expression has no finite value, as two phrases for a message."""
 
     problem: str  # as in "`q` is 0/0"
     reason: str  # as in "W is 0"; empty if no single amount or parameter explains it
@@ -31,12 +35,11 @@ def visible_name(model: Model, name: str) -> str:
 
 
 def rate_label(flow: Flow) -> str:
+    """Return the words by which a message refers to a flow's rate."""
     return f"the rate of `{flow.name}`" if flow.name else f"the rate of flows[{flow.number}]"
 
 
-def first_undefined(
-    model: Model, expressions: Iterable[tuple[str, Node]], values: Mapping[str, Any]
-) -> Undefined | None:
+def first_undefined(model: Model, expressions: Iterable[tuple[str, Node]], values: Values) -> Undefined | None:
     """Explain the first labelled expression that is NaN or infinite, or return None if all are finite.
 
     `values` has a scalar for the time, each compartment and any parameter that differs from its listed value.
@@ -51,12 +54,12 @@ def first_undefined(
     return None
 
 
-def _is_finite(value: Any) -> bool:
-    """The operand of an input is its table, which counts as finite."""
+def _is_finite(value: object) -> bool:
+    """Return whether a value is finite. The operand of an input is its table, which counts as finite."""
     return not isinstance(value, float | tuple | np.ndarray) or bool(np.isfinite(value).all())
 
 
-def _innermost(node: Node, value_of: Callable[[Node], Any]) -> Node:
+def _innermost(node: Node, value_of: Callable[[Node], float]) -> Node:
     """Return the part of a non-finite expression whose own operands are all finite."""
     for operand in node[1:] if isinstance(node, tuple) else ():
         if not _is_finite(value_of(operand)):
@@ -64,7 +67,7 @@ def _innermost(node: Node, value_of: Callable[[Node], Any]) -> Node:
     return node
 
 
-def _problem(part: Node, value_of: Callable[[Node], Any]) -> tuple[str, Node]:
+def _problem(part: Node, value_of: Callable[[Node], float]) -> tuple[str, Node]:
     """Return what is wrong with the part, and the operand that is responsible."""
     match part:
         case ("/", numerator, denominator) if value_of(denominator) == 0:
@@ -88,7 +91,7 @@ def _derived_name(model: Model, part: Node) -> str | None:
     return f"`{unlabelled(min(sizes, key=sizes.__getitem__))[0]}`" if sizes else None
 
 
-def _reason(model: Model, operand: Node, value_of: Callable[[Node], Any]) -> str:
+def _reason(model: Model, operand: Node, value_of: Callable[[Node], float]) -> str:
     """Name the compartments in the operand that are negative or empty, or else its parameters that are 0."""
     used = algebra.names(operand)
     compartments = [name for name in model.compartments if name in used]
@@ -107,7 +110,7 @@ def _reason(model: Model, operand: Node, value_of: Callable[[Node], Any]) -> str
     return ""
 
 
-def without_infection(model: Model, expressions: Iterable[tuple[str, Node]], values: Mapping[str, Any]) -> str | None:
+def without_infection(model: Model, expressions: Iterable[tuple[str, Node]], values: Values) -> str | None:
     """Explain the first expression that becomes undefined when every infected compartment is emptied."""
     undefined = first_undefined(model, expressions, {**values, **dict.fromkeys(model.infected, 0.0)})
     if undefined is None:

@@ -1,1 +1,1 @@
-"""Branches of endemic states, and their folds."""
+"""Branches of endemic states as transmission varies, and their folds. Start with `persistence.py`."""

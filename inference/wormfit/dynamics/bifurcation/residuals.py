@@ -1,41 +1,47 @@
-"""The equations of equilibria and of periodic orbits, with a multiplier on transmission: the dial.
+"""The equations whose roots are equilibria or periodic orbits, with their Jacobians, for continuation.
 
-These share nothing with the next-generation operator or with the solver of fits but the flows, so they can check both.
+Each is a `Field`, with a multiplier on transmission that is called the dial. At a dial of 1 the field is the model as
+it stands. These equations share only the flows with the next-generation operator and the solver of fits, so they can
+check both.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from wormfit.dynamics import evaluate, periodic
-from wormfit.dynamics.backends import COMPLEX, Values
-from wormfit.dynamics.evaluate import Points
+from wormfit.dynamics.arrays import Points, Scalar, Tree, Values
+from wormfit.dynamics.backends import COMPLEX
 from wormfit.dynamics.solvers import mesh
-from wormfit.dynamics.structure import conserved, packed_totals, without_counters
+from wormfit.dynamics.structure import conserved_totals, packed_totals, without_counters
 from wormfit.dynamics.system import system_of
 from wormfit.spec.expressions import algebra
 from wormfit.spec.model import Model, Parameter
 
-TRANSMISSION = "#transmission"  # multiplies every infection of a host, and so R0
-CYCLE_STEPS = 768  # of a period
-_IMAGINARY = 1e-120
+TRANSMISSION = "#transmission"  # an added parameter that multiplies every infection of a host, and so R0
+CYCLE_STEPS = 768  # solver steps in a period
+_IMAGINARY = 1e-120  # the size of the complex step
 _MOST_BY_COMPLEX_STEP = 40  # compartments; with more, compiled derivatives are quicker
 
 
 class Linearised(NamedTuple):
-    change: np.ndarray  # by point and entry
-    jacobian: np.ndarray
-    by_dial: np.ndarray  # the slope in the log of the dial
+    """A field's value and its derivatives."""
+
+    change: Float[np.ndarray, "point entry"]
+    jacobian: Float[np.ndarray, "point entry entry"]
+    by_dial: Float[np.ndarray, "point entry"]  # the derivative with respect to the log of the dial
 
 
 def _with_transmission(model: Model) -> Model:
+    """Return the model with the parameter `TRANSMISSION` as a factor of every infection of a host."""
     rates = {flow.rate for flow in model.flows if model.infects_host(flow)}
     # The same rate may also stand in a flow of its own that takes the infected out of the susceptible.
     scaled = [model.infects_host(flow) or (flow.target is None and flow.rate in rates) for flow in model.flows]
@@ -48,11 +54,11 @@ def _with_transmission(model: Model) -> Model:
 
 
 class Field(ABC):
-    """At many points. The dial multiplies the parameter `along`; `rows` choose among the points."""
+    """A function that is 0 at a steady state, for many points. The dial multiplies the parameter `along`."""
 
-    entries: np.ndarray  # each one's compartment, by its index in the network
-    totals: np.ndarray  # as `conserved` gives them
-    trace = 1e-60  # of a population: infection that is next to none
+    entries: Int[np.ndarray, " entry"]  # the index in the network of each entry's compartment
+    totals: Float[np.ndarray, "entry entry"]  # as `structure.conserved_totals` gives them
+    trace = 1e-60  # an infected share that is small enough to count as linear
 
     def __init__(self, model: Model, points: Points, frozen: float = 0.0, along: str = TRANSMISSION) -> None:
         model = _with_transmission(model) if along == TRANSMISSION else model
@@ -62,24 +68,28 @@ class Field(ABC):
         self.network = without_counters(self.system)
 
     @abstractmethod
-    def __call__(self, states: np.ndarray, dial: np.ndarray, rows: np.ndarray) -> Linearised: ...
+    def __call__(self, states: np.ndarray, dial: np.ndarray, rows: np.ndarray) -> Linearised:
+        """Return the field and its derivatives, for a state and a dial at each of the points that `rows` choose."""
 
     @cached_property
-    def infected(self) -> np.ndarray:
+    def infected(self) -> Bool[np.ndarray, " entry"]:
+        """Whether each entry is infected."""
         return np.isin(self.network.compartments, self.model.infected)[self.entries]
 
     @cached_property
-    def signed(self) -> np.ndarray:
+    def signed(self) -> Bool[np.ndarray, " entry"]:
+        """Whether each entry may be negative."""
         return np.isin(self.network.compartments, self.model.signed)[self.entries]
 
     @cached_property
     def initial(self) -> dict[str, np.ndarray]:
+        """Each compartment's initial amount at each point."""
         nodes = self.system.start(self.points)
         return {name: algebra.evaluate(node, self.points) + np.zeros(self.count) for name, node in nodes.items()}
 
     @cached_property
-    def sizes(self) -> np.ndarray:
-        """By point and entry: the size of its population at the start in each of its levels, or 1 if that is empty."""
+    def sizes(self) -> Float[np.ndarray, "point entry"]:
+        """The scale of each entry: its population's initial size per level, or 1 if that is 0."""
         model, initial = self.model, self.initial
         wholes = {
             name: sum(np.abs(initial[part]) for part in members.compartments) / max(len(members.hosts), 1)
@@ -88,50 +98,60 @@ class Field(ABC):
         sizes = np.column_stack([wholes[model.population_of[name]] for name in self.network.compartments])
         return np.where(sizes > 0, sizes, 1.0)[:, self.entries]
 
-    def state(self, amounts: Mapping[str, Any]) -> np.ndarray:
+    def state(self, amounts: Values) -> Float[np.ndarray, "point entry"]:
+        """Return the states with these amounts by compartment. A chain's links share its amount evenly."""
         table = np.column_stack([amounts.get(name, 0.0) + np.zeros(self.count) for name in self.network.compartments])
         return (table / np.bincount(self.entries))[:, self.entries]
 
     def amounts(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the amounts by compartment in these states."""
         sums = np.add.reduceat(states, np.flatnonzero(np.diff(self.entries, prepend=-1)), axis=-1)
         return dict(zip(self.network.compartments, np.moveaxis(sums, -1, 0), strict=True))
 
-    def _differentiated(
+    def _differentiate(
         self,
         key: Hashable,
         change: Callable[..., Array],
         points: Points,
         states: np.ndarray,
         dial: np.ndarray,
-        own: Any,
+        point_data: Tree,
     ) -> Linearised:
-        """By JAX. `change` takes a state, the parameters, a point's `own` data, and the time of dated changes."""
+        """Differentiate `change(state, parameters, row of point_data, frozen time)` with JAX."""
         along = self.along
 
-        def linearised(point: Values, given: tuple[Array, Any], frozen: Any) -> Any:
-            def of_both(both: Array) -> tuple[Array, Array]:
-                found = change(both[:-1], {**point, along: point[along] * jnp.exp(both[-1])}, given[1], frozen)
-                return found, found
+        def linearise(point: Values, inputs: tuple[Array, Tree], frozen: Scalar) -> tuple[Array, Array]:
+            def of_state_and_dial(state_and_dial: Array) -> tuple[Array, Array]:
+                value = change(
+                    state_and_dial[:-1], {**point, along: point[along] * jnp.exp(state_and_dial[-1])}, inputs[1], frozen
+                )
+                return value, value
 
-            return jax.jacfwd(of_both, has_aux=True)(given[0])
+            return jax.jacfwd(of_state_and_dial, has_aux=True)(inputs[0])
 
-        given = np.column_stack([states, np.log(dial)]), own
+        inputs = np.column_stack([states, np.log(dial)]), point_data
         slopes, values = evaluate.each(
-            self.system, (key, along), linearised, points, self.frozen, batch=1, label="", own=given
+            self.system, (key, along), linearise, points, self.frozen, batch=1, label="", own=inputs
         )
         return Linearised(values, slopes[:, :, :-1], slopes[:, :, -1])
 
 
-class Balance(Field):
-    """The change in each compartment's amount. A season is averaged. A small model's slopes are by a complex step."""
+class EquilibriumField(Field):
+    """The time derivative of each compartment's amount, with any season averaged. Its roots are equilibria.
+
+    A small model's derivatives come from a complex step in NumPy, which needs no compiling.
+    """
 
     def __init__(self, model: Model, points: Points, frozen: float = 0.0, along: str = TRANSMISSION) -> None:
         super().__init__(model, points, frozen, along)
-        self.entries, self.totals = np.arange(len(self.network.compartments)), conserved(self.system, self.network)
+        self.entries, self.totals = (
+            np.arange(len(self.network.compartments)),
+            conserved_totals(self.system, self.network),
+        )
         cells = np.tile([0.0, 1e-300], (self.count, 1))
         if self.system.is_seasonal(self.network):
-            own = mesh.of_season(self.system, self.points)
-            cells = np.tile(np.linspace(0.0, model.period or 1.0, 9), (self.count, 1)) if own is None else own
+            meshes = mesh.season_meshes(self.system, self.points)
+            cells = np.tile(np.linspace(0.0, model.period or 1.0, 9), (self.count, 1)) if meshes is None else meshes
         self._weights = np.diff(cells) / cells[:, -1:]
         columns = {name: values[:, None] for name, values in self.points.items()}
         self._times = (cells[:, 1:] + cells[:, :-1]) / 2
@@ -141,14 +161,16 @@ class Balance(Field):
         size, system, network = len(self.entries), self.system, self.network
         if size > _MOST_BY_COMPLEX_STEP:
 
-            def mean(state: Array, parameters: Values, cells: tuple[Array, Array], frozen: Any) -> Array:
+            def mean_change(state: Array, parameters: Values, cells: tuple[Array, Array], frozen: Scalar) -> Array:
                 changes = network.steady_change(state, system.at(parameters, cells[0], frozen))
                 return (cells[1][:, None] * jnp.atleast_2d(changes)).sum(axis=0)
 
-            own = self._times[rows], self._weights[rows]
-            return self._differentiated("balance", mean, evaluate.subset(self.points, rows), states, dial, own)
-        nudges = 1j * _IMAGINARY * np.eye(size + 1)[:, None, None, :]  # which slope, point, time, which entry
-        values = {name: x[rows] if np.ndim(x) else x for name, x in self._values.items()}
+            cells_by_point = self._times[rows], self._weights[rows]
+            return self._differentiate(
+                "balance", mean_change, evaluate.subset(self.points, rows), states, dial, cells_by_point
+            )
+        nudges = 1j * _IMAGINARY * np.eye(size + 1)[:, None, None, :]  # by derivative, point, time and entry
+        values = {name: np.asarray(value)[rows] if np.ndim(value) else value for name, value in self._values.items()}
         values[self.along] = values[self.along] * dial[:, None] * (1 + nudges[..., size])
         changes = network.steady_change(states[:, None, :] + nudges[..., :size], values, COMPLEX)
         change = np.broadcast_to((changes * self._weights[rows, :, None]).sum(axis=-2), (size + 1, len(rows), size))
@@ -156,25 +178,27 @@ class Balance(Field):
         return Linearised(change.real[size].copy(), slopes[:, :, :size], slopes[:, :, size])
 
 
-class Cycle(Field):
-    """The change in the packed state over one period, or over each point's cycle of `rounds`."""
+class CycleField(Field):
+    """The change in the packed state over one period, or over one cycle of `rounds`. Its roots are periodic orbits."""
 
-    rounds: periodic.Rounds | None = None
-    trace = 1e-150  # a fierce season lifts it a long way
+    rounds: periodic.RoundCycle | None = None  # each array has a row for each point
+    trace = 1e-150  # smaller than usual, since a strong season can multiply it greatly
 
     def __init__(self, model: Model, points: Points, frozen: float = 0.0, along: str = TRANSMISSION) -> None:
         super().__init__(model, points, frozen, along)
         self.entries, self.totals = self.network.owner, packed_totals(self.system, self.network)
 
     @cached_property
-    def _meshed(self) -> Points:
+    def _meshed_points(self) -> Points:
         return mesh.with_season(self.system, self.points) if self.rounds is None else self.points
 
     def __call__(self, states: np.ndarray, dial: np.ndarray, rows: np.ndarray) -> Linearised:
         system, network, longest = self.system, self.network, (self.model.period or 0.0) / CYCLE_STEPS
         rounds = jax.tree.map(lambda values: values[rows], self.rounds)
 
-        def change(state: Array, parameters: Values, own: periodic.Rounds | None, frozen: Any) -> Array:
-            return periodic.change(system, network, state, parameters, frozen, longest, rounds=own, forward=True)
+        def change(state: Array, parameters: Values, point_rounds: periodic.RoundCycle | None, frozen: Scalar) -> Array:
+            return periodic.cycle_change(
+                system, network, state, parameters, frozen, longest, rounds=point_rounds, forward=True
+            )
 
-        return self._differentiated(network, change, evaluate.subset(self._meshed, rows), states, dial, rounds)
+        return self._differentiate(network, change, evaluate.subset(self._meshed_points, rows), states, dial, rounds)

@@ -1,1 +1,1 @@
-"""Reproduction numbers: at constant rates, under a season, and under rounds."""
+"""Reproduction numbers: at constant rates, under a season, and under rounds. Start with `next_generation.py`."""

@@ -1,11 +1,12 @@
-"""How the flows into and out of infection respond to each infected compartment, when all are empty.
+"""The linearisation about the disease-free state, from which every reproduction number is built.
 
-Mating counts as 1.
+A slope is the derivative of one flow's rate with respect to one infected compartment, when all those are empty. The
+slopes are the terms of the matrices F and V of the next-generation method. They are found symbolically, with the chance
+of mating taken as 1.
 """
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,20 +14,24 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from wormfit.dynamics.backends import JAX, Values
-from wormfit.dynamics.lowered import Lowered
+from wormfit.dynamics.arrays import FrozenTime, Numeric, Values
+from wormfit.dynamics.backends import JAX
+from wormfit.dynamics.lowered.program import Lowered
 from wormfit.dynamics.steady.equilibria import disease_free
-from wormfit.dynamics.system import System, clock
+from wormfit.dynamics.system import System, time_values
 from wormfit.spec.expressions import algebra, calculus
 from wormfit.spec.expressions.algebra import Node, make
 
-FEW = 12  # infected compartments. With no more, each slope is an expression of its own
+FEW = 12  # with up to this many infected compartments, each slope is an expression of its own
 _DIRECTION = "#direction"
-_TRACE = 1e-6  # of an infected compartment, from which a slope of the form 0/0 is followed to its limit
+_TRACE = 1e-6  # the amount of infection from which a slope of the form 0/0 is extrapolated to its limit
 
 
 class Slopes:
-    """One for each pair of a flow (by its index in the network) and an infected compartment that it responds to."""
+    """The slopes of a system: one for each pair of a flow and an infected compartment to which its rate responds.
+
+    For each pair, `flow` holds the flow's index in the network, and `by` the compartment's index among the infected.
+    """
 
     def __init__(self, system: System) -> None:
         self.system, infected = system, system.model.infected
@@ -37,24 +42,24 @@ class Slopes:
             if flow.source in system.no_infection or flow.target in system.no_infection
         }
         if self.are_few:
-            pairs = [(index, n) for index in rates for n in range(len(infected))]
-            nodes = self._without_infection([calculus.derivative(rates[index], infected[n]) for index, n in pairs])
+            pairs = [(index, by) for index in rates for by in range(len(infected))]
+            nodes = self._without_infection([calculus.derivative(rates[index], infected[by]) for index, by in pairs])
             self._nodes = [node for node in nodes if node != 0.0]
-            self.flow, self.by = (
-                np.array([x for x, node in zip(pairs, nodes, strict=True) if node != 0.0], int).reshape(-1, 2).T
-            )
+            nonzero = [pair for pair, node in zip(pairs, nodes, strict=True) if node != 0.0]
+            self.flow, self.by = np.array(nonzero, int).reshape(-1, 2).T
             return
         # One expression for each flow gives its change along any direction, which is a product with the Jacobian.
         self._directions = {f"{_DIRECTION} {name}": index for index, name in enumerate(infected)}
         slope = calculus.directional(dict(zip(infected, self._directions, strict=True)))
         self._nodes = self._without_infection(list(map(slope, rates.values())))
-        used = [
-            sorted(map(self._directions.__getitem__, algebra.names(x) & self._directions.keys())) for x in self._nodes
+        directions_used = [
+            sorted(map(self._directions.__getitem__, algebra.names(node) & self._directions.keys()))
+            for node in self._nodes
         ]
-        self._row = np.repeat(np.arange(len(used)), list(map(len, used)))
-        self.flow, self.by = np.array(list(rates))[self._row], np.concatenate(used).astype(int)
+        self._row = np.repeat(np.arange(len(directions_used)), list(map(len, directions_used)))
+        self.flow, self.by = np.array(list(rates))[self._row], np.concatenate(directions_used).astype(int)
 
-    def _probe(self) -> dict[str, Any]:
+    def _probe(self) -> dict[str, Numeric]:
         system = self.system
         return system.probe(system.network, ()) | {f"{_DIRECTION} {name}": 1.0 for name in system.model.infected}
 
@@ -64,12 +69,17 @@ class Slopes:
         return self.flow[is_undefined if self.are_few else is_undefined[self._row]]
 
     def _without_infection(self, nodes: Sequence[Node]) -> list[Node]:
-        """Where that gives 0/0, as when aggregation falls with the burden, it is the limit if there is just one."""
+        """Set the infected compartments to 0 in some expressions.
+
+        Where that gives 0/0, as when aggregation falls with the burden, the limit is used if two directions agree on
+        it.
+        """
         system, infected = self.system, self.system.model.infected
-        found = list(map(algebra.substitution(system.no_infection), nodes))
+        emptied = list(map(algebra.substitution(system.no_infection), nodes))
         values = self._probe()
-        if not len(undefined := np.flatnonzero(np.isnan(system.network.sampled(found, values)))):
-            return found
+        undefined = np.flatnonzero(np.isnan(system.network.sampled(emptied, values)))
+        if not len(undefined):
+            return emptied
 
         def limits(traces: np.ndarray) -> list[Node]:
             near, far = (algebra.substitution(dict(zip(infected, (x * traces).tolist(), strict=True))) for x in (1, 2))
@@ -80,8 +90,9 @@ class Slopes:
             system.network.sampled(even, values), system.network.sampled(uneven, values), rtol=1e-5, atol=1e-12
         )
         for index, limit, is_sound in zip(undefined, even, agree, strict=True):
-            found[index] = limit if is_sound else found[index]
-        return found
+            if is_sound:
+                emptied[index] = limit
+        return emptied
 
     @cached_property
     def _program(self) -> Lowered:
@@ -90,34 +101,38 @@ class Slopes:
             return Lowered([[node] for node in self._nodes], layout)
         return Lowered([self._nodes], {**layout, _DIRECTION: tuple(self._directions)})
 
-    def _values(self, parameters: Values, frozen: Any, times: Array | None, width: float) -> dict[str, Any]:
-        now, system = 0.0 if times is None else times, self.system
-        given = {name: parameters[name] for name in system.varied}
-        values = system.switched(given, now - width / 2, now + width / 2, frozen) | clock(now, frozen)
+    def _values(self, parameters: Values, frozen: FrozenTime, times: Array | None, width: float) -> dict[str, Numeric]:
+        system = self.system
+        now = 0.0 if times is None else times
+        varied = {name: parameters[name] for name in system.varied}
+        values = system.switched(varied, now - width / 2, now + width / 2, frozen) | time_values(now, frozen)
         return values | disease_free(system, parameters, frozen, times)
 
-    def each(self, parameters: Values, frozen: Any, times: Array | None, width: float = 0.0) -> list[Any]:
-        """As `at`, where they `are_few`. One that does not change with time is a scalar."""
+    def each(self, parameters: Values, frozen: FrozenTime, times: Array | None, width: float = 0.0) -> list[Array]:
+        """Return what `at` does as a list, if the slopes `are_few`. A slope that is constant in time is a scalar."""
         return self._program(self._values(parameters, frozen, times, width), JAX)
 
-    def at(self, parameters: Values, frozen: Any, times: Array | None, width: float = 0.0) -> Float[Array, "pair time"]:
-        """About the disease-free state, at sorted `times` of the period, or at 0 if there are none.
+    def at(
+        self, parameters: Values, frozen: FrozenTime, times: Array | None, width: float = 0.0
+    ) -> Float[Array, "pair time"]:
+        """Return the slopes at sorted `times` of the period, or at t = 0 if there are none.
 
         Switches are averaged over `width` about each time.
         """
         count = 1 if times is None else len(times)
         if self.are_few:
-            slopes = [jnp.broadcast_to(x, (count,)) for x in self.each(parameters, frozen, times, width)]
+            slopes = [jnp.broadcast_to(value, (count,)) for value in self.each(parameters, frozen, times, width)]
             return jnp.stack(slopes) if slopes else jnp.zeros((0, count))
         values, blocks = self._values(parameters, frozen, times, width), self.system.network.blocks
-        timed = {key: x for key, x in values.items() if jnp.ndim(x) > (len(blocks.get(key, ())) > 1)}
+        timed = {key: value for key, value in values.items() if jnp.ndim(value) > (len(blocks.get(key, ())) > 1)}
 
-        def at_one(now: Values) -> Array:
+        def at_one_time(now: Values) -> Array:
             (slopes,) = self._program({**values, **now, _DIRECTION: jnp.eye(len(self._directions))}, JAX)
             return jnp.broadcast_to(slopes, (len(self._directions), len(self._nodes)))[self.by, self._row]
 
-        return jax.lax.map(at_one, timed).T if timed else jnp.tile(at_one({})[:, None], (1, count))
+        return jax.lax.map(at_one_time, timed).T if timed else jnp.tile(at_one_time({})[:, None], (1, count))
 
 
 def slopes_of(system: System) -> Slopes:
+    """Return a system's `Slopes`, which are derived once."""
     return system.compiled("slopes", lambda: Slopes(system))

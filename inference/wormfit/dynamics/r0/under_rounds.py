@@ -1,21 +1,25 @@
-"""R0 under rounds that go on for ever: the factor on infections of hosts at which a small infection neither grows nor
-fades from one cycle of rounds to the next, about the disease-free cycle under the same rounds."""
+"""R0_controlled: the reproduction number under rounds of treatment that go on for ever.
+
+R0_controlled is the number by which infections of hosts must be divided for a small infection to neither grow nor fade
+from one cycle of rounds to the next. The growth is the leading Floquet multiplier about the disease-free cycle under
+the same rounds, and a bracketing search finds the dial (the multiplier on transmission) at which that is 1.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 from scipy.optimize.elementwise import find_root
 
 from wormfit.dynamics import evaluate, periodic
+from wormfit.dynamics.arrays import Points, Tree
 from wormfit.dynamics.bifurcation import persistence
-from wormfit.dynamics.bifurcation.residuals import TRANSMISSION, Cycle
-from wormfit.dynamics.evaluate import Points
+from wormfit.dynamics.bifurcation.residuals import TRANSMISSION, CycleField
 from wormfit.dynamics.network import Network
 from wormfit.dynamics.r0 import at_rest
 from wormfit.dynamics.solvers import mesh
-from wormfit.dynamics.structure import packed_totals, uncounted
+from wormfit.dynamics.structure import drop_counters, packed_totals
 from wormfit.dynamics.system import System
 from wormfit.errors import bad
 from wormfit.findings import about_models
@@ -26,34 +30,34 @@ from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.model import Flow, Model, Parameter
 from wormfit.spec.times import Clock
 
-EVERY = "#every"  # among the points: the interval of the one series of rounds
-_WHEN = "#when"  # in an event, in place of t outside the season
-_STEPS = 384  # of the shortest interval or period
-_WIDER = np.log(2.5)
+EVERY = "#every"  # the key under which points may vary the interval of a single series of rounds
+_WHEN = "#when"  # stands in an event for t, wherever that is not part of the season
+_STEPS = 384  # solver steps in the shortest interval or period
+_WIDER = np.log(2.5)  # the step in the log of the dial, while a root is being bracketed
 _MOST_WIDENINGS = 8
 _AGREEMENT = 1e-3
 
 
-def lasting(rounds: Sequence[Round]) -> list[Round]:
-    return [each for each in rounds if each.is_for_ever]
+def lasting_rounds(rounds: Sequence[Round]) -> list[Round]:
+    """Return the series of rounds that go on for ever."""
+    return [series for series in rounds if series.is_for_ever]
 
 
-def why_none(model: Model, rounds: Sequence[Round]) -> str | None:
-    """Why lasting rounds give no R0_controlled."""
+def why_no_r0_controlled(model: Model, rounds: Sequence[Round]) -> str | None:
+    """Return why these lasting rounds give no R0_controlled, or None if they give one."""
     if common_period(model, rounds) is None:
         period = f"the period of {model.period:g}" if model.period else "each other"
         return f"the rounds' intervals never fall in step with {period}. Make each a simple fraction or multiple."
-    for each in rounds:
-        for move in model.events[each.event]:
-            if (
-                move.target in model.infected
-                and algebra.substitute(move.amount, dict.fromkeys(model.infected, 0.0)) != 0.0
-            ):
-                return f"{each.event} brings infection in even when there is none."
+    no_infection = dict.fromkeys(model.infected, 0.0)
+    for series in rounds:
+        for move in model.events[series.event]:
+            if move.target in model.infected and algebra.substitute(move.amount, no_infection) != 0.0:
+                return f"{series.event} brings infection in even when there is none."
     return None
 
 
-def _undated(model: Model, node: Node) -> Node:
+def _mark_dated_time(model: Model, node: Node) -> Node:
+    """Return an event's expression with `_WHEN` for t, except where t repeats with the season."""
     if not isinstance(node, tuple):
         return _WHEN if node == "t" else node
     if node[0] in algebra.REPEATING and model.period:
@@ -62,148 +66,184 @@ def _undated(model: Model, node: Node) -> Node:
         now, later = (algebra.evaluate(node, values | {"t": times + shift}) for shift in (0.0, model.period))
         if np.allclose(now, later):
             return node
-    return algebra.rebuilt(node, (_undated(model, part) for part in node[1:]))
+    return algebra.rebuilt(node, (_mark_dated_time(model, part) for part in node[1:]))
 
 
-def changing(model: Model, rounds: Iterable[Round]) -> list[str]:
-    """Those of their events that change with time, other than with the season."""
-    events = dict.fromkeys(each.event for each in rounds)
-    return [x for x in events if any(_WHEN in algebra.names(_undated(model, move.size)) for move in model.events[x])]
+def changing_events(model: Model, rounds: Iterable[Round]) -> list[str]:
+    """Return the events of these rounds that change with time, other than with the season."""
+    events = dict.fromkeys(series.event for series in rounds)
+    return [
+        name
+        for name in events
+        if any(_WHEN in algebra.names(_mark_dated_time(model, move.size)) for move in model.events[name])
+    ]
 
 
-def going_on_from(rounds: Iterable[Round], time: float) -> list[Round]:
-    """Lasting series, each begun at its first round from that time on."""
-    firsts = ((x, x.instants(time, max(time, x.start) + 2 * (x.every or 0.0))[0]) for x in rounds)
-    return [replace(each, first=float(first), monthly=None, surveys=()) for each, first in firsts]
+def continue_from(rounds: Iterable[Round], time: float) -> list[Round]:
+    """Return lasting series of rounds, each begun at its first round from `time` on."""
+    continued = []
+    for series in rounds:
+        first = series.instants(time, max(time, series.start) + 2 * (series.every or 0.0))[0]
+        continued.append(replace(series, first=float(first), monthly=None, surveys=()))
+    return continued
 
 
-def _held(model: Model, rounds: Sequence[Round], frozen: float) -> tuple[Model, list[Round]]:
-    """With each series kept for ever as it is in its first round from the time `frozen`."""
-    if not changing(model, rounds):
+def _hold_events(model: Model, rounds: Sequence[Round], frozen: float) -> tuple[Model, list[Round]]:
+    """Return the model and rounds with each series kept for ever as it is in its first round from the time `frozen`."""
+    if not changing_events(model, rounds):
         return model, list(rounds)
-    events = {name: tuple(replace(x, size=_undated(model, x.size)) for x in own) for name, own in model.events.items()}
+    events = {
+        name: tuple(replace(move, size=_mark_dated_time(model, move.size)) for move in moves)
+        for name, moves in model.events.items()
+    }
     parameters, document = {**model.parameters, _WHEN: Parameter(0.0)}, {**model.document, _WHEN: 0}
-    held = [replace(each, own=(*each.own, (_WHEN, each.start))) for each in going_on_from(rounds, frozen)]
+    held = [replace(series, own=(*series.own, (_WHEN, series.start))) for series in continue_from(rounds, frozen)]
     return replace(model, events=events, parameters=parameters, document=document), held
 
 
-def of_changes(model: Model, rounds: Sequence[Round], frozen: float, clock: Clock) -> list[Finding]:
-    """What the reader of an R0_controlled must be told, where an event changes with time."""
-    if not (events := changing(model, rounds)):
+def changing_event_cautions(model: Model, rounds: Sequence[Round], frozen: float, clock: Clock) -> list[Finding]:
+    """Tell the reader of an R0_controlled which events change with time, and at which date they were held."""
+    events = changing_events(model, rounds)
+    if not events:
         return []
-    when = clock.in_words(min(each.start for each in going_on_from(rounds, frozen) if each.event in events))
+    when = clock.in_words(min(series.start for series in continue_from(rounds, frozen) if series.event in events))
     return [about_models.rounds_change_with_time(list(events), when)]
 
 
-def _parameters(points: Points) -> dict[str, Any]:
+def _without_interval(points: Points) -> dict[str, np.ndarray]:
     return {name: values for name, values in points.items() if name != EVERY}
 
 
 def _with_moves(system: System, names: tuple[str, ...]) -> tuple[Network, Network]:
-    """The events' moves as if they were flows, to tell what is conserved and what is only counted. And the
-    model's own flows among the same compartments."""
+    """Return a network with these events' moves added as flows, and one with only the model's flows.
+
+    The first shows which totals the rounds conserve. Both leave out the compartments that are counters even under
+    rounds.
+    """
     model = system.model
-    some: dict[str, Node] = {
+    typical_values: dict[str, Node] = {
         name: min(model.values[name], 0.9) or 0.3 for name in model.parameters_of(names) if model.values[name] <= 1
     }
-    some |= dict.fromkeys(model.attendance.names, 0.05)
+    typical_values |= dict.fromkeys(model.attendance.names, 0.05)
     moves = (move for name in names for move in model.events[name])
-    flows = (Flow(x.source, x.target, system.prepare(algebra.substitute(x.amount, some))) for x in moves)
-    moving = uncounted(system, replace(system.network, flows=(*system.network.flows, *flows)))
+    flows = (
+        Flow(move.source, move.target, system.prepare(algebra.substitute(move.amount, typical_values)))
+        for move in moves
+    )
+    moving = drop_counters(system, replace(system.network, flows=(*system.network.flows, *flows)))
     return moving, replace(moving, flows=system.network.flows)
 
 
-class Treated(Cycle):
-    """The period map of rounds that go on for ever."""
+class TreatedCycleField(CycleField):
+    """The change in the state over one cycle of rounds that go on for ever."""
 
     def __init__(self, model: Model, points: Points, rounds: Sequence[Round], frozen: float) -> None:
-        if reason := why_none(model, rounds):
+        if reason := why_no_r0_controlled(model, rounds):
             raise bad(
                 model.name, f"there is no R0_controlled: {reason}", "Compare the rounds with `wormfit scenarios`."
             )
-        intervals, (model, rounds) = points.get(EVERY), _held(model, rounds, frozen)
-        super().__init__(
-            model,
-            _parameters(points) or {TRANSMISSION: np.ones(evaluate.count(points))},
-            frozen,
-        )
-        names = tuple(sorted({each.event for each in rounds}))
+        intervals = points.get(EVERY)
+        model, rounds = _hold_events(model, rounds, frozen)
+        super().__init__(model, _without_interval(points) or {TRANSMISSION: np.ones(evaluate.count(points))}, frozen)
+        names = tuple(sorted({series.event for series in rounds}))
         moving, self.network = self.system.compiled(("moving", names), lambda: _with_moves(self.system, names))
         self.entries, self.totals = self.network.owner, packed_totals(self.system, moving)
-        series = [rounds] if intervals is None else [[replace(rounds[0], every=float(x))] for x in intervals]
-        self.series = [[x.in_cycle() for x in own] for own in series]
-        self.lengths = np.array([common_period(model, own) for own in self.series], float)
-        tables = stacked([timetable(model, own, 0.0, x) for own, x in zip(self.series, self.lengths, strict=True)])
+        schedules = [rounds] if intervals is None else [[replace(rounds[0], every=float(every))] for every in intervals]
+        self.schedules = [[series.in_cycle() for series in schedule] for schedule in schedules]
+        self.lengths = np.array([common_period(model, schedule) for schedule in self.schedules], float)
+        cycles = zip(self.schedules, self.lengths, strict=True)
+        tables = stacked([timetable(model, schedule, 0.0, length) for schedule, length in cycles])
         stops = mesh.stops(self.system, self.points, 0.0, self.lengths.max(), frozen)
-        shortest = [min(*(x.every or np.inf for x in own), model.period or np.inf) for own in self.series]
-        given = tables, self.lengths, stops, np.array(shortest) / _STEPS
-        self.rounds = periodic.Rounds(*(np.broadcast_to(x, (self.count, *x.shape[1:])) for x in given))  # type: ignore[arg-type]
+        shortest = [
+            min(*(series.every or np.inf for series in schedule), model.period or np.inf) for schedule in self.schedules
+        ]
+        arrays = tables, self.lengths, stops, np.array(shortest) / _STEPS
+        by_point: list[Tree] = [np.broadcast_to(array, (self.count, *array.shape[1:])) for array in arrays]
+        self.rounds = periodic.RoundCycle(*by_point)
 
 
-def _free(field: Treated) -> tuple[np.ndarray, bool]:
-    """By point, the state without infection; and whether it is at rest."""
+def _disease_free_states(field: TreatedCycleField) -> tuple[np.ndarray, bool]:
+    """Return each point's disease-free state under the rounds, and whether the shortcut of `at_rest.py` applies."""
     rows = np.arange(field.count)
-    free = field.state(persistence.cured(field))
-    if at_rest.holds(field, free):
+    free = field.state(persistence.cured_amounts(field))
+    if at_rest.is_applicable(field, free):
         return free, True
     is_still = np.abs(field(free, np.full(field.count, 1e-12), rows).change / field.sizes).max(axis=1) < 1e-13
-    if len(moving := rows[~is_still]):
-        free[moving] = persistence.without_infection(field, moving)
-    return free, bool(len(moving)) and at_rest.holds(field, free)
+    moving = rows[~is_still]
+    if not len(moving):
+        return free, False
+    free[moving] = persistence.disease_free_states(field, moving)
+    return free, at_rest.is_applicable(field, free)
 
 
 @np.errstate(all="ignore")
-def r0_controlled(model: Model, points: Points, rounds: Sequence[Round], frozen: float = 0.0) -> np.ndarray:
-    """At each point, under lasting `rounds`. It is 0 where they leave less than a thousandth of R0."""
-    field = Treated(model.all_mated, points, rounds, frozen)
-    r0 = evaluate.reproduction_numbers(model, _parameters(points), ["R0"], frozen)["R0"]
+def r0_controlled(
+    model: Model, points: Points, rounds: Sequence[Round], frozen: float = 0.0
+) -> Float[np.ndarray, " point"]:
+    """Return R0_controlled at each point. The result is 0 where the rounds leave less than a thousandth of R0."""
+    field = TreatedCycleField(model.all_mated, points, rounds, frozen)
+    r0 = evaluate.reproduction_numbers(model, _without_interval(points), ["R0"], frozen)["R0"]
     r0, rows = np.broadcast_to(r0, field.count), np.arange(field.count)
-    free, is_at_rest = _free(field)
+    free, is_at_rest = _disease_free_states(field)
 
     def growth(log_dial: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        own = chosen.astype(int)
+        chosen_rows = chosen.astype(int)
         if is_at_rest:
-            return at_rest.log_growth(field, free[own], np.exp(log_dial), own)
-        return np.log1p(np.maximum(persistence.invasion(field, free[own], np.exp(log_dial), own)[0], -1 + 1e-15))
+            return at_rest.log_growth(field, free[chosen_rows], np.exp(log_dial), chosen_rows)
+        return np.log1p(
+            np.maximum(persistence.invasion(field, free[chosen_rows], np.exp(log_dial), chosen_rows).growth, -1 + 1e-15)
+        )
 
-    found = np.where(r0 == 0, 0.0, np.nan)
-    if not len(rows := rows[(r0 > 0) & np.isfinite(r0) & np.isfinite(free).all(axis=1)]):
-        return found
+    numbers = np.where(r0 == 0, 0.0, np.nan)
+    rows = rows[(r0 > 0) & np.isfinite(r0) & np.isfinite(free).all(axis=1)]
+    if not len(rows):
+        return numbers
+    # Start at the dial that is critical without rounds, and step away until the growth changes sign.
     near = -np.log(r0[rows]) - 1e-3
     sign = np.sign(growth(near, rows))
-    far, is_open = near.copy(), np.isfinite(sign)
+    far, is_unbracketed = near.copy(), np.isfinite(sign)
     for _ in range(_MOST_WIDENINGS):
-        if is_open.any():
-            near[is_open], far[is_open] = far[is_open], far[is_open] - sign[is_open] * _WIDER
-            is_open[is_open] = ~(np.sign(growth(far[is_open], rows[is_open])) == -sign[is_open])
-    found[rows[is_open & (sign < 0)]] = 0.0
-    if (closed := ~is_open & np.isfinite(sign)).any():
-        ends = np.minimum(near, far)[closed], np.maximum(near, far)[closed]
-        found[rows[closed]] = np.exp(-find_root(growth, ends, args=(rows[closed],), tolerances={"xatol": 1e-9}).x)
-    return found
+        if is_unbracketed.any():
+            near[is_unbracketed], far[is_unbracketed] = (
+                far[is_unbracketed],
+                far[is_unbracketed] - sign[is_unbracketed] * _WIDER,
+            )
+            is_unbracketed[is_unbracketed] = ~(
+                np.sign(growth(far[is_unbracketed], rows[is_unbracketed])) == -sign[is_unbracketed]
+            )
+    numbers[rows[is_unbracketed & (sign < 0)]] = 0.0
+    is_bracketed = ~is_unbracketed & np.isfinite(sign)
+    if is_bracketed.any():
+        ends = np.minimum(near, far)[is_bracketed], np.maximum(near, far)[is_bracketed]
+        numbers[rows[is_bracketed]] = np.exp(
+            -find_root(growth, ends, args=(rows[is_bracketed],), tolerances={"xatol": 1e-9}).x
+        )
+    return numbers
 
 
 @np.errstate(all="ignore")
 def is_contradicted(model: Model, points: Points, rounds: Sequence[Round], number: float, frozen: float = 0.0) -> bool:
-    """At one point, by the adaptive solver: with transmission divided by that number, a trace of infection must come
-    back to itself after one cycle."""
-    field, rows = Treated(model.all_mated, points, rounds, frozen), np.zeros(1, int)
+    """Check one point's R0_controlled, `number`, with the adaptive solver, and return True if the check fails.
+
+    With transmission divided by that number, a trace of infection must come back to its own size after one cycle.
+    """
+    field, rows = TreatedCycleField(model.all_mated, points, rounds, frozen), np.zeros(1, int)
     if not number > 0 or field.network.size != field.system.network.size:
         return False
-    state, dial = _free(field)[0], np.array([1 / number])
-    shape = persistence.invasion(field, state, dial, rows)[1]
-    state[:, field.infected] = 1e-10 * shape / (shape / field.sizes[:, field.infected]).max()
+    state, dial = _disease_free_states(field)[0], np.array([1 / number])
+    composition = persistence.invasion(field, state, dial, rows).composition
+    state[:, field.infected] = 1e-10 * composition / (composition / field.sizes[:, field.infected]).max()
     times = np.array([0.0, field.lengths[0]])
     end = evaluate.paths(
-        field.model, field.points | {TRANSMISSION: dial}, times, start=state, frozen=frozen, rounds=field.series[0]
+        field.model, field.points | {TRANSMISSION: dial}, times, start=state, frozen=frozen, rounds=field.schedules[0]
     ).end
     return not abs(np.log(end[:, field.infected].sum() / state[:, field.infected].sum())) < _AGREEMENT
 
 
 @np.errstate(all="ignore")
 def margin(
-    model: Model, points: Points, rounds: Sequence[Round], numbers: np.ndarray, frozen: float = 0.0
-) -> np.ndarray:
-    """As `persistence.margin`, from R0_controlled."""
-    least = persistence.branch(Treated(model, points, rounds, frozen), numbers).least
-    return persistence.margin_of(model, least, numbers, shallow=1e-4)
+    model: Model, points: Points, rounds: Sequence[Round], numbers: Float[np.ndarray, " point"], frozen: float = 0.0
+) -> Float[np.ndarray, " point"]:
+    """Return the factor by which transmission must fall to leave no endemic cycle, given R0_controlled as `numbers`."""
+    least = persistence.endemic_branch(TreatedCycleField(model, points, rounds, frozen), numbers).least
+    return persistence.margin_from_dial(model, least, numbers, shallow=1e-4)

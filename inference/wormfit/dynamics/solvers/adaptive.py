@@ -1,7 +1,11 @@
-"""A system over time by Diffrax, whose solvers control their error."""
+"""Solve a system over time with Diffrax's adaptive solvers, which control their error.
+
+The explicit method is Tsitouras's 5(4) pair, and the stiff one is Kværnø's implicit method of order 5. These solves
+give the trajectories that users see, and they check the faster fixed-step solver (`rk4.py`). Diffrax is slow to import,
+so it is imported only when a solve is traced.
+"""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +13,19 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from wormfit.dynamics.backends import Values, compute
+from wormfit.dynamics.arrays import AnyArray, FrozenTime, Numeric, Scalar, Values
+from wormfit.dynamics.backends import compute
 from wormfit.dynamics.cohort import Cohorts
-from wormfit.dynamics.network import State
+from wormfit.dynamics.layout import State
 from wormfit.dynamics.solvers.rk4 import INSET
-from wormfit.dynamics.solvers.stepping import Tallied, field, treated, untallied
+from wormfit.dynamics.solvers.stepping import Tallied, apply_mark, tallied_field, with_zero_tallies
 from wormfit.dynamics.system import System
 from wormfit.spec.events.rounds import NO_EVENT, TIME
 from wormfit.spec.measures import Measure
 
-EXPLICIT_STEPS = 30_000  # a solve that needs more is taken to be stiff
+EXPLICIT_STEPS = 30_000  # a solve that needs more is assumed to be stiff
 IMPLICIT_STEPS = 200_000
+_NO_STOPS, _NO_ROUNDS = np.empty(0), np.empty((0, 0))
 _STEPS_AT_A_STOP = 40
 _WINDOW = 32  # the most times that one solve between rounds saves
 
@@ -27,8 +33,10 @@ _WINDOW = 32  # the most times that one solve between rounds saves
 def _scales(
     system: System, parameters: Values, start: State, tallies: tuple[Measure, ...], cohorts: tuple[Cohorts, ...]
 ) -> tuple[Array, list[Array]]:
-    """Each entry's population size, and the like for each tally and set of cohorts, so that one absolute tolerance
-    suits shares and millions alike."""
+    """Return a typical size for each entry of the state, and for each tally and set of cohorts.
+
+    The solver works in these units, so that one absolute tolerance suits shares and millions alike.
+    """
     network, model = system.network, system.model
     numbers = {name: index for index, name in enumerate(model.populations)}
     population = np.array([numbers[model.population_of[name]] for name in network.compartments])[network.owner]
@@ -42,7 +50,7 @@ def _scales(
         first = measure.populations[0]
         return sizes[numbers[first]] * (compute(system.individuals(first), parameters) if measure.is_flow else 1.0)
 
-    return sizes[population], [*map(typical, tallies), *(sizes[numbers[each.population]] for each in cohorts)]
+    return sizes[population], [*map(typical, tallies), *(sizes[numbers[cohort.population]] for cohort in cohorts)]
 
 
 def integrate(
@@ -54,53 +62,61 @@ def integrate(
     tallies: tuple[Measure, ...] = (),
     stiff: bool = False,
     tolerance: float = 1e-10,
-    frozen: Any = None,
+    frozen: FrozenTime = None,
     differentiable: bool = False,
-    stops: Any = (),
-    longest: Any = np.inf,
-    timetable: Any = (),
+    stops: AnyArray = _NO_STOPS,
+    longest: Scalar = np.inf,
+    timetable: AnyArray = _NO_ROUNDS,
     cohorts: tuple[Cohorts, ...] = (),
     alive: tuple[Array, ...] = (),
 ) -> Tallied:
-    """The state at each of the sorted `times` by adaptive Diffrax, from `start` at the first; NaN if it fails.
+    """Return the state and the tallies at each of the sorted `times`, from `start` at the first, or NaN on failure.
 
-    `stops` and `longest` come from `mesh`. The `timetable` holds the rounds from the first time on.
+    - `tallies` are measures to integrate over time, and `cohorts` are followed from their states `alive`.
+    - `stops` and `longest` come from `mesh`, and keep the solver from stepping over a change in a rate.
+    - `timetable` holds the rounds from the first time on.
+    - `differentiable` gives reverse-mode derivatives, in place of forward-mode ones.
     """
     import diffrax
     import optimistix
 
     from wormfit.dynamics.solvers.controller import ScarceInfection
 
-    network, change = system.network, field(system, system.network, tallies, cohorts)
-    flat, unflatten = ravel_pytree(whole := untallied(start, tallies, alive))
+    network, change = system.network, tallied_field(system, system.network, tallies, cohorts)
+    first_tallied = with_zero_tallies(start, tallies, alive)
+    first_vector, unflatten = ravel_pytree(first_tallied)
     sizes, typical = _scales(system, parameters, start, tallies, cohorts)
     scale = jax.lax.stop_gradient(
-        ravel_pytree((network.unpack(sizes), tuple(map(jnp.full_like, whole[1], typical))))[0]
+        ravel_pytree((network.unpack(sizes), tuple(map(jnp.full_like, first_tallied[1], typical))))[0]
     )
 
-    def slope(time: Any, vector: Array, given: Values) -> Array:
-        return ravel_pytree(change(unflatten(vector * scale), system.at(given, time, frozen)))[0] / scale
+    def slope(time: Numeric, vector: Array, arguments: Values) -> Array:
+        return ravel_pytree(change(unflatten(vector * scale), system.at(arguments, time, frozen)))[0] / scale
 
     # A stop just before each edge and another just after it leave a jump in a step too short to matter.
-    jumps = [jnp.asarray(stops) * (1 + side * INSET) for side in (-1, 1) if len(stops)]
+    jumps = [jnp.asarray(stops) * (1 + side * INSET) for side in (-1, 1)] if len(stops) else []
     if differentiable and frozen is None:  # the sampler moves dates away from any mesh
         jumps += [jnp.reshape(time, 1) for time in system.change_times(parameters)]
-    marks = network.unpack(jnp.asarray(np.isin(network.compartments, system.model.infected)[network.owner], float))
-    control: dict[str, Any] = {
-        "infected": ravel_pytree(untallied(marks, tallies, tuple(map(jnp.zeros_like, alive))))[0] > 0,
-        "dtmax": longest,
-    }
+    infected_entries = network.unpack(
+        jnp.asarray(np.isin(network.compartments, system.model.infected)[network.owner], float)
+    )
+    is_infected = ravel_pytree(with_zero_tallies(infected_entries, tallies, tuple(map(jnp.zeros_like, alive))))[0] > 0
+    solver: diffrax.AbstractSolver
     if stiff:
         # Diffrax's default chord iteration takes twenty times the steps. Newton's gets tolerances of its own: on the
         # step's, rounding in the fastest rates keeps it from ever stopping. Its error is the square of these.
-        solver: Any = diffrax.Kvaerno5(root_finder=optimistix.Newton(1e-5, 1e-7))
-        controller: Any = ScarceInfection(rtol=max(tolerance, 1e-9), atol=max(tolerance, 1e-9) * 1e-3, **control)
+        solver = diffrax.Kvaerno5(root_finder=optimistix.Newton(1e-5, 1e-7))
+        rtol, atol = max(tolerance, 1e-9), max(tolerance, 1e-9) * 1e-3
     else:
         solver = diffrax.Tsit5(scan_kind=None if differentiable else "lax")
-        controller = ScarceInfection(rtol=tolerance, atol=tolerance * 1e-6, **control)
+        rtol, atol = tolerance, tolerance * 1e-6
+    controller: diffrax.AbstractAdaptiveStepSizeController = ScarceInfection(
+        rtol=rtol, atol=atol, infected=is_infected, dtmax=longest
+    )
     if jumps or stiff:
         # The stiff solver interpolates crudely, so it steps onto each time.
-        step_ts, jump_ts = times if stiff else None, jnp.concatenate(jumps) if jumps else None
+        step_ts = times if stiff else None
+        jump_ts = jnp.concatenate(jumps) if jumps else None
         controller = diffrax.ClipStepSizeController(controller, step_ts=step_ts, jump_ts=jump_ts)
 
     def solve(first: Array, moments: Array) -> Array:
@@ -121,15 +137,20 @@ def integrate(
         return jnp.where(solution.result == diffrax.RESULTS.successful, solution.ys * scale[None, :], jnp.nan)
 
     def jump(vector: Array, mark: Array) -> Array:
-        return ravel_pytree(treated(system, network, cohorts, unflatten(vector), mark, parameters))[0]
+        return ravel_pytree(apply_mark(system, network, cohorts, unflatten(vector), mark, parameters))[0]
 
-    return jax.vmap(unflatten)(_through(solve, jump, flat, times, timetable) if len(timetable) else solve(flat, times))
+    path = (
+        _solve_through_rounds(solve, jump, first_vector, times, timetable)
+        if len(timetable)
+        else solve(first_vector, times)
+    )
+    return jax.vmap(unflatten)(path)
 
 
-def _through(
-    solve: Callable[..., Array], jump: Callable[..., Array], first: Array, times: Array, timetable: Array
+def _solve_through_rounds(
+    solve: Callable[..., Array], jump: Callable[..., Array], first: Array, times: Array, timetable: AnyArray
 ) -> Array:
-    """From each round to the next. A round at the last time is left to whatever follows.
+    """Solve from each round to the next, and jump at each. A round at the last time is left to whatever follows.
 
     A solve interpolates at every time that it is given, so it gets only a window of them, and pauses where that ends.
     """
@@ -137,21 +158,23 @@ def _through(
     pauses = jnp.append(times[width:-1:width], jnp.inf)
     marks = jnp.concatenate([timetable, jnp.full((len(pauses), timetable.shape[1]), NO_EVENT).at[:, TIME].set(pauses)])
 
-    def advance(carry: tuple[Array, Array, Array], mark: Array) -> tuple[Any, None]:
+    def next_round(carry: tuple[Array, Array, Array], mark: Array) -> tuple[tuple[Array, Array, Array], None]:
         state, now, path = carry
-        end, at = jnp.clip(mark[TIME], now, times[-1]), jnp.searchsorted(times, now, side="right")
-        window = jax.lax.dynamic_slice_in_dim(times, at, width)
+        end, first_index = jnp.clip(mark[TIME], now, times[-1]), jnp.searchsorted(times, now, side="right")
+        window = jax.lax.dynamic_slice_in_dim(times, first_index, width)
         moments = jnp.concatenate([now[None], jnp.clip(window, now, end), end[None]])
-        own = jax.lax.cond(
+        segment = jax.lax.cond(
             (end > now) & jnp.isfinite(state).all(),
             lambda: solve(state, moments)[1:],
             lambda: jnp.tile(state, (width + 1, 1)),
         )
-        is_new, earlier = (window > now) & (window <= end), jax.lax.dynamic_slice_in_dim(path, at, width)
-        path = jax.lax.dynamic_update_slice_in_dim(path, jnp.where(is_new[:, None], own[:-1], earlier), at, 0)
+        is_new, earlier = (window > now) & (window <= end), jax.lax.dynamic_slice_in_dim(path, first_index, width)
+        path = jax.lax.dynamic_update_slice_in_dim(
+            path, jnp.where(is_new[:, None], segment[:-1], earlier), first_index, 0
+        )
         is_due = (mark[TIME] >= times[0]) & (mark[TIME] < times[-1])
-        return (jump(own[-1], jnp.where(is_due, mark, NO_EVENT)), end, path), None
+        return (jump(segment[-1], jnp.where(is_due, mark, NO_EVENT)), end, path), None
 
     start = (first, times[0], jnp.tile(first, (len(times), 1)))
-    path = jax.lax.scan(advance, start, marks[jnp.argsort(marks[:, TIME], stable=True)])[0][2]
+    path = jax.lax.scan(next_round, start, marks[jnp.argsort(marks[:, TIME], stable=True)])[0][2]
     return path[jnp.searchsorted(times, times)]  # of equal times, a window may hold only the first

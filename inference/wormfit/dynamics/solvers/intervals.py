@@ -1,18 +1,22 @@
-"""Interval arithmetic: bounds on an expression that hold at every time of a span, however brief a change within it."""
+"""Interval arithmetic: bounds on an expression that hold at every time of a span, however brief a change within it.
+
+`mesh.py` uses these bounds to find the pulses and jumps in a rate that sampling it would miss.
+"""
 
 from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
+from wormfit.dynamics.arrays import Numeric, Values
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
 
-Interval: TypeAlias = tuple[Any, Any]  # the least and the greatest value
+Interval: TypeAlias = tuple[Numeric, Numeric]  # the least and the greatest value
 
 
-def bounds(node: Node, values: Mapping[str, Any], start: np.ndarray, end: np.ndarray) -> Interval:
-    """Of `node` while t runs from `start` to `end`. They may be too wide, by less as the span shrinks."""
+def bounds(node: Node, values: Values, start: np.ndarray, end: np.ndarray) -> Interval:
+    """Return bounds on an expression while t runs from `start` to `end`. They tighten as the span shrinks."""
     if node == "t":
         return start, end
     if not isinstance(node, tuple) or "t" not in algebra.names(node):
@@ -21,12 +25,13 @@ def bounds(node: Node, values: Mapping[str, Any], start: np.ndarray, end: np.nda
     if algebra.is_compound(node):
         return bounds(algebra.spelt_out(node), values, start, end)
     operands = [bounds(operand, values, start, end) for operand in node[1:]]
-    if node[0] == "*" and node[1] == node[2]:
+    if node[0] == "*" and node[1] == node[2]:  # a square is never negative, which a product's bounds would miss
         return _power(operands[0], (2.0, 2.0))
     return _OPERATIONS[node[0]](*operands)
 
 
-def _at_corners(operation: Callable[[Any, Any], Any], a: Interval, b: Interval) -> Interval:
+def _at_corners(operation: Callable[[Numeric, Numeric], Numeric], a: Interval, b: Interval) -> Interval:
+    """Return the bounds of an operation that is monotonic in each of its two operands."""
     corners = np.broadcast_arrays(*(operation(x, y) for x in a for y in b))
     return np.fmin.reduce(corners), np.fmax.reduce(corners)
 
@@ -44,23 +49,26 @@ def _power(base: Interval, exponent: Interval) -> Interval:
 
 
 def _cos(a: Interval) -> Interval:
-    def passes(angle: float) -> Any:
+    def contains(angle: float) -> np.ndarray:
         return np.floor((a[1] - angle) / (2 * np.pi)) > np.floor((a[0] - angle) / (2 * np.pi))
 
     first, last = np.cos(a[0]), np.cos(a[1])
-    return np.where(passes(np.pi), -1.0, np.minimum(first, last)), np.where(passes(0.0), 1.0, np.maximum(first, last))
+    return np.where(contains(np.pi), -1.0, np.minimum(first, last)), np.where(
+        contains(0.0), 1.0, np.maximum(first, last)
+    )
 
 
 def _mod(a: Interval, b: Interval) -> Interval:
     turns = _divide(a, b)
     wraps = np.floor(turns[0]) != np.floor(turns[1])
     whole = _at_corners(np.multiply, (np.floor(turns[0]),) * 2, b)
-    return np.where(wraps, np.minimum(b[0], 0.0), a[0] - whole[1]), np.where(
-        wraps, np.maximum(b[1], 0.0), a[1] - whole[0]
-    )
+    low = np.where(wraps, np.minimum(b[0], 0.0), a[0] - whole[1])
+    high = np.where(wraps, np.maximum(b[1], 0.0), a[1] - whole[0])
+    return low, high
 
 
 def _rising(name: str, least: float = -np.inf) -> Callable[[Interval], Interval]:
+    """Return the interval form of an increasing function, whose domain starts at `least`."""
     function = algebra.NUMPY[name]
     return lambda a: (function(np.maximum(a[0], least)), function(np.maximum(a[1], least)))
 

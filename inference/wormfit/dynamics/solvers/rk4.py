@@ -1,8 +1,13 @@
-"""The fast solver: RK4 with a longest step, shortened wherever stability needs it, and its exact adjoint.
-Where rates are so fast that this would take many steps, each step is RODAS4's instead, and none is shortened.
+"""The fixed-step solver that fits use: classical Runge-Kutta (RK4), with its exact discrete adjoint for gradients.
+
+The caller gives a longest step, which is shortened wherever stability needs it. Where rates are so fast that this would
+take many steps, the caller asks for implicit steps instead (RODAS4, in `rosenbrock.py`), and none is shortened.
 
 Diffrax's adaptive solvers spend most of a small model's time on error control and checkpoints. This one has no error
 control, so its callers measure its error against them.
+
+The adjoint reads a tape of the forward steps. The tape holds one window of steps, and each earlier window is solved
+again from a checkpoint. Below, `of_x` is the derivative of the final result with respect to x (its cotangent).
 
 XLA copies a value's whole computation into every fused kernel that uses it: written plainly, one RK4 step computed the
 same sine 32 times. A loop's results are never copied, so the stages, and the forcing at their times, are inner loops.
@@ -11,107 +16,166 @@ same sine 32 times. A loop's results are never copied, so the stages, and the fo
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float, Int
 
+from wormfit.dynamics.arrays import AnyArray, Numeric, Scalar, Tree
 from wormfit.dynamics.solvers import rosenbrock
 
 INSET = 1e-12  # relative; a step's forcing is taken this far inside it, so that a jump at its end stays outside
-STABLE = 2.0  # the step times the fastest rate; RK4 is stable to 2.78, but inaccurate so near it
-
-tree = jax.tree.map
+STABLE = 2.0  # the step times the fastest rate; RK4 is stable to 2.78, but inaccurate so near that limit
 
 
 @dataclass(frozen=True, eq=False)
 class Stepper:
-    """An ODE for `march`. Its forcing is all that depends on time alone, at one time within a step."""
+    """An ODE for `march`. Its forcing is everything that depends on time alone, at one time within a step."""
 
-    forcing: Callable[[Any, Any, Any, Any], Any]  # (arguments, time, the step's start, its end)
-    change: Callable[[Any, Any, Any], Any]  # (state, forcing, arguments)
-    speed: Callable[[Any, Any, Any], Array]  # the fastest rate, from the same
+    forcing: Callable[[Tree, Array, Array, Array], Tree]  # of the arguments, the time, and the step's start and end
+    change: Callable[[Tree, Tree, Tree], Tree]  # the time derivative, from the state, the forcing and the arguments
+    speed: Callable[[Tree, Tree, Tree], Array]  # the fastest rate, from the same three
     capacity: int  # the most steps; a solve that needs more gives NaN
-    window: int  # the steps that the adjoint's tape holds; earlier ones are taken again from checkpoints
-    jump: Callable[[Any, Any, Any], Any] | None = None  # (state, a time's mark, arguments): the state just after it
+    window: int  # the number of steps that the adjoint's tape holds
+    jump: Callable[[Tree, Array, Tree], Tree] | None = None  # the state after a stop, from its mark and the arguments
     implicit: bool = False
 
 
-class _Course(NamedTuple):
-    times: Array
-    longest: Any
-    marks: Any  # a row for each of the times, or None. The first must leave the state as it is
+class _Stops(NamedTuple):
+    """The times that the solver steps onto."""
+
+    times: Float[AnyArray, " time"]
+    longest: Numeric  # one longest step, or one for the way to each time
+    marks: Tree  # a row for each time, or None. The first row must leave the state as it is
 
 
-class _Place(NamedTuple):
-    time: Array
-    state: Any
-    forcing: Any
-    goal: Array  # the index of the next time to stop at
-    steps: Array  # taken so far
+class _Progress(NamedTuple):
+    """How far a solve has come. A checkpoint is one of these."""
+
+    time: Tree
+    state: Tree
+    forcing: Tree
+    goal: Int[Array, ""]  # the index of the next stop
+    steps: Int[Array, ""]  # taken so far
 
 
-def _tableau(stage: Any) -> tuple[Array, Array, Array]:
-    """A stage's weight, how far its slope carries the next stage, and whether it is at the start, middle or end."""
-    return _get(
-        (jnp.array([1 / 6, 1 / 3, 1 / 3, 1 / 6]), jnp.array([0.5, 0.5, 1.0, 0.0]), jnp.array([0, 1, 1, 2])), stage
+class _Tape(NamedTuple):
+    """The record of one window of steps. Both fields are None when no gradient is wanted."""
+
+    steps: Tree  # by step: its time, its length, the stop that it reaches (or else 0), and its three forcings
+    stages: Tree  # the state at which each RK4 stage was evaluated, or from which each implicit step began
+
+
+class _Residuals(NamedTuple):
+    """What the forward pass keeps for the adjoint."""
+
+    arguments: Tree
+    stops: _Stops
+    end: _Progress
+    tape: _Tape  # of the last window
+    checkpoints: _Progress  # stacked, from the start of each window
+    saved: Tree  # the state before each stop's jump, or None if there are no jumps
+
+
+def march_forward(
+    stepper: Stepper, start: Tree, arguments: Tree, times: AnyArray, longest: Numeric, marks: AnyArray | None = None
+) -> tuple[Tree, Array]:
+    """Return what `march` does, and the number of steps taken. This version has forward-mode derivatives only."""
+    progress, saved = _begin(stepper, start, arguments, times)
+    stops, no_tape = _Stops(times, longest, marks), _Tape(None, None)
+    progress, saved, _ = _run(stepper, arguments, stops, progress, stepper.capacity, saved, no_tape)
+    return _nan_unless_finished(progress, times, saved), progress.steps
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def march(
+    stepper: Stepper, start: Tree, arguments: Tree, times: AnyArray, longest: Numeric, marks: AnyArray | None = None
+) -> Tree:
+    """Return the state at each of the sorted `times`, from `start` at the first, or NaN if the solve fails.
+
+    `longest` is one longest step, or one for the way to each time. `marks` has a row for each time, which goes to the
+    stepper's `jump`. A time's state is the one before its jump.
+
+    The result has reverse-mode derivatives only, with respect to `start` and `arguments`.
+    """
+    return march_forward(stepper, start, arguments, times, longest, marks)[0]
+
+
+def _tableau(stage: Array) -> tuple[Array, Array, Array]:
+    """Return a stage's weight, how far its slope carries the next stage, and the index of its forcing's time."""
+    weights = jnp.array([1 / 6, 1 / 3, 1 / 3, 1 / 6])
+    return _get((weights, jnp.array([0.5, 0.5, 1.0, 0.0]), jnp.array([0, 1, 1, 2])), stage)
+
+
+def _get(stack: Tree, index: Array | int) -> Tree:
+    """Return one row of every array in a tree."""
+    return jax.tree.map(
+        lambda rows: lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False), stack
     )
 
 
-def _get(stack: Any, index: Any) -> Any:
-    return tree(lambda rows: lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False), stack)
-
-
-def _put(stack: Any, index: Any, row: Any) -> Any:
+def _put(stack: Tree, index: Array | int, row: Tree) -> Tree:
+    """Replace one row of every array in a tree. A stack that is None is not being recorded, and stays None."""
     if stack is None:
         return None
-    return tree(
-        lambda rows, x: lax.dynamic_update_index_in_dim(rows, x, index, 0, allow_negative_indices=False), stack, row
+    return jax.tree.map(
+        lambda rows, new: lax.dynamic_update_index_in_dim(rows, new, index, 0, allow_negative_indices=False), stack, row
     )
 
 
-def _plus(base: Any, factor: Any, more: Any) -> Any:
-    return tree(lambda x, dx: x + factor * dx, base, more)
+def _plus(base: Tree, factor: Scalar, more: Tree) -> Tree:
+    return jax.tree.map(lambda x, dx: x + factor * dx, base, more)
 
 
-def _stack(count: int, like: Any) -> Any:
-    return tree(lambda x: jnp.zeros((count, *jnp.shape(x)), jnp.result_type(x)), like)
+def _zeros_like(like: Tree) -> Tree:
+    return jax.tree.map(jnp.zeros_like, like)
 
 
-def _forcing(stepper: Stepper, arguments: Any, time: Any, length: Any, share: Any) -> Any:
+def _empty_stack(count: int, like: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.zeros((count, *jnp.shape(leaf)), jnp.result_type(leaf)), like)
+
+
+def _forcing(stepper: Stepper, arguments: Tree, time: Array, length: Array, share: Array) -> Tree:
+    """Return the forcing when a share of the step from `time` has passed."""
     margin = INSET * jnp.abs(time + length)
     start, end = time + margin, time + length - margin
     return stepper.forcing(arguments, start + share * (end - start), start, end)
 
 
-def _implicit_step(stepper: Stepper, time: Any, length: Any, state: Any, arguments: Any) -> Any:
-    def change(point: Any, share: Array) -> Any:
+def _implicit_step(stepper: Stepper, time: Array, length: Array, state: Tree, arguments: Tree) -> Tree:
+    def change(point: Tree, share: Array) -> Tree:
         return stepper.change(point, _forcing(stepper, arguments, time, length, share), arguments)
 
     return rosenbrock.step(change, state, length)
 
 
-def _going(place: _Place, times: Array, until: Any) -> Array:
-    return (place.goal < len(times)) & (place.steps < until) & jnp.isfinite(place.time)
+def _is_going(progress: _Progress, times: AnyArray, until: Array | int) -> Array:
+    return (progress.goal < len(times)) & (progress.steps < until) & jnp.isfinite(progress.time)
 
 
-def _run(stepper: Stepper, arguments: Any, course: _Course, place: _Place, until: Any, saved: Any, tape: Any) -> Any:
-    """Step on until the count is `until`, filling `saved` and the tape where they are not None."""
-    times, longest, marks = course
+def _run(
+    stepper: Stepper, arguments: Tree, stops: _Stops, first: _Progress, until: Array | int, saved: Tree, tape: _Tape
+) -> tuple[_Progress, Tree, _Tape]:
+    """Step on from `first` until the last stop, or until `until` steps have been taken in all.
 
-    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        (time, state, now, goal, count), saved, (steps, stages) = carry
-        left, slot = _get(times, goal) - time, count - place.steps
-        rate = 1 / (_get(longest, goal) if jnp.ndim(longest) else longest)
+    The state at each stop goes into `saved`, and each step onto the `tape`, unless they are None.
+    """
+    times, longest, marks = stops
+
+    def take_step(carry: tuple[_Progress, Tree, _Tape]) -> tuple[_Progress, Tree, _Tape]:
+        (time, state, last_forcing, goal, count), saved, (steps, stages) = carry
+        time_left, slot = _get(times, goal) - time, count - first.steps
+        steps_per_time = 1 / (_get(longest, goal) if jnp.ndim(longest) else longest)
         if not stepper.implicit:
-            rate = jnp.maximum(rate, stepper.speed(state, now, arguments) / STABLE)
-        pieces = jnp.maximum(jnp.ceil(lax.stop_gradient(left * rate) - 1e-9), 1.0)
-        length, arrives = left / pieces, pieces == 1
+            steps_per_time = jnp.maximum(steps_per_time, stepper.speed(state, last_forcing, arguments) / STABLE)
+        steps_left = jnp.maximum(jnp.ceil(lax.stop_gradient(time_left * steps_per_time) - 1e-9), 1.0)
+        length, arrives = time_left / steps_left, steps_left == 1
         shares = jnp.array([0.0, 0.5, 1.0])
         forcing = lax.map(lambda share: _forcing(stepper, arguments, time, length, share), shares)
 
-        def stage(index: Any, inner: tuple[Any, ...]) -> tuple[Any, ...]:
+        def take_stage(index: Array, inner: tuple[Tree, Tree, Tree]) -> tuple[Tree, Tree, Tree]:
             point, result, stages = inner
             weight, ahead, moment = _tableau(index)
             slope = stepper.change(point, _get(forcing, moment), arguments)
@@ -119,137 +183,120 @@ def _run(stepper: Stepper, arguments: Any, course: _Course, place: _Place, until
             return _plus(state, ahead * length, slope), _plus(result, weight * length, slope), stages
 
         if stepper.implicit:
-            result, stages = _implicit_step(stepper, time, length, state, arguments), _put(stages, slot, state)
+            result = _implicit_step(stepper, time, length, state, arguments)
+            stages = _put(stages, slot, state)
         else:
-            _, result, stages = lax.fori_loop(0, 4, stage, (state, state, stages))
+            _, result, stages = lax.fori_loop(0, 4, take_stage, (state, state, stages))
         steps = _put(steps, slot, (time, length, jnp.where(arrives, goal, 0), forcing))
         end = jnp.where(arrives, _get(times, goal), time + length)
-        onward = stepper.jump(result, _get(marks, jnp.where(arrives, goal, 0)), arguments) if stepper.jump else result
-        after = _Place(end, onward, _get(forcing, 2), jnp.where(arrives, goal + 1, goal), count + 1)
-        return after, _put(saved, goal, result), (steps, stages)
+        jumped = stepper.jump(result, _get(marks, jnp.where(arrives, goal, 0)), arguments) if stepper.jump else result
+        progress = _Progress(end, jumped, _get(forcing, 2), jnp.where(arrives, goal + 1, goal), count + 1)
+        return progress, _put(saved, goal, result), _Tape(steps, stages)
 
-    return lax.while_loop(lambda carry: _going(carry[0], times, until), advance, (place, saved, tape))
+    return lax.while_loop(lambda carry: _is_going(carry[0], times, until), take_step, (first, saved, tape))
 
 
-def _start(stepper: Stepper, start: Any, arguments: Any, times: Array) -> tuple[_Place, Any]:
-    now = stepper.forcing(arguments, times[0], times[0], times[0])
-    return _Place(times[0], start, now, jnp.ones((), int), jnp.zeros((), int)), _put(
-        _stack(len(times), start), 0, start
+def _begin(stepper: Stepper, start: Tree, arguments: Tree, times: Tree) -> tuple[_Progress, Tree]:
+    """Return the progress at the first time, and the stack of saved states with its first row filled."""
+    forcing = stepper.forcing(arguments, times[0], times[0], times[0])
+    progress = _Progress(times[0], start, forcing, jnp.ones((), int), jnp.zeros((), int))
+    return progress, _put(_empty_stack(len(times), start), 0, start)
+
+
+def _nan_unless_finished(progress: _Progress, times: AnyArray, saved: Tree) -> Tree:
+    return jax.tree.map(lambda path: jnp.where(progress.goal == len(times), path, jnp.nan), saved)
+
+
+def _march_recording(
+    stepper: Stepper, start: Tree, arguments: Tree, times: AnyArray, longest: Numeric, marks: AnyArray | None
+) -> tuple[Tree, _Residuals]:
+    """Solve window by window, keeping a checkpoint for each. This is the forward pass of `march`."""
+    progress, saved = _begin(stepper, start, arguments, times)
+    window, stops = stepper.window, _Stops(times, longest, marks)
+
+    def next_window(carry: tuple[_Progress, Tree, _Tape, Tree]) -> tuple[_Progress, Tree, _Tape, Tree]:
+        checkpoint, saved, tape, checkpoints = carry
+        until = jnp.minimum(checkpoint.steps + window, stepper.capacity)
+        progress, saved, tape = _run(stepper, arguments, stops, checkpoint, until, saved, tape)
+        return progress, saved, tape, _put(checkpoints, checkpoint.steps // window, checkpoint)
+
+    stages = _empty_stack(window if stepper.implicit else 4 * window, start)
+    steps = _empty_stack(window, (progress.time, progress.time, progress.goal, _empty_stack(3, progress.forcing)))
+    first = (progress, saved, _Tape(steps, stages), _empty_stack(stepper.capacity // window + 1, progress))
+    end, saved, tape, checkpoints = lax.while_loop(
+        lambda carry: _is_going(carry[0], times, stepper.capacity), next_window, first
     )
+    residuals = _Residuals(arguments, stops, end, tape, checkpoints, saved if stepper.jump else None)
+    return _nan_unless_finished(end, times, saved), residuals
 
 
-def _finished(place: _Place, times: Array, saved: Any) -> Any:
-    return tree(lambda path: jnp.where(place.goal == len(times), path, jnp.nan), saved)
+def _march_backward(stepper: Stepper, residuals: _Residuals, of_saved: Tree) -> tuple[Tree, Tree, None, None, None]:
+    """Return the derivatives with respect to the start and the arguments. This is the backward pass of `march`."""
+    arguments, stops, end, tape, checkpoints, _ = residuals
+    zero_state = _zeros_like(end.state)
+    of_arrivals = _put(of_saved, 0, zero_state)  # the tape gives goal 0 to a step that ends between two stops
 
-
-def march_forward(
-    stepper: Stepper, start: Any, arguments: Any, times: Array, longest: Any, marks: Any = None
-) -> tuple[Any, Array]:
-    """The state at each of the sorted `times`, and the number of steps. Forward-mode derivatives only."""
-    place, saved = _start(stepper, start, arguments, times)
-    place, saved, _ = _run(
-        stepper, arguments, _Course(times, longest, marks), place, stepper.capacity, saved, (None, None)
-    )
-    return _finished(place, times, saved), place.steps
-
-
-@partial(jax.custom_vjp, nondiff_argnums=(0,))
-def march(stepper: Stepper, start: Any, arguments: Any, times: Array, longest: Any, marks: Any = None) -> Any:
-    """The state at each of the sorted `times`. Reverse-mode derivatives only, in the start and the arguments.
-
-    `longest` is one step, or one for the way to each time. A time's state is that before its jump.
-    """
-    return march_forward(stepper, start, arguments, times, longest, marks)[0]
-
-
-def _recorded(stepper: Stepper, start: Any, arguments: Any, times: Array, longest: Any, marks: Any) -> tuple[Any, Any]:
-    place, saved = _start(stepper, start, arguments, times)
-    window, course = stepper.window, _Course(times, longest, marks)
-
-    def next_window(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        place, saved, tape, checkpoints = carry
-        until = jnp.minimum(place.steps + window, stepper.capacity)
-        return *_run(stepper, arguments, course, place, until, saved, tape), _put(
-            checkpoints, place.steps // window, place
-        )
-
-    points = _stack(window if stepper.implicit else 4 * window, start)
-    tape = _stack(window, (place.time, place.time, place.goal, _stack(3, place.forcing))), points
-    first = (place, saved, tape, _stack(stepper.capacity // window + 1, place))
-    place, saved, tape, checkpoints = lax.while_loop(
-        lambda c: _going(c[0], times, stepper.capacity), next_window, first
-    )
-    return _finished(place, times, saved), (
-        arguments,
-        course,
-        place,
-        tape,
-        checkpoints,
-        saved if stepper.jump else None,
-    )
-
-
-def _backward(stepper: Stepper, residuals: Any, of_saved: Any) -> tuple[Any, ...]:
-    """Each `of_x` is the derivative of the final result with respect to x."""
-    arguments, course, end, tape, checkpoints, saved = residuals
-    nothing = tree(jnp.zeros_like, end.state)
-    arriving = _put(of_saved, 0, nothing)  # the tape gives goal 0 to a step that ends between two times
-
-    def previous_window(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def previous_window(carry: tuple[Array, _Tape, Tree, Tree]) -> tuple[Array, _Tape, Tree, Tree]:
         until, tape, of_state, of_arguments = carry
-        place = _get(checkpoints, (until - 1) // stepper.window)
-        # The last window is on the tape already.
-        tape = _run(stepper, arguments, course, place, jnp.where(until == end.steps, 0, until), None, tape)[2]
-        count = until - place.steps
-        back = lax.fori_loop(
-            0,
-            count,
-            lambda n, of: _retreat(stepper, arguments, tape, (arriving, saved, course.marks), count - 1 - n, *of),
-            (of_state, of_arguments),
-        )
-        return place.steps, tape, *back
+        checkpoint = _get(checkpoints, (until - 1) // stepper.window)
+        # The last window is on the tape already, so it is not solved again.
+        tape = _run(stepper, arguments, stops, checkpoint, jnp.where(until == end.steps, 0, until), None, tape)[2]
+        count = until - checkpoint.steps
 
-    steps = jnp.where(end.goal == len(course.times), end.steps, 0)  # a failed solve has no gradient worth computing
-    first = (steps, tape, nothing, tree(jnp.zeros_like, arguments))
-    *_, of_start, of_arguments = lax.while_loop(lambda carry: carry[0] > 0, previous_window, first)
+        def previous_step(done: Array, derivatives: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
+            return _step_backward(stepper, residuals, tape, of_arrivals, count - 1 - done, *derivatives)
+
+        of_state, of_arguments = lax.fori_loop(0, count, previous_step, (of_state, of_arguments))
+        return checkpoint.steps, tape, of_state, of_arguments
+
+    steps = jnp.where(end.goal == len(stops.times), end.steps, 0)  # a failed solve has no gradient worth computing
+    last = (steps, tape, zero_state, _zeros_like(arguments))
+    *_, of_start, of_arguments = lax.while_loop(lambda carry: carry[0] > 0, previous_window, last)
     return _plus(of_start, 1.0, _get(of_saved, 0)), of_arguments, None, None, None
 
 
-def _retreat(
-    stepper: Stepper, arguments: Any, tape: Any, by_time: Any, slot: Any, of_result: Any, of_arguments: Any
-) -> Any:
-    """Carry the derivatives back through one step."""
-    time, length, goal, forcing = _get(tape[0], slot)
-    arriving, saved, marks = by_time
-    if (jump := stepper.jump) is not None:
-        mark = _get(marks, goal)
-        of_result, more = jax.vjp(lambda state, given: jump(state, mark, given), _get(saved, goal), arguments)[1](
-            of_result
-        )
+def _step_backward(
+    stepper: Stepper,
+    residuals: _Residuals,
+    tape: _Tape,
+    of_arrivals: Tree,
+    slot: Array,
+    of_result: Tree,
+    of_arguments: Tree,
+) -> tuple[Tree, Tree]:
+    """Carry the derivatives for the state and the arguments back through the step in one `slot` of the tape."""
+    time, length, goal, forcing = _get(tape.steps, slot)
+    arguments, jump = residuals.arguments, stepper.jump
+    if jump is not None:
+        mark = _get(residuals.stops.marks, goal)
+        _, pullback = jax.vjp(lambda state, varied: jump(state, mark, varied), _get(residuals.saved, goal), arguments)
+        of_result, more = pullback(of_result)
         of_arguments = _plus(of_arguments, 1.0, more)
-    of_result = _plus(of_result, 1.0, _get(arriving, goal))
+    of_result = _plus(of_result, 1.0, _get(of_arrivals, goal))
     if stepper.implicit:
-        of_state, more = jax.vjp(partial(_implicit_step, stepper, time, length), _get(tape[1], slot), arguments)[1](
-            of_result
-        )
+        _, pullback = jax.vjp(partial(_implicit_step, stepper, time, length), _get(tape.stages, slot), arguments)
+        of_state, more = pullback(of_result)
         return of_state, _plus(of_arguments, 1.0, more)
 
-    def stage(back: Any, inner: tuple[Any, ...]) -> tuple[Any, ...]:
+    def previous_stage(done: Array, inner: tuple[Tree, Tree, Tree, Tree]) -> tuple[Tree, Tree, Tree, Tree]:
         of_point, of_state, of_forcing, of_arguments = inner
-        weight, ahead, moment = _tableau(3 - back)
-        pull = jax.vjp(stepper.change, _get(tape[1], 4 * slot + 3 - back), _get(forcing, moment), arguments)[1]
-        of_point, of_now, more = pull(tree(lambda a, b: length * (weight * a + ahead * b), of_result, of_point))
-        of_forcing = _put(of_forcing, moment, _plus(_get(of_forcing, moment), 1.0, of_now))
+        weight, ahead, moment = _tableau(3 - done)
+        _, pullback = jax.vjp(stepper.change, _get(tape.stages, 4 * slot + 3 - done), _get(forcing, moment), arguments)
+        of_slope = jax.tree.map(lambda a, b: length * (weight * a + ahead * b), of_result, of_point)
+        of_point, of_this_forcing, more = pullback(of_slope)
+        of_forcing = _put(of_forcing, moment, _plus(_get(of_forcing, moment), 1.0, of_this_forcing))
         return of_point, _plus(of_state, 1.0, of_point), of_forcing, _plus(of_arguments, 1.0, more)
 
-    inner = (tree(jnp.zeros_like, of_result), of_result, tree(jnp.zeros_like, forcing), of_arguments)
-    _, of_state, of_forcing, of_arguments = lax.fori_loop(0, 4, stage, inner)
+    last = (_zeros_like(of_result), of_result, _zeros_like(forcing), of_arguments)
+    _, of_state, of_forcing, of_arguments = lax.fori_loop(0, 4, previous_stage, last)
 
-    def moment(index: Any, of_arguments: Any) -> Any:
-        pull = jax.vjp(lambda given: _forcing(stepper, given, time, length, index.astype(float) / 2), arguments)[1]
-        return _plus(of_arguments, 1.0, pull(_get(of_forcing, index))[0])
+    def through_forcing(moment: Array, of_arguments: Tree) -> Tree:
+        _, pullback = jax.vjp(
+            lambda varied: _forcing(stepper, varied, time, length, moment.astype(float) / 2), arguments
+        )
+        return _plus(of_arguments, 1.0, pullback(_get(of_forcing, moment))[0])
 
-    return of_state, lax.fori_loop(0, 3, moment, of_arguments)
+    return of_state, lax.fori_loop(0, 3, through_forcing, of_arguments)
 
 
-march.defvjp(_recorded, _backward)
+march.defvjp(_march_recording, _march_backward)

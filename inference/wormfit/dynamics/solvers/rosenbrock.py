@@ -1,10 +1,10 @@
-"""One step of RODAS4 (Hairer and Wanner 1996, IV.7): of order 4, and stable however fast the rates are.
+"""One step of RODAS4 (Hairer and Wanner 1996, IV.7), a Rosenbrock method of order 4 that is stable for stiff rates.
 
-It is linearly implicit, so it has no iteration to fail, and JAX can differentiate it as it stands.
+The method is linearly implicit, so it has no iteration that could fail, and JAX can differentiate it as it stands. The
+fixed-step solver (`rk4.py`) uses it for stiff models.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,11 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from wormfit.dynamics.solvers.linear import inverse, times
+from wormfit.dynamics.arrays import Tree
+from wormfit.dynamics.solvers.linear import inverse, matvec
 
+# In each stage, _A weights the earlier stages in the state, and _C weights them in the right-hand side.
+# _NODES are the stages' times as shares of the step, and _DRIFTS weight the field's derivative in time.
 _GAMMA = 0.25
 _FIFTH = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950)
 _A = (
@@ -38,24 +41,25 @@ _WEIGHTS = (*_FIFTH, 1.0, 1.0)
 
 
 def _square(rows: tuple[tuple[float, ...], ...]) -> np.ndarray:
+    """Pad the rows of a triangular table with zeros."""
     return np.array([np.pad(row, (0, len(rows) - len(row))) for row in rows])
 
 
-def step(change: Callable[[Any, Array], Any], state: Any, length: Array) -> Any:
-    """`change` takes a state, and the share of the step that has passed."""
+def step(change: Callable[[Tree, Array], Tree], state: Tree, length: Array) -> Tree:
+    """Return the state after one step. `change` takes a state, and the share of the step that has passed."""
     start, unflatten = ravel_pytree(state)
 
     def slope(vector: Array, share: Array) -> Array:
         return ravel_pytree(change(unflatten(vector), share))[0]
 
-    both = jax.jacfwd(lambda x: slope(x[:-1], x[-1]))(jnp.append(start, 0.0))
-    inverted, drift = inverse(jnp.eye(len(start)) / _GAMMA - length * both[:, :-1]), both[:, -1]
+    jacobian = jax.jacfwd(lambda x: slope(x[:-1], x[-1]))(jnp.append(start, 0.0))
+    inverted, drift = inverse(jnp.eye(len(start)) / _GAMMA - length * jacobian[:, :-1]), jacobian[:, -1]
 
-    def stage(stages: Array, row: Any) -> tuple[Array, None]:
-        own, ahead, carried, node, drifted = row
-        given = length * (slope(start + times(stages, ahead), node) + drifted * drift) + times(stages, carried)
-        return stages + times(inverted, given)[:, None] * own[None, :], None
+    def stage(stages: Array, row: Tree) -> tuple[Array, None]:
+        selector, ahead, carried, node, drifted = row
+        right_side = length * (slope(start + matvec(stages, ahead), node) + drifted * drift) + matvec(stages, carried)
+        return stages + matvec(inverted, right_side)[:, None] * selector[None, :], None
 
     tableau = (np.eye(len(_A)), _square(_A), _square(_C), np.array(_NODES), np.array(_DRIFTS))
     stages = lax.scan(stage, jnp.zeros((len(start), len(_A))), tableau)[0]
-    return unflatten(start + times(stages, jnp.array(_WEIGHTS)))
+    return unflatten(start + matvec(stages, jnp.array(_WEIGHTS)))

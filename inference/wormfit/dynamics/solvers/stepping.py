@@ -1,4 +1,8 @@
-"""A system as an ODE for the solvers, with each tallied measure's integral over time."""
+"""A system as the ODE that the solvers take: its state, extended by tallies and cohorts, and its jump at a round.
+
+A tally is the integral of a measure over time, such as the number of new cases. Cohorts are described in `cohort.py`.
+Both solvers use `tallied_field` and `apply_mark`, and `stepper` wraps those for the fixed-step one.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,73 +13,89 @@ import jax.numpy as jnp
 from jax import Array
 
 from wormfit.dynamics import events, shared_reach
-from wormfit.dynamics.backends import JAX, Values
+from wormfit.dynamics.arrays import AnyArray, FrozenTime, Numeric, Scalar, Tree, Values
+from wormfit.dynamics.backends import JAX
 from wormfit.dynamics.cohort import Cohorts
 from wormfit.dynamics.drivers import DATE
 from wormfit.dynamics.events import Mark
-from wormfit.dynamics.network import Network, State
+from wormfit.dynamics.layout import State
+from wormfit.dynamics.network import Network
 from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.solvers.rk4 import Stepper, march, march_forward
-from wormfit.dynamics.system import System, clock
+from wormfit.dynamics.system import System, time_values
 from wormfit.spec.events.rounds import rounds_of, timetable_width
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.measures import Measure
 
-Tallied: TypeAlias = tuple[State, tuple[Array, ...]]  # beside the state: each tally, and then each set of cohorts
+Tallied: TypeAlias = tuple[State, tuple[Array, ...]]  # the state, and then each tally and each set of cohorts
+_Arguments: TypeAlias = tuple[Values, FrozenTime]
 
 
-def field(
+def tallied_field(
     system: System, network: Network, tallies: tuple[Measure, ...], cohorts: tuple[Cohorts, ...]
 ) -> Callable[[Tallied, Values], Tallied]:
+    """Return the function that gives the time derivative of the state, the tallies and the cohorts."""
     nodes = tuple(system.node_of(measure, network, network.passing) for measure in tallies)
 
     def change(tallied: Tallied, values: Values) -> Tallied:
         state, others = tallied
-        slope, measured = network.change(state, values, nodes)
-        now = {**values, **network.named(network.amounts(state))} if cohorts else {}
-        ageing = (x.change(system, network, own, now) for x, own in zip(cohorts, others[len(tallies) :], strict=True))
-        return slope, (*measured, *ageing)
+        slope, tally_rates = network.change(state, values, nodes)
+        with_amounts = {**values, **network.named(network.amounts(state))} if cohorts else {}
+        ageing = (
+            cohort.change(system, network, members, with_amounts)
+            for cohort, members in zip(cohorts, others[len(tallies) :], strict=True)
+        )
+        return slope, (*tally_rates, *ageing)
 
     return change
 
 
-def treated(
+def apply_mark(
     system: System, network: Network, cohorts: tuple[Cohorts, ...], tallied: Tallied, mark: Mark, parameters: Values
 ) -> Tallied:
+    """Return the state and the cohorts after the rounds in one row of a timetable. The tallies do not change."""
     state, others = tallied
-    count = len(others) - len(cohorts)
-    if len(mark) > timetable_width(system.model):
-        before, rounds = (network.pack(state), *others[count:]), rounds_of(system.model, mark)
+    tally_count = len(others) - len(cohorts)
+    if len(mark) > timetable_width(system.model):  # the mark holds several rounds at one instant
+        before, rounds = (network.pack(state), *others[tally_count:]), rounds_of(system.model, mark)
         packed, *alive = shared_reach.after_rounds(system, network, cohorts, before, rounds, parameters)
-        return network.unpack(packed), (*others[:count], *alive)
-    values = events.during(system.model, mark, parameters)
-    whole = values | network.named(network.amounts(state)) if cohorts else {}
-    moved = (x.after(system, own, mark, whole) for x, own in zip(cohorts, others[count:], strict=True))
-    return events.after(system.model, network, state, values), (*others[:count], *moved)
+        return network.unpack(packed), (*others[:tally_count], *alive)
+    values = events.values_in_round(system.model, mark, parameters)
+    with_amounts = values | network.named(network.amounts(state)) if cohorts else {}
+    moved = (
+        cohort.after(system, members, mark, with_amounts)
+        for cohort, members in zip(cohorts, others[tally_count:], strict=True)
+    )
+    return events.apply_round(system.model, network, state, values), (*others[:tally_count], *moved)
 
 
-def untallied(state: State, tallies: tuple[Measure, ...] = (), alive: tuple[Array, ...] = ()) -> Tallied:
-    """`alive` are the cohorts' states."""
+def with_zero_tallies(state: State, tallies: tuple[Measure, ...] = (), alive: tuple[Array, ...] = ()) -> Tallied:
+    """Extend a state with tallies that start at 0, and with the cohorts' states `alive`."""
     return state, (*(jnp.zeros(()),) * len(tallies), *alive)
 
 
-def _set_apart(network: Network) -> tuple[Network, dict[Node, str]]:
-    """With a name for each function of time alone, which is worth computing once."""
-    forced: dict[Node, str] = {}
+def _separate_forcing(network: Network) -> tuple[Network, dict[Node, str]]:
+    """Give a name to each function of time alone in the rates, so that it is computed once for each time.
+
+    Return the network whose rates use those names, and the name of each function.
+    """
+    forcing_names: dict[Node, str] = {}
     is_timed, is_of_state = algebra.dependence({"t", DATE}), algebra.dependence(network.index)
 
-    def of_call(node: Any, apart: Callable[[Node], Node]) -> Node:
+    def rewrite_call(node: tuple[Any, ...], rewrite: Callable[[Node], Node]) -> Node:
         if not is_timed(node):
             return node
         if node[0] not in ("+", "-", "*", "/", "neg", "vector") and not is_of_state(node):
-            return forced.setdefault(node, f"#forcing{len(forced)}")
-        return algebra.rebuilt(node, map(apart, node[1:]))
+            return forcing_names.setdefault(node, f"#forcing{len(forcing_names)}")
+        return algebra.rebuilt(node, map(rewrite, node[1:]))
 
     if network.names.isdisjoint(("t", DATE)):
-        return network, forced
-    apart = algebra.once_each(lambda leaf: leaf, of_call)
-    return replace(network, flows=tuple(replace(flow, rate=apart(flow.rate)) for flow in network.flows)), forced
+        return network, forcing_names
+    rewrite = algebra.once_each(lambda leaf: leaf, rewrite_call)
+    return replace(
+        network, flows=tuple(replace(flow, rate=rewrite(flow.rate)) for flow in network.flows)
+    ), forcing_names
 
 
 def stepper(
@@ -87,25 +107,30 @@ def stepper(
     cohorts: tuple[Cohorts, ...] = (),
     has_rounds: bool = False,
 ) -> Stepper:
-    """For `march`. Its arguments are the parameters and the time at which dated changes are frozen, or None."""
-    split, forced = system.compiled(("set apart", network), lambda: _set_apart(network))
-    needed = split.names | algebra.names_in(system.prepare(measure.node) for measure in tallies)
-    needed |= {"t"} if cohorts else set()
-    change = field(system, split, tallies, cohorts)
+    """Return a network's ODE for `march`, whose arguments are then the parameters and the frozen time (or None).
 
-    def jump(tallied: Tallied, mark: Mark, arguments: tuple[Values, Any]) -> Tallied:
-        return treated(system, network, cohorts, tallied, mark, arguments[0])
+    `capacity` and `window` are those of `Stepper`. With `has_rounds`, the state jumps at each mark.
+    """
+    forced_network, forcing_names = system.compiled(("set apart", network), lambda: _separate_forcing(network))
+    needed = forced_network.names | algebra.names_in(system.prepare(measure.node) for measure in tallies)
+    if cohorts:
+        needed.add("t")
+    change = tallied_field(system, forced_network, tallies, cohorts)
 
-    def forcing(arguments: tuple[Values, Any], time: Any, start: Any, end: Any) -> dict[str, Array]:
-        values = system.switched(arguments[0], start, end, arguments[1]) | clock(time, arguments[1])
+    def jump(tallied: Tallied, mark: Mark, arguments: _Arguments) -> Tallied:
+        return apply_mark(system, network, cohorts, tallied, mark, arguments[0])
+
+    def forcing(arguments: _Arguments, time: Array, start: Array, end: Array) -> dict[str, Array]:
+        parameters, frozen = arguments
+        values = system.switched(parameters, start, end, frozen) | time_values(time, frozen)
         value = algebra.evaluator(values, JAX.operations)
-        values = values | {name: value(node) for node, name in forced.items()}
-        return {name: jnp.asarray(values[name], float) for name in needed & (values.keys() - arguments[0].keys())}
+        values = values | {name: value(node) for node, name in forcing_names.items()}
+        return {name: jnp.asarray(values[name], float) for name in needed & (values.keys() - parameters.keys())}
 
     return Stepper(
         forcing=forcing,
         change=lambda tallied, now, arguments: change(tallied, {**arguments[0], **now}),
-        speed=lambda tallied, now, arguments: split.speed(tallied[0], {**arguments[0], **now}),
+        speed=lambda tallied, now, arguments: forced_network.speed(tallied[0], {**arguments[0], **now}),
         capacity=capacity,
         window=window,
         jump=jump if has_rounds else None,
@@ -113,16 +138,25 @@ def stepper(
 
 
 def march_season(
-    ode: Stepper, start: Any, arguments: Any, times: Array, longest: Any, cells: Any, forward: bool = False
-) -> Any:
-    """`march` within one period from t = 0, stopping also at the edges of the season's `cells` if it has any."""
+    ode: Stepper,
+    start: Tree,
+    arguments: Tree,
+    times: Array,
+    longest: Scalar,
+    cells: AnyArray | None,
+    forward: bool = False,
+) -> Tree:
+    """Solve within one period from t = 0, stopping also at the edges of the season's mesh `cells` if there is one.
 
-    def solve(stops: Array, steps: Any) -> Any:
+    The result has derivatives in reverse mode or, with `forward`, in forward mode.
+    """
+
+    def solve(stops: Array, steps: Numeric) -> Tree:
         if forward:
             return march_forward(ode, start, arguments, stops, steps)[0]
         return march(ode, start, arguments, stops, steps)
 
     if cells is None:
         return solve(times, longest)
-    together, steps, wanted = mesh.merged(times, cells, longest)
-    return jax.tree.map(lambda path: path[wanted], solve(together, steps))
+    all_times, steps, wanted = mesh.merge_mesh(times, cells, longest)
+    return jax.tree.map(lambda path: path[wanted], solve(all_times, steps))

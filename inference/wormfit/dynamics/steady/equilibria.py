@@ -1,60 +1,82 @@
-"""The disease-free and endemic states: equilibria, or for a seasonal model the periodic orbits."""
+"""The disease-free and endemic states, as differentiable JAX functions of one parameter set.
+
+Each is an equilibrium or, for a seasonal model, a periodic orbit found by shooting on the period map. Both are roots
+that `solvers/newton.py` finds. The endemic search starts from heavy infection, so that it stays above any breakpoint.
+Fits use these functions; `bifurcation/persistence.py` has the thorough search that checks them.
+"""
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Int
 
 from wormfit.dynamics import periodic
-from wormfit.dynamics.backends import Values
-from wormfit.dynamics.network import Amounts, Network, State
+from wormfit.dynamics.arrays import FrozenTime, Scalar, Values
+from wormfit.dynamics.layout import Amounts, State
+from wormfit.dynamics.network import Network
 from wormfit.dynamics.solvers.newton import settle
-from wormfit.dynamics.structure import are_alike, conserved, is_steady_without_infection, origins, packed_totals
+from wormfit.dynamics.structure import (
+    conserved_totals,
+    infection_origins,
+    is_steady_without_infection,
+    move_conserves_totals,
+    packed_totals,
+)
 from wormfit.dynamics.system import System
 from wormfit.spec.expressions.algebra import Node, make, total
 
-HEAVY = 30.0  # times a burden's initial value
-_MEAN_OVER = 7  # times of the year; where the season only speeds and slows a compartment, any few will do
+HEAVY = 30.0  # a heavy burden, as a multiple of the initial one
+_MEAN_OVER = 7  # times in the mean over a period; where the season only speeds and slows a compartment, any few will do
 
 
-def _populations(system: System, network: Network) -> np.ndarray:
-    """For each compartment, a number for its population."""
+def _population_numbers(system: System, network: Network) -> Int[np.ndarray, " compartment"]:
+    """Return a number for each compartment's population."""
     return np.unique([system.model.population_of[name] for name in network.compartments], return_inverse=True)[1]
 
 
-def _steady(system: System, network: Network, parameters: Values, frozen: Any, start: Amounts) -> Amounts:
-    def field(amounts: Array, arguments: tuple[Values, Any]) -> Array:
-        given, when = arguments
+def _find_equilibrium(
+    system: System, network: Network, parameters: Values, frozen: FrozenTime, start: Amounts
+) -> Amounts:
+    """Return the equilibrium that a network reaches from `start`, with any season averaged."""
+
+    def field(amounts: Array, arguments: tuple[Values, FrozenTime]) -> Array:
+        point, frozen_time = arguments
         if not system.is_seasonal(network):
-            return network.steady_change(amounts, system.at(given, 0.0, when))
+            return network.steady_change(amounts, system.at(point, 0.0, frozen_time))
         times = jnp.arange(_MEAN_OVER, dtype=float) * (system.model.period or 0.0) / _MEAN_OVER
-        return jnp.atleast_2d(network.steady_change(amounts, system.at(given, times, when))).mean(axis=0)
+        return jnp.atleast_2d(network.steady_change(amounts, system.at(point, times, frozen_time))).mean(axis=0)
 
     if not network.compartments:
         return {}
-    totals, populations = conserved(system, network), _populations(system, network)
+    totals, populations = conserved_totals(system, network), _population_numbers(system, network)
     arguments, is_signed = (dict(parameters), frozen), np.isin(network.compartments, system.model.signed)
     root = settle(field, arguments, network.vector(start), totals, populations, is_signed, network.is_linear)
     return network.split(root)
 
 
-def _cycle(
-    system: System, network: Network, parameters: Values, frozen: Any, start: Amounts, initial: Amounts, longest: Any
+def _find_cycle(
+    system: System,
+    network: Network,
+    parameters: Values,
+    frozen: FrozenTime,
+    start: Amounts,
+    initial: Amounts,
+    longest: Scalar,
 ) -> State:
-    """The state at t = 0 that one period brings back to itself, with the conserved totals of `initial`."""
+    """Return the state at t = 0 that one period brings back to itself, with the conserved totals of `initial`."""
 
-    def change(state: Array, arguments: tuple[Values, Any], forward: bool = False) -> Array:
-        return periodic.change(system, network, state, arguments[0], arguments[1], longest, forward=forward)
+    def change(state: Array, arguments: tuple[Values, FrozenTime], forward: bool = False) -> Array:
+        return periodic.cycle_change(system, network, state, arguments[0], arguments[1], longest, forward=forward)
 
     root = settle(
         partial(change, forward=True),
         (dict(parameters), frozen),
         network.pack(network.spread(start)),
         packed_totals(system, network),
-        _populations(system, network)[network.owner],
+        _population_numbers(system, network)[network.owner],
         np.isin(network.compartments, system.model.signed)[network.owner],
         network.is_linear,
         change,
@@ -63,40 +85,45 @@ def _cycle(
     return network.unpack(root)
 
 
-def cured(system: System) -> dict[str, list[str]]:
-    """For each uninfected compartment, those whose amounts it holds once the infected are put back."""
-    found = {name: [name] for name in system.healthy.compartments}
-    for sick, home in origins(system).items():
-        found[home].append(sick)
-    return found
+def cured_sources(system: System) -> dict[str, list[str]]:
+    """Return, for each uninfected compartment, the compartments whose amounts it holds once the infected are cured."""
+    sources = {name: [name] for name in system.healthy.compartments}
+    for sick, home in infection_origins(system).items():
+        sources[home].append(sick)
+    return sources
 
 
-def disease_free(system: System, parameters: Values, frozen: Any = 0.0, times: Array | None = None) -> Amounts:
-    """The amounts without infection. Where they cycle, their values at `times` within the period, or at t = 0."""
+def disease_free(system: System, parameters: Values, frozen: FrozenTime = 0.0, times: Array | None = None) -> Amounts:
+    """Return the amounts without infection. If they cycle, return them at `times` within the period, or at t = 0."""
     network, initial = system.healthy, system.start(parameters)
     start = network.filled(
-        {name: total(map(initial.__getitem__, own)) for name, own in cured(system).items()}, parameters
+        {name: total(map(initial.__getitem__, sources)) for name, sources in cured_sources(system).items()}, parameters
     )
     if is_steady_without_infection(system):
-        amounts = _steady(system, network, parameters, frozen, start)
+        amounts = _find_equilibrium(system, network, parameters, frozen, start)
     else:
-        period, samples = system.model.period or 0.0, 1 if times is None else len(times)
+        period = system.model.period or 0.0
+        samples = 1 if times is None else len(times)
         longest = period / samples / np.ceil(max(256, min(8 * samples, 2048)) / samples)
-        state = _cycle(system, network, parameters, frozen, start, start, longest)
+        state = _find_cycle(system, network, parameters, frozen, start, start, longest)
         if times is not None:
             moments = jnp.append(0.0, times)
-            path = periodic.orbit(system, network, network.pack(state), parameters, frozen, longest, times=moments)[0]
+            path = periodic.orbit(
+                system, network, network.pack(state), parameters, frozen, longest, times=moments
+            ).states
             state = network.unpack(path[1:])
         amounts = network.amounts(state)
     nodes = {name: name if name in network.index else 0.0 for name in system.model.compartments}
     return system.network.filled(nodes, amounts, network)
 
 
-def _infecting(system: System, initial: Mapping[str, Node]) -> dict[str, Node]:
-    """A start far from the disease-free state, as expressions of that. Individuals move only where that keeps every
-    conserved total."""
+def _heavy_start_expressions(system: System, initial: Mapping[str, Node]) -> dict[str, Node]:
+    """Return a heavily infected start, as expressions in the disease-free amounts.
+
+    Half of the individuals move along each route of infection, but only where that keeps every conserved total.
+    """
     model = system.model
-    shares = {name: {name: 1.0} for name in model.compartments}  # of each amount without infection
+    shares = {name: {name: 1.0} for name in model.compartments}  # each start, as shares of the disease-free amounts
 
     def move_half(source: str, target: str) -> None:
         shares[source] = {name: share / 2 for name, share in shares[source].items()}
@@ -104,37 +131,44 @@ def _infecting(system: System, initial: Mapping[str, Node]) -> dict[str, Node]:
             shares[target][name] = shares[target].get(name, 0.0) + share
 
     open_moves = {(flow.source, flow.target) for flow in system.network.flows}
-    moves = [move for move in model.infecting_moves if move in open_moves and are_alike(system, *move)]
+    moves = [move for move in model.infecting_moves if move in open_moves and move_conserves_totals(system, *move)]
     for move in moves:
         move_half(*move)
     heavy: dict[str, Node] = {}
     if not any(model.population_of[to] in model.hosts and source not in system.no_infection for source, to in moves):
         # No host moves into infection, as when a compartment counts worms. Then there is no half of the hosts to take.
-        held = np.abs(conserved(system, system.network)).sum(axis=0) > 0
+        is_conserved = np.abs(conserved_totals(system, system.network)).sum(axis=0) > 0
         for name in model.infected:
-            if not held[system.network.index[name]]:
+            if not is_conserved[system.network.index[name]]:
                 heavy[name] = make("*", HEAVY, make("max", initial[name], 1.0))
-            elif home := origins(system).get(name):
+            elif home := infection_origins(system).get(name):
                 move_half(home, name)
-    return {name: total(make("*", share, x) for x, share in own.items()) for name, own in shares.items()} | heavy
+    mixtures = {
+        name: total(make("*", share, origin) for origin, share in mixture.items()) for name, mixture in shares.items()
+    }
+    return mixtures | heavy
 
 
-def _heavily_infected(system: System, parameters: Values, frozen: Any) -> Amounts:
+def _heavy_start(system: System, parameters: Values, frozen: FrozenTime) -> Amounts:
+    """Return the amounts from which the search for the endemic state starts."""
     network = system.network
     if system.no_r0:  # nor, then, need it have a disease-free state
         free = system.initial(parameters)
     else:
         free = disease_free(system, parameters, frozen, jnp.arange(8.0) * (system.model.period or 0.0) / 8)
-    free = {key: x.mean(axis=0) if x.ndim > (len(network.blocks[key]) > 1) else x for key, x in free.items()}
-    return network.filled(_infecting(system, system.start(parameters)), {**parameters, **free}, network)
+    # A block has an axis of times if the disease-free state cycles.
+    free = {
+        key: block.mean(axis=0) if block.ndim > (len(network.blocks[key]) > 1) else block for key, block in free.items()
+    }
+    return network.filled(_heavy_start_expressions(system, system.start(parameters)), {**parameters, **free}, network)
 
 
-def endemic(system: System, parameters: Values, frozen: Any = 0.0) -> Amounts:
-    """The amounts at the equilibrium that heavy infection settles to. Where it dies out, they are disease-free."""
-    return _steady(system, system.network, parameters, frozen, _heavily_infected(system, parameters, frozen))
+def endemic(system: System, parameters: Values, frozen: FrozenTime = 0.0) -> Amounts:
+    """Return the equilibrium to which heavy infection settles, which is disease-free if infection dies out."""
+    return _find_equilibrium(system, system.network, parameters, frozen, _heavy_start(system, parameters, frozen))
 
 
-def endemic_cycle(system: System, parameters: Values, longest: Any, frozen: Any = 0.0) -> State:
-    """The state at t = 0 of the cycle that heavy infection settles to, by solver steps of at most `longest`."""
-    start, initial = _heavily_infected(system, parameters, frozen), system.initial(parameters)
-    return _cycle(system, system.network, parameters, frozen, start, initial, longest)
+def endemic_cycle(system: System, parameters: Values, longest: Scalar, frozen: FrozenTime = 0.0) -> State:
+    """Return the state at t = 0 of the cycle to which heavy infection settles, by solver steps of at most `longest`."""
+    start, initial = _heavy_start(system, parameters, frozen), system.initial(parameters)
+    return _find_cycle(system, system.network, parameters, frozen, start, initial, longest)

@@ -1,49 +1,57 @@
-"""Both equilibria, or both cycles, with their eigenvalues or Floquet multipliers."""
+"""Linear stability of the disease-free and endemic states, at many points.
+
+An equilibrium is judged by the eigenvalues of its Jacobian, and a seasonal cycle by its Floquet multipliers. Conserved
+totals would add neutral modes, so the spectrum is taken in the subspace that keeps them fixed.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Complex, Float
 from scipy.linalg import null_space
 
 from wormfit.dynamics import evaluate, periodic
+from wormfit.dynamics.arrays import FrozenTime, Points, Scalar, Values
 from wormfit.dynamics.bifurcation import persistence
 from wormfit.dynamics.bifurcation.continuation import ABSENT
-from wormfit.dynamics.bifurcation.residuals import CYCLE_STEPS, Balance, Cycle, Field
-from wormfit.dynamics.evaluate import Points
-from wormfit.dynamics.network import Amounts, Network, State
+from wormfit.dynamics.bifurcation.residuals import CYCLE_STEPS, CycleField, EquilibriumField, Field
+from wormfit.dynamics.layout import Amounts, State
+from wormfit.dynamics.network import Network
 from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.steady import equilibria
 from wormfit.dynamics.structure import packed_totals, without_counters
 from wormfit.dynamics.system import System, system_of
 from wormfit.spec.model import Model
 
-CYCLE_TIMES = 48
+CYCLE_TIMES = 48  # the intervals into which a reported cycle is divided
 
 
 @dataclass(frozen=True)
-class Settled:
-    """One kind of settled state at each point."""
+class SteadyStates:
+    """One kind of steady state, disease-free or endemic, at each point."""
 
-    amounts: dict[str, np.ndarray]  # by point and time; an equilibrium has one time, and a cycle ends where it starts
-    spectrum: np.ndarray  # by point, with the least stable first; conserved totals are held fixed
-    growth: np.ndarray  # the rate at which the least stable disturbance grows
-    exists: np.ndarray
-    solved: np.ndarray
+    amounts: dict[str, Float[np.ndarray, "point time"]]  # an equilibrium has one time; a cycle ends as it starts
+    spectrum: Complex[np.ndarray, "point mode"]  # eigenvalues or Floquet multipliers, with the least stable first
+    growth: Float[np.ndarray, " point"]  # the rate at which the least stable disturbance grows
+    exists: Bool[np.ndarray, " point"]
+    solved: Bool[np.ndarray, " point"]  # whether the state was found, or was shown not to exist
     breakpoint: dict[str, np.ndarray] = field(default_factory=dict)  # as `amounts`; NaN at the points that have none
     several: bool = False  # whether some point has more than one stable endemic state
 
     @property
     def stable(self) -> np.ndarray:
+        """Whether every small disturbance fades, at each point."""
         return self.growth < 0
 
 
-def _linearised(system: System, network: Network, parameters: Mapping[str, Any], state: State, frozen: Any) -> Any:
-    """The amounts through one period, and the Jacobian of the field or of the period map."""
+def _linearise(
+    system: System, network: Network, parameters: Values, state: State, frozen: FrozenTime
+) -> tuple[Amounts, Float[Array, "entry entry"]]:
+    """Return the amounts through one period, and the Jacobian of the vector field or of the period map."""
     period = system.model.period
     if not period:
         values = system.at(parameters, 0.0, frozen)
@@ -51,103 +59,126 @@ def _linearised(system: System, network: Network, parameters: Mapping[str, Any],
         return {name: amount[None] for name, amount in network.amounts(state).items()}, jacobian
     times = jnp.linspace(0.0, period, CYCLE_TIMES + 1)
 
-    def around(start: Array) -> tuple[Array, Amounts]:
+    def period_map(start: Array) -> tuple[Array, Amounts]:
         path = periodic.orbit(
             system, network, start, parameters, frozen, period / CYCLE_STEPS, times=times, forward=True
-        )[0]
+        ).states
         return path[-1], network.amounts(network.unpack(path))
 
-    jacobian, amounts = jax.jacfwd(around, has_aux=True)(network.pack(state))
+    jacobian, amounts = jax.jacfwd(period_map, has_aux=True)(network.pack(state))
     return amounts, jacobian
 
 
-def disease_free(model: Model, points: Points) -> Settled:
+def disease_free(model: Model, points: Points) -> SteadyStates:
+    """Return the disease-free state at each point, with its stability."""
     system = evaluate.with_r0(model, points)
     network = system.network
 
-    def at(parameters: Mapping[str, Any]) -> Any:
+    def at_point(parameters: Values) -> tuple[Amounts, Array]:
         times = jnp.arange(128.0) * (model.period or 0.0) / 128
         amounts = network.split(
             jnp.atleast_2d(network.vector(equilibria.disease_free(system, parameters, 0.0, times)))[0]
         )
-        return _linearised(system, network, parameters, network.steady_state(amounts, system.at(parameters, 0.0)), 0.0)
+        return _linearise(system, network, parameters, network.steady_state(amounts, system.at(parameters, 0.0)), 0.0)
 
     points = mesh.with_season(system, points)
-    amounts, jacobians = evaluate.each(system, "free state", at, points, batch=8, label="Disease-free states")
+    amounts, jacobians = evaluate.each(system, "free state", at_point, points, batch=8, label="Disease-free states")
     # Without infection the Jacobian is block triangular, and the uninfected block may conserve more than the whole.
     infected = np.isin(np.array(network.compartments)[network.owner], model.infected)
     identity = np.eye(network.size)
     healthy = identity[:, ~infected]
     if healthy.size:
         healthy = healthy @ null_space(packed_totals(system, system.healthy))
-    return _settled(
+    return _with_spectrum(
         model, network.named(amounts), jacobians, [identity[:, infected], healthy], np.ones(len(jacobians), bool)
     )
 
 
-def endemic(model: Model, points: Points, r0: np.ndarray, frozen: float = 0.0) -> Settled:
-    """The heaviest stable endemic state. `r0` is NaN for a model that has none. A counter's amount is infinite."""
+def endemic(model: Model, points: Points, r0: Float[np.ndarray, " point"], frozen: float = 0.0) -> SteadyStates:
+    """Return the heaviest stable endemic state at each point, with its stability and any breakpoint below it.
+
+    `r0` is NaN for a model that has none. A counter, such as total deaths, has an infinite amount.
+    """
     system = system_of(model, points)
     network = without_counters(system)
-    searched, found = _cycles(model, points, r0, frozen) if model.period else _equilibria(model, points, r0, frozen)
-    exists = np.array([each.endemic is not None for each in found])
+    search = _search_cycles if model.period else _search_equilibria
+    searched_field, by_point = search(model, points, r0, frozen)
+    exists = np.array([outcome.endemic is not None for outcome in by_point])
 
-    def at(parameters: Mapping[str, Any], vector: Array, when: Any) -> Any:
+    def at_point(parameters: Values, vector: Array, frozen_time: Scalar) -> tuple[Amounts, Array]:
         if model.period:
-            return _linearised(system, network, parameters, network.unpack(vector), when)
-        state = network.steady_state(network.split(vector), system.at(parameters, 0.0, when))
-        return _linearised(system, network, parameters, state, when)
+            return _linearise(system, network, parameters, network.unpack(vector), frozen_time)
+        state = network.steady_state(network.split(vector), system.at(parameters, 0.0, frozen_time))
+        return _linearise(system, network, parameters, state, frozen_time)
 
-    def linearised(states: list[np.ndarray | None]) -> Any:
-        vectors = np.array([searched.sizes[row] if state is None else state for row, state in enumerate(states)])
-        given, options = mesh.with_season(system, points), dict[str, Any](batch=8, label="Endemic states", own=vectors)
-        amounts, jacobians = evaluate.each(system, "endemic state", at, given, frozen, **options)
+    def linearise(states: list[np.ndarray | None]) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        # A point that has no such state gets a placeholder, whose results are ignored.
+        vectors = np.array([searched_field.sizes[row] if state is None else state for row, state in enumerate(states)])
+        meshed = mesh.with_season(system, points)
+        amounts, jacobians = evaluate.each(
+            system, "endemic state", at_point, meshed, frozen, batch=8, label="Endemic states", own=vectors
+        )
         return network.named(amounts), jacobians
 
-    amounts, jacobians = linearised([each.endemic for each in found])
-    settled = _settled(model, amounts, jacobians, [null_space(packed_totals(system, network))], exists)
+    amounts, jacobians = linearise([outcome.endemic for outcome in by_point])
+    settled = _with_spectrum(model, amounts, jacobians, [null_space(packed_totals(system, network))], exists)
     breakpoint = {}
-    if (has_one := np.array([each.breakpoint is not None for each in found])).any():
-        unstable = linearised([each.breakpoint for each in found])[0]
-        breakpoint = {name: np.where(has_one[:, None], unstable[name], np.nan) for name in network.compartments}
+    has_breakpoint = np.array([outcome.breakpoint is not None for outcome in by_point])
+    if has_breakpoint.any():
+        unstable = linearise([outcome.breakpoint for outcome in by_point])[0]
+        breakpoint = {name: np.where(has_breakpoint[:, None], unstable[name], np.nan) for name in network.compartments}
     return replace(
         settled,
-        solved=np.where(exists, settled.solved, [each.solved for each in found]),
+        solved=np.where(exists, settled.solved, [outcome.solved for outcome in by_point]),
         breakpoint=breakpoint,
-        several=any(each.stable_count > 1 for each in found),
+        several=any(outcome.stable_count > 1 for outcome in by_point),
     )
 
 
-def _equilibria(model: Model, points: Points, r0: np.ndarray, frozen: float) -> tuple[Field, list[persistence.States]]:
-    balance = Balance(model, points, frozen)
-    return balance, persistence.states(balance, r0)
+def _search_equilibria(
+    model: Model, points: Points, r0: np.ndarray, frozen: float
+) -> tuple[Field, list[persistence.EndemicStates]]:
+    """Return the field that was searched, and each point's endemic equilibria."""
+    balance = EquilibriumField(model, points, frozen)
+    return balance, persistence.endemic_states(balance, r0)
 
 
-def _cycles(model: Model, points: Points, r0: np.ndarray, frozen: float) -> tuple[Field, list[persistence.States]]:
-    """The quick search from heavy infection, and the thorough one where that may have missed something."""
-    cycle, system = Cycle(model, points, frozen), system_of(model, points)
-    found, doubtful = [persistence.States(None, None, 0, False)] * cycle.count, np.ones(cycle.count, bool)
+def _search_cycles(
+    model: Model, points: Points, r0: np.ndarray, frozen: float
+) -> tuple[Field, list[persistence.EndemicStates]]:
+    """Return the field that was searched, and each point's endemic cycles.
+
+    A quick search starts from heavy infection. The thorough search follows wherever that may have missed something.
+    """
+    cycle, system = CycleField(model, points, frozen), system_of(model, points)
+    by_point = [persistence.EndemicStates(None, None, 0, False)] * cycle.count
+    doubtful = np.ones(cycle.count, bool)
     if np.isfinite(r0).any() and cycle.network.size == system.network.size:
 
-        def quick(parameters: Mapping[str, Any], when: Any) -> Any:
+        def shoot(parameters: Values, frozen_time: Scalar) -> Array:
             longest = (model.period or 0.0) / CYCLE_STEPS
-            return system.network.pack(equilibria.endemic_cycle(system, parameters, longest, when))
+            return system.network.pack(equilibria.endemic_cycle(system, parameters, longest, frozen_time))
 
         meshed = mesh.with_season(system, points)
-        vectors = evaluate.each(system, "endemic cycle", quick, meshed, frozen, batch=8, label="Endemic cycles")
+        vectors = evaluate.each(system, "endemic cycle", shoot, meshed, frozen, batch=8, label="Endemic cycles")
         present = ((vectors / cycle.sizes)[:, cycle.infected] > ABSENT).any(axis=1)
-        found = [persistence.States(x if has else None, None, 1, True) for x, has in zip(vectors, present, strict=True)]
+        by_point = [
+            persistence.EndemicStates(vector if is_present else None, None, 1, True)
+            for vector, is_present in zip(vectors, present, strict=True)
+        ]
         doubtful = ~np.isfinite(vectors).all(axis=1) | (present != (r0 > 1))
         doubtful |= model.has_mating or persistence.margin(model, points, r0, frozen) > r0
     if doubtful.any():
-        thorough = persistence.states(Cycle(model, evaluate.subset(points, doubtful), frozen), r0[doubtful])
-        for row, each in zip(np.flatnonzero(doubtful), thorough, strict=True):
-            found[row] = each
-    return cycle, found
+        thorough = persistence.endemic_states(
+            CycleField(model, evaluate.subset(points, doubtful), frozen), r0[doubtful]
+        )
+        for row, outcome in zip(np.flatnonzero(doubtful), thorough, strict=True):
+            by_point[row] = outcome
+    return cycle, by_point
 
 
 def infected_share(model: Model, amounts: Mapping[str, np.ndarray]) -> np.ndarray:
-    """In the most infected host. Where a host has nothing but infected compartments, they are a burden: their sum."""
+    """Return the infected share of the most infected host. For a host that is a burden, return the burden itself."""
     shares = []
     for host in (model.populations[name] for name in model.hosts):
         whole = 1.0 if host.is_burden else np.maximum(sum(amounts[name] for name in host.compartments), 1e-300)
@@ -155,8 +186,10 @@ def infected_share(model: Model, amounts: Mapping[str, np.ndarray]) -> np.ndarra
     return np.max(shares, axis=0)
 
 
-def _settled(model: Model, amounts: Any, jacobians: np.ndarray, bases: list[np.ndarray], exists: np.ndarray) -> Settled:
-    """Each basis spans disturbances whose spectrum is found apart from the others'."""
+def _with_spectrum(
+    model: Model, amounts: Mapping[str, np.ndarray], jacobians: np.ndarray, bases: list[np.ndarray], exists: np.ndarray
+) -> SteadyStates:
+    """Find the spectrum of each point's Jacobian. Each of the `bases` spans a subspace that is analysed separately."""
     solved = np.isfinite(jacobians).all(axis=(1, 2)) & np.all(
         [np.isfinite(x).all(axis=1) for x in amounts.values()], axis=0
     )
@@ -165,8 +198,8 @@ def _settled(model: Model, amounts: Any, jacobians: np.ndarray, bases: list[np.n
     with np.errstate(divide="ignore"):
         rates = np.log(np.abs(spectrum)) / model.period if model.period else spectrum.real
     spectrum = np.take_along_axis(spectrum, np.argsort(-rates, axis=1), axis=1)
-    endless = np.full_like(next(iter(amounts.values())), np.inf)
-    cleaned = {name: np.maximum(amounts.get(name, endless), model.floor(name)) for name in model.compartments}
-    return Settled(
+    infinite = np.full_like(next(iter(amounts.values())), np.inf)
+    cleaned = {name: np.maximum(amounts.get(name, infinite), model.floor(name)) for name in model.compartments}
+    return SteadyStates(
         cleaned, spectrum, np.where(solved, rates.max(axis=1, initial=-np.inf), np.nan), exists & solved, solved
     )

@@ -1,1 +1,4 @@
-"""Runs in whole individuals. `kernel` is compiled by Numba once for all models, and reads each one from a `tape`."""
+"""Stochastic simulation in whole individuals. Start with `ensemble.py`.
+
+Numba compiles `kernel.py` once for all models, and the kernel reads each model's rates from a `tape`.
+"""

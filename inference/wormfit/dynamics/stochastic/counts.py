@@ -1,17 +1,24 @@
-"""Whole individuals: rounding amounts to counts, and the counts after a round."""
+"""Whole individuals for stochastic runs: rounding amounts to counts, and drawing the counts after a round.
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+A round moves each individual by chance, with the shares that `dynamics/events.py` gives as its probabilities. Rounds at
+one instant first divide the hosts into the parts that `dynamics/shared_reach.py` describes.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from wormfit.dynamics import events
+from wormfit.dynamics.arrays import Numeric, Values
 from wormfit.dynamics.shared_reach import shared_reach
 from wormfit.dynamics.system import System
 from wormfit.spec.expressions.algebra import Node
 
 
-def rounded(system: System, amounts: np.ndarray, random: np.random.Generator) -> np.ndarray:
+def round_to_counts(
+    system: System, amounts: Float[np.ndarray, "run entry"], random: np.random.Generator
+) -> Float[np.ndarray, "run entry"]:
     """Round amounts by run and entry to whole individuals at random, keeping each mean.
 
     The running total over a population's entries is what is rounded. The hidden parts of a level, the levels of a
@@ -29,19 +36,19 @@ def rounded(system: System, amounts: np.ndarray, random: np.random.Generator) ->
 
 def after_rounds(
     system: System,
-    counts: np.ndarray,
-    units: np.ndarray,
-    rounds: np.ndarray,
-    parameters: Mapping[str, Any],
+    counts: Float[np.ndarray, "run entry"],
+    units: Float[np.ndarray, "run entry"],
+    rounds: Float[np.ndarray, "round run column"],
+    parameters: Values,
     random: np.random.Generator,
-) -> np.ndarray:
+) -> Float[np.ndarray, "run entry"]:
     """Return the counts by run and entry after the rounds of one instant, in which each individual moves by chance.
 
     `rounds` has a row of a timetable by round and run. `units` are the individuals in one unit of each entry.
     """
     model, network = system.model, system.network
     shared = shared_reach(system, network)
-    values: dict[str, Any] = events.during(model, rounds, parameters, np)
+    values = events.values_in_round(model, rounds, parameters, np)
 
     def evaluate(nodes: Sequence[Node], amounts: np.ndarray) -> np.ndarray:
         by_name = dict(zip(network.compartments, np.moveaxis(amounts, -1, 0), strict=True))
@@ -49,24 +56,26 @@ def after_rounds(
 
     if len(rounds) == 1:
         sizes = evaluate(shared.size_nodes, np.add.reduceat(counts / units, network.first, axis=-1))
-        return _moved(system, counts[None], units, np.ones((1, len(counts))), sizes, random)[0]
+        return _draw_moves(system, counts[None], units, np.ones((1, len(counts))), sizes, random)[0]
     weights, lifts = shared.parts(rounds, np.moveaxis(network.sampled(shared.chance_nodes, values), 0, -1), np)
-    parts = _divided(system, counts, weights[..., None], random)
+    parts = _divide_among_parts(system, counts, weights[..., None], random)
     for mark, lift in zip(rounds, lifts, strict=True):
-        values = events.during(model, mark, parameters, np)
+        values = events.values_in_round(model, mark, parameters, np)
         amounts = np.add.reduceat(parts / units, network.first, axis=-1)
         has_hosts = weights[..., None] > 0
         amounts = np.where(has_hosts, amounts / np.where(has_hosts, weights[..., None], 1.0), amounts.sum(axis=0))
-        parts = _moved(system, parts, units, weights, shared.sizes(evaluate, amounts, weights, lift, np), random)
+        parts = _draw_moves(system, parts, units, weights, shared.sizes(evaluate, amounts, weights, lift, np), random)
     return parts.sum(axis=0)
 
 
 def _is_counted(system: System) -> np.ndarray:
-    """By entry, whether it holds individuals."""
+    """Return whether each entry holds individuals."""
     return ~np.isin(system.network.compartments, system.model.signed)[system.network.owner]
 
 
-def _divided(system: System, counts: np.ndarray, weights: np.ndarray, random: np.random.Generator) -> np.ndarray:
+def _divide_among_parts(
+    system: System, counts: Float[np.ndarray, "run entry"], weights: np.ndarray, random: np.random.Generator
+) -> Float[np.ndarray, "part run entry"]:
     """Share the counts by run and entry among the parts, at random and in proportion to the `weights`."""
     if len(weights) == 1:
         return counts[None]
@@ -77,18 +86,18 @@ def _divided(system: System, counts: np.ndarray, weights: np.ndarray, random: np
     return np.where(is_counted, np.moveaxis(drawn, -1, 0), shares * counts)
 
 
-def _moved(
+def _draw_moves(
     system: System,
-    parts: np.ndarray,
+    parts: Float[np.ndarray, "part run entry"],
     units: np.ndarray,
-    weights: np.ndarray,
-    sizes: np.ndarray,
+    weights: Float[np.ndarray, "part run"],
+    sizes: Float[np.ndarray, "part run move"],
     random: np.random.Generator,
-) -> np.ndarray:
+) -> Float[np.ndarray, "part run entry"]:
     """Return the counts by part, run and entry after one round, whose moves have these `sizes`."""
     model, network = system.model, system.network
-    left, arrived, added = parts.copy(), np.zeros_like(parts), np.zeros_like(parts)
-    room: dict[str, Any] = dict.fromkeys(network.compartments, 1.0)
+    remaining, arrived, added = parts.copy(), np.zeros_like(parts), np.zeros_like(parts)
+    room: dict[str, Numeric] = dict.fromkeys(network.compartments, 1.0)  # the share that earlier moves have not claimed
     for move, size in zip(shared_reach(system, network).moves, np.moveaxis(sizes, -1, 0), strict=True):
         target = None if move.target is None else network.first[network.index[move.target]]
         if move.source is None:
@@ -99,11 +108,11 @@ def _moved(
             drawn = size[..., None] * parts[..., links]
         else:
             chance = np.clip(size / np.maximum(room[move.source], 1e-300), 0, 1)
-            drawn = random.binomial(left[..., links].astype(np.int64), chance[..., None])
-        left[..., links] -= drawn
+            drawn = random.binomial(remaining[..., links].astype(np.int64), chance[..., None])
+        remaining[..., links] -= drawn
         room[move.source] = room[move.source] - size
         if target is not None:
             (added if move.source in model.signed else arrived)[..., target] += drawn.sum(axis=-1)
     if added.any():
-        arrived += _divided(system, rounded(system, added.sum(axis=0), random), added, random)
-    return left + arrived
+        arrived += _divide_among_parts(system, round_to_counts(system, added.sum(axis=0), random), added, random)
+    return remaining + arrived

@@ -1,19 +1,24 @@
-"""Many stochastic runs from the same flows, on every core. A seed gives the same runs on any number of cores."""
+"""Run many stochastic simulations of a model, on every core. A seed gives the same runs on any number of cores.
+
+Runs go to the compiled kernel (`kernel.py`) in batches, each with its own random stream. The kernel returns whenever
+runs reach a round, which is applied here in NumPy (`counts.py`).
+"""
 
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from threading import Event
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
+from jaxtyping import Float
 
 from wormfit import progress
 from wormfit.cluster import cores
 from wormfit.dynamics import drivers, evaluate
 from wormfit.dynamics.solvers import mesh
-from wormfit.dynamics.stochastic import kernel
-from wormfit.dynamics.stochastic.counts import after_rounds, rounded
+from wormfit.dynamics.stochastic import buffers, kernel
+from wormfit.dynamics.stochastic.counts import after_rounds, round_to_counts
 from wormfit.dynamics.stochastic.tape import tape_of
 from wormfit.dynamics.system import System, system_of
 from wormfit.dynamics.xla import engine
@@ -31,8 +36,10 @@ _WORK_OF_A_CALL = 20_000_000  # in steps times kinds of event: under a second, s
 
 @dataclass(frozen=True)
 class Ensemble:
-    counts: np.ndarray  # individuals, by run, time and compartment
-    eliminated: np.ndarray  # when each run's infection ended; infinite if it did not
+    """The results of some stochastic runs."""
+
+    counts: Float[np.ndarray, "run time compartment"]  # individuals
+    eliminated: Float[np.ndarray, " run"]  # when each run's infection ended; infinite if it did not
     work: int  # the steps of all the runs, times the kinds of event
 
 
@@ -40,47 +47,49 @@ class Ensemble:
 def ensemble(
     model: Model,
     points: Mapping[str, np.ndarray],
-    states: np.ndarray,
-    times: np.ndarray,
+    states: Float[np.ndarray, "run entry"],
+    times: Float[np.ndarray, " time"],
     random: np.random.Generator,
     change: tuple[np.ndarray, Mapping[str, np.ndarray]] | None = None,
     frozen: float | None = None,
     until_eliminated: bool = False,
-    timetables: np.ndarray | None = None,
+    timetables: Float[np.ndarray, "run round column"] | None = None,
 ) -> Ensemble:
-    """One run from each packed state. `change` gives each run a time, and the parameters that hold from then on.
+    """Simulate one run from each packed state, with the parameters of the corresponding point.
 
-    `until_eliminated` stops a run when its infection ends, and leaves its later counts at 0. `timetables` has
-    each run's rounds.
+    `change` gives each run a time, and the parameters that hold from then on. `until_eliminated` stops a run when its
+    infection ends, and leaves its later counts at 0. `timetables` has each run's rounds.
     """
     _require_individuals(model)
     if frozen is None:
         model.require_inputs(times[0], times[-1])
     count = len(states)
-    when, after = change or (np.full(count, np.inf), points)
+    change_times, changed_points = change or (np.full(count, np.inf), points)
     rounds = np.empty((count, 0, OWN)) if timetables is None else rejoined(model, timetables)
     simulator = _Simulator(system_of(model, points), np.array(times, float), frozen, until_eliminated)
     batches = np.array_split(np.arange(count), -(-count // _BATCH))
     with progress.bar("Simulating", count) as advance, ThreadPoolExecutor(cores()) as pool:
 
         def run(runs: np.ndarray, stream: np.random.Generator) -> Ensemble:
-            phases = evaluate.subset(points, runs), evaluate.subset(after, runs)
-            return simulator.run(phases, when[runs], states[runs], rounds[runs], stream, advance)
+            phases = evaluate.subset(points, runs), evaluate.subset(changed_points, runs)
+            return simulator.run(phases, change_times[runs], states[runs], rounds[runs], stream, advance)
 
         try:
             parts = list(pool.map(run, batches, random.spawn(len(batches))))
         finally:
             simulator.is_abandoned.set()
-    counts, eliminated = (np.concatenate([getattr(part, name) for part in parts]) for name in ("counts", "eliminated"))
+    counts = np.concatenate([part.counts for part in parts])
+    eliminated = np.concatenate([part.eliminated for part in parts])
     return Ensemble(counts, eliminated, sum(part.work for part in parts))
 
 
 def _require_individuals(model: Model) -> None:
+    """Raise an InputError unless the model's compartments can be counted in whole individuals."""
     burdens.require_whole_individuals(model, "a stochastic run")
     if len(model.signed) == len(model.compartments):
         problem = 'every population has the role "other", so there are no individuals to follow.'
         raise bad(model.name, problem, 'Give those that are counted the role "host", "vector" or "environment".')
-    for name in (name for name in drivers.courses(model) if name not in model.signed):
+    for name in (name for name in drivers.driver_formulas(model) if name not in model.signed):
         is_share = algebra.evaluate(model.initial[name], model.values) < 1.01
         if is_share and model.populations[model.population_of[name]].size is None:
             problem = f"{name} stands for a change over time, and a stochastic run would count it as individuals."
@@ -88,11 +97,14 @@ def _require_individuals(model: Model) -> None:
 
 
 class _Simulator:
+    """The inputs of the kernel that all runs share. Setting `is_abandoned` stops every batch at its next return."""
+
     def __init__(self, system: System, times: np.ndarray, frozen: float | None, until_eliminated: bool) -> None:
         self.system, self.frozen, self.is_abandoned = system, frozen, Event()
         model, network = system.model, system.network
         self.tape, self.constants = system.compiled("tape", lambda: tape_of(system))
-        self.features, names = mesh.features(system, frozen), np.array(network.compartments)[network.owner]
+        self.features = mesh.features(system, frozen)
+        names = np.array(network.compartments)[network.owner]
         self.sizes = [model.populations[model.population_of[name]].size or 1.0 for name in names]
         is_infected = np.isin(names, model.infected)
         is_host = np.isin([model.population_of[name] for name in names], model.hosts)
@@ -100,7 +112,7 @@ class _Simulator:
         is_free = np.append(np.isin(names, model.signed), True)
         ends = np.array([(channel.source, channel.target) for channel in network.channels], int).reshape(-1, 2)
         source, target = np.ascontiguousarray(ends.T % len(is_free), np.uint32)
-        self.events = kernel.Events(
+        self.reactions = buffers.Reactions(
             source=source,
             target=target,
             is_smooth=is_free[source] & is_free[target],
@@ -111,31 +123,48 @@ class _Simulator:
             filled=np.where(is_free[:-1], -np.inf, filled),
             has_smooth=bool(np.any(is_free[source] & is_free[target])),
         )
-        varies = self.events.has_smooth or not network.names.isdisjoint(("t", drivers.DATE))
-        longest = (model.period or np.ptp(times)) / (150 if until_eliminated else 500) if varies else 0.0
-        self.clock = kernel.Clock(times, float(longest), np.nan if frozen is None else float(frozen), until_eliminated)
+        varies = self.reactions.has_smooth or not network.names.isdisjoint(("t", drivers.DATE))
+        slices = 150 if until_eliminated else 500
+        longest = (model.period or np.ptp(times)) / slices if varies else 0.0
+        self.timing = buffers.Timing(
+            times, float(longest), np.nan if frozen is None else float(frozen), until_eliminated
+        )
 
-    def _by_run(self, nodes: list[algebra.Node], points: Mapping[str, np.ndarray], count: int) -> np.ndarray:
+    def _evaluate_by_run(
+        self, nodes: list[algebra.Node], points: Mapping[str, np.ndarray], count: int
+    ) -> Float[np.ndarray, "run node"]:
+        """Evaluate expressions of the parameters for each of `count` runs."""
         value = algebra.evaluator({**self.system.model.values, **points, drivers.HELD: float(self.frozen is not None)})
-        found = np.empty((count, len(nodes)))
+        results = np.empty((count, len(nodes)))
         with np.errstate(all="ignore"):
             for at, node in enumerate(nodes):
-                found[:, at] = value(node)
-        return found
+                results[:, at] = value(node)
+        return results
 
-    def _begun(
-        self, phases: Phases, when: np.ndarray, states: np.ndarray, rounds: np.ndarray, random: np.random.Generator
-    ) -> kernel.Runs:
-        network, times, count = self.system.network, self.clock.times, len(states)
-        edges = (mesh.padded(mesh.edges(self.system, x, times[0], times[-1], self.features)) for x in phases)
+    def _begin(
+        self,
+        phases: Phases,
+        change_times: np.ndarray,
+        states: np.ndarray,
+        rounds: np.ndarray,
+        random: np.random.Generator,
+    ) -> buffers.Runs:
+        """Return a batch of runs at their first time."""
+        network, times, count = self.system.network, self.timing.times, len(states)
+        edges = (
+            mesh.pad_meshes(mesh.edges(self.system, points_in_phase, times[0], times[-1], self.features))
+            for points_in_phase in phases
+        )
         stops = [np.broadcast_to(table, (count, table.shape[1])) for table in (times[None, [0, -1]], *edges)]
-        sizes = self._by_run(self.sizes, phases[0], count)
-        counts = rounded(self.system, states * sizes, random)
-        return kernel.Runs(
+        sizes = self._evaluate_by_run(self.sizes, phases[0], count)
+        counts = round_to_counts(self.system, states * sizes, random)
+        return buffers.Runs(
             sizes=sizes,
-            constants=np.stack([self._by_run(self.constants, points, count) for points in phases], axis=1),
-            changes_at=when.astype(float),
-            stops=np.sort(np.clip(np.column_stack([*stops, when, rounds[:, :, TIME]]), times[0], times[-1])).copy(),
+            constants=np.stack([self._evaluate_by_run(self.constants, points, count) for points in phases], axis=1),
+            changes_at=change_times.astype(float),
+            stops=np.sort(
+                np.clip(np.column_stack([*stops, change_times, rounds[:, :, TIME]]), times[0], times[-1])
+            ).copy(),
             next_round=np.zeros(count),
             counts=np.pad(counts, [(0, 0), (0, 1)]).copy(),
             now=np.full(count, times[0]),
@@ -143,40 +172,50 @@ class _Simulator:
             goal=np.zeros(count, np.int64),
             eliminated=np.full(count, np.inf),
             steps=np.zeros(count, np.int64),
-            status=np.full(count, kernel.GOING),
+            status=np.full(count, buffers.GOING),
         )
 
     def run(
         self,
         phases: Phases,
-        when: np.ndarray,
+        change_times: np.ndarray,
         states: np.ndarray,
         rounds: np.ndarray,
         random: np.random.Generator,
-        advance: Callable[[int], Any],
+        report_progress: Callable[[int], object],
     ) -> Ensemble:
-        runs, count, channels = self._begun(phases, when, states, rounds, random), len(states), len(self.tape.rates)
-        lengths = self.tape.size, channels, channels, *[len(self.events.owner)] * 4
-        scratch, steps = kernel.Scratch(*map(np.zeros, lengths)), 1 + _WORK_OF_A_CALL // (count * (channels + 1))
-        round_times, treated = np.column_stack([rounds[:, :, TIME], np.full(count, np.inf)]), np.zeros(count, int)
-        while (left := np.sum(runs.status != kernel.DONE)) and not self.is_abandoned.is_set():
-            runs.next_round[:] = round_times[np.arange(count), treated]
-            kernel.advance(self.tape, self.events, self.clock, runs, scratch, random, steps)
+        """Simulate one batch of runs to the end."""
+        runs = self._begin(phases, change_times, states, rounds, random)
+        count, channels = len(states), len(self.tape.rates)
+        lengths = self.tape.size, channels, channels, *[len(self.reactions.owner)] * 4
+        scratch = buffers.Scratch(*map(np.zeros, lengths))
+        steps = 1 + _WORK_OF_A_CALL // (count * (channels + 1))
+        round_times = np.column_stack([rounds[:, :, TIME], np.full(count, np.inf)])
+        rounds_given = np.zeros(count, int)
+        while np.any(runs.status != buffers.DONE) and not self.is_abandoned.is_set():
+            unfinished = np.sum(runs.status != buffers.DONE)
+            runs.next_round[:] = round_times[np.arange(count), rounds_given]
+            kernel.advance(self.tape, self.reactions, self.timing, runs, scratch, random, steps)
             self._require_sound(runs)
-            advance(int(left - np.sum(runs.status != kernel.DONE)))
-            if len(due := np.flatnonzero(runs.status == kernel.AT_A_ROUND)):
-                given = {x: np.where(runs.now >= when, phases[1][x], phases[0][x])[due] for x in phases[0]}
-                counts, marks = runs.counts[due, :-1], rounds_of(self.system.model, rounds[due, treated[due]])
+            report_progress(int(unfinished - np.sum(runs.status != buffers.DONE)))
+            due = np.flatnonzero(runs.status == buffers.AT_A_ROUND)
+            if len(due):
+                parameters = {
+                    name: np.where(runs.now >= change_times, phases[1][name], phases[0][name])[due]
+                    for name in phases[0]
+                }
+                counts, marks = runs.counts[due, :-1], rounds_of(self.system.model, rounds[due, rounds_given[due]])
                 runs.counts[due, :-1] = after_rounds(
-                    self.system, counts, runs.sizes[due], marks.swapaxes(0, 1), given, random
+                    self.system, counts, runs.sizes[due], marks.swapaxes(0, 1), parameters, random
                 )
-                runs.status[due] = kernel.GOING
-                treated[due] += 1
+                runs.status[due] = buffers.GOING
+                rounds_given[due] += 1
         return Ensemble(runs.saved, runs.eliminated, int(runs.steps.sum()) * channels)
 
-    def _require_sound(self, runs: kernel.Runs) -> None:
+    def _require_sound(self, runs: buffers.Runs) -> None:
+        """Raise a SolveError if a run has met an impossible rate, or has taken too many steps."""
         name = self.system.model.name
-        if np.any(runs.status == kernel.BAD_RATE):
+        if np.any(runs.status == buffers.BAD_RATE):
             raise SolveError(
                 f"{name}: in a stochastic run a rate became negative, undefined or vast. "
                 "Each flow must be one kind of event: write net growth as a birth and a death."

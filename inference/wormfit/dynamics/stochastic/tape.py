@@ -1,14 +1,19 @@
-"""A model's rates as a list of instructions on numbered registers, which the compiled simulator reads."""
+"""A model's rates as a tape: a list of instructions on numbered registers, which `kernel.py` interprets.
+
+The model is thus data, and the kernel need not be compiled for each. The registers hold the time, the date and the
+state, and then constants and intermediate results. Equal subexpressions share a register.
+"""
 
 from collections.abc import Callable, Hashable
 from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, UInt
 
 from wormfit.dynamics.drivers import DATE
 from wormfit.dynamics.system import System
-from wormfit.errors import bad
+from wormfit.errors import bad, option
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.inputs import Series
@@ -17,6 +22,8 @@ TIME_REGISTER, DATE_REGISTER, FIRST_AMOUNT = 0, 1, 2
 
 
 class Op(IntEnum):
+    """The operations that an instruction may have."""
+
     TIMES, PLUS, MINUS, OVER, POWER, NEG, MIN, MAX, MOD, WHEN, STEP, ABS = range(12)
     EXP, EXPM1, LOG, LOG1P, SQRT, SIN, COS, TANH, STEPPED_INPUT, LINEAR_INPUT = range(12, 22)
 
@@ -26,23 +33,26 @@ _OPERATIONS |= {"*": Op.TIMES, "+": Op.PLUS, "-": Op.MINUS, "/": Op.OVER, "**": 
 
 
 class Tape(NamedTuple):
-    """An instruction is a row: its operation, its result's register, and those of two operands."""
+    """A model's rates as instructions. Each is a row: the operation, and the registers of its result and operands."""
 
-    of_time: np.ndarray  # the instructions that do not read the state
-    of_state: np.ndarray
-    rates: np.ndarray  # each channel's register
-    constants: np.ndarray  # the registers that a run fills from its parameters
-    tables: np.ndarray  # by input: its times and its values, each padded with its last
-    size: int
+    of_time: UInt[np.ndarray, "instruction 4"]  # the instructions that do not read the state
+    of_state: UInt[np.ndarray, "instruction 4"]
+    rates: UInt[np.ndarray, " channel"]  # the register of each channel's rate
+    constants: UInt[np.ndarray, " constant"]  # the registers that a run fills from its parameters
+    tables: Float[np.ndarray, "input 2 knot"]  # each input's times and values, padded with its last
+    size: int  # the number of registers
 
 
 def tape_of(system: System) -> tuple[Tape, list[Node]]:
-    """And the expression of each of its constants."""
+    """Return a system's tape, and the expression for each of its constants."""
     writer = _Writer(system)
     rates = [writer.register(writer.in_full(channel.rate)) for channel in system.network.channels]
     of_time, of_state = (np.array(rows, np.uint32).reshape(-1, 4) for rows in (writer.of_time, writer.of_state))
     longest = max((len(series.times) for series in writer.inputs), default=1)
-    tables = [[np.pad(x, (0, longest - len(x)), "edge") for x in (each.times, each.values)] for each in writer.inputs]
+    tables = [
+        [np.pad(column, (0, longest - len(column)), "edge") for column in (series.times, series.values)]
+        for series in writer.inputs
+    ]
     tape = Tape(
         of_time,
         of_state,
@@ -55,6 +65,8 @@ def tape_of(system: System) -> tuple[Tape, list[Node]]:
 
 
 class _Writer:
+    """The builder of a tape. `register(node)` writes the instructions for an expression, and returns its register."""
+
     def __init__(self, system: System) -> None:
         entries = [entry for entries in system.network.entries_of.values() for entry in entries]
         switches = {
@@ -71,6 +83,7 @@ class _Writer:
         self.register = algebra.once_each(self._leaf, self._call)
 
     def in_full(self, node: Node) -> Node:
+        """Return a rate with its switches written out, and with each chain as the sum of its links."""
         return self._with_switches(self._system.network.in_entries(node))
 
     def _leaf(self, node: Node) -> int:
@@ -78,7 +91,7 @@ class _Writer:
             self.constants[self.registers.setdefault(node, len(self.registers))] = node
         return self.registers[node]
 
-    def _call(self, node: Any, register: Callable[[Node], int]) -> int:
+    def _call(self, node: tuple[Any, ...], register: Callable[[Node], int]) -> int:
         if not self._varies(node):
             return self._leaf(node)
         if algebra.is_compound(node):
@@ -90,7 +103,7 @@ class _Writer:
             key = _OPERATIONS[node[0]], register(node[1]), register(node[-1])
         else:
             problem = f"a rate uses {node[0]}, which is a function of mean burdens, and a stochastic run has none."
-            raise bad(self._system.model.name, problem, "Use `wormfit simulate` without --stochastic.")
+            raise bad(self._system.model.name, problem, f"Simulate it without {option('stochastic')}.")
         if key not in self.registers:
             self.registers[key] = len(self.registers)
             (self.of_state if self._reads_state(node) else self.of_time).append((key[0], self.registers[key], *key[1:]))

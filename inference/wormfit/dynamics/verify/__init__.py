@@ -1,1 +1,1 @@
-"""Cross-checks. They share no start or shortcut with what they check, and no result rests on them."""
+"""Independent checks of results. They share no start or shortcut with what they check, and change no result."""

@@ -1,8 +1,12 @@
-"""A model followed at its own values, and checked by a solve with far shorter steps."""
+"""Simulate a model at its listed values, check the result, and explain any failure.
+
+The checks are that no compartment goes negative, that shares lie from 0 to 1, and that far shorter steps give the same.
+"""
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from wormfit.dynamics.evaluate import paths
 from wormfit.dynamics.failures import why_unsolved
@@ -13,53 +17,67 @@ from wormfit.spec.events.rounds import Round, require_possible
 from wormfit.spec.measures import prevalence_of
 from wormfit.spec.model import Model
 
-SHORT_STEPS = 10_000  # the fewest of the solve that checks another
+SHORT_STEPS = 10_000  # the fewest steps in a solve that checks another
 
 
-def trajectory(model: Model, times: np.ndarray) -> dict[str, np.ndarray]:
-    """Each compartment and measure from the initial state, at the model's own values. A failure is explained."""
-    own = (prevalence_of(model, name) for name, members in model.populations.items() if members.prevalence is not None)
-    measures = (*own, *model.measures.values())
+def trajectory(model: Model, times: Float[np.ndarray, " time"]) -> dict[str, Float[np.ndarray, " time"]]:
+    """Return the path of each compartment and measure from the initial state. A failure raises, with its cause."""
+    prevalences = (
+        prevalence_of(model, name) for name, members in model.populations.items() if members.prevalence is not None
+    )
+    measures = (*prevalences, *model.measures.values())
     solved = paths(model, {}, times, tallies=measures, rounds=model.timed_rounds)
     amounts = {name: path[0] for name, path in solved.amounts.items()}
     if not all(np.isfinite(path).all() for path in amounts.values()):
-        require_enough(model, model.timed_rounds, float(times[-1]))
+        require_possible_rounds(model, model.timed_rounds, float(times[-1]))
         cause = why_unsolved(model, {}, None, (float(times[0]), float(times[-1])), model.timed_rounds, measures)
         raise SolveError(f"{model.name} could not be solved: {cause}.")
+    _require_nonnegative(model, amounts, times)
+    with_short_steps = paths(model, {}, times, longest=times[-1] / SHORT_STEPS, rounds=model.timed_rounds).amounts
+    tell(*check_against_short_steps(model, amounts, {name: path[0] for name, path in with_short_steps.items()}))
+    measured = {name: path[0] for name, path in solved.shown(measures).items() if name not in model.shown}
+    for measure in measures:
+        if measure.name in measured and measure.is_share:
+            _require_share(model, measure.name, measured[measure.name], times)
+    return model.as_shown({name: np.maximum(path, model.floor(name)) for name, path in amounts.items()}) | measured
+
+
+def _require_nonnegative(model: Model, amounts: Mapping[str, np.ndarray], times: np.ndarray) -> None:
     for population in model.populations.values():
         noise = 1e-7 * max(np.abs(amounts[name]).max() for name in population.compartments)
         for name in population.compartments:
-            if (negative := amounts[name] < model.floor(name) - noise).any():
+            is_negative = amounts[name] < model.floor(name) - noise
+            if is_negative.any():
                 raise SolveError(
-                    f"{model.name}: {name} is negative by t = {times[negative][0]:g}. "
+                    f"{model.name}: {name} is negative by t = {times[is_negative][0]:g}. "
                     f"No rate may be negative, and a flow out of {name} must stop when it is empty."
                 )
-    short = paths(model, {}, times, longest=times[-1] / SHORT_STEPS, rounds=model.timed_rounds).amounts
-    tell(*disagreement(model, amounts, {name: path[0] for name, path in short.items()}))
-    seen = {name: path[0] for name, path in solved.shown(measures).items() if name not in model.shown}
-    for measure in measures:
-        if measure.name in seen and measure.is_share and (outside := np.abs(seen[measure.name] - 0.5) > 0.500001).any():
-            problem = (
-                f"it is {seen[measure.name][outside][0]:.4g} at t = {times[outside][0]:g}, "
-                "expected a share from 0 to 1."
-            )
-            raise bad(
-                f"{model.name}: {measure.name}", problem, "Divide it by the population's size, or make it an `amount`."
-            )
-    return model.as_shown({name: np.maximum(path, model.floor(name)) for name, path in amounts.items()}) | seen
 
 
-def require_enough(model: Model, rounds: Sequence[Round], until: float) -> None:
-    """Name the first round that takes more than there is, at the listed values."""
-    due = sorted(((time, each) for each in rounds for time in each.instants(0.0, until)), key=lambda pair: pair[0])
+def _require_share(model: Model, name: str, path: np.ndarray, times: np.ndarray) -> None:
+    is_outside = np.abs(path - 0.5) > 0.500001
+    if is_outside.any():
+        problem = f"it is {path[is_outside][0]:.4g} at t = {times[is_outside][0]:g}, expected a share from 0 to 1."
+        raise bad(f"{model.name}: {name}", problem, "Divide it by the population's size, or make it an `amount`.")
+
+
+def require_possible_rounds(model: Model, rounds: Sequence[Round], until: float) -> None:
+    """Raise an InputError for the first round that takes more than a compartment holds, at the listed values."""
+    due = sorted(
+        ((time, series) for series in rounds for time in series.instants(0.0, until)), key=lambda pair: pair[0]
+    )
     before = paths(model, {}, np.array([0.0, *(time for time, _ in due), until]), rounds=rounds).amounts if due else {}
-    for index, (time, each) in enumerate(due, 1):
+    for index, (time, series) in enumerate(due, 1):
         state = {name: path[0, index] for name, path in before.items()}
-        require_possible(model, each.event, {**state, **dict(each.own), "t": time}, f"{each.where}, at time {time:g}")
+        require_possible(
+            model, series.event, {**state, **dict(series.own), "t": time}, f"{series.where}, at time {time:g}"
+        )
 
 
-def disagreement(model: Model, usual: Mapping[str, np.ndarray], short: Mapping[str, np.ndarray]) -> list[Finding]:
-    """Why a solve is not to be trusted, if it differs from one whose steps are too short to skip anything."""
+def check_against_short_steps(
+    model: Model, usual: Mapping[str, np.ndarray], short: Mapping[str, np.ndarray]
+) -> list[Finding]:
+    """Return a warning if a solve differs from one whose steps are too short to skip anything."""
     for name, path in usual.items():
         error, size = np.abs(path - short[name]), np.abs(short[name]).max()
         if not np.all(error <= 1e-3 * np.abs(short[name]) + 1e-6 * size + 1e-90):

@@ -1,0 +1,1 @@
+"""Lowering: many scalar expressions rewritten as one short program on arrays. Start with `program.py`."""
