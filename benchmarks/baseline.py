@@ -19,7 +19,7 @@ ROOT = Path(__file__).parent.parent
 
 @contextmanager
 def released(commit: str) -> Iterator[Path]:
-    """A checkout of the release."""
+    """Yield a temporary checkout of a released commit."""
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, capture_output=True).stdout
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)

@@ -29,7 +29,7 @@ def _timed(method: str, sites: pd.DataFrame) -> tuple[float, pd.DataFrame]:
 
 
 def _memory(sites: pd.DataFrame, count: int) -> pd.DataFrame:
-    """Every other second, the sites finished and the memory of all the processes."""
+    """Run a batch, and record every other second how many sites are finished and the memory of all its processes."""
     with tempfile.TemporaryDirectory() as folder:
         survey, out, log = Path(folder) / "sites.csv", Path(folder) / "out", []
         sites.iloc[np.arange(count) % len(sites)].assign(site=range(count)).to_csv(survey, index=False)

@@ -30,13 +30,14 @@ PEERS = {
 }
 
 
-def _report(name: str, process: Process, found: dict[str, Any], ours: float | None) -> float:
-    rate = found["min_ess_bulk"] / process.seconds
+def _report(name: str, process: Process, result: dict[str, Any], ours: float | None) -> float:
+    """Print one tool's row, and return its effective draws per second."""
+    rate = result["min_ess_bulk"] / process.seconds
     figures = (
-        f"{process.seconds:.0f} s, {process.gigabytes:.2f} GB, ESS {found['min_ess_bulk']:.0f}, "
-        f"{found['divergences']} divergences"
+        f"{process.seconds:.0f} s, {process.gigabytes:.2f} GB, ESS {result['min_ess_bulk']:.0f}, "
+        f"{result['divergences']} divergences"
     )
-    if found["min_ess_bulk"] < LEAST_ESS:
+    if result["min_ess_bulk"] < LEAST_ESS:
         row(name, f"{figures}: did not converge")
         return rate
     row(name, f"{figures}: {rate:.2f} a second" + (f"; wormfit gives {ours / rate:.2f} times that" if ours else ""))
@@ -44,6 +45,7 @@ def _report(name: str, process: Process, found: dict[str, Any], ours: float | No
 
 
 def _wormfit(study: str) -> float:
+    """Time wormfit on a bundled study, and return its effective draws per second."""
     process = cold([*WORMFIT, "run", study, "--out", "run", "--json"])
     summary = json.loads(process.output)
     rate = _report(f"{study}: wormfit", process, summary["diagnostics"], None)
@@ -52,20 +54,21 @@ def _wormfit(study: str) -> float:
 
 
 def _peer(name: str, script: Path, ours: float) -> None:
+    """Time another tool's script, and print its rows beside wormfit's rate, `ours`."""
     process = cold([sys.executable, "-u", script], float(os.environ.get("PEER_SECONDS", 3600)))
-    found: dict[str, Any] = {}
+    result: dict[str, Any] = {}
     for line in process.output.splitlines():
         if line.startswith("{"):
-            found |= json.loads(line)
-    if "min_ess_bulk" in found:
-        _report(name, process, found, ours)
-    elif "gradient_ms" in found:
+            result |= json.loads(line)
+    if "min_ess_bulk" in result:
+        _report(name, process, result, ours)
+    elif "gradient_ms" in result:
         row(name, f"stopped unfinished after {process.seconds:.0f} s")
     else:
         row(name, f"failed with exit status {process.status}")
-    if "gradient_ms" in found:
-        row("its gradient", f"{found['gradient_ms']:.1f} ms")
-    for key, median in found.get("medians", {}).items():
+    if "gradient_ms" in result:
+        row("its gradient", f"{result['gradient_ms']:.1f} ms")
+    for key, median in result.get("medians", {}).items():
         if key.startswith("R0"):
             row(f"its median of {key}", f"{median:.2f}")
 

@@ -22,7 +22,7 @@ SEASONS = {
 
 
 def vectors(season: dict, groups: int) -> dict:
-    """Hosts in groups, and flies."""
+    """Return the document of a model with hosts in groups, and flies that have this season."""
     return season | {
         "time_unit": "day",
         "period": 365,
@@ -50,7 +50,8 @@ def vectors(season: dict, groups: int) -> dict:
     }
 
 
-def files(folder: Path) -> None:
+def write_inputs(folder: Path) -> None:
+    """Write the inputs of the benchmark into a folder."""
     (folder / "monthly.toml").write_text(tomli_w.dumps(vectors(MONTHLY, 1)))
     (folder / "survey.csv").write_text(SURVEY)
     (folder / "history.csv").write_text(HISTORY)
@@ -60,9 +61,9 @@ def files(folder: Path) -> None:
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as name:
-        files(folder := Path(name))
-        given = [folder / "monthly.toml", folder / "survey.csv", "--history", folder / "history.csv"]
-        ours, kirare = (cold([*WORMFIT, *x, "--out", "run"]) for x in (["fit", *given], ["run", "kirare"]))
+        write_inputs(folder := Path(name))
+        fit_arguments = [folder / "monthly.toml", folder / "survey.csv", "--history", folder / "history.csv"]
+        ours, kirare = (cold([*WORMFIT, *x, "--out", "run"]) for x in (["fit", *fit_arguments], ["run", "kirare"]))
         figures = f"{ours.seconds:.0f} s, {kirare.seconds:.0f} s; status {ours.status}"
         row(
             "A monthly input and a history, against `run kirare`",
@@ -70,6 +71,6 @@ def main() -> None:
         )
         for season in SEASONS:
             path = folder / f"{season}.toml"
-            found, r0 = cold([*WORMFIT, "threshold", path, "drench"]), cold([*WORMFIT, "r0", path])
-            figures = f"{found.seconds:.0f} s, {r0.seconds:.0f} s; status {found.status}"
-            row(f"`threshold` with {season}, against `r0`", f"{found.seconds / r0.seconds:.1f} times ({figures})")
+            threshold, r0 = cold([*WORMFIT, "threshold", path, "drench"]), cold([*WORMFIT, "r0", path])
+            figures = f"{threshold.seconds:.0f} s, {r0.seconds:.0f} s; status {threshold.status}"
+            row(f"`threshold` with {season}, against `r0`", f"{threshold.seconds / r0.seconds:.1f} times ({figures})")

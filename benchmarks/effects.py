@@ -16,6 +16,7 @@ FORMULA = "breed + altitude + (1 | region)"
 
 
 def herds(count: int) -> pd.DataFrame:
+    """Return a survey of this many herds."""
     random = np.random.default_rng(0)
     region, is_dairy, height = random.integers(8, size=count), random.integers(2, size=count), random.normal(size=count)
     odds = np.exp(-1 + 0.5 * is_dairy - 0.3 * height + random.normal(0, 0.4, 8)[region])
@@ -32,8 +33,8 @@ def main() -> None:
     figures = f"{ours.seconds / italy:.2f} times ({ours.seconds:.0f} s, {italy:.0f} s; status {ours.status})"
     row("200 herds, cold, against `run italy`", figures)
     with engine():
-        given = (
+        studies = (
             inputs.of_model("thelaziasis", herds(n), {}, Options(), {"effects": {"R0": FORMULA}}) for n in (200, 2000)
         )
-        few, many = (gradient_seconds(each.problem()) for each in given)
+        few, many = (gradient_seconds(study.problem()) for study in studies)
     row("A gradient for 2,000 herds, against 200", f"{many / few:.1f} times ({1e3 * many:.2f} ms, {1e3 * few:.2f} ms)")

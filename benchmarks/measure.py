@@ -36,10 +36,11 @@ def cold(command: Sequence[str | Path], limit: float | None = None) -> Process:
 
 
 def warm(function: Callable[[], object], repeat: int = 20) -> float:
-    """The fastest of several calls, in seconds, after one that compiles."""
+    """Return the seconds of the fastest of several calls, after one call that compiles."""
     function()
     return min(timeit.repeat(function, number=1, repeat=repeat))
 
 
 def row(label: str, value: str) -> None:
+    """Print one row of a Markdown table."""
     print(f"| {label} | {value} |", flush=True)

@@ -49,6 +49,7 @@ prevalence = "nb_prevalence(M, 0.4)"
 
 
 def study(folder: Path, count: int) -> Path:
+    """Write a study of this many districts into a folder, and return its path."""
     random, surveys, rounds = np.random.default_rng(0), [], []
     for site in range(count):
         first = random.uniform(0.3, 0.7)

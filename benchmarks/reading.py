@@ -23,7 +23,7 @@ def main() -> None:
         script = f"import wormfit; print(len(wormfit.check({str(path)!r})))"
         runs = [cold([sys.executable, "-c", script]) for _ in range(3)]
         plain = cold([sys.executable, "-c", f"import pandas; pandas.read_csv({str(path)!r}, parse_dates=[2, 3])"])
-    assert all(int(each.output) == ROWS for each in runs)
+    assert all(int(process.output) == ROWS for process in runs)
     seconds, megabytes = statistics.median(x.seconds for x in runs), 1000 * max(x.gigabytes for x in runs)
     figures = (
         f"{seconds / plain.seconds:.1f} times as long ({seconds:.1f} s, {plain.seconds:.1f} s), in {megabytes:.0f} MB"

@@ -21,7 +21,7 @@ EXAMINED, TRUE_R0 = 200, 4.0
 
 
 def _history(folder: Path, count: int) -> Path:
-    """Rounds over twenty years, which together treat as many whatever their number."""
+    """Write a history of rounds over twenty years, which together treat as many hosts whatever their number."""
     days = np.datetime64("2000-06-01") + (np.arange(count) * 7300 / count).astype(int)
     path = folder / f"{count}.csv"
     path.write_text("date,coverage\n" + "".join(f"{day},{13 / count}\n" for day in days))
@@ -36,7 +36,7 @@ def _problem(survey: Path, history: Path) -> Problem:
 
 @engine()
 def _survey(folder: Path, history: Path) -> Path:
-    """Simulated from the model, at the middle of its priors."""
+    """Write a survey that is simulated from the model, at the middle of its priors."""
     table, path = pd.DataFrame({"date": DATES, "examined": EXAMINED, "positive": 1}), folder / "survey.csv"
     table.to_csv(path, index=False)
     problem, random = _problem(path, history), np.random.default_rng(0)

@@ -22,6 +22,7 @@ from wormfit.surveys.options import Options
 
 
 def gradient_seconds(problem: Problem) -> float:
+    """Return the seconds for one gradient of a problem's log density, once it is compiled."""
     random = np.random.default_rng(0)
     plan = accuracy.first_plan(problem, random)
     point, log_density = plan.density.real(draws.from_prior(problem, 1, random, central=0.1))[0], plan.log_density()
@@ -30,6 +31,7 @@ def gradient_seconds(problem: Problem) -> float:
 
 
 def step_seconds(stages: int) -> float:
+    """Return the seconds per solver step in a gradient of Chad's model, with this many stages in its chain."""
     system = system_of(inputs.of_study("chad", {"stages": stages}).study.model, ["gamma_D", "a"])
     ode, times = stepper(system, system.network, 100_000), jnp.array([0.0, 144.0])
     start = with_zero_tallies(system.network.spread(system.initial(system.defaults)))
@@ -39,6 +41,7 @@ def step_seconds(stages: int) -> float:
 
 
 def years_seconds(years: int) -> float:
+    """Return the seconds for a gradient of Chad's study with this many yearly counts."""
     chad = inputs.of_study("chad", {})
     like = chad.surveys[0].rows[0]
     rows = [replace(like, start=date(year, 1, 1), end=date(year, 12, 31)) for year in range(2012, 2012 + years)]
@@ -46,6 +49,7 @@ def years_seconds(years: int) -> float:
 
 
 def sites_seconds(sites: int) -> float:
+    """Return the seconds for a gradient of an equilibrium fit to this many sites."""
     frame = pd.DataFrame({"site": range(sites), "examined": 50, "positive": 20})
     return gradient_seconds(inputs.of_model("onchocerciasis", frame, {}, Options()).problem())
 

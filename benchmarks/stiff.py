@@ -25,13 +25,13 @@ COUNTS = (3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4)
 
 def main() -> None:
     latent = ("E", '{ from = "E", to = "I", rate = "1e6 * E" }', '"E", "I"', '"E", "I"')
-    found = []
+    processes = []
     with tempfile.TemporaryDirectory() as folder:
         model, survey = Path(folder) / "model.toml", Path(folder) / "survey.csv"
         survey.write_text("time,count\n" + "".join(f"{day},{count}\n" for day, count in enumerate(COUNTS, 1)))
         for parts in (latent, ("I", "", '"I"', '"I"')):
             model.write_text(MODEL % parts)
-            found.append(cold([*WORMFIT, "fit", model, survey, "--out", "run"]))
-    stiff, twin = found
+            processes.append(cold([*WORMFIT, "fit", model, survey, "--out", "run"]))
+    stiff, twin = processes
     details = f"{stiff.seconds:.0f} s, {twin.seconds:.0f} s; exit statuses {stiff.status} and {twin.status}"
     row("A stiff outbreak, cold, against its twin", f"{stiff.seconds / twin.seconds:.1f} times as long ({details})")

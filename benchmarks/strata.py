@@ -28,6 +28,7 @@ COMMANDS = {"simulate": ["--until", "140", "--every", "7"], "r0": [], "equilibri
 
 
 def model(ages: int, places: int = 1, waning: float = 0.0) -> dict[str, Any]:
+    """Return the document of an SEIR model with this many ages and places."""
     document: dict[str, Any] = {
         "time_unit": "day",
         "strata": {"age": {"breaks": (np.arange(ages) * 80 / ages).round(3).tolist()}},
@@ -86,7 +87,7 @@ def large() -> None:
 
 
 def by_hand(ages: int, steps: int) -> float:
-    """The seconds for a gradient through as many steps of RK4, with no R0."""
+    """Return the seconds for a hand-written gradient through as many steps of RK4, with no R0."""
     contacts, ageing, step = seir.contacts(ages), seir.ageing(ages)[None, :], 7.0 * seir.WEEKS / steps
 
     def log_density(point: jax.Array) -> jax.Array:

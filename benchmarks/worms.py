@@ -30,5 +30,8 @@ def main() -> None:
     row("`run kirare`, cold, against `run italy`", f"{ours / italy:.2f} times as long ({ours:.0f} s, {italy:.0f} s)")
     row("Kirare at the first try", f"{at_once} seeds of 5")
     hosts = pd.DataFrame({"worms": np.random.default_rng(0).negative_binomial(0.8, 0.05, 10_000)})
-    each, table = _gradient(hosts), _gradient(hosts.value_counts().rename("hosts").reset_index())
-    row("A gradient for 10,000 hosts, against their table", f"{each / table:.2f} times as long ({1e3 * each:.2f} ms)")
+    by_host, by_count = _gradient(hosts), _gradient(hosts.value_counts().rename("hosts").reset_index())
+    row(
+        "A gradient for 10,000 hosts, against their table",
+        f"{by_host / by_count:.2f} times as long ({1e3 * by_host:.2f} ms)",
+    )

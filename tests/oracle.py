@@ -1,4 +1,7 @@
-"""A generated model in plain SciPy. It imports nothing of wormfit's, and Python itself reads the rates."""
+"""An independent solution of a generated model (`generator.py`), in plain SciPy, against which wormfit is tested.
+
+This file imports nothing of wormfit's, and Python itself evaluates the rates.
+"""
 
 import math
 from itertools import pairwise
@@ -14,34 +17,39 @@ _FUNCTIONS |= {"step": lambda x: float(x >= 0), "mod": lambda x, y: x % y}
 
 
 class Oracle:
-    """A state has an entry for each stage of each compartment."""
+    """A generated model with some parameters set. A state has an entry for each stage of each compartment."""
 
-    def __init__(self, made, **settings):
-        document = made.document
-        self.made, self.values, self.period = made, document["parameters"] | settings, document.get("period")
+    def __init__(self, generated, **settings):
+        document = generated.document
+        self.generated, self.values, self.period = generated, document["parameters"] | settings, document.get("period")
         self.names = list(document["initial"])
         self.owner = np.array([name for name in self.names for _ in range(document["stages"].get(name, 1))])
         self.members = np.array([self.owner == name for name in self.names], float)
         populations = document["populations"].values()
-        self.infected = np.isin(self.owner, [name for each in populations for name in each["infected"]])
+        self.infected = np.isin(self.owner, [name for population in populations for name in population["infected"]])
         self.of_hosts = self.infected & np.isin(self.owner, document["populations"]["hosts"]["infected"])
         self.start = self.spread(document["initial"])
         self.sizes = sum(
-            np.isin(self.owner, each["compartments"]) * sum(document["initial"][x] for x in each["compartments"])
-            for each in populations
+            np.isin(self.owner, population["compartments"])
+            * sum(document["initial"][x] for x in population["compartments"])
+            for population in populations
         )
         self.flows = document["flows"]
         self.rates = compile("[" + ", ".join(flow["rate"] for flow in self.flows) + "]", "rates", "eval")
         self.places = {name: np.flatnonzero(self.owner == name) for name in self.names}
 
     def spread(self, amounts):
+        """Return the state in which each compartment's amount is shared evenly among its stages."""
         return np.array([amounts[name] / np.sum(self.owner == name) for name in self.owner])
 
     def amounts(self, state):
+        """Return each compartment's amount in a state."""
         return dict(zip(self.names, self.members @ state, strict=True))
 
     def rain(self, time):
-        if not (table := self.made.document.get("inputs", {}).get("rain")):
+        """Return the value of the input `rain`, or None if the model has none."""
+        table = self.generated.document.get("inputs", {}).get("rain")
+        if not table:
             return None
         month = 12 * time / YEAR
         return (
@@ -51,10 +59,10 @@ class Oracle:
         )
 
     def rounds(self, until):
-        """The times of the rounds, and the matrix of what one does."""
+        """Return the times of the rounds, and the matrix by which one changes the state."""
         matrix = np.eye(len(self.owner))
-        for series in self.made.document.get("rounds", ()):
-            for move in self.made.document["events"]["dose"]["moves"]:
+        for series in self.generated.document.get("rounds", ()):
+            for move in self.generated.document["events"]["dose"]["moves"]:
                 share, source = eval(move["share"], {}, self.values), self.places[move["from"]]
                 matrix[source, source] -= share
                 if "to" in move:
@@ -63,13 +71,15 @@ class Oracle:
         return [], matrix
 
     def change(self, time, state):
+        """Return the time derivative of the state."""
         amounts = {name: float(x) for name, x in self.amounts(state).items()}
         change = np.zeros(len(state))
         rates = eval(self.rates, _FUNCTIONS, {**self.values, **amounts, "t": time, "rain": self.rain(time)})
         for flow, rate in zip(self.flows, rates, strict=True):
-            if "from" in flow and len(stages := self.places[flow["from"]]) > 1:
-                each = rate / amounts[flow["from"]] if amounts[flow["from"]] else 0.0
-                leaving = each * state[stages] * (len(stages) if flow.get("progress") else 1)
+            stages = self.places[flow["from"]] if "from" in flow else []
+            if len(stages) > 1:
+                per_capita = rate / amounts[flow["from"]] if amounts[flow["from"]] else 0.0
+                leaving = per_capita * state[stages] * (len(stages) if flow.get("progress") else 1)
                 change[stages] -= leaving
                 if flow.get("progress"):
                     change[stages[1:]] += leaving[:-1]
@@ -80,14 +90,19 @@ class Oracle:
                 change[self.places[flow["to"]][0]] += rate
         return change
 
-    def _through(self, change, state, times, atol, dated=True):
-        """One solve for each stretch between two abrupt changes, which sees only the inside of its stretch."""
-        years = np.arange(times[-1] // YEAR + 1) * YEAR if self.made.yearly else []
+    def _solve_piecewise(self, change, state, times, atol, dated=True):
+        """Solve separately over each stretch between two abrupt changes, evaluating rates only inside the stretch."""
+        years = np.arange(times[-1] // YEAR + 1) * YEAR if self.generated.yearly else []
         rounds, matrix = self.rounds(times[-1])
         cuts = np.unique(
-            [*times, *rounds, *(y + day for y in years for day in self.made.yearly), *self.made.dated * dated]
+            [
+                *times,
+                *rounds,
+                *(y + day for y in years for day in self.generated.yearly),
+                *(self.generated.dated if dated else []),
+            ]
         )
-        cuts, found = cuts[(cuts >= times[0]) & (cuts <= times[-1])], [state]
+        cuts, states = cuts[(cuts >= times[0]) & (cuts <= times[-1])], [state]
         for low, high in pairwise(cuts):
 
             def inside(time, y, low=low, high=high):
@@ -100,16 +115,20 @@ class Oracle:
             solved = solve_ivp(inside, (low, high), state, "LSODA", rtol=1e-9, atol=atol, max_step=longest)
             assert solved.success
             state = solved.y[:, -1]
-            found += [state] * bool(high in times)
-        return np.array(found)
+            if high in times:
+                states.append(state)
+        return np.array(states)
 
     def trajectory(self, times, state=None, dated=True):
+        """Return the state at each time. Without `dated`, changes that happen once are left out."""
         state = self.start if state is None else state
-        return self._through(self.change, state, times, self.sizes * np.where(self.infected, 1e-18, 1e-14), dated)
+        return self._solve_piecewise(
+            self.change, state, times, self.sizes * np.where(self.infected, 1e-18, 1e-14), dated
+        )
 
     def disease_free(self):
-        """With each group's infected cured, and left to settle."""
-        amounts = dict(self.made.document["initial"])
+        """Return the state that is reached when each group's infected are cured, and the model is left to settle."""
+        amounts = dict(self.generated.document["initial"])
         for name in self.names:
             if name in self.owner[self.infected]:
                 home = "U" if name == "V" else f"S{name[1:]}"
@@ -117,28 +136,31 @@ class Oracle:
         return self.trajectory([0, 4 * YEAR], self.spread(amounts), dated=False)[-1] * ~self.infected
 
     def _slopes(self, time, free):
-        """Of the infected entries' change, with almost no infection."""
+        """Return the Jacobian of the infected entries near the disease-free state, by finite differences."""
         nudges = 1e-30 * np.diag(self.sizes)[self.infected]
         return np.array([self.change(time, free + x)[self.infected] / x.sum() for x in nudges]).T
 
     def r0(self):
-        """Without a season."""
-        free, without = self.disease_free(), Oracle(self.made, **self.values | {"beta": 0.0})
+        """Return R0 from the next-generation matrix, for a model without a season."""
+        free, without = self.disease_free(), Oracle(self.generated, **self.values | {"beta": 0.0})
         losses = without._slopes(0.0, free)
         return np.abs(np.linalg.eigvals((self._slopes(0.0, free) - losses) @ np.linalg.inv(losses))).max()
 
     def has_r0(self, claimed, rtol):
-        """Under a season, a small infection must grow with transmission just over 1/R0, and fade just under."""
-        if "mating" in self.made.traits:
+        """Return whether R0 is as claimed.
+
+        Under a season or rounds, a small infection must grow with transmission just over 1/R0, and fade just under.
+        """
+        if "mating" in self.generated.traits:
             return claimed == 0
-        if not self.period and "rounds" not in self.made.document:
+        if not self.period and "rounds" not in self.generated.document:
             return np.isclose(claimed, self.r0(), rtol)
         free, betas = self.disease_free(), self.values["beta"] / claimed * np.array([1 - rtol, 1 + rtol])
-        under, over = (Oracle(self.made, **self.values | {"beta": float(beta)}).growth(free) for beta in betas)
+        under, over = (Oracle(self.generated, **self.values | {"beta": float(beta)}).growth(free) for beta in betas)
         return under < 0 < over
 
     def growth(self, free):
-        """The log of the Floquet multiplier of a small infection."""
+        """Return the log of the Floquet multiplier of a small infection."""
         count, size = self.infected.sum(), len(free)
 
         def change(time, both):
@@ -147,12 +169,13 @@ class Oracle:
 
         scales = np.outer(self.sizes[self.infected], 1 / self.sizes[self.infected])
         atol = np.append(1e-12 * self.sizes, 1e-40 * scales)
-        end = self._through(change, np.append(free, np.eye(count)), [0, YEAR], atol, dated=False)[-1]
+        end = self._solve_piecewise(change, np.append(free, np.eye(count)), [0, YEAR], atol, dated=False)[-1]
         return np.log(np.abs(np.linalg.eigvals(end[size:].reshape(count, count))).max() + 1e-300)
 
     def heavy(self):
+        """Return a heavily infected state."""
         state = self.start.copy()
-        if "burden" in self.made.traits:
+        if "burden" in self.generated.traits:
             return state * 0 + np.where(self.owner == "M", 3000.0, 0.0)
         for name in self.names:
             if name[0] in "SU":
@@ -161,28 +184,30 @@ class Oracle:
         return state
 
     def settled(self):
-        """Where heavy infection goes, or None if it dies out. Without a season, by implicit steps that lengthen."""
+        """Return where heavy infection settles, or None if it dies out. Without a season, use implicit Euler steps."""
         state = self.heavy()
         if self.period:
             state = self.trajectory([0, 60 * YEAR], state, dated=False)[-1]
         else:
-            step, longest = 0.1, 1e10 if "far apart" in self.made.traits else 1e7
+            step, longest = 0.1, 1e10 if "far apart" in self.generated.traits else 1e7
             for _ in range(600):
                 before = state + 1e-20 * self.sizes  # a trace is let in, so that a deep trough is not extinction
                 solved = root(
-                    self._implicit, np.zeros(len(state)), (before, step), options={"xtol": 1e-13, "factor": 1}
+                    self._implicit_residual, np.zeros(len(state)), (before, step), options={"xtol": 1e-13, "factor": 1}
                 )
                 is_sound = np.abs(solved.fun).max() < 1e-9 + 1e-14 * step and np.abs(solved.x).max() < 3
                 state, step = (before * np.exp(solved.x), min(1.5 * step, longest)) if is_sound else (state, step / 3)
             is_moving = np.abs(self.change(0.0, state) / (state + 1e-300)).max() > 1e-11
-            has_stalled = is_moving and {"far apart", "immunity"} <= set(self.made.traits)
+            has_stalled = is_moving and {"far apart", "immunity"} <= set(self.generated.traits)
             if self.r0() > 1 and (has_stalled or (state / self.sizes)[self.of_hosts].max() < 1e-12):
                 state = self._from_a_trough()
         return state if (state / self.sizes)[self.of_hosts].max() > 1e-12 else None
 
     def _from_a_trough(self):
-        """Where births are far slower than recovery, the implicit steps stall between two epidemics. Newton's method
-        then starts from the disease-free state, with as many immune as R0 implies."""
+        """Return the endemic state by Newton's method, from the disease-free state with as many immune as R0 implies.
+
+        This is for models whose births are far slower than recovery, where implicit steps stall between two epidemics.
+        """
         start, share = self.disease_free(), 1 / self.r0()
         for name in (name for name in self.names if name[0] == "S" and f"R{name[1:]}" in self.names):
             start[self.places[f"R{name[1:]}"]] = start[self.places[name]] * (1 - share)
@@ -208,6 +233,7 @@ class Oracle:
             logs += step / max(1, 2 * np.abs(step).max())
         return state * np.exp(logs)
 
-    def _implicit(self, logs, before, step):
+    def _implicit_residual(self, logs, before, step):
+        """Return the residual of an implicit Euler step, whose unknowns are the logs of each entry's growth."""
         state = before * np.exp(np.clip(logs, -50, 50))
         return (state - before - step * self.change(0.0, state)) / state

@@ -13,7 +13,7 @@ from wormfit.runs import inputs
 
 if __name__ == "__main__":
     problem = inputs.of_study("chad", {}).problem()  # before Stan's program takes that name in this folder
-    model, random, found = compiled("chad.stan"), np.random.default_rng(0), []
+    model, random, differences = compiled("chad.stan"), np.random.default_rng(0), []
     with engine():
         plan = prepare(problem, random)
         plan = plan.with_step(plan.longest / 4)
@@ -26,6 +26,6 @@ if __name__ == "__main__":
             values = {name: value * random.uniform(0.95, 1.05) for name, value in START.items()}
             theirs = model.log_prob(values, DATA, sig_figs=15).to_numpy()[0]
             height, slope = plan.log_density()(coordinates(values))
-            found.append([theirs[0] - height, np.abs(theirs[1:] - slope[order]).max() / np.abs(slope).max()])
-    heights, slopes = np.transpose(found)
+            differences.append([theirs[0] - height, np.abs(theirs[1:] - slope[order]).max() / np.abs(slope).max()])
+    heights, slopes = np.transpose(differences)
     print(json.dumps({"log_density": np.ptp(heights), "gradient": slopes.max()}))

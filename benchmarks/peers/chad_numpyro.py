@@ -76,7 +76,7 @@ def model() -> None:
 
 
 def chain(seed: int) -> tuple[dict, int]:
-    """In a process of its own, as NumPyro's parallel chains fail on this solve."""
+    """Sample one chain. Each needs its own process, as NumPyro's parallel chains fail on this solve."""
     kernel = NUTS(model, dense_mass=True, target_accept_prob=0.9, init_strategy=init_to_value(values=START))
     mcmc = MCMC(kernel, num_warmup=TUNE, num_samples=DRAWS, progress_bar=False)
     mcmc.run(jax.random.key(seed))

@@ -9,7 +9,7 @@ from result import finish
 
 
 def compiled(name: str) -> CmdStanModel:
-    """A copy in the working folder, so that no earlier build is found."""
+    """Compile a copy of a program in the working folder, so that no earlier build is reused."""
     return CmdStanModel(stan_file=shutil.copy(Path(__file__).with_name(name), name), stanc_options={"O1": True})
 
 

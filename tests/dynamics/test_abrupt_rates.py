@@ -38,44 +38,66 @@ control = { cost = "I + beta**2", bounds = { beta = [0, 1e-9] } }
 """
 
 
+@pytest.fixture
+def pulsed(write):
+    return write("m.toml", MODEL % PULSES["mod"])
+
+
 @pytest.mark.parametrize("shape", [x if x == "cosine" else pytest.param(x, marks=pytest.mark.slow) for x in PULSES])
 def test_a_pulse_of_an_hour_is_never_stepped_over(write, shape):
     path = write("m.toml", MODEL % PULSES[shape])
-    found = wormfit.simulate(path, 3650, every=3650, set={"beta": 0, "gamma": 0})
-    assert found["I"].iloc[-1] == pytest.approx(250000 * np.exp(-8), rel=1e-6)
+    trajectory = wormfit.simulate(path, 3650, every=3650, set={"beta": 0, "gamma": 0})
+    assert trajectory["I"].iloc[-1] == pytest.approx(250000 * np.exp(-8), rel=1e-6)
     assert wormfit.r0(path)["R0"] == pytest.approx(0.004 * 365 / (0.365 + 0.8), rel=1e-5)
 
 
 @pytest.mark.slow
-def test_pulses_in_cycles_chance_and_control(write):
-    path = write("m.toml", MODEL % PULSES["mod"])
+def test_a_pulse_enters_the_endemic_cycles_multiplier(pulsed):
     # In a cycle of this model the mean of beta S / N equals the mean rate of clearance.
-    cycle = wormfit.equilibrium(path)["endemic"]
+    cycle = wormfit.equilibrium(pulsed)["endemic"]
     assert cycle["multipliers"][0][0] == pytest.approx(np.exp(0.365 + 0.8 - 0.004 * 365), rel=1e-5)
-    runs = wormfit.simulate_stochastic(path, 365, every=365, runs=20, set={"beta": 0, "gamma": 0})
+
+
+@pytest.mark.slow
+def test_stochastic_runs_do_not_step_over_a_pulse(pulsed):
+    runs = wormfit.simulate_stochastic(pulsed, 365, every=365, runs=20, set={"beta": 0, "gamma": 0})
     assert runs[runs["t"] == 365]["I"].mean() == pytest.approx(250000 * np.exp(-0.8), rel=0.005)
-    cost = wormfit.optimize(path, 365, knots=4, set={"gamma": 0})["cost_without_control"]
+
+
+@pytest.mark.slow
+def test_optimal_control_does_not_step_over_a_pulse(pulsed):
+    cost = wormfit.optimize(pulsed, 365, knots=4, set={"gamma": 0})["cost_without_control"]
     assert cost == pytest.approx(250000 * (100.3 + 264.7 * np.exp(-0.8)), rel=2e-4)
 
+
+@pytest.mark.slow
+def test_a_pulse_enters_the_chance_of_extinction(pulsed):
     # A line dies out with the chance 1 - 1 / (1 + the integral of clearance times exp(-growth so far)).
     times = np.arange(0.005, 365, 0.01)
     clearance = 0.001 + 16.0 * ((times > 100.3) & (times < 100.35))
     weights = np.exp(-np.cumsum(0.004 - clearance) * 0.01)
     ahead = np.cumsum((0.004 * weights)[::-1])[::-1] * 0.01
     survival = weights / (ahead + ahead[0] * weights[-1] / (1 - weights[-1]))
-    assert wormfit.extinction(path, {"I": 1})["probability"] == pytest.approx(1 - survival.mean(), abs=1e-3)
+    assert wormfit.extinction(pulsed, {"I": 1})["probability"] == pytest.approx(1 - survival.mean(), abs=1e-3)
 
 
 @pytest.mark.slow
-def test_campaigns_do_not_hang_on_the_times_asked_for():
+def test_campaigns_do_not_depend_on_the_times_asked_for():
     ends = [wormfit.simulate(case("campaigns.toml"), 3650, every=every)["I"].iloc[-1] for every in (365, 7)]
     assert ends == pytest.approx([0.00052588] * 2, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_r0_does_not_depend_on_a_campaigns_length_when_its_effect_is_fixed():
     assert wormfit.elasticities(case("campaigns.toml"))["days"] == pytest.approx(0, abs=1e-5)
 
 
-def test_a_season_that_comes_once_is_warned_of(cli, write):
+def test_a_season_that_comes_once_is_warned_of(cli):
     once = cli("r0", case("wet-season.toml"), "--json")
     assert once.json["R0"] == pytest.approx(0.5) and "step(mod(t, 365) - 120)" in once.err
+
+
+def test_a_season_that_repeats_gives_its_mean_r0_without_a_warning(cli, write):
     text = case("wet-season.toml").read_text().replace("(t - 120)", "(mod(t, 365) - 120)")
     yearly = cli("r0", write("m.toml", text.replace("- t)", "- mod(t, 365))")), "--json")
     assert yearly.json["R0"] == pytest.approx(5 * (0.1 + 0.9 * 150 / 365), rel=1e-6) and not yearly.err
@@ -89,7 +111,7 @@ def test_a_campaign_must_repeat_with_the_period(write, period, words):
 
 @pytest.mark.parametrize("gamma", [0.02, 0.1, 1.0])
 @pytest.mark.slow
-def test_a_fierce_season(write, gamma):
+def test_r0_its_threshold_and_elasticity_are_exact_under_a_strong_season(write, gamma):
     path = write("m.toml", MODEL % "(1 + cos(2 * pi * t / 365))")
     settings = {"beta": 3 * gamma, "gamma": gamma / 4, "kill": 3 * gamma / 4}
     assert wormfit.r0(path, set=settings)["R0"] == pytest.approx(3, rel=1e-6)
@@ -100,17 +122,17 @@ def test_a_fierce_season(write, gamma):
 @pytest.mark.slow
 def test_infection_returns_on_time_from_a_deep_trough(write):
     text = (MODEL % "step(t - 10) * step(20 - t)").replace("period = 365", "")
-    found = wormfit.simulate(write("m.toml", text), 520, every=260, set={"kill": 8, "beta": 0.101})
+    trajectory = wormfit.simulate(write("m.toml", text), 520, every=260, set={"kill": 8, "beta": 0.101})
     early = 1e6 / (1.01 + 2.99 * np.exp(-1))
-    assert found["I"].iloc[-1] == pytest.approx(early * np.exp(-79 + 50), rel=0.01)
+    assert trajectory["I"].iloc[-1] == pytest.approx(early * np.exp(-79 + 50), rel=0.01)
 
 
 def test_a_pulse_that_the_state_times_is_not_skipped(write):
     text = (MODEL % "step(C - 100) * step(103 - C)").replace("period = 365", "")
     text = text.replace("flows = [", 'flows = [{ to = "C", rate = "1" },')
     text += 'populations.clock = { role = "environment", compartments = ["C"] }'
-    found = wormfit.simulate(write("m.toml", text), 1000, every=1000, set={"beta": 0, "gamma": 0})
-    assert found["I"].iloc[-1] == pytest.approx(250000 * np.exp(-2.4), rel=1e-5)
+    trajectory = wormfit.simulate(write("m.toml", text), 1000, every=1000, set={"beta": 0, "gamma": 0})
+    assert trajectory["I"].iloc[-1] == pytest.approx(250000 * np.exp(-2.4), rel=1e-5)
 
 
 @given(
@@ -122,17 +144,15 @@ def test_bounds_hold_every_value(text, start, length):
     node, values = expression.parse(text, "rate"), {"day": 100.0, "days": 20.0}
     with np.errstate(all="ignore"):
         low, high = bounds(node, values, np.array(start), np.array(start + length))
-        found = algebra.evaluate(node, values | {"t": np.linspace(start, start + length, 200)})
-    slack = 1e-9 * (1 + np.abs(found).max())
-    assert low - slack <= found.min() and found.max() <= high + slack
+        samples = algebra.evaluate(node, values | {"t": np.linspace(start, start + length, 200)})
+    slack = 1e-9 * (1 + np.abs(samples).max())
+    assert low - slack <= samples.min() and samples.max() <= high + slack
 
 
 def test_the_tails_of_a_pulse_are_followed_wherever_it_falls(write):
     pulse = "exp(-(sin(pi * (t - day) / 365) * 365 / pi / days)**2)"
-    system, random = (
-        system_of(wormfit.load_model(write("m.toml", MODEL % pulse)), ["day", "days"]),
-        np.random.default_rng(0),
-    )
+    system = system_of(wormfit.load_model(write("m.toml", MODEL % pulse)), ["day", "days"])
+    random = np.random.default_rng(0)
     for day, days in [(192, 0.976), *zip(random.uniform(0, 365, 100), np.geomspace(0.1, 30, 100), strict=True)]:
         lengths, times = floquet.magnus_grid(
             mesh.season_meshes(system, {"day": np.array([day]), "days": np.array([days])})[0]

@@ -13,6 +13,7 @@ VACCINATE = {"from": "S", "to": "R", "share": "cured"}
 
 
 def herd(move, infection="beta * S * I"):
+    """Return an SEIRS model whose event `dose` makes this move."""
     return {
         "time_unit": "year",
         "period": 1 if "t)" in infection else None,
@@ -29,19 +30,19 @@ def herd(move, infection="beta * S * I"):
     }
 
 
-def loaded(document):
+def load(document):
     return wormfit.load_model({key: value for key, value in document.items() if value is not None})
 
 
 @pytest.mark.parametrize("rounds", [[Round("dose", 0.0, 1.0)], [Round("dose", 0.2, 0.5), Round("cull", 0.2, 0.75)]])
-def test_both_ways_agree(rounds, monkeypatch):
-    model, points = loaded(herd(CURE)), {"beta": np.array([0.5, 3.0, 9.0]), "cured": np.array([0.0, 0.6, 0.99])}
+def test_the_shortcut_agrees_with_the_differentiated_solve(rounds, monkeypatch):
+    model, points = load(herd(CURE)), {"beta": np.array([0.5, 3.0, 9.0]), "cured": np.array([0.0, 0.6, 0.99])}
     with engine():
         cycle = under_rounds.TreatedCycleField(model, points, rounds, 0.0)
         assert under_rounds._disease_free_states(cycle)[1]
-        quick = under_rounds.r0_controlled(model, points, rounds)
+        by_shortcut = under_rounds.r0_controlled(model, points, rounds)
         monkeypatch.setattr(at_rest, "is_applicable", lambda *_: False)
-        assert quick == pytest.approx(under_rounds.r0_controlled(model, points, rounds), rel=1e-6)
+        assert by_shortcut == pytest.approx(under_rounds.r0_controlled(model, points, rounds), rel=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -53,7 +54,7 @@ def test_both_ways_agree(rounds, monkeypatch):
     ],
     ids=["vaccination", "season", "make-up"],
 )
-def test_it_is_not_used_where_rates_change(document):
+def test_the_shortcut_is_not_used_where_rates_change(document):
     with engine():
-        cycle = under_rounds.TreatedCycleField(loaded(document), {}, [Round("dose", 0.0, 1.0)], 0.0)
+        cycle = under_rounds.TreatedCycleField(load(document), {}, [Round("dose", 0.0, 1.0)], 0.0)
         assert not at_rest.is_applicable(cycle, np.array([[1.0, 0.0, 0.0, 0.0]]))

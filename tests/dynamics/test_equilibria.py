@@ -1,3 +1,5 @@
+"""Endemic equilibria and their gradients, against reference values and closed forms."""
+
 import jax
 import numpy as np
 import pytest
@@ -18,7 +20,7 @@ REFERENCE = [
 
 
 @pytest.mark.parametrize(("model", "settings", "expected"), REFERENCE)
-def test_reference_values(model, settings, expected):
+def test_bundled_models_have_their_reference_equilibria(model, settings, expected):
     amounts = endemic_amounts(wormfit.load_model(model, settings), {})
     assert {name: amounts[name][0] for name in expected} == pytest.approx(expected, rel=1e-6)
 

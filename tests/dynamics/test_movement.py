@@ -12,10 +12,10 @@ TOWNS = case("rounds/two-towns.toml")
 
 @pytest.mark.slow
 def test_the_cycle_keeps_each_towns_size():
-    found = wormfit.equilibrium(TOWNS)
-    state = found["endemic"]["state"]
+    result = wormfit.equilibrium(TOWNS)
+    state = result["endemic"]["state"]
     assert (state["S1"] + state["I1"], state["S2"] + state["I2"]) == pytest.approx((1000, 10000), rel=1e-9)
-    assert state["I1"] == pytest.approx(706, abs=0.5) and found["R0"] == pytest.approx(2.860, abs=5e-4)
+    assert state["I1"] == pytest.approx(706, abs=0.5) and result["R0"] == pytest.approx(2.860, abs=5e-4)
 
 
 def test_the_infected_go_back_to_their_own_town(write):
@@ -24,10 +24,10 @@ def test_the_infected_go_back_to_their_own_town(write):
 
 
 @pytest.mark.slow
-def test_the_second_route_refuses_a_cycle_with_other_totals(write):
-    """This is a true cycle, of towns that were given other sizes."""
+def test_the_long_run_contradicts_a_cycle_with_other_totals(write):
+    """The cycle that is checked is a true one, but of towns with other sizes."""
     moved = write("m.toml", f"extends = '{TOWNS}'\ninitial = {{ S1 = 3365, S2 = 7625 }}")
     end = wormfit.simulate(moved, 3650, every=3650).iloc[-1:]
     cycle, growth = {name: end[name].to_numpy() for name in end}, np.array([-0.05])
-    (doubt,) = long_run.check_cycle(wormfit.load_model(TOWNS), {}, cycle, growth)
-    assert doubt.is_untrusted and doubt.code == "cycle_contradicted"
+    (finding,) = long_run.check_cycle(wormfit.load_model(TOWNS), {}, cycle, growth)
+    assert finding.is_untrusted and finding.code == "cycle_contradicted"

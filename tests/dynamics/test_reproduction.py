@@ -1,3 +1,5 @@
+"""R0 at constant rates, against reference values and closed forms."""
+
 import numpy as np
 import pytest
 
@@ -20,13 +22,13 @@ REFERENCE = [
 
 
 @pytest.mark.parametrize(("model", "settings", "expected"), REFERENCE)
-def test_reference_values(model, settings, expected):
-    found = wormfit.r0(model, set=settings)
+def test_bundled_models_have_their_reference_r0(model, settings, expected):
+    numbers = wormfit.r0(model, set=settings)
     for name, value in expected.items():
-        assert found[name] == pytest.approx(value, rel=1e-6)
+        assert numbers[name] == pytest.approx(value, rel=1e-6)
 
 
-def test_closed_form_at_random_values():
+def test_r0_matches_its_closed_form_at_random_values():
     model, random = wormfit.load_model("thelaziasis"), np.random.default_rng(0)
     p = {name: (value or 0.01) * np.exp(random.normal(size=50)) for name, value in model.values.items()}
     fly, cow = p["mu_f"] + p["w"], p["mu_c"] + p["v"]

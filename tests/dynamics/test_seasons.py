@@ -1,6 +1,9 @@
+"""Seasonal R0, cycles, chains and dated changes, against reference values and SciPy."""
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 from scipy.optimize import brentq
 
 import wormfit
@@ -11,8 +14,9 @@ from wormfit.spec.measures import prevalence_of
 BOTH = ("R0", "R0_averaged")
 
 
-def numbers(model, settings=None, frozen=0.0):
-    return tuple(reproduction_at_values(wormfit.load_model(model, settings), BOTH, frozen).values())
+def r0_and_average(model, settings=None, frozen=0.0):
+    values = reproduction_at_values(wormfit.load_model(model, settings), BOTH, frozen)
+    return tuple(values[name] for name in BOTH)
 
 
 @pytest.mark.parametrize(
@@ -30,8 +34,8 @@ def numbers(model, settings=None, frozen=0.0):
         ("guinea-worm", {"C_D": 90}, (0.759572733, 0.717131301)),
     ],
 )
-def test_reference_r0(model, settings, expected):
-    assert numbers(model, settings) == pytest.approx(expected, rel=1e-6)
+def test_bundled_models_have_their_reference_seasonal_r0(model, settings, expected):
+    assert r0_and_average(model, settings) == pytest.approx(expected, rel=1e-6)
 
 
 CHIKUNGUNYA = """
@@ -53,41 +57,36 @@ populations.mosquitoes = { role = "vector", compartments = ["s_v", "e_v", "i_v"]
 """
 
 
-def test_bacaer(write):
+def test_bacaers_chikungunya_model_has_its_reference_r0(write):
     path = write("m.toml", CHIKUNGUNYA.replace("SEASON", "epsilon * cos(2 * pi * t / 365)"))
-    assert numbers(path) == pytest.approx((3.388861, 3.867568), rel=1e-6)
+    assert r0_and_average(path) == pytest.approx((3.388861, 3.867568), rel=1e-6)
 
 
 def test_a_step_of_the_season_is_not_frozen(write):
-    from scipy.linalg import expm
-
-    def radius(r0):
-        def generator(bites):
-            return np.array(
+    def excess_growth(r0):
+        def half_year(bites):
+            generator = np.array(
                 [[-1 / 7 - 1 / 30, 0, 0, bites], [1 / 7, -1 / 30, 0, 0], [0, 0.25 / r0, -0.25, 0], [0, 0, 0.25, -1 / 7]]
             )
+            return expm(generator * 182.5)
 
-        return (
-            np.abs(
-                np.linalg.eigvals(expm(generator(1.2 / 7 * 3 / 2) * 182.5) @ expm(generator(1.2 / 7 / 2) * 182.5))
-            ).max()
-            - 1
-        )
+        monodromy = half_year(1.2 / 7 * 3 / 2) @ half_year(1.2 / 7 / 2)
+        return np.abs(np.linalg.eigvals(monodromy)).max() - 1
 
     path = write("m.toml", CHIKUNGUNYA.replace("SEASON", "2 * step(sin(2 * pi * t / 365 + 1))"))
-    assert numbers(path, {"epsilon": 1})[0] == pytest.approx(brentq(radius, 1, 20), rel=2e-4)
+    assert r0_and_average(path, {"epsilon": 1})[0] == pytest.approx(brentq(excess_growth, 1, 20), rel=2e-4)
 
 
 @pytest.mark.slow
 def test_dated_changes_stand_as_at_the_time_asked_for():
     settings = {"tethering": 0.75, "tethering_from": 10}
-    assert numbers("guinea-worm", settings, 9.9)[0] == pytest.approx(1.278611759)
-    assert numbers("guinea-worm", settings, 10.0)[0] == pytest.approx(1.278611759 / 4)
+    assert r0_and_average("guinea-worm", settings, 9.9)[0] == pytest.approx(1.278611759)
+    assert r0_and_average("guinea-worm", settings, 10.0)[0] == pytest.approx(1.278611759 / 4)
 
 
 def test_a_rate_that_does_not_repeat_is_refused(write):
     with pytest.raises(wormfit.InputError, match="does not repeat"):
-        numbers(write("m.toml", CHIKUNGUNYA.replace("SEASON", "cos(t)")))
+        r0_and_average(write("m.toml", CHIKUNGUNYA.replace("SEASON", "cos(t)")))
 
 
 @pytest.mark.parametrize(
@@ -99,7 +98,7 @@ def test_a_rate_that_does_not_repeat_is_refused(write):
     ids=["plain", "stiff"],
 )
 @pytest.mark.slow
-def test_guinea_worm_trajectories(settings, expected):
+def test_guinea_worm_follows_its_reference_trajectories(settings, expected):
     last = wormfit.simulate("guinea-worm", 200, set=settings).iloc[-1]
     assert dict(last[list(expected)]) == pytest.approx(expected, rel=1e-6)
 
@@ -125,8 +124,8 @@ def test_the_cycle_is_where_a_long_run_settles():
     settings = {"omega": 0.004, "beta_f": 0.003}
     run = wormfit.simulate("thelaziasis-seasonal", 365 * 40, every=1, set=settings).iloc[-365:]
     model = wormfit.load_model("thelaziasis-seasonal", settings)
-    found = once_settled(model, {}, (prevalence_of(model, "cattle"),))[:, 0]
-    assert found == pytest.approx([run["I_c"].mean() / 1000], rel=1e-6)
+    prevalence = once_settled(model, {}, (prevalence_of(model, "cattle"),))[:, 0]
+    assert prevalence == pytest.approx([run["I_c"].mean() / 1000], rel=1e-6)
 
 
 def test_a_dated_change_acts_on_its_date(write):

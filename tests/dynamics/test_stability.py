@@ -1,3 +1,5 @@
+"""Eigenvalues and Floquet multipliers, and their agreement with R0."""
+
 import numpy as np
 import pytest
 import tomli_w
@@ -9,10 +11,10 @@ from wormfit.dynamics.steady import stability
 
 
 def test_eigenvalues_leave_out_the_conserved_total(write):
-    found = wormfit.equilibrium(write("m.toml", SIS))
-    assert np.array(found["disease_free"]["eigenvalues"]) == pytest.approx(np.array([[0.4, 0]]))
-    assert np.array(found["endemic"]["eigenvalues"]) == pytest.approx(np.array([[-0.4, 0]]))
-    assert (found["disease_free"]["stable"], found["endemic"]["stable"]) == (False, True)
+    result = wormfit.equilibrium(write("m.toml", SIS))
+    assert np.array(result["disease_free"]["eigenvalues"]) == pytest.approx(np.array([[0.4, 0]]))
+    assert np.array(result["endemic"]["eigenvalues"]) == pytest.approx(np.array([[-0.4, 0]]))
+    assert (result["disease_free"]["stable"], result["endemic"]["stable"]) == (False, True)
 
 
 def test_an_outbreak_model_has_no_endemic_state(write):
@@ -23,18 +25,18 @@ def test_an_outbreak_model_has_no_endemic_state(write):
 
 
 @pytest.mark.slow
-def test_floquet_multipliers_of_a_seasonal_sis(write):
+def test_a_seasonal_sis_model_has_its_closed_form_floquet_multipliers(write):
     text = SIS.replace("lambda * S", "lambda * (1 + 0.9 * sin(2 * pi * t / 10)) * S").replace(
         "format = 1", "period = 10"
     )
-    found = wormfit.equilibrium(write("m.toml", text))
-    multipliers = [found[name]["multipliers"][0][0] for name in ("disease_free", "endemic")]
+    result = wormfit.equilibrium(write("m.toml", text))
+    multipliers = [result[name]["multipliers"][0][0] for name in ("disease_free", "endemic")]
     assert multipliers == pytest.approx([np.exp(4), np.exp(-4)], rel=1e-6)
-    assert found["endemic"]["cycle"]["I"][-1] == pytest.approx(found["endemic"]["state"]["I"])
+    assert result["endemic"]["cycle"]["I"][-1] == pytest.approx(result["endemic"]["state"]["I"])
 
 
 def random_model(random):
-    """One to three populations with chains, relapse, immunity and contacts chosen at random."""
+    """Return a model of one to three populations, with chains, relapse, immunity and contacts chosen at random."""
     populations, flows, stages = {}, [], {}
     count = random.integers(1, 4)
 
@@ -50,7 +52,8 @@ def random_model(random):
             "infected": [E, I],
         }
         infector = f"I{(n + 1) % count}"
-        flow(S, E, f"{'beta * ' * (n == 0)}{S} * {infector} / " + random.choice(["100", f"({' + '.join(names)})"]))
+        scale = "beta * " if n == 0 else ""
+        flow(S, E, f"{scale}{S} * {infector} / " + random.choice(["100", f"({' + '.join(names)})"]))
         flow(None, S, "20")
         stages[E] = int(random.integers(1, 5))
         flow(E, I, E, progress=True)

@@ -1,3 +1,5 @@
+"""Trajectories by the adaptive solver, against closed forms and reference values."""
+
 import numpy as np
 import pytest
 
@@ -8,14 +10,14 @@ from wormfit.sensitivity import designs
 from wormfit.spec.events.rounds import Round
 
 
-def test_logistic_curve(write):
+def test_an_sis_model_follows_the_logistic_curve(write):
     frame = wormfit.simulate(write("m.toml", SIS), 20.5, every=2)
     limit = 2000 / 3
     assert list(frame["t"]) == [*range(0, 21, 2), 20.5]
     assert frame["I"].to_numpy() == pytest.approx(limit / (1 + (limit / 10 - 1) * np.exp(-0.4 * frame["t"])), rel=1e-7)
 
 
-def test_rounds_among_many_times_some_of_them_equal(write):
+def test_rounds_act_exactly_among_many_times_some_of_them_equal(write):
     dose = '\n[events.dose]\nmoves = [{ from = "I", to = "S", share = 0.7 }]\n'
     model, limit = wormfit.load_model(write("m.toml", SIS + dose)), 2000 / 3
 
@@ -33,14 +35,14 @@ def test_rounds_among_many_times_some_of_them_equal(write):
         distinct = np.append(0.0, random.uniform(0, 40, random.integers(1, 200)))
         times = np.sort(np.append(0.0, random.choice(distinct, 200)))
         rounds = np.unique([*random.uniform(0, 45, 4), *random.choice(times, 4)])
-        found = paths(model, {}, times, rounds=[Round("dose", float(due)) for due in rounds]).amounts["I"][0]
-        assert found == pytest.approx([exact(time, rounds) for time in times], rel=1e-7), seed
+        infected = paths(model, {}, times, rounds=[Round("dose", float(due)) for due in rounds]).amounts["I"][0]
+        assert infected == pytest.approx([exact(time, rounds) for time in times], rel=1e-7), seed
 
 
 @pytest.mark.parametrize(
     ("rate", "words"), [("100", "is negative"), pytest.param("-I**2", "neither", marks=pytest.mark.slow)]
 )
-def test_a_failed_solve_is_said_aloud(write, rate, words):
+def test_a_failed_solve_raises_with_its_cause(write, rate, words):
     with pytest.raises(wormfit.SolveError, match=words):
         wormfit.simulate(write("m.toml", SIS.replace("gamma * I", rate).replace("lambda * S * I / N", "0 * S")), 10)
 
@@ -50,7 +52,7 @@ def test_a_failed_solve_is_said_aloud(write, rate, words):
     [(0, 0.12394733, 0.15863474), (0.2, 0.11549850, 0.03133308), (0.4, 0.11447036, 0.01732375)],
 )
 @pytest.mark.slow
-def test_trapping(theta, chronic, flies):
+def test_trapping_flies_gives_the_reference_trajectories(theta, chronic, flies):
     last = wormfit.simulate("onchocerciasis", 400, set={"theta": theta}).iloc[-1]
     assert (last["i_c"], last["i_v"]) == pytest.approx((chronic, flies), rel=1e-6)
 

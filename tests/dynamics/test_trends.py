@@ -12,6 +12,7 @@ DRIVER = '[populations.contact]\nrole = "environment"\ncompartments = ["B"]\n[[f
 
 
 def sis(write, factor, head="", driver="[initial]"):
+    """Write m.toml, an SIS model whose transmission has this factor, and return it loaded."""
     text = SIS.replace("lambda * S", f"lambda * {factor} * S").replace("[initial]", driver)
     return wormfit.load_model(write("m.toml", head + text))
 
@@ -46,20 +47,24 @@ def test_r0_is_taken_at_its_date_and_the_trajectory_follows(write, factor, drive
     assert wormfit.simulate(model, 80)["I"].iloc[-1] == pytest.approx(exact.y[0, -1], rel=1e-5)
 
 
-def test_fading_contact(cli):
-    found = cli("r0", case("fading.toml"), "--json")
-    assert (found.status, found.err) == (0, "") and found.json["R0"] == pytest.approx(0.27 * 5.61)
+def test_fading_contact_has_the_r0_of_its_start(cli):
+    outcome = cli("r0", case("fading.toml"), "--json")
+    assert (outcome.status, outcome.err) == (0, "") and outcome.json["R0"] == pytest.approx(0.27 * 5.61)
 
 
 @pytest.mark.slow
-def test_a_trend_beside_a_season(write, cli):
+def test_a_trend_is_frozen_while_the_season_goes_on(write, cli):
     season = "(1 + 0.5 * cos(2 * pi * t / 52))"
     model = sis(write, f"{season} * exp(-0.01 * t)", "period = 52\n")
     assert reproduction_at_values(model, ["R0"], 100.0)["R0"] == pytest.approx(3 * np.exp(-1), rel=1e-6)
     assert cli("r0", "m.toml").err == ""
+
+
+@pytest.mark.slow
+def test_a_pulse_that_does_not_repeat_with_the_period_is_warned_of(write, cli):
     sis(write, "exp(-((t - 26) / 8)^2)", "period = 52\n")
     assert "mod(t, 52)" in cli("r0", "m.toml").err
 
 
-def test_a_power_binds_as_it_does_on_paper(write):
+def test_a_power_binds_more_tightly_than_a_sign_and_from_the_right(write):
     assert wormfit.r0(sis(write, "(10 - 2^3^0.5 * 2 + -2^2 / 4)"))["R0"] == pytest.approx(3 * (9 - 2 * 2**3**0.5))

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 from scipy import optimize, stats
+from scipy.integrate import solve_ivp
 
 import wormfit
 from examples import ROOT, case
@@ -30,13 +31,14 @@ TEXTBOOK = {
 @pytest.mark.parametrize("text", TEXTBOOK)
 @pytest.mark.parametrize("m", [1e-12, 1e-5, 0.4, 3000.0])
 @engine()
-def test_the_functions_and_their_slopes_against_80_digits(text, m):
+def test_the_functions_and_their_slopes_match_80_digit_arithmetic(text, m):
     node, values = expression.parse(text, "test"), {"m": m, "k": 0.3, "z": 0.9}
     with localcontext(prec=80):
-        exact, (mean, k, z), step = TEXTBOOK[text], map(Decimal, values.values()), Decimal("1e-40")
+        exact, step = TEXTBOOK[text], Decimal("1e-40")
+        mean, k, z = map(Decimal, values.values())
         value, slope = float(exact(mean, k, z)), float((exact(mean + step, k, z) - exact(mean, k, z)) / step)
-    found, slopes = jax.value_and_grad(lambda given: compute(node, given))(values)
-    assert (found, algebra.evaluate(node, values)) == pytest.approx((value, value), rel=1e-12, abs=0)
+    computed, slopes = jax.value_and_grad(lambda point: compute(node, point))(values)
+    assert (computed, algebra.evaluate(node, values)) == pytest.approx((value, value), rel=1e-12, abs=0)
     assert (slopes["m"], algebra.evaluate(calculus.derivative(node, "m"), values)) == pytest.approx(
         (slope,) * 2, 1e-9, 0
     )
@@ -44,7 +46,7 @@ def test_the_functions_and_their_slopes_against_80_digits(text, m):
 
 
 @pytest.mark.parametrize("count", [1.0, 33.0, 400.0])
-def test_the_share_above_a_count(count):
+def test_the_share_above_a_count_matches_scipy(count):
     mean, k = np.meshgrid(np.geomspace(1e-3, 1e4, 40), [0.02, 0.3, 2, 50])
     exact = stats.nbinom.sf(count, k, k / (k + mean))
     assert algebra.evaluate(("above", "m", "k", count), {"m": mean, "k": k}) == pytest.approx(exact, 2e-5, 1e-200)
@@ -57,34 +59,38 @@ def test_the_share_above_a_count(count):
         ("filariasis", 2.112980769, 1.448027049, {"W": 6.74125134, "Z": 0, "M": 32.6454083}, {"W": 0.29647681}),
     ],
 )
-def test_the_bundled_models(model, r0, to_persist, endemic, breakpoint, cli):
+def test_bundled_models_have_their_reference_states_and_folds(model, r0, to_persist, endemic, breakpoint, cli):
     outcome = cli("equilibrium", model, "--json")
-    found = outcome.json
-    assert outcome.status == 0 and found["disease_free"]["stable"] and found["endemic"]["stable"]
-    assert (found["R0"], found["R0_to_persist"]) == pytest.approx((r0, to_persist), rel=1e-7)
+    result = outcome.json
+    assert outcome.status == 0 and result["disease_free"]["stable"] and result["endemic"]["stable"]
+    assert (result["R0"], result["R0_to_persist"]) == pytest.approx((r0, to_persist), rel=1e-7)
     for name, state in (("endemic", endemic), ("breakpoint", breakpoint)):
-        assert {key: found[name]["state"][key] for key in state} == pytest.approx(state, rel=1e-7, abs=0)
+        assert {key: result[name]["state"][key] for key in state} == pytest.approx(state, rel=1e-7, abs=0)
 
 
 @pytest.mark.slow
-def test_filariasis_through_five_rounds(write):
+def test_filariasis_has_its_reference_state_after_five_rounds(write):
     text = 'extends = "filariasis"\n[initial]\nW = 6.74125134\nM = 32.6454083\nL = 0.87636267\n'
     end = wormfit.simulate(write("m.toml", text + "[[rounds]]\nfirst = 0\nevery = 12\ncount = 5"), 60).iloc[-1]
     wanted = [1.31770462, 0.22957564, 3.90378447, 0.45352652]
     assert end[["W", "Z", "M", "prevalence[people]"]].tolist() == pytest.approx(wanted, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_further_rounds_of_filariasis_give_the_reference_levels():
     row = wormfit.rounds("filariasis", 12, 0.01).iloc[0]
     assert [row["level"]["median"][n] for n in (0, 5)] == pytest.approx([0.639495188, 0.45352652], rel=1e-6)
 
 
 def least_r0(k, crowding):
-    """Of ascaris, whose endemic states have R0 = 1 / (crowding × mating)."""
+    """Return the least R0 that sustains ascaris, whose endemic states have R0 = 1 / (crowding × mating)."""
     z = np.exp(-crowding)
     terms = [TEXTBOOK[text] for text in ("nb_crowding(m, k, z)", "nb_mating(m, k, z)")]
-    found = optimize.minimize_scalar(lambda x: 1 / np.prod([f(np.exp(x), k, z) for f in terms]), bounds=(-8, 8))
-    return found.fun
+    minimum = optimize.minimize_scalar(lambda x: 1 / np.prod([f(np.exp(x), k, z) for f in terms]), bounds=(-8, 8))
+    return minimum.fun
 
 
-def test_the_fold_and_its_gradient_over_wide_priors():
+def test_the_fold_and_its_gradient_are_exact_over_wide_priors():
     model, random = wormfit.load_model("ascaris"), np.random.default_rng(0)
     points = {
         "beta": np.full(60, 3.0),
@@ -112,16 +118,18 @@ def test_a_fit_finds_the_upper_state_just_past_the_fold_and_far_beyond(name):
 @pytest.mark.slow
 def test_where_a_lone_worm_can_breed_there_may_be_no_breakpoint(write):
     model = write("m.toml", ASCARIS.replace('"nb_mating(M, k, z)"', '"0.8 + 0.001 * nb_mating(M, k, z)"'))
-    found = wormfit.equilibrium(model)
-    assert (found["R0"], found["R0_to_persist"], found["breakpoint"]) == (pytest.approx(3), pytest.approx(1.25), None)
+    result = wormfit.equilibrium(model)
+    assert (result["R0"], result["R0_to_persist"], result["breakpoint"]) == (
+        pytest.approx(3),
+        pytest.approx(1.25),
+        None,
+    )
     assert fold.relative_r0s(wormfit.load_model(model), {"beta": np.array([3.0])}) == pytest.approx(2.4)
     assert wormfit.rounds(model, 1, 0.01)["to_interrupt"][0] is None
 
 
 @pytest.mark.slow
-def test_the_rounds_that_interrupt_ascaris():
-    from scipy.integrate import solve_ivp
-
+def test_the_rounds_that_interrupt_ascaris_match_scipy():
     z = np.exp(-0.07)
 
     def change(_, y):
@@ -139,9 +147,13 @@ def test_the_rounds_that_interrupt_ascaris():
 
 
 @pytest.mark.slow
-def test_a_threshold_and_a_sweep_across_the_fold(tmp_path):
-    found = wormfit.threshold("ascaris", "beta")
-    assert (found["value"], found["elimination"]) == pytest.approx((1, 1.496049773), rel=1e-6)
+def test_the_threshold_of_elimination_is_at_the_fold():
+    result = wormfit.threshold("ascaris", "beta")
+    assert (result["value"], result["elimination"]) == pytest.approx((1, 1.496049773), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_sweep_shows_the_breakpoint_beyond_the_fold(tmp_path):
     rows = wormfit.sweep("ascaris", {"beta": (1, 3)}, points=5, plot=tmp_path / "sweep.svg")
     assert rows["breakpoint_burden[people]"].isna().tolist() == [True, False, False, False, False]
     ends = rows[["burden[people]", "breakpoint_burden[people]"]].iloc[-1].tolist()
@@ -162,7 +174,7 @@ def test_a_threshold_and_a_sweep_across_the_fold(tmp_path):
         ("nb_crowding(M, k, z)", "nb_crowding(M, k)", ["flows[3].rate", "nb_crowding(mean, k, z)"]),
     ],
 )
-def test_bad_models(old, new, words, cli, write):
+def test_a_faulty_worm_model_is_refused_with_its_place(old, new, words, cli, write):
     assert old in ASCARIS
     outcome = cli("r0", write("m.toml", ASCARIS.replace(old, new)))
     assert outcome.status == 2 and all(word in outcome.err for word in words), outcome.err

@@ -91,9 +91,7 @@ class SharedReach:
         is_shared = xp.asarray(present > 1)[None, None, ..., None]
         return HostParts(xp.diff(xp.concatenate(edges), axis=0), xp.where(is_shared, lifts, 0.0))
 
-    def sizes(
-        self, evaluate: Evaluate, amounts: AnyArray, weights: AnyArray, lifts: AnyArray, xp: ModuleType
-    ) -> AnyArray:
+    def sizes(self, evaluate: Evaluate, amounts: Block, weights: Block, lifts: Block, xp: ModuleType) -> Block:
         """Return each move's size in each part, for one round. Its mean over the parts is the move's usual size.
 
         Hosts who are missed get the size at a coverage of 0. Those who are reached get the rest, which for a size in

@@ -79,7 +79,7 @@ def timing_parameters(system: System, frozen: float | None = None) -> set[str]:
 
 
 def edges(
-    system: System, points: Points, start: float, end: float, nodes: Iterable[Node]
+    system: System, points: Values, start: float, end: float, nodes: Iterable[Node]
 ) -> list[Float[np.ndarray, " edge"]]:
     """Return each point's mesh for the features `nodes`: sorted times strictly between `start` and `end`."""
     count = np.shape(next(iter(points.values())))[0] if points else 1

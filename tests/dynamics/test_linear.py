@@ -1,3 +1,5 @@
+"""The matrix exponential that XLA can fuse, against SciPy's."""
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
