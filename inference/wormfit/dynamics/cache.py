@@ -1,11 +1,10 @@
 """The folder in which JAX keeps the programs that wormfit has compiled, so that a later run need not compile them."""
 
 import os
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-
-from jax._src.compilation_cache import decompress_executable
 
 
 def folder() -> Path | None:
@@ -28,17 +27,21 @@ def _remove_damaged_entries(path: Path) -> None:
     A stamp file records the last check, so that each entry is examined only once.
     """
     stamp = path.with_name("jax-checked")
-    with suppress(OSError):
+    with suppress(OSError, ImportError):  # the check is skipped if a later JAX moves this private function
+        from jax._src.compilation_cache import decompress_executable
+
         last_checked = stamp.stat().st_mtime if stamp.exists() else 0.0
         stamp.touch()
         for entry in path.glob("*-cache"):
             with suppress(OSError):
-                if entry.stat().st_ctime >= last_checked and not _is_readable(entry.read_bytes()):
+                if entry.stat().st_ctime >= last_checked and not _is_readable(
+                    entry.read_bytes(), decompress_executable
+                ):
                     entry.unlink()
 
 
-def _is_readable(entry: bytes) -> bool:
+def _is_readable(entry: bytes, decompress: Callable[[bytes], bytes]) -> bool:
     try:
-        return bool(decompress_executable(entry))
+        return bool(decompress(entry))
     except Exception:  # JAX chooses among three compression libraries, and each has an error type of its own
         return False

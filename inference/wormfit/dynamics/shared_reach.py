@@ -49,11 +49,8 @@ class SharedReach:
         ]
         self.moves: list[Move] = [move for move, _ in acting]
         # Each event's distinct chances of reaching a host, by level and group of attendance, share the same columns.
-        by_event = [list(dict.fromkeys(x.reach for x in moves if x.reach)) for moves in model.events.values()]
-        self.chance_nodes = [
-            algebra.total(("when", f"#event {n}", x[column]) for n, x in enumerate(by_event) if column < len(x))
-            for column in range(max([1, *map(len, by_event)]))
-        ]
+        by_event = [list(dict.fromkeys(move.reach for move in moves if move.reach)) for moves in model.events.values()]
+        self.chance_nodes = [_chance_in_round(by_event, column) for column in range(max([1, *map(len, by_event)]))]
         column_of = []  # for each move, the column of its chance
         self.size_nodes: list[Node] = []
         self._unreached: list[Node] = []  # each move's size at a coverage of 0
@@ -104,7 +101,8 @@ class SharedReach:
         def values(nodes: Sequence[Node]) -> Block:
             total = evaluate([0.0 if chosen else node for node, chosen in zip(nodes, by_part, strict=True)], whole)
             if any(by_part):
-                total = total + evaluate([make("*", float(x), y) for x, y in zip(by_part, nodes, strict=True)], amounts)
+                masked = [make("*", float(chosen), node) for node, chosen in zip(nodes, by_part, strict=True)]
+                total = total + evaluate(masked, amounts)
             return total
 
         usual, unreached = values(self.size_nodes), values(self._unreached)
@@ -136,6 +134,13 @@ class SharedReach:
         return states * remaining[..., owner] + _pad(arriving, 0.0, jnp)[..., entered]
 
 
+def _chance_in_round(by_event: Sequence[Sequence[Node]], column: int) -> Node:
+    """Return the expression for one column of chances, which takes its value from whichever event the round is."""
+    return algebra.total(
+        ("when", f"#event {index}", chances[column]) for index, chances in enumerate(by_event) if column < len(chances)
+    )
+
+
 def shared_reach(system: System, network: Network) -> SharedReach:
     """Return the `SharedReach` of a system's network, which is built once."""
     return system.compiled(("shared reach", network), lambda: SharedReach(system.model, network))
@@ -153,9 +158,10 @@ def after_rounds(
     model, shared = system.model, shared_reach(system, network)
 
     def treat(before: tuple[Array, ...]) -> tuple[Array, ...]:
-        chances = jax.vmap(
-            lambda x: network.compute(shared.chance_nodes, events.values_in_round(model, x, parameters))
-        )(rounds)
+        def chances_in(mark: Array) -> Array:
+            return network.compute(shared.chance_nodes, events.values_in_round(model, mark, parameters))
+
+        chances = jax.vmap(chances_in)(rounds)
         weights, lifts = shared.parts(rounds, chances, jnp)
 
         def one_round(parts: tuple[Array, ...], row: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
@@ -168,17 +174,22 @@ def after_rounds(
                 return jnp.broadcast_to(computed, (len(amounts), len(nodes)))
 
             sizes = shared.sizes(evaluate, shared.amounts(state), weights, lift, jnp)
-            aged = (_in_cohorts(shared, x, y, state, sizes, mark[TIME]) for x, y in zip(cohorts, alive, strict=True))
-            return (shared.apply_moves(state, sizes), *aged), None
+            treated_cohorts = (
+                _move_cohorts(shared, cohort, members, state, sizes, mark[TIME])
+                for cohort, members in zip(cohorts, alive, strict=True)
+            )
+            return (shared.apply_moves(state, sizes), *treated_cohorts), None
 
-        divided = tuple(jnp.broadcast_to(x, (len(weights), *x.shape)) for x in before)
-        return tuple(jnp.tensordot(weights, x, 1) for x in jax.lax.scan(one_round, divided, (rounds, lifts))[0])
+        divided = tuple(jnp.broadcast_to(array, (len(weights), *array.shape)) for array in before)
+        return tuple(jnp.tensordot(weights, array, 1) for array in jax.lax.scan(one_round, divided, (rounds, lifts))[0])
 
     # The fixed-step solver asks at every step, and nearly always there is no round.
     return tuple(jax.lax.cond((rounds[:, EVENT] >= 0).any(), treat, lambda unchanged: unchanged, states))
 
 
-def _in_cohorts(shared: SharedReach, cohorts: Cohorts, alive: Array, state: Array, sizes: Array, time: Array) -> Array:
+def _move_cohorts(
+    shared: SharedReach, cohorts: Cohorts, alive: Array, state: Array, sizes: Array, time: Array
+) -> Array:
     """Move the members of each part's cohorts. Whoever enters their population joins the cohorts that are open."""
     members = shared.model.populations[cohorts.population].compartments
     first = int(shared.network.first[shared.network.index[members[0]]])

@@ -118,7 +118,6 @@ def move_conserves_totals(system: System, first: str, second: str) -> bool:
 
 def without_counters(system: System) -> Network:
     """Return the system's network without its counters, which have no steady state (see `drop_counters`)."""
-
     return system.compiled("without counters", lambda: drop_counters(system, system.network))
 
 
@@ -140,8 +139,9 @@ def infection_origins(system: System) -> dict[str, str]:
 
     def find_origins() -> dict[str, str]:
         sources: dict[str | None, set[str]] = {}
-        for flow in (flow for flow in model.flows if flow.source and not flow.is_transfer):
-            sources.setdefault(flow.target, set()).add(str(flow.source))
+        for flow in model.flows:
+            if flow.source and not flow.is_transfer:
+                sources.setdefault(flow.target, set()).add(str(flow.source))
 
         def upstream(name: str) -> set[str]:
             reached, pending = {name}, [name]
@@ -157,7 +157,7 @@ def infection_origins(system: System) -> dict[str, str]:
             for name in (name for name in group if uninfected and name in system.no_infection):
                 ancestors = upstream(name)
                 origin_of[name] = min(
-                    uninfected, key=lambda x: (not move_conserves_totals(system, name, x), x not in ancestors)
+                    uninfected, key=lambda home: (not move_conserves_totals(system, name, home), home not in ancestors)
                 )
         return origin_of
 

@@ -162,10 +162,12 @@ class Fourier(PeriodicAlgebra):
 
     @cached_property
     def derivative(self) -> np.ndarray:
+        """The differentiation matrix of the trigonometric interpolant."""
         frequencies = 2j * np.pi * np.fft.fftfreq(self.points, self.period / self.points)
         return np.fft.ifft(frequencies[:, None] * np.fft.fft(self.one, axis=0), axis=0).real
 
     def rate(self, samples: Numeric) -> Array:
+        """Return a rate at the collocation times, without the frequencies that they cannot hold."""
         if jnp.ndim(samples) == 0 or self.samples == self.points:
             return jnp.broadcast_to(samples, (self.points,))
         return jnp.fft.irfft(jnp.fft.rfft(samples)[: self.points // 2 + 1], self.points) * self.points / self.samples
@@ -195,10 +197,12 @@ class Radau(PeriodicAlgebra):
 
     @cached_property
     def derivative(self) -> Array:
+        """The differentiation matrix of the piecewise polynomial, in which the first cell follows the last."""
         cells = np.eye(len(self._lengths))
         from_last = np.outer(self._slopes[:, 0], np.eye(self.order)[-1])
         unit = np.kron(cells, self._slopes[:, 1:]) + np.kron(np.roll(cells, 1, axis=0), from_last)
         return unit / jnp.repeat(self._lengths, self.order)[:, None]
 
     def rate(self, samples: Numeric) -> Array:
+        """Return a rate at the nodes, which is where it was sampled."""
         return jnp.broadcast_to(samples, (self.points,))

@@ -108,8 +108,10 @@ class _Simulator:
         self.sizes = [model.populations[model.population_of[name]].size or 1.0 for name in names]
         is_infected = np.isin(names, model.infected)
         is_host = np.isin([model.population_of[name] for name in names], model.hosts)
+        # An infected compartment counts as well filled as soon as it is not scarce, unless it is a chain.
         filled = np.where(is_infected & ~np.isin(names, list(network.links)), kernel.SCARCE, kernel.FILLED)
         is_free = np.append(np.isin(names, model.signed), True)
+        # The remainder turns NOWHERE, which is -1, into the index of the extra last entry.
         ends = np.array([(channel.source, channel.target) for channel in network.channels], int).reshape(-1, 2)
         source, target = np.ascontiguousarray(ends.T % len(is_free), np.uint32)
         self.reactions = buffers.Reactions(
