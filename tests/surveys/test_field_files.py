@@ -73,6 +73,7 @@ REFUSED = {"null-site.csv": "missing name", "pool-blank.csv": "a blank is not 1"
 
 
 def picked(outcome, columns):
+    """Return these columns of each row that a successful command printed."""
     assert outcome.status == 0, outcome.err
     return [[row.get(column) for column in columns.split()] for row in outcome.json]
 
@@ -189,7 +190,7 @@ def test_each_file_is_read_or_names_its_cause(cli, path):
         ),
     ],
 )
-def test_shapes(cli, write, text, flags, columns, values):
+def test_each_layout_gives_its_rows(cli, write, text, flags, columns, values):
     assert picked(cli("check", write("s.csv", text), *shlex.split(flags), "--json"), columns) == values
 
 
@@ -210,7 +211,7 @@ def test_shapes(cli, write, text, flags, columns, values):
         ("2011-2016", "2011-01-01", "2016-12-31"),
     ],
 )
-def test_periods(cli, write, cell, start, end):
+def test_each_way_of_writing_a_period_gives_its_days(cli, write, cell, start, end):
     assert picked(cli("check", write("s.csv", f"period,n,pos\n{cell},9,1"), "--json"), "start end") == [[start, end]]
 
 
@@ -258,7 +259,7 @@ def test_espen_ghana_asks_only_about_three_totals():
 
 def test_espen_ethiopia_asks_which_method():
     path = validation_file("espen-ethiopia.csv")
-    with pytest.raises(wormfit.InputError, match="--where 'Method_2=Nodule palpation'"):
+    with pytest.raises(wormfit.InputError, match="where={'Method_2': 'Nodule palpation'}"):
         wormfit.check(path)
     both = [wormfit.check(path, where={"Method_1": method}) for method in ("Clinical", "Parasitological")]
     assert sum(rows["positive"].sum() for rows in both) == 6938

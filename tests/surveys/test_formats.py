@@ -28,18 +28,18 @@ LANGUAGES = [
 
 
 def disguised(seed):
-    """A survey's rows, and a table and format that hold them."""
+    """Return a random survey's rows, a table that holds them in some language and layout, and a file format."""
     pick = random.Random(seed).choice
     site, day, year, month, examined, positive, result, prevalence, yes, no, total, *names = pick(LANGUAGES).split("|")
     form = [*GRIDS, *FRAMES][seed % 13]
     times = [(pick(range(1990, 2005)), pick([2, 8])), (pick(range(2005, 2024)), pick([2, 8]))]
     places = ["Sévaré", "St. Mary's", "Río 2"][: pick([2, 3])]
-    known = [(place, *time, (n := pick(range(2, 30))), pick(range(n + 1))) for place in places for time in times]
+    true_rows = [(place, *time, (n := pick(range(2, 30))), pick(range(n + 1))) for place in places for time in times]
 
     def name(number):
         return names[number == 8]
 
-    when, dated = pick(
+    date_headings, date_cells = pick(
         [
             ([day], lambda y, m: [f"{y}-{m:02}"]),
             ([day], lambda y, m: [f"{name(m)} {y}"]),
@@ -50,27 +50,30 @@ def disguised(seed):
         ]
     )
     shape = pick(["counts", "fraction", "percent", "share", "animals", *(["wide", "stacked"] if form in GRIDS else [])])
-    what, seen = {
+    count_headings, count_cells = {
         "fraction": ([positive], lambda n, k: [[f"{k}/{n}"]]),
         "percent": ([examined, positive], lambda n, k: [[n, f"{k} ({100 * k / n:.1f}%)"]]),
         "share": ([examined, prevalence], lambda n, k: [[n, f"{100 * k / n:.1f}%"]]),
         "animals": ([result], lambda n, k: [[yes]] * k + [[no]] * (n - k)),
     }.get(shape, ([examined, positive], lambda n, k: [[n, k]]))
-    header = [site, *when, *what]
+    header = [site, *date_headings, *count_headings]
     if form in ("dta", "sav"):
         header = [unaccented(heading).replace(".", "").replace(" ", "_") for heading in header]
     header = list(map(pick([str, str.upper, str.lower]), header))
-    table = [header, *([place, *dated(y, m), *cells] for place, y, m, n, k in known for cells in seen(n, k))]
+    table = [
+        header,
+        *([place, *date_cells(y, m), *cells] for place, y, m, n, k in true_rows for cells in count_cells(n, k)),
+    ]
     if shape == "wide":
-        table = [[site, *(cell for y, m in times for cell in (f"{name(m)} {y}", ""))], ["", *what * 2]]
-        table += [[place, *(x for row in known if row[0] == place for x in row[3:])] for place in places]
+        table = [[site, *(cell for y, m in times for cell in (f"{name(m)} {y}", ""))], ["", *count_headings * 2]]
+        table += [[place, *(x for row in true_rows if row[0] == place for x in row[3:])] for place in places]
     elif shape == "stacked":
         table[3:3] = [[], header]
     elif shape == "counts" and form in GRIDS and pick([True, False]):
-        table.append([total, *[""] * len(when), *(sum(row[at] for row in known) for at in (3, 4))])
+        table.append([total, *[""] * len(date_headings), *(sum(row[at] for row in true_rows) for at in (3, 4))])
     if form in GRIDS:
         table = pick([[], [["Table 2. Infection by village"], []]]) + table
-    return known, table, form
+    return true_rows, table, form
 
 
 @pytest.mark.parametrize("seeds", [range(130), pytest.param(range(130, 3000), marks=pytest.mark.validate)], ids=str)
@@ -84,14 +87,16 @@ def test_a_known_survey_comes_back(seeds, tmp_path):
         assert rows.to_numpy().tolist() == expected, (seed, table)
 
 
-def test_dates_and_labels_of_stata_and_spss(tmp_path):
+@pytest.mark.parametrize("save", [pyreadstat.write_dta, pyreadstat.write_sav], ids=["stata", "spss"])
+def test_dates_and_value_labels_are_read(save, tmp_path):
     frame = pd.DataFrame({"date": [date(2019, 3, 4)] * 3, "result": [1, 2, 2]})
-    for write in (pyreadstat.write_dta, pyreadstat.write_sav):
-        write(frame, str(tmp_path / "s"), variable_value_labels={"result": {1: "Positive", 2: "Negative"}})
-        assert wormfit.check(tmp_path / "s").to_numpy().tolist() == [["all", "2019-03-04", "2019-03-04", 3, 1]]
-    pyreadstat.write_dta(
-        pd.DataFrame({"date": [709], "cases": [3]}), str(tmp_path / "s"), variable_format={"date": "%tm"}
-    )
+    save(frame, str(tmp_path / "s"), variable_value_labels={"result": {1: "Positive", 2: "Negative"}})
+    assert wormfit.check(tmp_path / "s").to_numpy().tolist() == [["all", "2019-03-04", "2019-03-04", 3, 1]]
+
+
+def test_a_stata_month_stands_for_all_its_days(tmp_path):
+    frame = pd.DataFrame({"date": [709], "cases": [3]})
+    pyreadstat.write_dta(frame, str(tmp_path / "s"), variable_format={"date": "%tm"})
     assert wormfit.check(tmp_path / "s").to_numpy().tolist() == [["all", "2019-02-01", "2019-02-28", 3]]
 
 
@@ -134,6 +139,8 @@ def test_packed_files_are_measured_before_they_are_kept(write, monkeypatch):
     assert len(wormfit.check(write("s.gz", gzip.compress(content))))
     with pytest.raises(wormfit.InputError, match="unpacked"):
         wormfit.check(write("s.gz", gzip.compress(content + b" ")))
-    monkeypatch.undo()
+
+
+def test_a_packed_file_is_held_to_the_limit_on_rows(write):
     with pytest.raises(wormfit.InputError, match="200,000 rows"):
         wormfit.check(write("s.gz", gzip.compress(b"9,1\n" * 300_000)))

@@ -40,23 +40,26 @@ CELLS = [
 CELLS += ["9" * 30, "²", "0/0", "0 (0-0)", "1e5", "-1", "0001-01-01", "2999-12-31", "20 (10-30)", "inf", "[5,3)", "<0"]
 
 
-def scrap(random):
-    return "".join(random.choice(BITS if random.random() < 0.7 else WORDS) for _ in range(random.randint(1, 8)))
+def random_text(rng):
+    """Return a short string of punctuation, numbers and words from the vocabulary."""
+    return "".join(rng.choice(BITS if rng.random() < 0.7 else WORDS) for _ in range(rng.randint(1, 8)))
 
 
-def mutated(random, content):
+def mutated(rng, content):
+    """Return the content with a few bytes replaced, deleted or repeated."""
     content = bytearray(content)
-    for _ in range(random.randint(1, 4)):
-        at = random.randrange(len(content) + 1)
-        new = random.choice([scrap(random).encode(), b"", random.randbytes(1), content[random.randrange(at + 1) : at]])
-        content[at : at + random.choice([0, 1, 1, 5])] = new
+    for _ in range(rng.randint(1, 4)):
+        at = rng.randrange(len(content) + 1)
+        new = rng.choice([random_text(rng).encode(), b"", rng.randbytes(1), content[rng.randrange(at + 1) : at]])
+        content[at : at + rng.choice([0, 1, 1, 5])] = new
     return bytes(content)
 
 
-def made_up(random):
-    header = [*random.choice([["n", "positive"], ["cases", "date"], ["result"], ["prevalence"], []])]
-    header += random.sample(HEADINGS, random.randint(1, 3))
-    rows = [[random.choice(CELLS[: random.choice([4, 99])]) for _ in header] for _ in range(random.randint(1, 4))]
+def random_table(rng):
+    """Return a small table with known headings and awkward cells."""
+    header = [*rng.choice([["n", "positive"], ["cases", "date"], ["result"], ["prevalence"], []])]
+    header += rng.sample(HEADINGS, rng.randint(1, 3))
+    rows = [[rng.choice(CELLS[: rng.choice([4, 99])]) for _ in header] for _ in range(rng.randint(1, 4))]
     return "\n".join(";".join(row) for row in [header, *rows]).encode()
 
 
@@ -69,20 +72,20 @@ def test_no_traceback_and_no_hang(count, tmp_path):
     samples += [
         saved([["site", "n", "positive"], ["a", 9, 1]], form, tmp_path).read_bytes() for form in (*GRIDS, *FRAMES)
     ]
-    before, path = signal.signal(signal.SIGALRM, hung), tmp_path / "fuzzed"
+    previous_handler, path = signal.signal(signal.SIGALRM, hung), tmp_path / "fuzzed"
     try:
         for seed in range(count):
             signal.alarm(60)
-            own = random.Random(seed)
-            for content in (mutated(own, own.choice(samples)), made_up(own)):
+            rng = random.Random(seed)
+            for content in (mutated(rng, rng.choice(samples)), random_table(rng)):
                 path.write_bytes(content)
                 with suppress(wormfit.InputError):
-                    wormfit.check(path, interval=own.choice([None] * 8 + ["week", "year-from-may", "since-last"]))
+                    wormfit.check(path, interval=rng.choice([None] * 8 + ["week", "year-from-may", "since-last"]))
             with suppress(CellError):
-                start, end = dates.span(scrap(own), own.choice([None, "dmy", "stata"]))
+                start, end = dates.parse_span(random_text(rng), rng.choice([None, "dmy", "stata"]))
                 assert start.year <= end.year
             with suppress(wormfit.InputError):
-                parse(scrap(own), "a rate")
+                parse(random_text(rng), "a rate")
     finally:
         signal.alarm(0)
-        signal.signal(signal.SIGALRM, before)
+        signal.signal(signal.SIGALRM, previous_handler)

@@ -5,6 +5,7 @@ import pytest
 
 import wormfit
 from examples import case
+from wormfit.cli.flags import with_flags
 from wormfit.runs import inputs
 from wormfit.store import stored_inputs
 from wormfit.surveys.options import Options
@@ -21,9 +22,10 @@ VILLAGES = pd.DataFrame(
 
 
 def read(history, survey=SITES, model=TREATED, **reading):
-    found = inputs.of_model(model, survey, {}, Options(assume=BEFORE), history=history, history_reading=reading)
-    rounds = [(x.site, x.first[0].year, dict(x.own).get("coverage")) for x in found.study.history]
-    return rounds, " ".join([*map(str, found.findings), *found.reading])
+    """Return each round's site, year and coverage, and all that the user is told about them."""
+    gathered = inputs.of_model(model, survey, {}, Options(assume=BEFORE), history=history, history_reading=reading)
+    rounds = [(each.site, each.first[0].year, dict(each.own).get("coverage")) for each in gathered.study.history]
+    return rounds, " ".join([*map(str, gathered.findings), *gathered.reading])
 
 
 @pytest.mark.parametrize(
@@ -36,13 +38,11 @@ def read(history, survey=SITES, model=TREATED, **reading):
         ("iu", {2014: 0.7}, "row 3"),
     ],
 )
-def test_years_without_a_round(name, expected, words):
-    model, answers = (
-        "filariasis" if name == "iu" else TREATED,
-        {"unreported": "no-round"} if name in ("na", "none") else {},
-    )
-    rounds, said = read(case(f"rounds/history-{name}.csv"), model=model, assume=answers)
-    assert {year: value for _, year, value in rounds} == expected and f"no round in {words}" in said
+def test_a_year_without_a_round_is_left_out_and_named(name, expected, words):
+    model = "filariasis" if name == "iu" else TREATED
+    answers = {"unreported": "no-round"} if name in ("na", "none") else {}
+    rounds, told = read(case(f"rounds/history-{name}.csv"), model=model, assume=answers)
+    assert {year: value for _, year, value in rounds} == expected and f"no round in {words}" in told
 
 
 @pytest.mark.parametrize(
@@ -59,7 +59,7 @@ def test_years_without_a_round(name, expected, words):
         "année;couverture\n2011;70\n2012;annulé",
     ],
 )
-def test_other_ways_to_say_so(text, write):
+def test_each_way_of_saying_no_round_is_understood(text, write):
     assert read(write("h.csv", text))[0] == [(None, 2011, 0.7)]
 
 
@@ -81,35 +81,39 @@ def test_other_ways_to_say_so(text, write):
         ("date\n03/04/2012", "--history-date-order dmy"),
     ],
 )
-def test_a_history_that_could_mean_two_things(text, words, write):
-    with pytest.raises(wormfit.InputError, match=words):
+def test_a_history_that_could_mean_two_things_is_asked_about(text, words, write):
+    with pytest.raises(wormfit.InputError) as caught:
         read(write("h.csv", text))
+    assert words in with_flags(str(caught.value))
 
 
-def test_the_readers_options_in_flags_and_in_a_study(cli, write, monkeypatch):
+def test_flags_and_a_studys_keys_read_a_history_alike(cli, write, monkeypatch):
     write("h.csv", "Unit;When;Drug;Reached;People\nKembo;03/04/2012;A;61,5;900\nKembo;05/06/2013;B;70;910")
     seen = []
-    monkeypatch.setattr("wormfit.runs.saving.run_into", lambda found, *_: seen.append(found) or 1 / 0)
-    flags = ["column", "site=Unit", "column", "date=When", "column", "coverage=Reached", "where", "Drug=A"]
-    flags = [f"--history-{x}" if n % 2 == 0 else x for n, x in enumerate([*flags, "date-order", "dmy"])]
+    monkeypatch.setattr("wormfit.runs.saving.run_into", lambda gathered, *_: seen.append(gathered) or 1 / 0)
+    flags = [f"--history-column={pair}" for pair in ("site=Unit", "date=When", "coverage=Reached")]
+    flags += ["--history-where", "Drug=A", "--history-date-order", "dmy"]
     with pytest.raises(ZeroDivisionError):
         cli("fit", TREATED, SITES, "--history", "h.csv", *flags, "--out", "run")
     options = "columns = { site = 'Unit', date = 'When', coverage = 'Reached' }, where = { Drug = 'A' }"
     text = f"model = '{TREATED}'\nsurveys = ['{SITES}']\nhistory = {{ file = 'h.csv', date_order = 'dmy', {options} }}"
-    for found in (seen[0], inputs.of_study(write("study.toml", text), {})):
-        (only,) = found.study.history
+    for gathered in (seen[0], inputs.of_study(write("study.toml", text), {})):
+        (only,) = gathered.study.history
         assert (only.site, str(only.first[0]), only.own) == ("Kembo", "2012-04-03", (("coverage", 0.615),))
-        assert "not used: 'Drug' and 'People'" in found.reading[1]
+        assert "not used: 'Drug' and 'People'" in gathered.reading[1]
+
+
+def test_an_option_of_the_history_needs_a_history(cli):
     assert cli("fit", TREATED, SITES, "--history-where", "Drug=A", "--out", "run").status == 2
 
 
 def test_villages_get_the_rounds_of_their_unit(write):
     rows = "North,Kembo,2014,70\nSouth,Kembo,2015,60\nSouth,Mirra,2015,0\nWest,Tala,2015,80"
-    rounds, said = read(
+    rounds, told = read(
         write("h.csv", f"ADMIN1,IUs_NAME,Year,EpiCov\n{rows}"), VILLAGES, assume={"no-rounds": "untreated"}
     )
     assert sorted(rounds) == [("Ford", 2014, 0.7), ("Hill", 2014, 0.7), ("Lake", 2015, 0.6)]
-    assert "no round for Wood" in said and "1 place with no survey" in said and "Tala" not in said
+    assert "no round for Wood" in told and "1 place with no survey" in told and "Tala" not in told
 
 
 def test_a_region_does_not_get_the_rounds_of_all_its_units(write):
@@ -119,10 +123,10 @@ def test_a_region_does_not_get_the_rounds_of_all_its_units(write):
 
 
 def test_a_history_with_no_round_still_starts_settled(write):
-    found = inputs.of_model(TREATED, SITES, {}, Options(), history=write("h.csv", "year,coverage\n2012,0"))
-    problem = found.problem()
+    gathered = inputs.of_model(TREATED, SITES, {}, Options(), history=write("h.csv", "year,coverage\n2012,0"))
+    problem = gathered.problem()
     assert problem.regime.starts_settled and not problem.is_treated
-    texts = stored_inputs.texts(found, problem.given)
+    texts = stored_inputs.texts(gathered, problem.given)
     assert (
         inputs.of_study([write(name, texts[name]) for name in sorted(texts)][1], {}).problem().regime == problem.regime
     )
@@ -143,6 +147,6 @@ def test_further_rounds_are_like_the_last_real_one(cli):
 
 def test_a_column_of_numbers_is_offered_as_the_coverage():
     history = pd.DataFrame({"year": [2015, 2016], "Reached %": [70, 0]})
-    with pytest.raises(wormfit.InputError, match="--history-column 'coverage=Reached %': 1 round") as caught:
+    with pytest.raises(wormfit.InputError, match="`history_columns={'coverage': 'Reached %'}`: 1 round") as caught:
         read(history)
-    assert "with --history-ignore '" not in str(caught.value)
+    assert "with `history_ignore=[" not in str(caught.value)

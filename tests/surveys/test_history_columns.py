@@ -25,6 +25,7 @@ def read(write):
 
 
 def refusal(read, *arguments, **options):
+    """Return the message with which reading fails."""
     with pytest.raises(wormfit.InputError) as caught:
         read(*arguments, **options)
     return str(caught.value)
@@ -81,7 +82,7 @@ def test_a_remark_does_not_delete_a_round_with_a_coverage(heading, remark, read)
         ),
     ],
 )
-def test_histories_that_need_no_question(history, expected, read):
+def test_an_unambiguous_history_is_read_without_a_question(history, expected, read):
     assert read(history) == expected
 
 
@@ -156,6 +157,6 @@ def test_bednets_are_not_offered_as_the_drug(read):
         ("filariasis", "positive,Number of MDA rounds", "9,6", "no-rounds"),
     ],
 )
-def test_what_a_survey_says_of_its_test_and_treatment(model, headings, cells, question, read):
+def test_a_survey_that_names_its_test_or_its_treatment_is_asked_about(model, headings, cells, question, read):
     survey = f"site,year,examined,{headings}|Bay,2019,200,{cells}"
     assert f"assume = {{ {question} = " in refusal(read, None, model, survey).replace(f'"{question}"', question)

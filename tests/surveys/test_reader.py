@@ -1,3 +1,5 @@
+"""Ordinary surveys: how their cells are read, and how each ambiguity in them is named."""
+
 import csv
 import io
 from contextlib import suppress
@@ -11,8 +13,9 @@ from hypothesis import strategies as st
 
 import wormfit
 from examples import ROOT
+from wormfit.cli.flags import with_flags
 from wormfit.serialise import csv_text
-from wormfit.surveys.matching import matched
+from wormfit.surveys.matching import match_to_model
 from wormfit.surveys.options import Options
 from wormfit.surveys.reader import read_survey
 
@@ -66,7 +69,7 @@ def test_ordinary_variants_read_as_the_clean_file(rows, name):
         ("herd,n,positive\n1,9,1\n2,9,1\n", "positive", [1, 1]),
     ],
 )
-def test_values(rows, text, column, values):
+def test_each_notation_gives_its_values(rows, text, column, values):
     assert [getattr(row, column) for row in rows(text)] == values
 
 
@@ -93,7 +96,7 @@ def test_values(rows, text, column, values):
 def test_each_ambiguity_is_named(rows, text, words):
     with pytest.raises(wormfit.InputError) as caught:
         rows(text)
-    assert all(word in str(caught.value) for word in words), caught.value
+    assert all(word in with_flags(str(caught.value)) for word in words), caught.value
 
 
 def test_options_settle_what_the_file_does_not(rows):
@@ -102,28 +105,46 @@ def test_options_settle_what_the_file_does_not(rows):
     assert (row.start, row.time, row.count) == (date(2019, 3, 4), 1.234, 5)
 
 
-def test_workbooks_and_frames(tmp_path):
+@pytest.fixture
+def workbook():
+    """Return a workbook with a sheet of notes, and then a survey whose end is a month and whose prevalence is in %."""
     book = openpyxl.Workbook()
     book.active.append(["Notes only"])
     sheet = book.create_sheet("Cattle")
     sheet.append(["start", "end", "prevalence", "standard_error"])
     sheet.append([datetime(1978, 4, 1), datetime(1978, 10, 1), 0.32, 0.05])
-    sheet["B2"].number_format, sheet["C2"].number_format = "mmm-yy", "0%"
-    book.save(path := tmp_path / "s.xlsx")
-    (row,) = read_survey(path).rows
+    sheet["B2"].number_format = "mmm-yy"
+    sheet["C2"].number_format = "0%"
+    return book
+
+
+def test_the_sheet_with_a_table_is_read_as_it_is_formatted(workbook, tmp_path):
+    workbook.save(tmp_path / "s.xlsx")
+    (row,) = read_survey(tmp_path / "s.xlsx").rows
     assert (row.end, row.prevalence, row.standard_error) == (date(1978, 10, 31), 0.32, 0.05)
-    book.copy_worksheet(sheet)
-    book.save(path)
-    with pytest.raises(wormfit.InputError, match="--sheet"):
+
+
+def test_one_of_several_sheets_must_be_chosen(workbook, tmp_path):
+    path = tmp_path / "s.xlsx"
+    workbook.save(path)
+    expected = read_survey(path).rows
+    workbook.copy_worksheet(workbook["Cattle"])
+    workbook.save(path)
+    with pytest.raises(wormfit.InputError, match="sheet='Cattle'"):
         read_survey(path)
-    assert read_survey(path, Options(sheet="cattle")).rows == (row,)
+    assert read_survey(path, Options(sheet="cattle")).rows == expected
+
+
+def test_a_dataframe_gives_the_rows_of_its_file():
     for name in wormfit.available()["surveys"]:
         assert read_survey(pd.read_csv(ROOT / "data" / f"{name}.csv")).rows == read_survey(name).rows
 
 
 def test_singular_names_match(rows):
-    found = matched(rows("host,n,positive\nDog,9,1\nfox,9,1\nfly,9,1\n"), wormfit.load_model("thelaziasis-dogs-foxes"))
-    assert [row.population for row in found] == ["dogs", "foxes", "flies"]
+    renamed = match_to_model(
+        rows("host,n,positive\nDog,9,1\nfox,9,1\nfly,9,1\n"), wormfit.load_model("thelaziasis-dogs-foxes")
+    )
+    assert [row.population for row in renamed] == ["dogs", "foxes", "flies"]
 
 
 def test_check_shows_how_each_column_was_understood(cli, write):
@@ -159,8 +180,8 @@ def test_any_table_survives_being_saved(rows, records, delimiter, encoding, day_
         (f"x{site}", day.strftime(day_form), count_form.format(n).replace("_", " "), n // 2) for site, day, n in records
     ]
     csv.writer(stream, delimiter=delimiter).writerows([("site", "date", "examined", "positive"), *cells])
-    found = rows(stream.getvalue().encode(encoding))
-    assert [(row.site[1:], row.start, row.examined) for row in found] == records
+    read_back = rows(stream.getvalue().encode(encoding))
+    assert [(row.site[1:], row.start, row.examined) for row in read_back] == records
 
 
 @REUSING

@@ -1,11 +1,8 @@
-"""Lists with no header, free remarks, the corner of a matrix, villages within a site, and a study's offers."""
-
-import tomllib
+"""Lists with no header, free remarks, villages within a site, and a study's offers."""
 
 import pytest
 
 import wormfit
-from examples import case
 from wormfit.runs import inputs
 from wormfit.store import stored_inputs, upgrades
 from wormfit.surveys.options import Options
@@ -21,8 +18,8 @@ def gathered(survey, **options):
     return inputs.of_model("roundworm", survey, {}, Options(**options))
 
 
-def counts(given):
-    return [(row.examined, row.positive) for row in given.rows]
+def counts(survey_inputs):
+    return [(row.examined, row.positive) for row in survey_inputs.rows]
 
 
 @pytest.mark.parametrize(
@@ -61,16 +58,22 @@ def test_a_heading_may_be_the_word_for_a_result(table, text):
 def test_free_remarks_are_not_stored(table, text, options):
     assert "Marker" not in wormfit.check(table(text), **options).to_csv()
     if not options and "eggs" not in text:
-        given = gathered(table(text))
-        assert "Marker" not in repr((stored_inputs.texts(given, given.rows), given.reading))
+        survey_inputs = gathered(table(text))
+        assert "Marker" not in repr((stored_inputs.texts(survey_inputs, survey_inputs.rows), survey_inputs.reading))
 
 
-def test_remarks_that_are_kept(table):
+def test_a_source_and_a_note_of_several_hosts_are_kept(table):
     (row,) = gathered(table("examined,positive,source,note|50,9,Table 2,Provisional counts")).rows
     assert (row.source, row.note) == ("Table 2", "Provisional counts")
+
+
+def test_other_comments_keep_only_the_mark_of_a_provisional_row_unless_they_are_named(table):
     survey = table("examined,positive,comments|50,9,provisional says Amy")
     assert gathered(survey).rows[0].note == "Provisional"
     assert gathered(survey, columns={"note": "comments"}).rows[0].note == "provisional says Amy"
+
+
+def test_a_stored_table_keeps_its_notes(table):
     stored = table("examined,positive,note,row|1,1,as fitted,1")
     assert gathered(stored, is_stored=True).rows[0].note == "as fitted"
 
@@ -83,78 +86,61 @@ def test_like_hosts_in_two_files_are_no_repeat(table, write):
         inputs.of_study(write("s.toml", "model = 'roundworm'\nsurveys = ['b.csv', 'b.csv']"), {})
 
 
-def first_to_second(folder, name, stratum, file):
-    """Return the value in a matrix's first row and second column, once a case's model has read it from `file`."""
-    document = tomllib.loads(case(f"inputs/{folder}/model.toml").read_text())
-    document["parameters"][name] = {"by": [stratum, stratum], "file": file}
-    model = wormfit.load_model(document)
-    first, second = next(iter(model.tables[name].dims.values()))
-    return model.values[model.tables[name].nodes[first, second]]
+CLUSTER_HEADINGS = ["village", "Cluster", "cluster_id", "Village ID", "village_code", "school_id"]
 
 
-def marsh_to_hill(file):
-    return first_to_second("long-table-direction", "trade", "herd", file)
+@pytest.mark.parametrize("heading", CLUSTER_HEADINGS)
+def test_counts_by_cluster_get_the_prior_of_clustering(table, heading):
+    survey_inputs = gathered(
+        table(f"District,{heading},n,pos|K,Hill,100,2|K,Ford,100,60"), columns={"site": "District"}
+    )
+    assert survey_inputs.study.villages == {"K": 2} and "clustering" in survey_inputs.problem().priors
 
 
-@pytest.mark.parametrize("corner", ["Target group", "Target age group", "Age (years)", "Mean contacts per day", ""])
-def test_corners_of_a_contact_matrix(table, corner):
-    file = table(f"{corner},0-14,15+|0-14,8,4|15+,2,6")
-    assert first_to_second("matrix-interval-labels", "contacts", "age", file) == 4
-
-
-@pytest.mark.parametrize(
-    ("corners", "expected"),
-    [(("Receiving herd", "buyer", "destino", "vers", "Target herd"), 0.3), (("seller", "Herd ID", "site", ""), 0.1)],
-)
-def test_corners_of_a_matrix_of_movements(table, corners, expected):
-    for corner in corners:
-        assert marsh_to_hill(table(f"{corner},marsh,hill|marsh,0,0.1|hill,0.3,0")) == expected, corner
-
-
-@pytest.mark.parametrize("corner", ["Empfänger", "recipient", "Target group"])
-def test_another_corner_is_asked_about_if_it_matters(table, corner):
-    assert marsh_to_hill(table(f"{corner},marsh,hill|marsh,0,0.1|hill,0.1,0")) == 0.1
-    with pytest.raises(wormfit.InputError, match='from = "columns"'):
-        marsh_to_hill(table(f"{corner},marsh,hill|marsh,0,0.1|hill,0.3,0"))
-
-
-@pytest.mark.parametrize("heading", ["village", "Cluster", "cluster_id", "Village ID", "village_code", "school_id"])
-def test_clusters_get_the_prior(table, write, heading):
-    given = gathered(table(f"District,{heading},n,pos|K,Hill,100,2|K,Ford,100,60"), columns={"site": "District"})
-    assert given.study.villages == {"K": 2} and "clustering" in given.problem().priors
-    given = gathered(table(f"District,{heading},result|K,1,pos|K,1,neg|K,2,neg"), columns={"site": "District"})
-    paths = {name: write(name, text) for name, text in stored_inputs.texts(given, given.rows).items()}
+@pytest.mark.parametrize("heading", CLUSTER_HEADINGS)
+def test_individuals_by_cluster_keep_the_prior_of_clustering_when_stored(table, write, heading):
+    survey_inputs = gathered(table(f"District,{heading},result|K,1,pos|K,1,neg|K,2,neg"), columns={"site": "District"})
+    paths = {name: write(name, text) for name, text in stored_inputs.texts(survey_inputs, survey_inputs.rows).items()}
     stored = inputs.of_study(paths["study.toml"], {}, revision=upgrades.REVISION)
     assert counts(stored) == [(2, 1), (1, 0)] and "clustering" in stored.problem().priors
-    assert "2 rows" in given.reading[0]
+    assert "2 rows" in survey_inputs.reading[0]
 
 
 def test_villages_of_a_site_read_without_a_question(table):
-    given = gathered(table("site,village,Examined,Positive|A,Hill,100,2|A,Ford,100,60"))
-    assert counts(given) == [(100, 2), (100, 60)] and "clustering" in given.problem().priors
+    survey_inputs = gathered(table("site,village,Examined,Positive|A,Hill,100,2|A,Ford,100,60"))
+    assert counts(survey_inputs) == [(100, 2), (100, 60)] and "clustering" in survey_inputs.problem().priors
+
+
+def test_spellings_of_a_village_are_one(table):
     assert list(wormfit.check(table("site,village,result|A,Hill,pos|A,hill,neg|A,Ford,neg"))["examined"]) == [2, 1]
 
 
 def test_ignored_villages_are_one_sample(table):
     survey = table("District,Village,result|K,Hill,pos|K,Hill,neg|K,Ford,neg")
-    given = gathered(survey, columns={"site": "District"}, ignore=["Village"])
-    assert counts(given) == [(3, 1)] and "clustering" not in given.problem().priors
+    survey_inputs = gathered(survey, columns={"site": "District"}, ignore=["Village"])
+    assert counts(survey_inputs) == [(3, 1)] and "clustering" not in survey_inputs.problem().priors
 
 
-def test_a_study_is_offered_its_keys(table, write):
+def test_a_studys_survey_is_offered_keys(table, write):
     table("site,examined,positive|A,50,12|A,50,12")
     with pytest.raises(wormfit.InputError, match=r'with assume = \{ repeats = "keep" \}'):
         inputs.of_study(write("s.toml", "model = 'roundworm'\nsurveys = ['s.csv']"), {})
+
+
+def test_a_studys_site_values_are_offered_keys(table, write):
     table("site,examined,positive|A,50,12")
     table("site,size,sensitivty|A,500,0.9", "v.csv")
     with pytest.raises(wormfit.InputError, match=r"ith (columns|ignore) = ") as refusal:
         inputs.of_study(write("s.toml", "model = 'roundworm'\nsurveys = ['s.csv']\nsite_values = 'v.csv'"), {})
-    assert "--site-values-" not in str(refusal.value)
+    assert "--site-values-" not in str(refusal.value) and "site_values_" not in str(refusal.value)
 
 
 def test_spellings_of_a_method_are_one(table):
     text = "site,method,examined,positive|A,Kato-Katz,50,12|B,kato katz,40,3"
     assert counts(gathered(table(text))) == [(50, 12), (40, 3)]
     assert counts(gathered(table(text + "|C,FLOTAC,9,1"), where={"method": "Kato-Katz"})) == [(50, 12), (40, 3)]
+
+
+def test_doses_that_differ_in_a_decimal_point_are_not_one(table):
     with pytest.raises(wormfit.InputError, match="sets rows apart"):
         gathered(table("site,treatment,examined,positive|A,1.5 mg,50,12|B,15 mg,40,3"))

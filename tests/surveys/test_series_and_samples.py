@@ -1,4 +1,4 @@
-"""Inputs over time, tables of samples and SBML events that used to be guessed at or refused."""
+"""Inputs over time, tables of samples, and an SBML event that lasts for a window of time."""
 
 import tomllib
 
@@ -13,6 +13,10 @@ from examples import case
 def test_a_gap_in_an_input_is_asked_about():
     with pytest.raises(wormfit.InputError, match=r'360 days between 2020-09-01(?s:.*)assume = \{ gaps = "bridge" \}'):
         wormfit.load_model(case("tables/weather-gap.toml"))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_gap_is_bridged_once_the_user_agrees():
     document = tomllib.loads(case("tables/weather-gap.toml").read_text())
     (entry,) = document["inputs"].values()
     entry |= {"file": case("tables/weather-gap.csv"), "assume": {"gaps": "bridge"}}
@@ -22,17 +26,23 @@ def test_a_gap_in_an_input_is_asked_about():
     assert wormfit.load_model(model.document).document == model.document  # as a run stores it, it asks nothing
 
 
-def test_samples_with_no_heading_are_asked_about_unless_they_number_the_rows(cli, write):
+def numbered_samples():
     draws = np.random.default_rng(0).random((30, 3))
-    numbered = "\n".join(f"{n},{a},{b},{y}" for n, (a, b, y) in enumerate(draws))
-    outcome = cli("prcc", write("s.csv", ",a,b,y\n" + numbered), "--output", "y")
+    return "\n".join(f"{number},{a},{b},{y}" for number, (a, b, y) in enumerate(draws))
+
+
+def test_the_numbers_of_samples_need_no_heading(cli, write):
+    outcome = cli("prcc", write("s.csv", ",a,b,y\n" + numbered_samples()), "--output", "y")
     assert outcome.status == 0 and "heading" not in outcome.out + outcome.err
-    outcome = cli("prcc", write("s.csv", ",a,,y\n" + numbered), "--output", "y")
+
+
+def test_samples_with_no_heading_are_asked_about(cli, write):
+    outcome = cli("prcc", write("s.csv", ",a,,y\n" + numbered_samples()), "--output", "y")
     assert outcome.status == 2 and "column 3" in outcome.err and "--vary a" in outcome.err
     assert cli("prcc", "s.csv", "--output", "y", "--vary", "a").status == 0
 
 
-def test_an_sbml_event_in_a_window_of_time(tmp_path):
+def test_an_sbml_event_applies_only_within_its_window_of_time(tmp_path):
     pytest.importorskip("libsbml")
     with pytest.warns(wormfit.WormfitWarning, match="no unit of time"):
         path = wormfit.import_sbml(case("inputs/sbml-timed-event/m.xml"), tmp_path / "m.toml")

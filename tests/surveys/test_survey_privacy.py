@@ -7,14 +7,15 @@ from wormfit.surveys.options import Options
 from wormfit.surveys.reader import read_survey
 
 
-def kept(survey):
+def storable_text(survey):
+    """Return, as text, everything of a survey that may be stored."""
     return repr((survey.rows, survey.reading, survey.spoilt, survey.areas)).casefold()
 
 
 def test_no_pupil_is_named():
     survey = read_survey(case("inputs/personal/pupils.csv"), Options(where={"consent": "yes"}, ignore=["phone"]))
     assert [(row.examined, row.positive) for row in survey.rows] == [(4, 2)]
-    assert not any(word in kept(survey) for word in ("alpha", "bravo", "charlie", "000000", "withdrawn"))
+    assert not any(word in storable_text(survey) for word in ("alpha", "bravo", "charlie", "000000", "withdrawn"))
 
 
 @pytest.mark.parametrize(
@@ -30,8 +31,8 @@ def test_no_pupil_is_named():
     ],
 )
 def test_no_marked_cell_is_kept(write, text, options, formulas):
-    survey = read_survey(write("s.csv", text), Options(**options), by_site=True, of_formulas=formulas)
-    assert survey.rows and "secret" not in kept(survey)
+    survey = read_survey(write("s.csv", text), Options(**options), by_site=True, formula_columns=formulas)
+    assert survey.rows and "secret" not in storable_text(survey)
 
 
 def test_a_host_has_one_number_in_all_of_a_studys_files(write):

@@ -12,7 +12,7 @@ import wormfit
 from examples import SIS, case
 from following import offered
 from wormfit.surveys.options import Options
-from wormfit.surveys.reader import Source, read_survey
+from wormfit.surveys.reader import TableSource, read_survey
 
 COUNTS = "examined positive"
 # A file or its text: some columns, and their values or their sums under each of the flags that are offered.
@@ -105,6 +105,7 @@ ASKED = {
 
 
 def picked(cli, arguments, columns):
+    """Return these columns of each row that `wormfit check` reads, without a warning, from these arguments."""
     read = cli("check", *arguments, "--json")
     assert read.status == 0 and "warning" not in read.err, read.err
     return [[row.get(column) for column in columns.split()] for row in read.json]
@@ -112,7 +113,8 @@ def picked(cli, arguments, columns):
 
 @pytest.mark.parametrize("name", ASKED)
 def test_each_offer_gives_its_reading_and_is_kept_in_the_rows(cli, write, name):
-    path, (columns, readings) = write("s.csv", name) if "\n" in name else case(f"inputs/{name}"), ASKED[name]
+    path = write("s.csv", name) if "\n" in name else case(f"inputs/{name}")
+    columns, readings = ASKED[name]
     refused = cli("check", path)
     assert refused.status == 2 and list(map(shlex.join, offered(refused.err))) == list(readings), refused.err
     for number, (flags, expected) in enumerate(readings.items()):
@@ -145,7 +147,7 @@ def test_a_short_line_between_spaces_is_refused(write):
 
 def test_a_question_stops_a_batch_and_named_sites_are_not_split(write):
     path = write("s.csv", "region,district,n,pos\nNorth,Lake,9,1\nSouth,Lake,8,2\nSouth,Hill,7,3")
-    with pytest.raises(wormfit.InputError, match="same-name=one-place: 2 sites"):
+    with pytest.raises(wormfit.InputError, match="`assume={'same-name': 'one-place'}`: 2 sites"):
         read_survey(path, Options(by="district"), by_site=True)
 
 
@@ -159,11 +161,11 @@ def test_a_measure_or_a_parameter_that_would_not_be_read_stops_it(write):
     model = write("m.toml", SIS)
     for heading in ("measure", next(iter(wormfit.load_model(model).parameters))):
         survey = pd.DataFrame({"examined": [9], "positive": [1], heading: ["2"]})
-        with pytest.raises(wormfit.InputError, match=f"--ignore {heading}: 1 site"):
+        with pytest.raises(wormfit.InputError, match=rf"`ignore=\['{heading}'\]`: 1 site"):
             wormfit.check(survey, model=model)
 
 
-def hiding(rows, hidden, path):
+def save_with_hidden_row(rows, hidden, path):
     """Save rows as a workbook that hides one of them, counted from 0."""
     if path.suffix == ".xlsx":
         book = openpyxl.Workbook()
@@ -171,7 +173,8 @@ def hiding(rows, hidden, path):
             book.active.append(row)
         book.active.row_dimensions[hidden + 1].hidden = True
     elif path.suffix == ".xls":
-        sheet = (book := xlwt.Workbook()).add_sheet("one")
+        book = xlwt.Workbook()
+        sheet = book.add_sheet("one")
         for number, row in enumerate(rows):
             for column, cell in enumerate(row):
                 sheet.write(number, column, cell)
@@ -188,22 +191,35 @@ def hiding(rows, hidden, path):
     return path
 
 
-@pytest.mark.parametrize("suffix", ["xlsx", "xls", "ods"])
+TITLED_ROWS = [["A title"], ["site", "n", "positive"], ["a", 9, 1], ["b", 8, 2], ["c", 7, 3]]
+in_each_workbook = pytest.mark.parametrize("suffix", ["xlsx", "xls", "ods"])
+
+
+@in_each_workbook
 def test_hidden_rows_are_asked_about(cli, tmp_path, suffix):
-    rows = [["A title"], ["site", "n", "positive"], ["a", 9, 1], ["b", 8, 2], ["c", 7, 3]]
-    path = hiding(rows, 3, tmp_path / f"s.{suffix}")
+    path = save_with_hidden_row(TITLED_ROWS, 3, tmp_path / f"s.{suffix}")
     refused = cli("check", path)
     assert "row 4" in refused.err
     assert [picked(cli, [path, *flags], "positive") for flags in offered(refused.err)] == [[[1], [2], [3]], [[1], [3]]]
-    assert len(wormfit.check(hiding(rows, 0, path))) == 3
-    history = Source(hiding([["year", "coverage"], [2010, 0.5], [2011, 0.7]], 1, path))
+
+
+@in_each_workbook
+def test_a_hidden_title_is_not_asked_about(tmp_path, suffix):
+    assert len(wormfit.check(save_with_hidden_row(TITLED_ROWS, 0, tmp_path / f"s.{suffix}"))) == 3
+
+
+@in_each_workbook
+def test_hidden_rows_of_a_history_are_asked_about(tmp_path, suffix):
+    path = tmp_path / f"s.{suffix}"
+    history = TableSource(save_with_hidden_row([["year", "coverage"], [2010, 0.5], [2011, 0.7]], 1, path))
     with pytest.raises(wormfit.InputError, match="hides"):
         history.table(Options())
     assert len(history.table(Options(assume={"hidden-rows": "drop"}))) == 1
 
 
 def test_the_formats_of_an_xls_file_are_read(tmp_path):
-    sheet = (book := xlwt.Workbook()).add_sheet("one")
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("one")
     for column, heading in enumerate(["date", "n", "prevalence"]):
         sheet.write(0, column, heading)
     for number, (share, style) in enumerate([(0.5, '0.0"%"'), (0.5, "0%")], 1):

@@ -9,6 +9,7 @@ import pytest
 import wormfit
 from examples import SIS, case, validation_file
 from following import offered
+from wormfit.surveys.reader import read_survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 COUNTS, AGES, HOSTS = "examined positive", "age_min age_max", "burden hosts"
@@ -79,23 +80,25 @@ REFUSED = {
 
 
 def assert_read(cli, arguments, columns, values, words):
+    """Check a table's values and how it is said to be read, and that its tidy form reads back the same."""
     read = cli("check", *arguments, "--json", "--out", "tidy.csv")
     assert read.status == 0 and "warning" not in read.err, read.err
     assert words in " ".join(cli("check", *arguments).out.split())
-    found = [[row.get(column) for column in columns.split()] for row in read.json]
-    assert (tuple(map(sum, zip(*found, strict=True))) if isinstance(values, tuple) else found) == values
+    rows = [[row.get(column) for column in columns.split()] for row in read.json]
+    assert (tuple(map(sum, zip(*rows, strict=True))) if isinstance(values, tuple) else rows) == values
     assert "--model" in arguments or cli("check", "tidy.csv", "--json").json == read.json
 
 
 def assert_refused(cli, path, words, flags, brief):
+    """Check the words of a table's error, the flags that it offers, and that each of those works."""
     refused = cli("check", path)
     assert refused.status == 2 and words in refused.err and brief in refused.err, refused.err
-    assert [shlex.join(own) for own in offered(refused.err)] == flags
-    assert all(cli("check", path, *own).status == 0 for own in offered(refused.err))
+    assert [shlex.join(offer) for offer in offered(refused.err)] == flags
+    assert all(cli("check", path, *offer).status == 0 for offer in offered(refused.err))
 
 
 @pytest.mark.parametrize("command", READ)
-def test_each_is_read_rightly(cli, command):
+def test_each_file_gives_its_rows(cli, command):
     name, *flags = command.split()
     assert_read(cli, [case(name), *flags], *READ[command])
 
@@ -155,7 +158,7 @@ def test_each_stops_with_advice_that_works(cli, name):
         ("site,n,prev\na,200,12", "--column prevalence=prev", COUNTS, [[200, 24]], ""),
     ],
 )
-def test_their_like(cli, write, text, flags, columns, values, words):
+def test_each_small_table_gives_its_rows(cli, write, text, flags, columns, values, words):
     assert_read(cli, [write("s.csv", text), *shlex.split(flags)], columns, values, words)
 
 
@@ -182,7 +185,7 @@ def test_their_like(cli, write, text, flags, columns, values, words):
 def test_only_what_works_is_offered(cli, write, text, words, flags):
     refused = cli("check", write("s.csv", text))
     assert refused.status == 2 and words in refused.err
-    assert [shlex.join(own) for own in offered(refused.err)][: len(flags) or None] == flags
+    assert [shlex.join(offer) for offer in offered(refused.err)][: len(flags) or None] == flags
 
 
 @pytest.mark.parametrize(
@@ -195,9 +198,7 @@ def test_only_what_works_is_offered(cli, write, text, words, flags):
         ),
     ],
 )
-def test_coordinates_of_forms(survey):
-    from wormfit.surveys.reader import read_survey
-
+def test_coordinates_are_read_as_forms_write_them(survey):
     assert read_survey(survey, by_site=True).places == {"Hale": (9.1, 36.2), "Ivel": (9.4, 36.7)}
 
 
@@ -222,5 +223,5 @@ def test_uganda_by_age_from_its_slides(cli):
     rows = pd.DataFrame(read.json)
     assert len(flags) == 2 and rows["hosts"].sum() == 1925
     bands = rows.groupby(pd.cut(rows["age_min"], [0, 5, 15, 25, 45, np.inf], right=False), observed=True)
-    means = [np.average(own["burden"], weights=own["hosts"]) for _, own in bands]
+    means = [np.average(band["burden"], weights=band["hosts"]) for _, band in bands]
     assert means == pytest.approx([5.6, 4.6, 7.8, 17.2, 43.2], abs=0.05)

@@ -17,6 +17,7 @@ TRADE = [[0, 0.3], [0.1, 0]]
 
 
 def matrix_of(model, name):
+    """Return a parameter's values by two strata as an array."""
     table = model.tables[name]
     down, across = table.dims.values()
     return np.array([[model.values[table.nodes[a, b]] for b in across] for a in down])
@@ -31,26 +32,31 @@ def model_of(folder, **changes):
 
 
 def by_age(breaks, **entry):
+    """Return a model with these bands of age, and this entry for its contacts."""
     return model_of("matrix-finer-bands", age={"breaks": breaks}, contacts={"by": ["age", "age"], **entry})
 
 
 def by_herd(levels=("marsh", "hill"), **entry):
+    """Return a model with these herds, and this entry for the trade between them."""
     changes = {"herd": {"levels": list(levels)}, "risk": {"by": "herd", "value": [0.2, 0.02, 0.1, 0.05][: len(levels)]}}
     return model_of("long-table-direction", trade={"by": ["herd", "herd"], **entry}, **changes)
 
 
 def settled_hosts(breaks):
+    """Return the hosts in each band of age at equilibrium, per birth."""
     ageing = np.append(1 / (365.25 * np.diff(breaks)), 0)
     return np.linalg.solve(np.diag(ageing + 1 / LIFE) - np.diag(ageing[:-1], -1), np.eye(len(breaks))[0])
 
 
 def r0_of_contacts(contacts, breaks):
+    """Compute the R0 of the model by age from its next-generation matrix, without wormfit."""
     hosts, ageing = settled_hosts(breaks), np.append(1 / (365.25 * np.diff(breaks)), 0)
     leaving = np.diag(ageing + 1 / LIFE + 1 / 5) - np.diag(ageing[:-1], -1)
     return max(abs(np.linalg.eigvals(0.03 * hosts[:, None] * contacts / hosts @ np.linalg.inv(leaving))))
 
 
 def r0_of_trade(trade):
+    """Compute the R0 of the model by herd from its next-generation matrix, without wormfit."""
     leaving = np.diag(trade.sum(axis=1) + 1 / 20) - trade.T
     return max(abs(np.linalg.eigvals(np.diag([0.2, 0.02, 0.1, 0.05][: len(trade)]) @ np.linalg.inv(leaving))))
 
@@ -66,7 +72,7 @@ def r0_of_trade(trade):
         ("long-table-numbered-levels", 0.571),
     ],
 )
-def test_cases(folder, r0):
+def test_each_saved_matrix_gives_its_r0(folder, r0):
     model = wormfit.load_model(case(f"inputs/{folder}/model.toml"))
     if "age" in model.strata:
         assert r0_of_contacts(matrix_of(model, "contacts"), model.strata["age"].breaks) == pytest.approx(r0, abs=1e-3)
@@ -170,7 +176,7 @@ def test_a_series_of_initial_values_goes_by_the_names_of_its_index():
     assert wormfit.load_model(document).start["I[2,1]"] == 7
 
 
-def test_levels_and_values_under_a_title(write):
+def test_levels_and_values_are_read_between_a_title_and_a_footnote(write):
     file = write("h.csv", "Herds of the valley\n\nrisk,herd,size\n0.02,2,90\n0.2,1,40\n* counted in May\n")
     document = model_of("long-table-numbered-levels", herd={"file": file}, risk={"by": "herd", "file": file}, trade=0)
     document["flows"] = document["flows"][:4]
@@ -208,8 +214,8 @@ def saved_another_way(matrix, labels, headings, rng):
 
 
 AGE_LABELS = (["0-4", "5-14", "15+"], ["[0,5)", "[5,15)", "[15,Inf)"], ["<5", "5 to 14 years", "15 and over"])
-OF_CONTACTS = (("participant", "contact"), ("age.group", "contact.age.group"), ("age_group_from", "age_group_to"))
-OF_MOVEMENTS = (("from", "to"), ("Origin", "Destination"), ("source_herd", "target_herd"))
+CONTACT_HEADINGS = (("participant", "contact"), ("age.group", "contact.age.group"), ("age_group_from", "age_group_to"))
+MOVEMENT_HEADINGS = (("from", "to"), ("Origin", "Destination"), ("source_herd", "target_herd"))
 
 
 def test_r0_survives_shuffling_transposing_relabelling_and_refining(write):
@@ -217,12 +223,12 @@ def test_r0_survives_shuffling_transposing_relabelling_and_refining(write):
     for _ in range(100):
         contacts, trade = rng.uniform(0.1, 9, (3, 3)).round(2), rng.uniform(0, 0.4, (4, 4)).round(2)
         labels, herds = AGE_LABELS[rng.integers(3)], [["a", "b", "c", "d"], ["3", "1", "4", "2"]][rng.integers(2)]
-        file = write("t.csv", saved_another_way(trade, herds, OF_MOVEMENTS[rng.integers(3)], rng))
+        file = write("t.csv", saved_another_way(trade, herds, MOVEMENT_HEADINGS[rng.integers(3)], rng))
         model = wormfit.load_model(by_herd(herds, file=file))
         assert r0_of_trade(matrix_of(model, "trade")) == pytest.approx(r0_of_trade(trade)), file.read_text()
 
         breaks = sorted({0, 5, 15, *rng.choice([2, 10, 30, 50], rng.integers(3)).tolist()})
-        file = write("c.csv", saved_another_way(contacts, labels, OF_CONTACTS[rng.integers(3)], rng))
+        file = write("c.csv", saved_another_way(contacts, labels, CONTACT_HEADINGS[rng.integers(3)], rng))
         hosts = settled_hosts(breaks) if rng.random() < 0.8 else None
         try:
             model = wormfit.load_model(by_age(breaks, file=file, hosts=hosts))

@@ -11,6 +11,7 @@ from scipy import stats
 import wormfit
 from examples import case
 from wormfit.bayes.model.posing import pose
+from wormfit.cli.flags import with_flags
 from wormfit.observations.row import by_site
 from wormfit.runs import inputs
 from wormfit.store import stored_inputs, upgrades
@@ -28,12 +29,21 @@ def gathered(model, survey, history=None, assume=None, settings=None, **options)
 
 
 def rounds_of(*arguments, **keywords):
+    """Return each round's month, coverage and levels."""
     history = gathered(*arguments, **keywords).study.history
     return sorted((f"{each.first[0]:%Y-%m}", dict(each.own).get("coverage"), each.who) for each in history)
 
 
-def reopened(given, write):
-    paths = {name: write(name, text) for name, text in stored_inputs.texts(given, given.rows).items()}
+def refusal(*arguments, **keywords):
+    """Return the error from gathering these inputs, as the command line prints it."""
+    with pytest.raises(wormfit.InputError) as caught:
+        gathered(*arguments, **keywords)
+    return with_flags(str(caught.value))
+
+
+def reopened(original, write):
+    """Store a run's inputs, and read them back as a stored folder's."""
+    paths = {name: write(name, text) for name, text in stored_inputs.texts(original, original.rows).items()}
     return inputs.of_study(paths["study.toml"], {}, revision=upgrades.REVISION)
 
 
@@ -45,24 +55,31 @@ def reopened(given, write):
         ("up-to-100", [("2015-01", 0.65, (("age", "5+"),))]),
     ],
 )
-def test_layouts_of_a_history(name, expected):
+def test_each_layout_of_a_history_gives_its_rounds(name, expected):
     files = (case(f"inputs/history-{name}/{table}.csv") for table in ("survey", "rounds"))
     assert rounds_of("roundworm", *files) == expected
 
 
-def test_yearly_columns_with_decimal_years_and_ranges_that_meet(write):
-    text = (
-        "Country/Region,Intervention Type,Platform Type,Platform,min age,max age,2014,2014.5,2015\n"
-        "All,Treatment,Campaign,MDA,5,15,0.75,0.7,0.8\nAll,Treatment,Campaign,MDA,15,100,,,0.4\n"
-    )
+CONSORTIUM_LINES = [
+    "Country/Region,Intervention Type,Platform Type,Platform,min age,max age,2014,2014.5,2015",
+    "All,Treatment,Campaign,MDA,5,15,0.75,0.7,0.8",
+    "All,Treatment,Campaign,MDA,15,100,,,0.4",
+]
+
+
+def test_yearly_columns_may_have_decimal_years_and_ranges_that_meet(write):
+    text = "\n".join(CONSORTIUM_LINES)
     expected = [("2014-01", 0.75, SCHOOLS), ("2014-07", 0.7, SCHOOLS), ("2015-01", 0.4, (("age", "15+"),))]
     assert rounds_of("roundworm", EVERYBODY, write("h.csv", text)) == [*expected, ("2015-01", 0.8, SCHOOLS)]
-    with pytest.raises(wormfit.InputError, match=r"age-max=excluded: 3 rounds.*age 5-14"):
-        gathered("roundworm", EVERYBODY, write("h.csv", "\n".join(text.splitlines()[:2])))
+
+
+def test_a_lone_range_that_ends_at_a_round_age_is_asked_about(write):
+    message = refusal("roundworm", EVERYBODY, write("h.csv", "\n".join(CONSORTIUM_LINES[:2])))
+    assert re.search(r"age-max=excluded: 3 rounds.*age 5-14", message)
 
 
 @pytest.mark.parametrize("heading", ["{}", "X{}", "coverage {}", "{} (%)", "Cov_{}"])
-def test_headings_of_yearly_columns(heading, write):
+def test_each_heading_of_yearly_columns_is_recognised(heading, write):
     text = f"IU,{heading.format(2014)},{heading.format(2015)},{heading.format(2016)}\nKembo,80%,,70%"
     assert rounds_of(TREATED, EVERYBODY, write("h.csv", text)) == [("2014-01", 0.8, None), ("2016-01", 0.7, None)]
 
@@ -99,27 +116,30 @@ def test_a_fit_asks_and_its_first_remedy_works(model, survey, history, phrases, 
     [("5-14", 0.5, SCHOOLS), ("school-age", 0.25, SCHOOLS), ("all", 0.5, None), ("population", 0.07, None)],
 )
 @pytest.mark.parametrize("dropped", [[], ["EpiCov"], ["PopReq"]])
-def test_whom_a_coverage_is_of(answer, coverage, who, dropped):
+def test_a_coverage_is_rescaled_to_the_people_that_the_answer_names(answer, coverage, who, dropped):
     counts = {"PopTot": 1000, "PopSAC": 280, "PopReq": [140, 1000], "PopTreat": [70, 600], "EpiCov": [50, 60]}
     history = pd.DataFrame({"Year": [2015, 2016], **counts}).drop(columns=dropped)
     rounds = rounds_of("roundworm", EVERYBODY, history, {"coverage-of": answer})
     assert rounds == [("2015-01", pytest.approx(coverage), who), ("2016-01", 0.6, None)]
 
 
-def test_numbers_treated_with_no_column_of_coverage(write):
+def test_numbers_treated_give_the_coverage(write):
     text = "IU,PopTot,PopTreat 2014,PopTreat 2015,PopTreat 2016\nKembo,1000,700,,0"
     assert rounds_of(TREATED, EVERYBODY, write("h.csv", text)) == [("2014-01", 0.7, None)]
-    with pytest.raises(wormfit.InputError, match="unreported=no-round: 1 round"):
-        gathered(TREATED, EVERYBODY, write("h.csv", "Year,PopTot,PopTreat\n2014,1000,700\n2015,1000,"))
 
 
-def test_present_day_headings():
+def test_a_row_with_no_number_treated_is_asked_about(write):
+    history = write("h.csv", "Year,PopTot,PopTreat\n2014,1000,700\n2015,1000,")
+    assert "unreported=no-round: 1 round" in refusal(TREATED, EVERYBODY, history)
+
+
+def test_the_present_headings_of_espen_are_recognised():
     rounds = rounds_of("filariasis", EVERYBODY, case("inputs/espen/present-headings.csv"))
     assert rounds == [("2014-01", 0.7, None), ("2015-01", 0.71, None)]
 
 
 @pytest.mark.parametrize(("answer", "coverage", "count"), [("0.6", 0.6, 9), ("yearly", None, 9), ("ignore", None, 0)])
-def test_rounds_before_the_download(answer, coverage, count):
+def test_rounds_before_the_first_row_are_added_as_the_answer_says(answer, coverage, count):
     answers = {"earlier-rounds": answer, "unreported": "no-round", "twice-yearly": "two-rounds"}
     earlier = [(f"{year}-01", coverage, None) for year in range(2014 - count, 2014)]
     reported = [("2014-01", 0.7, None), ("2016-01", 0.72, None), ("2016-07", 0.72, None)]
@@ -133,8 +153,8 @@ DATES = ["2014", "2014-01", "2014-07", "2014-12", "2014-01-01", "2014-07-02", "2
 @pytest.mark.parametrize("timing", ["before", "after"])
 def test_a_survey_ends_up_on_the_stated_side_of_its_round(model, timing, write):
     survey = pd.DataFrame({"site": [f"Site {x}" for x in "ABCDEFG"], "date": DATES, "examined": 50, "positive": 9})
-    given = gathered(model, survey, pd.DataFrame({"year": [2014]}), {"timing": timing})
-    problem = reopened(given, write).problem()
+    together = gathered(model, survey, pd.DataFrame({"year": [2014]}), {"timing": timing})
+    problem = reopened(together, write).problem()
     for (start, end), (only,) in zip(problem.spans, problem.rounds, strict=True):
         (instant,) = only.instants(0.0, 1e6)
         assert instant >= end - 1e-9 if timing == "before" else instant <= start + 1e-9
@@ -143,16 +163,22 @@ def test_a_survey_ends_up_on_the_stated_side_of_its_round(model, timing, write):
     assert alone.problem().spans.tolist() == problem.spans[3:4].tolist()
 
 
-def test_only_a_possible_baseline_or_a_survey_that_holds_a_round_is_asked_about():
-    survey = pd.DataFrame({"date": ["2014-03"], "examined": 50, "positive": 9})
-    with pytest.raises(wormfit.InputError, match="timing=before"):
-        gathered(TREATED, survey, pd.DataFrame({"year": [2014, 2015]}))
-    history = pd.DataFrame({"year": [2013, 2014]})
-    with pytest.raises(wormfit.InputError, match="timing=before"):
-        gathered(TREATED, survey.assign(date="2014"), history)
-    for answers, is_before in (({}, True), ({"timing": "after"}, False)):
-        problem = gathered(TREATED, survey, history, answers).problem()
-        assert (problem.spans[0, 1] <= problem.rounds[0][1].start) == is_before
+def one_survey(when):
+    return pd.DataFrame({"date": [when], "examined": 50, "positive": 9})
+
+
+def test_a_possible_baseline_is_asked_about():
+    assert "timing=before" in refusal(TREATED, one_survey("2014-03"), pd.DataFrame({"year": [2014, 2015]}))
+
+
+def test_a_survey_that_holds_a_round_is_asked_about():
+    assert "timing=before" in refusal(TREATED, one_survey("2014"), pd.DataFrame({"year": [2013, 2014]}))
+
+
+@pytest.mark.parametrize(("answers", "is_before"), [({}, True), ({"timing": "after"}, False)])
+def test_a_later_survey_keeps_its_side_of_the_round_unless_the_user_says(answers, is_before):
+    problem = gathered(TREATED, one_survey("2014-03"), pd.DataFrame({"year": [2013, 2014]}), answers).problem()
+    assert (problem.spans[0, 1] <= problem.rounds[0][1].start) == is_before
 
 
 def test_timing_holds_for_a_series_of_rounds_and_for_each_survey_of_a_study(write):
@@ -166,9 +192,12 @@ def test_timing_holds_for_a_series_of_rounds_and_for_each_survey_of_a_study(writ
     assert spans == [(date(2014, 1, 1), date(2014, 4, 9)), (date(2016, 10, 11), date(2016, 12, 31))]
 
 
-def test_cases_and_stored_folders_are_not_asked_about_timing(write):
+def test_a_stored_folder_is_not_asked_about_timing(write):
     files = case("inputs/guesses/same-year.csv"), case("inputs/guesses/same-year-rounds.csv")
     assert reopened(gathered(TREATED, *files, {"timing": "throughout"}), write).problem().spans[0].tolist() == [0, 1]
+
+
+def test_cases_are_not_asked_about_timing():
     cases = pd.DataFrame({"year": [2014, 2015], "cases": [30, 12]})
     assert gathered(TREATED, cases, pd.DataFrame({"year": [2014]})).rows[0].end == date(2014, 12, 31)
 
@@ -198,8 +227,7 @@ def test_a_survey_after_treatment_needs_an_earlier_round(column, is_asked):
 
 def test_a_named_test_is_given_its_measure(write):
     survey = pd.read_csv(EVERYBODY).assign(Method_2="Antigen (ELISA)")
-    with pytest.raises(wormfit.InputError, match="test=any_worm"):
-        gathered("roundworm", survey)
+    assert "test=any_worm" in refusal("roundworm", survey)
     assert reopened(gathered("roundworm", survey, assume={"test": "any_worm"}), write).rows[0].measure == "any_worm"
 
 
@@ -220,9 +248,9 @@ def test_single_hosts_are_added_up_by_village():
 
 def test_hosts_added_up_by_village_keep_no_source():
     hosts = pd.DataFrame({"IU": "Kembo", "village": ["Hill", "Hill", "Ford"], "positive": [0, 1, 1], "source": "MoH"})
-    given = gathered(TREATED, hosts, columns={"site": "IU"})
-    assert [(row.examined, row.positive, row.source) for row in given.rows] == [(2, 1, None), (1, 1, None)]
-    assert "as 2 rows" in given.reading[0]
+    added_up = gathered(TREATED, hosts, columns={"site": "IU"})
+    assert [(row.examined, row.positive, row.source) for row in added_up.rows] == [(2, 1, None), (1, 1, None)]
+    assert "as 2 rows" in added_up.reading[0]
 
 
 def test_the_age_bands_of_a_village_are_one_draw(write):
@@ -253,24 +281,38 @@ def test_a_bare_year_in_a_model_is_the_year(cli):
     assert results[0] == results[1]
 
 
-def test_a_bare_year_that_may_be_a_model_time(write):
-    text = case("inputs/bare-year-without-origin/model.toml").read_text(encoding="utf-8")
-    survey = write("s.csv", "time,examined,positive\n2030.5,50,9\n5,50,9")
-    with pytest.raises(wormfit.InputError, match=r"write 2020\.0"):
-        gathered(write("m.toml", text), survey)
+BARE_YEAR_MODEL = case("inputs/bare-year-without-origin/model.toml").read_text(encoding="utf-8")
+LONG_SURVEY = "time,examined,positive\n2030.5,50,9\n5,50,9"
+
+
+def test_a_bare_year_within_a_surveys_model_times_is_asked_about(write):
+    assert "write 2020.0" in refusal(write("m.toml", BARE_YEAR_MODEL), write("s.csv", LONG_SURVEY))
+
+
+def test_a_bare_year_stays_a_model_time_in_a_stored_study(write):
+    write("m.toml", BARE_YEAR_MODEL)
+    write("s.csv", LONG_SURVEY)
     stored = write("s.toml", "model = 'm.toml'\nsurveys = ['s.csv']\nscenarios.later.rounds = [{ first = 2100 }]")
     problem = inputs.of_study(stored, {}, revision=3).problem()
     assert problem.origin is None and problem.rounds[0][0].start == 2020
     assert problem.study.scenarios["later"].rounds[0].timed(problem.clock).start == 2100
+
+
+def test_a_bare_year_in_a_model_of_days_is_asked_about(write):
     with pytest.raises(wormfit.InputError, match="2020 could be the year"):
-        wormfit.simulate(write("m.toml", text.replace('"month"', '"day"')), until=60)
+        wormfit.simulate(write("m.toml", BARE_YEAR_MODEL.replace('"month"', '"day"')), until=60)
+
+
+def test_a_bare_year_in_a_scenario_is_asked_about(write):
     with pytest.raises(wormfit.InputError, match="2020 could be the year"):
-        wormfit.scenarios(write("m.toml", text.replace("rounds =", "scenarios.later.rounds =")), until=60.0)
+        wormfit.scenarios(write("m.toml", BARE_YEAR_MODEL.replace("rounds =", "scenarios.later.rounds =")), until=60.0)
 
 
 def test_a_column_that_may_be_a_site_value_is_asked_about():
     values = pd.DataFrame({"site": ["Hill"], "coverage": [0.7], "Population": [900], "chief": ["Mensah"]})
-    with pytest.raises(wormfit.InputError, match="--site-values-column size=Population"):
+    with pytest.raises(wormfit.InputError, match="`site_values_columns={'size': 'Population'}`"):
         inputs.of_model(TREATED, EVERYBODY, {}, Options(), values=inputs.Other(values))
-    given = inputs.of_model(TREATED, EVERYBODY, {}, Options(), values=inputs.Other(values, {"ignore": ["Population"]}))
-    assert not given.findings and "not used: 'chief'" in given.reading[1]
+    answered = inputs.of_model(
+        TREATED, EVERYBODY, {}, Options(), values=inputs.Other(values, {"ignore": ["Population"]})
+    )
+    assert not answered.findings and "not used: 'chief'" in answered.reading[1]

@@ -1,1 +1,1 @@
-"""Users' tables, as checked rows."""
+"""The reader, which turns users' tables into checked rows. Start at `reader.py`."""

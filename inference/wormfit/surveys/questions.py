@@ -1,4 +1,4 @@
-"""The questions that a table can leave open. `--assume NAME=ANSWER` answers one for the whole file."""
+"""The questions that a table can leave open. The option `assume` answers each for the whole file."""
 
 from wormfit.errors import Offer, offer
 
@@ -47,7 +47,9 @@ ANSWERS: dict[str, dict[str, str]] = {
 }
 
 
-def answers_to(question: str, *but: str, is_guess: bool = False) -> list[Offer]:
-    """Return an offer of each answer to a question, but for those that are ruled out."""
+def answers_to(question: str, *ruled_out: str, is_guess: bool = False) -> list[Offer]:
+    """Return an offer of each answer to a question, except those that are ruled out."""
     answers = ANSWERS[question].items()
-    return [offer(when, is_guess=is_guess, assume={question: answer}) for answer, when in answers if answer not in but]
+    return [
+        offer(when, is_guess=is_guess, assume={question: answer}) for answer, when in answers if answer not in ruled_out
+    ]

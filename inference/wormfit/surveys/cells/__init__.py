@@ -1,1 +1,1 @@
-"""The fourth stage: from cells to values."""
+"""The reader's fourth stage: from cells to values. Start at `conversion.py`."""

@@ -1,4 +1,4 @@
-"""Ages as people write them: bands such as 5-9, <5 and 60+, in years or in a smaller unit."""
+"""Read a survey's ages as people write them: bands such as 5-9, <5 and 60+, in years or in a smaller unit."""
 
 import math
 import re
@@ -8,7 +8,7 @@ from typing import NamedTuple
 from wormfit.errors import bad, offer, quote
 from wormfit.spec.times import UNITS_IN_A_YEAR
 from wormfit.surveys import ages
-from wormfit.surveys.cells.reading import Reading
+from wormfit.surveys.cells.reading import TableReading
 from wormfit.surveys.notation import dates, words
 from wormfit.surveys.notation.cell import Duration
 from wormfit.surveys.notation.numbers import CellError, is_missing
@@ -23,6 +23,8 @@ _YOUNG = 3  # years; where no individual is older, they are grouped by the month
 
 
 class _Band(NamedTuple):
+    """A band of ages, in the unit in which it was written."""
+
     low: float
     high: float  # infinite if it is open
     unit: str
@@ -35,101 +37,123 @@ def _number(text: str) -> float:
 
 
 def _unit(word: str, usual: str) -> str:
+    """Return the unit that a word names, or the usual one if there is no word.
+
+    Raise KeyError if the word is no unit.
+    """
     return words.lookup("units")[word] if word else usual
 
 
-def _in_signs(cell: str) -> str:
+def _words_to_signs(cell: str) -> str:
+    """Rewrite words such as "under" and "and over" as the signs <, >, + and -."""
     text = re.sub("[–—−]", "-", words.unaccented(cell[:100]).casefold().replace("≤", "<=").replace("≥", ">="))
     for name, sign in (("and_over", "+"), ("under", "<"), ("over", ">"), ("to", "-")):
         text = re.sub(rf"\b(?:{'|'.join(words.phrases('cells', name))})\b", sign, text)
     return text.removeprefix("'").removeprefix("de ").removeprefix("da ").strip()
 
 
-def _band(cell: str, unit: str) -> _Band | None:
-    text = _in_signs(cell)
+def _match_band(cell: str, unit: str) -> _Band | None:
+    """Parse an age or a band, in `unit` unless the cell names its own. Return None if it has no known form."""
+    text = _words_to_signs(cell)
     if re.fullmatch(r"\d(?:\.\d+)?e[-+]?0?\d", text):
         return _Band(float(text), float(text), unit)
-    if found := _BRACKETS.fullmatch(text):  # as R's cut() writes them
-        low, high = float(found[1]), float(found[2])
+    if match := _BRACKETS.fullmatch(text):  # as R's cut() writes them
+        low, high = float(match[1]), float(match[2])
         is_shifted = text.endswith("]") and low.is_integer() and not high % 1 > 0  # (5,10] holds the whole ages 6 to 10
-        return _Band(
-            low + (1 if is_shifted and text.startswith("(") else 0), high + (1 if is_shifted else 0), unit, True
-        )
-    if found := _BETWEEN.fullmatch(text):
-        last = _unit(found[5], unit)
-        low = _number(found[1]) * UNITS_IN_A_YEAR[last] / UNITS_IN_A_YEAR[_unit(found[2], last)]
-        return _Band(low, _number(found[4]), last, is_exact=bool(found[3]))
-    if not (found := _ONE_SIDE.fullmatch(text)):
+        if is_shifted:
+            return _Band(low + 1 if text.startswith("(") else low, high + 1, unit, is_exact=True)
+        return _Band(low, high, unit, is_exact=True)
+    if match := _BETWEEN.fullmatch(text):
+        last_unit = _unit(match[5], unit)
+        low = _number(match[1]) * UNITS_IN_A_YEAR[last_unit] / UNITS_IN_A_YEAR[_unit(match[2], last_unit)]
+        return _Band(low, _number(match[4]), last_unit, is_exact=bool(match[3]))
+    if not (match := _ONE_SIDE.fullmatch(text)):
         return None
-    sign, age, unit = found[1], _number(found[2]), _unit(found[3] or found[5], unit)
+    sign, age, unit = match[1], _number(match[2]), _unit(match[3] or match[5], unit)
     if sign == "<":
         return _Band(0.0, age - 1, unit) if age.is_integer() and age > 0 else _Band(0.0, age, unit, is_exact=True)
     if sign == "<=":
         return _Band(0.0, age, unit)
-    return _Band(age, math.inf, unit, is_above=sign == ">") if sign or found[4] else _Band(age, age, unit)
+    return _Band(age, math.inf, unit, is_above=sign == ">") if sign or match[4] else _Band(age, age, unit)
 
 
-def _parsed(cell: str, heading: str, unit: str) -> _Band | None:
+def _parse_band(cell: str, heading: str, unit: str) -> _Band | None:
+    """Return a cell's band, or None if it stands for all ages. Raise if it is not an age."""
     if words.is_listed(cell, "cells", "all", "total", "undecided"):
         return None
     with suppress(KeyError):  # a word that is no unit
-        if band := _band(cell, unit):
+        if band := _match_band(cell, unit):
             return band
     if dates.is_date(cell) or dates.is_date(f"{cell} 2000"):
         raise CellError("this is a date, as when a spreadsheet turns the band 5-9 into one.", "Write it as 5 to 9.")
-    leaving = offer("all ages are to be fitted together", ignore=[heading])
-    raise CellError("this is not an age or a band of ages.", "Write ages as 7, 5-9, <5 or 60+.", leaving)
+    ignoring = offer("all ages are to be fitted together", ignore=[heading])
+    raise CellError("this is not an age or a band of ages.", "Write ages as 7, 5-9, <5 or 60+.", ignoring)
 
 
-def read(reading: Reading, of_individuals: bool) -> tuple[dict[str, list[float | None]], bool]:
-    """`age_min` and `age_max` in years; and whether they are exact ages, and not to be read as completed years."""
+def read_ages(reading: TableReading, of_individuals: bool) -> tuple[dict[str, list[float | None]], bool]:
+    """Return the columns `age_min` and `age_max` in years, and whether they are exact ages and not completed years.
+
+    No columns are returned if the table has no ages, or already has both ends in years.
+    """
     _require_unit(reading)
     if reading.has("age"):
         heading, unit = reading.heading("age"), _unit_of_column(reading, "age")
-        given = reading.converted("age", lambda cell: _parsed(cell, heading, unit))
+        row_bands = reading.convert("age", lambda cell: _parse_band(cell, heading, unit))
     elif units := {_unit_of_column(reading, name) for name in ("age_min", "age_max") if reading.has(name)} - {"year"}:
-        given = _from_two_columns(reading, min(units))
+        row_bands = _bands_from_ends(reading, min(units))
     else:
         return {}, False
-    distinct = set(filter(None, given))
-    found = _grouped(distinct) if of_individuals else {band: band for band in distinct}
-    ends = set() if _touch(distinct) else {(band.high, band.unit) for band in found.values()}
-    found |= {key: x._replace(low=x.low + 1) for key, x in found.items() if x.is_above and (x.low, x.unit) in ends}
-    is_exact = any(band.unit != "year" or band.is_exact for band in found.values())
-    exact = _in_years(set(found.values())) if is_exact else {}
-    years = {key: exact.get(band, band[:2]) for key, band in found.items()}
-    lows = [years[band][0] if band else None for band in given]
-    return {"age_min": lows, "age_max": [years[x][1] if x and x.high < math.inf else None for x in given]}, is_exact
+    interpreted = _interpret(set(filter(None, row_bands)), of_individuals)
+    is_exact = any(band.unit != "year" or band.is_exact for band in interpreted.values())
+    exact = _exact_years(set(interpreted.values())) if is_exact else {}
+    years = {written: exact.get(band, band[:2]) for written, band in interpreted.items()}
+    lows = [years[band][0] if band else None for band in row_bands]
+    highs = [years[band][1] if band and band.high < math.inf else None for band in row_bands]
+    return {"age_min": lows, "age_max": highs}, is_exact
 
 
-def _touch(bands: set[_Band]) -> bool:
-    """Whether they share their ends, as 0-5 and 5-10 do."""
+def _interpret(bands: set[_Band], of_individuals: bool) -> dict[_Band, _Band]:
+    """Return what each written band stands for beside the others. After 41-60, for instance, >60 starts at 61."""
+    interpreted = _round_down_single_ages(bands) if of_individuals else {band: band for band in bands}
+    ends = set() if _share_ends(bands) else {(band.high, band.unit) for band in interpreted.values()}
+    return {
+        written: band._replace(low=band.low + 1) if band.is_above and (band.low, band.unit) in ends else band
+        for written, band in interpreted.items()
+    }
+
+
+def _share_ends(bands: set[_Band]) -> bool:
+    """Return whether any bands share their ends, as 0-5 and 5-10 do."""
     closed = [band for band in bands if band.low < band.high < math.inf]
     return not {band.low for band in closed}.isdisjoint(band.high for band in closed)
 
 
-def _require_unit(reading: Reading) -> None:
+def _require_unit(reading: TableReading) -> None:
     """Ask for the unit of ages that are too great to be years."""
     column = "age" if reading.has("age") else "age_min"
     if reading.is_tidy or "age-unit" in reading.options.assume or _unit_of_column(reading, column) != "year":
         return
     for cell in dict.fromkeys(reading.cells(column)):
         with suppress(KeyError):
-            if (band := _band(cell, "year")) and band.unit == "year" and band.low > _OLDEST:
+            if (band := _match_band(cell, "year")) and band.unit == "year" and band.low > _OLDEST:
                 where = reading.table.where(reading.cells(column).index(cell))
                 problem = f"{quote(reading.heading(column))} is {quote(cell)}, which is very old if it is in years."
                 remedy = "Put the unit in the heading, as in `age (days)`. Leave an age that is not known blank."
-                raise bad(where, problem, remedy, *answers_to("age-unit", *["years"] * (band.low > 2 * _OLDEST)))
+                ruled_out = ["years"] if band.low > 2 * _OLDEST else []
+                raise bad(where, problem, remedy, *answers_to("age-unit", *ruled_out))
 
 
-def _unit_of_column(reading: Reading, name: str) -> str:
+def _unit_of_column(reading: TableReading, name: str) -> str:
+    """Return the unit of a column of ages: from its cells' type, its heading or the user's answer, or else "year"."""
     if reading.has_durations(name):
         return "day"
     units = filter(None, map(words.lookup("units").get, words.tokens(reading.heading(name))))
     return next(units, reading.options.assume.get("age-unit", "years").removesuffix("s"))
 
 
-def _from_two_columns(reading: Reading, unit: str) -> list[_Band | None]:
+def _bands_from_ends(reading: TableReading, unit: str) -> list[_Band | None]:
+    """Return each row's band from the columns `age_min` and `age_max`."""
+
     def age(cell: str) -> float:
         return cell.days if isinstance(cell, Duration) else reading.numbers.real(cell)
 
@@ -140,11 +164,11 @@ def _from_two_columns(reading: Reading, unit: str) -> list[_Band | None]:
             raise CellError("`age_max` is given and `age_min` is missing.", "Fill it in.")
         return _Band(age(low), math.inf if is_missing(high) else age(high), unit)
 
-    return reading.combined(("age_min", "age_max"), band)
+    return reading.convert_together(("age_min", "age_max"), band)
 
 
-def _grouped(bands: set[_Band]) -> dict[_Band, _Band]:
-    """Individuals' own ages, as the completed year or month."""
+def _round_down_single_ages(bands: set[_Band]) -> dict[_Band, _Band]:
+    """Map each individual's age to its completed year, or to its completed month if all are very young."""
     single = {band: band.low / UNITS_IN_A_YEAR[band.unit] for band in bands if band.low == band.high}
     if all(band.unit == "year" and band.low.is_integer() for band in single):
         return {band: band for band in bands}
@@ -153,13 +177,13 @@ def _grouped(bands: set[_Band]) -> dict[_Band, _Band]:
     return {band: _Band(whole[band], whole[band], unit) if band in whole else band for band in bands}
 
 
-def _in_years(bands: set[_Band]) -> dict[_Band, tuple[float, float]]:
-    """The first and last exact age of each, which is read beside the others of its unit."""
-    ends = {unit: ages.ends_of(sorted({x[:2] for x in bands if x.unit == unit})) for unit in {x.unit for x in bands}}
-    return {
-        band: (
-            band.low / UNITS_IN_A_YEAR[band.unit],
-            (band.high if band.is_exact else ends[band.unit][band[:2]]) / UNITS_IN_A_YEAR[band.unit],
-        )
-        for band in bands
-    }
+def _exact_years(bands: set[_Band]) -> dict[_Band, tuple[float, float]]:
+    """Return each band's first and last exact age in years. A band is interpreted beside the others of its unit."""
+    years = {}
+    for unit in {band.unit for band in bands}:
+        in_unit = [band for band in bands if band.unit == unit]
+        ends = ages.exact_ends(sorted({band[:2] for band in in_unit}))
+        for band in in_unit:
+            end = band.high if band.is_exact else ends[band[:2]]
+            years[band] = band.low / UNITS_IN_A_YEAR[unit], end / UNITS_IN_A_YEAR[unit]
+    return years

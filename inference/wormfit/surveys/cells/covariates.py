@@ -1,64 +1,77 @@
-"""The columns that a formula names: each is numbers, or else categories."""
+"""Read covariates: the columns that a formula names, each of which holds numbers or else categories."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 
 from wormfit.errors import bad, choose_from, quote
 from wormfit.observations.row import Covariates
-from wormfit.surveys.cells.reading import Reading
-from wormfit.surveys.cells.values import numbered
+from wormfit.surveys.cells.reading import TableReading
+from wormfit.surveys.cells.values import number_names
 from wormfit.surveys.layout.table import Table
 from wormfit.surveys.notation import headings, numbers
 from wormfit.surveys.notation.numbers import NUMBER, CellError, is_missing
 from wormfit.surveys.options import Options
 from wormfit.surveys.survey import COVARIATE, site_key
 
-_STILL_READ = ("site", "date", "year", "time", "start", "end")
+_STILL_READ = ("site", "date", "year", "time", "start", "end")  # columns that keep their meaning as covariates
 _LEVELS = 8  # distinct numbers beside a text, beyond which the text is a slip and not a category
 
 
-def positions(table: Table, names: Mapping[str, bool]) -> dict[str, int]:
-    found = {}
+def _find_columns(table: Table, names: Mapping[str, bool]) -> dict[str, int]:
+    """Return the index of each covariate's column, and raise if one is absent."""
+    indices = {}
     for name in names:
-        if not (own := table.find(COVARIATE + name) or table.find(name)):
+        if not (matches := table.find(COVARIATE + name) or table.find(name)):
             remedy = f"{choose_from(name, table.headings)} Or give it for each site, in `site_values`."
             raise bad(table.place, f"a formula names {quote(name)}, and there is no such column.", remedy)
-        found[name] = table.position(table.headings[own[0]], "a formula")
-    return found
+        indices[name] = table.position(table.headings[matches[0]], "a formula")
+    return indices
 
 
-def set_aside(table: Table, names: Mapping[str, bool], options: Options, is_tidy: bool) -> Options:
-    """A covariate is read as nothing else, unless it says where or when."""
+def reserve_columns(table: Table, names: Mapping[str, bool], options: Options, is_tidy: bool) -> Options:
+    """Return the options with each covariate's column ignored, so that it is read as nothing else.
+
+    A column that says where or when, or that the user named, keeps its usual meaning too.
+    """
     ignored = list(options.ignored)
-    for heading in (table.headings[index] for index in positions(table, names).values()):
-        own = headings.meaning(heading)
-        says_where_or_when = own and own.column in _STILL_READ and own.rank < headings.WEAK
-        is_ours = says_where_or_when or heading in ("population", "measure")
-        if is_tidy or not (is_ours or headings.role(heading) == "area" or heading in options.columns.values()):
+    for heading in (table.headings[index] for index in _find_columns(table, names).values()):
+        meant = headings.meaning(heading)
+        says_where_or_when = meant and meant.column in _STILL_READ and meant.rank < headings.WEAK
+        is_standard = says_where_or_when or heading in ("population", "measure")
+        if is_tidy or not (is_standard or headings.role(heading) == "area" or heading in options.columns.values()):
             ignored.append(heading)
     return replace(options, ignore=ignored)
 
 
-def read(reading: Reading, names: Mapping[str, bool], individuals: dict[str, str]) -> list[Covariates]:
-    """`names` say whether each is a category even if it holds numbers."""
+def read_covariates(reading: TableReading, names: Mapping[str, bool], individuals: dict[str, str]) -> list[Covariates]:
+    """Return each row's covariates. `names` says of each whether it is a category even if it holds numbers.
+
+    A covariate that may name people is replaced by their numbers in `individuals`.
+    """
     columns = []
-    for name, index in positions(reading.table, names).items():
+    for name, index in _find_columns(reading.table, names).items():
         reading.use(COVARIATE + name, index)
-        cells = column(reading, COVARIATE + name, names[name])
+        cells = read_column(reading, COVARIATE + name, names[name])
         if headings.is_personal(name) and not reading.options.is_stored and all(isinstance(x, str) for x in cells):
-            cells = numbered(cells, individuals)
+            cells = number_names(cells, individuals)
         columns.append([(name, value) for value in cells])
     return list(zip(*columns, strict=True)) if columns else [()] * len(reading)
 
 
-def column(reading: Reading, key: str, is_category: bool) -> list[float | str]:
-    distinct = reading.table.values(reading.positions[key])
-    count = sum(bool(NUMBER.fullmatch(cell)) for cell in distinct)
+def read_column(reading: TableReading, key: str, is_category: bool) -> list[float | str]:
+    """Return one column as numbers if nearly all its cells are numbers, and otherwise as categories.
+
+    A fault gives "".
+    """
+    distinct = reading.table.distinct(reading.positions[key])
+    number_count = sum(bool(NUMBER.fullmatch(cell)) for cell in distinct)
     is_number = not is_category and (
-        count == len(distinct) or count > max(_LEVELS, len(distinct) / 2) or count > 2 >= len(distinct) - count
+        number_count == len(distinct)
+        or number_count > max(_LEVELS, len(distinct) / 2)
+        or number_count > 2 >= len(distinct) - number_count
     )
     mark = reading.options.decimal or numbers.decimal_mark(distinct) or reading.numbers.decimal
-    own = numbers.Numbers(mark, reading.table.delimiter, 1e300)
+    parser = numbers.NumberParser(mark, reading.table.delimiter, 1e300)
     spellings: dict[str, str] = {}
     for cell in distinct:
         spellings.setdefault(site_key(cell), str(cell).removesuffix(".0"))
@@ -70,6 +83,6 @@ def column(reading: Reading, key: str, is_category: bool) -> list[float | str]:
             raise CellError(
                 "the others are numbers.", "Correct it. If they are categories, write C(NAME) in the formula."
             )
-        return own.quantity(cell) if is_number else spellings[site_key(cell)]
+        return parser.quantity(cell) if is_number else spellings[site_key(cell)]
 
-    return ["" if found is None else found for found in reading.combined([key], value)]
+    return ["" if converted is None else converted for converted in reading.convert_together([key], value)]

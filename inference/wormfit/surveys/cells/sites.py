@@ -1,4 +1,7 @@
-"""Each row's site: one name for one place."""
+"""Read each row's site, so that one place has one name, and gather what the table says about each site.
+
+That includes the areas that it lies in, its villages and its coordinates.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -7,41 +10,45 @@ from statistics import median_low
 from wormfit.errors import bad, quote
 from wormfit.observations.row import DEFAULT_SITE
 from wormfit.spec import limits
-from wormfit.surveys.cells.reading import Reading
+from wormfit.surveys.cells.reading import TableReading
 from wormfit.surveys.layout.content import POINT
 from wormfit.surveys.notation import headings, results
 from wormfit.surveys.notation.numbers import is_missing
 from wormfit.surveys.survey import site_key
 from wormfit.wording import listed
 
-_FEW_VALUES = 20
+_FEW_VALUES = 20  # the most distinct cells in a column that may describe how a site was surveyed
 _APART = 0.25  # degrees between two places of one name, beyond which they are not one village
 
 
-def read(reading: Reading) -> list[str]:
-    """ "" where a row has none that can be used."""
+def read_sites(reading: TableReading) -> list[str]:
+    """Return each row's site, or "" where it has none that can be used.
+
+    With no column of sites, the narrowest area that varies stands for them.
+    """
     table = reading.table
-    wider = _from_narrowest(reading)
-    if not reading.has("site") and (varying := [index for index in wider if len(table.values(index)) > 1]):
+    wider = _area_columns(reading)
+    if not reading.has("site") and (varying := [index for index in wider if len(table.distinct(index)) > 1]):
         reading.use("site", varying[0])
     if not reading.has("site"):
         return [DEFAULT_SITE] * len(reading)
-    names = _named(reading)
+    names = _site_names(reading)
     level, column = headings.area_level(reading.heading("site")), headings.column_of(reading.heading("site"))
     if level is not None:
         wider = [index for index in wider if (headings.area_level(table.headings[index]) or 0) < level]
     if not reading.is_tidy and (level is not None or reading.options.by is None or column == "site"):
-        names = _told_apart(reading, names, wider, are_villages=level is None)
+        names = _tell_namesakes_apart(reading, names, wider, are_villages=level is None)
     if len(distinct := set(names) - {""}) > limits.SITES:
         raise bad(table.name, f"{len(distinct):,} sites, over the limit of {limits.SITES:,}.", "Split the file.")
     return names
 
 
-def _from_narrowest(reading: Reading) -> list[int]:
+def _area_columns(reading: TableReading) -> list[int]:
+    """Return the unread columns of administrative areas, from the narrowest."""
     return sorted(reading.with_role("area"), key=lambda x: -(headings.area_level(reading.table.headings[x]) or 0))
 
 
-def _by_site(reading: Reading, names: Sequence[str], index: int) -> dict[str, list[str]]:
+def _cells_by_site(reading: TableReading, names: Sequence[str], index: int) -> dict[str, list[str]]:
     """Return each site's distinct cells in a column, without those that are missing."""
     by_site: dict[str, list[str]] = {}
     for name, cell in dict.fromkeys(zip(names, reading.table.columns[index], strict=True)):
@@ -50,20 +57,23 @@ def _by_site(reading: Reading, names: Sequence[str], index: int) -> dict[str, li
     return dict(sorted(by_site.items()))
 
 
-def areas(reading: Reading, names: Sequence[str]) -> dict[str, dict[str, str]]:
-    """By heading and site. A site whose rows differ in a column is not under it."""
-    indices = ([reading.positions["site"]] if reading.has("site") else []) + _from_narrowest(reading)
+def areas(reading: TableReading, names: Sequence[str]) -> dict[str, dict[str, str]]:
+    """Return each site's own name and the areas that it lies in, by heading and site.
+
+    A site whose rows differ in a column is left out under that heading.
+    """
+    indices = ([reading.positions["site"]] if reading.has("site") else []) + _area_columns(reading)
     return {
         reading.table.headings[index]: {
             name: cells[0]
-            for name, cells in _by_site(reading, names, index).items()
+            for name, cells in _cells_by_site(reading, names, index).items()
             if len(set(map(site_key, cells))) == 1
         }
         for index in indices
     }
 
 
-def _village_column(reading: Reading) -> int | None:
+def _village_column(reading: TableReading) -> int | None:
     """Return the unread column that tells most villages or clusters apart, where the sites are areas."""
     table = reading.table
     candidates = [
@@ -71,18 +81,20 @@ def _village_column(reading: Reading) -> int | None:
         for index, role in reading.roles.items()
         if role not in ("ignored", "point")
         and headings.names_villages(table.headings[index])
-        and not all(cell.isalpha() and len(cell) > 1 and results.is_result(cell) for cell in table.values(index))
+        and not all(cell.isalpha() and len(cell) > 1 and results.is_result(cell) for cell in table.distinct(index))
     ]
-    return max(candidates, key=lambda index: len(table.values(index)), default=None)
+    return max(candidates, key=lambda index: len(table.distinct(index)), default=None)
 
 
-def villages(reading: Reading, names: Sequence[str]) -> dict[str, frozenset[str]]:
+def villages(reading: TableReading, names: Sequence[str]) -> dict[str, frozenset[str]]:
     """Return the distinct villages of each site."""
-    by_site = {} if (index := _village_column(reading)) is None else _by_site(reading, names, index)
-    return {name: frozenset(map(site_key, cells)) for name, cells in by_site.items()}
+    index = _village_column(reading)
+    if index is None:
+        return {}
+    return {name: frozenset(map(site_key, cells)) for name, cells in _cells_by_site(reading, names, index).items()}
 
 
-def village_of_rows(reading: Reading, names: Sequence[str]) -> dict[str, str]:
+def village_of_rows(reading: TableReading, names: Sequence[str]) -> dict[str, str]:
     """Return each row's village by its place in the file, if some site has several."""
     index, table = _village_column(reading), reading.table
     if index is None or all(len(x) < 2 for x in villages(reading, names).values()):
@@ -92,60 +104,66 @@ def village_of_rows(reading: Reading, names: Sequence[str]) -> dict[str, str]:
     }
 
 
-def described(reading: Reading, names: Sequence[str]) -> dict[str, dict[str, frozenset[str]]]:
+def descriptive_cells(reading: TableReading, names: Sequence[str]) -> dict[str, dict[str, frozenset[str]]]:
     """Return, by heading and site, the distinct cells of each column of few values that is neither read nor ignored."""
     table = reading.table
     return {
-        table.headings[index]: {name: frozenset(cells) for name, cells in _by_site(reading, names, index).items()}
+        table.headings[index]: {name: frozenset(cells) for name, cells in _cells_by_site(reading, names, index).items()}
         for index, role in reading.roles.items()
-        if role != "ignored" and len(table.values(index)) <= _FEW_VALUES
+        if role != "ignored" and len(table.distinct(index)) <= _FEW_VALUES
     }
 
 
-def place_columns(reading: Reading) -> list[int]:
-    """Those of latitude and longitude, or else one that holds both, or else none."""
-    found = [index for role in ("latitude", "longitude") for index in reading.with_role(role)[:1]]
-    return found if len(found) == 2 else reading.with_role("point")[:1]
+def coordinate_columns(reading: TableReading) -> list[int]:
+    """Return the columns of latitude and longitude, or else one column that holds both, or else none."""
+    indices = [index for role in ("latitude", "longitude") for index in reading.with_role(role)[:1]]
+    return indices if len(indices) == 2 else reading.with_role("point")[:1]
 
 
-def _axes(reading: Reading) -> list[Sequence[str]]:
-    """The cells of latitude and of longitude, if there are any."""
-    found = [reading.table.columns[index] for index in place_columns(reading)]
-    if len(found) == 1:
-        pairs = list(map(POINT.fullmatch, found[0]))
+def _coordinate_cells(reading: TableReading) -> list[Sequence[str]]:
+    """Return the cells of latitude and of longitude, or [] if there are none."""
+    columns = [reading.table.columns[index] for index in coordinate_columns(reading)]
+    if len(columns) == 1:
+        pairs = list(map(POINT.fullmatch, columns[0]))
         return [[pair[axis] if pair else "" for pair in pairs] for axis in (1, 2)]
-    return found
+    return columns
 
 
-def _named(reading: Reading) -> list[str]:
-    """The first spelling of each stands for the others."""
+def _site_names(reading: TableReading) -> list[str]:
+    """Return each row's site under the first spelling of its name, and add a fault for each row that has none.
+
+    A site that is marked as missing is named by its coordinates, if it has them.
+    """
     distinct = list(dict.fromkeys(reading.cells("site")))
     if not any(distinct):
         return [DEFAULT_SITE] * len(reading)
-    are_codes = all(len(cell) <= 3 for cell in distinct)  # among which NA is Namibia
+    are_codes = all(len(cell) <= 3 for cell in distinct)  # among country codes, NA is Namibia
     spellings: dict[str, str] = {}
-    known = {
+    name_of = {
         cell: str(spellings.setdefault(site_key(cell), cell))
         for cell in distinct
         if cell
         and (reading.is_tidy or len(distinct) == 1 or not is_missing(cell) or (are_codes and cell.casefold() == "na"))
     }
-    names = [known.get(cell, "") for cell in reading.cells("site")]
-    axes = _axes(reading)
+    names = [name_of.get(cell, "") for cell in reading.cells("site")]
+    axes = _coordinate_cells(reading)
     for row in (row for row, name in enumerate(names) if not name):
         cell, coordinates = reading.cells("site")[row], [axis[row] for axis in axes]
         if cell and axes and not any(map(is_missing, coordinates)):
             names[row] = f"unnamed ({', '.join(coordinates)})"
         else:
             problem = "`site` is a missing name, such as NA" if cell else "`site` is blank"
-            reading.fault(row, f"{problem}, and other rows have one.", "Fill it in on every row.")
+            reading.add_fault(row, f"{problem}, and other rows have one.", "Fill it in on every row.")
     return names
 
 
-def _told_apart(reading: Reading, names: list[str], wider: Sequence[int], are_villages: bool) -> list[str]:
-    """Places of one name get the narrowest area that tells them apart. A blank tells nothing apart.
+def _tell_namesakes_apart(
+    reading: TableReading, names: list[str], wider: Sequence[int], are_villages: bool
+) -> list[str]:
+    """Add to each name that several places share the narrowest of the `wider` areas that tells them apart.
 
-    Coordinates split only villages. Neither they nor an area split the sites that the user named, without asking.
+    A blank tells nothing apart, and coordinates split only villages. The user is asked before coordinates split any
+    site, and before an area splits sites whose column the user named.
     """
     table, options = reading.table, reading.options
     if options.assume.get("same-name") == "one-place":
@@ -153,22 +171,24 @@ def _told_apart(reading: Reading, names: list[str], wider: Sequence[int], are_vi
     columns = {table.headings[index]: table.columns[index] for index in wider}
     certain = [] if options.by or "site" in options.columns else list(columns)
     unplaced = {
-        name for column in columns.values() for name, x in set(zip(names, column, strict=True)) if is_missing(x)
+        name for column in columns.values() for name, cell in set(zip(names, column, strict=True)) if is_missing(cell)
     }
-    if are_villages and (unplaced or not columns) and (places := _places(reading, names)):
-        heading = table.headings[place_columns(reading)[0]]
-        columns[heading] = [x if name in unplaced or not wider else "" for name, x in zip(names, places, strict=True)]
+    if are_villages and (unplaced or not columns) and (places := _place_labels(reading, names)):
+        heading = table.headings[coordinate_columns(reading)[0]]
+        columns[heading] = [
+            place if name in unplaced or not wider else "" for name, place in zip(names, places, strict=True)
+        ]
     for heading, column in columns.items():
-        found: dict[str, dict[str, str]] = {}
+        areas_by_name: dict[str, dict[str, str]] = {}
         for name, area in dict.fromkeys(zip(names, column, strict=True)):
             if not is_missing(area):
-                found.setdefault(name, {}).setdefault(site_key(area), area)
-        shared = {name: own for name, own in found.items() if name and len(own) > 1}
+                areas_by_name.setdefault(name, {}).setdefault(site_key(area), area)
+        shared = {name: its_areas for name, its_areas in areas_by_name.items() if name and len(its_areas) > 1}
         if shared:
             problem = f"rows of one name ({listed(shared, 3)}) differ in {quote(heading)}, so may be different places."
             if heading not in certain and options.answer("same-name", table.name, problem, "Say which.") == "one-place":
                 break
-            reading.said.append(f"places of one name told apart by {quote(heading)}")
+            reading.remarks.append(f"places of one name told apart by {quote(heading)}")
             names = [
                 f"{name} ({shared[name][site_key(area)]})" if name in shared and not is_missing(area) else name
                 for name, area in zip(names, column, strict=True)
@@ -176,10 +196,16 @@ def _told_apart(reading: Reading, names: list[str], wider: Sequence[int], are_vi
     return names
 
 
-def _points(reading: Reading, names: Sequence[str]) -> dict[tuple[str, ...], tuple[float, float]]:
-    """By a site and its cells, each distinct place in decimal degrees. Exports write 0, 0 for one that is not known."""
-    axes, points = _axes(reading), {}
-    for key in dict.fromkeys(zip(names, *axes, strict=True)) if axes else ():
+def _distinct_points(reading: TableReading, names: Sequence[str]) -> dict[tuple[str, ...], tuple[float, float]]:
+    """Return each distinct point in decimal degrees, by its site and its cells.
+
+    Exports write 0, 0 for an unknown one.
+    """
+    axes = _coordinate_cells(reading)
+    if not axes:
+        return {}
+    points = {}
+    for key in dict.fromkeys(zip(names, *axes, strict=True)):
         with suppress(ValueError):
             north, east = (float(cell.replace(",", ".").replace("−", "-")) for cell in key[1:])
             if abs(north) <= 90 and abs(east) <= 180 and (north, east) != (0, 0):
@@ -187,27 +213,32 @@ def _points(reading: Reading, names: Sequence[str]) -> dict[tuple[str, ...], tup
     return points
 
 
-def _places(reading: Reading, names: list[str]) -> list[str]:
-    """For each row, the coordinates at which a place of its name was first seen near it."""
-    seen: dict[str, list[tuple[float, float]]] = {}
-    known = {}
-    for key, point in _points(reading, names).items():
-        earlier = seen.setdefault(key[0], [])
-        known[key] = next(
-            (x for x in earlier[:100] if max(abs(x[0] - point[0]), abs(x[1] - point[1])) <= _APART), point
+def _place_labels(reading: TableReading, names: list[str]) -> list[str]:
+    """Label each row with the first point near it at which a site of its name was seen.
+
+    Return [] if there are no points.
+    """
+    anchors: dict[str, list[tuple[float, float]]] = {}
+    anchor_of = {}
+    for key, point in _distinct_points(reading, names).items():
+        earlier = anchors.setdefault(key[0], [])
+        anchor_of[key] = next(
+            (anchor for anchor in earlier[:100] if max(abs(anchor[0] - point[0]), abs(anchor[1] - point[1])) <= _APART),
+            point,
         )
-        if known[key] is point:
+        if anchor_of[key] is point:
             earlier.append(point)
     places = (
-        known.get(key) or next(iter(seen.get(key[0], ())), None) for key in zip(names, *_axes(reading), strict=True)
+        anchor_of.get(key) or next(iter(anchors.get(key[0], ())), None)
+        for key in zip(names, *_coordinate_cells(reading), strict=True)
     )
-    return [f"{place[0]:.2f}, {place[1]:.2f}" if place else "" for place in places] if known else []
+    return [f"{place[0]:.2f}, {place[1]:.2f}" if place else "" for place in places] if anchor_of else []
 
 
-def coordinates(reading: Reading, names: Sequence[str]) -> dict[str, tuple[float, float]]:
-    """The middle of each site's rows."""
+def coordinates(reading: TableReading, names: Sequence[str]) -> dict[str, tuple[float, float]]:
+    """Return the median latitude and longitude of each site's distinct points."""
     by_site: dict[str, list[tuple[float, float]]] = {}
-    for key, point in _points(reading, names).items():
+    for key, point in _distinct_points(reading, names).items():
         by_site.setdefault(key[0], []).append(point)
     return {
         name: (median_low(x for x, _ in points), median_low(y for _, y in points)) for name, points in by_site.items()

@@ -1,1 +1,1 @@
-"""The third stage: from the headings of a table to our columns."""
+"""The reader's third stage: from the headings of a table to the standard columns."""

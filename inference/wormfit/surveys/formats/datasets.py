@@ -1,4 +1,4 @@
-"""The files of Stata, SPSS and Parquet."""
+"""Read Stata, SPSS and Parquet files, each of which holds one table."""
 
 import io
 from collections.abc import Callable
@@ -13,18 +13,19 @@ from wormfit.surveys.formats.grid import Grid
 
 
 def reader_of(content: bytes) -> tuple[str, Callable[[str, bytes, str | None], Grid]] | None:
-    """The format's name and its reader, for those that hold one table."""
+    """Return the name of the content's format and its reader, or None if it is none of these formats."""
     if content.startswith(b"PAR1") and b"\0" in content[:1000]:
-        return "Parquet", _parquet
+        return "Parquet", _read_parquet
     if content.startswith((b"$FL2", b"$FL3")):
-        return "SPSS", partial(_readstat, "read_sav")
+        return "SPSS", partial(_read_with_readstat, "read_sav")
     is_old_stata = len(content) > 4 and 104 <= content[0] <= 115 and content[1:3] in (b"\1\1", b"\2\1")
     if content.startswith(b"<stata_dta>") or is_old_stata:
-        return "Stata", partial(_readstat, "read_dta")
+        return "Stata", partial(_read_with_readstat, "read_dta")
     return None
 
 
-def library(module: str, name: str) -> Any:
+def import_library(module: str, name: str) -> Any:
+    """Import the optional library that the file `name` needs, or raise an error that says how to install it."""
     try:
         return import_module(module)
     except ImportError:
@@ -33,27 +34,36 @@ def library(module: str, name: str) -> Any:
         raise bad(name, problem, f"Run pip install {package}, or save the table as CSV.") from None
 
 
-def _parquet(name: str, content: bytes, encoding: str | None) -> Grid:
-    parquet = library("pyarrow.parquet", name)
-    about = parquet.read_metadata(io.BytesIO(content))
-    grid.require_size(name, about.num_rows, about.num_columns)
-    if sum(about.row_group(n).total_byte_size for n in range(about.num_row_groups)) > limits.UNPACKED_BYTES:
+def _read_parquet(name: str, content: bytes, encoding: str | None) -> Grid:
+    parquet = import_library("pyarrow.parquet", name)
+    metadata = parquet.read_metadata(io.BytesIO(content))
+    grid.require_size(name, metadata.num_rows, metadata.num_columns)
+    if (
+        sum(metadata.row_group(group).total_byte_size for group in range(metadata.num_row_groups))
+        > limits.UNPACKED_BYTES
+    ):
         raise grid.too_large(name)
     # A text that many rows share is kept once, however long it is.
-    table = parquet.ParquetFile(io.BytesIO(content), read_dictionary=about.schema.names).read(use_threads=False)
+    table = parquet.ParquetFile(io.BytesIO(content), read_dictionary=metadata.schema.names).read(use_threads=False)
     return frames.read(table.to_pandas(integer_object_nulls=True, use_threads=False), name)
 
 
-def _readstat(function: str, name: str, content: bytes, encoding: str | None) -> Grid:
-    """The library blanks the values that are declared missing. It knows only some formats of dates, so we do those."""
-    read = partial(getattr(library("pyreadstat", name), function), encoding=encoding, output_format="dict")
-    about = read(io.BytesIO(content), metadataonly=True)[1]
-    grid.require_size(name, about.number_rows or 0, about.number_columns)
-    given, about = read(io.BytesIO(content), row_limit=limits.ROWS + 1, disable_datetime_conversion=True)
+def _read_with_readstat(function: str, name: str, content: bytes, encoding: str | None) -> Grid:
+    """Read a Stata or SPSS file with one of pyreadstat's functions.
+
+    The library blanks the values that are declared missing. It knows only some date formats, so we convert dates.
+    """
+    read = partial(getattr(import_library("pyreadstat", name), function), encoding=encoding, output_format="dict")
+    metadata = read(io.BytesIO(content), metadataonly=True)[1]
+    grid.require_size(name, metadata.number_rows or 0, metadata.number_columns)
+    values_by_heading, metadata = read(io.BytesIO(content), row_limit=limits.ROWS + 1, disable_datetime_conversion=True)
     columns = []
-    for heading, values in given.items():
-        if about.readstat_variable_types[heading] == "float":
-            values = list(map(typed.single, values))
-        style, labels = about.original_variable_types.get(heading) or "", about.variable_value_labels.get(heading, {})
+    for heading, values in values_by_heading.items():
+        if metadata.readstat_variable_types[heading] == "float":
+            values = list(map(typed.round_float32, values))
+        style, labels = (
+            metadata.original_variable_types.get(heading) or "",
+            metadata.variable_value_labels.get(heading, {}),
+        )
         columns.append((heading, typed.as_shown(values, style, labels)))
-    return grid.of_columns(name, columns)
+    return grid.from_columns(name, columns)

@@ -1,7 +1,7 @@
-"""What a workbook's XML says beyond its values, read in one pass and in little memory.
+"""Scan a workbook's XML for what it says beyond its values, in one pass and in little memory.
 
-That is each sheet's size, so that one past a limit is never loaded; and its merged cells, empty formulas and
-hidden rows.
+The scan finds each sheet's size, so that a sheet over a limit is never loaded. It also finds merged cells, formulas
+with no value, and hidden rows.
 """
 
 import re
@@ -12,27 +12,37 @@ from xml.parsers import expat
 
 from wormfit.surveys.formats import grid
 
-Place: TypeAlias = tuple[int, int]  # a row and a column, from 0
+CellIndex: TypeAlias = tuple[int, int]  # a row and a column, from 0
 _REFERENCE = re.compile(r"([A-Z]{1,3})(\d+)")
 _PERCENTAGE = re.compile(r"[-\d.,\s]+%")
-_LONGEST = 2**20  # rows of a sheet
+_MOST_SHEET_ROWS = 2**20  # rows of a sheet
 
 
 @dataclass
-class Extent:
-    rows: int = 0  # that hold something
+class SheetExtent:
+    """The size of one sheet, and its cells and rows that need special treatment."""
+
+    rows: int = 0  # the number of rows that hold something
     height: int = 0
     width: int = 0
-    merged: list[tuple[Place, Place]] = field(default_factory=list)  # the first and last cell of each
-    formulas: set[Place] = field(default_factory=set)  # with no value
+    merged: list[tuple[CellIndex, CellIndex]] = field(default_factory=list)  # the first and last cell of each
+    formulas: set[CellIndex] = field(default_factory=set)  # with no value
     hidden: set[int] = field(default_factory=set)  # rows, from 0
-    displayed: dict[Place, tuple[str, str]] = field(default_factory=dict)  # the type and text of dates and percentages
+    displayed: dict[CellIndex, tuple[str, str]] = field(
+        default_factory=dict
+    )  # the type and text of dates and percentages
 
     def check(self, name: str) -> None:
+        """Raise if the sheet is over a limit."""
         grid.require_size(name, self.rows, self.width, grid.MOST_LINES)
 
 
 def _parse(stream: IO[bytes], start: Callable[[str, dict[str, str]], None], text: Callable[[str], None]) -> None:
+    """Stream XML through handlers for the start of an element and for text.
+
+    Refuse a document type, which can expand.
+    """
+
     def refuse(*_: Any) -> None:
         raise ValueError("its XML declares a document type")
 
@@ -42,15 +52,16 @@ def _parse(stream: IO[bytes], start: Callable[[str, dict[str, str]], None], text
     parser.ParseFile(stream)
 
 
-def _place(reference: str) -> Place:
+def _cell_index(reference: str) -> CellIndex:
+    """Return the row and column of a reference such as B7."""
     letters, row = _REFERENCE.findall(reference)[0]
     return int(row) - 1, sum(26**power * (ord(letter) - 64) for power, letter in enumerate(reversed(letters))) - 1
 
 
-def of_xlsx(name: str, stream: IO[bytes]) -> Extent:
-    """Of one sheet."""
-    found, cell, is_new_row = Extent(), dict[str, str](), False
-    awaited: tuple[Place, bool] | None = None  # a formula's cell, and whether its value has begun
+def scan_xlsx(name: str, stream: IO[bytes]) -> SheetExtent:
+    """Scan one sheet of an xlsx file."""
+    extent, cell, is_new_row = SheetExtent(), dict[str, str](), False
+    awaited: tuple[CellIndex, bool] | None = None  # a formula's cell, and whether its value has begun
 
     def start(tag: str, attributes: dict[str, str]) -> None:
         nonlocal cell, awaited, is_new_row
@@ -60,39 +71,39 @@ def of_xlsx(name: str, stream: IO[bytes]) -> Extent:
             case "v" | "is":
                 awaited = awaited and (awaited[0], True)
                 if is_new_row:
-                    found.rows, is_new_row = found.rows + 1, False
-                    found.check(name)
+                    extent.rows, is_new_row = extent.rows + 1, False
+                    extent.check(name)
             case "row":
-                is_new_row, found.height = True, int(attributes.get("r", found.height + 1))
-                if found.height > _LONGEST:
+                is_new_row, extent.height = True, int(attributes.get("r", extent.height + 1))
+                if extent.height > _MOST_SHEET_ROWS:
                     raise grid.too_many_rows(name)
                 if attributes.get("hidden") in ("1", "true"):
-                    found.hidden.add(found.height - 1)
-            case "f" if "r" in cell and cell.get("t") != "str":  # a formula of text may rightly give nothing
-                awaited = _place(cell["r"]), False
-                found.formulas.add(awaited[0])
+                    extent.hidden.add(extent.height - 1)
+            case "f" if "r" in cell and cell.get("t") != "str":  # a text formula may rightly be empty
+                awaited = _cell_index(cell["r"]), False
+                extent.formulas.add(awaited[0])
             case "mergeCell":
                 ends = attributes["ref"].split(":")
-                found.merged.append((_place(ends[0]), _place(ends[-1])))
+                extent.merged.append((_cell_index(ends[0]), _cell_index(ends[-1])))
 
     def text(_: str) -> None:
         if awaited and awaited[1]:
-            found.formulas.discard(awaited[0])
+            extent.formulas.discard(awaited[0])
 
     _parse(stream, start, text)
-    return found
+    return extent
 
 
-def of_ods(name: str, stream: IO[bytes]) -> dict[str, Extent]:
-    """Of every sheet, since they are all loaded together."""
-    sheets: dict[str, Extent] = {}
-    sheet, row, repeats, column = Extent(), 0, 0, 0
+def scan_ods(name: str, stream: IO[bytes]) -> dict[str, SheetExtent]:
+    """Scan every sheet of an ods file, since they are all loaded together. Return their extents by title."""
+    sheets: dict[str, SheetExtent] = {}
+    sheet, row, repeats, column = SheetExtent(), 0, 0, 0
     kind, count, is_hidden = "", 0, False  # of the cell whose text is to come
 
     def start(tag: str, attributes: dict[str, str]) -> None:
         nonlocal sheet, row, repeats, column, kind, count, is_hidden
         if tag == "table:table":
-            sheet, row, repeats = sheets.setdefault(attributes.get("table:name", ""), Extent()), 0, 0
+            sheet, row, repeats = sheets.setdefault(attributes.get("table:name", ""), SheetExtent()), 0, 0
         elif tag == "table:table-row":
             kind = ""
             row, repeats, column = row + repeats, int(attributes.get("table:number-rows-repeated", 1)), 0
@@ -100,7 +111,7 @@ def of_ods(name: str, stream: IO[bytes]) -> dict[str, Extent]:
         elif tag in ("table:table-cell", "table:covered-table-cell"):
             count = int(attributes.get("table:number-columns-repeated", 1))
             if kind := attributes.get("office:value-type", ""):
-                _fill(sheet, name, (row, column), (repeats, count), attributes)
+                _add_filled_cells(sheet, name, (row, column), (repeats, count), attributes)
                 sheet.hidden.update(range(row, row + repeats) if is_hidden else ())
             elif "table:formula" in attributes:
                 sheet.formulas.add((row, column))
@@ -118,13 +129,16 @@ def of_ods(name: str, stream: IO[bytes]) -> dict[str, Extent]:
     return sheets
 
 
-def _fill(sheet: Extent, name: str, first: Place, size: Place, attributes: dict[str, str]) -> None:
+def _add_filled_cells(
+    sheet: SheetExtent, name: str, first: CellIndex, size: CellIndex, attributes: dict[str, str]
+) -> None:
+    """Record a block of repeated ods cells that hold a value, and any merge that starts there."""
     (row, column), (rows, columns) = first, size
     if row + rows > sheet.height or column + columns > sheet.width:
         sheet.rows += rows if row + rows > sheet.height else 0
         sheet.height, sheet.width = row + rows, max(sheet.width, column + columns)
         sheet.check(name)
-        grid.require_size(name, sheet.height, sheet.width, _LONGEST)
+        grid.require_size(name, sheet.height, sheet.width, _MOST_SHEET_ROWS)
     down = int(attributes.get("table:number-rows-spanned", 1))
     across = int(attributes.get("table:number-columns-spanned", 1))
     if down * across > 1:

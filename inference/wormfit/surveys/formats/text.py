@@ -1,4 +1,7 @@
-"""CSV and its relatives, with any of the usual delimiters."""
+"""Read CSV and its relatives, with any of the usual delimiters.
+
+The encoding is never guessed. It is the one in a byte-order mark, or else the user's, or else UTF-8.
+"""
 
 import csv
 import io
@@ -12,6 +15,7 @@ from wormfit.surveys.formats import grid
 from wormfit.surveys.formats.grid import TITLE_ROWS, Grid, Score
 from wormfit.surveys.notation import dates
 from wormfit.surveys.notation.cell import INVISIBLE
+from wormfit.surveys.spelling import reader_option
 
 _DELIMITERS = ",;\t|"
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251")  # of Windows in western Europe and America, central Europe, and Cyrillic
@@ -24,15 +28,17 @@ def wrong_encoding(name: str, error: UnicodeDecodeError) -> InputError:
     cell = before + re.split(rb'[,;|\t\r\n"]', error.object[error.start : error.start + 20])[0]
     offers = (offer(f"it reads {quote(cell.decode(page, 'replace'))}", encoding=page) for page in _CODE_PAGES)
     problem = f"the text {quote(cell.decode('ascii', 'replace'))} is not in the encoding {error.encoding}."
-    return bad(name, problem, "Save the file as UTF-8, or name its encoding with --encoding.", *offers)
+    remedy = f"Save the file as UTF-8, or name its encoding with {reader_option('encoding')}."
+    return bad(name, problem, remedy, *offers)
 
 
 def read(name: str, content: bytes, encoding: str | None, score: Score) -> Grid:
+    """Return the grid of a text file. `score` rates a line as a header, to pick the delimiter."""
     text = content.decode(files.marked_encoding(content) or encoding or "utf-8")
     if "\0" in text.rstrip("\0"):
         problem = "the file holds zero bytes, so it is not text, or is in the encoding UTF-16."
         offers = offer(encoding="utf-16-le", is_guess=True), offer(encoding="utf-16-be", is_guess=True)
-        raise bad(name, problem, "Save it as UTF-8, or name its encoding with --encoding.", *offers)
+        raise bad(name, problem, f"Save it as UTF-8, or name its encoding with {reader_option('encoding')}.", *offers)
     for letter in map(chr, INVISIBLE):
         text = text.replace(letter, "")
     if "\r" in text:
@@ -40,18 +46,19 @@ def read(name: str, content: bytes, encoding: str | None, score: Score) -> Grid:
     if declared := re.match(r'"?sep=(.)"?\n', text):
         delimiter, text = declared[1], text[declared.end() - 1 :]
     else:
-        delimiter = _delimiter(list(islice(filter(str.strip, text[:_CHUNK].split("\n")), TITLE_ROWS)), score)
+        delimiter = _choose_delimiter(list(islice(filter(str.strip, text[:_CHUNK].split("\n")), TITLE_ROWS)), score)
+    # The csv module refuses spaces after a closing quotation mark.
     text = re.sub(rf'" ++(?=[{re.escape(delimiter)}\n]|$)', '"', text)
     reader = csv.reader(_lines(name, text, delimiter), delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
-        return Grid(name, grid.numbered(name, reader, all_text=True), delimiter)
+        return Grid(name, grid.number_lines(name, reader, all_text=True), delimiter)
     except csv.Error as error:
         remedy = "Look for a quotation mark that is opened and never closed, on this line or above."
         raise bad(f"{name}, line {reader.line_num}", f"cannot be split into cells ({error}).", remedy) from None
 
 
 def _lines(name: str, text: str, delimiter: str) -> Iterator[str]:
-    """One with far too many cells is refused before it is split."""
+    """Yield the lines of a text. A line with far too many cells is refused before it is split."""
     start = 0
     while start < len(text):
         end = text.find("\n", start + _CHUNK) + 1 or len(text)
@@ -63,7 +70,7 @@ def _lines(name: str, text: str, delimiter: str) -> Iterator[str]:
         yield from io.StringIO(piece, newline="\n")
 
 
-def _delimiter(top: list[str], score: Score) -> str:
+def _choose_delimiter(top: list[str], score: Score) -> str:
     """Return the delimiter under which a line is most like a header, or else that which splits most lines alike."""
 
     def suitability(delimiter: str) -> tuple[int, int]:

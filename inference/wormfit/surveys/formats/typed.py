@@ -1,4 +1,4 @@
-"""What the columns of Stata, SPSS and R say of their values: labels, and formats of dates and percentages."""
+"""Apply what the columns of Stata, SPSS and R say about their values: labels, and formats of dates and percentages."""
 
 import re
 from collections import Counter
@@ -14,11 +14,12 @@ _STATA_ZERO, _SPSS_ZERO = datetime(1960, 1, 1), datetime(1582, 10, 14)
 
 
 def quarter(day: date) -> str:
+    """Write the quarter that a day falls in, as in "2019 Q2"."""
     return f"{day.year} Q{(day.month + 2) // 3}"
 
 
 def _stata_week(number: float) -> date:
-    """Its weeks start on 1 January, and the 52nd takes the days that are left."""
+    """Return the first day of a Stata week. Week 1 starts on 1 January, and week 52 takes the days that are left."""
     return date(1960 + int(number // 52), 1, 1) + timedelta(weeks=number % 52)
 
 
@@ -27,12 +28,13 @@ def _spss_day(seconds: float) -> datetime:
 
 
 def _spss_week(seconds: float) -> str:
+    """Write the week that starts at an SPSS date as a range, which ends with the year."""
     first = _spss_day(seconds).date()
     last = first + timedelta(6)
     return f"{first} to {min(last, date(first.year, 12, 31))}"
 
 
-_FORMATS: dict[str, Callable[[float], Any]] = {  # by a pattern for the start of the format
+_FORMATS: dict[str, Callable[[float], Any]] = {  # converters, by a pattern for the start of the format
     r"%-?t[cC][Hh][Hh][^DdNnYy]*$": lambda n: f"{_STATA_ZERO + timedelta(milliseconds=n):%H:%M:%S}",
     r"%-?t[cC]": lambda n: _STATA_ZERO + timedelta(milliseconds=n),
     r"%-?t?d": lambda n: _STATA_ZERO + timedelta(n),
@@ -50,40 +52,52 @@ _FORMATS: dict[str, Callable[[float], Any]] = {  # by a pattern for the start of
 }
 
 
-def single(value: Any) -> Any:
-    """A number that was stored in 32 bits, without the digits that widening it made up."""
+def round_float32(value: Any) -> Any:
+    """Return a number that was stored in 32 bits, without the spurious digits from widening it."""
     return float(f"{value:.7g}") if isinstance(value, float) and not value.is_integer() else value
 
 
-def each(convert: Callable[[Any], Any], values: Sequence[Any]) -> list[Any]:
-    """Of the values that are there. One that is out of range stays a number, for a later stage to refuse."""
-    known = {}
+def convert_present(convert: Callable[[Any], Any], values: Sequence[Any]) -> list[Any]:
+    """Convert the values that are not missing.
+
+    A value that is out of range stays a number, for a later stage to refuse.
+    """
+    converted = {}
     for value in {value for value in values if value is not None and value == value}:
         try:
-            known[value] = convert(value)
+            converted[value] = convert(value)
         except (OverflowError, ValueError):
-            known[value] = value
-    return list(map(known.get, values))
+            converted[value] = value
+    return list(map(converted.get, values))
 
 
 def as_shown(values: Sequence[Any], style: str, labels: Mapping[Any, str]) -> list[Any]:
-    """`style` is Stata's or SPSS's format of the column."""
+    """Return a column's values as its program shows them, given its Stata or SPSS format and its value labels."""
     convert = next((convert for pattern, convert in _FORMATS.items() if re.match(pattern, style)), None)
     if not (convert or labels):
         return list(values)
     is_quantity = any(value is not None and value == value and value not in labels for value in set(values))
-    shown = _labels({code: cell_of(label) for code, label in labels.items()}, is_quantity)
-    return each(lambda value: shown[value] if value in shown else convert(value) if convert else value, values)
+    shown = _cells_by_code({code: cell_of(label) for code, label in labels.items()}, is_quantity)
+
+    def show(value: Any) -> object:
+        if value in shown:
+            return shown[value]
+        return convert(value) if convert else value
+
+    return convert_present(show, values)
 
 
-def _labels(labels: Mapping[Any, str], is_quantity: bool) -> dict[Any, str]:
-    """Among numbers that stand for themselves, a label such as "not done" marks a missing value."""
-    found, uses = {}, Counter(labels.values())
+def _cells_by_code(labels: Mapping[Any, str], is_quantity: bool) -> dict[Any, str]:
+    """Return the cell for each labelled code.
+
+    In a column that also has unlabelled numbers (`is_quantity`), a label such as "not done" marks a missing value.
+    """
+    cells, uses = {}, Counter(labels.values())
     for code, label in labels.items():
         if words.is_listed(label, "cells", "undecided") or (is_missing(label) and label.casefold() != "none"):
-            found[code] = "" if is_quantity else label
+            cells[code] = "" if is_quantity else label
         elif uses[label] > 1 and not results.is_result(label):
-            found[code] = f"{label} ({cell_of(code)})"  # as two villages of one name
+            cells[code] = f"{label} ({cell_of(code)})"  # as two villages of one name
         else:
-            found[code] = Zero(label) if code == 0 and not NUMBER.fullmatch(label) else label
-    return found
+            cells[code] = Zero(label) if code == 0 and not NUMBER.fullmatch(label) else label
+    return cells

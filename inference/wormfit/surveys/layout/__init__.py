@@ -1,1 +1,1 @@
-"""The second stage: from lines of cells to one table, with one observation in each row."""
+"""The reader's second stage: from lines of cells to one `Table`, with one observation in each row."""

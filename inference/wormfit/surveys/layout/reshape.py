@@ -1,4 +1,8 @@
-"""Tables that do not have one observation in each row: a column for each year or group, or a row for each indicator."""
+"""Reshape a table so that it has one observation in each row.
+
+A wide table, with columns for each year or group, is stacked into a row for each. A long table, with a row for each
+indicator, is pivoted into a column for each. Any other table is left as it is.
+"""
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
@@ -21,50 +25,87 @@ _BLANKS = frozenset(("", "-", "–", "—"))
 Groups: TypeAlias = dict[str, dict[str, int]]  # by its label, each group's columns under our names
 
 
-def reshaped(table: Table, options: Options, measures: Collection[str] = ()) -> tuple[Table, Options]:
-    """A --column that names several columns is pointed at the one column made from them."""
+def reshape_table(table: Table, options: Options, measures: Collection[str] = ()) -> tuple[Table, Options]:
+    """Return the table with one observation in each row, and the options with which to read it.
+
+    Where the option `columns` names several columns, it is pointed at the one column that is made from them.
+    """
     if table.headings[-1:] == [TITLE]:
-        table = replace(table, headings=[*table.headings[:-1], _heading_for(table, table.values(-1), TITLE)])
-    table = _by_indicator(table, options)
+        table = replace(table, headings=[*table.headings[:-1], _heading_for(table, table.distinct(-1), TITLE)])
+    table = _pivot_indicators(table, options)
+    observed = headings.observed_columns()
     ignored = {index for heading in options.ignored for index in table.find(heading)}
-    chosen = {index: ours for ours, theirs in options.columns.items() for index in table.find(theirs)}
-    meanings = {index: meaning(heading) for index, heading in enumerate(table.headings) if index not in ignored}
-    known = {index: found for index, found in meanings.items() if found}
-    named = {
-        ours: own
-        for ours, theirs in options.columns.items()
-        if ours in headings.observed_columns() and not table.find(theirs)
-        if len(own := [index for index in table.several(theirs) if index not in ignored]) > 1
-    }
-    totals = {index for index in meanings if words.is_listed(table.headings[index], "cells", "total")}
-    if named:
-        table = _with_blank_cases(table, named.get("cases", ()), options)
-        summed = sum(_sum(table, index) for index in named.get("cases", ()))
-        spare = {index for index in totals - chosen.keys() if "cases" in named and _sum(table, index) == summed}
-        made = _stacked(table, _groups(table, known, named), spare, measures)
-        return made, replace(options, columns={**options.columns, **{ours: _made(made, ours) for ours in named}})
-    dated = [x for x in meanings if x not in known and dates.is_date(table.headings[x].removeprefix("X"))]
-    seen = [*(ours for index, ours in chosen.items() if index not in dated), *(x.column for x in known.values())]
-    if len(dated) > 1 and not headings.is_complete(seen):
-        columns = {
-            x: NUMBERS if set(table.find(theirs)) & set(dated) else theirs for x, theirs in options.columns.items()
-        }
-        columns |= {"burden": NUMBERS} if options.multiplier else {}
-        table = _with_blank_cases(table, dated if columns.get("cases") == NUMBERS else (), options)
-        groups = {table.headings[index].removeprefix("X"): {NUMBERS: index} for index in dated}
-        return _stacked(table, groups, totals - chosen.keys(), ()), replace(options, columns=columns)
-    if set(chosen.values()) & headings.observed_columns():
+    in_use = [index for index in range(len(table.headings)) if index not in ignored]
+    chosen = {index: name for name, heading in options.columns.items() for index in table.find(heading)}
+    known = {index: meant for index in in_use if (meant := meaning(table.headings[index]))}
+    totals = {index for index in in_use if words.is_listed(table.headings[index], "cells", "total")}
+    if named := _named_sets(table, options, ignored):
+        return _stack_named(table, options, named, known, totals - chosen.keys(), measures)
+    dated = [at for at in in_use if at not in known and dates.is_date(table.headings[at].removeprefix("X"))]
+    undated = [name for index, name in chosen.items() if index not in dated] + [x.column for x in known.values()]
+    if len(dated) > 1 and not headings.is_complete(undated):
+        return _stack_dated(table, options, dated, totals - chosen.keys())
+    if set(chosen.values()) & observed:
         return table, options
-    if headings.observed_columns().isdisjoint([*options.columns, *(known[x].column for x in known.keys() - totals)]):
-        return _by_family(table, [x for x in meanings if x not in chosen], options, measures), options
-    cases = [index for index, column in known.items() if column.column == "cases"]
-    table = _with_blank_cases(table, cases if all(known[index].rest for index in cases) else (), options)
-    return _by_group(table, _groups(table, known, {}), measures), options
+    if observed.isdisjoint([*options.columns, *(known[index].column for index in known.keys() - totals)]):
+        return _stack_family(table, [index for index in in_use if index not in chosen], options, measures), options
+    cases = [index for index, meant in known.items() if meant.column == "cases"]
+    if all(known[index].rest for index in cases):
+        table = _settle_blank_cases(table, cases, options)
+    return _stack_groups(table, _group_columns(table, known, {}), measures), options
 
 
-def _with_blank_cases(table: Table, indices: Collection[int], options: Options) -> Table:
-    """Across a table of cases, a blank or a dash is written both for none and for no report."""
-    if len(indices) < 2 or not (blank := [x for x in indices if not _BLANKS.isdisjoint(table.columns[x])]):
+def _named_sets(table: Table, options: Options, ignored: set[int]) -> dict[str, list[int]]:
+    """Return the columns of each observation for which the option `columns` names more than one."""
+    named = {}
+    for name, pattern in options.columns.items():
+        if name in headings.observed_columns() and not table.find(pattern):
+            indices = [index for index in table.find_several(pattern) if index not in ignored]
+            if len(indices) > 1:
+                named[name] = indices
+    return named
+
+
+def _stack_named(
+    table: Table,
+    options: Options,
+    named: dict[str, list[int]],
+    meanings: dict[int, headings.Meaning],
+    totals: set[int],
+    measures: Collection[str],
+) -> tuple[Table, Options]:
+    """Stack the sets of columns that the user named. Any of the `totals` that is the sum of their cases is dropped."""
+    table = _settle_blank_cases(table, named.get("cases", ()), options)
+    all_cases = sum(_column_sum(table, index) for index in named.get("cases", ()))
+    spare = {index for index in totals if "cases" in named and _column_sum(table, index) == all_cases}
+    stacked = _stack(table, _group_columns(table, meanings, named), spare, measures)
+    return stacked, replace(
+        options, columns={**options.columns, **{name: _stacked_heading(stacked, name) for name in named}}
+    )
+
+
+def _stack_dated(table: Table, options: Options, dated: list[int], totals: set[int]) -> tuple[Table, Options]:
+    """Stack the columns that are headed by bare dates into one column, which is called `NUMBERS`."""
+    columns = {
+        name: NUMBERS if set(table.find(heading)) & set(dated) else heading for name, heading in options.columns.items()
+    }
+    if options.multiplier:
+        columns["burden"] = NUMBERS
+    if columns.get("cases") == NUMBERS:
+        table = _settle_blank_cases(table, dated, options)
+    groups = {table.headings[index].removeprefix("X"): {NUMBERS: index} for index in dated}
+    return _stack(table, groups, totals, ()), replace(options, columns=columns)
+
+
+def _settle_blank_cases(table: Table, indices: Collection[int], options: Options) -> Table:
+    """Ask what blanks mean in several columns of cases, and fill them with 0 if that is the answer.
+
+    In such a table a blank or a dash is written both for no cases and for no report.
+    """
+    if len(indices) < 2:
+        return table
+    blank = [index for index in indices if not _BLANKS.isdisjoint(table.columns[index])]
+    if not blank:
         return table
     problem = f"{listed((quote(table.headings[x]) for x in blank), 4)} leave some cases blank."
     if options.answer("blank-cases", table.place, problem, "Write 0 for none, and NA for not known.") == "unknown":
@@ -73,157 +114,195 @@ def _with_blank_cases(table: Table, indices: Collection[int], options: Options) 
     return replace(table, columns=[filled.get(index, column) for index, column in enumerate(table.columns)])
 
 
-def _made(table: Table, ours: str) -> str:
-    return f"{ours} (%)" if f"{ours} (%)" in table.made_from else ours
+def _stacked_heading(table: Table, name: str) -> str:
+    """Return the heading that stacking gave to a standard column."""
+    return f"{name} (%)" if f"{name} (%)" in table.source_headings else name
 
 
-def _by_family(table: Table, free: list[int], options: Options, measures: Collection[str]) -> Table:
-    """Of a table in which no heading names an observation."""
-    sets = families.of_hosts(table, families.unknown_counts(table, free))
-    if len(sets) == 1 and (options.multiplier or all(headings.has_word(table.headings[x], "slide") for x in sets[0])):
-        return _stacked(table, _groups(table, {}, {"burden": sets[0]}), set(), measures)
+def _stack_family(table: Table, free: list[int], options: Options, measures: Collection[str]) -> Table:
+    """Stack the one family of hosts' counts, if there is one, in a table where no heading names an observation."""
+    sets = families.host_count_sets(table, families.unknown_counts(table, free))
+    if len(sets) == 1 and (
+        options.multiplier or all(headings.has_word(table.headings[index], "slide") for index in sets[0])
+    ):
+        return _stack(table, _group_columns(table, {}, {"burden": sets[0]}), set(), measures)
     return table
 
 
 def _heading_for(table: Table, texts: Iterable[str], otherwise: str) -> str:
-    """Of a column made from titles or from parts of headings."""
-    own = [label for label in texts if not words.is_listed(label, "cells", "total")]
+    """Return the heading for a column of titles or labels: as dates or populations if they all are, or `otherwise`."""
+    non_totals = [label for label in texts if not words.is_listed(label, "cells", "total")]
     taken = set(map(headings.column_of, table.headings))
-    if all(map(dates.is_date, own)) and taken.isdisjoint(("start", "end", "date", "year")):
-        return "year" if all(label.isdecimal() for label in own) else "date"
-    if all(map(words.animal, own)) and "population" not in taken:
+    if all(map(dates.is_date, non_totals)) and taken.isdisjoint(("start", "end", "date", "year")):
+        return "year" if all(label.isdecimal() for label in non_totals) else "date"
+    if all(map(words.animal, non_totals)) and "population" not in taken:
         return "population"
     return otherwise
 
 
-def _groups(table: Table, meanings: dict[int, headings.Meaning], named: dict[str, list[int]]) -> Groups:
-    """The columns of observations by their labels. With some `named`, only the groups that hold those."""
+def _group_columns(table: Table, meanings: dict[int, headings.Meaning], named: dict[str, list[int]]) -> Groups:
+    """Group the columns of observations by their labels. With some `named`, return only the groups that hold those."""
     observed = headings.observed_columns()
-    if any(found.column in observed - {"burden"} for found in meanings.values()):
+    if any(meant.column in observed - {"burden"} for meant in meanings.values()):
         observed -= {"burden"}  # beside those, a column of worms is no survey of its own
-    found = {x: (own.column, _label(table.headings[x], own)) for x, own in meanings.items() if own.column in observed}
-    burdens = [index for index, (column, _) in found.items() if column == "burden"]
+    labelled = {
+        index: (meant.column, _group_label(table.headings[index], meant))
+        for index, meant in meanings.items()
+        if meant.column in observed
+    }
+    burdens = [index for index, (column, _) in labelled.items() if column == "burden"]
     are_numbered = len(burdens) > 1 and (
-        all(found[index][1].isdecimal() for index in burdens)
+        all(labelled[index][1].isdecimal() for index in burdens)
         or labels.are_slides(labels.without_stem([table.headings[index] for index in burdens]))
     )
-    found = {index: pair for index, pair in found.items() if pair[0] not in named}
+    labelled = {index: pair for index, pair in labelled.items() if pair[0] not in named}
     for column, indices in ({"burden": burdens} if are_numbered and not named else named).items():
-        given = [table.headings[index] for index in indices]
-        own = labels.without_stem(given)
-        found |= {x: (column, label) for x, label in zip(indices, own if all(own) else given, strict=True)}
+        full_headings = [table.headings[index] for index in indices]
+        stemless = labels.without_stem(full_headings)
+        labelled |= {
+            index: (column, label)
+            for index, label in zip(indices, stemless if all(stemless) else full_headings, strict=True)
+        }
     groups: Groups = {}
     spellings: dict[tuple[str, ...], str] = {}
-    for index, (column, label) in sorted(found.items()):
+    for index, (column, label) in sorted(labelled.items()):
         groups.setdefault(spellings.setdefault(words.tokens(label), label), {}).setdefault(column, index)
     return {label: group for label, group in groups.items() if not named or group.keys() & named.keys()}
 
 
-def _by_group(table: Table, groups: Groups, measures: Collection[str]) -> Table:
-    whole = {label: group for label, group in groups.items() if headings.is_complete(group)}
-    labelled = {label: group for label, group in whole.items() if label}
-    if "" in whole:
-        like = {label: group for label, group in labelled.items() if group.keys() >= {"examined", "positive"}}
-        if like and not _add_up(table, list(like.values()), whole[""]):
-            repeated = [table.headings[index] for group in like.values() for index in group.values()]
+def _stack_groups(table: Table, groups: Groups, measures: Collection[str]) -> Table:
+    """Stack the groups that each hold a whole observation.
+
+    If the unlabelled columns hold one, the table stays as it is, and labelled prevalences must add up to it.
+    """
+    complete = {label: group for label, group in groups.items() if headings.is_complete(group)}
+    labelled = {label: group for label, group in complete.items() if label}
+    if "" in complete:
+        prevalences = {label: group for label, group in labelled.items() if group.keys() >= {"examined", "positive"}}
+        if prevalences and not _parts_add_up(table, list(prevalences.values()), complete[""]):
+            repeated = [table.headings[index] for group in prevalences.values() for index in group.values()]
             problem = f"{listed(map(quote, repeated))} repeat other headings, so a second survey would be dropped."
-            leaving = offer("they do not matter", ignore=repeated)
-            raise bad(table.place, problem, "Put each survey's year or name in its headings.", leaving)
+            ignoring = offer("they do not matter", ignore=repeated)
+            raise bad(table.place, problem, "Put each survey's year or name in its headings.", ignoring)
         return table
     if len(labelled) > 1 or (labelled and _heading_for(table, labelled, GROUP) in ("year", "date")):
         repeated_names = {name for group in labelled.values() for name in group}
         spare = {index for name, index in groups.get("", {}).items() if name in repeated_names}
-        return _stacked(table, labelled, spare, measures)
+        return _stack(table, labelled, spare, measures)
     return table
 
 
-def _label(heading: str, found: headings.Meaning) -> str:
-    """What sets a group of columns apart, as the file spells it."""
-    if not found.rest:
+def _group_label(heading: str, meant: headings.Meaning) -> str:
+    """Return the words of a heading that set its group apart, as the file spells them."""
+    if not meant.rest:
         return ""
-    spelt = " ".join(
+    as_written = " ".join(
         part
         for part in heading.replace("_", " ").split()
-        if set(words.tokens(part)) <= set(found.rest.split()) and words.key(part)
+        if set(words.tokens(part)) <= set(meant.rest.split()) and words.key(part)
     )
-    return spelt.strip("()[],:") if words.tokens(spelt) == tuple(found.rest.split()) else found.rest
+    return as_written.strip("()[],:") if words.tokens(as_written) == tuple(meant.rest.split()) else meant.rest
 
 
-def _sum(table: Table, index: int) -> float:
+def _column_sum(table: Table, index: int) -> float:
+    """Return the sum of a column's plain numbers."""
     return sum(float(cell) for cell in table.columns[index] if cell.replace(".", "", 1).isdecimal())
 
 
-def _add_up(table: Table, parts: list[dict[str, int]], whole: dict[str, int]) -> bool:
+def _parts_add_up(table: Table, parts: list[dict[str, int]], whole: dict[str, int]) -> bool:
+    """Return whether the groups' numbers examined and positive add up to those of the whole."""
     names = whole.keys() & {"examined", "positive"}
-    return all(sum(_sum(table, part[name]) for part in parts) == _sum(table, whole[name]) for name in names)
+    return all(
+        sum(_column_sum(table, part[name]) for part in parts) == _column_sum(table, whole[name]) for name in names
+    )
 
 
-def _stacked(table: Table, groups: Groups, spare: set[int], measures: Collection[str]) -> Table:
-    """A row for each group of columns. The `spare` columns are totals over the groups."""
+def _stack(table: Table, groups: Groups, spare: set[int], measures: Collection[str]) -> Table:
+    """Return the table with a row for each line and group of columns.
+
+    The `spare` columns are totals, and are dropped.
+    """
     moved = {index for group in groups.values() for index in group.values()}
     shared = [index for index in range(len(table.headings)) if index not in moved | spare]
     pairs: list[tuple[int, int]] = []  # of a row and a group
     for row in range(len(table)):
-        for at, group in enumerate(groups.values()):
+        for group_index, group in enumerate(groups.values()):
             if not all(is_missing(table.columns[index][row]) for index in group.values()):
-                pairs.append((row, at))
+                pairs.append((row, group_index))
         if len(pairs) > limits.ROWS:
             raise grid.too_many_rows(f"{table.name}, with a row for each column of observations")
-    made = replace(
+    stacked = replace(
         table,
         headings=[table.headings[index] for index in shared],
         columns=[[table.columns[index][row] for row, _ in pairs] for index in shared],
-        numbers=[table.numbers[row] for row, _ in pairs],
+        row_numbers=[table.row_numbers[row] for row, _ in pairs],
     )
     names = list(dict.fromkeys(name for group in groups.values() for name in group))
-    parts = labels.parts(list(groups), names == ["burden"], measures)
-    usual = "measure" if names == ["burden"] and not made.find("measure") else GROUP  # as in `epg before`
-    for own, heading in ((parts.dates, GROUP), (parts.slides, "slide"), (parts.names, usual)):
-        if own:
-            made = made.with_column(_heading_for(made, own, heading), [own[at] for _, at in pairs])
-    said = f"a row for each of {listed(groups, 4)}, under {listed(map(quote, made.headings[len(shared) :]))}"
+    parts = labels.parse_labels(list(groups), names == ["burden"], measures)
+    name_heading = "measure" if names == ["burden"] and not stacked.find("measure") else GROUP  # as in `epg before`
+    for part_labels, heading in ((parts.dates, GROUP), (parts.slides, "slide"), (parts.names, name_heading)):
+        if part_labels:
+            stacked = stacked.with_column(
+                _heading_for(stacked, part_labels, heading), [part_labels[group_index] for _, group_index in pairs]
+            )
+    remark = f"a row for each of {listed(groups, 4)}, under {listed(map(quote, stacked.headings[len(shared) :]))}"
     for name in names:
         indices = [group.get(name) for group in groups.values()]
-        given = [table.headings[index] for index in indices if index is not None]
-        heading = f"{name} (%)" if headings.says_percent(given[0]) else name
-        cells = ["" if (index := indices[at]) is None else table.columns[index][row] for row, at in pairs]
-        made = replace(made.with_column(heading, cells), made_from={**made.made_from, heading: ",".join(given)})
+        source_headings = [table.headings[index] for index in indices if index is not None]
+        heading = f"{name} (%)" if headings.says_percent(source_headings[0]) else name
+        cells = [
+            "" if (index := indices[group_index]) is None else table.columns[index][row] for row, group_index in pairs
+        ]
+        stacked = replace(
+            stacked.with_column(heading, cells),
+            source_headings={**stacked.source_headings, heading: ",".join(source_headings)},
+        )
     if blank := len(table) * len(groups) - len(pairs):
-        said += f", less {blank:,} with nothing in them"
+        remark += f", less {blank:,} with nothing in them"
     if spare:
-        said += f", without the totals in {listed(quote(table.headings[index]) for index in sorted(spare))}"
-    return replace(made, is_paired=parts.follow_a_host).saying(said)
+        remark += f", without the totals in {listed(quote(table.headings[index]) for index in sorted(spare))}"
+    return replace(stacked, is_paired=parts.follow_a_host).with_remark(remark)
 
 
-def _by_indicator(table: Table, options: Options) -> Table:
-    """As DHIS2 gives it: one column says what each row's value is."""
+def _pivot_indicators(table: Table, options: Options) -> Table:
+    """Pivot a table in which one column says what each row's value is, as DHIS2 exports it."""
     names = [index for index, heading in enumerate(table.headings) if headings.role(heading) == "indicator"]
     values = [index for index, heading in enumerate(table.headings) if headings.column_of(heading) == "value"]
     if not names or len(values) != 1 or table.headings[values[0]] in options.columns.values():
         return table
-    indicators, theirs = table.values(names[0]), {words.key(heading) for heading in options.columns.values()}
-    is_known = any(words.key(x) in theirs or headings.column_of(x) in headings.observed_columns() for x in indicators)
+    indicators = table.distinct(names[0])
+    user_named = {words.key(heading) for heading in options.columns.values()}
+    is_known = any(
+        words.key(name) in user_named or headings.column_of(name) in headings.observed_columns() for name in indicators
+    )
     if not is_known or len(indicators) > limits.COLUMNS:
         return table
-    unlike = ("id", "form", "description")
-    keys = [
-        x
-        for x, heading in enumerate(table.headings)
-        if x not in (names[0], values[0]) and (meaning(heading) or headings.role(heading) not in unlike)
+    row_specific = ("id", "form", "description")  # roles of columns that may differ between the rows of one survey
+    key_columns = [
+        index
+        for index, heading in enumerate(table.headings)
+        if index not in (names[0], values[0]) and (meaning(heading) or headings.role(heading) not in row_specific)
     ]
-    rows: dict[tuple[str, ...], dict[str, int]] = {}
-    for row, indicator in enumerate(table.columns[names[0]]):
-        own_rows = rows.setdefault(tuple(table.columns[index][row] for index in keys), {})
-        if own_rows.setdefault(indicator, row) != row:
-            problem = f"it gives {quote(indicator)} again, after {table.where(own_rows[indicator])}."
-            raise bad(table.where(row), problem, "Delete one, or add a column that tells them apart.")
-    grid.require_size(table.name, len(rows), len(indicators))
-    columns: list[Sequence[str]] = [[key[at] for key in rows] for at in range(len(keys))]
-    columns += [
-        [table.columns[values[0]][found[x]] if x in found else "" for found in rows.values()] for x in indicators
-    ]
-    numbers = [table.numbers[min(found.values())] for found in rows.values()]
-    made = replace(
-        table, headings=[*(table.headings[index] for index in keys), *indicators], columns=columns, numbers=numbers
+    surveys = _rows_by_indicator(table, key_columns, names[0])
+    grid.require_size(table.name, len(surveys), len(indicators))
+    columns: list[Sequence[str]] = [[key[at] for key in surveys] for at in range(len(key_columns))]
+    for name in indicators:
+        columns.append([table.columns[values[0]][rows[name]] if name in rows else "" for rows in surveys.values()])
+    pivoted = replace(
+        table,
+        headings=[*(table.headings[index] for index in key_columns), *indicators],
+        columns=columns,
+        row_numbers=[table.row_numbers[min(rows.values())] for rows in surveys.values()],
     )
-    return made.saying(f"a column for each {quote(table.headings[names[0]])}")
+    return pivoted.with_remark(f"a column for each {quote(table.headings[names[0]])}")
+
+
+def _rows_by_indicator(table: Table, key_columns: list[int], column: int) -> dict[tuple[str, ...], dict[str, int]]:
+    """Return the row of each indicator in `column`, for each distinct key. Raise if one is given twice."""
+    surveys: dict[tuple[str, ...], dict[str, int]] = {}
+    for row, indicator in enumerate(table.columns[column]):
+        rows = surveys.setdefault(tuple(table.columns[index][row] for index in key_columns), {})
+        if rows.setdefault(indicator, row) != row:
+            problem = f"it gives {quote(indicator)} again, after {table.where(rows[indicator])}."
+            raise bad(table.where(row), problem, "Delete one, or add a column that tells them apart.")
+    return surveys

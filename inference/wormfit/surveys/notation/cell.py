@@ -1,10 +1,12 @@
-"""A cell is the text that it shows. Its class keeps what else the file knew about it."""
+"""The reader's form of a cell: a string with the text that the cell shows.
+
+Subclasses of `str` record what else the file knew, such as that the cell was stored as a number.
+"""
 
 import math
 import re
 import unicodedata
 from datetime import date, datetime, time, timedelta
-from typing import Any
 
 INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x00\x1a"))
 _ESCAPED = re.compile(r"^'(?='*[-=+@])")  # the apostrophe that keeps a spreadsheet from running a cell
@@ -19,7 +21,7 @@ class Number(Typed):
 
 
 class Merged(Number):
-    """One that a merged cell repeats from the row above."""
+    """A number that a merged cell repeats from the row above."""
 
 
 class Zero(Typed):
@@ -31,6 +33,7 @@ class Duration(Typed):
 
     @property
     def days(self) -> float:
+        """The length in days."""
         return float(self.removesuffix(" days"))
 
 
@@ -43,18 +46,25 @@ class Unzoned(Typed):
 
 
 def duration(days: float) -> Duration:
+    """Return the cell for a length of time."""
     return Duration(f"{days:.10g} days")
 
 
 def percentage(percent: float) -> Number:
+    """Return the cell for a percentage, with its sign."""
     return Number(f"{percent:.15g}%")
 
 
 def unguarded(text: str) -> str:
+    """Remove the apostrophe that keeps a spreadsheet from running a cell as a formula."""
     return _ESCAPED.sub("", text) if text.startswith("'") else text
 
 
-def cell_of(value: Any) -> str:
+def cell_of(value: object) -> str:
+    """Convert a value from any library to a cell.
+
+    Spaces are tidied, dates are in ISO form, and a missing value is "".
+    """
     if isinstance(value, Typed):
         return value
     if isinstance(value, bytes):

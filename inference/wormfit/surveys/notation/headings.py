@@ -1,4 +1,8 @@
-"""What a heading means, from its words alone."""
+"""Work out what a heading means from its words alone, with the vocabulary in words.toml.
+
+A heading may mean one of the standard columns, with a rank that says how surely. A column that is not read may still
+have a role, such as "area" or "individual", which decides whether it can safely be passed over.
+"""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -9,7 +13,9 @@ from wormfit import observations
 from wormfit.surveys.notation import words
 from wormfit.surveys.survey import column_names
 
-EXACT, PLAIN, SYNONYM, WEAK, LOOSE = range(5)  # how surely a heading means a column
+# How surely a heading means a column, from the surest: it is the column's name; it is that name with filler words; it
+# is a listed synonym; it is a word with other meanings too; or it has the name among unknown words.
+EXACT, PLAIN, SYNONYM, WEAK, LOOSE = range(5)
 DATES = ("start", "end", "date")
 DATE_PARTS = ("year", "quarter", "month", "week", "day")
 WHEN = ("time", *DATES, *DATE_PARTS)
@@ -17,152 +23,171 @@ WHEN = ("time", *DATES, *DATE_PARTS)
 PARTS = ("negative", "pools", "positive_pools", "individuals", "lower", "upper", "confidence_interval")
 AGES = ("age", "age_min", "age_max")
 _INTERVAL = ("lower", "upper", "confidence_interval")
-_FOUND_WITHIN = ("examined", "positive", "negative", "prevalence", "cases")  # among other words
+_FOUND_WITHIN = ("examined", "positive", "negative", "prevalence", "cases")  # recognised among other words
 _FRACTION = re.compile(r"([^/]+)/([^/]+)")
 
 
 class Meaning(NamedTuple):
+    """The standard column that a heading means, and how surely."""
+
     column: str
     rank: int
     rest: str = ""  # the other words of a loose heading, such as "dogs" or "2010"
 
 
 def known_columns() -> list[str]:
+    """Return the name of every column that the reader understands."""
     return [*column_names(), "date", *DATE_PARTS, "age", *PARTS]
 
 
 def observed_columns() -> set[str]:
-    """Those that hold what was seen, and so may be added up or repeated across a table."""
+    """Return the columns that hold what was observed, and so may be added up or repeated across a table."""
     return {*(name for kind in observations.KINDS for name in kind.required), *PARTS}
 
 
 def has_word(heading: str, *groups: str) -> bool:
+    """Return whether a heading has a word from any of these lists under [headings] in the vocabulary."""
     return not words.keys("headings", *groups).isdisjoint(words.tokens(heading))
 
 
 def says_percent(heading: str) -> bool:
+    """Return whether a heading says that its values are percentages."""
     return "%" in heading or has_word(heading, "percent")
 
 
 def may_be_count(heading: str) -> bool:
-    """Whether nothing in it says that it is a rate, a mean or a number on another scale."""
+    """Return whether nothing in a heading says that it is a rate, a mean or a number on another scale."""
     return not (has_word(heading, "not_a_count", "scaled") or "‰" in heading)
 
 
 def _without(tokens: Iterable[str], *groups: str) -> list[str]:
+    """Return the tokens that are in none of these lists under [headings] in the vocabulary."""
     return [token for token in tokens if token not in words.keys("headings", *groups)]
 
 
 def meaning(heading: str) -> Meaning | None:
-    return _meaning(heading, tuple(observations.KINDS)) if heading else None
+    """Return the standard column that a heading means and how surely, or None."""
+    return _cached_meaning(heading, tuple(observations.KINDS)) if heading else None
 
 
 def column_of(heading: str) -> str | None:
-    """Return the column of ours that a heading means, however surely."""
-    return known.column if (known := meaning(heading)) else None
+    """Return the standard column that a heading means, however surely, or None."""
+    known = meaning(heading)
+    return known.column if known else None
 
 
 @lru_cache(maxsize=4096)
-def _meaning(heading: str, _kinds: tuple[observations.Kind, ...]) -> Meaning | None:
+def _cached_meaning(heading: str, _kinds: tuple[observations.Kind, ...]) -> Meaning | None:
+    """Work out a heading's meaning. `_kinds` is only part of the cache's key, since a new kind adds columns."""
     if heading.startswith("#") and not heading.startswith("# "):  # an HXL tag
         heading = " ".join(_without(words.tokens(heading), "hxl")) or heading
     if "‰" in heading:
         return None
-    found = _whole(heading)
-    if not found and fraction_order(heading):
+    meant = _meaning_of_whole(heading)
+    if not meant and fraction_order(heading):
         return Meaning("positive", PLAIN)
-    if not found and (path := re.fullmatch(r"\w+(?:[/:-]\w+)*[/:-](\w+)", heading)) and not path[1].isdecimal():
-        last = _whole(path[1])  # forms put a question's group before its name
+    if not meant and (path := re.fullmatch(r"\w+(?:[/:-]\w+)*[/:-](\w+)", heading)) and not path[1].isdecimal():
+        last = _meaning_of_whole(path[1])  # forms put a question's group before its name
         if last and last.column not in _FOUND_WITHIN and not heading.startswith("meta"):
             return Meaning(last.column, max(last.rank, SYNONYM))
-    found = found or _loose(heading)
+    meant = meant or _meaning_among_words(heading)
     is_share = says_percent(heading) or has_word(heading, "proportion")
-    if found and is_share and (own := observations.columns().get(found.column)) and own.holds == "whole":
-        return found._replace(column=own.in_percent, rank=max(found.rank, SYNONYM)) if own.in_percent else None
-    return found
+    if meant and is_share and (column := observations.columns().get(meant.column)) and column.holds == "whole":
+        return meant._replace(column=column.in_percent, rank=max(meant.rank, SYNONYM)) if column.in_percent else None
+    return meant
 
 
-def _named(text: str) -> Meaning | None:
-    if own := next((name for name in known_columns() if name.replace("_", "") == text), None):
-        return Meaning(own, EXACT)
+def _meaning_of_key(key: str) -> Meaning | None:
+    """Look up a key among the standard columns' names, their synonyms and the weak synonyms."""
+    if exact := next((name for name in known_columns() if name.replace("_", "") == key), None):
+        return Meaning(exact, EXACT)
     for table, rank in (("columns", SYNONYM), ("weak_columns", WEAK)):
-        if column := words.lookup(table).get(text):
+        if column := words.lookup(table).get(key):
             return Meaning(column, rank)
     return None
 
 
-def _whole(heading: str) -> Meaning | None:
+def _meaning_of_whole(heading: str) -> Meaning | None:
+    """Return the meaning of a whole heading, if need be after dropping filler words.
+
+    Each attempt drops certain words, and is accepted only for the columns that those words can go with.
+    """
     tokens = _without(words.tokens(heading), "percent", "proportion")
     if not tokens:
         return Meaning("prevalence", WEAK) if says_percent(heading) else None
-    if found := _named("".join(tokens)):
-        return found
+    if meant := _meaning_of_key("".join(tokens)):
+        return meant
     units = words.lookup("units")
-    of_age = [x for x in _without(tokens, "naming", "aged") if x not in units and not words.animal(x)]
+    age_tokens = [
+        token for token in _without(tokens, "naming", "aged") if token not in units and not words.animal(token)
+    ]
     attempts = (
         (_without(tokens, "counting"), observed_columns() | {"pool_size"}),
-        ([x for x in of_age if x not in ("in", "en", "em")], AGES),
-        ([x for x in _without(tokens, "naming") if x not in ("90", "95", "99", "cl")], _INTERVAL),
+        ([token for token in age_tokens if token not in ("in", "en", "em")], AGES),
+        ([token for token in _without(tokens, "naming") if token not in ("90", "95", "99", "cl")], _INTERVAL),
         (_without(tokens, "naming"), {"site", "population", *DATES, *DATE_PARTS}),
         (_without(tokens, "naming", "dating"), ("date", "year", "month")),
         (_without(tokens, "counting"), DATE_PARTS[1:]),
         (
-            tokens[1:] if _named(tokens[0]) in (Meaning("prevalence", EXACT), Meaning("prevalence", SYNONYM)) else [],
+            tokens[1:]
+            if _meaning_of_key(tokens[0]) in (Meaning("prevalence", EXACT), Meaning("prevalence", SYNONYM))
+            else [],
             (*_INTERVAL, "standard_error"),
         ),
     )
-    for kept, allowed in attempts:
-        if (found := _named("".join(kept))) and found.column in allowed:
-            return Meaning(found.column, max(found.rank, PLAIN))
+    for remaining, allowed in attempts:
+        if (meant := _meaning_of_key("".join(remaining))) and meant.column in allowed:
+            return Meaning(meant.column, max(meant.rank, PLAIN))
     return None
 
 
 def fraction_order(heading: str) -> tuple[str, ...]:
-    """For a heading such as positive/examined or n/N: its two columns, in order."""
-    if not (halves := _FRACTION.fullmatch(re.sub(r"\(.*\)", "", heading))):
+    """Return the two columns, in order, of a heading such as positive/examined or n/N. Return () for any other."""
+    halves = _FRACTION.fullmatch(re.sub(r"\(.*\)", "", heading))
+    if not halves:
         return ()
     if words.key(halves[1]) == words.key(halves[2]) == "n":
         return "positive", "examined"
-    found = tuple(each.column for half in halves.groups() if (each := _whole(half)))
-    return found if sorted(found) == ["examined", "positive"] else ()
+    columns = tuple(meant.column for meant in map(_meaning_of_whole, halves.groups()) if meant)
+    return columns if sorted(columns) == ["examined", "positive"] else ()
 
 
-def _loose(heading: str) -> Meaning | None:
-    """One such as "dogs examined" or "positive 2010"."""
+def _meaning_among_words(heading: str) -> Meaning | None:
+    """Return the meaning of a heading that has a column's name among other words, such as "dogs examined"."""
     if not may_be_count(heading) or words.key(heading) in words.lookup("roles"):
         return None
-    found, rest, tokens = set(), [], _without(words.tokens(heading), "percent", "proportion")
-    named = {own.column for token in tokens if (own := _named(token)) and own.rank < WEAK}
+    columns, rest, tokens = set(), [], _without(words.tokens(heading), "percent", "proportion")
+    named = {meant.column for token in tokens if (meant := _meaning_of_key(token)) and meant.rank < WEAK}
     wanted = named & set(_FOUND_WITHIN) or {"burden"}  # in "eggs examined", eggs are only what was examined
     for token in tokens:
-        own = _named(token)
-        if own and own.rank < WEAK and own.column in wanted:
-            found.add(own.column)
+        meant = _meaning_of_key(token)
+        if meant and meant.rank < WEAK and meant.column in wanted:
+            columns.add(meant.column)
         elif token not in words.keys("headings", "counting"):
             rest.append(token)
-    if not found and "n" in words.tokens(heading) and len(rest) == 1 and re.fullmatch(r"[12]\d{3}", rest[0]):
-        found.add("examined")
-    if not found and has_word(heading, "result"):
+    if not columns and "n" in words.tokens(heading) and len(rest) == 1 and re.fullmatch(r"[12]\d{3}", rest[0]):
+        columns.add("examined")
+    if not columns and has_word(heading, "result"):
         return Meaning("positive", WEAK)
-    column = next((name for name in ("prevalence", "positive", "negative") if name in found), None)
-    if column is None and len(found) != 1:
+    column = next((name for name in ("prevalence", "positive", "negative") if name in columns), None)
+    if column is None and len(columns) != 1:
         return None
-    return Meaning(column or found.pop(), LOOSE, " ".join(rest))
+    return Meaning(column or columns.pop(), LOOSE, " ".join(rest))
 
 
-def mentioned(heading: str) -> set[str]:
-    """The columns that single words of it name."""
-    return {found.column for token in words.tokens(heading) if (found := meaning(token))}
+def mentioned_columns(heading: str) -> set[str]:
+    """Return the standard columns that single words of a heading name."""
+    return {meant.column for token in words.tokens(heading) if (meant := meaning(token))}
 
 
 def role(heading: str) -> str | None:
-    """What a column that is not read is for."""
+    """Return what an unread column is for, such as "area", "individual" or "form", or None if that is not known."""
     if area_level(heading) is not None:
         return "area"
     tokens = words.tokens(heading)
     for text in dict.fromkeys(["".join(tokens), "".join(_without(tokens, "naming", "hxl"))]):
-        if found := words.lookup("roles").get(text):
-            return found
+        if listed_role := words.lookup("roles").get(text):
+            return listed_role
     last = words.lookup("roles").get("".join(tokens[-1:]))
     if last in ("latitude", "longitude"):  # forms put the question's name first
         return last
@@ -171,12 +196,12 @@ def role(heading: str) -> str | None:
     if heading.startswith(("_", "#meta")) or not tokens:
         return "form"
     return next(
-        (name for name in words.names("role_words") if not words.keys("role_words", name).isdisjoint(tokens)), None
+        (name for name in words.list_names("role_words") if not words.keys("role_words", name).isdisjoint(tokens)), None
     )
 
 
 def is_personal(heading: str) -> bool:
-    """Whether its column may hold the names or identifiers of individuals."""
+    """Return whether a heading's column may hold the names or identifiers of individuals."""
     rest = _without(words.tokens(heading), "identity")
     is_of_a_person = all(token in words.keys("headings", "person") for token in rest)
     return role(heading) == "individual" or (is_of_a_person and len(rest) < len(words.tokens(heading)))
@@ -197,32 +222,32 @@ def names_villages(heading: str) -> bool:
 
 
 def has_timing(heading: str) -> bool:
-    """Whether a word of it speaks of a visit, or of before or after."""
+    """Return whether a word of a heading speaks of a visit, or of before or after."""
     return has_word(heading, "before", "after", "occasion")
 
 
 def area_level(heading: str) -> int | None:
-    """0 for the widest."""
+    """Return the level of the administrative area that a heading names, from 0 for the widest, or None."""
     tokens, areas = words.tokens(heading), words.lookup("areas")
-    found = areas.get("".join(tokens)) or areas.get("".join(_without(tokens, "naming", "hxl")))
-    return words.names("areas").index(found) if found else None
+    area = areas.get("".join(tokens)) or areas.get("".join(_without(tokens, "naming", "hxl")))
+    return words.list_names("areas").index(area) if area else None
 
 
 def is_complete(columns: Iterable[str]) -> bool:
-    """Whether they are enough for a row of some kind."""
-    found = set(columns)
-    if found & {"pools", "negative"}:
-        found.add("examined")
-    if "positive_pools" in found:
-        found.add("positive")
-    if "prevalence" in found and found & {"examined", "lower", "confidence_interval"}:
+    """Return whether these columns are enough for a row of some kind."""
+    available = set(columns)
+    if available & {"pools", "negative"}:
+        available.add("examined")
+    if "positive_pools" in available:
+        available.add("positive")
+    if "prevalence" in available and available & {"examined", "lower", "confidence_interval"}:
         return True
-    return any(set(kind.required) <= found for kind in observations.KINDS)
+    return any(set(kind.required) <= available for kind in observations.KINDS)
 
 
-def score(cells: Sequence[str], mapped: Mapping[str, str]) -> int:
-    """How much a line looks like the header."""
-    theirs = {words.key(heading) for heading in mapped.values()} - {""}
+def header_score(cells: Sequence[str], column_option: Mapping[str, str]) -> int:
+    """Return how many cells of a line are recognised headings, or are named in the option `columns`."""
+    user_named = {words.key(heading) for heading in column_option.values()} - {""}
     named = (cell for cell in cells if len(cell) < 100 and not cell.isdecimal())
-    found = {words.key(cell) for cell in named if meaning(cell) or area_level(cell) is not None}
-    return len(found | (theirs & set(map(words.key, cells))))
+    recognised = {words.key(cell) for cell in named if meaning(cell) or area_level(cell) is not None}
+    return len(recognised | (user_named & set(map(words.key, cells))))

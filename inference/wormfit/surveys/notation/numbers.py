@@ -1,4 +1,4 @@
-"""Numbers as people write them. A cell that could mean two things is refused, never guessed."""
+"""Parse numbers as people write them, with either decimal mark. A cell that could mean two things is refused."""
 
 import math
 import re
@@ -8,12 +8,13 @@ from dataclasses import dataclass
 
 from wormfit.errors import offer
 from wormfit.surveys.notation.cell import Formula, Number, Unzoned, Zero
+from wormfit.surveys.spelling import reader_option
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "–", "—", ".", "?"}
 LARGEST = 10**12
-NUMBER = re.compile(r"[-+]?[\d., ]*\d(?:[eE][-+]?\d+)? ?%?")  # by its look
+NUMBER = re.compile(r"[-+]?[\d., ]*\d(?:[eE][-+]?\d+)? ?%?")  # text that looks like a number
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:(?:{0}\d{{3}})+|(?:{0}\d{{2}})+{0}\d{{3}})"  # by thousands, or by lakhs
-_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
+_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 _SPACED = re.compile(_GROUPED.format("[ '’]") + r"(?:[.,]\d*)?")
 _FORMS = {
     mark: re.compile(
@@ -24,57 +25,70 @@ _FORMS = {
 
 
 class CellError(Exception):
-    """A problem, its remedy and any offers; the caller knows the place."""
+    """A cell that cannot be read.
+
+    The arguments are the problem, its remedy and any offers; the caller adds the place.
+    """
 
 
 def require_value(cell: str) -> None:
+    """Raise if the file does not settle a cell's value: an uncalculated formula, or an instant with no time zone."""
     if isinstance(cell, Formula):
         remedy = (
             "Open the file in a spreadsheet program and save it again, or paste the values in place of the formulas."
         )
         raise CellError("this is a formula that was never calculated, so the file holds no value for it.", remedy)
     if isinstance(cell, Unzoned):
-        remedy = "Name the zone of the computer that saved it, as in --assume time-zone=Africa/Nairobi."
+        example = reader_option("assume", {"time-zone": "Africa/Nairobi"})
+        remedy = f"Name the zone of the computer that saved it, as in {example}."
         in_utc = offer("it is UTC", assume={"time-zone": "UTC"})
         raise CellError("this was saved with no time zone, so its date is not known.", remedy, in_utc)
 
 
 def is_missing(cell: str) -> bool:
+    """Return whether a cell is blank, or is a usual mark for a missing value."""
     return cell.casefold() in MISSING and not isinstance(cell, Zero)
 
 
-def _bare(cell: str) -> str:
+def _strip_number(cell: str) -> str:
+    """Return a number's text without any footnote mark, percent sign or spaces between thousands."""
     text = cell if cell.isascii() else unicodedata.normalize("NFKC", cell).replace("−", "-")
     text = text.removeprefix("'").rstrip("*†‡").removesuffix("%").strip()
     return re.sub("[ '’]", "", text) if _SPACED.fullmatch(text) else text
 
 
-def _marks(text: str) -> list[str]:
-    """The decimal marks under which the text is a number."""
+def _possible_marks(text: str) -> list[str]:
+    """Return the decimal marks under which the text is a number."""
     return [mark for mark, form in _FORMS.items() if len(text) < 60 and form.fullmatch(text)]
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
-    """The mark that a file's unambiguous cells agree on."""
+    """Return the decimal mark that a file's unambiguous cells agree on, or None."""
     written = (cell for cell in cells if not isinstance(cell, Number) and not cell.isdecimal())
-    shown = {marks[0] for cell in written if len(marks := _marks(_bare(cell))) == 1}
+    shown = {marks[0] for cell in written if len(marks := _possible_marks(_strip_number(cell))) == 1}
     return shown.pop() if len(shown) == 1 else None
 
 
 @dataclass(frozen=True)
-class Numbers:
+class NumberParser:
+    """Reads the numbers of one file, given its decimal mark and its delimiter where those are known."""
+
     decimal: str | None
     delimiter: str | None
     largest: float = LARGEST
 
     def real(self, cell: str, whole: bool = False) -> float:
-        text = "0" if isinstance(cell, Zero) else _bare(cell)
-        marks = _marks(text)
+        """Return a cell's number, ignoring any percent sign.
+
+        `whole` says that a count is expected, as a hint for 1,234.
+        """
+        text = "0" if isinstance(cell, Zero) else _strip_number(cell)
+        marks = _possible_marks(text)
         if not marks:
             raise CellError("this is not a number.", "Write the number alone, and put remarks in a `note` column.")
         mark = marks[0]
-        if (either := _EITHER.fullmatch(text)) and not isinstance(cell, Number):
-            mark = self.decimal or self._settle(text, either[1], whole)
+        if (ambiguous := _AMBIGUOUS.fullmatch(text)) and not isinstance(cell, Number):
+            mark = self.decimal or self._infer_mark(text, ambiguous[1], whole)
         value = float(text.replace("," if mark == "." else ".", "").replace(",", "."))
         if not abs(value) < self.largest:
             raise CellError("this number is too large.", f"Give one below {self.largest:.0e}.")
@@ -84,27 +98,30 @@ class Numbers:
         """Return a number, in which a percent sign stands for hundredths."""
         return self.real(cell) / (100 if cell.endswith("%") else 1)
 
-    def _settle(self, text: str, separator: str, whole: bool) -> str:
-        """The decimal mark for a cell such as 1,234 when nothing else in the file shows it."""
-        round_figure, continental = text.endswith("000"), self.delimiter == ";"
-        if separator == "," and whole and not (round_figure and continental):
+    def _infer_mark(self, text: str, separator: str, whole: bool) -> str:
+        """Return the decimal mark of a cell such as 1,234 that no other cell settles, or raise if unsure."""
+        round_figure, has_semicolons = text.endswith("000"), self.delimiter == ";"
+        if separator == "," and whole and not (round_figure and has_semicolons):
             return "."
         if separator == "." and not whole:
             return "."
-        if separator == "." and continental and not round_figure:
+        if separator == "." and has_semicolons and not round_figure:
             return ","
         problem = f"the {separator!r} could be a decimal mark or could separate thousands."
-        offers = (offer(f"the decimal mark is the {name}", decimal=x) for x, name in ((".", "point"), (",", "comma")))
+        offers = (
+            offer(f"the decimal mark is the {name}", decimal=mark) for mark, name in ((".", "point"), (",", "comma"))
+        )
         raise CellError(problem, "Write the number without it.", *offers)
 
     def multiple(self, cell: str) -> float:
-        """A count, perhaps times some number."""
+        """Return a count that may have been multiplied by some number, and so need not be whole."""
         if cell.endswith("%"):
             raise CellError("expected a count, and not a percentage.", "Give the count itself.")
         value = self.real(cell, whole=True)
         return int(value) if value.is_integer() else value
 
     def count(self, cell: str, least: int = 0) -> int:
+        """Return a whole number, and raise if it is below `least`."""
         if cell.isascii() and cell.isdigit() and len(cell) < 12 and int(cell) >= least:
             return int(cell)
         value = self.real(cell, whole=True)

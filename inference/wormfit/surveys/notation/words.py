@@ -1,4 +1,8 @@
-"""The vocabulary in words.toml, and how a user's text is held against it."""
+"""Look up users' text in the vocabulary, words.toml.
+
+That file has tables, such as [headings] and [cells], each of which holds named lists of phrases. Text is compared by
+its `key`, so that letter case, accents and punctuation do not matter.
+"""
 
 import re
 import tomllib
@@ -13,6 +17,7 @@ _TOKEN = re.compile(r"[^\W\d_]+|\d+")
 
 
 def unaccented(text: str) -> str:
+    """Return the text without accents."""
     if text.isascii():
         return text
     return "".join(letter for letter in unicodedata.normalize("NFKD", text) if not unicodedata.combining(letter))
@@ -20,36 +25,41 @@ def unaccented(text: str) -> str:
 
 @lru_cache(maxsize=4096)
 def tokens(text: str) -> tuple[str, ...]:
-    """Its words and numbers, in lower case and without accents."""
+    """Return the words and numbers of a text, in lower case and without accents."""
     return tuple(_TOKEN.findall(_JOINS.sub(" ", unaccented(text[:200].replace("º", ""))).casefold()))
 
 
 def key(text: str) -> str:
-    """Equal for spellings that differ only in letter case, accents, spaces and punctuation."""
+    """Return a key that is equal for spellings that differ only in letter case, accents, spaces and punctuation."""
     return "".join(tokens(text))
 
 
 @lru_cache(maxsize=4096)
-def spelling(text: str) -> str:
-    """Equal for cells that differ only in letter case, accents or what joins their words. Signs and numbers count."""
+def cell_key(text: str) -> str:
+    """Return a key that is equal for cells that differ only in letter case, accents or what joins their words.
+
+    Unlike `key`, this keeps signs and the punctuation of numbers.
+    """
     return _BETWEEN_WORDS.sub("", unaccented(text).casefold())
 
 
 @cache
-def _document() -> dict[str, Any]:
+def _vocabulary() -> dict[str, Any]:
     return tomllib.loads(files(__package__).joinpath("words.toml").read_text(encoding="utf-8"))
 
 
-def _split(text: str) -> list[str]:
+def _split_phrases(text: str) -> list[str]:
     return [" ".join(phrase.split()) for phrase in text.split(",")]
 
 
 def phrases(table: str, name: str) -> list[str]:
-    return _split(_document()[table][name])
+    """Return the phrases of one list, as the vocabulary writes them."""
+    return _split_phrases(_vocabulary()[table][name])
 
 
 @cache
 def keys(table: str, *lists: str) -> frozenset[str]:
+    """Return the keys of all the phrases in these lists."""
     return frozenset(key(phrase) for name in lists for phrase in phrases(table, name))
 
 
@@ -71,19 +81,26 @@ def mentions(text: str, table: str, name: str) -> bool:
 
 @cache
 def lookup(table: str) -> dict[str, str]:
-    """From the key of each phrase to the name of the first list that has it."""
-    return {word: name for name in reversed(_document()[table]) for word in keys(table, name)}
+    """Return a mapping from the key of each phrase in a table to the name of the first list that has it."""
+    return {word: name for name in reversed(_vocabulary()[table]) for word in keys(table, name)}
 
 
-def names(table: str) -> list[str]:
-    return list(_document()[table])
+def list_names(table: str) -> list[str]:
+    """Return the names of a table's lists, in order."""
+    return list(_vocabulary()[table])
 
 
 @cache
-def months() -> list[list[str]]:
-    return [_split(text) for text in _document()["dates"]["months"]]
+def month_names() -> list[list[str]]:
+    """Return the names of each month in all the languages, from January."""
+    return [_split_phrases(text) for text in _vocabulary()["dates"]["months"]]
+
+
+def months_starting_with(prefix: str) -> list[int]:
+    """Return the numbers of the months that have a name with this start, in any language."""
+    return [number for number, spellings in enumerate(month_names(), 1) if any(x.startswith(prefix) for x in spellings)]
 
 
 def animal(name: str) -> str | None:
-    """The one name under which the vocabulary knows a population."""
-    return key(name) if key(name) in names("animals") else lookup("animals").get(key(name))
+    """Return the vocabulary's one name for a host or vector, or None if it does not know the name."""
+    return key(name) if key(name) in list_names("animals") else lookup("animals").get(key(name))

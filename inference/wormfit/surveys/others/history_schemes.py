@@ -1,4 +1,4 @@
-"""What a history's other columns say of each row: who was treated, and how often in the year."""
+"""Read each row's treatment scheme from a history's descriptive columns: who was treated, and how often in the year."""
 
 import re
 from collections.abc import Sequence
@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from wormfit.errors import bad, offer, quote
 from wormfit.spec import times
 from wormfit.spec.strata.levels import age_range
-from wormfit.surveys.cells.reading import Reading
+from wormfit.surveys.cells.reading import TableReading
 from wormfit.surveys.layout.content import are_numbers, has_digit
 from wormfit.surveys.notation import headings, words
 from wormfit.surveys.notation.numbers import is_missing
 
 SCHOOL_AGES = "5-14"
-_DIVIDED = "the rounds of one year spread evenly over it"
+_DIVIDED_REMARK = "the rounds of one year spread evenly over it"
 _BRACKETED = re.compile(r"^\D*\((.*)\)$")  # as in "SAC (5-14)"
 _YEAR = re.compile(r"(?:19|20)\d\d")
 _MOST_IN_A_YEAR = 12
@@ -20,6 +20,7 @@ _LONGEST_LABEL = 4  # words; a longer remark may mention a school for any reason
 
 
 def _names_group(text: str) -> bool:
+    """Return whether a text names part of the population, such as schoolchildren or adults."""
     return any(words.mentions(text, "report_cells", name) for name in ("school_age", "other_groups"))
 
 
@@ -30,37 +31,44 @@ def usual_ages(group: str) -> str | None:
 
 
 class Schemes:
-    def __init__(self, reading: Reading, coverage_heading: str) -> None:
-        self.reading, self.read = reading, set[int]()
+    """The target group and the number of rounds a year that each row of a history states."""
+
+    def __init__(self, reading: TableReading, coverage_heading: str) -> None:
+        self.reading = reading
+        self.used_columns: set[int] = set()
         self.ages = [""] * len(reading)  # the range that each row states
-        self.groups = [coverage_heading if _names_group(coverage_heading) else ""] * len(reading)  # named in words
+        self.groups = [coverage_heading if _names_group(coverage_heading) else ""] * len(reading)  # as named in words
         self.frequencies = dict[int, tuple[str, str]]()  # by row: a heading, and its cell that tells of several rounds
-        self.numbers: Sequence[str] = [""] * len(reading)  # of each round within its year
+        self.round_numbers: Sequence[str] = [""] * len(reading)  # of each round within its year
         for index in reading.with_role(None, "treatment", "method", "description"):
-            self._read(index)
-        self._times, self._rows_at = reading.rows("site", *headings.WHEN), dict[tuple[str, ...], list[int]]()
+            self._read_column(index)
+        self._times = reading.rows("site", *headings.WHEN)  # each row's site, and its cells of dates
+        self._rows_at: dict[tuple[str, ...], list[int]] = {}
         for row, time in enumerate(self._times):
             self._rows_at.setdefault(time, []).append(row)
 
-    def _read(self, index: int) -> None:
+    def _read_column(self, index: int) -> None:
+        """Record the ages, groups, frequencies or round numbers that one column gives."""
         table, is_remark = self.reading.table, self.reading.roles[index] == "description"
-        heading, is_numeric = table.headings[index], are_numbers(table.values(index))
-        is_whom = words.is_listed(heading, "report_headings", "whom") and not is_numeric
+        heading, is_numeric = table.headings[index], are_numbers(table.distinct(index))
+        is_target = words.is_listed(heading, "report_headings", "whom") and not is_numeric
         is_frequency = words.is_listed(heading, "report_headings", "per_year", "scheme") and is_numeric
         if is_numbering := words.is_listed(heading, "report_headings", "round_number"):
-            self.numbers = table.columns[index]
-        if is_whom or is_frequency or is_numbering:
-            self.read.add(index)
-        for row, cell in enumerate(table.columns[index] if is_frequency or not is_numeric else ()):
+            self.round_numbers = table.columns[index]
+        if is_target or is_frequency or is_numbering:
+            self.used_columns.add(index)
+        if is_numeric and not is_frequency:
+            return
+        for row, cell in enumerate(table.columns[index]):
             if is_missing(cell) or words.is_listed(cell, "history", "no_round"):
                 continue
             if is_remark and len(words.tokens(cell)) > _LONGEST_LABEL:
                 continue
             if is_frequency or any(words.mentions(cell, "report_cells", name) for name in ("twice", "more_often")):
                 self.frequencies[row] = heading, cell
-            elif is_whom and age_range(ages := _BRACKETED.sub(r"\1", cell)):
+            elif is_target and age_range(ages := _BRACKETED.sub(r"\1", cell)):
                 self.ages[row] = ages
-            if is_whom and not self.ages[row]:
+            if is_target and not self.ages[row]:
                 is_group = not (words.is_listed(cell, "cells", "all") or words.is_listed(cell, "report_cells", "all"))
             else:
                 is_group = _names_group(cell) and not words.mentions(cell, "history", "called_off")
@@ -71,23 +79,25 @@ class Schemes:
         """Return the rows that have the same site and date as this one."""
         return self._rows_at[self._times[row]]
 
-    def dates(self, row: int, first: times.Days | float) -> list[times.Days | float]:
+    def dates(self, row: int, when: times.Days | float) -> list[times.Days | float]:
         """Return the dates of a row's rounds. Several rounds in a year that give no months divide it equally."""
-        if not (isinstance(first, tuple) and (first[1] - first[0]).days >= 364):
+        if not (isinstance(when, tuple) and (when[1] - when[0]).days >= 364):
             self._require_every_round(row)
-            return [first]
-        numbers = sorted({self.numbers[other] for other in self.together(row)}, key=lambda cell: (len(cell), cell))
+            return [when]
+        numbers = sorted(
+            {self.round_numbers[other] for other in self.together(row)}, key=lambda cell: (len(cell), cell)
+        )
         is_numbered = 1 < len(numbers) <= _MOST_IN_A_YEAR and all(map(has_digit, numbers))
         count = len(numbers) if is_numbered else self._rounds_in_year(row)
         if count == 1:
-            return [first]
-        if _DIVIDED not in self.reading.said:
-            self.reading.said.append(_DIVIDED)
+            return [when]
+        if _DIVIDED_REMARK not in self.reading.remarks:
+            self.reading.remarks.append(_DIVIDED_REMARK)
         parts: list[times.Days | float] = []
-        for part in [numbers.index(self.numbers[row])] if is_numbered else range(count):
+        for part in [numbers.index(self.round_numbers[row])] if is_numbered else range(count):
             start, end = 12 * part // count, 12 * (part + 1) // count
-            years, month = divmod(first[0].month - 1 + start, 12)
-            parts.append(times.months(first[0].year + years, month + 1, end - start))
+            years, month = divmod(when[0].month - 1 + start, 12)
+            parts.append(times.months(when[0].year + years, month + 1, end - start))
         return parts
 
     def _require_every_round(self, row: int) -> None:
@@ -99,10 +109,11 @@ class Schemes:
         years = [year[0] for time in dated if (year := _YEAR.search(" ".join(time)))]
         if years and len(set(years)) == len(years):
             problem = f"{quote(heading)} is {quote(cell)}, and each year has one row."
-            one = offer("each row is one round", ignore=[heading])
-            raise bad(self.reading.table.where(row), problem, "Give each round a row with its month.", one)
+            ignoring = offer("each row is one round", ignore=[heading])
+            raise bad(self.reading.table.where(row), problem, "Give each round a row with its month.", ignoring)
 
     def _rounds_in_year(self, row: int) -> int:
+        """Return how many rounds a row for a whole year stands for, and ask if its scheme leaves that open."""
         heading, cell = self.frequencies.get(row, ("", "1"))
         where, count = self.reading.table.where(row), re.sub(r"[.,]0+$", "", cell)
         is_stated = words.is_listed(heading, "report_headings", "per_year")

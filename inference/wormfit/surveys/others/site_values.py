@@ -1,9 +1,9 @@
-"""A table with a row for each site: its known parameters, and its covariates."""
+"""Read a table of site values, which has a row for each site with its known parameters and its covariates."""
 
 import difflib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
 
 from wormfit.errors import bad, choose_from, offer, quote, require_known
 from wormfit.spec import formulas
@@ -11,35 +11,44 @@ from wormfit.spec.files import Original
 from wormfit.spec.study import OBSERVATION_PARAMETERS, SiteValues, Study
 from wormfit.surveys import advice
 from wormfit.surveys.cells import covariates
-from wormfit.surveys.cells.reading import Reading
-from wormfit.surveys.columns.assignment import Columns
+from wormfit.surveys.cells.reading import TableReading
+from wormfit.surveys.columns.assignment import ColumnAssignment
 from wormfit.surveys.layout import selection
 from wormfit.surveys.layout.table import Table
 from wormfit.surveys.notation import headings, words
 from wormfit.surveys.notation.numbers import is_missing
-from wormfit.surveys.options import Options, Spelling, as_flags, with_flags_of
-from wormfit.surveys.reader import Source
+from wormfit.surveys.options import Options
+from wormfit.surveys.reader import TableSource
+from wormfit.surveys.spelling import AS_KEYWORDS, Spelling, reader_option
 from wormfit.surveys.survey import site_key
 from wormfit.wording import counted, listed
 
 
 @dataclass(frozen=True)
-class Sites:
+class SiteValueTable:
+    """A table of site values, and how it was read."""
+
     values: SiteValues
-    places: Mapping[str, str]  # each site's row
+    places: Mapping[str, str]  # by site, the place of its row in the file
     name: str
-    reading: str
+    reading: str  # how it was read, in a line or two
     original: Original | None
+    survey_spelling: Spelling = AS_KEYWORDS  # how a remedy names the options of the survey that goes with it
 
     @property
     def columns(self) -> list[str]:
+        """The names of the parameters and covariates that the table gives."""
         return list(next(iter(self.values.values())))
 
-    def of(self, sites: Mapping[str, str], areas: Iterable[Mapping[str, str]]) -> SiteValues:
-        """For the survey's `sites`, each with its first row. The table may name the areas that they lie in."""
-        known = {site_key(name): own for name, own in self.values.items()}
+    def values_for(self, sites: Mapping[str, str], areas: Iterable[Mapping[str, str]]) -> SiteValues:
+        """Return the values of each of a survey's `sites`, which come with the place of their first row.
+
+        The table may name the sites themselves, or one kind of the `areas` that they lie in. Raise if a site has no
+        row.
+        """
+        known = {site_key(name): values for name, values in self.values.items()}
         namings = [{site: site for site in sites}, *areas]
-        naming = max(namings, key=lambda own: sum(site_key(own.get(site, "")) in known for site in sites))
+        naming = max(namings, key=lambda candidate: sum(site_key(candidate.get(site, "")) in known for site in sites))
         if missing := [site for site in sites if site_key(naming.get(site, "")) not in known]:
             others = f" Nor has {listed(missing[1:], 5)}." if missing[1:] else ""
             problem = f"the site {quote(missing[0])} has no row in {self.name}.{others}"
@@ -59,75 +68,97 @@ class Sites:
             if len(members) > 1:
                 area = quote(naming[members[0]])
                 problem = f"it gives one `size` for {area}, which holds the sites {listed(members, 4)}."
+                example = self.survey_spelling.one("columns", {"site": "HEADING"})
                 remedy = (
                     "Give each of those sites a row with its own size. Or fit each area as one site, by naming the "
-                    "survey's column of areas in --column site=HEADING."
+                    f"survey's column of areas in {example}."
                 )
                 raise bad(self.name, problem, remedy)
 
 
 def read_site_values(
-    given: Any, study: Study, options: Options, are_new: bool = False, spelt: Spelling = as_flags
-) -> Sites:
-    """Sites that `are_new` need no names."""
-    with with_flags_of("site-values" if spelt is as_flags and not are_new else ""):
-        source = Source(given)
-        return advice.advised(
-            lambda tried: _sites(source, study, tried, are_new), options, lambda x: listed(x.columns), spelt
-        )
+    path_or_frame: object, study: Study, options: Options, are_new: bool = False, spelling: Spelling = AS_KEYWORDS
+) -> SiteValueTable:
+    """Read the values of a study's sites, or of sites that `are_new` and are to be predicted.
+
+    New sites need no names. Their table is the only one that is read, so its options have no prefix.
+    """
+    read = partial(_read_once, TableSource(path_or_frame), study, are_new)
+    table_spelling = spelling if are_new else spelling.for_table("site_values")
+    table = advice.read_or_advise(read, options, lambda result: listed(result.columns), table_spelling)
+    return replace(table, survey_spelling=spelling)
 
 
-def _sites(source: Source, study: Study, options: Options, are_new: bool) -> Sites:
-    wanted = {x: own for x, own in formulas.columns_of(study.formulas.values()).items() if x != "site"}
+def _read_once(source: TableSource, study: Study, are_new: bool, options: Options) -> SiteValueTable:
+    """Read the table with one set of options."""
+    covariate_columns = {
+        name: is_category
+        for name, is_category in formulas.columns_of(study.formulas.values()).items()
+        if name != "site"
+    }
     parameters = dict.fromkeys([*study.model.parameters, *study.model.tables, *OBSERVATION_PARAMETERS, "size"])
-    table = source.table(replace(options, columns={x: x for x in (*wanted, *parameters)} | dict(options.columns)))
-    table = selection.kept(table, options.kept)
+    table = source.table(
+        replace(options, columns={name: name for name in (*covariate_columns, *parameters)} | dict(options.columns))
+    )
+    table = selection.keep_wanted(table, options.wanted_values)
     if not len(table):
         raise bad(table.name, "there are no rows under the header.", "Add one row for each site.")
-    positions, unused = _positions(table, options, wanted, parameters, are_new)
-    reading = Reading(table, Columns(positions, {}), options, study.model)
-    columns = {x[1:]: covariates.column(reading, x, wanted.get(x[1:], False)) for x in positions if x != "site"}
+    positions, unused = _assign_columns(table, options, covariate_columns, parameters, are_new)
+    reading = TableReading(table, ColumnAssignment(positions, {}), options, study.model)
+    columns = {
+        key[1:]: covariates.read_column(reading, key, covariate_columns.get(key[1:], False))
+        for key in positions
+        if key != "site"
+    }
     for name in columns.keys() & parameters.keys():
         _check_parameter(reading, study, name, columns[name])
-    places = _places(reading)
-    reading.require_sound()
-    values = {site: {name: own[row] for name, own in columns.items()} for row, site in enumerate(places)}
-    said = [f"Read {table.name} as {listed(columns)} for {counted(len(values), 'site')}", *table.said]
+    places = _row_of_each_site(reading)
+    reading.require_no_faults()
+    values = {site: {name: column[row] for name, column in columns.items()} for row, site in enumerate(places)}
+    remarks = [f"Read {table.name} as {listed(columns)} for {counted(len(values), 'site')}", *table.remarks]
     if unused:
-        said.append(f"not used: {listed(map(quote, unused), 6)}")
-    return Sites(values, places, table.name, "; ".join(said) + ".", source.original)
+        remarks.append(f"not used: {listed(map(quote, unused), 6)}")
+    return SiteValueTable(values, places, table.name, "; ".join(remarks) + ".", source.original)
 
 
-def _positions(
+def _assign_columns(
     table: Table, options: Options, wanted: Iterable[str], parameters: Mapping[str, None], are_new: bool
 ) -> tuple[dict[str, int], list[str]]:
-    """And the headings that are not used."""
-    found = {}
-    for ours, theirs in options.columns.items():
-        require_known("--column", "column", ours, ["site", *wanted, *parameters])
-        found["site" if ours == "site" else f"={ours}"] = table.position(theirs, f"--column {ours}")
-    free = [at for at in range(len(table.headings)) if at not in (*table.ignored(options.ignored), *found.values())]
+    """Return the position of `site` and of each "=name", and the headings that are not used.
+
+    `wanted` are the formulas' covariates. Raise if an unused heading is like the name of a parameter.
+    """
+    positions = {}
+    for name, heading in options.columns.items():
+        require_known(reader_option("columns"), "column", name, ["site", *wanted, *parameters])
+        positions["site" if name == "site" else f"={name}"] = table.position_for(name, heading)
+    free = [
+        at
+        for at in range(len(table.headings))
+        if at not in (*table.ignored_columns(options.ignored), *positions.values())
+    ]
     for name in wanted:
-        if f"={name}" not in found and table.find(name):
-            found[f"={name}"] = table.position(name, "a formula")
-    found = {f"={table.headings[at]}": at for at in free if table.headings[at] in parameters} | found
+        if f"={name}" not in positions and table.find(name):
+            positions[f"={name}"] = table.position(name, "a formula")
+    positions = {f"={table.headings[at]}": at for at in free if table.headings[at] in parameters} | positions
     sites = [at for at in free if headings.column_of(table.headings[at]) == "site"]
     sites.sort(key=lambda at: table.headings[at].casefold() != "site")
-    if "site" not in found and (sites or not are_new):
-        found["site"] = (sites or [at for at in free if table.headings[at] not in parameters] or [-1])[0]
-    unused = [table.headings[at] for at in free if at not in found.values()]
-    folded = {name.casefold(): name for name in parameters if f"={name}" not in found}
+    if "site" not in positions and (sites or not are_new):
+        positions["site"] = (sites or [at for at in free if table.headings[at] not in parameters] or [-1])[0]
+    unused = [table.headings[at] for at in free if at not in positions.values()]
+    folded = {name.casefold(): name for name in parameters if f"={name}" not in positions}
     for heading in unused:
-        near = [folded[x] for x in difflib.get_close_matches(heading.casefold(), folded, 1, 0.8)]
+        near = [folded[key] for key in difflib.get_close_matches(heading.casefold(), folded, 1, 0.8)]
         near += [name for name in folded.values() if _may_name(heading, name) and not are_new]
         if near:
             offers = offer("it is", columns={near[0]: heading}), offer("it is not", ignore=[heading])
             problem = f"{quote(heading)} may be the parameter {near[0]}."
-            raise bad(table.place, problem, "Name it with --column, or leave it out with --ignore.", *offers)
-    if found.get("site") == -1 or not (are_new or found.keys() - {"site"}):
+            remedy = f"Name it with {reader_option('columns')}, or leave it out with {reader_option('ignore')}."
+            raise bad(table.place, problem, remedy, *offers)
+    if positions.get("site") == -1 or not (are_new or positions.keys() - {"site"}):
         remedy = "Give it a column `site`, and head the others as the model's parameters or a formula's columns are."
         raise bad(table.place, "expected a column of sites, and one of values.", remedy)
-    return found, unused
+    return positions, unused
 
 
 def _may_name(heading: str, name: str) -> bool:
@@ -140,7 +171,8 @@ def _may_name(heading: str, name: str) -> bool:
     return is_within or words.lookup("values").get(words.key(heading)) == name
 
 
-def _check_parameter(reading: Reading, study: Study, name: str, values: list[float | str]) -> None:
+def _check_parameter(reading: TableReading, study: Study, name: str, values: list[float | str]) -> None:
+    """Raise if the study also sets a parameter, and add a fault for each of its values that is out of range."""
     model = study.model
     entries = model.entries_named(name, reading.table.place)
     for entry in entries:
@@ -152,33 +184,35 @@ def _check_parameter(reading: Reading, study: Study, name: str, values: list[flo
             continue
         raise bad(reading.table.place, f"{entry} {reason}.", "Give it in one place.")
     least, most = OBSERVATION_PARAMETERS.get(name, (0.0, 1e300))
-    if own := model.parameters.get(entries[0]):
-        least = -1e300 if own.value < 0 or (own.prior and own.prior.support[0] < 0) else 0.0
-        most = 1.0 if own.unit == "share" else 1e300
+    if parameter := model.parameters.get(entries[0]):
+        least = -1e300 if parameter.value < 0 or (parameter.prior and parameter.prior.support[0] < 0) else 0.0
+        most = 1.0 if parameter.unit == "share" else 1e300
     for row, value in enumerate(values):
         if value != "" and (isinstance(value, str) or not least <= value <= most):
             expected = "a share from 0 to 1" if most == 1 else "a number" + (", 0 or more" if least == 0 else "")
-            reading.fault(row, f"got {quote(value)}, expected {expected}.", "Correct it.", column=f"={name}")
+            reading.add_fault(row, f"got {quote(value)}, expected {expected}.", "Correct it.", column=f"={name}")
 
 
-def _places(reading: Reading) -> dict[str, str]:
-    found, keys = dict[str, str](), set[str]()
+def _row_of_each_site(reading: TableReading) -> dict[str, str]:
+    """Return the place of each site's row, and add a fault for each site that is blank or is listed twice."""
+    places: dict[str, str] = {}
+    keys: set[str] = set()
     is_also_a_value = list(reading.positions.values()).count(reading.positions.get("site", -1)) > 1
     are_groups = is_also_a_value and reading.heading("site").casefold() != "site"  # each may have several rows
-    for row, number in enumerate(reading.table.numbers):
+    for row, number in enumerate(reading.table.row_numbers):
         name = str(reading.cells("site")[row]) if reading.has("site") else f"row {number}"
         if are_groups and site_key(name) in keys:
             name = f"{name}, row {number}"
         if site_key(name) in keys or (is_missing(name) and name.casefold() != "na"):
-            reading.fault(
+            reading.add_fault(
                 row, f"the site {quote(name)} is {'listed twice' if name else 'blank'}.", "Give each site one row."
             )
         keys.add(site_key(name))
-        found[name] = reading.table.where(row)
-    return found
+        places[name] = reading.table.where(row)
+    return places
 
 
-def as_columns(values: SiteValues) -> dict[str, list[Any]]:
-    """To be written, and read back the same."""
+def as_columns(values: SiteValues) -> dict[str, list[str] | list[float | str]]:
+    """Return the columns of a table that `read_site_values` reads back as the same values."""
     names = next(iter(values.values()))
-    return {"site": list(values)} | {name: [row[name] for row in values.values()] for name in names}
+    return {"site": list(values), **{name: [row[name] for row in values.values()] for name in names}}

@@ -1,4 +1,4 @@
-"""Series of cases or of running totals that could be read in two ways."""
+"""Ask about series of cases, or of running totals, that could be read in two ways."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -7,20 +7,20 @@ from statistics import median
 from wormfit.errors import bad, offer, quote
 from wormfit.observations.kinds.cases import FAR_LONGER
 from wormfit.observations.row import Row
-from wormfit.surveys.cells.reading import Reading
+from wormfit.surveys.cells.reading import TableReading
 from wormfit.surveys.notation import headings
 from wormfit.surveys.rows import rules
 
 _LONG_RISE = 6  # rows of cases that never fall, from which they may be a running total
 
 
-def require_one_reading(reading: Reading, rows: Sequence[Row]) -> None:
+def require_one_reading(reading: TableReading, rows: Sequence[Row]) -> None:
     """Ask whether cases are running totals, what time a row of them covers, and why a running total falls."""
     flows = [row for row in rows if row.kind.form == "flows" and row.is_dated]
-    every = [sorted((flows[index] for index in indices), key=_moment) for indices in rules.series(flows)]
+    all_series = [sorted((flows[index] for index in indices), key=_moment) for indices in rules.series_indices(flows)]
     if reading.has("cases") and "cases" not in reading.options.columns and not reading.is_line_list:
-        _ask_if_totals(reading, [[row.cases for row in series] for series in every if series[0].cases is not None])
-    for series in every:
+        _ask_if_totals(reading, [[row.cases for row in series] for series in all_series if series[0].cases is not None])
+    for series in all_series:
         if series[0].cumulative is None:
             _ask_about_times(reading, {row.time: row for row in series if row.time is not None})
         elif falls := [(row, later) for row, later in pairwise(series) if later.cumulative < row.cumulative]:
@@ -30,25 +30,35 @@ def require_one_reading(reading: Reading, rows: Sequence[Row]) -> None:
 
 
 def _moment(row: Row) -> float:
-    return row.time if row.time is not None else row.start.toordinal() if row.start else 0.0
+    """Return a number by which the rows of one series are put in order."""
+    if row.time is not None:
+        return row.time
+    return row.start.toordinal() if row.start else 0.0
 
 
-def _ask_if_totals(reading: Reading, every: list[list[int]]) -> None:
-    heading, theirs = reading.heading("cases"), reading.theirs("cases")
-    falls = sum(later < count for counts in every for count, later in pairwise(counts))
-    longest = max((len(counts) for counts in every if counts[0] < counts[-1]), default=0)
+def _ask_if_totals(reading: TableReading, all_series: list[list[int]]) -> None:
+    """Raise if a column of cases nearly always rises, and so may be a running total."""
+    heading, file_heading = reading.heading("cases"), reading.file_heading("cases")
+    falls = sum(later < count for counts in all_series for count, later in pairwise(counts))
+    longest = max((len(counts) for counts in all_series if counts[0] < counts[-1]), default=0)
     if headings.has_word(heading, "total"):
-        is_rising = longest > 0 and 10 * falls <= sum(map(len, every))
+        is_rising = longest > 0 and 10 * falls <= sum(map(len, all_series))
     else:
-        is_rising = longest >= _LONG_RISE and 20 * falls <= sum(map(len, every))
+        is_rising = longest >= _LONG_RISE and 20 * falls <= sum(map(len, all_series))
     if is_rising and not headings.has_word(heading, "new"):
-        offers = offer("it is", columns={"cumulative": theirs}), offer("they are new cases", columns={"cases": theirs})
-        problem = f"{quote(theirs)} keeps rising, so it may be a running total."
+        offers = (
+            offer("it is", columns={"cumulative": file_heading}),
+            offer("they are new cases", columns={"cases": file_heading}),
+        )
+        problem = f"{quote(file_heading)} keeps rising, so it may be a running total."
         raise bad(reading.table.place, problem, "Head it `cumulative` or `new cases`.", *offers)
 
 
-def _ask_about_times(reading: Reading, rows: dict[float, Row]) -> None:
-    """A row of cases with a model time covers the time since the row before, which is not always plain."""
+def _ask_about_times(reading: TableReading, rows: dict[float, Row]) -> None:
+    """Ask what time the first row of cases covers, and a row after a long gap.
+
+    A row with a model time covers the time since the row before. `rows` holds one series, by time and in order.
+    """
     if not (steps := {later: later - time for time, later in pairwise(rows)}):
         return
     first, longest = min(rows), max(steps, key=steps.__getitem__)
