@@ -259,7 +259,7 @@ def test_espen_ghana_asks_only_about_three_totals():
 
 def test_espen_ethiopia_asks_which_method():
     path = validation_file("espen-ethiopia.csv")
-    with pytest.raises(wormfit.InputError, match="where={'Method_2': 'Nodule palpation'}"):
+    with pytest.raises(wormfit.InputError, match=r"where={'Method_2': 'Nodule palpation'}"):
         wormfit.check(path)
     both = [wormfit.check(path, where={"Method_1": method}) for method in ("Clinical", "Parasitological")]
     assert sum(rows["positive"].sum() for rows in both) == 6938

@@ -147,6 +147,6 @@ def test_further_rounds_are_like_the_last_real_one(cli):
 
 def test_a_column_of_numbers_is_offered_as_the_coverage():
     history = pd.DataFrame({"year": [2015, 2016], "Reached %": [70, 0]})
-    with pytest.raises(wormfit.InputError, match="`history_columns={'coverage': 'Reached %'}`: 1 round") as caught:
+    with pytest.raises(wormfit.InputError, match=r"`history_columns={'coverage': 'Reached %'}`: 1 round") as caught:
         read(history)
     assert "with `history_ignore=[" not in str(caught.value)

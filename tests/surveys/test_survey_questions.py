@@ -147,7 +147,7 @@ def test_a_short_line_between_spaces_is_refused(write):
 
 def test_a_question_stops_a_batch_and_named_sites_are_not_split(write):
     path = write("s.csv", "region,district,n,pos\nNorth,Lake,9,1\nSouth,Lake,8,2\nSouth,Hill,7,3")
-    with pytest.raises(wormfit.InputError, match="`assume={'same-name': 'one-place'}`: 2 sites"):
+    with pytest.raises(wormfit.InputError, match=r"`assume={'same-name': 'one-place'}`: 2 sites"):
         read_survey(path, Options(by="district"), by_site=True)
 
 

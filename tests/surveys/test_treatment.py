@@ -310,7 +310,7 @@ def test_a_bare_year_in_a_scenario_is_asked_about(write):
 
 def test_a_column_that_may_be_a_site_value_is_asked_about():
     values = pd.DataFrame({"site": ["Hill"], "coverage": [0.7], "Population": [900], "chief": ["Mensah"]})
-    with pytest.raises(wormfit.InputError, match="`site_values_columns={'size': 'Population'}`"):
+    with pytest.raises(wormfit.InputError, match=r"`site_values_columns={'size': 'Population'}`"):
         inputs.of_model(TREATED, EVERYBODY, {}, Options(), values=inputs.Other(values))
     answered = inputs.of_model(
         TREATED, EVERYBODY, {}, Options(), values=inputs.Other(values, {"ignore": ["Population"]})

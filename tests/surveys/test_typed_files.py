@@ -62,7 +62,7 @@ def as_xls(rows, path, rng):
 def as_ods(rows, path, rng):
     def cell(shown, **attributes):
         element = table.TableCell(**attributes)
-        element.addElement(text.P(text=shrng))
+        element.addElement(text.P(text=shown))
         return element
 
     book, sheet = opendocument.OpenDocumentSpreadsheet(), table.Table(name="one")

@@ -38,7 +38,8 @@ def _stated_band(row: Row) -> tuple[float, float]:
 
 def exact_ends(sorted_bands: list[tuple[float, float]]) -> dict[tuple[float, float], float]:
     """Return the exact age at which each band ends, judging by the gap before the next band."""
-    ends, is_exact = {}, any(low == high and low % 1 for low, high in sorted_bands)
+    ends = {}
+    is_exact = any(low == high and low % 1 for low, high in sorted_bands)
     starts = [low for low, _ in sorted_bands]
     for low, high in sorted_bands:
         following = max(bisect_left(starts, high), bisect_right(starts, low))

@@ -58,7 +58,8 @@ def _match_band(cell: str, unit: str) -> _Band | None:
     if re.fullmatch(r"\d(?:\.\d+)?e[-+]?0?\d", text):
         return _Band(float(text), float(text), unit)
     if match := _BRACKETS.fullmatch(text):  # as R's cut() writes them
-        low, high = float(match[1]), float(match[2])
+        low = float(match[1])
+        high = float(match[2])
         is_shifted = text.endswith("]") and low.is_integer() and not high % 1 > 0  # (5,10] holds the whole ages 6 to 10
         if is_shifted:
             return _Band(low + 1 if text.startswith("(") else low, high + 1, unit, is_exact=True)
@@ -69,7 +70,9 @@ def _match_band(cell: str, unit: str) -> _Band | None:
         return _Band(low, _number(match[4]), last_unit, is_exact=bool(match[3]))
     if not (match := _ONE_SIDE.fullmatch(text)):
         return None
-    sign, age, unit = match[1], _number(match[2]), _unit(match[3] or match[5], unit)
+    sign = match[1]
+    age = _number(match[2])
+    unit = _unit(match[3] or match[5], unit)
     if sign == "<":
         return _Band(0.0, age - 1, unit) if age.is_integer() and age > 0 else _Band(0.0, age, unit, is_exact=True)
     if sign == "<=":
@@ -97,7 +100,8 @@ def read_ages(reading: TableReading, of_individuals: bool) -> tuple[dict[str, li
     """
     _require_unit(reading)
     if reading.has("age"):
-        heading, unit = reading.heading("age"), _unit_of_column(reading, "age")
+        heading = reading.heading("age")
+        unit = _unit_of_column(reading, "age")
         row_bands = reading.convert("age", lambda cell: _parse_band(cell, heading, unit))
     elif units := {_unit_of_column(reading, name) for name in ("age_min", "age_max") if reading.has(name)} - {"year"}:
         row_bands = _bands_from_ends(reading, min(units))

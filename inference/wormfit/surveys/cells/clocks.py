@@ -71,7 +71,8 @@ def require_one_clock(
 def _unread_dates(reading: TableReading) -> tuple[str, list[Span | None]] | None:
     """Return the heading and the dates of an unread column such as "Necropsy date", if there is one."""
     for index in reading.with_role(None):
-        heading, cells = reading.table.headings[index], reading.table.columns[index]
+        heading = reading.table.headings[index]
+        cells = reading.table.columns[index]
         if "date" in headings.mentioned_columns(heading):
             order = reading.options.date_order or dates.day_order(set(cells))
             with suppress(CellError):

@@ -49,17 +49,7 @@ def convert_cells(
         _settle_repeats(reading, may_be_alike=True)
         reading.add_column("cases", ["1"] * len(reading), "the rows")
     elif not reading.is_tidy:
-        counts.split_cells(reading)
-        if not of_hosts:
-            totals.leave_out_totals(reading)
-        of_individuals = counts.settle_individuals(reading)
-        counts.leave_out_empty(reading)
-        counts.derive_missing_columns(reading)
-        counts.settle_pools(reading)
-        before = len(reading)
-        _settle_repeats(reading, of_individuals or of_hosts)
-        if len(reading) < before and not (of_individuals or of_hosts):
-            totals.leave_out_totals(reading)  # a repeated row keeps the others from adding up to their total
+        of_individuals = _tidy_counts(reading, of_hosts)
     site_names = sites.read_sites(reading)
     spans = periods.read_spans(reading)
     times = clocks.model_times(reading)
@@ -87,6 +77,25 @@ def convert_cells(
         of_hosts=of_hosts,
         are_ages_exact=are_exact,
     )
+
+
+def _tidy_counts(reading: TableReading, of_hosts: bool) -> bool:
+    """Bring the counts to their standard columns, and leave out totals, empty rows and repeats.
+
+    Return whether each row is one individual's or one pool's result.
+    """
+    counts.split_cells(reading)
+    if not of_hosts:
+        totals.leave_out_totals(reading)
+    of_individuals = counts.settle_individuals(reading)
+    counts.leave_out_empty(reading)
+    counts.derive_missing_columns(reading)
+    counts.settle_pools(reading)
+    rows_before = len(reading)
+    _settle_repeats(reading, of_individuals or of_hosts)
+    if len(reading) < rows_before and not (of_individuals or of_hosts):
+        totals.leave_out_totals(reading)  # a repeated row keeps the others from adding up to their total
+    return of_individuals
 
 
 def _fold_case(column: Sequence[str]) -> Sequence[str]:

@@ -37,7 +37,8 @@ def split_cells(reading: TableReading) -> None:
         reading.add_column("prevalence", [match[1] if match else cell for cell, match in parts], heading)
         reading.add_column("confidence_interval", ends, heading)
     if reading.has("confidence_interval") and not reading.has("lower", "positive"):
-        pairs, heading = reading.convert("confidence_interval", _interval_ends), reading.heading("confidence_interval")
+        pairs = reading.convert("confidence_interval", _interval_ends)
+        heading = reading.heading("confidence_interval")
         for side, name in enumerate(("lower", "upper")):
             reading.add_column(name, [pair[side] if pair else "" for pair in pairs], heading)
 
@@ -62,7 +63,8 @@ def _split_fractions(reading: TableReading, column: str) -> None:
             raise CellError("the two numbers examined differ.", "Correct one of them.")
         return first, second, ""
 
-    heading, split = reading.heading(column), reading.convert_together((column, "examined", "positive"), counts)
+    heading = reading.heading(column)
+    split = reading.convert_together((column, "examined", "positive"), counts)
     for at, name in ((2, column), (0, "positive"), (1, "examined")):
         reading.add_column(name, [parts[at] if parts else "" for parts in split], heading)
 

@@ -61,7 +61,8 @@ def _drop_needless_ages(reading: TableReading) -> None:
 
 def _leave_out_non_hosts(reading: TableReading, column: str) -> None:
     """Leave out the rows that are no host's count: blanks, and the means and totals that often close a sheet."""
-    table, summaries = reading.table, words.keys("cells", "summary", "total")
+    table = reading.table
+    summaries = words.keys("cells", "summary", "total")
     rows: set[int] = set()
     for index in {0, *reading.with_role("individual", "id", "row number"), reading.positions.get("individual", 0)}:
         if table.headings[index] != reading.heading("site") or len(set(table.columns[index])) > len(table) / 2:

@@ -81,7 +81,8 @@ def _complete_years(reading: TableReading) -> None:
     short = {cell: digits for cell, digits in cells.items() if digits.isdecimal() and len(digits) <= 2}
     if not any(len(digits) == 2 for digits in short.values()):
         return
-    heading, years = reading.heading("year"), set(map(int, short.values()))
+    heading = reading.heading("year")
+    years = set(map(int, short.values()))
     look_like_calendar = max(years) >= 60 or any(x.startswith("0") and len(x) == 2 for x in short.values())
     if not (look_like_calendar and years.isdisjoint(range(35, 60))):
         problem = f"{quote(heading)} holds {min(years)} to {max(years)}, which may not be years of the calendar."
@@ -111,7 +112,8 @@ def _week_span(year: int, number: int, convention: str) -> Span:
 
 def _parser_of_parts(reading: TableReading, parts: list[str]) -> Callable[..., Span | None]:
     """Return a function that makes a span from a row's cells under `parts`, which are some of `DATE_PARTS`."""
-    interval, years = reading.options.interval, [cell for cell in set(reading.cells("year")) if not is_missing(cell)]
+    interval = reading.options.interval
+    years = [cell for cell in set(reading.cells("year")) if not is_missing(cell)]
     are_seasons = all(map(dates.is_season, years)) and any(len(cell) == 7 for cell in years)
 
     def span(*cells: str) -> Span | None:

@@ -37,7 +37,8 @@ def is_in_percent(reading: TableReading, column: str) -> bool:
 
 def share_parser(reading: TableReading, column: str) -> Callable[[str], float]:
     """Return a function that reads a cell of this column as a share from 0 to 1, and raises if its unit is unclear."""
-    declared, among_percentages = _is_headed_percent(reading, column), _has_percentages(reading, column)
+    declared = _is_headed_percent(reading, column)
+    among_percentages = _has_percentages(reading, column)
 
     def share(cell: str) -> float:
         value = reading.numbers.real(cell)
@@ -67,7 +68,8 @@ def errors_from_intervals(reading: TableReading) -> None:
     level.
     """
     level = next((int(match[1]) for name in ("lower", "upper") if (match := _LEVEL.search(reading.heading(name)))), 95)
-    width, share = 2 * NormalDist().inv_cdf(0.5 + level / 200), share_parser(reading, "prevalence")
+    width = 2 * NormalDist().inv_cdf(0.5 + level / 200)
+    share = share_parser(reading, "prevalence")
     in_percent = is_in_percent(reading, "prevalence") or is_in_percent(reading, "upper")
 
     def error(lower: str, upper: str, prevalence: str, stated: str, positive: str) -> str:
@@ -92,7 +94,8 @@ def standard_error(
 
     Raise if it is impossible for this prevalence, or its unit is unclear.
     """
-    value, largest = numbers.real(cell), math.sqrt(prevalence * (1 - prevalence))
+    value = numbers.real(cell)
+    largest = math.sqrt(prevalence * (1 - prevalence))
     if value < 1e-7:
         raise CellError("a standard error must be above 0.", "Correct it, or give `examined` and `positive`.")
     if not largest:

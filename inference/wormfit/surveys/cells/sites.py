@@ -33,12 +33,14 @@ def read_sites(reading: TableReading) -> list[str]:
     if not reading.has("site"):
         return [DEFAULT_SITE] * len(reading)
     names = _site_names(reading)
-    level, column = headings.area_level(reading.heading("site")), headings.column_of(reading.heading("site"))
+    level = headings.area_level(reading.heading("site"))
+    column = headings.column_of(reading.heading("site"))
     if level is not None:
         wider = [index for index in wider if (headings.area_level(table.headings[index]) or 0) < level]
     if not reading.is_tidy and (level is not None or reading.options.by is None or column == "site"):
         names = _tell_namesakes_apart(reading, names, wider, are_villages=level is None)
-    if len(distinct := set(names) - {""}) > limits.SITES:
+    distinct = set(names) - {""}
+    if len(distinct) > limits.SITES:
         raise bad(table.name, f"{len(distinct):,} sites, over the limit of {limits.SITES:,}.", "Split the file.")
     return names
 
@@ -96,7 +98,8 @@ def villages(reading: TableReading, names: Sequence[str]) -> dict[str, frozenset
 
 def village_of_rows(reading: TableReading, names: Sequence[str]) -> dict[str, str]:
     """Return each row's village by its place in the file, if some site has several."""
-    index, table = _village_column(reading), reading.table
+    index = _village_column(reading)
+    table = reading.table
     if index is None or all(len(x) < 2 for x in villages(reading, names).values()):
         return {}
     return {
@@ -137,18 +140,18 @@ def _site_names(reading: TableReading) -> list[str]:
     distinct = list(dict.fromkeys(reading.cells("site")))
     if not any(distinct):
         return [DEFAULT_SITE] * len(reading)
-    are_codes = all(len(cell) <= 3 for cell in distinct)  # among country codes, NA is Namibia
+    are_codes = all(len(cell) <= 3 for cell in distinct)
     spellings: dict[str, str] = {}
-    name_of = {
-        cell: str(spellings.setdefault(site_key(cell), cell))
-        for cell in distinct
-        if cell
-        and (reading.is_tidy or len(distinct) == 1 or not is_missing(cell) or (are_codes and cell.casefold() == "na"))
-    }
+    name_of = {}
+    for cell in filter(None, distinct):
+        is_namibia = are_codes and cell.casefold() == "na"
+        if reading.is_tidy or len(distinct) == 1 or not is_missing(cell) or is_namibia:
+            name_of[cell] = str(spellings.setdefault(site_key(cell), cell))
     names = [name_of.get(cell, "") for cell in reading.cells("site")]
     axes = _coordinate_cells(reading)
-    for row in (row for row, name in enumerate(names) if not name):
-        cell, coordinates = reading.cells("site")[row], [axis[row] for axis in axes]
+    for row in [row for row, name in enumerate(names) if not name]:
+        cell = reading.cells("site")[row]
+        coordinates = [axis[row] for axis in axes]
         if cell and axes and not any(map(is_missing, coordinates)):
             names[row] = f"unnamed ({', '.join(coordinates)})"
         else:
@@ -165,7 +168,8 @@ def _tell_namesakes_apart(
     A blank tells nothing apart, and coordinates split only villages. The user is asked before coordinates split any
     site, and before an area splits sites whose column the user named.
     """
-    table, options = reading.table, reading.options
+    table = reading.table
+    options = reading.options
     if options.assume.get("same-name") == "one-place":
         return names
     columns = {table.headings[index]: table.columns[index] for index in wider}

@@ -33,7 +33,8 @@ def _total_word_starts() -> re.Pattern[str]:
 
 def _surety(cell: str) -> int | None:
     """Return how surely a cell marks a total, from `SURE` to `WHOLE`, or None if it does not."""
-    tokens, totals = words.tokens(cell), words.keys("cells", "total")
+    tokens = words.tokens(cell)
+    totals = words.keys("cells", "total")
     if words.is_listed(cell, "cells", "total"):
         return SURE
     if tokens and (tokens[0] in totals or tokens[-1] in totals):
@@ -148,7 +149,9 @@ class _PartFinder:
     """Finds the rows that add up to each marked row, within a limit on the work done."""
 
     def __init__(self, reading: TableReading, labels: Sequence[int], marks: dict[int, dict[int, int]]) -> None:
-        self.columns, self.labels, self.marks = reading.table.columns, labels, marks
+        self.columns = reading.table.columns
+        self.labels = labels
+        self.marks = marks
         self.counts = [_counts_in(reading, name) for name in _COUNTS if reading.has(name)]
         self.unmarked = [row for row in range(len(reading)) if row not in marks]
         self._indexed: dict[tuple[int, ...], dict[tuple[str, ...], list[int]]] = {}

@@ -49,7 +49,8 @@ def convert_column(reading: TableReading, column: Column) -> Sequence[Any]:
 
     A share, or its standard error, is not read in rows that have all the columns that it gives way to.
     """
-    numbers, name = reading.numbers, column.name
+    numbers = reading.numbers
+    name = column.name
     if column.holds == "whole":
         return reading.convert(name, lambda cell: numbers.count(cell, column.least))
     if column.holds == "multiple":
@@ -60,10 +61,8 @@ def convert_column(reading: TableReading, column: Column) -> Sequence[Any]:
         return reading.convert(name, lambda cell: cell.casefold().removesuffix(".0"))
     share_column = observations.columns()[column.needs] if column.holds == "error" and column.needs else column
     preferred = share_column.gives_way_to if all(map(reading.has, share_column.gives_way_to)) else ()
-    share, is_headed_percent = (
-        shares.share_parser(reading, share_column.name),
-        headings.says_percent(reading.heading(name)),
-    )
+    share = shares.share_parser(reading, share_column.name)
+    is_headed_percent = headings.says_percent(reading.heading(name))
     in_percent = shares.is_in_percent(reading, share_column.name)
 
     def value(cell: str, share_cell: str, *others: str) -> float | str | None:

@@ -48,7 +48,8 @@ def _with_strata_columns(
     """Return the option `columns`, with an entry added for each column that is named after a stratum."""
     columns = dict(options.columns)
     for name, stratum in strata.items():
-        column, heading = "age" if stratum.is_age else LEVEL_OF + name, heading_of(name) if is_tidy_table else name
+        column = "age" if stratum.is_age else LEVEL_OF + name
+        heading = heading_of(name) if is_tidy_table else name
         if name in columns and name != "site":
             columns[column] = columns.pop(name)
         elif column != name and column not in columns:
@@ -68,7 +69,9 @@ def assign_columns(
         require_known(reader_option("columns"), "column", column, [*headings.known_columns(), *strata])
     with_strata = replace(options, columns=_with_strata_columns(table, options, is_tidy_table, strata))
     assigner = _Assigner(table, with_strata, is_tidy_table)
-    positions, roles, faults = assigner.positions, assigner.roles, assigner.faults
+    positions = assigner.positions
+    roles = assigner.roles
+    faults = assigner.faults
     is_line_list = options.interval in CALENDAR and lacking.is_line_list(table, positions, roles)
     if is_line_list:
         for name in (*headings.AGES, "end", "time"):
@@ -134,7 +137,9 @@ class _Assigner:
 
     def check_against_cells(self, index: int, meant: Meaning) -> None:
         """Correct or drop the meaning of a heading that could mean two things, according to the column's cells."""
-        cells, heading, column = sample_cells(self.table, index), self.table.headings[index], meant.column
+        cells = sample_cells(self.table, index)
+        heading = self.table.headings[index]
+        column = meant.column
         if column == "site" and any(self.table.columns[index]):
             if mostly(POINT.fullmatch, cells) and meant.rank == WEAK:
                 self.set_aside(index, "point")
@@ -273,7 +278,8 @@ class _Assigner:
             rivals = indices[1:]  # as many males as females are still two groups
         if rivals:
             named = [table.headings[index] for index in sorted([first, *rivals])]
-            remedy, offers = "Choose one.", tuple(offer(columns={column: heading}) for heading in named[:4])
+            remedy = "Choose one."
+            offers = tuple(offer(columns={column: heading}) for heading in named[:4])
             if len(set(named)) < len(named):
                 remedy = "Put each survey's year or name in its headings, or give each survey rows of its own."
                 offers = ()
@@ -311,8 +317,10 @@ class _Assigner:
         positions = self.positions
         if "time" not in positions or "time" in self.options.columns:
             return
-        index, heading = positions["time"], self.heading("time")
-        cells, dated = sample_cells(self.table, index), [positions[name] for name in DATES if name in positions]
+        index = positions["time"]
+        heading = self.heading("time")
+        cells = sample_cells(self.table, index)
+        dated = [positions[name] for name in DATES if name in positions]
         is_hour = all(_HOUR.fullmatch(cell) for cell in cells) and bool(dated) and any(x[0] == "0" for x in cells)
         if is_hour or mostly(lambda cell: re.fullmatch(r"\d\d?[:h]\d\d.*", cell), cells):
             self.set_aside(index, "form")

@@ -32,10 +32,8 @@ def missing_column_faults(table: Table, positions: Mapping[str, int], roles: Map
     """
     lone_kinds = [kind for kind in observations.KINDS if kind.required == (kind.name,) and kind.name in positions]
     if lone_kinds and "examined" in positions and not positions.keys() & {"positive", "prevalence"}:
-        count_heading, examined_heading = (
-            table.headings[positions[lone_kinds[0].name]],
-            table.headings[positions["examined"]],
-        )
+        count_heading = table.headings[positions[lone_kinds[0].name]]
+        examined_heading = table.headings[positions["examined"]]
         problem = (
             f"{quote(count_heading)} could be the positives among {quote(examined_heading)}, or could stand alone."
         )

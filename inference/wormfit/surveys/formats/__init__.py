@@ -57,7 +57,8 @@ def read_file(path: Path, options: Options, score: Score) -> tuple[Grid, Origina
 
     `score` rates a line as a header, to pick the delimiter and sheet.
     """
-    name, original = files.label(path), Original(path.name, files.read_bytes(path, limits.SURVEY_BYTES))
+    name = files.label(path)
+    original = Original(path.name, files.read_bytes(path, limits.SURVEY_BYTES))
     if path.suffix.lower() == ".toml":
         remedy = "Give the table that it names. `wormfit run` takes a study, and `wormfit r0` a model."
         raise bad(name, "this is a study or a model, expected a table.", remedy)

@@ -61,9 +61,7 @@ def _read_with_readstat(function: str, name: str, content: bytes, encoding: str 
     for heading, values in values_by_heading.items():
         if metadata.readstat_variable_types[heading] == "float":
             values = list(map(typed.round_float32, values))
-        style, labels = (
-            metadata.original_variable_types.get(heading) or "",
-            metadata.variable_value_labels.get(heading, {}),
-        )
+        style = metadata.original_variable_types.get(heading) or ""
+        labels = metadata.variable_value_labels.get(heading, {})
         columns.append((heading, typed.as_shown(values, style, labels)))
     return grid.from_columns(name, columns)

@@ -47,8 +47,10 @@ def _parse(stream: IO[bytes], start: Callable[[str, dict[str, str]], None], text
         raise ValueError("its XML declares a document type")
 
     parser = expat.ParserCreate()
-    parser.StartElementHandler, parser.StartDoctypeDeclHandler = start, refuse
-    parser.CharacterDataHandler, parser.buffer_text = text, True
+    parser.StartElementHandler = start
+    parser.StartDoctypeDeclHandler = refuse
+    parser.CharacterDataHandler = text
+    parser.buffer_text = True
     parser.ParseFile(stream)
 
 
@@ -60,7 +62,9 @@ def _cell_index(reference: str) -> CellIndex:
 
 def scan_xlsx(name: str, stream: IO[bytes]) -> SheetExtent:
     """Scan one sheet of an xlsx file."""
-    extent, cell, is_new_row = SheetExtent(), dict[str, str](), False
+    extent = SheetExtent()
+    cell: dict[str, str] = {}  # the attributes of the latest cell
+    is_new_row = False  # whether the latest row has yet to show a value
     awaited: tuple[CellIndex, bool] | None = None  # a formula's cell, and whether its value has begun
 
     def start(tag: str, attributes: dict[str, str]) -> None:
@@ -69,12 +73,15 @@ def scan_xlsx(name: str, stream: IO[bytes]) -> SheetExtent:
             case "c":
                 cell, awaited = attributes, None
             case "v" | "is":
-                awaited = awaited and (awaited[0], True)
+                if awaited:
+                    awaited = awaited[0], True
                 if is_new_row:
-                    extent.rows, is_new_row = extent.rows + 1, False
+                    extent.rows = extent.rows + 1
+                    is_new_row = False
                     extent.check(name)
             case "row":
-                is_new_row, extent.height = True, int(attributes.get("r", extent.height + 1))
+                is_new_row = True
+                extent.height = int(attributes.get("r", extent.height + 1))
                 if extent.height > _MOST_SHEET_ROWS:
                     raise grid.too_many_rows(name)
                 if attributes.get("hidden") in ("1", "true"):
@@ -97,16 +104,24 @@ def scan_xlsx(name: str, stream: IO[bytes]) -> SheetExtent:
 def scan_ods(name: str, stream: IO[bytes]) -> dict[str, SheetExtent]:
     """Scan every sheet of an ods file, since they are all loaded together. Return their extents by title."""
     sheets: dict[str, SheetExtent] = {}
-    sheet, row, repeats, column = SheetExtent(), 0, 0, 0
-    kind, count, is_hidden = "", 0, False  # of the cell whose text is to come
+    sheet = SheetExtent()
+    row = column = 0
+    repeats = 0  # how many rows the latest row element stands for
+    count = 0  # how many columns the latest cell element stands for
+    kind = ""  # the type of the latest cell, whose text is to come
+    is_hidden = False
 
     def start(tag: str, attributes: dict[str, str]) -> None:
         nonlocal sheet, row, repeats, column, kind, count, is_hidden
         if tag == "table:table":
-            sheet, row, repeats = sheets.setdefault(attributes.get("table:name", ""), SheetExtent()), 0, 0
+            sheet = sheets.setdefault(attributes.get("table:name", ""), SheetExtent())
+            row = 0
+            repeats = 0
         elif tag == "table:table-row":
             kind = ""
-            row, repeats, column = row + repeats, int(attributes.get("table:number-rows-repeated", 1)), 0
+            row = row + repeats
+            repeats = int(attributes.get("table:number-rows-repeated", 1))
+            column = 0
             is_hidden = attributes.get("table:visibility", "visible") != "visible"
         elif tag in ("table:table-cell", "table:covered-table-cell"):
             count = int(attributes.get("table:number-columns-repeated", 1))
@@ -136,7 +151,8 @@ def _add_filled_cells(
     (row, column), (rows, columns) = first, size
     if row + rows > sheet.height or column + columns > sheet.width:
         sheet.rows += rows if row + rows > sheet.height else 0
-        sheet.height, sheet.width = row + rows, max(sheet.width, column + columns)
+        sheet.height = row + rows
+        sheet.width = max(sheet.width, column + columns)
         sheet.check(name)
         grid.require_size(name, sheet.height, sheet.width, _MOST_SHEET_ROWS)
     down = int(attributes.get("table:number-rows-spanned", 1))

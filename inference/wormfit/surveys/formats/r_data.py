@@ -68,7 +68,8 @@ def read(name: str, content: bytes, options: Options, score: Score) -> Grid:
         title: candidate for title, candidate in objects if candidate.is_table or len(candidate.attribute("dim")) == 2
     }
     title = grid.choose_sheet(name, {title: candidate.top for title, candidate in tables.items()}, options.sheet, score)
-    table, name = tables[title], f"{name}, {title}" if title else name
+    table = tables[title]
+    name = f"{name}, {title}" if title else name
     if table.is_table:
         return _grid_of_frame(name, table, zone)
     header, rows = table.as_matrix()
@@ -79,7 +80,8 @@ class _RObject:
     """One node of the parsed file, with access to its R attributes and values."""
 
     def __init__(self, node: Any, encoding: str) -> None:
-        self.node, self.encoding = node.referenced_object or node, encoding
+        self.node = node.referenced_object or node
+        self.encoding = encoding
         self.type = self.node.info.type.name
         self.attributes = dict(self._pairs(self.node.attributes))
         self.is_table = self.type == "VEC" and "data.frame" in self.attribute("class")
@@ -114,7 +116,11 @@ class _RObject:
 
     def as_matrix(self, most: int | None = None) -> tuple[list[Any], list[list[Any]]]:
         """Return the header, which may be empty, and the labelled rows: all, or the `most` first rows and columns."""
-        height, values, row_labels, column_labels, corner = self.attribute("dim")[0], self.values(), [], [], ""
+        height = self.attribute("dim")[0]
+        values = self.values()
+        row_labels = []
+        column_labels = []
+        corner = ""
         if "dimnames" in self.attributes:
             labels = _RObject(self.attributes["dimnames"], self.encoding)
             row_labels, column_labels = (_RObject(node, self.encoding).values() for node in labels.node.value)

@@ -44,7 +44,8 @@ def read(name: str, content: bytes, encoding: str | None, score: Score) -> Grid:
     if "\r" in text:
         text = re.sub(r"\r++\n?", "\n", text) if "\n" in text else text.replace("\r", "\n")
     if declared := re.match(r'"?sep=(.)"?\n', text):
-        delimiter, text = declared[1], text[declared.end() - 1 :]
+        delimiter = declared[1]
+        text = text[declared.end() - 1 :]
     else:
         delimiter = _choose_delimiter(list(islice(filter(str.strip, text[:_CHUNK].split("\n")), TITLE_ROWS)), score)
     # The csv module refuses spaces after a closing quotation mark.

@@ -18,7 +18,7 @@ from wormfit.surveys.formats import extents, grid
 from wormfit.surveys.formats.extents import SheetExtent
 from wormfit.surveys.formats.grid import TITLE_ROWS, Grid, Rows, Score
 from wormfit.surveys.notation import dates
-from wormfit.surveys.notation.cell import Formula, Merged, Number, cell_of, percentage
+from wormfit.surveys.notation.cell import Merged, Number, UncalculatedFormula, cell_of, percentage
 from wormfit.surveys.notation.numbers import CellError
 
 
@@ -78,7 +78,8 @@ def read_ods(name: str, content: bytes, wanted: str | None, score: Score) -> Gri
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))
     tops = {title: partial(top, title) for title in book.sheet_names}
     sheet = book.get_sheet_by_name(grid.choose_sheet(name, tops, wanted, score))
-    rows, extent = sheet.to_python(skip_empty_area=False), sizes.get(sheet.name, SheetExtent())
+    rows = sheet.to_python(skip_empty_area=False)
+    extent = sizes.get(sheet.name, SheetExtent())
     for (row, column), (kind, text) in extent.displayed.items():
         rows[row][column] = _apply_displayed_text(rows[row][column], kind, text)
     return _grid_of_sheet(name, sheet.name, rows, extent)
@@ -128,7 +129,7 @@ def _fill_merges_and_formulas(rows: Iterable[list[Any]], extent: SheetExtent) ->
     for index, cells in enumerate(rows):
         if carried or index in formulas or index in merges_by_top_row:
             carried = {column: held for column, held in carried.items() if held[0] >= index}
-            added: dict[int, str] = dict.fromkeys(formulas.get(index, ()), Formula("="))
+            added: dict[int, str] = dict.fromkeys(formulas.get(index, ()), UncalculatedFormula("="))
             if any(cell not in (None, "") for cell in cells):
                 added |= {column: value for column, (_, value) in carried.items()}
             cells += [None] * (max(added, default=-1) + 1 - len(cells))

@@ -114,7 +114,8 @@ def _is_tags(cells: Sequence[str]) -> bool:
 def _read_header(lines: list[Line], index: int) -> tuple[int, int, list[str]]:
     """Return the first and last line of the header that includes the line at `index`, and its headings."""
     cells = lines[index][1]
-    above, below = lines[index - 1][1] if index else (), lines[index + 1][1] if index + 1 < len(lines) else ()
+    above = lines[index - 1][1] if index else ()
+    below = lines[index + 1][1] if index + 1 < len(lines) else ()
     if _is_tags(cells) and len(above) > 1:
         return index - 1, index, _merge_tags(above, cells)
     if _is_tags(below):
@@ -159,7 +160,8 @@ def _merge_header_rows(upper: Sequence[str], lower: Sequence[str]) -> list[str]:
             spanning = ""
             continue
         spanning = top or spanning
-        both, meant = f"{spanning} {bottom}".strip(), meaning(bottom)
+        both = f"{spanning} {bottom}".strip()
+        meant = meaning(bottom)
         is_enough = meant and meant.column not in headings.observed_columns() and meant.column != "pool_size"
         merged.append(bottom if is_enough and not meaning(both) else both)
     return merged
@@ -182,7 +184,9 @@ def _split_into_blocks(lines: list[Line], start: int, block: _Block) -> tuple[li
 
     Return the blocks, and the numbers of the lines that are comments or footnotes.
     """
-    blocks, skipped, is_wide = [block], [], sum(map(bool, block.headings)) > 1
+    blocks = [block]
+    skipped = []
+    is_wide = sum(map(bool, block.headings)) > 1
     has_sections = start < len(lines) and is_wide and _is_label(lines[start][1], block)
     end = len(lines)
     while (

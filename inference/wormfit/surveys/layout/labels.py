@@ -53,7 +53,8 @@ def _date_and_rest(label: str) -> tuple[str, str]:
     """Split a label into a date at either of its ends, or "" if it has none, and the rest."""
     label_words = label.split()
     for length in range(min(len(label_words), 5), 0, -1):
-        first, last = " ".join(label_words[:length]), " ".join(label_words[-length:])
+        first = " ".join(label_words[:length])
+        last = " ".join(label_words[-length:])
         before = " ".join(label_words[:-length])
         if dates.is_date(last) and not headings.has_word("".join(before.split()[-1:]), "slide"):
             return last, before
@@ -67,7 +68,8 @@ def _slide_and_rest(label: str) -> tuple[str, str]:
 
     The digit of "day 1" or "t1" names a visit and not a slide.
     """
-    tokens, visits = words.tokens(label), words.keys("headings", "visit")
+    tokens = words.tokens(label)
+    visits = words.keys("headings", "visit")
     start = len(tokens)
     while start and (len(tokens[start - 1]) == 1 or tokens[start - 1] in words.keys("headings", "slide")):
         if tokens[start - 1].isdecimal() and start > 1 and tokens[start - 2] in visits:

@@ -156,17 +156,17 @@ def _group_columns(table: Table, meanings: dict[int, headings.Meaning], named: d
         or labels.are_slides(labels.without_stem([table.headings[index] for index in burdens]))
     )
     labelled = {index: pair for index, pair in labelled.items() if pair[0] not in named}
-    for column, indices in ({"burden": burdens} if are_numbered and not named else named).items():
+    sets = {"burden": burdens} if are_numbered and not named else named
+    for column, indices in sets.items():
         full_headings = [table.headings[index] for index in indices]
         stemless = labels.without_stem(full_headings)
-        labelled |= {
-            index: (column, label)
-            for index, label in zip(indices, stemless if all(stemless) else full_headings, strict=True)
-        }
+        for index, label in zip(indices, stemless if all(stemless) else full_headings, strict=True):
+            labelled[index] = column, label
     groups: Groups = {}
     spellings: dict[tuple[str, ...], str] = {}
     for index, (column, label) in sorted(labelled.items()):
-        groups.setdefault(spellings.setdefault(words.tokens(label), label), {}).setdefault(column, index)
+        first_spelling = spellings.setdefault(words.tokens(label), label)
+        groups.setdefault(first_spelling, {}).setdefault(column, index)
     return {label: group for label, group in groups.items() if not named or group.keys() & named.keys()}
 
 
@@ -224,13 +224,7 @@ def _stack(table: Table, groups: Groups, spare: set[int], measures: Collection[s
     """
     moved = {index for group in groups.values() for index in group.values()}
     shared = [index for index in range(len(table.headings)) if index not in moved | spare]
-    pairs: list[tuple[int, int]] = []  # of a row and a group
-    for row in range(len(table)):
-        for group_index, group in enumerate(groups.values()):
-            if not all(is_missing(table.columns[index][row]) for index in group.values()):
-                pairs.append((row, group_index))
-        if len(pairs) > limits.ROWS:
-            raise grid.too_many_rows(f"{table.name}, with a row for each column of observations")
+    pairs = _filled_pairs(table, groups)
     stacked = replace(
         table,
         headings=[table.headings[index] for index in shared],
@@ -250,9 +244,8 @@ def _stack(table: Table, groups: Groups, spare: set[int], measures: Collection[s
         indices = [group.get(name) for group in groups.values()]
         source_headings = [table.headings[index] for index in indices if index is not None]
         heading = f"{name} (%)" if headings.says_percent(source_headings[0]) else name
-        cells = [
-            "" if (index := indices[group_index]) is None else table.columns[index][row] for row, group_index in pairs
-        ]
+        columns = [[""] * len(table) if index is None else table.columns[index] for index in indices]
+        cells = [columns[group_index][row] for row, group_index in pairs]
         stacked = replace(
             stacked.with_column(heading, cells),
             source_headings={**stacked.source_headings, heading: ",".join(source_headings)},
@@ -262,6 +255,18 @@ def _stack(table: Table, groups: Groups, spare: set[int], measures: Collection[s
     if spare:
         remark += f", without the totals in {listed(quote(table.headings[index]) for index in sorted(spare))}"
     return replace(stacked, is_paired=parts.follow_a_host).with_remark(remark)
+
+
+def _filled_pairs(table: Table, groups: Groups) -> list[tuple[int, int]]:
+    """Return the index of each row and group that has any cell filled. Raise if there are too many for a table."""
+    pairs = []
+    for row in range(len(table)):
+        for group_index, group in enumerate(groups.values()):
+            if not all(is_missing(table.columns[index][row]) for index in group.values()):
+                pairs.append((row, group_index))
+        if len(pairs) > limits.ROWS:
+            raise grid.too_many_rows(f"{table.name}, with a row for each column of observations")
+    return pairs
 
 
 def _pivot_indicators(table: Table, options: Options) -> Table:

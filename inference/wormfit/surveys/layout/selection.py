@@ -29,7 +29,8 @@ def keep_wanted(table: Table, wanted: Mapping[str, Sequence[str]]) -> Table:
             if _value_key(value) not in key_of.values():
                 problem = f"no row that is left has {quote(value)} under {quote(table.headings[index])}."
                 raise bad(f"{table.name}, {reader_option('where')}", problem, choose_from(value, table.distinct(index)))
-        chosen, rows_before = set(map(_value_key, values)), len(table)
+        chosen = set(map(_value_key, values))
+        rows_before = len(table)
         table = table.with_rows(row for row, cell in enumerate(table.columns[index]) if key_of[cell] in chosen)
         may_name_someone = 2 * len(key_of) > rows_before or headings.is_personal(table.headings[index])
         shown = "as asked" if may_name_someone else " or ".join(map(quote, values))

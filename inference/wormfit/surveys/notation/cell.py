@@ -37,7 +37,7 @@ class Duration(Typed):
         return float(self.removesuffix(" days"))
 
 
-class Formula(Typed):
+class UncalculatedFormula(Typed):
     """A formula that the file holds no value for."""
 
 

@@ -176,9 +176,11 @@ def _parse_single(cell: str, order: str | None) -> Span:
     years = [index for index, part in enumerate(parts) if _is_number(part) and len(part) == 4]
     is_short = not years and len(parts) > 1 and _is_number(parts[-1]) and len(parts[-1]) == 2
     if is_short and (len(parts) == 3 or (len(parts) == 2 and not _is_number(parts[0]))):
-        year, year_index = full_year(int(parts[-1])), len(parts) - 1
+        year = full_year(int(parts[-1]))
+        year_index = len(parts) - 1
     elif len(years) == 1 and len(parts) <= 3 and years[0] in (0, len(parts) - 1):
-        year, year_index = int(parts[years[0]]), years[0]
+        year = int(parts[years[0]])
+        year_index = years[0]
     else:
         raise CellError("expected one date, with its year in four digits.", _ISO_REMEDY)
     rest = parts[:year_index] + parts[year_index + 1 :]

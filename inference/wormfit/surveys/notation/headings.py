@@ -156,7 +156,9 @@ def _meaning_among_words(heading: str) -> Meaning | None:
     """Return the meaning of a heading that has a column's name among other words, such as "dogs examined"."""
     if not may_be_count(heading) or words.key(heading) in words.lookup("roles"):
         return None
-    columns, rest, tokens = set(), [], _without(words.tokens(heading), "percent", "proportion")
+    columns = set()
+    rest = []
+    tokens = _without(words.tokens(heading), "percent", "proportion")
     named = {meant.column for token in tokens if (meant := _meaning_of_key(token)) and meant.rank < WEAK}
     wanted = named & set(_FOUND_WITHIN) or {"burden"}  # in "eggs examined", eggs are only what was examined
     for token in tokens:
@@ -228,7 +230,8 @@ def has_timing(heading: str) -> bool:
 
 def area_level(heading: str) -> int | None:
     """Return the level of the administrative area that a heading names, from 0 for the widest, or None."""
-    tokens, areas = words.tokens(heading), words.lookup("areas")
+    tokens = words.tokens(heading)
+    areas = words.lookup("areas")
     area = areas.get("".join(tokens)) or areas.get("".join(_without(tokens, "naming", "hxl")))
     return words.list_names("areas").index(area) if area else None
 

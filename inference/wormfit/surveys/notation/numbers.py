@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from wormfit.errors import offer
-from wormfit.surveys.notation.cell import Formula, Number, Unzoned, Zero
+from wormfit.surveys.notation.cell import Number, UncalculatedFormula, Unzoned, Zero
 from wormfit.surveys.spelling import reader_option
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "–", "—", ".", "?"}
@@ -33,7 +33,7 @@ class CellError(Exception):
 
 def require_value(cell: str) -> None:
     """Raise if the file does not settle a cell's value: an uncalculated formula, or an instant with no time zone."""
-    if isinstance(cell, Formula):
+    if isinstance(cell, UncalculatedFormula):
         remedy = (
             "Open the file in a spreadsheet program and save it again, or paste the values in place of the formulas."
         )
@@ -100,7 +100,8 @@ class NumberParser:
 
     def _infer_mark(self, text: str, separator: str, whole: bool) -> str:
         """Return the decimal mark of a cell such as 1,234 that no other cell settles, or raise if unsure."""
-        round_figure, has_semicolons = text.endswith("000"), self.delimiter == ";"
+        round_figure = text.endswith("000")
+        has_semicolons = self.delimiter == ";"
         if separator == "," and whole and not (round_figure and has_semicolons):
             return "."
         if separator == "." and not whole:

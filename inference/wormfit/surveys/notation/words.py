@@ -45,10 +45,12 @@ def cell_key(text: str) -> str:
 
 @cache
 def _vocabulary() -> dict[str, Any]:
+    """Load words.toml, once."""
     return tomllib.loads(files(__package__).joinpath("words.toml").read_text(encoding="utf-8"))
 
 
 def _split_phrases(text: str) -> list[str]:
+    """Split one of the vocabulary's lists at its commas."""
     return [" ".join(phrase.split()) for phrase in text.split(",")]
 
 

@@ -35,7 +35,7 @@ _LABEL_HEADINGS = ("name", "level", "label", ROW_NAMES, "")
 
 @dataclass(frozen=True)
 class Lines:
-    """The lines of such a file, with methods that read a cell or raise an error that names its place."""
+    """The lines of a file of levels, with methods that read a cell or raise an error that names its place."""
 
     name: str
     lines: list[Line]  # from the header down, if there is one
@@ -85,7 +85,7 @@ def _are_numbers(cells: Sequence[str]) -> bool:
 
 
 def _score(cells: Sequence[str]) -> int:
-    """Rate how much a line looks like part of such a table. A line that was split at its decimal commas does not."""
+    """Rate how much a line looks like part of a table by level. One split at its decimal commas does not."""
     if any(";" in cell or "\t" in cell for cell in cells):
         return 0
     if _are_numbers(cells[-1:]):
@@ -133,7 +133,7 @@ def _trim(grid: Grid, options: Options) -> Lines:
     while start + 2 < end and not any(has_numbers[start : start + 2]) and len(set(rows[start][1:])) < width - 1:
         start += 1  # a heading that spans the columns
     above = rows[start - 1] if start else []
-    if len(above) == width - 1 > 1 and all(above) and has_numbers[start] and rows[start][0]:
+    if width > 2 and len(above) == width - 1 and all(above) and has_numbers[start] and rows[start][0]:
         start -= 1
         lines[start] = lines[start][0], ["", *rows[start]]  # R gives no heading to the names of its rows
     mark = options.decimal or numbers.decimal_mark(cell for row in rows[start:end] for cell in row)
@@ -168,34 +168,38 @@ def values(lines: Lines, by: Sequence[str], heading: str | None, name: str) -> L
     The values are under `heading` if that is given, or else under the parameter's `name`, or else wherever the shape of
     the table shows.
     """
-    rows, heading = [cells for _, cells in lines.lines], lines.chosen.get("value", heading)
+    rows = [cells for _, cells in lines.lines]
+    heading = lines.chosen.get("value", heading)
     width = max(map(len, rows))
     has_numbered_levels = len(by) == 2 and by[0] == by[1] and len(rows) == width + 1
-    if all(map(_are_numbers, rows)) and heading is None and not has_numbered_levels:
+    if all(map(_are_numbers, rows)) and heading is None and not has_numbered_levels:  # there are no labels
         numeric = [[lines.number(line, at) for at in range(len(line[1]))] for line in lines.lines]
         if len(by) == 1 and (len(rows) == 1 or width == 1):
             return [value for row in numeric for value in row]
         if len(by) == 2:
             return _orient(lines, by, "", numeric, [list(column) for column in zip(*numeric, strict=False)])
-    if not any(_are_numbers([cell]) for row in rows for cell in row) or (len(rows) < 2 <= len(by)):
+    if not any(_are_numbers([cell]) for row in rows for cell in row) or (len(rows) < 2 and len(by) >= 2):
         raise bad(lines.name, "it has no rows of numbers.", "Give it a value for each level.")
     candidates = (at for wanted in (name, "value") if (at := lines.find(wanted)) is not None and (at or len(by) == 1))
     value_column = next(candidates, None) if heading is None else lines.require(heading)
-    axis_of_heading = [axes.axis_of(cell, by) for cell in rows[0]]
-    if value_column is None and len(by) == 2 and not {0, 1} <= set(axis_of_heading):
-        is_repeated = len({row[0] for row in rows[1:]}) < len(rows) - 1 > width
-        are_values = all(any(_are_numbers(row[at : at + 1]) for row in rows[1:]) for at in range(1, width))
-        if not is_repeated and (are_values or {row[0] for row in rows[1:]} < {*rows[0][1:], ""}):
+    axes_named = {axes.axis_of(cell, by) for cell in rows[0]}
+    if value_column is None:
+        if len(by) == 2 and not {0, 1} <= axes_named and _is_matrix(rows, width):
             return _read_matrix(lines, by, width)
-    if (
-        value_column is None
-        and len(by) == 1 < width
-        and len(rows) == 2
-        and _are_numbers(rows[1])
-        and 0 not in axis_of_heading
-    ):
-        return _nest(lines, [(lines.lines[1], [lines.cell(lines.lines[0], at)], at) for at in range(width)])
+        is_one_row_under_labels = len(rows) == 2 and width > 1 and _are_numbers(rows[1])
+        if len(by) == 1 and 0 not in axes_named and is_one_row_under_labels:
+            return _nest(lines, [(lines.lines[1], [lines.cell(lines.lines[0], at)], at) for at in range(width)])
     return _read_long(lines, by, value_column, width)
+
+
+def _is_matrix(rows: Sequence[Sequence[str]], width: int) -> bool:
+    """Return whether a table by two strata is a matrix, and not a row for each pair of levels."""
+    row_labels = {row[0] for row in rows[1:]}
+    row_count = len(rows) - 1
+    if row_count > width and len(row_labels) < row_count:  # a long table repeats its first labels
+        return False
+    all_hold_numbers = all(any(_are_numbers(row[at : at + 1]) for row in rows[1:]) for at in range(1, width))
+    return all_hold_numbers or row_labels < {*rows[0][1:], ""}
 
 
 def _read_long(lines: Lines, by: Sequence[str], value_column: int | None, width: int) -> LevelValues:
@@ -252,31 +256,32 @@ def _long_columns(
 
 def _read_matrix(lines: Lines, by: Sequence[str], width: int) -> LevelValues:
     """Read a matrix. If only one side of a square one has labels, the other side is in the same order."""
-    header, body, is_square = list(map(str, lines.header)), lines.lines[1:], by[0] == by[1]
+    header = list(map(str, lines.header))
+    body = lines.lines[1:]
+    is_square = by[0] == by[1]
     corner = ""  # the cell above the row labels, which may say which axis is which
     first_column = 1  # of values
     if is_square and header[0] and _are_numbers(header[1:]) and len(lines.lines) == width - 1:
-        body = lines.lines
+        body = lines.lines  # there is no header, so only the rows have labels
         column_labels = row_labels = [lines.cell(line, 0) for line in body]
         for number, remark in lines.remarks:
             if set(remark) & set(row_labels):
                 raise bad(f"{lines.name}, row {number}", "it heads only some of the columns.", "Give each a heading.")
-    elif len(header) == width != len(body) + 1 and header[0] and axes.axis_of(header[0], by) is None:
+    elif len(header) == width and width != len(body) + 1 and header[0] and axes.axis_of(header[0], by) is None:
+        # The first heading is either a corner or a column's label, according to whether the rows have labels.
         if not all(_are_numbers(row) for _, row in body):
-            corner, column_labels, row_labels = header[0], header[1:], [lines.cell(line, 0) for line in body]
+            corner, *column_labels = header
+            row_labels = [lines.cell(line, 0) for line in body]
         elif is_square and len(body) == width:
-            column_labels, row_labels, first_column = header, header, 0
+            column_labels = row_labels = header
+            first_column = 0
         else:
             return [{label: lines.number(line, at) for at, label in enumerate(header)} for line in body]
     else:
         corner, *column_labels = header if len(header) == width else ["", *header]
         row_labels = [lines.cell(line, 0) for line in body]
-    if (
-        is_square
-        and row_labels == [str(n + (row_labels[0] != "0")) for n in range(len(column_labels))]
-        and not _are_numbers(column_labels)
-    ):
-        row_labels = column_labels  # the rows are only numbered
+    if is_square and _only_number_the_rows(row_labels, column_labels):
+        row_labels = column_labels
     cells = [
         (line, [row_label, column_label], at)
         for line, row_label in zip(body, row_labels, strict=True)
@@ -287,6 +292,12 @@ def _read_matrix(lines: Lines, by: Sequence[str], width: int) -> LevelValues:
             raise bad(f"{lines.name}, row {number}", "it has more values than headings.", "Give each column a heading.")
     transposed = _nest(lines, [(line, labels[::-1], at) for line, labels, at in cells])
     return _orient(lines, by, corner, _nest(lines, cells), transposed)
+
+
+def _only_number_the_rows(row_labels: list[str], column_labels: list[str]) -> bool:
+    """Return whether a square matrix's rows are numbered from 0 or 1, while its columns have real labels."""
+    first = 0 if row_labels[:1] == ["0"] else 1
+    return row_labels == [str(first + at) for at in range(len(column_labels))] and not _are_numbers(column_labels)
 
 
 def _orient(lines: Lines, by: Sequence[str], corner: str, table: LevelValues, transposed: LevelValues) -> LevelValues:

@@ -90,7 +90,8 @@ def _read_once(source: TableSource, model: Model, places: SurveyedPlaces, option
 
 def _describe_reading(rows: HistoryRows, rounds: Sequence[Round], places: SurveyedPlaces) -> str:
     """Return the sentence that tells the user how the table was read, and which columns were not used."""
-    reading, table = rows.reading, rows.reading.table
+    reading = rows.reading
+    table = rows.reading.table
     treated = {each.site for each in rounds}
     place = f"at {counted(len(treated), 'site')}" if reading.has("site") or len(places.sites) == 1 else "at every site"
     parts = [f"Read {table.name} as {counted(len(rounds), 'round')}, {place}", *reading.remarks]

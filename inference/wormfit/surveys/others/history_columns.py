@@ -87,7 +87,8 @@ def _parameter_offers(
     reading: TableReading, model: Model, index: int, absent: Sequence[str], reports: ReportColumns
 ) -> list[Offer]:
     """Return an offer for each parameter that a column could be, by its heading or else by the size of its numbers."""
-    heading, cells = reading.table.headings[index], reading.table.distinct(index)
+    heading = reading.table.headings[index]
+    cells = reading.table.distinct(index)
 
     def could_hold(name: str) -> bool:
         if not any(is_share(model, event, name) for event in model.events):

@@ -59,7 +59,8 @@ def target_levels(
             levels_by_stratum[name] = [known.get(site_key(label), label) for label in cell.split(",")]
     first, last = (_level_cell(reading, row, name, model) for name in _ENDS)
     try:
-        low, high = reading.numbers.real(first or "0"), reading.numbers.real(last) if last else math.inf
+        low = reading.numbers.real(first or "0")
+        high = reading.numbers.real(last) if last else math.inf
     except CellError:
         raise bad(where, f"got the ages {quote(first)} to {quote(last)}.", "Give each as a number of years.") from None
     if label or low > 0 or high < _OLDEST:
@@ -95,8 +96,10 @@ def _age_range_label(
     """Return a range of ages. The last age is in completed years, unless the round has a range that starts at it."""
     if high >= max(_OLDEST, age.breaks[-1]):
         return age_label(low, math.inf)
-    included, excluded = f"{low:g}-{high:g}", age_label(low, high)
-    answer, shared = reading.options.assume.get("age-max"), _shared_ends(reading, together)
+    included = f"{low:g}-{high:g}"
+    excluded = age_label(low, high)
+    answer = reading.options.assume.get("age-max")
+    shared = _shared_ends(reading, together)
     if low == high:
         return included
     if high in shared or (answer is None and low in shared and high % 5 == 0):

@@ -49,7 +49,8 @@ def _count_columns(reading: TableReading, has_coverage: bool) -> dict[str, int]:
     table = reading.table
     columns: dict[str, int] = {}
     for index in (index for index, role in reading.roles.items() if role != "ignored"):
-        heading, cells = table.headings[index], table.distinct(index)
+        heading = table.headings[index]
+        cells = table.distinct(index)
         name = next((name for name in _COUNTS if words.is_listed(heading, "report_headings", name)), None)
         if name and (words.key(heading) != name or any(map(_is_head_count, cells))):
             columns[name] = index
@@ -109,7 +110,8 @@ class ReportColumns:
 
     def share_treated(self, row: int) -> float | None:
         """Return the number treated as a share of the base, or None if either is 0 or unknown."""
-        treated, people = self.count("treated", row), self.count(self.base, row)
+        treated = self.count("treated", row)
+        people = self.count(self.base, row)
         return treated / people if treated and people else None
 
     def scale(self, coverages: Mapping[int, float]) -> int | None:
@@ -131,7 +133,8 @@ class ReportColumns:
         Raise if the coverage is a share of only some people, and neither the table nor the user says who they are.
         """
         answer = self.answers.get("coverage-of")
-        treated, total = self.count("treated", row), self.count("population", row)
+        treated = self.count("treated", row)
+        total = self.count("population", row)
         implied = treated / coverage if treated and coverage else None
         people = (
             (self.count(self.base, row) or implied) if self.stated_base else (implied or self.count(self.base, row))

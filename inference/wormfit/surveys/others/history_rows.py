@@ -138,7 +138,8 @@ class HistoryRows:
             return self.answers["coverage-unit"] == "percent"
         if is_coverage and (scale := self.reports.scale(unsigned)):
             return scale == 100
-        least, most = min(unsigned.values()), max(unsigned.values())
+        least = min(unsigned.values())
+        most = max(unsigned.values())
         if not is_headed and most <= 2:
             return False
         is_reported = is_coverage and self.reports.stated_base is not None
@@ -220,6 +221,7 @@ class HistoryRows:
             self.no_rounds[self.reading.table.row_numbers[row]] = None
 
     def _require_no_called_off_remark(self, row: int) -> None:
+        """Raise if a row that otherwise tells of a round has a remark such as "cancelled"."""
         for heading, cell in self._called_off_remarks(row).items():
             problem = f"{quote(heading)} is {quote(cell)}, yet the rest of the row tells of a round."
             offers = [offer("such rounds took place", ignore=[heading]), *answers_to("called-off")]
@@ -249,7 +251,8 @@ class HistoryRows:
 
     def _target_levels(self, row: int, event: str, values: dict[str, float]) -> Levels | None:
         """Return the levels that a round was aimed at, and change the coverage in `values` to a share of them."""
-        name, schemes = str(self.reports.coverage), self.reports.schemes
+        name = str(self.reports.coverage)
+        schemes = self.reports.schemes
         ages = schemes.ages[row] or None
         coverage = self._cap_coverage(row, event, values.get(name))
         if history_levels.has_ages(self.reading, row, self.model):
@@ -284,7 +287,8 @@ class HistoryRows:
     def _took_place(self, row: int, event: str, values: Mapping[str, float]) -> bool:
         """Return whether a row's status and values tell of a round, and raise if they contradict each other."""
         reading = self.reading
-        where, status = reading.table.where(row), self._status(row)
+        where = reading.table.where(row)
+        status = self._status(row)
         if values and round_values.does_nothing(self.model, event, values):
             return False
         cells = {name: reading.cells(f"={name}")[row] for name in self.model.parameters_of([event])}

@@ -38,7 +38,8 @@ class Schemes:
         self.used_columns: set[int] = set()
         self.ages = [""] * len(reading)  # the range that each row states
         self.groups = [coverage_heading if _names_group(coverage_heading) else ""] * len(reading)  # as named in words
-        self.frequencies = dict[int, tuple[str, str]]()  # by row: a heading, and its cell that tells of several rounds
+        # By row, a heading and its cell that tells of several rounds a year.
+        self.frequencies: dict[int, tuple[str, str]] = {}
         self.round_numbers: Sequence[str] = [""] * len(reading)  # of each round within its year
         for index in reading.with_role(None, "treatment", "method", "description"):
             self._read_column(index)
@@ -49,8 +50,10 @@ class Schemes:
 
     def _read_column(self, index: int) -> None:
         """Record the ages, groups, frequencies or round numbers that one column gives."""
-        table, is_remark = self.reading.table, self.reading.roles[index] == "description"
-        heading, is_numeric = table.headings[index], are_numbers(table.distinct(index))
+        table = self.reading.table
+        is_remark = self.reading.roles[index] == "description"
+        heading = table.headings[index]
+        is_numeric = are_numbers(table.distinct(index))
         is_target = words.is_listed(heading, "report_headings", "whom") and not is_numeric
         is_frequency = words.is_listed(heading, "report_headings", "per_year", "scheme") and is_numeric
         if is_numbering := words.is_listed(heading, "report_headings", "round_number"):
@@ -95,7 +98,8 @@ class Schemes:
             self.reading.remarks.append(_DIVIDED_REMARK)
         parts: list[times.Days | float] = []
         for part in [numbers.index(self.round_numbers[row])] if is_numbered else range(count):
-            start, end = 12 * part // count, 12 * (part + 1) // count
+            start = 12 * part // count
+            end = 12 * (part + 1) // count
             years, month = divmod(when[0].month - 1 + start, 12)
             parts.append(times.months(when[0].year + years, month + 1, end - start))
         return parts
@@ -115,7 +119,8 @@ class Schemes:
     def _rounds_in_year(self, row: int) -> int:
         """Return how many rounds a row for a whole year stands for, and ask if its scheme leaves that open."""
         heading, cell = self.frequencies.get(row, ("", "1"))
-        where, count = self.reading.table.where(row), re.sub(r"[.,]0+$", "", cell)
+        where = self.reading.table.where(row)
+        count = re.sub(r"[.,]0+$", "", cell)
         is_stated = words.is_listed(heading, "report_headings", "per_year")
         if count == "1" or (is_stated and count.isdecimal() and 0 < int(count) <= _MOST_IN_A_YEAR):
             return int(count)

@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from wormfit.errors import bad, choose_from, offer, quote
@@ -57,7 +57,8 @@ def _best_match(reading: TableReading, places: SurveyedPlaces) -> tuple[int | No
     Any heading will do, such as District, since passing over that column would give every site the rounds of all the
     others.
     """
-    table, namings = reading.table, places.namings()
+    table = reading.table
+    namings = places.namings()
     is_named = reading.has("site")
     candidates = (
         [reading.positions["site"]] if is_named else [at for at, role in reading.roles.items() if role != "ignored"]
@@ -102,7 +103,8 @@ def _narrow_by_areas(reading: TableReading, places: SurveyedPlaces, row_sites: l
     """
     table = reading.table
     for index in reading.with_role("area"):
-        heading, cells = table.headings[index], [site_key(cell) for cell in table.columns[index]]
+        heading = table.headings[index]
+        cells = [site_key(cell) for cell in table.columns[index]]
         for survey_heading, areas in places.areas.items():
             keys = {site: site_key(area) for site, area in areas.items()}
             if headings.area_level(survey_heading) == headings.area_level(heading) and set(keys.values()) & set(cells):
@@ -112,8 +114,11 @@ def _narrow_by_areas(reading: TableReading, places: SurveyedPlaces, row_sites: l
                 ]
         first_rows: dict[str, int] = {}
         for row, sites in enumerate(row_sites):
-            for site in sites if not is_missing(cells[row]) else ():
-                if cells[other := first_rows.setdefault(site, row)] != cells[row]:
+            if is_missing(cells[row]):
+                continue
+            for site in sites:
+                other = first_rows.setdefault(site, row)
+                if cells[other] != cells[row]:
                     one, another = (table.columns[index][at] for at in (other, row))
                     problem = f"{site} would have the rounds of two places, {quote(one)} and {quote(another)}."
                     offers = [offer(f"it is in {area}", where={heading: area}) for area in (one, another)]
@@ -124,16 +129,13 @@ def _narrow_by_areas(reading: TableReading, places: SurveyedPlaces, row_sites: l
 
 def _check_unsurveyed_places(reading: TableReading, places: SurveyedPlaces, row_sites: list[list[str]]) -> None:
     """Pass over places that were not surveyed, as a country's history has many, unless a name may be misspelt."""
-    cells, named = reading.cells("site"), {site for sites in row_sites for site in sites}
+    cells = reading.cells("site")
+    named = {site for sites in row_sites for site in sites}
     unsurveyed = {cell: row for row, cell in reversed(list(enumerate(cells))) if not row_sites[row]}
     if not unsurveyed:
         return
-    known = {site_key(site): site for site in places.sites}
     unnamed = [site for site in places.sites if site not in named]
-    answers, variants = (
-        reading.options.assume,
-        _deletion_variants({site_name: site for site_name, site in known.items() if site in named}),
-    )
+    answers = reading.options.assume
     if unnamed and "no-rounds" not in answers and not reading.options.is_stored:
         nearest = difflib.get_close_matches(unnamed[0], unsurveyed, 5, 0)
         raise bad(
@@ -143,24 +145,37 @@ def _check_unsurveyed_places(reading: TableReading, places: SurveyedPlaces, row_
             f"If any of them is a surveyed site, spell it as the survey does. {choose_from(nearest[0], unnamed)}",
             *answers_to("no-rounds"),
         )
-    site_keys = [name for site in named if len(name := words.key(site)) > 3]
-    holds_a_site = re.compile(
-        "|".join(name + (r"(?!\d)" if name[-1].isdecimal() else "") for name in site_keys) or "(?!)"
-    )
+    is_settled = places.is_selection or "other-places" in answers or reading.options.is_stored
+    may_be_misspelt = _misspelling_test([site for site in places.sites if site in named])
     for cell, row in unsurveyed.items():
-        key = site_key(cell)
-        near = [variants[variant] for variant in _deletion_variants({key: cell}) if variant in variants]
-        is_slip = any(name != key and re.findall(r"\d+", name) == re.findall(r"\d+", key) for name in near)
-        is_slip = is_slip or bool(holds_a_site.search(words.key(cell))) or words.is_listed(cell, "cells", "all")
         if not cell:
             reading.add_fault(row, "the row names no site.", "Fill in the site on every row.")
-        elif is_slip and not (places.is_selection or "other-places" in answers or reading.options.is_stored):
+        elif not is_settled and may_be_misspelt(cell):
             problem = f"the survey has no site {quote(cell)}."
             reading.add_fault(row, problem, choose_from(cell, places.sites), *answers_to("other-places"))
     reading.remarks.append(f"{counted(len(unsurveyed), 'place')} with no survey left out")
 
 
-def _deletion_variants(names: Mapping[str, str]) -> dict[str, str]:
+def _misspelling_test(sites: Sequence[str]) -> Callable[[str], bool]:
+    """Return a test of whether a name may stand for one of these sites.
+
+    The name may differ by one slip that changes no number, contain a site's name, or be a word for "all".
+    """
+    variants = _deletion_variants(map(site_key, sites))
+    keys = [key for key in map(words.key, sites) if len(key) > 3]
+    patterns = [key + r"(?!\d)" if key[-1].isdecimal() else key for key in keys]  # "site1" is not within "site12"
+    any_site = re.compile("|".join(patterns) or "(?!)")
+
+    def may_be_misspelt(cell: str) -> bool:
+        key = site_key(cell)
+        near = [variants[variant] for variant in _deletion_variants([key]) if variant in variants]
+        is_slip = any(name != key and re.findall(r"\d+", name) == re.findall(r"\d+", key) for name in near)
+        return is_slip or bool(any_site.search(words.key(cell))) or words.is_listed(cell, "cells", "all")
+
+    return may_be_misspelt
+
+
+def _deletion_variants(names: Iterable[str]) -> dict[str, str]:
     """Return each name of over three letters, by itself and by each spelling that lacks one of its letters.
 
     Two names that share one of these variants differ by a single slip.

@@ -40,7 +40,8 @@ def read_samples(
     default.
     """
     if files.is_frame(source) and source.shape == source.select_dtypes("number").shape:
-        headings, name = [str(heading) for heading in source.columns], "the DataFrame"
+        headings = [str(heading) for heading in source.columns]
+        name = "the DataFrame"
         wanted = _wanted_headings(name, headings, output, vary)
         columns = {
             heading: source.iloc[:, headings.index(heading)].to_numpy(float, na_value=np.nan) for heading in wanted
@@ -76,7 +77,8 @@ def _read_cells(source: Any, output: str | None, vary: Sequence[str] | None, opt
     table = _open_grid(source, options)
     top = [cells for _, cells in table.lines[: grid.TITLE_ROWS]]
     header = max(range(len(top)), key=lambda index: (output in top[index], _count_worded_cells(top[index])))
-    headings, lines = list(top[header]), table.lines[header + 1 :]
+    headings = list(top[header])
+    lines = table.lines[header + 1 :]
     grid.require_size(table.name, len(lines), len(headings))
     wanted = {heading: headings.index(heading) for heading in _wanted_headings(table.name, headings, output, vary)}
     cells = {heading: [row[index] if index < len(row) else "" for _, row in lines] for heading, index in wanted.items()}

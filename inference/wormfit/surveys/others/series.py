@@ -65,14 +65,17 @@ def read_series(
 def _summarise(series: SeriesKeys) -> str:
     if "sites" in series:
         return f"a series for each of {counted(len(series['sites']), 'site')}"
-    values, days = series["values"], series.get("dates")
+    values = series["values"]
+    days = series.get("dates")
     summary = f"{counted(len(values), 'value')} from {min(values):g} to {max(values):g}"
     return f"{summary}, between {min(days)} and {max(days)}" if days else summary
 
 
 def _read_all_series(reading: TableReading, column: str, may_guess: bool) -> SeriesKeys:
     """Read the table's one series, or a series for each site if its column `site` varies."""
-    key, spare, options = f"={column}", reading.with_role(None), reading.options
+    key = f"={column}"
+    spare = reading.with_role(None)
+    options = reading.options
     if not reading.has(key) and may_guess and len(spare) == 1:
         reading.use(key, spare[0])
     if not reading.has(key):
@@ -123,7 +126,8 @@ def _read_one_series(reading: TableReading, key: str) -> SeriesKeys:
 
 def _require_one_series(reading: TableReading, times: list[Any]) -> None:
     """Raise if the table holds the series of several stations, one of which must be chosen."""
-    table, timed = reading.table, [row for row, time in enumerate(times) if time is not None]
+    table = reading.table
+    timed = [row for row, time in enumerate(times) if time is not None]
     columns = [index for index, role in reading.roles.items() if role != "ignored" and _varies(table.distinct(index))]
     columns.sort(key=lambda index: len(table.distinct(index)))
     if _varies(reading.cells("site")):
@@ -137,7 +141,8 @@ def _require_one_series(reading: TableReading, times: list[Any]) -> None:
         index = stations[0]
     else:
         return
-    heading, names = table.headings[index], table.distinct(index)
+    heading = table.headings[index]
+    names = table.distinct(index)
     problem = f"{quote(heading)} has several series ({listed(map(quote, names), 4)}), and an input is only one."
     offers = [offer(where={heading: name}) for name in names[:4]]
     if len(set(times)) == len(times):

@@ -132,11 +132,8 @@ def _assign_columns(
     for name, heading in options.columns.items():
         require_known(reader_option("columns"), "column", name, ["site", *wanted, *parameters])
         positions["site" if name == "site" else f"={name}"] = table.position_for(name, heading)
-    free = [
-        at
-        for at in range(len(table.headings))
-        if at not in (*table.ignored_columns(options.ignored), *positions.values())
-    ]
+    taken = {*table.ignored_columns(options.ignored), *positions.values()}
+    free = [at for at in range(len(table.headings)) if at not in taken]
     for name in wanted:
         if f"={name}" not in positions and table.find(name):
             positions[f"={name}"] = table.position(name, "a formula")
@@ -144,7 +141,9 @@ def _assign_columns(
     sites = [at for at in free if headings.column_of(table.headings[at]) == "site"]
     sites.sort(key=lambda at: table.headings[at].casefold() != "site")
     if "site" not in positions and (sites or not are_new):
-        positions["site"] = (sites or [at for at in free if table.headings[at] not in parameters] or [-1])[0]
+        candidates = sites or [at for at in free if table.headings[at] not in parameters]
+        if candidates:
+            positions["site"] = candidates[0]
     unused = [table.headings[at] for at in free if at not in positions.values()]
     folded = {name.casefold(): name for name in parameters if f"={name}" not in positions}
     for heading in unused:
@@ -155,7 +154,7 @@ def _assign_columns(
             problem = f"{quote(heading)} may be the parameter {near[0]}."
             remedy = f"Name it with {reader_option('columns')}, or leave it out with {reader_option('ignore')}."
             raise bad(table.place, problem, remedy, *offers)
-    if positions.get("site") == -1 or not (are_new or positions.keys() - {"site"}):
+    if not are_new and ("site" not in positions or len(positions) < 2):
         remedy = "Give it a column `site`, and head the others as the model's parameters or a formula's columns are."
         raise bad(table.place, "expected a column of sites, and one of values.", remedy)
     return positions, unused

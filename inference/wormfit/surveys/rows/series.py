@@ -38,7 +38,8 @@ def _moment(row: Row) -> float:
 
 def _ask_if_totals(reading: TableReading, all_series: list[list[int]]) -> None:
     """Raise if a column of cases nearly always rises, and so may be a running total."""
-    heading, file_heading = reading.heading("cases"), reading.file_heading("cases")
+    heading = reading.heading("cases")
+    file_heading = reading.file_heading("cases")
     falls = sum(later < count for counts in all_series for count, later in pairwise(counts))
     longest = max((len(counts) for counts in all_series if counts[0] < counts[-1]), default=0)
     if headings.has_word(heading, "total"):
@@ -61,7 +62,8 @@ def _ask_about_times(reading: TableReading, rows: dict[float, Row]) -> None:
     """
     if not (steps := {later: later - time for time, later in pairwise(rows)}):
         return
-    first, longest = min(rows), max(steps, key=steps.__getitem__)
+    first = min(rows)
+    longest = max(steps, key=steps.__getitem__)
     if start := rows[first].kind.starts(list(rows))[0]:
         problem = f"the first cases, at time {first:g}, could be those since time {start:g} or all since time 0."
         remedy = "If they are all since time 0, give running totals as `cumulative`."

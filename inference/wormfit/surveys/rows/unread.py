@@ -94,7 +94,8 @@ def _splitting_columns(
     keys = group_numbers(rows) if merged is None else list(zip(merged, cells(host_ids[0], places), strict=True))
     counts = Counter(keys)
     alike = [at for at, key in enumerate(keys) if counts[key] > 1]
-    groups, among = [keys[at] for at in alike], [places[at] for at in alike]
+    groups = [keys[at] for at in alike]
+    among = [places[at] for at in alike]
     ids = [cells(index, among) for index in reading.with_role("id", "row number", "individual", "ignored")]
     is_explained = len(set(zip(groups, *ids, strict=True))) == len(groups)
     for index in undecided:
@@ -130,7 +131,8 @@ def _may_be_occasions(reading: TableReading, index: int) -> bool:
     """Return whether a column may tell surveys apart, and is not plainly a host's name, trait, measurement or other
     result.
     """
-    heading, values = reading.table.headings[index], sample_cells(reading.table, index)
+    heading = reading.table.headings[index]
+    values = sample_cells(reading.table, index)
     is_other_count = "burden" in headings.mentioned_columns(heading) and are_numbers(values)
     if len(values) < 2 or is_other_count or headings.column_of(heading) in ("site", *headings.observed_columns()):
         return False
@@ -182,7 +184,8 @@ def _design_faults(reading: TableReading, sites: Sequence[str], places: Sequence
     }
     needs_time = any(kind.needs_time and reading.has(kind.name) for kind in observations.KINDS)
     for index in reading.with_role(None, "method"):
-        heading, values = table.headings[index], sample_cells(table, index)
+        heading = table.headings[index]
+        values = sample_cells(table, index)
         named = {"pool_size"} if headings.has_word(heading, "pool") else headings.mentioned_columns(heading)
         column = next((name for name in is_read if name in named), None)
         if needs_time and values and all(dates.is_date(cell) and not cell.isdecimal() for cell in values):
@@ -236,13 +239,15 @@ def _is_measurement(reading: TableReading, index: int) -> bool:
 def _splitting_fault(reading: TableReading, index: int) -> Fault:
     """Return the fault for a column that sets rows apart, with the offers that suit its heading and cells."""
     table = reading.table
-    heading, values = table.headings[index], table.distinct(index)
+    heading = table.headings[index]
+    values = table.distinct(index)
     counts = Counter(cell for cell in table.columns[index] if not is_missing(cell))
     role = reading.roles[index]
     remedy = f"Say what it is. To estimate its effect, name it in a formula, with {reader_option('effects')}."
     offers = []
     if headings.column_of(heading) in headings.DATE_PARTS:
-        remedy, offers = "Add the year.", [offer("it is model time", columns={"time": heading})]
+        remedy = "Add the year."
+        offers = [offer("it is model time", columns={"time": heading})]
     elif not _is_measurement(reading, index):
         shown = 2 if role == "method" or headings.has_timing(heading) else 1
         offers = [offer("only one is wanted", where={heading: cell}) for cell, _ in counts.most_common(shown)]
@@ -261,7 +266,8 @@ def _splitting_fault(reading: TableReading, index: int) -> Fault:
 
 def _individual_count_faults(reading: TableReading, rows: Sequence[Row]) -> Iterator[Fault]:
     """Yield a fault if `count`, which is of a whole population, is read in a table whose rows are individuals."""
-    table, options = reading.table, reading.options
+    table = reading.table
+    options = reading.options
     ids = [table.headings[index] for index in reading.with_role("individual")]
     is_counted = reading.has("count") and "count" not in options.columns
     if is_counted and ids and (ids[0].casefold() != "id" or len(set(group_numbers(rows))) < len(rows)):
