@@ -1,3 +1,5 @@
+"""Fixtures that all the tests share, and the hooks that let `make validate` be stopped and resumed."""
+
 import gc
 import hashlib
 import json
@@ -23,43 +25,53 @@ settings.load_profile("seeded")
 
 @cache
 def source_digest():
-    root, digest = Path(__file__).parent.parent, hashlib.sha256(sys.version.encode())
+    """Return a hash of everything that could change the outcome of a test."""
+    root = Path(__file__).parent.parent
+    digest = hashlib.sha256(sys.version.encode())
     for folder in ("inference", "models", "data", "workflows", "tests"):
-        for path in sorted(x for x in (root / folder).rglob("*") if x.is_file() and "__pycache__" not in x.parts):
-            digest.update(path.relative_to(root).as_posix().encode() + path.read_bytes())
+        for path in sorted((root / folder).rglob("*")):
+            if path.is_file() and "__pycache__" not in path.parts:
+                digest.update(path.relative_to(root).as_posix().encode() + path.read_bytes())
     digest.update((root / "constraints.txt").read_bytes())
     return digest.hexdigest()
 
 
-def kept_as(item):
-    """Where a long check's pass is kept, so that `make validate` can be stopped and resumed."""
+def validation_cache_key(item):
+    """Return the key in pytest's cache under which a long check's pass is kept, or None for any other test."""
     if item.get_closest_marker("validate") and hasattr(item.config, "cache"):
         return f"validated/{hashlib.sha256(item.nodeid.encode()).hexdigest()[:20]}"
     return None
 
 
 def pytest_runtest_setup(item):
-    if (key := kept_as(item)) and (kept := item.config.cache.get(key, {})).get("source") == source_digest():
-        pytest.skip(f"it passed on this source in {kept['seconds']:.0f} s\n{kept['printed']}")
+    """Skip a long check that has already passed on this source."""
+    key = validation_cache_key(item)
+    last_pass = item.config.cache.get(key, None) if key else None
+    if last_pass and last_pass["source"] == source_digest():
+        pytest.skip(f"it passed on this source in {last_pass['seconds']:.0f} s\n{last_pass['printed']}")
 
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item):
+    """Record the pass of a long check."""
     report = yield
-    if report.when == "call" and report.passed and (key := kept_as(item)):
+    key = validation_cache_key(item)
+    if key and report.when == "call" and report.passed:
         item.config.cache.set(key, {"source": source_digest(), "seconds": report.duration, "printed": report.capstdout})
     return report
 
 
 @pytest.fixture(scope="module", autouse=True)
-def short_collections():
-    """JAX keeps millions of objects, which every later collection of garbage would look through again."""
+def freeze_surviving_objects():
+    """After each test file, freeze JAX's millions of objects, which every later garbage collection would scan again."""
     yield
     gc.collect()
     gc.freeze()
 
 
-class Collector(logging.Handler):
+class RecordCollector(logging.Handler):
+    """A logging handler that keeps its records in a list."""
+
     def __init__(self):
         super().__init__()
         self.records = []
@@ -70,9 +82,11 @@ class Collector(logging.Handler):
 
 @pytest.fixture(scope="session", autouse=True)
 def crash_log():
+    """The log records of steps that crashed after sampling."""
     logger = logging.getLogger("wormfit.crashes")
     logger.setLevel(logging.DEBUG)
-    logger.addHandler(collector := Collector())
+    collector = RecordCollector()
+    logger.addHandler(collector)
     return collector.records
 
 
@@ -88,6 +102,8 @@ def crashes(crash_log):
 
 @dataclass
 class Outcome:
+    """A command's exit status, standard output and standard error."""
+
     status: int
     out: str
     err: str
@@ -99,7 +115,7 @@ class Outcome:
 
 @pytest.fixture
 def cli(capsys, tmp_path, monkeypatch):
-    """Run a command in this process, from an empty folder."""
+    """A function that runs a command in this process, from an empty folder, and returns its `Outcome`."""
     monkeypatch.chdir(tmp_path)
 
     def run(*arguments):
@@ -112,6 +128,8 @@ def cli(capsys, tmp_path, monkeypatch):
 
 @pytest.fixture
 def write(tmp_path):
+    """A function that writes text or bytes to a file in the test's folder, and returns its path."""
+
     def write_file(name, content):
         path = tmp_path / name
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
@@ -122,7 +140,7 @@ def write(tmp_path):
 
 @pytest.fixture(scope="session")
 def study_folder(tmp_path_factory):
-    """The run folder of a bundled study, fitted once."""
+    """A function that returns the run folder of a bundled study, which is fitted only once in a session."""
     folders = {}
 
     def folder(name):

@@ -4,7 +4,7 @@ This is the whole public API. Each name is imported when it is first used, since
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from wormfit.api.catalogue import available as available
@@ -45,7 +45,7 @@ if TYPE_CHECKING:
 
     __version__: str
 
-_API = {
+_MODULE_OF = {
     "fit": "api.studies",
     "run": "api.studies",
     "batch": "api.studies",
@@ -82,19 +82,21 @@ _API = {
     "WormfitWarning": "errors",
     "WormfitNote": "errors",
 }
-if not TYPE_CHECKING:  # or a type checker would accept any name, and could not read the list
-    __all__ = list(_API)
+# Hidden from type checkers, which would accept any name if they saw `__getattr__`, and cannot evaluate `__all__`.
+if not TYPE_CHECKING:
+    __all__ = list(_MODULE_OF)
 
-    def __getattr__(name: str) -> Any:
+    def __getattr__(name: str) -> object:
+        """Import a public name on its first use, and keep it for the next."""
         if name == "__version__":
             return import_module("importlib.metadata").version(__name__)
-        if name not in _API:
+        if name not in _MODULE_OF:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        found = getattr(import_module(f"{__name__}.{_API[name]}"), name)
-        if not isinstance(found, type):
-            found = import_module(f"{__name__}.keywords").checked(found)
-            found.__module__ = __name__  # where pickle looks for it
-        return globals().setdefault(name, found)
+        public = getattr(import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
+        if not isinstance(public, type):
+            public = import_module(f"{__name__}.keywords").refuse_unknown(public)
+            public.__module__ = __name__  # where pickle looks for the wrapped function
+        return globals().setdefault(name, public)
 
     def __dir__() -> list[str]:
         return __all__

@@ -1,4 +1,4 @@
-"""`python -m wormfit`."""
+"""Makes `python -m wormfit` do the same as the `wormfit` command."""
 
 from wormfit.cli.main import main
 

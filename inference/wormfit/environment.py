@@ -1,4 +1,4 @@
-"""What wormfit needs of the process that it runs in."""
+"""What wormfit reads from the process's environment variables, and what it sets there for the libraries it uses."""
 
 import atexit
 import os
@@ -8,24 +8,29 @@ from pathlib import Path
 
 
 def plain_libraries() -> bool:
-    """Whether the user has switched off our workarounds for the speed of XLA and nutpie."""
+    """Return whether WORMFIT_PLAIN has switched off our workarounds for the speed of XLA and nutpie."""
     return os.environ.get("WORMFIT_PLAIN", "0") not in ("", "0")
 
 
 def _is_writable(folder: str) -> bool:
+    """Return whether a file can be made in a folder or, if that does not exist yet, in its nearest ancestor."""
     try:
         path = Path(folder).expanduser()
-        with tempfile.TemporaryFile(dir=next(each for each in (path, *path.absolute().parents) if each.exists())):
+        existing = next(candidate for candidate in (path, *path.absolute().parents) if candidate.exists())
+        with tempfile.TemporaryFile(dir=existing):
             return True
-    except (OSError, RuntimeError):
+    except (OSError, RuntimeError):  # `expanduser` raises RuntimeError if there is no home folder
         return False
 
 
 def lend_cache_folders() -> None:
-    """ArviZ and PyTensor write under the home folder as they are imported. If they cannot, they get a scratch one."""
-    flags = os.environ.get("PYTENSOR_FLAGS", "")
+    """Point ArviZ and PyTensor to a temporary folder if they cannot write under the home folder.
+
+    Both write there as they are imported, so this must be called first.
+    """
+    pytensor_flags = os.environ.get("PYTENSOR_FLAGS", "")
     lacks_cache = not _is_writable(os.environ.get("XDG_CACHE_HOME") or "~/.cache")
-    lacks_compiledir = "compiledir" not in flags and not _is_writable("~/.pytensor")
+    lacks_compiledir = "compiledir" not in pytensor_flags and not _is_writable("~/.pytensor")
     if not (lacks_cache or lacks_compiledir):
         return
     scratch = tempfile.mkdtemp(prefix="wormfit-")
@@ -33,4 +38,4 @@ def lend_cache_folders() -> None:
     if lacks_cache:
         os.environ["XDG_CACHE_HOME"] = scratch
     if lacks_compiledir:
-        os.environ["PYTENSOR_FLAGS"] = f"{flags},base_compiledir={scratch}".lstrip(",")
+        os.environ["PYTENSOR_FLAGS"] = f"{pytensor_flags},base_compiledir={scratch}".lstrip(",")

@@ -1,14 +1,14 @@
-"""Numbers and lists, in words."""
+"""The formatting of numbers, intervals and lists for people, shared by messages, reports and the command line."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-SMALL_ERROR = 0.005  # the Monte Carlo error of a probability, from which it is shown beside it
+SMALL_ERROR = 0.005  # a probability's Monte Carlo error is shown beside it only if it is at least this
 
 
 def figure(value: float | None) -> str:
-    """Three significant digits."""
+    """Format a number to three significant digits, as in 0.0123, 1.50 or 12,300."""
     if value is None or math.isnan(value):
         return "not available"
     if value == 0 or math.isinf(value):
@@ -19,20 +19,25 @@ def figure(value: float | None) -> str:
 
 
 def money(amount: float) -> str:
-    """Show an amount in whole units, or to two decimals if it is small, so that rows add up to their total."""
+    """Format an amount in whole units, or to two decimals if it is small, so that rows add up to their total."""
     return f"{amount:,.0f}" if abs(amount) >= 100 or amount == round(amount) else f"{amount:.2f}"
 
 
 def span(interval: Mapping[str, Any]) -> str:
+    """Format an interval's `low` and `high`, as in "1.40 to 2.04"."""
     return f"{figure(interval['low'])} to {figure(interval['high'])}"
 
 
 def estimate(interval: Mapping[str, Any]) -> str:
+    """Format a `median` with its interval, as in "1.55 (1.40 to 2.04)"."""
     return f"{figure(interval['median'])} ({span(interval)})"
 
 
 def chance(probability: float, error: float | None = None) -> str:
-    """A share of finitely many draws is never shown as a certainty. A Monte Carlo error is shown where it matters."""
+    """Format a probability as a percentage, with its Monte Carlo `error` if that is large enough to matter.
+
+    The probability is a share of finitely many draws, so it is never shown as 0% or 100%.
+    """
     if not 0.01 <= probability <= 0.99:
         return "over 99%" if probability > 0.99 else "under 1%"
     text = f"{probability:.0%}"
@@ -40,13 +45,14 @@ def chance(probability: float, error: float | None = None) -> str:
 
 
 def percent(share: float) -> str:
-    """Two significant digits."""
+    """Format a share from 0 to 1 as a percentage, to two significant digits."""
     if 0 < share < 1e-5:
         return "under 0.001%"
     return f"{100 * share:.2g}%" if share < 0.1 else f"{share:.0%}"
 
 
 def every(interval: float, unit: str) -> str:
+    """Say how often something happens, in the most natural unit: 0.5 years gives "every 6 months"."""
     if unit == "year" and interval < 1 and math.isclose(12 * interval, round(12 * interval), rel_tol=1e-3):
         interval, unit = round(12 * interval), "month"
     if unit == "month" and interval == 12:
@@ -54,17 +60,21 @@ def every(interval: float, unit: str) -> str:
     return f"every {unit}" if interval == 1 else f"every {interval:g} {unit}s"
 
 
-def counted(number: int, noun: str) -> str:
+def plural(number: int, noun: str) -> str:
+    """Write a number with its noun, which takes an s unless the number is 1: "1 row" or "1,200 rows"."""
     return f"{number:,} {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
-def listed(names: Any, most: int = 12) -> str:
+def listed(names: Iterable[object], most: int = 12) -> str:
+    """Write names as "a, b and c". Those beyond the first `most` are only counted, as in "a, b and 7 more"."""
     items = [str(name) for name in names]
     if len(items) > most:
         items = [*items[:most], f"{len(items) - most} more"]
-    return " and ".join([", ".join(items[:-1]), items[-1]]) if len(items) > 1 else "".join(items)
+    if len(items) < 2:
+        return "".join(items)
+    return f"{', '.join(items[:-1])} and {items[-1]}"
 
 
-def joined(*parts: str) -> str:
-    """With commas, and without those that are empty."""
-    return ", ".join(filter(None, parts))
+def comma_list(*parts: str) -> str:
+    """Join the parts that are not empty with commas."""
+    return ", ".join(part for part in parts if part)

@@ -1,1 +1,5 @@
-"""The public functions: they take names, paths or objects, and hand the work to the layers below."""
+"""The public functions, which `wormfit/__init__.py` exports.
+
+Each one checks its arguments, hands the work to the layers below, issues their findings as warnings, writes any files
+that were asked for, and returns a TypedDict or a DataFrame. Their docstrings are the reference in the manual.
+"""

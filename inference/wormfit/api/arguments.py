@@ -1,4 +1,4 @@
-"""Arguments that several public functions take."""
+"""The handling of arguments that several public functions share: a target, a grid of times and a figure's path."""
 
 import math
 import os
@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+from jaxtyping import Float
 
-from wormfit.errors import bad
+from wormfit.errors import bad, option
 from wormfit.spec import limits
 from wormfit.spec.files import PathLike
 from wormfit.spec.model import Model
@@ -17,12 +18,14 @@ from wormfit.spec.times import require_interval
 from wormfit.store.folders import BATCH, RUN, check_file, writing_file
 
 if TYPE_CHECKING:
+    from wormfit.report.figures.canvas import Picture
     from wormfit.runs.run import Run
 
 Target: TypeAlias = "ModelLike | Run"
 
 
 def model_or_run(target: Any, settings: Settings | None) -> "Model | Run":
+    """Open a target as a model with `settings` applied, or as a run. Raise InputError if it is a batch."""
     if isinstance(target, str | Path) and BATCH.is_one(Path(target)):
         raise bad(
             str(target), "this is a batch, and this command takes a model or a run.", "Fit the site with `wormfit fit`."
@@ -30,36 +33,43 @@ def model_or_run(target: Any, settings: Settings | None) -> "Model | Run":
     if not (hasattr(target, "posterior") or (isinstance(target, str | os.PathLike) and RUN.is_one(Path(target)))):
         return load_model(target, settings)
     if settings:
-        raise bad("--set", "a run's parameters are those that it was fitted with.", "Drop --set, or fit again with it.")
+        remedy = f"Drop {option('set')}, or fit again with it."
+        raise bad(option("set"), "a run's parameters are those that it was fitted with.", remedy)
     from wormfit.runs.run import load
 
     return target if hasattr(target, "posterior") else load(target)
 
 
-def time_grid(until: float, every: float | None, usual: int | None = None) -> np.ndarray:
-    """0, every, 2 every, ... and `until` itself. By default there are `usual` steps, or one for each unit of time."""
-    require_interval("--until", until)
+def time_grid(until: float, every: float | None, usual: int | None = None) -> Float[np.ndarray, " times"]:
+    """Return the times 0, `every`, 2 * `every`, ... and `until` itself.
+
+    Without `every`, the grid has `usual` steps. Without either, it has a step for each unit of time if that makes from
+    10 to 10,000 of them, and otherwise 100 steps.
+    """
+    require_interval(option("until"), until)
     if every is None:
         every = 1.0 if usual is None and 10 <= until <= 10_000 else until / (usual or 100)
-    require_interval("--every", every)
+    require_interval(option("every"), every)
     if until / every > limits.TIMES:
-        raise bad(
-            "--every", f"that makes {until / every:.3g} times, over the limit of {limits.TIMES:,}.", "Use a larger one."
-        )
-    steps = np.arange(max(math.ceil(until / every - 1e-9), 1)) * every
-    return np.append(steps.round(12 - math.ceil(math.log10(until))), float(until))
+        problem = f"that makes {until / every:.3g} times, over the limit of {limits.TIMES:,}."
+        raise bad(option("every"), problem, "Use a larger one.")
+    count = max(math.ceil(until / every - 1e-9), 1)
+    decimals = 12 - math.ceil(math.log10(until))  # so that 3 * 0.1 is shown as 0.3
+    return np.append((np.arange(count) * every).round(decimals), float(until))
 
 
 def check_figures(force: bool, *paths: PathLike | None) -> None:
+    """Raise InputError, before any work is done, if a figure could not be written to one of these paths."""
     for path in filter(None, paths):
         if Path(path).suffix.lower() not in (".png", ".svg", ".pdf"):
             raise bad(str(path), "a figure's format is not clear from this name.", "End it with .png, .svg or .pdf.")
         check_file(path, force)
 
 
-def draw(path: PathLike | None, force: bool, picture: Callable[[], Any], doubt: str = "") -> None:
+def draw(path: PathLike | None, force: bool, make_picture: "Callable[[], Picture]", doubt: str = "") -> None:
+    """Draw a figure and save it, if there is a `path`. Any `doubt` about the result is stamped on the figure."""
     if path:
-        from wormfit.report.figures.canvas import stamp
+        from wormfit.report.figures.canvas import stamp  # Matplotlib is slow to import
 
         with writing_file(path, force) as staging:
-            stamp(picture(), doubt).save(staging)
+            stamp(make_picture(), doubt).save(staging)

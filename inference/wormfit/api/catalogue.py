@@ -1,11 +1,11 @@
-"""What ships with wormfit: bundled files, and a template to start from."""
+"""The public functions `available`, which lists the bundled files, and `new`, which copies a template project."""
 
 from pathlib import Path
 
 from wormfit.spec import files
 from wormfit.spec.files import PathLike
 from wormfit.types import Available
-from wormfit.wording import counted
+from wormfit.wording import plural
 
 
 def available() -> Available:
@@ -17,16 +17,24 @@ def available() -> Available:
     Examples:
         >>> list(wormfit.available()["models"])
     """
+    return Available(
+        models=_titles("model"),
+        surveys={name: _describe_survey(path) for name, path in files.bundled("survey").items()},
+        studies=_titles("study"),
+        papers=_titles("paper"),
+    )
 
-    def titles(kind: files.Kind) -> dict[str, str]:
-        return {name: files.read_toml(path)[0]["title"] for name, path in files.bundled(kind).items()}
 
-    surveys = {}
-    for name, path in files.bundled("survey").items():
-        rows = path.read_text(encoding="utf-8").splitlines()[1:]
-        provisional = all("provisional" in row.casefold() for row in rows)
-        surveys[name] = counted(len(rows), "row") + (" (provisional)" if provisional else "")
-    return {"models": titles("model"), "surveys": surveys, "studies": titles("study"), "papers": titles("paper")}
+def _titles(kind: files.Kind) -> dict[str, str]:
+    """Return the title of each bundled TOML file of one kind, by name."""
+    return {name: str(files.read_toml(path)[0]["title"]) for name, path in files.bundled(kind).items()}
+
+
+def _describe_survey(path: Path) -> str:
+    """Say how many rows a bundled survey has, and whether they are all marked as provisional."""
+    rows = path.read_text(encoding="utf-8").splitlines()[1:]
+    is_provisional = all("provisional" in row.casefold() for row in rows)
+    return plural(len(rows), "row") + (" (provisional)" if is_provisional else "")
 
 
 def new(folder: PathLike) -> Path:
@@ -41,9 +49,9 @@ def new(folder: PathLike) -> Path:
     Examples:
         >>> wormfit.run(wormfit.new("mine"))
     """
-    from wormfit.store.folders import Folder
+    from wormfit.store.other_folders import NEW_PROJECT
 
-    with Folder("new or empty folder", lambda _: False, frozenset()).writing(folder, force=False) as staging:
+    with NEW_PROJECT.writing(folder, force=False) as staging:
         for template in (Path(__file__).parent / "templates").iterdir():
             (staging / template.name).write_bytes(template.read_bytes())
     return Path(folder) / "study.toml"

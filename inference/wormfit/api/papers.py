@@ -1,17 +1,11 @@
-"""Reproducing a paper."""
+"""The public function `reproduce`, which repeats the analyses that a paper file describes."""
 
 from wormfit.runs.inputs import generator
 from wormfit.serialise import json_text, to_json_value
 from wormfit.spec.files import FORMAT, PathLike
 from wormfit.spec.paper import load_paper
-from wormfit.store.folders import Folder, holds_json
+from wormfit.store.other_folders import CLAIMS_FILE, REPRODUCTION
 from wormfit.types import Reproduced
-
-_FOLDER = Folder(
-    "reproduction",
-    lambda folder: holds_json(folder / "claims.json", "claims"),
-    frozenset({"claims.json", "report.html", "figures"}),
-)
 
 
 def reproduce(paper: PathLike, out: PathLike, *, force: bool = False, seed: int | None = None) -> Reproduced:
@@ -29,15 +23,17 @@ def reproduce(paper: PathLike, out: PathLike, *, force: bool = False, seed: int 
     Examples:
         >>> wormfit.reproduce("my-paper.toml", "checked")
     """
-    file, path = load_paper(paper)
-    _FOLDER.check(out, force)
-    _FOLDER.require_unedited(out)
-    from wormfit.runs.papers import Reproduction
+    document, path = load_paper(paper)
+    REPRODUCTION.check(out, force)
+    REPRODUCTION.require_unedited(out)
+    from wormfit.runs.papers import Reproduction  # slow to import, so bad input is refused first
 
-    work = Reproduction(file, path, generator(seed))
-    page = work.page()
-    found = to_json_value({"format": FORMAT, "title": file.title, "taken": file.taken, "claims": work.claims})
-    with _FOLDER.writing(out, force) as staging:
+    reproduction = Reproduction(document, path, generator(seed))
+    page = reproduction.page()  # this also judges the claims
+    outcome: Reproduced = to_json_value(
+        {"format": FORMAT, "title": document.title, "taken": document.taken, "claims": reproduction.claims}
+    )
+    with REPRODUCTION.writing(out, force) as staging:
         page.write(staging)
-        (staging / "claims.json").write_text(json_text(found), encoding="utf-8")
-    return found
+        (staging / CLAIMS_FILE).write_text(json_text(outcome), encoding="utf-8")
+    return outcome

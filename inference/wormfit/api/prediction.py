@@ -1,11 +1,11 @@
-"""Sites that were not surveyed."""
+"""The public function `predict`, which extends a run's effects to sites that were not surveyed."""
 
 from typing import Unpack
 
 import pandas as pd
 
 from wormfit.dynamics import evaluate
-from wormfit.errors import require_count
+from wormfit.errors import option, require_count
 from wormfit.findings.finding import tell
 from wormfit.runs import prediction
 from wormfit.runs.inputs import generator
@@ -15,7 +15,7 @@ from wormfit.surveys.options import Options
 from wormfit.surveys.others.site_values import read_site_values
 from wormfit.types import Reading
 
-_DRAWS = 4000
+_DEFAULT_DRAWS = 4000
 
 
 def predict(
@@ -41,7 +41,9 @@ def predict(
     Examples:
         >>> wormfit.predict("runs/herds", "other-herds.csv")
     """
-    require_count("--samples", samples := _DRAWS if samples is None else samples, 1, 10**6)
+    if samples is None:
+        samples = _DEFAULT_DRAWS
+    require_count(option("samples"), samples, 1, 10**6)
     results = results_of(run if isinstance(run, Run) else load(run))
     sites = read_site_values(table, results.problem.study, Options(**reading), are_new=True)
     draws = evaluate.subset(results.draws, evaluate.evenly(evaluate.count(results.draws), samples))

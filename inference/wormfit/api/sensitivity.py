@@ -1,30 +1,29 @@
-"""Sensitivity analyses, of a model, of a run, or of the user's own samples."""
+"""The public functions of sensitivity analysis: `prcc`, `elasticities` and `sobol`.
 
-from collections.abc import Mapping, Sequence
+Each takes a model or a run, and `prcc` also takes the user's own table of samples. The computing is in `sensitivity`.
+"""
+
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
-from typing import Any, Unpack, overload
+from typing import Unpack, overload
 
 import numpy as np
 import pandas as pd
 
-from wormfit import cluster
+from wormfit import cluster, defaults
 from wormfit.api.arguments import Target, check_figures, draw, model_or_run, time_grid
-from wormfit.bayes.posterior import interval
-from wormfit.dynamics import evaluate
 from wormfit.dynamics.r0.next_generation import NAMES
-from wormfit.dynamics.unsolved import MOST_FAILED
-from wormfit.errors import bad, require_count, require_known
+from wormfit.errors import bad, option, require_count, require_known
 from wormfit.findings import about_sensitivity
 from wormfit.findings.finding import tell
 from wormfit.report.figures import sensitivity_figures
 from wormfit.runs.inputs import generator
 from wormfit.runs.run import Run, results_of, sensitivity_of
-from wormfit.sensitivity import analysis, designs
-from wormfit.sensitivity import elasticities as local
-from wormfit.sensitivity import sobol as variance
+from wormfit.sensitivity import analysis, sobol_tables
+from wormfit.sensitivity import sobol as sobol_indices
+from wormfit.sensitivity.elasticity_tables import model_elasticities, run_elasticities
 from wormfit.sensitivity.outputs import Output
 from wormfit.spec import limits
 from wormfit.spec.files import PathLike
@@ -35,9 +34,11 @@ from wormfit.surveys.options import Options
 from wormfit.surveys.others.samples import read_samples
 from wormfit.types import Interval, Reading
 
+_PRCC_TIMES = 20  # the number of times at which a curve is analysed, unless `every` is given
 
-def _cluster(workers: int | None, scheduler: str | None) -> AbstractContextManager[cluster.Spread | None]:
-    """Most designs take seconds, so a cluster is used only when asked for."""
+
+def _cluster_if_asked(workers: int | None, scheduler: str | None) -> AbstractContextManager[cluster.Spread | None]:
+    """Connect to a cluster only if the user asked for one, since most designs take seconds."""
     return cluster.connect(workers, scheduler) if workers or scheduler else nullcontext()
 
 
@@ -85,54 +86,96 @@ def prcc(
         >>> wormfit.prcc("runs/italy", design="joint")
     """
     check_figures(force, plot, scatter)
-    times, doubt, model = None if until is None else time_grid(until, every, usual=20)[1:], "", None
+    times = None if until is None else time_grid(until, every, usual=_PRCC_TIMES)[1:]
+    model, doubt = None, ""
     if isinstance(target, pd.DataFrame) or (isinstance(target, str | Path) and Path(target).suffix.lower() in SUFFIXES):
         if set or (design, samples, until) != (None, None, None):
-            raise bad("prcc", "a table is analysed as it is.", "Drop --set, --design, --samples and --until.")
-        inputs, values = read_samples(target, output, vary, Options(**reading))
-        found = analysis.of_samples(inputs, values, str(output), "table", generator(seed))
-        if missing := int((~np.isfinite(values)).sum()):
-            tell(about_sensitivity.samples_without_output(missing, len(values), str(output)))
-    elif given := [name for name, value in reading.items() if value]:
-        raise bad(f"--{given[0]}", "this says how to read a table of samples, and none was given.", "Drop it.")
-    elif isinstance(subject := model_or_run(target, set), Run):
-        with _cluster(workers, scheduler) as spread:
-            found = sensitivity_of(
-                subject, design or "posterior", output, times, samples, vary, seed, bool(scatter), spread
-            )
-        model, doubt = subject._results.problem.model, subject._results.doubt
+            remedy = f"Drop {option('set')}, {option('design')}, {option('samples')} and {option('until')}."
+            raise bad("prcc", "a table is analysed as it is.", remedy)
+        correlations = _prcc_of_table(target, output, vary, seed, reading)
     else:
-        require_known("--design", "design for a model", design or "ranges", ["ranges"])
-        require_count("--samples", samples := analysis.SAMPLES if samples is None else samples, 10, limits.SAMPLES)
-        model = with_attendance(subject, vary or ())
-        wanted = Output(model, output or "R0", times)
-        with _cluster(workers, scheduler) as spread:
-            found = analysis.of_ranges(replace(wanted, spread=spread), vary, samples, generator(seed))
-    tell(*found.findings, *found.unsolved)
-    if len(found.rows):
-        first = found.rows[found.rows["site"] == found.rows["site"].iloc[0]]
-        units = {name: parameter.unit for name, parameter in model.parameters.items()} if model else {}
-        if model and times is not None:
-            draw(plot, force, lambda: sensitivity_figures.prcc_curves(first, model.time_unit), doubt)
+        _require_no_reading(reading)
+        subject = model_or_run(target, set)
+        if isinstance(subject, Run):
+            with _cluster_if_asked(workers, scheduler) as spread:
+                correlations = sensitivity_of(
+                    subject, design or "posterior", output, times, samples, vary, seed, bool(scatter), spread
+                )
+            model, doubt = subject._results.problem.model, subject._results.doubt
         else:
-            draw(plot, force, lambda: sensitivity_figures.prcc_bars(first, title=first["site"].iloc[0]), doubt)
-        draw(scatter, force, lambda: sensitivity_figures.scatter(found.sample, units), doubt)
-    return found.rows
+            require_known(option("design"), "design for a model", design or "ranges", ["ranges"])
+            if samples is None:
+                samples = analysis.SAMPLES
+            require_count(option("samples"), samples, 10, limits.SAMPLES)
+            model = with_attendance(subject, vary or ())
+            quantity = Output(model, output or defaults.SENSITIVITY_OUTPUT, times)
+            with _cluster_if_asked(workers, scheduler) as spread:
+                correlations = analysis.of_ranges(replace(quantity, spread=spread), vary, samples, generator(seed))
+    tell(*correlations.findings, *correlations.unsolved)
+    _draw_prcc(correlations, model, doubt, is_over_time=times is not None, plot=plot, scatter=scatter, force=force)
+    return correlations.rows
+
+
+def _prcc_of_table(
+    table: "PathLike | pd.DataFrame", output: str | None, vary: Sequence[str] | None, seed: int | None, reading: Reading
+) -> analysis.Analysis:
+    """Analyse the user's own samples, whose result is in the column `output`."""
+    inputs, values = read_samples(table, output, vary, Options(**reading))
+    correlations = analysis.of_samples(inputs, values, str(output), "table", generator(seed))
+    missing = int((~np.isfinite(values)).sum())
+    if missing:
+        tell(about_sensitivity.samples_without_output(missing, len(values), str(output)))
+    return correlations
+
+
+def _require_no_reading(reading: Reading) -> None:
+    """Raise InputError if any option for reading a table was given, when the target is not a table."""
+    for keyword, value in reading.items():
+        if value:
+            raise bad(option(keyword), "this says how to read a table of samples, and none was given.", "Drop it.")
+
+
+def _draw_prcc(
+    correlations: analysis.Analysis,
+    model: Model | None,
+    doubt: str,
+    *,
+    is_over_time: bool,
+    plot: PathLike | None,
+    scatter: PathLike | None,
+    force: bool,
+) -> None:
+    """Draw the figures that were asked for, of the first site. A table of samples has no `model`."""
+    rows = correlations.rows
+    if rows.empty:
+        return
+    site = rows["site"].iloc[0]
+    site_rows = rows[rows["site"] == site]
+    if model and is_over_time:
+        draw(plot, force, lambda: sensitivity_figures.prcc_curves(site_rows, model.time_unit), doubt)
+    else:
+        draw(plot, force, lambda: sensitivity_figures.prcc_bars(site_rows, title=site), doubt)
+    units = {name: parameter.unit for name, parameter in model.parameters.items()} if model else {}
+    draw(scatter, force, lambda: sensitivity_figures.scatter(correlations.sample, units), doubt)
 
 
 @overload
-def elasticities(target: Model, *, of: str = "R0", set: Settings | None = None) -> dict[str, float]: ...
+def elasticities(target: Model, *, of: str = ..., set: Settings | None = None) -> dict[str, float]: ...
 
 
 @overload
-def elasticities(target: Run, *, of: str = "R0", set: Settings | None = None) -> dict[str, Interval]: ...
+def elasticities(target: Run, *, of: str = ..., set: Settings | None = None) -> dict[str, Interval]: ...
 
 
 @overload
-def elasticities(target: PathLike, *, of: str = "R0", set: Settings | None = None) -> dict[str, Any]: ...
+def elasticities(
+    target: PathLike, *, of: str = ..., set: Settings | None = None
+) -> dict[str, float] | dict[str, Interval]: ...
 
 
-def elasticities(target: Target, *, of: str = "R0", set: Settings | None = None) -> dict[str, Any]:
+def elasticities(
+    target: Target, *, of: str = defaults.SENSITIVITY_OUTPUT, set: Settings | None = None
+) -> dict[str, float] | dict[str, Interval]:
     """Find the percentage change in R0 for 1% more of each parameter.
 
     Args:
@@ -148,28 +191,17 @@ def elasticities(target: Target, *, of: str = "R0", set: Settings | None = None)
     """
     subject = model_or_run(target, set)
     if isinstance(subject, Model):
-        require_known("--of", "reproduction number", of, NAMES)
-        if not evaluate.reproduction_at_values(subject, [of])[of]:
-            raise bad(
-                subject.name, f"{of} is 0, so it has no elasticities.", "Set values at which the parasite spreads."
-            )
-        return {
-            name: float(x[0]) for name, x in local.elasticities(subject, {}, of, subject.dynamic_parameters).items()
-        }
+        require_known(option("of"), "reproduction number", of, NAMES)
+        return model_elasticities(subject, of)
     results = results_of(subject)
-    problem, found = results.problem, dict[str, Any]()
-    require_known("--of", "reproduction number", of, dict.fromkeys([*NAMES, *results.forms]))
-    for index, site in enumerate(problem.sites):
-        own = local.of_draws(problem, results.draws, index, of, problem.model.dynamic_parameters)
-        suffix = f"[{site}]" if len(problem.sites) > 1 else ""
-        found |= {name + suffix: interval(values) for name, values in own.items()}
-    return found
+    require_known(option("of"), "reproduction number", of, dict.fromkeys([*NAMES, *results.forms]))
+    return run_elasticities(results.problem, results.draws, of)
 
 
 def sobol(
     target: Target,
     *,
-    output: str = "R0",
+    output: str = defaults.SENSITIVITY_OUTPUT,
     samples: int | None = None,
     vary: Sequence[str] | None = None,
     until: float | None = None,
@@ -204,37 +236,24 @@ def sobol(
         >>> wormfit.sobol("thelaziasis", log=True)
     """
     check_figures(force, plot)
-    subject, random = model_or_run(target, set), generator(seed)
-    require_count("--samples", samples := variance.SAMPLES if samples is None else samples, 16, limits.SAMPLES // 10)
-    times, label = None if until is None else time_grid(until, until)[1:], f"log {output}" if log else output
+    subject = model_or_run(target, set)
+    random = generator(seed)
+    if samples is None:
+        samples = sobol_indices.SAMPLES
+    require_count(option("samples"), samples, 16, limits.SAMPLES // 10)
+    times = None if until is None else time_grid(until, until)[1:]
     if isinstance(subject, Model):
-        subject = with_attendance(subject, vary or ())
-        wanted, doubt, cases = (
-            Output(subject, output, times),
-            "",
-            {"": (designs.of_ranges(subject, vary), dict[str, float]())},
-        )
+        model = with_attendance(subject, vary or ())
+        cases = [sobol_tables.model_case(Output(model, output, times), vary)]
+        doubt = ""
     else:
         results = results_of(subject)
-        problem, doubt = results.problem, results.doubt
-        wanted = Output(problem.model, output, times, problem.last_time(0) if "R0_final" in results.forms else None)
-        cases = {site: analysis.run_marginals(problem, results.draws, i, vary) for i, site in enumerate(problem.sites)}
-    tables = []
-    with _cluster(workers, scheduler) as spread:
-        for site, (marginals, held) in cases.items():
-            own = wanted if isinstance(subject, Model) else wanted.at_site(problem, problem.sites.index(site))
-            function = partial(_values, replace(own, spread=spread), held, log)
-            rows, findings = variance.sobol(function, marginals, samples, random, label)
-            tables.append(rows.assign(site=site) if site else rows)
-            tell(*findings)
-    draw(plot, force, lambda: sensitivity_figures.sobol_bars(tables[0], f"{label} {next(iter(cases))}"), doubt)
+        problem = results.problem
+        last_time = problem.last_time(0) if "R0_final" in results.forms else None
+        cases = sobol_tables.site_cases(problem, results.draws, Output(problem.model, output, times, last_time), vary)
+        doubt = results.doubt
+    with _cluster_if_asked(workers, scheduler) as spread:
+        tables = [sobol_tables.sobol_table(case, samples, log, random, spread) for case in cases]
+    title = f"{sobol_tables.output_label(output, log)} {cases[0].site}"
+    draw(plot, force, lambda: sensitivity_figures.sobol_bars(tables[0], title), doubt)
     return pd.concat(tables, ignore_index=True)
-
-
-def _values(output: Output, held: Mapping[str, float], log: bool, points: Mapping[str, np.ndarray]) -> np.ndarray:
-    points = {**points, **{name: np.full(evaluate.count(points), x) for name, x in held.items()}}
-    values = output(points).ravel()
-    if not np.isfinite(values).mean() >= 1 - MOST_FAILED:
-        tell(*output.unsolved(points, values, "in the Sobol design"))
-    with np.errstate(all="ignore"):
-        return np.log(values) if log else values

@@ -1,21 +1,25 @@
-"""Fitting."""
+"""The public functions that fit, `run`, `fit` and `batch`, and `redraw` for the report of a saved run.
+
+`runs/inputs.py` reads and checks what the user gave. The code that samples and reports is slow to import, so it is
+imported only after that, and bad input is refused at once.
+"""
 
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack, cast
 
-from wormfit import regimes
-from wormfit.errors import bad, require_known
+from wormfit import defaults
+from wormfit.api.study_keywords import effects_entry, outlook_entry, regime_entries, split_reading
+from wormfit.errors import bad, option, require_known
 from wormfit.findings import about_assumptions, about_runs
 from wormfit.findings.finding import Severity, tell
 from wormfit.runs import inputs as gathering
 from wormfit.runs.inputs import Inputs
-from wormfit.spec import formulas
 from wormfit.spec.files import PathLike
 from wormfit.spec.model_file import ModelLike, Settings
 from wormfit.spec.study import StudyLike
-from wormfit.spec.times import Moment, days_of, moment_of
+from wormfit.spec.times import Moment
 from wormfit.store.folders import PAGES, RUN, is_unfinished
 from wormfit.surveys.options import Options
 from wormfit.types import BatchReading, FitReading
@@ -70,10 +74,10 @@ def run(
         >>> run = wormfit.run("italy", out="runs/italy")
         >>> run.summary["R0"]["piedmont"]["median"]
     """
-    inputs = gathering.of_study(study, set or {}, _effects(effects) | _outlook(as_of), site_values)
+    inputs = gathering.of_study(study, set or {}, effects_entry(effects) | outlook_entry(as_of), site_values)
     inputs = inputs.holding_out(hold_out)
     inputs = inputs.with_sampler(seed=seed, draws=draws, tune=tune, chains=chains, prior_only=prior_only)
-    return _finish(inputs, out, force, keep_originals, None if isinstance(study, Mapping) else study)
+    return _fit_or_resume(inputs, out, force, keep_originals, source=None if isinstance(study, Mapping) else study)
 
 
 def fit(
@@ -86,7 +90,7 @@ def fit(
     set: Settings | None = None,
     priors: Mapping[str, Mapping[str, Any]] | None = None,
     effects: Mapping[str, str] | Sequence[str] | None = None,
-    pooling: str = "none",
+    pooling: str = defaults.POOLING,
     regime: str | None = None,
     start: str | None = None,
     origin: Moment | None = None,
@@ -135,58 +139,47 @@ def fit(
     Examples:
         >>> run = wormfit.fit("thelaziasis", "cattle.csv", set={"sensitivity": 0.8})
     """
-    extra = {"priors": {name: dict(prior) for name, prior in (priors or {}).items()}, "pooling": pooling}
-    extra, (of_survey, of_history, of_values) = (
-        extra | _study(regime, start, origin) | _effects(effects) | _outlook(as_of),
-        _readings(reading),
-    )
-    values = gathering.Other(site_values, of_values)
-    inputs = gathering.of_model(
-        model, survey, set or {}, Options(**of_survey), extra, False, history, of_history, values
-    )
+    study_entries = {
+        "priors": {name: dict(prior) for name, prior in (priors or {}).items()},
+        "pooling": pooling,
+        **regime_entries(regime, start, origin),
+        **effects_entry(effects),
+        **outlook_entry(as_of),
+    }
+    inputs = _gather_without_study(model, survey, history, site_values, set, study_entries, reading, by_site=False)
     inputs = inputs.with_sampler(seed=seed, draws=draws, tune=tune, chains=chains, prior_only=prior_only)
-    return _finish(inputs.holding_out(hold_out), out, force, keep_originals)
+    return _fit_or_resume(inputs.holding_out(hold_out), out, force, keep_originals)
 
 
-def _study(regime: str | None, start: str | None, origin: Moment | None) -> dict[str, Any]:
-    """The keys of a study that flags stand for."""
-    found: dict[str, Any] = {} if regime is None else {"regime": regimes.named(regime, "--regime").name}
-    if start is not None:
-        require_known("--start", "start", start, ("initial", "settled"))
-        found["start"] = start
-    if origin is not None:
-        if not (days := days_of(moment_of(str(origin), "--origin"))):
-            raise bad("--origin", f"got {origin}.", "Give a date, such as 2012-01-01.")
-        found["origin"] = days[0]
-    return found
+def _gather_without_study(
+    model: ModelLike,
+    survey: "PathLike | pd.DataFrame",
+    history: "PathLike | pd.DataFrame | None",
+    site_values: "PathLike | pd.DataFrame | None",
+    settings: Settings | None,
+    study_entries: Mapping[str, object],
+    reading: Mapping[str, object],
+    by_site: bool,
+) -> Inputs:
+    """Read a model and its tables. `study_entries` stand for a study file, and `by_site` is true for a batch."""
+    survey_reading, history_reading, site_values_reading = split_reading(reading)
+    site_table = gathering.Other(site_values, site_values_reading)
+    survey_options = Options(**survey_reading)
+    return gathering.of_model(
+        model, survey, settings or {}, survey_options, study_entries, by_site, history, history_reading, site_table
+    )
 
 
-def _outlook(as_of: Moment | None) -> dict[str, dict[str, Moment]]:
-    return {} if as_of is None else {"outlook": {"as_of": moment_of(as_of, "--as-of")}}
-
-
-def _effects(given: Mapping[str, str] | Sequence[str] | None) -> dict[str, Any]:
-    if not given:
-        return {}
-    texts = [given] if isinstance(given, str) else given
-    return {"effects": dict(texts) if isinstance(texts, Mapping) else formulas.sides(texts, "--effect")}
-
-
-def _readings(reading: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """The keywords of the survey, of the history and of the site values."""
-    prefixes = "history_", "site_values_"
-    others = [{key.removeprefix(x): value for key, value in reading.items() if key.startswith(x)} for x in prefixes]
-    return [{key: value for key, value in reading.items() if not key.startswith(prefixes)}, *others]
-
-
-def _finish(
+def _fit_or_resume(
     inputs: Inputs, out: PathLike | None, force: bool, keep_originals: bool, source: PathLike | None = None
 ) -> "Run":
-    """It goes on from the draws of the same run, if that was stopped in `out` or in the `source` folder."""
+    """Fit the inputs, write the run to `out` if there is one, and issue its warnings.
+
+    If the same run was stopped after sampling, in `out` or in the `source` folder, its draws are used.
+    """
     problem = inputs.problem()
     if out is not None and not is_unfinished(Path(out)):
         RUN.check(out, force)
-    # Imported only now, so that bad input is refused at once.
     from wormfit.runs import saving
     from wormfit.runs.execute import execute
     from wormfit.runs.run import Run, to_copy
@@ -194,17 +187,20 @@ def _finish(
 
     originals = stored_originals(Path(source)) if source and RUN.is_one(Path(source)) else originals_of(inputs)
     with nullcontext() if out is None else RUN.locked(out):
-        in_place = saving.unfinished_at(out, inputs, problem) if out is not None else None
-        if earlier := in_place or (saving.unfinished_at(source, inputs, problem) if source else None):
+        stopped_in_out = None if out is None else saving.unfinished_at(out, inputs, problem)
+        stopped = stopped_in_out
+        if source and not stopped:
+            stopped = saving.unfinished_at(source, inputs, problem)
+        if stopped:
             tell(about_runs.run_resumed())
         if out is None:
-            results = execute(inputs, problem, earlier=earlier)
+            results = execute(inputs, problem, earlier=stopped)
         else:
-            copied = to_copy(originals, keep_originals, out)
-            results = saving.run_into(inputs, problem, copied, out, force or bool(in_place), earlier)
+            copies = to_copy(originals, keep_originals, out)
+            results = saving.run_into(inputs, problem, copies, out, force or bool(stopped_in_out), stopped)
             RUN.warn_of_leftovers(out)
     for severity in (Severity.UNTRUSTED, Severity.WARNING):
-        tell(*(each for each in results.findings if each.severity is severity))
+        tell(*(finding for finding in results.findings if finding.severity is severity))
     return Run(inputs, results, originals)
 
 
@@ -229,7 +225,7 @@ def batch(
     chains: int | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
-    method: str = "auto",
+    method: str = defaults.BATCH_METHOD,
     **reading: Unpack[BatchReading],
 ) -> "pd.DataFrame":
     """Fit each of many sites on its own. A second call resumes the first; a new price or outlook refits nothing.
@@ -266,44 +262,39 @@ def batch(
     Examples:
         >>> sites = wormfit.batch("onchocerciasis", "villages.csv", "map")
     """
-    require_known("--method", "method", method, ("auto", "nuts"))
+    require_known(option("method"), "method", method, ("auto", "nuts"))
     if out is None:
         raise bad("batch", "there is no folder to write.", 'Give one, as in out="districts".')
-    extra, (of_survey, of_history, of_values) = _study(regime, start, origin), _readings(reading)
-    if survey is not None:
-        values = gathering.Other(site_values, of_values)
-        inputs = gathering.of_model(
-            model,
-            survey,
-            set or {},
-            Options(**of_survey, by=by),
-            extra | _outlook(as_of),
-            True,
-            history,
-            of_history,
-            values,
-        )
-    elif flags := [
-        key
-        for key, value in (extra | reading | {"by": by, "history": history}).items()
-        if value is not None and value not in ((), {})
-    ]:
-        raise bad(f"--{flags[0].replace('_', '-')}", "a study says this itself.", "Put it in the study's file.")
+    study_entries = regime_entries(regime, start, origin)
+    if survey is None:
+        _require_left_to_study({**study_entries, **reading, "by": by, "history": history})
+        inputs = gathering.of_study(cast(StudyLike, model), set or {}, outlook_entry(as_of), site_values, by_site=True)
     else:
-        inputs = gathering.of_study(cast(StudyLike, model), set or {}, _outlook(as_of), site_values, by_site=True)
+        study_entries |= outlook_entry(as_of)
+        inputs = _gather_without_study(
+            model, survey, history, site_values, set, study_entries, {**reading, "by": by}, by_site=True
+        )
     inputs = inputs.with_sampler(seed=seed, draws=draws, tune=tune, chains=chains)
     sampler = inputs.study.sampler
-    may_reweight = method == "auto" and sampler.draws is sampler.tune is sampler.chains is None
+    may_reweight = method == "auto" and (sampler.draws, sampler.tune, sampler.chains) == (None, None, None)
     tell(*inputs.findings)
     from wormfit.runs.batches.fitting import batch as fit_each
 
-    table = fit_each(inputs, out, force, keep_originals, workers, scheduler, may_reweight)
-    table.attrs["reading"] = inputs.reading
-    if provisional := list(table["site"][table["provisional"]]):
+    sites = fit_each(inputs, out, force, keep_originals, workers, scheduler, may_reweight)
+    sites.attrs["reading"] = inputs.reading
+    if provisional := list(sites["site"][sites["provisional"]]):
         tell(about_assumptions.provisional_sites(provisional))
-    if flagged := list(table["site"][~table["converged"]]):
-        tell(about_runs.sites_flagged(flagged))
-    return table
+    if not_converged := list(sites["site"][~sites["converged"]]):
+        tell(about_runs.sites_flagged(not_converged))
+    return sites
+
+
+def _require_left_to_study(keywords: Mapping[str, object]) -> None:
+    """Raise InputError if any of these keywords has a value, since a study's file says the same things itself."""
+    for keyword, value in keywords.items():
+        is_empty = value is None or (isinstance(value, tuple | dict) and not value)
+        if not is_empty:
+            raise bad(option(keyword), "a study says this itself.", "Put it in the study's file.")
 
 
 def redraw(folder: PathLike) -> Path:

@@ -1,4 +1,4 @@
-"""Checking a survey."""
+"""The public function `check`, which shows how a survey is read without fitting anything."""
 
 from typing import Unpack
 
@@ -45,12 +45,12 @@ def check(
     if out is not None:
         check_file(out, force, survey, model)
     loaded = None if model is None else load_model(model)
-    read = read_survey(survey, Options(**reading), model=loaded)
-    given = read.rows if loaded is None else matching.matched(read.rows, loaded)
-    rows = matching.prepared(given, matching.usual_origin(given))
+    table = read_survey(survey, Options(**reading), model=loaded)
+    rows_as_read = table.rows if loaded is None else matching.matched(table.rows, loaded)
+    rows_as_fitted = matching.prepared(rows_as_read, matching.usual_origin(rows_as_read))
     if out is not None:
         with writing_file(out, force) as staging:
-            staging.write_text(csv_text(pd.DataFrame(tidy_columns(given), dtype=object)), encoding="utf-8")
-    frame = pd.DataFrame(as_columns(rows)).convert_dtypes()
-    frame.attrs |= {"columns": dict(read.understood), "reading": read.reading}
+            staging.write_text(csv_text(pd.DataFrame(tidy_columns(rows_as_read), dtype=object)), encoding="utf-8")
+    frame = pd.DataFrame(as_columns(rows_as_fitted)).convert_dtypes()
+    frame.attrs |= {"columns": dict(table.understood), "reading": table.reading}
     return frame

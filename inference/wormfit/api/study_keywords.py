@@ -1,0 +1,64 @@
+"""The keywords of `run`, `fit` and `batch` that stand for entries of a study file.
+
+Each function checks some keywords, and returns the entries that a study file would have had in their place.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import cast
+
+from wormfit import regimes
+from wormfit.errors import bad, option, require_known
+from wormfit.spec import formulas
+from wormfit.spec.times import Moment, days_of, moment_of
+from wormfit.types import Reading, SurveyReading
+
+StudyEntries = dict[str, object]  # by key of a study file
+
+
+def regime_entries(regime: str | None, start: str | None, origin: Moment | None) -> StudyEntries:
+    """Return an entry for each of these that is given. An origin that is a month or a year becomes its first day."""
+    entries: StudyEntries = {}
+    if regime is not None:
+        entries["regime"] = regimes.named(regime, option("regime")).name
+    if start is not None:
+        require_known(option("start"), "start", start, ("initial", "settled"))
+        entries["start"] = start
+    if origin is not None:
+        days = days_of(moment_of(str(origin), option("origin")))
+        if not days:
+            raise bad(option("origin"), f"got {origin}.", "Give a date, such as 2012-01-01.")
+        entries["origin"] = days[0]
+    return entries
+
+
+def outlook_entry(as_of: Moment | None) -> StudyEntries:
+    """Return the `outlook` table that sets the date from which to look ahead, if one is given."""
+    if as_of is None:
+        return {}
+    return {"outlook": {"as_of": moment_of(as_of, option("as_of"))}}
+
+
+def effects_entry(effects: Mapping[str, str] | Sequence[str] | None) -> StudyEntries:
+    """Return the `effects` table, from {"R0": "breed"}, from ["R0 ~ breed"], or from one such formula."""
+    if not effects:
+        return {}
+    if isinstance(effects, Mapping):
+        return {"effects": dict(effects)}
+    texts = [effects] if isinstance(effects, str) else effects
+    return {"effects": formulas.sides(texts, option("effects"))}
+
+
+def split_reading(keywords: Mapping[str, object]) -> tuple[SurveyReading, Reading, Reading]:
+    """Sort the keywords for reading tables into those of the survey, of the history and of the site values.
+
+    The last two lose their prefixes, so that `history_sheet` becomes the history's `sheet`.
+    """
+    survey, history, site_values = {}, {}, {}
+    for keyword, value in keywords.items():
+        if keyword.startswith("history_"):
+            history[keyword.removeprefix("history_")] = value
+        elif keyword.startswith("site_values_"):
+            site_values[keyword.removeprefix("site_values_")] = value
+        else:
+            survey[keyword] = value
+    return cast(SurveyReading, survey), cast(Reading, history), cast(Reading, site_values)

@@ -1,0 +1,132 @@
+"""The commands that fit a model to surveys: `run`, `fit` and `batch`."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import typer
+
+import wormfit
+from wormfit import defaults
+from wormfit.cli import options, printing, statuses, syntax
+from wormfit.cli.declaration import Option, argument, command
+
+_KEEP_ORIGINALS = Option(
+    "keep_originals", "Also copy the files as given into the folder, with any personal data.", syntax.SWITCH
+)
+_EFFECTS = Option(
+    "effects",
+    "Let a quantity depend on columns, as in lme4. May be repeated.",
+    syntax.FORMULAS,
+    '"R0 ~ TERMS"',
+    typed_as="effect",
+)
+_SITE_VALUES = Option("site_values", "A table of each site's known parameters and covariates.", metavar="FILE")
+_HOLD_OUT = Option("hold_out", "Leave out the rows from this date on, and predict them.", syntax.MOMENT, "DATE")
+_PRIOR_ONLY = Option("prior_only", "Fit nothing, and show what the priors imply.", syntax.SWITCH)
+
+# What a study file would say, for the commands that can do without one.
+_STUDY_KEYS = (
+    Option(
+        "regime", "Take transmission as settled, or follow it over time.", metavar="equilibrium|periodic|trajectory"
+    ),
+    Option("start", "Where a trajectory begins.", metavar="initial|settled"),
+    Option("origin", "When t = 0 is (default: 1 January before the first row).", metavar="DATE"),
+    Option("history", "A table of each site's rounds of treatment.", metavar="FILE"),
+    _SITE_VALUES,
+)
+_READING = (*options.SURVEY_READING, *options.HISTORY_READING, *options.SITE_VALUES_READING)
+
+
+@command(
+    "run",
+    options.STUDY,
+    options.OUT_FOLDER,
+    options.FORCE,
+    _KEEP_ORIGINALS,
+    options.SET,
+    _EFFECTS,
+    _SITE_VALUES,
+    *options.SAMPLER,
+    _PRIOR_ONLY,
+    _HOLD_OUT,
+    options.AS_OF,
+    options.JSON,
+)
+def run(json: bool, **keywords: Any) -> None:
+    """Fit a study, and write its R0, PRCC and report."""
+    _print_run(wormfit.run(**keywords), Path(keywords["out"]), json)
+
+
+@command(
+    "fit",
+    options.MODEL,
+    options.SURVEY,
+    options.OUT_FOLDER,
+    options.FORCE,
+    _KEEP_ORIGINALS,
+    options.SET,
+    _EFFECTS,
+    Option("pooling", "Whether the sites' R0 inform each other.", metavar="none|partial", default=defaults.POOLING),
+    *_STUDY_KEYS,
+    _HOLD_OUT,
+    options.AS_OF,
+    *options.SAMPLER,
+    _PRIOR_ONLY,
+    *_READING,
+    options.JSON,
+)
+def fit(json: bool, **keywords: Any) -> None:
+    """Fit a model to a survey, without a study file."""
+    _print_run(wormfit.fit(**keywords), Path(keywords["out"]), json)
+
+
+def _print_run(finished: "wormfit.Run", folder: Path, json: bool) -> None:
+    """Print a finished run's notes and results, and exit with status 3 if it did not converge."""
+    summary = finished.summary
+    printing.notes([*summary["reading"], *summary["notes"], *summary["findings"]])
+    if json:
+        printing.as_json(summary)
+    else:
+        printing.line(finished)
+        printing.caveats(summary["caveats"])
+        printing.line(f"Report: {folder / 'report.html'}")
+    if not summary["converged"]:
+        raise typer.Exit(statuses.UNTRUSTED)
+
+
+@command(
+    "batch",
+    argument("model", "A model and then a survey; or a study alone."),
+    Option("survey", "A table, or a bundled name.", is_positional=True),
+    options.OUT_FOLDER,
+    Option("by", "Fit each value of this column, in place of each site.", metavar="COLUMN"),
+    *_STUDY_KEYS,
+    options.AS_OF,
+    *options.CLUSTER,
+    Option(
+        "method",
+        "auto reweights shared simulations where that is sound; nuts never does.",
+        metavar="auto|nuts",
+        default=defaults.BATCH_METHOD,
+    ),
+    replace(options.FORCE, help="Start again, and do not resume."),
+    _KEEP_ORIGINALS,
+    options.SET,
+    *options.SAMPLER,
+    *_READING,
+    options.JSON,
+)
+def batch(json: bool, **keywords: Any) -> None:
+    """Fit each of many sites on its own, in parallel."""
+    sites = wormfit.batch(**keywords)
+    printing.notes(sites.attrs["reading"])
+    if json:
+        printing.as_json(sites)
+        return
+    printing.line(f"{sites['converged'].sum():,} of {len(sites):,} sites converged.")
+    printing.totals(sites.attrs.get("totals"))
+    printing.plan(sites.attrs.get("plan", ()), "Each site's best scenario:")
+    printing.caveats(sites.attrs["caveats"])
+    folder = Path(keywords["out"])
+    printing.listing({"Table:": folder / "sites.csv", "Report:": folder / "report.html"})
