@@ -95,9 +95,10 @@ import sys
 from wormfit.cli.commands import COMMANDS
 from wormfit.cli.main import execute
 
+assert "pydantic" not in sys.modules  # some versions of Typer import it themselves, once they run
 for arguments in [[], *([name] for name in COMMANDS)]:
     assert execute([*arguments, "--help"]) == 0
-print({"jax", "pymc", "numpy", "pandas", "pydantic", "matplotlib"} & set(sys.modules))
+print({"jax", "pymc", "numpy", "pandas", "matplotlib"} & set(sys.modules))
 """
     assert run_python(code).splitlines()[-1] == "set()"
 

@@ -79,13 +79,13 @@ def string_literals(nodes):
     """Yield the place and text of each string that is not a docstring. An f-string has X for each of its fields."""
     docstrings = {node.value for _, node in nodes if isinstance(node, ast.Expr)}
     f_string_parts = {part for _, node in nodes if isinstance(node, ast.JoinedStr) for part in node.values}
+    skipped = docstrings | f_string_parts
     for file, node in nodes:
         if isinstance(node, ast.JoinedStr):
             text = "".join(part.value if isinstance(part, ast.Constant) else "X" for part in node.values)
             yield f"{file}:{node.lineno}", text
-        elif isinstance(node, ast.Constant) and isinstance(node.value, str):
-            if node not in docstrings and node not in f_string_parts:
-                yield f"{file}:{node.lineno}", node.value
+        elif isinstance(node, ast.Constant) and isinstance(node.value, str) and node not in skipped:
+            yield f"{file}:{node.lineno}", node.value
 
 
 def test_no_string_outside_cli_spells_a_flag_except_in_a_whole_command(nodes_outside_cli):
