@@ -101,7 +101,7 @@ def prcc(
                 correlations = sensitivity_of(
                     subject, design or "posterior", output, times, samples, vary, seed, bool(scatter), spread
                 )
-            model, doubt = subject._results.problem.model, subject._results.doubt
+            model, doubt = subject.results.problem.model, subject.results.doubt
         else:
             require_known(option("design"), "design for a model", design or "ranges", ["ranges"])
             if samples is None:
