@@ -76,10 +76,16 @@ def nodes_outside_cli():
 
 
 def string_literals(nodes):
-    """Yield the place and text of each string that is not a docstring. An f-string has X for each of its fields."""
+    """Yield the place and text of each string, apart from docstrings and the words of a list ["wormfit", "run", ...].
+
+    An f-string has X for each of its fields.
+    """
     docstrings = {node.value for _, node in nodes if isinstance(node, ast.Expr)}
     f_string_parts = {part for _, node in nodes if isinstance(node, ast.JoinedStr) for part in node.values}
     skipped = docstrings | f_string_parts
+    for _, node in nodes:
+        if isinstance(node, ast.List) and node.elts and getattr(node.elts[0], "value", None) == "wormfit":
+            skipped.update(node.elts)
     for file, node in nodes:
         if isinstance(node, ast.JoinedStr):
             text = "".join(part.value if isinstance(part, ast.Constant) else "X" for part in node.values)

@@ -48,7 +48,7 @@ def r0(model: ModelLike, *, set: Settings | None = None) -> ReproductionNumbers:
     """
     loaded = warn_of_r0(load_model(model, set))
     numbers = reproduction_numbers_of(loaded)
-    checked_r0(loaded, float(numbers.forms["R0"]))
+    checked_r0(loaded, numbers.forms["R0"])
     tell(*numbers.findings)
     return to_json_value(numbers)
 

@@ -31,16 +31,17 @@ class ModelR0:
 def reproduction_numbers_of(model: Model) -> ModelR0:
     """Compute every reproduction number that a model has, at its listed values."""
     numbers = evaluate.reproduction_at_values(model, (*NAMES, *evaluate.parts_of_r0(model), "by_type"))
+    forms = {name: float(numbers[name]) for name in NAMES}
     r0_controlled, findings = _r0_under_rounds(model)
     r0_to_persist = None
     if model.has_mating:
-        r0_to_persist = persistence.r0_to_persist(model, {}, np.array([numbers["R0"]]))[0]
-        findings.append(cautions.of_mating(model, numbers["R0"], r0_to_persist))
+        r0_to_persist = persistence.r0_to_persist(model, {}, np.array([forms["R0"]]))[0]
+        findings.append(cautions.of_mating(model, forms["R0"], r0_to_persist))
     by_level = None
     if "by_level" in numbers:
         by_level = dict(zip(model.infected_by_level, numbers["by_level"], strict=True))
     return ModelR0(
-        forms={name: numbers[name] for name in NAMES},
+        forms=forms,
         R0_controlled=r0_controlled,
         R0_to_persist=r0_to_persist,
         by_level=by_level,
