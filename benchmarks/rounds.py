@@ -40,7 +40,9 @@ def _survey(folder: Path, history: Path) -> Path:
     table, path = pd.DataFrame({"date": DATES, "examined": EXAMINED, "positive": 1}), folder / "survey.csv"
     table.to_csv(path, index=False)
     problem, random = _problem(path, history), np.random.default_rng(0)
-    truth = draws.completed(problem, draws.from_prior(problem, 1, random, 0.01) | {"R0": np.array([[TRUE_R0]])})
+    truth = draws.complete_draws(
+        problem, draws.draw_from_prior(problem, 1, random, 0.01) | {"R0": np.array([[TRUE_R0]])}
+    )
     shares = exact_expectations(prepare(problem, random), truth)[0]
     table.assign(positive=random.binomial(EXAMINED, shares)).to_csv(path, index=False)
     return path
@@ -50,7 +52,7 @@ def _survey(folder: Path, history: Path) -> Path:
 def _gradient(survey: Path, history: Path) -> float:
     problem = _problem(survey, history)
     plan = prepare(problem, random := np.random.default_rng(0))
-    point, log_density = plan.density.real(draws.from_prior(problem, 1, random, 0.01))[0], plan.log_density()
+    point, log_density = plan.density.to_points(draws.draw_from_prior(problem, 1, random, 0.01))[0], plan.log_density()
     return warm(lambda: log_density(point))
 
 

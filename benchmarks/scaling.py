@@ -25,7 +25,10 @@ def gradient_seconds(problem: Problem) -> float:
     """Return the seconds for one gradient of a problem's log density, once it is compiled."""
     random = np.random.default_rng(0)
     plan = accuracy.first_plan(problem, random)
-    point, log_density = plan.density.real(draws.from_prior(problem, 1, random, central=0.1))[0], plan.log_density()
+    point, log_density = (
+        plan.density.to_points(draws.draw_from_prior(problem, 1, random, central=0.1))[0],
+        plan.log_density(),
+    )
     assert np.isfinite(log_density(point)[0])
     return warm(lambda: log_density(point), 100)
 

@@ -19,7 +19,7 @@ def by_hand(beta_c: float, beta_f: float, k_f: float, k_c: float, mu_f: float, m
 
 def main() -> None:
     model = wormfit.load_model("thelaziasis")
-    points = designs.hypercube(designs.of_ranges(model), 100_000, np.random.default_rng(0))
+    points = designs.latin_hypercube(designs.range_marginals(model), 100_000, np.random.default_rng(0))
     ours = warm(lambda: reproduction_numbers(model, points, ["R0"]), 5)
     started = time.perf_counter()
     looped = [by_hand(*point) for point in zip(*points.values(), strict=True)]

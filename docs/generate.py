@@ -3,13 +3,13 @@
 from pathlib import Path
 
 import wormfit
-from wormfit.report.figures.diagram import diagram
-from wormfit.report.pages import model_view
+from wormfit.report.figures.diagram import draw_life_cycle
+from wormfit.report.pages import model_text
 
 
 def page_of(name: str) -> str:
     model = wormfit.load_model(name)
-    table, document = model_view.parameters(model), model.document
+    table, document = model_text.model_parameters_table(model), model.document
     season = f", with a period of {model.period:g}" if model.period else ""
     lines = [f"# {model.title}", "", "<!-- Made from the model file by docs/generate.py. -->", ""]
     lines += [
@@ -24,7 +24,7 @@ def page_of(name: str) -> str:
         "",
         "Shaded compartments are infected, and dashed arrows carry infection.",
     ]
-    lines += ["", "## Equations", "", "```text", *model_view.equations(model), "```", "", "## Parameters", ""]
+    lines += ["", "## Equations", "", "```text", *model_text.equation_lines(model), "```", "", "## Parameters", ""]
     lines += [f"| {' | '.join(row)} |" for row in (table.headings, ["---"] * len(table.headings), *table.rows)]
     scenarios = [f"{key}: {scenario.meaning}" for key, scenario in model.scenarios.items()]
     notes = {
@@ -41,4 +41,4 @@ if __name__ == "__main__":
     folder.mkdir(exist_ok=True)
     for bundled in wormfit.available()["models"]:
         (folder / f"{bundled}.md").write_text(page_of(bundled), encoding="utf-8")
-        diagram(wormfit.load_model(bundled)).save(folder / f"{bundled}.svg")
+        draw_life_cycle(wormfit.load_model(bundled)).save(folder / f"{bundled}.svg")

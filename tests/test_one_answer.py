@@ -9,10 +9,9 @@ import tomli_w
 
 import wormfit
 from generator import YEAR, make, make_places, treat_in_rounds
-from wormfit.bayes.model import draws as drawing
 from wormfit.bayes.sampling import accuracy
 from wormfit.runs import inputs
-from wormfit.spec.events.rounds import OWN, TIME
+from wormfit.spec.events.timetables import FIRST_OVERRIDE, TIME
 from wormfit.surveys.options import Options
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
@@ -64,7 +63,9 @@ def problems_written_each_way(seed, folder):
 
 @pytest.mark.parametrize("seed", range(40))
 def test_a_series_a_list_and_a_history_give_one_timetable(seed, tmp_path):
-    first, *others = (problem.timetables[0, :, [TIME, OWN]] for problem in problems_written_each_way(seed, tmp_path))
+    first, *others = (
+        problem.design.timetables[0, :, [TIME, FIRST_OVERRIDE]] for problem in problems_written_each_way(seed, tmp_path)
+    )
     assert np.isfinite(first[0]).sum() == 5
     for table in others:
         assert table == pytest.approx(first, rel=1e-12, nan_ok=True)
@@ -76,7 +77,7 @@ def test_a_series_a_list_and_a_history_give_one_prediction(seed, tmp_path):
     predictions = []
     for problem in (series, numbers, history):
         plan = accuracy.first_plan(problem, np.random.default_rng(0))
-        predictions.append(drawing.expectations(plan.expectation, {"beta": np.array([[0.5]])}, plan.longest)[0])
+        predictions.append(plan.predict({"beta": np.array([[0.5]])})[0])
     assert (predictions[0] > 0).all() and predictions[1:] == [pytest.approx(predictions[0], rel=1e-9)] * 2
 
 
@@ -92,7 +93,7 @@ def test_a_settled_state_is_where_a_long_run_ends(seed, tmp_path):
     path = write_model(make_places(seed), tmp_path)
     end = wormfit.simulate(path, 60 * YEAR, every=60 * YEAR).iloc[-1].drop("t").to_dict()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("wormfit.api.models.warn", pytest.fail)
+        patch.setattr("wormfit.api.models.tell", lambda *findings: findings and pytest.fail(str(findings)))
         assert wormfit.equilibrium(path)["endemic"]["state"] == pytest.approx(end, rel=1e-4)
     problem = inputs.of_model(path, pd.DataFrame({"examined": [9], "positive": 1}), {}, Options()).problem()
     (used,) = problem.regime.first_states(problem.model, {})

@@ -16,10 +16,12 @@ if __name__ == "__main__":
     model, random, differences = compiled("chad.stan"), np.random.default_rng(0), []
     with engine():
         plan = prepare(problem, random)
-        plan = plan.with_step(plan.longest / 4)
+        plan = plan.with_step(plan.longest_step / 4)
 
         def coordinates(values: dict[str, float]) -> np.ndarray:
-            return plan.density.real({x: np.full((1, 1)[: 1 + (x in problem.by_site)], values[x]) for x in values})[0]
+            return plan.density.to_points(
+                {x: np.full((1, 1)[: 1 + (x in problem.space.by_site)], values[x]) for x in values}
+            )[0]
 
         order = [np.abs(coordinates(START | {x: 0.9 * START[x]}) - coordinates(START)).argmax() for x in START]
         for _ in range(5):

@@ -116,7 +116,7 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Executor]:
 def _run_task(function: Callable[..., Result], arguments: tuple[Any, ...]) -> Result | BaseException:
     """Run one task. A failure that we foresee is returned, so that Dask does not log it as a crash."""
     try:
-        with progress.hidden():
+        with progress.hide():
             return function(*arguments)
     except (InputError, SolveError) as error:
         return error

@@ -18,7 +18,7 @@ import numpy as np
 from wormfit.errors import bad, option, require_known
 from wormfit.findings import about_assumptions
 from wormfit.findings.finding import Finding
-from wormfit.observations.kind import Problems
+from wormfit.observations.kind import Objections
 from wormfit.observations.row import Row
 from wormfit.spec.model import Model
 from wormfit.spec.priors import Prior
@@ -27,11 +27,10 @@ from wormfit.spec.times import Clock
 
 if TYPE_CHECKING:
     from jax import Array
-    from jax.typing import ArrayLike
     from jaxtyping import Float
 
-    from wormfit.dynamics.backends import Values
-    from wormfit.dynamics.network import State
+    from wormfit.dynamics.arrays import Values
+    from wormfit.dynamics.layout import State
     from wormfit.dynamics.system import System
 
 _WITHOUT_AGES = f"Add up the age bands, or leave their column out with {option('ignore')}."
@@ -60,7 +59,7 @@ class Regime(ABC):
         """Raise an InputError if the study cannot be fitted under this regime."""
 
     @abstractmethod
-    def first_state(self, system: "System", parameters: "Values", longest_step: "ArrayLike") -> "State":
+    def first_state(self, system: "System", parameters: "Values", longest_step: "Array | float") -> "State":
         """Return the state at t = 0. `longest_step` is the fast solver's, for finding a periodic orbit."""
 
     def sampled_r0(self, study: Study) -> str:
@@ -71,8 +70,9 @@ class Regime(ABC):
         """Return the state at t = 0 as a flat vector, for each of many values of the parameters."""
         from wormfit.dynamics import evaluate
         from wormfit.dynamics.solvers import mesh
+        from wormfit.dynamics.system import system_of
 
-        system = evaluate.system_of(model, points)
+        system = system_of(model, points)
 
         def packed_state(parameters: "Values") -> "Array":
             return system.network.pack(self.first_state(system, parameters, (model.period or 1.0) / 256))
@@ -81,11 +81,11 @@ class Regime(ABC):
         states = evaluate.each(system, ("first", self), packed_state, inputs, batch=16, label="Finding the state")
         return np.asarray(states)
 
-    def row_problems(self, row: Row, origin: date | None) -> Problems:
+    def row_problems(self, row: Row, origin: date | None) -> Objections:
         """Yield each reason why a row's dates cannot be fitted, with its remedy."""
         return iter(())
 
-    def age_problems(self, model: Model, first_birth: float) -> Problems:
+    def age_problems(self, model: Model, first_birth: float) -> Objections:
         """Yield each reason why a band of ages cannot be followed, if its oldest were born at `first_birth`."""
         return iter(())
 
@@ -127,7 +127,7 @@ class Equilibrium(Regime):
             problem = f"{study.model.name} is seasonal, so it has no equilibrium."
             raise bad(f"{study.name}: regime", problem, "Use periodic.")
 
-    def first_state(self, system: "System", parameters: "Values", longest_step: "ArrayLike") -> "State":
+    def first_state(self, system: "System", parameters: "Values", longest_step: "Array | float") -> "State":
         from wormfit.dynamics.steady.equilibria import endemic
 
         return system.network.steady_state(endemic(system, parameters), system.at(parameters, 0.0, self.frozen))
@@ -150,7 +150,7 @@ class Periodic(Regime):
             problem = "a periodic fit samples the seasonal R0."
             raise bad(f"{study.name}: priors.R0_averaged", problem, "Put the prior on R0.")
 
-    def first_state(self, system: "System", parameters: "Values", longest_step: "ArrayLike") -> "State":
+    def first_state(self, system: "System", parameters: "Values", longest_step: "Array | float") -> "State":
         from wormfit.dynamics.steady.equilibria import endemic_cycle
 
         return endemic_cycle(system, parameters, longest_step)
@@ -164,7 +164,7 @@ class Periodic(Regime):
     def horizon(self, last: float, model: Model) -> float:
         return model.period or 1.0
 
-    def age_problems(self, model: Model, first_birth: float) -> Problems:
+    def age_problems(self, model: Model, first_birth: float) -> Objections:
         yield "ages cannot be followed through a settled season.", _WITHOUT_AGES
 
 
@@ -182,19 +182,19 @@ class Trajectory(Regime):
     def check(self, study: Study) -> None:
         """Accept the study, since any model can be followed from its initial state."""
 
-    def first_state(self, system: "System", parameters: "Values", longest_step: "ArrayLike") -> "State":
+    def first_state(self, system: "System", parameters: "Values", longest_step: "Array | float") -> "State":
         return system.network.spread(system.initial(parameters))
 
     def sampled_r0(self, study: Study) -> str:
         return "R0_averaged" if study.model.period and "R0" not in study.r0_priors else "R0"
 
-    def row_problems(self, row: Row, origin: date | None) -> Problems:
+    def row_problems(self, row: Row, origin: date | None) -> Objections:
         if not row.is_dated:
             yield "a trajectory needs to know when this row was seen.", "Give `start` and `end`, or `time`."
         elif row.time is None and origin and row.start and row.start < origin:
             yield f"it starts on {row.start}, before the origin, {origin}.", "Move `origin` earlier."
 
-    def age_problems(self, model: Model, first_birth: float) -> Problems:
+    def age_problems(self, model: Model, first_birth: float) -> Objections:
         if first_birth < 0 and not self.starts_settled:
             problem = "some of these were born before t = 0, and the initial state has no ages."
             yield problem, f"Begin from the endemic state with {option('start', 'settled')}. Or: {_WITHOUT_AGES}"
@@ -218,7 +218,7 @@ class SettledStart(Trajectory):
     def check(self, study: Study) -> None:
         settled_regime(study.model).check(study)
 
-    def first_state(self, system: "System", parameters: "Values", longest_step: "ArrayLike") -> "State":
+    def first_state(self, system: "System", parameters: "Values", longest_step: "Array | float") -> "State":
         return settled_regime(system.model).first_state(system, parameters, longest_step)
 
     def sampled_r0(self, study: Study) -> str:

@@ -8,6 +8,7 @@ import wormfit
 from examples import case
 from wormfit import InputError
 from wormfit.bayes.model import draws
+from wormfit.bayes.model.posing import pose
 from wormfit.runs import inputs
 from wormfit.spec.expressions.algebra import evaluate
 from wormfit.surveys.options import Options
@@ -30,7 +31,7 @@ h7,north,angus,650,30,6
 def posed(write):
     def pose(formula="breed + altitude + (1 | region/site)", survey=HERDS, values=None, **more):
         extra = {"effects": {"R0": formula} if isinstance(formula, str) else formula, **more}
-        other = inputs.Other(values and write("v.csv", values))
+        other = inputs.ExtraTable(values and write("v.csv", values))
         return inputs.of_model(SIS, write("s.csv", survey), {}, Options(), extra, values=other).problem()
 
     return pose
@@ -137,7 +138,7 @@ SITES = "site,examined,positive\na,200,100\nb,200,100\nc,200,60\n"
         ("site,gamma\na,1\nb,\nc,3\n", "row 3, column 'gamma'.*missing"),
         ("site,gamma\na,1\nb,-2\nc,3\n", "row 3.*0 or more"),
         ("site,gamma\na,1\nA,2\nb,1\nc,3\n", "listed twice"),
-        ("site,gamma,coverag\na,1,1\nb,2,1\nc,3,1\n", "may be the parameter coverage.\n.*--site-values-column"),
+        ("site,gamma,coverag\na,1,1\nb,2,1\nc,3,1\n", "may be the parameter coverage.\n.*site_values_columns="),
     ],
 )
 def test_site_values_that_are_refused(posed, values, message):
@@ -146,9 +147,9 @@ def test_site_values_that_are_refused(posed, values, message):
 
 
 def test_sites_that_differ_in_their_values_share_what_is_compiled(write):
-    values = inputs.Other(write("v.csv", "District,gamma\nA,1\nb,2\nc,3\nd,4\n"))
+    values = inputs.ExtraTable(write("v.csv", "District,gamma\nA,1\nb,2\nc,3\nd,4\n"))
     given = inputs.of_model(SIS, write("s.csv", SITES), {}, Options(), by_site=True, values=values)
-    first, second = (inputs.pose(given.study.of_site(row.site), [row]) for row in given.rows[:2])
+    first, second = (pose(given.study.of_site(row.site), [row]) for row in given.rows[:2])
     assert first.likelihood_cache_key == second.likelihood_cache_key
     assert (first.space.known["gamma"], second.space.known["gamma"]) == ([1], [2])
 
@@ -161,7 +162,7 @@ def test_an_input_has_a_series_for_each_site(write):
 
 
 def test_one_column_of_site_values_shows_the_decimal_mark_of_another(write):
-    values = inputs.Other(write("v.csv", "site;gamma;size\na;1,5;12.000\n"))
+    values = inputs.ExtraTable(write("v.csv", "site;gamma;size\na;1,5;12.000\n"))
     survey = write("s.csv", "site,examined,positive\na,9,3\n")
     read = inputs.of_model(case("missed.toml"), survey, {}, Options(), values=values)
     assert read.study.site_values["a"] == {"gamma": 1.5, "size": 12_000}

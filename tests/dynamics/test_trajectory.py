@@ -62,7 +62,8 @@ def test_guinea_worm_solves_over_the_papers_ranges_and_at_their_corners():
     model, random = wormfit.load_model("guinea-worm"), np.random.default_rng(0)
     units = np.vstack([random.uniform(size=(60, 14)), random.integers(2, size=(60, 14)), np.zeros(14), np.ones(14)])
     points = {
-        name: quantile(unit) for (name, quantile), unit in zip(designs.of_ranges(model).items(), units.T, strict=True)
+        name: quantile(unit)
+        for (name, quantile), unit in zip(designs.range_marginals(model).items(), units.T, strict=True)
     }
     amounts = paths(model, points, np.array([0.0, 200.0]), tolerance=1e-7).amounts
     assert amounts["S_C"] + amounts["E_C"] + amounts["I_C"] == pytest.approx(8e6, rel=1e-6)

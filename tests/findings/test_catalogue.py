@@ -13,11 +13,11 @@ import pytest
 from scipy import stats
 
 import wormfit
-from wormfit.bayes.checks.against_data import shift_of_interval
+from wormfit.bayes.checks.learning import shift_of_interval
 from wormfit.errors import InputError, SolveError, UntrustedWarning, WormfitNote, WormfitWarning
 from wormfit.findings import about_assumptions, about_fits, about_models, about_plans, about_sampling
 from wormfit.findings.finding import Finding, Severity, tell, texts
-from wormfit.runs.batches import remarks
+from wormfit.findings.gathering import gather_findings
 from wormfit.runs.results.surviving import surviving
 from wormfit.store import stored_findings
 from wormfit.store.folders import is_unfinished
@@ -95,7 +95,7 @@ def test_a_routine_finding_does_not_bury_a_rare_one():
     assumed = about_assumptions.stated_by_author("Assumed.")
     by_site = {f"s{n}": [assumed, about_models.fitted_mating_threshold(1 + n / 100)] for n in range(50)}
     by_site["s49"] += [about_fits.rows_unexplained(["3"]), about_fits.rows_unexplained(["4"])]
-    first, second, common, routine = texts(remarks.gathered(by_site, "Look."))
+    first, second, common, routine = texts(gather_findings(by_site, "Look."))
     assert first.startswith("At s49: The model cannot explain row 3") and "row 4" in second and common == "Assumed."
     assert routine.startswith("At s0: R0 leaves mating out") and "about 1.00" in routine
     assert routine.endswith("at s1, s2, s3, s4, s5 and 44 more, with their own figures. Look.")
@@ -104,7 +104,7 @@ def test_a_routine_finding_does_not_bury_a_rare_one():
 def test_only_so_many_findings_of_one_severity_are_given():
     by_site = {site: [about_assumptions.stated_by_author(f"Its own {site}.")] for site in "abcdefghijklmnopqrstuv"}
     by_site["v"].append(about_sampling.divergences(1))
-    gathered = remarks.gathered(by_site, "Look.")
+    gathered = gather_findings(by_site, "Look.")
     assert len(gathered) == 22 and gathered[0].is_untrusted
     assert str(gathered[-1]) == "There are more at u and v. Look."
 

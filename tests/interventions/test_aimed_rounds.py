@@ -68,7 +68,7 @@ def test_further_rounds_copy_every_part_of_the_last(write, tmp_path):
     expected = with_history(write, "time,age,coverage\n" + "".join(f"{t},5-14,0.8\n{t},15+,0.3\n" for t in range(3)))
     wormfit.fit(AGES, tmp_path / "s.csv", history=tmp_path / "h.csv", out=tmp_path / "run")
     run = wormfit.load(tmp_path / "run")
-    assert run._inputs.study.history == expected.study.history
+    assert run.inputs.study.history == expected.study.history
     (row,) = run.summary["further_rounds"]
     assert row["parts"] == [
         {"who": SCHOOL, "set": {"coverage": 0.8}},

@@ -11,10 +11,10 @@ from scipy.integrate import solve_ivp
 
 import wormfit
 from examples import in_processes
-from stratified import Written
+from stratified import StratifiedModel
 
 
-class WithAttendance(Written):
+class WithAttendance(StratifiedModel):
     """The state has a column for each group. A host's entry is what it would be were every host of that group."""
 
     def __init__(self, seed):

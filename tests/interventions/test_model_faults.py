@@ -12,7 +12,7 @@ import wormfit
 from wormfit.dynamics.failures import why_unsolved
 from wormfit.dynamics.stochastic.ensemble import ensemble
 from wormfit.errors import InputError
-from wormfit.spec.events.rounds import stacked, timetable
+from wormfit.spec.events.timetables import stack_timetables, timetable
 from wormfit.spec.rules.arrivals import with_explicit_arrivals
 
 CASES = Path(__file__).parent.parent / "cases" / "plans"
@@ -154,7 +154,7 @@ def test_rounding_keeps_every_whole_total_at_the_start_and_in_restocking():
     document["events"]["buy"] = {"moves": [{"to": "I", "amount": "bought"}]}
     model = wormfit.load_model(document, {"adherence": 0.3, "never_treated": 0.1})
     start = np.tile([model.start[name] for name in model.compartments], (400, 1))
-    tables = stacked([timetable(model, model.timed_rounds, 0.0, 1.0)]).repeat(400, axis=0)
+    tables = stack_timetables([timetable(model, model.timed_rounds, 0.0, 1.0)]).repeat(400, axis=0)
     counts = ensemble(model, {}, start, np.array([0.0, 1.0]), np.random.default_rng(1), timetables=tables).counts
     seen = model.as_shown(dict(zip(model.compartments, np.moveaxis(counts, -1, 0), strict=True)))
     assert (seen["S"] + seen["I"] == [35, 38]).all()

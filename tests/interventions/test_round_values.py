@@ -6,7 +6,7 @@ import pytest
 import wormfit
 from examples import case, problem_of
 from wormfit.runs import inputs
-from wormfit.spec.events.rounds import OWN
+from wormfit.spec.events.timetables import FIRST_OVERRIDE
 from wormfit.surveys.options import Options
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
@@ -82,7 +82,7 @@ def test_set_on_a_fit_leaves_the_history_and_says_so(write):
     history = write("h.csv", "year,coverage\n2012,0.5\n2013,\n")
     files, reading = (case("rounds/treated.toml"), case("rounds/sites.csv")), {"assume": {"unreported": "round"}}
     read = inputs.of_model(*files, {"coverage": 0.9}, Options(), history=history, history_reading=reading)
-    assert read.problem().timetables[0, :2, OWN] == pytest.approx([0.5, np.nan], nan_ok=True)
+    assert read.problem().design.timetables[0, :2, FIRST_OVERRIDE] == pytest.approx([0.5, np.nan], nan_ok=True)
     assert any("does not change the history: 1 of the 2 rounds" in str(each) for each in read.findings)
 
 
@@ -90,7 +90,7 @@ def test_a_studys_set_says_which_rounds_it_does_not_reach(write):
     text = f"model = '{OWN_COVERAGE}'\nsurveys = ['{case('rounds/sites.csv')}']\nset = {{ coverage = 0.9 }}"
     for settings, coverage, words in (({}, 0.3, "do not reach rounds"), ({"coverage": 0.5}, np.nan, "takes the place")):
         read = inputs.of_study(write("study.toml", text), settings)
-        assert read.problem().timetables[0, 0, OWN] == pytest.approx(coverage, nan_ok=True)
+        assert read.problem().design.timetables[0, 0, FIRST_OVERRIDE] == pytest.approx(coverage, nan_ok=True)
         assert words in str(read.findings[0])
 
 

@@ -10,7 +10,6 @@ from scipy.integrate import quad, solve_ivp
 
 import wormfit
 from examples import assert_interval, case
-from wormfit.bayes.model import draws as drawing
 from wormfit.bayes.sampling import accuracy
 from wormfit.runs import inputs
 from wormfit.surveys.options import Options
@@ -142,7 +141,7 @@ def test_a_bad_history_is_refused(cli, write, history, words):
 def test_a_first_round_with_no_coverage_is_no_title(write, rows):
     model = wormfit.load_model(case("treated.toml"))
     history = read_history(write("h.csv", rows), model, ["all"], Options(assume={"unreported": "round"}))
-    assert [each.own for each in history.rounds] == [(), (("coverage", 0.9),)]
+    assert [each.overrides for each in history.rounds] == [(), (("coverage", 0.9),)]
 
 
 @pytest.mark.parametrize("heading", ["District", "Herd", "Kebele"])
@@ -213,7 +212,7 @@ def test_prevalence_by_age_through_rounds_agrees_with_scipy(write):
         for a, b in ((0, 2), (2, 6))
     ]
     plan, draws = accuracy.first_plan(problem, np.random.default_rng(0)), {"beta": np.array([[1.5]])}
-    assert drawing.expectations(plan.expectation, draws, plan.longest)[0] == pytest.approx(exact, rel=1e-5)
+    assert plan.predict(draws)[0] == pytest.approx(exact, rel=1e-5)
     assert accuracy.exact_expectations(plan, draws)[0] == pytest.approx(exact, rel=1e-5)
 
 

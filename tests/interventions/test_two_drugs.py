@@ -12,11 +12,11 @@ import wormfit
 from wormfit.dynamics import evaluate, events
 from wormfit.dynamics.cohort import Cohorts
 from wormfit.dynamics.solvers.rk4 import march
-from wormfit.dynamics.solvers.stepping import stepper, untallied
+from wormfit.dynamics.solvers.stepping import stepper, with_zero_tallies
 from wormfit.dynamics.stochastic.ensemble import ensemble
 from wormfit.dynamics.system import system_of
 from wormfit.dynamics.xla import engine
-from wormfit.spec.events.rounds import stacked, timetable
+from wormfit.spec.events.timetables import stack_timetables, timetable
 from wormfit.spec.events.together import simultaneous_rounds
 from wormfit.spec.expressions.attendance import chance, ranks
 
@@ -113,7 +113,7 @@ def test_mean_burdens_and_expelled_worms_in_groups_of_attendance():
 
 def test_rounds_that_are_switched_off_reach_nobody():
     model = wormfit.load_model(flock())
-    switches = evaluate.Given(np.array([0.2]), np.array([[True, True], [True, False]]), ("A", "B"))
+    switches = evaluate.RoundsGiven(np.array([0.2]), np.array([[True, True], [True, False]]), ("A", "B"))
     start = np.full((2, 2), 0.5)
     solved = evaluate.paths(model, {}, np.array([0.0, 1.0]), start=start, rounds=model.timed_rounds, given=switches)
     assert solved.amounts["I"][:, -1] == pytest.approx([0.5 * uncured(0.8, 0.6), 0.5])
@@ -123,12 +123,12 @@ def test_the_fixed_step_solver_with_gradients_and_cohorts():
     flows = [{"to": "I", "rate": 1}, {"from": "I", "rate": "1e-9 * I"}]
     model = wormfit.load_model(flock(flows=flows))
     system, cohorts = system_of(model, ["a", "b"]), Cohorts("sheep", np.array([[0.0, 0.25]]))
-    (table,) = stacked([timetable(model, model.timed_rounds, 0.0, 1.0)])
+    (table,) = stack_timetables([timetable(model, model.timed_rounds, 0.0, 1.0)])
 
     def infected(parameters):
         ode = stepper(system, system.network, 100, cohorts=(cohorts,), has_rounds=True)
-        times, steps, marks, _ = events.merged(jnp.array([0.0, 0.25, 1.0]), 0.25, table)
-        first = untallied(system.initial(parameters), alive=(jnp.zeros((1, 2)),))
+        times, steps, marks, _ = events.merge_rounds(jnp.array([0.0, 0.25, 1.0]), 0.25, table)
+        first = with_zero_tallies(system.initial(parameters), alive=(jnp.zeros((1, 2)),))
         state, (alive,) = march(ode, first, (parameters, None), times, steps, marks)
         return state["I"][-1] + 10 * alive[-1, 0, 1]
 
@@ -150,7 +150,7 @@ def test_stochastic_runs_have_the_binomial_mean_and_variance():
     document["flows"] = [{"from": "I", "to": "S", "rate": "1e-9 * I"}]
     document["events"]["buy"] = {"moves": [{"to": "I", "amount": 50}]}
     model, runs = wormfit.load_model(document), 4000
-    tables = stacked([timetable(model, model.timed_rounds, 0.0, 1.0)]).repeat(runs, axis=0)
+    tables = stack_timetables([timetable(model, model.timed_rounds, 0.0, 1.0)]).repeat(runs, axis=0)
     start, random = np.tile([0.0, 200.0], (runs, 1)), np.random.default_rng(1)
     counts = ensemble(model, {}, start, np.array([0.0, 1.0]), random, timetables=tables).counts[:, -1]
     share = uncured(0.8, 0.6)

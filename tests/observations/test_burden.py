@@ -11,8 +11,8 @@ from scipy import special, stats
 import wormfit
 from examples import ROOT, SIS, assert_interval, problem_of, validation_file
 from wormfit.bayes.fit import fit, prepare
+from wormfit.bayes.intervals import interval
 from wormfit.bayes.model import likelihood
-from wormfit.bayes.posterior import interval
 from wormfit.dynamics.xla import engine
 from wormfit.observations import negative_binomial
 from wormfit.runs.results import resistance
@@ -123,8 +123,8 @@ def test_the_samplers_density_is_scipys(write):
     )
     model = write("m.toml", EGGS.replace('aggregation = "k"', 'aggregation = "k + M / 50"'))
     problem = problem_of(model, survey)
-    assert len(problem.rows) == 3
-    assert max(len(column) for tables in problem.tables.values() for column in tables.values()) <= 128
+    assert len(problem.observations.rows) == 3
+    assert max(len(column) for tables in problem.observations.tables.values() for column in tables.values()) <= 128
     plan = prepare(problem, np.random.default_rng(0))
 
     def exact(point):
@@ -270,7 +270,10 @@ def test_slides_are_repeats_of_one_host(write):
 
     first, second = np.log([[6, 0.3], [20, 0.9]])
     assert density(first)[0] - density(second)[0] == pytest.approx(exact(first) - exact(second), abs=1e-3)
-    assert (problem.rows[0].hosts, problem.rows[0].burden) == (5, pytest.approx((11 + 46.5 + 1 / 3 + 7) / 5))
+    assert (problem.observations.rows[0].hosts, problem.observations.rows[0].burden) == (
+        5,
+        pytest.approx((11 + 46.5 + 1 / 3 + 7) / 5),
+    )
 
 
 def test_counts_across_a_row_are_paired_unless_they_are_groups(write):
@@ -314,7 +317,7 @@ def test_a_reduction_tests_verdict_follows_its_interval(write, low, high, expect
 def test_too_few_animals_or_eggs_for_a_verdict(write, before, ends, expected, too_few):
     survey = pd.DataFrame({"epg before": 50 * np.array(before), "epg after": 0})
     problem = problem_of(write("m.toml", REDUCTION), survey, multiplier=50)
-    test = resistance.judged(*ends, problem.model.resistance, problem.rows)
+    test = resistance.judge_site(*ends, problem.model.resistance, problem.observations.rows)
     assert test == {"verdict": expected, "too_few": too_few}
 
 

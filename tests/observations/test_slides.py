@@ -98,7 +98,7 @@ def test_levels_are_mixed_and_multipliers_divided_out(write):
 
     points, random = np.array([[2, 0.3, 0.2], [9, 1.1, 0.6]]), np.random.default_rng(0)
     plan = prepare(problem, random)
-    draws = drawing.completed(problem, dict(zip(("force", "k", "spread"), points.T, strict=True)))
+    draws = drawing.complete_draws(problem, dict(zip(("force", "k", "spread"), points.T, strict=True)))
     location, expected = accuracy.exact_expectations(plan, draws), np.array([exact(*point) for point in points])
     assert likelihood.log_likelihood(problem, location, draws).sum(axis=1) == pytest.approx(expected, abs=5e-3)
     priors, density = stats.norm.logpdf(np.log(points), [1, -1, -1], [2, 1.5, 1]).sum(axis=1), plan.log_density()
@@ -106,14 +106,14 @@ def test_levels_are_mixed_and_multipliers_divided_out(write):
 
     many = {name: values[:1].repeat(20_000) for name, values in draws.items()}
     simulated = likelihood.simulate(problem, location[:1].repeat(20_000, axis=0), many, random)
-    assert simulated.mean(axis=0) == pytest.approx(likelihood.means(problem, location, draws)[0], rel=0.05)
+    assert simulated.mean(axis=0) == pytest.approx(problem.observation_model.means(location, draws)[0], rel=0.05)
 
 
 def test_a_simulated_survey_has_the_models_frequencies(write):
     random = np.random.default_rng(2)
     problem = problem_of(write("m.toml", WORMS), simulated_slides(np.full(4000, 3), 0.8, random))
     location, draw = np.array([[1.0, 3.0, 0.8]]), {"k": np.array([0.8])}
-    for survey in (problem, likelihood.made_up(problem, location, draw, random)):
+    for survey in (problem, likelihood.simulate_survey(problem, location, draw, random)):
         (kind,) = survey.kinds
         ((_, observed, chances),) = kind.frequency_classes(survey.sample(kind, draw, np, location), location[:, :1])
         assert special.kl_div(observed, 4000 * chances[0]).sum() * 2 < stats.chi2.ppf(0.999, len(observed) - 1)
@@ -134,7 +134,7 @@ def test_a_fit_gives_back_the_aggregation(stored_run):
 
 
 def test_the_hosts_that_compare_leaves_out_add_up_to_the_stored_likelihood(stored_run):
-    hosts = units.split(stored_run._results, units.BY_ROW).observations
+    hosts = units.split(stored_run.results, units.BY_ROW).observations
     stored = stored_run.posterior["log_likelihood"]["observed"].values.ravel()
     assert hosts.log_likelihood @ hosts.repeats == pytest.approx(stored)
 
@@ -162,7 +162,7 @@ def test_slides_agree_with_prevalence_by_age_after_rounds_that_miss_some(write):
     survey = survey.assign(burden=[0, 0, None], individual=["a", "a", None], slide=[1, 2, None])
     problem = problem_of(model, survey.assign(examined=[None, None, 1], positive=[None, None, 0]))
     random = np.random.default_rng(0)
-    draws = drawing.completed(problem, drawing.from_prior(problem, 4, random, 0.8))
+    draws = drawing.complete_draws(problem, drawing.draw_from_prior(problem, 4, random, 0.8))
     scores = likelihood.log_likelihood(problem, accuracy.exact_expectations(prepare(problem, random), draws), draws)
     assert scores[:, 0] == pytest.approx(scores[:, 1], rel=1e-4)
 

@@ -182,7 +182,7 @@ def test_a_refit_with_an_effect_rounds_and_a_hold_out(write, tmp_path):
     )
     history = write("h.csv", "time,coverage\n1,0.5\n")
     wormfit.fit(case("missed.toml"), survey, effects=["R0 ~ sex"], history=history, hold_out=4, out=tmp_path / "run")
-    problem, fitted = wormfit.load(tmp_path / "run")._results.problem, survey[:4]
+    problem, fitted = wormfit.load(tmp_path / "run").results.problem, survey[:4]
     typical, coefficient = (grid.ravel() for grid in np.meshgrid(np.linspace(-3, 3, 601), np.linspace(-5, 5, 1001)))
     contrasts = dict(zip("fm", problem.space.effects[0].matrix[:, 0], strict=True))
     scores = []

@@ -44,12 +44,11 @@ def test_the_further_rounds_go_on_as_before(write):
     survey = pd.DataFrame({"time": [1, 4], "examined": 50, "positive": 9})
     history = pd.DataFrame({"time": [2.0, 3.0, 4.0]})
     problem = inputs.of_model(write("m.toml", TREATED), survey, {}, Options(), history=history).problem()
-    (answer,) = programme.further_rounds(problem, at_r0(problem, 2.0)).answers
-    (row,) = answer.rows
+    (row,) = programme.further_rounds(problem, at_r0(problem, 2.0)).further_rounds
     level, rounds = 0.5, 0
     while level > 0.01:
         level, rounds = logistic(level / 2, 2, 1), rounds + 1
-    assert (row["every"], row["to_goal"]["median"]) == (1, rounds - 3)
+    assert (row.every, row.to_goal.median) == (1, rounds - 3)
 
 
 def test_the_curve_along_age_is_that_of_a_constant_force_of_infection(write):

@@ -3,11 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from wormfit.interventions.setting import of_run
 
 from examples import case, problem_of
-from wormfit.bayes.model import draws as drawing
 from wormfit.bayes.sampling import accuracy
+from wormfit.interventions.site.building import sites_of_fit
 from wormfit.runs import inputs
 from wormfit.runs.results import caveats
 from wormfit.surveys.options import Options
@@ -67,7 +66,7 @@ def test_a_stated_origin_holds_for_every_site_of_a_batch(cli):
 
 def test_scenarios_start_from_the_last_survey_of_any_site():
     problem = problem_of(SIS, pd.DataFrame({"site": ["a", "b"], "time": [5, 90], "examined": 9, "positive": 1}))
-    assert [each.now for each in of_run(problem, {"spread": np.ones((2, 2))}, 2)] == [90, 90]
+    assert [each.now for each in sites_of_fit(problem, {"spread": np.ones((2, 2))}, 2)] == [90, 90]
 
 
 def test_a_site_that_would_start_otherwise_alone_is_named():
@@ -92,5 +91,5 @@ def test_ages_count_the_young_that_an_event_adds():
     )
     draws, expected = {"spread": np.array([[1.13]])}, state[3] / state[2:].sum()
     assert expected == pytest.approx(0.044, abs=0.0065)  # at an R0 of 3.77, within a standard error of what was seen
-    assert drawing.expectations(plan.expectation, draws, plan.longest)[0, 0] == pytest.approx(expected, rel=1e-4)
+    assert plan.predict(draws)[0, 0] == pytest.approx(expected, rel=1e-4)
     assert accuracy.exact_expectations(plan, draws)[0, 0] == pytest.approx(expected, rel=1e-6)

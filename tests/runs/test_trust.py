@@ -92,8 +92,8 @@ def test_a_fit_that_falls_short_tries_again_within_a_bound(write, monkeypatch):
 def test_the_judge_sees_bias_and_the_wrong_width(shape, passed):
     random = np.random.default_rng(0)
     ranks = {"a": random.beta(*shape, 300), calibration.LIKELIHOOD: random.uniform(size=300)}
-    assert calibration.judge(ranks, 0, 0)["passed"] == passed
-    assert not calibration.judge(ranks, 30, 0)["passed"]
+    assert calibration.judge(ranks, 0, 0).passed == passed
+    assert not calibration.judge(ranks, 30, 0).passed
 
 
 @pytest.mark.slow
@@ -133,7 +133,7 @@ def test_a_trajectory_study_is_calibrated(write, tmp_path):
 
 def test_held_rows_that_each_fit_can_miss_in_total(write):
     """Each of twelve herds may well have no positive host, at 5% of 40. All twelve may not."""
-    rows = problem_of(write("m.toml", SIS), HERDS).rows
+    rows = problem_of(write("m.toml", SIS), HERDS).observations.rows
     simulated = np.random.default_rng(0).binomial(40, 0.05, (20_000, 12)).astype(float)
     low, high = stats.binom.interval(0.95, 480, 0.05)
     (note,) = missed_totals(rows, np.zeros(12), simulated)

@@ -1,6 +1,7 @@
 """Fits of models and surveys unlike the bundled ones."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,14 +11,13 @@ from scipy import integrate, special, stats
 import wormfit
 from examples import case, validation_file
 from wormfit.bayes.checks import calibration
-from wormfit.bayes.model import draws
 from wormfit.bayes.sampling import accuracy
 from wormfit.dynamics.xla import engine
 from wormfit.observations import pools
 from wormfit.observations.kinds.positive import KIND
 from wormfit.observations.row import Row
 from wormfit.runs import inputs
-from wormfit.surveys.ages import bands
+from wormfit.surveys.ages import exact_bands
 from wormfit.surveys.options import Options
 
 SHORT = {"draws": 600, "tune": 300}
@@ -72,7 +72,7 @@ def test_ages_in_parts_of_a_year_are_fitted():
 )
 def test_where_an_age_band_ends(ages, ends):
     rows = [Row(KIND, (("age_min", low), ("age_max", high))) for low, high in ages]
-    assert [end for _, end in bands(rows)] == pytest.approx(ends)
+    assert [end for _, end in exact_bands(rows)] == pytest.approx(ends)
 
 
 @pytest.mark.slow
@@ -107,7 +107,9 @@ def test_the_likelihood_of_clustered_pools_matches_quadrature(seed):
         stats.binom.pmf(positive, examined, test[0] * (1 - spared) + (1 - test[1]) * spared), shares
     )
     counts = (np.array([x], float) for x in (positive, examined, pool))
-    log_likelihood = pools.clustered_pools(np, special, *counts, np.array(test)[:, None], np.array(shapes)[:, None])
+    log_likelihood = pools.clustered_log_likelihood(
+        np, special, *counts, np.array(test)[:, None], np.array(shapes)[:, None]
+    )
     assert log_likelihood[0] == pytest.approx(np.log(exact), abs=0.01)
 
 
@@ -175,13 +177,13 @@ def test_a_campaign_of_unknown_date_is_followed_in_a_fit(write):
     with engine():
         plan, point = accuracy.first_plan(problem, np.random.default_rng(0)), {"day": np.array([222.2])}
         assert accuracy.exact_expectations(plan, point)[0] == pytest.approx(truth, rel=1e-6)
-        assert draws.expectations(plan.expectation, point, plan.longest / 8)[0] == pytest.approx(truth, rel=0.02)
+        assert replace(plan, longest_step=plan.longest_step / 8).predict(point)[0] == pytest.approx(truth, rel=0.02)
 
 
 @pytest.mark.slow
 def test_calibration_ranks_derived_quantities():
     problem = inputs.of_model(case("two-rates.toml"), case("two-rates.csv"), {}, Options())
-    ranks = calibration.replicate(problem.with_sampler(draws=100, tune=100).problem(), 1, 0)["ranks"]
+    ranks = calibration.replicate(problem.with_sampler(draws=100, tune=100).problem(), 1, 0).ranks
     assert {"R0", "R0_final", "beta", "beta2"} <= ranks.keys()
 
 

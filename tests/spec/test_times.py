@@ -96,7 +96,7 @@ def test_the_first_cases_cover_their_own_interval(times, start):
         with pytest.raises(wormfit.InputError, match="first-cases=usual-length"):
             problem_of(model, survey)
     problem = problem_of(model, survey, assume={"first-cases": "usual-length"} if start else {})
-    assert problem.spans[-1].tolist() == [start, times[0]]
+    assert problem.design.spans[-1].tolist() == [start, times[0]]
 
 
 @pytest.mark.parametrize(

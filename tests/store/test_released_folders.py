@@ -69,8 +69,8 @@ def test_a_run_keeps_the_rounds_and_the_origin_that_it_was_fitted_with(stored):
     wormfit.load("run-with-series").save("copy")
     for folder in ("run-with-series", "copy"):
         problem = wormfit.load(folder).results.problem
-        (series,) = problem.rounds[1]
-        assert str(problem.origin) == "2011-01-01" and series.own == (("coverage", 0.6),)
+        (series,) = problem.design.rounds[1]
+        assert str(problem.origin) == "2011-01-01" and series.overrides == (("coverage", 0.6),)
         assert series.instants(0, 1e4).tolist() == [517, 882, 1247, 1612, 1977]
 
 

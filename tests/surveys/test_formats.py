@@ -13,7 +13,7 @@ import pytest
 import wormfit
 from wormfit.spec import limits
 from wormfit.surveys.notation.words import unaccented
-from writing import FRAMES, GRIDS, saved
+from writing import FRAMES, GRIDS, save_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 
@@ -83,7 +83,7 @@ def test_a_known_survey_comes_back(seeds, tmp_path):
         expected = [
             [x, f"{y}-{m:02}-01", f"{y}-{m:02}-{calendar.monthrange(y, m)[1]}", n, k] for x, y, m, n, k in known
         ]
-        rows = wormfit.check(saved(table, form, tmp_path), encoding="cp1252" if form == "semicolons" else None)
+        rows = wormfit.check(save_table(table, form, tmp_path), encoding="cp1252" if form == "semicolons" else None)
         assert rows.to_numpy().tolist() == expected, (seed, table)
 
 
@@ -101,7 +101,7 @@ def test_a_stata_month_stands_for_all_its_days(tmp_path):
 
 
 def test_a_missing_library_is_named(tmp_path, monkeypatch):
-    path = saved([["n", "positive"], [9, 1]], "dta", tmp_path)
+    path = save_table([["n", "positive"], [9, 1]], "dta", tmp_path)
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
     with pytest.raises(wormfit.InputError, match="pip install pyreadstat"):
         wormfit.check(path)
@@ -122,9 +122,9 @@ def test_each_limit_holds_at_its_value(form, limit, tmp_path, monkeypatch):
         return [["site", "n", "positive"], *([f"s{x}", 9, 1] for x in range(size))]
 
     monkeypatch.setattr(limits, limit, 12)
-    assert len(wormfit.check(saved(table(12), form, tmp_path)))
+    assert len(wormfit.check(save_table(table(12), form, tmp_path)))
     with pytest.raises(wormfit.InputError, match="limit of 12"):
-        wormfit.check(saved(table(13), form, tmp_path))
+        wormfit.check(save_table(table(13), form, tmp_path))
 
 
 def test_the_header_may_be_in_row_50(write):

@@ -12,7 +12,7 @@ from examples import ROOT, case
 from wormfit.spec.expressions.expression import parse
 from wormfit.surveys.notation import dates
 from wormfit.surveys.notation.numbers import CellError
-from writing import FRAMES, GRIDS, saved
+from writing import FRAMES, GRIDS, save_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 VOCABULARY = tomllib.loads((ROOT / "inference" / "wormfit" / "surveys" / "notation" / "words.toml").read_text())
@@ -70,7 +70,7 @@ def test_no_traceback_and_no_hang(count, tmp_path):
 
     samples = [path.read_bytes() for path in sorted(case("files").iterdir())]
     samples += [
-        saved([["site", "n", "positive"], ["a", 9, 1]], form, tmp_path).read_bytes() for form in (*GRIDS, *FRAMES)
+        save_table([["site", "n", "positive"], ["a", 9, 1]], form, tmp_path).read_bytes() for form in (*GRIDS, *FRAMES)
     ]
     previous_handler, path = signal.signal(signal.SIGALRM, hung), tmp_path / "fuzzed"
     try:

@@ -24,7 +24,7 @@ VILLAGES = pd.DataFrame(
 def read(history, survey=SITES, model=TREATED, **reading):
     """Return each round's site, year and coverage, and all that the user is told about them."""
     gathered = inputs.of_model(model, survey, {}, Options(assume=BEFORE), history=history, history_reading=reading)
-    rounds = [(each.site, each.first[0].year, dict(each.own).get("coverage")) for each in gathered.study.history]
+    rounds = [(each.site, each.first[0].year, dict(each.overrides).get("coverage")) for each in gathered.study.history]
     return rounds, " ".join([*map(str, gathered.findings), *gathered.reading])
 
 
@@ -99,7 +99,7 @@ def test_flags_and_a_studys_keys_read_a_history_alike(cli, write, monkeypatch):
     text = f"model = '{TREATED}'\nsurveys = ['{SITES}']\nhistory = {{ file = 'h.csv', date_order = 'dmy', {options} }}"
     for gathered in (seen[0], inputs.of_study(write("study.toml", text), {})):
         (only,) = gathered.study.history
-        assert (only.site, str(only.first[0]), only.own) == ("Kembo", "2012-04-03", (("coverage", 0.615),))
+        assert (only.site, str(only.first[0]), only.overrides) == ("Kembo", "2012-04-03", (("coverage", 0.615),))
         assert "not used: 'Drug' and 'People'" in gathered.reading[1]
 
 
@@ -126,7 +126,7 @@ def test_a_history_with_no_round_still_starts_settled(write):
     gathered = inputs.of_model(TREATED, SITES, {}, Options(), history=write("h.csv", "year,coverage\n2012,0"))
     problem = gathered.problem()
     assert problem.regime.starts_settled and not problem.is_treated
-    texts = stored_inputs.texts(gathered, problem.given)
+    texts = stored_inputs.file_texts(gathered, problem.observations.rows_as_given)
     assert (
         inputs.of_study([write(name, texts[name]) for name in sorted(texts)][1], {}).problem().regime == problem.regime
     )

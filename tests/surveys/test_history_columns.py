@@ -17,7 +17,7 @@ def read(write):
         if history:
             study["history"] = {"file": str(write("h.csv", history.replace("|", "\n"))), **options}
         return sorted(
-            (f"{each.first[0]:%Y-%m}", round(dict(each.own)["coverage"], 6), *dict(each.who or ()).values())
+            (f"{each.first[0]:%Y-%m}", round(dict(each.overrides)["coverage"], 6), *dict(each.who or ()).values())
             for each in inputs.of_study(study, {}).study.history or ()
         )
 

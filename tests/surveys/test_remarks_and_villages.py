@@ -3,8 +3,9 @@
 import pytest
 
 import wormfit
+from wormfit.assembly.inputs import REVISION
 from wormfit.runs import inputs
-from wormfit.store import stored_inputs, upgrades
+from wormfit.store import stored_inputs
 from wormfit.surveys.options import Options
 
 
@@ -59,7 +60,9 @@ def test_free_remarks_are_not_stored(table, text, options):
     assert "Marker" not in wormfit.check(table(text), **options).to_csv()
     if not options and "eggs" not in text:
         survey_inputs = gathered(table(text))
-        assert "Marker" not in repr((stored_inputs.texts(survey_inputs, survey_inputs.rows), survey_inputs.reading))
+        assert "Marker" not in repr(
+            (stored_inputs.file_texts(survey_inputs, survey_inputs.rows), survey_inputs.reading)
+        )
 
 
 def test_a_source_and_a_note_of_several_hosts_are_kept(table):
@@ -94,21 +97,23 @@ def test_counts_by_cluster_get_the_prior_of_clustering(table, heading):
     survey_inputs = gathered(
         table(f"District,{heading},n,pos|K,Hill,100,2|K,Ford,100,60"), columns={"site": "District"}
     )
-    assert survey_inputs.study.villages == {"K": 2} and "clustering" in survey_inputs.problem().priors
+    assert survey_inputs.study.villages == {"K": 2} and "clustering" in survey_inputs.problem().space.priors
 
 
 @pytest.mark.parametrize("heading", CLUSTER_HEADINGS)
 def test_individuals_by_cluster_keep_the_prior_of_clustering_when_stored(table, write, heading):
     survey_inputs = gathered(table(f"District,{heading},result|K,1,pos|K,1,neg|K,2,neg"), columns={"site": "District"})
-    paths = {name: write(name, text) for name, text in stored_inputs.texts(survey_inputs, survey_inputs.rows).items()}
-    stored = inputs.of_study(paths["study.toml"], {}, revision=upgrades.REVISION)
-    assert counts(stored) == [(2, 1), (1, 0)] and "clustering" in stored.problem().priors
+    paths = {
+        name: write(name, text) for name, text in stored_inputs.file_texts(survey_inputs, survey_inputs.rows).items()
+    }
+    stored = stored_inputs.read_study(paths["study.toml"], REVISION)
+    assert counts(stored) == [(2, 1), (1, 0)] and "clustering" in stored.problem().space.priors
     assert "2 rows" in survey_inputs.reading[0]
 
 
 def test_villages_of_a_site_read_without_a_question(table):
     survey_inputs = gathered(table("site,village,Examined,Positive|A,Hill,100,2|A,Ford,100,60"))
-    assert counts(survey_inputs) == [(100, 2), (100, 60)] and "clustering" in survey_inputs.problem().priors
+    assert counts(survey_inputs) == [(100, 2), (100, 60)] and "clustering" in survey_inputs.problem().space.priors
 
 
 def test_spellings_of_a_village_are_one(table):
@@ -118,7 +123,7 @@ def test_spellings_of_a_village_are_one(table):
 def test_ignored_villages_are_one_sample(table):
     survey = table("District,Village,result|K,Hill,pos|K,Hill,neg|K,Ford,neg")
     survey_inputs = gathered(survey, columns={"site": "District"}, ignore=["Village"])
-    assert counts(survey_inputs) == [(3, 1)] and "clustering" not in survey_inputs.problem().priors
+    assert counts(survey_inputs) == [(3, 1)] and "clustering" not in survey_inputs.problem().space.priors
 
 
 def test_a_studys_survey_is_offered_keys(table, write):

@@ -10,11 +10,12 @@ from scipy import stats
 
 import wormfit
 from examples import case
+from wormfit.assembly.inputs import REVISION
 from wormfit.bayes.model.posing import pose
 from wormfit.cli.flags import with_flags
 from wormfit.observations.row import by_site
 from wormfit.runs import inputs
-from wormfit.store import stored_inputs, upgrades
+from wormfit.store import stored_inputs
 from wormfit.surveys.options import Options
 
 TREATED = case("rounds/treated.toml")
@@ -31,7 +32,7 @@ def gathered(model, survey, history=None, assume=None, settings=None, **options)
 def rounds_of(*arguments, **keywords):
     """Return each round's month, coverage and levels."""
     history = gathered(*arguments, **keywords).study.history
-    return sorted((f"{each.first[0]:%Y-%m}", dict(each.own).get("coverage"), each.who) for each in history)
+    return sorted((f"{each.first[0]:%Y-%m}", dict(each.overrides).get("coverage"), each.who) for each in history)
 
 
 def refusal(*arguments, **keywords):
@@ -43,8 +44,8 @@ def refusal(*arguments, **keywords):
 
 def reopened(original, write):
     """Store a run's inputs, and read them back as a stored folder's."""
-    paths = {name: write(name, text) for name, text in stored_inputs.texts(original, original.rows).items()}
-    return inputs.of_study(paths["study.toml"], {}, revision=upgrades.REVISION)
+    paths = {name: write(name, text) for name, text in stored_inputs.file_texts(original, original.rows).items()}
+    return stored_inputs.read_study(paths["study.toml"], REVISION)
 
 
 @pytest.mark.parametrize(
@@ -108,7 +109,7 @@ def test_a_fit_asks_and_its_first_remedy_works(model, survey, history, phrases, 
     answered = gathered(model, survey, history, dict(re.findall(r"assume ([\w-]+)=([\w-]+)", remedy)))
     stored = reopened(answered, write)
     assert not answered.findings and stored.rows == answered.rows
-    assert stored.problem().rounds == answered.problem().rounds
+    assert stored.problem().design.rounds == answered.problem().design.rounds
 
 
 @pytest.mark.parametrize(
@@ -155,12 +156,12 @@ def test_a_survey_ends_up_on_the_stated_side_of_its_round(model, timing, write):
     survey = pd.DataFrame({"site": [f"Site {x}" for x in "ABCDEFG"], "date": DATES, "examined": 50, "positive": 9})
     together = gathered(model, survey, pd.DataFrame({"year": [2014]}), {"timing": timing})
     problem = reopened(together, write).problem()
-    for (start, end), (only,) in zip(problem.spans, problem.rounds, strict=True):
+    for (start, end), (only,) in zip(problem.design.spans, problem.design.rounds, strict=True):
         (instant,) = only.instants(0.0, 1e6)
         assert instant >= end - 1e-9 if timing == "before" else instant <= start + 1e-9
     alone = gathered(model, survey[3:4], pd.DataFrame({"year": [2014]}), {"timing": timing})
-    assert alone.problem().rounds[0][0].start == problem.rounds[3][0].start
-    assert alone.problem().spans.tolist() == problem.spans[3:4].tolist()
+    assert alone.problem().design.rounds[0][0].start == problem.design.rounds[3][0].start
+    assert alone.problem().design.spans.tolist() == problem.design.spans[3:4].tolist()
 
 
 def one_survey(when):
@@ -178,7 +179,7 @@ def test_a_survey_that_holds_a_round_is_asked_about():
 @pytest.mark.parametrize(("answers", "is_before"), [({}, True), ({"timing": "after"}, False)])
 def test_a_later_survey_keeps_its_side_of_the_round_unless_the_user_says(answers, is_before):
     problem = gathered(TREATED, one_survey("2014-03"), pd.DataFrame({"year": [2013, 2014]}), answers).problem()
-    assert (problem.spans[0, 1] <= problem.rounds[0][1].start) == is_before
+    assert (problem.design.spans[0, 1] <= problem.design.rounds[0][1].start) == is_before
 
 
 def test_timing_holds_for_a_series_of_rounds_and_for_each_survey_of_a_study(write):
@@ -194,7 +195,10 @@ def test_timing_holds_for_a_series_of_rounds_and_for_each_survey_of_a_study(writ
 
 def test_a_stored_folder_is_not_asked_about_timing(write):
     files = case("inputs/guesses/same-year.csv"), case("inputs/guesses/same-year-rounds.csv")
-    assert reopened(gathered(TREATED, *files, {"timing": "throughout"}), write).problem().spans[0].tolist() == [0, 1]
+    assert reopened(gathered(TREATED, *files, {"timing": "throughout"}), write).problem().design.spans[0].tolist() == [
+        0,
+        1,
+    ]
 
 
 def test_cases_are_not_asked_about_timing():
@@ -236,8 +240,11 @@ def test_only_sites_of_several_villages_get_the_default_prior(write):
     survey.loc[3] = ["Mirra", "Wood", 2018, 100, 20]
     stored = reopened(gathered(TREATED, survey, by="IU_NAME"), write)
     problems = {site: pose(stored.study.of_site(site), rows) for site, rows in by_site(stored.rows).items()}
-    assert "clustering" in problems["Kembo"].priors and "clustering" not in problems["Mirra"].observation
-    assert gathered(TREATED, survey, settings={"clustering": 0}, by="IU_NAME").problem().fixed["clustering"] == 0
+    assert (
+        "clustering" in problems["Kembo"].space.priors
+        and "clustering" not in problems["Mirra"].space.observation_parameters
+    )
+    assert gathered(TREATED, survey, settings={"clustering": 0}, by="IU_NAME").problem().space.fixed["clustering"] == 0
 
 
 def test_single_hosts_are_added_up_by_village():
@@ -258,7 +265,7 @@ def test_the_age_bands_of_a_village_are_one_draw(write):
     bands = {"village": ["Hill", "Ford"] * 2, "age": ["5-9"] * 2 + ["10-14"] * 2, "examined": [20, 30, 40, 50]}
     survey = pd.DataFrame({"IU": "Kembo", **bands, "positive": [1, 20, 3, 28]})
     problem = reopened(gathered("roundworm", survey, columns={"site": "IU"}), write).problem()
-    (kind,) = problem.kinds
+    (kind,) = problem.design.rows_by_kind
     sample = problem.sample(kind, {"clustering": np.array([0.2])}, np)
     villages = stats.betabinom.logpmf([4, 48], [60, 80], 1.2, 2.8)
     splits = stats.hypergeom.logpmf([1, 20], [60, 80], [4, 48], [20, 30])
@@ -294,8 +301,8 @@ def test_a_bare_year_stays_a_model_time_in_a_stored_study(write):
     write("s.csv", LONG_SURVEY)
     stored = write("s.toml", "model = 'm.toml'\nsurveys = ['s.csv']\nscenarios.later.rounds = [{ first = 2100 }]")
     problem = inputs.of_study(stored, {}, revision=3).problem()
-    assert problem.origin is None and problem.rounds[0][0].start == 2020
-    assert problem.study.scenarios["later"].rounds[0].timed(problem.clock).start == 2100
+    assert problem.origin is None and problem.design.rounds[0][0].start == 2020
+    assert problem.study.scenarios["later"].rounds[0].in_model_time(problem.clock).start == 2100
 
 
 def test_a_bare_year_in_a_model_of_days_is_asked_about(write):
@@ -311,8 +318,8 @@ def test_a_bare_year_in_a_scenario_is_asked_about(write):
 def test_a_column_that_may_be_a_site_value_is_asked_about():
     values = pd.DataFrame({"site": ["Hill"], "coverage": [0.7], "Population": [900], "chief": ["Mensah"]})
     with pytest.raises(wormfit.InputError, match=r"`site_values_columns={'size': 'Population'}`"):
-        inputs.of_model(TREATED, EVERYBODY, {}, Options(), values=inputs.Other(values))
+        inputs.of_model(TREATED, EVERYBODY, {}, Options(), values=inputs.ExtraTable(values))
     answered = inputs.of_model(
-        TREATED, EVERYBODY, {}, Options(), values=inputs.Other(values, {"ignore": ["Population"]})
+        TREATED, EVERYBODY, {}, Options(), values=inputs.ExtraTable(values, {"ignore": ["Population"]})
     )
     assert not answered.findings and "not used: 'chief'" in answered.reading[1]

@@ -1,10 +1,9 @@
 """The handling of arguments that several public functions share: a target, a grid of times and a figure's path."""
 
 import math
-import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
@@ -12,32 +11,15 @@ from jaxtyping import Float
 from wormfit.errors import bad, option
 from wormfit.spec import limits
 from wormfit.spec.files import PathLike
-from wormfit.spec.model import Model
-from wormfit.spec.model_file import ModelLike, Settings, load_model
+from wormfit.spec.model_file import ModelLike
 from wormfit.spec.times import require_interval
-from wormfit.store.folders import BATCH, RUN, check_file, writing_file
+from wormfit.store.staging import check_file, writing_file
 
 if TYPE_CHECKING:
     from wormfit.report.figures.canvas import Picture
     from wormfit.runs.run import Run
 
 Target: TypeAlias = "ModelLike | Run"
-
-
-def model_or_run(target: Any, settings: Settings | None) -> "Model | Run":
-    """Open a target as a model with `settings` applied, or as a run. Raise InputError if it is a batch."""
-    if isinstance(target, str | Path) and BATCH.is_one(Path(target)):
-        raise bad(
-            str(target), "this is a batch, and this command takes a model or a run.", "Fit the site with `wormfit fit`."
-        )
-    if not (hasattr(target, "posterior") or (isinstance(target, str | os.PathLike) and RUN.is_one(Path(target)))):
-        return load_model(target, settings)
-    if settings:
-        remedy = f"Drop {option('set')}, or fit again with it."
-        raise bad(option("set"), "a run's parameters are those that it was fitted with.", remedy)
-    from wormfit.runs.run import load
-
-    return target if hasattr(target, "posterior") else load(target)
 
 
 def time_grid(until: float, every: float | None, usual: int | None = None) -> Float[np.ndarray, " times"]:

@@ -25,7 +25,7 @@ def available() -> Available:
     )
 
 
-def _titles(kind: files.Kind) -> dict[str, str]:
+def _titles(kind: files.FileKind) -> dict[str, str]:
     """Return the title of each bundled TOML file of one kind, by name."""
     return {name: str(files.read_toml(path)[0]["title"]) for name, path in files.bundled(kind).items()}
 
@@ -49,7 +49,7 @@ def new(folder: PathLike) -> Path:
     Examples:
         >>> wormfit.run(wormfit.new("mine"))
     """
-    from wormfit.store.other_folders import NEW_PROJECT
+    from wormfit.store.folders import NEW_PROJECT
 
     with NEW_PROJECT.writing(folder, force=False) as staging:
         for template in (Path(__file__).parent / "templates").iterdir():

@@ -19,11 +19,11 @@ def r0_at_values(model: Model) -> float:
 
 def warn_of_writing(model: Model) -> Model:
     """Give the cautions about how a model's file is written, and return the model."""
-    tell(*cautions.of_writing(model), *cautions.of_sites(model))
+    tell(*cautions.writing_cautions(model), *cautions.site_input_cautions(model))
     return model
 
 
 def warn_of_r0(model: Model) -> Model:
     """Give all the cautions about a model, including those about the meaning of its R0, and return the model."""
-    tell(*cautions.of_model(model), *cautions.of_sites(model))
+    tell(*cautions.model_cautions(model), *cautions.site_input_cautions(model))
     return model

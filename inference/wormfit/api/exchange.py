@@ -6,15 +6,15 @@ They import the `sbml` package only when called, because libSBML is an optional 
 from collections.abc import Sequence
 from pathlib import Path
 
-from wormfit.api.arguments import Target, model_or_run
-from wormfit.api.targets import only, settings_of
+from wormfit.api.arguments import Target
+from wormfit.api.targets import load_model_or_run, posterior_of_run
 from wormfit.dynamics import cautions
 from wormfit.errors import bad, option
 from wormfit.findings.finding import tell
 from wormfit.spec.files import PathLike
 from wormfit.spec.model import Model
 from wormfit.spec.model_file import Settings
-from wormfit.store.folders import check_file, writing_file
+from wormfit.store.staging import check_file, writing_file
 
 _ALL_DRAWS = 10**6
 
@@ -101,16 +101,19 @@ def export_sbml(
     from wormfit.sbml.fitted_values import fitted_case
 
     check_file(out, force, target)
-    subject = model_or_run(target, set)
+    subject = load_model_or_run(target, set)
     if isinstance(subject, Model):
         if draw is not None or site is not None:
             where = option("site") if draw is None else option("draw")
             raise bad(where, "a model has none.", "Drop it, or give a run folder.")
-        model, case = subject, exporting.Case({}, subject.timed_rounds, None, cautions.of_sites(subject))
+        model, case = (
+            subject,
+            exporting.ExportCase({}, subject.timed_rounds, None, cautions.site_input_cautions(subject)),
+        )
     else:
-        settings, results = settings_of(subject, None, _ALL_DRAWS, 0, site)
-        model, case = fitted_case(only(settings), draw, results.doubt)
-    text, notes = exporting.exported(model, case)
+        posterior = posterior_of_run(subject, _ALL_DRAWS, site)
+        model, case = fitted_case(posterior.only_site(), draw, posterior.doubt)
+    text, notes = exporting.export_model(model, case)
     with writing_file(out, force) as staging:
         staging.write_text(text, encoding="utf-8")
     tell(*notes)

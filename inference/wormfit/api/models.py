@@ -11,7 +11,7 @@ import pandas as pd
 from wormfit import defaults
 from wormfit.api.arguments import check_figures, draw, time_grid
 from wormfit.api.doubts import checked_r0, r0_at_values, warn_of_r0, warn_of_writing
-from wormfit.dynamics.structure import NoR0
+from wormfit.dynamics.r0.requirements import NoR0
 from wormfit.errors import bad, option, require_count
 from wormfit.findings import about_models
 from wormfit.findings.finding import tell
@@ -20,7 +20,7 @@ from wormfit.model_analysis.parameter_sweep import sweep_parameters
 from wormfit.model_analysis.reproduction_numbers import reproduction_numbers_of
 from wormfit.model_analysis.simulation import simulate_model
 from wormfit.runs.inputs import generator
-from wormfit.sensitivity import sweeps
+from wormfit.sensitivity import sweeps, threshold_check
 from wormfit.serialise import to_json_value
 from wormfit.spec.files import PathLike
 from wormfit.spec.model import Model
@@ -90,7 +90,7 @@ def simulate(
     rows, findings = simulate_model(loaded, times)
     tell(*findings)
     totals_before_levels = sorted(rows.columns.drop("t"), key=lambda name: name in loaded.shown and "[" in name)
-    draw(plot, force, lambda: model_figures.trajectories(loaded, {"": rows}, totals_before_levels[:_CURVES_DRAWN]))
+    draw(plot, force, lambda: model_figures.draw_trajectories(loaded, {"": rows}, totals_before_levels[:_CURVES_DRAWN]))
     return rows
 
 
@@ -127,7 +127,7 @@ def equilibrium(
         threshold_test = None
         if check is not None:
             _require_testable_threshold(loaded, check)
-            threshold_test = sweeps.check_threshold(loaded, check, generator(seed))
+            threshold_test = threshold_check.check_threshold(loaded, check, generator(seed))
         equilibria = replace(find_equilibria(loaded, r0), check=threshold_test)
     tell(*equilibria.findings)
     return to_json_value(equilibria)
@@ -173,7 +173,7 @@ def sweep(
     rows, findings = sweep_parameters(loaded, ranges, points)
     tell(*findings)
     if len(ranges) == 1:
-        draw(plot, force, lambda: model_figures.bifurcation(loaded, sweeps.closing_on_folds(loaded, rows)))
+        draw(plot, force, lambda: model_figures.draw_bifurcation(loaded, sweeps.refine_near_folds(loaded, rows)))
     else:
-        draw(plot, force, lambda: model_figures.contour(loaded, rows))
+        draw(plot, force, lambda: model_figures.draw_r0_contours(loaded, rows))
     return rows

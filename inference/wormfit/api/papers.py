@@ -4,7 +4,7 @@ from wormfit.runs.inputs import generator
 from wormfit.serialise import json_text, to_json_value
 from wormfit.spec.files import FORMAT, PathLike
 from wormfit.spec.paper import load_paper
-from wormfit.store.other_folders import CLAIMS_FILE, REPRODUCTION
+from wormfit.store.folders import CLAIMS_FILE, REPRODUCTION
 from wormfit.types import Reproduced
 
 

@@ -49,4 +49,4 @@ def predict(
     draws = evaluate.subset(results.draws, evaluate.evenly(evaluate.count(results.draws), samples))
     rows, findings = prediction.predict(results.problem, draws, sites, generator(seed))
     tell(*findings)
-    return pd.DataFrame(rows)
+    return pd.DataFrame([{"site": row.site, **row.estimates} for row in rows])

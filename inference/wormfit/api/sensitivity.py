@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 from wormfit import cluster, defaults
-from wormfit.api.arguments import Target, check_figures, draw, model_or_run, time_grid
+from wormfit.api.arguments import Target, check_figures, draw, time_grid
+from wormfit.api.targets import load_model_or_run
 from wormfit.dynamics.r0.next_generation import NAMES
 from wormfit.errors import bad, option, require_count, require_known
 from wormfit.findings import about_sensitivity
@@ -37,7 +38,7 @@ from wormfit.types import Interval, Reading
 _PRCC_TIMES = 20  # the number of times at which a curve is analysed, unless `every` is given
 
 
-def _cluster_if_asked(workers: int | None, scheduler: str | None) -> AbstractContextManager[cluster.Spread | None]:
+def _cluster_if_asked(workers: int | None, scheduler: str | None) -> AbstractContextManager[cluster.Executor | None]:
     """Connect to a cluster only if the user asked for one, since most designs take seconds."""
     return cluster.connect(workers, scheduler) if workers or scheduler else nullcontext()
 
@@ -95,7 +96,7 @@ def prcc(
         correlations = _prcc_of_table(target, output, vary, seed, reading)
     else:
         _require_no_reading(reading)
-        subject = model_or_run(target, set)
+        subject = load_model_or_run(target, set)
         if isinstance(subject, Run):
             with _cluster_if_asked(workers, scheduler) as spread:
                 correlations = sensitivity_of(
@@ -110,7 +111,7 @@ def prcc(
             model = with_attendance(subject, vary or ())
             quantity = Output(model, output or defaults.SENSITIVITY_OUTPUT, times)
             with _cluster_if_asked(workers, scheduler) as spread:
-                correlations = analysis.of_ranges(replace(quantity, spread=spread), vary, samples, generator(seed))
+                correlations = analysis.analyse_ranges(replace(quantity, spread=spread), vary, samples, generator(seed))
     tell(*correlations.findings, *correlations.unsolved)
     _draw_prcc(correlations, model, doubt, is_over_time=times is not None, plot=plot, scatter=scatter, force=force)
     return correlations.rows
@@ -118,10 +119,10 @@ def prcc(
 
 def _prcc_of_table(
     table: "PathLike | pd.DataFrame", output: str | None, vary: Sequence[str] | None, seed: int | None, reading: Reading
-) -> analysis.Analysis:
+) -> analysis.PrccAnalysis:
     """Analyse the user's own samples, whose result is in the column `output`."""
     inputs, values = read_samples(table, output, vary, Options(**reading))
-    correlations = analysis.of_samples(inputs, values, str(output), "table", generator(seed))
+    correlations = analysis.analyse_samples(inputs, values, str(output), "table", generator(seed))
     missing = int((~np.isfinite(values)).sum())
     if missing:
         tell(about_sensitivity.samples_without_output(missing, len(values), str(output)))
@@ -136,7 +137,7 @@ def _require_no_reading(reading: Reading) -> None:
 
 
 def _draw_prcc(
-    correlations: analysis.Analysis,
+    correlations: analysis.PrccAnalysis,
     model: Model | None,
     doubt: str,
     *,
@@ -152,11 +153,11 @@ def _draw_prcc(
     site = rows["site"].iloc[0]
     site_rows = rows[rows["site"] == site]
     if model and is_over_time:
-        draw(plot, force, lambda: sensitivity_figures.prcc_curves(site_rows, model.time_unit), doubt)
+        draw(plot, force, lambda: sensitivity_figures.draw_prcc_curves(site_rows, model.time_unit), doubt)
     else:
-        draw(plot, force, lambda: sensitivity_figures.prcc_bars(site_rows, title=site), doubt)
+        draw(plot, force, lambda: sensitivity_figures.draw_prcc_bars(site_rows, title=site), doubt)
     units = {name: parameter.unit for name, parameter in model.parameters.items()} if model else {}
-    draw(scatter, force, lambda: sensitivity_figures.scatter(correlations.sample, units), doubt)
+    draw(scatter, force, lambda: sensitivity_figures.draw_scatter(correlations.sample, units), doubt)
 
 
 @overload
@@ -189,7 +190,7 @@ def elasticities(
     Examples:
         >>> wormfit.elasticities("thelaziasis")
     """
-    subject = model_or_run(target, set)
+    subject = load_model_or_run(target, set)
     if isinstance(subject, Model):
         require_known(option("of"), "reproduction number", of, NAMES)
         return model_elasticities(subject, of)
@@ -236,7 +237,7 @@ def sobol(
         >>> wormfit.sobol("thelaziasis", log=True)
     """
     check_figures(force, plot)
-    subject = model_or_run(target, set)
+    subject = load_model_or_run(target, set)
     random = generator(seed)
     if samples is None:
         samples = sobol_indices.SAMPLES
@@ -249,11 +250,11 @@ def sobol(
     else:
         results = results_of(subject)
         problem = results.problem
-        last_time = problem.last_time(0) if "R0_final" in results.forms else None
+        last_time = problem.design.last_time(0) if "R0_final" in results.forms else None
         cases = sobol_tables.site_cases(problem, results.draws, Output(problem.model, output, times, last_time), vary)
         doubt = results.doubt
     with _cluster_if_asked(workers, scheduler) as spread:
         tables = [sobol_tables.sobol_table(case, samples, log, random, spread) for case in cases]
     title = f"{sobol_tables.output_label(output, log)} {cases[0].site}"
-    draw(plot, force, lambda: sensitivity_figures.sobol_bars(tables[0], title), doubt)
+    draw(plot, force, lambda: sensitivity_figures.draw_sobol_bars(tables[0], title), doubt)
     return pd.concat(tables, ignore_index=True)

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any, Unpack, cast
 
 from wormfit import defaults
 from wormfit.api.study_keywords import effects_entry, outlook_entry, regime_entries, split_reading
+from wormfit.assembly.inputs import Inputs
 from wormfit.errors import bad, option, require_known
 from wormfit.findings import about_assumptions, about_runs
 from wormfit.findings.finding import Severity, tell
 from wormfit.runs import inputs as gathering
-from wormfit.runs.inputs import Inputs
 from wormfit.spec.files import PathLike
 from wormfit.spec.model_file import ModelLike, Settings
 from wormfit.spec.study import StudyLike
@@ -163,7 +163,7 @@ def _gather_without_study(
 ) -> Inputs:
     """Read a model and its tables. `study_entries` stand for a study file, and `by_site` is true for a batch."""
     survey_reading, history_reading, site_values_reading = split_reading(reading)
-    site_table = gathering.Other(site_values, site_values_reading)
+    site_table = gathering.ExtraTable(site_values, site_values_reading)
     survey_options = Options(**survey_reading)
     return gathering.of_model(
         model, survey, settings or {}, survey_options, study_entries, by_site, history, history_reading, site_table
@@ -182,21 +182,21 @@ def _fit_or_resume(
         RUN.check(out, force)
     from wormfit.runs import saving
     from wormfit.runs.execute import execute
-    from wormfit.runs.run import Run, to_copy
-    from wormfit.store.stored_inputs import originals_of, stored_originals
+    from wormfit.runs.run import Run
+    from wormfit.store.originals import originals_of, originals_to_write, stored_originals
 
     originals = stored_originals(Path(source)) if source and RUN.is_one(Path(source)) else originals_of(inputs)
     with nullcontext() if out is None else RUN.locked(out):
-        stopped_in_out = None if out is None else saving.unfinished_at(out, inputs, problem)
+        stopped_in_out = None if out is None else saving.find_unfinished(out, inputs, problem)
         stopped = stopped_in_out
         if source and not stopped:
-            stopped = saving.unfinished_at(source, inputs, problem)
+            stopped = saving.find_unfinished(source, inputs, problem)
         if stopped:
             tell(about_runs.run_resumed())
         if out is None:
             results = execute(inputs, problem, earlier=stopped)
         else:
-            copies = to_copy(originals, keep_originals, out)
+            copies = originals_to_write(originals, keep_originals, out)
             results = saving.run_into(inputs, problem, copies, out, force or bool(stopped_in_out), stopped)
             RUN.warn_of_leftovers(out)
     for severity in (Severity.UNTRUSTED, Severity.WARNING):
@@ -309,11 +309,11 @@ def redraw(folder: PathLike) -> Path:
     Examples:
         >>> wormfit.redraw("runs/italy")
     """
-    from wormfit.report.pages.run_page import run_page
+    from wormfit.report.pages.run_page import build_run_page
     from wormfit.runs.run import load, results_of
 
     with RUN.locked(folder) if RUN.is_one(Path(folder)) else nullcontext():
-        page = run_page(results_of(load(folder)))
+        page = build_run_page(results_of(load(folder)))
         with RUN.updating(folder, PAGES) as staging:
             page.write(staging)
     return Path(folder) / "report.html"

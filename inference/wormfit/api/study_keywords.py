@@ -19,7 +19,7 @@ def regime_entries(regime: str | None, start: str | None, origin: Moment | None)
     """Return an entry for each of these that is given. An origin that is a month or a year becomes its first day."""
     entries: StudyEntries = {}
     if regime is not None:
-        entries["regime"] = regimes.named(regime, option("regime")).name
+        entries["regime"] = regimes.regime_named(regime, option("regime")).name
     if start is not None:
         require_known(option("start"), "start", start, ("initial", "settled"))
         entries["start"] = start
@@ -45,7 +45,7 @@ def effects_entry(effects: Mapping[str, str] | Sequence[str] | None) -> StudyEnt
     if isinstance(effects, Mapping):
         return {"effects": dict(effects)}
     texts = [effects] if isinstance(effects, str) else effects
-    return {"effects": formulas.sides(texts, option("effects"))}
+    return {"effects": formulas.split_formulas(texts, option("effects"))}
 
 
 def split_reading(keywords: Mapping[str, object]) -> tuple[SurveyReading, Reading, Reading]:

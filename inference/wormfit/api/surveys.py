@@ -7,7 +7,7 @@ import pandas as pd
 from wormfit.serialise import csv_text
 from wormfit.spec.files import PathLike
 from wormfit.spec.model_file import ModelLike, load_model
-from wormfit.store.folders import check_file, writing_file
+from wormfit.store.staging import check_file, writing_file
 from wormfit.surveys import matching
 from wormfit.surveys.options import Options
 from wormfit.surveys.reader import read_survey, without_collecting
@@ -46,8 +46,8 @@ def check(
         check_file(out, force, survey, model)
     loaded = None if model is None else load_model(model)
     table = read_survey(survey, Options(**reading), model=loaded)
-    rows_as_read = table.rows if loaded is None else matching.matched(table.rows, loaded)
-    rows_as_fitted = matching.prepared(rows_as_read, matching.usual_origin(rows_as_read))
+    rows_as_read = table.rows if loaded is None else matching.match_to_model(table.rows, loaded)
+    rows_as_fitted = matching.prepare_rows(rows_as_read, matching.usual_origin(rows_as_read))
     if out is not None:
         with writing_file(out, force) as staging:
             staging.write_text(csv_text(pd.DataFrame(tidy_columns(rows_as_read), dtype=object)), encoding="utf-8")

@@ -99,16 +99,18 @@ def posterior_of_run(run: "Run", samples: int, site: str | None = None, as_of: M
     require_count(option("samples"), samples, 1, _MOST_SAMPLES)
     results = results_of(run)
     problem = results.problem
-    tell(*cautions.of_inputs(problem.model))
+    tell(*cautions.input_cautions(problem.model))
     if site is not None:
-        require_known(option("site"), "site", site, problem.sites)
-    sites = sites_of_fit(problem, results.draws, samples, study_as_of(problem.study, problem.given, as_of))
+        require_known(option("site"), "site", site, problem.design.sites)
+    sites = sites_of_fit(
+        problem, results.draws, samples, study_as_of(problem.study, problem.observations.rows_as_given, as_of)
+    )
     return Posterior.in_memory([each for each in sites if site in (None, each.name)], problem.study, results.doubt)
 
 
 def ask_on_workers(posterior: Posterior, query: Query[Reply], workers: int | None, scheduler: str | None) -> Reply:
     """Ask a question on so many local processes, or on the user's own Dask cluster, or else in this process."""
-    cluster.check(workers, scheduler)
+    cluster.check_options(workers, scheduler)
     if not (workers or scheduler):
         return ask(posterior, query)
     with cluster.connect(workers, scheduler) as spread:

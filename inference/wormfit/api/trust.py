@@ -9,7 +9,7 @@ from wormfit import defaults
 from wormfit.api.arguments import check_figures, draw
 from wormfit.errors import bad, option, require_count
 from wormfit.findings.finding import tell
-from wormfit.report.figures.calibration_figure import rank_ecdfs
+from wormfit.report.figures.calibration_figure import draw_rank_ecdfs
 from wormfit.report.pages.calibration_page import calibration_page
 from wormfit.runs import comparison
 from wormfit.runs import inputs as gathering
@@ -18,7 +18,7 @@ from wormfit.serialise import json_text
 from wormfit.spec.files import FORMAT, PathLike
 from wormfit.spec.model_file import Settings
 from wormfit.spec.study import StudyLike
-from wormfit.store.other_folders import CALIBRATION, CALIBRATION_FILE
+from wormfit.store.folders import CALIBRATION, CALIBRATION_FILE
 from wormfit.types import Calibration
 
 
@@ -98,7 +98,7 @@ def calibrate(
 
     outcome = calibrate_study(problem, inputs.seed, replicates, workers, scheduler)
     tell(*outcome.findings)
-    draw(plot, force, lambda: rank_ecdfs(outcome.ranks))
+    draw(plot, force, lambda: draw_rank_ecdfs(outcome.ranks))
     if out is not None:
         page = calibration_page(problem.study.title, outcome.verdict, outcome.ranks, outcome.findings)
         record = {"format": FORMAT, **outcome.verdict, "ranks": outcome.ranks}

@@ -23,9 +23,10 @@ from wormfit.spec.events.rounds import Round
 from wormfit.spec.study import Study
 from wormfit.surveys import advice
 from wormfit.surveys.notation import headings, words
-from wormfit.surveys.options import Options, Spelling
+from wormfit.surveys.options import Options
+from wormfit.surveys.spelling import Spelling, reader_option
 from wormfit.surveys.survey import Survey
-from wormfit.wording import counted
+from wormfit.wording import plural
 
 _PREVALENCE = "prevalence"  # what a row with no measure observes
 
@@ -37,7 +38,9 @@ class Resolved(NamedTuple):
     surveys: tuple[Survey, ...]
 
 
-def resolve(study: Study, surveys: Sequence[Survey], answers: Sequence[Mapping[str, str]], spelt: Spelling) -> Resolved:
+def resolve(
+    study: Study, surveys: Sequence[Survey], answers: Sequence[Mapping[str, str]], spelling: Spelling
+) -> Resolved:
     """Apply each survey's `answers`, or raise an `InputError` that offers the possible ones with their effects."""
 
     def resolve_with(trial: Options) -> Resolved:
@@ -49,7 +52,9 @@ def resolve(study: Study, surveys: Sequence[Survey], answers: Sequence[Mapping[s
         measured = [_with_measure(study, survey, assumed.get("test")) for survey, assumed in pairs]
         return _order_surveys_and_rounds(study, measured, [assumed.get("timing") for assumed in in_force])
 
-    return advice.advised(resolve_with, Options(), partial(_describe_change, Resolved(study, tuple(surveys))), spelt)
+    return advice.read_or_advise(
+        resolve_with, Options(), partial(_describe_change, Resolved(study, tuple(surveys))), spelling
+    )
 
 
 def _describe_change(before: Resolved, after: Resolved) -> str:
@@ -58,10 +63,10 @@ def _describe_change(before: Resolved, after: Resolved) -> str:
     new_rows = [row for survey in after.surveys for row in survey.rows]
     moved = [new for old, new in zip(old_rows, new_rows, strict=True) if (old.start, old.end) != (new.start, new.end)]
     if moved:
-        return f"{counted(len(moved), 'row')} with narrower dates, the first {moved[0].start} to {moved[0].end}"
+        return f"{plural(len(moved), 'row')} with narrower dates, the first {moved[0].start} to {moved[0].end}"
     if after.study.history != before.study.history:
         return "the rounds are moved within their months or years"
-    return f"{counted(len(old_rows), 'row')} with the dates as given"
+    return f"{plural(len(old_rows), 'row')} with the dates as given"
 
 
 def _unanswered(study: Study, survey: Survey, answers: Mapping[str, str]) -> Iterator[Fault]:
@@ -72,8 +77,8 @@ def _unanswered(study: Study, survey: Survey, answers: Mapping[str, str]) -> Ite
         yield Fault(
             row.where,
             f"{tests[row.site]}, and that test may not detect what {study.model.name} calls prevalence.",
-            f"Name its measure with {option('assume', {'test': 'NAME'})}. If the model has none for it, add one under "
-            "[measures].",
+            f"Name its measure with {reader_option('assume', {'test': 'NAME'})}. If the model has none for it, "
+            "add one under [measures].",
             tuple(offer(f"it detects the model's {name}", assume={"test": name}) for name in _share_measures(study)),
         )
     if "no-rounds" not in answers and (treated := next(_treated_without_rounds(study, survey), None)):
@@ -82,7 +87,7 @@ def _unanswered(study: Study, survey: Survey, answers: Mapping[str, str]) -> Ite
             row.where,
             f"{evidence}, so {row.site} was surveyed after treatment, but it has no round by then.",
             f"Give its rounds with {option('history')}, or keep only the surveys from before treatment with "
-            f"{option('where')}. Fitted as untreated, its R0 would be too low.",
+            f"{reader_option('where')}. Fitted as untreated, its R0 would be too low.",
             (offer("sites with no rounds are to be fitted as untreated", assume={"no-rounds": "untreated"}),),
         )
 
@@ -152,7 +157,7 @@ def _with_measure(study: Study, survey: Survey, measure: str | None) -> Survey:
     """Give the `measure` to the sites that name an indirect test or, if none does, to all."""
     if measure is None or (measure == _PREVALENCE and measure not in study.model.measures):
         return survey
-    require_known(f"{option('assume')} test", "measure", measure, _share_measures(study))
+    require_known(f"{reader_option('assume')} test", "measure", measure, _share_measures(study))
     tests = _indirect_tests(survey)
 
     def is_affected(row: Row) -> bool:
@@ -175,7 +180,7 @@ def _order_surveys_and_rounds(study: Study, surveys: Sequence[Survey], answers: 
     for site, site_positions in positions.items():
         site_rows = [rows[file][index] for file, index in site_positions]
         site_answers = [answers[file] for file, _ in site_positions]
-        site_rows, histories[site] = timing.ordered(study, site_rows, site_answers)
+        site_rows, histories[site] = timing.order_surveys_and_rounds(study, site_rows, site_answers)
         for (file, index), row in zip(site_positions, site_rows, strict=True):
             rows[file][index] = row
     if any(history != study.history_at(site) for site, history in histories.items()):

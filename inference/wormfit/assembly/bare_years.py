@@ -11,8 +11,8 @@ from typing import Any
 from wormfit.observations.row import Row
 from wormfit.spec import times
 from wormfit.spec.events.rounds import Round
-from wormfit.spec.model import Scenario
-from wormfit.spec.model_file import rebuilt
+from wormfit.spec.model_file import rebuild_model
+from wormfit.spec.model_parts import Scenario
 from wormfit.spec.study import Study
 
 
@@ -36,7 +36,7 @@ def as_model_times(study: Study, rows: Sequence[Row]) -> Study:
             table | {"first": float(table["first"])} if each in ambiguous else table
             for each, table in zip(model.rounds, model.document["rounds"], strict=True)
         ]
-        model = rebuilt(model, {**model.document, "rounds": tables}, study.name)
+        model = rebuild_model(model, {**model.document, "rounds": tables}, study.name)
     if has_calendar(study, rows) or study.outlook.as_of is not None:
         return replace(study, model=model)
     scenarios = _scenarios_in_model_time(model.scenarios)

@@ -17,10 +17,11 @@ from wormfit.findings.finding import Finding
 from wormfit.observations.row import Row
 from wormfit.spec import files, times
 from wormfit.spec.study import Study
-from wormfit.surveys.options import Options, Spelling, as_flags
+from wormfit.surveys.options import Options
 from wormfit.surveys.others.history import History, read_history
-from wormfit.surveys.others.history_sites import Places
-from wormfit.surveys.others.site_values import Sites
+from wormfit.surveys.others.history_sites import SurveyedPlaces
+from wormfit.surveys.others.site_values import SiteValueTable
+from wormfit.surveys.spelling import AS_KEYWORDS, Spelling
 from wormfit.surveys.survey import Survey
 
 if TYPE_CHECKING:
@@ -42,7 +43,7 @@ class Inputs:
     surveys: tuple[Survey, ...]
     history: History | None = None  # the table of rounds, as it was read
     revision: int = REVISION
-    sites: Sites | None = None  # the table of site values, as it was read
+    sites: SiteValueTable | None = None  # the table of site values, as it was read
 
     @property
     def seed(self) -> int:
@@ -81,12 +82,12 @@ class Inputs:
         counts = {site: len(named[site]) for site in sites if site in named}
         return replace(self, study=replace(self.study, villages=counts | dict(self.study.villages)))
 
-    def with_site_values(self, table: Sites | None) -> "Inputs":
+    def with_site_values(self, table: SiteValueTable | None) -> "Inputs":
         """Match a table of site values, if there is one, to the surveyed sites."""
         if table is None:
             return self
         first_rows = {row.site: row.where for row in reversed(self.rows)}
-        values = table.of(first_rows, self._areas().values())
+        values = table.values_for(first_rows, self._areas().values())
         return replace(self, study=replace(self.study, site_values=dict(sorted(values.items()))), sites=table)
 
     def with_history(
@@ -94,12 +95,12 @@ class Inputs:
         source: "TableSource | None",
         options: Options | None = None,
         keep_empty_rounds: bool = False,
-        spelt: Spelling = as_flags,
+        spelling: Spelling = AS_KEYWORDS,
     ) -> "Inputs":
         """Read a history of rounds, if there is one, and match it to the surveyed sites.
 
         A stored run needs `keep_empty_rounds`, because revision 1 counted its origin from rounds of no coverage too.
-        `spelt` writes the reader's options in error messages, as the user gave them.
+        `spelling` writes the reader's options in error messages, as the user gave them.
         """
         if source is None:
             return self
@@ -109,14 +110,14 @@ class Inputs:
         for survey in self.surveys:
             sites += [*(row.site for row in survey.rows), *survey.spoilt]
         is_selection = any(survey.is_selection for survey in self.surveys)
-        places = Places(tuple(dict.fromkeys(sites)), self._areas(), is_selection)
-        history = read_history(source, self.study.model, places, options, spelt)
+        places = SurveyedPlaces(tuple(dict.fromkeys(sites)), self._areas(), is_selection)
+        history = read_history(source, self.study.model, places, options, spelling)
         self._require_one_clock(history)
         rounds = history.rows if keep_empty_rounds else history.rounds
         return replace(self, study=replace(self.study, history=rounds), history=history)
 
     def with_ambiguities_resolved(
-        self, survey_options: Sequence[Options], history_options: Options, spelt: Spelling = as_flags
+        self, survey_options: Sequence[Options], history_options: Options, spelling: Spelling = AS_KEYWORDS
     ) -> "Inputs":
         """Write the user's answers and our defaults into the rows and the study, or raise an error that asks.
 
@@ -124,7 +125,7 @@ class Inputs:
         """
         bare_years.require_unambiguous(self.study, self.rows)
         answers = [{**history_options.assume, **options.assume} for options in survey_options]
-        study, surveys = ambiguities.resolve(self.study, self.surveys, answers, spelt)
+        study, surveys = ambiguities.resolve(self.study, self.surveys, answers, spelling)
         if any(map(villages.has_several_villages, surveys)):
             study = villages.with_default_prior(study)
         return replace(self, study=study, surveys=surveys)

@@ -7,10 +7,11 @@ from wormfit.assembly import villages
 from wormfit.assembly.inputs import Inputs, TableSource
 from wormfit.spec import files, formulas, schema
 from wormfit.spec.study import Study
-from wormfit.surveys.options import Options, Spelling, as_flags, as_keys
-from wormfit.surveys.others.site_values import Sites, read_site_values
+from wormfit.surveys.options import Options
+from wormfit.surveys.others.site_values import SiteValueTable, read_site_values
 from wormfit.surveys.reader import read_survey
-from wormfit.surveys.rows.rules import between_surveys
+from wormfit.surveys.rows.rules import require_consistent_surveys
+from wormfit.surveys.spelling import AS_KEYWORDS, AS_TOML_KEYS, Spelling
 from wormfit.surveys.survey import Survey
 
 
@@ -32,30 +33,30 @@ def read_study_tables(
     """
 
     def options_of(table: schema.FileTable) -> Options:
-        return Options(**table.model_dump(exclude={"file"}), is_stored=is_stored)
+        return Options.from_toml(**table.model_dump(exclude={"file"}), is_stored=is_stored)
 
     sites = None
     if site_values is not None:
-        sites = read_site_values(site_values, study, Options(), spelt=as_keys)
+        sites = read_site_values(site_values, study, Options(), spelling=AS_TOML_KEYS)
     elif table := study.site_values_table:
-        file = files.table("survey", table.file, study.path, f"{study.name}: site_values")
-        sites = read_site_values(file, study, options_of(table), spelt=as_keys)
+        file = files.find_table("survey", table.file, study.path, f"{study.name}: site_values")
+        sites = read_site_values(file, study, options_of(table), spelling=AS_TOML_KEYS)
 
     surveys = []
     individuals: dict[str, str] = {}
     for number, entry in enumerate(study.surveys, 1):
-        file = files.table("survey", entry.file, study.path, f"{study.name}: surveys[{number}]")
-        surveys.append(read_study_survey(file, options_of(entry), by_site, study, sites, individuals, as_keys))
-    between_surveys([survey.rows for survey in surveys])
+        file = files.find_table("survey", entry.file, study.path, f"{study.name}: surveys[{number}]")
+        surveys.append(read_study_survey(file, options_of(entry), by_site, study, sites, individuals, AS_TOML_KEYS))
+    require_consistent_surveys([survey.rows for survey in surveys])
     inputs = Inputs(study, tuple(surveys)).with_village_counts().with_site_values(sites)
 
     survey_options = [options_of(entry) for entry in study.surveys]
     history_options = Options()
     if table := study.history_table:
-        file = files.table("history", table.file, study.path, f"{study.name}: history")
+        file = files.find_table("history", table.file, study.path, f"{study.name}: history")
         history_options = with_shared_answer(options_of(table), survey_options)
-        inputs = inputs.with_history(file, history_options, keep_empty_rounds, as_keys)
-    return inputs if is_stored else inputs.with_ambiguities_resolved(survey_options, history_options, as_keys)
+        inputs = inputs.with_history(file, history_options, keep_empty_rounds, AS_TOML_KEYS)
+    return inputs if is_stored else inputs.with_ambiguities_resolved(survey_options, history_options, AS_TOML_KEYS)
 
 
 def read_study_survey(
@@ -63,15 +64,15 @@ def read_study_survey(
     options: Options,
     by_site: bool,
     study: Study,
-    sites: Sites | None,
+    sites: SiteValueTable | None,
     individuals: dict[str, str],
-    spelt: Spelling = as_flags,
+    spelling: Spelling = AS_KEYWORDS,
 ) -> Survey:
     """Read one survey with the covariates that the study needs of it.
 
     `individuals` maps each individual's name to a number. It is shared by a study's surveys, and is added to.
     """
-    survey = read_survey(source, options, by_site, study.model, _covariates(study, sites), individuals, spelt)
+    survey = read_survey(source, options, by_site, study.model, _covariates(study, sites), individuals, spelling)
     return villages.with_sample_groups(survey)
 
 
@@ -84,7 +85,7 @@ def with_shared_answer(history: Options, surveys: Sequence[Options]) -> Options:
     return replace(history, assume={"no-rounds": answers[-1], **history.assume}) if answers else history
 
 
-def _covariates(study: Study, sites: Sites | None) -> dict[str, bool]:
+def _covariates(study: Study, sites: SiteValueTable | None) -> dict[str, bool]:
     """Return the columns that the formulas need from the surveys, and whether each is a category."""
     provided = ("site", *(sites.columns if sites else ()))
     needed = formulas.columns_of(study.formulas.values())

@@ -48,8 +48,8 @@ def caveats(texts: Iterable[str]) -> None:
 
 
 def as_json(result: object) -> None:
-    """Print a result as JSON, with flags in any messages that it holds."""
-    sys.stdout.write(json_text(_with_flags_throughout(to_json_value(result))))
+    """Print a result as JSON, exactly as a run folder would store it."""
+    sys.stdout.write(json_text(result))
 
 
 def _with_flags_throughout(value: object) -> object:
@@ -105,9 +105,9 @@ def totals(scenario_totals: Sequence[Any] | None) -> None:
     """Print each scenario's totals over the sites of a batch, as `attrs["totals"]` holds them."""
     if not scenario_totals:
         return
-    from wormfit.report.pages.plan import SHARED_RATES, totals_in_words
+    from wormfit.report.pages.plan import SHARED_RATES, totals_table
 
-    for cells in totals_in_words(scenario_totals):
+    for cells in totals_table(scenario_totals):
         line(f"In all, {cells.pop('Scenario')}:")
         listing({name: text for name, text in cells.items() if text}, indent="  ")
     line(SHARED_RATES)
@@ -117,17 +117,17 @@ def plan(sites: Sequence[PlannedSite], heading: str, most: int | None = _SITES_P
     """Print a row for each of the first `most` sites, with the date and the unit that their figures are counted in."""
     if not any(site["scenario"] for site in sites):
         return
-    from wormfit.report.pages.plan import basis, shortfall, site_in_words
+    from wormfit.report.pages.plan import describe_basis, describe_shortfall, planned_site_cells
 
     line(f"\n{heading}")
-    table([site_in_words(site) for site in sites[:most]])
+    table([planned_site_cells(site) for site in sites[:most]])
     truncation = [f"These are the first {most} of {len(sites):,} sites."] if most and len(sites) > most else []
-    line(" ".join([*truncation, basis(sites), *shortfall(sites)]))
+    line(" ".join([*truncation, describe_basis(sites), *describe_shortfall(sites)]))
 
 
 def check_table_file(out: str | None, force: bool, *inputs: str) -> None:
     """Raise InputError, before any work is done, if `save_table` could not write `out` or would replace an input."""
-    from wormfit.store.folders import check_file
+    from wormfit.store.staging import check_file
 
     if out is not None:
         check_file(out, force, *inputs)
@@ -135,7 +135,7 @@ def check_table_file(out: str | None, force: bool, *inputs: str) -> None:
 
 def save_table(rows: "pd.DataFrame", out: str | None, force: bool) -> None:
     """Write rows to the CSV file `out`, if there is one, and say so."""
-    from wormfit.store.folders import writing_file
+    from wormfit.store.staging import writing_file
 
     if out is not None:
         with writing_file(out, force) as staging:

@@ -18,7 +18,7 @@ from wormfit.findings import about_assumptions, about_models, about_sampling
 from wormfit.findings.finding import Finding
 from wormfit.spec.events import attendance
 from wormfit.spec.expressions import algebra
-from wormfit.spec.inputs import Series
+from wormfit.spec.inputs import InputSeries
 from wormfit.spec.model import Model
 
 
@@ -73,7 +73,7 @@ def _step_cautions(model: Model) -> list[Finding]:
     return [about_models.step_does_not_repeat(model.name, period, list(times))]
 
 
-def swinging_inputs(model: Model) -> list[Series]:
+def swinging_inputs(model: Model) -> list[InputSeries]:
     """Return the rates' inputs that rise and fall without repeating, as weather does. No R0 is a threshold for them."""
     parts = algebra.parts(flow.rate for flow in model.flows if model.inputs)
     used = {part[1].name for part in parts if isinstance(part, tuple) and part[0] == "input"}

@@ -23,7 +23,7 @@ from wormfit.dynamics.network import Network
 from wormfit.dynamics.solvers.linear import exponential, solve
 from wormfit.dynamics.system import System
 from wormfit.errors import bad
-from wormfit.spec.events.rounds import TIME
+from wormfit.spec.events.timetables import TIME
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.measures import Measure

@@ -9,7 +9,8 @@ from dataclasses import replace
 
 from wormfit.spec.expressions import algebra, calculus
 from wormfit.spec.expressions.algebra import Node, make
-from wormfit.spec.model import Flow, Model
+from wormfit.spec.model import Model
+from wormfit.spec.model_parts import Flow
 
 DATE = "#date"  # stands for t wherever t is not part of the season; it is frozen for R0
 HELD = "#held"  # 1 while dated changes are frozen, and otherwise 0

@@ -17,7 +17,8 @@ from jaxtyping import Float, Int
 from wormfit.dynamics.arrays import AnyArray, Numeric, Tree, Values
 from wormfit.dynamics.layout import State
 from wormfit.dynamics.network import Network
-from wormfit.spec.events.rounds import EVENT, NO_EVENT, OWN, TIME, Move
+from wormfit.spec.events.rounds import Move
+from wormfit.spec.events.timetables import EVENT, FIRST_OVERRIDE, NO_EVENT, TIME
 from wormfit.spec.expressions.algebra import Node, make, total
 from wormfit.spec.model import Model
 
@@ -58,10 +59,10 @@ def values_in_round(model: Model, mark: AnyArray, parameters: Values, xp: Module
     event = mark[..., EVENT]
     values: dict[str, Numeric] = {name: model.values[name] for name in model.attendance.names}
     values |= {**parameters, "t": xp.where(event >= 0, mark[..., TIME], 0.0)}
-    for index, name in enumerate(model.event_parameters, OWN):
+    for index, name in enumerate(model.event_parameters, FIRST_OVERRIDE):
         default = parameters.get(name, model.values[name])
         values[name] = xp.where(xp.isnan(mark[..., index]), default, mark[..., index])
-    for index, level in enumerate(model.event_levels, OWN + len(model.event_parameters)):
+    for index, level in enumerate(model.event_levels, FIRST_OVERRIDE + len(model.event_parameters)):
         values[f"#aimed at {level}"] = xp.where(mark[..., index] == 0, 0.0, 1.0)
     return values | {f"#event {index}": xp.where(event == index, 1.0, 0.0) for index in range(len(model.events))}
 

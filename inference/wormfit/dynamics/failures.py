@@ -19,7 +19,8 @@ from wormfit.dynamics.system import system_of
 from wormfit.dynamics.undefined import first_undefined, rate_label, visible_name, without_infection
 from wormfit.dynamics.xla import engine
 from wormfit.spec.events import attendance
-from wormfit.spec.events.rounds import EVENT, TIME, Round, joined, timetable
+from wormfit.spec.events.rounds import Round
+from wormfit.spec.events.timetables import EVENT, TIME, join_simultaneous, timetable
 from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model
@@ -94,7 +95,7 @@ class _Replay:
                 return cause
             now = time
             before, due = state, marks[marks[:, TIME] == time]
-            for mark in joined(due[None])[0]:
+            for mark in join_simultaneous(due[None])[0]:
                 state = np.asarray(self.jump(state, mark, self.parameters))
             if not np.isfinite(state).all():
                 return f"at time {time:.4g}, {self._explain_round(before, due)}"

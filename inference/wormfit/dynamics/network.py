@@ -22,7 +22,7 @@ from wormfit.dynamics.lowered.program import Layout, Lowered
 from wormfit.dynamics.lowered.steps import Backend
 from wormfit.spec.expressions import algebra, calculus
 from wormfit.spec.expressions.algebra import Node, make, total
-from wormfit.spec.model import Flow
+from wormfit.spec.model_parts import Flow
 
 NOWHERE = -1  # the source of a birth, or the target of a death
 # `speed` gives this share of an upper bound. A step of 2 over that is still within the 2.78 at which RK4 is stable.

@@ -22,7 +22,8 @@ from wormfit.dynamics.layout import Block
 from wormfit.dynamics.network import Network
 from wormfit.dynamics.system import System
 from wormfit.spec.events import attendance
-from wormfit.spec.events.rounds import EVENT, TIME, Move
+from wormfit.spec.events.rounds import Move
+from wormfit.spec.events.timetables import EVENT, TIME
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node, make
 from wormfit.spec.model import Model

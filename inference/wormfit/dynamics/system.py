@@ -69,8 +69,8 @@ class System:
         self.switches: dict[str, Node] = {}  # for each switch's name, the argument of its `step`
         self._folded = algebra.substitution({name: x for name, x in model.values.items() if name not in varied})
         self._is_timed, self.is_of_state = algebra.dependence({"t"}), algebra.dependence(model.population_of)
-        self._in_season = algebra.once_each(lambda leaf: leaf, self._with_switches)
-        self._dated = algebra.once_each(lambda leaf: DATE if leaf == "t" else leaf, self._with_switches)
+        self._in_season = algebra.memoised_visitor(lambda leaf: leaf, self._with_switches)
+        self._dated = algebra.memoised_visitor(lambda leaf: DATE if leaf == "t" else leaf, self._with_switches)
         flows = (replace(flow, rate=self.prepare(flow.rate)) for flow in flows_with_holds(model))
         links = {name: count for name, count in model.stages.items() if count > 1}
         active_flows = tuple(flow for flow in flows if flow.rate != 0.0 or flow.mating is not None)
@@ -116,7 +116,7 @@ class System:
             name = next((name for name, known in self.switches.items() if known == node[1]), f"#{len(self.switches)}")
             self.switches[name] = node[1]
             return name
-        return algebra.rebuilt(node, map(self._in_season if node[0] in REPEATING else inner, node[1:]))
+        return algebra.with_operands(node, map(self._in_season if node[0] in REPEATING else inner, node[1:]))
 
     def is_dated(self, switch: str) -> bool:
         """Return whether a switch flips on a date, and not with the season."""

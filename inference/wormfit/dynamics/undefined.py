@@ -11,8 +11,9 @@ import numpy as np
 from wormfit.dynamics.arrays import Values
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
-from wormfit.spec.model import Flow, Model
-from wormfit.spec.strata.levels import labelled, shown, unlabelled
+from wormfit.spec.model import Model
+from wormfit.spec.model_parts import Flow
+from wormfit.spec.strata.levels import format_entry, parse_entry, visible_levels
 from wormfit.wording import listed
 
 
@@ -31,7 +32,7 @@ def visible_name(model: Model, name: str) -> str:
     if name not in model.entries:
         return name
     entry = model.entries[name]
-    return labelled(entry.name, [label for _, label in shown(entry.levels)])
+    return format_entry(entry.name, [label for _, label in visible_levels(entry.levels)])
 
 
 def rate_label(flow: Flow) -> str:
@@ -88,7 +89,7 @@ def _derived_name(model: Model, part: Node) -> str | None:
         parts = list(algebra.walk(node))
         if part in parts:
             sizes[name] = len(parts)
-    return f"`{unlabelled(min(sizes, key=sizes.__getitem__))[0]}`" if sizes else None
+    return f"`{parse_entry(min(sizes, key=sizes.__getitem__))[0]}`" if sizes else None
 
 
 def _reason(model: Model, operand: Node, value_of: Callable[[Node], float]) -> str:
@@ -104,7 +105,7 @@ def _reason(model: Model, operand: Node, value_of: Callable[[Node], float]) -> s
         if names:
             others = {entry.name for name, entry in model.entries.items() if name not in names}
             labels = dict.fromkeys(
-                visible_name(model, name) if unlabelled(name)[0] in others else unlabelled(name)[0] for name in names
+                visible_name(model, name) if parse_entry(name)[0] in others else parse_entry(name)[0] for name in names
             )
             return f"{listed(labels)} {'is' if len(labels) == 1 else 'are'} {condition}"
     return ""

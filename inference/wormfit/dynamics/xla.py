@@ -107,7 +107,7 @@ def beside(*tasks: Callable[[], T]) -> Iterator[list[Future[T]]]:
     """
 
     def run_quietly(task: Callable[[], T]) -> T:
-        with progress.hidden():
+        with progress.hide():
             return task()
 
     with _threads(max(len(tasks), 1)) as pool:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from wormfit.errors import option
 from wormfit.findings.finding import Severity, finding
-from wormfit.wording import counted, listed
+from wormfit.wording import listed, plural
 
 
 @finding(Severity.CAVEAT)
@@ -147,7 +147,7 @@ def setting_misses_rounds(parameters: Sequence[str]) -> str:
 def setting_misses_history(parameter: str, value: float, count: int, total: int, history: str) -> str:
     """Warn that rounds in a treatment history keep their own value of a parameter that the user set."""
     return (
-        f"Setting {parameter} = {value:g} does not change the history: {count:,} of the {counted(total, 'round')} in "
+        f"Setting {parameter} = {value:g} does not change the history: {count:,} of the {plural(total, 'round')} in "
         f"{history} keep their own."
     )
 
@@ -235,7 +235,7 @@ def slides_of_one_host() -> str:
 def hosts_paired(count: int) -> str:
     """State that hosts with the same name in several samples have correlated counts."""
     return (
-        f"{counted(count, 'host')} had the same name in several samples, and are taken as paired, unless the measure "
+        f"{plural(count, 'host')} had the same name in several samples, and are taken as paired, unless the measure "
         "has its own model of a slide, which treats the samples as independent."
     )
 

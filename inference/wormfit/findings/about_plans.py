@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from wormfit.errors import option
 from wormfit.findings.finding import Severity, finding
-from wormfit.wording import counted, figure, listed, money
+from wormfit.wording import figure, listed, money, plural
 
 # How a scenario was applied
 
@@ -22,7 +22,7 @@ def scenario_copies_rounds(scenario: str, when: str, description: str) -> str:
 def rounds_planned(count: int, as_of: str) -> str:
     """Note how the study's future rounds are treated in scenarios."""
     return (
-        f"The study has {counted(count, 'round')} after as_of, {as_of}. These count as planned: doing nothing includes "
+        f"The study has {plural(count, 'round')} after as_of, {as_of}. These count as planned: doing nothing includes "
         "them, and a scenario's own rounds replace them."
     )
 
@@ -133,7 +133,7 @@ def cases_do_not_follow_r0(scenario: str, usual: float, r0: float, until: str, c
     change, fewer = ("falls", "fewer") if r0 < usual else ("rises", "more")
     return (
         f"Under {scenario!r}, R0 {change} from {figure(usual)} to {figure(r0)}, yet up to {until} there are no {fewer} "
-        f"{counted}. R0 describes the start of an invasion: later, the count also depends on how many are left to "
+        f"{plural}. R0 describes the start of an invasion: later, the count also depends on how many are left to "
         "infect, and on the horizon."
     )
 
@@ -141,7 +141,7 @@ def cases_do_not_follow_r0(scenario: str, usual: float, r0: float, until: str, c
 @finding(Severity.WARNING)
 def no_infection_to_spread(scenario: str, r0: float, counted: str) -> str:
     """Warn that a scenario has no cases, whatever its R0, because it starts without infection."""
-    return f"Under {scenario!r}, R0 is {figure(r0)}, yet there are no {counted}, as there is no infection to spread."
+    return f"Under {scenario!r}, R0 is {figure(r0)}, yet there are no {plural}, as there is no infection to spread."
 
 
 @finding(Severity.WARNING)
@@ -262,7 +262,7 @@ def clusters_unused(setting: str, where: str) -> str:
 @finding(Severity.NOTE)
 def clusters_as_surveyed(where: str, villages: int) -> str:
     """Note how many villages a simulated survey is divided among."""
-    return f"In {where}, each survey is divided among {counted(villages, 'village')}, as many as were surveyed."
+    return f"In {where}, each survey is divided among {plural(villages, 'village')}, as many as were surveyed."
 
 
 @finding(Severity.WARNING)

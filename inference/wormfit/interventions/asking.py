@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ClassVar, Generic, TypeVar
 
 from wormfit import cluster, progress
-from wormfit.cluster import Spread
+from wormfit.cluster import Executor
 from wormfit.dynamics.xla import engine
 from wormfit.interventions.answers import Answer, Answers, Result
 from wormfit.interventions.caching import decode_answer, encode_answer
@@ -27,11 +27,11 @@ class Query(ABC, Generic[Reply]):
         return
 
     @abstractmethod
-    def answer(self, posterior: Posterior, spread: Spread | None) -> Reply:
+    def answer(self, posterior: Posterior, spread: Executor | None) -> Reply:
         """Answer a question that has passed its `check`. Call `ask` rather than this."""
 
 
-def ask(posterior: Posterior, query: Query[Reply], spread: Spread | None = None) -> Reply:
+def ask(posterior: Posterior, query: Query[Reply], spread: Executor | None = None) -> Reply:
     """Answer a question about a model, a run or a batch. The sites go to the workers of `spread`, if there is one."""
     query.check(posterior)
     return query.answer(posterior, spread)
@@ -50,7 +50,7 @@ class SiteQuery(Query[Answers[Result]]):
         """Return a result without whatever is too bulky for a batch to keep for each of its sites."""
         return result
 
-    def answer(self, posterior: Posterior, spread: Spread | None) -> Answers[Result]:
+    def answer(self, posterior: Posterior, spread: Executor | None) -> Answers[Result]:
         """Answer at every site that has draws. An error at a site is raised, unless the site is one of a batch."""
         sites = [site for site in posterior.site_names if site not in posterior.unusable]
         if not posterior.is_batch:
@@ -85,7 +85,7 @@ def _answer_at(query: SiteQuery[Result], source: SiteSource, should_shrink: bool
 
 
 def _ask_sites(
-    posterior: Posterior, query: SiteQuery[Result], sites: list[str], spread: Spread
+    posterior: Posterior, query: SiteQuery[Result], sites: list[str], spread: Executor
 ) -> Iterator[tuple[str, Answer[Result] | BaseException]]:
     """Yield each site's name with its answer or its error, in the order in which they finish."""
     if not sites:
@@ -96,7 +96,7 @@ def _ask_sites(
 
 
 def _ask_batch(
-    posterior: Posterior, query: SiteQuery[Result], sites: list[str], spread: Spread
+    posterior: Posterior, query: SiteQuery[Result], sites: list[str], spread: Executor
 ) -> dict[str, Answer[Result] | BaseException]:
     """Ask the sites that have no kept answer, and keep each answer as it comes, so that the question can resume."""
     if posterior.open_cache is None or query.result_type is None:

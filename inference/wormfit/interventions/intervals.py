@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from wormfit.bayes.posterior import interval
+from wormfit.bayes.intervals import interval
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,8 @@ from typing import Protocol
 from wormfit.errors import bad, option
 from wormfit.interventions.site.outlook import Outlook, study_outlook
 from wormfit.interventions.site.site_posterior import SitePosterior
-from wormfit.spec.model import Model, Scenario
+from wormfit.spec.model import Model
+from wormfit.spec.model_parts import Scenario
 from wormfit.spec.study import Study
 from wormfit.types import JsonValue
 

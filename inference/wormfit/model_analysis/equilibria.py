@@ -72,7 +72,7 @@ def find_equilibria(model: Model, r0: float | None) -> ModelEquilibria:
     )
 
 
-def _describe(model: Model, label: str, solution: stability.Settled) -> StateWithStability | None:
+def _describe(model: Model, label: str, solution: stability.SteadyStates) -> StateWithStability | None:
     """Name the parts of a solution. Return None if no such state exists, and raise SolveError if the solver failed."""
     if not solution.solved[0]:
         raise SolveError(
@@ -89,23 +89,23 @@ def _describe(model: Model, label: str, solution: stability.Settled) -> StateWit
     return StateWithStability(state, solution.stable[0], multipliers=spectrum, cycle={"t": times, **paths})
 
 
-def _check_endemic(model: Model, endemic: stability.Settled) -> list[Finding]:
+def _check_endemic(model: Model, endemic: stability.SteadyStates) -> list[Finding]:
     """Check the endemic state against finer strata and, for a cycle, a long simulation. Note any oddity in it."""
 
-    def changes_when_refined(refined: Model) -> list[finer.Change]:
+    def changes_when_refined(refined: Model) -> list[finer.Discrepancy]:
         network = system_of(refined).network
-        state = regimes.once_settled(refined).first_states(refined, {})[0]
+        state = regimes.settled_regime(refined).first_states(refined, {})[0]
         refined_amounts = dict(zip(network.compartments, np.add.reduceat(state, network.first), strict=True))
         reported = model.as_shown({name: amounts[0, 0] for name, amounts in endemic.amounts.items()})
-        return finer.in_amounts(model, reported, refined.as_shown(refined_amounts))
+        return finer.amount_discrepancies(model, reported, refined.as_shown(refined_amounts))
 
     exists = endemic.exists[0]
-    findings = list(finer.checked(model, changes_when_refined, False)) if exists else []
+    findings = list(finer.check_refinement(model, changes_when_refined, False)) if exists else []
     if endemic.several:
         findings.append(about_models.several_endemic_states(model.name))
     elif model.period and exists and endemic.stable[0]:
         cycle_start = {name: amounts[:, 0] for name, amounts in endemic.amounts.items()}
-        findings += long_run.of_cycle(model, {}, cycle_start, endemic.growth)
+        findings += long_run.check_cycle(model, {}, cycle_start, endemic.growth)
     unbounded = [name for name, amounts in endemic.amounts.items() if np.isinf(amounts).all()]
     if exists and unbounded:
         findings.append(about_models.grows_for_ever(model.name, unbounded))

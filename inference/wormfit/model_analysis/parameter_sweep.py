@@ -34,7 +34,7 @@ def sweep_parameters(model: Model, ranges: Ranges, points: int) -> tuple[pd.Data
         findings.append(about_models.r0_omits_mating())
     if model.rounds:
         findings.append(about_models.states_without_rounds(model.name, ["threshold"]))
-    findings += cautions.of_prevalence(model, model.hosts if len(axes) == 1 else ())
+    findings += cautions.prevalence_cautions(model, model.hosts if len(axes) == 1 else ())
     # A breakpoint's columns are empty wherever there is no breakpoint, which is not a failure.
     required = rows.drop(columns=[name for name in rows if name.startswith("breakpoint_") and name not in axes])
     unsolved = int((~np.isfinite(required.select_dtypes(float))).any(axis=1).sum())

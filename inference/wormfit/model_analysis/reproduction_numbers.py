@@ -36,7 +36,7 @@ def reproduction_numbers_of(model: Model) -> ModelR0:
     r0_to_persist = None
     if model.has_mating:
         r0_to_persist = persistence.r0_to_persist(model, {}, np.array([forms["R0"]]))[0]
-        findings.append(cautions.of_mating(model, forms["R0"], r0_to_persist))
+        findings.append(cautions.mating_caution(model, float(forms["R0"]), r0_to_persist))
     by_level = None
     if "by_level" in numbers:
         by_level = dict(zip(model.infected_by_level, numbers["by_level"], strict=True))
@@ -53,14 +53,16 @@ def reproduction_numbers_of(model: Model) -> ModelR0:
 
 def _r0_under_rounds(model: Model) -> tuple[float | None, list[Finding]]:
     """Return R0 under the rounds that go on for ever: None if there are none, and NaN if it is not defined."""
-    endless_rounds = under_rounds.lasting(model.timed_rounds)
+    endless_rounds = under_rounds.lasting_rounds(model.timed_rounds)
     if not endless_rounds:
         return None, []
-    if reason := under_rounds.why_none(model, endless_rounds):
+    if reason := under_rounds.why_no_r0_controlled(model, endless_rounds):
         return np.nan, [about_models.no_r0_controlled(model.name, reason)]
-    findings = list(under_rounds.of_changes(model, endless_rounds, 0.0, model.clock))
+    findings = list(under_rounds.changing_event_cautions(model, endless_rounds, 0.0, model.clock))
     r0 = float(under_rounds.r0_controlled(model, {}, endless_rounds)[0])
     if np.isnan(r0) or under_rounds.is_contradicted(model, {}, endless_rounds, r0):
         findings.append(about_sampling.r0_controlled_contradicted(model.name))
-    findings += finer.checked(model, lambda refined: [finer.in_r0_controlled(refined, {}, endless_rounds, r0)], True)
+    findings += finer.check_refinement(
+        model, lambda refined: [finer.r0_controlled_discrepancy(refined, {}, endless_rounds, r0)], True
+    )
     return r0, findings

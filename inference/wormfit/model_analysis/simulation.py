@@ -15,9 +15,11 @@ def simulate_model(model: Model, times: Float[np.ndarray, " times"]) -> tuple[pd
     """Return a table with `t` and each compartment and measure, and a finding if finer strata would change it."""
     paths = trajectory(model, times)
 
-    def changes_when_refined(refined: Model) -> list[finer.Change]:
+    def changes_when_refined(refined: Model) -> list[finer.Discrepancy]:
         amounts = evaluate.paths(refined, {}, times, tolerance=1e-6, rounds=refined.timed_rounds).amounts
-        return finer.in_amounts(model, paths, refined.as_shown({name: path[0] for name, path in amounts.items()}))
+        return finer.amount_discrepancies(
+            model, paths, refined.as_shown({name: path[0] for name, path in amounts.items()})
+        )
 
-    findings = finer.checked(model, changes_when_refined, bool(model.rounds))
+    findings = finer.check_refinement(model, changes_when_refined, bool(model.rounds))
     return pd.DataFrame({"t": times, **paths}), findings

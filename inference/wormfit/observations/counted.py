@@ -11,7 +11,8 @@ from wormfit.observations.arrays import Tensor
 from wormfit.observations.kind import SMALLEST, Cells, Column, Kind, Objection, Objections, Sample
 from wormfit.observations.row import Row
 from wormfit.spec.measures import Measure, reported_by
-from wormfit.spec.model import Model, Parameter
+from wormfit.spec.model import Model
+from wormfit.spec.model_parts import Parameter
 from wormfit.spec.priors import Prior
 
 DISPERSION = Parameter(0.35, prior=Prior("exponential", (2.0,)))

@@ -20,8 +20,9 @@ from wormfit.observations.arrays import Tensor
 from wormfit.observations.row import Row
 from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.measures import Form, Measure
-from wormfit.spec.model import Model, Parameter
-from wormfit.wording import counted
+from wormfit.spec.model import Model
+from wormfit.spec.model_parts import Parameter
+from wormfit.wording import plural
 
 # What is wrong with a row, the remedy, and any options that may fix it. Offers use wormfit's names for columns.
 Objection: TypeAlias = tuple[str, str, *tuple[Offer, ...]]
@@ -286,7 +287,7 @@ class Kind(ABC):
         if self.needs_interval:
             return f"{sum(row.observed for row in rows):,.0f} {self.noun}"
         low, high = min(row.observed for row in rows), max(row.observed for row in rows)
-        return f"{counted(len(rows), 'row')} of {self.name} from {low:,.6g} to {high:,.6g}"
+        return f"{plural(len(rows), 'row')} of {self.name} from {low:,.6g} to {high:,.6g}"
 
     def describe_row(self, row: Row) -> str:
         """Return one row's observation as a table shows it."""

@@ -9,7 +9,8 @@ from wormfit.observations.arrays import Tensor
 from wormfit.observations.kind import AGES, SMALLEST, Cells, Column, Kind, Objection, Objections, Sample
 from wormfit.observations.row import Row
 from wormfit.spec.measures import Measure, prevalence_of
-from wormfit.spec.model import Model, Parameter
+from wormfit.spec.model import Model
+from wormfit.spec.model_parts import Parameter
 
 LARGEST_SHARE = 1 - 1e-15  # keeps log(1 - share) finite
 TEST = ("sensitivity", "specificity")

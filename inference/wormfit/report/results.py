@@ -9,9 +9,10 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
-from wormfit.bayes import posterior
-from wormfit.bayes.model.draws import Draws
+from wormfit.bayes.datatree import draws_of_group
 from wormfit.bayes.model.problem import Problem
+from wormfit.bayes.predictive import OBSERVED
+from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.findings.finding import Finding
 from wormfit.observations.row import DEFAULT_SITE
 from wormfit.spec.study import RELATIVE
@@ -66,17 +67,17 @@ class Results:
     @cached_property
     def draws(self) -> Draws:
         """The run's draws, with the chains end to end."""
-        return posterior.flat(self.tree[self.stage])
+        return draws_of_group(self.tree[self.stage])
 
     @cached_property
     def prior(self) -> Draws:
         """The draws from the prior."""
-        return posterior.flat(self.tree["prior"])
+        return draws_of_group(self.tree["prior"])
 
     @cached_property
     def predictive(self) -> Draws:
         """The simulated and the expected value of each fitted row, by draw."""
-        return posterior.flat(self.tree[f"{self.stage}_predictive"])
+        return draws_of_group(self.tree[f"{self.stage}_predictive"])
 
     @property
     def forms(self) -> list[str]:
@@ -99,14 +100,18 @@ class Results:
     def unseen(self) -> list[str]:
         """The sites at which no host was positive, and which may be free of infection."""
         problem = self.problem
-        seen = {row.site for row, observed in zip(problem.rows, problem.observed, strict=True) if observed > 0}
+        seen = {
+            row.site
+            for row, observed in zip(problem.observations.rows, problem.observations.values, strict=True)
+            if observed > 0
+        }
         return [site for site in self.summary.get("probability_free", {}) if site not in seen]
 
     def meaning(self, name: str) -> str:
         """Return what a parameter or another unknown means, or "" if nothing says."""
         if parameter := self.problem.model.parameters.get(name):
             return parameter.meaning
-        if self.problem.sampled_r0 == RELATIVE and name in _RELATIVE_MEANINGS:
+        if self.problem.space.sampled_r0 == RELATIVE and name in _RELATIVE_MEANINGS:
             return _RELATIVE_MEANINGS[name]
         return _MEANINGS.get(name, "")
 
@@ -124,7 +129,10 @@ class Results:
         """Return a label for a form of R0, with the time that it refers to if R0 changes."""
         problem = self.problem
         if form == "R0_final":
-            ends = {problem.clock.end_in_words(problem.last_span(site)[1]) for site in range(len(problem.sites))}
+            ends = {
+                problem.clock.end_in_words(problem.design.last_span(site)[1])
+                for site in range(len(problem.design.sites))
+            }
             return f"R0 at {ends.pop()}" if len(ends) == 1 else "R0 at the last observation"
         if "R0_final" in self.forms:
             return f"{_FORM_LABELS[form]} at {problem.clock.in_words(0.0)}"
@@ -132,7 +140,7 @@ class Results:
 
     def place(self, site: str) -> str:
         """Return a site's label, or "" if the survey names no sites."""
-        label = self.problem.label(site)
+        label = self.problem.observations.site_label(site)
         return "" if label == DEFAULT_SITE else label
 
     @property
@@ -141,25 +149,31 @@ class Results:
         parts = ["Prior only: no data were fitted."] if self.stage == "prior" else []
         if self.stage == "posterior" and not self.summary["converged"]:
             parts.append("Not converged: do not use.")
-        if self.problem.provisional:
+        if self.problem.observations.provisional_sites:
             parts.append("Provisional data.")
         return " ".join(parts)
 
     @cached_property
     def units(self) -> Float[np.ndarray, " rows"]:
         """The factor that converts each row's expectation to the units of its observed column."""
-        return np.array([(row.kind.size(row) or 1) / row.kind.weight(row) for row in self.problem.whole.rows])
+        return np.array(
+            [(row.kind.size(row) or 1) / row.kind.weight(row) for row in self.problem.with_held_rows.observations.rows]
+        )
 
     @cached_property
     def fitted(self) -> pd.DataFrame:
         """The rows of fitted.csv: each with its median expected value and 95% predictive interval, in its own units."""
         parts = [self.predictive]
         if "predictions" in self.tree.children:
-            parts.append(posterior.flat(self.tree["predictions"]))
-        simulated = np.hstack([part[posterior.OBSERVED] for part in parts])
+            parts.append(draws_of_group(self.tree["predictions"]))
+        simulated = np.hstack([part[OBSERVED] for part in parts])
         means = np.hstack([part["expected"] for part in parts])
-        rows = self.problem.whole.rows[: simulated.shape[1]]
+        rows = self.problem.with_held_rows.observations.rows[: simulated.shape[1]]
         low, high = np.nanquantile(simulated, [0.025, 0.975], axis=0, method="inverted_cdf")
         expected = np.nanmedian(means, axis=0) * self.units[: len(rows)]
         table = pd.DataFrame(records(rows)).convert_dtypes().assign(expected=expected, low=low, high=high)
-        return table.assign(held_out=np.arange(len(rows)) >= len(self.problem.rows)) if self.problem.held else table
+        return (
+            table.assign(held_out=np.arange(len(rows)) >= len(self.problem.observations.rows))
+            if self.problem.observations.held_rows
+            else table
+        )

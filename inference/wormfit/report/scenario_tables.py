@@ -11,7 +11,7 @@ from wormfit.observations.row import DEFAULT_SITE
 from wormfit.spec.measures import Measure, outputs
 from wormfit.spec.model import Model
 from wormfit.spec.times import Clock
-from wormfit.wording import chance, estimate, figure, joined, money
+from wormfit.wording import chance, comma_list, estimate, figure, money
 
 # One scenario's outcome at one site, as summary.json stores it. Some of its keys are named after the model's measures.
 ScenarioRow: TypeAlias = Mapping[str, Any]
@@ -61,7 +61,7 @@ def _describe_not_reached(model: Model, row: ScenarioRow) -> str:
 def _marked_name(row: ScenarioRow) -> str:
     """Return a scenario's name, with a mark if it changes the past or if it reaches the goal without holding it."""
     is_fleeting = row.get("rebounding") and row["probability_target"] >= 0.01
-    marks = joined("counterfactual" if row.get("counterfactual") else "", "rebounding" if is_fleeting else "")
+    marks = comma_list("counterfactual" if row.get("counterfactual") else "", "rebounding" if is_fleeting else "")
     return f"{row['scenario']} ({marks})" if marks else str(row["scenario"])
 
 
@@ -186,7 +186,7 @@ def scenario_lines(rows: Sequence[ScenarioRow], model: Model) -> list[str]:
     has_several_sites = len({row["site"] for row in rows}) > 1
     lines = []
     for row in rows:
-        name = joined(row["site"] if has_several_sites else "", row.get("scenario", ""))
+        name = comma_list(row["site"] if has_several_sites else "", row.get("scenario", ""))
         if row.get("probability_target") is None or row.get("error"):
             lines.append(f"{name}: no answer. {row.get('error') or row.get('doubts', '')}")
         else:

@@ -37,33 +37,35 @@ def time_series(problem: Problem, shares: bool) -> list[Int[np.ndarray, " rows"]
     in_age_series = {index for rows in age_series(problem) for index in rows}
     rows = [
         index
-        for index, measure in enumerate(problem.measures)
-        if measure.is_share == shares and index not in in_age_series and problem.rows[index].is_dated
+        for index, measure in enumerate(problem.design.measures)
+        if measure.is_share == shares and index not in in_age_series and problem.observations.rows[index].is_dated
     ]
-    return _group_rows(rows, lambda index: (_observation_key(problem.rows[index]), problem.bands[index]))
+    return _group_rows(
+        rows, lambda index: (_observation_key(problem.observations.rows[index]), problem.design.bands[index])
+    )
 
 
 def age_series(problem: Problem) -> list[Int[np.ndarray, " rows"]]:
     """Return a series for each survey of a share, or of a mean per host, that has two or more bands of age."""
 
     def survey_key(index: int) -> Hashable:
-        return _observation_key(problem.rows[index]), None if problem.regime.is_constant else tuple(
-            problem.spans[index]
+        return _observation_key(problem.observations.rows[index]), None if problem.regime.is_constant else tuple(
+            problem.design.spans[index]
         )
 
     with_ages = [
         index
-        for index, measure in enumerate(problem.measures)
-        if measure.form in ("share", "mean") and problem.bands[index]
+        for index, measure in enumerate(problem.design.measures)
+        if measure.form in ("share", "mean") and problem.design.bands[index]
     ]
     groups = _group_rows(with_ages, survey_key)
-    return [rows for rows in groups if len({problem.bands[index] for index in rows}) > 1]
+    return [rows for rows in groups if len({problem.design.bands[index] for index in rows}) > 1]
 
 
 def finite_age_bands(problem: Problem, rows: Int[np.ndarray, " rows"]) -> Float[np.ndarray, "rows 2"]:
     """Return each row's youngest and oldest age. An open band is given an end that shows the model's older bands."""
-    bands = np.array([problem.bands[row] for row in rows])
+    bands = np.array([problem.design.bands[row] for row in rows])
     oldest = bands[np.isfinite(bands)].max()
-    if age := selection.age_of(problem.model, problem.measures[rows[0]]):
+    if age := selection.age_of(problem.model, problem.design.measures[rows[0]]):
         oldest = np.clip(age.breaks[-1], oldest, 2 * oldest)
     return np.where(np.isfinite(bands), bands, 1.25 * oldest + 1)

@@ -12,8 +12,8 @@ from typing import TypeVar
 
 from wormfit import progress
 from wormfit.bayes.checks import assumptions
-from wormfit.bayes.model.draws import Draws
 from wormfit.bayes.model.problem import Problem
+from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.dynamics.xla import beside
 from wormfit.findings.finding import Finding
 from wormfit.observations.row import DEFAULT_SITE
@@ -55,7 +55,7 @@ class _Analyst:
         in_background: list[Callable[[], object]] = [
             partial(self._if_converged, programme.further_rounds),
             partial(self._if_converged, programme.present_levels),
-            partial(curves.of_run, plan, draws),
+            partial(curves.fitted_curves, plan, draws),
             self._effect_of_fixed_values,
         ]
         with beside(*in_background) as (further_rounds, present_levels, fitted_curves, fixed_values):
@@ -114,7 +114,7 @@ class _Analyst:
         """Check the fit, and show R0 at once if it passes, since the other steps may take a while."""
         assessment = self._fitted.assess()
         self._findings += [*assessment.doubts, *assessment.freedom_findings, *assessment.other_findings]
-        if self._is_trusted(assessment) and not self._problem.no_r0:
+        if self._is_trusted(assessment) and not self._problem.space.no_r0:
             values = [
                 estimate(r0) if site == DEFAULT_SITE else f"{estimate(r0)} at {site}"
                 for site, r0 in intervals_by_site(self._problem, self._draws["R0"]).items()
@@ -123,9 +123,9 @@ class _Analyst:
         return assessment
 
     def _summarise_effects(self) -> object:
-        summary = effects.of_draws(self._problem, self._draws)
+        summary = effects.estimate_effects(self._problem, self._draws)
         if self._fitted.converged:
-            self._findings += effects.doubts(self._problem, self._draws)
+            self._findings += effects.effect_warnings(self._problem, self._draws)
         return summary
 
     def _estimate_derived(self) -> dict[str, Interval]:
@@ -138,9 +138,9 @@ class _Analyst:
         return resistance.judge_sites(self._problem, self._draws, test)
 
     def _predict_held_rows(self) -> "_HeldRows":
-        if not self._problem.held or self._problem.study.sampler.prior_only:
+        if not self._problem.observations.held_rows or self._problem.study.sampler.prior_only:
             return _HeldRows()
-        draws, scores, misses = held_out.predicted(self._plan, self._draws, self._fitted.random)
+        draws, scores, misses = held_out.predict_held_out(self._plan, self._draws, self._fitted.random)
         self._findings += misses
         return _HeldRows(draws, scores, misses)
 
@@ -148,9 +148,9 @@ class _Analyst:
         return breakpoints.burdens_by_site(self._problem, self._draws) if assessment.has_fold else {}
 
     def _effect_of_fixed_values(self) -> object:
-        if not self._fitted.converged or self._problem.no_r0:
+        if not self._fitted.converged or self._problem.space.no_r0:
             return None
-        return assumptions.of_fixed_values(self._plan, self._draws)
+        return assumptions.influence_of_fixed_values(self._plan, self._draws)
 
 
 @dataclass(frozen=True)

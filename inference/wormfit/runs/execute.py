@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from wormfit.assembly.inputs import Inputs
-from wormfit.bayes import posterior
+from wormfit.bayes.datatree import build_tree, held_rows_group, stage_groups
 from wormfit.bayes.model.problem import Problem
 from wormfit.dynamics import cautions
 from wormfit.dynamics.xla import engine
@@ -65,7 +65,7 @@ class _SampledRun:
         estimates = summarise_draws(problem, self.fitted.draws)
         seconds = time.perf_counter() - self.started
         summary = RunSummary(problem, self.record, estimates, analyses, findings, seconds).to_json()
-        tree = posterior.tree(problem, self._groups(analyses), self.statistics)
+        tree = build_tree(problem, self._groups(analyses), self.statistics)
         tree.attrs |= {"title": summary["title"], "notes": "\n".join([*summary["warnings"], *summary["caveats"]])}
         prcc = analyses.sensitivity.prcc if analyses.sensitivity else pd.DataFrame(columns=PRCC_COLUMNS)
         return Results(problem, tree, summary, prcc, findings)
@@ -74,13 +74,13 @@ class _SampledRun:
         """Return the groups of posterior.nc that hold draws."""
         problem, predicted = self.fitted.problem, self.fitted.predicted
         if self.record.prior_only:
-            return posterior.groups(problem, "prior", predicted, 1)
+            return stage_groups(problem, "prior", predicted, 1)
         chains = len(self.statistics["diverging"])
-        groups = posterior.groups(problem, "posterior", predicted, chains)
+        groups = stage_groups(problem, "posterior", predicted, chains)
         if analyses.assessment.prior:
-            groups |= posterior.groups(problem, "prior", analyses.assessment.prior, 1)
+            groups |= stage_groups(problem, "prior", analyses.assessment.prior, 1)
         if analyses.held_out_draws:
-            groups["predictions"] = posterior.of_held_rows(problem, analyses.held_out_draws, chains)
+            groups["predictions"] = held_rows_group(problem, analyses.held_out_draws, chains)
         return groups
 
 
@@ -93,7 +93,7 @@ def _sample(inputs: Inputs, problem: Problem) -> _SampledRun:
     else:
         statistics, findings = {}, [about_assumptions.prior_only()]
     findings += [*caveats.provisional(problem), *inputs.findings, *problem.findings]
-    findings += cautions.of_model(problem.model)
+    findings += cautions.model_cautions(problem.model)
     findings += [*caveats.of_author(problem.study), *caveats.caveats_of_fit(problem)]
     return _SampledRun(fitted, FitRecord.of_new_fit(inputs, nuts_fit), statistics, findings, started)
 

@@ -13,11 +13,13 @@ from wormfit.assembly.inputs import DEFAULT_SEED, Inputs, TableSource
 from wormfit.errors import bad, option, require_count
 from wormfit.spec import from_python, limits
 from wormfit.spec.model_file import ModelLike, Settings, load_model
-from wormfit.spec.study import StudyLike, build_study, load_study
+from wormfit.spec.study import StudyLike
+from wormfit.spec.study_file import build_study, load_study
 from wormfit.store import stored_inputs
 from wormfit.store.folders import RUN
-from wormfit.surveys.options import Options, with_flags_of
+from wormfit.surveys.options import Options
 from wormfit.surveys.others.site_values import read_site_values
+from wormfit.surveys.spelling import AS_KEYWORDS, spelled_as
 
 
 def checked_seed(seed: int | None) -> int:
@@ -50,7 +52,7 @@ class ExtraTable:
             keyword = name.replace("-", "_")
             fault = f"there is no {name.replace('-', ' ')}."
             raise bad(option(f"{keyword}_{next(iter(stated))}"), fault, f"Give {option(keyword, 'FILE')}.")
-        with with_flags_of(name):
+        with spelled_as(AS_KEYWORDS.for_table(name.replace("-", "_"))):
             return replace(Options(decimal=survey.decimal, date_order=survey.date_order), **stated)
 
 
@@ -103,7 +105,7 @@ def of_model(
     history_options = ExtraTable(history, history_reading or {}).options("history", options)
     site_options = values.options("site-values", options)
     loaded = load_model(model)
-    document = from_python.document({"model": loaded.name, "surveys": [""], **(extra or {})}, loaded.name)
+    document = from_python.to_document({"model": loaded.name, "surveys": [""], **(extra or {})}, loaded.name)
     study = build_study(document, settings, loaded.name, model=loaded)
     sites = None if values.source is None else read_site_values(values.source, study, site_options)
     surveys = (tables.read_study_survey(survey, options, by_site, study, sites, individuals={}),)

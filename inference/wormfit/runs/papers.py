@@ -11,26 +11,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from wormfit import progress
+from wormfit import defaults, progress
 from wormfit.dynamics.r0.next_generation import NAMES
 from wormfit.dynamics.verify.trajectory import trajectory
 from wormfit.errors import SolveError, bad, require_known
 from wormfit.findings.finding import texts
-from wormfit.interventions import control
-from wormfit.interventions.setting import of_model
+from wormfit.interventions.control import query as control
 from wormfit.report.figures import model_figures, sensitivity_figures
-from wormfit.report.figures.diagram import diagram
-from wormfit.report.figures.intervention_figures import schedules
-from wormfit.report.pages import model_view
-from wormfit.report.pages.page import Block, Bullets, Code, Page, Section, Table
-from wormfit.sensitivity import analysis, sweeps
+from wormfit.report.figures.diagram import draw_life_cycle
+from wormfit.report.figures.intervention_figures import draw_schedules
+from wormfit.report.pages import model_text
+from wormfit.report.pages.page import Block, Bullets, Code, Page, Section, TableBlock
+from wormfit.sensitivity import analysis, sweeps, threshold_check
 from wormfit.sensitivity.elasticities import elasticities
 from wormfit.sensitivity.outputs import Output
+from wormfit.serialise import to_json_value
 from wormfit.spec import files
 from wormfit.spec.expressions.expression import number
 from wormfit.spec.model import Model
 from wormfit.spec.model_file import Settings, load_model
-from wormfit.spec.paper import Claim, Exhibit, Measure, PaperFile
+from wormfit.spec.paper import Claim, Exhibit, PaperFile, PaperMeasure
 from wormfit.types import JudgedClaim
 
 _PRCC_SAMPLES = 20_000
@@ -48,7 +48,7 @@ class Reproduction:
         self._paper, self._path, self._random = paper, path, random
         self._where = files.label(path)
         # An exhibit and its claims share these costly results.
-        self._prccs: dict[Hashable, analysis.Analysis] = {}
+        self._prccs: dict[Hashable, analysis.PrccAnalysis] = {}
         self._optima: dict[Hashable, Any] = {}
 
     def page(self) -> Page:
@@ -59,7 +59,11 @@ class Reproduction:
             for position, exhibit in enumerate(self._paper.exhibits, 1):
                 sections.append(Section(exhibit.title, list(self._blocks(exhibit, f"figure-{position}"))))
                 advance(1)
-        description: list[Block] = [diagram(model), Code(model_view.equations(model)), model_view.parameters(model)]
+        description: list[Block] = [
+            draw_life_cycle(model),
+            Code(model_text.equation_lines(model)),
+            model_text.model_parameters_table(model),
+        ]
         sections.append(Section("The model", description))
         for title in ("Errata", "Sources"):
             if notes := model.document.get(title.lower()):
@@ -92,7 +96,7 @@ class Reproduction:
                 [claim["claim"], claim["expected"], claim["shown"], "holds" if claim["holds"] else "DOES NOT HOLD"]
                 for claim in judged
             ]
-            yield Table(["Claim", "Published", "Computed", "Verdict"], rows)
+            yield TableBlock(["Claim", "Published", "Computed", "Verdict"], rows)
             self.claims += judged
 
     def _figure(self, exhibit: Exhibit, name: str) -> Iterator[Block]:
@@ -114,37 +118,39 @@ class Reproduction:
             }
             for compartment in exhibit.show:
                 require_known(where, "compartment", compartment, model.shown)
-            yield model_figures.trajectories(model, runs, exhibit.show or model.infected, name)
+            yield model_figures.draw_trajectories(model, runs, exhibit.show or model.infected, name)
         elif exhibit.kind == "control":
-            yield replace(schedules(self._optimum(model, exhibit.until), model), name=name)
+            yield replace(draw_schedules(self._optimum(model, exhibit.until), model), name=name)
         elif exhibit.kind == "prcc":
             prcc = self._prcc(model, exhibit.of)
-            yield sensitivity_figures.prcc_bars(prcc.rows, name)
+            yield sensitivity_figures.draw_prcc_bars(prcc.rows, name)
             yield from texts(prcc.findings)
         elif exhibit.kind == "curves":
             baseline = {key: np.full(_GRID_POINTS, model.values[key]) for key in grids}
             lines = {key: (grid, Output(model, exhibit.of)(baseline | {key: grid})) for key, grid in grids.items()}
-            yield model_figures.curves(model, exhibit.of, lines, name)
+            yield model_figures.draw_parameter_curves(model, exhibit.of, lines, name)
         elif exhibit.kind == "sweep":
-            draw = model_figures.bifurcation if len(grids) == 1 else model_figures.contour
+            draw = model_figures.draw_bifurcation if len(grids) == 1 else model_figures.draw_r0_contours
             yield draw(model, sweeps.sweep(model, grids), name)
 
-    def _prcc(self, model: Model, output: str) -> analysis.Analysis:
+    def _prcc(self, model: Model, output: str) -> analysis.PrccAnalysis:
         key = (model.name, str(model.values), output)
         if key not in self._prccs:
-            self._prccs[key] = analysis.of_ranges(Output(model, output), None, _PRCC_SAMPLES, self._random)
+            self._prccs[key] = analysis.analyse_ranges(Output(model, output), None, _PRCC_SAMPLES, self._random)
         return self._prccs[key]
 
     def _optimum(self, model: Model, until: float) -> Any:
         """Return a model's optimal control, with each subset of its controls. Raise if it did not converge."""
         key = (model.fingerprint, until)
         if key not in self._optima:
-            self._optima[key] = control.optimize(of_model(model), until, control.KNOTS, control.ITERATIONS, True)
+            self._optima[key] = to_json_value(
+                control.optimise_model(model, until, defaults.CONTROL_KNOTS, defaults.CONTROL_ITERATIONS)
+            )
         if not self._optima[key]["converged"]:
             raise SolveError(f"{self._where}: the optimal control of {model.name} did not converge.")
         return self._optima[key]
 
-    def _compute(self, measure: Measure, exhibit: Exhibit) -> float:
+    def _compute(self, measure: PaperMeasure, exhibit: Exhibit) -> float:
         """Return the number that a claim is about: an optimal cost, an elasticity, a PRCC or a model's output."""
         model = self._load_model(measure.model or exhibit.model, exhibit.set | measure.set)
         if parameter := measure.elasticity or measure.prcc:
@@ -168,7 +174,9 @@ class Reproduction:
     def _judge(self, claim: Claim, exhibit: Exhibit) -> JudgedClaim:
         """Judge a claim. One with no measure is the theorem that infection persists if and only if R0 is above 1."""
         if claim.measure is None:
-            trials = sweeps.check_threshold(self._load_model(exhibit.model, exhibit.set), _THEOREM_SETS, self._random)
+            trials = threshold_check.check_threshold(
+                self._load_model(exhibit.model, exhibit.set), _THEOREM_SETS, self._random
+            )
             value, expected, holds = None, "proved", trials["holds"]
             shown = (
                 "{died_out} of {runs_below_1} runs below 1 died out, {persisted} of {runs_above_1} above 1 "

@@ -13,14 +13,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
-from wormfit.bayes import posterior
 from wormfit.bayes.model import draws as drawing
-from wormfit.bayes.model.draws import Draws
 from wormfit.bayes.model.problem import Problem
-from wormfit.bayes.posterior import Predicted
+from wormfit.bayes.predictive import Predicted, predict_observations
 from wormfit.bayes.sampling import accuracy
-from wormfit.bayes.sampling.accuracy import Plan
-from wormfit.bayes.sampling.reweighting import Reweighted, reweighted
+from wormfit.bayes.sampling.plan import SolverPlan
+from wormfit.bayes.sampling.reweighting import Reweighted, importance_sample
+from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.report.results import Results
 from wormfit.runs.results.assessment import Assessment, assess
 
@@ -32,7 +31,7 @@ if TYPE_CHECKING:
 class FittedProblem:
     """A problem's draws, with what each predicts for the rows. A study that fits nothing has its prior's draws."""
 
-    plan: Plan
+    plan: SolverPlan
     predicted: Predicted
     converged: bool  # by the sampler's own diagnostics, which `assess` may yet contradict
     random: np.random.Generator  # later steps go on drawing from it, in a fixed order, so that a run repeats
@@ -70,9 +69,9 @@ def fit_problem(problem: Problem, seed: int, in_batch: bool = False, may_reweigh
         may_reweight: First try reweighting simulations from the prior, which similar sites share.
     """
     random = np.random.default_rng([seed, 1])
-    if may_reweight and (weighted := reweighted(problem, seed)):
-        predicted = posterior.predicted(problem, weighted.draws, weighted.expected, random)
-        predict_prior = partial(posterior.predicted, problem, *weighted.prior, random)
+    if may_reweight and (weighted := importance_sample(problem, seed)):
+        predicted = predict_observations(problem, weighted.draws, weighted.expected, random)
+        predict_prior = partial(predict_observations, problem, *weighted.prior, random)
         return FittedProblem(weighted.plan, predicted, True, random, predict_prior, reweighting=weighted)
 
     from wormfit.bayes.fit import fit, prepare  # a worker that never samples is spared the import of PyMC
@@ -103,35 +102,35 @@ def resume_fit(problem: Problem, seed: int, earlier: Results) -> FittedProblem:
 
 def _seed_of_site(problem: Problem, seed: int) -> int:
     """Return a seed that depends on the batch's seed and the site's name, and on no other site."""
-    return int.from_bytes(hashlib.sha256(f"{seed} {problem.rows[0].site}".encode()).digest()[:8])
+    return int.from_bytes(hashlib.sha256(f"{seed} {problem.observations.rows[0].site}".encode()).digest()[:8])
 
 
 def _draw_prior(problem: Problem, random: np.random.Generator) -> Draws:
-    return drawing.from_prior(problem, drawing.PRIOR_DRAWS, random, stratified=True)
+    return drawing.draw_from_prior(problem, drawing.PRIOR_DRAWS, random, stratified=True)
 
 
 def _predict(
     problem: Problem, draws: Draws, location: Float[np.ndarray, "draws rows"], random: np.random.Generator
 ) -> Predicted:
     """Simulate and score the rows for posterior draws, given the location of each row's likelihood."""
-    return posterior.predicted(problem, _with_new_site(problem, draws, random), location, random)
+    return predict_observations(problem, _with_new_site(problem, draws, random), location, random)
 
 
-def _predict_prior(plan: Plan, prior_draws: Draws | None, random: np.random.Generator) -> Predicted:
+def _predict_prior(plan: SolverPlan, prior_draws: Draws | None, random: np.random.Generator) -> Predicted:
     """Solve the model for draws from the prior, which are made now if none are given, and simulate the rows."""
     problem = plan.problem
     if prior_draws is None:
         prior_draws = _draw_prior(problem, random)
-    draws = _with_new_site(problem, drawing.completed(problem, prior_draws), random)
-    return posterior.predicted(problem, draws, accuracy.prior_expectations(plan, draws), random)
+    draws = _with_new_site(problem, drawing.complete_draws(problem, prior_draws), random)
+    return predict_observations(problem, draws, accuracy.prior_expectations(plan, draws), random)
 
 
 def _with_new_site(problem: Problem, draws: Draws, random: np.random.Generator) -> Draws:
     """Add draws of R0 at a site that was not surveyed, if the sites' R0 are pooled."""
-    if not problem.is_pooled:
+    if not problem.space.is_pooled:
         return draws
     count = len(draws["R0"])
-    new_site = problem.effect_on_r0.at_a_new_site(draws, random.normal(size=count))
+    new_site = problem.space.effect_on_r0.at_a_new_site(draws, random.normal(size=count))
     if "R0_to_persist" in draws:  # then R0 / R0_to_persist is what is pooled, and the sites take turns to scale it
-        new_site = new_site * draws["R0_to_persist"][np.arange(count), np.arange(count) % len(problem.sites)]
+        new_site = new_site * draws["R0_to_persist"][np.arange(count), np.arange(count) % len(problem.design.sites)]
     return {**draws, "R0_new_site": new_site}

@@ -18,9 +18,9 @@ from wormfit.dynamics.unsolved import count_unsolved
 from wormfit.errors import bad, choose_from, option, quote
 from wormfit.findings import about_fits
 from wormfit.findings.finding import Finding
-from wormfit.interventions.outlook import Outlook, followed
+from wormfit.interventions.site.outlook import Outlook, choose_measures
 from wormfit.serialise import INLINE
-from wormfit.surveys.others.site_values import Sites
+from wormfit.surveys.others.site_values import SiteValueTable
 
 _HELD_IN_MEMORY = 100_000  # draws times sites
 
@@ -34,7 +34,7 @@ class PredictedSite:
 
 
 def predict(
-    problem: Problem, draws: Draws, table: Sites, random: np.random.Generator
+    problem: Problem, draws: Draws, table: SiteValueTable, random: np.random.Generator
 ) -> tuple[list[PredictedSite], list[Finding]]:
     """Return a prediction for each site in the table, and findings about what it assumes."""
     space, sites = problem.space, _read_new_sites(problem.space, table)
@@ -53,7 +53,7 @@ def predict(
     return predictions, findings
 
 
-def _read_new_sites(space: ParameterSpace, table: Sites) -> dict[str, SiteCovariates]:
+def _read_new_sites(space: ParameterSpace, table: SiteValueTable) -> dict[str, SiteCovariates]:
     """Return the table's sites. Raise an InputError if the fit cannot predict them, or their columns do not match."""
     study = space.study
     if space.sampled_r0 in space.priors or not (space.effects or space.known):
@@ -144,7 +144,7 @@ def _predict_sites(
 ) -> list[PredictedSite]:
     """Summarise R0, each quantity with a formula, and the model's main measure once settled, at each site."""
     space, model = fitted_space.at_new_sites(sites), fitted_space.study.model
-    draws, measure = derive_quantities(space, unknowns), followed(model, Outlook()).watched
+    draws, measure = derive_quantities(space, unknowns), choose_measures(model, Outlook()).watched
     points = flatten_sites(draws, space.varied, len(sites))
     settled_values = evaluate.once_settled(model, points, (measure,)).reshape(-1, len(sites))
     quantities = {name: draws[name] for name in ("R0", *space.formulas) if name in draws}

@@ -17,15 +17,15 @@ from wormfit.cluster import Executor
 from wormfit.errors import bad, option, require_count, require_known
 from wormfit.findings import about_runs
 from wormfit.findings.finding import tell
-from wormfit.report.pages import effects
-from wormfit.report.pages.headline import answers, verdict
-from wormfit.report.pages.run_page import run_page
+from wormfit.report.pages.run_page import build_run_page
+from wormfit.report.pages.run_parts import effects
+from wormfit.report.pages.run_parts.headline import headline_numbers, run_verdict
 from wormfit.report.results import Results
 from wormfit.runs.inputs import generator
 from wormfit.runs.results import caveats
 from wormfit.runs.results.surviving import describe_failure
 from wormfit.sensitivity import analysis
-from wormfit.sensitivity.outputs import Output, usual_outputs
+from wormfit.sensitivity.outputs import Output, default_outputs
 from wormfit.serialise import to_json_value
 from wormfit.spec import limits
 from wormfit.spec.files import PathLike
@@ -65,7 +65,7 @@ class Run:
         """The rows of fitted.csv."""
         return self.results.fitted.copy()
 
-    @keywords.checked
+    @keywords.refuse_unknown
     def prcc(
         self,
         design: str = "posterior",
@@ -105,9 +105,9 @@ class Run:
         plan = prepare(self.results.problem, np.random.default_rng(self.inputs.seed))
         if "solver" in self.summary:
             plan = plan.as_recorded(self.summary["solver"])
-        return pymc_model.build(plan.expectation, plan.longest)
+        return pymc_model.build_pymc_model(plan.problem, plan.expectation, plan.longest_step)
 
-    @keywords.checked
+    @keywords.refuse_unknown
     def save(self, folder: PathLike, force: bool = False, keep_originals: bool = False) -> Path:
         """Write the run folder, whole or not at all.
 
@@ -128,17 +128,17 @@ class Run:
         return Path(folder)
 
     def __str__(self) -> str:
-        numbers = [f"  {label}: {value} ({detail})" for label, value, detail in answers(self.results, most=20)]
+        numbers = [f"  {label}: {value} ({detail})" for label, value, detail in headline_numbers(self.results, most=20)]
         if (reason := self.summary.get("no_R0")) and self.results.problem.model.flows:
             numbers.append(f"  R0: none. {reason}")
-        numbers += (f"  {sentence}" for sentence in effects.in_words(self.results))
-        return "\n".join([self.summary["title"], *numbers, verdict(self.results)])
+        numbers += (f"  {sentence}" for sentence in effects.effect_sentences(self.results))
+        return "\n".join([self.summary["title"], *numbers, run_verdict(self.results)])
 
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
         """Return the report for a notebook, in a frame so that the styles of the two stay apart."""
-        page = html.escape(run_page(self.results).html())
+        page = html.escape(build_run_page(self.results).html())
         return f'<iframe title="wormfit report" sandbox style="{_FRAME}" srcdoc="{page}"></iframe>'
 
 
@@ -151,7 +151,7 @@ def write_run(run: StoredRun, folder: PathLike, force: bool, with_report: bool =
     with RUN.writing(folder, force) as staging, progress.bar("Writing the run"):
         try:
             if with_report:
-                run_page(results).write(staging)
+                build_run_page(results).write(staging)
         except OSError:
             raise
         except Exception as error:
@@ -187,7 +187,7 @@ def sensitivity_of(
     seed: int | None,
     afresh: bool = False,
     executor: Executor | None = None,
-) -> analysis.Analysis:
+) -> analysis.PrccAnalysis:
     """Return the PRCC of one output of a run. `Run.prcc` describes the arguments.
 
     The rows that the run stored are returned if they answer the question, unless `afresh` asks for a new computation.
@@ -197,21 +197,21 @@ def sensitivity_of(
         raise bad(option("samples"), "the joint design takes the draws as they are.", f"Drop {option('samples')}.")
     results = results_of(run)
     problem, prcc = results.problem, results.prcc
-    usual = usual_outputs(problem, results.draws)
+    usual = default_outputs(problem, results.draws)
     output = output or usual[0].name
     stored_rows = prcc[(prcc["design"] == design) & (prcc["output"] == output)].reset_index(drop=True)
     has_defaults = all(argument is None for argument in (times, samples, vary, seed))
     if len(stored_rows) and has_defaults and not afresh:
-        return analysis.Analysis(stored_rows, stored_findings.of_prcc(results.summary, design))
+        return analysis.PrccAnalysis(stored_rows, stored_findings.of_prcc(results.summary, design))
 
     if samples is None:
         samples = analysis.SAMPLES
     require_count(option("samples"), samples, 10, limits.SAMPLES)
     if times is None:
         times = next((each.times for each in usual if each.name == output), None)
-    last_time = problem.last_time(0) if "R0_final" in results.draws else None
+    last_time = problem.design.last_time(0) if "R0_final" in results.draws else None
     wanted = Output(problem.model, output, times, last_time, executor)
-    return analysis.of_run(problem, results.draws, wanted, design, vary, samples, generator(seed))
+    return analysis.analyse_run(problem, results.draws, wanted, design, vary, samples, generator(seed))
 
 
 def load(folder: PathLike) -> Run:

@@ -31,8 +31,8 @@ def find_unfinished(folder: PathLike, inputs: Inputs, problem: Problem) -> Resul
         return None
     if earlier.results.stage != "posterior" or upgrades.why_outdated(problem, earlier.inputs.revision):
         return None
-    wanted = stored_inputs.file_texts(inputs, problem.given)
-    as_written_today = stored_inputs.file_texts(earlier.inputs, earlier.results.problem.given)
+    wanted = stored_inputs.file_texts(inputs, problem.observations.rows_as_given)
+    as_written_today = stored_inputs.file_texts(earlier.inputs, earlier.results.problem.observations.rows_as_given)
     is_same = wanted == as_written_today or stored_inputs.holds_same_inputs(Path(folder), wanted)
     return earlier.results if is_same else None
 

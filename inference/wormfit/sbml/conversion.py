@@ -17,7 +17,7 @@ from wormfit.spec.schema import with_full_parameters
 def convert_to_model_file(file: PathLike, roles: importing.Roles, time_unit: str | None) -> tuple[str, list[Finding]]:
     """Return the TOML text for an SBML file, and notes about it. Raise InputError if the text would not load."""
     try:
-        document, comments, has_time_unit = importing.imported(Path(file), roles, time_unit)
+        document, comments, has_time_unit = importing.import_model(Path(file), roles, time_unit)
     except RecursionError:
         raise bad(str(file), "its formulas refer to each other too deeply.", "Simplify them.") from None
     notes = [about_models.imported_prior(name) for name in roles.estimate]

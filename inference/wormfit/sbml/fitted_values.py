@@ -8,34 +8,34 @@ from wormfit.dynamics import evaluate
 from wormfit.dynamics.system import system_of
 from wormfit.errors import option, require_count
 from wormfit.findings import about_models
-from wormfit.interventions.setting import Setting
-from wormfit.sbml.exporting import Case
+from wormfit.interventions.site.site_posterior import SitePosterior
+from wormfit.sbml.exporting import ExportCase
 from wormfit.spec.model import Model
 
 
-def fitted_case(setting: Setting, draw: int | None, doubt: str) -> tuple[Model, Case]:
+def fitted_case(site: SitePosterior, draw: int | None, doubt: str) -> tuple[Model, ExportCase]:
     """Return a site's model, and the values, rounds and initial state to export it with.
 
     The values are those of one draw, numbered from 1, or else each parameter's median. `doubt` is any reason to
     distrust the run, which the exported file repeats.
     """
     if draw is None:
-        points = {name: np.median(values, keepdims=True) for name, values in setting.points.items()}
+        points = {name: np.median(values, keepdims=True) for name, values in site.points.items()}
         source = "each parameter's median. Together these need not give the median R0, or fit the data as one draw does"
     else:
-        require_count(option("draw"), draw, 1, setting.count)
-        points = evaluate.subset(setting.points, [draw - 1])
-        source = f"draw {draw} of {setting.count}"
-    setting = replace(setting, points=points)
+        require_count(option("draw"), draw, 1, site.draw_count)
+        points = evaluate.subset(site.points, [draw - 1])
+        source = f"draw {draw} of {site.draw_count}"
+    site = replace(site, points=points)
 
-    notes = [about_models.exported_values(setting.site, source)]
+    notes = [about_models.exported_values(site.name, source)]
     if doubt:
         notes.append(about_models.exported_run_in_doubt(doubt))
     initial_state = None
-    if setting.regime.starts_settled:
-        initial_state = setting.state_at(0.0)[0].tolist()
+    if site.regime.starts_settled:
+        initial_state = site.state_at(0.0)[0].tolist()
         notes.append(about_models.exported_settled())
-    if setting.held is not None and system_of(setting.model).has_dated_changes:
+    if site.freeze_time is not None and system_of(site.model).has_dated_changes:
         notes.append(about_models.exported_dated_changes())
     parameters = {name: float(values[0]) for name, values in points.items()}
-    return replace(setting.model, origin=setting.clock.origin), Case(parameters, setting.rounds, initial_state, notes)
+    return replace(site.model, origin=site.clock.origin), ExportCase(parameters, site.rounds, initial_state, notes)

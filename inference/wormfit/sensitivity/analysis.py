@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from wormfit.bayes.model.draws import Draws, at_site
+from wormfit.bayes.model.draws import parameters_at_site
 from wormfit.bayes.model.problem import Problem
+from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.errors import option, require_known
 from wormfit.findings import about_sensitivity
 from wormfit.findings.finding import Finding
@@ -100,8 +101,8 @@ def run_marginals(
     problem: Problem, draws: Draws, site: int, vary: Sequence[str] | None
 ) -> tuple[Marginals, dict[str, float]]:
     """Return the marginal posteriors of the parameters that vary at one site, and the medians of the others."""
-    site_draws = at_site(problem, draws, site)
-    fitted = [name for name in problem.estimated if name in problem.model.changeable]
+    site_draws = parameters_at_site(problem, draws, site)
+    fitted = [name for name in problem.space.estimated if name in problem.model.changeable]
     for name in vary or ():
         require_known(option("vary"), "fitted parameter", name, fitted)
     varying = {name: site_draws[name] for name in vary or fitted}
@@ -121,7 +122,7 @@ def analyse_run(
 ) -> PrccAnalysis:
     """Compute PRCC at each site of a run, in the "posterior" or the "joint" design."""
     analyses = []
-    for index, site in enumerate(problem.sites):
+    for index, site in enumerate(problem.design.sites):
         marginals, held = run_marginals(problem, draws, index, vary)
         output = output.at_site(problem, index)
         if design == "posterior":
@@ -130,7 +131,7 @@ def analyse_run(
             }
             analyses.append(analyse_design(output, points, list(marginals), design, random, site))
             continue
-        points = at_site(problem, draws, index)
+        points = parameters_at_site(problem, draws, index)
         if output.is_reproduction and output.name in draws:
             inputs = {name: points[name] for name in marginals}
             analyses.append(analyse_samples(inputs, draws[output.name][:, index], output.name, design, random, site))

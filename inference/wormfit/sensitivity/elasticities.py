@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from wormfit.bayes.model.draws import Draws, at_site
+from wormfit.bayes.model.draws import parameters_at_site
 from wormfit.bayes.model.problem import Problem
+from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.evaluate import Points
 from wormfit.dynamics.r0.next_generation import POINTS, reproduction
@@ -67,6 +68,6 @@ def posterior_elasticities(
     problem: Problem, draws: Draws, site: int, of: str, names: Sequence[str]
 ) -> dict[str, Float[np.ndarray, " draws"]]:
     """Return the elasticities of the reproduction number `of` at an evenly spaced subset of one site's draws."""
-    points = evaluate.subset(at_site(problem, draws, site), evaluate.evenly(evaluate.count(draws), _DRAWS))
-    name, frozen = ("R0", problem.last_time(site)) if of == "R0_final" else (of, 0.0)
+    points = evaluate.subset(parameters_at_site(problem, draws, site), evaluate.evenly(evaluate.count(draws), _DRAWS))
+    name, frozen = ("R0", problem.design.last_time(site)) if of == "R0_final" else (of, 0.0)
     return elasticities(problem.model, points, name, names, frozen)

@@ -3,9 +3,9 @@
 `elasticities.py` does the differentiation.
 """
 
-from wormfit.bayes.model.draws import Draws
+from wormfit.bayes.intervals import interval
 from wormfit.bayes.model.problem import Problem
-from wormfit.bayes.posterior import interval
+from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.dynamics import evaluate
 from wormfit.errors import bad
 from wormfit.sensitivity import elasticities
@@ -24,9 +24,11 @@ def model_elasticities(model: Model, form: str) -> dict[str, float]:
 def run_elasticities(problem: Problem, draws: Draws, form: str) -> dict[str, Interval]:
     """Return each elasticity's posterior median and 95% interval. With several sites, a key reads `beta[site]`."""
     intervals = {}
-    for index, site in enumerate(problem.sites):
-        by_parameter = elasticities.of_draws(problem, draws, index, form, problem.model.dynamic_parameters)
-        suffix = f"[{site}]" if len(problem.sites) > 1 else ""
+    for index, site in enumerate(problem.design.sites):
+        by_parameter = elasticities.posterior_elasticities(
+            problem, draws, index, form, problem.model.dynamic_parameters
+        )
+        suffix = f"[{site}]" if len(problem.design.sites) > 1 else ""
         for name, values in by_parameter.items():
             summary = interval(values)
             intervals[name + suffix] = Interval(median=summary["median"], low=summary["low"], high=summary["high"])

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Float
 
-from wormfit.bayes.model.draws import Draws
 from wormfit.bayes.model.problem import Problem
-from wormfit.cluster import Spread
+from wormfit.bayes.unknowns.blocks import Draws
+from wormfit.cluster import Executor
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.evaluate import Points
 from wormfit.dynamics.failures import why_unsolved
@@ -18,7 +18,7 @@ from wormfit.dynamics.unsolved import count_unsolved
 from wormfit.errors import bad, choose_from, option, require_known
 from wormfit.findings.finding import Finding
 from wormfit.regimes import TRAJECTORY, Regime
-from wormfit.spec.events.round_values import giving_way
+from wormfit.spec.events.round_values import without_overrides
 from wormfit.spec.events.rounds import Round
 from wormfit.spec.measures import Measure, outputs
 from wormfit.spec.model import Model
@@ -39,13 +39,13 @@ class Output:
     name: str
     times: Float[np.ndarray, " times"] | None = None
     last_time: float | None = None  # the time of a site's last observation, for R0_final
-    spread: Spread | None = None  # a cluster to share the points among
+    spread: Executor | None = None  # a cluster to share the points among
     rounds: tuple[Round, ...] | None = None  # a site's rounds, in place of the model's
     regime: Regime = TRAJECTORY  # decides the state from which a curve starts
 
     def __post_init__(self) -> None:
         reproduction_names: tuple[str, ...] = NAMES if self.last_time is None else (*NAMES, "R0_final")
-        if under_rounds.lasting(self.model.rounds):
+        if under_rounds.lasting_rounds(self.model.rounds):
             reproduction_names += ("R0_controlled",)
         require_known(
             option("output"), "output", self.name, [*reproduction_names, *outputs(self.model), *self.model.shown]
@@ -64,9 +64,9 @@ class Output:
         """Return this output under one site's rounds, starting state and time of last observation."""
         return replace(
             self,
-            rounds=problem.rounds[site],
+            rounds=problem.design.rounds[site],
             regime=TRAJECTORY if problem.regime.is_settled else problem.regime,
-            last_time=None if self.last_time is None else problem.last_time(site),
+            last_time=None if self.last_time is None else problem.design.last_time(site),
         )
 
     @property
@@ -113,7 +113,7 @@ class Output:
 
     def _rounds(self, points: Points) -> tuple[Round, ...]:
         """Return the site's rounds, or else the model's, with the varied parameters replacing the rounds' values."""
-        return giving_way(self.model.timed_rounds, points) if self.rounds is None else self.rounds
+        return without_overrides(self.model.timed_rounds, points) if self.rounds is None else self.rounds
 
     def _evaluate_locally(self, points: Points) -> Float[np.ndarray, "points ..."]:
         if self.times is not None:
@@ -144,7 +144,7 @@ class Output:
         return model.as_shown(solved.amounts, columns)[self.name][:, 1:]
 
     def _evaluate_equilibrium(self, points: Points, measure: Measure) -> Float[np.ndarray, " points"]:
-        if under_rounds.lasting(self._rounds(points)):
+        if under_rounds.lasting_rounds(self._rounds(points)):
             raise bad(
                 option("output"),
                 f"under rounds that go on for ever, {self.name} does not settle.",
@@ -161,7 +161,7 @@ class Output:
                 option("output"), f"there is no {self.name}. {reason}", f"Name another in {option('output')}. {others}"
             )
         if self.name == "R0_controlled":
-            return under_rounds.r0_controlled(model, points, under_rounds.lasting(rounds), self.last_time or 0.0)
+            return under_rounds.r0_controlled(model, points, under_rounds.lasting_rounds(rounds), self.last_time or 0.0)
         name, frozen = ("R0", self.last_time or 0.0) if self.name == "R0_final" else (self.name, 0.0)
         return evaluate.reproduction_numbers(model, points, [name], frozen)[name]
 
@@ -169,11 +169,13 @@ class Output:
 def default_outputs(problem: Problem, draws: Draws) -> list[Output]:
     """Return the outputs that a run analyses by default: R0, or else what was observed, at the last observation."""
     model = problem.model
-    if not problem.no_r0:
-        return [Output(model, form, last_time=problem.last_time(0)) for form in ("R0", "R0_final") if form in draws]
-    last_time = np.array([problem.spans.max() or 1.0])
+    if not problem.space.no_r0:
+        return [
+            Output(model, form, last_time=problem.design.last_time(0)) for form in ("R0", "R0_final") if form in draws
+        ]
+    last_time = np.array([problem.design.spans.max() or 1.0])
     observed = []
-    for row, measure in zip(problem.rows, problem.measures, strict=True):
+    for row, measure in zip(problem.observations.rows, problem.design.measures, strict=True):
         if measure.name in model.measures:
             observed.append(measure.name)
         else:

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from wormfit.bayes.model.draws import Draws
 from wormfit.bayes.model.problem import Problem
-from wormfit.cluster import Spread
+from wormfit.bayes.unknowns.blocks import Draws
+from wormfit.cluster import Executor
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.unsolved import MOST_FAILED
 from wormfit.findings.finding import tell
@@ -33,13 +33,13 @@ class SobolCase:
 
 def model_case(output: Output, vary: Sequence[str] | None) -> SobolCase:
     """Return the case in which a model's parameters vary uniformly over their ranges."""
-    return SobolCase("", output, designs.of_ranges(output.model, vary), {})
+    return SobolCase("", output, designs.range_marginals(output.model, vary), {})
 
 
 def site_cases(problem: Problem, draws: Draws, output: Output, vary: Sequence[str] | None) -> list[SobolCase]:
     """Return a case for each site of a run, in which each fitted parameter varies over its marginal posterior."""
     cases = []
-    for index, site in enumerate(problem.sites):
+    for index, site in enumerate(problem.design.sites):
         marginals, constants = analysis.run_marginals(problem, draws, index, vary)
         cases.append(SobolCase(site, output.at_site(problem, index), marginals, constants))
     return cases
@@ -51,7 +51,7 @@ def output_label(name: str, log: bool) -> str:
 
 
 def sobol_table(
-    case: SobolCase, samples: int, log: bool, random: np.random.Generator, spread: Spread | None
+    case: SobolCase, samples: int, log: bool, random: np.random.Generator, spread: Executor | None
 ) -> pd.DataFrame:
     """Return a row of Sobol indices for each parameter that varies, of the output or, with `log`, its logarithm.
 

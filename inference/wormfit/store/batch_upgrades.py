@@ -97,7 +97,7 @@ def upgrade_entries(inputs: Inputs, finished: Mapping[str, JournalEntry], revisi
     study, rows_by_site = inputs.study, by_site(inputs.rows)
     shared_origin = None
     if inputs.history:  # with a history, all the sites of a batch had one origin
-        shared_origin = origins.of_rows(replace(study, history=inputs.history.rows), inputs.rows)
+        shared_origin = origins.choose_origin(replace(study, history=inputs.history.rows), inputs.rows)
     miscounted = _sites_with_dropped_rounds(inputs)
     for site in unchecked:
         if miscounted & {None, site} or _fit_would_differ(study.of_site(site), rows_by_site[site], shared_origin):
@@ -124,16 +124,16 @@ def _sites_with_dropped_rounds(inputs: Inputs) -> set[str | None]:
         return set()
     rounds, model = set(inputs.study.history or ()), inputs.study.model
     dropped = (each for each in inputs.history.rows if each not in rounds)
-    return {each.site for each in dropped if not round_values.does_nothing(model, each.event, dict(each.own))}
+    return {each.site for each in dropped if not round_values.does_nothing(model, each.event, dict(each.overrides))}
 
 
 def _fit_would_differ(study: Study, rows: list[Row], shared_origin: date | None) -> bool:
     """Return whether today's rules about time would give a site another fit than revision 1 did."""
-    if regimes.chosen(study, rows).is_constant and all(row.time is None for row in rows):
+    if regimes.choose_regime(study, rows).is_constant and all(row.time is None for row in rows):
         return False
     try:
         problem = pose(study, rows)
-        if shared_origin not in (None, problem.origin) and origins.why_it_matters(study, rows, problem.regime):
+        if shared_origin not in (None, problem.origin) and origins.why_origin_matters(study, rows, problem.regime):
             return True
         if problem.origin and any(each.with_years(study.model.time_unit) != each for each in study.model.rounds):
             return True

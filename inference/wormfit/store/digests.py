@@ -11,7 +11,7 @@ from wormfit.assembly.inputs import Inputs
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.expression import NAME
 from wormfit.spec.model import Model
-from wormfit.spec.strata.levels import unlabelled
+from wormfit.spec.strata.levels import parse_entry
 from wormfit.spec.study import Study
 from wormfit.surveys.others.history import as_columns
 from wormfit.surveys.survey import records
@@ -68,8 +68,8 @@ def _unused_by_fits(inputs: Inputs) -> set[str]:
     used = algebra.names_in(expressions) | model.stage_parameters | {*model.attendance.names, *model.by_site}
     used |= {cell for row in inputs.rows for _, cell in row.cells if isinstance(cell, str)}
     used |= {name for name, parameter in model.parameters.items() if parameter.prior or name == model.scale}
-    used = {unlabelled(name)[0] for name in used}
-    return {name for name in ("size", *model.parameters, *model.tables) if unlabelled(name)[0] not in used}
+    used = {parse_entry(name)[0] for name in used}
+    return {name for name in ("size", *model.parameters, *model.tables) if parse_entry(name)[0] not in used}
 
 
 def _model_keys(model: Model, unused: set[str], counts_individuals: bool) -> list[tuple[str, object]]:

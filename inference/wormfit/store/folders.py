@@ -181,6 +181,22 @@ BATCH = Folder(
     ),
 )
 
+CALIBRATION_FILE = "calibration.json"
+CLAIMS_FILE = "claims.json"
+
+CALIBRATION = Folder(
+    "calibration",
+    lambda folder: holds_json(folder / CALIBRATION_FILE, "passed"),
+    frozenset({CALIBRATION_FILE, "report.html", "figures"}),
+)
+REPRODUCTION = Folder(
+    "reproduction",
+    lambda folder: holds_json(folder / CLAIMS_FILE, "claims"),
+    frozenset({CLAIMS_FILE, "report.html", "figures"}),
+)
+# The files of a new project are the user's to edit, so no existing folder is ever recognised as one and replaced.
+NEW_PROJECT = Folder("new or empty folder", lambda folder: False, frozenset())
+
 
 def is_unfinished(folder: Path) -> bool:
     """Return whether a folder holds a run that was stopped after its draws were saved, and before its analyses."""

@@ -18,7 +18,7 @@ import xarray as xr
 
 from wormfit.assembly.inputs import Inputs
 from wormfit.errors import InputError, bad
-from wormfit.interventions.scenarios import for_a_table
+from wormfit.interventions.scenarios.results import keep_table_cells
 from wormfit.report.results import PRCC_COLUMNS, Results
 from wormfit.serialise import csv_text, json_text
 from wormfit.spec.files import FORMAT
@@ -51,12 +51,18 @@ def write_files(staging: Path, run: StoredRun) -> None:
         "prcc.csv": csv_text(results.prcc),
     }
     if rows := results.summary.get("scenarios"):
-        texts["scenarios.csv"] = csv_text(pd.DataFrame(for_a_table(rows)))
+        texts["scenarios.csv"] = csv_text(pd.DataFrame(keep_table_cells(rows)))
     for name, text in texts.items():
         (staging / name).write_text(text, encoding="utf-8")
     record = {"format": FORMAT, "revision": inputs.revision, "seed": inputs.seed}
     record_with_versions = {**record, "versions": results.summary["versions"]}
-    stored_inputs.write(inputs, results.problem.given, originals, staging / "inputs" / "run.json", record_with_versions)
+    stored_inputs.write(
+        inputs,
+        results.problem.observations.rows_as_given,
+        originals,
+        staging / "inputs" / "run.json",
+        record_with_versions,
+    )
 
 
 def read_run(folder: Path) -> StoredRun:

@@ -13,7 +13,7 @@ from urllib.parse import unquote
 import h5py
 import numpy as np
 
-from wormfit.bayes.model.draws import Draws
+from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.store.digests import digest
 
 _GROUP = "posterior"

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 
 from wormfit.findings import about_fits, about_runs, about_sampling
 from wormfit.findings.finding import Finding, Severity, texts
+from wormfit.findings.gathering import UNCODED
 from wormfit.types import StoredFinding, Summary
 
 if TYPE_CHECKING:
     from wormfit.store.site_fit import JournalEntry
 
-UNCODED = "earlier_release"  # the code of a sentence that was stored without one
 
 # How earlier releases began the sentences whose codes something still depends on. These words are part of format 1.
 _BEGINNINGS = {

@@ -19,7 +19,7 @@ from wormfit.observations.row import Row
 from wormfit.serialise import csv_text, json_text
 from wormfit.spec import files
 from wormfit.spec.model_file import Settings
-from wormfit.spec.study import load_study
+from wormfit.spec.study_file import load_study
 from wormfit.store import upgrades
 from wormfit.store.folders import RUN, probe_json
 from wormfit.store.originals import Originals

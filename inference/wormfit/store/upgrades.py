@@ -16,7 +16,7 @@ from wormfit.observations.row import Row
 from wormfit.spec import files
 from wormfit.spec.events.together import simultaneous_rounds
 from wormfit.spec.model import Model
-from wormfit.spec.model_file import rebuilt
+from wormfit.spec.model_file import rebuild_model
 from wormfit.spec.rules.arrivals import with_explicit_arrivals
 from wormfit.spec.rules.model import build_model
 from wormfit.spec.schema import with_full_parameters
@@ -56,9 +56,9 @@ def _with_times_of_revision_1(study: Study, rows: list[Row]) -> Study:
         for table in model.document["rounds"]:
             model_times = {key: float(table[key]) for key in ("first", "last") if isinstance(table.get(key), int)}
             tables.append(table | model_times)
-        study = replace(study, model=rebuilt(model, {**model.document, "rounds": tables}, study.name))
-    if origins.in_dispute(study, rows, regimes.chosen(study, rows)):
-        origin = origins.of_rows(study, rows)
+        study = replace(study, model=rebuild_model(model, {**model.document, "rounds": tables}, study.name))
+    if origins.disputed_origins(study, rows, regimes.choose_regime(study, rows)):
+        origin = origins.choose_origin(study, rows)
         study = replace(study, origin=origin, document={**study.document, "origin": origin})
     return study
 
@@ -66,7 +66,7 @@ def _with_times_of_revision_1(study: Study, rows: list[Row]) -> Study:
 def why_outdated(problem: Problem, revision: int) -> str:
     """Return why draws that were fitted at a revision do not suit their inputs as read today, or "" if they do."""
     reasons = _changes_since_revision_1(problem) if revision == 1 else []
-    last_time = float(problem.spans.max())
+    last_time = float(problem.design.spans.max())
     if revision < 3 and any(simultaneous_rounds(problem.model, rounds, last_time) for rounds in problem.real_rounds):
         reasons.append("events that were given together each reached their own random hosts")
     return listed(reasons)
@@ -75,7 +75,7 @@ def why_outdated(problem: Problem, revision: int) -> str:
 def _changes_since_revision_1(problem: Problem) -> list[str]:
     """Describe each rule of revision 1 that has since changed, and that bears on this fit."""
     reasons = []
-    rounds = [each for site_rounds in problem.rounds for each in site_rounds]
+    rounds = [each for site_rounds in problem.design.rounds for each in site_rounds]
     if any(each.every and each.monthly and each.monthly.first.day > 1 for each in rounds):
         reasons.append("a dated series of rounds did not step by calendar months")
     if _series_meets_a_survey(problem):
@@ -83,14 +83,14 @@ def _changes_since_revision_1(problem: Problem) -> list[str]:
     if _cases_start_after_time_0(problem):
         reasons.append("the first row of cases was taken to run from time 0")
     adds_hosts = any(move.source is None for each in rounds for move in problem.model.events[each.event])
-    if adds_hosts and any(problem.bands):
+    if adds_hosts and any(problem.design.bands):
         reasons.append("the ages left out the young that an event adds")
     return reasons
 
 
 def _series_meets_a_survey(problem: Problem) -> bool:
     """Return whether any round of a repeating series falls within the dates of a survey."""
-    all_series = [each for site_rounds in problem.rounds for each in site_rounds if each.every]
+    all_series = [each for site_rounds in problem.design.rounds for each in site_rounds if each.every]
     for series in all_series:
         for opens, closes in series.surveys:
             if any(opens <= time <= closes for time in series.instants(0, closes + 1e-6)):
@@ -101,7 +101,9 @@ def _series_meets_a_survey(problem: Problem) -> bool:
 def _cases_start_after_time_0(problem: Problem) -> bool:
     """Return whether the first of any series of case counts, given in model time, starts after time 0."""
     starts: dict[Hashable, list[float]] = {}
-    for row, measure, (start, _) in zip(problem.rows, problem.measures, problem.spans, strict=True):
+    for row, measure, (start, _) in zip(
+        problem.observations.rows, problem.design.measures, problem.design.spans, strict=True
+    ):
         if measure.is_flow and row.time is not None:
             starts.setdefault((row.site, row.subject), []).append(start)
     return any(min(series) > 0 for series in starts.values())

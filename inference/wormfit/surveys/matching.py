@@ -8,7 +8,7 @@ from operator import attrgetter
 
 from wormfit import observations
 from wormfit.errors import Fault, InputError, choose_from, fault_at, offer, quote
-from wormfit.observations.kind import Problem
+from wormfit.observations.kind import Objection
 from wormfit.observations.row import Row
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model
@@ -88,14 +88,14 @@ def _has_spare_measure(rows: Sequence[Row], model: Model) -> bool:
     return len(labels) == 1 and None not in labels and not any(row.kind.gives_way for row in rows)
 
 
-def _matches_by_key(rows: Sequence[Row], model: Model) -> dict[Hashable, _ModelNames | Problem]:
+def _matches_by_key(rows: Sequence[Row], model: Model) -> dict[Hashable, _ModelNames | Objection]:
     """Match one example of each distinct kind, population and measure."""
     examples = list(dict(zip(map(_match_key, rows), rows, strict=True)).values())
     is_spare = _has_spare_measure(examples, model)
     return {_match_key(row): _match_row(replace(row, measure=None) if is_spare else row, model) for row in examples}
 
 
-def _match_row(row: Row, model: Model) -> _ModelNames | Problem:
+def _match_row(row: Row, model: Model) -> _ModelNames | Objection:
     """Return the model's names for a row's population and measure, or else a problem and its remedy."""
     populations = _possible_names(row.population, model.populations) if row.population else list(model.hosts)
     if row.population and len(populations) != 1:
@@ -137,7 +137,7 @@ def measure_of(row: Row, model: Model, ages: tuple[float, float] | None = None) 
     """Return the measure that a matched row observes, in the row's units. `ages` apply if the model has ages."""
     measure = model.measures[row.measure] if row.measure else row.kind.default_measure(model, str(row.population))
     assert isinstance(measure, Measure)
-    return selection.among(model, measure, row.levels, ages, row.where, partial(row.kind.as_measured, model))
+    return selection.among(model, measure, row.levels, ages, row.where, partial(row.kind.convert_measure, model))
 
 
 def usual_origin(rows: Sequence[Row]) -> date | None:
@@ -150,12 +150,12 @@ def prepare_rows(rows: Sequence[Row], origin: date | None) -> tuple[Row, ...]:
     """Return the rows as each kind fits them, such as running totals as new cases, in their original order."""
     fitted: list[Row | None] = list(rows)
     for indices in rules.series_indices(rows):
-        series = rows[indices[0]].kind.prepared([rows[index] for index in indices], origin)
+        series = rows[indices[0]].kind.prepare_series([rows[index] for index in indices], origin)
         for index, row in zip(indices, series, strict=True):
             fitted[index] = row
     for kind in {row.kind.name: row.kind for row in fitted if row}.values():
         rows_of_kind = {index: row for index, row in enumerate(fitted) if row and row.kind is kind}
-        for index, row in zip(rows_of_kind, kind.gathered(list(rows_of_kind.values())), strict=True):
+        for index, row in zip(rows_of_kind, kind.gather_rows(list(rows_of_kind.values())), strict=True):
             fitted[index] = row
     return tuple(filter(None, fitted))
 
@@ -166,7 +166,7 @@ def model_time_intervals(rows: Sequence[Row], clock: Clock, period: float | None
     for indices in rules.series_indices(rows):
         timed = sorted((time, index) for index in indices if (time := rows[index].time) is not None)
         if timed:
-            series_starts = rows[indices[0]].kind.starts([time for time, _ in timed])
+            series_starts = rows[indices[0]].kind.interval_starts([time for time, _ in timed])
             starts |= {index: start for (_, index), start in zip(timed, series_starts, strict=True)}
     spans = []
     for index, row in enumerate(rows):

@@ -28,7 +28,7 @@ from wormfit.surveys.options import Options
 from wormfit.surveys.rows import building
 from wormfit.surveys.spelling import AS_KEYWORDS, Spelling
 from wormfit.surveys.survey import COVARIATE, Survey
-from wormfit.wording import counted, listed
+from wormfit.wording import listed, plural
 
 
 @contextmanager
@@ -177,8 +177,8 @@ def _describe_reading(
     kinds = {row.kind.name: row.kind for row in rows}.values()
     observed = ", or of ".join(" and ".join(kind.required) for kind in kinds)
     parts = [
-        f"Read {table.name} as {counted(len(rows), 'row')} of {observed}, "
-        f"at {counted(len({row.site for row in rows}), 'site')}",
+        f"Read {table.name} as {plural(len(rows), 'row')} of {observed}, "
+        f"at {plural(len({row.site for row in rows}), 'site')}",
         *reading.remarks,
     ]
     renamed = [
@@ -206,9 +206,9 @@ def _summarise(survey: Survey) -> str:
     if survey.spoilt and len(survey.spoilt) >= len({row.site for row in survey.rows}):
         raise InputError()
     rows = matching.prepare_rows(survey.rows, matching.usual_origin(survey.rows))
-    parts = [counted(len({row.site for row in rows}), "site")]
+    parts = [plural(len({row.site for row in rows}), "site")]
     for kind in {row.kind.name: row.kind for row in rows}.values():
-        parts.append(kind.in_all([row for row in rows if row.kind is kind]))
+        parts.append(kind.describe_rows([row for row in rows if row.kind is kind]))
     if spans := [(row.start, row.end) for row in rows if row.start and row.end]:
         parts.append(f"from {min(start for start, _ in spans)} to {max(end for _, end in spans)}")
     if bands := sorted({(row.age_min, row.age_max or 0) for row in rows if row.age_min is not None}):

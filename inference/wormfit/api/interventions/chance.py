@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from wormfit import defaults
 from wormfit.api.arguments import Target, check_figures, draw, time_grid
 from wormfit.api.targets import open_posterior
 from wormfit.errors import option, require_count
@@ -50,7 +51,7 @@ def simulate_stochastic(
     target: Target,
     until: float,
     *,
-    runs: int = 200,
+    runs: int = defaults.STOCHASTIC_RUNS,
     every: float | None = None,
     site: str | None = None,
     set: Settings | None = None,
@@ -87,7 +88,7 @@ def simulate_stochastic(
     table = _table_of_runs(result)
     table.attrs["elimination"] = to_json_value(result.elimination)
     to_draw = result.model, result.times, result.infected_hosts, result.elimination.times
-    draw(plot, force, lambda: figures.stochastic_runs(*to_draw), posterior.doubt)
+    draw(plot, force, lambda: figures.draw_stochastic_runs(*to_draw), posterior.doubt)
     return table
 
 

@@ -1,5 +1,6 @@
 """The public function for optimal control."""
 
+from wormfit import defaults
 from wormfit.api.arguments import Target, check_figures, draw
 from wormfit.api.targets import open_posterior
 from wormfit.errors import option, require_count
@@ -20,9 +21,9 @@ def optimize(
     target: Target,
     until: float,
     *,
-    knots: int = control.KNOTS,
-    iterations: int = control.ITERATIONS,
-    subsets: bool = True,
+    knots: int = defaults.CONTROL_KNOTS,
+    iterations: int = defaults.CONTROL_ITERATIONS,
+    subsets: bool = defaults.CONTROL_SUBSETS,
     site: str | None = None,
     samples: int | None = None,
     set: Settings | None = None,
@@ -63,7 +64,9 @@ def optimize(
         doubt = f"Not converged: do not use. {doubt}"
         tell(about_sampling.optimiser_not_converged())
     if plot:
-        from wormfit.report.figures.intervention_figures import schedules  # importing it takes longer than the work
+        from wormfit.report.figures.intervention_figures import (
+            draw_schedules,  # importing it takes longer than the work
+        )
 
-        draw(plot, force, lambda: schedules(optimum, posterior.model), doubt)
+        draw(plot, force, lambda: draw_schedules(optimum, posterior.model), doubt)
     return optimum

@@ -87,7 +87,7 @@ def rounds(
     rows = [row | {"measure": measure or measures.watched_name} for row in answers.to_rows()]
     goal_in_words = f"{100 * goal:g}%" if measures.watched.is_share else f"{goal:g}"
     answered = [row for row in rows if "level" in row]
-    draw(plot, force, lambda: figures.further_rounds(answered, goal_in_words), posterior.doubt)
+    draw(plot, force, lambda: figures.draw_further_rounds(answered, goal_in_words), posterior.doubt)
     return pd.DataFrame(rows)
 
 

@@ -18,12 +18,14 @@ from wormfit.interventions.plans.totals import total_scenarios
 from wormfit.interventions.scenarios.query import ScenariosQuery
 from wormfit.interventions.scenarios.results import SCENARIO_DRAWS, ScenarioResult
 from wormfit.interventions.site.outlook import Outlook
+from wormfit.report import scenario_tables
 from wormfit.report.figures import intervention_figures as figures
 from wormfit.serialise import to_json_value
 from wormfit.spec import schema
 from wormfit.spec.files import PathLike
-from wormfit.spec.model import Model, Scenario
+from wormfit.spec.model import Model
 from wormfit.spec.model_file import Settings
+from wormfit.spec.model_parts import Scenario
 from wormfit.spec.rules.model import read_scenario
 from wormfit.spec.times import Moment
 
@@ -143,15 +145,17 @@ def _present(answers: Answers[ScenarioResult], is_forecast: bool, plot: PathLike
     posterior, rows = answers.posterior, answers.to_rows()
     model = posterior.model
     table = pd.DataFrame(rows)
-    table.attrs["lines"] = [] if is_forecast else figures.scenario_lines(rows, model)
+    table.attrs["lines"] = [] if is_forecast else scenario_tables.scenario_lines(rows, model)
     table.attrs["plan"] = [] if is_forecast else to_json_value(plan_best_scenarios(answers))
     if posterior.is_batch:
         table.attrs["totals"] = to_json_value(total_scenarios(answers))
         return table
     clock = posterior.source_of(posterior.site_names[0]).load().clock
     if any(result.outcome for result in answers.results):
-        draw(plot, force, lambda: figures.scenario_curves(rows, model, clock), posterior.doubt)
+        draw(plot, force, lambda: figures.draw_scenario_curves(rows, model, clock), posterior.doubt)
     table.attrs["table"] = (
-        figures.forecast_table(rows, model, clock) if is_forecast else figures.scenario_table(rows, model)
+        scenario_tables.forecast_table(rows, model, clock)
+        if is_forecast
+        else scenario_tables.scenario_table(rows, model)
     )
     return table

@@ -90,7 +90,9 @@ def threshold(
         >>> wormfit.threshold("onchocerciasis", "theta")["value"]
     """
     with open_posterior(target, _DRAWS if samples is None else samples, settings=set) as posterior:
-        most_draws = _DRAWS_UNDER_ROUNDS if samples is None and under_rounds.lasting(posterior.model.rounds) else None
+        most_draws = (
+            _DRAWS_UNDER_ROUNDS if samples is None and under_rounds.lasting_rounds(posterior.model.rounds) else None
+        )
         answers = ask_on_workers(
             posterior, ThresholdQuery(parameter, _read_range(between), most_draws), workers, scheduler
         )

@@ -12,7 +12,7 @@ from wormfit.bayes.sampling import accuracy
 from wormfit.bayes.sampling.plan import SolverPlan
 from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.dynamics import evaluate
-from wormfit.spec.strata.levels import unlabelled
+from wormfit.spec.strata.levels import parse_entry
 
 WIDTHS = {"narrower": 0.8, "wider": 1.25}  # of a prior, on the scale where it is a standard normal
 MOST_FIXED = 16  # fixed parameters that are tested
@@ -62,13 +62,15 @@ def fixed_parameters_in_use(problem: Problem) -> dict[str, list[str]]:
     """Return the fixed parameters other than 0 that the fit uses, each with its entries for any strata's levels."""
     model = problem.model
     used = set(model.dynamic_parameters)
-    for event, stated_values in {(series.event, series.own) for rounds in problem.real_rounds for series in rounds}:
+    for event, stated_values in {
+        (series.event, series.overrides) for rounds in problem.real_rounds for series in rounds
+    }:
         used |= set(model.parameters_of([event])) - dict(stated_values).keys()
     used -= {*model.attendance.names, *(table.selector for table in model.inputs.values())}
     entries: dict[str, list[str]] = {}
     for name in model.parameters:
         if name in used and problem.space.fixed.get(name):
-            entries.setdefault(unlabelled(name)[0], []).append(name)
+            entries.setdefault(parse_entry(name)[0], []).append(name)
     return entries
 
 

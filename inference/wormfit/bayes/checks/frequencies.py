@@ -41,7 +41,7 @@ def predict_frequencies(
     tables: list[Frequencies] = []
     for kind, rows in problem.design.rows_by_kind.items():
         sample = problem.sample(kind, subset(draws, chosen), np, expected[chosen])
-        classes = kind.classes(sample, expected[chosen][:, rows])
+        classes = kind.frequency_classes(sample, expected[chosen][:, rows])
         for row, (labels, observed, chances) in zip(rows[: most - len(tables)], classes, strict=False):
             hosts = int(observed.sum())
             tables.append(Frequencies(int(row), labels, observed, hosts * chances, random.multinomial(hosts, chances)))

@@ -49,7 +49,7 @@ class Series:
 
     def stabilise(self, totals: np.ndarray) -> np.ndarray:
         """Transform totals to a scale on which their noise is nearly normal."""
-        return self.kind.stabilised(totals, self.examined)
+        return self.kind.stabilise_variance(totals, self.examined)
 
     def residuals(self) -> _Residuals:
         """Return the standardised residuals of the observed and the simulated totals."""

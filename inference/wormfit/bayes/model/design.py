@@ -15,7 +15,8 @@ from jaxtyping import Float, Int
 
 from wormfit.observations.kind import Kind
 from wormfit.observations.row import Row
-from wormfit.spec.events.rounds import NO_EVENT, OWN, Round, stacked, timetable
+from wormfit.spec.events.rounds import Round
+from wormfit.spec.events.timetables import FIRST_OVERRIDE, NO_EVENT, stack_timetables, timetable
 from wormfit.spec.measures import Measure
 from wormfit.spec.strata import selection
 from wormfit.spec.study import Study
@@ -83,7 +84,10 @@ class Design:
     def rounds(self) -> tuple[tuple[Round, ...], ...]:
         """Each site's rounds of treatment, in model time."""
         return tuple(
-            tuple(series.timed(self.clock, surveys=self.survey_days[site]) for series in self.study.rounds_at(site))
+            tuple(
+                series.in_model_time(self.clock, surveys=self.survey_days[site])
+                for series in self.study.rounds_at(site)
+            )
             for site in self.sites
         )
 
@@ -94,9 +98,9 @@ class Design:
         tables = [timetable(self.study.model, rounds, 0.0, end, self.spans) for rounds in self.rounds]
         if self.study.history is not None and not any(map(len, tables)):
             # An untreated site of a batch gets a round that never comes, so that it shares the others' compilation.
-            never = np.array([[np.inf, NO_EVENT, *[np.nan] * (tables[0].shape[1] - OWN)]])
+            never = np.array([[np.inf, NO_EVENT, *[np.nan] * (tables[0].shape[1] - FIRST_OVERRIDE)]])
             tables = [never] * len(tables)
-        return stacked(tables, least=32)
+        return stack_timetables(tables, least=32)
 
     def last_span(self, site: int) -> tuple[float, float]:
         """Return the start and end of a site's last measurement."""
@@ -114,8 +118,8 @@ def design_of_survey(study: Study, clock: Clock, rows: Sequence[Row], held_rows:
     """Return the design of a survey's rows. Rows that are held out affect only the timing of rounds."""
     sites = tuple(dict.fromkeys(row.site for row in rows))
     index_of_site = {site: index for index, site in enumerate(sites)}
-    spans = np.array(matching.intervals(rows, clock, study.model.period))
-    bands = tuple(ages.bands(rows))
+    spans = np.array(matching.model_time_intervals(rows, clock, study.model.period))
+    bands = tuple(ages.exact_bands(rows))
     return Design(
         study,
         clock,

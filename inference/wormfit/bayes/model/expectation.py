@@ -7,20 +7,19 @@ site needs, and the columns are picked from those tables.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
 from wormfit.bayes.model.design import AgeBand
 from wormfit.bayes.model.observation_model import ObservationModel
 from wormfit.bayes.unknowns.blocks import Tensor
 from wormfit.dynamics import events
-from wormfit.dynamics.backends import Values
+from wormfit.dynamics.arrays import Values
 from wormfit.dynamics.bifurcation import fold
 from wormfit.dynamics.cohort import Cohorts, share_among, share_by_age
 from wormfit.dynamics.evaluate import checked
@@ -28,7 +27,7 @@ from wormfit.dynamics.r0.next_generation import POINTS, reproduction
 from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.solvers.adaptive import integrate
 from wormfit.dynamics.solvers.rk4 import march
-from wormfit.dynamics.solvers.stepping import Tallied, stepper, untallied
+from wormfit.dynamics.solvers.stepping import Tallied, stepper, with_zero_tallies
 from wormfit.dynamics.steady import equilibria
 from wormfit.dynamics.system import System
 from wormfit.observations.kind import Kind
@@ -102,7 +101,7 @@ class Expectation:
         self.model, self.regime = self.design.study.model, self.space.regime
         self.system: System = checked(self.model, self.space.varied)
         if self.space.sampled_r0 == RELATIVE:
-            fold.prepared(self.system)
+            fold.prepare_search(self.system)
         probes = observation_model.probes.solved
         rows = zip(self.design.measures, self.design.spans, self.design.cohort_bands, strict=True)
         self._columns = [_Column(measure, (start, end), band) for measure, (start, end), band in rows]
@@ -113,7 +112,7 @@ class Expectation:
             dict.fromkeys(measure for measure, (start, end), band in self._columns if start < end and not band)
         )
 
-    def __call__(self, unknowns: Values, data: SolveData, longest_step: ArrayLike) -> Float[Array, " columns"]:
+    def __call__(self, unknowns: Values, data: SolveData, longest_step: Array | float) -> Float[Array, " columns"]:
         """Return the location or true value of each row, followed by the value of each probe."""
         scale = self.space.study.scale
         if scale and scale not in unknowns:
@@ -132,7 +131,9 @@ class Expectation:
                 return fold.relative_r0(self.system, parameters)
             return reproduction(self.system, parameters, [sampled], points=self.solver.points)[sampled]
 
-        return unknowns[sampled] * listed / (jax.vmap(r0_at_listed)(by_site) if by_site else r0_at_listed({}))
+        return jnp.asarray(
+            unknowns[sampled] * listed / (jax.vmap(r0_at_listed)(by_site) if by_site else r0_at_listed({}))
+        )
 
     def _split_parameters(self, unknowns: Values) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         """Return the model's varied parameters that the sites share, and those with a value for each site."""
@@ -155,7 +156,7 @@ class Expectation:
         parts.append(true[row_count:])
         return _pick(jnp.concatenate(parts), np.argsort(np.concatenate([*rows_by_kind.values(), probe_columns])))
 
-    def _true_values(self, unknowns: Values, data: SolveData, longest_step: ArrayLike) -> Float[Array, " columns"]:
+    def _true_values(self, unknowns: Values, data: SolveData, longest_step: Array | float) -> Float[Array, " columns"]:
         shared, by_site = self._split_parameters(unknowns)
 
         def table_at(site: tuple[Values, Tensor]) -> Array:
@@ -255,7 +256,7 @@ class Expectation:
         cells = np.concatenate([[0.0], self._listed_mesh, [end]])
         return mesh.shares_of_step(self.times, cells, min(self.model.period or end, end))
 
-    def _solve(self, parameters: Values, timetable: Tensor, stops: Tensor, longest_step: ArrayLike) -> Tallied:
+    def _solve(self, parameters: Values, timetable: Tensor, stops: Tensor, longest_step: Array | float) -> Tallied:
         """Solve one site's ODE. Return the state at each of the `times`, with the tallies and the cohorts."""
         system, solver, network = self.system, self.solver, self.system.network
         times, frozen = jnp.asarray(self.times), self.regime.frozen
@@ -287,14 +288,14 @@ class Expectation:
         ode = stepper(system, network, solver.capacity, self._tallies, solver.window, cohorts, len(timetable) > 0)
         ode = replace(ode, implicit=solver.implicit)
         steps = longest_step if (self.step_shares == 1).all() else longest_step * jnp.asarray(self.step_shares)
-        first, arguments = untallied(start, self._tallies, alive), (dict(parameters), frozen)
+        first, arguments = with_zero_tallies(start, self._tallies, alive), (dict(parameters), frozen)
         if not len(timetable):
             return march(ode, first, arguments, times, steps)
-        times, steps, marks, wanted = events.merged(times, steps, timetable)
+        times, steps, marks, wanted = events.merge_rounds(times, steps, timetable)
         return jax.tree.map(lambda path: path[wanted], march(ode, first, arguments, times, steps, marks))
 
     def _table_over_time(
-        self, parameters: Values, timetable: Tensor, stops: Tensor, longest_step: ArrayLike
+        self, parameters: Values, timetable: Tensor, stops: Tensor, longest_step: Array | float
     ) -> Float[Array, " entries"]:
         system, sections = self.system, self._table.sections
         states, totals = self._solve(parameters, timetable, stops, longest_step)
@@ -322,7 +323,9 @@ class Expectation:
     ) -> Float[Array, " entries"]:
         """Return a share among each entry's birth cohort, at that entry's time."""
         time_indices = np.searchsorted(self.times, entries[:, 2])
-        values_then = {name: value[time_indices] if jnp.ndim(value) else value for name, value in values.items()}
+        values_then = {
+            name: cast(Array, value)[time_indices] if jnp.ndim(value) else value for name, value in values.items()
+        }
         return share_among(self.system, measure, values_then, cohort_path[time_indices, np.arange(len(entries))])
 
     def _over_spans(

@@ -42,7 +42,7 @@ def simulate_survey(
     values, rows = simulate(problem, location, draw, random)[0], list(problem.observations.rows)
     for kind, indices in problem.design.rows_by_kind.items():
         sample = problem.sample(kind, draw, np, location)
-        new_rows = kind.made_up(sample, np.minimum(location[:, indices], _LARGEST_MEAN), random)
+        new_rows = kind.simulate_rows(sample, np.minimum(location[:, indices], _LARGEST_MEAN), random)
         for index, row in zip(indices, new_rows or (), strict=False):
             rows[index], values[index] = row, row.observed
     return replace(problem, observations=replace(problem.observations, rows=tuple(rows), simulated=values))

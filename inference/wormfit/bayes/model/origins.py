@@ -41,7 +41,7 @@ def _depends_on_absolute_time(model: Model) -> bool:
     move_sizes = (move.size for event in model.events.values() for move in event)
     nodes = (*(flow.rate for flow in model.flows), *model.measured_nodes, *move_sizes)
     skipped = algebra.REPEATING if model.is_yearly else ()
-    return any("t" in algebra.names(node, skipped) for node in nodes) or bool(drivers.one_way(model))
+    return any("t" in algebra.names(node, skipped) for node in nodes) or bool(drivers.one_way_compartments(model))
 
 
 def why_origin_matters(study: Study, rows: Sequence[Row], regime: Regime) -> str:

@@ -17,8 +17,9 @@ from wormfit.findings.finding import Finding
 from wormfit.observations.row import DEFAULT_SITE, Row, by_site
 from wormfit.regimes import Regime
 from wormfit.spec import limits
-from wormfit.spec.model import Model, Parameter
+from wormfit.spec.model import Model
 from wormfit.spec.model_file import with_changes
+from wormfit.spec.model_parts import Parameter
 from wormfit.spec.strata import selection
 from wormfit.spec.study import OBSERVATION_PARAMETERS, RELATIVE, Study, require_within
 from wormfit.surveys import matching
@@ -30,7 +31,7 @@ _UNINFORMATIVE_VALUES = {"clustering": 1, "host_correlation": None}  # for other
 
 def pose(study: Study, rows: Sequence[Row]) -> Problem:
     """Return the problem of fitting a study to these rows. Raise an InputError if it cannot be fitted."""
-    matched_rows = matching.matched(rows, study.model)
+    matched_rows = matching.match_to_model(rows, study.model)
     _require_sites_unlike_levels(study, matched_rows)
     study = study.with_clustering_for(row.site for row in matched_rows)
     study, rows = populations.split_populations(study, matched_rows)
@@ -42,7 +43,7 @@ def pose(study: Study, rows: Sequence[Row]) -> Problem:
     origins.require_one_origin(study, rows, regime)
     if faults := [fault for row in rows for fault in _row_faults(study.model, regime, origin, row)]:
         raise InputError(*faults)
-    prepared_rows = matching.prepared(rows, origin)
+    prepared_rows = matching.prepare_rows(rows, origin)
     if not prepared_rows:
         raise bad(rows[0].where, "no row is left to fit.", "Add a later observation.")
     observations = Observations(prepared_rows, rows_as_given=matched_rows)

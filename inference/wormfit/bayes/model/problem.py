@@ -22,7 +22,8 @@ from wormfit.observations.kind import Kind, Sample
 from wormfit.regimes import Regime
 from wormfit.spec.events import round_values
 from wormfit.spec.events.rounds import Round
-from wormfit.spec.model import Model, Parameter
+from wormfit.spec.model import Model
+from wormfit.spec.model_parts import Parameter
 from wormfit.spec.study import Study
 from wormfit.spec.times import Clock
 
@@ -95,7 +96,9 @@ class Problem:
     @cached_property
     def real_rounds(self) -> tuple[tuple[Round, ...], ...]:
         """Each site's rounds, without those whose values make them do nothing."""
-        return tuple(round_values.real(self.model, rounds, self.space.varied) for rounds in self.design.rounds)
+        return tuple(
+            round_values.effective_rounds(self.model, rounds, self.space.varied) for rounds in self.design.rounds
+        )
 
     @property
     def is_treated(self) -> bool:

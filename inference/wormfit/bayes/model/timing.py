@@ -90,9 +90,9 @@ def _occasions(study: Study, site: str, clock: Clock, last: date) -> list[_Occas
     """Return the site's real rounds up to a year after the `last` day of its surveys, in order."""
     model, occasions = study.model, set()
     varied = [name for name, parameter in model.parameters.items() if parameter.prior]
-    for series in round_values.real(model, study.rounds_at(site), varied):
+    for series in round_values.effective_rounds(model, study.rounds_at(site), varied):
         try:
-            timed, first = series.timed(clock), series.with_years(model.time_unit).first
+            timed, first = series.in_model_time(clock), series.with_years(model.time_unit).first
             instants = timed.instants(0.0, clock.at(last) + model.year)
         except InputError:  # posing the problem reports this, and in a batch only for its own site
             continue

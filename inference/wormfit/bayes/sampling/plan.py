@@ -158,7 +158,7 @@ def _solve_data(expectation: Expectation, draws: Draws) -> SolveData:
         site_count = len(design.sites)
         meshes = expectation.meshes(flatten_sites(draws, expectation.space.varied, site_count))
         by_draw = [meshes[first : first + site_count] for first in range(0, len(meshes), site_count)]
-        stops = mesh.padded([np.unique(np.concatenate(site_meshes)) for site_meshes in by_draw])
+        stops = mesh.pad_meshes([np.unique(np.concatenate(site_meshes)) for site_meshes in by_draw])
     if design.timetables.size:
         timetables = np.broadcast_to(design.timetables, (evaluate.count(draws), *design.timetables.shape))
     return SolveData(timetables, stops)

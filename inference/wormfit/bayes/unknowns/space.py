@@ -18,7 +18,7 @@ from wormfit.spec import formulas
 from wormfit.spec.events import attendance
 from wormfit.spec.events.attendance import NEVER_TREATED
 from wormfit.spec.formulas import Formula
-from wormfit.spec.model import Parameter
+from wormfit.spec.model_parts import Parameter
 from wormfit.spec.priors import Prior
 from wormfit.spec.study import Study
 
@@ -221,7 +221,7 @@ class ParameterSpace:
             for series in self.study.rounds_at(site):
                 for name in attendance.coverages(model, series.event):
                     default = name if model.parameters[name].prior else model.values[name]
-                    coverages.append(dict(series.own).get(name, default))
+                    coverages.append(dict(series.overrides).get(name, default))
         return list(dict.fromkeys(coverages))
 
     @cached_property

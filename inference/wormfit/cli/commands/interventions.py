@@ -151,7 +151,7 @@ def rounds(json: bool, **keywords: Any) -> None:
 
 def _print_rounds_needed(row: Any, prefix: str) -> None:
     """Print how many further rounds one site needs, from its row of `wormfit.rounds`."""
-    from wormfit.interventions.further_rounds import if_missed
+    from wormfit.interventions.further_rounds.phrases import describe_if_missed
 
     most_tried = len(row["probability"]) - 1
     printing.line(f"{prefix}Further rounds to the goal: {_format_rounds(row['to_goal'], most_tried)}")
@@ -159,7 +159,7 @@ def _print_rounds_needed(row: Any, prefix: str) -> None:
         to_interrupt = _format_rounds(row["to_interrupt"], most_tried)
         printing.line(f"{prefix}Further rounds until infection dies out unaided: {to_interrupt}")
     if row["if_missed"]:
-        printing.line(f"{prefix}That is at random. With hosts who are missed, {if_missed(row)}.")
+        printing.line(f"{prefix}That is at random. With hosts who are missed, {describe_if_missed(row)}.")
 
 
 def _format_rounds(interval: Mapping[str, int | None], most_tried: int) -> str:
@@ -171,12 +171,12 @@ def _format_rounds(interval: Mapping[str, int | None], most_tried: int) -> str:
 
 def _print_level_by_round(row: Any) -> None:
     """Print the watched level after each number of rounds, up to one more than the goal plausibly needs."""
-    from wormfit.interventions.further_rounds import subject
+    from wormfit.interventions.further_rounds.phrases import describe_watched
 
     last = len(row["probability"]) - 1
     if row["to_goal"]["high"] is not None:
         last = min(last, row["to_goal"]["high"] + 1)
-    heading = subject(row).capitalize()
+    heading = describe_watched(row).capitalize()
     table = []
     for count in range(last + 1):
         level = {key: levels[count] for key, levels in row["level"].items()}

@@ -24,7 +24,8 @@ from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.structure import conserved_totals, packed_totals, without_counters
 from wormfit.dynamics.system import system_of
 from wormfit.spec.expressions import algebra
-from wormfit.spec.model import Model, Parameter
+from wormfit.spec.model import Model
+from wormfit.spec.model_parts import Parameter
 
 TRANSMISSION = "#transmission"  # an added parameter that multiplies every infection of a host, and so R0
 CYCLE_STEPS = 768  # solver steps in a period

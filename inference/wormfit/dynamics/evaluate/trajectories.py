@@ -14,7 +14,8 @@ from wormfit.dynamics.layout import State
 from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.solvers.adaptive import integrate
 from wormfit.dynamics.system import system_of
-from wormfit.spec.events.rounds import EVENT, NO_EVENT, TIME, Round, rejoined, stacked, timetable
+from wormfit.spec.events.rounds import Round
+from wormfit.spec.events.timetables import EVENT, NO_EVENT, TIME, rejoin_simultaneous, stack_timetables, timetable
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model
 
@@ -145,11 +146,13 @@ def _timetables(
     model: Model, rounds: Sequence[Round], times: np.ndarray, size: int, given: RoundsGiven | None
 ) -> Float[np.ndarray, "point round column"]:
     """Return a timetable for each of `size` points, in which the rounds that a point is not given do nothing."""
-    (table,) = stacked([timetable(model, rounds, float(times.min()), float(times.max()), times)], _FEWEST_ROUNDS)
+    (table,) = stack_timetables(
+        [timetable(model, rounds, float(times.min()), float(times.max()), times)], _FEWEST_ROUNDS
+    )
     tables = np.broadcast_to(table, (size, *table.shape))
     if given is None:
         return tables
     tables = tables.copy()
     is_always_given = ~np.isin(table[:, EVENT], [list(model.events).index(event) for event in given.events])
     tables[:, :, EVENT] = np.where(given.at(table[:, TIME]) | is_always_given, table[:, EVENT], NO_EVENT)
-    return rejoined(model, tables)
+    return rejoin_simultaneous(model, tables)

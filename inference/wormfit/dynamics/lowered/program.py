@@ -85,7 +85,9 @@ class _Compiler:
         self._places: dict[int, tuple[int, int]] = {}  # of each computed node: its step, and its index there
         self._columns: dict[tuple[int, ...], int] = {}
         self._blocks = {name: (key, names) for key, names in layout.items() for name in names}
-        self._number = algebra.once_each(self._intern, lambda x, number: self._intern((x[0], *map(number, x[1:]))))
+        self._number = algebra.memoised_visitor(
+            self._intern, lambda x, number: self._intern((x[0], *map(number, x[1:])))
+        )
 
     def _intern(self, node: Node) -> int:
         """Return the number of a leaf, or of a call whose operands are numbers."""

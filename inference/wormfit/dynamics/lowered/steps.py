@@ -31,7 +31,9 @@ def apply_elementwise(operation: str, needs_axis: tuple[bool, ...], backend: Bac
         operand[..., None] if is_scalar and np.ndim(operand) else operand
         for operand, is_scalar in zip(operands, needs_axis, strict=True)
     ]
-    return algebra.applied(operation, _with_equal_ranks(aligned) if backend.xp is jnp else aligned, backend.operations)
+    return algebra.apply_operation(
+        operation, _with_equal_ranks(aligned) if backend.xp is jnp else aligned, backend.operations
+    )
 
 
 def repeat(width: int, backend: Backend, scalar: AnyArray) -> AnyArray:

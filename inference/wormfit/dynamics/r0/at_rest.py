@@ -20,7 +20,7 @@ from wormfit.dynamics.events import Mark
 from wormfit.dynamics.periodic import RoundCycle
 from wormfit.dynamics.solvers.linear import exponential, matmul
 from wormfit.dynamics.solvers.stepping import apply_mark, tallied_field, with_zero_tallies
-from wormfit.spec.events.rounds import NO_EVENT, TIME
+from wormfit.spec.events.timetables import NO_EVENT, TIME
 
 _STILL = 1e-10  # a state is at rest if it moves by less than this share of a population in one cycle
 

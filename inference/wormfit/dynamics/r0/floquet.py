@@ -16,7 +16,7 @@ from scipy.optimize import brentq
 
 from wormfit.dynamics.r0.linearisation import slopes_of
 from wormfit.dynamics.system import System
-from wormfit.spec.model import Flow
+from wormfit.spec.model_parts import Flow
 
 _STEPS = 512  # in a period
 _STEPS_IN_A_CELL = 2  # at least

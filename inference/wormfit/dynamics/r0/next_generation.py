@@ -21,7 +21,7 @@ from wormfit.dynamics.r0.linearisation import Slopes, slopes_of
 from wormfit.dynamics.r0.operator import Operator, next_generation
 from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.system import System
-from wormfit.spec.model import Flow
+from wormfit.spec.model_parts import Flow
 
 NAMES = ("R0", "R0_averaged", "R0_per_generation", "R0_published")
 SWING = "swing"  # not a reproduction number: it tells whether collocation can be trusted

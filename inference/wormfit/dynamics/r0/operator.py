@@ -19,7 +19,7 @@ from wormfit.dynamics.arrays import Tree
 from wormfit.dynamics.backends import add_terms
 from wormfit.dynamics.r0.collocation import ConstantAlgebra, PeriodicAlgebra, spectral_radius
 from wormfit.dynamics.r0.linearisation import Slopes
-from wormfit.spec.model import Flow
+from wormfit.spec.model_parts import Flow
 
 # A node of the graph: an infected compartment, or ("old", name) and ("new", name) for the infections that enter one in
 # this generation and in the next.

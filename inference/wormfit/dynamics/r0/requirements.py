@@ -17,7 +17,8 @@ from wormfit.dynamics.system import System
 from wormfit.errors import Fault, InputError, bad
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
-from wormfit.spec.model import Flow, Model
+from wormfit.spec.model import Model
+from wormfit.spec.model_parts import Flow
 
 
 class NoR0(InputError):

@@ -24,10 +24,12 @@ from wormfit.dynamics.system import System
 from wormfit.errors import bad
 from wormfit.findings import about_models
 from wormfit.findings.finding import Finding
-from wormfit.spec.events.rounds import Round, common_period, stacked, timetable
+from wormfit.spec.events.rounds import Round, common_period
+from wormfit.spec.events.timetables import stack_timetables, timetable
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
-from wormfit.spec.model import Flow, Model, Parameter
+from wormfit.spec.model import Model
+from wormfit.spec.model_parts import Flow, Parameter
 from wormfit.spec.times import Clock
 
 EVERY = "#every"  # the key under which points may vary the interval of a single series of rounds
@@ -66,7 +68,7 @@ def _mark_dated_time(model: Model, node: Node) -> Node:
         now, later = (algebra.evaluate(node, values | {"t": times + shift}) for shift in (0.0, model.period))
         if np.allclose(now, later):
             return node
-    return algebra.rebuilt(node, (_mark_dated_time(model, part) for part in node[1:]))
+    return algebra.with_operands(node, (_mark_dated_time(model, part) for part in node[1:]))
 
 
 def changing_events(model: Model, rounds: Iterable[Round]) -> list[str]:
@@ -97,7 +99,10 @@ def _hold_events(model: Model, rounds: Sequence[Round], frozen: float) -> tuple[
         for name, moves in model.events.items()
     }
     parameters, document = {**model.parameters, _WHEN: Parameter(0.0)}, {**model.document, _WHEN: 0}
-    held = [replace(series, own=(*series.own, (_WHEN, series.start))) for series in continue_from(rounds, frozen)]
+    held = [
+        replace(series, overrides=(*series.overrides, (_WHEN, series.start)))
+        for series in continue_from(rounds, frozen)
+    ]
     return replace(model, events=events, parameters=parameters, document=document), held
 
 
@@ -152,7 +157,7 @@ class TreatedCycleField(CycleField):
         self.schedules = [[series.in_cycle() for series in schedule] for schedule in schedules]
         self.lengths = np.array([common_period(model, schedule) for schedule in self.schedules], float)
         cycles = zip(self.schedules, self.lengths, strict=True)
-        tables = stacked([timetable(model, schedule, 0.0, length) for schedule, length in cycles])
+        tables = stack_timetables([timetable(model, schedule, 0.0, length) for schedule, length in cycles])
         stops = mesh.stops(self.system, self.points, 0.0, self.lengths.max(), frozen)
         shortest = [
             min(*(series.every or np.inf for series in schedule), model.period or np.inf) for schedule in self.schedules

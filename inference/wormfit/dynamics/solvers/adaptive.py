@@ -20,7 +20,7 @@ from wormfit.dynamics.layout import State
 from wormfit.dynamics.solvers.rk4 import INSET
 from wormfit.dynamics.solvers.stepping import Tallied, apply_mark, tallied_field, with_zero_tallies
 from wormfit.dynamics.system import System
-from wormfit.spec.events.rounds import NO_EVENT, TIME
+from wormfit.spec.events.timetables import NO_EVENT, TIME
 from wormfit.spec.measures import Measure
 
 EXPLICIT_STEPS = 30_000  # a solve that needs more is assumed to be stiff

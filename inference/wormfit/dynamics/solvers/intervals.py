@@ -23,7 +23,7 @@ def bounds(node: Node, values: Values, start: np.ndarray, end: np.ndarray) -> In
         value = algebra.evaluate(node, values)
         return value, value
     if algebra.is_compound(node):
-        return bounds(algebra.spelt_out(node), values, start, end)
+        return bounds(algebra.expand_compound(node), values, start, end)
     operands = [bounds(operand, values, start, end) for operand in node[1:]]
     if node[0] == "*" and node[1] == node[2]:  # a square is never negative, which a product's bounds would miss
         return _power(operands[0], (2.0, 2.0))

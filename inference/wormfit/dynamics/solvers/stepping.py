@@ -23,7 +23,7 @@ from wormfit.dynamics.network import Network
 from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.solvers.rk4 import Stepper, march, march_forward
 from wormfit.dynamics.system import System, time_values
-from wormfit.spec.events.rounds import rounds_of, timetable_width
+from wormfit.spec.events.timetables import rounds_of, timetable_width
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.measures import Measure
@@ -88,11 +88,11 @@ def _separate_forcing(network: Network) -> tuple[Network, dict[Node, str]]:
             return node
         if node[0] not in ("+", "-", "*", "/", "neg", "vector") and not is_of_state(node):
             return forcing_names.setdefault(node, f"#forcing{len(forcing_names)}")
-        return algebra.rebuilt(node, map(rewrite, node[1:]))
+        return algebra.with_operands(node, map(rewrite, node[1:]))
 
     if network.names.isdisjoint(("t", DATE)):
         return network, forcing_names
-    rewrite = algebra.once_each(lambda leaf: leaf, rewrite_call)
+    rewrite = algebra.memoised_visitor(lambda leaf: leaf, rewrite_call)
     return replace(
         network, flows=tuple(replace(flow, rate=rewrite(flow.rate)) for flow in network.flows)
     ), forcing_names

@@ -23,7 +23,7 @@ from wormfit.dynamics.stochastic.tape import tape_of
 from wormfit.dynamics.system import System, system_of
 from wormfit.dynamics.xla import engine
 from wormfit.errors import SolveError, bad
-from wormfit.spec.events.rounds import OWN, TIME, rejoined, rounds_of
+from wormfit.spec.events.timetables import FIRST_OVERRIDE, TIME, rejoin_simultaneous, rounds_of
 from wormfit.spec.expressions import algebra
 from wormfit.spec.model import Model
 from wormfit.spec.rules import burdens
@@ -65,7 +65,7 @@ def ensemble(
         model.require_inputs(times[0], times[-1])
     count = len(states)
     change_times, changed_points = change or (np.full(count, np.inf), points)
-    rounds = np.empty((count, 0, OWN)) if timetables is None else rejoined(model, timetables)
+    rounds = np.empty((count, 0, FIRST_OVERRIDE)) if timetables is None else rejoin_simultaneous(model, timetables)
     simulator = _Simulator(system_of(model, points), np.array(times, float), frozen, until_eliminated)
     batches = np.array_split(np.arange(count), -(-count // _BATCH))
     with progress.bar("Simulating", count) as advance, ThreadPoolExecutor(cores()) as pool:

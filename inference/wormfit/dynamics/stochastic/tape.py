@@ -16,7 +16,7 @@ from wormfit.dynamics.system import System
 from wormfit.errors import bad
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
-from wormfit.spec.inputs import Series
+from wormfit.spec.inputs import InputSeries
 
 TIME_REGISTER, DATE_REGISTER, FIRST_AMOUNT = 0, 1, 2
 
@@ -77,10 +77,10 @@ class _Writer:
         self._reads_state, self._varies = algebra.dependence(set(entries)), algebra.dependence({"t", DATE, *entries})
         self.registers: dict[Hashable, int] = {name: at for at, name in enumerate(["t", DATE, *entries])}
         self.constants: dict[int, Node] = {}
-        self.inputs: dict[Series, int] = {}
+        self.inputs: dict[InputSeries, int] = {}
         self.of_time: list[tuple[int, ...]] = []
         self.of_state: list[tuple[int, ...]] = []
-        self.register = algebra.once_each(self._leaf, self._call)
+        self.register = algebra.memoised_visitor(self._leaf, self._call)
 
     def in_full(self, node: Node) -> Node:
         """Return a rate with its switches written out, and with each chain as the sum of its links."""
@@ -95,7 +95,7 @@ class _Writer:
         if not self._varies(node):
             return self._leaf(node)
         if algebra.is_compound(node):
-            return register(algebra.spelt_out(node))
+            return register(algebra.expand_compound(node))
         if node[0] == "input":
             op = Op.STEPPED_INPUT if node[1].is_stepped else Op.LINEAR_INPUT
             key = op, register(node[2]), register(float(self.inputs.setdefault(node[1], len(self.inputs))))

@@ -19,9 +19,10 @@ from wormfit.findings import about_sampling
 from wormfit.findings.finding import Finding
 from wormfit.spec.events.rounds import Round
 from wormfit.spec.expressions import algebra
-from wormfit.spec.model import Model, Population
+from wormfit.spec.model import Model
 from wormfit.spec.model_file import with_halved_bands, with_more_groups
-from wormfit.spec.strata.levels import labelled, shown
+from wormfit.spec.model_parts import Population
+from wormfit.spec.strata.levels import format_entry, visible_levels
 from wormfit.wording import figure
 
 # The relative changes that are allowed. A change by halving is about half of the error that the bands make.
@@ -123,12 +124,12 @@ def _infection_by_level(model: Model, population: Population, amounts: Values) -
     by_name: dict[str, dict[str, Numeric]] = {}
     all_infected = set(population.infected)
     for levels, compartments in zip(population.levels, population.by_level, strict=True):
-        labels = [label for _, label in shown(levels)]
+        labels = [label for _, label in visible_levels(levels)]
         names = dict.fromkeys(model.entries[name].name for name in compartments)
         infected = dict.fromkeys(model.entries[name].name for name in compartments if name in all_infected)
-        hosts = algebra.evaluate(algebra.total(labelled(name, labels) for name in names), amounts)
+        hosts = algebra.evaluate(algebra.total(format_entry(name, labels) for name in names), amounts)
         divisor = 1.0 if population.is_burden or population.means else np.maximum(hosts, 1e-100)
         for name in infected:
-            words = labelled(name, labels) + ("" if np.isscalar(divisor) else ", for each host,")
-            by_name.setdefault(name, {})[words] = amounts[labelled(name, labels)] / divisor
+            words = format_entry(name, labels) + ("" if np.isscalar(divisor) else ", for each host,")
+            by_name.setdefault(name, {})[words] = amounts[format_entry(name, labels)] / divisor
     return by_name

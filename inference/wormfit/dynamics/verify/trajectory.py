@@ -70,7 +70,7 @@ def require_possible_rounds(model: Model, rounds: Sequence[Round], until: float)
     for index, (time, series) in enumerate(due, 1):
         state = {name: path[0, index] for name, path in before.items()}
         require_possible(
-            model, series.event, {**state, **dict(series.own), "t": time}, f"{series.where}, at time {time:g}"
+            model, series.event, {**state, **dict(series.overrides), "t": time}, f"{series.where}, at time {time:g}"
         )
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Float
 
-from wormfit.bayes.posterior import mean_and_error
+from wormfit.bayes.intervals import mean_and_error
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.solvers import mesh
 from wormfit.errors import bad, option, require_count, require_known

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Float
 
-from wormfit.bayes.posterior import mean_and_error
+from wormfit.bayes.intervals import mean_and_error
 from wormfit.dynamics import evaluate
 from wormfit.errors import bad, option
 from wormfit.interventions.answers import Answer
@@ -15,7 +15,7 @@ from wormfit.interventions.posterior import Posterior
 from wormfit.interventions.site import sizes
 from wormfit.interventions.site.site_posterior import SitePosterior
 from wormfit.serialise import INLINE
-from wormfit.spec.events.rounds import stacked, timetable
+from wormfit.spec.events.timetables import stack_timetables, timetable
 from wormfit.spec.model import Model
 from wormfit.spec.rules import burdens
 
@@ -74,7 +74,7 @@ class StochasticQuery(SiteQuery[StochasticRuns]):
             remedy = f"Use fewer, or a larger {option('every')}."
             raise bad(option("runs"), "that many runs and times would not fit in memory.", remedy)
         draws = np.arange(self.runs) % site.draw_count
-        rounds = stacked([timetable(model, site.rounds, site.now, times[-1], times)])
+        rounds = stack_timetables([timetable(model, site.rounds, site.now, times[-1], times)])
         runs = ensemble(
             model,
             evaluate.subset(site.points, draws),

@@ -23,8 +23,6 @@ from wormfit.interventions.site.site_posterior import SitePosterior
 from wormfit.serialise import OPTIONAL
 from wormfit.spec.model import Model
 
-KNOTS = 120
-ITERATIONS = 2000
 _MOST_CONTROLS_IN_SUBSETS = 6  # with more, there are too many subsets to try
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from wormfit.interventions.further_rounds.results import MOST_ROUNDS
 from wormfit.spec.events import attendance
-from wormfit.wording import counted, listed
+from wormfit.wording import listed, plural
 
 
 def _describe_levels(levels: Mapping[str, str | Sequence[str]]) -> str:
@@ -30,7 +30,7 @@ def describe_if_missed(row: Mapping[str, Any]) -> str:
     for case in row["if_missed"]:
         name, value = next(iter(case.items()))
         median = case["to_goal"]["median"]
-        count = f"over {MOST_ROUNDS} rounds" if median is None else counted(median, "round")
+        count = f"over {MOST_ROUNDS} rounds" if median is None else plural(median, "round")
         is_never_treated = name == attendance.NEVER_TREATED
         condition = f"{100 * value:g}% are never treated" if is_never_treated else "the same hosts tend to be missed"
         clauses.append(f"{count} if {condition} ({name} = {value:g})")

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from wormfit.bayes.posterior import mean_and_error
+from wormfit.bayes.intervals import mean_and_error
 from wormfit.dynamics import cautions, evaluate
 from wormfit.dynamics.verify import finer
-from wormfit.dynamics.verify.trajectory import disagreement
+from wormfit.dynamics.verify.trajectory import check_against_short_steps
 from wormfit.errors import InputError, SolveError, one_line
 from wormfit.findings import about_plans
 from wormfit.findings.finding import Finding, tell, texts
@@ -43,7 +43,7 @@ from wormfit.spec.events import aims, attendance, round_values
 from wormfit.spec.events.rounds import Round
 from wormfit.spec.model import Model
 from wormfit.spec.model_file import with_changes
-from wormfit.wording import counted
+from wormfit.wording import plural
 
 _DRAWS_AS_BEFORE = 128
 _DRAWS_IF_MISSED = 16
@@ -63,9 +63,9 @@ class FurtherRoundsQuery(SiteQuery[FurtherRounds]):
         """Check the outlook against the model, and tell the user what is assumed of attendance and of prevalence."""
         watched = choose_measures(posterior.model, self.outlook).watched
         if not self.new_attendance:
-            tell(*cautions.of_attendance(posterior.model))
+            tell(*cautions.attendance_cautions(posterior.model))
         if watched.is_share and not watched.is_given:
-            tell(*cautions.of_prevalence(posterior.model, watched.populations))
+            tell(*cautions.prevalence_cautions(posterior.model, watched.populations))
 
     def answer_at(self, site: SitePosterior) -> Answer[FurtherRounds]:
         """Return one result, with a note on which real round the further ones copy."""
@@ -99,7 +99,7 @@ class RoundsAsBeforeQuery(SiteQuery[FurtherRounds]):
         for series in treatments[1:]:
             if series.event not in endless_events:
                 campaign = site.last_campaign(series.event, series.start)
-                rounds += round_values.like(site.model, series, [part.round for part in campaign])
+                rounds += round_values.copy_campaign(site.model, series, [part.round for part in campaign])
         site = replace(site.thin(_DRAWS_AS_BEFORE), rounds=tuple(rounds))
         counted_series, outlook = replace(treatments[0], first=None), replace(self.outlook, goal=goal)
         result, findings, notes = _count_rounds(site, counted_series, outlook, {}, self.goal_only)
@@ -125,7 +125,9 @@ def _count_rounds(
     site, states = series.begin()
     model, goal = site.model, outlook.goal or 0.0
     for part in series.parts:
-        attendance.require_attainable(model, part.event, round_values.settled(model, part, site.points), "rounds")
+        attendance.require_attainable(
+            model, part.event, round_values.resolve_values(model, part, site.points), "rounds"
+        )
     levels = series.levels(site, states)
     is_solved = np.isfinite(levels).all(axis=1)
     findings = site.report_failures(
@@ -136,7 +138,7 @@ def _count_rounds(
     site, states, levels = site.select(is_solved), states[is_solved], levels[is_solved]
     in_short_steps = series.levels(site.thin(1), states[:1], (written.every or 0.0) / 200)
     name = series.watched(site).name
-    findings += disagreement(model, {name: levels[0]}, {name: in_short_steps[0]})
+    findings += check_against_short_steps(model, {name: levels[0]}, {name: in_short_steps[0]})
     is_short = np.isinf(rounds_to_goal(levels, goal))
     if is_short.any():
         notes.append(about_plans.goal_not_reached(MOST_ROUNDS, is_short.mean(), float(np.median(levels[is_short, -1]))))
@@ -148,7 +150,7 @@ def _count_rounds(
         result = replace(result, to_interrupt=to_interrupt, if_missed=if_missed)
         notes += notes_if_missed
         first_draw = replace(series, site_before=series.site_before.select(np.flatnonzero(is_solved)[:1]))
-        findings += finer.checked(model, partial(_moved_by_finer_model, first_draw, levels[0]))
+        findings += finer.check_refinement(model, partial(_moved_by_finer_model, first_draw, levels[0]))
     return _Count(result, findings, notes)
 
 
@@ -159,7 +161,7 @@ def _summarise_levels(
     goal = series.outlook.goal or 0.0
     chances = [mean_and_error(is_within) for is_within in (levels <= goal).T]
     ends = [CredibleInterval.from_draws(after_round) for after_round in levels.T]
-    parts = [CampaignPart(aims.as_given(part.who), _fixed_values(site, part)) for part in series.parts]
+    parts = [CampaignPart(aims.as_file_table(part.who), _fixed_values(site, part)) for part in series.parts]
     copied_time = series.copied[0].time if series.copied else None
     return FurtherRounds(
         site=site.name,
@@ -171,7 +173,7 @@ def _summarise_levels(
         as_of=site.as_of_in_words,
         first=site.as_of if series.times[0] == site.now else float(series.times[0]),
         goal=goal,
-        among=aims.as_given(series.outlook.watched_levels(site.model)),
+        among=aims.as_file_table(series.outlook.watched_levels(site.model)),
         event=written.event,
         every=written.every,
         set={name: value for name, value in parts[0].set.items() if all(part.set.get(name) == value for part in parts)},
@@ -184,8 +186,8 @@ def _summarise_levels(
 
 def _fixed_values(site: SitePosterior, series: Round) -> dict[str, float]:
     """Return the values in a series of those of its event's parameters that are not drawn."""
-    values = round_values.settled(site.model, series, site.points)
-    return {name: values[name] for name in site.model.parameters_of([series.event]) if not np.ndim(values[name])}
+    values = round_values.resolve_values(site.model, series, site.points)
+    return {name: float(values[name]) for name in site.model.parameters_of([series.event]) if not np.ndim(values[name])}
 
 
 def _try_missed_hosts(
@@ -196,7 +198,7 @@ def _try_missed_hosts(
     if series.event not in model.reach or model.addable != attendance.NAMES:
         return [], []
     few = evaluate.evenly(len(states), _DRAWS_IF_MISSED)
-    values_of_parts = [round_values.settled(model, part, site.select(few).points) for part in series.parts]
+    values_of_parts = [round_values.resolve_values(model, part, site.select(few).points) for part in series.parts]
     coverages = attendance.coverages(model, series.event)
     unreached = 1 - max(float(np.max(values[name])) for values in values_of_parts for name in coverages)
     plausible = dict(attendance.PLAUSIBLE)
@@ -223,11 +225,11 @@ def _try_missed_hosts(
 
 def _moved_by_finer_model(
     one_draw: FurtherSeries, usual_levels: Float[np.ndarray, " rounds"], finer_model: Model
-) -> list[finer.Change]:
+) -> list[finer.Discrepancy]:
     """Return how far a finer model moves the number of rounds to the goal, and the levels, in a series of one draw."""
     series = replace(one_draw, site_before=replace(one_draw.site_before, model=finer_model))
     levels = np.vstack([usual_levels, series.levels(*series.begin())])
     before, after = np.minimum(rounds_to_goal(levels, series.outlook.goal or 0.0), MOST_ROUNDS + 1)
     of_count = abs(after - before) / max(1, before / 10), f"the rounds to the goal go from {before:g} to {after:g}"
-    labels = [f"the level after {counted(rounds, 'round')}" for rounds in range(MOST_ROUNDS + 1)]
-    return [of_count, finer.largest(labels, *levels)]
+    labels = [f"the level after {plural(rounds, 'round')}" for rounds in range(MOST_ROUNDS + 1)]
+    return [of_count, finer.largest_discrepancy(labels, *levels)]

@@ -28,7 +28,7 @@ class FurtherSeries:
     parts: list[Round]  # a series for each part of the campaign
     times: Float[np.ndarray, " rounds"]  # of each further round that is tried, and of one more
     new_attendance: Mapping[str, float]  # any that holds from the first further round, in place of the site's
-    copied: list[round_values.Given]  # the real campaign that the further ones are like
+    copied: list[round_values.SingleRound]  # the real campaign that the further ones are like
 
     @property
     def event(self) -> str:
@@ -74,7 +74,7 @@ def lay_out_series(
     """
     model, every, has_first = site.model, series.every or 0.0, series.first is not None
     rhythm = schedule.find_rhythm(model, schedule.rounds_before_further(site), [series.event])
-    series = series.timed(site.clock, schedule.next_round_time(site, rhythm, every))
+    series = series.in_model_time(site.clock, schedule.next_round_time(site, rhythm, every))
     findings = []
     if series.start < site.as_of * (1 - 1e-9):
         findings.append(about_plans.further_rounds_counterfactual(site.as_of_in_words))
@@ -86,7 +86,7 @@ def lay_out_series(
     site_before = replace(site, regime=regime, rounds=_rounds_kept(site, series, has_first))
     times = replace(series, count=MOST_ROUNDS + 1).instants(series.start, series.start + (MOST_ROUNDS + 1) * every)
     model.require_span(0.0, times[-1])
-    parts = round_values.like(model, series, [part.round for part in copied])
+    parts = round_values.copy_campaign(model, series, [part.round for part in copied])
     return FurtherSeries(site_before, outlook, parts, times, new_attendance, copied), findings
 
 

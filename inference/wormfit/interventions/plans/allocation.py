@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from wormfit import wording
-from wormfit.cluster import Spread
+from wormfit.cluster import Executor
 from wormfit.errors import SolveError, bad, option, require_known
 from wormfit.findings import about_plans
 from wormfit.findings.finding import Finding
@@ -69,7 +69,7 @@ class AllocationQuery(Query[AllocationResult]):
         for name in self.scenario_names:
             require_known(option("scenarios"), "scenario", name, [*scenarios, NOTHING, CARRYING_ON])
 
-    def answer(self, posterior: Posterior, spread: Spread | None) -> AllocationResult:
+    def answer(self, posterior: Posterior, spread: Executor | None) -> AllocationResult:
         """Compare the scenarios at every site, and then share out the budget."""
         answers = ask(posterior, ScenariosQuery(posterior.scenarios, posterior.outlook, self.seed), spread)
         answers.tell_findings()  # now, since they may explain an error below

@@ -17,12 +17,12 @@ class ControlledR0Query(SiteQuery[CredibleInterval]):
 
     def answer_at(self, site: SitePosterior) -> Answer[CredibleInterval]:
         """Return one result, or none if no rounds go on for ever."""
-        lasting = under_rounds.lasting(site.rounds)
+        lasting = under_rounds.lasting_rounds(site.rounds)
         if not lasting:
             return Answer()
         values = under_rounds.r0_controlled(site.model, site.points, lasting, site.r0_time)
         findings = [
-            *under_rounds.of_changes(site.model, lasting, site.r0_time, site.clock),
+            *under_rounds.changing_event_cautions(site.model, lasting, site.r0_time, site.clock),
             *site.report_missing(values, "R0_controlled"),
         ]
         return Answer([CredibleInterval.from_draws(values)], findings)

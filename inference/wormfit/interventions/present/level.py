@@ -113,7 +113,7 @@ def _levels_earlier_and_now(
     if site.regime.starts_settled and lengths[0] < seasonal_year:
         # Before t = 0 the infection was in its settled cycle, which fills out a year that began before then.
         times = np.concatenate([np.zeros(MOST_ROUNDS - 2), [*np.sort(lengths), seasonal_year]])
-        settled_site = replace(site, regime=regimes.once_settled(model), rounds=())
+        settled_site = replace(site, regime=regimes.settled_regime(model), rounds=())
         settled_totals = settled_site.solve(times, start, (watched,)).totals[0]
         totals = totals + settled_totals[:, -1:] - settled_totals[:, np.searchsorted(times, lengths)]
         lengths = np.full(2, seasonal_year)

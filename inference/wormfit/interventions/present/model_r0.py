@@ -12,7 +12,7 @@ def findings_about_r0(model: Model, r0: float) -> list[Finding]:
     """Return any cautions about this R0, and any sign that a finer model would give another."""
     values = np.array([r0])
     return [
-        *cautions.of_r0(model, {}, values),
-        *cautions.of_low_r0(model, r0),
-        *finer.checked(model, lambda finer_model: [finer.in_r0(finer_model, {}, values)], False),
+        *cautions.r0_cautions(model, {}, values),
+        *cautions.low_r0_cautions(model, r0),
+        *finer.check_refinement(model, lambda finer_model: [finer.r0_discrepancy(finer_model, {}, values)], False),
     ]

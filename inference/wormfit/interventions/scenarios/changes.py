@@ -22,7 +22,8 @@ from wormfit.interventions.site.site_posterior import ParameterDraws, SitePoster
 from wormfit.spec.events import round_values
 from wormfit.spec.events.rounds import Round, require_possible
 from wormfit.spec.expressions import algebra
-from wormfit.spec.model import Model, Scenario
+from wormfit.spec.model import Model
+from wormfit.spec.model_parts import Scenario
 from wormfit.wording import listed
 
 
@@ -38,7 +39,7 @@ class ScenarioChange:
     rounds: tuple[Round, ...] = ()
     # Under a stopping rule, a branch is solved for each way that the surveys turn out.
     branch_draws: Int[np.ndarray, " branches"] | None = None  # the draw that each branch belongs to
-    switches: evaluate.Given | None = None  # which rounds are given in each branch
+    switches: evaluate.RoundsGiven | None = None  # which rounds are given in each branch
 
 
 def no_change(site: SitePosterior, points: ParameterDraws) -> ScenarioChange:
@@ -99,7 +100,7 @@ class _ChangeBuilder:
         findings += self._check_rates_change(effects)
         if unchanged_initially and self.start == 0 and not site.regime.starts_settled:
             findings.append(about_plans.scenario_keeps_initial_state(self.name, unchanged_initially))
-        for driver, course in drivers.courses(site.model).items():
+        for driver, course in drivers.driver_formulas(site.model).items():
             if self.start > 0 and (used := sorted(algebra.names(course) & set(effects.in_rates))):
                 findings.append(about_plans.scenario_r0_backdated(self.name, driver, used))
         points = self.after | {INITIAL + key: self.before[key] for key in unchanged_initially}
@@ -121,7 +122,7 @@ class _ChangeBuilder:
         site, model, start, until = self.site, self.site.model, self.start, self.until
         due = [series for series in rounds if len(series.instants(start, until))]
         for series in due:
-            values = round_values.settled(model, series, self.after)
+            values = round_values.resolve_values(model, series, self.after)
             names = (*model.parameters_of([series.event]), *self.attendance_names)
             require_possible(model, series.event, {key: values[key] for key in names}, self.where)
 

@@ -13,7 +13,8 @@ from wormfit.spec.events import aims, attendance, round_values
 from wormfit.spec.events.rounds import Round
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node, make
-from wormfit.spec.model import Model, Scenario
+from wormfit.spec.model import Model
+from wormfit.spec.model_parts import Scenario
 from wormfit.spec.rules.costs import hosts_in
 
 _PRICE_COUNT = 25  # prices for a host-year at which the best buy is found
@@ -67,10 +68,10 @@ def discounted_duration(site: SitePosterior, span: tuple[float, float], rate: fl
 
 def cost_rounds(
     site: SitePosterior,
-    rounds: Sequence[round_values.Given],
+    rounds: Sequence[round_values.SingleRound],
     times: Float[np.ndarray, " times"],
     amounts: Mapping[str, Float[np.ndarray, "draws times"]],
-    switches: evaluate.Given | None = None,
+    switches: evaluate.RoundsGiven | None = None,
 ) -> Float[np.ndarray, "draws times"]:
     """Return what the rounds cost at each of the times, given each compartment's `amounts` then.
 
@@ -82,7 +83,7 @@ def cost_rounds(
     for series, singles in _group_by_series(model, rounds):
         due, is_later_part = map(np.array, zip(*singles, strict=True))
         columns = np.minimum(np.searchsorted(times, due - 1e-9 * np.abs(due)), len(times) - 1)
-        values = parameters | dict(series.own) | {"t": due}
+        values = parameters | dict(series.overrides) | {"t": due}
         state = {name: amount[:, columns] for name, amount in amounts.items()}
         cost = algebra.evaluate(cost_expression(site, series), values | state)
         if np.any(np.asarray(cost) < -1e-6):
@@ -101,7 +102,7 @@ def cost_rounds(
 
 
 def _group_by_series(
-    model: Model, rounds: Sequence[round_values.Given]
+    model: Model, rounds: Sequence[round_values.SingleRound]
 ) -> list[tuple[Round, list[tuple[float, bool]]]]:
     """Return each series that has a cost, with each round's time and whether it is a later part of a campaign."""
     by_identity: dict[int, tuple[Round, list[tuple[float, bool]]]] = {}

@@ -6,12 +6,12 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Bool
 
-from wormfit.bayes.posterior import mean_and_error
+from wormfit.bayes.intervals import mean_and_error
 from wormfit.dynamics import evaluate
 from wormfit.interventions.scenarios.preparation import divide_for_attendance, list_changes
 from wormfit.interventions.site.site_posterior import SitePosterior
-from wormfit.spec.events.rounds import stacked, timetable
-from wormfit.spec.model import Scenario
+from wormfit.spec.events.timetables import stack_timetables, timetable
+from wormfit.spec.model_parts import Scenario
 from wormfit.wording import SMALL_ERROR
 
 _FIRST_RUNS = 256
@@ -37,7 +37,7 @@ def chance_of_elimination(
     if not len(solved):
         return np.nan, np.nan
     earlier_rounds = timetable(model, site.rounds, first_time, change.start)
-    rounds = stacked([np.vstack([earlier_rounds, timetable(model, change.rounds, change.start, until)])])
+    rounds = stack_timetables([np.vstack([earlier_rounds, timetable(model, change.rounds, change.start, until)])])
 
     def simulate(repeats: int) -> tuple[Bool[np.ndarray, "repeats draws"], float]:
         """Run each draw several times. Return whether infection ended in each run, and the work of one repeat."""

@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.system import system_of
-from wormfit.dynamics.verify.trajectory import SHORT_STEPS, disagreement
+from wormfit.dynamics.verify.trajectory import SHORT_STEPS, check_against_short_steps
 from wormfit.findings.finding import Finding
 from wormfit.interventions.scenarios import costs
 from wormfit.interventions.scenarios.changes import ScenarioChange
@@ -22,7 +22,7 @@ from wormfit.interventions.site.outlook import FollowedMeasures
 from wormfit.interventions.site.regrouping import regroup_states
 from wormfit.interventions.site.site_posterior import SitePosterior, States
 from wormfit.spec.events import round_values
-from wormfit.spec.events.rounds import TIME, timetable
+from wormfit.spec.events.timetables import TIME, timetable
 from wormfit.spec.measures import Measure
 
 _FEWEST_TIMES = 384  # at which the measure is compared with the goal
@@ -64,7 +64,7 @@ class Follower:
             self._baselines[start] = self.follow(replace(self.nothing, start=start))
         return self._baselines[start]
 
-    def future_rounds(self, change: ScenarioChange) -> list[round_values.Given]:
+    def future_rounds(self, change: ScenarioChange) -> list[round_values.SingleRound]:
         """Return the real rounds from `as_of` to the horizon, if no stopping rule ends them."""
         switch = max(change.start, self.site.now)
         return self._real_rounds(self.nothing, self.site.now, switch) + self._real_rounds(change, switch, self.until)
@@ -119,7 +119,7 @@ class Follower:
         times = np.maximum(path.times, change.start)
         again = self._solve_again(change, path, np.zeros(1, int), times, np.ptp(times) / SHORT_STEPS)
         name = self.measures.watched.name
-        return disagreement(self.site.model, {name: path.watched[0]}, {name: again[0]})
+        return check_against_short_steps(self.site.model, {name: path.watched[0]}, {name: again[0]})
 
     def by_interval(self, path: ScenarioPath) -> dict[Measure, Float[np.ndarray, "branches intervals"]]:
         """Return the total of each flow between each edge and the next, and the mean of any other measure."""
@@ -167,8 +167,10 @@ class Follower:
     def _site_under(self, change: ScenarioChange) -> SitePosterior:
         return replace(self.site, points=change.points, rounds=change.rounds)
 
-    def _real_rounds(self, change: ScenarioChange, start: float, end: float) -> list[round_values.Given]:
-        return round_values.within(round_values.real_at(self.site.model, change.rounds, change.points), start, end)
+    def _real_rounds(self, change: ScenarioChange, start: float, end: float) -> list[round_values.SingleRound]:
+        return round_values.single_rounds_between(
+            round_values.effective_rounds_in_draws(self.site.model, change.rounds, change.points), start, end
+        )
 
     def _watch_times(self, change: ScenarioChange, cycle: schedule.FinalCycle) -> Float[np.ndarray, " times"]:
         """Return the times at which the goal is watched. They include each round's, where the level is highest."""

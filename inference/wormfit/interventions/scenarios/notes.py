@@ -23,14 +23,16 @@ def notes_on_site(site: SitePosterior, measures: FollowedMeasures, lacks_size: b
     """Return the findings that hold for every scenario of a site."""
     model = site.model
     is_plain_prevalence = measures.curves.get("prevalence") == measures.watched and not measures.watched.is_given
-    findings = cautions.of_prevalence(model, [measures.population]) if is_plain_prevalence else []
+    findings = cautions.prevalence_cautions(model, [measures.population]) if is_plain_prevalence else []
     if model.has_mating:
         findings.append(about_models.r0_omits_mating())
     if measures.why_no_cases:
         findings.append(about_plans.no_cases(measures.why_no_cases))
     if lacks_size:
         findings.append(about_plans.no_size(measures.population))
-    planned = [single for single in round_values.given(site.real_rounds, site.now) if single.time >= site.now]
+    planned = [
+        single for single in round_values.list_single_rounds(site.real_rounds, site.now) if single.time >= site.now
+    ]
     if site.has_history and site.is_as_of_stated and planned:
         findings.append(about_plans.rounds_planned(len(planned), site.as_of_in_words))
     return findings

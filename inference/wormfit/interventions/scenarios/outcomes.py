@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from wormfit.bayes.posterior import mean_and_error
+from wormfit.bayes.intervals import mean_and_error
 from wormfit.dynamics import evaluate
 from wormfit.findings.finding import Finding
 from wormfit.interventions.intervals import CredibleBand, CredibleInterval
@@ -24,7 +24,7 @@ from wormfit.interventions.site import schedule, sizes
 from wormfit.interventions.site.outlook import Outlook
 from wormfit.spec.events import round_values
 from wormfit.spec.expressions import algebra
-from wormfit.spec.model import Scenario
+from wormfit.spec.model_parts import Scenario
 
 ByBranch: TypeAlias = Float[np.ndarray, " branches"]
 
@@ -61,7 +61,7 @@ class Judge(NamedTuple):
             rule = stopping.make_rule(site, scenario.stop, change, self.outlook, follower.until, f"scenario {name!r}")
             random = np.random.default_rng([self.seed, *site.name.encode()])
             branches = stopping.simulate_surveys(site, rule, change, follower.reach_start(change)[0], random)
-            switches = evaluate.Given(rule.times, branches.is_on, change.events)
+            switches = evaluate.RoundsGiven(rule.times, branches.is_on, change.events)
             change = replace(change, branch_draws=branches.draws, switches=switches)
             branch_of_repeat, surveys = branches.branch_of_repeat, StoppingSurveys(rule.survey.clusters)
             findings += rule.survey.findings

@@ -12,7 +12,7 @@ from wormfit.interventions.site.outlook import Outlook, choose_measures, curve_e
 from wormfit.interventions.site.site_posterior import SitePosterior
 from wormfit.spec.events import attendance
 from wormfit.spec.expressions import algebra
-from wormfit.spec.model import Scenario
+from wormfit.spec.model_parts import Scenario
 from wormfit.spec.rules import burdens
 
 

@@ -34,9 +34,10 @@ from wormfit.interventions.site import schedule, sizes
 from wormfit.interventions.site.outlook import Outlook, choose_measures, curve_edges
 from wormfit.interventions.site.site_posterior import SitePosterior
 from wormfit.spec.events import aims
-from wormfit.spec.events.rounds import timetable
+from wormfit.spec.events.timetables import timetable
 from wormfit.spec.expressions import algebra
-from wormfit.spec.model import Model, Scenario
+from wormfit.spec.model import Model
+from wormfit.spec.model_parts import Scenario
 from wormfit.spec.rules import burdens
 
 
@@ -102,7 +103,7 @@ class _SiteComparison:
             findings += self._notes_on_rounds(name, change)
             if not result.surveys:
                 findings += notes.notes_on_result(self.site, change.points, result, results[0], trend)
-        findings += finer.checked(self.site.model, partial(_moved_by_finer_model, self))
+        findings += finer.check_refinement(self.site.model, partial(_moved_by_finer_model, self))
         if self.outlook.elimination:
             findings += burdens.require_whole_individuals(self.site.model, "the chance of elimination")
         return Answer(_add_best_buys(results), findings, errors)
@@ -178,9 +179,9 @@ class _SiteComparison:
         """Return what a scenario's rounds assume of attendance, and any reason why they have no R0_controlled."""
         model, findings = self.site.model, []
         if len(timetable(model, change.rounds, change.start, self.until)):
-            findings += cautions.of_attendance(model)
-        lasting = under_rounds.lasting(change.rounds)
-        if lasting and (reason := under_rounds.why_none(model, lasting)):
+            findings += cautions.attendance_cautions(model)
+        lasting = under_rounds.lasting_rounds(change.rounds)
+        if lasting and (reason := under_rounds.why_no_r0_controlled(model, lasting)):
             findings.append(about_plans.scenario_without_r0_controlled(name, reason))
         return findings
 
@@ -205,7 +206,7 @@ def _add_best_buys(results: list[ScenarioResult]) -> list[ScenarioResult]:
     return [replace(result, best_buy=buys.get(result.scenario)) for result in results]
 
 
-def _moved_by_finer_model(comparison: _SiteComparison, finer_model: Model) -> list[finer.Change]:
+def _moved_by_finer_model(comparison: _SiteComparison, finer_model: Model) -> list[finer.Discrepancy]:
     """Return the most that a finer model moves the watched measure under any scenario, in the first draw."""
     first_draw, until = comparison.site.thin(1), comparison.until
     paths_by_model = []
@@ -219,4 +220,4 @@ def _moved_by_finer_model(comparison: _SiteComparison, finer_model: Model) -> li
     usual, moved = (
         np.array([np.pad(path, (0, length - len(path)), "edge") for path in paths]) for paths in paths_by_model
     )
-    return [finer.largest([f"{measures.watched.name} under {name!r}" for name in changes], usual, moved)]
+    return [finer.largest_discrepancy([f"{measures.watched.name} under {name!r}" for name in changes], usual, moved)]

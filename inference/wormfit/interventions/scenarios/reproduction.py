@@ -33,15 +33,15 @@ def r0_under_change(
     numbers = {name: evaluate.reproduction_numbers(model, points, ["R0"], time)["R0"] for name, time in times.items()}
 
     stoppable_events = change.events if change.switches else ()
-    lasting = under_rounds.lasting([series for series in change.rounds if series.event not in stoppable_events])
-    if lasting and not under_rounds.why_none(model, lasting):
+    lasting = under_rounds.lasting_rounds([series for series in change.rounds if series.event not in stoppable_events])
+    if lasting and not under_rounds.why_no_r0_controlled(model, lasting):
         controlled_times = {"R0_controlled": max(times.values())}
-        if under_rounds.changing(model, lasting):
+        if under_rounds.changing_events(model, lasting):
             controlled_times = {"R0_controlled": change.start, "R0_controlled_final": until}
         for name, time in controlled_times.items():
             r0_time = time if site.freeze_time is None else site.freeze_time
             numbers[name] = under_rounds.r0_controlled(
-                model, points, under_rounds.going_on_from(lasting, time), r0_time
+                model, points, under_rounds.continue_from(lasting, time), r0_time
             )
     return {name: np.broadcast_to(values, site.draw_count) for name, values in numbers.items()}, None
 

@@ -12,8 +12,10 @@ from wormfit.findings.finding import Finding
 from wormfit.interventions.site import schedule
 from wormfit.interventions.site.site_posterior import ParameterDraws, SitePosterior
 from wormfit.spec.events import round_values
-from wormfit.spec.events.rounds import OWN, Round, timetable
-from wormfit.spec.model import Model, Scenario
+from wormfit.spec.events.rounds import Round
+from wormfit.spec.events.timetables import FIRST_OVERRIDE, timetable
+from wormfit.spec.model import Model
+from wormfit.spec.model_parts import Scenario
 
 
 def rounds_under_scenario(
@@ -26,7 +28,7 @@ def rounds_under_scenario(
     model, findings = site.model, []
 
     def apply_scenario(series: Round) -> Round:
-        return round_values.changed(model, series, before, scenario.changes, where)
+        return round_values.apply_scenario_changes(model, series, before, scenario.changes, where)
 
     replaced = {*(series.event for series in scenario.rounds), *scenario.ended}
     rounds = [
@@ -35,10 +37,10 @@ def rounds_under_scenario(
     for written in scenario.rounds:
         series = _place_in_time(site, scenario, written, start)
         last_campaign = site.last_campaign(written.event, start)
-        parts = round_values.like(model, series, [apply_scenario(part.round) for part in last_campaign])
-        if any(dict(part.own) != dict(written.own) or part.who != written.who for part in parts):
+        parts = round_values.copy_campaign(model, series, [apply_scenario(part.round) for part in last_campaign])
+        if any(dict(part.overrides) != dict(written.overrides) or part.who != written.who for part in parts):
             when = site.clock.in_words(last_campaign[0].time)
-            findings.append(about_plans.scenario_copies_rounds(where, when, round_values.described(parts)))
+            findings.append(about_plans.scenario_copies_rounds(where, when, round_values.describe_parts(parts)))
         rounds += parts
     return tuple(rounds), findings
 
@@ -55,7 +57,7 @@ def _place_in_time(site: SitePosterior, scenario: Scenario, written: Round, star
             events = {series.event for series in scenario.rounds}.intersection(model.treatments)
         rhythm = schedule.find_rhythm(model, schedule.past_rounds(site), events)
         default_first = schedule.next_round_time(site, rhythm, written.every)
-    series = written.timed(site.clock, default_first)
+    series = written.in_model_time(site.clock, default_first)
     if math.isclose(series.start, start, rel_tol=1e-8, abs_tol=1e-8 * model.year):
         monthly = series.monthly if series.start >= start else None
         series = replace(series, first=max(series.start, start), monthly=monthly)
@@ -80,7 +82,7 @@ def are_rounds_alike(
     if not np.array_equal(table, timetable(model, new_rounds, *span), equal_nan=True):
         return False
     used = model.parameters_of(series.event for series in old_rounds if len(series.instants(*span)))
-    for name, values_of_rounds in zip(model.event_parameters, table[:, OWN:].T, strict=False):
+    for name, values_of_rounds in zip(model.event_parameters, table[:, FIRST_OVERRIDE:].T, strict=False):
         is_moved = name in used and name in old_points and not np.array_equal(old_points[name], new_points[name])
         if is_moved and np.isnan(values_of_rounds).any():  # a round with NaN takes the parameter's value
             return False

@@ -19,7 +19,8 @@ from wormfit.interventions.site.site_posterior import SitePosterior, States
 from wormfit.spec import limits
 from wormfit.spec.events import aims, round_values
 from wormfit.spec.measures import Measure, outputs
-from wormfit.spec.model import Model, Stop
+from wormfit.spec.model import Model
+from wormfit.spec.model_parts import Stop
 from wormfit.spec.strata import selection
 
 _REPEATS_OF_A_POSTERIOR = 512  # over all its draws
@@ -64,7 +65,9 @@ def _survey_times(
 ) -> Float[np.ndarray, " surveys"]:
     """Return when the surveys fall: at the rule's own interval, or else just before each campaign after the first."""
     start, instant = change.start, 1e-9 * until
-    rounds = round_values.within((series for series in change.rounds if series.event in change.events), start, until)
+    rounds = round_values.single_rounds_between(
+        (series for series in change.rounds if series.event in change.events), start, until
+    )
     campaigns = round_values.campaign_times(site.model, rounds)
     first = None if stop.first is None else site.clock.start(stop.first, f"{where}.first")
     times = campaigns[1:] if first is None else campaigns[campaigns >= first - instant]
@@ -124,7 +127,7 @@ def simulate_surveys(
                 states[surveyed],
                 (rule.surveyed_share,),
                 rounds=change.rounds,
-                switches=evaluate.Given(np.zeros(0), is_on[surveyed, -1:], change.events),
+                switches=evaluate.RoundsGiven(np.zeros(0), is_on[surveyed, -1:], change.events),
             )
             states = states.copy()
             states[surveyed] = path.end

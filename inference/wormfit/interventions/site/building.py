@@ -4,8 +4,9 @@ from collections import Counter
 
 import numpy as np
 
-from wormfit.bayes.model.draws import Draws, at_site, with_known
+from wormfit.bayes.model.draws import parameters_at_site, with_known_values
 from wormfit.bayes.model.problem import Problem
+from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.dynamics import evaluate
 from wormfit.interventions.site.site_posterior import ParameterDraws, SitePosterior
 from wormfit.interventions.site.today import AsOf, study_as_of
@@ -21,26 +22,26 @@ def site_of_model(model: Model, as_of: AsOf | None = None) -> SitePosterior:
 def sites_of_fit(problem: Problem, draws: Draws, samples: int, as_of: AsOf | None = None) -> list[SitePosterior]:
     """Return each site of a fit, with `samples` evenly spaced draws. By default `as_of` is the study's."""
     model, study = problem.model, problem.study
-    thinned = with_known(problem, evaluate.subset(draws, evaluate.evenly(evaluate.count(draws), samples)))
-    as_of = as_of or study_as_of(study, problem.given)
+    thinned = with_known_values(problem, evaluate.subset(draws, evaluate.evenly(evaluate.count(draws), samples)))
+    as_of = as_of or study_as_of(study, problem.observations.rows_as_given)
     parts_of_place: dict[str, list[str]] = {}  # a formula may split one surveyed place into several sites
-    for name in problem.sites:
+    for name in problem.design.sites:
         parts_of_place.setdefault(problem.place_of(name), []).append(name)
     names_of_size = {"size", *algebra.names_in(model.populations[host].size or 1.0 for host in model.hosts)}
 
     sites = []
-    for index, name in enumerate(problem.sites):
+    for index, name in enumerate(problem.design.sites):
         site_values, parts = study.site_values.get(name, {}), parts_of_place[problem.place_of(name)]
         size = None if "size" in model.parameters else site_values.get("size")
-        measures = [problem.measures[row] for row in np.flatnonzero(problem.site_of_row == index)]
+        measures = [problem.design.measures[row] for row in np.flatnonzero(problem.design.site_of_row == index)]
         site = SitePosterior(
             model=model,
-            points=at_site(problem, thinned, index),
+            points=parameters_at_site(problem, thinned, index),
             clock=problem.clock,
             name=name,
             regime=problem.regime,
-            r0_time=problem.last_time(index) if problem.regime.frozen is None else problem.regime.frozen,
-            rounds=problem.rounds[index],
+            r0_time=problem.design.last_time(index) if problem.regime.frozen is None else problem.regime.frozen,
+            rounds=problem.design.rounds[index],
             has_history=bool(study.history_at(name)),
             test=_diagnostic_test(problem, thinned, index),
             villages=study.villages.get(problem.place_of(name)) or _count_villages(problem, index),
@@ -54,13 +55,17 @@ def sites_of_fit(problem: Problem, draws: Draws, samples: int, as_of: AsOf | Non
 
 def _rows_of_shares(problem: Problem, site: int) -> list[int]:
     """Return the indices of a site's rows that measure a share, such as a prevalence."""
-    return [int(row) for row in np.flatnonzero(problem.site_of_row == site) if problem.measures[row].is_share]
+    return [
+        int(row) for row in np.flatnonzero(problem.design.site_of_row == site) if problem.design.measures[row].is_share
+    ]
 
 
 def _count_villages(problem: Problem, site: int) -> int | None:
     """Count a site's villages as the most rows that saw the same share at the same time, if there are several."""
     rows = _rows_of_shares(problem, site)
-    alike = Counter((problem.rows[row].seen, problem.bands[row], *problem.spans[row]) for row in rows)
+    alike = Counter(
+        (problem.observations.rows[row].seen, problem.design.bands[row], *problem.design.spans[row]) for row in rows
+    )
     most = max(alike.values(), default=0)
     return most if most > 1 else None
 
@@ -68,11 +73,13 @@ def _count_villages(problem: Problem, site: int) -> int | None:
 def _diagnostic_test(problem: Problem, draws: Draws, site: int) -> ParameterDraws:
     """Return the sensitivity, specificity and clustering of a site's last survey of a share, or else the study's."""
     rows = _rows_of_shares(problem, site)
-    last_row = problem.rows[rows[np.argmax(problem.spans[rows, 1])]] if rows else None
-    fixed_values = {name: parameter.value for name, parameter in problem.study.observation.items()} | problem.fixed
+    last_row = problem.observations.rows[rows[np.argmax(problem.design.spans[rows, 1])]] if rows else None
+    fixed_values = {
+        name: parameter.value for name, parameter in problem.study.observation.items()
+    } | problem.space.fixed
     test = {}
     for quantity in ("sensitivity", "specificity", "clustering"):
-        is_in_study = quantity in problem.study.observation or quantity in problem.observation
+        is_in_study = quantity in problem.study.observation or quantity in problem.space.observation_parameters
         source = getattr(last_row, quantity, None) or (quantity if is_in_study else None)  # a number, or a name
         if source in draws:
             test[quantity] = draws[source][:, site] if draws[source].ndim > 1 else draws[source]

@@ -32,19 +32,19 @@ class FinalCycle(NamedTuple):
     repeat: float  # the level at the horizon is compared with the level this long before, to see its trend
 
 
-def past_rounds(site: SitePosterior) -> list[round_values.Given]:
+def past_rounds(site: SitePosterior) -> list[round_values.SingleRound]:
     """Return the real rounds up to `as_of`."""
-    return round_values.within(site.real_rounds, 0.0, site.now)
+    return round_values.single_rounds_between(site.real_rounds, 0.0, site.now)
 
 
-def rounds_before_further(site: SitePosterior) -> list[round_values.Given]:
+def rounds_before_further(site: SitePosterior) -> list[round_values.SingleRound]:
     """Return the rounds that further ones follow. Unless `as_of` is stated, a listed series that ends is completed."""
     if site.is_model or site.is_as_of_stated:
         return past_rounds(site)
-    return round_values.given(site.real_rounds, site.now)
+    return round_values.list_single_rounds(site.real_rounds, site.now)
 
 
-def find_rhythm(model: Model, rounds: Sequence[round_values.Given], events: Collection[str]) -> Rhythm | None:
+def find_rhythm(model: Model, rounds: Sequence[round_values.SingleRound], events: Collection[str]) -> Rhythm | None:
     """Return the rhythm of these events among the rounds, or None if they have no round.
 
     After a lone campaign, the interval is that of its series, or else a year.
@@ -67,12 +67,12 @@ def next_round_time(site: SitePosterior, rhythm: Rhythm | None, every: float | N
     return max(rhythm.last + (every or rhythm.interval), site.now)
 
 
-def _rhythms_of_treatments(model: Model, rounds: Sequence[round_values.Given]) -> dict[str, Rhythm]:
+def _rhythms_of_treatments(model: Model, rounds: Sequence[round_values.SingleRound]) -> dict[str, Rhythm]:
     rhythms = {event: find_rhythm(model, rounds, [event]) for event in model.treatments}
     return {event: rhythm for event, rhythm in rhythms.items() if rhythm}
 
 
-def continue_treatments(site: SitePosterior, rounds: Sequence[round_values.Given]) -> list[Round]:
+def continue_treatments(site: SitePosterior, rounds: Sequence[round_values.SingleRound]) -> list[Round]:
     """Return an endless series for each treatment still in use at the end of the `rounds`, with the latest first."""
     rhythms = _rhythms_of_treatments(site.model, rounds)
     latest = max((rhythm.last for rhythm in rhythms.values()), default=0.0)
@@ -89,7 +89,7 @@ def current_treatment(site: SitePosterior) -> Rhythm | None:
     return max((rhythm for rhythm in rhythms if site.now - rhythm.last <= _LAPSE * rhythm.interval), default=None)
 
 
-def withdraws_treatment(site: SitePosterior, future_rounds: Sequence[round_values.Given], until: float) -> bool:
+def withdraws_treatment(site: SitePosterior, future_rounds: Sequence[round_values.SingleRound], until: float) -> bool:
     """Return whether a site that is under treatment would cease to be before `until`, if it had these rounds."""
     current = current_treatment(site)
     if current is None:
@@ -103,7 +103,7 @@ def withdraws_treatment(site: SitePosterior, future_rounds: Sequence[round_value
 
 
 def find_final_cycle(
-    model: Model, rounds: Sequence[round_values.Given], events: Collection[str], span: tuple[float, float]
+    model: Model, rounds: Sequence[round_values.SingleRound], events: Collection[str], span: tuple[float, float]
 ) -> FinalCycle:
     """Return the cycle at the end of a scenario's `span`, given its `rounds` and the `events` that are its own."""
     start, until = span

@@ -76,7 +76,7 @@ class SitePosterior:
     @property
     def real_rounds(self) -> tuple[Round, ...]:
         """The rounds that do something, unlike one that is recorded with no coverage."""
-        return round_values.real(self.model, self.rounds, self.points)
+        return round_values.effective_rounds(self.model, self.rounds, self.points)
 
     @property
     def as_of_in_words(self) -> str:
@@ -113,9 +113,9 @@ class SitePosterior:
         """Return the points, with the listed value in every draw for each of these parameters that was not fitted."""
         return {name: np.full(self.draw_count, self.model.values[name]) for name in parameters} | dict(self.points)
 
-    def last_campaign(self, event: str, time: float) -> list[round_values.Given]:
+    def last_campaign(self, event: str, time: float) -> list[round_values.SingleRound]:
         """Return the parts of an event's last campaign before `time`, whose values further rounds copy."""
-        return round_values.in_force(self.model, self.real_rounds, event, time)
+        return round_values.campaign_in_force(self.model, self.real_rounds, event, time)
 
     def solve(
         self,
@@ -125,7 +125,7 @@ class SitePosterior:
         *,
         rounds: Sequence[Round] | None = None,
         longest_step: float = np.inf,
-        switches: evaluate.Given | None = None,
+        switches: evaluate.RoundsGiven | None = None,
     ) -> evaluate.Paths:
         """Follow each draw from its `start` at the first of the times, and record the `tallies` at all of them.
 
@@ -193,7 +193,9 @@ class SitePosterior:
         for series in self.rounds:
             if not len(series.instants(*span)):
                 continue
-            if np.any(attendance.are_impossible(model, series.event, round_values.settled(model, series, points))):
+            if np.any(
+                attendance.are_impossible(model, series.event, round_values.resolve_values(model, series, points))
+            ):
                 return "never_treated leaves fewer hosts than a round's coverage needs"
         parameters = {name: float(values[0]) for name, values in points.items() if name in model.parameters}
         return why_unsolved(model, parameters, state, span, self.rounds, tallies, self.freeze_time)

@@ -23,7 +23,7 @@ _SAME_SIZE = 0.01  # the relative difference within which two sizes agree
 def hosts_in_model_units(model: Model, population: str, *aimed_at: Levels | None) -> Node:
     """Return an expression for the hosts that are in all these selections of levels, in their compartments' units."""
     hosts = model.populations[population]
-    selections = [aims.chosen(model, levels) for levels in aimed_at]
+    selections = [aims.levels_covered(model, levels) for levels in aimed_at]
     if hosts.is_burden and not hosts.means:
         return 1.0
 

@@ -44,7 +44,7 @@ def study_as_of(study: Study, rows: Iterable[Row], override: Moment | None = Non
         return AsOf(stated)
     rows = list(rows)
     varied = [name for name, parameter in study.model.parameters.items() if parameter.prior]
-    rounds = round_values.real(study.model, study.history or (), varied)
+    rounds = round_values.effective_rounds(study.model, study.history or (), varied)
     days = [row.end for row in rows if row.time is None and row.end]
     days += [span[1] for series in rounds if (span := times.days_of(series.first))]
     model_times = [row.time for row in rows if row.time is not None]

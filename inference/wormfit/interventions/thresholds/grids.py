@@ -62,7 +62,7 @@ def grid_under_rounds(
     def is_possible(value: float) -> bool:
         try:
             for series in rounds:
-                require_possible(model, series.event, others | dict(series.own) | {name: value}, name)
+                require_possible(model, series.event, others | dict(series.overrides) | {name: value}, name)
         except InputError:
             return False
         return True

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from wormfit.bayes.posterior import mean_and_error
+from wormfit.bayes.intervals import mean_and_error
 from wormfit.dynamics import cautions, evaluate
 from wormfit.dynamics.r0 import under_rounds
 from wormfit.errors import bad, require_known
@@ -67,9 +67,9 @@ class ThresholdQuery(SiteQuery[ModelThreshold | FittedThreshold]):
         parameter = self.parameter
         model = with_attendance(posterior.model, [parameter])
         evaluate.with_r0(model, posterior.varied)
-        if under_rounds.lasting(model.rounds):
+        if under_rounds.lasting_rounds(model.rounds):
             require_known("threshold", "parameter", parameter, [*model.changeable, INTERVAL])
-            assumptions = [] if parameter in model.attendance.names else cautions.of_attendance(model)
+            assumptions = [] if parameter in model.attendance.names else cautions.attendance_cautions(model)
             tell(about_plans.threshold_of_r0_controlled(), *assumptions)
             return
         only_in_rounds = {INTERVAL, *model.event_parameters} - algebra.names_in(flow.rate for flow in model.flows)
@@ -81,12 +81,12 @@ class ThresholdQuery(SiteQuery[ModelThreshold | FittedThreshold]):
     def answer_at(self, site: SitePosterior) -> Answer[ModelThreshold | FittedThreshold]:
         """Return one result: exact values for a model, and intervals for a fitted site."""
         site = site.thin(self.most_draws or site.draw_count).with_attendance_groups([self.parameter])
-        lasting = under_rounds.lasting(site.rounds)
+        lasting = under_rounds.lasting_rounds(site.rounds)
         search = (search_r0_controlled if lasting else search_r0)(site, self.parameter, self.between)
         findings = [
             *site.report_missing(search.invasion.nearest, "the threshold"),
             *search.findings,
-            *under_rounds.of_changes(site.model, lasting, site.r0_time, site.clock),
+            *under_rounds.changing_event_cautions(site.model, lasting, site.r0_time, site.clock),
         ]
         if search.is_contradicted:
             findings.append(about_sampling.threshold_contradicted(self.parameter))
@@ -128,7 +128,7 @@ class ThresholdQuery(SiteQuery[ModelThreshold | FittedThreshold]):
     def _notes_on_model(self, search: ThresholdSearch, model: Model) -> list[Finding]:
         """Return the findings about a model's R0, and say so if infection does not end where R0 = 1."""
         invasion, elimination, findings = search.invasion.nearest[0], search.elimination.nearest[0], []
-        if np.isfinite(search.r0[0]) and not under_rounds.lasting(model.rounds):
+        if np.isfinite(search.r0[0]) and not under_rounds.lasting_rounds(model.rounds):
             findings += findings_about_r0(model, search.r0[0])
         if model.has_mating and np.isfinite(elimination):
             findings.append(about_plans.ends_before_threshold(self.parameter, elimination))

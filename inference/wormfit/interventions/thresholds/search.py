@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Shaped
 
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.bifurcation import persistence
-from wormfit.dynamics.bifurcation.residuals import Balance, Cycle
+from wormfit.dynamics.bifurcation.residuals import CycleField, EquilibriumField
 from wormfit.dynamics.r0 import under_rounds
 from wormfit.dynamics.verify import finer
 from wormfit.errors import bad, option
@@ -107,7 +107,9 @@ def search_r0(site: SitePosterior, name: str, between: tuple[float, float] | Non
     if len(with_threshold):
         beyond = axis.at(elimination.beyond[with_threshold], checked[with_threshold])
         is_contradicted = bool(
-            persistence.from_heavy((Cycle if model.period else Balance)(model, beyond, r0_time)).any()
+            persistence.heavy_infection_persists(
+                (CycleField if model.period else EquilibriumField)(model, beyond, r0_time)
+            ).any()
         )
     return ThresholdSearch(invasion, elimination, (fine[0], fine[-1]), present_r0, is_needed, is_contradicted)
 
@@ -138,8 +140,9 @@ def search_r0_controlled(site: SitePosterior, name: str, between: tuple[float, f
     if len(with_threshold):
         at_threshold = axis.at(invasion.nearest[with_threshold], with_threshold)
         is_contradicted = under_rounds.is_contradicted(model, at_threshold, rounds, 1.0, r0_time)
-        findings = finer.checked(
-            model, lambda finer_model: [finer.in_r0_controlled(finer_model, at_threshold, rounds, 1.0, r0_time)]
+        findings = finer.check_refinement(
+            model,
+            lambda finer_model: [finer.r0_controlled_discrepancy(finer_model, at_threshold, rounds, 1.0, r0_time)],
         )
     searched = grid[0], grid[-1]
     return ThresholdSearch(invasion, elimination, searched, present_r0, is_needed, is_contradicted, tuple(findings))
@@ -149,13 +152,13 @@ def _axis_under_rounds(
     site: SitePosterior, name: str, between: tuple[float, float] | None
 ) -> tuple[_Axis, list[Round], Float[np.ndarray, " values"]]:
     """Return what is moved, the lasting rounds, and the grid. A value of the rounds' own gives way to the one tried."""
-    model, rounds = site.model, under_rounds.lasting(site.rounds)
+    model, rounds = site.model, under_rounds.lasting_rounds(site.rounds)
     if name in model.parameters:
         points = site.points_including([name])
-        values_of_rounds = [dict(series.own)[name] for series in rounds if name in dict(series.own)]
+        values_of_rounds = [dict(series.overrides)[name] for series in rounds if name in dict(series.overrides)]
         if values_of_rounds:
             points[name] = np.full(site.draw_count, values_of_rounds[0])
-        rounds = list(round_values.giving_way(rounds, [name]))
+        rounds = list(round_values.without_overrides(rounds, [name]))
         return _Axis(points, name), rounds, grid_under_rounds(site, rounds, name, between)
     if len(rounds) > 1 or model.period:
         fault = "the interval can be searched only for one series of rounds, in a model with no season."

@@ -39,9 +39,10 @@ from wormfit.observations.row import Row
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.measures import Measure
-from wormfit.spec.model import Model, Parameter
+from wormfit.spec.model import Model
+from wormfit.spec.model_parts import Parameter
 from wormfit.spec.priors import Prior
-from wormfit.wording import counted, figure, listed
+from wormfit.wording import figure, listed, plural
 
 CORRELATION = Parameter(0.5, prior=Prior("uniform", (0.0, 1.0)))
 
@@ -271,11 +272,11 @@ class Burden(Kind):
             group.hosts for row in rows for group in row.counts if group.individual is None
         )
         mean = sum(row.burden * row.hosts for row in rows) / sum(row.hosts for row in rows)
-        return f"{counted(hosts, 'host')} with a mean count of {figure(mean)}"
+        return f"{plural(hosts, 'host')} with a mean count of {figure(mean)}"
 
     def describe_row(self, row: Row) -> str:
         """Give a sample's mean count and its number of hosts."""
-        return f"mean {figure(row.burden)} in {counted(row.hosts, 'host')}"
+        return f"mean {figure(row.burden)} in {plural(row.hosts, 'host')}"
 
 
 KIND = Burden()

@@ -17,7 +17,7 @@ from wormfit.observations.kind import SMALLEST, Cells, Column, Objections, Sampl
 from wormfit.observations.row import Row
 from wormfit.observations.share import LARGEST_SHARE, SHARE_COLUMNS, TEST, Share
 from wormfit.spec.measures import Measure
-from wormfit.spec.model import Parameter
+from wormfit.spec.model_parts import Parameter
 
 
 def _pool_sizes(sample: Sample) -> Float[np.ndarray, " rows"]:

@@ -12,7 +12,7 @@ from wormfit.observations.arrays import Tensor
 from wormfit.observations.kind import AGES, SMALLEST, Cells, Column, Kind, Objections, Sample
 from wormfit.observations.row import Row
 from wormfit.spec.measures import Measure
-from wormfit.spec.model import Parameter
+from wormfit.spec.model_parts import Parameter
 from wormfit.spec.priors import Prior
 
 NOISE = Parameter(0.37, prior=Prior("lognormal", (-1.0, 1.0)))  # the default for a measure that gives no `noise`

@@ -3,12 +3,12 @@
 import numpy as np
 
 from wormfit.bayes.checks import frequencies
-from wormfit.bayes.posterior import expected_with_probes
+from wormfit.bayes.predictive import expected_with_probes
 from wormfit.report.figures import canvas
 from wormfit.report.figures.axes import time_axis
 from wormfit.report.figures.canvas import Picture, styled
 from wormfit.report.results import Results
-from wormfit.wording import joined
+from wormfit.wording import comma_list
 
 _PANELS = 8
 
@@ -49,13 +49,15 @@ def draw_breakpoint(results: Results) -> Picture:
 def draw_distributions(results: Results) -> Picture | None:
     """Draw the observed and fitted numbers of hosts with each count, or return None if no row counts single hosts."""
     problem = results.problem
-    tables = frequencies.predicted(problem, results.draws, expected_with_probes(results.predictive), _PANELS + 1)
+    tables = frequencies.predict_frequencies(
+        problem, results.draws, expected_with_probes(results.predictive), _PANELS + 1
+    )
     if not tables:
         return None
     shown = tables[:_PANELS]
     figure, axes = canvas.new_panels(len(shown), 1 if len(shown) < 3 else 2, 2.5)
     for axis, table in zip(axes, shown, strict=True):
-        row, places = problem.rows[table.row], np.arange(len(table.labels))
+        row, places = problem.observations.rows[table.row], np.arange(len(table.labels))
         low, median, high = np.quantile(table.simulated, [0.025, 0.5, 0.975], axis=0)
         axis.bar(places, table.observed, color=canvas.GREY, alpha=0.5, label="observed")
         style = {"color": canvas.BLUE, "markersize": 4, "label": f"{results.stage} predictive, with 95%"}
@@ -63,7 +65,7 @@ def draw_distributions(results: Results) -> Picture | None:
         axis.set_xticks(places, table.labels, fontsize=7, rotation=60, ha="right", rotation_mode="anchor")
         when = f"time {row.time:g}" if row.time is not None else str(row.start or "")
         axis.set(
-            title=canvas.wrap_label(joined(row.label, when), 34),
+            title=canvas.wrap_label(comma_list(row.label, when), 34),
             xlabel="Count in one host",
             ylabel="Hosts",
             ylim=(0, None),

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from wormfit.bayes.model.draws import at_site
+from wormfit.bayes.model.draws import parameters_at_site
 from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.system import system_of
 from wormfit.report import series
@@ -14,8 +14,8 @@ from wormfit.report.figures import canvas
 from wormfit.report.figures.axes import time_axis
 from wormfit.report.figures.canvas import Picture, styled
 from wormfit.report.results import Results
-from wormfit.spec.events.rounds import TIME, timetable
-from wormfit.wording import joined
+from wormfit.spec.events.timetables import TIME, timetable
+from wormfit.wording import comma_list
 
 _MOST_ROUNDS = 500
 _BANDS_EXPLAINED = (
@@ -52,16 +52,16 @@ def _draw_rows(
 
     Each row's expected value is marked too, unless it lies on a curve and no row covers a long interval.
     """
-    problem = results.problem.whole
-    measure, fitted = problem.measures[rows[0]], results.fitted.iloc[rows]
+    problem = results.problem.with_held_rows
+    measure, fitted = problem.design.measures[rows[0]], results.fitted.iloc[rows]
     scale = 100 / results.units[rows] if measure.is_share else np.ones(len(rows))
     if measure.is_flow:
-        scale = 1 / np.diff(problem.spans[rows])[:, 0]
+        scale = 1 / np.diff(problem.design.spans[rows])[:, 0]
     low, high, expected = (fitted[column].to_numpy(float) * scale for column in ("low", "high", "expected"))
     axis.vlines(places, low, high, canvas.GREY, linewidth=1, label="range for a survey")
-    if not is_on_curve or np.ptp(problem.spans[rows], axis=1).max() > np.ptp(problem.spans) / 50:
+    if not is_on_curve or np.ptp(problem.design.spans[rows], axis=1).max() > np.ptp(problem.design.spans) / 50:
         axis.plot(places, expected, "_", color=canvas.BLUE, markersize=8, label="expected of a survey")
-    observed, is_held = problem.observed[rows] * scale, rows >= len(results.problem.rows)
+    observed, is_held = problem.observations.values[rows] * scale, rows >= len(results.problem.observations.rows)
     style = {"markersize": 4 if len(rows) < 60 else 2, "zorder": 3, "clip_on": False}
     axis.plot(places[~is_held], observed[~is_held], "o", color="black", label="observed", **style)
     if is_held.any():
@@ -81,9 +81,12 @@ def _dated_changes(results: Results, site: int, end: float) -> Float[np.ndarray,
     problem = results.problem
     if problem.regime.is_settled:
         return np.zeros(0)
-    system = system_of(problem.model, problem.varied)
+    system = system_of(problem.model, problem.space.varied)
     steps = [("step", argument) for name, argument in system.switches.items() if system.is_dated(name)]
-    medians = {name: np.median(values, keepdims=True) for name, values in at_site(problem, results.draws, site).items()}
+    medians = {
+        name: np.median(values, keepdims=True)
+        for name, values in parameters_at_site(problem, results.draws, site).items()
+    }
     return mesh.edges(system, medians, 0.0, end, steps)[0]
 
 
@@ -105,26 +108,30 @@ def _curve_label(results: Results) -> str:
 
 def _time_positions(results: Results, times: ArrayLike, end: float) -> Float[np.ndarray, " times"]:
     """Return where model times fall on an axis that runs from 0 to `end`, whose units depend on that whole span."""
-    positions, _ = time_axis(results.problem.whole.clock, np.append(times, [0.0, end]))
+    positions, _ = time_axis(results.problem.with_held_rows.clock, np.append(times, [0.0, end]))
     return positions[:-2]
 
 
 def _draw_time_series(axis: Axes, results: Results, rows: Int[np.ndarray, " rows"], end: float) -> None:
     """Draw one series' observations, with its site's rounds and dated changes up to `end`, and label the panel."""
-    problem = results.problem.whole
-    first, measure, site = problem.rows[rows[0]], problem.measures[rows[0]], problem.site_of_row[rows[0]]
+    problem = results.problem.with_held_rows
+    first, measure, site = (
+        problem.observations.rows[rows[0]],
+        problem.design.measures[rows[0]],
+        problem.design.site_of_row[rows[0]],
+    )
     round_times = timetable(problem.model, problem.real_rounds[site], 0.0, end)[:_MOST_ROUNDS, TIME]
     if len(round_times):
         positions = _time_positions(results, round_times, end)
         at_top = {"transform": axis.get_xaxis_transform(), "clip_on": False}
         axis.plot(positions, np.ones(len(positions)), "v", color=canvas.RED, markersize=4, label="round", **at_top)
-    middles = _time_positions(results, problem.spans[rows].mean(axis=1), end)
+    middles = _time_positions(results, problem.design.spans[rows].mean(axis=1), end)
     _draw_rows(axis, results, rows, middles, is_on_curve=_stored_curve(results, rows, "t") is not None)
     quantity = "Positive (%)" if measure.is_share else (first.measure or first.kind.quantity).capitalize()
     if measure.is_flow:
         quantity += f" a {problem.model.time_unit}"
-        rates = problem.observed[rows] / np.diff(problem.spans[rows])[:, 0]
-        starts, ends = (_time_positions(results, times, end) for times in problem.spans[rows].T)
+        rates = problem.observations.values[rows] / np.diff(problem.design.spans[rows])[:, 0]
+        starts, ends = (_time_positions(results, times, end) for times in problem.design.spans[rows].T)
         axis.hlines(rates, starts, ends, "black", linewidth=0.8, label="span of a count")
     for position in _time_positions(results, _dated_changes(results, site, end), end):
         axis.axvline(position, color=canvas.PURPLE, linestyle="--", linewidth=1, label="dated change")
@@ -134,10 +141,10 @@ def _draw_time_series(axis: Axes, results: Results, rows: Int[np.ndarray, " rows
 @styled()
 def draw_over_time(results: Results, shares: bool) -> Picture | None:
     """Draw the time series of shares, or of all other rows, with their fitted curves. Return None if there are none."""
-    problem = results.problem.whole
+    problem = results.problem.with_held_rows
     if not (groups := _predicted_rows(results, series.time_series(problem, shares))):
         return None
-    shown, last, has_forecast = groups[: series.PANELS], float(problem.spans.max()), False
+    shown, last, has_forecast = groups[: series.PANELS], float(problem.design.spans.max()), False
     curves = [_stored_curve(results, rows, "t") for rows in shown]
     end = max([last, *(curve["t"][-1] for curve in curves if curve)])
 
@@ -172,28 +179,31 @@ def draw_over_time(results: Results, shares: bool) -> Picture | None:
 @styled()
 def draw_by_age(results: Results) -> Picture | None:
     """Draw each survey by age with its fitted curve, or return None if no survey has several bands of age."""
-    problem = results.problem.whole
+    problem = results.problem.with_held_rows
     if not (groups := _predicted_rows(results, series.age_series(problem))):
         return None
     shown = groups[: series.PANELS]
     figure, axes = canvas.new_panels(
-        len(shown), 1 if len(shown) < 3 else 2, 2.5, sharey=all(problem.measures[rows[0]].is_share for rows in shown)
+        len(shown),
+        1 if len(shown) < 3 else 2,
+        2.5,
+        sharey=all(problem.design.measures[rows[0]].is_share for rows in shown),
     )
     for axis, rows in zip(axes, shown, strict=True):
         first, bands, curve = (
-            problem.rows[rows[0]],
+            problem.observations.rows[rows[0]],
             series.finite_age_bands(problem, rows),
             _stored_curve(results, rows, "age"),
         )
-        is_share = problem.measures[rows[0]].is_share
+        is_share = problem.design.measures[rows[0]].is_share
         if curve:
             _draw_curve(axis, curve["age"], curve, 100 if is_share else 1, _curve_label(results))
         _draw_rows(axis, results, rows, bands.mean(axis=1), is_on_curve=False)
-        observed = problem.observed[rows] * (100 / results.units[rows] if is_share else 1)
+        observed = problem.observations.values[rows] * (100 / results.units[rows] if is_share else 1)
         axis.hlines(observed, *bands.T, "black", linewidth=0.6)
         when = "" if problem.regime.is_constant else str(first.start or f"time {first.time:g}")
         title = canvas.wrap_label(
-            joined(results.place(first.site), first.subject, *(label for _, label in first.levels), when), 34
+            comma_list(results.place(first.site), first.subject, *(label for _, label in first.levels), when), 34
         )
         axis.set(
             title=title,

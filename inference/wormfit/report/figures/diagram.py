@@ -17,7 +17,8 @@ from matplotlib.path import Path
 from wormfit.report.figures import canvas
 from wormfit.report.figures.canvas import Picture, styled
 from wormfit.spec.expressions import algebra, calculus
-from wormfit.spec.model import Flow, Model
+from wormfit.spec.model import Model
+from wormfit.spec.model_parts import Flow
 from wormfit.spec.rules.outline import outline
 from wormfit.wording import listed
 

@@ -5,7 +5,8 @@ import calendar
 import numpy as np
 from jaxtyping import Int
 
-from wormfit.bayes.posterior import OBSERVED, flat
+from wormfit.bayes.datatree import draws_of_group
+from wormfit.bayes.predictive import OBSERVED
 from wormfit.observations.kind import Kind
 from wormfit.report.figures import canvas
 from wormfit.report.figures.axes import MOST_BARS, name_rows, rows_height
@@ -18,15 +19,15 @@ from wormfit.report.series import PANELS
 def draw_shares(results: Results, rows: Int[np.ndarray, " rows"]) -> Picture:
     """Draw each of these rows' observed share against its expected value and its 95% predictive interval."""
     problem = results.problem
-    percent = 100 / results.units[: len(problem.rows)]
-    rows = rows[np.argsort(-(problem.observed * percent)[rows])] if len(rows) > 12 else rows
-    labels = [problem.rows[index].label for index in rows]
+    percent = 100 / results.units[: len(problem.observations.rows)]
+    rows = rows[np.argsort(-(problem.observations.values * percent)[rows])] if len(rows) > 12 else rows
+    labels = [problem.observations.rows[index].label for index in rows]
     if len(set(labels)) < len(labels):
         labels = [f"{label} (row {index + 1})" for label, index in zip(labels, rows, strict=True)]
     figure, (axis,) = canvas.new_figure(rows_height(len(rows)) + 0.2)
     places, thickness = np.arange(len(rows)), 9 if len(rows) <= 12 else 4
     if results.stage == "posterior":
-        prior_predictive = flat(results.tree["prior_predictive"])[OBSERVED][:, rows] * percent[rows]
+        prior_predictive = draws_of_group(results.tree["prior_predictive"])[OBSERVED][:, rows] * percent[rows]
         axis.hlines(
             places + 0.27,
             *np.nanquantile(prior_predictive, [0.025, 0.975], axis=0),
@@ -53,7 +54,7 @@ def draw_shares(results: Results, rows: Int[np.ndarray, " rows"]) -> Picture:
         label="expected",
     )
     axis.plot(
-        (problem.observed * percent)[rows],
+        (problem.observations.values * percent)[rows],
         places,
         "o",
         color="black",
@@ -62,7 +63,7 @@ def draw_shares(results: Results, rows: Int[np.ndarray, " rows"]) -> Picture:
         clip_on=False,
     )
     name_rows(axis, labels, "rows")
-    axis.set(xlabel=problem.rows[rows[0]].kind.quantity, xlim=(0, None))
+    axis.set(xlabel=problem.observations.rows[rows[0]].kind.quantity, xlim=(0, None))
     canvas.legend_below(figure, axis, 2)
     caption = (
         "Observed against fitted prevalence. A survey should fall in its thick bar 95 times in 100, so a dot "
@@ -74,14 +75,16 @@ def draw_shares(results: Results, rows: Int[np.ndarray, " rows"]) -> Picture:
 def _draw_mean_counts(results: Results, rows: Int[np.ndarray, " rows"]) -> Picture:
     """Draw each sample's mean count per host against its predictive interval, in the survey's own units."""
     problem, shown = results.problem, rows[:MOST_BARS]
-    multipliers = np.array([problem.rows[index].multiplier or 1.0 for index in shown])
+    multipliers = np.array([problem.observations.rows[index].multiplier or 1.0 for index in shown])
     fitted, places = results.fitted.iloc[shown], np.arange(len(shown))
     low, high, expected = (fitted[column].to_numpy(float) * multipliers for column in ("low", "high", "expected"))
     figure, (axis,) = canvas.new_figure(rows_height(len(shown)) + 0.4)
     axis.hlines(places, low, high, canvas.SKY, linewidth=9 if len(shown) <= 12 else 4, label="range for a survey")
     axis.plot(expected, places, "|", color=canvas.BLUE, markersize=15, markeredgewidth=2, label="expected")
-    axis.plot(problem.observed[shown] * multipliers, places, "o", color="black", label="observed", clip_on=False)
-    name_rows(axis, [problem.rows[index].label for index in shown], "rows")
+    axis.plot(
+        problem.observations.values[shown] * multipliers, places, "o", color="black", label="observed", clip_on=False
+    )
+    name_rows(axis, [problem.observations.rows[index].label for index in shown], "rows")
     axis.set(xlabel="Mean count for each host, in the survey's units", xlim=(0, None))
     canvas.legend_below(figure, axis)
     caption = "Each sample's mean, against the range in which the model expects it 95 times in 100."
@@ -94,11 +97,13 @@ def _draw_mean_counts(results: Results, rows: Int[np.ndarray, " rows"]) -> Pictu
 def draw_counts(results: Results, rows: Int[np.ndarray, " rows"]) -> Picture:
     """Draw rows that are not shares against their predictive intervals, for a fit with no time series."""
     problem = results.problem
-    if all(problem.rows[index].kind.is_of_one_host for index in rows):
+    if all(problem.observations.rows[index].kind.is_of_one_host for index in rows):
         return _draw_mean_counts(results, rows)
     series: dict[tuple[str, Kind], list[int]] = {}
     for index in rows:
-        series.setdefault((problem.rows[index].label, problem.rows[index].kind), []).append(index)
+        series.setdefault((problem.observations.rows[index].label, problem.observations.rows[index].kind), []).append(
+            index
+        )
     shown = list(series.items())[:PANELS]
     figure, axes = canvas.new_panels(len(shown), 1 if len(shown) < 2 else 2, 2.5)
     for axis, ((label, kind), indices) in zip(axes, shown, strict=True):
@@ -106,7 +111,7 @@ def draw_counts(results: Results, rows: Int[np.ndarray, " rows"]) -> Picture:
         low, high, expected = (fitted[column].to_numpy(float) for column in ("low", "high", "expected"))
         axis.vlines(places, low, high, canvas.SKY, linewidth=min(9, 100 / len(places)), label="range for a survey")
         axis.plot(places, expected, "_", color=canvas.BLUE, markersize=14, label="expected")
-        axis.plot(places, problem.observed[indices], "o", color="black", markersize=4, label="observed")
+        axis.plot(places, problem.observations.values[indices], "o", color="black", markersize=4, label="observed")
         stride = len(places) // 8 + 1
         axis.set_xticks(places[::stride], np.add(indices, 1)[::stride])
         axis.set(

@@ -17,7 +17,7 @@ from wormfit.report.figures.model_figures import parameter_with_unit
 from wormfit.report.scenario_tables import ScenarioRow, curve_measure, curve_names
 from wormfit.spec.model import Model
 from wormfit.spec.times import Clock
-from wormfit.wording import joined, listed
+from wormfit.wording import comma_list, listed
 
 
 @styled()
@@ -66,7 +66,7 @@ def draw_scenario_curves(rows: Sequence[ScenarioRow], model: Model, clock: Clock
             axis.fill_between(middles, low, high, color=style["color"], alpha=0.12, linewidth=0)
         axis.set(ylim=0, ylabel=canvas.wrap_label(unit.capitalize(), 22))
     site = "" if rows[0]["site"] == DEFAULT_SITE else rows[0]["site"]
-    axes[0].set_title(canvas.wrap_label(joined(population, site), 60))
+    axes[0].set_title(canvas.wrap_label(comma_list(population, site), 60))
     axes[-1].set_xlabel(label)
     canvas.legend_below(figure, axes[0], 2)
     caption = "Each scenario's median and 95% band, as means over each interval."

@@ -10,7 +10,7 @@ from wormfit.report.figures.axes import MOST_BARS, name_rows, rows_height
 from wormfit.report.figures.canvas import Picture, styled
 from wormfit.report.results import SITES_SHOWN, Results
 from wormfit.spec.model import Model
-from wormfit.wording import estimate, joined, listed
+from wormfit.wording import comma_list, estimate, listed
 
 _NO_THRESHOLD = "These values are of one instant, so the dotted line at 1 is no threshold."
 
@@ -19,7 +19,7 @@ _NO_THRESHOLD = "These values are of one instant, so the dotted line at 1 is no 
 def draw_r0_density(results: Results) -> Picture:
     """Draw R0's prior and posterior densities. Of many sites, only the lowest and the highest are drawn."""
     problem, form = results.problem, results.last_form
-    sites = list(range(len(problem.sites)))
+    sites = list(range(len(problem.design.sites)))
     if len(sites) > SITES_SHOWN:
         sites = list(np.argsort(np.median(results.draws[form], axis=0))[[0, -1]])
     prior, posterior = results.prior[form][:, sites[0]], results.draws[form][:, sites]
@@ -38,10 +38,10 @@ def draw_r0_density(results: Results) -> Picture:
     )
     if results.stage == "posterior":
         for site, values, style in zip(sites, posterior.T, canvas.line_styles(), strict=False):
-            label = canvas.wrap_label(results.place(problem.sites[site]) or "after the data (posterior)", 28)
+            label = canvas.wrap_label(results.place(problem.design.sites[site]) or "after the data (posterior)", 28)
             axis.plot(places, _kernel_density(values, edges), label=f" {label}", **style)
     axis.axvline(1, color="black", linestyle=":", linewidth=1)
-    if to_persist := results.to_persist.get(problem.sites[sites[0]]):
+    if to_persist := results.to_persist.get(problem.design.sites[sites[0]]):
         axis.axvline(to_persist["median"], color=canvas.PURPLE, linestyle="--", linewidth=1, label="needed to persist")
     axis.set(xlim=edges[[0, -1]], ylim=(0, 1.08), yticks=[], xlabel=results.form_label(form), ylabel="More likely →")
     axis.spines["left"].set_visible(False)
@@ -73,14 +73,16 @@ def _kernel_density(
 @styled()
 def draw_r0_intervals(results: Results) -> Picture:
     """Draw the median and 95% interval of each site's R0, beside its prior."""
-    problem, has_many_sites = results.problem, len(results.problem.sites) > SITES_SHOWN
-    order = np.argsort(-np.median(results.draws["R0"], axis=0)) if has_many_sites else range(len(problem.sites))
+    problem, has_many_sites = results.problem, len(results.problem.design.sites) > SITES_SHOWN
+    order = np.argsort(-np.median(results.draws["R0"], axis=0)) if has_many_sites else range(len(problem.design.sites))
     forms = results.forms[:1] if has_many_sites else results.forms
     shown = [(form, site) for site in order for form in forms]
     if len(forms) == 1:
-        labels = [problem.label(problem.sites[site]) for _, site in shown]
+        labels = [problem.observations.site_label(problem.design.sites[site]) for _, site in shown]
     else:
-        labels = [joined(results.form_label(form), results.place(problem.sites[site])) for form, site in shown]
+        labels = [
+            comma_list(results.form_label(form), results.place(problem.design.sites[site])) for form, site in shown
+        ]
     posterior = np.column_stack([results.draws[form][:, site] for form, site in shown])
     prior = np.column_stack([results.prior[form][:, site] for form, site in shown])
     if "R0_new_site" in results.draws:
@@ -105,7 +107,7 @@ def draw_r0_intervals(results: Results) -> Picture:
         )
     axis.axvline(1, color="black", linestyle=":", linewidth=1)
     if to_persist := results.to_persist:
-        marks = [to_persist[problem.sites[site]]["median"] for _, site in shown]
+        marks = [to_persist[problem.design.sites[site]]["median"] for _, site in shown]
         axis.plot(marks, places[: len(shown)], "|", color=canvas.RED, markersize=5 if has_many_sites else 30)
         axis.plot(
             [], [], "|", color=canvas.RED, markersize=10, label="needed to persist"
@@ -117,7 +119,10 @@ def draw_r0_intervals(results: Results) -> Picture:
     canvas.log_scale(axis)
     axis.set_xlabel(_r0_unit(problem.model))
     canvas.legend_below(figure, axis)
-    values = [f"{problem.label(site)} {estimate(results.summary['R0'][site])}" for site in problem.sites]
+    values = [
+        f"{problem.observations.site_label(site)} {estimate(results.summary['R0'][site])}"
+        for site in problem.design.sites
+    ]
     line = "red mark, if infection is heavy enough; the dotted line is R0 = 1" if to_persist else "dotted line"
     meaning = f"Transmission persists to the right of the {line}."
     if cautions.swinging_inputs(problem.model):
@@ -140,8 +145,8 @@ def draw_r0_parts(results: Results, of: str) -> Picture:
     problem, part_draws = results.problem, results.draws[f"R0_by_{of}"]
     names = problem.model.hosts if of == "host" else list(problem.model.infected_by_level)
     largest = np.sort(np.argsort(-np.median(part_draws, axis=(0, 1)))[:MOST_BARS])
-    shown = [(site, part) for site in range(min(len(problem.sites), SITES_SHOWN)) for part in largest]
-    labels = [joined(names[part], results.place(problem.sites[site])) for site, part in shown]
+    shown = [(site, part) for site in range(min(len(problem.design.sites), SITES_SHOWN)) for part in largest]
+    labels = [comma_list(names[part], results.place(problem.design.sites[site])) for site, part in shown]
     figure, (axis,) = canvas.new_figure(rows_height(len(labels)))
     canvas.plot_intervals(
         axis,

@@ -11,7 +11,7 @@ from wormfit.report.figures import canvas
 from wormfit.report.figures.canvas import Picture, styled
 from wormfit.sensitivity.prcc import DUMMY
 from wormfit.types import Interval
-from wormfit.wording import joined, listed
+from wormfit.wording import comma_list, listed
 
 
 def _draw_bars(axis: Axes, values: ArrayLike, low: ArrayLike, high: ArrayLike) -> None:
@@ -61,10 +61,10 @@ def draw_prcc_bars(
         axes[-1].tick_params(axis="y", length=0)
     canvas.label_rows(axes[0], [canvas.parameter_label((meanings or {}).get(key, ""), key, 30) for key in order], 30)
     axes[0].tick_params(axis="y", labelsize=8 if meanings else 10)
-    figure.supxlabel(canvas.wrap_label(f"Sensitivity of {joined(output, title)}", 60), fontsize=10)
+    figure.supxlabel(canvas.wrap_label(f"Sensitivity of {comma_list(output, title)}", 60), fontsize=10)
     top = listed(f"{key} {first['prcc'][key]:+.2f}" for key in order[:4])
     noise = " The grey band is the noise floor, from a dummy parameter." if DUMMY in order else ""
-    caption = f"Sensitivity of {joined(output, title)}, with 95% intervals. Bars to the right raise it.{noise}"
+    caption = f"Sensitivity of {comma_list(output, title)}, with 95% intervals. Bars to the right raise it.{noise}"
     return Picture(name, figure, f"Bar chart of the PRCC of {output}. The largest are {top}.", caption)
 
 

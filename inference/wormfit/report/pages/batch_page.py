@@ -11,7 +11,7 @@ from wormfit.report.figures.canvas import Picture, stamp, styled
 from wormfit.report.pages.explorer import Explorer, Map, project_map
 from wormfit.report.pages.page import Page, Section, TableBlock, Tile
 from wormfit.report.pages.plan import PlanSummary, describe_shortfall, plan_section, plan_tiles
-from wormfit.wording import chance, counted, figure, joined, listed, span
+from wormfit.wording import chance, comma_list, figure, listed, plural, span
 
 _COLOURS = ("#fde725", "#7ad151", "#22a884", "#2a788e", "#440154")  # viridis, from a low R0 to a high one
 # Entries in the map's key: a colour and its meaning.
@@ -150,7 +150,7 @@ def build_batch_page(
     if len(flagged):
         errors = flagged[["site", "error"]].to_numpy().tolist()
         sections.append(Section("Flagged sites", [TableBlock(["Site", "Why"], errors)]))
-        verdict = f"{counted(len(flagged), 'site')} failed or did not converge: do not use those numbers."
+        verdict = f"{plural(len(flagged), 'site')} failed or did not converge: do not use those numbers."
         next_step = "To see why, fit one alone: `wormfit fit MODEL SURVEY --where site=NAME --out NEW`."
     strength = "careful" if len(flagged) or reasons else ""
     return Page(
@@ -168,7 +168,7 @@ def build_batch_page(
 
 def _site_note(site: Mapping[str, object]) -> str:
     """Return the reasons to doubt one site's result, in a few words."""
-    return joined(
+    return comma_list(
         "provisional" if site["provisional"] else "",
         "the data conflict with a prior" if site["conflicts"] else "",
         "has a warning" if site["doubts"] and not site["conflicts"] else "",

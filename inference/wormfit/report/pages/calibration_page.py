@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from wormfit.findings.finding import Finding, texts
-from wormfit.report.figures.calibration_figure import rank_ecdfs
-from wormfit.report.pages.page import Page, Section, Table
+from wormfit.report.figures.calibration_figure import draw_rank_ecdfs
+from wormfit.report.pages.page import Page, Section, TableBlock
 from wormfit.types import Calibration
 
 
@@ -20,11 +20,11 @@ def calibration_page(
     """Lay out a calibration, with `findings` as the reasons under its verdict."""
     rank_tests = outcome["parameters"] | {"log likelihood": outcome["log_likelihood"]}
     rows = [[name, f"{test['p_value']:.2g}", f"{test['coverage']:.1%}"] for name, test in rank_tests.items()]
-    table = Table(["Unknown", "p-value", "Coverage of its 95% interval"], rows)
+    table = TableBlock(["Unknown", "p-value", "Coverage of its 95% interval"], rows)
     result = "passed" if outcome["passed"] else "failed"
     return Page(
         f"Calibration: {study_title}",
-        [Section("Ranks", [rank_ecdfs(ranks), table])],
+        [Section("Ranks", [draw_rank_ecdfs(ranks), table])],
         verdict=f"Calibration {result}, with {outcome['replicates']} replicates, at a family-wise level of 1%.",
         strength="" if outcome["passed"] else "untrusted",
         reasons=texts(findings),

@@ -54,7 +54,7 @@ def typeset(node: Node, outer: float = 0) -> Markup:
         )
     operation, *operands = node
     if operation in ("sum", "dot"):
-        return typeset(algebra.spelt_out(node), outer)
+        return typeset(algebra.expand_compound(node), outer)
     if operation in ("input", "above", "nb_mating", SHARE, PICK):
         return _tag("mtext", expression_text(node))
     if operation in (SUM_OVER, MIX):

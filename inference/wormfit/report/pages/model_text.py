@@ -31,7 +31,7 @@ def expression_text(node: Node, outer: float = 0) -> str:
         return f"({text})" if node < 0 and outer > 1 else text
     operation, *operands = node
     if operation in ("sum", "dot"):
-        return expression_text(algebra.spelt_out(node), outer)
+        return expression_text(algebra.expand_compound(node), outer)
     if operation in (SUM_OVER, MIX, SHARE, PICK):
         *inner, axes = operands
         if operation == PICK:

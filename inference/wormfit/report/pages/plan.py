@@ -1,23 +1,22 @@
 """A batch's plan in words: each site's best scenario with its cost and chance, and the totals over sites.
 
-`interventions/programme/plans.py` chooses the scenarios. The report and the terminal share the wording here.
+`interventions/plans` chooses the scenarios. The report and the terminal share the wording here.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from itertools import cycle
+from itertools import cycle, groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from wormfit.interventions.programme import plans
-from wormfit.interventions.programme.choice import SURE, Row
+from wormfit.interventions.plans.choice import SURE
 from wormfit.report.figures import canvas
 from wormfit.report.pages.explorer import Explorer, Map, project_map
 from wormfit.report.pages.page import Block, Bullets, Section, TableBlock, Tile
 from wormfit.report.scenario_tables import describe_goal
 from wormfit.spec.model import Model
 from wormfit.types import PlannedSite, Total
-from wormfit.wording import chance, counted, figure, listed, money
+from wormfit.wording import chance, figure, listed, money, plural
 
 # For each total over sites: its heading, and the function that formats it.
 _TOTALS: dict[str, tuple[str, Callable[[float], str]]] = {
@@ -37,18 +36,23 @@ class PlanSummary(NamedTuple):
     """Everything that a report shows about a plan."""
 
     sites: Sequence[PlannedSite]
-    rows: Sequence[Row]  # the outcome of every scenario at every site
+    rows: Sequence[Mapping[str, Any]]  # the outcome of every scenario at every site
     totals: Sequence[Mapping[str, Any]]  # one per scenario, and last the total with each site's best
     goal: str  # as a sentence
     notes: Sequence[str]
 
 
-def summarise_plan(model: Model, rows: Sequence[Row], notes: Sequence[str]) -> PlanSummary | None:
-    """Choose each site's best scenario and total the outcomes. Return None if no site has a scenario to choose."""
-    sites = plans.best_plan(rows)
+def summarise_plan(
+    model: Model,
+    rows: Sequence[Mapping[str, Any]],
+    sites: Sequence[PlannedSite],
+    totals: Sequence[Mapping[str, Any]],
+    notes: Sequence[str],
+) -> PlanSummary | None:
+    """Gather what the report shows of a plan. Return None if no site has a scenario to choose."""
     if not any(site["scenario"] for site in sites):
         return None
-    return PlanSummary(sites, rows, plans.totals(rows), describe_goal(model, rows), notes)
+    return PlanSummary(sites, rows, totals, describe_goal(model, rows), notes)
 
 
 def describe_basis(sites: Sequence[PlannedSite]) -> str:
@@ -160,7 +164,7 @@ def _best_scenarios_explorer(plan: PlanSummary, places: Mapping[str, tuple[float
 def _all_scenarios_table(plan: PlanSummary) -> TableBlock:
     """Return a table of the chance of the goal and the cost, by site and scenario."""
 
-    def cell(row: Row | None) -> str:
+    def cell(row: Mapping[str, Any] | None) -> str:
         if not row:
             return ""
         if row.get("error"):
@@ -171,7 +175,7 @@ def _all_scenarios_table(plan: PlanSummary) -> TableBlock:
         return ", ".join([*parts, *(mark for mark in ("rebounding", "counterfactual") if row[mark])])
 
     names, cells = [row["scenario"] for row in plan.totals[:-1]], []
-    for site, rows in plans.by_site(plan.rows).items():
+    for site, rows in groupby(plan.rows, key=lambda row: row["site"]):
         by_name = {row.get("scenario"): row for row in rows}
         cells.append([site, *(cell(by_name.get(name)) for name in names)])
     caption = "Each site's chance of the goal under every scenario. “Rebounding” means rising again at the horizon."
@@ -182,7 +186,7 @@ def plan_section(plan: PlanSummary, places: Mapping[str, tuple[float, float]]) -
     """Return the report's section on the plan. `places` has each site's latitude and longitude."""
     totals, caption = totals_table(plan.totals), "Totals, as means with their 95% intervals."
     if missing := sum(site["scenario"] is None for site in plan.sites):
-        caption += f" They leave out {counted(missing, 'site')} with no result."
+        caption += f" They leave out {plural(missing, 'site')} with no result."
     headings = [cost_heading(plan.sites) if heading == "Cost" else heading for heading in totals[0]]
     blocks: list[Block] = [
         " ".join([plan.goal, describe_basis(plan.sites), *describe_shortfall(plan.sites)]),

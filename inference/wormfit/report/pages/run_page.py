@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from wormfit.bayes.posterior import interval
+from wormfit.bayes.intervals import interval
 from wormfit.findings.finding import Severity, texts
 from wormfit.report import series
 from wormfit.report.figures import (
@@ -29,7 +29,7 @@ from wormfit.report.pages.run_parts.methods import methods_section
 from wormfit.report.results import SITES_SHOWN, Results
 from wormfit.serialise import csv_text
 from wormfit.spec.rules.outline import outline
-from wormfit.wording import estimate, figure, joined, listed
+from wormfit.wording import comma_list, estimate, figure, listed
 
 _R0_TITLE = "R0"
 _TALLEST_HEADLINE = 4.0  # inches: a taller figure does not fit on the first screen
@@ -99,9 +99,9 @@ def _choose_headline_figure(results: Results, sections: list[Section]) -> Pictur
     The figure is R0's density, unless the first answer is about resistance, absence or the present level.
     """
     density = None
-    if not results.problem.no_r0 and "prior" in results.tree.children:
+    if not results.problem.space.no_r0 and "prior" in results.tree.children:
         density = stamp(r0_figures.draw_r0_density(results), results.doubt)
-    may_be_absent = len(results.unseen) == len(results.problem.sites)
+    may_be_absent = len(results.unseen) == len(results.problem.design.sites)
     if not (results.present or "resistance" in results.summary or may_be_absent):
         return density
     if density:
@@ -132,7 +132,7 @@ def _data_section(results: Results) -> Iterator[Block]:
 
     # The figure of each row's share is folded away if the curves already show every share.
     folded: list[Block] = []
-    is_share = np.array([measure.is_share for measure in problem.measures])
+    is_share = np.array([measure.is_share for measure in problem.design.measures])
     if is_share.any():
         shares = stamp(fit_figures.draw_shares(results, np.flatnonzero(is_share)), results.doubt)
         on_curves = (
@@ -173,11 +173,11 @@ def _rows_table(results: Results) -> TableBlock:
     """Return a table of each row's observation, expected value and 95% predictive interval."""
     problem, cells = results.problem, []
     for index, (expected, low, high) in enumerate(results.fitted[["expected", "low", "high"]].to_numpy(float)):
-        row = problem.whole.rows[index]
+        row = problem.with_held_rows.observations.rows[index]
         when = f"{row.start} to {row.end}" if row.start else ""
         if row.time is not None:
             when = f"time {row.time:g}"
-        label = joined(f"{index + 1}. {row.label}", "held out" if index >= len(problem.rows) else "")
+        label = comma_list(f"{index + 1}. {row.label}", "held out" if index >= len(problem.observations.rows) else "")
         ends = " to ".join(f"{end:,.0f}" if row.kind.is_whole else figure(end) for end in (low, high))
         source = "; ".join(filter(None, [row.source, row.note]))
         cells.append([label, when, row.kind.describe_row(row), figure(expected), ends, source])
@@ -188,35 +188,38 @@ def _rows_table(results: Results) -> TableBlock:
 def _r0_table(results: Results) -> TableBlock | None:
     """Return a table of each site's R0 in each of its forms, or None if the model has no R0."""
     problem, summary = results.problem, results.summary
-    if problem.no_r0:
+    if problem.space.no_r0:
         return None
     rows = [
         [
-            problem.label(site),
+            problem.observations.site_label(site),
             *(estimate(r0_intervals(results, form)[site]) for form in results.forms),
             estimate(interval(results.prior["R0"][:, index])) if "prior" in results.tree.children else "",
         ]
-        for index, site in enumerate(problem.sites)
+        for index, site in enumerate(problem.design.sites)
     ]
     headings = ["Site", *map(results.form_label, results.forms), "Prior of R0"]
     if summary.get("probability_free"):
         floor = "R0_to_persist" if problem.model.has_mating else "1"
         headings = [headings[0], f"R0, if above {floor}", *headings[2:], f"Chance that R0 ≤ {floor}"]
         rows = [
-            [*row, headline.chance_free(summary["R0"][site])] for row, site in zip(rows, problem.sites, strict=True)
+            [*row, headline.chance_free(summary["R0"][site])]
+            for row, site in zip(rows, problem.design.sites, strict=True)
         ]
     if results.to_persist:
         headings.append("R0_to_persist")
-        rows = [[*row, estimate(results.to_persist[site])] for row, site in zip(rows, problem.sites, strict=True)]
+        rows = [
+            [*row, estimate(results.to_persist[site])] for row, site in zip(rows, problem.design.sites, strict=True)
+        ]
     return TableBlock(headings, rows, "Medians and 95% intervals.", "summary.json")
 
 
 def _r0_section(results: Results) -> Iterator[Block]:
     """Yield what R0 means for this model, its figure and table, and its parts by level and by host."""
     problem, summary = results.problem, results.summary
-    if problem.no_r0:
+    if problem.space.no_r0:
         if problem.model.flows:
-            yield f"This model has no R0. {problem.no_r0}"
+            yield f"This model has no R0. {problem.space.no_r0}"
         return
     yield (
         "R0 is the number of hosts that one infected host goes on to infect, through the whole life cycle, "
@@ -239,8 +242,8 @@ def _r0_section(results: Results) -> Iterator[Block]:
     if "R0_by_level" in results.draws:
         yield r0_figures.draw_r0_parts(results, "level")
         rows = [
-            [problem.label(site), level, estimate(part)]
-            for site in problem.sites
+            [problem.observations.site_label(site), level, estimate(part)]
+            for site in problem.design.sites
             for level, part in summary["by_level"][site].items()
         ]
         caption = "Each level's part: its R0 with the other levels as dead ends. The parts need not add up to R0."
@@ -251,7 +254,8 @@ def _r0_section(results: Results) -> Iterator[Block]:
         return
     yield r0_figures.draw_r0_parts(results, "host")
     rows = [
-        [problem.label(site), *(estimate(summary["by_host"][site][host]) for host in hosts)] for site in problem.sites
+        [problem.observations.site_label(site), *(estimate(summary["by_host"][site][host]) for host in hosts)]
+        for site in problem.design.sites
     ]
     yield TableBlock(
         ["Site", *hosts], rows, "Each host's part: its R0 with the other hosts as dead ends.", "summary.json"
@@ -263,7 +267,7 @@ def _sensitivity_section(results: Results) -> Iterator[Block]:
     problem, summary = results.problem, results.summary
     if results.prcc.empty:
         return
-    subject = "the output" if problem.no_r0 else "R0"
+    subject = "the output" if problem.space.no_r0 else "R0"
     explanations = [
         f"The posterior design asks what moves {subject}, over the range that each parameter alone still has. It mixes "
         "the parameters' draws independently. Those ranges are mostly the priors', so a wider prior ranks higher; most "
@@ -271,7 +275,7 @@ def _sensitivity_section(results: Results) -> Iterator[Block]:
         "The joint design takes the draws as they are, and asks what explains the uncertainty that remains. Fitted "
         "parameters are correlated, so its signs need not be those of cause and effect.",
     ]
-    if problem.no_r0:
+    if problem.space.no_r0:
         explanations.append("With no R0, the outputs are what was observed, as it stands at the last observation.")
     else:
         explanations.append(
@@ -283,17 +287,17 @@ def _sensitivity_section(results: Results) -> Iterator[Block]:
     )
     yield from summary["sensitivity_notes"]
     yield Fold("What the panels mean", [Bullets(explanations)])
-    meanings = {name: results.meaning(name) for name in problem.varied if results.meaning(name)}
-    for number, site in enumerate(problem.sites[:SITES_SHOWN], 1):
+    meanings = {name: results.meaning(name) for name in problem.space.varied if results.meaning(name)}
+    for number, site in enumerate(problem.design.sites[:SITES_SHOWN], 1):
         outputs = results.prcc[results.prcc["site"] == site].groupby("output", sort=False)
         for index, (output, rows) in enumerate(outputs, 1):
             name = {"R0": "prcc", "R0_final": "prcc-final"}.get(output, f"prcc-output-{index}")
-            if len(problem.sites) > 1:
+            if len(problem.design.sites) > 1:
                 name += f"-site-{number}"
             elasticities = summary["elasticities"].get(output, {}).get(site)
             yield sensitivity_figures.draw_prcc_bars(rows, name, results.place(site), elasticities, meanings)
-    if len(problem.sites) > SITES_SHOWN:
-        yield f"The first {SITES_SHOWN} sites are drawn; prcc.csv has all {len(problem.sites)}."
+    if len(problem.design.sites) > SITES_SHOWN:
+        yield f"The first {SITES_SHOWN} sites are drawn; prcc.csv has all {len(problem.design.sites)}."
 
 
 def _model_section(results: Results) -> Iterator[Block]:

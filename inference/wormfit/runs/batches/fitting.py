@@ -52,7 +52,7 @@ def batch(
     with BATCH.locked(out) as folder:
         BATCH.require_unedited(out)
         follows_time = not _check_one_site(inputs, sites).regime.is_constant
-        tell(*cautions.of_model(study.model))
+        tell(*cautions.model_cautions(study.model))
         with cluster.connect(workers, scheduler) as executor:
             finished = batch_writer.start_or_resume(folder, inputs, force, may_reweight)
             batch_writer.write_inputs(folder, inputs, keep_originals)
@@ -74,11 +74,11 @@ def _check_one_site(inputs: Inputs, sites: Mapping[str, list[Row]]) -> Problem:
         except InputError as error:
             first_error = first_error or error
             continue
-        if problem.no_r0:
+        if problem.space.no_r0:
             remedy = (
                 'Fit the sites together with `wormfit fit`, and name what differs in by_site = ["NAME"] under [fit].'
             )
-            raise bad(study.name, f"a batch gives each site's R0, and there is none. {problem.no_r0}", remedy)
+            raise bad(study.name, f"a batch gives each site's R0, and there is none. {problem.space.no_r0}", remedy)
         check_solvable(problem)
         check_outlook(problem, inputs.rows)
         return problem
@@ -94,7 +94,8 @@ def _simulation_key(study: Study, rows: Sequence[Row], follows_time: bool) -> st
     measured = [(row.population, row.measure, row.levels, row.age_min, row.age_max) for row in rows]
     dates = [(row.start, row.end, row.time) for row in rows] if follows_time else []
     rounds = [
-        (each.event, times.days_of(each.first) or each.first, each.own, each.who) for each in study.history_at(site)
+        (each.event, times.days_of(each.first) or each.first, each.overrides, each.who)
+        for each in study.history_at(site)
     ]
     return digest([measured, dates, rounds, study.site_values.get(site)])
 

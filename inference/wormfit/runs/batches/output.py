@@ -10,9 +10,9 @@ from wormfit.bayes.sampling.reweighting import MOST_UNSOLVED
 from wormfit.dynamics import cautions
 from wormfit.findings import about_fits, about_sampling
 from wormfit.findings.finding import Finding, Severity, texts
-from wormfit.report.pages.batch_page import batch_page
-from wormfit.report.pages.plan import plan_of
-from wormfit.runs.batches import remarks
+from wormfit.findings.gathering import gather_findings
+from wormfit.report.pages.batch_page import build_batch_page
+from wormfit.report.pages.plan import summarise_plan
 from wormfit.runs.batches.planning import OUTLOOK_COLUMNS, BatchPlan, SiteOutlook
 from wormfit.runs.results import caveats
 from wormfit.serialise import to_json_value
@@ -48,9 +48,11 @@ class BatchResults:
         study, record = self.batch.inputs.study, self.batch.record
         table = self._table()
         table.attrs["caveats"] = texts(self._gather("caveats"))
-        notes = [*table.attrs["caveats"], *texts(cautions.of_model(study.model)), *record["notes"]]
-        shown_plan = plan_of(study.model, plan.rows, texts(plan.findings)) if plan else None
-        page = batch_page(study.title, table, texts(self.doubts()), notes, record["places"], shown_plan)
+        notes = [*table.attrs["caveats"], *texts(cautions.model_cautions(study.model)), *record["notes"]]
+        shown_plan = (
+            summarise_plan(study.model, plan.rows, plan.sites, plan.totals, texts(plan.findings)) if plan else None
+        )
+        page = build_batch_page(study.title, table, texts(self.doubts()), notes, record["places"], shown_plan)
         plan_tables = (plan.plan_table, plan.scenarios_table) if plan else ()
         batch_writer.write_results(self.batch.folder, page, table, *plan_tables)
         return table
@@ -85,7 +87,7 @@ class BatchResults:
     def _gather(self, column: str) -> list[Finding]:
         """Return the findings of one column of sites.csv, each once, naming the sites that have it."""
         how_to_see = f"The column `{column}` of sites.csv has each site's."
-        return remarks.gathered(self._findings, how_to_see, *_SEVERITIES[column])
+        return gather_findings(self._findings, how_to_see, *_SEVERITIES[column])
 
     def _table(self) -> pd.DataFrame:
         table = pd.DataFrame([self._cells(site) for site in self.fits], dtype=object).reindex(columns=COLUMNS)

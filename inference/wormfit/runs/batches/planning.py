@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, fields, replace
 
 import pandas as pd
 
-from wormfit.cluster import Spread
+from wormfit.cluster import Executor
 from wormfit.errors import one_line
 from wormfit.findings import about_runs
 from wormfit.findings.finding import Finding
@@ -100,7 +100,7 @@ def _cell_of_rounds(count: int | None) -> int | str:
     return f"over {MOST_ROUNDS}" if count is None else count
 
 
-def look_ahead(batch: StoredBatch, spread: Spread) -> dict[str, SiteOutlook]:
+def look_ahead(batch: StoredBatch, spread: Executor) -> dict[str, SiteOutlook]:
     """Return the outlook of each site that converged and has its draws. Nothing is told to the user."""
     posterior = posterior_of_batch(batch, SCENARIO_DRAWS)
     answers = ask(posterior, _OutlookQuery(posterior.outlook), spread)
@@ -112,7 +112,7 @@ def look_ahead(batch: StoredBatch, spread: Spread) -> dict[str, SiteOutlook]:
     return outlooks
 
 
-def make_plan(batch: StoredBatch, spread: Spread) -> BatchPlan:
+def make_plan(batch: StoredBatch, spread: Executor) -> BatchPlan:
     """Compare the study's scenarios at every site, and tell the user their findings. Some site must have converged."""
     posterior = posterior_of_batch(batch, SCENARIO_DRAWS)
     answers = ask(posterior, ScenariosQuery(posterior.scenarios, posterior.outlook, batch.inputs.seed), spread)

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from wormfit.bayes.model.draws import Draws
+from wormfit.bayes.intervals import interval
 from wormfit.bayes.model.posing import pose
 from wormfit.bayes.model.problem import Problem
-from wormfit.bayes.posterior import interval
+from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.dynamics.xla import engine
 from wormfit.findings.finding import texts
 from wormfit.observations.row import Row
@@ -66,6 +66,10 @@ def _draws_to_keep(problem: Problem, draws: Draws, seed: int) -> Draws:
     They are shuffled in an order of the site's own, because totals add the sites draw by draw.
     """
     ranks = ((np.arange(_KEPT_DRAWS) + 0.5) * len(draws["R0"]) / _KEPT_DRAWS).astype(int)
-    random = np.random.default_rng([seed, *hashlib.sha256(problem.sites[0].encode()).digest()])
+    random = np.random.default_rng([seed, *hashlib.sha256(problem.design.sites[0].encode()).digest()])
     chosen = random.permutation(np.argsort(draws["R0"][:, 0])[ranks])
-    return {name: draws[name][chosen] for name in ("R0", *problem.varied, *problem.observation) if name in draws}
+    return {
+        name: draws[name][chosen]
+        for name in ("R0", *problem.space.varied, *problem.space.observation_parameters)
+        if name in draws
+    }

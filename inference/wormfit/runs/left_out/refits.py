@@ -18,7 +18,7 @@ from wormfit.report.results import Results
 from wormfit.runs.left_out.estimators import MAX_ERROR, bridge_estimate
 from wormfit.runs.left_out.units import ScoredObservations, Unit, score_observations
 from wormfit.spec.study import Sampler
-from wormfit.wording import counted
+from wormfit.wording import plural
 
 MAX_REFITS = 20  # of one run
 
@@ -90,5 +90,5 @@ def _shortfall(fitted: Fit) -> str:
     if fitted.peaks or diagnostics.converged:
         return str(fitted.failures[0])
     effective_draws = min(diagnostics.min_ess_bulk, diagnostics.min_ess_tail)
-    divergences = counted(diagnostics.divergences, "divergence")
+    divergences = plural(diagnostics.divergences, "divergence")
     return f"It had an R-hat of {diagnostics.max_r_hat:.3f}, {effective_draws:.0f} effective draws and {divergences}."

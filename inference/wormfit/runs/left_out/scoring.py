@@ -18,7 +18,7 @@ from wormfit.runs.left_out.estimators import MAX_ERROR, ImportanceEstimate, impo
 from wormfit.runs.left_out.integration import Integrator
 from wormfit.runs.left_out.refits import MAX_REFITS, RefitError, Refitter
 from wormfit.runs.left_out.units import Split, Unit, score_observations
-from wormfit.wording import counted
+from wormfit.wording import plural
 
 _INTEGRATION_EFFORTS = ((500, 32), (2000, 64))  # posterior draws, and proposals at each: a first try and a second
 _CHECKED_DRAWS = 64
@@ -115,7 +115,7 @@ def _refit(scores: Scores, name: str, results: Results, split: Split) -> None:
         scores.cause = "The run did not converge, so it was not refitted. Fit the run again."
         return
     refitter = Refitter(results, split.observations)
-    progress.say(f"{name} needs at least {counted(len(units), 'refit')}, as Pareto k is too high.")
+    progress.say(f"{name} needs at least {plural(len(units), 'refit')}, as Pareto k is too high.")
     with progress.bar("Refitting", len(units)) as advance:
         for unit in units:
             try:

@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Float
 
 from wormfit import regimes
-from wormfit.bayes.checks.against_data import Checks, check
+from wormfit.bayes.checks.against_data import Checks, check_against_data
 from wormfit.bayes.checks.freedom import Chance, probability_free
 from wormfit.bayes.model.problem import Problem
-from wormfit.bayes.posterior import Predicted
-from wormfit.bayes.sampling.accuracy import Plan
+from wormfit.bayes.predictive import Predicted
+from wormfit.bayes.sampling.plan import SolverPlan
 from wormfit.findings import about_fits, about_sampling
 from wormfit.findings.finding import Finding
 from wormfit.runs.results import cross_checks
@@ -43,7 +43,11 @@ class Assessment:
 
 
 def assess(
-    plan: Plan, predicted: Predicted, predict_prior: Callable[[], Predicted], converged: bool, in_batch: bool = False
+    plan: SolverPlan,
+    predicted: Predicted,
+    predict_prior: Callable[[], Predicted],
+    converged: bool,
+    in_batch: bool = False,
 ) -> Assessment:
     """Run every check on `predicted`, which is the posterior, or the prior of a run that fits nothing."""
     problem = plan.problem
@@ -66,7 +70,7 @@ def assess(
         if unsolved := int((~np.isfinite(prior.location).all(axis=1)).sum()):
             findings.append(about_sampling.prior_draws_unsolved(unsolved, len(prior.location)))
         if converged and not doubts:  # what an unconverged fit seems to show is no finding
-            checks = check(problem, predicted, prior)
+            checks = check_against_data(problem, predicted, prior)
             findings += [finding for failures in checks.problems.values() for finding in failures]
             findings += checks.findings
     return Assessment(to_persist, doubts, freedom, _freedom_findings(problem, freedom or {}), prior, checks, findings)
@@ -76,4 +80,4 @@ def _freedom_findings(problem: Problem, freedom: dict[str, Chance]) -> list[Find
     notable = {site: chance for site, chance in freedom.items() if chance.probability >= _NOTABLE_FREEDOM}
     if not notable:
         return []
-    return [about_fits.may_be_free(problem.study.prior_free, notable, regimes.persisting(problem.model))]
+    return [about_fits.may_be_free(problem.study.prior_free, notable, regimes.persistence_condition(problem.model))]

@@ -9,16 +9,17 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from wormfit.bayes.model.draws import Draws
 from wormfit.bayes.model.problem import Problem
+from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.bifurcation import persistence
-from wormfit.interventions.setting import Setting, of_run
+from wormfit.interventions.site.building import sites_of_fit
+from wormfit.interventions.site.site_posterior import SitePosterior
 from wormfit.report.results import SITES_SHOWN
 from wormfit.runs.results.estimates import credible_interval
-from wormfit.spec.events.rounds import TIME, timetable
+from wormfit.spec.events.timetables import TIME, timetable
 from wormfit.spec.expressions import algebra
-from wormfit.spec.strata.levels import unlabelled
+from wormfit.spec.strata.levels import parse_entry
 from wormfit.types import Interval, IntervalSeries
 
 _DRAWS, _DRAWS_SEASONAL = 128, 16
@@ -42,39 +43,39 @@ def burdens_by_site(problem: Problem, draws: Draws) -> dict[str, SiteBurden]:
     host = next((host for host in model.hosts if model.worms_of(host)), None)
     if not host:
         return {}
-    last_held_row = float(problem.whole.spans.max()) if problem.held else 0.0
+    last_held_row = float(problem.with_held_rows.design.spans.max()) if problem.observations.held_rows else 0.0
     burdens = {}
-    for setting in of_run(problem, draws, _DRAWS_SEASONAL if model.period else _DRAWS)[:SITES_SHOWN]:
-        if burden := _site_burden(setting, host, last_held_row):
-            burdens[setting.site] = burden
+    for site in sites_of_fit(problem, draws, _DRAWS_SEASONAL if model.period else _DRAWS)[:SITES_SHOWN]:
+        if burden := _site_burden(site, host, last_held_row):
+            burdens[site.name] = burden
     return burdens
 
 
-def _site_burden(setting: Setting, host: str, last_held_row: float) -> SiteBurden | None:
+def _site_burden(site: SitePosterior, host: str, last_held_row: float) -> SiteBurden | None:
     """Return a site's burden up to its last row, fitted or held out, or None if no draw has a breakpoint."""
-    model, burden = setting.model, setting.model.burden_of(host)
-    breakpoints = [algebra.evaluate(burden, model.values | state) for state in _breakpoint_states(setting)]
+    model, burden = site.model, site.model.burden_of(host)
+    breakpoints = [algebra.evaluate(burden, model.values | state) for state in _breakpoint_states(site)]
     if not breakpoints:
         return None
-    end = (model.period or model.year) if setting.regime.is_settled else max(setting.now, last_held_row)
-    rounds = timetable(model, setting.rounds, 0.0, end)[:_TIMES, TIME]
+    end = (model.period or model.year) if site.regime.is_settled else max(site.now, last_held_row)
+    rounds = timetable(model, site.rounds, 0.0, end)[:_TIMES, TIME]
     just_after_rounds = np.minimum(rounds + 1e-6 * end, end)
     times = np.unique([*np.linspace(0.0, end, _TIMES), *rounds, *just_after_rounds])
     amounts = evaluate.paths(
         model,
-        setting.points,
+        site.points,
         times,
-        start=setting.state_at(0.0),
-        frozen=setting.held,
+        start=site.state_at(0.0),
+        frozen=site.freeze_time,
         tolerance=1e-6,
-        rounds=setting.rounds,
+        rounds=site.rounds,
     ).amounts
-    parameters = {name: values[:, None] for name, values in setting.points.items()}
+    parameters = {name: values[:, None] for name, values in site.points.items()}
     levels = [credible_interval(column) for column in algebra.evaluate(burden, model.values | parameters | amounts).T]
     return SiteBurden(
-        compartments=list(dict.fromkeys(unlabelled(name)[0] for name in model.worms_of(host))),
+        compartments=list(dict.fromkeys(parse_entry(name)[0] for name in model.worms_of(host))),
         breakpoint=credible_interval(np.array(breakpoints)),
-        share_with_breakpoint=len(breakpoints) / setting.count,
+        share_with_breakpoint=len(breakpoints) / site.draw_count,
         t=times,
         burden=IntervalSeries(
             median=[level["median"] for level in levels],
@@ -84,13 +85,13 @@ def _site_burden(setting: Setting, host: str, last_held_row: float) -> SiteBurde
     )
 
 
-def _breakpoint_states(setting: Setting) -> list[dict[str, np.ndarray | float]]:
+def _breakpoint_states(site: SitePosterior) -> list[dict[str, np.ndarray | float]]:
     """Return the parameters and the compartments at the breakpoint, for each draw that has one."""
-    model, points = setting.model, setting.points
-    vector_field = persistence.field_of(model, points, setting.frozen)
-    r0 = evaluate.reproduction_numbers(model, points, ["R0"], setting.frozen)["R0"]
+    model, points = site.model, site.points
+    vector_field = persistence.field_of(model, points, site.r0_time)
+    r0 = evaluate.reproduction_numbers(model, points, ["R0"], site.r0_time)["R0"]
     return [
         {name: values[draw] for name, values in points.items()} | vector_field.amounts(states.breakpoint)
-        for draw, states in enumerate(persistence.states(vector_field, r0))
+        for draw, states in enumerate(persistence.endemic_states(vector_field, r0))
         if states.breakpoint is not None
     ]

@@ -4,22 +4,27 @@ They follow from the study and its rows, and not from the draws. Their wording i
 """
 
 from wormfit.bayes.model.problem import Problem
-from wormfit.dynamics.cautions import of_attendance
+from wormfit.dynamics.cautions import attendance_cautions
 from wormfit.dynamics.system import system_of
 from wormfit.findings import about_assumptions
 from wormfit.findings.finding import Finding
 from wormfit.observations.row import Row
-from wormfit.spec.events.rounds import TIME, Round, timetable
+from wormfit.spec.events.rounds import Round
+from wormfit.spec.events.timetables import TIME, timetable
 from wormfit.spec.study import RELATIVE, Study
 from wormfit.spec.times import days_of
 
 
 def provisional(problem: Problem) -> list[Finding]:
     """Return a finding that names the sites whose data are provisional, if there are any."""
-    if not problem.provisional:
+    if not problem.observations.provisional_sites:
         return []
-    notes = dict.fromkeys(str(row.note).rstrip(".") for row in problem.rows if row.site in problem.provisional)
-    return [about_assumptions.provisional_result(list(problem.provisional), list(notes))]
+    notes = dict.fromkeys(
+        str(row.note).rstrip(".")
+        for row in problem.observations.rows
+        if row.site in problem.observations.provisional_sites
+    )
+    return [about_assumptions.provisional_result(list(problem.observations.provisional_sites), list(notes))]
 
 
 def of_author(study: Study) -> list[Finding]:
@@ -30,11 +35,13 @@ def of_author(study: Study) -> list[Finding]:
 def caveats_of_fit(problem: Problem) -> list[Finding]:
     """Return the caveats that follow from the rows and the model, without those that the study's author wrote."""
     study = problem.study
-    caveats = problem.regime.caveats(study, problem.rows, problem.origin, system_of(problem.model, problem.varied))
+    caveats = problem.regime.caveats(
+        study, problem.observations.rows, problem.origin, system_of(problem.model, problem.space.varied)
+    )
     caveats += [*_about_rounds(problem), *_about_r0_and_effects(problem), *_about_rows(problem)]
     if study.scale and problem.model.parameters[study.scale].prior:
         caveats.append(about_assumptions.scale_prior_unused(study.scale))
-    if unused := [name for name in study.observation if name not in problem.observation]:
+    if unused := [name for name in study.observation if name not in problem.space.observation_parameters]:
         caveats.append(about_assumptions.settings_unused(unused))
     return caveats
 
@@ -43,20 +50,22 @@ def _about_rounds(problem: Problem) -> list[Finding]:
     """Say whom rounds are assumed to reach, and how surveys that are close to a round were placed."""
     if not problem.is_treated:
         return []
-    caveats = of_attendance(problem.model)
-    end = float(problem.spans.max())
-    round_times = [timetable(problem.model, rounds, 0.0, end, problem.spans)[:, TIME] for rounds in problem.real_rounds]
+    caveats = attendance_cautions(problem.model)
+    end = float(problem.design.spans.max())
+    round_times = [
+        timetable(problem.model, rounds, 0.0, end, problem.design.spans)[:, TIME] for rounds in problem.real_rounds
+    ]
     interrupted = []  # the rows during which a round was given
     sides = set()  # whether surveys were placed before or after a round whose dates overlap theirs
-    for index, (row, (start, stop)) in enumerate(zip(problem.rows, problem.spans, strict=True)):
-        if problem.measures[index].is_flow:
+    for index, (row, (start, stop)) in enumerate(zip(problem.observations.rows, problem.design.spans, strict=True)):
+        if problem.design.measures[index].is_flow:
             continue
-        at_site = round_times[problem.site_of_row[index]]
+        at_site = round_times[problem.design.site_of_row[index]]
         if ((at_site > start) & (at_site < stop)).any():
             interrupted.append(f"{index + 1} ({row.label})")
         elif row.time is None:
             nearby = [each for each in problem.study.history_at(row.site) if _dates_overlap(each, row)]
-            sides |= {"before" if each.timed(problem.clock).start > start else "after" for each in nearby}
+            sides |= {"before" if each.in_model_time(problem.clock).start > start else "after" for each in nearby}
     if interrupted:
         caveats.append(about_assumptions.round_within_survey(interrupted))
     if len(sides) == 1:
@@ -78,13 +87,13 @@ def _dates_overlap(treatment: Round, row: Row) -> bool:
 def _about_r0_and_effects(problem: Problem) -> list[Finding]:
     formulas, starts_settled = problem.study.formulas, problem.regime.starts_settled
     caveats = []
-    if any(effect.target == RELATIVE for effect in problem.effects):
+    if any(effect.target == RELATIVE for effect in problem.space.effects):
         caveats.append(about_assumptions.relative_r0_pooled())
     if any(formula.terms for formula in formulas.values()):
         caveats.append(about_assumptions.effect_is_association())
-    if "R0" in formulas and starts_settled and not problem.is_pooled:
+    if "R0" in formulas and starts_settled and not problem.space.is_pooled:
         caveats.append(about_assumptions.formula_assumes_infection())
-    if problem.model.has_mating and starts_settled and problem.sampled_r0 == "R0":
+    if problem.model.has_mating and starts_settled and problem.space.sampled_r0 == "R0":
         caveats.append(about_assumptions.r0_prior_truncated(RELATIVE))
     return caveats
 
@@ -92,13 +101,19 @@ def _about_r0_and_effects(problem: Problem) -> list[Finding]:
 def _about_rows(problem: Problem) -> list[Finding]:
     """Say how ages were read, what each kind of row assumes, and how many rows of other sites are provisional."""
     caveats = []
-    exact = [band for row, band in zip(problem.rows, problem.bands, strict=True) if band and band[1] == row.age_max]
+    exact = [
+        band
+        for row, band in zip(problem.observations.rows, problem.design.bands, strict=True)
+        if band and band[1] == row.age_max
+    ]
     if exact:
         caveats.append(about_assumptions.exact_ages(*exact[-1]))
-    rows = [row for row in problem.rows if row.site not in problem.provisional]  # `provisional` covers the others
-    for kind in problem.kinds:
+    rows = [
+        row for row in problem.observations.rows if row.site not in problem.observations.provisional_sites
+    ]  # `provisional` covers the others
+    for kind in problem.design.rows_by_kind:
         if of_kind := [row for row in rows if row.kind == kind]:
             caveats += kind.caveats(of_kind)
     if count := sum(row.is_provisional for row in rows):
-        caveats.append(about_assumptions.provisional_rows(count, len(problem.rows)))
+        caveats.append(about_assumptions.provisional_rows(count, len(problem.observations.rows)))
     return caveats

@@ -12,12 +12,11 @@ from jaxtyping import Float
 
 from wormfit import regimes
 from wormfit.bayes.model import draws as drawing
-from wormfit.bayes.model import likelihood
-from wormfit.bayes.model.draws import Draws
 from wormfit.bayes.model.problem import Problem
-from wormfit.bayes.posterior import Predicted
+from wormfit.bayes.predictive import Predicted
 from wormfit.bayes.sampling import accuracy
-from wormfit.bayes.sampling.accuracy import Plan
+from wormfit.bayes.sampling.plan import SolverPlan
+from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.dynamics import cautions, evaluate
 from wormfit.dynamics.bifurcation import fold, persistence
 from wormfit.dynamics.evaluate import Points
@@ -48,16 +47,16 @@ def check_draws(problem: Problem, draws: Draws) -> CrossChecks:
     """Check R0 and, if the fit starts from one, the endemic state, at draws from across the posterior."""
     model = problem.model
     count = _DRAWS_SEASONAL if model.period else _DRAWS
-    if problem.no_r0:
+    if problem.space.no_r0:
         findings = []
         if problem.regime.starts_settled and model.flows:
             thinned = _thin(drawing.by_draw_and_site(problem, draws), count)
             findings = _check_endemic_state(model, thinned, np.full(evaluate.count(thinned), np.nan))
-        return CrossChecks(np.empty((0, len(problem.sites))), findings)
+        return CrossChecks(np.empty((0, len(problem.design.sites))), findings)
 
     points, r0 = _points_across_r0(problem, draws, count)
-    findings = list(cautions.of_r0(model, points, r0))
-    to_persist = np.ones((1, len(problem.sites)))
+    findings = list(cautions.r0_cautions(model, points, r0))
+    to_persist = np.ones((1, len(problem.design.sites)))
     if "R0_to_persist" in draws:
         to_persist = draws["R0_to_persist"]
         findings.append(_describe_fold(problem, to_persist))
@@ -79,8 +78,8 @@ def check_site_of_batch(problem: Problem, draws: Draws) -> CrossChecks:
     prior, in each band of R0 that the site reaches. Only if those find anything are the site's own draws checked.
     """
     bands = range(1)
-    if name := problem.sampled_r0:
-        shares = problem.r0_prior.share_below(np.quantile(draws[name], [0.025, 0.975]))
+    if name := problem.space.sampled_r0:
+        shares = problem.space.r0_prior.share_below(np.quantile(draws[name], [0.025, 0.975]))
         lowest, highest = np.searchsorted(_BAND_EDGES, shares)
         bands = range(max(lowest, 1), max(highest, 1) + 1)
     is_beyond_bands = bands[-1] == len(_BAND_EDGES)
@@ -91,31 +90,33 @@ def check_site_of_batch(problem: Problem, draws: Draws) -> CrossChecks:
     return CrossChecks(np.ones((1, 1)))
 
 
-def check_finer_models(plan: Plan, predicted: Predicted) -> list[Finding]:
+def check_finer_models(plan: SolverPlan, predicted: Predicted) -> list[Finding]:
     """Report how far R0 and each row's expected value move when the model's hidden divisions are made finer."""
     problem = plan.problem
 
-    def changes_under(refined: Model) -> list[finer.Change]:
+    def changes_under(refined: Model) -> list[finer.Discrepancy]:
         solved = np.flatnonzero(np.isfinite(predicted.expected).all(axis=1))
         chosen = solved[evaluate.evenly(len(solved), _DRAWS_SEASONAL if problem.model.period else _DRAWS_FINER_MODEL)]
         draws = evaluate.subset(predicted.draws, chosen)
         refined_problem = replace(problem, study=replace(problem.study, model=refined))
         location = accuracy.exact_expectations(replace(plan, problem=refined_problem), draws)
         before = np.median(predicted.expected[chosen], axis=0)
-        after = np.median(likelihood.means(refined_problem, location, draws), axis=0)
+        after = np.median(refined_problem.observation_model.means(location, draws), axis=0)
         series: dict[Hashable, list[int]] = {}  # the indices of rows that can be compared with each other
-        for index, row in enumerate(problem.rows):
+        for index, row in enumerate(problem.observations.rows):
             series.setdefault((row.site, row.subject, row.kind), []).append(index)
-        labels = [f"what row {number} ({row.label}) should show" for number, row in enumerate(problem.rows, 1)]
+        labels = [
+            f"what row {number} ({row.label}) should show" for number, row in enumerate(problem.observations.rows, 1)
+        ]
         changes = [
-            finer.largest([labels[index] for index in indices], before[indices], after[indices])
+            finer.largest_discrepancy([labels[index] for index in indices], before[indices], after[indices])
             for indices in series.values()
         ]
-        if not problem.no_r0:
-            changes.append(finer.in_r0(refined, drawing.by_draw_and_site(problem, draws), draws["R0"].ravel()))
+        if not problem.space.no_r0:
+            changes.append(finer.r0_discrepancy(refined, drawing.by_draw_and_site(problem, draws), draws["R0"].ravel()))
         return changes
 
-    return finer.checked(problem.model, changes_under, problem.is_treated)
+    return finer.check_refinement(problem.model, changes_under, problem.is_treated)
 
 
 def _thin(draws: Draws, count: int) -> Draws:
@@ -127,17 +128,21 @@ def _points_across_r0(problem: Problem, draws: Draws, count: int) -> tuple[Point
     """Return parameter sets from all the draws and sites, spread from the least R0 to the greatest, and their R0."""
     order = np.argsort(draws["R0"], axis=None)[: np.isfinite(draws["R0"]).sum()]
     rows, sites = np.unravel_index(order[evaluate.evenly(len(order), count)], draws["R0"].shape)
-    points = {name: draws[name][rows, sites] if draws[name].ndim > 1 else draws[name][rows] for name in problem.varied}
+    points = {
+        name: draws[name][rows, sites] if draws[name].ndim > 1 else draws[name][rows] for name in problem.space.varied
+    }
     return points, draws["R0"][rows, sites]
 
 
 def _find_r0_to_persist(problem: Problem, draws: Draws) -> Float[np.ndarray, "draws sites"]:
     """Follow the endemic branch to its fold at some draws of each site. With many sites, each gets fewer."""
     per_site = _FOLD_DRAWS_SEASONAL if problem.model.period else _FOLD_DRAWS
-    thinned = _thin(draws, max(per_site // max(len(problem.sites) // 4, 1), 2))
+    thinned = _thin(draws, max(per_site // max(len(problem.design.sites) // 4, 1), 2))
     columns = [
-        persistence.r0_to_persist(problem.model, drawing.at_site(problem, thinned, site), thinned["R0"][:, site])
-        for site in range(len(problem.sites))
+        persistence.r0_to_persist(
+            problem.model, drawing.parameters_at_site(problem, thinned, site), thinned["R0"][:, site]
+        )
+        for site in range(len(problem.design.sites))
     ]
     return np.column_stack(columns)
 
@@ -146,11 +151,11 @@ def _band_passes(problem: Problem, band: int) -> bool:
     """Return whether the checks find nothing in one band of R0's prior. The answer is cached for similar sites."""
 
     def check_band() -> bool:
-        draws = drawing.from_prior(problem, _DRAWS, np.random.default_rng(band), central=0.99, stratified=True)
-        if problem.sampled_r0:
+        draws = drawing.draw_from_prior(problem, _DRAWS, np.random.default_rng(band), central=0.99, stratified=True)
+        if problem.space.sampled_r0:
             shares = np.linspace(_BAND_EDGES[band - 1], _BAND_EDGES[band], _DRAWS)
-            draws[problem.sampled_r0] = problem.r0_prior.quantile(shares)[:, None]
-        draws = drawing.completed(problem, draws)
+            draws[problem.space.sampled_r0] = problem.space.r0_prior.quantile(shares)[:, None]
+        draws = drawing.complete_draws(problem, draws)
         routine = 1 if "R0_to_persist" in draws else 0  # a fold is always described
         return len(check_draws(problem, draws).findings) == routine
 
@@ -158,11 +163,11 @@ def _band_passes(problem: Problem, band: int) -> bool:
         "clear",
         problem.regime,
         problem.study.scale,
-        tuple(problem.priors.items()),
+        tuple(problem.space.priors.items()),
         band,
-        *map(tuple, problem.known.values()),
+        *map(tuple, problem.space.known.values()),
     )
-    return system_of(problem.model, problem.varied).compiled(key, check_band)
+    return system_of(problem.model, problem.space.varied).compiled(key, check_band)
 
 
 def _describe_fold(problem: Problem, to_persist: Float[np.ndarray, "draws sites"]) -> Finding:
@@ -175,7 +180,9 @@ def _describe_fold(problem: Problem, to_persist: Float[np.ndarray, "draws sites"
     median = float(np.nanmedian(to_persist))
     if model.has_mating:
         return about_models.fitted_mating_threshold(median)
-    return about_models.fitted_persistence_below_one(median, bool(problem.regime.starts_settled and problem.sampled_r0))
+    return about_models.fitted_persistence_below_one(
+        median, bool(problem.regime.starts_settled and problem.space.sampled_r0)
+    )
 
 
 def _check_endemic_state(model: Model, points: Points, r0: Float[np.ndarray, " points"]) -> list[Finding]:
@@ -201,8 +208,8 @@ def _check_endemic_state(model: Model, points: Points, r0: Float[np.ndarray, " p
     if is_stable.any() and not endemic.several:
         stable_points = evaluate.subset(points, is_stable)
         network = system_of(model, stable_points).network
-        states = regimes.once_settled(model).first_states(model, stable_points)
+        states = regimes.settled_regime(model).first_states(model, stable_points)
         amounts = np.add.reduceat(states, network.first, axis=1)  # each compartment is the sum of its stages
         cycle = dict(zip(network.compartments, amounts.T, strict=True))
-        findings += long_run.of_cycle(model, stable_points, cycle, endemic.growth[is_stable])
+        findings += long_run.check_cycle(model, stable_points, cycle, endemic.growth[is_stable])
     return findings

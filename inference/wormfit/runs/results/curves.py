@@ -15,9 +15,9 @@ from wormfit.bayes.sampling.plan import SolverPlan
 from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.dynamics import evaluate
 from wormfit.errors import InputError, SolveError
-from wormfit.report.series import PANELS, bands_drawn, by_age, over_time
+from wormfit.report.series import PANELS, age_series, finite_age_bands, time_series
 from wormfit.serialise import OPTIONAL
-from wormfit.spec.events.rounds import TIME, timetable
+from wormfit.spec.events.timetables import TIME, timetable
 from wormfit.spec.strata import selection
 
 _DRAWS = 256
@@ -52,9 +52,9 @@ class _CurvePoints(NamedTuple):
 def fitted_curves(plan: SolverPlan, draws: Draws) -> list[FittedCurve]:
     """Return a curve for each series that a report draws. Raise a SolveError if too many draws cannot be solved."""
     problem = plan.problem.with_held_rows
-    in_time = [*over_time(problem, True)[:PANELS], *over_time(problem, False)[:PANELS]]
+    in_time = [*time_series(problem, True)[:PANELS], *time_series(problem, False)[:PANELS]]
     curves = [_points_over_time(problem, rows) for rows in in_time if not problem.design.cohort_bands[rows[0]]]
-    curves += [_points_along_age(problem, rows) for rows in by_age(problem)[:PANELS]]
+    curves += [_points_along_age(problem, rows) for rows in age_series(problem)[:PANELS]]
     if not curves:
         return []
     design = problem.design.with_rows(
@@ -118,7 +118,7 @@ def _time_range(problem: Problem) -> tuple[float, float]:
 def _points_along_age(problem: Problem, rows: Int[np.ndarray, " rows"]) -> _CurvePoints:
     """Return narrow bands from the model's youngest age to the oldest that is drawn, at the time of the survey."""
     stratum = selection.age_of(problem.model, problem.design.measures[rows[0]])
-    youngest, oldest = stratum.breaks[0] if stratum else 0.0, float(bands_drawn(problem, rows).max())
+    youngest, oldest = stratum.breaks[0] if stratum else 0.0, float(finite_age_bands(problem, rows).max())
     edges = np.linspace(youngest, oldest, _AGES + 1)
     spans = np.tile(problem.design.spans[rows[0]], (_AGES, 1))
     return _CurvePoints(rows, spans, list(pairwise(edges)), age=(edges[1:] + edges[:-1]) / 2)

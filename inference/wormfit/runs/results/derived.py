@@ -7,8 +7,8 @@ only if the fit assumes an equilibrium or a seasonal cycle, and is then evaluate
 import numpy as np
 
 from wormfit.bayes.model import draws as drawing
-from wormfit.bayes.model.draws import Draws
 from wormfit.bayes.model.problem import Problem
+from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.dynamics import evaluate
 from wormfit.spec.expressions import algebra
 from wormfit.spec.measures import Measure
@@ -20,7 +20,7 @@ _FEWEST_DRAWS = 32
 def derived_draws(problem: Problem, draws: Draws) -> Draws:
     """Return each derived name's values by draw and, where they differ by site, by site."""
     model = problem.model
-    parameters = model.values | {name: draws[name].reshape(len(draws[name]), -1) for name in problem.varied}
+    parameters = model.values | {name: draws[name].reshape(len(draws[name]), -1) for name in problem.space.varied}
     expressions = {name: node for name, node in model.expanded.items() if name not in model.inputs}
     values, state_dependent = {}, []
     for name, node in expressions.items():
@@ -36,7 +36,7 @@ def derived_draws(problem: Problem, draws: Draws) -> Draws:
 
 def _at_settled_state(problem: Problem, draws: Draws, measures: tuple[Measure, ...]) -> Draws:
     """Return each measure at the equilibrium or, under a season, its mean over the cycle."""
-    model, sites = problem.model, len(problem.sites)
+    model, sites = problem.model, len(problem.design.sites)
     count = max((_POINTS_SEASONAL if model.period else _POINTS) // sites, _FEWEST_DRAWS)
     thinned = evaluate.subset(draws, evaluate.evenly(evaluate.count(draws), count))
     columns = evaluate.once_settled(model, drawing.by_draw_and_site(problem, thinned), measures).T

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from wormfit.bayes.model import draws as drawing
-from wormfit.bayes.model.draws import Draws
 from wormfit.bayes.model.problem import Problem
+from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.dynamics.r0 import under_rounds
 from wormfit.findings.finding import Finding
 from wormfit.interventions.answers import Answers, Result
@@ -55,7 +55,9 @@ def check_outlook(problem: Problem, all_rows: Iterable[Row] | None = None) -> No
     if not study.scenarios and study.outlook.as_of is None:
         return
     as_of = None if all_rows is None else study_as_of(study, all_rows)
-    central_draws = drawing.completed(problem, drawing.from_prior(problem, 2, np.random.default_rng(0), central=0.1))
+    central_draws = drawing.complete_draws(
+        problem, drawing.draw_from_prior(problem, 2, np.random.default_rng(0), central=0.1)
+    )
     distinct_sites = {}  # sites that agree in all that a check depends on are checked once
     for site in sites_of_fit(problem, central_draws, 2, as_of):
         size = site.size if site.has_counted_rows else site.size == 0
@@ -87,7 +89,9 @@ def present_levels(problem: Problem, draws: Draws) -> OutlookSummary:
 
 def r0_under_rounds(problem: Problem, draws: Draws) -> OutlookSummary:
     """Return each site's R0 under the rounds that go on for ever, if there are any."""
-    if problem.no_r0 or not under_rounds.lasting(problem.rounds[0]):  # a history's rounds end, so any site will do
+    if problem.space.no_r0 or not under_rounds.lasting_rounds(
+        problem.design.rounds[0]
+    ):  # a history's rounds end, so any site will do
         return OutlookSummary()
     answers = ask(_posterior_of_fit(problem, draws), ControlledR0Query())
     return OutlookSummary(R0_controlled=_result_by_site(answers), findings=tuple(answers.findings))

@@ -11,12 +11,13 @@ from typing import TypedDict
 
 import numpy as np
 
-from wormfit.bayes.model.draws import Draws, at_site
+from wormfit.bayes.model.draws import parameters_at_site
 from wormfit.bayes.model.problem import Problem
+from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.observations.row import Row, by_site
 from wormfit.spec.expressions import algebra
-from wormfit.spec.model import Resistance
-from wormfit.wording import counted
+from wormfit.spec.model_parts import Resistance
+from wormfit.wording import plural
 
 LEVEL = 0.9  # of the central interval that is judged
 LEAST_ANIMALS = 5
@@ -45,9 +46,9 @@ class SiteResistance:
 
 def judge_sites(problem: Problem, draws: Draws, test: Resistance) -> dict[str, SiteResistance]:
     """Return the verdict of the reduction test at each site."""
-    rows, verdicts = by_site(problem.rows), {}
-    for index, site in enumerate(problem.sites):
-        efficacy = algebra.evaluate(test.efficacy, problem.model.values | at_site(problem, draws, index))
+    rows, verdicts = by_site(problem.observations.rows), {}
+    for index, site in enumerate(problem.design.sites):
+        efficacy = algebra.evaluate(test.efficacy, problem.model.values | parameters_at_site(problem, draws, index))
         median, low, high = np.quantile(efficacy, [0.5, (1 - LEVEL) / 2, (1 + LEVEL) / 2])
         verdicts[site] = SiteResistance(
             **judge_site(low, high, test, rows[site]),
@@ -81,7 +82,7 @@ def judge_site(low: float, high: float, test: Resistance, rows: Sequence[Row]) -
         too_few = f"too few animals: {animals} in a group, and a verdict needs {LEAST_ANIMALS}"
     elif eggs < least_eggs(test) and by_interval != "resistant":
         needed = least_eggs(test)
-        too_few = f"too few eggs: {counted(eggs, 'egg')} counted, and a verdict needs {needed:,} before dosing"
+        too_few = f"too few eggs: {plural(eggs, 'egg')} counted, and a verdict needs {needed:,} before dosing"
     else:
         return Judgement(verdict=by_interval, too_few=None)
     return Judgement(verdict="inconclusive", too_few=too_few)

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from wormfit import progress
-from wormfit.bayes.model.draws import Draws
 from wormfit.bayes.model.problem import Problem
+from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.findings.finding import Finding
 from wormfit.report.results import PRCC_COLUMNS, SITES_SHOWN
 from wormfit.runs.results.estimates import credible_interval
 from wormfit.sensitivity import analysis
-from wormfit.sensitivity.elasticities import of_draws
-from wormfit.sensitivity.outputs import usual_outputs
+from wormfit.sensitivity.elasticities import posterior_elasticities
+from wormfit.sensitivity.outputs import default_outputs
 from wormfit.types import Interval
 
 
@@ -29,19 +29,19 @@ class RunSensitivity:
 
 def analyse_sensitivity(problem: Problem, draws: Draws, random: np.random.Generator) -> RunSensitivity:
     """Compute the PRCC of each usual output under both designs and, if the model has an R0, its elasticities."""
-    names = [name for name in problem.estimated if name in problem.model.dynamic_parameters]
+    names = [name for name in problem.space.estimated if name in problem.model.dynamic_parameters]
     if not names:
         return RunSensitivity(pd.DataFrame(columns=PRCC_COLUMNS))
-    is_costly = problem.model.period or len(problem.sites) > SITES_SHOWN
+    is_costly = problem.model.period or len(problem.design.sites) > SITES_SHOWN
     samples = analysis.SAMPLES // 2 if is_costly else analysis.SAMPLES
     analyses, elasticities = [], {}
     with progress.bar("Sensitivity"):
-        for output in usual_outputs(problem, draws):
+        for output in default_outputs(problem, draws):
             for design in ("posterior", "joint"):
-                analyses.append(analysis.of_run(problem, draws, output, design, None, samples, random))
-            if not problem.no_r0:
+                analyses.append(analysis.analyse_run(problem, draws, output, design, None, samples, random))
+            if not problem.space.no_r0:
                 elasticities[output.name] = _elasticities_by_site(problem, draws, output.name, names)
-    combined = analysis.joined(analyses)
+    combined = analysis.combine_analyses(analyses)
     return RunSensitivity(combined.rows, elasticities, list(combined.findings), list(combined.unsolved))
 
 
@@ -50,6 +50,9 @@ def _elasticities_by_site(
 ) -> dict[str, dict[str, Interval]]:
     """Return the interval of the elasticity of one form of R0 to each named parameter, by site."""
     return {
-        site: {name: credible_interval(values) for name, values in of_draws(problem, draws, index, form, names).items()}
-        for index, site in enumerate(problem.sites)
+        site: {
+            name: credible_interval(values)
+            for name, values in posterior_elasticities(problem, draws, index, form, names).items()
+        }
+        for index, site in enumerate(problem.design.sites)
     }

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 
 from wormfit import regimes
 from wormfit.assembly.inputs import Inputs
-from wormfit.bayes.model.draws import Draws
 from wormfit.bayes.model.problem import Problem
+from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.findings.finding import Finding, texts
 from wormfit.runs.results.assessment import Assessment
 from wormfit.runs.results.breakpoints import SiteBurden
@@ -136,7 +136,7 @@ class RunSummary:
         return {
             "format": FORMAT,
             "title": self.problem.study.title,
-            "provisional": list(self.problem.provisional),
+            "provisional": list(self.problem.observations.provisional_sites),
             "regime": self.problem.regime.name,
         }
 
@@ -149,7 +149,7 @@ class RunSummary:
                 **r0[site],
                 probability_free=freedom[site].probability,
                 probability_free_error=freedom[site].error,
-                conditional_on=regimes.persisting(self.problem.model),
+                conditional_on=regimes.persistence_condition(self.problem.model),
             )
         return r0
 
@@ -157,7 +157,7 @@ class RunSummary:
         """Return the keys that come from the checks of the fit. Those of a check that did not run are left out."""
         assessment, entries = self.analyses.assessment, Summary()
         if assessment.to_persist is not None:
-            to_persist = {} if self.problem.no_r0 else intervals_by_site(self.problem, assessment.to_persist)
+            to_persist = {} if self.problem.space.no_r0 else intervals_by_site(self.problem, assessment.to_persist)
             entries["R0_to_persist"] = to_persist
             entries["second_routes"] = {"doubts": texts(assessment.doubts)}
         if assessment.freedom is not None:

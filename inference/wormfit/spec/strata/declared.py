@@ -12,7 +12,7 @@ from wormfit.spec import limits, schema
 from wormfit.spec.documents import TomlValue
 from wormfit.spec.expressions import expression
 from wormfit.spec.strata.levels import SECOND, Stratum, age_label, equilibrium_age_shares, split_labels
-from wormfit.wording import counted, listed
+from wormfit.wording import listed, plural
 
 _NOT_IN_LABELS = '[],/"#'
 
@@ -138,6 +138,6 @@ def _nested_cells(
         for level, inner in zip(rest[0].levels, values, strict=True):
             yield from _nested_cells(inner, strata, (*levels, (level,)), where)
     else:
-        actual = counted(len(values), "value") if isinstance(values, list) else quote(values)
+        actual = plural(len(values), "value") if isinstance(values, list) else quote(values)
         problem = f"got {actual}, expected one for each level of {rest[0].name}: {listed(rest[0].levels, 8)}."
         raise bad(place, problem, f"Its shape is {shape}.")

@@ -65,7 +65,10 @@ def _read_file(
         if is_stratum:
             levels = by_level.levels(lines, table.column or name, table.column is None, entry.get("shares"))
             return cast(TomlTable, levels)
-        return {"value": by_level.values(lines, list(map(str, cast(list[TomlValue], strata))), table.column, name)}
+        return cast(
+            TomlTable,
+            {"value": by_level.values(lines, list(map(str, cast(list[TomlValue], strata))), table.column, name)},
+        )
 
     source = files.find_table("survey", table.file, beside, place)
     keys, original = by_level.read(source, table.model_dump(exclude={"file", "column"}), place, keys_of)

@@ -22,7 +22,7 @@ from wormfit.surveys.notation import numbers
 from wormfit.surveys.notation.numbers import CellError, NumberParser
 from wormfit.surveys.options import Options
 from wormfit.surveys.spelling import AS_TOML_KEYS
-from wormfit.wording import counted, listed
+from wormfit.wording import listed, plural
 
 # Numbers in the order of the levels or by their labels, nested once for each stratum.
 LevelValues: TypeAlias = "float | Sequence[LevelValues] | Mapping[str, LevelValues]"
@@ -241,7 +241,7 @@ def _long_columns(
     by_heading = axes.label_columns({at: lines.header[at] for at in free}, by, chosen)
     free = sorted((at for at in free if at not in by_heading), key=is_numeric.__getitem__)
     if len(free) < by_heading.count(None) + to_find:
-        problem = f"expected {counted(len(by), 'column')} of levels and one of values, under headings."
+        problem = f"expected {plural(len(by), 'column')} of levels and one of values, under headings."
         raise bad(lines.name, problem, f"Give it a column for each of {', '.join(by)}, and one of values.")
     label_columns = [free.pop(0) if at is None else at for at in by_heading]
     if value_column is None:

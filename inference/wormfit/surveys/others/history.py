@@ -27,7 +27,7 @@ from wormfit.surveys.others.history_sites import SurveyedPlaces
 from wormfit.surveys.reader import TableSource
 from wormfit.surveys.spelling import AS_KEYWORDS, Spelling
 from wormfit.surveys.survey import PlainValue
-from wormfit.wording import counted, listed
+from wormfit.wording import listed, plural
 
 
 @dataclass(frozen=True)
@@ -56,12 +56,12 @@ def read_history(
 
 def _summarise(history: History) -> str:
     """Summarise a history well enough for a user to know whether it is the one that they meant."""
-    parts = [counted(len(history.rounds), "round")]
+    parts = [plural(len(history.rounds), "round")]
     if sites := {each.site for each in history.rounds} - {None}:
-        parts.append(f"at {counted(len(sites), 'site')}")
+        parts.append(f"at {plural(len(sites), 'site')}")
     if days := [span[0] for each in history.rounds if (span := times.days_of(each.first))]:
         parts.append(f"from {min(days)} to {max(days)}")
-    values = [pair for each in history.rounds for pair in each.own]
+    values = [pair for each in history.rounds for pair in each.overrides]
     for name in dict(values):
         parts.append(f"{name} up to {max(value for parameter, value in values if parameter == name):g}")
     if groups := dict.fromkeys(aims.in_words(each.who) for each in history.rounds if each.who):
@@ -83,7 +83,7 @@ def _read_once(source: TableSource, model: Model, places: SurveyedPlaces, option
     rounds = tuple(part for parts in rows.rounds.values() for part in parts)
     findings = tuple(
         about_assumptions.setting_misses_history(name, model.values[name], count, len(rounds), reading.table.name)
-        for name, count in round_values.with_own_values(rounds, model.fixed).items()
+        for name, count in round_values.count_overrides(rounds, model.fixed).items()
     )
     return History(rounds, _describe_reading(rows, rounds, places), findings, source.original, tuple(rows.dated))
 
@@ -93,8 +93,8 @@ def _describe_reading(rows: HistoryRows, rounds: Sequence[Round], places: Survey
     reading = rows.reading
     table = rows.reading.table
     treated = {each.site for each in rounds}
-    place = f"at {counted(len(treated), 'site')}" if reading.has("site") or len(places.sites) == 1 else "at every site"
-    parts = [f"Read {table.name} as {counted(len(rounds), 'round')}, {place}", *reading.remarks]
+    place = f"at {plural(len(treated), 'site')}" if reading.has("site") or len(places.sites) == 1 else "at every site"
+    parts = [f"Read {table.name} as {plural(len(rounds), 'round')}, {place}", *reading.remarks]
     if None not in treated and (untreated := [site for site in places.sites if site not in treated]):
         parts.append(f"no round for {listed(untreated, 5)}")
     if rows.no_rounds and history_years.YEARLY_VALUES not in table.headings:
@@ -123,8 +123,8 @@ def as_columns(rounds: Sequence[Round]) -> dict[str, list[PlainValue | date]]:
         "end": [span[1] for span in spans],
         "time": [each.first if isinstance(each.first, float) else None for each in rounds],
     }
-    for name in dict.fromkeys(name for each in rounds for name, _ in each.own):
-        columns[name] = [dict(each.own).get(name) for each in rounds]
+    for name in dict.fromkeys(name for each in rounds for name, _ in each.overrides):
+        columns[name] = [dict(each.overrides).get(name) for each in rounds]
     for name in dict.fromkeys(name for each in rounds for name, _ in each.who or ()):
         columns[name] = [", ".join(aims.by_stratum(each.who).get(name, ())) or None for each in rounds]
     return {name: cells for name, cells in columns.items() if any(cell is not None for cell in cells)}

@@ -79,7 +79,7 @@ def target_levels(
         levels_by_stratum[ages[0].name] = [
             label or _age_range_label(reading, ages[0], max(low, ages[0].breaks[0]), high, where, together)
         ]
-    return aims.of_event(levels_by_stratum, model, event, where) or None
+    return aims.read_for_event(levels_by_stratum, model, event, where) or None
 
 
 def _shared_ends(reading: TableReading, rows: Sequence[int]) -> set[float]:
@@ -105,9 +105,9 @@ def _age_range_label(
     if high in shared or (answer is None and low in shared and high % 5 == 0):
         return excluded
     # The NTD Modelling Consortium's files have a column for each year, and their ranges end at round ages.
-    is_doubtful = not age.found(included) or (YEARLY_VALUES in reading.table.headings and high % 5 == 0)
+    is_doubtful = not age.matching_levels(included) or (YEARLY_VALUES in reading.table.headings and high % 5 == 0)
     is_doubtful = is_doubtful or not _shared_ends(reading, range(len(reading))).isdisjoint((low, high))
-    if answer is None and is_doubtful and age.found(excluded):
+    if answer is None and is_doubtful and age.matching_levels(excluded):
         problem = f"the ages {low:g} to {high:g} may or may not include those aged {high:g}."
         remedy = f"Say which. Either range must fall on the breaks of strata.{age.name}."
         raise bad(where, problem, remedy, *answers_to("age-max", is_guess=True))

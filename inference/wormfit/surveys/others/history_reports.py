@@ -21,7 +21,7 @@ from wormfit.surveys.notation.numbers import NUMBER
 from wormfit.surveys.others import history_levels
 from wormfit.surveys.others.history_schemes import SCHOOL_AGES, Schemes, usual_ages
 from wormfit.surveys.spelling import reader_option
-from wormfit.wording import counted
+from wormfit.wording import plural
 
 _PEOPLE = ("required", "population", "targeted", "school_age")  # the counts that a coverage can be a share of
 _COUNTS = (*_PEOPLE, "treated", "rounds_so_far")
@@ -206,7 +206,7 @@ class ReportColumns:
             example = reader_option("assume", {"earlier-rounds": "0.65"})
             raise bad(
                 self.reading.table.where(row),
-                f"with {total:g} rounds so far, the table lacks {counted(missing, 'round')} before {first_year}.",
+                f"with {total:g} rounds so far, the table lacks {plural(missing, 'round')} before {first_year}.",
                 f"Add their rows, or give the coverage of yearly rounds, as in {example}.",
                 offer("earlier rounds were yearly, at the model's coverage", assume={"earlier-rounds": "yearly"}),
                 offer("earlier rounds can be left out", assume={"earlier-rounds": "ignore"}),
@@ -214,4 +214,4 @@ class ReportColumns:
         _, template = min(dated, key=lambda pair: (not pair[1].is_real, pair[0]))  # the first real round, if any
         values = ((str(self.coverage), self.reading.numbers.quantity(str(answer))),) if is_share else ()
         years = range(first_year - missing, first_year)
-        return [replace(template.round, first=times.days_of(str(year)), own=values) for year in years]
+        return [replace(template.round, first=times.days_of(str(year)), overrides=values) for year in years]

@@ -104,7 +104,7 @@ class HistoryRows:
         except InputError as error:
             self.reading.faults[number] = list(error.faults)
         else:
-            self.rounds |= {replace(each, own=(), who=None): [each] for each in earlier}
+            self.rounds |= {replace(each, overrides=(), who=None): [each] for each in earlier}
 
     def _is_status_column(self, index: int) -> bool:
         """Return whether a column says which rounds took place."""
@@ -207,7 +207,9 @@ class HistoryRows:
         else:
             is_real = is_real and self._took_place(row, event, values)
         who = self._target_levels(row, event, values) if is_real else None
-        row_rounds = [Round(event, when, own=tuple(values.items()), who=who, site=site, where=where) for site in sites]
+        row_rounds = [
+            Round(event, when, overrides=tuple(values.items()), who=who, site=site, where=where) for site in sites
+        ]
         if when is not None:
             self.dated += row_rounds
         for each in row_rounds:
@@ -234,14 +236,14 @@ class HistoryRows:
             raise bad(where, "the round does not say when it was.", "Give its `date`, or a `time` of 0 or more.")
         if isinstance(when, tuple) and (when[1] - when[0]).days > _LONGEST_ROUND:
             raise bad(where, f"one round runs from {when[0]} to {when[1]}.", "Give each round a row of its own.")
-        for name, _ in checked.own:
+        for name, _ in checked.overrides:
             if name not in self.model.parameters_of([checked.event]):
                 raise bad(where, f"{checked.event} does not use {name}.", "Leave it blank on this row.")
         round_rules.check(self.model, [checked])
 
     def _add_round(self, added: Round) -> None:
         """Add a round, and raise if its site already has one at that time for any of the same levels."""
-        parts = self.rounds.setdefault(replace(added, own=(), who=None), [])
+        parts = self.rounds.setdefault(replace(added, overrides=(), who=None), [])
         for earlier in parts:
             if aims.overlap(self.model, earlier.who, added.who):
                 ending = ", for some of its levels." if added.who else "."

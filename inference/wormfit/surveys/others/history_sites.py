@@ -14,7 +14,7 @@ from wormfit.surveys.notation import headings, words
 from wormfit.surveys.notation.numbers import is_missing
 from wormfit.surveys.questions import answers_to
 from wormfit.surveys.survey import site_key
-from wormfit.wording import counted, listed
+from wormfit.wording import listed, plural
 
 
 @dataclass(frozen=True)
@@ -153,7 +153,7 @@ def _check_unsurveyed_places(reading: TableReading, places: SurveyedPlaces, row_
         elif not is_settled and may_be_misspelt(cell):
             problem = f"the survey has no site {quote(cell)}."
             reading.add_fault(row, problem, choose_from(cell, places.sites), *answers_to("other-places"))
-    reading.remarks.append(f"{counted(len(unsurveyed), 'place')} with no survey left out")
+    reading.remarks.append(f"{plural(len(unsurveyed), 'place')} with no survey left out")
 
 
 def _misspelling_test(sites: Sequence[str]) -> Callable[[str], bool]:

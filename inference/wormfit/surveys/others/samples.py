@@ -17,7 +17,7 @@ from wormfit.surveys.layout.content import are_numbers, are_row_numbers
 from wormfit.surveys.notation import numbers
 from wormfit.surveys.notation.numbers import CellError
 from wormfit.surveys.options import Options
-from wormfit.wording import counted, listed
+from wormfit.wording import listed, plural
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -56,7 +56,7 @@ def read_samples(
 
 
 def _summarise(columns: dict[str, _Column]) -> str:
-    return f"{counted(len(next(iter(columns.values()))), 'sample')} of {listed(columns, 4)}"
+    return f"{plural(len(next(iter(columns.values()))), 'sample')} of {listed(columns, 4)}"
 
 
 def _wanted_headings(name: str, headings: list[str], output: str | None, vary: Sequence[str] | None) -> list[str]:

@@ -18,7 +18,7 @@ from wormfit.surveys.others import dated
 from wormfit.surveys.reader import TableSource
 from wormfit.surveys.spelling import AS_TOML_KEYS
 from wormfit.surveys.survey import site_key
-from wormfit.wording import counted, listed
+from wormfit.wording import listed, plural
 
 _GAP_CODES = (-99, -99.9, -99.99, -999, -999.9, -9999)  # as weather stations write them
 _FAR_ABOVE_CODES = -60  # if all other values are above this, such a number is a code
@@ -64,10 +64,10 @@ def read_series(
 
 def _summarise(series: SeriesKeys) -> str:
     if "sites" in series:
-        return f"a series for each of {counted(len(series['sites']), 'site')}"
+        return f"a series for each of {plural(len(series['sites']), 'site')}"
     values = series["values"]
     days = series.get("dates")
-    summary = f"{counted(len(values), 'value')} from {min(values):g} to {max(values):g}"
+    summary = f"{plural(len(values), 'value')} from {min(values):g} to {max(values):g}"
     return f"{summary}, between {min(days)} and {max(days)}" if days else summary
 
 

@@ -21,7 +21,7 @@ from wormfit.surveys.options import Options
 from wormfit.surveys.reader import TableSource
 from wormfit.surveys.spelling import AS_KEYWORDS, Spelling, reader_option
 from wormfit.surveys.survey import site_key
-from wormfit.wording import counted, listed
+from wormfit.wording import listed, plural
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,7 @@ def _read_once(source: TableSource, study: Study, are_new: bool, options: Option
     places = _row_of_each_site(reading)
     reading.require_no_faults()
     values = {site: {name: column[row] for name, column in columns.items()} for row, site in enumerate(places)}
-    remarks = [f"Read {table.name} as {listed(columns)} for {counted(len(values), 'site')}", *table.remarks]
+    remarks = [f"Read {table.name} as {listed(columns)} for {plural(len(values), 'site')}", *table.remarks]
     if unused:
         remarks.append(f"not used: {listed(map(quote, unused), 6)}")
     return SiteValueTable(values, places, table.name, "; ".join(remarks) + ".", source.original)

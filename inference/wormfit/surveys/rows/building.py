@@ -155,7 +155,7 @@ def select_usable_rows(
     if faults and not (by_site and usable and "" not in spoilt):
         raise reading.refusal(fault for _, fault in faults)
     for kind in {row.kind.name: row.kind for row in usable}.values():
-        if doubts := list(kind.faults_in_file([row for row in usable if row.kind is kind])):
+        if doubts := list(kind.check_file([row for row in usable if row.kind is kind])):
             raise reading.refusal(doubts)
     if not rows:
         raise bad(reading.table.name, "no row holds an observation.", "Add one row for each observation.")

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 
 from wormfit import observations
 from wormfit.errors import Fault, InputError
-from wormfit.observations.kind import Cells, Kind, Problems
+from wormfit.observations.kind import Cells, Kind, Objections
 from wormfit.observations.row import Row
 from wormfit.surveys.spelling import reader_option
 from wormfit.surveys.survey import site_key
@@ -18,7 +18,7 @@ def kinds_of(filled: Sequence[str]) -> list[Kind]:
     return [kind for kind in observations.KINDS if kind.name in filled]
 
 
-def problems_of_cells(filled: Sequence[str]) -> Problems:
+def problems_of_cells(filled: Sequence[str]) -> Objections:
     """Yield each problem, with its remedy, that keeps these filled columns from being a row of one kind."""
     columns = observations.columns()
     lacking = [(name, need) for name in filled if (need := columns[name].needs) and need not in filled]
@@ -38,11 +38,11 @@ def problems_of_cells(filled: Sequence[str]) -> Problems:
                 yield f"`{name}` does not apply to a row of `{kinds[0].name}`.", "Leave it blank on this row."
 
 
-def problems_of_values(kind: Kind, cells: Cells) -> Problems:
+def problems_of_values(kind: Kind, cells: Cells) -> Objections:
     """Yield each problem in a row's values, with its remedy."""
     if "age_min" in cells and not 0 <= cells["age_min"] <= cells.get("age_max", cells["age_min"]):
         yield "the ages are negative or the wrong way round.", "Give 0 ≤ `age_min` ≤ `age_max`, in years."
-    yield from kind.problems(cells)
+    yield from kind.check_cells(cells)
 
 
 def problems_of_time(row: Row) -> list[tuple[str, str]]:
@@ -71,7 +71,7 @@ def series_faults_by_site(rows: Sequence[Row]) -> list[tuple[str, Fault]]:
     faults = []
     for indices in series_indices(rows):
         first = rows[indices[0]]
-        faults += [(first.site, fault) for fault in first.kind.faults_between([rows[index] for index in indices])]
+        faults += [(first.site, fault) for fault in first.kind.check_series([rows[index] for index in indices])]
     return faults
 
 

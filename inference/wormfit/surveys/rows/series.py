@@ -64,7 +64,7 @@ def _ask_about_times(reading: TableReading, rows: dict[float, Row]) -> None:
         return
     first = min(rows)
     longest = max(steps, key=steps.__getitem__)
-    if start := rows[first].kind.starts(list(rows))[0]:
+    if start := rows[first].kind.interval_starts(list(rows))[0]:
         problem = f"the first cases, at time {first:g}, could be those since time {start:g} or all since time 0."
         remedy = "If they are all since time 0, give running totals as `cumulative`."
         reading.options.answer("first-cases", rows[first].where, problem, remedy)

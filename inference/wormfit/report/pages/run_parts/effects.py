@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from wormfit.bayes.model.effects import Effect
+from wormfit.bayes.unknowns.effects import Effect
 from wormfit.findings import about_assumptions
 from wormfit.report.figures import canvas
 from wormfit.report.figures.canvas import Picture, styled
@@ -17,14 +17,14 @@ _MOST_LEVELS = 60  # of one group, in a table
 
 def _reported_effects(results: Results) -> list[Effect]:
     """Return the effects of the study's own formulas, if the run has stored their ratios."""
-    return list(results.problem.effects) if results.problem.study.formulas and "ratios" in results.summary else []
+    return list(results.problem.space.effects) if results.problem.study.formulas and "ratios" in results.summary else []
 
 
 def _describe_contrast(effect: Effect, term: str) -> tuple[str, str]:
     """Return what a term of a formula compares, such as ("land is wet", "dry")."""
     changes, references = [], []
-    for name, level in effect.design.columns[term]:
-        coding = effect.design.codings[name]
+    for name, level in effect.columns.factors[term]:
+        coding = effect.columns.codings[name]
         changes.append(f"{name} is {level}" if level else f"{name} is {figure(coding.sd)} higher")
         references.append(coding.levels[0] if level else f"its mean of {figure(coding.mean)}")
     return listed(changes), listed(references)
@@ -74,7 +74,7 @@ def effects_section(results: Results) -> Iterator[Block]:
         yield f"Each ratio has the other terms at their reference levels or means, in an average group. {caveat}"
     for number, effect in enumerate(effects, 1):
         name = effect.quantity
-        if effect.design.columns:
+        if effect.columns.factors:
             yield _draw_forest_plot(results, effect, number)
         ratios = {term: estimate(interval) for term, interval in summary["ratios"][name].items()}
         rows = [[term, estimate(interval), ratios.get(term, "")] for term, interval in summary["effects"][name].items()]

@@ -8,13 +8,13 @@ from collections.abc import Iterator
 from wormfit.bayes.sampling.diagnostics import MAX_R_HAT, MIN_ESS
 from wormfit.dynamics import cautions
 from wormfit.findings import about_sampling
-from wormfit.interventions import further_rounds
+from wormfit.interventions.further_rounds.phrases import describe_watched
 from wormfit.report.intervals import r0_intervals
 from wormfit.report.pages.page import Tile
 from wormfit.report.pages.run_parts import phrases
 from wormfit.report.results import Results
 from wormfit.types import Interval, SiteR0
-from wormfit.wording import chance, figure, joined, span
+from wormfit.wording import chance, comma_list, figure, span
 
 
 def run_verdict(results: Results) -> str:
@@ -23,7 +23,7 @@ def run_verdict(results: Results) -> str:
         return "Prior only: no data were fitted. These numbers are what the priors imply, and are not findings."
     if not results.summary["converged"]:
         return "Not converged: do not use these numbers."
-    text = "The fit converged" + (", on provisional data." if results.problem.provisional else ".")
+    text = "The fit converged" + (", on provisional data." if results.problem.observations.provisional_sites else ".")
     if results.summary.get("untrusted"):
         return f"{text} But some of its answers could not be computed reliably: read the warnings first."
     return f"{text} But the model misses some of the data: read the warnings first." if _misses_data(results) else text
@@ -66,16 +66,16 @@ def headline_numbers(results: Results, most: int) -> list[Tile]:
     """Return the headline numbers, with the most urgent first. Each kind of number is given for up to `most` sites."""
     summary, tiles = results.summary, list(_status_tiles(results, most))
     prefix = "Prior " if results.stage == "prior" else ""
-    if results.problem.no_r0:
+    if results.problem.space.no_r0:
         parameters = [] if "resistance" in summary else list(summary["parameters"].items())[: 2 * most]
         return tiles + [_interval_tile(prefix + name, interval) for name, interval in parameters]
     for form, site, place in _r0_to_show(results, most):
-        label = joined(prefix + results.form_label(form), place)
+        label = comma_list(prefix + results.form_label(form), place)
         tiles.append(_interval_tile(label, r0_intervals(results, form)[site], _r0_remark(results, form, site)))
     thresholds = {"R0 needed to persist": results.to_persist, "R0 under the rounds": summary.get("R0_controlled", {})}
     for label, sites in thresholds.items():
         for site, interval in list(sites.items())[:most]:
-            tiles.append(_interval_tile(joined(prefix + label, results.place(site)), interval))
+            tiles.append(_interval_tile(comma_list(prefix + label, results.place(site)), interval))
     if held_out := summary.get("held_out"):
         detail = f"of {held_out['rows']}; log score {figure(held_out['log_score'])}"
         tiles.append(Tile("Held-out rows within their 95% intervals", str(held_out["covered"]), detail))
@@ -93,31 +93,34 @@ def _status_tiles(results: Results, most: int) -> Iterator[Tile]:
     summary = results.summary
     for site, test in list(summary.get("resistance", {}).items())[:most]:
         yield Tile(
-            joined("Reduction test", results.place(site)), test["verdict"], phrases.describe_reduction_test(test)
+            comma_list("Reduction test", results.place(site)), test["verdict"], phrases.describe_reduction_test(test)
         )
         median, ends = phrases.format_efficacy(results, site)
-        yield Tile(joined("Counts fell by", results.place(site)), median, f"95% interval {ends}")
+        yield Tile(comma_list("Counts fell by", results.place(site)), median, f"95% interval {ends}")
     for site in results.unseen[:most]:
-        label = joined("Chance that infection is absent", results.place(site))
+        label = comma_list("Chance that infection is absent", results.place(site))
         yield Tile(label, chance_free(summary["R0"][site]), "no host was positive")
     for site, present in list(results.present.items())[:most]:
         median, ends = phrases.format_level(present)
-        subject = phrases.capitalise_first(further_rounds.subject(present))
+        subject = phrases.capitalise_first(describe_watched(present))
         when = f"in the year to {present['when']}" if present.get("is_mean") else f"at {present['when']}"
-        yield Tile(joined(f"{subject} {when}", results.place(site)), median, f"95% interval {ends}")
+        yield Tile(comma_list(f"{subject} {when}", results.place(site)), median, f"95% interval {ends}")
 
 
 def _r0_to_show(results: Results, most: int) -> list[tuple[str, str, str]]:
     """Return the form, site and site's label of each R0 to show. Of many sites, only the extremes are shown."""
     problem = results.problem
-    if len(problem.sites) <= most:
-        return [(form, site, results.place(site)) for site in problem.sites for form in results.forms]
-    medians = {site: results.summary["R0"][site]["median"] or 0.0 for site in problem.sites}
+    if len(problem.design.sites) <= most:
+        return [(form, site, results.place(site)) for site in problem.design.sites for form in results.forms]
+    medians = {site: results.summary["R0"][site]["median"] or 0.0 for site in problem.design.sites}
     extremes = {
         "lowest": min(medians, key=lambda site: medians[site]),
         "highest": max(medians, key=lambda site: medians[site]),
     }
-    return [("R0", site, f"{end} of {len(medians)} sites ({problem.label(site)})") for end, site in extremes.items()]
+    return [
+        ("R0", site, f"{end} of {len(medians)} sites ({problem.observations.site_label(site)})")
+        for end, site in extremes.items()
+    ]
 
 
 def _r0_remark(results: Results, form: str, site: str) -> str:

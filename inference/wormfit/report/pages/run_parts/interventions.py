@@ -5,8 +5,9 @@ from typing import Any
 
 from wormfit.dynamics import cautions
 from wormfit.findings.finding import texts
-from wormfit.interventions import further_rounds
-from wormfit.interventions.scenarios import DRAWS
+from wormfit.interventions.further_rounds.phrases import describe_watched
+from wormfit.interventions.further_rounds.results import MOST_ROUNDS
+from wormfit.interventions.scenarios.results import SCENARIO_DRAWS
 from wormfit.report import scenario_tables
 from wormfit.report.figures import intervention_figures
 from wormfit.report.pages import model_text
@@ -14,17 +15,17 @@ from wormfit.report.pages.page import Block, Bullets, TableBlock
 from wormfit.report.pages.run_parts import phrases, rounds_answer
 from wormfit.report.results import Results
 from wormfit.spec.events import aims, round_values
-from wormfit.spec.model import Scenario
+from wormfit.spec.model_parts import Scenario
 from wormfit.wording import chance, every, listed
 
 
 def past_rounds_table(results: Results) -> Iterator[Block]:
     """Yield a table of the rounds of treatment up to the last observation, if there were any."""
     problem, rows = results.problem, []
-    for site, rounds in zip(problem.sites, problem.real_rounds, strict=True):
-        for past in round_values.given(rounds, float(problem.whole.spans.max())):
-            round_settings, names = dict(past.round.own), problem.model.parameters_of([past.round.event])
-            values = {name: round_settings.get(name, problem.fixed.get(name)) for name in names}
+    for site, rounds in zip(problem.design.sites, problem.real_rounds, strict=True):
+        for past in round_values.list_single_rounds(rounds, float(problem.with_held_rows.design.spans.max())):
+            round_settings, names = dict(past.round.overrides), problem.model.parameters_of([past.round.event])
+            values = {name: round_settings.get(name, problem.space.fixed.get(name)) for name in names}
             shown = (f"{name} {'fitted' if value is None else f'= {value:g}'}" for name, value in values.items())
             when, who = problem.clock.in_words(past.time), aims.in_words(past.round.who or ())
             rows.append([results.place(site), when, past.round.event, who, ", ".join(shown)])
@@ -42,20 +43,20 @@ def further_rounds_section(results: Results) -> Iterator[Block]:
     for row in rows:
         yield _rounds_table(results, row)
     yield Bullets(rounds_answer.describe_assumed_rounds(results))
-    yield from texts(cautions.of_attendance(results.problem.model))
+    yield from texts(cautions.attendance_cautions(results.problem.model))
     yield "`wormfit rounds` takes another goal, interval or coverage, uses more of the draws, and covers every site."
 
 
 def _rounds_table(results: Results, row: Mapping[str, Any]) -> TableBlock:
     """Tabulate one site's level and its chance of the goal by number of rounds, until that chance exceeds 99%."""
     nearly_sure = (count for count, probability in enumerate(row["probability"]) if probability > 0.99)
-    last = next(nearly_sure, further_rounds.MOST)
+    last = next(nearly_sure, MOST_ROUNDS)
     cells = []
     for count in range(last + 1):
         median, ends = phrases.format_level({**row, **{end: values[count] for end, values in row["level"].items()}})
         error = row["probability_error"][count] if "probability_error" in row else None
         cells.append([str(count), f"{median} ({ends})", chance(row["probability"][count], error)])
-    headings = ["Further rounds", phrases.capitalise_first(further_rounds.subject(row)), "Chance of being at the goal"]
+    headings = ["Further rounds", phrases.capitalise_first(describe_watched(row)), "Chance of being at the goal"]
     return TableBlock(
         headings, cells, f"Just before the next round would be due{phrases.at_site_phrase(results, row['site'])}."
     )
@@ -68,7 +69,7 @@ def scenarios_table(results: Results) -> TableBlock | None:
     clock, table = results.problem.clock, scenario_tables.scenario_table(rows, results.problem.model)
     start = _shared_date(row.get("as_of") or clock.in_words(row["t"][0]) for row in rows)
     end = _shared_date(clock.end_in_words(row["until"]) for row in rows)
-    caption = f"From {start} to {end}: medians and 95% intervals, from {DRAWS} of the draws."
+    caption = f"From {start} to {end}: medians and 95% intervals, from {SCENARIO_DRAWS} of the draws."
     if any("cost_mean" in row for row in rows):
         caption += " Costs are means, discounted to the first of those dates."
     return TableBlock(list(table[0]), [list(row.values()) for row in table], caption, "scenarios.csv")
@@ -106,9 +107,9 @@ def scenarios_section(results: Results) -> Iterator[Block]:
     )
     if "probability_eliminated" in first:
         assumptions.append(
-            f"Elimination means no infection left in any population by the end, in at least {DRAWS} stochastic runs "
-            "from the fitted state; ± gives a chance's Monte Carlo error, in points. It assumes one well-mixed "
-            "population, no reintroduction, and no host that the model lacks."
+            f"Elimination means no infection left in any population by the end, in at least {SCENARIO_DRAWS} "
+            "stochastic runs from the fitted state; ± gives a chance's Monte Carlo error, in points. It assumes one "
+            "well-mixed population, no reintroduction, and no host that the model lacks."
         )
     yield "Assumptions:"
     yield Bullets(assumptions)
@@ -119,7 +120,7 @@ def _describe_changes(scenario: Scenario, unit: str) -> list[str]:
     changes = [f"{key} becomes {model_text.expression_text(node)}" for key, node in scenario.changes.items()]
     for schedule in scenario.rounds:
         text = f"{schedule.event} {every(schedule.every, unit)}" if schedule.every else f"one {schedule.event}"
-        values = round_values.described([schedule])
+        values = round_values.describe_parts([schedule])
         changes.append(f"{text} ({values})" if values else text)
     if stop := scenario.stop:
         changes.append(f"rounds end once a survey finds at most {stop.positive} of {stop.examined}")

@@ -8,8 +8,8 @@ from wormfit.findings import about_sampling
 from wormfit.report.results import Results
 from wormfit.spec.events import aims
 from wormfit.spec.model import Model
-from wormfit.spec.strata.levels import unlabelled
-from wormfit.wording import counted, listed
+from wormfit.spec.strata.levels import parse_entry
+from wormfit.wording import listed, plural
 
 
 def _describe_attendance(model: Model) -> str:
@@ -28,12 +28,12 @@ def _structure_sentences(results: Results) -> Iterator[str]:
         who = listed(key for key, members in model.populations.items() if name in members.strata)
         kind = "bands of age, with ageing from each to the next" if stratum.is_age else f"levels of {name}"
         yield f"We divided {who or 'the model'} into {len(stratum.levels)} {kind} ({listed(stratum.levels, 30)})."
-    if chains := {unlabelled(name)[0]: count for name, count in model.stages.items() if count > 1}:
+    if chains := {parse_entry(name)[0]: count for name, count in model.stages.items() if count > 1}:
         yield f"Waits were Erlang, with {listed(f'{count} stages in {name}' for name, count in chains.items())}."
     if model.inputs:
         yield f"The rates followed tables of {listed(model.inputs)}."
-    if problem.given_names:
-        yield f"Each site had known values of {listed(dict.fromkeys(problem.given_names.values()))}."
+    if problem.space.known_columns:
+        yield f"Each site had known values of {listed(dict.fromkeys(problem.space.known_columns.values()))}."
     rounds = [one_round for site_rounds in problem.real_rounds for one_round in site_rounds]
     if aimed := dict.fromkeys(aims.in_words(one_round.who) for one_round in rounds if one_round.who):
         yield f"Rounds were aimed at {listed(aimed)}."
@@ -52,7 +52,7 @@ def _analysis_sentences(results: Results) -> Iterator[str]:
     if summary.get("further_rounds"):
         yield "We counted the further rounds to the goal by repeating the last one, from each draw's fitted state."
     if summary.get("scenarios"):
-        yield f"We compared {counted(len(study.scenarios), 'scenario')} with doing nothing, draw by draw."
+        yield f"We compared {plural(len(study.scenarios), 'scenario')} with doing nothing, draw by draw."
         if any(scenario.stop for scenario in study.scenarios.values()):
             yield "Under a stopping rule, simulated surveys with the study's test decided when rounds ended."
         if "cost_median" in summary["scenarios"][0]:
@@ -64,24 +64,24 @@ def _analysis_sentences(results: Results) -> Iterator[str]:
 def _data_sentences(results: Results) -> Iterator[str]:
     """Yield sentences on what was fitted to which data, and with which likelihood."""
     problem = results.problem
-    model, rows = problem.model, problem.rows
-    samples = {kind: problem.sample(kind, results.draws, np) for kind in problem.kinds}
+    model, rows = problem.model, problem.observations.rows
+    samples = {kind: problem.sample(kind, results.draws, np) for kind in problem.design.rows_by_kind}
     likelihoods = listed(dict.fromkeys(kind.likelihood_in_words(sample) for kind, sample in samples.items()))
-    data = counted(len(rows), "observation")
+    data = plural(len(rows), "observation")
     if hosts := round(sum(row.kind.size(row) for row in rows if row.kind.is_of_one_host)):
-        data = f"{counted(len(rows), 'sample')}, holding {counted(hosts, 'count')} of single hosts"
+        data = f"{plural(len(rows), 'sample')}, holding {plural(hosts, 'count')} of single hosts"
     yield (
         f"We fitted the {problem.regime.description} of a compartmental model (“{model.title}”) to "
         f"{data}, with {likelihoods}."
     )
-    if len(problem.sites) > 1:
-        per_site = listed(problem.by_site)
-        yield f"Each of the {len(problem.sites):,} sites had its own {per_site}, and they shared the rest."
+    if len(problem.design.sites) > 1:
+        per_site = listed(problem.space.by_site)
+        yield f"Each of the {len(problem.design.sites):,} sites had its own {per_site}, and they shared the rest."
     yield from _structure_sentences(results)
     if problem.is_treated:
         yield f"Rounds of treatment acted at an instant, on {_describe_attendance(model)}."
-    if problem.held:
-        yield f"We held out {counted(len(problem.held), 'later observation')}, and predicted them."
+    if problem.observations.held_rows:
+        yield f"We held out {plural(len(problem.observations.held_rows), 'later observation')}, and predicted them."
     if allowances := dict.fromkeys(text for kind, sample in samples.items() for text in kind.allowances(sample)):
         yield f"We allowed for {listed(allowances)}."
 
@@ -105,16 +105,17 @@ def _r0_sentences(results: Results) -> Iterator[str]:
 def _prior_sentences(results: Results) -> Iterator[str]:
     """Yield sentences on the priors, and on pooling and effects between sites."""
     problem = results.problem
-    if problem.sampled_r0:
-        whose = "the typical site’s " if "R0_typical" in problem.priors else ""
-        yield f"We gave {whose}{problem.sampled_r0} the prior {problem.r0_prior}, and solved for {problem.study.scale}."
-    described = problem.sampled_r0, "R0_typical"
-    if priors := [f"{name} ~ {prior}" for name, prior in problem.priors.items() if name not in described]:
-        yield f"The {'other ' if problem.sampled_r0 else ''}priors were {listed(priors, 30)}."
+    if problem.space.sampled_r0:
+        whose = "the typical site’s " if "R0_typical" in problem.space.priors else ""
+        space = problem.space
+        yield f"We gave {whose}{space.sampled_r0} the prior {space.r0_prior}, and solved for {problem.study.scale}."
+    described = problem.space.sampled_r0, "R0_typical"
+    if priors := [f"{name} ~ {prior}" for name, prior in problem.space.priors.items() if name not in described]:
+        yield f"The {'other ' if problem.space.sampled_r0 else ''}priors were {listed(priors, 30)}."
     if problem.study.pooling == "partial":
         yield "The sites' R0 were partly pooled, on a log scale."
     if problem.study.formulas:
-        for effect in problem.effects:
+        for effect in problem.space.effects:
             yield (
                 f"We modelled {effect.link.in_words(effect.target)} as {effect.formula.text}, in lme4's notation, with "
                 "numbers centred and divided by their standard deviations."
@@ -130,7 +131,7 @@ def _computation_sentences(results: Results) -> Iterator[str]:
         checked = ", and every draw was solved again by an adaptive method at a tighter tolerance"
     yield f"The model was solved by {solver['method']}{checked}."
     yield (
-        f"We ran {counted(sampler['chains'], 'chain')} of the No-U-Turn sampler, each with {sampler['tune']:,} "
+        f"We ran {plural(sampler['chains'], 'chain')} of the No-U-Turn sampler, each with {sampler['tune']:,} "
         f"tuning steps and {sampler['draws']:,} draws (seed {summary['seed']}; target acceptance "
         f"{sampler['target_accept']})."
     )
@@ -164,6 +165,6 @@ def methods_section(results: Results) -> Iterator[str]:
         *_computation_sentences(results),
         *_analysis_sentences(results),
     ]
-    if problem.provisional:
-        sentences.append(f"The data for {listed(problem.provisional)} are provisional.")
+    if problem.observations.provisional_sites:
+        sentences.append(f"The data for {listed(problem.observations.provisional_sites)} are provisional.")
     yield " ".join([*sentences, f"We used {software}."])

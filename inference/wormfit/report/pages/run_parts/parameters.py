@@ -24,17 +24,19 @@ _FIXED = "fixed"  # stands in the column `prior` for a parameter that was not es
 def _parameter_name(results: Results, key: str) -> str:
     """Return the parameter that a key of the summary is for, such as "beta" for "beta[Kirare]"."""
     problem = results.problem
-    names = (*problem.varied, *problem.own_priors, *problem.priors)
+    names = (*problem.space.varied, *problem.space.quantity_priors, *problem.space.priors)
     return max((name for name in names if key == name or key.startswith(f"{name}[")), key=len)
 
 
 def _describe_prior(results: Results, name: str) -> str:
     """Return a parameter's prior with its central 95%, or say how the parameter is derived if it has no prior."""
     problem = results.problem
-    if name not in problem.priors:
-        return "from its formula" if name in problem.own_priors else f"solved from {problem.sampled_r0}"
-    low, high = problem.priors[name].quantile(np.array([0.025, 0.975]))
-    return f"{figure(low)} to {figure(high)}: {problem.priors[name]}"
+    if name not in problem.space.priors:
+        return (
+            "from its formula" if name in problem.space.quantity_priors else f"solved from {problem.space.sampled_r0}"
+        )
+    low, high = problem.space.priors[name].quantile(np.array([0.025, 0.975]))
+    return f"{figure(low)} to {figure(high)}: {problem.space.priors[name]}"
 
 
 def _fixed_values(results: Results) -> dict[str, float]:
@@ -45,14 +47,16 @@ def _fixed_values(results: Results) -> dict[str, float]:
     problem, model = results.problem, results.problem.model
     set_by_rounds: set[str] = set()
     in_use = set(algebra.names_in(flow.rate for flow in model.flows))
-    rounds = {(one_round.event, one_round.own) for site_rounds in problem.real_rounds for one_round in site_rounds}
+    rounds = {
+        (one_round.event, one_round.overrides) for site_rounds in problem.real_rounds for one_round in site_rounds
+    }
     for event, settings in rounds:
         names = {name for name, _ in settings}
         set_by_rounds |= names
         in_use |= set(model.parameters_of([event])) - names
     overridden = set_by_rounds - in_use
     hidden = overridden | {series.selector for series in model.inputs.values()}
-    return {name: value for name, value in problem.fixed.items() if name not in hidden}
+    return {name: value for name, value in problem.space.fixed.items() if name not in hidden}
 
 
 def parameters_frame(results: Results) -> pd.DataFrame:
@@ -61,9 +65,9 @@ def parameters_frame(results: Results) -> pd.DataFrame:
     `narrowing` is the share by which the posterior is narrower than the prior.
     """
     problem, summary = results.problem, results.summary
-    estimates, form = dict(summary["parameters"]), problem.sampled_r0
-    if form in problem.priors and form in summary:
-        keys = {site: form if len(problem.sites) == 1 else f"{form}[{site}]" for site in problem.sites}
+    estimates, form = dict(summary["parameters"]), problem.space.sampled_r0
+    if form in problem.space.priors and form in summary:
+        keys = {site: form if len(problem.design.sites) == 1 else f"{form}[{site}]" for site in problem.design.sites}
         estimates = {key: r0_intervals(results, form)[site] for site, key in keys.items()} | estimates
     fixed = {name: {"median": value} for name, value in _fixed_values(results).items()}
     narrowing = summary.get("checks", {}).get("narrowing", {})
@@ -116,12 +120,13 @@ def parameters_section(results: Results) -> Iterator[Block]:
     ]
     if derived:
         yield TableBlock(["Derived", results.stage.capitalize()], derived, "", "summary.json")
-    if known := problem.given_names:
+    if known := problem.space.known_columns:
         rows = [
-            [site, *(f"{problem.known[name][index]:.6g}" for name in known)] for index, site in enumerate(problem.sites)
+            [site, *(f"{problem.space.known[name][index]:.6g}" for name in known)]
+            for index, site in enumerate(problem.design.sites)
         ]
         yield TableBlock(["Site", *known], rows, "Given for each site.", "inputs/site-values.csv")
-    if results.stage == "posterior" and summary["converged"] and not problem.no_r0:
+    if results.stage == "posterior" and summary["converged"] and not problem.space.no_r0:
         yield from _other_assumptions(results)
 
 
@@ -129,22 +134,22 @@ def _other_assumptions(results: Results) -> Iterator[Block]:
     """Yield tables of how the highest site's R0 would change under other priors, and with other fixed values."""
     problem, form = results.problem, results.last_form
     site = int(np.argmax(np.median(results.draws[form], axis=0)))
-    place = phrases.at_site_phrase(results, problem.sites[site]) + (
-        ", where it is highest" if len(problem.sites) > 1 else ""
+    place = phrases.at_site_phrase(results, problem.design.sites[site]) + (
+        ", where it is highest" if len(problem.design.sites) > 1 else ""
     )
     rows = [
         [
             results.in_words(name),
             *(estimate(interval) if interval else "needs a new fit" for interval in by_width.values()),
         ]
-        for name, by_width in assumptions.of_prior_widths(problem, results.draws, form, site).items()
+        for name, by_width in assumptions.r0_under_prior_widths(problem, results.draws, form, site).items()
     ]
     caption = (
         f"{results.form_label(form)}{place}, had each prior been narrower or wider. As fitted it is "
-        f"{estimate(r0_intervals(results, form)[problem.sites[site]])}. These come from reweighting the draws."
+        f"{estimate(r0_intervals(results, form)[problem.design.sites[site]])}. These come from reweighting the draws."
     )
     yield TableBlock(["Prior", "A fifth narrower", "A quarter wider"], rows, caption)
-    if elasticities := results.summary.get("fixed_values", {}).get("elasticities", {}).get(problem.sites[site]):
+    if elasticities := results.summary.get("fixed_values", {}).get("elasticities", {}).get(problem.design.sites[site]):
         rows = [
             [results.in_words(name), f"{10 * elasticities[name]:+z.0f}%"]
             for name in sorted(elasticities, key=lambda name: -abs(elasticities[name]))

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from wormfit.bayes.model.draws import at_site
-from wormfit.bayes.posterior import interval
+from wormfit.bayes.intervals import interval
+from wormfit.bayes.model.draws import parameters_at_site
 from wormfit.report.results import SITES_SHOWN, Results
 from wormfit.spec.expressions import algebra
 from wormfit.wording import figure, percent
@@ -24,7 +24,7 @@ def at_site_phrase(results: Results, site: str) -> str:
 
 def first_sites_note(results: Results, count: int) -> str:
     """Return a sentence, preceded by a space, if an answer's `count` sites are only the first of more, or else ""."""
-    total = len(results.problem.sites)
+    total = len(results.problem.design.sites)
     note = f" These are the first {count} of {total:,} sites; `wormfit rounds` and `wormfit scenarios` take them all."
     return note if count == SITES_SHOWN < total else ""
 
@@ -54,7 +54,7 @@ def format_efficacy(results: Results, site: str) -> tuple[str, str]:
     """Return the share by which treatment cut a site's egg counts, as its median and its 95% interval in text."""
     problem = results.problem
     assert problem.model.resistance
-    values = problem.model.values | at_site(problem, results.draws, problem.sites.index(site))
+    values = problem.model.values | parameters_at_site(problem, results.draws, problem.design.sites.index(site))
     efficacy = interval(np.atleast_1d(algebra.evaluate(problem.model.resistance.efficacy, values)))
     median, low, high = (f"{share:.1%}" if share > 0.98 else f"{share:.0%}" for share in efficacy.values())
     return median, f"{low} to {high}"

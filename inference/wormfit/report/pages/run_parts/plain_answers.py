@@ -8,11 +8,11 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
-from wormfit.bayes.posterior import interval
+from wormfit.bayes.intervals import interval
 from wormfit.dynamics import cautions
-from wormfit.interventions import further_rounds
-from wormfit.interventions.programme.choice import SURE
-from wormfit.interventions.scenarios import NOTHING
+from wormfit.interventions.further_rounds.phrases import describe_watched
+from wormfit.interventions.plans.choice import SURE
+from wormfit.interventions.scenarios.results import NOTHING
 from wormfit.report.intervals import r0_intervals
 from wormfit.report.pages.run_parts import effects, rounds_answer, run_checks
 from wormfit.report.pages.run_parts.phrases import (
@@ -36,10 +36,10 @@ def answer_questions(results: Results) -> list[tuple[str, str]]:
     if results.stage == "prior" or not results.summary["converged"]:
         return []
     problem, summary = results.problem, results.summary
-    may_be_absent = len(results.unseen) == len(problem.sites)
-    has_r0 = not (problem.no_r0 or may_be_absent)
+    may_be_absent = len(results.unseen) == len(problem.design.sites)
+    has_r0 = not (problem.space.no_r0 or may_be_absent)
     has_further_rounds = bool(summary.get("further_rounds"))
-    needs_estimates = bool(problem.no_r0) and "resistance" not in summary and not results.present
+    needs_estimates = bool(problem.space.no_r0) and "resistance" not in summary and not results.present
     # Each question, the function that answers it, and whether it applies. The most urgent come first.
     asked = [
         ("Does the drug still work?", _answer_resistance, "resistance" in summary),
@@ -92,7 +92,7 @@ def _answer_present_level(results: Results) -> str:
     sentences = []
     for site, present in list(results.present.items())[:SITES_SHOWN]:
         median, ends = format_level(present)
-        subject = capitalise_first(further_rounds.subject(present)) + at_site_phrase(results, site)
+        subject = capitalise_first(describe_watched(present)) + at_site_phrase(results, site)
         when = f"on average in the year to {present['when']}" if present.get("is_mean") else f"at {present['when']}"
         text = f"{subject} was {median} ({ends}) {when}. {_describe_trend(results, site)}"
         below = present.get("probability_below_goal")
@@ -145,7 +145,7 @@ def _r0_to_persist(results: Results, index: int) -> Float[np.ndarray, " draws"] 
     """Return the R0 that infection needs to persist at the site with this index, by draw if the run stores that."""
     if "R0_to_persist" in results.draws:
         return results.draws["R0_to_persist"][:, index]
-    return results.to_persist.get(results.problem.sites[index], {"median": 1.0})["median"]
+    return results.to_persist.get(results.problem.design.sites[index], {"median": 1.0})["median"]
 
 
 def _r0_is_no_threshold(results: Results) -> bool:
@@ -163,7 +163,7 @@ def _answer_spreading(results: Results) -> str:
     sentence = _describe_r0(results)
     if problem.regime.starts_settled and form == "R0":
         return _answer_assumed_endemic(results, sentence)
-    sites = problem.sites
+    sites = problem.design.sites
     chances = [np.mean(results.draws[form][:, index] > _r0_to_persist(results, index)) for index in range(len(sites))]
     if len(chances) > 1:
         sure, unlikely = (
@@ -188,7 +188,7 @@ def _describe_r0(results: Results) -> str:
     """Give R0 at the last observation, by site or as a range over many sites, and say what it means."""
     problem, form = results.problem, results.last_form
     r0 = r0_intervals(results, form)
-    sites = sorted(problem.sites, key=lambda site: r0[site]["median"])
+    sites = sorted(problem.design.sites, key=lambda site: r0[site]["median"])
     if len(sites) > SITES_SHOWN:
         lowest, highest = (
             f"{figure(r0[site]['median'])}{at_site_phrase(results, site)}" for site in (sites[0], sites[-1])
@@ -217,7 +217,7 @@ def _answer_assumed_endemic(results: Results, r0_sentence: str) -> str:
     else:
         lead = "The fit assumes so, as it takes infection to be at its long-term (endemic) level."
     may_be_free = [
-        f"{results.problem.label(site)} ({chance(probability)})"
+        f"{results.problem.observations.site_label(site)} ({chance(probability)})"
         for site, probability in results.summary.get("probability_free", {}).items()
         if probability >= 0.05 and site not in results.unseen
     ]
@@ -229,7 +229,7 @@ def _answer_assumed_endemic(results: Results, r0_sentence: str) -> str:
 def _answer_stopping(results: Results) -> str:
     """Name the best scenario, and say how far R0 must fall for infection to die out."""
     sentences = _describe_best_scenario(results)
-    if not (results.problem.no_r0 or _r0_is_no_threshold(results)):
+    if not (results.problem.space.no_r0 or _r0_is_no_threshold(results)):
         sentences += _describe_needed_cut(results)
     return " ".join(sentences) or "Compare measures of control with `wormfit scenarios`."
 
@@ -244,7 +244,9 @@ def _describe_needed_cut(results: Results) -> Iterator[str]:
     hardest = max(range(len(cuts)), key=lambda index: (cuts[index]["median"], cuts[index]["high"]))
     cut = cuts[hardest]
     median, low, high = _whole_percent(cut["median"]), _whole_percent(cut["low"]), _whole_percent(cut["high"])
-    where = f"{at_site_phrase(results, results.problem.sites[hardest])}, the hardest site" if len(cuts) > 1 else ""
+    where = (
+        f"{at_site_phrase(results, results.problem.design.sites[hardest])}, the hardest site" if len(cuts) > 1 else ""
+    )
     name = results.form_label(results.last_form)
     if cut["high"] == 0:
         yield "If things stay as they are, it dies out in the end."
@@ -279,7 +281,7 @@ def _describe_best_scenario(results: Results) -> list[str]:
     names = {row["scenario"] for row in rows}
     lowest_chance = {name: min(row[key] for row in rows if row["scenario"] == name) for name in names}
     best = max((row["scenario"] for row in others), key=lambda name: lowest_chance[name])
-    outcome = outcomes[key] + ("" if len(results.problem.sites) == 1 else " at the hardest site")
+    outcome = outcomes[key] + ("" if len(results.problem.design.sites) == 1 else " at the hardest site")
     if lowest_chance[best] < 0.01:
         return [f"No scenario has a 1% chance of {outcome}. With doing nothing it is {chance(lowest_chance[NOTHING])}."]
     return [

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from wormfit.interventions import further_rounds
+from wormfit.interventions.further_rounds.phrases import describe_aim, describe_if_missed, describe_watched
 from wormfit.report.pages.run_parts.phrases import at_site_phrase, capitalise_first, first_sites_note, format_goal
 from wormfit.report.results import Results
 from wormfit.wording import every, listed
@@ -26,7 +26,7 @@ def answer_rounds(results: Results) -> str:
     last_dates = {row["like"]["when"] for row in rows if row.get("like")}
     last_date = f" ({last_dates.pop()})" if len(last_dates) == 1 else ""
     text = (
-        f"{capitalise_first(counts)}, to bring {further_rounds.subject(rows[0])} to "
+        f"{capitalise_first(counts)}, to bring {describe_watched(rows[0])} to "
         f"{format_goal(rows[0])} or less, with rounds like the last one{last_date} {pace}."
     ) + first_sites_note(results, len(rows))
     if unaided := [
@@ -35,10 +35,10 @@ def answer_rounds(results: Results) -> str:
         if row["to_interrupt"]
     ]:
         text += f" Rounds needed before it would die out unaided: {listed(unaided)}."
-    elif not (results.problem.no_r0 or np.median(results.draws[results.last_form], axis=0).max() < 1):
+    elif not (results.problem.space.no_r0 or np.median(results.draws[results.last_form], axis=0).max() < 1):
         text += " It can come back when the rounds stop."
     if if_missed := [
-        f"{further_rounds.if_missed(row)}{at_site_phrase(results, row['site'])}" for row in rows if row.get("if_missed")
+        f"{describe_if_missed(row)}{at_site_phrase(results, row['site'])}" for row in rows if row.get("if_missed")
     ]:
         return f"{text} That takes rounds to reach hosts at random. From now on, {'; '.join(if_missed)}."
     return text if model.attendance.names else f"{text} More are needed if the same individuals are always missed."
@@ -58,8 +58,7 @@ def describe_assumed_rounds(results: Results) -> list[str]:
     paragraphs = []
     for row in results.summary["further_rounds"]:
         values = "; ".join(
-            listed(f"{results.in_words(name)} at {value:g}" for name, value in part["set"].items())
-            + further_rounds.aimed(part)
+            listed(f"{results.in_words(name)} at {value:g}" for name, value in part["set"].items()) + describe_aim(part)
             for part in row.get("parts", [row])
         )
         pace = every(row["every"], results.problem.model.time_unit)

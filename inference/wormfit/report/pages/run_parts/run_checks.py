@@ -11,7 +11,7 @@ from wormfit.findings import about_fits, about_sampling
 from wormfit.findings.finding import texts
 from wormfit.report.pages.page import Block, Bullets, Check, TableBlock
 from wormfit.report.results import Results
-from wormfit.wording import counted, figure, listed
+from wormfit.wording import figure, listed, plural
 
 _NOTABLE_ELASTICITY = 0.1  # of the fitted R0 to a fixed value, from which the report mentions that value
 
@@ -28,7 +28,7 @@ def summarise_trust(results: Results) -> str:
     text = f"It passed all {len(all_checks)} checks."
     if doubts:
         text = f"It passed {len(all_checks) - len(doubts)} of {len(all_checks)} checks. Take care: {'; '.join(doubts)}."
-    if results.problem.provisional:
+    if results.problem.observations.provisional_sites:
         text += " The data are provisional."
     if "problems" not in results.summary.get("checks", {}):
         text += " It was not fully checked against its data."
@@ -75,7 +75,7 @@ def _convergence_check(results: Results) -> Check:
     failed = [text for text, applies in faults.items() if applies]
     return Check(
         "Did the fit settle on one answer?",
-        f"The values that suit the data were sought in {counted(summary['sampler']['chains'], 'chain')} of random "
+        f"The values that suit the data were sought in {plural(summary['sampler']['chains'], 'chain')} of random "
         "steps, from different starts.",
         " ".join(failed) or "The searches agree, and were long enough.",
         "Do not use the numbers. The top of this page says what to change." if failed else "",
@@ -153,7 +153,7 @@ def _data_checks(results: Results) -> Iterator[Check]:
         doubt="the data conflict with a prior",
         statistics=smallest_p_value("prior"),
     )
-    if len(results.problem.model.hosts) > 1 and not results.problem.no_r0:
+    if len(results.problem.model.hosts) > 1 and not results.problem.space.no_r0:
         yield check(
             "hosts",
             question="Were the hosts that matter examined?",
@@ -167,7 +167,7 @@ def _data_checks(results: Results) -> Iterator[Check]:
         yield check(
             "held_out",
             question="Would it have predicted the later surveys?",
-            tested=f"The fit was not shown the last {counted(held['rows'], 'row')}, and had to predict them.",
+            tested=f"The fit was not shown the last {plural(held['rows'], 'row')}, and had to predict them.",
             passed=f"{held['covered']} of {held['rows']} fell in their predicted ranges.",
             remedy="Look for treatment or other changes that the model was not told of.",
             doubt="it did not predict the later surveys",
@@ -177,7 +177,7 @@ def _data_checks(results: Results) -> Iterator[Check]:
 
 def _learning_checks(results: Results) -> Iterator[Check]:
     """Yield the check of whether R0 and the parameters come from the data or from their priors, if the run made it."""
-    summary, sampled_r0 = results.summary, results.problem.sampled_r0
+    summary, sampled_r0 = results.summary, results.problem.space.sampled_r0
     if not (all_sentences := summary.get("findings")):
         return
     not_learnt = about_fits.r0_fixed, about_fits.r0_not_learnt
