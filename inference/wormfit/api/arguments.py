@@ -1,4 +1,4 @@
-"""The handling of arguments that several public functions share: a target, a grid of times and a figure's path."""
+"""The handling of arguments that several public functions share: a grid of times and a figure's path."""
 
 import math
 from collections.abc import Callable
@@ -19,18 +19,21 @@ if TYPE_CHECKING:
     from wormfit.report.figures.canvas import Picture
     from wormfit.runs.run import Run
 
+# What a question is asked of. A path may be a model file, or the folder of a run or a batch; see `targets.py`.
 Target: TypeAlias = "ModelLike | Run"
 
 
-def time_grid(until: float, every: float | None, usual: int | None = None) -> Float[np.ndarray, " times"]:
+def time_grid(until: float, every: float | None, default_steps: int | None = None) -> Float[np.ndarray, " times"]:
     """Return the times 0, `every`, 2 * `every`, ... and `until` itself.
 
-    Without `every`, the grid has `usual` steps. Without either, it has a step for each unit of time if that makes from
-    10 to 10,000 of them, and otherwise 100 steps.
+    Without `every`, the grid has `default_steps`. Without either, it has a step for each unit of time if that makes
+    from 10 to 10,000 of them, and otherwise 100 steps.
     """
     require_interval(option("until"), until)
-    if every is None:
-        every = 1.0 if usual is None and 10 <= until <= 10_000 else until / (usual or 100)
+    if every is None and default_steps is not None:
+        every = until / default_steps
+    elif every is None:
+        every = 1.0 if 10 <= until <= 10_000 else until / 100
     require_interval(option("every"), every)
     if until / every > limits.TIMES:
         problem = f"that makes {until / every:.3g} times, over the limit of {limits.TIMES:,}."

@@ -87,7 +87,7 @@ def prcc(
         >>> wormfit.prcc("runs/italy", design="joint")
     """
     check_figures(force, plot, scatter)
-    times = None if until is None else time_grid(until, every, usual=_PRCC_TIMES)[1:]
+    times = None if until is None else time_grid(until, every, default_steps=_PRCC_TIMES)[1:]
     model, doubt = None, ""
     if isinstance(target, pd.DataFrame) or (isinstance(target, str | Path) and Path(target).suffix.lower() in SUFFIXES):
         if set or (design, samples, until) != (None, None, None):

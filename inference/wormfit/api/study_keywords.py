@@ -1,6 +1,6 @@
 """The keywords of `run`, `fit` and `batch` that stand for entries of a study file.
 
-Each function checks some keywords, and returns the entries that a study file would have had in their place.
+These functions check the keywords, and return what a study file would have had in their place.
 """
 
 from collections.abc import Mapping, Sequence
@@ -21,11 +21,12 @@ def regime_entries(regime: str | None, start: str | None, origin: Moment | None)
     if regime is not None:
         entries["regime"] = regimes.regime_named(regime, option("regime")).name
     if start is not None:
-        require_known(option("start"), "start", start, ("initial", "settled"))
+        # A trajectory begins at the model's [initial] state, or "settled" at its endemic equilibrium or cycle.
+        require_known(where=option("start"), kind="start", name=start, known=("initial", "settled"))
         entries["start"] = start
     if origin is not None:
         days = days_of(moment_of(str(origin), option("origin")))
-        if not days:
+        if not days:  # a model time, which covers no days of the calendar
             raise bad(option("origin"), f"got {origin}.", "Give a date, such as 2012-01-01.")
         entries["origin"] = days[0]
     return entries
@@ -49,7 +50,7 @@ def effects_entry(effects: Mapping[str, str] | Sequence[str] | None) -> StudyEnt
 
 
 def split_reading(keywords: Mapping[str, object]) -> tuple[SurveyReading, Reading, Reading]:
-    """Sort the keywords for reading tables into those of the survey, of the history and of the site values.
+    """Sort the reader's options, such as `sheet`, into those of the survey, of the history and of the site values.
 
     The last two lose their prefixes, so that `history_sheet` becomes the history's `sheet`.
     """
