@@ -5,15 +5,17 @@ complex numbers, for complex-step differentiation: its functions with corners br
 """
 
 import operator
-from collections.abc import Iterable
-from functools import reduce
+from collections.abc import Callable, Iterable
+from functools import partial, reduce
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from wormfit.dynamics.arrays import Numeric, Tree, Values
+from wormfit.dynamics.engine.program import as_data
 from wormfit.dynamics.lowered.steps import Backend
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
@@ -72,9 +74,29 @@ COMPLEX = Backend(
 )
 
 
+def _with_numbers_as_data(operation: Callable[..., Numeric], *operands: Numeric) -> Numeric:
+    """Apply an operation. If one operand is traced, any plain number among the others becomes the program's data."""
+    if not any(isinstance(operand, jax.core.Tracer) for operand in operands):
+        return operation(*operands)
+    return operation(*(as_data(x) if isinstance(x, float) and x not in (0.0, 1.0) else x for x in operands))
+
+
+_ON_TREES = {
+    **JAX.operations,
+    **{
+        name: partial(_with_numbers_as_data, JAX.operations[name]) for name in ("+", "-", "*", "/", "min", "max", "mod")
+    },
+}
+
+
+def evaluator(values: Values) -> Callable[[Node], Array]:
+    """Return a function that evaluates, in JAX, expressions that do not read the state, and shares their parts."""
+    return algebra.evaluator(values, _ON_TREES)
+
+
 def compute(node: Node, values: Values) -> Array:
     """Evaluate, in JAX, an expression that does not read the state."""
-    return algebra.evaluate(node, values, JAX.operations)
+    return evaluator(values)(node)
 
 
 def add_terms(terms: Iterable[Tree]) -> Tree:

@@ -15,6 +15,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from wormfit.dynamics.arrays import AnyArray, Numeric, Tree, Values
+from wormfit.dynamics.engine.program import as_data
 from wormfit.dynamics.layout import State
 from wormfit.dynamics.network import Network
 from wormfit.spec.events.rounds import Move
@@ -57,10 +58,14 @@ def move_sizes(model: Model) -> Iterator[tuple[Move, Node]]:
 def values_in_round(model: Model, mark: AnyArray, parameters: Values, xp: ModuleType = jnp) -> dict[str, Numeric]:
     """Return the value of each name that a move may use, in the round `mark` or in each of its rows."""
     event = mark[..., EVENT]
-    values: dict[str, Numeric] = {name: model.values[name] for name in model.attendance.names}
+
+    def listed(name: str) -> Numeric:
+        return as_data(model.values[name]) if xp is jnp else model.values[name]
+
+    values = {name: listed(name) for name in model.attendance.names}
     values |= {**parameters, "t": xp.where(event >= 0, mark[..., TIME], 0.0)}
     for index, name in enumerate(model.event_parameters, FIRST_OVERRIDE):
-        default = parameters.get(name, model.values[name])
+        default = parameters[name] if name in parameters else listed(name)
         values[name] = xp.where(xp.isnan(mark[..., index]), default, mark[..., index])
     for index, level in enumerate(model.event_levels, FIRST_OVERRIDE + len(model.event_parameters)):
         values[f"#aimed at {level}"] = xp.where(mark[..., index] == 0, 0.0, 1.0)

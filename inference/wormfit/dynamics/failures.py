@@ -1,7 +1,7 @@
 """Explain why one draw could not be solved.
 
-Inside JAX a failure is only NaN. This module solves the draw again step by step with SciPy, and examines the state at
-which that solve stops.
+A compiled solver's `Status` says only what kind of failure it met. This module solves the draw again step by step with
+SciPy, and examines the state at which that solve stops.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,6 +13,7 @@ from jax import Array
 from scipy.integrate import BDF
 
 from wormfit.dynamics import evaluate, events
+from wormfit.dynamics.engine.status import Status
 from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.solvers.stepping import apply_mark, with_zero_tallies
 from wormfit.dynamics.system import system_of
@@ -26,6 +27,7 @@ from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model
 
 _OUT_OF_STEPS = "the solver ran out of steps, as happens when a rate is extremely fast or switches on and off rapidly"
+_NOT_FINITE = "the solver reached a state at which a rate is not a finite number"
 _MOST_STEPS = 20_000
 _UNBOUNDED = 1e6  # a solve that stops after the state has grown by this factor is blamed on that growth
 _OVERFLOWING = 1e150  # an amount whose square is about to overflow
@@ -39,14 +41,16 @@ def why_unsolved(
     rounds: Sequence[Round] = (),
     tallies: tuple[Measure, ...] = (),
     frozen: float | None = None,
+    status: Status | None = None,
 ) -> str:
     """Return one clause that names the cause of a failed solve, in the names of the model file. Never raise.
 
-    `start` is the packed state at `span[0]`, or None for the initial state.
+    `start` is the packed state at `span[0]`, or None for the initial state. `status` is the failed solve's, if known.
     """
     # The caller is already reporting a failure, which a second one here must not hide.
     with suppress(Exception), engine(), np.errstate(all="ignore"):
-        return _Replay(model, point, tallies, frozen).cause(start, span, rounds)
+        cause = _Replay(model, point, tallies, frozen).cause(start, span, rounds)
+        return cause or (_NOT_FINITE if status == Status.NOT_FINITE else _OUT_OF_STEPS)
     return "the solver failed, and the cause could not be identified"
 
 
@@ -78,8 +82,8 @@ class _Replay:
         self.change = system.compiled(("replayed change", tallies, frozen), lambda: jax.jit(change))
         self.jump = system.compiled("replayed jump", lambda: jax.jit(jump))
 
-    def cause(self, start: np.ndarray | None, span: tuple[float, float], rounds: Sequence[Round]) -> str:
-        """Solve over the span, and return the cause of the first failure."""
+    def cause(self, start: np.ndarray | None, span: tuple[float, float], rounds: Sequence[Round]) -> str | None:
+        """Solve over the span, and return the cause of the first failure, or None if this solve finds none."""
         model, network = self.model, self.network
         now, end = span
         initial = np.asarray(network.pack(network.spread(self.system.initial(self.parameters))))
@@ -100,9 +104,7 @@ class _Replay:
             if not np.isfinite(state).all():
                 return f"at time {time:.4g}, {self._explain_round(before, due)}"
         # SciPy does not follow a dying infection down to exactly 0, where a ratio of its compartments is 0/0.
-        return (
-            without_infection(model, self.expressions, self._values(end, state)) or self._explain_r0() or _OUT_OF_STEPS
-        )
+        return without_infection(model, self.expressions, self._values(end, state)) or self._explain_r0()
 
     def _values(self, time: float, state: np.ndarray) -> dict[str, float]:
         """Return the parameters, the time and each compartment's amount, for evaluating the model's expressions."""

@@ -6,6 +6,7 @@ A point that fails to solve gives NaN, for the caller to count (see `dynamics/un
 
 from wormfit.dynamics.arrays import Points
 from wormfit.dynamics.evaluate.batches import count, each, evenly, subset, with_stiff_fallback
+from wormfit.dynamics.evaluate.halving import CheckedPaths, checked_paths
 from wormfit.dynamics.evaluate.reproduction import (
     checked,
     has_large_mesh,
@@ -20,10 +21,12 @@ from wormfit.dynamics.evaluate.settled import endemic_amounts, once_settled
 from wormfit.dynamics.evaluate.trajectories import Paths, RoundsGiven, paths
 
 __all__ = [
+    "CheckedPaths",
     "Paths",
     "Points",
     "RoundsGiven",
     "checked",
+    "checked_paths",
     "count",
     "each",
     "endemic_amounts",

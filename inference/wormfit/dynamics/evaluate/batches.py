@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Int
 
 from wormfit.dynamics.arrays import Points, Tree
+from wormfit.dynamics.engine.program import Program
 from wormfit.dynamics.system import System
 from wormfit.dynamics.xla import engine, in_batches, in_turn
 
@@ -69,7 +70,7 @@ def each(
 
         return jax.vmap(at_point)(rows) if batch > _MOST_IN_TURN else in_turn(at_point, rows[0], rows)
 
-    compiled = system.compiled(key, lambda: jax.jit(batched))
+    compiled = system.compiled(key, lambda: Program(batched))
     return in_batches(lambda rows: compiled(rows, *shared), (numbers, points, own), batch, label)
 
 
@@ -79,7 +80,7 @@ def with_stiff_fallback(solve: Callable[[slice | np.ndarray, bool], Result]) -> 
     `solve(rows, stiff)` returns a tree of arrays with a row on each first axis. A row fails if it is not all finite.
     """
     results = jax.tree.map(np.array, solve(slice(None), False))
-    is_finite = [np.isfinite(leaf).reshape(len(leaf), -1).all(axis=1) for leaf in jax.tree.leaves(results)]
+    is_finite = [np.isfinite(leaf).all(axis=tuple(range(1, leaf.ndim))) for leaf in jax.tree.leaves(results)]
     failed = ~np.all(is_finite, axis=0)
     if failed.any():
         for leaf, stiff_leaf in zip(jax.tree.leaves(results), jax.tree.leaves(solve(failed, True)), strict=True):

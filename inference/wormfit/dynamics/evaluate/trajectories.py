@@ -1,26 +1,28 @@
-"""Trajectories at many points, through rounds of treatment, by the adaptive solver of `solvers/adaptive.py`."""
+"""Trajectories at many points, through rounds of treatment, by the adaptive solver of `solvers/adaptive.py`.
 
-from collections.abc import Sequence
+`halving.py` solves the same `Trajectories` by fixed steps, which is faster for many draws.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from wormfit.dynamics.arrays import FrozenTime, Points, Scalar, Tree, Values
-from wormfit.dynamics.evaluate.batches import count, each, subset, with_stiff_fallback
-from wormfit.dynamics.layout import State
+from wormfit.dynamics.arrays import Points, Tree
+from wormfit.dynamics.engine.engine import AdaptiveSteps, Engine
+from wormfit.dynamics.engine.fixed_steps import Itinerary, Solution
+from wormfit.dynamics.evaluate.batches import count, subset, with_stiff_fallback
 from wormfit.dynamics.solvers import mesh
-from wormfit.dynamics.solvers.adaptive import integrate
-from wormfit.dynamics.system import system_of
+from wormfit.dynamics.system import System, system_of
 from wormfit.spec.events.rounds import Round
 from wormfit.spec.events.timetables import EVENT, NO_EVENT, TIME, rejoin_simultaneous, stack_timetables, timetable
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model
 
-_FEWEST_ROUNDS = 64  # a timetable is padded to at least this many rows, so that most share one compiled solver
-_TIMES_MULTIPLE = 128  # many times are padded to a multiple of this, so that sites share one compiled solver
+_FEWEST_ROUNDS = 128  # a timetable is padded to at least this many rows, so that most share one compiled solver
+_FEW_TIMES, _TIMES_MULTIPLE = 32, 128  # times are padded to the first, or to a multiple of the second
 
 
 class RoundsGiven(NamedTuple):
@@ -42,6 +44,7 @@ class Paths(NamedTuple):
     values: tuple[Float[np.ndarray, "point time"], ...]  # by measure; for a measure of flows, its rate
     totals: tuple[Float[np.ndarray, "point time"], ...]  # by measure: its integral from the first time
     end: Float[np.ndarray, "point entry"]  # the packed state at the last time
+    status: Int[np.ndarray, " point"]  # a `Status`
 
     def shown(self, measures: Sequence[Measure]) -> dict[str, Float[np.ndarray, "point time"]]:
         """Return the tallied measures by name, with flows as running totals."""
@@ -49,13 +52,79 @@ class Paths(NamedTuple):
         return {measure.name: total if measure.is_flow else value for measure, value, total in tallied}
 
 
-class _SolveInputs(NamedTuple):
-    """What each point's solve needs besides its parameters. Every array has the point on its first axis."""
+class Trajectories(NamedTuple):
+    """The solves that are wanted at some points, ready for either solver."""
 
-    times: Tree
-    stops: Tree
-    timetable: Tree
-    start: Tree  # a packed state, or None for the initial state
+    system: System
+    points: Points
+    itinerary: Itinerary  # with the point on the first axis, and times that are not padded
+    tallies: tuple[Measure, ...]
+    frozen: float | None
+    longest: float  # step
+
+    @property
+    def engine(self) -> Engine:
+        """The system's compiled solvers."""
+        return Engine.of(self.system)
+
+    def select(self, rows: slice | np.ndarray) -> "Trajectories":
+        """Return the solves at only these points."""
+        itinerary = jax.tree.map(lambda array: array[rows], self.itinerary)
+        return self._replace(points=subset(self.points, rows), itinerary=itinerary)
+
+    def solve_adaptively(
+        self, tolerance: float, reduce: Callable[[Float[np.ndarray, "point time entry"]], Tree]
+    ) -> Solution:
+        """Solve by Diffrax, with its stiff method where the explicit one fails.
+
+        `reduce` takes the states of some points, and returns whatever of them is wanted.
+        """
+        time_count = self.itinerary.times.shape[1]
+        length = _FEW_TIMES if time_count <= _FEW_TIMES else time_count + -time_count % _TIMES_MULTIPLE
+        settings = AdaptiveSteps(float(tolerance), float(self.longest))
+
+        def solve(rows: slice | np.ndarray, stiff: bool) -> Solution:
+            chosen = self.select(rows)
+            itinerary = chosen.itinerary._replace(times=pad_columns(np.asarray(chosen.itinerary.times), length))
+            solution = self.engine.adaptive_steps(
+                self.tallies,
+                chosen.points,
+                itinerary,
+                self.frozen,
+                settings,
+                stiff,
+                lambda x: reduce(x[:, :time_count]),
+            )
+            return solution._replace(values=solution.values[:, :time_count], totals=solution.totals[:, :time_count])
+
+        return with_stiff_fallback(solve)
+
+
+def plan_trajectories(
+    model: Model,
+    points: Points,
+    times: Float[np.ndarray, "*point time"],
+    start: Float[np.ndarray, "point entry"] | None,
+    tallies: tuple[Measure, ...],
+    frozen: float | None,
+    rounds: Sequence[Round],
+    given: RoundsGiven | None,
+) -> Trajectories:
+    """Find each point's mesh and timetable. The arguments are those of `paths`."""
+    system = system_of(model, points)
+    size = count(points) if start is None else len(start)
+    points = {name: values for name, values in points.items() if name in system.varied}
+    first, last = float(times.min()), float(times.max())
+    stops = mesh.stops(system, points, first, last, frozen)
+    if frozen is None:
+        model.require_inputs(first, last)
+    itinerary = Itinerary(
+        start=None if start is None else np.asarray(start, float),
+        times=np.broadcast_to(times.astype(float), (size, times.shape[-1])),
+        stops=np.broadcast_to(stops, (size, stops.shape[1])),
+        timetable=_timetables(model, rounds, times, size, given),
+    )
+    return Trajectories(system, points, itinerary, tallies, frozen, mesh.longest_step(system, last - first))
 
 
 def paths(
@@ -76,70 +145,23 @@ def paths(
     The points may share their `times`, or have a row each. `tallies` are measures to record and integrate. `frozen`
     holds dated changes at that time, `longest` limits the solver's step, and `given` withholds some of the `rounds`.
     """
-    system = system_of(model, points)
-    network = system.network
-    size = count(points) if start is None else len(start)
-    points = {name: values for name, values in points.items() if name in system.varied}
-    first, last = float(times.min()), float(times.max())
-    stops = mesh.stops(system, points, first, last, frozen)
-    if frozen is None:
-        model.require_inputs(first, last)
-    padded_times = _pad_times(times)
-    inputs = _SolveInputs(
-        times=np.broadcast_to(padded_times.astype(float), (size, padded_times.shape[-1])),
-        stops=np.broadcast_to(stops, (size, stops.shape[1])),
-        timetable=_timetables(model, rounds, times, size, given),
-        start=None if start is None else np.asarray(start, float),
-    )
-    longest = min(longest, mesh.longest_step(system, last - first))
-    nodes = tuple(system.node_of(measure, network, network.passing) for measure in tallies)
+    task = plan_trajectories(model, points, times, start, tallies, frozen, rounds, given)
+    network = task.system.network
 
-    def solve(rows: slice | np.ndarray, stiff: bool) -> Tree:
-        def at_point(parameters: Values, row: _SolveInputs, frozen_time: FrozenTime, longest_step: Scalar) -> Tree:
-            state = network.spread(system.initial(parameters)) if row.start is None else network.unpack(row.start)
-            states, totals = integrate(
-                system,
-                parameters,
-                state,
-                row.times,
-                tallies=tallies,
-                stiff=stiff,
-                tolerance=tolerance,
-                frozen=frozen_time,
-                timetable=row.timetable,
-                stops=row.stops,
-                longest=longest_step,
-            )
+    def amounts_and_end(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.add.reduceat(states, network.first, axis=2), states[:, -1].copy()
 
-            def measure_at(state: State, time: Array) -> tuple[Array, ...]:
-                return tuple(network.change(state, system.at(parameters, time, frozen_time), nodes)[1])
-
-            values = jax.vmap(measure_at)(states, row.times) if tallies else ()
-            return (network.amounts(states), values, totals), network.pack(states)[-1]
-
-        return each(
-            system,
-            ("paths", tallies, stiff, tolerance),
-            at_point,
-            subset(points, rows),
-            frozen,
-            longest,
-            batch=4 if stiff else 16,
-            label="Solving trajectories",
-            own=jax.tree.map(lambda values: values[rows], inputs),
-        )
-
-    padded_paths, end = with_stiff_fallback(solve)
-    amounts, values, totals = jax.tree.map(lambda path: path[:, : times.shape[-1]], padded_paths)
-    return Paths(network.named(amounts), values, totals, end)
+    solution = task._replace(longest=min(longest, task.longest)).solve_adaptively(tolerance, amounts_and_end)
+    amounts, end = map(np.asarray, solution.states)
+    values, totals = (tuple(np.moveaxis(array, -1, 0)) for array in (solution.values, solution.totals))
+    by_compartment = dict(zip(network.compartments, np.moveaxis(amounts, -1, 0), strict=True))
+    return Paths(by_compartment, values, totals, end, np.asarray(solution.status))
 
 
-def _pad_times(times: np.ndarray) -> np.ndarray:
-    """Repeat the last of many times until their number is a multiple of `_TIMES_MULTIPLE`."""
-    length = times.shape[-1]
-    if length <= _TIMES_MULTIPLE:
-        return times
-    return times[..., np.minimum(np.arange(length + -length % _TIMES_MULTIPLE), length - 1)]
+def pad_columns(array: np.ndarray, length: int, filler: float | None = None) -> np.ndarray:
+    """Lengthen an array's last axis with `filler`, or else by repeating its last column."""
+    widths = [(0, 0)] * (array.ndim - 1) + [(0, length - array.shape[-1])]
+    return np.pad(array, widths, "edge") if filler is None else np.pad(array, widths, constant_values=filler)
 
 
 def _timetables(
@@ -149,6 +171,9 @@ def _timetables(
     (table,) = stack_timetables(
         [timetable(model, rounds, float(times.min()), float(times.max()), times)], _FEWEST_ROUNDS
     )
+    if model.events and not len(table):  # a span without rounds shares the compiled solver of those with some
+        table = np.full((_FEWEST_ROUNDS, table.shape[1]), np.nan)
+        table[:, TIME], table[:, EVENT] = np.inf, NO_EVENT
     tables = np.broadcast_to(table, (size, *table.shape))
     if given is None:
         return tables

@@ -16,7 +16,16 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from wormfit.dynamics.arrays import Numeric, Tree
-from wormfit.dynamics.lowered.steps import Backend, apply_elementwise, dot_products, gather, join, reduce_rows, repeat
+from wormfit.dynamics.lowered.steps import (
+    Backend,
+    apply_elementwise,
+    constant,
+    dot_products,
+    gather,
+    join,
+    reduce_rows,
+    repeat,
+)
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
 
@@ -24,6 +33,7 @@ Layout: TypeAlias = Mapping[str, Sequence[str]]  # for each array among the valu
 _Call: TypeAlias = tuple[Any, ...]  # an operation's name, and then its operands' numbers
 _COSTLY = ("above", "attending", "nb_pairing", "nb_detected")
 _WITH_CONSTANT_OPERAND = ("**", "above", "chain", "attending", "nb_detected")  # these want a plain number last
+_STRUCTURAL = (0.0, 1.0, -np.inf)  # these stay in the compiled code, where XLA can simplify them
 _MOST_SLICES = 8  # a column that would be joined from more slices than this is gathered instead
 _MOST_SLOTS = 8  # sums with up to this many terms are added term by term
 
@@ -154,7 +164,12 @@ class _Compiler:
             return self._multiply([node[1] for node in nodes], [node[2] for node in nodes])
         if operation in ("sum", "largest"):
             return self._reduce(operation, [self._nodes[node[1]][1:] for node in nodes])
-        return self._apply(operation, [self.column(operands) for operands in list(zip(*nodes, strict=True))[1:]])
+        operands = list(zip(*nodes, strict=True))[1:]
+        if operation in _WITH_CONSTANT_OPERAND and self._is_constant(nodes[0][-1]):
+            last = self._nodes[nodes[0][-1]]
+            if operation != "**" or float(last).is_integer() or last == 0.5:  # any other power is a model's number
+                return self._apply(operation, [*map(self.column, operands[:-1]), self._add(lambda _: last)])
+        return self._apply(operation, [self.column(column) for column in operands])
 
     def _apply(self, operation: str, operands: Sequence[int]) -> int:
         """Add a step that applies an operation entry by entry."""
@@ -218,7 +233,9 @@ class _Compiler:
         constants = [self._nodes[number] for number in numbers if self._is_constant(number)]
         if len(constants) == len(numbers):
             value = constants[0] if len(numbers) == 1 else np.array(constants, float)
-            return self._add(lambda _: value, (), None if len(numbers) == 1 else len(numbers))
+            is_structural = all(not isinstance(x, float) or x in _STRUCTURAL or np.isnan(x) for x in constants)
+            function = (lambda _: value) if is_structural else partial(constant, value)
+            return self._add(function, (), None if len(numbers) == 1 else len(numbers))
         runs: list[tuple[int | None, list[int]]] = []  # a step with indices into it, or None with constants
         for number in numbers:
             step, index = self._places.get(number, (None, number))

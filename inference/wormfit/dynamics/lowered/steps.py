@@ -11,7 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from wormfit.dynamics.arrays import AnyArray
+from wormfit.dynamics.arrays import AnyArray, Numeric
+from wormfit.dynamics.engine.program import as_data
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Operations
 
@@ -34,6 +35,11 @@ def apply_elementwise(operation: str, needs_axis: tuple[bool, ...], backend: Bac
     return algebra.apply_operation(
         operation, _with_equal_ranks(aligned) if backend.xp is jnp else aligned, backend.operations
     )
+
+
+def constant(value: Numeric, backend: Backend) -> Numeric:
+    """Return some of a model's numbers, which a compiled program takes as data."""
+    return as_data(value) if backend.xp is jnp else value
 
 
 def repeat(width: int, backend: Backend, scalar: AnyArray) -> AnyArray:

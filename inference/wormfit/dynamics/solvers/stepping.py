@@ -14,7 +14,7 @@ from jax import Array
 
 from wormfit.dynamics import events, shared_reach
 from wormfit.dynamics.arrays import AnyArray, FrozenTime, Numeric, Scalar, Tree, Values
-from wormfit.dynamics.backends import JAX
+from wormfit.dynamics.backends import evaluator
 from wormfit.dynamics.cohort import Cohorts
 from wormfit.dynamics.drivers import DATE
 from wormfit.dynamics.events import Mark
@@ -123,7 +123,7 @@ def stepper(
     def forcing(arguments: _Arguments, time: Array, start: Array, end: Array) -> dict[str, Array]:
         parameters, frozen = arguments
         values = system.switched(parameters, start, end, frozen) | time_values(time, frozen)
-        value = algebra.evaluator(values, JAX.operations)
+        value = evaluator(values)
         values = values | {name: value(node) for node, name in forcing_names.items()}
         return {name: jnp.asarray(values[name], float) for name in needed & (values.keys() - parameters.keys())}
 

@@ -8,7 +8,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from jaxtyping import Float
 
+from wormfit.dynamics.engine.status import Status
 from wormfit.dynamics.evaluate import paths
+from wormfit.dynamics.evaluate.halving import SHORT_STEPS
 from wormfit.dynamics.failures import why_unsolved
 from wormfit.errors import SolveError, bad
 from wormfit.findings import about_sampling
@@ -16,8 +18,6 @@ from wormfit.findings.finding import Finding, tell
 from wormfit.spec.events.rounds import Round, require_possible
 from wormfit.spec.measures import prevalence_of
 from wormfit.spec.model import Model
-
-SHORT_STEPS = 10_000  # the fewest steps in a solve that checks another
 
 
 def trajectory(model: Model, times: Float[np.ndarray, " time"]) -> dict[str, Float[np.ndarray, " time"]]:
@@ -30,11 +30,14 @@ def trajectory(model: Model, times: Float[np.ndarray, " time"]) -> dict[str, Flo
     amounts = {name: path[0] for name, path in solved.amounts.items()}
     if not all(np.isfinite(path).all() for path in amounts.values()):
         require_possible_rounds(model, model.timed_rounds, float(times[-1]))
-        cause = why_unsolved(model, {}, None, (float(times[0]), float(times[-1])), model.timed_rounds, measures)
+        span = float(times[0]), float(times[-1])
+        cause = why_unsolved(model, {}, None, span, model.timed_rounds, measures, status=Status(solved.status[0]))
         raise SolveError(f"{model.name} could not be solved: {cause}.")
     _require_nonnegative(model, amounts, times)
-    with_short_steps = paths(model, {}, times, longest=times[-1] / SHORT_STEPS, rounds=model.timed_rounds).amounts
-    tell(*check_against_short_steps(model, amounts, {name: path[0] for name, path in with_short_steps.items()}))
+    # The tallies are not needed again, but with them the same compiled solver serves.
+    longest = times[-1] / SHORT_STEPS
+    with_short_steps = paths(model, {}, times, tallies=measures, longest=longest, rounds=model.timed_rounds).amounts
+    tell(*_check_against_short_steps(model, amounts, {name: path[0] for name, path in with_short_steps.items()}))
     measured = {name: path[0] for name, path in solved.shown(measures).items() if name not in model.shown}
     for measure in measures:
         if measure.name in measured and measure.is_share:
@@ -74,7 +77,7 @@ def require_possible_rounds(model: Model, rounds: Sequence[Round], until: float)
         )
 
 
-def check_against_short_steps(
+def _check_against_short_steps(
     model: Model, usual: Mapping[str, np.ndarray], short: Mapping[str, np.ndarray]
 ) -> list[Finding]:
     """Return a warning if a solve differs from one whose steps are too short to skip anything."""

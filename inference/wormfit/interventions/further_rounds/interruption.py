@@ -28,7 +28,7 @@ def rounds_to_interrupt(series: FurtherSeries, site: SitePosterior, states: Stat
     """
     if not _has_breakpoint(site):
         return None
-    model, tallies = site.model, (series.watched(site),)
+    model, tallies = site.model, (series.watched(site),)  # with these tallies, the solver for the goal serves again
     other_rounds = [each for each in series.site_before.rounds if each.event not in (*model.treatments, series.event)]
     frequency = sum(1 / (each.every or np.inf) for each in other_rounds)
     time_unaided = min(_YEARS_UNAIDED * model.year, limits.ROUNDS / 2 / frequency if frequency else np.inf)
@@ -39,11 +39,11 @@ def rounds_to_interrupt(series: FurtherSeries, site: SitePosterior, states: Stat
     while (is_open := enough - too_few > 1).any():
         tried = np.minimum((enough + too_few) // 2, 4 * (too_few + 1))[is_open]  # few are likelier than many
         open_site, treated = site.select(is_open), states[is_open]
-        # The tallies and the number of times are those of the solve for the goal, whose compiled form serves again.
-        times = np.linspace(series.times[0], series.times[tried], MOST_ROUNDS + 1, axis=1)
+        times = np.column_stack([np.full(len(tried), series.times[0]), series.times[tried]])
         if tried.any():
             treated = open_site.solve(times, treated, tallies).end
-        final = _follow_unaided(open_site, other_rounds, times[:, -1:] + np.array([0.0, time_unaided]), treated)
+        spans = times[:, -1:] + np.array([0.0, time_unaided])
+        final = _follow_unaided(open_site, other_rounds, spans, treated)
         has_died_out = final[:, is_infected].sum(axis=1) <= _GONE * treated[:, is_infected].sum(axis=1)
         enough[is_open] = np.where(has_died_out, tried, enough[is_open])
         too_few[is_open] = np.where(has_died_out, too_few[is_open], tried)

@@ -14,8 +14,6 @@ from jaxtyping import Float
 
 from wormfit.bayes.intervals import mean_and_error
 from wormfit.dynamics import cautions, evaluate
-from wormfit.dynamics.verify import finer
-from wormfit.dynamics.verify.trajectory import check_against_short_steps
 from wormfit.errors import InputError, SolveError, one_line
 from wormfit.findings import about_plans
 from wormfit.findings.finding import Finding, tell, texts
@@ -41,9 +39,7 @@ from wormfit.interventions.site.regrouping import regroup_states
 from wormfit.interventions.site.site_posterior import SitePosterior, States
 from wormfit.spec.events import aims, attendance, round_values
 from wormfit.spec.events.rounds import Round
-from wormfit.spec.model import Model
 from wormfit.spec.model_file import with_changes
-from wormfit.wording import plural
 
 _DRAWS_AS_BEFORE = 128
 _DRAWS_IF_MISSED = 16
@@ -82,7 +78,7 @@ class RoundsAsBeforeQuery(SiteQuery[FurtherRounds]):
     """How many more rounds does the goal need, if treatment goes on as it has?"""
 
     outlook: Outlook
-    goal_only: bool = False  # whether to skip `to_interrupt`, `if_missed` and the check against a finer model
+    goal_only: bool = False  # whether to skip `to_interrupt` and `if_missed`
 
     result_type = FurtherRounds
 
@@ -136,9 +132,6 @@ def _count_rounds(
     if not is_solved.any():
         raise SolveError(f"{model.name}: {findings[0]}")
     site, states, levels = site.select(is_solved), states[is_solved], levels[is_solved]
-    in_short_steps = series.levels(site.thin(1), states[:1], (written.every or 0.0) / 200)
-    name = series.watched(site).name
-    findings += check_against_short_steps(model, {name: levels[0]}, {name: in_short_steps[0]})
     is_short = np.isinf(rounds_to_goal(levels, goal))
     if is_short.any():
         notes.append(about_plans.goal_not_reached(MOST_ROUNDS, is_short.mean(), float(np.median(levels[is_short, -1]))))
@@ -149,8 +142,6 @@ def _count_rounds(
         if_missed, notes_if_missed = _try_missed_hosts(series, site, states)
         result = replace(result, to_interrupt=to_interrupt, if_missed=if_missed)
         notes += notes_if_missed
-        first_draw = replace(series, site_before=series.site_before.select(np.flatnonzero(is_solved)[:1]))
-        findings += finer.check_refinement(model, partial(_moved_by_finer_model, first_draw, levels[0]))
     return _Count(result, findings, notes)
 
 
@@ -221,15 +212,3 @@ def _try_missed_hosts(
             counts = rounds_to_goal(case_levels, series.outlook.goal or 0.0)
             results.append(IfMissed({name: value}, RoundCount.from_draws(counts)))
     return results, []
-
-
-def _moved_by_finer_model(
-    one_draw: FurtherSeries, usual_levels: Float[np.ndarray, " rounds"], finer_model: Model
-) -> list[finer.Discrepancy]:
-    """Return how far a finer model moves the number of rounds to the goal, and the levels, in a series of one draw."""
-    series = replace(one_draw, site_before=replace(one_draw.site_before, model=finer_model))
-    levels = np.vstack([usual_levels, series.levels(*series.begin())])
-    before, after = np.minimum(rounds_to_goal(levels, series.outlook.goal or 0.0), MOST_ROUNDS + 1)
-    of_count = abs(after - before) / max(1, before / 10), f"the rounds to the goal go from {before:g} to {after:g}"
-    labels = [f"the level after {plural(rounds, 'round')}" for rounds in range(MOST_ROUNDS + 1)]
-    return [of_count, finer.largest_discrepancy(labels, *levels)]

@@ -48,14 +48,12 @@ class FurtherSeries:
             points={**before.points, **attendance},
             rounds=(*before.rounds, *self.parts),
         )
-        states = before.state_at(self.times[0], (self.watched(before),), MOST_ROUNDS + 1)
+        states = before.state_at(self.times[0], (self.watched(before),))
         return site, regroup_states(states, before, site)
 
-    def levels(
-        self, site: SitePosterior, states: States, longest_step: float = np.inf
-    ) -> Float[np.ndarray, "draws rounds"]:
+    def levels(self, site: SitePosterior, states: States) -> Float[np.ndarray, "draws rounds"]:
         """Return the watched measure after each number of rounds from none, given what `begin` returns."""
-        return site.solve(self.times, states, (self.watched(site),), longest_step=longest_step).values[0]
+        return site.solve(self.times, states, (self.watched(site),)).values[0]
 
     def explain_failure(self, site: SitePosterior, states: States, draw: int) -> str:
         """Name the cause of one draw's failure, before the further rounds or under them."""

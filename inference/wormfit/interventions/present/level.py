@@ -10,7 +10,6 @@ from wormfit import regimes
 from wormfit.dynamics import evaluate
 from wormfit.interventions.answers import Answer
 from wormfit.interventions.asking import SiteQuery
-from wormfit.interventions.further_rounds.results import MOST_ROUNDS
 from wormfit.interventions.intervals import CredibleInterval
 from wormfit.interventions.site import schedule, sizes
 from wormfit.interventions.site.outlook import Outlook, choose_measures
@@ -103,8 +102,7 @@ def _levels_earlier_and_now(
     treatments = schedule.continue_treatments(site, schedule.past_rounds(site))
     lag = seasonal_year or (treatments[0].every if treatments else None) or now / 20
     ends = np.maximum([now - 2 * lag, now - lag, now], 0.0)
-    # There are as many times as the further rounds have, so that both share one compiled solver.
-    times = np.concatenate([np.linspace(0.0, ends[0], MOST_ROUNDS - 1), ends[1:]])
+    times = np.append(0.0, ends)
     start = site.state_at(0.0)
     path = site.solve(times, start, (watched,))
     if not seasonal_year:
@@ -112,7 +110,7 @@ def _levels_earlier_and_now(
     totals, lengths = np.diff(path.totals[0][:, -3:]), np.diff(ends)
     if site.regime.starts_settled and lengths[0] < seasonal_year:
         # Before t = 0 the infection was in its settled cycle, which fills out a year that began before then.
-        times = np.concatenate([np.zeros(MOST_ROUNDS - 2), [*np.sort(lengths), seasonal_year]])
+        times = np.array([0.0, *np.sort(lengths), seasonal_year])
         settled_site = replace(site, regime=regimes.settled_regime(model), rounds=())
         settled_totals = settled_site.solve(times, start, (watched,)).totals[0]
         totals = totals + settled_totals[:, -1:] - settled_totals[:, np.searchsorted(times, lengths)]

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from wormfit.dynamics import evaluate
 from wormfit.errors import bad
@@ -66,6 +66,11 @@ def discounted_duration(site: SitePosterior, span: tuple[float, float], rate: fl
     return float((at_start - at_end) * site.model.year / np.log1p(rate))
 
 
+def columns_of(times: Float[np.ndarray, " times"], due: Float[np.ndarray, " rounds"]) -> Int[np.ndarray, " rounds"]:
+    """Return the index of the time at which each round is due, allowing for rounding error."""
+    return np.minimum(np.searchsorted(times, due - 1e-9 * np.abs(due)), len(times) - 1)
+
+
 def cost_rounds(
     site: SitePosterior,
     rounds: Sequence[round_values.SingleRound],
@@ -82,7 +87,7 @@ def cost_rounds(
     parameters = model.values | {name: values[:, None] for name, values in site.points.items()}
     for series, singles in _group_by_series(model, rounds):
         due, is_later_part = map(np.array, zip(*singles, strict=True))
-        columns = np.minimum(np.searchsorted(times, due - 1e-9 * np.abs(due)), len(times) - 1)
+        columns = columns_of(times, due)
         values = parameters | dict(series.overrides) | {"t": due}
         state = {name: amount[:, columns] for name, amount in amounts.items()}
         cost = algebra.evaluate(cost_expression(site, series), values | state)

@@ -11,10 +11,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from wormfit.dynamics import evaluate
+from wormfit.dynamics.engine.status import Status
 from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.system import system_of
-from wormfit.dynamics.verify.trajectory import SHORT_STEPS, check_against_short_steps
-from wormfit.findings.finding import Finding
 from wormfit.interventions.scenarios import costs
 from wormfit.interventions.scenarios.changes import ScenarioChange
 from wormfit.interventions.site import schedule
@@ -27,6 +26,7 @@ from wormfit.spec.measures import Measure
 
 _FEWEST_TIMES = 384  # at which the measure is compared with the goal
 _TIMES_PER_SEASON = 48
+_CLOSE_TIMES = 32  # at which the measure is followed through the step in which it falls to the goal
 _NEGLIGIBLE = 1e-80  # the solver does not follow infection closely below this
 
 
@@ -38,7 +38,7 @@ class ScenarioPath(NamedTuple):
     watched: Float[np.ndarray, "branches times"]
     totals: Float[np.ndarray, "tallies branches times"]  # each measure's integral from the first time
     final_values: Float[np.ndarray, "tallies branches"]  # at the horizon
-    start_states: States  # when the change starts
+    solution: evaluate.CheckedPaths  # from the start of the change
     round_costs: Float[np.ndarray, "branches times"]  # of the rounds from `as_of` on, not discounted
     first_amounts: dict[str, Float[np.ndarray, " branches"]]  # by compartment, at the first time
 
@@ -55,7 +55,7 @@ class Follower:
     ) -> None:
         self.site, self.nothing, self.edges, self.measures = site, nothing, edges, measures
         self.until = float(edges[-1])
-        self._first_states = site.state_at(edges[0])
+        self._first_states = site.state_at(edges[0], (measures.watched,))
         self._baselines: dict[float, ScenarioPath] = {}
 
     def baseline(self, start: float) -> ScenarioPath:
@@ -66,12 +66,11 @@ class Follower:
 
     def future_rounds(self, change: ScenarioChange) -> list[round_values.SingleRound]:
         """Return the real rounds from `as_of` to the horizon, if no stopping rule ends them."""
-        switch = max(change.start, self.site.now)
-        return self._real_rounds(self.nothing, self.site.now, switch) + self._real_rounds(change, switch, self.until)
+        return self._rounds_before(change) + self._rounds_under(change)
 
     def reach_start(
         self, change: ScenarioChange, times: Float[np.ndarray, " times"] | None = None
-    ) -> tuple[States, evaluate.Paths | None]:
+    ) -> tuple[States, evaluate.CheckedPaths | None]:
         """Return each draw's state when the change starts and, if that is after the first time, its path until then."""
         before, after = self._site_under(self.nothing), self._site_under(change)
         if change.restarts:
@@ -79,7 +78,8 @@ class Follower:
         states, earlier_path = self._first_states, None
         if change.start > self.edges[0]:
             times = self.edges[[0, -1]] if times is None else times
-            earlier_path = before.solve(np.minimum(times, change.start), states, self.measures.tallies)
+            keep = _indices_of_rounds(times, self._rounds_before(change))
+            earlier_path = before.solve(np.minimum(times, change.start), states, self.measures.tallies, keep=keep)
             states = earlier_path.end
         return regroup_states(states, before, after), earlier_path
 
@@ -92,34 +92,30 @@ class Follower:
         draws = slice(None) if change.branch_draws is None else change.branch_draws
         states = states[draws]
         changed = self._site_under(change).with_points(evaluate.subset(change.points, draws))
-        path = changed.solve(np.maximum(times, change.start), states, self.measures.tallies, switches=change.switches)
+        paid = self._rounds_under(change)
+        keep = _indices_of_rounds(times, paid)
+        path = changed.solve(
+            np.maximum(times, change.start), states, self.measures.tallies, keep=keep, switches=change.switches
+        )
 
-        switch = max(change.start, site.now)
-        totals = np.array(path.totals)
-        paid = self._real_rounds(change, switch, self.until)
-        round_costs = costs.cost_rounds(changed, paid, times, path.amounts, change.switches)
+        totals, round_costs = path.totals, _cost_rounds(changed, paid, times, path, change.switches)
+        first_amounts = changed.amounts_in(path.states[:, 0])
         if earlier_path:
-            totals = totals + np.array(earlier_path.totals)[:, draws]
-            paid = self._real_rounds(self.nothing, site.now, switch)
-            earlier_costs = costs.cost_rounds(self._site_under(self.nothing), paid, times, earlier_path.amounts)
-            round_costs = round_costs + earlier_costs[draws]
-        first_amounts = {name: amounts[:, 0] for name, amounts in (earlier_path or path).amounts.items()}
-        final_values = np.array(path.values)[:, :, -1]
-        return ScenarioPath(times, cycle, path.values[0], totals, final_values, states, round_costs, first_amounts)
+            before = self._site_under(self.nothing)
+            totals = totals + earlier_path.totals[:, draws]
+            round_costs = round_costs + _cost_rounds(before, self._rounds_before(change), times, earlier_path)[draws]
+            first_amounts = before.amounts_in(earlier_path.states[:, 0])
+        return ScenarioPath(
+            times, cycle, path.values[0], totals, path.values[:, :, -1], path, round_costs, first_amounts
+        )
 
-    def explain_failure(self, change: ScenarioChange, draw: int, start_state: Float[np.ndarray, " state"]) -> str:
-        """Name the cause of one draw's failure, before the change or under it."""
-        tallies = self.measures.tallies
+    def explain_failure(self, change: ScenarioChange, draw: int, solution: evaluate.CheckedPaths, branch: int) -> str:
+        """Name the cause of the failure of one of a draw's branches, before the change or under it."""
+        tallies, start_state = self.measures.tallies, solution.start[branch]
         if not np.isfinite(start_state).all():
             return self._site_under(self.nothing).explain_failure(draw, tallies, change.start)
-        return self._site_under(change).explain_failure(draw, tallies, self.until, (change.start, start_state))
-
-    def check_with_short_steps(self, change: ScenarioChange, path: ScenarioPath) -> list[Finding]:
-        """Solve the first branch again, in steps too short to skip anything, and describe any disagreement."""
-        times = np.maximum(path.times, change.start)
-        again = self._solve_again(change, path, np.zeros(1, int), times, np.ptp(times) / SHORT_STEPS)
-        name = self.measures.watched.name
-        return check_against_short_steps(self.site.model, {name: path.watched[0]}, {name: again[0]})
+        start, status = (change.start, start_state), Status(solution.status[branch])
+        return self._site_under(change).explain_failure(draw, tallies, self.until, start, status)
 
     def by_interval(self, path: ScenarioPath) -> dict[Measure, Float[np.ndarray, "branches intervals"]]:
         """Return the total of each flow between each edge and the next, and the mean of any other measure."""
@@ -153,11 +149,13 @@ class Follower:
         crossing = np.flatnonzero(is_above.any(axis=1) & ~is_missed)
         if not len(crossing):
             return waits
-        # The step in which each branch last crosses the goal is solved again, at as many times, to compile nothing new.
+        # The step in which each branch last crosses the goal is solved again, at close times. The second is so near the
+        # first that it shows what a round then does.
         last_above = len(times) - 1 - is_above[crossing, ::-1].argmax(axis=1)
-        close_times = np.linspace(times[last_above], times[last_above + 1], len(times) - 1, axis=1)
-        from_start = np.column_stack([np.full(len(crossing), change.start), close_times])
-        levels = self._solve_again(change, path, crossing, from_start)[:, 1:]
+        shares = np.insert(np.linspace(0.0, 1.0, _CLOSE_TIMES), 1, 1e-3)
+        close_times = times[last_above, None] + np.diff(times)[last_above, None] * shares
+        close_times[:, -1] = times[last_above + 1]
+        levels = self._solve_again(change, path, crossing, last_above, close_times)
         reached = np.array([_time_of_fall(goal, *branch) for branch in zip(close_times, levels, strict=True)])
         round_times = timetable(self.site.model, change.rounds, change.start, self.until, times)[:, TIME]
         is_by_a_round = np.isin(close_times[:, 0], round_times) & (levels[:, 1] <= goal)
@@ -166,6 +164,14 @@ class Follower:
 
     def _site_under(self, change: ScenarioChange) -> SitePosterior:
         return replace(self.site, points=change.points, rounds=change.rounds)
+
+    def _rounds_before(self, change: ScenarioChange) -> list[round_values.SingleRound]:
+        """Return the real rounds from `as_of` until the change starts."""
+        return self._real_rounds(self.nothing, self.site.now, max(change.start, self.site.now))
+
+    def _rounds_under(self, change: ScenarioChange) -> list[round_values.SingleRound]:
+        """Return the change's real rounds that are not before `as_of`."""
+        return self._real_rounds(change, max(change.start, self.site.now), self.until)
 
     def _real_rounds(self, change: ScenarioChange, start: float, end: float) -> list[round_values.SingleRound]:
         return round_values.single_rounds_between(
@@ -193,19 +199,47 @@ class Follower:
         change: ScenarioChange,
         path: ScenarioPath,
         branches: Int[np.ndarray, " chosen"],
-        times: Float[np.ndarray, "*chosen times"],
-        longest_step: float = np.inf,
+        first_indices: Int[np.ndarray, " chosen"],
+        times: Float[np.ndarray, "chosen times"],
     ) -> Float[np.ndarray, "chosen times"]:
-        """Return the watched measure in some branches of a path, solved afresh from the start of the change."""
+        """Return the watched measure in some branches, at times that begin at the path's times of `first_indices`.
+
+        Each branch is solved from the last state that the path kept before then.
+        """
         draws = branches if change.branch_draws is None else change.branch_draws[branches]
         site = self._site_under(change).with_points(evaluate.subset(change.points, draws))
         switches = change.switches._replace(is_on=change.switches.is_on[branches]) if change.switches else None
-        states = path.start_states[branches]
-        return site.solve(times, states, self.measures.tallies, longest_step=longest_step, switches=switches).values[0]
+        kept = path.solution.kept
+        latest = np.searchsorted(kept, first_indices, side="right") - 1
+        from_kept = np.column_stack([np.maximum(path.times[kept[latest]], change.start), times])
+        states = path.solution.states[branches, latest]
+        return site.solve(from_kept, states, self.measures.tallies, switches=switches).values[0][:, 1:]
 
     def _index_of(self, path: ScenarioPath, time: float) -> int:
         """Return the index of the path's first time at this instant, which comes before any round at it."""
         return int(np.searchsorted(path.times, time - 1e-9 * self.until))
+
+
+def _indices_of_rounds(
+    times: Float[np.ndarray, " times"], rounds: list[round_values.SingleRound]
+) -> Int[np.ndarray, " rounds"]:
+    """Return the index among the times of each round, whose cost may depend on the state just before it."""
+    return costs.columns_of(times, np.array([single.time for single in rounds]))
+
+
+def _cost_rounds(
+    site: SitePosterior,
+    rounds: list[round_values.SingleRound],
+    times: Float[np.ndarray, " times"],
+    path: evaluate.CheckedPaths,
+    switches: evaluate.RoundsGiven | None = None,
+) -> Float[np.ndarray, "branches times"]:
+    """Return what the rounds cost at each of the times, from a path that kept the state at each round."""
+    round_costs = np.zeros((len(path.states), len(times)))
+    round_costs[:, path.kept] = costs.cost_rounds(
+        site, rounds, times[path.kept], site.amounts_in(path.states), switches
+    )
+    return round_costs
 
 
 def _time_of_fall(goal: float, times: Float[np.ndarray, " times"], levels: Float[np.ndarray, " times"]) -> float:

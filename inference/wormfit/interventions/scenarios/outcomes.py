@@ -72,8 +72,6 @@ class Judge(NamedTuple):
         if failed.all():
             return ScenarioSummary(None, surveys, len(failed), solved.why_no_r0, 0.0, findings)
         outcome = solved.summarise()
-        if solved.is_branch_solved[0]:
-            findings += follower.check_with_short_steps(change, solved.path)
         trend = float(np.median(follower.final_trends(solved.path)[solved.usable_branches]))
         trend = trend if abs(trend) > _NOTABLE_CHANGE else 0.0
         return ScenarioSummary(outcome, surveys, int(failed.sum()), solved.why_no_r0, trend, findings)
@@ -113,9 +111,9 @@ class _SolvedScenario:
         branch = int(next(branch for branch in self.branch_of_repeat[draw] if not self.is_branch_solved[branch]))
         if not np.isfinite(self.baseline.totals[:, draw]).all():
             nothing = replace(self.follower.nothing, start=self.change.start)
-            return self.follower.explain_failure(nothing, draw, self.baseline.start_states[draw])
+            return self.follower.explain_failure(nothing, draw, self.baseline.solution, draw)
         if not np.isfinite(self.path.totals[:, branch]).all():
-            return self.follower.explain_failure(self.change, draw, self.path.start_states[branch])
+            return self.follower.explain_failure(self.change, draw, self.path.solution, branch)
         return "R0 could not be computed"
 
     def summarise(self) -> ScenarioOutcome:

@@ -6,13 +6,11 @@ summarises the solution. A scenario's result does not depend on which others are
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from wormfit.dynamics import cautions
 from wormfit.dynamics.r0 import under_rounds
-from wormfit.dynamics.verify import finer
 from wormfit.findings import about_plans
 from wormfit.findings.finding import Finding, texts
 from wormfit.interventions.answers import Answer
@@ -22,7 +20,7 @@ from wormfit.interventions.scenarios.changes import ScenarioChange
 from wormfit.interventions.scenarios.elimination import chance_of_elimination
 from wormfit.interventions.scenarios.following import Follower
 from wormfit.interventions.scenarios.outcomes import Judge
-from wormfit.interventions.scenarios.preparation import add_carrying_on, list_changes, prepare_comparison
+from wormfit.interventions.scenarios.preparation import add_carrying_on, prepare_comparison
 from wormfit.interventions.scenarios.results import (
     NOTHING,
     BestBuy,
@@ -36,7 +34,6 @@ from wormfit.interventions.site.site_posterior import SitePosterior
 from wormfit.spec.events import aims
 from wormfit.spec.events.timetables import timetable
 from wormfit.spec.expressions import algebra
-from wormfit.spec.model import Model
 from wormfit.spec.model_parts import Scenario
 from wormfit.spec.rules import burdens
 
@@ -89,7 +86,7 @@ class _SiteComparison:
         self.basis = self._describe_basis(site.size)
 
     def compare(self) -> Answer[ScenarioResult]:
-        """Follow and summarise every scenario, and then check the comparison against a finer model."""
+        """Follow and summarise every scenario."""
         lacks_size = self.judge.is_costed and self.basis.hosts is None
         findings = notes.notes_on_site(self.site, self.measures, lacks_size)
         results: list[ScenarioResult] = []
@@ -103,7 +100,6 @@ class _SiteComparison:
             findings += self._notes_on_rounds(name, change)
             if not result.surveys:
                 findings += notes.notes_on_result(self.site, change.points, result, results[0], trend)
-        findings += finer.check_refinement(self.site.model, partial(_moved_by_finer_model, self))
         if self.outlook.elimination:
             findings += burdens.require_whole_individuals(self.site.model, "the chance of elimination")
         return Answer(_add_best_buys(results), findings, errors)
@@ -204,20 +200,3 @@ def _add_best_buys(results: list[ScenarioResult]) -> list[ScenarioResult]:
     prices, chances = costs.best_buys(cost[:, is_solved], averted[:, is_solved])
     buys = {name: BestBuy(prices.tolist(), row.tolist()) for name, row in zip(cost_by_name, chances, strict=True)}
     return [replace(result, best_buy=buys.get(result.scenario)) for result in results]
-
-
-def _moved_by_finer_model(comparison: _SiteComparison, finer_model: Model) -> list[finer.Discrepancy]:
-    """Return the most that a finer model moves the watched measure under any scenario, in the first draw."""
-    first_draw, until = comparison.site.thin(1), comparison.until
-    paths_by_model = []
-    for site in (first_draw, replace(first_draw, model=finer_model)):
-        changes = list_changes(site, comparison.scenarios, until)
-        measures = choose_measures(site.model, comparison.outlook)
-        span = np.array([min(change.start for change in changes.values()), until])
-        follower = Follower(site, changes[NOTHING], span, measures._replace(counted=measures.watched, curves={}))
-        paths_by_model.append([follower.follow(change).watched[0] for change in changes.values()])
-    length = max(len(path) for path in paths_by_model[0])
-    usual, moved = (
-        np.array([np.pad(path, (0, length - len(path)), "edge") for path in paths]) for paths in paths_by_model
-    )
-    return [finer.largest_discrepancy([f"{measures.watched.name} under {name!r}" for name in changes], usual, moved)]

@@ -8,9 +8,10 @@ from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 import numpy as np
-from jaxtyping import Bool, Float, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from wormfit.dynamics import evaluate
+from wormfit.dynamics.engine.status import Status
 from wormfit.dynamics.failures import why_unsolved
 from wormfit.dynamics.system import system_of
 from wormfit.dynamics.unsolved import count_unsolved
@@ -28,8 +29,6 @@ from wormfit.spec.times import Clock
 
 ParameterDraws: TypeAlias = Mapping[str, Float[np.ndarray, " draws"]]  # by the parameter's name
 States: TypeAlias = Float[np.ndarray, "draws state"]  # each draw's compartments, packed as the solvers take them
-
-_TOLERANCE = 1e-8  # of the adaptive solver
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,38 +123,44 @@ class SitePosterior:
         tallies: tuple[Measure, ...] = (),
         *,
         rounds: Sequence[Round] | None = None,
-        longest_step: float = np.inf,
+        keep: Int[np.ndarray, " kept"] | Sequence[int] = (),
         switches: evaluate.RoundsGiven | None = None,
-    ) -> evaluate.Paths:
+    ) -> evaluate.CheckedPaths:
         """Follow each draw from its `start` at the first of the times, and record the `tallies` at all of them.
 
-        The rounds are the site's unless others are given. `switches` turns some of them off in some draws.
+        The rounds are the site's unless others are given. `switches` turns some of them off in some draws. `keep`
+        has the indices of any times at which the state is wanted, besides the last.
         """
-        return evaluate.paths(
+        return evaluate.checked_paths(
             self.model,
             self.points,
             times,
-            start=start,
+            start,
             tallies=tallies,
             frozen=self.freeze_time,
-            tolerance=_TOLERANCE,
-            longest=longest_step,
+            keep=keep,
             rounds=self.rounds if rounds is None else rounds,
             given=switches,
         )
 
-    def state_at(self, time: float, tallies: tuple[Measure, ...] = (), saves: int = 2) -> States:
+    def state_at(self, time: float, tallies: tuple[Measure, ...] = ()) -> States:
         """Return each draw's state at a time, reached through the site's own rounds.
 
-        Give the `tallies` and the number of times (`saves`) of a solve that is to follow, and the two compile once.
+        Give the `tallies` of a solve that is to follow, and the two compile once.
         """
         states = self.regime.first_states(self.model, self.points)
         duration = float(self.regime.wrapped(time, self.model)[1])
         if duration:
-            states = self.solve(np.linspace(0.0, duration, saves), states, tallies).end
+            states = self.solve(np.array([0.0, duration]), states, tallies).end
         network = system_of(self.model, self.points).network
         floors = np.array([self.model.floor(name) for name in network.compartments])
         return np.maximum(states, floors[network.owner])
+
+    def amounts_in(self, states: Float[np.ndarray, "*draws state"]) -> dict[str, Float[np.ndarray, "*draws"]]:
+        """Return each compartment's amount in some packed states."""
+        network = system_of(self.model, self.points).network
+        amounts = np.add.reduceat(states, network.first, axis=-1) if network.links else states
+        return dict(zip(network.compartments, np.moveaxis(amounts, -1, 0), strict=True))
 
     def report_failures(
         self, failed: Bool[np.ndarray, " draws"], context: str, cause: Callable[[int], str]
@@ -185,6 +190,7 @@ class SitePosterior:
         tallies: tuple[Measure, ...],
         until: float | None = None,
         start: tuple[float, Float[np.ndarray, " state"]] | None = None,
+        status: Status | None = None,
     ) -> str:
         """Name the cause of one draw's failure on its way to `until`, from t = 0 or from a `start` time and state."""
         model, points = self.model, evaluate.subset(self.points, [draw])
@@ -198,4 +204,4 @@ class SitePosterior:
             ):
                 return "never_treated leaves fewer hosts than a round's coverage needs"
         parameters = {name: float(values[0]) for name, values in points.items() if name in model.parameters}
-        return why_unsolved(model, parameters, state, span, self.rounds, tallies, self.freeze_time)
+        return why_unsolved(model, parameters, state, span, self.rounds, tallies, self.freeze_time, status)

@@ -85,7 +85,6 @@ class ThresholdQuery(SiteQuery[ModelThreshold | FittedThreshold]):
         search = (search_r0_controlled if lasting else search_r0)(site, self.parameter, self.between)
         findings = [
             *site.report_missing(search.invasion.nearest, "the threshold"),
-            *search.findings,
             *under_rounds.changing_event_cautions(site.model, lasting, site.r0_time, site.clock),
         ]
         if search.is_contradicted:

@@ -14,9 +14,7 @@ from wormfit.dynamics import evaluate
 from wormfit.dynamics.bifurcation import persistence
 from wormfit.dynamics.bifurcation.residuals import CycleField, EquilibriumField
 from wormfit.dynamics.r0 import under_rounds
-from wormfit.dynamics.verify import finer
 from wormfit.errors import bad, option
-from wormfit.findings.finding import Finding
 from wormfit.interventions.site import admissible
 from wormfit.interventions.site.site_posterior import ParameterDraws, SitePosterior
 from wormfit.interventions.thresholds.crossings import Crossings, NumberAt, find_crossings, turning_points
@@ -40,7 +38,6 @@ class ThresholdSearch:
     r0: Float[np.ndarray, " draws"]  # at the parameter's present value
     is_control_needed: Bool[np.ndarray, " checked"]  # whether infection can persist at the present value
     is_contradicted: bool  # whether an independent check finds infection persisting beyond the threshold
-    findings: tuple[Finding, ...] = ()  # where a finer model gives another answer
 
     @property
     def has_fold(self) -> bool:
@@ -136,16 +133,12 @@ def search_r0_controlled(site: SitePosterior, name: str, between: tuple[float, f
         is_needed = margin_at(axis.present_values[checked], checked) > 1
 
     with_threshold = np.flatnonzero(np.isfinite(invasion.nearest))[:1]
-    is_contradicted, findings = False, []
+    is_contradicted = False
     if len(with_threshold):
         at_threshold = axis.at(invasion.nearest[with_threshold], with_threshold)
         is_contradicted = under_rounds.is_contradicted(model, at_threshold, rounds, 1.0, r0_time)
-        findings = finer.check_refinement(
-            model,
-            lambda finer_model: [finer.r0_controlled_discrepancy(finer_model, at_threshold, rounds, 1.0, r0_time)],
-        )
     searched = grid[0], grid[-1]
-    return ThresholdSearch(invasion, elimination, searched, present_r0, is_needed, is_contradicted, tuple(findings))
+    return ThresholdSearch(invasion, elimination, searched, present_r0, is_needed, is_contradicted)
 
 
 def _axis_under_rounds(
