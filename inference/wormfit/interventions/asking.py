@@ -46,6 +46,10 @@ class SiteQuery(Query[Answers[Result]]):
     def answer_at(self, site: SitePosterior) -> Answer[Result]:
         """Answer for one site. This may run on a worker, so it returns its findings and does not `tell` them."""
 
+    def answer_to_shrink(self, site: SitePosterior) -> Answer[Result]:
+        """Answer for one site of a batch. The results need not have anything that `shrink` drops."""
+        return self.answer_at(site)
+
     def shrink(self, result: Result) -> Result:
         """Return a result without whatever is too bulky for a batch to keep for each of its sites."""
         return result
@@ -78,9 +82,9 @@ def _in_this_process(function: Callable[..., Any], tasks: Iterable[tuple[Any, ..
 @engine()
 def _answer_at(query: SiteQuery[Result], source: SiteSource, should_shrink: bool) -> Answer[Result]:
     """Read one site and answer there. This is the task that a worker runs."""
-    answer = query.answer_at(source.load())
     if not should_shrink:
-        return answer
+        return query.answer_at(source.load())
+    answer = query.answer_to_shrink(source.load())
     return Answer([query.shrink(result) for result in answer.results], answer.findings, answer.result_errors)
 
 

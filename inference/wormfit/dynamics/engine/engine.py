@@ -1,12 +1,11 @@
 """The `Engine`: the compiled functions that follow one model structure through time.
 
-Parameters, times, rounds, tolerances and steps are all data. The fixed-step solver is compiled once for each set of
-tallied measures, and the adaptive solver that checks it needs no tallies, so it is compiled once.
+Parameters, times, rounds and tolerances are all data. wormfit's own solver (`trajectory.py`) is compiled once for each
+set of tallied measures. Diffrax needs no tallies to check it, and so is compiled once.
 """
 
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,24 +14,16 @@ from jax import Array
 from jaxtyping import Float
 
 from wormfit.dynamics.arrays import AnyArray, FrozenTime, Points, Tree, Values
-from wormfit.dynamics.engine import fixed_steps
-from wormfit.dynamics.engine.fixed_steps import FixedSteps, Itinerary, Solution
 from wormfit.dynamics.engine.program import Program
+from wormfit.dynamics.engine.trajectory import Accuracy, Itinerary, Solution, Wanted, solve_trajectory
 from wormfit.dynamics.layout import State
 from wormfit.dynamics.solvers.adaptive import integrate_with_status
 from wormfit.dynamics.system import System
 from wormfit.dynamics.xla import engine, in_batches, in_turn
 from wormfit.spec.measures import Measure
 
-_BATCH = 8  # points in one call of the fixed-step solver
-_SMALL = 16  # with up to this many entries in the state, the adaptive solver takes several points in one call
-
-
-class AdaptiveSteps(NamedTuple):
-    """The settings that the adaptive solves of a batch share."""
-
-    tolerance: float
-    longest: float  # step
+_BATCH = 8  # points in one compiled call
+_SMALL = 16  # with more entries in the state, Diffrax takes one point in a call
 
 
 class Engine:
@@ -47,43 +38,43 @@ class Engine:
         """Return the system's one engine."""
         return system.compiled(Engine, lambda: Engine(system))
 
-    def fixed_steps(
+    def by_dormand_prince(
         self,
         tallies: tuple[Measure, ...],
         points: Points,
         itinerary: Itinerary,
         frozen: float | None,
-        settings: FixedSteps,
-        kept_count: int,
+        accuracy: Accuracy,
+        wanted: Wanted,
     ) -> Solution:
-        """Solve by RK4, and return the results without their padding."""
-        time_count = int(settings.time_count)
+        """Solve by wormfit's own solver, and return the results without their padding."""
+        time_count, kept_count = int(wanted.time_count), np.count_nonzero(wanted.kept >= 0)
 
         def trim(padded: Solution) -> Solution:
             states, values, totals, status = map(np.asarray, padded)
             return Solution(states[:, :kept_count].copy(), values[:, :time_count], totals[:, :time_count], status)
 
-        program = self._program(fixed_steps.solve, tallies)
-        return _solve_each(lambda rows: trim(program(rows, frozen, settings)), points, itinerary, _BATCH)
+        program = self._program(solve_trajectory, tallies)
+        return _solve_each(lambda rows: trim(program(rows, frozen, accuracy, wanted)), points, itinerary, _BATCH)
 
-    def adaptive_steps(
+    def by_diffrax(
         self,
         tallies: tuple[Measure, ...],
         points: Points,
         itinerary: Itinerary,
         frozen: float | None,
-        settings: AdaptiveSteps,
+        accuracy: Accuracy,
         stiff: bool,
         reduce: Callable[[Float[np.ndarray, "point time entry"]], Tree],
     ) -> Solution:
         """Solve by Diffrax. Each batch's states go through `reduce`, which returns whatever of them is wanted."""
-        program = self._program(_solve_adaptively, tallies, stiff)
+        program = self._program(_solve_by_diffrax, tallies, stiff)
 
         def solve_batch(rows: Tree) -> Solution:
-            solution = program(rows, frozen, settings)
+            solution = program(rows, frozen, accuracy)
             return solution._replace(states=reduce(np.asarray(solution.states)))
 
-        return _solve_each(solve_batch, points, itinerary, 8 if self.system.network.size <= _SMALL else 1)
+        return _solve_each(solve_batch, points, itinerary, _BATCH if self.system.network.size <= _SMALL else 1)
 
     def _program(self, solve: Callable[..., Solution], *static: Hashable) -> Program:
         """Return the program that applies `solve(system, *static, parameters, itinerary, ...)` to a batch."""
@@ -104,14 +95,14 @@ def _solve_each(solve_batch: Callable[[Tree], Solution], points: Points, itinera
     return in_batches(solve_batch, rows, batch, "Solving trajectories")
 
 
-def _solve_adaptively(
+def _solve_by_diffrax(
     system: System,
     tallies: tuple[Measure, ...],
     stiff: bool,
     parameters: Values,
     itinerary: Itinerary,
     frozen: FrozenTime,
-    settings: AdaptiveSteps,
+    accuracy: Accuracy,
 ) -> Solution:
     network, times = system.network, jnp.asarray(itinerary.times)
     nodes = tuple(system.node_of(measure, network, network.passing) for measure in tallies)
@@ -123,11 +114,11 @@ def _solve_adaptively(
         times,
         tallies=tallies,
         stiff=stiff,
-        tolerance=settings.tolerance,
+        tolerance=accuracy.tolerance,
         frozen=frozen,
         timetable=itinerary.timetable,
         stops=itinerary.stops,
-        longest=settings.longest,
+        longest=accuracy.longest,
     )
     if not tallies:
         return Solution(network.pack(states), jnp.zeros((len(times), 0)), jnp.zeros((len(times), 0)), status)

@@ -6,7 +6,7 @@ A point that fails to solve gives NaN, for the caller to count (see `dynamics/un
 
 from wormfit.dynamics.arrays import Points
 from wormfit.dynamics.evaluate.batches import count, each, evenly, subset, with_stiff_fallback
-from wormfit.dynamics.evaluate.halving import CheckedPaths, checked_paths
+from wormfit.dynamics.evaluate.checked_trajectories import CheckedPaths, checked_paths
 from wormfit.dynamics.evaluate.reproduction import (
     checked,
     has_large_mesh,
@@ -18,7 +18,7 @@ from wormfit.dynamics.evaluate.reproduction import (
     with_r0,
 )
 from wormfit.dynamics.evaluate.settled import endemic_amounts, once_settled
-from wormfit.dynamics.evaluate.trajectories import Paths, RoundsGiven, paths
+from wormfit.dynamics.evaluate.trajectories import Paths, RoundsGiven, measures_in, paths
 
 __all__ = [
     "CheckedPaths",
@@ -32,6 +32,7 @@ __all__ = [
     "endemic_amounts",
     "evenly",
     "has_large_mesh",
+    "measures_in",
     "once_settled",
     "parts_of_r0",
     "paths",

@@ -1,19 +1,21 @@
 """Trajectories at many points, through rounds of treatment, by the adaptive solver of `solvers/adaptive.py`.
 
-`halving.py` solves the same `Trajectories` by fixed steps, which is faster for many draws.
+`checked_trajectories.py` solves the same `Trajectories` by a lighter solver, for the draws of a fit.
 """
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from wormfit.dynamics.arrays import Points, Tree
-from wormfit.dynamics.engine.engine import AdaptiveSteps, Engine
-from wormfit.dynamics.engine.fixed_steps import Itinerary, Solution
-from wormfit.dynamics.evaluate.batches import count, subset, with_stiff_fallback
+from wormfit.dynamics.arrays import FrozenTime, Points, Scalar, Tree, Values
+from wormfit.dynamics.engine.engine import Engine
+from wormfit.dynamics.engine.trajectory import Accuracy, Itinerary, Solution
+from wormfit.dynamics.evaluate.batches import count, each, subset, with_stiff_fallback
 from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.system import System, system_of
 from wormfit.spec.events.rounds import Round
@@ -72,7 +74,7 @@ class Trajectories(NamedTuple):
         itinerary = jax.tree.map(lambda array: array[rows], self.itinerary)
         return self._replace(points=subset(self.points, rows), itinerary=itinerary)
 
-    def solve_adaptively(
+    def solve_by_diffrax(
         self, tolerance: float, reduce: Callable[[Float[np.ndarray, "point time entry"]], Tree]
     ) -> Solution:
         """Solve by Diffrax, with its stiff method where the explicit one fails.
@@ -81,17 +83,17 @@ class Trajectories(NamedTuple):
         """
         time_count = self.itinerary.times.shape[1]
         length = _FEW_TIMES if time_count <= _FEW_TIMES else time_count + -time_count % _TIMES_MULTIPLE
-        settings = AdaptiveSteps(float(tolerance), float(self.longest))
+        accuracy = Accuracy(float(tolerance), float(self.longest))
 
         def solve(rows: slice | np.ndarray, stiff: bool) -> Solution:
             chosen = self.select(rows)
             itinerary = chosen.itinerary._replace(times=pad_columns(np.asarray(chosen.itinerary.times), length))
-            solution = self.engine.adaptive_steps(
+            solution = self.engine.by_diffrax(
                 self.tallies,
                 chosen.points,
                 itinerary,
                 self.frozen,
-                settings,
+                accuracy,
                 stiff,
                 lambda x: reduce(x[:, :time_count]),
             )
@@ -151,11 +153,31 @@ def paths(
     def amounts_and_end(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.add.reduceat(states, network.first, axis=2), states[:, -1].copy()
 
-    solution = task._replace(longest=min(longest, task.longest)).solve_adaptively(tolerance, amounts_and_end)
+    solution = task._replace(longest=min(longest, task.longest)).solve_by_diffrax(tolerance, amounts_and_end)
     amounts, end = map(np.asarray, solution.states)
     values, totals = (tuple(np.moveaxis(array, -1, 0)) for array in (solution.values, solution.totals))
     by_compartment = dict(zip(network.compartments, np.moveaxis(amounts, -1, 0), strict=True))
     return Paths(by_compartment, values, totals, end, np.asarray(solution.status))
+
+
+def measures_in(
+    model: Model,
+    points: Points,
+    states: Float[np.ndarray, "point entry"],
+    time: float,
+    measures: tuple[Measure, ...],
+    frozen: float | None,
+) -> Float[np.ndarray, "point measure"]:
+    """Return the measures in each point's packed state at one time. A measure of flows is given as a rate."""
+    system = system_of(model, points)
+    network = system.network
+
+    def at_point(parameters: Values, state: Array, moment: Scalar, frozen_time: FrozenTime) -> Array:
+        nodes = tuple(system.node_of(measure, network, network.passing) for measure in measures)
+        return jnp.stack(network.change(network.unpack(state), system.at(parameters, moment, frozen_time), nodes)[1])
+
+    key = measures_in, measures
+    return each(system, key, at_point, points, float(time), frozen, batch=64, label="Measuring", own=states)
 
 
 def pad_columns(array: np.ndarray, length: int, filler: float | None = None) -> np.ndarray:

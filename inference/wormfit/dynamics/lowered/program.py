@@ -31,8 +31,9 @@ from wormfit.spec.expressions.algebra import Node
 
 Layout: TypeAlias = Mapping[str, Sequence[str]]  # for each array among the values, the names of its entries
 _Call: TypeAlias = tuple[Any, ...]  # an operation's name, and then its operands' numbers
-_COSTLY = ("above", "attending", "nb_pairing", "nb_detected")
+COSTLY = ("above", "attending", "nb_pairing", "nb_detected")  # each is a long program itself
 _WITH_CONSTANT_OPERAND = ("**", "above", "chain", "attending", "nb_detected")  # these want a plain number last
+_FIRST_PLAIN_OPERAND = {"above": 2, "chain": 2, "attending": 4, "nb_detected": 2}
 _STRUCTURAL = (0.0, 1.0, -np.inf)  # these stay in the compiled code, where XLA can simplify them
 _MOST_SLICES = 8  # a column that would be joined from more slices than this is gathered instead
 _MOST_SLOTS = 8  # sums with up to this many terms are added term by term
@@ -112,7 +113,7 @@ class _Compiler:
 
     def costly_calls(self) -> list[int]:
         """Return the calls that are long programs themselves, and so are worth grouping wherever they occur."""
-        return [number for number, node in enumerate(self._nodes) if isinstance(node, tuple) and node[0] in _COSTLY]
+        return [number for number, node in enumerate(self._nodes) if isinstance(node, tuple) and node[0] in COSTLY]
 
     def _add(
         self, function: Callable[..., Numeric] | None, operands: Sequence[int] = (), width: int | None = None
@@ -164,12 +165,19 @@ class _Compiler:
             return self._multiply([node[1] for node in nodes], [node[2] for node in nodes])
         if operation in ("sum", "largest"):
             return self._reduce(operation, [self._nodes[node[1]][1:] for node in nodes])
-        operands = list(zip(*nodes, strict=True))[1:]
-        if operation in _WITH_CONSTANT_OPERAND and self._is_constant(nodes[0][-1]):
-            last = self._nodes[nodes[0][-1]]
-            if operation != "**" or float(last).is_integer() or last == 0.5:  # any other power is a model's number
-                return self._apply(operation, [*map(self.column, operands[:-1]), self._add(lambda _: last)])
-        return self._apply(operation, [self.column(column) for column in operands])
+        columns = list(zip(*nodes, strict=True))[1:]
+        return self._apply(operation, [self._operand(operation, place, column) for place, column in enumerate(columns)])
+
+    def _operand(self, operation: str, place: int, numbers: Sequence[int]) -> int:
+        """Return the step for an operand. It is a plain number, never data, where that selects a faster method."""
+        value = self._nodes[numbers[0]]
+        if not isinstance(value, float) or len(set(numbers)) > 1:
+            return self.column(numbers)
+        if operation == "**":
+            is_plain = place == 1 and value.is_integer()
+        else:
+            is_plain = operation in _FIRST_PLAIN_OPERAND and place >= _FIRST_PLAIN_OPERAND[operation]
+        return self._add(lambda _: value) if is_plain else self.column(numbers)
 
     def _apply(self, operation: str, operands: Sequence[int]) -> int:
         """Add a step that applies an operation entry by entry."""

@@ -1,8 +1,8 @@
 """Solve a system over time with Diffrax's adaptive solvers, which control their error.
 
 The explicit method is Tsitouras's 5(4) pair, and the stiff one is Kværnø's implicit method of order 5. These solves
-give the trajectories of `simulate`, and they check the faster fixed-step solver (`rk4.py`). Diffrax is slow to import,
-so it is imported only when a solve is traced.
+give the trajectories of `simulate`, and they check wormfit's own solvers (`rk4.py` and `engine/trajectory.py`). Diffrax
+is slow to import, so it is imported only when a solve is traced.
 """
 
 from collections.abc import Callable
@@ -27,12 +27,14 @@ from wormfit.spec.measures import Measure
 
 EXPLICIT_STEPS = 30_000  # a solve that needs more is assumed to be stiff
 IMPLICIT_STEPS = 200_000
+LEAST_INFECTION = 1e-100  # infection below this share of a population is not followed closely
+SHORTEST_STEP = 1e-13  # relative to the time; a solve fails if a step this short has no finite result
 _NO_STOPS, _NO_ROUNDS = np.empty(0), np.empty((0, 0))
 _STEPS_AT_A_STOP = 40
 _WINDOW = 32  # the most times that one solve between rounds saves
 
 
-def _scales(
+def typical_sizes(
     system: System, parameters: Values, start: State, tallies: tuple[Measure, ...], cohorts: tuple[Cohorts, ...]
 ) -> tuple[Array, list[Array]]:
     """Return a typical size for each entry of the state, and for each tally and set of cohorts.
@@ -95,7 +97,7 @@ def integrate_with_status(
     network, change = system.network, tallied_field(system, system.network, tallies, cohorts)
     first_tallied = with_zero_tallies(start, tallies, alive)
     first_vector, unflatten = ravel_pytree(first_tallied)
-    sizes, typical = _scales(system, parameters, start, tallies, cohorts)
+    sizes, typical = typical_sizes(system, parameters, start, tallies, cohorts)
     scale = jax.lax.stop_gradient(
         ravel_pytree((network.unpack(sizes), tuple(map(jnp.full_like, first_tallied[1], typical))))[0]
     )

@@ -6,9 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from wormfit.dynamics.arrays import Tree
-
-_LEAST = 1e-100  # infection below this share of a population is not followed closely
-_SHORTEST = 1e-13  # relative to the time; the solve fails if a step this short has no finite result
+from wormfit.dynamics.solvers.adaptive import LEAST_INFECTION, SHORTEST_STEP
 
 
 class ScarceInfection(diffrax.PIDController):
@@ -24,10 +22,10 @@ class ScarceInfection(diffrax.PIDController):
     ) -> tuple[Tree, ...]:
         """Accept or reject a step as Diffrax does, after scaling its error to the stricter tolerance."""
         size = jnp.fmax(jnp.abs(y0), jnp.abs(y1_candidate))
-        level = jnp.maximum(jnp.max(jnp.where(self.infected, size, 0.0)), _LEAST)
+        level = jnp.maximum(jnp.max(jnp.where(self.infected, size, 0.0)), LEAST_INFECTION)
         atol = jnp.where(self.infected, jnp.minimum(self.atol, 1e-2 * self.rtol * level), self.atol)
         stricter = (self.atol + self.rtol * size) / (atol + self.rtol * size)
         *decision, result = super().adapt_step_size(t0, t1, y0, y1_candidate, args, y_error * stricter, *rest)
         # Where a rate is undefined, ever shorter steps would otherwise be tried until they ran out, for minutes.
-        is_stuck = ~jnp.isfinite(y_error).all() & ~(t1 - t0 > _SHORTEST * jnp.abs(t1) + _LEAST)
+        is_stuck = ~jnp.isfinite(y_error).all() & ~(t1 - t0 > SHORTEST_STEP * jnp.abs(t1) + LEAST_INFECTION)
         return *decision, diffrax.RESULTS.where(is_stuck, diffrax.RESULTS.dt_min_reached, result)

@@ -1,4 +1,4 @@
-"""The fixed-step solver of fits and plans: classical Runge-Kutta (RK4), with its exact discrete adjoint for gradients.
+"""The fixed-step solver that fits use: classical Runge-Kutta (RK4), with its exact discrete adjoint for gradients.
 
 The caller gives a longest step, which is shortened wherever stability needs it. Where rates are so fast that this would
 take many steps, the caller asks for implicit steps instead (RODAS4, in `rosenbrock.py`), and none is shortened.
@@ -37,7 +37,7 @@ class Stepper:
     forcing: Callable[[Tree, Array, Array, Array], Tree]  # of the arguments, the time, and the step's start and end
     change: Callable[[Tree, Tree, Tree], Tree]  # the time derivative, from the state, the forcing and the arguments
     speed: Callable[[Tree, Tree, Tree], Array]  # the fastest rate, from the same three
-    capacity: Tree  # the most steps; a solve that needs more gives NaN. Only `march_forward` takes a traced number
+    capacity: int  # the most steps; a solve that needs more gives NaN
     window: int  # the number of steps that the adjoint's tape holds
     jump: Callable[[Tree, Array, Tree], Tree] | None = None  # the state after a stop, from its mark and the arguments
     implicit: bool = False

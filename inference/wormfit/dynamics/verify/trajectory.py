@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from wormfit.dynamics.engine.status import Status
 from wormfit.dynamics.evaluate import paths
-from wormfit.dynamics.evaluate.halving import SHORT_STEPS
+from wormfit.dynamics.evaluate.checked_trajectories import SHORT_STEPS
 from wormfit.dynamics.failures import why_unsolved
 from wormfit.errors import SolveError, bad
 from wormfit.findings import about_sampling

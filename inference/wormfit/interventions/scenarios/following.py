@@ -37,7 +37,7 @@ class ScenarioPath(NamedTuple):
     cycle: schedule.FinalCycle
     watched: Float[np.ndarray, "branches times"]
     totals: Float[np.ndarray, "tallies branches times"]  # each measure's integral from the first time
-    final_values: Float[np.ndarray, "tallies branches"]  # at the horizon
+    final_values: dict[Measure, Float[np.ndarray, " branches"]]  # at the horizon
     solution: evaluate.CheckedPaths  # from the start of the change
     round_costs: Float[np.ndarray, "branches times"]  # of the rounds from `as_of` on, not discounted
     first_amounts: dict[str, Float[np.ndarray, " branches"]]  # by compartment, at the first time
@@ -105,9 +105,10 @@ class Follower:
             totals = totals + earlier_path.totals[:, draws]
             round_costs = round_costs + _cost_rounds(before, self._rounds_before(change), times, earlier_path)[draws]
             first_amounts = before.amounts_in(earlier_path.states[:, 0])
-        return ScenarioPath(
-            times, cycle, path.values[0], totals, path.values[:, :, -1], path, round_costs, first_amounts
-        )
+        final_values = dict(zip(self.measures.tallies, path.values[:, :, -1].copy(), strict=True))
+        if others := self.measures.at_horizon:
+            final_values |= dict(zip(others, changed.measure_in(path.end, self.until, others), strict=True))
+        return ScenarioPath(times, cycle, path.values[0], totals, final_values, path, round_costs, first_amounts)
 
     def explain_failure(self, change: ScenarioChange, draw: int, solution: evaluate.CheckedPaths, branch: int) -> str:
         """Name the cause of the failure of one of a draw's branches, before the change or under it."""

@@ -100,7 +100,8 @@ class _SolvedScenario:
         r0_by_draw, self.why_no_r0 = r0_under_change(self.site, change, follower.until)
         self.r0 = evaluate.subset(r0_by_draw, self.draw_of_branch)
 
-        everything = np.column_stack([*self.r0.values(), *self.curves.values(), *self.baseline_curves.values()])
+        by_name = self.r0, self.curves, self.baseline_curves, self.path.final_values
+        everything = np.column_stack([values for figures in by_name for values in figures.values()])
         self.is_branch_solved = np.isfinite(everything).all(axis=1)
         self.is_draw_solved = self.is_branch_solved[branch_of_repeat].all(axis=1)
         # A branch comes once for each repeat that took it, which gives it its weight in quantiles.
@@ -130,7 +131,7 @@ class _SolvedScenario:
         at_goal, at_goal_error = self._chance(is_at_goal)
         rising, rising_error = self._chance(is_rising)
         stopped, stopped_error = self._chance(has_stopped)
-        returned, returned_error = self._chance(has_stopped & (self.path.final_values[0] > goal))
+        returned, returned_error = self._chance(has_stopped & (self.path.final_values[self.measures.watched] > goal))
         by_draw = OutcomesByDraw(
             at_goal=self._mean_by_draw(is_at_goal),
             rebounding=self._mean_by_draw(is_rising),
@@ -142,7 +143,7 @@ class _SolvedScenario:
         future_rounds = follower.future_rounds(self.change)
         return ScenarioOutcome(
             estimates=self._estimates(figures),
-            curves={name: self._band(self.curves[measure]) for name, measure in self.measures.curves.items()},
+            curves=None if self.measures.at_horizon else self._bands(),
             probability_below_1=below_1,
             probability_below_1_error=below_1_error,
             probability_target=at_goal,
@@ -178,8 +179,12 @@ class _SolvedScenario:
             estimates |= {f"{name}_median": ends.median, f"{name}_low": ends.low, f"{name}_high": ends.high}
         return estimates
 
-    def _band(self, curves: Float[np.ndarray, "branches intervals"]) -> CredibleBand:
-        return CredibleBand(*np.quantile(curves[self.usable_branches], [0.5, 0.025, 0.975], axis=0).tolist())
+    def _bands(self) -> dict[str, CredibleBand]:
+        curves = {name: self.curves[measure][self.usable_branches] for name, measure in self.measures.curves.items()}
+        return {
+            name: CredibleBand(*np.quantile(values, [0.5, 0.025, 0.975], axis=0).tolist())
+            for name, values in curves.items()
+        }
 
     # Outcomes in each branch
 
@@ -188,13 +193,13 @@ class _SolvedScenario:
         figures = {}
         for name, model_measure in {**self.site.model.measures, "cases": self.measures.counted}.items():
             measure = self.measures.curves.get(name, model_measure)
-            if measure not in self.curves:
+            if measure not in self.path.final_values:
                 continue
             if measure.is_flow:
                 figures[name] = self.curves[measure].sum(axis=1)
                 figures[f"{name}_averted"] = (self.baseline_curves[measure] - self.curves[measure]).sum(axis=1)
             else:
-                figures[name] = self.path.final_values[self.measures.tallies.index(measure)]
+                figures[name] = self.path.final_values[measure]
         if self.measures.why_no_cases:
             figures["cases"] = figures["cases_averted"] = np.full(len(self.draw_of_branch), np.nan)
         return figures

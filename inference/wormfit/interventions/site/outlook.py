@@ -57,14 +57,21 @@ class FollowedMeasures(NamedTuple):
     curves: dict[str, Measure]  # by the names that results give them
     why_no_cases: str  # empty if cases are shown
     infected: Measure | None = None  # the infected hosts, where costs are compared with them
+    at_horizon: tuple[Measure, ...] = ()  # those of the `curves` that are wanted only at the horizon
 
     @property
     def tallies(self) -> tuple[Measure, ...]:
-        """Each distinct measure, with the watched one first."""
+        """Each distinct measure that is followed throughout, with the watched one first."""
         measures = [self.watched, self.counted, *self.curves.values()]
         if self.infected:
             measures.append(self.infected)
-        return tuple(dict.fromkeys(measures))
+        return tuple(measure for measure in dict.fromkeys(measures) if measure not in self.at_horizon)
+
+    def without_curves(self) -> "FollowedMeasures":
+        """Return the measures for a result that shows no curves, and so needs most of them only at the horizon."""
+        needed = (self.watched, self.counted, self.infected)
+        others = (measure for measure in self.tallies if not measure.is_flow and measure not in needed)
+        return self._replace(at_horizon=tuple(others))
 
     @property
     def watched_name(self) -> str:

@@ -156,6 +156,12 @@ class SitePosterior:
         floors = np.array([self.model.floor(name) for name in network.compartments])
         return np.maximum(states, floors[network.owner])
 
+    def measure_in(
+        self, states: States, time: float, measures: tuple[Measure, ...]
+    ) -> Float[np.ndarray, "measures draws"]:
+        """Return some measures in each draw's state at one time. A measure of flows is given as a rate."""
+        return evaluate.measures_in(self.model, self.points, states, time, measures, self.freeze_time).T
+
     def amounts_in(self, states: Float[np.ndarray, "*draws state"]) -> dict[str, Float[np.ndarray, "*draws"]]:
         """Return each compartment's amount in some packed states."""
         network = system_of(self.model, self.points).network

@@ -1,0 +1,284 @@
+"""One trajectory through rounds, by Dormand and Prince's method, with all its times, rounds and tolerances as data.
+
+The solve goes from stop to stop, where a stop is the next wanted time, round or edge of the mesh. Padding at the end of
+those three lists is never reached, and so costs nothing. The error is controlled as in `solvers/controller.py`, so it
+stays relative while infection is scarce.
+
+A measure such as the share of hosts with eggs on a slide costs more than the whole vector field. Such a measure is left
+out of the stages, and is integrated by Simpson's rule, which evaluates it twice in a step and not six times.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from wormfit.dynamics.arrays import AnyArray, FrozenTime, Scalar, Values
+from wormfit.dynamics.engine.status import Status
+from wormfit.dynamics.lowered.program import COSTLY
+from wormfit.dynamics.solvers import dormand_prince
+from wormfit.dynamics.solvers.adaptive import EXPLICIT_STEPS, LEAST_INFECTION, SHORTEST_STEP, typical_sizes
+from wormfit.dynamics.solvers.rk4 import INSET
+from wormfit.dynamics.solvers.stepping import apply_mark, with_zero_tallies
+from wormfit.dynamics.system import System
+from wormfit.spec.events.timetables import TIME
+from wormfit.spec.expressions import algebra
+from wormfit.spec.expressions.algebra import Node
+from wormfit.spec.measures import Measure
+
+_FIRST_STEP = 1e-3  # as a share of the span
+# Simpson's rule may differ from the trapezoid rule by this share in a step. Its own error is then below 1e-6.
+_MOST_CURVATURE = 3e-3
+
+
+class Itinerary(NamedTuple):
+    """Where one solve starts, and where it must stop. In a batch, each array also has the point on a first axis."""
+
+    start: Float[AnyArray, " entry"] | None  # a packed state; Diffrax also takes None for the initial state
+    times: Float[AnyArray, " time"]  # sorted, and padded by repeating the last
+    stops: Float[AnyArray, " stop"]  # the mesh, padded with infinity
+    timetable: Float[AnyArray, "round column"]  # padded with rounds at infinity
+
+
+class Accuracy(NamedTuple):
+    """The limits on the steps of an adaptive solver."""
+
+    tolerance: Scalar
+    longest: Scalar
+
+
+class Wanted(NamedTuple):
+    """Which results the solves of a batch must record."""
+
+    time_count: Int[AnyArray, ""]  # without the padding
+    kept: Int[AnyArray, " kept"]  # the sorted indices of the times at which the state is wanted, padded with -1
+
+
+class Solution(NamedTuple):
+    """What one solve gave. In a batch, each array also has the point on a first axis."""
+
+    states: Float[AnyArray, "kept entry"]
+    values: Float[AnyArray, "time measure"]  # for a measure of flows, its rate
+    totals: Float[AnyArray, "time measure"]  # each measure's integral from the first time
+    status: Int[AnyArray, ""]  # a `Status`
+
+
+class _Position(NamedTuple):
+    """The solver's state between two steps."""
+
+    time: Array
+    vector: Array  # the packed state, and then the totals of the measures that are integrated with it
+    slope: Array
+    is_slope_known: Array
+    costly_values: Array
+    costly_totals: Array
+    step: Array  # the length to try next
+    tries: Array  # since the last round, apart from the steps that ended on a stop
+    status: Array
+
+
+class _Progress(NamedTuple):
+    """The solver's state between two stops."""
+
+    position: _Position
+    has_jumped: Array  # whether `position.costly_values` are out of date
+    next_time: Array  # this and the next three are indices
+    next_kept: Array
+    next_round: Array
+    next_stop: Array
+    solution: Solution
+
+
+def solve_trajectory(
+    system: System,
+    tallies: tuple[Measure, ...],
+    parameters: Values,
+    itinerary: Itinerary,
+    frozen: FrozenTime,
+    accuracy: Accuracy,
+    wanted: Wanted,
+) -> Solution:
+    """Solve from the first time to the last. A wanted time comes before a round at the same instant.
+
+    The mesh, the timetable and `wanted.kept` must each end with padding. A failed solve's results are NaN.
+    """
+    network = system.network
+    start, times, stops, timetable = jax.tree.map(jnp.asarray, itinerary)
+    kept = jnp.asarray(wanted.kept)
+    stepper = _Stepper(system, tallies, parameters, start, frozen, accuracy)
+
+    def jump(vector: Array, mark: Array) -> Array:
+        before = with_zero_tallies(network.unpack(vector[: network.size]))
+        after, _ = apply_mark(system, network, (), before, mark, parameters)
+        return jnp.concatenate([network.pack(after), vector[network.size :]])
+
+    def next_stop(progress: _Progress) -> _Progress:
+        time, mark, edge = times[progress.next_time], timetable[progress.next_round], stops[progress.next_stop]
+        is_wanted = ~(time > jnp.minimum(mark[TIME], edge))
+        is_round = ~is_wanted & (mark[TIME] <= edge)
+        position = progress.position
+        costly_values = lax.cond(
+            progress.has_jumped, lambda: stepper.costly_at(position.vector), lambda: position.costly_values
+        )
+        end = jnp.where(is_wanted, time, jnp.minimum(mark[TIME], edge))
+        position = stepper.advance(position._replace(costly_values=costly_values), end)
+
+        # Every stop is recorded. The record of one that is not wanted is overwritten, or lies among the padding.
+        solution, (values, totals) = progress.solution, stepper.measured(position)
+        solution = solution._replace(
+            states=_set_row(solution.states, progress.next_kept, position.vector[: network.size]),
+            values=_set_row(solution.values, progress.next_time, values),
+            totals=_set_row(solution.totals, progress.next_time, totals),
+        )
+        is_due, vector = is_round & (mark[TIME] >= times[0]), position.vector
+        if system.model.events:
+            vector = lax.cond(is_due, jump, lambda same, _: same, vector, mark)
+        position = position._replace(
+            vector=vector,
+            is_slope_known=position.is_slope_known & is_wanted,
+            tries=jnp.where(is_due, 0, position.tries),
+            status=jnp.where(jnp.isfinite(vector).all(), position.status, Status.NOT_FINITE.value),
+        )
+        is_kept = is_wanted & (kept[progress.next_kept] == progress.next_time)
+        return _Progress(
+            position,
+            has_jumped=is_due,
+            next_time=progress.next_time + is_wanted.astype(int),
+            next_kept=progress.next_kept + is_kept.astype(int),
+            next_round=progress.next_round + is_round.astype(int),
+            next_stop=progress.next_stop + (~is_wanted & ~is_round).astype(int),
+            solution=solution,
+        )
+
+    def is_going(progress: _Progress) -> Array:
+        return (progress.next_time < wanted.time_count) & (progress.position.status == Status.SOLVED.value)
+
+    zero, by_time = jnp.zeros((), int), jnp.zeros((len(times), len(tallies)))
+    empty = Solution(jnp.zeros((len(kept), network.size)), by_time, by_time, zero)
+    position = stepper.begin(times[0], _FIRST_STEP * (times[-1] - times[0]))
+    last = lax.while_loop(is_going, next_stop, _Progress(position, jnp.ones((), bool), zero, zero, zero, zero, empty))
+    status = last.position.status
+    states, values, totals = (jnp.where(status == Status.SOLVED.value, rows, jnp.nan) for rows in last.solution[:3])
+    return Solution(states, values, totals, status)
+
+
+class _Stepper:
+    """The steps of one solve from one stop to the next."""
+
+    def __init__(
+        self,
+        system: System,
+        tallies: tuple[Measure, ...],
+        parameters: Values,
+        start: Array,
+        frozen: FrozenTime,
+        accuracy: Accuracy,
+    ) -> None:
+        self.system, self.parameters, self.start, self.frozen = system, parameters, start, frozen
+        self.accuracy, self.network = accuracy, system.network
+        network = system.network
+        nodes = [system.node_of(measure, network, network.passing) for measure in tallies]
+        self.costly = [i for i, node in enumerate(nodes) if not tallies[i].is_flow and _suits_simpson(system, node)]
+        self.plain = [index for index in range(len(nodes)) if index not in self.costly]
+        self.costly_nodes, self.plain_nodes = (tuple(nodes[i] for i in chosen) for chosen in (self.costly, self.plain))
+        sizes, typical = typical_sizes(system, parameters, network.unpack(start), tallies, ())
+        self.sizes = jnp.concatenate([sizes, _stack([typical[index] for index in self.plain])])
+        self.costly_sizes = _stack([typical[index] for index in self.costly])
+        is_infected = np.isin(network.compartments, system.model.infected)[network.owner]
+        self.is_infected = np.append(is_infected, np.zeros(len(self.plain), bool))
+
+    def begin(self, time: Array, step: Array) -> _Position:
+        """Return the position at the first time."""
+        vector, costly = jnp.concatenate([self.start, jnp.zeros(len(self.plain))]), jnp.zeros(len(self.costly))
+        solved = jnp.full((), Status.SOLVED.value, int)
+        return _Position(time, vector, vector, jnp.zeros((), bool), costly, costly, step, jnp.zeros((), int), solved)
+
+    def _slope(self, vector: Array, time: Array) -> Array:
+        values = self.system.at(self.parameters, time, self.frozen)
+        change, rates = self.network.change(self.network.unpack(vector), values, self.plain_nodes)
+        return jnp.concatenate([self.network.pack(change), _stack(rates)])
+
+    def costly_at(self, vector: Array) -> Array:
+        """Return the measures that are integrated by Simpson's rule."""
+        amounts = self.network.amounts(self.network.unpack(vector))
+        return self.network.compute(self.costly_nodes, {**self.parameters, **amounts})
+
+    def measured(self, position: _Position) -> tuple[Array, Array]:
+        """Return each tallied measure's value and its total."""
+        values = self.system.at(self.parameters, position.time, self.frozen)
+        plain_values = self.network.change(self.network.unpack(position.vector), values, self.plain_nodes)[1]
+        order = np.argsort(self.plain + self.costly)
+        all_values = [*plain_values, *position.costly_values]
+        all_totals = [*position.vector[self.network.size :], *position.costly_totals]
+        return _stack([all_values[index] for index in order]), _stack([all_totals[index] for index in order])
+
+    def advance(self, position: _Position, end: Array) -> _Position:
+        """Step on until the time `end`, or until the solve fails."""
+        return lax.while_loop(
+            lambda now: (now.time < end) & (now.status == Status.SOLVED.value),
+            lambda now: self._try_step(now, end),
+            position,
+        )
+
+    def _try_step(self, now: _Position, end: Array) -> _Position:
+        """Take one step if it is accurate enough, and choose the length of the next try."""
+        steps_left = jnp.maximum(jnp.ceil((end - now.time) / jnp.minimum(now.step, self.accuracy.longest) - 1e-9), 1.0)
+        length = (end - now.time) / steps_left
+        margin = INSET * jnp.abs(now.time + length)  # a jump in a rate at either end stays outside the step
+
+        def slope(vector: Array, share: Array) -> Array:
+            return self._slope(vector, now.time + jnp.maximum(jnp.minimum(share * length, length - margin), margin))
+
+        step = dormand_prince.step(slope, now.vector, length, now.slope, now.is_slope_known)
+        error, costly_values, gain = self._relative_error(now.vector, step), now.costly_values, now.costly_values
+        if self.costly:
+            middle, costly_values = lax.map(self.costly_at, jnp.stack([step.middle, step.end]))
+            trapezoid = (now.costly_values + costly_values) / 2
+            simpson = (trapezoid + 2 * middle) / 3
+            curvature = jnp.abs(simpson - trapezoid) / (_MOST_CURVATURE * jnp.abs(simpson) + 1e-9 * self.costly_sizes)
+            error, gain = jnp.maximum(error, curvature.max() ** 2.5), length * simpson  # both are now of order 5
+
+        is_accepted = error <= 1
+        arrives = is_accepted & (steps_left == 1)
+        growth = jnp.where(jnp.isfinite(error), jnp.clip(0.9 * error**-0.2, 0.2, 10.0), 0.2)
+        tries = now.tries + (~arrives).astype(int)
+        is_stuck = ~jnp.isfinite(error) & ~(length > SHORTEST_STEP * jnp.abs(end))
+        status = jnp.where(tries > EXPLICIT_STEPS, Status.OUT_OF_STEPS.value, now.status)
+        return _Position(
+            time=jnp.where(arrives, end, jnp.where(is_accepted, now.time + length, now.time)),
+            vector=jnp.where(is_accepted, step.end, now.vector),
+            slope=jnp.where(is_accepted, step.last_slope, step.first_slope),
+            is_slope_known=jnp.ones((), bool),
+            costly_values=jnp.where(is_accepted, costly_values, now.costly_values),
+            costly_totals=jnp.where(is_accepted, now.costly_totals + gain, now.costly_totals),
+            # A step that was cut short by a stop says nothing against the longer one.
+            step=jnp.where(growth >= 1, jnp.maximum(now.step, length * growth), length * growth),
+            tries=tries,
+            status=jnp.where(is_stuck, Status.NOT_FINITE.value, status),
+        )
+
+    def _relative_error(self, start: Array, step: dormand_prince.Step) -> Array:
+        """Return the root mean square of a step's error, in units of what is allowed."""
+        size = jnp.maximum(jnp.abs(start), jnp.abs(step.end)) / self.sizes
+        infection = jnp.maximum(jnp.max(jnp.where(self.is_infected, size, 0.0)), LEAST_INFECTION)
+        floor = jnp.where(self.is_infected, jnp.minimum(1e-6, 1e-2 * infection), 1e-6)
+        return jnp.sqrt(jnp.mean((step.error / (self.accuracy.tolerance * self.sizes * (floor + size))) ** 2))
+
+
+def _suits_simpson(system: System, node: Node) -> bool:
+    """Return whether a measure is costly, and is a smooth function of the state and the parameters alone."""
+    operations = set(map(algebra.operation, algebra.walk(node)))
+    is_smooth = operations.isdisjoint(("step", "min", "max", "abs", "mod", "when"))
+    is_timeless = algebra.names(node) <= {*system.network.compartments, *system.varied}
+    return is_smooth and is_timeless and not operations.isdisjoint(COSTLY)
+
+
+def _stack(scalars: list[Array]) -> Array:
+    return jnp.stack(scalars) if scalars else jnp.zeros(0)
+
+
+def _set_row(rows: AnyArray, index: Array, row: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
