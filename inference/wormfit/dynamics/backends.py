@@ -81,7 +81,7 @@ def _with_numbers_as_data(operation: Callable[..., Numeric], *operands: Numeric)
     return operation(*(as_data(x) if isinstance(x, float) and x not in (0.0, 1.0) else x for x in operands))
 
 
-_ON_TREES = {
+_ON_TREES: algebra.Operations = {
     **JAX.operations,
     **{
         name: partial(_with_numbers_as_data, JAX.operations[name]) for name in ("+", "-", "*", "/", "min", "max", "mod")

@@ -46,9 +46,9 @@ class SiteQuery(Query[Answers[Result]]):
     def answer_at(self, site: SitePosterior) -> Answer[Result]:
         """Answer for one site. This may run on a worker, so it returns its findings and does not `tell` them."""
 
-    def answer_to_shrink(self, site: SitePosterior) -> Answer[Result]:
-        """Answer for one site of a batch. The results need not have anything that `shrink` drops."""
-        return self.answer_at(site)
+    def for_batch(self) -> "SiteQuery[Result]":
+        """Return the question as a batch asks it, which need not compute anything that `shrink` drops."""
+        return self
 
     def shrink(self, result: Result) -> Result:
         """Return a result without whatever is too bulky for a batch to keep for each of its sites."""
@@ -84,7 +84,7 @@ def _answer_at(query: SiteQuery[Result], source: SiteSource, should_shrink: bool
     """Read one site and answer there. This is the task that a worker runs."""
     if not should_shrink:
         return query.answer_at(source.load())
-    answer = query.answer_to_shrink(source.load())
+    answer = query.for_batch().answer_at(source.load())
     return Answer([query.shrink(result) for result in answer.results], answer.findings, answer.result_errors)
 
 

@@ -155,7 +155,7 @@ def paths(
 
     solution = task._replace(longest=min(longest, task.longest)).solve_by_diffrax(tolerance, amounts_and_end)
     amounts, end = map(np.asarray, solution.states)
-    values, totals = (tuple(np.moveaxis(array, -1, 0)) for array in (solution.values, solution.totals))
+    values, totals = (tuple(np.moveaxis(np.asarray(array), -1, 0)) for array in (solution.values, solution.totals))
     by_compartment = dict(zip(network.compartments, np.moveaxis(amounts, -1, 0), strict=True))
     return Paths(by_compartment, values, totals, end, np.asarray(solution.status))
 

@@ -45,16 +45,17 @@ class ScenariosQuery(SiteQuery[ScenarioResult]):
     scenarios: Mapping[str, Scenario]
     outlook: Outlook
     seed: int  # for stopping rules and stochastic runs
+    with_curves: bool = True
 
     result_type = ScenarioResult
 
     def answer_at(self, site: SitePosterior) -> Answer[ScenarioResult]:
         """Return a result for doing nothing, and then one for each scenario."""
-        return _SiteComparison(self, site, with_curves=True).compare()
+        return _SiteComparison(self, site).compare()
 
-    def answer_to_shrink(self, site: SitePosterior) -> Answer[ScenarioResult]:
-        """Return the same results, without following any measure that only the curves need."""
-        return _SiteComparison(self, site, with_curves=False).compare()
+    def for_batch(self) -> "ScenariosQuery":
+        """Return the question without the curves."""
+        return replace(self, with_curves=False)
 
     def shrink(self, result: ScenarioResult) -> ScenarioResult:
         """Drop the curves, and round each draw's outcomes to 8 digits, since those fill most of a batch's cache."""
@@ -71,7 +72,7 @@ class ScenariosQuery(SiteQuery[ScenarioResult]):
 class _SiteComparison:
     """The comparison at one site. Making it solves doing nothing, from which the default goal comes."""
 
-    def __init__(self, query: ScenariosQuery, site: SitePosterior, with_curves: bool) -> None:
+    def __init__(self, query: ScenariosQuery, site: SitePosterior) -> None:
         self.outlook, self.seed = query.outlook, query.seed
         self.undivided = sizes.with_site_size(site)  # before its hosts are divided into groups of attendance
         self.scenarios = add_carrying_on(self.undivided, query.scenarios, self.outlook)
@@ -80,7 +81,7 @@ class _SiteComparison:
         self.measures = choose_measures(model, self.outlook)
         if model.has_prevalence(self.measures.population):
             self.measures = self.measures._replace(infected=sizes.infected_hosts(model, self.measures.population))
-        if not with_curves:
+        if not query.with_curves:
             self.measures = self.measures.without_curves()
 
         # A counterfactual is followed from its own start, and every other scenario from `as_of`.
