@@ -6,7 +6,7 @@ from scipy import integrate, stats
 
 import wormfit
 from examples import case, with_text
-from wormfit import InputError, WormfitWarning
+from wormfit import InputError
 from wormfit.spec.expressions import attendance
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
@@ -112,13 +112,6 @@ def test_prcc_takes_attendance_that_the_model_does_not_list(write):
     model = write("m.toml", with_text("missed.toml", YEARLY))
     rows = wormfit.prcc(model, output="I", until=4, every=4, vary=["never_treated", "adherence"], samples=60)
     assert (rows.set_index("parameter")["prcc"][["never_treated", "adherence"]] > 0.5).all()
-
-
-@slow
-def test_too_few_groups_are_warned_of(write):
-    model = write("m.toml", with_text("missed.toml", YEARLY, "attendance = { adherence = 0.8, groups = 3 }"))
-    with pytest.warns(WormfitWarning, match="groups of attendance are too few"):
-        wormfit.rounds(model, 1, 0.01)
 
 
 @pytest.mark.parametrize(

@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from wormfit.dynamics.arrays import AnyArray, FrozenTime, Points, Tree, Values
+from wormfit.dynamics.engine.padding import pad_itinerary, pad_wanted
 from wormfit.dynamics.engine.program import Program
-from wormfit.dynamics.engine.trajectory import Accuracy, Itinerary, Solution, Wanted, solve_trajectory
+from wormfit.dynamics.engine.trajectory import Accuracy, Itinerary, Solution, solve_trajectory
 from wormfit.dynamics.layout import State
 from wormfit.dynamics.solvers.adaptive import integrate_with_status
 from wormfit.dynamics.system import System
@@ -45,17 +46,19 @@ class Engine:
         itinerary: Itinerary,
         frozen: float | None,
         accuracy: Accuracy,
-        wanted: Wanted,
+        kept: Int[np.ndarray, " kept"],
     ) -> Solution:
-        """Solve by wormfit's own solver, and return the results without their padding."""
-        time_count, kept_count = int(wanted.time_count), np.count_nonzero(wanted.kept >= 0)
+        """Solve by wormfit's own solver, and keep the states at the times whose sorted indices are `kept`."""
+        time_count = itinerary.times.shape[1]
+        program, wanted = self._program(solve_trajectory, tallies), pad_wanted(time_count, kept)
 
-        def trim(padded: Solution) -> Solution:
+        def solve_batch(rows: Tree) -> Solution:
+            numbers, parameters, batch = rows
+            padded = program((numbers, parameters, pad_itinerary(batch)), frozen, accuracy, wanted)
             states, values, totals, status = map(np.asarray, padded)
-            return Solution(states[:, :kept_count].copy(), values[:, :time_count], totals[:, :time_count], status)
+            return Solution(states[:, : len(kept)].copy(), values[:, :time_count], totals[:, :time_count], status)
 
-        program = self._program(solve_trajectory, tallies)
-        return _solve_each(lambda rows: trim(program(rows, frozen, accuracy, wanted)), points, itinerary, _BATCH)
+        return _solve_each(solve_batch, points, itinerary, _BATCH)
 
     def by_diffrax(
         self,

@@ -12,14 +12,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from wormfit.dynamics.arrays import Points
+from wormfit.dynamics.engine.padding import pad_columns
 from wormfit.dynamics.engine.status import Status
-from wormfit.dynamics.engine.trajectory import Accuracy, Itinerary, Solution, Wanted
+from wormfit.dynamics.engine.trajectory import Solution
 from wormfit.dynamics.evaluate.batches import evenly
-from wormfit.dynamics.evaluate.trajectories import RoundsGiven, Trajectories, pad_columns, plan_trajectories
+from wormfit.dynamics.evaluate.trajectories import RoundsGiven, Trajectories, plan_trajectories
 from wormfit.dynamics.solvers.adaptive import LEAST_INFECTION
 from wormfit.dynamics.system import System
 from wormfit.spec.events.rounds import Round
-from wormfit.spec.events.timetables import EVENT, NO_EVENT, TIME
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model
 
@@ -70,7 +70,7 @@ def checked_paths(
     if task.system.steps_with_state:
         solution = _by_diffrax_with_check(task, kept, tolerance)
     else:
-        solution = _solve(task, kept, tolerance)
+        solution = task.solve_by_dormand_prince(tolerance, kept)
         is_left = np.asarray(solution.status != Status.SOLVED)
         if not is_left.all() and not _agrees_with_diffrax(task, solution, kept, checkpoints, tolerance):
             is_left[:] = True
@@ -79,12 +79,6 @@ def checked_paths(
             _fill(solution, is_left, _by_diffrax_with_check(task.select(is_left), kept, tolerance))
     states, values, totals, status = map(np.asarray, solution)
     return CheckedPaths(np.moveaxis(values, -1, 0), np.moveaxis(totals, -1, 0), kept, states, start, status)
-
-
-def _solve(task: Trajectories, kept: Int[np.ndarray, " kept"], tolerance: float) -> Solution:
-    wanted = Wanted(np.array(task.itinerary.times.shape[1]), pad_columns(kept, _padded_length(len(kept) + 1, 128), -1))
-    accuracy, itinerary = Accuracy(float(tolerance), float(task.longest)), _pad_itinerary(task.itinerary)
-    return task.engine.by_dormand_prince(task.tallies, task.points, itinerary, task.frozen, accuracy, wanted)
 
 
 def _agrees_with_diffrax(
@@ -158,27 +152,6 @@ def _are_states_close(
         infection = (sizes * (is_infected / units)).max(axis=2, keepdims=True) + LEAST_INFECTION
         floor = 1e-2 * units * np.where(is_infected, infection, 0.1)
         return np.asarray((np.abs(these - those) <= allowed * (sizes + floor)).all(axis=(1, 2)))
-
-
-def _pad_itinerary(itinerary: Itinerary) -> Itinerary:
-    """Pad the times, the mesh and the timetable to one of a few sizes. The last two always end with padding."""
-    start, times, stops, timetable = jax.tree.map(np.asarray, itinerary)
-    size, round_count, width = timetable.shape
-    padded = np.full((size, _padded_length(round_count + 1, 512), width), np.nan)
-    padded[:, :, TIME], padded[:, :, EVENT] = np.inf, NO_EVENT
-    padded[:, :round_count] = timetable
-    return Itinerary(
-        start,
-        pad_columns(times, _padded_length(times.shape[1], 1024)),
-        pad_columns(stops, _padded_length(stops.shape[1] + 1, 512), np.inf),
-        padded,
-    )
-
-
-def _padded_length(needed: int, least: int) -> int:
-    while least < needed:
-        least *= 4
-    return least
 
 
 def _rows_of(solution: Solution, rows: np.ndarray) -> Solution:

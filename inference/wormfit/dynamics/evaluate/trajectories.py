@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from wormfit.dynamics.arrays import FrozenTime, Points, Scalar, Tree, Values
 from wormfit.dynamics.engine.engine import Engine
+from wormfit.dynamics.engine.padding import pad_columns, pad_rounds
 from wormfit.dynamics.engine.trajectory import Accuracy, Itinerary, Solution
 from wormfit.dynamics.evaluate.batches import count, each, subset, with_stiff_fallback
 from wormfit.dynamics.solvers import mesh
@@ -73,6 +74,11 @@ class Trajectories(NamedTuple):
         """Return the solves at only these points."""
         itinerary = jax.tree.map(lambda array: array[rows], self.itinerary)
         return self._replace(points=subset(self.points, rows), itinerary=itinerary)
+
+    def solve_by_dormand_prince(self, tolerance: float, kept: Int[np.ndarray, " kept"]) -> Solution:
+        """Solve by wormfit's own solver, and keep the states at the times whose sorted indices are `kept`."""
+        accuracy = Accuracy(float(tolerance), float(self.longest))
+        return self.engine.by_dormand_prince(self.tallies, self.points, self.itinerary, self.frozen, accuracy, kept)
 
     def solve_by_diffrax(
         self, tolerance: float, reduce: Callable[[Float[np.ndarray, "point time entry"]], Tree]
@@ -180,12 +186,6 @@ def measures_in(
     return each(system, key, at_point, points, float(time), frozen, batch=64, label="Measuring", own=states)
 
 
-def pad_columns(array: np.ndarray, length: int, filler: float | None = None) -> np.ndarray:
-    """Lengthen an array's last axis with `filler`, or else by repeating its last column."""
-    widths = [(0, 0)] * (array.ndim - 1) + [(0, length - array.shape[-1])]
-    return np.pad(array, widths, "edge") if filler is None else np.pad(array, widths, constant_values=filler)
-
-
 def _timetables(
     model: Model, rounds: Sequence[Round], times: np.ndarray, size: int, given: RoundsGiven | None
 ) -> Float[np.ndarray, "point round column"]:
@@ -194,8 +194,7 @@ def _timetables(
         [timetable(model, rounds, float(times.min()), float(times.max()), times)], _FEWEST_ROUNDS
     )
     if model.events and not len(table):  # a span without rounds shares the compiled solver of those with some
-        table = np.full((_FEWEST_ROUNDS, table.shape[1]), np.nan)
-        table[:, TIME], table[:, EVENT] = np.inf, NO_EVENT
+        table = pad_rounds(table, _FEWEST_ROUNDS)
     tables = np.broadcast_to(table, (size, *table.shape))
     if given is None:
         return tables
