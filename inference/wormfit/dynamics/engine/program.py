@@ -83,7 +83,7 @@ class Program:
             finally:
                 constants.close()
 
-        with_constants.__name__ = self._function.__name__
+        with_constants.__name__ = getattr(self._function, "__name__", "program")
         with failing_as_nan():
             lowered = jax.jit(with_constants).lower(jax.ShapeDtypeStruct((_SLOTS,), np.float64), *arguments)
         return lowered.compile(), jax.device_put(values)
