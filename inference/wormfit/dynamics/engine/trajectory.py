@@ -18,7 +18,7 @@ from jaxtyping import Float, Int
 
 from wormfit.dynamics.arrays import AnyArray, FrozenTime, Scalar, Values
 from wormfit.dynamics.engine.status import Status
-from wormfit.dynamics.lowered.program import COSTLY
+from wormfit.dynamics.lowered.program import is_costly
 from wormfit.dynamics.solvers import dormand_prince
 from wormfit.dynamics.solvers.adaptive import EXPLICIT_STEPS, LEAST_INFECTION, SHORTEST_STEP, typical_sizes
 from wormfit.dynamics.solvers.rk4 import INSET
@@ -273,7 +273,7 @@ def _suits_simpson(system: System, node: Node) -> bool:
     operations = set(map(algebra.operation, algebra.walk(node)))
     is_smooth = operations.isdisjoint(("step", "min", "max", "abs", "mod", "when"))
     is_timeless = algebra.names(node) <= {*system.network.compartments, *system.varied}
-    return is_smooth and is_timeless and not operations.isdisjoint(COSTLY)
+    return is_smooth and is_timeless and is_costly(node)
 
 
 def _stack(scalars: list[Array]) -> Array:

@@ -31,12 +31,17 @@ from wormfit.spec.expressions.algebra import Node
 
 Layout: TypeAlias = Mapping[str, Sequence[str]]  # for each array among the values, the names of its entries
 _Call: TypeAlias = tuple[Any, ...]  # an operation's name, and then its operands' numbers
-COSTLY = ("above", "attending", "nb_pairing", "nb_detected")  # each is a long program itself
+_COSTLY = ("above", "attending", "nb_pairing", "nb_detected")  # each is a long program itself
 _WITH_CONSTANT_OPERAND = ("**", "above", "chain", "attending", "nb_detected")  # these want a plain number last
 _FIRST_PLAIN_OPERAND = {"above": 2, "chain": 2, "attending": 4, "nb_detected": 2}
 _STRUCTURAL = (0.0, 1.0, -np.inf)  # these stay in the compiled code, where XLA can simplify them
 _MOST_SLICES = 8  # a column that would be joined from more slices than this is gathered instead
 _MOST_SLOTS = 8  # sums with up to this many terms are added term by term
+
+
+def is_costly(node: Node) -> bool:
+    """Return whether an expression calls a function that sums over a distribution."""
+    return any(algebra.operation(part) in _COSTLY for part in algebra.walk(node))
 
 
 class _Step(NamedTuple):
@@ -113,7 +118,7 @@ class _Compiler:
 
     def costly_calls(self) -> list[int]:
         """Return the calls that are long programs themselves, and so are worth grouping wherever they occur."""
-        return [number for number, node in enumerate(self._nodes) if isinstance(node, tuple) and node[0] in COSTLY]
+        return [number for number, node in enumerate(self._nodes) if isinstance(node, tuple) and node[0] in _COSTLY]
 
     def _add(
         self, function: Callable[..., Numeric] | None, operands: Sequence[int] = (), width: int | None = None

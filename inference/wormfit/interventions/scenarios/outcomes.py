@@ -115,6 +115,9 @@ class _SolvedScenario:
             return self.follower.explain_failure(nothing, draw, self.baseline.solution, draw)
         if not np.isfinite(self.path.totals[:, branch]).all():
             return self.follower.explain_failure(self.change, draw, self.path.solution, branch)
+        for measure, values in self.path.final_values.items():
+            if not np.isfinite(values[branch]):
+                return f"the measure `{measure.name}` is not a number at the horizon"
         return "R0 could not be computed"
 
     def summarise(self) -> ScenarioOutcome:

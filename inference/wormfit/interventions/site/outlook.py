@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from wormfit.dynamics.lowered.program import is_costly
 from wormfit.errors import bad, option, require_known
 from wormfit.interventions.site.site_posterior import SitePosterior
 from wormfit.spec.events import aims
@@ -68,9 +69,9 @@ class FollowedMeasures(NamedTuple):
         return tuple(measure for measure in dict.fromkeys(measures) if measure not in self.at_horizon)
 
     def without_curves(self) -> "FollowedMeasures":
-        """Return the measures for a result that shows no curves, and so needs most of them only at the horizon."""
+        """Return the measures for a result that shows no curves, which needs most costly ones only at the horizon."""
         needed = (self.watched, self.counted, self.infected)
-        others = (measure for measure in self.tallies if not measure.is_flow and measure not in needed)
+        others = (x for x in self.tallies if x not in needed and not x.is_flow and is_costly(x.node))
         return self._replace(at_horizon=tuple(others))
 
     @property
