@@ -16,16 +16,32 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from wormfit.dynamics.arrays import Numeric, Tree
-from wormfit.dynamics.lowered.steps import Backend, apply_elementwise, dot_products, gather, join, reduce_rows, repeat
+from wormfit.dynamics.lowered.steps import (
+    Backend,
+    apply_elementwise,
+    constant,
+    dot_products,
+    gather,
+    join,
+    reduce_rows,
+    repeat,
+)
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
 
 Layout: TypeAlias = Mapping[str, Sequence[str]]  # for each array among the values, the names of its entries
 _Call: TypeAlias = tuple[Any, ...]  # an operation's name, and then its operands' numbers
-_COSTLY = ("above", "attending", "nb_pairing", "nb_detected")
+_COSTLY = ("above", "attending", "nb_pairing", "nb_detected")  # each is a long program itself
 _WITH_CONSTANT_OPERAND = ("**", "above", "chain", "attending", "nb_detected")  # these want a plain number last
+_FIRST_PLAIN_OPERAND = {"above": 2, "chain": 2, "attending": 4, "nb_detected": 2}
+_STRUCTURAL = (0.0, 1.0, -np.inf)  # these stay in the compiled code, where XLA can simplify them
 _MOST_SLICES = 8  # a column that would be joined from more slices than this is gathered instead
 _MOST_SLOTS = 8  # sums with up to this many terms are added term by term
+
+
+def is_costly(node: Node) -> bool:
+    """Return whether an expression calls a function that sums over a distribution."""
+    return any(algebra.operation(part) in _COSTLY for part in algebra.walk(node))
 
 
 class _Step(NamedTuple):
@@ -154,7 +170,19 @@ class _Compiler:
             return self._multiply([node[1] for node in nodes], [node[2] for node in nodes])
         if operation in ("sum", "largest"):
             return self._reduce(operation, [self._nodes[node[1]][1:] for node in nodes])
-        return self._apply(operation, [self.column(operands) for operands in list(zip(*nodes, strict=True))[1:]])
+        columns = list(zip(*nodes, strict=True))[1:]
+        return self._apply(operation, [self._operand(operation, place, column) for place, column in enumerate(columns)])
+
+    def _operand(self, operation: str, place: int, numbers: Sequence[int]) -> int:
+        """Return the step for an operand. It is a plain number, never data, where that selects a faster method."""
+        value = self._nodes[numbers[0]]
+        if not isinstance(value, float) or len(set(numbers)) > 1:
+            return self.column(numbers)
+        if operation == "**":
+            is_plain = place == 1 and value.is_integer()
+        else:
+            is_plain = operation in _FIRST_PLAIN_OPERAND and place >= _FIRST_PLAIN_OPERAND[operation]
+        return self._add(lambda _: value) if is_plain else self.column(numbers)
 
     def _apply(self, operation: str, operands: Sequence[int]) -> int:
         """Add a step that applies an operation entry by entry."""
@@ -218,7 +246,9 @@ class _Compiler:
         constants = [self._nodes[number] for number in numbers if self._is_constant(number)]
         if len(constants) == len(numbers):
             value = constants[0] if len(numbers) == 1 else np.array(constants, float)
-            return self._add(lambda _: value, (), None if len(numbers) == 1 else len(numbers))
+            is_structural = all(not isinstance(x, float) or x in _STRUCTURAL or np.isnan(x) for x in constants)
+            function = (lambda _: value) if is_structural else partial(constant, value)
+            return self._add(function, (), None if len(numbers) == 1 else len(numbers))
         runs: list[tuple[int | None, list[int]]] = []  # a step with indices into it, or None with constants
         for number in numbers:
             step, index = self._places.get(number, (None, number))

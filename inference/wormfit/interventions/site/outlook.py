@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from wormfit.dynamics.lowered.program import is_costly
 from wormfit.errors import bad, option, require_known
 from wormfit.interventions.site.site_posterior import SitePosterior
 from wormfit.spec.events import aims
@@ -57,14 +58,21 @@ class FollowedMeasures(NamedTuple):
     curves: dict[str, Measure]  # by the names that results give them
     why_no_cases: str  # empty if cases are shown
     infected: Measure | None = None  # the infected hosts, where costs are compared with them
+    at_horizon: tuple[Measure, ...] = ()  # those of the `curves` that are wanted only at the horizon
 
     @property
     def tallies(self) -> tuple[Measure, ...]:
-        """Each distinct measure, with the watched one first."""
+        """Each distinct measure that is followed throughout, with the watched one first."""
         measures = [self.watched, self.counted, *self.curves.values()]
         if self.infected:
             measures.append(self.infected)
-        return tuple(dict.fromkeys(measures))
+        return tuple(measure for measure in dict.fromkeys(measures) if measure not in self.at_horizon)
+
+    def without_curves(self) -> "FollowedMeasures":
+        """Return the measures for a result that shows no curves, which needs most costly ones only at the horizon."""
+        needed = (self.watched, self.counted, self.infected)
+        others = (x for x in self.tallies if x not in needed and not x.is_flow and is_costly(x.node))
+        return self._replace(at_horizon=tuple(others))
 
     @property
     def watched_name(self) -> str:
