@@ -51,6 +51,34 @@ def test_r0_times_the_susceptible_shares_is_1_over_wide_ranges():
     assert wanted * amounts["S_c"] / 1000 * amounts["S_f"] / 225000 == pytest.approx(1, rel=1e-8)
 
 
+@pytest.mark.parametrize("name", ["thelaziasis", "ascaris"])
+def test_a_guess_never_changes_the_endemic_state_or_its_gradient(name):
+    model = wormfit.load_model(name)
+    system, listed = system_of(model, [model.scale]), model.values[model.scale]
+    infected = system.network.index[model.infected[0]]
+
+    @jax.jit
+    def solve(scale, guess):
+        def state(value):
+            return system.network.vector(
+                equilibria.endemic(system, {model.scale: value}, guess=system.network.split(guess))
+            )
+
+        return jax.jvp(state, (scale,), (scale,))
+
+    no_guess = np.full(len(model.compartments), np.nan)
+    threshold = listed / reproduction_numbers(model, {}, ["R0"])["R0"][0]
+    scales = threshold * np.array([0.5, 0.999, 1.001, 1.02, *np.geomspace(1.1, 30, 16)])
+    exact = [np.array(solve(scale, no_guess)) for scale in scales]
+    assert exact[0][0, infected] < 1e-9 < exact[-1][0, infected]
+    is_infected = np.isin(model.compartments, model.infected)
+    # The lighter guesses lie about the breakpoint of the model with mating.
+    guesses = [state * np.where(is_infected, share, 1) for state, _ in exact for share in (1, 0.3, 0.1, 0.03, 1e-3)]
+    for scale, expected in zip(scales, exact, strict=True):
+        for guess in guesses:
+            np.testing.assert_allclose(solve(scale, guess), expected, rtol=1e-5, atol=1e-8)
+
+
 def test_a_conserved_total_is_held(write):
     amounts = endemic_amounts(wormfit.load_model(write("m.toml", SIS)), {"lambda": np.array([0.1, 0.2002, 0.6, 200])})
     assert amounts["I"] == pytest.approx([0, 1000 * (1 - 1 / 1.001), 2000 / 3, 999], abs=1e-6)

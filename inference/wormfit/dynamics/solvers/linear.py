@@ -7,6 +7,7 @@ written as plain array operations, and only large ones go to the library.
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Float
 
 from wormfit.dynamics.arrays import Tree
@@ -33,15 +34,25 @@ def solve(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> Float[Arra
     return lax.custom_linear_solve(
         lambda x: matvec(matrix, x),
         vector,
-        solve=lambda _, b: _eliminate(matrix, b[:, None])[:, 0],
-        transpose_solve=lambda _, b: _eliminate(matrix.T, b[:, None])[:, 0],
+        solve=lambda _, b: _eliminate(matrix, b[:, None])[0][:, 0],
+        transpose_solve=lambda _, b: _eliminate(matrix.T, b[:, None])[0][:, 0],
     )
+
+
+def solve_with_sign(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> tuple[Float[Array, " n"], Array]:
+    """Return what `solve` does, and the sign of the determinant. This is for use where no derivative is taken."""
+    if len(vector) <= _SMALL:
+        solution, sign = _eliminate(matrix, vector[:, None])
+        return solution[:, 0], sign
+    factors, swaps = lu_factor(matrix)
+    flips = (jnp.diag(factors) < 0).sum() + (swaps != jnp.arange(len(vector))).sum()
+    return lu_solve((factors, swaps), vector), 1 - 2 * (flips % 2)
 
 
 @jax.custom_jvp
 def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """Return the inverse of a matrix."""
-    return jnp.linalg.inv(matrix) if len(matrix) > _SMALL else _eliminate(matrix, jnp.eye(len(matrix)))
+    return jnp.linalg.inv(matrix) if len(matrix) > _SMALL else _eliminate(matrix, jnp.eye(len(matrix)))[0]
 
 
 @inverse.defjvp
@@ -62,21 +73,24 @@ def exponential(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return lax.fori_loop(0, _LATE, lambda _, x: matmul(x, x), jnp.eye(len(matrix)) + excess)
 
 
-def _eliminate(matrix: Array, sides: Array) -> Array:
-    """Solve for several right-hand sides by Gauss-Jordan elimination with partial pivoting.
+def _eliminate(matrix: Array, sides: Array) -> tuple[Array, Array]:
+    """Solve for several right-hand sides by Gauss-Jordan elimination, and return the determinant's sign too.
 
-    Rows stay where they are, and `pivots` records the column for which each was the pivot.
+    Pivoting is partial. Rows stay where they are, and `pivots` records the column for which each was the pivot.
     """
     size = len(matrix)
     rows = jnp.arange(size)
 
-    def clear_column(column: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        table, pivots = carry
+    def clear_column(column: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        table, pivots, negatives = carry
         entries = table[:, column]
         row = jnp.argmax(jnp.where(pivots < 0, jnp.abs(entries), -1.0))
         unit = (table[row] / entries[row])[None, :]
         table = jnp.where((rows == row)[:, None], unit, table - entries[:, None] * unit)
-        return table, jnp.where(rows == row, column, pivots)
+        return table, jnp.where(rows == row, column, pivots), negatives + (entries[row] < 0).astype(int)
 
-    table, pivots = lax.fori_loop(0, size, clear_column, (jnp.hstack([matrix, sides]), jnp.full(size, -1)))
-    return jnp.where((pivots[None, :] == rows[:, None])[:, :, None], table[None, :, size:], 0.0).sum(1)
+    first = jnp.hstack([matrix, sides]), jnp.full(size, -1), jnp.zeros((), int)
+    table, pivots, negatives = lax.fori_loop(0, size, clear_column, first)
+    inversions = ((rows[:, None] < rows[None, :]) & (pivots[:, None] > pivots[None, :])).sum()
+    solution = jnp.where((pivots[None, :] == rows[:, None])[:, :, None], table[None, :, size:], 0.0).sum(1)
+    return solution, 1 - 2 * ((negatives + inversions) % 2)

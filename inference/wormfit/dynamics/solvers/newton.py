@@ -12,14 +12,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from wormfit.dynamics.arrays import Scalar, Tree
-from wormfit.dynamics.solvers.linear import matvec, solve
+from wormfit.dynamics.solvers.linear import matvec, solve, solve_with_sign
 
 ITERATIONS = 300
 _TOLERANCE = 1e-7  # of the last step; one more Newton step follows, and squares it
 _NEWTON = 1e13  # in units of the fastest rate, a step this long is Newton's
+_STEPS_FROM_GUESS = 8
+_MOST_FALL = 0.1  # a step from a guess must leave at least this share of each entry that has to stay present
+
+
+class Guess(NamedTuple):
+    """A state that is thought to be near the wanted root, from which plain Newton steps are tried first."""
+
+    state: Float[Array, " entry"]
+    present: Bool[Array, " entry"]  # the entries that must stay above 0; with none, the guess is not used
 
 
 class _Search(NamedTuple):
@@ -30,6 +39,7 @@ class _Search(NamedTuple):
     iterations: Array | int
     is_done: Array | bool
     jacobian: Float[Array, "entry entry"]  # damped, from the latest step
+    is_from_guess: Array | bool
 
 
 def settle(
@@ -42,6 +52,7 @@ def settle(
     linear: bool = False,
     reversible: Callable[[Array, Tree], Array] | None = None,
     initial: Array | None = None,
+    guess: Guess | None = None,
 ) -> Float[Array, " entry"]:
     """Return the root of `field(state, arguments)` that the system reaches from `start`, or NaN if there is none.
 
@@ -51,6 +62,9 @@ def settle(
     - `is_signed` marks the entries that may be negative.
     - `linear` says that the field is linear, so that one Newton step finds the root.
     - `reversible` is the same field with reverse-mode derivatives, if `field` has forward-mode ones only.
+    - `guess` may save most of the steps. The search returns to `start` if Newton's method is slow from there, heads for
+      a root at which a `present` entry is 0, or meets a Jacobian with an odd number of growing modes. A saddle, such as
+      a breakpoint, has such a Jacobian.
     """
     free = ~totals.any(axis=1)  # the equations that no conserved total replaces
     initial = start if initial is None else initial
@@ -84,26 +98,43 @@ def settle(
         state, length = search.root, search.length
         jacobian, value = linearised(state)
         jacobian = damped(jacobian, length)
-        step = -solve(jacobian, value)
+        step, sign = solve_with_sign(-jacobian, value)
         scale = matvec(members.T, matvec(members, jnp.abs(state)))
         is_accepted = jnp.all((state + step >= -1e-13 * scale - 1e-6 * state) | is_signed)
         is_small = jnp.all(jnp.abs(step) <= _TOLERANCE * jnp.abs(state) + 1e-15 * scale + 1e-100)
         is_done = is_accepted & is_small & (length >= _NEWTON)
         longer = jnp.minimum(length * jnp.where(is_small, 1e6, 10.0), _NEWTON)
-        state = jnp.where(is_accepted, jnp.maximum(state + step, np.where(is_signed, -np.inf, 0.0)), state)
-        return _Search(state, jnp.where(is_accepted, longer, length / 20), search.iterations + 1, is_done, jacobian)
+        moved = jnp.where(is_accepted, jnp.maximum(state + step, np.where(is_signed, -np.inf, 0.0)), state)
+        length = jnp.where(is_accepted, longer, length / 20)
+        if guess is None:
+            return _Search(moved, length, search.iterations + 1, is_done, jacobian, False)
+        # Steps towards a root without infection never become small beside the infection that is left.
+        stays_present = jnp.all((moved > _MOST_FALL * state) | ~guess.present)
+        is_done &= jnp.invert(search.is_from_guess) | jnp.all((jnp.abs(step) <= _TOLERANCE * state) | ~guess.present)
+        is_promising = is_accepted & stays_present & (sign > 0) & (is_done | (search.iterations < _STEPS_FROM_GUESS))
+        restarts = search.is_from_guess & ~is_promising
+        return _Search(
+            jnp.where(restarts, cold_start, moved),
+            jnp.where(restarts, first_length, length),
+            jnp.where(restarts, 0, search.iterations + 1),
+            is_done & ~restarts,
+            jacobian,
+            search.is_from_guess & is_promising,
+        )
 
     def is_unfinished(search: _Search) -> Array:
         return jnp.invert(search.is_done) & (search.iterations < ITERATIONS) & (search.length > 1e-12)
 
-    first = _Search(
-        lax.stop_gradient(start),
-        jnp.asarray(_NEWTON if linear else 10.0),
-        0,
-        False,
-        jnp.zeros((len(start), len(start))),
-    )
-    root, _, _, is_done, jacobian = lax.while_loop(is_unfinished, advance, first)
+    cold_start, first_length = lax.stop_gradient(start), jnp.asarray(_NEWTON if linear else 10.0)
+    first = _Search(cold_start, first_length, 0, False, jnp.zeros((len(start), len(start))), False)
+    if guess is not None:
+        is_usable = guess.present.any() & jnp.isfinite(guess.state).all()
+        first = first._replace(
+            root=jnp.where(is_usable, lax.stop_gradient(guess.state), cold_start),
+            length=jnp.where(is_usable, _NEWTON, first_length),
+            is_from_guess=is_usable,
+        )
+    root, _, _, is_done, jacobian, _ = lax.while_loop(is_unfinished, advance, first)
     # One more step, with the arguments live, carries the implicit function theorem's derivative.
     polished = root - solve(jacobian, residual(reversible or field, root, arguments, initial))
     return jnp.where(is_done, polished, jnp.nan)

@@ -17,7 +17,7 @@ from wormfit.dynamics import periodic
 from wormfit.dynamics.arrays import FrozenTime, Scalar, Values
 from wormfit.dynamics.layout import Amounts, State
 from wormfit.dynamics.network import Network
-from wormfit.dynamics.solvers.newton import settle
+from wormfit.dynamics.solvers.newton import Guess, settle
 from wormfit.dynamics.structure import (
     conserved_totals,
     infection_origins,
@@ -29,6 +29,7 @@ from wormfit.dynamics.system import System
 from wormfit.spec.expressions.algebra import Node, make, total
 
 HEAVY = 30.0  # a heavy burden, as a multiple of the initial one
+_PRESENT = 1e-9  # a guess has infection where that is more than this share of the heavy start
 _MEAN_OVER = 7  # times in the mean over a period; where the season only speeds and slows a compartment, any few will do
 
 
@@ -38,7 +39,7 @@ def _population_numbers(system: System, network: Network) -> Int[np.ndarray, " c
 
 
 def _find_equilibrium(
-    system: System, network: Network, parameters: Values, frozen: FrozenTime, start: Amounts
+    system: System, network: Network, parameters: Values, frozen: FrozenTime, start: Amounts, guess: Guess | None = None
 ) -> Amounts:
     """Return the equilibrium that a network reaches from `start`, with any season averaged."""
 
@@ -53,7 +54,9 @@ def _find_equilibrium(
         return {}
     totals, populations = conserved_totals(system, network), _population_numbers(system, network)
     arguments, is_signed = (dict(parameters), frozen), np.isin(network.compartments, system.model.signed)
-    root = settle(field, arguments, network.vector(start), totals, populations, is_signed, network.is_linear)
+    root = settle(
+        field, arguments, network.vector(start), totals, populations, is_signed, network.is_linear, guess=guess
+    )
     return network.split(root)
 
 
@@ -163,9 +166,18 @@ def _heavy_start(system: System, parameters: Values, frozen: FrozenTime) -> Amou
     return network.filled(_heavy_start_expressions(system, system.start(parameters)), {**parameters, **free}, network)
 
 
-def endemic(system: System, parameters: Values, frozen: FrozenTime = 0.0) -> Amounts:
-    """Return the equilibrium to which heavy infection settles, which is disease-free if infection dies out."""
-    return _find_equilibrium(system, system.network, parameters, frozen, _heavy_start(system, parameters, frozen))
+def endemic(system: System, parameters: Values, frozen: FrozenTime = 0.0, guess: Amounts | None = None) -> Amounts:
+    """Return the equilibrium to which heavy infection settles, which is disease-free if infection dies out.
+
+    `guess` is this function's result for similar parameters, and saves steps. A guess that is far away, not finite or
+    without infection is harmless. In a model with several stable endemic states, the result may be the one nearest
+    the guess.
+    """
+    network, start, nearby = system.network, _heavy_start(system, parameters, frozen), None
+    if guess is not None:
+        state, is_infected = network.vector(guess), np.isin(network.compartments, system.model.infected)
+        nearby = Guess(state, is_infected & (state > _PRESENT * network.vector(start)) & (network.vector(start) > 0))
+    return _find_equilibrium(system, network, parameters, frozen, start, nearby)
 
 
 def endemic_cycle(system: System, parameters: Values, longest: Scalar, frozen: FrozenTime = 0.0) -> State:
