@@ -20,6 +20,7 @@ from wormfit.dynamics.solvers.linear import matvec, solve, solve_with_sign
 ITERATIONS = 300
 _TOLERANCE = 1e-7  # of the last step; one more Newton step follows, and squares it
 _NEWTON = 1e13  # in units of the fastest rate, a step this long is Newton's
+_LEAST_SCALE = 1e-6  # a population that dies out, as a burden may, keeps this share of its first size as its scale
 _STEPS_FROM_GUESS = 8
 _MOST_FALL = 0.1  # a step from a guess must leave at least this share of each entry that has to stay present
 
@@ -94,12 +95,14 @@ def settle(
         jacobian, value = jax.jacfwd(lambda x: (residual(field, x, arguments, initial),) * 2, has_aux=True)(start)
         return start - solve(damped(jacobian, _NEWTON), value)
 
+    cold_start, first_length = lax.stop_gradient(start), jnp.asarray(_NEWTON if linear else 10.0)
+
     def advance(search: _Search) -> _Search:
         state, length = search.root, search.length
         jacobian, value = linearised(state)
         jacobian = damped(jacobian, length)
         step, sign = solve_with_sign(-jacobian, value)
-        scale = matvec(members.T, matvec(members, jnp.abs(state)))
+        scale = matvec(members.T, matvec(members, jnp.abs(state) + _LEAST_SCALE * jnp.abs(cold_start)))
         is_accepted = jnp.all((state + step >= -1e-13 * scale - 1e-6 * state) | is_signed)
         is_small = jnp.all(jnp.abs(step) <= _TOLERANCE * jnp.abs(state) + 1e-15 * scale + 1e-100)
         is_done = is_accepted & is_small & (length >= _NEWTON)
@@ -125,7 +128,6 @@ def settle(
     def is_unfinished(search: _Search) -> Array:
         return jnp.invert(search.is_done) & (search.iterations < ITERATIONS) & (search.length > 1e-12)
 
-    cold_start, first_length = lax.stop_gradient(start), jnp.asarray(_NEWTON if linear else 10.0)
     first = _Search(cold_start, first_length, 0, False, jnp.zeros((len(start), len(start))), False)
     if guess is not None:
         is_usable = guess.present.any() & jnp.isfinite(guess.state).all()
