@@ -2,32 +2,27 @@
 
 A conserved total is a weighted sum of compartments that the flows never change, such as the size of a closed
 population. It makes the Jacobian singular, so every root finder has to know it. The totals are found numerically, as
-the left null space of the time derivatives at many random states and parameter values (`System.probe`).
+the left null space of the time derivatives at many random states and parameter values (`System.probe`). In a
+large model the likely totals are tried first, and a linear solve shows that there are no others.
 """
 
+from collections.abc import Callable
+
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from wormfit.dynamics.network import Network
 from wormfit.dynamics.solvers import mesh
+from wormfit.dynamics.sparse import is_large
+from wormfit.dynamics.sparse.jacobian import Jacobian, diagonal, steady_tape, stoichiometry
 from wormfit.dynamics.system import System
 
 _PROBES_AT_ONCE = 512
 
 
-def stoichiometry(network: Network) -> sparse.csr_array:
-    """Return the stoichiometric matrix: what each flow (a column) adds to each compartment (a row)."""
-    ends = []
-    for column, flow in enumerate(network.flows):
-        for sign, name in ((-1, flow.source), (1, flow.target)):
-            if name in network.index:
-                ends.append((sign, network.index[name], column))
-    signs, rows, columns = np.array(ends, int).reshape(-1, 3).T
-    return sparse.csr_array((signs.astype(float), (rows, columns)), (len(network.compartments), len(network.flows)))
-
-
-def conserved_totals(system: System, network: Network) -> Float[np.ndarray, "compartment compartment"]:
+def conserved_totals(system: System, network: Network) -> sparse.csr_array:
     """Return a square matrix in which each row that is not zero holds the weights of a conserved total.
 
     A total is in the row of its first compartment, whose weight is 1. Probing finds closed populations, and also totals
@@ -35,38 +30,98 @@ def conserved_totals(system: System, network: Network) -> Float[np.ndarray, "com
     total, as when a fixed number of hosts leave and return.
     """
 
-    def find_totals() -> np.ndarray:
-        changes, scale = _probed_changes(system, network)
-        # Taking the compartments from the last, a QR factorisation shows whose change is a combination of the others'.
-        count = len(scale)
-        upper = np.asarray(np.linalg.qr((changes / scale[:, None])[::-1].T, mode="r"))[:, ::-1]
-        pivots = np.zeros(count)
-        pivots[count - len(upper) :] = np.abs(np.diagonal(upper[:, ::-1]))[::-1]
-        totals, is_free = np.zeros((count, count)), pivots > 2e-11
-        if not is_free.all():
-            held, free = np.flatnonzero(~is_free), np.flatnonzero(is_free)
-            basis, triangle = np.linalg.qr(upper[:, free])
-            weights = np.linalg.solve(triangle, basis.T @ upper[:, held]).T
-            weights = -np.where((np.abs(weights) > 1e-11) & (free > held[:, None]), weights, 0.0)
-            weights *= scale[held, None] / scale[free]
-            totals[np.ix_(held, free)] = np.where(np.abs(weights - weights.round()) < 1e-5, weights.round(), weights)
-            totals[held, held] = 1.0
-        return totals
+    def find_totals() -> sparse.csr_array:
+        count = len(network.compartments)
+        if is_large(count) and not system.is_seasonal(network):
+            is_complete = _completeness_test(system, network)
+            if is_complete(none := sparse.csr_array((count, count))):
+                return none
+            if is_complete(likely := _totals_of_individuals(system, network)):
+                return likely
+        return _left_null_space(system, network, sparse.eye_array(count, format="csr"))
 
     return system.compiled(("conserved", network), find_totals)
 
 
-def packed_totals(system: System, network: Network) -> Float[np.ndarray, "entry entry"]:
+def _left_null_space(system: System, network: Network, sums: sparse.csr_array) -> sparse.csr_array:
+    """Return the conserved totals among some `sums` of compartments, with a row and a column for each sum."""
+    changes, scale = _probed_changes(system, network, sums)
+    # Taking the sums from the last, a QR factorisation shows whose change is a combination of the others'.
+    count = len(scale)
+    upper = np.asarray(np.linalg.qr((changes / scale[:, None])[::-1].T, mode="r"))[:, ::-1]
+    pivots = np.zeros(count)
+    pivots[count - len(upper) :] = np.abs(np.diagonal(upper[:, ::-1]))[::-1]
+    totals, is_free = np.zeros((count, count)), pivots > 2e-11
+    if not is_free.all():
+        held, free = np.flatnonzero(~is_free), np.flatnonzero(is_free)
+        basis, triangle = np.linalg.qr(upper[:, free])
+        weights = np.linalg.solve(triangle, basis.T @ upper[:, held]).T
+        weights = -np.where((np.abs(weights) > 1e-11) & (free > held[:, None]), weights, 0.0)
+        weights *= scale[held, None] / scale[free]
+        totals[np.ix_(held, free)] = np.where(np.abs(weights - weights.round()) < 1e-5, weights.round(), weights)
+        totals[held, held] = 1.0
+    return sparse.csr_array(totals)
+
+
+def _totals_of_individuals(system: System, network: Network) -> sparse.csr_array:
+    """Return the conserved totals in which the source and the target of every flow have the same weight."""
+    ends = abs(stoichiometry(network))
+    labels = connected_components(ends @ ends.T, directed=False)[1]
+    firsts = np.sort(np.unique(labels, return_index=True)[1])
+    sums = sparse.eye_array(len(firsts), format="csr")[np.argsort(labels[firsts])[labels]].T.tocsr()
+    first_members = sparse.eye_array(len(labels), format="csr")[firsts]
+    return (first_members.T @ _left_null_space(system, network, sums) @ sums).tocsr()
+
+
+def _completeness_test(system: System, network: Network) -> Callable[[sparse.csr_array], bool]:
+    """Return a function that is True only if a network conserves nothing beyond the given totals.
+
+    A further total would make the Jacobian singular even with these in their rows, and then a random right-hand side
+    would have no solution.
+    """
+    values = system.probe(network, ())
+    state = np.array([values[name] for name in network.compartments])
+    derivative = steady_tape(system, network)(state, values)[1]
+
+    def is_complete(totals: sparse.csr_array) -> bool:
+        free_rows, scales = diagonal(totals.diagonal() == 0), diagonal(state)
+        matrix = Jacobian(derivative, derivative.local).between(free_rows, scales).plus(totals @ scales)
+        sizes = matrix.row_sizes()
+        side = np.random.default_rng(0).normal(size=len(state))
+        solution = matrix.solver(1e-10, is_strict=False)(side * sizes)
+        return bool(np.abs(matrix.apply(solution) / sizes - side).max() < 1e-6 and np.abs(solution).max() < 1e10)
+
+    return is_complete
+
+
+def packed_totals(system: System, network: Network) -> sparse.csr_array:
     """Return `conserved_totals` for a packed state, which has an entry for every link of a chain."""
     first_link = np.diff(network.owner, prepend=-1) > 0
-    return conserved_totals(system, network)[np.ix_(network.owner, network.owner)] * first_link[:, None]
+    return diagonal(first_link) @ conserved_totals(system, network)[network.owner][:, network.owner]
+
+
+def totals_among(totals: sparse.csr_array, entries: Bool[np.ndarray, " entry"]) -> sparse.csr_array:
+    """Return the conserved totals when only the marked `entries` are filled.
+
+    Each is in the row of one such entry, which has the weight 1 there and 0 in every other total.
+    """
+    rows, pivots = totals[np.flatnonzero(totals.diagonal())].toarray() * entries, {}
+    for index, row in enumerate(rows):
+        pivot = np.abs(row).argmax()
+        if abs(row[pivot]) > 1e-9:
+            row /= row[pivot]
+            others = np.setdiff1d(np.flatnonzero(rows[:, pivot]), index)
+            rows[others] -= np.outer(rows[others, pivot], row)
+            pivots[pivot] = index
+    placed = sparse.eye_array(len(entries), format="csr")[list(pivots)].T
+    return (placed @ sparse.csr_array(rows[list(pivots.values())])).tocsr()
 
 
 def _probed_changes(
-    system: System, network: Network
-) -> tuple[Float[np.ndarray, "compartment probe"], Float[np.ndarray, " compartment"]]:
+    system: System, network: Network, sums: sparse.csr_array
+) -> tuple[Float[np.ndarray, "sum probe"], Float[np.ndarray, " sum"]]:
     """Return columns of changes that leave every conserved total as it is, and the largest gross flow in each row."""
-    count, signs = len(network.compartments), stoichiometry(network)
+    count, signs, ends = sums.shape[0], sums @ stoichiometry(network), sums @ abs(stoichiometry(network))
     is_seasonal = bool(system.model.period and system.is_seasonal(network))
     wanted = count + min(3 * count, 200) + 20
     period_probes = [_rates_over_period(system, network, seed) for seed in range(2, 6)] if is_seasonal else []
@@ -75,7 +130,7 @@ def _probed_changes(
     def record(rates: np.ndarray, sizes: np.ndarray) -> None:
         finite = np.isfinite(sizes).all(axis=0)
         changes.append(signs @ rates[:, finite])
-        np.maximum(scale, (abs(signs) @ sizes[:, finite]).max(axis=1, initial=0.0), out=scale)
+        np.maximum(scale, (ends @ sizes[:, finite]).max(axis=1, initial=0.0), out=scale)
 
     for first in range(0, wanted, _PROBES_AT_ONCE):
         shape = (min(_PROBES_AT_ONCE, wanted - first),)
@@ -111,9 +166,9 @@ def _rates_over_period(
 def move_conserves_totals(system: System, first: str, second: str) -> bool:
     """Return whether moving an individual between two compartments keeps every conserved total."""
     square = conserved_totals(system, system.network)
-    totals = system.compiled("totals", lambda: square[square.any(axis=1)])
+    totals = system.compiled("totals", lambda: square[np.flatnonzero(square.diagonal())].toarray())
     index = system.network.index
-    return bool(np.allclose(totals[:, index[first]], totals[:, index[second]]))
+    return not len(totals) or bool(np.allclose(totals[:, index[first]], totals[:, index[second]]))
 
 
 def without_counters(system: System) -> Network:

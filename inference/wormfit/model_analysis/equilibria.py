@@ -9,11 +9,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Float
 
-from wormfit import regimes
 from wormfit.dynamics.bifurcation import persistence
 from wormfit.dynamics.steady import stability
-from wormfit.dynamics.system import system_of
-from wormfit.dynamics.verify import finer, long_run
+from wormfit.dynamics.verify import long_run
+from wormfit.dynamics.xla import engine
 from wormfit.errors import SolveError
 from wormfit.findings import about_models
 from wormfit.findings.finding import Finding
@@ -53,6 +52,7 @@ class ModelEquilibria:
     findings: list[Finding] = field(metadata=INTERNAL)
 
 
+@engine()
 def find_equilibria(model: Model, r0: float | None) -> ModelEquilibria:
     """Find a model's disease-free and endemic states. `r0` is its R0 at the listed values, or None if it has none."""
     r0_by_point = np.array([np.nan if r0 is None else r0])  # `dynamics` works on batches of points, and we have one
@@ -82,7 +82,7 @@ def _describe(model: Model, label: str, solution: stability.SteadyStates) -> Sta
         return None
     paths = {name: amounts[0] for name, amounts in model.as_shown(solution.amounts).items()}
     state = {name: path[0] for name, path in paths.items()}
-    spectrum = [(value.real, value.imag) for value in solution.spectrum[0]]
+    spectrum = [(value.real, value.imag) for value in solution.spectrum[0] if not np.isnan(value)]
     if not model.period:
         return StateWithStability(state, solution.stable[0], eigenvalues=spectrum)
     times = np.linspace(0, model.period, stability.CYCLE_TIMES + 1)
@@ -90,17 +90,8 @@ def _describe(model: Model, label: str, solution: stability.SteadyStates) -> Sta
 
 
 def _check_endemic(model: Model, endemic: stability.SteadyStates) -> list[Finding]:
-    """Check the endemic state against finer strata and, for a cycle, a long simulation. Note any oddity in it."""
-
-    def changes_when_refined(refined: Model) -> list[finer.Discrepancy]:
-        network = system_of(refined).network
-        state = regimes.settled_regime(refined).first_states(refined, {})[0]
-        refined_amounts = dict(zip(network.compartments, np.add.reduceat(state, network.first), strict=True))
-        reported = model.as_shown({name: amounts[0, 0] for name, amounts in endemic.amounts.items()})
-        return finer.amount_discrepancies(model, reported, refined.as_shown(refined_amounts))
-
-    exists = endemic.exists[0]
-    findings = list(finer.check_refinement(model, changes_when_refined, False)) if exists else []
+    """Check an endemic cycle against a long simulation, and note any oddity in the endemic state."""
+    exists, findings = endemic.exists[0], []
     if endemic.several:
         findings.append(about_models.several_endemic_states(model.name))
     elif model.period and exists and endemic.stable[0]:

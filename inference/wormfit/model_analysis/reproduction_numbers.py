@@ -8,7 +8,6 @@ from wormfit.dynamics import cautions, evaluate
 from wormfit.dynamics.bifurcation import persistence
 from wormfit.dynamics.r0 import under_rounds
 from wormfit.dynamics.r0.next_generation import NAMES
-from wormfit.dynamics.verify import finer
 from wormfit.findings import about_models, about_sampling
 from wormfit.findings.finding import Finding
 from wormfit.serialise import INLINE, INTERNAL, OPTIONAL
@@ -62,7 +61,4 @@ def _r0_under_rounds(model: Model) -> tuple[float | None, list[Finding]]:
     r0 = float(under_rounds.r0_controlled(model, {}, endless_rounds)[0])
     if np.isnan(r0) or under_rounds.is_contradicted(model, {}, endless_rounds, r0):
         findings.append(about_sampling.r0_controlled_contradicted(model.name))
-    findings += finer.check_refinement(
-        model, lambda refined: [finer.r0_controlled_discrepancy(refined, {}, endless_rounds, r0)], True
-    )
     return r0, findings

@@ -12,38 +12,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from wormfit.dynamics.bifurcation.linear_systems import Border, LinearSystems, diagonals
 from wormfit.dynamics.bifurcation.residuals import Field
+from wormfit.dynamics.structure import totals_among
 
 ABSENT = 1e-11  # infection below this share of a population counts as none
 _FLOOR = 1e-14  # the search keeps at least this share infected, so that it leaves a state that repels
 _BEYOND = np.log(20)  # how far the dial is turned past 1, and past the least value that sustains infection
 _MOST_STEPS = 600
-
-
-def _solve(
-    matrices: Float[np.ndarray, "point n n"], sides: Float[np.ndarray, "point n side"]
-) -> Float[np.ndarray, "point n side"]:
-    """Solve a stack of linear systems, with right-hand sides as columns. A singular or non-finite one gives NaN."""
-    rows = np.abs(matrices).max(axis=2, keepdims=True)
-    matrices, sides = matrices / rows, sides / rows
-    usable, solutions = np.isfinite(matrices).all(axis=(1, 2)), np.full(sides.shape, np.nan)
-    try:
-        solutions[usable] = np.linalg.solve(matrices[usable], sides[usable])
-    except np.linalg.LinAlgError:  # NumPy does not say which was singular
-        usable[usable] = np.linalg.slogdet(matrices[usable])[0] != 0
-        solutions[usable] = np.linalg.solve(matrices[usable], sides[usable])
-    return solutions
-
-
-def _totals_among(totals: np.ndarray, entries: np.ndarray) -> np.ndarray:
-    """Return the conserved totals when only the marked `entries` are filled, each in the row of one such entry."""
-    remaining, reduced = totals[totals.any(axis=1)] * entries, np.zeros_like(totals)
-    for row in remaining:
-        pivot = np.abs(row).argmax()
-        if abs(row[pivot]) > 1e-9:
-            reduced[pivot] = row / row[pivot]
-            remaining -= np.outer(remaining[:, pivot], reduced[pivot])
-    return reduced
 
 
 def relax_to_root(
@@ -57,22 +33,30 @@ def relax_to_root(
 
     `rows` choose among the field's points. Without `infection`, the infected entries stay empty.
     """
-    sizes, infected, identity = field.sizes[rows], field.infected, np.eye(len(field.entries))
+    sizes, infected = field.sizes[rows], field.infected
     anchor = field.state(field.initial)[rows] if infection else start
-    totals = field.totals if infection else _totals_among(field.totals, ~infected)
-    is_total = totals.any(axis=1)  # totals replace these equations, or long steps would magnify rounding along them
+    totals = field.totals if infection else totals_among(field.totals, ~infected)
+    # Totals replace these equations, or long steps would magnify rounding along them.
+    is_total, is_moving = totals.diagonal() != 0, ~infected | infection
     floor = np.where(field.signed, -np.inf, _FLOOR * sizes * infected * infection)
     states, length = np.maximum(start, floor), np.ones(len(rows))  # the step, in units of the fastest time
     done, live = np.zeros(len(rows), bool), np.arange(len(rows))
     for _ in range(_MOST_STEPS):
         state, scale = states[live], sizes[live]
         change, jacobian, _ = field(state, dial[live], rows[live])
-        fastest = np.abs(np.nan_to_num(np.diagonal(jacobian, axis1=1, axis2=2))).max(axis=1) + 1e-100
-        if not infection:
-            change, jacobian = np.where(infected, 0.0, change), np.where(np.outer(~infected, ~infected), jacobian, 0.0)
-        matrix = identity * (fastest / length[live])[:, None, None] - jacobian
-        matrix[:, is_total], change[:, is_total] = totals[is_total], (anchor[live] - state) @ totals[is_total].T
-        step = _solve(matrix * scale[:, None, :], change[:, :, None])[:, :, 0] * scale
+        fastest = np.abs(np.nan_to_num(diagonals(jacobian))).max(axis=1) + 1e-100
+        # An iterative solution is accurate only in its units, and scarce infection must keep its digits.
+        units = np.where(infected & (state > 0), state, scale) if field.is_matrix_free else scale
+        systems = LinearSystems(
+            jacobian,
+            np.broadcast_to(is_moving & ~is_total, state.shape),
+            totals,
+            np.broadcast_to(is_total, state.shape),
+            units * is_moving,
+            -(fastest / length[live])[:, None] * units * ~is_total,
+        )
+        sides = np.where(is_total, (totals @ (anchor[live] - state).T).T, np.where(is_moving, -change, 0.0))
+        step = systems.solve(sides[:, :, None])[:, :, 0] * units
         # A step that takes most of a compartment may leap past a breakpoint, and one that takes all has left a root
         # that repels.
         least_allowed = np.where(
@@ -137,24 +121,26 @@ class _Curve:
         Return the new places and the unit tangents there. A tangent is NaN where this fails or a state is negative.
         """
         field, size = self.field, places.shape[1] - 1
-        is_total, diagonal = field.totals.any(axis=1), np.arange(size)
+        is_total = field.totals.diagonal() != 0
         places, tangents, going = places.copy(), np.full_like(places, np.nan), np.arange(len(live))
         for _ in range(10):
             active = live[going]
             state, logged = self.states(places[going], active), self.logged[active]
             change, jacobian, by_dial = field(state, np.exp(places[going, -1]), self.rows[active])
             # The bordered Jacobian: the field's slopes in the place's coordinates, and a last row for the constraint.
-            matrix = np.zeros((len(active), size + 1, size + 1))
-            matrix[:, :size, :size], matrix[:, :size, size] = jacobian, by_dial
-            matrix[:, :size][:, is_total] = np.pad(field.totals[is_total], ((0, 0), (0, 1)))
-            change[:, is_total] = (state - self.anchor[active]) @ field.totals[is_total].T
-            matrix[:, :, :size] *= np.where(logged, state, self.sizes[active])[:, None, :]
-            matrix[:, diagonal, diagonal] -= np.where(logged & ~is_total, change, 0.0)
-            matrix[:, :size] = np.where(self.empty[active, :, None], np.eye(size, size + 1), matrix[:, :size])
-            matrix[:, size] = across[going]
+            change = np.where(is_total, (field.totals @ (state - self.anchor[active]).T).T, change)
+            systems = LinearSystems(
+                jacobian,
+                ~is_total & ~self.empty[active],
+                field.totals,
+                is_total & ~self.empty[active],
+                np.where(logged, state, self.sizes[active]),
+                np.where(logged & ~is_total, -change, self.empty[active]),
+                Border(by_dial, across[going]),
+            )
             sides = np.zeros((len(active), size + 1, 2))  # one gives Newton's step, and the other the tangent
             sides[:, :size, 0], sides[:, size, 1] = np.where(self.empty[active], 0.0, -change), 1.0
-            step, tangent = np.moveaxis(_solve(matrix, sides), -1, 0)
+            step, tangent = np.moveaxis(systems.solve(sides), -1, 0)
             largest = np.abs(step).max(axis=1)
             places[going] += step / np.maximum(largest, 1.0)[:, None]
             arrived = largest < 1e-6
@@ -176,7 +162,7 @@ def follow_branch(
 ) -> Branch:
     """Follow each point's branch from near a root: towards more infection if `rising`, or else towards a lower dial."""
     curve, everyone = _Curve(field, rows, states), np.arange(len(rows))
-    dial_axis = np.tile(np.eye(states.shape[1] + 1)[-1], (len(rows), 1))
+    dial_axis = np.tile(np.append(np.zeros(states.shape[1]), 1.0), (len(rows), 1))
     first_direction = np.pad(curve.logged, ((0, 0), (0, 1))).astype(float) if rising else -dial_axis
     places, tangents = curve.correct(curve.place(states, dial), first_direction, everyone)
     live = everyone[np.isfinite(tangents).all(axis=1)]

@@ -19,6 +19,7 @@ from wormfit.dynamics.arrays import Points, Values
 from wormfit.dynamics.bifurcation import persistence
 from wormfit.dynamics.bifurcation.continuation import ABSENT
 from wormfit.dynamics.solvers.linear import inverse, matvec
+from wormfit.dynamics.steady import groups
 from wormfit.dynamics.structure import conserved_totals, packed_totals, without_counters
 from wormfit.dynamics.system import System
 from wormfit.errors import bad, option
@@ -71,6 +72,7 @@ def _find_start(system: System) -> _Start:
 
 def prepare_search(system: System) -> _Start:
     """Return the start of the search, which is computed once. Call this before `relative_r0` is traced."""
+    system = groups.ungrouped(system)
     return system.compiled("fold", lambda: _find_start(system))
 
 
@@ -82,12 +84,12 @@ def _endemic_condition(system: System) -> tuple[Callable[[Array, Values, bool], 
         def steady_change(amounts: Array, parameters: Values, forward: bool) -> Array:
             return network.steady_change(amounts, system.at(parameters, 0.0, 0.0))
 
-        return steady_change, conserved_totals(system, network)
+        return steady_change, conserved_totals(system, network).toarray()
 
     def over_period(state: Array, parameters: Values, forward: bool) -> Array:
         return periodic.cycle_change(system, network, state, parameters, 0.0, period / _CYCLE_STEPS, forward=forward)
 
-    return over_period, packed_totals(system, network)
+    return over_period, packed_totals(system, network).toarray()
 
 
 def relative_r0(system: System, parameters: Values) -> Array:
@@ -96,6 +98,7 @@ def relative_r0(system: System, parameters: Values) -> Array:
     The search moves a place: the state as shares of its populations, with infection as logs, and then the log of the
     scale.
     """
+    system = groups.ungrouped(system)
     start, name, network = prepare_search(system), str(system.model.scale), without_counters(system)
     change, totals = _endemic_condition(system)
     logged = start.infected & (start.state > 0)
@@ -152,7 +155,7 @@ def relative_r0(system: System, parameters: Values) -> Array:
 
 def relative_r0s(model: Model, points: Points) -> Float[np.ndarray, " point"]:
     """Return `relative_r0` at many points, which must include the scale parameter."""
-    system = evaluate.with_r0(model, points)
+    system = evaluate.with_r0(groups.without_groups(model), points)
     prepare_search(system)
     return np.asarray(
         evaluate.each(system, "relative R0", lambda x: relative_r0(system, x), points, batch=32, label="Finding folds")

@@ -8,6 +8,7 @@ breakpoint, then separates infection that persists from infection that dies out.
 
 from collections import Counter
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,12 +20,15 @@ from wormfit.dynamics.arrays import Points
 from wormfit.dynamics.bifurcation import continuation
 from wormfit.dynamics.bifurcation.continuation import ABSENT, Branch
 from wormfit.dynamics.bifurcation.residuals import TRANSMISSION, CycleField, EquilibriumField, Field
-from wormfit.dynamics.steady import equilibria
-from wormfit.dynamics.structure import infection_origins
+from wormfit.dynamics.sparse import spectrum
+from wormfit.dynamics.sparse.jacobian import Jacobian
+from wormfit.dynamics.steady import equilibria, groups
+from wormfit.dynamics.structure import infection_origins, totals_among
 from wormfit.spec.model import Model
 
 FOLDED = 1e-6  # relative; a fold shallower than this is rounding
 _TRACE = 1e-7  # the infected share at which a branch is picked up beside the disease-free state
+_MODES_TO_CLASSIFY = 2  # of a large model; enough to tell a saddle from an oscillation or a stable state
 _LARGEST_CYCLE = 200  # entries of a seasonal model whose growth is checked; the work grows with their square
 
 
@@ -64,13 +68,44 @@ def disease_free_states(field: Field, rows: Int[np.ndarray, " point"]) -> Float[
     start = field.state(cured_amounts(field))[rows]
     # Transmission plays no part, and left on, its growth over a period would set the size of the steps.
     dial = np.full(len(rows), 1e-12 if field.along == TRANSMISSION else 1.0)
-    return continuation.relax_to_root(field, start, dial, rows, infection=False)
+    return field.remembered(
+        "disease-free states", rows, lambda: continuation.relax_to_root(field, start, dial, rows, infection=False)
+    ).copy()
+
+
+@np.errstate(all="ignore")
+def disease_free_amounts(model: Model, points: Points, frozen: float) -> Float[np.ndarray, "point compartment"]:
+    """Return the disease-free equilibrium of a model that has no groups of attendance, in NumPy alone."""
+    field = EquilibriumField(model, points, frozen)
+    states = disease_free_states(field, np.arange(field.count))
+    amounts = cured_amounts(field) | dict(zip(field.network.compartments, states.T, strict=True))
+    return np.column_stack([amounts[name] for name in model.compartments])
+
+
+def _leading_mode(field: Field, jacobian: Jacobian, sizes: np.ndarray) -> tuple[float, np.ndarray]:
+    """Return the leading eigenvalue and eigenvector of the infected block of a matrix-free Jacobian."""
+    infected = field.infected
+    if not isinstance(field, CycleField):
+        modes = spectrum.rightmost_modes(jacobian, sizes, infected, count=1)
+        return modes.values[0].real, modes.leading[infected]
+
+    def after_one_cycle(shares: np.ndarray) -> np.ndarray:
+        disturbance = np.zeros(len(sizes))
+        disturbance[infected] = shares * sizes[infected]
+        return shares + (jacobian.apply(disturbance) / sizes)[infected]
+
+    modes = spectrum.dominant_mode(after_one_cycle, int(infected.sum()))
+    return modes.values[0].real - 1, modes.leading * sizes[infected]
 
 
 def invasion(field: Field, free: np.ndarray, dial: np.ndarray, rows: np.ndarray) -> Invasion:
     """Return how a small infection grows near the disease-free states `free`."""
     infected, sizes = field.infected, field.sizes[rows]
-    block = field(free + field.trace * sizes * infected, dial, rows).jacobian[:, infected][:, :, infected]
+    jacobians = field(free + field.trace * sizes * infected, dial, rows).jacobian
+    if isinstance(jacobians, list):
+        modes = [_leading_mode(field, jacobian, scale) for jacobian, scale in zip(jacobians, sizes, strict=True)]
+        return Invasion(np.array([growth for growth, _ in modes]), np.abs([vector for _, vector in modes]))
+    block = jacobians[:, infected][:, :, infected]
     finite = np.isfinite(block).all(axis=(1, 2))
     values, vectors = np.linalg.eig(np.where(finite[:, None, None], block, 0.0))
     leading = vectors[np.arange(len(rows)), :, values.real.argmax(axis=1)]
@@ -82,7 +117,7 @@ def is_r0_contradicted(
     model: Model, points: Points, r0: Float[np.ndarray, " point"], frozen: float = 0.0
 ) -> Bool[np.ndarray, " point"]:
     """Return where a small infection does not both fade with the dial just under 1/R0, and grow just over it."""
-    field = field_of(model.all_mated, points, frozen)
+    field = field_of(groups.without_groups(model).all_mated, points, frozen)
     if isinstance(field, CycleField) and len(field.entries) > _LARGEST_CYCLE:
         return np.zeros(len(r0), bool)
     offset = 3e-3 if isinstance(field, CycleField) else 1e-5
@@ -105,7 +140,9 @@ def _heavy_states(field: Field) -> np.ndarray:
     model, initial, homes = field.model, field.initial, infection_origins(field.system)
     amounts = cured_amounts(field)
     entered = {flow.target for flow in model.flows if flow.source}
-    in_totals = field.amounts(np.abs(field.totals).sum(axis=0))
+    in_totals = dict(
+        zip(field.network.compartments, np.bincount(field.entries, abs(field.totals).sum(axis=0)), strict=True)
+    )
     moved = {name: home for name, home in homes.items() if name in entered or in_totals.get(name)}
     sharing = Counter(moved.values())
     for name in model.infected:
@@ -124,6 +161,10 @@ def _is_present(field: Field, states: np.ndarray, rows: np.ndarray) -> np.ndarra
 
 def endemic_branch(field: Field, r0: Float[np.ndarray, " point"]) -> Branch:
     """Follow each point's endemic branch: up from the disease-free state, or else down from heavy infection."""
+    return field.remembered("endemic branch", r0, lambda: _follow_endemic_branch(field, r0))
+
+
+def _follow_endemic_branch(field: Field, r0: np.ndarray) -> Branch:
     least, folds = np.full(field.count, np.nan), np.zeros(field.count, bool)
     lowest = np.full(field.sizes.shape, np.nan)
     roots = []
@@ -246,24 +287,33 @@ def _classify_roots(field: Field, row: int, roots: list[np.ndarray], died_out: b
     def infection_level(state: np.ndarray) -> float:
         return float((state / field.sizes[row])[field.infected].sum())
 
-    def growing_modes(state: np.ndarray, among: np.ndarray) -> np.ndarray:
-        """Return the eigenvalues of the growing disturbances that touch only the entries `among`."""
-        jacobian = np.nan_to_num(field(state[None, :], np.ones(1), np.array([row])).jacobian[0])
-        free = null_space(np.vstack([field.totals, np.diag(~among)]))
-        values = np.linalg.eigvals(free.T @ jacobian @ free)
+    @cache
+    def growing_modes(index: int, is_among_present: bool) -> np.ndarray:
+        """Return the eigenvalues of a root's growing disturbances, or of those that leave absent infection absent."""
+        state = roots[index]
+        among = ~field.infected | (state > 0) | (not is_among_present)
+        if is_among_present and among.all():
+            return growing_modes(index, False)
+        jacobian = field(state[None, :], np.ones(1), np.array([row])).jacobian[0]
+        if isinstance(jacobian, Jacobian):
+            totals = totals_among(field.totals, among)
+            values = spectrum.rightmost_modes(jacobian, field.sizes[row], among, totals, _MODES_TO_CLASSIFY).values
+            return values[values.real > 1e-12 * np.abs(jacobian.local.diagonal()).max()]
+        free = null_space(np.vstack([field.totals.toarray(), np.diag(~among)]))
+        values = np.linalg.eigvals(free.T @ np.nan_to_num(jacobian) @ free)
         if isinstance(field, CycleField):  # the field is the period map less the identity
             return values[np.abs(values + 1) > 1 + 1e-9]
         return values[values.real > 1e-12 * np.abs(values).max()]
 
-    def is_saddle(state: np.ndarray) -> bool:
+    def is_saddle(index: int) -> bool:
         """Return whether a root separates two outcomes. A strain that is absent and could invade does not count."""
-        values = growing_modes(state, ~field.infected | (state > 0))
+        values = growing_modes(index, True)
         return bool(np.sum((values.imag == 0) & (values.real > 0)) % 2)
 
-    not_saddles = [state for state in roots if not is_saddle(state)]
-    stable = [state for state in not_saddles if not len(growing_modes(state, np.ones(len(state), bool)))]
+    not_saddles = [state for index, state in enumerate(roots) if not is_saddle(index)]
+    stable = [x for index, x in enumerate(roots) if not is_saddle(index) and not len(growing_modes(index, False))]
     endemic = max(stable or not_saddles, key=infection_level, default=None)
     if endemic is None:
         return EndemicStates(None, None, 0, died_out and not roots)
-    below = [state for state in roots if is_saddle(state) and infection_level(state) < infection_level(endemic)]
+    below = [x for index, x in enumerate(roots) if is_saddle(index) and infection_level(x) < infection_level(endemic)]
     return EndemicStates(endemic, max(below, key=infection_level, default=None), len(stable), True)

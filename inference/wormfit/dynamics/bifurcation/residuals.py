@@ -6,30 +6,36 @@ check both.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
+from scipy import sparse
 
 from wormfit.dynamics import evaluate, periodic
 from wormfit.dynamics.arrays import Points, Scalar, Tree, Values
 from wormfit.dynamics.backends import COMPLEX
+from wormfit.dynamics.bifurcation.linear_systems import Jacobians
 from wormfit.dynamics.solvers import mesh
+from wormfit.dynamics.sparse import is_large
+from wormfit.dynamics.sparse.jacobian import Jacobian, steady_tape
+from wormfit.dynamics.sparse.tape import IMAGINARY
+from wormfit.dynamics.steady import groups
 from wormfit.dynamics.structure import conserved_totals, packed_totals, without_counters
 from wormfit.dynamics.system import system_of
 from wormfit.spec.expressions import algebra
 from wormfit.spec.model import Model
 from wormfit.spec.model_parts import Parameter
 
+T = TypeVar("T")
 TRANSMISSION = "#transmission"  # an added parameter that multiplies every infection of a host, and so R0
 CYCLE_STEPS = 768  # solver steps in a period
-_IMAGINARY = 1e-120  # the size of the complex step
 _MOST_BY_COMPLEX_STEP = 40  # compartments; with more, compiled derivatives are quicker
 
 
@@ -37,8 +43,13 @@ class Linearised(NamedTuple):
     """A field's value and its derivatives."""
 
     change: Float[np.ndarray, "point entry"]
-    jacobian: Float[np.ndarray, "point entry entry"]
+    jacobian: Jacobians  # a list if the field `is_matrix_free`
     by_dial: Float[np.ndarray, "point entry"]  # the derivative with respect to the log of the dial
+
+
+def _stack(by_point: Iterable[tuple[np.ndarray, Jacobian, np.ndarray]]) -> Linearised:
+    changes, jacobians, by_dial = zip(*by_point, strict=True)
+    return Linearised(np.array(changes), list(jacobians), np.array(by_dial))
 
 
 def _with_transmission(model: Model) -> Model:
@@ -55,13 +66,19 @@ def _with_transmission(model: Model) -> Model:
 
 
 class Field(ABC):
-    """A function that is 0 at a steady state, for many points. The dial multiplies the parameter `along`."""
+    """A function that is 0 at a steady state, for many points. The dial multiplies the parameter `along`.
+
+    Its `model` has no groups of attendance, unless the field is one of rounds.
+    """
 
     entries: Int[np.ndarray, " entry"]  # the index in the network of each entry's compartment
-    totals: Float[np.ndarray, "entry entry"]  # as `structure.conserved_totals` gives them
+    totals: sparse.csr_array  # as `structure.conserved_totals` gives them
     trace = 1e-60  # an infected share that is small enough to count as linear
+    has_rounds = False
+    is_matrix_free = False
 
     def __init__(self, model: Model, points: Points, frozen: float = 0.0, along: str = TRANSMISSION) -> None:
+        self._given_model, model = model, model if self.has_rounds else groups.without_groups(model)
         model = _with_transmission(model) if along == TRANSMISSION else model
         self.model, self.frozen, self.along, self.count = model, frozen, along, evaluate.count(points)
         self.points = {along: np.full(self.count, model.values[along]), **evaluate.subset(points, slice(None))}
@@ -104,10 +121,19 @@ class Field(ABC):
         table = np.column_stack([amounts.get(name, 0.0) + np.zeros(self.count) for name in self.network.compartments])
         return (table / np.bincount(self.entries))[:, self.entries]
 
-    def amounts(self, states: np.ndarray) -> dict[str, np.ndarray]:
-        """Return the amounts by compartment in these states."""
-        sums = np.add.reduceat(states, np.flatnonzero(np.diff(self.entries, prepend=-1)), axis=-1)
-        return dict(zip(self.network.compartments, np.moveaxis(sums, -1, 0), strict=True))
+    def amounts(self, state: Float[np.ndarray, " entry"], row: int) -> dict[str, np.ndarray]:
+        """Return the amounts in one point's state, by the compartments of the model that the field was made from."""
+        amounts = dict(zip(self.network.compartments, np.bincount(self.entries, state), strict=True))
+        if self.has_rounds:
+            return amounts
+        return groups.spread_named(self._given_model, amounts, evaluate.subset(self.points, row))
+
+    def remembered(self, name: str, data: np.ndarray, compute: Callable[[], T]) -> T:
+        """Return `compute()`. A large model's search is slow, so it is kept for an equal field, `name` and `data`."""
+        if self.has_rounds or not self.is_matrix_free:
+            return compute()
+        arrays = (np.asarray(values).tobytes() for values in (data, *self.points.values()))
+        return self.system.compiled((name, self.along, self.frozen, *self.points, *arrays), compute)
 
     def _differentiate(
         self,
@@ -140,7 +166,8 @@ class Field(ABC):
 class EquilibriumField(Field):
     """The time derivative of each compartment's amount, with any season averaged. Its roots are equilibria.
 
-    A small model's derivatives come from a complex step in NumPy, which needs no compiling.
+    A small model's derivatives come from a complex step in NumPy, which needs no compiling. So do those of a large
+    model with constant rates, which are matrix-free.
     """
 
     def __init__(self, model: Model, points: Points, frozen: float = 0.0, along: str = TRANSMISSION) -> None:
@@ -157,9 +184,20 @@ class EquilibriumField(Field):
         columns = {name: values[:, None] for name, values in self.points.items()}
         self._times = (cells[:, 1:] + cells[:, :-1]) / 2
         self._values = self.system.numpy_at(columns, self._times, frozen)
+        self.is_matrix_free = is_large(len(self.entries)) and not self.system.is_seasonal(self.network)
+
+    def _matrix_free(self, state: np.ndarray, dial: float, row: int) -> tuple[np.ndarray, Jacobian, np.ndarray]:
+        """Return the parts of `Linearised` at one point."""
+        values = self.system.numpy_at(evaluate.subset(self.points, row), 0.0, self.frozen)
+        turned = values[self.along] * dial
+        change, derivative = steady_tape(self.system, self.network, self.along)(np.append(state, turned), values)
+        by_dial = derivative(np.append(np.zeros(len(state)), turned))
+        return change, Jacobian(derivative, derivative.local[:, :-1]), by_dial
 
     def __call__(self, states: np.ndarray, dial: np.ndarray, rows: np.ndarray) -> Linearised:
         size, system, network = len(self.entries), self.system, self.network
+        if self.is_matrix_free:
+            return _stack(map(self._matrix_free, states, dial, rows))
         if size > _MOST_BY_COMPLEX_STEP:
 
             def mean_change(state: Array, parameters: Values, cells: tuple[Array, Array], frozen: Scalar) -> Array:
@@ -170,12 +208,12 @@ class EquilibriumField(Field):
             return self._differentiate(
                 "balance", mean_change, evaluate.subset(self.points, rows), states, dial, cells_by_point
             )
-        nudges = 1j * _IMAGINARY * np.eye(size + 1)[:, None, None, :]  # by derivative, point, time and entry
+        nudges = 1j * IMAGINARY * np.eye(size + 1)[:, None, None, :]  # by derivative, point, time and entry
         values = {name: np.asarray(value)[rows] if np.ndim(value) else value for name, value in self._values.items()}
         values[self.along] = values[self.along] * dial[:, None] * (1 + nudges[..., size])
         changes = network.steady_change(states[:, None, :] + nudges[..., :size], values, COMPLEX)
         change = np.broadcast_to((changes * self._weights[rows, :, None]).sum(axis=-2), (size + 1, len(rows), size))
-        slopes = np.moveaxis(change.imag, 0, -1) / _IMAGINARY
+        slopes = np.moveaxis(change.imag, 0, -1) / IMAGINARY
         return Linearised(change.real[size].copy(), slopes[:, :, :size], slopes[:, :, size])
 
 
@@ -193,6 +231,28 @@ class CycleField(Field):
     def _meshed_points(self) -> Points:
         return mesh.with_season(self.system, self.points) if self.rounds is None else self.points
 
+    def _matrix_free(
+        self, change: Callable[..., Array], state: np.ndarray, dial: float, row: int
+    ) -> tuple[np.ndarray, Jacobian, np.ndarray]:
+        """Return the parts of `Linearised` at one point. Each product with the Jacobian is one solve."""
+        along, point = self.along, evaluate.subset(self._meshed_points, [row])
+        place, rounds = np.append(state, np.log(dial))[None], jax.tree.map(lambda values: values[[row]], self.rounds)
+
+        def push_forward(parameters: Values, inputs: tuple[Array, Array, Tree], frozen: Scalar) -> tuple[Array, Array]:
+            def of_place(x: Array) -> Array:
+                return change(x[:-1], {**parameters, along: parameters[along] * jnp.exp(x[-1])}, inputs[2], frozen)
+
+            return jax.jvp(of_place, inputs[:1], inputs[1:2])
+
+        def solve(direction: np.ndarray, dial_change: float) -> tuple[np.ndarray, np.ndarray]:
+            inputs = place, np.append(direction, dial_change)[None], rounds
+            key = "push forward", self.network, along
+            return evaluate.each(self.system, key, push_forward, point, self.frozen, batch=1, label="", own=inputs)
+
+        (value,), (by_dial,) = solve(np.zeros(len(state)), 1.0)
+        # Most disturbances fade within a cycle, which leaves minus the identity.
+        return value, Jacobian(lambda x: solve(x, 0.0)[1][0], -sparse.eye_array(len(state), format="csr")), by_dial
+
     def __call__(self, states: np.ndarray, dial: np.ndarray, rows: np.ndarray) -> Linearised:
         system, network, longest = self.system, self.network, (self.model.period or 0.0) / CYCLE_STEPS
         rounds = jax.tree.map(lambda values: values[rows], self.rounds)
@@ -202,4 +262,6 @@ class CycleField(Field):
                 system, network, state, parameters, frozen, longest, rounds=point_rounds, forward=True
             )
 
+        if self.is_matrix_free:
+            return _stack(map(partial(self._matrix_free, change), states, dial, rows))
         return self._differentiate(network, change, evaluate.subset(self._meshed_points, rows), states, dial, rounds)

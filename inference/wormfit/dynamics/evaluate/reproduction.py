@@ -2,7 +2,8 @@
 
 With constant rates, R0 is the spectral radius of the next-generation matrix (`r0/next_generation.py`). Under a season
 the same operator is discretised by collocation, at a resolution that is raised until the result stops changing.
-Where collocation is inaccurate or slow, the Floquet method of `r0/floquet.py` takes over.
+Where collocation is inaccurate or slow, the Floquet method of `r0/floquet.py` takes over. A large model with
+constant rates goes to `r0/large.py`.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -15,12 +16,15 @@ from jaxtyping import Bool, Float
 
 from wormfit.dynamics.arrays import AnyArray, Points, Scalar, Values
 from wormfit.dynamics.evaluate.batches import count, each, evenly, subset
-from wormfit.dynamics.r0 import floquet
+from wormfit.dynamics.r0 import floquet, large
 from wormfit.dynamics.r0.linearisation import slopes_of
-from wormfit.dynamics.r0.next_generation import COARSE, ORDERS, POINTS, SWING, reproduction
+from wormfit.dynamics.r0.next_generation import COARSE, NAMES, ORDERS, POINTS, SWING, reproduction
 from wormfit.dynamics.r0.requirements import require_defined_r0
 from wormfit.dynamics.solvers import mesh
+from wormfit.dynamics.sparse import is_large
+from wormfit.dynamics.steady import groups
 from wormfit.dynamics.system import System, system_of
+from wormfit.dynamics.xla import engine
 from wormfit.errors import SolveError, bad, option
 from wormfit.spec.model import Model
 
@@ -30,7 +34,8 @@ ROUGH_SEASON_TOLERANCE = 1e-3  # the largest relative error that is accepted ins
 _MOST_SWING = 12.0  # the largest seasonal swing of infection, as a log, for which collocation is trusted
 _MANY_POINTS = 256  # for more points than this, one resolution is chosen for all
 _TRIAL_POINTS = 32  # the points on which that resolution is chosen
-_QUICKER_THAN_COMPILING = 2**15  # up to this many points, reuse the program with R0's parts that a fit has compiled
+_QUICKER_THAN_COMPILING = 2**15  # up to this many points, one program serves, whichever numbers are wanted
+_AVERAGES = ("R0_averaged", "R0_published")
 _MOST_NODES = 1200  # collocation times in a period; the work grows with their cube
 _MOST_UNKNOWNS = 3200  # collocation times multiplied by infected compartments
 _LARGE_MESH = 600  # with more unknowns than this at the usual resolution, the Floquet method is faster
@@ -39,7 +44,8 @@ _LARGE_MESH = 600  # with more unknowns than this at the usual resolution, the F
 def with_r0(model: Model, varied: Iterable[str], near: Mapping[str, float] | None = None) -> System:
     """Return a model's system, as `system_of` does. Raise an InputError if the model has no R0."""
     system = system_of(model, varied, near)
-    system.compiled("checked", lambda: require_defined_r0(system))
+    if system.no_r0:
+        require_defined_r0(system)
     return system
 
 
@@ -59,12 +65,14 @@ def reproduction_numbers(model: Model, points: Points, wanted: Sequence[str], fr
 
     `r0.next_generation.reproduction` lists the names that may be wanted.
     """
+    model = groups.without_groups(model)
     system = with_r0(model, points)
     model.require_inputs(frozen, frozen)
     wanted = tuple(wanted)
     if not system.is_seasonal(system.network):
-        if wanted == ("R0",) and 1 < count(points) <= _QUICKER_THAN_COMPILING:
-            return {"R0": _at_resolution(system, points, ("R0", *parts_of_r0(model)), frozen, POINTS[0])["R0"]}
+        # A compiled program repays its cost, which grows with the cube of the size, only over many points.
+        if is_large(len(model.compartments) / np.cbrt(count(points))) and not slopes_of(system).are_few:
+            return _by_sparse_matrices(system, points, wanted, frozen)
         return _at_resolution(system, points, wanted, frozen, POINTS[0])
     if count(points) > 1:  # draws that differ only in the scale parameter come here as one point, many times over
         distinct, inverse = np.unique(np.column_stack(list(points.values())), axis=0, return_inverse=True)
@@ -92,6 +100,7 @@ def reproduction_at_values(model: Model, wanted: Sequence[str], frozen: float = 
 
 def has_large_mesh(system: System, points: Points) -> bool:
     """Return whether the season changes so often, for a model of this size, that collocation is the slower method."""
+    system = groups.ungrouped(system)
     edges = _first_mesh(system, points)
     return edges is not None and len(edges) * ORDERS[POINTS[0]] * len(system.model.infected) > _LARGE_MESH
 
@@ -103,11 +112,12 @@ def season_resolution(
 
     Points that carry no mesh are collocated without one, as they would be in a sampler.
     """
-    trial = subset(points, evenly(count(points), _TRIAL_POINTS))
+    system, trial = groups.ungrouped(system), subset(points, evenly(count(points), _TRIAL_POINTS))
     parameters = {name: values for name, values in trial.items() if name != mesh.MESH}
+    is_seasonal = system.is_seasonal(system.network)
     exact = reproduction_numbers(system.model, parameters, wanted, frozen)
     for resolution in _affordable_resolutions(system, trial):
-        approximate = _at_resolution(system, trial, (*wanted, SWING), frozen, resolution)
+        approximate = _at_resolution(system, trial, (*wanted, SWING) if is_seasonal else wanted, frozen, resolution)
         if _relative_changes(approximate, exact).max() <= tolerance:
             return resolution
     return None
@@ -124,13 +134,25 @@ def sampler_resolution(system: System, points: Points, wanted: tuple[str, ...]) 
     )
 
 
+@engine()
+def _by_sparse_matrices(system: System, points: Points, wanted: tuple[str, ...], frozen: float) -> Numbers:
+    """Return the numbers of a large model with constant rates."""
+    from wormfit.dynamics.bifurcation.persistence import disease_free_amounts  # that module imports this one
+
+    by_point = []
+    for row, amounts in enumerate(disease_free_amounts(system.model, points, frozen)):
+        values = system.numpy_at(subset(points, row), 0.0, frozen)
+        values |= zip(system.model.compartments, amounts, strict=True)
+        by_point.append(large.large_numbers(system, values, wanted))
+    return {name: np.array([numbers[name] for numbers in by_point]) for name in wanted}
+
+
 def _without_collocation(system: System, points: Points, wanted: tuple[str, ...], frozen: float) -> Numbers:
     """Return seasonal numbers by the Floquet method, apart from those that only average the season."""
-    averages = ("R0_averaged", "R0_published") if "R0_published" in wanted else ("R0_averaged",)
-    averaged = _at_resolution(system, points, averages, frozen, POINTS[0]) if set(averages) & set(wanted) else {}
+    averaged = _at_resolution(system, points, _AVERAGES, frozen, POINTS[0]) if set(_AVERAGES) & set(wanted) else {}
     by_point = list(_by_floquet(system, points, count(points), wanted, frozen))
     return {
-        name: averaged[name] if name in averages else np.array([numbers[name] for numbers in by_point])
+        name: averaged[name] if name in _AVERAGES else np.array([numbers[name] for numbers in by_point])
         for name in wanted
     }
 
@@ -200,19 +222,35 @@ def _by_floquet(
         yield floquet.floquet_numbers(system, slopes[0], lengths, wanted)
 
 
+def _computed_together(system: System, points: Points, wanted: tuple[str, ...]) -> tuple[str, ...]:
+    """Return the numbers to compute for those that are `wanted`, chosen so that most requests share one program."""
+    model, is_seasonal = system.model, system.is_seasonal(system.network)
+    if count(points) > _QUICKER_THAN_COMPILING or (is_seasonal and set(wanted) <= set(_AVERAGES)):
+        return wanted
+    usual = ("R0", *_AVERAGES, *parts_of_r0(model), *((SWING,) if is_seasonal else ()))
+    # The other numbers need operators of their own, unless every infection is of one host.
+    has_one_operator = len(model.hosts) == 1 and all(model.infects_host(x) for x in model.flows if x.infection)
+    if set(wanted) <= set(usual) and not has_one_operator:
+        return usual
+    return tuple(dict.fromkeys((*usual, *NAMES, "by_type")))
+
+
 def _at_resolution(system: System, points: Points, wanted: tuple[str, ...], frozen: float, resolution: int) -> Numbers:
     """Return the numbers from the next-generation operator. The resolution matters only under a season."""
+    computed = _computed_together(system, points, wanted)
 
     def at_point(parameters: Values, frozen_time: Scalar) -> dict[str, Array]:
-        return reproduction(system, parameters, wanted, frozen_time, resolution)
+        return reproduction(system, parameters, computed, frozen_time, resolution)
 
     if not system.is_seasonal(system.network):
-        batch = 8192
+        batch = 256 if count(points) <= _QUICKER_THAN_COMPILING else 8192
     elif _first_mesh(system, points) is None:
         batch = _TRIAL_POINTS
     else:  # a mesh is so much work for each point that a batch gains nothing, and would be compiled separately
         batch = 1
-    return each(system, ("R0", wanted, resolution), at_point, points, float(frozen), batch=batch, label="Computing R0")
+    key = "R0", computed, resolution, batch
+    numbers = each(system, key, at_point, points, float(frozen), batch=batch, label="Computing R0")
+    return {name: numbers[name] for name in wanted}
 
 
 def _relative_changes(coarse: Numbers, fine: Numbers) -> Float[np.ndarray, " point"]:

@@ -12,7 +12,7 @@ from wormfit.dynamics.arrays import Points, Scalar, Values
 from wormfit.dynamics.evaluate.batches import count, each
 from wormfit.dynamics.evaluate.reproduction import checked
 from wormfit.dynamics.solvers import mesh
-from wormfit.dynamics.steady import equilibria
+from wormfit.dynamics.steady import equilibria, groups
 from wormfit.dynamics.xla import engine
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model
@@ -22,10 +22,10 @@ _CYCLE_STEPS = 256  # the fewest solver steps in a period
 
 def endemic_amounts(model: Model, points: Points, frozen: float = 0.0) -> dict[str, Float[np.ndarray, " point"]]:
     """Return each compartment's amount at the equilibrium to which heavy infection settles."""
-    system = checked(model, points)
+    system = checked(groups.without_groups(model), points)
     at_point = partial(equilibria.endemic, system)
     amounts = each(system, "endemic", at_point, points, float(frozen), batch=256, label="Solving equilibria")
-    return system.network.named(amounts)
+    return groups.spread_named(model, system.network.named(amounts), points)
 
 
 def once_settled(

@@ -7,12 +7,15 @@ of mating taken as 1.
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import pairwise
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from wormfit.dynamics.arrays import FrozenTime, Numeric, Values
 from wormfit.dynamics.backends import JAX
@@ -31,6 +34,7 @@ class Slopes:
     """The slopes of a system: one for each pair of a flow and an infected compartment to which its rate responds.
 
     For each pair, `flow` holds the flow's index in the network, and `by` the compartment's index among the infected.
+    A flow may respond to other compartments than its source, and with either sign, as those of ageing do.
     """
 
     def __init__(self, system: System) -> None:
@@ -41,23 +45,50 @@ class Slopes:
             for index, flow in enumerate(system.network.flows)
             if flow.source in system.no_infection or flow.target in system.no_infection
         }
+        self.flows_with_infection = list(rates)
         if self.are_few:
             pairs = [(index, by) for index in rates for by in range(len(infected))]
             nodes = self._without_infection([calculus.derivative(rates[index], infected[by]) for index, by in pairs])
-            self._nodes = [node for node in nodes if node != 0.0]
+            self.nodes = [node for node in nodes if node != 0.0]
             nonzero = [pair for pair, node in zip(pairs, nodes, strict=True) if node != 0.0]
-            self.flow, self.by = np.array(nonzero, int).reshape(-1, 2).T
+            self._few_pairs = np.array(nonzero, int).reshape(-1, 2).T
             return
         # One expression for each flow gives its change along any direction, which is a product with the Jacobian.
-        self._directions = {f"{_DIRECTION} {name}": index for index, name in enumerate(infected)}
-        slope = calculus.directional(dict(zip(infected, self._directions, strict=True)))
-        self._nodes = self._without_infection(list(map(slope, rates.values())))
-        directions_used = [
-            sorted(map(self._directions.__getitem__, algebra.names(node) & self._directions.keys()))
-            for node in self._nodes
-        ]
-        self._row = np.repeat(np.arange(len(directions_used)), list(map(len, directions_used)))
-        self.flow, self.by = np.array(list(rates))[self._row], np.concatenate(directions_used).astype(int)
+        self.directions = {f"{_DIRECTION} {name}": index for index, name in enumerate(infected)}
+        slope = calculus.directional(dict(zip(infected, self.directions, strict=True)))
+        self.nodes = self._without_infection(list(map(slope, rates.values())))
+
+    def _responds_to(self, row: int) -> list[int]:
+        """Return the infected compartments to which one of the `flows_with_infection` responds, unless `are_few`."""
+        return sorted(map(self.directions.__getitem__, algebra.names(self.nodes[row]) & self.directions.keys()))
+
+    @cached_property
+    def _pairs(self) -> Int[np.ndarray, "2 pair"]:
+        """Each pair's row among the `flows_with_infection`, and its compartment, unless `are_few`."""
+        by_row = list(map(self._responds_to, range(len(self.nodes))))
+        return np.array([np.repeat(np.arange(len(by_row)), list(map(len, by_row))), np.concatenate(by_row)], int)
+
+    @cached_property
+    def flow(self) -> Int[np.ndarray, " pair"]:
+        """The index in the network of each pair's flow."""
+        return self._few_pairs[0] if self.are_few else np.array(self.flows_with_infection)[self._pairs[0]]
+
+    @property
+    def by(self) -> Int[np.ndarray, " pair"]:
+        """The index among the infected of each pair's compartment."""
+        return self._few_pairs[1] if self.are_few else self._pairs[1]
+
+    @cached_property
+    def pools(self) -> Int[np.ndarray, " infected"]:
+        """A label for each infected compartment, which neighbouring ages share if ageing interpolates between them.
+
+        Interpolation has negative weights, so only the sum over such a pool is sure to be positive.
+        """
+        flows, count = self.system.network.flows, len(self.directions)
+        ageing = (row for row, index in enumerate(self.flows_with_infection) if flows[index].number < 0)
+        neighbours = [pair for row in ageing for pair in pairwise(self._responds_to(row))]
+        rows, columns = np.array(neighbours, int).reshape(-1, 2).T
+        return connected_components(sparse.csr_array((np.ones(len(rows)), (rows, columns)), (count, count)), False)[1]
 
     def _probe(self) -> dict[str, Numeric]:
         system = self.system
@@ -65,8 +96,8 @@ class Slopes:
 
     def undefined_flows(self) -> np.ndarray:
         """Return the indices of the flows that have a slope of the form 0/0 with no single limit."""
-        is_undefined = np.isnan(self.system.network.sampled(self._nodes, self._probe()))
-        return self.flow[is_undefined if self.are_few else is_undefined[self._row]]
+        is_undefined = np.isnan(self.system.network.sampled(self.nodes, self._probe()))
+        return self.flow[is_undefined if self.are_few else is_undefined[self._pairs[0]]]
 
     def _without_infection(self, nodes: Sequence[Node]) -> list[Node]:
         """Set the infected compartments to 0 in some expressions.
@@ -98,8 +129,8 @@ class Slopes:
     def _program(self) -> Lowered:
         layout = self.system.network.blocks
         if self.are_few:
-            return Lowered([[node] for node in self._nodes], layout)
-        return Lowered([self._nodes], {**layout, _DIRECTION: tuple(self._directions)})
+            return Lowered([[node] for node in self.nodes], layout)
+        return Lowered([self.nodes], {**layout, _DIRECTION: tuple(self.directions)})
 
     def _values(self, parameters: Values, frozen: FrozenTime, times: Array | None, width: float) -> dict[str, Numeric]:
         system = self.system
@@ -127,8 +158,8 @@ class Slopes:
         timed = {key: value for key, value in values.items() if jnp.ndim(value) > (len(blocks.get(key, ())) > 1)}
 
         def at_one_time(now: Values) -> Array:
-            (slopes,) = self._program({**values, **now, _DIRECTION: jnp.eye(len(self._directions))}, JAX)
-            return jnp.broadcast_to(slopes, (len(self._directions), len(self._nodes)))[self.by, self._row]
+            (slopes,) = self._program({**values, **now, _DIRECTION: jnp.eye(len(self.directions))}, JAX)
+            return jnp.broadcast_to(slopes, (len(self.directions), len(self.nodes)))[self.by, self._pairs[0]]
 
         return jax.lax.map(at_one_time, timed).T if timed else jnp.tile(at_one_time({})[:, None], (1, count))
 

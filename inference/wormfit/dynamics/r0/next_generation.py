@@ -20,6 +20,7 @@ from wormfit.dynamics.r0.collocation import ConstantAlgebra, Fourier, PeriodicAl
 from wormfit.dynamics.r0.linearisation import Slopes, slopes_of
 from wormfit.dynamics.r0.operator import Operator, next_generation
 from wormfit.dynamics.solvers import mesh
+from wormfit.dynamics.steady import groups
 from wormfit.dynamics.system import System
 from wormfit.spec.model_parts import Flow
 
@@ -69,6 +70,7 @@ def reproduction(
     - "by_host" and "by_level" are vectors of R0 within each host, and within each level of the strata.
     - "by_type" is the vector of each host's type-reproduction number.
     """
+    system = groups.ungrouped(system)
     model, slopes = system.model, slopes_of(system)
     sampled, exact, averaged = _sample_season(slopes, parameters, frozen, points)
     hosts, flows = [model.populations[host].infected for host in model.hosts], system.network.flows

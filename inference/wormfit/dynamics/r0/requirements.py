@@ -5,14 +5,21 @@ repeats (van den Driessche and Watmough 2002; Wang and Zhao 2008). The condition
 random values of `System.probe`. A sound model that fails one raises `NoR0`, and a faulty one raises a plain InputError.
 """
 
+from collections import ChainMap
+
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from wormfit.dynamics import undefined
 from wormfit.dynamics.arrays import Values
 from wormfit.dynamics.backends import add_terms
 from wormfit.dynamics.r0.linearisation import slopes_of
 from wormfit.dynamics.solvers import mesh
-from wormfit.dynamics.structure import stoichiometry
+from wormfit.dynamics.sparse import is_large
+from wormfit.dynamics.sparse.jacobian import steady_tape, stoichiometry
+from wormfit.dynamics.sparse.spectrum import spectral_abscissa
+from wormfit.dynamics.steady import groups
 from wormfit.dynamics.system import System
 from wormfit.errors import Fault, InputError, bad
 from wormfit.spec.expressions import algebra
@@ -27,6 +34,7 @@ class NoR0(InputError):
 
 def require_defined_r0(system: System) -> None:
     """Raise an InputError, with the reason, if the model has no reproduction number."""
+    system = groups.ungrouped(system)
     values = system.probe(system.network, (20,))
     _require_repeating_season(system, values)
     _require_empty_sources_idle(system, values)
@@ -85,11 +93,12 @@ def _flips_at_other_times(system: System, argument: Node) -> bool:
 
 def _require_empty_sources_idle(system: System, values: Values) -> None:
     """Raise if a flow out of an infected compartment goes on when that compartment is empty."""
+    probed = dict(values)
     for flow in system.network.flows:
         if flow.source not in system.no_infection or algebra.per_capita(flow.rate, str(flow.source)) is not None:
             continue
         with np.errstate(all="ignore"):
-            if np.any(np.abs(algebra.evaluate(flow.rate, {**values, str(flow.source): 0.0})) > 0):
+            if np.any(np.abs(algebra.evaluate(flow.rate, ChainMap({str(flow.source): 0.0}, probed))) > 0):
                 problem = f"it empties {flow.source} even when {flow.source} is 0."
                 remedy = f"A rate is individuals for each unit of time: multiply it by {flow.source}."
                 raise bad(_place_of_rate(system.model, flow), problem, remedy)
@@ -132,20 +141,45 @@ def _require_bounded(system: System) -> None:
     network = system.healthy
     if not (network.flows and network.is_linear):
         return
+    is_sparse = is_large(len(network.compartments)) and not system.is_seasonal(network)
+    if (_large_network_grows if is_sparse else _network_grows)(system):
+        problem = "without infection a population grows for ever, so it never settles and R0 is not defined."
+        raise NoR0(Fault(f"{system.model.name}: flows", problem, "Balance its births with deaths."))
+
+
+def _large_network_grows(system: System) -> bool:
+    """Return what `_network_grows` does, by sparse methods, for constant rates."""
+    network = system.healthy
+    count, values = len(network.compartments), system.numpy_at(system.defaults, 0.0, 0.0)
+    supply, derivative = steady_tape(system, network)(np.zeros(count), values)
+    jacobian = derivative.matrix()
+    if not (np.isfinite(supply).all() and np.isfinite(jacobian.data).all()):
+        return False
+    fastest = max(np.abs(x.data).max(initial=1e-100) for x in (jacobian, derivative.local))
+    if spectral_abscissa(jacobian) > 1e-9 * fastest:
+        return True
+    # With one more, very slow, loss from every compartment, that loss takes whatever supply nothing else balances.
+    loss = 1e-13 * fastest
+    unbalanced = loss * splu((loss * sparse.eye_array(count) - jacobian).tocsc()).solve(supply)
+    return bool(np.abs(unbalanced).max() > 1e-4 * np.abs(supply).max())
+
+
+def _network_grows(system: System) -> bool:
+    """Return whether the linear equations of the uninfected have a growing mode, or a supply that nothing balances."""
+    network = system.healthy
     count = len(network.compartments)
     unit_states = dict(zip(network.compartments, np.eye(count, count + 1), strict=True))  # the last state is empty
     times = np.linspace(0, system.model.period or 0.0, 64 if system.is_seasonal(network) else 1, endpoint=False)
     moments = ({**system.numpy_at(system.defaults, time, 0.0), **unit_states} for time in times)
     rates = add_terms(network.sampled(network.rates, values) for values in moments) / len(times)
     if not np.isfinite(rates).all():
-        return
+        return False
     supply = stoichiometry(network) @ rates[:, -1]
     jacobian = stoichiometry(network) @ (rates[:, :-1] - rates[:, -1:])
     noise = 1e-9 * np.abs(rates[:, :-1] - rates[:, -1:]).max() + 1e-14 * np.abs(rates).max()
     unbalanced = jacobian @ np.linalg.lstsq(jacobian, supply, rcond=1e-12)[0] - supply
-    if np.linalg.eigvals(jacobian).real.max() > noise or np.abs(unbalanced).max() > 1e-6 * np.abs(rates[:, -1]).max():
-        problem = "without infection a population grows for ever, so it never settles and R0 is not defined."
-        raise NoR0(Fault(f"{system.model.name}: flows", problem, "Balance its births with deaths."))
+    is_unbalanced = np.abs(unbalanced).max() > 1e-6 * np.abs(rates[:, -1]).max()
+    return bool(is_unbalanced or np.linalg.eigvals(jacobian).real.max() > noise)
 
 
 def _require_linearisable(system: System) -> None:

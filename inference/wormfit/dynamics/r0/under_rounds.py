@@ -19,6 +19,7 @@ from wormfit.dynamics.bifurcation.residuals import TRANSMISSION, CycleField
 from wormfit.dynamics.network import Network
 from wormfit.dynamics.r0 import at_rest
 from wormfit.dynamics.solvers import mesh
+from wormfit.dynamics.sparse import is_large
 from wormfit.dynamics.structure import drop_counters, packed_totals
 from wormfit.dynamics.system import System
 from wormfit.errors import bad
@@ -142,6 +143,8 @@ def _with_moves(system: System, names: tuple[str, ...]) -> tuple[Network, Networ
 class TreatedCycleField(CycleField):
     """The change in the state over one cycle of rounds that go on for ever."""
 
+    has_rounds = True
+
     def __init__(self, model: Model, points: Points, rounds: Sequence[Round], frozen: float) -> None:
         if reason := why_no_r0_controlled(model, rounds):
             raise bad(
@@ -153,6 +156,7 @@ class TreatedCycleField(CycleField):
         names = tuple(sorted({series.event for series in rounds}))
         moving, self.network = self.system.compiled(("moving", names), lambda: _with_moves(self.system, names))
         self.entries, self.totals = self.network.owner, packed_totals(self.system, moving)
+        self.is_matrix_free = is_large(len(self.entries))
         schedules = [rounds] if intervals is None else [[replace(rounds[0], every=float(every))] for every in intervals]
         self.schedules = [[series.in_cycle() for series in schedule] for schedule in schedules]
         self.lengths = np.array([common_period(model, schedule) for schedule in self.schedules], float)
@@ -191,10 +195,12 @@ def r0_controlled(
     r0, rows = np.broadcast_to(r0, field.count), np.arange(field.count)
     free, is_at_rest = _disease_free_states(field)
 
+    growth_at_rest = at_rest.SmallInfection(field, free)
+
     def growth(log_dial: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         chosen_rows = chosen.astype(int)
         if is_at_rest:
-            return at_rest.log_growth(field, free[chosen_rows], np.exp(log_dial), chosen_rows)
+            return growth_at_rest.log_growth(np.exp(log_dial), chosen_rows)
         return np.log1p(
             np.maximum(persistence.invasion(field, free[chosen_rows], np.exp(log_dial), chosen_rows).growth, -1 + 1e-15)
         )

@@ -2,7 +2,8 @@
 
 Each is an equilibrium or, for a seasonal model, a periodic orbit found by shooting on the period map. Both are roots
 that `solvers/newton.py` finds. The endemic search starts from heavy infection, so that it stays above any breakpoint.
-Fits use these functions; `bifurcation/persistence.py` has the thorough search that checks them.
+Groups of attendance are left out of the search, and the result is spread over them (`groups.py`). Fits use
+these functions; `bifurcation/persistence.py` has the thorough search that checks them.
 """
 
 from collections.abc import Mapping
@@ -18,6 +19,7 @@ from wormfit.dynamics.arrays import FrozenTime, Scalar, Values
 from wormfit.dynamics.layout import Amounts, State
 from wormfit.dynamics.network import Network
 from wormfit.dynamics.solvers.newton import Guess, settle
+from wormfit.dynamics.steady import groups
 from wormfit.dynamics.structure import (
     conserved_totals,
     infection_origins,
@@ -52,7 +54,7 @@ def _find_equilibrium(
 
     if not network.compartments:
         return {}
-    totals, populations = conserved_totals(system, network), _population_numbers(system, network)
+    totals, populations = conserved_totals(system, network).toarray(), _population_numbers(system, network)
     arguments, is_signed = (dict(parameters), frozen), np.isin(network.compartments, system.model.signed)
     root = settle(
         field, arguments, network.vector(start), totals, populations, is_signed, network.is_linear, guess=guess
@@ -78,7 +80,7 @@ def _find_cycle(
         partial(change, forward=True),
         (dict(parameters), frozen),
         network.pack(network.spread(start)),
-        packed_totals(system, network),
+        packed_totals(system, network).toarray(),
         _population_numbers(system, network)[network.owner],
         np.isin(network.compartments, system.model.signed)[network.owner],
         network.is_linear,
@@ -98,6 +100,8 @@ def cured_sources(system: System) -> dict[str, list[str]]:
 
 def disease_free(system: System, parameters: Values, frozen: FrozenTime = 0.0, times: Array | None = None) -> Amounts:
     """Return the amounts without infection. If they cycle, return them at `times` within the period, or at t = 0."""
+    if (reduced := groups.ungrouped(system)) is not system:
+        return groups.spread_amounts(system, disease_free(reduced, parameters, frozen, times), parameters)
     network, initial = system.healthy, system.start(parameters)
     start = network.filled(
         {name: total(map(initial.__getitem__, sources)) for name, sources in cured_sources(system).items()}, parameters
@@ -140,7 +144,7 @@ def _heavy_start_expressions(system: System, initial: Mapping[str, Node]) -> dic
     heavy: dict[str, Node] = {}
     if not any(model.population_of[to] in model.hosts and source not in system.no_infection for source, to in moves):
         # No host moves into infection, as when a compartment counts worms. Then there is no half of the hosts to take.
-        is_conserved = np.abs(conserved_totals(system, system.network)).sum(axis=0) > 0
+        is_conserved = abs(conserved_totals(system, system.network)).sum(axis=0) > 0
         for name in model.infected:
             if not is_conserved[system.network.index[name]]:
                 heavy[name] = make("*", HEAVY, make("max", initial[name], 1.0))
@@ -173,6 +177,9 @@ def endemic(system: System, parameters: Values, frozen: FrozenTime = 0.0, guess:
     without infection is harmless. In a model with several stable endemic states, the result may be the one nearest
     the guess.
     """
+    if (reduced := groups.ungrouped(system)) is not system:
+        merged = None if guess is None else groups.merge_amounts(system, guess)
+        return groups.spread_amounts(system, endemic(reduced, parameters, frozen, merged), parameters)
     network, start, nearby = system.network, _heavy_start(system, parameters, frozen), None
     if guess is not None:
         state, is_infected = network.vector(guess), np.isin(network.compartments, system.model.infected)
@@ -182,5 +189,7 @@ def endemic(system: System, parameters: Values, frozen: FrozenTime = 0.0, guess:
 
 def endemic_cycle(system: System, parameters: Values, longest: Scalar, frozen: FrozenTime = 0.0) -> State:
     """Return the state at t = 0 of the cycle to which heavy infection settles, by solver steps of at most `longest`."""
+    if (reduced := groups.ungrouped(system)) is not system:
+        return groups.spread_state(system, endemic_cycle(reduced, parameters, longest, frozen), parameters)
     start, initial = _heavy_start(system, parameters, frozen), system.initial(parameters)
     return _find_cycle(system, system.network, parameters, frozen, start, initial, longest)

@@ -1,10 +1,11 @@
 """Linear stability of the disease-free and endemic states, at many points.
 
 An equilibrium is judged by the eigenvalues of its Jacobian, and a seasonal cycle by its Floquet multipliers. Conserved
-totals would add neutral modes, so the spectrum is taken in the subspace that keeps them fixed.
+totals would add neutral modes, so the spectrum is taken in the subspace that keeps them fixed. So that a large
+model needs no dense matrix, only its leading eigenvalues are found.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import jax
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Complex, Float
+from scipy import sparse
 from scipy.linalg import null_space
 
 from wormfit.dynamics import evaluate, periodic
@@ -22,9 +24,13 @@ from wormfit.dynamics.bifurcation.residuals import CYCLE_STEPS, CycleField, Equi
 from wormfit.dynamics.layout import Amounts, State
 from wormfit.dynamics.network import Network
 from wormfit.dynamics.solvers import mesh
-from wormfit.dynamics.steady import equilibria
+from wormfit.dynamics.sparse import is_large
+from wormfit.dynamics.sparse.jacobian import state_jacobian
+from wormfit.dynamics.sparse.spectrum import LEADING, rightmost_modes
+from wormfit.dynamics.steady import equilibria, groups
 from wormfit.dynamics.structure import packed_totals, without_counters
 from wormfit.dynamics.system import System, system_of
+from wormfit.dynamics.xla import engine
 from wormfit.spec.model import Model
 
 CYCLE_TIMES = 48  # the intervals into which a reported cycle is divided
@@ -69,10 +75,26 @@ def _linearise(
     return amounts, jacobian
 
 
+def _spread(model: Model, states: SteadyStates, points: Points) -> SteadyStates:
+    """Spread the states of the model without groups of attendance over its groups."""
+    columns = {name: np.asarray(values)[:, None] for name, values in points.items()}
+    amounts, breakpoint = (groups.spread_named(model, x, columns) for x in (states.amounts, states.breakpoint))
+    return replace(states, amounts=amounts, breakpoint=breakpoint)
+
+
 def disease_free(model: Model, points: Points) -> SteadyStates:
     """Return the disease-free state at each point, with its stability."""
+    if (reduced := groups.without_groups(model)) is not model:
+        return _spread(model, disease_free(reduced, points), points)
     system = evaluate.with_r0(model, points)
     network = system.network
+    # Without infection the Jacobian is block triangular, and the uninfected block may conserve more than the whole.
+    infected = np.isin(np.array(network.compartments)[network.owner], model.infected)
+    if _is_matrix_free(model, network):
+        uninfected = sparse.eye_array(network.size, format="csr")[~infected]
+        totals = (uninfected.T @ packed_totals(system, system.healthy) @ uninfected).tocsr()
+        free = list(persistence.disease_free_amounts(model, points, 0.0))
+        return _with_leading_modes(system, network, points, 0.0, free, [(infected, None), (~infected, totals)])
 
     def at_point(parameters: Values) -> tuple[Amounts, Array]:
         times = jnp.arange(128.0) * (model.period or 0.0) / 128
@@ -83,12 +105,10 @@ def disease_free(model: Model, points: Points) -> SteadyStates:
 
     points = mesh.with_season(system, points)
     amounts, jacobians = evaluate.each(system, "free state", at_point, points, batch=8, label="Disease-free states")
-    # Without infection the Jacobian is block triangular, and the uninfected block may conserve more than the whole.
-    infected = np.isin(np.array(network.compartments)[network.owner], model.infected)
     identity = np.eye(network.size)
     healthy = identity[:, ~infected]
     if healthy.size:
-        healthy = healthy @ null_space(packed_totals(system, system.healthy))
+        healthy = healthy @ null_space(packed_totals(system, system.healthy).toarray())
     return _with_spectrum(
         model, network.named(amounts), jacobians, [identity[:, infected], healthy], np.ones(len(jacobians), bool)
     )
@@ -99,6 +119,8 @@ def endemic(model: Model, points: Points, r0: Float[np.ndarray, " point"], froze
 
     `r0` is NaN for a model that has none. A counter, such as total deaths, has an infinite amount.
     """
+    if (reduced := groups.without_groups(model)) is not model:
+        return _spread(model, endemic(reduced, points, r0, frozen), points)
     system = system_of(model, points)
     network = without_counters(system)
     search = _search_cycles if model.period else _search_equilibria
@@ -120,12 +142,17 @@ def endemic(model: Model, points: Points, r0: Float[np.ndarray, " point"], froze
         )
         return network.named(amounts), jacobians
 
-    amounts, jacobians = linearise([outcome.endemic for outcome in by_point])
-    settled = _with_spectrum(model, amounts, jacobians, [null_space(packed_totals(system, network))], exists)
+    states, is_matrix_free = [outcome.endemic for outcome in by_point], _is_matrix_free(model, network)
+    totals = packed_totals(system, network)
+    if is_matrix_free:
+        settled = _with_leading_modes(system, network, points, frozen, states, [(np.ones(network.size, bool), totals)])
+    else:
+        settled = _with_spectrum(model, *linearise(states), [null_space(totals.toarray())], exists)
     breakpoint = {}
     has_breakpoint = np.array([outcome.breakpoint is not None for outcome in by_point])
     if has_breakpoint.any():
-        unstable = linearise([outcome.breakpoint for outcome in by_point])[0]
+        saddles = [outcome.breakpoint for outcome in by_point]
+        unstable = _by_compartment(network, saddles) if is_matrix_free else linearise(saddles)[0]
         breakpoint = {name: np.where(has_breakpoint[:, None], unstable[name], np.nan) for name in network.compartments}
     return replace(
         settled,
@@ -186,6 +213,58 @@ def infected_share(model: Model, amounts: Mapping[str, np.ndarray]) -> np.ndarra
     return np.max(shares, axis=0)
 
 
+def _is_matrix_free(model: Model, network: Network) -> bool:
+    return not model.period and is_large(len(network.compartments))
+
+
+def _by_compartment(network: Network, vectors: Sequence[np.ndarray | None]) -> dict[str, np.ndarray]:
+    """Return the `amounts` of `SteadyStates` from each point's vector of amounts. They are 0 where it has none."""
+    table = np.array([np.zeros(len(network.compartments)) if vector is None else vector for vector in vectors])
+    return dict(zip(network.compartments, table.T[:, :, None], strict=True))
+
+
+@engine()
+def _with_leading_modes(
+    system: System,
+    network: Network,
+    points: Points,
+    frozen: float,
+    vectors: Sequence[np.ndarray | None],
+    blocks: list[tuple[np.ndarray, sparse.csr_array | None]],
+) -> SteadyStates:
+    """Find the leading eigenvalues at each point's equilibrium. Any that a point lacks are NaN.
+
+    Each of the `blocks` marks some entries that are analysed separately, and has the totals that they conserve.
+    """
+    model = system.model
+    populations = np.unique([model.population_of[name] for name in network.compartments], return_inverse=True)[1]
+    spectra = np.full((len(vectors), LEADING), np.nan, complex)
+    for row, amounts in enumerate(vectors):
+        if amounts is None or not np.isfinite(amounts).all():
+            continue
+        values, state = system.numpy_at(evaluate.subset(points, row), 0.0, frozen), amounts
+        if network.links:
+            state = np.asarray(network.pack(network.steady_state(network.split(amounts), values)))
+        jacobian = state_jacobian(system, network, state, values)
+        sizes = (np.bincount(populations, np.abs(amounts)) / np.bincount(populations))[populations[network.owner]]
+        modes = [rightmost_modes(jacobian, np.where(sizes > 0, sizes, 1.0), *block).values for block in blocks]
+        leading = np.concatenate(modes)
+        if np.isfinite(leading).all():
+            # Beyond the last mode that was found in a block, that block may have others.
+            last = max(block.real.min() for block in modes if len(block))
+            leading = leading[leading.real >= last]
+            leading = leading[np.argsort(-leading.real)][:LEADING]
+            spectra[row, : len(leading)] = leading
+    solved = np.isfinite(spectra[:, 0])
+    return SteadyStates(_cleaned(model, _by_compartment(network, vectors)), spectra, spectra[:, 0].real, solved, solved)
+
+
+def _cleaned(model: Model, amounts: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return the amounts with none below its floor, and with infinity for each counter."""
+    infinite = np.full_like(next(iter(amounts.values())), np.inf)
+    return {name: np.maximum(amounts.get(name, infinite), model.floor(name)) for name in model.compartments}
+
+
 def _with_spectrum(
     model: Model, amounts: Mapping[str, np.ndarray], jacobians: np.ndarray, bases: list[np.ndarray], exists: np.ndarray
 ) -> SteadyStates:
@@ -198,8 +277,5 @@ def _with_spectrum(
     with np.errstate(divide="ignore"):
         rates = np.log(np.abs(spectrum)) / model.period if model.period else spectrum.real
     spectrum = np.take_along_axis(spectrum, np.argsort(-rates, axis=1), axis=1)
-    infinite = np.full_like(next(iter(amounts.values())), np.inf)
-    cleaned = {name: np.maximum(amounts.get(name, infinite), model.floor(name)) for name in model.compartments}
-    return SteadyStates(
-        cleaned, spectrum, np.where(solved, rates.max(axis=1, initial=-np.inf), np.nan), exists & solved, solved
-    )
+    growth = np.where(solved, rates.max(axis=1, initial=-np.inf), np.nan)
+    return SteadyStates(_cleaned(model, amounts), spectrum, growth, exists & solved, solved)
