@@ -20,6 +20,7 @@ from wormfit.dynamics.sparse.jacobian import Jacobian, diagonal, steady_tape, st
 from wormfit.dynamics.system import System
 
 _PROBES_AT_ONCE = 512
+_REFINEMENTS = 3  # of the solution that shows a Jacobian not to be singular
 
 
 def conserved_totals(system: System, network: Network) -> sparse.csr_array:
@@ -86,10 +87,16 @@ def _completeness_test(system: System, network: Network) -> Callable[[sparse.csr
     def is_complete(totals: sparse.csr_array) -> bool:
         free_rows, scales = diagonal(totals.diagonal() == 0), diagonal(state)
         matrix = Jacobian(derivative, derivative.local).between(free_rows, scales).plus(totals @ scales)
-        sizes = matrix.row_sizes()
-        side = np.random.default_rng(0).normal(size=len(state))
-        solution = matrix.solver(1e-10, is_strict=False)(side * sizes)
-        return bool(np.abs(matrix.apply(solution) / sizes - side).max() < 1e-6 and np.abs(solution).max() < 1e10)
+        sizes, solve = matrix.row_sizes(), matrix.solver(1e-8, is_strict=False)
+        residual = np.random.default_rng(0).normal(size=len(state))
+        for _ in range(_REFINEMENTS):
+            solution = solve(residual * sizes)
+            residual = residual - matrix.apply(solution) / sizes
+            if not np.abs(solution).max() < 1e11:  # rounding alone may solve a singular system, at such a size
+                return False
+            if np.abs(residual).max() < 1e-7:
+                return True
+        return False
 
     return is_complete
 

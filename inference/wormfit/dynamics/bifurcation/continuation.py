@@ -20,6 +20,7 @@ ABSENT = 1e-11  # infection below this share of a population counts as none
 _FLOOR = 1e-14  # the search keeps at least this share infected, so that it leaves a state that repels
 _BEYOND = np.log(20)  # how far the dial is turned past 1, and past the least value that sustains infection
 _MOST_STEPS = 600
+_MOST_COUNTED = 16  # uninfected entries, in the length of a step along a branch
 
 
 def relax_to_root(
@@ -96,10 +97,10 @@ class _Curve:
         self.logged = field.infected & (states > 0)  # the entries that are held as logs
         self.empty = field.infected & ~self.logged  # entries that stay at 0, such as a strain that is absent
         self.anchor = field.state(field.initial)[rows]
-        # All the infected entries count as one in the length of a step, however many there are.
-        self.metric = np.column_stack(
-            [np.where(self.logged, 1 / np.maximum(self.logged.sum(axis=1, keepdims=True), 1), 1.0), np.ones(len(rows))]
-        )
+        # In the length of a step, all the infected entries count as one, and all the others as a few at most.
+        logged_count, other_count = (np.maximum(x.sum(axis=1, keepdims=True), 1) for x in (self.logged, ~self.logged))
+        weights = np.where(self.logged, 1 / logged_count, np.minimum(_MOST_COUNTED / other_count, 1.0))
+        self.metric = np.column_stack([weights, np.ones(len(rows))])
 
     def place(self, states: np.ndarray, dial: np.ndarray) -> np.ndarray:
         """Return the places of these states and dials."""

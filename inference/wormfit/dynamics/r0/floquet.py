@@ -81,8 +81,6 @@ def _generators(
             if flow.progress:
                 rest[:, links[1:], links[:-1]] += rate
                 links = links[-1:]
-        elif flow.source in entries:  # a loss that another compartment drives
-            rest[:, entries[flow.source][0], links] -= rate
         if flow.target in (counted if is_new(flow) else entries):
             (new if is_new(flow) else rest)[:, entries[flow.target][0], links] += rate
     return new, rest

@@ -34,7 +34,7 @@ class Slopes:
     """The slopes of a system: one for each pair of a flow and an infected compartment to which its rate responds.
 
     For each pair, `flow` holds the flow's index in the network, and `by` the compartment's index among the infected.
-    A flow may respond to other compartments than its source, and with either sign, as those of ageing do.
+    A slope may be negative, as some of those of ageing are.
     """
 
     def __init__(self, system: System) -> None:

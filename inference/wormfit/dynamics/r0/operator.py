@@ -100,10 +100,6 @@ def _by_elimination(
             block = algebra.scale(rate, progressing if flow.progress and flow.source == by else amount)
             add_edge(inflows[("new", str(flow.target)) if is_new(flow) else str(flow.target)], by, block)
 
-    for flow, by, rate in rates:
-        if flow.source in stays and flow.source != by:  # a loss that another compartment drives is a negative inflow
-            add_edge(inflows[str(flow.source)], by, algebra.scale(-rate, stays[by][0]))
-
     for name in infected:
         row = inflows.pop(name)
         if name in row:
@@ -172,10 +168,7 @@ def _by_linear_solve(
     row_of_entry[entered] = np.arange(len(entries))
     identity, columns = jnp.eye(count * points), (entered[:, None] * points + np.arange(points)).ravel()
     sides = jnp.column_stack([identity[:, columns], jnp.ones(len(identity))])
-    balance = identity - transfers((target >= 0) & (new == 0), target, count)
-    if (is_driven := (source >= 0) & ~leaves).any():  # a loss that another compartment drives is a negative inflow
-        balance += transfers(is_driven, source, count)
-    inflows = jnp.linalg.solve(balance, sides)
+    inflows = jnp.linalg.solve(identity - transfers((target >= 0) & (new == 0), target, count), sides)
     # Where infection keeps going without any that is new, the solution is not positive.
     pooled = jax.ops.segment_sum(
         inflows[:, -1].reshape(count, points).mean(axis=1), slopes.pools, slopes.pools.max() + 1

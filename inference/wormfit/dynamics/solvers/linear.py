@@ -45,7 +45,7 @@ def solve_with_sign(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> 
         solution, sign = _eliminate(matrix, vector[:, None])
         return solution[:, 0], sign
     factors, swaps = lu_factor(matrix)
-    flips = (jnp.diag(factors) < 0).sum() + (swaps != jnp.arange(len(vector))).sum()
+    flips = (jnp.diag(factors) < 0).sum() + (swaps != jnp.arange(len(vector), dtype=swaps.dtype)).sum()
     return lu_solve((factors, swaps), vector), 1 - 2 * (flips % 2)
 
 

@@ -81,7 +81,7 @@ class Jacobian:
 
 
 def incidence(ends: list[tuple[int, int]], size: int) -> sparse.csr_array:
-    """Return what each flow (a column) adds to each of `size` rows, from its source and target, which may be NOWHERE."""
+    """Return what each flow (a column) adds to each row, from its source and target. Either may be NOWHERE."""
     rows = np.array(ends, int).reshape(-1, 2)
     columns, sides = np.nonzero(rows != NOWHERE)
     return sparse.csr_array((2.0 * sides - 1, (rows[columns, sides], columns)), (size, len(ends)))

@@ -20,8 +20,9 @@ LEADING = 6  # the most eigenvalues that are reported of a large model
 _SHIFT_RATIO = 8.0  # between neighbouring scales
 _STEPS_AT_A_SCALE = 6
 _STEPS_AT_A_MODE = 3
-_USUAL_ROUNDS, _MOST_ROUNDS = 8, 40  # of further shifts; after the usual number, only the first mode is refined
-_TOLERANCE = 1e-8  # of a residual, relative to its eigenvalue
+_USUAL_ROUNDS, _MOST_ROUNDS = 5, 60  # of further shifts; after the usual number, only the first mode is refined
+_TOLERANCE = 1e-7  # of a residual, relative to its eigenvalue
+_CANDIDATES = 40  # the approximate eigenvalues that are examined, most of which may be copies of one
 _MOST_FOR_LAPACK = 100  # rows
 
 
@@ -86,8 +87,19 @@ def _dense_modes(matrix: Jacobian, count: int) -> Modes:
     return Modes(values[order].astype(complex), vectors[:, order[0]])
 
 
+def _without_copies(values: np.ndarray, errors: np.ndarray, is_converged: np.ndarray) -> np.ndarray:
+    """Return the indices of the approximate eigenvalues that can be told apart from every more accurate, converged one.
+
+    Alike levels of a model repeat an eigenvalue many times, and its copies come into the subspace one after another.
+    """
+    reach = np.minimum(errors, 1e-3 * np.abs(values)) + _TOLERANCE * np.abs(values)
+    is_close = np.abs(values[:, None] - values) <= reach[:, None]
+    rank = np.argsort(np.argsort(errors))
+    return np.flatnonzero(~(is_close & is_converged & (rank < rank[:, None])).any(axis=1))
+
+
 def _rightmost(matrix: Jacobian, count: int) -> Modes:
-    """Return up to `count` modes. An eigenvalue that is repeated may be given only once."""
+    """Return up to `count` modes. The iteration gives a repeated eigenvalue once."""
     start = np.random.default_rng(0).uniform(0.5, 1.5, matrix.size)
     if not np.isfinite(matrix.apply(start)).all():
         return Modes(np.full(1, np.nan, complex), np.full(matrix.size, np.nan, complex))
@@ -99,8 +111,11 @@ def _rightmost(matrix: Jacobian, count: int) -> Modes:
     for shift in np.exp(np.arange(np.log(2.1 * fastest), np.log(slowest), -np.log(_SHIFT_RATIO))):
         subspace.explore(shift, start, _STEPS_AT_A_SCALE)
     for number in range(_MOST_ROUNDS):
-        values, vectors, residuals = subspace.ritz_pairs(count)
-        is_converged = np.linalg.norm(residuals, axis=1) <= _TOLERANCE * np.abs(values) + 1e-12 * fastest
+        values, vectors, residuals = subspace.ritz_pairs(_CANDIDATES)
+        errors = np.linalg.norm(residuals, axis=1)
+        is_converged = errors <= _TOLERANCE * np.abs(values) + 1e-12 * fastest
+        kept = _without_copies(values, errors, is_converged)[:count]
+        values, vectors, residuals, is_converged = values[kept], vectors[kept], residuals[kept], is_converged[kept]
         if is_converged.all() or (is_converged[0] and number >= _USUAL_ROUNDS):
             return Modes(values[np.logical_and.accumulate(is_converged)], vectors[0])
         for index in np.flatnonzero(~is_converged & (values.imag >= 0))[: count if number < _USUAL_ROUNDS else 1]:
@@ -108,7 +123,7 @@ def _rightmost(matrix: Jacobian, count: int) -> Modes:
             is_real = values[index].imag == 0
             residual = residuals[index].real if is_real else residuals[index]
             subspace.explore(shift.real if is_real else shift, residual, _STEPS_AT_A_MODE)
-    return _dense_modes(matrix, count)
+    return _dense_modes(matrix, count)  # slow, but sure
 
 
 def rightmost_modes(
