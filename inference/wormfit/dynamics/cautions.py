@@ -13,6 +13,7 @@ from wormfit.dynamics.arrays import Points, Values
 from wormfit.dynamics.bifurcation import persistence
 from wormfit.dynamics.drivers import DATE, HELD
 from wormfit.dynamics.solvers import mesh
+from wormfit.dynamics.steady.groups import without_groups
 from wormfit.dynamics.system import system_of
 from wormfit.findings import about_assumptions, about_models, about_sampling
 from wormfit.findings.finding import Finding
@@ -42,10 +43,10 @@ def _group_cautions(model: Model) -> list[Finding]:
 
 def writing_cautions(model: Model) -> list[Finding]:
     """Return the places where the model may not mean what its author does."""
-    with_formula = drivers.driver_formulas(model)
+    reduced, with_formula = without_groups(model), drivers.driver_formulas(model)
     settling = [name for name in drivers.one_way_compartments(model) if name not in with_formula]
     findings = [about_models.one_way_compartment(model.name, name) for name in settling]
-    return [*findings, *_step_cautions(model), *_trend_cautions(model), *_group_cautions(model)]
+    return [*findings, *_step_cautions(reduced), *_trend_cautions(reduced), *_group_cautions(model)]
 
 
 def _trend_cautions(model: Model) -> list[Finding]:

@@ -6,7 +6,7 @@ check both.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
@@ -25,7 +25,7 @@ from wormfit.dynamics.bifurcation.linear_systems import Jacobians
 from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.sparse import is_large
 from wormfit.dynamics.sparse.jacobian import Jacobian, steady_tape
-from wormfit.dynamics.sparse.tape import IMAGINARY
+from wormfit.dynamics.sparse.tape import IMAGINARY, Derivative
 from wormfit.dynamics.steady import groups
 from wormfit.dynamics.structure import conserved_totals, packed_totals, without_counters
 from wormfit.dynamics.system import system_of
@@ -37,6 +37,7 @@ T = TypeVar("T")
 TRANSMISSION = "#transmission"  # an added parameter that multiplies every infection of a host, and so R0
 CYCLE_STEPS = 768  # solver steps in a period
 _MOST_BY_COMPLEX_STEP = 40  # compartments; with more, compiled derivatives are quicker
+_MOST_UNCOMPILED = 2  # points for which a tape is quicker than compiling
 
 
 class Linearised(NamedTuple):
@@ -45,11 +46,6 @@ class Linearised(NamedTuple):
     change: Float[np.ndarray, "point entry"]
     jacobian: Jacobians  # a list if the field `is_matrix_free`
     by_dial: Float[np.ndarray, "point entry"]  # the derivative with respect to the log of the dial
-
-
-def _stack(by_point: Iterable[tuple[np.ndarray, Jacobian, np.ndarray]]) -> Linearised:
-    changes, jacobians, by_dial = zip(*by_point, strict=True)
-    return Linearised(np.array(changes), list(jacobians), np.array(by_dial))
 
 
 def _with_transmission(model: Model) -> Model:
@@ -166,8 +162,8 @@ class Field(ABC):
 class EquilibriumField(Field):
     """The time derivative of each compartment's amount, with any season averaged. Its roots are equilibria.
 
-    A small model's derivatives come from a complex step in NumPy, which needs no compiling. So do those of a large
-    model with constant rates, which are matrix-free.
+    A small model's derivatives come from a complex step in NumPy, which needs no compiling. With constant
+    rates, a tape also needs none: it serves a larger model at a few points, and makes a large model matrix-free.
     """
 
     def __init__(self, model: Model, points: Points, frozen: float = 0.0, along: str = TRANSMISSION) -> None:
@@ -184,20 +180,28 @@ class EquilibriumField(Field):
         columns = {name: values[:, None] for name, values in self.points.items()}
         self._times = (cells[:, 1:] + cells[:, :-1]) / 2
         self._values = self.system.numpy_at(columns, self._times, frozen)
-        self.is_matrix_free = is_large(len(self.entries)) and not self.system.is_seasonal(self.network)
+        self._is_constant = not self.system.is_seasonal(self.network)
+        self.is_matrix_free = self._is_constant and is_large(len(self.entries))
 
-    def _matrix_free(self, state: np.ndarray, dial: float, row: int) -> tuple[np.ndarray, Jacobian, np.ndarray]:
-        """Return the parts of `Linearised` at one point."""
+    def _by_tape(self, state: np.ndarray, dial: float, row: int) -> tuple[np.ndarray, Derivative, np.ndarray]:
+        """Return the parts of `Linearised` at one point. The derivative has a last column for the parameter."""
         values = self.system.numpy_at(evaluate.subset(self.points, row), 0.0, self.frozen)
         turned = values[self.along] * dial
         change, derivative = steady_tape(self.system, self.network, self.along)(np.append(state, turned), values)
         by_dial = derivative(np.append(np.zeros(len(state)), turned))
-        return change, Jacobian(derivative, derivative.local[:, :-1]), by_dial
+        return change, derivative, by_dial
 
     def __call__(self, states: np.ndarray, dial: np.ndarray, rows: np.ndarray) -> Linearised:
         size, system, network = len(self.entries), self.system, self.network
-        if self.is_matrix_free:
-            return _stack(map(self._matrix_free, states, dial, rows))
+        is_brief = self._is_constant and size > _MOST_BY_COMPLEX_STEP and self.count <= _MOST_UNCOMPILED
+        if self.is_matrix_free or is_brief:
+            changes, derivatives, by_dial = zip(*map(self._by_tape, states, dial, rows), strict=True)
+            jacobians: Jacobians
+            if self.is_matrix_free:
+                jacobians = [Jacobian(derivative, derivative.local[:, :-1]) for derivative in derivatives]
+            else:
+                jacobians = np.array([derivative(np.eye(size)) for derivative in derivatives])
+            return Linearised(np.array(changes), jacobians, np.array(by_dial))
         if size > _MOST_BY_COMPLEX_STEP:
 
             def mean_change(state: Array, parameters: Values, cells: tuple[Array, Array], frozen: Scalar) -> Array:
@@ -263,5 +267,7 @@ class CycleField(Field):
             )
 
         if self.is_matrix_free:
-            return _stack(map(partial(self._matrix_free, change), states, dial, rows))
+            by_point = map(partial(self._matrix_free, change), states, dial, rows)
+            changes, jacobians, by_dial = zip(*by_point, strict=True)
+            return Linearised(np.array(changes), list(jacobians), np.array(by_dial))
         return self._differentiate(network, change, evaluate.subset(self._meshed_points, rows), states, dial, rounds)

@@ -87,10 +87,10 @@ class Derivative:
         self._tape, self._partials = tape, partials
 
     def __call__(self, direction: np.ndarray) -> np.ndarray:
-        """Return the product with a vector, which may be complex."""
+        """Return the product with a vector or a matrix, which may be complex. Any last rows that it lacks are 0."""
         if np.iscomplexobj(direction):
             return self(direction.real) + 1j * self(direction.imag)
-        changes = np.zeros(self._tape.outputs.shape[1])
+        changes = np.zeros((self._tape.outputs.shape[1], *direction.shape[1:]))
         changes[: len(direction)] = direction
         for matrix in self._partials:
             count, first = matrix.shape
