@@ -94,7 +94,7 @@ def _leading_mode(field: Field, jacobian: Jacobian, sizes: np.ndarray) -> tuple[
         disturbance[infected] = shares * sizes[infected]
         return shares + (jacobian.apply(disturbance) / sizes)[infected]
 
-    modes = spectrum.dominant_mode(after_one_cycle, int(infected.sum()))
+    modes = spectrum.dominant_mode(after_one_cycle, np.ones(infected.sum()))
     return modes.values[0].real - 1, modes.leading * sizes[infected]
 
 

@@ -4,20 +4,21 @@ The linearised rates are then constant, so the monodromy matrix of one cycle is 
 the rounds' jump matrices. That is far less work than differentiating a solve. `under_rounds.py` uses this shortcut
 wherever it applies. The dial is the multiplier on transmission of `bifurcation/residuals.py`.
 
-With many infected entries the matrix is never formed. Its product with a vector is a Taylor series in the linearised
-rates, and Arnoldi's iteration finds its leading eigenvalue.
+With many infected entries the matrix is never formed. The rates and the jumps are sparse matrices, the product of an
+exponential and a vector is a Taylor series, and ARPACK finds the leading eigenvalue.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
+from scipy import sparse
+from scipy.linalg import expm
 
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.arrays import Scalar, Tree, Values
@@ -27,14 +28,14 @@ from wormfit.dynamics.network import Network
 from wormfit.dynamics.periodic import RoundCycle
 from wormfit.dynamics.solvers.linear import exponential, matmul
 from wormfit.dynamics.solvers.stepping import apply_mark, with_zero_tallies
+from wormfit.dynamics.sparse.jacobian import diagonal, state_tape
+from wormfit.dynamics.sparse.spectrum import dominant_mode
 from wormfit.dynamics.system import System
+from wormfit.dynamics.xla import engine
 from wormfit.spec.events.timetables import NO_EVENT, TIME
 
 _STILL = 1e-10  # a state is at rest if it moves by less than this share of a population in one cycle
 _MOST_ALWAYS_DENSE = 64  # infected entries
-_KRYLOV = 24  # the size of Arnoldi's basis
-_MOST_RESTARTS = 40
-_TOLERANCE = 1e-10  # of an eigenvector's residual, relative to its eigenvalue
 _TAYLOR_ORDER, _TAYLOR_REACH = 14, 2.0  # the series is exact to 1e-8 over this multiple of the fastest time
 
 
@@ -47,87 +48,100 @@ def is_applicable(cycle: CycleField, free: Float[np.ndarray, "point entry"]) -> 
     if cycle.system.is_seasonal(cycle.network):
         return False
     infection, rows, dial = SmallInfection(cycle, free), np.arange(cycle.count), np.full(cycle.count, 1e-3)
-    even, moved = infection.monodromy(dial, rows)
-    uneven, _ = infection.monodromy(dial, rows, 1 + 0.05 * np.sqrt(np.linspace(0, 1, free.shape[1])))
-    if infection.is_matrix_free:  # compare the first product of each, as a whole
-        even, uneven = (np.einsum("pk,pke->pe", x.projected[:, :2, 0], x.basis[:, :2]) for x in (even, uneven))
-    noise = 1e-13 * np.abs(even).max() if infection.is_matrix_free else 0.0
-    return bool((moved < _STILL).all()) and np.allclose(even, uneven, rtol=1e-10, atol=noise)
-
-
-class _Krylov(NamedTuple):
-    """The result of Arnoldi's iteration."""
-
-    basis: Float[Array, "*point vector infected"]
-    projected: Float[Array, "*point vector vector-1"]  # the Hessenberg matrix
+    compositions = 1.0, 1 + 0.05 * np.sqrt(np.linspace(0, 1, free.shape[1]))
+    if not infection.is_matrix_free:
+        (even, moved), (uneven, _) = (infection.monodromy(dial, rows, x) for x in compositions)
+        return bool((moved < _STILL).all()) and np.allclose(even, uneven, rtol=1e-10, atol=0)
+    disturbance = np.random.default_rng(0).uniform(0.5, 1.5, cycle.infected.sum())
+    for row in rows:
+        (first, moved), (second, _) = (infection.cycle_map(1e-3, row, x) for x in compositions)
+        image = first(disturbance)
+        if not (moved < _STILL and np.allclose(image, second(disturbance), 1e-10, 1e-13 * np.abs(image).max())):
+            return False
+    return True
 
 
 class SmallInfection:
     """A small infection near the disease-free states `free`, at each point of a cycle of rounds."""
 
     def __init__(self, cycle: CycleField, free: Float[np.ndarray, "point entry"]) -> None:
-        self.cycle, self.free = cycle, free
-        count = int(cycle.infected.sum())
-        # The work of a product grows with the fastest rate, and that of a dense matrix with the cube of its size.
-        self.is_matrix_free = count > _MOST_ALWAYS_DENSE and self._stiffness() < count**2 / 500
+        self.cycle, self.free, count = cycle, free, int(cycle.infected.sum())
+        self.is_matrix_free = count > _MOST_ALWAYS_DENSE
         self._leading = np.ones((cycle.count, count))  # each point's latest eigenvector, from which the next starts
-
-    def _stiffness(self) -> float:
-        """Return the length of the cycle, multiplied by the fastest rate of loss from any entry at any point."""
-        cycle, network = self.cycle, self.cycle.network
-        amounts = np.add.reduceat(self.free + cycle.trace * cycle.sizes, network.first, axis=1)
-        values = cycle.system.numpy_at(cycle.points, 0.0, cycle.frozen)
-        values |= zip(network.compartments, amounts.T, strict=True)
-        losses = np.abs(network.sampled(list(network.losses.values()), values)) * np.bincount(network.owner)[:, None]
-        assert cycle.rounds is not None
-        return float(np.nan_to_num(losses).max() * cycle.rounds.length.max())
+        self._jumps: dict[int, tuple[np.ndarray, list[sparse.csr_array], float]] = {}  # by point
 
     def log_growth(self, dial: Float[np.ndarray, " row"], rows: Int[np.ndarray, " row"]) -> Float[np.ndarray, " row"]:
         """Return the log of the factor by which the infection grows in one cycle, at the points `rows`."""
         if self.is_matrix_free:
-            return np.log(np.maximum(self._radii_by_arnoldi(dial, rows), 1e-15))
+            return np.log(np.maximum(list(map(self._radius, dial, rows)), 1e-15))
         matrices = self.monodromy(dial, rows)[0]
         finite = np.isfinite(matrices).all(axis=(1, 2))
         radii = np.linalg.eigvals(np.where(finite[:, None, None], matrices, 0.0)).real.max(axis=1)
         return np.where(finite, np.log(np.maximum(radii, 1e-15)), np.nan)
 
-    def _radii_by_arnoldi(self, dial: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Return each monodromy matrix's leading eigenvalue, or NaN where it does not converge."""
-        radii, live = np.full(len(rows), np.nan), np.arange(len(rows))
-        for _ in range(_MOST_RESTARTS):
-            basis, projected = self.monodromy(dial[live], rows[live])[0]
-            finite = np.isfinite(projected).all(axis=(1, 2))
-            live, basis, projected = live[finite], basis[finite], projected[finite]
-            values, vectors = np.linalg.eig(projected[:, :-1])
-            leading = np.arange(len(live)), values.real.argmax(axis=1)
-            radius, weights = values[leading].real, vectors.swapaxes(1, 2)[leading]
-            self._leading[rows[live]] = np.einsum("pk,pke->pe", weights.real, basis[:, :-1])
-            is_done = np.abs(projected[:, -1, -1] * weights[:, -1]) <= _TOLERANCE * np.abs(radius) + 1e-16
-            radii[live[is_done]], live = radius[is_done], live[~is_done]
-            if not len(live):
-                break
+    @engine()
+    def _radius(self, dial: float, row: int) -> float:
+        """Return the leading eigenvalue of one point's monodromy matrix, or NaN if it is not found."""
+        after_one_cycle = self.cycle_map(dial, row)[0]
         # A little of every entry keeps within reach a part of the model that leads only at another dial.
-        self._leading[rows] = np.abs(self._leading[rows]) + 1e-3 / np.sqrt(self._leading.shape[1])
-        return radii
+        start = after_one_cycle(self._leading[row] + 1e-3 * self._leading[row].mean())
+        if not 0 < np.abs(start).max() < np.inf:
+            return np.nan if start.any() else 0.0
+        modes = dominant_mode(after_one_cycle, start)
+        if np.isfinite(modes.values[0]):
+            self._leading[row] = np.abs(modes.leading)
+        return float(modes.values[0].real)
+
+    def _seeded(self, rows: np.ndarray | int, composition: np.ndarray | float) -> np.ndarray:
+        cycle = self.cycle
+        return self.free[rows] + cycle.trace * cycle.sizes[rows] * cycle.infected * composition
+
+    def _each(
+        self, method: Callable[["_Linearised"], Tree], dial: np.ndarray, rows: np.ndarray, seeded: np.ndarray
+    ) -> Tree:
+        """Return what a method of `_Linearised` gives at the points `rows`."""
+        cycle = self.cycle
+        system, network, infected = cycle.system, cycle.network, np.flatnonzero(cycle.infected)
+
+        def at_point(parameters: Values, data: tuple[Array, Array, RoundCycle], frozen: Scalar) -> Tree:
+            return method(_Linearised(system, network, infected, parameters, frozen, *data))
+
+        points = evaluate.subset(cycle.points, rows)
+        points[TRANSMISSION] = points[TRANSMISSION] * dial
+        point_data = seeded, cycle.sizes[rows], jax.tree.map(lambda values: values[rows], cycle.rounds)
+        key, batch = ("at rest", network, method.__name__), 1 if self.is_matrix_free else 32
+        return evaluate.each(system, key, at_point, points, cycle.frozen, batch=batch, label="", own=point_data)
 
     def monodromy(
         self, dial: np.ndarray, rows: np.ndarray, composition: np.ndarray | float = 1.0
-    ) -> tuple[Tree, Float[np.ndarray, " row"]]:
-        """Return each point's monodromy matrix, or its `_Krylov` form, and how far the state moves in one cycle."""
-        cycle, is_matrix_free = self.cycle, self.is_matrix_free
-        system, network, infected = cycle.system, cycle.network, np.flatnonzero(cycle.infected)
+    ) -> tuple[Float[np.ndarray, "row infected infected"], Float[np.ndarray, " row"]]:
+        """Return each point's monodromy matrix, and the share of a population by which its state moves in a cycle."""
+        matrices, moved = self._each(_Linearised.monodromy, dial, rows, self._seeded(rows, composition))
+        return matrices, moved
 
-        def at_point(parameters: Values, data: tuple[Array, Array, Array, RoundCycle], frozen: Scalar) -> Tree:
-            state, sizes, start, rounds = data
-            linearised = _Linearised(system, network, infected, parameters, frozen, state, sizes, rounds)
-            return linearised.by_arnoldi(start) if is_matrix_free else linearised.by_exponentials(), linearised.moved()
+    def cycle_map(
+        self, dial: float, row: int, composition: np.ndarray | float = 1.0
+    ) -> tuple[Callable[[np.ndarray], np.ndarray], float]:
+        """Return what `monodromy` does for one point, with the matrix as its product with a vector."""
+        cycle, seeded = self.cycle, self._seeded(row, composition)
+        if np.ndim(composition) or row not in self._jumps:
+            (gaps,), (dense,), (moved,) = self._each(_Linearised.jumps, np.ones(1), np.array([row]), seeded[None])
+            self._jumps[row] = gaps, list(map(sparse.csr_array, dense)), moved
+        gaps, jumps, moved = self._jumps[row]
+        values = cycle.system.numpy_at(evaluate.subset(cycle.points, row), 0.0, cycle.frozen)
+        values[TRANSMISSION] = values[TRANSMISSION] * dial
+        change, derivative = state_tape(cycle.system, cycle.network)(seeded, values)
+        sizes, infected = cycle.sizes[row], np.flatnonzero(cycle.infected)
+        rates = diagonal(1 / sizes)[infected] @ derivative.matrix() @ diagonal(sizes)[:, infected]
+        flows = {gap: _flow(rates, gap) for gap in set(gaps)}
 
-        points, sizes = evaluate.subset(cycle.points, rows), cycle.sizes[rows]
-        points[TRANSMISSION] = points[TRANSMISSION] * dial
-        seeded = self.free[rows] + cycle.trace * sizes * cycle.infected * composition
-        point_data = seeded, sizes, self._leading[rows], jax.tree.map(lambda values: values[rows], cycle.rounds)
-        key = "at rest", network, is_matrix_free
-        return evaluate.each(system, key, at_point, points, cycle.frozen, batch=32, label="", own=point_data)
+        def after_one_cycle(vector: np.ndarray) -> np.ndarray:
+            for gap, jump in zip(gaps, jumps, strict=True):
+                vector = flows[gap](vector)
+                vector = vector + jump @ vector
+            return vector
+
+        return after_one_cycle, moved + np.abs(change / sizes).max() * gaps.sum()
 
 
 @dataclass(frozen=True)
@@ -170,69 +184,52 @@ class _Linearised:
         gaps = jnp.diff(jnp.minimum(marks[:, TIME], length), prepend=0.0)
         return gaps, jnp.where(marks[:, TIME, None] < length, marks, NO_EVENT)
 
-    def moved(self) -> Array:
-        """Return how far the state itself moves in one cycle."""
-        jumps = lax.map(lambda mark: jnp.abs(self._jump(mark, self.state) / self.sizes).max(), self._stages()[1])
-        return jnp.abs(self._rates(self.state) / self.sizes).max() * self.rounds.length + jumps.sum()
+    def _moved_by_rounds(self) -> Array:
+        return lax.map(lambda mark: jnp.abs(self._jump(mark, self.state) / self.sizes).max(), self._stages()[1]).sum()
 
-    def by_exponentials(self) -> Float[Array, "infected infected"]:
-        """Return the monodromy matrix."""
-        identity = jnp.eye(len(self.infected))
+    def jumps(self) -> tuple[Float[Array, " stage"], Float[Array, "stage infected infected"], Array]:
+        """Return the time before each round, the matrix of what it adds, and how far the rounds move the state."""
+        (gaps, marks), identity = self._stages(), jnp.eye(len(self.infected))
+        matrices = lax.map(lambda mark: jax.vmap(self._slopes(partial(self._jump, mark)), 1, 1)(identity), marks)
+        return gaps, matrices, self._moved_by_rounds()
+
+    def monodromy(self) -> tuple[Float[Array, "infected infected"], Array]:
+        """Return the monodromy matrix, and how far the state moves in one cycle."""
+        identity, (gaps, jumps, moved) = jnp.eye(len(self.infected)), self.jumps()
         rates = jax.vmap(self._slopes(self._rates), 1, 1)(identity)
 
-        def to_next_round(matrix: Array, stage: tuple[Array, Mark]) -> tuple[Array, None]:
-            gap, mark = stage
+        def to_next_round(matrix: Array, stage: tuple[Array, Array]) -> tuple[Array, None]:
+            gap, jump = stage
             matrix = lax.cond(gap > 0, lambda: matmul(exponential(rates * gap), matrix), lambda: matrix)
-            return matrix + jax.vmap(self._slopes(partial(self._jump, mark)), 1, 1)(matrix), None
+            return matrix + matmul(jump, matrix), None
 
-        return lax.scan(to_next_round, identity, self._stages())[0]
-
-    def by_arnoldi(self, start: Float[Array, " infected"]) -> _Krylov:
-        """Return the monodromy matrix within its Krylov space from `start`."""
-        rates = self._slopes(self._rates)
-        fastest = _largest_rate(rates, len(start))
-
-        def to_next_round(vector: Array, stage: tuple[Array, Mark]) -> tuple[Array, None]:
-            gap, mark = stage
-            vector = _flow(rates, vector, gap, fastest)
-            return vector + self._slopes(partial(self._jump, mark))(vector), None
-
-        def extend(index: Array, krylov: _Krylov) -> _Krylov:
-            basis = krylov.basis
-            image = lax.scan(to_next_round, basis[index], self._stages())[0]
-            weights = basis @ image
-            weights += basis @ (image - weights @ basis)  # a second pass restores orthogonality
-            remainder = image - weights @ basis
-            size = jnp.linalg.norm(remainder)
-            size = jnp.where(size <= 1e-13 * jnp.linalg.norm(image), 0.0, size)  # the space is complete
-            unit = jnp.where(size > 0, remainder / size, 0.0)
-            column = weights.at[index + 1].set(size)
-            return _Krylov(basis.at[index + 1].set(unit), krylov.projected.at[:, index].set(column))
-
-        first = jnp.zeros((_KRYLOV + 1, len(start))).at[0].set(start / jnp.linalg.norm(start))
-        return lax.fori_loop(0, _KRYLOV, extend, _Krylov(first, jnp.zeros((_KRYLOV + 1, _KRYLOV))))
+        drift = jnp.abs(self._rates(self.state) / self.sizes).max() * self.rounds.length
+        return lax.scan(to_next_round, identity, (gaps, jumps))[0], moved + drift
 
 
-def _largest_rate(rates: Callable[[Array], Array], size: int) -> Array:
-    """Estimate the spectral radius of a linear function, from the growth of a vector under its later powers."""
+def _flow(rates: sparse.csr_array, time: float) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the product with the exponential of `rates` over some `time`, as a function of a vector."""
+    if not time > 0:
+        return lambda vector: vector
+    # The growth of a vector under the later powers estimates the spectral radius, which no choice of units affects.
+    vector, growths = np.random.default_rng(0).normal(size=rates.shape[0]), []
+    for _ in range(24):
+        vector = rates @ vector
+        growths.append(np.linalg.norm(vector) + 1e-100)
+        vector /= growths[-1]
+    steps = np.ceil(time * np.exp(np.log(growths[12:]).mean()) / _TAYLOR_REACH)
+    if not np.isfinite(steps):
+        return lambda vector: vector * np.nan
+    if steps > max(len(vector) ** 2 / 2000, 10):  # the rates are so stiff that a dense exponential is less work
+        return expm(rates.toarray() * time).dot
+    small = rates * (time / steps)
 
-    def power(vector: Array, _: None) -> tuple[Array, Array]:
-        image = rates(vector)
-        growth = jnp.linalg.norm(image) + 1e-100
-        return image / growth, jnp.log(growth)
+    def follow(vector: np.ndarray) -> np.ndarray:
+        for _ in range(int(steps)):
+            inner = vector
+            for order in range(_TAYLOR_ORDER, 0, -1):
+                inner = vector + small @ inner / order
+            vector = inner
+        return vector
 
-    start = jnp.asarray(np.random.default_rng(0).normal(size=size))
-    return jnp.exp(lax.scan(power, start, length=24)[1][12:].mean())
-
-
-def _flow(rates: Callable[[Array], Array], vector: Array, time: Array, fastest: Array) -> Array:
-    """Return the product of the exponential of `rates` over some `time` and a vector."""
-    steps = jnp.ceil(jnp.nan_to_num(time * fastest / _TAYLOR_REACH, posinf=0.0))
-
-    def step(_: Array, first: Array) -> Array:
-        def horner(inner: Array, order: Array) -> tuple[Array, None]:
-            return first + rates(inner) * (time / steps / order), None
-
-        return lax.scan(horner, first, jnp.arange(float(_TAYLOR_ORDER), 0.0, -1.0))[0]
-
-    return jnp.where(jnp.isfinite(fastest), lax.fori_loop(0, steps.astype(int), step, vector), jnp.nan)
+    return follow

@@ -11,7 +11,6 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
-from wormfit.dynamics.arrays import Values
 from wormfit.dynamics.network import NOWHERE, Network
 from wormfit.dynamics.sparse.tape import Tape
 from wormfit.dynamics.system import System
@@ -102,14 +101,12 @@ def steady_tape(system: System, network: Network, *parameters: str) -> Tape:
     )
 
 
-def state_jacobian(system: System, network: Network, state: np.ndarray, values: Values) -> Jacobian:
-    """Return the Jacobian of `Network.change` at a packed state. `values` has a number for every other name."""
+def state_tape(system: System, network: Network) -> Tape:
+    """Return `Network.change` as a tape, whose variables are the entries of the packed state."""
 
     def build() -> Tape:
         entries = [entry for name in network.compartments for entry in network.entries_of[name]]
         signs = incidence([(channel.source, channel.target) for channel in network.channels], network.size)
         return Tape([network.in_entries(channel.rate) for channel in network.channels], entries, signs)
 
-    tape = system.compiled(("state tape", network), build) if network.links else steady_tape(system, network)
-    derivative = tape(state, values)[1]
-    return Jacobian(derivative, derivative.local)
+    return system.compiled(("state tape", network), build) if network.links else steady_tape(system, network)

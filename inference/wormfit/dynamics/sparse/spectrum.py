@@ -146,12 +146,14 @@ def rightmost_modes(
     return Modes(modes.values, expansion @ modes.leading)
 
 
-def dominant_mode(apply: Callable[[np.ndarray], np.ndarray], size: int) -> Modes:
-    """Return the rightmost eigenvalue of a map such as a monodromy matrix, where it is also the largest, by ARPACK."""
+def dominant_mode(apply: Callable[[np.ndarray], np.ndarray], start: Float[np.ndarray, " entry"]) -> Modes:
+    """Return the rightmost mode of a map such as a monodromy matrix, where it is also the largest, by ARPACK."""
+    size = len(start)
+    if size < 3:  # too small for ARPACK
+        return _dense_modes(Jacobian(apply, sparse.csr_array((size, size))), 1)
+    operator = LinearOperator((size, size), apply, dtype=float)
     try:
-        values, vectors = eigs(
-            LinearOperator((size, size), apply, dtype=float), 1, which="LR", v0=np.ones(size), tol=1e-10
-        )
+        values, vectors = eigs(operator, 1, which="LR", v0=start, tol=1e-10, ncv=min(size, 16), maxiter=200)
     except ArpackError:
         return Modes(np.full(1, np.nan, complex), np.full(size, np.nan, complex))
     return Modes(values, vectors[:, 0])
@@ -166,6 +168,7 @@ def spectral_abscissa(matrix: np.ndarray | sparse.csr_array) -> float:
         members = np.flatnonzero(labels == label)
         block = matrix if len(members) == len(labels) else matrix[np.ix_(members, members)]
         block = block.toarray() if isinstance(block, sparse.csr_array) else block
-        value = dominant_mode(block.dot, len(block)).values[0].real if len(block) > _MOST_FOR_LAPACK else np.nan
+        is_small = len(block) <= _MOST_FOR_LAPACK
+        value = np.nan if is_small else dominant_mode(block.dot, np.ones(len(block))).values[0].real
         largest = max(largest, np.linalg.eigvals(block).real.max() if np.isnan(value) else value)
     return float(largest)

@@ -25,7 +25,7 @@ from wormfit.dynamics.layout import Amounts, State
 from wormfit.dynamics.network import Network
 from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.sparse import is_large
-from wormfit.dynamics.sparse.jacobian import state_jacobian
+from wormfit.dynamics.sparse.jacobian import Jacobian, state_tape
 from wormfit.dynamics.sparse.spectrum import LEADING, rightmost_modes
 from wormfit.dynamics.steady import equilibria, groups
 from wormfit.dynamics.structure import packed_totals, without_counters
@@ -245,7 +245,8 @@ def _with_leading_modes(
         values, state = system.numpy_at(evaluate.subset(points, row), 0.0, frozen), amounts
         if network.links:
             state = np.asarray(network.pack(network.steady_state(network.split(amounts), values)))
-        jacobian = state_jacobian(system, network, state, values)
+        derivative = state_tape(system, network)(state, values)[1]
+        jacobian = Jacobian(derivative, derivative.local)
         sizes = (np.bincount(populations, np.abs(amounts)) / np.bincount(populations))[populations[network.owner]]
         modes = [rightmost_modes(jacobian, np.where(sizes > 0, sizes, 1.0), *block).values for block in blocks]
         leading = np.concatenate(modes)
