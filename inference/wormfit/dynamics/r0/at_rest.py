@@ -36,6 +36,7 @@ from wormfit.spec.events.timetables import NO_EVENT, TIME
 
 _STILL = 1e-10  # a state is at rest if it moves by less than this share of a population in one cycle
 _MOST_ALWAYS_DENSE = 64  # infected entries
+_TOLERANCES = (1e-5, 1e-8, 1e-10)  # of an eigenvalue; the search for the dial needs the later ones only near its root
 _TAYLOR_ORDER, _TAYLOR_REACH = 14, 2.0  # the series is exact to 1e-8 over this multiple of the fastest time
 
 
@@ -83,14 +84,19 @@ class SmallInfection:
     def _radius(self, dial: float, row: int) -> float:
         """Return the leading eigenvalue of one point's monodromy matrix, or NaN if it is not found."""
         after_one_cycle = self.cycle_map(dial, row)[0]
-        # A little of every entry keeps within reach a part of the model that leads only at another dial.
-        start = after_one_cycle(self._leading[row] + 1e-3 * self._leading[row].mean())
-        if not 0 < np.abs(start).max() < np.inf:
-            return np.nan if start.any() else 0.0
-        modes = dominant_mode(after_one_cycle, start)
-        if np.isfinite(modes.values[0]):
+        for tolerance in _TOLERANCES:
+            # A little of every entry keeps within reach a part of the model that leads only at another dial.
+            start = after_one_cycle(self._leading[row] + 100 * tolerance * self._leading[row].mean())
+            if not 0 < np.abs(start).max() < np.inf:
+                return np.nan if start.any() else 0.0
+            modes = dominant_mode(after_one_cycle, start, tolerance)
+            radius = float(modes.values[0].real)
+            if np.isnan(radius):
+                break
             self._leading[row] = np.abs(modes.leading)
-        return float(modes.values[0].real)
+            if abs(radius - 1) > 1000 * tolerance:
+                break
+        return radius
 
     def _seeded(self, rows: np.ndarray | int, composition: np.ndarray | float) -> np.ndarray:
         cycle = self.cycle

@@ -146,14 +146,16 @@ def rightmost_modes(
     return Modes(modes.values, expansion @ modes.leading)
 
 
-def dominant_mode(apply: Callable[[np.ndarray], np.ndarray], start: Float[np.ndarray, " entry"]) -> Modes:
+def dominant_mode(
+    apply: Callable[[np.ndarray], np.ndarray], start: Float[np.ndarray, " entry"], tolerance: float = 1e-10
+) -> Modes:
     """Return the rightmost mode of a map such as a monodromy matrix, where it is also the largest, by ARPACK."""
     size = len(start)
     if size < 3:  # too small for ARPACK
         return _dense_modes(Jacobian(apply, sparse.csr_array((size, size))), 1)
     operator = LinearOperator((size, size), apply, dtype=float)
     try:
-        values, vectors = eigs(operator, 1, which="LR", v0=start, tol=1e-10, ncv=min(size, 16), maxiter=200)
+        values, vectors = eigs(operator, 1, which="LR", v0=start, tol=tolerance, ncv=min(size, 20), maxiter=200)
     except ArpackError:
         return Modes(np.full(1, np.nan, complex), np.full(size, np.nan, complex))
     return Modes(values, vectors[:, 0])

@@ -201,7 +201,8 @@ class _Recorder:
         else:
             constant = (node[-1],) if isinstance(node[-1], float) and node[0] not in _ARITHMETIC else ()
             operands = tuple(map(number, node[1 : len(node) - len(constant)]))
-            key = call = _Call(max(map(self._depth, operands)) + 1, str(node[0]), constant, operands)
+            call = _Call(max(map(self._depth, operands)) + 1, str(node[0]), constant, operands)
+            key = node[0], constant, operands
         if key not in self._numbers:
             self.calls[self._numbers.setdefault(key, len(self._numbers))] = call
         return self._numbers[key]
