@@ -82,7 +82,7 @@ def _describe(model: Model, label: str, solution: stability.SteadyStates) -> Sta
         return None
     paths = {name: amounts[0] for name, amounts in model.as_shown(solution.amounts).items()}
     state = {name: path[0] for name, path in paths.items()}
-    spectrum = [(value.real, value.imag) for value in solution.spectrum[0] if not np.isnan(value)]
+    spectrum = [(value.real, value.imag) for value in solution.spectrum[0]]
     if not model.period:
         return StateWithStability(state, solution.stable[0], eigenvalues=spectrum)
     times = np.linspace(0, model.period, stability.CYCLE_TIMES + 1)

@@ -92,7 +92,7 @@ def _leading_mode(field: Field, jacobian: Jacobian, sizes: np.ndarray) -> tuple[
     def after_one_cycle(shares: np.ndarray) -> np.ndarray:
         disturbance = np.zeros(len(sizes))
         disturbance[infected] = shares * sizes[infected]
-        return shares + (jacobian.apply(disturbance) / sizes)[infected]
+        return shares + jacobian.apply(disturbance)[infected] / sizes[infected]
 
     modes = spectrum.dominant_mode(after_one_cycle, np.ones(infected.sum()))
     return modes.values[0].real - 1, modes.leading * sizes[infected]

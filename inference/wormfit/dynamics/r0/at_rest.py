@@ -54,10 +54,10 @@ def is_applicable(cycle: CycleField, free: Float[np.ndarray, "point entry"]) -> 
         (even, moved), (uneven, _) = (infection.monodromy(dial, rows, x) for x in compositions)
         return bool((moved < _STILL).all()) and np.allclose(even, uneven, rtol=1e-10, atol=0)
     disturbance = np.random.default_rng(0).uniform(0.5, 1.5, cycle.infected.sum())
-    for row in rows:
-        (first, moved), (second, _) = (infection.cycle_map(1e-3, row, x) for x in compositions)
+    for row in range(cycle.count):
+        (first, drift), (second, _) = (infection.cycle_map(1e-3, row, x) for x in compositions)
         image = first(disturbance)
-        if not (moved < _STILL and np.allclose(image, second(disturbance), 1e-10, 1e-13 * np.abs(image).max())):
+        if not (drift < _STILL and np.allclose(image, second(disturbance), 1e-10, 1e-13 * np.abs(image).max())):
             return False
     return True
 
@@ -70,11 +70,16 @@ class SmallInfection:
         self.is_matrix_free = count > _MOST_ALWAYS_DENSE
         self._leading = np.ones((cycle.count, count))  # each point's latest eigenvector, from which the next starts
         self._jumps: dict[int, tuple[np.ndarray, list[sparse.csr_array], float]] = {}  # by point
+        self._radii: dict[tuple[float, int], float] = {}  # by dial and point, as a search returns to its bracket
+
+    def start_from(self, row: int) -> None:
+        """Start every point's next search for an eigenvector from this point's latest one."""
+        self._leading[:] = self._leading[row]
 
     def log_growth(self, dial: Float[np.ndarray, " row"], rows: Int[np.ndarray, " row"]) -> Float[np.ndarray, " row"]:
         """Return the log of the factor by which the infection grows in one cycle, at the points `rows`."""
         if self.is_matrix_free:
-            return np.log(np.maximum(list(map(self._radius, dial, rows)), 1e-15))
+            return np.log(np.maximum(list(map(self._radius, dial.tolist(), rows.tolist())), 1e-15))
         matrices = self.monodromy(dial, rows)[0]
         finite = np.isfinite(matrices).all(axis=(1, 2))
         radii = np.linalg.eigvals(np.where(finite[:, None, None], matrices, 0.0)).real.max(axis=1)
@@ -83,6 +88,8 @@ class SmallInfection:
     @engine()
     def _radius(self, dial: float, row: int) -> float:
         """Return the leading eigenvalue of one point's monodromy matrix, or NaN if it is not found."""
+        if (dial, row) in self._radii:
+            return self._radii[dial, row]
         after_one_cycle = self.cycle_map(dial, row)[0]
         for tolerance in _TOLERANCES:
             # A little of every entry keeps within reach a part of the model that leads only at another dial.
@@ -96,7 +103,7 @@ class SmallInfection:
             self._leading[row] = np.abs(modes.leading)
             if abs(radius - 1) > 1000 * tolerance:
                 break
-        return radius
+        return self._radii.setdefault((dial, row), radius)
 
     def _seeded(self, rows: np.ndarray | int, composition: np.ndarray | float) -> np.ndarray:
         cycle = self.cycle

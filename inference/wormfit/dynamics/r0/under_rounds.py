@@ -5,7 +5,7 @@ from one cycle of rounds to the next. The growth is the leading Floquet multipli
 the same rounds, and a bracketing search finds the dial (the multiplier on transmission) at which that is 1.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -38,6 +38,7 @@ _WHEN = "#when"  # stands in an event for t, wherever that is not part of the se
 _STEPS = 384  # solver steps in the shortest interval or period
 _WIDER = np.log(2.5)  # the step in the log of the dial, while a root is being bracketed
 _MOST_WIDENINGS = 8
+_SHORT_STEPS = (0.02, 0.15)  # these come first, from a start that is likely to be near the root
 _AGREEMENT = 1e-3
 
 
@@ -209,27 +210,38 @@ def r0_controlled(
     rows = rows[(r0 > 0) & np.isfinite(r0) & np.isfinite(free).all(axis=1)]
     if not len(rows):
         return numbers
-    # Start at the dial that is critical without rounds, and step away until the growth changes sign.
-    near = -np.log(r0[rows]) - 1e-3
-    sign = np.sign(growth(near, rows))
-    far, is_unbracketed = near.copy(), np.isfinite(sign)
-    for _ in range(_MOST_WIDENINGS):
-        if is_unbracketed.any():
-            near[is_unbracketed], far[is_unbracketed] = (
-                far[is_unbracketed],
-                far[is_unbracketed] - sign[is_unbracketed] * _WIDER,
-            )
-            is_unbracketed[is_unbracketed] = ~(
-                np.sign(growth(far[is_unbracketed], rows[is_unbracketed])) == -sign[is_unbracketed]
-            )
-    numbers[rows[is_unbracketed & (sign < 0)]] = 0.0
-    is_bracketed = ~is_unbracketed & np.isfinite(sign)
+    # Start at the dial that is critical without rounds.
+    start, steps = -np.log(r0[rows]) - 1e-3, [_WIDER] * _MOST_WIDENINGS
+    if is_at_rest and growth_at_rest.is_matrix_free and len(rows) > 1:
+        # Each evaluation is slow, and rounds do much the same at every point, so the first shows where to start.
+        first, rows, start = rows[0], rows[1:], start[1:]
+        (numbers[first],) = _critical_divisors(growth, np.array([first]), -np.log(r0[[first]]) - 1e-3, steps)
+        if numbers[first] > 0:
+            growth_at_rest.start_from(first)
+            start, steps = start + np.log(r0[first] / numbers[first]), [*_SHORT_STEPS, *steps]
+    numbers[rows] = _critical_divisors(growth, rows, start, steps)
+    return numbers
+
+
+def _critical_divisors(
+    growth: Callable[[np.ndarray, np.ndarray], np.ndarray], rows: np.ndarray, start: np.ndarray, steps: Sequence[float]
+) -> np.ndarray:
+    """Return 1 over the dial at which `growth` is 0, or 0 if infection still fades after every one of the `steps`.
+
+    The log of the dial steps away from `start` until the growth changes sign, and the root is then sought between.
+    """
+    near, far, sign = start.copy(), start.copy(), np.sign(growth(start, rows))
+    is_open = np.isfinite(sign)  # whether the root is still to be bracketed
+    for step in steps:
+        if is_open.any():
+            near[is_open], far[is_open] = far[is_open], far[is_open] - sign[is_open] * step
+            is_open[is_open] = ~(np.sign(growth(far[is_open], rows[is_open])) == -sign[is_open])
+    divisors, is_bracketed = np.where(is_open & (sign < 0), 0.0, np.nan), ~is_open & np.isfinite(sign)
     if is_bracketed.any():
         ends = np.minimum(near, far)[is_bracketed], np.maximum(near, far)[is_bracketed]
-        numbers[rows[is_bracketed]] = np.exp(
-            -find_root(growth, ends, args=(rows[is_bracketed],), tolerances={"xatol": 1e-9}).x
-        )
-    return numbers
+        roots = find_root(growth, ends, args=(rows[is_bracketed],), tolerances={"xatol": 1e-9}).x
+        divisors[is_bracketed] = np.exp(-roots)
+    return divisors
 
 
 @np.errstate(all="ignore")

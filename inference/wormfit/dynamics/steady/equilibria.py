@@ -183,7 +183,8 @@ def endemic(system: System, parameters: Values, frozen: FrozenTime = 0.0, guess:
     network, start, nearby = system.network, _heavy_start(system, parameters, frozen), None
     if guess is not None:
         state, is_infected = network.vector(guess), np.isin(network.compartments, system.model.infected)
-        nearby = Guess(state, is_infected & (state > _PRESENT * network.vector(start)) & (network.vector(start) > 0))
+        heavy = network.vector(start)
+        nearby = Guess(state, (state > _PRESENT * heavy) & (heavy > 0) & is_infected)
     return _find_equilibrium(system, network, parameters, frozen, start, nearby)
 
 

@@ -232,7 +232,7 @@ def _with_leading_modes(
     vectors: Sequence[np.ndarray | None],
     blocks: list[tuple[np.ndarray, sparse.csr_array | None]],
 ) -> SteadyStates:
-    """Find the leading eigenvalues at each point's equilibrium. Any that a point lacks are NaN.
+    """Find the leading eigenvalues at each point's equilibrium. Every point keeps the same number of them.
 
     Each of the `blocks` marks some entries that are analysed separately, and has the totals that they conserve.
     """
@@ -257,6 +257,7 @@ def _with_leading_modes(
             leading = leading[np.argsort(-leading.real)][:LEADING]
             spectra[row, : len(leading)] = leading
     solved = np.isfinite(spectra[:, 0])
+    spectra = spectra[:, np.isfinite(spectra[solved]).all(axis=0)]
     return SteadyStates(_cleaned(model, _by_compartment(network, vectors)), spectra, spectra[:, 0].real, solved, solved)
 
 
