@@ -94,8 +94,8 @@ def _leading_mode(field: Field, jacobian: Jacobian, sizes: np.ndarray) -> tuple[
         disturbance[infected] = shares * sizes[infected]
         return shares + jacobian.apply(disturbance)[infected] / sizes[infected]
 
-    modes = spectrum.dominant_mode(after_one_cycle, np.ones(infected.sum()))
-    return modes.values[0].real - 1, modes.leading * sizes[infected]
+    modes = spectrum.dominant_mode(after_one_cycle, np.ones(int(infected.sum())))
+    return modes.values[0].real - 1, np.multiply(modes.leading, sizes[infected])
 
 
 def invasion(field: Field, free: np.ndarray, dial: np.ndarray, rows: np.ndarray) -> Invasion:
@@ -106,7 +106,7 @@ def invasion(field: Field, free: np.ndarray, dial: np.ndarray, rows: np.ndarray)
         modes = [_leading_mode(field, jacobian, scale) for jacobian, scale in zip(jacobians, sizes, strict=True)]
         return Invasion(np.array([growth for growth, _ in modes]), np.abs([vector for _, vector in modes]))
     block = jacobians[:, infected][:, :, infected]
-    finite = np.isfinite(block).all(axis=(1, 2))
+    finite = np.asarray(np.isfinite(block).all(axis=(1, 2)))
     values, vectors = np.linalg.eig(np.where(finite[:, None, None], block, 0.0))
     leading = vectors[np.arange(len(rows)), :, values.real.argmax(axis=1)]
     return Invasion(np.where(finite, values.real.max(axis=1), np.nan), np.abs(leading))
