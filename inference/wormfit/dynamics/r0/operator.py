@@ -170,7 +170,10 @@ def _by_linear_solve(
     sides = jnp.column_stack([identity[:, columns], jnp.ones(len(identity))])
     inflows = jnp.linalg.solve(identity - transfers((target >= 0) & (new == 0), target, count), sides)
     # Where infection keeps going without any that is new, the solution is not positive.
-    is_finite = (inflows[:, -1].reshape(count, points).mean(axis=1) > 0).all()
+    pooled = jax.ops.segment_sum(
+        inflows[:, -1].reshape(count, points).mean(axis=1), slopes.pools, slopes.pools.max() + 1
+    )
+    is_finite = (pooled > 0).all()
     whole = jnp.where(is_finite, transfers(new == 1, row_of_entry[target], len(entries)) @ inflows[:, :-1], jnp.inf)
 
     def matrix(kept: Sequence[str]) -> Array:

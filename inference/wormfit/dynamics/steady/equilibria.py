@@ -2,7 +2,8 @@
 
 Each is an equilibrium or, for a seasonal model, a periodic orbit found by shooting on the period map. Both are roots
 that `solvers/newton.py` finds. The endemic search starts from heavy infection, so that it stays above any breakpoint.
-Fits use these functions; `bifurcation/persistence.py` has the thorough search that checks them.
+Groups of attendance are left out of the search, and the result is spread over them (`groups.py`). Fits use
+these functions; `bifurcation/persistence.py` has the thorough search that checks them.
 """
 
 from collections.abc import Mapping
@@ -17,7 +18,8 @@ from wormfit.dynamics import periodic
 from wormfit.dynamics.arrays import FrozenTime, Scalar, Values
 from wormfit.dynamics.layout import Amounts, State
 from wormfit.dynamics.network import Network
-from wormfit.dynamics.solvers.newton import settle
+from wormfit.dynamics.solvers.newton import Guess, settle
+from wormfit.dynamics.steady import groups
 from wormfit.dynamics.structure import (
     conserved_totals,
     infection_origins,
@@ -29,6 +31,7 @@ from wormfit.dynamics.system import System
 from wormfit.spec.expressions.algebra import Node, make, total
 
 HEAVY = 30.0  # a heavy burden, as a multiple of the initial one
+_PRESENT = 1e-9  # a guess has infection where that is more than this share of the heavy start
 _MEAN_OVER = 7  # times in the mean over a period; where the season only speeds and slows a compartment, any few will do
 
 
@@ -38,7 +41,7 @@ def _population_numbers(system: System, network: Network) -> Int[np.ndarray, " c
 
 
 def _find_equilibrium(
-    system: System, network: Network, parameters: Values, frozen: FrozenTime, start: Amounts
+    system: System, network: Network, parameters: Values, frozen: FrozenTime, start: Amounts, guess: Guess | None = None
 ) -> Amounts:
     """Return the equilibrium that a network reaches from `start`, with any season averaged."""
 
@@ -51,9 +54,11 @@ def _find_equilibrium(
 
     if not network.compartments:
         return {}
-    totals, populations = conserved_totals(system, network), _population_numbers(system, network)
+    totals, populations = conserved_totals(system, network).toarray(), _population_numbers(system, network)
     arguments, is_signed = (dict(parameters), frozen), np.isin(network.compartments, system.model.signed)
-    root = settle(field, arguments, network.vector(start), totals, populations, is_signed, network.is_linear)
+    root = settle(
+        field, arguments, network.vector(start), totals, populations, is_signed, network.is_linear, guess=guess
+    )
     return network.split(root)
 
 
@@ -75,7 +80,7 @@ def _find_cycle(
         partial(change, forward=True),
         (dict(parameters), frozen),
         network.pack(network.spread(start)),
-        packed_totals(system, network),
+        packed_totals(system, network).toarray(),
         _population_numbers(system, network)[network.owner],
         np.isin(network.compartments, system.model.signed)[network.owner],
         network.is_linear,
@@ -95,6 +100,8 @@ def cured_sources(system: System) -> dict[str, list[str]]:
 
 def disease_free(system: System, parameters: Values, frozen: FrozenTime = 0.0, times: Array | None = None) -> Amounts:
     """Return the amounts without infection. If they cycle, return them at `times` within the period, or at t = 0."""
+    if (reduced := groups.ungrouped(system)) is not system:
+        return groups.spread_amounts(system, disease_free(reduced, parameters, frozen, times), parameters)
     network, initial = system.healthy, system.start(parameters)
     start = network.filled(
         {name: total(map(initial.__getitem__, sources)) for name, sources in cured_sources(system).items()}, parameters
@@ -137,7 +144,7 @@ def _heavy_start_expressions(system: System, initial: Mapping[str, Node]) -> dic
     heavy: dict[str, Node] = {}
     if not any(model.population_of[to] in model.hosts and source not in system.no_infection for source, to in moves):
         # No host moves into infection, as when a compartment counts worms. Then there is no half of the hosts to take.
-        is_conserved = np.abs(conserved_totals(system, system.network)).sum(axis=0) > 0
+        is_conserved = abs(conserved_totals(system, system.network)).sum(axis=0) > 0
         for name in model.infected:
             if not is_conserved[system.network.index[name]]:
                 heavy[name] = make("*", HEAVY, make("max", initial[name], 1.0))
@@ -163,12 +170,27 @@ def _heavy_start(system: System, parameters: Values, frozen: FrozenTime) -> Amou
     return network.filled(_heavy_start_expressions(system, system.start(parameters)), {**parameters, **free}, network)
 
 
-def endemic(system: System, parameters: Values, frozen: FrozenTime = 0.0) -> Amounts:
-    """Return the equilibrium to which heavy infection settles, which is disease-free if infection dies out."""
-    return _find_equilibrium(system, system.network, parameters, frozen, _heavy_start(system, parameters, frozen))
+def endemic(system: System, parameters: Values, frozen: FrozenTime = 0.0, guess: Amounts | None = None) -> Amounts:
+    """Return the equilibrium to which heavy infection settles, which is disease-free if infection dies out.
+
+    `guess` is this function's result for similar parameters, and saves steps. A guess that is far away, not finite or
+    without infection is harmless. In a model with several stable endemic states, the result may be the one nearest
+    the guess.
+    """
+    if (reduced := groups.ungrouped(system)) is not system:
+        merged = None if guess is None else groups.merge_amounts(system, guess)
+        return groups.spread_amounts(system, endemic(reduced, parameters, frozen, merged), parameters)
+    network, start, nearby = system.network, _heavy_start(system, parameters, frozen), None
+    if guess is not None:
+        state, is_infected = network.vector(guess), np.isin(network.compartments, system.model.infected)
+        heavy = network.vector(start)
+        nearby = Guess(state, (state > _PRESENT * heavy) & (heavy > 0) & is_infected)
+    return _find_equilibrium(system, network, parameters, frozen, start, nearby)
 
 
 def endemic_cycle(system: System, parameters: Values, longest: Scalar, frozen: FrozenTime = 0.0) -> State:
     """Return the state at t = 0 of the cycle to which heavy infection settles, by solver steps of at most `longest`."""
+    if (reduced := groups.ungrouped(system)) is not system:
+        return groups.spread_state(system, endemic_cycle(reduced, parameters, longest, frozen), parameters)
     start, initial = _heavy_start(system, parameters, frozen), system.initial(parameters)
     return _find_cycle(system, system.network, parameters, frozen, start, initial, longest)
