@@ -127,13 +127,14 @@ def test_a_site_is_the_same_alone_among_others_and_in_a_batch(seed, tmp_path):
     history = pd.DataFrame(
         {"site": site, "date": f"{year + n}-06-01"} for site, year in zip(counts, years, strict=True) for n in (1, 2)
     )
-    together = wormfit.fit(model, survey, history=history).summary
+    as_of = date(int(years.max()) + 3, 3, 1)  # the default is a study's latest date, which depends on its sites
+    together = wormfit.fit(model, survey, history=history, as_of=as_of).summary
     rows = wormfit.batch(model, survey, tmp_path / "out", history=history, workers=0).set_index("site")
     assert rows["doubts"]["usual"] == "" and "cannot explain" in rows["doubts"]["odd"]
     (unexplained,) = (text for text in together["warnings"] if "cannot explain" in text)
     assert "(odd" in unexplained and "(usual" not in unexplained and "(free" not in unexplained
     for site in counts if seed > 1 else ["odd"]:
-        alone = wormfit.fit(model, survey, history=history, where={"site": site}).summary
+        alone = wormfit.fit(model, survey, history=history, where={"site": site}, as_of=as_of).summary
         assert " ".join(alone["caveats"]) == rows["caveats"][site]
         assert (
             " ".join(text for values in alone["checks"]["problems"].values() for text in values) == rows["doubts"][site]
