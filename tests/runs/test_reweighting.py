@@ -11,7 +11,7 @@ import wormfit
 from examples import SIS, case, problem_of, validation_file
 from wormfit.bayes.checks import calibration
 from wormfit.bayes.model import draws, likelihood
-from wormfit.bayes.model.expectation import Solver
+from wormfit.bayes.model.site_solver import Solver
 from wormfit.bayes.sampling import reweighting
 from wormfit.bayes.sampling.accuracy import exact_expectations
 from wormfit.bayes.sampling.plan import SolverPlan

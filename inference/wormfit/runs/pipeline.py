@@ -122,7 +122,7 @@ def _predict_prior(plan: SolverPlan, prior_draws: Draws | None, random: np.rando
     if prior_draws is None:
         prior_draws = _draw_prior(problem, random)
     draws = _with_new_site(problem, drawing.complete_draws(problem, prior_draws), random)
-    return predict_observations(problem, draws, accuracy.prior_expectations(plan, draws), random)
+    return predict_observations(problem, draws, accuracy.quick_expectations(plan, draws), random)
 
 
 def _with_new_site(problem: Problem, draws: Draws, random: np.random.Generator) -> Draws:

@@ -12,6 +12,7 @@ from wormfit.bayes.sampling import accuracy
 from wormfit.bayes.sampling.plan import SolverPlan
 from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.dynamics import evaluate
+from wormfit.dynamics.solvers import mesh
 from wormfit.spec.strata.levels import parse_entry
 
 WIDTHS = {"narrower": 0.8, "wider": 1.25}  # of a prior, on the scale where it is a standard normal
@@ -120,7 +121,17 @@ def _solve_with_each_lowered(
     perturbed = tuple(entry for entries in entries_by_parameter for entry in entries)
     problem = replace(plan.problem, chosen_space=replace(space, perturbed=perturbed))
     cases = complete_draws(problem, cases)
-    locations = accuracy.exact_expectations(replace(plan, problem=problem), cases)
+    locations = _solve_cases(replace(plan, problem=problem), cases)
     with np.errstate(all="ignore"):
         log_likelihoods = likelihood.log_likelihood(problem, locations, cases).sum(axis=1)
         return log_likelihoods.reshape(case_count, _DRAWS), np.log(cases["R0"]).reshape(case_count, _DRAWS, -1)
+
+
+def _solve_cases(plan: SolverPlan, cases: Draws) -> Float[np.ndarray, "cases columns"]:
+    """Return the locations for cases that differ slightly, accurately enough for their differences.
+
+    The error of fixed steps is nearly the same in each case and cancels, unless a case moves a change off its stop.
+    """
+    if plan.is_fixed_step and not mesh.timing_parameters(plan.layout.system, plan.problem.regime.frozen):
+        return plan.with_step(plan.longest_step / 2).predict(cases)
+    return accuracy.exact_expectations(plan, cases)

@@ -52,14 +52,18 @@ class Design:
         The bands of age and the sites are those rows' own unless given. Sites that have no row are dropped.
         """
         site_indices, site_of_row = np.unique(self.site_of_row[like] if sites is None else sites, return_inverse=True)
+        methods = tuple(self.methods[index] for index in like)
+        measures = tuple(self.measures[index] for index in like)
+        if bands is not None:  # in a model that has ages, the band is part of the measure
+            measures = _measures(self.study, methods, bands)
         return replace(
             self,
             sites=tuple(self.sites[index] for index in site_indices),
             site_of_row=site_of_row,
-            measures=tuple(self.measures[index] for index in like),
+            measures=measures,
             spans=spans,
             bands=tuple(self.bands[index] for index in like) if bands is None else tuple(bands),
-            methods=tuple(self.methods[index] for index in like),
+            methods=methods,
         )
 
     @property

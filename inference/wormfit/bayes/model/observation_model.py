@@ -83,20 +83,25 @@ class ObservationModel:
         return results
 
     @cached_property
-    def true_value_cache_key(self) -> Hashable:
-        """A key that is equal wherever one compiled function can give the true values."""
+    def undated_cache_key(self) -> Hashable:
+        """A key that is equal wherever the same things are measured under the same unknowns, at whatever times."""
         design, space = self.design, self.space
-        times_matter = not space.regime.is_constant or any(measure.is_flow for measure in design.measures)
-        spans = design.spans.tobytes() if times_matter else None
-        rows = design.measures, design.bands, design.site_of_row.tobytes(), spans, design.timetables.shape
+        rows = design.measures, design.bands, design.site_of_row.tobytes()
         priors, fixed = tuple(space.priors.items()), tuple(space.fixed.items())
         return rows, space.regime, space.study.scale, space.by_site, priors, fixed
 
     @cached_property
+    def true_value_cache_key(self) -> Hashable:
+        """A key that is equal wherever equal draws give equal true values, under equal rounds."""
+        design = self.design
+        times_matter = not self.space.regime.is_constant or any(measure.is_flow for measure in design.measures)
+        return self.undated_cache_key, design.spans.tobytes() if times_matter else None
+
+    @cached_property
     def location_cache_key(self) -> Hashable:
-        """A key that is equal wherever one compiled function can give the locations."""
+        """A key that is equal wherever one compiled function can convert the true values to locations."""
         methods = tuple(
             (row.kind, tuple(cell for cell in row.cells if cell[0] not in row.kind.data_columns))
             for row in self.design.methods
         )
-        return self.true_value_cache_key, methods
+        return self.undated_cache_key, methods, self.probes.indices.tobytes()

@@ -121,7 +121,7 @@ class Problem:
 
     @cached_property
     def likelihood_cache_key(self) -> Hashable:
-        """A key that is equal for problems which differ only in what was counted, and so share a compiled density."""
+        """A key that is equal for problems which differ only in what was counted and when."""
         table_shapes = tuple(
             (name, table.shape) for tables in self.observations.tables.values() for name, table in tables.items()
         )

@@ -6,20 +6,18 @@ of our own variables hold a space, which no parameter's name can.
 
 from dataclasses import replace
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from jax import Array
 
-from wormfit.bayes.model.expectation import Expectation, SolveData
+from wormfit.bayes.model.expectation import Expectation
 from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.unknowns.blocks import Tensor
 from wormfit.observations.kind import ROW_WEIGHTS, Kind, Sample
 
-_OBSERVED, _SIZES, _LONGEST_STEP, _TIMETABLES = "observed values", "sample sizes", "longest step", "the rounds"
-_IN_PLACE_OF_NAN = -1e300  # PyMC takes NaN for a missing observation
+_OBSERVED, _SIZES, _LONGEST_STEP, _SITES = "observed values", "sample sizes", "longest step", "times and rounds"
 
 
 def build_pymc_model(problem: Problem, expectation: Expectation, longest_step: float) -> pm.Model:
@@ -35,9 +33,9 @@ def build_pymc_model(problem: Problem, expectation: Expectation, longest_step: f
     return model
 
 
-def model_data(problem: Problem, longest_step: float) -> dict[str, np.ndarray]:
+def model_data(problem: Problem, expectation: Expectation, longest_step: float) -> dict[str, np.ndarray]:
     """Return the flattened values of the `pm.Data` variables that a problem's model may have, by name."""
-    data = {_LONGEST_STEP: np.asarray(longest_step), _TIMETABLES: _finite_timetables(problem).ravel()}
+    data = {_LONGEST_STEP: np.asarray(longest_step), _SITES: expectation.data}
     for block in problem.space.blocks:
         data |= block.pymc_data
     for kind in problem.design.rows_by_kind:
@@ -49,18 +47,11 @@ def _add_locations(
     problem: Problem, expectation: Expectation, unknowns: dict[str, Tensor], longest_step: float
 ) -> Tensor:
     """Add the JAX function that gives the location of each row's likelihood, and return its output."""
-
-    def locations(values: dict[str, Array], step: Array) -> Array:
-        timetables = values.get(_TIMETABLES)
-        if timetables is not None:
-            timetables = jnp.where(timetables == _IN_PLACE_OF_NAN, jnp.nan, timetables)
-        return expectation(values, SolveData(timetables), step)
-
-    space, timetables = problem.space, _finite_timetables(problem)
+    space = problem.space
     inputs = {name: value for name, value in unknowns.items() if name in space.quantity_priors or name in space.known}
-    if timetables.size:
-        inputs[_TIMETABLES] = pt.specify_shape(pm.Data(_TIMETABLES, timetables), timetables.shape)
-    return pytensor.wrap_jax(locations)(inputs, pm.Data(_LONGEST_STEP, np.float64(longest_step)))
+    data = pt.specify_shape(pm.Data(_SITES, expectation.data), expectation.data.shape)
+    locations = jax.jit(expectation.__call__)  # so that it is traced once, for both its shapes and its values
+    return pytensor.wrap_jax(locations)(inputs, data, pm.Data(_LONGEST_STEP, np.float64(longest_step)))
 
 
 def _add_likelihood(problem: Problem, kind: Kind, unknowns: dict[str, Tensor], locations: Tensor) -> None:
@@ -83,10 +74,6 @@ def _add_weighted_likelihood(kind: Kind, sample: Sample, locations: Tensor) -> N
     with pm.Model(model=None) as unweighted:
         kind.add_to_pymc(pm, name, sample, locations)
     pm.Potential(name, (sample.tables[ROW_WEIGHTS] * pm.logp(unweighted[name], sample.observed)).sum())
-
-
-def _finite_timetables(problem: Problem) -> np.ndarray:
-    return np.nan_to_num(problem.design.timetables, nan=_IN_PLACE_OF_NAN, posinf=1e300)
 
 
 def _data_of_kind(problem: Problem, kind: Kind) -> dict[str, np.ndarray]:

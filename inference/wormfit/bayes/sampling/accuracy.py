@@ -9,9 +9,9 @@ from jaxtyping import Float
 
 from wormfit.bayes.model.design import Design
 from wormfit.bayes.model.draws import at_listed_scale, draw_from_prior, reproduction_number_names
-from wormfit.bayes.model.expectation import Solver
 from wormfit.bayes.model.likelihood import log_likelihood
 from wormfit.bayes.model.problem import Problem
+from wormfit.bayes.model.site_solver import Solver
 from wormfit.bayes.sampling.plan import STEP_ALLOWANCE, SolverPlan
 from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.dynamics import evaluate
@@ -59,12 +59,12 @@ def first_plan(problem: Problem, random: np.random.Generator) -> SolverPlan:
     plan = SolverPlan(problem, Solver(), 1.0)
     if problem.regime.is_constant:
         return plan
-    system = plan.expectation.system
+    system = plan.layout.system
     if problem.space.sampled_r0 == "R0" and system.is_seasonal(system.network):
         trial, _ = at_listed_scale(problem.space, draw_from_prior(problem, 64, random, 0.99))
         points = evaluate.sampler_resolution(system, trial, reproduction_number_names(problem.model))
         plan = replace(plan, solver=Solver(points=points))
-    span, period = plan.expectation.times[-1], problem.model.period
+    span, period = plan.layout.end, problem.model.period
     plan = replace(plan, longest_step=min(span / 32, period / 48) if period else span / 64)
     if mesh.timing_parameters(system, problem.regime.frozen):
         plan = _shorten_for_moving_changes(plan, span)
@@ -84,7 +84,7 @@ def _usual_points(problem: Problem) -> Draws:
 
 def _shorten_for_moving_changes(plan: SolverPlan, span: float) -> SolverPlan:
     """Make every step shorter than any brief change in a rate that the sampler can move away from the stops."""
-    meshes = plan.expectation.meshes(_usual_points(plan.problem), moving_only=True)
+    meshes = plan.layout.meshes(_usual_points(plan.problem), moving_only=True)
     durations = np.sort([np.diff(edges).min(initial=np.inf) for edges in meshes])
     step = max(float(durations[len(durations) // 4]) / 2, span / 4096)
     if step < plan.longest_step:
@@ -94,7 +94,7 @@ def _shorten_for_moving_changes(plan: SolverPlan, span: float) -> SolverPlan:
 
 def _stiffness(plan: SolverPlan) -> float:
     """Estimate into how many pieces stability would cut a step of RK4 at a usual draw, from the rates of loss."""
-    system, points = plan.expectation.system, _usual_points(plan.problem)
+    system, points = plan.layout.system, _usual_points(plan.problem)
     values = system.numpy_at(points, 0.0, plan.problem.regime.frozen)
     with np.errstate(all="ignore"):
         values |= {name: algebra.evaluate(node, values) for name, node in system.start(points).items()}
@@ -141,21 +141,21 @@ def exact_expectations(
         return plan.predict(draws, design)
 
     def solve(chosen: slice | np.ndarray, stiff: bool) -> np.ndarray:
-        solver = Solver(
-            "stiff" if stiff or plan.is_stiff else "explicit", tolerance=CHECK_TOLERANCE, differentiable=False
-        )
+        solver = Solver("stiff" if stiff or plan.is_stiff else "explicit", tolerance=CHECK_TOLERANCE)
         exact = SolverPlan(plan.problem, solver, plan.longest_step / 4)  # the step of the search for a yearly cycle
         return exact.predict(evaluate.subset(draws, chosen), design, label="Checking the solver")
 
     return evaluate.with_stiff_fallback(solve)
 
 
-def prior_expectations(plan: SolverPlan, draws: Draws) -> Float[np.ndarray, "draws columns"]:
-    """Return the locations by the fast solver, which suffices for a picture of the prior, or exactly where it fails."""
-    locations = np.array(plan.predict(draws))
+def quick_expectations(
+    plan: SolverPlan, draws: Draws, design: Design | None = None
+) -> Float[np.ndarray, "draws columns"]:
+    """Return the locations by the plan's solver, or exactly at the draws where fixed steps fail."""
+    locations = plan.predict(draws, design)
     has_failed = ~np.isfinite(locations).all(axis=1)
     if plan.is_fixed_step and has_failed.any():
-        locations[has_failed] = exact_expectations(plan, evaluate.subset(draws, has_failed))
+        locations[has_failed] = exact_expectations(plan, evaluate.subset(draws, has_failed), design)
     return locations
 
 

@@ -85,9 +85,11 @@ class Density:
         self._constrain = jax.jit(jax.vmap(lambda point: constrain(*_unpack(point, shapes))))
         self._unconstrain = jax.jit(jax.vmap(lambda *free: jnp.hstack(unconstrain(*free))))
 
-    def bind(self, problem: Problem, longest_step: float) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
+    def bind(
+        self, problem: Problem, expectation: Expectation, longest_step: float
+    ) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
         """Return the function from a point to the log density and its gradient. A failed solve has density 0."""
-        values = model_data(problem, longest_step)
+        values = model_data(problem, expectation, longest_step)
         data = jnp.asarray(np.hstack([values[name] for name in self._data_shapes], dtype=float))
         compiled = self._compiled
 

@@ -12,13 +12,13 @@ import numpy as np
 from jaxtyping import Float
 
 from wormfit.bayes.model.design import Design
-from wormfit.bayes.model.draws import flatten_sites
-from wormfit.bayes.model.expectation import Expectation, SolveData, Solver
+from wormfit.bayes.model.expectation import Expectation
+from wormfit.bayes.model.layout import Layout
 from wormfit.bayes.model.observation_model import ObservationModel
+from wormfit.bayes.model.prediction import Predictor
 from wormfit.bayes.model.problem import Problem
+from wormfit.bayes.model.site_solver import Solver
 from wormfit.bayes.unknowns.blocks import Draws
-from wormfit.dynamics import evaluate
-from wormfit.dynamics.solvers import mesh
 
 if TYPE_CHECKING:
     from wormfit.bayes.sampling.density import Density
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 STEP_ALLOWANCE = 16  # the most steps of a solve, in units of those that it takes when stability never shortens them
 _MOST_STEPS = 1_000_000
+_WINDOW_MULTIPLE = 256  # steps, so that similar sites share a compiled density
 _TAPE_BYTES = 3e6  # the tape is cleared for every gradient, so it should fit the processor's cache
 
 
@@ -50,41 +51,48 @@ class SolverPlan:
         The design is the fitted survey's by default, and the draws must have a column for each of its sites. With
         `true_values`, no allowance is made for tests, pools or reporting. A draw that cannot be solved gives NaN.
         """
-        space = self.problem.space
-        observation_model = self.problem.observation_model if design is None else ObservationModel(design, space)
-        if design is None and not true_values:
-            expectation = self.expectation
+        if design is None:
+            observation_model, layout = self.problem.observation_model, self.layout
         else:
-            expectation = Expectation(observation_model, self.solver, true_values)
-        inputs = {name: draws[name] for name in (*space.varied, *space.observation_parameters) if name in draws}
-        rows_key = observation_model.true_value_cache_key if true_values else observation_model.location_cache_key
-        return evaluate.each(
-            expectation.system,
-            ("expected", rows_key, self.solver, true_values),
-            expectation,
-            inputs,
-            self.longest_step,
-            batch=32,
-            label=label,
-            own=_solve_data(expectation, inputs),
-        )
+            observation_model = ObservationModel(design, self.problem.space)
+            layout = Layout(observation_model)
+        true = self._predictor.true_values(layout, draws, label)
+        if true_values:
+            return true
+        with np.errstate(all="ignore"):
+            return np.where(np.isnan(true), np.nan, observation_model.locations(true, draws))
+
+    def shares_programs_with(self, design: Design) -> bool:
+        """Return whether a few rows of a design can be predicted by the programs that solve the survey."""
+        return self._predictor.shares_outputs(Layout(ObservationModel(design, self.problem.space)))
+
+    @cached_property
+    def layout(self) -> Layout:
+        """The layout of the fitted rows."""
+        return Layout(self.problem.observation_model)
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        problem = self.problem.with_held_rows
+        survey = self.layout if problem is self.problem else Layout(problem.observation_model)
+        return Predictor(survey, self.solver, self.longest_step)
 
     @cached_property
     def expectation(self) -> Expectation:
-        """The JAX function from one draw to the locations of the survey's rows."""
-        return Expectation(self.problem.observation_model, self.solver)
+        """The JAX function from one draw to the locations of the survey's rows, for the sampler."""
+        return Expectation(self.problem.observation_model, self.layout, self.solver)
 
     @property
     def density(self) -> "Density":
-        """The compiled posterior density, which is shared by all problems that differ only in their counts."""
+        """The compiled posterior density, which is shared by all problems that differ only in counts and dates."""
         from wormfit.bayes.sampling.density import Density  # PyMC takes seconds to import, and only sampling needs it
 
-        key = ("density", self.problem.likelihood_cache_key, self.solver)
-        return self.expectation.system.compiled(key, lambda: Density(self.problem, self.expectation))
+        key = ("density", self.problem.likelihood_cache_key, self.expectation.cache_key)
+        return self.layout.system.compiled(key, lambda: Density(self.problem, self.expectation))
 
     def log_density(self) -> "LogDensity":
         """Return the function from an unconstrained point to this problem's log posterior density and its gradient."""
-        return self.density.bind(self.problem, self.longest_step)
+        return self.density.bind(self.problem, self.expectation, self.longest_step)
 
     @property
     def is_fixed_step(self) -> bool:
@@ -99,7 +107,7 @@ class SolverPlan:
     @property
     def steps(self) -> int:
         """The number of steps that the fast solver takes if stability never shortens them."""
-        lengths = np.diff(self.expectation.times) / self.expectation.step_shares[1:]
+        lengths = np.diff(self.layout.times) / self.layout.step_shares(self.layout.times)[1:]
         return int(np.ceil(lengths / self.longest_step - 1e-9).sum()) + self.problem.design.timetables.shape[1]
 
     def with_capacity(self, capacity: int, stiffness: float = 1.0) -> "SolverPlan":
@@ -109,8 +117,10 @@ class SolverPlan:
         """
         if capacity > _MOST_STEPS and self.solver.capacity:
             return self.with_adaptive_solver()
-        wanted_window = max(1.5 * stiffness * self.steps, self.solver.window)
-        window = min(wanted_window, _TAPE_BYTES // (32 * self.expectation.system.network.size))
+        wanted_window = max(
+            _WINDOW_MULTIPLE * np.ceil(1.5 * stiffness * self.steps / _WINDOW_MULTIPLE), self.solver.window
+        )
+        window = min(wanted_window, _TAPE_BYTES // (32 * self.layout.system.network.size))
         return replace(self, solver=replace(self.solver, capacity=capacity, window=max(int(window), 16)))
 
     def with_step(self, longest_step: float) -> "SolverPlan":
@@ -148,17 +158,3 @@ class SolverPlan:
         if self.solver.implicit:
             return f"the stiff solver RODAS4, with {steps}"
         return f"RK4 with {steps}, shortened for stability"
-
-
-def _solve_data(expectation: Expectation, draws: Draws) -> SolveData:
-    """Return each draw's timetables and, if an adaptive solver's stops depend on the draw, its stops at all sites."""
-    design = expectation.design
-    stops = timetables = None
-    if expectation.solver.method != "fast" and mesh.timing_parameters(expectation.system, expectation.regime.frozen):
-        site_count = len(design.sites)
-        meshes = expectation.meshes(flatten_sites(draws, expectation.space.varied, site_count))
-        by_draw = [meshes[first : first + site_count] for first in range(0, len(meshes), site_count)]
-        stops = mesh.pad_meshes([np.unique(np.concatenate(site_meshes)) for site_meshes in by_draw])
-    if design.timetables.size:
-        timetables = np.broadcast_to(design.timetables, (evaluate.count(draws), *design.timetables.shape))
-    return SolveData(timetables, stops)

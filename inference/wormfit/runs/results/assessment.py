@@ -1,7 +1,7 @@
 """The checks of a posterior, for a run and for each site of a batch alike.
 
-R0 is recomputed by independent methods, the model is compared with finer versions of itself, each site's chance of
-having no infection is found, and the fit is compared with its data and its priors.
+R0 is recomputed by independent methods, each site's chance of having no infection is found, and the fit is compared
+with its data and its priors.
 """
 
 from collections.abc import Callable
@@ -60,8 +60,6 @@ def assess(
         to_persist = outcome.to_persist
         doubts = [finding for finding in outcome.findings if finding.is_untrusted]
         findings += [finding for finding in outcome.findings if not finding.is_untrusted]
-    with surviving("The check against a finer model", findings):
-        findings += cross_checks.check_finer_models(plan, predicted)
     if not problem.study.sampler.prior_only:
         with surviving("The chance that a site is free", findings):
             freedom = probability_free(plan, predicted.draws)

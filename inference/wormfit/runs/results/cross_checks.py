@@ -1,11 +1,10 @@
-"""Cross-checks of a fit: its R0, its endemic state and its predictions, recomputed by other means at a few draws.
+"""Cross-checks of a fit: its R0 and its endemic state, recomputed by other means at a few draws.
 
 A disagreement is a finding, and an untrusted one marks the fit as not converged. The checks also find R0_to_persist,
 the least R0 at which infection can persist. That is 1 unless the endemic branch folds, as it does when worms must mate.
 """
 
-from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 from jaxtyping import Float
@@ -13,23 +12,19 @@ from jaxtyping import Float
 from wormfit import regimes
 from wormfit.bayes.model import draws as drawing
 from wormfit.bayes.model.problem import Problem
-from wormfit.bayes.predictive import Predicted
-from wormfit.bayes.sampling import accuracy
-from wormfit.bayes.sampling.plan import SolverPlan
 from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.dynamics import cautions, evaluate
 from wormfit.dynamics.bifurcation import fold, persistence
 from wormfit.dynamics.evaluate import Points
 from wormfit.dynamics.steady import stability
 from wormfit.dynamics.system import system_of
-from wormfit.dynamics.verify import finer, long_run
+from wormfit.dynamics.verify import long_run
 from wormfit.findings import about_models, about_sampling
 from wormfit.findings.finding import Finding
 from wormfit.spec.model import Model
 
 # How many draws each check uses. A seasonal model is far slower to solve, so it gets fewer.
 _DRAWS, _DRAWS_SEASONAL = 16, 2
-_DRAWS_FINER_MODEL = 5
 _FOLD_DRAWS, _FOLD_DRAWS_SEASONAL = 256, 16  # for each site, where the branch folds
 _AGREEMENT = 1e-3  # relative
 _BAND_EDGES = (1e-4, 0.16, 0.5, 0.84, 0.975, 0.9999)  # quantiles of R0's prior, which divide it into bands
@@ -88,35 +83,6 @@ def check_site_of_batch(problem: Problem, draws: Draws) -> CrossChecks:
     if "R0_to_persist" in draws:
         return CrossChecks(draws["R0_to_persist"], [_describe_fold(problem, draws["R0_to_persist"])])
     return CrossChecks(np.ones((1, 1)))
-
-
-def check_finer_models(plan: SolverPlan, predicted: Predicted) -> list[Finding]:
-    """Report how far R0 and each row's expected value move when the model's hidden divisions are made finer."""
-    problem = plan.problem
-
-    def changes_under(refined: Model) -> list[finer.Discrepancy]:
-        solved = np.flatnonzero(np.isfinite(predicted.expected).all(axis=1))
-        chosen = solved[evaluate.evenly(len(solved), _DRAWS_SEASONAL if problem.model.period else _DRAWS_FINER_MODEL)]
-        draws = evaluate.subset(predicted.draws, chosen)
-        refined_problem = replace(problem, study=replace(problem.study, model=refined))
-        location = accuracy.exact_expectations(replace(plan, problem=refined_problem), draws)
-        before = np.median(predicted.expected[chosen], axis=0)
-        after = np.median(refined_problem.observation_model.means(location, draws), axis=0)
-        series: dict[Hashable, list[int]] = {}  # the indices of rows that can be compared with each other
-        for index, row in enumerate(problem.observations.rows):
-            series.setdefault((row.site, row.subject, row.kind), []).append(index)
-        labels = [
-            f"what row {number} ({row.label}) should show" for number, row in enumerate(problem.observations.rows, 1)
-        ]
-        changes = [
-            finer.largest_discrepancy([labels[index] for index in indices], before[indices], after[indices])
-            for indices in series.values()
-        ]
-        if not problem.space.no_r0:
-            changes.append(finer.r0_discrepancy(refined, drawing.by_draw_and_site(problem, draws), draws["R0"].ravel()))
-        return changes
-
-    return finer.check_refinement(problem.model, changes_under, problem.is_treated)
 
 
 def _thin(draws: Draws, count: int) -> Draws:

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 
 from wormfit.bayes.model.design import AgeBand, Design
 from wormfit.bayes.model.observation_model import ObservationModel
+from wormfit.bayes.model.prediction import SHORTEST
 from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.sampling import accuracy
 from wormfit.bayes.sampling.plan import SolverPlan
@@ -22,6 +23,9 @@ from wormfit.spec.strata import selection
 
 _DRAWS = 256
 _MOST_FAILED = 0.01  # a share of the draws that cannot move a 95% band by much
+_CHECKED_DRAWS = 32
+_CHECKED_POINTS = (SHORTEST - 1) // 2  # so few that their starts and ends fit the program that checked the fit
+_AGREEMENT = 1e-3  # relative, which is far less than the width of a drawn line
 _TIMES, _AGES = 120, 24  # points on a curve
 _FORECAST = 0.25  # its length, as a share of the time that was fitted
 _MOST_ROUNDS = 100  # whose drops are drawn sharply
@@ -72,19 +76,42 @@ def fitted_curves(plan: SolverPlan, draws: Draws) -> list[FittedCurve]:
 
 def _expected_values(plan: SolverPlan, draws: Draws, design: Design) -> Float[np.ndarray, "draws rows"]:
     """Return what each row of the design would show at some of the draws, with flows per unit of time."""
-    space = plan.problem.space
-    sites = [plan.problem.design.sites.index(site) for site in design.sites]
     thinned = evaluate.subset(draws, evaluate.evenly(evaluate.count(draws), _DRAWS))
-    at_sites = {
-        name: values[:, sites] if values.ndim > 1 else values
-        for name, values in thinned.items()
-        if name not in space.level_labels
-    }
-    means = ObservationModel(design, space).means(accuracy.exact_expectations(plan, at_sites, design), at_sites)
+    at_sites = _at_sites(plan.problem, thinned, design)
+    locations = _by_fixed_steps(plan, thinned, design) if plan.is_fixed_step else None
+    if locations is None:
+        locations = accuracy.exact_expectations(plan, at_sites, design)
+    means = ObservationModel(design, plan.problem.space).means(locations, at_sites)
     failed_share = np.isnan(means).any(axis=1).mean()
     if failed_share > _MOST_FAILED:
         raise SolveError(f"{failed_share:.0%} of its draws could not be solved.")
     return means / np.where([measure.is_flow for measure in design.measures], np.diff(design.spans)[:, 0], 1.0)
+
+
+def _by_fixed_steps(plan: SolverPlan, draws: Draws, design: Design) -> Float[np.ndarray, "draws columns"] | None:
+    """Return the locations by the fixed-step solver if the adaptive one agrees on a sample, and otherwise None.
+
+    The result is None too if the sample would need a program of its own, which might as well solve every row.
+    """
+    if not plan.shares_programs_with(design):
+        return None
+    locations = accuracy.quick_expectations(plan, _at_sites(plan.problem, draws, design), design)
+    rows = evaluate.evenly(design.row_count, _CHECKED_POINTS + 1)[1:]  # the first is at the start, where all agree
+    chosen = evaluate.evenly(len(locations), _CHECKED_DRAWS)
+    sample = design.with_rows(rows.tolist(), design.spans[rows])
+    exact = accuracy.exact_expectations(plan, _at_sites(plan.problem, evaluate.subset(draws, chosen), sample), sample)
+    agrees = np.allclose(locations[np.ix_(chosen, rows)], exact[:, : len(rows)], _AGREEMENT, 1e-9, equal_nan=True)
+    return locations if agrees else None
+
+
+def _at_sites(problem: Problem, draws: Draws, design: Design) -> Draws:
+    """Return the draws with a column for each site of a design that may have only some of the fitted sites."""
+    sites = [problem.design.sites.index(site) for site in design.sites]
+    return {
+        name: values[:, sites] if values.ndim > 1 else values
+        for name, values in draws.items()
+        if name not in problem.space.level_labels
+    }
 
 
 def _points_over_time(problem: Problem, rows: Int[np.ndarray, " rows"]) -> _CurvePoints:
