@@ -85,16 +85,24 @@ def prepare(problem: Problem, random: np.random.Generator) -> SolverPlan:
 
 
 @engine()
-def fit(problem: Problem, seed: int, quick: bool = False, one_core: bool = False) -> Fit:
-    """Sample a problem's posterior. `quick` draws only what convergence needs, on one core, for one of many sites."""
-    return _Fitter(problem, seed, quick, threads=1 if quick or one_core else cores()).run()
+def fit(
+    problem: Problem, seed: int, quick: bool = False, one_core: bool = False, keeper: search.ChainKeeper | None = None
+) -> Fit:
+    """Sample a problem's posterior. `quick` draws only what convergence needs, on one core, for one of many sites.
+
+    Each run of the sampler, other than a pilot, goes through the `keeper` before anything is computed from it.
+    """
+    return _Fitter(problem, seed, quick, 1 if quick or one_core else cores(), keeper).run()
 
 
 class _Fitter:
     """The state of one fit, which changes from each attempt at sampling to the next."""
 
-    def __init__(self, problem: Problem, seed: int, quick: bool, threads: int) -> None:
+    def __init__(
+        self, problem: Problem, seed: int, quick: bool, threads: int, keeper: search.ChainKeeper | None
+    ) -> None:
         self.problem, self.seed, self.quick, self.threads = problem, seed, quick, threads
+        self.keeper = keeper
         self.random = np.random.default_rng(seed)
         self.seconds = {"sampling": 0.0}
         self.findings: list[Finding] = []
@@ -193,22 +201,32 @@ class _Fitter:
                 shear = _learn_shear(self.plan, modes[0])
         chain_counts = np.bincount(np.arange(self.settings.chains) % len(modes))
         runs = [
-            self._sample(replace(self.settings, chains=int(count)), mode, shear)
+            self._sample(replace(self.settings, chains=int(count)), mode, shear, self.keeper)
             for mode, count in zip(modes, chain_counts, strict=False)
         ]
         return search.Chains.join(runs)
 
     def _sample(
-        self, settings: nuts.Settings, points: Float[np.ndarray, "points size"], shear: ridge.Shear | None = None
+        self,
+        settings: nuts.Settings,
+        points: Float[np.ndarray, "points size"],
+        shear: ridge.Shear | None = None,
+        keeper: search.ChainKeeper | None = None,
     ) -> search.Chains:
         """Run NUTS once from some of the points, in the straightened coordinates if there is a shear."""
         started, log_density = time.perf_counter(), self.plan.log_density()
         if shear:
             log_density, points = shear.wrap(log_density), shear.straighten(points)
         seed = int(self.random.integers(2**31))
-        drawn, statistics = nuts.sample(log_density, points, settings, seed, self.threads)
+
+        def sample() -> search.Chains:
+            drawn, statistics = nuts.sample(log_density, points, settings, seed, self.threads)
+            return search.Chains(shear.bend(drawn) if shear else drawn, statistics)
+
+        name = f"{seed} {settings} {self.plan.solver} {self.plan.longest_step}"
+        chains = keeper(name, sample) if keeper else sample()
         self.seconds["sampling"] += time.perf_counter() - started
-        return search.Chains(shear.bend(drawn) if shear else drawn, statistics)
+        return chains
 
     def _assess(self, chains: search.Chains) -> Fit:
         """Complete the chains' draws, check the solver at them, and diagnose their convergence."""

@@ -15,6 +15,7 @@ import xarray as xr
 from wormfit.assembly.inputs import Inputs
 from wormfit.bayes.datatree import build_tree, held_rows_group, stage_groups
 from wormfit.bayes.model.problem import Problem
+from wormfit.bayes.sampling.search import ChainKeeper
 from wormfit.dynamics import cautions
 from wormfit.dynamics.xla import engine
 from wormfit.findings import about_assumptions, about_runs
@@ -33,6 +34,7 @@ def execute(
     problem: Problem,
     keep: Callable[[Results], object] = lambda _: None,
     earlier: Results | None = None,
+    keeper: ChainKeeper | None = None,
 ) -> Results:
     """Fit a problem and analyse its draws.
 
@@ -41,9 +43,10 @@ def execute(
         problem: The problem that the inputs pose.
         keep: Is called with unfinished results as soon as they hold the draws.
         earlier: Such unfinished results, to go on from in place of sampling.
+        keeper: Keeps the sampler's raw chains before that, or recalls those of a run that was stopped.
     """
     programme.check_outlook(problem)
-    run = _resume(inputs, problem, earlier) if earlier else _sample(inputs, problem)
+    run = _resume(inputs, problem, earlier) if earlier else _sample(inputs, problem, keeper)
     keep(run.results(Analyses(findings=(about_runs.run_unfinished(),)), is_finished=False))
     return run.results(analyse_fit(run.fitted, inputs.seed), is_finished=True)
 
@@ -84,10 +87,10 @@ class _SampledRun:
         return groups
 
 
-def _sample(inputs: Inputs, problem: Problem) -> _SampledRun:
+def _sample(inputs: Inputs, problem: Problem, keeper: ChainKeeper | None) -> _SampledRun:
     """Fit the problem, and gather the findings that are known before any analysis."""
     started = time.perf_counter()
-    fitted = fit_problem(problem, inputs.seed)
+    fitted = fit_problem(problem, inputs.seed, keeper=keeper)
     if nuts_fit := fitted.nuts_fit:
         statistics, findings = nuts_fit.statistics, [*nuts_fit.failures, *nuts_fit.findings]
     else:

@@ -19,6 +19,7 @@ from wormfit.bayes.predictive import Predicted, predict_observations
 from wormfit.bayes.sampling import accuracy
 from wormfit.bayes.sampling.plan import SolverPlan
 from wormfit.bayes.sampling.reweighting import Reweighted, importance_sample
+from wormfit.bayes.sampling.search import ChainKeeper
 from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.report.results import Results
 from wormfit.runs.results.assessment import Assessment, assess
@@ -59,7 +60,9 @@ class FittedProblem:
         return assess(self.plan, self.predicted, lambda: self.prior, self.converged, in_batch)
 
 
-def fit_problem(problem: Problem, seed: int, in_batch: bool = False, may_reweight: bool = False) -> FittedProblem:
+def fit_problem(
+    problem: Problem, seed: int, in_batch: bool = False, may_reweight: bool = False, keeper: ChainKeeper | None = None
+) -> FittedProblem:
     """Draw from a problem's posterior, or from its prior if the study says `prior_only`.
 
     Args:
@@ -67,6 +70,7 @@ def fit_problem(problem: Problem, seed: int, in_batch: bool = False, may_reweigh
         seed: The study's seed.
         in_batch: The problem is one site of a batch, so NUTS runs briefly, with a seed of the site's own.
         may_reweight: First try reweighting simulations from the prior, which similar sites share.
+        keeper: Keeps the chains of NUTS as soon as they end, or recalls those of a run that was stopped.
     """
     random = np.random.default_rng([seed, 1])
     if may_reweight and (weighted := importance_sample(problem, seed)):
@@ -82,7 +86,7 @@ def fit_problem(problem: Problem, seed: int, in_batch: bool = False, may_reweigh
         plan = prepare(problem, random)
         prior = _predict_prior(plan, prior_draws, random)
         return FittedProblem(plan, prior, False, random, lambda: prior)
-    nuts_fit = fit(problem, _seed_of_site(problem, seed) if in_batch else seed, quick=in_batch)
+    nuts_fit = fit(problem, _seed_of_site(problem, seed) if in_batch else seed, quick=in_batch, keeper=keeper)
     predicted = _predict(problem, nuts_fit.draws, nuts_fit.expected, random)
     predict_prior = partial(_predict_prior, nuts_fit.plan, prior_draws, random)
     return FittedProblem(nuts_fit.plan, predicted, not nuts_fit.failures, random, predict_prior, nuts_fit=nuts_fit)

@@ -1,7 +1,8 @@
-"""Running a study into a folder: first its draws are saved, and then the finished run replaces them.
+"""Running a study into a folder: first its raw chains are kept, then its draws are saved, and then the finished run.
 
-A run that was stopped in between is found by `find_unfinished`, and goes on without sampling again. If the draws cannot
-be written in the folder, they are saved among the temporary files, and the error says how to go on from there.
+A run that was stopped after its draws were saved is found by `find_unfinished`, and one that was stopped before finds
+its chains through `kept_chains.py`. Neither samples again. If the draws cannot be written in the folder, they are saved
+among the temporary files, and the error says how to go on from there.
 """
 
 import shlex
@@ -10,15 +11,18 @@ from pathlib import Path
 
 from wormfit.assembly.inputs import Inputs
 from wormfit.bayes.model.problem import Problem
-from wormfit.errors import InputError, bad
+from wormfit.errors import InputError, SolveError, bad
 from wormfit.report.results import Results
 from wormfit.runs.execute import execute
+from wormfit.runs.kept_chains import KeptChains
 from wormfit.runs.run import write_run
 from wormfit.spec.files import PathLike
 from wormfit.store import stored_inputs, upgrades
+from wormfit.store.digests import digest
 from wormfit.store.folders import RUN, is_unfinished
 from wormfit.store.originals import Originals
 from wormfit.store.run_folder import StoredRun, read_run
+from wormfit.store.versions import versions
 
 
 def find_unfinished(folder: PathLike, inputs: Inputs, problem: Problem) -> Results | None:
@@ -44,14 +48,22 @@ def run_into(
     RUN.check(out, force)
     RUN.require_unedited(out)
 
+    texts = stored_inputs.file_texts(inputs, problem.observations.rows_as_given)
+    chains = KeptChains(Path(out).expanduser(), digest([texts, inputs.seed, inputs.revision, versions()]))
+
     def save_draws(results: Results) -> None:
         unfinished = StoredRun(inputs, results, originals)
         try:
             write_run(unfinished, out, force, with_report=False)
         except InputError as error:
             raise _rescue_draws(error, unfinished, out) from None
+        chains.discard()
 
-    results = execute(inputs, problem, save_draws, earlier)
+    try:
+        results = execute(inputs, problem, save_draws, earlier, chains.recall_or_sample)
+    except (InputError, SolveError):  # the same chains would only lead to the same error
+        chains.discard()
+        raise
     try:
         return write_run(StoredRun(inputs, results, originals), out, force=True)
     except InputError as error:

@@ -14,10 +14,10 @@ from jaxtyping import Float
 from nutpie.compiled_pyfunc import from_pyfunc
 
 from wormfit import progress
+from wormfit.bayes.sampling.search import LogDensity
 from wormfit.environment import plain_libraries
 from wormfit.errors import SolveError
 
-LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]  # from a point to its log density and gradient
 _ARVIZ_NAMES = {  # of nutpie's statistics
     "diverging": "diverging",
     "energy": "energy",

@@ -22,7 +22,7 @@ from wormfit.bayes.unknowns.blocks import Draws
 
 if TYPE_CHECKING:
     from wormfit.bayes.sampling.density import Density
-    from wormfit.bayes.sampling.nuts import LogDensity
+    from wormfit.bayes.sampling.search import LogDensity
 
 STEP_ALLOWANCE = 16  # the most steps of a solve, in units of those that it takes when stability never shortens them
 _MOST_STEPS = 1_000_000

@@ -3,13 +3,14 @@
 The simulations depend on the model, the priors, the history, the design and the seed, and on no counts. So a site's
 result is the same whichever other sites are beside it. A stratified model over time is too slow for so many
 simulations: there, a few from the priors lead each site to a proposal of its own (adaptive importance sampling).
+The simulations of every stage count, weighted as draws from the mixture of the stages' proposals.
 Where anything is in doubt there is no result, and the site is left to NUTS, which also explains what is wrong.
 
 A *normal score* is an unknown's value on the scale where its prior is standard normal.
 """
 
 import warnings
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -35,8 +36,9 @@ MOST_UNSOLVED = 0.01  # of the posterior, if each failed simulation were as like
 _ENOUGH_ESS = 4000  # short of this, a larger set of simulations is tried if there is one
 _SET_SIZES = (2**12, 2**15, 2**18)  # the last only where nothing is solved over time, as NUTS is otherwise cheaper
 _PILOT_SIZE = 2**10  # simulations from the priors, from which adaptation starts
-_STAGE_SIZE = 2**8  # simulations in a stage of adaptation
-_MOST_STAGES = 6
+_STAGE_SIZES = 2**8, 2**11  # the fewest and the most simulations in a stage of adaptation
+_SEARCHING_STAGES = 8  # in which the proposal may still be poor
+_MOST_SIMULATIONS = 2**14  # of one site's adaptation; NUTS needs several times as many gradients
 _DEGREES_OF_FREEDOM = 6  # of a site's own proposal
 _MOST_VALUES = 2**21  # simulations times rows
 _R0_WIDENING = 1.5  # of R0's prior, in standard deviations, so that sites in its tails get enough simulations
@@ -64,9 +66,14 @@ class _SimulationSet:
     """Draws from a proposal, with the true value of each row at each."""
 
     draws: Draws  # complete
-    scores: Float[np.ndarray, "draws unknowns"]  # normal scores
-    log_ratios: Float[np.ndarray, " draws"]  # of the prior's density to the proposal's
     true: Float[np.ndarray, "draws columns"]
+    scores: Float[np.ndarray, "draws unknowns"]  # normal scores
+    log_proposal: Float[np.ndarray, " draws"]  # the log density of the distribution that they were drawn from
+
+    @cached_property
+    def log_ratios(self) -> Float[np.ndarray, " draws"]:
+        """The log of the ratio of the prior's density to the proposal's."""
+        return np.asarray(stats.norm.logpdf(self.scores).sum(axis=1) - self.log_proposal)
 
     @cached_property
     def is_solved(self) -> Bool[np.ndarray, " draws"]:
@@ -86,6 +93,13 @@ class _SimulationSet:
         return evaluate.subset(self.draws, chosen), self.true[chosen]
 
 
+class _Proposal(NamedTuple):
+    """A distribution of normal scores, and how many simulations were drawn from it."""
+
+    log_density: Callable[[np.ndarray], np.ndarray]
+    size: int
+
+
 class _WeightedSet(NamedTuple):
     """Simulations with their importance weights for one site, which add up to 1."""
 
@@ -98,6 +112,9 @@ class _Simulator:
 
     def __init__(self, problem: Problem, seed: int) -> None:
         self._seed = seed
+        self._widening = np.where(
+            [name == problem.space.sampled_r0 for name in problem.space.priors], _R0_WIDENING, 1.0
+        )
         self._shared_sets: dict[int, _SimulationSet] = {}
         random = np.random.default_rng(seed)
         self.plan = accuracy.first_plan(problem, random)
@@ -117,23 +134,23 @@ class _Simulator:
     def shared_set(self, size: int) -> _SimulationSet:
         """Return `size` simulations from the priors, with R0's widened."""
         if size not in self._shared_sets:
-            space = self.plan.problem.space
-            widening = np.where([name == space.sampled_r0 for name in space.priors], _R0_WIDENING, 1.0)
-            scores = _sobol_normals(size, len(widening), np.random.default_rng([self._seed, size]))
-            self._shared_sets[size] = self.simulate(widening * scores, stats.norm.logpdf(scores).sum(axis=1))
+            normals = _sobol_normals(size, len(self._widening), np.random.default_rng([self._seed, size]))
+            scores = self._widening * normals
+            self._shared_sets[size] = _SimulationSet(*self.simulate(scores), scores, self.log_density(scores))
         return self._shared_sets[size]
 
-    def simulate(
-        self, scores: Float[np.ndarray, "draws unknowns"], log_proposal: Float[np.ndarray, " draws"]
-    ) -> _SimulationSet:
-        """Solve the model at these normal scores, which came from a proposal with this log density."""
+    def log_density(self, scores: Float[np.ndarray, "draws unknowns"]) -> Float[np.ndarray, " draws"]:
+        """Return the log density of the distribution from which the shared sets are drawn."""
+        return np.asarray(stats.norm.logpdf(scores, scale=self._widening).sum(axis=1))
+
+    def simulate(self, scores: Float[np.ndarray, "draws unknowns"]) -> tuple[Draws, Float[np.ndarray, "draws columns"]]:
+        """Return the complete draws that have these normal scores, and the true value of each row at each."""
         problem, unknowns = self.plan.problem, {}
         for (name, prior), shares in zip(problem.space.priors.items(), special.ndtr(scores.T), strict=True):
             values = prior.quantile(np.clip(shares, 1e-12, 1 - 1e-12))
             unknowns[name] = values[:, None] if name in problem.space.by_site else values
         draws = complete_draws(problem, unknowns)
-        log_ratios = stats.norm.logpdf(scores).sum(axis=1) - log_proposal
-        return _SimulationSet(draws, scores, log_ratios, self.plan.predict(draws, true_values=True))
+        return draws, self.plan.predict(draws, true_values=True)
 
 
 _recent_simulators: dict[Hashable, _Simulator] = {}  # with the most recently used last
@@ -211,20 +228,39 @@ def _weigh_shared_sets(problem: Problem, simulator: _Simulator, sizes: list[int]
 
 
 def _adapt_proposal(problem: Problem, simulator: _Simulator, seed: int) -> _WeightedSet | None:
-    """Simulate in stages, each from a proposal that is fitted to the stage before, until the ESS is high enough."""
+    """Simulate in stages, each from a proposal that is fitted to all the stages before, until the ESS is enough."""
     simulations, random = simulator.shared_set(_PILOT_SIZE), np.random.default_rng([seed, 2])
-    for stage in range(_MOST_STAGES + 1):
-        weights = _importance_weights(problem, simulations)
-        if weights is None:
-            return None
-        if _ess(weights) >= MIN_ESS:
+    proposals, last_ess = [_Proposal(simulator.log_density, _PILOT_SIZE)], 0.0
+    while (weights := _importance_weights(problem, simulations)) is not None:
+        ess = _ess(weights)
+        if ess >= MIN_ESS and _pareto_k(weights) <= most_pareto_k(len(weights)):
             return _WeightedSet(simulations, weights)
-        if stage < _MOST_STAGES:
-            efficiency, size = _ess(weights) / len(weights), _STAGE_SIZE
-            if stage and efficiency > 0.15:  # the proposal is good, so the next stage can be large enough to finish
-                size = 2 ** int(np.ceil(np.log2(1.1 * MIN_ESS / efficiency)))
-            simulations = simulator.simulate(*_propose(simulations.scores, weights, size, random))
+        gain = max(ess - last_ess, 1.0) / proposals[-1].size  # effective draws per simulation, in the last stage
+        missing = max(MIN_ESS - ess, 1.0)
+        is_hopeless = len(proposals) > _SEARCHING_STAGES and ess / len(weights) < MIN_ESS / _MOST_SIMULATIONS / 4
+        if is_hopeless or len(weights) >= _MOST_SIMULATIONS:
+            break
+        # A stage may be large once the proposal is good, or has had its time to become so.
+        is_settled = len(proposals) > _SEARCHING_STAGES or (len(proposals) > 1 and gain > 0.15)
+        size = int(np.clip(2 ** np.floor(np.log2(missing / gain)) if is_settled else 0, *_STAGE_SIZES))
+        scores, proposal = _propose(simulations.scores, weights, size, random)
+        proposals, last_ess = [*proposals, proposal], ess
+        simulations = _with_stage(simulations, scores, *simulator.simulate(scores), proposals)
     return None
+
+
+def _with_stage(
+    earlier: _SimulationSet,
+    scores: Float[np.ndarray, "draws unknowns"],
+    draws: Draws,
+    true: Float[np.ndarray, "draws columns"],
+    proposals: list[_Proposal],
+) -> _SimulationSet:
+    """Join a stage's simulations to the earlier ones, as draws from the mixture of all the proposals so far."""
+    scores = np.vstack([earlier.scores, scores])
+    terms = [proposal.log_density(scores) + np.log(proposal.size / len(scores)) for proposal in proposals]
+    joined = {name: np.concatenate([values, draws[name]]) for name, values in earlier.draws.items()}
+    return _SimulationSet(joined, np.vstack([earlier.true, true]), scores, special.logsumexp(terms, axis=0))
 
 
 def _propose(
@@ -232,8 +268,9 @@ def _propose(
     weights: Float[np.ndarray, " draws"],
     size: int,
     random: np.random.Generator,
-) -> tuple[Float[np.ndarray, "size unknowns"], Float[np.ndarray, " size"]]:
-    """Draw from a Student t distribution with the scores' weighted moments. Return the draws and their log density."""
+) -> tuple[Float[np.ndarray, "size unknowns"], _Proposal]:
+    """Draw from a Student t distribution with the scores' weighted moments. Return the draws and the distribution."""
+    weights = np.maximum(weights, 1e-300)  # so that tempering can spread them
     width = scores.shape[1]
     while _ess(weights) < min(10 * width, len(weights) / 8):  # a few draws would give too narrow a proposal
         weights = weights**0.8 / (weights**0.8).sum()
@@ -242,7 +279,7 @@ def _propose(
     normals = _sobol_normals(size, width + 1, random)
     radius = np.sqrt(_DEGREES_OF_FREEDOM / stats.chi2.ppf(special.ndtr(normals[:, -1:]), _DEGREES_OF_FREEDOM))
     proposed = centre + radius * normals[:, :-1] @ np.linalg.cholesky(shape).T
-    return proposed, stats.multivariate_t(centre, shape, _DEGREES_OF_FREEDOM).logpdf(proposed)
+    return proposed, _Proposal(stats.multivariate_t(centre, shape, _DEGREES_OF_FREEDOM).logpdf, size)
 
 
 def _importance_weights(problem: Problem, simulations: _SimulationSet) -> Float[np.ndarray, " draws"] | None:

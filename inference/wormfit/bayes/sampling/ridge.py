@@ -20,7 +20,7 @@ from jaxtyping import Float, Int
 from scipy.optimize import least_squares
 from scipy.special import expit
 
-from wormfit.bayes.sampling.nuts import LogDensity
+from wormfit.bayes.sampling.search import LogDensity
 from wormfit.dynamics.evaluate import evenly
 
 _BENDS = 3  # softplus terms, which go on in a straight line beyond the pilot's reach

@@ -6,13 +6,13 @@ Points are in the sampler's unconstrained coordinates, and a point's *height* is
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 from scipy.optimize import minimize
 
-from wormfit.bayes.sampling.nuts import LogDensity
-
+LogDensity: TypeAlias = Callable[[np.ndarray], tuple[float, np.ndarray]]  # from a point to its log density and gradient
 WORTH_A_VISIT = 20.0  # how far a summit may lie below the highest, and yet hold a share of the posterior
 LEAST_SHARE = 0.002  # a mode that holds less of the posterior cannot move a 95% interval by much
 _MOST_SCOUTS = 4
@@ -122,6 +122,10 @@ class Chains:
     def points_end_to_end(self) -> Float[np.ndarray, "points size"]:
         """All the points, one chain after another."""
         return self.points.reshape(-1, self.points.shape[-1])
+
+
+# Is given a name for a run of the sampler, and the function that makes it. It may recall the chains, or keep them.
+ChainKeeper: TypeAlias = Callable[[str, Callable[[], Chains]], Chains]
 
 
 def separate_modes(

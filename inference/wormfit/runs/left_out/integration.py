@@ -106,7 +106,7 @@ class Integrator:
                 targets = {effect.target: effect.at_sites(unknowns) for effect in self.problem.space.effects}
                 draws = complete_draws(self.problem, unknowns | targets)
                 scores = score_observations(
-                    self.problem, draws, accuracy.prior_expectations(plan, draws)
+                    self.problem, draws, accuracy.quick_expectations(plan, draws)
                 ).log_likelihood
                 for index, (unit, block) in enumerate(zip(units, blocks, strict=True)):
                     rest, whole = self._block_log_likelihoods(scores, unit)

@@ -84,7 +84,7 @@ def _reproduces_likelihood(plan: SolverPlan, results: Results, split: Split) -> 
     """Check that new solves are of the model that was fitted, which an earlier release may have read differently."""
     chosen = evaluate.evenly(evaluate.count(results.draws), _CHECKED_DRAWS)
     draws = evaluate.subset(results.draws, chosen)
-    recomputed = score_observations(plan.problem, draws, accuracy.prior_expectations(plan, draws))
+    recomputed = score_observations(plan.problem, draws, accuracy.quick_expectations(plan, draws))
     errors = (recomputed.log_likelihood - split.observations.log_likelihood[chosen]) @ recomputed.repeats
     return bool(np.abs(errors).max() <= 2 * accuracy.ERROR_THAT_MATTERS)
 
