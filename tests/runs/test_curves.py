@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from examples import SIS, problem_of
+from examples import SIS, case, problem_of
 from wormfit.bayes.model import draws
 from wormfit.bayes.sampling import accuracy
 from wormfit.runs import inputs
@@ -57,3 +57,12 @@ def test_the_curve_along_age_is_that_of_a_constant_force_of_infection(write):
     problem = problem_of(model, pd.DataFrame({"age_min": [0, 3], "age_max": [2, 5], "examined": 50, "positive": 9}))
     (curve,) = curves.fitted_curves(accuracy.first_plan(problem, np.random.default_rng(0)), at_r0(problem, 3.0))
     assert curve.median == pytest.approx(1 - np.exp(-2 / 5 * curve.age), abs=2e-3)
+
+
+def test_the_curve_along_age_follows_a_model_that_has_ages():
+    survey = pd.DataFrame({"age_min": [0, 20], "age_max": [4, 59], "examined": 50, "positive": 9})
+    problem = problem_of(case("strata/ages.toml"), survey)
+    plan, known = accuracy.first_plan(problem, np.random.default_rng(0)), at_r0(problem, 3.0)
+    (curve,) = curves.fitted_curves(plan, known)
+    youngest, oldest = plan.predict(known)[0]
+    assert curve.median[0] <= youngest * (1 + 1e-9) and abs(curve.median[-1] - oldest) < abs(youngest - oldest) / 2

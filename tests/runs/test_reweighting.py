@@ -82,6 +82,16 @@ def test_failed_simulations_far_from_the_data_do_not_stop_reweighting(write):
     )
 
 
+@pytest.mark.parametrize(("examined", "positive"), [(30, 12), (10**7, 6 * 10**6)])
+def test_an_adapted_proposal_matches_quadrature(write, examined, positive):
+    """With millions examined, all but a few of the first simulations have a weight of exactly 0."""
+    problem = problem_of(write("m.toml", SIS), pd.DataFrame({"examined": [examined], "positive": [positive]}))
+    simulations, weights = reweighting._adapt_proposal(problem, reweighting._simulator_for(problem, 1), 1)
+    ends = np.quantile(simulations.draws["R0"][:, 0], [0.025, 0.5, 0.975], weights=weights, method="inverted_cdf")
+    exact = by_quadrature(examined, positive)
+    assert ends == pytest.approx(exact, abs=0.04 * np.ptp(exact)) and 1024 < len(weights) < 5000
+
+
 def test_pareto_k_tells_a_heavy_tail():
     shares = np.random.default_rng(0).uniform(size=50_000)
     assert [reweighting._pareto_k(shares**-k) for k in (0.3, 0.9)] == pytest.approx([0.3, 0.9], abs=0.12)

@@ -231,7 +231,8 @@ def _adapt_proposal(problem: Problem, simulator: _Simulator, seed: int) -> _Weig
     """Simulate in stages, each from a proposal that is fitted to all the stages before, until the ESS is enough."""
     simulations, random = simulator.shared_set(_PILOT_SIZE), np.random.default_rng([seed, 2])
     proposals, last_ess = [_Proposal(simulator.log_density, _PILOT_SIZE)], 0.0
-    while (weights := _importance_weights(problem, simulations)) is not None:
+    while (log_weights := _log_weights(problem, simulations)) is not None:
+        weights = special.softmax(log_weights)
         ess = _ess(weights)
         if ess >= MIN_ESS and _pareto_k(weights) <= most_pareto_k(len(weights)):
             return _WeightedSet(simulations, weights)
@@ -243,7 +244,7 @@ def _adapt_proposal(problem: Problem, simulator: _Simulator, seed: int) -> _Weig
         # A stage may be large once the proposal is good, or has had its time to become so.
         is_settled = len(proposals) > _SEARCHING_STAGES or (len(proposals) > 1 and gain > 0.15)
         size = int(np.clip(2 ** np.floor(np.log2(missing / gain)) if is_settled else 0, *_STAGE_SIZES))
-        scores, proposal = _propose(simulations.scores, weights, size, random)
+        scores, proposal = _propose(simulations.scores, log_weights, size, random)
         proposals, last_ess = [*proposals, proposal], ess
         simulations = _with_stage(simulations, scores, *simulator.simulate(scores), proposals)
     return None
@@ -265,17 +266,17 @@ def _with_stage(
 
 def _propose(
     scores: Float[np.ndarray, "draws unknowns"],
-    weights: Float[np.ndarray, " draws"],
+    log_weights: Float[np.ndarray, " draws"],
     size: int,
     random: np.random.Generator,
 ) -> tuple[Float[np.ndarray, "size unknowns"], _Proposal]:
     """Draw from a Student t distribution with the scores' weighted moments. Return the draws and the distribution."""
-    weights = np.maximum(weights, 1e-300)  # so that tempering can spread them
     width = scores.shape[1]
-    while _ess(weights) < min(10 * width, len(weights) / 8):  # a few draws would give too narrow a proposal
-        weights = weights**0.8 / (weights**0.8).sum()
+    enough = min(10 * width, np.isfinite(log_weights).sum() / 8)  # a few draws would give too narrow a proposal
+    while _ess(weights := special.softmax(log_weights)) < enough:
+        log_weights = 0.8 * log_weights
     centre = weights @ scores
-    shape = np.atleast_2d(np.cov(scores.T, aweights=weights)) + 1e-12 * np.eye(width)
+    shape = np.atleast_2d(np.cov(scores.T, aweights=weights, ddof=0)) + 1e-12 * np.eye(width)
     normals = _sobol_normals(size, width + 1, random)
     radius = np.sqrt(_DEGREES_OF_FREEDOM / stats.chi2.ppf(special.ndtr(normals[:, -1:]), _DEGREES_OF_FREEDOM))
     proposed = centre + radius * normals[:, :-1] @ np.linalg.cholesky(shape).T
@@ -284,21 +285,26 @@ def _propose(
 
 def _importance_weights(problem: Problem, simulations: _SimulationSet) -> Float[np.ndarray, " draws"] | None:
     """Return weights that add up to 1, or None if the simulations that failed might matter."""
+    log_weights = _log_weights(problem, simulations)
+    return None if log_weights is None else np.asarray(special.softmax(log_weights))
+
+
+def _log_weights(problem: Problem, simulations: _SimulationSet) -> Float[np.ndarray, " draws"] | None:
+    """Return the logs of `_importance_weights`, up to a constant. They keep the order of weights that round to 0."""
     is_solved, draws = simulations.is_solved, simulations.draws
     with np.errstate(all="ignore"):
         locations = problem.observation_model.locations(np.where(is_solved[:, None], simulations.true, 0.5), draws)
         log_likelihoods = likelihood.log_likelihood(problem, locations, draws).sum(axis=1)
     if is_solved.mean() < 0.5:
         return None
-    highest = log_likelihoods[is_solved].max()
-    if not np.isfinite(highest):
+    if not np.isfinite(log_likelihoods[is_solved].max()):
         return None
     if not is_solved.all():
         log_likelihoods[~is_solved] = log_likelihoods[simulations.neighbours].max(axis=1)
-    weights = np.exp(log_likelihoods - highest + simulations.log_ratios - simulations.log_ratios.max())
-    if weights[~is_solved].sum() > MOST_UNSOLVED * weights.sum():
+    log_weights = log_likelihoods + simulations.log_ratios
+    if special.softmax(log_weights)[~is_solved].sum() > MOST_UNSOLVED:
         return None
-    return np.asarray(weights * is_solved / weights[is_solved].sum())
+    return np.where(is_solved, log_weights, -np.inf)
 
 
 def _pareto_k(weights: Float[np.ndarray, " draws"]) -> float:
