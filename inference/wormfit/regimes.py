@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from jaxtyping import Float
 
     from wormfit.dynamics.arrays import Values
-    from wormfit.dynamics.layout import State
+    from wormfit.dynamics.layout import Amounts, State
     from wormfit.dynamics.system import System
 
 _WITHOUT_AGES = f"Add up the age bands, or leave their column out with {option('ignore')}."
@@ -39,6 +39,21 @@ _WITHOUT_AGES = f"Add up the age bands, or leave their column out with {option('
 def persistence_condition(model: Model) -> str:
     """Return the condition on R0 under which the model has an endemic state, in words."""
     return "R0 > R0_to_persist" if model.has_mating else "R0 > 1"
+
+
+def equilibrium_amounts(model: Model, points: Mapping[str, np.ndarray]) -> "Float[np.ndarray, 'points compartments']":
+    """Return the endemic equilibrium at each point.
+
+    Newton's method is slow to compile, so other programs take this as data, in place of each having a copy.
+    """
+    from wormfit.dynamics import evaluate
+
+    return np.column_stack(list(evaluate.endemic_amounts(model, points).values()))
+
+
+def equilibrium_state(system: "System", parameters: "Values", amounts: "Amounts") -> "State":
+    """Return the state that has an equilibrium's amounts, with each chain of stages as it stands at rest."""
+    return system.network.steady_state(amounts, system.at(parameters, 0.0, 0.0))
 
 
 @dataclass(frozen=True)
@@ -66,6 +81,10 @@ class Regime(ABC):
         """Name the form of R0 that the sampler works on."""
         return RELATIVE if study.model.has_mating and "R0" not in study.r0_priors else "R0"
 
+    def starts_at_equilibrium(self, model: Model) -> bool:
+        """Return whether the state at t = 0 is the endemic equilibrium."""
+        return self.starts_settled and not model.period
+
     def first_states(self, model: Model, points: Mapping[str, np.ndarray]) -> "Float[np.ndarray, 'points states']":
         """Return the state at t = 0 as a flat vector, for each of many values of the parameters."""
         from wormfit.dynamics import evaluate
@@ -73,6 +92,16 @@ class Regime(ABC):
         from wormfit.dynamics.system import system_of
 
         system = system_of(model, points)
+
+        if self.starts_at_equilibrium(model):
+
+            def packed_equilibrium(parameters: "Values", amounts: "Array") -> "Array":
+                return system.network.pack(equilibrium_state(system, parameters, system.network.split(amounts)))
+
+            amounts = equilibrium_amounts(model, points)
+            return np.asarray(
+                evaluate.each(system, "steady", packed_equilibrium, points, batch=256, label="", own=amounts)
+            )
 
         def packed_state(parameters: "Values") -> "Array":
             return system.network.pack(self.first_state(system, parameters, (model.period or 1.0) / 256))
@@ -130,7 +159,7 @@ class Equilibrium(Regime):
     def first_state(self, system: "System", parameters: "Values", longest_step: "Array | float") -> "State":
         from wormfit.dynamics.steady.equilibria import endemic
 
-        return system.network.steady_state(endemic(system, parameters), system.at(parameters, 0.0, self.frozen))
+        return equilibrium_state(system, parameters, endemic(system, parameters))
 
     def wrapped(self, times: np.ndarray | float, model: Model) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros_like(times), np.zeros_like(times)

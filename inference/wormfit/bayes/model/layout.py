@@ -90,6 +90,7 @@ class SiteData(NamedTuple):
     timetable: Float[AnyArray, "rounds fields"] | None = None  # for an adaptive solver, as are the next two
     stops: Float[AnyArray, " stops"] | None = None
     longest_step: Float[AnyArray, ""] | None = None
+    equilibrium: Float[AnyArray, " compartments"] | None = None  # the endemic one, if it has been found already
 
 
 class _Entry(NamedTuple):

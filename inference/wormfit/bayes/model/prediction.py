@@ -15,12 +15,14 @@ from wormfit.bayes.model.layout import Layout, Outputs, SiteData, Sizes
 from wormfit.bayes.model.site_solver import SiteSolver, Solver
 from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.dynamics import evaluate
-from wormfit.dynamics.arrays import Scalar, Values
+from wormfit.dynamics.arrays import Scalar, Tree, Values
 from wormfit.dynamics.solvers import mesh
+from wormfit.regimes import equilibrium_amounts
 
 SHORTEST = 16  # of any padded array
 _SHORTEST_WITH_ROUNDS = 32  # of the fixed-step solver's times, which include the rounds
 _SHORTEST_CURVE = 256  # of arrays that are longer than the survey's
+_DRAWS_AT_ONCE = 2048  # whose equilibria are held in memory
 _BATCH, _BATCH_AT_EQUILIBRIUM = 32, 256  # draws in one compiled call
 
 
@@ -49,9 +51,11 @@ class Predictor:
         for site in range(len(layout.design.sites)):
             points = {name: draws[name] for name in layout.system.varied}
             points = {name: values[:, site] if values.ndim > 1 else values for name, values in points.items()}
-            entries = self._solve(solve, layout, points, layout.site_data(site, outputs, sizes, is_fixed_step), label)
-            is_at_site = layout.site_of_column == site
-            true[:, is_at_site] = entries[:, layout.entry_of_column[is_at_site]]
+            data, is_at_site = layout.site_data(site, outputs, sizes, is_fixed_step), layout.site_of_column == site
+            for first in range(0, len(true), _DRAWS_AT_ONCE):
+                rows = slice(first, first + _DRAWS_AT_ONCE)
+                entries = self._solve(solve, layout, evaluate.subset(points, rows), data, label)
+                true[rows, is_at_site] = entries[:, layout.entry_of_column[is_at_site]]
         return true
 
     def _sizes(self, layout: Layout) -> Sizes:
@@ -68,27 +72,29 @@ class Predictor:
     def _solve(
         self, solve: SiteSolver, layout: Layout, points: Draws, data: SiteData, label: str
     ) -> Float[np.ndarray, "points entries"]:
-        """Solve one site at each point. An adaptive solver gets each point's stops if the parameters move them."""
-        stops = None
-        if data.stops is not None:
+        """Solve one site at each point, with the data that depend on the point: its equilibrium, and perhaps stops."""
+        by_point = {}
+        if layout.regime.starts_at_equilibrium(layout.model):
+            by_point["equilibrium"] = equilibrium_amounts(layout.model, points)
+        if data.stops is not None and mesh.timing_parameters(layout.system, layout.regime.frozen):
+            by_point["stops"], data = mesh.pad_meshes(layout.meshes(points)), data._replace(stops=None)
+        elif data.stops is not None:
             data = data._replace(stops=mesh.pad_meshes([layout.listed_mesh])[0])
-            if mesh.timing_parameters(layout.system, layout.regime.frozen):
-                stops, data = mesh.pad_meshes(layout.meshes(points)), data._replace(stops=None)
 
-        def with_stops(parameters: Values, stops: Array, data: SiteData, step: Scalar, capacity: Scalar) -> Array:
-            return solve(parameters, data._replace(stops=stops), step, capacity)
+        def at_point(parameters: Values, fields: Tree, data: SiteData, step: Scalar, capacity: Scalar) -> Array:
+            return solve(parameters, data._replace(**fields), step, capacity)
 
         entries: np.ndarray = evaluate.each(
             layout.system,
             solve,
-            solve if stops is None else with_stops,
+            at_point,
             points,
             data,
             float(self.longest_step),
             int(self.solver.capacity),
             batch=_BATCH_AT_EQUILIBRIUM if layout.regime.is_constant else _BATCH,
             label=label,
-            own=stops,
+            own=by_point,
         )
         return entries
 

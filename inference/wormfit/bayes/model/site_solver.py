@@ -14,13 +14,14 @@ from jaxtyping import Float, Int
 from wormfit.bayes.model.layout import Outputs, SiteData
 from wormfit.dynamics.arrays import AnyArray, Scalar, Values
 from wormfit.dynamics.cohort import share_among, share_by_age
+from wormfit.dynamics.layout import Amounts
 from wormfit.dynamics.r0.next_generation import POINTS
 from wormfit.dynamics.solvers.adaptive import integrate
 from wormfit.dynamics.solvers.rk4 import march, march_forward
 from wormfit.dynamics.solvers.stepping import Tallied, stepper, with_zero_tallies
 from wormfit.dynamics.steady import equilibria
 from wormfit.dynamics.system import System
-from wormfit.regimes import Regime
+from wormfit.regimes import Regime, equilibrium_state
 
 _MOST_DENSE_ENTRIES = 20_000  # values times indices, up to which `pick` avoids indexing
 
@@ -67,7 +68,7 @@ class SiteSolver:
         `longest_step` and `capacity` are the fast solver's. In reverse mode the capacity must be a constant.
         """
         if self.regime.is_constant:
-            table = self._table_at_equilibrium(parameters)
+            table = self._table_at_equilibrium(parameters, data)
         else:
             table = self._table_over_time(parameters, data, longest_step, capacity)
         (ends, starts, lasts), (factors, is_span, periods) = data.places, data.weights
@@ -78,9 +79,14 @@ class SiteSolver:
                 values = values + periods * pick(table, lasts)
         return jnp.asarray(factors * values)
 
-    def _table_at_equilibrium(self, parameters: Values) -> Float[Array, " table"]:
+    def _equilibrium(self, parameters: Values, data: SiteData) -> Amounts:
+        if data.equilibrium is None:
+            return equilibria.endemic(self.system, parameters)
+        return self.system.network.split(jnp.asarray(data.equilibrium))
+
+    def _table_at_equilibrium(self, parameters: Values, data: SiteData) -> Float[Array, " table"]:
         system = self.system
-        amounts = equilibria.endemic(system, parameters)
+        amounts = self._equilibrium(parameters, data)
         values = system.at(parameters, 0.0, self.regime.frozen)
         parts = [system.measured(self.outputs.at_instants, values | amounts)]
         for measure, age_groups in self.outputs.by_age:
@@ -111,7 +117,10 @@ class SiteSolver:
         system, solver, network = self.system, self.solver, self.system.network
         tallies, cohorts = self.outputs.tallies, self.outputs.cohorts
         times, frozen = jnp.asarray(data.times), self.regime.frozen
-        start = self.regime.first_state(system, parameters, longest_step)
+        if self.regime.starts_at_equilibrium(system.model):
+            start = equilibrium_state(system, parameters, self._equilibrium(parameters, data))
+        else:
+            start = self.regime.first_state(system, parameters, longest_step)
         alive = tuple(
             cohort.at_start(system, system.at(parameters, 0.0, 0.0) | network.named(network.amounts(start)))
             for cohort in cohorts
