@@ -48,7 +48,8 @@ def equilibrium_amounts(model: Model, points: Mapping[str, np.ndarray]) -> "Floa
     """
     from wormfit.dynamics import evaluate
 
-    return np.column_stack(list(evaluate.endemic_amounts(model, points).values()))
+    amounts = evaluate.endemic_amounts(model, points)
+    return np.column_stack([amounts[name] for name in model.compartments])
 
 
 def equilibrium_state(system: "System", parameters: "Values", amounts: "Amounts") -> "State":
