@@ -42,7 +42,9 @@ class Predictor:
         """Return whether a design measures nothing but what the survey's programs compute."""
         return self._outputs.covers(layout.outputs)
 
-    def true_values(self, layout: Layout, draws: Draws, label: str) -> Float[np.ndarray, "draws columns"]:
+    def true_values(
+        self, layout: Layout, draws: Draws, label: str, equilibria: Float[np.ndarray, "draws compartments"] | None
+    ) -> Float[np.ndarray, "draws columns"]:
         """Return each column's true value at complete draws of the design's sites, or NaN where a solve fails."""
         outputs = self._outputs if self.shares_outputs(layout) else layout.outputs
         solve = SiteSolver(layout.system, layout.regime, outputs, self.solver.for_values())
@@ -54,7 +56,12 @@ class Predictor:
             data, is_at_site = layout.site_data(site, outputs, sizes, is_fixed_step), layout.site_of_column == site
             for first in range(0, len(true), _DRAWS_AT_ONCE):
                 rows = slice(first, first + _DRAWS_AT_ONCE)
-                entries = self._solve(solve, layout, evaluate.subset(points, rows), data, label)
+                chunk, by_point = evaluate.subset(points, rows), {}
+                if equilibria is not None:
+                    by_point["equilibrium"] = equilibria[rows]
+                elif layout.regime.starts_at_equilibrium(layout.model):
+                    by_point["equilibrium"] = equilibrium_amounts(layout.model, chunk)
+                entries = self._solve(solve, layout, chunk, by_point, data, label)
                 true[rows, is_at_site] = entries[:, layout.entry_of_column[is_at_site]]
         return true
 
@@ -70,12 +77,15 @@ class Predictor:
         return Sizes(times, _power_of_two(needed.entries, _SHORTEST_CURVE))
 
     def _solve(
-        self, solve: SiteSolver, layout: Layout, points: Draws, data: SiteData, label: str
+        self,
+        solve: SiteSolver,
+        layout: Layout,
+        points: Draws,
+        by_point: dict[str, np.ndarray],
+        data: SiteData,
+        label: str,
     ) -> Float[np.ndarray, "points entries"]:
-        """Solve one site at each point, with the data that depend on the point: its equilibrium, and perhaps stops."""
-        by_point = {}
-        if layout.regime.starts_at_equilibrium(layout.model):
-            by_point["equilibrium"] = equilibrium_amounts(layout.model, points)
+        """Solve one site at each point. `by_point` has the fields of its data that differ from point to point."""
         if data.stops is not None and mesh.timing_parameters(layout.system, layout.regime.frozen):
             by_point["stops"], data = mesh.pad_meshes(layout.meshes(points)), data._replace(stops=None)
         elif data.stops is not None:

@@ -44,19 +44,21 @@ class SolverPlan:
         design: Design | None = None,
         *,
         true_values: bool = False,
+        equilibria: Float[np.ndarray, "draws compartments"] | None = None,
         label: str = "Solving the draws",
     ) -> Float[np.ndarray, "draws columns"]:
         """Return the location of each row of a design at each complete draw, followed by the design's probes.
 
         The design is the fitted survey's by default, and the draws must have a column for each of its sites. With
         `true_values`, no allowance is made for tests, pools or reporting. A draw that cannot be solved gives NaN.
+        `equilibria` are those from which the draws of a single site start, if they have been found already.
         """
         if design is None:
             observation_model, layout = self.problem.observation_model, self.layout
         else:
             observation_model = ObservationModel(design, self.problem.space)
             layout = Layout(observation_model)
-        true = self._predictor.true_values(layout, draws, label)
+        true = self._predictor.true_values(layout, draws, label, equilibria)
         if true_values:
             return true
         with np.errstate(all="ignore"):

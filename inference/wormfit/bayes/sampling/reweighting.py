@@ -13,7 +13,7 @@ import warnings
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from arviz_stats.base import array_stats
@@ -21,7 +21,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import spatial, special, stats
 
 from wormfit.bayes.model import likelihood
-from wormfit.bayes.model.draws import PRIOR_DRAWS, complete_draws, draw_from_prior
+from wormfit.bayes.model.draws import PRIOR_DRAWS, complete_draws, parameters_at_site
 from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.sampling import accuracy
 from wormfit.bayes.sampling.diagnostics import most_pareto_k
@@ -30,6 +30,7 @@ from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.xla import engine
 from wormfit.errors import SolveError
+from wormfit.regimes import equilibrium_amounts
 
 MIN_ESS = 1000
 MOST_UNSOLVED = 0.01  # of the posterior, if each failed simulation were as likely as the likeliest near it
@@ -45,7 +46,8 @@ _R0_WIDENING = 1.5  # of R0's prior, in standard deviations, so that sites in it
 _NEIGHBOURS = 16  # solved simulations that stand in for one that failed
 _POSTERIOR_DRAWS = 4000
 _CHECKED_DRAWS = 64  # at which the solver's error is measured
-_CACHED_SIMULATORS = 4  # in one process
+_MOST_KEPT = 4  # simulators, and samples, in one process
+Kept = TypeVar("Kept")
 
 
 @dataclass(frozen=True)
@@ -107,53 +109,91 @@ class _WeightedSet(NamedTuple):
     weights: Float[np.ndarray, " draws"]
 
 
+class _Sample(NamedTuple):
+    """Draws that are ready to be solved. They do not depend on a site's rows or rounds."""
+
+    draws: Draws  # complete
+    scores: Float[np.ndarray, "draws unknowns"]  # normal scores
+    equilibria: Float[np.ndarray, "draws compartments"] | None = None  # from which they start, if these are kept
+
+
 class _Simulator:
     """Simulates for all sites of one design, and keeps each shared set from when it is first needed."""
 
     def __init__(self, problem: Problem, seed: int) -> None:
-        self._seed = seed
-        self._widening = np.where(
-            [name == problem.space.sampled_r0 for name in problem.space.priors], _R0_WIDENING, 1.0
-        )
+        self._problem, self._seed = problem, seed
+        self._widening = np.where([name == problem.space.sampled_r0 for name in problem.space.priors], _R0_WIDENING, 1)
         self._shared_sets: dict[int, _SimulationSet] = {}
-        random = np.random.default_rng(seed)
-        self.plan = accuracy.first_plan(problem, random)
+        self.plan = accuracy.first_plan(problem, np.random.default_rng(seed))
         if self.plan.is_fixed_step:
-            self._shorten_steps(complete_draws(problem, draw_from_prior(problem, _CHECKED_DRAWS, random, 0.99)))
+            self._shorten_steps(self._shared_sample(_CHECKED_DRAWS))
 
-    def _shorten_steps(self, trial: Draws) -> None:
+    def _shorten_steps(self, trial: _Sample) -> None:
         """Halve the solver's step until most draws are solved well. Each site later checks its own draws."""
+        coarse = self.solve(trial)
         for _ in range(5):
-            half_step = self.plan.longest_step / 2
-            coarse = self.plan.predict(trial, true_values=True)
-            fine = replace(self.plan, longest_step=half_step).predict(trial, true_values=True)
+            finer = self.plan.with_step(self.plan.longest_step / 2)
+            fine = finer.predict(trial.draws, true_values=True, equilibria=trial.equilibria)
             if np.isclose(coarse, fine, rtol=1e-3, atol=1e-7, equal_nan=True).all(axis=1).mean() >= 0.9:
                 return
-            self.plan = self.plan.with_step(half_step)
+            self.plan, coarse = finer, fine
 
     def shared_set(self, size: int) -> _SimulationSet:
         """Return `size` simulations from the priors, with R0's widened."""
         if size not in self._shared_sets:
-            normals = _sobol_normals(size, len(self._widening), np.random.default_rng([self._seed, size]))
-            scores = self._widening * normals
-            self._shared_sets[size] = _SimulationSet(*self.simulate(scores), scores, self.log_density(scores))
+            sample = self._shared_sample(size)
+            log_density = self.log_density(sample.scores)
+            self._shared_sets[size] = _SimulationSet(sample.draws, self.solve(sample), sample.scores, log_density)
         return self._shared_sets[size]
+
+    def _shared_sample(self, size: int) -> _Sample:
+        """Return the draws of a shared set. Sites with other dates and rounds share their R0 and equilibria too."""
+        problem, space, system = self._problem, self._problem.space, self.plan.layout.system
+
+        def draw() -> _Sample:
+            normals = _sobol_normals(size, len(self._widening), np.random.default_rng([self._seed, size]))
+            sample = self.sample_at(self._widening * normals)
+            is_small = size * len(problem.model.compartments) <= _MOST_VALUES
+            if not (is_small and problem.regime.starts_at_equilibrium(problem.model)):
+                return sample
+            points = parameters_at_site(problem, sample.draws, 0)
+            return sample._replace(equilibria=equilibrium_amounts(problem.model, points))
+
+        unknowns = tuple(space.priors.items()), space.by_site, problem.study.scale, _known_values(problem)
+        time_of_final_r0 = problem.design.last_time(0) if system.has_dated_changes else None
+        return _recall(_recent_samples, (system, problem.regime, unknowns, time_of_final_r0, self._seed, size), draw)
 
     def log_density(self, scores: Float[np.ndarray, "draws unknowns"]) -> Float[np.ndarray, " draws"]:
         """Return the log density of the distribution from which the shared sets are drawn."""
         return np.asarray(stats.norm.logpdf(scores, scale=self._widening).sum(axis=1))
 
-    def simulate(self, scores: Float[np.ndarray, "draws unknowns"]) -> tuple[Draws, Float[np.ndarray, "draws columns"]]:
-        """Return the complete draws that have these normal scores, and the true value of each row at each."""
-        problem, unknowns = self.plan.problem, {}
+    def sample_at(self, scores: Float[np.ndarray, "draws unknowns"]) -> _Sample:
+        """Return the draws that have these normal scores."""
+        problem, unknowns = self._problem, {}
         for (name, prior), shares in zip(problem.space.priors.items(), special.ndtr(scores.T), strict=True):
             values = prior.quantile(np.clip(shares, 1e-12, 1 - 1e-12))
             unknowns[name] = values[:, None] if name in problem.space.by_site else values
-        draws = complete_draws(problem, unknowns)
-        return draws, self.plan.predict(draws, true_values=True)
+        return _Sample(complete_draws(problem, unknowns), scores)
+
+    def solve(self, sample: _Sample) -> Float[np.ndarray, "draws columns"]:
+        """Return the true value of each row at each draw."""
+        return self.plan.predict(sample.draws, true_values=True, equilibria=sample.equilibria)
 
 
 _recent_simulators: dict[Hashable, _Simulator] = {}  # with the most recently used last
+_recent_samples: dict[Hashable, _Sample] = {}
+
+
+def _recall(recent: dict[Hashable, Kept], key: Hashable, build: Callable[[], Kept]) -> Kept:
+    """Return what is kept under a key, building it if need be, and forget what has not been used for longest."""
+    recent[key] = kept = recent.pop(key, None) or build()
+    for old_key in list(recent)[:-_MOST_KEPT]:
+        recent.pop(old_key, None)
+    return kept
+
+
+def _known_values(problem: Problem) -> Hashable:
+    return tuple((name, values.tobytes()) for name, values in problem.space.known.items())
 
 
 def _simulator_for(problem: Problem, seed: int) -> _Simulator:
@@ -162,14 +202,10 @@ def _simulator_for(problem: Problem, seed: int) -> _Simulator:
         evaluate.checked(problem.model, problem.space.varied),
         problem.observation_model.true_value_cache_key,
         problem.design.timetables.tobytes(),
-        tuple(values.tobytes() for values in problem.space.known.values()),
+        _known_values(problem),
         seed,
     )
-    simulator = _recent_simulators.pop(key, None) or _Simulator(problem, seed)
-    _recent_simulators[key] = simulator
-    for old_key in list(_recent_simulators)[:-_CACHED_SIMULATORS]:
-        _recent_simulators.pop(old_key, None)
-    return simulator
+    return _recall(_recent_simulators, key, lambda: _Simulator(problem, seed))
 
 
 def _sobol_normals(size: int, width: int, random: np.random.Generator) -> Float[np.ndarray, "size width"]:
@@ -246,21 +282,21 @@ def _adapt_proposal(problem: Problem, simulator: _Simulator, seed: int) -> _Weig
         size = int(np.clip(2 ** np.floor(np.log2(missing / gain)) if is_settled else 0, *_STAGE_SIZES))
         scores, proposal = _propose(simulations.scores, log_weights, size, random)
         proposals, last_ess = [*proposals, proposal], ess
-        simulations = _with_stage(simulations, scores, *simulator.simulate(scores), proposals)
+        sample = simulator.sample_at(scores)
+        simulations = _with_stage(simulations, sample, simulator.solve(sample), proposals)
     return None
 
 
 def _with_stage(
     earlier: _SimulationSet,
-    scores: Float[np.ndarray, "draws unknowns"],
-    draws: Draws,
+    sample: _Sample,
     true: Float[np.ndarray, "draws columns"],
     proposals: list[_Proposal],
 ) -> _SimulationSet:
     """Join a stage's simulations to the earlier ones, as draws from the mixture of all the proposals so far."""
-    scores = np.vstack([earlier.scores, scores])
+    scores = np.vstack([earlier.scores, sample.scores])
     terms = [proposal.log_density(scores) + np.log(proposal.size / len(scores)) for proposal in proposals]
-    joined = {name: np.concatenate([values, draws[name]]) for name, values in earlier.draws.items()}
+    joined = {name: np.concatenate([values, sample.draws[name]]) for name, values in earlier.draws.items()}
     return _SimulationSet(joined, np.vstack([earlier.true, true]), scores, special.logsumexp(terms, axis=0))
 
 
