@@ -114,7 +114,7 @@ def test_a_simulated_survey_has_the_models_frequencies(write):
     problem = problem_of(write("m.toml", WORMS), simulated_slides(np.full(4000, 3), 0.8, random))
     location, draw = np.array([[1.0, 3.0, 0.8]]), {"k": np.array([0.8])}
     for survey in (problem, likelihood.simulate_survey(problem, location, draw, random)):
-        (kind,) = survey.kinds
+        (kind,) = survey.design.rows_by_kind
         ((_, observed, chances),) = kind.frequency_classes(survey.sample(kind, draw, np, location), location[:, :1])
         assert special.kl_div(observed, 4000 * chances[0]).sum() * 2 < stats.chi2.ppf(0.999, len(observed) - 1)
 

@@ -80,7 +80,7 @@ def test_a_run_that_is_stopped_before_its_checks_does_not_sample_again(first_run
         fit(model, [100, 45, 65], out=tmp_path / "run")
     sample, lengths = nuts.sample, []
     monkeypatch.setattr(nuts, "sample", lambda *arguments: lengths.append(arguments[2].draws) or sample(*arguments))
-    monkeypatch.setattr("wormfit.runs.run.build_run_page", Mock())  # drawing the report takes seconds
+    monkeypatch.setattr("wormfit.report.pages.page.Page.write", Mock())  # drawing the report takes seconds
     resumed = fit(model, [100, 45, 65], out=tmp_path / "run")
     assert lengths and 500 not in lengths  # only the pilot is repeated
     assert resumed.posterior["posterior"].equals(first_run[0].posterior["posterior"])

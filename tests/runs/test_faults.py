@@ -35,7 +35,8 @@ def test_a_write_that_the_system_refuses_is_no_crash(tmp_path):
     script = """
 import resource, sys, wormfit
 run = wormfit.load(sys.argv[1])
-sys.modules["wormfit.runs.run"].run_page = lambda _: 1 / 0
+from wormfit.report.pages.page import Page
+Page.write = lambda *_: 1 / 0
 resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
 try:
     run.save(sys.argv[2])

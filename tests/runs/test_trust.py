@@ -57,7 +57,7 @@ def test_pareto_k_and_the_weights_are_arvizs(draws):
         assert most_pareto_k(4 * draws) == pytest.approx(theirs.good_k) == (0.5 if draws == 25 else 0.7)
         assert np.median(np.abs(shapes - theirs.pareto_k.values)) < 0.03
     weights = arviz.compare(trees)["weight"][list(ours)]
-    assert comparison._stacking(np.array(list(ours.values()))) == pytest.approx(weights.to_numpy(), abs=0.005)
+    assert comparison._stacking_weights(np.array(list(ours.values()))) == pytest.approx(weights.to_numpy(), abs=0.005)
     assert 0.1 < weights.iloc[0] < 0.9
 
 
