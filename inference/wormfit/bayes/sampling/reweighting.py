@@ -3,16 +3,17 @@
 The simulations depend on the model, the priors, the history, the design and the seed, and on no counts. So a site's
 result is the same whichever other sites are beside it. A stratified model over time is too slow for so many
 simulations: there, a few from the priors lead each site to a proposal of its own (adaptive importance sampling).
+The simulations of every stage count, weighted as draws from the mixture of the stages' proposals.
 Where anything is in doubt there is no result, and the site is left to NUTS, which also explains what is wrong.
 
 A *normal score* is an unknown's value on the scale where its prior is standard normal.
 """
 
 import warnings
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from arviz_stats.base import array_stats
@@ -20,7 +21,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import spatial, special, stats
 
 from wormfit.bayes.model import likelihood
-from wormfit.bayes.model.draws import PRIOR_DRAWS, complete_draws, draw_from_prior
+from wormfit.bayes.model.draws import PRIOR_DRAWS, complete_draws, parameters_at_site
 from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.sampling import accuracy
 from wormfit.bayes.sampling.diagnostics import most_pareto_k
@@ -29,21 +30,24 @@ from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.xla import engine
 from wormfit.errors import SolveError
+from wormfit.regimes import equilibrium_amounts
 
 MIN_ESS = 1000
 MOST_UNSOLVED = 0.01  # of the posterior, if each failed simulation were as likely as the likeliest near it
 _ENOUGH_ESS = 4000  # short of this, a larger set of simulations is tried if there is one
 _SET_SIZES = (2**12, 2**15, 2**18)  # the last only where nothing is solved over time, as NUTS is otherwise cheaper
 _PILOT_SIZE = 2**10  # simulations from the priors, from which adaptation starts
-_STAGE_SIZE = 2**8  # simulations in a stage of adaptation
-_MOST_STAGES = 6
+_STAGE_SIZES = 2**8, 2**11  # the fewest and the most simulations in a stage of adaptation
+_SEARCHING_STAGES = 8  # in which the proposal may still be poor
+_MOST_SIMULATIONS = 2**14  # of one site's adaptation; NUTS needs several times as many gradients
 _DEGREES_OF_FREEDOM = 6  # of a site's own proposal
 _MOST_VALUES = 2**21  # simulations times rows
 _R0_WIDENING = 1.5  # of R0's prior, in standard deviations, so that sites in its tails get enough simulations
 _NEIGHBOURS = 16  # solved simulations that stand in for one that failed
 _POSTERIOR_DRAWS = 4000
 _CHECKED_DRAWS = 64  # at which the solver's error is measured
-_CACHED_SIMULATORS = 4  # in one process
+_MOST_KEPT = 4  # simulators, and samples, in one process
+Kept = TypeVar("Kept")
 
 
 @dataclass(frozen=True)
@@ -64,9 +68,14 @@ class _SimulationSet:
     """Draws from a proposal, with the true value of each row at each."""
 
     draws: Draws  # complete
-    scores: Float[np.ndarray, "draws unknowns"]  # normal scores
-    log_ratios: Float[np.ndarray, " draws"]  # of the prior's density to the proposal's
     true: Float[np.ndarray, "draws columns"]
+    scores: Float[np.ndarray, "draws unknowns"]  # normal scores
+    log_proposal: Float[np.ndarray, " draws"]  # the log density of the distribution that they were drawn from
+
+    @cached_property
+    def log_ratios(self) -> Float[np.ndarray, " draws"]:
+        """The log of the ratio of the prior's density to the proposal's."""
+        return np.asarray(stats.norm.logpdf(self.scores).sum(axis=1) - self.log_proposal)
 
     @cached_property
     def is_solved(self) -> Bool[np.ndarray, " draws"]:
@@ -86,6 +95,13 @@ class _SimulationSet:
         return evaluate.subset(self.draws, chosen), self.true[chosen]
 
 
+class _Proposal(NamedTuple):
+    """A distribution of normal scores, and how many simulations were drawn from it."""
+
+    log_density: Callable[[np.ndarray], np.ndarray]
+    size: int
+
+
 class _WeightedSet(NamedTuple):
     """Simulations with their importance weights for one site, which add up to 1."""
 
@@ -93,50 +109,91 @@ class _WeightedSet(NamedTuple):
     weights: Float[np.ndarray, " draws"]
 
 
+class _Sample(NamedTuple):
+    """Draws that are ready to be solved. They do not depend on a site's rows or rounds."""
+
+    draws: Draws  # complete
+    scores: Float[np.ndarray, "draws unknowns"]  # normal scores
+    equilibria: Float[np.ndarray, "draws compartments"] | None = None  # from which they start, if these are kept
+
+
 class _Simulator:
     """Simulates for all sites of one design, and keeps each shared set from when it is first needed."""
 
     def __init__(self, problem: Problem, seed: int) -> None:
-        self._seed = seed
+        self._problem, self._seed = problem, seed
+        self._widening = np.where([name == problem.space.sampled_r0 for name in problem.space.priors], _R0_WIDENING, 1)
         self._shared_sets: dict[int, _SimulationSet] = {}
-        random = np.random.default_rng(seed)
-        self.plan = accuracy.first_plan(problem, random)
+        self.plan = accuracy.first_plan(problem, np.random.default_rng(seed))
         if self.plan.is_fixed_step:
-            self._shorten_steps(complete_draws(problem, draw_from_prior(problem, _CHECKED_DRAWS, random, 0.99)))
+            self._shorten_steps(self._shared_sample(_CHECKED_DRAWS))
 
-    def _shorten_steps(self, trial: Draws) -> None:
+    def _shorten_steps(self, trial: _Sample) -> None:
         """Halve the solver's step until most draws are solved well. Each site later checks its own draws."""
+        coarse = self.solve(trial)
         for _ in range(5):
-            half_step = self.plan.longest_step / 2
-            coarse = self.plan.predict(trial, true_values=True)
-            fine = replace(self.plan, longest_step=half_step).predict(trial, true_values=True)
+            finer = self.plan.with_step(self.plan.longest_step / 2)
+            fine = finer.predict(trial.draws, true_values=True, equilibria=trial.equilibria)
             if np.isclose(coarse, fine, rtol=1e-3, atol=1e-7, equal_nan=True).all(axis=1).mean() >= 0.9:
                 return
-            self.plan = self.plan.with_step(half_step)
+            self.plan, coarse = finer, fine
 
     def shared_set(self, size: int) -> _SimulationSet:
         """Return `size` simulations from the priors, with R0's widened."""
         if size not in self._shared_sets:
-            space = self.plan.problem.space
-            widening = np.where([name == space.sampled_r0 for name in space.priors], _R0_WIDENING, 1.0)
-            scores = _sobol_normals(size, len(widening), np.random.default_rng([self._seed, size]))
-            self._shared_sets[size] = self.simulate(widening * scores, stats.norm.logpdf(scores).sum(axis=1))
+            sample = self._shared_sample(size)
+            log_density = self.log_density(sample.scores)
+            self._shared_sets[size] = _SimulationSet(sample.draws, self.solve(sample), sample.scores, log_density)
         return self._shared_sets[size]
 
-    def simulate(
-        self, scores: Float[np.ndarray, "draws unknowns"], log_proposal: Float[np.ndarray, " draws"]
-    ) -> _SimulationSet:
-        """Solve the model at these normal scores, which came from a proposal with this log density."""
-        problem, unknowns = self.plan.problem, {}
+    def _shared_sample(self, size: int) -> _Sample:
+        """Return the draws of a shared set. Sites with other dates and rounds share their R0 and equilibria too."""
+        problem, space, system = self._problem, self._problem.space, self.plan.layout.system
+
+        def draw() -> _Sample:
+            normals = _sobol_normals(size, len(self._widening), np.random.default_rng([self._seed, size]))
+            sample = self.sample_at(self._widening * normals)
+            is_small = size * len(problem.model.compartments) <= _MOST_VALUES
+            if not (is_small and problem.regime.starts_at_equilibrium(problem.model)):
+                return sample
+            points = parameters_at_site(problem, sample.draws, 0)
+            return sample._replace(equilibria=equilibrium_amounts(problem.model, points))
+
+        unknowns = tuple(space.priors.items()), space.by_site, problem.study.scale, _known_values(problem)
+        time_of_final_r0 = problem.design.last_time(0) if system.has_dated_changes else None
+        return _recall(_recent_samples, (system, problem.regime, unknowns, time_of_final_r0, self._seed, size), draw)
+
+    def log_density(self, scores: Float[np.ndarray, "draws unknowns"]) -> Float[np.ndarray, " draws"]:
+        """Return the log density of the distribution from which the shared sets are drawn."""
+        return np.asarray(stats.norm.logpdf(scores, scale=self._widening).sum(axis=1))
+
+    def sample_at(self, scores: Float[np.ndarray, "draws unknowns"]) -> _Sample:
+        """Return the draws that have these normal scores."""
+        problem, unknowns = self._problem, {}
         for (name, prior), shares in zip(problem.space.priors.items(), special.ndtr(scores.T), strict=True):
             values = prior.quantile(np.clip(shares, 1e-12, 1 - 1e-12))
             unknowns[name] = values[:, None] if name in problem.space.by_site else values
-        draws = complete_draws(problem, unknowns)
-        log_ratios = stats.norm.logpdf(scores).sum(axis=1) - log_proposal
-        return _SimulationSet(draws, scores, log_ratios, self.plan.predict(draws, true_values=True))
+        return _Sample(complete_draws(problem, unknowns), scores)
+
+    def solve(self, sample: _Sample) -> Float[np.ndarray, "draws columns"]:
+        """Return the true value of each row at each draw."""
+        return self.plan.predict(sample.draws, true_values=True, equilibria=sample.equilibria)
 
 
 _recent_simulators: dict[Hashable, _Simulator] = {}  # with the most recently used last
+_recent_samples: dict[Hashable, _Sample] = {}
+
+
+def _recall(recent: dict[Hashable, Kept], key: Hashable, build: Callable[[], Kept]) -> Kept:
+    """Return what is kept under a key, building it if need be, and forget what has not been used for longest."""
+    recent[key] = kept = recent.pop(key, None) or build()
+    for old_key in list(recent)[:-_MOST_KEPT]:
+        recent.pop(old_key, None)
+    return kept
+
+
+def _known_values(problem: Problem) -> Hashable:
+    return tuple((name, values.tobytes()) for name, values in problem.space.known.items())
 
 
 def _simulator_for(problem: Problem, seed: int) -> _Simulator:
@@ -145,14 +202,10 @@ def _simulator_for(problem: Problem, seed: int) -> _Simulator:
         evaluate.checked(problem.model, problem.space.varied),
         problem.observation_model.true_value_cache_key,
         problem.design.timetables.tobytes(),
-        tuple(values.tobytes() for values in problem.space.known.values()),
+        _known_values(problem),
         seed,
     )
-    simulator = _recent_simulators.pop(key, None) or _Simulator(problem, seed)
-    _recent_simulators[key] = simulator
-    for old_key in list(_recent_simulators)[:-_CACHED_SIMULATORS]:
-        _recent_simulators.pop(old_key, None)
-    return simulator
+    return _recall(_recent_simulators, key, lambda: _Simulator(problem, seed))
 
 
 def _sobol_normals(size: int, width: int, random: np.random.Generator) -> Float[np.ndarray, "size width"]:
@@ -211,57 +264,83 @@ def _weigh_shared_sets(problem: Problem, simulator: _Simulator, sizes: list[int]
 
 
 def _adapt_proposal(problem: Problem, simulator: _Simulator, seed: int) -> _WeightedSet | None:
-    """Simulate in stages, each from a proposal that is fitted to the stage before, until the ESS is high enough."""
+    """Simulate in stages, each from a proposal that is fitted to all the stages before, until the ESS is enough."""
     simulations, random = simulator.shared_set(_PILOT_SIZE), np.random.default_rng([seed, 2])
-    for stage in range(_MOST_STAGES + 1):
-        weights = _importance_weights(problem, simulations)
-        if weights is None:
-            return None
-        if _ess(weights) >= MIN_ESS:
+    proposals, last_ess = [_Proposal(simulator.log_density, _PILOT_SIZE)], 0.0
+    while (log_weights := _log_weights(problem, simulations)) is not None:
+        weights = special.softmax(log_weights)
+        ess = _ess(weights)
+        if ess >= MIN_ESS and _pareto_k(weights) <= most_pareto_k(len(weights)):
             return _WeightedSet(simulations, weights)
-        if stage < _MOST_STAGES:
-            efficiency, size = _ess(weights) / len(weights), _STAGE_SIZE
-            if stage and efficiency > 0.15:  # the proposal is good, so the next stage can be large enough to finish
-                size = 2 ** int(np.ceil(np.log2(1.1 * MIN_ESS / efficiency)))
-            simulations = simulator.simulate(*_propose(simulations.scores, weights, size, random))
+        gain = max(ess - last_ess, 1.0) / proposals[-1].size  # effective draws per simulation, in the last stage
+        missing = max(MIN_ESS - ess, 1.0)
+        is_hopeless = len(proposals) > _SEARCHING_STAGES and ess / len(weights) < MIN_ESS / _MOST_SIMULATIONS / 4
+        if is_hopeless or len(weights) >= _MOST_SIMULATIONS:
+            break
+        # A stage may be large once the proposal is good, or has had its time to become so.
+        is_settled = len(proposals) > _SEARCHING_STAGES or (len(proposals) > 1 and gain > 0.15)
+        size = int(np.clip(2 ** np.floor(np.log2(missing / gain)) if is_settled else 0, *_STAGE_SIZES))
+        scores, proposal = _propose(simulations.scores, log_weights, size, random)
+        proposals, last_ess = [*proposals, proposal], ess
+        sample = simulator.sample_at(scores)
+        simulations = _with_stage(simulations, sample, simulator.solve(sample), proposals)
     return None
+
+
+def _with_stage(
+    earlier: _SimulationSet,
+    sample: _Sample,
+    true: Float[np.ndarray, "draws columns"],
+    proposals: list[_Proposal],
+) -> _SimulationSet:
+    """Join a stage's simulations to the earlier ones, as draws from the mixture of all the proposals so far."""
+    scores = np.vstack([earlier.scores, sample.scores])
+    terms = [proposal.log_density(scores) + np.log(proposal.size / len(scores)) for proposal in proposals]
+    joined = {name: np.concatenate([values, sample.draws[name]]) for name, values in earlier.draws.items()}
+    return _SimulationSet(joined, np.vstack([earlier.true, true]), scores, special.logsumexp(terms, axis=0))
 
 
 def _propose(
     scores: Float[np.ndarray, "draws unknowns"],
-    weights: Float[np.ndarray, " draws"],
+    log_weights: Float[np.ndarray, " draws"],
     size: int,
     random: np.random.Generator,
-) -> tuple[Float[np.ndarray, "size unknowns"], Float[np.ndarray, " size"]]:
-    """Draw from a Student t distribution with the scores' weighted moments. Return the draws and their log density."""
+) -> tuple[Float[np.ndarray, "size unknowns"], _Proposal]:
+    """Draw from a Student t distribution with the scores' weighted moments. Return the draws and the distribution."""
     width = scores.shape[1]
-    while _ess(weights) < min(10 * width, len(weights) / 8):  # a few draws would give too narrow a proposal
-        weights = weights**0.8 / (weights**0.8).sum()
+    enough = min(10 * width, np.isfinite(log_weights).sum() / 8)  # a few draws would give too narrow a proposal
+    while _ess(weights := special.softmax(log_weights)) < enough:
+        log_weights = 0.8 * log_weights
     centre = weights @ scores
-    shape = np.atleast_2d(np.cov(scores.T, aweights=weights)) + 1e-12 * np.eye(width)
+    shape = np.atleast_2d(np.cov(scores.T, aweights=weights, ddof=0)) + 1e-12 * np.eye(width)
     normals = _sobol_normals(size, width + 1, random)
     radius = np.sqrt(_DEGREES_OF_FREEDOM / stats.chi2.ppf(special.ndtr(normals[:, -1:]), _DEGREES_OF_FREEDOM))
     proposed = centre + radius * normals[:, :-1] @ np.linalg.cholesky(shape).T
-    return proposed, stats.multivariate_t(centre, shape, _DEGREES_OF_FREEDOM).logpdf(proposed)
+    return proposed, _Proposal(stats.multivariate_t(centre, shape, _DEGREES_OF_FREEDOM).logpdf, size)
 
 
 def _importance_weights(problem: Problem, simulations: _SimulationSet) -> Float[np.ndarray, " draws"] | None:
     """Return weights that add up to 1, or None if the simulations that failed might matter."""
+    log_weights = _log_weights(problem, simulations)
+    return None if log_weights is None else np.asarray(special.softmax(log_weights))
+
+
+def _log_weights(problem: Problem, simulations: _SimulationSet) -> Float[np.ndarray, " draws"] | None:
+    """Return the logs of `_importance_weights`, up to a constant. They keep the order of weights that round to 0."""
     is_solved, draws = simulations.is_solved, simulations.draws
     with np.errstate(all="ignore"):
         locations = problem.observation_model.locations(np.where(is_solved[:, None], simulations.true, 0.5), draws)
         log_likelihoods = likelihood.log_likelihood(problem, locations, draws).sum(axis=1)
     if is_solved.mean() < 0.5:
         return None
-    highest = log_likelihoods[is_solved].max()
-    if not np.isfinite(highest):
+    if not np.isfinite(log_likelihoods[is_solved].max()):
         return None
     if not is_solved.all():
         log_likelihoods[~is_solved] = log_likelihoods[simulations.neighbours].max(axis=1)
-    weights = np.exp(log_likelihoods - highest + simulations.log_ratios - simulations.log_ratios.max())
-    if weights[~is_solved].sum() > MOST_UNSOLVED * weights.sum():
+    log_weights = log_likelihoods + simulations.log_ratios
+    if special.softmax(log_weights)[~is_solved].sum() > MOST_UNSOLVED:
         return None
-    return np.asarray(weights * is_solved / weights[is_solved].sum())
+    return np.where(is_solved, log_weights, -np.inf)
 
 
 def _pareto_k(weights: Float[np.ndarray, " draws"]) -> float:
