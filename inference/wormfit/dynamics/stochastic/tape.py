@@ -13,7 +13,7 @@ from jaxtyping import Float, UInt
 
 from wormfit.dynamics.drivers import DATE
 from wormfit.dynamics.system import System
-from wormfit.errors import bad
+from wormfit.errors import bad, option
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.inputs import InputSeries
@@ -103,7 +103,7 @@ class _Writer:
             key = _OPERATIONS[node[0]], register(node[1]), register(node[-1])
         else:
             problem = f"a rate uses {node[0]}, which is a function of mean burdens, and a stochastic run has none."
-            raise bad(self._system.model.name, problem, "Use `wormfit simulate` without --stochastic.")
+            raise bad(self._system.model.name, problem, f"Leave out {option('stochastic', True)}.")
         if key not in self.registers:
             self.registers[key] = len(self.registers)
             (self.of_state if self._reads_state(node) else self.of_time).append((key[0], self.registers[key], *key[1:]))
