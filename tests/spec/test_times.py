@@ -93,7 +93,7 @@ def test_a_date_comes_back_from_its_time(clock):
 def test_the_first_cases_cover_their_own_interval(times, start):
     model, survey = case("rounds/steady.toml"), pd.DataFrame({"time": times[::-1], "cases": 70})
     if start:
-        with pytest.raises(wormfit.InputError, match="first-cases.*usual-length"):
+        with pytest.raises(wormfit.InputError, match=r"first-cases.*usual-length"):
             problem_of(model, survey)
     problem = problem_of(model, survey, assume={"first-cases": "usual-length"} if start else {})
     assert problem.design.spans[-1].tolist() == [start, times[0]]

@@ -226,39 +226,3 @@ def cycle_not_reached(model: str, periods: int) -> str:
         f"{model}: followed from [initial] for up to {periods} periods, the model has not reached its cycle, so that "
         "is not confirmed. It may take longer to settle, or may never."
     )
-
-
-@finding(Severity.WARNING)
-def age_bands_too_wide(model: str, change: str) -> str:
-    """Warn that a result changes when the bands of age are halved."""
-    return f"{model}: the bands of age are too wide. With each one halved, {change}. Add more `breaks`."
-
-
-@finding(Severity.WARNING)
-def age_bands_too_many_to_check(model: str, limit: int) -> str:
-    """Warn that the model is too large to be checked with halved bands of age."""
-    return (
-        f"{model}: the bands of age were not checked against narrower ones, as they hold more than {limit:,} "
-        "compartments."
-    )
-
-
-@finding(Severity.WARNING)
-def age_bands_unchecked(model: str, cause: str) -> str:
-    """Warn that the check with halved bands of age failed."""
-    return f"{model}: the bands of age were not checked against narrower ones, as those gave no result. {cause}"
-
-
-@finding(Severity.WARNING)
-def attendance_groups_too_few(model: str, change: str) -> str:
-    """Warn that a result changes when there are more groups of attendance."""
-    return (
-        f"{model}: the groups of attendance are too few. With three times as many, {change}. Raise `groups` under "
-        "[attendance]."
-    )
-
-
-@finding(Severity.WARNING)
-def attendance_groups_unchecked(model: str, cause: str) -> str:
-    """Warn that the check with more groups of attendance failed."""
-    return f"{model}: the groups of attendance were not checked against more, as those gave no result. {cause}"

@@ -6,6 +6,7 @@
 
 import json
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date
@@ -26,7 +27,7 @@ from wormfit.spec.inputs import InputSeries
 from wormfit.spec.measures import Measure
 from wormfit.spec.model_parts import Control, Flow, Parameter, Population, Resistance, Scenario
 from wormfit.spec.strata import entries
-from wormfit.spec.strata.levels import Entry, Levels, Stratum, parse_entry, visible_levels
+from wormfit.spec.strata.levels import Entry, Levels, Stratum, format_entry, parse_entry, visible_levels
 from wormfit.spec.strata.tables import LevelTable
 from wormfit.spec.times import UNITS_IN_A_YEAR, Clock
 
@@ -178,6 +179,27 @@ class Model:
         flows = (flow if flow.mating is None else replace(flow, rate=flow.unmated, mating=None) for flow in self.flows)
         return replace(self, flows=tuple(flows), document={**self.document, "#mated": True})
 
+    @cached_property
+    def with_memoryless_ageing(self) -> "Model":
+        """The model in which each host leaves its hidden cell of age at random, as a Markov chain needs.
+
+        Its ageing is linear, and hosts age at the right speed on average. It has the same compartments.
+        """
+        if all(flow.memoryless_rate is None for flow in self.flows):
+            return self
+        flows = (
+            flow if flow.memoryless_rate is None else replace(flow, rate=flow.memoryless_rate, memoryless_rate=None)
+            for flow in self.flows
+        )
+        return replace(self, flows=tuple(flows), document={**self.document, "#memoryless": True})
+
+    def visible_name(self, name: str) -> str:
+        """Return a compartment's name as the user knows it, without its hidden cell, group or stage."""
+        if name not in self.entries:
+            return name
+        entry = self.entries[name]
+        return format_entry(entry.name, [label for _, label in visible_levels(entry.levels)])
+
     def worms_of(self, host: str) -> tuple[str, ...]:
         """Return the compartments that new infections enter, if the host population is a worm burden."""
         members = self.populations[host]
@@ -205,8 +227,10 @@ class Model:
     def is_in_shares(self, name: str) -> bool:
         """Return whether a population is in shares: it has a `size`, holds means, or starts as 1 or less in all."""
         population = self.populations[name]
-        starts = [sum(self.start[member] for member in compartments) for compartments in population.by_level]
-        is_small = population.is_of_animals and 0 < max(starts) < 1.01
+        starts: dict[Levels, float] = defaultdict(float)
+        for levels, compartments in zip(population.levels, population.by_level, strict=True):
+            starts[visible_levels(levels)] += sum(self.start[member] for member in compartments)
+        is_small = population.is_of_animals and 0 < max(starts.values()) < 1.01
         return population.size is not None or population.means or is_small
 
     @cached_property

@@ -104,16 +104,6 @@ def with_attendance(model: Model, names: Iterable[str]) -> Model:
     return with_changes(model, {"attendance": added}, model.name) if added else model
 
 
-def with_more_groups(model: Model) -> Model:
-    """Return the model with three times as many groups of attendance, to check that it has enough."""
-    return with_changes(model, {"attendance": {"groups": min(3 * model.attendance.groups, 200)}}, model.name)
-
-
-def with_halved_bands(model: Model) -> Model:
-    """Return the model with each age band split in two, to check that its bands are narrow enough."""
-    return replace(build_model(model.document, model.name, is_halved=True), fixed=model.fixed)
-
-
 def rebuild_model(model: Model, document: Mapping[str, TomlValue], where: str) -> Model:
     """Build a model from an edited document, keeping the name, title, source files and fixed parameters of `model`."""
     built = build_model(document, where)

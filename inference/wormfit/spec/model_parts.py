@@ -74,6 +74,7 @@ class Flow:
     key: int = -1  # the index among the model's flows, which holds whatever is later folded into the rate
     is_transfer: bool = False  # whether the flow only carries hosts between levels, as ageing does
     levels: Levels = ()
+    memoryless_rate: Node | None = None  # for exact ageing: the rate if each host left its cell at random
 
 
 @dataclass(frozen=True)

@@ -51,10 +51,11 @@ class SchemaTable(BaseModel):
 
 
 class StratumTable(SchemaTable):
-    """A stratum: age bands (`breaks` and `mortality`), or named `levels` and their `shares` of the hosts."""
+    """A stratum: age bands (`breaks`, `mortality` and `ageing`), or named `levels` and their `shares` of the hosts."""
 
     breaks: Annotated[list[Value], Field(min_length=1)] | None = None
     mortality: ByLevel = None
+    ageing: Literal["exact", "rate"] | None = None
     levels: Annotated[list[Value], Field(min_length=1)] | None = None
     shares: ByLevel = None
 

@@ -66,7 +66,8 @@ def ensemble(
     count = len(states)
     change_times, changed_points = change or (np.full(count, np.inf), points)
     rounds = np.empty((count, 0, FIRST_OVERRIDE)) if timetables is None else rejoin_simultaneous(model, timetables)
-    simulator = _Simulator(system_of(model, points), np.array(times, float), frozen, until_eliminated)
+    system = system_of(model.with_memoryless_ageing, points)
+    simulator = _Simulator(system, np.array(times, float), frozen, until_eliminated)
     batches = np.array_split(np.arange(count), -(-count // _BATCH))
     with progress.bar("Simulating", count) as advance, ThreadPoolExecutor(cores()) as pool:
 

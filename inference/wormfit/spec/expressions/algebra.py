@@ -175,6 +175,8 @@ def make(operation: str, *operands: Any) -> Node:
             return operand
         case ("nb_prevalence" | "nb_pairing" | "nb_detected" | "attending", 0.0, *_) | ("when", _, 0.0):
             return 0.0
+        case ("when", float(flag), operand):
+            return operand if flag > 0 else 0.0
         case ("nb_mating", 0.0, aggregation, _) if aggregation != 0.0:
             return 0.0
         case ("nb_crowding", 0.0, aggregation, _) if aggregation != 0.0:

@@ -24,7 +24,7 @@ def ambiguous_age(scope: Scope, ends: schema.Ends, size: float | str, key: str) 
     layout = scope.layout_of.get(ends.to or "")
     if ends.source or ends.along or layout is None or layout.age is None or not _holds_individuals(scope, ends):
         return None
-    age, sizes = layout.age, scope.table(size, key)
+    age, sizes = layout.age, scope.in_rates.average_parts(scope.table(size, key))
     if age.name not in sizes.dims:
         return None
     others = {dim: levels[0] for dim, levels in sizes.dims.items()}
@@ -99,7 +99,7 @@ def with_explicit_arrivals(document: Mapping[str, Any], name: str) -> TomlTable:
     if not document.get("strata"):
         return dict(document)
     file = schema.validate(schema.ModelFile, schema.with_full_parameters(dict(document)), name)
-    scope = Scope(file, name, is_halved=False)
+    scope = Scope(file, name)
 
     def with_along(written: Mapping[str, Any], ends: schema.Ends, size: float | str | None, key: str) -> TomlTable:
         age = None if size is None else ambiguous_age(scope, ends, size, key)

@@ -121,8 +121,8 @@ def _require_share(
             )
         outside = np.argwhere(~(np.abs(shares - 0.5) <= 0.5 + _ROUNDING))  # this includes NaN
         if len(outside):
-            used = [name for name in model.compartments if name in algebra.names(node)]
-            state = listed(f"{name} = {states[name][outside[0, 0], 0]:.3g}" for name in used)
+            used = {model.visible_name(name): name for name in model.compartments if name in algebra.names(node)}
+            state = listed(f"{shown} = {states[name][outside[0, 0], 0]:.3g}" for shown, name in used.items())
             value = f"{shares[tuple(outside[0])]:.4g}" + (f" at {state}" if used else "")
             raise bad(where, f"{subject} is {value}{condition}, expected 0 to 1.", remedy)
 
@@ -163,7 +163,7 @@ def require_whole_individuals(model: Model, purpose: str) -> list[Finding]:
 
     Return a finding if it has compartments that may or may not count individuals.
     """
-    if means := mean_burdens(model):
+    if means := list(dict.fromkeys(map(model.visible_name, mean_burdens(model)))):
         problem = (
             f"{listed(means)} {'hold' if len(means) > 1 else 'holds'} a mean burden, and {purpose} counts individuals. "
             "A mean of 0.5 worms is not half a worm, and does not say which hosts carry them."
@@ -174,4 +174,4 @@ def require_whole_individuals(model: Model, purpose: str) -> list[Finding]:
     unsure = _burden_compartments(model)
     if not unsure:
         return []
-    return [about_models.units_as_individuals(list(unsure), purpose)]
+    return [about_models.units_as_individuals(list(dict.fromkeys(map(model.visible_name, unsure))), purpose)]

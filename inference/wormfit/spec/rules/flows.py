@@ -9,9 +9,10 @@ from wormfit.spec.events.rounds import Move
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node, make
 from wormfit.spec.model_parts import Flow
-from wormfit.spec.rules import arrivals
+from wormfit.spec.rules import arrivals, demography
 from wormfit.spec.rules.scope import Scope
 from wormfit.spec.strata import routes, tables
+from wormfit.spec.strata.ageing import ageing_flows
 from wormfit.spec.strata.places import STAGE
 from wormfit.spec.strata.routes import Route
 from wormfit.spec.strata.tables import LevelTable
@@ -21,9 +22,12 @@ from wormfit.spec.times import UNITS_IN_A_YEAR
 def read_flows(scope: Scope) -> tuple[Flow, ...]:
     """Return the model's flows: each of the file's in every level, and then those of ageing."""
     flows: list[Flow] = []
+    count = 0  # without the hidden divisions
     for number, table in enumerate(scope.file.flows, 1):
-        flows += _flows_by_level(scope, table, as_written(scope, table, number))
-        if len(flows) > limits.FLOWS:
+        in_levels = list(_flows_by_level(scope, table, as_written(scope, table, number)))
+        flows += in_levels
+        count += _count_without_divisions(scope, in_levels)
+        if count > limits.FLOWS:
             problem = f"in all levels there are more than the limit of {limits.FLOWS:,}."
             raise bad(scope.at("flows"), problem, "Join some levels.")
     for compartment in scope.stage_counts:
@@ -31,10 +35,29 @@ def read_flows(scope: Scope) -> tuple[Flow, ...]:
             remedy = f"Mark a flow out of {compartment} with progress = true."
             raise bad(scope.at(f"stages.{compartment}"), "no flow moves along this chain.", remedy)
     year = UNITS_IN_A_YEAR[scope.file.time_unit]
+    jumps = {key: demography.breaks_with_jumps(scope, age) for key, age in scope.strata.items() if age.cells}
     for number, (name, layout) in enumerate(scope.layout_of.items(), 1):
-        for at, source, target, rate in routes.ageing(layout, name, year):
-            flows.append(Flow(source, target, rate, rate, number=-number, is_transfer=True, levels=tuple(at.items())))
+        for ageing in ageing_flows(layout, name, year, jumps.get(layout.age.name, ()) if layout.age else ()):
+            flows.append(
+                Flow(
+                    ageing.source,
+                    ageing.target,
+                    ageing.rate,
+                    ageing.rate,
+                    number=-number,
+                    is_transfer=True,
+                    levels=tuple(ageing.at.items()),
+                    memoryless_rate=ageing.memoryless_rate,
+                )
+            )
     return tuple(replace(flow, key=key) for key, flow in enumerate(flows))
+
+
+def _count_without_divisions(scope: Scope, flows: list[Flow]) -> int:
+    """Return how many of these flows there would be if no level were divided into hidden parts."""
+    if not scope.divisions:
+        return len(flows)
+    return len({tuple(level for level in flow.levels if level[0] not in scope.divisions) for flow in flows})
 
 
 def as_written(scope: Scope, table: schema.FlowTable, number: int) -> Flow:
@@ -91,11 +114,11 @@ def _require_ends(scope: Scope, table: schema.FlowTable, key: str) -> None:
         raise bad(scope.at(key), "the flow leads nowhere.", remedy)
 
 
-def _rate_by_place(scope: Scope, node: Node, source: str | None, where: str) -> LevelTable:
-    """Return a rate for each level. A source that is split into groups or stages loses from each in proportion."""
+def _rate_by_place(scope: Scope, node: Node, ends: schema.Ends, where: str) -> LevelTable:
+    """Return a rate for each level. A source that is split into parts or stages loses from each in proportion."""
+    if (source := ends.source) is None:
+        return scope.arrivals_by_cell(node, str(ends.to), where)
     whole = scope.in_rates(node, where)
-    if source is None:
-        return whole
     places, totals = scope.layout_of[source].places[source], scope.in_rates.names[source]
     if places.dims == totals.dims:
         return whole
@@ -120,7 +143,7 @@ def _flows_by_level(scope: Scope, table: schema.FlowTable, flow: Flow) -> Iterat
     """Yield the flows that one flow of the file stands for, in each level and each written-out stage."""
     where = scope.at(f"flows[{flow.number}]")
     arrivals.require_unambiguous(scope, table, table.rate, f"flows[{flow.number}].rate")
-    rates = _rate_by_place(scope, flow.unmated, flow.source, f"{where}.rate")
+    rates = _rate_by_place(scope, flow.unmated, table, f"{where}.rate")
     matings = None if flow.mating is None else scope.in_rates(flow.mating, f"{where}.mating")
     varied = rates if matings is None else LevelTable({**rates.dims, **matings.dims}, {})
     population = scope.layout_of.get(str(flow.source))
@@ -180,7 +203,7 @@ def read_moves(scope: Scope, event: schema.EventTable, key: str) -> Iterator[Mov
                 size, reach = (scope.by_group(node, str(event.reach), layout.name) for node in (size, reach))
             if move.source or layout.are_means or not algebra.names(size).isdisjoint(scope.compartments):
                 chances = scope.in_rates(reach, where)
-        sizes = scope.in_rates(size, where) if move.is_share else _rate_by_place(scope, size, move.source, where)
+        sizes = scope.in_rates(size, where) if move.is_share else _rate_by_place(scope, size, table, where)
         for route in routes.routes(table, sizes, scope.layout_of, where):
             in_level = Move(route.source, route.target, sizes.at(route.at), move.is_share, tuple(route.at.items()))
             chance = chances.at(route.at) if chances and chances.dims.keys() <= route.at.keys() else None

@@ -84,24 +84,28 @@ class MeasureRules:
         meant.
         """
         broadcast = self.scope.in_measures
-        nodes, aggregations = broadcast(measure.node, where), broadcast(measure.aggregation or 0.0, where)
+        nodes = broadcast(self.scope.measured_by_cell(measure.node), where)
+        aggregations = broadcast(measure.aggregation or 0.0, where)
         dims = {**nodes.dims, **aggregations.dims}
+        of_females = [broadcast(node, where) for node in measure.slide.levels[0]] if measure.slide else []
 
         def in_level(at: At) -> Measure:
             slide = measure.slide
             if slide:
-                females = Females(*(broadcast(node, where).at(at) for node in slide.levels[0]))
+                females = Females(*(table.at(at) for table in of_females))
                 slide = slide._replace(levels=(females,))
             aggregation = aggregations.at(at) if measure.aggregation else measure.aggregation
             return replace(measure, node=nodes.at(at), aggregation=aggregation, slide=slide)
 
         if not dims:
             return in_level({})
-        degrees, hosts = {broadcast.degree(measure.node, dim) for dim in dims}, broadcast.hosts_of(measure.node, dims)
+        visible = [dim for dim in dims if not dim.startswith(HIDDEN)]
+        degrees = {broadcast.degree(measure.node, dim) for dim in visible or dims}
+        hosts = broadcast.hosts_of(measure.node, dims)
         if measure.form == "amount" and degrees == {1}:
             nodes, hosts = self.scope.counts_by_part(measure.node, nodes), None
         elif hosts is None or (degrees != {0} and not self.is_of_each_host(measure)):
-            raise broadcast.two_meanings("x", in_words(dim for dim in dims if not dim.startswith(HIDDEN)))
+            raise broadcast.two_meanings("x", in_words(visible))
         else:
             hosts = hosts.sum_over(dim for dim in hosts.dims if dim not in dims)
 

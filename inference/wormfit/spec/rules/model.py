@@ -28,14 +28,11 @@ from wormfit.spec.strata.places import PopulationLayout
 from wormfit.spec.strata.tables import LevelTable, combinations
 
 
-def build_model(document: Mapping[str, TomlValue], name: str, is_halved: bool = False) -> Model:
-    """Check a document that stands alone, and return its model. Errors name it as `name`.
-
-    If `is_halved` is true, each age band is split in two.
-    """
+def build_model(document: Mapping[str, TomlValue], name: str) -> Model:
+    """Check a document that stands alone, and return its model. Errors name it as `name`."""
     file = schema.validate(schema.ModelFile, document, name)
-    scope = Scope(file, name, is_halved)
-    model = _build_life_cycle(scope, {**document, "#halved": True} if is_halved else document)
+    scope = Scope(file, name)
+    model = _build_life_cycle(scope, document)
     if not (model.flows or file.measures):
         raise bad(scope.at("flows"), "there are none, and no measures.", "Add the flows of the life cycle.")
     varying = dict.fromkeys(key for key in model.parameters if key not in model.stage_parameters)
@@ -279,7 +276,7 @@ def _read_initial(scope: Scope) -> dict[str, Node]:
 
 
 def _initial_by_level(scope: Scope, compartment: str, amounts: TomlValue) -> dict[str, Node]:
-    """Return one compartment's initial amount in each level, shared out among any groups and stages."""
+    """Return one compartment's initial amount in each level, shared out among any parts and stages."""
     layout, key = scope.layout_of[compartment], f"initial.{compartment}"
     places, stage_count = layout.places[compartment], layout.stage_counts.get(compartment, 1)
     parsed: dict[float | str, LevelTable] = {}

@@ -31,7 +31,7 @@ def outline(model: Model) -> Model:
     if not model.entries:
         return model
     file = schema.validate(schema.ModelFile, model.document, model.name)
-    scope = Scope(file, model.name, is_halved=False)
+    scope = Scope(file, model.name)
     in_one_level = algebra.memoised_visitor(lambda leaf: leaf, _in_one_level)
     written = [flows.as_written(scope, table, number) for number, table in enumerate(file.flows, 1)]
     populations = {}

@@ -5,18 +5,21 @@ a `Broadcaster` gives one tree for each level. The other modules of `rules` buil
 """
 
 import graphlib
-from collections.abc import Mapping
+from collections.abc import Callable, Container, Mapping
 from datetime import date
 from functools import cached_property
+from typing import Any
 
 from wormfit.errors import bad, quote, require_known
 from wormfit.spec import inputs, limits, schema, times
 from wormfit.spec.events import attendance
 from wormfit.spec.expressions import algebra, expression
 from wormfit.spec.expressions.algebra import Node
+from wormfit.spec.expressions.expression import MIX, PICK, SUM_OVER
 from wormfit.spec.model_parts import Parameter
+from wormfit.spec.rules import demography
 from wormfit.spec.rules.parameters import read_attendance_parameters, read_parameters
-from wormfit.spec.strata import declared, division, places, tables
+from wormfit.spec.strata import cells, declared, places, tables
 from wormfit.spec.strata.broadcast import Broadcaster, Division, Hosts
 from wormfit.spec.strata.levels import parse_entry
 from wormfit.spec.strata.places import PopulationLayout
@@ -27,6 +30,7 @@ RESULT_NAMES = (
     *("R0", "R0_averaged", "R0_final", "R0_by_host", "R0_per_generation", "R0_published", "R0_new_site"),
     *("R0_typical", "R0_spread", "dispersion", "chain", "draw", "site", "host", "row"),
 )
+_IN_CELL = " in a cell"  # the suffix of a name that stands for a counted compartment cell by cell
 
 
 class Scope:
@@ -41,30 +45,23 @@ class Scope:
         stages: The expression for the number of stages in each chain.
         stage_counts: The value of each of those expressions.
         layout_of: The population of each compartment.
+        of_parameters: The broadcaster for expressions of the parameters alone.
         in_rates: The broadcaster for the expressions of flows and events.
     """
 
-    def __init__(self, file: schema.ModelFile, name: str, is_halved: bool) -> None:
+    def __init__(self, file: schema.ModelFile, name: str) -> None:
         self.file, self.name = file, name
         self.compartments = [compartment for table in file.populations.values() for compartment in table.compartments]
         self.known = dict.fromkeys([*self._declared_names(), "t"])
 
-        # Strata, and the hidden ones: halves of age bands, and groups of attendance.
+        # Strata, and the hidden groups of attendance.
         self.strata = {
             key: declared.read_stratum(key, table, self.at(f"strata.{key}")) for key, table in file.strata.items()
         }
-        self.divisions: dict[str, Division] = {}
-        for key, stratum in self.strata.items():
-            if is_halved and stratum.is_age:
-                self.strata[key], self.divisions[division.half_of(key)] = division.halve_bands(stratum)
         attendance_parameters = read_attendance_parameters(file.attendance, name)
         self.attendance = attendance.read(file, attendance_parameters, name)
         self.group_of = attendance.divided_populations(file, name) if attendance_parameters else {}
-        self.divisions |= {dim: self.attendance.division(dim) for dim in self.group_of.values()}
-        self._strata_by_population = {
-            key: places.strata_of(table, self.strata, self.at(f"populations.{key}"))
-            for key, table in file.populations.items()
-        }
+        self.divisions = {dim: self.attendance.division(dim) for dim in self.group_of.values()}
         self._require_size(self._lay_out_populations({}))  # before any table of that size is built
 
         # Parameters, inputs and derived names.
@@ -84,7 +81,14 @@ class Scope:
         self._written_out: dict[str, Node] = {key: series.node for key, series in self.inputs.items()}
         for key in self._derived_order():
             self._written_out[key] = self.expand(self.derived[key], f"derived.{key}")
-        self._of_parameters = Broadcaster(self.strata, self.tables, {}, {})
+        self.of_parameters = Broadcaster(self.strata, self.tables, {}, {})
+
+        # The hidden cells of each stratum that ages exactly.
+        for key, age in self.strata.items():
+            if age.is_exact:
+                deaths, has_cohorts = demography.rough_death_rates(self, age), demography.has_cohorts(self, age)
+                self.strata[key], by_cell = cells.cut_into_cells(age, deaths, has_cohorts)
+                self.divisions = {cells.cell_of(key): by_cell, **self.divisions}
 
         # Chains of stages, and then each population level by level.
         self.stages = {chain: self.constant(text, f"stages.{chain}") for chain, text in file.stages.items()}
@@ -133,7 +137,7 @@ class Scope:
         changing_level |= {move.source for event in self.file.events.values() for move in event.moves if move.along}
         populations = {}
         for key, table in self.file.populations.items():
-            strata, group = self._strata_by_population[key], self.group_of.get(key)
+            strata, group = places.strata_of(table, self.strata, self.at(f"populations.{key}")), self.group_of.get(key)
             has_ages = any(stratum.is_age for stratum in strata.values())
             written_out = {
                 chain: count
@@ -196,18 +200,53 @@ class Scope:
         hosts: dict[str, Hosts] = {}
         for layout in self.populations.values():
             hosts |= layout.as_hosts()
+        hosts |= {name + _IN_CELL: population for name, population in hosts.items()}
         return Broadcaster(self.strata, {**self.tables, **amounts}, hosts, divisions)
 
     @cached_property
     def in_measures(self) -> Broadcaster:
         """The broadcaster for measures, in which groups of counted hosts are weighted by their present sizes."""
-        divisions = dict(self.divisions)
+        divisions, amounts = dict(self.divisions), {}
         for layout in self.populations.values():
-            if not layout.are_means:
-                for dim, parts in layout.divisions.items():
-                    divisions[dim] = parts._replace(weights=layout.present_part_shares)
-        amounts = {compartment: layout.in_measures[compartment] for compartment, layout in self.layout_of.items()}
+            amounts |= layout.in_measures(by_cell=False)
+            if layout.are_means:
+                continue
+            for dim in layout.divisions.keys() - layout.cell_dims:
+                divisions[dim] = divisions[dim]._replace(weights=layout.present_part_shares(by_cell=False))
+            if layout.cell_dims:
+                amounts |= {name + _IN_CELL: table for name, table in layout.in_measures(by_cell=True).items()}
         return self.broadcaster(amounts, divisions)
+
+    def _counts_with_cells(self, node: Node) -> list[str]:
+        """Return the counted compartments with cells that a node reads, other than in a sum, a mix or a pick."""
+        names = sorted(algebra.names(node, skip=(SUM_OVER, MIX, PICK)) & self.layout_of.keys())
+        return [name for name in names if self.layout_of[name].cell_dims and not self.layout_of[name].are_means]
+
+    def measured_by_cell(self, node: Node) -> Node:
+        """Return a node for `in_measures` that reads counts cell by cell, if they are all of one population."""
+        names = self._counts_with_cells(node)
+        return _in_cells(node, names) if len({self.layout_of[name] for name in names}) == 1 else node
+
+    def arrivals_by_cell(self, node: Node, target: str, where: str) -> LevelTable:
+        """Return the table of a rate at which a counted compartment gains in each band.
+
+        A rate that is proportional to the counts in a band is taken cell by cell. Each cell's counts are scaled up to
+        stand for its whole band, since `routes` gives each cell its fixed share of a rate.
+        """
+        layout, whole = self.layout_of[target], self.in_rates(node, where)
+        if (
+            layout.are_means
+            or not (layout.age and layout.cell_dims)
+            or self.in_rates.degree(node, layout.age.name) != 1
+        ):
+            return whole
+        (dim,) = layout.cell_dims
+        names = [name for name in self._counts_with_cells(node) if dim in self.layout_of[name].dims]
+        for name in names:
+            members = self.layout_of[name]
+            counts = members.amounts[name].sum_over(other for other in members.divisions if other != dim)
+            self.in_rates.names[name + _IN_CELL] = tables.apply_by_level("/", counts, self.divisions[dim].weights)
+        return self.in_rates(_in_cells(node, names), where)
 
     def by_group(self, node: Node, reach: str, population: str) -> Node:
         """Return a node with each group's own chance of attending in place of the event's `reach`."""
@@ -221,12 +260,15 @@ class Scope:
         return algebra.substitute(node, {reach: name})
 
     def counts_by_part(self, node: Node, counts: LevelTable) -> LevelTable:
-        """Convert `counts` from `in_measures`, where a group stands for its whole level, to each group's own count."""
-        populations = (self.layout_of[name] for name in algebra.names(node) & self.layout_of.keys())
+        """Convert `counts` from `in_measures`, where a part stands for its whole level, to each part's own count."""
+        populations = (self.layout_of[name] for name in sorted(algebra.names(node) & self.layout_of.keys()))
         layout = next(
             (population for population in populations if population.divisions.keys() & counts.dims.keys()), None
         )
-        return tables.apply_by_level("*", counts, layout.present_part_shares) if layout else counts
+        if layout is None:
+            return counts
+        by_cell = any(dim in counts.dims for dim in layout.cell_dims)
+        return tables.apply_by_level("*", counts, layout.present_part_shares(by_cell))
 
     def parse(self, text: float | str, key: str) -> Node:
         """Parse the expression at `key`. Raise InputError if it uses an unknown name."""
@@ -255,11 +297,11 @@ class Scope:
 
     def constants(self, text: float | str, key: str) -> LevelTable:
         """Parse an expression of the parameters alone, and return it for each level."""
-        return self._of_parameters(self._parse_constant(text, key), self.at(key))
+        return self.of_parameters(self._parse_constant(text, key), self.at(key))
 
     def constant(self, text: float | str, key: str) -> Node:
         """Parse an expression of the parameters alone that must have one value for all levels."""
-        return self._of_parameters.scalar(self._parse_constant(text, key), self.at(key))
+        return self.of_parameters.scalar(self._parse_constant(text, key), self.at(key))
 
     def _parse_constant(self, text: float | str, key: str) -> Node:
         node = self.parse_and_expand(text, key)
@@ -271,3 +313,12 @@ class Scope:
     def number(self, node: Node) -> float:
         """Return the value of an expression of the parameters, at their listed values."""
         return float(self.with_listed_values(node))  # type: ignore[arg-type]
+
+
+def _in_cells(node: Node, names: Container[str]) -> Node:
+    """Return a node in which these compartments are read cell by cell, other than in a sum, a mix or a pick."""
+
+    def of_call(call: Any, rewrite: Callable[[Node], Node]) -> Node:
+        return call if call[0] in (SUM_OVER, MIX, PICK) else algebra.with_operands(call, map(rewrite, call[1:]))
+
+    return algebra.memoised_visitor(lambda leaf: leaf + _IN_CELL if leaf in names else leaf, of_call)(node)

@@ -11,7 +11,7 @@ from wormfit.errors import bad, quote, require_known
 from wormfit.spec import limits, schema
 from wormfit.spec.documents import TomlValue
 from wormfit.spec.expressions import expression
-from wormfit.spec.strata.levels import SECOND, Stratum, age_label, equilibrium_age_shares, split_labels
+from wormfit.spec.strata.levels import SECOND, Stratum, age_label, equilibrium_age_shares, split_labels, years_lived
 from wormfit.wording import listed, plural
 
 _NOT_IN_LABELS = '[],/"#'
@@ -38,6 +38,8 @@ def read_stratum(name: str, table: schema.StratumTable, where: str) -> Stratum:
         return _read_age_bands(name, table, where)
     if table.mortality is not None:
         raise bad(f"{where}.mortality", "only bands of age have a `mortality`.", "Give `shares` in its place.")
+    if table.ageing is not None:
+        raise bad(f"{where}.ageing", "only bands of age have `ageing`.", "Remove it.")
     stratum = Stratum(name, tuple(str(level).strip() for level in table.levels or ()))
     for level, repeats in Counter(stratum.levels).items():
         if not level or not level.isprintable() or set(level) & set(_NOT_IN_LABELS):
@@ -60,7 +62,8 @@ def _read_age_bands(name: str, table: schema.StratumTable, where: str) -> Stratu
     if breaks[0] < 0 or any(low >= high for low, high in pairwise(breaks)):
         remedy = "Give the age in years at which each band starts, as in [0, 5, 15]. The last band has no end."
         raise bad(f"{where}.breaks", f"got {quote(table.breaks)}, expected rising ages from 0 up.", remedy)
-    stratum = Stratum(name, tuple(age_label(*band) for band in pairwise([*breaks, math.inf])), breaks)
+    labels = tuple(age_label(*band) for band in pairwise([*breaks, math.inf]))
+    stratum = Stratum(name, labels, breaks, is_exact=table.ageing != "rate")
     if table.shares is not None:
         raise bad(f"{where}.shares", "the shares of ages follow from their `mortality`.", "Give that in its place.")
     if table.mortality is None:
@@ -69,7 +72,11 @@ def _read_age_bands(name: str, table: schema.StratumTable, where: str) -> Stratu
     if min(mortality) < 0 or mortality[-1] == 0:
         problem = f"got {min(mortality):g}, expected 0 or more, and above 0 in the last band."
         raise bad(f"{where}.mortality", problem, "Give the rate at which hosts die, for each year.")
-    return replace(stratum, mortality=mortality, shares=equilibrium_age_shares(stratum.bands, mortality))
+    if not stratum.is_exact:
+        return replace(stratum, mortality=mortality, shares=equilibrium_age_shares(stratum.bands, mortality))
+    years = years_lived(stratum.bands, mortality)
+    life = sum(years)
+    return replace(stratum, mortality=mortality, shares=tuple(in_band / life for in_band in years))
 
 
 def _number_per_level(values: TomlValue, stratum: Stratum, where: str) -> tuple[float, ...]:

@@ -6,8 +6,8 @@ or parameter in one level is named with the level's labels, as in I[5-14,marsh].
 
 import math
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple, TypeAlias
@@ -30,6 +30,19 @@ class Entry(NamedTuple):
 
     name: str
     levels: Levels
+
+
+class Cell(NamedTuple):
+    """A hidden part of an age band, from one age in years up to another."""
+
+    band: str
+    low: float
+    high: float
+
+    @property
+    def width(self) -> float:
+        """The years that a host spends in the cell."""
+        return self.high - self.low
 
 
 def format_entry(name: str, labels: Sequence[str]) -> str:
@@ -92,6 +105,8 @@ class Stratum:
     breaks: tuple[float, ...] = ()  # where each band of ages starts, in years
     mortality: tuple[float, ...] = ()  # the hosts' death rate per year, in each band
     shares: tuple[float, ...] = ()  # the share of the hosts in each level, if that is known
+    is_exact: bool = False  # whether hosts age exactly, rather than leaving each band at the rate 1/width
+    cells: Mapping[str, Cell] = field(default_factory=dict, compare=False)  # for exact ageing, by label
 
     @property
     def is_age(self) -> bool:
@@ -140,16 +155,14 @@ class Stratum:
             return levels[0]
         return age_label(self.bands[self.place[levels[0]]][0], self.bands[self.place[levels[-1]]][1])
 
-    @cached_property
-    def halves(self) -> list[tuple[float, float]]:
-        """The ages of the two halves of each band. The open band is cut after the width of the band before it."""
-        last = self.breaks[-1] + (self.breaks[-1] - self.breaks[-2] if len(self.breaks) > 1 else 10.0)
-        middles = [*((low + high) / 2 for low, high in self.bands[:-1]), last]
-        return [
-            half
-            for (low, high), middle in zip(self.bands, middles, strict=True)
-            for half in ((low, middle), (middle, high))
-        ]
+
+def years_lived(bands: Sequence[tuple[float, float]], mortality: Sequence[float]) -> list[float]:
+    """Return the mean years that a host who enters the first band lives in each, if it ages exactly."""
+    years, surviving = [], 1.0
+    for (low, high), death in zip(bands, mortality, strict=True):
+        years.append(surviving * (-math.expm1(-death * (high - low)) / death if death else high - low))
+        surviving = max(surviving * math.exp(-death * (high - low)), 1e-100)
+    return years
 
 
 def equilibrium_age_shares(bands: Sequence[tuple[float, float]], mortality: Sequence[float]) -> tuple[float, ...]:

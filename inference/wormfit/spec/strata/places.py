@@ -1,6 +1,6 @@
 """Lay a population out by level: name each compartment's entries, and say what an expression sees of them.
 
-A population has the strata that its file names, and may also have hidden ones: divisions (halves of age bands, or
+A population has the strata that its file names, and may also have hidden ones: divisions (cells of age bands, or
 groups of attendance) and the stages of a chain. A "part" is one class of the divisions within a level.
 """
 
@@ -15,6 +15,7 @@ from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node, make
 from wormfit.spec.strata import declared, tables
 from wormfit.spec.strata.broadcast import Division, Hosts
+from wormfit.spec.strata.cells import cell_of
 from wormfit.spec.strata.levels import HIDDEN, Entry, Stratum, format_entry
 from wormfit.spec.strata.tables import At, Dims, LevelTable
 
@@ -42,6 +43,11 @@ class PopulationLayout:
     def age(self) -> Stratum | None:
         """The population's age stratum, if it has one."""
         return next((stratum for stratum in self.strata.values() if stratum.is_age), None)
+
+    @property
+    def cell_dims(self) -> list[str]:
+        """The hidden stratum of cells, if the population ages exactly."""
+        return [cell_of(self.age.name)] if self.age and self.age.cells else []
 
     def dims_of(self, name: str) -> Dims:
         """Return the levels of one compartment, which include its stages if those are written out."""
@@ -91,22 +97,32 @@ class PopulationLayout:
             name: table if self.are_means else table.sum_over(self.divisions) for name, table in self.amounts.items()
         }
 
-    @cached_property
-    def in_measures(self) -> dict[str, LevelTable]:
-        """What each compartment's name means in a measure.
+    def in_measures(self, by_cell: bool) -> dict[str, LevelTable]:
+        """Return what each compartment's name means in a measure. Counts are by cell only if `by_cell` is true.
 
         Each part's count is scaled up to stand for its whole level, so that a share of a fixed number is still a share.
         """
-        if self.are_means or not self.divisions:
+        if self.are_means:
             return self.amounts
-        scale = tables.apply_by_level("/", LevelTable.single(1.0), self.present_part_shares)
-        return {name: tables.apply_by_level("*", table, scale) for name, table in self.amounts.items()}
+        merged = [] if by_cell else self.cell_dims
+        amounts = {name: table.sum_over(merged) for name, table in self.amounts.items()}
+        if len(merged) == len(self.divisions):
+            return amounts
+        scale = tables.apply_by_level("/", LevelTable.single(1.0), self.present_part_shares(by_cell))
+        return {name: tables.apply_by_level("*", table, scale) for name, table in amounts.items()}
+
+    def present_part_shares(self, by_cell: bool) -> LevelTable:
+        """Return each part's present share of the hosts in its level. Without `by_cell`, the parts are the groups."""
+        return self._part_shares if by_cell or not self.cell_dims else self._group_shares
 
     @cached_property
-    def present_part_shares(self) -> LevelTable:
-        """Each part's present share of the hosts in its level."""
+    def _part_shares(self) -> LevelTable:
         never_empty = tables.apply_by_level("+", self.hosts, LevelTable.single(1e-100))
         return tables.apply_by_level("/", never_empty, never_empty.sum_over(self.divisions))
+
+    @cached_property
+    def _group_shares(self) -> LevelTable:
+        return self._part_shares.sum_over(self.cell_dims)
 
     def totals(self) -> dict[str, Node]:
         """Return what is reported of each compartment: its total (for means, the mean), and its value in each level."""
@@ -162,8 +178,12 @@ def strata_of(table: schema.PopulationTable, strata: Mapping[str, Stratum], wher
 
 
 def require_size(populations: Mapping[str, PopulationLayout], where: str) -> None:
-    """Raise InputError if the populations have too many compartments in all their levels."""
-    dims = (layout.dims_of(name) for layout in populations.values() for name in layout.table.compartments)
+    """Raise InputError if the populations have too many compartments in all their levels, apart from divisions."""
+    dims = (
+        tables.without(layout.dims_of(name), layout.divisions)
+        for layout in populations.values()
+        for name in layout.table.compartments
+    )
     count = sum(math.prod(map(len, levels.values())) for levels in dims)
     if count > limits.COMPARTMENTS:
         problem = f"there are {count:,} in all levels, and the limit is {limits.COMPARTMENTS:,}."

@@ -1,4 +1,4 @@
-"""Work out the source and the target of a flow, or of an event's move, in each level; and generate ageing."""
+"""Work out the source and the target of a flow, or of an event's move, in each level."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -8,10 +8,10 @@ from wormfit.errors import bad, require_known
 from wormfit.spec import limits, schema
 from wormfit.spec.expressions.algebra import Node, make
 from wormfit.spec.strata.broadcast import in_words, strata_in
-from wormfit.spec.strata.division import half_of
+from wormfit.spec.strata.cells import cell_of
 from wormfit.spec.strata.levels import SECOND
 from wormfit.spec.strata.places import STAGE, PopulationLayout
-from wormfit.spec.strata.tables import At, Dims, LevelTable, combinations, without
+from wormfit.spec.strata.tables import At, LevelTable, NestedLevels, combinations, without
 
 
 class Route(NamedTuple):
@@ -43,17 +43,23 @@ def routes(
     entering = target.dims if target else {}
     _require_matching_strata(ends, rate, source, target, where)
     fixed = _entry_levels(ends, rate, source, target, where, is_infection)
-    dims = without({**leaving, **entering, **rate.dims}, fixed)
-    count = math.prod(map(len, dims.values()))
+    dims = {**leaving, **entering, **rate.dims} | {dim: (level,) for dim, level in fixed.items()}
+    divisions = {
+        dim: division
+        for layout in layout_of.values()
+        for dim, division in layout.divisions.items()
+        if dim in dims and dim not in fixed
+    }
+    count = math.prod(map(len, without(dims, divisions).values()))
     if count > limits.FLOWS:
         raise bad(where, f"it happens {count:,} times in all levels, over the limit of {limits.FLOWS:,}.", "Join some.")
-    divisions = {
-        dim: division for layout in layout_of.values() for dim, division in layout.divisions.items() if dim in dims
-    }
     for at in combinations(dims):
-        destination = {**at, **fixed}
+        destination = dict(at)
         if ends.along and source:
             destination[ends.along] = at[ends.along + SECOND]
+            cells = dims.get(cell_of(ends.along))
+            if isinstance(cells, NestedLevels) and destination[ends.along] != at[ends.along]:
+                destination[cell_of(ends.along)] = cells.within[destination[ends.along]][0]
         if ends.source != ends.to or STAGE not in at:
             destination[STAGE] = "stage 1"
         start = str(source.places[str(ends.source)].at(at)) if source else None
@@ -62,7 +68,7 @@ def routes(
         lost: Node = 1.0
         gained: Node = 1.0
         for dim, division in divisions.items():
-            weight = division.weights.at({**fixed, **at})
+            weight = division.weights.at(at)
             if dim not in leaving:
                 lost = make("*", lost, weight)
             leaves_counted_group = source and dim in leaving and not source.are_means
@@ -122,7 +128,8 @@ def _entry_levels(
 ) -> dict[str, str]:
     """Return the level that is entered in each stratum of the target that the source and the rate leave open.
 
-    Only a birth may leave one open, and it enters the first age band. Anything else raises InputError.
+    Only a birth may leave one open, and it enters the first age band: counted hosts at its youngest age. Anything
+    else raises InputError.
     """
     if target is None:
         return {}
@@ -138,38 +145,6 @@ def _entry_levels(
             )
             raise bad(where, f"{ends.to} has levels of {name}, and this does not say which it enters.", remedy)
         entered[name] = stratum.levels[0]
-        if half_of(name) in target.dims:
-            entered[half_of(name)] = target.dims[half_of(name)][0]
+        if stratum.cells and not target.are_means:
+            entered[cell_of(name)] = next(iter(stratum.cells))
     return entered
-
-
-def ageing(
-    layout: PopulationLayout, compartment: str, year: float
-) -> Iterator[tuple[At, str | None, str | None, Node]]:
-    """Yield the levels, source, target and rate of each flow that ages a compartment.
-
-    Counts move to the next band at the rate 1/width. A mean is instead drawn towards the mean of the band before, which
-    for newborns is 0. `year` is the length of a year in model time.
-    """
-    age = layout.age
-    if age is None:
-        return
-    age_dims: Dims = {dim: layout.dims[dim] for dim in (age.name, half_of(age.name)) if dim in layout.dims}
-    bands = dict(enumerate(zip(combinations(age_dims), age.bands if len(age_dims) == 1 else age.halves, strict=True)))
-    places = layout.places[compartment]
-    for index, (band, (low, high)) in bands.items():
-        for other_levels in combinations(without(places.dims, age_dims)):
-            at = {**other_levels, **band}
-            here = str(places.at(at))
-            if layout.are_means:
-                rate = (1 / (high - low) + age.mortality[age.place[band[age.name]]]) / year
-                yield at, here, None, ("*", rate, here)
-                if index:
-                    yield at, None, here, ("*", rate, places.at({**other_levels, **bands[index - 1][0]}))
-            elif high < math.inf:
-                yield (
-                    at,
-                    here,
-                    str(places.at({**other_levels, **bands[index + 1][0]})),
-                    ("*", 1 / (high - low) / year, here),
-                )

@@ -1,6 +1,7 @@
 """Restrict a measure to some levels of its strata, or to a range of ages that need not fall on the breaks.
 
-A survey of children aged 6 to 12, for example, sees a weighted part of each band that overlaps those ages.
+A survey of children aged 6 to 12, for example, sees a weighted part of each band, or hidden cell, that overlaps
+those ages.
 """
 
 import math
@@ -12,7 +13,7 @@ from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node, make
 from wormfit.spec.measures import Measure, MeasurePart, pool_weighted_parts
 from wormfit.spec.model import Model
-from wormfit.spec.strata.division import HALVES, half_of
+from wormfit.spec.strata.cells import cell_of
 from wormfit.spec.strata.levels import Levels, Stratum, age_label
 
 
@@ -73,11 +74,11 @@ def among(
 def _share_within_ages(model: Model, age: Stratum, part: MeasurePart, ages: tuple[float, float]) -> Node:
     """Return the share of a part's hosts that is within the `ages`.
 
-    Hosts are spread evenly over a closed band, and thin out exponentially in the open one.
+    Hosts are spread evenly over a closed band or cell, and thin out exponentially in the open one.
     """
     levels = dict(part.levels)
-    index, half = age.place[levels[age.name]], levels.get(half_of(age.name))
-    start, end = age.bands[index] if half is None else age.halves[2 * index + HALVES.index(half)]
+    cell = age.cells.get(levels.get(cell_of(age.name), ""))
+    start, end = (cell.low, cell.high) if cell else age.bands[age.place[levels[age.name]]]
     low, high = max(ages[0], start), min(ages[1], end)
     if high - low < 1e-6:
         return 0.0
@@ -98,15 +99,22 @@ def _open_band_decay_rate(model: Model, age: Stratum, populations: Sequence[str]
     """
     candidates = (model.populations[name] for name in populations)
     members = next((population for population in candidates if age.name in population.strata), None)
-    if members is None or len(age.levels) < 2:
-        return 1 / (age.halves[-2][1] - age.halves[-2][0])
+    dim, spans = age.name, dict(zip(age.levels, age.bands, strict=True))
+    if age.cells:
+        dim, spans = cell_of(age.name), {label: (cell.low, cell.high) for label, cell in age.cells.items()}
+    if len(spans) < 2:
+        return 0.1
+    *_, closed, last = spans
+    width = spans[closed][1] - spans[closed][0]
+    if members is None:
+        return 1 / width
     others = {name: levels[name] for name in members.strata if name != age.name and name in levels}
 
     def hosts(band: str) -> Node:
-        wanted = {**others, age.name: band}.items()
+        wanted = {**others, dim: band}.items()
         return algebra.total(
             count for at, count in zip(members.levels, members.hosts, strict=True) if wanted <= set(at)
         )
 
-    entering = make("/", hosts(age.levels[-2]), age.breaks[-1] - age.breaks[-2])
-    return make("min", make("max", make("/", entering, make("+", hosts(age.levels[-1]), 1e-100)), 1e-6), 10.0)
+    entering = make("/", hosts(closed), width)
+    return make("min", make("max", make("/", entering, make("+", hosts(last), 1e-100)), 1e-6), 10.0)
