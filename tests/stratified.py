@@ -32,7 +32,7 @@ class StratifiedModel:
         self.herds = ["marsh", "hill", "yard"][: random.integers(2, 4) if has_herds else 1]
         self.strata = [name for name, has in (("age", has_ages), ("herd", has_herds)) if has]
         if has_ages:
-            self.document["strata"]["age"] = {"breaks": self.breaks}
+            self.document["strata"]["age"] = {"breaks": self.breaks, "ageing": "rate"}
         if has_herds:
             self.document["strata"]["herd"] = {"levels": self.herds}
         self.levels = list(product(range(len(self.ages)), range(len(self.herds))))

@@ -200,6 +200,15 @@ class Model:
         entry = self.entries[name]
         return format_entry(entry.name, [label for _, label in visible_levels(entry.levels)])
 
+    def hidden_parts(self, visible_name: str) -> dict[str, float]:
+        """Return the chance that a newcomer to a compartment is in each of its hidden parts. It is in the first stage."""
+        parts = {}
+        for population in self.populations.values():
+            for compartments, share in zip(population.by_level, population.part_shares, strict=True):
+                if entered := next((name for name in compartments if self.visible_name(name) == visible_name), None):
+                    parts[entered] = float(algebra.evaluate(share, self.values))
+        return parts
+
     def worms_of(self, host: str) -> tuple[str, ...]:
         """Return the compartments that new infections enter, if the host population is a worm burden."""
         members = self.populations[host]

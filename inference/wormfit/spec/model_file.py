@@ -25,6 +25,7 @@ ModelLike: TypeAlias = Model | PathLike | Mapping[str, Any]
 Settings: TypeAlias = Mapping[str, float | str]
 _NOT_INHERITED = ("title", "description")
 _MERGED_BY_KEY = ("parameters", "populations", "events")  # the sections whose entries are merged key by key
+_SHORT_TIME = 0.1  # as a share of the narrowest band of age, which makes an error of 0.5%
 
 
 def load_model(model: ModelLike, set: Settings | None = None) -> Model:
@@ -95,13 +96,50 @@ def with_changes(model: Model, changes: Mapping[str, TomlValue], where: str) -> 
     return rebuild_model(model, _merge(model.document, changes), where)
 
 
-def with_attendance(model: Model, names: Iterable[str]) -> Model:
-    """Return the model with any of these attendance parameters that it lacks, and its hosts divided into groups.
+def with_attendance(model: Model, varied: Iterable[str] | Mapping[str, float]) -> Model:
+    """Return the model with its hosts in enough groups for any parameters of attendance that are `varied`.
 
-    Each added parameter is 0, which changes no result.
+    `varied` may give the highest value of each, which is otherwise the end of its usual range. A parameter that the
+    model lacks is added as 0, which changes no result.
     """
-    added = {name: {"value": 0.0, "range": attendance.USUAL_RANGES[name]} for name in names if name in model.addable}
-    return with_changes(model, {"attendance": added}, model.name) if added else model
+    entries: TomlTable = {}
+    for name in (name for name in attendance.NAMES if name in varied):
+        low, high = attendance.USUAL_RANGES[name]
+        highest = min(varied[name], 1.0) if isinstance(varied, Mapping) else high
+        widest: TomlTable = {"range": [low, max(high, highest) if name == attendance.ADHERENCE else high]}
+        if name in model.addable:
+            entries[name] = {"value": 0.0, **widest}
+        elif name == attendance.ADHERENCE and name in model.attendance.names:
+            parameter, entry = model.parameters[name], model.document["attendance"][name]
+            if isinstance(varied, Mapping):
+                needs_range = attendance.enough_groups(highest) > model.attendance.groups
+            else:
+                needs_range = not (parameter.range or parameter.prior)
+            if needs_range:
+                entries[name] = (entry if isinstance(entry, dict) else {"value": entry}) | widest
+    return with_changes(model, {"attendance": entries}, model.name) if entries else model
+
+
+def with_ageing_at_a_rate(document: Mapping[str, Any]) -> TomlTable:
+    """Return a model's document in which each stratum of ages that does not choose its `ageing` has "rate"."""
+    strata = {
+        name: table | {"ageing": "rate"} if "breaks" in table and "ageing" not in table else table
+        for name, table in document.get("strata", {}).items()
+    }
+    return {**document, "strata": strata} if strata else dict(document)
+
+
+def for_short_time(model: Model, end: float) -> Model:
+    """Return a model without hidden cells, if that gives the same results from the initial state until time `end`.
+
+    Counted hosts start evenly spread over each band, so at first they do leave it at the rate 1/width. Of a band's
+    hosts, only about half the square of the time over its width are then wrongly moved on.
+    """
+    ages = [age for age in model.strata.values() if age.cells]
+    widths = (high - low for age in ages for low, high in age.bands)
+    if not ages or any(age.mortality for age in ages) or end > _SHORT_TIME * model.year * min(widths):
+        return model
+    return rebuild_model(model, with_ageing_at_a_rate(model.document), model.name)
 
 
 def rebuild_model(model: Model, document: Mapping[str, TomlValue], where: str) -> Model:

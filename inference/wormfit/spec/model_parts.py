@@ -28,6 +28,7 @@ class Population:
     levels: tuple[Levels, ...]  # each combination of levels; without strata there is one, which is empty
     by_level: tuple[tuple[str, ...], ...]  # the compartments in each of the `levels`
     hosts: tuple[Node, ...]  # the number of hosts in each of the `levels` or, for means, their share
+    part_shares: tuple[Node, ...]  # for each of the `levels`, its usual share of the level without hidden divisions
 
     @property
     def has_prevalence(self) -> bool:

@@ -1,6 +1,7 @@
 """Resuming a batch of an earlier revision: whether its inputs are the same, and which of its fits still hold.
 
-`batch_writer.py` asks this once, and then rewrites the batch's records at today's revision.
+`batch_writer.py` asks this once, and then rewrites the batch's records at today's revision. Those keep the revision
+that the batch was begun at, so that `as_begun` gives all its sites the same ageing and attendance.
 """
 
 import tempfile
@@ -18,23 +19,67 @@ from wormfit.errors import InputError
 from wormfit.findings import about_fits, about_runs
 from wormfit.findings.finding import texts
 from wormfit.observations.row import Row, by_site
+from wormfit.spec import files
+from wormfit.spec.documents import subtable
 from wormfit.spec.events import round_values
+from wormfit.spec.events.attendance import ADHERENCE
+from wormfit.spec.model import Model
+from wormfit.spec.model_file import rebuild_model, with_ageing_at_a_rate
 from wormfit.spec.study import Study
 from wormfit.store import stored_inputs
 from wormfit.store.digests import digest, digests_of_fits
+from wormfit.store.folders import BATCH, probe_json
 from wormfit.store.site_fit import JournalEntry
-from wormfit.store.upgrades import why_outdated
+from wormfit.store.upgrades import why_outdated, with_earlier_groups
 from wormfit.surveys.others.history import as_columns
 from wormfit.surveys.survey import records
 
 
-def changed_inputs(inputs: Inputs, folder: Path, recorded: Mapping[str, str], revision: int) -> list[str]:
+def as_begun(inputs: Inputs, folder: Path) -> Inputs:
+    """Return the inputs with the defaults that held when the batch in this folder, if there is one, was begun.
+
+    Before revision 4, hosts aged at a rate, and no bundled model had an `adherence`.
+    """
+    record = folder / "batch.json"
+    if not BATCH.is_one(folder) or first_revision(record) >= 4:
+        return inputs
+    model = inputs.study.model
+    document = with_ageing_at_a_rate(model.document)
+    if _has_bundled_adherence(model):
+        del document["attendance"]
+        if others := {key: entry for key, entry in model.document["attendance"].items() if key != ADHERENCE}:
+            document["attendance"] = others
+    if document != model.document:
+        model = rebuild_model(model, document, model.name)
+    return replace(inputs, study=replace(inputs.study, model=with_earlier_groups(model)))
+
+
+def first_revision(record_path: Path) -> int:
+    """Return the revision that a batch was begun at, from its batch.json."""
+    revision = probe_json(record_path, "first_revision")
+    return revision if isinstance(revision, int) else stored_inputs.recorded_revision(record_path)
+
+
+def _has_bundled_adherence(model: Model) -> bool:
+    """Return whether a model's `adherence` is a bundled model's entry, with its source, rather than the user's."""
+    entry = model.document.get("attendance", {}).get(ADHERENCE)
+    documents = (files.read_toml(path)[0] for path in files.bundled("model").values())
+    return entry is not None and any(subtable(each, "attendance").get(ADHERENCE) == entry for each in documents)
+
+
+def changed_inputs(
+    inputs: Inputs, digests: Mapping[str, str], folder: Path, recorded: Mapping[str, str], revision: int
+) -> list[str]:
     """Return the parts of the inputs ("model", "survey" or "settings") whose edits change the fits.
 
-    The `recorded` digests of revisions 1 and 2 also covered titles, prices and the outlook. Where they differ, the
-    inputs that the batch stored are compared with the new ones, as those would be stored.
+    `digests` are today's. The `recorded` ones of revisions 1 and 2 also covered titles, prices and the outlook, and none
+    covered `ageing`. Where they differ, the inputs that the batch stored are compared with the new ones, as those would
+    be stored.
     """
-    changed = [part for part, value in _old_digests(inputs, revision).items() if recorded.get(part) != value]
+    expected = digests if revision >= 3 else _old_digests(inputs, revision)
+    changed = [part for part, value in expected.items() if recorded.get(part) != value]
+    if revision >= 3 and changed != ["model"]:
+        return changed
     if not (changed and stored_inputs.batch_has_inputs(folder)):
         return changed
     with tempfile.TemporaryDirectory() as scratch:

@@ -35,6 +35,8 @@ from wormfit.store.versions import versions
 def start_or_resume(folder: Path, inputs: Inputs, force: bool, may_reweight: bool) -> set[str]:
     """Start a batch, or take up one whose fits these inputs would repeat. Return the sites that are finished.
 
+    Unless `force` is given, the inputs must have been through `batch_upgrades.as_begun`.
+
     Raises:
         InputError: If the folder holds a batch of other inputs, and `force` is not given.
     """
@@ -54,7 +56,7 @@ def _resume(folder: Path, inputs: Inputs, digests: dict[str, str]) -> None:
     record = json.loads((folder / "batch.json").read_text(encoding="utf-8"))
     revision = stored_inputs.recorded_revision(folder / "batch.json")
     if revision < REVISION:
-        changed = batch_upgrades.changed_inputs(inputs, folder, record["inputs"], revision)
+        changed = batch_upgrades.changed_inputs(inputs, digests, folder, record["inputs"], revision)
     else:
         changed = [part for part, value in digests.items() if record["inputs"].get(part) != value]
     if changed:
@@ -63,7 +65,7 @@ def _resume(folder: Path, inputs: Inputs, digests: dict[str, str]) -> None:
         raise bad(str(folder), fault, remedy)
     if revision < REVISION:
         entries = batch_upgrades.upgrade_entries(inputs, journal.read_entries(folder), revision)
-        record |= {"revision": REVISION, "inputs": digests}
+        record |= {"revision": REVISION, "first_revision": revision, "inputs": digests}
         with BATCH.updating(folder, "", SITES_ARE_KEPT) as staging:
             journal.append_entries(staging, entries)
             (staging / "batch.json").write_text(json_text(record), encoding="utf-8")

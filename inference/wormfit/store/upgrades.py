@@ -14,9 +14,10 @@ from wormfit.bayes.model import origins
 from wormfit.bayes.model.problem import Problem
 from wormfit.observations.row import Row
 from wormfit.spec import files
+from wormfit.spec.events.attendance import ADHERENCE
 from wormfit.spec.events.together import simultaneous_rounds
 from wormfit.spec.model import Model
-from wormfit.spec.model_file import rebuild_model
+from wormfit.spec.model_file import rebuild_model, with_ageing_at_a_rate, with_changes
 from wormfit.spec.rules.arrivals import with_explicit_arrivals
 from wormfit.spec.rules.model import build_model
 from wormfit.spec.schema import with_full_parameters
@@ -28,14 +29,36 @@ from wormfit.wording import listed
 def upgrade_model(path: Path, revision: int) -> Model | None:
     """Return a stored model in today's terms, or None if its file can be read as it is.
 
+    Before revision 4, hosts left each band of age at a rate, and there were other numbers of groups of attendance.
     Before revision 3, births by age entered every band, and a matrix's column for several bands was copied to each.
     """
-    if revision >= 3:
+    if revision >= 4:
         return None
     document, original = files.read_toml(path)
     where = files.label(path)
-    document = with_explicit_arrivals(with_cells_copied(with_full_parameters(document), where), where)
-    return replace(build_model(document, where), originals=(original,))
+    document = with_ageing_at_a_rate(with_full_parameters(document))
+    if revision < 3:
+        document = with_explicit_arrivals(with_cells_copied(document, where), where)
+    return with_earlier_groups(replace(build_model(document, where), originals=(original,)))
+
+
+def with_earlier_groups(model: Model) -> Model:
+    """Return the model with as many groups of attendance as it would have had before revision 4."""
+    groups = _earlier_groups(model)
+    if groups == model.attendance.groups:
+        return model
+    return with_changes(model, {"attendance": {"groups": groups}}, model.name)
+
+
+def _earlier_groups(model: Model) -> int:
+    """Return a model's number of groups before revision 4. Where today's is 1, any other gives the same results."""
+    if model.attendance.groups == 1 or "groups" in model.document["attendance"]:
+        return model.attendance.groups
+    adherence = model.parameters[ADHERENCE]
+    highest = adherence.prior.quantile(0.9) if adherence.prior else max([adherence.value, *(adherence.range or ())])
+    if highest <= 0.4:
+        return 5
+    return 8 if highest <= 0.6 else 16
 
 
 def upgrade_study(study: Study, rows: list[Row], revision: int) -> Study:
@@ -69,6 +92,10 @@ def why_outdated(problem: Problem, revision: int) -> str:
     last_time = float(problem.design.spans.max())
     if revision < 3 and any(simultaneous_rounds(problem.model, rounds, last_time) for rounds in problem.real_rounds):
         reasons.append("events that were given together each reached their own random hosts")
+    if revision < 4 and any(stratum.is_exact for stratum in problem.model.strata.values()):
+        reasons.append("hosts left each band of age at a rate")
+    if revision < 4 and _earlier_groups(problem.model) != problem.model.attendance.groups:
+        reasons.append("hosts were in another number of groups of attendance")
     return listed(reasons)
 
 

@@ -12,8 +12,6 @@ from wormfit.dynamics import evaluate
 from wormfit.dynamics.r0.next_generation import reproduction
 from wormfit.dynamics.system import system_of
 from wormfit.dynamics.xla import engine
-from wormfit.errors import WormfitWarning
-from wormfit.spec.model_file import with_halved_bands
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.errors.WormfitWarning")
 
@@ -51,40 +49,6 @@ def test_a_levels_part_is_its_r0_with_the_others_as_dead_ends(write):
     whole = wormfit.r0(case("strata/patches.toml"))
     alone = wormfit.r0(case("strata/patches.toml"), set={"wetness": 0, "wetness[hill]": 0.3})
     assert whole["by_level"]["hill"] == pytest.approx(alone["R0"], rel=1e-10)
-
-
-def test_halving_is_the_model_with_twice_the_bands(write):
-    breaks = [0, 1, 2, 3.5, 5, 7.5, 10, 12.5, 15, 17.5, 20, 25, 30, 37.5, 45, 60]
-    finer = with_text("strata/worms.toml", ("[0, 2, 5, 10, 15, 20, 30, 45]", str(breaks)))
-    models = (
-        with_halved_bands(wormfit.load_model(case("strata/worms.toml"))),
-        wormfit.load_model(write("m.toml", finer)),
-    )
-    halved, written = (
-        [evaluate.reproduction_at_values(x, ["R0"])["R0"], x.as_shown(evaluate.endemic_amounts(x, {}))["M"][0]]
-        for x in models
-    )
-    assert halved == pytest.approx(written, rel=1e-9)
-
-
-def test_halving_keeps_counted_hosts_and_their_contacts(write):
-    """With no deaths before the last band, each band holds as many hosts however it is divided."""
-    deaths = ("death = 0.025", 'death = { by = "age", value = [0, 0, 0.025] }'), ("death * 1000", "25")
-    model = wormfit.load_model(write("m.toml", with_text("strata/ages.toml", *deaths)))
-    halved = with_halved_bands(model)
-    state = halved.as_shown(evaluate.endemic_amounts(halved, {}))
-    assert [state[f"S[{x}]"][0] + state[f"I[{x}]"][0] for x in ("0-4", "5-14", "15+")] == pytest.approx(
-        [125, 250, 1000]
-    )
-    usual = evaluate.endemic_amounts(model, {})["I[5-14]"][0]
-    assert 1e-4 < abs(state["I[5-14]"][0] / usual - 1) < 0.05
-
-
-def test_wide_bands_are_warned_of(write):
-    """Newborns take some years to gain long-lived worms, which one band of 20 years blurs."""
-    wide = ("[0, 2, 5, 10, 15, 20, 30, 45]", "[0, 20]"), ('"0-4" = 0.22, "5-9" = 1.88, "10-19" = 1', '"0-19" = 2')
-    with pytest.warns(WormfitWarning, match="bands of age are too wide"):
-        wormfit.r0(write("m.toml", with_text("strata/worms.toml", *wide)), set={"sigma": 0.1})
 
 
 def test_the_program_is_as_long_for_many_ages_as_for_few(write):

@@ -29,6 +29,9 @@ MEANINGS = {NEVER_TREATED: "Hosts that no round reaches", ADHERENCE: "Likeness o
 PLAUSIBLE = {NEVER_TREATED: 0.1, ADHERENCE: 0.3}  # values to try when a model has none
 USUAL_RANGES = {NEVER_TREATED: [0.0, 0.2], ADHERENCE: [0.0, 0.6]}
 GROUP = f"{HIDDEN}group"  # the prefix of the name of each hidden stratum of groups
+# The highest adherence that each number of groups serves. On the bundled worms, prevalence and the rounds to a goal are
+# then within half a point and half a round (or 2.5%) of what very many groups give.
+_HIGHEST_ADHERENCE = {1: 0.0, 4: 0.2, 5: 0.4, 6: 0.5, 7: 0.6, 10: 0.7, 16: 0.8, 32: 0.9, 64: 1.0}
 
 
 @dataclass(frozen=True)
@@ -88,17 +91,18 @@ def read(file: schema.ModelFile, parameters: Mapping[str, "Parameter"], where: s
         raise bad(f"{where}: {next(iter(parameters))}", "no event of the model has a `reach`.", remedy)
     if ADHERENCE not in parameters:
         return Attendance(tuple(parameters))
-    return Attendance(tuple(parameters), file.attendance.groups or _enough_groups(parameters[ADHERENCE]))
+    return Attendance(tuple(parameters), file.attendance.groups or enough_groups(_highest(parameters[ADHERENCE])))
 
 
-def _enough_groups(adherence: "Parameter") -> int:
-    """Return a number of groups that suffices. A higher adherence makes a host's chance change faster with its rank."""
-    highest = max([adherence.value, *(adherence.range or ())])
-    if adherence.prior:
-        highest = float(adherence.prior.quantile(0.9))
-    if highest <= 0.4:
-        return 5
-    return 8 if highest <= 0.6 else 16
+def _highest(adherence: "Parameter") -> float:
+    """Return the highest adherence that a model is likely to be solved with."""
+    usual = float(adherence.prior.quantile(0.9)) if adherence.prior else adherence.value
+    return max([usual, *(adherence.range or ())])
+
+
+def enough_groups(adherence: float) -> int:
+    """Return the fewest groups that suffice. A higher adherence makes a host's chance change faster with its rank."""
+    return next(groups for groups, highest in _HIGHEST_ADHERENCE.items() if min(adherence, 1.0) <= highest)
 
 
 def divided_populations(file: schema.ModelFile, where: str) -> dict[str, str]:

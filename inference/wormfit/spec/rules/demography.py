@@ -1,10 +1,11 @@
 """Read from a model file what exact ageing must know: how long hosts live, when they are born, and where rates jump."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
+from wormfit.spec import schema
 from wormfit.spec.expressions import algebra
 from wormfit.spec.strata.levels import Stratum
 from wormfit.spec.strata.tables import combinations
@@ -28,27 +29,29 @@ def rough_death_rates(scope: "Scope", age: Stratum) -> tuple[float, ...]:
     """
     if age.mortality:
         return age.mortality
-    year, candidates = UNITS_IN_A_YEAR[scope.file.time_unit], []
+    candidates = []
     for name in _counted_by_age(scope, age):
-        rates = [year * sum(in_band) for in_band in zip(*_constant_exits(scope, name, age), strict=True)]
-        if rates and all(0 <= rate < math.inf for rate in rates) and rates[-1] > 0:
+        deaths = (flow for flow in scope.file.flows if flow.source == name and flow.to is None)
+        rates = _constant_exit_rates(scope, deaths, age)
+        if all(0 <= rate < math.inf for rate in rates) and rates[-1] > 0:
             candidates.append(rates)
     slowest = min(candidates, key=sum, default=[])
     return tuple(2 ** (round(2 * math.log2(rate)) / 2) if rate else 0.0 for rate in slowest)
 
 
-def _constant_exits(scope: "Scope", compartment: str, age: Stratum) -> Iterator[list[float]]:
-    """Yield the per-capita rate in each band of every flow out of the model from a compartment, if that is constant."""
-    for number, flow in enumerate(scope.file.flows, 1):
-        if flow.source != compartment or flow.to is not None:
-            continue
-        key = f"flows[{number}].rate"
-        hazard = algebra.per_capita(scope.parse_and_expand(flow.rate, key), compartment)
-        if hazard is None or not algebra.names(hazard) <= scope.file.parameters.keys():
+def _constant_exit_rates(scope: "Scope", flows: Iterable[schema.FlowTable], age: Stratum) -> list[float]:
+    """Return, for each band, the total per-capita rate per year of those of the flows that have a constant one."""
+    rates = [0.0] * len(age.levels)
+    for flow in flows:
+        key = f"flows[{scope.file.flows.index(flow) + 1}].rate"
+        hazard = algebra.per_capita(scope.parse_and_expand(flow.rate, key), str(flow.source))
+        if flow.along or hazard is None or not algebra.names(hazard) <= scope.file.parameters.keys():
             continue
         table = scope.of_parameters(hazard, scope.at(key))
         first_levels = next(combinations(table.dims))
-        yield [scope.number(table.at({**first_levels, age.name: band})) for band in age.levels]
+        for index, band in enumerate(age.levels):
+            rates[index] += scope.number(table.at({**first_levels, age.name: band}))
+    return [rate * UNITS_IN_A_YEAR[scope.file.time_unit] for rate in rates]
 
 
 def has_cohorts(scope: "Scope", age: Stratum) -> bool:
@@ -65,18 +68,28 @@ def has_cohorts(scope: "Scope", age: Stratum) -> bool:
     return scope.period is not None and "t" in algebra.names_in(births)
 
 
-def breaks_with_jumps(scope: "Scope", age: Stratum) -> set[float]:
-    """Return the breaks at which some parameter by age changes its value, or is estimated separately."""
+def breaks_with_jumps(scope: "Scope", age: Stratum) -> dict[float, float]:
+    """Return the breaks at which some parameter by age changes its value, or is estimated separately.
+
+    With each comes the greatest rise there in the rate per year at which an infected compartment is left.
+    """
 
     def differ(first: str, second: str) -> bool:
         one, other = scope.parameters[first], scope.parameters[second]
         return first != second and (one.value != other.value or bool(one.prior or other.prior))
 
-    jumps, following = set(), dict(pairwise(age.levels))
+    jumps: dict[float, float] = {}
+    following = dict(pairwise(age.levels))
     for table in (table for table in scope.tables.values() if age.name in table.dims):
         axis = list(table.dims).index(age.name)
         for labels, entry in table.nodes.items():
             older = following.get(labels[axis])
             if older and differ(str(entry), str(table.nodes[*labels[:axis], older, *labels[axis + 1 :]])):
-                jumps.add(age.breaks[age.place[older]])
+                jumps[age.breaks[age.place[older]]] = 0.0
+    populations = (table for table in scope.file.populations.values() if age.name in table.strata)
+    for name in (name for table in populations for name in table.infected):
+        rates = _constant_exit_rates(scope, (flow for flow in scope.file.flows if flow.source == name), age)
+        for start, (before, after) in zip(age.breaks[1:], pairwise(rates), strict=True):
+            if after > before:
+                jumps[start] = max(jumps.get(start, 0.0), after - before)
     return jumps

@@ -37,7 +37,7 @@ def read_flows(scope: Scope) -> tuple[Flow, ...]:
     year = UNITS_IN_A_YEAR[scope.file.time_unit]
     jumps = {key: demography.breaks_with_jumps(scope, age) for key, age in scope.strata.items() if age.cells}
     for number, (name, layout) in enumerate(scope.layout_of.items(), 1):
-        for ageing in ageing_flows(layout, name, year, jumps.get(layout.age.name, ()) if layout.age else ()):
+        for ageing in ageing_flows(layout, name, year, jumps.get(layout.age.name, {}) if layout.age else {}):
             flows.append(
                 Flow(
                     ageing.source,

@@ -245,6 +245,7 @@ def _build_population(scope: Scope, layout: PopulationLayout) -> Population:
         levels=tuple(tuple(at.items()) for at in combinations(layout.dims)),
         by_level=layout.by_level(),
         hosts=tuple(layout.hosts.nodes.values()),
+        part_shares=tuple(map(layout.part_share, combinations(layout.dims))),
     )
 
 

@@ -61,6 +61,8 @@ class Scope:
         attendance_parameters = read_attendance_parameters(file.attendance, name)
         self.attendance = attendance.read(file, attendance_parameters, name)
         self.group_of = attendance.divided_populations(file, name) if attendance_parameters else {}
+        if len(self.attendance.labels) == 1:
+            self.group_of = {}
         self.divisions = {dim: self.attendance.division(dim) for dim in self.group_of.values()}
         self._require_size(self._lay_out_populations({}))  # before any table of that size is built
 

@@ -2,12 +2,14 @@
 
 Exact ageing is a conservative finite-volume scheme. What passes from a cell to the next is the value at the age between
 them, from a polynomial through the averages of up to four cells: the cell itself, two younger and one older. That value
-is limited to between 0 and three times the cell's own, so that no flow is negative or leaves an empty cell.
+is limited to between 0 and three times the cell's own, so that hosts never grow younger or leave an empty cell.
+
+It is written as a flow in proportion to the cell itself, and a signed correction with no source. The next-generation
+method needs that form, as it assumes that a flow out of a compartment responds to no other at the disease-free state.
 """
 
 import math
-from collections.abc import Container, Iterator, Sequence
-from functools import cache
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,10 +35,12 @@ class AgeingFlow(NamedTuple):
     memoryless_rate: Node | None = None  # as in `Flow`
 
 
-def ageing_flows(layout: PopulationLayout, name: str, year: float, jumps: Container[float]) -> Iterator[AgeingFlow]:
+def ageing_flows(
+    layout: PopulationLayout, name: str, year: float, jumps: Mapping[float, float]
+) -> Iterator[AgeingFlow]:
     """Yield the flows that age the compartment `name`.
 
-    `year` is the length of a year in model time, and `jumps` holds the breaks at which some rate changes.
+    `year` is the length of a year in model time, and `jumps` is from `demography.breaks_with_jumps`.
     """
     age, places = layout.age, layout.places[name]
     if age is None:
@@ -65,33 +69,35 @@ def _between_bands(age: Stratum, places: LevelTable, are_means: bool, year: floa
 
 
 def _between_cells(
-    age: Stratum, places: LevelTable, are_means: bool, year: float, jumps: Container[float]
+    age: Stratum, places: LevelTable, are_means: bool, year: float, jumps: Mapping[float, float]
 ) -> Iterator[AgeingFlow]:
     """Move counts to the next cell. A mean passes on with its hosts, and is diluted as fast as they are replaced."""
     dim, cells = cell_of(age.name), tuple(age.cells.values())
-    stencils = _stencils(cells, tuple(cell.high in jumps for cell in cells), are_means)
+    stencils = _stencils(cells, jumps, are_means)
     others = list(combinations(without(places.dims, [age.name, dim])))
     levels = [[{**rest, age.name: cell.band, dim: label} for rest in others] for label, cell in age.cells.items()]
     names = [[str(places.at(at)) for at in in_cell] for in_cell in levels]
     deaths = [age.mortality[age.place[cell.band]] for cell in cells] if are_means else [0.0] * len(cells)
     for index, (cell, death) in enumerate(zip(cells, deaths, strict=True)):
         for column, (at, here) in enumerate(zip(levels[index], names[index], strict=True)):
-            if death:
-                yield AgeingFlow(at, here, None, ("*", death / year, here))
             if cell.high == math.inf:
+                if are_means:
+                    yield AgeingFlow(at, here, None, ("*", death / year, here))
                 continue
             terms = (("*", weight, names[other][column]) for other, weight in stencils[index])
             passing, older = _limited(algebra.total(terms), here), names[index + 1][column]
+            older_at, excess = levels[index + 1][column], ("-", passing, here)
             if are_means:
-                leaving = _turnover(cell, death) * math.exp(-death * cell.width) / year
+                replaced = _turnover(cell, death) / year
+                leaving = replaced * math.exp(-death * cell.width)
                 arriving = _turnover(cells[index + 1], deaths[index + 1]) / year
-                yield AgeingFlow(at, here, None, ("*", leaving, passing), ("*", leaving, here))
-                yield AgeingFlow(
-                    levels[index + 1][column], None, older, ("*", arriving, passing), ("*", arriving, here)
-                )
+                yield AgeingFlow(at, here, None, ("*", replaced, here))
+                yield AgeingFlow(older_at, None, older, ("*", arriving, passing), ("*", arriving, here))
             else:
-                speed = 1 / cell.width / year
-                yield AgeingFlow(at, here, older, ("*", speed, passing), ("*", speed, here))
+                leaving = 1 / cell.width / year
+                yield AgeingFlow(at, here, older, ("*", leaving, here))
+                yield AgeingFlow(older_at, None, older, ("*", leaving, excess), 0.0)
+            yield AgeingFlow(at, None, here, ("*", -leaving, excess), 0.0)
 
 
 def _turnover(cell: Cell, death: float) -> float:
@@ -114,22 +120,22 @@ def _limited(value: Node, average: Node) -> Node:
     return "+", ("-", value, positive_part(("-", value, highest))), positive_part(("-", lowest, value))
 
 
-@cache
-def _stencils(
-    cells: tuple[Cell, ...], ends_at_jump: tuple[bool, ...], are_means: bool
-) -> list[list[tuple[int, float]]]:
+def _stencils(cells: Sequence[Cell], jumps: Mapping[float, float], are_means: bool) -> list[list[tuple[int, float]]]:
     """Return, for each closed cell, the index and weight of each cell that gives the value at its upper age.
 
     For counts, the value is the density per year of age, times the cell's width.
     """
     closed = len(cells) - 1
-    is_one_sided = [*ends_at_jump[: closed - 1], True]  # what happens beyond a jump must not affect the younger
-    stencils = []
+    # What happens beyond a jump must not affect the younger, and the open cell has no middle.
+    is_one_sided = [cell.high in jumps or index == closed - 1 for index, cell in enumerate(cells)]
+    stencils, first = [], 0
     for index in range(closed):
+        if jumps.get(cells[index].low, 0.0) * cells[index].width > 1:  # infection falls too steeply for a polynomial
+            first = index
         offsets: Sequence[int] = _STENCIL
         if is_one_sided[index]:  # a run of one-sided stencils of three cells would be unstable
             offsets = _STENCIL[1:-1] if any(is_one_sided[max(index - 2, 0) : index]) else _STENCIL[:-1]
-        used = [index + offset for offset in offsets if index + offset >= 0]
+        used = [index + offset for offset in offsets if index + offset >= first]
         weights = dict(zip(used, _weights_at(cells[index].high, [cells[other] for other in used]), strict=True))
         if not are_means:
             weights = {other: weight * cells[index].width / cells[other].width for other, weight in weights.items()}

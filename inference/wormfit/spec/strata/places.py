@@ -83,6 +83,13 @@ class PopulationLayout:
             share = make("*", share, division.weights.at(at))
         return share
 
+    def part_share(self, at: At) -> Node:
+        """Return one part's usual share of the hosts in its level."""
+        share: Node = 1.0
+        for division in self.divisions.values():
+            share = make("*", share, division.weights.at(at))
+        return share
+
     @cached_property
     def hosts(self) -> LevelTable:
         """The number of hosts in each level and part or, for a population of means, their share."""
