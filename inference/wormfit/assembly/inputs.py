@@ -16,6 +16,8 @@ from wormfit.errors import bad, option, require_known
 from wormfit.findings.finding import Finding
 from wormfit.observations.row import Row
 from wormfit.spec import files, times
+from wormfit.spec.events.attendance import ADHERENCE
+from wormfit.spec.model_file import with_attendance
 from wormfit.spec.study import Study
 from wormfit.surveys.options import Options
 from wormfit.surveys.others.history import History, read_history
@@ -88,7 +90,10 @@ class Inputs:
             return self
         first_rows = {row.site: row.where for row in reversed(self.rows)}
         values = table.values_for(first_rows, self._areas().values())
-        return replace(self, study=replace(self.study, site_values=dict(sorted(values.items()))), sites=table)
+        adherences = [each for site in values.values() if isinstance(each := site.get(ADHERENCE), float)]
+        model = with_attendance(self.study.model, {ADHERENCE: max(adherences)} if adherences else {})
+        study = replace(self.study, model=model, site_values=dict(sorted(values.items())))
+        return replace(self, study=study, sites=table)
 
     def with_history(
         self,

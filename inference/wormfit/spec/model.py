@@ -179,13 +179,18 @@ class Model:
         flows = (flow if flow.mating is None else replace(flow, rate=flow.unmated, mating=None) for flow in self.flows)
         return replace(self, flows=tuple(flows), document={**self.document, "#mated": True})
 
+    @property
+    def has_cells(self) -> bool:
+        """Whether any hosts age exactly, through hidden cells."""
+        return any(flow.memoryless_rate is not None for flow in self.flows)
+
     @cached_property
     def with_memoryless_ageing(self) -> "Model":
         """The model in which each host leaves its hidden cell of age at random, as a Markov chain needs.
 
         Its ageing is linear, and hosts age at the right speed on average. It has the same compartments.
         """
-        if all(flow.memoryless_rate is None for flow in self.flows):
+        if not self.has_cells:
             return self
         flows = (
             flow if flow.memoryless_rate is None else replace(flow, rate=flow.memoryless_rate, memoryless_rate=None)
@@ -201,7 +206,7 @@ class Model:
         return format_entry(entry.name, [label for _, label in visible_levels(entry.levels)])
 
     def hidden_parts(self, visible_name: str) -> dict[str, float]:
-        """Return the chance that a newcomer to a compartment is in each of its hidden parts. It is in the first stage."""
+        """Return the chance that a newcomer to a compartment is in each of its hidden parts, at the first stage."""
         parts = {}
         for population in self.populations.values():
             for compartments, share in zip(population.by_level, population.part_shares, strict=True):

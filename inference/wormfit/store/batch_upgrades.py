@@ -72,9 +72,9 @@ def changed_inputs(
 ) -> list[str]:
     """Return the parts of the inputs ("model", "survey" or "settings") whose edits change the fits.
 
-    `digests` are today's. The `recorded` ones of revisions 1 and 2 also covered titles, prices and the outlook, and none
-    covered `ageing`. Where they differ, the inputs that the batch stored are compared with the new ones, as those would
-    be stored.
+    `digests` are today's. The `recorded` ones of revisions 1 and 2 also covered titles, prices and the outlook, and
+    none covered `ageing`. Where they differ, the inputs that the batch stored are compared with the new ones, as those
+    would be stored.
     """
     expected = digests if revision >= 3 else _old_digests(inputs, revision)
     changed = [part for part, value in expected.items() if recorded.get(part) != value]

@@ -28,6 +28,7 @@ NEVER_TREATED, ADHERENCE = NAMES = "never_treated", "adherence"
 MEANINGS = {NEVER_TREATED: "Hosts that no round reaches", ADHERENCE: "Likeness of a host's attendance at two rounds"}
 PLAUSIBLE = {NEVER_TREATED: 0.1, ADHERENCE: 0.3}  # values to try when a model has none
 USUAL_RANGES = {NEVER_TREATED: [0.0, 0.2], ADHERENCE: [0.0, 0.6]}
+HIGHEST_SEARCHED = 0.8  # a search for a threshold of `adherence` has enough groups up to this
 GROUP = f"{HIDDEN}group"  # the prefix of the name of each hidden stratum of groups
 # The highest adherence that each number of groups serves. On the bundled worms, prevalence and the rounds to a goal are
 # then within half a point and half a round (or 2.5%) of what very many groups give.
