@@ -123,7 +123,7 @@ def with_attendance(model: Model, varied: Iterable[str] | Mapping[str, float]) -
 def with_ageing_at_a_rate(document: Mapping[str, Any]) -> TomlTable:
     """Return a model's document in which each stratum of ages that does not choose its `ageing` has "rate"."""
     strata = {
-        name: table | {"ageing": "rate"} if "breaks" in table and "ageing" not in table else table
+        name: {"ageing": "rate", **table} if "breaks" in table and "ageing" not in table else table
         for name, table in document.get("strata", {}).items()
     }
     return {**document, "strata": strata} if strata else dict(document)

@@ -17,7 +17,7 @@ from wormfit.spec import files
 from wormfit.spec.events.attendance import ADHERENCE
 from wormfit.spec.events.together import simultaneous_rounds
 from wormfit.spec.model import Model
-from wormfit.spec.model_file import rebuild_model, with_ageing_at_a_rate, with_changes
+from wormfit.spec.model_file import rebuild_model, with_ageing_at_a_rate
 from wormfit.spec.rules.arrivals import with_explicit_arrivals
 from wormfit.spec.rules.model import build_model
 from wormfit.spec.schema import with_full_parameters
@@ -47,7 +47,8 @@ def with_earlier_groups(model: Model) -> Model:
     groups = _earlier_groups(model)
     if groups == model.attendance.groups:
         return model
-    return with_changes(model, {"attendance": {"groups": groups}}, model.name)
+    attendance = {"groups": groups, **model.document["attendance"]}  # first, as TOML stores it, since digests see order
+    return rebuild_model(model, {**model.document, "attendance": attendance}, model.name)
 
 
 def _earlier_groups(model: Model) -> int:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from wormfit.spec import schema
 from wormfit.spec.expressions import algebra
+from wormfit.spec.strata import cells
 from wormfit.spec.strata.levels import Stratum
 from wormfit.spec.strata.tables import combinations
 from wormfit.spec.times import UNITS_IN_A_YEAR
@@ -54,7 +55,14 @@ def _constant_exit_rates(scope: "Scope", flows: Iterable[schema.FlowTable], age:
     return [rate * UNITS_IN_A_YEAR[scope.file.time_unit] for rate in rates]
 
 
-def has_cohorts(scope: "Scope", age: Stratum) -> bool:
+def refinements(scope: "Scope", age: Stratum) -> list[cells.Refinement]:
+    """Return the refinements that the cells of this stratum need."""
+    if not _counted_by_age(scope, age):
+        return []
+    return [cells.FOR_COUNTS, cells.FOR_COHORTS] if _has_cohorts(scope, age) else [cells.FOR_COUNTS]
+
+
+def _has_cohorts(scope: "Scope", age: Stratum) -> bool:
     """Return whether counted hosts are born in pulses, or at a rate that follows the season."""
     counted = _counted_by_age(scope, age)
     moves = (move for event in scope.file.events.values() for move in event.moves)

@@ -88,8 +88,8 @@ class Scope:
         # The hidden cells of each stratum that ages exactly.
         for key, age in self.strata.items():
             if age.is_exact:
-                deaths, has_cohorts = demography.rough_death_rates(self, age), demography.has_cohorts(self, age)
-                self.strata[key], by_cell = cells.cut_into_cells(age, deaths, has_cohorts)
+                deaths, refinements = demography.rough_death_rates(self, age), demography.refinements(self, age)
+                self.strata[key], by_cell = cells.cut_into_cells(age, deaths, refinements)
                 self.divisions = {cells.cell_of(key): by_cell, **self.divisions}
 
         # Chains of stages, and then each population level by level.

@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,8 +22,18 @@ _WIDENING = 0.12  # the growth in width for each year of age
 _CELLS_IN_A_LIFE, _CELLS_BEFORE_LAST_BREAK = 30, 8  # how many times the first width must fit into each
 _LIVES_RESOLVED, _OLDEST = 2.4, 80.0  # the open band is cut until this many mean lives have passed, or to this age
 _GRADING = 0.7  # the fastest growth in width away from a narrow band, which keeps the reconstruction stable
-# Seasonal births make cohorts that must stay apart for their first years.
-_COHORT_WIDTH, _COHORT_WIDENING, _COHORT_YEARS = 1 / 24, 0.06, 3.0
+
+
+class Refinement(NamedTuple):
+    """Narrower cells for the young, whose ages may have sharp edges. It ends at the last break, if that is sooner."""
+
+    first_width: float
+    widening: float
+    years: float
+
+
+FOR_COUNTS = Refinement(_FIRST_WIDTH, 0.06, 20.0)  # immunity lasts, so an epidemic or a round marks some ages for life
+FOR_COHORTS = Refinement(1 / 24, 0.06, 3.0)  # those born in different seasons must stay apart
 
 
 def cell_of(stratum: str) -> str:
@@ -30,17 +41,19 @@ def cell_of(stratum: str) -> str:
     return f"{HIDDEN}cell of {stratum}"
 
 
-def cut_into_cells(age: Stratum, deaths: Sequence[float], has_cohorts: bool) -> tuple[Stratum, Division]:
+def cut_into_cells(
+    age: Stratum, deaths: Sequence[float], refinements: Sequence[Refinement]
+) -> tuple[Stratum, Division]:
     """Return the stratum with its cells, and the division of each band's hosts among them.
 
     Args:
         age: The stratum.
         deaths: The rough death rate per year in each band, or nothing, in which case the open band is not cut.
-        has_cohorts: Whether births come in seasons or pulses.
+        refinements: Any that the hosts need.
     """
     life = sum(years_lived(age.bands, deaths)) if deaths else math.inf
     cells = {}
-    for level, edges in zip(age.levels, _edges_by_band(age, deaths, life, has_cohorts), strict=True):
+    for level, edges in zip(age.levels, _edges_by_band(age, deaths, life, refinements), strict=True):
         cells |= {f"from age {low:.9g}": Cell(level, low, high) for low, high in pairwise(edges)}
     # Without `mortality`, hosts are spread evenly over a closed band, and thin out exponentially in the open one.
     thinning = age.mortality or (*[0.0] * (len(age.levels) - 1), deaths[-1] if deaths else 1.0)
@@ -54,7 +67,9 @@ def cut_into_cells(age: Stratum, deaths: Sequence[float], has_cohorts: bool) -> 
     return replace(age, cells=cells), Division(table, age.name)
 
 
-def _edges_by_band(age: Stratum, deaths: Sequence[float], life: float, has_cohorts: bool) -> list[list[float]]:
+def _edges_by_band(
+    age: Stratum, deaths: Sequence[float], life: float, refinements: Sequence[Refinement]
+) -> list[list[float]]:
     """Return the ages at which the cells of each band start and end."""
     youngest, last_break = age.breaks[0], age.breaks[-1]
     span = last_break - youngest
@@ -67,9 +82,9 @@ def _edges_by_band(age: Stratum, deaths: Sequence[float], life: float, has_cohor
         middles = (ages[1:] + ages[:-1]) / 2
         lived = middles - youngest
         widths = first_width + _WIDENING * lived
-        if has_cohorts:
-            past_cohorts = np.maximum(lived - min(span, _COHORT_YEARS), 0.0)
-            widths = np.minimum(widths, _COHORT_WIDTH + _COHORT_WIDENING * lived + _GRADING / 2 * past_cohorts)
+        for each in refinements:
+            years_past = np.maximum(lived - min(span, each.years), 0.0)
+            widths = np.minimum(widths, each.first_width + each.widening * lived + _GRADING / 2 * years_past)
         for band in np.flatnonzero(2 * band_widths < widths.max()):
             distance = np.maximum(starts[band] - middles, middles - starts[band] - band_widths[band]).clip(0)
             widths = np.minimum(widths, 2 * band_widths[band] + _GRADING * distance)
