@@ -208,7 +208,8 @@ class Scope:
     @cached_property
     def in_measures(self) -> Broadcaster:
         """The broadcaster for measures, in which groups of counted hosts are weighted by their present sizes."""
-        divisions, amounts = dict(self.divisions), {}
+        divisions = dict(self.divisions)
+        amounts: dict[str, LevelTable] = {}
         for layout in self.populations.values():
             amounts |= layout.in_measures(by_cell=False)
             if layout.are_means:

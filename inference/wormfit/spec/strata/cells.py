@@ -52,18 +52,18 @@ def cut_into_cells(
         refinements: Any that the hosts need.
     """
     life = sum(years_lived(age.bands, deaths)) if deaths else math.inf
-    cells = {}
+    cells: dict[str, Cell] = {}
     for level, edges in zip(age.levels, _edges_by_band(age, deaths, life, refinements), strict=True):
         cells |= {f"from age {low:.9g}": Cell(level, low, high) for low, high in pairwise(edges)}
     # Without `mortality`, hosts are spread evenly over a closed band, and thin out exponentially in the open one.
     thinning = age.mortality or (*[0.0] * (len(age.levels) - 1), deaths[-1] if deaths else 1.0)
     labels = NestedLevels.of(age.name, {label: cell.band for label, cell in cells.items()})
-    weights = {}
+    weights: dict[tuple[str, ...], float] = {}
     for level, death in zip(age.levels, thinning, strict=True):
         members = labels.within[level]
         hosts = years_lived([(cells[label].low, cells[label].high) for label in members], [death] * len(members))
         weights |= {(level, label): count / sum(hosts) for label, count in zip(members, hosts, strict=True)}
-    table = LevelTable({age.name: age.levels, cell_of(age.name): labels}, {**weights})
+    table = LevelTable({age.name: age.levels, cell_of(age.name): labels}, weights)
     return replace(age, cells=cells), Division(table, age.name)
 
 
