@@ -158,7 +158,7 @@ class _DocumentBuilder:
         for number, (channel, rate) in enumerate(zip(self.network.channels, rates, strict=True), 1):
             reaction = self.sbml.createReaction()
             reaction.setId(self.reserve_id(f"{self.model.flows[channel.flow].name or 'flow'}_{number}"))
-            reaction.setReversible(False)
+            reaction.setReversible(self.model.flows[channel.flow].memoryless_rate == 0.0)  # a signed correction
             for end, create in ((channel.source, reaction.createReactant), (channel.target, reaction.createProduct)):
                 if end != NOWHERE:
                     reference = create()
