@@ -28,6 +28,7 @@ class Population:
     levels: tuple[Levels, ...]  # each combination of levels; without strata there is one, which is empty
     by_level: tuple[tuple[str, ...], ...]  # the compartments in each of the `levels`
     hosts: tuple[Node, ...]  # the number of hosts in each of the `levels` or, for means, their share
+    part_shares: tuple[Node, ...]  # for each of the `levels`, its usual share of the level without hidden divisions
 
     @property
     def has_prevalence(self) -> bool:
@@ -74,6 +75,7 @@ class Flow:
     key: int = -1  # the index among the model's flows, which holds whatever is later folded into the rate
     is_transfer: bool = False  # whether the flow only carries hosts between levels, as ageing does
     levels: Levels = ()
+    memoryless_rate: Node | None = None  # for exact ageing: the rate if each host left its cell at random
 
 
 @dataclass(frozen=True)
