@@ -87,6 +87,6 @@ def test_warnings_and_notes_name_flags(category, label, cli, monkeypatch):
     assert cli("list").err == f"{label}: Try --as-of 2020.\n"
 
 
-def test_messages_in_json_name_flags(capsys):
+def test_messages_in_json_are_as_a_run_folder_stores_them(capsys):
     printing.as_json({"warnings": [f"Try {option('site', 'a b')}."], "count": 1})
-    assert json.loads(capsys.readouterr().out) == {"warnings": ["Try --site 'a b'."], "count": 1}
+    assert json.loads(capsys.readouterr().out) == {"warnings": ["Try `site='a b'`."], "count": 1}
