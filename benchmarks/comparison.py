@@ -12,8 +12,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from baseline import ROOT
-from measure import WORMFIT, Process, cold, row
+from measure import ROOT, WORMFIT, Process, cold, row
 
 LEAST_ESS = 50  # below this the ESS is itself too rough to give a rate
 HERE = Path(__file__).parent / "peers"

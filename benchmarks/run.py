@@ -7,7 +7,7 @@ from importlib.metadata import version
 
 NAMES = (
     "startup",
-    "baseline",
+    "targets",
     "reading",
     "rounds",
     "worms",

@@ -1,11 +1,10 @@
-"""Stochastic runs, against the last release and GillesPy2. Each is timed once compiled, and as a whole process."""
+"""Stochastic runs, against GillesPy2. Each is timed once compiled, and as a whole process."""
 
 import json
 import sys
 from importlib.util import find_spec
 from pathlib import Path
 
-from baseline import LAST_RELEASE, ROOT, released
 from measure import cold, row
 
 HERD = """
@@ -43,13 +42,9 @@ def against(name: str, ours: dict[str, float], theirs: dict[str, float]) -> None
 
 
 def main() -> None:
-    with released(LAST_RELEASE) as old:
-        for name, arguments in CASES.items():
-            ours, theirs = (
-                timed(["env", f"PYTHONPATH={tree / 'inference'}", sys.executable, "-c", OURS, *arguments])
-                for tree in (ROOT, old)
-            )
-            against(f"{name}, against {LAST_RELEASE}", ours, theirs)
-            if arguments[0] == "herd.toml" and find_spec("gillespy2"):
-                script = Path(__file__).parent / "peers" / "herd_gillespy2.py"
-                against(f"{name}, against GillesPy2", ours, timed([sys.executable, script, *arguments[1:3]]))
+    for name, arguments in CASES.items():
+        ours = timed([sys.executable, "-c", OURS, *arguments])
+        row(name, f"{ours['seconds']:.1f} s; cold, {ours['whole']:.0f} s; mean {ours['mean']:.1f}")
+        if arguments[0] == "herd.toml" and find_spec("gillespy2"):
+            script = Path(__file__).parent / "peers" / "herd_gillespy2.py"
+            against(f"{name}, against GillesPy2", ours, timed([sys.executable, script, *arguments[1:3]]))

@@ -65,7 +65,7 @@ def test_the_commands_run_and_print_what_is_shown(page, cli, write, tmp_path):
                 assert any(is_alike(shown, line) for line in printed), (shown, printed)
     assert printed
     if page in PAGES:
-        for path in re.findall(r"`(\w+/[\w/]+\.(?:png|html|csv))`", content):
+        for path in re.findall(r"`(\w+/[\w/]+\.(?:png|svg|html|csv))`", content):
             assert (tmp_path / path).exists(), path
 
 

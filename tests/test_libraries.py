@@ -5,7 +5,6 @@ import re
 import subprocess
 import sys
 import threading
-import time
 import tomllib
 from contextlib import ExitStack
 from importlib.metadata import packages_distributions
@@ -22,7 +21,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import wormfit
 from examples import ROOT, SIS
-from wormfit import cluster, progress
+from wormfit import cluster
 from wormfit.bayes.sampling import nuts
 from wormfit.dynamics import xla
 from wormfit.store.folders import Folder
@@ -52,7 +51,8 @@ def test_every_import_is_declared():
     imported = set(re.findall(r"^ *(?:import|from(?= \S+ import )) (\w+)", source, re.MULTILINE))
     declared = declared_versions()
     providers = packages_distributions()
-    for module in imported - {"wormfit", "distributed", *sys.stdlib_module_names}:  # `distributed` is Dask's extra
+    parts_of_others = {"distributed", "pydantic_core"}  # Dask and Pydantic each pin the version of theirs
+    for module in imported - {"wormfit", *parts_of_others, *sys.stdlib_module_names}:
         assert declared.keys() & map(canonicalize_name, providers.get(module, [module])), module
 
 
@@ -102,6 +102,29 @@ compile("after")
     entry.write_bytes(entry.read_bytes()[:100])
     assert "Error reading" not in run_python(script, XDG_CACHE_HOME=str(tmp_path)).stderr
     assert entry.stat().st_size > 100
+
+
+def test_questions_about_a_model_import_no_library_for_fits_or_figures():
+    script = """
+import sys, wormfit
+wormfit.r0, wormfit.scenarios, wormfit.rounds, wormfit.threshold
+print(*sys.modules)
+"""
+    unused = {"arviz", "dask", "matplotlib", "numba", "pymc", "scipy.signal", "scipy.stats", "xarray"}
+    assert unused & set(run_python(script).stdout.split()) == set()
+
+
+def test_the_command_line_imports_pymc_without_numba_which_stays_available():
+    script = """
+import importlib.util, sys
+from wormfit import environment
+environment.import_sampling_libraries()
+print("pymc" in sys.modules)
+environment.claim_process()
+environment.import_sampling_libraries()
+print("pymc" in sys.modules, "numba" in sys.modules, importlib.util.find_spec("numba") is not None)
+"""
+    assert run_python(script).stdout.split() == ["False", "True", "False", "True"]
 
 
 def test_the_python_api_computes_on_the_cpu():
@@ -217,29 +240,6 @@ def test_pymcs_own_sampler_gives_the_same_posterior(write):
     theirs = trace["posterior"]["R0"].values
     ours = run.posterior["posterior"]["R0"].values
     assert (theirs.mean(), theirs.std()) == pytest.approx((ours.mean(), ours.std()), rel=0.01, abs=0.02)
-
-
-def test_brief_work_logs_no_progress(monkeypatch, capsys):
-    monkeypatch.delenv("WORMFIT_PROGRESS")
-    with progress.bar("Brief", 4):
-        pass
-    assert capsys.readouterr().err == ""
-
-
-def test_long_work_is_logged_in_plain_lines(monkeypatch, capsys):
-    monkeypatch.delenv("WORMFIT_PROGRESS")
-    monkeypatch.setattr(progress, "SECONDS_BETWEEN_LINES", 0.01)
-    with progress.bar("Sampling", 4) as advance:
-        advance(1)
-        for _ in range(1000):
-            time.sleep(0.01)
-            captured = capsys.readouterr()
-            if "25%" in captured.err:
-                break
-    assert "progress: Sampling 25% (" in captured.err
-    assert captured.out == ""
-    assert "\x1b" not in captured.err
-    assert "\r" not in captured.err
 
 
 def test_ctrl_c_does_not_wait_for_batches_that_have_begun(monkeypatch):

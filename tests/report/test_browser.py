@@ -169,10 +169,6 @@ def test_statistics_are_hidden_until_they_are_asked_for(browser, folder):
     assert "Largest R-hat" in page.inner_text("main")
 
 
-def test_every_figure_is_also_a_pdf(folder):
-    assert all(png.with_suffix(".pdf").read_bytes()[:4] == b"%PDF" for png in folder.glob("figures/*.png"))
-
-
 def sites_table(names, r0):
     """Return a batch's sites.csv, in which every site converged."""
     table = pd.DataFrame({"site": names, "R0_median": r0, "R0_low": 0.9 * r0, "R0_high": 2 * r0, "converged": True})

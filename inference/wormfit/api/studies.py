@@ -9,13 +9,14 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack, cast
 
-from wormfit import defaults
+from wormfit import defaults, environment, progress
 from wormfit.api.study_keywords import effects_entry, outlook_entry, regime_entries, split_reading
 from wormfit.assembly.inputs import Inputs
 from wormfit.errors import bad, option, require_known
 from wormfit.findings import about_assumptions, about_runs
 from wormfit.findings.finding import Severity, tell
 from wormfit.runs import inputs as gathering
+from wormfit.runs import stages
 from wormfit.spec.files import PathLike
 from wormfit.spec.model_file import ModelLike, Settings
 from wormfit.spec.study import StudyLike
@@ -28,6 +29,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from wormfit.runs.run import Run
+
+# Matches the files of a report, apart from the figures in formats that are drawn only on request.
+_PAGES_WITHOUT_EXPORTS = rf"(?!figures/.*\.(?:png|pdf)$)(?:{PAGES})"
 
 
 def run(
@@ -180,25 +184,27 @@ def _fit_or_resume(
     problem = inputs.problem()
     if out is not None and not is_unfinished(Path(out)):
         RUN.check(out, force)
-    from wormfit.runs import saving
-    from wormfit.runs.execute import execute
-    from wormfit.runs.run import Run
-    from wormfit.store.originals import originals_of, originals_to_write, stored_originals
+    with progress.plan(stages.of_run(problem)):
+        environment.import_sampling_libraries()
+        from wormfit.runs import saving
+        from wormfit.runs.execute import execute
+        from wormfit.runs.run import Run
+        from wormfit.store.originals import originals_of, originals_to_write, stored_originals
 
-    originals = stored_originals(Path(source)) if source and RUN.is_one(Path(source)) else originals_of(inputs)
-    with nullcontext() if out is None else RUN.locked(out):
-        stopped_in_out = None if out is None else saving.find_unfinished(out, inputs, problem)
-        stopped = stopped_in_out
-        if source and not stopped:
-            stopped = saving.find_unfinished(source, inputs, problem)
-        if stopped:
-            tell(about_runs.run_resumed())
-        if out is None:
-            results = execute(inputs, problem, earlier=stopped)
-        else:
-            copies = originals_to_write(originals, keep_originals, out)
-            results = saving.run_into(inputs, problem, copies, out, force or bool(stopped_in_out), stopped)
-            RUN.warn_of_leftovers(out)
+        originals = stored_originals(Path(source)) if source and RUN.is_one(Path(source)) else originals_of(inputs)
+        with nullcontext() if out is None else RUN.locked(out):
+            stopped_in_out = None if out is None else saving.find_unfinished(out, inputs, problem)
+            stopped = stopped_in_out
+            if source and not stopped:
+                stopped = saving.find_unfinished(source, inputs, problem)
+            if stopped:
+                tell(about_runs.run_resumed())
+            if out is None:
+                results = execute(inputs, problem, earlier=stopped)
+            else:
+                copies = originals_to_write(originals, keep_originals, out)
+                results = saving.run_into(inputs, problem, copies, out, force or bool(stopped_in_out), stopped)
+                RUN.warn_of_leftovers(out)
     for severity in (Severity.UNTRUSTED, Severity.WARNING):
         tell(*(finding for finding in results.findings if finding.severity is severity))
     return Run(inputs, results, originals)
@@ -280,7 +286,8 @@ def batch(
     tell(*inputs.findings)
     from wormfit.runs.batches.fitting import batch as fit_each
 
-    sites = fit_each(inputs, out, force, keep_originals, workers, scheduler, may_reweight)
+    with progress.plan(stages.of_batch(inputs.study)):
+        sites = fit_each(inputs, out, force, keep_originals, workers, scheduler, may_reweight)
     sites.attrs["reading"] = inputs.reading
     if provisional := list(sites["site"][sites["provisional"]]):
         tell(about_assumptions.provisional_sites(provisional))
@@ -297,23 +304,24 @@ def _require_left_to_study(keywords: Mapping[str, object]) -> None:
             raise bad(option(keyword), "a study says this itself.", "Put it in the study's file.")
 
 
-def redraw(folder: PathLike) -> Path:
+def redraw(folder: PathLike, *, figures: bool = False) -> Path:
     """Draw a saved run's report and figures again.
 
     Args:
         folder: The run folder.
+        figures: Also write each figure as PNG and PDF. Without this, any such files are left as they are.
 
     Returns:
         The report's path.
 
     Examples:
-        >>> wormfit.redraw("runs/italy")
+        >>> wormfit.redraw("runs/italy", figures=True)
     """
     from wormfit.report.pages.run_page import build_run_page
     from wormfit.runs.run import load, results_of
 
     with RUN.locked(folder) if RUN.is_one(Path(folder)) else nullcontext():
-        page = build_run_page(results_of(load(folder)))
-        with RUN.updating(folder, PAGES) as staging:
+        page = build_run_page(results_of(load(folder)), all_formats=figures)
+        with RUN.updating(folder, PAGES if figures else _PAGES_WITHOUT_EXPORTS) as staging:
             page.write(staging)
     return Path(folder) / "report.html"

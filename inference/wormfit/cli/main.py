@@ -3,7 +3,6 @@
 import gc
 import io
 import logging
-import os
 import sys
 import warnings
 from typing import Annotated
@@ -11,6 +10,7 @@ from typing import Annotated
 import typer
 
 import wormfit
+from wormfit import environment
 from wormfit.cli import flags, interruption, printing, statuses
 from wormfit.cli.commands import COMMANDS
 from wormfit.errors import DISK_FULL, InputError, SolveError, UntrustedWarning, WormfitNote, WormfitWarning
@@ -80,9 +80,7 @@ def execute(arguments: list[str]) -> int:
 
 def main() -> None:
     """Set the process up for wormfit alone, run the command in `sys.argv`, and exit."""
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    os.environ.setdefault("JAX_PLATFORMS", "cpu")
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # our matrices are small, and our own threads fill the cores
+    environment.claim_process()
     logging.disable(logging.CRITICAL)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

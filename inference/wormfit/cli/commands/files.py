@@ -4,7 +4,7 @@ import shlex
 from typing import Any
 
 import wormfit
-from wormfit.cli import options, printing
+from wormfit.cli import options, printing, syntax
 from wormfit.cli.declaration import Option, argument, command
 from wormfit.serialise import to_json_value
 
@@ -47,7 +47,12 @@ def list_bundled(json: bool) -> None:
         printing.listing(descriptions, indent="  ")
 
 
-@command("report", argument("folder", "A run folder.", typed_as="run"), options.JSON)
+@command(
+    "report",
+    argument("folder", "A run folder.", typed_as="run"),
+    Option("figures", "Also write each figure as PNG and PDF.", syntax.SWITCH),
+    options.JSON,
+)
 def report(json: bool, **keywords: Any) -> None:
     """Draw a saved run's report again."""
     printing.show({"report": str(wormfit.redraw(**keywords))}, json)

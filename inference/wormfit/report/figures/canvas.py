@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 
 from wormfit.wording import figure as format_number
@@ -30,6 +31,7 @@ RED = "#D55E00"
 SKY = "#56B4E9"
 PURPLE = "#CC79A7"
 GREY = "#8a8a8a"
+FORMATS = ("svg", "png", "pdf")
 WIDTH = 5.6  # inches: narrow enough for its text to be read on a phone
 _STYLE = {
     "font.size": 10,
@@ -69,9 +71,9 @@ class Picture:
     def svg(self) -> bytes:
         """Return the figure as SVG, without metadata that would differ between runs."""
         buffer = io.BytesIO()
-        with styled():
-            self.figure.savefig(
-                buffer, format="svg", metadata={"Date": None, "Creator": None, "Type": None, "Format": None}
+        with styled():  # `savefig` would draw the figure twice: once to lay it out, and once for the file
+            FigureCanvasSVG(self.figure).print_svg(
+                buffer, metadata=dict.fromkeys(("Date", "Creator", "Type", "Format"))
             )
         self.figure.set_layout_engine("none")  # laying out is half of drawing, and once is enough
         return buffer.getvalue()

@@ -12,7 +12,7 @@ import jinja2
 from markupsafe import Markup, escape
 
 from wormfit.report import paper_tables
-from wormfit.report.figures.canvas import Picture
+from wormfit.report.figures.canvas import FORMATS, Picture
 from wormfit.report.pages.explorer import SCRIPT, Explorer
 
 _MOST_ROWS = 200  # shown of a table whose full contents are in a file
@@ -136,6 +136,7 @@ class Page:
     warnings: Sequence[str] = ()  # any that are not among the `reasons`
     tables: Mapping[str, TableBlock] = field(default_factory=dict)  # to export for a paper, by the stem of their files
     files: Mapping[str, str] = field(default_factory=dict)  # the text of any other files, by name
+    figure_formats: Sequence[str] = FORMATS  # SVG is drawn for the page anyway, and each other format draws again
 
     @property
     def blocks(self) -> list[Block]:
@@ -164,7 +165,7 @@ class Page:
         (folder / "report.html").write_text(self.html(), encoding="utf-8")
         (folder / "figures").mkdir(exist_ok=True)
         for picture in (block for block in self.blocks if isinstance(block, Picture)):
-            for suffix in ("svg", "png", "pdf"):
+            for suffix in self.figure_formats:
                 picture.save(folder / "figures" / f"{picture.name}.{suffix}")
         for name, text in self.files.items():
             (folder / name).write_text(text, encoding="utf-8")

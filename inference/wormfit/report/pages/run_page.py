@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
+from wormfit import progress
 from wormfit.bayes.intervals import interval
 from wormfit.findings.finding import Severity, texts
 from wormfit.report import series
@@ -19,7 +20,7 @@ from wormfit.report.figures import (
     r0_figures,
     sensitivity_figures,
 )
-from wormfit.report.figures.canvas import Picture, stamp
+from wormfit.report.figures.canvas import FORMATS, Picture, stamp
 from wormfit.report.figures.diagram import draw_life_cycle
 from wormfit.report.intervals import r0_intervals
 from wormfit.report.pages import mathml, model_text
@@ -45,8 +46,12 @@ def _section_blocks(write_section: Callable[[Results], Iterable[Block]], results
         yield "The rest of this section needs draws from the prior, which this run lacks."
 
 
-def build_run_page(results: Results) -> Page:
-    """Assemble a run's report from what the run stores, without solving the model."""
+@progress.stage("Drawing the report")
+def build_run_page(results: Results, all_formats: bool = False) -> Page:
+    """Assemble a run's report from what the run stores, without solving the model.
+
+    The page writes its figures as SVG, and with `all_formats` as PNG and PDF too.
+    """
     writers = {
         "Data and fit": _data_section,
         _R0_TITLE: _r0_section,
@@ -90,6 +95,7 @@ def build_run_page(results: Results) -> Page:
         headline=picture,
         tables={name: table for name, table in tables.items() if table},
         files={"parameters.csv": csv_text(parameters.parameters_frame(results))},
+        figure_formats=FORMATS if all_formats else ("svg",),
     )
 
 
