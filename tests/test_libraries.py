@@ -106,7 +106,7 @@ compile("after")
 
 def test_questions_about_a_model_import_no_library_for_fits_or_figures():
     script = """
-import sys, wormfit
+import sys, wormfit, wormfit.report.plan_tables
 wormfit.r0, wormfit.scenarios, wormfit.rounds, wormfit.threshold
 print(*sys.modules)
 """

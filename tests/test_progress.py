@@ -76,7 +76,7 @@ def test_a_second_try_at_sampling_goes_on_from_the_first(lines):
 
 def test_a_fit_inside_a_step_moves_the_line_within_that_step(lines):
     with progress.plan(STAGES), progress.stage("Sampling"), progress.bar("Sites", 3):
-        with progress.plan(STAGES), progress.stage("Writing"), progress.bar("Inner", 1) as advance:
+        with progress.plan(STAGES), progress.stage("Searching"), progress.bar("Inner", 1) as advance:
             advance(1)
         status = lines[0].status()
     assert status.stage == "Sampling" and 0.25 < status.done < 0.25 + 0.45 / 3
@@ -86,6 +86,12 @@ def test_a_minor_part_leaves_most_of_its_stage_to_the_main_one(lines):
     with progress.plan(STAGES), progress.stage("Sampling"):
         assert list(progress.counted("Tuning", "ab", 2)) == ["a", "b"]
         assert 0.25 < lines[0].status().done < 0.4
+
+
+def test_a_stage_can_begin_inside_a_part(lines):
+    with progress.plan(STAGES), progress.bar("Saving"), progress.stage("Writing"):
+        pass
+    assert lines[0].status()[:2] == ("Writing", 0.75)
 
 
 def test_hidden_work_and_other_threads_leave_the_line_alone(lines):

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from rich.console import Console, RenderableType
 
 SECONDS_BETWEEN_LINES = 10.0
-_MINOR_SHARE = 0.2  # of what is left of a stage, for a bar that is not one of its main ones
+_MINOR_PARTS_TO_HALFWAY = 5  # after n parts that are not main ones, n / (n + this) of a stage or a step is done
 _LEAST_DONE_TO_ESTIMATE = 0.02  # before this share of the work is done, its pace says little about the rest
 Advance = Callable[[int], None]  # takes the number of steps that have just been done
 Item = TypeVar("Item")
@@ -77,6 +77,7 @@ class _Span:
     end: float
     steps: int = 1
     steps_done: int = 0
+    minor_parts: int = 0  # that the current step has had
     first_advance: tuple[float, int] | None = None  # its time, and the steps that were then done
     seconds_per_step: float | None = None
     last_advance_at: float = 0.0
@@ -88,6 +89,7 @@ class _Span:
     def count(self, steps: int, now: float) -> None:
         """Add finished steps. The first call sets no pace, as it includes compiling or the work of an earlier call."""
         self.steps_done += steps
+        self.minor_parts = 0
         self.last_advance_at = now
         if self.first_advance is None:
             self.first_advance = now, self.steps_done
@@ -120,12 +122,9 @@ class Line:
         self._parts: list[_Span] = []  # those that are open, from the outermost in
 
     def begin(self, name: str) -> None:
-        """Go on to a stage. Returning to an earlier one changes only the name that is shown.
-
-        Nothing happens if the plan has no such stage, or inside a part, where a whole fit may be just one step.
-        """
+        """Go on to a stage, if the plan has it. Returning to an earlier one changes only the name that is shown."""
         with self._lock:
-            if name in self._stages and not self._parts:
+            if name in self._stages:
                 self._stage = self._stages[name]
                 self._span = max(self._span, self._spans[name], key=lambda span: span.start)
                 self._move_to(self._span.start)
@@ -135,7 +134,10 @@ class Line:
         """Open a part of the current stage, or of the current step of the enclosing part, and yield its `Advance`."""
         with self._lock:
             outer = self._parts[-1] if self._parts else self._span
-            share = self._stage.main_share if label in self._stage.main_bars else _MINOR_SHARE
+            share = self._stage.main_share
+            if label not in self._stage.main_bars:
+                outer.minor_parts += 1
+                share = 1 / (_MINOR_PARTS_TO_HALFWAY + outer.minor_parts)
             room = max(outer.position_after(outer.steps_done + 1) - self._done, 0.0)
             span = _Span(self._done, self._done + share * room, steps=steps or 1)
             self._parts.append(span)
@@ -166,7 +168,8 @@ class Line:
         """Estimate the time left. A part that counts its steps sets its own pace, and the rest goes by the weights."""
         elapsed = now - self._started_at
         for span in self._parts:
-            if (left_in_part := span.seconds_left(now)) is not None and span.end >= _LEAST_DONE_TO_ESTIMATE:
+            left_in_part = span.seconds_left(now)
+            if left_in_part is not None and span.end >= max(self._done, _LEAST_DONE_TO_ESTIMATE):
                 return (elapsed + left_in_part) / span.end - elapsed
         if self._done < _LEAST_DONE_TO_ESTIMATE:
             return None

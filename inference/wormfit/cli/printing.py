@@ -105,7 +105,7 @@ def totals(scenario_totals: Sequence[Any] | None) -> None:
     """Print each scenario's totals over the sites of a batch, as `attrs["totals"]` holds them."""
     if not scenario_totals:
         return
-    from wormfit.report.pages.plan import SHARED_RATES, totals_table
+    from wormfit.report.plan_tables import SHARED_RATES, totals_table
 
     for cells in totals_table(scenario_totals):
         line(f"In all, {cells.pop('Scenario')}:")
@@ -117,7 +117,7 @@ def plan(sites: Sequence[PlannedSite], heading: str, most: int | None = _SITES_P
     """Print a row for each of the first `most` sites, with the date and the unit that their figures are counted in."""
     if not any(site["scenario"] for site in sites):
         return
-    from wormfit.report.pages.plan import describe_basis, describe_shortfall, planned_site_cells
+    from wormfit.report.plan_tables import describe_basis, describe_shortfall, planned_site_cells
 
     line(f"\n{heading}")
     table([planned_site_cells(site) for site in sites[:most]])

@@ -10,7 +10,8 @@ from wormfit.report.figures import canvas
 from wormfit.report.figures.canvas import Picture, stamp, styled
 from wormfit.report.pages.explorer import Explorer, Map, project_map
 from wormfit.report.pages.page import Page, Section, TableBlock, Tile
-from wormfit.report.pages.plan import PlanSummary, describe_shortfall, plan_section, plan_tiles
+from wormfit.report.pages.plan import PlanSummary, plan_section, plan_tiles
+from wormfit.report.plan_tables import describe_shortfall
 from wormfit.wording import chance, comma_list, figure, listed, plural, span
 
 _COLOURS = ("#fde725", "#7ad151", "#22a884", "#2a788e", "#440154")  # viridis, from a low R0 to a high one
