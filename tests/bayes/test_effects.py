@@ -31,7 +31,7 @@ def test_a_logistic_mixed_model_from_the_fit_to_its_predictions(cli, tmp_path):
         estimate = outcome.json["effects"]["R0"][term]
         assert estimate["median"] == pytest.approx(median, abs=0.03)
         assert (estimate["low"], estimate["high"]) == pytest.approx((low, high), abs=0.1)
-    assert (tmp_path / "run" / "figures" / "effects.png").exists()
+    assert (tmp_path / "run" / "figures" / "effects.svg").exists()
 
     run = wormfit.load(tmp_path / "run")
     drawn = {name: x.values.reshape(-1, *x.shape[2:]) for name, x in run.posterior["posterior"].items()}

@@ -83,7 +83,7 @@ def test_a_fit_by_age_matches_quadrature_and_reports_each_level(write, tmp_path)
     assert [run.summary["R0"]["all"][x] for x in ("median", "low", "high")] == pytest.approx(exact, rel=0.012)
     assert list(run.summary["by_level"]["all"]) == ["0-4", "5-14", "15+"]
     assert not [text for text in run.summary["warnings"] if "failed" in text]
-    assert {"ages.png", "levels.png"} <= {path.name for path in (tmp_path / "run" / "figures").iterdir()}
+    assert {"ages.svg", "levels.svg"} <= {path.name for path in (tmp_path / "run" / "figures").iterdir()}
 
 
 @pytest.mark.slow

@@ -40,7 +40,7 @@ def test_rounds_act_exactly_among_many_times_some_of_them_equal(write):
 
 
 @pytest.mark.parametrize(
-    ("rate", "words"), [("100", "is negative"), pytest.param("-I**2", "neither", marks=pytest.mark.slow)]
+    ("rate", "words"), [("100", "is negative"), pytest.param("-I**2", "grows without bound", marks=pytest.mark.slow)]
 )
 def test_a_failed_solve_raises_with_its_cause(write, rate, words):
     with pytest.raises(wormfit.SolveError, match=words):

@@ -1,6 +1,5 @@
 """Generated models with `who`, `never_treated` and `adherence`, against many groups written out in SciPy."""
 
-import warnings
 from itertools import pairwise
 
 import numpy as np
@@ -68,27 +67,20 @@ class WithAttendance(StratifiedModel):
 
 
 def check_against_scipy(seed, folder):
-    """Compare one generated model with SciPy. Return whether it was compared, as it is unless groups are too few."""
+    """Compare one generated model with SciPy."""
     generated, path = WithAttendance(seed), folder / f"{seed}.toml"
     path.write_text(tomli_w.dumps(generated.document))
-    with warnings.catch_warnings(record=True) as warned:
-        warnings.simplefilter("always")
-        last = wormfit.simulate(path, 4.0, every=1).iloc[-1]
-    if not any("groups of attendance are too few" in str(each.message) for each in warned):
-        expected = generated.at(4.0)
-        tolerance = 0.01 if generated.rho else 1e-5
-        assert dict(last[list(expected)]) == pytest.approx(expected, rel=tolerance, abs=1e-6), (seed, generated.traits)
-        return True
-    return False
+    last, expected = wormfit.simulate(path, 4.0, every=1).iloc[-1], generated.at(4.0)
+    tolerance = 0.01 if generated.rho else 1e-5
+    assert dict(last[list(expected)]) == pytest.approx(expected, rel=tolerance, abs=1e-6), (seed, generated.traits)
 
 
 @pytest.mark.slow
 def test_one_generated_model_agrees_with_scipy(tmp_path):
-    assert check_against_scipy(0, tmp_path)
+    check_against_scipy(0, tmp_path)
 
 
 @pytest.mark.validate
 def test_thirty_generated_models_agree_with_scipy(tmp_path):
     jobs = in_processes(check_against_scipy, range(30), tmp_path)
     assert not {seed: repr(job.exception())[:400] for seed, job in enumerate(jobs) if job.exception()}
-    assert sum(bool(job.result()) for job in jobs) >= 27

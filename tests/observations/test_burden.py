@@ -188,7 +188,7 @@ def test_a_fit_to_counts_matches_the_posterior_on_a_grid(zero_inflated):
 @pytest.mark.slow
 def test_too_many_empty_hosts_are_reported_and_drawn(zero_inflated):
     assert any("not spread among hosts" in text for text in zero_inflated.run.summary["warnings"])
-    assert (zero_inflated.folder / "figures" / "distribution.png").exists()
+    assert (zero_inflated.folder / "figures" / "distribution.svg").exists()
 
 
 @pytest.mark.slow

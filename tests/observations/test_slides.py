@@ -155,7 +155,7 @@ def test_the_model_of_a_slide_fits_and_ranks_above_one_negative_binomial(write):
 @engine()
 def test_slides_agree_with_prevalence_by_age_after_rounds_that_miss_some(write):
     rounds = "rounds = [{ first = 0, every = 1, count = 3, who = { age = '5-14' } }]"
-    model = write("m.toml", f"extends = 'hookworm'\n{rounds}\nattendance = {{ never_treated = 0.2 }}")
+    model = write("m.toml", f"extends = 'hookworm'\n{rounds}\nattendance = {{ never_treated = 0.2, adherence = 0 }}")
     survey = pd.DataFrame(
         {"measure": ["eggs", "eggs", "kato_katz_two_slides"], "time": 2.5, "age_min": 3, "age_max": 12}
     )

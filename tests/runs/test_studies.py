@@ -80,7 +80,7 @@ def test_a_run_stores_the_prcc_of_each_site_design_and_parameter(study_folder):
 
 def test_a_run_stores_its_figures_and_its_seed(study_folder):
     folder = study_folder("italy")
-    assert {"r0.png", "hosts.svg", "prevalence.png"} <= {path.name for path in (folder / "figures").iterdir()}
+    assert {"r0.svg", "hosts.svg", "prevalence.svg"} <= {path.name for path in (folder / "figures").iterdir()}
     assert json.loads((folder / "inputs" / "run.json").read_text())["seed"] == 1
 
 
@@ -166,7 +166,7 @@ def test_report_redraws_a_saved_run(study_folder, tmp_path, cli):
     shutil.rmtree(copy / "figures")
     (copy / "report.html").unlink()
     assert cli("report", "run").status == 0
-    assert (copy / "report.html").read_text() == before and (copy / "figures" / "r0.png").exists()
+    assert (copy / "report.html").read_text() == before and (copy / "figures" / "r0.svg").exists()
 
 
 def test_runs_of_other_data_are_not_compared(study_folder, cli):

@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 QUICK = ("thelaziasis-seasonal", "ascaris")
 AIMED = {
     "extends": "schistosoma-mansoni",
-    "attendance": {"never_treated": 0.1},
+    "attendance": {"never_treated": 0.1, "adherence": 0},
     "rounds": [
         {"first": 0.3, "every": 0.5, "count": 3, "who": {"age": "5-14"}},
         {"first": 0.8, "set": {"coverage": 0.3}},

@@ -33,7 +33,9 @@ def model_of(folder, **changes):
 
 def by_age(breaks, **entry):
     """Return a model with these bands of age, and this entry for its contacts."""
-    return model_of("matrix-finer-bands", age={"breaks": breaks}, contacts={"by": ["age", "age"], **entry})
+    return model_of(
+        "matrix-finer-bands", age={"breaks": breaks, "ageing": "rate"}, contacts={"by": ["age", "age"], **entry}
+    )
 
 
 def by_herd(levels=("marsh", "hill"), **entry):

@@ -87,8 +87,7 @@ def simulate(
         until = float(until)  # a whole number is a model time here, not a calendar year
     times = time_grid(loaded.clock.end(until, option("until")), every)
     check_figures(force, plot)
-    rows, findings = simulate_model(loaded, times)
-    tell(*findings)
+    rows = simulate_model(loaded, times)
     totals_before_levels = sorted(rows.columns.drop("t"), key=lambda name: name in loaded.shown and "[" in name)
     draw(plot, force, lambda: model_figures.draw_trajectories(loaded, {"": rows}, totals_before_levels[:_CURVES_DRAWN]))
     return rows

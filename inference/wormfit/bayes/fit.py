@@ -144,6 +144,7 @@ class _Fitter:
             target_accept=_ACCEPTANCE_TARGETS[1 if needs_care else 0],
         )
 
+    @progress.stage("Searching")
     def _find_modes(self, points: Float[np.ndarray, "points size"]) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """Return points from which to start chains in each mode, and landmarks that every chain must reach."""
         climbs = _QUICK_CLIMBS if self.quick and self.problem.regime.is_constant else _CLIMBS
@@ -191,6 +192,7 @@ class _Fitter:
             else:
                 return result
 
+    @progress.stage("Sampling")
     def _sample_modes(self, modes: list[np.ndarray]) -> search.Chains:
         """Tune the solver and straighten any ridge at the modes' points, and share the chains among the modes."""
         shear = None
@@ -228,6 +230,7 @@ class _Fitter:
         self.seconds["sampling"] += time.perf_counter() - started
         return chains
 
+    @progress.stage("Checking the draws")
     def _assess(self, chains: search.Chains) -> Fit:
         """Complete the chains' draws, check the solver at them, and diagnose their convergence."""
         unknowns = self.plan.density.to_draws(chains.points_end_to_end)

@@ -17,7 +17,7 @@ from wormfit.dynamics.engine.status import Status
 from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.solvers.stepping import apply_mark, with_zero_tallies
 from wormfit.dynamics.system import system_of
-from wormfit.dynamics.undefined import first_undefined, rate_label, visible_name, without_infection
+from wormfit.dynamics.undefined import first_undefined, rate_label, without_infection
 from wormfit.dynamics.xla import engine
 from wormfit.spec.events import attendance
 from wormfit.spec.events.rounds import Round
@@ -114,8 +114,7 @@ class _Replay:
     def _explain_start(self, initial: np.ndarray) -> str:
         """Explain why the starting state is not finite."""
         starts = (
-            (f"the initial value of {visible_name(self.model, name)}", node)
-            for name, node in self.model.initial.items()
+            (f"the initial value of {self.model.visible_name(name)}", node) for name, node in self.model.initial.items()
         )
         values = self._values(0.0, initial)
         undefined = first_undefined(self.model, starts, values) or first_undefined(self.model, self.expressions, values)
@@ -154,7 +153,7 @@ class _Replay:
                 return state, None
         if np.abs(state).max() > _UNBOUNDED * scale:
             largest = self.network.compartments[self.network.owner[np.abs(state).argmax()]]
-            return state, f"{visible_name(self.model, largest)} grows without bound by time {time:.4g}"
+            return state, f"{self.model.visible_name(largest)} grows without bound by time {time:.4g}"
         if undefined_at:
             moment, trial = undefined_at[-1]
             if undefined := first_undefined(self.model, self.expressions, self._values(moment, trial)):
@@ -186,4 +185,4 @@ class _Replay:
             if move.source:
                 taken[move.source] += share
         source = max(taken, key=taken.__getitem__)
-        return f"a round of `{event}` takes more than {visible_name(model, source)} holds"
+        return f"a round of `{event}` takes more than {model.visible_name(source)} holds"

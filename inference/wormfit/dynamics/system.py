@@ -64,7 +64,7 @@ class System:
     """
 
     def __init__(self, model: Model, varied: tuple[str, ...], near: Mapping[str, float] | None) -> None:
-        self.model, self.varied, self._near = model, varied, near
+        self.model, self.varied, self.near = model, varied, near
         self._compiled: dict[Hashable, Any] = {}
         self.switches: dict[str, Node] = {}  # for each switch's name, the argument of its `step`
         self._folded = algebra.substitution({name: x for name, x in model.values.items() if name not in varied})
@@ -258,7 +258,7 @@ class System:
         values |= {name: random.uniform(0.0, 1.0, shape) for name in self.switches}
         values["t"] = random.uniform(0.0, self.model.period or 1.0, shape)
         values |= {DATE: random.uniform(0.0, self.model.year, shape), HELD: random.uniform(0.0, 1.0, shape)}
-        return values | dict(self._near or {})
+        return values | dict(self.near or {})
 
 
 def _blocks(model: Model) -> dict[str, str]:

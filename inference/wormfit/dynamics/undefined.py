@@ -13,7 +13,7 @@ from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.model import Model
 from wormfit.spec.model_parts import Flow
-from wormfit.spec.strata.levels import format_entry, parse_entry, visible_levels
+from wormfit.spec.strata.levels import parse_entry
 from wormfit.wording import listed
 
 
@@ -25,14 +25,6 @@ class Undefined(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.problem} because {self.reason}" if self.reason else self.problem
-
-
-def visible_name(model: Model, name: str) -> str:
-    """Return a compartment's or parameter's name without the hidden divisions that wormfit adds."""
-    if name not in model.entries:
-        return name
-    entry = model.entries[name]
-    return format_entry(entry.name, [label for _, label in visible_levels(entry.levels)])
 
 
 def rate_label(flow: Flow) -> str:
@@ -105,7 +97,7 @@ def _reason(model: Model, operand: Node, value_of: Callable[[Node], float]) -> s
         if names:
             others = {entry.name for name, entry in model.entries.items() if name not in names}
             labels = dict.fromkeys(
-                visible_name(model, name) if parse_entry(name)[0] in others else parse_entry(name)[0] for name in names
+                model.visible_name(name) if parse_entry(name)[0] in others else parse_entry(name)[0] for name in names
             )
             return f"{listed(labels)} {'is' if len(labels) == 1 else 'are'} {condition}"
     return ""

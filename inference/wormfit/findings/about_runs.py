@@ -73,7 +73,8 @@ def run_outdated(run: str, reason: str) -> str:
 @finding(Severity.WARNING)
 def files_left_over(files: Sequence[str], folder: str, kind: str) -> str:
     """Warn that a folder still holds files from the run or batch that it replaced."""
-    return f"{listed(files)} in {folder} is from an earlier {kind}, and is not part of these results."
+    verb = "are" if len(files) > 1 else "is"
+    return f"{listed(files, 5)} in {folder} {verb} from an earlier {kind}, and {verb} not part of these results."
 
 
 # Batches

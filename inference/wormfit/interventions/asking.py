@@ -31,6 +31,7 @@ class Query(ABC, Generic[Reply]):
         """Answer a question that has passed its `check`. Call `ask` rather than this."""
 
 
+@progress.plan([progress.Stage("Answering", 1, main_bars=("Sites", "Optimising", "Simulating"))])
 def ask(posterior: Posterior, query: Query[Reply], spread: Executor | None = None) -> Reply:
     """Answer a question about a model, a run or a batch. The sites go to the workers of `spread`, if there is one."""
     query.check(posterior)
@@ -58,7 +59,8 @@ class SiteQuery(Query[Answers[Result]]):
         """Answer at every site that has draws. An error at a site is raised, unless the site is one of a batch."""
         sites = [site for site in posterior.site_names if site not in posterior.unusable]
         if not posterior.is_batch:
-            outcomes = dict(_ask_sites(posterior, self, sites, spread or _in_this_process))
+            in_turn = _ask_sites(posterior, self, sites, spread or _in_this_process)
+            outcomes = dict(progress.counted("Sites", in_turn, len(sites)))
             for site in sites:
                 if isinstance(error := outcomes[site], BaseException):
                     raise error

@@ -6,8 +6,9 @@ from jaxtyping import Float
 
 from wormfit.dynamics.verify.trajectory import trajectory
 from wormfit.spec.model import Model
+from wormfit.spec.model_file import for_short_time
 
 
 def simulate_model(model: Model, times: Float[np.ndarray, " times"]) -> pd.DataFrame:
     """Return a table with `t` and each compartment and measure."""
-    return pd.DataFrame({"t": times, **trajectory(model, times)})
+    return pd.DataFrame({"t": times, **trajectory(for_short_time(model, float(times[-1])), times)})

@@ -32,6 +32,7 @@ from wormfit.wording import estimate, listed
 Part = TypeVar("Part")
 
 
+@progress.stage("Analysing")
 def analyse_fit(fitted: FittedProblem, seed: int) -> Analyses:
     """Run every analysis that applies to a fit, and return their results with their findings."""
     return _Analyst(fitted, seed).analyse()

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import optimize
 
-from wormfit.errors import bad
+from wormfit.errors import bad, option
 from wormfit.findings import about_runs
 from wormfit.findings.finding import Finding
 from wormfit.report.results import Results
@@ -79,7 +79,7 @@ def _require_same_data(runs: Mapping[str, Results]) -> None:
     first_keys = sorted(units.row_keys(runs[first].problem))
     for name, results in runs.items():
         if results.stage == "prior":
-            raise bad(name, "this run fitted no data.", "Run it again without --prior-only.")
+            raise bad(name, "this run fitted no data.", f"Run it again without {option('prior_only', True)}.")
         if sorted(units.row_keys(results.problem)) != first_keys:
             remedy = "Compare runs of the same data and sites. Add up single animals into counts before fitting."
             raise bad(name, f"its rows are not those of {first}.", remedy)

@@ -118,7 +118,9 @@ class Reproduction:
             }
             for compartment in exhibit.show:
                 require_known(where, "compartment", compartment, model.shown)
-            yield model_figures.draw_trajectories(model, runs, exhibit.show or model.infected, name)
+            yield model_figures.draw_trajectories(
+                model, runs, exhibit.show or list(dict.fromkeys(map(model.visible_name, model.infected))), name
+            )
         elif exhibit.kind == "control":
             yield replace(draw_schedules(self._optimum(model, exhibit.until), model), name=name)
         elif exhibit.kind == "prcc":

@@ -17,9 +17,6 @@ from wormfit.cluster import Executor
 from wormfit.errors import bad, option, require_count, require_known
 from wormfit.findings import about_runs
 from wormfit.findings.finding import tell
-from wormfit.report.pages.run_page import build_run_page
-from wormfit.report.pages.run_parts import effects
-from wormfit.report.pages.run_parts.headline import headline_numbers, run_verdict
 from wormfit.report.results import Results
 from wormfit.runs.inputs import generator
 from wormfit.runs.results import caveats
@@ -128,6 +125,9 @@ class Run:
         return Path(folder)
 
     def __str__(self) -> str:
+        from wormfit.report.pages.run_parts import effects  # slow to import
+        from wormfit.report.pages.run_parts.headline import headline_numbers, run_verdict  # slow to import
+
         numbers = [f"  {label}: {value} ({detail})" for label, value, detail in headline_numbers(self.results, most=20)]
         if (reason := self.summary.get("no_R0")) and self.results.problem.model.flows:
             numbers.append(f"  R0: none. {reason}")
@@ -138,6 +138,8 @@ class Run:
 
     def _repr_html_(self) -> str:
         """Return the report for a notebook, in a frame so that the styles of the two stay apart."""
+        from wormfit.report.pages.run_page import build_run_page  # slow to import
+
         page = html.escape(build_run_page(self.results).html())
         return f'<iframe title="wormfit report" sandbox style="{_FRAME}" srcdoc="{page}"></iframe>'
 
@@ -147,6 +149,8 @@ def write_run(run: StoredRun, folder: PathLike, force: bool, with_report: bool =
 
     If the report cannot be drawn, the run is still written, with a finding that says so.
     """
+    from wormfit.report.pages.run_page import build_run_page  # slow to import
+
     results = run.results
     with RUN.writing(folder, force) as staging, progress.bar("Writing the run"):
         try:

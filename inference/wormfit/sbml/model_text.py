@@ -17,7 +17,7 @@ DraftTable: TypeAlias = dict[str, DraftValue]
 _PRECEDENCE = {"+": 1, "-": 1, "neg": 1, "*": 2, "/": 2, "**": 3}
 _HINTS = {
     "populations": """SBML does not say what is infected, so this model has no R0 yet. To give it one, run
-`wormfit import` again with --hosts S,I,R --infected I, or move those compartments to a population such as
+`wormfit import FILE --hosts S,I,R --infected I` instead, or move those compartments to a population such as
   hosts = { role = "host", compartments = ["S", "I", "R"], infected = ["I"] }
 A flow from an uninfected compartment to an infected one is a new infection. Mark any other with infection = true.""",
     "parameters": """To estimate one, give it a prior, as in

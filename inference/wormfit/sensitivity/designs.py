@@ -5,7 +5,6 @@ from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Float
-from scipy.stats import qmc
 
 from wormfit.errors import bad, option, require_known
 from wormfit.spec.model import Model
@@ -48,6 +47,8 @@ def latin_hypercube(
     marginals: Marginals, samples: int, random: np.random.Generator
 ) -> dict[str, Float[np.ndarray, " samples"]]:
     """Draw a Latin hypercube sample. Its columns are independent, so they are made one at a time to save memory."""
+    from scipy.stats import qmc  # slow to import
+
     return {
         name: quantile(qmc.LatinHypercube(1, rng=random).random(samples)[:, 0]) for name, quantile in marginals.items()
     }

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
-from scipy import stats
 
 from wormfit.errors import bad
 from wormfit.findings import about_sensitivity
@@ -47,6 +46,8 @@ def prcc(
     Samples with no finite output are left out, as are constant inputs. `dummy` adds a random input as the noise floor.
     `name` and `design` are used only in messages. Raise InputError if there are too few samples.
     """
+    from scipy import stats  # slow to import
+
     findings, solved = [], np.isfinite(output)
     count = int(solved.sum())
     names = [key for key, values in inputs.items() if count and np.ptp(values[solved]) > 0]
@@ -97,6 +98,8 @@ def _coefficient_table(
     ranks: Float[np.ndarray, "samples columns"], names: list[str], random: np.random.Generator
 ) -> pd.DataFrame:
     """Return each input's coefficient, interval and p-values. The last column of `ranks` is the output."""
+    from scipy import stats  # slow to import
+
     count, coefficients = len(ranks), _partial_correlations(ranks)
     degrees_of_freedom = count - 2 - (len(names) - 1)
     with np.errstate(divide="ignore"):
@@ -121,6 +124,8 @@ def _bootstrap_error(
 
     A large table is resampled only in part, and the error is scaled to its full size.
     """
+    from scipy import stats  # slow to import
+
     count, size = len(ranks), min(len(ranks), max(_BOOTSTRAP_ROWS, 20 * ranks.shape[1]))
     places = stats.rankdata(ranks, "min", axis=0).astype(int) - 1 if count <= 10 * size else None
     replicates = []

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
-from scipy import stats
 
 from wormfit.errors import bad
 from wormfit.findings import about_sensitivity
@@ -38,6 +37,8 @@ def sobol(
     `samples` is rounded up to a power of 2, and `function` is evaluated at that many times (inputs + 2) points. `name`
     is the output's name in messages. Raise InputError if the output is constant, or fails at most samples.
     """
+    from scipy import stats  # slow to import
+
     count = 1 << (samples - 1).bit_length()
     input_count = len(marginals)
     findings = []

@@ -80,11 +80,12 @@ class Folder:
             listing.require_replaceable(listing.written, str(destination))
 
     def warn_of_leftovers(self, destination: PathLike) -> None:
-        """Name the tables of an earlier release that nothing has replaced. They stay, as they may be the user's."""
+        """Name an earlier release's tables and figures that were not replaced. They stay, as they may be the user's."""
         folder = Path(destination).expanduser()
-        inherited = Manifest.read(folder, self.entries).inherited
-        tables = [name for name in inherited if name in self.entries and name.endswith(".csv")]
-        if leftovers := [name for name in tables if (folder / name).exists()]:
+        listing = Manifest.read(folder, self.entries)
+        tables = [name for name in listing.inherited if name in self.entries and name.endswith(".csv")]
+        figures = [name for name in listing.inherited if re.sub(r"\.(png|pdf)$", ".svg", name) in listing.written]
+        if leftovers := [name for name in [*tables, *figures] if (folder / name).exists()]:
             tell(about_runs.files_left_over(leftovers, str(destination), self.kind))
 
     @contextmanager

@@ -12,7 +12,6 @@ from wormfit.errors import option, require_count
 from wormfit.interventions.asking import ask
 from wormfit.interventions.chance.extinction import ExtinctionQuery, average_chances
 from wormfit.interventions.chance.simulation import StochasticQuery, StochasticRuns
-from wormfit.report.figures import intervention_figures as figures
 from wormfit.runs.inputs import checked_seed
 from wormfit.serialise import to_json_value
 from wormfit.spec.files import PathLike
@@ -80,7 +79,7 @@ def simulate_stochastic(
     """
     check_figures(force, plot)
     require_count(option("runs"), runs, 1, 10**6)
-    query = StochasticQuery(time_grid(until, every, usual=100), runs, checked_seed(seed))
+    query = StochasticQuery(time_grid(until, every, default_steps=100), runs, checked_seed(seed))
     with open_posterior(target, runs, settings=set, site=site) as posterior:
         answers = ask(posterior, query)
     answers.tell_findings()
@@ -88,7 +87,10 @@ def simulate_stochastic(
     table = _table_of_runs(result)
     table.attrs["elimination"] = to_json_value(result.elimination)
     to_draw = result.model, result.times, result.infected_hosts, result.elimination.times
-    draw(plot, force, lambda: figures.draw_stochastic_runs(*to_draw), posterior.doubt)
+    if plot:
+        from wormfit.report.figures import intervention_figures as figures  # Matplotlib is slow to import
+
+        draw(plot, force, lambda: figures.draw_stochastic_runs(*to_draw), posterior.doubt)
     return table
 
 

@@ -11,7 +11,6 @@ from wormfit.errors import option
 from wormfit.interventions.further_rounds.query import FurtherRoundsQuery
 from wormfit.interventions.site.outlook import Outlook, choose_measures
 from wormfit.interventions.site.today import read_as_of
-from wormfit.report.figures import intervention_figures as figures
 from wormfit.spec import schema
 from wormfit.spec.events import round_rules
 from wormfit.spec.expressions.expression import number
@@ -87,7 +86,10 @@ def rounds(
     rows = [row | {"measure": measure or measures.watched_name} for row in answers.to_rows()]
     goal_in_words = f"{100 * goal:g}%" if measures.watched.is_share else f"{goal:g}"
     answered = [row for row in rows if "level" in row]
-    draw(plot, force, lambda: figures.draw_further_rounds(answered, goal_in_words), posterior.doubt)
+    if plot:
+        from wormfit.report.figures import intervention_figures as figures  # Matplotlib is slow to import
+
+        draw(plot, force, lambda: figures.draw_further_rounds(answered, goal_in_words), posterior.doubt)
     return pd.DataFrame(rows)
 
 

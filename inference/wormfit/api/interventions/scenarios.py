@@ -19,7 +19,6 @@ from wormfit.interventions.scenarios.query import ScenariosQuery
 from wormfit.interventions.scenarios.results import SCENARIO_DRAWS, ScenarioResult
 from wormfit.interventions.site.outlook import Outlook
 from wormfit.report import scenario_tables
-from wormfit.report.figures import intervention_figures as figures
 from wormfit.serialise import to_json_value
 from wormfit.spec import schema
 from wormfit.spec.files import PathLike
@@ -151,7 +150,9 @@ def _present(answers: Answers[ScenarioResult], is_forecast: bool, plot: PathLike
         table.attrs["totals"] = to_json_value(total_scenarios(answers))
         return table
     clock = posterior.source_of(posterior.site_names[0]).load().clock
-    if any(result.outcome for result in answers.results):
+    if plot and any(result.outcome for result in answers.results):
+        from wormfit.report.figures import intervention_figures as figures  # Matplotlib is slow to import
+
         draw(plot, force, lambda: figures.draw_scenario_curves(rows, model, clock), posterior.doubt)
     table.attrs["table"] = (
         scenario_tables.forecast_table(rows, model, clock)

@@ -36,6 +36,7 @@ _WITH_CONSTANT_OPERAND = ("**", "above", "chain", "attending", "nb_detected")  #
 _FIRST_PLAIN_OPERAND = {"above": 2, "chain": 2, "attending": 4, "nb_detected": 2}
 _STRUCTURAL = (0.0, 1.0, -np.inf)  # these stay in the compiled code, where XLA can simplify them
 _MOST_SLICES = 8  # a column that would be joined from more slices than this is gathered instead
+_LONG_ARRAY = 16  # with a longer array among the values, the terms of a lone sum are computed together
 _MOST_SLOTS = 8  # sums with up to this many terms are added term by term
 
 
@@ -101,6 +102,7 @@ class _Compiler:
         self._places: dict[int, tuple[int, int]] = {}  # of each computed node: its step, and its index there
         self._columns: dict[tuple[int, ...], int] = {}
         self._blocks = {name: (key, names) for key, names in layout.items() for name in names}
+        self._has_long_arrays = any(len(names) > _LONG_ARRAY for names in layout.values())
         self._number = algebra.memoised_visitor(
             self._intern, lambda x, number: self._intern((x[0], *map(number, x[1:])))
         )
@@ -166,6 +168,12 @@ class _Compiler:
     def _compute_group(self, nodes: list[_Call]) -> int:
         """Add the step that computes some calls of one shape, and return its index."""
         operation = nodes[0][0]
+        if operation == "+" and len(nodes) == 1 and self._has_long_arrays:
+            # A sum over a few bands of a few cells each is a tree of additions, whose terms have one shape.
+            terms = self._terms(nodes[0])
+            if len(terms) > _MOST_SLOTS:
+                return self._reduce("sum", [terms])
+            self.compute(terms)
         if operation == "dot":
             return self._multiply([node[1] for node in nodes], [node[2] for node in nodes])
         if operation in ("sum", "largest"):
@@ -183,6 +191,15 @@ class _Compiler:
         else:
             is_plain = operation in _FIRST_PLAIN_OPERAND and place >= _FIRST_PLAIN_OPERAND[operation]
         return self._add(lambda _: value) if is_plain else self.column(numbers)
+
+    def _terms(self, addition: _Call) -> tuple[int, ...]:
+        """Return the terms of an addition, with any additions among them that are not yet computed opened too."""
+        terms: list[int] = []
+        for number in addition[1:]:
+            node = self._nodes[number]
+            is_open = isinstance(node, tuple) and node[0] == "+" and number not in self._places
+            terms += self._terms(node) if is_open else [number]
+        return tuple(terms)
 
     def _apply(self, operation: str, operands: Sequence[int]) -> int:
         """Add a step that applies an operation entry by entry."""

@@ -20,12 +20,13 @@ from wormfit.dynamics.sparse import is_large
 from wormfit.dynamics.sparse.jacobian import steady_tape, stoichiometry
 from wormfit.dynamics.sparse.spectrum import spectral_abscissa
 from wormfit.dynamics.steady import groups
-from wormfit.dynamics.system import System
+from wormfit.dynamics.system import System, system_of
 from wormfit.errors import Fault, InputError, bad
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.model import Model
 from wormfit.spec.model_parts import Flow
+from wormfit.spec.strata.levels import parse_entry
 
 
 class NoR0(InputError):
@@ -40,7 +41,9 @@ def require_defined_r0(system: System) -> None:
     _require_empty_sources_idle(system, values)
     _require_no_importation(system, values)
     _require_life_cycle(system)
-    _require_bounded(system)
+    _require_bounded(
+        system_of(system.model.with_memoryless_ageing, system.varied) if system.model.has_cells else system
+    )
     _require_linearisable(system)
 
 
@@ -99,8 +102,9 @@ def _require_empty_sources_idle(system: System, values: Values) -> None:
             continue
         with np.errstate(all="ignore"):
             if np.any(np.abs(algebra.evaluate(flow.rate, ChainMap({str(flow.source): 0.0}, probed))) > 0):
-                problem = f"it empties {flow.source} even when {flow.source} is 0."
-                remedy = f"A rate is individuals for each unit of time: multiply it by {flow.source}."
+                source = system.model.visible_name(str(flow.source))
+                problem = f"it empties {source} even when {source} is 0."
+                remedy = f"A rate is individuals for each unit of time: multiply it by {parse_entry(source)[0]}."
                 raise bad(_place_of_rate(system.model, flow), problem, remedy)
 
 
@@ -111,7 +115,8 @@ def _require_no_importation(system: System, values: Values) -> None:
     imports = (np.abs(system.network.sampled(rates, {**values, **system.no_infection})) > 0).any(axis=1)
     if imports.any():
         flow = feeding[imports.argmax()]
-        problem = f"it feeds {flow.target} even when nothing is infected, so R0 is not defined."
+        target = system.model.visible_name(str(flow.target))
+        problem = f"it feeds {target} even when nothing is infected, so R0 is not defined."
         remedy = "Make it depend on an infected compartment, or check each `infected` list."
         raise NoR0(Fault(_place_of_rate(system.model, flow), problem, remedy))
 
@@ -125,7 +130,7 @@ def _require_life_cycle(system: System) -> None:
     sources = {flow.source for flow in system.network.flows}
     for name in model.infected:
         if name not in sources:
-            problem = f"nothing leaves the infected compartment {name}, so R0 is not finite."
+            problem = f"nothing leaves the infected compartment {model.visible_name(name)}, so R0 is not finite."
             remedy = "Add its death or recovery, or take it out of `infected`."
             raise NoR0(Fault(f"{model.name}: flows", problem, remedy))
     if not any(map(model.infects_host, model.flows)):

@@ -82,7 +82,7 @@ def without_groups(model: Model) -> Model:
 def ungrouped(system: System) -> System:
     """Return the system of the model `without_groups`, with the same varied parameters."""
     model = without_groups(system.model)
-    return system if model is system.model else system_of(model, system.varied, system._near)
+    return system if model is system.model else system_of(model, system.varied, system.near)
 
 
 def spread_amounts(system: System, amounts: Amounts, parameters: Values) -> Amounts:

@@ -62,7 +62,11 @@ def check_cycle(
         if has_stopped.any():
             row = int(has_stopped.argmax())
             worst = int(gaps[row].argmax())
-            return [about_sampling.cycle_contradicted(model.name, names[worst], now[row, worst], expected[row, worst])]
+            return [
+                about_sampling.cycle_contradicted(
+                    model.name, model.visible_name(names[worst]), now[row, worst], expected[row, worst]
+                )
+            ]
         if not (is_unconfirmed & np.isfinite(now).all(axis=1)).any():
             break
     return [about_sampling.cycle_not_reached(model.name, _PERIODS * _MOST_STRETCHES)] if is_unconfirmed.any() else []

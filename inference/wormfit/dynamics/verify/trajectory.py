@@ -52,8 +52,8 @@ def _require_nonnegative(model: Model, amounts: Mapping[str, np.ndarray], times:
             is_negative = amounts[name] < model.floor(name) - noise
             if is_negative.any():
                 raise SolveError(
-                    f"{model.name}: {name} is negative by t = {times[is_negative][0]:g}. "
-                    f"No rate may be negative, and a flow out of {name} must stop when it is empty."
+                    f"{model.name}: {model.visible_name(name)} is negative by t = {times[is_negative][0]:g}. "
+                    f"No rate may be negative, and a flow out of {model.visible_name(name)} must stop when it is empty."
                 )
 
 
@@ -84,5 +84,5 @@ def _check_against_short_steps(
     for name, path in usual.items():
         error, size = np.abs(path - short[name]), np.abs(short[name]).max()
         if not np.all(error <= 1e-3 * np.abs(short[name]) + 1e-6 * size + 1e-90):
-            return [about_sampling.shorter_steps_disagree(model.name, name)]
+            return [about_sampling.shorter_steps_disagree(model.name, model.visible_name(name))]
     return []

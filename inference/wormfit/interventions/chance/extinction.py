@@ -50,10 +50,15 @@ class ExtinctionQuery(SiteQuery[ExtinctionChance]):
             )
         evaluate.with_r0(model, posterior.varied)
         if not self.introduced:
-            example = option("introduce", {model.infected[-1]: 1})
+            example = option("introduce", {model.visible_name(model.infected[-1]): 1})
             raise bad(option("introduce"), "nothing is introduced.", f"Write {example}.")
         for name, number in self.introduced.items():
-            require_known(option("introduce"), "infected compartment", name, model.infected)
+            require_known(
+                option("introduce"),
+                "infected compartment",
+                name,
+                dict.fromkeys(map(model.visible_name, model.infected)),
+            )
             require_count(f"{option('introduce')} {name}", number, 1, 10**12)
 
     def answer_at(self, site: SitePosterior) -> Answer[ExtinctionChance]:
@@ -74,7 +79,7 @@ class ExtinctionQuery(SiteQuery[ExtinctionChance]):
 
     def _chances(self, site: SitePosterior) -> Float[np.ndarray, "draws months"]:
         """Return each draw's chance in each twelfth of the period, or in one column if there is no season."""
-        system = evaluate.with_r0(site.model, site.points)
+        system = evaluate.with_r0(site.model.with_memoryless_ageing, site.points)
         process = BranchingProcess(system)
         survival = evaluate.each(
             system,
@@ -85,10 +90,14 @@ class ExtinctionQuery(SiteQuery[ExtinctionChance]):
             batch=4,
             label="Solving the branching process",
         )
+
+        def survival_of(name: str) -> np.ndarray:
+            parts = site.model.hidden_parts(name)
+            return survival[:, :, list(map(process.first_entry, parts))] @ np.array(list(parts.values()))
+
         with np.errstate(divide="ignore"):
             log_chances = [  # each individual's line dies out independently
-                number * np.log1p(-np.clip(survival[:, :, process.first_entry(name)], 0, 1))
-                for name, number in self.introduced.items()
+                number * np.log1p(-np.clip(survival_of(name), 0, 1)) for name, number in self.introduced.items()
             ]
         chances = np.exp(sum(log_chances))
         if site.model.period:

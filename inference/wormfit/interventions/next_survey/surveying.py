@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import signal, stats
 
 from wormfit.errors import bad
 from wormfit.findings import about_plans
@@ -60,6 +59,8 @@ def count_chances(
 
     With clustering, each village's count is beta-binomial, and the survey's count is their sum.
     """
+    from scipy import stats  # slow to import
+
     test = {name: values[draws, None] for name, values in survey.test.items()}
     counts = np.arange(most + 1)
     true_share = np.clip(shares, 0.0, 1.0)[:, None]
@@ -83,4 +84,6 @@ def _add_counts(
     first: Float[np.ndarray, "cases _"], second: Float[np.ndarray, "cases _"], most: int
 ) -> Float[np.ndarray, "cases counts"]:
     """Return the distribution of the sum of two independent counts, up to `most`."""
+    from scipy import signal  # slow to import
+
     return np.maximum(signal.fftconvolve(first, second, axes=1)[:, : most + 1], 0.0)

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from wormfit.errors import bad, option
 from wormfit.interventions.scenarios import costs, stopping
 from wormfit.interventions.scenarios.changes import ScenarioChange, change_of_scenario, no_change
@@ -64,7 +66,13 @@ def divide_for_attendance(site: SitePosterior, scenarios: Mapping[str, Scenario]
     for scenario in scenarios.values():
         for parameter, expression in scenario.changes.items():
             names.update([parameter, *algebra.names(expression)])
-    return site.with_attendance_groups(sorted(names))
+    highest = dict.fromkeys(sorted(names), 0.0)
+    for scenario in scenarios.values():
+        if (adherence := scenario.changes.get(attendance.ADHERENCE)) is not None:
+            values = dict.fromkeys(attendance.NAMES, 0.0) | site.model.values | dict(site.points)
+            usual = float(np.quantile(algebra.evaluate(adherence, values), 0.9))
+            highest[attendance.ADHERENCE] = max(highest[attendance.ADHERENCE], usual)
+    return site.with_attendance_groups(highest)
 
 
 def list_changes(site: SitePosterior, scenarios: Mapping[str, Scenario], until: float) -> dict[str, ScenarioChange]:

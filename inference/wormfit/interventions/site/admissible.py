@@ -40,7 +40,7 @@ def has_valid_rates(model: Model, points: ParameterDraws, time: float) -> Bool[n
 
         # Net growth may rightly be negative. Each term of any other rate must be sound alone, so one infected
         # compartment is filled at a time, in all of its levels.
-        flows = [flow for flow in model.flows if flow.source or flow.target in infected]
+        flows = [flow for flow in model.with_memoryless_ageing.flows if flow.source or flow.target in infected]
         base_names = {name: model.entries[name].name if name in model.entries else name for name in infected}
         read_by_flow = [{base_names[name] for name in algebra.names(flow.rate) & infected} or {""} for flow in flows]
         for filled in set().union(*read_by_flow):

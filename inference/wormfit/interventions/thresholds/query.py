@@ -21,6 +21,7 @@ from wormfit.interventions.present.model_r0 import findings_about_r0
 from wormfit.interventions.site.site_posterior import SitePosterior
 from wormfit.interventions.thresholds.search import INTERVAL, ThresholdSearch, search_r0, search_r0_controlled
 from wormfit.serialise import INLINE, OPTIONAL
+from wormfit.spec.events import attendance
 from wormfit.spec.expressions import algebra
 from wormfit.spec.model import Model
 from wormfit.spec.model_file import with_attendance
@@ -80,7 +81,9 @@ class ThresholdQuery(SiteQuery[ModelThreshold | FittedThreshold]):
 
     def answer_at(self, site: SitePosterior) -> Answer[ModelThreshold | FittedThreshold]:
         """Return one result: exact values for a model, and intervals for a fitted site."""
-        site = site.thin(self.most_draws or site.draw_count).with_attendance_groups([self.parameter])
+        site = site.thin(self.most_draws or site.draw_count).with_attendance_groups(
+            {self.parameter: attendance.HIGHEST_SEARCHED}
+        )
         lasting = under_rounds.lasting_rounds(site.rounds)
         search = (search_r0_controlled if lasting else search_r0)(site, self.parameter, self.between)
         findings = [

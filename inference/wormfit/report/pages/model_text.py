@@ -99,7 +99,10 @@ def _strata_lines(model: Model) -> list[str]:
         for stratum in (model.strata[key] for key in population.strata):
             held = "a mean for each host" if population.means else "a number"
             lines.append(f"Each compartment of {name} is {held} in each {stratum.name}: {listed(stratum.levels, 30)}.")
-            if stratum.is_age and population.means:
+            if stratum.is_exact:
+                newborns = ", and newborns have none" if population.means else ""
+                lines.append(f"ageing(x) = −∂x/∂age: hosts age exactly{newborns}.")
+            elif stratum.is_age and population.means:
                 lines.append("ageing(x) = (1/width + mortality)·(x in the band before − x), and newborns have none.")
             elif stratum.is_age:
                 lines.append("ageing(x) moves x from each band to the next, at the rate 1/width.")

@@ -24,7 +24,7 @@ from wormfit.runs.results.programme import check_outlook
 from wormfit.spec import times
 from wormfit.spec.files import PathLike
 from wormfit.spec.study import Study
-from wormfit.store import batch_writer
+from wormfit.store import batch_upgrades, batch_writer
 from wormfit.store.batch_folder import StoredBatch
 from wormfit.store.digests import digest
 from wormfit.store.folders import BATCH
@@ -54,6 +54,8 @@ def batch(
         follows_time = not _check_one_site(inputs, sites).regime.is_constant
         tell(*cautions.model_cautions(study.model))
         with cluster.connect(workers, scheduler) as executor:
+            inputs = inputs if force else batch_upgrades.as_begun(inputs, folder)
+            study = inputs.study
             finished = batch_writer.start_or_resume(folder, inputs, force, may_reweight)
             batch_writer.write_inputs(folder, inputs, keep_originals)
             pending = [site for site in sites if site not in finished]
@@ -100,6 +102,7 @@ def _simulation_key(study: Study, rows: Sequence[Row], follows_time: bool) -> st
     return digest([measured, dates, rounds, study.site_values.get(site)])
 
 
+@progress.stage("Fitting sites")
 def _fit_sites(
     inputs: Inputs, pending: Sequence[str], folder: Path, may_reweight: bool, executor: cluster.Executor
 ) -> dict[str, SiteFit]:

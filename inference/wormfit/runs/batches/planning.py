@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, fields, replace
 
 import pandas as pd
 
+from wormfit import progress
 from wormfit.cluster import Executor
 from wormfit.errors import one_line
 from wormfit.findings import about_runs
@@ -100,6 +101,7 @@ def _cell_of_rounds(count: int | None) -> int | str:
     return f"over {MOST_ROUNDS}" if count is None else count
 
 
+@progress.stage("Looking ahead")
 def look_ahead(batch: StoredBatch, spread: Executor) -> dict[str, SiteOutlook]:
     """Return the outlook of each site that converged and has its draws. Nothing is told to the user."""
     posterior = posterior_of_batch(batch, SCENARIO_DRAWS)
@@ -112,6 +114,7 @@ def look_ahead(batch: StoredBatch, spread: Executor) -> dict[str, SiteOutlook]:
     return outlooks
 
 
+@progress.stage("Comparing scenarios")
 def make_plan(batch: StoredBatch, spread: Executor) -> BatchPlan:
     """Compare the study's scenarios at every site, and tell the user their findings. Some site must have converged."""
     posterior = posterior_of_batch(batch, SCENARIO_DRAWS)

@@ -91,7 +91,7 @@ def _breakpoint_states(site: SitePosterior) -> list[dict[str, np.ndarray | float
     vector_field = persistence.field_of(model, points, site.r0_time)
     r0 = evaluate.reproduction_numbers(model, points, ["R0"], site.r0_time)["R0"]
     return [
-        {name: values[draw] for name, values in points.items()} | vector_field.amounts(states.breakpoint)
+        {name: values[draw] for name, values in points.items()} | vector_field.amounts(states.breakpoint, draw)
         for draw, states in enumerate(persistence.endemic_states(vector_field, r0))
         if states.breakpoint is not None
     ]

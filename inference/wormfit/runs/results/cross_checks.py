@@ -168,7 +168,9 @@ def _check_endemic_state(model: Model, points: Points, r0: Float[np.ndarray, " p
             if not np.allclose(as_fitted[name][endemic.exists], endemic.amounts[name][endemic.exists, 0], 1e-3, 1e-9)
         ]
         if differing:
-            findings.append(about_sampling.endemic_state_contradicted(differing))
+            findings.append(
+                about_sampling.endemic_state_contradicted(list(dict.fromkeys(map(model.visible_name, differing))))
+            )
         return findings
     is_stable = endemic.exists & endemic.stable
     if is_stable.any() and not endemic.several:

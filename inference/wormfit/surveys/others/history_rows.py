@@ -58,6 +58,7 @@ class HistoryRows:
         self.answers = reading.options.assume
         self.rounds: dict[Round, list[Round]] = {}  # by event, time and site, the parts aimed at different levels
         self.dated: list[Round] = []  # one for each dated row and site, whether or not the round took place
+        self._checked_values: set[object] = set()  # events with their values, since many rows repeat them
         self.no_rounds: dict[int, None] = {}  # the numbers in the file of the rows that are no round, in order
         self._rows_by_site: dict[str | None, list[SiteRow]] = {}
 
@@ -239,7 +240,9 @@ class HistoryRows:
         for name, _ in checked.overrides:
             if name not in self.model.parameters_of([checked.event]):
                 raise bad(where, f"{checked.event} does not use {name}.", "Leave it blank on this row.")
-        round_rules.check(self.model, [checked])
+        if (checked.event, checked.overrides) not in self._checked_values:
+            round_rules.check(self.model, [checked])
+            self._checked_values.add((checked.event, checked.overrides))
 
     def _add_round(self, added: Round) -> None:
         """Add a round, and raise if its site already has one at that time for any of the same levels."""

@@ -14,7 +14,7 @@ from wormfit.wording import listed, plural
 
 def _describe_attendance(model: Model) -> str:
     """Say whom a round of treatment reaches: random individuals, or groups that differ in attendance."""
-    if not (names := model.attendance.names):
+    if not (names := model.attendance.names) or len(model.attendance.labels) == 1:
         return "individuals reached at random"
     settings = (name if model.parameters[name].prior else f"{name} = {model.values[name]:g}" for name in names)
     groups = len(model.attendance.labels)
@@ -27,6 +27,8 @@ def _structure_sentences(results: Results) -> Iterator[str]:
     for name, stratum in model.strata.items():
         who = listed(key for key, members in model.populations.items() if name in members.strata)
         kind = "bands of age, with ageing from each to the next" if stratum.is_age else f"levels of {name}"
+        if stratum.is_exact:
+            kind = "bands of age, through which they aged exactly"
         yield f"We divided {who or 'the model'} into {len(stratum.levels)} {kind} ({listed(stratum.levels, 30)})."
     if chains := {parse_entry(name)[0]: count for name, count in model.stages.items() if count > 1}:
         yield f"Waits were Erlang, with {listed(f'{count} stages in {name}' for name, count in chains.items())}."
