@@ -57,7 +57,7 @@ def test_the_program_is_as_long_for_many_ages_as_for_few(write):
         changes = ("[0, 5, 15]", str(list(range(count)))), ("[110, 170, 700]", "100"), ("[1, 8, 11]", "1")
         text = with_text("strata/ages.toml", *changes, ("[[2, 1, 1], [0.5, 6, 1], [0.2, 0.4, 1.5]]", str(matrix)))
         network = system_of(wormfit.load_model(write("m.toml", text))).network
-        return len(network.of_state([network.rates], network._alike(enumerate(network.rates))))
+        return len(network.lower_on_state([network.rates], network._group_by_origin(enumerate(network.rates))))
 
     assert steps(80) <= steps(20)
 
