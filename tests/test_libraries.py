@@ -114,19 +114,6 @@ print(*sys.modules)
     assert unused & set(run_python(script).stdout.split()) == set()
 
 
-def test_the_command_line_imports_pymc_without_numba_which_stays_available():
-    script = """
-import importlib.util, sys
-from wormfit import environment
-environment.import_sampling_libraries()
-print("pymc" in sys.modules)
-environment.claim_process()
-environment.import_sampling_libraries()
-print("pymc" in sys.modules, "numba" in sys.modules, importlib.util.find_spec("numba") is not None)
-"""
-    assert run_python(script).stdout.split() == ["False", "True", "False", "True"]
-
-
 def test_the_python_api_computes_on_the_cpu():
     """A second CPU device stands in for the user's GPU."""
     script = """

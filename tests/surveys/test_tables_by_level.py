@@ -10,7 +10,7 @@ import pytest
 import wormfit
 from examples import case
 from wormfit.spec.schema import with_full_parameters
-from wormfit.spec.strata.rebanding import with_cells_copied
+from wormfit.spec.strata.rebanding import with_each_band_stated
 
 LIFE = 18262.5  # days
 TRADE = [[0, 0.3], [0.1, 0]]
@@ -108,12 +108,12 @@ def test_a_stored_model_keeps_its_copied_cells():
     stored = with_full_parameters(by_age([0, 5, 15], value=wide))
     with pytest.raises(wormfit.InputError, match="each_band = true"):
         wormfit.load_model(stored)
-    model = wormfit.load_model(with_cells_copied(stored, "model.toml"))
+    model = wormfit.load_model(with_each_band_stated(stored, "model.toml"))
     assert matrix_of(model, "contacts").tolist() == [[8, 8, 4], [8, 8, 4], [2, 2, 6]]
     assert model.values == wormfit.load_model(by_age([0, 5, 15], value=wide, each_band=True)).values
     assert model.values["contacts[0-14,0-14]"] == 8
     exact = with_full_parameters(by_age([0, 15], value=wide))
-    assert with_cells_copied(exact, "model.toml") == exact
+    assert with_each_band_stated(exact, "model.toml") == exact
 
 
 @pytest.mark.parametrize(

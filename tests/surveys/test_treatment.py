@@ -297,9 +297,9 @@ def test_a_bare_year_within_a_surveys_model_times_is_asked_about(write):
 
 
 def test_a_bare_year_stays_a_model_time_in_a_stored_study(write):
-    write("m.toml", BARE_YEAR_MODEL)
+    write("model.toml", BARE_YEAR_MODEL)
     write("s.csv", LONG_SURVEY)
-    stored = write("s.toml", "model = 'm.toml'\nsurveys = ['s.csv']\nscenarios.later.rounds = [{ first = 2100 }]")
+    stored = write("s.toml", "model = 'model.toml'\nsurveys = ['s.csv']\nscenarios.later.rounds = [{ first = 2100 }]")
     problem = stored_inputs.read_study(stored, 3).problem()
     assert problem.origin is None and problem.design.rounds[0][0].start == 2020
     assert problem.study.scenarios["later"].rounds[0].in_model_time(problem.clock).start == 2100

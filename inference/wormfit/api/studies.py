@@ -9,7 +9,7 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack, cast
 
-from wormfit import defaults, environment, progress
+from wormfit import defaults, progress
 from wormfit.api.study_keywords import effects_entry, outlook_entry, regime_entries, split_reading
 from wormfit.assembly.inputs import Inputs
 from wormfit.errors import bad, option, require_known
@@ -185,7 +185,6 @@ def _fit_or_resume(
     if out is not None and not is_unfinished(Path(out)):
         RUN.check(out, force)
     with progress.plan(stages.of_run(problem)):
-        environment.import_sampling_libraries()
         from wormfit.runs import saving
         from wormfit.runs.execute import execute
         from wormfit.runs.run import Run

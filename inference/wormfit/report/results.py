@@ -56,7 +56,10 @@ class Results:
 
     @property
     def present(self) -> dict[str, StoredPresent]:
-        """Each site's level at `as_of`, if the fit follows it through time. A settled fit's is what its surveys saw."""
+        """Each site's prevalence, or other watched measure, at `as_of`.
+
+        This is empty for an equilibrium or periodic fit, whose report shows the fit to the surveys instead.
+        """
         return {} if self.problem.regime.is_settled else self.summary.get("present", {})
 
     @property
@@ -86,7 +89,7 @@ class Results:
 
     @property
     def to_persist(self) -> dict[str, Interval]:
-        """R0_to_persist by site, where it is known and is not just 1."""
+        """By site, the R0 above which infection can persist. Mating raises it above 1; if not, this is empty."""
         by_site = self.summary.get("R0_to_persist", {})
         medians = [value["median"] for value in by_site.values()]
         return by_site if None not in medians and set(medians) != {1} else {}
@@ -97,7 +100,7 @@ class Results:
         return "R0_final" if "R0_final" in self.draws else "R0"
 
     @property
-    def unseen(self) -> list[str]:
+    def sites_without_positives(self) -> list[str]:
         """The sites at which no host was positive, and which may be free of infection."""
         problem = self.problem
         seen = {
@@ -154,8 +157,11 @@ class Results:
         return " ".join(parts)
 
     @cached_property
-    def units(self) -> Float[np.ndarray, " rows"]:
-        """The factor that converts each row's expectation to the units of its observed column."""
+    def row_scales(self) -> Float[np.ndarray, " rows"]:
+        """The factor that converts each row's expectation to the units of its observed column.
+
+        For example, it is the number examined for a row whose expectation is a prevalence.
+        """
         return np.array(
             [(row.kind.size(row) or 1) / row.kind.weight(row) for row in self.problem.with_held_rows.observations.rows]
         )
@@ -164,13 +170,14 @@ class Results:
     def fitted(self) -> pd.DataFrame:
         """The rows of fitted.csv: each with its median expected value and 95% predictive interval, in its own units."""
         parts = [self.predictive]
-        if "predictions" in self.tree.children:
+        if "predictions" in self.tree.children:  # ArviZ's group for the rows that were held out
             parts.append(draws_of_group(self.tree["predictions"]))
         simulated = np.hstack([part[OBSERVED] for part in parts])
         means = np.hstack([part["expected"] for part in parts])
+        # A run of the prior, or an unfinished one, has not predicted its held-out rows.
         rows = self.problem.with_held_rows.observations.rows[: simulated.shape[1]]
         low, high = np.nanquantile(simulated, [0.025, 0.975], axis=0, method="inverted_cdf")
-        expected = np.nanmedian(means, axis=0) * self.units[: len(rows)]
+        expected = np.nanmedian(means, axis=0) * self.row_scales[: len(rows)]
         table = pd.DataFrame(records(rows)).convert_dtypes().assign(expected=expected, low=low, high=high)
         return (
             table.assign(held_out=np.arange(len(rows)) >= len(self.problem.observations.rows))

@@ -37,7 +37,7 @@ class InputSeries:
     values: Float[np.ndarray, " knots"]
     is_stepped: bool  # whether each value holds until the next; otherwise the values are interpolated linearly
     period: float | None  # the time after which the series repeats, if it does
-    reach: tuple[float, float]  # the first and last time that the series covers
+    span: tuple[float, float]  # the first and last time that the series covers
     sites: tuple[str, ...] = ()
     stride: float = 0.0
 
@@ -146,7 +146,7 @@ def _series_by_site(name: str, table: schema.InputTable, clock: Clock, period: f
         by_site[0],
         times=np.ravel(stride * np.arange(len(by_site))[:, None] + times),
         values=np.ravel([series.at(times) for series in by_site]),
-        reach=(max(x.reach[0] for x in by_site), min(x.reach[1] for x in by_site)),
+        span=(max(x.span[0] for x in by_site), min(x.span[1] for x in by_site)),
         sites=tuple(table.sites),
         stride=stride,
     )

@@ -42,7 +42,7 @@ class Model:
     title: str
     time_unit: str
     period: float | None  # the length of the season, if the rates repeat
-    published_root: float  # the model's source paper reports this root of the host-to-host R0
+    published_root: float  # 2 if the model's source paper reports the square root of the host-to-host R0, and so on
     populations: Mapping[str, Population]
     parameters: Mapping[str, Parameter]  # a parameter by level has one entry for each value, such as risk[hill]
     derived: Mapping[str, Node]  # the derived names, as the file has them
@@ -98,7 +98,7 @@ class Model:
 
     @cached_property
     def share_of_hosts(self) -> dict[str, Node]:
-        """For a compartment that is a mean, the share of its population that it is the mean of."""
+        """For each compartment that is a mean per host, such as M[5-14], the share of hosts who are in its level."""
         shares: dict[str, Node] = {}
         for population in self.populations.values():
             if population.means:
@@ -114,7 +114,7 @@ class Model:
 
     def by_entry(self, by_name: Mapping[str, T], where: str) -> dict[str, T]:
         """Re-key a mapping from users' names to parameter entries. A value for one level overrides a value for all."""
-        keys = sorted(by_name, key=lambda key: key not in self.tables)
+        keys = sorted(by_name, key=lambda key: key not in self.tables)  # names of whole tables come first
         return {entry: by_name[key] for key in keys for entry in self.entries_named(key, where)}
 
     def as_shown(self, amounts: Mapping[str, T], points: Mapping[str, ArrayLike] | None = None) -> dict[str, T]:
@@ -239,12 +239,15 @@ class Model:
         return sorted(moves, key=lambda move: move[0] in infected)
 
     def is_in_shares(self, name: str) -> bool:
-        """Return whether a population is in shares: it has a `size`, holds means, or starts as 1 or less in all."""
+        """Return whether a population's compartments are shares or means, rather than counts of individuals.
+
+        They are if it has a `size`, holds means, or is of hosts or vectors and starts with at most 1 in each level.
+        """
         population = self.populations[name]
         starts: dict[Levels, float] = defaultdict(float)
         for levels, compartments in zip(population.levels, population.by_level, strict=True):
             starts[visible_levels(levels)] += sum(self.start[member] for member in compartments)
-        is_small = population.is_of_animals and 0 < max(starts.values()) < 1.01
+        is_small = population.is_of_animals and 0 < max(starts.values()) < 1.01  # S = 1 may have a seed added
         return population.size is not None or population.means or is_small
 
     @cached_property
@@ -358,8 +361,8 @@ class Model:
         """Raise InputError unless every input's table covers the time from `start` to `end`."""
         for name, series in self.inputs.items():
             slack = 1e-9 * max(abs(end), 1.0)
-            if start < series.reach[0] - slack or end > series.reach[1] + slack:
-                first, last, *needed = map(self.clock.in_words, (*series.reach, start, end))
+            if start < series.span[0] - slack or end > series.span[1] + slack:
+                first, last, *needed = map(self.clock.in_words, (*series.span, start, end))
                 problem = f"it runs from {first} to {last}, and is needed from {needed[0]} to {needed[1]}."
                 raise bad(
                     f"{self.name}: inputs.{name}",

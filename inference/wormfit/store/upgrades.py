@@ -21,7 +21,7 @@ from wormfit.spec.model_file import rebuild_model, with_ageing_at_a_rate
 from wormfit.spec.rules.arrivals import with_explicit_arrivals
 from wormfit.spec.rules.model import build_model
 from wormfit.spec.schema import with_full_parameters
-from wormfit.spec.strata.rebanding import with_cells_copied
+from wormfit.spec.strata.rebanding import with_each_band_stated
 from wormfit.spec.study import Study
 from wormfit.wording import listed
 
@@ -38,7 +38,7 @@ def upgrade_model(path: Path, revision: int) -> Model | None:
     where = files.label(path)
     document = with_ageing_at_a_rate(with_full_parameters(document))
     if revision < 3:
-        document = with_explicit_arrivals(with_cells_copied(document, where), where)
+        document = with_explicit_arrivals(with_each_band_stated(document, where), where)
     return with_earlier_groups(replace(build_model(document, where), originals=(original,)))
 
 

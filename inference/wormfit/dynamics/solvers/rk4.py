@@ -1,7 +1,9 @@
-"""The fixed-step solver that fits use: classical Runge-Kutta (RK4), with its exact discrete adjoint for gradients.
+"""The solver that fits use: classical Runge-Kutta (RK4), with its exact discrete adjoint for gradients.
 
-The caller gives a longest step, which is shortened wherever stability needs it. Where rates are so fast that this would
-take many steps, the caller asks for implicit steps instead (RODAS4, in `rosenbrock.py`), and none is shortened.
+It is called the fixed-step solver, because the caller chooses the step. A step is shortened only where stability needs
+it. Where rates are so fast that this would take many steps, the caller asks for implicit steps instead (RODAS4, in
+`rosenbrock.py`), and none is shortened. The solver lands exactly on each of some times, its stops. A stop may have a
+mark, which is a row of a timetable that says which round of treatment is given there, if any.
 
 Diffrax's adaptive solvers spend most of a small model's time on error control and checkpoints. This one has no error
 control, so its callers measure its error against them.
@@ -48,7 +50,8 @@ class _Stops(NamedTuple):
 
     times: Float[AnyArray, " time"]
     longest: Numeric  # one longest step, or one for the way to each time
-    marks: Tree  # a row for each time, or None. The first row must leave the state as it is
+    # A row for each time, or None. A step that ends between stops is given the first row, which must have no round.
+    marks: Tree
 
 
 class _Progress(NamedTuple):
@@ -61,10 +64,19 @@ class _Progress(NamedTuple):
     steps: Int[Array, ""]  # taken so far
 
 
+class _StepRecord(NamedTuple):
+    """What the adjoint needs to know of one step."""
+
+    time: Tree
+    length: Tree
+    stop: Tree  # the index of the stop that the step reaches, or else 0
+    forcing: Tree  # at its start, middle and end
+
+
 class _Tape(NamedTuple):
     """The record of one window of steps. Both fields are None when no gradient is wanted."""
 
-    steps: Tree  # by step: its time, its length, the stop that it reaches (or else 0), and its three forcings
+    records: Tree  # a `_StepRecord`, stacked by step
     stages: Tree  # the state at which each RK4 stage was evaluated, or from which each implicit step began
 
 
@@ -104,7 +116,7 @@ def march(
 
 
 def _tableau(stage: Array) -> tuple[Array, Array, Array]:
-    """Return a stage's weight, how far its slope carries the next stage, and the index of its forcing's time."""
+    """Return stage i's entries of the Butcher tableau: its weight b[i], a[i + 1, i], and 2 c[i] as an index of time."""
     weights = jnp.array([1 / 6, 1 / 3, 1 / 3, 1 / 6])
     return _get((weights, jnp.array([0.5, 0.5, 1.0, 0.0]), jnp.array([0, 1, 1, 2])), stage)
 
@@ -165,7 +177,7 @@ def _run(
     times, longest, marks = stops
 
     def take_step(carry: tuple[_Progress, Tree, _Tape]) -> tuple[_Progress, Tree, _Tape]:
-        (time, state, last_forcing, goal, count), saved, (steps, stages) = carry
+        (time, state, last_forcing, goal, count), saved, (records, stages) = carry
         time_left, slot = _get(times, goal) - time, count - first.steps
         steps_per_time = 1 / (_get(longest, goal) if jnp.ndim(longest) else longest)
         if not stepper.implicit:
@@ -177,8 +189,8 @@ def _run(
 
         def take_stage(index: Array, inner: tuple[Tree, Tree, Tree]) -> tuple[Tree, Tree, Tree]:
             point, result, stages = inner
-            weight, ahead, moment = _tableau(index)
-            slope = stepper.change(point, _get(forcing, moment), arguments)
+            weight, ahead, time_index = _tableau(index)
+            slope = stepper.change(point, _get(forcing, time_index), arguments)
             stages = _put(stages, 4 * slot + index, point)
             return _plus(state, ahead * length, slope), _plus(result, weight * length, slope), stages
 
@@ -187,11 +199,11 @@ def _run(
             stages = _put(stages, slot, state)
         else:
             _, result, stages = lax.fori_loop(0, 4, take_stage, (state, state, stages))
-        steps = _put(steps, slot, (time, length, jnp.where(arrives, goal, 0), forcing))
+        records = _put(records, slot, _StepRecord(time, length, jnp.where(arrives, goal, 0), forcing))
         end = jnp.where(arrives, _get(times, goal), time + length)
         jumped = stepper.jump(result, _get(marks, jnp.where(arrives, goal, 0)), arguments) if stepper.jump else result
         progress = _Progress(end, jumped, _get(forcing, 2), jnp.where(arrives, goal + 1, goal), count + 1)
-        return progress, _put(saved, goal, result), _Tape(steps, stages)
+        return progress, _put(saved, goal, result), _Tape(records, stages)
 
     return lax.while_loop(lambda carry: _is_going(carry[0], times, until), take_step, (first, saved, tape))
 
@@ -221,8 +233,9 @@ def _march_recording(
         return progress, saved, tape, _put(checkpoints, checkpoint.steps // window, checkpoint)
 
     stages = _empty_stack(window if stepper.implicit else 4 * window, start)
-    steps = _empty_stack(window, (progress.time, progress.time, progress.goal, _empty_stack(3, progress.forcing)))
-    first = (progress, saved, _Tape(steps, stages), _empty_stack(stepper.capacity // window + 1, progress))
+    record = _StepRecord(progress.time, progress.time, progress.goal, _empty_stack(3, progress.forcing))
+    tape = _Tape(_empty_stack(window, record), stages)
+    first = (progress, saved, tape, _empty_stack(stepper.capacity // window + 1, progress))
     end, saved, tape, checkpoints = lax.while_loop(
         lambda carry: _is_going(carry[0], times, stepper.capacity), next_window, first
     )
@@ -239,7 +252,7 @@ def _march_backward(stepper: Stepper, residuals: _Residuals, of_saved: Tree) -> 
     def previous_window(carry: tuple[Array, _Tape, Tree, Tree]) -> tuple[Array, _Tape, Tree, Tree]:
         until, tape, of_state, of_arguments = carry
         checkpoint = _get(checkpoints, (until - 1) // stepper.window)
-        # The last window is on the tape already, so it is not solved again.
+        # The last window is on the tape already, so it is run until step 0, which takes no step.
         tape = _run(stepper, arguments, stops, checkpoint, jnp.where(until == end.steps, 0, until), None, tape)[2]
         count = until - checkpoint.steps
 
@@ -265,7 +278,7 @@ def _step_backward(
     of_arguments: Tree,
 ) -> tuple[Tree, Tree]:
     """Carry the derivatives for the state and the arguments back through the step in one `slot` of the tape."""
-    time, length, goal, forcing = _get(tape.steps, slot)
+    time, length, goal, forcing = _get(tape.records, slot)
     arguments, jump = residuals.arguments, stepper.jump
     if jump is not None:
         mark = _get(residuals.stops.marks, goal)
@@ -280,21 +293,24 @@ def _step_backward(
 
     def previous_stage(done: Array, inner: tuple[Tree, Tree, Tree, Tree]) -> tuple[Tree, Tree, Tree, Tree]:
         of_point, of_state, of_forcing, of_arguments = inner
-        weight, ahead, moment = _tableau(3 - done)
-        _, pullback = jax.vjp(stepper.change, _get(tape.stages, 4 * slot + 3 - done), _get(forcing, moment), arguments)
-        of_slope = jax.tree.map(lambda a, b: length * (weight * a + ahead * b), of_result, of_point)
+        weight, ahead, time_index = _tableau(3 - done)
+        _, pullback = jax.vjp(
+            stepper.change, _get(tape.stages, 4 * slot + 3 - done), _get(forcing, time_index), arguments
+        )
+        # The slope k enters the result as h b k, and the following stage's point (`of_point`) as h a k.
+        of_slope = jax.tree.map(lambda end, stage: length * (weight * end + ahead * stage), of_result, of_point)
         of_point, of_this_forcing, more = pullback(of_slope)
-        of_forcing = _put(of_forcing, moment, _plus(_get(of_forcing, moment), 1.0, of_this_forcing))
+        of_forcing = _put(of_forcing, time_index, _plus(_get(of_forcing, time_index), 1.0, of_this_forcing))
         return of_point, _plus(of_state, 1.0, of_point), of_forcing, _plus(of_arguments, 1.0, more)
 
     last = (_zeros_like(of_result), of_result, _zeros_like(forcing), of_arguments)
     _, of_state, of_forcing, of_arguments = lax.fori_loop(0, 4, previous_stage, last)
 
-    def through_forcing(moment: Array, of_arguments: Tree) -> Tree:
+    def through_forcing(time_index: Array, of_arguments: Tree) -> Tree:
         _, pullback = jax.vjp(
-            lambda varied: _forcing(stepper, varied, time, length, moment.astype(float) / 2), arguments
+            lambda varied: _forcing(stepper, varied, time, length, time_index.astype(float) / 2), arguments
         )
-        return _plus(of_arguments, 1.0, pullback(_get(of_forcing, moment))[0])
+        return _plus(of_arguments, 1.0, pullback(_get(of_forcing, time_index))[0])
 
     return of_state, lax.fori_loop(0, 3, through_forcing, of_arguments)
 

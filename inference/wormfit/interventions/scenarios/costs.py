@@ -1,4 +1,8 @@
-"""What a scenario's rounds cost, how costs are discounted to `as_of`, and which scenario is the best value."""
+"""What a scenario's rounds cost, how costs are discounted to `as_of`, and which scenario is the best value.
+
+A `Round` describes a series of rounds, and a `SingleRound` is one of them. Rounds of one event for different levels at
+about the same time, such as schoolchildren and then adults, are the parts of one campaign.
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -29,11 +33,13 @@ def cost_expression(site: SitePosterior, series: Round) -> Node:
     """Return a round's cost, as an expression of the state before it. Levels that it is not aimed at cost nothing."""
     model = site.model
     cost = model.costs.get(series.event, 0.0)
+    # A model that counts its hosts is solved at its own size, so each count is scaled to the site's `size`.
     replacements: dict[str, Node] = {name: make("*", factor, name) for name, factor in site.rescaled.items()}
     for coverage in attendance.coverages(model, series.event):
         if coverage in model.entries and not aims.overlap(model, model.entries[coverage].levels, series.who):
             replacements[coverage] = 0.0
     treated = sizes.treated_hosts(model, (series.event,))
+    # In a cost such as `0.5 * coverage * hosts`, `hosts` has a name for each set of levels that it is multiplied in.
     for name, levels in hosts_in(cost).items():
         for stratum, _ in levels:
             if any(stratum not in model.populations[host].strata for host in treated):
@@ -102,7 +108,7 @@ def cost_rounds(
             cost = np.maximum(cost - is_later_part * overhead, 0.0)
         if switches and series.event in switches.events:
             cost = np.where(switches.at(due), cost, 0.0)
-        total[:, columns] += cost
+        np.add.at(total, (slice(None), columns), cost)
     return total
 
 
@@ -121,9 +127,10 @@ def _group_by_series(
 def best_buys(
     costs: Float[np.ndarray, "scenarios draws"], averted: Float[np.ndarray, "scenarios draws"]
 ) -> tuple[Float[np.ndarray, " prices"], Float[np.ndarray, "scenarios prices"]]:
-    """Return prices for a host-year averted, and each scenario's chance of the greatest net benefit at each price.
+    """Return the cost-effectiveness acceptability curves: prices, and each scenario's chance of being best at each.
 
-    The prices span the incremental cost-effectiveness ratios between the scenarios.
+    A price is a willingness to pay for one host-year of infection averted. The prices run from a tenth of the least
+    incremental cost-effectiveness ratio between the scenarios to ten times the greatest, over at most six decades.
     """
     with np.errstate(all="ignore"):
         ratios = (costs[:, None] - costs[None, :]).mean(axis=2) / (averted[:, None] - averted[None, :]).mean(axis=2)

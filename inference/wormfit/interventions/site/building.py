@@ -1,4 +1,8 @@
-"""A `SitePosterior` for a model at its listed values, or one for each site of a fit."""
+"""A `SitePosterior` for a model at its listed values, or one for each site of a fit.
+
+A place is what the survey's `site` column names. It is usually one site of the fit, but a formula such as `R0 ~ breed`
+splits it into a site for each breed. A place may have been sampled in several villages.
+"""
 
 from collections import Counter
 
@@ -24,14 +28,16 @@ def sites_of_fit(problem: Problem, draws: Draws, samples: int, as_of: AsOf | Non
     model, study = problem.model, problem.study
     thinned = with_known_values(problem, evaluate.subset(draws, evaluate.evenly(evaluate.count(draws), samples)))
     as_of = as_of or study_as_of(study, problem.observations.rows_as_given)
-    parts_of_place: dict[str, list[str]] = {}  # a formula may split one surveyed place into several sites
+    parts_of_place: dict[str, list[str]] = {}
     for name in problem.design.sites:
         parts_of_place.setdefault(problem.place_of(name), []).append(name)
+    # The site values that can set the number of hosts. `sizes.py` refuses one that several sites would share.
     names_of_size = {"size", *algebra.names_in(model.populations[host].size or 1.0 for host in model.hosts)}
 
     sites = []
     for index, name in enumerate(problem.design.sites):
         site_values, parts = study.site_values.get(name, {}), parts_of_place[problem.place_of(name)]
+        # If the model has a parameter called `size`, the site value sets that instead. Any number is a float.
         size = None if "size" in model.parameters else site_values.get("size")
         measures = [problem.design.measures[row] for row in np.flatnonzero(problem.design.site_of_row == index)]
         site = SitePosterior(
@@ -61,7 +67,7 @@ def _rows_of_shares(problem: Problem, site: int) -> list[int]:
 
 
 def _count_villages(problem: Problem, site: int) -> int | None:
-    """Count a site's villages as the most rows that saw the same share at the same time, if there are several."""
+    """Infer a site's number of villages: the most rows with the same measure, ages and dates, if that is over 1."""
     rows = _rows_of_shares(problem, site)
     alike = Counter(
         (problem.observations.rows[row].seen, problem.design.bands[row], *problem.design.spans[row]) for row in rows
@@ -79,10 +85,16 @@ def _diagnostic_test(problem: Problem, draws: Draws, site: int) -> ParameterDraw
     } | problem.space.fixed
     test = {}
     for quantity in ("sensitivity", "specificity", "clustering"):
-        is_in_study = quantity in problem.study.observation or quantity in problem.space.observation_parameters
-        source = getattr(last_row, quantity, None) or (quantity if is_in_study else None)  # a number, or a name
+        source = getattr(last_row, quantity, None)  # the row may give a number, or the name of a parameter
+        if source is None and (
+            quantity in problem.study.observation or quantity in problem.space.observation_parameters
+        ):
+            source = quantity
+        if source is None:
+            continue
         if source in draws:
             test[quantity] = draws[source][:, site] if draws[source].ndim > 1 else draws[source]
-        elif source is not None:
-            test[quantity] = np.full(evaluate.count(draws), fixed_values.get(source, source))
+        else:
+            value = fixed_values[source] if isinstance(source, str) else source
+            test[quantity] = np.full(evaluate.count(draws), value)
     return test

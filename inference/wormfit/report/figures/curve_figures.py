@@ -54,7 +54,7 @@ def _draw_rows(
     """
     problem = results.problem.with_held_rows
     measure, fitted = problem.design.measures[rows[0]], results.fitted.iloc[rows]
-    scale = 100 / results.units[rows] if measure.is_share else np.ones(len(rows))
+    scale = 100 / results.row_scales[rows] if measure.is_share else np.ones(len(rows))
     if measure.is_flow:
         scale = 1 / np.diff(problem.design.spans[rows])[:, 0]
     low, high, expected = (fitted[column].to_numpy(float) * scale for column in ("low", "high", "expected"))
@@ -199,7 +199,7 @@ def draw_by_age(results: Results) -> Picture | None:
         if curve:
             _draw_curve(axis, curve["age"], curve, 100 if is_share else 1, _curve_label(results))
         _draw_rows(axis, results, rows, bands.mean(axis=1), is_on_curve=False)
-        observed = problem.observations.values[rows] * (100 / results.units[rows] if is_share else 1)
+        observed = problem.observations.values[rows] * (100 / results.row_scales[rows] if is_share else 1)
         axis.hlines(observed, *bands.T, "black", linewidth=0.6)
         when = "" if problem.regime.is_constant else str(first.start or f"time {first.time:g}")
         title = canvas.wrap_label(

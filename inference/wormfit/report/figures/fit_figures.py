@@ -19,7 +19,7 @@ from wormfit.report.series import PANELS
 def draw_shares(results: Results, rows: Int[np.ndarray, " rows"]) -> Picture:
     """Draw each of these rows' observed share against its expected value and its 95% predictive interval."""
     problem = results.problem
-    percent = 100 / results.units[: len(problem.observations.rows)]
+    percent = 100 / results.row_scales[: len(problem.observations.rows)]
     rows = rows[np.argsort(-(problem.observations.values * percent)[rows])] if len(rows) > 12 else rows
     labels = [problem.observations.rows[index].label for index in rows]
     if len(set(labels)) < len(labels):

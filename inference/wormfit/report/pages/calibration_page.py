@@ -1,10 +1,11 @@
-"""The page that `wormfit calibrate` writes: the verdict, and each unknown's ranks and tests."""
+"""The page of a simulation-based calibration (`wormfit calibrate`): the verdict, and each unknown's rank tests."""
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 from jaxtyping import Float
 
+from wormfit.bayes.checks.calibration import LEVEL
 from wormfit.findings.finding import Finding, texts
 from wormfit.report.figures.calibration_figure import draw_rank_ecdfs
 from wormfit.report.pages.page import Page, Section, TableBlock
@@ -22,10 +23,11 @@ def calibration_page(
     rows = [[name, f"{test['p_value']:.2g}", f"{test['coverage']:.1%}"] for name, test in rank_tests.items()]
     table = TableBlock(["Unknown", "p-value", "Coverage of its 95% interval"], rows)
     result = "passed" if outcome["passed"] else "failed"
+    level = f"a family-wise level of {LEVEL:.0%}"
     return Page(
         f"Calibration: {study_title}",
         [Section("Ranks", [draw_rank_ecdfs(ranks), table])],
-        verdict=f"Calibration {result}, with {outcome['replicates']} replicates, at a family-wise level of 1%.",
+        verdict=f"Calibration {result}, with {outcome['replicates']} replicates, at {level}.",
         strength="" if outcome["passed"] else "untrusted",
         reasons=texts(findings),
     )

@@ -107,7 +107,7 @@ def _choose_headline_figure(results: Results, sections: list[Section]) -> Pictur
     density = None
     if not results.problem.space.no_r0 and "prior" in results.tree.children:
         density = stamp(r0_figures.draw_r0_density(results), results.doubt)
-    may_be_absent = len(results.unseen) == len(results.problem.design.sites)
+    may_be_absent = len(results.sites_without_positives) == len(results.problem.design.sites)
     if not (results.present or "resistance" in results.summary or may_be_absent):
         return density
     if density:

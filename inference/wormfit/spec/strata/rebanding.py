@@ -37,15 +37,18 @@ def fold_conversion_keys(entry: TomlTable) -> TomlTable:
     }
 
 
-def with_cells_copied(document: Mapping[str, Any], where: str) -> TomlTable:
-    """Return a stored model in which a column for several bands gives its value to each, as it did when fitted."""
+def with_each_band_stated(document: Mapping[str, Any], where: str) -> TomlTable:
+    """Upgrade a stored model for `store/upgrades.py`, by adding `each_band = true` to the matrices that need it.
+
+    An earlier revision gave the value of a column that covers several bands to each of them, without being told to.
+    """
     file = schema.validate(schema.ModelFile, document, where)
     strata = {name: declared.read_stratum(name, table, where) for name, table in file.strata.items()}
     upgraded = dict(document)
     for name, table in file.parameters.items():
         axes = [strata[key] for key in table.by] if isinstance(table.by, list) else []
         column = _column_of_ages(axes)
-        if column and _wide_column(declared.cells(table.value, axes, where), column, where):
+        if column is not None and _wide_column(declared.cells(table.value, axes, where), column, where):
             entry = fold_conversion_keys(document["parameters"][name] | {"each_band": True})
             upgraded["parameters"] = {**upgraded["parameters"], name: entry}
     return upgraded
@@ -53,7 +56,8 @@ def with_cells_copied(document: Mapping[str, Any], where: str) -> TomlTable:
 
 def _column_of_ages(strata: Sequence[Stratum]) -> int | None:
     """Return the second axis of ages, if a parameter has two."""
-    return next(iter([axis for axis, stratum in enumerate(strata) if stratum.is_age][1:]), None)
+    axes = [axis for axis, stratum in enumerate(strata) if stratum.is_age]
+    return axes[1] if len(axes) > 1 else None
 
 
 def _wide_column(matrix: Sequence[LevelValue], column: int, where: str) -> tuple[str, ...]:
@@ -128,7 +132,7 @@ def _bands_of(labels: Sequence[str], where: str) -> dict[str, Band]:
         ranges[label] = ages
     order, bands = sorted(ranges, key=ranges.__getitem__), {}
     for label, following in zip(order, [*order[1:], None], strict=False):
-        low, ends = ranges[label]
+        low, ends = ranges[label]  # "5-14" may end at 15 or at 14
         bands[label] = low, ends[0] if following is None else ranges[following][0]
         if bands[label][1] not in ends or bands[label][1] <= low:
             problem = f"the ages {quote(label)} and {quote(following)} overlap, or leave a gap."
@@ -208,7 +212,9 @@ def _require_hosts_cover(counts: Mapping[Band, float], matrix_bands: Sequence[Ba
             remedy = "Give bands that are cut at every break of the model and of the matrix."
             raise bad(f"{where}.hosts", problem, remedy)
     span = min(low for low, _ in matrix_bands), max(high for _, high in matrix_bands)
-    if not _hosts_within(counts, span) == _hosts_within(counts, (age.breaks[0], math.inf)) == _hosts_within(counts):
+    in_matrix, in_model = _hosts_within(counts, span), _hosts_within(counts, (age.breaks[0], math.inf))
+    in_all = _hosts_within(counts)
+    if in_matrix != in_all or in_model != in_all:
         problem = f"the matrix is for ages {age_label(*span)}, and the model or `hosts` has other ages."
         raise bad(where, problem, 'Give all three the same ages. An open band is written as "75+".')
 

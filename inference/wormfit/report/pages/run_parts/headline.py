@@ -97,7 +97,7 @@ def _status_tiles(results: Results, most: int) -> Iterator[Tile]:
         )
         median, ends = phrases.format_efficacy(results, site)
         yield Tile(comma_list("Counts fell by", results.place(site)), median, f"95% interval {ends}")
-    for site in results.unseen[:most]:
+    for site in results.sites_without_positives[:most]:
         label = comma_list("Chance that infection is absent", results.place(site))
         yield Tile(label, chance_free(summary["R0"][site]), "no host was positive")
     for site, present in list(results.present.items())[:most]:

@@ -36,14 +36,14 @@ def answer_questions(results: Results) -> list[tuple[str, str]]:
     if results.stage == "prior" or not results.summary["converged"]:
         return []
     problem, summary = results.problem, results.summary
-    may_be_absent = len(results.unseen) == len(problem.design.sites)
+    may_be_absent = len(results.sites_without_positives) == len(problem.design.sites)
     has_r0 = not (problem.space.no_r0 or may_be_absent)
     has_further_rounds = bool(summary.get("further_rounds"))
     needs_estimates = bool(problem.space.no_r0) and "resistance" not in summary and not results.present
     # Each question, the function that answers it, and whether it applies. The most urgent come first.
     asked = [
         ("Does the drug still work?", _answer_resistance, "resistance" in summary),
-        ("Is infection there at all?", _answer_absence, bool(results.unseen)),
+        ("Is infection there at all?", _answer_absence, bool(results.sites_without_positives)),
         ("Where does it stand now?", _answer_present_level, bool(results.present)),
         ("How many more rounds?", rounds_answer.answer_rounds, has_further_rounds),
         ("How far can this be trusted?", run_checks.summarise_trust, has_further_rounds),
@@ -75,7 +75,7 @@ def _answer_estimates(results: Results) -> str:
 
 def _answer_absence(results: Results) -> str:
     """Give the chance that infection is absent at the sites where no host was positive."""
-    r0, sites = results.summary["R0"], results.unseen
+    r0, sites = results.summary["R0"], results.sites_without_positives
     chances = listed(
         (f"{chance(r0[site]['probability_free'])}{at_site_phrase(results, site)}" for site in sites), SITES_SHOWN
     )
@@ -219,7 +219,7 @@ def _answer_assumed_endemic(results: Results, r0_sentence: str) -> str:
     may_be_free = [
         f"{results.problem.observations.site_label(site)} ({chance(probability)})"
         for site, probability in results.summary.get("probability_free", {}).items()
-        if probability >= 0.05 and site not in results.unseen
+        if probability >= 0.05 and site not in results.sites_without_positives
     ]
     if not may_be_free:
         return f"{lead} {r0_sentence}"
