@@ -58,3 +58,21 @@ def test_the_shortcut_is_not_used_where_rates_change(document):
     with engine():
         cycle = under_rounds.TreatedCycleField(load(document), {}, [Round("dose", 0.0, 1.0)], 0.0)
         assert not at_rest.is_applicable(cycle, np.array([[1.0, 0.0, 0.0, 0.0]]))
+
+
+@pytest.mark.parametrize(("varied", "searched"), [("k", [3]), ("efficacy", [3, 8])])
+def test_a_large_models_draws_share_one_search_only_if_rounds_remove_the_same_share(monkeypatch, varied, searched):
+    model, rounds = wormfit.load_model("roundworm"), [Round("treatment", 0.0, every=1.0)]
+    points = {"beta": np.linspace(2.0, 9.0, 8), varied: np.linspace(0.4, 0.9, 8)}
+    counts, search = [], under_rounds._search_each_point
+
+    def counting(model, points, *others):
+        counts.append(len(points["beta"]))
+        return search(model, points, *others)
+
+    monkeypatch.setattr(under_rounds, "_search_each_point", counting)
+    with engine():
+        together = under_rounds.r0_controlled(model, points, rounds)
+        assert counts == searched
+        alone = under_rounds.r0_controlled(model, {name: values[[5]] for name, values in points.items()}, rounds)
+    assert together[5] == pytest.approx(alone[0], rel=1e-6)

@@ -89,7 +89,7 @@ def test_matrix_free_r0_under_rounds_is_that_of_the_monodromy_matrix(document, m
     model, points = wormfit.load_model(document), {"coverage": np.array([0.0, 0.5, 0.85])}
     rounds = [Round("dose", 0.25, 1.0)]
     dense = under_rounds.r0_controlled(model, points, rounds)
-    monkeypatch.setattr(at_rest, "_MOST_ALWAYS_DENSE", 0)
+    monkeypatch.setattr(at_rest, "MOST_ALWAYS_DENSE", 0)
     assert under_rounds.r0_controlled(model, points, rounds) == pytest.approx(dense, rel=1e-7)
     if document is WORMS:  # and by products with the differentiated solve, as under a season
         monkeypatch.setattr(sparse, "MOST_DENSE", 0)

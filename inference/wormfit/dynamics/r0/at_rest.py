@@ -35,7 +35,7 @@ from wormfit.dynamics.xla import engine
 from wormfit.spec.events.timetables import NO_EVENT, TIME
 
 _STILL = 1e-10  # a state is at rest if it moves by less than this share of a population in one cycle
-_MOST_ALWAYS_DENSE = 64  # infected entries
+MOST_ALWAYS_DENSE = 64  # infected entries
 _TOLERANCES = (1e-5, 1e-8, 1e-10)  # of an eigenvalue; the search for the dial needs the later ones only near its root
 _TAYLOR_ORDER, _TAYLOR_REACH = 14, 2.0  # the series is exact to 1e-8 over this multiple of the fastest time
 
@@ -67,7 +67,7 @@ class SmallInfection:
 
     def __init__(self, cycle: CycleField, free: Float[np.ndarray, "point entry"]) -> None:
         self.cycle, self.free, count = cycle, free, int(cycle.infected.sum())
-        self.is_matrix_free = count > _MOST_ALWAYS_DENSE
+        self.is_matrix_free = count > MOST_ALWAYS_DENSE
         self._leading = np.ones((cycle.count, count))  # each point's latest eigenvector, from which the next starts
         self._jumps: dict[int, tuple[np.ndarray, list[sparse.csr_array], float]] = {}  # by point
         self._radii: dict[tuple[float, int], float] = {}  # by dial and point, as a search returns to its bracket

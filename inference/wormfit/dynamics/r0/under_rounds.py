@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy.optimize.elementwise import find_root
 
 from wormfit.dynamics import evaluate, periodic
@@ -40,6 +40,8 @@ _WIDER = np.log(2.5)  # the step in the log of the dial, while a root is being b
 _MOST_WIDENINGS = 8
 _SHORT_STEPS = (0.02, 0.15)  # these come first, from a start that is likely to be near the root
 _AGREEMENT = 1e-3
+_PROBED_QUANTILES = (0.0, 0.37, 1.0)  # off-centre, so that a symmetric dependence shows too
+_SAME_SHARE = 1e-6  # relative
 
 
 def lasting_rounds(rounds: Sequence[Round]) -> list[Round]:
@@ -190,10 +192,35 @@ def _disease_free_states(field: TreatedCycleField) -> tuple[np.ndarray, bool]:
 def r0_controlled(
     model: Model, points: Points, rounds: Sequence[Round], frozen: float = 0.0
 ) -> Float[np.ndarray, " point"]:
-    """Return R0_controlled at each point. The result is 0 where the rounds leave less than a thousandth of R0."""
-    field = TreatedCycleField(model.all_mated, points, rounds, frozen)
+    """Return R0_controlled at each point. The result is 0 where the rounds leave less than a thousandth of R0.
+
+    Draws often differ only in the strength of transmission, and in parameters such as aggregation that do not affect a
+    small infection. The rounds then remove the same share of R0 in every draw. For a large model, where each point is
+    slow, that share is computed at the ends and inside the range of each parameter, and used for all if it is constant.
+    """
     r0 = evaluate.reproduction_numbers(model, _without_interval(points), ["R0"], frozen)["R0"]
-    r0, rows = np.broadcast_to(r0, field.count), np.arange(field.count)
+    r0 = np.broadcast_to(r0, evaluate.count(points))
+    probes = _probe_points(points)
+    if len(model.infected) > at_rest.MOST_ALWAYS_DENSE and 0 < 2 * len(probes) <= len(r0):
+        shares = _search_each_point(model, evaluate.subset(points, probes), rounds, frozen, r0[probes]) / r0[probes]
+        if np.allclose(shares, shares[0], rtol=_SAME_SHARE, atol=0):
+            return shares[0] * r0
+    return _search_each_point(model, points, rounds, frozen, r0)
+
+
+def _probe_points(points: Points) -> Int[np.ndarray, " probe"]:
+    """Return the indices of the points at which each parameter is least, greatest, and at one value in between."""
+    ranks = (np.array(_PROBED_QUANTILES) * (evaluate.count(points) - 1)).astype(int)
+    chosen = {int(index) for values in points.values() for index in np.argsort(values, kind="stable")[ranks]}
+    return np.array(sorted(chosen), int)
+
+
+def _search_each_point(
+    model: Model, points: Points, rounds: Sequence[Round], frozen: float, r0: Float[np.ndarray, " point"]
+) -> Float[np.ndarray, " point"]:
+    """Find R0_controlled at each point by a search for the critical dial, which starts from the point's `r0`."""
+    field = TreatedCycleField(model.all_mated, points, rounds, frozen)
+    rows = np.arange(field.count)
     free, is_at_rest = _disease_free_states(field)
 
     growth_at_rest = at_rest.SmallInfection(field, free)
