@@ -11,7 +11,7 @@ SURVEY = argument("survey", "A table in CSV, xlsx or another format, or a bundle
 STUDY = argument("study", "A study file, a bundled name, or a run folder.")
 TARGET = argument("target", "A model, or a run's folder; for some commands, a batch's.")
 SET = Option("set", "Fix a parameter. May be repeated.", syntax.PAIRS, "NAME=VALUE")
-SITE = Option("site", "One site of a run.")
+SITE = Option("site", "One site of a run or a batch.")
 
 # Where its results go.
 JSON = Option("json", "Print one JSON value and nothing else.", syntax.SWITCH)

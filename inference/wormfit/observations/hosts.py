@@ -39,7 +39,7 @@ def sample_key(row: Row) -> Hashable:
     """Return a key that is equal for the rows of one sample."""
     cells = dict(row.cells)
     design = cells.get("multiplier") or 1.0, cells.get("age_min"), cells.get("age_max")
-    return row.seen, row.start, row.end, row.time, design
+    return row.quantity_key, row.start, row.end, row.time, design
 
 
 def raw_count(cells: Cells) -> int:

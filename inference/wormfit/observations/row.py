@@ -23,7 +23,7 @@ class Row:
     """
 
     kind: "Kind"
-    cells: tuple[tuple[str, Any], ...]  # the filled columns; text in place of a number names a parameter
+    cells: tuple[tuple[str, Any], ...]  # the filled columns; a text such as sensitivity = "se" names a parameter
     site: str = DEFAULT_SITE
     population: str | None = None
     measure: str | None = None
@@ -37,7 +37,7 @@ class Row:
     covariates: Covariates = ()  # the values of the columns that a formula of effects names
 
     def __getattr__(self, column: str) -> Any:
-        if column[0] == "_" or column == "cells":
+        if column[0] == "_" or column == "cells":  # pickling looks these up before `cells` exists
             raise AttributeError(column)
         for name, value in self.cells:
             if name == column:
@@ -71,7 +71,7 @@ class Row:
         return ", ".join([*place, self.subject, *labels, *self.kind.label_parts(self)])
 
     @property
-    def seen(self) -> Hashable:
+    def quantity_key(self) -> Hashable:
         """Return a key that is equal for rows that observe the same quantity, whatever their ages and times."""
         return self.site, self.population, self.measure, self.levels, self.covariates
 

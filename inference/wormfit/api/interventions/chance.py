@@ -27,7 +27,7 @@ def extinction(
     """Find the chance that an introduction dies out.
 
     Args:
-        target: A model (a file, a bundled name or a loaded one), or a run (a `Run` or its folder).
+        target: A model (a file, a bundled name or a loaded one), a run (a `Run` or its folder), or a batch's folder.
         introduce: The number introduced, by compartment.
         samples: How many of a run's draws to use.
         set: Values at which to fix parameters, by name.
@@ -61,11 +61,11 @@ def simulate_stochastic(
     """Follow a model in whole individuals, with chance.
 
     Args:
-        target: A model (a file, a bundled name or a loaded one), or a run (a `Run` or its folder).
+        target: A model (a file, a bundled name or a loaded one), a run (a `Run` or its folder), or a batch's folder.
         until: The last time, in the model's unit.
         runs: The number of runs.
         every: The time between results, in the model's unit.
-        site: One site of a run.
+        site: One site of a run or a batch.
         set: Values at which to fix parameters, by name.
         seed: The seed of the random numbers; 1 by default.
         plot: A .png, .svg or .pdf file for a figure.

@@ -33,12 +33,12 @@ def optimize(
     """Find the schedule of a model's controls with the least cost; for a run, the least mean cost.
 
     Args:
-        target: A model (a file, a bundled name or a loaded one), or a run (a `Run` or its folder).
+        target: A model (a file, a bundled name or a loaded one), a run (a `Run` or its folder), or a batch's folder.
         until: How long the schedule lasts, in the model's unit.
         knots: The number of the schedule's straight pieces.
         iterations: The most for each set of controls.
         subsets: Compare every subset of the controls.
-        site: One site of a run.
+        site: One site of a run or a batch.
         samples: How many of a run's draws to use.
         set: Values at which to fix parameters, by name.
         plot: A .png, .svg or .pdf file for a figure.

@@ -46,7 +46,7 @@ def allocate(
             of any survey or round of the history.
         samples: How many of each site's draws to use.
         seed: The seed of the random numbers; by default that of the fit.
-        workers: For a batch, the number of processes; by default it works in this one.
+        workers: The number of processes that share the sites; by default it works in this one.
         scheduler: The address of your own Dask cluster.
 
     Returns:
@@ -95,7 +95,7 @@ def next_survey(
         site: One site.
         samples: How many of the draws to use.
         seed: The seed of the random numbers; by default that of the fit.
-        workers: For a batch, the number of processes; by default it works in this one.
+        workers: The number of processes that share the sites; by default it works in this one.
         scheduler: The address of your own Dask cluster.
 
     Returns:

@@ -54,13 +54,13 @@ def rounds(
         measure: The measure that the goal is for; by default, prevalence.
         who: The levels that are treated, as in {"age": "5-14"}. By default, those of the last real round; {} is all.
         among: The levels whose prevalence or measure the goal is for.
-        site: One site of a run.
+        site: One site of a run or a batch.
         samples: How many of a run's draws to use.
         set: For a run, the event's parameters and attendance in the further rounds, which are otherwise like the
             last real one. For a model, any parameter.
         plot: A .png, .svg or .pdf file for a figure.
         force: Replace what an earlier call wrote.
-        workers: For a batch, the number of processes; by default it works in this one.
+        workers: The number of processes that share the sites; by default it works in this one.
         scheduler: The address of your own Dask cluster.
 
     Returns:

@@ -66,13 +66,13 @@ def scenarios(
         among: The levels in which the goal is watched, as in {"age": "5-14"}.
         elimination: Also find the chance of elimination, by stochastic runs.
         discount: The rate at which costs are discounted, for each year.
-        site: One site of a run.
+        site: One site of a run or a batch.
         samples: How many of a run's draws to use.
         set: Values at which to fix parameters, by name.
         seed: The seed of the random numbers; by default that of the fit, or else 1.
         plot: A .png, .svg or .pdf file for a figure.
         force: Replace what an earlier call wrote.
-        workers: For a batch, the number of processes; by default it works in this one.
+        workers: The number of processes that share the sites; by default it works in this one.
         scheduler: The address of your own Dask cluster.
 
     Returns:

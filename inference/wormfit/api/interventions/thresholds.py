@@ -79,7 +79,7 @@ def threshold(
         between: The lowest and highest value to try.
         samples: How many of a run's draws to use.
         set: Values at which to fix parameters, by name.
-        workers: For a batch, the number of processes; by default it works in this one.
+        workers: The number of processes that share the sites; by default it works in this one.
         scheduler: The address of your own Dask cluster.
 
     Returns:

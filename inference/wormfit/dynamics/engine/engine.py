@@ -1,7 +1,8 @@
 """The `Engine`: the compiled functions that follow one model structure through time.
 
-Parameters, times, rounds and tolerances are all data. wormfit's own solver (`trajectory.py`) is compiled once for each
-set of tallied measures. Diffrax needs no tallies to check it, and so is compiled once.
+Parameters, times, rounds and tolerances are all data. A tally is a measure whose value and time integral are recorded
+along with the state. Each solver is compiled once for each set of tallies. When Diffrax only checks wormfit's own
+solver (`trajectory.py`), the states are compared and it is given no tallies, so all such checks share one program.
 """
 
 from collections.abc import Callable, Hashable
@@ -44,7 +45,7 @@ class Engine:
         tallies: tuple[Measure, ...],
         points: Points,
         itinerary: Itinerary,
-        frozen: float | None,
+        frozen_time: float | None,
         accuracy: Accuracy,
         kept: Int[np.ndarray, " kept"],
     ) -> Solution:
@@ -53,8 +54,8 @@ class Engine:
         program, wanted = self._program(solve_trajectory, tallies), pad_wanted(time_count, kept)
 
         def solve_batch(rows: Tree) -> Solution:
-            numbers, parameters, batch = rows
-            padded = program((numbers, parameters, pad_itinerary(batch)), frozen, accuracy, wanted)
+            indices, parameters, batch = rows
+            padded = program((indices, parameters, pad_itinerary(batch)), frozen_time, accuracy, wanted)
             states, values, totals, status = map(np.asarray, padded)
             return Solution(states[:, : len(kept)].copy(), values[:, :time_count], totals[:, :time_count], status)
 
@@ -65,7 +66,7 @@ class Engine:
         tallies: tuple[Measure, ...],
         points: Points,
         itinerary: Itinerary,
-        frozen: float | None,
+        frozen_time: float | None,
         accuracy: Accuracy,
         stiff: bool,
         reduce: Callable[[Float[np.ndarray, "point time entry"]], Tree],
@@ -74,7 +75,7 @@ class Engine:
         program = self._program(_solve_by_diffrax, tallies, stiff)
 
         def solve_batch(rows: Tree) -> Solution:
-            solution = program(rows, frozen, accuracy)
+            solution = program(rows, frozen_time, accuracy)
             return solution._replace(states=reduce(np.asarray(solution.states)))
 
         return _solve_each(solve_batch, points, itinerary, _BATCH if self.system.network.size <= _SMALL else 1)
@@ -84,8 +85,8 @@ class Engine:
         at_point = partial(solve, self.system, *static)
 
         def solve_batch(rows: Tree, *shared: Tree) -> Solution:
-            numbers, *inputs = rows
-            return in_turn(lambda row: at_point(*row, *shared), numbers, inputs)
+            indices, *inputs = rows  # a repeated index marks padding, which `in_turn` skips
+            return in_turn(lambda row: at_point(*row, *shared), indices, inputs)
 
         solve_batch.__name__ = f"{solve.__name__}_batch"
         return self._programs.setdefault((solve, *static), Program(solve_batch))
@@ -104,7 +105,7 @@ def _solve_by_diffrax(
     stiff: bool,
     parameters: Values,
     itinerary: Itinerary,
-    frozen: FrozenTime,
+    frozen_time: FrozenTime,
     accuracy: Accuracy,
 ) -> Solution:
     network, times = system.network, jnp.asarray(itinerary.times)
@@ -118,7 +119,7 @@ def _solve_by_diffrax(
         tallies=tallies,
         stiff=stiff,
         tolerance=accuracy.tolerance,
-        frozen=frozen,
+        frozen=frozen_time,
         timetable=itinerary.timetable,
         stops=itinerary.stops,
         longest=accuracy.longest,
@@ -127,6 +128,6 @@ def _solve_by_diffrax(
         return Solution(network.pack(states), jnp.zeros((len(times), 0)), jnp.zeros((len(times), 0)), status)
 
     def measure_at(state: State, time: AnyArray) -> Array:
-        return jnp.stack(network.change(state, system.at(parameters, time, frozen), nodes)[1])
+        return jnp.stack(network.change(state, system.at(parameters, time, frozen_time), nodes)[1])
 
     return Solution(network.pack(states), jax.vmap(measure_at)(states, times), jnp.stack(totals, axis=-1), status)

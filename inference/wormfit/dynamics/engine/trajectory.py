@@ -115,9 +115,9 @@ def solve_trajectory(
         after, _ = apply_mark(system, network, (), before, mark, parameters)
         return jnp.concatenate([network.pack(after), vector[network.size :]])
 
-    def next_stop(progress: _Progress) -> _Progress:
+    def go_to_next_halt(progress: _Progress) -> _Progress:
         time, mark, edge = times[progress.next_time], timetable[progress.next_round], stops[progress.next_stop]
-        is_wanted = ~(time > jnp.minimum(mark[TIME], edge))
+        is_wanted = ~(time > jnp.minimum(mark[TIME], edge))  # not `<=`, so that a NaN time cannot stall the loop
         is_round = ~is_wanted & (mark[TIME] <= edge)
         position = progress.position
         costly_values = lax.cond(
@@ -133,7 +133,8 @@ def solve_trajectory(
             values=_set_row(solution.values, progress.next_time, values),
             totals=_set_row(solution.totals, progress.next_time, totals),
         )
-        is_due, vector = is_round & (mark[TIME] >= times[0]), position.vector
+        is_due = is_round & (mark[TIME] >= times[0])  # rounds before the start are skipped
+        vector = position.vector
         if system.model.events:
             vector = lax.cond(is_due, jump, lambda same, _: same, vector, mark)
         position = position._replace(
@@ -159,7 +160,9 @@ def solve_trajectory(
     zero, by_time = jnp.zeros((), int), jnp.zeros((len(times), len(tallies)))
     empty = Solution(jnp.zeros((len(kept), network.size)), by_time, by_time, zero)
     position = stepper.begin(times[0], _FIRST_STEP * (times[-1] - times[0]))
-    last = lax.while_loop(is_going, next_stop, _Progress(position, jnp.ones((), bool), zero, zero, zero, zero, empty))
+    last = lax.while_loop(
+        is_going, go_to_next_halt, _Progress(position, jnp.ones((), bool), zero, zero, zero, zero, empty)
+    )
     status = last.position.status
     states, values, totals = (jnp.where(status == Status.SOLVED.value, rows, jnp.nan) for rows in last.solution[:3])
     return Solution(states, values, totals, status)
@@ -233,13 +236,15 @@ class _Stepper:
             return self._slope(vector, now.time + jnp.maximum(jnp.minimum(share * length, length - margin), margin))
 
         step = dormand_prince.step(slope, now.vector, length, now.slope, now.is_slope_known)
-        error, costly_values, gain = self._relative_error(now.vector, step), now.costly_values, now.costly_values
+        error = self._relative_error(now.vector, step)
+        costly_values = gain = now.costly_values  # an empty array, if no measure is costly
         if self.costly:
             middle, costly_values = lax.map(self.costly_at, jnp.stack([step.middle, step.end]))
             trapezoid = (now.costly_values + costly_values) / 2
             simpson = (trapezoid + 2 * middle) / 3
             curvature = jnp.abs(simpson - trapezoid) / (_MOST_CURVATURE * jnp.abs(simpson) + 1e-9 * self.costly_sizes)
-            error, gain = jnp.maximum(error, curvature.max() ** 2.5), length * simpson  # both are now of order 5
+            # The curvature grows as the square of the step, and this power makes it grow as the solver's error does.
+            error, gain = jnp.maximum(error, curvature.max() ** 2.5), length * simpson
 
         is_accepted = error <= 1
         arrives = is_accepted & (steps_left == 1)
@@ -261,7 +266,12 @@ class _Stepper:
         )
 
     def _relative_error(self, start: Array, step: dormand_prince.Step) -> Array:
-        """Return the root mean square of a step's error, in units of what is allowed."""
+        """Return the root mean square of a step's error, in units of what is allowed.
+
+        Each entry is allowed the tolerance times its own magnitude plus a floor. The floor is a millionth of its
+        population. For infected entries it falls to a hundredth of the largest of them, so that scarce infection keeps
+        its relative accuracy.
+        """
         size = jnp.maximum(jnp.abs(start), jnp.abs(step.end)) / self.sizes
         infection = jnp.maximum(jnp.max(jnp.where(self.is_infected, size, 0.0)), LEAST_INFECTION)
         floor = jnp.where(self.is_infected, jnp.minimum(1e-6, 1e-2 * infection), 1e-6)

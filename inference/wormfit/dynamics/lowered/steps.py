@@ -1,7 +1,8 @@
-"""The array operations of which a lowered program is made (see `program.py`).
+"""The array operations of which a lowered program is made (see `lowered/program.py`).
 
-Each runs on JAX or NumPy, as its `Backend` says. A column's entries lie along the last axis, and any axes before it are
-times or points. `program.py` binds the arguments before `backend` when it compiles, and supplies the rest when it runs.
+Each runs on JAX or NumPy, as its `Backend` says. A column is an array of the values of several expressions, such as one
+rate in each band of age. They lie along its last axis, and any axes before that are times or points. The program binds
+the arguments before `backend` when it is built, and supplies the rest when it runs.
 """
 
 from collections.abc import Sequence
@@ -60,14 +61,20 @@ def concatenate_columns(arrays: Sequence[AnyArray], xp: ModuleType) -> AnyArray:
 
 
 def gather(indices: np.ndarray, backend: Backend, column: AnyArray) -> AnyArray:
-    """Return a column's entries at `indices`. A small gather is a masked sum, because its gradient is a scatter."""
+    """Return a column's entries at `indices`.
+
+    A small gather is written as a masked sum. The gradient of ordinary indexing is a scatter, which XLA cannot fuse.
+    """
     if backend.xp is jnp and column.ndim == 1 and len(indices) * len(column) <= _MOST_FUSED:
         return jnp.where(indices[:, None] == np.arange(len(column)), column[None, :], 0.0).sum(axis=1)
     return column[..., indices]
 
 
 def reduce_rows(operation: str, width: int | None, length: int, backend: Backend, terms: AnyArray) -> AnyArray:
-    """Return the sum or the maximum of each of `width` consecutive runs of `length` terms."""
+    """Return the sum or the maximum of each of `width` consecutive runs of `length` terms.
+
+    `operation` is "sum" or "largest". With no `width`, the terms are one run and the result is a scalar.
+    """
     rows = terms.reshape(*terms.shape[:-1], width, length) if width else terms
     return rows.sum(axis=-1) if operation == "sum" else rows.max(axis=-1)
 
@@ -81,7 +88,7 @@ def dot_products(rows: int, columns: int, length: int, backend: Backend, left: A
     if rows * columns * length <= _MOST_FUSED:
         left, right = _with_equal_ranks([left, right])
         products = (left[..., :, None, :] * right[..., None, :, :]).sum(axis=-1)
-    elif left.ndim == 2:  # one matrix product serves every time or point
+    elif left.ndim == 2:  # the left vectors are constant, so one matrix product serves every time or point
         products = (right.reshape(-1, length) @ left.T).reshape(*right.shape[:-1], rows).swapaxes(-1, -2)
     else:
         left, right = _with_equal_ranks([left, right])

@@ -1,7 +1,12 @@
 """Whole individuals for stochastic runs: rounding amounts to counts, and drawing the counts after a round.
 
-A round moves each individual by chance, with the shares that `dynamics/events.py` gives as its probabilities. Rounds at
-one instant first divide the hosts into the parts that `dynamics/shared_reach.py` describes.
+A round of treatment moves each individual by chance, with the shares that `dynamics/events.py` gives as probabilities.
+A run here is one replicate of the stochastic process.
+
+Two rounds at one instant reach the same hosts, so the hosts are first divided into parts (`dynamics/shared_reach.py`).
+With coverages of 60% and 80%, one part (60% of hosts) takes both drugs, one (20%) takes only the second, and one (20%)
+takes neither. A part's weight is its share of the hosts. Its lift in a round is its chance of being reached, relative
+to the mean chance and less 1: for the first drug, 1 / 0.6 - 1 in the first part and -1 in the others.
 """
 
 from collections.abc import Sequence
@@ -62,6 +67,8 @@ def after_rounds(
     for mark, lift in zip(rounds, lifts, strict=True):
         values = events.values_in_round(model, mark, parameters, np)
         amounts = np.add.reduceat(parts / units, network.first, axis=-1)
+        # A move's size is an expression of a whole population's amounts, so each part is scaled up to one. An empty
+        # part is given the true totals, only to keep its expressions finite.
         has_hosts = weights[..., None] > 0
         amounts = np.where(has_hosts, amounts / np.where(has_hosts, weights[..., None], 1.0), amounts.sum(axis=0))
         parts = _draw_moves(system, parts, units, weights, shared.sizes(evaluate, amounts, weights, lift, np), random)
@@ -94,7 +101,11 @@ def _draw_moves(
     sizes: Float[np.ndarray, "part run move"],
     random: np.random.Generator,
 ) -> Float[np.ndarray, "part run entry"]:
-    """Return the counts by part, run and entry after one round, whose moves have these `sizes`."""
+    """Return the counts by part, run and entry after one round, whose moves have these `sizes`.
+
+    The size of a move with a source is the share of that source that it takes. The size of one without a source is the
+    amount that it brings in. Compartments in `model.signed` are quantities rather than individuals, and move exactly.
+    """
     model, network = system.model, system.network
     remaining, arrived, added = parts.copy(), np.zeros_like(parts), np.zeros_like(parts)
     room: dict[str, Numeric] = dict.fromkeys(network.compartments, 1.0)  # the share that earlier moves have not claimed
@@ -113,6 +124,6 @@ def _draw_moves(
         room[move.source] = room[move.source] - size
         if target is not None:
             (added if move.source in model.signed else arrived)[..., target] += drawn.sum(axis=-1)
-    if added.any():
+    if added.any():  # these amounts are fractional, so their total is made whole and then shared among the parts again
         arrived += _divide_among_parts(system, round_to_counts(system, added.sum(axis=0), random), added, random)
     return remaining + arrived

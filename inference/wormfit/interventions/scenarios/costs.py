@@ -86,7 +86,8 @@ def cost_rounds(
 ) -> Float[np.ndarray, "draws times"]:
     """Return what the rounds cost at each of the times, given each compartment's `amounts` then.
 
-    A campaign of several parts pays any overhead once. A round that the `switches` turn off costs nothing.
+    The `times` must include each round's. A campaign of several parts pays any overhead once. A round that the
+    `switches` turn off costs nothing.
     """
     model = site.model
     total = np.zeros(amounts[model.compartments[0]].shape)
@@ -108,7 +109,7 @@ def cost_rounds(
             cost = np.maximum(cost - is_later_part * overhead, 0.0)
         if switches and series.event in switches.events:
             cost = np.where(switches.at(due), cost, 0.0)
-        np.add.at(total, (slice(None), columns), cost)
+        total[:, columns] += cost
     return total
 
 

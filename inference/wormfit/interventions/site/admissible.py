@@ -10,11 +10,16 @@ from wormfit.spec.expressions import algebra
 from wormfit.spec.model import Model
 
 _MOST_OF_UNIT = {"share": 1.0, "fraction": 1.0, "proportion": 1.0, "probability": 1.0, "percent": 100.0, "%": 100.0}
+_NO_INFECTION = ""  # in place of a compartment to fill, for the flows whose rates use no infected one
 _TRACE = 1e-9  # an amount that keeps a compartment from being empty
 
 
 def parameter_bounds(model: Model, name: str) -> tuple[float, float]:
-    """Return a control's own bounds. Any other runs from 0, unless it may be negative, to its unit's limit."""
+    """Return the least and the greatest value of a parameter.
+
+    A parameter that the model's [control] table lists has its bounds there. Any other parameter runs from 0, or from
+    minus infinity if its value or prior is negative, to the limit of its unit, such as 1 for a share.
+    """
     if model.control and name in model.control.bounds:
         return model.control.bounds[name]
     parameter = model.parameters[name]
@@ -23,9 +28,10 @@ def parameter_bounds(model: Model, name: str) -> tuple[float, float]:
 
 
 def has_valid_rates(model: Model, points: ParameterDraws, time: float) -> Bool[np.ndarray, " draws"]:
-    """Return whether every rate is a number, 0 or more, at the initial state with a little infection added.
+    """Return whether the rates are valid in each draw, at the initial state with a little infection added.
 
-    The rates are tried at t = 0 and at `time`, and through one season from each.
+    Every rate must be finite. None may be negative, except a net inflow to an uninfected compartment, such as logistic
+    growth. The rates are tried at t = 0 and at `time`, and through one season from each.
     """
     values = {**model.values, **{name: np.asarray(column)[:, None] for name, column in points.items()}}
     season = np.linspace(0, model.period or 0.0, 24)
@@ -38,11 +44,14 @@ def has_valid_rates(model: Model, points: ParameterDraws, time: float) -> Bool[n
         for flow in model.flows:
             is_valid = is_valid & np.isfinite(rate_of(flow.rate))
 
-        # Net growth may rightly be negative. Each term of any other rate must be sound alone, so one infected
-        # compartment is filled at a time, in all of its levels.
-        flows = [flow for flow in model.with_memoryless_ageing.flows if flow.source or flow.target in infected]
+        # In a rate such as `beta * (I + (1 - cut) * C)`, a cut above 1 makes one term negative, which the other term
+        # could hide. So the infected compartments are filled one at a time, each in all of its levels.
+        all_flows = model.with_memoryless_ageing.flows
+        flows = [flow for flow in all_flows if flow.source is not None or flow.target in infected]
         base_names = {name: model.entries[name].name if name in model.entries else name for name in infected}
-        read_by_flow = [{base_names[name] for name in algebra.names(flow.rate) & infected} or {""} for flow in flows]
+        read_by_flow = [
+            {base_names[name] for name in algebra.names(flow.rate) & infected} or {_NO_INFECTION} for flow in flows
+        ]
         for filled in set().union(*read_by_flow):
             infection = {name: _TRACE if base_names[name] == filled else 0.0 for name in initial if name in infected}
             rate_of = algebra.evaluator(values | initial | infection)

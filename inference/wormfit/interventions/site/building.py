@@ -70,7 +70,8 @@ def _count_villages(problem: Problem, site: int) -> int | None:
     """Infer a site's number of villages: the most rows with the same measure, ages and dates, if that is over 1."""
     rows = _rows_of_shares(problem, site)
     alike = Counter(
-        (problem.observations.rows[row].seen, problem.design.bands[row], *problem.design.spans[row]) for row in rows
+        (problem.observations.rows[row].quantity_key, problem.design.bands[row], *problem.design.spans[row])
+        for row in rows
     )
     most = max(alike.values(), default=0)
     return most if most > 1 else None

@@ -41,7 +41,7 @@ def draw_breakpoint(results: Results) -> Picture:
     if problem.model.period:
         caption += " The breakpoint is that at the start of the season."
     if (least_share := min(stored["share_with_breakpoint"] for stored in sites.values())) < 1:
-        caption += f" As few as {least_share:.0%} of the draws have one, and it is drawn from those."
+        caption += f" The breakpoint is shown for the draws that have one, which are as few as {least_share:.0%}."
     return Picture("breakpoint", figure, "The mean worm burden over time, against its breakpoint.", caption)
 
 
@@ -73,7 +73,7 @@ def draw_distributions(results: Results) -> Picture | None:
         axis.yaxis.get_major_locator().set_params(integer=True)
     canvas.legend_below(figure, axes[0], 2)
     caption = "How many hosts had each count, against the fitted distribution. "
-    caption += "Counts are before any multiplying, with a host's slides added up."
+    caption += "These are raw counts, before any conversion to eggs per gram, with a host's slides added up."
     if len(tables) > len(shown):
         caption += f" The first {len(shown)} samples are drawn; fitted.csv has the mean of each."
     return Picture("distribution", figure, "Observed and fitted numbers of hosts, by their count.", caption)

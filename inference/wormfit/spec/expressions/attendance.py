@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-# This stands for a chance above 1. No round can take that much, and unlike NaN it spoils no gradient.
+# This stands for a chance above 1. Unlike NaN it spoils no gradient. A round that takes more than a compartment holds
+# then fails to solve, and `SitePosterior.explain_failure` names the cause.
 IMPOSSIBLE = 1e9
 _STEPS = 160, 64  # of the table, in the mean chance and in the square root of the correlation
 
@@ -34,11 +35,13 @@ def _chance_table(groups: int) -> Float[np.ndarray, "means correlations groups"]
 
     group_ranks, shares = ranks(groups)
     mean = np.linspace(0.0, 1.0, _STEPS[0] + 1)[1:-1, None, None]
+    # The beta distribution's two shapes add up to 1 / correlation - 1.
     size = 1 / np.clip(np.linspace(0.0, 1.0, _STEPS[1] + 1)[1:, None] ** 2, 0.0, 0.999) - 1
     log_odds = logit(np.clip(betaincinv(mean * size, (1 - mean) * size, group_ranks), 1e-12, 1 - 1e-12))
     shift = np.zeros((*log_odds.shape[:2], 1))
-    for step in 32 / 2.0 ** np.arange(44):
+    for step in 32 / 2.0 ** np.arange(44):  # bisection of the shift between -64 and 64, to rounding error
         shift += step * np.sign(mean - (expit(log_odds + shift) @ shares)[..., None])
+    # Where the mean is 0 or 1, or the correlation is 0, every group has the mean chance.
     table = np.linspace(0.0, 1.0, _STEPS[0] + 1)[:, None, None] + np.zeros((_STEPS[1] + 1, groups))
     table[1:-1, 1:] = expit(log_odds + shift)
     return table
@@ -47,7 +50,8 @@ def _chance_table(groups: int) -> Float[np.ndarray, "means correlations groups"]
 def chance(xp: Any, coverage: Any, never_treated: Any, adherence: Any, group: Any, groups: float) -> Any:
     """Return the chance that a round reaches one of the `groups` of hosts who are ever treated.
 
-    The table is interpolated bilinearly, which preserves the mean over the groups.
+    `adherence` is the correlation between a host's attendance at two rounds, `group` is the group's index, and `xp` is
+    NumPy or JAX. The table is interpolated bilinearly, which preserves the mean over the groups.
     """
     mean = coverage / xp.maximum(1 - never_treated, 1e-12)
     attending = xp.minimum(mean, 1.0)

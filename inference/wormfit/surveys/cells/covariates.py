@@ -31,7 +31,8 @@ def _find_columns(table: Table, names: Mapping[str, bool]) -> dict[str, int]:
 def reserve_columns(table: Table, names: Mapping[str, bool], options: Options, is_tidy: bool) -> Options:
     """Return the options with each covariate's column ignored, so that it is read as nothing else.
 
-    A column that says where or when, or that the user named, keeps its usual meaning too.
+    A column that says where or when, or that the user named, keeps its usual meaning too. A table that
+    `is_tidy` was written by wormfit, with a separate column for each covariate, so there no column serves twice.
     """
     ignored = list(options.ignored)
     for heading in (table.headings[index] for index in _find_columns(table, names).values()):
@@ -46,7 +47,7 @@ def reserve_columns(table: Table, names: Mapping[str, bool], options: Options, i
 def read_covariates(reading: TableReading, names: Mapping[str, bool], individuals: dict[str, str]) -> list[Covariates]:
     """Return each row's covariates. `names` says of each whether it is a category even if it holds numbers.
 
-    A covariate that may name people is replaced by their numbers in `individuals`.
+    A covariate that may name people is pseudonymised: each name becomes a number, and is added to `individuals`.
     """
     columns = []
     for name, index in _find_columns(reading.table, names).items():
@@ -59,17 +60,15 @@ def read_covariates(reading: TableReading, names: Mapping[str, bool], individual
 
 
 def read_column(reading: TableReading, key: str, is_category: bool) -> list[float | str]:
-    """Return one column as numbers if nearly all its cells are numbers, and otherwise as categories.
+    """Return one column as numbers if its few texts are probably slips, and otherwise as categories.
 
-    A fault gives "".
+    A cell that cannot be read becomes "", and its fault is recorded in `reading`, to be raised with any others.
     """
     distinct = reading.table.distinct(reading.positions[key])
     number_count = sum(bool(NUMBER.fullmatch(cell)) for cell in distinct)
-    is_number = not is_category and (
-        number_count == len(distinct)
-        or number_count > max(_LEVELS, len(distinct) / 2)
-        or number_count > 2 >= len(distinct) - number_count
-    )
+    text_count = len(distinct) - number_count
+    are_texts_slips = number_count > max(_LEVELS, text_count) or (number_count >= 3 and text_count <= 2)
+    is_number = not is_category and (text_count == 0 or are_texts_slips)
     mark = reading.options.decimal or numbers.decimal_mark(distinct) or reading.numbers.decimal
     parser = numbers.NumberParser(mark, reading.table.delimiter, 1e300)
     spellings: dict[str, str] = {}

@@ -11,7 +11,9 @@ from functools import cache, lru_cache
 from importlib.resources import files
 from typing import Any
 
+# Where two words are written as one, as in `ageYears` and `ageyrs`.
 _JOINS = re.compile(r"(?<=[a-z])(?=[A-Z])|(?i:(?<=^age)(?=(?:y|yrs?|years?|m|mos?|months?|wks?|weeks?|days?)$))")
+# Spaces and punctuation between two letters.
 _BETWEEN_WORDS = re.compile(r"(?<=[^\W\d_])[\s_.‐–-]+(?=[^\W\d_])")
 _TOKEN = re.compile(r"[^\W\d_]+|\d+")
 
@@ -25,7 +27,10 @@ def unaccented(text: str) -> str:
 
 @lru_cache(maxsize=4096)
 def tokens(text: str) -> tuple[str, ...]:
-    """Return the words and numbers of a text, in lower case and without accents."""
+    """Return the words and numbers of a text, in lower case and without accents.
+
+    Only the start of a long text is read. The sign in "Nº" is dropped, since it would otherwise become the letter o.
+    """
     return tuple(_TOKEN.findall(_JOINS.sub(" ", unaccented(text[:200].replace("º", ""))).casefold()))
 
 

@@ -62,7 +62,7 @@ def series_indices(rows: Sequence[Row]) -> list[list[int]]:
     indices: dict[Hashable, list[int]] = defaultdict(list)
     for index, row in enumerate(rows):
         ages = (row.age_min, row.age_max) if row.kind.needs_time else None  # each age has its own intervals
-        indices[row.kind.name, row.seen, ages].append(index)
+        indices[row.kind.name, row.quantity_key, ages].append(index)
     return list(indices.values())
 
 

@@ -33,7 +33,7 @@ def group_numbers(rows: Sequence[Row]) -> list[int]:
         if (design := designs.get(row.cells)) is None:
             design = row.kind.name, *(cell for cell in row.cells if cell[0] not in row.kind.data_columns)
             designs[row.cells] = design
-        key = design, row.seen, row.start, row.end, row.time
+        key = design, row.quantity_key, row.start, row.end, row.time
         groups.append(numbers.setdefault(key, len(numbers)))
     return groups
 
