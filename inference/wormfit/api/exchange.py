@@ -39,7 +39,7 @@ def import_sbml(
         out: The model file to write.
         hosts: The species that are hosts. With `infected`, they give the model an R0.
         vectors: The species that are vectors.
-        infected: The species that are infected. One that is no host or vector is taken to be in the environment.
+        infected: The species that are infected. One that is no host or vector is assumed to be in the environment.
         infections: Reactions that are new infections, though they use up no uninfected species.
         not_infections: Reactions that make an infected species, and are not new infections.
         estimate: Parameters to give a prior, from a tenth of their value to ten times it.

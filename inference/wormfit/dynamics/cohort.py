@@ -65,7 +65,7 @@ def _build_cohort(system: System, network: Network, population: str) -> tuple[Ne
     if not any(births.values()) and not any(
         move.target in cohort_name and move.source not in cohort_name for move in moves
     ):
-        births[next(iter(births))].append(1.0)  # the model does not say, so they are taken to be born evenly
+        births[next(iter(births))].append(1.0)  # the model does not say, so they are assumed to be born evenly
     links = {cohort_name[name]: count for name, count in network.links.items() if name in cohort_name}
     blocks = {cohort_name[name]: block for name, block in network.block_of.items() if name in cohort_name}
     cohort = Network(tuple(cohort_name.values()), tuple(flows), links, blocks)

@@ -123,7 +123,7 @@ class _Analyst:
             progress.say(f"The fit converged. Its report and any warnings are to come. R0 is {listed(values, 4)}.")
         return assessment
 
-    def _summarise_effects(self) -> object:
+    def _summarise_effects(self) -> effects.EffectEstimates:
         summary = effects.estimate_effects(self._problem, self._draws)
         if self._fitted.converged:
             self._findings += effects.effect_warnings(self._problem, self._draws)
@@ -148,7 +148,7 @@ class _Analyst:
     def _follow_burden(self, assessment: Assessment) -> dict[str, breakpoints.SiteBurden]:
         return breakpoints.burdens_by_site(self._problem, self._draws) if assessment.has_fold else {}
 
-    def _effect_of_fixed_values(self) -> object:
+    def _effect_of_fixed_values(self) -> assumptions.FixedValueInfluence | None:
         if not self._fitted.converged or self._problem.space.no_r0:
             return None
         return assumptions.influence_of_fixed_values(self._plan, self._draws)
@@ -159,7 +159,7 @@ class _HeldRows:
     """The predictions of any rows that were held out, their scores, and findings about those that were missed."""
 
     draws: Draws | None = None
-    scores: object = None
+    scores: held_out.HeldOutScore | None = None
     misses: list[Finding] | None = None
 
 

@@ -84,12 +84,11 @@ def rounds(
     answers.tell_findings()
     measures = choose_measures(posterior.model, outlook)
     rows = [row | {"measure": measure or measures.watched_name} for row in answers.to_rows()]
-    goal_in_words = f"{100 * goal:g}%" if measures.watched.is_share else f"{goal:g}"
-    answered = [row for row in rows if "level" in row]
+    answered = [row | {"is_share": measures.watched.is_share} for row in rows if "level" in row]
     if plot:
         from wormfit.report.figures import intervention_figures as figures  # Matplotlib is slow to import
 
-        draw(plot, force, lambda: figures.draw_further_rounds(answered, goal_in_words), posterior.doubt)
+        draw(plot, force, lambda: figures.draw_further_rounds(answered), posterior.doubt)
     return pd.DataFrame(rows)
 
 

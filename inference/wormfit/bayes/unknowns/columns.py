@@ -18,7 +18,7 @@ from wormfit.spec.formulas import Factor, Formula
 from wormfit.wording import listed
 
 ColumnFactors: TypeAlias = tuple[tuple[str, str | None], ...]  # each factor's name, and its level unless it is a number
-_ROUNDING = 1e-7  # below this, one column is taken to be a combination of others
+_ROUNDING = 1e-7  # below this, one column is assumed to be a combination of others
 
 
 class SiteCovariates(NamedTuple):

@@ -125,17 +125,15 @@ def draw_stochastic_runs(
 
 
 @styled()
-def draw_further_rounds(rows: Sequence[Mapping[str, Any]], goal: str) -> Picture:
-    """Draw each site's level, and its chance of being at the goal, after each number of further rounds.
-
-    `goal` is the goal as the axis shows it, such as "1%".
-    """
+def draw_further_rounds(rows: Sequence[Mapping[str, Any]]) -> Picture:
+    """Draw each site's level, and its chance of being at the goal, after each number of further rounds."""
     shown = rows[:8]
     figure, (top, axis) = canvas.new_figure(5.2, 2, sharex=True)
     last = max(min(len(row["probability"]) - 1, int(row["to_goal"]["high"] or 1e9) + 3) for row in shown)
     numbers = np.arange(last + 1)
-    is_share = goal.endswith("%")
+    is_share = shown[0]["is_share"]
     scale = 100 if is_share else 1
+    goal = f"{scale * shown[0]['goal']:g}{'%' if is_share else ''}"
     for row, style in zip(shown, canvas.line_styles(), strict=False):
         median, low, high = (
             scale * np.array(row["level"][end][: last + 1], float) for end in ("median", "low", "high")

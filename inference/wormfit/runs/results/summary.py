@@ -10,14 +10,19 @@ from typing import TYPE_CHECKING
 
 from wormfit import regimes
 from wormfit.assembly.inputs import Inputs
+from wormfit.bayes.checks.assumptions import FixedValueInfluence
 from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.findings.finding import Finding, texts
 from wormfit.runs.results.assessment import Assessment
 from wormfit.runs.results.breakpoints import SiteBurden
+from wormfit.runs.results.curves import FittedCurve
+from wormfit.runs.results.effects import EffectEstimates
 from wormfit.runs.results.estimates import Estimates, intervals_by_site
+from wormfit.runs.results.held_out import HeldOutScore
 from wormfit.runs.results.programme import OutlookSummary
 from wormfit.runs.results.resistance import SiteResistance
+from wormfit.runs.results.season import FittedSeason
 from wormfit.runs.results.sensitivity import RunSensitivity
 from wormfit.serialise import INLINE, INTERNAL, OPTIONAL, to_json_value
 from wormfit.spec.files import FORMAT
@@ -83,17 +88,17 @@ class Analyses:
     """
 
     assessment: Assessment = field(default_factory=Assessment, metadata=INTERNAL)
-    effects: object = field(default=None, metadata=INLINE)
+    effects: EffectEstimates | None = field(default=None, metadata=INLINE)
     derived: dict[str, Interval] = field(default_factory=dict)
     resistance: dict[str, SiteResistance] | None = field(default=None, metadata=OPTIONAL)
-    held_out: object = field(default=None, metadata=OPTIONAL)
+    held_out: HeldOutScore | None = field(default=None, metadata=OPTIONAL)
     held_out_draws: Draws | None = field(default=None, metadata=INTERNAL)  # for posterior.nc
     held_out_misses: Sequence[Finding] | None = field(default=None, metadata=INTERNAL)
     breakpoint: dict[str, SiteBurden] | None = field(default=None, metadata=OPTIONAL)
-    season: object = field(default=None, metadata=OPTIONAL)
+    season: FittedSeason | None = field(default=None, metadata=OPTIONAL)
     sensitivity: RunSensitivity | None = field(default=None, metadata=INTERNAL)
-    curves: object = field(default=None, metadata=OPTIONAL)
-    fixed_values: object = field(default=None, metadata=OPTIONAL)
+    curves: list[FittedCurve] | None = field(default=None, metadata=OPTIONAL)
+    fixed_values: FixedValueInfluence | None = field(default=None, metadata=OPTIONAL)
     outlooks: Sequence[OutlookSummary] = field(default=(), metadata=INTERNAL)  # each has some keys of its own
     findings: Sequence[Finding] = field(default=(), metadata=INTERNAL)
 

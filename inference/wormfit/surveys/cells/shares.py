@@ -11,7 +11,7 @@ from wormfit.surveys.notation import headings
 from wormfit.surveys.notation.cell import Number
 from wormfit.surveys.notation.numbers import CellError, NumberParser, is_missing
 
-PLAUSIBLE_SIZE = 100_000  # a survey implied by a standard error is taken to be smaller than this
+PLAUSIBLE_SIZE = 100_000  # a survey implied by a standard error is assumed to be smaller than this
 _LEVEL = re.compile(r"(?<!\d)(90|95|99)(?!\d) ?%?")  # the confidence level, in an interval's heading
 _UNIT_REMEDY = "Write each value with a % sign, put (%) in the heading, or write them all as shares from 0 to 1."
 

@@ -39,7 +39,7 @@ def further_rounds_section(results: Results) -> Iterator[Block]:
     """Yield the section on how many more rounds reach the goal, if the run counted them."""
     if not (rows := results.summary.get("further_rounds")):
         return
-    yield intervention_figures.draw_further_rounds(rows, phrases.format_goal(rows[0]))
+    yield intervention_figures.draw_further_rounds(rows)
     for row in rows:
         yield _rounds_table(results, row)
     yield Bullets(rounds_answer.describe_assumed_rounds(results))
