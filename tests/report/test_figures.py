@@ -16,6 +16,7 @@ from wormfit.report.figures.diagram import DiagramLayout
 from wormfit.report.figures.model_figures import draw_trajectories
 from wormfit.report.pages.mathml import typeset
 from wormfit.report.pages.page import Page
+from wormfit.spec.rules.outline import outline
 
 TIMES = np.linspace(0, 100, 401)
 
@@ -56,7 +57,7 @@ def random_model_text(seed):
 @pytest.mark.parametrize("model_or_seed", [*wormfit.available()["models"], *range(8)])
 def test_no_arrow_crosses_a_box(model_or_seed, write):
     model = write("m.toml", random_model_text(model_or_seed)) if isinstance(model_or_seed, int) else model_or_seed
-    layout = DiagramLayout(wormfit.load_model(model))
+    layout = DiagramLayout(outline(wormfit.load_model(model)))
     centres, half_box = np.array([layout.centre(name) for name in layout.cells]), np.array([layout.box_width, 0.36]) / 2
     for arrow in layout.arrows:
         points = np.vstack([np.linspace(*ends, 200) for ends in pairwise(layout.corners(arrow))])

@@ -244,7 +244,9 @@ def _cost_rounds(
 
 
 def _time_of_fall(goal: float, times: Float[np.ndarray, " times"], levels: Float[np.ndarray, " times"]) -> float:
-    """Interpolate the time at which the levels last fall to the goal."""
+    """Interpolate the time at which the levels last fall to the goal, on a log scale as they decay exponentially."""
     last_above = min(int(np.flatnonzero(levels > goal).max(initial=0)), len(times) - 2)
     step = slice(last_above, last_above + 2)
+    if goal > 0 and (levels[step] > 0).all():
+        return float(np.interp(-np.log(goal), -np.log(levels[step]), times[step]))
     return float(np.interp(-goal, -levels[step], times[step]))
