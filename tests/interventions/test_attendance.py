@@ -154,7 +154,8 @@ def study(write, *priors):
 
 @slow
 def test_a_fit_gives_no_mass_to_impossible_coverage_and_repeats(write, tmp_path):
-    run = wormfit.run(study(write, 'coverage = { dist = "beta", alpha = 6, beta = 2 }'), out=tmp_path / "run")
+    path = study(write, 'coverage = { dist = "beta", alpha = 6, beta = 2 }')
+    run = wormfit.run(path, out=tmp_path / "run", draws=3000)  # so that the tolerance below is four standard errors
     draws = run.posterior["posterior"]
     assert run.summary["converged"]
     assert not [text for text in run.summary["warnings"] if "failed" in text]

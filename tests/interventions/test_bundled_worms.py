@@ -78,7 +78,10 @@ def test_ivermectin_leaves_out_children_under_five():
 @pytest.mark.slow
 def test_a_round_of_ivermectin_equals_one_aimed_at_ages_five_and_over(write):
     def after_a_round(who="", **settings):
-        model = write("m.toml", f"extends = 'river-blindness'\nrounds = [{{ first = 0.5{who} }}]")
+        # With exact ages, the hidden cells would be joined differently where `eligible` does not change with age.
+        model = write(
+            "m.toml", f"extends = 'river-blindness'\nstrata.age.ageing = 'rate'\nrounds = [{{ first = 0.5{who} }}]"
+        )
         return wormfit.simulate(model, 1, set=settings | {"adherence": 0}).iloc[-1]
 
     usual, aimed = after_a_round(), after_a_round(", who = { age = '5+' }", eligible=1)
@@ -109,7 +112,8 @@ def test_filariasis_with_the_uptake_of_anopheles():
 def test_roundworm_against_the_consortiums_simulator(write, who, adherence, worms, infected):
     rounds = f"rounds = [{{ first = 60, every = 1, count = 8, who = {{ age = '{who}' }} }}]" if who else ""
     model = write("m.toml", f"extends = 'roundworm'\n{rounds}")
-    settings = {"efficacy": 0.985, "adherence": adherence}
+    beta = 3 / wormfit.r0("roundworm", set={"beta": 1})["R0"]  # the simulator was run at R0 = 3
+    settings = {"beta": beta, "efficacy": 0.985, "adherence": adherence}
     last = wormfit.simulate(model, 68, set=settings).iloc[-1]
     print(last["M"], last["any_worm"])
     assert last["M"] == pytest.approx(worms, rel=0.12)

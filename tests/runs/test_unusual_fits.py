@@ -198,9 +198,10 @@ def study(write):
 
 @pytest.mark.slow
 def test_a_crash_after_sampling_keeps_the_run_and_exits_3(cli, study, monkeypatch, crashes):
-    monkeypatch.setattr("wormfit.runs.analysis.analyse_sensitivity", lambda *_: 1 / 0)
-    monkeypatch.setattr("wormfit.report.pages.page.Page.write", lambda *_: 1 / 0)
-    outcome = cli("run", study, "--out", "run")
+    with monkeypatch.context() as patch:
+        patch.setattr("wormfit.runs.analysis.analyse_sensitivity", lambda *_: 1 / 0)
+        patch.setattr("wormfit.report.pages.page.Page.write", lambda *_: 1 / 0)
+        outcome = cli("run", study, "--out", "run")
     assert (
         outcome.status == 3 and "The sensitivity analysis failed" in outcome.err and "The report failed" in outcome.err
     )
