@@ -202,11 +202,20 @@ def _merge(parent: Mapping[str, TomlValue], child: Mapping[str, TomlValue]) -> T
         old = parent.get(key)
         if isinstance(old, list) and isinstance(new, list):
             merged[key] = old + new
+        elif isinstance(old, dict) and isinstance(new, dict) and key == "strata":
+            merged[key] = old | {name: _merge_stratum(old.get(name), table) for name, table in new.items()}
         elif isinstance(old, dict) and isinstance(new, dict):
             merged[key] = _merge_entries(old, new) if key in _MERGED_BY_KEY else old | new
         else:
             merged[key] = new
     return merged
+
+
+def _merge_stratum(parent: "TomlValue | None", child: TomlValue) -> TomlValue:
+    """Let a stratum that lists no levels, as in `ageing = "rate"` alone, amend its parent's. Any other replaces it."""
+    if isinstance(parent, dict) and isinstance(child, dict) and child.keys().isdisjoint(("breaks", "levels")):
+        return parent | child
+    return child
 
 
 def _merge_entries(parent: TomlTable, child: TomlTable) -> TomlTable:

@@ -206,3 +206,9 @@ def test_the_bundled_worms_settle_as_their_cohorts_do(name, r0, prevalence):
 def test_the_bundled_worms_need_as_many_rounds_as_their_cohorts_do(name, every, who, goal, rounds):
     answer = wormfit.rounds(name, every, goal, who={"age": who}, set={"adherence": 0})
     assert answer["to_goal"][0]["median"] == pytest.approx(rounds, abs=max(1, 0.05 * rounds))
+
+
+def test_a_model_that_extends_another_may_change_only_its_ageing(write):
+    model = wormfit.load_model(write("m.toml", "extends = 'river-blindness'\nstrata.age.ageing = 'rate'"))
+    assert model.strata["age"].breaks == wormfit.load_model("river-blindness").strata["age"].breaks
+    assert not model.strata["age"].cells
