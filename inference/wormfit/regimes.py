@@ -275,12 +275,14 @@ def settled_regime(model: Model) -> Regime:
 
 
 def choose_regime(study: Study, rows: Sequence[Row]) -> Regime:
-    """Return the regime that the study names, or else the one that its rows, rounds and inputs imply."""
+    """Return the regime that the study names, or else the one that its rows, rounds, inputs and walks imply."""
     has_history = study.history is not None
     has_rounds = has_history or bool(study.model.rounds)
     rows_need_time = any(row.kind.needs_time or row.time is not None for row in rows)
     has_weather = any(series.period is None for series in study.model.inputs.values())
-    regime = TRAJECTORY if rows_need_time or has_rounds or has_weather or study.start else settled_regime(study.model)
+    has_walk = any(formula.walks for formula in study.formulas.values()) and all(row.is_dated for row in rows)
+    follows_time = rows_need_time or has_rounds or has_weather or has_walk or study.start
+    regime = TRAJECTORY if follows_time else settled_regime(study.model)
     if study.regime is not None:
         regime = regime_named(study.regime, f"{study.name}: regime")
     if regime.is_settled and (has_rounds or study.start == "initial"):

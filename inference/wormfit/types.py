@@ -332,3 +332,4 @@ class StudyDict(TypedDict, total=False):
     outlook: Mapping[str, Any]
     villages: Mapping[str, int]
     centre_before_crossing: bool
+    split_by: list[str]

@@ -34,7 +34,7 @@ TableSource: TypeAlias = "files.PathLike | pd.DataFrame"  # a file, the name of 
 DEFAULT_SEED = 1
 # The rules by which inputs are read have changed between releases, though the format of the files has not.
 # A stored folder names the revision that it was fitted with, and one that names none has revision 1.
-REVISION = 4
+REVISION = 5
 
 
 @dataclass(frozen=True)

@@ -87,6 +87,6 @@ def with_shared_answer(history: Options, surveys: Sequence[Options]) -> Options:
 
 def _covariates(study: Study, sites: SiteValueTable | None) -> dict[str, bool]:
     """Return the columns that the formulas need from the surveys, and whether each is a category."""
-    provided = ("site", *(sites.columns if sites else ()))
+    provided = ("site", *study.input_covariates, *(sites.columns if sites else ()))
     needed = formulas.columns_of(study.formulas.values())
     return {name: is_category for name, is_category in needed.items() if name not in provided}

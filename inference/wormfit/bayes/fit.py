@@ -21,6 +21,7 @@ from wormfit.bayes.sampling import accuracy, nuts, ridge, search, starts
 from wormfit.bayes.sampling.accuracy import SolverRecord
 from wormfit.bayes.sampling.diagnostics import MAX_R_HAT, MIN_ESS, MIN_TAIL_ESS_OF_R0, Diagnostics, diagnose
 from wormfit.bayes.sampling.plan import SolverPlan
+from wormfit.bayes.sampling.recentring import Composition, recentre_walks
 from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.cluster import cores
 from wormfit.dynamics import evaluate
@@ -152,14 +153,16 @@ class _Fitter:
         if not self.is_piloted:
             # With no pilot to judge them by, only summits nearly as high as the highest must be reached.
             return [points], [summit.point for summit in summits if summit.height > summits[0].height - 3]
-        pilot = self._sample(_QUICK_PILOT if self.quick else _PILOT, points)
+        if self.problem.space.walks and summits:  # their coordinates suit only the neighbourhood of a mode
+            points = summits[0].point + 1e-3 * self.random.normal(size=points.shape)
+        pilot = self._sample(_QUICK_PILOT if self.quick else _PILOT, points, _recentre(self.plan, points[:1]))
         modes = search.separate_modes(pilot.clouds, summits, self._scout)
         return [mode.points for mode in modes], [mode.centre for mode in modes]
 
     def _scout(self, summit: Float[np.ndarray, " size"]) -> search.Cloud:
         """Run one short chain from just beside a summit."""
         start = summit[None, :] + 1e-3 * self.random.normal(size=(1, len(summit)))
-        return self._sample(_QUICK_PILOT, start).clouds[0]
+        return self._sample(_QUICK_PILOT, start, _recentre(self.plan, start)).clouds[0]
 
     def _sample_until_sound(self, modes: list[np.ndarray], landmarks: list[np.ndarray]) -> Fit:
         """Sample repeatedly, until there is nothing to mend or no try is left."""
@@ -195,16 +198,16 @@ class _Fitter:
     @progress.stage("Sampling")
     def _sample_modes(self, modes: list[np.ndarray]) -> search.Chains:
         """Tune the solver and straighten any ridge at the modes' points, and share the chains among the modes."""
-        shear = None
         if self.is_piloted:
             points = np.vstack([mode[evaluate.evenly(len(mode), _TUNING_POINTS)] for mode in modes])
             self.plan = accuracy.tune_step(self.plan, points, accuracy.ERROR_THAT_MATTERS / 4)
-            if len(modes) == 1:
-                shear = _learn_shear(self.plan, modes[0])
+        coordinates = [_recentre(self.plan, mode) for mode in modes]
+        if self.is_piloted and len(modes) == 1:
+            coordinates = [coordinates[0].then(_learn_shear(self.plan, coordinates[0], modes[0]))]
         chain_counts = np.bincount(np.arange(self.settings.chains) % len(modes))
         runs = [
-            self._sample(replace(self.settings, chains=int(count)), mode, shear, self.keeper)
-            for mode, count in zip(modes, chain_counts, strict=False)
+            self._sample(replace(self.settings, chains=int(count)), mode, of_mode, self.keeper)
+            for mode, of_mode, count in zip(modes, coordinates, chain_counts, strict=False)
         ]
         return search.Chains.join(runs)
 
@@ -212,18 +215,17 @@ class _Fitter:
         self,
         settings: nuts.Settings,
         points: Float[np.ndarray, "points size"],
-        shear: ridge.Shear | None = None,
+        coordinates: Composition,
         keeper: search.ChainKeeper | None = None,
     ) -> search.Chains:
-        """Run NUTS once from some of the points, in the straightened coordinates if there is a shear."""
-        started, log_density = time.perf_counter(), self.plan.log_density()
-        if shear:
-            log_density, points = shear.wrap(log_density), shear.straighten(points)
+        """Run NUTS once from some of the points, in these coordinates."""
+        started = time.perf_counter()
+        log_density, points = coordinates.wrap(self.plan.log_density()), coordinates.straighten(points)
         seed = int(self.random.integers(2**31))
 
         def sample() -> search.Chains:
             drawn, statistics = nuts.sample(log_density, points, settings, seed, self.threads)
-            return search.Chains(shear.bend(drawn) if shear else drawn, statistics)
+            return search.Chains(coordinates.bend(drawn), statistics)
 
         name = f"{seed} {settings} {self.plan.solver} {self.plan.longest_step}"
         chains = keeper(name, sample) if keeper else sample()
@@ -250,9 +252,17 @@ def _compile_solver_check(plan: SolverPlan) -> None:
     accuracy.exact_expectations(plan, complete_draws(plan.problem, trial))
 
 
-def _learn_shear(plan: SolverPlan, points: Float[np.ndarray, "points size"]) -> ridge.Shear | None:
-    """Return the change of coordinates that straightens a ridge through these posterior points, if one helps."""
-    thinned, log_density = points[evaluate.evenly(len(points), 800)], plan.log_density()
+def _recentre(plan: SolverPlan, points: Float[np.ndarray, "points size"]) -> Composition:
+    """Return the coordinates that suit the problem's random walks near these points; the model's own if it has none."""
+    return recentre_walks(plan.log_density(), points, plan.density.places_of_walks(np.median(points, axis=0)))
+
+
+def _learn_shear(
+    plan: SolverPlan, coordinates: Composition, points: Float[np.ndarray, "points size"]
+) -> ridge.Shear | None:
+    """Return a further change of coordinates that straightens a ridge through these points, if one helps."""
+    thinned = coordinates.straighten(points[evaluate.evenly(len(points), 800)])
+    log_density = coordinates.wrap(plan.log_density())
     gradients = np.array([log_density(point)[1] for point in thinned])
     return ridge.learn_shear(thinned, gradients, plan.density.coordinates) if np.isfinite(gradients).all() else None
 

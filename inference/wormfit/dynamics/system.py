@@ -20,6 +20,7 @@ from wormfit.dynamics.backends import compute
 from wormfit.dynamics.drivers import DATE, HELD, flows_with_holds
 from wormfit.dynamics.layout import Amounts
 from wormfit.dynamics.network import Network
+from wormfit.dynamics.solvers import step_functions
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import REPEATING, Node
 from wormfit.spec.measures import Measure
@@ -57,7 +58,8 @@ def time_values(time: Numeric, frozen: FrozenTime) -> dict[str, Numeric]:
 class System:
     """A model's flows as a `Network`, whose rates depend only on the state, the time and the varied parameters.
 
-    Functions of a system take `parameters`: a value for each name in `varied`.
+    Functions of a system take `parameters`: a value for each name in `varied`. `at` and `numpy_at` also take a step
+    function for any of those that changes over time (see `solvers/step_functions.py`).
 
     A `step` of time alone is replaced by a name, called a switch, whose value `switched` supplies. A switch that has t
     only inside sin, cos or mod is part of the season, and any other is dated. Any other dated t is replaced by `DATE`.
@@ -151,10 +153,13 @@ class System:
 
     def at(self, parameters: Values, time: Numeric, frozen: FrozenTime = None) -> dict[str, Numeric]:
         """Return the value of every name that the rates use at a time, apart from the state."""
+        parameters = step_functions.traced_at(parameters, time if frozen is None else frozen)
         return self.switched(parameters, time, time, frozen) | time_values(time, frozen)
 
     def numpy_at(self, parameters: Values, time: Numeric, frozen: float | None = None) -> dict[str, Numeric]:
         """Return what `at` does, computed in NumPy."""
+        if step_functions.among(parameters):
+            parameters = step_functions.at(parameters, time if frozen is None else frozen)
         values = {**parameters, **time_values(time, frozen)}
         for name, argument in self.switches.items():
             when = frozen if frozen is not None and self.is_dated(name) else time

@@ -35,6 +35,7 @@ class Row:
     where: str = field(default="", compare=False)  # the row's place in its file, for messages
     levels: Levels = ()  # the levels of the model's strata that the row is restricted to, if any
     covariates: Covariates = ()  # the values of the columns that a formula of effects names
+    changing: Covariates = ()  # those of them that change over time, which a fit moves here
 
     def __getattr__(self, column: str) -> Any:
         if column[0] == "_" or column == "cells":  # pickling looks these up before `cells` exists

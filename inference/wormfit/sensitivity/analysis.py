@@ -14,7 +14,7 @@ from jaxtyping import Float
 from wormfit.bayes.model.draws import parameters_at_site
 from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.unknowns.blocks import Draws
-from wormfit.errors import option, require_known
+from wormfit.errors import bad, option, require_known
 from wormfit.findings import about_sensitivity
 from wormfit.findings.finding import Finding
 from wormfit.sensitivity import designs
@@ -98,11 +98,15 @@ def analyse_ranges(
 
 
 def run_marginals(
-    problem: Problem, draws: Draws, site: int, vary: Sequence[str] | None
+    problem: Problem, draws: Draws, site: int, vary: Sequence[str] | None, time: float
 ) -> tuple[Marginals, dict[str, float]]:
-    """Return the marginal posteriors of the parameters that vary at one site, and the medians of the others."""
-    site_draws = parameters_at_site(problem, draws, site)
-    fitted = [name for name in problem.space.estimated if name in problem.model.changeable]
+    """Return the marginal posteriors of the parameters that vary at one site, and the medians of the others.
+
+    A parameter that changes over time is one input, with its value at `time`. The steps of its walk are not inputs.
+    """
+    site_draws, space = parameters_at_site(problem, draws, site, time), problem.space
+    uncertain = dict.fromkeys([*space.estimated, *(space.life_cycle_changes if time else ())])
+    fitted = [name for name in uncertain if name in problem.model.changeable]
     for name in vary or ():
         require_known(option("vary"), "fitted parameter", name, fitted)
     varying = {name: site_draws[name] for name in vary or fitted}
@@ -123,15 +127,18 @@ def analyse_run(
     """Compute PRCC at each site of a run, in the "posterior" or the "joint" design."""
     analyses = []
     for index, site in enumerate(problem.design.sites):
-        marginals, held = run_marginals(problem, draws, index, vary)
-        output = output.at_site(problem, index)
+        output = output.at_site(problem, draws, index)
+        marginals, held = run_marginals(problem, draws, index, vary, output.time_of_inputs)
+        if not marginals:
+            fault = f"{output.name} depends on no fitted parameter, since the fit estimates only changes over time."
+            raise bad(option("output"), fault, f"Choose a later quantity, such as {option('output', 'R0_final')}.")
         if design == "posterior":
             points = designs.latin_hypercube(marginals, samples, random) | {
                 name: np.full(samples, median) for name, median in held.items()
             }
             analyses.append(analyse_design(output, points, list(marginals), design, random, site))
             continue
-        points = parameters_at_site(problem, draws, index)
+        points = parameters_at_site(problem, draws, index, output.time_of_inputs)
         if output.is_reproduction and output.name in draws:
             inputs = {name: points[name] for name in marginals}
             analyses.append(analyse_samples(inputs, draws[output.name][:, index], output.name, design, random, site))

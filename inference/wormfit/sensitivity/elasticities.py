@@ -68,6 +68,8 @@ def posterior_elasticities(
     problem: Problem, draws: Draws, site: int, of: str, names: Sequence[str]
 ) -> dict[str, Float[np.ndarray, " draws"]]:
     """Return the elasticities of the reproduction number `of` at an evenly spaced subset of one site's draws."""
-    points = evaluate.subset(parameters_at_site(problem, draws, site), evaluate.evenly(evaluate.count(draws), _DRAWS))
     name, frozen = ("R0", problem.design.last_time(site)) if of == "R0_final" else (of, 0.0)
+    points = parameters_at_site(
+        problem, evaluate.subset(draws, evaluate.evenly(evaluate.count(draws), _DRAWS)), site, frozen
+    )
     return elasticities(problem.model, points, name, names, frozen)

@@ -1,18 +1,22 @@
 """The model output that a sensitivity analysis explains, and its evaluation at many parameter values."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.unknowns.blocks import Draws
+from wormfit.bayes.unknowns.effects import Link
 from wormfit.cluster import Executor
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.evaluate import Points
 from wormfit.dynamics.failures import why_unsolved
 from wormfit.dynamics.r0 import under_rounds
 from wormfit.dynamics.r0.next_generation import NAMES
+from wormfit.dynamics.solvers import step_functions
 from wormfit.dynamics.system import system_of
 from wormfit.dynamics.unsolved import count_unsolved
 from wormfit.errors import bad, choose_from, option, require_known
@@ -25,6 +29,14 @@ from wormfit.spec.model import Model
 
 _POINTS_PER_TASK, _SLOW_POINTS_PER_TASK = 65_536, 256  # the same for any number of workers
 _MOST_CURVE_VALUES = 50_000_000  # samples times moments times compartments, which bounds the memory
+
+
+class _UsualChange(NamedTuple):
+    """The posterior median of a parameter's change over time, which a curve follows from any first value."""
+
+    link: Link
+    starts: Float[np.ndarray, " steps"]
+    offsets: Float[np.ndarray, " steps"]
 
 
 @dataclass(frozen=True)
@@ -42,6 +54,7 @@ class Output:
     spread: Executor | None = None  # a cluster to share the points among
     rounds: tuple[Round, ...] | None = None  # a site's rounds, in place of the model's
     regime: Regime = TRAJECTORY  # decides the state from which a curve starts
+    changes: Mapping[str, _UsualChange] = field(default_factory=dict)  # by parameter, for a curve
 
     def __post_init__(self) -> None:
         reproduction_names: tuple[str, ...] = NAMES if self.last_time is None else (*NAMES, "R0_final")
@@ -60,10 +73,16 @@ class Output:
                 f"Say how long, with {option('until')}.",
             )
 
-    def at_site(self, problem: Problem, site: int) -> "Output":
-        """Return this output under one site's rounds, starting state and time of last observation."""
+    def at_site(self, problem: Problem, draws: Draws, site: int) -> "Output":
+        """Return this output under one site's rounds, starting state, changes and time of last observation."""
+        changes = {}
+        for name, change in problem.space.life_cycle_changes.items() if self.times is not None else ():
+            steps = range(change.steps_until(float(np.max(np.asarray(self.times)))))
+            offsets = np.median(change.in_steps(draws, [site], steps)[:, 0], axis=0)
+            changes[name] = _UsualChange(change.link, change.starts[: len(steps)], offsets)
         return replace(
             self,
+            changes=changes,
             rounds=problem.design.rounds[site],
             regime=TRAJECTORY if problem.regime.is_settled else problem.regime,
             last_time=None if self.last_time is None else problem.design.last_time(site),
@@ -73,6 +92,11 @@ class Output:
     def is_reproduction(self) -> bool:
         """Return whether the output is a reproduction number."""
         return self.name in (*NAMES, "R0_final", "R0_controlled")
+
+    @property
+    def time_of_inputs(self) -> float:
+        """The time at which a parameter that changes is taken as an input: the last observation for a later R0."""
+        return (self.last_time or 0.0) if self.name in ("R0_final", "R0_controlled") else 0.0
 
     @property
     def measure(self) -> Measure | None:
@@ -129,9 +153,13 @@ class Output:
             raise bad(option("samples"), "too many samples and times for a curve.", remedy)
         tallies = () if measure is None else (measure,)
         start = self.regime.first_states(model, points) if self.regime.starts_settled else None
+        changing = {
+            step_functions.key_of(name): step_functions.join(starts, link.shift(points[name][:, None], offsets))
+            for name, (link, starts, offsets) in self.changes.items()
+        }
         solved = evaluate.paths(
             model,
-            points,
+            {**points, **changing},
             np.append(0.0, times),
             start=start,
             tallies=tallies,

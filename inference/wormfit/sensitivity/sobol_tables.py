@@ -40,8 +40,9 @@ def site_cases(problem: Problem, draws: Draws, output: Output, vary: Sequence[st
     """Return a case for each site of a run, in which each fitted parameter varies over its marginal posterior."""
     cases = []
     for index, site in enumerate(problem.design.sites):
-        marginals, constants = analysis.run_marginals(problem, draws, index, vary)
-        cases.append(SobolCase(site, output.at_site(problem, index), marginals, constants))
+        site_output = output.at_site(problem, draws, index)
+        marginals, constants = analysis.run_marginals(problem, draws, index, vary, site_output.time_of_inputs)
+        cases.append(SobolCase(site, site_output, marginals, constants))
     return cases
 
 

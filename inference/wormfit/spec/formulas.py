@@ -1,14 +1,12 @@
-"""Parse formulas of effects, such as "breed * log(age) + (1
-
-herd)", which use lme4's notation.
+"""Parse formulas of effects, such as "breed * log(age) + (1 | herd) + rw(year)", in lme4's notation.
 
 A formula is never run as Python. The existing formula libraries call Python's own functions by name, and none of them
-checks a table cell by cell. `bayes/model` turns a parsed `Formula` into effects.
+checks a table cell by cell. `bayes/unknowns` turns a parsed `Formula` into effects and changes over time.
 """
 
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from wormfit.errors import InputError, bad, quote
@@ -16,8 +14,10 @@ from wormfit.spec import limits
 
 _TOKEN = re.compile(r"""`[^`]+`|"[^"]*"|'[^']*'|[\w.]+|\S""")
 _NOTATION = (
-    'A formula holds columns, a:b, a * b, a / b, log(x), sqrt(x), C(x, "reference") and (1 | group), joined by +.'
+    'A formula holds columns, a:b, a * b, a / b, log(x), sqrt(x), C(x, "reference"), (1 | group) and rw(year), '
+    "joined by +."
 )
+PERIODS_IN_A_YEAR = {"year": 1.0, "quarter": 4.0, "month": 12.0, "week": 365.25 / 7, "day": 365.25}  # of a random walk
 
 
 class Factor(NamedTuple):
@@ -33,25 +33,48 @@ class Factor(NamedTuple):
         return f"{self.function}({self.column})" if self.function in ("log", "sqrt") else self.column
 
 
+class WalkTerm(NamedTuple):
+    """A random walk, as in `rw(year)` or `rw(year | site)`."""
+
+    period: str  # one of `PERIODS_IN_A_YEAR`
+    by: tuple[str, ...] = ()  # the columns whose levels each have a walk of their own
+
+
 Term = tuple[Factor, ...]  # a product of factors; the empty product is the intercept
 
 
 @dataclass(frozen=True)
 class Formula:
-    """The right side of a formula: its fixed-effect terms, and the groups that have random intercepts."""
+    """The right side of a formula: its fixed-effect terms, the groups that have random intercepts, and its walks."""
 
     text: str
     terms: tuple[Term, ...]  # main effects first, then interactions
     groups: tuple[tuple[str, ...], ...]  # the columns that define each group
     where: str  # the place that errors name
     written: tuple[Factor, ...] = ()  # every factor as it was written, before repeated terms were merged
+    walks: tuple[WalkTerm, ...] = ()
 
     @property
     def columns(self) -> dict[str, bool]:
         """Each column that the formula uses, with whether it is a category even if it holds numbers."""
         factors = sorted((factor for term in self.terms for factor in term), key=lambda x: x.function == "C")
         is_category = {factor.column: factor.function == "C" for factor in factors}
-        return is_category | {column: True for group in self.groups for column in group}
+        return is_category | dict.fromkeys(self.grouping_columns, True)
+
+    @property
+    def grouping_columns(self) -> list[str]:
+        """The columns whose levels have their own intercepts or walks."""
+        return [column for columns in (*self.groups, *(walk.by for walk in self.walks)) for column in columns]
+
+    def terms_over_time(self, changing: Collection[str]) -> tuple[Term, ...]:
+        """Return the terms that involve any of the covariates that are `changing` over time."""
+        return tuple(term for term in self.terms if any(factor.column in changing for factor in term))
+
+    def between_sites(self, changing: Collection[str]) -> "Formula":
+        """Return the formula without its walks, and without the terms that involve a `changing` covariate."""
+        terms = tuple(term for term in self.terms if term not in self.terms_over_time(changing))
+        written = tuple(factor for factor in self.written if factor.column not in changing)
+        return replace(self, terms=terms, written=written, walks=())
 
 
 def columns_of(formulas: Iterable[Formula]) -> dict[str, bool]:
@@ -92,7 +115,10 @@ def parse(text: str, where: str) -> Formula:
     for term in sorted(filter(None, terms), key=len):
         distinct.setdefault(frozenset(factor.name for factor in term), term)
     groups = tuple({frozenset(group): group for group in parser.groups}.values())
-    return Formula(text, tuple(distinct.values()), groups, where, tuple(parser.factors))
+    walks = tuple(dict.fromkeys(parser.walks))
+    if len({frozenset(walk.by) for walk in walks}) < len(walks):
+        raise bad(where, f"{quote(text)} has two walks for the same sites.", "Keep the one with the shorter period.")
+    return Formula(text, tuple(distinct.values()), groups, where, tuple(parser.factors), walks)
 
 
 class _FormulaParser:
@@ -105,6 +131,7 @@ class _FormulaParser:
         self.text, self.where, self.tokens = text, where, _TOKEN.findall(text)
         self.groups: list[tuple[str, ...]] = []
         self.factors: list[Factor] = []
+        self.walks: list[WalkTerm] = []
         self.depth = 0
 
     def take(self, *wanted: str) -> bool:
@@ -131,11 +158,13 @@ class _FormulaParser:
             raise self.unexpected("a closing bracket")
 
     def sum(self) -> list[Term]:
-        """Parse terms and groups that are joined by +."""
+        """Parse terms, groups and walks that are joined by +."""
         terms: list[Term] = []
         while True:
             if not self.depth and self.take("(", "1", "|"):
                 self.group()
+            elif not self.depth and self.take("rw", "("):
+                self.walk()
             else:
                 terms += self.product()
             if not self.take("+"):
@@ -150,6 +179,25 @@ class _FormulaParser:
                 self.groups.append(tuple(dict.fromkeys(columns)))
                 if not self.take("/"):
                     return self.close()
+
+    def walk(self) -> None:
+        """Parse the rest of a random walk, after "rw("."""
+        period = next((period for period in PERIODS_IN_A_YEAR if self.take(period)), None)
+        if period is None:
+            problem = f"in {quote(self.text)}, found {quote(next(iter(self.tokens), ''))} and expected a walk's period."
+            raise bad(self.where, problem, f"Write rw(year), or use one of: {', '.join(PERIODS_IN_A_YEAR)}.")
+        columns = []
+        while self.take(":" if columns else "|"):
+            columns.append(self.column())
+        self.close()
+        if self.tokens[:1] in (["*"], [":"], ["/"]):
+            raise self.crossed_walk()
+        self.walks.append(WalkTerm(period, tuple(dict.fromkeys(columns))))
+
+    def crossed_walk(self) -> InputError:
+        """Return the error for a walk within an interaction or within brackets."""
+        remedy = "Join it with +. To give each level of a column its own walk, write rw(year | COLUMN)."
+        return bad(self.where, f"in {quote(self.text)}, a walk is part of another term.", remedy)
 
     def product(self) -> list[Term]:
         """Parse terms that are crossed with * or nested with /."""
@@ -197,6 +245,8 @@ class _FormulaParser:
         if not self.take("("):
             return Factor(name)
         function = {"factor": "C", "as.factor": "C"}.get(name, name)
+        if function == "rw":
+            raise self.crossed_walk()
         if function not in ("C", "log", "sqrt"):
             raise bad(self.where, f"in {quote(self.text)}, {quote(name)} is not a known function.", _NOTATION)
         column, reference = self.column(), None

@@ -59,6 +59,15 @@ class InputSeries:
             return values[xp.maximum(xp.searchsorted(times, time, side="right") - 1, 0)]
         return xp.interp(time, times, values)
 
+    def require_span(self, start: float, end: float, clock: Clock, model_name: str) -> None:
+        """Raise InputError unless the input's table covers the time from `start` to `end`."""
+        slack = 1e-9 * max(abs(end), 1.0)
+        if start < self.span[0] - slack or end > self.span[1] + slack:
+            first, last, *needed = map(clock.in_words, (*self.span, start, end))
+            problem = f"it runs from {first} to {last}, and is needed from {needed[0]} to {needed[1]}."
+            remedy = "Extend its table, shorten the time, or give one season with repeat = true."
+            raise bad(f"{model_name}: inputs.{self.name}", problem, remedy)
+
     def bounds(self, start: Any, end: Any) -> tuple[Float[np.ndarray, "*spans"], Float[np.ndarray, "*spans"]]:
         """Return the least and the greatest value in each span from `start` to `end`."""
         start, end = np.broadcast_arrays(start, end)

@@ -357,18 +357,18 @@ class Model:
                 problem = f"from t = {start:g} to {end:g} is {count:.3g} {name}, over the limit of {limit:,}."
                 raise bad(self.name, problem, f"Shorten the time. It is in {self.time_unit}s.")
 
+    @cached_property
+    def _inputs_in_use(self) -> list[InputSeries]:
+        """The inputs that a rate, a measure or a derived name uses. Any other serves only as a covariate."""
+        derived = (node for name, node in self.expanded.items() if name not in self.inputs)
+        nodes = (*(flow.rate for flow in self.flows), *self.measured_nodes, *derived) if self.inputs else ()
+        used = {part.name for part in algebra.parts(nodes) if isinstance(part, InputSeries)}
+        return [series for name, series in self.inputs.items() if name in used]
+
     def require_inputs(self, start: float, end: float) -> None:
-        """Raise InputError unless every input's table covers the time from `start` to `end`."""
-        for name, series in self.inputs.items():
-            slack = 1e-9 * max(abs(end), 1.0)
-            if start < series.span[0] - slack or end > series.span[1] + slack:
-                first, last, *needed = map(self.clock.in_words, (*series.span, start, end))
-                problem = f"it runs from {first} to {last}, and is needed from {needed[0]} to {needed[1]}."
-                raise bad(
-                    f"{self.name}: inputs.{name}",
-                    problem,
-                    "Extend its table, shorten the time, or give one season with repeat = true.",
-                )
+        """Raise InputError unless every input that the model uses covers the time from `start` to `end`."""
+        for series in self._inputs_in_use:
+            series.require_span(start, end, self.clock, self.name)
 
     @cached_property
     def dynamic_parameters(self) -> tuple[str, ...]:

@@ -339,6 +339,7 @@ class StudyFile(SchemaTable):
     site_values: FileTable | None = None
     effects: dict[str, str] = {}
     centre_before_crossing: bool = False
+    split_by: list[str] = []
     hold_out: Moment | None = None
     strata: dict[str, StratumTable] = {}
     populations: dict[str, dict[str, Any]] = {}  # these two are checked once they are merged with the model's

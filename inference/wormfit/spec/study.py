@@ -90,6 +90,32 @@ class Study:
     site_values: SiteValues = field(default_factory=dict)  # the content of `site_values_table` once that is read
     villages: Mapping[str, int] = field(default_factory=dict)  # the number surveyed at each site, where that is known
     village_clustering: Prior | None = None
+    changing_columns: frozenset[str] = frozenset()  # of the formulas: those found to change over time within a site
+    covariates_until: Moment | None = None  # a backtest's origin, from which covariates hold their last earlier value
+
+    @property
+    def split_by(self) -> list[str]:
+        """The columns whose values tell populations apart, even where they could be read as changing over time."""
+        return list(self.document.get("split_by", ()))
+
+    @property
+    def input_covariates(self) -> set[str]:
+        """The inputs of the model that the formulas use as covariates."""
+        terms = (term for formula in self.formulas.values() for term in formula.terms)
+        return {factor.column for term in terms for factor in term if factor.column in self.model.inputs} - {
+            *self.split_by
+        }
+
+    @property
+    def changing_covariates(self) -> set[str]:
+        """The covariates of the formulas that change over time, whether they are inputs or columns."""
+        return self.input_covariates | self.changing_columns
+
+    @property
+    def formulas_over_time(self) -> dict[str, Formula]:
+        """The formulas that have a random walk, or a covariate that changes over time."""
+        changing = self.changing_covariates
+        return {name: each for name, each in self.formulas.items() if each.walks or each.terms_over_time(changing)}
 
     def with_clustering_for(self, sites: Iterable[str]) -> "Study":
         """Give `clustering` the prior `village_clustering`, if it has no other and a site has several villages."""

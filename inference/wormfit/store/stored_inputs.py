@@ -92,7 +92,7 @@ def read_study(
     as befits a new fit of it.
     """
     model = upgrades.upgrade_model(path.with_name("model.toml"), revision)
-    study = load_study(path, settings or {}, changes, model)
+    study = upgrades.upgrade_formulas(load_study(path, settings or {}, changes, model), revision)
     inputs = read_study_tables(study, values, by_site, is_stored=True, keep_empty_rounds=keep_empty_rounds)
     inputs = replace(inputs, study=upgrades.upgrade_study(inputs.study, inputs.rows, revision))
     return inputs.holding_out(study.hold_out)

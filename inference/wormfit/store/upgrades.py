@@ -1,6 +1,6 @@
 """Models and studies of earlier revisions, whose files have today's format but were read by other rules.
 
-Where an old meaning can be written in today's terms, `upgrade_model` and `upgrade_study` do so as the folder is
+Where an old meaning can be written in today's terms, the functions named `upgrade_` do so as the folder is
 loaded. Where it cannot, `why_outdated` says how the stored draws differ from what a fit would now give.
 """
 
@@ -16,6 +16,7 @@ from wormfit.observations.row import Row
 from wormfit.spec import files
 from wormfit.spec.events.attendance import ADHERENCE
 from wormfit.spec.events.together import simultaneous_rounds
+from wormfit.spec.formulas import columns_of
 from wormfit.spec.model import Model
 from wormfit.spec.model_file import rebuild_model, with_ageing_at_a_rate
 from wormfit.spec.rules.arrivals import with_explicit_arrivals
@@ -60,6 +61,12 @@ def _earlier_groups(model: Model) -> int:
     if highest <= 0.4:
         return 5
     return 8 if highest <= 0.6 else 16
+
+
+def upgrade_formulas(study: Study, revision: int) -> Study:
+    """Return a stored study ready for its tables. Before revision 5, no covariate could change over time."""
+    columns = list(columns_of(study.formulas.values()))
+    return replace(study, document={"split_by": columns, **study.document}) if columns and revision < 5 else study
 
 
 def upgrade_study(study: Study, rows: list[Row], revision: int) -> Study:

@@ -164,7 +164,7 @@ def _suspect_shifts(problem: Problem, name: str, shifts: Float[np.ndarray, " sit
     """Return an unknown's shifts from its prior mean, with 0 for any that has an innocent explanation."""
     if name == "host_correlation":  # it may well lie at either end of its range
         return np.zeros_like(shifts)
-    spreads = (group.spread for group in problem.space.groups.values())
+    spreads = (name for part in problem.space.formula_terms for name, _ in part.spreads.values())
     noise_names = {"dispersion", "clustering", *spreads, *(measure.noise_name for measure in problem.design.measures)}
     # Little noise is no conflict. Nor is a survey with no positives, since the site may be free of infection.
     has_positives = np.bincount(problem.design.site_of_row, problem.observations.values) > 0

@@ -143,7 +143,8 @@ def _log_bayes_factors(
     """Return the log Bayes factor for freedom at each draw and site, working on as many draws as memory allows."""
     problem, solved = plan.problem, _true_values_along_r0(plan, draws)
     chunk_count = min(solved[:, 0].size * grid.size // _HELD_IN_MEMORY + 1, len(solved))
-    unknowns = {name: draws[name] for name in (*problem.space.quantity_priors, *problem.space.known)}
+    space = problem.space
+    unknowns = {name: draws[name] for name in (*space.quantity_priors, *space.known, *space.unknowns_of_changes)}
     chunks = np.array_split(np.arange(len(solved)), chunk_count)
     return np.vstack(
         [_integrate(problem, evaluate.subset(unknowns, chunk), solved[chunk], grid, random) for chunk in chunks]

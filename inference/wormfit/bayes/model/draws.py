@@ -14,6 +14,7 @@ from wormfit.bayes.unknowns.blocks import Draws, KnownValues, PriorSampler
 from wormfit.bayes.unknowns.space import ParameterSpace
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.bifurcation import fold
+from wormfit.dynamics.solvers import step_functions
 from wormfit.dynamics.xla import engine
 from wormfit.errors import bad
 from wormfit.spec.model import Model
@@ -39,9 +40,23 @@ def with_known_values(problem: Problem, draws: Draws) -> Draws:
     return draws | KnownValues(problem.space.known).as_draws(evaluate.count(draws))
 
 
-def parameters_at_site(problem: Problem, draws: Mapping[str, np.ndarray], site: int) -> Draws:
-    """Return the draws of the model's varied parameters at one site."""
-    return {name: draws[name][:, site] if draws[name].ndim > 1 else draws[name] for name in problem.space.varied}
+def parameters_at_site(problem: Problem, draws: Mapping[str, np.ndarray], site: int, time: float = 0.0) -> Draws:
+    """Return the draws of the model's varied parameters at one site, with any that changes as it stands at a time."""
+    points = {name: draws[name][:, site] if draws[name].ndim > 1 else draws[name] for name in problem.space.varied}
+    for name, change in problem.space.life_cycle_changes.items() if time else ():
+        points[name] = change.link.shift(
+            points[name], change.of_rows(draws, np.array([site]), np.full((1, 2), time))[:, 0]
+        )
+    return points
+
+
+def step_functions_at_site(problem: Problem, draws: Draws, site: int) -> Draws:
+    """Return the step function of each of the model's parameters that changes over time, far into the future."""
+    first_values = parameters_at_site(problem, draws, site)
+    return {
+        step_functions.key_of(name): change.step_function(first_values[name], draws, site)
+        for name, change in problem.space.life_cycle_changes.items()
+    }
 
 
 def by_draw_and_site(problem: Problem, draws: Draws) -> Draws:
@@ -128,9 +143,11 @@ def derive_quantities(space: ParameterSpace, draws: Draws, design: Design | None
     numbers = {name: values * scale_ratio for name, values in numbers.items()}
     if RELATIVE in numbers:
         numbers["R0_to_persist"] = numbers["R0"] / numbers[RELATIVE]
-    if design and not space.regime.is_settled and evaluate.with_r0(model, space.varied).has_dated_changes:
-        # After a dated change, R0 need not be proportional to the scale parameter, so it is computed afresh.
-        numbers["R0_final"] = _final_r0(space, design, draws)
+    if design and not space.regime.is_settled and (space.life_cycle_changes or _has_dated_changes(space)):
+        ends = np.array([design.last_time(site) for site in range(len(design.sites))])
+        at_ends = np.arange(len(ends)), np.column_stack([ends, ends])
+        offsets = {name: change.of_rows(draws, *at_ends) for name, change in space.life_cycle_changes.items()}
+        numbers["R0_final"] = later_r0(space, numbers | draws, ends, offsets)
     return numbers | parts | draws
 
 
@@ -144,14 +161,33 @@ def _numbers_at_listed_scale(space: ParameterSpace, draws: Draws) -> Draws:
     return {name: values.reshape(-1, entries_per_draw, *values.shape[1:]) for name, values in numbers.items()}
 
 
-def _final_r0(space: ParameterSpace, design: Design, draws: Draws) -> Float[np.ndarray, "draws sites"]:
-    """Return R0 at each site's last observation. Sites whose data end together are computed together."""
-    draw_count, site_count = evaluate.count(draws), len(design.sites)
-    ends = np.array([design.last_time(site) for site in range(site_count)])
+def _has_dated_changes(space: ParameterSpace) -> bool:
+    return evaluate.with_r0(space.study.model, space.varied).has_dated_changes
+
+
+def only_scale_changes(space: ParameterSpace) -> bool:
+    """Return whether nothing but the scale parameter changes over time, so that R0 stays proportional to it."""
+    return space.life_cycle_changes.keys() <= {space.study.scale} and not _has_dated_changes(space)
+
+
+def later_r0(
+    space: ParameterSpace, draws: Draws, times: Float[np.ndarray, " sites"], offsets: Draws
+) -> Float[np.ndarray, "draws sites"]:
+    """Return R0 at a time for each site, given the offsets then of the parameters that change, by draw and site.
+
+    Sites that share a time are computed together.
+    """
+    if only_scale_changes(space):
+        return draws["R0"] * np.exp(offsets[str(space.study.scale)])
+    draw_count, site_count = evaluate.count(draws), len(times)
     points = flatten_sites(draws, space.varied, site_count)
-    final = np.empty((draw_count, site_count))
-    for end in np.unique(ends):
-        ending_then = evaluate.subset(points, np.tile(ends == end, draw_count))
-        r0 = evaluate.reproduction_numbers(space.study.model, ending_then, ["R0"], float(end))["R0"]
-        final[:, ends == end] = r0.reshape(draw_count, -1)
-    return final
+    points |= {
+        name: change.link.shift(points[name], offsets[name].ravel())
+        for name, change in space.life_cycle_changes.items()
+    }
+    r0 = np.empty((draw_count, site_count))
+    for time in np.unique(times):
+        at_that_time = evaluate.subset(points, np.tile(times == time, draw_count))
+        numbers = evaluate.reproduction_numbers(space.study.model, at_that_time, ["R0"], float(time))
+        r0[:, times == time] = numbers["R0"].reshape(draw_count, -1)
+    return r0

@@ -20,6 +20,7 @@ from wormfit.bayes.unknowns.blocks import Tensor
 from wormfit.dynamics.arrays import Scalar, Tree, Values
 from wormfit.dynamics.bifurcation import fold
 from wormfit.dynamics.r0.next_generation import reproduction
+from wormfit.dynamics.solvers import step_functions
 from wormfit.observations.kind import Kind
 from wormfit.spec.study import RELATIVE
 
@@ -44,6 +45,8 @@ class Expectation:
         layout, solver = self.layout, self.solver
         finds_cycle = layout.regime.starts_settled and layout.model.period  # which has reverse-mode derivatives only
         if solver.method != "fast" or solver.implicit or layout.regime.is_constant or finds_cycle:
+            return False
+        if self.space.life_cycle_changes:
             return False
         sensitivities = self.system.network.size * len(self.space.varied)
         return 0 < sensitivities <= _MOST_SENSITIVITIES and not layout.outputs.by_age
@@ -127,8 +130,20 @@ class Expectation:
         parts.append(true[row_count:])
         return pick(jnp.concatenate(parts), np.argsort(np.concatenate([*rows_by_kind.values(), probe_columns])))
 
+    def _step_functions(self, unknowns: Values) -> dict[str, Tensor]:
+        """Return each site's step function of each parameter of the model that changes over time."""
+        functions, sites = {}, range(len(self.design.sites))
+        for name, change in self.space.life_cycle_changes.items():
+            steps = range(change.steps_until(self.layout.end))
+            values = change.link.shift(
+                jnp.reshape(unknowns[name], (-1, 1)), change.in_steps(unknowns, sites, steps, jnp), jnp
+            )
+            functions[step_functions.key_of(name)] = step_functions.join(change.starts[: len(steps)], values)
+        return functions
+
     def _true_values(self, unknowns: Values, sites: SiteData, longest_step: Scalar) -> Float[Array, " columns"]:
         shared, by_site = self._split_parameters(unknowns)
+        by_site |= self._step_functions(unknowns)
 
         def entries_at(site: tuple[Values, SiteData]) -> Array:
             site_values, data = site

@@ -118,6 +118,7 @@ class Layout:
         self.design, space = observation_model.design, observation_model.space
         self.model, self.regime = self.design.study.model, space.regime
         self.system = checked(self.model, space.varied)
+        self.changes, self.fitted_sites = space.life_cycle_changes, observation_model.fitted_sites
         probes = observation_model.probes.solved
         rows = zip(self.design.measures, self.design.spans.tolist(), self.design.cohort_bands, strict=True)
         columns = [self._entry(measure, (start, end), band) for measure, (start, end), band in rows]
@@ -187,9 +188,15 @@ class Layout:
         return self.meshes({name: np.array([value]) for name, value in self.system.defaults.items()})[0]
 
     @cached_property
+    def stops(self) -> Float[np.ndarray, " edges"]:
+        """The listed mesh, and the times during the solve at which a formula changes a parameter."""
+        starts = (change.starts[1 : change.steps_until(self.end)] for change in self.changes.values())
+        return np.unique(np.concatenate([self.listed_mesh, *starts]))
+
+    @cached_property
     def times(self) -> Float[np.ndarray, " times"]:
-        """The times, other than the rounds', at which the fixed-step solver stops: the rows' and the listed mesh."""
-        return np.union1d(self._needed_times, self.listed_mesh)
+        """The times, other than the rounds', at which the fixed-step solver stops: the rows' and the `stops`."""
+        return np.union1d(self._needed_times, self.stops)
 
     def step_shares(self, times: Float[np.ndarray, " times"]) -> Float[np.ndarray, " times"]:
         """Return the share of the longest step that the fixed-step solver takes on its way to each of its stops."""
@@ -228,7 +235,7 @@ class Layout:
             return data._replace(step_shares=self.step_shares(times), marks=marks)
         return data._replace(
             timetable=self.design.timetables[site] if self.has_rounds else None,
-            stops=self.listed_mesh,
+            stops=self.stops,
             longest_step=np.asarray(mesh.longest_step(self.system, self.end)),
         )
 

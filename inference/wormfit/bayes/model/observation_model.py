@@ -10,7 +10,7 @@ from functools import cached_property
 from types import ModuleType
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from wormfit.bayes.model.design import Design
 from wormfit.bayes.model.probes import Probes, gather_probes
@@ -34,12 +34,27 @@ class ObservationModel:
         rows = zip(nodes, design.site_of_row.tolist(), design.spans, strict=True)
         return gather_probes(design.study.model, self.space.fixed, rows)
 
+    @cached_property
+    def fitted_sites(self) -> Int[np.ndarray, " sites"]:
+        """The index among the fitted sites of each of the design's."""
+        index_of_site = {site: index for index, site in enumerate(self.space.sites)}
+        return np.array([index_of_site[site] for site in self.design.sites])
+
     def sample(self, kind: Kind, unknowns: Mapping[str, Tensor], xp: ModuleType, columns: Tensor = None) -> Sample:
         """Return one kind's rows under these unknowns, without counts. Any probes are taken from `columns`."""
         design, space = self.design, self.space
         indices = design.rows_by_kind[kind]
 
         def value_of(name: str) -> Tensor:
+            change = next((change for change in space.changes if change.parameter == name), None)
+            if change is None:
+                return unchanged_value_of(name)
+            sites = self.fitted_sites[design.site_of_row[indices]]
+            return change.link.shift(
+                unchanged_value_of(name), change.of_rows(unknowns, sites, design.spans[indices], xp), xp
+            )
+
+        def unchanged_value_of(name: str) -> Tensor:
             if name in space.fixed:
                 return space.fixed[name]
             if name in space.by_site or name == space.study.scale:

@@ -7,11 +7,11 @@ from datetime import date
 import numpy as np
 
 from wormfit import regimes
-from wormfit.bayes.model import origins, populations
+from wormfit.bayes.model import formula_rules, origins, populations
 from wormfit.bayes.model.observations import Observations
 from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.unknowns.space import ParameterSpace
-from wormfit.errors import Fault, InputError, bad, choose_from, fault_at, option, quote, require_known
+from wormfit.errors import Fault, InputError, bad, choose_from, fault_at, option, quote
 from wormfit.findings import about_assumptions
 from wormfit.findings.finding import Finding
 from wormfit.observations.row import DEFAULT_SITE, Row, by_site
@@ -40,6 +40,7 @@ def pose(study: Study, rows: Sequence[Row]) -> Problem:
         study = replace(study, model=with_changes(study.model, {"origin": origin}, study.name))
     regime = regimes.choose_regime(study, rows)
     regime.check(study)
+    formula_rules.require_time_for_changes(study, regime)
     origins.require_one_origin(study, rows, regime)
     if faults := [fault for row in rows for fault in _row_faults(study.model, regime, origin, row)]:
         raise InputError(*faults)
@@ -54,7 +55,7 @@ def pose(study: Study, rows: Sequence[Row]) -> Problem:
         problem = replace(problem, study=replace(study, scale=None))
     if problem.space.no_r0:
         problem = replace(problem, study=_without_scale(problem.space, problem.space.no_r0))
-    _check_formulas(problem.space)
+    formula_rules.check_formulas(problem)
     _check_r0_priors(problem.space)
     _check_unknowns(problem.space)
     _check_size(problem)
@@ -129,7 +130,7 @@ def _hold_out_rows(problem: Problem) -> Problem:
 def _without_scale(space: ParameterSpace, why_no_r0: str) -> Study:
     """Return the study with its scale parameter as an ordinary unknown, because there is no R0 to solve it from."""
     study = space.study
-    if study.r0_priors or "R0" in space.formulas:
+    if study.r0_priors or "R0" in (*space.formulas, *study.formulas):
         text = f"a prior or an effect on R0, and pooling, need an R0. {why_no_r0}"
         raise bad(study.name, text, "Put priors on the parameters.")
     if study.scale is None:
@@ -138,39 +139,6 @@ def _without_scale(space: ParameterSpace, why_no_r0: str) -> Study:
         text = f"the scale parameter {study.scale} has no prior, and there is no R0 to solve it from. {why_no_r0}"
         raise bad(study.name, text, f"Give {study.scale} a prior, or fix it with {option('set')}.")
     return replace(study, scale=None, by_site=study.by_site or (study.scale,))
-
-
-def _check_formulas(space: ParameterSpace) -> None:
-    """Raise an InputError if a formula is for a quantity that is not estimated, or a prior names no term."""
-    study = space.study
-    if study.scale is None and (study.r0_priors or "R0" in space.formulas):
-        text = (
-            "a prior or an effect on R0, and pooling, need a scale parameter that is neither fixed nor given a prior."
-        )
-        raise bad(study.name, text, "Name one under [fit] scale in the model, or put priors on the parameters.")
-    if study.pooling == "partial" and "R0" in study.formulas:
-        raise bad(
-            study.name, "R0 has both pooling and a formula.", "Drop the pooling, and add (1 | site) to the formula."
-        )
-    quantities = ["R0", *(name for name in space.quantity_priors if name != space.sampled_r0)]
-    for name, formula in study.formulas.items():
-        if name == study.scale:
-            raise bad(
-                formula.where, f"{name} is solved from R0.", "Put the effect on R0, or give it a prior in the study."
-            )
-        if name in space.fixed or name in space.known:
-            raise bad(formula.where, f"{name} has no prior, so it is not estimated.", "Give it one under [priors].")
-        require_known(formula.where, "quantity", name, quantities)
-        if f"{name}_typical" in study.model.parameters:
-            raise bad(formula.where, f"its intercept is named {name}_typical, as a parameter is.", "Rename that.")
-    is_spread: dict[str, bool] = {}  # by each key that names a term
-    for effect in space.effects:
-        for term in effect.terms:
-            is_spread |= dict.fromkeys(effect.prior_keys(term), term not in effect.coefficients)
-    for key, prior in study.effect_priors.items():
-        require_known(f"{study.name}: priors", "parameter or term", key, [*is_spread, *space.quantity_priors])
-        if is_spread.get(key):
-            require_within(f"{study.name}: priors.{key}", Parameter(0, prior=prior), 0, np.inf)
 
 
 def _check_r0_priors(space: ParameterSpace) -> None:
@@ -203,14 +171,14 @@ def _check_unknowns(space: ParameterSpace) -> None:
                 f"its prior has nothing below {prior.upper:g}, and a coverage and never_treated cannot pass 1 together."
             )
             raise bad(f"{name}: {parameter}", text, "Lower one of them. A coverage is a share of all hosts.")
-    if not space.estimated:
+    if not (space.estimated or space.life_cycle_changes):
         raise bad(
             name, f"nothing in {model.name} is left to estimate.", "Give a parameter a prior, or set [fit] scale."
         )
     for parameter in space.by_site:
         if parameter not in space.quantity_priors and parameter not in space.known:
             raise bad(f"{name}: by_site", f"{parameter} has no prior, so it cannot differ by site.", "Give it one.")
-    if len(space.sites) > 1 and not space.by_site:
+    if len(space.sites) > 1 and not space.by_site and not any(len(walk.levels) > 1 for walk in space.walks):
         text = f"the survey has {len(space.sites)} sites, and no parameter may differ between them."
         raise bad(name, text, 'Name a scale parameter under [fit] in the model, or give by_site = ["NAME"].')
 

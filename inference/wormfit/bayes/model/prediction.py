@@ -16,12 +16,13 @@ from wormfit.bayes.model.site_solver import SiteSolver, Solver
 from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.arrays import Scalar, Tree, Values
-from wormfit.dynamics.solvers import mesh
+from wormfit.dynamics.solvers import mesh, step_functions
 from wormfit.regimes import equilibrium_amounts
 
 SHORTEST = 16  # of any padded array
 _SHORTEST_WITH_ROUNDS = 32  # of the fixed-step solver's times, which include the rounds
 _SHORTEST_CURVE = 256  # of arrays that are longer than the survey's
+_AHEAD = 1.5  # step functions reach to this multiple of the survey's last time, so that forecasts share its programs
 _DRAWS_AT_ONCE = 2048  # whose equilibria are held in memory
 _BATCH, _BATCH_AT_EQUILIBRIUM = 32, 256  # draws in one compiled call
 
@@ -61,9 +62,20 @@ class Predictor:
                     by_point["equilibrium"] = equilibria[rows]
                 elif layout.regime.starts_at_equilibrium(layout.model):
                     by_point["equilibrium"] = equilibrium_amounts(layout.model, chunk)
+                chunk |= self._step_functions(layout, site, chunk, evaluate.subset(draws, rows))
                 entries = self._solve(solve, layout, chunk, by_point, data, label)
                 true[rows, is_at_site] = entries[:, layout.entry_of_column[is_at_site]]
         return true
+
+    def _step_functions(self, layout: Layout, site: int, first_values: Draws, draws: Draws) -> Draws:
+        """Return the step functions of the parameters that change at one of a design's sites."""
+        end, fitted_site = max(layout.end, _AHEAD * self.survey.end), int(layout.fitted_sites[site])
+        return {
+            step_functions.key_of(name): change.step_function(
+                first_values[name], draws, fitted_site, change.steps_until(end)
+            )
+            for name, change in layout.changes.items()
+        }
 
     def _sizes(self, layout: Layout) -> Sizes:
         """Return the padded sizes for a design: the survey's if those are enough, and otherwise a curve's."""
@@ -89,7 +101,7 @@ class Predictor:
         if data.stops is not None and mesh.timing_parameters(layout.system, layout.regime.frozen):
             by_point["stops"], data = mesh.pad_meshes(layout.meshes(points)), data._replace(stops=None)
         elif data.stops is not None:
-            data = data._replace(stops=mesh.pad_meshes([layout.listed_mesh])[0])
+            data = data._replace(stops=mesh.pad_meshes([layout.stops])[0])
 
         def at_point(parameters: Values, fields: Tree, data: SiteData, step: Scalar, capacity: Scalar) -> Array:
             return solve(parameters, data._replace(**fields), step, capacity)

@@ -17,6 +17,7 @@ from wormfit.bayes.model.observations import Observations
 from wormfit.bayes.unknowns.blocks import Tensor
 from wormfit.bayes.unknowns.columns import SiteCovariates
 from wormfit.bayes.unknowns.space import ParameterSpace
+from wormfit.bayes.unknowns.timeline import Timeline, series_by_site
 from wormfit.findings.finding import Finding
 from wormfit.observations.kind import Kind, Sample
 from wormfit.regimes import Regime
@@ -73,7 +74,17 @@ class Problem:
         defaults: dict[str, Parameter | None] = {}
         for kind, indices in design.rows_by_kind.items():
             defaults |= kind.parameters([rows[i] for i in indices], [design.measures[i] for i in indices])
-        return ParameterSpace(self.study, self.regime, sites, np.bincount(design.site_of_row, information), defaults)
+        site_information = np.bincount(design.site_of_row, information)
+        return ParameterSpace(self.study, self.regime, sites, site_information, defaults, self._timeline(sites))
+
+    def _timeline(self, sites: Mapping[str, SiteCovariates]) -> Timeline | None:
+        """Return the times of the rows and the changing covariates, or None if no formula changes over time."""
+        study, rows = self.study, self.observations.rows
+        if not study.formulas_over_time:
+            return None
+        later_rows = self.observations.held_rows if study.covariates_until is None else ()
+        series = series_by_site(study, self.clock, sites, [*rows, *(row for row in later_rows if row.site in sites)])
+        return Timeline(self.clock, rows, self.design.site_of_row, self.design.spans, series)
 
     @cached_property
     def observation_model(self) -> ObservationModel:
@@ -125,9 +136,10 @@ class Problem:
         table_shapes = tuple(
             (name, table.shape) for tables in self.observations.tables.values() for name, table in tables.items()
         )
-        effects = tuple(
+        effects: tuple[Hashable, ...] = tuple(
             (effect.link, effect.matrix.tobytes(), *(group.level_of_site.tobytes() for group in effect.groups))
             for effect in self.space.effects
         )
+        effects += tuple(change.cache_key for change in self.space.changes)
         is_weighted = self.observations.weights is not None
         return self.observation_model.location_cache_key, table_shapes, effects, tuple(self.space.known), is_weighted

@@ -48,7 +48,8 @@ def _add_locations(
 ) -> Tensor:
     """Add the JAX function that gives the location of each row's likelihood, and return its output."""
     space = problem.space
-    inputs = {name: value for name, value in unknowns.items() if name in space.quantity_priors or name in space.known}
+    needed = {*space.quantity_priors, *space.known, *space.unknowns_of_changes}
+    inputs = {name: value for name, value in unknowns.items() if name in needed}
     data = pt.specify_shape(pm.Data(_SITES, expectation.data), expectation.data.shape)
     locations = jax.jit(expectation.__call__)  # so that it is traced once, for both its shapes and its values
     return pytensor.wrap_jax(locations)(inputs, data, pm.Data(_LONGEST_STEP, np.float64(longest_step)))

@@ -16,6 +16,7 @@ from wormfit.dynamics.arrays import AnyArray, Scalar, Values
 from wormfit.dynamics.cohort import share_among, share_by_age
 from wormfit.dynamics.layout import Amounts
 from wormfit.dynamics.r0.next_generation import POINTS
+from wormfit.dynamics.solvers import step_functions
 from wormfit.dynamics.solvers.adaptive import integrate
 from wormfit.dynamics.solvers.rk4 import march, march_forward
 from wormfit.dynamics.solvers.stepping import Tallied, stepper, with_zero_tallies
@@ -112,11 +113,11 @@ class SiteSolver:
             parts.append(share_among(system, measure, values_then, path[when, np.arange(len(when))]))
         return jnp.concatenate(parts)
 
-    def _solve(self, parameters: Values, data: SiteData, longest_step: Scalar, capacity: Scalar) -> Tallied:
+    def _solve(self, point: Values, data: SiteData, longest_step: Scalar, capacity: Scalar) -> Tallied:
         """Return the state at each of the site's times, with the tallies and the cohorts."""
         system, solver, network = self.system, self.solver, self.system.network
         tallies, cohorts = self.outputs.tallies, self.outputs.cohorts
-        times, frozen = jnp.asarray(data.times), self.regime.frozen
+        times, frozen, parameters = jnp.asarray(data.times), self.regime.frozen, step_functions.without(point)
         if self.regime.starts_at_equilibrium(system.model):
             start = equilibrium_state(system, parameters, self._equilibrium(parameters, data))
         else:
@@ -128,7 +129,7 @@ class SiteSolver:
         if solver.method != "fast":
             return integrate(
                 system,
-                parameters,
+                point,
                 start,
                 times,
                 tallies=tallies,
@@ -146,6 +147,9 @@ class SiteSolver:
         ode = replace(ode, implicit=solver.implicit)
         first, arguments = with_zero_tallies(start, tallies, alive), (dict(parameters), frozen)
         steps = longest_step * jnp.asarray(data.step_shares)
+        # Each edge of a step function is a stop, and a round at an edge has a later stop of its own.
+        middles = (jnp.append(times[:1], times[:-1]) + times) / 2
+        rows = step_functions.traced_at(step_functions.among(point), middles, "right") or None
         if self.reverse_mode:
-            return cast(Tallied, march(ode, first, arguments, times, steps, data.marks))
-        return cast(Tallied, march_forward(ode, first, arguments, times, steps, data.marks)[0])
+            return cast(Tallied, march(ode, first, arguments, times, steps, data.marks, rows))
+        return cast(Tallied, march_forward(ode, first, arguments, times, steps, data.marks, rows)[0])

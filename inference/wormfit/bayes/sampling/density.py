@@ -22,6 +22,7 @@ from pytensor.scalar.math import GammaLn
 from wormfit.bayes.model.expectation import Expectation
 from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.model.pymc_model import build_pymc_model, model_data
+from wormfit.bayes.sampling.recentring import WalkPlace
 from wormfit.bayes.unknowns.blocks import BASE, Draws, Tensor
 
 
@@ -109,6 +110,20 @@ class Density:
         for block in self._space.blocks:
             free_values |= block.free_values(draws)
         return np.asarray(self._unconstrain(*(free_values[name] for name in self._free_shapes)))
+
+    def places_of_walks(self, point: Float[np.ndarray, " size"]) -> list[WalkPlace]:
+        """Return where each random walk lies within a point, and how its standard deviation varies near this one."""
+        indices = {
+            name.removesuffix(BASE): each for name, each in zip(self._free_shapes, self.coordinates, strict=True)
+        }
+        places = []
+        for walk in self._space.walks:
+            steps, index = indices[walk.values], int(indices[walk.spread][0])
+            either_side = point + np.outer([-0.5, 0.5], np.arange(self.size) == index)
+            low, high = np.log(self.to_draws(either_side)[walk.spread]).tolist()
+            intercept = (low + high) / 2 - (high - low) * point[index]
+            places.append(WalkPlace(slice(int(steps[0]), int(steps[-1]) + 1), index, intercept, high - low))
+        return places
 
     def _shape_of(self, variable: Tensor) -> tuple[int, ...]:
         if not variable.ndim:

@@ -15,7 +15,7 @@ from types import ModuleType
 from typing import Any, TypeAlias
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from wormfit.errors import bad
 from wormfit.spec.events.attendance import NEVER_TREATED
@@ -25,6 +25,7 @@ Draws: TypeAlias = dict[str, Float[np.ndarray, "draws ..."]]  # a quantity that 
 Tensor: TypeAlias = Any  # an array of NumPy, JAX or PyTensor, which have no common type
 BASE = " (base)"  # ends the name of a free variable from which an unknown is computed; no parameter's name has a space
 _MOST_REDRAWS = 2000
+_MOST_DENSE_ENTRIES = 4000  # of a selection, up to which a product replaces indexing and keeps XLA's kernel whole
 _PYMC_FAMILIES = {
     "lognormal": "LogNormal",
     "normal": "Normal",
@@ -34,6 +35,15 @@ _PYMC_FAMILIES = {
     "uniform": "Uniform",
     "loguniform": "Uniform",  # of the logarithm
 }
+
+
+def select_columns(values: Tensor, columns: Int[np.ndarray, " chosen"], width: int) -> Tensor:
+    """Return `values[..., columns]`, for an unknown vector of this `width` or for its draws."""
+    if np.array_equal(columns, np.arange(width)):
+        return values
+    if values.ndim > 1 or len(columns) * width > _MOST_DENSE_ENTRIES:
+        return values[..., columns]
+    return (values[None, :] * np.eye(width)[columns]).sum(axis=1)
 
 
 @dataclass(frozen=True)

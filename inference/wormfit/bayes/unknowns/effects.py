@@ -5,6 +5,7 @@ are blocks of unknowns. The intercept, the coefficients and the groups' standard
 belong to `IndependentPriors`.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from types import ModuleType
@@ -13,7 +14,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from wormfit.bayes.unknowns.blocks import BASE, Block, Draws, PriorSampler, Tensor
+from wormfit.bayes.unknowns.blocks import BASE, Block, Draws, PriorSampler, Tensor, select_columns
 from wormfit.bayes.unknowns.columns import FormulaColumns, SiteCovariates, code_formula, level_label, sort_labels
 from wormfit.errors import bad
 from wormfit.spec.formulas import Formula
@@ -22,7 +23,6 @@ from wormfit.spec.priors import Prior
 _COEFFICIENT_PRIOR = Prior("normal", (0.0, 1.0))
 _SPREAD_PRIOR = Prior("normal", (0.0, 1.0), lower=0.0)
 _USUAL_SPREAD = 0.3  # for choosing how far to centre a group; the posterior does not depend on it
-_MOST_DENSE_ENTRIES = 4000  # sites times levels, up to which a product replaces indexing and keeps XLA's kernel whole
 
 
 class Link(NamedTuple):
@@ -42,6 +42,12 @@ class Link(NamedTuple):
         if self.name == "logit":
             return 1 / (1 + xp.exp(-total))
         return self.floor + xp.exp(total) if self.name == "log" else total
+
+    def shift(self, value: Tensor, offsets: Tensor, xp: ModuleType = np) -> Tensor:
+        """Return a value of the quantity after adding to it on the link's scale."""
+        if self.name == "log" and not self.floor:  # this keeps a value of 0, and its gradient
+            return value * xp.exp(offsets)
+        return self.inverse(self.forward(value, xp) + offsets, xp)
 
     def in_words(self, name: str) -> str:
         """Write the named quantity on the link's scale, as in "log(R0 − 1)"."""
@@ -96,12 +102,7 @@ class Group(Block):
 
     def at_sites(self, unknowns: Mapping[str, Tensor]) -> Tensor:
         """Return the deviation at each site, on the last axis."""
-        deviations, level_count = unknowns[self.deviations], len(self.levels)
-        if np.array_equal(self.level_of_site, np.arange(level_count)):
-            return deviations
-        if deviations.ndim > 1 or len(self.level_of_site) * level_count > _MOST_DENSE_ENTRIES:
-            return deviations[..., self.level_of_site]
-        return (deviations[None, :] * np.eye(level_count)[self.level_of_site]).sum(axis=1)
+        return select_columns(unknowns[self.deviations], self.level_of_site, len(self.levels))
 
     def _narrowing(self, spread: Tensor) -> Tensor:
         """Return the factor by which each level's data narrow its deviation, if the standard deviation is `spread`."""
@@ -116,8 +117,52 @@ def group_level(columns: Sequence[str], site: SiteCovariates) -> str:
     return ":".join(level_label(site.values[column]) for column in columns)
 
 
+class FormulaTerms(ABC):
+    """Some terms of one quantity's formula, whose coefficients and standard deviations are unknowns with priors."""
+
+    quantity: str
+    columns: FormulaColumns
+
+    @property
+    @abstractmethod
+    def spreads(self) -> dict[str, tuple[str, Prior]]:
+        """The name of the unknown and its default prior, for each standard deviation by its term."""
+
+    @property
+    def coefficients(self) -> dict[str, str]:
+        """The name of each coefficient's unknown, by its term."""
+        return {term: unknown_name(self.quantity, term) for term in self.columns.factors}
+
+    @property
+    def terms(self) -> dict[str, str]:
+        """The name of the unknown of each coefficient and of each standard deviation, by its term."""
+        return self.coefficients | {term: name for term, (name, _) in self.spreads.items()}
+
+    def prior_keys(self, term: str) -> list[str]:
+        """List the keys by which a study's [priors] may name a term, with the most specific first.
+
+        "R0: breed[jersey]" may also be written without its quantity, without its level, or without both.
+        """
+        without_levels = ":".join(name for name, _ in self.columns.factors.get(term, ())) or term
+        return [
+            self.terms[term],
+            f"{self.quantity}: {term}",
+            term,
+            f"{self.quantity}: {without_levels}",
+            without_levels,
+        ]
+
+    def term_priors(self, stated: Mapping[str, Prior]) -> dict[str, Prior]:
+        """Return the prior of each coefficient and standard deviation: the most specific one stated, or the default."""
+        priors = {}
+        for term, name in self.terms.items():
+            default = _COEFFICIENT_PRIOR if term in self.coefficients else self.spreads[term][1]
+            priors[name] = next((stated[key] for key in self.prior_keys(term) if key in stated), default)
+        return priors
+
+
 @dataclass(frozen=True, eq=False)
-class Effect(Block):
+class Effect(Block, FormulaTerms):
     """A quantity's value at each site, as its formula gives it from the unknowns of earlier blocks."""
 
     quantity: str  # the left side of the formula
@@ -134,14 +179,8 @@ class Effect(Block):
         return f"{self.quantity}_typical"
 
     @property
-    def coefficients(self) -> dict[str, str]:
-        """The name of each coefficient's unknown, by its term."""
-        return {term: _unknown_name(self.quantity, term) for term in self.columns.factors}
-
-    @property
-    def terms(self) -> dict[str, str]:
-        """The name of the unknown of each coefficient and of each group's standard deviation, by its term."""
-        return self.coefficients | {f"sd({group.name})": group.spread for group in self.groups}
+    def spreads(self) -> dict[str, tuple[str, Prior]]:
+        return {f"sd({group.name})": (group.spread, _SPREAD_PRIOR) for group in self.groups}
 
     def draw_from_prior(self, earlier: Draws, sampler: PriorSampler) -> Draws:
         return {self.target: self.at_sites(earlier)}
@@ -172,30 +211,8 @@ class Effect(Block):
         spread = np.sqrt(sum(draws[group.spread] ** 2 for group in self.groups))
         return np.asarray(self.link.inverse(self.link.forward(draws[self.typical]) + spread * scores))
 
-    def prior_keys(self, term: str) -> list[str]:
-        """List the keys by which a study's [priors] may name a term, with the most specific first.
 
-        "R0: breed[jersey]" may also be written without its quantity, without its level, or without both.
-        """
-        without_levels = ":".join(name for name, _ in self.columns.factors.get(term, ())) or term
-        return [
-            self.terms[term],
-            f"{self.quantity}: {term}",
-            term,
-            f"{self.quantity}: {without_levels}",
-            without_levels,
-        ]
-
-    def term_priors(self, stated: Mapping[str, Prior]) -> dict[str, Prior]:
-        """Return the prior of each coefficient and standard deviation: the most specific one stated, or the default."""
-        priors = {}
-        for term, name in self.terms.items():
-            default = _COEFFICIENT_PRIOR if term in self.coefficients else _SPREAD_PRIOR
-            priors[name] = next((stated[key] for key in self.prior_keys(term) if key in stated), default)
-        return priors
-
-
-def _unknown_name(quantity: str, term: str) -> str:
+def unknown_name(quantity: str, term: str) -> str:
     """Name a term's unknown. A name in a netCDF file cannot hold a slash."""
     return f"{quantity}: {term}".replace("/", "|")
 
@@ -243,8 +260,8 @@ def _build_groups(
             columns,
             tuple(levels),
             level_of_site,
-            spread="R0_spread" if is_pooling else _unknown_name(quantity, f"sd({name})"),
-            deviations=_unknown_name(quantity, f"each {name}"),
+            spread="R0_spread" if is_pooling else unknown_name(quantity, f"sd({name})"),
+            deviations=unknown_name(quantity, f"each {name}"),
             information=np.bincount(level_of_site, site_information),
         )
         groups.append(group)

@@ -11,8 +11,12 @@ import numpy as np
 from jaxtyping import Float
 
 from wormfit.bayes.unknowns.blocks import Block, IndependentPriors, KnownValues, PriorsWithCoverageLimit
+from wormfit.bayes.unknowns.changes import Change, LifeCycleChange, ObservationChange, build_change
 from wormfit.bayes.unknowns.columns import SiteCovariates
-from wormfit.bayes.unknowns.effects import Effect, Group, Link, build_effect, choose_link
+from wormfit.bayes.unknowns.effects import Effect, FormulaTerms, Group, Link, build_effect, choose_link
+from wormfit.bayes.unknowns.timeline import Timeline
+from wormfit.bayes.unknowns.walks import Walk
+from wormfit.errors import bad
 from wormfit.regimes import Regime
 from wormfit.spec import formulas
 from wormfit.spec.events import attendance
@@ -35,6 +39,7 @@ class ParameterSpace:
     sites: Mapping[str, SiteCovariates]
     information: Float[np.ndarray, " sites"]  # roughly, the precision with which each site's rows give its log R0
     observation_defaults: Mapping[str, Parameter | None]  # what the rows' likelihoods can use, with any default
+    timeline: Timeline | None = None  # if a formula changes over time, and the sites are those that were fitted
     perturbed: tuple[str, ...] = ()  # fixed parameters that take their values from the draws, to test their influence
     fitted_effects: tuple[Effect, ...] | None = None  # if the sites are not those that were fitted
 
@@ -47,7 +52,7 @@ class ParameterSpace:
             independent = PriorsWithCoverageLimit(
                 self.priors, self.by_site, site_count, self.coverage_parameters, self.study.name
             )
-        return independent, *self.groups.values(), *self.effects, KnownValues(self.known)
+        return independent, *self.groups.values(), *self.effects, *self.walks, KnownValues(self.known)
 
     @cached_property
     def level_labels(self) -> dict[str, tuple[str, ...]]:
@@ -60,9 +65,14 @@ class ParameterSpace:
         return tuple(dict.fromkeys([*self.quantity_priors, *self.priors, *self.level_labels]))
 
     def at_new_sites(self, sites: Mapping[str, SiteCovariates]) -> "ParameterSpace":
-        """Return the space at other sites, to derive quantities there. Formulas stay coded as for the fitted sites."""
+        """Return the space at other sites, to derive quantities there. Formulas stay coded as for the fitted sites.
+
+        Nothing changes over time there, so each quantity is as it would be at t = 0.
+        """
         study = replace(self.study, site_values={name: site.values for name, site in sites.items()})
-        return replace(self, study=study, sites=sites, information=np.zeros(len(sites)), fitted_effects=self.effects)
+        return replace(
+            self, study=study, sites=sites, information=np.zeros(len(sites)), timeline=None, fitted_effects=self.effects
+        )
 
     # R0
 
@@ -103,11 +113,20 @@ class ParameterSpace:
 
     @cached_property
     def known(self) -> dict[str, Float[np.ndarray, " sites"]]:
-        """The values of the parameters that are known at each site."""
-        return {
+        """The values of the parameters that are known at each site, including any fixed one that later changes."""
+        of_sites = {
             name: np.array([site.values[column] for site in self.sites.values()], float)
             for name, column in self.known_columns.items()
         }
+        return {name: np.full(len(self.sites), value) for name, value in self._fixed_starts.items()} | of_sites
+
+    @cached_property
+    def _fixed_starts(self) -> dict[str, float]:
+        """The first value of each parameter that changes over time and has no prior."""
+        study = self.study
+        parameters = {**study.model.parameters, **study.observation}
+        changing = (name for name in study.formulas_over_time if name in parameters and name != study.scale)
+        return {name: parameters[name].value for name in changing if not parameters[name].prior}
 
     @cached_property
     def observation_parameters(self) -> dict[str, Parameter]:
@@ -168,15 +187,33 @@ class ParameterSpace:
         for effect in self.effects:
             priors[effect.typical] = priors.pop(effect.target)
             priors |= effect.term_priors(stated)
+        for change in self.changes:
+            priors |= change.term_priors(stated)
         return priors
 
     # Formulas
 
     @cached_property
     def formulas(self) -> dict[str, Formula]:
-        """The formula of each quantity that has one. Partial pooling is the formula `R0 ~ (1 | site)`."""
+        """The formulas that give quantities their values at each site. Partial pooling is `R0 ~ (1 | site)`."""
         pooling = {"R0": _PARTIAL_POOLING} if self.study.pooling == "partial" else {}
-        return pooling | dict(self.study.formulas)
+        return pooling | self.stated_formulas
+
+    @cached_property
+    def stated_formulas(self) -> dict[str, Formula]:
+        """The study's formulas, without their walks and the terms that change over time.
+
+        If that leaves nothing, the quantity starts as it would with no formula. An estimated parameter of the
+        likelihood keeps the intercept, which is its value at the means of its covariates.
+        """
+        study, stated = self.study, {}
+        for name, whole in study.formulas.items():
+            formula = whole.between_sites(study.changing_covariates)
+            is_of_likelihood = name in self.observation_defaults and name not in self.known
+            needs_intercept = name not in study.formulas_over_time or (is_of_likelihood and whole.terms)
+            if formula.terms or formula.groups or needs_intercept:
+                stated[name] = formula
+        return stated
 
     @cached_property
     def effects(self) -> tuple[Effect, ...]:
@@ -190,13 +227,67 @@ class ParameterSpace:
         """The groups of all the formulas, by the name of their deviations."""
         return {group.deviations: group for effect in self.effects for group in effect.groups}
 
+    @cached_property
+    def changes(self) -> tuple[Change, ...]:
+        """The parts of the formulas that change over time."""
+        if self.timeline is None:
+            return ()
+        sites = list(self.sites.values())
+        return tuple(
+            build_change(self.study, name, self._link_of_change(name), sites, self.timeline)
+            for name in self.study.formulas_over_time
+        )
+
+    @cached_property
+    def life_cycle_changes(self) -> dict[str, LifeCycleChange]:
+        """The changes of the model's parameters, by parameter."""
+        return {change.parameter: change for change in self.changes if isinstance(change, LifeCycleChange)}
+
+    @cached_property
+    def observation_changes(self) -> dict[str, ObservationChange]:
+        """The changes of the likelihood's parameters, by parameter."""
+        return {change.parameter: change for change in self.changes if isinstance(change, ObservationChange)}
+
+    @property
+    def walks(self) -> list[Walk]:
+        """The random walks of all the formulas."""
+        return [walk for change in self.changes for walk in change.walks]
+
+    @property
+    def unknowns_of_changes(self) -> list[str]:
+        """The names of the walks, their standard deviations, and the coefficients of changing covariates."""
+        return [name for change in self.changes for name in change.unknown_names]
+
+    @property
+    def formula_terms(self) -> tuple[FormulaTerms, ...]:
+        """The effects and the changes."""
+        return *self.effects, *self.changes
+
+    def _is_share(self, name: str) -> bool:
+        parameter = self.study.model.parameters.get(name)
+        return parameter is None or parameter.unit in _UNITS_OF_SHARES
+
+    def _link_of_change(self, quantity: str) -> Link:
+        """Return the link of a quantity that changes. Raise InputError if a known value could never move under it."""
+        if quantity in ("R0", self.study.scale):
+            return Link("log")
+        if quantity in self.quantity_priors:
+            return choose_link(self.quantity_priors[quantity], self._is_share(quantity))
+        values = self.known[quantity]
+        is_share = self._is_share(quantity) and quantity != "dispersion"
+        if values.min() < 0:
+            return Link("identity")
+        if values.min() == 0 or (is_share and values.max() >= 1):
+            start = 0 if values.min() == 0 else values.max()
+            problem = f"{quantity} starts at {start:g}, from which its {'logit' if is_share else 'log'} cannot move."
+            raise bad(self.study.formulas[quantity].where, problem, "Give it a prior, or a value inside its range.")
+        return Link("logit" if is_share else "log")
+
     def _build_effect(self, quantity: str, formula: Formula) -> Effect:
         if quantity == "R0":
             target, link, information = str(self.sampled_r0), Link("log", self.regime.r0_floor), self.information
         else:
-            parameter = self.study.model.parameters.get(quantity)
-            is_share = parameter is None or parameter.unit in _UNITS_OF_SHARES
-            link = choose_link(self.quantity_priors[quantity], is_share)
+            link = choose_link(self.quantity_priors[quantity], self._is_share(quantity))
             target, information = quantity, np.zeros(len(self.sites))
         sites, centre_first = list(self.sites.values()), self.study.document.get("centre_before_crossing", False)
         return build_effect(quantity, target, formula, link, sites, information, centre_first)

@@ -19,7 +19,7 @@ from jaxtyping import Float, Int
 from wormfit.dynamics.arrays import AnyArray, FrozenTime, Scalar, Values
 from wormfit.dynamics.engine.status import Status
 from wormfit.dynamics.lowered.program import is_costly
-from wormfit.dynamics.solvers import dormand_prince
+from wormfit.dynamics.solvers import dormand_prince, step_functions
 from wormfit.dynamics.solvers.adaptive import EXPLICIT_STEPS, LEAST_INFECTION, SHORTEST_STEP, typical_sizes
 from wormfit.dynamics.solvers.rk4 import INSET
 from wormfit.dynamics.solvers.stepping import apply_mark, with_zero_tallies
@@ -184,7 +184,10 @@ class _Stepper:
         self.accuracy, self.network = accuracy, system.network
         network = system.network
         nodes = [system.node_of(measure, network, network.passing) for measure in tallies]
-        self.costly = [i for i, node in enumerate(nodes) if not tallies[i].is_flow and _suits_simpson(system, node)]
+        constants = {*system.varied} - step_functions.by_parameter(parameters).keys()
+        self.costly = [
+            i for i, node in enumerate(nodes) if not tallies[i].is_flow and _suits_simpson(system, node, constants)
+        ]
         self.plain = [index for index in range(len(nodes)) if index not in self.costly]
         self.costly_nodes, self.plain_nodes = (tuple(nodes[i] for i in chosen) for chosen in (self.costly, self.plain))
         sizes, typical = typical_sizes(system, parameters, network.unpack(start), tallies, ())
@@ -278,11 +281,11 @@ class _Stepper:
         return jnp.sqrt(jnp.mean((step.error / (self.accuracy.tolerance * self.sizes * (floor + size))) ** 2))
 
 
-def _suits_simpson(system: System, node: Node) -> bool:
-    """Return whether a measure is costly, and is a smooth function of the state and the parameters alone."""
+def _suits_simpson(system: System, node: Node, constants: set[str]) -> bool:
+    """Return whether a measure is costly, and is a smooth function of the state and the `constants` alone."""
     operations = set(map(algebra.operation, algebra.walk(node)))
     is_smooth = operations.isdisjoint(("step", "min", "max", "abs", "mod", "when"))
-    is_timeless = algebra.names(node) <= {*system.network.compartments, *system.varied}
+    is_timeless = algebra.names(node) <= {*system.network.compartments, *constants}
     return is_smooth and is_timeless and is_costly(node)
 
 

@@ -20,7 +20,7 @@ from wormfit.dynamics.r0 import floquet, large
 from wormfit.dynamics.r0.linearisation import slopes_of
 from wormfit.dynamics.r0.next_generation import COARSE, NAMES, ORDERS, POINTS, SWING, reproduction
 from wormfit.dynamics.r0.requirements import require_defined_r0
-from wormfit.dynamics.solvers import mesh
+from wormfit.dynamics.solvers import mesh, step_functions
 from wormfit.dynamics.sparse import is_large
 from wormfit.dynamics.steady import groups
 from wormfit.dynamics.system import System, system_of
@@ -65,7 +65,7 @@ def reproduction_numbers(model: Model, points: Points, wanted: Sequence[str], fr
 
     `r0.next_generation.reproduction` lists the names that may be wanted.
     """
-    model = groups.without_groups(model)
+    model, points = groups.without_groups(model), step_functions.at(points, frozen)
     system = with_r0(model, points)
     model.require_inputs(frozen, frozen)
     wanted = tuple(wanted)

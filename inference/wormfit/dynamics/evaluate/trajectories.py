@@ -17,7 +17,7 @@ from wormfit.dynamics.engine.engine import Engine
 from wormfit.dynamics.engine.padding import pad_columns, pad_rounds
 from wormfit.dynamics.engine.trajectory import Accuracy, Itinerary, Solution
 from wormfit.dynamics.evaluate.batches import count, each, subset, with_stiff_fallback
-from wormfit.dynamics.solvers import mesh
+from wormfit.dynamics.solvers import mesh, step_functions
 from wormfit.dynamics.system import System, system_of
 from wormfit.spec.events.rounds import Round
 from wormfit.spec.events.timetables import EVENT, NO_EVENT, TIME, rejoin_simultaneous, stack_timetables, timetable
@@ -121,7 +121,7 @@ def plan_trajectories(
     """Find each point's mesh and timetable. The arguments are those of `paths`."""
     system = system_of(model, points)
     size = count(points) if start is None else len(start)
-    points = {name: values for name, values in points.items() if name in system.varied}
+    points = {name: values for name, values in points.items() if name in system.varied} | step_functions.among(points)
     first, last = float(times.min()), float(times.max())
     stops = mesh.stops(system, points, first, last, frozen)
     if frozen is None:

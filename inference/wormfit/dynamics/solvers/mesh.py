@@ -16,6 +16,7 @@ from jaxtyping import Float
 
 from wormfit.dynamics.arrays import AnyArray, Points, Scalar, Values
 from wormfit.dynamics.drivers import DATE, HELD
+from wormfit.dynamics.solvers import step_functions
 from wormfit.dynamics.solvers.intervals import bounds
 from wormfit.dynamics.system import System
 from wormfit.errors import SolveError
@@ -81,10 +82,30 @@ def timing_parameters(system: System, frozen: float | None = None) -> set[str]:
 def edges(
     system: System, points: Values, start: float, end: float, nodes: Iterable[Node]
 ) -> list[Float[np.ndarray, " edge"]]:
-    """Return each point's mesh for the features `nodes`: sorted times strictly between `start` and `end`."""
+    """Return each point's mesh for the features `nodes`: sorted times strictly between `start` and `end`.
+
+    The mesh includes the times at which any step function of the points changes.
+    """
+    changing, nodes = step_functions.by_parameter(points), list(nodes)
+    if not changing:
+        return _edges_of_features(system, points, start, end, nodes)
+    periods = step_functions.periods_between(points, start, end)
+    moves_features = not algebra.names_in(nodes).isdisjoint(changing)
+    pieces = [
+        _edges_of_features(system, step_functions.at(points, last), first, last, nodes)
+        for first, last in (periods if moves_features else [(start, end)])
+    ]
+    changes = [first for first, _ in periods[1:]]
+    return [np.union1d(changes, np.concatenate(parts)) for parts in zip(*pieces, strict=True)]
+
+
+def _edges_of_features(
+    system: System, points: Values, start: float, end: float, nodes: list[Node]
+) -> list[Float[np.ndarray, " edge"]]:
+    """Return the meshes of points that have no step functions."""
     count = np.shape(next(iter(points.values())))[0] if points else 1
     owners, times = [np.empty(0, int)], [np.empty(0)]
-    nodes = list(nodes) if end > start else []
+    nodes = nodes if end > start else []
     system.model.require_span(start, end)
     names = sorted(set().union(*map(algebra.names, nodes)) - {"t"})
     table = np.column_stack([np.zeros(count), *(points[name] for name in names)])

@@ -3,7 +3,8 @@
 It is called the fixed-step solver, because the caller chooses the step. A step is shortened only where stability needs
 it. Where rates are so fast that this would take many steps, the caller asks for implicit steps instead (RODAS4, in
 `rosenbrock.py`), and none is shortened. The solver lands exactly on each of some times, its stops. A stop may have a
-mark, which is a row of a timetable that says which round of treatment is given there, if any.
+mark, which is a row of a timetable that says which round of treatment is given there, if any. It may also have a row of
+arguments that hold only on the way to it, whose cost is the same however many stops there are.
 
 Diffrax's adaptive solvers spend most of a small model's time on error control and checkpoints. This one has no error
 control, so its callers measure its error against them.
@@ -43,6 +44,7 @@ class Stepper:
     window: int  # the number of steps that the adjoint's tape holds
     jump: Callable[[Tree, Array, Tree], Tree] | None = None  # the state after a stop, from its mark and the arguments
     implicit: bool = False
+    with_row: Callable[[Tree, Tree], Tree] | None = None  # the arguments on the way to a stop, given its row
 
 
 class _Stops(NamedTuple):
@@ -52,6 +54,7 @@ class _Stops(NamedTuple):
     longest: Numeric  # one longest step, or one for the way to each time
     # A row for each time, or None. A step that ends between stops is given the first row, which must have no round.
     marks: Tree
+    rows: Tree  # arrays with an entry for the way to each time, or None
 
 
 class _Progress(NamedTuple):
@@ -70,6 +73,7 @@ class _StepRecord(NamedTuple):
     time: Tree
     length: Tree
     stop: Tree  # the index of the stop that the step reaches, or else 0
+    goal: Tree  # the index of the stop that the step leads to, or None if the stops have no rows
     forcing: Tree  # at its start, middle and end
 
 
@@ -92,27 +96,40 @@ class _Residuals(NamedTuple):
 
 
 def march_forward(
-    stepper: Stepper, start: Tree, arguments: Tree, times: AnyArray, longest: Numeric, marks: AnyArray | None = None
+    stepper: Stepper,
+    start: Tree,
+    arguments: Tree,
+    times: AnyArray,
+    longest: Numeric,
+    marks: AnyArray | None = None,
+    rows: Tree = None,
 ) -> tuple[Tree, Array]:
     """Return what `march` does, and the number of steps taken. This version has forward-mode derivatives only."""
     progress, saved = _begin(stepper, start, arguments, times)
-    stops, no_tape = _Stops(times, longest, marks), _Tape(None, None)
+    stops, no_tape = _Stops(times, longest, marks, rows), _Tape(None, None)
     progress, saved, _ = _run(stepper, arguments, stops, progress, stepper.capacity, saved, no_tape)
     return _nan_unless_finished(progress, times, saved), progress.steps
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
 def march(
-    stepper: Stepper, start: Tree, arguments: Tree, times: AnyArray, longest: Numeric, marks: AnyArray | None = None
+    stepper: Stepper,
+    start: Tree,
+    arguments: Tree,
+    times: AnyArray,
+    longest: Numeric,
+    marks: AnyArray | None = None,
+    rows: Tree = None,
 ) -> Tree:
     """Return the state at each of the sorted `times`, from `start` at the first, or NaN if the solve fails.
 
     `longest` is one longest step, or one for the way to each time. `marks` has a row for each time, which goes to the
-    stepper's `jump`. A time's state is the one before its jump.
+    stepper's `jump`. A time's state is the one before its jump. `rows` has arrays with an entry for each time, which
+    go to the stepper's `with_row`.
 
-    The result has reverse-mode derivatives only, with respect to `start` and `arguments`.
+    The result has reverse-mode derivatives only, with respect to `start`, `arguments` and `rows`.
     """
-    return march_forward(stepper, start, arguments, times, longest, marks)[0]
+    return march_forward(stepper, start, arguments, times, longest, marks, rows)[0]
 
 
 def _tableau(stage: Array) -> tuple[Array, Array, Array]:
@@ -163,21 +180,27 @@ def _implicit_step(stepper: Stepper, time: Array, length: Array, state: Tree, ar
     return rosenbrock.step(change, state, length)
 
 
+def _arguments_towards(stepper: Stepper, arguments: Tree, row: Tree) -> Tree:
+    """Return the arguments on the way to a stop that has this row, which is None if the stops have none."""
+    return arguments if row is None or stepper.with_row is None else stepper.with_row(arguments, row)
+
+
 def _is_going(progress: _Progress, times: AnyArray, until: Array | int) -> Array:
     return (progress.goal < len(times)) & (progress.steps < until) & jnp.isfinite(progress.time)
 
 
 def _run(
-    stepper: Stepper, arguments: Tree, stops: _Stops, first: _Progress, until: Array | int, saved: Tree, tape: _Tape
+    stepper: Stepper, shared: Tree, stops: _Stops, first: _Progress, until: Array | int, saved: Tree, tape: _Tape
 ) -> tuple[_Progress, Tree, _Tape]:
     """Step on from `first` until the last stop, or until `until` steps have been taken in all.
 
     The state at each stop goes into `saved`, and each step onto the `tape`, unless they are None.
     """
-    times, longest, marks = stops
+    times, longest, marks, rows = stops
 
     def take_step(carry: tuple[_Progress, Tree, _Tape]) -> tuple[_Progress, Tree, _Tape]:
         (time, state, last_forcing, goal, count), saved, (records, stages) = carry
+        arguments = _arguments_towards(stepper, shared, _get(rows, goal))
         time_left, slot = _get(times, goal) - time, count - first.steps
         steps_per_time = 1 / (_get(longest, goal) if jnp.ndim(longest) else longest)
         if not stepper.implicit:
@@ -199,7 +222,8 @@ def _run(
             stages = _put(stages, slot, state)
         else:
             _, result, stages = lax.fori_loop(0, 4, take_stage, (state, state, stages))
-        records = _put(records, slot, _StepRecord(time, length, jnp.where(arrives, goal, 0), forcing))
+        record = _StepRecord(time, length, jnp.where(arrives, goal, 0), None if rows is None else goal, forcing)
+        records = _put(records, slot, record)
         end = jnp.where(arrives, _get(times, goal), time + length)
         jumped = stepper.jump(result, _get(marks, jnp.where(arrives, goal, 0)), arguments) if stepper.jump else result
         progress = _Progress(end, jumped, _get(forcing, 2), jnp.where(arrives, goal + 1, goal), count + 1)
@@ -220,11 +244,17 @@ def _nan_unless_finished(progress: _Progress, times: AnyArray, saved: Tree) -> T
 
 
 def _march_recording(
-    stepper: Stepper, start: Tree, arguments: Tree, times: AnyArray, longest: Numeric, marks: AnyArray | None
+    stepper: Stepper,
+    start: Tree,
+    arguments: Tree,
+    times: AnyArray,
+    longest: Numeric,
+    marks: AnyArray | None,
+    rows: Tree,
 ) -> tuple[Tree, _Residuals]:
     """Solve window by window, keeping a checkpoint for each. This is the forward pass of `march`."""
     progress, saved = _begin(stepper, start, arguments, times)
-    window, stops = stepper.window, _Stops(times, longest, marks)
+    window, stops = stepper.window, _Stops(times, longest, marks, rows)
 
     def next_window(carry: tuple[_Progress, Tree, _Tape, Tree]) -> tuple[_Progress, Tree, _Tape, Tree]:
         checkpoint, saved, tape, checkpoints = carry
@@ -233,7 +263,8 @@ def _march_recording(
         return progress, saved, tape, _put(checkpoints, checkpoint.steps // window, checkpoint)
 
     stages = _empty_stack(window if stepper.implicit else 4 * window, start)
-    record = _StepRecord(progress.time, progress.time, progress.goal, _empty_stack(3, progress.forcing))
+    goal = None if rows is None else progress.goal
+    record = _StepRecord(progress.time, progress.time, progress.goal, goal, _empty_stack(3, progress.forcing))
     tape = _Tape(_empty_stack(window, record), stages)
     first = (progress, saved, tape, _empty_stack(stepper.capacity // window + 1, progress))
     end, saved, tape, checkpoints = lax.while_loop(
@@ -243,29 +274,42 @@ def _march_recording(
     return _nan_unless_finished(end, times, saved), residuals
 
 
-def _march_backward(stepper: Stepper, residuals: _Residuals, of_saved: Tree) -> tuple[Tree, Tree, None, None, None]:
-    """Return the derivatives with respect to the start and the arguments. This is the backward pass of `march`."""
+def _march_backward(
+    stepper: Stepper, residuals: _Residuals, of_saved: Tree
+) -> tuple[Tree, Tree, None, None, None, Tree]:
+    """Return the derivatives for the start, the arguments and the rows. This is the backward pass of `march`."""
     arguments, stops, end, tape, checkpoints, _ = residuals
     zero_state = _zeros_like(end.state)
     of_arrivals = _put(of_saved, 0, zero_state)  # the tape gives goal 0 to a step that ends between two stops
 
     def previous_window(carry: tuple[Array, _Tape, Tree, Tree]) -> tuple[Array, _Tape, Tree, Tree]:
-        until, tape, of_state, of_arguments = carry
+        until, tape, of_state, of_inputs = carry
         checkpoint = _get(checkpoints, (until - 1) // stepper.window)
         # The last window is on the tape already, so it is run until step 0, which takes no step.
         tape = _run(stepper, arguments, stops, checkpoint, jnp.where(until == end.steps, 0, until), None, tape)[2]
         count = until - checkpoint.steps
 
         def previous_step(done: Array, derivatives: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
-            return _step_backward(stepper, residuals, tape, of_arrivals, count - 1 - done, *derivatives)
+            of_result, (of_arguments, of_rows) = derivatives
+            slot = count - 1 - done
+            backward = partial(_step_backward, stepper, residuals, tape, of_arrivals, slot)
+            if of_rows is None:
+                of_state, of_arguments = backward(arguments, of_result, of_arguments)
+                return of_state, (of_arguments, None)
+            goal = _get(tape.records.goal, slot)
+            in_step, pullback = jax.vjp(partial(_arguments_towards, stepper), arguments, _get(stops.rows, goal))
+            of_state, of_in_step = backward(in_step, of_result, _zeros_like(in_step))
+            of_shared, of_row = pullback(of_in_step)
+            of_rows = _put(of_rows, goal, _plus(_get(of_rows, goal), 1.0, of_row))
+            return of_state, (_plus(of_arguments, 1.0, of_shared), of_rows)
 
-        of_state, of_arguments = lax.fori_loop(0, count, previous_step, (of_state, of_arguments))
-        return checkpoint.steps, tape, of_state, of_arguments
+        of_state, of_inputs = lax.fori_loop(0, count, previous_step, (of_state, of_inputs))
+        return checkpoint.steps, tape, of_state, of_inputs
 
     steps = jnp.where(end.goal == len(stops.times), end.steps, 0)  # a failed solve has no gradient worth computing
-    last = (steps, tape, zero_state, _zeros_like(arguments))
-    *_, of_start, of_arguments = lax.while_loop(lambda carry: carry[0] > 0, previous_window, last)
-    return _plus(of_start, 1.0, _get(of_saved, 0)), of_arguments, None, None, None
+    last = (steps, tape, zero_state, _zeros_like((arguments, stops.rows)))
+    *_, of_start, (of_arguments, of_rows) = lax.while_loop(lambda carry: carry[0] > 0, previous_window, last)
+    return _plus(of_start, 1.0, _get(of_saved, 0)), of_arguments, None, None, None, of_rows
 
 
 def _step_backward(
@@ -274,12 +318,13 @@ def _step_backward(
     tape: _Tape,
     of_arrivals: Tree,
     slot: Array,
+    arguments: Tree,
     of_result: Tree,
     of_arguments: Tree,
 ) -> tuple[Tree, Tree]:
     """Carry the derivatives for the state and the arguments back through the step in one `slot` of the tape."""
-    time, length, goal, forcing = _get(tape.records, slot)
-    arguments, jump = residuals.arguments, stepper.jump
+    time, length, goal, _, forcing = _get(tape.records, slot)
+    jump = stepper.jump
     if jump is not None:
         mark = _get(residuals.stops.marks, goal)
         _, pullback = jax.vjp(lambda state, varied: jump(state, mark, varied), _get(residuals.saved, goal), arguments)

@@ -20,10 +20,10 @@ from wormfit.dynamics.drivers import DATE
 from wormfit.dynamics.events import Mark
 from wormfit.dynamics.layout import State
 from wormfit.dynamics.network import Network
-from wormfit.dynamics.solvers import mesh
+from wormfit.dynamics.solvers import mesh, step_functions
 from wormfit.dynamics.solvers.rk4 import Stepper, march, march_forward
 from wormfit.dynamics.system import System, time_values
-from wormfit.spec.events.timetables import rounds_of, timetable_width
+from wormfit.spec.events.timetables import TIME, rounds_of, timetable_width
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.measures import Measure
@@ -56,6 +56,7 @@ def apply_mark(
 ) -> Tallied:
     """Return the state and the cohorts after the rounds in one row of a timetable. The tallies do not change."""
     state, others = tallied
+    parameters = step_functions.traced_at(parameters, mark[TIME], "right")
     tally_count = len(others) - len(cohorts)
     if len(mark) > timetable_width(system.model):  # the mark holds several rounds at one instant
         before, rounds = (network.pack(state), *others[tally_count:]), rounds_of(system.model, mark)
@@ -109,7 +110,8 @@ def stepper(
 ) -> Stepper:
     """Return a network's ODE for `march`, whose arguments are then the parameters and the frozen time (or None).
 
-    `capacity` and `window` are those of `Stepper`. With `has_rounds`, the state jumps at each mark.
+    `capacity` and `window` are those of `Stepper`. With `has_rounds`, the state jumps at each mark. A stop's row
+    holds the values of any parameters that change from stop to stop.
     """
     forced_network, forcing_names = system.compiled(("set apart", network), lambda: _separate_forcing(network))
     needed = forced_network.names | algebra.names_in(system.prepare(measure.node) for measure in tallies)
@@ -134,6 +136,7 @@ def stepper(
         capacity=capacity,
         window=window,
         jump=jump if has_rounds else None,
+        with_row=lambda arguments, row: ({**arguments[0], **row}, arguments[1]),
     )
 
 

@@ -1,7 +1,7 @@
 """Run many stochastic simulations of a model, on every core. A seed gives the same runs on any number of cores.
 
 Runs go to the compiled kernel (`kernel.py`) in batches, each with its own random stream. The kernel returns whenever
-runs reach a round, which is applied here in NumPy (`counts.py`).
+runs reach a round, which is applied here in NumPy (`counts.py`), or a change in a parameter's step function.
 """
 
 from collections.abc import Callable, Mapping
@@ -16,7 +16,7 @@ from jaxtyping import Float
 from wormfit import progress
 from wormfit.cluster import cores
 from wormfit.dynamics import drivers, evaluate
-from wormfit.dynamics.solvers import mesh
+from wormfit.dynamics.solvers import mesh, step_functions
 from wormfit.dynamics.stochastic import buffers, kernel
 from wormfit.dynamics.stochastic.counts import after_rounds, round_to_counts
 from wormfit.dynamics.stochastic.tape import tape_of
@@ -97,6 +97,11 @@ def _require_individuals(model: Model) -> None:
             raise bad(model.name, problem, "Write it as a function of t, as in exp(-k * t).")
 
 
+def _as_they_stand(phases: Phases, now: Float[np.ndarray, " run"]) -> Phases:
+    """Return each run's parameters, with any that changes over time at the value that holds from `now` on."""
+    return step_functions.at(phases[0], now, "right"), step_functions.at(phases[1], now, "right")
+
+
 class _Simulator:
     """The inputs of the kernel that all runs share. Setting `is_abandoned` stops every batch at its next return."""
 
@@ -144,6 +149,10 @@ class _Simulator:
                 results[:, at] = value(node)
         return results
 
+    def _constants(self, phases: Phases, count: int) -> Float[np.ndarray, "run phase constant"]:
+        """Return the tape's constants for each of `count` runs, before and after its change."""
+        return np.stack([self._evaluate_by_run(self.constants, points, count) for points in phases], axis=1)
+
     def _begin(
         self,
         phases: Phases,
@@ -159,11 +168,12 @@ class _Simulator:
             for points_in_phase in phases
         )
         stops = [np.broadcast_to(table, (count, table.shape[1])) for table in (times[None, [0, -1]], *edges)]
+        phases = _as_they_stand(phases, np.full(count, times[0]))
         sizes = self._evaluate_by_run(self.sizes, phases[0], count)
         counts = round_to_counts(self.system, states * sizes, random)
         return buffers.Runs(
             sizes=sizes,
-            constants=np.stack([self._evaluate_by_run(self.constants, points, count) for points in phases], axis=1),
+            constants=self._constants(phases, count),
             changes_at=change_times.astype(float),
             stops=np.sort(
                 np.clip(np.column_stack([*stops, change_times, rounds[:, :, TIME]]), times[0], times[-1])
@@ -195,23 +205,27 @@ class _Simulator:
         steps = 1 + _WORK_OF_A_CALL // (count * (channels + 1))
         round_times = np.column_stack([rounds[:, :, TIME], np.full(count, np.inf)])
         rounds_given = np.zeros(count, int)
+        edges = np.union1d(step_functions.edges(phases[0]), [*step_functions.edges(phases[1]), np.inf])
         while np.any(runs.status != buffers.DONE) and not self.is_abandoned.is_set():
             unfinished = np.sum(runs.status != buffers.DONE)
-            runs.next_round[:] = round_times[np.arange(count), rounds_given]
+            next_rounds = round_times[np.arange(count), rounds_given]
+            runs.next_round[:] = np.minimum(next_rounds, edges[np.searchsorted(edges, runs.now, "right")])
             kernel.advance(self.tape, self.reactions, self.timing, runs, scratch, random, steps)
             self._require_sound(runs)
             report_progress(int(unfinished - np.sum(runs.status != buffers.DONE)))
-            due = np.flatnonzero(runs.status == buffers.AT_A_ROUND)
+            is_paused, (before, after) = runs.status == buffers.AT_A_ROUND, _as_they_stand(phases, runs.now)
+            runs.status[is_paused] = buffers.GOING
+            if len(edges) > 1:
+                runs.constants[:] = self._constants((before, after), count)
+            due = np.flatnonzero(is_paused & (runs.now >= next_rounds))
             if len(due):
                 parameters = {
-                    name: np.where(runs.now >= change_times, phases[1][name], phases[0][name])[due]
-                    for name in phases[0]
+                    name: np.where(runs.now >= change_times, after[name], before[name])[due] for name in before
                 }
                 counts, marks = runs.counts[due, :-1], rounds_of(self.system.model, rounds[due, rounds_given[due]])
                 runs.counts[due, :-1] = after_rounds(
                     self.system, counts, runs.sizes[due], marks.swapaxes(0, 1), parameters, random
                 )
-                runs.status[due] = buffers.GOING
                 rounds_given[due] += 1
         return Ensemble(runs.saved, runs.eliminated, int(runs.steps.sum()) * channels)
 

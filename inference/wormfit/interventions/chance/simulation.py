@@ -77,7 +77,7 @@ class StochasticQuery(SiteQuery[StochasticRuns]):
         rounds = stack_timetables([timetable(model, site.rounds, site.now, times[-1], times)])
         runs = ensemble(
             model,
-            evaluate.subset(site.points, draws),
+            evaluate.subset(site.points_over_time, draws),
             site.state_at(site.now)[draws],
             times,
             np.random.default_rng(self.seed),

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from wormfit.dynamics.solvers import mesh
+from wormfit.dynamics.solvers import mesh, step_functions
 from wormfit.dynamics.solvers.rk4 import INSET, Stepper, march
 from wormfit.dynamics.system import system_of
 from wormfit.errors import SolveError, bad
@@ -38,7 +38,8 @@ class ControlledSite:
             model.require_inputs(site.now, end)
 
         self.site = site
-        self.points = {name: values for name, values in site.points.items() if name not in self.names}
+        controlled = {*self.names, *map(step_functions.key_of, self.names)}
+        self.points = {name: values for name, values in site.points_over_time.items() if name not in controlled}
         self.system = system_of(model, [*self.points, *self.names])
         self.running_cost = self.system.prepare(model.control.cost)
         self.low, self.high = np.array([model.control.bounds[name] for name in self.names]).T

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from wormfit.dynamics import drivers, evaluate
-from wormfit.dynamics.solvers import mesh
+from wormfit.dynamics.solvers import mesh, step_functions
 from wormfit.dynamics.system import INITIAL, system_of
 from wormfit.errors import bad, option
 from wormfit.findings import about_plans
@@ -32,7 +32,7 @@ class ScenarioChange:
     """The parameters and rounds that hold from a scenario's start."""
 
     start: float
-    points: ParameterDraws
+    points: ParameterDraws  # with the step functions of any that change over time
     events: tuple[str, ...]  # those whose rounds it counts, and that its stopping rule ends
     restarts: bool = False  # whether it sets the initial state
     findings: tuple[Finding, ...] = ()
@@ -44,7 +44,7 @@ class ScenarioChange:
 
 def no_change(site: SitePosterior, points: ParameterDraws) -> ScenarioChange:
     """Return the change that stands for doing nothing: only the rounds that are already planned are given."""
-    return ScenarioChange(site.now, points, site.model.treatments, rounds=site.rounds)
+    return ScenarioChange(site.now, {**points, **site.changing}, site.model.treatments, rounds=site.rounds)
 
 
 def change_of_scenario(
@@ -103,9 +103,19 @@ class _ChangeBuilder:
         for driver, course in drivers.driver_formulas(site.model).items():
             if self.start > 0 and (used := sorted(algebra.names(course) & set(effects.in_rates))):
                 findings.append(about_plans.scenario_r0_backdated(self.name, driver, used))
-        points = self.after | {INITIAL + key: self.before[key] for key in unchanged_initially}
+        first_values = step_functions.at({**self.before, **site.changing}, 0.0)
+        points = self.after | self._step_functions() | {INITIAL + key: first_values[key] for key in unchanged_initially}
         events = _events_of_scenario(site.model, self.scenario)
         return ScenarioChange(self.start, points, events, bool(effects.initial_only), tuple(findings), rounds)
+
+    def _step_functions(self) -> dict[str, np.ndarray]:
+        """Return the site's step functions, with the scenario's expressions applied to the values in each step."""
+        functions = dict(self.site.changing)
+        values, changing = self.site.model.values | self.before | functions, step_functions.by_parameter(functions)
+        for parameter, node in self.scenario.changes.items():
+            if changing.keys() & {parameter, *algebra.names(node)}:
+                functions[step_functions.key_of(parameter)] = step_functions.evaluate(node, values)
+        return functions
 
     def _require_valid_values(self) -> None:
         if self.new_values and not admissible.has_valid_rates(self.site.model, self.after, self.site.r0_time).all():

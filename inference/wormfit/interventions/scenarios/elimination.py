@@ -48,7 +48,7 @@ def chance_of_elimination(
             states[draws],
             np.array([first_time, until]),
             random,
-            (np.full(len(draws), change.start), {name: change.points[name][draws] for name in before}),
+            (np.full(len(draws), change.start), evaluate.subset(change.points, draws)),
             site.freeze_time,
             until_eliminated=True,
             timetables=rounds.repeat(len(draws), axis=0),

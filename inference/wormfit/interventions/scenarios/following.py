@@ -164,7 +164,7 @@ class Follower:
         return waits
 
     def _site_under(self, change: ScenarioChange) -> SitePosterior:
-        return replace(self.site, points=change.points, rounds=change.rounds)
+        return replace(self.site.with_points(change.points), rounds=change.rounds)
 
     def _rounds_before(self, change: ScenarioChange) -> list[round_values.SingleRound]:
         """Return the real rounds from `as_of` until the change starts."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from wormfit.dynamics import cautions, evaluate
 from wormfit.dynamics.bifurcation import persistence
+from wormfit.dynamics.solvers import step_functions
 from wormfit.dynamics.system import system_of
 from wormfit.findings import about_models, about_plans
 from wormfit.findings.finding import Finding
@@ -93,6 +94,6 @@ def _persists_below_one(site: SitePosterior, points: ParameterDraws, time: float
     """Return whether, in any of a few draws, established infection can persist although R0 is below 1."""
     if system_of(site.model, points).no_r0:
         return False
-    few = evaluate.subset(points, evaluate.evenly(site.draw_count, _PERSISTENCE_DRAWS))
+    few = step_functions.at(evaluate.subset(points, evaluate.evenly(site.draw_count, _PERSISTENCE_DRAWS)), time)
     r0 = evaluate.reproduction_numbers(site.model, few, ["R0"], time)["R0"]
     return bool(np.any((r0 < 1) & (persistence.margin(site.model, few, r0, time) > 1)))

@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.r0 import under_rounds
+from wormfit.dynamics.solvers import step_functions
 from wormfit.dynamics.system import system_of
 from wormfit.interventions.scenarios.changes import ScenarioChange
 from wormfit.interventions.site.site_posterior import ParameterDraws, SitePosterior
@@ -19,7 +20,7 @@ def r0_under_change(
 ) -> tuple[dict[str, Float[np.ndarray, " draws"]], str | None]:
     """Return the reproduction numbers by name, and None; or no numbers, and the reason why the model has no R0.
 
-    `R0` is always given, and `R0_final` where dated changes may follow. `R0_controlled` is given under rounds that go
+    `R0` is always given, and `R0_final` where later changes may follow. `R0_controlled` is given under rounds that go
     on for ever and that no stopping rule may end, and `R0_controlled_final` if those rounds change with time.
     """
     model, points = site.model, change.points
@@ -28,7 +29,7 @@ def r0_under_change(
         if reason := system_of(model, points).no_r0:
             return {}, reason
     times = {"R0": site.r0_time}
-    if site.freeze_time is None and system_of(model, points).has_dated_changes:
+    if site.changing or (site.freeze_time is None and system_of(model, points).has_dated_changes):
         times = {"R0": max(site.r0_time, change.start), "R0_final": until * (1 - 1e-9)}
     numbers = {name: evaluate.reproduction_numbers(model, points, ["R0"], time)["R0"] for name, time in times.items()}
 
@@ -41,15 +42,14 @@ def r0_under_change(
         for name, time in controlled_times.items():
             r0_time = time if site.freeze_time is None else site.freeze_time
             numbers[name] = under_rounds.r0_controlled(
-                model, points, under_rounds.continue_from(lasting, time), r0_time
+                model, step_functions.at(points, r0_time), under_rounds.continue_from(lasting, time), r0_time
             )
     return {name: np.broadcast_to(values, site.draw_count) for name, values in numbers.items()}, None
 
 
 def _fix_constant_parameters(model: Model, points: ParameterDraws) -> tuple[Model, ParameterDraws]:
     """Move the parameters that are the same in every draw out of the points and into the model."""
-    constant = {
-        name: float(values[0]) for name, values in points.items() if name in model.changeable and np.ptp(values) == 0
-    }
+    names = {*model.changeable} - step_functions.by_parameter(points).keys()
+    constant = {name: float(values[0]) for name, values in points.items() if name in names and np.ptp(values) == 0}
     fixed_model = replace(with_settings(model, constant, "a scenario", in_rounds=False), name=model.name)
     return fixed_model, {name: values for name, values in points.items() if name not in constant}

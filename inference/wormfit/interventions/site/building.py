@@ -8,7 +8,7 @@ from collections import Counter
 
 import numpy as np
 
-from wormfit.bayes.model.draws import parameters_at_site, with_known_values
+from wormfit.bayes.model.draws import parameters_at_site, step_functions_at_site, with_known_values
 from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.dynamics import evaluate
@@ -43,6 +43,7 @@ def sites_of_fit(problem: Problem, draws: Draws, samples: int, as_of: AsOf | Non
         site = SitePosterior(
             model=model,
             points=parameters_at_site(problem, thinned, index),
+            changing=step_functions_at_site(problem, thinned, index),
             clock=problem.clock,
             name=name,
             regime=problem.regime,
@@ -95,6 +96,9 @@ def _diagnostic_test(problem: Problem, draws: Draws, site: int) -> ParameterDraw
             continue
         if source in draws:
             test[quantity] = draws[source][:, site] if draws[source].ndim > 1 else draws[source]
+            if change := problem.space.observation_changes.get(source):
+                at_end = change.of_rows(draws, np.array([site]), np.array([problem.design.last_span(site)]))
+                test[quantity] = change.link.shift(test[quantity], at_end[:, 0])
         else:
             value = fixed_values[source] if isinstance(source, str) else source
             test[quantity] = np.full(evaluate.count(draws), value)

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.engine.status import Status
 from wormfit.dynamics.failures import why_unsolved
+from wormfit.dynamics.solvers import step_functions
 from wormfit.dynamics.system import system_of
 from wormfit.dynamics.unsolved import count_unsolved
 from wormfit.errors import SolveError
@@ -33,7 +34,11 @@ States: TypeAlias = Float[np.ndarray, "draws state"]  # each draw's compartments
 
 @dataclass(frozen=True, eq=False)
 class SitePosterior:
-    """One site under its posterior, or a model at its listed values. All times are in model time."""
+    """One site under its posterior, or a model at its listed values. All times are in model time.
+
+    A parameter that a formula changes over time has its value at `r0_time` among the `points`, which serve any question
+    that holds time still. Whatever follows the site through time uses `points_over_time`.
+    """
 
     model: Model
     points: ParameterDraws  # the fitted parameters; empty for a model, which counts as one draw
@@ -48,6 +53,7 @@ class SitePosterior:
     has_history: bool = False
     test: ParameterDraws = field(default_factory=dict)  # any sensitivity, specificity and clustering of its surveys
     villages: int | None = None  # the number that were surveyed, if it is known
+    changing: Mapping[str, np.ndarray] = field(default_factory=dict)  # step functions, as points carry them
     size: float | None = None  # the number of hosts in its site values, until `sizes.with_site_size` has applied that
     shares_size_with: tuple[str, ...] = ()  # the parts of one surveyed site, if this is one and they have one size
     has_counted_rows: bool = False  # whether it was fitted to numbers of individuals, which depend on its size
@@ -61,6 +67,11 @@ class SitePosterior:
     def draw_count(self) -> int:
         """The number of draws."""
         return evaluate.count(self.points)
+
+    @property
+    def points_over_time(self) -> dict[str, np.ndarray]:
+        """The points, with the step function of each parameter that changes."""
+        return {**self.points, **self.changing}
 
     @property
     def is_model(self) -> bool:
@@ -90,11 +101,16 @@ class SitePosterior:
     def looking_ahead_from(self, as_of: AsOf) -> "SitePosterior":
         """Return the site with this date as the one from which questions look ahead."""
         clock, time, now = place_on_clock(as_of, self.clock, self.rounds, self.regime.is_settled)
-        return replace(self, clock=clock, as_of=time, now=now, is_as_of_stated=as_of.stated is not None)
+        site = replace(self, clock=clock, as_of=time, now=now, is_as_of_stated=as_of.stated is not None)
+        if not self.changing:
+            return site
+        present = max(self.r0_time, time)  # a walk is carried on from the last survey
+        return replace(site, r0_time=present, points=step_functions.at(self.points_over_time, present))
 
     def with_points(self, points: ParameterDraws) -> "SitePosterior":
-        """Return the site with other values of its parameters."""
-        return replace(self, points=points)
+        """Return the site with other values of its parameters, and with any step functions that those carry."""
+        changing = step_functions.among(points) or self.changing
+        return replace(self, points=step_functions.without(points), changing=changing)
 
     def with_attendance_groups(self, parameters: Iterable[str]) -> "SitePosterior":
         """Return the site with its hosts divided into groups, if any of these parameters is one of attendance."""
@@ -102,7 +118,9 @@ class SitePosterior:
 
     def select(self, draws: Shaped[np.ndarray, " chosen"] | Sequence[int]) -> "SitePosterior":
         """Return the site with only these draws, given as indices or as a mask."""
-        return replace(self, points=evaluate.subset(self.points, draws), test=evaluate.subset(self.test, draws))
+        return replace(
+            self.with_points(evaluate.subset(self.points_over_time, draws)), test=evaluate.subset(self.test, draws)
+        )
 
     def thin(self, most: int) -> "SitePosterior":
         """Return the site with at most this many of its draws, evenly spaced."""
@@ -133,7 +151,7 @@ class SitePosterior:
         """
         return evaluate.checked_paths(
             self.model,
-            self.points,
+            self.points_over_time,
             times,
             start,
             tallies=tallies,
@@ -148,7 +166,7 @@ class SitePosterior:
 
         Give the `tallies` of a solve that is to follow, and the two compile once.
         """
-        states = self.regime.first_states(self.model, self.points)
+        states = self.regime.first_states(self.model, step_functions.at(self.points_over_time, 0.0))
         duration = float(self.regime.wrapped(time, self.model)[1])
         if duration:
             states = self.solve(np.array([0.0, duration]), states, tallies).end
@@ -160,7 +178,7 @@ class SitePosterior:
         self, states: States, time: float, measures: tuple[Measure, ...]
     ) -> Float[np.ndarray, "measures draws"]:
         """Return some measures in each draw's state at one time. A measure of flows is given as a rate."""
-        return evaluate.measures_in(self.model, self.points, states, time, measures, self.freeze_time).T
+        return evaluate.measures_in(self.model, self.points_over_time, states, time, measures, self.freeze_time).T
 
     def amounts_in(self, states: Float[np.ndarray, "*draws state"]) -> dict[str, Float[np.ndarray, "*draws"]]:
         """Return each compartment's amount in some packed states."""
@@ -200,7 +218,7 @@ class SitePosterior:
     ) -> str:
         """Name the cause of one draw's failure on its way to `until`, from t = 0 or from a `start` time and state."""
         model, points = self.model, evaluate.subset(self.points, [draw])
-        first_time, state = start or (0.0, self.regime.first_states(model, points)[0])
+        first_time, state = start or (0.0, self.select([draw]).state_at(0.0)[0])
         span = first_time, max(self.now if until is None else until, first_time)
         for series in self.rounds:
             if not len(series.instants(*span)):

@@ -169,7 +169,7 @@ def _unpooled(problem: Problem) -> list[str]:
 
 def _sampled_unknowns(problem: Problem, draws: Draws) -> Draws:
     """Return the draws of the sampled unknowns, without anything that is derived from them."""
-    unknowns = {name: draws[name] for name in problem.space.priors}
+    unknowns = {name: draws[name] for name in (*problem.space.priors, *problem.space.unknowns_of_changes)}
     for effect in problem.space.effects:
         for group in effect.groups:
             if group.deviations in draws:

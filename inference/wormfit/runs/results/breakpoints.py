@@ -63,7 +63,7 @@ def _site_burden(site: SitePosterior, host: str, last_held_row: float) -> SiteBu
     times = np.unique([*np.linspace(0.0, end, _TIMES), *rounds, *just_after_rounds])
     amounts = evaluate.paths(
         model,
-        site.points,
+        site.points_over_time,
         times,
         start=site.state_at(0.0),
         frozen=site.freeze_time,

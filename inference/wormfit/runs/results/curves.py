@@ -108,9 +108,8 @@ def _at_sites(problem: Problem, draws: Draws, design: Design) -> Draws:
     """Return the draws with a column for each site of a design that may have only some of the fitted sites."""
     sites = [problem.design.sites.index(site) for site in design.sites]
     return {
-        name: values[:, sites] if values.ndim > 1 else values
+        name: values[:, sites] if values.ndim > 1 and name not in problem.space.level_labels else values
         for name, values in draws.items()
-        if name not in problem.space.level_labels
     }
 
 

@@ -48,7 +48,8 @@ def judge_sites(problem: Problem, draws: Draws, test: Resistance) -> dict[str, S
     """Return the verdict of the reduction test at each site."""
     rows, verdicts = by_site(problem.observations.rows), {}
     for index, site in enumerate(problem.design.sites):
-        efficacy = algebra.evaluate(test.efficacy, problem.model.values | parameters_at_site(problem, draws, index))
+        latest = parameters_at_site(problem, draws, index, problem.design.last_time(index))
+        efficacy = algebra.evaluate(test.efficacy, problem.model.values | latest)
         median, low, high = np.quantile(efficacy, [0.5, (1 - LEVEL) / 2, (1 + LEVEL) / 2])
         verdicts[site] = SiteResistance(
             **judge_site(low, high, test, rows[site]),

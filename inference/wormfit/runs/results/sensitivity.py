@@ -29,14 +29,17 @@ class RunSensitivity:
 
 def analyse_sensitivity(problem: Problem, draws: Draws, random: np.random.Generator) -> RunSensitivity:
     """Compute the PRCC of each usual output under both designs and, if the model has an R0, its elasticities."""
-    names = [name for name in problem.space.estimated if name in problem.model.dynamic_parameters]
-    if not names:
+    space = problem.space
+    uncertain = dict.fromkeys([*space.estimated, *space.life_cycle_changes])
+    names = [name for name in uncertain if name in problem.model.dynamic_parameters]
+    outputs = [output for output in default_outputs(problem, draws) if space.estimated or output.time_of_inputs]
+    if not (names and outputs):
         return RunSensitivity(pd.DataFrame(columns=PRCC_COLUMNS))
     is_costly = problem.model.period or len(problem.design.sites) > SITES_SHOWN
     samples = analysis.SAMPLES // 2 if is_costly else analysis.SAMPLES
     analyses, elasticities = [], {}
     with progress.bar("Sensitivity"):
-        for output in default_outputs(problem, draws):
+        for output in outputs:
             for design in ("posterior", "joint"):
                 analyses.append(analysis.analyse_run(problem, draws, output, design, None, samples, random))
             if not problem.space.no_r0:
