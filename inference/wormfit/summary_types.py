@@ -23,6 +23,12 @@ class IntervalSeries(TypedDict):
     high: list[float]
 
 
+class PeriodR0(Interval):
+    """R0 in one period of a fit in which transmission changes over time."""
+
+    probability_below_1: float
+
+
 class SiteR0(Interval, total=False):
     """A site's R0. If the site may have no infection, the estimate is `conditional_on` its having some."""
 
@@ -237,6 +243,7 @@ class Summary(TypedDict, total=False):
     no_R0: str
     R0_averaged: dict[str, Interval]
     R0_final: dict[str, Interval]
+    R0_by_period: dict[str, dict[str, PeriodR0]]  # by site, and then by period in order of time
     R0_controlled: dict[str, Interval]
     R0_to_persist: dict[str, Interval]
     R0_new_site: Interval

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
+from wormfit.bayes.model.by_period import reported_periods
 from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.predictive import OBSERVED, PROBES, Predicted, log_priors
 from wormfit.bayes.unknowns.blocks import Draws
@@ -44,6 +45,12 @@ def stage_groups(problem: Problem, stage: str, predicted: Predicted, chains: int
 def held_rows_group(problem: Problem, predictions: Draws, chains: int) -> xr.Dataset:
     """Return the group that holds the predictions of held-out rows."""
     return _dataset(problem, predictions, chains, ("held_row",))
+
+
+def periods_group(problem: Problem, r0: np.ndarray, chains: int) -> xr.Dataset:
+    """Return the group that holds the draws of R0 by site and period."""
+    group = _dataset(problem, {"R0": r0}, chains, ("site", "period"))
+    return group.assign_coords(period=list(reported_periods(problem.space).labels))
 
 
 def build_tree(problem: Problem, groups: Mapping[str, xr.Dataset], statistics: Mapping[str, np.ndarray]) -> xr.DataTree:

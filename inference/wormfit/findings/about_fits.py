@@ -175,14 +175,19 @@ def counts_misdistributed(rows: Sequence[str], counts: str, observed: float, exp
 
 
 @finding(Severity.WARNING)
-def surveys_changed(sites: Sequence[str], is_prevalence: bool) -> str:
-    """Warn that an equilibrium was fitted to surveys that differ over time."""
+def surveys_changed(sites: Sequence[str], is_prevalence: bool, walk: str = "") -> str:
+    """Warn that an equilibrium was fitted to surveys that differ over time. `walk` is as in `_offer_walk`."""
     what, where = "Prevalence" if is_prevalence else "What was measured", f" at {listed(sites, 5)}" if sites else ""
     return (
         f"{what} changed between the surveys{where}, yet this fit takes transmission to have settled, so it describes "
         f"none of them. Fit each survey alone, or follow the change with {option('regime', 'trajectory')} (in a study, "
-        'regime = "trajectory").'
+        f'regime = "trajectory").{_offer_walk(walk)}'
     )
+
+
+def _offer_walk(formula: str) -> str:
+    """Return a sentence, preceded by a space, that offers a formula with a random walk; "" if there is none."""
+    return f" To let transmission change over time, fit again with {option('effects', [formula])}." if formula else ""
 
 
 def _run_of_misses(axis: str, quantity: str, run: str, observed: float, expected: float) -> str:
@@ -202,12 +207,12 @@ def misses_along_age(quantity: str, youngest: float, oldest: float | None, obser
 
 
 @finding(Severity.WARNING)
-def misses_along_time(quantity: str, times: str, observed: float, expected: float, is_settled: bool) -> str:
-    """Warn that the fit misses consecutive times in the same direction."""
+def misses_along_time(quantity: str, times: str, observed: float, expected: float, is_settled: bool, walk: str) -> str:
+    """Warn that the fit misses consecutive times in the same direction. `walk` is as in `_offer_walk`."""
     remedy = "The model may lack a stage, a season or a dated change such as step(t - date)."
     if is_settled:
         remedy = f"Transmission has not settled: follow it over time with {option('regime', 'trajectory')}."
-    return f"{_run_of_misses('time', quantity, times, observed, expected)} {remedy}"
+    return f"{_run_of_misses('time', quantity, times, observed, expected)} {remedy}{_offer_walk(walk)}"
 
 
 @finding(Severity.WARNING)

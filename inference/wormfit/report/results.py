@@ -114,6 +114,8 @@ class Results:
         """Return what a parameter or another unknown means, or "" if nothing says."""
         if parameter := self.problem.model.parameters.get(name):
             return parameter.meaning
+        if walk := next((walk for walk in self.problem.space.walks if walk.spread == name), None):
+            return f"Size of the random change in a {walk.periods.name}"
         if self.problem.space.sampled_r0 == RELATIVE and name in _RELATIVE_MEANINGS:
             return _RELATIVE_MEANINGS[name]
         return _MEANINGS.get(name, "")

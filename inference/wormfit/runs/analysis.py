@@ -10,8 +10,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar
 
+import numpy as np
+
 from wormfit import progress
 from wormfit.bayes.checks import assumptions
+from wormfit.bayes.model.by_period import r0_by_period
 from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.dynamics.xla import beside
@@ -21,6 +24,7 @@ from wormfit.runs.pipeline import FittedProblem
 from wormfit.runs.results import breakpoints, curves, derived, effects, held_out, programme, resistance
 from wormfit.runs.results.assessment import Assessment
 from wormfit.runs.results.estimates import estimates_by_name, intervals_by_site
+from wormfit.runs.results.over_time import summarise_periods
 from wormfit.runs.results.programme import OutlookSummary
 from wormfit.runs.results.season import fitted_season
 from wormfit.runs.results.sensitivity import analyse_sensitivity
@@ -62,6 +66,7 @@ class _Analyst:
         with beside(*in_background) as (further_rounds, present_levels, fitted_curves, fixed_values):
             assessment = attempt("The checks", self._assess) or Assessment()
             effect_summary = attempt("The summary of effects", self._summarise_effects)
+            period_draws = attempt("R0 by period", self._r0_by_period)
             derived_names = attempt("The estimate of derived names", self._estimate_derived)
             verdicts = attempt("The verdict on resistance", self._judge_resistance, assessment)
             held_rows = attempt("Prediction of the rows held out", self._predict_held_rows) or _HeldRows()
@@ -80,6 +85,8 @@ class _Analyst:
             assessment=assessment,
             effects=effect_summary,
             derived=derived_names or {},
+            R0_by_period=None if period_draws is None else summarise_periods(problem, period_draws),
+            period_draws=period_draws,
             resistance=verdicts,
             held_out=held_rows.scores,
             held_out_draws=held_rows.draws,
@@ -128,6 +135,10 @@ class _Analyst:
         if self._fitted.converged:
             self._findings += effects.effect_warnings(self._problem, self._draws)
         return summary
+
+    def _r0_by_period(self) -> np.ndarray | None:
+        space = self._problem.space
+        return r0_by_period(space, self._draws) if space.life_cycle_changes and not space.no_r0 else None
 
     def _estimate_derived(self) -> dict[str, Interval]:
         return estimates_by_name(self._problem, derived.derived_draws(self._problem, self._draws))

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from wormfit.assembly.inputs import Inputs
-from wormfit.bayes.datatree import build_tree, held_rows_group, stage_groups
+from wormfit.bayes.datatree import build_tree, held_rows_group, periods_group, stage_groups
 from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.sampling.search import ChainKeeper
 from wormfit.dynamics import cautions
@@ -76,11 +76,11 @@ class _SampledRun:
     def _groups(self, analyses: Analyses) -> dict[str, xr.Dataset]:
         """Return the groups of posterior.nc that hold draws."""
         problem, predicted = self.fitted.problem, self.fitted.predicted
-        if self.record.prior_only:
-            return stage_groups(problem, "prior", predicted, 1)
-        chains = len(self.statistics["diverging"])
-        groups = stage_groups(problem, "posterior", predicted, chains)
-        if analyses.assessment.prior:
+        chains = 1 if self.record.prior_only else len(self.statistics["diverging"])
+        groups = stage_groups(problem, "prior" if self.record.prior_only else "posterior", predicted, chains)
+        if (r0 := analyses.period_draws) is not None:
+            groups["by_period"] = periods_group(problem, r0, chains if len(r0) == len(predicted.location) else 1)
+        if analyses.assessment.prior and not self.record.prior_only:
             groups |= stage_groups(problem, "prior", analyses.assessment.prior, 1)
         if analyses.held_out_draws:
             groups["predictions"] = held_rows_group(problem, analyses.held_out_draws, chains)

@@ -16,7 +16,7 @@ from wormfit.bayes.unknowns.space import ParameterSpace
 from wormfit.dynamics import evaluate
 from wormfit.dynamics.unsolved import count_unsolved
 from wormfit.errors import bad, choose_from, option, quote
-from wormfit.findings import about_fits
+from wormfit.findings import about_change, about_fits
 from wormfit.findings.finding import Finding
 from wormfit.interventions.site.outlook import Outlook, choose_measures
 from wormfit.serialise import INLINE
@@ -48,6 +48,8 @@ def predict(
         unknowns = shared | {name: values[:, chunk] for name, values in by_site.items()}
         predictions += _predict_sites(space, chunk_sites, unknowns, findings)
     findings.append(about_fits.prediction_settled())
+    if space.life_cycle_changes:
+        findings.append(about_change.prediction_of_first_period())
     if problem.regime.starts_settled and not space.no_r0:
         findings.append(about_fits.prediction_assumes_infection())
     return predictions, findings

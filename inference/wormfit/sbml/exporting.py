@@ -22,6 +22,7 @@ from wormfit.spec.events.rounds import Round
 from wormfit.spec.events.together import simultaneous_rounds
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node, make, total
+from wormfit.spec.inputs import InputSeries
 from wormfit.spec.model import Model
 
 _SECONDS_IN_A_YEAR = 365.25 * 86400
@@ -34,6 +35,7 @@ class ExportCase(NamedTuple):
     rounds: Sequence[Round]  # in model time
     start: Sequence[float] | None  # the amount in each stage of each compartment, to replace the initial state
     notes: Sequence[Finding]
+    changes: Sequence[InputSeries] = ()  # of the parameters that change over time, each under its parameter's name
 
 
 def export_model(model: Model, case: ExportCase) -> tuple[str, list[Finding]]:
@@ -66,6 +68,7 @@ class _DocumentBuilder:
             self.reserve_id(name): (name, self.network.in_entries(node))
             for name, node in self._named_expressions().items()
         }
+        self.labels |= {self.ids[series.name]: (series.name, series.node) for series in case.changes}
         self.math = MathWriter(self.ids, self.reserve_id, {key: node for key, (_, node) in self.labels.items()})
         rates = [self.network.in_entries(channel.rate) for channel in self.network.channels]
         self.math.expect(rates)
@@ -131,7 +134,7 @@ class _DocumentBuilder:
         place.setSize(1.0)
         place.setSpatialDimensions(3)
         place.setConstant(True)
-        for name in model.parameters:
+        for name in (name for name in model.parameters if self.ids[name] not in self.labels):
             self._add_parameter(self.ids[name], name, self.values[name], is_constant=True)
         for index, (entry, owner) in enumerate(zip(self.entries, self.network.owner, strict=True)):
             name, species = model.compartments[owner], self.sbml.createSpecies()

@@ -5,11 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from wormfit.dynamics import evaluate
+from wormfit.dynamics.solvers import step_functions
 from wormfit.dynamics.system import system_of
 from wormfit.errors import option, require_count
-from wormfit.findings import about_models
+from wormfit.findings import about_change, about_models
 from wormfit.interventions.site.site_posterior import SitePosterior
 from wormfit.sbml.exporting import ExportCase
+from wormfit.spec.inputs import InputSeries
 from wormfit.spec.model import Model
 
 
@@ -20,13 +22,13 @@ def fitted_case(site: SitePosterior, draw: int | None, doubt: str) -> tuple[Mode
     distrust the run, which the exported file repeats.
     """
     if draw is None:
-        points = {name: np.median(values, keepdims=True) for name, values in site.points.items()}
+        points = {name: np.median(values, axis=0, keepdims=True) for name, values in site.points_over_time.items()}
         source = "each parameter's median. Together these need not give the median R0, or fit the data as one draw does"
     else:
         require_count(option("draw"), draw, 1, site.draw_count)
-        points = evaluate.subset(site.points, [draw - 1])
+        points = evaluate.subset(site.points_over_time, [draw - 1])
         source = f"draw {draw} of {site.draw_count}"
-    site = replace(site, points=points)
+    site = site.with_points(points)
 
     notes = [about_models.exported_values(site.name, source)]
     if doubt:
@@ -37,5 +39,17 @@ def fitted_case(site: SitePosterior, draw: int | None, doubt: str) -> tuple[Mode
         notes.append(about_models.exported_settled())
     if site.freeze_time is not None and system_of(site.model).has_dated_changes:
         notes.append(about_models.exported_dated_changes())
-    parameters = {name: float(values[0]) for name, values in points.items()}
-    return replace(site.model, origin=site.clock.origin), ExportCase(parameters, site.rounds, initial_state, notes)
+    changes = [
+        _as_series(name, function[0], site.r0_time) for name, function in step_functions.by_parameter(points).items()
+    ]
+    if changes:
+        notes.append(about_change.exported_changes([series.name for series in changes]))
+    parameters = {name: float(values[0]) for name, values in step_functions.at(points, 0.0).items()}
+    case = ExportCase(parameters, site.rounds, initial_state, notes, changes)
+    return replace(site.model, origin=site.clock.origin), case
+
+
+def _as_series(name: str, step_function: np.ndarray, until: float) -> InputSeries:
+    """Return one draw's step function as an input, without the steps that start from the time `until` on."""
+    starts, values = step_function[:, step_function[0] < until]
+    return InputSeries(name, np.maximum(starts, 0.0), values, True, None, (0.0, np.inf))

@@ -154,7 +154,9 @@ class Output:
         tallies = () if measure is None else (measure,)
         start = self.regime.first_states(model, points) if self.regime.starts_settled else None
         changing = {
-            step_functions.key_of(name): step_functions.join(starts, link.shift(points[name][:, None], offsets))
+            step_functions.key_of(name): np.asarray(
+                step_functions.join(starts, link.shift(points[name][:, None], offsets))
+            )
             for name, (link, starts, offsets) in self.changes.items()
         }
         solved = evaluate.paths(

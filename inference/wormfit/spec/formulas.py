@@ -186,7 +186,7 @@ class _FormulaParser:
         if period is None:
             problem = f"in {quote(self.text)}, found {quote(next(iter(self.tokens), ''))} and expected a walk's period."
             raise bad(self.where, problem, f"Write rw(year), or use one of: {', '.join(PERIODS_IN_A_YEAR)}.")
-        columns = []
+        columns: list[str] = []
         while self.take(":" if columns else "|"):
             columns.append(self.column())
         self.close()

@@ -358,7 +358,7 @@ class Model:
                 raise bad(self.name, problem, f"Shorten the time. It is in {self.time_unit}s.")
 
     @cached_property
-    def _inputs_in_use(self) -> list[InputSeries]:
+    def inputs_in_use(self) -> list[InputSeries]:
         """The inputs that a rate, a measure or a derived name uses. Any other serves only as a covariate."""
         derived = (node for name, node in self.expanded.items() if name not in self.inputs)
         nodes = (*(flow.rate for flow in self.flows), *self.measured_nodes, *derived) if self.inputs else ()
@@ -367,7 +367,7 @@ class Model:
 
     def require_inputs(self, start: float, end: float) -> None:
         """Raise InputError unless every input that the model uses covers the time from `start` to `end`."""
-        for series in self._inputs_in_use:
+        for series in self.inputs_in_use:
             series.require_span(start, end, self.clock, self.name)
 
     @cached_property

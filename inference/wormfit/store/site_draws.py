@@ -1,13 +1,16 @@
 """The posterior draws of one site of a batch, as a netCDF file in the batch's folder `draws`.
 
 A file has one group, `posterior`, laid out as in a run's posterior.nc: the dimensions are `chain`, `draw` and `site`,
-with one chain and one site. Earlier releases wrote NumPy's .npz format, which is still read.
+with one chain and one site. A random walk has its periods in place of the site. Earlier releases wrote NumPy's .npz
+format, which is still read.
 """
 
 import hashlib
 import io
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from types import MappingProxyType
 from urllib.parse import unquote
 
 import h5py
@@ -18,6 +21,7 @@ from wormfit.store.digests import digest
 
 _GROUP = "posterior"
 _DIMENSIONS = ("chain", "draw", "site")
+_LEVELS = " (level)"  # ends the name of the dimension of a variable that is a vector over something else
 _NPZ_SIGNATURE = b"PK"  # the first bytes of every zip archive
 
 
@@ -47,13 +51,15 @@ class SiteDraws:
             names, *arrays = np.load(io.BytesIO(content)).values()
             return dict(zip(map(str, names), arrays, strict=True))
         with h5py.File(io.BytesIO(content)) as file:  # several times as fast as xarray
-            return {unquote(name): values[0] for name, values in file[_GROUP].items() if name not in _DIMENSIONS}
+            return {unquote(name): values[0] for name, values in file[_GROUP].items() if not values.is_scale}
 
     def __reduce__(self) -> tuple[type["SiteDraws"], tuple[bytes]]:
         return SiteDraws, (self.content,)
 
 
-def encode_draws(site: str, draws: Draws) -> SiteDraws:
+def encode_draws(
+    site: str, draws: Draws, level_labels: Mapping[str, Sequence[str]] = MappingProxyType({})
+) -> SiteDraws:
     """Return a site's draws as a netCDF file in memory, as HDF5 can crash the process when a write to a disk fails.
 
     A netCDF-4 file is an HDF5 file whose coordinates are "dimension scales". Writing those with h5py takes a small
@@ -64,6 +70,9 @@ def encode_draws(site: str, draws: Draws) -> SiteDraws:
         "draw": np.arange(len(draws["R0"]), dtype=np.int16),
         "site": np.array([site], h5py.string_dtype()),
     }
+    coordinates |= {
+        _escape(name) + _LEVELS: np.array(labels, h5py.string_dtype()) for name, labels in level_labels.items()
+    }
     content = io.BytesIO()
     with h5py.File(content, "w", track_order=True) as file:
         group = file.create_group(_GROUP, track_order=True)
@@ -71,7 +80,8 @@ def encode_draws(site: str, draws: Draws) -> SiteDraws:
             group.create_dataset(dimension, data=labels, track_order=True).make_scale(dimension)
         for name, values in draws.items():
             variable = group.create_dataset(_escape(name), data=values[None], track_order=True)
-            for axis, dimension in zip(variable.dims, _DIMENSIONS, strict=False):
+            dimensions = (*_DIMENSIONS[:2], _escape(name) + _LEVELS) if name in level_labels else _DIMENSIONS
+            for axis, dimension in zip(variable.dims, dimensions, strict=False):
                 axis.attach_scale(group[dimension])
     return SiteDraws(content.getvalue())
 

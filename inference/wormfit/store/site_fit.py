@@ -44,6 +44,9 @@ class SiteFit:
     R0_median: float | None = field(default=None, metadata=OPTIONAL)
     R0_low: float | None = field(default=None, metadata=OPTIONAL)
     R0_high: float | None = field(default=None, metadata=OPTIONAL)
+    R0_final_median: float | None = field(default=None, metadata=OPTIONAL)  # these three if a formula changes R0
+    R0_final_low: float | None = field(default=None, metadata=OPTIONAL)
+    R0_final_high: float | None = field(default=None, metadata=OPTIONAL)
     probability_free: float | None = field(default=None, metadata=OPTIONAL)
     probability_free_error: float | None = field(default=None, metadata=OPTIONAL)  # Monte Carlo
     may_be_free: bool = False  # whether the chance of no infection is large enough to report

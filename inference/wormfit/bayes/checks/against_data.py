@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import stats
 
-from wormfit.bayes.checks import frequencies, learning, misfit
+from wormfit.bayes.checks import frequencies, learning, misfit, separation
 from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.predictive import Predicted, expected_with_probes, log_priors
 from wormfit.bayes.unknowns.blocks import Draws
@@ -55,6 +55,7 @@ def check_against_data(problem: Problem, posterior: Predicted, prior: Predicted)
     scores = learning.normal_scores(problem, draws)
     checks.findings += learning.check_narrowing(checks.figures, problem, draws, prior.draws, scores)
     checks.findings += learning.check_identification(checks.figures, problem, draws, scores)
+    checks.findings += separation.unseparated_changes(problem, draws, prior.draws)
     if not problem.space.no_r0:
         densities = log_priors(problem, draws)
         checks.findings += learning.check_power_scaling(
@@ -115,7 +116,8 @@ def _patterns_of_misfit(problem: Problem, posterior: Predicted) -> list[Finding]
     findings = []
     if sites := misfit.changed_sites(totals):
         is_prevalence = all(measure.is_share for measure in problem.design.measures)
-        findings.append(about_fits.surveys_changed(sites if len(problem.design.sites) > 1 else [], is_prevalence))
+        named_sites = sites if len(problem.design.sites) > 1 else []
+        findings.append(about_fits.surveys_changed(named_sites, is_prevalence, misfit.formula_with_walk(problem)))
     return findings + misfit.runs_of_misses(totals)
 
 

@@ -13,16 +13,20 @@ from jaxtyping import Float
 from scipy import stats
 
 from wormfit.bayes.model.problem import Problem
+from wormfit.bayes.unknowns.periods import FEWEST, count_periods
 from wormfit.dynamics.evaluate import evenly
 from wormfit.findings import about_fits
 from wormfit.findings.finding import Finding
 from wormfit.observations.kind import Kind
 from wormfit.observations.row import Row
+from wormfit.spec import limits
+from wormfit.spec.formulas import PERIODS_IN_A_YEAR
 
 LEVEL = 0.01  # the chance that each check warns about a sound model
 _DRAWS = 2000
 _MOST_GROUPS = 48  # in a series; beyond this, neighbours are added up
 _FEWEST_GROUPS = 4  # in a series that is tested for a run
+_USUAL_PERIODS = 5  # the fewest that a suggested walk has, without a season
 _FEW_SITES = 10  # up to here each site's series is tested, besides the sum over all sites
 
 Position: TypeAlias = float | tuple[float, float]  # of a row in a series: an age, a time or a span
@@ -166,7 +170,31 @@ def _describe_run(problem: Problem, axis: Literal["age", "time"], run: _RunTest)
     if axis == "age":
         return about_fits.misses_along_age(quantity, first.age_min, last.age_max, run.observed, run.expected)
     times = f"times {first.time:g} to {last.time:g}" if first.time and last.time else f"{first.start} to {last.end}"
-    return about_fits.misses_along_time(quantity, times, run.observed, run.expected, problem.regime.is_settled)
+    return about_fits.misses_along_time(
+        quantity, times, run.observed, run.expected, problem.regime.is_settled, formula_with_walk(problem)
+    )
+
+
+def formula_with_walk(problem: Problem) -> str:
+    """Return the formula that would let a constant transmission change over time, or "" if none would serve.
+
+    Its period is the longest of which the rows span several. Under a season fewer will do, so that it is
+    usually a year.
+    """
+    study, space, rows = problem.study, problem.space, problem.observations.rows
+    quantity = "R0" if study.scale else problem.model.scale
+    if quantity is None or space.life_cycle_changes or not all(row.is_dated for row in rows):
+        return ""
+    if study.regime is not None and problem.regime.is_settled:  # the study would refuse a walk
+        return ""
+    spans = problem.design.spans
+    counts = {name: count_periods(name, problem.clock, np.ptp(spans)) for name in PERIODS_IN_A_YEAR}
+    fewest = FEWEST if problem.model.period else _USUAL_PERIODS
+    period = next((name for name, count in counts.items() if count >= fewest), None)
+    if period is None or count_periods(period, problem.clock, spans.max()) >= limits.WALK_PERIODS:
+        return ""
+    terms = [study.formulas[quantity].text] if quantity in study.formulas else []
+    return f"{quantity} ~ {' + '.join([*terms, f'rw({period})'])}"
 
 
 def changed_sites(totals: RowTotals) -> list[str]:

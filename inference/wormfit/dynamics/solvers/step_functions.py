@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from wormfit.dynamics.arrays import AnyArray, Numeric, Points, Values
+from wormfit.dynamics.arrays import AnyArray, Numeric, Values
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
 
@@ -89,7 +89,7 @@ def evaluate(node: Node, values: Values) -> Float[np.ndarray, "point 2 step"]:
         return np.asarray(join(starts, np.broadcast_to(algebra.evaluate(node, by_step), shape)))
 
 
-def periods_between(points: Points, start: float, end: float) -> list[tuple[float, float]]:
+def periods_between(points: Values, start: float, end: float) -> list[tuple[float, float]]:
     """Cut the time from `start` to `end` into the spans in which every step function is constant."""
     inside = [edge for edge in edges(points).tolist() if start < edge < end]
     return list(zip([start, *inside], [*inside, end], strict=True))

@@ -54,7 +54,8 @@ def draw_priors(results: Results) -> Picture:
 @styled()
 def draw_chains(results: Results) -> Picture:
     """Draw each chain's trace of R0 at the first site, or of the first parameter if the model has no R0."""
-    name = results.problem.space.estimated[0] if results.problem.space.no_r0 else "R0"
+    space = results.problem.space
+    name = [*space.estimated, *space.priors][0] if space.no_r0 else "R0"
     values = np.atleast_3d(results.tree["posterior"][name].values)[:, :, 0]
     figure, (axis,) = canvas.new_figure(2.6)
     stride = max(1, values.shape[1] // 250)

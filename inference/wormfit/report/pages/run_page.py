@@ -25,7 +25,15 @@ from wormfit.report.figures.diagram import draw_life_cycle
 from wormfit.report.intervals import r0_intervals
 from wormfit.report.pages import mathml, model_text
 from wormfit.report.pages.page import Block, Bullets, Code, Equations, Fold, Page, Section, TableBlock
-from wormfit.report.pages.run_parts import effects, headline, interventions, parameters, plain_answers, run_checks
+from wormfit.report.pages.run_parts import (
+    effects,
+    headline,
+    interventions,
+    over_time,
+    parameters,
+    plain_answers,
+    run_checks,
+)
 from wormfit.report.pages.run_parts.methods import methods_section
 from wormfit.report.results import SITES_SHOWN, Results
 from wormfit.serialise import csv_text
@@ -55,6 +63,7 @@ def build_run_page(results: Results, all_formats: bool = False) -> Page:
     writers = {
         "Data and fit": _data_section,
         _R0_TITLE: _r0_section,
+        "Change over time": over_time.over_time_section,
         "Effects": effects.effects_section,
         "Further rounds": interventions.further_rounds_section,
         "Scenarios": interventions.scenarios_section,
@@ -78,6 +87,7 @@ def build_run_page(results: Results, all_formats: bool = False) -> Page:
     tables = {
         "parameters": parameters.parameters_table(results),
         "r0": _r0_table(results),
+        "r0-by-period": over_time.r0_by_period_table(results),
         "scenarios": interventions.scenarios_table(results),
     }
     return Page(

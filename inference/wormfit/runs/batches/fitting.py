@@ -11,7 +11,6 @@ import pandas as pd
 from wormfit import cluster, progress
 from wormfit.assembly.inputs import Inputs
 from wormfit.bayes.model.draws import check_solvable
-from wormfit.bayes.model.posing import pose
 from wormfit.bayes.model.problem import Problem
 from wormfit.dynamics import cautions
 from wormfit.errors import InputError, SolveError, bad, one_line
@@ -19,7 +18,7 @@ from wormfit.findings.finding import tell
 from wormfit.observations.row import Row, by_site
 from wormfit.runs.batches import planning
 from wormfit.runs.batches.output import BatchResults
-from wormfit.runs.batches.site import fit_site
+from wormfit.runs.batches.site import fit_site, needs_one_fit, pose_site
 from wormfit.runs.results.programme import check_outlook
 from wormfit.spec import times
 from wormfit.spec.files import PathLike
@@ -45,9 +44,9 @@ def batch(
     `wormfit.batch` describes the arguments. With `may_reweight`, a site is sampled only if reweighting fails.
     """
     study, sites = inputs.study, by_site(inputs.rows)
-    if study.formulas or study.pooling != "none" or study.hold_out is not None or study.sampler.prior_only:
-        remedy = "Take out any effects, pooling, hold_out and prior_only, or use `wormfit run`."
-        raise bad(study.name, "a batch fits each site on its own, to all of its rows.", remedy)
+    has_groups = any(formula.groups for formula in study.formulas.values())
+    if has_groups or study.pooling != "none" or study.hold_out is not None or study.sampler.prior_only:
+        raise needs_one_fit(study)
     cluster.check_options(workers, scheduler)
     with BATCH.locked(out) as folder:
         BATCH.require_unedited(out)
@@ -72,7 +71,7 @@ def _check_one_site(inputs: Inputs, sites: Mapping[str, list[Row]]) -> Problem:
     # A site whose number of villages is not known is the likeliest to leave a stopping rule unclear.
     for site in sorted(sites, key=lambda site: (site in study.villages, len(sites[site]))):
         try:
-            problem = pose(study.of_site(site), sites[site])
+            problem = pose_site(study.of_site(site), sites[site])
         except InputError as error:
             first_error = first_error or error
             continue

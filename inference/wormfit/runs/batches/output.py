@@ -28,6 +28,7 @@ COLUMNS = [  # of sites.csv
     *OUTLOOK_COLUMNS,
     "draws_file",
 ]
+_FINAL_R0_COLUMNS = ["R0_final_median", "R0_final_low", "R0_final_high"]  # follow those, if transmission changes
 _SEVERITIES = {  # of the findings in each of these columns
     "doubts": (Severity.UNTRUSTED, Severity.WARNING),
     "caveats": (Severity.CAVEAT,),
@@ -90,8 +91,9 @@ class BatchResults:
         return gather_findings(self._findings, how_to_see, *_SEVERITIES[column])
 
     def _table(self) -> pd.DataFrame:
-        table = pd.DataFrame([self._cells(site) for site in self.fits], dtype=object).reindex(columns=COLUMNS)
-        for column in COLUMNS:
+        table = pd.DataFrame([self._cells(site) for site in self.fits], dtype=object)
+        table = table.reindex(columns=[*COLUMNS, *table.columns.intersection(_FINAL_R0_COLUMNS)])
+        for column in table.columns:
             if column in ("examined", "positive"):
                 table[column] = table[column].astype("Int64")
             elif not column.startswith("rounds_"):  # those mix whole numbers with text such as "over 50"

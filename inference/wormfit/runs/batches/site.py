@@ -7,10 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from wormfit.bayes.intervals import interval
+from wormfit.bayes.model.populations import split_populations
 from wormfit.bayes.model.posing import pose
 from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.dynamics.xla import engine
+from wormfit.errors import InputError, bad
+from wormfit.findings import about_change
 from wormfit.findings.finding import texts
 from wormfit.observations.row import Row
 from wormfit.runs.pipeline import FittedProblem, fit_problem
@@ -19,17 +22,36 @@ from wormfit.runs.results.caveats import caveats_of_fit
 from wormfit.spec.study import Study
 from wormfit.store.site_draws import SiteDraws, encode_draws
 from wormfit.store.site_fit import NUTS, REWEIGHTING, SiteFit
+from wormfit.surveys.matching import match_to_model
 
 _KEPT_DRAWS = 256  # for later questions
+
+
+def needs_one_fit(study: Study) -> InputError:
+    """Return the error for a study whose sites must be fitted together, or to only some of their rows."""
+    remedy = "Take out any effects between sites, pooling, hold_out and prior_only, or use `wormfit run`."
+    return bad(study.name, "a batch fits each site on its own, to all of its rows.", remedy)
+
+
+def pose_site(study: Study, rows: Sequence[Row]) -> Problem:
+    """Pose one site's problem. Raise InputError if a formula does anything but change a quantity over time."""
+    posed, _ = split_populations(study, match_to_model(rows, study.model)) if study.formulas else (study, rows)
+    for formula in posed.formulas.values():
+        between_sites = formula.between_sites(posed.changing_covariates)
+        if between_sites.terms or between_sites.groups or len(posed.site_values) > 1:
+            raise needs_one_fit(study)
+    return pose(study, rows)
 
 
 @engine()
 def fit_site(study: Study, rows: Sequence[Row], seed: int, may_reweight: bool) -> tuple[SiteFit, SiteDraws]:
     """Fit one site's rows. The result depends on the seed and the site, and on nothing else about the batch."""
-    problem = pose(study, rows)
-    fitted = fit_problem(problem, seed, in_batch=True, may_reweight=may_reweight)
+    problem = pose_site(study, rows)
+    fitted = fit_problem(problem, seed, in_batch=True, may_reweight=may_reweight and not study.formulas)
     site_fit = _describe(rows[0].site, fitted, fitted.assess(in_batch=True))
-    return site_fit, encode_draws(site_fit.site, _draws_to_keep(problem, fitted.draws, seed))
+    return site_fit, encode_draws(
+        site_fit.site, _draws_to_keep(problem, fitted.draws, seed), problem.space.level_labels
+    )
 
 
 def _describe(site: str, fitted: FittedProblem, assessment: Assessment) -> SiteFit:
@@ -54,6 +76,15 @@ def _describe(site: str, fitted: FittedProblem, assessment: Assessment) -> SiteF
         ess=round(nuts_fit.diagnostics.min_ess_bulk) if nuts_fit else None,
         findings=(*sampling_findings, *problem.findings, *caveats_of_fit(problem), *assessment.other_findings),
     )
+    if problem.space.life_cycle_changes:
+        final, findings = interval(fitted.draws["R0_final"]), (*site_fit.findings, about_change.batch_r0_is_first())
+        site_fit = replace(
+            site_fit,
+            R0_final_median=final["median"],
+            R0_final_low=final["low"],
+            R0_final_high=final["high"],
+            findings=findings,
+        )
     if weighted := fitted.reweighting:
         ess, pareto_k = round(weighted.ess), round(weighted.pareto_k, 2)
         return replace(site_fit, method=REWEIGHTING, ess=ess, pareto_k=pareto_k, unsolved=weighted.unsolved)
@@ -68,8 +99,6 @@ def _draws_to_keep(problem: Problem, draws: Draws, seed: int) -> Draws:
     ranks = ((np.arange(_KEPT_DRAWS) + 0.5) * len(draws["R0"]) / _KEPT_DRAWS).astype(int)
     random = np.random.default_rng([seed, *hashlib.sha256(problem.design.sites[0].encode()).digest()])
     chosen = random.permutation(np.argsort(draws["R0"][:, 0])[ranks])
-    return {
-        name: draws[name][chosen]
-        for name in ("R0", *problem.space.varied, *problem.space.observation_parameters)
-        if name in draws
-    }
+    space = problem.space
+    names = ("R0", *space.varied, *space.observation_parameters, *space.unknowns_of_changes)
+    return {name: draws[name][chosen] for name in names if name in draws}

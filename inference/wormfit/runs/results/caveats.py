@@ -9,6 +9,7 @@ from wormfit.dynamics.system import system_of
 from wormfit.findings import about_assumptions
 from wormfit.findings.finding import Finding
 from wormfit.observations.row import Row
+from wormfit.runs.results.over_time import assumptions_of_changes
 from wormfit.spec.events.rounds import Round
 from wormfit.spec.events.timetables import TIME, timetable
 from wormfit.spec.study import RELATIVE, Study
@@ -38,7 +39,12 @@ def caveats_of_fit(problem: Problem) -> list[Finding]:
     caveats = problem.regime.caveats(
         study, problem.observations.rows, problem.origin, system_of(problem.model, problem.space.varied)
     )
-    caveats += [*_about_rounds(problem), *_about_r0_and_effects(problem), *_about_rows(problem)]
+    caveats += [
+        *_about_rounds(problem),
+        *_about_r0_and_effects(problem),
+        *assumptions_of_changes(problem),
+        *_about_rows(problem),
+    ]
     if study.scale and problem.model.parameters[study.scale].prior:
         caveats.append(about_assumptions.scale_prior_unused(study.scale))
     if unused := [name for name in study.observation if name not in problem.space.observation_parameters]:
@@ -91,7 +97,7 @@ def _about_r0_and_effects(problem: Problem) -> list[Finding]:
         caveats.append(about_assumptions.relative_r0_pooled())
     if any(formula.terms for formula in formulas.values()):
         caveats.append(about_assumptions.effect_is_association())
-    if "R0" in formulas and starts_settled and not problem.space.is_pooled:
+    if "R0" in problem.space.stated_formulas and starts_settled and not problem.space.is_pooled:
         caveats.append(about_assumptions.formula_assumes_infection())
     if problem.model.has_mating and starts_settled and problem.space.sampled_r0 == "R0":
         caveats.append(about_assumptions.r0_prior_truncated(RELATIVE))

@@ -12,6 +12,7 @@ from wormfit.bayes.checks.learning import CONFOUNDED, LEARNT
 from wormfit.bayes.intervals import interval
 from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.unknowns.blocks import Draws
+from wormfit.bayes.unknowns.changes import Change
 from wormfit.bayes.unknowns.effects import Effect, Group
 from wormfit.findings import about_fits
 from wormfit.findings.finding import Finding
@@ -50,32 +51,49 @@ class EffectEstimates:
 
 def estimate_effects(problem: Problem, draws: Draws) -> EffectEstimates:
     """Summarise every formula of a fit."""
-    effects = {effect.quantity: effect for effect in problem.space.effects}
-    if not effects:
+    space = problem.space
+    if not space.formula_terms:
         return EffectEstimates()
-    covariates = {}
-    for effect in effects.values():
-        for name, coding in effect.columns.codings.items():
+    formulas: dict[str, FormulaText] = {}
+    covariates: dict[str, CovariateCoding] = {}
+    terms: dict[str, _Intervals] = {}
+    ratios: dict[str, _Intervals] = {}
+    for effect in space.effects:
+        formulas[effect.quantity] = FormulaText(effect.formula.text, effect.link.in_words(effect.target))
+        terms[effect.quantity] = {"Intercept": interval(effect.link.forward(draws[effect.typical]))}
+        ratios[effect.quantity] = _ratios(effect, draws)
+    for change in space.changes:
+        formulas[change.quantity] = _text_with_change(change, formulas.get(change.quantity))
+        ratios.setdefault(change.quantity, {}).update(_ratios_over_time(change, draws))
+    for part in space.formula_terms:
+        terms.setdefault(part.quantity, {}).update({term: interval(draws[name]) for term, name in part.terms.items()})
+        for name, coding in part.columns.codings.items():
             if coding.levels:
-                covariates[name] = CovariateCoding(reference=coding.levels[0])
+                covariates.setdefault(name, CovariateCoding(reference=coding.levels[0]))
             else:
-                covariates[name] = CovariateCoding(mean=coding.mean, sd=coding.sd)
-    return EffectEstimates(
-        formulas={
-            name: FormulaText(effect.formula.text, effect.link.in_words(effect.target))
-            for name, effect in effects.items()
-        },
-        effects={name: _terms(effect, draws) for name, effect in effects.items()},
-        ratios={name: _ratios(effect, draws) for name, effect in effects.items()},
-        by_group={name: _by_level(effect, draws) for name, effect in effects.items()},
-        covariates=covariates,
-    )
+                covariates.setdefault(name, CovariateCoding(mean=coding.mean, sd=coding.sd))
+    by_group: dict[str, dict[str, _Intervals]] = {name: {} for name in formulas}
+    by_group |= {effect.quantity: _by_level(effect, draws) for effect in space.effects}
+    return EffectEstimates(formulas, terms, ratios, by_group, covariates)
 
 
-def _terms(effect: Effect, draws: Draws) -> _Intervals:
-    """Summarise the intercept, the coefficients and the groups' standard deviations, on the link's scale."""
-    intercept = interval(effect.link.forward(draws[effect.typical]))
-    return {"Intercept": intercept} | {term: interval(draws[name]) for term, name in effect.terms.items()}
+def _text_with_change(change: Change, between_sites: FormulaText | None) -> FormulaText:
+    """Return a formula with its scale, or with both scales if its terms over time add to another than the rest do."""
+    scale = change.link.in_words(change.quantity)
+    if between_sites and between_sites.scale != scale:
+        scale = f"{between_sites.scale} between sites, and {scale} over time"
+    return FormulaText(change.formula.text, scale)
+
+
+def _ratios_over_time(change: Change, draws: Draws) -> _Intervals:
+    """Summarise the factor by which each changing covariate multiplies the quantity, from its mean over the sites."""
+    usual = draws[change.parameter].reshape(len(draws[change.parameter]), -1).mean(axis=1)
+    coefficients = np.array([draws[name] for name in change.coefficients.values()]).T
+    ratios = {}
+    for term, factors in change.columns.factors.items():
+        offsets = coefficients @ change.columns.row({name: level or 1.0 for name, level in factors})
+        ratios[term] = interval(change.link.shift(usual, offsets) / usual)
+    return ratios
 
 
 def _quantity_at(effect: Effect, draws: Draws, coded: Mapping[str, float | str]) -> Float[np.ndarray, " draws"]:
@@ -128,10 +146,10 @@ def effect_warnings(problem: Problem, draws: Draws) -> list[Finding]:
     if not problem.study.formulas:
         return []
     factors_of: dict[str, set[tuple[str, str]]] = {}  # by unknown: its quantity, with each factor that it involves
-    for effect in problem.space.effects:
-        for term, factors in effect.columns.factors.items():
-            factors_of[effect.coefficients[term]] = {(effect.quantity, name) for name, _ in factors}
-        factors_of |= {group.spread: {(effect.quantity, f"sd({group.name})")} for group in effect.groups}
+    for part in problem.space.formula_terms:
+        for term, factors in part.columns.factors.items():
+            factors_of[part.coefficients[term]] = {(part.quantity, name) for name, _ in factors}
+        factors_of |= {name: {(part.quantity, term)} for term, (name, _) in part.spreads.items()}
     findings = []
     for first, second in combinations(factors_of, 2):
         if factors_of[first].isdisjoint(factors_of[second]):  # the levels of one category all move with their reference

@@ -8,6 +8,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from wormfit import regimes
 from wormfit.assembly.inputs import Inputs
 from wormfit.bayes.checks.assumptions import FixedValueInfluence
@@ -28,6 +30,7 @@ from wormfit.serialise import INLINE, INTERNAL, OPTIONAL, to_json_value
 from wormfit.spec.files import FORMAT
 from wormfit.store import stored_findings
 from wormfit.store.versions import versions
+from wormfit.summary_types import PeriodR0
 from wormfit.types import Diagnostics, Interval, SiteR0, StoredSampler, StoredSolver, Summary
 
 if TYPE_CHECKING:
@@ -90,6 +93,8 @@ class Analyses:
     assessment: Assessment = field(default_factory=Assessment, metadata=INTERNAL)
     effects: EffectEstimates | None = field(default=None, metadata=INLINE)
     derived: dict[str, Interval] = field(default_factory=dict)
+    R0_by_period: dict[str, dict[str, PeriodR0]] | None = field(default=None, metadata=OPTIONAL)
+    period_draws: np.ndarray | None = field(default=None, metadata=INTERNAL)  # of R0, for posterior.nc
     resistance: dict[str, SiteResistance] | None = field(default=None, metadata=OPTIONAL)
     held_out: HeldOutScore | None = field(default=None, metadata=OPTIONAL)
     held_out_draws: Draws | None = field(default=None, metadata=INTERNAL)  # for posterior.nc

@@ -32,8 +32,8 @@ def _structure_sentences(results: Results) -> Iterator[str]:
         yield f"We divided {who or 'the model'} into {len(stratum.levels)} {kind} ({listed(stratum.levels, 30)})."
     if chains := {parse_entry(name)[0]: count for name, count in model.stages.items() if count > 1}:
         yield f"Waits were Erlang, with {listed(f'{count} stages in {name}' for name, count in chains.items())}."
-    if model.inputs:
-        yield f"The rates followed tables of {listed(model.inputs)}."
+    if model.inputs_in_use:
+        yield f"The rates followed tables of {listed(series.name for series in model.inputs_in_use)}."
     if problem.space.known_columns:
         yield f"Each site had known values of {listed(dict.fromkeys(problem.space.known_columns.values()))}."
     rounds = [one_round for site_rounds in problem.real_rounds for one_round in site_rounds]
@@ -117,10 +117,20 @@ def _prior_sentences(results: Results) -> Iterator[str]:
     if problem.study.pooling == "partial":
         yield "The sites' R0 were partly pooled, on a log scale."
     if problem.study.formulas:
-        for effect in problem.space.effects:
+        for effect in (effect for effect in problem.space.effects if effect.terms or not problem.space.changes):
             yield (
                 f"We modelled {effect.link.in_words(effect.target)} as {effect.formula.text}, in lme4's notation, with "
                 "numbers centred and divided by their standard deviations."
+            )
+    for change in problem.space.changes:
+        scale = change.link.in_words(change.quantity)
+        if terms := list(change.coefficients):
+            yield f"Over time, {scale} changed linearly with {listed(terms)}, with numbers standardised over the rows."
+        for walk in change.walks:
+            walks = "a random walk" if len(walk.levels) == 1 else f"{len(walk.levels)} independent random walks"
+            yield (
+                f"We added to {scale} {walks} from 0 over {walk.periods.fitted_count} {walk.periods.name}s, with "
+                f"normal steps of standard deviation sd({walk.name}), which continued in forecasts."
             )
 
 

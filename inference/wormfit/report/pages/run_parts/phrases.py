@@ -54,7 +54,8 @@ def format_efficacy(results: Results, site: str) -> tuple[str, str]:
     """Return the share by which treatment cut a site's egg counts, as its median and its 95% interval in text."""
     problem = results.problem
     assert problem.model.resistance
-    values = problem.model.values | parameters_at_site(problem, results.draws, problem.design.sites.index(site))
+    index = problem.design.sites.index(site)
+    values = problem.model.values | parameters_at_site(problem, results.draws, index, problem.design.last_time(index))
     efficacy = interval(np.atleast_1d(algebra.evaluate(problem.model.resistance.efficacy, values)))
     median, low, high = (f"{share:.1%}" if share > 0.98 else f"{share:.0%}" for share in efficacy.values())
     return median, f"{low} to {high}"

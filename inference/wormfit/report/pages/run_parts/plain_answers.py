@@ -14,7 +14,7 @@ from wormfit.interventions.further_rounds.phrases import describe_watched
 from wormfit.interventions.plans.choice import SURE
 from wormfit.interventions.scenarios.results import NOTHING
 from wormfit.report.intervals import r0_intervals
-from wormfit.report.pages.run_parts import effects, rounds_answer, run_checks
+from wormfit.report.pages.run_parts import effects, over_time, rounds_answer, run_checks
 from wormfit.report.pages.run_parts.phrases import (
     at_site_phrase,
     capitalise_first,
@@ -48,6 +48,7 @@ def answer_questions(results: Results) -> list[tuple[str, str]]:
         ("How many more rounds?", rounds_answer.answer_rounds, has_further_rounds),
         ("How far can this be trusted?", run_checks.summarise_trust, has_further_rounds),
         ("Would it spread untreated?" if problem.is_treated else "Is it spreading?", _answer_spreading, has_r0),
+        ("How has transmission changed?", over_time.answer_change, "R0_by_period" in summary and has_r0),
         ("What makes it differ?", _answer_effects, bool(effects.effect_sentences(results))),
         (
             "What would stop it?",
