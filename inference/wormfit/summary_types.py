@@ -194,6 +194,31 @@ class StoredSeason(TypedDict):
     share: NotRequired[Interval]
 
 
+class StoredPublishedSite(Interval):
+    """A site's fitted share, and whether a published count of positives is within the 95% interval that it predicts."""
+
+    predicted_low: int
+    predicted_high: int
+    agrees: bool
+    as_of: str | None  # None for a settled fit
+    is_mean: bool  # over a year
+
+
+class StoredPublished(TypedDict):
+    """A published figure that was not fitted. `low` and `high` are the exact 95% confidence interval of its share."""
+
+    measure: str
+    meaning: str
+    source: str
+    note: str
+    positive: int
+    examined: int
+    share: float
+    low: float
+    high: float
+    fitted: dict[str, StoredPublishedSite]  # by site
+
+
 class PlannedSite(TypedDict):
     """The scenario that a plan gives one site. A site with no answer has only its name and its `doubts`."""
 
@@ -251,6 +276,7 @@ class Summary(TypedDict, total=False):
     curves: list[StoredCurve]
     breakpoint: dict[str, StoredBurden]
     season: StoredSeason
+    published: list[StoredPublished]
     # The effects, by the quantity that each formula is for.
     formulas: dict[str, dict[str, str]]
     effects: dict[str, dict[str, Interval]]

@@ -23,7 +23,9 @@ from wormfit.summary_types import StoredFixedValues as StoredFixedValues
 from wormfit.summary_types import StoredPowerScaling as StoredPowerScaling
 from wormfit.summary_types import StoredPredictiveCheck as StoredPredictiveCheck
 from wormfit.summary_types import StoredPresent as StoredPresent
+from wormfit.summary_types import StoredPublished as StoredPublished
 from wormfit.summary_types import StoredPublishedSeason as StoredPublishedSeason
+from wormfit.summary_types import StoredPublishedSite as StoredPublishedSite
 from wormfit.summary_types import StoredResistance as StoredResistance
 from wormfit.summary_types import StoredSampler as StoredSampler
 from wormfit.summary_types import StoredSeason as StoredSeason
@@ -327,6 +329,7 @@ class StudyDict(TypedDict, total=False):
     resistance: Mapping[str, float | str]
     caveats: Sequence[str]
     sampler: Mapping[str, Any]
+    published: Sequence[Mapping[str, Any]]
     published_season: Mapping[str, Any]
     scenarios: Tables
     outlook: Mapping[str, Any]

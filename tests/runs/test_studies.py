@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import arviz as az
 import numpy as np
@@ -11,6 +12,8 @@ from scipy import stats
 
 import wormfit
 from examples import assert_interval
+from wormfit import types
+from wormfit.report.pages.run_parts.published import published_blocks
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 
@@ -57,6 +60,37 @@ def test_every_draw_obeys_the_equilibrium_identity(study_folder):
     infectious = tree["posterior_predictive"]["expected"].values.ravel()
     hosts = 1 - infectious * (1 + (p["mu_c"] + p["omega"]) / p["k_c"])
     assert p["R0"] * hosts * p["mu_f"] / (p["mu_f"] + p["beta_f"] * infectious) == pytest.approx(1, rel=1e-8)
+
+
+def test_surreys_early_larvae_match_the_closed_form(study_folder):
+    run = wormfit.load(study_folder("surrey"))
+    draws = {name: array.values.ravel() for name, array in run.posterior["posterior"].items()}
+    force = draws["beta_f"] * run.posterior["posterior_predictive"]["expected"].values.ravel()
+    early = force / (force + draws["mu_f"]) * draws["mu_f"] / (draws["mu_f"] + draws["k_f"])
+
+    (figure,) = run.summary["published"]
+    fitted = figure["fitted"]["surrey"]
+    assert figure.keys() == types.StoredPublished.__annotations__.keys()
+    assert fitted.keys() == types.StoredPublishedSite.__annotations__.keys()
+    # The run uses a subset of the draws, so each of its quantiles is checked by its rank among them all.
+    assert np.mean(early < fitted["median"]) == pytest.approx(0.5, abs=0.03)
+    assert [np.mean(early < fitted[end]) for end in ("low", "high")] == pytest.approx([0.025, 0.975], abs=0.01)
+    # At each end of the exact interval, a count as extreme as the published one has a probability of 2.5%.
+    assert stats.binom.sf(158, 426, figure["low"]) == pytest.approx(0.025)
+    assert stats.binom.cdf(159, 426, figure["high"]) == pytest.approx(0.025)
+    assert run.summary["converged"] and not fitted["agrees"]
+    report = (study_folder("surrey") / "report.html").read_text()
+    assert "The model disagrees with this figure at surrey: the published share is higher" in report
+
+
+def test_each_site_has_its_own_verdict_on_a_published_figure(study_folder):
+    results = wormfit.load(study_folder("italy")).results
+    (figure,) = results.summary["published"]
+    piedmont = figure["fitted"]["piedmont"] | {"predicted_low": 3, "agrees": False}
+    changed = figure | {"fitted": figure["fitted"] | {"piedmont": piedmont}}
+    statement, *_ = published_blocks(replace(results, summary=results.summary | {"published": [changed]}))
+    assert "The model agrees with this figure at basilicata." in statement
+    assert "disagrees with this figure at piedmont: the published share is lower" in statement
 
 
 def test_arviz_reads_a_runs_posterior(study_folder):

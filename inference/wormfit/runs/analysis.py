@@ -22,6 +22,7 @@ from wormfit.runs.results import breakpoints, curves, derived, effects, held_out
 from wormfit.runs.results.assessment import Assessment
 from wormfit.runs.results.estimates import estimates_by_name, intervals_by_site
 from wormfit.runs.results.programme import OutlookSummary
+from wormfit.runs.results.published import PublishedComparison, compare_with_published
 from wormfit.runs.results.season import fitted_season
 from wormfit.runs.results.sensitivity import analyse_sensitivity
 from wormfit.runs.results.summary import Analyses
@@ -68,6 +69,7 @@ class _Analyst:
             burdens = attempt("The burden against its breakpoint", self._follow_burden, assessment)
             outlooks = [self._look_ahead("R0 under the rounds", programme.r0_under_rounds, problem, draws)]
             season = attempt("The fitted season", fitted_season, plan, draws)
+            published = attempt("The comparison with published figures", self._compare_with_published)
             compare = partial(programme.compared_scenarios, problem, draws, self._seed)
             outlooks.append(self._look_ahead("The comparison of scenarios", compare))
             sensitivity = attempt("The sensitivity analysis", analyse_sensitivity, problem, draws, self._fitted.random)
@@ -86,6 +88,7 @@ class _Analyst:
             held_out_misses=held_rows.misses,
             breakpoint=burdens or None,
             season=season,
+            published=published,
             sensitivity=sensitivity,
             curves=curve_list or None,
             fixed_values=fixed_value_effects,
@@ -147,6 +150,13 @@ class _Analyst:
 
     def _follow_burden(self, assessment: Assessment) -> dict[str, breakpoints.SiteBurden]:
         return breakpoints.burdens_by_site(self._problem, self._draws) if assessment.has_fold else {}
+
+    def _compare_with_published(self) -> list[PublishedComparison] | None:
+        if not (self._problem.study.published and self._fitted.converged):
+            return None
+        comparisons, findings = compare_with_published(self._problem, self._draws)
+        self._findings += findings
+        return comparisons
 
     def _effect_of_fixed_values(self) -> assumptions.FixedValueInfluence | None:
         if not self._fitted.converged or self._problem.space.no_r0:

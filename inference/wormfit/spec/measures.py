@@ -142,15 +142,21 @@ def pool_parts(parts: Iterable[MeasurePart], where: str) -> Measure:
 
 def prevalence_of(model: "Model", population: str) -> Measure:
     """Return a population's prevalence: as its file defines it, or else the share in its positive compartments."""
-    members, name = model.populations[population], f"prevalence[{population}]"
+    members = model.populations[population]
     if members.prevalence is not None:
         return members.prevalence
+    return share_in(model, population, members.positive, f"prevalence[{population}]")
+
+
+def share_in(model: "Model", population: str, counted: Iterable[str], name: str) -> Measure:
+    """Return a measure with this `name`: the share of a population that is in the `counted` compartments."""
+    members = model.populations[population]
 
     def share(compartments: Sequence[str]) -> Measure:
         positive = algebra.total(filter(is_positive, compartments))
         return Measure(name, "share", (population,), make("/", positive, never_empty(algebra.total(compartments))))
 
-    is_positive = set(members.positive).__contains__
+    is_positive = set(counted).__contains__
     return pool_parts(map(MeasurePart, members.levels, map(share, members.by_level), members.hosts), model.name)
 
 

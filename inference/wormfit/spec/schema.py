@@ -357,6 +357,7 @@ class StudyFile(SchemaTable):
     parameters: dict[str, ParameterTable] = {}
     initial: dict[str, ByLevel] = {}
     sampler: SamplerTable = SamplerTable()
+    published: list[dict[str, Any]] = []  # checked by `rules/published.py`
     published_season: SeasonTable | None = None
     scenarios: dict[str, ScenarioTable] = {}
     outlook: OutlookTable = OutlookTable()

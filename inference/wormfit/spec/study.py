@@ -20,6 +20,7 @@ from wormfit.spec.formulas import Formula
 from wormfit.spec.model import Model
 from wormfit.spec.model_parts import Parameter, Scenario
 from wormfit.spec.priors import Prior
+from wormfit.spec.rules.published import PublishedTable
 from wormfit.spec.times import Moment
 
 # Parameters of the observations, not of the life cycle, with their least and greatest values.
@@ -90,6 +91,7 @@ class Study:
     site_values: SiteValues = field(default_factory=dict)  # the content of `site_values_table` once that is read
     villages: Mapping[str, int] = field(default_factory=dict)  # the number surveyed at each site, where that is known
     village_clustering: Prior | None = None
+    published: tuple[PublishedTable, ...] = ()  # figures that are compared with the fit, and not fitted
 
     def with_clustering_for(self, sites: Iterable[str]) -> "Study":
         """Give `clustering` the prior `village_clustering`, if it has no other and a site has several villages."""

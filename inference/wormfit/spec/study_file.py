@@ -22,6 +22,7 @@ from wormfit.spec.model_file import Settings, load_model, with_changes, with_set
 from wormfit.spec.model_parts import Parameter
 from wormfit.spec.priors import Prior, read_prior
 from wormfit.spec.rules.model import read_scenario
+from wormfit.spec.rules.published import read_published
 from wormfit.spec.strata import level_files
 from wormfit.spec.study import (
     OBSERVATION_PARAMETERS,
@@ -144,6 +145,7 @@ def build_study(
         r0_priors={key: prior for key, prior in priors.items() if key in R0_PRIORS},
         scale=None if model.scale in model.fixed or scale_has_prior else model.scale,
         sampler=Sampler(**file.sampler.model_dump()),
+        published=read_published(file.published, model, name),
         published_season=file.published_season,
         scenarios=scenarios,
         outlook=file.outlook,

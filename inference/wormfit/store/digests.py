@@ -18,7 +18,8 @@ from wormfit.surveys.survey import records
 
 # Keys that only describe, or only look ahead. Any other key is assumed to change the fits.
 _IGNORED_MODEL_KEYS = ("format", "title", "description", "sources", "errata", "caveats", "scenarios", "control")
-_IGNORED_STUDY_KEYS = ("format", "title", "caveats", "scenarios", "outlook", "villages", "published_season", "sampler")
+_COMPARISON_KEYS = ("published", "published_season")
+_IGNORED_STUDY_KEYS = ("format", "title", "caveats", "scenarios", "outlook", "villages", "sampler", *_COMPARISON_KEYS)
 _IGNORED_ENTRY_KEYS = ("meaning", "source", "cost")  # of one parameter, event, measure, input or population
 _FILE_KEYS = ("model", "surveys", "history", "site_values")  # their contents count, and their names do not
 

@@ -58,10 +58,7 @@ class PresentLevelQuery(SiteQuery[PresentLevel]):
         watched = measures.watched
         if watched.is_flow:
             site = sizes.with_site_size(site)
-        if site.regime.is_settled:
-            earlier, levels = None, evaluate.once_settled(site.model, site.points, (watched,))[:, 0]
-        else:
-            earlier, levels = _levels_earlier_and_now(site, watched)
+        earlier, levels = solve_present_levels(site, watched)
         is_solved = np.isfinite(levels)
         findings = site.report_failures(
             ~is_solved, "for the present level", lambda draw: site.explain_failure(draw, (watched,))
@@ -88,6 +85,18 @@ class PresentLevelQuery(SiteQuery[PresentLevel]):
             falling, rising = float(np.mean(change < 0)), float(np.mean(change > 0))
             result = replace(result, probability_falling=falling, probability_rising=rising)
         return Answer([result], findings)
+
+
+def solve_present_levels(
+    site: SitePosterior, measure: Measure
+) -> tuple[Float[np.ndarray, " draws"] | None, Float[np.ndarray, " draws"]]:
+    """Return each draw's level of a measure before `as_of` (None if the fit is settled), and its level at `as_of`.
+
+    Under a season, a level is the mean over a year. A draw that cannot be solved has NaN.
+    """
+    if site.regime.is_settled:
+        return None, evaluate.once_settled(site.model, site.points, (measure,))[:, 0]
+    return _levels_earlier_and_now(site, measure)
 
 
 def _levels_earlier_and_now(

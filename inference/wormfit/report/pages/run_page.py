@@ -27,6 +27,7 @@ from wormfit.report.pages import mathml, model_text
 from wormfit.report.pages.page import Block, Bullets, Code, Equations, Fold, Page, Section, TableBlock
 from wormfit.report.pages.run_parts import effects, headline, interventions, parameters, plain_answers, run_checks
 from wormfit.report.pages.run_parts.methods import methods_section
+from wormfit.report.pages.run_parts.published import published_blocks
 from wormfit.report.results import SITES_SHOWN, Results
 from wormfit.serialise import csv_text
 from wormfit.spec.rules.outline import outline
@@ -155,6 +156,7 @@ def _data_section(results: Results) -> Iterator[Block]:
     if "breakpoint" in results.summary:
         yield burden_figures.draw_breakpoint(results)
     yield from _season_blocks(results)
+    yield from published_blocks(results)
     yield Fold("The rows, one by one", [*folded, _rows_table(results)])
     yield from interventions.past_rounds_table(results)
 

@@ -21,6 +21,7 @@ from wormfit.runs.results.effects import EffectEstimates
 from wormfit.runs.results.estimates import Estimates, intervals_by_site
 from wormfit.runs.results.held_out import HeldOutScore
 from wormfit.runs.results.programme import OutlookSummary
+from wormfit.runs.results.published import PublishedComparison
 from wormfit.runs.results.resistance import SiteResistance
 from wormfit.runs.results.season import FittedSeason
 from wormfit.runs.results.sensitivity import RunSensitivity
@@ -96,6 +97,7 @@ class Analyses:
     held_out_misses: Sequence[Finding] | None = field(default=None, metadata=INTERNAL)
     breakpoint: dict[str, SiteBurden] | None = field(default=None, metadata=OPTIONAL)
     season: FittedSeason | None = field(default=None, metadata=OPTIONAL)
+    published: list[PublishedComparison] | None = field(default=None, metadata=OPTIONAL)
     sensitivity: RunSensitivity | None = field(default=None, metadata=INTERNAL)
     curves: list[FittedCurve] | None = field(default=None, metadata=OPTIONAL)
     fixed_values: FixedValueInfluence | None = field(default=None, metadata=OPTIONAL)
