@@ -21,7 +21,7 @@ from wormfit.bayes.sampling import accuracy, nuts, ridge, search, starts
 from wormfit.bayes.sampling.accuracy import SolverRecord
 from wormfit.bayes.sampling.diagnostics import MAX_R_HAT, MIN_ESS, MIN_TAIL_ESS_OF_R0, Diagnostics, diagnose
 from wormfit.bayes.sampling.plan import SolverPlan
-from wormfit.bayes.sampling.recentring import Composition, recentre_walks
+from wormfit.bayes.sampling.recentring import Composition
 from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.cluster import cores
 from wormfit.dynamics import evaluate
@@ -150,19 +150,29 @@ class _Fitter:
         """Return points from which to start chains in each mode, and landmarks that every chain must reach."""
         climbs = _QUICK_CLIMBS if self.quick and self.problem.regime.is_constant else _CLIMBS
         summits = starts.climb_from_prior(self.plan, self.seed, climbs)
+        if self.problem.space.walks and summits:  # their coordinates suit only the neighbourhood of a mode
+            summits = starts.climb_recentred(self.plan, summits)
+            points = self._beside(summits[0].point, len(points))
         if not self.is_piloted:
             # With no pilot to judge them by, only summits nearly as high as the highest must be reached.
             return [points], [summit.point for summit in summits if summit.height > summits[0].height - 3]
-        if self.problem.space.walks and summits:  # their coordinates suit only the neighbourhood of a mode
-            points = summits[0].point + 1e-3 * self.random.normal(size=points.shape)
-        pilot = self._sample(_QUICK_PILOT if self.quick else _PILOT, points, _recentre(self.plan, points[:1]))
-        modes = search.separate_modes(pilot.clouds, summits, self._scout)
+        pilots = self._explore(_QUICK_PILOT if self.quick else _PILOT, points)
+        modes = search.separate_modes(
+            pilots, summits, lambda summit: self._explore(_QUICK_PILOT, self._beside(summit, 1))[0]
+        )
         return [mode.points for mode in modes], [mode.centre for mode in modes]
 
-    def _scout(self, summit: Float[np.ndarray, " size"]) -> search.Cloud:
-        """Run one short chain from just beside a summit."""
-        start = summit[None, :] + 1e-3 * self.random.normal(size=(1, len(summit)))
-        return self._sample(_QUICK_PILOT, start, _recentre(self.plan, start)).clouds[0]
+    def _beside(self, summit: Float[np.ndarray, " size"], count: int) -> Float[np.ndarray, "count size"]:
+        """Return starting points that are just beside a summit."""
+        return summit[None, :] + 1e-3 * self.random.normal(size=(count, len(summit)))
+
+    def _explore(self, settings: nuts.Settings, points: Float[np.ndarray, "points size"]) -> list[search.Cloud]:
+        """Run short chains from some of the points, and return each with its heights in the model's coordinates."""
+        coordinates, log_density = starts.recentre(self.plan, points[:1]), self.plan.log_density()
+        clouds = self._sample(settings, points, coordinates).clouds
+        if not coordinates.parts:
+            return clouds
+        return [search.Cloud(each.points, np.array([log_density(x)[0] for x in each.points])) for each in clouds]
 
     def _sample_until_sound(self, modes: list[np.ndarray], landmarks: list[np.ndarray]) -> Fit:
         """Sample repeatedly, until there is nothing to mend or no try is left."""
@@ -201,7 +211,7 @@ class _Fitter:
         if self.is_piloted:
             points = np.vstack([mode[evaluate.evenly(len(mode), _TUNING_POINTS)] for mode in modes])
             self.plan = accuracy.tune_step(self.plan, points, accuracy.ERROR_THAT_MATTERS / 4)
-        coordinates = [_recentre(self.plan, mode) for mode in modes]
+        coordinates = [starts.recentre(self.plan, mode) for mode in modes]
         if self.is_piloted and len(modes) == 1:
             coordinates = [coordinates[0].then(_learn_shear(self.plan, coordinates[0], modes[0]))]
         chain_counts = np.bincount(np.arange(self.settings.chains) % len(modes))
@@ -250,11 +260,6 @@ def _compile_solver_check(plan: SolverPlan) -> None:
     """Compile the exact solver now, so that it is ready when the draws are. Any failure recurs when it is used."""
     trial = draw_from_prior(plan.problem, 2, np.random.default_rng(0), central=0.1)
     accuracy.exact_expectations(plan, complete_draws(plan.problem, trial))
-
-
-def _recentre(plan: SolverPlan, points: Float[np.ndarray, "points size"]) -> Composition:
-    """Return the coordinates that suit the problem's random walks near these points; the model's own if it has none."""
-    return recentre_walks(plan.log_density(), points, plan.density.places_of_walks(np.median(points, axis=0)))
 
 
 def _learn_shear(

@@ -43,12 +43,12 @@ def find_summits(log_density: LogDensity, points: Float[np.ndarray, "points size
     is_locally_highest = (heights[neighbours] <= heights[:, None]).all(axis=1)
     promising = sorted(np.flatnonzero(is_locally_highest), key=lambda index: -heights[index])[: 3 * climbs // 4]
     chosen = list(dict.fromkeys([*promising, *range(len(points))]))[:climbs]
-    summits = [_climb(log_density, points[index], spread) for index in chosen]
+    summits = [climb(log_density, points[index], spread) for index in chosen]
     return sorted(summits, key=lambda summit: -summit.height)
 
 
-def _climb(log_density: LogDensity, start: Float[np.ndarray, " size"], spread: Float[np.ndarray, " size"]) -> Summit:
-    """Maximise the log density roughly, by L-BFGS."""
+def climb(log_density: LogDensity, start: Float[np.ndarray, " size"], spread: Float[np.ndarray, " size"]) -> Summit:
+    """Maximise the log density roughly, by L-BFGS. `spread` is the rough width of the region to search."""
     unit = spread / 10  # the optimiser's first step is one unit long, and must not leap a valley
     depth_of_failure = abs(log_density(start)[0]) + 1e3
 

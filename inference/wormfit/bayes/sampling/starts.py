@@ -11,6 +11,7 @@ from wormfit.bayes.checks import plausibility
 from wormfit.bayes.model.draws import complete_draws, draw_from_prior
 from wormfit.bayes.sampling import accuracy, search
 from wormfit.bayes.sampling.plan import SolverPlan
+from wormfit.bayes.sampling.recentring import Composition, recentre_walks
 from wormfit.dynamics import evaluate
 from wormfit.errors import InputError, bad
 from wormfit.wording import figure
@@ -55,6 +56,25 @@ def climb_from_prior(plan: SolverPlan, seed: int, climbs: int) -> list[search.Su
     draws = draw_from_prior(plan.problem, _CANDIDATES, random, central=0.999, stratified=True)
     with progress.bar("Searching"):
         return search.find_summits(plan.log_density(), plan.density.to_points(draws)[:count], climbs)
+
+
+def climb_recentred(plan: SolverPlan, summits: list[search.Summit]) -> list[search.Summit]:
+    """Climb on from some summits in the coordinates that suit the problem's random walks.
+
+    In the model's own coordinates, a summit has far larger steps than most of the posterior, and lies outside it.
+    """
+    coordinates = recentre(plan, summits[0].point[None, :])
+    worthwhile = [summit.point for summit in summits if summit.height > summits[0].height - search.WORTH_A_VISIT]
+    log_density, unit = coordinates.wrap(plan.log_density()), np.ones(plan.density.size)
+    with progress.bar("Searching"):
+        climbed = [search.climb(log_density, point, unit) for point in coordinates.straighten(np.array(worthwhile))]
+    climbed.sort(key=lambda summit: -summit.height)
+    return [search.Summit(coordinates.bend(summit.point), summit.height) for summit in climbed]
+
+
+def recentre(plan: SolverPlan, points: Float[np.ndarray, "points size"]) -> Composition:
+    """Return the coordinates that suit the problem's random walks near these points; the model's own if it has none."""
+    return recentre_walks(plan.log_density(), points, plan.density.places_of_walks(np.median(points, axis=0)))
 
 
 def describe_unjoined_modes(plan: SolverPlan, chains: search.Chains, landmarks: list[np.ndarray]) -> list[str]:

@@ -167,7 +167,8 @@ def draw_over_time(results: Results, shares: bool) -> Picture | None:
         else "Each survey against the range in which the model expects it, 95 times in 100."
     )
     if has_forecast:
-        caption += " The forecast takes all to stay as it is"
+        walks = "random changes go on, as in the past" if problem.space.walks else "nothing changes"
+        caption += f" The forecast assumes that {walks}"
         caption += ", and has no rounds but those marked." if problem.is_treated else "."
     if len(groups) > len(shown):
         caption += f" The first {len(shown)} of {len(groups)} series are drawn; fitted.csv has them all."
