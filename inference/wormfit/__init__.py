@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from wormfit.api.studies import redraw as redraw
     from wormfit.api.studies import run as run
     from wormfit.api.surveys import check as check
+    from wormfit.api.trust import backtest as backtest
     from wormfit.api.trust import calibrate as calibrate
     from wormfit.api.trust import compare as compare
     from wormfit.errors import InputError as InputError
@@ -53,6 +54,7 @@ _MODULE_OF = {
     "predict": "api.prediction",
     "compare": "api.trust",
     "calibrate": "api.trust",
+    "backtest": "api.trust",
     "new": "api.catalogue",
     "load": "runs.run",
     "Run": "runs.run",

@@ -63,12 +63,77 @@ class StoredSolver(TypedDict):
     max_log_likelihood_error: NotRequired[float]
 
 
+class Forecast(TypedDict):
+    """One forecaster's forecast of one row, in the row's own units, and its scores. Only a baseline has a `spread`."""
+
+    crps: float
+    log_score: float  # the log predictive density, so higher is better
+    coverage_50: bool
+    coverage_95: bool
+    quantiles: dict[str, float]  # by level, such as "0.025"
+    mean: NotRequired[float]
+    spread: NotRequired[float]
+    earlier_errors: NotRequired[int]
+
+
+class ForecastRow(TypedDict):
+    """A row that a fit did not see, and its forecasts. A time is an ISO date or a model time."""
+
+    origin: str | float
+    site: str
+    target: str  # the kind of row, and what it observes
+    start: str | float
+    end: str | float
+    observed: float
+    examined: int | None
+    model: Forecast
+    last: Forecast | None
+    trend: Forecast | None
+    converged: NotRequired[bool]  # of the origin's fit, in a backtest
+
+
+class MeanScores(TypedDict):
+    """One forecaster's scores, as means over rows."""
+
+    crps: float | None
+    log_score: float | None
+    coverage_50: float | None
+    coverage_95: float | None
+
+
+class ForecastScores(TypedDict):
+    """The mean scores of the model and of the two baselines, over the same rows."""
+
+    model: MeanScores
+    last: MeanScores
+    trend: MeanScores
+
+
+class ForecastComparison(TypedDict):
+    """The model against the baselines, over the `compared` rows that have both."""
+
+    scores: ForecastScores
+    scores_by_target: dict[str, ForecastScores]
+    compared: int
+    beats_baselines: bool | None  # by the CRPS; None if there are no baselines, or a fit is unsound
+    verdict: str
+
+
 class HeldOut(TypedDict):
-    """How many rows were held out, how many lay in their 95% predictive intervals, and their log predictive score."""
+    """How many rows were held out, how many lay in their 95% predictive intervals, and their summed log score.
+
+    The other keys are those of `ForecastComparison`, and the scored rows. Runs of earlier releases lack them.
+    """
 
     rows: int
     covered: int
     log_score: float
+    scores: NotRequired[ForecastScores]
+    scores_by_target: NotRequired[dict[str, ForecastScores]]
+    compared: NotRequired[int]
+    beats_baselines: NotRequired[bool | None]
+    verdict: NotRequired[str]
+    forecasts: NotRequired[list[ForecastRow]]
 
 
 class StoredFinding(TypedDict):

@@ -9,9 +9,14 @@ from typing import Any, NotRequired, TypedDict
 
 from wormfit.summary_types import CovariateCoding as CovariateCoding
 from wormfit.summary_types import Diagnostics as Diagnostics
+from wormfit.summary_types import Forecast as Forecast
+from wormfit.summary_types import ForecastComparison as ForecastComparison
+from wormfit.summary_types import ForecastRow as ForecastRow
+from wormfit.summary_types import ForecastScores as ForecastScores
 from wormfit.summary_types import HeldOut as HeldOut
 from wormfit.summary_types import Interval as Interval
 from wormfit.summary_types import IntervalSeries as IntervalSeries
+from wormfit.summary_types import MeanScores as MeanScores
 from wormfit.summary_types import PlannedSite as PlannedSite
 from wormfit.summary_types import SiteR0 as SiteR0
 from wormfit.summary_types import StoredBurden as StoredBurden
@@ -239,6 +244,29 @@ class Calibration(TypedDict):
     not_uniform: list[str]
     log_likelihood: RankTest
     parameters: dict[str, RankTest]
+
+
+class BacktestOrigin(TypedDict):
+    """One origin of a backtest, with how many rows it predicted and how many it left out for each reason."""
+
+    origin: str | float
+    status: str  # "converged", "not converged", "failed" or "skipped"
+    problems: list[str]
+    rows: int
+    straddling: int  # rows that lie only partly within its window
+    unforeseen: int  # rows that nothing before it could predict, such as those of a new site
+
+
+class Backtest(ForecastComparison):
+    """The forecasts and scores of a backtest. `wormfit.backtest` returns this."""
+
+    rows: list[ForecastRow]
+    converged: bool  # whether every origin that was fitted is sound
+    origins: list[BacktestOrigin]
+    ahead: str
+    every: str
+    cycle: str
+    findings: list[StoredFinding]
 
 
 class JudgedClaim(TypedDict):

@@ -1,12 +1,13 @@
-"""The public functions that test how far fits can be trusted: `compare` for runs, and `calibrate` for a study."""
+"""The public functions that test how far fits can be trusted: `compare`, `calibrate` and `backtest`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 
 import pandas as pd
 
 from wormfit import defaults
 from wormfit.api.arguments import check_figures, draw
+from wormfit.api.study_keywords import effects_entry
 from wormfit.errors import bad, option, require_count
 from wormfit.findings.finding import tell
 from wormfit.report.figures.calibration_figure import draw_rank_ecdfs
@@ -18,8 +19,9 @@ from wormfit.serialise import json_text
 from wormfit.spec.files import FORMAT, PathLike
 from wormfit.spec.model_file import Settings
 from wormfit.spec.study import StudyLike
+from wormfit.spec.times import Moment
 from wormfit.store.folders import CALIBRATION, CALIBRATION_FILE
-from wormfit.types import Calibration
+from wormfit.types import Backtest, Calibration
 
 
 def compare(runs: Sequence[Run | PathLike], *, leave_out: str = defaults.LEAVE_OUT) -> pd.DataFrame:
@@ -106,3 +108,57 @@ def calibrate(
             page.write(staging)
             (staging / CALIBRATION_FILE).write_text(json_text(record), encoding="utf-8")
     return outcome.verdict
+
+
+def backtest(
+    study: StudyLike,
+    from_: Moment,
+    ahead: float | str,
+    *,
+    out: PathLike | None = None,
+    every: float | str | None = None,
+    cycle: float | str = defaults.CYCLE,
+    force: bool = False,
+    set: Settings | None = None,
+    effects: Mapping[str, str] | Sequence[str] | None = None,
+    site_values: "PathLike | pd.DataFrame | None" = None,
+    seed: int | None = None,
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> Backtest:
+    """Refit a study at a series of past origins, and score its forecasts against two simple baselines.
+
+    Args:
+        study: A study file, a dict with the same keys, a bundled name, or a run folder.
+        from_: The first origin: a date, a month, a year or a model time.
+        ahead: How far each origin forecasts: a number in model time, or a text with a unit, such as "6 months".
+        out: A folder to write. The same call resumes a backtest that was stopped there.
+        every: The time between origins. By default it is `ahead`.
+        cycle: How far back the baselines look for the same period.
+        force: Start again, and replace what an earlier call wrote.
+        set: Values at which to fix parameters, by name.
+        effects: Formulas in place of the study's, as in {"R0": "breed + (1 | herd)"}.
+        site_values: A table of each site's known parameters or covariates, in place of the study's.
+        seed: The seed of the random numbers; 1 by default.
+        draws: The draws that each chain keeps. By default, as many as convergence needs.
+        tune: The steps in which each chain adapts, before its draws.
+        chains: The number of chains.
+        workers: The number of local Dask workers. By default the origins are fitted in this process.
+        scheduler: The address of your own Dask cluster.
+
+    Returns:
+        The predicted `rows`, and the mean `scores` of the `model` and of the baselines `last` and `trend`. A lower
+        `crps` and a higher `log_score` are better. Check `converged` before you use them.
+
+    Examples:
+        >>> result = wormfit.backtest("chad", 2021, "1 year", out="backtests/chad")
+        >>> result["scores"]["model"]["crps"], result["scores"]["last"]["crps"]
+    """
+    inputs = gathering.of_study(study, set or {}, effects_entry(effects), site_values)
+    inputs = inputs.with_sampler(seed=seed, draws=draws, tune=tune, chains=chains)
+    from wormfit.runs.forecasts import backtesting  # slow to import, so a faulty study is refused first
+
+    return backtesting.backtest(inputs, from_, ahead, every, cycle, out, force, workers, scheduler)

@@ -14,6 +14,7 @@ only a keyword in the public function and an `Option` in the command's list.
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
+from keyword import iskeyword
 from typing import Annotated
 
 import typer
@@ -93,7 +94,7 @@ def _typer_parameter(option: Option) -> inspect.Parameter:
     default = False if option.syntax is SWITCH else option.default
     value_type = list[str] if option.syntax.is_repeatable else option.syntax.type
     return inspect.Parameter(
-        option.name.replace("-", "_"),
+        option.keyword if iskeyword(option.name) else option.name.replace("-", "_"),
         inspect.Parameter.KEYWORD_ONLY,
         default=inspect.Parameter.empty if option.is_required else default,
         annotation=Annotated[value_type, description],

@@ -11,6 +11,14 @@ SURVEY = argument("survey", "A table in CSV, xlsx or another format, or a bundle
 STUDY = argument("study", "A study file, a bundled name, or a run folder.")
 TARGET = argument("target", "A model, or a run's folder; for some commands, a batch's.")
 SET = Option("set", "Fix a parameter. May be repeated.", syntax.PAIRS, "NAME=VALUE")
+EFFECTS = Option(
+    "effects",
+    "Let a quantity depend on columns, as in lme4. May be repeated.",
+    syntax.FORMULAS,
+    '"R0 ~ TERMS"',
+    typed_as="effect",
+)
+SITE_VALUES = Option("site_values", "A table of each site's known parameters and covariates.", metavar="FILE")
 SITE = Option("site", "One site of a run or a batch.")
 
 # Where its results go.

@@ -64,7 +64,7 @@ class _Analyst:
             effect_summary = attempt("The summary of effects", self._summarise_effects)
             derived_names = attempt("The estimate of derived names", self._estimate_derived)
             verdicts = attempt("The verdict on resistance", self._judge_resistance, assessment)
-            held_rows = attempt("Prediction of the rows held out", self._predict_held_rows) or _HeldRows()
+            held_rows = attempt("Prediction of the rows held out", self._predict_held_rows, assessment) or _HeldRows()
             burdens = attempt("The burden against its breakpoint", self._follow_burden, assessment)
             outlooks = [self._look_ahead("R0 under the rounds", programme.r0_under_rounds, problem, draws)]
             season = attempt("The fitted season", fitted_season, plan, draws)
@@ -138,11 +138,12 @@ class _Analyst:
             return None
         return resistance.judge_sites(self._problem, self._draws, test)
 
-    def _predict_held_rows(self) -> "_HeldRows":
+    def _predict_held_rows(self, assessment: Assessment) -> "_HeldRows":
         if not self._problem.observations.held_rows or self._problem.study.sampler.prior_only:
             return _HeldRows()
-        draws, scores, misses = held_out.predict_held_out(self._plan, self._draws, self._fitted.random)
-        self._findings += misses
+        random, is_sound = self._fitted.random, self._is_trusted(assessment)
+        draws, scores, misses, of_baselines = held_out.predict_held_out(self._plan, self._draws, random, is_sound)
+        self._findings += [*misses, *of_baselines]
         return _HeldRows(draws, scores, misses)
 
     def _follow_burden(self, assessment: Assessment) -> dict[str, breakpoints.SiteBurden]:

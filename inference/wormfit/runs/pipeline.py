@@ -61,7 +61,12 @@ class FittedProblem:
 
 
 def fit_problem(
-    problem: Problem, seed: int, in_batch: bool = False, may_reweight: bool = False, keeper: ChainKeeper | None = None
+    problem: Problem,
+    seed: int,
+    in_batch: bool = False,
+    may_reweight: bool = False,
+    keeper: ChainKeeper | None = None,
+    one_core: bool = False,
 ) -> FittedProblem:
     """Draw from a problem's posterior, or from its prior if the study says `prior_only`.
 
@@ -71,6 +76,7 @@ def fit_problem(
         in_batch: The problem is one site of a batch, so NUTS runs briefly, with a seed of the site's own.
         may_reweight: First try reweighting simulations from the prior, which similar sites share.
         keeper: Keeps the chains of NUTS as soon as they end, or recalls those of a run that was stopped.
+        one_core: Sample on one core, as other fits are running beside this one.
     """
     random = np.random.default_rng([seed, 1])
     if may_reweight and (weighted := importance_sample(problem, seed)):
@@ -86,7 +92,9 @@ def fit_problem(
         plan = prepare(problem, random)
         prior = _predict_prior(plan, prior_draws, random)
         return FittedProblem(plan, prior, False, random, lambda: prior)
-    nuts_fit = fit(problem, _seed_of_site(problem, seed) if in_batch else seed, quick=in_batch, keeper=keeper)
+    nuts_fit = fit(
+        problem, _seed_of_site(problem, seed) if in_batch else seed, quick=in_batch, one_core=one_core, keeper=keeper
+    )
     predicted = _predict(problem, nuts_fit.draws, nuts_fit.expected, random)
     predict_prior = partial(_predict_prior, nuts_fit.plan, prior_draws, random)
     return FittedProblem(nuts_fit.plan, predicted, not nuts_fit.failures, random, predict_prior, nuts_fit=nuts_fit)

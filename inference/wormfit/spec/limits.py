@@ -10,6 +10,7 @@ COLUMNS = 1_000
 SITES = 50_000
 SITES_IN_ONE_FIT = 2_000
 ROWS_IN_ONE_FIT = 5_000
+BACKTEST_ORIGINS = 1_000
 COMPARTMENTS = 6_000  # in all levels
 FLOWS = 250_000  # in all levels
 PARAMETERS = 300_000  # entries in all levels

@@ -15,6 +15,7 @@ _IN_ORDER_OF_HELP = (
     files.predict,
     trust.compare,
     trust.calibrate,
+    trust.backtest,
     models.r0,
     models.simulate,
     models.equilibrium,

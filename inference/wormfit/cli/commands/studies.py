@@ -14,14 +14,6 @@ from wormfit.cli.declaration import Option, argument, command
 _KEEP_ORIGINALS = Option(
     "keep_originals", "Also copy the files as given into the folder, with any personal data.", syntax.SWITCH
 )
-_EFFECTS = Option(
-    "effects",
-    "Let a quantity depend on columns, as in lme4. May be repeated.",
-    syntax.FORMULAS,
-    '"R0 ~ TERMS"',
-    typed_as="effect",
-)
-_SITE_VALUES = Option("site_values", "A table of each site's known parameters and covariates.", metavar="FILE")
 _HOLD_OUT = Option("hold_out", "Leave out the rows from this date on, and predict them.", syntax.MOMENT, "DATE")
 _PRIOR_ONLY = Option("prior_only", "Fit nothing, and show what the priors imply.", syntax.SWITCH)
 
@@ -33,7 +25,7 @@ _STUDY_KEYS = (
     Option("start", "Where a trajectory begins.", metavar="initial|settled"),
     Option("origin", "When t = 0 is (default: 1 January before the first row).", metavar="DATE"),
     Option("history", "A table of each site's rounds of treatment.", metavar="FILE"),
-    _SITE_VALUES,
+    options.SITE_VALUES,
 )
 _READING = (*options.SURVEY_READING, *options.HISTORY_READING, *options.SITE_VALUES_READING)
 
@@ -45,8 +37,8 @@ _READING = (*options.SURVEY_READING, *options.HISTORY_READING, *options.SITE_VAL
     options.FORCE,
     _KEEP_ORIGINALS,
     options.SET,
-    _EFFECTS,
-    _SITE_VALUES,
+    options.EFFECTS,
+    options.SITE_VALUES,
     *options.SAMPLER,
     _PRIOR_ONLY,
     _HOLD_OUT,
@@ -66,7 +58,7 @@ def run(json: bool, **keywords: Any) -> None:
     options.FORCE,
     _KEEP_ORIGINALS,
     options.SET,
-    _EFFECTS,
+    options.EFFECTS,
     Option("pooling", "Whether the sites' R0 inform each other.", metavar="none|partial", default=defaults.POOLING),
     *_STUDY_KEYS,
     _HOLD_OUT,

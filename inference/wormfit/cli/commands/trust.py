@@ -1,5 +1,7 @@
-"""The commands that test how far fits can be trusted: `compare` and `calibrate`."""
+"""The commands that test how far fits can be trusted: `compare`, `calibrate` and `backtest`."""
 
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import wormfit
@@ -52,3 +54,33 @@ def calibrate(json: bool, **keywords: Any) -> None:
     printing.table([{"parameter": name, **test} for name, test in rank_tests.items()], digits=3)
     verdict = "passed" if outcome["passed"] else "FAILED"
     printing.line(f"Calibration {verdict}, with {keywords['replicates']} replicates.")
+
+
+@command(
+    "backtest",
+    options.STUDY,
+    Option(
+        "from_", "The first origin: a date, or a model time.", syntax.MOMENT, "DATE", typed_as="from", is_required=True
+    ),
+    Option("ahead", 'How far to forecast: in model time, or as in "6 months".', metavar="T", is_required=True),
+    options.OUT_FOLDER,
+    Option("every", "The time between origins (default: as --ahead).", metavar="T"),
+    Option("cycle", "How far back the baselines look.", metavar="T", default=defaults.CYCLE),
+    replace(options.FORCE, help="Start again, and do not resume."),
+    options.SET,
+    options.EFFECTS,
+    options.SITE_VALUES,
+    *options.SAMPLER,
+    *options.CLUSTER,
+    options.JSON,
+)
+def backtest(json: bool, **keywords: Any) -> None:
+    """Refit at past dates, and score the forecasts."""
+    result = wormfit.backtest(**keywords)
+    if json:
+        printing.as_json(result)
+        return
+    printing.line(result["verdict"])
+    scores: dict[str, Any] = dict(result["scores"])
+    printing.table([{"forecast": name, **means} for name, means in scores.items() if means["crps"] is not None])
+    printing.line(f"Report: {Path(keywords['out']) / 'report.html'}")

@@ -24,6 +24,7 @@ from wormfit.report.figures.canvas import FORMATS, Picture, stamp
 from wormfit.report.figures.diagram import draw_life_cycle
 from wormfit.report.intervals import r0_intervals
 from wormfit.report.pages import mathml, model_text
+from wormfit.report.pages.backtest_page import forecast_blocks
 from wormfit.report.pages.page import Block, Bullets, Code, Equations, Fold, Page, Section, TableBlock
 from wormfit.report.pages.run_parts import effects, headline, interventions, parameters, plain_answers, run_checks
 from wormfit.report.pages.run_parts.methods import methods_section
@@ -54,6 +55,7 @@ def build_run_page(results: Results, all_formats: bool = False) -> Page:
     """
     writers = {
         "Data and fit": _data_section,
+        "Held-out rows": _held_out_section,
         _R0_TITLE: _r0_section,
         "Effects": effects.effects_section,
         "Further rounds": interventions.further_rounds_section,
@@ -157,6 +159,14 @@ def _data_section(results: Results) -> Iterator[Block]:
     yield from _season_blocks(results)
     yield Fold("The rows, one by one", [*folded, _rows_table(results)])
     yield from interventions.past_rounds_table(results)
+
+
+def _held_out_section(results: Results) -> Iterator[Block]:
+    """Yield the comparison of the held-out rows' forecasts with the baselines, if the run made one."""
+    held_out = results.summary.get("held_out")
+    if held_out and "scores" in held_out:
+        yield held_out["verdict"]
+        yield from forecast_blocks(held_out["scores"], held_out["forecasts"], "summary.json")
 
 
 def _season_blocks(results: Results) -> Iterator[Block]:
