@@ -174,3 +174,22 @@ def by_scipy(model, times):
     least = 1e-12 * (min(filter(None, np.abs(start)), default=1.0))
     solved = solve_ivp(change, (0, times[-1]), start, "LSODA", times, rtol=1e-9, atol=least, max_step=times[-1] / 50)
     return dict(zip(model.compartments, solved.y, strict=True))
+
+
+# An SIS model whose prevalence, cases, number infected and `load` can all be observed.
+COUNTED_SIS = """
+format = 1
+time_unit = "year"
+flows = [
+    { name = "infection", from = "S", to = "I", rate = "beta * S * I / 1000" },
+    { from = "I", to = "S", rate = "I" },
+    { to = "S", rate = "20" },
+    { from = "S", rate = "0.02 * S" },
+    { from = "I", rate = "0.02 * I" },
+]
+populations.people = { role = "host", compartments = ["S", "I"], infected = ["I"], reported = ["infection"] }
+measures.load = { amount = "I / 10" }
+parameters = { beta = 2.0 }
+initial = { S = 500, I = 500 }
+fit = { scale = "beta" }
+"""

@@ -39,6 +39,9 @@ def test_a_trajectory_predicts_the_rows_held_out(model):
     run = wormfit.fit(model, survey(logistic, time=times), set=KNOWN_RECOVERY, hold_out=14.0, **SHORT)
     assert run.summary["R0"]["all"]["median"] == pytest.approx(3, rel=0.01)
     assert (run.summary["held_out"]["rows"], run.summary["held_out"]["covered"]) == (2, 2)
+    held_out = run.summary["held_out"]
+    assert held_out["scores"]["model"]["log_score"] == pytest.approx(held_out["log_score"] / 2)
+    assert held_out["beats_baselines"] and held_out["forecasts"][0]["last"]["mean"] == round(EXAMINED * logistic[2])
 
 
 def test_pooled_sites_under_a_season(write):

@@ -17,7 +17,7 @@ FEWEST_ERRORS = 3  # from which the spread is theirs alone
 DEFAULT_SPREAD = 0.5  # the least spread, with fewer errors than that
 _SPREADS = np.geomspace(1e-3, 5, 25)  # the range in which the spread is sought, and the first values that are tried
 _DEVIATIONS = 60  # standard deviations on each side of the mean, beyond which no probability is left
-_MOST_VALUES = 20_000  # that are listed one by one; a wider distribution is listed on a grid
+_MOST_VALUES = 100_000  # that are listed one by one; a wider distribution is listed on a grid
 
 
 def log_probability(

@@ -157,7 +157,8 @@ class _Survey:
         is_earlier = ~self.is_dated | _is_before(self.spans, start)
         # A row that straddles the origin stays, because the interval of the next row may be counted from it.
         is_later = ~is_earlier & (self.spans[:, 1] <= end + _TOLERANCE) & (self.spans[:, 0] < end - _TOLERANCE)
-        if not within or not (is_later := self._predictable(is_earlier, is_later, start, end)).any():
+        is_later = self._predictable(is_earlier, is_later, start, end)
+        if not is_later.any():
             return Origin(moment, None, (), straddling, within)
         try:
             rows = [self.given[index] for index in np.flatnonzero(is_earlier | is_later)]
@@ -174,7 +175,8 @@ class _Survey:
         self, is_earlier: Bool[np.ndarray, " rows"], is_later: Bool[np.ndarray, " rows"], start: float, end: float
     ) -> Bool[np.ndarray, " rows"]:
         """Return which later rows can be predicted from the earlier ones, without changing what is fitted."""
-        sites = {row.site for row, earlier in zip(self.named, is_earlier, strict=True) if earlier}
+        known = matching.prepare_rows([self.named[index] for index in np.flatnonzero(is_earlier)], self.whole.origin)
+        sites = {row.site for row in known}
         uninformed = self._uninformed_methods(start, end)
         chosen = is_later & np.array([row.site in sites and _method_key(row) not in uninformed for row in self.named])
         for indices in series_indices(self.named):
