@@ -39,6 +39,7 @@ nav:
       - rounds.md
       - worms.md
       - batches.md
+      - backtests.md
       - programmes.md
       - exchange.md
       - commands.md
