@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from wormfit.observations.row import DEFAULT_SITE
 from wormfit.report.figures import canvas
 from wormfit.report.figures.canvas import Picture, styled
-from wormfit.types import ForecastRow
+from wormfit.types import Forecast, ForecastRow
 from wormfit.wording import comma_list
 
 _PANELS = 6
@@ -68,7 +68,7 @@ def _draw_series(axis: Axes, rows: Sequence[ForecastRow]) -> None:
     places = np.arange(len(rows))
     scales = np.array([100 / row["examined"] if row["examined"] else 1.0 for row in rows])
     observed = scales * [row["observed"] for row in rows]
-    forecasters = (
+    forecasters: tuple[tuple[str, str, str, Sequence[Forecast | None]], ...] = (
         ("Model", canvas.BLUE, "o", [row["model"] for row in rows]),
         ("Last cycle", canvas.ORANGE, "s", [row["last"] for row in rows]),
         ("Last trend", canvas.GREEN, "^", [row["trend"] for row in rows]),

@@ -133,7 +133,8 @@ def forecast_baselines(problem: Problem, origin: float, cycle: Length) -> list[d
     fitted, held = problem.observations.rows, problem.observations.held_rows
     spans, origin = _in_cycles(problem, origin, cycle)
     history = _History(fitted, spans[: len(fitted)])
-    return [history.forecast(row, *span, origin) for row, span in zip(held, spans[len(fitted) :], strict=True)]
+    held_spans = spans[len(fitted) :]
+    return [history.forecast(row, start, end, origin) for row, (start, end) in zip(held, held_spans, strict=True)]
 
 
 def _in_cycles(problem: Problem, origin: float, cycle: Length) -> tuple[Float[np.ndarray, "rows 2"], float]:
