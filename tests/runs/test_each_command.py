@@ -41,8 +41,7 @@ def test_a_trajectory_predicts_the_rows_held_out(model):
     assert (run.summary["held_out"]["rows"], run.summary["held_out"]["covered"]) == (2, 2)
     held_out = run.summary["held_out"]
     assert held_out["scores"]["model"]["log_score"] == pytest.approx(held_out["log_score"] / 2)
-    assert held_out["forecasts"][0]["last"]["mean"] == round(EXAMINED * logistic[2])
-    assert held_out["scores"]["model"]["crps"] < held_out["scores"]["last"]["crps"]
+    assert (held_out["compared"], held_out["beats_baselines"]) == (0, None)  # 20 weeks have no year before them
 
 
 def test_pooled_sites_under_a_season(write):

@@ -5,6 +5,7 @@
 
 from collections.abc import Mapping, Sequence
 
+from wormfit.errors import option
 from wormfit.findings.finding import Severity, finding
 from wormfit.wording import figure, listed, plural
 
@@ -43,7 +44,8 @@ def baselines_not_beaten(
 @finding(Severity.NOTE)
 def no_baselines() -> str:
     """Say that no predicted row has a baseline."""
-    return f"The model's forecasts could not be compared with simple baselines. {_WHY_NO_BASELINE}"
+    remedy = f"The cycle is a year, unless a backtest is given another with {option('cycle')}."
+    return f"The model's forecasts could not be compared with simple baselines. {_WHY_NO_BASELINE} {remedy}"
 
 
 @finding(Severity.NOTE)
