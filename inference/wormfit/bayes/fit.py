@@ -21,7 +21,7 @@ from wormfit.bayes.sampling import accuracy, nuts, ridge, search, starts
 from wormfit.bayes.sampling.accuracy import SolverRecord
 from wormfit.bayes.sampling.diagnostics import MAX_R_HAT, MIN_ESS, MIN_TAIL_ESS_OF_R0, Diagnostics, diagnose
 from wormfit.bayes.sampling.plan import SolverPlan
-from wormfit.bayes.sampling.recentring import Composition
+from wormfit.bayes.sampling.recentring import Composition, whiten
 from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.cluster import cores
 from wormfit.dynamics import evaluate
@@ -38,6 +38,7 @@ _ACCEPTANCE_TARGETS = (0.9, 0.95, 0.985, 0.997)  # a higher one gives smaller st
 _TUNING_POINTS = 128  # of a pilot, because a step that is too long may fail at only a few
 _FEW_SITES = 10
 _SMALL_SAMPLE = 100
+_SHEARS_WITH_WALKS = 3  # since a walk lets the data pin several combinations of the unknowns
 _CLIMBS, _QUICK_CLIMBS = 12, 3
 
 
@@ -137,12 +138,13 @@ class _Fitter:
         else:
             draws, tune, chains = 1500 if self.resolves_tail else 1000, 300, 4
         needs_care = self.resolves_tail or not self.is_automatic or not self.problem.regime.is_settled
+        care = 2 if self.problem.space.walks else int(needs_care)  # a walk and the rows' noise make a funnel
         stated = self.problem.study.sampler
         return nuts.Settings(
             draws=stated.draws or draws,
             tune=stated.tune or tune,
             chains=stated.chains or chains,
-            target_accept=_ACCEPTANCE_TARGETS[1 if needs_care else 0],
+            target_accept=_ACCEPTANCE_TARGETS[care],
         )
 
     @progress.stage("Searching")
@@ -213,7 +215,7 @@ class _Fitter:
             self.plan = accuracy.tune_step(self.plan, points, accuracy.ERROR_THAT_MATTERS / 4)
         coordinates = [starts.recentre(self.plan, mode) for mode in modes]
         if self.is_piloted and len(modes) == 1:
-            coordinates = [coordinates[0].then(_learn_shear(self.plan, coordinates[0], modes[0]))]
+            coordinates = [_straighten_ridges(self.plan, coordinates[0], modes[0])]
         chain_counts = np.bincount(np.arange(self.settings.chains) % len(modes))
         runs = [
             self._sample(replace(self.settings, chains=int(count)), mode, of_mode, self.keeper)
@@ -230,6 +232,8 @@ class _Fitter:
     ) -> search.Chains:
         """Run NUTS once from some of the points, in these coordinates."""
         started = time.perf_counter()
+        if self.problem.space.walks:
+            coordinates = whiten(self.plan.log_density(), points, coordinates)
         log_density, points = coordinates.wrap(self.plan.log_density()), coordinates.straighten(points)
         seed = int(self.random.integers(2**31))
 
@@ -262,14 +266,21 @@ def _compile_solver_check(plan: SolverPlan) -> None:
     accuracy.exact_expectations(plan, complete_draws(plan.problem, trial))
 
 
-def _learn_shear(
+def _straighten_ridges(
     plan: SolverPlan, coordinates: Composition, points: Float[np.ndarray, "points size"]
-) -> ridge.Shear | None:
-    """Return a further change of coordinates that straightens a ridge through these points, if one helps."""
-    thinned = coordinates.straighten(points[evaluate.evenly(len(points), 800)])
-    log_density = coordinates.wrap(plan.log_density())
+) -> Composition:
+    """Return the coordinates followed by any shears that straighten a ridge through these posterior points."""
+    thinned, log_density = points[evaluate.evenly(len(points), 800)], plan.log_density()
     gradients = np.array([log_density(point)[1] for point in thinned])
-    return ridge.learn_shear(thinned, gradients, plan.density.coordinates) if np.isfinite(gradients).all() else None
+    for _ in range(_SHEARS_WITH_WALKS if plan.problem.space.walks else 1):
+        straight = coordinates.straighten(thinned)
+        straight_gradients = ridge.straightened_gradients(coordinates, straight, gradients)
+        if not np.isfinite(straight_gradients).all():
+            break
+        if not (shear := ridge.learn_shear(straight, straight_gradients, plan.density.coordinates)):
+            break
+        coordinates = coordinates.then(shear)
+    return coordinates
 
 
 def _with_more_draws(settings: nuts.Settings, shortfall: float) -> nuts.Settings:

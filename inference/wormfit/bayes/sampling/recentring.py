@@ -26,7 +26,7 @@ from wormfit.dynamics.evaluate import evenly
 _DIFFERENCE = 1e-5  # the step of the finite differences of the gradient
 _GRADIENTS = 2000  # that are spent on the curvature, if that serves between these numbers of points:
 _FEWEST_POINTS, _MOST_POINTS = 2, 32
-_LEAST_CURVATURE = 0.25  # of the other unknowns, whose coordinates have priors of about unit width
+_LEAST_CURVATURE = 0.25  # that is believed, as each coordinate has a prior of about unit width
 _LOG_SPREAD_LIMIT = 30.0  # keeps the square of s finite, wherever the sampler goes
 
 
@@ -150,12 +150,54 @@ class Recentring:
         return spread, spread * self.pull * variance, np.sqrt(variance)
 
 
+@dataclass(frozen=True)
+class Whitening:
+    """Linear `Coordinates` in which the density has unit curvature, which spares the sampler most of its warm-up."""
+
+    axes: Float[np.ndarray, "size axes"]
+    widths: Float[np.ndarray, " axes"]
+
+    def bend(self, points: Float[np.ndarray, "... size"]) -> Float[np.ndarray, "... size"]:
+        """Convert points from the sampler's coordinates to the model's."""
+        return (points * self.widths) @ self.axes.T
+
+    def straighten(self, points: Float[np.ndarray, "... size"]) -> Float[np.ndarray, "... size"]:
+        """Convert points from the model's coordinates to the sampler's."""
+        return points @ self.axes / self.widths
+
+    def wrap(self, log_density: LogDensity) -> LogDensity:
+        """Return the log density in the sampler's coordinates, without its constant Jacobian."""
+        matrix = self.axes * self.widths
+
+        def whitened_density(point: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = log_density(matrix.dot(point))
+            return value, gradient.dot(matrix)
+
+        return whitened_density
+
+
+def whiten(log_density: LogDensity, points: Float[np.ndarray, "points size"], coordinates: Composition) -> Composition:
+    """Return the coordinates followed by the `Whitening` of their mean curvature at a few of some likely points."""
+    wrapped, indices = coordinates.wrap(log_density), np.arange(points.shape[1])
+    derivatives = (_differentiate(wrapped, point, indices) for point in coordinates.straighten(_affordable(points)))
+    curvatures = [each[1] for each in derivatives if each]
+    if not curvatures:
+        return coordinates
+    values, axes = np.linalg.eigh(np.mean(curvatures, axis=0))
+    return coordinates.then(Whitening(axes, np.maximum(np.abs(values), _LEAST_CURVATURE) ** -0.5))
+
+
+def _affordable(points: Float[np.ndarray, "points size"]) -> Float[np.ndarray, "few size"]:
+    """Return as many evenly spaced points as the curvature can be found at."""
+    return points[evenly(len(points), int(np.clip(_GRADIENTS // points.shape[1], _FEWEST_POINTS, _MOST_POINTS)))]
+
+
 def recentre_walks(
     log_density: LogDensity, points: Float[np.ndarray, "points size"], places: Sequence[WalkPlace]
 ) -> Composition:
     """Return the coordinates for these walks, from the density's curvature at a few of some likely points."""
     size, coordinates = points.shape[1], Composition()
-    chosen = points[evenly(len(points), int(np.clip(_GRADIENTS // size, _FEWEST_POINTS, _MOST_POINTS)))]
+    chosen = _affordable(points)
     spreads = [place.spread for place in places]
     for place in places:
         others = np.setdiff1d(np.arange(size), [*spreads, *range(size)[place.steps]])
@@ -191,12 +233,20 @@ def _expand(
     """
     indices = np.append(others, np.arange(len(point))[place.steps])
     is_step = np.arange(len(indices)) >= len(others)
+    if not (derivatives := _differentiate(log_density, point, indices)):
+        return None
+    gradient = derivatives[0] + np.where(is_step, point[indices], 0.0)
+    curvature, units = derivatives[1] - np.diag(is_step), np.where(is_step, place.spread_at(point), 1.0)
+    return place.spread_at(point) * point[place.steps], gradient / units, curvature / np.outer(units, units)
+
+
+def _differentiate(
+    log_density: LogDensity, point: Float[np.ndarray, " size"], indices: Int[np.ndarray, " chosen"]
+) -> tuple[Float[np.ndarray, " chosen"], Float[np.ndarray, "chosen chosen"]] | None:
+    """Return the gradient and the negative Hessian in some coordinates, or None if the model cannot be solved there."""
     moved = (point + _DIFFERENCE * (np.arange(len(point)) == index) for index in indices)
     heights, gradients = map(np.array, zip(*map(log_density, [point, *moved]), strict=True))
     if not np.isfinite(heights).all():
         return None
     hessian = (gradients[1:, indices] - gradients[0, indices]) / _DIFFERENCE
-    curvature = -(hessian + hessian.T) / 2 - np.diag(is_step.astype(float))
-    units = np.where(is_step, place.spread_at(point), 1.0)
-    gradient = gradients[0, indices] + np.where(is_step, point[indices], 0.0)
-    return place.spread_at(point) * point[place.steps], gradient / units, curvature / np.outer(units, units)
+    return gradients[0, indices], -(hessian + hessian.T) / 2

@@ -20,6 +20,7 @@ from jaxtyping import Float, Int
 from scipy.optimize import least_squares
 from scipy.special import expit
 
+from wormfit.bayes.sampling.recentring import Coordinates
 from wormfit.bayes.sampling.search import LogDensity
 from wormfit.dynamics.evaluate import evenly
 
@@ -134,18 +135,18 @@ def learn_shear(
     best = None
     for shear in filter(None, (sheet.fit_shear() for sheet in sheets[:2])):
         straight = shear.straighten(points)
-        straight_gradients = _straightened_gradients(shear, straight, gradients)
+        straight_gradients = straightened_gradients(shear, straight, gradients)
         departure = _departure_from_normal(straight[:, judged], straight_gradients[:, judged])
         if departure < least_departure:
             best, least_departure = shear, departure
     return best
 
 
-def _straightened_gradients(shear: Shear, straight: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+def straightened_gradients(coordinates: Coordinates, straight: np.ndarray, gradients: np.ndarray) -> np.ndarray:
     """Return the gradients at straightened points, from those that are already known at the original points."""
     known = iter(gradients)
-    sheared_density = shear.wrap(lambda _: (0.0, next(known)))
-    return np.array([sheared_density(point)[1] for point in straight])
+    log_density = coordinates.wrap(lambda _: (0.0, next(known)))
+    return np.array([log_density(point)[1] for point in straight])
 
 
 def _departure_from_normal(points: np.ndarray, gradients: np.ndarray) -> float:
