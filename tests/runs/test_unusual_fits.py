@@ -149,7 +149,7 @@ def test_a_run_of_misses_along_time_is_reported():
     times = np.arange(1, 25)
     cases = np.round(30 * np.exp(0.05 * times + 0.8 * np.sin(times / 4)))
     _, warnings = fitted(case("two-rates.toml"), pd.DataFrame({"time": times, "cases": cases}), **SHORT)
-    assert "a run along time" in warnings
+    assert "a run along time" in warnings and "~ rw(" in warnings
 
 
 @pytest.mark.slow

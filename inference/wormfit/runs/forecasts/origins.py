@@ -27,7 +27,7 @@ _TOLERANCE = 1e-9  # in model time, by which a row may pass the end of its windo
 
 def study_at_origin(study: Study, origin: date | float) -> Study:
     """Return the study that is fitted at one origin of a backtest. Nothing else changes the user's study."""
-    return replace(study, hold_out=origin)
+    return replace(study, hold_out=origin, covariates_until=origin)
 
 
 @dataclass(frozen=True)
