@@ -27,6 +27,7 @@ nav:
       - recipes/village.md
       - recipes/egg-counts.md
       - recipes/outbreak.md
+      - recipes/trend.md
       - recipes/weather.md
       - recipes/python.md
       - recipes/sbml.md
@@ -36,6 +37,7 @@ nav:
       - surveys.md
       - strata.md
       - effects.md
+      - over-time.md
       - rounds.md
       - worms.md
       - batches.md

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import wormfit
-from drifting import SIS, advance, prevalence_at, with_first_period
+from drifting import SIS, prevalence_at, with_first_period
 from examples import case
 from wormfit.api.targets import posterior_of_run
 from wormfit.dynamics import evaluate
@@ -68,14 +68,12 @@ def test_scenarios_act_on_every_later_period(run):
     scenarios = {"halved": {"set": {"beta": "beta / 2"}}, "fixed": {"set": {"beta": 0.5}}}
     rows = wormfit.scenarios(run, scenarios, as_of=10.0, until=14.0, samples=DRAWS).set_index("scenario")
     beta, first = future_of(run, DRAWS)
-    expected = {
-        "doing nothing": prevalence_at([14], first, beta),
-        "halved": prevalence_at([14], first, beta / np.where(np.arange(15) < 10, 1, 2)),
-        "fixed": advance(prevalence_at([10], first, beta), 0.5, 1.0, 4),
-    }
-    for name, prevalence in expected.items():
-        assert rows["prevalence_median"][name] == pytest.approx(np.median(prevalence), rel=1e-4)
-        assert rows["prevalence_high"][name] == pytest.approx(np.quantile(prevalence, 0.975), rel=1e-4)
+    at_10, later = prevalence_at([10], first, beta)[:, 0], beta[:, 10:14]
+    for name, rates in {"doing nothing": later, "halved": later / 2, "fixed": np.full_like(later, 0.5)}.items():
+        prevalence = np.column_stack([at_10, prevalence_at([1, 2, 3, 4], at_10, rates)])
+        recoveries = (rates - 1 - np.diff(np.log(prevalence))) / rates  # the integral of the prevalence over each year
+        cases = 100_000 * (recoveries + np.diff(prevalence)).sum(axis=1)
+        assert rows.loc[name, ["cases_median", "cases_high"]].tolist() == pytest.approx(np.quantile(cases, [0.5, 0.975]), rel=1e-4)
     assert rows["R0_final_median"]["halved"] == pytest.approx(np.median(beta[:, 13]) / 2)
 
 
@@ -89,7 +87,7 @@ def test_further_rounds_follow_the_walk(run):
 
 def test_thresholds_and_prcc_are_of_the_present(run):
     needed = wormfit.threshold(run, "recovery", samples=DRAWS)
-    assert needed["median"][0] == pytest.approx(np.median(future_of(run, DRAWS)[0][:, 9]), rel=1e-4)
+    assert needed["all"]["median"] == pytest.approx(np.median(future_of(run, DRAWS)[0][:, 9]), rel=1e-4)
     rows = run.results.prcc
     assert set(rows["parameter"]) == {"beta"} and set(rows["output"]) == {"R0", "R0_final"}
     assert rows["prcc"].min() > 0.99
