@@ -158,20 +158,28 @@ class _Fitter:
         if not self.is_piloted:
             # With no pilot to judge them by, only summits nearly as high as the highest must be reached.
             return [points], [summit.point for summit in summits if summit.height > summits[0].height - 3]
-        pilots = self._explore(_QUICK_PILOT if self.quick else _PILOT, points)
-        modes = search.separate_modes(
-            pilots, summits, lambda summit: self._explore(_QUICK_PILOT, self._beside(summit, 1))[0]
-        )
+        coordinates = starts.recentre(self.plan, points[:1])
+        if self.problem.space.walks:  # the curvature at a summit is a poor guide, so a short chain finds a better one
+            points = self._explore(_QUICK_PILOT, points, coordinates)[0].points
+            coordinates = _straighten_ridges(self.plan, starts.recentre(self.plan, points), points)
+        pilots = self._explore(_QUICK_PILOT if self.quick else _PILOT, points, coordinates)
+        modes = search.separate_modes(pilots, summits, self._scout)
         return [mode.points for mode in modes], [mode.centre for mode in modes]
 
     def _beside(self, summit: Float[np.ndarray, " size"], count: int) -> Float[np.ndarray, "count size"]:
         """Return starting points that are just beside a summit."""
         return summit[None, :] + 1e-3 * self.random.normal(size=(count, len(summit)))
 
-    def _explore(self, settings: nuts.Settings, points: Float[np.ndarray, "points size"]) -> list[search.Cloud]:
+    def _scout(self, summit: Float[np.ndarray, " size"]) -> search.Cloud:
+        """Run one short chain from just beside a summit."""
+        start = self._beside(summit, 1)
+        return self._explore(_QUICK_PILOT, start, starts.recentre(self.plan, start))[0]
+
+    def _explore(
+        self, settings: nuts.Settings, points: Float[np.ndarray, "points size"], coordinates: Composition
+    ) -> list[search.Cloud]:
         """Run short chains from some of the points, and return each with its heights in the model's coordinates."""
-        coordinates, log_density = starts.recentre(self.plan, points[:1]), self.plan.log_density()
-        clouds = self._sample(settings, points, coordinates).clouds
+        clouds, log_density = self._sample(settings, points, coordinates).clouds, self.plan.log_density()
         if not coordinates.parts:
             return clouds
         return [search.Cloud(each.points, np.array([log_density(x)[0] for x in each.points])) for each in clouds]

@@ -73,7 +73,9 @@ def test_scenarios_act_on_every_later_period(run):
         prevalence = np.column_stack([at_10, prevalence_at([1, 2, 3, 4], at_10, rates)])
         recoveries = (rates - 1 - np.diff(np.log(prevalence))) / rates  # the integral of the prevalence over each year
         cases = 100_000 * (recoveries + np.diff(prevalence)).sum(axis=1)
-        assert rows.loc[name, ["cases_median", "cases_high"]].tolist() == pytest.approx(np.quantile(cases, [0.5, 0.975]), rel=1e-4)
+        assert rows.loc[name, ["cases_median", "cases_high"]].tolist() == pytest.approx(
+            np.quantile(cases, [0.5, 0.975]), rel=1e-4
+        )
     assert rows["R0_final_median"]["halved"] == pytest.approx(np.median(beta[:, 13]) / 2)
 
 
