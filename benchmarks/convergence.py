@@ -1,4 +1,4 @@
-"""How often Chad converges at its first try. SEEDS says how many to try; each takes about two minutes."""
+"""How often a study converges at its first try. STUDY names it, and SEEDS says how many to try, at some minutes each."""
 
 import os
 
@@ -8,10 +8,11 @@ from wormfit.runs import inputs
 
 
 def main() -> None:
-    problem, count, at_once = inputs.of_study("chad", {}).problem(), int(os.environ.get("SEEDS", 10)), 0
+    study = os.environ.get("STUDY", "chad")
+    problem, count, at_once = inputs.of_study(study, {}).problem(), int(os.environ.get("SEEDS", 10)), 0
     for seed in range(1, count + 1):
         fitted = fit(problem, seed)
         at_once += not (fitted.findings or fitted.failures)
         figures = f"ESS {fitted.diagnostics.min_ess_bulk:.0f} in {fitted.seconds['sampling']:.0f} s of sampling."
         row(f"Seed {seed}", " ".join([figures, *map(str, [*fitted.findings, *fitted.failures])]))
-    row("Chad at the first try", f"{at_once} seeds of {count}")
+    row(f"`{study}` at the first try", f"{at_once} seeds of {count}")

@@ -17,6 +17,7 @@ NAMES = (
     "workarounds",
     "convergence",
     "scaling",
+    "walks",
     "strata",
     "attendance",
     "effects",

@@ -39,6 +39,7 @@ _TUNING_POINTS = 128  # of a pilot, because a step that is too long may fail at 
 _FEW_SITES = 10
 _SMALL_SAMPLE = 100
 _SHEARS_WITH_WALKS = 3  # since a walk lets the data pin several combinations of the unknowns
+_FEW_DIVERGENCES = 0.005  # a walk whose pilot has a larger share of them gets the smallest steps from the start
 _CLIMBS, _QUICK_CLIMBS = 12, 3
 
 
@@ -160,10 +161,12 @@ class _Fitter:
             return [points], [summit.point for summit in summits if summit.height > summits[0].height - 3]
         coordinates = starts.recentre(self.plan, points[:1])
         if self.problem.space.walks:  # the curvature at a summit is a poor guide, so a short chain finds a better one
-            points = self._explore(_QUICK_PILOT, points, coordinates)[0].points
+            points = self._explore(_QUICK_PILOT, points, coordinates).points_end_to_end
             coordinates = _straighten_ridges(self.plan, starts.recentre(self.plan, points), points)
-        pilots = self._explore(_QUICK_PILOT if self.quick else _PILOT, points, coordinates)
-        modes = search.separate_modes(pilots, summits, self._scout)
+        pilot = self._explore(_QUICK_PILOT if self.quick else _PILOT, points, coordinates)
+        if self.problem.space.walks and pilot.statistics["diverging"].mean() > _FEW_DIVERGENCES:
+            self.settings = replace(self.settings, target_accept=_ACCEPTANCE_TARGETS[-1])
+        modes = search.separate_modes(pilot.clouds, summits, self._scout)
         return [mode.points for mode in modes], [mode.centre for mode in modes]
 
     def _beside(self, summit: Float[np.ndarray, " size"], count: int) -> Float[np.ndarray, "count size"]:
@@ -173,16 +176,17 @@ class _Fitter:
     def _scout(self, summit: Float[np.ndarray, " size"]) -> search.Cloud:
         """Run one short chain from just beside a summit."""
         start = self._beside(summit, 1)
-        return self._explore(_QUICK_PILOT, start, starts.recentre(self.plan, start))[0]
+        return self._explore(_QUICK_PILOT, start, starts.recentre(self.plan, start)).clouds[0]
 
     def _explore(
         self, settings: nuts.Settings, points: Float[np.ndarray, "points size"], coordinates: Composition
-    ) -> list[search.Cloud]:
-        """Run short chains from some of the points, and return each with its heights in the model's coordinates."""
-        clouds, log_density = self._sample(settings, points, coordinates).clouds, self.plan.log_density()
+    ) -> search.Chains:
+        """Run short chains from some of the points. Their log densities are those of the model's coordinates."""
+        chains, log_density = self._sample(settings, points, coordinates), self.plan.log_density()
         if not coordinates.parts:
-            return clouds
-        return [search.Cloud(each.points, np.array([log_density(x)[0] for x in each.points])) for each in clouds]
+            return chains
+        heights = np.array([[log_density(point)[0] for point in chain] for chain in chains.points])
+        return search.Chains(chains.points, chains.statistics | {"lp": heights})
 
     def _sample_until_sound(self, modes: list[np.ndarray], landmarks: list[np.ndarray]) -> Fit:
         """Sample repeatedly, until there is nothing to mend or no try is left."""

@@ -187,6 +187,12 @@ def whiten(log_density: LogDensity, points: Float[np.ndarray, "points size"], co
     return coordinates.then(Whitening(axes, np.maximum(np.abs(values), _LEAST_CURVATURE) ** -0.5))
 
 
+def log_volume(log_density: LogDensity, summit: Float[np.ndarray, " size"]) -> float:
+    """Return the log of the volume about a summit, by Laplace's method and up to a constant; NaN if it is not known."""
+    derivatives = _differentiate(log_density, summit, np.arange(len(summit)))
+    return -np.linalg.slogdet(derivatives[1])[1] / 2 if derivatives else math.nan
+
+
 def _affordable(points: Float[np.ndarray, "points size"]) -> Float[np.ndarray, "few size"]:
     """Return as many evenly spaced points as the curvature can be found at."""
     return points[evenly(len(points), int(np.clip(_GRADIENTS // points.shape[1], _FEWEST_POINTS, _MOST_POINTS)))]

@@ -11,7 +11,7 @@ from wormfit.bayes.checks import plausibility
 from wormfit.bayes.model.draws import complete_draws, draw_from_prior
 from wormfit.bayes.sampling import accuracy, search
 from wormfit.bayes.sampling.plan import SolverPlan
-from wormfit.bayes.sampling.recentring import Composition, recentre_walks
+from wormfit.bayes.sampling.recentring import Composition, log_volume, recentre_walks
 from wormfit.dynamics import evaluate
 from wormfit.errors import InputError, bad
 from wormfit.wording import figure
@@ -19,6 +19,7 @@ from wormfit.wording import figure
 _CANDIDATES = 128  # draws from the prior
 _SLOW_CANDIDATES = 32  # that are tried with an adaptive solver
 _STARTS = 8
+_NEGLIGIBLE = np.log(search.LEAST_SHARE / 100)  # the log of a mode's share, allowing for the error of Laplace's method
 _SHORTEST_CHAIN = 100  # that can be said to have missed a mode
 
 
@@ -62,6 +63,7 @@ def climb_recentred(plan: SolverPlan, summits: list[search.Summit]) -> list[sear
     """Climb on from some summits in the coordinates that suit the problem's random walks.
 
     In the model's own coordinates, a summit has far larger steps than most of the posterior, and lies outside it.
+    A summit is dropped if its height and its curvature show that it holds a negligible share of the posterior.
     """
     coordinates = recentre(plan, summits[0].point[None, :])
     worthwhile = [summit.point for summit in summits if summit.height > summits[0].height - search.WORTH_A_VISIT]
@@ -69,7 +71,9 @@ def climb_recentred(plan: SolverPlan, summits: list[search.Summit]) -> list[sear
     with progress.bar("Searching"):
         climbed = [search.climb(log_density, point, unit) for point in coordinates.straighten(np.array(worthwhile))]
     climbed.sort(key=lambda summit: -summit.height)
-    return [search.Summit(coordinates.bend(summit.point), summit.height) for summit in climbed]
+    masses = [summit.height + log_volume(log_density, summit.point) for summit in climbed]
+    heavy = (summit for summit, mass in zip(climbed, masses, strict=True) if not mass < masses[0] + _NEGLIGIBLE)
+    return [search.Summit(coordinates.bend(summit.point), summit.height) for summit in heavy]
 
 
 def recentre(plan: SolverPlan, points: Float[np.ndarray, "points size"]) -> Composition:
