@@ -71,8 +71,9 @@ def test_a_walk_with_strata_rounds_groups_and_a_hold_out(write, tmp_path):
     r0 = walking.posterior["by_period"]["R0"]
     assert (r0 / r0.sel(period="2010")).std("site").max() < 1e-9
     assert wormfit.predict(walking, pd.DataFrame({"site": ["new"]}))["R0_median"][0] > 1
-    assert wormfit.extinction(walking, {"I[5-14]": 1})["median"].between(0, 1).all()
-    curve = wormfit.prcc(walking, output="I", until=3000, every=1500, samples=50)
+    chance = wormfit.extinction(walking, {"I[5-14]": 1})["sites"]
+    assert 0 < chance["a"]["median"] < chance["c"]["median"] < 1
+    curve = wormfit.prcc(walking, output="I", until=6, every=3, samples=50)
     assert curve["prcc"].min() > 0.99
 
 
