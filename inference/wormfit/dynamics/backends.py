@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 
 from wormfit.dynamics.arrays import Numeric, Tree, Values
 from wormfit.dynamics.engine.program import as_data
+from wormfit.dynamics.lowered import elementary
 from wormfit.dynamics.lowered.steps import Backend
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
@@ -54,7 +55,14 @@ def _complex_chain_factor(onward: np.ndarray, lost: np.ndarray, links: float) ->
 
 NUMPY = Backend(np, algebra.NUMPY)
 JAX = Backend(
-    jnp, {**algebra.operations_of(jnp), "**": _power, "sqrt": lambda x: _power(x, 0.5), "chain": chain_factor}
+    jnp,
+    {
+        **algebra.operations_of(jnp),
+        **elementary.OPERATIONS,
+        "**": _power,
+        "sqrt": lambda x: _power(x, 0.5),
+        "chain": chain_factor,
+    },
 )
 COMPLEX = Backend(
     np,

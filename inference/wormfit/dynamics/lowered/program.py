@@ -8,7 +8,8 @@ A column that holds one node is a scalar. A small model thus stays plain arithme
 column's entries lie along the last axis; any axes before it are times or points. `steps.py` has the array operations.
 """
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import partial, reduce
 from itertools import pairwise
 from typing import Any, NamedTuple, TypeAlias
@@ -16,6 +17,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from wormfit.dynamics.arrays import Numeric, Tree
+from wormfit.dynamics.lowered.banded import BandedMatrix
 from wormfit.dynamics.lowered.steps import (
     Backend,
     apply_elementwise,
@@ -26,23 +28,43 @@ from wormfit.dynamics.lowered.steps import (
     reduce_rows,
     repeat,
 )
-from wormfit.spec.expressions import algebra
+from wormfit.dynamics.lowered.sums import (
+    MOST_SLOTS,
+    WEIGHTED_SUM,
+    Entry,
+    NodeTable,
+    diagonals,
+    layers,
+    with_weighted_sums,
+)
+from wormfit.spec.expressions import algebra, clumping
 from wormfit.spec.expressions.algebra import Node
 
 Layout: TypeAlias = Mapping[str, Sequence[str]]  # for each array among the values, the names of its entries
 _Call: TypeAlias = tuple[Any, ...]  # an operation's name, and then its operands' numbers
 _COSTLY = ("above", "attending", "nb_pairing", "nb_detected")  # each is a long program itself
+_MANY_FORMULAS = 64  # more calls than this to the formulas of `clumping` are costly too
 _WITH_CONSTANT_OPERAND = ("**", "above", "chain", "attending", "nb_detected")  # these want a plain number last
 _FIRST_PLAIN_OPERAND = {"above": 2, "chain": 2, "attending": 4, "nb_detected": 2}
 _STRUCTURAL = (0.0, 1.0, -np.inf)  # these stay in the compiled code, where XLA can simplify them
 _MOST_SLICES = 8  # a column that would be joined from more slices than this is gathered instead
-_LONG_ARRAY = 16  # with a longer array among the values, the terms of a lone sum are computed together
-_MOST_SLOTS = 8  # sums with up to this many terms are added term by term
+_DIAGONALS_PER_GATHER = 3  # a gather costs about as much as this many diagonals of a banded matrix
+_LONG_ARRAY = 16  # with a longer array among the values, expressions are rewritten as weighted sums
 
 
 def is_costly(node: Node) -> bool:
-    """Return whether an expression calls a function that sums over a distribution."""
-    return any(algebra.operation(part) in _COSTLY for part in algebra.walk(node))
+    """Return whether an expression calls a function that sums over a distribution, or a formula in many levels."""
+    calls = Counter(map(algebra.operation, algebra.walk(node)))
+    return any(calls[name] for name in _COSTLY) or sum(calls[name] for name in clumping.FORMULAS) > _MANY_FORMULAS
+
+
+def _without_weights(column: Sequence[Any]) -> list[Node]:
+    """Return a column's nodes, with each weighted sum replaced by its terms."""
+    return [term for node in column for term in (node[2::2] if algebra.operation(node) == WEIGHTED_SUM else [node])]
+
+
+def _fixed(value: Numeric, _: Backend) -> Numeric:
+    return value
 
 
 class _Step(NamedTuple):
@@ -60,6 +82,9 @@ class Lowered:
 
     def __init__(self, columns: Sequence[Sequence[Node]], layout: Layout, first: Sequence[Sequence[Node]] = ()) -> None:
         compiler = _Compiler(layout)
+        if any(len(names) > _LONG_ARRAY for names in layout.values()):
+            rewritten = with_weighted_sums(columns, first, layout)
+            columns, first = rewritten[: len(columns)], list(map(_without_weights, rewritten[len(columns) :]))
         for column in first:
             compiler.compute(compiler.numbers(column))
         numbered = [compiler.numbers(column) for column in columns]
@@ -97,22 +122,11 @@ class _Compiler:
     def __init__(self, layout: Layout) -> None:
         self.steps: list[_Step] = []
         self.inputs: dict[int, str] = {}  # the steps that are read from the values
-        self._nodes: list[Any] = []  # a leaf, or an operation and its operands' numbers
-        self._numbers: dict[Hashable, int] = {}
+        table = NodeTable()
+        self._nodes, self._intern, self._number = table.nodes, table.intern, table.number
         self._places: dict[int, tuple[int, int]] = {}  # of each computed node: its step, and its index there
         self._columns: dict[tuple[int, ...], int] = {}
         self._blocks = {name: (key, names) for key, names in layout.items() for name in names}
-        self._has_long_arrays = any(len(names) > _LONG_ARRAY for names in layout.values())
-        self._number = algebra.memoised_visitor(
-            self._intern, lambda x, number: self._intern((x[0], *map(number, x[1:])))
-        )
-
-    def _intern(self, node: Node) -> int:
-        """Return the number of a leaf, or of a call whose operands are numbers."""
-        number = self._numbers.setdefault(node, len(self._nodes))
-        if number == len(self._nodes):
-            self._nodes.append(node)
-        return number
 
     def numbers(self, nodes: Sequence[Node]) -> list[int]:
         """Return the number of each node."""
@@ -143,6 +157,8 @@ class _Compiler:
         """Return a key that is equal for calls that can be computed together."""
         if node[0] in ("sum", "largest"):
             return node[0], (len(self._nodes[node[1]]) - 1).bit_length()
+        if node[0] == WEIGHTED_SUM:
+            return node[0], max(len(node) // 2, _LONG_ARRAY - 1).bit_length()
         if node[0] == "dot":
             return node[0], len(self._nodes[node[1]])
         if node[0] == "input":
@@ -168,12 +184,10 @@ class _Compiler:
     def _compute_group(self, nodes: list[_Call]) -> int:
         """Add the step that computes some calls of one shape, and return its index."""
         operation = nodes[0][0]
-        if operation == "+" and len(nodes) == 1 and self._has_long_arrays:
-            # A sum over a few bands of a few cells each is a tree of additions, whose terms have one shape.
-            terms = self._terms(nodes[0])
-            if len(terms) > _MOST_SLOTS:
-                return self._reduce("sum", [terms])
-            self.compute(terms)
+        if operation == WEIGHTED_SUM:
+            return self._weighted_sums(
+                [[self._nodes[x] for x in node[1::2]] for node in nodes], [x[2::2] for x in nodes]
+            )
         if operation == "dot":
             return self._multiply([node[1] for node in nodes], [node[2] for node in nodes])
         if operation in ("sum", "largest"):
@@ -192,14 +206,55 @@ class _Compiler:
             is_plain = operation in _FIRST_PLAIN_OPERAND and place >= _FIRST_PLAIN_OPERAND[operation]
         return self._add(lambda _: value) if is_plain else self.column(numbers)
 
-    def _terms(self, addition: _Call) -> tuple[int, ...]:
-        """Return the terms of an addition, with any additions among them that are not yet computed opened too."""
-        terms: list[int] = []
-        for number in addition[1:]:
-            node = self._nodes[number]
-            is_open = isinstance(node, tuple) and node[0] == "+" and number not in self._places
-            terms += self._terms(node) if is_open else [number]
-        return tuple(terms)
+    def _weighted_sums(self, weights: list[list[float]], rows: list[tuple[int, ...]]) -> int:
+        """Add the steps for the sum of each row of nodes, times their weights."""
+        length = max(map(len, rows))
+        if len(rows) > 1 and length > MOST_SLOTS and length >= min(len(rows), _LONG_ARRAY):
+            padded = [term for row in rows for term in (*row, *[self._intern(0.0)] * (length - len(row)))]
+            factors = [weight for row in weights for weight in (*row, *[1.0] * (length - len(row)))]
+            terms = self._widen(self._scale(self.column(padded), factors), len(padded))
+            return self._add(partial(reduce_rows, "sum", len(rows), length), [terms], len(rows))
+        # In rows of one length, the terms in each position are likely to have one shape.
+        is_even = len(rows) > 1 and all(len(row) == length for row in rows)
+        for terms_together in zip(*rows, strict=True) if is_even else [[term for row in rows for term in row]]:
+            self.compute(terms_together)
+        matrices: dict[int, list[Entry]] = {}  # by the step that each multiplies
+        for index, row in enumerate(rows):
+            for weight, term in zip(weights[index], row, strict=True):
+                step, place = self._places.get(term) or (self.column([term]), 0)
+                matrices.setdefault(step, []).append(Entry(index, place, weight))
+        parts = [part for step, matrix in matrices.items() for part in self._sparse_product(matrix, step, len(rows))]
+        return self._widen(reduce(lambda a, b: self._apply("+", [a, b]), parts), len(rows))
+
+    def _sparse_product(self, matrix: list[Entry], source: int, height: int) -> Iterator[int]:
+        """Yield steps that add up to the product of a matrix with `height` rows and the column `source`."""
+        width, by_layer = self.steps[source].width, layers(matrix)
+        if height == 1 and len(matrix) > 1:
+            matrix = sorted(matrix)
+            terms = self._scale(self._pick(source, [x.column for x in matrix]), [x.weight for x in matrix])
+            yield self._add(partial(reduce_rows, "sum", None, len(matrix)), [terms])
+            return
+        by_offset = diagonals(matrix)
+        is_slice = len(by_offset) == 1 and len(matrix) == height
+        if width and not is_slice and len(by_offset) <= _DIAGONALS_PER_GATHER * len(by_layer):
+            yield self._add(BandedMatrix(by_offset, (height, width)), [source], height)
+            return
+        for layer in by_layer:
+            by_row = {entry.row: entry for entry in layer}
+            entries = [by_row.get(row, layer[0]) for row in range(height)]
+            step = self._scale(self._pick(source, [x.column for x in entries]), [x.weight for x in entries])
+            if len(layer) < height:
+                is_used = np.isin(np.arange(height), list(by_row)).astype(float)
+                step = self._apply("when", [self._add(partial(_fixed, is_used), (), height), step])
+            yield step
+
+    def _scale(self, step: int, weights: Sequence[float]) -> int:
+        """Return a step times these weights."""
+        if set(weights) in ({1.0}, {-1.0}):
+            return step if weights[0] > 0 else self._apply("neg", [step])
+        if len(set(weights)) == 1:
+            return self._apply("*", [self._add(partial(constant, weights[0])), step])
+        return self._apply("*", [self._add(partial(constant, np.array(weights)), (), len(weights)), step])
 
     def _apply(self, operation: str, operands: Sequence[int]) -> int:
         """Add a step that applies an operation entry by entry."""
@@ -213,7 +268,7 @@ class _Compiler:
         length, width = max(map(len, rows)), len(rows) if len(rows) > 1 else None
         filler = self._intern(0.0 if operation == "sum" else -np.inf)
         rows = [(*row, *[filler] * (length - len(row))) for row in rows]
-        if length <= _MOST_SLOTS:
+        if length <= MOST_SLOTS:
             slots = (self.column(slot) for slot in zip(*rows, strict=True))
             step = reduce(lambda a, b: self._apply("+" if operation == "sum" else "max", [a, b]), slots)
             return self._widen(step, len(rows))
@@ -264,7 +319,7 @@ class _Compiler:
         if len(constants) == len(numbers):
             value = constants[0] if len(numbers) == 1 else np.array(constants, float)
             is_structural = all(not isinstance(x, float) or x in _STRUCTURAL or np.isnan(x) for x in constants)
-            function = (lambda _: value) if is_structural else partial(constant, value)
+            function = partial(_fixed if is_structural else constant, value)
             return self._add(function, (), None if len(numbers) == 1 else len(numbers))
         runs: list[tuple[int | None, list[int]]] = []  # a step with indices into it, or None with constants
         for number in numbers:
