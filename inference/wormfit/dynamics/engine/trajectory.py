@@ -1,8 +1,9 @@
 """One trajectory through rounds, by Dormand and Prince's method, with all its times, rounds and tolerances as data.
 
-The solve goes from stop to stop, where a stop is the next wanted time, round or edge of the mesh. Padding at the end of
-those three lists is never reached, and so costs nothing. The error is controlled as in `solvers/controller.py`, so it
-stays relative while infection is scarce.
+The solve goes from halt to halt, where a halt is the next wanted time, round or edge of the mesh. Padding at the end of
+those three lists is never reached, and so costs nothing. Steps end on each round and edge, and on the last time. Any
+other wanted time is interpolated within the step that passes it. The error is controlled as in `solvers/controller.py`,
+so it stays relative while infection is scarce.
 
 A measure such as the share of hosts with eggs on a slide costs more than the whole vector field. Such a measure is left
 out of the stages, and is integrated by Simpson's rule, which evaluates it twice in a step and not six times.
@@ -32,6 +33,8 @@ from wormfit.spec.measures import Measure
 _FIRST_STEP = 1e-3  # as a share of the span
 # Simpson's rule may differ from the trapezoid rule by this share in a step. Its own error is then below 1e-6.
 _MOST_CURVATURE = 3e-3
+_NEAR_NODE = 1e-3  # as a share of a step; a value this close to one of Simpson's nodes says nothing new
+_LONG_BLOCK = 16  # entries; the slope of a state with a longer block is computed block by block
 
 
 class Itinerary(NamedTuple):
@@ -78,10 +81,12 @@ class _Position(NamedTuple):
     step: Array  # the length to try next
     tries: Array  # since the last round, apart from the steps that ended on a stop
     status: Array
+    last_step: dormand_prince.Step  # the last that was tried
+    costly_samples: Array  # the costly measures at the start, middle and end of that step
 
 
 class _Progress(NamedTuple):
-    """The solver's state between two stops."""
+    """The solver's state between two halts."""
 
     position: _Position
     has_jumped: Array  # whether `position.costly_values` are out of date
@@ -123,13 +128,14 @@ def solve_trajectory(
         costly_values = lax.cond(
             progress.has_jumped, lambda: stepper.costly_at(position.vector), lambda: position.costly_values
         )
-        end = jnp.where(is_wanted, time, jnp.minimum(mark[TIME], edge))
-        position = stepper.advance(position._replace(costly_values=costly_values), end)
+        stop = jnp.minimum(jnp.minimum(mark[TIME], edge), times[-1])
+        halt = jnp.where(is_wanted, time, stop)
+        position = stepper.advance(position._replace(costly_values=costly_values), halt, stop)
 
-        # Every stop is recorded. The record of one that is not wanted is overwritten, or lies among the padding.
-        solution, (values, totals) = progress.solution, stepper.measured(position)
+        # Every halt is recorded. The record of one that is not wanted is overwritten, or lies among the padding.
+        solution, (state, values, totals) = progress.solution, stepper.record(position, halt, is_wanted)
         solution = solution._replace(
-            states=_set_row(solution.states, progress.next_kept, position.vector[: network.size]),
+            states=_set_row(solution.states, progress.next_kept, state),
             values=_set_row(solution.values, progress.next_time, values),
             totals=_set_row(solution.totals, progress.next_time, totals),
         )
@@ -197,32 +203,71 @@ class _Stepper:
         """Return the position at the first time."""
         vector, costly = jnp.concatenate([self.start, jnp.zeros(len(self.plain))]), jnp.zeros(len(self.costly))
         solved = jnp.full((), Status.SOLVED.value, int)
-        return _Position(time, vector, vector, jnp.zeros((), bool), costly, costly, step, jnp.zeros((), int), solved)
+        no_step, no_tries = dormand_prince.Step(*[vector] * 6, length=step), jnp.zeros((), int)
+        return _Position(
+            time,
+            vector,
+            vector,
+            jnp.zeros((), bool),
+            costly,
+            costly,
+            step,
+            no_tries,
+            solved,
+            no_step,
+            jnp.stack([costly] * 3),
+        )
 
-    def _slope(self, vector: Array, time: Array) -> Array:
+    def _slope(self, vector: Array, time: Array) -> list[Array]:
         values = self.system.at(self.parameters, time, self.frozen)
         change, rates = self.network.change(self.network.unpack(vector), values, self.plain_nodes)
-        return jnp.concatenate([self.network.pack(change), _stack(rates)])
+        if any(block.size > _LONG_BLOCK for block in change.values()):
+            return [jnp.atleast_1d(piece) for piece in (*change.values(), *rates)]
+        return [jnp.concatenate([self.network.pack(change), _stack(rates)])]
 
     def costly_at(self, vector: Array) -> Array:
         """Return the measures that are integrated by Simpson's rule."""
         amounts = self.network.amounts(self.network.unpack(vector))
         return self.network.compute(self.costly_nodes, {**self.parameters, **amounts})
 
-    def measured(self, position: _Position) -> tuple[Array, Array]:
-        """Return each tallied measure's value and its total."""
-        values = self.system.at(self.parameters, position.time, self.frozen)
-        plain_values = self.network.change(self.network.unpack(position.vector), values, self.plain_nodes)[1]
-        order = np.argsort(self.plain + self.costly)
-        all_values = [*plain_values, *position.costly_values]
-        all_totals = [*position.vector[self.network.size :], *position.costly_totals]
-        return _stack([all_values[index] for index in order]), _stack([all_totals[index] for index in order])
+    def record(self, position: _Position, time: Array, is_wanted: Array) -> tuple[Array, Array, Array]:
+        """Return the packed state, and each tallied measure's value and total, at a time within the last step."""
+        vector, costly_values, costly_totals = lax.cond(
+            is_wanted & (time < position.time),
+            lambda: self._interpolate(position, time),
+            lambda: (position.vector, position.costly_values, position.costly_totals),
+        )
+        values = self.system.at(self.parameters, time, self.frozen)
+        plain_values = self.network.change(self.network.unpack(vector), values, self.plain_nodes)[1]
+        order, size = np.argsort(self.plain + self.costly), self.network.size
+        all_values, all_totals = [*plain_values, *costly_values], [*vector[size:], *costly_totals]
+        return vector[:size], _stack([all_values[i] for i in order]), _stack([all_totals[i] for i in order])
 
-    def advance(self, position: _Position, end: Array) -> _Position:
-        """Step on until the time `end`, or until the solve fails."""
+    def _interpolate(self, position: _Position, time: Array) -> tuple[Array, Array, Array]:
+        """Return the vector at a time inside the last step, with the costly measures' values and totals.
+
+        Those follow the cubic through Simpson's three nodes and one more, which is at this time if that is not a node.
+        """
+        step, (first, middle, last) = position.last_step, position.costly_samples
+        share = 1 - (position.time - time) / step.length
+        if not self.costly:
+            return step.at(share), position.costly_values, position.costly_totals
+        linear, square = 4 * middle - 3 * first - last, 2 * (first + last) - 4 * middle
+
+        def cubic(at: Array, excess: Array | float) -> Array:
+            return first + at * (linear + at * square) + excess * at * (at - 0.5) * (at - 1)
+
+        probe = jnp.where(jnp.abs(share - jnp.round(2 * share) / 2) < _NEAR_NODE, 0.25, share)
+        excess = (self.costly_at(step.at(probe)) - cubic(probe, 0.0)) / (probe * (probe - 0.5) * (probe - 1))
+        values = cubic(share, excess)
+        rest = (1 - share) * (values + 4 * cubic((1 + share) / 2, excess) + last) / 6  # Simpson's rule is exact here
+        return step.at(share), values, position.costly_totals - step.length * rest
+
+    def advance(self, position: _Position, halt: Array, stop: Array) -> _Position:
+        """Step towards the time `stop`, until the time `halt` is reached or passed, or the solve fails."""
         return lax.while_loop(
-            lambda now: (now.time < end) & (now.status == Status.SOLVED.value),
-            lambda now: self._try_step(now, end),
+            lambda now: (now.time < halt) & (now.status == Status.SOLVED.value),
+            lambda now: self._try_step(now, stop),
             position,
         )
 
@@ -232,12 +277,12 @@ class _Stepper:
         length = (end - now.time) / steps_left
         margin = INSET * jnp.abs(now.time + length)  # a jump in a rate at either end stays outside the step
 
-        def slope(vector: Array, share: Array) -> Array:
+        def slope(vector: Array, share: Array) -> list[Array]:
             return self._slope(vector, now.time + jnp.maximum(jnp.minimum(share * length, length - margin), margin))
 
         step = dormand_prince.step(slope, now.vector, length, now.slope, now.is_slope_known)
         error = self._relative_error(now.vector, step)
-        costly_values = gain = now.costly_values  # an empty array, if no measure is costly
+        middle = costly_values = gain = now.costly_values  # an empty array, if no measure is costly
         if self.costly:
             middle, costly_values = lax.map(self.costly_at, jnp.stack([step.middle, step.end]))
             trapezoid = (now.costly_values + costly_values) / 2
@@ -263,6 +308,8 @@ class _Stepper:
             step=jnp.where(growth >= 1, jnp.maximum(now.step, length * growth), length * growth),
             tries=tries,
             status=jnp.where(is_stuck, Status.NOT_FINITE.value, status),
+            last_step=step,
+            costly_samples=jnp.stack([now.costly_values, middle, costly_values]),
         )
 
     def _relative_error(self, start: Array, step: dormand_prince.Step) -> Array:

@@ -3,7 +3,7 @@
 The stages are a loop, so that XLA compiles the vector field once. `engine/trajectory.py` chooses the steps.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -40,32 +40,49 @@ _MIDDLE = 0.5 * np.array(  # Shampine's weights for the state halfway through th
 class Step(NamedTuple):
     """What one step gave."""
 
+    start: Float[Array, " entry"]
     middle: Float[Array, " entry"]
     end: Float[Array, " entry"]
     error: Float[Array, " entry"]
     first_slope: Float[Array, " entry"]
     last_slope: Float[Array, " entry"]  # which is the first slope of the next step
+    length: Float[Array, ""]
+
+    def at(self, share: Array) -> Float[Array, " entry"]:
+        """Return the state when a share of the step has passed, from the quartic through what is known of it."""
+        rise, first, last = self.end - self.start, self.length * self.first_slope, self.length * self.last_slope
+        bulge = 16 * (self.middle - self.start) - 8 * rise - 2 * (first - last)  # what the cubic misses in the middle
+        rest = 1 - share
+        curve = rest * (first - rise) + share * (rise - last) + share * rest * bulge
+        return jnp.where(share == 1, self.end, self.start + share * (rise + rest * curve))
 
 
 def step(
-    slope: Callable[[Array, Array], Array],
+    slope: Callable[[Array, Array], Sequence[Array]],
     start: Float[Array, " entry"],
     length: Float[Array, ""],
     first_slope: Float[Array, " entry"],
     is_first_slope_known: Bool[Array, ""],
 ) -> Step:
-    """Take one step. `slope` takes a state, and the share of the step that has passed."""
+    """Take one step. `slope` takes a state, and the share of the step that has passed.
+
+    `slope` returns its result in consecutive pieces, since XLA does not vectorise a loop that joins them.
+    """
 
     def combine(weights: Array | np.ndarray, slopes: Array) -> Array:
         return length * sum(weights[stage] * slopes[stage] for stage in range(len(_NODES)))
 
     def take_stage(stage: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         point, slopes = carry
-        slopes = lax.dynamic_update_index_in_dim(slopes, slope(point, jnp.asarray(_NODES)[stage]), stage, 0)
+        filled = 0
+        for piece in slope(point, jnp.asarray(_NODES)[stage]):
+            corner = stage, jnp.full_like(stage, filled)
+            slopes = lax.dynamic_update_slice(slopes, piece[None], corner, allow_negative_indices=False)
+            filled += len(piece)
         return start + combine(jnp.asarray(_AHEAD)[jnp.minimum(stage + 1, len(_NODES) - 1)], slopes), slopes
 
     known = jnp.where(is_first_slope_known, first_slope, 0.0)
     slopes = jnp.concatenate([known[None], jnp.zeros((len(_NODES) - 1, len(start)))])
     first = start + length * _AHEAD[1, 0] * known, slopes
     end, slopes = lax.fori_loop(is_first_slope_known.astype(int), len(_NODES), take_stage, first)
-    return Step(start + combine(_MIDDLE, slopes), end, combine(_ERROR, slopes), slopes[0], slopes[-1])
+    return Step(start, start + combine(_MIDDLE, slopes), end, combine(_ERROR, slopes), slopes[0], slopes[-1], length)
