@@ -277,7 +277,7 @@ class Network(StateLayout):
             if (
                 len(losses) > 1
             ):  # coupled compartments have a mode of up to the sum of their losses, or twice the largest
-                largest = ("largest", algebra.vector(losses))
+                largest = make("largest", algebra.vector(losses))
                 speeds = [0.0, largest, ("*", _BOUND_SHARE, ("min", total(losses), ("*", 2.0, largest)))]
             for name, (onward, lost) in self._chain_rates.items():
                 # A long chain acts as if its eigenvalues filled a disc.

@@ -14,7 +14,7 @@ from wormfit.dynamics.xla import engine, in_batches, in_turn
 
 Result = TypeVar("Result")
 _MANY_COMPARTMENTS = 16  # a model with more counts as large
-_FEW_SOLVES = 2048  # up to this many points of a large model go one to a call, so that the cores share them
+_LARGE_BATCH = 8  # the most points of a large model in one call, so that the cores share them
 _MOST_IN_TURN = 256  # a larger batch is vectorised
 
 
@@ -59,7 +59,7 @@ def each(
     first_array = jax.tree.leaves((points, own, np.zeros(1)))[0]  # with no parameters and no data there is one point
     numbers = np.arange(len(first_array))
     if len(system.network.compartments) > _MANY_COMPARTMENTS:
-        batch = 1 if len(numbers) <= _FEW_SOLVES else min(batch, 8)
+        batch = min(batch, _LARGE_BATCH)
     if len(numbers) == 1 and (batch > _MOST_IN_TURN or not points):
         batch = 1
 

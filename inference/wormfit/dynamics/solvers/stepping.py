@@ -6,11 +6,11 @@ Both solvers use `tallied_field` and `apply_mark`, and `stepper` wraps those for
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from wormfit.dynamics import events, shared_reach
 from wormfit.dynamics.arrays import AnyArray, FrozenTime, Numeric, Scalar, Tree, Values
@@ -23,13 +23,14 @@ from wormfit.dynamics.network import Network
 from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.solvers.rk4 import Stepper, march, march_forward
 from wormfit.dynamics.system import System, time_values
-from wormfit.spec.events.timetables import rounds_of, timetable_width
+from wormfit.spec.events.timetables import EVENT, NO_EVENT, rounds_of, timetable_width
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.measures import Measure
 
 Tallied: TypeAlias = tuple[State, tuple[Array, ...]]  # the state, and then each tally and each set of cohorts
 _Arguments: TypeAlias = tuple[Values, FrozenTime]
+_SMALL = 16  # with at most this many entries, applying an empty mark at every step costs less than a branch
 
 
 def tallied_field(
@@ -118,7 +119,13 @@ def stepper(
     change = tallied_field(system, forced_network, tallies, cohorts)
 
     def jump(tallied: Tallied, mark: Mark, arguments: _Arguments) -> Tallied:
-        return apply_mark(system, network, cohorts, tallied, mark, arguments[0])
+        def after_rounds() -> Tallied:
+            return apply_mark(system, network, cohorts, tallied, mark, arguments[0])
+
+        if network.size <= _SMALL:
+            return after_rounds()
+        has_round = (mark[EVENT :: timetable_width(system.model)] != NO_EVENT).any()
+        return cast(Tallied, lax.cond(has_round, after_rounds, lambda: tallied))
 
     def forcing(arguments: _Arguments, time: Array, start: Array, end: Array) -> dict[str, Array]:
         parameters, frozen = arguments
