@@ -45,7 +45,11 @@ def read_round(table: schema.RoundTable, model: Model, where: str) -> Round:
 
 def check(model: Model, rounds: Iterable[Round]) -> None:
     """Raise InputError if a round is impossible at the listed values, or at the far ends of the priors."""
-    for series in dict.fromkeys(rounds):
+    checked = set()
+    for series in rounds:
+        if (series.event, series.overrides) in checked:  # its dates and its aim make no difference
+            continue
+        checked.add((series.event, series.overrides))
         priors = {
             name: prior for name in model.parameters_of([series.event]) if (prior := model.parameters[name].prior)
         }

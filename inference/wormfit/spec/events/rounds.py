@@ -9,6 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 from fractions import Fraction
+from functools import cache
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -206,24 +207,31 @@ def require_possible(model: "Model", event: str, values: Mapping[str, Any], wher
     if model.attendance.names:
         for name in attendance.coverages(model, event):
             _require_share(name, in_force[name], where)
-    for move in model.events[event]:
-        node = move.size if move.is_share or move.source is None else algebra.make("/", move.size, move.source)
-        if not algebra.names(node) <= in_force.keys():
-            continue
+
+    @cache  # the moves of all the cells of a band have one expression
+    def size_of(node: Node) -> np.ndarray | None:
         with np.errstate(all="ignore"):
-            size = np.asarray(algebra.evaluate(node, in_force), float)
+            is_known = algebra.names(node) <= in_force.keys()
+            return np.asarray(algebra.evaluate(node, in_force), float) if is_known else None
+
+    def place_of(move: Move) -> str:
         used = [name for name in model.event_parameters if name in algebra.names(move.size)]
         used_values = ", ".join(f"{name} = {np.max(in_force[name]):g}" for name in used)
-        place = f"{where}, with {used_values}" if used_values else where
-        if np.any(size < 0):
-            raise bad(place, f"a move of {event} comes to {size.min():g}, expected 0 or more.", "Correct the values.")
+        return f"{where}, with {used_values}" if used_values else where
+
+    for move in model.events[event]:
+        size = size_of(move.size if move.is_share or move.source is None else algebra.make("/", move.size, move.source))
+        if size is None:
+            continue
+        if (size < 0).any():
+            problem = f"a move of {event} comes to {size.min():g}, expected 0 or more."
+            raise bad(place_of(move), problem, "Correct the values.")
         if move.source is not None:
-            shares_taken[move.source] = shares_taken.get(move.source, 0.0) + np.nan_to_num(size)
+            shares_taken[move.source] = shares_taken.get(move.source, 0.0) + np.fmax(size, 0.0)
             if np.any(shares_taken[move.source] > 1 + 1e-9):
                 problem = f"{event} takes {np.max(shares_taken[move.source]):.4g} times what {move.source} holds."
-                raise bad(
-                    place, problem, "Shares are from 0 to 1: write 70% as 0.7. An amount can be capped with min()."
-                )
+                remedy = "Shares are from 0 to 1: write 70% as 0.7. An amount can be capped with min()."
+                raise bad(place_of(move), problem, remedy)
     for name, value in values.items():
         if name in model.event_parameters and np.any(np.asarray(value) > 1) and is_share(model, event, name):
             _require_share(name, value, where)
