@@ -10,7 +10,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from wormfit.bayes.intervals import mean_and_error
 from wormfit.dynamics import cautions, evaluate
@@ -65,7 +65,7 @@ class FurtherRoundsQuery(SiteQuery[FurtherRounds]):
 
     def answer_at(self, site: SitePosterior) -> Answer[FurtherRounds]:
         """Return one result, with a note on which real round the further ones copy."""
-        result, findings, notes = _count_rounds(site, self.series, self.outlook, self.new_attendance, goal_only=False)
+        result, findings, notes = _count_rounds(site, self.series, self.outlook, self.new_attendance)
         when = result.like.when if result.like else None
         values = "; ".join(round_values.in_words(part.set) + describe_aim(vars(part)) for part in result.parts)
         if when or values:
@@ -78,17 +78,38 @@ class RoundsAsBeforeQuery(SiteQuery[FurtherRounds]):
     """How many more rounds does the goal need, if treatment goes on as it has?"""
 
     outlook: Outlook
-    goal_only: bool = False  # whether to skip `to_interrupt` and `if_missed`
 
     result_type = FurtherRounds
 
     def answer_at(self, site: SitePosterior) -> Answer[FurtherRounds]:
         """Return one result, or none if the site has had no rounds, there is no goal, or the count is in doubt."""
+        if not (question := self._as_before(site)):
+            return Answer()
+        result, findings, notes = _count_rounds(*question, {})
+        if any(finding.is_untrusted for finding in findings):
+            return Answer([], findings)
+        measures = choose_measures(site.model, self.outlook)
+        result = replace(result, notes=texts(notes), measure=measures.watched_name, is_share=measures.watched.is_share)
+        return Answer([result], findings)
+
+    def count_at(self, site: SitePosterior) -> Answer[RoundCount]:
+        """Return only the `to_goal` of `answer_at`, which is much less work."""
+        if not (question := self._as_before(site)):
+            return Answer()
+        series, site, states, _ = _begin_series(*question, {})
+        counts = series.count_to_goal(site, states, series.outlook.goal or 0.0)
+        findings = _report_failures(series, site, states, np.isnan(counts))
+        if any(finding.is_untrusted for finding in findings):
+            return Answer([], findings)
+        return Answer([RoundCount.from_draws(counts[~np.isnan(counts)])], findings)
+
+    def _as_before(self, site: SitePosterior) -> tuple[SitePosterior, Round, Outlook] | None:
+        """Return the site, the series to count and the outlook with its goal, or None if there is nothing to count."""
         measures = choose_measures(site.model, self.outlook)
         goal = self.outlook.goal_for(measures.watched)
         treatments = schedule.continue_treatments(site, schedule.rounds_before_further(site))
         if site.regime.is_settled or goal is None or not treatments:
-            return Answer()
+            return None
         # The rounds of the latest treatment are counted, and any others go on beside them.
         endless_events = {series.event for series in site.rounds if series.is_for_ever}
         rounds = list(site.rounds)
@@ -97,12 +118,7 @@ class RoundsAsBeforeQuery(SiteQuery[FurtherRounds]):
                 campaign = site.last_campaign(series.event, series.start)
                 rounds += round_values.copy_campaign(site.model, series, [part.round for part in campaign])
         site = replace(site.thin(_DRAWS_AS_BEFORE), rounds=tuple(rounds))
-        counted_series, outlook = replace(treatments[0], first=None), replace(self.outlook, goal=goal)
-        result, findings, notes = _count_rounds(site, counted_series, outlook, {}, self.goal_only)
-        if any(finding.is_untrusted for finding in findings):
-            return Answer([], findings)
-        result = replace(result, notes=texts(notes), measure=measures.watched_name, is_share=measures.watched.is_share)
-        return Answer([result], findings)
+        return site, replace(treatments[0], first=None), replace(self.outlook, goal=goal)
 
 
 class _Count(NamedTuple):
@@ -111,38 +127,45 @@ class _Count(NamedTuple):
     notes: list[Finding]  # about the rounds and what they achieve
 
 
-def _count_rounds(
-    site: SitePosterior, written: Round, outlook: Outlook, new_attendance: Mapping[str, float], goal_only: bool
-) -> _Count:
-    """Follow a site through the further rounds, and count those that it needs. Raise SolveError if no draw solves."""
+def _begin_series(
+    site: SitePosterior, written: Round, outlook: Outlook, new_attendance: Mapping[str, float]
+) -> tuple[FurtherSeries, SitePosterior, States, list[Finding]]:
+    """Return the further rounds, the site under them, its state just before the first, and any notes on the rounds."""
     if choose_measures(site.model, outlook).watched.is_flow:
         site = sizes.with_site_size(site)
     series, notes = lay_out_series(site, written, outlook, new_attendance)
     site, states = series.begin()
-    model, goal = site.model, outlook.goal or 0.0
     for part in series.parts:
-        attendance.require_attainable(
-            model, part.event, round_values.resolve_values(model, part, site.points), "rounds"
-        )
-    levels = series.levels(site, states)
+        values = round_values.resolve_values(site.model, part, site.points)
+        attendance.require_attainable(site.model, part.event, values, "rounds")
+    return series, site, states, notes
+
+
+def _report_failures(
+    series: FurtherSeries, site: SitePosterior, states: States, failed: Bool[np.ndarray, " draws"]
+) -> list[Finding]:
+    """Return a finding about any draws that failed under the further rounds. Raise SolveError if all did."""
+    findings = site.report_failures(failed, "under the further rounds", partial(series.explain_failure, site, states))
+    if failed.all():
+        raise SolveError(f"{site.model.name}: {findings[0]}")
+    return findings
+
+
+def _count_rounds(site: SitePosterior, written: Round, outlook: Outlook, new_attendance: Mapping[str, float]) -> _Count:
+    """Follow a site through the further rounds, and count those that it needs. Raise SolveError if no draw solves."""
+    series, site, states, notes = _begin_series(site, written, outlook, new_attendance)
+    levels, goal = series.levels(site, states), outlook.goal or 0.0
     is_solved = np.isfinite(levels).all(axis=1)
-    findings = site.report_failures(
-        ~is_solved, "under the further rounds", partial(series.explain_failure, site, states)
-    )
-    if not is_solved.any():
-        raise SolveError(f"{model.name}: {findings[0]}")
+    findings = _report_failures(series, site, states, ~is_solved)
     site, states, levels = site.select(is_solved), states[is_solved], levels[is_solved]
     is_short = np.isinf(rounds_to_goal(levels, goal))
     if is_short.any():
         notes.append(about_plans.goal_not_reached(MOST_ROUNDS, is_short.mean(), float(np.median(levels[is_short, -1]))))
 
     result = _summarise_levels(series, site, levels, written)
-    if not goal_only:
-        to_interrupt = rounds_to_interrupt(series, site, states)
-        if_missed, notes_if_missed = _try_missed_hosts(series, site, states)
-        result = replace(result, to_interrupt=to_interrupt, if_missed=if_missed)
-        notes += notes_if_missed
-    return _Count(result, findings, notes)
+    to_interrupt = rounds_to_interrupt(series, site, states)
+    if_missed, notes_if_missed = _try_missed_hosts(series, site, states)
+    return _Count(replace(result, to_interrupt=to_interrupt, if_missed=if_missed), findings, notes + notes_if_missed)
 
 
 def _summarise_levels(

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from wormfit import regimes
 from wormfit.findings import about_plans
 from wormfit.findings.finding import Finding
-from wormfit.interventions.further_rounds.results import MOST_ROUNDS
+from wormfit.interventions.further_rounds.results import MOST_ROUNDS, rounds_to_goal
 from wormfit.interventions.site import schedule
 from wormfit.interventions.site.outlook import Outlook, choose_measures
 from wormfit.interventions.site.regrouping import regroup_states
@@ -17,6 +17,8 @@ from wormfit.interventions.site.site_posterior import SitePosterior, States
 from wormfit.spec.events import round_values
 from wormfit.spec.events.rounds import Round
 from wormfit.spec.measures import Measure
+
+_FEWEST_AT_ONCE = 4  # rounds in one solve, while draws are followed until they reach a goal
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,19 @@ class FurtherSeries:
     def levels(self, site: SitePosterior, states: States) -> Float[np.ndarray, "draws rounds"]:
         """Return the watched measure after each number of rounds from none, given what `begin` returns."""
         return site.solve(self.times, states, (self.watched(site),)).values[0]
+
+    def count_to_goal(self, site: SitePosterior, states: States, goal: float) -> Float[np.ndarray, " draws"]:
+        """Return `rounds_to_goal` of the `levels`, or NaN on failure. No draw is followed far beyond its goal."""
+        counts, watched = np.full(len(states), np.inf), (self.watched(site),)
+        draws, done = np.arange(len(states)), 0
+        while len(draws) and done < MOST_ROUNDS:
+            times = self.times[done : done + max(done // 2, _FEWEST_AT_ONCE) + 1]
+            path = site.select(draws).solve(times, states, watched)
+            levels = path.values[0]
+            counts[draws] = np.where(np.isfinite(levels).all(axis=1), done + rounds_to_goal(levels, goal), np.nan)
+            is_short = np.isinf(counts[draws])
+            draws, states, done = draws[is_short], path.end[is_short], done + len(times) - 1
+        return counts
 
     def explain_failure(self, site: SitePosterior, states: States, draw: int) -> str:
         """Name the cause of one draw's failure, before the further rounds or under them."""

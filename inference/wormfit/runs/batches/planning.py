@@ -88,10 +88,10 @@ class _OutlookQuery(SiteQuery[SiteOutlook]):
                     probability_below_goal=present.probability_below_goal,
                 )
         with surviving("The count of further rounds", findings, is_answer=True):
-            further = RoundsAsBeforeQuery(self.outlook, goal_only=True).answer_at(site)
+            further = RoundsAsBeforeQuery(self.outlook).count_at(site)
             findings += further.findings
             if further.results:
-                count = further.results[0].to_goal
+                count = further.results[0]
                 median, low, high = (_cell_of_rounds(end) for end in (count.median, count.low, count.high))
                 cells = replace(cells, rounds_median=median, rounds_low=low, rounds_high=high)
         return Answer([cells], findings)
