@@ -37,6 +37,9 @@ T = TypeVar("T")
 TRANSMISSION = "#transmission"  # an added parameter that multiplies every infection of a host, and so R0
 CYCLE_STEPS = 768  # solver steps in a period
 _MOST_BY_COMPLEX_STEP = 40  # compartments; with more, compiled derivatives are quicker
+_MOST_NUDGED = 8000  # points times compartments squared; with more, compiled derivatives are quicker too
+_SEARCHES_KEPT = 8
+_FEW = 16  # compartments, up to which the complex step serves any number of points
 _MOST_UNCOMPILED = 2  # points for which a tape is quicker than compiling
 
 
@@ -125,11 +128,16 @@ class Field(ABC):
         return groups.spread_named(self._given_model, amounts, evaluate.subset(self.points, row))
 
     def remembered(self, name: str, data: np.ndarray, compute: Callable[[], T]) -> T:
-        """Return `compute()`. A large model's search is slow, so it is kept for an equal field, `name` and `data`."""
-        if self.has_rounds or not self.is_matrix_free:
+        """Return `compute()`. A search is slow, so the latest are kept for an equal field, `name` and `data`."""
+        if self.has_rounds:
             return compute()
         arrays = (np.asarray(values).tobytes() for values in (data, *self.points.values()))
-        return self.system.compiled((name, self.along, self.frozen, *self.points, *arrays), compute)
+        key = type(self), name, self.along, self.frozen, *self.points, *arrays
+        latest: dict[Hashable, T] = self.system.compiled("searches", dict)
+        latest[key] = result = latest.pop(key) if key in latest else compute()
+        for old in list(latest)[:-_SEARCHES_KEPT]:
+            latest.pop(old, None)
+        return result
 
     def _differentiate(
         self,
@@ -139,6 +147,7 @@ class Field(ABC):
         states: np.ndarray,
         dial: np.ndarray,
         point_data: Tree,
+        batch: int = 1,
     ) -> Linearised:
         """Differentiate `change(state, parameters, row of point_data, frozen time)` with JAX."""
         along = self.along
@@ -154,7 +163,7 @@ class Field(ABC):
 
         inputs = np.column_stack([states, np.log(dial)]), point_data
         slopes, values = evaluate.each(
-            self.system, (key, along), linearise, points, self.frozen, batch=1, label="", own=inputs
+            self.system, (key, along), linearise, points, self.frozen, batch=batch, label="", own=inputs
         )
         return Linearised(values, slopes[:, :, :-1], slopes[:, :, -1])
 
@@ -202,7 +211,7 @@ class EquilibriumField(Field):
             else:
                 jacobians = np.array([derivative(np.eye(size)) for derivative in derivatives])
             return Linearised(np.array(changes), jacobians, np.array(by_dial))
-        if size > _MOST_BY_COMPLEX_STEP:
+        if size > _MOST_BY_COMPLEX_STEP or (size > _FEW and self.count * size**2 > _MOST_NUDGED):
 
             def mean_change(state: Array, parameters: Values, cells: tuple[Array, Array], frozen: Scalar) -> Array:
                 changes = network.steady_change(state, system.at(parameters, cells[0], frozen))
@@ -210,7 +219,7 @@ class EquilibriumField(Field):
 
             cells_by_point = self._times[rows], self._weights[rows]
             return self._differentiate(
-                "balance", mean_change, evaluate.subset(self.points, rows), states, dial, cells_by_point
+                "balance", mean_change, evaluate.subset(self.points, rows), states, dial, cells_by_point, batch=8
             )
         nudges = 1j * IMAGINARY * np.eye(size + 1)[:, None, None, :]  # by derivative, point, time and entry
         values = {name: np.asarray(value)[rows] if np.ndim(value) else value for name, value in self._values.items()}

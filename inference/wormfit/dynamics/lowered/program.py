@@ -46,6 +46,7 @@ _COSTLY = ("above", "attending", "nb_pairing", "nb_detected")  # each is a long 
 _MANY_FORMULAS = 64  # more calls than this to the formulas of `clumping` are costly too
 _WITH_CONSTANT_OPERAND = ("**", "above", "chain", "attending", "nb_detected")  # these want a plain number last
 _FIRST_PLAIN_OPERAND = {"above": 2, "chain": 2, "attending": 4, "nb_detected": 2}
+_MOST_VARIANTS = 4  # of those operands, up to which each variant is computed apart
 _STRUCTURAL = (0.0, 1.0, -np.inf)  # these stay in the compiled code, where XLA can simplify them
 _MOST_SLICES = 8  # a column that would be joined from more slices than this is gathered instead
 _DIAGONALS_PER_GATHER = 3  # a gather costs about as much as this many diagonals of a banded matrix
@@ -176,10 +177,21 @@ class _Compiler:
                 self._read(node)
             elif isinstance(node, tuple) and number not in self._places:
                 by_shape.setdefault(self._grouping_key(node), []).append(number)
-        for group in by_shape.values():
+        for group in (part for alike in by_shape.values() for part in self._by_plain_operands(alike)):
             if pending := [number for number in group if number not in self._places]:
                 step = self._compute_group([self._nodes[number] for number in pending])
                 self._places |= {number: (step, index) for index, number in enumerate(pending)}
+
+    def _by_plain_operands(self, group: list[int]) -> list[list[int]]:
+        """Divide calls by the operands that select a faster method if they are plain numbers, unless many differ."""
+        first = _FIRST_PLAIN_OPERAND.get(self._nodes[group[0]][0])
+        if first is None:
+            return [group]
+        parts: dict[_Call, list[int]] = {}
+        for number in group:
+            parts.setdefault(self._nodes[number][1 + first :], []).append(number)
+        are_plain = all(self._is_constant(operand) for operands in parts for operand in operands)
+        return list(parts.values()) if are_plain and len(parts) <= _MOST_VARIANTS else [group]
 
     def _compute_group(self, nodes: list[_Call]) -> int:
         """Add the step that computes some calls of one shape, and return its index."""

@@ -233,7 +233,7 @@ def _flow(rates: sparse.csr_array, time: float) -> Callable[[np.ndarray], np.nda
     steps = np.ceil(time * np.exp(np.log(growths[12:]).mean()) / _TAYLOR_REACH)
     if not np.isfinite(steps):
         return lambda vector: vector * np.nan
-    if steps > max(len(vector) ** 2 / 2000, 10):  # the rates are so stiff that a dense exponential is less work
+    if steps > min(len(vector) ** 3 / 5e6, len(vector) ** 2 / 2000):  # a dense exponential is less work
         return expm(rates.toarray() * time).dot
     small = rates * (time / steps)
 
