@@ -18,7 +18,7 @@ from wormfit.dynamics import evaluate, periodic
 from wormfit.dynamics.arrays import Points, Values
 from wormfit.dynamics.bifurcation import persistence
 from wormfit.dynamics.bifurcation.continuation import ABSENT
-from wormfit.dynamics.solvers.linear import inverse, matvec
+from wormfit.dynamics.solvers.linear import factorise
 from wormfit.dynamics.steady import groups
 from wormfit.dynamics.structure import conserved_totals, packed_totals, without_counters
 from wormfit.dynamics.system import System
@@ -48,7 +48,7 @@ class _Search(NamedTuple):
     last_step: Array
     iterations: Array | int
     is_done: Array | bool
-    inverted: Array  # the inverse of the latest Jacobian, bordered by the level of infection
+    last_row: Array  # of the inverse of the latest Jacobian, bordered by the level of infection
 
 
 def _find_start(system: System) -> _Start:
@@ -123,12 +123,12 @@ def relative_r0(system: System, parameters: Values) -> Array:
         """Take a Newton step back onto the branch, and one along it towards the least scale."""
         place, reach, last_step = search.place, search.reach, search.last_step
         jacobian, value = jax.jacfwd(lambda x: (residual(x, fixed_parameters),) * 2, has_aux=True)(place)
-        inverted = inverse(jacobian + scale_axis[:, None] * weights[None, :])
-        correction, tangent = -matvec(inverted, value), inverted[:, -1]
+        solve, last_row = factorise(jacobian + scale_axis[:, None] * weights[None, :])
+        correction, tangent = -solve(value), solve(scale_axis)
         bend = jax.jvp(
             lambda x: jax.jvp(lambda y: residual(y, fixed_parameters), (x,), (tangent,))[1], (place,), (tangent,)
         )[1]
-        slope, curvature, distance = tangent[-1], -(inverted[-1] * bend).sum(), jnp.abs(correction).max()
+        slope, curvature, distance = tangent[-1], -(last_row * bend).sum(), jnp.abs(correction).max()
         is_near = distance < _NEAR
         reach = jnp.where(is_near & (slope * last_step > 0), reach / 2, reach)  # the last step went past the fold
         step = -slope / jnp.maximum(curvature, jnp.abs(slope) / reach + 1e-300)
@@ -137,19 +137,17 @@ def relative_r0(system: System, parameters: Values) -> Array:
         step = jnp.where(is_near & ~has_faded, step, 0.0)
         place = place + correction / jnp.maximum(distance, 1.0) + step * tangent
         is_done = (distance < _TOLERANCE) & (jnp.abs(step) < _TOLERANCE)
-        return _Search(place, reach, jnp.where(step == 0, last_step, step), search.iterations + 1, is_done, inverted)
+        return _Search(place, reach, jnp.where(step == 0, last_step, step), search.iterations + 1, is_done, last_row)
 
     def is_unfinished(search: _Search) -> Array:
         return jnp.invert(search.is_done) & (search.iterations < _ITERATIONS) & jnp.isfinite(search.place[-1])
 
     shares = start.state / start.sizes
     first = np.append(np.where(logged, np.log(np.where(logged, shares, 1.0)), shares), np.log(start.scale))
-    first_search = _Search(
-        jnp.asarray(first), jnp.ones(()), jnp.zeros(()), 0, False, jnp.zeros((len(first), len(first)))
-    )
-    place, *_, is_done, inverted = lax.while_loop(is_unfinished, advance, first_search)
+    first_search = _Search(jnp.asarray(first), jnp.ones(()), jnp.zeros(()), 0, False, jnp.zeros(len(first)))
+    place, *_, is_done, last_row = lax.while_loop(is_unfinished, advance, first_search)
     # One more step, with the parameters live, carries the derivative.
-    least = place[-1] - (inverted[-1] * residual(place, parameters, forward=False)).sum()
+    least = place[-1] - (last_row * residual(place, parameters, forward=False)).sum()
     return jnp.where(is_done, parameters[name] * jnp.exp(-least), jnp.nan)
 
 

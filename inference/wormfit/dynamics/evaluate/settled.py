@@ -1,6 +1,6 @@
 """The endemic equilibrium at many points, and the values of measures there or on average over the endemic cycle."""
 
-from functools import partial
+import math
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,23 +9,61 @@ from jaxtyping import Float
 
 from wormfit.dynamics import periodic
 from wormfit.dynamics.arrays import Points, Scalar, Values
-from wormfit.dynamics.evaluate.batches import count, each
+from wormfit.dynamics.evaluate.batches import count, each, evenly, subset
 from wormfit.dynamics.evaluate.reproduction import checked
 from wormfit.dynamics.solvers import mesh
 from wormfit.dynamics.steady import equilibria, groups
+from wormfit.dynamics.system import System
 from wormfit.dynamics.xla import engine
 from wormfit.spec.measures import Measure
 from wormfit.spec.model import Model
 
 _CYCLE_STEPS = 256  # the fewest solver steps in a period
+_SMALL = 16  # with more entries, a model's equilibria are slow enough to be worth starting from guesses
+_FEWEST_TO_GUESS = 64  # points
 
 
 def endemic_amounts(model: Model, points: Points, frozen: float = 0.0) -> dict[str, Float[np.ndarray, " point"]]:
     """Return each compartment's amount at the equilibrium to which heavy infection settles."""
     system = checked(groups.without_groups(model), points)
-    at_point = partial(equilibria.endemic, system)
-    amounts = each(system, "endemic", at_point, points, float(frozen), batch=256, label="Solving equilibria")
-    return groups.spread_named(model, system.network.named(amounts), points)
+    if system.network.size > _SMALL and count(points) >= _FEWEST_TO_GUESS:
+        amounts = _endemic_from_neighbours(system, points, frozen)
+    else:
+        amounts = _endemic(system, points, frozen)
+    return groups.spread_named(model, dict(zip(system.network.compartments, amounts.T, strict=True)), points)
+
+
+def _endemic(
+    system: System, points: Points, frozen: float, guesses: Float[np.ndarray, "point compartment"] | None = None
+) -> Float[np.ndarray, "point compartment"]:
+    """Return each point's equilibrium. A large model's search starts from any `guesses`."""
+    network = system.network
+
+    def at_point(parameters: Values, guess: Array, frozen_time: Scalar) -> Array:
+        nearby = network.split(guess) if network.size > _SMALL else None
+        return network.vector(equilibria.endemic(system, parameters, frozen_time, nearby))
+
+    own = np.full((count(points), len(network.compartments)), np.nan) if guesses is None else guesses
+    label = "Solving equilibria"
+    return np.asarray(each(system, "endemic", at_point, points, float(frozen), batch=256, label=label, own=own))
+
+
+def _endemic_from_neighbours(system: System, points: Points, frozen: float) -> Float[np.ndarray, "point compartment"]:
+    """Solve a few points from heavy infection, and each of the others from the nearest of those, in far fewer steps.
+
+    If a model has several endemic states, a guess may lead to the wrong one. So each of the few is also solved from its
+    own nearest neighbour, and no guess is used unless that always gives the same state.
+    """
+    from scipy import spatial  # slow to import, and only large models need it
+
+    ranks = np.column_stack([np.unique(values, return_inverse=True)[1] for values in points.values()])
+    places = ranks / np.maximum(ranks.max(axis=0), 1)
+    anchors = evenly(len(places), 2 * math.isqrt(len(places)))
+    at_anchors, tree = subset(points, anchors), spatial.KDTree(places[anchors])
+    known = _endemic(system, at_anchors, frozen)
+    again = _endemic(system, at_anchors, frozen, known[tree.query(places[anchors], [2])[1][:, 0]])
+    is_safe = np.allclose(again, known, rtol=1e-6, atol=0, equal_nan=True)
+    return _endemic(system, points, frozen, known[tree.query(places)[1]] if is_safe else None)
 
 
 def once_settled(

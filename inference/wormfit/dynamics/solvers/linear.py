@@ -4,6 +4,9 @@ For a small system, a call to LAPACK costs more than the work, and it splits the
 written as plain array operations, and only large ones go to the library.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -47,6 +50,15 @@ def solve_with_sign(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> 
     factors, swaps = lu_factor(matrix)
     flips = (jnp.diag(factors) < 0).sum() + (swaps != jnp.arange(len(vector), dtype=swaps.dtype)).sum()
     return lu_solve((factors, swaps), vector), 1 - 2 * (flips % 2)
+
+
+def factorise(matrix: Float[Array, "n n"]) -> tuple[Callable[[Array], Array], Float[Array, " n"]]:
+    """Return a function that solves systems in a matrix, and the last row of its inverse. Neither is differentiated."""
+    if len(matrix) <= _SMALL:
+        inverted = inverse(matrix)
+        return partial(matvec, inverted), inverted[-1]
+    factors = lu_factor(matrix)
+    return partial(lu_solve, factors), lu_solve(factors, jnp.zeros(len(matrix)).at[-1].set(1.0), trans=1)
 
 
 @jax.custom_jvp
