@@ -25,7 +25,7 @@ from wormfit.dynamics.xla import engine, in_batches, in_turn
 from wormfit.spec.measures import Measure
 
 _BATCH = 8  # points in one compiled call
-_SMALL = 16  # with more entries in the state, Diffrax takes one point in a call
+_SMALL = 16  # entries in the state; a model with more is large, and Diffrax then takes one point in a call
 
 
 class Engine:
@@ -48,10 +48,15 @@ class Engine:
         frozen_time: float | None,
         accuracy: Accuracy,
         kept: Int[np.ndarray, " kept"],
+        with_totals: bool = True,
     ) -> Solution:
-        """Solve by wormfit's own solver, and keep the states at the times whose sorted indices are `kept`."""
+        """Solve by wormfit's own solver, and keep the states at the times whose sorted indices are `kept`.
+
+        Unless `with_totals` is set, a large model's totals are NaN. A small model gains more by sharing one program.
+        """
+        with_totals = with_totals or not tallies or self.system.network.size <= _SMALL
         time_count = itinerary.times.shape[1]
-        program, wanted = self._program(solve_trajectory, tallies), pad_wanted(time_count, kept)
+        program, wanted = self._program(solve_trajectory, tallies, with_totals), pad_wanted(time_count, kept)
 
         def solve_batch(rows: Tree) -> Solution:
             indices, parameters, batch = rows

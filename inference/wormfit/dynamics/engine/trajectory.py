@@ -82,6 +82,7 @@ class _Position(NamedTuple):
     tries: Array  # since the last round, apart from the steps that ended on a stop
     status: Array
     last_step: dormand_prince.Step  # the last that was tried
+    was_rejected: Array
     costly_samples: Array  # the costly measures at the start, middle and end of that step
 
 
@@ -100,6 +101,7 @@ class _Progress(NamedTuple):
 def solve_trajectory(
     system: System,
     tallies: tuple[Measure, ...],
+    with_totals: bool,
     parameters: Values,
     itinerary: Itinerary,
     frozen: FrozenTime,
@@ -108,12 +110,14 @@ def solve_trajectory(
 ) -> Solution:
     """Solve from the first time to the last. A wanted time comes before a round at the same instant.
 
-    The mesh, the timetable and `wanted.kept` must each end with padding. A failed solve's results are NaN.
+    The mesh, the timetable and `wanted.kept` must each end with padding. A failed solve's results are NaN, and so
+    are all the totals unless `with_totals` is set.
     """
     network = system.network
     start, times, stops, timetable = jax.tree.map(jnp.asarray, itinerary)
     kept = jnp.asarray(wanted.kept)
-    stepper = _Stepper(system, tallies, parameters, start, frozen, accuracy)
+    stepper = _Stepper(system, tallies if with_totals else (), parameters, start, frozen, accuracy)
+    nodes = tuple(system.node_of(measure, network, network.passing) for measure in tallies)
 
     def jump(vector: Array, mark: Array) -> Array:
         before = with_zero_tallies(network.unpack(vector[: network.size]))
@@ -134,6 +138,9 @@ def solve_trajectory(
 
         # Every halt is recorded. The record of one that is not wanted is overwritten, or lies among the padding.
         solution, (state, values, totals) = progress.solution, stepper.record(position, halt, is_wanted)
+        if not with_totals:
+            values = _stack(network.change(network.unpack(state), system.at(parameters, halt, frozen), nodes)[1])
+            totals = jnp.full_like(values, jnp.nan)
         solution = solution._replace(
             states=_set_row(solution.states, progress.next_kept, state),
             values=_set_row(solution.values, progress.next_time, values),
@@ -202,20 +209,19 @@ class _Stepper:
     def begin(self, time: Array, step: Array) -> _Position:
         """Return the position at the first time."""
         vector, costly = jnp.concatenate([self.start, jnp.zeros(len(self.plain))]), jnp.zeros(len(self.costly))
-        solved = jnp.full((), Status.SOLVED.value, int)
-        no_step, no_tries = dormand_prince.Step(*[vector] * 6, length=step), jnp.zeros((), int)
         return _Position(
-            time,
-            vector,
-            vector,
-            jnp.zeros((), bool),
-            costly,
-            costly,
-            step,
-            no_tries,
-            solved,
-            no_step,
-            jnp.stack([costly] * 3),
+            time=time,
+            vector=vector,
+            slope=vector,
+            is_slope_known=jnp.zeros((), bool),
+            costly_values=costly,
+            costly_totals=costly,
+            step=step,
+            tries=jnp.zeros((), int),
+            status=jnp.full((), Status.SOLVED.value, int),
+            last_step=dormand_prince.Step(vector, vector, vector, vector, vector, vector, step),
+            was_rejected=jnp.zeros((), bool),
+            costly_samples=jnp.stack([costly] * 3),
         )
 
     def _slope(self, vector: Array, time: Array) -> list[Array]:
@@ -293,7 +299,9 @@ class _Stepper:
 
         is_accepted = error <= 1
         arrives = is_accepted & (steps_left == 1)
-        growth = jnp.where(jnp.isfinite(error), jnp.clip(0.9 * error**-0.2, 0.2, 10.0), 0.2)
+        # A rejection often means that a rate has a corner just ahead, so the step that follows one does not grow.
+        most_growth = jnp.where(now.was_rejected, 1.0, 10.0)
+        growth = jnp.where(jnp.isfinite(error), jnp.clip(0.9 * error**-0.2, 0.2, most_growth), 0.2)
         tries = now.tries + (~arrives).astype(int)
         is_stuck = ~jnp.isfinite(error) & ~(length > SHORTEST_STEP * jnp.abs(end))
         status = jnp.where(tries > EXPLICIT_STEPS, Status.OUT_OF_STEPS.value, now.status)
@@ -309,6 +317,7 @@ class _Stepper:
             tries=tries,
             status=jnp.where(is_stuck, Status.NOT_FINITE.value, status),
             last_step=step,
+            was_rejected=~is_accepted,
             costly_samples=jnp.stack([now.costly_values, middle, costly_values]),
         )
 

@@ -58,11 +58,12 @@ def checked_paths(
     tolerance: float = 1e-8,
     rounds: Sequence[Round] = (),
     given: RoundsGiven | None = None,
+    with_totals: bool = True,
 ) -> CheckedPaths:
     """Solve the model at each point from its packed state `start`, and check the result.
 
-    The state is kept at the times whose indices are in `keep`, and at some evenly spread ones. The other arguments are
-    those of `paths`.
+    The state is kept at the times whose indices are in `keep`, and at some evenly spread ones. Without `with_totals`,
+    the solver may save work by leaving the totals as NaN. The other arguments are those of `paths`.
     """
     task = plan_trajectories(model, points, times, start, tallies, frozen, rounds, given)
     checkpoints = evenly(times.shape[-1], _CHECKPOINTS)
@@ -70,7 +71,7 @@ def checked_paths(
     if task.system.steps_with_state:
         solution = _by_diffrax_with_check(task, kept, tolerance)
     else:
-        solution = task.solve_by_dormand_prince(tolerance, kept)
+        solution = task.solve_by_dormand_prince(tolerance, kept, with_totals)
         is_left = np.asarray(solution.status != Status.SOLVED)
         if not is_left.all() and not _agrees_with_diffrax(task, solution, kept, checkpoints, tolerance):
             is_left[:] = True

@@ -75,10 +75,14 @@ class Trajectories(NamedTuple):
         itinerary = jax.tree.map(lambda array: array[rows], self.itinerary)
         return self._replace(points=subset(self.points, rows), itinerary=itinerary)
 
-    def solve_by_dormand_prince(self, tolerance: float, kept: Int[np.ndarray, " kept"]) -> Solution:
+    def solve_by_dormand_prince(
+        self, tolerance: float, kept: Int[np.ndarray, " kept"], with_totals: bool = True
+    ) -> Solution:
         """Solve by wormfit's own solver, and keep the states at the times whose sorted indices are `kept`."""
         accuracy = Accuracy(float(tolerance), float(self.longest))
-        return self.engine.by_dormand_prince(self.tallies, self.points, self.itinerary, self.frozen, accuracy, kept)
+        return self.engine.by_dormand_prince(
+            self.tallies, self.points, self.itinerary, self.frozen, accuracy, kept, with_totals
+        )
 
     def solve_by_diffrax(
         self, tolerance: float, reduce: Callable[[Float[np.ndarray, "point time entry"]], Tree]

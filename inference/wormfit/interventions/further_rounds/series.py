@@ -55,7 +55,7 @@ class FurtherSeries:
 
     def levels(self, site: SitePosterior, states: States) -> Float[np.ndarray, "draws rounds"]:
         """Return the watched measure after each number of rounds from none, given what `begin` returns."""
-        return site.solve(self.times, states, (self.watched(site),)).values[0]
+        return site.solve(self.times, states, (self.watched(site),), with_totals=False).values[0]
 
     def count_to_goal(self, site: SitePosterior, states: States, goal: float) -> Float[np.ndarray, " draws"]:
         """Return `rounds_to_goal` of the `levels`, or NaN on failure. No draw is followed far beyond its goal."""
@@ -63,7 +63,7 @@ class FurtherSeries:
         draws, done = np.arange(len(states)), 0
         while len(draws) and done < MOST_ROUNDS:
             times = self.times[done : done + max(done // 2, _FEWEST_AT_ONCE) + 1]
-            path = site.select(draws).solve(times, states, watched)
+            path = site.select(draws).solve(times, states, watched, with_totals=False)
             levels = path.values[0]
             counts[draws] = np.where(np.isfinite(levels).all(axis=1), done + rounds_to_goal(levels, goal), np.nan)
             is_short = np.isinf(counts[draws])

@@ -86,7 +86,7 @@ class NextSurveyQuery(SiteQuery[SurveyValue]):
         ]
         findings = [finding for survey in surveys for finding in survey.findings]
         tallies = tuple(groups.values())
-        path = site.solve(np.array([site.now, *times]), site.state_at(site.now), tallies)
+        path = site.solve(np.array([site.now, *times]), site.state_at(site.now, tallies), tallies, with_totals=False)
         shares = np.array(path.values)  # by group, draw and time
         r0 = evaluate.reproduction_numbers(site.model, site.points, ["R0"])["R0"]
         is_solved = np.isfinite(shares).all(axis=(0, 2)) & np.isfinite(r0)

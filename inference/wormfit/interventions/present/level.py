@@ -104,7 +104,7 @@ def _levels_earlier_and_now(
     ends = np.maximum([now - 2 * lag, now - lag, now], 0.0)
     times = np.append(0.0, ends)
     start = site.state_at(0.0)
-    path = site.solve(times, start, (watched,))
+    path = site.solve(times, start, (watched,), with_totals=bool(seasonal_year))
     if not seasonal_year:
         return path.values[0][:, -2], path.values[0][:, -1]
     totals, lengths = np.diff(path.totals[0][:, -3:]), np.diff(ends)

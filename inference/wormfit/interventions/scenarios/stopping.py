@@ -128,6 +128,7 @@ def simulate_surveys(
                 (rule.surveyed_share,),
                 rounds=change.rounds,
                 switches=evaluate.RoundsGiven(np.zeros(0), is_on[surveyed, -1:], change.events),
+                with_totals=False,
             )
             states = states.copy()
             states[surveyed] = path.end

@@ -125,11 +125,13 @@ class SitePosterior:
         rounds: Sequence[Round] | None = None,
         keep: Int[np.ndarray, " kept"] | Sequence[int] = (),
         switches: evaluate.RoundsGiven | None = None,
+        with_totals: bool = True,
     ) -> evaluate.CheckedPaths:
         """Follow each draw from its `start` at the first of the times, and record the `tallies` at all of them.
 
         The rounds are the site's unless others are given. `switches` turns some of them off in some draws. `keep`
-        has the indices of any times at which the state is wanted, besides the last.
+        has the indices of any times at which the state is wanted, besides the last. Without `with_totals`, only the
+        values of the tallies may be used.
         """
         return evaluate.checked_paths(
             self.model,
@@ -141,17 +143,18 @@ class SitePosterior:
             keep=keep,
             rounds=self.rounds if rounds is None else rounds,
             given=switches,
+            with_totals=with_totals,
         )
 
     def state_at(self, time: float, tallies: tuple[Measure, ...] = ()) -> States:
         """Return each draw's state at a time, reached through the site's own rounds.
 
-        Give the `tallies` of a solve that is to follow, and the two compile once.
+        Give the `tallies` of a solve without totals that is to follow, and the two compile once.
         """
         states = self.regime.first_states(self.model, self.points)
         duration = float(self.regime.wrapped(time, self.model)[1])
         if duration:
-            states = self.solve(np.array([0.0, duration]), states, tallies).end
+            states = self.solve(np.array([0.0, duration]), states, tallies, with_totals=False).end
         network = system_of(self.model, self.points).network
         floors = np.array([self.model.floor(name) for name in network.compartments])
         return np.maximum(states, floors[network.owner])
