@@ -156,3 +156,15 @@ def test_a_second_process_with_other_numbers_and_rounds_compiles_nothing(write, 
 
     assert run(1.5, 0.9, 2) >= 2
     assert run(2.5, 0.6, 7) == 0
+
+
+def test_values_and_totals_are_accurate_between_steps(write, without_fallback):
+    times, death = np.linspace(0, 1.9, 401), DEATHS[0]  # the steps are far longer than these intervals
+    path = follow(decay(write), times, DEATHS[:1])
+
+    def heavy(time):
+        return nbinom.sf(3, 0.4, 0.4 / (0.4 + 2 * np.exp(-death * time)))
+
+    assert path.values[0, 0, 1:] == pytest.approx(burden(death, times[1:]), rel=1e-7)
+    assert path.values[1, 0, 1:] == pytest.approx(heavy(times[1:]), rel=1e-7)
+    assert path.totals[1, 0, 1:] == pytest.approx([quad(heavy, 0, time)[0] for time in times[1:]], rel=1e-6)

@@ -41,7 +41,7 @@ def rounds_to_interrupt(series: FurtherSeries, site: SitePosterior, states: Stat
         open_site, treated = site.select(is_open), states[is_open]
         times = np.column_stack([np.full(len(tried), series.times[0]), series.times[tried]])
         if tried.any():
-            treated = open_site.solve(times, treated, tallies).end
+            treated = open_site.solve(times, treated, tallies, with_totals=False).end
         spans = times[:, -1:] + np.array([0.0, time_unaided])
         final = _follow_unaided(open_site, other_rounds, spans, treated)
         has_died_out = final[:, is_infected].sum(axis=1) <= _GONE * treated[:, is_infected].sum(axis=1)
