@@ -62,7 +62,8 @@ def _endemic_from_neighbours(system: System, points: Points, frozen: float) -> F
     at_anchors, tree = subset(points, anchors), spatial.KDTree(places[anchors])
     known = _endemic(system, at_anchors, frozen)
     again = _endemic(system, at_anchors, frozen, known[tree.query(places[anchors], [2])[1][:, 0]])
-    is_safe = np.allclose(again, known, rtol=1e-6, atol=0, equal_nan=True)
+    rounding = 1e-12 * np.abs(known).max(axis=1, keepdims=True)
+    is_safe = not np.any(np.abs(again - known) > 1e-6 * np.abs(known) + rounding)
     return _endemic(system, points, frozen, known[tree.query(places)[1]] if is_safe else None)
 
 
