@@ -40,6 +40,7 @@ _TOLERANCES = (1e-5, 1e-8, 1e-10)  # of an eigenvalue; the search for the dial n
 _TAYLOR_ORDER, _TAYLOR_REACH = 14, 2.0  # the series is exact to 1e-8 over this multiple of the fastest time
 
 
+@engine()
 def is_applicable(cycle: CycleField, free: Float[np.ndarray, "point entry"]) -> bool:
     """Return whether the shortcut applies at every point, given the disease-free states `free`.
 

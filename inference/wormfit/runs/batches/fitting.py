@@ -14,6 +14,7 @@ from wormfit.bayes.model.draws import check_solvable
 from wormfit.bayes.model.posing import pose
 from wormfit.bayes.model.problem import Problem
 from wormfit.dynamics import cautions
+from wormfit.dynamics.xla import engine
 from wormfit.errors import InputError, SolveError, bad, one_line
 from wormfit.findings.finding import tell
 from wormfit.observations.row import Row, by_site
@@ -66,6 +67,7 @@ def batch(
     return table
 
 
+@engine()
 def _check_one_site(inputs: Inputs, sites: Mapping[str, list[Row]]) -> Problem:
     """Pose and check one site, so that a fault that every site has is refused before anything is written."""
     study, first_error = inputs.study, None
