@@ -40,6 +40,7 @@ _TOLERANCES = (1e-5, 1e-8, 1e-10)  # of an eigenvalue; the search for the dial n
 _TAYLOR_ORDER, _TAYLOR_REACH = 14, 2.0  # the series is exact to 1e-8 over this multiple of the fastest time
 
 
+@engine()
 def is_applicable(cycle: CycleField, free: Float[np.ndarray, "point entry"]) -> bool:
     """Return whether the shortcut applies at every point, given the disease-free states `free`.
 
@@ -233,7 +234,7 @@ def _flow(rates: sparse.csr_array, time: float) -> Callable[[np.ndarray], np.nda
     steps = np.ceil(time * np.exp(np.log(growths[12:]).mean()) / _TAYLOR_REACH)
     if not np.isfinite(steps):
         return lambda vector: vector * np.nan
-    if steps > max(len(vector) ** 2 / 2000, 10):  # the rates are so stiff that a dense exponential is less work
+    if steps > min(len(vector) ** 3 / 5e6, len(vector) ** 2 / 2000):  # a dense exponential is less work
         return expm(rates.toarray() * time).dot
     small = rates * (time / steps)
 

@@ -13,6 +13,7 @@ from wormfit.assembly.inputs import Inputs
 from wormfit.bayes.model.draws import check_solvable
 from wormfit.bayes.model.problem import Problem
 from wormfit.dynamics import cautions
+from wormfit.dynamics.xla import engine
 from wormfit.errors import InputError, SolveError, bad, one_line
 from wormfit.findings.finding import tell
 from wormfit.observations.row import Row, by_site
@@ -65,6 +66,7 @@ def batch(
     return table
 
 
+@engine()
 def _check_one_site(inputs: Inputs, sites: Mapping[str, list[Row]]) -> Problem:
     """Pose and check one site, so that a fault that every site has is refused before anything is written."""
     study, first_error = inputs.study, None
