@@ -1,4 +1,4 @@
-"""How often a study converges at its first try. STUDY names it, and SEEDS says how many to try, at some minutes each."""
+"""How often a study converges at its first try. STUDY names it, and SEEDS says how many to try, at minutes each."""
 
 import os
 

@@ -83,6 +83,12 @@ def cold_study(study: str, bench: Bench) -> None:
     print_ratios(f"`run {study}`, cold", ours, released, 0.6)
 
 
+def chad_with_a_walk(bench: Bench) -> None:
+    """Run the two studies of Chad with empty caches."""
+    (varying, _), (constant, _) = (bench.cold_run(TODAY, study) for study in ("chad-over-time", "chad"))
+    print_ratios("`run chad-over-time`, against `run chad`", varying, constant, 2)
+
+
 def other_counts(bench: Bench) -> None:
     """Run Kirare with a tenth fewer positives, with the cache that its first run left."""
     _, folder = bench.cold_run(TODAY, "kirare")
@@ -165,6 +171,7 @@ def ghana(bench: Bench) -> None:
 
 TARGETS: dict[str, Callable[[Bench], None]] = {
     **{study: partial(cold_study, study) for study in ("italy", "kirare", "chad")},
+    "walk": chad_with_a_walk,
     "counts": other_counts,
     "sheep": edited_model,
     "plan": plan_recipe,

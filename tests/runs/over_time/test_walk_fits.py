@@ -87,7 +87,7 @@ def test_a_walk_is_preferred_where_transmission_changed_and_a_constant_fit_offer
 
 @pytest.mark.slow
 def test_reporting_is_recovered_under_constant_transmission_and_confounded_under_a_walk():
-    """At equilibrium with an R0 of 2, half of the 100,000 people are infected, and each year as many are infected anew."""
+    """With an R0 of 2, half of the 100,000 people are infected, and each year as many are infected anew."""
     villages = np.array([100, 130, 200, 320, 400, 640, 700, 900])
     scores = (np.log(villages) - np.log(villages).mean()) / np.log(villages).std(ddof=1)
     cases = np.random.default_rng(0).poisson(50_000 / (1 + np.exp(4 - 0.7 * scores)))

@@ -24,6 +24,7 @@ from wormfit.spec.expressions import algebra
 ERROR_THAT_MATTERS = 0.1
 CHECK_TOLERANCE = 1e-8
 _LEAST_CAPACITY = 2**15  # steps; NUTS counts it as a divergence when a far point of a long tail needs more
+_CAPACITY_FACTOR_OF_WALKS = 8  # a period of which the data say little has a long tail of fast rates
 _IMPLICIT_STEP_COST = 16  # in steps of RK4, for a small model
 _STEP_DIVISORS = (2, 4, 8, 16)
 
@@ -70,7 +71,8 @@ def first_plan(problem: Problem, random: np.random.Generator) -> SolverPlan:
         plan = _shorten_for_moving_changes(plan, span)
     # The links of a chain of stages empty faster than the whole, by a factor of their number.
     longest_chain = max(system.network.links.values(), default=1)
-    capacity = max(_LEAST_CAPACITY, STEP_ALLOWANCE * plan.steps * max(1, longest_chain // 100))
+    least_capacity = _LEAST_CAPACITY * (_CAPACITY_FACTOR_OF_WALKS if problem.space.walks else 1)
+    capacity = max(least_capacity, STEP_ALLOWANCE * plan.steps * max(1, longest_chain // 100))
     stiffness = _stiffness(plan)
     if stiffness > _IMPLICIT_STEP_COST * max(1, system.network.size / 8) ** 2:
         return plan.with_capacity(capacity).with_implicit_steps()

@@ -76,8 +76,11 @@ def checked_paths(
         if not is_left.all() and not _agrees_with_diffrax(task, solution, kept, checkpoints, tolerance):
             is_left[:] = True
         is_left &= np.isfinite(start).all(axis=1)
-        if is_left.any():
-            _fill(solution, is_left, _by_diffrax_with_check(task.select(is_left), kept, tolerance))
+        ran_out = np.asarray(solution.status == Status.OUT_OF_STEPS)
+        for rows, is_stiff in ((is_left & ~ran_out, False), (is_left & ran_out, True)):
+            if rows.any():
+                left = task.select(rows)._replace(is_stiff=is_stiff)
+                _fill(solution, rows, _by_diffrax_with_check(left, kept, tolerance))
     states, values, totals, status = map(np.asarray, solution)
     return CheckedPaths(np.moveaxis(values, -1, 0), np.moveaxis(totals, -1, 0), kept, states, start, status)
 

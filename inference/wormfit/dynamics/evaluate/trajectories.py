@@ -64,6 +64,7 @@ class Trajectories(NamedTuple):
     tallies: tuple[Measure, ...]
     frozen: float | None
     longest: float  # step
+    is_stiff: bool = False  # whether an explicit method is known to run out of steps
 
     @property
     def engine(self) -> Engine:
@@ -109,7 +110,7 @@ class Trajectories(NamedTuple):
             )
             return solution._replace(values=solution.values[:, :time_count], totals=solution.totals[:, :time_count])
 
-        return with_stiff_fallback(solve)
+        return solve(slice(None), True) if self.is_stiff else with_stiff_fallback(solve)
 
 
 def plan_trajectories(
