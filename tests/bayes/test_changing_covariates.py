@@ -55,6 +55,28 @@ def test_reporting_follows_a_column_or_an_input_and_a_backtest_holds_it(survey, 
     assert shares_reported(backtest, draws) == pytest.approx(expected_shares(draws, held_values, VILLAGES[:3]))
 
 
+YEARLY = {"dates": ["2015-01-01", "2016-01-01", "2018-01-01"], "ends": ["2015-12-31", "2017-12-31", "2019-12-31"]}
+FIRST_AND_LAST = ["2015-01-01", "2019-12-31"]
+OTHER_SITE = {"dates": ["2015-01-01", "2017-01-01", "2019-12-31"], "values": [50, 70, 90]}
+
+
+@pytest.mark.parametrize(
+    "villages",
+    [
+        lambda later: YEARLY | {"values": [50, 100, later], "between": "step"},
+        lambda later: {"sites": {"a": {"dates": FIRST_AND_LAST, "values": [100, later]}, "b": OTHER_SITE}},
+    ],
+)
+def test_a_backtest_uses_no_input_whose_period_ends_after_its_origin(villages):
+    survey, shares = pd.concat([CASES.drop(columns="villages").assign(site=site) for site in "ab"]), []
+    for later in (200, 900):
+        problem = problem_of(survey, **REPORTED, inputs={"villages": villages(later)})
+        study = replace(problem.study, hold_out="2019", covariates_until="2019")
+        timeline = pose(study, problem.observations.rows_as_given).space.timeline
+        shares.append(list(timeline.series[0]["villages"].over(np.array([[2.0, 3.0], [4.0, 5.0]]))))
+    assert shares[0] == shares[1] == pytest.approx([100, 100])
+
+
 def test_a_covariate_multiplies_transmission_from_its_first_value():
     rain = np.array([3.0, 1, 1, 4, 2])
     problem = problem_of(yearly_surveys(rain=rain), effects={"R0": "rain"}, start="settled", priors=MODEST_R0)

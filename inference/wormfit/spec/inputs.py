@@ -40,6 +40,8 @@ class InputSeries:
     span: tuple[float, float]  # the first and last time that the series covers
     sites: tuple[str, ...] = ()
     stride: float = 0.0
+    # When the period of each value is over. It is infinite where a site has no value of its own, and None if not known.
+    ends: Float[np.ndarray, " knots"] | None = None
 
     @property
     def selector(self) -> str:
@@ -151,9 +153,13 @@ def _series_by_site(name: str, table: schema.InputTable, clock: Clock, period: f
         raise bad(where, problem, "Give fewer sites, or monthly means.")
     times = np.concatenate([[min(times[0], 0.0) - 1], times, [times[-1] + np.ptp(times) + 1]])  # level beyond its ends
     stride = float(2 ** np.ceil(np.log2(np.ptp(times) + 1)))
+    ends = np.full((len(by_site), len(times)), np.inf)
+    for site_ends, series in zip(ends, by_site, strict=True):
+        site_ends[np.searchsorted(times, series.times)] = series.times if series.ends is None else series.ends
     return replace(
         by_site[0],
         times=np.ravel(stride * np.arange(len(by_site))[:, None] + times),
+        ends=np.ravel(ends),
         values=np.ravel([series.at(times) for series in by_site]),
         span=(max(x.span[0] for x in by_site), min(x.span[1] for x in by_site)),
         sites=tuple(table.sites),
@@ -194,7 +200,7 @@ def series_of(name: str, table: schema.InputTable, clock: Clock, period: float |
         times = np.concatenate([times[-1:] - cycle, times, times[:1] + cycle])
         return InputSeries(name, times, values[[-1, *range(len(values)), 0]], is_stepped, cycle, (-np.inf, np.inf))
     last = max(ends.max(), 2 * times[-1] - times[-2] if is_stepped else 0.0)  # a last step lasts as the one before did
-    return InputSeries(name, times, values, is_stepped, None, (float(starts.min()), float(last)))
+    return InputSeries(name, times, values, is_stepped, None, (float(starts.min()), float(last)), ends=ends[order])
 
 
 def _value_spans(

@@ -10,6 +10,7 @@ import json
 from wormfit.assembly.inputs import Inputs
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.expression import NAME
+from wormfit.spec.formulas import columns_of
 from wormfit.spec.model import Model
 from wormfit.spec.strata.levels import parse_entry
 from wormfit.spec.study import Study
@@ -38,7 +39,7 @@ def digests_of_fits(inputs: Inputs, may_reweight: bool) -> dict[str, str]:
             site_values[site] = used
     history = None if study.history is None else as_columns(study.history)
     tables: list[object] = [records(inputs.rows), history, site_values]
-    if study.village_clustering:
+    if study.village_clustering or study.formulas:
         tables.append(sorted(site for site, count in study.villages.items() if count > 1))
     sampler = {**vars(study.sampler), "seed": inputs.seed, "may_reweight": may_reweight}
     return {
@@ -67,6 +68,7 @@ def _unused_by_fits(inputs: Inputs) -> set[str]:
     if _counts_individuals(inputs):
         expressions += [population.size for population in model.populations.values() if population.size is not None]
     used = algebra.names_in(expressions) | model.stage_parameters | {*model.attendance.names, *model.by_site}
+    used |= columns_of(inputs.study.formulas.values()).keys()
     used |= {cell for row in inputs.rows for _, cell in row.cells if isinstance(cell, str)}
     used |= {name for name, parameter in model.parameters.items() if parameter.prior or name == model.scale}
     used = {parse_entry(name)[0] for name in used}

@@ -104,6 +104,32 @@ def test_a_straddling_row_is_neither_fitted_nor_scored(study):
     assert (fitted(origin), predicted(origin), origin.straddling) == ([1, 2], [4], 2)
 
 
+@pytest.mark.parametrize("ahead", [1, 0.5])
+def test_a_first_interval_is_read_as_in_the_whole_study(study, ahead):
+    survey = {"site": ["A"] * 3 + ["B"] * 3, "time": [20, 21, 22, 19.5, 20, 20.5], "cases": range(1, 7)}
+    path = study(survey)
+    table = '{ file = "survey.csv", assume = { first-cases = "usual-length" } }'
+    path.write_text(path.read_text().replace('"survey.csv"', table))
+    origin = origins_of(path, 20, ahead)[0]
+    assert origin.problem.design.spans.tolist() == [[19, 20], [19, 19.5], [19.5, 20]]
+    assert predicted(origin) == ([2, 6] if ahead == 1 else [6])
+
+
+def test_every_origin_has_the_regime_of_the_whole_study(study):
+    survey = {"year": range(2015, 2020), "examined": [9, 9, 9, None, None], "positive": [1, 2, 3, None, None]}
+    survey |= {"cases": [None, None, None, 4, 5]}
+    origins = origins_of(study(survey), 2016, 1)
+    problems = [origin.problem for origin in origins if origin.problem]
+    assert len(problems) == 3 and not any(problem.regime.starts_settled for problem in problems)
+
+
+@pytest.mark.parametrize("ahead", [1, 3])
+def test_a_covariate_is_read_in_one_way_whatever_the_window(study, ahead):
+    survey = {"site": ["A"] * 4 + ["B"] * 4, "year": [*range(2015, 2019)] * 2, "cases": 5}
+    path = study(survey | {"effort": [1.0, 1, 1, 2, 3, 3, 3, 3]}, more='effects.R0 = "log(effort)"')
+    assert origins_of(path, 2016, ahead)[0].problem.study.changing_columns == {"effort"}
+
+
 def test_a_site_is_predicted_only_after_its_first_row(study):
     survey = {"site": ["A"] * 3 + ["B"] * 2, "time": [1.0, 2.0, 3.0, 2.0, 3.0], "examined": 9, "positive": range(1, 6)}
     first, second = origins_of(study(survey), 2, 1)

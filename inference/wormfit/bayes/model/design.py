@@ -119,10 +119,10 @@ class Design:
 
 
 def design_of_survey(study: Study, clock: Clock, rows: Sequence[Row], held_rows: Sequence[Row] = ()) -> Design:
-    """Return the design of a survey's rows. Rows that are held out affect only the timing of rounds."""
+    """Return the design of a survey's rows. Rows that are held out affect only the timing of rounds and intervals."""
     sites = tuple(dict.fromkeys(row.site for row in rows))
     index_of_site = {site: index for index, site in enumerate(sites)}
-    spans = np.array(matching.model_time_intervals(rows, clock, study.model.period))
+    spans = np.array(matching.model_time_intervals([*rows, *held_rows], clock, study.model.period)[: len(rows)])
     bands = tuple(ages.exact_bands(rows))
     return Design(
         study,

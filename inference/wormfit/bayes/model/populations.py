@@ -19,7 +19,8 @@ def split_populations(study: Study, rows: Sequence[Row]) -> tuple[Study, tuple[R
     """Return the study with each population's values and history, and the rows with their populations as sites."""
     if not (study.formulas or study.site_values or study.model.inputs):
         return study, tuple(rows)
-    study = replace(study, changing_columns=_find_changing_columns(study, rows))
+    if study.covariates_until is None:  # otherwise it is one origin of a backtest, which has those of the whole study
+        study = replace(study, changing_columns=_find_changing_columns(study, rows))
     rows = [_with_changing_apart(row, study.changing_columns) for row in rows]
     names: dict[tuple[str, Covariates], str] = {}
     values: dict[str, dict[str, float | str]] = {}

@@ -123,14 +123,16 @@ def series_by_site(
 
 
 def _input_at_site(series: InputSeries, site: SiteCovariates, until: float) -> _InputAtSite:
-    """Return one site's part of an input, without its values from the time `until` on."""
+    """Return one site's part of an input, with only the values whose periods are over by the time `until`."""
     count = len(series.times) // max(len(series.sites), 1)
     first = count * int(site.values[series.selector]) if series.sites else 0
     times, values = series.times[:count], series.values[first : first + count]
-    is_known = times < (until if series.period is None else np.inf)
+    ends = times if series.ends is None else series.ends[first : first + count]
+    until = until if series.period is None else np.inf
+    is_known = (times < until) & (ends <= until + 1e-9)
     if not is_known.any():
         raise bad(f"inputs.{series.name}", "it has no value before the forecast begins.", "Begin the backtest later.")
-    return _InputAtSite(replace(series, times=times[is_known], values=values[is_known], sites=()))
+    return _InputAtSite(replace(series, times=times[is_known], values=values[is_known], sites=(), ends=None))
 
 
 def _column_series(name: str, timed_rows: Sequence[tuple[tuple[float, float], Row]]) -> _ColumnSeries:

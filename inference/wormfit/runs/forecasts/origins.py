@@ -25,9 +25,18 @@ from wormfit.surveys.rows.rules import series_indices
 _TOLERANCE = 1e-9  # in model time, by which a row may pass the end of its window
 
 
-def study_at_origin(study: Study, origin: date | float) -> Study:
-    """Return the study that is fitted at one origin of a backtest. Nothing else changes the user's study."""
-    return replace(study, hold_out=origin, covariates_until=origin)
+def _study_at_origin(study: Study, whole: Problem, moment: date | float) -> Study:
+    """Return the study that is fitted at one origin. It keeps the choices that were made from all the rows."""
+    regime = whole.regime
+    return replace(
+        study,
+        hold_out=moment,
+        covariates_until=moment,
+        changing_columns=whole.study.changing_columns,
+        origin=whole.origin,
+        regime=regime.name,
+        start=study.start if regime.is_settled else "settled" if regime.starts_settled else "initial",
+    )
 
 
 @dataclass(frozen=True)
@@ -161,8 +170,8 @@ class _Survey:
         if not is_later.any():
             return Origin(moment, None, (), straddling, within)
         try:
-            rows = [self.given[index] for index in np.flatnonzero(is_earlier | is_later)]
-            problem = pose(study_at_origin(self.study, moment), rows)
+            rows = [self.given[index] for index in np.flatnonzero(self._keeping_intervals(is_earlier | is_later))]
+            problem = pose(_study_at_origin(self.study, self.whole, moment), rows)
         except InputError as error:
             summary = f"the rows before {moment} cannot be fitted, for the reason below."
             raise InputError(Fault(option("from_"), summary, "Give a later date or time."), *error.faults) from None
@@ -170,6 +179,16 @@ class _Survey:
         scored = np.flatnonzero(_is_within(held_spans, _time_of(problem, moment), _time_of(problem, window_end)))
         unforeseen = max(within - len(scored), 0)
         return Origin(moment, problem if len(scored) else None, tuple(scored.tolist()), straddling, unforeseen)
+
+    def _keeping_intervals(self, is_chosen: Bool[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
+        """Choose also the rest of any series whose first interval is inferred from the spacing of its later rows."""
+        chosen, whole = np.flatnonzero(is_chosen), self.whole
+        spans = matching.model_time_intervals([self.named[index] for index in chosen], whole.clock, whole.model.period)
+        misread = set(chosen[(np.array(spans) != self.spans[chosen]).any(axis=1)].tolist())
+        is_kept = is_chosen.copy()
+        for indices in series_indices(self.named):
+            is_kept[indices] |= not misread.isdisjoint(indices)
+        return is_kept
 
     def _predictable(
         self, is_earlier: Bool[np.ndarray, " rows"], is_later: Bool[np.ndarray, " rows"], start: float, end: float
