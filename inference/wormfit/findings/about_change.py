@@ -76,4 +76,4 @@ def prediction_of_first_period() -> str:
 @finding(Severity.NOTE)
 def exported_changes(parameters: Sequence[str]) -> str:
     """Note how the parameters that change over time were exported."""
-    return f"The fitted change in {listed(parameters)} is a rule of time, which keeps its last fitted value thereafter."
+    return f"The change in {listed(parameters)} up to the present is a rule of time, which then keeps its last value."

@@ -58,6 +58,7 @@ class _DocumentBuilder:
 
     def __init__(self, model: Model, case: ExportCase) -> None:
         self.model, self.values, self.notes = model, {**model.values, **case.values}, list(case.notes)
+        self._changing = {series.name for series in case.changes}
         chains = {name: count for name, count in model.stages.items() if count > 1}
         self.network = Network(model.compartments, model.flows, chains, {})
         self.entries = [entry for entries in self.network.entries_of.values() for entry in entries]
@@ -224,6 +225,9 @@ class _DocumentBuilder:
 
         def rewrite_call(node: Any, rewrite: Callable[[Node], Node]) -> Node:
             if node[0] == "attending":  # SBML has no such function, so the chance is written as a number
+                if changing := sorted(algebra.names(node) & self._changing - overrides.keys()):
+                    problem = f"{changing[0]} changes over time, and SBML cannot give the attendance that follows it."
+                    raise bad(self.model.name, problem, "Give each round its own value in the history, and fit again.")
                 return algebra.substitute(node, values)
             return algebra.with_operands(node, map(rewrite, node[1:]))
 

@@ -79,6 +79,22 @@ def test_scenarios_act_on_every_later_period(run):
     assert rows["R0_final_median"]["halved"] == pytest.approx(np.median(beta[:, 13]) / 2)
 
 
+def test_a_later_scenario_has_the_r0_of_the_period_that_it_starts(run):
+    scenarios = {"treat": {"start": 12.0, "rounds": [{"every": 1}]}}
+    rows = wormfit.scenarios(run, scenarios, as_of=10.0, until=14.0, samples=DRAWS).set_index("scenario")
+    beta = np.median(future_of(run, DRAWS)[0][:, 12])
+    assert rows["R0_median"]["treat"] == pytest.approx(beta)
+    assert rows["R0_controlled_median"]["treat"] == pytest.approx(beta / (1 + np.log(2)), rel=1e-3)
+
+
+def test_a_scenario_must_be_possible_in_every_period(run):
+    beta, _ = future_of(run, DRAWS)
+    assert beta[:, 10:14].min() < beta[:, 9].min()
+    scenarios = {"less": {"set": {"beta": f"beta - {0.999 * beta[:, 9].min()}"}}}
+    with pytest.raises(wormfit.InputError, match="change over time, a rate becomes negative"):
+        wormfit.scenarios(run, scenarios, as_of=10.0, until=14.0, samples=DRAWS)
+
+
 def test_further_rounds_follow_the_walk(run):
     rows = wormfit.rounds(run, every=1, goal=0.02, first=10.25, samples=DRAWS)
     beta, first = future_of(run, DRAWS, 62)

@@ -47,6 +47,8 @@ def check_formulas(problem: Problem) -> None:
     for quantity, formula in study.formulas_over_time.items():
         _require_changeable(space, quantity, formula)
         _require_inputs(problem, quantity, formula)
+    for change in space.observation_changes.values():
+        change.require_usable(problem.with_held_rows.design.site_of_row, problem.with_held_rows.design.spans)
     _check_priors_of_terms(space)
 
 

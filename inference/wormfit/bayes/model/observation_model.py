@@ -32,7 +32,8 @@ class ObservationModel:
         design = self.design
         nodes = (method.kind.probes(measure) for method, measure in zip(design.methods, design.measures, strict=True))
         rows = zip(nodes, design.site_of_row.tolist(), design.spans, strict=True)
-        return gather_probes(design.study.model, self.space.fixed, rows)
+        changing = {change.parameter for change in self.space.changes}
+        return gather_probes(design.study.model, self.space.fixed, changing, rows)
 
     @cached_property
     def fitted_sites(self) -> Int[np.ndarray, " sites"]:

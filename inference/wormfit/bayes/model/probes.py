@@ -3,7 +3,7 @@
 An array of true values or locations has a column for each row, followed by a column for each distinct probe.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from types import ModuleType
 from typing import NamedTuple
@@ -41,15 +41,19 @@ class Probes:
 
 
 def gather_probes(
-    model: Model, fixed: Mapping[str, float], rows: Iterable[tuple[Sequence[Node], int, np.ndarray]]
+    model: Model,
+    fixed: Mapping[str, float],
+    changing: Collection[str],
+    rows: Iterable[tuple[Sequence[Node], int, np.ndarray]],
 ) -> Probes:
-    """Gather the probes from each row's expressions, site and span."""
+    """Gather the probes from each row's expressions, site and span. The `changing` parameters change over time."""
 
     def probe_of(node: Node, site: int, span: np.ndarray) -> Probe | float:
         names = algebra.names(node)
-        if names <= fixed.keys():
+        is_steady = names.isdisjoint(changing)
+        if is_steady and names <= fixed.keys():
             return float(algebra.evaluate(node, fixed))
-        start, end = (0.0, 0.0) if names <= model.parameters.keys() else span
+        start, end = (0.0, 0.0) if is_steady and names <= model.parameters.keys() else span
         return Probe(Measure("probe", "amount", (), node), site, (float(start), float(end)))
 
     by_row = [[probe_of(node, site, span) for node in nodes] for nodes, site, span in rows]

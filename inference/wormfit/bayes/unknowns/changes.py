@@ -102,6 +102,10 @@ class ObservationChange(Change):
     ) -> Tensor:
         return self._offsets(unknowns, sites, spans.mean(axis=1), self._matrix(sites, spans), xp)
 
+    def require_usable(self, sites: Int[np.ndarray, " rows"], spans: Float[np.ndarray, "rows 2"]) -> None:
+        """Raise InputError if the formula cannot take these rows' covariates, such as a level that was not fitted."""
+        self._matrix(sites, spans)
+
     def _compiled_arrays(self) -> list[np.ndarray]:
         return [self.timeline.spans, self._matrix(self.timeline.site_of_row, self.timeline.spans)]
 

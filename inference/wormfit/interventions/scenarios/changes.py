@@ -5,6 +5,7 @@ A scenario that is impossible, or that can take no effect, is refused here with 
 
 import math
 from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -117,10 +118,26 @@ class _ChangeBuilder:
                 functions[step_functions.key_of(parameter)] = step_functions.evaluate(node, values)
         return functions
 
+    def _extremes(self) -> list[ParameterDraws]:
+        """Return the new values at their lowest and at their highest during the scenario, if any changes over time."""
+        during = {}
+        for parameter, function in step_functions.by_parameter(self._step_functions()).items():
+            if parameter in self.new_values:
+                starts = function[0, 0]
+                is_during = (np.append(starts[1:], np.inf) > self.start) & (starts < self.until)
+                during[parameter] = function[:, 1, is_during]
+        if not during:
+            return []
+        return [self.after | {key: pick(values, axis=1) for key, values in during.items()} for pick in (np.min, np.max)]
+
     def _require_valid_values(self) -> None:
-        if self.new_values and not admissible.has_valid_rates(self.site.model, self.after, self.site.r0_time).all():
+        model, time = self.site.model, self.site.r0_time
+        if self.new_values and not admissible.has_valid_rates(model, self.after, time).all():
             fault = f"with {self.values_in_words}, a rate is negative or not a number."
             raise bad(self.where, fault, "Check its values.")
+        if not all(admissible.has_valid_rates(model, points, time).all() for points in self._extremes()):
+            fault = "as the values that it uses change over time, a rate becomes negative or not a number."
+            raise bad(self.where, fault, "Multiply a rate by a factor, or bound it with max().")
         for key in self.attendance_names & self.new_values.keys():
             values = self.new_values[key]
             if not np.all((values >= 0) & (values < 1)):
@@ -131,8 +148,8 @@ class _ChangeBuilder:
         """Sort out how the scenario acts. Raise InputError if its rounds are impossible or change nothing."""
         site, model, start, until = self.site, self.site.model, self.start, self.until
         due = [series for series in rounds if len(series.instants(start, until))]
-        for series in due:
-            values = round_values.resolve_values(model, series, self.after)
+        for series, points in product(due, [self.after, *self._extremes()]):
+            values = round_values.resolve_values(model, series, points)
             names = (*model.parameters_of([series.event]), *self.attendance_names)
             require_possible(model, series.event, {key: values[key] for key in names}, self.where)
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from wormfit.dynamics import evaluate
+from wormfit.dynamics.solvers import step_functions
 from wormfit.errors import bad
 from wormfit.interventions.site import sizes
 from wormfit.interventions.site.site_posterior import SitePosterior
@@ -91,11 +92,11 @@ def cost_rounds(
     """
     model = site.model
     total = np.zeros(amounts[model.compartments[0]].shape)
-    parameters = model.values | {name: values[:, None] for name, values in site.points.items()}
+    points = {name: values[:, None] for name, values in site.points_over_time.items()}
     for series, singles in _group_by_series(model, rounds):
         due, is_later_part = map(np.array, zip(*singles, strict=True))
         columns = columns_of(times, due)
-        values = parameters | dict(series.overrides) | {"t": due}
+        values = model.values | step_functions.at(points, due, "right") | dict(series.overrides) | {"t": due}
         state = {name: amount[:, columns] for name, amount in amounts.items()}
         cost = algebra.evaluate(cost_expression(site, series), values | state)
         if np.any(np.asarray(cost) < -1e-6):

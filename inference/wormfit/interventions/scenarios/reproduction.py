@@ -31,6 +31,8 @@ def r0_under_change(
     times = {"R0": site.r0_time}
     if site.changing or (site.freeze_time is None and system_of(model, points).has_dated_changes):
         times = {"R0": max(site.r0_time, change.start), "R0_final": until * (1 - 1e-9)}
+    if site.changing and change.start > max(site.r0_time, site.now):
+        times["R0"] *= 1 + 1e-9  # a scenario that starts with a period has that period's values
     numbers = {name: evaluate.reproduction_numbers(model, points, ["R0"], time)["R0"] for name, time in times.items()}
 
     stoppable_events = change.events if change.switches else ()
@@ -41,9 +43,9 @@ def r0_under_change(
             controlled_times = {"R0_controlled": change.start, "R0_controlled_final": until}
         for name, time in controlled_times.items():
             r0_time = time if site.freeze_time is None else site.freeze_time
-            numbers[name] = under_rounds.r0_controlled(
-                model, step_functions.at(points, r0_time), under_rounds.continue_from(lasting, time), r0_time
-            )
+            in_period = step_functions.at(points, times["R0"] if name == "R0_controlled" else r0_time)
+            rounds = under_rounds.continue_from(lasting, time)
+            numbers[name] = under_rounds.r0_controlled(model, in_period, rounds, r0_time)
     return {name: np.broadcast_to(values, site.draw_count) for name, values in numbers.items()}, None
 
 

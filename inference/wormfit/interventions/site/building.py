@@ -96,10 +96,11 @@ def _diagnostic_test(problem: Problem, draws: Draws, site: int) -> ParameterDraw
             continue
         if source in draws:
             test[quantity] = draws[source][:, site] if draws[source].ndim > 1 else draws[source]
-            if change := problem.space.observation_changes.get(source):
-                at_end = change.of_rows(draws, np.array([site]), np.array([problem.design.last_span(site)]))
-                test[quantity] = change.link.shift(test[quantity], at_end[:, 0])
         else:
             value = fixed_values[source] if isinstance(source, str) else source
             test[quantity] = np.full(evaluate.count(draws), value)
+        for change in problem.space.changes:
+            if change.parameter == source:
+                at_end = change.of_rows(draws, np.array([site]), np.array([problem.design.last_span(site)]))
+                test[quantity] = change.link.shift(test[quantity], at_end[:, 0])
     return test

@@ -12,7 +12,7 @@ from wormfit.bayes.model.posing import pose
 from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.dynamics.xla import engine
-from wormfit.errors import InputError, bad
+from wormfit.errors import InputError, bad, quote
 from wormfit.findings import about_change
 from wormfit.findings.finding import texts
 from wormfit.observations.row import Row
@@ -23,6 +23,7 @@ from wormfit.spec.study import Study
 from wormfit.store.site_draws import SiteDraws, encode_draws
 from wormfit.store.site_fit import NUTS, REWEIGHTING, SiteFit
 from wormfit.surveys.matching import match_to_model
+from wormfit.wording import listed
 
 _KEPT_DRAWS = 256  # for later questions
 
@@ -38,8 +39,12 @@ def pose_site(study: Study, rows: Sequence[Row]) -> Problem:
     posed, _ = split_populations(study, match_to_model(rows, study.model)) if study.formulas else (study, rows)
     for formula in posed.formulas.values():
         between_sites = formula.between_sites(posed.changing_covariates)
-        if between_sites.terms or between_sites.groups or len(posed.site_values) > 1:
+        if between_sites.groups or len(posed.site_values) > 1:
             raise needs_one_fit(study)
+        if between_sites.terms:
+            steady = f"{listed(list(between_sites.columns))} does not change over time at {quote(rows[0].site)}"
+            remedy = "Take out any effects between sites, or fit the sites together with `wormfit run`."
+            raise bad(formula.where, f"a batch fits each site on its own, and {steady}.", remedy)
     return pose(study, rows)
 
 
