@@ -150,3 +150,10 @@ def test_the_formula_that_is_offered_can_be_fitted():
     offered = formula_with_walk(problem_of(survey, effects={"R0": "(1 | site)"}))
     assert offered == "R0 ~ (1 | site) + rw(month)"
     assert not formula_with_walk(problem_of(survey, effects={"R0": offered.removeprefix("R0 ~ ")}))
+
+
+def test_draws_that_are_too_stiff_for_a_walks_capacity_get_implicit_steps():
+    problem = problem_of(yearly_surveys(), effects={"R0": "rw(year)"}, start="settled")
+    with engine():
+        roomier = prepare(problem, np.random.default_rng(0)).with_room_for_stiff_draws()
+    assert roomier.is_fixed_step and roomier.is_stiff

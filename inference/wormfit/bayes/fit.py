@@ -316,8 +316,9 @@ def _choose_retry(result: Fit, is_automatic: bool) -> _Retry | None:
     if not is_automatic:
         return None
     if diagnostics.divergences and accuracy.is_near_capacity(plan, result.draws):
-        roomier = plan.with_capacity(8 * plan.solver.capacity)
-        return _Retry(roomier, settings, "with more solver steps, as some draws are stiff")
+        roomier = plan.with_room_for_stiff_draws()
+        how = f"by {roomier}" if roomier.is_stiff else "with more solver steps"
+        return _Retry(roomier, settings, f"{how}, as some draws are stiff")
     reasons = []
     if diagnostics.divergences:
         target = next((rate for rate in _ACCEPTANCE_TARGETS if rate > settings.target_accept), settings.target_accept)

@@ -125,6 +125,11 @@ class SolverPlan:
         window = min(wanted_window, _TAPE_BYTES // (32 * self.layout.system.network.size))
         return replace(self, solver=replace(self.solver, capacity=capacity, window=max(int(window), 16)))
 
+    def with_room_for_stiff_draws(self) -> "SolverPlan":
+        """Return the plan with room for eight times the steps or, if that is too many, with a stiffer solver."""
+        capacity = 8 * self.solver.capacity
+        return self.with_capacity(capacity) if capacity <= _MOST_STEPS else self.with_stiffer_solver()
+
     def with_step(self, longest_step: float) -> "SolverPlan":
         """Return the plan with another longest step, and with room for more steps if it needs that."""
         plan = replace(self, longest_step=longest_step)
