@@ -17,6 +17,7 @@ from wormfit.surveys.others.history import read_history
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 TREATED = case("treated.toml").read_text()
+RAIN = "[inputs.rain]\ntimes = [0, 2]\nvalues = [1, 2]\n"
 YEARLY = "[[rounds]]\nfirst = 0.5\nevery = 1\n"
 
 
@@ -109,7 +110,8 @@ def test_the_rounds_to_a_goal_follow_the_closed_form(cli):
             '[events.cull]\nmoves = [{ from = "I", amount = 0.6 }]\n' + YEARLY + 'event = "cull"',
             ["at time 1.5", "I holds"],
         ),
-        ("[inputs.rain]\ntimes = [0, 2]\nvalues = [1, 2]", ["inputs.rain", "to time 2", "needed"]),
+        (RAIN + '[events.cull]\nmoves = [{ from = "I", share = "rain / 4" }]', ["inputs.rain", "to time 2"]),
+        (RAIN + '[measures.wet]\namount = "rain * I"', ["inputs.rain", "to time 2", "needed"]),
     ],
 )
 def test_bad_rounds_and_inputs_are_refused(cli, write, more, words):
