@@ -7,9 +7,9 @@ from scipy.integrate import quad
 
 from drifting import MODEST_R0, SIS, prevalence_at, prior_draws, problem_of, with_first_period, yearly_surveys
 from wormfit import InputError
+from wormfit.bayes.by_period import r0_by_period, reported_periods
 from wormfit.bayes.checks.misfit import formula_with_walk
 from wormfit.bayes.fit import prepare
-from wormfit.bayes.model.by_period import r0_by_period, reported_periods
 from wormfit.bayes.model.draws import draw_from_prior, step_functions_at_site
 from wormfit.bayes.sampling import accuracy
 from wormfit.dynamics import evaluate

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from wormfit.bayes.model.by_period import reported_periods
+from wormfit.bayes.by_period import reported_periods
 from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.predictive import OBSERVED, PROBES, Predicted, log_priors
 from wormfit.bayes.unknowns.blocks import Draws

@@ -13,8 +13,8 @@ from typing import TypeVar
 import numpy as np
 
 from wormfit import progress
+from wormfit.bayes.by_period import r0_by_period
 from wormfit.bayes.checks import assumptions
-from wormfit.bayes.model.by_period import r0_by_period
 from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.dynamics.xla import beside

@@ -361,9 +361,10 @@ class Model:
     def inputs_in_use(self) -> list[InputSeries]:
         """The inputs that any of the model's expressions uses. Any other serves only as a covariate."""
         derived = (node for name, node in self.expanded.items() if name not in self.inputs)
-        of_events = (*(move.size for moves in self.events.values() for move in moves), *self.costs.values())
+        moves = (move.size for event in self.events.values() for move in event)
+        costs = (*self.costs.values(), *([self.control.cost] if self.control else []))
         of_state = (*(flow.rate for flow in self.flows), *self.initial.values(), *self.measured_nodes)
-        nodes = (*of_state, *of_events, *derived) if self.inputs else ()
+        nodes = (*of_state, *moves, *costs, *derived) if self.inputs else ()
         used = {part.name for part in algebra.parts(nodes) if isinstance(part, InputSeries)}
         return [series for name, series in self.inputs.items() if name in used]
 

@@ -43,9 +43,9 @@ def _endemic(
         nearby = network.split(guess) if network.size > _SMALL else None
         return network.vector(equilibria.endemic(system, parameters, frozen_time, nearby))
 
-    own = np.full((count(points), len(network.compartments)), np.nan) if guesses is None else guesses
+    starts = np.full((count(points), len(network.compartments)), np.nan) if guesses is None else guesses
     label = "Solving equilibria"
-    return np.asarray(each(system, "endemic", at_point, points, float(frozen), batch=256, label=label, own=own))
+    return np.asarray(each(system, "endemic", at_point, points, float(frozen), batch=256, label=label, own=starts))
 
 
 def _endemic_from_neighbours(system: System, points: Points, frozen: float) -> Float[np.ndarray, "point compartment"]:

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from wormfit.bayes.model.by_period import reported_periods
+from wormfit.bayes.by_period import reported_periods
 from wormfit.report.figures import canvas
 from wormfit.report.figures.axes import time_axis
 from wormfit.report.figures.canvas import Picture, styled

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from wormfit.bayes.model.by_period import reported_periods
+from wormfit.bayes.by_period import reported_periods
 from wormfit.bayes.model.problem import Problem
 from wormfit.findings import about_change
 from wormfit.findings.finding import Finding

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from wormfit.bayes.by_period import reported_periods
 from wormfit.bayes.intervals import interval
-from wormfit.bayes.model.by_period import reported_periods
 from wormfit.report.figures.period_figures import draw_r0_by_period
 from wormfit.report.pages.page import Block, Fold, TableBlock
 from wormfit.report.pages.run_parts.phrases import at_site_phrase, first_sites_note
