@@ -77,7 +77,8 @@ def _notes_on_r0(
     r0, baseline_r0 = estimates["R0_median"], baseline["R0_median"]
     last_r0 = estimates.get("R0_final_median", r0)
     if not np.isclose(last_r0, r0, rtol=1e-6):
-        if system_of(site.model, points).has_dated_changes:  # a caveat already covers a formula's changes
+        # A caveat covers a formula's changes, whose part in the difference cannot be told from that of dated ones.
+        if not site.changing and system_of(site.model, points).has_dated_changes:
             findings.append(about_plans.r0_changes(name, r0, last_r0, basis.horizon))
     elif not (result.counterfactual or np.isclose(r0, baseline_r0, rtol=1e-4)) and baseline["cases_median"] > 0:
         share_averted = estimates["cases_averted_median"] / baseline["cases_median"]
