@@ -32,8 +32,7 @@ class ObservationModel:
         design = self.design
         nodes = (method.kind.probes(measure) for method, measure in zip(design.methods, design.measures, strict=True))
         rows = zip(nodes, design.site_of_row.tolist(), design.spans, strict=True)
-        changing = {change.parameter for change in self.space.changes}
-        return gather_probes(design.study.model, self.space.fixed, changing, rows)
+        return gather_probes(design.study.model, self.space.fixed, self.space.change_by_parameter, rows)
 
     @cached_property
     def fitted_sites(self) -> Int[np.ndarray, " sites"]:
@@ -47,7 +46,7 @@ class ObservationModel:
         indices = design.rows_by_kind[kind]
 
         def value_of(name: str) -> Tensor:
-            change = next((change for change in space.changes if change.parameter == name), None)
+            change = space.change_by_parameter.get(name)
             if change is None:
                 return unchanged_value_of(name)
             sites = self.fitted_sites[design.site_of_row[indices]]

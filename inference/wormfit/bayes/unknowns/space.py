@@ -244,6 +244,11 @@ class ParameterSpace:
         return {change.parameter: change for change in self.changes if isinstance(change, LifeCycleChange)}
 
     @cached_property
+    def change_by_parameter(self) -> dict[str, Change]:
+        """The changes of the model's parameters and of the likelihood's, by parameter."""
+        return {change.parameter: change for change in self.changes}
+
+    @cached_property
     def observation_changes(self) -> dict[str, ObservationChange]:
         """The changes of the likelihood's parameters, by parameter."""
         return {change.parameter: change for change in self.changes if isinstance(change, ObservationChange)}

@@ -5,6 +5,7 @@ A scenario that is impossible, or that can take no effect, is refused here with 
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
@@ -105,12 +106,13 @@ class _ChangeBuilder:
             if self.start > 0 and (used := sorted(algebra.names(course) & set(effects.in_rates))):
                 findings.append(about_plans.scenario_r0_backdated(self.name, driver, used))
         first_values = step_functions.at({**self.before, **site.changing}, 0.0)
-        points = self.after | self._step_functions() | {INITIAL + key: first_values[key] for key in unchanged_initially}
+        points = self.after | self._step_functions | {INITIAL + key: first_values[key] for key in unchanged_initially}
         events = _events_of_scenario(site.model, self.scenario)
         return ScenarioChange(self.start, points, events, bool(effects.initial_only), tuple(findings), rounds)
 
+    @cached_property
     def _step_functions(self) -> dict[str, np.ndarray]:
-        """Return the site's step functions, with the scenario's expressions applied to the values in each step."""
+        """The site's step functions, with the scenario's expressions applied to the values in each step."""
         functions = dict(self.site.changing)
         values, changing = self.site.model.values | self.before | functions, step_functions.by_parameter(functions)
         for parameter, node in self.scenario.changes.items():
@@ -118,10 +120,11 @@ class _ChangeBuilder:
                 functions[step_functions.key_of(parameter)] = step_functions.evaluate(node, values)
         return functions
 
+    @cached_property
     def _extremes(self) -> list[ParameterDraws]:
-        """Return the new values at their lowest and at their highest during the scenario, if any changes over time."""
+        """The new values at their lowest and at their highest during the scenario, if any changes over time."""
         during = {}
-        for parameter, function in step_functions.by_parameter(self._step_functions()).items():
+        for parameter, function in step_functions.by_parameter(self._step_functions).items():
             if parameter in self.new_values:
                 starts = function[0, 0]
                 is_during = (np.append(starts[1:], np.inf) > self.start) & (starts < self.until)
@@ -135,7 +138,7 @@ class _ChangeBuilder:
         if self.new_values and not admissible.has_valid_rates(model, self.after, time).all():
             fault = f"with {self.values_in_words}, a rate is negative or not a number."
             raise bad(self.where, fault, "Check its values.")
-        if not all(admissible.has_valid_rates(model, points, time).all() for points in self._extremes()):
+        if not all(admissible.has_valid_rates(model, points, time).all() for points in self._extremes):
             fault = "as the values that it uses change over time, a rate becomes negative or not a number."
             raise bad(self.where, fault, "Multiply a rate by a factor, or bound it with max().")
         for key in self.attendance_names & self.new_values.keys():
@@ -148,7 +151,7 @@ class _ChangeBuilder:
         """Sort out how the scenario acts. Raise InputError if its rounds are impossible or change nothing."""
         site, model, start, until = self.site, self.site.model, self.start, self.until
         due = [series for series in rounds if len(series.instants(start, until))]
-        for series, points in product(due, [self.after, *self._extremes()]):
+        for series, points in product(due, [self.after, *self._extremes]):
             values = round_values.resolve_values(model, series, points)
             names = (*model.parameters_of([series.event]), *self.attendance_names)
             require_possible(model, series.event, {key: values[key] for key in names}, self.where)

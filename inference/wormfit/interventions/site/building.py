@@ -99,8 +99,7 @@ def _diagnostic_test(problem: Problem, draws: Draws, site: int) -> ParameterDraw
         else:
             value = fixed_values[source] if isinstance(source, str) else source
             test[quantity] = np.full(evaluate.count(draws), value)
-        for change in problem.space.changes:
-            if change.parameter == source:
-                at_end = change.of_rows(draws, np.array([site]), np.array([problem.design.last_span(site)]))
-                test[quantity] = change.link.shift(test[quantity], at_end[:, 0])
+        if change := problem.space.change_by_parameter.get(source):
+            at_end = change.of_rows(draws, np.array([site]), np.array([problem.design.last_span(site)]))
+            test[quantity] = change.link.shift(test[quantity], at_end[:, 0])
     return test
