@@ -20,7 +20,7 @@ lint: $(VENV)/.tools
 	$(BIN)/lint-imports
 
 validate: $(VENV)/.tools
-	$(BIN)/pytest -v -rsP -m validate
+	$(BIN)/pytest -v -rsP -n 2 --dist worksteal --durations 20 -m validate
 
 benchmark: $(VENV)/.tools
 	$(BIN)/python benchmarks/run.py
