@@ -36,7 +36,10 @@ def _sampler_step() -> float:
 
 def _second_command() -> float:
     with tempfile.TemporaryDirectory() as folder:
-        return [timed([*WORMFIT, "rounds", "ascaris"], Path(folder)) for _ in range(2)][1].processor_seconds
+        command = [*WORMFIT, "rounds", "ascaris", "--every", "1", "--goal", "0.01"]
+        _, second = (timed(command, Path(folder)) for _ in range(2))
+    assert not second.status, second.errors
+    return second.processor_seconds
 
 
 class Case(NamedTuple):
@@ -52,8 +55,8 @@ CASES = {
         lambda: _gradient("italy"),
         (f"{_DENSITY}.Density._as_one_kernel", lambda self, point, data: self._gradient_and_value(point, data)),
     ),
-    "Italy's gradient, with JAX's own log Γ": Case(
-        lambda: _gradient("italy"), (f"{_DENSITY}._without_gammaln", lambda graph: graph)
+    "Chad's gradient, with JAX's own log Γ": Case(
+        lambda: _gradient("chad"), (f"{_DENSITY}._without_gammaln", lambda graph: graph)
     ),
     "Italy's gradient, with LAPACK for small systems": Case(
         lambda: _gradient("italy"), ("wormfit.dynamics.solvers.linear._SMALL", 0)

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from wormfit.api.interventions.rounds import rounds as rounds
     from wormfit.api.interventions.scenarios import scenarios as scenarios
     from wormfit.api.interventions.thresholds import threshold as threshold
+    from wormfit.api.maps import map_areas as map_areas
     from wormfit.api.models import equilibrium as equilibrium
     from wormfit.api.models import r0 as r0
     from wormfit.api.models import simulate as simulate
@@ -52,6 +53,7 @@ _MODULE_OF = {
     "batch": "api.studies",
     "redraw": "api.studies",
     "predict": "api.prediction",
+    "map_areas": "api.maps",
     "compare": "api.trust",
     "calibrate": "api.trust",
     "backtest": "api.trust",

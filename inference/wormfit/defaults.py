@@ -14,3 +14,4 @@ STOCHASTIC_RUNS = 200
 CONTROL_KNOTS = 120
 CONTROL_ITERATIONS = 2000
 CONTROL_SUBSETS = True
+MAP = "prevalence"  # what the plot of `map` shows

@@ -335,6 +335,7 @@ class Summary(TypedDict, total=False):
     R0_final: dict[str, Interval]
     R0_by_period: dict[str, dict[str, PeriodR0]]  # by site, and then by period in order of time
     R0_controlled: dict[str, Interval]
+    areas: list[dict[str, Any]]  # the rows of `wormfit.map_areas`
     R0_to_persist: dict[str, Interval]
     R0_new_site: Interval
     by_host: dict[str, dict[str, Interval]]

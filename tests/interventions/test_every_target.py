@@ -14,7 +14,7 @@ from wormfit.api.targets import open_posterior
 from wormfit.interventions.asking import ask
 from wormfit.interventions.present.level import PresentLevelQuery
 from wormfit.interventions.scenarios.query import ScenariosQuery
-from wormfit.store.site_draws import draws_path, encode_draws
+from wormfit.store.batches.site_draws import draws_path, encode_draws
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 STORED = Path(__file__).parents[1] / "runs" / "format-1"

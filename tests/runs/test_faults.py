@@ -17,7 +17,7 @@ import wormfit
 from examples import SIS
 from wormfit import cluster
 from wormfit.runs.results import derived
-from wormfit.store import journal
+from wormfit.store.batches import journal
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 STORED = Path(__file__).parent / "format-1"

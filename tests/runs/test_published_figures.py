@@ -13,7 +13,7 @@ from wormfit.runs import inputs
 from wormfit.runs.results.published import PublishedFigureQuery, predicted_positives
 from wormfit.spec.expressions import algebra
 from wormfit.spec.rules.published import PublishedTable, published_measure
-from wormfit.store.digests import digests_of_fits
+from wormfit.store.batches.digests import digests_of_fits
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 

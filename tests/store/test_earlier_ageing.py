@@ -10,8 +10,9 @@ import tomli_w
 import wormfit
 from wormfit.runs import inputs
 from wormfit.spec.model_file import rebuild_model
-from wormfit.store import batch_upgrades, batch_writer, stored_inputs
-from wormfit.store.digests import digests_of_fits
+from wormfit.store import stored_inputs
+from wormfit.store.batches import batch_upgrades, batch_writer
+from wormfit.store.batches.digests import digests_of_fits
 from wormfit.store.folders import BATCH
 
 STUDY = "model = 'roundworm'\nsurveys = ['s.csv']\n"

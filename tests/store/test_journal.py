@@ -1,8 +1,8 @@
 """A batch's journal keeps each finished site, even after a kill in the middle of a line."""
 
 from wormfit.findings import about_runs
-from wormfit.store import journal
-from wormfit.store.site_fit import REWEIGHTING, SiteFit
+from wormfit.store.batches import journal
+from wormfit.store.batches.site_fit import REWEIGHTING, SiteFit
 
 
 def test_a_fit_is_read_back_as_it_was_written(tmp_path):

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from wormfit.store import batch_writer
-from wormfit.store.batch_folder import StoredBatch
-from wormfit.store.site_draws import encode_draws
+from wormfit.store.batches import batch_writer
+from wormfit.store.batches.batch_folder import StoredBatch
+from wormfit.store.batches.site_draws import encode_draws
 
 RELEASED = Path(__file__).parent.parent / "runs" / "format-1" / "batch-with-plan"
 ANSWER = {"rounds": [3, None, 0.1 + 0.2]}

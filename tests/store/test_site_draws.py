@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from wormfit.store.batch_folder import StoredBatch
-from wormfit.store.site_draws import SiteDraws, encode_draws
+from wormfit.store.batches.batch_folder import StoredBatch
+from wormfit.store.batches.site_draws import SiteDraws, encode_draws
 
 RELEASED = Path(__file__).parent.parent / "runs" / "format-1" / "batch-with-plan"
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack, cast
 
 from wormfit import defaults, progress
-from wormfit.api.study_keywords import effects_entry, outlook_entry, regime_entries, split_reading
+from wormfit.api.study_keywords import areas_entry, effects_entry, outlook_entry, regime_entries, split_reading
 from wormfit.assembly.inputs import Inputs
 from wormfit.errors import bad, option, require_known
 from wormfit.findings import about_assumptions, about_runs
@@ -100,6 +100,9 @@ def fit(
     origin: Moment | None = None,
     history: "PathLike | pd.DataFrame | None" = None,
     site_values: "PathLike | pd.DataFrame | None" = None,
+    areas: PathLike | None = None,
+    areas_name: str | None = None,
+    areas_column: str | None = None,
     hold_out: Moment | None = None,
     as_of: Moment | None = None,
     seed: int | None = None,
@@ -126,6 +129,9 @@ def fit(
         origin: The date of t = 0. By default, 1 January before a site's first row or round.
         history: A table of the rounds so far: a file or a DataFrame.
         site_values: A table with a row for each site, and its known parameters or covariates.
+        areas: A boundary file of the districts: GeoJSON, or a shapefile that may be zipped.
+        areas_name: The property that names that file's areas, if it has more than one.
+        areas_column: The survey's column that names each site's district.
         hold_out: Leave out the rows from this date or model time on, and predict them.
         as_of: The date or model time from which to look ahead. By default it is the study's, or else the latest date
             of any survey or round of the history.
@@ -148,6 +154,7 @@ def fit(
         "pooling": pooling,
         **regime_entries(regime, start, origin),
         **effects_entry(effects),
+        **areas_entry(areas, areas_name, areas_column),
         **outlook_entry(as_of),
     }
     inputs = _gather_without_study(model, survey, history, site_values, set, study_entries, reading, by_site=False)
@@ -215,11 +222,16 @@ def batch(
     out: PathLike | None = None,
     *,
     by: str | None = None,
+    effects: Mapping[str, str] | Sequence[str] | None = None,
+    pooling: str = defaults.POOLING,
     regime: str | None = None,
     start: str | None = None,
     origin: Moment | None = None,
     history: "PathLike | pd.DataFrame | None" = None,
     site_values: "PathLike | pd.DataFrame | None" = None,
+    areas: PathLike | None = None,
+    areas_name: str | None = None,
+    areas_column: str | None = None,
     as_of: Moment | None = None,
     force: bool = False,
     keep_originals: bool = False,
@@ -233,18 +245,23 @@ def batch(
     method: str = defaults.BATCH_METHOD,
     **reading: Unpack[BatchReading],
 ) -> "pd.DataFrame":
-    """Fit each of many sites on its own. A second call resumes the first; a new price or outlook refits nothing.
+    """Fit each of many sites on its own. A second call resumes the first, and refits only sites with new data.
 
     Args:
         model: A model file, a bundled name, or a loaded model. With no survey, a study.
         survey: A file, a bundled name, or a DataFrame.
         out: A folder to write.
         by: A column whose values stand as the sites.
+        effects: Formulas, as in {"R0": "gp(latitude, longitude) + (1 | site)"}. Only R0's may tell sites apart.
+        pooling: "partial" lets the sites' R0 inform each other; "none" does not.
         regime: "equilibrium", "periodic" or "trajectory". By default the rows decide.
         start: Where a trajectory begins: "initial" or "settled".
         origin: The date of t = 0. By default, 1 January before a site's first row or round.
         history: A table of the rounds so far: a file or a DataFrame.
-        site_values: A table with a row for each site, and its known parameters.
+        site_values: A table with a row for each site, and its known parameters or covariates.
+        areas: A boundary file of the districts: GeoJSON, or a shapefile that may be zipped.
+        areas_name: The property that names that file's areas, if it has more than one.
+        areas_column: The survey's column that names each site's district.
         as_of: The date or model time from which to look ahead. By default it is the study's, or else the latest date
             of any survey or round of the history.
         force: Start again, and do not resume.
@@ -263,6 +280,7 @@ def batch(
 
     Returns:
         The rows of sites.csv: one for each site. With scenarios, `.attrs` has the `plan` and its `totals`.
+        It has `areas` and `effects` if the study does, and `changes` after new data.
 
     Examples:
         >>> sites = wormfit.batch("onchocerciasis", "villages.csv", "map")
@@ -270,12 +288,14 @@ def batch(
     require_known(option("method"), "method", method, ("auto", "nuts"))
     if out is None:
         raise bad("batch", "there is no folder to write.", 'Give one, as in out="districts".')
-    study_entries = regime_entries(regime, start, origin)
+    study_entries = regime_entries(regime, start, origin) | areas_entry(areas, areas_name, areas_column)
+    study_entries |= {} if pooling == defaults.POOLING else {"pooling": pooling}
+    changes = effects_entry(effects) | outlook_entry(as_of)
     if survey is None:
         _require_left_to_study({**study_entries, **reading, "by": by, "history": history})
-        inputs = gathering.of_study(cast(StudyLike, model), set or {}, outlook_entry(as_of), site_values, by_site=True)
+        inputs = gathering.of_study(cast(StudyLike, model), set or {}, changes, site_values, by_site=True)
     else:
-        study_entries |= outlook_entry(as_of)
+        study_entries |= changes
         inputs = _gather_without_study(
             model, survey, history, site_values, set, study_entries, {**reading, "by": by}, by_site=True
         )

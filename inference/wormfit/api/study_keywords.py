@@ -9,6 +9,7 @@ from typing import cast
 from wormfit import regimes
 from wormfit.errors import bad, option, require_known
 from wormfit.spec import formulas
+from wormfit.spec.files import PathLike
 from wormfit.spec.times import Moment, days_of, moment_of
 from wormfit.types import Reading, SurveyReading
 
@@ -47,6 +48,14 @@ def effects_entry(effects: Mapping[str, str] | Sequence[str] | None) -> StudyEnt
         return {"effects": dict(effects)}
     texts = [effects] if isinstance(effects, str) else effects
     return {"effects": formulas.split_formulas(texts, option("effects"))}
+
+
+def areas_entry(file: PathLike | None, name: str | None, column: str | None) -> StudyEntries:
+    """Return the `areas` table, if there is a boundary file or a column of areas."""
+    if name is not None and file is None:
+        raise bad(option("areas_name"), "there is no boundary file.", f"Give {option('areas', 'FILE')}.")
+    table = {key: value for key, value in {"file": file, "name": name, "column": column}.items() if value is not None}
+    return {"areas": table} if table else {}
 
 
 def split_reading(keywords: Mapping[str, object]) -> tuple[SurveyReading, Reading, Reading]:

@@ -4,10 +4,10 @@ What only a run or a batch needs is imported late, since that takes longer than 
 """
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, TypeGuard, cast
 
 from wormfit import cluster
 from wormfit.api.arguments import Target
@@ -22,11 +22,14 @@ from wormfit.interventions.site.today import AsOf, read_as_of, study_as_of
 from wormfit.runs.inputs import checked_seed
 from wormfit.spec.model import Model
 from wormfit.spec.model_file import ModelLike, Settings, load_model
+from wormfit.spec.study import Study
 from wormfit.spec.times import Moment
 from wormfit.store.folders import BATCH, RUN
 
 if TYPE_CHECKING:
+    from wormfit.interventions.areas.region import Region
     from wormfit.runs.run import Run
+    from wormfit.store.batches.batch_folder import StoredBatch
 
 _MOST_SAMPLES = 10**6
 
@@ -39,28 +42,88 @@ def open_posterior(
     settings: Settings | None = None,
     site: str | None = None,
     as_of: Moment | None = None,
+    area_samples: int | None = None,
 ) -> Iterator[Posterior]:
     """Open a model, a run or a batch, and tell the user of any doubts about it. A batch stays locked in the block.
 
     Each site has at most `samples` draws, and `site` chooses one of them. `settings` fix a model's parameters.
+    A question that is answered by area, if the study has areas, gives the number of `area_samples`. Then `site` may
+    name an area, or else one surveyed site.
     """
     as_of = read_as_of(as_of)
+    with _open(target, settings) as opened:
+        if isinstance(opened, Model):
+            yield posterior_of_model(opened, site, as_of)
+            return
+        areas = opened.inputs.study.areas
+        if areas and area_samples is not None and site is not None:
+            require_known(option("site"), "area or site", site, [*areas.names, *_site_names(opened)])
+        if areas and area_samples is not None and (site is None or site in areas.names):
+            from wormfit.interventions.areas.posterior import MappedAreas
+
+            sites, region = _region_of(opened, area_samples, as_of, None)
+            yield MappedAreas(region, areas, sites).posterior(site)
+        else:
+            yield _sites_of(opened, samples, site, as_of)
+
+
+@contextmanager
+def open_region(
+    target: Target, samples: Callable[[Study], int], as_of: Moment | None, seed: int | None
+) -> "Iterator[tuple[Posterior, Region]]":
+    """Open a run or a batch, for a question about places that it did not fit. `samples` gives the number of draws."""
+    as_of = read_as_of(as_of)
+    with _open(target, None) as opened:
+        if isinstance(opened, Model):
+            raise bad(opened.name, "a model has no sites.", "Give the folder of a run or a batch.")
+        yield _region_of(opened, samples(opened.inputs.study), as_of, seed)
+
+
+@contextmanager
+def _open(target: Target, settings: Settings | None) -> "Iterator[Model | Run | StoredBatch]":
     folder = _folder_of(target)
     if folder is None or not BATCH.is_one(folder):
-        loaded = load_model_or_run(target, settings)
-        if isinstance(loaded, Model):
-            yield posterior_of_model(loaded, site, as_of)
-        else:
-            yield posterior_of_run(loaded, samples, site, as_of)
+        yield load_model_or_run(target, settings)
         return
-    from wormfit.runs.batches.batch_posterior import posterior_of_batch
-    from wormfit.store.batch_folder import StoredBatch
+    from wormfit.store.batches.batch_folder import StoredBatch
 
     if settings:
         raise bad(option("set"), "a batch's parameters are those that it was fitted with.", f"Drop {option('set')}.")
-    require_count(option("samples"), samples, 1, _MOST_SAMPLES)
     with BATCH.locked(folder):
-        yield posterior_of_batch(StoredBatch.open(folder), samples, site, as_of)
+        yield StoredBatch.open(folder)
+
+
+def _is_run(opened: "Run | StoredBatch") -> "TypeGuard[Run]":
+    return hasattr(opened, "posterior")
+
+
+def _site_names(opened: "Run | StoredBatch") -> Iterable[str]:
+    return opened.results.problem.design.sites if _is_run(opened) else cast("StoredBatch", opened).fits
+
+
+def _sites_of(opened: "Run | StoredBatch", samples: int, site: str | None, as_of: Moment | None) -> Posterior:
+    if _is_run(opened):
+        return posterior_of_run(opened, samples, site, as_of)
+    from wormfit.runs.batches.batch_posterior import posterior_of_batch
+
+    require_count(option("samples"), samples, 1, _MOST_SAMPLES)
+    return posterior_of_batch(cast("StoredBatch", opened), samples, site, as_of)
+
+
+def _region_of(
+    opened: "Run | StoredBatch", samples: int, as_of: Moment | None, seed: int | None
+) -> "tuple[Posterior, Region]":
+    require_count(option("samples"), samples, 1, _MOST_SAMPLES)
+    seed = opened.inputs.seed if seed is None else checked_seed(seed)
+    if not _is_run(opened):
+        from wormfit.runs.batches.batch_posterior import region_of_batch
+
+        return region_of_batch(cast("StoredBatch", opened), samples, as_of, seed)
+    from wormfit.interventions.areas.region import region_of_fit
+
+    problem, sites = opened.results.problem, posterior_of_run(opened, samples, None, as_of)
+    date = study_as_of(problem.study, problem.observations.rows_as_given, as_of)
+    return sites, region_of_fit(problem, opened.results.draws, samples, date, seed)
 
 
 def load_model_or_run(target: Target, settings: Settings | None) -> "Model | Run":

@@ -14,11 +14,12 @@ from wormfit.bayes.model.posing import pose
 from wormfit.bayes.model.problem import Problem
 from wormfit.errors import bad, option, require_known
 from wormfit.findings.finding import Finding
+from wormfit.geography.areas import AREA
 from wormfit.observations.row import Row
 from wormfit.spec import files, times
 from wormfit.spec.events.attendance import ADHERENCE
 from wormfit.spec.model_file import with_attendance
-from wormfit.spec.study import Study
+from wormfit.spec.study import SiteValues, Study
 from wormfit.surveys.options import Options
 from wormfit.surveys.others.history import History, read_history
 from wormfit.surveys.others.history_sites import SurveyedPlaces
@@ -65,7 +66,8 @@ class Inputs:
     @property
     def reading(self) -> list[str]:
         """A sentence for each table, which says how it was read."""
-        return [table.reading for table in (*self.surveys, self.history, self.sites) if table]
+        tables = (*self.surveys, self.history, self.sites)
+        return [*(table.reading for table in tables if table), *(self.study.areas.reading if self.study.areas else ())]
 
     def problem(self) -> Problem:
         """Pose the statistical problem of fitting the study to all the rows together."""
@@ -89,11 +91,13 @@ class Inputs:
         if table is None:
             return self
         first_rows = {row.site: row.where for row in reversed(self.rows)}
-        values = table.values_for(first_rows, self._areas().values())
+        return replace(self.with_values_by_site(table.values_for(first_rows, self._areas().values())), sites=table)
+
+    def with_values_by_site(self, values: SiteValues) -> "Inputs":
+        """Give the study these site values, and its model the groups of attendance that they need."""
         adherences = [each for site in values.values() if isinstance(each := site.get(ADHERENCE), float)]
         model = with_attendance(self.study.model, {ADHERENCE: max(adherences)} if adherences else {})
-        study = replace(self.study, model=model, site_values=dict(sorted(values.items())))
-        return replace(self, study=study, sites=table)
+        return replace(self, study=replace(self.study, model=model, site_values=dict(sorted(values.items()))))
 
     def with_history(
         self,
@@ -115,11 +119,21 @@ class Inputs:
         for survey in self.surveys:
             sites += [*(row.site for row in survey.rows), *survey.spoilt]
         is_selection = any(survey.is_selection for survey in self.surveys)
-        places = SurveyedPlaces(tuple(dict.fromkeys(sites)), self._areas(), is_selection)
+        areas = self.study.areas
+        places = SurveyedPlaces(
+            tuple(dict.fromkeys(sites)),
+            self._areas(),
+            is_selection,
+            other_places=areas.names if areas else (),
+            are_all_known=bool(areas and areas.shapes),
+            keeps_elsewhere=self.study.reaches_new_sites,
+        )
         history = read_history(source, self.study.model, places, options, spelling)
         self._require_one_clock(history)
         rounds = history.rows if keep_empty_rounds else history.rounds
-        return replace(self, study=replace(self.study, history=rounds), history=history)
+        return replace(
+            self, study=replace(self.study, history=rounds, history_elsewhere=history.elsewhere), history=history
+        )
 
     def with_ambiguities_resolved(
         self, survey_options: Sequence[Options], history_options: Options, spelling: Spelling = AS_KEYWORDS
@@ -162,7 +176,7 @@ class Inputs:
         for survey in self.surveys:
             for heading, area_of_site in survey.areas.items():
                 areas.setdefault(heading, {}).update(area_of_site)
-        return areas
+        return areas | ({AREA: dict(self.study.areas.area_of_site)} if self.study.areas else {})
 
     def _require_one_clock(self, history: History) -> None:
         """Raise if one table has dates and the other model times, and no origin relates the two."""

@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from wormfit.assembly import villages
+from wormfit.assembly import siting, villages
 from wormfit.assembly.inputs import Inputs, TableSource
 from wormfit.spec import files, formulas, schema
 from wormfit.spec.study import Study
 from wormfit.surveys.options import Options
+from wormfit.surveys.others.history import read_rounds_elsewhere
 from wormfit.surveys.others.site_values import SiteValueTable, read_site_values
 from wormfit.surveys.reader import read_survey
 from wormfit.surveys.rows.rules import require_consistent_surveys
@@ -48,7 +49,7 @@ def read_study_tables(
         file = files.find_table("survey", entry.file, study.path, f"{study.name}: surveys[{number}]")
         surveys.append(read_study_survey(file, options_of(entry), by_site, study, sites, individuals, AS_TOML_KEYS))
     require_consistent_surveys([survey.rows for survey in surveys])
-    inputs = Inputs(study, tuple(surveys)).with_village_counts().with_site_values(sites)
+    inputs = siting.with_sites_placed(Inputs(study, tuple(surveys)).with_village_counts(), sites, by_site)
 
     survey_options = [options_of(entry) for entry in study.surveys]
     history_options = Options()
@@ -56,6 +57,10 @@ def read_study_tables(
         file = files.find_table("history", table.file, study.path, f"{study.name}: history")
         history_options = with_shared_answer(options_of(table), survey_options)
         inputs = inputs.with_history(file, history_options, keep_empty_rounds, AS_TOML_KEYS)
+    if table := study.history_elsewhere_table:
+        file = files.find_table("history", table.file, study.path, f"{study.name}: history_elsewhere")
+        rounds = read_rounds_elsewhere(file, study.model, options_of(table), AS_TOML_KEYS)
+        inputs = replace(inputs, study=replace(inputs.study, history_elsewhere=rounds))
     return inputs if is_stored else inputs.with_ambiguities_resolved(survey_options, history_options, AS_TOML_KEYS)
 
 
@@ -72,7 +77,8 @@ def read_study_survey(
 
     `individuals` maps each individual's name to a number. It is shared by a study's surveys, and is added to.
     """
-    survey = read_survey(source, options, by_site, study.model, _covariates(study, sites), individuals, spelling)
+    columns = _covariates(study, sites)
+    survey = read_survey(source, options, by_site, study.model, columns, individuals, spelling, study.uses_coordinates)
     return villages.with_sample_groups(survey)
 
 
@@ -86,7 +92,9 @@ def with_shared_answer(history: Options, surveys: Sequence[Options]) -> Options:
 
 
 def _covariates(study: Study, sites: SiteValueTable | None) -> dict[str, bool]:
-    """Return the columns that the formulas need from the surveys, and whether each is a category."""
-    provided = ("site", *study.input_covariates, *(sites.columns if sites else ()))
+    """Return the columns that the formulas and the areas need from the surveys, and whether each is a category."""
+    provided = ("site", *study.input_covariates, *(sites.columns if sites else ()), *siting.columns_provided(study))
     needed = formulas.columns_of(study.formulas.values())
-    return {name: is_category for name, is_category in needed.items() if name not in provided}
+    covariates = {name: is_category for name, is_category in needed.items() if name not in provided}
+    column = study.areas_table.column if study.areas_table else None
+    return covariates | ({column: True} if column and not (sites and sites.gives_each_site(column)) else {})

@@ -34,7 +34,7 @@ TRIES = 3  # to meet the convergence rule, and as many again to mend the solver
 _TOP_UPS = 2  # longer runs of a converged fit, to resolve R0's tail
 _PILOT = nuts.Settings(draws=300, tune=200, chains=2, target_accept=0.8)
 _QUICK_PILOT = replace(_PILOT, draws=150, tune=100, chains=1)
-_ACCEPTANCE_TARGETS = (0.9, 0.95, 0.985, 0.997)  # a higher one gives smaller steps
+ACCEPTANCE_TARGETS = (0.9, 0.95, 0.985, 0.997)  # a higher one gives smaller steps
 _TUNING_POINTS = 128  # of a pilot, because a step that is too long may fail at only a few
 _FEW_SITES = 10
 _SMALL_SAMPLE = 100
@@ -145,7 +145,7 @@ class _Fitter:
             draws=stated.draws or draws,
             tune=stated.tune or tune,
             chains=stated.chains or chains,
-            target_accept=_ACCEPTANCE_TARGETS[care],
+            target_accept=ACCEPTANCE_TARGETS[care],
         )
 
     @progress.stage("Searching")
@@ -165,7 +165,7 @@ class _Fitter:
             coordinates = _straighten_ridges(self.plan, starts.recentre(self.plan, points), points)
         pilot = self._explore(_QUICK_PILOT if self.quick else _PILOT, points, coordinates)
         if self.problem.space.walks and pilot.statistics["diverging"].mean() > _FEW_DIVERGENCES:
-            self.settings = replace(self.settings, target_accept=_ACCEPTANCE_TARGETS[-1])
+            self.settings = replace(self.settings, target_accept=ACCEPTANCE_TARGETS[-1])
         modes = search.separate_modes(pilot.clouds, summits, self._scout)
         return [mode.points for mode in modes], [mode.centre for mode in modes]
 
@@ -319,13 +319,19 @@ def _choose_retry(result: Fit, is_automatic: bool) -> _Retry | None:
         roomier = plan.with_room_for_stiff_draws()
         how = f"by {roomier}" if roomier.is_stiff else "with more solver steps"
         return _Retry(roomier, settings, f"{how}, as some draws are stiff")
+    settings, reason = improved_settings(settings, diagnostics)
+    return _Retry(plan, settings, reason) if reason else None
+
+
+def improved_settings(settings: nuts.Settings, diagnostics: Diagnostics) -> tuple[nuts.Settings, str]:
+    """Return settings that should mend what the diagnostics show, and the reason; or "" if nothing needs mending."""
     reasons = []
     if diagnostics.divergences:
-        target = next((rate for rate in _ACCEPTANCE_TARGETS if rate > settings.target_accept), settings.target_accept)
+        target = next((rate for rate in ACCEPTANCE_TARGETS if rate > settings.target_accept), settings.target_accept)
         settings = replace(settings, target_accept=target, tune=settings.tune + 200)
         reasons.append(f"with smaller steps, after {diagnostics.divergences} of the draws diverged")
     shortfall = MIN_ESS / max(min(diagnostics.min_ess_bulk, diagnostics.min_ess_tail), 1)
     if shortfall > 1 or not diagnostics.max_r_hat <= MAX_R_HAT:
         settings = _with_more_draws(settings, shortfall)
         reasons.append(f"with {settings.draws:,} draws a chain, as the chains had not yet mixed well enough")
-    return _Retry(plan, settings, ", and ".join(reasons)) if reasons else None
+    return settings, ", and ".join(reasons)

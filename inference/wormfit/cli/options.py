@@ -19,7 +19,9 @@ EFFECTS = Option(
     typed_as="effect",
 )
 SITE_VALUES = Option("site_values", "A table of each site's known parameters and covariates.", metavar="FILE")
-SITE = Option("site", "One site of a run or a batch.")
+AREAS = Option("areas", "A boundary file of the districts: GeoJSON, or a shapefile.", metavar="FILE")
+AREAS_NAME = Option("areas_name", "The property that names the file's areas, if it has several.", metavar="PROPERTY")
+SITE = Option("site", "One site, or one area, of a run or a batch.")
 
 # Where its results go.
 JSON = Option("json", "Print one JSON value and nothing else.", syntax.SWITCH)

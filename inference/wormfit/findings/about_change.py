@@ -67,12 +67,6 @@ def batch_r0_is_first() -> str:
     )
 
 
-@finding(Severity.CAVEAT)
-def prediction_of_first_period() -> str:
-    """State that a prediction for new sites leaves out the fitted changes over time."""
-    return "The prediction is for the start of the fit, before any of the changes over time that the fit estimated."
-
-
 @finding(Severity.NOTE)
 def exported_changes(parameters: Sequence[str]) -> str:
     """Note how the parameters that change over time were exported."""

@@ -52,6 +52,14 @@ class Answers(Generic[Result]):
         """Every site's findings, one site after another."""
         return [finding for answer in self.by_site.values() for finding in answer.all_findings]
 
+    @property
+    def gathered_findings(self) -> list[Finding]:
+        """The `findings`, with those that several areas have in common given once."""
+        if not self.posterior.has_areas:
+            return self.findings
+        by_area = {area: answer.all_findings for area, answer in self.by_site.items()}
+        return gather_findings(by_area, f"Ask with {option('site')} for one area's.")
+
     def results_at(self, site: str) -> Sequence[Result]:
         """Return a site's results, or none if a batch has no answer there."""
         return () if self.why_unanswered(site) else self.by_site[site].results
@@ -98,8 +106,9 @@ class Answers(Generic[Result]):
         A batch may have thousands of sites, so findings that are alike are gathered into one.
         """
         if not self.posterior.is_batch:
-            tell(*self.findings)
-            return self.findings
+            findings = self.gathered_findings
+            tell(*findings)
+            return findings
         sites = self.posterior.site_names
         if not self.by_site:
             if self.errors:

@@ -84,10 +84,11 @@ def _in_this_process(function: Callable[..., Any], tasks: Iterable[tuple[Any, ..
 @engine()
 def _answer_at(query: SiteQuery[Result], source: SiteSource, should_shrink: bool) -> Answer[Result]:
     """Read one site and answer there. This is the task that a worker runs."""
-    if not should_shrink:
-        return query.answer_at(source.load())
-    answer = query.for_batch().answer_at(source.load())
-    return Answer([query.shrink(result) for result in answer.results], answer.findings, answer.result_errors)
+    site = source.load()
+    answer = (query.for_batch() if should_shrink else query).answer_at(site)
+    results = [query.shrink(result) for result in answer.results] if should_shrink else answer.results
+    assumptions = (finding.at(site.label) for finding in site.assumptions)
+    return Answer(results, [*answer.findings, *assumptions], answer.result_errors)
 
 
 def _ask_sites(

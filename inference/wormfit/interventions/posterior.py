@@ -45,6 +45,7 @@ class Posterior:
     source_of: Callable[[str], SiteSource]  # takes the name of a site that is not `unusable`
     varied: tuple[str, ...] = ()  # the parameters that differ between draws, if that is known before a site is read
     doubt: str = ""  # why a run's figures must not be used, if they must not
+    has_areas: bool = False  # whether its sites are areas
 
     # The remaining fields are for a batch. Its sites were fitted separately, so one may fail while the others stand.
     is_batch: bool = False

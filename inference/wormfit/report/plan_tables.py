@@ -18,8 +18,9 @@ TOTALS: dict[str, tuple[str, Callable[[float], str]]] = {
     "host_years_averted": ("Host-years of infection averted", figure),
 }
 SHARED_RATES = (
-    "The intervals of totals take each site's error to be its own. But sites share their rates, and if a rate is "
-    "wrong it is wrong everywhere. The range “if all err together” is the widest that this could make them."
+    "The intervals of totals allow for what the sites share in the fit, such as a formula for R0. Their other errors "
+    "count as independent, although a rate that is wrong is wrong everywhere. The range “if all err together” is the "
+    "widest that this could make them."
 )
 
 

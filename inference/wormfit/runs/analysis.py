@@ -75,6 +75,8 @@ class _Analyst:
             outlooks = [self._look_ahead("R0 under the rounds", programme.r0_under_rounds, problem, draws)]
             season = attempt("The fitted season", fitted_season, plan, draws)
             published = attempt("The comparison with published figures", self._compare_with_published)
+            if self._fitted.converged:
+                outlooks.append(self._look_ahead("The map of the areas", programme.mapped_areas, problem, draws))
             compare = partial(programme.compared_scenarios, problem, draws, self._seed)
             outlooks.append(self._look_ahead("The comparison of scenarios", compare))
             sensitivity = attempt("The sensitivity analysis", analyse_sensitivity, problem, draws, self._fitted.random)
@@ -134,9 +136,9 @@ class _Analyst:
         return assessment
 
     def _summarise_effects(self) -> effects.EffectEstimates:
-        summary = effects.estimate_effects(self._problem, self._draws)
+        summary = effects.estimate_effects(self._problem.space, self._draws)
         if self._fitted.converged:
-            self._findings += effects.effect_warnings(self._problem, self._draws)
+            self._findings += effects.effect_warnings(self._problem.space, self._draws)
         return summary
 
     def _r0_by_period(self) -> np.ndarray | None:

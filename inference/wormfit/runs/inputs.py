@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from wormfit.assembly import tables
+from wormfit.assembly import siting, tables
 from wormfit.assembly.inputs import DEFAULT_SEED, Inputs, TableSource
 from wormfit.errors import bad, option, require_count
 from wormfit.spec import from_python, limits
@@ -109,6 +109,6 @@ def of_model(
     study = build_study(document, settings, loaded.name, model=loaded)
     sites = None if values.source is None else read_site_values(values.source, study, site_options)
     surveys = (tables.read_study_survey(survey, options, by_site, study, sites, individuals={}),)
-    inputs = Inputs(study, surveys).with_village_counts().with_site_values(sites)
+    inputs = siting.with_sites_placed(Inputs(study, surveys).with_village_counts(), sites, by_site)
     history_options = tables.with_shared_answer(history_options, [options])
     return inputs.with_history(history, history_options).with_ambiguities_resolved([options], history_options)

@@ -16,7 +16,7 @@ from wormfit.bayes.sampling.search import Chains
 from wormfit.errors import InputError
 from wormfit.findings import about_runs
 from wormfit.findings.finding import tell
-from wormfit.store.digests import digest
+from wormfit.store.batches.digests import digest
 from wormfit.store.staging import HIDDEN_PREFIX, writing_file
 
 _PREFIX = f"{HIDDEN_PREFIX}chains-"

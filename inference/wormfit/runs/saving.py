@@ -18,7 +18,7 @@ from wormfit.runs.kept_chains import KeptChains
 from wormfit.runs.run import write_run
 from wormfit.spec.files import PathLike
 from wormfit.store import stored_inputs, upgrades
-from wormfit.store.digests import digest
+from wormfit.store.batches.digests import digest
 from wormfit.store.folders import RUN, is_unfinished
 from wormfit.store.originals import Originals
 from wormfit.store.run_folder import StoredRun, read_run

@@ -27,6 +27,8 @@ def of_batch(study: Study) -> list[Stage]:
     return [
         Stage("Preparing", 1),
         Stage("Fitting sites", 50, main_bars=("Fitting sites",), main_share=1),
+        Stage("Fitting the formula", 25 if study.reaches_new_sites else 0, main_bars=("Sampling",)),
         Stage("Looking ahead", 15 if study.history else 3, main_bars=("Sites",)),
+        Stage("Mapping", 10 if study.areas else 0, main_bars=("Sites",)),
         Stage("Comparing scenarios", 15 * len(study.scenarios), main_bars=("Sites",)),
     ]

@@ -14,8 +14,8 @@ from wormfit.spec import limits
 
 _TOKEN = re.compile(r"""`[^`]+`|"[^"]*"|'[^']*'|[\w.]+|\S""")
 _NOTATION = (
-    'A formula holds columns, a:b, a * b, a / b, log(x), sqrt(x), C(x, "reference"), (1 | group) and rw(year), '
-    "joined by +."
+    'A formula holds columns, a:b, a * b, a / b, log(x), sqrt(x), C(x, "reference"), (1 | group), rw(year) and '
+    "gp(latitude, longitude), joined by +."
 )
 PERIODS_IN_A_YEAR = {"year": 1.0, "quarter": 4.0, "month": 12.0, "week": 365.25 / 7, "day": 365.25}  # of a random walk
 
@@ -45,7 +45,7 @@ Term = tuple[Factor, ...]  # a product of factors; the empty product is the inte
 
 @dataclass(frozen=True)
 class Formula:
-    """The right side of a formula: its fixed-effect terms, the groups that have random intercepts, and its walks."""
+    """The right side of a formula: its fixed-effect terms, its random intercepts, its walks and any spatial effect."""
 
     text: str
     terms: tuple[Term, ...]  # main effects first, then interactions
@@ -53,6 +53,12 @@ class Formula:
     where: str  # the place that errors name
     written: tuple[Factor, ...] = ()  # every factor as it was written, before repeated terms were merged
     walks: tuple[WalkTerm, ...] = ()
+    has_field: bool = False  # whether it has the spatial effect gp(latitude, longitude)
+
+    @property
+    def tells_sites_apart(self) -> bool:
+        """Whether it has anything besides an intercept and walks."""
+        return bool(self.terms or self.groups or self.has_field)
 
     @property
     def columns(self) -> dict[str, bool]:
@@ -75,6 +81,10 @@ class Formula:
         terms = tuple(term for term in self.terms if term not in self.terms_over_time(changing))
         written = tuple(factor for factor in self.written if factor.column not in changing)
         return replace(self, terms=terms, written=written, walks=())
+
+    def over_time(self, changing: Collection[str]) -> "Formula":
+        """Return what `between_sites` leaves out."""
+        return replace(self, terms=self.terms_over_time(changing), groups=(), has_field=False)
 
 
 def columns_of(formulas: Iterable[Formula]) -> dict[str, bool]:
@@ -118,7 +128,7 @@ def parse(text: str, where: str) -> Formula:
     walks = tuple(dict.fromkeys(parser.walks))
     if len({frozenset(walk.by) for walk in walks}) < len(walks):
         raise bad(where, f"{quote(text)} has two walks for the same sites.", "Keep the one with the shorter period.")
-    return Formula(text, tuple(distinct.values()), groups, where, tuple(parser.factors), walks)
+    return Formula(text, tuple(distinct.values()), groups, where, tuple(parser.factors), walks, parser.has_field)
 
 
 class _FormulaParser:
@@ -132,6 +142,7 @@ class _FormulaParser:
         self.groups: list[tuple[str, ...]] = []
         self.factors: list[Factor] = []
         self.walks: list[WalkTerm] = []
+        self.has_field = False
         self.depth = 0
 
     def take(self, *wanted: str) -> bool:
@@ -158,13 +169,15 @@ class _FormulaParser:
             raise self.unexpected("a closing bracket")
 
     def sum(self) -> list[Term]:
-        """Parse terms, groups and walks that are joined by +."""
+        """Parse terms, groups, walks and a spatial effect that are joined by +."""
         terms: list[Term] = []
         while True:
             if not self.depth and self.take("(", "1", "|"):
                 self.group()
             elif not self.depth and self.take("rw", "("):
                 self.walk()
+            elif not self.depth and self.take("gp", "("):
+                self.field()
             else:
                 terms += self.product()
             if not self.take("+"):
@@ -193,6 +206,25 @@ class _FormulaParser:
         if self.tokens[:1] in (["*"], [":"], ["/"]):
             raise self.crossed_walk()
         self.walks.append(WalkTerm(period, tuple(dict.fromkeys(columns))))
+
+    def field(self) -> None:
+        """Parse the rest of a spatial effect, after "gp(". Its arguments stand for the sites' coordinates."""
+        names = [self.column()]
+        while self.take(","):
+            names.append(self.column())
+        self.close()
+        axes = [name[:3].casefold().replace("lng", "lon") for name in names]
+        if axes != ["lat", "lon"]:
+            fault = "has its coordinates swapped" if axes == ["lon", "lat"] else "does not name the two coordinates"
+            remedy = "Write gp(latitude, longitude), and give the sites columns with those headings, in degrees."
+            raise bad(self.where, f"gp({', '.join(names)}) {fault}.", remedy)
+        if self.tokens[:1] in (["*"], [":"], ["/"]):
+            raise self.crossed_field()
+        self.has_field = True
+
+    def crossed_field(self) -> InputError:
+        """Return the error for a spatial effect within an interaction or within brackets."""
+        return bad(self.where, f"in {quote(self.text)}, gp is part of another term.", "Join it with +.")
 
     def crossed_walk(self) -> InputError:
         """Return the error for a walk within an interaction or within brackets."""
@@ -247,6 +279,8 @@ class _FormulaParser:
         function = {"factor": "C", "as.factor": "C"}.get(name, name)
         if function == "rw":
             raise self.crossed_walk()
+        if function == "gp":
+            raise self.crossed_field()
         if function not in ("C", "log", "sqrt"):
             raise bad(self.where, f"in {quote(self.text)}, {quote(name)} is not a known function.", _NOTATION)
         column, reference = self.column(), None

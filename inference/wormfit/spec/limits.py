@@ -20,6 +20,10 @@ ABOVE = 10_000  # the greatest count in a measure's `above`
 INPUT_VALUES = 20_000
 COEFFICIENTS = 50  # of one formula
 FORMULA_LENGTH = 2_000
+GP_LOCATIONS = 2_000  # distinct places of the sites that share a spatial effect
+AREAS = 5_000
+AREA_VERTICES = 3_000_000  # in one boundary file
+BOUNDARY_BYTES = 200_000_000
 WALK_PERIODS = 1_000  # of one random walk, from t = 0 to the last observation
 WALK_STEPS = 2_000  # of one term, over all the sites that have their own walk
 COVARIATE_CHANGES = 5_000  # of the covariates of one parameter of the life cycle

@@ -294,6 +294,17 @@ class SurveyTable(FileTable):
     multiplier: float | None = None
 
 
+class AreasTable(SchemaTable):
+    """The table [areas] of a study."""
+
+    file: str | None = None  # of boundaries
+    name: str | None = None  # the property that names its areas
+    column: str | None = None  # that gives each site's area
+    values: FileTable | None = None
+    points: FileTable | None = None
+    stored: str | None = None  # in place of all those, the file that a run or a batch keeps
+
+
 class SamplerTable(SchemaTable):
     """The table [sampler] of a study."""
 
@@ -336,7 +347,9 @@ class StudyFile(SchemaTable):
     regime: str | None = None
     start: Literal["initial", "settled"] | None = None
     history: FileTable | None = None
+    history_elsewhere: FileTable | None = None  # written by a run or a batch
     site_values: FileTable | None = None
+    areas: AreasTable | None = None
     effects: dict[str, str] = {}
     centre_before_crossing: bool = False
     split_by: list[str] = []

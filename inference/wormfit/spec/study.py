@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from wormfit.errors import bad, require_count
 from wormfit.findings.finding import Finding
@@ -22,6 +22,9 @@ from wormfit.spec.model_parts import Parameter, Scenario
 from wormfit.spec.priors import Prior
 from wormfit.spec.rules.published import PublishedTable
 from wormfit.spec.times import Moment
+
+if TYPE_CHECKING:
+    from wormfit.geography.areas import Areas
 
 # Parameters of the observations, not of the life cycle, with their least and greatest values.
 OBSERVATION_PARAMETERS = {
@@ -94,6 +97,27 @@ class Study:
     published: tuple[PublishedTable, ...] = ()  # figures that are compared with the fit, and not fitted
     changing_columns: frozenset[str] = frozenset()  # of the formulas: those found to change over time within a site
     covariates_until: Moment | None = None  # a backtest's origin, from which covariates hold their last earlier value
+    areas_table: schema.AreasTable | None = None
+    areas: "Areas | None" = None  # the content of `areas_table` once that is read
+    history_elsewhere_table: schema.FileTable | None = None
+    history_elsewhere: tuple[Round, ...] = ()  # of whole areas and unsurveyed places; see `surveys/others/elsewhere.py`
+
+    @property
+    def has_field(self) -> bool:
+        """Whether any formula has a spatial effect."""
+        return any(formula.has_field for formula in self.formulas.values())
+
+    @property
+    def uses_coordinates(self) -> bool:
+        """Whether the sites' coordinates are needed, or may be."""
+        table = self.areas_table
+        return self.has_field or bool(table and (table.file or table.stored))
+
+    @property
+    def reaches_new_sites(self) -> bool:
+        """Whether a fit may say something about places that were not surveyed."""
+        has_effects = any(formula.tells_sites_apart for formula in self.formulas.values())
+        return has_effects or self.pooling != "none" or self.areas_table is not None
 
     @property
     def split_by(self) -> list[str]:
@@ -149,12 +173,14 @@ class Study:
         return (*self.model.rounds, *self.history_at(site))
 
     def of_site(self, site: str) -> "Study":
-        """Return the study without the other sites' rounds and values."""
+        """Return the study without the other sites' rounds and values, and without its areas."""
         return replace(
             self,
             history=None if self.history is None else self.history_at(site),
             site_values={site: self.site_values[site]} if self.site_values else {},
             villages={site: self.villages[site]} if site in self.villages else {},
+            areas=None,
+            history_elsewhere=(),
         )
 
 

@@ -158,6 +158,8 @@ def build_study(
         formulas={key: formulas.parse(text, f"{name}: effects.{key}") for key, text in file.effects.items()},
         effect_priors={re.sub(r"\s*~\s*", ": ", key): prior for key, prior in priors.items() if key not in known},
         site_values_table=file.site_values,
+        history_elsewhere_table=file.history_elsewhere,
+        areas_table=file.areas,
         villages=file.villages,
         village_clustering=priors.get(VILLAGE_CLUSTERING),
     )
@@ -168,7 +170,10 @@ def _without_shorthand(document: Mapping[str, TomlValue]) -> TomlTable:
     full = schema.with_full_parameters(document)
     if isinstance(surveys := full.get("surveys"), list):
         full["surveys"] = [_as_file_table(survey) for survey in surveys]
-    return full | {key: _as_file_table(full[key]) for key in ("history", "site_values") if key in full}
+    if isinstance(areas := full.get("areas"), dict):
+        full["areas"] = areas | {key: _as_file_table(areas[key]) for key in ("values", "points") if key in areas}
+    tables = ("history", "history_elsewhere", "site_values", "areas")
+    return full | {key: _as_file_table(full[key]) for key in tables if key in full}
 
 
 def _as_file_table(entry: TomlValue) -> TomlValue:
@@ -204,7 +209,7 @@ def _resolve_entries(file: schema.StudyFile, settings: Settings, model: Model, n
 
 def _read_priors(file: schema.StudyFile, known: Collection[str], name: str) -> dict[str, Prior]:
     """Read the study's priors. With effects, any name is accepted, as a formula's terms depend on the rows."""
-    if not file.effects:
+    if not (file.effects or file.areas):
         for key in file.priors:
             if key not in known:
                 require_known(f"{name}: priors", "parameter", key, known)

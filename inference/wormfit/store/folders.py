@@ -164,7 +164,7 @@ RUN = Folder(
     "run",
     lambda folder: holds_json(folder / "summary.json", "format") and is_file(folder / "posterior.nc"),
     frozenset(
-        {"posterior.nc", "summary.json", "fitted.csv", "prcc.csv", "scenarios.csv", "inputs"}
+        {"posterior.nc", "summary.json", "fitted.csv", "prcc.csv", "scenarios.csv", "areas.csv", "inputs"}
         | {"report.html", "parameters.csv", "figures", "tables"}
     ),
 )
@@ -173,12 +173,13 @@ BATCH = Folder(
     "batch",
     lambda folder: holds_json(folder / "batch.json", "inputs"),
     frozenset(
-        {"batch.json", "finished.jsonl", "inputs", "draws", "answers"}
-        | {"sites.csv", "plan.csv", "scenarios.csv", "report.html", "figures"}
+        {"batch.json", "finished.jsonl", "inputs", "draws", "own-draws", "effects.json", "effects.nc", "answers"}
+        | {"sites.csv", "areas.csv", "plan.csv", "scenarios.csv", "changes.csv", "report.html", "figures"}
     ),
     # Earlier releases wrote their draws as .npz, and their answers as .jsonl.
     re.compile(
-        r"finished\.jsonl|draws/[0-9a-f]{20}\.(nc|npz)|answers/(answers\.sqlite(-journal)?|[0-9a-f]{20}\.jsonl)"
+        r"finished\.jsonl|(own-)?draws/[0-9a-f]{20}\.(nc|npz)|"
+        r"answers/(answers\.sqlite(-journal)?|[0-9a-f]{20}\.jsonl)"
     ),
 )
 

@@ -38,6 +38,7 @@ def originals_of(inputs: Inputs) -> Originals:
     """Return the files that the inputs were read from. Their copies are numbered, so that no two names clash."""
     tables = (*inputs.surveys, inputs.history, inputs.sites)
     sources = [*inputs.study.originals, *(table.original for table in tables if table and table.original)]
+    sources += inputs.study.areas.originals if inputs.study.areas else ()
     contents = {}
     for number, source in enumerate(sources, 1):
         safe_name = re.sub(r"[^\w.-]", "_", source.name)[-_LONGEST_NAME:]

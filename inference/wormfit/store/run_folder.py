@@ -2,7 +2,7 @@
 
     posterior.nc     the draws, in the groups that ArviZ reads
     summary.json     the estimates, checks and findings
-    fitted.csv, prcc.csv, scenarios.csv
+    fitted.csv, prcc.csv, scenarios.csv, areas.csv
     inputs/          the study, the model and the tidy tables, with run.json
 
 The report beside them is drawn by `report/`, from these alone.
@@ -52,6 +52,8 @@ def write_files(staging: Path, run: StoredRun) -> None:
     }
     if rows := results.summary.get("scenarios"):
         texts["scenarios.csv"] = csv_text(pd.DataFrame(keep_table_cells(rows)))
+    if areas := results.summary.get("areas"):
+        texts["areas.csv"] = csv_text(pd.DataFrame(areas))
     for name, text in texts.items():
         (staging / name).write_text(text, encoding="utf-8")
     record = {"format": FORMAT, "revision": inputs.revision, "seed": inputs.seed}

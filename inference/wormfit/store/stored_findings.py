@@ -13,7 +13,7 @@ from wormfit.findings.gathering import UNCODED
 from wormfit.types import StoredFinding, Summary
 
 if TYPE_CHECKING:
-    from wormfit.store.site_fit import JournalEntry
+    from wormfit.store.batches.site_fit import JournalEntry
 
 
 # How earlier releases began the sentences whose codes something still depends on. These words are part of format 1.

@@ -4,6 +4,7 @@ Stored inputs are read by the rules of the revision that they were fitted with. 
 applies those upgrades, so the rest of wormfit sees only today's meanings.
 """
 
+import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,9 +13,11 @@ from typing import Any
 import pandas as pd
 import tomli_w
 
-from wormfit.assembly.inputs import Inputs, TableSource
+from wormfit.assembly.inputs import REVISION, Inputs, TableSource
 from wormfit.assembly.tables import read_study_tables
 from wormfit.errors import InputError, bad
+from wormfit.geography.areas import AREA
+from wormfit.geography.stored import areas_text
 from wormfit.observations.row import Row
 from wormfit.serialise import csv_text, json_text
 from wormfit.spec import files
@@ -26,8 +29,6 @@ from wormfit.store.originals import Originals
 from wormfit.surveys.others import site_values
 from wormfit.surveys.others.history import as_columns
 from wormfit.surveys.survey import tidy_columns
-
-INPUT_FILES = ("study.toml", "model.toml", "survey.csv", "history.csv", "site-values.csv")  # the last two if needed
 
 
 def file_texts(inputs: Inputs, rows: Sequence[Row]) -> dict[str, str]:
@@ -48,9 +49,19 @@ def file_texts(inputs: Inputs, rows: Sequence[Row]) -> dict[str, str]:
         sites = {row.site for row in rows}
         document["villages"] = {site: count for site, count in study.villages.items() if site in sites}
     tables = {}
-    if study.site_values:
+    columns = site_values.as_columns(study.site_values) if study.site_values else {}
+    if study.areas:
+        document["areas"] = {"stored": "areas.geojson"}
+        tables["areas.geojson"] = areas_text(study.areas)
+        del columns[AREA]
+    if len(columns) > 1:
         document["site_values"] = "site-values.csv"
-        tables["site-values.csv"] = csv_text(pd.DataFrame(site_values.as_columns(study.site_values), dtype=object))
+        tables["site-values.csv"] = csv_text(pd.DataFrame(columns, dtype=object))
+    else:  # any table that the study names was of areas
+        document.pop("site_values", None)
+    if study.history_elsewhere:
+        document["history_elsewhere"] = "history-elsewhere.csv"
+        tables["history-elsewhere.csv"] = csv_text(pd.DataFrame(as_columns(study.history_elsewhere), dtype=object))
     if study.history:
         document["history"] = "history.csv"
         tables["history.csv"] = csv_text(pd.DataFrame(as_columns(study.history), dtype=object))
@@ -96,6 +107,14 @@ def read_study(
     inputs = read_study_tables(study, values, by_site, is_stored=True, keep_empty_rounds=keep_empty_rounds)
     inputs = replace(inputs, study=upgrades.upgrade_study(inputs.study, inputs.rows, revision))
     return inputs.holding_out(study.hold_out)
+
+
+def as_if_stored(inputs: Inputs) -> Inputs:
+    """Return the inputs as they would be read back from a folder, so that they can be compared with a stored one's."""
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, text in file_texts(inputs, inputs.rows).items():
+            (Path(scratch) / name).write_text(text, encoding="utf-8")
+        return read_study(Path(scratch) / "study.toml", REVISION)
 
 
 def to_repeat(

@@ -83,6 +83,7 @@ def read_survey(
     formula_columns: Mapping[str, bool] | None = None,
     individuals: dict[str, str] | None = None,
     spelling: Spelling = AS_KEYWORDS,
+    with_coordinates: bool = False,
 ) -> Survey:
     """Read a survey, or raise an error with all of its faults and the options that would settle them.
 
@@ -95,10 +96,12 @@ def read_survey(
         individuals: The number that stands for each individual's name, to which new names are added. The files of a
             study share one dict, so that a host has the same number in all of them.
         spelling: How messages name the options.
+        with_coordinates: Whether to read the sites' coordinates, as `by_site` does too.
     """
     options = options or Options()
     individuals = {} if individuals is None else individuals
-    read = partial(_read_once, TableSource(path_or_frame), by_site, model, formula_columns or {}, individuals)
+    source, with_coordinates = TableSource(path_or_frame), with_coordinates or by_site
+    read = partial(_read_once, source, by_site, with_coordinates, model, formula_columns or {}, individuals)
     survey = advice.read_or_advise(read, options, _summarise, spelling)
     if model and not by_site and any(fault.offers for fault in matching.unknown_name_faults(survey.rows, model)):
         advice.read_or_advise(partial(read, must_match=True), options, _summarise, spelling)
@@ -108,6 +111,7 @@ def read_survey(
 def _read_once(
     source: TableSource,
     by_site: bool,
+    with_coordinates: bool,
     model: Model | None,
     formula_columns: Mapping[str, bool],
     individuals: dict[str, str],
@@ -143,9 +147,10 @@ def _read_once(
         rows=tuple(rows),
         understood={heading: read_as.get(index, "not used") for index, heading in enumerate(table.headings)},
         original=source.original,
-        reading=_describe_reading(reading, rows, by_heading, by_site),
+        reading=_describe_reading(reading, rows, by_heading, with_coordinates),
         spoilt=spoilt,
-        places=sites.coordinates(reading, values.sites) if by_site else {},
+        places=sites.coordinates(reading, values.sites) if with_coordinates else {},
+        unusable_places=sites.unusable_coordinates(reading, values.sites) if with_coordinates else {},
         areas=sites.areas(reading, values.sites) if model else {},
         is_selection=bool(options.wanted_values),
         villages=sites.villages(reading, values.sites),

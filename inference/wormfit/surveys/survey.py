@@ -32,7 +32,8 @@ class Survey:
     original: Original | None = None
     reading: str = ""  # how it was read, in a line or two
     spoilt: Mapping[str, str] = field(default_factory=dict)  # the sites whose rows are at fault, and why
-    places: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # a batch's latitudes and longitudes
+    places: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # latitudes and longitudes, if wanted
+    unusable_places: Mapping[str, tuple[str, str]] = field(default_factory=dict)  # the two cells, at each other site
     # By heading and site, from the narrowest: the site's name as the file has it, and the areas that it lies in.
     areas: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     is_selection: bool = False  # whether the option `where` chose among its rows

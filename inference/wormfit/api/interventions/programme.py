@@ -58,7 +58,8 @@ def allocate(
     """
     if not (isinstance(budget, int | float) and math.isfinite(budget)):
         raise bad(option("budget"), f"got {budget!r}, expected a number.", "Give it in the unit of the costs.")
-    with open_posterior(target, SCENARIO_DRAWS if samples is None else samples, as_of=as_of) as posterior:
+    samples = SCENARIO_DRAWS if samples is None else samples
+    with open_posterior(target, samples, as_of=as_of, area_samples=samples) as posterior:
         query = AllocationQuery(budget, choose_seed(posterior, seed), tuple(scenarios or ()), allow_stopping)
         result = ask_on_workers(posterior, query, workers, scheduler)
     tell(*result.findings)
@@ -100,7 +101,7 @@ def next_survey(
 
     Returns:
         A row for each site, date, group and size: the expected `narrowing` of R0's 95% interval and, where the study
-        has scenarios, `probability_changed`.
+        has scenarios, `probability_changed`. Areas come in order of that chance, with their `rank`.
 
     Examples:
         >>> wormfit.next_survey("runs/kirare", [100, 400])
@@ -108,13 +109,23 @@ def next_survey(
     sizes = [examined] if isinstance(examined, int) else list(examined)
     _check_survey_sizes(sizes, clusters)
     moments = [moment_of(date, option("dates")) for date in dates or ()]
-    with open_posterior(target, _SURVEY_DRAWS if samples is None else samples, site=site, as_of=as_of) as posterior:
+    at_sites, in_areas = (_SURVEY_DRAWS, SCENARIO_DRAWS) if samples is None else (samples, samples)
+    with open_posterior(target, at_sites, site=site, as_of=as_of, area_samples=in_areas) as posterior:
         outlook = replace(posterior.outlook, elimination=False)
         comparison = ScenariosQuery(posterior.scenarios, outlook, choose_seed(posterior, seed))
-        query = NextSurveyQuery(sizes, comparison, clusters, moments, measure, among)
+        query = NextSurveyQuery(sizes, comparison, clusters, moments, measure, among, posterior.has_areas)
         answers = ask_on_workers(posterior, query, workers, scheduler)
     answers.tell_findings()
-    return pd.DataFrame(answers.to_rows())
+    rows = pd.DataFrame(answers.to_rows())
+    return _ranked(rows) if posterior.has_areas and "probability_changed" in rows else rows
+
+
+def _ranked(rows: pd.DataFrame) -> pd.DataFrame:
+    """Rank the areas for each design of survey, by the chance that it changes the decision, and sort them so."""
+    ordered = rows.sort_values(["probability_changed", "narrowing"], ascending=False, ignore_index=True)
+    ranks = ordered.groupby(["date", "among", "examined"], sort=False).cumcount() + 1
+    ordered.insert(1, "rank", ranks.where(ordered["probability_changed"].notna()).astype("Int64"))
+    return ordered
 
 
 def _check_survey_sizes(sizes: Sequence[int], clusters: int | None) -> None:

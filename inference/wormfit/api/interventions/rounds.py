@@ -9,6 +9,7 @@ from wormfit.api.arguments import Target, check_figures, draw
 from wormfit.api.targets import ask_on_workers, open_posterior, posterior_of_model
 from wormfit.errors import option
 from wormfit.interventions.further_rounds.query import FurtherRoundsQuery
+from wormfit.interventions.scenarios.results import SCENARIO_DRAWS
 from wormfit.interventions.site.outlook import Outlook, choose_measures
 from wormfit.interventions.site.today import read_as_of
 from wormfit.spec import schema
@@ -74,7 +75,8 @@ def rounds(
     require_interval(option("every"), every)
     table = {"event": event, "first": first, "every": every, "who": None if who is None else dict(who)}
     outlook = Outlook(goal=goal, measure=measure, among=among)
-    with open_posterior(target, _DRAWS if samples is None else samples, site=site, as_of=as_of) as posterior:
+    at_sites, in_areas = (_DRAWS, SCENARIO_DRAWS) if samples is None else (samples, samples)
+    with open_posterior(target, at_sites, site=site, as_of=as_of, area_samples=in_areas) as posterior:
         values_of_rounds = set or {}
         if posterior.study is None:  # for a model, `set` changes the model itself
             posterior = posterior_of_model(load_model(posterior.model, set), as_of=read_as_of(as_of))

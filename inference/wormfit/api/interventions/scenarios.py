@@ -86,7 +86,7 @@ def scenarios(
     if discount is not None and not 0 <= discount < 1:
         raise bad(option("discount"), f"got {discount:g}, expected 0 or more, and below 1.", "Write 3% as 0.03.")
     samples = SCENARIO_DRAWS if samples is None else samples
-    with open_posterior(target, samples, settings=set, site=site, as_of=as_of) as posterior:
+    with open_posterior(target, samples, settings=set, site=site, as_of=as_of, area_samples=samples) as posterior:
         chosen = _read_scenarios(posterior.model, scenarios or {}) or posterior.scenarios
         if not chosen and (posterior.study is None or posterior.is_batch):
             remedy = 'Give one, as in: wormfit scenarios MODEL --scenario "name: PARAMETER=VALUE".'
@@ -146,10 +146,11 @@ def _present(answers: Answers[ScenarioResult], is_forecast: bool, plot: PathLike
     table = pd.DataFrame(rows)
     table.attrs["lines"] = [] if is_forecast else scenario_tables.scenario_lines(rows, model)
     table.attrs["plan"] = [] if is_forecast else to_json_value(plan_best_scenarios(answers))
-    if posterior.is_batch:
+    if posterior.is_batch or (posterior.has_areas and not is_forecast):
         table.attrs["totals"] = to_json_value(total_scenarios(answers))
+    if posterior.is_batch or not answers.by_site:
         return table
-    clock = posterior.source_of(posterior.site_names[0]).load().clock
+    clock = posterior.source_of(next(iter(answers.by_site))).load().clock
     if plot and any(result.outcome for result in answers.results):
         from wormfit.report.figures import intervention_figures as figures  # Matplotlib is slow to import
 

@@ -161,6 +161,12 @@ def _numbers_at_listed_scale(space: ParameterSpace, draws: Draws) -> Draws:
     return {name: values.reshape(-1, entries_per_draw, *values.shape[1:]) for name, values in numbers.items()}
 
 
+def scale_for(space: ParameterSpace, points: Draws, r0: Float[np.ndarray, " points"]) -> Float[np.ndarray, " points"]:
+    """Return the scale parameter at which each point, with its other parameters, has this value of the sampled R0."""
+    listed = space.study.model.parameters[str(space.study.scale)].value
+    return listed * r0 / _numbers_at_listed_scale(space, points)[str(space.sampled_r0)][:, 0]
+
+
 def _has_dated_changes(space: ParameterSpace) -> bool:
     return evaluate.with_r0(space.study.model, space.varied).has_dated_changes
 

@@ -28,9 +28,9 @@ def require_time_for_changes(study: Study, regime: Regime) -> None:
             raise bad(formula.where, problem, remedy)
 
 
-def check_formulas(problem: Problem) -> None:
-    """Refuse a formula for a quantity that cannot follow it, and a prior that names no term."""
-    space, study = problem.space, problem.study
+def require_r0_for_formulas(space: ParameterSpace) -> None:
+    """Refuse a prior or a formula for an R0 that is not sampled, and two formulas for R0."""
+    study = space.study
     if study.scale is None and (study.r0_priors or "R0" in (*space.formulas, *study.formulas)):
         text = (
             "a prior or an effect on R0, and pooling, need a scale parameter that is neither fixed nor given a prior."
@@ -40,6 +40,12 @@ def check_formulas(problem: Problem) -> None:
         raise bad(
             study.name, "R0 has both pooling and a formula.", "Drop the pooling, and add (1 | site) to the formula."
         )
+
+
+def check_formulas(problem: Problem) -> None:
+    """Refuse a formula for a quantity that cannot follow it, and a prior that names no term."""
+    space, study = problem.space, problem.study
+    require_r0_for_formulas(space)
     for quantity, formula in study.formulas.items():
         _require_prior_for_likelihood(space, quantity, formula)
     for quantity, formula in space.stated_formulas.items():
@@ -49,7 +55,7 @@ def check_formulas(problem: Problem) -> None:
         _require_inputs(problem, quantity, formula)
     for change in space.observation_changes.values():
         change.require_usable(problem.with_held_rows.design.site_of_row, problem.with_held_rows.design.spans)
-    _check_priors_of_terms(space)
+    check_priors_of_terms(space)
 
 
 def _is_of_life_cycle(study: Study, quantity: str) -> bool:
@@ -113,7 +119,7 @@ def _require_dated_inputs(study: Study, quantity: str, formula: Formula) -> None
             raise bad(formula.where, problem, f"Multiply the rate by exp(b * {name}), and give b a prior.")
 
 
-def _check_priors_of_terms(space: ParameterSpace) -> None:
+def check_priors_of_terms(space: ParameterSpace) -> None:
     """Refuse a prior that names no term, or that lets a standard deviation be negative."""
     study = space.study
     is_spread: dict[str, bool] = {}  # by each key that names a term

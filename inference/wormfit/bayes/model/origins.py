@@ -36,7 +36,7 @@ def choose_origin(study: Study, rows: Sequence[Row]) -> date | None:
     return new_year
 
 
-def _depends_on_absolute_time(model: Model) -> bool:
+def depends_on_absolute_time(model: Model) -> bool:
     """Return whether anything in the model happens at a time counted from t = 0, and differs from year to year."""
     move_sizes = (move.size for event in model.events.values() for move in event)
     nodes = (*(flow.rate for flow in model.flows), *model.measured_nodes, *move_sizes)
@@ -52,7 +52,7 @@ def why_origin_matters(study: Study, rows: Sequence[Row], regime: Regime) -> str
         return "running totals count from then"
     rounds = (series.with_years(study.model.time_unit) for series in (*study.model.rounds, *(study.history or ())))
     uses_model_time = any(row.time is not None for row in rows) or any(not times.days_of(x.first) for x in rounds)
-    if uses_model_time or (not regime.is_constant and _depends_on_absolute_time(study.model)):
+    if uses_model_time or (not regime.is_constant and depends_on_absolute_time(study.model)):
         return "the model's times count from then"
     return ""
 

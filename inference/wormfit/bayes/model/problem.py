@@ -140,6 +140,8 @@ class Problem:
             (effect.link, effect.matrix.tobytes(), *(group.level_of_site.tobytes() for group in effect.groups))
             for effect in self.space.effects
         )
+        fields = (effect.field for effect in self.space.effects if effect.field)
+        effects += tuple(field.positions[field.location_of_site].tobytes() for field in fields)
         effects += tuple(change.cache_key for change in self.space.changes)
         is_weighted = self.observations.weights is not None
         return self.observation_model.location_cache_key, table_shapes, effects, tuple(self.space.known), is_weighted

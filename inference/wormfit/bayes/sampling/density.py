@@ -4,8 +4,9 @@ A *point* is one vector of all the model's free variables, each transformed to t
 """
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from itertools import pairwise
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +20,28 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.scalar.math import GammaLn
 
-from wormfit.bayes.model.expectation import Expectation
-from wormfit.bayes.model.problem import Problem
-from wormfit.bayes.model.pymc_model import build_pymc_model, model_data
 from wormfit.bayes.sampling.recentring import WalkPlace
-from wormfit.bayes.unknowns.blocks import BASE, Draws, Tensor
+from wormfit.bayes.unknowns.blocks import BASE, Block, Draws, Tensor
+from wormfit.bayes.unknowns.walks import Walk
+
+
+class Unknowns(Protocol):
+    """What a density needs to know of its model's unknowns. A `ParameterSpace` is one."""
+
+    @property
+    def blocks(self) -> Sequence[Block]: ...
+
+    @property
+    def unknown_names(self) -> Sequence[str]: ...
+
+    @property
+    def level_labels(self) -> Mapping[str, Sequence[str]]: ...
+
+    @property
+    def sites(self) -> Sized: ...
+
+    @property
+    def walks(self) -> Sequence[Walk]: ...
 
 
 def _as_jax(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[..., Sequence[Array]]:
@@ -62,13 +80,13 @@ def _unconstraining_function(model: Tensor) -> Callable[..., Sequence[Array]]:
 
 
 class Density:
-    """A posterior density that is compiled once. `bind` gives it the data of any problem with the same cache key."""
+    """A posterior density that is compiled once. `bind` gives it the values of its model's `pm.Data`, by name."""
 
-    def __init__(self, problem: Problem, expectation: Expectation) -> None:
-        self._space = problem.space
+    def __init__(self, space: Unknowns, build_model: Callable[[], Tensor]) -> None:
+        self._space = space
         # Without `cxx=""` PyTensor starts a C compiler, for seconds, to fold constants that JAX will fold anyway.
         with pytensor.config.change_flags(cxx="", floatX="float64"):
-            model = build_pymc_model(problem, expectation, 1.0)
+            model = build_model()
             values = [model.rvs_to_values[variable] for variable in model.free_RVs]
             data_inputs = {variable: variable.type(variable.name) for variable in model.data_vars}
             logp = graph_replace(_without_gammaln(model.logp()), data_inputs, strict=False)
@@ -86,12 +104,9 @@ class Density:
         self._constrain = jax.jit(jax.vmap(lambda point: constrain(*_unpack(point, shapes))))
         self._unconstrain = jax.jit(jax.vmap(lambda *free: jnp.hstack(unconstrain(*free))))
 
-    def bind(
-        self, problem: Problem, expectation: Expectation, longest_step: float
-    ) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
+    def bind(self, values: Mapping[str, np.ndarray]) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
         """Return the function from a point to the log density and its gradient. A failed solve has density 0."""
-        values = model_data(problem, expectation, longest_step)
-        data = jnp.asarray(np.hstack([values[name] for name in self._data_shapes], dtype=float))
+        data = jnp.asarray(np.hstack([[], *(values[name] for name in self._data_shapes)], dtype=float))
         compiled = self._compiled
 
         def log_density(point: np.ndarray) -> tuple[float, np.ndarray]:

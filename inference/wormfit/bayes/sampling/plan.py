@@ -5,7 +5,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -87,14 +87,19 @@ class SolverPlan:
     @property
     def density(self) -> "Density":
         """The compiled posterior density, which is shared by all problems that differ only in counts and dates."""
-        from wormfit.bayes.sampling.density import Density  # PyMC takes seconds to import, and only sampling needs it
+        # PyMC takes seconds to import, and only sampling needs it.
+        from wormfit.bayes.model.pymc_model import build_pymc_model
+        from wormfit.bayes.sampling.density import Density
 
         key = ("density", self.problem.likelihood_cache_key, self.expectation.cache_key)
-        return self.layout.system.compiled(key, lambda: Density(self.problem, self.expectation))
+        build_model = partial(build_pymc_model, self.problem, self.expectation, 1.0)
+        return self.layout.system.compiled(key, lambda: Density(self.problem.space, build_model))
 
     def log_density(self) -> "LogDensity":
         """Return the function from an unconstrained point to this problem's log posterior density and its gradient."""
-        return self.density.bind(self.problem, self.expectation, self.longest_step)
+        from wormfit.bayes.model.pymc_model import model_data  # as above
+
+        return self.density.bind(model_data(self.problem, self.expectation, self.longest_step))
 
     @property
     def is_fixed_step(self) -> bool:

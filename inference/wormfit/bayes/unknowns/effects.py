@@ -1,13 +1,14 @@
 """Quantities that follow a formula such as `R0 ~ altitude + (1 | site)`, which is a generalised linear mixed model.
 
-An `Effect` computes the quantity at each site from an intercept, coefficients and the deviations of its `Group`s. Both
-are blocks of unknowns. The intercept, the coefficients and the groups' standard deviations have fixed priors, so they
-belong to `IndependentPriors`.
+An `Effect` computes the quantity at each site from an intercept, coefficients, and the deviations of its `Group`s and
+of any spatial `Field`. Each has a block of unknowns. The intercept, the coefficients, the standard deviations and
+a field's range have fixed priors, so they belong to `IndependentPriors`.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from types import ModuleType
 from typing import Literal, NamedTuple
 
@@ -16,12 +17,15 @@ from jaxtyping import Float, Int
 
 from wormfit.bayes.unknowns.blocks import BASE, Block, Draws, PriorSampler, Tensor, select_columns
 from wormfit.bayes.unknowns.columns import FormulaColumns, SiteCovariates, code_formula, level_label, sort_labels
+from wormfit.bayes.unknowns.field import Field, build_field
+from wormfit.bayes.unknowns.field_block import FieldBlock, Intercept
 from wormfit.errors import bad
 from wormfit.spec.formulas import Formula
 from wormfit.spec.priors import Prior
 
 _COEFFICIENT_PRIOR = Prior("normal", (0.0, 1.0))
 _SPREAD_PRIOR = Prior("normal", (0.0, 1.0), lower=0.0)
+FIELD_SPREAD, FIELD_RANGE = "sd(gp)", "range(gp)"  # the terms of a spatial effect
 _USUAL_SPREAD = 0.3  # for choosing how far to centre a group; the posterior does not depend on it
 
 
@@ -79,6 +83,9 @@ class Group(Block):
     spread: str  # the name of the unknown standard deviation
     deviations: str  # the name of the unknown vector of deviations
     information: Float[np.ndarray, " levels"]  # roughly, the precision with which a level's rows give its deviation
+    # The standard deviation of any field that can imitate the deviations, and the share of its variance that does.
+    field_spread: str | None = None
+    field_shares: Float[np.ndarray, " levels"] | float = 0.0
 
     def draw_from_prior(self, earlier: Draws, sampler: PriorSampler) -> Draws:
         scores = sampler.random.normal(size=(sampler.count, len(self.levels)))
@@ -88,28 +95,39 @@ class Group(Block):
         import pymc as pm
         import pytensor.tensor as pt
 
-        spread, shape = earlier[self.spread], (len(self.levels),)
-        base = pm.Normal(self.deviations + BASE, 0.0, self._narrowing(spread), shape=shape)
-        deviations = pm.Deterministic(self.deviations, base * self._sampling_unit(spread))
+        narrowing, shape = self._narrowing(earlier), (len(self.levels),)
+        base = pm.Normal(self.deviations + BASE, 0.0, narrowing, shape=shape)
+        deviations = pm.Deterministic(self.deviations, base * (earlier[self.spread] / narrowing))
         return {self.deviations: pt.specify_shape(deviations, shape)}
 
     def free_values(self, draws: Draws) -> Draws:
-        return {self.deviations + BASE: draws[self.deviations] / self._sampling_unit(draws[self.spread][:, None])}
+        return {self.deviations + BASE: draws[self.deviations] / (draws[self.spread][:, None] / self._narrowing(draws))}
 
     @property
     def level_labels(self) -> dict[str, tuple[str, ...]]:
         return {self.deviations: self.levels}
 
+    @cached_property
+    def index_of_level(self) -> dict[str, int]:
+        """The index of each level, by its label in lower case."""
+        return {level.casefold(): index for index, level in enumerate(self.levels)}
+
     def at_sites(self, unknowns: Mapping[str, Tensor]) -> Tensor:
         """Return the deviation at each site, on the last axis."""
         return select_columns(unknowns[self.deviations], self.level_of_site, len(self.levels))
 
-    def _narrowing(self, spread: Tensor) -> Tensor:
-        """Return the factor by which each level's data narrow its deviation, if the standard deviation is `spread`."""
-        return (1 + spread**2 * self.information) ** 0.5
+    def beside(self, field: Field) -> "Group":
+        """Return the group as it is best sampled in a formula that also has this field."""
+        shares = np.bincount(self.level_of_site, field.local_variances) / np.bincount(self.level_of_site)
+        return replace(self, field_spread=field.spread, field_shares=shares)
 
-    def _sampling_unit(self, spread: Tensor) -> Tensor:
-        return spread / self._narrowing(spread)
+    def _narrowing(self, unknowns: Mapping[str, Tensor]) -> Tensor:
+        """Return the factor by which each level's data narrow its deviation, on the last axis."""
+        information = self.information
+        if self.field_spread:
+            noise = unknowns[self.field_spread][..., None] ** 2 * self.field_shares
+            information = information / (1 + noise * information)
+        return (1 + unknowns[self.spread][..., None] ** 2 * information) ** 0.5
 
 
 def group_level(columns: Sequence[str], site: SiteCovariates) -> str:
@@ -126,7 +144,7 @@ class FormulaTerms(ABC):
     @property
     @abstractmethod
     def spreads(self) -> dict[str, tuple[str, Prior]]:
-        """The name of the unknown and its default prior, for each standard deviation by its term."""
+        """The name of the unknown and its default prior, for each standard deviation or range by its term."""
 
     @property
     def coefficients(self) -> dict[str, str]:
@@ -172,6 +190,18 @@ class Effect(Block, FormulaTerms):
     columns: FormulaColumns
     matrix: Float[np.ndarray, "sites coefficients"]
     groups: tuple[Group, ...]
+    field: Field | None
+    field_block: FieldBlock | None = None
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        """The effect's own blocks, each after those that it depends on."""
+        return *self.groups, *filter(None, [self.field_block]), self
+
+    def sampled_alone(self, priors: Mapping[str, Prior]) -> dict[str, Prior]:
+        """Return the priors without that of the intercept, if that is sampled with the field."""
+        is_with_field = self.field_block and self.field_block.intercept
+        return {name: prior for name, prior in priors.items() if not (is_with_field and name == self.typical)}
 
     @property
     def typical(self) -> str:
@@ -180,7 +210,13 @@ class Effect(Block, FormulaTerms):
 
     @property
     def spreads(self) -> dict[str, tuple[str, Prior]]:
-        return {f"sd({group.name})": (group.spread, _SPREAD_PRIOR) for group in self.groups}
+        spreads = {f"sd({group.name})": (group.spread, _SPREAD_PRIOR) for group in self.groups}
+        if field := self.field:
+            return {
+                FIELD_SPREAD: (field.spread, _SPREAD_PRIOR),
+                FIELD_RANGE: (field.range, field.range_prior),
+            } | spreads
+        return spreads
 
     def draw_from_prior(self, earlier: Draws, sampler: PriorSampler) -> Draws:
         return {self.target: self.at_sites(earlier)}
@@ -195,16 +231,26 @@ class Effect(Block, FormulaTerms):
     def fixed_part(
         self, unknowns: Mapping[str, Tensor], matrix: Float[np.ndarray, "sites coefficients"], xp: ModuleType = np
     ) -> Tensor:
-        """Return the linear predictor without the groups' deviations, with the rows of `matrix` on the last axis."""
+        """Return the linear predictor without any deviations, with the rows of `matrix` on the last axis."""
         total = self.link.forward(unknowns[self.typical], xp)[..., None] + np.zeros(len(matrix))
         for name, column in zip(self.coefficients.values(), matrix.T, strict=True):
             total = total + unknowns[name][..., None] * column
         return total
 
+    def linear_predictor(self, unknowns: Mapping[str, Tensor], xp: ModuleType = np) -> Tensor:
+        """Return the quantity on its link's scale at each fitted site, on the last axis."""
+        deviations = (term.at_sites(unknowns) for term in (*self.groups, self.field) if term)
+        return sum(deviations, self.fixed_part(unknowns, self.matrix, xp))
+
+    def covariates_and_groups(self, unknowns: Mapping[str, Tensor]) -> Tensor:
+        """Return the `linear_predictor` without the intercept and the field."""
+        columns = zip(self.coefficients.values(), self.matrix.T, strict=True)
+        terms = [unknowns[name][..., None] * column for name, column in columns]
+        return sum([*terms, *(group.at_sites(unknowns) for group in self.groups)], np.zeros(len(self.matrix)))
+
     def at_sites(self, unknowns: Mapping[str, Tensor], xp: ModuleType = np) -> Tensor:
         """Return the quantity at each fitted site, on the last axis."""
-        deviations = (group.at_sites(unknowns) for group in self.groups)
-        return self.link.inverse(sum(deviations, self.fixed_part(unknowns, self.matrix, xp)), xp)
+        return self.link.inverse(self.linear_predictor(unknowns, xp), xp)
 
     def at_a_new_site(self, draws: Draws, scores: Float[np.ndarray, " draws"]) -> Float[np.ndarray, " draws"]:
         """Return the quantity at a new site with no covariates, whose deviation has these standard normal scores."""
@@ -222,14 +268,30 @@ def build_effect(
     target: str,
     formula: Formula,
     link: Link,
-    sites: Sequence[SiteCovariates],
+    prior: Prior,
+    named_sites: Mapping[str, SiteCovariates],
     information: Float[np.ndarray, " sites"],
+    stated_priors: Mapping[str, Prior],
     centre_before_crossing: bool = False,
 ) -> Effect:
-    """Code a formula for these sites. `information` is roughly the precision with which each gives the quantity."""
+    """Code a formula for these sites, with the `prior` of its intercept.
+
+    `information` is roughly the precision with which each site gives the quantity.
+    """
+    sites, field = list(named_sites.values()), None
     columns = code_formula(formula, sites, centre_before_crossing)
     groups = _build_groups(quantity, formula, sites, information)
-    return Effect(quantity, target, formula, link, columns, columns.matrix(sites), groups)
+    if formula.has_field:
+        spread, range_name, values = (unknown_name(quantity, term) for term in (FIELD_SPREAD, FIELD_RANGE, "gp"))
+        stated_range = stated_priors.get(range_name) or stated_priors.get(FIELD_RANGE)
+        field = build_field((spread, range_name, values), named_sites, stated_range, formula.where)
+        groups = tuple(group.beside(field) for group in groups)
+    effect = Effect(quantity, target, formula, link, columns, columns.matrix(sites), groups, field)
+    if not field:
+        return effect
+    is_normal = link.name == "log" and (prior.dist, prior.shift, prior.is_truncated) == ("lognormal", link.floor, False)
+    intercept = Intercept(effect.typical, prior) if is_normal else None
+    return replace(effect, field_block=FieldBlock(field, information, effect.covariates_and_groups, intercept))
 
 
 def _build_groups(
@@ -237,7 +299,7 @@ def _build_groups(
 ) -> tuple[Group, ...]:
     """Return a formula's groups. Raise an InputError if one has a single level, or repeats another."""
     # `R0 ~ (1 | site)` is partial pooling, which allows a single site and has a documented name for its spread.
-    is_pooling = (quantity, formula.groups, formula.terms) == ("R0", (("site",),), ())
+    is_pooling = (quantity, formula.groups) == ("R0", (("site",),)) and not (formula.terms or formula.has_field)
     site_labels = {columns: [group_level(columns, site) for site in sites] for columns in formula.groups}
     most_levels = max((len(set(labels)) for labels in site_labels.values()), default=0)
     groups: list[Group] = []

@@ -46,13 +46,16 @@ class ParameterSpace:
     @cached_property
     def blocks(self) -> tuple[Block, ...]:
         """The blocks of unknowns, with each after those that it depends on."""
-        site_count = len(self.sites)
-        independent = IndependentPriors(self.priors, self.by_site, site_count)
+        site_count, priors = len(self.sites), self.priors
+        for effect in self.effects:
+            priors = effect.sampled_alone(priors)
+        independent = IndependentPriors(priors, self.by_site, site_count)
         if self.coverage_parameters:
             independent = PriorsWithCoverageLimit(
-                self.priors, self.by_site, site_count, self.coverage_parameters, self.study.name
+                priors, self.by_site, site_count, self.coverage_parameters, self.study.name
             )
-        return independent, *self.groups.values(), *self.effects, *self.walks, KnownValues(self.known)
+        of_effects = (block for effect in self.effects for block in effect.blocks)
+        return independent, *of_effects, *self.walks, KnownValues(self.known)
 
     @cached_property
     def level_labels(self) -> dict[str, tuple[str, ...]]:
@@ -96,8 +99,9 @@ class ParameterSpace:
 
     @property
     def is_pooled(self) -> bool:
-        """Whether R0 follows from groups alone, so that a new site needs no covariates."""
-        return any(effect.quantity == "R0" and effect.groups and not effect.formula.terms for effect in self.effects)
+        """Whether R0 follows from groups alone, so that a new site needs no covariates or coordinates."""
+        on_r0 = (effect for effect in self.effects if effect.quantity == "R0")
+        return any(effect.groups and not (effect.formula.terms or effect.field) for effect in on_r0)
 
     @property
     def effect_on_r0(self) -> Effect:
@@ -211,7 +215,7 @@ class ParameterSpace:
             formula = whole.between_sites(study.changing_covariates)
             is_of_likelihood = name in self.observation_defaults and name not in self.known
             needs_intercept = name not in study.formulas_over_time or (is_of_likelihood and whole.terms)
-            if formula.terms or formula.groups or needs_intercept:
+            if formula.tells_sites_apart or needs_intercept:
                 stated[name] = formula
         return stated
 
@@ -254,6 +258,13 @@ class ParameterSpace:
         return {change.parameter: change for change in self.changes if isinstance(change, ObservationChange)}
 
     @property
+    def shares_changes(self) -> bool:
+        """Whether the sites are known to follow the same changes of the model's parameters."""
+        changes = self.life_cycle_changes.values()
+        is_shared = (not x.columns.factors and all(len(walk.levels) < 2 for walk in x.walks) for x in changes)
+        return self.timeline is not None and all(is_shared)
+
+    @property
     def walks(self) -> list[Walk]:
         """The random walks of all the formulas."""
         return [walk for change in self.changes for walk in change.walks]
@@ -294,8 +305,9 @@ class ParameterSpace:
         else:
             link = choose_link(self.quantity_priors[quantity], self._is_share(quantity))
             target, information = quantity, np.zeros(len(self.sites))
-        sites, centre_first = list(self.sites.values()), self.study.document.get("centre_before_crossing", False)
-        return build_effect(quantity, target, formula, link, sites, information, centre_first)
+        priors, centre_first = self.study.effect_priors, self.study.document.get("centre_before_crossing", False)
+        prior = self.quantity_priors[target]
+        return build_effect(quantity, target, formula, link, prior, self.sites, information, priors, centre_first)
 
     # A coverage cannot exceed the share of hosts who are ever treated
 

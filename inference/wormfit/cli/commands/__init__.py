@@ -25,6 +25,7 @@ _IN_ORDER_OF_HELP = (
     interventions.scenarios,
     interventions.threshold,
     interventions.rounds,
+    programme.map_areas,
     programme.allocate,
     programme.next_survey,
     interventions.optimize,

@@ -72,8 +72,9 @@ def new(folder: str, json: bool) -> None:
 
 @command(
     "predict",
-    argument("run", "A run folder."),
-    argument("table", "A row for each site, with its covariates."),
+    argument("run", "The folder of a run or a batch."),
+    argument("table", "A row for each site, with its covariates and coordinates."),
+    options.AS_OF,
     options.SAMPLES,
     options.SEED,
     options.OUT_TABLE,

@@ -1,14 +1,43 @@
-"""The commands for planning a treatment programme: `allocate` and `next-survey`."""
+"""The commands for planning a treatment programme: `map`, `allocate` and `next-survey`."""
 
+from dataclasses import replace
 from typing import Any
 
 import wormfit
+from wormfit import defaults
 from wormfit.cli import options, printing, syntax
 from wormfit.cli.declaration import Option, argument, command
 from wormfit.types import Allocation
 from wormfit.wording import figure, money
 
 _FOLDER = argument("target", "The folder of a batch or a run.", typed_as="folder")
+
+
+@command(
+    "map",
+    _FOLDER,
+    replace(options.AREAS, help="A boundary file: GeoJSON, or a shapefile (default: the study's areas)."),
+    options.AREAS_NAME,
+    Option("goal", "The prevalence to be below (default: the study's, or 0.01).", syntax.NUMBER, "P"),
+    options.AS_OF,
+    options.SAMPLES,
+    options.SEED,
+    *options.CLUSTER,
+    Option("out", "Write the rows to this .csv or .geojson file.", metavar="FILE"),
+    options.PLOT,
+    Option("show", "What the plot shows.", metavar="prevalence|chance|scenario", default=defaults.MAP),
+    options.FORCE,
+    options.JSON,
+)
+def map_areas(json: bool, **keywords: Any) -> None:
+    """Give the prevalence in every area, surveyed or not."""
+    rows = wormfit.map_areas(**keywords)
+    if keywords.get("out"):
+        printing.message(f"Wrote {keywords['out']}")
+    if json:
+        printing.as_json(rows)
+    else:
+        printing.table(rows.drop(columns=["measure", "is_share"]), digits=3)
 
 
 @command(

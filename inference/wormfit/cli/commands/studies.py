@@ -26,6 +26,12 @@ _STUDY_KEYS = (
     Option("origin", "When t = 0 is (default: 1 January before the first row).", metavar="DATE"),
     Option("history", "A table of each site's rounds of treatment.", metavar="FILE"),
     options.SITE_VALUES,
+    options.AREAS,
+    options.AREAS_NAME,
+    Option("areas_column", "The survey's column that names each site's district.", metavar="COLUMN"),
+)
+_POOLING = Option(
+    "pooling", "Whether the sites' R0 inform each other.", metavar="none|partial", default=defaults.POOLING
 )
 _READING = (*options.SURVEY_READING, *options.HISTORY_READING, *options.SITE_VALUES_READING)
 
@@ -59,7 +65,7 @@ def run(json: bool, **keywords: Any) -> None:
     _KEEP_ORIGINALS,
     options.SET,
     options.EFFECTS,
-    Option("pooling", "Whether the sites' R0 inform each other.", metavar="none|partial", default=defaults.POOLING),
+    _POOLING,
     *_STUDY_KEYS,
     _HOLD_OUT,
     options.AS_OF,
@@ -93,6 +99,8 @@ def _print_run(finished: "wormfit.Run", folder: Path, json: bool) -> None:
     Option("survey", "A table, or a bundled name.", is_positional=True),
     options.OUT_FOLDER,
     Option("by", "Fit each value of this column, in place of each site.", metavar="COLUMN"),
+    options.EFFECTS,
+    _POOLING,
     *_STUDY_KEYS,
     options.AS_OF,
     *options.CLUSTER,
@@ -118,7 +126,8 @@ def batch(json: bool, **keywords: Any) -> None:
         return
     printing.line(f"{sites['converged'].sum():,} of {len(sites):,} sites converged.")
     printing.totals(sites.attrs.get("totals"))
-    printing.plan(sites.attrs.get("plan", ()), "Each site's best scenario:")
+    printing.plan(sites.attrs.get("plan", ()), f"Each {'area' if 'areas' in sites.attrs else 'site'}'s best scenario:")
     printing.caveats(sites.attrs["caveats"])
     folder = Path(keywords["out"])
-    printing.listing({"Table:": folder / "sites.csv", "Report:": folder / "report.html"})
+    further = {f"{name.capitalize()}:": folder / f"{name}.csv" for name in ("areas", "changes") if name in sites.attrs}
+    printing.listing({"Table:": folder / "sites.csv", **further, "Report:": folder / "report.html"})

@@ -24,7 +24,7 @@ _GONE = 1e-3  # the share of the infection that the last round left, below which
 def rounds_to_interrupt(series: FurtherSeries, site: SitePosterior, states: States) -> RoundCount | None:
     """Find the number for each draw by bisection, from what `series.begin` returns; None if there is no breakpoint.
 
-    After the last round, the events that are not treatments go on.
+    After the last round, the events that are not treatments go on. An area needs as many as its worst village.
     """
     if not _has_breakpoint(site):
         return None
@@ -38,7 +38,7 @@ def rounds_to_interrupt(series: FurtherSeries, site: SitePosterior, states: Stat
     enough, too_few = np.full(len(states), MOST_ROUNDS + 1), np.full(len(states), -1)
     while (is_open := enough - too_few > 1).any():
         tried = np.minimum((enough + too_few) // 2, 4 * (too_few + 1))[is_open]  # few are likelier than many
-        open_site, treated = site.select(is_open), states[is_open]
+        open_site, treated = site.as_villages.select(is_open), states[is_open]
         times = np.column_stack([np.full(len(tried), series.times[0]), series.times[tried]])
         if tried.any():
             treated = open_site.solve(times, treated, tallies, with_totals=False).end
@@ -47,7 +47,7 @@ def rounds_to_interrupt(series: FurtherSeries, site: SitePosterior, states: Stat
         has_died_out = final[:, is_infected].sum(axis=1) <= _GONE * treated[:, is_infected].sum(axis=1)
         enough[is_open] = np.where(has_died_out, tried, enough[is_open])
         too_few[is_open] = np.where(has_died_out, too_few[is_open], tried)
-    return RoundCount.from_draws(enough)
+    return RoundCount.from_draws(site.by_village(enough).max(axis=1))
 
 
 def _has_breakpoint(site: SitePosterior) -> bool:

@@ -173,7 +173,7 @@ def _summarise_levels(
 ) -> FurtherRounds:
     """Describe the further rounds and the levels that they leave, without `to_interrupt` and `if_missed`."""
     goal = series.outlook.goal or 0.0
-    chances = [mean_and_error(is_within) for is_within in (levels <= goal).T]
+    chances = [mean_and_error(is_within) for is_within in site.once_per_draw(levels <= goal).T]
     ends = [CredibleInterval.from_draws(after_round) for after_round in levels.T]
     parts = [CampaignPart(aims.as_file_table(part.who), _fixed_values(site, part)) for part in series.parts]
     copied_time = series.copied[0].time if series.copied else None
@@ -211,7 +211,7 @@ def _try_missed_hosts(
     model = site.model
     if series.event not in model.reach or model.addable != attendance.NAMES:
         return [], []
-    few = evaluate.evenly(len(states), _DRAWS_IF_MISSED)
+    few = site.points_of(evaluate.evenly(len(site.once_per_draw(states)), _DRAWS_IF_MISSED))
     values_of_parts = [round_values.resolve_values(model, part, site.select(few).points) for part in series.parts]
     coverages = attendance.coverages(model, series.event)
     unreached = 1 - max(float(np.max(values[name])) for values in values_of_parts for name in coverages)

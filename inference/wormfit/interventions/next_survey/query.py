@@ -3,24 +3,28 @@
 Nothing is fitted again. For each count that the survey could find, each draw is weighted by its chance of that count.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from wormfit.dynamics import evaluate
 from wormfit.errors import bad, option
 from wormfit.findings import about_plans
+from wormfit.findings.finding import Finding
 from wormfit.interventions.answers import Answer
 from wormfit.interventions.asking import SiteQuery
 from wormfit.interventions.next_survey.surveying import count_chances, plan_survey
-from wormfit.interventions.plans.choice import Candidate, Prospects, eligible_candidates, index_of_best
+from wormfit.interventions.plans.choice import Candidate, Prospects, eligible_candidates, index_of_best, is_sure
 from wormfit.interventions.posterior import Posterior
+from wormfit.interventions.present.level import solve_present_levels
 from wormfit.interventions.scenarios.query import ScenariosQuery
 from wormfit.interventions.scenarios.results import SCENARIO_DRAWS
+from wormfit.interventions.site import sizes
 from wormfit.interventions.site.outlook import Outlook, choose_measures, find_horizon
 from wormfit.interventions.site.site_posterior import SitePosterior
 from wormfit.serialise import INLINE
@@ -69,6 +73,7 @@ class NextSurveyQuery(SiteQuery[SurveyValue]):
     dates: Sequence[Moment] = ()
     measure: str | None = None  # the share that the survey sees; by default, prevalence
     among: Mapping[str, object] | None = None
+    decides_on_goal: bool = False  # whether, with no scenarios, the decision is that the goal has been reached
 
     result_type = SurveyValue
 
@@ -86,10 +91,11 @@ class NextSurveyQuery(SiteQuery[SurveyValue]):
         ]
         findings = [finding for survey in surveys for finding in survey.findings]
         tallies = tuple(groups.values())
-        path = site.solve(np.array([site.now, *times]), site.state_at(site.now, tallies), tallies, with_totals=False)
+        start = site.state_at(site.now, tallies)
+        path = site.as_villages.solve(np.array([site.now, *times]), start, tallies, with_totals=False)
         shares = np.array(path.values)  # by group, draw and time
-        r0 = evaluate.reproduction_numbers(site.model, site.points, ["R0"])["R0"]
-        is_solved = np.isfinite(shares).all(axis=(0, 2)) & np.isfinite(r0)
+        r0 = site.over_villages(evaluate.reproduction_numbers(site.model, site.points, ["R0"])["R0"])
+        is_solved = np.isfinite(site.over_villages(shares, 1)).all(axis=(0, 2)) & np.isfinite(r0)
 
         def cause(draw: int) -> str:
             return (
@@ -99,20 +105,18 @@ class NextSurveyQuery(SiteQuery[SurveyValue]):
         findings += site.report_failures(~is_solved, "", cause)
         if any(finding.is_untrusted for finding in findings):
             return Answer([], findings)
-        draws = np.flatnonzero(is_solved)
-        width_now = float(_interval_widths(r0[draws], np.full((1, len(draws)), 1 / len(draws)))[0])
+        draws = np.flatnonzero(site.once_per_draw(is_solved))
+        points, solved_r0 = site.points_of(draws), site.once_per_draw(r0)[draws]
+        width_now = float(_interval_widths(solved_r0, np.full((1, len(draws)), 1 / len(draws)))[0])
         scenario_draws = evaluate.evenly(len(draws), SCENARIO_DRAWS)  # as positions in `draws`
-        candidates = []
-        if self.comparison.scenarios:
-            compared = self.comparison.answer_at(site.select(draws[scenario_draws]))
-            findings += [finding for finding in compared.all_findings if finding.is_untrusted]
-            candidates = eligible_candidates(compared.results)
+        decide, doubts = self._decision(site.select(site.points_of(draws[scenario_draws])))
+        findings += doubts
 
         results = []
         for (column, time), (group, label), survey in product(enumerate(times, 1), enumerate(groups), surveys):
-            likelihoods = count_chances(survey, draws, shares[group, draws, column], survey.examined)
+            likelihoods = count_chances(survey, points, shares[group, points, column], survey.examined)
             chances, weights = _weigh_draws(likelihoods)
-            width_after = float(chances @ _interval_widths(r0[draws], weights))
+            width_after = float(chances @ _interval_widths(solved_r0, weights))
             value = SurveyValue(
                 site=site.name,
                 date=site.clock.in_words(time),
@@ -123,15 +127,29 @@ class NextSurveyQuery(SiteQuery[SurveyValue]):
                 R0_width=width_now,
                 R0_width_after=width_after,
                 narrowing=float(1 - np.divide(width_after, width_now)),
-                decision=_decision_change(candidates, _weigh_draws(likelihoods[scenario_draws]))
-                if candidates
-                else None,
+                decision=decide(_weigh_draws(likelihoods[scenario_draws])) if decide else None,
             )
             results.append(value)
             effective_draws = chances @ (1 / np.square(weights).sum(axis=1))
             if effective_draws < _FEW_DRAWS:
                 findings.append(about_plans.survey_figures_rough(survey.examined))
         return Answer(results, findings)
+
+    def _decision(
+        self, site: SitePosterior
+    ) -> "tuple[Callable[[_WeightedDraws], DecisionChange] | None, list[Finding]]":
+        """Return the function that finds how often a survey changes the decision, if there is one, and any doubts."""
+        outlook = self.comparison.outlook
+        if self.comparison.scenarios:
+            compared = self.comparison.answer_at(site)
+            candidates = eligible_candidates(compared.results)
+            doubts = [finding for finding in compared.all_findings if finding.is_untrusted]
+            return partial(_decision_change, candidates) if candidates else None, doubts
+        watched = choose_measures(site.model, outlook).watched
+        if not self.decides_on_goal or (goal := outlook.goal_for(watched)) is None:
+            return None, []
+        _, levels = solve_present_levels(sizes.with_site_size(site) if watched.is_flow else site, watched)
+        return partial(_verdict_change, site.once_per_draw(levels) <= goal), []
 
     def _groups_to_examine(self, site: SitePosterior) -> dict[str, Measure]:
         """Return the share in each group, by label: the levels asked for, or else everybody and then each level."""
@@ -208,3 +226,10 @@ def _decision_change(candidates: Sequence[Candidate], after_survey: _WeightedDra
     best_now = int(index_of_best(Prospects(*outcomes.mean(axis=2))))
     best_after = index_of_best(Prospects(*outcomes @ after_survey.weights.T))
     return DecisionChange(candidates[best_now].result.scenario, float(after_survey.chances @ (best_after != best_now)))
+
+
+def _verdict_change(is_below_goal: Bool[np.ndarray, " draws"], after_survey: _WeightedDraws) -> DecisionChange:
+    """Judge now and after each count whether the goal is surely reached, and add up the chances of a change."""
+    is_sure_now, is_sure_after = is_sure(is_below_goal.mean()), is_sure(after_survey.weights @ is_below_goal)
+    verdict = "below the goal" if is_sure_now else "not shown to be below the goal"
+    return DecisionChange(verdict, float(after_survey.chances @ (is_sure_after != is_sure_now)))

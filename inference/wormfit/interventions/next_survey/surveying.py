@@ -21,6 +21,7 @@ class PlannedSurvey(NamedTuple):
     examined: int
     clusters: int | None  # the villages that it is divided among; None if that is not given and does not matter
     test: ParameterDraws  # any sensitivity, specificity and clustering
+    village_shares: tuple[float, ...]  # the chance that a surveyed village is like each of an area's representatives
     findings: tuple[Finding, ...] = ()
 
 
@@ -34,12 +35,13 @@ def plan_survey(
     test = dict(site.test)
     if clustering is not None:
         test["clustering"] = np.full(site.draw_count, clustering)
-    if not np.any(test.get("clustering", 0.0)):
+    survey = PlannedSurvey(examined, clusters, test, site.village_shares)
+    if not (site.is_area or np.any(test.get("clustering", 0.0))):
         if clusters and clusters > 1 and clustering is None:
-            return PlannedSurvey(examined, clusters, test, (about_plans.clusters_unused(clusters_key, where),))
-        return PlannedSurvey(examined, clusters, test)
+            return survey._replace(findings=(about_plans.clusters_unused(clusters_key, where),))
+        return survey
     if clusters is not None:
-        return PlannedSurvey(examined, clusters, test)
+        return survey
     at_the_site = f" at {site.label}" if site.label else ""
     if site.villages is None:
         fault = f"villages differ (`clustering`), and the number surveyed{at_the_site} is not known."
@@ -49,15 +51,16 @@ def plan_survey(
     if site.villages > examined:
         fault = f"the {site.villages:,} villages surveyed{at_the_site} outnumber the {examined:,} examined."
         raise bad(where, fault, f"Examine more, or say with {clusters_key} how many villages the survey visits.")
-    return PlannedSurvey(examined, site.villages, test, (about_plans.clusters_as_surveyed(where, site.villages),))
+    return survey._replace(clusters=site.villages, findings=(about_plans.clusters_as_surveyed(where, site.villages),))
 
 
 def count_chances(
-    survey: PlannedSurvey, draws: Int[np.ndarray, " cases"], shares: Float[np.ndarray, " cases"], most: int
+    survey: PlannedSurvey, draws: Int[np.ndarray, " points"], shares: Float[np.ndarray, " points"], most: int
 ) -> Float[np.ndarray, "cases counts"]:
     """Return the chance of finding 0, 1, ... `most` positives, for each true share and the draw that it belongs to.
 
-    With clustering, each village's count is beta-binomial, and the survey's count is their sum.
+    With clustering, each village's count is beta-binomial, and the survey's count is their sum. In an area, each case
+    has a share for every representative village, and each surveyed village is like a random one of those.
     """
     from scipy import stats  # slow to import
 
@@ -65,14 +68,23 @@ def count_chances(
     counts = np.arange(most + 1)
     true_share = np.clip(shares, 0.0, 1.0)[:, None]
     apparent = test.get("sensitivity", 1.0) * true_share + (1 - test.get("specificity", 1.0)) * (1 - true_share)
-    if not np.any(test.get("clustering", 0.0)):
+    is_clustered, kinds = np.any(test.get("clustering", 0.0)), len(survey.village_shares)
+    if kinds == 1 and not is_clustered:
         return np.asarray(stats.binom.pmf(counts, survey.examined, apparent))
-    shapes = pools.beta_shapes(np.clip(apparent, 1e-12, 1 - 1e-12), np.maximum(test["clustering"], 1e-9))
+
+    def village_chances(examined: int) -> Float[np.ndarray, "cases counts"]:
+        if is_clustered:
+            shapes = pools.beta_shapes(np.clip(apparent, 1e-12, 1 - 1e-12), np.maximum(test["clustering"], 1e-9))
+            chances = stats.betabinom.pmf(counts[: examined + 1], examined, *shapes)
+        else:
+            chances = stats.binom.pmf(counts[: examined + 1], examined, apparent)
+        return np.asarray(np.array(survey.village_shares) @ chances.reshape(-1, kinds, chances.shape[1]))
+
     clusters = survey.clusters or 1
     village_size, larger_villages = divmod(survey.examined, clusters)
-    total = np.ones((len(true_share), 1))
+    total = np.ones((len(true_share) // kinds, 1))
     for examined, villages in ((village_size, clusters - larger_villages), (village_size + 1, larger_villages)):
-        block = stats.betabinom.pmf(counts[: examined + 1], examined, *shapes)
+        block = village_chances(examined)
         for bit in reversed(f"{villages:b}"):  # the villages are added in blocks of 1, 2, 4 and so on
             if bit == "1":
                 total = _add_counts(total, block, most)

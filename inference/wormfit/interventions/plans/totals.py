@@ -17,7 +17,7 @@ EACH_BEST = "each site's best"
 
 @dataclass(frozen=True)
 class SumOverSites:
-    """A sum over sites. Its interval takes the sites' errors to be independent."""
+    """A sum over sites. Its interval is from joint draws, which are independent if the sites were fitted alone."""
 
     mean: float  # the sum of the sites' means
     median: float

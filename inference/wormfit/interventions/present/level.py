@@ -95,7 +95,7 @@ def solve_present_levels(
     Under a season, a level is the mean over a year. A draw that cannot be solved has NaN.
     """
     if site.regime.is_settled:
-        return None, evaluate.once_settled(site.model, site.points, (measure,))[:, 0]
+        return None, site.over_villages(evaluate.once_settled(site.model, site.points, (measure,))[:, 0])
     return _levels_earlier_and_now(site, measure)
 
 

@@ -69,12 +69,13 @@ class Judge(NamedTuple):
         solved = _SolvedScenario(self, scenario, change, follower, branch_of_repeat)
         failed = ~solved.is_draw_solved
         findings += site.report_failures(failed, f"under {name!r}", solved.explain_failure)
+        failed_draws = int(site.once_per_draw(failed).sum())
         if failed.all():
-            return ScenarioSummary(None, surveys, len(failed), solved.why_no_r0, 0.0, findings)
+            return ScenarioSummary(None, surveys, failed_draws, solved.why_no_r0, 0.0, findings)
         outcome = solved.summarise()
         trend = float(np.median(follower.final_trends(solved.path)[solved.usable_branches]))
         trend = trend if abs(trend) > _NOTABLE_CHANGE else 0.0
-        return ScenarioSummary(outcome, surveys, int(failed.sum()), solved.why_no_r0, trend, findings)
+        return ScenarioSummary(outcome, surveys, failed_draws, solved.why_no_r0, trend, findings)
 
 
 class _SolvedScenario:
@@ -98,7 +99,8 @@ class _SolvedScenario:
             measure: values[self.draw_of_branch] for measure, values in follower.by_interval(self.baseline).items()
         }
         r0_by_draw, self.why_no_r0 = r0_under_change(self.site, change, follower.until)
-        self.r0 = evaluate.subset(r0_by_draw, self.draw_of_branch)
+        self.r0_by_village = evaluate.subset(r0_by_draw, self.draw_of_branch)
+        self.r0 = {name: self.site.over_villages(values) for name, values in self.r0_by_village.items()}
 
         by_name = self.r0, self.curves, self.baseline_curves, self.path.final_values
         everything = np.column_stack([values for figures in by_name for values in figures.values()])
@@ -170,10 +172,12 @@ class _SolvedScenario:
 
     def _chance(self, has_happened: Bool[np.ndarray, " branches"]) -> tuple[float, float]:
         """Return an event's chance and its Monte Carlo error. The draws are independent, and their repeats are not."""
-        return mean_and_error(has_happened[self.branch_of_repeat[self.is_draw_solved]].mean(axis=1))
+        branches = self.site.once_per_draw(self.branch_of_repeat[self.is_draw_solved])
+        return mean_and_error(has_happened[branches].mean(axis=1))
 
     def _mean_by_draw(self, values: ByBranch) -> Float[np.ndarray, " draws"]:
-        return np.where(self.is_draw_solved, values[self.branch_of_repeat].mean(axis=1), np.nan)
+        means = np.where(self.is_draw_solved, values[self.branch_of_repeat].mean(axis=1), np.nan)
+        return self.site.once_per_draw(means)
 
     def _estimates(self, figures: Mapping[str, ByBranch]) -> dict[str, float]:
         estimates: dict[str, float] = {}
@@ -216,7 +220,7 @@ class _SolvedScenario:
             figures["host_years_averted"] = host_years
         if cost is not None and host_years is not None:
             discounts = costs.discount_factors(self.baseline.times, self.site, self.judge.outlook.discount)
-            extra = cost - (self.baseline.round_costs @ discounts)[self.draw_of_branch]
+            extra = cost - self.site.over_villages(self.baseline.round_costs @ discounts)[self.draw_of_branch]
             figures["cost_per_host_year"] = np.where(host_years > 0, extra / np.maximum(host_years, 1e-300), np.inf)
         return figures
 
@@ -230,7 +234,7 @@ class _SolvedScenario:
             # Once the rounds have ended, surveys go on only if they could restart them.
             is_surveyed = (switches.is_on[:, :-1] | (stop.restart is not None)) & (switches.times >= site.now)
             cost = cost + stop.cost * (is_surveyed @ costs.discount_factors(switches.times, site, rate))
-        return np.asarray(cost)
+        return site.over_villages(np.asarray(cost))
 
     def _infection_averted(self) -> tuple[ByBranch, ByBranch | None]:
         """Return the fall in the infected hosts, or else in the watched measure, summed over the years.
@@ -245,7 +249,7 @@ class _SolvedScenario:
         if unit is None or (measures.infected is None and measures.watched.is_flow):  # flows are in individuals already
             return averted, None
         individuals = np.broadcast_to(algebra.evaluate(unit, {**site.model.values, **site.points}), site.draw_count)
-        averted = averted * individuals[self.draw_of_branch]
+        averted = averted * site.over_villages(individuals)[self.draw_of_branch]
         return averted, averted if measures.infected else None
 
     def _count_rounds(self) -> Int[np.ndarray, " branches"]:
@@ -263,9 +267,11 @@ class _SolvedScenario:
         return ~np.asarray(self.change.switches.is_on.all(axis=1))
 
     def _is_r0_below_1(self) -> Bool[np.ndarray, " branches"]:
-        """Return whether R0 is below 1. Under rounds that change, it must be so both at the start and at the end."""
-        at_start = self.r0.get("R0_controlled", self.r0["R0"])
-        return np.maximum(at_start, self.r0.get("R0_controlled_final", at_start)) < 1
+        """Return whether R0 is below 1 in every village. Under rounds that change, it must be so at both ends."""
+        r0 = self.r0_by_village
+        at_start = r0.get("R0_controlled", r0["R0"])
+        highest = np.maximum(at_start, r0.get("R0_controlled_final", at_start))
+        return np.asarray(self.site.over_villages(highest >= 1) == 0)
 
 
 def _mean_if_known(values: Float[np.ndarray, " draws"] | None) -> float | None:

@@ -46,6 +46,9 @@ def prepare_comparison(site: SitePosterior, scenarios: Mapping[str, Scenario], o
             stopping.make_rule(site, scenario.stop, changes[name], outlook, until, where)
         if outlook.elimination:
             _require_stochastic(site, scenario, where)
+    if outlook.elimination and site.is_area:
+        remedy = f"Drop {option('elimination')}, or ask about one village with {option('site')}."
+        raise bad(option("elimination"), "stochastic runs follow one village, and not a whole area.", remedy)
     if outlook.elimination:
         burdens.require_whole_individuals(site.model, "the chance of elimination")
     return PreparedComparison(site, changes, until)

@@ -114,29 +114,31 @@ def simulate_surveys(
     site: SitePosterior, rule: StoppingRule, change: ScenarioChange, states: States, random: np.random.Generator
 ) -> Branches:
     """Follow each draw from its state at the start of the change, and divide its repeats at every survey."""
-    draw_count, stop = len(states), rule.stop
+    draw_count, stop = len(site.once_per_draw(states)), rule.stop
     repeats = _REPEATS_OF_ONE_DRAW if draw_count == 1 else max(_REPEATS_OF_A_POSTERIOR // draw_count, 1)
-    # These three and `states` are by branch. At first each draw is one branch, with its rounds on.
+    # These three are by branch. At first each draw is one branch, with its rounds on. One survey decides for all the
+    # villages of an area, which become branches of their own only at the end.
     draws, repeat_counts, is_on = np.arange(draw_count), np.full(draw_count, repeats), np.ones((draw_count, 1), bool)
     for previous_time, time in zip([change.start, *rule.times], rule.times, strict=False):
-        shares = np.zeros(len(draws))
-        surveyed = np.flatnonzero(is_on[:, -1] | (stop.restart is not None))
+        points, are_on = site.points_of(draws), is_on[:, -1:].repeat(len(site.village_shares), axis=0)
+        shares = np.zeros(len(points))
+        surveyed = np.flatnonzero(are_on[:, 0] | (stop.restart is not None))
         if len(surveyed):
-            path = site.with_points(evaluate.subset(change.points, draws[surveyed])).solve(
+            path = site.as_villages.with_points(evaluate.subset(change.points, points[surveyed])).solve(
                 np.array([previous_time, time]),
                 states[surveyed],
                 (rule.surveyed_share,),
                 rounds=change.rounds,
-                switches=evaluate.RoundsGiven(np.zeros(0), is_on[surveyed, -1:], change.events),
+                switches=evaluate.RoundsGiven(np.zeros(0), are_on[surveyed], change.events),
                 with_totals=False,
             )
             states = states.copy()
             states[surveyed] = path.end
             shares[surveyed] = np.nan_to_num(path.values[0][:, -1], nan=1.0)
         restart_chance = (
-            0.0 if stop.restart is None else 1 - _chance_of_at_most(rule.survey, draws, shares, stop.restart)
+            0.0 if stop.restart is None else 1 - _chance_of_at_most(rule.survey, points, shares, stop.restart)
         )
-        stop_chance = _chance_of_at_most(rule.survey, draws, shares, stop.positive)
+        stop_chance = _chance_of_at_most(rule.survey, points, shares, stop.positive)
         switch_chance = np.where(is_on[:, -1], stop_chance, restart_chance)
         # Rounding at random keeps each chance, with far less noise than a survey for each repeat would have.
         switched = np.floor(repeat_counts * switch_chance + random.uniform(size=len(draws))).astype(int)
@@ -146,6 +148,11 @@ def simulate_surveys(
         is_occupied = repeat_counts > 0
         parents = np.tile(np.arange(len(draws)), 2)[is_occupied]
         is_on = np.column_stack([is_on[parents], np.concatenate([is_on[:, -1], ~is_on[:, -1]])[is_occupied]])
-        draws, states, repeat_counts = draws[parents], states[parents], repeat_counts[is_occupied]
+        draws, states, repeat_counts = draws[parents], states[site.points_of(parents)], repeat_counts[is_occupied]
     order = np.argsort(draws, kind="stable")
-    return Branches(draws, is_on, order.repeat(repeat_counts[order]).reshape(draw_count, repeats))
+    branch_of_repeat = site.points_of(order.repeat(repeat_counts[order])).reshape(draw_count, repeats, -1)
+    return Branches(
+        site.points_of(draws),
+        is_on.repeat(len(site.village_shares), axis=0),
+        branch_of_repeat.transpose(0, 2, 1).reshape(-1, repeats),
+    )

@@ -38,6 +38,10 @@ class SitePosterior:
 
     A parameter that a formula changes over time has its value at `r0_time` among the `points`, which serve any question
     that holds time still. Whatever follows the site through time uses `points_over_time`.
+
+    An area has several consecutive points in each draw, one for each of its representative villages. Each is solved as
+    a draw is, but the measures that `solve` and `measure_in` give at all of them are the mean over the villages. So a
+    question needs to treat an area differently only where it counts the draws, or chooses among them by position.
     """
 
     model: Model
@@ -58,6 +62,8 @@ class SitePosterior:
     shares_size_with: tuple[str, ...] = ()  # the parts of one surveyed site, if this is one and they have one size
     has_counted_rows: bool = False  # whether it was fitted to numbers of individuals, which depend on its size
     rescaled: Mapping[str, str] = field(default_factory=dict)  # by counted compartment: the name of its size's factor
+    village_shares: tuple[float, ...] = (1.0,)  # of an area's hosts, for which each of a draw's points stands
+    assumptions: tuple[Finding, ...] = ()  # that were made in building it, and hold for every answer
 
     def load(self) -> "SitePosterior":
         """Return this site. A site in memory serves as its own `SiteSource`."""
@@ -65,8 +71,39 @@ class SitePosterior:
 
     @property
     def draw_count(self) -> int:
-        """The number of draws."""
+        """The number of draws, counting each of an area's villages as one."""
         return evaluate.count(self.points)
+
+    @property
+    def is_area(self) -> bool:
+        """Whether each draw has several villages."""
+        return len(self.village_shares) > 1
+
+    @property
+    def as_villages(self) -> "SitePosterior":
+        """The site with each village as a draw of its own, whose measures are not averaged."""
+        return replace(self, village_shares=(1.0,))
+
+    def points_of(self, draws: Int[np.ndarray, " chosen"]) -> Int[np.ndarray, " points"]:
+        """Return the indices of all the villages' points in some draws."""
+        count = len(self.village_shares)
+        return (count * draws[:, None] + np.arange(count)).ravel()
+
+    def by_village(self, values: Shaped[np.ndarray, " points"]) -> Shaped[np.ndarray, "draws villages"]:
+        """Return a value for each point, with a row for each draw."""
+        return values.reshape(-1, len(self.village_shares))
+
+    def once_per_draw(self, values: Shaped[np.ndarray, "points ..."]) -> Shaped[np.ndarray, "draws ..."]:
+        """Return values that are the same at all the villages of a draw, without the repeats."""
+        return values[:: len(self.village_shares)]
+
+    def over_villages(self, values: np.ndarray, axis: int = 0) -> np.ndarray:
+        """Replace the value at each point, along one axis, by the mean over the villages of its draw."""
+        if not self.is_area:
+            return values
+        count, points_last = len(self.village_shares), np.moveaxis(values, axis, -1)
+        means = points_last.reshape(*points_last.shape[:-1], values.shape[axis] // count, count) @ self.village_shares
+        return np.moveaxis(means.repeat(count, axis=-1), -1, axis)
 
     @property
     def points_over_time(self) -> dict[str, np.ndarray]:
@@ -124,7 +161,7 @@ class SitePosterior:
 
     def thin(self, most: int) -> "SitePosterior":
         """Return the site with at most this many of its draws, evenly spaced."""
-        return self.select(evaluate.evenly(self.draw_count, most))
+        return self.select(self.points_of(evaluate.evenly(self.draw_count // len(self.village_shares), most)))
 
     def points_including(self, parameters: Iterable[str]) -> dict[str, Float[np.ndarray, " draws"]]:
         """Return the points, with the listed value in every draw for each of these parameters that was not fitted."""
@@ -151,7 +188,7 @@ class SitePosterior:
         has the indices of any times at which the state is wanted, besides the last. Without `with_totals`, only the
         values of the tallies may be used.
         """
-        return evaluate.checked_paths(
+        paths = evaluate.checked_paths(
             self.model,
             self.points_over_time,
             times,
@@ -163,6 +200,7 @@ class SitePosterior:
             given=switches,
             with_totals=with_totals,
         )
+        return paths._replace(values=self.over_villages(paths.values, 1), totals=self.over_villages(paths.totals, 1))
 
     def state_at(self, time: float, tallies: tuple[Measure, ...] = ()) -> States:
         """Return each draw's state at a time, reached through the site's own rounds.
@@ -172,7 +210,7 @@ class SitePosterior:
         states = self.regime.first_states(self.model, step_functions.at(self.points_over_time, 0.0))
         duration = float(self.regime.wrapped(time, self.model)[1])
         if duration:
-            states = self.solve(np.array([0.0, duration]), states, tallies, with_totals=False).end
+            states = self.as_villages.solve(np.array([0.0, duration]), states, tallies, with_totals=False).end
         network = system_of(self.model, self.points).network
         floors = np.array([self.model.floor(name) for name in network.compartments])
         return np.maximum(states, floors[network.owner])
@@ -181,7 +219,8 @@ class SitePosterior:
         self, states: States, time: float, measures: tuple[Measure, ...]
     ) -> Float[np.ndarray, "measures draws"]:
         """Return some measures in each draw's state at one time. A measure of flows is given as a rate."""
-        return evaluate.measures_in(self.model, self.points_over_time, states, time, measures, self.freeze_time).T
+        values = evaluate.measures_in(self.model, self.points_over_time, states, time, measures, self.freeze_time)
+        return self.over_villages(values).T
 
     def amounts_in(self, states: Float[np.ndarray, "*draws state"]) -> dict[str, Float[np.ndarray, "*draws"]]:
         """Return each compartment's amount in some packed states."""
@@ -193,7 +232,9 @@ class SitePosterior:
         self, failed: Bool[np.ndarray, " draws"], context: str, cause: Callable[[int], str]
     ) -> list[Finding]:
         """Return a finding about the draws that `failed`, if any did. `cause` explains one draw's failure."""
-        finding = count_unsolved(failed, context, cause)
+        finding = count_unsolved(
+            self.once_per_draw(failed), context, lambda draw: cause(draw * len(self.village_shares))
+        )
         return [finding.at(self.label)] if finding else []
 
     def report_missing(self, values: Float[np.ndarray, "draws ..."], quantity: str) -> list[Finding]:

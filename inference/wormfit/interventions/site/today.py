@@ -44,7 +44,8 @@ def study_as_of(study: Study, rows: Iterable[Row], override: Moment | None = Non
         return AsOf(stated)
     rows = list(rows)
     varied = [name for name, parameter in study.model.parameters.items() if parameter.prior]
-    rounds = round_values.effective_rounds(study.model, study.history or (), varied)
+    history = (*(study.history or ()), *(study.history_elsewhere if study.areas else ()))
+    rounds = round_values.effective_rounds(study.model, history, varied)
     days = [row.end for row in rows if row.time is None and row.end]
     days += [span[1] for series in rounds if (span := times.days_of(series.first))]
     model_times = [row.time for row in rows if row.time is not None]

@@ -1,18 +1,23 @@
 """The report of a batch: R0 at each site as a table, a map and a figure, after any plan."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from wormfit.bayes.unknowns.effects import FIELD_RANGE
+from wormfit.geography.areas import Areas
 from wormfit.report.figures import canvas
 from wormfit.report.figures.canvas import Picture, stamp, styled
+from wormfit.report.pages.areas import area_blocks, area_tiles
 from wormfit.report.pages.explorer import Explorer, Map, project_map
-from wormfit.report.pages.page import Page, Section, TableBlock, Tile
+from wormfit.report.pages.page import Block, Page, Section, TableBlock, Tile
 from wormfit.report.pages.plan import PlanSummary, plan_section, plan_tiles
+from wormfit.report.pages.run_parts.effects import FIELD_MEANING
 from wormfit.report.plan_tables import describe_shortfall
-from wormfit.wording import chance, comma_list, figure, listed, plural, span
+from wormfit.wording import chance, comma_list, estimate, figure, listed, plural, span
 
 _COLOURS = ("#fde725", "#7ad151", "#22a884", "#2a788e", "#440154")  # viridis, from a low R0 to a high one
 # Entries in the map's key: a colour and its meaning.
@@ -22,6 +27,14 @@ _METHODS = {
     "reweighting": "by reweighting shared simulations",
     "nuts": "by a short run of the sampler, which leaves the ends of an interval rough",
 }
+
+
+class SharedResults(NamedTuple):
+    """What a batch has besides its sites' own results, if its study has a formula for R0 or has areas."""
+
+    estimates: Mapping[str, Any] | None = None  # of the formula, under the keys of a run's summary
+    areas: Areas | None = None
+    area_rows: Sequence[Mapping[str, Any]] = ()
 
 
 @styled()
@@ -111,10 +124,22 @@ def _r0_tiles(converged: pd.DataFrame) -> Iterator[Tile]:
         yield Tile("Sites more likely free than not", f"{count:,}", "their R0 holds only if infection is present")
 
 
-def _describe_methods(table: pd.DataFrame) -> str:
+def _formula_blocks(estimates: Mapping[str, Any]) -> Iterator[Block]:
+    """Yield the table of the terms of the formula that joins the sites."""
+    formula, terms = estimates["formulas"]["R0"], estimates["effects"]["R0"]
+    ratios = {term: estimate(ratio) for term, ratio in estimates["ratios"]["R0"].items()}
+    caption = f"R0 ~ {formula['formula']}."
+    caption += " A number's coefficient is for one standard deviation of it." if ratios else ""
+    caption += f" {FIELD_MEANING}" if FIELD_RANGE in terms else ""
+    rows = [[term, estimate(interval), ratios.get(term, "")] for term, interval in terms.items()]
+    yield TableBlock(["Term", f"Added to {formula['scale']}", "Ratio"], rows, caption)
+
+
+def _describe_methods(table: pd.DataFrame, is_joined: bool) -> str:
     counts = table["method"].value_counts()
     methods = [f"{counts[name]:,} {words}" for name, words in _METHODS.items() if name in counts]
-    return f"Each site was fitted alone: {listed(methods)}." if methods else "No site was fitted."
+    joining = " The formula for R0 was then fitted to all of their likelihoods." if is_joined else ""
+    return f"Each site was fitted alone: {listed(methods)}.{joining}" if methods else "No site was fitted."
 
 
 def build_batch_page(
@@ -124,14 +149,21 @@ def build_batch_page(
     caveats: list[str],
     places: Mapping[str, tuple[float, float]],
     plan: PlanSummary | None = None,
+    shared: SharedResults | None = None,
 ) -> Page:
     """Assemble a batch's report. `table` is sites.csv, and `places` has each site's latitude and longitude."""
     converged = table[table["converged"]].sort_values("R0_median", ascending=False)
     flagged = table[~table["converged"]]
     provisional_count = int(table["provisional"].sum())
 
-    answers = plan_tiles(plan) if plan else []
-    sections = [plan_section(plan, places)] if plan else []
+    shared = shared or SharedResults()
+    noun = "area" if shared.areas else "site"
+    answers = [*area_tiles(shared.area_rows), *(plan_tiles(plan, noun) if plan else [])]
+    sections = [plan_section(plan, {} if shared.areas else places, noun)] if plan else []
+    if shared.areas:
+        warning = "Some data are provisional." if provisional_count else ""
+        blocks = area_blocks(shared.areas, shared.area_rows, plan.sites if plan else (), warning)
+        sections.insert(0, Section("Areas", list(blocks)))
     reasons = describe_shortfall(plan.sites) if plan else []
     if provisional_count:
         reasons.append(f"The data of {provisional_count:,} sites are provisional.")
@@ -146,6 +178,9 @@ def build_batch_page(
         answers += _r0_tiles(converged)
         warning = "Some data are provisional." if provisional_count else ""
         sections.append(Section("R0", [stamp(_draw_ranked_r0(converged), warning)]))
+
+    if shared.estimates:
+        sections.append(Section("Effects", list(_formula_blocks(shared.estimates))))
 
     verdict, next_step = "Every site's fit converged.", ""
     if len(flagged):
@@ -163,7 +198,7 @@ def build_batch_page(
         next_step=next_step,
         reasons=reasons,
         warnings=doubts,
-        caveats=[*caveats, _describe_methods(table)],
+        caveats=[*caveats, _describe_methods(table, bool(shared.estimates))],
     )
 
 

@@ -24,6 +24,7 @@ from wormfit.report.figures.canvas import FORMATS, Picture, stamp
 from wormfit.report.figures.diagram import draw_life_cycle
 from wormfit.report.intervals import r0_intervals
 from wormfit.report.pages import mathml, model_text
+from wormfit.report.pages.areas import area_blocks, area_tiles
 from wormfit.report.pages.backtest_page import forecast_blocks
 from wormfit.report.pages.page import Block, Bullets, Code, Equations, Fold, Page, Section, TableBlock
 from wormfit.report.pages.run_parts import (
@@ -64,6 +65,7 @@ def build_run_page(results: Results, all_formats: bool = False) -> Page:
     """
     writers = {
         "Data and fit": _data_section,
+        "Areas": _areas_section,
         "Held-out rows": _held_out_section,
         _R0_TITLE: _r0_section,
         "Change over time": over_time.over_time_section,
@@ -96,7 +98,7 @@ def build_run_page(results: Results, all_formats: bool = False) -> Page:
     return Page(
         title=results.problem.study.title,
         sections=sections,
-        answers=headline.headline_numbers(results, SITES_SHOWN),
+        answers=[*area_tiles(summary.get("areas", ())), *headline.headline_numbers(results, SITES_SHOWN)],
         verdict=headline.run_verdict(results),
         strength=headline.verdict_strength(results),
         next_step=headline.suggest_next_step(results),
@@ -171,6 +173,12 @@ def _data_section(results: Results) -> Iterator[Block]:
     yield from published_blocks(results)
     yield Fold("The rows, one by one", [*folded, _rows_table(results)])
     yield from interventions.past_rounds_table(results)
+
+
+def _areas_section(results: Results) -> Iterator[Block]:
+    """Yield the maps and the table of the study's areas, if it has any."""
+    if (areas := results.problem.study.areas) and "areas" in results.summary:
+        yield from area_blocks(areas, results.summary["areas"], results.summary.get("plan", ()))
 
 
 def _held_out_section(results: Results) -> Iterator[Block]:

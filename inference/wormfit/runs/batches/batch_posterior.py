@@ -1,20 +1,27 @@
 """A batch's folder as a `Posterior`, whose sites are read one at a time as a question reaches them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 from wormfit.bayes.model.posing import pose
-from wormfit.errors import option, require_known
+from wormfit.bayes.spatial.new_sites import NewSiteEffects
+from wormfit.dynamics import evaluate
+from wormfit.errors import SolveError, option, require_known
 from wormfit.findings.finding import Severity, texts
+from wormfit.interventions.areas.region import Region, places_among_values
 from wormfit.interventions.posterior import Posterior
 from wormfit.interventions.site.building import sites_of_fit
 from wormfit.interventions.site.site_posterior import SitePosterior
 from wormfit.interventions.site.today import AsOf, study_as_of
 from wormfit.observations.row import Row
+from wormfit.runs.batches.formula import find_shared_formula, study_of_sites
 from wormfit.spec.study import Study
 from wormfit.spec.times import Moment
-from wormfit.store.batch_folder import StoredBatch
-from wormfit.store.site_draws import SiteDraws
+from wormfit.store.batches import joined
+from wormfit.store.batches.batch_folder import StoredBatch
+from wormfit.store.batches.site_draws import SiteDraws
 
+_SITES_IN_MEMORY = 256  # while areas are built from them
 _NO_DRAWS = f"An earlier release fitted this site, and kept no draws. Fit the batch again with {option('force', True)}."
 
 
@@ -43,6 +50,7 @@ def posterior_of_batch(
     if site is not None:
         require_known(option("site"), "site", site, batch.fits)
     study = batch.inputs.study
+    alone = study_of_sites(study, find_shared_formula(study, batch.inputs.rows))
     date = study_as_of(study, batch.inputs.rows, as_of)
     fits = {name: fit for name, fit in batch.fits.items() if site in (None, name)}
     draws_files: dict[str, SiteDraws] = {}
@@ -59,9 +67,29 @@ def posterior_of_batch(
         model=study.model,
         study=study,
         site_names=tuple(fits),
-        source_of=lambda name: _UnreadSite(study.of_site(name), batch.sites[name], draws_files[name], samples, date),
+        source_of=lambda name: _UnreadSite(alone.of_site(name), batch.sites[name], draws_files[name], samples, date),
         is_batch=True,
         unusable=unusable,
         fit_doubts=doubts,
-        open_cache=lambda question: batch.kept_answers([question, samples, repr(as_of)]),
+        open_cache=lambda question: batch.kept_answers([question, samples, repr(date)]),
     )
+
+
+def region_of_batch(batch: StoredBatch, samples: int, as_of: Moment | None, seed: int) -> tuple[Posterior, Region]:
+    """Return a batch's sites, with the cache for questions about its areas, and the region of those that are usable."""
+    sites, study = posterior_of_batch(batch, samples, None, as_of), batch.inputs.study
+    names = tuple(sorted(site for site in sites.site_names if site not in sites.unusable))
+    if not names:
+        raise SolveError(f"No site has a usable fit. At {sites.site_names[0]}: {sites.unusable[sites.site_names[0]]}")
+    space, draws = None, {}
+    if formula := find_shared_formula(study, batch.inputs.rows):
+        space, draws = formula.space(names), joined.read_draws(batch.folder)
+        draws = evaluate.subset(draws, evaluate.evenly(evaluate.count(draws), samples))
+    load = lru_cache(_SITES_IN_MEMORY)(lambda site: sites.source_of(site).load())
+    places = {site: (north, east) for site, (north, east) in batch.record["places"].items()} | places_among_values(
+        study
+    )
+    date = study_as_of(study, batch.inputs.rows, as_of)
+    region = Region(study, names, load, places, date, space, NewSiteEffects(draws, seed))
+    key = [samples, repr(date), seed]
+    return replace(sites, open_cache=lambda question: batch.kept_answers_of_areas([question, *key])), region

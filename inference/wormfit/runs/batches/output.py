@@ -11,15 +11,15 @@ from wormfit.dynamics import cautions
 from wormfit.findings import about_fits, about_sampling
 from wormfit.findings.finding import Finding, Severity, texts
 from wormfit.findings.gathering import gather_findings
-from wormfit.report.pages.batch_page import build_batch_page
+from wormfit.report.pages.batch_page import SharedResults, build_batch_page
 from wormfit.report.pages.plan import summarise_plan
-from wormfit.runs.batches.planning import OUTLOOK_COLUMNS, BatchPlan, SiteOutlook
+from wormfit.runs.batches.planning import OUTLOOK_COLUMNS, BatchMap, BatchPlan, SiteOutlook
 from wormfit.runs.results import caveats
 from wormfit.serialise import to_json_value
-from wormfit.store import batch_writer
-from wormfit.store.batch_folder import StoredBatch
-from wormfit.store.site_draws import find_draws
-from wormfit.store.site_fit import SiteFit
+from wormfit.store.batches import batch_writer
+from wormfit.store.batches.batch_folder import StoredBatch
+from wormfit.store.batches.site_draws import find_draws
+from wormfit.store.batches.site_fit import SiteFit
 from wormfit.wording import SMALL_ERROR
 
 COLUMNS = [  # of sites.csv
@@ -43,6 +43,7 @@ class BatchResults:
     batch: StoredBatch
     fits: Mapping[str, SiteFit]
     outlooks: Mapping[str, SiteOutlook]
+    mapped: BatchMap | None
 
     def write(self, plan: BatchPlan | None = None) -> pd.DataFrame:
         """Write the tables and the report, and return sites.csv. Without a `plan`, any earlier one is removed."""
@@ -53,9 +54,18 @@ class BatchResults:
         shown_plan = (
             summarise_plan(study.model, plan.rows, plan.sites, plan.totals, texts(plan.findings)) if plan else None
         )
-        page = build_batch_page(study.title, table, texts(self.doubts()), notes, record["places"], shown_plan)
-        plan_tables = (plan.plan_table, plan.scenarios_table) if plan else ()
-        batch_writer.write_results(self.batch.folder, page, table, *plan_tables)
+        tables = {"sites": table} | ({"plan": plan.plan_table, "scenarios": plan.scenarios_table} if plan else {})
+        doubts, shared = texts(self.doubts()), SharedResults()
+        if joined := self.batch.joined:
+            table.attrs["effects"] = joined["estimates"]["effects"]
+            shared = shared._replace(estimates=joined["estimates"])
+        if self.mapped:
+            table.attrs["areas"], tables["areas"] = self.mapped.rows, pd.DataFrame(self.mapped.rows)
+            shared = shared._replace(areas=study.areas, area_rows=self.mapped.rows)
+            doubts += texts(self.mapped.findings, Severity.UNTRUSTED, Severity.WARNING)
+            notes += texts(self.mapped.findings, Severity.CAVEAT, Severity.NOTE)
+        page = build_batch_page(study.title, table, doubts, notes, record["places"], shown_plan, shared)
+        batch_writer.write_results(self.batch.folder, page, tables)
         return table
 
     def doubts(self) -> list[Finding]:

@@ -1,6 +1,6 @@
-"""What a batch works out once its sites are fitted: each site's outlook for sites.csv, and the plan.
+"""What a batch works out once its sites are fitted: each site's outlook for sites.csv, the map and the plan.
 
-Both come from the same queries that a user can ask of the batch later, and are kept in the same cache.
+All come from the same queries that a user can ask of the batch later, and are kept in the same cache.
 """
 
 from collections.abc import Sequence
@@ -14,21 +14,23 @@ from wormfit.errors import one_line
 from wormfit.findings import about_runs
 from wormfit.findings.finding import Finding
 from wormfit.interventions.answers import Answer, Answers
+from wormfit.interventions.areas.mapping import draws_for_map, rows_of_map
+from wormfit.interventions.areas.posterior import MappedAreas
 from wormfit.interventions.asking import SiteQuery, ask
 from wormfit.interventions.further_rounds.query import RoundsAsBeforeQuery
 from wormfit.interventions.further_rounds.results import MOST_ROUNDS
 from wormfit.interventions.plans.choice import trusted_candidates
 from wormfit.interventions.plans.site_plans import SitePlan, plan_best_scenarios
 from wormfit.interventions.plans.totals import total_scenarios
-from wormfit.interventions.present.level import PresentLevelQuery
+from wormfit.interventions.present.level import PresentLevelQuery, has_present_level
 from wormfit.interventions.scenarios.query import ScenariosQuery
 from wormfit.interventions.scenarios.results import SCENARIO_DRAWS, ScenarioResult, keep_table_cells
-from wormfit.interventions.site.outlook import Outlook
+from wormfit.interventions.site.outlook import Outlook, study_outlook
 from wormfit.interventions.site.site_posterior import SitePosterior
-from wormfit.runs.batches.batch_posterior import posterior_of_batch
+from wormfit.runs.batches.batch_posterior import posterior_of_batch, region_of_batch
 from wormfit.runs.results.surviving import surviving
 from wormfit.serialise import INTERNAL, OPTIONAL, to_json_value
-from wormfit.store.batch_folder import StoredBatch
+from wormfit.store.batches.batch_folder import StoredBatch
 from wormfit.types import JsonValue, PlannedSite
 
 
@@ -61,6 +63,14 @@ class BatchPlan:
     findings: list[Finding]
     plan_table: pd.DataFrame  # plan.csv
     scenarios_table: pd.DataFrame  # scenarios.csv
+
+
+@dataclass(frozen=True)
+class BatchMap:
+    """The rows of areas.csv, as plain JSON, and the findings about them."""
+
+    rows: list[dict[str, JsonValue]]
+    findings: list[Finding]
 
 
 @dataclass(frozen=True)
@@ -114,10 +124,33 @@ def look_ahead(batch: StoredBatch, spread: Executor) -> dict[str, SiteOutlook]:
     return outlooks
 
 
+@progress.stage("Mapping")
+def map_the_areas(batch: StoredBatch, spread: Executor) -> BatchMap | None:
+    """Return the level in each of the study's areas, and tell the user its findings; None if there is none to give."""
+    study = batch.inputs.study
+    outlook = study_outlook(study)
+    if not (study.areas and has_present_level(study.model, outlook) and any(x.converged for x in batch.fits.values())):
+        return None
+    rows, answers = rows_of_map(_areas_of_batch(batch, draws_for_map(study)), outlook, spread)
+    return BatchMap(to_json_value(rows), answers.tell_findings())
+
+
+def _areas_of_batch(batch: StoredBatch, samples: int) -> MappedAreas:
+    sites, region = region_of_batch(batch, samples, None, batch.inputs.seed)
+    assert region.study.areas
+    return MappedAreas(region, region.study.areas, sites)
+
+
 @progress.stage("Comparing scenarios")
 def make_plan(batch: StoredBatch, spread: Executor) -> BatchPlan:
-    """Compare the study's scenarios at every site, and tell the user their findings. Some site must have converged."""
-    posterior = posterior_of_batch(batch, SCENARIO_DRAWS)
+    """Compare the study's scenarios in every area, or else at every site, and tell the user their findings.
+
+    Some site must have converged.
+    """
+    if batch.inputs.study.areas:
+        posterior = _areas_of_batch(batch, SCENARIO_DRAWS).posterior()
+    else:
+        posterior = posterior_of_batch(batch, SCENARIO_DRAWS)
     answers = ask(posterior, ScenariosQuery(posterior.scenarios, posterior.outlook, batch.inputs.seed), spread)
     findings = answers.tell_findings()
     rows, plan = answers.to_rows(), plan_best_scenarios(answers)

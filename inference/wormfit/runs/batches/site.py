@@ -20,17 +20,18 @@ from wormfit.runs.pipeline import FittedProblem, fit_problem
 from wormfit.runs.results.assessment import Assessment
 from wormfit.runs.results.caveats import caveats_of_fit
 from wormfit.spec.study import Study
-from wormfit.store.site_draws import SiteDraws, encode_draws
-from wormfit.store.site_fit import NUTS, REWEIGHTING, SiteFit
+from wormfit.store.batches.site_draws import SiteDraws, encode_draws
+from wormfit.store.batches.site_fit import NUTS, REWEIGHTING, SiteFit
 from wormfit.surveys.matching import match_to_model
 from wormfit.wording import listed
 
 _KEPT_DRAWS = 256  # for later questions
+JOINT_DRAWS = 1024  # that are kept instead if a formula joins the sites
 
 
 def needs_one_fit(study: Study) -> InputError:
     """Return the error for a study whose sites must be fitted together, or to only some of their rows."""
-    remedy = "Take out any effects between sites, pooling, hold_out and prior_only, or use `wormfit run`."
+    remedy = "Take out hold_out, prior_only and any effects between sites other than on R0, or use `wormfit run`."
     return bad(study.name, "a batch fits each site on its own, to all of its rows.", remedy)
 
 
@@ -39,24 +40,25 @@ def pose_site(study: Study, rows: Sequence[Row]) -> Problem:
     posed, _ = split_populations(study, match_to_model(rows, study.model)) if study.formulas else (study, rows)
     for formula in posed.formulas.values():
         between_sites = formula.between_sites(posed.changing_covariates)
-        if between_sites.groups or len(posed.site_values) > 1:
+        if between_sites.groups or between_sites.has_field or len(posed.site_values) > 1:
             raise needs_one_fit(study)
         if between_sites.terms:
             steady = f"{listed(list(between_sites.columns))} does not change over time at {quote(rows[0].site)}"
-            remedy = "Take out any effects between sites, or fit the sites together with `wormfit run`."
+            remedy = "Put effects between sites on R0 alone, or fit the sites together with `wormfit run`."
             raise bad(formula.where, f"a batch fits each site on its own, and {steady}.", remedy)
     return pose(study, rows)
 
 
 @engine()
-def fit_site(study: Study, rows: Sequence[Row], seed: int, may_reweight: bool) -> tuple[SiteFit, SiteDraws]:
+def fit_site(
+    study: Study, rows: Sequence[Row], seed: int, may_reweight: bool, is_joined: bool = False
+) -> tuple[SiteFit, SiteDraws]:
     """Fit one site's rows. The result depends on the seed and the site, and on nothing else about the batch."""
     problem = pose_site(study, rows)
     fitted = fit_problem(problem, seed, in_batch=True, may_reweight=may_reweight and not study.formulas)
     site_fit = _describe(rows[0].site, fitted, fitted.assess(in_batch=True))
-    return site_fit, encode_draws(
-        site_fit.site, _draws_to_keep(problem, fitted.draws, seed), problem.space.level_labels
-    )
+    kept = _draws_to_keep(problem, fitted.draws, seed, is_joined)
+    return site_fit, encode_draws(site_fit.site, kept, problem.space.level_labels)
 
 
 def _describe(site: str, fitted: FittedProblem, assessment: Assessment) -> SiteFit:
@@ -96,14 +98,19 @@ def _describe(site: str, fitted: FittedProblem, assessment: Assessment) -> SiteF
     return site_fit
 
 
-def _draws_to_keep(problem: Problem, draws: Draws, seed: int) -> Draws:
+def random_of_site(seed: int, site: str) -> np.random.Generator:
+    """Return a generator that depends on the batch's seed and the site's name, and on no other site."""
+    return np.random.default_rng([seed, *hashlib.sha256(site.encode()).digest()])
+
+
+def _draws_to_keep(problem: Problem, draws: Draws, seed: int, is_joined: bool) -> Draws:
     """Return draws of R0 and the parameters that are spread evenly over R0's posterior.
 
     They are shuffled in an order of the site's own, because totals add the sites draw by draw.
     """
-    ranks = ((np.arange(_KEPT_DRAWS) + 0.5) * len(draws["R0"]) / _KEPT_DRAWS).astype(int)
-    random = np.random.default_rng([seed, *hashlib.sha256(problem.design.sites[0].encode()).digest()])
-    chosen = random.permutation(np.argsort(draws["R0"][:, 0])[ranks])
     space = problem.space
-    names = ("R0", *space.varied, *space.observation_parameters, *space.unknowns_of_changes)
+    count, forms = (JOINT_DRAWS, (str(space.sampled_r0), "R0", "R0_final")) if is_joined else (_KEPT_DRAWS, ("R0",))
+    ranks = ((np.arange(count) + 0.5) * len(draws["R0"]) / count).astype(int)
+    chosen = random_of_site(seed, problem.design.sites[0]).permutation(np.argsort(draws[forms[0]][:, 0])[ranks])
+    names = (*forms, *space.varied, *space.observation_parameters, *space.unknowns_of_changes)
     return {name: draws[name][chosen] for name in names if name in draws}

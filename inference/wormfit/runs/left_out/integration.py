@@ -171,6 +171,8 @@ def _sampled_unknowns(problem: Problem, draws: Draws) -> Draws:
     """Return the draws of the sampled unknowns, without anything that is derived from them."""
     unknowns = {name: draws[name] for name in (*problem.space.priors, *problem.space.unknowns_of_changes)}
     for effect in problem.space.effects:
+        if effect.field:
+            unknowns[effect.field.values] = draws[effect.field.values]
         for group in effect.groups:
             if group.deviations in draws:
                 unknowns[group.deviations] = draws[group.deviations]

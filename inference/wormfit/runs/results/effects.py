@@ -10,10 +10,10 @@ from jaxtyping import Float
 
 from wormfit.bayes.checks.learning import CONFOUNDED, LEARNT
 from wormfit.bayes.intervals import interval
-from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.bayes.unknowns.changes import Change
-from wormfit.bayes.unknowns.effects import Effect, Group
+from wormfit.bayes.unknowns.effects import FIELD_RANGE, FIELD_SPREAD, Effect, Group
+from wormfit.bayes.unknowns.space import ParameterSpace
 from wormfit.findings import about_fits
 from wormfit.findings.finding import Finding
 from wormfit.serialise import OPTIONAL
@@ -49,9 +49,8 @@ class EffectEstimates:
     covariates: dict[str, CovariateCoding] | None = field(default=None, metadata=OPTIONAL)
 
 
-def estimate_effects(problem: Problem, draws: Draws) -> EffectEstimates:
+def estimate_effects(space: ParameterSpace, draws: Draws) -> EffectEstimates:
     """Summarise every formula of a fit."""
-    space = problem.space
     if not space.formula_terms:
         return EffectEstimates()
     formulas: dict[str, FormulaText] = {}
@@ -141,22 +140,24 @@ def _quantity_in_group(effect: Effect, group: Group, draws: Draws) -> Float[np.n
     return np.asarray(effect.link.inverse(total))
 
 
-def effect_warnings(problem: Problem, draws: Draws) -> list[Finding]:
+def effect_warnings(space: ParameterSpace, draws: Draws) -> list[Finding]:
     """Return findings about the terms of a study's formulas that are confounded, or that the prior decides."""
-    if not problem.study.formulas:
+    if not space.study.formulas:
         return []
     factors_of: dict[str, set[tuple[str, str]]] = {}  # by unknown: its quantity, with each factor that it involves
-    for part in problem.space.formula_terms:
+    for part in space.formula_terms:
         for term, factors in part.columns.factors.items():
             factors_of[part.coefficients[term]] = {(part.quantity, name) for name, _ in factors}
-        factors_of |= {name: {(part.quantity, term)} for term, (name, _) in part.spreads.items()}
+        # A field's standard deviation and its range always move together, which does its predictions no harm.
+        spreads = ((FIELD_SPREAD if term == FIELD_RANGE else term, name) for term, (name, _) in part.spreads.items())
+        factors_of |= {name: {(part.quantity, term)} for term, name in spreads}
     findings = []
     for first, second in combinations(factors_of, 2):
         if factors_of[first].isdisjoint(factors_of[second]):  # the levels of one category all move with their reference
             correlation = np.corrcoef(draws[first], draws[second])[0, 1]
             if abs(correlation) >= CONFOUNDED:
                 findings.append(about_fits.effects_confounded(first, second, correlation))
-    priors = problem.space.priors
+    priors = space.priors
     if unlearnt := [name for name in factors_of if priors[name].normal_scores(draws[name]).std() > 1 - LEARNT]:
         findings.append(about_fits.effects_from_prior(unlearnt))
     return findings

@@ -18,7 +18,7 @@ from wormfit.report.pages.page import Page
 from wormfit.serialise import json_text
 from wormfit.spec.files import FORMAT, PathLike
 from wormfit.store.backtests import hubverse
-from wormfit.store.digests import digest, digests_of_fits
+from wormfit.store.batches.digests import digest, digests_of_fits
 from wormfit.store.folders import PAGES, Folder, holds_json, probe_json
 from wormfit.store.manifest import Manifest
 from wormfit.store.versions import versions

@@ -8,6 +8,7 @@ from contextlib import suppress
 from statistics import median_low
 
 from wormfit.errors import bad, quote
+from wormfit.geography.sphere import is_a_place
 from wormfit.observations.row import DEFAULT_SITE
 from wormfit.spec import limits
 from wormfit.surveys.cells.reading import TableReading
@@ -201,10 +202,7 @@ def _tell_namesakes_apart(
 
 
 def _distinct_points(reading: TableReading, names: Sequence[str]) -> dict[tuple[str, ...], tuple[float, float]]:
-    """Return each distinct point in decimal degrees, by its site and its cells.
-
-    Exports write 0, 0 for an unknown one.
-    """
+    """Return each distinct point in decimal degrees, by its site and its cells."""
     axes = _coordinate_cells(reading)
     if not axes:
         return {}
@@ -212,7 +210,7 @@ def _distinct_points(reading: TableReading, names: Sequence[str]) -> dict[tuple[
     for key in dict.fromkeys(zip(names, *axes, strict=True)):
         with suppress(ValueError):
             north, east = (float(cell.replace(",", ".").replace("−", "-")) for cell in key[1:])
-            if abs(north) <= 90 and abs(east) <= 180 and (north, east) != (0, 0):
+            if is_a_place(north, east):
                 points[key] = north, east
     return points
 
@@ -247,3 +245,10 @@ def coordinates(reading: TableReading, names: Sequence[str]) -> dict[str, tuple[
     return {
         name: (median_low(x for x, _ in points), median_low(y for _, y in points)) for name, points in by_site.items()
     }
+
+
+def unusable_coordinates(reading: TableReading, names: Sequence[str]) -> dict[str, tuple[str, str]]:
+    """Return the first cells of latitude and longitude of each site that has no usable point."""
+    axes, placed = _coordinate_cells(reading), {key[0] for key in _distinct_points(reading, names)}
+    rows = reversed(list(zip(names, *axes, strict=True))) if axes else ()
+    return {name: (str(north), str(east)) for name, north, east in rows if name not in placed}

@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from functools import partial
 
@@ -20,7 +20,7 @@ from wormfit.surveys import advice
 from wormfit.surveys.layout.table import rows_in_words
 from wormfit.surveys.notation import words
 from wormfit.surveys.options import Options
-from wormfit.surveys.others import dated, history_levels, history_years
+from wormfit.surveys.others import dated, elsewhere, history_levels, history_years
 from wormfit.surveys.others.history_reports import coverage_name
 from wormfit.surveys.others.history_rows import HistoryRows
 from wormfit.surveys.others.history_sites import SurveyedPlaces
@@ -39,6 +39,7 @@ class History:
     findings: tuple[Finding, ...]
     original: Original | None
     rows: tuple[Round, ...]  # one for each dated row and site, including those that record no round
+    elsewhere: tuple[Round, ...] = ()  # of whole areas and unsurveyed places, if those were wanted
 
 
 def read_history(
@@ -52,6 +53,14 @@ def read_history(
     places = sites if isinstance(sites, SurveyedPlaces) else SurveyedPlaces(tuple(sites))
     read = partial(_read_once, TableSource(path_or_frame), model, places)
     return advice.read_or_advise(read, options or Options(), _summarise, spelling.for_table("history"))
+
+
+def read_rounds_elsewhere(
+    path_or_frame: object, model: Model, options: Options, spelling: Spelling = AS_KEYWORDS
+) -> tuple[Round, ...]:
+    """Read a history that goes with no survey, and return the rounds of every place."""
+    unsurveyed = SurveyedPlaces((), keeps_elsewhere=True)
+    return read_history(path_or_frame, model, unsurveyed, options, spelling).elsewhere
 
 
 def _summarise(history: History) -> str:
@@ -80,12 +89,24 @@ def _read_once(source: TableSource, model: Model, places: SurveyedPlaces, option
             reading.use(f"={coverage}", index)  # numbers under bare years are coverages
     rows = HistoryRows(reading, model, places)
     reading.require_no_faults()
-    rounds = tuple(part for parts in rows.rounds.values() for part in parts)
+    every_round = [part for parts in rows.rounds.values() for part in parts]
+    rounds = tuple(each for each in every_round if not elsewhere.is_elsewhere(each.site))
+    everywhere = elsewhere.site_for(elsewhere.EVERYWHERE)
+    others = (
+        replace(x, site=x.site or everywhere) for x in every_round if not x.site or elsewhere.is_elsewhere(x.site)
+    )
     findings = tuple(
         about_assumptions.setting_misses_history(name, model.values[name], count, len(rounds), reading.table.name)
         for name, count in round_values.count_overrides(rounds, model.fixed).items()
     )
-    return History(rounds, _describe_reading(rows, rounds, places), findings, source.original, tuple(rows.dated))
+    return History(
+        rounds,
+        _describe_reading(rows, rounds, places),
+        findings,
+        source.original,
+        rows=tuple(each for each in rows.dated if not elsewhere.is_elsewhere(each.site)),
+        elsewhere=tuple(others) if places.keeps_elsewhere else (),
+    )
 
 
 def _describe_reading(rows: HistoryRows, rounds: Sequence[Round], places: SurveyedPlaces) -> str:

@@ -18,10 +18,11 @@ from wormfit.surveys.cells import clocks, periods
 from wormfit.surveys.cells.reading import TableReading
 from wormfit.surveys.notation import headings, results, words
 from wormfit.surveys.notation.numbers import is_missing
-from wormfit.surveys.others import history_columns, history_levels, history_sites
+from wormfit.surveys.others import elsewhere, history_columns, history_levels, history_sites
 from wormfit.surveys.others.history_reports import ReportColumns, SiteRow
 from wormfit.surveys.others.history_sites import SurveyedPlaces
 from wormfit.surveys.questions import answers_to
+from wormfit.surveys.survey import site_key
 
 _LONGEST_ROUND = 366  # days
 
@@ -79,6 +80,20 @@ class HistoryRows:
         self._add_rows(sites, [span if time is None else time for time, span in zip(model_times, spans, strict=True)])
         for site_rows in self._rows_by_site.values():
             self._add_earlier_rounds(site_rows)
+        self._drop_unreadable_places(sites, places, already_faulty)
+
+    def _drop_unreadable_places(
+        self, sites: Sequence[Sequence[str | None]], places: SurveyedPlaces, already_faulty: set[int]
+    ) -> None:
+        """Forget each place that nobody has asked about and that has a faulty row, which then stops nothing."""
+        wanted = {site_key(elsewhere.site_for(name)) for name in places.other_places}
+        dropped: set[str | None] = set()
+        for number, row_sites in zip(self.reading.table.row_numbers, sites, strict=True):
+            is_optional = all(elsewhere.is_elsewhere(x) and site_key(str(x)) not in wanted for x in row_sites)
+            if row_sites and is_optional and number in self.reading.faults and number not in already_faulty:
+                del self.reading.faults[number]
+                dropped.update(row_sites)
+        self.rounds = {key: parts for key, parts in self.rounds.items() if key.site not in dropped}
 
     def _add_rows(self, sites: Sequence[Sequence[str | None]], moments: Sequence[times.Days | float | None]) -> None:
         """Add each row that has a site. A question is recorded only once, since one answer holds for every row."""
@@ -90,9 +105,10 @@ class HistoryRows:
                 self._add_row(row, moments[row], sites[row])
             except InputError as error:
                 question = [each.options for each in error.faults[0].offers]
-                if not question or question not in asked:
+                if not question or question not in asked or elsewhere.is_elsewhere(sites[row][0]):
                     self.reading.faults.setdefault(number, []).extend(error.faults)
-                asked.append(question)
+                if not elsewhere.is_elsewhere(sites[row][0]):  # such a row's faults may yet be dropped
+                    asked.append(question)
 
     def _add_earlier_rounds(self, site_rows: Sequence[SiteRow]) -> None:
         """Add the rounds that a running count shows to have come before a site's first row."""

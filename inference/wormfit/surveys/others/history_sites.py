@@ -6,12 +6,14 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from wormfit.errors import bad, choose_from, offer, quote
+from wormfit.geography.areas import AREA
 from wormfit.observations.row import DEFAULT_SITE
 from wormfit.surveys.cells.reading import TableReading
 from wormfit.surveys.layout.content import are_numbers
 from wormfit.surveys.layout.table import is_serial
 from wormfit.surveys.notation import headings, words
 from wormfit.surveys.notation.numbers import is_missing
+from wormfit.surveys.others import elsewhere
 from wormfit.surveys.questions import answers_to
 from wormfit.surveys.survey import site_key
 from wormfit.wording import listed, plural
@@ -24,6 +26,9 @@ class SurveyedPlaces:
     sites: tuple[str, ...]
     areas: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # as a `Survey` has them
     is_selection: bool = False  # whether the option `where` may have left other sites out
+    other_places: tuple[str, ...] = ()  # whose rounds are wanted too, such as a study's areas
+    are_all_known: bool = False  # whether a place that is neither one of those nor a site is a fault
+    keeps_elsewhere: bool = False  # whether each row is also kept under its own place; see `elsewhere.py`
 
     def namings(self) -> list[dict[str, list[str]]]:
         """Return each way of naming the sites, from their own names to their widest area, as the sites of each name."""
@@ -31,6 +36,11 @@ class SurveyedPlaces:
         for name_of_site in ({site: site for site in self.sites}, *self.areas.values()):
             sites_of_name: dict[str, list[str]] = {}
             for site, name in name_of_site.items():
+                sites_of_name.setdefault(site_key(name), []).append(site)
+            namings.append(sites_of_name)
+        if self.other_places:
+            sites_of_name = {site_key(name): [] for name in self.other_places}
+            for site, name in self.areas.get(AREA, {}).items():
                 sites_of_name.setdefault(site_key(name), []).append(site)
             namings.append(sites_of_name)
         return namings
@@ -48,7 +58,7 @@ def sites_of_rows(reading: TableReading, places: SurveyedPlaces) -> list[list[st
         naming = {names.pop(): [DEFAULT_SITE]}
     row_sites = _narrow_by_areas(reading, places, [naming.get(site_key(cell), []) for cell in cells])
     _check_unsurveyed_places(reading, places, row_sites)
-    return [list(sites) for sites in row_sites]
+    return elsewhere.with_places(reading, row_sites) if places.keeps_elsewhere else [list(x) for x in row_sites]
 
 
 def _best_match(reading: TableReading, places: SurveyedPlaces) -> tuple[int | None, dict[str, list[str]]]:
@@ -131,8 +141,17 @@ def _check_unsurveyed_places(reading: TableReading, places: SurveyedPlaces, row_
     """Pass over places that were not surveyed, as a country's history has many, unless a name may be misspelt."""
     cells = reading.cells("site")
     named = {site for sites in row_sites for site in sites}
-    unsurveyed = {cell: row for row, cell in reversed(list(enumerate(cells))) if not row_sites[row]}
-    if not unsurveyed:
+    known = set(map(site_key, places.other_places))
+    unsurveyed = {
+        cell: row for row, cell in reversed(list(enumerate(cells))) if not (row_sites[row] or site_key(cell) in known)
+    }
+    if not unsurveyed or not places.sites:
+        return
+    is_settled = "other-places" in reading.options.assume or reading.options.is_stored
+    if places.are_all_known and not is_settled and not known.isdisjoint(map(site_key, cells)):
+        for cell, row in unsurveyed.items():
+            remedy = choose_from(cell, places.other_places)
+            reading.add_fault(row, f"no area or site is named {quote(cell)}.", remedy, *answers_to("other-places"))
         return
     unnamed = [site for site in places.sites if site not in named]
     answers = reading.options.assume
@@ -145,7 +164,7 @@ def _check_unsurveyed_places(reading: TableReading, places: SurveyedPlaces, row_
             f"If any of them is a surveyed site, spell it as the survey does. {choose_from(nearest[0], unnamed)}",
             *answers_to("no-rounds"),
         )
-    is_settled = places.is_selection or "other-places" in answers or reading.options.is_stored
+    is_settled = is_settled or places.is_selection
     may_be_misspelt = _misspelling_test([site for site in places.sites if site in named])
     for cell, row in unsurveyed.items():
         if not cell:
@@ -153,7 +172,8 @@ def _check_unsurveyed_places(reading: TableReading, places: SurveyedPlaces, row_
         elif not is_settled and may_be_misspelt(cell):
             problem = f"the survey has no site {quote(cell)}."
             reading.add_fault(row, problem, choose_from(cell, places.sites), *answers_to("other-places"))
-    reading.remarks.append(f"{plural(len(unsurveyed), 'place')} with no survey left out")
+    fate = "kept for predictions" if places.keeps_elsewhere else "left out"
+    reading.remarks.append(f"{plural(len(unsurveyed), 'place')} with no survey {fate}")
 
 
 def _misspelling_test(sites: Sequence[str]) -> Callable[[str], bool]:

@@ -2,10 +2,12 @@
 
 import difflib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from wormfit.errors import bad, choose_from, offer, quote, require_known
+from wormfit.geography.areas import AREA
+from wormfit.geography.sphere import COORDINATES
 from wormfit.spec import formulas
 from wormfit.spec.files import Original
 from wormfit.spec.study import OBSERVATION_PARAMETERS, SiteValues, Study
@@ -34,11 +36,18 @@ class SiteValueTable:
     reading: str  # how it was read, in a line or two
     original: Original | None
     survey_spelling: Spelling = AS_KEYWORDS  # how a remedy names the options of the survey that goes with it
+    areas: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # by site: its cells in any columns of areas
 
     @property
     def columns(self) -> list[str]:
         """The names of the parameters and covariates that the table gives."""
         return list(next(iter(self.values.values())))
+
+    def gives_each_site(self, column: str) -> bool:
+        """Return whether the table has a column, other than as the one that names its rows."""
+        return column in self.columns and any(
+            site_key(str(x[column])) != site_key(name) for name, x in self.values.items()
+        )
 
     def values_for(self, sites: Mapping[str, str], areas: Iterable[Mapping[str, str]]) -> SiteValues:
         """Return the values of each of a survey's `sites`, which come with the place of their first row.
@@ -95,7 +104,7 @@ def _read_once(source: TableSource, study: Study, are_new: bool, options: Option
         name: is_category
         for name, is_category in formulas.columns_of(study.formulas.values()).items()
         if name != "site"
-    }
+    } | _columns_of_places(study)
     parameters = dict.fromkeys([*study.model.parameters, *study.model.tables, *OBSERVATION_PARAMETERS, "size"])
     table = source.table(
         replace(options, columns={name: name for name in (*covariate_columns, *parameters)} | dict(options.columns))
@@ -118,7 +127,18 @@ def _read_once(source: TableSource, study: Study, are_new: bool, options: Option
     remarks = [f"Read {table.name} as {listed(columns)} for {plural(len(values), 'site')}", *table.remarks]
     if unused:
         remarks.append(f"not used: {listed(map(quote, unused), 6)}")
-    return SiteValueTable(values, places, table.name, "; ".join(remarks) + ".", source.original)
+    levels = {at: headings.area_level(heading) for at, heading in enumerate(table.headings)}
+    from_narrowest = sorted((at for at in levels if levels[at] is not None), key=lambda at: -(levels[at] or 0))
+    areas = {site: tuple(str(table.columns[at][row]) for at in from_narrowest) for row, site in enumerate(places)}
+    return SiteValueTable(values, places, table.name, "; ".join(remarks) + ".", source.original, areas=areas)
+
+
+def _columns_of_places(study: Study) -> dict[str, bool]:
+    """Return the columns that may say where a site is, each with whether it is a category."""
+    columns = dict.fromkeys(COORDINATES, False) if study.uses_coordinates else {}
+    if study.areas_table:
+        columns |= dict.fromkeys(filter(None, [AREA, study.areas_table.column]), True)
+    return columns
 
 
 def _assign_columns(
@@ -137,6 +157,8 @@ def _assign_columns(
     for name in wanted:
         if f"={name}" not in positions and table.find(name):
             positions[f"={name}"] = table.position(name, "a formula")
+        elif f"={name}" not in positions and name in COORDINATES:
+            positions |= {f"={name}": at for at in reversed(free) if headings.role(table.headings[at]) == name}
     positions = {f"={table.headings[at]}": at for at in free if table.headings[at] in parameters} | positions
     sites = [at for at in free if headings.column_of(table.headings[at]) == "site"]
     sites.sort(key=lambda at: table.headings[at].casefold() != "site")

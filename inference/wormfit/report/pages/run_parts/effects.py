@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from wormfit.bayes.unknowns.effects import Effect, FormulaTerms
+from wormfit.bayes.unknowns.effects import FIELD_RANGE, Effect, FormulaTerms
 from wormfit.findings import about_assumptions
 from wormfit.report.figures import canvas
 from wormfit.report.figures.canvas import Picture, styled
@@ -13,6 +13,10 @@ from wormfit.report.results import Results
 from wormfit.wording import estimate, figure, listed, span
 
 _MOST_LEVELS = 60  # of one group, in a table
+FIELD_MEANING = (
+    "sd(gp) is the standard deviation of the spatial effect. range(gp) is the distance, in km, at which the "
+    "correlation between two places falls to 0.37."
+)
 
 
 def _reported_quantities(results: Results) -> list[str]:
@@ -94,6 +98,8 @@ def effects_section(results: Results) -> Iterator[Block]:
             caption += " A number's coefficient is for one standard deviation of it."
         if any(change.walks for change in results.problem.space.changes if change.quantity == name):
             caption += " sd(rw) is the standard deviation of the random step from one period to the next."
+        if FIELD_RANGE in summary["effects"][name]:
+            caption += f" {FIELD_MEANING}"
         yield TableBlock(["Term", f"Added to {scale}", "Ratio"], rows, caption)
         for group, levels in summary["by_group"][name].items():
             rows = [[level, estimate(interval)] for level, interval in levels.items()]

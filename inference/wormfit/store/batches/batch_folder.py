@@ -7,7 +7,7 @@ import json
 from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
-from typing import TypedDict
+from typing import TypedDict, cast
 
 import wormfit
 from wormfit.assembly.inputs import Inputs
@@ -15,13 +15,19 @@ from wormfit.errors import bad, option
 from wormfit.findings import about_runs
 from wormfit.findings.finding import tell
 from wormfit.observations.row import Row, by_site
-from wormfit.store import batch_upgrades, journal, stored_inputs
-from wormfit.store.digests import digest
-from wormfit.store.kept_answers import KeptAnswers
+from wormfit.store import stored_inputs
+from wormfit.store.batches import batch_upgrades, journal
+from wormfit.store.batches import joined as joined_files
+from wormfit.store.batches.digests import digest
+from wormfit.store.batches.earlier import Update
+from wormfit.store.batches.joined import JoinedRecord
+from wormfit.store.batches.kept_answers import KeptAnswers
+from wormfit.store.batches.site_draws import OWN_DRAWS, SiteDraws, find_draws
+from wormfit.store.batches.site_fit import SiteFit
+from wormfit.store.folders import probe_json
 from wormfit.store.manifest import sha256
-from wormfit.store.site_draws import SiteDraws, find_draws
-from wormfit.store.site_fit import SiteFit
 from wormfit.store.versions import versions
+from wormfit.surveys.survey import records
 
 _UNFINISHED = "The batch was stopped before this site. Give its command again."
 
@@ -59,7 +65,37 @@ class StoredBatch:
 
     @cached_property
     def fits(self) -> dict[str, SiteFit]:
-        """Every site's fit. A site that is unfinished, or has a faulty row, has an `error` that says so."""
+        """Every site's fit, as any formula that joins the sites leaves it."""
+        if not self.is_joined:
+            return self.own_fits
+        return {site: joined_files.with_formula(fit, self.joined) for site, fit in self.own_fits.items()}
+
+    @cached_property
+    def is_joined(self) -> bool:
+        """Whether a formula for R0 joins the sites."""
+        return any((self.folder / OWN_DRAWS).glob("*.nc"))
+
+    @cached_property
+    def joined(self) -> JoinedRecord | None:
+        """The fit of that formula, or None if it has not been fitted to the sites as they now are."""
+        record = joined_files.read_record(self.folder)
+        return record if record and record["inputs"] == self.digest_of_own_fits else None
+
+    @cached_property
+    def digest_of_own_fits(self) -> str:
+        """A digest of all that the formula is fitted to: the sites' data, and which of their fits converged."""
+        converged = sorted(site for site, fit in self.own_fits.items() if fit.converged)
+        recorded = probe_json(self.folder / "batch.json", "inputs")
+        return digest([recorded, [(site, self.own_fits[site].R0_median) for site in converged]])
+
+    @property
+    def update(self) -> Update | None:
+        """The last change of the batch's data, if they have changed."""
+        return cast(Update | None, probe_json(self.folder / "batch.json", "update"))
+
+    @cached_property
+    def own_fits(self) -> dict[str, SiteFit]:
+        """Every site's fit to its own rows. One that is unfinished, or has a faulty row, has an `error`."""
         finished = {site: SiteFit.from_entry(entry) for site, entry in journal.read_entries(self.folder).items()}
         fits = {site: finished.get(site) or SiteFit(site, error=_UNFINISHED) for site in self.sites}
         return fits | {site: SiteFit(site, error=fault) for site, fault in self.record["spoilt"].items()}
@@ -79,14 +115,33 @@ class StoredBatch:
         """Return the cache of answers to one question, to be used in a `with` block.
 
         `key` is a JSON value that says all that the question asks. The cache adds whatever else an answer depends on:
-        the batch's inputs, wormfit's code and libraries, and the site's draws.
+        the study and its model, wormfit's code and libraries, and the site's own data and draws.
         """
-        inputs = [sha256(self.folder / "inputs" / name) for name in stored_inputs.INPUT_FILES]
-        return KeptAnswers(self.folder, digest([key, inputs, _code_digest()]), self._digest_of_draws)
+        study = self.inputs.study
+        shared = [{name: entry for name, entry in study.document.items() if name != "villages"}, study.model.document]
+        return KeptAnswers(self.folder, digest([key, shared, _code_digest()]), self._digest_of_site)
 
-    def _digest_of_draws(self, site: str) -> str | None:
-        draws = self.draws_file(site)
-        return None if draws is None else draws.digest
+    def kept_answers_of_areas(self, key: object) -> KeptAnswers:
+        """Return what `kept_answers` does, for a question about areas. An area's answer may depend on any site."""
+        files = [
+            *sorted((self.folder / "inputs").glob("*.*")),
+            self.folder / "finished.jsonl",
+            self.folder / joined_files.DRAWS,
+        ]
+        hashes = [sha256(path) for path in files if path.name != "batch.json"]
+        return KeptAnswers(self.folder, digest(["areas", key, hashes, _code_digest()]), lambda _: "")
+
+    def _digest_of_site(self, site: str) -> str | None:
+        draws, study = self.draws_file(site), self.inputs.study
+        if draws is None:
+            return None
+        data = [
+            records(self.sites[site]),
+            study.history_at(site),
+            study.site_values.get(site),
+            study.villages.get(site),
+        ]
+        return digest([draws.digest, data])
 
 
 @cache

@@ -17,8 +17,9 @@ import h5py
 import numpy as np
 
 from wormfit.bayes.unknowns.blocks import Draws
-from wormfit.store.digests import digest
+from wormfit.store.batches.digests import digest
 
+DRAWS, OWN_DRAWS = "draws", "own-draws"  # the second folder has each site's draws before a formula joins the sites
 _GROUP = "posterior"
 _DIMENSIONS = ("chain", "draw", "site")
 _LEVELS = " (level)"  # ends the name of the dimension of a variable that is a vector over something else
@@ -52,6 +53,14 @@ class SiteDraws:
             return dict(zip(map(str, names), arrays, strict=True))
         with h5py.File(io.BytesIO(content)) as file:  # several times as fast as xarray
             return {unquote(name): values[0] for name, values in file[_GROUP].items() if not values.is_scale}
+
+    def with_values(self, draws: Draws) -> "SiteDraws":
+        """Return a copy of the file that holds other draws, of the same names and shapes."""
+        content = io.BytesIO(self.content)
+        with h5py.File(content, "r+") as file:
+            for name, values in draws.items():
+                file[_GROUP][_escape(name)][0] = values
+        return SiteDraws(content.getvalue())
 
     def __reduce__(self) -> tuple[type["SiteDraws"], tuple[bytes]]:
         return SiteDraws, (self.content,)
@@ -93,9 +102,9 @@ def _escape(name: str) -> str:
     return name.replace("%", "%25").replace("/", "%2F")
 
 
-def draws_path(folder: Path, site: str) -> Path:
+def draws_path(folder: Path, site: str, subfolder: str = DRAWS) -> Path:
     """Return where a batch writes a site's draws. The name is a digest, since a site's name may hold any character."""
-    return folder / "draws" / f"{digest(site)[:20]}.nc"
+    return folder / subfolder / f"{digest(site)[:20]}.nc"
 
 
 def find_draws(folder: Path, site: str) -> Path | None:

@@ -4,7 +4,6 @@
 that the batch was begun at, so that `as_begun` gives all its sites the same ageing and attendance.
 """
 
-import tempfile
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -12,7 +11,7 @@ from datetime import date
 from pathlib import Path
 
 from wormfit import regimes
-from wormfit.assembly.inputs import REVISION, Inputs
+from wormfit.assembly.inputs import Inputs
 from wormfit.bayes.model import origins
 from wormfit.bayes.model.posing import pose
 from wormfit.errors import InputError
@@ -27,9 +26,9 @@ from wormfit.spec.model import Model
 from wormfit.spec.model_file import rebuild_model, with_ageing_at_a_rate
 from wormfit.spec.study import Study
 from wormfit.store import stored_inputs
-from wormfit.store.digests import digest, digests_of_fits
+from wormfit.store.batches.digests import digest, digests_of_fits
+from wormfit.store.batches.site_fit import JournalEntry
 from wormfit.store.folders import BATCH, probe_json
-from wormfit.store.site_fit import JournalEntry
 from wormfit.store.upgrades import why_outdated, with_earlier_groups
 from wormfit.surveys.others.history import as_columns
 from wormfit.surveys.survey import records
@@ -78,16 +77,14 @@ def changed_inputs(
     """
     expected = digests if revision >= 3 else _old_digests(inputs, revision)
     changed = [part for part, value in expected.items() if recorded.get(part) != value]
-    if revision >= 3 and changed != ["model"]:
+    if revision >= 3 and "model" not in changed:
         return changed
     if not (changed and stored_inputs.batch_has_inputs(folder)):
         return changed
-    with tempfile.TemporaryDirectory() as scratch:
-        for name, text in stored_inputs.file_texts(inputs, inputs.rows).items():
-            (Path(scratch) / name).write_text(text, encoding="utf-8")
-        earlier = digests_of_fits(stored_inputs.of_batch(folder), may_reweight=True)
-        later = digests_of_fits(stored_inputs.read_study(Path(scratch) / "study.toml", REVISION), may_reweight=True)
-    return [part for part in earlier if earlier[part] != later[part]]
+    earlier = digests_of_fits(stored_inputs.of_batch(folder), may_reweight=True)
+    later = digests_of_fits(stored_inputs.as_if_stored(inputs), may_reweight=True)
+    as_stored = [part for part in earlier if earlier[part] != later[part]]
+    return as_stored if revision < 3 else [part for part in changed if part != "model" or part in as_stored]
 
 
 def _old_digests(inputs: Inputs, revision: int) -> dict[str, str]:

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from wormfit.store.site_fit import JournalEntry
+from wormfit.store.batches.site_fit import JournalEntry
 
 _NAME = "finished.jsonl"
 

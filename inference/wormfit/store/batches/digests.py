@@ -6,8 +6,11 @@ any change to what goes into them would stop released batches from resuming.
 
 import hashlib
 import json
+from dataclasses import replace
 
 from wormfit.assembly.inputs import Inputs
+from wormfit.observations.row import by_site
+from wormfit.regimes import choose_regime
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.expression import NAME
 from wormfit.spec.formulas import columns_of
@@ -22,7 +25,8 @@ _IGNORED_MODEL_KEYS = ("format", "title", "description", "sources", "errata", "c
 _COMPARISON_KEYS = ("published", "published_season")
 _IGNORED_STUDY_KEYS = ("format", "title", "caveats", "scenarios", "outlook", "villages", "sampler", *_COMPARISON_KEYS)
 _IGNORED_ENTRY_KEYS = ("meaning", "source", "cost")  # of one parameter, event, measure, input or population
-_FILE_KEYS = ("model", "surveys", "history", "site_values")  # their contents count, and their names do not
+# The contents of these count, and their names do not.
+_FILE_KEYS = ("model", "surveys", "history", "history_elsewhere", "site_values", "areas")
 
 
 def digest(value: object) -> str:
@@ -33,20 +37,41 @@ def digest(value: object) -> str:
 def digests_of_fits(inputs: Inputs, may_reweight: bool) -> dict[str, str]:
     """Return a digest each of the model, the survey with its other tables, and the settings."""
     study, unused = inputs.study, _unused_by_fits(inputs)
-    site_values = {}
-    for site, columns in study.site_values.items():
-        if used := {name: value for name, value in sorted(columns.items()) if name not in unused}:
-            site_values[site] = used
+    site_values = _used_site_values(study, unused)
     history = None if study.history is None else as_columns(study.history)
     tables: list[object] = [records(inputs.rows), history, site_values]
     if study.village_clustering or study.formulas:
         tables.append(sorted(site for site, count in study.villages.items() if count > 1))
+    if study.history_elsewhere:
+        tables.append(as_columns(study.history_elsewhere))
     sampler = {**vars(study.sampler), "seed": inputs.seed, "may_reweight": may_reweight}
     return {
         "model": digest([_model_keys(study.model, unused, _counts_individuals(inputs)), _derived_in_use(study.model)]),
         "survey": digest(tables),
         "settings": digest([_study_keys(study, unused), sampler]),
     }
+
+
+def digests_by_site(inputs: Inputs) -> dict[str, dict[str, str]]:
+    """Return a digest of each site's "surveys", "rounds" and "values", which are all of its data that a fit uses."""
+    study, digests = inputs.study, {}
+    site_values = _used_site_values(study, _unused_by_fits(inputs))
+    for site, rows in by_site(inputs.rows).items():
+        rounds = [replace(series, site=None) for series in study.history_at(site)]
+        digests[site] = {
+            "surveys": digest([records(rows), study.villages.get(site, 1) > 1]),
+            "rounds": digest([as_columns(rounds), choose_regime(study, rows).description]),
+            "values": digest(site_values.get(site)),
+        }
+    return digests
+
+
+def _used_site_values(study: Study, unused: set[str]) -> dict[str, dict[str, float | str]]:
+    site_values = {}
+    for site, columns in study.site_values.items():
+        if used := {name: value for name, value in sorted(columns.items()) if name not in unused}:
+            site_values[site] = used
+    return site_values
 
 
 def _counts_individuals(inputs: Inputs) -> bool:

@@ -1,0 +1,1 @@
+"""Joining sites that were fitted alone by a formula for R0: `curves.py`, then `effects.py`, then `weighing.py`."""

@@ -1,0 +1,53 @@
+"""The areas of a run or a batch as a `Posterior`. Each is built when a question reaches it."""
+
+from dataclasses import dataclass, replace
+
+from wormfit.dynamics.xla import engine
+from wormfit.errors import bad, option
+from wormfit.geography.areas import Areas
+from wormfit.interventions.areas.building import build_area
+from wormfit.interventions.areas.region import Region
+from wormfit.interventions.areas.unsurveyed import PlaceHistories
+from wormfit.interventions.areas.villages import AreaVillages
+from wormfit.interventions.posterior import Posterior
+from wormfit.interventions.site.site_posterior import SitePosterior
+
+_NOT_SURVEYED = "It has no usable survey, and no formula for R0 joins it to the other areas."
+
+
+@dataclass(frozen=True, eq=False)
+class MappedAreas:
+    """Some areas, with the fit that is to be extended to them."""
+
+    region: Region
+    areas: Areas
+    sites: Posterior  # the surveyed sites, of which only the doubts and the cache are used
+
+    def __post_init__(self) -> None:
+        if self.region.effect_on_r0 is None and not self.areas.are_sites:
+            example = option("effects", ["R0 ~ gp(latitude, longitude) + (1 | site)"])
+            fault = "each site was fitted on its own terms, so the fit says nothing of an area's other villages."
+            raise bad("areas", fault, f"Fit again with {example}, or with `areas` in the study.")
+
+    def villages(self, area: str) -> AreaVillages:
+        """Return the villages of one area."""
+        return AreaVillages(self.region, self.areas, area)
+
+    def posterior(self, only: str | None = None) -> Posterior:
+        """Return a posterior whose sites are the areas, or `only` one of them."""
+        names = self.areas.names if only is None else (only,)
+        histories = PlaceHistories(self.region.study, self.region.sites)
+
+        @engine()
+        def build(area: str) -> SitePosterior:
+            return build_area(self.villages(area), histories)
+
+        unusable, doubts = {}, {}
+        for area in names if self.areas.are_sites else ():
+            site = next(iter(self.areas.sites[area]), "")
+            doubts[area] = self.sites.fit_doubts.get(site, "")
+            if self.region.effect_on_r0 is None and site not in self.region.sites:
+                unusable[area] = self.sites.unusable.get(site, _NOT_SURVEYED)
+        return replace(
+            self.sites, site_names=names, source_of=build, unusable=unusable, fit_doubts=doubts, has_areas=True
+        )

@@ -1,0 +1,73 @@
+"""The section on areas in the report of a run or a batch: its maps and its table."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from wormfit.geography.areas import Areas
+from wormfit.interventions.plans.choice import SURE
+from wormfit.report.figures.canvas import Picture, stamp
+from wormfit.report.pages.explorer import Explorer
+from wormfit.report.pages.page import Block, Tile
+from wormfit.wording import chance, figure, percent, plural
+
+Row = Mapping[str, Any]  # an area's row of a map, or of a plan, as JSON
+
+
+def draw_maps(areas: Areas, rows: Sequence[Row], plan: Sequence[Row] = ()) -> dict[str, Picture]:
+    """Return those of the maps "prevalence", "chance" and "scenario" that there are boundaries and results for."""
+    if not areas.shapes:
+        return {}
+    from wormfit.report.figures import map_figures  # needs the extra `maps`
+
+    maps = {}
+    if any(row["prevalence_median"] is not None for row in rows):
+        maps["prevalence"] = map_figures.draw_level_map(areas.shapes, rows)
+    if any(row["probability_below_goal"] is not None for row in rows):
+        maps["chance"] = map_figures.draw_chance_map(areas.shapes, rows)
+    if any(area["scenario"] for area in plan):
+        maps["scenario"] = map_figures.draw_scenario_map(areas.shapes, rows, plan)
+    return maps
+
+
+def _level(row: Row, key: str) -> str:
+    return percent(row[key]) if row["is_share"] else figure(row[key])
+
+
+def area_tiles(rows: Sequence[Row]) -> list[Tile]:
+    """Return the headline number: how many areas are surely below the goal."""
+    judged = [row for row in rows if row["probability_below_goal"] is not None]
+    if not judged:
+        return []
+    below = sum(row["probability_below_goal"] >= SURE for row in judged)
+    detail = f"of {len(judged):,}, with a chance of {SURE:.0%} or more"
+    return [Tile(f"Areas below {_level(judged[0], 'goal')}", f"{below:,}", detail)]
+
+
+def area_blocks(areas: Areas, rows: Sequence[Row], plan: Sequence[Row] = (), doubt: str = "") -> Iterator[Block]:
+    """Yield what an area's figures mean, the maps, and a table of the areas from the highest prevalence down."""
+    answered = sorted((row for row in rows if row["measure"]), key=lambda row: -row["prevalence_median"])
+    if not answered:
+        return
+    first, unsurveyed = answered[0], sum(not row["sites"] for row in answered)
+    text = "" if areas.are_sites else f"Each area's {first['measure']} is the mean over all its villages. "
+    if unsurveyed:
+        text += f"There is no survey in {plural(unsurveyed, 'area')}, whose figures are predicted from the others. "
+    yield (
+        f"{text}“From its own surveys” is the share of the uncertainty about an area's transmission that its own "
+        "surveys remove, once those of all the other areas are known."
+    )
+    yield from (stamp(picture, doubt) for picture in draw_maps(areas, rows, plan).values())
+    cells, keys = [], []
+    for row in answered:
+        below, own = row["probability_below_goal"], row["share_from_own_surveys"]
+        interval = f"{_level(row, 'prevalence_low')} to {_level(row, 'prevalence_high')}"
+        numbers = [_level(row, "prevalence_median"), interval, "" if below is None else chance(below), f"{own:.0%}"]
+        cells.append([row["area"], f"{row['sites']:,}", *numbers, "" if row["sites"] else "no survey"])
+        keys.append([None, row["sites"], row["prevalence_median"], row["prevalence_low"], below, own, None])
+    for row in (row for row in rows if not row["measure"]):
+        cells.append([row["area"], f"{row['sites']:,}", "", "", "", "", row["doubts"]])
+        keys.append([None, row["sites"], None, None, None, None, None])
+    goal = "the goal" if first["goal"] is None else _level(first, "goal")
+    level = first["measure"][:1].upper() + first["measure"][1:]
+    headings = ["Area", "Sites", level, "95% interval", f"Chance of being below {goal}", "From its own surveys", "Note"]
+    yield Explorer(headings, cells, keys)

@@ -1,0 +1,1 @@
+"""The folder of a batch. `batch_writer.py` lists its files."""
