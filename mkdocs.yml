@@ -24,6 +24,7 @@ nav:
       - recipes/risk-factors.md
       - recipes/espen.md
       - recipes/plan.md
+      - recipes/map.md
       - recipes/village.md
       - recipes/egg-counts.md
       - recipes/outbreak.md
@@ -41,6 +42,7 @@ nav:
       - rounds.md
       - worms.md
       - batches.md
+      - maps.md
       - backtests.md
       - programmes.md
       - exchange.md

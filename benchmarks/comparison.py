@@ -8,6 +8,7 @@ time for each gradient.
 import json
 import os
 import sys
+from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -29,7 +30,7 @@ PEERS = {
 }
 
 
-def _report(name: str, process: Process, result: dict[str, Any], ours: float | None) -> float:
+def report_rate(name: str, process: Process, result: dict[str, Any], ours: float | None) -> float:
     """Print one tool's row, and return its effective draws per second."""
     rate = result["min_ess_bulk"] / process.seconds
     figures = (
@@ -47,20 +48,20 @@ def _wormfit(study: str) -> float:
     """Time wormfit on a bundled study, and return its effective draws per second."""
     process = cold([*WORMFIT, "run", study, "--out", "run", "--json"])
     summary = json.loads(process.output)
-    rate = _report(f"{study}: wormfit", process, summary["diagnostics"], None)
+    rate = report_rate(f"{study}: wormfit", process, summary["diagnostics"], None)
     row("its sampling", f"{summary['seconds']['sampling']:.0f} s")
     return rate
 
 
-def _peer(name: str, script: Path, ours: float) -> None:
+def time_peer(name: str, arguments: Sequence[Path], ours: float) -> None:
     """Time another tool's script, and print its rows beside wormfit's rate, `ours`."""
-    process = cold([sys.executable, "-u", script], float(os.environ.get("PEER_SECONDS", 3600)))
+    process = cold([sys.executable, "-u", *arguments], float(os.environ.get("PEER_SECONDS", 3600)))
     result: dict[str, Any] = {}
     for line in process.output.splitlines():
         if line.startswith("{"):
             result |= json.loads(line)
     if "min_ess_bulk" in result:
-        _report(name, process, result, ours)
+        report_rate(name, process, result, ours)
     elif "gradient_ms" in result:
         row(name, f"stopped unfinished after {process.seconds:.0f} s")
     else:
@@ -77,7 +78,7 @@ def main() -> None:
         ours = _wormfit(study)
         for name, (module, script) in peers.items():
             if script.exists() and find_spec(module):
-                _peer(f"{study}: {name}", script, ours)
+                time_peer(f"{study}: {name}", [script], ours)
             else:
                 row(f"{study}: {name}", "skipped: not here")
     if find_spec("cmdstanpy"):

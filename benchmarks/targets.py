@@ -6,6 +6,7 @@ Each process prints a row as it ends, and each target then prints its ratios. A 
 as the release's `run kirare`, is timed once in a call.
 """
 
+import json
 import re
 import subprocess
 import sys
@@ -14,16 +15,20 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import tomli_w
 
+from comparison import report_rate, time_peer
 from measure import ROOT, WORMFIT, Process, row, timed
 from seir_model import model as seir_model
 
 RELEASE = "1195f1e"
 TODAY = "this checkout"
 SHEEP = Path(__file__).parent / "sheep.toml"
-GHANA = ROOT.parent / "shared" / "data" / "validation" / "espen-ghana.csv"  # public, but not ours to ship
+VALIDATION = ROOT.parent / "shared" / "data" / "validation"  # public data that are not ours to ship
+GHANA, ETHIOPIA, LOA_LOA = (VALIDATION / name for name in ("espen-ghana.csv", "espen-ethiopia.csv", "loaloa.csv"))
+SPATIAL_EFFECT = "--effect R0~gp(latitude,longitude)+(1|site)"
 GHANA_STUDY = """
 model = "river-blindness"
 surveys = [{ file = "survey.csv", columns = { site = "IU_NAME" }, assume = { totals = "keep" } }]
@@ -169,6 +174,44 @@ def ghana(bench: Bench) -> None:
     print_ratios("Ten districts of Ghana, against `run kirare`", batch, bench.cold_run(RELEASE, "kirare")[0], 10)
 
 
+def loa_loa(bench: Bench) -> None:
+    """Fit a spatial effect to 197 villages, with wormfit and then directly with PyMC."""
+    if not LOA_LOA.exists():
+        row("**Loa loa**", f"skipped: {LOA_LOA.name} is not beside this checkout")
+        return
+    folder = bench.new_folder()
+    fit = bench.time(TODAY, folder, f"fit {ROOT}/tests/cases/maps/sis.toml {LOA_LOA} {SPATIAL_EFFECT} --out run --json")
+    print_ratios("Loa loa, against `run italy`", fit, bench.cold_run(RELEASE, "italy")[0], 4)
+    ours = report_rate("Loa loa: wormfit", fit, json.loads(fit.output)["diagnostics"], None)
+    time_peer("Loa loa: PyMC", [ROOT / "benchmarks" / "peers" / "loaloa_pymc.py", LOA_LOA], ours)
+
+
+def write_ethiopia_files(folder: Path) -> None:
+    """Write Ethiopia's mapping surveys, and squares of half a degree over them, since we have no boundaries.
+
+    Nodules and skin snips are not told apart. This measures speed, and says nothing about Ethiopia.
+    """
+    download = pd.read_csv(ETHIOPIA).query("Method_0 == 'Mapping'").rename(columns={"SN": "site"})
+    download[["site", "Latitude", "Longitude", "Examined", "Positive"]].to_csv(folder / "survey.csv", index=False)
+    features = []
+    for south, west in np.unique(np.floor(2 * download[["Latitude", "Longitude"]]) / 2, axis=0).tolist():
+        ring = [[west + east, south + north] for east, north in ((0, 0), (0.5, 0), (0.5, 0.5), (0, 0.5), (0, 0))]
+        geometry = {"type": "Polygon", "coordinates": [ring]}
+        features.append({"type": "Feature", "properties": {"name": f"{south}N {west}E"}, "geometry": geometry})
+    (folder / "squares.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+
+
+def ethiopia(bench: Bench) -> None:
+    """Take a thousand villages to a map, through a batch with a spatial effect."""
+    if not ETHIOPIA.exists():
+        row("**Ethiopia**", f"skipped: {ETHIOPIA.name} is not beside this checkout")
+        return
+    write_ethiopia_files(folder := bench.new_folder())
+    batch = bench.time(TODAY, folder, "batch onchocerciasis survey.csv --areas squares.geojson --out map")
+    print_ratios("Ethiopia's map, against `run kirare`", batch, bench.cold_run(RELEASE, "kirare")[0], 10)
+    row("**Ethiopia's map, memory**", f"{batch.gigabytes:.2f} GB; target 2")
+
+
 TARGETS: dict[str, Callable[[Bench], None]] = {
     **{study: partial(cold_study, study) for study in ("italy", "kirare", "chad")},
     "walk": chad_with_a_walk,
@@ -177,6 +220,8 @@ TARGETS: dict[str, Callable[[Bench], None]] = {
     "plan": plan_recipe,
     "states": many_states,
     "ghana": ghana,
+    "loaloa": loa_loa,
+    "ethiopia": ethiopia,
 }
 
 

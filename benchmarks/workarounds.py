@@ -55,9 +55,6 @@ CASES = {
         lambda: _gradient("italy"),
         (f"{_DENSITY}.Density._as_one_kernel", lambda self, point, data: self._gradient_and_value(point, data)),
     ),
-    "Chad's gradient, with JAX's own log Γ": Case(
-        lambda: _gradient("chad"), (f"{_DENSITY}._without_gammaln", lambda graph: graph)
-    ),
     "Italy's gradient, with LAPACK for small systems": Case(
         lambda: _gradient("italy"), ("wormfit.dynamics.solvers.linear._SMALL", 0)
     ),

@@ -9,7 +9,7 @@ first.
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from typing import TYPE_CHECKING, ClassVar
 
@@ -67,8 +67,25 @@ class Regime(ABC):
     starts_settled: ClassVar[bool] = True  # at t = 0
     is_constant: ClassVar[bool] = False  # if so, nothing is solved over time
     frozen: ClassVar[float | None] = 0.0  # dated changes are held as they stand at this time; with None, they happen
-    r0_floor: ClassVar[float] = 1.0  # the least value of the sampled R0
-    r0_prior: ClassVar[Prior] = Prior("lognormal", (0.0, 2.0), shift=1.0)
+
+    has_imports: bool = False  # whether infection may come from outside
+
+    @property
+    def assumes_persistence(self) -> bool:
+        """Whether infection is assumed to have sustained itself at t = 0, so that R0 is above its threshold."""
+        return self.starts_settled and not self.has_imports
+
+    @property
+    def r0_floor(self) -> float:
+        """The least value of the sampled R0."""
+        return 1.0 if self.assumes_persistence else 0.0
+
+    @property
+    def r0_prior(self) -> Prior:
+        """The default prior of the sampled R0."""
+        if self.assumes_persistence:
+            return Prior("lognormal", (0.0, 2.0), shift=1.0)
+        return Prior("lognormal", (0.5, 1.25 if self.starts_settled else 0.75))
 
     @abstractmethod
     def check(self, study: Study) -> None:
@@ -80,7 +97,7 @@ class Regime(ABC):
 
     def sampled_r0(self, study: Study) -> str:
         """Name the form of R0 that the sampler works on."""
-        return RELATIVE if study.model.has_mating and "R0" not in study.r0_priors else "R0"
+        return RELATIVE if study.model.has_mating and not (self.has_imports or "R0" in study.r0_priors) else "R0"
 
     def starts_at_equilibrium(self, model: Model) -> bool:
         """Return whether the state at t = 0 is the endemic equilibrium."""
@@ -137,7 +154,7 @@ class Regime(ABC):
             return []
         caveats = [
             about_assumptions.at_equilibrium()
-            if system.no_r0
+            if system.no_r0 or self.has_imports
             else about_assumptions.at_endemic_level(persistence_condition(study.model))
         ]
         if system.has_dated_changes:
@@ -206,8 +223,6 @@ class Trajectory(Regime):
     is_settled = False
     starts_settled = False
     frozen = None
-    r0_floor = 0.0
-    r0_prior = Prior("lognormal", (0.5, 0.75))
 
     def check(self, study: Study) -> None:
         """Accept the study, since any model can be followed from its initial state."""
@@ -242,8 +257,6 @@ class SettledStart(Trajectory):
 
     description = "trajectory from its endemic state"
     starts_settled = True
-    r0_floor = Regime.r0_floor
-    r0_prior = Regime.r0_prior
 
     def check(self, study: Study) -> None:
         settled_regime(study.model).check(study)
@@ -252,10 +265,10 @@ class SettledStart(Trajectory):
         return settled_regime(system.model).first_state(system, parameters, longest_step)
 
     def sampled_r0(self, study: Study) -> str:
-        return settled_regime(study.model).sampled_r0(study)
+        return Regime.sampled_r0(self, study)
 
     def caveats(self, study: Study, rows: Sequence[Row], origin: date | None, system: "System") -> list[Finding]:
-        condition = None if system.no_r0 else persistence_condition(study.model)
+        condition = None if system.no_r0 or self.has_imports else persistence_condition(study.model)
         return [about_assumptions.settled_before_rounds(str(origin or "t = 0"), condition)]
 
 
@@ -292,4 +305,5 @@ def choose_regime(study: Study, rows: Sequence[Row]) -> Regime:
         )
     implies_settled_start = has_history or (study.regime is None and not rows_need_time)
     starts_settled = study.start == "settled" or (study.start is None and implies_settled_start)
-    return SettledStart() if starts_settled and not regime.is_settled else regime
+    regime = SettledStart() if starts_settled and not regime.is_settled else regime
+    return replace(regime, has_imports=study.has_imports)

@@ -303,6 +303,7 @@ class PlannedSite(TypedDict):
     can_reach_goal: bool | None  # under any of its scenarios
     rebounding: bool | None
     withdraws_treatment: bool | None
+    least_importation: float | None
     hosts: float | None
     cost_mean: float | None
     cost_low: float | None

@@ -88,9 +88,8 @@ def test_the_plan_is_for_districts_with_their_own_sizes(batch, village_r0):
         rounds = [*past_rounds(name), *np.arange(2021.497 if name in TREATED else AS_OF, 2027)]
         means = after_rounds(village_r0[name], rounds, 2027).mean(axis=1)
         before_last = after_rounds(village_r0[name], rounds[:-1], rounds[-1]).mean(axis=1)
-        assert row["probability_target"] == pytest.approx(np.mean(np.maximum(means, before_last) <= 0.1), abs=0.09), (
-            name
-        )
+        at_goal = np.maximum(means, before_last) <= 0.1
+        assert row["probability_target"] == pytest.approx(at_goal.mean(), abs=0.09), name
         assert row["cost_mean"] == pytest.approx(2 * 0.7 * SIZES[name] * row["rounds_mean"])
     allocation = wormfit.allocate(batch[0], 1e9)
     assert [area["site"] for area in allocation["plan"]] == list(CORNERS)

@@ -250,3 +250,64 @@ def test_a_faulty_row_about_an_unsurveyed_place_stops_nothing(study):
     history = {"file": pd.DataFrame(rounds, columns=["site", "date", "coverage"]), "assume": {"no-rounds": "untreated"}}
     read_in = study(areas=None, pooling="partial", history=history)
     assert list(elsewhere.by_place(read_in.study.history_elsewhere)) == ["elsewhere"]
+
+
+def test_such_a_row_costs_no_site_its_earlier_rounds(study):
+    rows = [("Other", 2016, "140%", 1), ("v1", 2016, "50%", 9)]
+    answers = {"no-rounds": "untreated", "earlier-rounds": "yearly"}
+    history = {"file": pd.DataFrame(rows, columns=["site", "year", "coverage", "Cum_MDA"]), "assume": answers}
+    survey = districts.survey().assign(year=2005)
+    assert len(study(survey, areas=None, pooling="partial", history=history).study.history_at("v1")) == 9
+
+
+def with_districts(**columns):
+    return districts.survey().assign(district=np.repeat(["Far", *list(CORNERS)[1:5]], 4), **columns)
+
+
+def test_a_stored_history_is_by_site_even_if_sites_and_areas_are_numbered(study):
+    survey = districts.survey().assign(site=np.arange(1, 21), district=np.arange(1, 6).repeat(4))
+    read_in = study(survey, areas={"column": "district"}, history=pd.DataFrame({"district": [1], "year": [2016]}))
+    for each in (read_in, stored_inputs.as_if_stored(read_in)):
+        assert {series.site for series in each.study.history} == set("1234")
+
+
+def test_the_column_of_areas_still_tells_namesakes_apart(study):
+    survey = with_districts(site=list("ABCDAEFGHIJKLMNOPQRS"))
+    history = {"file": pd.DataFrame({"site": ["A"], "district": ["=Lakes"], "year": [2016]})}
+    read_in = study(survey, areas={"column": "district"}, history=history)
+    assert [series.site for series in read_in.study.history] == ["A (=Lakes)"]
+
+
+def test_areas_from_a_column_are_checked(study, write):
+    areas = {"column": "district", "file": write("d.geojson", BOUNDARIES)}
+    with pytest.raises(InputError, match="With the two swapped"):
+        study(with_districts().rename(columns={"latitude": "longitude", "longitude": "latitude"}), areas=areas)
+    with pytest.raises(InputError, match="two areas are named '=Lakes'"):
+        study(with_districts(region=["N"] * 6 + ["S"] * 14), areas=areas)
+
+
+def test_one_misspelt_name_does_not_turn_districts_into_villages(study):
+    survey = districts.survey(1).assign(site=["Far", "=Lakes", "<b>Hills", "007", "Cotte"])
+    with pytest.raises(InputError, match="no area named 'Cotte'"):
+        study(survey)
+
+
+def test_a_history_may_name_areas_by_a_code_and_single_villages_too(study, write):
+    history = pd.concat([districts.history(), pd.DataFrame({"district": ["v1"], "date": ["2018-07-01"]})])
+    assert [len(study(history=history).study.history_at(site)) for site in ("v1", "v2", "v5")] == [1, 0, 5]
+    codes = dict(zip(CORNERS, map(str, range(101, 107)), strict=True))
+    coded = write("c.geojson", geojson({codes[name]: box(*corner) for name, corner in CORNERS.items()}))
+    history = districts.history().rename(columns={"district": "IU_NAME"})
+    survey = with_districts(year=2011).rename(columns={"district": "IU_NAME"})
+    read_in = study(survey, areas=coded, history=history.assign(IU_ID=history["IU_NAME"].map(codes)))
+    assert len(elsewhere.by_place(read_in.study.history_elsewhere)["106"]) == 9
+
+
+def test_coordinates_among_the_site_values(study):
+    survey = districts.survey()
+    places = with_cells(survey[["site", "latitude", "longitude"]], 2, latitude=None)
+    read_in = study(survey.drop(columns=["latitude", "longitude"]), by_site=True, site_values=places)
+    assert list(read_in.surveys[0].spoilt) == ["v3"]
+    middles = pd.DataFrame([(x, y + 0.25, z + 0.25) for x, (y, z) in CORNERS.items()], columns=places.columns)
+    read_in = study(with_cells(survey, 0, site="Côte"), site_values=middles.rename(columns={"site": "district"}))
+    assert read_in.study.areas.area_of_site["Côte"] == "NA"

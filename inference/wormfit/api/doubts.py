@@ -1,14 +1,18 @@
 """Warnings about a model that several public functions give."""
 
 from wormfit.dynamics import cautions, evaluate
+from wormfit.findings import about_assumptions
 from wormfit.findings.finding import tell
 from wormfit.interventions.present.model_r0 import findings_about_r0
+from wormfit.spec import imported
 from wormfit.spec.model import Model
 
 
 def checked_r0(model: Model, r0: float) -> float:
     """Warn of whatever a reader of this R0 must know, and return it. It is the model's R0 at its listed values."""
     tell(*findings_about_r0(model, r0))
+    if imported.has_imports(model):
+        tell(about_assumptions.r0_leaves_out_imports())
     return r0
 
 

@@ -25,6 +25,7 @@ from wormfit.serialise import csv_text, to_json_value
 from wormfit.spec.files import PathLike
 from wormfit.spec.times import Moment
 from wormfit.store.staging import check_file, writing_file
+from wormfit.surveys.survey import site_key
 from wormfit.types import JsonValue
 
 _MAPS = ("prevalence", "chance", "scenario")
@@ -119,12 +120,20 @@ def map_areas(
 def _read_areas(file: PathLike, name: str | None, region: Region) -> Areas:
     """Read a map's own boundaries. They may cover only a part of the surveyed region, or none of it."""
     boundaries = reading_areas.read_boundary_file(file, name, option("areas_name"), None)
-    own = region.study.areas
+    studied = region.study.areas
     wheres = dict.fromkeys(region.place_names, "the fit's sites")
     places = {site: place for site, place in region.places.items() if site in wheres}
-    stated = {site: own.area_of_site[site] for site in wheres} if own and len(places) < len(wheres) else {}
-    members = reading_areas.place_sites(boundaries, stated, SitePlaces(places, {}), wheres)
-    if members.faults and (stated or not places):  # then the sites are matched by name
+    stated = {site: studied.area_of_site[site] for site in wheres} if studied and len(places) < len(wheres) else {}
+    if not (
+        stated
+        or places
+        or region.study.uses_coordinates
+        or set(map(site_key, wheres)) & set(map(site_key, boundaries.shapes))
+    ):
+        fault = "no site is named as one of its areas is, and the fit did not read any coordinates."
+        raise bad(boundaries.file, fault, f"Fit again with {option('areas', 'FILE')}.")
+    members = reading_areas.place_sites(boundaries, stated, SitePlaces({} if stated else places, {}, wheres))
+    if members.faults and (stated or not places or members.are_sites):  # then the sites are matched by name
         raise InputError(*members.faults.values())
     if len(members.swapped) > max(len(members.area_of_site), len(wheres) / 2):
         fault = "most sites are outside its areas, and would be inside with their latitude and longitude swapped."
@@ -134,12 +143,14 @@ def _read_areas(file: PathLike, name: str | None, region: Region) -> Areas:
     if members.faults:
         tell(about_maps.sites_outside_map(len(members.faults), len(wheres)))
     if (
-        own is None
-        or set(own.names) != set(areas.names)
-        or any(own.area_of_site[x] != y for x, y in areas.area_of_site.items())
+        studied is None
+        or set(studied.names) != set(areas.names)
+        or any(studied.area_of_site[x] != y for x, y in areas.area_of_site.items())
     ):
         return areas
-    return replace(own, names=areas.names, shapes=areas.shapes)  # the study's own areas, with all that it says of them
+    return replace(
+        studied, names=areas.names, shapes=areas.shapes
+    )  # the study's own areas, with all that it says of them
 
 
 def _write_rows(out: PathLike, rows: list[dict[str, JsonValue]], areas: Areas, is_geojson: bool, force: bool) -> None:

@@ -22,6 +22,7 @@ from wormfit.model_analysis.simulation import simulate_model
 from wormfit.runs.inputs import generator
 from wormfit.sensitivity import sweeps, threshold_check
 from wormfit.serialise import to_json_value
+from wormfit.spec import imported
 from wormfit.spec.files import PathLike
 from wormfit.spec.model import Model
 from wormfit.spec.model_file import ModelLike, Settings, load_model
@@ -126,7 +127,9 @@ def equilibrium(
         threshold_test = None
         if check is not None:
             _require_testable_threshold(loaded, check)
-            threshold_test = threshold_check.check_threshold(loaded, check, generator(seed))
+            threshold_test = threshold_check.check_threshold(
+                imported.without_imports(loaded, loaded.parameters), check, generator(seed)
+            )
         equilibria = replace(find_equilibria(loaded, r0), check=threshold_test)
     tell(*equilibria.findings)
     return to_json_value(equilibria)

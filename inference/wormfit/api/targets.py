@@ -121,7 +121,7 @@ def _region_of(
         return region_of_batch(cast("StoredBatch", opened), samples, as_of, seed)
     from wormfit.interventions.areas.region import region_of_fit
 
-    problem, sites = opened.results.problem, posterior_of_run(opened, samples, None, as_of)
+    problem, sites = opened.results.problem, posterior_of_run(opened, 1, None, as_of)
     date = study_as_of(problem.study, problem.observations.rows_as_given, as_of)
     return sites, region_of_fit(problem, opened.results.draws, samples, date, seed)
 

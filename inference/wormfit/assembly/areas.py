@@ -32,25 +32,27 @@ def read_boundary_file(source: files.PathLike, name: str | None, name_option: st
     return read_boundaries(path, name, name_option, site_key)
 
 
-def place_sites(
-    boundaries: "Boundaries | None", stated: Mapping[str, str], located: SitePlaces, wheres: Mapping[str, str]
-) -> Membership:
-    """Find each site's area: the one `stated` in a column, or else the one that it is named as, or lies in.
-
-    `wheres` has the place of each site in the user's files.
-    """
+def place_sites(boundaries: "Boundaries | None", stated: Mapping[str, str], located: SitePlaces) -> Membership:
+    """Find each site's area: the one `stated` in a column, or else the one that it is named as, or lies in."""
+    wheres = located.wheres
     if boundaries is None:
         spellings: dict[str, str] = {}
         return Membership({site: spellings.setdefault(site_key(name), name) for site, name in stated.items()}, {})
     named = membership.by_name(stated or {site: site for site in wheres}, boundaries.shapes, boundaries.file, wheres)
-    if stated or not named.faults or (named.area_of_site and not located.places):
-        return named
     if not located.places:
+        if stated or named.area_of_site:
+            return named
         problem = "the sites have no coordinates, and none is named as an area is."
         remedy = "Give the survey the columns latitude and longitude, or a column of areas' names."
         raise bad(boundaries.file, problem, remedy)
-    found = membership.by_coordinates(located.places, boundaries.shapes, boundaries.file, wheres)
-    return found._replace(faults=located.faults | found.faults)
+    placed = membership.by_coordinates(located.places, boundaries.shapes, boundaries.file, wheres)
+    if stated:  # the column decides, but coordinates outside every area would still mislead a spatial effect
+        return named._replace(faults=placed.faults | named.faults, swapped=placed.swapped)
+    if len(named.area_of_site) > len(named.faults):  # the middle of a whole area need not lie inside it
+        return named._replace(
+            faults={x: placed.faults[x] for x in placed.swapped} | named.faults, swapped=placed.swapped
+        )
+    return placed._replace(faults=located.faults | placed.faults)
 
 
 def build_areas(boundaries: "Boundaries | None", members: Membership) -> Areas:

@@ -22,16 +22,21 @@ class SitePlaces(NamedTuple):
 
     places: dict[str, tuple[float, float]]
     faults: dict[str, Fault]
+    wheres: Mapping[str, str]  # where each site's coordinates were given
 
 
-def find_places(surveys: Sequence[Survey], table: SiteValueTable | None, rows_of: Mapping[str, str]) -> SitePlaces:
-    """Return the coordinates of the sites in `rows_of`, which has the place of each one's first row in its survey."""
+def find_places(surveys: Sequence[Survey], tables: Sequence[SiteValueTable], rows_of: Mapping[str, str]) -> SitePlaces:
+    """Return the coordinates of the sites in `rows_of`, which has the place of each one's first row in its survey.
+
+    Those in the tables replace those in the surveys, and a later table's replace an earlier one's.
+    """
     places = {site: place for survey in reversed(surveys) for site, place in survey.places.items() if site in rows_of}
     unusable = {site: cells for survey in surveys for site, cells in survey.unusable_places.items()}
     wheres = dict(rows_of)
-    if table and set(COORDINATES) <= set(table.columns):
+    for table in (table for table in tables if set(COORDINATES) <= set(table.columns)):
         listed = {site_key(name): name for name in table.values}
-        for site in rows_of:
+        is_by_site = 2 * sum(site_key(site) in listed for site in rows_of) > len(rows_of)  # and not by area
+        for site in rows_of if is_by_site else ():
             if name := listed.get(site_key(site)):
                 north, east = (table.values[name][axis] for axis in COORDINATES)
                 wheres[site], unusable[site] = table.places[name], (str(north), str(east))
@@ -39,13 +44,21 @@ def find_places(surveys: Sequence[Survey], table: SiteValueTable | None, rows_of
                 if isinstance(north, float) and isinstance(east, float) and sphere.is_a_place(north, east):
                     places[site] = north, east
     faults = {site: unusable_fault(wheres[site], site, unusable.get(site)) for site in rows_of if site not in places}
+    return SitePlaces(places, faults, wheres)
+
+
+def without_swapped(located: SitePlaces) -> SitePlaces:
+    """Give a fault to each site whose coordinates look swapped. This is for studies with no boundaries to judge by."""
+    places, faults = dict(located.places), dict(located.faults)
     for site in _swapped(places):
         problem = (
             f"{quote(site)} is at {sphere.in_words(places.pop(site))}, far from the other sites. With the two swapped, "
             "it would be among them."
         )
-        faults[site] = Fault(wheres[site], problem, SWAP_BACK)
-    return SitePlaces(places, faults)
+        faults[site] = Fault(
+            located.wheres[site], problem, f"{SWAP_BACK} If they are right, give the study a file of `areas`."
+        )
+    return SitePlaces(places, faults, located.wheres)
 
 
 def unusable_fault(where: str, site: str, cells: tuple[str, str] | None) -> Fault:

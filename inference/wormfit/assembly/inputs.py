@@ -91,7 +91,9 @@ class Inputs:
         if table is None:
             return self
         first_rows = {row.site: row.where for row in reversed(self.rows)}
-        return replace(self.with_values_by_site(table.values_for(first_rows, self._areas().values())), sites=table)
+        return replace(
+            self.with_values_by_site(table.values_for(first_rows, self.areas_by_heading().values())), sites=table
+        )
 
     def with_values_by_site(self, values: SiteValues) -> "Inputs":
         """Give the study these site values, and its model the groups of attendance that they need."""
@@ -122,7 +124,7 @@ class Inputs:
         areas = self.study.areas
         places = SurveyedPlaces(
             tuple(dict.fromkeys(sites)),
-            self._areas(),
+            self.areas_by_heading(),
             is_selection,
             other_places=areas.names if areas else (),
             are_all_known=bool(areas and areas.shapes),
@@ -170,7 +172,7 @@ class Inputs:
         sampler = replace(self.study.sampler, **chosen)  # type: ignore[arg-type]
         return replace(self, study=replace(self.study, sampler=sampler))
 
-    def _areas(self) -> dict[str, dict[str, str]]:
+    def areas_by_heading(self) -> dict[str, dict[str, str]]:
         """Return each site's area, by the heading of the survey's column that names such areas."""
         areas: dict[str, dict[str, str]] = {}
         for survey in self.surveys:

@@ -3,12 +3,12 @@
 A site whose coordinates or area are at fault stops a run. In a batch it is flagged, and the other sites go on.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from wormfit.assembly import areas as reading_areas
-from wormfit.assembly.coordinates import SitePlaces, find_places
+from wormfit.assembly.coordinates import SitePlaces, find_places, without_swapped
 from wormfit.assembly.inputs import Inputs
 from wormfit.errors import Fault, InputError, bad, option, quote
 from wormfit.findings import about_maps
@@ -19,6 +19,7 @@ from wormfit.observations.row import Row
 from wormfit.observations.row import by_site as group_by_site
 from wormfit.spec import files, formulas, schema
 from wormfit.spec.study import Study
+from wormfit.surveys.notation import headings
 from wormfit.surveys.options import Options
 from wormfit.surveys.others.site_values import SiteValueTable, read_site_values
 from wormfit.surveys.spelling import AS_TOML_KEYS
@@ -29,17 +30,22 @@ _WITHOUT_COORDINATES = "(1 | area) + (1 | site)"
 _USE_OWN = "Name your own boundary file or column in the study's [areas]."
 
 
-def with_sites_placed(inputs: Inputs, table: SiteValueTable | None, by_site: bool) -> Inputs:
-    """Return the inputs with each site's values. With `by_site`, a fault in one site's place spoils only that site."""
-    study = inputs.study
+def with_sites_placed(inputs: Inputs, tables: Sequence[SiteValueTable], by_site: bool, is_stored: bool) -> Inputs:
+    """Return the inputs with each site's values. With `by_site`, a fault in one site's place spoils only that site.
+
+    The values are those of the last of the `tables`. One that it replaces may still give the coordinates.
+    """
+    study, table = inputs.study, tables[-1] if tables else None
     if not (study.has_field or study.areas_table):
         return inputs.with_site_values(table)
     wheres = {site: rows[0].where for site, rows in group_by_site(inputs.rows).items()}
-    located = find_places(inputs.surveys, table, wheres)
+    located, entry = find_places(inputs.surveys, tables, wheres), study.areas_table
+    if not (is_stored or (entry and (entry.file or entry.stored))):
+        located = without_swapped(located)
     if study.has_field and not located.places:
         remedy = "Give the survey, or `site_values`, the columns latitude and longitude, in decimal degrees."
         raise bad(next(iter(wheres.values())), "gp needs the sites' coordinates, and none has usable ones.", remedy)
-    areas, faults, entry = None, dict[str, Fault](), study.areas_table
+    areas, faults = None, dict[str, Fault]()
     if entry and entry.stored:
         areas = stored.read_areas((study.path.parent if study.path else Path()) / entry.stored)
         unlisted = (site for site in wheres if site not in areas.area_of_site)
@@ -47,13 +53,13 @@ def with_sites_placed(inputs: Inputs, table: SiteValueTable | None, by_site: boo
             site: Fault(wheres[site], f"{entry.stored} does not list {quote(site)}.", _USE_OWN) for site in unlisted
         }
     elif entry:
-        areas, faults = _read_areas(inputs, entry, table, located, wheres)
+        areas, faults = _read_areas(inputs, entry, table, located)
         study = _with_default_formula(study, areas, located)
     inputs = _without_sites(inputs, faults | (located.faults if study.has_field else {}), by_site)
     sites = dict.fromkeys(row.site for row in inputs.rows)
     if areas:
         areas = replace(areas, area_of_site={site: areas.area_of_site[site] for site in sites})
-        if entry and not entry.stored and table and reading_areas.names_areas(table, areas):
+        if entry and table and (len(tables) > 1 or not entry.stored) and reading_areas.names_areas(table, areas):
             areas, table = reading_areas.with_source(reading_areas.with_area_values(areas, table), table), None
     inputs = replace(_without_area_column(inputs), study=replace(study, areas=areas)).with_site_values(table)
     places = located.places if sites.keys() <= located.places.keys() else {}
@@ -89,7 +95,6 @@ def _read_areas(
     entry: schema.AreasTable,
     table: SiteValueTable | None,
     located: SitePlaces,
-    wheres: Mapping[str, str],
 ) -> tuple[Areas, dict[str, Fault]]:
     """Return the study's areas, and a fault for each site that is in none."""
     study = inputs.study
@@ -100,7 +105,9 @@ def _read_areas(
         reading_areas.read_boundary_file(entry.file, entry.name, name_option, study.path) if entry.file else None
     )
     stated, faults = _stated_areas(inputs.rows, entry.column, table) if entry.column else ({}, {})
-    members = reading_areas.place_sites(boundaries, stated, located, wheres)
+    if entry.column:
+        _require_no_namesakes(inputs, entry.column, stated, located.wheres)
+    members = reading_areas.place_sites(boundaries, stated, located)
     areas = reading_areas.build_areas(boundaries, members)
     if entry.values:
         values = _read_table(study, entry.values, "values")
@@ -132,6 +139,23 @@ def _stated_areas(
             problem = f"{quote(row.site)} is in {quote(area)} here, and in {quote(first)} on an earlier row."
             faults[row.site] = Fault(row.where, problem, "Correct one. If they are two places, give each its own name.")
     return stated, faults
+
+
+def _require_no_namesakes(inputs: Inputs, column: str, stated: Mapping[str, str], wheres: Mapping[str, str]) -> None:
+    """Raise InputError if the sites of one `stated` area are in two wider ones, so that the name covers two places."""
+    level = headings.area_level(column)
+    for heading, wider in inputs.areas_by_heading().items():
+        if level is None or (wider_level := headings.area_level(heading)) is None or wider_level >= level:
+            continue
+        first_seen: dict[str, str] = {}
+        for site in (site for site in stated if site in wider):
+            if site_key(first := first_seen.setdefault(site_key(stated[site]), wider[site])) != site_key(wider[site]):
+                problem = (
+                    f"two areas are named {quote(stated[site])}: {quote(heading)} is {quote(wider[site])} here, and "
+                    f"{quote(first)} on another row."
+                )
+                remedy = f"Give each its own name, or use a column of codes. If they are one, correct {quote(heading)}."
+                raise bad(wheres[site], problem, remedy)
 
 
 def _without_area_column(inputs: Inputs) -> Inputs:

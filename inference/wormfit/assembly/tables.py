@@ -36,12 +36,13 @@ def read_study_tables(
     def options_of(table: schema.FileTable) -> Options:
         return Options.from_toml(**table.model_dump(exclude={"file"}), is_stored=is_stored)
 
-    sites = None
-    if site_values is not None:
-        sites = read_site_values(site_values, study, Options(), spelling=AS_TOML_KEYS)
-    elif table := study.site_values_table:
+    site_tables = []
+    if (table := study.site_values_table) and (site_values is None or study.uses_coordinates):
         file = files.find_table("survey", table.file, study.path, f"{study.name}: site_values")
-        sites = read_site_values(file, study, options_of(table), spelling=AS_TOML_KEYS)
+        site_tables.append(read_site_values(file, study, options_of(table), spelling=AS_TOML_KEYS))
+    if site_values is not None:
+        site_tables.append(read_site_values(site_values, study, Options(), spelling=AS_TOML_KEYS))
+    sites = site_tables[-1] if site_tables else None
 
     surveys = []
     individuals: dict[str, str] = {}
@@ -49,7 +50,9 @@ def read_study_tables(
         file = files.find_table("survey", entry.file, study.path, f"{study.name}: surveys[{number}]")
         surveys.append(read_study_survey(file, options_of(entry), by_site, study, sites, individuals, AS_TOML_KEYS))
     require_consistent_surveys([survey.rows for survey in surveys])
-    inputs = siting.with_sites_placed(Inputs(study, tuple(surveys)).with_village_counts(), sites, by_site)
+    inputs = siting.with_sites_placed(
+        Inputs(study, tuple(surveys)).with_village_counts(), site_tables, by_site, is_stored
+    )
 
     survey_options = [options_of(entry) for entry in study.surveys]
     history_options = Options()

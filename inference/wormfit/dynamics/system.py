@@ -21,6 +21,7 @@ from wormfit.dynamics.drivers import DATE, HELD, flows_with_holds
 from wormfit.dynamics.layout import Amounts
 from wormfit.dynamics.network import Network
 from wormfit.dynamics.solvers import step_functions
+from wormfit.spec import imported
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import REPEATING, Node
 from wormfit.spec.measures import Measure
@@ -211,6 +212,18 @@ class System:
         from wormfit.dynamics.r0.requirements import why_no_r0
 
         return why_no_r0(self)
+
+    @property
+    def has_imports(self) -> bool:
+        """Whether any of its flows brings infection from outside."""
+        return any(flow.imported for flow in self.network.flows)
+
+    @property
+    def without_imports(self) -> "System":
+        """The system to which R0 and its thresholds belong."""
+        if not self.has_imports:
+            return self
+        return system_of(imported.without_imports(self.model, self.varied), self.varied, self.near)
 
     @cached_property
     def healthy(self) -> Network:

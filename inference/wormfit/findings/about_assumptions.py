@@ -245,3 +245,12 @@ def hosts_not_paired() -> str:
     """State that a site's samples are assumed to be of different hosts."""
     naming = option("columns", {"individual": "HEADING"})
     return f"No host is taken to be counted twice. If some were, name them with {naming}."
+
+
+@finding(Severity.CAVEAT)
+def r0_leaves_out_imports() -> str:
+    """State what R0 means in a model with imported infection."""
+    return (
+        "Some infection is imported. R0 and its thresholds describe local transmission alone, so infection is present "
+        "even where R0 is below 1."
+    )

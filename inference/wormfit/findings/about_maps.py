@@ -45,6 +45,15 @@ def values_from_nearest_site(names: Sequence[str]) -> str:
 
 
 @finding(Severity.WARNING)
+def area_without_size(hosts: float) -> str:
+    """Warn that an area's costs are for the model's number of hosts, or for that of one village."""
+    return (
+        f"This area has no size of its own, so its costs are for {hosts:,.0f} hosts. Give each area a `size`, in a "
+        "table under `values` in the study's [areas]."
+    )
+
+
+@finding(Severity.WARNING)
 def history_of_neighbour(neighbour: str) -> str:
     """Warn that an area has no history of its own, and is given a surveyed site's."""
     return (
@@ -55,7 +64,7 @@ def history_of_neighbour(neighbour: str) -> str:
 
 @finding(Severity.WARNING)
 def no_history() -> str:
-    """Warn that a place is taken to be untreated, although the study has a history."""
+    """Warn that a place is assumed to be untreated, although the study has a history."""
     return "The history has no rounds for this place, so it is assumed never to have been treated."
 
 

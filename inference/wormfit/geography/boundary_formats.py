@@ -67,7 +67,7 @@ def _unzip(content: bytes, where: str) -> dict[str, bytes]:
     """Return the parts of the only shapefile in an archive, by name. The hidden copies that macOS adds are skipped."""
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            paths = {member: PurePosixPath(member.filename) for member in archive.infolist()}
+            paths = {member: PurePosixPath(member.filename) for member in archive.infolist() if not member.is_dir()}
             layers = [x for x in paths.values() if x.suffix.lower() == ".shp" and not x.name.startswith("._")]
             if len(layers) != 1:
                 holding = f"several shapefiles: {listed((x.name for x in layers), 6)}" if layers else "no shapefile"

@@ -105,23 +105,23 @@ class Answers(Generic[Result]):
 
         A batch may have thousands of sites, so findings that are alike are gathered into one.
         """
-        if not self.posterior.is_batch:
-            findings = self.gathered_findings
-            tell(*findings)
-            return findings
         sites = self.posterior.site_names
         if not self.by_site:
             if self.errors:
                 raise next(iter(self.errors.values()))
             raise SolveError(f"No site has an answer. At {sites[0]}: {self.why_unanswered(sites[0])}")
+        if unanswered := [site for site in sites if self.why_unanswered(site)]:
+            tell(about_runs.sites_unanswered(unanswered, self.why_unanswered(unanswered[0])))
+        if not self.posterior.is_batch:
+            findings = self.gathered_findings
+            tell(*findings)
+            return findings
         answered = {site: self.by_site[site] for site in sites if not self.why_unanswered(site)}
         findings_by_site = {site: answer.findings for site, answer in answered.items()}
         findings = gather_findings(findings_by_site, f"Ask with {option('site')} for one site's.")
         tell(*findings)
         if doubted := [site for site in answered if self.doubts_at(site)]:
             tell(about_runs.sites_have_warnings(doubted))
-        if unanswered := [site for site in sites if site not in answered]:
-            tell(about_runs.sites_unanswered(unanswered, self.why_unanswered(unanswered[0])))
         errors_by_site = {site: answer.result_errors for site, answer in answered.items() if answer.result_errors}
         tell(*gather_findings(errors_by_site, "The column `error` has each scenario's."))
         return findings

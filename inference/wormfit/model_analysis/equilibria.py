@@ -17,6 +17,7 @@ from wormfit.errors import SolveError
 from wormfit.findings import about_models
 from wormfit.findings.finding import Finding
 from wormfit.serialise import INTERNAL, OPTIONAL
+from wormfit.spec import imported
 from wormfit.spec.model import Model
 
 
@@ -58,7 +59,8 @@ def find_equilibria(model: Model, r0: float | None) -> ModelEquilibria:
     r0_by_point = np.array([np.nan if r0 is None else r0])  # `dynamics` works on batches of points, and we have one
     disease_free = r0_to_persist = None
     if r0 is not None:
-        disease_free = _describe(model, "disease-free", stability.disease_free(model, {}))
+        if not imported.has_imports(model):
+            disease_free = _describe(model, "disease-free", stability.disease_free(model, {}))
         r0_to_persist = persistence.r0_to_persist(model, {}, r0_by_point)[0]
     endemic = stability.endemic(model, {}, r0_by_point)
     at_breakpoint = {name: amounts[0, 0] for name, amounts in endemic.breakpoint.items()}

@@ -109,6 +109,7 @@ def of_model(
     study = build_study(document, settings, loaded.name, model=loaded)
     sites = None if values.source is None else read_site_values(values.source, study, site_options)
     surveys = (tables.read_study_survey(survey, options, by_site, study, sites, individuals={}),)
-    inputs = siting.with_sites_placed(Inputs(study, surveys).with_village_counts(), sites, by_site)
+    unplaced = Inputs(study, surveys).with_village_counts()
+    inputs = siting.with_sites_placed(unplaced, [sites] if sites else [], by_site, is_stored=False)
     history_options = tables.with_shared_answer(history_options, [options])
     return inputs.with_history(history, history_options).with_ambiguities_resolved([options], history_options)

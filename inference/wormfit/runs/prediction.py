@@ -23,7 +23,7 @@ from wormfit.findings import about_fits, about_maps
 from wormfit.findings.finding import Finding
 from wormfit.findings.gathering import gather_findings
 from wormfit.geography.areas import AREA, Values
-from wormfit.geography.sphere import COORDINATES
+from wormfit.geography.sphere import COORDINATES, positions_of
 from wormfit.interventions.areas.region import Region
 from wormfit.interventions.areas.unsurveyed import PlaceHistories, first_values, unsurveyed_site
 from wormfit.interventions.present.level import solve_present_levels
@@ -67,7 +67,7 @@ def predict(region: Region, table: SiteValueTable) -> tuple[list[PredictedSite],
     findings += gather_findings(predictor.findings, "Predict for fewer sites to see each one's.")
     if space.regime.is_settled:
         findings.append(about_fits.prediction_settled())
-    if space.regime.starts_settled and not space.no_r0:
+    if space.regime.assumes_persistence and not space.no_r0:
         findings.append(about_fits.prediction_assumes_infection())
     return predictions, findings
 
@@ -162,7 +162,7 @@ class _Predictor:
 
     def __init__(self, region: Region, space: ParameterSpace, table: SiteValueTable) -> None:
         self._region, self._space, self._table = region, space, table
-        self._histories = PlaceHistories(region.study, region.sites)
+        self._histories = PlaceHistories(region.study, region.sites, region.study.areas)
         self._measure = choose_measures(space.study.model, Outlook()).watched
         self.sites = _read_new_sites(space, table)
         self.findings: dict[str, list[Finding]] = {site: [] for site in self.sites}
@@ -191,13 +191,28 @@ class _Predictor:
     def _present(self, name: str, points: Draws) -> Float[np.ndarray, " draws"]:
         """Follow a new site through its history, and return each draw's level at `as_of`."""
         region, space = self._region, self._space
-        like = region.load(name if name in region.sites else region.sites[0])
-        links = {effect.target: effect.link for effect in space.effects}
-        site = unsurveyed_site(like, name, first_values(like) | points, links, self._history(name), region.as_of)
+        like = region.load(name if name in region.sites else self._site_with_same_changes(name))
+        site = unsurveyed_site(like, name, first_values(like) | points, region.links, self._history(name), region.as_of)
         self.findings[name].append(about_maps.prediction_at(site.as_of_in_words))
         if like.changing and like.name != name and not space.shares_changes:
             self.findings[name].append(about_maps.changes_of_surveyed_site(like.name))
         return solve_present_levels(site.thin(_DRAWS_THROUGH_TIME), self._measure)[1]
+
+    def _site_with_same_changes(self, name: str) -> str:
+        """Return the nearest of the surveyed sites that share most of a new site's levels in the random walks."""
+        values = self.sites[name].values
+        columns = {column for formula in self._space.study.formulas.values() for x in formula.walks for column in x.by}
+        is_placed = all(axis in values for axis in COORDINATES)
+
+        def unlikeness(site: str) -> tuple[int, float]:
+            fitted = self._space.sites[site].values
+            differences = sum(site_key(str(values.get(x))) != site_key(str(fitted.get(x))) for x in columns)
+            if not (is_placed and all(axis in fitted for axis in COORDINATES)):
+                return differences, 0.0
+            here, there = positions_of(np.array([[x[axis] for axis in COORDINATES] for x in (values, fitted)]))
+            return differences, float(np.linalg.norm(here - there))
+
+        return min(self._region.sites, key=unlikeness) if self._space.changes else self._region.sites[0]
 
     def _history(self, name: str) -> tuple[Round, ...]:
         """Return the rounds under a site's own name, or else under that of an area that it is in."""

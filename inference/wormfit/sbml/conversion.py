@@ -9,9 +9,9 @@ from wormfit.findings import about_models
 from wormfit.findings.finding import Finding, texts
 from wormfit.sbml import importing, model_text
 from wormfit.spec import limits
+from wormfit.spec.documents import with_full_parameters
 from wormfit.spec.files import PathLike
 from wormfit.spec.rules.model import build_model
-from wormfit.spec.schema import with_full_parameters
 
 
 def convert_to_model_file(file: PathLike, roles: importing.Roles, time_unit: str | None) -> tuple[str, list[Finding]]:

@@ -20,3 +20,14 @@ def subtable(table: Mapping[str, TomlValue], key: str) -> TomlTable:
     """Return the table under `key`. If the key is missing or holds something else, return an empty table."""
     value = table.get(key)
     return value if isinstance(value, dict) else {}
+
+
+def with_full_parameters(document: Mapping[str, TomlValue]) -> TomlTable:
+    """Return the document with each shorthand such as `beta = 1.7` written as `beta = { value = 1.7 }`."""
+    parameters = document.get("parameters")
+    if not isinstance(parameters, dict):
+        return dict(document)
+    full: TomlTable = {
+        name: entry if isinstance(entry, dict) else {"value": entry} for name, entry in parameters.items()
+    }
+    return {**document, "parameters": full}

@@ -11,14 +11,13 @@ from typing import Any, TypeAlias
 
 from wormfit.errors import bad, option, quote, require_known
 from wormfit.spec import files, from_python, inputs, limits
-from wormfit.spec.documents import TomlTable, TomlValue, subtable
+from wormfit.spec.documents import TomlTable, TomlValue, subtable, with_full_parameters
 from wormfit.spec.events import attendance
 from wormfit.spec.events.round_values import without_overrides
-from wormfit.spec.expressions.expression import number
+from wormfit.spec.expressions.expression import NAME, number
 from wormfit.spec.files import Original, PathLike
 from wormfit.spec.model import Model
 from wormfit.spec.rules.model import build_model
-from wormfit.spec.schema import with_full_parameters
 from wormfit.spec.strata import level_files
 
 ModelLike: TypeAlias = Model | PathLike | Mapping[str, Any]
@@ -201,7 +200,7 @@ def _merge(parent: Mapping[str, TomlValue], child: Mapping[str, TomlValue]) -> T
     for key, new in child.items():
         old = parent.get(key)
         if isinstance(old, list) and isinstance(new, list):
-            merged[key] = old + new
+            merged[key] = [x for x in old if key != "flows" or not _is_imported_again(x, new)] + new
         elif isinstance(old, dict) and isinstance(new, dict) and key == "strata":
             merged[key] = old | {name: _merge_stratum(old.get(name), table) for name, table in new.items()}
         elif isinstance(old, dict) and isinstance(new, dict):
@@ -209,6 +208,15 @@ def _merge(parent: Mapping[str, TomlValue], child: Mapping[str, TomlValue]) -> T
         else:
             merged[key] = new
     return merged
+
+
+def _is_imported_again(flow: "TomlValue", later_flows: "list[TomlValue]") -> bool:
+    """Return whether a child's unmarked flow uses an imported flow's first parameter, and so replaces it."""
+    if not (isinstance(flow, dict) and flow.get("imported")):
+        return False
+    parameter = NAME.findall(str(flow.get("rate")))[:1]
+    rates = (str(table.get("rate")) for table in later_flows if isinstance(table, dict) and not table.get("imported"))
+    return any(name in parameter for rate in rates for name in NAME.findall(rate))
 
 
 def _merge_stratum(parent: "TomlValue | None", child: TomlValue) -> TomlValue:

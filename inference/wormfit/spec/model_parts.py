@@ -69,6 +69,7 @@ class Flow:
     name: str | None = None
     infection: bool = False  # whether R0 counts the flow as new infections
     progress: bool = False  # whether the flow moves along the chain of stages of its source
+    imported: bool = False  # whether it brings infection from outside, and so is left out of R0
     mating: Node | None = None  # a factor of the rate, which counts as 1 in R0
     unmated: Node = 0.0  # the rest of the rate, if it has that factor
     number: int = 0  # the position in the file, from 1, which all of its levels share; negative for ageing

@@ -11,7 +11,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from wormfit.errors import InputError
 from wormfit.spec import files, times
-from wormfit.spec.documents import TomlTable, TomlValue
+from wormfit.spec.documents import TomlValue
 from wormfit.spec.schema_faults import as_fault
 
 
@@ -131,6 +131,7 @@ class FlowTable(Ends):
     infection: bool | None = None
     progress: bool = False
     mating: Value | None = None
+    imported: bool = False
 
 
 class MoveTable(Ends):
@@ -387,14 +388,3 @@ def validate(schema: type[T], document: Mapping[str, TomlValue], file: str) -> T
         return schema.model_validate(document)
     except ValidationError as error:
         raise InputError(*(as_fault(schema, detail, file) for detail in error.errors())) from None
-
-
-def with_full_parameters(document: Mapping[str, TomlValue]) -> TomlTable:
-    """Return the document with each shorthand such as `beta = 1.7` written as `beta = { value = 1.7 }`."""
-    parameters = document.get("parameters")
-    if not isinstance(parameters, dict):
-        return dict(document)
-    full: TomlTable = {
-        name: entry if isinstance(entry, dict) else {"value": entry} for name, entry in parameters.items()
-    }
-    return {**document, "parameters": full}

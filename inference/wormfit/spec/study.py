@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from wormfit.errors import bad, require_count
 from wormfit.findings.finding import Finding
-from wormfit.spec import files, limits, schema
+from wormfit.spec import files, imported, limits, schema
 from wormfit.spec.events.rounds import Round
 from wormfit.spec.files import Original
 from wormfit.spec.formulas import Formula
@@ -150,6 +150,14 @@ class Study:
             return self
         clustering = Parameter(float(prior.quantile(0.5)), prior=prior)
         return replace(self, observation={**self.observation, "clustering": clustering})
+
+    @cached_property
+    def has_imports(self) -> bool:
+        """Whether any infection is imported at any site, or may be according to a prior or a formula."""
+        model = self.model
+        estimated = [name for name, parameter in model.parameters.items() if parameter.prior]
+        by_site = self.parameters_among(next(iter(self.site_values.values()), {}))
+        return imported.has_imports(model, [*estimated, *self.formulas, *by_site])
 
     def parameters_among(self, columns: Iterable[str]) -> dict[str, str]:
         """Return each parameter that one of these columns of site values gives, with the name of that column."""

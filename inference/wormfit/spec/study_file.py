@@ -13,7 +13,7 @@ from wormfit.errors import bad, option, require_known
 from wormfit.findings import about_assumptions
 from wormfit.findings.finding import Finding
 from wormfit.spec import files, formulas, from_python, schema
-from wormfit.spec.documents import TomlTable, TomlValue
+from wormfit.spec.documents import TomlTable, TomlValue, with_full_parameters
 from wormfit.spec.events import aims, round_rules, round_values
 from wormfit.spec.expressions.expression import number
 from wormfit.spec.files import Original
@@ -167,7 +167,7 @@ def build_study(
 
 def _without_shorthand(document: Mapping[str, TomlValue]) -> TomlTable:
     """Return the document with a table in place of each bare parameter value and each bare file name."""
-    full = schema.with_full_parameters(document)
+    full = with_full_parameters(document)
     if isinstance(surveys := full.get("surveys"), list):
         full["surveys"] = [_as_file_table(survey) for survey in surveys]
     if isinstance(areas := full.get("areas"), dict):

@@ -14,6 +14,7 @@ from wormfit.bayes.model import origins
 from wormfit.bayes.model.problem import Problem
 from wormfit.observations.row import Row
 from wormfit.spec import files
+from wormfit.spec.documents import with_full_parameters
 from wormfit.spec.events.attendance import ADHERENCE
 from wormfit.spec.events.together import simultaneous_rounds
 from wormfit.spec.formulas import columns_of
@@ -21,7 +22,6 @@ from wormfit.spec.model import Model
 from wormfit.spec.model_file import rebuild_model, with_ageing_at_a_rate
 from wormfit.spec.rules.arrivals import with_explicit_arrivals
 from wormfit.spec.rules.model import build_model
-from wormfit.spec.schema import with_full_parameters
 from wormfit.spec.strata.rebanding import with_each_band_stated
 from wormfit.spec.study import Study
 from wormfit.wording import listed

@@ -112,7 +112,7 @@ def next_survey(
     at_sites, in_areas = (_SURVEY_DRAWS, SCENARIO_DRAWS) if samples is None else (samples, samples)
     with open_posterior(target, at_sites, site=site, as_of=as_of, area_samples=in_areas) as posterior:
         outlook = replace(posterior.outlook, elimination=False)
-        comparison = ScenariosQuery(posterior.scenarios, outlook, choose_seed(posterior, seed))
+        comparison = ScenariosQuery(posterior.scenarios, outlook, choose_seed(posterior, seed), advised=())
         query = NextSurveyQuery(sizes, comparison, clusters, moments, measure, among, posterior.has_areas)
         answers = ask_on_workers(posterior, query, workers, scheduler)
     answers.tell_findings()

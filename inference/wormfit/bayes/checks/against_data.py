@@ -172,7 +172,7 @@ def _suspect_shifts(problem: Problem, name: str, shifts: Float[np.ndarray, " sit
     has_positives = np.bincount(problem.design.site_of_row, problem.observations.values) > 0
     if name in noise_names or (name == "R0_typical" and not has_positives.any()):
         return np.maximum(shifts, 0.0)
-    if name == problem.space.sampled_r0 and problem.regime.starts_settled:
+    if name == problem.space.sampled_r0 and problem.regime.assumes_persistence:
         return np.where(has_positives, shifts, 0.0)
     return shifts
 

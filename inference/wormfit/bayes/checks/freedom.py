@@ -64,7 +64,7 @@ def probability_free(plan: SolverPlan, draws: Draws) -> dict[str, Chance]:
     space, sites = problem.space, problem.design.sites
     not_fixed = [*space.quantity_priors, *space.known]
     infected = {row.site for row in problem.observations.rows if row.kind.proves_infection(row, space.fixed, not_fixed)}
-    if not problem.regime.starts_settled or problem.study.scale is None or len(infected) == len(sites):
+    if not problem.regime.assumes_persistence or problem.study.scale is None or len(infected) == len(sites):
         return {}
     if "R0" in space.formulas and not _is_exchangeable(space):
         return {}

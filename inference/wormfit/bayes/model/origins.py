@@ -15,6 +15,8 @@ from wormfit.spec import times
 from wormfit.spec.expressions import algebra
 from wormfit.spec.model import Model
 from wormfit.spec.study import Study
+from wormfit.surveys.others import elsewhere
+from wormfit.surveys.survey import site_key
 
 
 def choose_origin(study: Study, rows: Sequence[Row]) -> date | None:
@@ -23,6 +25,9 @@ def choose_origin(study: Study, rows: Sequence[Row]) -> date | None:
     if study.origin or "origin" in model.document:
         return study.origin or model.origin
     rounds = dict.fromkeys(series for site in {row.site for row in rows} for series in study.rounds_at(site))
+    if study.areas and study.history_elsewhere and study.start != "initial":  # all areas then share the fit's clock
+        of_places = elsewhere.by_place(study.history_elsewhere)
+        rounds |= dict.fromkeys(series for area in study.areas.names for series in of_places.get(site_key(area), ()))
     days = [row.start for row in rows if row.start]
     if not days and not any(times.days_of(series.first) for series in rounds):
         return model.origin

@@ -12,13 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytensor
-import pytensor.tensor as pt
 from jax import Array
 from jaxtyping import Float
 from pymc.pytensorf import compile as compile_graph
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors
-from pytensor.scalar.math import GammaLn
 
 from wormfit.bayes.sampling.recentring import WalkPlace
 from wormfit.bayes.unknowns.blocks import BASE, Block, Draws, Tensor
@@ -51,24 +48,6 @@ def _as_jax(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[...
         return compile_graph(list(inputs), list(outputs), mode="JAX", on_unused_input="ignore").vm.jit_fn
 
 
-def _without_gammaln(graph: Tensor) -> Tensor:
-    """Replace log Γ by Stirling's series, which is good to 1e-13. JAX calls out for log Γ, and that splits a kernel."""
-
-    def series(x: Tensor) -> Tensor:
-        x = pt.cast(x, "float64")
-        far = x + 10
-        tail = (1 / 12 - (1 / 360 - (1 / 1260 - (1 / 1680 - 1 / 1188 / far**2) / far**2) / far**2) / far**2) / far
-        rising = pt.mul(*((x + step) / far for step in range(10)))
-        return (x - 0.5) * pt.log(far) - far + np.log(2 * np.pi) / 2 + tail - pt.log(rising)
-
-    replacements = {
-        node: pt.cast(series(node.owner.inputs[0]), node.dtype)
-        for node in ancestors([graph])
-        if node.owner and isinstance(getattr(node.owner.op, "scalar_op", None), GammaLn)
-    }
-    return graph_replace(graph, replacements) if replacements else graph
-
-
 def _unconstraining_function(model: Tensor) -> Callable[..., Sequence[Array]]:
     """Return the JAX function that transforms the values of a PyMC model's free variables to the real line."""
     inputs, outputs = [], []
@@ -89,7 +68,7 @@ class Density:
             model = build_model()
             values = [model.rvs_to_values[variable] for variable in model.free_RVs]
             data_inputs = {variable: variable.type(variable.name) for variable in model.data_vars}
-            logp = graph_replace(_without_gammaln(model.logp()), data_inputs, strict=False)
+            logp = graph_replace(model.logp(), data_inputs, strict=False)
             self._logp = _as_jax([*values, *data_inputs.values()], [logp])
             unknowns = model.replace_rvs_by_values([model[name] for name in self._space.unknown_names])
             constrain, unconstrain = _as_jax(values, unknowns), _unconstraining_function(model)

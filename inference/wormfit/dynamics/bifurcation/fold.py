@@ -72,7 +72,7 @@ def _find_start(system: System) -> _Start:
 
 def prepare_search(system: System) -> _Start:
     """Return the start of the search, which is computed once. Call this before `relative_r0` is traced."""
-    system = groups.ungrouped(system)
+    system = groups.ungrouped(system).without_imports
     return system.compiled("fold", lambda: _find_start(system))
 
 
@@ -98,7 +98,7 @@ def relative_r0(system: System, parameters: Values) -> Array:
     The search moves a place: the state as shares of its populations, with infection as logs, and then the log of the
     scale.
     """
-    system = groups.ungrouped(system)
+    system = groups.ungrouped(system).without_imports
     start, name, network = prepare_search(system), str(system.model.scale), without_counters(system)
     change, totals = _endemic_condition(system)
     logged = start.infected & (start.state > 0)

@@ -49,10 +49,12 @@ class Invasion(NamedTuple):
     composition: Float[np.ndarray, "point infected"]  # its eigenvector
 
 
-def field_of(model: Model, points: Points, frozen: float = 0.0, along: str = TRANSMISSION) -> Field:
+def field_of(
+    model: Model, points: Points, frozen: float = 0.0, along: str = TRANSMISSION, with_imports: bool = False
+) -> Field:
     """Return the field whose roots are the model's steady states: equilibria, or cycles if it is seasonal."""
-    field = EquilibriumField(model, points, frozen, along)
-    return CycleField(model, points, frozen, along) if field.system.is_seasonal(field.network) else field
+    field = EquilibriumField(model, points, frozen, along, with_imports)
+    return CycleField(model, points, frozen, along, with_imports) if field.system.is_seasonal(field.network) else field
 
 
 def cured_amounts(field: Field) -> dict[str, np.ndarray]:

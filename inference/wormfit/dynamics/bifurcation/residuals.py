@@ -29,6 +29,7 @@ from wormfit.dynamics.sparse.tape import IMAGINARY, Derivative
 from wormfit.dynamics.steady import groups
 from wormfit.dynamics.structure import conserved_totals, packed_totals, without_counters
 from wormfit.dynamics.system import system_of
+from wormfit.spec import imported
 from wormfit.spec.expressions import algebra
 from wormfit.spec.model import Model
 from wormfit.spec.model_parts import Parameter
@@ -67,7 +68,8 @@ def _with_transmission(model: Model) -> Model:
 class Field(ABC):
     """A function that is 0 at a steady state, for many points. The dial multiplies the parameter `along`.
 
-    Its `model` has no groups of attendance, unless the field is one of rounds.
+    Its `model` has no groups of attendance, unless the field is one of rounds. By default it has no imported
+    infection, which thresholds leave out.
     """
 
     entries: Int[np.ndarray, " entry"]  # the index in the network of each entry's compartment
@@ -76,8 +78,11 @@ class Field(ABC):
     has_rounds = False
     is_matrix_free = False
 
-    def __init__(self, model: Model, points: Points, frozen: float = 0.0, along: str = TRANSMISSION) -> None:
+    def __init__(
+        self, model: Model, points: Points, frozen: float = 0.0, along: str = TRANSMISSION, with_imports: bool = False
+    ) -> None:
         self._given_model, model = model, model if self.has_rounds else groups.without_groups(model)
+        model = model if with_imports else imported.without_imports(model, points)
         model = _with_transmission(model) if along == TRANSMISSION else model
         self.model, self.frozen, self.along, self.count = model, frozen, along, evaluate.count(points)
         self.points = {along: np.full(self.count, model.values[along]), **evaluate.subset(points, slice(None))}
@@ -175,8 +180,10 @@ class EquilibriumField(Field):
     rates, a tape also needs none: it serves a larger model at a few points, and makes a large model matrix-free.
     """
 
-    def __init__(self, model: Model, points: Points, frozen: float = 0.0, along: str = TRANSMISSION) -> None:
-        super().__init__(model, points, frozen, along)
+    def __init__(
+        self, model: Model, points: Points, frozen: float = 0.0, along: str = TRANSMISSION, with_imports: bool = False
+    ) -> None:
+        super().__init__(model, points, frozen, along, with_imports)
         self.entries, self.totals = (
             np.arange(len(self.network.compartments)),
             conserved_totals(self.system, self.network),
@@ -236,8 +243,10 @@ class CycleField(Field):
     rounds: periodic.RoundCycle | None = None  # each array has a row for each point
     trace = 1e-150  # smaller than usual, since a strong season can multiply it greatly
 
-    def __init__(self, model: Model, points: Points, frozen: float = 0.0, along: str = TRANSMISSION) -> None:
-        super().__init__(model, points, frozen, along)
+    def __init__(
+        self, model: Model, points: Points, frozen: float = 0.0, along: str = TRANSMISSION, with_imports: bool = False
+    ) -> None:
+        super().__init__(model, points, frozen, along, with_imports)
         self.entries, self.totals = self.network.owner, packed_totals(self.system, self.network)
 
     @cached_property

@@ -26,6 +26,7 @@ from wormfit.dynamics.steady import groups
 from wormfit.dynamics.system import System, system_of
 from wormfit.dynamics.xla import engine
 from wormfit.errors import SolveError, bad, option
+from wormfit.spec import imported
 from wormfit.spec.model import Model
 
 Numbers: TypeAlias = dict[str, Float[np.ndarray, "point ..."]]  # under the names that the caller asked for
@@ -42,17 +43,18 @@ _LARGE_MESH = 600  # with more unknowns than this at the usual resolution, the F
 
 
 def with_r0(model: Model, varied: Iterable[str], near: Mapping[str, float] | None = None) -> System:
-    """Return a model's system, as `system_of` does. Raise an InputError if the model has no R0."""
+    """Return a model's system, without any imported infection. Raise an InputError if the model has no R0."""
     system = system_of(model, varied, near)
     if system.no_r0:
         require_defined_r0(system)
-    return system
+    return system.without_imports
 
 
 def checked(model: Model, varied: Iterable[str]) -> System:
     """Return the system of a model that need not have an R0. Raise an InputError if its flows are faulty."""
     system = system_of(model, varied)
-    return system if system.no_r0 else with_r0(model, varied)
+    _ = system.no_r0  # which finds any fault
+    return system
 
 
 def parts_of_r0(model: Model) -> tuple[str, ...]:
@@ -67,6 +69,7 @@ def reproduction_numbers(model: Model, points: Points, wanted: Sequence[str], fr
     """
     model, points = groups.without_groups(model), step_functions.at(points, frozen)
     system = with_r0(model, points)
+    model = imported.without_imports(model, points)
     model.require_inputs(frozen, frozen)
     wanted = tuple(wanted)
     if not system.is_seasonal(system.network):
@@ -100,7 +103,7 @@ def reproduction_at_values(model: Model, wanted: Sequence[str], frozen: float = 
 
 def has_large_mesh(system: System, points: Points) -> bool:
     """Return whether the season changes so often, for a model of this size, that collocation is the slower method."""
-    system = groups.ungrouped(system)
+    system = groups.ungrouped(system).without_imports
     edges = _first_mesh(system, points)
     return edges is not None and len(edges) * ORDERS[POINTS[0]] * len(system.model.infected) > _LARGE_MESH
 
@@ -112,7 +115,7 @@ def season_resolution(
 
     Points that carry no mesh are collocated without one, as they would be in a sampler.
     """
-    system, trial = groups.ungrouped(system), subset(points, evenly(count(points), _TRIAL_POINTS))
+    system, trial = groups.ungrouped(system).without_imports, subset(points, evenly(count(points), _TRIAL_POINTS))
     parameters = {name: values for name, values in trial.items() if name != mesh.MESH}
     is_seasonal = system.is_seasonal(system.network)
     exact = reproduction_numbers(system.model, parameters, wanted, frozen)

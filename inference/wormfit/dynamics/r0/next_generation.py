@@ -70,7 +70,7 @@ def reproduction(
     - "by_host" and "by_level" are vectors of R0 within each host, and within each level of the strata.
     - "by_type" is the vector of each host's type-reproduction number.
     """
-    system = groups.ungrouped(system)
+    system = groups.ungrouped(system).without_imports
     model, slopes = system.model, slopes_of(system)
     sampled, exact, averaged = _sample_season(slopes, parameters, frozen, points)
     hosts, flows = [model.populations[host].infected for host in model.hosts], system.network.flows

@@ -30,12 +30,12 @@ from wormfit.spec.strata.levels import parse_entry
 
 
 class NoR0(InputError):
-    """A sound model that has no R0, as when infection is imported or absent."""
+    """A sound model that has no R0, as when nothing is infected."""
 
 
 def require_defined_r0(system: System) -> None:
     """Raise an InputError, with the reason, if the model has no reproduction number."""
-    system = groups.ungrouped(system)
+    system = groups.ungrouped(system).without_imports
     values = system.probe(system.network, (20,))
     _require_repeating_season(system, values)
     _require_empty_sources_idle(system, values)
@@ -117,7 +117,7 @@ def _require_no_importation(system: System, values: Values) -> None:
         flow = feeding[imports.argmax()]
         target = system.model.visible_name(str(flow.target))
         problem = f"it feeds {target} even when nothing is infected, so R0 is not defined."
-        remedy = "Make it depend on an infected compartment, or check each `infected` list."
+        remedy = "If it comes from outside, mark the flow with imported = true. Otherwise check each `infected` list."
         raise NoR0(Fault(_place_of_rate(system.model, flow), problem, remedy))
 
 

@@ -123,6 +123,8 @@ def endemic(model: Model, points: Points, r0: Float[np.ndarray, " point"], froze
         return _spread(model, endemic(reduced, points, r0, frozen), points)
     system = system_of(model, points)
     network = without_counters(system)
+    if system.has_imports:  # R0 then says nothing of whether there is such a state
+        r0 = np.full(len(r0), np.nan)
     search = _search_cycles if model.period else _search_equilibria
     searched_field, by_point = search(model, points, r0, frozen)
     exists = np.array([outcome.endemic is not None for outcome in by_point])
@@ -166,7 +168,7 @@ def _search_equilibria(
     model: Model, points: Points, r0: np.ndarray, frozen: float
 ) -> tuple[Field, list[persistence.EndemicStates]]:
     """Return the field that was searched, and each point's endemic equilibria."""
-    balance = EquilibriumField(model, points, frozen)
+    balance = EquilibriumField(model, points, frozen, with_imports=True)
     return balance, persistence.endemic_states(balance, r0)
 
 
@@ -177,7 +179,7 @@ def _search_cycles(
 
     A quick search starts from heavy infection. The thorough search follows wherever that may have missed something.
     """
-    cycle, system = CycleField(model, points, frozen), system_of(model, points)
+    cycle, system = CycleField(model, points, frozen, with_imports=True), system_of(model, points)
     by_point = [persistence.EndemicStates(None, None, 0, False)] * cycle.count
     doubtful = np.ones(cycle.count, bool)
     if np.isfinite(r0).any() and cycle.network.size == system.network.size:
@@ -197,7 +199,7 @@ def _search_cycles(
         doubtful |= model.has_mating or persistence.margin(model, points, r0, frozen) > r0
     if doubtful.any():
         thorough = persistence.endemic_states(
-            CycleField(model, evaluate.subset(points, doubtful), frozen), r0[doubtful]
+            CycleField(model, evaluate.subset(points, doubtful), frozen, with_imports=True), r0[doubtful]
         )
         for row, outcome in zip(np.flatnonzero(doubtful), thorough, strict=True):
             by_point[row] = outcome

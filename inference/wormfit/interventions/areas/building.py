@@ -1,13 +1,15 @@
 """An area as a `SitePosterior`, whose points are those of a few representative villages in each draw."""
 
-from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
+from statistics import fmean
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Int, Shaped
 
 from wormfit.bayes.model.draws import scale_for
 from wormfit.dynamics import evaluate
+from wormfit.errors import bad, quote
 from wormfit.findings import about_maps
 from wormfit.findings.finding import Finding
 from wormfit.interventions.areas import representatives
@@ -24,23 +26,21 @@ def build_area(area: AreaVillages, histories: PlaceHistories) -> SitePosterior:
     """Return an area's posterior. An area that is one surveyed site has that site's."""
     region, areas, name = area.region, area.areas, area.name
     if areas.are_sites and len(area.own_sites) == 1:
-        return replace(region.load(region.sites[area.own_sites[0]]), name=name)
+        site = region.load(region.sites[area.own_sites[0]])
+        return replace(site, name=name, size=site.size or areas.size_of(name))
     assert region.space
     like = region.load(region.sites[area.neighbours[0]])
     random = region.effects.random_for("the villages", name)
     chosen = _choose_villages(area, random)
     points = _parameters(area, chosen, _choose_donors(area, chosen, bool(like.changing), random), random)
-    size = areas.size_of(name)
-    if size is not None and "size" in like.model.parameters:
-        points["size"], size = np.full(chosen.totals.size, size), None
+    shares = VILLAGE_SHARES if chosen.totals.shape[1] > 1 else (1.0,)
     history, findings = _history(area, histories)
-    repeated = like.select(np.arange(like.draw_count).repeat(len(VILLAGE_SHARES)))
-    links = {effect.target: effect.link for effect in region.space.effects}
+    repeated = like.select(np.arange(like.draw_count).repeat(len(shares)))
     return replace(
-        unsurveyed_site(repeated, name, points, links, history, region.as_of),
-        village_shares=VILLAGE_SHARES,
+        unsurveyed_site(repeated, name, points, region.links, history, region.as_of),
+        village_shares=shares,
         villages=len(areas.sites[name]) or int(np.median([len(x) for x in areas.sites.values() if x] or [1])),
-        size=size,
+        size=areas.size_of(name),
         assumptions=(*findings, *_assumptions(area, like)),
     )
 
@@ -52,7 +52,9 @@ def _choose_villages(area: AreaVillages, random: np.random.Generator) -> Represe
     if area.weighting == "villages":
         weights = np.array([village.weight for village in area.villages])
         is_unsurveyed = np.array([not village.is_surveyed for village in area.villages])
-        totals = representatives.with_random_deviations(expected, spread, is_unsurveyed, random)
+        totals = expected + spread[:, None] * is_unsurveyed * random.standard_normal(expected.shape)
+        if len(weights) == 1:
+            return Representatives(totals, np.zeros(totals.shape, int))
         return representatives.choose_representatives(totals, weights, random)
     chosen = representatives.choose_representatives(*representatives.with_every_deviation(expected, spread), random)
     return chosen._replace(villages=chosen.villages % len(area.villages))
@@ -71,9 +73,19 @@ def _choose_donors(
     nearby = np.array(
         area.neighbours[: max(len(area.own_sites), _FEWEST_DONORS)] if area.has_neighbour else area.neighbours
     )
-    donors = random.choice(nearby[evaluate.evenly(len(nearby), _MOST_DONORS)], chosen.villages.shape)
+    candidates = nearby[evaluate.evenly(len(nearby), _MOST_DONORS)]
+    donors = _for_representatives(area, chosen, lambda shape: random.choice(candidates, shape))
     itself = np.array([village.like if village.is_surveyed else -1 for village in area.villages])[chosen.villages]
     return np.where(itself < 0, donors, itself)
+
+
+def _for_representatives(
+    area: AreaVillages, chosen: Representatives, draw: Callable[[tuple[int, ...]], np.ndarray]
+) -> Shaped[np.ndarray, "draws classes"]:
+    """Draw a random value for each representative. Those that are the same listed village get the same one."""
+    if area.weighting != "villages":
+        return draw(chosen.villages.shape)
+    return np.take_along_axis(draw((len(chosen.villages), len(area.villages))), chosen.villages, axis=1)
 
 
 def _parameters(
@@ -96,8 +108,8 @@ def _parameters(
     is_unsurveyed = np.array([not village.is_surveyed for village in area.villages])[chosen.villages]
     for effect in (effect for effect in space.effects if effect.target in points):
         expected, spread = area.expected(effect)[draws, chosen.villages], area.spread_between_villages(effect)
-        totals = representatives.with_random_deviations(expected, spread, is_unsurveyed, random)
-        points[effect.target] = effect.link.inverse(totals).ravel()
+        deviations = spread[:, None] * is_unsurveyed * _for_representatives(area, chosen, random.standard_normal)
+        points[effect.target] = effect.link.inverse(expected + deviations).ravel()
     scale, r0 = str(space.study.scale), effect_on_r0.link.inverse(chosen.totals).ravel()
     dynamic = points.keys() & set(space.study.model.dynamic_parameters)
     if all(np.array_equal(points[name], donated[name]) for name in dynamic):  # then R0 need not be computed again
@@ -108,21 +120,42 @@ def _parameters(
 
 
 def _history(area: AreaVillages, histories: PlaceHistories) -> tuple[tuple[Round, ...], list[Finding]]:
-    """Return an area's rounds: its own, or else the commonest among its sites, or else its nearest neighbour's."""
+    """Return an area's rounds: its own, or else those that its sites share, or else its nearest neighbour's."""
     region = area.region
     if rounds := histories.of_area(area.name) or histories.shared:
         return rounds, []
     if not histories.are_needed:
         return (), []
-    is_by_area = any(map(histories.of_area, area.areas.names)) or area.areas.are_sites
-    if not area.own_sites and (is_by_area or not area.has_neighbour):
+    if area.own_sites:
+        return _shared_rounds(area), []
+    treated = (x for x in area.areas.names if any(map(histories.of_site, area.areas.sites[x])))
+    is_by_area = any(map(histories.of_area, area.areas.names)) and all(map(histories.of_area, treated))
+    if is_by_area or not area.has_neighbour:
         return (), [about_maps.no_history()]
-    sites = [region.sites[index] for index in area.own_sites or area.neighbours[:1]]
-    of_sites = {site: tuple(replace(x, site=None) for x in region.study.history_at(site)) for site in sites}
-    counts = Counter(of_sites.values())
-    site = max(sites, key=lambda each: counts[of_sites[each]])
-    is_certain = bool(area.own_sites) and len(counts) == 1
-    return of_sites[site], [] if is_certain else [about_maps.history_of_neighbour(site)]
+    neighbour = region.sites[area.neighbours[0]]
+    return region.study.history_at(neighbour), [about_maps.history_of_neighbour(neighbour)]
+
+
+def _shared_rounds(area: AreaVillages) -> tuple[Round, ...]:
+    """Return the rounds of an area's surveyed sites, at their mean coverage. Raise InputError if their dates differ."""
+    study = area.region.study
+    sites = [area.region.sites[index] for index in area.own_sites]
+    histories = [{replace(x, site=None, overrides=()): dict(x.overrides) for x in study.history_at(y)} for y in sites]
+    for site, history in zip(sites, histories, strict=True):
+        if history.keys() != histories[0].keys():
+            problem = (
+                f"{quote(sites[0])} and {quote(site)} did not have the same rounds, so those of the other villages of "
+                f"{quote(area.name)} are not known."
+            )
+            remedy = "Give the history by area, or divide the area into parts that were treated alike."
+            raise bad("history", problem, remedy)
+    rounds = []
+    for series in histories[0]:
+        stated = [history[series] for history in histories]
+        names = dict.fromkeys(name for values in stated for name in values)
+        means = {name: fmean(values[name] for values in stated if name in values) for name in names}
+        rounds.append(replace(series, overrides=tuple(means.items())))
+    return tuple(rounds)
 
 
 def _assumptions(area: AreaVillages, like: SitePosterior) -> list[Finding]:

@@ -3,16 +3,26 @@
 from dataclasses import dataclass, replace
 
 from wormfit.dynamics.xla import engine
-from wormfit.errors import bad, option
+from wormfit.errors import InputError, bad, option
 from wormfit.geography.areas import Areas
 from wormfit.interventions.areas.building import build_area
 from wormfit.interventions.areas.region import Region
 from wormfit.interventions.areas.unsurveyed import PlaceHistories
 from wormfit.interventions.areas.villages import AreaVillages
-from wormfit.interventions.posterior import Posterior
+from wormfit.interventions.posterior import Posterior, SiteSource
 from wormfit.interventions.site.site_posterior import SitePosterior
 
 _NOT_SURVEYED = "It has no usable survey, and no formula for R0 joins it to the other areas."
+
+
+@dataclass(frozen=True)
+class _Unbuilt:
+    """An area whose inputs have a fault. That is raised when a question reaches it, so a batch answers for the rest."""
+
+    error: InputError
+
+    def load(self) -> SitePosterior:
+        raise self.error
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +46,14 @@ class MappedAreas:
     def posterior(self, only: str | None = None) -> Posterior:
         """Return a posterior whose sites are the areas, or `only` one of them."""
         names = self.areas.names if only is None else (only,)
-        histories = PlaceHistories(self.region.study, self.region.sites)
+        histories = PlaceHistories(self.region.study, self.region.sites, self.areas)
 
         @engine()
-        def build(area: str) -> SitePosterior:
-            return build_area(self.villages(area), histories)
+        def build(area: str) -> SiteSource:
+            try:
+                return build_area(self.villages(area), histories)
+            except InputError as error:
+                return _Unbuilt(error)
 
         unusable, doubts = {}, {}
         for area in names if self.areas.are_sites else ():

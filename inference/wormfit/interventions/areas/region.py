@@ -2,19 +2,21 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.spatial.new_sites import NewSiteEffects
 from wormfit.bayes.unknowns.blocks import Draws
-from wormfit.bayes.unknowns.effects import Effect
+from wormfit.bayes.unknowns.effects import Effect, Link
 from wormfit.bayes.unknowns.space import ParameterSpace
 from wormfit.dynamics import evaluate
 from wormfit.geography.sphere import COORDINATES
-from wormfit.interventions.site.building import sites_of_fit
+from wormfit.interventions.site.building import site_builder
 from wormfit.interventions.site.site_posterior import SitePosterior
 from wormfit.interventions.site.today import AsOf
 from wormfit.spec.study import Study
+
+SITES_IN_MEMORY = 64  # while areas are built from them
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,13 @@ class Region:
         return next((effect for effect in self.space.effects if effect.quantity == "R0"), None) if self.space else None
 
     @cached_property
+    def links(self) -> dict[str, Link]:
+        """The scale on which the terms of each parameter's formula add."""
+        assert self.space
+        over_time = {name: change.link for name, change in self.space.life_cycle_changes.items()}
+        return {effect.target: effect.link for effect in self.space.effects} | over_time
+
+    @cached_property
     def place_names(self) -> list[str]:
         """The survey's name for each site. Several sites share one if a covariate splits it into populations."""
         return [str(self.study.site_values.get(site, {}).get("site", site)) for site in self.sites]
@@ -52,6 +61,6 @@ def places_among_values(study: Study) -> dict[str, tuple[float, float]]:
 def region_of_fit(problem: Problem, draws: Draws, samples: int, as_of: AsOf, seed: int) -> Region:
     """Return the region of a run, with `samples` evenly spaced draws."""
     thinned = evaluate.subset(draws, evaluate.evenly(evaluate.count(draws), samples))
-    sites = {site.name: site for site in sites_of_fit(problem, thinned, samples, as_of)}
+    load = lru_cache(SITES_IN_MEMORY)(site_builder(problem, thinned, samples, as_of))
     places, effects = places_among_values(problem.study), NewSiteEffects(thinned, seed)
-    return Region(problem.study, tuple(sites), sites.__getitem__, places, as_of, problem.space, effects)
+    return Region(problem.study, tuple(problem.design.sites), load, places, as_of, problem.space, effects)

@@ -8,7 +8,7 @@ the scale 1 - 1/R0, which keeps the area's mean prevalence exactly in a simple m
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 from scipy import special
 
 _EDGES = np.array([0, 0.12, 0.26, 0.41, 0.56, 0.69, 0.8, 0.88, 0.935, 0.968, 0.987, 0.997, 1])
@@ -35,16 +35,6 @@ def with_every_deviation(
     points = expected.shape[1]
     scores, weights = special.roots_hermitenorm(int(np.clip(_VILLAGES // points, *_NODES)))
     return np.hstack([expected + spread[:, None] * score for score in scores]), weights.repeat(points)
-
-
-def with_random_deviations(
-    expected: Float[np.ndarray, "draws villages"],
-    spread: Float[np.ndarray, " draws"],
-    is_unsurveyed: Bool[np.ndarray, "..."],
-    random: np.random.Generator,
-) -> Float[np.ndarray, "draws villages"]:
-    """Give each unsurveyed village a deviation of its own."""
-    return expected + spread[:, None] * is_unsurveyed * random.normal(size=expected.shape)
 
 
 def choose_representatives(

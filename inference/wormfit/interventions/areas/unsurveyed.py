@@ -10,21 +10,28 @@ from wormfit.bayes.model import origins
 from wormfit.bayes.unknowns.effects import Link
 from wormfit.dynamics.solvers import step_functions
 from wormfit.errors import bad, option
+from wormfit.geography.areas import Areas
 from wormfit.interventions.site.site_posterior import ParameterDraws, SitePosterior
 from wormfit.interventions.site.today import AsOf
 from wormfit.spec import times
+from wormfit.spec.events import attendance, round_values
 from wormfit.spec.events.rounds import Round
+from wormfit.spec.model import Model
 from wormfit.spec.study import Study
 from wormfit.surveys.others import elsewhere
 from wormfit.surveys.survey import site_key
+
+_NEARLY_ALL = 0.99  # of the hosts whom a round missed
 
 
 class PlaceHistories:
     """Looks up the rounds of a place by its name, among those of whole areas, unsurveyed places and surveyed sites."""
 
-    def __init__(self, study: Study, sites: Sequence[str]) -> None:
+    def __init__(self, study: Study, sites: Sequence[str], areas: Areas | None) -> None:
+        self._are_sites = bool(areas and areas.are_sites)
         self._elsewhere = elsewhere.by_place(study.history_elsewhere)
-        self._study, self._sites = study, {site_key(site): site for site in sites}
+        treated = (series.site for series in study.history or () if series.site)  # whether or not their fits are usable
+        self._study, self._sites = study, {site_key(site): site for site in (*treated, *sites)}
 
     @property
     def are_needed(self) -> bool:
@@ -38,8 +45,9 @@ class PlaceHistories:
         return tuple(rounds) or None
 
     def of_area(self, name: str) -> tuple[Round, ...] | None:
-        """Return the rounds that the history gives a place that is not a surveyed site, or None if it has none."""
-        return tuple(self._elsewhere.get(site_key(name), ())) or None
+        """Return the rounds that the history gives an area or an unsurveyed place, or None if it has none."""
+        is_a_site = self._are_sites and self.of_site(name)
+        return is_a_site or tuple(self._elsewhere.get(site_key(name), ())) or None
 
     def of_site(self, name: str) -> tuple[Round, ...] | None:
         """Return the rounds of a surveyed site, or None if there is no such site."""
@@ -81,7 +89,7 @@ def unsurveyed_site(
     site = replace(
         like,
         name=name,
-        points=points,
+        points=_with_attainable_rounds(model, points, history),
         changing=changing,
         clock=clock,
         rounds=tuple(series.in_model_time(clock) for series in (*model.rounds, *history)),
@@ -92,6 +100,18 @@ def unsurveyed_site(
         has_counted_rows=False,
     )
     return site.looking_ahead_from(as_of)
+
+
+def _with_attainable_rounds(model: Model, points: ParameterDraws, history: Sequence[Round]) -> ParameterDraws:
+    """Lower a share never treated that was estimated elsewhere, if this place's coverage shows it to be too high."""
+    if attendance.NEVER_TREATED not in points:
+        return points
+    never = points[attendance.NEVER_TREATED]
+    for series in history:
+        values = round_values.resolve_values(model, series, points)
+        for name in attendance.coverages(model, series.event):
+            never = np.minimum(never, _NEARLY_ALL * (1 - values[name]))
+    return {**points, attendance.NEVER_TREATED: never}
 
 
 def _origin(like: SitePosterior, name: str, history: Sequence[Round]) -> date | None:
@@ -108,4 +128,8 @@ def _origin(like: SitePosterior, name: str, history: Sequence[Round]) -> date | 
     if like.changing or has_model_times or not like.regime.starts_settled or origins.depends_on_absolute_time(model):
         problem = f"{name} had a round on {first_day}, before the fit begins" + (f" on {origin}." if origin else ".")
         raise bad(first_round.where, problem, f"Fit again with {option('origin', str(times.new_year(first_day)))}.")
-    return times.new_year(first_day)
+    if origin is None:
+        return times.new_year(first_day)
+    day_of_month = 28 if (origin.month, origin.day) == (2, 29) else origin.day
+    same_days = (date(first_day.year - back, origin.month, day_of_month) for back in (0, 1))  # so no season shifts
+    return next(day for day in same_days if day <= first_day)

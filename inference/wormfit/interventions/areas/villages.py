@@ -80,8 +80,8 @@ class AreaVillages:
             places = [[values[axis] for axis in COORDINATES] for values in self._with_coordinates()]
             middle = positions_of(np.array(places)).mean(axis=0)
             order = np.argsort(np.linalg.norm(self._site_positions - middle, axis=1), kind="stable").tolist()
-        own = set(self.own_sites)
-        return sorted(order, key=lambda index: index not in own)
+        inside = set(self.own_sites)
+        return sorted(order, key=lambda index: index not in inside)
 
     @property
     def has_neighbour(self) -> bool:
@@ -153,8 +153,8 @@ class AreaVillages:
     def _of_area(self) -> Values:
         """The values that all its villages share. In a formula, `area` means only the study's own areas."""
         values = {name: value for name, value in self.areas.values.get(self.name, {}).items() if name != "size"}
-        own = self.region.study.areas
-        is_of_study = own is not None and own.area_of_site is self.areas.area_of_site
+        studied = self.region.study.areas
+        is_of_study = studied is not None and studied.area_of_site is self.areas.area_of_site
         return values | ({AREA: self.name} if is_of_study else {})
 
     @cached_property

@@ -18,6 +18,7 @@ from wormfit.interventions.intervals import CredibleInterval
 from wormfit.interventions.posterior import Posterior
 from wormfit.interventions.site.site_posterior import SitePosterior
 from wormfit.serialise import INLINE, OPTIONAL
+from wormfit.spec import imported
 from wormfit.spec.rules import burdens
 
 
@@ -49,6 +50,9 @@ class ExtinctionQuery(SiteQuery[ExtinctionChance]):
                 model.name, fault, "Use `wormfit simulate --stochastic`, or `wormfit equilibrium` for the breakpoint."
             )
         evaluate.with_r0(model, posterior.varied)
+        if imported.has_imports(model, posterior.varied):
+            remedy = "Set the rate of importation to 0, or use `wormfit simulate --stochastic`."
+            raise bad(model.name, "infection keeps being imported, so it never dies out for good.", remedy)
         if not self.introduced:
             example = option("introduce", {model.visible_name(model.infected[-1]): 1})
             raise bad(option("introduce"), "nothing is introduced.", f"Write {example}.")

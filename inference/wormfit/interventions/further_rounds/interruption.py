@@ -14,7 +14,7 @@ from wormfit.dynamics.system import system_of
 from wormfit.interventions.further_rounds.results import MOST_ROUNDS, RoundCount
 from wormfit.interventions.further_rounds.series import FurtherSeries
 from wormfit.interventions.site.site_posterior import SitePosterior, States
-from wormfit.spec import limits
+from wormfit.spec import imported, limits
 from wormfit.spec.events.rounds import Round
 
 _YEARS_UNAIDED = 300  # for which infection is watched after the last round
@@ -53,7 +53,7 @@ def rounds_to_interrupt(series: FurtherSeries, site: SitePosterior, states: Stat
 def _has_breakpoint(site: SitePosterior) -> bool:
     """Return whether any of a few draws has a breakpoint."""
     model = site.model
-    if system_of(model, site.points).no_r0:
+    if system_of(model, site.points).no_r0 or imported.has_imports(model, site.points):
         return False
     few = site.thin(2 if model.period else 16).points
     r0 = evaluate.reproduction_numbers(model, few, ["R0"], site.r0_time)["R0"]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from wormfit.interventions.scenarios.costs import has_costs
 from wormfit.interventions.scenarios.query import ScenariosQuery
 from wormfit.interventions.scenarios.results import CARRYING_ON, NOTHING, ScenarioResult
 from wormfit.serialise import INLINE, INTERNAL
+from wormfit.spec import imported
 
 _OTHER_BUDGETS = (0.0, 0.25, 0.5, 0.75, 0.9, 1.0, 1.1, 1.25, 1.5, 2.0)  # tried too, as multiples of the one asked for
 _ALLOW_STOPPING = option("allow_stopping", True)
@@ -71,7 +72,8 @@ class AllocationQuery(Query[AllocationResult]):
 
     def answer(self, posterior: Posterior, spread: Executor | None) -> AllocationResult:
         """Compare the scenarios at every site, and then share out the budget."""
-        answers = ask(posterior, ScenariosQuery(posterior.scenarios, posterior.outlook, self.seed), spread)
+        comparison = ScenariosQuery(posterior.scenarios, posterior.outlook, self.seed)
+        answers = ask(posterior, comparison, spread)
         answers.tell_findings()  # now, since they may explain an error below
         candidates = self._candidates_by_site(answers)
         least = _least_budget(list(candidates.values()))
@@ -79,6 +81,7 @@ class AllocationQuery(Query[AllocationResult]):
             self._refuse_budget(answers, list(candidates), least)
 
         chosen = dict(zip(candidates, share_budget(self.budget, list(candidates.values())), strict=True))
+        chosen |= _with_least_importation(posterior, comparison, chosen, spread)
         plan = list(chosen.values())
         use = _describe_use(self.budget, plan)
         other_uses, findings = self._try_other_budgets(candidates, least)
@@ -148,6 +151,22 @@ class AllocationQuery(Query[AllocationResult]):
             except SolveError as error:
                 findings.append(about_plans.other_budget_failed(budget, str(error)))
         return uses, findings
+
+
+def _with_least_importation(
+    posterior: Posterior, comparison: ScenariosQuery, chosen: Mapping[str, Candidate], spread: Executor | None
+) -> dict[str, Candidate]:
+    """Return the choices that stop treating and lacked their `least_importation`, not being their sites' best."""
+    lacking: dict[str, list[str]] = {}
+    for site, choice in chosen.items() if imported.rate_parameter(posterior.model) else ():
+        if choice.stops_at_goal and choice.result.least_importation is None:
+            lacking.setdefault(choice.result.scenario, []).append(site)
+    completed: dict[str, Candidate] = {}
+    for name, sites in lacking.items():
+        answers = ask(replace(posterior, site_names=tuple(sites)), replace(comparison, advised=(name,)), spread)
+        candidates = eligible_candidates(answers.results)
+        completed |= {each.result.basis.site: each for each in candidates if each.result.scenario == name}
+    return completed
 
 
 def share_budget(budget: float, candidates: Sequence[Sequence[Candidate]]) -> list[Candidate]:

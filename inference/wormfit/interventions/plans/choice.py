@@ -30,6 +30,11 @@ class Candidate(NamedTuple):
         return self.reaches_goal and not self.outcome.rebounding
 
     @property
+    def stops_at_goal(self) -> bool:
+        """Whether it reaches the goal with no rounds, or with rounds that end."""
+        return self.reaches_goal and self.result.stops
+
+    @property
     def cost(self) -> float:
         """The mean cost, or 0 if nothing has a cost."""
         return self.outcome.cost_mean or 0.0

@@ -3,8 +3,11 @@
 from dataclasses import dataclass
 
 from wormfit.interventions.answers import Answers
-from wormfit.interventions.plans.choice import Candidate, best_candidate, eligible_candidates
+from wormfit.interventions.plans.choice import SURE, Candidate, best_candidate, eligible_candidates
 from wormfit.interventions.scenarios.results import ScenarioResult
+from wormfit.spec import imported
+from wormfit.spec.model import Model
+from wormfit.wording import figure
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,6 +22,7 @@ class SitePlan:
     probability_target: float | None = None
     rebounding: bool | None = None
     withdraws_treatment: bool | None = None
+    least_importation: float | None = None  # that would put the goal in doubt, if the scenario stops
     hosts: float | None = None
     cost_mean: float | None = None
     cost_low: float | None = None
@@ -54,6 +58,8 @@ def describe_choice(answers: Answers[ScenarioResult], site: str, chosen: Candida
         notes.append("Infection is rising again at the horizon.")
     if outcome.withdraws_treatment:
         notes.append("Its present treatment ends.")
+    if chosen.stops_at_goal and (sentence := about_importation(answers.posterior.model, result.least_importation)):
+        notes.append(sentence)
     return SitePlan(
         site=site,
         scenario=result.scenario,
@@ -63,6 +69,7 @@ def describe_choice(answers: Answers[ScenarioResult], site: str, chosen: Candida
         probability_target=outcome.probability_target,
         rebounding=outcome.rebounding,
         withdraws_treatment=outcome.withdraws_treatment,
+        least_importation=result.least_importation,
         hosts=result.basis.hosts,
         cost_mean=outcome.cost_mean,
         cost_low=outcome.estimates.get("cost_low"),
@@ -73,3 +80,11 @@ def describe_choice(answers: Answers[ScenarioResult], site: str, chosen: Candida
         note=" ".join(notes),
         doubts=doubts,
     )
+
+
+def about_importation(model: Model, least: float | None) -> str:
+    """Say how much infection from outside would undo a plan that stops treating, if that is known."""
+    if least is None or (parameter := imported.rate_parameter(model)) is None:
+        return "" if any(flow.imported for flow in model.flows) else "This assumes that no infection is imported."
+    rate = f"{figure(float(f'{least:.2g}'))} {model.parameters[parameter].unit or ''}".strip()
+    return f"Importing a further {rate} would take the chance of the goal below {SURE:.0%}."

@@ -4,6 +4,7 @@ Each change is watched at times that depend on it alone, so that no result depen
 Arrays are by branch. A branch is one draw or, under a stopping rule, one way that a draw's surveys turn out.
 """
 
+from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -57,6 +58,12 @@ class Follower:
         self.until = float(edges[-1])
         self._first_states = site.state_at(edges[0], (measures.watched,))
         self._baselines: dict[float, ScenarioPath] = {}
+
+    def with_nothing_as(self, nothing: ScenarioChange) -> "Follower":
+        """Return a follower that starts from the same states, and has other conditions until a change starts."""
+        other = copy(self)
+        other.nothing, other._baselines = nothing, {}
+        return other
 
     def baseline(self, start: float) -> ScenarioPath:
         """Solve doing nothing in the same two pieces as a change from `start`, so that no change averts exactly 0."""
@@ -138,14 +145,19 @@ class Follower:
         earlier, last = path.watched[:, self._index_of(path, self.until - path.cycle.repeat)], path.watched[:, -1]
         return np.nan_to_num((last - earlier) / np.maximum(np.abs(earlier), _NEGLIGIBLE))
 
+    def highest_final_levels(self, path: ScenarioPath) -> Float[np.ndarray, " branches"]:
+        """Return the watched measure at its highest in the last cycle, which is what is compared with the goal."""
+        is_judged = path.times > self.until - path.cycle.judged + 1e-8 * self.until
+        is_judged[-1] = True
+        return np.asarray(path.watched[:, is_judged].max(axis=1))
+
     def times_to_goal(self, change: ScenarioChange, path: ScenarioPath, goal: float) -> Float[np.ndarray, " branches"]:
         """Return the time from the start until the measure is within the goal for good.
 
         The time is infinite unless the measure is within the goal throughout the last cycle before the horizon.
         """
         times, is_above = path.times, path.watched > goal
-        is_judged = times > self.until - path.cycle.judged + 1e-8 * self.until
-        is_missed = is_above[:, is_judged].any(axis=1) | is_above[:, -1]
+        is_missed = self.highest_final_levels(path) > goal
         waits = np.where(is_missed, np.inf, 0.0)
         crossing = np.flatnonzero(is_above.any(axis=1) & ~is_missed)
         if not len(crossing):

@@ -56,14 +56,9 @@ class Judge(NamedTuple):
         """Solve a scenario, and return its outcomes and its final trend."""
         site, surveys = follower.site, None
         findings: list[Finding] = []
-        branch_of_repeat = np.arange(site.draw_count)[:, None]
-        if scenario.stop:
-            rule = stopping.make_rule(site, scenario.stop, change, self.outlook, follower.until, f"scenario {name!r}")
-            random = np.random.default_rng([self.seed, *site.name.encode()])
-            branches = stopping.simulate_surveys(site, rule, change, follower.reach_start(change)[0], random)
-            switches = evaluate.RoundsGiven(rule.times, branches.is_on, change.events)
-            change = replace(change, branch_draws=branches.draws, switches=switches)
-            branch_of_repeat, surveys = branches.branch_of_repeat, StoppingSurveys(rule.survey.clusters)
+        change, branch_of_repeat, rule = self._in_branches(name, scenario, change, follower)
+        if rule:
+            surveys = StoppingSurveys(rule.survey.clusters)
             findings += rule.survey.findings
 
         solved = _SolvedScenario(self, scenario, change, follower, branch_of_repeat)
@@ -76,6 +71,26 @@ class Judge(NamedTuple):
         trend = float(np.median(follower.final_trends(solved.path)[solved.usable_branches]))
         trend = trend if abs(trend) > _NOTABLE_CHANGE else 0.0
         return ScenarioSummary(outcome, surveys, failed_draws, solved.why_no_r0, trend, findings)
+
+    def highest_final_levels(
+        self, name: str, scenario: Scenario, change: ScenarioChange, follower: Follower
+    ) -> Float[np.ndarray, "draws repeats"]:
+        """Solve a scenario only for the level that decides whether it reaches the goal."""
+        change, branch_of_repeat, _ = self._in_branches(name, scenario, change, follower)
+        return follower.site.once_per_draw(follower.highest_final_levels(follower.follow(change))[branch_of_repeat])
+
+    def _in_branches(
+        self, name: str, scenario: Scenario, change: ScenarioChange, follower: Follower
+    ) -> tuple[ScenarioChange, Int[np.ndarray, "draws repeats"], stopping.StoppingRule | None]:
+        """Simulate any stopping rule's surveys. Return the change by branch, each repeat's branch, and the rule."""
+        site = follower.site
+        if not scenario.stop:
+            return change, np.arange(site.draw_count)[:, None], None
+        rule = stopping.make_rule(site, scenario.stop, change, self.outlook, follower.until, f"scenario {name!r}")
+        random = np.random.default_rng([self.seed, *site.name.encode()])
+        branches = stopping.simulate_surveys(site, rule, change, follower.reach_start(change)[0], random)
+        switches = evaluate.RoundsGiven(rule.times, branches.is_on, change.events)
+        return replace(change, branch_draws=branches.draws, switches=switches), branches.branch_of_repeat, rule
 
 
 class _SolvedScenario:
@@ -245,6 +260,8 @@ class _SolvedScenario:
         tally = measures.tallies.index(measures.infected or measures.watched)
         fall = self.baseline.totals[tally, self.draw_of_branch, -1] - self.path.totals[tally, :, -1]
         averted = fall / site.model.year
+        if measures.infected and sizes.units_differ_by_village(site):  # that measure is then in individuals
+            return averted, averted
         unit = sizes.individuals_per_unit(site.model, measures.population)
         if unit is None or (measures.infected is None and measures.watched.is_flow):  # flows are in individuals already
             return averted, None

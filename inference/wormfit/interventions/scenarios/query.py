@@ -1,7 +1,8 @@
 """`ScenariosQuery`: follow each scenario over a site's draws, and compare it with doing nothing.
 
 `changes.py` works out what a scenario changes, `following.py` solves the model under that change, and `outcomes.py`
-summarises the solution. A scenario's result does not depend on which others are listed, apart from its `best_buy`.
+summarises the solution. A scenario's result does not depend on which others are listed, apart from its `best_buy`
+and whether its `least_importation` is found.
 """
 
 from collections.abc import Mapping
@@ -11,14 +12,16 @@ import numpy as np
 
 from wormfit.dynamics import cautions
 from wormfit.dynamics.r0 import under_rounds
-from wormfit.findings import about_plans
+from wormfit.findings import about_maps, about_plans
 from wormfit.findings.finding import Finding, texts
 from wormfit.interventions.answers import Answer
 from wormfit.interventions.asking import SiteQuery
+from wormfit.interventions.plans.choice import best_candidate, eligible_candidates
 from wormfit.interventions.scenarios import costs, notes
 from wormfit.interventions.scenarios.changes import ScenarioChange
 from wormfit.interventions.scenarios.elimination import chance_of_elimination
 from wormfit.interventions.scenarios.following import Follower
+from wormfit.interventions.scenarios.importation import least_importation
 from wormfit.interventions.scenarios.outcomes import Judge
 from wormfit.interventions.scenarios.preparation import add_carrying_on, prepare_comparison
 from wormfit.interventions.scenarios.results import (
@@ -46,6 +49,7 @@ class ScenariosQuery(SiteQuery[ScenarioResult]):
     outlook: Outlook
     seed: int  # for stopping rules and stochastic runs
     with_curves: bool = True
+    advised: tuple[str, ...] | None = None  # the scenarios that need their `least_importation`; by default, the best
 
     result_type = ScenarioResult
 
@@ -73,14 +77,15 @@ class _SiteComparison:
     """The comparison at one site. Making it solves doing nothing, from which the default goal comes."""
 
     def __init__(self, query: ScenariosQuery, site: SitePosterior) -> None:
-        self.outlook, self.seed = query.outlook, query.seed
+        self.outlook, self.seed, self.advised = query.outlook, query.seed, query.advised
         self.undivided = sizes.with_site_size(site)  # before its hosts are divided into groups of attendance
         self.scenarios = add_carrying_on(self.undivided, query.scenarios, self.outlook)
         self.site, self.changes, self.until = prepare_comparison(self.undivided, self.scenarios, self.outlook)
         model, now = self.site.model, self.site.now
         self.measures = choose_measures(model, self.outlook)
         if model.has_prevalence(self.measures.population):
-            self.measures = self.measures._replace(infected=sizes.infected_hosts(model, self.measures.population))
+            infected = sizes.infected_hosts(model, self.measures.population, sizes.units_differ_by_village(self.site))
+            self.measures = self.measures._replace(infected=infected)
         if not query.with_curves:
             self.measures = self.measures.without_curves()
 
@@ -96,6 +101,8 @@ class _SiteComparison:
         """Follow and summarise every scenario."""
         lacks_size = self.judge.is_costed and self.basis.hosts is None
         findings = notes.notes_on_site(self.site, self.measures, lacks_size)
+        if self.judge.is_costed and self.site.is_area and self.basis.hosts and not self.basis.size:
+            findings.append(about_maps.area_without_size(self.basis.hosts))
         results: list[ScenarioResult] = []
         errors: list[Finding] = []
         for name, change in self.changes.items():
@@ -109,7 +116,21 @@ class _SiteComparison:
                 findings += notes.notes_on_result(self.site, change.points, result, results[0], trend)
         if self.outlook.elimination:
             findings += burdens.require_whole_individuals(self.site.model, "the chance of elimination")
-        return Answer(_add_best_buys(results), findings, errors)
+        return Answer(_add_best_buys(self._add_least_importation(results)), findings, errors)
+
+    def _add_least_importation(self, results: list[ScenarioResult]) -> list[ScenarioResult]:
+        """Give each advised scenario that stops, and yet reaches the goal, the importation that would undo it."""
+        candidates = eligible_candidates(results) if self.scenarios else []
+        advised = (
+            [best_candidate(candidates)]
+            if self.advised is None
+            else [x for x in candidates if x.result.scenario in self.advised]
+        )
+        rates = {}
+        for name in (each.result.scenario for each in advised if each and each.stops_at_goal):
+            scenario, follower = self.scenarios.get(name, Scenario({})), self.followers[self.site.now]
+            rates[name] = least_importation(self.judge, name, scenario, self.changes[name], follower)
+        return [replace(result, least_importation=rates.get(result.scenario)) for result in results]
 
     def _goal(self) -> float:
         """Return the outlook's goal, or else a tenth of the level at which doing nothing starts."""
@@ -170,6 +191,7 @@ class _SiteComparison:
             outcome=summary.outcome,
             t=[shown_time(edge) for edge in follower.edges],
             meaning=scenario.meaning,
+            stops=bool(scenario.stop) or not any(series.is_for_ever for series in change.rounds),
             error=" ".join(texts(finding for finding in summary.findings if finding.is_untrusted)) or None,
         )
         if self.outlook.elimination and summary.outcome:

@@ -108,6 +108,9 @@ class ScenarioResult:
     meaning: str
     probability_eliminated: float | None = field(default=None, metadata=OPTIONAL)
     probability_eliminated_error: float | None = field(default=None, metadata=OPTIONAL)
+    stops: bool = field(default=False, metadata=INTERNAL)  # whether it has no rounds that are sure to go on for ever
+    # For a scenario that a plan advises, and that stops: the further importation that would put the goal in doubt.
+    least_importation: float | None = field(default=None, metadata=OPTIONAL)
     error: str | None = field(default=None, metadata=OPTIONAL)  # why this result must not be used
     best_buy: BestBuy | None = field(default=None, metadata=OPTIONAL)
 

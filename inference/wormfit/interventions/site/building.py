@@ -5,6 +5,7 @@ splits it into a site for each breed. A place may have been sampled in several v
 """
 
 from collections import Counter
+from collections.abc import Callable
 
 import numpy as np
 
@@ -25,6 +26,11 @@ def site_of_model(model: Model, as_of: AsOf | None = None) -> SitePosterior:
 
 def sites_of_fit(problem: Problem, draws: Draws, samples: int, as_of: AsOf | None = None) -> list[SitePosterior]:
     """Return each site of a fit, with `samples` evenly spaced draws. By default `as_of` is the study's."""
+    return list(map(site_builder(problem, draws, samples, as_of), problem.design.sites))
+
+
+def site_builder(problem: Problem, draws: Draws, samples: int, as_of: AsOf | None) -> Callable[[str], SitePosterior]:
+    """Return a function that builds one of the `sites_of_fit`, given its name."""
     model, study = problem.model, problem.study
     thinned = with_known_values(problem, evaluate.subset(draws, evaluate.evenly(evaluate.count(draws), samples)))
     as_of = as_of or study_as_of(study, problem.observations.rows_as_given)
@@ -34,8 +40,8 @@ def sites_of_fit(problem: Problem, draws: Draws, samples: int, as_of: AsOf | Non
     # The site values that can set the number of hosts. `sizes.py` refuses one that several sites would share.
     names_of_size = {"size", *algebra.names_in(model.populations[host].size or 1.0 for host in model.hosts)}
 
-    sites = []
-    for index, name in enumerate(problem.design.sites):
+    def build(name: str) -> SitePosterior:
+        index = problem.design.sites.index(name)
         site_values, parts = study.site_values.get(name, {}), parts_of_place[problem.place_of(name)]
         # If the model has a parameter called `size`, the site value sets that instead. Any number is a float.
         size = None if "size" in model.parameters else site_values.get("size")
@@ -56,8 +62,9 @@ def sites_of_fit(problem: Problem, draws: Draws, samples: int, as_of: AsOf | Non
             shares_size_with=tuple(parts) if len(parts) > 1 and names_of_size & site_values.keys() else (),
             has_counted_rows=any(measure.is_flow or measure.form == "amount" for measure in measures),
         )
-        sites.append(site.looking_ahead_from(as_of))
-    return sites
+        return site.looking_ahead_from(as_of)
+
+    return build
 
 
 def _rows_of_shares(problem: Problem, site: int) -> list[int]:

@@ -49,10 +49,16 @@ def number_of_hosts(model: Model, population: str, *aimed_at: Levels | None) -> 
     return make("*", unit, hosts_in_model_units(model, population, *aimed_at))
 
 
-def infected_hosts(model: Model, population: str) -> Measure:
-    """Return a measure of the infected hosts, in the units of their compartments."""
-    node = make("*", prevalence_of(model, population).node, hosts_in_model_units(model, population))
+def infected_hosts(model: Model, population: str, as_number: bool) -> Measure:
+    """Return a measure of the infected hosts, in the units of their compartments or else as a number."""
+    hosts = number_of_hosts(model, population) if as_number else hosts_in_model_units(model, population)
+    node = make("*", prevalence_of(model, population).node, hosts)
     return Measure("infected hosts", "amount", (population,), node)
+
+
+def units_differ_by_village(site: SitePosterior) -> bool:
+    """Return whether one unit of a compartment may stand for more hosts in one of an area's villages than another."""
+    return site.is_area and bool(site.rescaled)
 
 
 def treated_hosts(model: Model, events: tuple[str, ...]) -> tuple[str, ...]:

@@ -8,7 +8,7 @@ from wormfit.bayes.spatial.new_sites import NewSiteEffects
 from wormfit.dynamics import evaluate
 from wormfit.errors import SolveError, option, require_known
 from wormfit.findings.finding import Severity, texts
-from wormfit.interventions.areas.region import Region, places_among_values
+from wormfit.interventions.areas.region import SITES_IN_MEMORY, Region, places_among_values
 from wormfit.interventions.posterior import Posterior
 from wormfit.interventions.site.building import sites_of_fit
 from wormfit.interventions.site.site_posterior import SitePosterior
@@ -21,7 +21,6 @@ from wormfit.store.batches import joined
 from wormfit.store.batches.batch_folder import StoredBatch
 from wormfit.store.batches.site_draws import SiteDraws
 
-_SITES_IN_MEMORY = 256  # while areas are built from them
 _NO_DRAWS = f"An earlier release fitted this site, and kept no draws. Fit the batch again with {option('force', True)}."
 
 
@@ -85,7 +84,7 @@ def region_of_batch(batch: StoredBatch, samples: int, as_of: Moment | None, seed
     if formula := find_shared_formula(study, batch.inputs.rows):
         space, draws = formula.space(names), joined.read_draws(batch.folder)
         draws = evaluate.subset(draws, evaluate.evenly(evaluate.count(draws), samples))
-    load = lru_cache(_SITES_IN_MEMORY)(lambda site: sites.source_of(site).load())
+    load = lru_cache(SITES_IN_MEMORY)(lambda site: sites.source_of(site).load())
     places = {site: (north, east) for site, (north, east) in batch.record["places"].items()} | places_among_values(
         study
     )

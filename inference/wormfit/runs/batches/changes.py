@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from wormfit.store.batches.batch_folder import StoredBatch
-from wormfit.store.batches.earlier import DROPPED_SITE
+from wormfit.store.batches.earlier import DROPPED_SITE, UNREADABLE_SITE
 from wormfit.surveys.notation.cell import unguarded
 from wormfit.surveys.others import elsewhere
 from wormfit.surveys.survey import site_key
@@ -35,14 +35,14 @@ def table_of_changes(batch: StoredBatch) -> pd.DataFrame | None:
     reasons, rows = update["reasons"], []
     for kind, name in after | before:
         old, new = before.get((kind, name), {}), after.get((kind, name), {})
-        own = [reasons[name]] if kind == "site" and name in reasons else []
-        if old == new and not own:
+        direct = [reasons[name]] if kind == "site" and name in reasons else []
+        if old == new and not direct:
             continue
-        own += _reasons_of_area(name, earlier, batch, reasons) if kind == "area" else []
+        direct += _reasons_of_area(name, earlier, batch, reasons) if kind == "area" else []
         cells = {f"{column}_before": value for column, value in old.items()}
         cells |= {f"{column}_after": value for column, value in new.items()}
-        is_refitted = kind == "site" and reasons.get(name, DROPPED_SITE) != DROPPED_SITE
-        why = "; ".join([*own, *_shared_reasons(old, new, batch, reasons.keys() - {name})]) or "the study changed"
+        is_refitted = kind == "site" and reasons.get(name, DROPPED_SITE) not in (DROPPED_SITE, UNREADABLE_SITE)
+        why = "; ".join([*direct, *_shared_reasons(old, new, batch, reasons.keys() - {name})]) or "the study changed"
         rows.append({"kind": kind, "name": name, "why": why, "refitted": is_refitted, **cells})
     return pd.DataFrame(rows, columns=_COLUMNS).sort_values("refitted", ascending=False, kind="stable")
 
@@ -52,8 +52,8 @@ def _reasons_of_area(area: str, earlier: StoredBatch, batch: StoredBatch, reason
     sites = dict.fromkeys(site for study in studies if study.areas for site in study.areas.sites.get(area, ()))
     touched = [site for site in sites if site in reasons]
     old_rounds, new_rounds = (elsewhere.by_place(study.history_elsewhere).get(site_key(area)) for study in studies)
-    own = [f"new data at {listed(touched, 4)}"] if touched else []
-    return own if old_rounds == new_rounds else [*own, "its rounds changed"]
+    direct = [f"new data at {listed(touched, 4)}"] if touched else []
+    return direct if old_rounds == new_rounds else [*direct, "its rounds changed"]
 
 
 def _shared_reasons(

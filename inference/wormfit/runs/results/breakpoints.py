@@ -88,7 +88,7 @@ def _site_burden(site: SitePosterior, host: str, last_held_row: float) -> SiteBu
 def _breakpoint_states(site: SitePosterior) -> list[dict[str, np.ndarray | float]]:
     """Return the parameters and the compartments at the breakpoint, for each draw that has one."""
     model, points = site.model, site.points
-    vector_field = persistence.field_of(model, points, site.r0_time)
+    vector_field = persistence.field_of(model, points, site.r0_time, with_imports=True)
     r0 = evaluate.reproduction_numbers(model, points, ["R0"], site.r0_time)["R0"]
     return [
         {name: values[draw] for name, values in points.items()} | vector_field.amounts(states.breakpoint, draw)

@@ -39,6 +39,8 @@ def caveats_of_fit(problem: Problem) -> list[Finding]:
     caveats = problem.regime.caveats(
         study, problem.observations.rows, problem.origin, system_of(problem.model, problem.space.varied)
     )
+    if study.has_imports and not problem.space.no_r0:
+        caveats.append(about_assumptions.r0_leaves_out_imports())
     caveats += [
         *_about_rounds(problem),
         *_about_r0_and_effects(problem),
@@ -91,15 +93,15 @@ def _dates_overlap(treatment: Round, row: Row) -> bool:
 
 
 def _about_r0_and_effects(problem: Problem) -> list[Finding]:
-    formulas, starts_settled = problem.study.formulas, problem.regime.starts_settled
+    formulas, assumes_persistence = problem.study.formulas, problem.regime.assumes_persistence
     caveats = []
     if any(effect.target == RELATIVE for effect in problem.space.effects):
         caveats.append(about_assumptions.relative_r0_pooled())
     if any(formula.terms for formula in formulas.values()):
         caveats.append(about_assumptions.effect_is_association())
-    if "R0" in problem.space.stated_formulas and starts_settled and not problem.space.is_pooled:
+    if "R0" in problem.space.stated_formulas and assumes_persistence and not problem.space.is_pooled:
         caveats.append(about_assumptions.formula_assumes_infection())
-    if problem.model.has_mating and starts_settled and problem.space.sampled_r0 == "R0":
+    if problem.model.has_mating and assumes_persistence and problem.space.sampled_r0 == "R0":
         caveats.append(about_assumptions.r0_prior_truncated(RELATIVE))
     return caveats
 

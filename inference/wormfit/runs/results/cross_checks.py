@@ -147,7 +147,7 @@ def _describe_fold(problem: Problem, to_persist: Float[np.ndarray, "draws sites"
     if model.has_mating:
         return about_models.fitted_mating_threshold(median)
     return about_models.fitted_persistence_below_one(
-        median, bool(problem.regime.starts_settled and problem.space.sampled_r0)
+        median, bool(problem.regime.assumes_persistence and problem.space.sampled_r0)
     )
 
 

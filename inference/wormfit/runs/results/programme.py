@@ -60,15 +60,18 @@ def check_outlook(problem: Problem, all_rows: Iterable[Row] | None = None, areas
     `areas`. Plans are for those, so a site is checked with its area's size.
     """
     study, outlook = problem.study, study_outlook(problem.study)
-    if not study.scenarios and study.outlook.as_of is None:
+    if not (study.scenarios or study.areas) and study.outlook.as_of is None:
         return
     as_of = None if all_rows is None else study_as_of(study, all_rows)
     central_draws = drawing.complete_draws(
         problem, drawing.draw_from_prior(problem, 2, np.random.default_rng(0), central=0.1)
     )
     distinct_sites = {}  # sites that agree in all that a check depends on are checked once
-    areas = areas or study.areas
-    for site in sites_of_fit(problem, central_draws, 2, as_of):
+    sites = sites_of_fit(problem, central_draws, 2, as_of)
+    if study.areas:
+        mapped = _areas_of_fit(problem, central_draws, 2).posterior()
+        sites = [mapped.source_of(area).load() for area in mapped.site_names if area not in mapped.unusable]
+    for site in sites:
         if areas and not areas.are_sites:
             site = _standing_for_area(site, areas, areas.area_of_site[problem.place_of(site.name)])
         size = site.size if site.has_counted_rows else site.size == 0
@@ -81,8 +84,7 @@ def check_outlook(problem: Problem, all_rows: Iterable[Row] | None = None, areas
 
 def _standing_for_area(site: SitePosterior, areas: Areas, area: str) -> SitePosterior:
     """Return a village's two draws as one draw of its area, which is enough to check the area's scenarios."""
-    size = None if "size" in site.model.parameters else areas.size_of(area)
-    villages = len(areas.sites[area])
+    size, villages = areas.size_of(area), len(areas.sites[area])
     return replace(
         site, size=size, shares_size_with=(), has_counted_rows=False, villages=villages, village_shares=(0.5, 0.5)
     )
@@ -102,7 +104,7 @@ def _areas_of_fit(problem: Problem, draws: Draws, samples: int) -> MappedAreas:
     assert study.areas
     as_of = study_as_of(study, problem.observations.rows_as_given)
     region = region_of_fit(problem, draws, samples, as_of, checked_seed(study.sampler.seed))
-    return MappedAreas(region, study.areas, Posterior.in_memory([region.load(x) for x in region.sites], study))
+    return MappedAreas(region, study.areas, Posterior.in_memory(sites_of_fit(problem, draws, 1), study))
 
 
 def further_rounds(problem: Problem, draws: Draws) -> OutlookSummary:
@@ -126,9 +128,8 @@ def present_levels(problem: Problem, draws: Draws) -> OutlookSummary:
 
 def r0_under_rounds(problem: Problem, draws: Draws) -> OutlookSummary:
     """Return each site's R0 under the rounds that go on for ever, if there are any."""
-    if problem.space.no_r0 or not under_rounds.lasting_rounds(
-        problem.design.rounds[0]
-    ):  # a history's rounds end, so any site will do
+    rounds = problem.design.rounds[0]  # a history's rounds end, so any site will do
+    if problem.space.no_r0 or not under_rounds.lasting_rounds(rounds):
         return OutlookSummary()
     answers = ask(_posterior_of_fit(problem, draws), ControlledR0Query())
     return OutlookSummary(R0_controlled=_result_by_site(answers), findings=tuple(answers.findings))

@@ -9,7 +9,7 @@ from typing import Any
 
 from wormfit.errors import bad, quote
 from wormfit.spec import schema
-from wormfit.spec.documents import TomlTable
+from wormfit.spec.documents import TomlTable, with_full_parameters
 from wormfit.spec.expressions import algebra
 from wormfit.spec.expressions.algebra import Node
 from wormfit.spec.rules.scope import Scope
@@ -98,7 +98,7 @@ def with_explicit_arrivals(document: Mapping[str, Any], name: str) -> TomlTable:
     """
     if not document.get("strata"):
         return dict(document)
-    file = schema.validate(schema.ModelFile, schema.with_full_parameters(dict(document)), name)
+    file = schema.validate(schema.ModelFile, with_full_parameters(dict(document)), name)
     scope = Scope(file, name)
 
     def with_along(written: Mapping[str, Any], ends: schema.Ends, size: float | str | None, key: str) -> TomlTable:

@@ -79,6 +79,9 @@ def as_written(scope: Scope, table: schema.FlowTable, number: int) -> Flow:
     if table.infection and table.to not in infected:
         problem = "an infection must lead to an infected compartment."
         raise bad(scope.at(key), problem, "Add its `to` to the population's `infected`, or drop `infection`.")
+    if table.imported and (table.to not in infected or table.source in infected or mating is not None):
+        problem = "an imported flow must bring new infection into an infected compartment, and takes no `mating`."
+        raise bad(scope.at(key), problem, "Correct its `from` and `to`, or drop `imported`.")
     if table.progress and table.source not in scope.stage_counts:
         problem = "`progress` moves along a chain, and this flow does not leave one."
         raise bad(scope.at(key), problem, "Name its `from` in [stages], or drop `progress`.")
@@ -92,8 +95,9 @@ def as_written(scope: Scope, table: schema.FlowTable, number: int) -> Flow:
         rate=rate,
         written=written,
         name=table.name,
-        infection=infects if table.infection is None else table.infection,
+        infection=(infects or table.imported) if table.infection is None else table.infection,
         progress=table.progress,
+        imported=table.imported,
         mating=mating,
         unmated=unmated,
         number=number,
@@ -146,6 +150,8 @@ def _flows_by_level(scope: Scope, table: schema.FlowTable, flow: Flow) -> Iterat
     rates = _rate_by_place(scope, flow.unmated, table, f"{where}.rate")
     matings = None if flow.mating is None else scope.in_rates(flow.mating, f"{where}.mating")
     varied = rates if matings is None else LevelTable({**rates.dims, **matings.dims}, {})
+    if flow.imported and (hosts := scope.layout_of[str(flow.target)]).are_means:  # the rate is for each host
+        varied = LevelTable({name: stratum.levels for name, stratum in hosts.strata.items()} | dict(varied.dims), {})
     population = scope.layout_of.get(str(flow.source))
     stage_count = population.stage_counts.get(str(flow.source), 0) if population else 0
     for route in routes.routes(table, varied, scope.layout_of, where, flow.infection):

@@ -18,7 +18,7 @@ from wormfit.errors import InputError
 from wormfit.findings import about_fits, about_runs
 from wormfit.findings.finding import texts
 from wormfit.observations.row import Row, by_site
-from wormfit.spec import files
+from wormfit.spec import files, imported
 from wormfit.spec.documents import subtable
 from wormfit.spec.events import round_values
 from wormfit.spec.events.attendance import ADHERENCE
@@ -102,19 +102,25 @@ def _old_digests(inputs: Inputs, revision: int) -> dict[str, str]:
 
 
 def _model_as_used(study: Study) -> Mapping[str, object]:
-    """Return the model's document without any event or `reach` that nothing uses. Bundled models have gained some."""
-    model = study.model
+    """Return the model's document without any import, event or `reach` that nothing uses.
+
+    Bundled models have gained some of each.
+    """
+    model, document = study.model, dict(study.model.document)
+    if (parameter := imported.rate_parameter(model)) and not study.has_imports:
+        document["flows"] = [table for table in document["flows"] if not table.get("imported")]
+        document["parameters"] = {name: entry for name, entry in document["parameters"].items() if name != parameter}
     if not model.events or model.attendance.names:
-        return model.document
+        return document
     if study.history is not None or model.rounds:
         events = {
             name: {key: value for key, value in table.items() if key not in ("reach", "cost")}
             for name, table in model.document["events"].items()
         }
-        return {**model.document, "events": events}
+        return {**document, "events": events}
     unused = set(model.event_parameters) - set(model.dynamic_parameters)
-    parameters = {name: entry for name, entry in model.document["parameters"].items() if name not in unused}
-    return {key: value for key, value in model.document.items() if key != "events"} | {"parameters": parameters}
+    parameters = {name: entry for name, entry in document["parameters"].items() if name not in unused}
+    return {key: value for key, value in document.items() if key != "events"} | {"parameters": parameters}
 
 
 def sites_with_simultaneous_rounds(inputs: Inputs, revision: int) -> list[str]:

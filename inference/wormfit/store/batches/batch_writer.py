@@ -77,7 +77,8 @@ def _resume(folder: Path, inputs: Inputs, digests: dict[str, str]) -> None:
     entries, touched = journal.read_entries(folder), {}
     if has_new_data:
         touched = earlier.touched_sites(stored_inputs.of_batch(folder), stored_inputs.as_if_stored(inputs))
-        record["update"] = earlier.Update(earlier=earlier.keep_copy(folder), reasons=touched)
+        touched |= {site: earlier.UNREADABLE_SITE for x in inputs.surveys for site in x.spoilt if site in touched}
+        record["update"] = earlier.record_update(folder, record.get("update"), touched)
         sites = {row.site for row in inputs.rows}
         tell(about_maps.batch_updated(len(touched.keys() & sites), len(sites), record["update"]["earlier"]))
     kept = {site: entry for site, entry in entries.items() if site not in touched}
@@ -85,7 +86,8 @@ def _resume(folder: Path, inputs: Inputs, digests: dict[str, str]) -> None:
         kept = {entry["site"]: entry for entry in batch_upgrades.upgrade_entries(inputs, kept, revision)}
         record |= {"revision": REVISION, "first_revision": batch_upgrades.first_revision(folder / "batch.json")}
     # The new inputs go in with the shortened journal, so that an interruption never leaves the two at odds.
-    with BATCH.updating(folder, f"{_RESULTS}|inputs/[^/]*" if has_new_data else "", SITES_ARE_KEPT) as staging:
+    outdated = rf"{_RESULTS}|effects\.(json|nc)|inputs/[^/]*" if has_new_data else ""
+    with BATCH.updating(folder, outdated, SITES_ARE_KEPT) as staging:
         journal.append_entries(staging, kept.values())
         (staging / "batch.json").write_text(json_text(record | {"inputs": digests}), encoding="utf-8")
         if has_new_data:

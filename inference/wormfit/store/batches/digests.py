@@ -42,11 +42,11 @@ def digests_of_fits(inputs: Inputs, may_reweight: bool) -> dict[str, str]:
     tables: list[object] = [records(inputs.rows), history, site_values]
     if study.village_clustering or study.formulas:
         tables.append(sorted(site for site, count in study.villages.items() if count > 1))
-    if study.history_elsewhere:
+    if study.areas and study.history_elsewhere:
         tables.append(as_columns(study.history_elsewhere))
     sampler = {**vars(study.sampler), "seed": inputs.seed, "may_reweight": may_reweight}
     return {
-        "model": digest([_model_keys(study.model, unused, _counts_individuals(inputs)), _derived_in_use(study.model)]),
+        "model": digest([_model_keys(study, unused, _counts_individuals(inputs)), _derived_in_use(study.model)]),
         "survey": digest(tables),
         "settings": digest([_study_keys(study, unused), sampler]),
     }
@@ -83,7 +83,7 @@ def _unused_by_fits(inputs: Inputs) -> set[str]:
     """Return the fixed parameters that no fit reads, such as a price, and the column `size` of the site values."""
     model = inputs.study.model
     expressions = [
-        *(flow.rate for flow in model.flows),
+        *(flow.rate for flow in model.flows if inputs.study.has_imports or not flow.imported),
         *model.initial.values(),
         *(move.size for moves in model.events.values() for move in moves),
         *model.measured_nodes,
@@ -100,9 +100,12 @@ def _unused_by_fits(inputs: Inputs) -> set[str]:
     return {name for name in ("size", *model.parameters, *model.tables) if parse_entry(name)[0] not in used}
 
 
-def _model_keys(model: Model, unused: set[str], counts_individuals: bool) -> list[tuple[str, object]]:
+def _model_keys(study: Study, unused: set[str], counts_individuals: bool) -> list[tuple[str, object]]:
     """Return the keys of a model's file that change the fits, with their values, apart from `derived`."""
-    document = {key: entry for key, entry in model.document.items() if key not in (*_IGNORED_MODEL_KEYS, "derived")}
+    ignored_keys = (*_IGNORED_MODEL_KEYS, "derived")
+    document = {key: entry for key, entry in study.model.document.items() if key not in ignored_keys}
+    if "flows" in document and not study.has_imports:
+        document["flows"] = [table for table in document["flows"] if not table.get("imported")]
     ignored = _IGNORED_ENTRY_KEYS if counts_individuals else (*_IGNORED_ENTRY_KEYS, "size")
     for section in document.keys() & {"parameters", "events", "measures", "inputs", "populations"}:
         document[section] = {

@@ -13,6 +13,7 @@ from wormfit.store.staging import staging_folder
 from wormfit.wording import listed
 
 NEW_SITE, DROPPED_SITE = "the site is new", "the site is no longer in the surveys"
+UNREADABLE_SITE = "the site's data now have a fault, which sites.csv describes"
 
 
 class Update(TypedDict):
@@ -34,7 +35,14 @@ def touched_sites(earlier: Inputs, later: Inputs) -> dict[str, str]:
     return reasons
 
 
-def keep_copy(folder: Path) -> str:
+def record_update(folder: Path, last: Update | None, touched: dict[str, str]) -> Update:
+    """Keep a copy of the batch, unless its `last` update never reached any results. Then the two count as one."""
+    if last and not (folder / "sites.csv").exists():
+        return Update(earlier=last["earlier"], reasons=last["reasons"] | touched)
+    return Update(earlier=_keep_copy(folder), reasons=touched)
+
+
+def _keep_copy(folder: Path) -> str:
     """Copy a batch into a new subfolder of `earlier`, and return that one's path from the folder.
 
     The copy is a batch in its own right, which can be asked questions. It is not in the folder's manifest, so wormfit

@@ -59,7 +59,7 @@ def read_covariates(reading: TableReading, names: Mapping[str, bool], individual
     return list(zip(*columns, strict=True)) if columns else [()] * len(reading)
 
 
-def read_column(reading: TableReading, key: str, is_category: bool) -> list[float | str]:
+def read_column(reading: TableReading, key: str, is_category: bool, may_be_blank: bool = False) -> list[float | str]:
     """Return one column as numbers if its few texts are probably slips, and otherwise as categories.
 
     A cell that cannot be read becomes "", and its fault is recorded in `reading`, to be raised with any others.
@@ -76,6 +76,8 @@ def read_column(reading: TableReading, key: str, is_category: bool) -> list[floa
         spellings.setdefault(site_key(cell), str(cell).removesuffix(".0"))
 
     def value(cell: str) -> float | str:
+        if is_missing(cell) and may_be_blank:
+            return ""
         if is_missing(cell):
             raise CellError("a value is missing, and the fit needs it.", "Fill it in, or delete the row.")
         if is_number and not NUMBER.fullmatch(cell):

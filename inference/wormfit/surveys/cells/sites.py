@@ -15,7 +15,7 @@ from wormfit.surveys.cells.reading import TableReading
 from wormfit.surveys.layout.content import POINT
 from wormfit.surveys.notation import headings, results
 from wormfit.surveys.notation.numbers import is_missing
-from wormfit.surveys.survey import site_key
+from wormfit.surveys.survey import COVARIATE, site_key
 from wormfit.wording import listed
 
 _FEW_VALUES = 20  # the most distinct cells in a column that may describe how a site was surveyed
@@ -65,7 +65,12 @@ def areas(reading: TableReading, names: Sequence[str]) -> dict[str, dict[str, st
 
     A site whose rows differ in a column is left out under that heading.
     """
-    indices = ([reading.positions["site"]] if reading.has("site") else []) + _area_columns(reading)
+    levels = dict(enumerate(map(headings.area_level, reading.table.headings)))
+    in_formulas = [
+        at for name, at in reading.positions.items() if name.startswith(COVARIATE) and levels[at] is not None
+    ]
+    from_narrowest = sorted([*_area_columns(reading), *in_formulas], key=lambda at: -(levels[at] or 0))
+    indices = ([reading.positions["site"]] if reading.has("site") else []) + from_narrowest
     return {
         reading.table.headings[index]: {
             name: cells[0]

@@ -22,7 +22,6 @@ from wormfit.surveys.others import elsewhere, history_columns, history_levels, h
 from wormfit.surveys.others.history_reports import ReportColumns, SiteRow
 from wormfit.surveys.others.history_sites import SurveyedPlaces
 from wormfit.surveys.questions import answers_to
-from wormfit.surveys.survey import site_key
 
 _LONGEST_ROUND = 366  # days
 
@@ -65,6 +64,11 @@ class HistoryRows:
 
         sites = history_sites.sites_of_rows(reading, places)
         already_faulty = set(reading.faults)
+        self._optional_rows = {  # by number, with their sites; a fault in one of them stops nothing
+            number: row_sites
+            for number, row_sites in zip(reading.table.row_numbers, sites, strict=True)
+            if number not in already_faulty and places.are_optional(row_sites)
+        }
         self.parameters = [key[1:] for key in reading.positions if key[0] == "=" and key[1:] in model.event_parameters]
         self.reports = ReportColumns(reading, model)
         self.status_columns = [index for index in reading.roles if self._is_status_column(index)]
@@ -80,19 +84,14 @@ class HistoryRows:
         self._add_rows(sites, [span if time is None else time for time, span in zip(model_times, spans, strict=True)])
         for site_rows in self._rows_by_site.values():
             self._add_earlier_rounds(site_rows)
-        self._drop_unreadable_places(sites, places, already_faulty)
+        self._drop_unreadable_places()
 
-    def _drop_unreadable_places(
-        self, sites: Sequence[Sequence[str | None]], places: SurveyedPlaces, already_faulty: set[int]
-    ) -> None:
+    def _drop_unreadable_places(self) -> None:
         """Forget each place that nobody has asked about and that has a faulty row, which then stops nothing."""
-        wanted = {site_key(elsewhere.site_for(name)) for name in places.other_places}
         dropped: set[str | None] = set()
-        for number, row_sites in zip(self.reading.table.row_numbers, sites, strict=True):
-            is_optional = all(elsewhere.is_elsewhere(x) and site_key(str(x)) not in wanted for x in row_sites)
-            if row_sites and is_optional and number in self.reading.faults and number not in already_faulty:
-                del self.reading.faults[number]
-                dropped.update(row_sites)
+        for number in self._optional_rows.keys() & self.reading.faults.keys():
+            del self.reading.faults[number]
+            dropped.update(self._optional_rows[number])
         self.rounds = {key: parts for key, parts in self.rounds.items() if key.site not in dropped}
 
     def _add_rows(self, sites: Sequence[Sequence[str | None]], moments: Sequence[times.Days | float | None]) -> None:
@@ -113,8 +112,8 @@ class HistoryRows:
     def _add_earlier_rounds(self, site_rows: Sequence[SiteRow]) -> None:
         """Add the rounds that a running count shows to have come before a site's first row."""
         number = self.reading.table.row_numbers[site_rows[0].row]
-        if any(faulty <= number for faulty in self.reading.faults):  # the site's true first row may not have been read
-            return
+        if any(faulty <= number and faulty not in self._optional_rows for faulty in self.reading.faults):
+            return  # the site's true first row may not have been read
         try:
             earlier = self.reports.earlier_rounds(site_rows)
             round_rules.check(self.model, earlier[:1])

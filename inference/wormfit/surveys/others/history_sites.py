@@ -4,6 +4,7 @@ import difflib
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from wormfit.errors import bad, choose_from, offer, quote
 from wormfit.geography.areas import AREA
@@ -29,6 +30,16 @@ class SurveyedPlaces:
     other_places: tuple[str, ...] = ()  # whose rounds are wanted too, such as a study's areas
     are_all_known: bool = False  # whether a place that is neither one of those nor a site is a fault
     keeps_elsewhere: bool = False  # whether each row is also kept under its own place; see `elsewhere.py`
+
+    @cached_property
+    def other_keys(self) -> frozenset[str]:
+        """The `site_key` of each of the `other_places`."""
+        return frozenset(map(site_key, self.other_places))
+
+    def are_optional(self, row_sites: Sequence[str | None]) -> bool:
+        """Return whether a row is only about unsurveyed places whose rounds nobody has asked for."""
+        are_unwanted = (elsewhere.is_elsewhere(x) and elsewhere.key_of(x) not in self.other_keys for x in row_sites)
+        return bool(row_sites) and all(are_unwanted)
 
     def namings(self) -> list[dict[str, list[str]]]:
         """Return each way of naming the sites, from their own names to their widest area, as the sites of each name."""
@@ -56,9 +67,15 @@ def sites_of_rows(reading: TableReading, places: SurveyedPlaces) -> list[list[st
     cells = reading.cells("site")
     if places.sites == (DEFAULT_SITE,) and len(names := set(map(site_key, cells))) == 1:
         naming = {names.pop(): [DEFAULT_SITE]}
+    by_own_name = places.namings()[0]
+    are_areas = [naming != by_own_name and site_key(cell) in naming for cell in cells]
+    if places.are_all_known:  # a name that is no area's can then only be a site's
+        naming = {key: sites for key, sites in by_own_name.items() if key not in places.other_keys} | naming
     row_sites = _narrow_by_areas(reading, places, [naming.get(site_key(cell), []) for cell in cells])
     _check_unsurveyed_places(reading, places, row_sites)
-    return elsewhere.with_places(reading, row_sites) if places.keeps_elsewhere else [list(x) for x in row_sites]
+    if not places.keeps_elsewhere:
+        return [list(sites) for sites in row_sites]
+    return elsewhere.with_places(reading, row_sites, are_areas, places.other_keys)
 
 
 def _best_match(reading: TableReading, places: SurveyedPlaces) -> tuple[int | None, dict[str, list[str]]]:
@@ -68,7 +85,7 @@ def _best_match(reading: TableReading, places: SurveyedPlaces) -> tuple[int | No
     others.
     """
     table = reading.table
-    namings = places.namings()
+    namings = places.namings()[: 1 if reading.options.is_stored else None]  # a stored history is always by site
     is_named = reading.has("site")
     candidates = (
         [reading.positions["site"]] if is_named else [at for at, role in reading.roles.items() if role != "ignored"]
@@ -141,7 +158,7 @@ def _check_unsurveyed_places(reading: TableReading, places: SurveyedPlaces, row_
     """Pass over places that were not surveyed, as a country's history has many, unless a name may be misspelt."""
     cells = reading.cells("site")
     named = {site for sites in row_sites for site in sites}
-    known = set(map(site_key, places.other_places))
+    known = places.other_keys
     unsurveyed = {
         cell: row for row, cell in reversed(list(enumerate(cells))) if not (row_sites[row] or site_key(cell) in known)
     }

@@ -114,8 +114,12 @@ def _read_once(source: TableSource, study: Study, are_new: bool, options: Option
         raise bad(table.name, "there are no rows under the header.", "Add one row for each site.")
     positions, unused = _assign_columns(table, options, covariate_columns, parameters, are_new)
     reading = TableReading(table, ColumnAssignment(positions, {}), options, study.model)
+    # Missing coordinates are reported with the other faults of a site's place, which need not stop a batch.
+    lenient = set(COORDINATES) - (set() if study.has_field else formulas.columns_of(study.formulas.values()).keys())
     columns = {
-        key[1:]: covariates.read_column(reading, key, covariate_columns.get(key[1:], False))
+        key[1:]: covariates.read_column(
+            reading, key, covariate_columns.get(key[1:], False), key[1:] in lenient and study.uses_coordinates
+        )
         for key in positions
         if key != "site"
     }

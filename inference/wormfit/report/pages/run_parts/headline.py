@@ -128,7 +128,7 @@ def _r0_remark(results: Results, form: str, site: str) -> str:
     problem, summary = results.problem, results.summary
     if cautions.swinging_inputs(problem.model):
         return "; of one instant, and no threshold"
-    is_assumed_above_1 = problem.regime.is_settled or (problem.regime.starts_settled and form != "R0_final")
+    is_assumed_above_1 = problem.regime.assumes_persistence and (problem.regime.is_settled or form != "R0_final")
     if form in summary["probability_above_1"] and not is_assumed_above_1:
         error = summary.get("probability_above_1_error", {}).get(form, {}).get(site)
         return f"; chance above 1: {chance(summary['probability_above_1'][form][site], error)}"

@@ -22,10 +22,11 @@ def at_site_phrase(results: Results, site: str) -> str:
     return f" at {results.place(site)}" if results.place(site) else ""
 
 
-def first_sites_note(results: Results, count: int) -> str:
+def first_sites_note(results: Results, count: int, by_area: bool = False) -> str:
     """Return a sentence, preceded by a space, if an answer's `count` sites are only the first of more, or else ""."""
-    total = len(results.problem.design.sites)
-    note = f" These are the first {count} of {total:,} sites; `wormfit rounds` and `wormfit scenarios` take them all."
+    areas = results.problem.study.areas if by_area else None
+    total, noun = (len(areas.names), "areas") if areas else (len(results.problem.design.sites), "sites")
+    note = f" These are the first {count} of {total:,} {noun}; `wormfit rounds` and `wormfit scenarios` take them all."
     return note if count == SITES_SHOWN < total else ""
 
 

@@ -12,6 +12,7 @@ from wormfit.bayes.intervals import interval
 from wormfit.dynamics import cautions
 from wormfit.interventions.further_rounds.phrases import describe_watched
 from wormfit.interventions.plans.choice import SURE
+from wormfit.interventions.plans.site_plans import about_importation
 from wormfit.interventions.scenarios.results import NOTHING
 from wormfit.report.intervals import r0_intervals
 from wormfit.report.pages.run_parts import effects, over_time, rounds_answer, run_checks
@@ -162,7 +163,7 @@ def _answer_spreading(results: Results) -> str:
     if _r0_is_no_threshold(results):
         return "In this model R0 does not say whether infection lasts. Read the warnings below."
     sentence = _describe_r0(results)
-    if problem.regime.starts_settled and form == "R0":
+    if problem.regime.assumes_persistence and form == "R0":
         return _answer_assumed_endemic(results, sentence)
     sites = problem.design.sites
     chances = [np.mean(results.draws[form][:, index] > _r0_to_persist(results, index)) for index in range(len(sites))]
@@ -305,8 +306,10 @@ def _describe_plan(results: Results, horizon: str) -> list[str]:
                 f"No scenario reaches the goal{where} by {horizon} with a chance of {SURE:.0%}. “{name}” averts the "
                 f"most infection, and its chance is {likely}."
             )
+        if (least := site.get("least_importation")) is not None:
+            text += f" {about_importation(results.problem.model, least)}"
         sentences.append(f"{text} Infection is rising again by then." if site["rebounding"] else text)
-    note = first_sites_note(results, len(sentences)).strip()
+    note = first_sites_note(results, len(sentences), by_area=True).strip()
     return [*sentences, note] if note else sentences
 
 
