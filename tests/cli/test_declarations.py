@@ -18,6 +18,7 @@ PACKAGE = Path(wormfit.__file__).parent
 FUNCTIONS_CALLED = {
     "report": ["redraw"],
     "list": ["available"],
+    "map": ["map_areas"],
     "import": ["import_sbml"],
     "export": ["export_sbml"],
     "simulate": ["simulate", "simulate_stochastic"],

@@ -28,7 +28,7 @@ def areas_read(reading: str) -> str:
 def area_is_mean(weighting: str) -> str:
     """State what an area's prevalence is. `weighting` is "ground", "villages" or "sites"."""
     over = {
-        "ground": "evenly over its ground, as if people or animals lived everywhere in it",
+        "ground": "over all its ground, as if people or animals lived everywhere in it",
         "villages": "over the villages that are listed for it, weighted by their sizes where those are given",
         "sites": "over villages like those that were surveyed in it",
     }

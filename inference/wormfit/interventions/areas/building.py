@@ -25,7 +25,7 @@ _FEWEST_DONORS, _MOST_DONORS = 5, 12  # surveyed sites from which unsurveyed vil
 def build_area(area: AreaVillages, histories: PlaceHistories) -> SitePosterior:
     """Return an area's posterior. An area that is one surveyed site has that site's."""
     region, areas, name = area.region, area.areas, area.name
-    if areas.are_sites and len(area.own_sites) == 1:
+    if areas.are_sites and len(area.own_sites) == 1 and not area.ignores_own_surveys:
         site = region.load(region.sites[area.own_sites[0]])
         return replace(site, name=name, size=site.size or areas.size_of(name))
     assert region.space

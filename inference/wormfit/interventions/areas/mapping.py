@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+from scipy import special
+
 from wormfit.cluster import Executor
 from wormfit.errors import bad
 from wormfit.interventions.answers import Answers
@@ -13,6 +16,7 @@ from wormfit.interventions.site.outlook import Outlook
 from wormfit.spec.study import Study
 
 _DRAWS_AT_EQUILIBRIUM = 1024
+_LEAST = 1e-6  # levels below this all count as none
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,12 +52,21 @@ def rows_of_map(
     if not has_present_level(model, outlook):
         raise bad(model.name, "it has no prevalence to map.", "Name a `measure` in the study's [outlook].")
     answers = ask(mapped.posterior(), PresentLevelQuery(outlook), spread)
-    return [_row(mapped, area, answers) for area in mapped.areas.names], answers
+    others = ask(mapped.without_own_surveys(), PresentLevelQuery(outlook), spread)
+    from_others = {area: level for area in others.posterior.site_names for level in others.results_at(area)}
+    return [_row(mapped, area, answers, from_others.get(area)) for area in mapped.areas.names], answers
 
 
-def _row(mapped: MappedAreas, area: str, answers: Answers[PresentLevel]) -> AreaRow:
-    villages = mapped.villages(area)
-    sites = len({mapped.region.place_names[index] for index in villages.own_sites})
+def _share_from_own_surveys(present: PresentLevel, from_others: PresentLevel) -> float:
+    """Return the share of the variance that an area's own surveys remove, from intervals on the logit or log scale."""
+    ends = np.array([[each.level.low, each.level.high] for each in (present, from_others)])
+    scaled = special.logit(ends.clip(_LEAST, 1 - _LEAST)) if present.is_share else np.log(ends.clip(_LEAST))
+    with_own, without = np.ptp(scaled, axis=1)
+    return float(1 - (with_own / without) ** 2) if without > with_own else 0.0
+
+
+def _row(mapped: MappedAreas, area: str, answers: Answers[PresentLevel], from_others: PresentLevel | None) -> AreaRow:
+    sites = len({mapped.region.place_names[index] for index in mapped.own_sites(area)})
     present = next(iter(answers.results_at(area)), None)
     if present is None:
         return AreaRow(area=area, sites=sites, doubts=answers.doubts_at(area))
@@ -64,7 +77,7 @@ def _row(mapped: MappedAreas, area: str, answers: Answers[PresentLevel]) -> Area
         prevalence_low=present.level.low,
         prevalence_high=present.level.high,
         probability_below_goal=present.probability_below_goal,
-        share_from_own_surveys=villages.share_from_own_surveys(),
+        share_from_own_surveys=_share_from_own_surveys(present, from_others) if from_others else float(sites > 0),
         measure=present.measure,
         is_share=present.is_share,
         goal=present.goal,

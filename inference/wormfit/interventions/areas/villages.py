@@ -22,7 +22,6 @@ from wormfit.interventions.areas.region import Region
 from wormfit.surveys.survey import site_key
 
 _POINTS = 96  # over a polygon
-_POINTS_FOR_SHARE = 24  # of those, from which the part played by an area's own surveys is found
 
 
 class Village(NamedTuple):
@@ -41,6 +40,7 @@ class AreaVillages:
     region: Region
     areas: Areas
     name: str
+    ignores_own_surveys: bool = False  # if so, it is predicted from the other areas' sites, for comparison
 
     @cached_property
     def own_sites(self) -> list[int]:
@@ -59,7 +59,7 @@ class AreaVillages:
     def villages(self) -> list[Village]:
         """The villages. Listed ones are single places, and each of the others stands for all the villages like it."""
         if self.areas.are_sites and self.own_sites:
-            return [Village({}, index, is_surveyed=True) for index in self.own_sites]
+            return [Village({}, index, is_surveyed=not self.ignores_own_surveys) for index in self.own_sites]
         if self.name in self.areas.villages:
             return self._listed(self.areas.villages[self.name])
         if not (self.areas.shapes and self._is_mapped):
@@ -81,12 +81,14 @@ class AreaVillages:
             middle = positions_of(np.array(places)).mean(axis=0)
             order = np.argsort(np.linalg.norm(self._site_positions - middle, axis=1), kind="stable").tolist()
         inside = set(self.own_sites)
+        if self.ignores_own_surveys:
+            return [index for index in order if index not in inside]
         return sorted(order, key=lambda index: index not in inside)
 
     @property
     def has_neighbour(self) -> bool:
         """Whether the first of the `neighbours` is known to be in the area or near it."""
-        return bool(self.own_sites) or self._is_mapped
+        return self._is_mapped or (bool(self.own_sites) and not self.ignores_own_surveys)
 
     @cached_property
     def covariates(self) -> list[SiteCovariates]:
@@ -106,15 +108,10 @@ class AreaVillages:
         variances = (draws[group.spread] ** 2 for group in effect.groups if self._is_of_villages(group))
         return np.sqrt(sum(variances, np.zeros(len(draws[effect.typical]))))
 
-    def expected(
-        self, effect: Effect, count: int | None = None, as_unsurveyed: bool = False
-    ) -> Float[np.ndarray, "draws villages"]:
-        """Return a formula's total in the first `count` villages, without an unsurveyed one's own deviation.
-
-        With `as_unsurveyed`, it is predicted from the sites outside the area alone.
-        """
-        effects, villages, covariates = self.region.effects, self.villages[:count], self.covariates[:count]
-        ignored = self.own_sites if as_unsurveyed else []
+    def expected(self, effect: Effect) -> Float[np.ndarray, "draws villages"]:
+        """Return a formula's total in each village, without an unsurveyed one's own deviation."""
+        effects, villages, covariates = self.region.effects, self.villages, self.covariates
+        ignored = self.own_sites if self.ignores_own_surveys else []
         total = effects.without_groups(effect, covariates, ignored)
         for group in (group for group in effect.groups if not self._is_of_villages(group)):
             labels = np.array([self._level(group, *pair) for pair in zip(villages, covariates, strict=True)], object)
@@ -122,32 +119,10 @@ class AreaVillages:
             for label in dict.fromkeys(labels):
                 as_new = effects.fitted_level(group, label) not in seen_outside
                 total[:, labels == label] += effects.deviation(group, label, as_new)[:, None]
-        if surveyed := [index for index, village in enumerate(villages) if village.is_surveyed and not as_unsurveyed]:
+        if surveyed := [index for index, village in enumerate(villages) if village.is_surveyed]:
             fitted = effects.draws[effect.target][:, [villages[index].like for index in surveyed]]
             total[:, surveyed] = effect.link.forward(fitted)
         return total
-
-    def share_from_own_surveys(self) -> float:
-        """Return the share by which the area's own surveys reduce the variance of its mean level of transmission.
-
-        That level is R0 on the scale of its formula, less the mean of the sites outside the area. Taking that mean
-        away removes the uncertainty of the parameters that all sites share, which no local survey could.
-        """
-        effect = self.region.effect_on_r0
-        if not self.own_sites or effect is None or len(self.own_sites) == len(self.region.sites):
-            return float(bool(self.own_sites))
-        count = _POINTS_FOR_SHARE if self.weighting == "ground" else None
-        weights = np.array([village.weight for village in self.villages[:count]])
-        weights /= weights.sum()
-        others = np.delete(effect.link.forward(self.region.effects.draws[effect.target]), self.own_sites, axis=1)
-        variances = []
-        for as_unsurveyed in (False, True):
-            variance = np.var(self.expected(effect, count, as_unsurveyed) @ weights - others.mean(axis=1))
-            if self.weighting == "villages":  # a listed village has one deviation, which a survey of it reveals
-                is_unknown = np.array([as_unsurveyed or not village.is_surveyed for village in self.villages])
-                variance += np.mean(self.spread_between_villages(effect) ** 2) * np.square(weights[is_unknown]).sum()
-            variances.append(variance)
-        return float(np.clip(1 - variances[0] / variances[1], 0, 1)) if variances[1] > 0 else 0.0
 
     @cached_property
     def _of_area(self) -> Values:
@@ -192,7 +167,7 @@ class AreaVillages:
         for (name, values), nearest in zip(listed.items(), self._nearest_to_each(list(listed.values())), strict=True):
             weight = float(values.get("size", 1.0))
             if sites := sites_of_name.get(site_key(name)):
-                villages += [Village({}, index, weight / len(sites), is_surveyed=True) for index in sites]
+                villages += [Village({}, index, weight / len(sites), not self.ignores_own_surveys) for index in sites]
             else:
                 villages.append(Village({**self._of_area, **values}, nearest, weight))
         return villages

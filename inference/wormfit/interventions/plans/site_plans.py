@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from wormfit.interventions.answers import Answers
 from wormfit.interventions.plans.choice import SURE, Candidate, best_candidate, eligible_candidates
 from wormfit.interventions.scenarios.results import ScenarioResult
 from wormfit.spec import imported
 from wormfit.spec.model import Model
-from wormfit.wording import figure
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,5 +87,6 @@ def about_importation(model: Model, least: float | None) -> str:
     """Say how much infection from outside would undo a plan that stops treating, if that is known."""
     if least is None or (parameter := imported.rate_parameter(model)) is None:
         return "" if any(flow.imported for flow in model.flows) else "This assumes that no infection is imported."
-    rate = f"{figure(float(f'{least:.2g}'))} {model.parameters[parameter].unit or ''}".strip()
+    number = np.format_float_positional(least, precision=2, fractional=False, trim="-")
+    rate = f"{number} {model.parameters[parameter].unit or ''}".strip()
     return f"Importing a further {rate} would take the chance of the goal below {SURE:.0%}."

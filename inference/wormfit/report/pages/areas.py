@@ -53,17 +53,22 @@ def area_blocks(areas: Areas, rows: Sequence[Row], plan: Sequence[Row] = (), dou
     if unsurveyed:
         text += f"There is no survey in {plural(unsurveyed, 'area')}, whose figures are predicted from the others. "
     yield (
-        f"{text}“From its own surveys” is the share of the uncertainty about an area's transmission that its own "
+        f"{text}“From its own surveys” is the share of the uncertainty about an area's level that its own "
         "surveys remove, once those of all the other areas are known."
     )
     yield from (stamp(picture, doubt) for picture in draw_maps(areas, rows, plan).values())
     cells, keys = [], []
     for row in answered:
-        below, own = row["probability_below_goal"], row["share_from_own_surveys"]
+        below, own_share = row["probability_below_goal"], row["share_from_own_surveys"]
         interval = f"{_level(row, 'prevalence_low')} to {_level(row, 'prevalence_high')}"
-        numbers = [_level(row, "prevalence_median"), interval, "" if below is None else chance(below), f"{own:.0%}"]
+        numbers = [
+            _level(row, "prevalence_median"),
+            interval,
+            "" if below is None else chance(below),
+            f"{own_share:.0%}",
+        ]
         cells.append([row["area"], f"{row['sites']:,}", *numbers, "" if row["sites"] else "no survey"])
-        keys.append([None, row["sites"], row["prevalence_median"], row["prevalence_low"], below, own, None])
+        keys.append([None, row["sites"], row["prevalence_median"], row["prevalence_low"], below, own_share, None])
     for row in (row for row in rows if not row["measure"]):
         cells.append([row["area"], f"{row['sites']:,}", "", "", "", "", row["doubts"]])
         keys.append([None, row["sites"], None, None, None, None, None])
