@@ -336,6 +336,8 @@ class StudyDict(TypedDict, total=False):
     surveys: Sequence[Any]
     history: Any
     site_values: Any
+    areas: Any
+    history_elsewhere: Any  # only in the study that a run or a batch stores
     regime: str
     start: str
     origin: Any

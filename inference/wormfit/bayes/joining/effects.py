@@ -44,7 +44,8 @@ class _EffectUnknowns:
     def blocks(self) -> tuple[Block, ...]:
         effect = self.space.effect_on_r0
         priors = {name: self.space.priors[name] for name in (effect.typical, *effect.terms.values())}
-        return IndependentPriors(effect.sampled_alone(priors), (), len(self.sites)), *effect.blocks
+        alone, near_zero = effect.sampled_alone(priors), effect.spreads_beside_field
+        return IndependentPriors(alone, (), len(self.sites), near_zero=near_zero), *effect.blocks
 
     @property
     def level_labels(self) -> dict[str, tuple[str, ...]]:

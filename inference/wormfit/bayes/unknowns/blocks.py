@@ -10,7 +10,7 @@ PyMC takes seconds to import and only sampling needs it, so the methods that use
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -97,6 +97,7 @@ class IndependentPriors(Block):
     priors: Mapping[str, Prior]
     by_site: tuple[str, ...]
     site_count: int
+    near_zero: tuple[str, ...] = field(default=(), kw_only=True)  # standard deviations that may well be negligible
 
     def draw_from_prior(self, earlier: Draws, sampler: PriorSampler) -> Draws:
         return {name: sampler.draw(prior, self._shape(name)) for name, prior in self.priors.items()}
@@ -131,6 +132,15 @@ class IndependentPriors(Block):
             return np.float64(math.log(value) if is_logged else value)
 
         arguments = [on_free_scale(argument) for argument in prior.arguments]
+        if (
+            name in self.near_zero
+            and prior.dist == "normal"
+            and prior.arguments[0] == 0
+            and prior.support == (0, math.inf)
+        ):
+            from wormfit.bayes.unknowns.near_zero import NearlyLinear
+
+            return pm.HalfNormal(free_name, arguments[1], default_transform=NearlyLinear())
         if prior.is_truncated:
             lower, upper = (None if math.isinf(end) else on_free_scale(end - prior.shift) for end in prior.support)
             if family is pm.Uniform:

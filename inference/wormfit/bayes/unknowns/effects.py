@@ -198,6 +198,11 @@ class Effect(Block, FormulaTerms):
         """The effect's own blocks, each after those that it depends on."""
         return *self.groups, *filter(None, [self.field_block]), self
 
+    @property
+    def spreads_beside_field(self) -> tuple[str, ...]:
+        """The groups' standard deviations, if a field can imitate their deviations and so leave them near 0."""
+        return tuple(group.spread for group in self.groups) if self.field else ()
+
     def sampled_alone(self, priors: Mapping[str, Prior]) -> dict[str, Prior]:
         """Return the priors without that of the intercept, if that is sampled with the field."""
         is_with_field = self.field_block and self.field_block.intercept

@@ -49,10 +49,11 @@ class ParameterSpace:
         site_count, priors = len(self.sites), self.priors
         for effect in self.effects:
             priors = effect.sampled_alone(priors)
-        independent = IndependentPriors(priors, self.by_site, site_count)
+        near_zero = tuple(name for effect in self.effects for name in effect.spreads_beside_field)
+        independent = IndependentPriors(priors, self.by_site, site_count, near_zero=near_zero)
         if self.coverage_parameters:
             independent = PriorsWithCoverageLimit(
-                priors, self.by_site, site_count, self.coverage_parameters, self.study.name
+                priors, self.by_site, site_count, self.coverage_parameters, self.study.name, near_zero=near_zero
             )
         of_effects = (block for effect in self.effects for block in effect.blocks)
         return independent, *of_effects, *self.walks, KnownValues(self.known)
