@@ -12,6 +12,9 @@ import pytest
 import tomli_w
 
 import wormfit
+from wormfit.runs import inputs
+from wormfit.store import stored_inputs
+from wormfit.store.batches import earlier
 
 pytestmark = pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")
 MODEL = """
@@ -174,19 +177,29 @@ def test_after_edits_that_change_no_fit_a_batch_is_as_a_fresh_one(planned, tmp_p
         ("model.toml", "I / 3", "I / 4"),
         ("model.toml", "[2, 0.6]", "[2, 0.7]"),
         ("model.toml", "I / 3", "I / 3 * price"),
-        ("survey.csv", ",60,14", ",60,15"),
-        ("rounds.csv", "treatment,children,0.", "treatment,children,0.1"),
         ("study.toml", "2010-12-01", "2010-11-01"),
         ("study.toml", "model =", "set.sensitivity = 0.9\nmodel ="),
         ("study.toml", "model =", "sampler.seed = 2\nmodel ="),
     ],
 )
-def test_an_edit_that_changes_a_fit_asks_for_force(planned, tmp_path, edit):
+def test_an_edit_to_the_model_or_the_settings_asks_for_force(planned, tmp_path, edit):
     shutil.copytree(planned[0], tmp_path, dirs_exist_ok=True)
     edit_file(tmp_path, *edit)
     with pytest.raises(wormfit.InputError, match="force"):
         batch(tmp_path)
     assert contents(tmp_path / "out") == contents(planned[0] / "out")
+
+
+@pytest.mark.parametrize(
+    ("edit", "part"),
+    [(("survey.csv", ",60,14", ",60,15"), "surveys"), (("rounds.csv", "children,0.", "children,0.1"), "rounds")],
+)
+def test_an_edit_to_the_data_is_found_at_the_sites_that_it_touches(planned, tmp_path, edit, part):
+    shutil.copytree(planned[0], tmp_path, dirs_exist_ok=True)
+    edit_file(tmp_path, *edit)
+    later = stored_inputs.as_if_stored(inputs.of_study(tmp_path / "study.toml", {}, by_site=True))
+    reasons = earlier.touched_sites(stored_inputs.of_batch(tmp_path / "out"), later)
+    assert set(reasons.values()) == {f"its {part} changed"}
 
 
 def test_the_rows_of_a_plan_add_up_to_its_total(planned):

@@ -124,7 +124,7 @@ def stored_run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("slides")
     (folder / "m.toml").write_text(WORMS)
     survey = simulated_slides(np.full(600, 3), 0.8, np.random.default_rng(3))
-    wormfit.fit(folder / "m.toml", survey, out=folder / "run", draws=300, tune=200, chains=2, seed=1)
+    wormfit.fit(folder / "m.toml", survey, out=folder / "run", draws=1000, tune=200, chains=2, seed=1)
     return wormfit.load(folder / "run")
 
 

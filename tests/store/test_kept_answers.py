@@ -39,9 +39,9 @@ def test_an_answer_belongs_to_one_question_and_one_site(batch):
 
 
 def test_new_inputs_outdate_an_answer(batch):
-    with (batch.folder / "inputs" / "model.toml").open("a") as model:
-        model.write("\n# edited\n")
-    assert not is_kept(batch)
+    model = batch.folder / "inputs" / "model.toml"
+    model.write_text('caveats = ["Edited."]\n' + model.read_text())
+    assert not is_kept(StoredBatch.open(batch.folder))
 
 
 def test_new_draws_outdate_an_answer(batch):

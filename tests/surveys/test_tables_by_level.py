@@ -9,7 +9,7 @@ import pytest
 
 import wormfit
 from examples import case
-from wormfit.spec.schema import with_full_parameters
+from wormfit.spec.documents import with_full_parameters
 from wormfit.spec.strata.rebanding import with_each_band_stated
 
 LIFE = 18262.5  # days

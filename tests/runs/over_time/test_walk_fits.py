@@ -7,7 +7,6 @@ import pytest
 import wormfit
 from drifting import MODEST_R0, SIS, problem_of, simulate_drift
 from examples import case
-from wormfit import InputError
 from wormfit.bayes.fit import fit
 from wormfit.findings import about_change
 
@@ -45,10 +44,12 @@ def test_a_batch_gives_each_site_its_walk(write, tmp_path):
     assert rows["R0_final_high"]["doing nothing"] > 2 * rows["R0_high"]["doing nothing"]
 
 
-def test_a_batch_refuses_an_effect_between_sites(write, tmp_path):
+@pytest.mark.slow
+def test_a_batch_has_a_walk_at_each_site_and_an_effect_between_them(write, tmp_path):
     survey = pd.DataFrame({"site": list("aabb"), "time": [1, 4] * 2, "x": [1, 1, 2, 2], "examined": 9, "positive": 4})
-    with pytest.raises(InputError, match="effects between sites"):
-        wormfit.batch(study_of(survey, write, effects={"R0": "x + rw(year)"}), out=tmp_path / "batch")
+    sites = wormfit.batch(study_of(survey, write, effects={"R0": "x + rw(year)"}), out=tmp_path / "batch")
+    effect = sites.attrs["effects"]["R0"]["x"]
+    assert effect["low"] < 0 < effect["high"] and sites["R0_final_median"].notna().all()  # the sites' counts are equal
 
 
 @pytest.mark.slow
