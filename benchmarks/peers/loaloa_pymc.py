@@ -1,6 +1,6 @@
 """The geostatistical model of Loa loa, written directly in PyMC: python loaloa_pymc.py SURVEY.
 
-It has wormfit's priors, is given the prevalence in closed form, and uses PyMC's default sampler for two chains.
+It has wormfit's priors, is given the prevalence in closed form, and uses PyMC's default sampler for two short chains.
 """
 
 import json
@@ -12,8 +12,10 @@ import pandas as pd
 import pymc as pm
 from result import finish
 from scipy.spatial.distance import pdist
+from threadpoolctl import threadpool_limits
 
 
+@threadpool_limits.wrap(1)  # with two chains on two cores, more threads only slow each other
 def main() -> None:
     survey = pd.read_csv(sys.argv[1])
     north, east = np.radians(survey[["latitude", "longitude"]].to_numpy()).T
@@ -31,7 +33,7 @@ def main() -> None:
         for _ in range(100):
             gradient(point)
         print(json.dumps({"gradient_ms": 1000 * (time.perf_counter() - started) / 100}), flush=True)
-        trace = pm.sample(1000, tune=1000, chains=2, cores=2, random_seed=1, progressbar=False)
+        trace = pm.sample(300, tune=300, chains=2, cores=2, blas_cores=2, random_seed=1, progressbar=False)
     draws = {name: trace.posterior[name].to_numpy() for name in ("intercept", "sd_gp", "sd_site", "range")}
     finish(draws, int(trace.sample_stats["diverging"].sum()))
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 import districts
 import wormfit
@@ -13,8 +13,7 @@ from wormfit.bayes.unknowns.columns import SiteCovariates
 
 pytestmark = [pytest.mark.validate, pytest.mark.filterwarnings("ignore::wormfit.WormfitWarning")]
 SIS, FIELD = case("maps/sis.toml"), "gp(latitude, longitude) + (1 | site)"
-# From Laplace's method for the hyperparameters, and then Metropolis steps for the field.
-HYPERPARAMETERS = {"sd(gp)": 1.72, "range(gp)": 100, "sd(site)": 0.17}
+# From an independent fit: Laplace's method for the hyperparameters, and then Metropolis steps for the field.
 NEW_VILLAGES = [0.006, 0.176, 0.167]
 BOXES = {"West": (0.014, 1.0), "Centre": (0.195, 0.58), "Unsurveyed": (0.170, 0.57)}  # the median; the chance below 20%
 
@@ -28,15 +27,40 @@ def fit_with(command, survey, formula, out):
     return out
 
 
+@pytest.fixture(scope="module")
+def hyperparameters():
+    """Loa loa's posterior medians, by importance sampling, with the field integrated out by Laplace's method."""
+    survey = pd.read_csv(validation_file("loaloa.csv"))
+    examined, positive = survey["examined"].to_numpy(), survey["positive"].to_numpy()
+    km = districts.km_between(*2 * [survey[["latitude", "longitude"]].to_numpy()])
+    shares = stats.qmc.Sobol(3, seed=1).random(2048)
+    first, second = stats.norm.ppf(shares[:, :2]).T
+    sd, length, nugget = np.exp(0.5 + 0.2 * first), np.exp(4.55 + 0.4 * first + 0.22 * second), 0.6 * shares[:, 2]
+    log_weights = (first**2 + second**2 - sd**2 - nugget**2) / 2 + np.log(sd)
+    log_weights += stats.norm.logpdf(np.log(length), np.log(km.max() / 10), np.log(5) / 1.96)
+    logits = special.logit((positive + 0.5) / (examined + 1))
+    for index in range(len(sd)):
+        precision = linalg.inv(4 + sd[index] ** 2 * np.exp(-km / length[index]) + nugget[index] ** 2 * np.eye(len(km)))
+        for _ in range(4):  # Newton's method, from the last mode
+            prevalence = special.expit(logits)
+            curvature = precision + np.diag(examined * prevalence * (1 - prevalence))
+            logits = logits + np.linalg.solve(curvature, positive - examined * prevalence - precision @ logits)
+        log_volume = np.linalg.slogdet(precision)[1] - np.linalg.slogdet(curvature)[1]
+        log_weights[index] += stats.binom.logpmf(positive, examined, special.expit(logits)).sum()
+        log_weights[index] += (log_volume - logits @ precision @ logits) / 2
+    weights, values = special.softmax(log_weights), {"sd(gp)": sd, "range(gp)": length, "sd(site)": nugget}
+    return {name: np.quantile(x, 0.5, weights=weights, method="inverted_cdf") for name, x in values.items()}
+
+
 @pytest.mark.parametrize("command", ["fit", "batch"])
-def test_loa_loa_matches_an_independent_fit(command, tmp_path):
+def test_loa_loa_matches_an_independent_fit(command, hyperparameters, tmp_path):
     out = fit_with(command, validation_file("loaloa.csv"), FIELD, tmp_path / "out")
     with open_region(out, lambda _: 4000, None, None) as (_, region):
-        medians = {name: np.median(region.effects.draws[f"R0: {name}"]) for name in HYPERPARAMETERS}
+        medians = {name: np.median(region.effects.draws[f"R0: {name}"]) for name in hyperparameters}
     villages = wormfit.predict(out, case("maps/points.csv"))
     boxes = wormfit.map_areas(out, case("maps/boxes.geojson"), 0.2).set_index("area")
     print(medians, villages.filter(like="prevalence").to_string(), boxes.iloc[:, :6].to_string(), sep="\n")
-    assert medians == pytest.approx(HYPERPARAMETERS, rel=0.1)
+    assert medians == pytest.approx(hyperparameters, rel=0.1)
     assert list(villages["prevalence_median"]) == pytest.approx(NEW_VILLAGES, abs=0.02)
     for name, (median, chance) in BOXES.items():
         assert boxes.loc[name, "prevalence_median"] == pytest.approx(median, abs=0.02)
