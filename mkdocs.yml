@@ -31,6 +31,7 @@ nav:
       - recipes/trend.md
       - recipes/weather.md
       - recipes/python.md
+      - recipes/r.md
       - recipes/sbml.md
       - recipes/unconverged.md
   - Reference:

@@ -5,6 +5,8 @@ import io
 import re
 import runpy
 import shlex
+import shutil
+import subprocess
 
 import pytest
 
@@ -39,6 +41,8 @@ def run_commands(cli, shell_code):
     printed = []
     for line in shell_code.splitlines():
         words = shlex.split(line, comments=True)
+        if words[:1] == ["Rscript"] and shutil.which("Rscript"):
+            assert "R0 is " in subprocess.run(words, check=True, capture_output=True, text=True).stdout
         if words[:1] == ["wormfit"]:
             outcome = cli(*words[1:])
             assert outcome.status == (3 if "# exits 3" in line else 0), (line, outcome.err)

@@ -38,7 +38,7 @@ _WITHOUT_AGES = f"Add up the age bands, or leave their column out with {option('
 
 def persistence_condition(model: Model) -> str:
     """Return the condition on R0 under which the model has an endemic state, in words."""
-    return "R0 > R0_to_persist" if model.has_mating else "R0 > 1"
+    return "infection could sustain itself" if model.has_mating else "R0 is above 1"
 
 
 def equilibrium_amounts(model: Model, points: Mapping[str, np.ndarray]) -> "Float[np.ndarray, 'points compartments']":
@@ -269,7 +269,7 @@ class SettledStart(Trajectory):
 
     def caveats(self, study: Study, rows: Sequence[Row], origin: date | None, system: "System") -> list[Finding]:
         condition = None if system.no_r0 or self.has_imports else persistence_condition(study.model)
-        return [about_assumptions.settled_before_rounds(str(origin or "t = 0"), condition)]
+        return [about_assumptions.settled_before_rounds(str(origin or "time 0"), condition)]
 
 
 TRAJECTORY = Trajectory()

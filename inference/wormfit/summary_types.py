@@ -295,6 +295,7 @@ class PlannedSite(TypedDict):
 
     site: str
     scenario: str | None
+    action: str | None
     as_of: str | None
     first_round: str | None
     rounds_mean: float | None

@@ -1,10 +1,13 @@
 """The formatting of numbers, intervals and lists for people, shared by messages, reports and the command line."""
 
+import calendar
 import math
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 SMALL_ERROR = 0.005  # a probability's Monte Carlo error is shown beside it only if it is at least this
+_DATE = re.compile(r"(\d{4})-(\d\d)-(\d\d)")
 
 
 def figure(value: float | None) -> str:
@@ -78,3 +81,45 @@ def listed(names: Iterable[object], most: int = 12) -> str:
 def comma_list(*parts: str) -> str:
     """Join the parts that are not empty with commas."""
     return ", ".join(part for part in parts if part)
+
+
+def capitalise_first(text: str) -> str:
+    """Return a text with its first letter in upper case, and the rest unchanged."""
+    return text[:1].upper() + text[1:]
+
+
+def how_often(interval: float, unit: str) -> str:
+    """Describe an interval as `every` does, but with the usual phrases for a year and half a year."""
+    phrase = every(interval, unit)
+    return {"every year": "once a year", "every 6 months": "twice a year"}.get(phrase, phrase)
+
+
+def with_unit(value: float, unit: str) -> str:
+    """Write a parameter's value with its unit, such as "64%" for a share or "0.2 per year" for a rate."""
+    if unit == "share":
+        return percent(value)
+    number = figure(value) if abs(value) >= 100 else f"{value:.3g}"
+    return f"{number} {'' if unit == 'ratio' else re.sub('^1/', 'per ', unit)}".strip()
+
+
+def month_in_words(moment: str) -> str:
+    """Write a date such as 2011-11-30 as "November 2011". Any other text, such as a model time, is left alone."""
+    parts = _DATE.fullmatch(moment)
+    return f"{calendar.month_name[int(parts[2])]} {parts[1]}" if parts else moment
+
+
+def day_in_words(moment: str) -> str:
+    """Write a date as "30 June 2030", or as "the end of 2030". Any other text is left alone."""
+    if not (parts := _DATE.fullmatch(moment)):
+        return moment
+    return f"the end of {parts[1]}" if moment.endswith("12-31") else f"{int(parts[3])} {month_in_words(moment)}"
+
+
+def noun_phrase(meaning: str) -> str:
+    """Fit a parameter's meaning into a sentence: "Rate of recovery" becomes "the rate of recovery".
+
+    A meaning that does not start in that way may not be a noun phrase at all, and so is quoted instead.
+    """
+    if re.match(r"([A-Z][a-z]+ (rate )?(of|at which)) ", meaning):
+        return f"the {meaning[0].lower()}{meaning[1:]}"
+    return f"“{meaning}”" if meaning else ""

@@ -67,7 +67,7 @@ class TestAnUnseenModel:
         assert correlations["gamma"] < -0.9
 
     def test_run_writes_a_folder_that_prcc_can_analyse(self, cli):
-        outcome = cli("run", "study.toml", "--out", "run")
+        outcome = cli("run", "study.toml", "--out", "run", "--verbose")
         assert outcome.status == 0
         assert "Made up." in outcome.out
         assert "report.html" in outcome.out

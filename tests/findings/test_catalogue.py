@@ -43,7 +43,7 @@ STILL_FALLING = about_plans.still_falling("twice", "prevalence", until="2030-12-
 
 def test_a_stored_finding_has_its_code_severity_site_and_values():
     stored = json.loads(json.dumps(STILL_FALLING.stored()))
-    assert (stored["code"], stored["severity"], stored["site"]) == ("still_falling", "warning", "Ford")
+    assert (stored["code"], stored["severity"], stored["site"]) == ("still_falling", "note", "Ford")
     assert stored["values"] == {"scenario": "twice", "measure": "prevalence", "until": "2030-12-31"}
 
 
@@ -71,7 +71,7 @@ def test_severity_chooses_the_category_of_warning():
 
 def test_mating_is_a_note_at_the_command_line(cli):
     done = cli("r0", "ascaris")
-    assert done.status == 0 and "note: ascaris: R0 leaves mating out" in done.err and "warning:" not in done.err
+    assert done.status == 0 and "note: ascaris: worms need a mate" in done.err and "warning:" not in done.err
 
 
 @pytest.mark.parametrize(
@@ -93,12 +93,12 @@ def test_a_crash_after_sampling_is_always_untrusted(error, is_answer, severity, 
 
 def test_a_routine_finding_does_not_bury_a_rare_one():
     assumed = about_assumptions.stated_by_author("Assumed.")
-    by_site = {f"s{n}": [assumed, about_models.fitted_mating_threshold(1 + n / 100)] for n in range(50)}
-    by_site["s49"] += [about_fits.rows_unexplained(["3"]), about_fits.rows_unexplained(["4"])]
+    by_site = {f"s{n}": [assumed, about_models.fitted_mating_threshold(1 + n / 10)] for n in range(50)}
+    by_site["s49"] += [about_fits.rows_unexplained(["row 3"]), about_fits.rows_unexplained(["row 4"])]
     first, second, common, routine = texts(gather_findings(by_site, "Look."))
     assert first.startswith("At s49: The model cannot explain row 3") and "row 4" in second and common == "Assumed."
-    assert routine.startswith("At s0: R0 leaves mating out") and "about 1.00" in routine
-    assert routine.endswith("at s1, s2, s3, s4, s5 and 44 more, with their own figures. Look.")
+    assert routine.startswith("At s0: Worms need a mate") and "about 1.0," in routine
+    assert routine.endswith("at s1, s2, s3, s4, s5 and 44 more, with different figures. Look.")
 
 
 def test_only_so_many_findings_of_one_severity_are_given():

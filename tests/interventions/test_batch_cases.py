@@ -227,7 +227,7 @@ def villages(plan_case, write):
 
 
 def test_a_survey_visits_as_many_villages_as_were_surveyed(villages, cli):
-    done = cli(*BATCH)
+    done = cli(*BATCH, "--verbose")
     assert done.status == 0 and "among 5 villages" in done.err
     row, r0 = scenario_table().loc["North", "surveyed"], pd.read_csv("out/sites.csv")["R0_median"][0]
     share = treated_sis(1, [(0, 0.8)], r0 / 2, 0.5)

@@ -39,7 +39,9 @@ def test_a_scenario_starts_from_the_value_in_force():
         "twice, up": {"set": {"coverage": "coverage + 0.1"}, "rounds": [{"every": 6}]},
         "own": {"set": {"coverage": 0.1}, "rounds": [{"every": 6, "set": {"coverage": 0.5}}]},
     }
-    with pytest.warns(wormfit.WormfitWarning, match="'twice', the rounds start from that of time 0.*coverage = 0.3"):
+    with pytest.warns(
+        wormfit.WormfitWarning, match="'twice', the rounds are modelled on that of time 0.*coverage = 0.3"
+    ):
         rows = wormfit.scenarios(OWN_COVERAGE, scenarios, until=60)
     expected = [*map(exact_r0_controlled, (0.3, 0.24, 0.7)), *(exact_r0_controlled(x, 6) for x in (0.3, 0.4, 0.5))]
     assert list(rows["R0_controlled_median"]) == pytest.approx(expected, rel=1e-6)

@@ -235,7 +235,7 @@ def test_a_fit_through_two_histories_agrees_with_quadrature(cli, write):
         ends = np.interp([0.025, 0.5, 0.975], np.cumsum(weights[site]) / weights[site].sum(), r0)
         assert_interval(done.json["R0"][site], *ends, middle=0.01, ends=0.02)
     assert (done.json["held_out"]["rows"], done.json["held_out"]["covered"]) == (2, 1)
-    assert "But the model misses some of the data" in Path("run/report.html").read_text()
+    assert "The model does not reproduce all of the data" in Path("run/report.html").read_text()
     assert wormfit.load("run").fitted["held_out"].tolist() == [False] * 4 + [True] * 2
     row = cli("rounds", "run", "--every", 1, "--goal", 0.02, "--set", "coverage=0.9", "--json").json[0]
     levels = [infected(4.5 + n, [*rounds["a"], *((4.5 + k, 0.9) for k in range(n))], r0 / 2) for n in range(5)]

@@ -90,7 +90,7 @@ def test_a_plan_that_stops_says_how_much_importation_would_undo_it(model):
             level = path.y[0, -1]
         return level
 
-    assert plan["scenario"] == "three rounds" and "Importing a further" in plan["note"]
+    assert plan["scenario"] == "three rounds" and "infection from elsewhere reached" in plan["note"]
     expected = optimize.brentq(lambda arrivals: highest_level(arrivals) - 0.02, 0, 1)
     assert plan["least_importation"] == pytest.approx(expected, rel=0.03)
 

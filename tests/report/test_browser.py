@@ -58,6 +58,19 @@ def open_report(browser, folder, width=1280, height=800, media="screen", **optio
     return page, noise
 
 
+def assert_no_table_loses_a_column(page):
+    """Check at the widths of phones, upright and on their side, and of a laptop. No word may be broken either."""
+    overflowing = "[...document.querySelectorAll('.table')].filter(t => t.scrollWidth > t.clientWidth + 1)"
+    broken = """[...document.querySelectorAll('td')].filter(td => /^[\\w.]{1,16}$/.test(td.textContent)).filter(td => {
+        const range = new Range(); range.selectNodeContents(td); return range.getClientRects().length > 1 })"""
+    page.evaluate("document.querySelectorAll('details').forEach(fold => fold.open = true)")
+    for width in (360, 390, 667, 844, 1280):
+        page.set_viewport_size({"width": width, "height": 740})
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+        assert page.evaluate(f"{overflowing}.map(t => t.querySelector('tr').innerText)") == [], width
+        assert page.evaluate(f"{broken}.map(td => td.textContent)") == [], width
+
+
 @pytest.fixture(scope="module", params=[(1280, 800), (360, 740)], ids=["laptop", "phone"])
 def on_screen(request, browser, folder):
     return open_report(browser, folder, *request.param)
@@ -69,12 +82,9 @@ def test_a_report_needs_no_network_and_runs_no_script(on_screen):
     assert SITES[0] in page.inner_text("header") and page.locator("script").count() == 0
 
 
-def test_a_report_fits_the_width_of_the_screen(on_screen):
-    page, _ = on_screen
-    width = page.viewport_size["width"]
-    assert page.evaluate("document.documentElement.scrollWidth") <= width
-    if width < 600:
-        assert page.evaluate("[...document.querySelectorAll('.table')].every(t => t.scrollWidth <= t.clientWidth)")
+def test_a_report_fits_the_width_of_the_screen(browser, folder, village):
+    for each in (folder, village):
+        assert_no_table_loses_a_column(open_report(browser, each)[0])
 
 
 def test_every_figure_loads_and_has_a_description(on_screen):
@@ -111,7 +121,7 @@ def test_a_run_shows_its_report_in_a_notebook(browser, folder):
 def test_users_text_stays_text_in_the_files(folder):
     assert "'=$x^$" in (folder / "fitted.csv").read_text() and "'=$x^$" in (folder / "prcc.csv").read_text()
     assert "=$x^$ 北京" in (folder / "figures" / "r0.svg").read_text()
-    assert r"=\$x\textasciicircum{}\$ 北京" in (folder / "tables" / "r0.tex").read_text()
+    assert r"=\$x\textasciicircum{}\$ {\ifdefined\Umathcode 北京" in (folder / "tables" / "r0.tex").read_text()
     assert b"&lt;script&gt;alert(1)" in zipfile.ZipFile(folder / "tables" / "r0.docx").read("word/document.xml")
 
 
@@ -138,14 +148,19 @@ def test_too_few_draws_exit_3_and_the_first_screen_says_why(browser, cli, tmp_pa
     assert len(marked) == page.locator("table, .answers dd").count() and all("Not converged" in text for text in marked)
     assert "Not converged" in page.evaluate("[...document.styleSheets[0].cssRules].find(x => x.type == 6).cssText")
     assert "Not converged" in (tmp_path / "run" / "tables" / "r0.tex").read_text()
+    assert all("Not converged" in path.read_text() for path in (tmp_path / "run").glob("*.csv"))
     assert cli("prcc", "run").status == 3
 
 
 def test_the_answers_are_on_the_first_screen_beside_the_posterior(browser, folder):
     page, _ = open_report(browser, folder)
     questions, picture = (page.locator(selector).bounding_box() for selector in (".questions", ".first img"))
-    assert questions["y"] + questions["height"] < 800 and picture["x"] > questions["x"] + questions["width"]
-    assert page.locator(".questions dt").count() == 5
+    assert (
+        questions["y"] < 300
+        and picture["y"] + picture["height"] < 800
+        and picture["x"] > questions["x"] + questions["width"]
+    )
+    assert page.locator(".questions dt").last.inner_text() == "How reliable is this?"
 
 
 def test_fractions_are_typeset(on_screen):
@@ -157,9 +172,8 @@ def test_the_answers_agree_with_the_summary(browser, folder):
     page, _ = open_report(browser, folder)
     summary = wormfit.load(folder).summary
     r0, free = summary["R0"][SITES[0]]["median"], summary["probability_free"][SITES[1]]
-    assert f"fall by {1 - 1 / r0:.0%}" in page.inner_text(".questions")
+    assert f"cut permanently by about {1 - 1 / r0:.0%}" in page.inner_text(".verdict")
     assert f"absent is {free:.0%}" in page.locator(".questions dd").first.inner_text()
-    assert "absent" in page.locator(".answers dt").first.inner_text()
 
 
 def test_statistics_are_hidden_until_they_are_asked_for(browser, folder):
@@ -186,7 +200,7 @@ def test_each_printed_page_of_sites_has_its_headings(browser, tmp_path):
     text = subprocess.run(["pdftotext", "-", "-"], input=page.pdf(), capture_output=True, check=True).stdout.decode()
     sheets = [sheet for sheet in text.split("\f") if "village" in sheet]
     assert set(names) <= set(text.split()) and len(sheets) > 2
-    assert all("Chance that it" in sheet for sheet in sheets)
+    assert all("Chance of" in sheet for sheet in sheets)
 
 
 ODD_NAMES = [*SITES, "</script><img src=x onerror=alert(1)>", "<!--", "Ngaoundéré"]
@@ -198,6 +212,7 @@ def large_batch(tmp_path_factory):
     random, names = np.random.default_rng(0), [*ODD_NAMES, *(f"v{n}" for n in range(9995))]
     table = sites_table(names, 1 + random.lognormal(0, 1, len(names)))
     table.loc[5, ["converged", "error"]] = False, ODD_NAMES[2]
+    table.loc[6, "doubts"] = "The model cannot explain this site."
     places = {name: (random.uniform(0, 5), random.uniform(30, 35)) for name in names[:-1]}
     places |= {ODD_NAMES[2]: (9.0, 32.0), ODD_NAMES[3]: (2.0, 39.0)}
     folder = tmp_path_factory.mktemp("batch")
@@ -232,7 +247,7 @@ def test_a_batchs_sites_can_be_sorted_and_paged(batch_page, large_batch):
 
 
 def test_a_search_filters_a_batchs_table_and_map(batch_page):
-    searches = {"ngaoundere": ODD_NAMES[4], "<img": ODD_NAMES[2], "北京": ODD_NAMES[1], "flagged": "v0"}
+    searches = {"ngaoundere": ODD_NAMES[4], "<img": ODD_NAMES[2], "北京": ODD_NAMES[1], "no result": "v0"}
     for typed, site in searches.items():
         batch_page.fill("[type=search]", typed)
         assert shown_sites(batch_page) == [site] and batch_page.locator(".map circle:not(.faded)").count() == 1
@@ -247,7 +262,9 @@ def test_a_site_can_be_chosen_on_the_map_by_mouse_or_keyboard(batch_page, large_
     for name, order in ((ODD_NAMES[2], northernmost), (ODD_NAMES[3], easternmost)):
         script = f"[...document.querySelectorAll('circle')].sort((a, b) => {order}.baseVal.value)[0].dataset.row"
         batch_page.click(f"circle[data-row='{batch_page.evaluate(script)}']")
-        assert shown_sites(batch_page) == [name]
+        assert shown_sites(batch_page) == [name] and name in batch_page.inner_text(".chosen")
+        details = batch_page.locator(".chosen").bounding_box()
+        assert 0 <= details["y"] <= batch_page.viewport_size["height"] - details["height"] + 1
     batch_page.get_by_role("button", name="R0", exact=True).click()
     batch_page.focus(".map")
     batch_page.keyboard.press("Escape")
@@ -261,6 +278,25 @@ def test_printing_shows_every_site_whatever_was_searched_for(batch_page):
     batch_page.evaluate("dispatchEvent(new Event('beforeprint'))")
     assert batch_page.locator(".sites tbody td:first-child").count() == 10_000
     assert batch_page.locator(".sites th").first.inner_text() == "Site"
+    assert batch_page.evaluate("getComputedStyle(document.querySelector('circle')).opacity") == "1"
+
+
+def test_only_failed_and_doubtful_sites_link_to_a_reason(batch_page):
+    assert batch_page.locator(".reasons dt").all_text_contents() == ["v0", "v1"]
+    for typed, site in (("no result", "v0"), ("warning", "v1")):
+        batch_page.fill("[type=search]", typed)
+        batch_page.click(".sites td a")
+        assert batch_page.inner_text(":target") == site
+    batch_page.fill("[type=search]", "v1")
+    assert_no_table_loses_a_column(batch_page)
+
+
+def test_the_search_box_the_table_and_the_map_agree_after_going_back(batch_page):
+    batch_page.fill("[type=search]", "北京")
+    batch_page.goto("about:blank")
+    batch_page.go_back()
+    expected = (1, 1) if batch_page.input_value("[type=search]") else (50, 9999)
+    assert (len(shown_sites(batch_page)), batch_page.locator(".map circle:not(.faded)").count()) == expected
 
 
 @pytest.fixture(scope="module")
@@ -277,9 +313,10 @@ def test_a_treated_village_answers_for_today(browser, village):
     run, answers = wormfit.load(village), page.locator(".questions dd").all_inner_texts()
     now, rounds = run.summary["present"]["all"], run.summary["further_rounds"][0]["to_goal"]["median"]
     assert now["median"] == pytest.approx(run.fitted["expected"][1] / 300, rel=0.05)
-    assert f"was {100 * now['median']:.2g}%" in answers[0] and "2022-03-01" in answers[0] and "is falling" in answers[0]
-    assert answers[1].startswith(f"{rounds} more") and "every year" in answers[1]
-    assert "checks" in answers[2] and "R0 without treatment" in answers[3]
+    assert f"that {100 * now['median']:.2g}% of" in answers[0] and "in March 2022" in answers[0]
+    assert page.inner_text(".verdict").startswith("Infection is falling.") and "14 of 300" in answers[0]
+    assert f"after {rounds} more round" in answers[1] and "once a year" in answers[1]
+    assert "would probably return" in answers[2] and "Before treatment, R0 was" in answers[3]
     box = page.locator(".questions").bounding_box()
     assert box["y"] + box["height"] < 800 and "coverage = 0.65" in page.inner_text("main")
 

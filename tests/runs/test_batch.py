@@ -85,7 +85,7 @@ def table(undisturbed):
 def test_a_bad_site_loses_nothing_else(undisturbed, table):
     assert table["converged"].sum() == 9 and "goat" in table["error"]["bad"]
     assert list(table["R0_median"][1:9]) == pytest.approx([1 / (1 - 0.08 * n) for n in range(1, 9)], rel=0.03)
-    assert "Flagged sites" in (undisturbed / "report.html").read_text()
+    assert "Warnings by site" in (undisturbed / "report.html").read_text()
 
 
 def test_the_table_starts_with_r0_and_whether_it_can_be_used(table):
@@ -174,7 +174,7 @@ def test_another_column_can_stand_for_the_sites(files, write, tmp_path):
 
 def test_a_bad_row_flags_only_its_site(cli, write):
     survey = write("s.csv", "Village,n,positive\na,40,10\nb,40,50\nb,30,3\nc,x,1\n")
-    done = cli("batch", write("m.toml", SIS), survey, "--out", "map", "--workers", 0, "--json")
+    done = cli("batch", write("m.toml", SIS), survey, "--out", "map", "--workers", 0, "--json", "--verbose")
     rows = {row["site"]: row for row in done.json}
     assert done.status == 3 and rows["a"]["converged"] and "site from 'Village'" in done.err
     assert "row 3" in rows["b"]["error"] and "row 5" in rows["c"]["error"] and rows["b"]["R0_median"] is None

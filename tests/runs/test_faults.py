@@ -74,7 +74,7 @@ def test_the_draws_outlive_a_full_disk_and_an_interruption(files, cli, tmp_path,
         assert cli(*shlex.split(re.search("wormfit (run .*)", refused.err)[1])).status == 130
     assert "stopped before its checks" in cli("report", "run").err
     assert cli(*FIT, "--seed", 2, "--out", "run").status == 2
-    done = cli(*FIT, "--out", "run", "--json")
+    done = cli(*FIT, "--out", "run", "--json", "--verbose")
     assert "goes on from the draws" in done.err and (tmp_path / "run" / "report.html").exists()
     for key in ("R0", "warnings", "checks", "elasticities", "diagnostics"):
         assert done.json[key] == whole[key]

@@ -23,7 +23,9 @@ def files(name):
 def test_a_batch_doubts_what_a_fit_would(cli, tmp_path):
     done = cli("batch", *files("misfit"), "--out", "out", "--workers", 0, "--json")
     hale, ivel, jarn = done.json
-    assert hale["doubts"] == "" and "cannot explain rows 1" in ivel["doubts"] and jarn["probability_free"] > 0.95
+    assert (
+        hale["doubts"] == "" and "cannot explain survey.csv, row" in ivel["doubts"] and jarn["probability_free"] > 0.95
+    )
     assert (
         hale["method"] == jarn["method"] == "reweighting" and "% of the simulations from the priors failed" in done.err
     )
@@ -33,8 +35,10 @@ def test_a_batch_doubts_what_a_fit_would(cli, tmp_path):
 
 @pytest.mark.slow
 def test_each_site_has_its_own_caveats(cli):
-    done = cli("batch", *files("same-year"), "--assume", "timing=throughout", "--out", "out", "--workers", 0)
-    assert "Caveat: At B: A round falls within the dates of row 1" in done.out
+    done = cli(
+        "batch", *files("same-year"), "--assume", "timing=throughout", "--out", "out", "--workers", 0, "--verbose"
+    )
+    assert "Caveat: At B: A round falls within the dates of" in done.out
     assert ["spread over" in text for text in pd.read_csv("out/sites.csv")["caveats"]] == [False, True]
 
 
@@ -71,7 +75,9 @@ def test_scenarios_start_from_the_last_survey_of_any_site():
 
 def test_a_site_that_would_start_otherwise_alone_is_named():
     rows = {"site": ["a", "b"], "time": [None, 9], "date": ["2011-03-01", None], "examined": 9, "positive": 1}
-    assert "Fitted alone, a would be taken to have settled" in str(problem_of(SIS, pd.DataFrame(rows)).findings[0])
+    assert "Fitted alone, a would be assumed to be at equilibrium" in str(
+        problem_of(SIS, pd.DataFrame(rows)).findings[0]
+    )
 
 
 def test_ages_count_the_young_that_an_event_adds():

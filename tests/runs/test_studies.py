@@ -31,7 +31,7 @@ def test_the_posterior_of_r0_matches_its_reference(study_folder, study, site, ex
     summary = wormfit.load(study_folder(study)).summary
     assert summary["converged"] and summary["diagnostics"]["tail_ess_of_r0"] >= 3000
     assert_interval(summary["R0"][site], *expected)
-    assert any("R0 > 1 is an assumption" in caveat for caveat in summary["caveats"])
+    assert any("we assumed that R0 is above 1" in caveat for caveat in summary["caveats"])
 
 
 def test_the_foxes_part_of_r0_matches_its_reference(study_folder):
@@ -170,13 +170,16 @@ def test_surrey_learns_r0_and_not_the_flys_rates(study_folder):
     (unknown,) = (text for text in summary["warnings"] if "were not learnt" in text)
     assert all(name in unknown for name in ("beta_f", "k_f", "mu_f")) and unknown in report
     first_screen = report.split("</header>")[0]
-    assert "R0 leans on what was assumed of" in first_screen and "(beta_f)" in first_screen
+    assert (
+        "depends partly on the range that was assumed" in first_screen
+        and "beta_f" not in first_screen.split("Warnings")[0]
+    )
     assert "R0 was learnt from the data" in report and "0.000500 to 0.0700: lognormal" in report
 
 
 def test_surreys_checks_show_that_one_combination_is_identified(study_folder):
     summary = wormfit.load(study_folder("surrey")).summary
-    assert any(text.startswith("beta_c and beta_f are not identified apart") for text in summary["warnings"])
+    assert any(text.startswith("beta_c and beta_f cannot be separated") for text in summary["warnings"])
     assert summary["checks"]["informed_combinations"] == {"informed": 1, "of": 7}
     by_prior = summary["checks"]["power_scaling"]["by_prior"]
     assert max(by_prior, key=by_prior.get) == "beta_f"

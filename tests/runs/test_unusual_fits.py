@@ -162,7 +162,7 @@ def test_only_a_prior_in_conflict_with_the_data_is_reported():
 
 @pytest.mark.slow
 def test_a_host_that_nobody_examined_is_reported():
-    assert "nobody examined dogs" in fitted("thelaziasis-dogs-foxes", case("foxes-alone.csv"))[1]
+    assert "dogs, which were not surveyed" in fitted("thelaziasis-dogs-foxes", case("foxes-alone.csv"))[1]
 
 
 @pytest.mark.slow

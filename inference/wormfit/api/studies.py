@@ -336,11 +336,12 @@ def redraw(folder: PathLike, *, figures: bool = False) -> Path:
     Examples:
         >>> wormfit.redraw("runs/italy", figures=True)
     """
+    from wormfit.report.handover.writing import write_report
     from wormfit.report.pages.run_page import build_run_page
     from wormfit.runs.run import load, results_of
 
     with RUN.locked(folder) if RUN.is_one(Path(folder)) else nullcontext():
         page = build_run_page(results_of(load(folder)), all_formats=figures)
         with RUN.updating(folder, PAGES if figures else _PAGES_WITHOUT_EXPORTS) as staging:
-            page.write(staging)
+            write_report(page, staging)
     return Path(folder) / "report.html"

@@ -36,15 +36,15 @@ AS_OF = Option(
     "as_of", "The date to look ahead from (default: the latest survey or round of the history).", syntax.MOMENT, "DATE"
 )
 MEASURE = Option("measure", "One of the model's measures, in place of prevalence.")
-AMONG = Option("among", "Watch the goal in these levels only.", syntax.LEVELS, "STRATUM=LEVEL")
+AMONG = Option("among", "Apply the goal only to these groups, as in age=5-14.", syntax.LEVELS, "STRATUM=LEVEL")
 
 # Sampling, and where the work is done.
 SEED = Option("seed", "Seed of the random numbers (default 1, or that of the fit).", syntax.INTEGER)
 SAMPLES = Option("samples", "How many points to sample.", syntax.INTEGER)
 SAMPLER = (
     SEED,
-    Option("draws", "Draws for each chain. Turns off the automatic further tries.", syntax.INTEGER),
-    Option("tune", "Tuning steps for each chain. Turns off the automatic further tries.", syntax.INTEGER),
+    Option("draws", "Draws per chain. The fit is then not lengthened automatically.", syntax.INTEGER),
+    Option("tune", "Tuning steps per chain. The fit is then not lengthened automatically.", syntax.INTEGER),
     Option("chains", "Number of chains (default 4; 2 for batch).", syntax.INTEGER),
 )
 CLUSTER = (
@@ -56,7 +56,7 @@ CLUSTER = (
 SHEET = Option("sheet", "The sheet of a workbook.")
 COLUMNS = Option(
     "columns",
-    "Say what a heading means, or several. May be repeated.",
+    "Name the column that holds a quantity, as in examined=Tested. May be repeated.",
     syntax.COLUMNS,
     "OURS=THEIRS",
     typed_as="column",
@@ -64,10 +64,12 @@ COLUMNS = Option(
 ENCODING = Option("encoding", "The file's encoding, such as cp1250.")
 DECIMAL = Option("decimal", "The file's decimal mark: . or ,")
 DATE_ORDER = Option(
-    "date_order", "Whether 03/04/2019 is in April or March; or whose day 21550 is.", metavar="dmy|mdy|excel|stata|r"
+    "date_order",
+    "The order of day and month in dates, or the system of numeric dates.",
+    metavar="dmy|mdy|excel|stata|r",
 )
-WHERE = Option("where", "Keep only such rows. May be repeated.", syntax.FILTERS, "COLUMN=VALUE")
-IGNORE = Option("ignore", "A column that does not matter. May be repeated.", syntax.TEXTS, "COLUMN")
+WHERE = Option("where", "Keep only the rows that have this value. May be repeated.", syntax.FILTERS, "COLUMN=VALUE")
+IGNORE = Option("ignore", "A column to leave out. May be repeated.", syntax.TEXTS, "COLUMN")
 INTERVAL = Option(
     "interval",
     "What a lone date stands for: day, week, week-ending, fortnight, month, quarter, year, until-next or "
@@ -77,7 +79,12 @@ INTERVAL = Option(
 MULTIPLIER = Option(
     "multiplier", "What each host's count was multiplied by, as for eggs per gram. 1 if it was not.", syntax.NUMBER
 )
-ASSUME = Option("assume", "Answer a question that the file leaves open. May be repeated.", syntax.PAIRS, "NAME=ANSWER")
+ASSUME = Option(
+    "assume",
+    "Resolve an ambiguity in the file, as an error message suggests. May be repeated.",
+    syntax.PAIRS,
+    "NAME=ANSWER",
+)
 SURVEY_READING = (SHEET, COLUMNS, ENCODING, DECIMAL, DATE_ORDER, WHERE, IGNORE, INTERVAL, MULTIPLIER, ASSUME)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from wormfit.errors import option
 from wormfit.findings.finding import Severity, finding
-from wormfit.wording import listed, plural
+from wormfit.wording import listed, month_in_words, plural
 
 
 @finding(Severity.CAVEAT)
@@ -34,7 +34,7 @@ def provisional_sites(sites: Sequence[str]) -> str:
 @finding(Severity.CAVEAT)
 def provisional_rows(count: int, total: int) -> str:
     """Say how many of a survey's rows are marked provisional."""
-    return f"{count} of the {total} rows are marked provisional."
+    return f"{count} of the {total} observations are marked as provisional."
 
 
 # The start of a fit
@@ -50,36 +50,40 @@ def at_equilibrium() -> str:
 def at_endemic_level(condition: str) -> str:
     """State that a fit assumes an endemic equilibrium. `condition` is what that implies, such as "R0 > 1"."""
     return (
-        f"The fit assumes that infection is at its long-term (endemic) level, so {condition} is an assumption and not "
-        "a finding. A prevalence informs R0, while the rates stay near their priors."
+        f"The fit assumes that infection is at a stable long-term level. So we assumed that {condition}, and the "
+        "data estimate R0 within that limit."
     )
 
 
 @finding(Severity.CAVEAT)
 def dated_changes_held() -> str:
     """State that an equilibrium fit ignores the model's dated changes in its rates."""
-    return "A fit at equilibrium has no dates: the model's dated changes are taken as they stand at t = 0."
+    return "A fit at equilibrium has no dates, so it uses the model's rates as they are at time 0."
 
 
 @finding(Severity.CAVEAT)
 def initial_state_dated(date: str) -> str:
     """State the date on which a trajectory starts from the model's initial state."""
-    return f"The model's initial state is assumed to hold on {date}; a study's `origin` moves it."
+    return f"The model's initial state is assumed to hold on {date}."
 
 
 @finding(Severity.CAVEAT)
 def settled_before_rounds(when: str, condition: str | None) -> str:
     """State that a trajectory starts at equilibrium. `condition` is what that implies of R0, if anything."""
-    assumed = f", so {condition} is an assumption and not a finding. R0 is without any rounds" if condition else ""
-    return f"The fit assumes a long-term (endemic) level at {when}, before any round{assumed}."
+    assumed = f" So we assumed, and did not show, that {condition}." if condition else ""
+    return (
+        f"The fit assumes that infection was at a stable long-term level at the start ({month_in_words(when)}), "
+        f"before any treatment.{assumed}"
+    )
 
 
 @finding(Severity.WARNING)
 def sites_would_start_settled(sites: Sequence[str]) -> str:
     """Warn that fitting sites together gives some of them a different start than they would have alone."""
     return (
-        f"Fitted alone, {listed(sites, 5)} would be taken to have settled. Here every site is followed from [initial], "
-        f"as the other sites' rows are. Choose with {option('start')}, or fit each on its own with `wormfit batch`."
+        f"Fitted alone, {listed(sites, 5)} would be assumed to be at equilibrium. In this fit every site starts from "
+        f"the model's initial state, because the other sites' rows need that. Choose with {option('start')}, or fit "
+        "each site separately with `wormfit batch`."
     )
 
 
@@ -96,23 +100,26 @@ def year_read_as_model_time(where: str, time: float, unit: str) -> str:
 def random_attendance() -> str:
     """State that each round of treatment reaches a random selection of hosts."""
     return (
-        "Each round is taken to reach individuals at random. Where the same ones are always missed, treatment does "
-        "less than this, and more rounds are needed."
+        "Each round is assumed to reach a random selection of hosts. If the same hosts are always missed, treatment "
+        "achieves less, and more rounds are needed."
     )
 
 
 @finding(Severity.CAVEAT)
 def events_without_reach(events: Sequence[str]) -> str:
     """State that these events ignore the model's groups of attendance, because they have no `reach`."""
-    return f"With no `reach`, {listed(events)} is taken to reach individuals at random, the never treated too."
+    return (
+        f"{listed(events)} has no `reach`, so it is assumed to reach a random selection of hosts, including those who "
+        "are never treated."
+    )
 
 
 @finding(Severity.CAVEAT)
 def round_within_survey(rows: Sequence[str]) -> str:
     """State how a survey is modelled if a round of treatment falls within its dates."""
     return (
-        f"A round falls within the dates of row {listed(rows, 6)}. The survey is assumed to be spread over those "
-        "dates, and is compared with the mean over them (by age, with the value at their middle)."
+        f"A round falls within the dates of {listed(rows, 6)}. The survey is assumed to be spread over those dates, "
+        "and is compared with the mean over them (by age, with the value at their middle)."
     )
 
 
@@ -125,7 +132,7 @@ def survey_beside_round(side: str) -> str:
 @finding(Severity.CAVEAT)
 def round_in_middle() -> str:
     """State when a round is assumed to happen if only its month or year is known, and a survey shares that."""
-    return "Some surveys are in the month or year of a round, which is put in the middle of that time."
+    return "Some rounds are dated only by a month or a year that also has a survey. They are placed at its middle."
 
 
 @finding(Severity.NOTE)
@@ -158,7 +165,10 @@ def setting_misses_history(parameter: str, value: float, count: int, total: int,
 @finding(Severity.CAVEAT)
 def relative_r0_pooled() -> str:
     """State that pooling and effects apply to R0 relative to the threshold for persistence."""
-    return "What is pooled, and what R0_typical and any effect on R0 describe, is R0 over R0_to_persist."
+    return (
+        "Because worms must mate, the effects and the typical value describe R0 as a multiple of the value that "
+        "infection needs to persist."
+    )
 
 
 @finding(Severity.CAVEAT)
@@ -173,7 +183,7 @@ def effect_is_association() -> str:
 @finding(Severity.CAVEAT)
 def formula_assumes_infection() -> str:
     """State that a fit with a formula gives no site a chance of being free of infection."""
-    return "The formula takes every site to be infected, so none is given a chance of being free."
+    return "The formula assumes that every site is infected, so no site is given a chance of being free of infection."
 
 
 @finding(Severity.CAVEAT)
@@ -213,12 +223,12 @@ def published_shares(remarks: Sequence[str]) -> str:
     return f"{text} ({listed(remarks, 2)})." if remarks else f"{text}."
 
 
-@finding(Severity.CAVEAT)
+@finding(Severity.NOTE)
 def burdens_divided(multipliers: Sequence[float]) -> str:
     """State that multiplied counts, such as eggs per gram, were converted back to raw counts."""
     return (
-        f"Each `burden` was divided by its multiplier ({listed(f'{x:g}' for x in multipliers)}). A measure's `mean` is "
-        "of what was counted, unless it has multiplied = true."
+        f"Each `burden` was divided by its multiplier ({listed(f'{x:g}' for x in multipliers)}). The fit uses these "
+        "raw counts."
     )
 
 
@@ -231,11 +241,11 @@ def slides_of_one_host() -> str:
     )
 
 
-@finding(Severity.CAVEAT)
+@finding(Severity.NOTE)
 def hosts_paired(count: int) -> str:
     """State that hosts with the same name in several samples have correlated counts."""
     return (
-        f"{plural(count, 'host')} had the same name in several samples, and are taken as paired, unless the measure "
+        f"{plural(count, 'host')} had the same name in several samples, and are treated as pairs, unless the measure "
         "has its own model of a slide, which treats the samples as independent."
     )
 
@@ -244,7 +254,7 @@ def hosts_paired(count: int) -> str:
 def hosts_not_paired() -> str:
     """State that a site's samples are assumed to be of different hosts."""
     naming = option("columns", {"individual": "HEADING"})
-    return f"No host is taken to be counted twice. If some were, name them with {naming}."
+    return f"The fit assumes that no host was counted twice. If some were, name them with {naming}."
 
 
 @finding(Severity.CAVEAT)

@@ -64,7 +64,7 @@ def pair_not_identified(first: str, second: str, correlation: float, are_positiv
     fixed = "only a combination of them"
     if are_positive:
         fixed = "something like their " + ("product" if correlation < 0 else "ratio")
-    return f"{first} and {second} are not identified apart (correlation {correlation:+.2f}): the fit fixes {fixed}."
+    return f"{first} and {second} cannot be separated (correlation {correlation:+.2f}): the data give {fixed}."
 
 
 @finding(Severity.CHECK)
@@ -107,14 +107,13 @@ def prior_conflict_at_sites(sites: Sequence[str], total: int, parameters: Sequen
     )
 
 
-def _rows(rows: Sequence[str]) -> str:
-    return f"{'rows' if len(rows) > 1 else 'row'} {listed(rows, 6)}"
-
-
 @finding(Severity.WARNING)
 def rows_ruled_out(rows: Sequence[str]) -> str:
     """Warn of rows that are extreme under the prior predictive distribution."""
-    return f"The priors all but rule out {_rows(rows)} of the data: check them, and the units."
+    return (
+        f"The priors make the observation at {listed(rows, 6)} very unlikely. Check the data there, the priors and "
+        "their units."
+    )
 
 
 @finding(Severity.WARNING)
@@ -122,8 +121,8 @@ def hosts_unexamined(hosts: Sequence[str]) -> str:
     """Warn that much of R0 is due to hosts for which there are no data."""
     names = listed(hosts)
     return (
-        f"R0 rests on {names}, and nobody examined {names}: that part comes from the priors and the model's fixed "
-        f"values, not from the data. Add a survey of {names}, or check those values and quote R0 as resting on them."
+        f"R0 depends on {names}, which were not surveyed. That part of R0 comes from the priors and the model's fixed "
+        f"values, not from the data. Add a survey of {names}, or check those values and say that R0 depends on them."
     )
 
 
@@ -140,7 +139,9 @@ def effects_confounded(first: str, second: str, correlation: float) -> str:
 def effects_from_prior(effects: Sequence[str]) -> str:
     """Warn of effects that the data barely inform."""
     names = listed(f"“{name}”" for name in effects)
-    return f"The prior decides {names} more than the data do. Do not quote that as a finding."
+    return (
+        f"The data say little about {names}, so the estimate mostly reflects the prior. Do not quote it as a finding."
+    )
 
 
 # Misfit
@@ -150,8 +151,8 @@ def effects_from_prior(effects: Sequence[str]) -> str:
 def rows_unexplained(rows: Sequence[str]) -> str:
     """Warn of rows that are extreme under the posterior predictive distribution."""
     return (
-        f"The model cannot explain {_rows(rows)} of the data, even after fitting. Check the data there, and whether "
-        "the model lacks something that sets them apart."
+        f"The model cannot explain {listed(rows, 6)}, even after fitting. Check the data there, and whether the model "
+        "lacks something that sets them apart."
     )
 
 
@@ -160,7 +161,7 @@ def overdispersed(outside: int, total: int) -> str:
     """Warn that too many rows lie outside their predictive intervals."""
     return (
         f"{outside} of {total} rows lie outside their 95% predictive intervals, so the data vary more than the model "
-        "allows. Give `clustering` a prior for samples of herds or villages, or fit groups apart."
+        "allows. Give `clustering` a prior for samples of herds or villages, or fit groups separately."
     )
 
 
@@ -168,9 +169,9 @@ def overdispersed(outside: int, total: int) -> str:
 def counts_misdistributed(rows: Sequence[str], counts: str, observed: float, expected: float) -> str:
     """Warn that hosts' counts do not follow the fitted distribution. `counts` names a class that misfits."""
     return (
-        f"In row {listed(rows, 6)}, the counts are not spread among hosts as the fit has them: {observed:,.0f} hosts "
-        f"have {counts}, and {figure(expected)} are expected. Give `aggregation` a wide prior, fit unlike groups "
-        "apart, and check the multiplier."
+        f"In {listed(rows, 6)}, the counts are not spread among hosts as the model expects: {observed:,.0f} hosts "
+        f"have {counts}, and {figure(expected)} are expected. Give `aggregation` a wide prior, fit different groups "
+        "separately, and check the multiplier."
     )
 
 
@@ -179,7 +180,7 @@ def surveys_changed(sites: Sequence[str], is_prevalence: bool, walk: str = "") -
     """Warn that an equilibrium was fitted to surveys that differ over time. `walk` is as in `_offer_walk`."""
     what, where = "Prevalence" if is_prevalence else "What was measured", f" at {listed(sites, 5)}" if sites else ""
     return (
-        f"{what} changed between the surveys{where}, yet this fit takes transmission to have settled, so it describes "
+        f"{what} changed between the surveys{where}, yet this fit assumes an equilibrium, so it describes "
         f"none of them. Fit each survey alone, or follow the change with {option('regime', 'trajectory')} (in a study, "
         f'regime = "trajectory").{_offer_walk(walk)}'
     )
@@ -202,7 +203,7 @@ def _run_of_misses(axis: str, quantity: str, run: str, observed: float, expected
 def misses_along_age(quantity: str, youngest: float, oldest: float | None, observed: float, expected: float) -> str:
     """Warn that the fit misses consecutive bands of age in the same direction."""
     run = f"ages {youngest:g}" + (" and over" if oldest is None else f" to {oldest:g}")
-    remedy = "Transmission may have changed over the years, or may depend on age: fit the age groups apart."
+    remedy = "Transmission may have changed over the years, or may depend on age: fit the age groups separately."
     return f"{_run_of_misses('age', quantity, run, observed, expected)} {remedy}"
 
 
@@ -267,7 +268,7 @@ def freedom_rough(sites: Sequence[str], error: float) -> str:
 @finding(Severity.CAVEAT)
 def site_parameter_from_prior(parameter: str) -> str:
     """State that a prediction for a new site draws a site-specific parameter from its prior."""
-    return f"Each site has its own {parameter}, of which the fit says nothing elsewhere: it is drawn from its prior."
+    return f"Each site has its own {parameter}, so at a new site it is drawn from its prior."
 
 
 @finding(Severity.CAVEAT)
@@ -279,7 +280,10 @@ def prediction_settled() -> str:
 @finding(Severity.CAVEAT)
 def prediction_assumes_infection() -> str:
     """State that a prediction cannot find a site free of infection."""
-    return "Like the fit, this takes infection to persist at every site, so it cannot say that one is free."
+    return (
+        "Like the fit, the prediction assumes that every site is infected, so it cannot say that one is free of "
+        "infection."
+    )
 
 
 @finding(Severity.NOTE)

@@ -96,8 +96,8 @@ def site_at_odds_with_formula() -> str:
 def batch_shares_only_r0() -> str:
     """State what a batch with a formula shares between its sites."""
     return (
-        "The sites share the formula for R0, and nothing else: each has its own value of every other unknown. The "
-        "checks of each site, and its chance of being free of infection, use only its own surveys."
+        "The sites inform each other only through R0. Every other parameter, and each site's chance of being "
+        "free of infection, is estimated from that site's own surveys."
     )
 
 

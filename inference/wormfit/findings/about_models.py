@@ -62,7 +62,7 @@ def attendance_parameter_unused(model: str, parameter: str) -> str:
 def input_fluctuates(model: str, series: str, lowest: float, highest: float) -> str:
     """Warn that R0 is no threshold, because an input series fluctuates without repeating."""
     return (
-        f"{model}: {series} rises and falls, between {figure(lowest)} and {figure(highest)}, and R0 takes it at one "
+        f"{model}: {series} varies between {figure(lowest)} and {figure(highest)}, and R0 uses its value at one "
         "instant. So R0, and any threshold or settled state, does not say whether infection lasts. For that, give a "
         "typical year of it with repeat = true."
     )
@@ -71,7 +71,7 @@ def input_fluctuates(model: str, series: str, lowest: float, highest: float) -> 
 @finding(Severity.WARNING)
 def input_of_first_site(model: str, series: str, site: str) -> str:
     """Warn that one site's input series is used, although sites differ."""
-    return f"{model}: {series} differs by site, and is taken as at {site}."
+    return f"{model}: {series} differs by site, and the values of {site} are used."
 
 
 @finding(Severity.WARNING)
@@ -87,7 +87,7 @@ def everyone_positive(population: str) -> str:
 def units_as_individuals(compartments: Sequence[str], purpose: str) -> str:
     """Warn that compartments that may be mean burdens are treated as numbers of individuals."""
     return (
-        f"Each unit of {listed(compartments)} is taken to be one individual. If it is a mean burden, do not use "
+        f"Each unit of {listed(compartments)} is assumed to be one individual. If it is a mean burden, do not use "
         f"{purpose}."
     )
 
@@ -117,18 +117,16 @@ def states_without_rounds(model: str, commands: Sequence[str]) -> str:
 @finding(Severity.CAVEAT)
 def r0_omits_mating() -> str:
     """State that R0 above 1 is not enough for worms that must mate, without giving the threshold."""
-    return (
-        "R0 leaves mating out, so infection can die out where R0 is above 1: `wormfit equilibrium` gives R0_to_persist."
-    )
+    return "R0 assumes that every worm finds a mate, so infection can die out even where R0 is above 1."
 
 
 @finding(Severity.CAVEAT)
 def mating_threshold(model: str, r0: float, to_persist: float) -> str:
     """Give the R0 that a model with mating needs for infection to persist."""
-    outcome = "and then only from above any breakpoint" if r0 > to_persist else "so here it dies out"
+    outcome = "Even then, a light infection may die out." if r0 > to_persist else "Here it dies out."
     return (
-        f"{model}: R0 leaves mating out. Infection persists only above an R0 of {figure(to_persist)} (R0_to_persist), "
-        f"{outcome}."
+        f"{model}: worms need a mate to reproduce, so infection needs an R0 above {figure(to_persist)} "
+        f"(R0_to_persist), rather than 1, to persist. {outcome}"
     )
 
 
@@ -136,15 +134,15 @@ def mating_threshold(model: str, r0: float, to_persist: float) -> str:
 def fitted_mating_threshold(to_persist: float) -> str:
     """Give the R0 that a fitted model with mating needs for infection to persist."""
     return (
-        f"R0 leaves mating out. Infection persists only above an R0 of about {figure(to_persist)} (R0_to_persist), and "
-        "then only from above any breakpoint."
+        f"Worms need a mate to reproduce, so this infection needs an R0 above about {to_persist:.1f}, rather than 1, "
+        "to persist."
     )
 
 
 @finding(Severity.WARNING)
 def no_endemic_state_with_mating(model: str) -> str:
     """Warn that a model with mating has no endemic equilibrium at any R0 that was searched."""
-    return f"{model}: R0 leaves mating out. With it, no endemic state was found at any R0."
+    return f"{model}: once worms' need for a mate is allowed for, no endemic state was found at any R0."
 
 
 @finding(Severity.WARNING)
@@ -193,8 +191,8 @@ def no_r0_controlled(model: str, reason: str) -> str:
 def rounds_change_with_time(events: Sequence[str], when: str) -> str:
     """Warn that R0_controlled assumes identical rounds, although these events change with time."""
     return (
-        f"{listed(events)} changes with time, and R0_controlled takes every round to be like that of {when}. It does "
-        "not say whether infection lasts: `wormfit scenarios` follows the change."
+        f"{listed(events)} changes with time, and R0_controlled assumes that every round is like that of {when}. "
+        "It does not say whether infection lasts: `wormfit scenarios` follows the change."
     )
 
 
@@ -210,7 +208,7 @@ def imported_prior(parameter: str) -> str:
 @finding(Severity.WARNING)
 def imported_without_r0(reason: str) -> str:
     """Warn that an imported model has no R0."""
-    return f"It has no R0. {reason}"
+    return f"The model has no R0. {reason}"
 
 
 @finding(Severity.WARNING)

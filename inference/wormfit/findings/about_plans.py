@@ -15,7 +15,7 @@ from wormfit.wording import figure, listed, money, plural
 @finding(Severity.NOTE)
 def scenario_copies_rounds(scenario: str, when: str, description: str) -> str:
     """Note which past round a scenario's rounds copy their values from."""
-    return f"In {scenario}, the rounds start from that of {when}, and have {description}."
+    return f"In {scenario}, the rounds are modelled on that of {when}, and have {description}."
 
 
 @finding(Severity.NOTE)
@@ -103,22 +103,19 @@ def r0_controlled_changes(scenario: str, first: float, last: float, until: str) 
     )
 
 
-@finding(Severity.WARNING)
+@finding(Severity.NOTE)
 def still_falling(scenario: str, measure: str, until: str) -> str:
     """Warn that the horizon comes before a falling measure reaches the goal."""
     return (
-        f"Under {scenario!r}, {measure} is still falling at {until}, short of the goal. A later "
+        f"Under {scenario!r}, {measure} has not reached the goal by {until}, but is still falling. A later "
         f"{option('until')} may reach it."
     )
 
 
-@finding(Severity.WARNING)
+@finding(Severity.NOTE)
 def rebounding(scenario: str, measure: str, until: str) -> str:
     """Warn that a measure is within the goal at the horizon, but rising."""
-    return (
-        f"Under {scenario!r}, {measure} is within the goal at {until}, but rising. A later "
-        f"{option('until')} may show it lost."
-    )
+    return f"Under {scenario!r}, {measure} is within the goal at {until}, but is rising, and may exceed the goal later."
 
 
 @finding(Severity.WARNING)
@@ -209,7 +206,7 @@ def several_thresholds(parameter: str) -> str:
 def ends_before_threshold(parameter: str, value: float | None) -> str:
     """State that worms that must mate die out before R0 falls to 1."""
     where = "`elimination` is where it does" if value is None else f"at {parameter} = {value:.7g}"
-    return f"R0 leaves mating out, so infection ends before R0 = 1: {where}."
+    return f"Worms need a mate, so infection ends before R0 falls to 1: {where}."
 
 
 @finding(Severity.WARNING)
@@ -286,4 +283,4 @@ def sites_without_plan(sites: Sequence[str]) -> str:
 @finding(Severity.CAVEAT)
 def budget_holds_expected_cost() -> str:
     """State that a budget limits the expected cost, and not the actual cost."""
-    return "The budget holds the plan's expected cost. The real cost may be higher: see its interval."
+    return "The budget covers the plan's expected cost. The real cost may be higher: see its interval."

@@ -41,8 +41,8 @@ def step_left_out(step: str, cause: str) -> str:
 def run_unfinished() -> str:
     """Warn that a stored run has its draws, but not its checks and analyses."""
     return (
-        "This run was stopped before its checks and analyses. Its draws are whole: give the same command again, or "
-        "`wormfit run FOLDER --out FOLDER`."
+        "This run was stopped before its checks and analyses. Its draws are complete. To finish it, give the same "
+        "command again, or `wormfit run FOLDER --out FOLDER`."
     )
 
 
@@ -89,7 +89,7 @@ def cluster_has_no_worker(minutes: int) -> str:
 @finding(Severity.NOTE)
 def alike_at_sites(sites: Sequence[str], how_to_see: str) -> str:
     """Name the other sites of a batch that have the same kind of finding."""
-    return f"The same holds at {listed(sites, 5)}, with their own figures. {how_to_see}"
+    return f"The same applies at {listed(sites, 5)}, with different figures. {how_to_see}"
 
 
 @finding(Severity.NOTE)

@@ -60,7 +60,7 @@ def sampling_repeated(reason: str) -> str:
 @finding(Severity.WARNING)
 def further_sampling_failed(cause: str) -> str:
     """Warn that a repeat of the sampling failed, so the earlier draws are used."""
-    return f"A further try at sampling failed, so the one before it is kept. {cause}"
+    return f"A further attempt at sampling failed, so the previous one is kept. {cause}"
 
 
 @finding(Severity.WARNING)

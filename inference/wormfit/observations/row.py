@@ -6,6 +6,7 @@ from datetime import date
 from typing import TYPE_CHECKING, Any
 
 from wormfit.spec.strata.levels import Levels
+from wormfit.wording import comma_list
 
 if TYPE_CHECKING:
     from wormfit.observations.kind import Kind
@@ -70,6 +71,14 @@ class Row:
             end = "" if self.age_max == self.age_min else f" to {self.age_max:g}"
             labels.append(f"age {self.age_min:g}{end}")
         return ", ".join([*place, self.subject, *labels, *self.kind.label_parts(self)])
+
+    @property
+    def reference(self) -> str:
+        """Return the row's place in the user's file, with its site and date, for a message about it."""
+        when = "" if self.time is None else f"time {self.time:g}"
+        if self.start:
+            when = str(self.start) if self.end in (None, self.start) else f"{self.start} to {self.end}"
+        return f"{self.where} ({comma_list(self.label, when)})".strip()
 
     @property
     def quantity_key(self) -> Hashable:

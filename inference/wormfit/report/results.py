@@ -14,23 +14,25 @@ from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.predictive import OBSERVED
 from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.findings.finding import Finding
+from wormfit.interventions.scenarios.results import keep_table_cells
 from wormfit.observations.row import DEFAULT_SITE
 from wormfit.spec.study import RELATIVE
 from wormfit.surveys.survey import records
 from wormfit.types import Interval, StoredPresent, Summary
+from wormfit.wording import noun_phrase
 
 SITES_SHOWN = 4  # in figures with a panel for each site
 _FORM_LABELS = {"R0": "R0", "R0_averaged": "R0 of the yearly mean rates", "R0_final": "R0 at the last observation"}
 _MEANINGS = {  # of the unknowns that are not parameters of the model
-    "R0_relative": "R0 over what is needed to persist",
+    "R0_relative": "R0 as a multiple of the value needed to persist",
     "R0_typical": "R0 at a typical site",
     "R0_spread": "Spread of R0 between sites",
     "sensitivity": "Infected that test positive",
     "specificity": "Uninfected that test negative",
     "reporting": "Share that is reported",
     "dispersion": "Extra scatter of the counts",
-    "clustering": "Likeness within a sample",
-    "host_correlation": "Likeness of a host's two counts",
+    "clustering": "Correlation within a sample",
+    "host_correlation": "Correlation of a host's two counts",
 }
 _RELATIVE_MEANINGS = {  # in their place, where R0 is sampled relative to R0_to_persist
     "R0_typical": "R0 over what is needed to persist, at a typical site",
@@ -66,6 +68,11 @@ class Results:
     def stage(self) -> str:
         """The group that holds the run's draws: "posterior", or "prior" if nothing was fitted."""
         return "posterior" if "posterior" in self.tree.children else "prior"
+
+    @property
+    def is_usable(self) -> bool:
+        """Whether the run fitted its data, and converged."""
+        return self.stage == "posterior" and self.summary["converged"]
 
     @cached_property
     def draws(self) -> Draws:
@@ -130,6 +137,10 @@ class Results:
         meaning = self.meaning(name)
         return f"“{meaning}” ({name})" if meaning else name
 
+    def plain_name(self, name: str) -> str:
+        """Return an unknown's meaning as a noun phrase, or its name if it has none, for readers new to the model."""
+        return noun_phrase(self.meaning(name)) or name
+
     def form_label(self, form: str) -> str:
         """Return a label for a form of R0, with the time that it refers to if R0 changes."""
         problem = self.problem
@@ -186,3 +197,13 @@ class Results:
             if self.problem.observations.held_rows
             else table
         )
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The run's tables, by the stem of their CSV files. Each says so if its numbers must not be used."""
+        tables = {"fitted": self.fitted, "prcc": self.prcc}
+        if rows := self.summary.get("scenarios"):
+            tables["scenarios"] = pd.DataFrame(keep_table_cells(rows))
+        if areas := self.summary.get("areas"):
+            tables["areas"] = pd.DataFrame(areas)
+        return tables if self.is_usable else {name: x.assign(warning=self.doubt) for name, x in tables.items()}

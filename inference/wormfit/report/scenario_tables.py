@@ -3,6 +3,7 @@
 In a stored outcome, "target" means the goal, and `site` is empty if the answer is for a model that was not fitted.
 """
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import Any, TypeAlias
@@ -11,7 +12,7 @@ from wormfit.observations.row import DEFAULT_SITE
 from wormfit.spec.measures import Measure, outputs
 from wormfit.spec.model import Model
 from wormfit.spec.times import Clock
-from wormfit.wording import chance, comma_list, estimate, figure, money
+from wormfit.wording import chance, comma_list, day_in_words, estimate, figure, money
 
 # One scenario's outcome at one site, as summary.json stores it. Some of its keys are named after the model's measures.
 ScenarioRow: TypeAlias = Mapping[str, Any]
@@ -37,18 +38,14 @@ def _goal_level(model: Model, row: ScenarioRow) -> str:
     return f"{row['target']:.3g} a {model.time_unit}" if measure.is_flow else f"{row['target']:.3g}"
 
 
-def describe_goal(model: Model, rows: Sequence[ScenarioRow]) -> str:
-    """State a batch's goal in a sentence. If the user gave no goal, its level differs between sites."""
+def goal_phrase(model: Model, rows: Sequence[ScenarioRow]) -> str:
+    """Return a phrase such as "prevalence to 1% or less by the end of 2030". The default goal differs by site."""
     rows = [row for row in rows if "target" in row]
-    level = (
-        _goal_level(model, rows[0])
-        if len({row["target"] for row in rows}) == 1
-        else "a tenth of each site's first level"
-    )
-    among = f" among {rows[0]['among']}" if "among" in rows[0] else ""
-    horizons = {row["horizon"] for row in rows}
-    deadline = horizons.pop() if len(horizons) == 1 else "each site's `horizon` in scenarios.csv"
-    return f"The goal is to bring {rows[0]['measure']}{among} to {level} or less by {deadline}, and to keep it there."
+    level = _goal_level(model, rows[0]) if len({row["target"] for row in rows}) == 1 else "a tenth of its present level"
+    among = f" among {re.sub('^age ', 'those aged ', rows[0]['among'])}" if "among" in rows[0] else ""
+    horizons = {row.get("horizon") for row in rows}
+    deadline = day_in_words(horizon) if len(horizons) == 1 and (horizon := horizons.pop()) else "the horizon"
+    return f"{rows[0].get('measure', 'prevalence')}{among} to {level} or less by {deadline}"
 
 
 def _describe_not_reached(model: Model, row: ScenarioRow) -> str:
@@ -116,7 +113,7 @@ def _r0_cells(model: Model, row: ScenarioRow, rows: Sequence[ScenarioRow]) -> di
         cells["R0 under the rounds"] = _optional_estimate_cell(model, row, "R0_controlled")
     if any("R0_controlled_final_median" in other for other in rows):
         cells["Under the last rounds"] = _optional_estimate_cell(model, row, "R0_controlled_final")
-    cells["Chance below 1"] = _chance_cell(row, "probability_below_1") if row["site"] else ""
+    cells["Chance that R0 is below 1"] = _chance_cell(row, "probability_below_1") if row["site"] else ""
     return cells
 
 
@@ -124,7 +121,7 @@ def _impact_cells(model: Model, row: ScenarioRow) -> dict[str, str]:
     """Return how much of each flow a scenario averts, and the final level of each other measure."""
     cells = {}
     is_in_shares = model.is_in_shares(row["population"]) and model.populations[row["population"]].size is None
-    per_head = " a head" if is_in_shares and not row.get("size") else ""
+    per_head = " per host" if is_in_shares and not row.get("size") else ""
     if (model.infected or row["counted"] != "infections") and not row.get("no_cases"):
         cells[f"{row['counted'].capitalize()} averted{per_head}"] = _estimate_cell(model, row, "cases_averted")
     for name, measure in model.measures.items():
@@ -157,9 +154,9 @@ def _programme_cells(model: Model, row: ScenarioRow, rows: Sequence[ScenarioRow]
     if any(other.get("probability_stopped") for other in rows):
         may_stop = row.get("probability_stopped")
         cells["Chance of stopping"] = _chance_cell(row, "probability_stopped") if may_stop else ""
-        cells["Of stopping too soon"] = _chance_cell(row, "probability_return") if may_stop else ""
+        cells["Chance of stopping too soon"] = _chance_cell(row, "probability_return") if may_stop else ""
     cells[f"Cost ({row['currency']})" if row.get("currency") else "Cost"] = _cost_cell(row)
-    cells["For each host-year averted"] = _optional_estimate_cell(model, row, "cost_per_host_year")
+    cells["Cost per host-year averted"] = _optional_estimate_cell(model, row, "cost_per_host_year")
     return cells
 
 

@@ -127,12 +127,14 @@ class Run:
     def __str__(self) -> str:
         from wormfit.report.pages.run_parts import effects  # slow to import
         from wormfit.report.pages.run_parts.headline import headline_numbers, run_verdict  # slow to import
+        from wormfit.report.pages.run_parts.main_answer import main_answer  # slow to import
 
         numbers = [f"  {label}: {value} ({detail})" for label, value, detail in headline_numbers(self.results, most=20)]
         if (reason := self.summary.get("no_R0")) and self.results.problem.model.flows:
             numbers.append(f"  R0: none. {reason}")
         numbers += (f"  {sentence}" for sentence in effects.effect_sentences(self.results))
-        return "\n".join([self.summary["title"], *numbers, run_verdict(self.results)])
+        answer = [main_answer(self.results)] if self.results.is_usable else []
+        return "\n".join([self.summary["title"], *answer, *numbers, run_verdict(self.results)])
 
     __repr__ = __str__
 
@@ -149,13 +151,14 @@ def write_run(run: StoredRun, folder: PathLike, force: bool, with_report: bool =
 
     If the report cannot be drawn, the run is still written, with a finding that says so.
     """
-    from wormfit.report.pages.run_page import build_run_page  # slow to import
+    from wormfit.report.handover.writing import write_report  # slow to import
+    from wormfit.report.pages.run_page import build_run_page
 
     results = run.results
     with RUN.writing(folder, force) as staging, progress.bar("Writing the run"):
         try:
             if with_report:
-                build_run_page(results).write(staging)
+                write_report(build_run_page(results), staging)
         except OSError:
             raise
         except Exception as error:

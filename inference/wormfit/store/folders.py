@@ -22,7 +22,8 @@ from wormfit.store.manifest import Manifest
 from wormfit.store.staging import HIDDEN_PREFIX, exchange_files, explain_write_errors, staging_folder, writable_path
 from wormfit.types import JsonValue
 
-PAGES = r"report\.html|parameters\.csv|figures/.*|tables/.*"  # matches the path of each file that a report writes
+# Matches the path of each file that a report writes.
+PAGES = r"report\.html|brief\.docx|results\.xlsx|parameters\.csv|figures/.*|tables/.*"
 SITES_ARE_KEPT = "The finished sites are kept: run the command again to resume."
 _LOCK = f"{HIDDEN_PREFIX}lock"
 
@@ -165,7 +166,7 @@ RUN = Folder(
     lambda folder: holds_json(folder / "summary.json", "format") and is_file(folder / "posterior.nc"),
     frozenset(
         {"posterior.nc", "summary.json", "fitted.csv", "prcc.csv", "scenarios.csv", "areas.csv", "inputs"}
-        | {"report.html", "parameters.csv", "figures", "tables"}
+        | {"report.html", "brief.docx", "results.xlsx", "parameters.csv", "figures", "tables"}
     ),
 )
 
@@ -174,7 +175,8 @@ BATCH = Folder(
     lambda folder: holds_json(folder / "batch.json", "inputs"),
     frozenset(
         {"batch.json", "finished.jsonl", "inputs", "draws", "own-draws", "effects.json", "effects.nc", "answers"}
-        | {"sites.csv", "areas.csv", "plan.csv", "scenarios.csv", "changes.csv", "report.html", "figures"}
+        | {"sites.csv", "areas.csv", "plan.csv", "scenarios.csv", "changes.csv"}
+        | {"report.html", "brief.docx", "results.xlsx", "figures"}
     ),
     # Earlier releases wrote their draws as .npz, and their answers as .jsonl.
     re.compile(

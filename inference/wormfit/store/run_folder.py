@@ -18,7 +18,6 @@ import xarray as xr
 
 from wormfit.assembly.inputs import Inputs
 from wormfit.errors import InputError, bad
-from wormfit.interventions.scenarios.results import keep_table_cells
 from wormfit.report.results import PRCC_COLUMNS, Results
 from wormfit.serialise import csv_text, json_text
 from wormfit.spec.files import FORMAT
@@ -45,15 +44,8 @@ def write_files(staging: Path, run: StoredRun) -> None:
     netcdf = io.BytesIO()  # HDF5 can crash the process when a write fails, so it writes to memory
     results.tree.to_netcdf(netcdf, engine="h5netcdf")
     (staging / "posterior.nc").write_bytes(netcdf.getvalue())
-    texts = {
-        "summary.json": json_text(results.summary),
-        "fitted.csv": csv_text(results.fitted),
-        "prcc.csv": csv_text(results.prcc),
-    }
-    if rows := results.summary.get("scenarios"):
-        texts["scenarios.csv"] = csv_text(pd.DataFrame(keep_table_cells(rows)))
-    if areas := results.summary.get("areas"):
-        texts["areas.csv"] = csv_text(pd.DataFrame(areas))
+    texts = {f"{name}.csv": csv_text(table) for name, table in results.tables.items()}
+    texts["summary.json"] = json_text(results.summary)
     for name, text in texts.items():
         (staging / name).write_text(text, encoding="utf-8")
     record = {"format": FORMAT, "revision": inputs.revision, "seed": inputs.seed}
@@ -104,7 +96,11 @@ def _read_prcc(path: Path) -> pd.DataFrame:
     def number(cell: str) -> float:
         return float(cell or "nan")
 
-    columns = pd.read_csv(path, nrows=0).columns
+    columns = pd.read_csv(path, nrows=0).columns.drop("warning", errors="ignore")
     if missing := [name for name in PRCC_COLUMNS if name not in columns]:
         raise ValueError(f"prcc.csv has no column {missing[0]}")
-    return pd.read_csv(path, converters={name: unguarded if name in _PRCC_LABELS else number for name in columns})
+    return pd.read_csv(
+        path,
+        usecols=list(columns),
+        converters={name: unguarded if name in _PRCC_LABELS else number for name in columns},
+    )

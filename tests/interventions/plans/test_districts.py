@@ -62,9 +62,9 @@ def test_a_batch_goes_from_surveys_to_a_plan(folder):
 
 def test_the_report_of_a_batch_shows_the_goal_and_the_totals(folder):
     page = (folder / "report.html").read_text()
-    assert "if all err together" in page and re.search(r'"Sites at the goal"[^>]*>\d[ <]', page)
-    assert "The goal is to bring prevalence to 2% or less by 2030-12-31" in page
-    assert "Sites at the goal, with each site" in page[: page.index("</header>")]
+    assert "; widest " in page and re.search(r'"Sites at the goal"[^>]*>\d[ <]', page)
+    assert "The goal is to bring prevalence to 2% or less by the end of 2030" in page
+    assert "What should each site do?" in page[: page.index("</header>")]
 
 
 def test_draws_and_answers_take_under_100_kb_for_each_site(folder):

@@ -135,7 +135,7 @@ def _misdistributed_counts(problem: Problem, posterior: Predicted) -> list[Findi
 
 
 def _rows_in_words(problem: Problem, indices: Iterable[int]) -> list[str]:
-    return [f"{index + 1} ({problem.observations.rows[index].label})" for index in indices]
+    return [problem.observations.rows[index].reference for index in indices]
 
 
 def _prior_conflicts(problem: Problem, scores: Draws) -> list[tuple[str, int]]:

@@ -18,13 +18,13 @@ from wormfit.cli.declaration import Option, argument, command
     Option(
         "not_infections", "Reactions that make an infected species, and are not new infections.", syntax.NAMES, "A,B"
     ),
-    Option("estimate", "Parameters to give a wide prior about their value.", syntax.NAMES, "A,B"),
+    Option("estimate", "Parameters to estimate, with a wide prior around their values.", syntax.NAMES, "A,B"),
     Option("time_unit", "What the file counts time in, if it does not say: second to year.", metavar="UNIT"),
     options.FORCE,
     options.JSON,
 )
 def import_sbml(json: bool, **keywords: Any) -> None:
-    """Write an SBML model as a model file."""
+    """Convert an SBML file to a model file."""
     printing.show({"model": str(wormfit.import_sbml(**keywords))}, json)
 
 

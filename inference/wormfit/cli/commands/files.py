@@ -14,7 +14,7 @@ _ROWS_PRINTED = 50
 @command(
     "check",
     options.SURVEY,
-    Option("model", "Also match the populations to this model's."),
+    Option("model", "Also check the survey's populations against this model."),
     Option("out", "Write the table as it was understood, as CSV.", metavar="FILE"),
     options.FORCE,
     *options.SURVEY_READING,
@@ -60,7 +60,7 @@ def report(json: bool, **keywords: Any) -> None:
 
 @command("new", argument("folder", "The folder to make.", typed_as="name"), options.JSON)
 def new(folder: str, json: bool) -> None:
-    """Start a model, survey and study of your own."""
+    """Write an example model, survey and study to edit."""
     study = wormfit.new(folder)
     if json:
         model, survey = study.with_name("model.toml"), study.with_name("survey.csv")

@@ -165,7 +165,7 @@ def _print_state(title: str, state: SettledState | None, if_absent: str) -> None
     options.JSON,
 )
 def reproduce(json: bool, **keywords: Any) -> None:
-    """Redo a paper's analyses, and judge its claims."""
+    """Repeat a published paper's analyses, and check its claims."""
     reproduction = wormfit.reproduce(**keywords)
     if json:
         printing.as_json(reproduction)

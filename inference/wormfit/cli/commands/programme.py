@@ -108,7 +108,7 @@ def _print_allocation(allocation: Allocation) -> None:
     options.JSON,
 )
 def next_survey(force: bool, json: bool, out: str | None = None, **keywords: Any) -> None:
-    """Say what a further survey would tell."""
+    """Estimate how much a further survey would change the results."""
     printing.check_table_file(out, force)
     rows = wormfit.next_survey(**keywords)
     printing.save_table(rows, out, force)

@@ -16,7 +16,7 @@ _UNTIL = Option("until", "Follow a measure or a compartment to this time.", synt
     "prcc",
     argument("target", "A model, a run folder, or a table of samples."),
     Option("output", f"{_OUTPUT_HELP} For a table, its result column."),
-    Option("design", "For a run (default posterior).", metavar="posterior|joint"),
+    Option("design", "How to sample a run's parameters (default posterior).", metavar="posterior|joint"),
     options.SAMPLES,
     _VARY,
     _UNTIL,
@@ -35,7 +35,7 @@ _UNTIL = Option("until", "Follow a measure or a compartment to this time.", synt
     options.JSON,
 )
 def prcc(json: bool, out: str | None = None, **keywords: Any) -> None:
-    """Rank parameters by partial rank correlation."""
+    """Rank parameters by partial rank correlation coefficient (PRCC)."""
     printing.check_table_file(out, keywords["force"], keywords["target"])
     rows = wormfit.prcc(**keywords)
     printing.save_table(rows, out, keywords["force"])
@@ -45,7 +45,7 @@ def prcc(json: bool, out: str | None = None, **keywords: Any) -> None:
 @command(
     "elasticities",
     options.TARGET,
-    Option("of", "Which reproduction number.", default=defaults.SENSITIVITY_OUTPUT),
+    Option("of", "The reproduction number to analyse.", default=defaults.SENSITIVITY_OUTPUT),
     options.SET,
     options.JSON,
 )
@@ -71,7 +71,7 @@ def elasticities(json: bool, **keywords: Any) -> None:
     options.JSON,
 )
 def sobol(json: bool, out: str | None = None, **keywords: Any) -> None:
-    """Share an output's variance among the parameters."""
+    """Compute Sobol indices: each parameter's share of an output's variance."""
     printing.check_table_file(out, keywords["force"], keywords["target"])
     rows = wormfit.sobol(**keywords)
     printing.save_table(rows, out, keywords["force"])

@@ -1,5 +1,6 @@
 """The commands that fit a model to surveys: `run`, `fit` and `batch`."""
 
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,20 +11,26 @@ import wormfit
 from wormfit import defaults
 from wormfit.cli import options, printing, statuses, syntax
 from wormfit.cli.declaration import Option, argument, command
+from wormfit.errors import WormfitNote
 
 _KEEP_ORIGINALS = Option(
     "keep_originals", "Also copy the files as given into the folder, with any personal data.", syntax.SWITCH
 )
 _HOLD_OUT = Option("hold_out", "Leave out the rows from this date on, and predict them.", syntax.MOMENT, "DATE")
+_VERBOSE = Option("verbose", "Also print how the inputs were read, the checks, and the assumptions.", syntax.SWITCH)
 _PRIOR_ONLY = Option("prior_only", "Fit nothing, and show what the priors imply.", syntax.SWITCH)
 
 # What a study file would say, for the commands that can do without one.
 _STUDY_KEYS = (
     Option(
-        "regime", "Take transmission as settled, or follow it over time.", metavar="equilibrium|periodic|trajectory"
+        "regime",
+        "Assume an equilibrium or a yearly cycle, or follow infection over time.",
+        metavar="equilibrium|periodic|trajectory",
     ),
-    Option("start", "Where a trajectory begins.", metavar="initial|settled"),
-    Option("origin", "When t = 0 is (default: 1 January before the first row).", metavar="DATE"),
+    Option(
+        "start", "Start from the model's initial state, or from its endemic equilibrium.", metavar="initial|settled"
+    ),
+    Option("origin", "The date of time 0 (default: 1 January before the first row).", metavar="DATE"),
     Option("history", "A table of each site's rounds of treatment.", metavar="FILE"),
     options.SITE_VALUES,
     options.AREAS,
@@ -49,11 +56,13 @@ _READING = (*options.SURVEY_READING, *options.HISTORY_READING, *options.SITE_VAL
     _PRIOR_ONLY,
     _HOLD_OUT,
     options.AS_OF,
+    _VERBOSE,
     options.JSON,
 )
-def run(json: bool, **keywords: Any) -> None:
+def run(json: bool, verbose: bool, **keywords: Any) -> None:
     """Fit a study, and write its R0, PRCC and report."""
-    _print_run(wormfit.run(**keywords), Path(keywords["out"]), json)
+    _show_notes_if(verbose)
+    _print_run(wormfit.run(**keywords), Path(keywords["out"]), json, verbose)
 
 
 @command(
@@ -72,22 +81,30 @@ def run(json: bool, **keywords: Any) -> None:
     *options.SAMPLER,
     _PRIOR_ONLY,
     *_READING,
+    _VERBOSE,
     options.JSON,
 )
-def fit(json: bool, **keywords: Any) -> None:
+def fit(json: bool, verbose: bool, **keywords: Any) -> None:
     """Fit a model to a survey, without a study file."""
-    _print_run(wormfit.fit(**keywords), Path(keywords["out"]), json)
+    _show_notes_if(verbose)
+    _print_run(wormfit.fit(**keywords), Path(keywords["out"]), json, verbose)
 
 
-def _print_run(finished: "wormfit.Run", folder: Path, json: bool) -> None:
-    """Print a finished run's notes and results, and exit with status 3 if it did not converge."""
+def _show_notes_if(verbose: bool) -> None:
+    """Hide the command's notes unless they are asked for. The report has them in any case."""
+    if not verbose:
+        warnings.simplefilter("ignore", WormfitNote)
+
+
+def _print_run(finished: "wormfit.Run", folder: Path, json: bool, verbose: bool) -> None:
+    """Print a finished run's results, and exit with status 3 if it did not converge."""
     summary = finished.summary
-    printing.notes([*summary["reading"], *summary["notes"], *summary["findings"]])
+    printing.notes([*summary["reading"], *summary["notes"], *summary["findings"]] if verbose else ())
     if json:
         printing.as_json(summary)
     else:
         printing.line(finished)
-        printing.caveats(summary["caveats"])
+        printing.caveats(summary["caveats"] if verbose else ())
         printing.line(f"Report: {folder / 'report.html'}")
     if not summary["converged"]:
         raise typer.Exit(statuses.UNTRUSTED)
@@ -106,7 +123,7 @@ def _print_run(finished: "wormfit.Run", folder: Path, json: bool) -> None:
     *options.CLUSTER,
     Option(
         "method",
-        "auto reweights shared simulations where that is sound; nuts never does.",
+        "auto reweights shared simulations where it can; nuts samples each site.",
         metavar="auto|nuts",
         default=defaults.BATCH_METHOD,
     ),
@@ -115,19 +132,22 @@ def _print_run(finished: "wormfit.Run", folder: Path, json: bool) -> None:
     options.SET,
     *options.SAMPLER,
     *_READING,
+    _VERBOSE,
     options.JSON,
 )
-def batch(json: bool, **keywords: Any) -> None:
-    """Fit each of many sites on its own, in parallel."""
+def batch(json: bool, verbose: bool, **keywords: Any) -> None:
+    """Fit many sites separately, in parallel."""
+    _show_notes_if(verbose)
     sites = wormfit.batch(**keywords)
-    printing.notes(sites.attrs["reading"])
+    printing.notes(sites.attrs["reading"] if verbose else ())
     if json:
         printing.as_json(sites)
         return
     printing.line(f"{sites['converged'].sum():,} of {len(sites):,} sites converged.")
-    printing.totals(sites.attrs.get("totals"))
+    printing.line(sites.attrs["answer"])
+    printing.totals(sites.attrs.get("totals") if verbose else None)
     printing.plan(sites.attrs.get("plan", ()), f"Each {'area' if 'areas' in sites.attrs else 'site'}'s best scenario:")
-    printing.caveats(sites.attrs["caveats"])
+    printing.caveats(sites.attrs["caveats"] if verbose else ())
     folder = Path(keywords["out"])
     further = {f"{name.capitalize()}:": folder / f"{name}.csv" for name in ("areas", "changes") if name in sites.attrs}
     printing.listing({"Table:": folder / "sites.csv", **further, "Report:": folder / "report.html"})

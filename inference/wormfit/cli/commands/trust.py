@@ -14,7 +14,7 @@ from wormfit.cli.declaration import Option, argument, command
     "compare",
     argument("runs", "Run folders of the same data.", syntax.TEXTS),
     Option(
-        "leave_out", "What each run must predict without seeing.", metavar="row|site|COLUMN", default=defaults.LEAVE_OUT
+        "leave_out", "The unit to leave out in cross-validation.", metavar="row|site|COLUMN", default=defaults.LEAVE_OUT
     ),
     options.JSON,
 )
@@ -60,7 +60,12 @@ def calibrate(json: bool, **keywords: Any) -> None:
     "backtest",
     options.STUDY,
     Option(
-        "from_", "The first origin: a date, or a model time.", syntax.MOMENT, "DATE", typed_as="from", is_required=True
+        "from_",
+        "The first date to forecast from: a date, or a model time.",
+        syntax.MOMENT,
+        "DATE",
+        typed_as="from",
+        is_required=True,
     ),
     Option("ahead", 'How far to forecast: in model time, or as in "6 months".', metavar="T", is_required=True),
     options.OUT_FOLDER,

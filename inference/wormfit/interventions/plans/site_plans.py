@@ -1,5 +1,6 @@
 """A plan: one scenario for each site, described as summary.json and plan.csv have it."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,7 @@ class SitePlan:
 
     site: str
     scenario: str | None = None
+    action: str | None = None
     as_of: str | None = None
     first_round: str | None = None
     rounds_mean: float | None = None
@@ -54,16 +56,15 @@ def describe_choice(answers: Answers[ScenarioResult], site: str, chosen: Candida
     can_reach_goal = any(candidate.reaches_goal for candidate in eligible_candidates(results))
     notes = []
     if not can_reach_goal:
-        notes.append("No scenario reaches the goal.")
+        notes.append("No scenario reaches the goal, and this one averts the most infection.")
     if outcome.rebounding:
-        notes.append("Infection is rising again at the horizon.")
-    if outcome.withdraws_treatment:
-        notes.append("Its present treatment ends.")
+        notes.append("Infection is rising again by then.")
     if chosen.stops_at_goal and (sentence := about_importation(answers.posterior.model, result.least_importation)):
         notes.append(sentence)
     return SitePlan(
         site=site,
         scenario=result.scenario,
+        action=result.action,
         as_of=result.basis.as_of,
         first_round=result.first_round,
         rounds_mean=outcome.rounds_mean,
@@ -86,7 +87,16 @@ def describe_choice(answers: Answers[ScenarioResult], site: str, chosen: Candida
 def about_importation(model: Model, least: float | None) -> str:
     """Say how much infection from outside would undo a plan that stops treating, if that is known."""
     if least is None or (parameter := imported.rate_parameter(model)) is None:
-        return "" if any(flow.imported for flow in model.flows) else "This assumes that no infection is imported."
+        return (
+            ""
+            if any(flow.imported for flow in model.flows)
+            else "This assumes that no infection is brought in from elsewhere."
+        )
     number = np.format_float_positional(least, precision=2, fractional=False, trim="-")
     rate = f"{number} {model.parameters[parameter].unit or ''}".strip()
-    return f"Importing a further {rate} would take the chance of the goal below {SURE:.0%}."
+    if 0 < least < 0.5 and (
+        parts := re.fullmatch(r"(\w+)s per (person|host|animal) per year", model.parameters[parameter].unit)
+    ):
+        hosts = "people" if parts[2] == "person" else f"{parts[2]}s"
+        rate = f"one {parts[1]} a year for every {float(f'{1 / least:.2g}'):,.0f} {hosts}"
+    return f"If infection from elsewhere reached {rate}, the chance of the goal would fall below {SURE:.0%}."

@@ -18,6 +18,7 @@ from wormfit.interventions.answers import Answer
 from wormfit.interventions.asking import SiteQuery
 from wormfit.interventions.plans.choice import best_candidate, eligible_candidates
 from wormfit.interventions.scenarios import costs, notes
+from wormfit.interventions.scenarios.actions import describe_action
 from wormfit.interventions.scenarios.changes import ScenarioChange
 from wormfit.interventions.scenarios.elimination import chance_of_elimination
 from wormfit.interventions.scenarios.following import Follower
@@ -191,6 +192,7 @@ class _SiteComparison:
             outcome=summary.outcome,
             t=[shown_time(edge) for edge in follower.edges],
             meaning=scenario.meaning,
+            action=describe_action(site, scenario, change, self.outlook, self.until),
             stops=bool(scenario.stop) or not any(series.is_for_ever for series in change.rounds),
             error=" ".join(texts(finding for finding in summary.findings if finding.is_untrusted)) or None,
         )

@@ -106,6 +106,7 @@ class ScenarioResult:
     outcome: ScenarioOutcome | None = field(metadata=INLINE)  # None if no draw could be solved
     t: list[float] | None = field(metadata=OPTIONAL)  # the edges of the curves' intervals; a batch keeps none
     meaning: str
+    action: str | None = field(default=None, metadata=OPTIONAL)  # what to do, in words
     probability_eliminated: float | None = field(default=None, metadata=OPTIONAL)
     probability_eliminated_error: float | None = field(default=None, metadata=OPTIONAL)
     stops: bool = field(default=False, metadata=INTERNAL)  # whether it has no rounds that are sure to go on for ever

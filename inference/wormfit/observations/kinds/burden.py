@@ -275,8 +275,8 @@ class Burden(Kind):
         return f"{plural(hosts, 'host')} with a mean count of {figure(mean)}"
 
     def describe_row(self, row: Row) -> str:
-        """Give a sample's mean count and its number of hosts."""
-        return f"mean {figure(row.burden)} in {plural(row.hosts, 'host')}"
+        """Give a sample's mean count, in the survey's own units, and its number of hosts."""
+        return f"mean {figure(row.burden * (row.multiplier or 1.0))} in {plural(row.hosts, 'host')}"
 
 
 KIND = Burden()

@@ -19,8 +19,8 @@ from wormfit.wording import comma_list
 
 _MOST_ROUNDS = 500
 _BANDS_EXPLAINED = (
-    "The line and its band are what the model expects, with a 95% interval. Each thin bar is the range in which a "
-    "survey of that size should fall 95 times in 100."
+    "The points are the observations. The line is the model's estimate, and its band is a 95% interval. Each thin bar "
+    "shows where the model expects that observation to fall."
 )
 
 
@@ -169,7 +169,7 @@ def draw_over_time(results: Results, shares: bool) -> Picture | None:
     if has_forecast:
         walks = "random changes go on, as in the past" if problem.space.walks else "nothing changes"
         caption += f" The forecast assumes that {walks}"
-        caption += ", and has no rounds but those marked." if problem.is_treated else "."
+        caption += ", and that there are no further rounds of treatment." if problem.is_treated else "."
     if len(groups) > len(shown):
         caption += f" The first {len(shown)} of {len(groups)} series are drawn; fitted.csv has them all."
     return Picture(

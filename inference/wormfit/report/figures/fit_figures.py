@@ -87,7 +87,7 @@ def _draw_mean_counts(results: Results, rows: Int[np.ndarray, " rows"]) -> Pictu
     name_rows(axis, [problem.observations.rows[index].label for index in shown], "rows")
     axis.set(xlabel="Mean count for each host, in the survey's units", xlim=(0, None))
     canvas.legend_below(figure, axis)
-    caption = "Each sample's mean, against the range in which the model expects it 95 times in 100."
+    caption = "Each sample's mean count. The bars show the 95% range that the model expects for such a sample."
     if len(rows) > len(shown):
         caption += f" The first {len(shown)} of {len(rows)} are drawn; fitted.csv has them all."
     return Picture("counts", figure, "Each sample's mean count, against the range that the model gives it.", caption)

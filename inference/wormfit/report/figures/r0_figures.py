@@ -47,7 +47,7 @@ def draw_r0_density(results: Results) -> Picture:
     axis.spines["left"].set_visible(False)
     canvas.log_scale(axis)
     canvas.legend_below(figure, axis, 2)
-    caption = "How likely each value of R0 is. The dotted line is R0 = 1, and each curve is drawn to the same height."
+    caption = "The plausible values of R0 before the fit (prior) and after it (posterior). The dotted line is R0 = 1."
     return Picture("r0-posterior", figure, "The posterior of R0 beside its prior, with a line at 1.", caption)
 
 

@@ -52,19 +52,22 @@ def draw_prcc_bars(
         if DUMMY in part.index:
             floor = part.loc[DUMMY, ["low", "high"]].abs().max()
             axis.axvspan(-floor, floor, color=canvas.GREY, alpha=0.3, linewidth=0, zorder=0)
-        axis.set(xlim=(-1.05, 1.05), xticks=[-1, 0, 1], xlabel="PRCC", title=f"{design}\ndesign")
+        axis.set(
+            xlim=(-1.05, 1.05), xticks=[-1, 0, 1], xlabel="PRCC", title=f"{design}\ndesign" if panel_count > 1 else ""
+        )
         axis.tick_params(axis="y", length=0)
     if elasticities:
         intervals = pd.DataFrame.from_dict(elasticities, orient="index").reindex(order)
         _draw_bars(axes[-1], intervals["median"], intervals["low"], intervals["high"])
-        axes[-1].set(xlabel="% for each 1%", title="elasticity")
+        axes[-1].set(xlabel="% per 1%", title="elasticity")
         axes[-1].tick_params(axis="y", length=0)
     canvas.label_rows(axes[0], [canvas.parameter_label((meanings or {}).get(key, ""), key, 30) for key in order], 30)
     axes[0].tick_params(axis="y", labelsize=8 if meanings else 10)
     figure.supxlabel(canvas.wrap_label(f"Sensitivity of {comma_list(output, title)}", 60), fontsize=10)
     top = listed(f"{key} {first['prcc'][key]:+.2f}" for key in order[:4])
     noise = " The grey band is the noise floor, from a dummy parameter." if DUMMY in order else ""
-    caption = f"Sensitivity of {comma_list(output, title)}, with 95% intervals. Bars to the right raise it.{noise}"
+    signs = "A bar to the right means that the two rise together."
+    caption = f"Sensitivity of {comma_list(output, title)} to each parameter, with 95% intervals. {signs}{noise}"
     return Picture(name, figure, f"Bar chart of the PRCC of {output}. The largest are {top}.", caption)
 
 

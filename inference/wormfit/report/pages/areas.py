@@ -1,14 +1,15 @@
 """The section on areas in the report of a run or a batch: its maps and its table."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from operator import itemgetter
 from typing import Any
 
 from wormfit.geography.areas import Areas
 from wormfit.interventions.plans.choice import SURE
 from wormfit.report.figures.canvas import Picture, stamp
 from wormfit.report.pages.explorer import Explorer
-from wormfit.report.pages.page import Block, Tile
-from wormfit.wording import chance, figure, percent, plural
+from wormfit.report.pages.page import Block
+from wormfit.wording import capitalise_first, chance, figure, percent, plural
 
 Row = Mapping[str, Any]  # an area's row of a map, or of a plan, as JSON
 
@@ -33,14 +34,20 @@ def _level(row: Row, key: str) -> str:
     return percent(row[key]) if row["is_share"] else figure(row[key])
 
 
-def area_tiles(rows: Sequence[Row]) -> list[Tile]:
-    """Return the headline number: how many areas are surely below the goal."""
+def describe_areas_at_goal(rows: Sequence[Row]) -> str:
+    """Say how many areas are below the goal already, and which is highest, or return "" if none has a goal."""
     judged = [row for row in rows if row["probability_below_goal"] is not None]
     if not judged:
-        return []
-    below = sum(row["probability_below_goal"] >= SURE for row in judged)
-    detail = f"of {len(judged):,}, with a chance of {SURE:.0%} or more"
-    return [Tile(f"Areas below {_level(judged[0], 'goal')}", f"{below:,}", detail)]
+        return ""
+    below, worst = (
+        sum(x["probability_below_goal"] >= SURE for x in judged),
+        max(judged, key=itemgetter("prevalence_median")),
+    )
+    count, highest = f"{below:,}" if below else "none", _level(worst, "prevalence_median")
+    return (
+        f"{capitalise_first(worst['measure'])} is likely to be below {_level(worst, 'goal')} in {count} of the "
+        f"{plural(len(judged), 'area')}. It is highest in {worst['area']}, at about {highest}."
+    )
 
 
 def area_blocks(areas: Areas, rows: Sequence[Row], plan: Sequence[Row] = (), doubt: str = "") -> Iterator[Block]:
@@ -73,6 +80,6 @@ def area_blocks(areas: Areas, rows: Sequence[Row], plan: Sequence[Row] = (), dou
         cells.append([row["area"], f"{row['sites']:,}", "", "", "", "", row["doubts"]])
         keys.append([None, row["sites"], None, None, None, None, None])
     goal = "the goal" if first["goal"] is None else _level(first, "goal")
-    level = first["measure"][:1].upper() + first["measure"][1:]
+    level = capitalise_first(first["measure"])
     headings = ["Area", "Sites", level, "95% interval", f"Chance of being below {goal}", "From its own surveys", "Note"]
-    yield Explorer(headings, cells, keys)
+    yield Explorer(headings, cells, keys, noun="area")

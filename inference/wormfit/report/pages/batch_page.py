@@ -8,21 +8,30 @@ import numpy as np
 import pandas as pd
 
 from wormfit.bayes.unknowns.effects import FIELD_RANGE
+from wormfit.findings import about_models
+from wormfit.findings.finding import Finding, Severity, texts
 from wormfit.geography.areas import Areas
+from wormfit.report import plan_tables
 from wormfit.report.figures import canvas
 from wormfit.report.figures.canvas import Picture, stamp, styled
-from wormfit.report.pages.areas import area_blocks, area_tiles
+from wormfit.report.pages.areas import area_blocks, describe_areas_at_goal
 from wormfit.report.pages.explorer import Explorer, Map, project_map
-from wormfit.report.pages.page import Block, Page, Section, TableBlock, Tile
-from wormfit.report.pages.plan import PlanSummary, plan_section, plan_tiles
+from wormfit.report.pages.page import Block, Bullets, Page, Question, Reasons, Section, TableBlock
+from wormfit.report.pages.plan import PlanSummary, plan_questions, plan_section
 from wormfit.report.pages.run_parts.effects import FIELD_MEANING
 from wormfit.report.plan_tables import describe_shortfall
 from wormfit.wording import chance, comma_list, estimate, figure, listed, plural, span
 
-_COLOURS = ("#fde725", "#7ad151", "#22a884", "#2a788e", "#440154")  # viridis, from a low R0 to a high one
+# From a low R0 to a high one. The last is the most saturated, so that it stands out on both light and dark pages.
+_COLOURS = ("#c9d6df", "#f2e3a0", "#fdbb4d", "#f5761a", "#e4002b")
 # Entries in the map's key: a colour and its meaning.
-_FREE = "#ffffff", "more likely free than not"
-_FLAGGED = "#d55e00", "no result"
+_FREE = "#ffffff", "probably no infection"
+_FLAGGED = "#6a51a3", "no result"
+_MEANING_OF_R0 = (
+    "R0 is the number of hosts that one infected host would infect, without treatment, if all the others were "
+    "uninfected. The higher it is, the harder infection is to control. Each R0 assumes that infection is present."
+)
+_ABOUT_R0 = about_models.fitted_mating_threshold, about_models.r0_omits_mating  # caveats that go beside its table
 _METHODS = {
     "reweighting": "by reweighting shared simulations",
     "nuts": "by a short run of the sampler, which leaves the ends of an interval rough",
@@ -57,12 +66,14 @@ def _draw_ranked_r0(sites: pd.DataFrame) -> Picture:
     axis.axhline(1, color="black", linestyle=":", linewidth=1)
     canvas.log_scale(axis, "y")
     axis.locator_params(axis="x", integer=True)
-    axis.set(xlabel="Site, from the highest R0 to the lowest (rank)", ylabel="R0 (infections for each)")
+    axis.set(xlabel="Site, from the highest R0 to the lowest (rank)", ylabel="R0")
     canvas.legend_below(figure, axis)
     return Picture("r0", figure, f"R0 at {len(sites):,} sites, in order.", "R0 at each site whose fit converged.")
 
 
-def _sites_explorer(table: pd.DataFrame, places: Mapping[str, tuple[float, float]]) -> Explorer:
+def _sites_explorer(
+    table: pd.DataFrame, places: Mapping[str, tuple[float, float]], anchors: Mapping[str, str]
+) -> Explorer:
     """Return the sortable table of sites, from the highest R0 down. A site that did not converge shows no R0."""
     table = table.sort_values(["converged", "R0_median"], ascending=False, ignore_index=True)
     cells, keys = [], []
@@ -82,10 +93,11 @@ def _sites_explorer(table: pd.DataFrame, places: Mapping[str, tuple[float, float
         f"Chance of being below the goal at {dates.iloc[0]}" if len(dates) else "Chance of being below the goal"
     )
     return Explorer(
-        ["Site", "R0", "95% interval", "Chance that it is free", goal_heading, "Note"],
+        ["Site", "R0", "95% interval", "Chance of no infection", goal_heading, "Note"],
         cells,
         keys,
         _r0_map(table, places),
+        [anchors.get(site) for site in table["site"]],
     )
 
 
@@ -107,21 +119,42 @@ def _r0_map(table: pd.DataFrame, places: Mapping[str, tuple[float, float]]) -> M
     key = [entry for entry in (_FREE, *zip(shades, labels, strict=False), _FLAGGED) if entry[0] in colours]
     caption = "Each site's R0."
     if missing := len(table) - len(placed):
-        caption += f" The map leaves out {missing:,} of the sites, for want of usable coordinates."
+        caption += f" The map leaves out {missing:,} of the sites, which have no usable coordinates."
     coordinates = np.array([places[site] for site in placed["site"]])
     # The order is reversed so that the highest R0 is drawn last, on top.
     return project_map(coordinates[::-1], colours[::-1].tolist(), placed.index[::-1].tolist(), key, caption)
 
 
-def _r0_tiles(converged: pd.DataFrame) -> Iterator[Tile]:
-    """Yield the headline numbers of the sites that converged, of which there must be at least one."""
-    which, tail = ("nine in ten", 0.05) if len(converged) >= 20 else ("the sites", 0.0)
-    middle, low, high = map(figure, converged["R0_median"].quantile([0.5, tail, 1 - tail]))
-    yield Tile("R0 at the middle site", middle, f"{which} lie from {low} to {high}")
-    chances_free = converged["probability_free"].astype(float)
-    if chances_free.notna().any():
-        count = (chances_free > 0.5).sum()
-        yield Tile("Sites more likely free than not", f"{count:,}", "their R0 holds only if infection is present")
+def _answer_strength(converged: pd.DataFrame) -> str:
+    """Say what R0 is over the sites that converged, which are in order from the highest."""
+    highest, lowest = (f"{figure(x['R0_median'])} at {x['site']}" for x in (converged.iloc[0], converged.iloc[-1]))
+    text = f"R0 is {highest}." if len(converged) == 1 else f"R0 ranges from {lowest} to {highest}."
+    if count := int((converged["probability_free"].astype(float) > 0.5).sum()):
+        text += f" Infection is more likely absent than present at {plural(count, 'site')}."
+    return text
+
+
+def _main_answer(converged: pd.DataFrame, plan: PlanSummary | None, shared: SharedResults, noun: str) -> str:
+    if converged.empty:
+        return "No site has a usable fit: do not use these numbers."
+    if plan:
+        return plan_tables.main_answer(plan.sites, plan.goal, noun)
+    return describe_areas_at_goal(shared.area_rows) or _answer_strength(converged)
+
+
+def _problems_by_site(table: pd.DataFrame, plan: PlanSummary | None, shared: SharedResults) -> Reasons:
+    """Return why each site failed or has a warning, and likewise for any area or planned site that adds to those."""
+    problems = {}
+    for site in table.to_dict("records"):
+        conflict = "Here, the data conflict with a prior." if site["conflicts"] else ""
+        problems[site["site"]] = f"{site['doubts']} {conflict}".strip() if site["converged"] else site["error"]
+    for name, doubts in [
+        *((x["area"], x["doubts"]) for x in shared.area_rows),
+        *((x["site"], x["doubts"]) for x in (plan.sites if plan else ())),
+    ]:
+        if doubts and doubts not in problems.get(name, ""):
+            problems[name] = doubts if problems.get(name, "") in doubts else f"{problems[name]} {doubts}"
+    return Reasons({site: text for site, text in problems.items() if text})
 
 
 def _formula_blocks(estimates: Mapping[str, Any]) -> Iterator[Block]:
@@ -145,60 +178,67 @@ def _describe_methods(table: pd.DataFrame, is_joined: bool) -> str:
 def build_batch_page(
     title: str,
     table: pd.DataFrame,
-    doubts: list[str],
-    caveats: list[str],
+    findings: Sequence[Finding],
+    notes: Sequence[str],
     places: Mapping[str, tuple[float, float]],
     plan: PlanSummary | None = None,
     shared: SharedResults | None = None,
 ) -> Page:
-    """Assemble a batch's report. `table` is sites.csv, and `places` has each site's latitude and longitude."""
+    """Assemble a batch's report.
+
+    Args:
+        title: The study's title.
+        table: sites.csv.
+        findings: Those of the fits, the map and the plan.
+        notes: How the inputs were read.
+        places: Each site's latitude and longitude.
+        plan: The plan, if the study has scenarios.
+        shared: The formula for R0 and the areas, if it has them.
+    """
     converged = table[table["converged"]].sort_values("R0_median", ascending=False)
-    flagged = table[~table["converged"]]
-    provisional_count = int(table["provisional"].sum())
-
+    failed_count, provisional_count = len(table) - len(converged), int(table["provisional"].sum())
     shared = shared or SharedResults()
-    noun = "area" if shared.areas else "site"
-    answers = [*area_tiles(shared.area_rows), *(plan_tiles(plan, noun) if plan else [])]
-    sections = [plan_section(plan, {} if shared.areas else places, noun)] if plan else []
+    noun, mark = "area" if shared.areas else "site", "Some data are provisional." if provisional_count else ""
+    problems, verdict = _problems_by_site(table, plan, shared), _main_answer(converged, plan, shared, noun)
+
+    sections, questions = [], plan_questions(plan, noun) if plan else []
     if shared.areas:
-        warning = "Some data are provisional." if provisional_count else ""
-        blocks = area_blocks(shared.areas, shared.area_rows, plan.sites if plan else (), warning)
-        sections.insert(0, Section("Areas", list(blocks)))
-    reasons = describe_shortfall(plan.sites) if plan else []
-    if provisional_count:
-        reasons.append(f"The data of {provisional_count:,} sites are provisional.")
-
-    meaning = (
-        "R0 is the number of new infections that one infection causes where none is infected yet. It is given as if "
-        "infection were present; where no positive proves that, the chance that the site is free stands beside it."
-    )
-    answers.append(Tile("Sites that converged", f"{len(converged):,}", f"of {len(table):,}"))
-    sections.append(Section("Sites", [meaning, _sites_explorer(table, places)]))
+        blocks = area_blocks(shared.areas, shared.area_rows, plan.sites if plan else (), mark)
+        sections.append(Section("Areas", list(blocks)))
+    if plan:
+        sections.append(plan_section(plan, {} if shared.areas else places, noun, problems.anchors))
+    about_r0 = texts(finding for finding in findings if finding.is_a(*_ABOUT_R0))
+    sections.append(Section("Sites", [_MEANING_OF_R0, *about_r0, _sites_explorer(table, places, problems.anchors)]))
     if len(converged):
-        answers += _r0_tiles(converged)
-        warning = "Some data are provisional." if provisional_count else ""
-        sections.append(Section("R0", [stamp(_draw_ranked_r0(converged), warning)]))
-
+        sections.append(Section("R0", [stamp(_draw_ranked_r0(converged), mark)]))
     if shared.estimates:
         sections.append(Section("Effects", list(_formula_blocks(shared.estimates))))
+    if problems.by_site:
+        sections.append(Section("Warnings by site", [problems]))
+    log = [*notes, _describe_methods(table, bool(shared.estimates)), *texts(findings, Severity.NOTE)]
+    sections.append(Section("Appendix", ["How the inputs were read and fitted:", Bullets(log)]))
 
-    verdict, next_step = "Every site's fit converged.", ""
-    if len(flagged):
-        errors = flagged[["site", "error"]].to_numpy().tolist()
-        sections.append(Section("Flagged sites", [TableBlock(["Site", "Why"], errors)]))
-        verdict = f"{plural(len(flagged), 'site')} failed or did not converge: do not use those numbers."
-        next_step = "To see why, fit one alone: `wormfit fit MODEL SURVEY --where site=NAME --out NEW`."
-    strength = "careful" if len(flagged) or reasons else ""
+    if (at_goal := describe_areas_at_goal(shared.area_rows)) and plan:
+        questions.append(Question("How much infection is there now?", [at_goal]))
+    if len(converged) and not plan:
+        strength = "" if verdict == _answer_strength(converged) else f"{_answer_strength(converged)} "
+        questions.append(Question("How strong is transmission?", [strength + _MEANING_OF_R0]))
+    reasons = describe_shortfall(plan.sites) if plan else []
+    if failed_count:
+        reasons.append(
+            f"There is no result for {plural(failed_count, 'site')}. The section “Warnings by site” says why."
+        )
+    if provisional_count:
+        reasons.append(f"The data of {plural(provisional_count, 'site')} are provisional.")
     return Page(
-        title=f"{title}: {len(table):,} sites",
+        title=title,
         sections=sections,
-        answers=answers,
         verdict=verdict,
-        strength=strength if len(converged) else "untrusted",
-        next_step=next_step,
+        strength="untrusted" if converged.empty else "careful" if reasons else "",
         reasons=reasons,
-        warnings=doubts,
-        caveats=[*caveats, _describe_methods(table, bool(shared.estimates))],
+        questions=questions,
+        warnings=texts(findings, Severity.UNTRUSTED, Severity.WARNING),
+        caveats=texts((x for x in findings if not x.is_a(*_ABOUT_R0)), Severity.CAVEAT),
     )
 
 
@@ -206,7 +246,6 @@ def _site_note(site: Mapping[str, object]) -> str:
     """Return the reasons to doubt one site's result, in a few words."""
     return comma_list(
         "provisional" if site["provisional"] else "",
-        "the data conflict with a prior" if site["conflicts"] else "",
-        "has a warning" if site["doubts"] and not site["conflicts"] else "",
-        "" if site["converged"] else "flagged: see below",
+        "see the warning" if site["converged"] and (site["doubts"] or site["conflicts"]) else "",
+        "" if site["converged"] else "no result: see why",
     )

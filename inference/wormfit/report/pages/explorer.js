@@ -6,7 +6,8 @@ function explore(root) {
   const parts = ["input", "[role=status]", ".earlier", ".later", "table", ".map", "script"];
   const [search, shown, earlier, later, table, map, source] = parts.map((part) => root.querySelector(part));
   const data = JSON.parse(source.textContent);
-  const rows = data.cells.map((cells, n) => ({ cells, keys: data.keys[n], text: plain(`${cells[0]} ${cells.at(-1)}`) }));
+  const details = root.querySelector(".chosen");
+  const rows = data.cells.map((cells, n) => ({ cells, n, keys: data.keys[n], text: plain(`${cells[0]} ${cells.at(-1)}`) }));
   for (const dot of map?.querySelectorAll("circle") ?? []) rows[dot.dataset.row].dot = dot;
   let order = [...rows];
   let first = 0;
@@ -16,7 +17,14 @@ function explore(root) {
     table.tBodies[0].replaceChildren();
     for (const row of some) {
       const line = table.tBodies[0].insertRow();
-      for (const text of row.cells) line.insertCell().textContent = text;
+      row.cells.forEach((text, column) => {
+        const cell = line.insertCell();
+        cell.dataset.heading = data.headings[column];
+        cell.className = data.classes[row.n][column];
+        const anchor = column === row.cells.length - 1 && data.links[row.n];
+        const holder = anchor ? Object.assign(cell.appendChild(document.createElement("a")), { href: `#${anchor}` }) : cell;
+        holder.textContent = text;
+      });
       if (!row.dot) continue;
       line.tabIndex = 0;
       line.onpointerenter = line.onfocus = () => map.appendChild(row.dot).classList.add("marked");
@@ -29,13 +37,18 @@ function explore(root) {
     const page = found.slice(first, first + data.page);
     fill(page);
     shown.textContent = found.length
-      ? `Sites ${first + 1} to ${first + page.length} of ${found.length.toLocaleString("en")}`
-      : "No site matches.";
+      ? `Rows ${first + 1} to ${first + page.length} of ${found.length.toLocaleString("en")}`
+      : `No ${data.noun} matches.`;
     earlier.disabled = first === 0;
     later.disabled = first + data.page >= found.length;
   }
 
+  function describe(row) {
+    return row.cells.map((text, column) => text && `${data.headings[column]}: ${text}`).filter(Boolean).join(" · ");
+  }
+
   function keep(matches) {
+    if (details) details.textContent = "";
     for (const row of rows) {
       row.isHidden = !matches(row);
       row.dot?.classList.toggle("faded", row.isHidden);
@@ -48,7 +61,15 @@ function explore(root) {
     chosen = row;
     search.value = row ? row.cells[0] : "";
     keep((other) => !row || other === row);
-    if (row) shown.textContent = row.cells.filter(Boolean).join(", ");
+    if (!row) return;
+    details.textContent = describe(row);
+    details.scrollIntoView({ block: "nearest" });
+  }
+
+  function applySearch() {
+    const wanted = plain(search.value.trim());
+    chosen = null;
+    keep((row) => row.text.includes(wanted));
   }
 
   function sortBy(heading) {
@@ -69,10 +90,9 @@ function explore(root) {
     draw();
   }
 
-  search.addEventListener("input", () => {
-    const wanted = plain(search.value.trim());
-    keep((row) => row.text.includes(wanted));
-  });
+  search.addEventListener("input", applySearch);
+  // On going Back, a browser may restore or clear the search box without any event.
+  addEventListener("pageshow", () => chosen?.cells[0] === search.value || applySearch());
   earlier.addEventListener("click", () => turn(-1));
   later.addEventListener("click", () => turn(1));
   for (const heading of table.tHead.rows[0].cells) heading.addEventListener("click", () => sortBy(heading));
@@ -80,7 +100,7 @@ function explore(root) {
   map?.addEventListener("pointerover", ({ target }) => {
     if (!target.dataset.row || target.firstChild) return;
     const title = target.appendChild(document.createElementNS(map.namespaceURI, "title"));
-    title.textContent = rows[target.dataset.row].cells.filter(Boolean).join(", ");
+    title.textContent = describe(rows[target.dataset.row]);
   });
   map?.addEventListener("click", ({ target }) => choose(rows[target.dataset.row]));
   map?.addEventListener("keydown", (event) => {
@@ -94,7 +114,7 @@ function explore(root) {
 
   addEventListener("beforeprint", () => {
     fill(order);
-    shown.textContent = `All ${order.length.toLocaleString("en")} sites`;
+    shown.textContent = `All ${order.length.toLocaleString("en")} rows`;
   });
   addEventListener("afterprint", draw);
   draw();

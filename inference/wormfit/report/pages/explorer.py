@@ -13,6 +13,8 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.ticker import MaxNLocator
 
+from wormfit.report.pages.table_layout import wrapping_of
+
 SCRIPT = Path(__file__).with_name("explorer.js")
 _ROWS_PER_PAGE = 50  # drawing no more keeps the page quick however many there are
 # Lengths on the map are in SVG units, from its top left.
@@ -26,6 +28,10 @@ class ScriptData(TypedDict):
 
     cells: Sequence[Sequence[str]]
     keys: Sequence[Sequence[float | None]]
+    headings: Sequence[str]
+    classes: list[list[str]]  # how each cell wraps
+    links: Sequence[str | None]
+    noun: str
     numeric: list[bool]  # whether each column is sorted by its keys, and not by its text
     page: int  # rows per page
 
@@ -70,6 +76,8 @@ class Explorer:
     cells: Sequence[Sequence[str]]  # a search looks at each row's first and last cell
     keys: Sequence[Sequence[float | None]]  # what each cell is sorted by, in columns of numbers
     map: Map | None = None
+    links: Sequence[str | None] = ()  # for each row, any place in the page that its last cell links to
+    noun: str = "site"  # what its rows are
 
     @property
     def first_rows(self) -> Sequence[Sequence[str]]:
@@ -80,7 +88,16 @@ class Explorer:
     def data(self) -> ScriptData:
         """Return the whole table, for the script."""
         numeric = [any(key is not None for key in column) for column in zip(*self.keys, strict=True)]
-        return {"cells": self.cells, "keys": self.keys, "numeric": numeric, "page": _ROWS_PER_PAGE}
+        return ScriptData(
+            cells=self.cells,
+            keys=self.keys,
+            headings=self.headings,
+            classes=[list(map(wrapping_of, row)) for row in self.cells],
+            links=self.links,
+            noun=self.noun,
+            numeric=numeric,
+            page=_ROWS_PER_PAGE,
+        )
 
 
 def project_map(

@@ -1,31 +1,33 @@
-"""The plan in a batch's report: its headline numbers, its map and its tables."""
+"""The plan in a batch's report: its answers, its map and its tables."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from itertools import cycle, groupby
+from itertools import cycle
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from wormfit.interventions.plans.choice import SURE
-from wormfit.interventions.plans.totals import EACH_BEST
 from wormfit.report.figures import canvas
 from wormfit.report.pages.explorer import Explorer, Map, project_map
-from wormfit.report.pages.page import Block, Bullets, Section, TableBlock, Tile
+from wormfit.report.pages.page import Block, Bullets, Question, Section, TableBlock
 from wormfit.report.plan_tables import (
     SHARED_RATES,
-    TOTALS,
     cost_heading,
     describe_basis,
     describe_shortfall,
+    describe_site,
     planned_site_cells,
+    rounded_money,
     totals_table,
 )
-from wormfit.report.scenario_tables import describe_goal
-from wormfit.spec.model import Model
+from wormfit.report.scenario_tables import goal_phrase
+from wormfit.spec.study import Study
 from wormfit.types import PlannedSite
-from wormfit.wording import chance, money, plural
+from wormfit.wording import chance, day_in_words, money, plural
 
-_COLOURS = (canvas.GREY, canvas.BLUE, canvas.GREEN, canvas.ORANGE, canvas.PURPLE, canvas.SKY, "#000000")
+_COLOURS = (canvas.GREY, canvas.BLUE, canvas.GREEN, canvas.ORANGE, canvas.PURPLE, canvas.SKY, "#8c6d31")
+_SITES_IN_WORDS = 8  # the most that each get a paragraph on the first screen
 
 
 class PlanSummary(NamedTuple):
@@ -34,21 +36,20 @@ class PlanSummary(NamedTuple):
     sites: Sequence[PlannedSite]
     rows: Sequence[Mapping[str, Any]]  # the outcome of every scenario at every site
     totals: Sequence[Mapping[str, Any]]  # one per scenario, and last the total with each site's best
-    goal: str  # as a sentence
-    notes: Sequence[str]
+    goal: str  # a phrase that follows "to bring"
+    discount: float
 
 
 def summarise_plan(
-    model: Model,
+    study: Study,
     rows: Sequence[Mapping[str, Any]],
     sites: Sequence[PlannedSite],
     totals: Sequence[Mapping[str, Any]],
-    notes: Sequence[str],
 ) -> PlanSummary | None:
     """Gather what the report shows of a plan. Return None if no site has a scenario to choose."""
     if not any(site["scenario"] for site in sites):
         return None
-    return PlanSummary(sites, rows, totals, describe_goal(model, rows), notes)
+    return PlanSummary(sites, rows, totals, goal_phrase(study.model, rows), study.outlook.discount)
 
 
 def _with_noun(own_text: str, noun: str) -> str:
@@ -56,18 +57,42 @@ def _with_noun(own_text: str, noun: str) -> str:
     return own_text.replace("site", noun).replace("Site", noun.capitalize())
 
 
-def plan_tiles(plan: PlanSummary, noun: str) -> list[Tile]:
-    """Return the headline numbers: the sites at the goal and the cost, if each site has its best scenario."""
-    best, numbers = plan.totals[-1], []
-    for key in ("sites_at_goal", "cost"):
-        if key not in best:
-            continue
-        heading, format_number = TOTALS[key]
-        label = cost_heading(plan.sites) if key == "cost" else heading
-        low, mean, high = (format_number(best[key][end]) for end in ("low", "mean", "high"))
-        interval = "" if low == high else f"95% interval {low} to {high}"
-        numbers.append(Tile(_with_noun(f"{label}, with each site's best scenario", noun), mean, interval))
-    return numbers
+def plan_questions(plan: PlanSummary, noun: str) -> list[Question]:
+    """Return the questions about a plan that its first screen answers."""
+    best, first = plan.totals[-1], next(site for site in plan.sites if site["scenario"])
+    options = plural(len(plan.totals) - 1, "option")
+    least = "cheapest" if "cost" in best else "least intensive"
+    choice = (
+        f"For each {noun}, {options} were compared. The plan takes the {least} one that has at least a {SURE:.0%} "
+        "chance of reaching the goal above. It avoids options under which infection would be rising again by then."
+    )
+    if len(plan.sites) <= _SITES_IN_WORDS:
+        actions = [describe_site(site) for site in plan.sites]
+    else:
+        counts = Counter(site["scenario"] for site in plan.sites if site["scenario"]).most_common()
+        actions = [f"{plural(count, noun)}: {_define(plan, str(name), noun)}" for name, count in counts]
+        actions.append(f"The table under Plan has a row for each {noun}.")
+    questions = [Question("How was the plan chosen?", [choice]), Question(f"What should each {noun} do?", actions)]
+    if not best.get("cost", {}).get("mean"):
+        return questions
+    low, mean, high = (rounded_money(best["cost"][end]) for end in ("low", "mean", "high"))
+    cost = f"The expected total is {mean} {first['currency'] or ''}".strip()
+    cost += "." if low == high else f" (95% interval {low} to {high})."
+    if plan.discount:
+        start = day_in_words(str(first["as_of"]))
+        cost += f" Future spending is discounted by {100 * plan.discount:g}% a year, to its value at {start}."
+    return [*questions, Question("What will it cost?", [cost])]
+
+
+def _define(plan: PlanSummary, scenario: str, noun: str) -> str:
+    """Say what a scenario is. If that differs between sites, say it for the first, as an example."""
+    rows = [row for row in plan.rows if row.get("scenario") == scenario and row.get("action")]
+    if not rows:
+        return f"“{scenario}”."
+    if len({row["action"] for row in rows}) == 1:
+        return f"“{scenario}”. {rows[0]['action']}"
+    example = f"At {rows[0]['site']}, for example, this option would mean: {rows[0]['action']}"
+    return f"“{scenario}”. The details follow each {noun}'s own past rounds. {example}"
 
 
 def _scenario_map(plan: PlanSummary, places: Mapping[str, tuple[float, float]]) -> Map | None:
@@ -79,58 +104,64 @@ def _scenario_map(plan: PlanSummary, places: Mapping[str, tuple[float, float]]) 
     chosen = [site["scenario"] for site in placed.values()]
     key = [(colour, name or "no result") for name, colour in colours.items() if name in chosen]
     coordinates = np.array([places[site["site"]] for site in placed.values()])
-    return project_map(coordinates, [colours[name] for name in chosen], list(placed), key, "Each site's best scenario.")
+    return project_map(
+        coordinates, [colours[name] for name in chosen], list(placed), key, "The option that the plan gives each site."
+    )
 
 
-def _best_scenarios_explorer(plan: PlanSummary, places: Mapping[str, tuple[float, float]], noun: str) -> Explorer:
-    """Return the sortable table of each site's best scenario."""
-    rows = [planned_site_cells(site) for site in plan.sites]
-    keys = [
-        [None, None, None, site["rounds_mean"], site["cost_mean"], site["probability_target"], None]
-        for site in plan.sites
-    ]
-    headings = [cost_heading(plan.sites) if heading == "Cost" else _with_noun(heading, noun) for heading in rows[0]]
-    return Explorer(headings, [list(row.values()) for row in rows], keys, _scenario_map(plan, places))
+def _best_scenarios_explorer(
+    plan: PlanSummary, places: Mapping[str, tuple[float, float]], noun: str, anchors: Mapping[str, str]
+) -> Explorer:
+    """Return the sortable table of each site's best scenario. `anchors` lead to the sites' warnings."""
+    cells, keys = [], []
+    for site in plan.sites:
+        row = planned_site_cells(site)
+        action = " ".join(filter(None, [site["action"] or row["Scenario"], site["note"]]))
+        warning = "See the warning" if site["site"] in anchors else ""
+        cells.append([site["site"], action, row["Rounds"], row["Cost"], row["Chance of the goal"], warning])
+        keys.append([None, None, site["rounds_mean"], site["cost_mean"], site["probability_target"], None])
+    headings = [noun.capitalize(), "What to do", "Rounds", cost_heading(plan.sites), "Chance of the goal", "Warning"]
+    links = [anchors.get(site["site"]) for site in plan.sites]
+    return Explorer(headings, cells, keys, _scenario_map(plan, places), links, noun)
 
 
-def _all_scenarios_table(plan: PlanSummary, noun: str) -> TableBlock:
-    """Return a table of the chance of the goal and the cost, by site and scenario."""
-
-    def cell(row: Mapping[str, Any] | None) -> str:
-        if not row:
-            return ""
+def _all_scenarios_explorer(plan: PlanSummary, noun: str) -> Explorer:
+    """Return a sortable table of the chance of the goal and the cost, with a row for each site and scenario."""
+    cells, keys = [], []
+    remarks = {"rebounding": "Infection is rising at the end.", "counterfactual": "This changes the past."}
+    for row in (row for row in plan.rows if "scenario" in row):
         if row.get("error"):
-            return "no result"
-        parts = [chance(row["probability_target"])]
-        if "cost_mean" in row:
-            parts.append(f"cost {money(row['cost_mean'])}")
-        return ", ".join([*parts, *(mark for mark in ("rebounding", "counterfactual") if row[mark])])
-
-    names, cells = [row["scenario"] for row in plan.totals[:-1]], []
-    for site, rows in groupby(plan.rows, key=lambda row: row["site"]):
-        by_name = {row.get("scenario"): row for row in rows}
-        cells.append([site, *(cell(by_name.get(name)) for name in names)])
-    caption = "Each site's chance of the goal under every scenario. “Rebounding” means rising again at the horizon."
-    return TableBlock([noun.capitalize(), *names], cells, _with_noun(caption, noun), "plan.csv")
+            cells.append([row["site"], row["scenario"], "", "", "No result."])
+            keys.append([None] * 5)
+            continue
+        cost, probability = row.get("cost_mean"), row["probability_target"]
+        remark = " ".join(text for key, text in remarks.items() if row[key])
+        cells.append([row["site"], row["scenario"], chance(probability), "" if cost is None else money(cost), remark])
+        keys.append([None, None, probability, cost, None])
+    headings = [noun.capitalize(), "Option", "Chance of the goal", cost_heading(plan.sites), "Note"]
+    return Explorer(headings, cells, keys, noun=noun)
 
 
-def plan_section(plan: PlanSummary, places: Mapping[str, tuple[float, float]], noun: str) -> Section:
+def plan_section(
+    plan: PlanSummary, places: Mapping[str, tuple[float, float]], noun: str, anchors: Mapping[str, str]
+) -> Section:
     """Return the section on a plan for each `noun`, "site" or "area". `places` has any coordinates to draw."""
-    totals, caption = totals_table(plan.totals), "Totals, as means with their 95% intervals."
+    totals, caption = (
+        totals_table(plan.totals),
+        "Totals if every site took the same option, as means with 95% intervals.",
+    )
     if missing := sum(site["scenario"] is None for site in plan.sites):
-        caption += f" They leave out {plural(missing, noun)} with no result."
+        caption += f" They leave out {plural(missing, 'site')} with no result."
     headings = [cost_heading(plan.sites) if heading == "Cost" else _with_noun(heading, noun) for heading in totals[0]]
-    totals[-1]["Scenario"] = _with_noun(EACH_BEST, noun)
+    totals[-1]["Scenario"] = "this plan"
     blocks: list[Block] = [
-        " ".join([plan.goal, describe_basis(plan.sites), *describe_shortfall(plan.sites)]),
-        f"Each {noun}'s best scenario is the cheapest with a chance of {SURE:.0%} or more, and one under which "
-        "infection stays down is preferred. Where no scenario has that chance, the best is the one that averts "
-        "the most infection. plan.csv has this table, and scenarios.csv every figure.",
-        _best_scenarios_explorer(plan, places, noun),
-        TableBlock(headings, [list(row.values()) for row in totals], caption),
+        f"The goal is to bring {plan.goal}, and to keep it there. These options were compared:",
+        Bullets([_define(plan, row["scenario"], noun) for row in plan.totals[:-1]]),
+        " ".join([describe_basis(plan.sites), *describe_shortfall(plan.sites)]),
+        _best_scenarios_explorer(plan, places, noun, anchors),
+        TableBlock(["Option", *headings[1:]], [list(row.values()) for row in totals], _with_noun(caption, noun)),
         _with_noun(SHARED_RATES, noun),
-        _all_scenarios_table(plan, noun),
+        f"The next table has every option for every {noun}. Select a heading to sort by it.",
+        _all_scenarios_explorer(plan, noun),
     ]
-    if plan.notes:
-        blocks.append(Bullets(plan.notes))
     return Section("Plan", blocks)

@@ -5,11 +5,14 @@ A section is a function that takes the run's stored `Results` and yields blocks.
 
 from calendar import month_name
 from collections.abc import Callable, Iterable, Iterator
+from typing import Literal
 
 import numpy as np
+import pandas as pd
 
 from wormfit import progress
 from wormfit.bayes.intervals import interval
+from wormfit.findings import about_assumptions, about_models
 from wormfit.findings.finding import Severity, texts
 from wormfit.report import series
 from wormfit.report.figures import (
@@ -18,13 +21,13 @@ from wormfit.report.figures import (
     fit_figures,
     parameter_figures,
     r0_figures,
-    sensitivity_figures,
 )
 from wormfit.report.figures.canvas import FORMATS, Picture, stamp
 from wormfit.report.figures.diagram import draw_life_cycle
+from wormfit.report.handover.columns import Units
 from wormfit.report.intervals import r0_intervals
 from wormfit.report.pages import mathml, model_text
-from wormfit.report.pages.areas import area_blocks, area_tiles
+from wormfit.report.pages.areas import area_blocks
 from wormfit.report.pages.backtest_page import forecast_blocks
 from wormfit.report.pages.page import Block, Bullets, Code, Equations, Fold, Page, Section, TableBlock
 from wormfit.report.pages.run_parts import (
@@ -35,7 +38,9 @@ from wormfit.report.pages.run_parts import (
     parameters,
     plain_answers,
     run_checks,
+    sensitivity,
 )
+from wormfit.report.pages.run_parts.main_answer import main_answer
 from wormfit.report.pages.run_parts.methods import methods_section
 from wormfit.report.pages.run_parts.published import published_blocks
 from wormfit.report.results import SITES_SHOWN, Results
@@ -44,6 +49,13 @@ from wormfit.spec.rules.outline import outline
 from wormfit.wording import comma_list, estimate, figure, listed
 
 _R0_TITLE = "R0"
+# Caveats that the answers already give.
+_IN_THE_ANSWERS = (
+    about_models.fitted_mating_threshold,
+    about_models.r0_omits_mating,
+    about_assumptions.random_attendance,
+)
+_ENDS: tuple[Literal["median"], Literal["low"], Literal["high"]] = "median", "low", "high"
 _TALLEST_HEADLINE = 4.0  # inches: a taller figure does not fit on the first screen
 
 
@@ -73,10 +85,11 @@ def build_run_page(results: Results, all_formats: bool = False) -> Page:
         "Further rounds": interventions.further_rounds_section,
         "Scenarios": interventions.scenarios_section,
         "Checks": _checks_section,
-        "Sensitivity": _sensitivity_section,
+        "Sensitivity": sensitivity.sensitivity_section,
         "The model": _model_section,
         "Parameters": parameters.parameters_section,
         "Methods, for a paper": methods_section,
+        "Appendix": _appendix,
     }
     sections = []
     for title, write_section in writers.items():
@@ -86,7 +99,7 @@ def build_run_page(results: Results, all_formats: bool = False) -> Page:
         ]
         if blocks:
             sections.append(Section(title, blocks))
-    summary, questions = results.summary, plain_answers.answer_questions(results)
+    questions = plain_answers.answer_questions(results)
     warnings = [*texts(results.findings, Severity.UNTRUSTED), *texts(results.findings, Severity.WARNING)]
     picture = _choose_headline_figure(results, sections)
     tables = {
@@ -95,21 +108,24 @@ def build_run_page(results: Results, all_formats: bool = False) -> Page:
         "r0-by-period": over_time.r0_by_period_table(results),
         "scenarios": interventions.scenarios_table(results),
     }
+    frame = parameters.parameters_frame(results)
     return Page(
         title=results.problem.study.title,
         sections=sections,
-        answers=[*area_tiles(summary.get("areas", ())), *headline.headline_numbers(results, SITES_SHOWN)],
-        verdict=headline.run_verdict(results),
+        answers=() if questions else headline.headline_numbers(results, SITES_SHOWN),
+        verdict=main_answer(results) if questions else headline.run_verdict(results),
         strength=headline.verdict_strength(results),
         next_step=headline.suggest_next_step(results),
         mark=results.doubt,
-        reasons=[] if questions else warnings,
+        reasons=headline.reasons_for_care(results) if questions else warnings,
         warnings=warnings if questions else [],
-        caveats=[*summary["caveats"], *texts(results.findings, Severity.NOTE)],
+        caveats=texts((x for x in results.findings if not (questions and x.is_a(*_IN_THE_ANSWERS))), Severity.CAVEAT),
         questions=questions,
         headline=picture,
         tables={name: table for name, table in tables.items() if table},
-        files={"parameters.csv": csv_text(parameters.parameters_frame(results))},
+        files={"parameters.csv": csv_text(frame)},
+        sheets={**_r0_sheet(results), "parameters": frame, **results.tables},
+        units=Units.of_study(results.problem.study),
         figure_formats=FORMATS if all_formats else ("svg",),
     )
 
@@ -141,9 +157,8 @@ def _take_first_fit_figure(sections: list[Section]) -> Picture | None:
 
 
 def _data_section(results: Results) -> Iterator[Block]:
-    """Yield how the data were read, the figures of the fit, and tables of the rows and the rounds."""
+    """Yield the figures of the fit, and tables of the rows and the rounds."""
     problem = results.problem
-    yield from results.summary.get("reading", ())
     curves = [
         curve_figures.draw_over_time(results, shares=True),
         curve_figures.draw_over_time(results, shares=False),
@@ -208,8 +223,9 @@ def _season_blocks(results: Results) -> Iterator[Block]:
 def _rows_table(results: Results) -> TableBlock:
     """Return a table of each row's observation, expected value and 95% predictive interval."""
     problem, cells = results.problem, []
-    for index, (expected, low, high) in enumerate(results.fitted[["expected", "low", "high"]].to_numpy(float)):
+    for index, fitted in enumerate(results.fitted[["expected", "low", "high"]].to_numpy(float)):
         row = problem.with_held_rows.observations.rows[index]
+        expected, low, high = fitted * (row.multiplier or 1.0)
         when = f"{row.start} to {row.end}" if row.start else ""
         if row.time is not None:
             when = f"time {row.time:g}"
@@ -236,18 +252,28 @@ def _r0_table(results: Results) -> TableBlock | None:
     ]
     headings = ["Site", *map(results.form_label, results.forms), "Prior of R0"]
     if summary.get("probability_free"):
-        floor = "R0_to_persist" if problem.model.has_mating else "1"
+        floor = "the value needed to persist" if problem.model.has_mating else "1"
         headings = [headings[0], f"R0, if above {floor}", *headings[2:], f"Chance that R0 ≤ {floor}"]
         rows = [
             [*row, headline.chance_free(summary["R0"][site])]
             for row, site in zip(rows, problem.design.sites, strict=True)
         ]
     if results.to_persist:
-        headings.append("R0_to_persist")
+        headings.append("R0 needed to persist")
         rows = [
             [*row, estimate(results.to_persist[site])] for row, site in zip(rows, problem.design.sites, strict=True)
         ]
     return TableBlock(headings, rows, "Medians and 95% intervals.", "summary.json")
+
+
+def _r0_sheet(results: Results) -> dict[str, pd.DataFrame]:
+    """Return each site's R0, in each of its forms, as the workbook's first table. A model with no R0 has none."""
+    rows = [
+        {"site": site}
+        | {f"{form}_{end}": r0_intervals(results, form)[site][end] for form in results.forms for end in _ENDS}
+        for site in results.problem.design.sites
+    ]
+    return {"R0": pd.DataFrame(rows)} if results.forms else {}
 
 
 def _r0_section(results: Results) -> Iterator[Block]:
@@ -257,16 +283,17 @@ def _r0_section(results: Results) -> Iterator[Block]:
         if problem.model.flows:
             yield f"This model has no R0. {problem.space.no_r0}"
         return
-    yield (
-        "R0 is the number of hosts that one infected host goes on to infect, through the whole life cycle, "
-        "where none is infected yet. Papers often give a root of this number, which cannot be compared with it "
-        "directly."
-    )
     if problem.model.has_mating:
         yield (
-            "Here it counts the worms that one worm leaves, were every worm mated and none crowded. A lone worm cannot "
-            "breed, so infection needs more than R0 = 1 to persist."
+            "R0 is the number of adult worms that one worm would leave if every worm found a mate and none was "
+            "crowded. A lone worm cannot breed, so infection needs an R0 somewhat above 1 to persist."
         )
+    else:
+        yield (
+            "R0 is the number of hosts that one infected host would infect, through the whole life cycle, if all the "
+            "others were uninfected."
+        )
+    yield "Papers that count the infection of a vector as a generation report a root of this number."
     if "R0_averaged" in results.forms:
         yield (
             "This model is seasonal. R0 is the true threshold (Wang and Zhao 2008); the R0 of the yearly mean "
@@ -286,7 +313,6 @@ def _r0_section(results: Results) -> Iterator[Block]:
         yield TableBlock(["Site", "Level", "Its own R0"], rows, caption, "summary.json")
     hosts = problem.model.hosts
     if len(hosts) == 1:
-        yield f"The model has one host, {hosts[0]}, so all of R0 is its part."
         return
     yield r0_figures.draw_r0_parts(results, "host")
     rows = [
@@ -298,47 +324,11 @@ def _r0_section(results: Results) -> Iterator[Block]:
     )
 
 
-def _sensitivity_section(results: Results) -> Iterator[Block]:
-    """Yield an explanation of PRCC, and its bar charts for the first few sites, if the run stores any."""
-    problem, summary = results.problem, results.summary
-    if results.prcc.empty:
-        return
-    subject = "the output" if problem.space.no_r0 else "R0"
-    explanations = [
-        f"The posterior design asks what moves {subject}, over the range that each parameter alone still has. It mixes "
-        "the parameters' draws independently. Those ranges are mostly the priors', so a wider prior ranks higher; most "
-        f"of the combinations do not fit the data; and their spread of {subject} is not the posterior.",
-        "The joint design takes the draws as they are, and asks what explains the uncertainty that remains. Fitted "
-        "parameters are correlated, so its signs need not be those of cause and effect.",
-    ]
-    if problem.space.no_r0:
-        explanations.append("With no R0, the outputs are what was observed, as it stands at the last observation.")
-    else:
-        explanations.append(
-            "An elasticity is the percentage change in R0 for 1% more of a parameter, with the others held."
-        )
-    yield (
-        f"Which parameters matter most to {subject}? The longer a bar, the more closely the two move together. Its "
-        "length is the partial rank correlation coefficient (PRCC), which runs from −1 to 1."
-    )
-    yield from summary["sensitivity_notes"]
-    yield Fold("What the panels mean", [Bullets(explanations)])
-    meanings = {name: results.meaning(name) for name in problem.space.varied if results.meaning(name)}
-    for number, site in enumerate(problem.design.sites[:SITES_SHOWN], 1):
-        outputs = results.prcc[results.prcc["site"] == site].groupby("output", sort=False)
-        for index, (output, rows) in enumerate(outputs, 1):
-            name = {"R0": "prcc", "R0_final": "prcc-final"}.get(output, f"prcc-output-{index}")
-            if len(problem.design.sites) > 1:
-                name += f"-site-{number}"
-            elasticities = summary["elasticities"].get(output, {}).get(site)
-            yield sensitivity_figures.draw_prcc_bars(rows, name, results.place(site), elasticities, meanings)
-    if len(problem.design.sites) > SITES_SHOWN:
-        yield f"The first {SITES_SHOWN} sites are drawn; prcc.csv has all {len(problem.design.sites)}."
-
-
 def _model_section(results: Results) -> Iterator[Block]:
     """Yield the model's description, diagram, equations and sources."""
     model = results.problem.model
+    if not model.flows:  # then it has no life cycle
+        return
     yield f"{model.title}. {model.document.get('description', '')} Time is in {model.time_unit}s."
     yield draw_life_cycle(model)
     model_outline = outline(model)
@@ -354,3 +344,19 @@ def _checks_section(results: Results) -> Iterator[Block]:
     if results.stage == "posterior":
         yield from run_checks.list_checks(results)
         yield Fold("The chains", [stamp(parameter_figures.draw_chains(results), results.doubt)])
+
+
+def _appendix(results: Results) -> Iterator[Block]:
+    """Yield how the inputs were read, what the run did, and commands for further questions."""
+    model = results.problem.model
+    if notes := [*results.summary.get("reading", ()), *texts(results.findings, Severity.NOTE)]:
+        yield "How the inputs were read and fitted:"
+        yield Bullets(notes)
+    commands = {
+        "To see the rows as they were read: `wormfit check FOLDER/inputs/survey.csv`.": True,
+        "To write each figure as PNG and PDF: `wormfit report FOLDER --figures`.": True,
+        f"To count the yearly rounds that bring prevalence to 1%: `wormfit rounds FOLDER --every {model.year:g} --goal "
+        "0.01`.": results.is_usable and len(model.events) == 1 and any(map(model.has_prevalence, model.hosts)),
+    }
+    yield "In these commands, FOLDER is the folder that holds this report."
+    yield Bullets([text for text, applies in commands.items() if applies])

@@ -1,7 +1,7 @@
 """A batch's results as its user sees them: the table sites.csv, the warnings, and the report."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import pandas as pd
@@ -11,6 +11,7 @@ from wormfit.dynamics import cautions
 from wormfit.findings import about_fits, about_sampling
 from wormfit.findings.finding import Finding, Severity, texts
 from wormfit.findings.gathering import gather_findings
+from wormfit.report.handover.columns import Units
 from wormfit.report.pages.batch_page import SharedResults, build_batch_page
 from wormfit.report.pages.plan import summarise_plan
 from wormfit.runs.batches.planning import OUTLOOK_COLUMNS, BatchMap, BatchPlan, SiteOutlook
@@ -50,22 +51,22 @@ class BatchResults:
         study, record = self.batch.inputs.study, self.batch.record
         table = self._table()
         table.attrs["caveats"] = texts(self._gather("caveats"))
-        notes = [*table.attrs["caveats"], *texts(cautions.model_cautions(study.model)), *record["notes"]]
-        shown_plan = (
-            summarise_plan(study.model, plan.rows, plan.sites, plan.totals, texts(plan.findings)) if plan else None
-        )
         tables = {"sites": table} | ({"plan": plan.plan_table, "scenarios": plan.scenarios_table} if plan else {})
-        doubts, shared = texts(self.doubts()), SharedResults()
+        findings = [*self.doubts(), *self._gather("caveats"), *cautions.model_cautions(study.model)]
+        shown_plan, shared = None, SharedResults()
         if joined := self.batch.joined:
             table.attrs["effects"] = joined["estimates"]["effects"]
             shared = shared._replace(estimates=joined["estimates"])
         if self.mapped:
             table.attrs["areas"], tables["areas"] = self.mapped.rows, pd.DataFrame(self.mapped.rows)
             shared = shared._replace(areas=study.areas, area_rows=self.mapped.rows)
-            doubts += texts(self.mapped.findings, Severity.UNTRUSTED, Severity.WARNING)
-            notes += texts(self.mapped.findings, Severity.CAVEAT, Severity.NOTE)
-        page = build_batch_page(study.title, table, doubts, notes, record["places"], shown_plan, shared)
-        batch_writer.write_results(self.batch.folder, page, tables)
+            findings += self.mapped.findings
+        if plan:
+            shown_plan = summarise_plan(study, plan.rows, plan.sites, plan.totals)
+            findings += plan.findings
+        page = build_batch_page(study.title, table, findings, record["notes"], record["places"], shown_plan, shared)
+        table.attrs["answer"] = page.verdict
+        batch_writer.write_results(self.batch.folder, replace(page, sheets=tables, units=Units.of_study(study)))
         return table
 
     def doubts(self) -> list[Finding]:

@@ -70,7 +70,7 @@ def _about_rounds(problem: Problem) -> list[Finding]:
             continue
         at_site = round_times[problem.design.site_of_row[index]]
         if ((at_site > start) & (at_site < stop)).any():
-            interrupted.append(f"{index + 1} ({row.label})")
+            interrupted.append(row.reference)
         elif row.time is None:
             nearby = [each for each in problem.study.history_at(row.site) if _dates_overlap(each, row)]
             sides |= {"before" if each.in_model_time(problem.clock).start > start else "after" for each in nearby}

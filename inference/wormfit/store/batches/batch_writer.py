@@ -13,7 +13,6 @@ The caller holds the folder's lock throughout. `batch_folder.py` reads what is w
 """
 
 import json
-from collections.abc import Mapping
 from itertools import product
 from pathlib import Path
 
@@ -23,6 +22,7 @@ from wormfit.assembly.inputs import REVISION, Inputs
 from wormfit.errors import bad, option
 from wormfit.findings import about_maps
 from wormfit.findings.finding import tell, texts
+from wormfit.report.handover.writing import write_report
 from wormfit.report.pages.page import Page
 from wormfit.serialise import csv_text, json_text
 from wormfit.spec.files import FORMAT
@@ -129,12 +129,12 @@ def keep_draws(folder: Path, site: str, draws: SiteDraws, subfolder: str = DRAWS
         path.with_suffix(".npz").unlink(missing_ok=True)  # an earlier release's draws of this site
 
 
-def write_results(folder: Path, page: Page, tables: Mapping[str, pd.DataFrame]) -> None:
-    """Write the report, and each table as NAME.csv. An earlier table is removed if no new one replaces it."""
+def write_results(folder: Path, page: Page) -> None:
+    """Write the report, and each of its sheets as NAME.csv. An earlier table is removed if no new one replaces it."""
     with BATCH.updating(folder, _RESULTS, SITES_ARE_KEPT) as staging:
-        for name, table in tables.items():
+        for name, table in page.sheets.items():
             (staging / f"{name}.csv").write_text(csv_text(table), encoding="utf-8")
-        page.write(staging)
+        write_report(page, staging)
 
 
 def write_changes(folder: Path, changes: pd.DataFrame) -> None:

@@ -1,6 +1,6 @@
-"""The top of a run's report: the banner that says whether to trust the fit, and the headline numbers.
+"""Whether a run's fit can be trusted, and its headline numbers.
 
-A run's summary in the terminal uses the same verdict and numbers.
+The terminal prints both. The report opens with them only if the fit must not be used.
 """
 
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ from wormfit.report.pages.page import Tile
 from wormfit.report.pages.run_parts import phrases
 from wormfit.report.results import Results
 from wormfit.types import Interval, SiteR0
-from wormfit.wording import chance, comma_list, figure, span
+from wormfit.wording import capitalise_first, chance, comma_list, figure, span
 
 
 def run_verdict(results: Results) -> str:
@@ -23,10 +23,17 @@ def run_verdict(results: Results) -> str:
         return "Prior only: no data were fitted. These numbers are what the priors imply, and are not findings."
     if not results.summary["converged"]:
         return "Not converged: do not use these numbers."
-    text = "The fit converged" + (", on provisional data." if results.problem.observations.provisional_sites else ".")
-    if results.summary.get("untrusted"):
-        return f"{text} But some of its answers could not be computed reliably: read the warnings first."
-    return f"{text} But the model misses some of the data: read the warnings first." if _misses_data(results) else text
+    return " ".join(["The fit converged.", *reasons_for_care(results)])
+
+
+def reasons_for_care(results: Results) -> list[str]:
+    """Return what must be read together with a converged run's main answer."""
+    reasons = {
+        "Some of the data are provisional.": bool(results.problem.observations.provisional_sites),
+        "Some answers could not be computed reliably, so read the warnings first.": results.summary.get("untrusted"),
+        "The model does not reproduce all of the data, so read the warnings first.": _misses_data(results),
+    }
+    return [text for text, applies in reasons.items() if applies]
 
 
 def verdict_strength(results: Results) -> str:
@@ -37,14 +44,12 @@ def verdict_strength(results: Results) -> str:
 
 
 def suggest_next_step(results: Results) -> str:
-    """Suggest a command to try if the verdict has a doubt, or else return "". FOLDER stands for the run's folder."""
+    """Suggest a command to try if the fit must not be used, or else return "". FOLDER stands for the run's folder."""
     summary = results.summary
     if results.stage == "prior":
         return "To fit the data, give the same command without asking for the priors only."
     if summary["converged"]:
-        return (
-            "To see how your data were read: `wormfit check FOLDER/inputs/survey.csv`." if _misses_data(results) else ""
-        )
+        return ""
     diagnostics, has_peaks = summary["diagnostics"], results.has(about_sampling.separate_peaks)
     is_short = (
         min(diagnostics["min_ess_bulk"], diagnostics["min_ess_tail"]) < MIN_ESS
@@ -95,14 +100,12 @@ def _status_tiles(results: Results, most: int) -> Iterator[Tile]:
         yield Tile(
             comma_list("Reduction test", results.place(site)), test["verdict"], phrases.describe_reduction_test(test)
         )
-        median, ends = phrases.format_efficacy(results, site)
-        yield Tile(comma_list("Counts fell by", results.place(site)), median, f"95% interval {ends}")
     for site in results.sites_without_positives[:most]:
         label = comma_list("Chance that infection is absent", results.place(site))
         yield Tile(label, chance_free(summary["R0"][site]), "no host was positive")
     for site, present in list(results.present.items())[:most]:
         median, ends = phrases.format_level(present)
-        subject = phrases.capitalise_first(describe_watched(present))
+        subject = capitalise_first(describe_watched(present))
         when = f"in the year to {present['when']}" if present.get("is_mean") else f"at {present['when']}"
         yield Tile(comma_list(f"{subject} {when}", results.place(site)), median, f"95% interval {ends}")
 

@@ -7,7 +7,7 @@ from wormfit.dynamics import cautions
 from wormfit.findings.finding import texts
 from wormfit.interventions.further_rounds.phrases import describe_watched
 from wormfit.interventions.further_rounds.results import MOST_ROUNDS
-from wormfit.interventions.scenarios.results import SCENARIO_DRAWS
+from wormfit.interventions.scenarios.results import NOTHING, SCENARIO_DRAWS
 from wormfit.report import scenario_tables
 from wormfit.report.figures import intervention_figures
 from wormfit.report.pages import model_text
@@ -16,7 +16,7 @@ from wormfit.report.pages.run_parts import phrases, rounds_answer
 from wormfit.report.results import Results
 from wormfit.spec.events import aims, round_values
 from wormfit.spec.model_parts import Scenario
-from wormfit.wording import chance, every, listed
+from wormfit.wording import capitalise_first, chance, every, listed
 
 
 def past_rounds_table(results: Results) -> Iterator[Block]:
@@ -31,7 +31,7 @@ def past_rounds_table(results: Results) -> Iterator[Block]:
             rows.append([results.place(site), when, past.round.event, who, ", ".join(shown)])
     if rows:
         yield TableBlock(
-            ["Site", "When", "Round", "Aimed at", "Values"], rows, "The rounds that the fit took.", "inputs/"
+            ["Site", "When", "Round", "Aimed at", "Values"], rows, "The rounds of treatment that were given.", "inputs/"
         )
 
 
@@ -44,7 +44,6 @@ def further_rounds_section(results: Results) -> Iterator[Block]:
         yield _rounds_table(results, row)
     yield Bullets(rounds_answer.describe_assumed_rounds(results))
     yield from texts(cautions.attendance_cautions(results.problem.model))
-    yield "`wormfit rounds` takes another goal, interval or coverage, uses more of the draws, and covers every site."
 
 
 def _rounds_table(results: Results, row: Mapping[str, Any]) -> TableBlock:
@@ -56,7 +55,11 @@ def _rounds_table(results: Results, row: Mapping[str, Any]) -> TableBlock:
         median, ends = phrases.format_level({**row, **{end: values[count] for end, values in row["level"].items()}})
         error = row["probability_error"][count] if "probability_error" in row else None
         cells.append([str(count), f"{median} ({ends})", chance(row["probability"][count], error)])
-    headings = ["Further rounds", phrases.capitalise_first(describe_watched(row)), "Chance of being at the goal"]
+    headings = [
+        "Further rounds",
+        capitalise_first(describe_watched(row)),
+        f"Chance of being below {phrases.format_goal(row)}",
+    ]
     return TableBlock(
         headings, cells, f"Just before the next round would be due{phrases.at_site_phrase(results, row['site'])}."
     )
@@ -72,6 +75,10 @@ def scenarios_table(results: Results) -> TableBlock | None:
     caption = f"From {start} to {end}: medians and 95% intervals, from {SCENARIO_DRAWS} of the draws."
     if any("cost_mean" in row for row in rows):
         caption += " Costs are means, discounted to the first of those dates."
+    if results.last_form in results.summary and not results.problem.space.changes:
+        for row, cells in zip(rows, table, strict=True):  # a few draws would give another figure than the run's own
+            if row["scenario"] == NOTHING and "R0" in cells:
+                cells["R0"] = cells["Chance that R0 is below 1"] = "unchanged"
     return TableBlock(list(table[0]), [list(row.values()) for row in table], caption, "scenarios.csv")
 
 
@@ -90,6 +97,12 @@ def scenarios_section(results: Results) -> Iterator[Block]:
         return
     rows = results.summary["scenarios"]
     model, clock, first = results.problem.model, results.problem.clock, rows[0]
+    goal = f"The goal is to bring {phrases.goal_of_scenarios(results)}, and to keep it there."
+    if results.problem.study.outlook.goal is None:
+        goal = f"In the table, “the goal” means a fall of 90%, which brings {phrases.goal_of_scenarios(results)}."
+    yield f"{goal} Each scenario is compared with doing nothing, which means no change to any control now in force."
+    actions = {row["scenario"]: row["action"] for row in reversed(rows) if row.get("action")}
+    yield Bullets([f"“{name}”: {action}" for name, action in reversed(actions.items())])
     yield table
     if any("curves" in row for row in rows):
         yield intervention_figures.draw_scenario_curves(rows, model, clock)
@@ -101,10 +114,7 @@ def scenarios_section(results: Results) -> Iterator[Block]:
         assumptions.append(
             f"{name}: {listed(_describe_changes(scenario, model.time_unit))} from {start}. {scenario.meaning}"
         )
-    assumptions.append(
-        "Each change takes full effect at once and lasts. All else stays as fitted, including any control already in "
-        "force: that is what doing nothing means. The caveats at the top apply here too."
-    )
+    assumptions.append("Each change takes full effect at once, and lasts. Everything else stays as it was fitted.")
     if "probability_eliminated" in first:
         assumptions.append(
             f"Elimination means no infection left in any population by the end, in at least {SCENARIO_DRAWS} "

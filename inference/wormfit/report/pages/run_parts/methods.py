@@ -44,7 +44,16 @@ def _structure_sentences(results: Results) -> Iterator[str]:
 def _analysis_sentences(results: Results) -> Iterator[str]:
     """Yield sentences on the analyses that followed the fit."""
     summary, study = results.summary, results.problem.study
-    if len(results.prcc):
+    if test := next(iter(summary.get("resistance", {}).values()), None):
+        expected, lower = (f"{100 * test[key]:g}%" for key in ("expected", "lower_threshold"))
+        yield (
+            f"We judged the {test['level']:.0%} credible interval of the efficacy by the guideline of the World "
+            "Association for the Advancement of Veterinary Parasitology (Kaplan et al. 2023). The worms are resistant "
+            f"if the interval ends below {expected}, and resistance is low if it also starts at or above {lower}. They "
+            f"are susceptible if it reaches {expected} and starts at or above {lower}. Otherwise the test is "
+            "inconclusive."
+        )
+    if len(results.prcc) and results.problem.model.flows:
         yield (
             "Partial rank correlations used a Latin hypercube over each parameter's posterior draws, and also the "
             "joint draws as they were."
@@ -72,10 +81,8 @@ def _data_sentences(results: Results) -> Iterator[str]:
     data = plural(len(rows), "observation")
     if hosts := round(sum(row.kind.size(row) for row in rows if row.kind.is_of_one_host)):
         data = f"{plural(len(rows), 'sample')}, holding {plural(hosts, 'count')} of single hosts"
-    yield (
-        f"We fitted the {problem.regime.description} of a compartmental model (“{model.title}”) to "
-        f"{data}, with {likelihoods}."
-    )
+    fitted = f"the {problem.regime.description} of a compartmental model" if model.flows else "a statistical model"
+    yield f"We fitted {fitted} (“{model.title}”) to {data}, with {likelihoods}."
     if len(problem.design.sites) > 1:
         per_site = listed(problem.space.by_site)
         yield f"Each of the {len(problem.design.sites):,} sites had its own {per_site}, and they shared the rest."
@@ -92,15 +99,23 @@ def _r0_sentences(results: Results) -> Iterator[str]:
     """Yield sentences on how R0 is defined for this model."""
     model = results.problem.model
     if "R0" not in results.draws:
-        yield "The model has no reproduction number."
-    elif model.period and "R0_averaged" in results.draws:
+        if model.flows:
+            yield "The model has no reproduction number."
+        return
+    if model.period and "R0_averaged" in results.draws:
         yield "R0 is the host-to-host reproduction number, as Wang and Zhao (2008) define it for seasonal models."
     else:
         yield "R0 is the host-to-host reproduction number, the spectral radius of the next-generation matrix."
+    if others := [name for name, members in model.populations.items() if members.infected and name not in model.hosts]:
+        yield (
+            f"Only new infections of {listed(model.hosts)} count as a generation, and passage through {listed(others)} "
+            "does not. A definition that counted each such passage would give a root of this R0: for one vector, its "
+            "square root."
+        )
     if model.has_mating:
         yield (
-            "It leaves out the chance of mating, so infection persists only above R0_to_persist, the least R0 with an "
-            "endemic state; R0_relative is their ratio."
+            "R0 assumes that every worm is mated, so infection persists only above a threshold greater than 1, which "
+            "is the least R0 with an endemic state. R0_relative is R0 divided by that threshold."
         )
 
 
@@ -141,7 +156,8 @@ def _computation_sentences(results: Results) -> Iterator[str]:
     checked = ""
     if "checked_draws" in solver and not solver["failed_draws"]:
         checked = ", and every draw was solved again by an adaptive method at a tighter tolerance"
-    yield f"The model was solved by {solver['method']}{checked}."
+    if results.problem.model.flows:
+        yield f"The model was solved by {solver['method']}{checked}."
     yield (
         f"We ran {plural(sampler['chains'], 'chain')} of the No-U-Turn sampler, each with {sampler['tune']:,} "
         f"tuning steps and {sampler['draws']:,} draws (seed {summary['seed']}; target acceptance "
@@ -154,7 +170,7 @@ def _computation_sentences(results: Results) -> Iterator[str]:
         )
     else:
         yield "The fit did not converge."
-    yield "Intervals are central 95% credible intervals."
+    yield "Unless stated otherwise, intervals are central 95% credible intervals."
     if results.has(about_sampling.sampling_repeated):
         yield "These settings were reached after an earlier try failed its checks."
 

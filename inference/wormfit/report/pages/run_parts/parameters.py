@@ -15,9 +15,12 @@ from wormfit.report.pages.page import Block, TableBlock
 from wormfit.report.pages.run_parts import phrases
 from wormfit.report.results import Results
 from wormfit.spec.expressions import algebra
-from wormfit.wording import estimate, figure
+from wormfit.spec.expressions.algebra import Node
+from wormfit.spec.strata.levels import parse_entry
+from wormfit.wording import estimate, figure, month_in_words, with_unit
 
 _COLUMNS = ["parameter", "meaning", "unit", "prior", "source", "median", "low", "high", "narrowing"]
+_LENGTHS = {"years": 1, "months": 12, "days": 365.25}  # the number of each in a year
 _FIXED = "fixed"  # stands in the column `prior` for a parameter that was not estimated
 
 
@@ -89,6 +92,37 @@ def parameters_frame(results: Results) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=_COLUMNS).assign(note=results.doubt)
 
 
+def familiar_value(results: Results, name: str, value: float) -> str:
+    """Write a parameter's value as people know it. A rate of leaving a compartment becomes the mean time in it."""
+    model, clock = results.problem.model, results.problem.clock
+    unit = model.parameters[name].unit
+    steps = (x for flow in model.flows for x in algebra.walk(flow.rate) if algebra.operation(x) == "step")
+    if unit == model.time_unit and clock.origin and any({"t", name} <= algebra.names(x) for x in steps):
+        return month_in_words(clock.in_words(value))
+    hazards = (algebra.per_capita(flow.written, parse_entry(flow.source)[0]) for flow in model.flows if flow.source)
+    if not (value > 0 and unit == f"1/{model.time_unit}" and any(name in _terms(x) for x in hazards)):
+        return with_unit(value, unit)
+    years = 1 / value / model.year
+    count, length = next(
+        ((years * x, length) for length, x in _LENGTHS.items() if years * x >= 2), (years * 8766, "hours")
+    )
+    return f"a mean time of {count:.2g} {length}" if count < 100 else f"a mean time of {count:,.0f} {length}"
+
+
+def _terms(node: Node | None) -> list[Node | None]:
+    """Split a sum into its terms."""
+    return [*_terms(node[1]), *_terms(node[2])] if isinstance(node, tuple) and node[0] == "+" else [node]
+
+
+def _in_familiar_terms(results: Results, name: str, value: float) -> str:
+    """Return a `familiar_value` that says more than the number and its unit do, or else ""."""
+    model = results.problem.model
+    if name not in model.parameters or pd.isna(value):
+        return ""
+    text = familiar_value(results, name, value)
+    return "" if text == with_unit(value, model.parameters[name].unit) else text
+
+
 def parameters_table(results: Results) -> TableBlock:
     """Return the contents of parameters.csv as a table for the report."""
     rows = [
@@ -97,20 +131,22 @@ def parameters_table(results: Results) -> TableBlock:
             row["meaning"],
             row["unit"],
             f"{row['median']:.6g}" if row["prior"] == _FIXED else estimate(row),
+            _in_familiar_terms(results, row["parameter"], row["median"]),
             "" if pd.isna(row["narrowing"]) else f"{row['narrowing']:.0%}",
             row["prior"],
             row["source"],
         ]
         for row in parameters_frame(results).to_dict("records")
     ]
-    headings = ["Parameter", "Meaning", "Unit", results.stage.capitalize(), "Narrowed by the data", "Prior", "Source"]
+    headings = ["Parameter", "Meaning", "Unit", results.stage.capitalize(), "That is"]
+    headings += ["Narrowed by the data", "Prior", "Source"]
     return TableBlock(headings, rows, "Medians and 95% intervals. A fixed value is an assumption.", "parameters.csv")
 
 
 def parameters_section(results: Results) -> Iterator[Block]:
     """Yield the section's blocks."""
     problem, summary = results.problem, results.summary
-    yield "A prior is a value's plausible range before the data. The posterior is its range after them."
+    yield "A prior is the range that was assumed for a value before the fit. The posterior is its range afterwards."
     yield parameter_figures.draw_priors(results)
     yield parameters_table(results)
     derived = [

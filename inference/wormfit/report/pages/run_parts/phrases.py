@@ -3,18 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from wormfit.bayes.intervals import interval
-from wormfit.bayes.model.draws import parameters_at_site
 from wormfit.report.results import SITES_SHOWN, Results
-from wormfit.spec.expressions import algebra
-from wormfit.wording import figure, percent
+from wormfit.report.scenario_tables import goal_phrase
+from wormfit.wording import figure, month_in_words, percent
 
-
-def capitalise_first(text: str) -> str:
-    """Return a text with its first letter in upper case, and the rest unchanged."""
-    return text[:1].upper() + text[1:]
+CERTAIN, LIKELY = 0.95, 0.75  # the chances from which an answer is stated flatly, and with "probably"
 
 
 def at_site_phrase(results: Results, site: str) -> str:
@@ -26,7 +19,7 @@ def first_sites_note(results: Results, count: int, by_area: bool = False) -> str
     """Return a sentence, preceded by a space, if an answer's `count` sites are only the first of more, or else ""."""
     areas = results.problem.study.areas if by_area else None
     total, noun = (len(areas.names), "areas") if areas else (len(results.problem.design.sites), "sites")
-    note = f" These are the first {count} of {total:,} {noun}; `wormfit rounds` and `wormfit scenarios` take them all."
+    note = f" These are the first {count} of {total:,} {noun}."
     return note if count == SITES_SHOWN < total else ""
 
 
@@ -51,12 +44,17 @@ def describe_reduction_test(test: Mapping[str, Any]) -> str:
     return "; ".join(filter(None, parts))
 
 
-def format_efficacy(results: Results, site: str) -> tuple[str, str]:
-    """Return the share by which treatment cut a site's egg counts, as its median and its 95% interval in text."""
-    problem = results.problem
-    assert problem.model.resistance
-    index = problem.design.sites.index(site)
-    values = problem.model.values | parameters_at_site(problem, results.draws, index, problem.design.last_time(index))
-    efficacy = interval(np.atleast_1d(algebra.evaluate(problem.model.resistance.efficacy, values)))
-    median, low, high = (f"{share:.1%}" if share > 0.98 else f"{share:.0%}" for share in efficacy.values())
-    return median, f"{low} to {high}"
+def when_phrase(moment: str) -> str:
+    """Return "in November 2011" for a date, or "at" and a model time."""
+    return f"at {moment}" if month_in_words(moment) == moment else f"in {month_in_words(moment)}"
+
+
+def has_plan(results: Results) -> bool:
+    """Return whether the study states a goal, and the run has chosen a scenario for it."""
+    is_chosen = any(site["scenario"] for site in results.summary.get("plan", ()))
+    return is_chosen and results.problem.study.outlook.goal is not None
+
+
+def goal_of_scenarios(results: Results) -> str:
+    """Return a phrase such as "prevalence to 1% or less by the end of 2030"."""
+    return goal_phrase(results.problem.model, results.summary["scenarios"])

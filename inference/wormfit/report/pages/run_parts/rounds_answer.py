@@ -1,4 +1,4 @@
-"""The answer to "How many more rounds?" in a run's report, worded from the summary's `further_rounds`."""
+"""The answers about further rounds in a run's report, worded from the summary's `further_rounds`."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,51 +6,90 @@ from typing import Any
 import numpy as np
 
 from wormfit.interventions.further_rounds.phrases import describe_aim, describe_if_missed, describe_watched
-from wormfit.report.pages.run_parts.phrases import at_site_phrase, capitalise_first, first_sites_note, format_goal
+from wormfit.interventions.plans.choice import is_sure
+from wormfit.report.pages.run_parts.phrases import at_site_phrase, first_sites_note, format_goal
 from wormfit.report.results import Results
-from wormfit.wording import every, listed
+from wormfit.spec.events import attendance
+from wormfit.wording import capitalise_first, chance, how_often, listed, month_in_words, plural
+
+Row = Mapping[str, Any]  # one site's further rounds, as they are stored
+_MOST_CHANCES = 3  # numbers of rounds for which the first screen gives the chance of the goal
+
+
+def rounds_to_be_sure(row: Row) -> int | None:
+    """Return the fewest further rounds whose chance of the goal counts as reaching it, or None if none has."""
+    return next((count for count, probability in enumerate(row["probability"]) if is_sure(probability)), None)
+
+
+def pace(results: Results, row: Row) -> str:
+    """Say how often the further rounds are."""
+    return how_often(row["every"], results.problem.model.time_unit)
+
+
+def _place(results: Results, row: Row) -> str:
+    return at_site_phrase(results, row["site"]) if len(results.problem.design.sites) > 1 else ""
 
 
 def answer_rounds(results: Results) -> str:
-    """Say how many more rounds reach the goal and what that assumes, or how to find out if the run has not counted."""
-    model = results.problem.model
-    if not (rows := results.summary.get("further_rounds")):
-        reason = "This run has not counted them" if results.problem.is_treated else "No rounds were given"
-        return (
-            f"{reason}. For yearly rounds and a goal of 1%, ask `wormfit rounds FOLDER --every {model.year:g} --goal "
-            "0.01`."
+    """Give the chance of the goal after some numbers of further rounds, and say what that assumes."""
+    rows, sentences = results.summary["further_rounds"], []
+    for row in rows:
+        sure = rounds_to_be_sure(row)
+        last = len(row["probability"]) - 1 if sure is None else sure
+        counts = sorted({min(1, last), min(row["to_goal"]["median"] or last, last), last})
+        if last <= _MOST_CHANCES:
+            counts = list(range(min(1, last), last + 1))
+        chances = (f"{chance(row['probability'][count])} after {plural(count, 'more round')}" for count in counts)
+        sentences.append(
+            f"The chance that {describe_watched(row)}{_place(results, row)} is below {format_goal(row)} is "
+            f"{listed(chances).replace('after 0 more rounds', 'with no further round')}."
         )
-    counts = listed(f"{_describe_round_count(row)}{at_site_phrase(results, row['site'])}" for row in rows)
-    intervals = {every(row["every"], model.time_unit) for row in rows}
-    pace = intervals.pop() if len(intervals) == 1 else "at each site's usual interval"
-    last_dates = {row["like"]["when"] for row in rows if row.get("like")}
-    last_date = f" ({last_dates.pop()})" if len(last_dates) == 1 else ""
-    text = (
-        f"{capitalise_first(counts)}, to bring {describe_watched(rows[0])} to "
-        f"{format_goal(rows[0])} or less, with rounds like the last one{last_date} {pace}."
-    ) + first_sites_note(results, len(rows))
-    if unaided := [
-        f"{_describe_round_count(row, 'to_interrupt')}{at_site_phrase(results, row['site'])}"
-        for row in rows
-        if row["to_interrupt"]
-    ]:
-        text += f" Rounds needed before it would die out unaided: {listed(unaided)}."
-    elif not (results.problem.space.no_r0 or np.median(results.draws[results.last_form], axis=0).max() < 1):
-        text += " It can come back when the rounds stop."
-    if if_missed := [
-        f"{describe_if_missed(row)}{at_site_phrase(results, row['site'])}" for row in rows if row.get("if_missed")
-    ]:
-        return f"{text} That takes rounds to reach hosts at random. From now on, {'; '.join(if_missed)}."
-    return text if model.attendance.names else f"{text} More are needed if the same individuals are always missed."
+    text = " ".join(sentences) + first_sites_note(results, len(rows))
+    paces = {pace(results, row) for row in rows}
+    text += f" This assumes rounds like the last one, {paces.pop() if len(paces) == 1 else 'at the usual interval'}"
+    if results.problem.model.attendance.names:
+        return f"{text}."
+    text += ", each reaching a random selection of hosts."
+    missed = [case for case in rows[0].get("if_missed") or () if attendance.NEVER_TREATED in case]
+    if not missed or len(rows) > 1:
+        return f"{text} More rounds would be needed if the same ones were always missed."
+    high = missed[0]["to_goal"]["high"]
+    rounds = "the goal might never be reached" if high is None else f"up to {plural(high, 'round')} could be needed"
+    return f"{text} If {100 * missed[0][attendance.NEVER_TREATED]:g}% were never treated, {rounds}."
 
 
-def _describe_round_count(row: Mapping[str, Any], key: str = "to_goal") -> str:
-    """Return a number of further rounds with its interval. `key` is "to_goal" or "to_interrupt"."""
-    most = len(row["probability"]) - 1
-    ends = (row[key][end] for end in ("median", "low", "high"))
-    median, low, high = (f"over {most}" if count is None else str(count) for count in ends)
-    text = "none" if median == "0" else f"{median} more"
-    return text if low == high else f"{text} (95% interval {low} to {high})"
+def answer_stopping_now(results: Results) -> str:
+    """Say whether infection would fade or return if there were no further round."""
+    rows, problem = results.summary["further_rounds"], results.problem
+    if problem.study.has_imports:
+        return "Infection would not die out, because some is brought in from elsewhere."
+    sentences = []
+    for row in rows:
+        r0 = results.draws[results.last_form][:, problem.design.sites.index(row["site"])]
+        sentences.append(_without_rounds(row, _place(results, row), float(np.mean(r0 < 1)), problem.model.has_mating))
+    return f"{' '.join(sentences)} This assumes that no infection is brought in from elsewhere."
+
+
+def _without_rounds(row: Row, place: str, chance_below_1: float, has_mating: bool) -> str:
+    if not (counts := row["to_interrupt"]):
+        if chance_below_1 >= 0.5:
+            return f"Infection{place} would probably fade even so: the chance is {chance(chance_below_1)}."
+        return f"Infection{place} would probably return, because it can sustain itself without treatment."
+    reason = "too few of the remaining worms can find a mate" if has_mating else "too little is left to sustain itself"
+    if counts["high"] == 0:
+        return f"{capitalise_first(reason)}, so the model expects infection{place} to fade, but only slowly."
+    most = f"over {len(row['probability']) - 1}" if counts["high"] is None else str(counts["high"])
+    if counts["median"] == 0:
+        return (
+            f"Infection{place} would probably fade slowly, because {reason}. That is not certain: "
+            f"ruling out its return could take {most} more round{'' if most == '1' else 's'}."
+        )
+    if counts["median"] is None:
+        return f"Infection{place} would probably return, and rounds like the last one are unlikely ever to end it."
+    return (
+        f"Infection{place} would probably return. It takes about {plural(counts['median'], 'more round')}, and "
+        f"possibly {most}, before {reason}."
+    )
 
 
 def describe_assumed_rounds(results: Results) -> list[str]:
@@ -61,11 +100,11 @@ def describe_assumed_rounds(results: Results) -> list[str]:
             listed(f"{results.in_words(name)} at {value:g}" for name, value in part["set"].items()) + describe_aim(part)
             for part in row.get("parts", [row])
         )
-        pace = every(row["every"], results.problem.model.time_unit)
-        text = f"Further rounds{at_site_phrase(results, row['site'])}: {row['event']} {pace}"
+        text = f"Further rounds{at_site_phrase(results, row['site'])}: {row['event']} {pace(results, row)}"
         if row.get("like"):
-            text += f", like that of {row['like']['when']}"
+            text += f", like that of {month_in_words(row['like']['when'])}"
         if values:
             text += f", with {values}"
-        paragraphs.append(" ".join([f"{text}.", *map(capitalise_first, row["notes"])]))
+        if_missed = [f"In a typical case, {describe_if_missed(row)}."] if row.get("if_missed") else []
+        paragraphs.append(" ".join([f"{text}.", *map(capitalise_first, row["notes"]), *if_missed]))
     return paragraphs

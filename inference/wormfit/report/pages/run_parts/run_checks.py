@@ -10,49 +10,49 @@ from wormfit.bayes.sampling.diagnostics import MAX_R_HAT, MIN_ESS
 from wormfit.findings import about_fits, about_sampling
 from wormfit.findings.finding import texts
 from wormfit.report.pages.page import Block, Bullets, Check, TableBlock
+from wormfit.report.pages.run_parts.parameters import familiar_value
 from wormfit.report.results import Results
-from wormfit.wording import figure, listed, plural
+from wormfit.wording import capitalise_first, figure, listed, plural
 
 _NOTABLE_ELASTICITY = 0.1  # of the fitted R0 to a fixed value, from which the report mentions that value
 
 
 def list_checks(results: Results) -> list[Check]:
     """Return the checks that the run made, of its computation, its fit to the data, and what it learnt."""
-    return [_convergence_check(results), _solver_check(results), *_data_checks(results), *_learning_checks(results)]
+    solver = [_solver_check(results)] if results.problem.model.flows else []
+    return [_convergence_check(results), *solver, *_data_checks(results), *_learning_checks(results)]
 
 
 def summarise_trust(results: Results) -> str:
-    """Answer "How far can this be trusted?" with the checks that failed and the fixed values that matter."""
-    all_checks = list_checks(results)
-    doubts = [check.doubt for check in all_checks if check.doubt]
-    text = f"It passed all {len(all_checks)} checks."
-    if doubts:
-        text = f"It passed {len(all_checks) - len(doubts)} of {len(all_checks)} checks. Take care: {'; '.join(doubts)}."
-    if results.problem.observations.provisional_sites:
-        text += " The data are provisional."
-    if "problems" not in results.summary.get("checks", {}):
-        text += " It was not fully checked against its data."
-    text += _describe_fixed_values(results)
-    ending = ", so read the caveats" if results.summary["caveats"] else ""
-    return f"{text} No check can show that the model is true{ending}."
+    """Say which checks gave cause for care, and which assumed values the result depends on most."""
+    doubts = [f"{capitalise_first(check.doubt)}." for check in list_checks(results) if check.doubt]
+    problems = results.summary.get("checks", {}).get("problems")
+    if problems is None:
+        lead = "The fit was not fully checked against its data."
+    else:
+        lead = "" if problems.get("fit") else "The model reproduces the data."
+    return " ".join(filter(None, [lead, *doubts, _describe_fixed_values(results)]))
 
 
 def _describe_fixed_values(results: Results) -> str:
-    """Return sentences on the fixed values that R0 depends on most, each preceded by a space."""
-    fixed_values = results.summary.get("fixed_values", {})
-    largest: dict[str, float] = {}  # each parameter's largest elasticity at any site
-    for site_elasticities in fixed_values.get("elasticities", {}).values():
+    """Return a sentence on the fixed values that R0 depends on most, with each in a familiar unit, or ""."""
+    largest: dict[str, float] = {}  # the size of each parameter's largest elasticity at any site
+    for site_elasticities in results.summary.get("fixed_values", {}).get("elasticities", {}).values():
         for name, elasticity in site_elasticities.items():
-            if abs(elasticity) >= max(abs(largest.get(name, 0.0)), _NOTABLE_ELASTICITY):
-                largest[name] = elasticity
-    text = ""
-    if names := sorted(largest, key=lambda name: -abs(largest[name]))[:3]:
-        change = f"{10 * abs(largest[names[0]]):.0f}% {'higher' if largest[names[0]] > 0 else 'lower'}"
-        text = f" R0 rests on the assumed {listed(map(results.in_words, names))}."
-        text += f" If {names[0]} were 10% higher, R0 would be about {change}."
-    if untried := fixed_values.get("untried"):
-        text += f" What R0 owes to the fixed {listed(untried, 3)} was not tried."
-    return text
+            if abs(elasticity) >= largest.get(name, _NOTABLE_ELASTICITY):
+                largest[name] = abs(elasticity)
+    model, values = results.problem.model, []
+    for name in sorted(largest, key=lambda name: -largest[name])[:3]:
+        value = familiar_value(results, name, model.values[name]) if name in model.parameters else ""
+        if value.casefold().endswith(f" {results.meaning(name).casefold()}"):  # such as "25,000 dogs"
+            values.append(f"the number of {results.meaning(name).lower()} ({value.split()[0]})")
+        else:
+            values.append(results.plain_name(name) + (f" ({value})" if value else ""))
+    return (
+        f"Some values were assumed rather than estimated, and R0 depends most on these: {listed(values)}."
+        if values
+        else ""
+    )
 
 
 def _convergence_check(results: Results) -> Check:
@@ -67,19 +67,19 @@ def _convergence_check(results: Results) -> Check:
         ["Divergences", str(diagnostics["divergences"]), "none"],
     ]
     faults = {
-        "The searches disagree.": diagnostics["max_r_hat"] is None or diagnostics["max_r_hat"] > MAX_R_HAT,
-        "They were too short to be precise.": min(diagnostics["min_ess_bulk"], diagnostics["min_ess_tail"]) < MIN_ESS,
-        "They stumbled at some values, which may be missing from the answer.": diagnostics["divergences"] > 0,
-        "There is more than one answer.": results.has(about_sampling.separate_peaks),
+        "The chains disagree.": diagnostics["max_r_hat"] is None or diagnostics["max_r_hat"] > MAX_R_HAT,
+        "The chains were too short to be precise.": min(diagnostics["min_ess_bulk"], diagnostics["min_ess_tail"])
+        < MIN_ESS,
+        "Some steps diverged, so part of the posterior may be missing.": diagnostics["divergences"] > 0,
+        "The posterior has separate peaks.": results.has(about_sampling.separate_peaks),
     }
     failed = [text for text, applies in faults.items() if applies]
     return Check(
-        "Did the fit settle on one answer?",
-        f"The values that suit the data were sought in {plural(summary['sampler']['chains'], 'chain')} of random "
-        "steps, from different starts.",
-        " ".join(failed) or "The searches agree, and were long enough.",
+        "Did the sampler converge?",
+        f"The posterior was explored by {plural(summary['sampler']['chains'], 'independent chain')} of random steps.",
+        " ".join(failed) or "The chains agree, and were long enough.",
         "Do not use the numbers. The top of this page says what to change." if failed else "",
-        "the fit did not settle" if failed else "",
+        "the sampler did not converge" if failed else "",
         [TableBlock(["Statistic", "Found", "Needed"], rows)],
     )
 
@@ -104,11 +104,11 @@ def _solver_check(results: Results) -> Check:
     else:
         tested, passed = "Every solve was checked for failure.", "None failed."
     return Check(
-        "Was the model solved rightly?",
+        "Were the equations solved accurately?",
         tested,
         " ".join(failures) or passed,
-        "Do not use the numbers until that is mended." if failures else "",
-        "the model was not solved rightly" if failures else "",
+        "Do not use the numbers until that is corrected." if failures else "",
+        "the equations were not solved accurately" if failures else "",
         [TableBlock(["Statistic", "Found", "Needed"], rows, f"Solved by {solver['method']}.")],
     )
 
@@ -139,18 +139,18 @@ def _data_checks(results: Results) -> Iterator[Check]:
         question="Can the model reproduce the data?",
         tested="Surveys were simulated from the fitted model and compared with yours, row by row and along time "
         "and age.",
-        passed="Yours looks like the simulated ones.",
+        passed="Your data look like the simulated surveys.",
         remedy="Look at the figure of the fit, and do not plan on the numbers until you know why it misses.",
-        doubt="the model misses some of the data",
+        doubt="the model does not reproduce all of the data",
         statistics=smallest_p_value("posterior"),
     )
     yield check(
         "priors",
         question="Do the data agree with what was assumed?",
         tested="The data were compared with the priors: the ranges that each value was thought to have beforehand.",
-        passed="They do not conflict.",
-        remedy="A wrong unit is the usual cause. Fit again once it is mended.",
-        doubt="the data conflict with a prior",
+        passed="The data and the priors do not conflict.",
+        remedy="A wrong unit is the usual cause. Fit again once it is corrected.",
+        doubt="the data conflict with a range that was assumed beforehand",
         statistics=smallest_p_value("prior"),
     )
     if len(results.problem.model.hosts) > 1 and not results.problem.space.no_r0:
@@ -159,8 +159,8 @@ def _data_checks(results: Results) -> Iterator[Check]:
             question="Were the hosts that matter examined?",
             tested="R0 was split among the hosts, to see how much of it falls to those with no data.",
             passed="Those examined account for nearly all of it.",
-            remedy="Quote R0 as resting on that host.",
-            doubt="R0 rests on a host that nobody examined",
+            remedy="Say that R0 depends on assumptions about that host.",
+            doubt="R0 depends on a host that was not surveyed",
             statistics=[],
         )
     if held := summary.get("held_out"):
@@ -170,7 +170,7 @@ def _data_checks(results: Results) -> Iterator[Check]:
             tested=f"The fit was not shown the last {plural(held['rows'], 'row')}, and had to predict them.",
             passed=f"{held['covered']} of {held['rows']} fell in their predicted ranges.",
             remedy="Look for treatment or other changes that the model was not told of.",
-            doubt="it did not predict the later surveys",
+            doubt="the model did not predict the later surveys",
             statistics=[f"Their log predictive score is {figure(held['log_score'])}."],
         )
 
@@ -186,24 +186,24 @@ def _learning_checks(results: Results) -> Iterator[Check]:
     sensitive = [finding for finding in results.findings if finding.is_a(about_fits.r0_sensitive_to_priors)]
     doubt = remedy = ""
     if results.has(*not_learnt):
-        doubt = "R0 comes from its prior, and not from the data"
+        doubt = "the data say little about R0, so its estimate mostly reflects the range that was assumed beforehand"
         remedy = "Do not quote R0 as a finding. It needs other data."
     elif sensitive:
         name = sensitive[0].values["prior"]
-        prior = "R0 itself" if name == sampled_r0 else results.in_words(name)
-        sentences.append(f"It also leans on the priors, and most on that of {prior}.")
-        doubt = f"R0 leans on what was assumed of {prior}"
-        remedy = "Fit again with another plausible prior for it, and report both results."
+        prior = "R0 itself" if name == sampled_r0 else results.plain_name(name)
+        doubt = f"the estimate of R0 depends partly on the range that was assumed beforehand for {prior}"
+        sentences.append(f"{capitalise_first(doubt)}.")
+        remedy = f"Fit again with another plausible prior for {prior}, and report both results."
     learnt: list[str] = []
     unlearnt: list[str] = []
     for name, is_learnt in summary.get("checks", {}).get("learnt", {}).items():
         if name not in ("R0", sampled_r0):
             (learnt if is_learnt else unlearnt).append(results.in_words(name))
     if learnt:
-        sentences.append(f"The data say something of {listed(learnt, 4)}.")
+        sentences.append(f"The data are informative about {listed(learnt, 4)}.")
     if unlearnt:
         pronoun = "those" if len(unlearnt) > 1 else "that"
-        sentences.append(f"The data say little of {listed(unlearnt, 4)}, so quote no estimate of {pronoun}.")
+        sentences.append(f"The data say little about {listed(unlearnt, 4)}, so do not quote {pronoun} as a finding.")
     yield Check(
         "Does the answer come from the data?",
         "Each value's range after the fit was compared with its range before it.",
