@@ -24,7 +24,7 @@ def test_a_batch_doubts_what_a_fit_would(cli, tmp_path):
     done = cli("batch", *files("misfit"), "--out", "out", "--workers", 0, "--json")
     hale, ivel, jarn = done.json
     assert (
-        hale["doubts"] == "" and "cannot explain survey.csv, row" in ivel["doubts"] and jarn["probability_free"] > 0.95
+        hale["doubts"] == "" and "cannot explain misfit.csv, row" in ivel["doubts"] and jarn["probability_free"] > 0.95
     )
     assert (
         hale["method"] == jarn["method"] == "reweighting" and "% of the simulations from the priors failed" in done.err
