@@ -43,9 +43,10 @@ def describe_areas_at_goal(rows: Sequence[Row]) -> str:
         sum(x["probability_below_goal"] >= SURE for x in judged),
         max(judged, key=itemgetter("prevalence_median")),
     )
-    count, highest = f"{below:,}" if below else "none", _level(worst, "prevalence_median")
+    opening, count = ("We are at least", f"{below:,}") if below else ("We cannot be", "any")
+    highest = _level(worst, "prevalence_median")
     return (
-        f"{capitalise_first(worst['measure'])} is likely to be below {_level(worst, 'goal')} in {count} of the "
+        f"{opening} {SURE:.0%} sure that {worst['measure']} is below {_level(worst, 'goal')} in {count} of the "
         f"{plural(len(judged), 'area')}. It is highest in {worst['area']}, at about {highest}."
     )
 
