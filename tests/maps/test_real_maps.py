@@ -49,7 +49,7 @@ def hyperparameters():
         log_weights[index] += stats.binom.logpmf(positive, examined, special.expit(logits)).sum()
         log_weights[index] += (log_volume - logits @ precision @ logits) / 2
     weights, values = special.softmax(log_weights), {"sd(gp)": sd, "range(gp)": length, "sd(site)": nugget}
-    return {name: np.quantile(x, 0.5, weights=weights, method="inverted_cdf") for name, x in values.items()}
+    return {name: float(np.quantile(x, 0.5, weights=weights, method="inverted_cdf")) for name, x in values.items()}
 
 
 @pytest.mark.parametrize("command", ["fit", "batch"])
