@@ -38,6 +38,27 @@ def test_every_code_is_unique_and_in_use():
     assert set(codes.values()) == {1} and codes.keys() <= used
 
 
+def test_every_message_uses_all_of_its_arguments():
+    for path in (SOURCE / "findings").glob("about_*.py"):
+        for function in (node for node in ast.parse(path.read_text("utf-8")).body if isinstance(node, ast.FunctionDef)):
+            used = {node.id for node in ast.walk(function) if isinstance(node, ast.Name)}
+            assert {argument.arg for argument in function.args.args} <= used, function.name
+
+
+@pytest.mark.parametrize(
+    ("unknown", "words"),
+    [
+        ("R0: sd(gp)", "how much R0 varies across the map"),
+        ("R0: range(gp)", "the distance over which R0 stays similar"),
+        ("R0: sd(herd)", "how much R0 varies by herd"),
+        ("reporting: sd(rw | site)", "how much reporting changes over time in each site"),
+        ("R0: breed[zebu]", "the effect of “breed[zebu]” on R0"),
+    ],
+)
+def test_the_terms_of_a_formula_are_put_in_words(unknown, words):
+    assert about_fits.effects_from_prior([unknown]).message.startswith(f"The data say little about {words}.")
+
+
 STILL_FALLING = about_plans.still_falling("twice", "prevalence", until="2030-12-31").at("Ford")
 
 

@@ -90,7 +90,7 @@ def test_set_on_a_fit_leaves_the_history_and_says_so(write):
 
 def test_a_studys_set_says_which_rounds_it_does_not_reach(write):
     text = f"model = '{OWN_COVERAGE}'\nsurveys = ['{case('rounds/sites.csv')}']\nset = {{ coverage = 0.9 }}"
-    for settings, coverage, words in (({}, 0.3, "do not reach rounds"), ({"coverage": 0.5}, np.nan, "takes the place")):
+    for settings, coverage, words in (({}, 0.3, "do not apply"), ({"coverage": 0.5}, np.nan, "replaces the")):
         read = inputs.of_study(write("study.toml", text), settings)
         assert read.problem().design.timetables[0, 0, FIRST_OVERRIDE] == pytest.approx(coverage, nan_ok=True)
         assert words in str(read.findings[0])

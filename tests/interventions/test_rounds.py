@@ -278,5 +278,5 @@ def test_a_fit_through_a_dated_input(cli, write):
     assert done.status == 0 and "one instant" in done.err
     assert done.json["parameters"]["beta"]["median"] == pytest.approx(1.5, rel=0.01)
     page = Path("run/report.html").read_text()
-    assert "does not say whether infection lasts" in page and "it dies out" not in page and "chance above" not in page
+    assert "do not say whether infection persists" in page and "it dies out" not in page and "chance above" not in page
     assert "at 1 is no threshold" in page and "Transmission persists" not in page

@@ -31,7 +31,7 @@ def test_the_posterior_of_r0_matches_its_reference(study_folder, study, site, ex
     summary = wormfit.load(study_folder(study)).summary
     assert summary["converged"] and summary["diagnostics"]["tail_ess_of_r0"] >= 3000
     assert_interval(summary["R0"][site], *expected)
-    assert any("we assumed that R0 is above 1" in caveat for caveat in summary["caveats"])
+    assert any("only if R0 is above 1" in caveat for caveat in summary["caveats"])
 
 
 def test_the_foxes_part_of_r0_matches_its_reference(study_folder):
@@ -167,14 +167,14 @@ def test_force_replaces_a_run_and_keeps_the_users_files(study_folder, tmp_path):
 def test_surrey_learns_r0_and_not_the_flys_rates(study_folder):
     summary = wormfit.load(study_folder("surrey")).summary
     report = (study_folder("surrey") / "report.html").read_text()
-    (unknown,) = (text for text in summary["warnings"] if "were not learnt" in text)
+    (unknown,) = (text for text in summary["warnings"] if "stay near their priors" in text)
     assert all(name in unknown for name in ("beta_f", "k_f", "mu_f")) and unknown in report
     first_screen = report.split("</header>")[0]
     assert (
         "depends partly on the range that was assumed" in first_screen
         and "beta_f" not in first_screen.split("Warnings")[0]
     )
-    assert "R0 was learnt from the data" in report and "0.000500 to 0.0700: lognormal" in report
+    assert "The data are informative about R0" in report and "0.000500 to 0.0700: lognormal" in report
 
 
 def test_surreys_checks_show_that_one_combination_is_identified(study_folder):

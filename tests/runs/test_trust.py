@@ -35,7 +35,7 @@ def test_compare_matches_exact_leave_one_out(write, cli):
     assert best["se"] == pytest.approx(len(exact) * stats.sem(exact), rel=0.025)
     assert best["weight"] > 0.99 and "12 rows are few" in outcome.err
     assert any(
-        "priors all but rule out" in text or "cannot explain" in text or "vary more" in text
+        "before it was fitted" in text or "cannot explain" in text or "vary more" in text
         for text in wormfit.load("wrong").summary["warnings"]
     )
 

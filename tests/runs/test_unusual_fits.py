@@ -141,7 +141,7 @@ def test_an_unknown_regime_is_refused(cli):
 def test_a_run_of_misses_along_age_is_reported():
     columns = {"examined": "n_sample", "positive": "n_seropositive"}
     _, warnings = fitted(case("one-force.toml"), validation_file("chagas-by-age.csv"), columns=columns, **SHORT)
-    assert "a run along age" in warnings
+    assert "consecutive rows along age" in warnings
 
 
 @pytest.mark.slow
@@ -149,7 +149,7 @@ def test_a_run_of_misses_along_time_is_reported():
     times = np.arange(1, 25)
     cases = np.round(30 * np.exp(0.05 * times + 0.8 * np.sin(times / 4)))
     _, warnings = fitted(case("two-rates.toml"), pd.DataFrame({"time": times, "cases": cases}), **SHORT)
-    assert "a run along time" in warnings and "~ rw(" in warnings
+    assert "consecutive rows along time" in warnings and "~ rw(" in warnings
 
 
 @pytest.mark.slow

@@ -50,8 +50,8 @@ def at_equilibrium() -> str:
 def at_endemic_level(condition: str) -> str:
     """State that a fit assumes an endemic equilibrium. `condition` is what that implies, such as "R0 > 1"."""
     return (
-        f"The fit assumes that infection is at a stable long-term level. So we assumed that {condition}, and the "
-        "data estimate R0 within that limit."
+        f"The fit assumes that infection is at a stable long-term level. That is possible only if {condition}, so the "
+        "fit takes this for granted and cannot be used to prove it."
     )
 
 
@@ -70,7 +70,7 @@ def initial_state_dated(date: str) -> str:
 @finding(Severity.CAVEAT)
 def settled_before_rounds(when: str, condition: str | None) -> str:
     """State that a trajectory starts at equilibrium. `condition` is what that implies of R0, if anything."""
-    assumed = f" So we assumed, and did not show, that {condition}." if condition else ""
+    assumed = f" It therefore takes for granted that {condition}." if condition else ""
     return (
         f"The fit assumes that infection was at a stable long-term level at the start ({month_in_words(when)}), "
         f"before any treatment.{assumed}"
@@ -138,15 +138,15 @@ def round_in_middle() -> str:
 @finding(Severity.NOTE)
 def setting_replaces_rounds(parameters: Sequence[str]) -> str:
     """Note that the user's values override those in the rounds of the model or study."""
-    return f"{option('set')} takes the place of the {listed(parameters)} that [[rounds]] give."
+    return f"{option('set')} replaces the {listed(parameters)} that the [[rounds]] of the model or study give."
 
 
 @finding(Severity.WARNING)
 def setting_misses_rounds(parameters: Sequence[str]) -> str:
     """Warn that rounds with their own values are unaffected by the study's values and priors."""
     return (
-        f"The study's [set] and [priors] do not reach rounds that have their own {listed(parameters)}. To change those "
-        "too, take it out of their `set`."
+        f"Some rounds have their own {listed(parameters)}, so the study's [set] and [priors] do not apply to them. To "
+        "change those rounds too, remove the value from their `set`."
     )
 
 
@@ -155,7 +155,7 @@ def setting_misses_history(parameter: str, value: float, count: int, total: int,
     """Warn that rounds in a treatment history keep their own value of a parameter that the user set."""
     return (
         f"Setting {parameter} = {value:g} does not change the history: {count:,} of the {plural(total, 'round')} in "
-        f"{history} keep their own."
+        f"{history} keep the value that the file gives them."
     )
 
 
@@ -190,15 +190,18 @@ def formula_assumes_infection() -> str:
 def r0_prior_truncated(alternative: str) -> str:
     """State that R0's prior is truncated at the threshold for persistence."""
     return (
-        "The prior on R0 is cut off at R0_to_persist, below which there is no infection. If the fit diverges at that "
-        f"edge, put the prior on {alternative}, which is R0 over R0_to_persist."
+        "The prior on R0 is cut off at the value that infection needs to persist (R0_to_persist). If the sampler "
+        f"diverges at that limit, put the prior on {alternative}, which is R0 divided by R0_to_persist."
     )
 
 
 @finding(Severity.CAVEAT)
 def scale_prior_unused(parameter: str) -> str:
     """State that the prior on R0 replaces the prior on the parameter that scales transmission."""
-    return f"The model's prior on {parameter} is not used: it is the scale parameter, solved from R0."
+    return (
+        f"The model's prior on {parameter} is not used, because the fit estimates R0 and calculates {parameter} from "
+        "it."
+    )
 
 
 @finding(Severity.CAVEAT)

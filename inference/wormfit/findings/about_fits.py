@@ -1,5 +1,6 @@
 """Findings from comparing a fit with its data and its priors. `finding.py` explains the decorator."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 from wormfit.errors import option
@@ -14,33 +15,33 @@ _DO_NOT_PLAN = "Do not plan on its forecasts until the model or its history acco
 @finding(Severity.CHECK)
 def r0_fixed() -> str:
     """Report that R0 does not depend on any estimated parameter."""
-    return "R0 was not learnt from the data: no estimated parameter changes it."
+    return "The data do not inform R0, because it depends on none of the estimated parameters."
 
 
 @finding(Severity.CHECK)
 def r0_not_learnt(sites: Sequence[str]) -> str:
     """Report that R0's posterior is much like its prior. `sites` may be empty, and then no site is named."""
     where = f" at {listed(sites)}" if sites else ""
-    return f"R0 was not learnt from the data{where}: it stays near its prior."
+    return f"The data say little about R0{where}: its posterior is much like its prior."
 
 
 @finding(Severity.CHECK)
 def r0_moved() -> str:
     """Report that the data shifted R0's distribution."""
-    return "R0 was learnt from the data: they moved it from its prior."
+    return "The data are informative about R0: its posterior has moved away from its prior."
 
 
 @finding(Severity.CHECK)
 def r0_narrowed(narrowing: float, has_several_sites: bool) -> str:
     """Report the share by which the data narrowed R0's distribution, at the site where that is least."""
     least = "at least " if has_several_sites else ""
-    return f"R0 was learnt from the data: its posterior is {least}{narrowing:.0%} narrower than its prior."
+    return f"The data are informative about R0: its posterior is {least}{narrowing:.0%} narrower than its prior."
 
 
 @finding(Severity.CHECK)
 def parameters_not_learnt(parameters: Sequence[str]) -> str:
     """Name the parameters whose posteriors are much like their priors."""
-    return f"These were not learnt from the data, and stay near their priors: {listed(parameters, 30)}."
+    return f"The data say little about these parameters, which stay near their priors: {listed(parameters, 30)}."
 
 
 @finding(Severity.CHECK)
@@ -111,8 +112,8 @@ def prior_conflict_at_sites(sites: Sequence[str], total: int, parameters: Sequen
 def rows_ruled_out(rows: Sequence[str]) -> str:
     """Warn of rows that are extreme under the prior predictive distribution."""
     return (
-        f"The priors make the observation at {listed(rows, 6)} very unlikely. Check the data there, the priors and "
-        "their units."
+        f"The observation at {listed(rows, 6)} is far from what the model expected before it was fitted. Check the "
+        "data there, and the ranges and units that were assumed for the parameters (their priors)."
     )
 
 
@@ -126,21 +127,36 @@ def hosts_unexamined(hosts: Sequence[str]) -> str:
     )
 
 
+def _term_in_words(unknown: str) -> str:
+    """Describe an unknown of a formula, such as "R0: sd(herd)", for a reader who has not seen the formula."""
+    quantity, _, term = unknown.partition(": ")
+    if term == "range(gp)":
+        return f"the distance over which {quantity} stays similar"
+    if not (spread := re.fullmatch(r"sd\((.*)\)", term)):
+        return f"the effect of “{term}” on {quantity}" if term else f"“{unknown}”"
+    if spread[1] == "gp":
+        return f"how much {quantity} varies across the map"
+    if walk := re.fullmatch(r"rw(?: \| (.*))?", spread[1]):
+        return f"how much {quantity} changes over time" + (f" in each {walk[1]}" if walk[1] else "")
+    return f"how much {quantity} varies by {spread[1]}"
+
+
 @finding(Severity.WARNING)
 def effects_confounded(first: str, second: str, correlation: float) -> str:
     """Warn that two effects are strongly correlated in the posterior."""
     return (
-        f"The effects “{first}” and “{second}” cannot be told apart in these data (correlation {correlation:+.2f}). "
-        "Quote neither alone, or keep one in the formula."
+        f"These data cannot tell {_term_in_words(first)} from {_term_in_words(second)} (correlation "
+        f"{correlation:+.2f}). Do not quote either estimate alone, or keep only one of the terms in the formula."
     )
 
 
 @finding(Severity.WARNING)
 def effects_from_prior(effects: Sequence[str]) -> str:
     """Warn of effects that the data barely inform."""
-    names = listed(f"“{name}”" for name in effects)
+    estimates = "These estimates mostly reflect" if len(effects) > 1 else "This estimate mostly reflects"
     return (
-        f"The data say little about {names}, so the estimate mostly reflects the prior. Do not quote it as a finding."
+        f"The data say little about {listed(map(_term_in_words, effects))}. {estimates} what was assumed beforehand, "
+        "and should not be quoted as a finding."
     )
 
 
@@ -194,8 +210,8 @@ def _offer_walk(formula: str) -> str:
 def _run_of_misses(axis: str, quantity: str, run: str, observed: float, expected: float) -> str:
     """Describe consecutive rows, along age or time, that the fit misses in the same direction."""
     return (
-        f"The fit misses in a run along {axis}, so do not rely on its estimates: the {quantity} for {run} come to "
-        f"{float(f'{observed:.6g}'):,.10g}, and {figure(expected)} are expected."
+        f"The fit misses several consecutive rows along {axis} in the same direction, so do not rely on its estimates: "
+        f"the {quantity} for {run} come to {float(f'{observed:.6g}'):,.10g}, and {figure(expected)} are expected."
     )
 
 
@@ -242,8 +258,8 @@ def may_be_free(prior: float, chances: Mapping[str, tuple[float, float]], condit
     """Warn that sites of a run may have no infection. `chances` has each one's probability and its error."""
     sites = listed((f"{site} ({chance(*estimate)})" for site, estimate in chances.items()), 5)
     return (
-        f"From a prior chance of {prior:.0%}, there is a chance of no infection at {sites}; R0 there is conditional "
-        f"on {condition}."
+        f"Infection may be absent at {sites}. This assumes a chance of {prior:.0%} before the survey. The R0 given "
+        f"there applies only if {condition}."
     )
 
 
@@ -251,15 +267,18 @@ def may_be_free(prior: float, chances: Mapping[str, tuple[float, float]], condit
 def sites_may_be_free(prior: float, sites: Sequence[str]) -> str:
     """Warn that sites of a batch may have no infection."""
     return (
-        f"From a prior chance of {prior:.0%}, there is a chance of no infection at {listed(sites, 5)}. It is in the "
-        "column `probability_free`, and R0 there holds only if infection is present."
+        f"Infection may be absent at {listed(sites, 5)}. The column `probability_free` gives the chance, assuming that "
+        f"it was {prior:.0%} before the survey. The R0 given there applies only if infection is present."
     )
 
 
 @finding(Severity.WARNING)
 def freedom_rough(sites: Sequence[str], error: float) -> str:
     """Warn that the chance of freedom from infection is imprecise at some sites."""
-    return f"At {listed(sites, 5)}, probability_free has a Monte Carlo error of up to {error:.3f}."
+    return (
+        f"At {listed(sites, 5)}, the chance that infection is absent (probability_free) is imprecise: its Monte Carlo "
+        f"error is up to {error:.3f}."
+    )
 
 
 # Predictions for other sites
@@ -274,7 +293,7 @@ def site_parameter_from_prior(parameter: str) -> str:
 @finding(Severity.CAVEAT)
 def prediction_settled() -> str:
     """State that a predicted prevalence is the true, untreated equilibrium."""
-    return "Prevalence is the true one once infection has settled, without treatment or a test's errors."
+    return "The prevalence is the true long-term (equilibrium) level, without treatment and without a test's errors."
 
 
 @finding(Severity.CAVEAT)
@@ -289,7 +308,10 @@ def prediction_assumes_infection() -> str:
 @finding(Severity.NOTE)
 def new_levels(quantity: str, group: str, levels: Sequence[str]) -> str:
     """Note that a prediction is for groups that the fit did not see, and includes the variation between groups."""
-    return f"For {quantity}, {listed(levels, 5) or 'each row'} is a new {group}, and has the variation between those."
+    return (
+        f"For {quantity}, {listed(levels, 5) or 'each row'} is a new {group}, so its interval includes the variation "
+        f"from one {group} to another."
+    )
 
 
 @finding(Severity.WARNING)

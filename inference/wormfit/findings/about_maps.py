@@ -28,7 +28,7 @@ def areas_read(reading: str) -> str:
 def area_is_mean(weighting: str) -> str:
     """State what an area's prevalence is. `weighting` is "ground", "villages" or "sites"."""
     over = {
-        "ground": "over all its ground, as if people or animals lived everywhere in it",
+        "ground": "over all its villages, which are assumed to be spread evenly across it",
         "villages": "over the villages that are listed for it, weighted by their sizes where those are given",
         "sites": "over villages like those that were surveyed in it",
     }
@@ -72,8 +72,8 @@ def no_history() -> str:
 def prediction_at(as_of: str) -> str:
     """State which time a predicted prevalence is for."""
     return (
-        f"Prevalence is the true one at {as_of}, after each site's own rounds and without a test's errors. R0 and the "
-        "settled prevalence are those of the start of the fit, without treatment."
+        f"The prevalence is the true level at {as_of}, after each site's own rounds and without a test's errors. R0 "
+        "and the equilibrium prevalence are for the start of the fit, without treatment."
     )
 
 

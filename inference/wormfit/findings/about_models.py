@@ -16,8 +16,8 @@ from wormfit.wording import figure, listed
 def one_way_compartment(model: str, compartment: str) -> str:
     """Warn that R0 and equilibria use the final value of a compartment that only drains or only fills."""
     return (
-        f"{model}: {compartment} only drains or only fills, and R0 and the settled states take it where it ends. To "
-        "have them at t = 0, write it as a function of t."
+        f"{model}: {compartment} only drains or only fills, so R0 and the equilibria use its final value. To use its "
+        "value at t = 0, write it as a function of t instead."
     )
 
 
@@ -35,8 +35,8 @@ def step_does_not_repeat(model: str, period: float, times: Sequence[float]) -> s
 def trend_does_not_repeat(model: str, period: float) -> str:
     """Warn that a seasonal model has a rate that changes with time and is not periodic."""
     return (
-        f"{model} has a period of {period:g}, but a rate uses t without repeating, and R0 takes that part as it is at "
-        f"t = 0. If it should come in every period, write mod(t, {period:g}) in place of t."
+        f"{model} has a period of {period:g}, but a rate uses t without repeating, so R0 uses that rate's value at t = "
+        f"0. If the change should come in every period, write mod(t, {period:g}) in place of t."
     )
 
 
@@ -44,7 +44,7 @@ def trend_does_not_repeat(model: str, period: float) -> str:
 def groups_infect_themselves(model: str, flow: int) -> str:
     """Warn that a flow lets each group of attendance be infected only by itself."""
     return (
-        f"{model}: by flows[{flow}] each group of attendance is infected by its own worms alone. Put sum() around the "
+        f"{model}: in flows[{flow}], each group of attendance is infected by its own worms alone. Put sum() around the "
         "part of that rate which comes from all the hosts."
     )
 
@@ -53,8 +53,8 @@ def groups_infect_themselves(model: str, flow: int) -> str:
 def attendance_parameter_unused(model: str, parameter: str) -> str:
     """Warn that a parameter of attendance is declared as an ordinary one, and so has no effect."""
     return (
-        f"{model}: nothing uses its parameter {parameter}. For wormfit to divide the hosts, take it out of "
-        "[parameters], and give it in [attendance], [set] or [priors]."
+        f"{model}: nothing uses its parameter {parameter}. To make it describe which hosts attend the rounds, move it "
+        "from [parameters] to [attendance], or to a study's [set] or [priors]."
     )
 
 
@@ -63,8 +63,8 @@ def input_fluctuates(model: str, series: str, lowest: float, highest: float) -> 
     """Warn that R0 is no threshold, because an input series fluctuates without repeating."""
     return (
         f"{model}: {series} varies between {figure(lowest)} and {figure(highest)}, and R0 uses its value at one "
-        "instant. So R0, and any threshold or settled state, does not say whether infection lasts. For that, give a "
-        "typical year of it with repeat = true."
+        "instant. R0, thresholds and equilibria therefore do not say whether infection persists. To find that out, "
+        f"give a typical year of {series} with repeat = true."
     )
 
 
@@ -78,8 +78,8 @@ def input_of_first_site(model: str, series: str, site: str) -> str:
 def everyone_positive(population: str) -> str:
     """Warn that a population's prevalence is 100% by definition."""
     return (
-        f"Every compartment of {population} counts as positive, so its prevalence is 100% whatever happens, and says "
-        "nothing."
+        f"Every compartment of {population} counts as positive, so its prevalence is 100% whatever happens, and is not "
+        "a useful measure."
     )
 
 
@@ -107,8 +107,8 @@ def several_endemic_states(model: str) -> str:
 @finding(Severity.CAVEAT)
 def states_without_rounds(model: str, commands: Sequence[str]) -> str:
     """State that equilibria ignore rounds of treatment, and name the commands that include them."""
-    others = listed(f"`wormfit {command}`" for command in commands)
-    return f"These states of {model} are without its rounds. {others} take{'' if len(commands) > 1 else 's'} them."
+    others = " or ".join(f"`wormfit {command}`" for command in commands)
+    return f"These equilibria of {model} are without its rounds. To include the rounds, use {others}."
 
 
 # What R0 does not say
@@ -168,10 +168,10 @@ def fitted_persistence_below_one(to_persist: float, is_ruled_out: bool) -> str:
 def r0_is_zero(model: str, share: float) -> str:
     """Warn that a model's R0 is 0, although heavy infection can persist."""
     return (
-        f"{model}: R0 is 0 because transmission vanishes faster than infection does, as when worms must mate. So a "
-        "light infection always dies out, and R0 says nothing of a heavy one, which persists while transmission is "
-        f"above {figure(share)} times its present value. `wormfit equilibrium` gives the breakpoint. For the field's "
-        "R0, which leaves mating out, move that factor to the flow's `mating`."
+        f"{model}: R0 is 0 because transmission vanishes faster than infection does, as when worms must mate. A light "
+        "infection therefore always dies out, while a heavy one persists as long as transmission is above "
+        f"{figure(share)} times its present value. `wormfit equilibrium` gives the breakpoint between them. To get the "
+        "conventional R0, which leaves mating out, move that factor to the flow's `mating`."
     )
 
 
@@ -191,8 +191,8 @@ def no_r0_controlled(model: str, reason: str) -> str:
 def rounds_change_with_time(events: Sequence[str], when: str) -> str:
     """Warn that R0_controlled assumes identical rounds, although these events change with time."""
     return (
-        f"{listed(events)} changes with time, and R0_controlled assumes that every round is like that of {when}. "
-        "It does not say whether infection lasts: `wormfit scenarios` follows the change."
+        f"{listed(events)} changes with time, but R0_controlled assumes that every round is like that of {when}, and "
+        "so does not say whether infection persists. Use `wormfit scenarios` to follow the change."
     )
 
 
@@ -235,31 +235,33 @@ def exported_run_in_doubt(doubt: str) -> str:
 @finding(Severity.NOTE)
 def exported_settled() -> str:
     """Note that an exported model starts at its endemic equilibrium."""
-    return "It starts where infection had settled at those values."
+    return "The exported model starts at its endemic equilibrium for those values."
 
 
 @finding(Severity.WARNING)
 def exported_dated_changes() -> str:
     """Warn that an exported model has dated changes that its equilibrium fit ignored."""
-    return "The fit held the dated changes as they stand at time 0. In this file they happen."
+    return (
+        "The fit used the model's rates as they are at time 0. The exported model includes their later, dated changes."
+    )
 
 
 @finding(Severity.NOTE)
 def measures_not_exported(names: Sequence[str]) -> str:
     """Name the measures that an SBML file leaves out."""
-    return f"These say what a survey sees, change no rate, and are left out: {', '.join(names)}."
+    return f"These measures cannot be written in SBML and are left out, which changes no rate: {', '.join(names)}."
 
 
 @finding(Severity.NOTE)
 def attendance_exported_as_numbers() -> str:
     """Note that an SBML file has fixed chances of attending, and not their formulas."""
-    return "Each group's chance of attending is written as a number, at these values."
+    return "Each group's chance of attending is exported as a fixed number, calculated from the present values."
 
 
 @finding(Severity.NOTE)
 def events_not_exported(events: Sequence[str]) -> str:
     """Name the events that an SBML file leaves out because they are never scheduled."""
-    return f"The model has no rounds of {listed(events)}, so that has no event here."
+    return f"The model has no rounds of {listed(events)}, so the SBML file has no such event."
 
 
 @finding(Severity.NOTE)

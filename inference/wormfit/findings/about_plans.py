@@ -58,8 +58,8 @@ def scenario_keeps_initial_state(scenario: str, parameters: Sequence[str]) -> st
 def scenario_r0_backdated(scenario: str, compartment: str, parameters: Sequence[str]) -> str:
     """Warn that a scenario's R0 treats a compartment as if the change had been made at time 0."""
     return (
-        f"In scenario {scenario!r}, R0 takes {compartment} as if {listed(parameters)} had changed at time 0, so go by "
-        "the trajectory, which changes it at the start."
+        f"In scenario {scenario!r}, R0 is calculated as if {listed(parameters)} had affected {compartment} since time "
+        "0. Rely on the trajectory instead, in which the change begins at the scenario's start."
     )
 
 
@@ -130,15 +130,15 @@ def cases_do_not_follow_r0(scenario: str, usual: float, r0: float, until: str, c
     change, fewer = ("falls", "fewer") if r0 < usual else ("rises", "more")
     return (
         f"Under {scenario!r}, R0 {change} from {figure(usual)} to {figure(r0)}, yet up to {until} there are no {fewer} "
-        f"{plural}. R0 describes the start of an invasion: later, the count also depends on how many are left to "
-        "infect, and on the horizon."
+        f"{counted}. R0 describes only the start of an epidemic. Later counts also depend on how many hosts are left "
+        "to infect, and on how long they are followed."
     )
 
 
 @finding(Severity.WARNING)
 def no_infection_to_spread(scenario: str, r0: float, counted: str) -> str:
     """Warn that a scenario has no cases, whatever its R0, because it starts without infection."""
-    return f"Under {scenario!r}, R0 is {figure(r0)}, yet there are no {plural}, as there is no infection to spread."
+    return f"Under {scenario!r}, R0 is {figure(r0)}, yet there are no {counted}, as there is no infection to spread."
 
 
 @finding(Severity.WARNING)
@@ -172,19 +172,22 @@ def further_rounds_counterfactual(as_of: str) -> str:
 @finding(Severity.NOTE)
 def next_round_overdue(as_of: str) -> str:
     """Note that the further rounds start at once, because the next was already due."""
-    return f"The next round is overdue, so the further ones start from {as_of}."
+    return f"The next round is overdue, so the further rounds start from {as_of}."
 
 
 @finding(Severity.WARNING)
 def goal_not_reached(rounds: int, share: float, level: float) -> str:
     """Warn that the most rounds that are tried miss the goal in a share of the draws."""
-    return f"{rounds} rounds do not reach the goal in {share:.0%} of the draws, and in those leave {figure(level)}."
+    return (
+        f"{rounds} rounds do not reach the goal in {share:.0%} of the draws. In those draws, the level is then about "
+        f"{figure(level)}."
+    )
 
 
 @finding(Severity.WARNING)
 def missed_hosts_untried(cause: str) -> str:
     """Warn that the comparison with hosts who never attend could not be computed."""
-    return f"Hosts who are always missed could not be tried. {cause}"
+    return f"The number of rounds could not be calculated for the case in which some hosts are always missed. {cause}"
 
 
 # Thresholds and control
@@ -193,7 +196,7 @@ def missed_hosts_untried(cause: str) -> str:
 @finding(Severity.NOTE)
 def threshold_of_r0_controlled() -> str:
     """Note that a threshold is for the reproduction number under endless rounds."""
-    return "R0 here is R0_controlled, under the rounds that go on for ever."
+    return "R0 here is R0_controlled, the reproduction number if the rounds continue for ever."
 
 
 @finding(Severity.WARNING)
@@ -265,7 +268,10 @@ def clusters_as_surveyed(where: str, villages: int) -> str:
 @finding(Severity.WARNING)
 def survey_figures_rough(examined: int) -> str:
     """Warn that too few draws would agree with so large a survey to predict its value well."""
-    return f"A survey of {examined:,} would leave few of the draws, so its figures are rough."
+    return (
+        f"The figures for a survey of {examined:,} are rough, because few of the posterior draws would agree with the "
+        "result of so large a survey."
+    )
 
 
 @finding(Severity.WARNING)

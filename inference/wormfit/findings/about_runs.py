@@ -135,7 +135,8 @@ def sites_outdated(sites: Sequence[str]) -> str:
 def site_unchecked() -> str:
     """Warn that a stored site was fitted before some of the present checks existed."""
     return (
-        f"An earlier release fitted this, without all of today's checks. {option('force', True)} fits every site again."
+        f"An earlier release fitted this site, without some of the present checks. {option('force', True)} fits every "
+        "site again."
     )
 
 
@@ -163,13 +164,19 @@ def few_to_rank_by(count: int, noun: str) -> str:
 @finding(Severity.WARNING)
 def runs_not_told_apart(best: str, second: str) -> str:
     """Warn that the two best runs predict about equally well."""
-    return f"The data do not tell {best} from {second}: the difference is under 4, or under twice its error."
+    return (
+        f"The data do not tell {best} from {second}: their difference in elpd is under 4, or under twice its standard "
+        "error."
+    )
 
 
 @finding(Severity.UNTRUSTED)
 def ranks_not_uniform(quantities: Sequence[str]) -> str:
     """Report the quantities that fail simulation-based calibration."""
-    return f"The ranks of {listed(quantities)} are not uniform."
+    return (
+        f"The ranks of {listed(quantities)} are not uniform, so the fit is biased or its intervals have the wrong "
+        "width."
+    )
 
 
 def _unsound(count: int, total: int, allowed: float) -> str:

@@ -46,8 +46,9 @@ def divergences(count: int) -> str:
 def separate_peaks(peaks: Sequence[str]) -> str:
     """Report a posterior with several modes that the chains cannot move between."""
     return (
-        f"The posterior has {len(peaks)} separate peaks, at {listed(peaks)}, and the chains cannot cross between them "
-        "to weigh them; add data that tell them apart, or keep to one with `lower` or `upper` on its prior."
+        f"The posterior has {len(peaks)} separate peaks, at {listed(peaks)}, and the chains cannot move between them "
+        "to find how probable each is; add data that tell them apart, or exclude all but one with `lower` or `upper` "
+        "on a prior."
     )
 
 
@@ -66,8 +67,11 @@ def further_sampling_failed(cause: str) -> str:
 @finding(Severity.WARNING)
 def rough_tail(ess: float, aim: int, has_r0: bool) -> str:
     """Warn that the effective sample size in the tails is too small for a precise interval."""
-    whose = "R0's" if has_r0 else "The least"
-    return f"{whose} tail ESS is {ess:.0f}, below {aim:,}, so the top of its interval is rough."
+    whose = "R0's" if has_r0 else "The smallest"
+    return (
+        f"{whose} effective sample size in the tails is {ess:.0f}, below {aim:,}, so the top of its interval is "
+        "imprecise."
+    )
 
 
 @finding(Severity.UNTRUSTED)
@@ -83,8 +87,8 @@ def optimiser_not_converged() -> str:
 def solver_error(log_likelihood_error: float) -> str:
     """Report that the ODE solver's error is large enough to distort the likelihood."""
     return (
-        f"The ODE solver's error moves the log likelihood by up to {log_likelihood_error:.2g}; narrow the fastest "
-        "rates."
+        f"The ODE solver's error moves the log likelihood by up to {log_likelihood_error:.2g}; narrow the priors of "
+        "the fastest rates."
     )
 
 
@@ -213,9 +217,9 @@ def endemic_state_contradicted(compartments: Sequence[str]) -> str:
 def cycle_contradicted(model: str, compartment: str, reached: float, expected: float) -> str:
     """Report that a long simulation settles on a different seasonal cycle than the one that was computed."""
     return (
-        f"{model}: followed from [initial], {compartment} settles at {figure(reached)} at the start of each period, "
-        f"and the cycle that was found has {figure(expected)}. So do not use that cycle. `wormfit simulate` shows "
-        "where the model goes."
+        f"{model}: in a long simulation from [initial], {compartment} settles at {figure(reached)} at the start of "
+        f"each period, whereas the calculated seasonal cycle has {figure(expected)}. Do not use that cycle. `wormfit "
+        "simulate` shows what the model does."
     )
 
 
@@ -223,6 +227,6 @@ def cycle_contradicted(model: str, compartment: str, reached: float, expected: f
 def cycle_not_reached(model: str, periods: int) -> str:
     """Warn that a long simulation did not settle, and so could not confirm the seasonal cycle."""
     return (
-        f"{model}: followed from [initial] for up to {periods} periods, the model has not reached its cycle, so that "
-        "is not confirmed. It may take longer to settle, or may never."
+        f"{model}: after {periods} periods from [initial], the model has not reached its cycle, so the calculated "
+        "cycle is not confirmed. The model may take longer to settle, or may never settle."
     )

@@ -47,13 +47,13 @@ def describe_site(site: PlannedSite, is_named: bool = True) -> str:
     if site["probability_target"] is None:
         return f"{name}There is no result."
     sentences, rounds = [_action(site)], site["rounds_mean"]
-    if rounds:
+    if rounds and f"for {plural(round(rounds), 'round')}" not in sentences[0]:
         count = plural(round(rounds), "round") if rounds == round(rounds) else f"about {plural(round(rounds), 'round')}"
         cost = f", costing {_cost(site, True)}" if site["cost_mean"] else ""
         sentences.append(f"Expect {count}{cost}.")
     elif site["cost_mean"]:
         sentences.append(f"Expect it to cost {_cost(site, True)}.")
-    elif site["withdraws_treatment"] and site["reaches_goal"] and not site["rebounding"]:
+    elif not rounds and site["withdraws_treatment"] and site["reaches_goal"] and not site["rebounding"]:
         sentences.append("The model expects infection to fade without it.")
     sentences += [f"The chance of reaching the goal is {chance(site['probability_target'])}.", site["note"]]
     return name + " ".join(filter(None, sentences))

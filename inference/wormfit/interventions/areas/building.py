@@ -51,8 +51,7 @@ def _choose_villages(area: AreaVillages, random: np.random.Generator) -> Represe
     expected, spread = area.expected(effect), area.spread_between_villages(effect)
     if area.weighting == "villages":
         weights = np.array([village.weight for village in area.villages])
-        is_unsurveyed = np.array([not village.is_surveyed for village in area.villages])
-        totals = expected + spread[:, None] * is_unsurveyed * random.standard_normal(expected.shape)
+        totals = expected + spread[:, None] * area.is_unsurveyed * random.standard_normal(expected.shape)
         if len(weights) == 1:
             return Representatives(totals, np.zeros(totals.shape, int))
         return representatives.choose_representatives(totals, weights, random)
@@ -105,7 +104,7 @@ def _parameters(
     for name in space.known_columns.keys() & points.keys():
         known = np.array([village.values[space.known_columns[name]] for village in area.covariates], float)
         points[name] = known[chosen.villages].ravel()
-    is_unsurveyed = np.array([not village.is_surveyed for village in area.villages])[chosen.villages]
+    is_unsurveyed = area.is_unsurveyed[chosen.villages]
     for effect in (effect for effect in space.effects if effect.target in points):
         expected, spread = area.expected(effect)[draws, chosen.villages], area.spread_between_villages(effect)
         deviations = spread[:, None] * is_unsurveyed * _for_representatives(area, chosen, random.standard_normal)

@@ -4,13 +4,16 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
+import numpy as np
+from jaxtyping import Float
+
 from wormfit.bayes.model.problem import Problem
 from wormfit.bayes.spatial.new_sites import NewSiteEffects
 from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.bayes.unknowns.effects import Effect, Link
 from wormfit.bayes.unknowns.space import ParameterSpace
 from wormfit.dynamics import evaluate
-from wormfit.geography.sphere import COORDINATES
+from wormfit.geography.sphere import COORDINATES, positions_of
 from wormfit.interventions.site.building import site_builder
 from wormfit.interventions.site.site_posterior import SitePosterior
 from wormfit.interventions.site.today import AsOf
@@ -47,6 +50,11 @@ class Region:
     def place_names(self) -> list[str]:
         """The survey's name for each site. Several sites share one if a covariate splits it into populations."""
         return [str(self.study.site_values.get(site, {}).get("site", site)) for site in self.sites]
+
+    @cached_property
+    def positions(self) -> Float[np.ndarray, "sites 3"]:
+        """Each site's position on the sphere. All of them must have coordinates."""
+        return positions_of(np.array([self.places[place] for place in self.place_names]))
 
 
 def places_among_values(study: Study) -> dict[str, tuple[float, float]]:

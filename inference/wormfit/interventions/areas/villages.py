@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.spatial.distance import cdist
 
 from wormfit.bayes.unknowns.columns import SiteCovariates
@@ -79,11 +79,16 @@ class AreaVillages:
         if self._is_mapped:
             places = [[values[axis] for axis in COORDINATES] for values in self._with_coordinates()]
             middle = positions_of(np.array(places)).mean(axis=0)
-            order = np.argsort(np.linalg.norm(self._site_positions - middle, axis=1), kind="stable").tolist()
+            order = np.argsort(np.linalg.norm(self.region.positions - middle, axis=1), kind="stable").tolist()
         inside = set(self.own_sites)
         if self.ignores_own_surveys:
             return [index for index in order if index not in inside]
         return sorted(order, key=lambda index: index not in inside)
+
+    @cached_property
+    def is_unsurveyed(self) -> Bool[np.ndarray, " villages"]:
+        """Whether each of the `villages` lacks a survey of its own."""
+        return np.array([not village.is_surveyed for village in self.villages])
 
     @property
     def has_neighbour(self) -> bool:
@@ -139,10 +144,6 @@ class AreaVillages:
         is_placed = self.areas.shapes or self.own_sites or any(COORDINATES[0] in values for values in listed)
         return bool(is_placed) and all(place in self.region.places for place in self.region.place_names)
 
-    @cached_property
-    def _site_positions(self) -> Float[np.ndarray, "sites 3"]:
-        return positions_of(np.array([self.region.places[place] for place in self.region.place_names]))
-
     def _with_coordinates(self) -> list[Values]:
         """Return each village's coordinates, or else those of the site that it is like."""
         of_sites = (self.region.places[self.region.place_names[village.like]] for village in self.villages)
@@ -155,7 +156,7 @@ class AreaVillages:
         if not (self._is_mapped and all(COORDINATES[0] in values for values in points)):
             return [int(candidates[index % len(candidates)]) for index in range(len(points))]
         positions = positions_of(np.array([[values[axis] for axis in COORDINATES] for values in points]))
-        ties = (np.flatnonzero(row == row.min()) for row in cdist(positions, self._site_positions[candidates]))
+        ties = (np.flatnonzero(row == row.min()) for row in cdist(positions, self.region.positions[candidates]))
         return [int(candidates[tied[index % len(tied)]]) for index, tied in enumerate(ties)]
 
     def _listed(self, listed: Mapping[str, Values]) -> list[Village]:

@@ -92,11 +92,10 @@ def about_importation(model: Model, least: float | None) -> str:
             if any(flow.imported for flow in model.flows)
             else "This assumes that no infection is brought in from elsewhere."
         )
+    unit = model.parameters[parameter].unit
     number = np.format_float_positional(least, precision=2, fractional=False, trim="-")
-    rate = f"{number} {model.parameters[parameter].unit or ''}".strip()
-    if 0 < least < 0.5 and (
-        parts := re.fullmatch(r"(\w+)s per (person|host|animal) per year", model.parameters[parameter].unit)
-    ):
-        hosts = "people" if parts[2] == "person" else f"{parts[2]}s"
-        rate = f"one {parts[1]} a year for every {float(f'{1 / least:.2g}'):,.0f} {hosts}"
-    return f"If infection from elsewhere reached {rate}, the chance of the goal would fall below {SURE:.0%}."
+    condition = f"infection from elsewhere reached {number} {unit}".strip()
+    if 0 < least < 0.5 and (parts := re.fullmatch(r"(\w+)s per (person|host|animal) per year", unit)):
+        caught = f"{'an' if parts[1][0] in 'aeiou' else 'a'} {parts[1]}"
+        condition = f"one {parts[2]} in {float(f'{1 / least:.2g}'):,.0f} caught {caught} from elsewhere each year"
+    return f"The chance of the goal would fall below {SURE:.0%} if {condition}."

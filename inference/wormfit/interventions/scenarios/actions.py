@@ -24,8 +24,12 @@ def describe_action(
     clauses = list(dict.fromkeys(_describe_rounds(site, series, change, start, until) for series in due))
     for name in (name for name in scenario.changes if name not in model.event_parameters or not due):
         parameter, before = model.parameters[name], site.points_including([name])[name]
-        old, new = (with_unit(float(np.nanmedian(x)), parameter.unit) for x in (before, change.points[name]))
-        clauses.append(f"change {noun_phrase(parameter.meaning) or name} from about {old} to {new}")
+        old, new = (float(np.nanmedian(x)) for x in (before, change.points[name]))
+        verb = "raise" if new > old else "lower" if new < old else "set"
+        clauses.append(
+            f"{verb} {noun_phrase(parameter.meaning) or name} to {with_unit(new, parameter.unit)} "
+            f"(now about {with_unit(old, parameter.unit)})"
+        )
     if not due and site.has_history:
         clauses.append("give no further treatment")
     text = capitalise_first(listed(clauses, 4) or "change nothing") + "."

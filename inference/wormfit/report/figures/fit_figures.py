@@ -85,7 +85,7 @@ def _draw_mean_counts(results: Results, rows: Int[np.ndarray, " rows"]) -> Pictu
         problem.observations.values[shown] * multipliers, places, "o", color="black", label="observed", clip_on=False
     )
     name_rows(axis, [problem.observations.rows[index].label for index in shown], "rows")
-    axis.set(xlabel="Mean count for each host, in the survey's units", xlim=(0, None))
+    axis.set(xlabel="Mean count per host", xlim=(0, None))
     canvas.legend_below(figure, axis)
     caption = "Each sample's mean count. The bars show the 95% range that the model expects for such a sample."
     if len(rows) > len(shown):

@@ -9,7 +9,7 @@ from wormfit.interventions.plans.choice import SURE
 from wormfit.report.figures.canvas import Picture, stamp
 from wormfit.report.pages.explorer import Explorer
 from wormfit.report.pages.page import Block
-from wormfit.wording import capitalise_first, chance, figure, percent, plural
+from wormfit.wording import capitalise_first, chance, figure, listed, percent, plural
 
 Row = Mapping[str, Any]  # an area's row of a map, or of a plan, as JSON
 
@@ -51,19 +51,27 @@ def describe_areas_at_goal(rows: Sequence[Row]) -> str:
     )
 
 
+def describe_unsurveyed(rows: Sequence[Row]) -> str:
+    """Name the areas whose figures are predicted without any survey of their own, or return "" if there are none."""
+    if not (names := [row["area"] for row in rows if row["measure"] and not row["sites"]]):
+        return ""
+    has, its = ("has", "its") if len(names) == 1 else ("have", "their")
+    return f"{listed(names, 5)} {has} no survey, so {its} figures are predicted from the surveys in other areas."
+
+
 def area_blocks(areas: Areas, rows: Sequence[Row], plan: Sequence[Row] = (), doubt: str = "") -> Iterator[Block]:
     """Yield what an area's figures mean, the maps, and a table of the areas from the highest prevalence down."""
     answered = sorted((row for row in rows if row["measure"]), key=lambda row: -row["prevalence_median"])
     if not answered:
         return
-    first, unsurveyed = answered[0], sum(not row["sites"] for row in answered)
-    text = "" if areas.are_sites else f"Each area's {first['measure']} is the mean over all its villages. "
-    if unsurveyed:
-        text += f"There is no survey in {plural(unsurveyed, 'area')}, whose figures are predicted from the others. "
-    yield (
-        f"{text}“From its own surveys” is the share of the uncertainty about an area's level that its own "
-        "surveys remove, once those of all the other areas are known."
-    )
+    first = answered[0]
+    sentences = [
+        "" if areas.are_sites else f"Each area's {first['measure']} is the mean over all its villages.",
+        describe_unsurveyed(rows),
+        "The column “From its own surveys” shows how much an area's own surveys reduce the uncertainty about it, "
+        "compared with predicting it from the other areas alone.",
+    ]
+    yield " ".join(filter(None, sentences))
     yield from (stamp(picture, doubt) for picture in draw_maps(areas, rows, plan).values())
     cells, keys = [], []
     for row in answered:

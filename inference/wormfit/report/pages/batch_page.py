@@ -14,7 +14,7 @@ from wormfit.geography.areas import Areas
 from wormfit.report import plan_tables
 from wormfit.report.figures import canvas
 from wormfit.report.figures.canvas import Picture, stamp, styled
-from wormfit.report.pages.areas import area_blocks, describe_areas_at_goal
+from wormfit.report.pages.areas import area_blocks, describe_areas_at_goal, describe_unsurveyed
 from wormfit.report.pages.explorer import Explorer, Map, project_map
 from wormfit.report.pages.page import Block, Bullets, Page, Question, Reasons, Section, TableBlock
 from wormfit.report.pages.plan import PlanSummary, plan_questions, plan_section
@@ -220,6 +220,8 @@ def build_batch_page(
 
     if (at_goal := describe_areas_at_goal(shared.area_rows)) and plan:
         questions.append(Question("How much infection is there now?", [at_goal]))
+    if unsurveyed := describe_unsurveyed(shared.area_rows):
+        questions.append(Question("Which areas were not surveyed?", [unsurveyed]))
     if len(converged) and not plan:
         strength = "" if verdict == _answer_strength(converged) else f"{_answer_strength(converged)} "
         questions.append(Question("How strong is transmission?", [strength + _MEANING_OF_R0]))

@@ -43,6 +43,7 @@ from wormfit.report.pages.run_parts import (
 from wormfit.report.pages.run_parts.main_answer import main_answer
 from wormfit.report.pages.run_parts.methods import methods_section
 from wormfit.report.pages.run_parts.published import published_blocks
+from wormfit.report.pages.run_parts.transmission_answers import describe_mating_threshold
 from wormfit.report.results import SITES_SHOWN, Results
 from wormfit.serialise import csv_text
 from wormfit.spec.rules.outline import outline
@@ -285,8 +286,8 @@ def _r0_section(results: Results) -> Iterator[Block]:
         return
     if problem.model.has_mating:
         yield (
-            "R0 is the number of adult worms that one worm would leave if every worm found a mate and none was "
-            "crowded. A lone worm cannot breed, so infection needs an R0 somewhat above 1 to persist."
+            "R0 is the number of adult worms that one worm would leave if there were no crowding and every worm found "
+            f"a mate. {describe_mating_threshold(results)}"
         )
     else:
         yield (

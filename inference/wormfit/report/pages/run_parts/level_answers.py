@@ -14,6 +14,7 @@ from wormfit.report.pages.run_parts.phrases import (
     when_phrase,
 )
 from wormfit.report.results import SITES_SHOWN, Results
+from wormfit.spec.model_parts import Population
 from wormfit.wording import capitalise_first, chance, listed, month_in_words, percent
 
 
@@ -41,10 +42,10 @@ def answer_present_level(results: Results) -> str:
         median, ends = format_level(present)
         level = f"{describe_watched(present)} was {median}"
         if present["measure"] == "prevalence" and not present.get("among"):
-            level = f"{median} of {hosts} were infected"
+            level = f"{median} of {hosts} {_counted_as(problem.model.populations[hosts])}"
         when = when_phrase(str(present["when"]))
         if present.get("is_mean"):
-            when = f"at any one time, on average over {_year_to(str(present['when']))}"
+            when = f"on an average day in {_year_to(str(present['when']))}"
         parts = [f"The model estimates that {level}{place} {when} (95% interval {ends})."]
         if cases := _yearly_counts(results, index):
             parts.insert(0, f"There were {cases}{place}.")
@@ -55,6 +56,12 @@ def answer_present_level(results: Results) -> str:
             parts.append(f"{capitalise_first(_trend(results, site))} there.")
         sentences.append(" ".join(filter(None, parts)))
     return " ".join(sentences) + first_sites_note(results, len(sentences))
+
+
+def _counted_as(population: Population) -> str:
+    """Say which hosts a prevalence counts. It leaves out latent infections if only later stages test positive."""
+    has_latent_stage = population.positive and set(population.infected) - set(population.positive)
+    return "had an infection that had reached a detectable stage" if has_latent_stage else "were infected"
 
 
 def _already_at_goal(probability: float, goal: str) -> str:

@@ -38,7 +38,7 @@ def main_answer(results: Results) -> str:
     if rows := summary.get("further_rounds"):
         return f"{trend} {_about_rounds(results, rows)}".strip()
     if choice := transmission_answers.best_scenario(results):
-        return f"{trend} {transmission_answers.describe_choice(results, choice)}".strip()
+        return f"{trend} {transmission_answers.describe_choice(choice)}".strip()
     if transmission_answers.has_threshold(results):
         return f"{trend} {transmission_answers.describe_needed_cut(results, is_brief=True)}".strip()
     estimates = (f"{results.plain_name(name)} at {estimate(value)}" for name, value in summary["parameters"].items())

@@ -5,6 +5,7 @@
 
 from collections.abc import Callable
 
+from wormfit.report.pages.areas import describe_unsurveyed
 from wormfit.report.pages.page import Question
 from wormfit.report.pages.run_parts import (
     effects,
@@ -37,6 +38,7 @@ def answer_questions(results: Results) -> list[Question]:
         ("How well did the drug work?", _answer_efficacy, "resistance" in summary),
         ("Is infection there at all?", level_answers.answer_absence, bool(results.sites_without_positives)),
         ("How much infection is there?", level_answers.answer_present_level, bool(results.present)),
+        ("Which areas were not surveyed?", lambda _: describe_unsurveyed(summary["areas"]), "areas" in summary),
         ("How many more rounds?", rounds_answer.answer_rounds, has_rounds),
         ("What if treatment stopped now?", rounds_answer.answer_stopping_now, has_rounds and has_r0),
         ("What are the options?", transmission_answers.answer_options, has_scenarios),
@@ -97,4 +99,4 @@ def _observed_means(results: Results, site: str) -> str:
     high, low = sorted((row.observed * (row.multiplier or 1.0) for row in rows), reverse=True)
     if results.summary["resistance"][site]["low"] <= 0:  # then it is not clear which is the treated sample
         return ""
-    return f" The mean count, in the survey's units, fell from {figure(high)} to {figure(low)}."
+    return f" The mean count fell from {figure(high)} to {figure(low)}."

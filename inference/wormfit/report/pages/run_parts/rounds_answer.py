@@ -53,9 +53,13 @@ def answer_rounds(results: Results) -> str:
     missed = [case for case in rows[0].get("if_missed") or () if attendance.NEVER_TREATED in case]
     if not missed or len(rows) > 1:
         return f"{text} More rounds would be needed if the same ones were always missed."
-    high = missed[0]["to_goal"]["high"]
-    rounds = "the goal might never be reached" if high is None else f"up to {plural(high, 'round')} could be needed"
-    return f"{text} If {100 * missed[0][attendance.NEVER_TREATED]:g}% were never treated, {rounds}."
+    median, high = (missed[0]["to_goal"][end] for end in ("median", "high"))
+    if median is None or high is None:
+        rounds = "the goal might never be reached"
+    else:
+        rounds = f"the goal would take about {plural(median, 'round')}"
+        rounds += f", and possibly {high}" if high > median else ""
+    return f"{text} If the same {100 * missed[0][attendance.NEVER_TREATED]:g}% were missed every time, {rounds}."
 
 
 def answer_stopping_now(results: Results) -> str:
@@ -77,7 +81,8 @@ def _without_rounds(row: Row, place: str, chance_below_1: float, has_mating: boo
         return f"Infection{place} would probably return, because it can sustain itself without treatment."
     reason = "too few of the remaining worms can find a mate" if has_mating else "too little is left to sustain itself"
     if counts["high"] == 0:
-        return f"{capitalise_first(reason)}, so the model expects infection{place} to fade, but only slowly."
+        sooner = "" if is_sure(row["probability"][0]) else " Further rounds are still needed to reach the goal soon."
+        return f"The model expects that infection{place} would fade slowly, because {reason}.{sooner}"
     most = f"over {len(row['probability']) - 1}" if counts["high"] is None else str(counts["high"])
     if counts["median"] == 0:
         return (

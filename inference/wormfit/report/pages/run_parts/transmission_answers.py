@@ -31,6 +31,15 @@ def _r0_to_persist(results: Results, index: int) -> Float[np.ndarray, " draws"] 
     return results.to_persist.get(results.problem.design.sites[index], {"median": 1.0})["median"]
 
 
+def describe_mating_threshold(results: Results) -> str:
+    """Say which R0 an infection needs to persist, given that its worms must mate."""
+    medians = sorted(x["median"] for x in results.to_persist.values() if x["median"] is not None)
+    if not medians:
+        return "Some worms do not, so this infection needs an R0 of more than 1 to persist."
+    needed = " to ".join(dict.fromkeys(figure(x) for x in (medians[0], medians[-1])))
+    return f"Some worms do not, so this infection can persist only if R0 is above about {needed}, rather than 1."
+
+
 def answer_strength(results: Results) -> str:
     """Give R0, say what it means, and say whether infection can sustain itself unless the fit assumes that."""
     problem, form = results.problem, results.last_form
@@ -41,8 +50,8 @@ def answer_strength(results: Results) -> str:
     sentences = [f"{lead} {_r0_by_site(results, form)}."]
     if problem.model.has_mating:
         sentences.append(
-            "R0 is the number of adult worms that one worm would leave if every worm found a mate. Unmated worms "
-            "cannot breed, so this infection needs an R0 somewhat above 1 to persist."
+            "R0 is the number of adult worms that one worm would leave if every worm found a mate. "
+            + describe_mating_threshold(results)
         )
     else:
         sentences.append(
@@ -60,10 +69,23 @@ def answer_strength(results: Results) -> str:
         sentences.append(f"The chance that R0 is now {needed} is {chance(float(chances[0]))}.")
         if 1 - CERTAIN < chances[0] < CERTAIN and "is falling" in level_answers.overall_trend(results):
             sentences.append(f"That leaves a {chance(1 - float(chances[0]))} chance that infection will stop falling.")
+        if _is_elimination_slow(results, float(chances[0])):
+            sentences.append(f"Even if R0 is {needed}, elimination would take many years at the present pace.")
     if form == "R0_final" and len(chances) == 1 and "R0_by_period" not in results.summary:
         first = figure(results.summary["R0"][problem.design.sites[0]]["median"])
         sentences[0] += f" It was about {first} {phrases.when_phrase(problem.clock.in_words(0.0))}."
     return " ".join(sentences)
+
+
+def _is_elimination_slow(results: Results, chance_of_fading: float) -> bool:
+    """Return whether infection is likely to be fading, and yet to outlast a horizon of over five years."""
+    return chance_of_fading > 0.5 and any(
+        row["scenario"] == NOTHING
+        and row.get("probability_eliminated") is not None
+        and row["probability_eliminated"] < chance_of_fading / 2
+        and row["until"] - row["start"] > 5 * results.problem.model.year
+        for row in results.summary.get("scenarios", ())
+    )
 
 
 def _r0_by_site(results: Results, form: str) -> str:
@@ -148,7 +170,7 @@ def best_scenario(results: Results) -> ScenarioChoice | None:
     return ScenarioChoice(aims[key] + place, chances, max(names, key=chances.__getitem__))
 
 
-def describe_choice(results: Results, choice: ScenarioChoice) -> str:
+def describe_choice(choice: ScenarioChoice) -> str:
     """Compare the best scenario with doing nothing, in one sentence."""
     as_now, best = choice.chances[NOTHING], choice.chances[choice.best]
     if is_sure(as_now):
