@@ -190,7 +190,7 @@ def test_a_folder_that_holds_the_working_folder_is_not_replaced(tmp_path, monkey
         (staging / "a").write_text("new")
     (tmp_path / "b").mkdir()
     monkeypatch.chdir(tmp_path / "b")
-    with pytest.raises(wormfit.InputError, match="holds the folder that you are working in"):
+    with pytest.raises(wormfit.InputError, match="contains the one that you are working in"):
         NOTES.check("..", force=True)
 
 

@@ -212,7 +212,7 @@ class Periodic(Regime):
         return model.period or 1.0
 
     def age_problems(self, model: Model, first_birth: float) -> Objections:
-        yield "ages cannot be followed through a settled season.", _WITHOUT_AGES
+        yield "ages cannot be followed in a periodic fit.", _WITHOUT_AGES
 
 
 class Trajectory(Regime):
@@ -235,16 +235,22 @@ class Trajectory(Regime):
 
     def row_problems(self, row: Row, origin: date | None) -> Objections:
         if not row.is_dated:
-            yield "a trajectory needs to know when this row was seen.", "Give `start` and `end`, or `time`."
+            yield "a fit over time needs to know when this row was observed.", "Give `start` and `end`, or `time`."
         elif row.time is None and origin and row.start and row.start < origin:
             yield f"it starts on {row.start}, before the origin, {origin}.", "Move `origin` earlier."
 
     def age_problems(self, model: Model, first_birth: float) -> Objections:
         if first_birth < 0 and not self.starts_settled:
-            problem = "some of these were born before t = 0, and the initial state has no ages."
+            problem = "some hosts of these ages were born before t = 0, and the initial state has no ages."
             yield problem, f"Begin from the endemic state with {option('start', 'settled')}. Or: {_WITHOUT_AGES}"
         elif first_birth < 0 and model.period:
-            yield "some of these were born before t = 0, in a season whose ages are not known.", _WITHOUT_AGES
+            yield (
+                (
+                    "some hosts of these ages were born before t = 0, and their past cannot be followed in a "
+                    "seasonal model."
+                ),
+                _WITHOUT_AGES,
+            )
 
     def caveats(self, study: Study, rows: Sequence[Row], origin: date | None, system: "System") -> list[Finding]:
         if origin and study.origin is None and any(row.time is None for row in rows):
@@ -299,9 +305,11 @@ def choose_regime(study: Study, rows: Sequence[Row]) -> Regime:
     if study.regime is not None:
         regime = regime_named(study.regime, f"{study.name}: regime")
     if regime.is_settled and (has_rounds or study.start == "initial"):
-        problem = f"a fit of the {regime.description} can take neither rounds nor an initial state."
+        problem = f"a fit of the {regime.description} can have neither rounds nor an initial state."
         raise bad(
-            f"{study.name}: regime", problem, "Use trajectory; or, for rounds yet to come, put them in a scenario."
+            f"{study.name}: regime",
+            problem,
+            "Use the regime `trajectory`. If the rounds are in the future, put them in a scenario instead.",
         )
     implies_settled_start = has_history or (study.regime is None and not rows_need_time)
     starts_settled = study.start == "settled" or (study.start is None and implies_settled_start)

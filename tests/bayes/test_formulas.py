@@ -110,7 +110,7 @@ def test_single_animals_are_added_up_within_their_covariates(posed):
     [
         ("bread", None, "no such column.\n  Did you mean 'breed'"),
         ("breed + altitude", ("h2,north,Jersey,300", "h2,north,Jersey,"), "row 4, column 'altitude'.*missing"),
-        ("breed + altitude", ("Jersey,300", "Jersey,high"), "row 4.*the others are numbers"),
+        ("breed + altitude", ("Jersey,300", "Jersey,high"), "row 4.*other cells are"),
         ("breed + log(altitude)", ("Jersey,300", "Jersey,0"), "row 4: altitude is 0, which has no log"),
         ("breed + region", ("south", "north"), "region is 'north' in every row"),
         ("breed + region + C(site)", None, "site.* repeats"),
@@ -120,7 +120,7 @@ def test_single_animals_are_added_up_within_their_covariates(posed):
         ("breed + __import__('os')", None, "not a known function"),
         ("breed - 1", None, "The intercept is always there"),
         ({"gamma": "breed"}, None, "gamma has no prior"),
-        ({"beta": "breed"}, None, "beta is solved from R0"),
+        ({"beta": "breed"}, None, "beta is the scale parameter"),
     ],
 )
 def test_formulas_that_are_refused(posed, formula, change, message):

@@ -176,7 +176,7 @@ def test_a_site_just_outside_joins_the_nearest_area(study):
     ("cells", "message"),
     [
         ({"latitude": 5.97, "longitude": 10.2}, "outside every area of d.geojson: 3.3"),
-        ({"latitude": 10.2, "longitude": 6.2}, "Swap the two back"),
+        ({"latitude": 10.2, "longitude": 6.2}, "Swap the latitude and longitude"),
         ({"latitude": None}, "latitude ''"),
         ({"latitude": None, "longitude": None}, "has no coordinates"),
         ({"latitude": 0, "longitude": 0}, "decimal degrees"),

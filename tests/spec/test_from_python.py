@@ -73,7 +73,7 @@ def test_arrays_and_frames_give_an_input(rain):
         ({"parameters": {"beta": {1, 2}}}, "parameters.beta"),
         (herds(np.ones((3, 2)), 1), "2 of herd by 2 of herd"),
         (herds(LABELLED.mask(LABELLED == 1), 1), "blank"),
-        ({"populations": {"cattle": SIS["populations"]["cattle"] | {"role": "other"}}}, "not individuals"),
+        ({"populations": {"cattle": SIS["populations"]["cattle"] | {"role": "other"}}}, "do not count individuals"),
     ],
 )
 def test_a_dict_has_the_checks_of_a_file(change, words):

@@ -67,7 +67,7 @@ def test_each_way_of_saying_no_round_is_understood(text, write):
     ("text", "words"),
     [
         ("year,coverage,MDA\n2011,0.7,0", "says that there was no round"),
-        ("year,coverage,MDA\n2011,NA,1", "tells of a round"),
+        ("year,coverage,MDA\n2011,NA,1", "describes a round"),
         ("year,coverage,status\n2011,0.7,done\n2012,0.7,perhaps", "--history-ignore status"),
         ("site,year\nKembo,2011\nKenbo,2012", "Did you mean 'Kembo'"),
         ("district,IU,year\nA,Kembo,2011\nB,Kembo,2012", "--history-where district=A"),

@@ -147,5 +147,5 @@ def test_spellings_of_a_method_are_one(table):
 
 
 def test_doses_that_differ_in_a_decimal_point_are_not_one(table):
-    with pytest.raises(wormfit.InputError, match="sets rows apart"):
+    with pytest.raises(wormfit.InputError, match="distinguishes rows"):
         gathered(table("site,treatment,examined,positive|A,1.5 mg,50,12|B,15 mg,40,3"))

@@ -53,7 +53,7 @@ READ = {
 }
 # A file: words of its error, the flags that it offers, and what the first of those would read.
 REFUSED = {
-    "tables/genus.csv": ("sets rows apart", ["--where Genus=Culex", "--column population=Genus"], "2 of 3 positive"),
+    "tables/genus.csv": ("distinguishes rows", ["--where Genus=Culex", "--column population=Genus"], "2 of 3 positive"),
     "tables/two-clocks.csv": ("disagree", ["--ignore time"], "from 2009-01-01 to 2015-12-31"),
     "tables/weeks-then-days.csv": (
         "1 to 7 days apart",

@@ -105,7 +105,11 @@ def export_sbml(
     if isinstance(subject, Model):
         if draw is not None or site is not None:
             where = option("site") if draw is None else option("draw")
-            raise bad(where, "a model has none.", "Drop it, or give a run folder.")
+            raise bad(
+                where,
+                "this option needs posterior draws, which an unfitted model does not have.",
+                "Remove this option, or give a run folder.",
+            )
         model, case = (
             subject,
             exporting.ExportCase({}, subject.timed_rounds, None, cautions.site_input_cautions(subject)),

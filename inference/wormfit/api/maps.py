@@ -137,7 +137,11 @@ def _read_areas(file: PathLike, name: str | None, region: Region) -> Areas:
         raise InputError(*members.faults.values())
     if len(members.swapped) > max(len(members.area_of_site), len(wheres) / 2):
         fault = "most sites are outside its areas, and would be inside with their latitude and longitude swapped."
-        raise bad(boundaries.file, fault, "Swap the two back, in the survey or in this file, whichever is wrong.")
+        raise bad(
+            boundaries.file,
+            fault,
+            "Swap the latitude and longitude in the survey or in this file, whichever is wrong.",
+        )
     areas = reading_areas.build_areas(boundaries, members)
     tell(*(about_maps.areas_read(sentence) for sentence in areas.reading))
     if members.faults:

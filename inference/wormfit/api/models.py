@@ -139,8 +139,10 @@ def _require_testable_threshold(model: Model, parameter_sets: int) -> None:
     """Raise InputError unless the threshold R0 = 1 can be tested for this model, on this many sets of parameters."""
     require_count(option("check"), parameter_sets, 2, 100_000)
     if model.has_mating:
-        problem = f"it tests that R0 = 1 is the threshold, and with the mating in {model.name} it is not."
-        raise bad(option("check"), problem, f"Drop it. {option('ranges')} shows where infection ends.")
+        problem = (
+            f"this tests that R0 = 1 is the threshold, which is not true of {model.name} because its worms must mate."
+        )
+        raise bad(option("check"), problem, f"Remove this option. {option('ranges')} shows where infection ends.")
 
 
 def sweep(

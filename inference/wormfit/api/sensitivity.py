@@ -92,7 +92,7 @@ def prcc(
     if isinstance(target, pd.DataFrame) or (isinstance(target, str | Path) and Path(target).suffix.lower() in SUFFIXES):
         if set or (design, samples, until) != (None, None, None):
             remedy = f"Drop {option('set')}, {option('design')}, {option('samples')} and {option('until')}."
-            raise bad("prcc", "a table is analysed as it is.", remedy)
+            raise bad("prcc", "a table of samples is analysed as it is, so no samples are generated.", remedy)
         correlations = _prcc_of_table(target, output, vary, seed, reading)
     else:
         _require_no_reading(reading)

@@ -320,7 +320,11 @@ def _require_left_to_study(keywords: Mapping[str, object]) -> None:
     for keyword, value in keywords.items():
         is_empty = value is None or (isinstance(value, tuple | dict) and not value)
         if not is_empty:
-            raise bad(option(keyword), "a study says this itself.", "Put it in the study's file.")
+            raise bad(
+                option(keyword),
+                "this option is for a model with a survey, and a study has its own key for it.",
+                "Put it in the study's file.",
+            )
 
 
 def redraw(folder: PathLike, *, figures: bool = False) -> Path:

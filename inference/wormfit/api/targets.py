@@ -88,7 +88,11 @@ def _open(target: Target, settings: Settings | None) -> "Iterator[Model | Run | 
     from wormfit.store.batches.batch_folder import StoredBatch
 
     if settings:
-        raise bad(option("set"), "a batch's parameters are those that it was fitted with.", f"Drop {option('set')}.")
+        raise bad(
+            option("set"),
+            "a batch's parameters cannot be changed after it has been fitted.",
+            f"Drop {option('set')}.",
+        )
     with BATCH.locked(folder):
         yield StoredBatch.open(folder)
 
@@ -137,7 +141,7 @@ def load_model_or_run(target: Target, settings: Settings | None) -> "Model | Run
         return load_model(cast(ModelLike, target), settings)
     if settings:
         remedy = f"Drop {option('set')}, or fit again with it."
-        raise bad(option("set"), "a run's parameters are those that it was fitted with.", remedy)
+        raise bad(option("set"), "a run's parameters cannot be changed after it has been fitted.", remedy)
     from wormfit.runs.run import load
 
     return cast("Run", target) if folder is None else load(folder)

@@ -93,7 +93,9 @@ def with_villages(areas: Areas, table: SiteValueTable, study: Study) -> Areas:
     column = study.areas_table.column if study.areas_table else None
     stated = next((name for name in (column, AREA) if name in table.columns), None)
     if not has_coordinates and (study.has_field or not stated):
-        raise bad(table.name, "the villages have no coordinates.", "Give them the columns latitude and longitude.")
+        raise bad(
+            table.name, "the villages have no coordinates.", "Give that table the columns latitude and longitude."
+        )
     places = require_places(table) if has_coordinates else {}
     if stated:
         names = {village: str(values[stated]) for village, values in table.values.items()}

@@ -11,7 +11,7 @@ from wormfit.geography.sphere import COORDINATES
 from wormfit.surveys.others.site_values import SiteValueTable
 from wormfit.surveys.survey import Survey, site_key
 
-SWAP_BACK = "Swap the two back."
+SWAP_BACK = "Swap the latitude and longitude."
 _FEWEST_TO_COMPARE = 5  # sites, for one to be judged by where the others are
 _FAR = 5.0  # times the distance from the middle within which most sites lie
 _IN_DEGREES = "Give its latitude and longitude in decimal degrees, such as 6.29 and -10.47."

@@ -53,13 +53,17 @@ def _build_cohort(system: System, network: Network, population: str) -> tuple[Ne
             hazard = algebra.per_capita(flow.rate, flow.source)
             if hazard is None:
                 problem = f"a flow out of {flow.source} does not have it as a factor, so a cohort cannot be followed."
-                raise bad(system.model.name, problem, f'Write its rate as "(rate for each) * {flow.source}".')
+                raise bad(
+                    system.model.name,
+                    problem,
+                    f"Write its rate as a rate per individual, multiplied by {flow.source}.",
+                )
             source, target = cohort_name[flow.source], cohort_name.get(str(flow.target))
             flows.append(replace(flow, source=source, target=target, rate=("*", source, hazard)))
         elif flow.target in cohort_name:
             births[cohort_name[flow.target]].append(flow.rate)
     if all(flow.target for flow in flows):
-        problem = f"no flow removes {population}, so they have no ages."
+        problem = f"no flow removes {population}, so their age distribution cannot be calculated."
         raise bad(system.model.name, problem, "Write their deaths as flows with no `to`, and births with no `from`.")
     moves = (move for event in system.model.events.values() for move in event)
     if not any(births.values()) and not any(

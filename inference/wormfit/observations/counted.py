@@ -72,7 +72,7 @@ class Incidence(Counted):
         """Return the flows that the population lists as `reported`, or an objection if it lists none."""
         if model.populations[population].reported:
             return reported_by(model, population)
-        problem = f"the row has `{self.name}`, and {model.name} does not say what that counts among {population}."
+        problem = f"the row has `{self.name}`, but {model.name} does not say which flows of {population} that counts."
         return (
             problem,
             f"List `reported` under [populations.{population}], "

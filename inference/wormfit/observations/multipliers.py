@@ -73,8 +73,10 @@ def _describe_factor(rows: Sequence[Row], first: Row, counts: set[int], factor: 
         offers.append(offer("they are as counted", multiplier=1))
     return Fault(
         first.where,
-        f"{subject} is a multiple of {factor}, as when counts are multiplied up to eggs per gram. Fitted as "
-        "they are, they would seem to say far more than they do.",
+        (
+            f"{subject} is a multiple of {factor}, as when counts are multiplied up to eggs per gram. Fitting "
+            "them as raw counts would give intervals that are far too narrow."
+        ),
         remedy,
         tuple(offers),
     )

@@ -38,7 +38,7 @@ class Share(Kind):
         """Return the population's prevalence, or an objection if the model defines none."""
         if model.populations[population].has_prevalence:
             return prevalence_of(model, population)
-        problem = f"the row has `{self.name}`, and {model.name} does not say what that counts among {population}."
+        problem = f"the row has `{self.name}`, but {model.name} does not say which {population} count as positive."
         return problem, f"List `positive` under [populations.{population}]."
 
     def parameters(self, rows: Sequence[Row], measures: Sequence[Measure]) -> dict[str, Parameter | None]:

@@ -82,7 +82,7 @@ def _require_same_data(runs: Mapping[str, Results]) -> None:
             raise bad(name, "this run fitted no data.", f"Run it again without {option('prior_only', True)}.")
         if sorted(units.row_keys(results.problem)) != first_keys:
             remedy = "Compare runs of the same data and sites. Add up single animals into counts before fitting."
-            raise bad(name, f"its rows are not those of {first}.", remedy)
+            raise bad(name, f"its rows are not the same as those of {first}.", remedy)
 
 
 def _unranked_row(name: str, scores: Scores) -> ComparedRun:

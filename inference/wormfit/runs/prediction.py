@@ -53,7 +53,7 @@ def predict(region: Region, table: SiteValueTable) -> tuple[list[PredictedSite],
     if space is None or space.sampled_r0 in space.priors or not (space.effects or space.known):
         example = option("effects", ["R0 ~ altitude + (1 | site)"])
         remedy = f"Fit with an effect, as in {example}, or with {option('pooling', 'partial')}."
-        raise bad("predict", "each site was fitted on its own terms, so the fit says nothing of another.", remedy)
+        raise bad("predict", "each site has its own unrelated R0, so the fit cannot predict a new site.", remedy)
     predictor = _Predictor(region, space, table)
     sites, draws = predictor.sites, region.effects.draws
     findings: list[Finding] = []

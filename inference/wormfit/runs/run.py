@@ -201,7 +201,11 @@ def sensitivity_of(
     """
     require_known(option("design"), "design for a run", design, analysis.RUN_DESIGNS)
     if design == "joint" and samples is not None:
-        raise bad(option("samples"), "the joint design takes the draws as they are.", f"Drop {option('samples')}.")
+        raise bad(
+            option("samples"),
+            "the joint design uses all the posterior draws unchanged.",
+            f"Drop {option('samples')}.",
+        )
     results = results_of(run)
     problem, prcc = results.problem, results.prcc
     usual = default_outputs(problem, results.draws)

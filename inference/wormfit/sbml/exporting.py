@@ -186,7 +186,7 @@ class _DocumentBuilder:
             if not (series.monthly or series.surveys):
                 yield series, series.start, series.every, series.count
             elif series.is_for_ever:
-                problem = "it follows the calendar for ever, which SBML's events cannot."
+                problem = "this series follows the calendar for ever, which an SBML event cannot express."
                 raise bad(series.where, problem, "Give it a `last` or a `count`.")
             else:
                 end = series.start + 2 * (series.every or self.model.year) * (series.count or 1)

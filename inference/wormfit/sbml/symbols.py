@@ -98,7 +98,9 @@ class Symbols:
             key, law = reaction.getId(), reaction.getKineticLaw()
             local: dict[str, Node] = {}
             if reaction.isSetFast() and reaction.getFast():
-                raise unsupported(f"{self.file}: reaction {key}", "a fast reaction", "Give it a high rate.")
+                raise unsupported(
+                    f"{self.file}: reaction {key}", "a fast reaction", "Give the reaction a high rate instead."
+                )
             for element in law.getListOfParameters() if law else ():
                 local[element.getId()] = name = self.reserve_name(f"{element.getId()}_{key}")
                 self._locals[name] = self._add_parameter(name, element, element.getValue())

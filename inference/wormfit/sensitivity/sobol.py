@@ -54,7 +54,7 @@ def sobol(
     solved = np.flatnonzero(np.isfinite(values).all(axis=0))
     if len(solved) < count / 2 or not np.ptp(values[:, solved]) > 1e-12 * np.abs(values[:, solved]).max():
         problem = f"it is constant, or could be computed for only {len(solved):,} of {count:,} samples."
-        raise bad(name, problem, "Vary parameters that move it, over ranges where it is defined.")
+        raise bad(name, problem, "Vary parameters that affect the output, over ranges where it is defined.")
     if len(solved) < count:
         findings.append(about_sensitivity.sobol_samples_unsolved(count - len(solved), count, name))
 

@@ -124,7 +124,7 @@ def read_prior(table: Mapping[str, Any], where: str) -> Prior:
         raise bad(where, f"{quote(numbers)} does not make a {dist} distribution.", remedy)
     prior = Prior(dist, tuple(map(float, arguments)), **extras)
     if {"lower", "upper"} & set(extras) and not prior.mass > 1e-9:
-        raise bad(where, "`lower` and `upper` leave nothing of the distribution.", "Widen them, or move the prior.")
+        raise bad(where, "`lower` and `upper` exclude the whole of the distribution.", "Widen them, or move the prior.")
     return prior
 
 

@@ -42,7 +42,7 @@ class Folder:
         """Return the folder's absolute path. Raise, without writing anything, if it cannot be written there."""
         folder, where = writable_path(destination), str(destination)
         if folder in Path.cwd().parents:
-            raise bad(where, "this holds the folder that you are working in.", "Name a new folder.")
+            raise bad(where, "this folder contains the one that you are working in.", "Name a new folder.")
         if folder.exists() and not _is_empty(folder):
             if not self.is_one(folder):
                 raise bad(where, f"something that is not a {self.kind} is already there.", "Name a new folder.")

@@ -70,7 +70,7 @@ class Options:
         if self.interval is not None:
             require_known(reader_option("interval"), "interval", self.interval, (*LENGTHS, *SEASONS))
         if self.multiplier is not None and not (isinstance(self.multiplier, int | float) and 0 < self.multiplier < 1e9):
-            remedy = "Give what one egg counted stands for, such as 24 for a Kato-Katz slide."
+            remedy = "Give the factor by which the raw counts were multiplied, such as 24 for a Kato-Katz slide."
             raise bad(reader_option("multiplier"), f"got {quote(self.multiplier)}, expected a number above 0.", remedy)
         try:
             b"a".decode(self.encoding or "utf-8", "ignore")

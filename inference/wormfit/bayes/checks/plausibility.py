@@ -16,11 +16,17 @@ def require_infection(plan: SolverPlan, draws: Draws) -> None:
     if not len(positive_rows) or not np.all(locations[:, positive_rows] < 1e-12):
         return
     if not problem.model.infected:
-        text = f"what the rows measure is 0 in {problem.model.name} at every draw tried, yet the survey has some."
+        text = (
+            f"the measured quantity is 0 in {problem.model.name} at every draw tried, but the survey has values "
+            "above 0."
+        )
         remedy = "Check [initial] and [measures]."
     elif problem.regime.is_settled:
         text = f"in {problem.model.name} infection dies out at every draw tried, yet the survey has positives."
-        remedy = "A settled fit needs new susceptibles and R0 above 1. For an outbreak, give each row a `time`."
+        remedy = (
+            "A fit at equilibrium needs a supply of new susceptibles, and an R0 above 1. For an outbreak, give "
+            "each row a `time`."
+        )
     else:
         text = f"in {problem.model.name} nothing is ever infected, yet the survey has positives."
         remedy = "Put some infection in [initial]."

@@ -72,7 +72,7 @@ def _require_estimated(space: ParameterSpace, quantity: str, formula: Formula) -
     """Refuse terms that tell sites apart, for a quantity that has no prior."""
     if quantity == space.study.scale:
         remedy = "Put the effect on R0, or give it a prior in the study."
-        raise bad(formula.where, f"{quantity} is solved from R0.", remedy)
+        raise bad(formula.where, f"{quantity} is the scale parameter, which is calculated from R0.", remedy)
     if quantity in space.fixed or quantity in space.known:
         raise bad(formula.where, f"{quantity} has no prior, so it is not estimated.", "Give it one under [priors].")
     estimated = ["R0", *(name for name in space.quantity_priors if name != space.sampled_r0)]

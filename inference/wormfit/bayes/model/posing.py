@@ -123,7 +123,7 @@ def _hold_out_rows(problem: Problem) -> Problem:
     if not uninformed:
         uninformed = sorted(problem.space.observation_parameters.keys() - reduced.space.observation_parameters.keys())
     if uninformed:
-        raise bad(where, f"no row before {moment} tells of {uninformed[0]}.", "Give a later date.")
+        raise bad(where, f"no row before {moment} gives any information about {uninformed[0]}.", "Give a later date.")
     return reduced
 
 
@@ -146,18 +146,21 @@ def _check_r0_priors(space: ParameterSpace) -> None:
     study, name = space.study, space.study.name
     forms = [form for form in study.r0_priors if form != "R0_spread"]
     if len(forms) > 1:
-        text = f"both {forms[0]} and {forms[1]} have a prior, and one follows from the other."
+        text = f"both {forms[0]} and {forms[1]} have a prior, but one is calculated from the other."
         raise bad(f"{name}: priors", text, "Keep one.")
     if RELATIVE in study.r0_priors and space.sampled_r0 != RELATIVE:
-        text = "it is R0 over R0_to_persist, which is sampled only in a settled fit of a model with `mating`."
+        text = (
+            "this is R0 divided by R0_to_persist. It is sampled only if the model has `mating` and the fit "
+            "starts at equilibrium."
+        )
         raise bad(f"{name}: priors.{RELATIVE}", text, "Put the prior on R0.")
     if "R0_averaged" in study.r0_priors and space.sampled_r0 == RELATIVE:
         raise bad(
             f"{name}: priors.R0_averaged", "this fit does not sample it.", f"Put the prior on {RELATIVE}, or on R0."
         )
     if study.scale and not space.r0_prior.mass > _LEAST_PRIOR_MASS:
-        text = f"this fit needs R0 above {space.regime.r0_floor:g}, and the prior has nothing there."
-        raise bad(f"{name}: priors.R0", text, "Move the prior up, or fit a trajectory.")
+        text = f"this fit needs R0 above {space.regime.r0_floor:g}, but the prior rules out all such values."
+        raise bad(f"{name}: priors.R0", text, "Change the prior to allow higher values, or fit a trajectory.")
     if "R0_spread" in study.r0_priors:
         require_within(f"{name}: priors.R0_spread", Parameter(0, prior=study.r0_priors["R0_spread"]), 0, np.inf)
 
@@ -168,7 +171,8 @@ def _check_unknowns(space: ParameterSpace) -> None:
     for parameter, prior in space.quantity_priors.items():
         if parameter in model.parameters and not prior.mass > _LEAST_PRIOR_MASS:
             text = (
-                f"its prior has nothing below {prior.upper:g}, and a coverage and never_treated cannot pass 1 together."
+                f"its prior rules out values below {prior.upper:g}, but a coverage and never_treated cannot "
+                "add up to more than 1."
             )
             raise bad(f"{name}: {parameter}", text, "Lower one of them. A coverage is a share of all hosts.")
     if not (space.estimated or space.life_cycle_changes):
@@ -191,7 +195,11 @@ def _check_size(problem: Problem) -> None:
     for count, limit, noun in sizes:
         if count > limit:
             text = f"{count:,} {noun}, over the limit of {limit:,} for one fit."
-            raise bad(problem.study.name, text, "Add up like rows, or fit each site on its own with `wormfit batch`.")
+            raise bad(
+                problem.study.name,
+                text,
+                "Add up rows that measure the same thing, or fit each site separately with `wormfit batch`.",
+            )
 
 
 def _check_observation_parameters(study_name: str, parameters: Mapping[str, Parameter]) -> None:
@@ -199,7 +207,7 @@ def _check_observation_parameters(study_name: str, parameters: Mapping[str, Para
     fixed = {name: parameter.value for name, parameter in parameters.items() if not parameter.prior}
     for name, value in fixed.items():
         if value == _UNINFORMATIVE_VALUES.get(name, 0):
-            text = f"got {value:g}, at which the data say nothing."
+            text = f"got {value:g}, a value at which the data would carry no information."
             raise bad(f"{study_name}: {name}", text, "Give a value inside its range.")
     if fixed.get("sensitivity", 1) + fixed.get("specificity", 1) <= 1:
         remedy = "sensitivity + specificity must be above 1: check both."

@@ -175,7 +175,7 @@ class PriorsWithCoverageLimit(IndependentPriors):
                 redrawn = is_impossible if is_impossible.ndim <= draws[name].ndim else is_impossible.any(axis=1)
                 shares = sampler.random.uniform(size=draws[name][redrawn].shape)
                 draws[name][redrawn] = self.priors[name].quantile(shares)
-        text = f"by their priors, {self.coverages[0]} and {NEVER_TREATED} nearly always pass 1 together."
+        text = f"under their priors, {self.coverages[0]} and {NEVER_TREATED} nearly always add up to more than 1."
         raise bad(self.study_name, text, "Lower one of them. A coverage is a share of all hosts.")
 
     def add_to_pymc(self, earlier: Mapping[str, Tensor]) -> dict[str, Tensor]:

@@ -314,7 +314,9 @@ def _build_groups(
         level_of_site = np.array([index_of_level[label] for label in labels])
         if len(levels) < 2 and not is_pooling:
             raise bad(
-                formula.where, f"every row has the same {name}, so it is no group.", "Take it out of the formula."
+                formula.where,
+                f"every row has the same {name}, so there are no groups to compare.",
+                "Take it out of the formula.",
             )
         for other in groups:
             if len(other.levels) == len(levels) == len(set(zip(other.level_of_site, level_of_site, strict=True))):

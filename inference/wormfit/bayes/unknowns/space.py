@@ -296,7 +296,10 @@ class ParameterSpace:
             return Link("identity")
         if values.min() == 0 or (is_share and values.max() >= 1):
             start = 0 if values.min() == 0 else values.max()
-            problem = f"{quantity} starts at {start:g}, from which its {'logit' if is_share else 'log'} cannot move."
+            problem = (
+                f"{quantity} starts at {start:g}, where its {'logit' if is_share else 'log'} is infinite and so "
+                "cannot change."
+            )
             raise bad(self.study.formulas[quantity].where, problem, "Give it a prior, or a value inside its range.")
         return Link("logit" if is_share else "log")
 

@@ -63,8 +63,8 @@ def _find_start(system: System) -> _Start:
     if not np.isfinite(branch.least[0]):
         problem = f"with its `mating`, no endemic state was found at any value of {name}."
         remedy = (
-            "A settled fit needs something to limit the burden, such as crowding. "
-            f"Or fit with {option('start', 'initial')}."
+            "A fit at equilibrium needs something that limits the burden, such as crowding. Add that, or fit "
+            f"with {option('start', 'initial')}."
         )
         raise bad(model.name, problem, remedy)
     return _Start(branch.lowest[0], medians[name] * branch.least[0], field.sizes[0], field.infected)

@@ -104,7 +104,9 @@ def _require_empty_sources_idle(system: System, values: Values) -> None:
             if np.any(np.abs(algebra.evaluate(flow.rate, ChainMap({str(flow.source): 0.0}, probed))) > 0):
                 source = system.model.visible_name(str(flow.source))
                 problem = f"it empties {source} even when {source} is 0."
-                remedy = f"A rate is individuals for each unit of time: multiply it by {parse_entry(source)[0]}."
+                remedy = (
+                    f"A rate is a number of individuals per unit of time, so multiply it by {parse_entry(source)[0]}."
+                )
                 raise bad(_place_of_rate(system.model, flow), problem, remedy)
 
 
@@ -126,7 +128,13 @@ def _require_life_cycle(system: System) -> None:
     model = system.model
     if not any(model.populations[host].infected for host in model.hosts):
         problem = "no population is a host with infected compartments, so there is no R0."
-        raise NoR0(Fault(f"{model.name}: populations", problem, 'For one, give role = "host" and list its `infected`.'))
+        raise NoR0(
+            Fault(
+                f"{model.name}: populations",
+                problem,
+                "To have an R0, give a population the role `host` and list its `infected` compartments.",
+            )
+        )
     sources = {flow.source for flow in system.network.flows}
     for name in model.infected:
         if name not in sources:

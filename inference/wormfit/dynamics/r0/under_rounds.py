@@ -53,7 +53,10 @@ def why_no_r0_controlled(model: Model, rounds: Sequence[Round]) -> str | None:
     """Return why these lasting rounds give no R0_controlled, or None if they give one."""
     if common_period(model, rounds) is None:
         period = f"the period of {model.period:g}" if model.period else "each other"
-        return f"the rounds' intervals never fall in step with {period}. Make each a simple fraction or multiple."
+        return (
+            f"the intervals between rounds never fall in step with {period}. Make each a simple fraction or "
+            "multiple of the others."
+        )
     no_infection = dict.fromkeys(model.infected, 0.0)
     for series in rounds:
         for move in model.events[series.event]:

@@ -37,7 +37,7 @@ class MappedAreas:
     def __post_init__(self) -> None:
         if self.region.effect_on_r0 is None and not self.areas.are_sites:
             example = option("effects", ["R0 ~ gp(latitude, longitude) + (1 | site)"])
-            fault = "each site was fitted on its own terms, so the fit says nothing of an area's other villages."
+            fault = "each site has its own unrelated R0, so the fit cannot predict an area's other villages."
             raise bad("areas", fault, f"Fit again with {example}, or with `areas` in the study.")
 
     def own_sites(self, area: str) -> list[int]:

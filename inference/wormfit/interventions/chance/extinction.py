@@ -45,7 +45,10 @@ class ExtinctionQuery(SiteQuery[ExtinctionChance]):
         model = posterior.model
         tell(*burdens.require_whole_individuals(model, "the chance of extinction"))
         if model.has_mating:
-            fault = "with `mating`, the first few do not multiply on their own, as the branching process assumes."
+            fault = (
+                "this calculation assumes that the first few infections multiply independently, which is not "
+                "true with `mating`."
+            )
             raise bad(
                 model.name, fault, "Use `wormfit simulate --stochastic`, or `wormfit equilibrium` for the breakpoint."
             )
@@ -68,7 +71,7 @@ class ExtinctionQuery(SiteQuery[ExtinctionChance]):
     def answer_at(self, site: SitePosterior) -> Answer[ExtinctionChance]:
         """Return one result. Raise InputError if the site has rounds to come."""
         if any(series.is_due_from(site.now) for series in site.real_rounds):
-            fault = "there are rounds to come, and the branching process cannot take them."
+            fault = "there are future rounds of treatment, which this calculation (a branching process) cannot include."
             raise bad(site.model.name, fault, "Remove them, or use `wormfit simulate --stochastic`.")
         chances = self._chances(site)
         findings = site.report_missing(chances, "the chance of dying out")

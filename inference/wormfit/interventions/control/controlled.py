@@ -32,7 +32,10 @@ class ControlledSite:
             raise bad(model.name, "there is no control to optimise.", remedy)
         model.require_span(0.0, end)
         if any(len(series.instants(site.now, end)) for series in site.real_rounds):
-            fault = "there are rounds within the schedule's time, and its optimiser cannot take their jumps."
+            fault = (
+                "there are rounds of treatment during the schedule, and the optimiser cannot handle the sudden "
+                "changes that they cause."
+            )
             raise bad(model.name, fault, "Remove those rounds, or compare programmes with `wormfit scenarios`.")
         if site.freeze_time is None:
             model.require_inputs(site.now, end)

@@ -120,7 +120,7 @@ class AllocationQuery(Query[AllocationResult]):
             raise SolveError("No site has an answer under these scenarios, so there is no plan.")
         if any(allowed[0].result.basis.hosts is None for allowed in by_site.values()):
             remedy = "Give the population its `size`, or give `site_values` a column `size`."
-            raise bad("allocate", "it needs the number of hosts at each site, which is not known.", remedy)
+            raise bad("allocate", "the allocation needs the number of hosts at each site, which is not known.", remedy)
         return by_site
 
     def _named_candidates(self, results: Sequence[ScenarioResult]) -> list[Candidate]:

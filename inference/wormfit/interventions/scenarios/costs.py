@@ -100,7 +100,7 @@ def cost_rounds(
         state = {name: amount[:, columns] for name, amount in amounts.items()}
         cost = algebra.evaluate(cost_expression(site, series), values | state)
         if np.any(np.asarray(cost) < -1e-6):
-            fault = f"it comes to {np.nanmin(cost):g}, expected 0 or more."
+            fault = f"the cost comes to {np.nanmin(cost):g}, expected 0 or more."
             raise bad(f"{model.name}: events.{series.event}.cost", fault, "Correct it, or the values that it uses.")
         if is_later_part.any():
             with np.errstate(all="ignore"):

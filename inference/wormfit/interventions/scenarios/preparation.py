@@ -60,7 +60,7 @@ def _require_stochastic(site: SitePosterior, scenario: Scenario, where: str) -> 
         raise bad(where, "stochastic runs cannot follow a stopping rule.", f"Drop {option('elimination')}.")
     if attendance.NEVER_TREATED in scenario.changes.keys() & site.model.attendance.names:
         remedy = f"Drop {option('elimination')}, or give never_treated with {option('set')} or in the study."
-        raise bad(where, "stochastic runs cannot move hosts out of the never treated.", remedy)
+        raise bad(where, "stochastic runs cannot move hosts out of the group that is never treated.", remedy)
 
 
 def divide_for_attendance(site: SitePosterior, scenarios: Mapping[str, Scenario]) -> SitePosterior:

@@ -65,7 +65,9 @@ def _place_in_time(site: SitePosterior, scenario: Scenario, written: Round, star
         fault = (
             f"it is at {site.clock.in_words(series.start)}, before the scenario starts at {site.clock.in_words(start)}."
         )
-        remedy = "Give a later `first`. To ask what would have happened, give the scenario an earlier `start`."
+        remedy = (
+            "Give a later `first`. To ask what would have happened in the past, give the scenario an earlier `start`."
+        )
         raise bad(series.where, fault, remedy)
     return series
 

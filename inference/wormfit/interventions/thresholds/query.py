@@ -76,7 +76,11 @@ class ThresholdQuery(SiteQuery[ModelThreshold | FittedThreshold]):
         only_in_rounds = {INTERVAL, *model.event_parameters} - algebra.names_in(flow.rate for flow in model.flows)
         if parameter in {*only_in_rounds, *model.attendance.names}:
             remedy = "Give the model or the study [[rounds]] with `every`, and with no `count` or `last`."
-            raise bad("threshold", f"{parameter} acts only in rounds, and none go on for ever.", remedy)
+            raise bad(
+                "threshold",
+                f"{parameter} affects only rounds of treatment, and a threshold needs rounds that continue for ever.",
+                remedy,
+            )
         require_known("threshold", "parameter", parameter, model.dynamic_parameters)
 
     def answer_at(self, site: SitePosterior) -> Answer[ModelThreshold | FittedThreshold]:

@@ -81,11 +81,14 @@ class Burden(Kind):
         if multiplier.is_integer():
             slack = min(1.0, 0.005 * value) if multiplier >= 10 else 1e-9 * value  # as 1,319 for 55 × 24
         if not multiplier > 0:
-            yield f"`multiplier` is {multiplier:g}, expected a number above 0.", "Give what one egg counted stands for."
+            yield (
+                f"`multiplier` is {multiplier:g}, expected a number above 0.",
+                "Give the factor by which the raw counts were multiplied.",
+            )
         elif value < 0:
             yield f"`burden` is {value:g}, expected a count of 0 or more.", "If it was not counted, leave it blank."
         elif abs(value - round(value / multiplier) * multiplier) > slack and "multiplier" in cells:
-            problem = f"`burden` is {value:g}, which is no whole count times the multiplier, {multiplier:g}."
+            problem = f"`burden` is {value:g}, which is not a whole multiple of the multiplier, {multiplier:g}."
             yield problem, "Correct one of them. For the mean of two slides, halve the multiplier."
         elif abs(value - round(value / multiplier) * multiplier) > slack:
             remedy = f"Give each host's own count. If it was multiplied, say by what with {option('multiplier')}."
@@ -155,7 +158,10 @@ class Burden(Kind):
         for name in sorted(algebra.names(node) & time_varying):
             factor = algebra.per_capita(measure.node, name)
             if factor is None or algebra.names(factor) & time_varying:
-                problem = f"it depends on {name}, and a row of `burden` can tell only parameters and its own mean."
+                problem = (
+                    f"it depends on {name}, but for a row of `burden` it may depend only on parameters and on the "
+                    "measure's own mean."
+                )
                 remedy = (
                     "Use other parameters than the scale, and at most the compartment that `mean` is a multiple of."
                 )

@@ -60,7 +60,10 @@ def _check_timed_intervals(cases: list[Row]) -> Iterator[Fault]:
     seen: set[float | None] = {0.0}
     for row in cases:
         if row.time in seen:
-            problem = f"cases count from the time before (at first, 0), and time {row.time:g} leaves no interval."
+            problem = (
+                "cases are counted since the previous row's time, or since 0 for the first row, so time "
+                f"{row.time:g} gives an empty interval."
+            )
             yield Fault(row.where, problem, "Give each row of cases a time of its own, above 0.")
         seen.add(row.time)
 

@@ -21,7 +21,7 @@ class Count(Counted):
         """Return the population's `positive` compartments, or an objection if it lists none."""
         if model.populations[population].positive:
             return positives_of(model, population)
-        problem = f"the row has `count`, and {model.name} does not say what that counts among {population}."
+        problem = f"the row has `count`, but {model.name} does not say which compartments of {population} are counted."
         return problem, f"List `positive` under [populations.{population}]."
 
     def convert_measure(self, model: Model, measure: Measure) -> Measure:

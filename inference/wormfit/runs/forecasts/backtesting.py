@@ -43,7 +43,9 @@ def backtest(
 ) -> Backtest:
     """Refit a study at each origin and score its forecasts. `wormfit.backtest` describes the arguments."""
     if inputs.study.sampler.prior_only:
-        raise bad(inputs.study.name, "a backtest fits the study, which says prior_only.", "Take out prior_only.")
+        raise bad(
+            inputs.study.name, "a backtest must fit the data, but the study has prior_only.", "Take out prior_only."
+        )
     cluster.check_options(workers, scheduler)
     inputs = replace(inputs, study=replace(inputs.study, hold_out=None))  # each origin sets its own
     whole = inputs.problem()

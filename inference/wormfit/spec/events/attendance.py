@@ -79,7 +79,9 @@ def read(file: schema.ModelFile, parameters: Mapping[str, "Parameter"], where: s
         return Attendance()
     for name, parameter in parameters.items():
         if name in file.parameters or name in file.derived:
-            raise bad(f"{where}: attendance.{name}", "the model has its own use for this name.", "Rename that.")
+            raise bad(
+                f"{where}: attendance.{name}", "the model already uses this name for something else.", "Rename that."
+            )
         ends = [parameter.value, *(parameter.range or ()), *(parameter.prior.support if parameter.prior else ())]
         if min(ends) < 0 or max(ends) > 1 or parameter.value == 1:
             actual = f"got {parameter.value:g}"

@@ -32,7 +32,11 @@ def read_round(table: schema.RoundTable, model: Model, where: str) -> Round:
     has_two_ends = table.count is not None and table.last is not None
     is_series = table.last is not None or table.count not in (None, 1)
     if has_two_ends or (is_series and every is None):
-        raise bad(where, "`count` or `last` ends a series of rounds.", "Give `every`, and at most one of the two.")
+        raise bad(
+            where,
+            "`count` and `last` are alternative ways to end a series of rounds, and both need `every`.",
+            "Give `every`, and at most one of the two.",
+        )
     if isinstance(table.first, int | float) and table.first < 0:
         raise bad(f"{where}.first", f"got {table.first:g}.", "Give a model time of 0 or more, or a date.")
     settings = model.by_entry(table.set, f"{where}.set")

@@ -65,7 +65,7 @@ def apply_scenario_changes(
         if not used:
             overrides.pop(name, None)
         elif np.ptp(values[name]) > 0:
-            problem = f"{name} would rest both on the rounds' own {listed(used)} and on a fitted parameter."
+            problem = f"{name} would depend both on the rounds' own {listed(used)} and on a fitted parameter."
             raise bad(where, problem, f"Write the number in place of {listed(used)}.")
         else:
             overrides[name] = float(np.ravel(values[name])[0])

@@ -229,7 +229,9 @@ class _ExpressionParser:
             operands = [*operands, 0.0][:6]  # the count is 0 by default
             if not (isinstance(operands[5], float) and operands[5] >= 0):
                 raise bad(
-                    self.where, f"in {quote(self.text)}, the count of nb_detected is no number.", "Give 0 or more."
+                    self.where,
+                    f"in {quote(self.text)}, the count of nb_detected must be a plain number.",
+                    "Give 0 or more.",
                 )
         return _fold_numbers_only(function, *operands)
 

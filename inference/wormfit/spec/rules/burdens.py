@@ -41,7 +41,13 @@ def _trial_values(node: Node, parameters: Mapping[str, Parameter]) -> Iterator[t
 
 def require_aggregation(node: Node, parameters: Mapping[str, Parameter], where: str) -> None:
     """Raise InputError if an aggregation can be 0 or less."""
-    require_positive(node, parameters, where, "the aggregation", " A large one, such as 100, is no clumping.")
+    require_positive(
+        node,
+        parameters,
+        where,
+        "the aggregation",
+        " A large aggregation, such as 100, means that worms are spread at random.",
+    )
 
 
 def require_positive(
@@ -83,7 +89,11 @@ def check(model: Model) -> None:
             require_aggregation(aggregation, model.parameters, f"{model.name}: {key}")
             if function == "nb_detected" and key.startswith("flows"):
                 remedy = "Use it in a measure. For the eggs that are laid, write m * nb_crowding(m, k, z)."
-                raise bad(f"{model.name}: {key}", "nb_detected says what a survey sees, and is not a rate.", remedy)
+                raise bad(
+                    f"{model.name}: {key}",
+                    "nb_detected describes what a survey detects, and cannot be used in a rate.",
+                    remedy,
+                )
             for z in crowding:
                 remedy = "It is the share of eggs kept for each other worm, as in exp(-0.07). Correct it, or its prior."
                 _require_share(model, z, states(), f"{model.name}: {key}", f"the z of {function}", remedy)

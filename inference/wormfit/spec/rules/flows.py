@@ -87,7 +87,11 @@ def as_written(scope: Scope, table: schema.FlowTable, number: int) -> Flow:
         raise bad(scope.at(key), problem, "Name its `from` in [stages], or drop `progress`.")
     if table.source in scope.stage_counts and algebra.per_capita(rate, table.source) is None:
         problem = f"a flow out of a chain must have {table.source} as a factor."
-        raise bad(scope.at(f"{key}.rate"), problem, f'Write it as "(rate for each) * {table.source}".')
+        raise bad(
+            scope.at(f"{key}.rate"),
+            problem,
+            f"Write the rate as a rate per individual, multiplied by {table.source}.",
+        )
     infects = table.source is not None and table.source not in infected and table.to in infected
     return Flow(
         source=table.source,
@@ -115,7 +119,7 @@ def _require_ends(scope: Scope, table: schema.FlowTable, key: str) -> None:
         remedy = "Give it `from`, `to`, or two different compartments."
         if scope.strata:
             remedy += " To change level, add `along`."
-        raise bad(scope.at(key), "the flow leads nowhere.", remedy)
+        raise bad(scope.at(key), "the flow does not move anything from one compartment to another.", remedy)
 
 
 def _rate_by_place(scope: Scope, node: Node, ends: schema.Ends, where: str) -> LevelTable:
@@ -188,7 +192,11 @@ def written_move(scope: Scope, table: schema.MoveTable, key: str) -> Move:
     for compartment in filter(None, (table.source, table.to)):
         require_known(where, "compartment", compartment, scope.compartments)
     if table.source == table.to and not (table.along and table.to):
-        raise bad(where, "the move leads nowhere.", "Give it `from`, `to`, or two different compartments.")
+        raise bad(
+            where,
+            "the move does not take anything from one compartment to another.",
+            "Give it `from`, `to`, or two different compartments.",
+        )
     size = table.amount if table.share is None else table.share
     if size is None or None not in (table.share, table.amount) or (table.share is not None and table.source is None):
         raise bad(where, "expected a `share` of its `from`, or an `amount`.", "Give one of the two.")

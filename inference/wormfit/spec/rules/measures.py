@@ -141,7 +141,7 @@ class MeasureRules:
         """Raise InputError if a measure's name is invalid, or would clash with another column of the results."""
         name, where = measure.name, self.at(f"measures.{measure.name}")
         if not expression.NAME.fullmatch(name):
-            raise bad(where, "this is not a name.", "Use letters, digits and _, with a letter first.")
+            raise bad(where, "this is not a valid name.", "Use only letters, digits and _, and start with a letter.")
         usual_form = {"prevalence": "share", "cases": "flows"}.get(name, measure.form)
         is_compartment = any(name in table.compartments for table in self.scope.file.populations.values())
         if (

@@ -34,7 +34,7 @@ def build_model(document: Mapping[str, TomlValue], name: str) -> Model:
     scope = Scope(file, name)
     model = _build_life_cycle(scope, document)
     if not (model.flows or file.measures):
-        raise bad(scope.at("flows"), "there are none, and no measures.", "Add the flows of the life cycle.")
+        raise bad(scope.at("flows"), "the model has no flows and no measures.", "Add the flows of the life cycle.")
     varying = dict.fromkeys(key for key in model.parameters if key not in model.stage_parameters)
     if file.fit.scale in model.tables:
         remedy = f"Multiply {file.fit.scale} by a new parameter of value 1 in the rates, and name that."
@@ -222,7 +222,14 @@ def _build_population(scope: Scope, layout: PopulationLayout) -> Population:
             raise bad(scope.at(f"{key}.{field}"), "a name is listed twice.", "List each once.")
     if table.role == "other" and (table.infected or table.positive):
         remedy = 'Give it the role "environment", or take out `infected` and `positive`.'
-        raise bad(scope.at(key), 'the role "other" is for what is not individuals, so none can be infected.', remedy)
+        raise bad(
+            scope.at(key),
+            (
+                "the role `other` is for quantities that do not count individuals, so it cannot have infected "
+                "compartments."
+            ),
+            remedy,
+        )
     size = None if table.size is None else scope.constant(table.size, f"{key}.size")
     if size is not None and not 0 < scope.number(size) < math.inf:
         raise bad(scope.at(f"{key}.size"), f"got {scope.number(size):g}.", "Give a number of individuals above 0.")

@@ -121,7 +121,9 @@ class Scope:
             for key in names:
                 where = self.at(f"{kind} {quote(key)}")
                 if not expression.NAME.fullmatch(key):
-                    raise bad(where, "this is not a name.", "Use letters, digits and _, with a letter first.")
+                    raise bad(
+                        where, "this is not a valid name.", "Use only letters, digits and _, and start with a letter."
+                    )
                 results = (*RESULT_NAMES, "R0_by_level", "level") if file.strata else RESULT_NAMES
                 if key in ("t", "pi", *expression.RESERVED) or (kind == "parameter" and key in results):
                     raise bad(where, "wormfit uses this name itself.", f"Rename it, for instance to {key}_.")

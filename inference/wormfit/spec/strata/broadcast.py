@@ -115,7 +115,7 @@ class Broadcaster:
         for name in (name for name, _ in axes.items):
             require_known(self._where, "stratum", name, self.strata)
             if name not in table.dims:
-                remedy = "Take the sum away; or, to count each level, multiply by their number."
+                remedy = "Remove the sum. To count the value once for each level, multiply it by the number of levels."
                 raise bad(self._where, f"it adds up over {name} something that does not vary by {name}.", remedy)
             if name + SECOND in table.dims:
                 remedy = "For the sum of each row write mix(C, 1). For that of every entry write sum(C)."
@@ -161,7 +161,7 @@ class Broadcaster:
             dim = self._dim_of(table, name, label, ranges)
             levels = self.strata[dim.removesuffix(SECOND)].require_levels(label, self._where)
             if not set(levels) <= set(table.dims[dim]):
-                raise bad(self._where, f"{quote(label)} is outside the ages that are picked already.", "Pick once.")
+                raise bad(self._where, f"{quote(label)} is outside the ages that are already selected.", "Pick once.")
             if len(levels) > 1:
                 ranges[dim] = levels
             else:
@@ -186,8 +186,8 @@ class Broadcaster:
             require_known(self._where, "stratum", name, self.strata)
         candidates = [dim for dim in dims if dim.removesuffix(SECOND) == name or not name]
         if not candidates:
-            problem = f"it picks {quote(label)} of something that does not vary by {name or 'level'}."
-            raise bad(self._where, problem, "Take the pick away.")
+            problem = f"it selects {quote(label)} from a value that does not vary by {name or 'level'}."
+            raise bad(self._where, problem, "Remove the selection in square brackets.")
         fitting = [dim for dim in candidates if self.strata[dim.removesuffix(SECOND)].matching_levels(label)]
         if len({dim.removesuffix(SECOND) for dim in fitting}) > 1:
             remedy = f"Write {' or '.join(f'x[{dim} = {label!r}]' for dim in fitting if not dim.endswith(SECOND))}."

@@ -27,7 +27,7 @@ class LevelValue(NamedTuple):
 def read_stratum(name: str, table: schema.StratumTable, where: str) -> Stratum:
     """Build a stratum from its table. Raise InputError if its levels, breaks or shares are not valid."""
     if not expression.NAME.fullmatch(name):
-        raise bad(where, "this is not a name.", "Use letters, digits and _, with a letter first.")
+        raise bad(where, "this is not a valid name.", "Use only letters, digits and _, and start with a letter.")
     if (table.breaks is None) == (table.levels is None):
         remedy = 'Write breaks = [0, 5, 15] for ages in years, or levels = ["marsh", "hill"].'
         raise bad(where, "expected either `breaks` or `levels`.", remedy)
@@ -37,7 +37,7 @@ def read_stratum(name: str, table: schema.StratumTable, where: str) -> Stratum:
     if table.breaks is not None:
         return _read_age_bands(name, table, where)
     if table.mortality is not None:
-        raise bad(f"{where}.mortality", "only bands of age have a `mortality`.", "Give `shares` in its place.")
+        raise bad(f"{where}.mortality", "only bands of age have a `mortality`.", "Give `shares` instead.")
     if table.ageing is not None:
         raise bad(f"{where}.ageing", "only bands of age have `ageing`.", "Remove it.")
     stratum = Stratum(name, tuple(str(level).strip() for level in table.levels or ()))
@@ -65,13 +65,13 @@ def _read_age_bands(name: str, table: schema.StratumTable, where: str) -> Stratu
     labels = tuple(age_label(*band) for band in pairwise([*breaks, math.inf]))
     stratum = Stratum(name, labels, breaks, is_exact=table.ageing != "rate")
     if table.shares is not None:
-        raise bad(f"{where}.shares", "the shares of ages follow from their `mortality`.", "Give that in its place.")
+        raise bad(f"{where}.shares", "the shares of ages follow from their `mortality`.", "Give `mortality` instead.")
     if table.mortality is None:
         return stratum
     mortality = _number_per_level(table.mortality, stratum, f"{where}.mortality")
     if min(mortality) < 0 or mortality[-1] == 0:
         problem = f"got {min(mortality):g}, expected 0 or more, and above 0 in the last band."
-        raise bad(f"{where}.mortality", problem, "Give the rate at which hosts die, for each year.")
+        raise bad(f"{where}.mortality", problem, "Give the death rate of hosts per year.")
     if not stratum.is_exact:
         return replace(stratum, mortality=mortality, shares=equilibrium_age_shares(stratum.bands, mortality))
     years = years_lived(stratum.bands, mortality)

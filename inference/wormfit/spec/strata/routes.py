@@ -108,7 +108,10 @@ def _require_matching_strata(
     extra = [dim for dim in varied if dim not in population.strata]
     for dim in over:
         if not extra:
-            remedy = f"Take `over` away. It is for a rate that varies over a stratum which its `{end}` lacks."
+            remedy = (
+                f"Remove `over`. It is only for a rate that varies over a stratum which the flow's `{end}` does "
+                "not have."
+            )
             raise bad(f"{where}.over", f"there is nothing to add up over {dim}.", remedy)
         require_known(f"{where}.over", "stratum to add up", dim, extra)
     if unstated := [dim for dim in extra if dim not in over]:

@@ -236,7 +236,7 @@ def _derive_pool_sizes(reading: TableReading) -> None:
         per_pool, remainder = divmod(count(individuals), count(pools))
         if remainder:
             remedy = "Add a column `pool_size`, with a row for each size."
-            raise CellError("these do not make pools of one size.", remedy)
+            raise CellError("these numbers do not give pools that are all the same size.", remedy)
         return str(per_pool)
 
     sizes = reading.convert_together(("individuals", "examined", "pool_size"), size)

@@ -82,7 +82,8 @@ def read_column(reading: TableReading, key: str, is_category: bool, may_be_blank
             raise CellError("a value is missing, and the fit needs it.", "Fill it in, or delete the row.")
         if is_number and not NUMBER.fullmatch(cell):
             raise CellError(
-                "the others are numbers.", "Correct it. If they are categories, write C(NAME) in the formula."
+                "this is not a number, but the column's other cells are.",
+                "Correct it. If they are categories, write C(NAME) in the formula.",
             )
         return parser.quantity(cell) if is_number else spellings[site_key(cell)]
 

@@ -79,7 +79,7 @@ def errors_from_intervals(reading: TableReading) -> None:
             low, high = (reading.numbers.real(end) / scale for end in (lower, upper))
             if 0 <= low - 1e-12 * low <= share(prevalence) <= high + 1e-12 and low < high <= 1:
                 return Number(f"{100 * (high - low) / width:.12g}%")
-        raise CellError("the interval does not hold the prevalence.", "Correct it, and write all three in one unit.")
+        raise CellError("the prevalence is not within its interval.", "Correct it, and write all three in one unit.")
 
     errors = reading.convert_together(("lower", "upper", "prevalence", "standard_error", "positive"), error)
     if any(errors) and not reading.has("standard_error"):

@@ -330,7 +330,7 @@ class _Assigner:
                 offer("they are years", columns={"year": heading}),
                 offer("they are not", columns={"time": heading}),
             )
-            self.faults.append(Fault(self.table.place, problem, "Say which it is.", offers))
+            self.faults.append(Fault(self.table.place, problem, "Say which of the two it is.", offers))
 
     def settle_counts(self) -> None:
         """Read counts of pools as `examined` and `positive`, and drop a standard error that has no prevalence."""

@@ -35,7 +35,8 @@ def missing_column_faults(table: Table, positions: Mapping[str, int], roles: Map
         count_heading = table.headings[positions[lone_kinds[0].name]]
         examined_heading = table.headings[positions["examined"]]
         problem = (
-            f"{quote(count_heading)} could be the positives among {quote(examined_heading)}, or could stand alone."
+            f"{quote(count_heading)} could be the number positive among {quote(examined_heading)}, or could "
+            "be a separate count."
         )
         offers = [
             offer("it is a prevalence", columns={"positive": count_heading}),

@@ -60,7 +60,10 @@ def read_file(path: Path, options: Options, score: Score) -> tuple[Grid, Origina
     name = files.label(path)
     original = Original(path.name, files.read_bytes(path, limits.SURVEY_BYTES))
     if path.suffix.lower() == ".toml":
-        remedy = "Give the table that it names. `wormfit run` takes a study, and `wormfit r0` a model."
+        remedy = (
+            "Give the survey's table instead. To use a study, give it to `wormfit run`; to look at a model, give "
+            "it to `wormfit r0`."
+        )
         raise bad(name, "this is a study or a model, expected a table.", remedy)
     content = original.content
     if unpack := next((unpack for mark, unpack in _DECOMPRESSORS.items() if content.startswith(mark)), None):
@@ -98,7 +101,7 @@ def _parse(name: str, content: bytes, options: Options, score: Score) -> Grid:
         with _reporting_damage(name, format_name):
             return read(name, content, options.encoding)
     if other := next((what for mark, what in _UNREADABLE_FORMATS.items() if content.startswith(mark)), None):
-        raise bad(name, f"this is {other}, and not a table that wormfit reads.", "Save it as CSV or xlsx.")
+        raise bad(name, f"this is {other}, and not a table that wormfit reads.", "Save the table as CSV or xlsx.")
     with _reporting_damage(name, "text"):
         return text.read(name, content, options.encoding, score)
 

@@ -32,7 +32,11 @@ class Grid:
 
 def too_many_rows(name: str) -> InputError:
     """Return the error for a table with too many rows."""
-    return bad(name, f"over the limit of {limits.ROWS:,} rows.", "Split the file, or add up like rows.")
+    return bad(
+        name,
+        f"over the limit of {limits.ROWS:,} rows.",
+        "Split the file, or add up rows that measure the same thing.",
+    )
 
 
 def too_many_columns(where: str) -> InputError:

@@ -58,7 +58,10 @@ def read(name: str, content: bytes, options: Options, score: Score) -> Grid:
     except (NotImplementedError, ValueError) as error:
         if "RObjectType" not in str(error):
             raise
-        problem = f"it holds an R object that is no table, such as a model or raw bytes, and cannot be read ({error})."
+        problem = (
+            "the file holds an R object that is not a table, such as a model or raw bytes, and cannot be read "
+            f"({error})."
+        )
         raise bad(name, problem, "In R, save the table alone, with saveRDS or write.csv.") from None
     root = _RObject(parsed.object, options.encoding or parsed.extra.encoding or "utf-8")
     objects = [("", root)]

@@ -206,7 +206,10 @@ class ReportColumns:
             example = reader_option("assume", {"earlier-rounds": "0.65"})
             raise bad(
                 self.reading.table.where(row),
-                f"with {total:g} rounds so far, the table lacks {plural(missing, 'round')} before {first_year}.",
+                (
+                    f"the table counts {total:g} rounds so far, so it is missing {plural(missing, 'round')} "
+                    f"before {first_year}."
+                ),
                 f"Add their rows, or give the coverage of yearly rounds, as in {example}.",
                 offer("earlier rounds were yearly, at the model's coverage", assume={"earlier-rounds": "yearly"}),
                 offer("earlier rounds can be left out", assume={"earlier-rounds": "ignore"}),

@@ -241,7 +241,7 @@ class HistoryRows:
     def _require_no_called_off_remark(self, row: int) -> None:
         """Raise if a row that otherwise tells of a round has a remark such as "cancelled"."""
         for heading, cell in self._called_off_remarks(row).items():
-            problem = f"{quote(heading)} is {quote(cell)}, yet the rest of the row tells of a round."
+            problem = f"{quote(heading)} is {quote(cell)}, but the rest of the row describes a round that took place."
             offers = [offer("such rounds took place", ignore=[heading]), *answers_to("called-off")]
             raise bad(self.reading.table.where(row), problem, "Say which is right, or correct the row.", *offers)
 
@@ -317,7 +317,10 @@ class HistoryRows:
             problem = f"the row says that there was no round, yet it has {round_values.in_words(values)}."
             raise bad(where, problem, "Correct one of them.")
         if lacking and (status or any(values.values())):
-            problem = f"{lacking[0]} is {quote(cells[lacking[0]])}, yet the rest of the row tells of a round."
+            problem = (
+                f"{lacking[0]} is {quote(cells[lacking[0]])}, but the rest of the row describes a round that took "
+                "place."
+            )
             remedy = f"If there was none, write 0. If there was, give its {lacking[0]}, or a blank for the model's."
             raise bad(where, problem, remedy)
         is_denied = any(_says_no_round(cell) or _says_called_off(cell) for cell in cells.values())

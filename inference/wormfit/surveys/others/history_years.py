@@ -81,5 +81,5 @@ def _require_like_dates(table: Table, by_occasion: dict[_Occasion, int], occasio
     """Raise if one quantity is given for a whole year, and another for the rounds within that year."""
     divided = {date[:4] for date, number in occasions if (date, number) not in by_occasion and (number or date[4:])}
     if yearly := [table.headings[at] for (date, number), at in by_occasion.items() if date in divided and not number]:
-        problem = f"{quote(yearly[0])} is of a whole year, and other columns are of its rounds."
+        problem = f"{quote(yearly[0])} is for a whole year, but other columns are for single rounds in that year."
         raise bad(table.place, problem, "Date them alike.", offer("they do not matter", ignore=yearly))

@@ -116,7 +116,7 @@ def _read_one_series(reading: TableReading, key: str) -> SeriesKeys:
     reading.require_no_faults()
     if timing == "months":
         if sorted(times) != list(range(1, 13)):
-            problem = "it has months with no year, and not each of the twelve once."
+            problem = "its months have no year, and are not simply the twelve months once each."
             raise bad(reading.table.place, problem, "Add a column `year`.")
         return {"values": [values[times.index(month)] for month in range(1, 13)]}
     if timing == "dates":

@@ -30,7 +30,9 @@ def widen_lone_dates(rows: list[Row], reading: TableReading) -> list[Row]:
     asked = reading.options.interval if reading.options.interval in LENGTHS else None
     if reading.has("start") and reading.has("end"):
         if asked:
-            problem = f"{reader_option('interval')} is for a lone date, and the rows have a start and an end."
+            problem = (
+                f"{reader_option('interval')} is for rows with a single date, but these rows have a start and an end."
+            )
             raise bad(reading.table.name, problem, "Drop it.")
         return rows
     lone = [
@@ -73,7 +75,10 @@ def _infer_interval(days_by_series: list[list[date]], reading: TableReading) -> 
         return "day"
     if interval := _regular_interval(gaps, [day for series in days_by_series for day in series], heading):
         if interval == "week" and not headings.has_word(heading, "starting"):
-            problem = f"the dates of {quote(heading)} go by weeks, and could start them or end them."
+            problem = (
+                f"the dates of {quote(heading)} are a week apart, and could be either the start or the end of "
+                "each week."
+            )
             offers = [offer("they start them", interval="week"), offer("they end them", interval="week-ending")]
             raise bad(reading.table.name, problem, "Head the column `week starting` or `week ending`.", *offers)
         reading.remarks.append(f"each date for its {interval.partition('-')[0]}")

@@ -53,7 +53,7 @@ def problems_of_time(row: Row) -> list[tuple[str, str]]:
         return [(f"`time` is {row.time:g}, expected 0 or more.", "Count time from the model's initial state.")]
     if row.kind.needs_time and not row.is_dated:
         remedy = f"Give its `date` or its `time`, or name yours with {reader_option('columns')}."
-        return [(f"a row of `{row.kind.name}` needs to say when.", remedy)]
+        return [(f"a row of `{row.kind.name}` needs a date or a time.", remedy)]
     return []
 
 

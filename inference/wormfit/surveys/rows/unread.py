@@ -202,7 +202,7 @@ def _design_faults(reading: TableReading, sites: Sequence[str], places: Sequence
             continue
         offers = offer("it is that", columns={column: heading}), offer("it does not matter", ignore=[heading])
         problem = f"{quote(heading)} may be the column `{column}`, and is not read."
-        yield index, Fault(table.place, problem, "Say what it is.", offers)
+        yield index, Fault(table.place, problem, "Say what this column means.", offers)
 
 
 def _age_ends_fault(reading: TableReading, index: int) -> Fault | None:
@@ -243,7 +243,9 @@ def _splitting_fault(reading: TableReading, index: int) -> Fault:
     values = table.distinct(index)
     counts = Counter(cell for cell in table.columns[index] if not is_missing(cell))
     role = reading.roles[index]
-    remedy = f"Say what it is. To estimate its effect, name it in a formula, with {reader_option('effects')}."
+    remedy = (
+        f"Say what this column means. To estimate its effect, name it in a formula, with {reader_option('effects')}."
+    )
     offers = []
     if headings.column_of(heading) in headings.DATE_PARTS:
         remedy = "Add the year."
@@ -260,7 +262,10 @@ def _splitting_fault(reading: TableReading, index: int) -> Fault:
             offers.append(offer("they are the hosts or vectors examined", columns={"population": heading}))
     if role != "parasite" or len(offers) < 2:
         offers.append(offer("it does not matter", ignore=[heading]))
-    problem = f"{quote(heading)} sets rows apart ({listed(map(quote, values), 4)}), and they would be fitted as one."
+    problem = (
+        f"{quote(heading)} distinguishes rows ({listed(map(quote, values), 4)}) that would otherwise be fitted as "
+        "one population."
+    )
     return Fault(table.place, problem, remedy, tuple(offers))
 
 
@@ -274,4 +279,4 @@ def _individual_count_faults(reading: TableReading, rows: Sequence[Row]) -> Iter
         problem = f"{quote(ids[0])} makes each row one individual, and `count` is of a whole population."
         burdens = offer("they are each host's worms or eggs", columns={"burden": reading.heading("count")})
         whole = offer("each row does count the whole population", ignore=[ids[0]])
-        yield Fault(table.place, problem, "Say which it is.", (burdens, whole))
+        yield Fault(table.place, problem, "Say which of the two it is.", (burdens, whole))
