@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-all lint validate benchmark docs
+.PHONY: demo test test-all lint recipes validate benchmark docs
 
 demo: $(VENV)/.installed
 	$(BIN)/wormfit run italy --out runs/italy --force
@@ -18,6 +18,11 @@ lint: $(VENV)/.tools
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+recipes:
+	$(PYTHON) -m venv --clear build/recipes
+	build/recipes/bin/pip install --quiet --no-compile -c constraints.txt '.[maps,sbml]' hypothesis pytest
+	build/recipes/bin/pytest -v -m slow tests/test_docs.py
 
 validate: $(VENV)/.tools
 	$(BIN)/pytest -v -rsP -n 2 --dist worksteal --durations 20 -m validate

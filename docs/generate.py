@@ -12,12 +12,13 @@ def page_of(name: str) -> str:
     table, document = model_text.model_parameters_table(model), model.document
     season = f", with a period of {model.period:g}" if model.period else ""
     lines = [f"# {model.title}", "", "<!-- Made from the model file by docs/generate.py. -->", ""]
+    root = f" The source paper's R0 is wormfit's host-to-host R0 to the power 1/{model.published_root:g}."
     lines += [
         f"`{name}`. {document['description']}",
         "",
-        f"Time is in {model.time_unit}s{season}. The published R0 is root",
+        f"Time is in {model.time_unit}s{season}. A fit estimates R0, and calculates `{model.scale}` from it."
+        + (root if model.published_root != 1 else ""),
     ]
-    lines[-1] += f" {model.published_root:g} of the host-to-host one. A fit solves `{model.scale}` from R0."
     lines += [
         "",
         f"![The life cycle]({name}.svg)",
