@@ -140,7 +140,7 @@ def test_further_rounds_are_like_the_last_real_one(cli):
     for row in (summary["further_rounds"][0], asked.json[0]):
         assert list(row["to_goal"].values()) == pytest.approx([19, 16, 25], abs=1)
         assert row["like"]["when"] == "2018-07-01" and row["set"] == {"coverage": 0.8}
-    assert "follow that of 2018-07-01" in asked.err
+    assert "modelled on that of 2018-07-01" in asked.err
     (row,) = cli("rounds", "run", "--every", 1, "--goal", 0.01, "--first", 2021, "--json").json
     assert row["first"] == 10.5
 

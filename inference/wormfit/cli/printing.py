@@ -120,7 +120,8 @@ def plan(sites: Sequence[PlannedSite], heading: str, most: int | None = _SITES_P
     from wormfit.report.plan_tables import describe_basis, describe_shortfall, planned_site_cells
 
     line(f"\n{heading}")
-    table([planned_site_cells(site) for site in sites[:most]])
+    unused = {} if any(site["rounds_mean"] or site["withdraws_treatment"] for site in sites) else {"Rounds": ""}
+    table([planned_site_cells(site) | unused for site in sites[:most]])
     truncation = [f"These are the first {most} of {len(sites):,} sites."] if most and len(sites) > most else []
     line(" ".join([*truncation, describe_basis(sites), *describe_shortfall(sites)]))
 

@@ -248,8 +248,8 @@ def slides_of_one_host() -> str:
 def hosts_paired(count: int) -> str:
     """State that hosts with the same name in several samples have correlated counts."""
     return (
-        f"{plural(count, 'host')} had the same name in several samples, and are treated as pairs, unless the measure "
-        "has its own model of a slide, which treats the samples as independent."
+        f"{plural(count, 'host')} appeared under the same name in several samples. Their counts are treated as paired, "
+        "except in a model that describes each slide separately."
     )
 
 

@@ -254,12 +254,12 @@ def held_out_total_missed(quantity: str, observed: float, low: float, high: floa
 
 
 @finding(Severity.WARNING)
-def may_be_free(prior: float, chances: Mapping[str, tuple[float, float]], condition: str) -> str:
+def may_be_free(prior: float, chances: Mapping[str, tuple[float, float]]) -> str:
     """Warn that sites of a run may have no infection. `chances` has each one's probability and its error."""
-    sites = listed((f"{site} ({chance(*estimate)})" for site, estimate in chances.items()), 5)
+    sites = listed((f"{site} (a chance of {chance(*estimate)})" for site, estimate in chances.items()), 5)
     return (
         f"Infection may be absent at {sites}. This assumes a chance of {prior:.0%} before the survey. The R0 given "
-        f"there applies only if {condition}."
+        "there applies only if infection is present."
     )
 
 

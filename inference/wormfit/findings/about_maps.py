@@ -83,6 +83,15 @@ def changes_of_surveyed_site(site: str) -> str:
     return f"The fitted changes over time differ between sites, and this place is assumed to follow those of {site}."
 
 
+@finding(Severity.CAVEAT)
+def spatial_variation_from_prior() -> str:
+    """State that the data barely inform the size or the range of a spatial effect."""
+    return (
+        "The surveys say little about how much transmission varies from place to place. The intervals for places "
+        "without a survey therefore depend partly on what was assumed about that."
+    )
+
+
 @finding(Severity.WARNING)
 def site_at_odds_with_formula() -> str:
     """Warn that a batch's formula puts a site's R0 where its own surveys say little about the likelihood."""
@@ -96,8 +105,8 @@ def site_at_odds_with_formula() -> str:
 def batch_shares_only_r0() -> str:
     """State what a batch with a formula shares between its sites."""
     return (
-        "The sites inform each other only through R0. Every other parameter, and each site's chance of being "
-        "free of infection, is estimated from that site's own surveys."
+        "Nearby or similar sites are assumed to have a similar intensity of transmission. Everything else is estimated "
+        "separately for each site, from its own surveys."
     )
 
 

@@ -107,8 +107,8 @@ def r0_controlled_changes(scenario: str, first: float, last: float, until: str) 
 def still_falling(scenario: str, measure: str, until: str) -> str:
     """Warn that the horizon comes before a falling measure reaches the goal."""
     return (
-        f"Under {scenario!r}, {measure} has not reached the goal by {until}, but is still falling. A later "
-        f"{option('until')} may reach it."
+        f"Under {scenario!r}, {measure} has not reached the goal by {until}, but is still falling. It may reach the "
+        f"goal if the horizon ({option('until')}) is made later."
     )
 
 
@@ -156,7 +156,7 @@ def scenario_persists_below_one(scenario: str, r0: float) -> str:
 @finding(Severity.NOTE)
 def further_rounds_copied(when: str | None, values: str) -> str:
     """Note which past round the further rounds follow, and which values they have."""
-    parts = [f"follow that of {when}" if when else "", f"have {values}" if values else ""]
+    parts = [f"are modelled on that of {when}" if when else "", f"have {values}" if values else ""]
     return f"The further rounds {', and '.join(filter(None, parts))}."
 
 

@@ -83,7 +83,7 @@ def _cost(site: PlannedSite, in_sentence: bool = False) -> str:
 def describe_basis(sites: Sequence[PlannedSite]) -> str:
     """Say when the plan starts, and what its costs are counted in."""
     first = next(site for site in sites if site["scenario"])
-    text = f"The plan looks ahead from {first['as_of']}."
+    text = f"These results look ahead from {first['as_of']}."
     if first["cost_mean"] is None:
         return text
     unit = first["currency"] or "the unit of the study's prices"

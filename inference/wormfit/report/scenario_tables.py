@@ -200,9 +200,9 @@ def _goal_phrase(model: Model, row: ScenarioRow) -> str:
         reached = "reached at once"
     else:
         reached = f"reached in {figure(wait)} {model.time_unit}s"
-    phrase = f"{row['measure']} of {_goal_level(model, row)} {reached}"
+    phrase = f"goal {row['measure']} of {_goal_level(model, row)} {reached}"
     if row["site"] or row["probability_stopped"]:
-        phrase += f" (chance {chance(row['probability_target'])})"
+        phrase += f" (chance of success {chance(row['probability_target'])})"
     return phrase
 
 

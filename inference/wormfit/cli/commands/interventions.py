@@ -151,15 +151,18 @@ def rounds(json: bool, **keywords: Any) -> None:
 
 def _print_rounds_needed(row: Any, prefix: str) -> None:
     """Print how many further rounds one site needs, from its row of `wormfit.rounds`."""
-    from wormfit.interventions.further_rounds.phrases import describe_if_missed
+    from wormfit.interventions.further_rounds.phrases import describe_if_missed, rounds_to_be_sure
+    from wormfit.interventions.plans.choice import SURE
 
     most_tried = len(row["probability"]) - 1
     printing.line(f"{prefix}Further rounds to the goal: {_format_rounds(row['to_goal'], most_tried)}")
+    if row["to_goal"]["low"] != row["to_goal"]["high"] and (sure := rounds_to_be_sure(row)) is not None:
+        printing.line(f"{prefix}Further rounds for at least a {SURE:.0%} chance of the goal: {sure}")
     if isinstance(row["to_interrupt"], dict):
         to_interrupt = _format_rounds(row["to_interrupt"], most_tried)
         printing.line(f"{prefix}Further rounds until infection dies out unaided: {to_interrupt}")
     if row["if_missed"]:
-        printing.line(f"{prefix}That is at random. With hosts who are missed, {describe_if_missed(row)}.")
+        printing.line(f"{prefix}That assumes random attendance. If some hosts are missed, {describe_if_missed(row)}.")
 
 
 def _format_rounds(interval: Mapping[str, int | None], most_tried: int) -> str:

@@ -1,5 +1,6 @@
 """The commands about a model at its listed parameter values: `r0`, `simulate`, `equilibrium` and `reproduce`."""
 
+import math
 import sys
 from collections.abc import Mapping
 from pathlib import Path
@@ -17,6 +18,13 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _EIGENVALUES_PRINTED = 6
+_R0_MEANINGS = {
+    "R0": "counts the new infections of hosts that one infected host causes. Fits report this number.",
+    "R0_averaged": "uses the yearly mean rates, and so ignores the seasons.",
+    "R0_per_generation": "also counts each passage through a vector or the environment as a generation.",
+    "R0_published": "follows the definition in the paper that the model comes from.",
+    "R0_controlled": "is the reproduction number if the model's rounds of treatment continue for ever.",
+}
 
 
 @command("r0", options.MODEL, options.SET, options.JSON)
@@ -26,13 +34,19 @@ def r0(json: bool, **keywords: Any) -> None:
     if json:
         printing.as_json(numbers)
         return
-    lines = {name: value for name, value in numbers.items() if not isinstance(value, dict)}
-    for part, value in (numbers["by_host"] | numbers.get("by_level", {})).items():
+    lines: dict[str, object] = {"R0": numbers["R0"]}
+    for name, value in numbers.items():
+        if isinstance(value, float) and (name == "R0_controlled" or not math.isclose(value, numbers["R0"])):
+            lines[name] = value
+    explanations = [f"{name} {_R0_MEANINGS[name]}" for name in lines if name in _R0_MEANINGS]
+    by_host = numbers["by_host"] if len(numbers["by_host"]) > 1 else {}
+    for part, value in (by_host | numbers.get("by_level", {})).items():
         lines[f"{part} alone"] = value
     if len(numbers["R0_by_type"]) > 1:
         for host, number in numbers["R0_by_type"].items():
             lines[f"{host} to {host}, by any path"] = "none: the others keep it going" if number is None else number
     printing.listing(lines)
+    printing.line("\n".join(["", *explanations]))
 
 
 @command(
@@ -153,7 +167,8 @@ def _print_state(title: str, state: SettledState | None, if_absent: str) -> None
     printing.line(f"{title} {noun}: {'stable' if state['stable'] else 'not stable'}")
     leading = [complex(real, imaginary) if imaginary else real for real, imaginary in spectrum[:_EIGENVALUES_PRINTED]]
     in_words = ", ".join(f"{value:.4g}" for value in leading)
-    printing.listing({**state["state"], f"leading {spectrum_name}": in_words}, indent="  ")
+    printing.listing(state["state"], indent="  ")
+    printing.line(f"  Its stability follows from the leading {spectrum_name}: {in_words}")
 
 
 @command(

@@ -4,8 +4,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from wormfit.interventions.further_rounds.results import MOST_ROUNDS
+from wormfit.interventions.plans.choice import is_sure
 from wormfit.spec.events import attendance
 from wormfit.wording import listed, plural
+
+
+def rounds_to_be_sure(row: Mapping[str, Any]) -> int | None:
+    """Return the fewest further rounds whose chance of the goal counts as reaching it, or None if none has."""
+    return next((count for count, probability in enumerate(row["probability"]) if is_sure(probability)), None)
 
 
 def _describe_levels(levels: Mapping[str, str | Sequence[str]]) -> str:

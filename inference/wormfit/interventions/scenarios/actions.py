@@ -1,11 +1,12 @@
 """What a scenario asks a programme to do at one site, in a sentence that can be acted on."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from wormfit.interventions.scenarios.changes import ScenarioChange
 from wormfit.interventions.site.outlook import Outlook
+from wormfit.interventions.site.schedule import past_rounds
 from wormfit.interventions.site.site_posterior import SitePosterior
 from wormfit.spec.events import aims, round_values
 from wormfit.spec.events.rounds import Round
@@ -46,8 +47,18 @@ def _describe_rounds(site: SitePosterior, series: Round, change: ScenarioChange,
         text += "" if series.is_for_ever else f", for {plural(len(times), 'round')}"
     else:
         text += f" once ({when})"
-    coverage = round_values.resolve_values(model, series, change.points).get(model.reach.get(series.event, ""))
-    return text if coverage is None else f"{text}, reaching {float(np.nanmedian(coverage)):.0%} of them each time"
+    if (coverage := _coverage(model, series, change.points)) is None:
+        return text
+    text += f", reaching {coverage:.0%} of them each time"
+    past = [single.round for single in past_rounds(site) if single.round.event == series.event]
+    last = _coverage(model, past[-1], site.points) if past and past[-1].who == series.who else None
+    return f"{text} (up from {last:.0%} in the last round)" if last is not None and coverage > last + 0.01 else text
+
+
+def _coverage(model: Model, series: Round, points: Mapping[str, np.ndarray]) -> float | None:
+    """Return the median share of hosts that a round reaches, or None if its event has no `reach`."""
+    coverage = round_values.resolve_values(model, series, points).get(model.reach.get(series.event, ""))
+    return None if coverage is None else float(np.nanmedian(coverage))
 
 
 def _describe_hosts(model: Model, labels: dict[str, list[str]]) -> str:

@@ -35,8 +35,8 @@ def draw_breakpoint(results: Results) -> Picture:
     canvas.legend_below(figure, axes[0])
     caption = (
         "The mean burden and its breakpoint, with 95% intervals, on a log scale. A burden that stays below the "
-        "breakpoint dies out unaided. A dip just after a round need not, as other stages of the life cycle refill it: "
-        "`wormfit rounds` allows for those."
+        "breakpoint dies out without treatment. A brief dip just after a round is not enough, because the parasite's "
+        "other stages soon raise the burden again."
     )
     if problem.model.period:
         caption += " The breakpoint is that at the start of the season."

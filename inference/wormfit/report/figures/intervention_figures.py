@@ -156,5 +156,5 @@ def draw_further_rounds(rows: Sequence[Mapping[str, Any]]) -> Picture:
     axis.set(xlabel="Further rounds", ylabel=f"Chance of {goal} or less (%)", ylim=(-2, 102))
     axis.locator_params(axis="x", integer=True)
     canvas.legend_below(figure, top)
-    caption = "The level one interval after each number of further rounds, and the chance that it is within the goal."
+    caption = "The level of infection just before the next round would be due, and the chance of meeting the goal."
     return Picture("rounds", figure, f"The level and the chance of reaching {goal}, by the number of rounds.", caption)

@@ -157,7 +157,7 @@ def draw_r0_parts(results: Results, of: str) -> Picture:
     )
     axis.axvline(1, color="black", linestyle=":", linewidth=1)
     name_rows(axis, labels, f"{of}s")
-    axis.set_xlabel(f"R0 with the other {of}s as dead ends (infections for each)")
+    axis.set_xlabel(f"R0 if no other {of} passed on infection")
     meaning = f"A {of} to the right of the dotted line keeps the parasite going alone."
     if cautions.swinging_inputs(problem.model):
         meaning = _NO_THRESHOLD

@@ -43,12 +43,14 @@ def describe_areas_at_goal(rows: Sequence[Row]) -> str:
         sum(x["probability_below_goal"] >= SURE for x in judged),
         max(judged, key=itemgetter("prevalence_median")),
     )
-    opening, count = ("We are at least", f"{below:,}") if below else ("We cannot be", "any")
-    highest = _level(worst, "prevalence_median")
-    return (
-        f"{opening} {SURE:.0%} sure that {worst['measure']} is below {_level(worst, 'goal')} in {count} of the "
-        f"{plural(len(judged), 'area')}. It is highest in {worst['area']}, at about {highest}."
-    )
+    measure, goal, areas = worst["measure"], _level(worst, "goal"), plural(len(judged), "area")
+    if below:
+        opening = f"We are at least {SURE:.0%} sure that {measure} is below {goal} in {below:,} of the {areas}."
+    elif all(row["probability_below_goal"] < 0.5 for row in judged):
+        opening = f"{capitalise_first(measure)} is probably still above {goal} in every area."
+    else:
+        opening = f"We cannot yet be {SURE:.0%} sure that {measure} is below {goal} in any area."
+    return f"{opening} It is highest in {worst['area']}, at about {_level(worst, 'prevalence_median')}."
 
 
 def describe_unsurveyed(rows: Sequence[Row]) -> str:
@@ -81,7 +83,7 @@ def area_blocks(areas: Areas, rows: Sequence[Row], plan: Sequence[Row] = (), dou
             _level(row, "prevalence_median"),
             interval,
             "" if below is None else chance(below),
-            f"{own_share:.0%}",
+            "under 10%" if row["sites"] and own_share < 0.1 else f"{own_share:.0%}",
         ]
         cells.append([row["area"], f"{row['sites']:,}", *numbers, "" if row["sites"] else "no survey"])
         keys.append([None, row["sites"], row["prevalence_median"], row["prevalence_low"], below, own_share, None])

@@ -82,7 +82,7 @@ def _sites_explorer(
             float(site[name]) if site["converged"] and pd.notna(site[name]) and np.isfinite(site[name]) else None
             for name in ("R0_median", "R0_low", "R0_high", "probability_free")
         )
-        note = _site_note(site)
+        note = _site_note(site, site["site"] in anchors)
         numbers = ["", ""] if r0 is None else [figure(r0), span({"low": low, "high": high})]
         below = None if pd.isna(site["probability_below_goal"]) else site["probability_below_goal"]
         chances = ["" if value is None else chance(value) for value in (free, below)]
@@ -142,8 +142,10 @@ def _main_answer(converged: pd.DataFrame, plan: PlanSummary | None, shared: Shar
     return describe_areas_at_goal(shared.area_rows) or _answer_strength(converged)
 
 
-def _problems_by_site(table: pd.DataFrame, plan: PlanSummary | None, shared: SharedResults) -> Reasons:
-    """Return why each site failed or has a warning, and likewise for any area or planned site that adds to those."""
+def _problems_by_site(
+    table: pd.DataFrame, findings: Sequence[Finding], plan: PlanSummary | None, shared: SharedResults
+) -> Reasons:
+    """Return why each site, area or planned site failed or has a warning, apart from warnings that apply to all."""
     problems = {}
     for site in table.to_dict("records"):
         conflict = "Here, the data conflict with a prior." if site["conflicts"] else ""
@@ -154,6 +156,8 @@ def _problems_by_site(table: pd.DataFrame, plan: PlanSummary | None, shared: Sha
     ]:
         if doubts and doubts not in problems.get(name, ""):
             problems[name] = doubts if problems.get(name, "") in doubts else f"{problems[name]} {doubts}"
+    for general in texts((finding for finding in findings if not finding.site), Severity.WARNING):
+        problems = {site: text.replace(general, "").strip() for site, text in problems.items()}
     return Reasons({site: text for site, text in problems.items() if text})
 
 
@@ -161,7 +165,7 @@ def _formula_blocks(estimates: Mapping[str, Any]) -> Iterator[Block]:
     """Yield the table of the terms of the formula that joins the sites."""
     formula, terms = estimates["formulas"]["R0"], estimates["effects"]["R0"]
     ratios = {term: estimate(ratio) for term, ratio in estimates["ratios"]["R0"].items()}
-    caption = f"R0 ~ {formula['formula']}."
+    caption = f"The terms of the regression that describes how R0 differs between sites: R0 ~ {formula['formula']}."
     caption += " A number's coefficient is for one standard deviation of it." if ratios else ""
     caption += f" {FIELD_MEANING}" if FIELD_RANGE in terms else ""
     rows = [[term, estimate(interval), ratios.get(term, "")] for term, interval in terms.items()]
@@ -199,7 +203,7 @@ def build_batch_page(
     failed_count, provisional_count = len(table) - len(converged), int(table["provisional"].sum())
     shared = shared or SharedResults()
     noun, mark = "area" if shared.areas else "site", "Some data are provisional." if provisional_count else ""
-    problems, verdict = _problems_by_site(table, plan, shared), _main_answer(converged, plan, shared, noun)
+    problems, verdict = _problems_by_site(table, findings, plan, shared), _main_answer(converged, plan, shared, noun)
 
     sections, questions = [], plan_questions(plan, noun) if plan else []
     if shared.areas:
@@ -244,10 +248,10 @@ def build_batch_page(
     )
 
 
-def _site_note(site: Mapping[str, object]) -> str:
+def _site_note(site: Mapping[str, object], has_warning: bool) -> str:
     """Return the reasons to doubt one site's result, in a few words."""
     return comma_list(
         "provisional" if site["provisional"] else "",
-        "see the warning" if site["converged"] and (site["doubts"] or site["conflicts"]) else "",
+        "see the warning" if site["converged"] and has_warning else "",
         "" if site["converged"] else "no result: see why",
     )

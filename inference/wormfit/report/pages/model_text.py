@@ -143,7 +143,7 @@ def _mating_and_stage_lines(model: Model) -> list[str]:
     for name, count in model.stages.items():
         if count > 1:
             lines.append(
-                f"{name} is a chain of {count} stages: its progress flows leave the last, and the others leave each."
+                f"{name} is divided into {count} successive stages, so that the time spent in it is nearly fixed."
             )
     return lines
 

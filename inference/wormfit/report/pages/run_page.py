@@ -214,10 +214,11 @@ def _season_blocks(results: Results) -> Iterator[Block]:
         share = season["share"]
         percent = {"median": 100 * share["median"], "low": 100 * share["low"], "high": 100 * share["high"]}
         yield (
-            f"A check that is not in the fit's data: {published['source']} has cases peak in "
-            f"{month_name[published['peak']]}, with {published['share']:.1%} in "
+            f"The fitted season can be compared with published figures that were not fitted. In those, cases peak in "
+            f"{month_name[published['peak']]}, and {published['share']:.1%} of them fall in "
             f"{listed(month_name[month] for month in published['months'])}. The fit peaks in "
-            f"{month_name[season['peak']]}, and puts {estimate(percent)} percent in those months."
+            f"{month_name[season['peak']]}, and puts {estimate(percent)} percent in those months. "
+            f"Source: {published['source'].rstrip('.')}."
         )
 
 
@@ -286,19 +287,21 @@ def _r0_section(results: Results) -> Iterator[Block]:
         return
     if problem.model.has_mating:
         yield (
-            "R0 is the number of adult worms that one worm would leave if there were no crowding and every worm found "
-            f"a mate. {describe_mating_threshold(results)}"
+            "R0 is the number of adult offspring that one worm would produce if there were no crowding and every worm "
+            f"found a mate. {describe_mating_threshold(results)}"
         )
     else:
         yield (
             "R0 is the number of hosts that one infected host would infect, through the whole life cycle, if all the "
             "others were uninfected."
         )
-    yield "Papers that count the infection of a vector as a generation report a root of this number."
+    if any(population.role == "vector" for population in problem.model.populations.values()):
+        yield "Some papers define R0 differently, for example as the square root of this number. See the methods below."
     if "R0_averaged" in results.forms:
         yield (
-            "This model is seasonal. R0 is the true threshold (Wang and Zhao 2008); the R0 of the yearly mean "
-            "rates is not."
+            "R0 here allows for the seasons (Wang and Zhao 2008), and decides whether infection persists. For "
+            "comparison with papers that ignore the seasons, the table also has an R0 calculated from the yearly mean "
+            "rates."
         )
     yield r0_figures.draw_r0_intervals(results)
     if table := _r0_table(results):
@@ -310,7 +313,9 @@ def _r0_section(results: Results) -> Iterator[Block]:
             for site in problem.design.sites
             for level, part in summary["by_level"][site].items()
         ]
-        caption = "Each level's part: its R0 with the other levels as dead ends. The parts need not add up to R0."
+        caption = (
+            "The R0 that each group would have if no other group passed on infection. These need not add up to R0."
+        )
         yield TableBlock(["Site", "Level", "Its own R0"], rows, caption, "summary.json")
     hosts = problem.model.hosts
     if len(hosts) == 1:
@@ -320,9 +325,8 @@ def _r0_section(results: Results) -> Iterator[Block]:
         [problem.observations.site_label(site), *(estimate(summary["by_host"][site][host]) for host in hosts)]
         for site in problem.design.sites
     ]
-    yield TableBlock(
-        ["Site", *hosts], rows, "Each host's part: its R0 with the other hosts as dead ends.", "summary.json"
-    )
+    caption = "The R0 that each kind of host would have if no other kind passed on infection."
+    yield TableBlock(["Site", *hosts], rows, caption, "summary.json")
 
 
 def _model_section(results: Results) -> Iterator[Block]:

@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Float
 
-from wormfit import regimes
 from wormfit.bayes.checks.against_data import Checks, check_against_data
 from wormfit.bayes.checks.freedom import Chance, probability_free
 from wormfit.bayes.model.problem import Problem
@@ -78,4 +77,4 @@ def _freedom_findings(problem: Problem, freedom: dict[str, Chance]) -> list[Find
     notable = {site: chance for site, chance in freedom.items() if chance.probability >= _NOTABLE_FREEDOM}
     if not notable:
         return []
-    return [about_fits.may_be_free(problem.study.prior_free, notable, regimes.persistence_condition(problem.model))]
+    return [about_fits.may_be_free(problem.study.prior_free, notable)]

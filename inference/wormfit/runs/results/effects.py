@@ -14,7 +14,7 @@ from wormfit.bayes.unknowns.blocks import Draws
 from wormfit.bayes.unknowns.changes import Change
 from wormfit.bayes.unknowns.effects import FIELD_RANGE, FIELD_SPREAD, Effect, Group
 from wormfit.bayes.unknowns.space import ParameterSpace
-from wormfit.findings import about_fits
+from wormfit.findings import about_fits, about_maps
 from wormfit.findings.finding import Finding
 from wormfit.serialise import OPTIONAL
 
@@ -158,6 +158,11 @@ def effect_warnings(space: ParameterSpace, draws: Draws) -> list[Finding]:
             if abs(correlation) >= CONFOUNDED:
                 findings.append(about_fits.effects_confounded(first, second, correlation))
     priors = space.priors
-    if unlearnt := [name for name in factors_of if priors[name].normal_scores(draws[name]).std() > 1 - LEARNT]:
-        findings.append(about_fits.effects_from_prior(unlearnt))
+    unlearnt = [name for name in factors_of if priors[name].normal_scores(draws[name]).std() > 1 - LEARNT]
+    # A field and the groups beside it serve to predict, and their standard deviations are seldom quoted.
+    of_fields = {name for effect in space.effects if effect.field for name, _ in effect.spreads.values()}
+    if of_fields.intersection(unlearnt):
+        findings.append(about_maps.spatial_variation_from_prior())
+    if others := [name for name in unlearnt if name not in of_fields]:
+        findings.append(about_fits.effects_from_prior(others))
     return findings

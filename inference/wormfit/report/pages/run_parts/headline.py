@@ -136,7 +136,7 @@ def _r0_remark(results: Results, form: str, site: str) -> str:
         error = summary.get("probability_above_1_error", {}).get(form, {}).get(site)
         return f"; chance above 1: {chance(summary['probability_above_1'][form][site], error)}"
     if form == "R0" and "probability_free" in summary["R0"][site]:
-        return f" if infection is present; chance that it is free: {chance_free(summary['R0'][site])}"
+        return f" if infection is present; chance that it is absent: {chance_free(summary['R0'][site])}"
     return ""
 
 

@@ -99,7 +99,10 @@ def scenarios_section(results: Results) -> Iterator[Block]:
     model, clock, first = results.problem.model, results.problem.clock, rows[0]
     goal = f"The goal is to bring {phrases.goal_of_scenarios(results)}, and to keep it there."
     if results.problem.study.outlook.goal is None:
-        goal = f"In the table, “the goal” means a fall of 90%, which brings {phrases.goal_of_scenarios(results)}."
+        goal = (
+            "The study sets no numerical goal, so the table's “goal” is a fall of about 90% from the level at which "
+            f"the scenarios start. That would bring {phrases.goal_of_scenarios(results)}."
+        )
     yield f"{goal} Each scenario is compared with doing nothing, which means no change to any control now in force."
     actions = {row["scenario"]: row["action"] for row in reversed(rows) if row.get("action")}
     yield Bullets([f"“{name}”: {action}" for name, action in reversed(actions.items())])

@@ -61,7 +61,7 @@ def answer_present_level(results: Results) -> str:
 def _counted_as(population: Population) -> str:
     """Say which hosts a prevalence counts. It leaves out latent infections if only later stages test positive."""
     has_latent_stage = population.positive and set(population.infected) - set(population.positive)
-    return "had an infection that had reached a detectable stage" if has_latent_stage else "were infected"
+    return "had a detectable infection" if has_latent_stage else "were infected"
 
 
 def _already_at_goal(probability: float, goal: str) -> str:

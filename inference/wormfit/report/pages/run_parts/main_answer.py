@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
-from wormfit.interventions.further_rounds.phrases import describe_watched
+from wormfit.interventions.further_rounds.phrases import describe_watched, rounds_to_be_sure
 from wormfit.report import plan_tables
 from wormfit.report.pages.areas import describe_areas_at_goal
 from wormfit.report.pages.run_parts import level_answers, phrases, rounds_answer, transmission_answers
@@ -38,7 +38,7 @@ def main_answer(results: Results) -> str:
     if rows := summary.get("further_rounds"):
         return f"{trend} {_about_rounds(results, rows)}".strip()
     if choice := transmission_answers.best_scenario(results):
-        return f"{trend} {transmission_answers.describe_choice(choice)}".strip()
+        return f"{trend} {transmission_answers.describe_choice(results, choice)}".strip()
     if transmission_answers.has_threshold(results):
         return f"{trend} {transmission_answers.describe_needed_cut(results, is_brief=True)}".strip()
     estimates = (f"{results.plain_name(name)} at {estimate(value)}" for name, value in summary["parameters"].items())
@@ -56,11 +56,11 @@ def _about_resistance(results: Results) -> str:
 
 def _about_rounds(results: Results, rows: list[Any]) -> str:
     """Say how many more rounds make the goal likely at the site that needs the most."""
-    counts = [rounds_answer.rounds_to_be_sure(row) for row in rows]
+    counts = [rounds_to_be_sure(row) for row in rows]
     hardest: Mapping[str, Any] = rows[
         counts.index(None) if None in counts else counts.index(max(filter(None, counts), default=0))
     ]
-    count, goal = rounds_answer.rounds_to_be_sure(hardest), phrases.format_goal(hardest)
+    count, goal = rounds_to_be_sure(hardest), phrases.format_goal(hardest)
     where = phrases.at_site_phrase(results, hardest["site"]) if len(results.problem.design.sites) > 1 else ""
     watched = describe_watched(hardest) + where
     if count is None:

@@ -49,9 +49,9 @@ def _analysis_sentences(results: Results) -> Iterator[str]:
         yield (
             f"We judged the {test['level']:.0%} credible interval of the efficacy by the guideline of the World "
             "Association for the Advancement of Veterinary Parasitology (Kaplan et al. 2023). The worms are resistant "
-            f"if the interval ends below {expected}, and resistance is low if it also starts at or above {lower}. They "
-            f"are susceptible if it reaches {expected} and starts at or above {lower}. Otherwise the test is "
-            "inconclusive."
+            f"if the interval's upper limit is below {expected}. That resistance is low if the lower limit is at least "
+            f"{lower}. They are susceptible if the upper limit is at least {expected} and the lower limit is at least "
+            f"{lower}. Otherwise the test is inconclusive."
         )
     if len(results.prcc) and results.problem.model.flows:
         yield (

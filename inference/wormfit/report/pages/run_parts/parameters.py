@@ -171,7 +171,7 @@ def _other_assumptions(results: Results) -> Iterator[Block]:
     problem, form = results.problem, results.last_form
     site = int(np.argmax(np.median(results.draws[form], axis=0)))
     place = phrases.at_site_phrase(results, problem.design.sites[site]) + (
-        ", where it is highest" if len(problem.design.sites) > 1 else ""
+        " (the site with the highest R0)" if len(problem.design.sites) > 1 else ""
     )
     rows = [
         [
@@ -190,5 +190,5 @@ def _other_assumptions(results: Results) -> Iterator[Block]:
             [results.in_words(name), f"{10 * elasticities[name]:+z.0f}%"]
             for name in sorted(elasticities, key=lambda name: -abs(elasticities[name]))
         ]
-        caption = f"Roughly how the fitted R0{place} would move, were a fixed value 10% higher and the fit repeated."
+        caption = f"If one fixed value were 10% higher, a new fit would change R0 by about this much{place}."
         yield TableBlock(["Fixed value", "Change in R0"], rows, caption)

@@ -86,7 +86,7 @@ def _answer_efficacy(results: Results) -> list[str]:
         paragraphs.append(
             f"Treatment reduced egg counts{phrases.at_site_phrase(results, site)} by {median} ({test['level']:.0%} "
             f"interval {low} to {high}).{_observed_means(results, site)} A drug that works is "
-            f"expected to reduce them by {expected}. {comparison}"
+            f"expected to reduce counts by {expected}. {comparison}"
         )
     return paragraphs
 

@@ -16,7 +16,7 @@ def published_blocks(results: Results) -> Iterator[Block]:
     """Yield, for each published figure, a statement of whether the model agrees with it, and a table by site."""
     for figure in results.summary.get("published", ()):
         sentences = [
-            f"A check that is not in the fit's data: {figure['meaning']}. The published figure is "
+            f"The fit was compared with published data on {figure['meaning']}, which it did not use. They show "
             f"{figure['positive']:,} of {figure['examined']:,}, or {percent(figure['share'])} (exact 95% confidence "
             f"interval {percent(figure['low'])} to {percent(figure['high'])}). Source: {figure['source'].rstrip('.')}.",
             *_verdict_sentences(results, figure),

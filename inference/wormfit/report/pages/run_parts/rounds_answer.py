@@ -5,7 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from wormfit.interventions.further_rounds.phrases import describe_aim, describe_if_missed, describe_watched
+from wormfit.interventions.further_rounds.phrases import (
+    describe_aim,
+    describe_if_missed,
+    describe_watched,
+    rounds_to_be_sure,
+)
 from wormfit.interventions.plans.choice import is_sure
 from wormfit.report.pages.run_parts.phrases import at_site_phrase, first_sites_note, format_goal
 from wormfit.report.results import Results
@@ -14,11 +19,6 @@ from wormfit.wording import capitalise_first, chance, how_often, listed, month_i
 
 Row = Mapping[str, Any]  # one site's further rounds, as they are stored
 _MOST_CHANCES = 3  # numbers of rounds for which the first screen gives the chance of the goal
-
-
-def rounds_to_be_sure(row: Row) -> int | None:
-    """Return the fewest further rounds whose chance of the goal counts as reaching it, or None if none has."""
-    return next((count for count, probability in enumerate(row["probability"]) if is_sure(probability)), None)
 
 
 def pace(results: Results, row: Row) -> str:
@@ -41,7 +41,8 @@ def answer_rounds(results: Results) -> str:
             counts = list(range(min(1, last), last + 1))
         chances = (f"{chance(row['probability'][count])} after {plural(count, 'more round')}" for count in counts)
         sentences.append(
-            f"The chance that {describe_watched(row)}{_place(results, row)} is below {format_goal(row)} is "
+            f"The goal is to bring {describe_watched(row)}{_place(results, row)} below {format_goal(row)}. The chance "
+            "of success is "
             f"{listed(chances).replace('after 0 more rounds', 'with no further round')}."
         )
     text = " ".join(sentences) + first_sites_note(results, len(rows))

@@ -49,7 +49,7 @@ def _describe_fixed_values(results: Results) -> str:
         else:
             values.append(results.plain_name(name) + (f" ({value})" if value else ""))
     return (
-        f"Some values were assumed rather than estimated, and R0 depends most on these: {listed(values)}."
+        f"The estimate of R0 would change with different fixed values, especially for {listed(values)}."
         if values
         else ""
     )
@@ -139,7 +139,7 @@ def _data_checks(results: Results) -> Iterator[Check]:
         question="Can the model reproduce the data?",
         tested="Surveys were simulated from the fitted model and compared with yours, row by row and along time "
         "and age.",
-        passed="Your data look like the simulated surveys.",
+        passed="Your data differ from the simulated surveys by no more than chance would explain.",
         remedy="Look at the figure of the fit, and do not plan on the numbers until you know why it misses.",
         doubt="the model does not reproduce all of the data",
         statistics=smallest_p_value("posterior"),
@@ -192,6 +192,8 @@ def _learning_checks(results: Results) -> Iterator[Check]:
         name = sensitive[0].values["prior"]
         prior = "R0 itself" if name == sampled_r0 else results.plain_name(name)
         doubt = f"the estimate of R0 depends partly on the range that was assumed beforehand for {prior}"
+        if name == sampled_r0:
+            doubt = "the estimate of R0 depends partly on which values were assumed to be plausible before the survey"
         sentences.append(f"{capitalise_first(doubt)}.")
         remedy = f"Fit again with another plausible prior for {prior}, and report both results."
     learnt: list[str] = []

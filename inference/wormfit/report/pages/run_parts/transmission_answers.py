@@ -35,9 +35,9 @@ def describe_mating_threshold(results: Results) -> str:
     """Say which R0 an infection needs to persist, given that its worms must mate."""
     medians = sorted(x["median"] for x in results.to_persist.values() if x["median"] is not None)
     if not medians:
-        return "Some worms do not, so this infection needs an R0 of more than 1 to persist."
+        return "Some worms find no mate, so this infection needs an R0 of more than 1 to persist."
     needed = " to ".join(dict.fromkeys(figure(x) for x in (medians[0], medians[-1])))
-    return f"Some worms do not, so this infection can persist only if R0 is above about {needed}, rather than 1."
+    return f"Some worms find no mate, so this infection persists only if R0 is above about {needed}, rather than 1."
 
 
 def answer_strength(results: Results) -> str:
@@ -50,7 +50,7 @@ def answer_strength(results: Results) -> str:
     sentences = [f"{lead} {_r0_by_site(results, form)}."]
     if problem.model.has_mating:
         sentences.append(
-            "R0 is the number of adult worms that one worm would leave if every worm found a mate. "
+            "R0 is the number of adult offspring that one worm would produce if every worm found a mate. "
             + describe_mating_threshold(results)
         )
     else:
@@ -102,20 +102,34 @@ def _r0_by_site(results: Results, form: str) -> str:
 
 def _describe_doubtful_presence(results: Results) -> str:
     """Name any sites that had positives, and may be free of infection all the same."""
-    may_be_free = [
-        f"{results.problem.observations.site_label(site)} ({chance(probability)})"
+    chances = [
+        f"{chance(probability)}{at_site_phrase(results, site)}"
         for site, probability in results.summary.get("probability_free", {}).items()
         if probability >= 0.05 and site not in results.sites_without_positives
     ]
-    return f"There is a chance that every positive was false at {listed(may_be_free, 4)}." if may_be_free else ""
+    if not chances:
+        return ""
+    return f"The chance that all the positives were false, and infection is absent, is {listed(chances, 4)}."
 
 
 def describe_needed_cut(results: Results, is_brief: bool = False) -> str:
-    """Say by what share transmission must fall for infection to die out, at each site or at the hardest of many."""
-    sites = results.problem.design.sites
+    """Say how far transmission must fall for infection to die out, and name any sites that probably have none."""
+    free = [site for site, probability in results.summary.get("probability_free", {}).items() if probability > 0.5]
+    sentences = []
+    if infected := [site for site in results.problem.design.sites if site not in free]:
+        sentences.append(_describe_cuts(results, infected, is_brief))
+    if free:
+        places = listed(filter(None, map(results.place, free)), SITES_SHOWN)
+        sentences.append(f"Infection is probably absent{f' at {places}' if places else ''}.")
+    return " ".join(sentences)
+
+
+def _describe_cuts(results: Results, sites: list[str], is_brief: bool) -> str:
+    """Give the share by which transmission must fall at each of these sites, or at the hardest of many."""
+    all_sites = results.problem.design.sites
     with np.errstate(divide="ignore"):
         cuts = {
-            sites[index]: interval(np.maximum(1 - _r0_to_persist(results, index) / r0, 0.0))
+            all_sites[index]: interval(np.maximum(1 - _r0_to_persist(results, index) / r0, 0.0))
             for index, r0 in enumerate(results.draws[results.last_form].T)
         }
     order = sorted(sites, key=lambda site: (-cuts[site]["median"], -cuts[site]["high"]))
@@ -131,7 +145,7 @@ def describe_needed_cut(results: Results, is_brief: bool = False) -> str:
     amounts = []
     for site in [site for site in order if cuts[site]["median"]][: SITES_SHOWN if len(sites) <= SITES_SHOWN else 1]:
         median, low, high = map(_whole_percent, (cuts[site]["median"], cuts[site]["low"], cuts[site]["high"]))
-        place = at_site_phrase(results, site) if len(sites) > 1 else ""
+        place = at_site_phrase(results, site) if len(all_sites) > 1 else ""
         amounts.append(f"about {median}{place}" if is_brief else f"{median}{place} (95% interval {low} to {high})")
     ending = ", the hardest site" if len(sites) > SITES_SHOWN else ""
     if is_brief:
@@ -144,10 +158,10 @@ def _whole_percent(share: float) -> str:
 
 
 class ScenarioChoice(NamedTuple):
-    """The scenarios of a study that has no goal of its own, each judged at its hardest site."""
+    """The scenarios of a study that has no goal of its own. The best is the one that does best at its worst site."""
 
     aim: str  # completes "the chance of"
-    chances: dict[str, float]  # by scenario, with doing nothing
+    chances: dict[str, dict[str, float]]  # by scenario, including doing nothing, and then by site
     best: str
 
 
@@ -165,22 +179,29 @@ def best_scenario(results: Results) -> ScenarioChoice | None:
     key = next((key for key in aims if all(row.get(key) is not None for row in rows)), None)
     if key is None:
         return None
-    chances = {name: min(row[key] for row in rows if row["scenario"] == name) for name in (NOTHING, *names)}
-    place = "" if len(results.problem.design.sites) == 1 else " at the hardest site"
-    return ScenarioChoice(aims[key] + place, chances, max(names, key=chances.__getitem__))
+    by_site = {name: {row["site"]: row[key] for row in rows if row["scenario"] == name} for name in (NOTHING, *names)}
+    best = max(names, key=lambda name: min(by_site[name].values()))
+    return ScenarioChoice(aims[key], by_site, best)
 
 
-def describe_choice(choice: ScenarioChoice) -> str:
-    """Compare the best scenario with doing nothing, in one sentence."""
-    as_now, best = choice.chances[NOTHING], choice.chances[choice.best]
-    if is_sure(as_now):
-        return f"Even if nothing changes, the chance of {choice.aim} is {chance(as_now)}."
-    if best < 0.01:
+def _chances_by_site(results: Results, chances: dict[str, float]) -> str:
+    """Give one scenario's chance at each site, or its range over many sites."""
+    if len({chance(probability) for probability in chances.values()}) == 1:
+        return chance(min(chances.values())) + (" at every site" if len(chances) > 1 else "")
+    order = sorted(chances, key=chances.__getitem__, reverse=True)
+    described = [f"{chance(chances[site])}{at_site_phrase(results, site)}" for site in order]
+    return listed(described) if len(described) <= SITES_SHOWN else f"from {described[-1]} to {described[0]}"
+
+
+def describe_choice(results: Results, choice: ScenarioChoice) -> str:
+    """Compare the best scenario with doing nothing."""
+    as_now, best = (_chances_by_site(results, choice.chances[name]) for name in (NOTHING, choice.best))
+    if is_sure(min(choice.chances[NOTHING].values())):
+        return f"Even if nothing changes, the chance of {choice.aim} is {as_now}."
+    if all(probability < 0.01 for chances in choice.chances.values() for probability in chances.values()):
         return f"None of the options that were compared has a 1% chance of {choice.aim}."
-    return (
-        f"The chance of {choice.aim} is {chance(as_now)} if nothing changes, and {chance(best)} with the best option, "
-        f"“{choice.best}”."
-    )
+    option = f"the best option, “{choice.best}”" if len(choice.chances) > 2 else f"the option “{choice.best}”"
+    return f"With {option}, the chance of {choice.aim} is {best}. If nothing changes, it is {as_now}."
 
 
 def answer_options(results: Results) -> list[str]:
@@ -194,8 +215,8 @@ def answer_options(results: Results) -> list[str]:
     rows = {row["scenario"]: row for row in reversed(summary["scenarios"])}
     return [
         f"“{name}”: {rows[name].get('action') or rows[name]['meaning']} The chance of {choice.aim} is then "
-        f"{chance(probability)}."
-        for name, probability in choice.chances.items()
+        f"{_chances_by_site(results, chances)}."
+        for name, chances in choice.chances.items()
         if name != NOTHING
     ]
 
