@@ -64,6 +64,7 @@ def test_the_brief_has_the_reports_answer_its_figure_and_the_costs(run, batch):
         page = html.unescape((folder / "report.html").read_text(encoding="utf-8"))
         assert re.search(r'class="verdict.*?<p>(.*?)</p>', page, re.DOTALL)[1] == paragraphs[1]
         assert len(brief.inline_shapes) == 1 and "Main limits" in paragraphs
+    assert any(text.startswith("The expected cost of the plan in each site") for text in paragraphs)
     total = pd.read_csv(batch / "plan.csv")["cost_mean"].sum()
     (stated,) = re.findall(r"The expected total is ([\d,]+)", " ".join(paragraphs))
     assert float(stated.replace(",", "")) == pytest.approx(total, rel=0.005)

@@ -200,10 +200,10 @@ def _goal_phrase(model: Model, row: ScenarioRow) -> str:
         reached = "reached at once"
     else:
         reached = f"reached in {figure(wait)} {model.time_unit}s"
-    phrase = f"goal {row['measure']} of {_goal_level(model, row)} {reached}"
+    goal = f"goal {row['measure']} of {_goal_level(model, row)}"
     if row["site"] or row["probability_stopped"]:
-        phrase += f" (chance of success {chance(row['probability_target'])})"
-    return phrase
+        return f"chance of success {chance(row['probability_target'])}; {goal} typically {reached}"
+    return f"{goal} {reached}"
 
 
 def _outcome_phrases(row: ScenarioRow) -> Iterator[str]:

@@ -157,7 +157,7 @@ def _print_rounds_needed(row: Any, prefix: str) -> None:
     most_tried = len(row["probability"]) - 1
     printing.line(f"{prefix}Further rounds to the goal: {_format_rounds(row['to_goal'], most_tried)}")
     if row["to_goal"]["low"] != row["to_goal"]["high"] and (sure := rounds_to_be_sure(row)) is not None:
-        printing.line(f"{prefix}Further rounds for at least a {SURE:.0%} chance of the goal: {sure}")
+        printing.line(f"{prefix}That is the median. For at least a {SURE:.0%} chance of the goal, plan for {sure}.")
     if isinstance(row["to_interrupt"], dict):
         to_interrupt = _format_rounds(row["to_interrupt"], most_tried)
         printing.line(f"{prefix}Further rounds until infection dies out unaided: {to_interrupt}")

@@ -22,7 +22,7 @@ _R0_MEANINGS = {
     "R0": "counts the new infections of hosts that one infected host causes. Fits report this number.",
     "R0_averaged": "uses the yearly mean rates, and so ignores the seasons.",
     "R0_per_generation": "also counts each passage through a vector or the environment as a generation.",
-    "R0_published": "follows the definition in the paper that the model comes from.",
+    "R0_published": "is a root of R0 (of R0_averaged, if there are seasons), as the model's source paper defines it.",
     "R0_controlled": "is the reproduction number if the model's rounds of treatment continue for ever.",
 }
 
@@ -84,6 +84,8 @@ def simulate(
         rows = wormfit.simulate(model, until, **keywords)
         summary = rows.to_dict("list")
     printing.save_table(rows, out, keywords["force"])
+    if out and keywords.get("plot"):
+        printing.message(f"Wrote {keywords['plot']}")
     if json:
         printing.as_json(summary)
     elif out is None:
@@ -168,7 +170,7 @@ def _print_state(title: str, state: SettledState | None, if_absent: str) -> None
     leading = [complex(real, imaginary) if imaginary else real for real, imaginary in spectrum[:_EIGENVALUES_PRINTED]]
     in_words = ", ".join(f"{value:.4g}" for value in leading)
     printing.listing(state["state"], indent="  ")
-    printing.line(f"  Its stability follows from the leading {spectrum_name}: {in_words}")
+    printing.line(f"  Leading {spectrum_name}: {in_words}")
 
 
 @command(

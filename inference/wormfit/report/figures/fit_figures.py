@@ -87,10 +87,10 @@ def _draw_mean_counts(results: Results, rows: Int[np.ndarray, " rows"]) -> Pictu
     name_rows(axis, [problem.observations.rows[index].label for index in shown], "rows")
     axis.set(xlabel="Mean count per host", xlim=(0, None))
     canvas.legend_below(figure, axis)
-    caption = "Each sample's mean count. The bars show the 95% range that the model expects for such a sample."
+    caption = "The mean count in each group of hosts. The bars show the 95% range that the model expects for it."
     if len(rows) > len(shown):
         caption += f" The first {len(shown)} of {len(rows)} are drawn; fitted.csv has them all."
-    return Picture("counts", figure, "Each sample's mean count, against the range that the model gives it.", caption)
+    return Picture("counts", figure, "Each group's mean count, against the range that the model expects.", caption)
 
 
 @styled()

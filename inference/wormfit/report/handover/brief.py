@@ -7,8 +7,9 @@ from wormfit.report.figures.canvas import Picture, styled
 from wormfit.report.pages.page import Page
 from wormfit.report.paper_tables import printable
 
-_MOST_LETTERS = 5200  # that fit on two pages beside a figure
-_LARGEST_FIGURE = 5.5, 3.2  # inches
+_MOST_LETTERS = 7100  # that fit on two pages without a figure
+_LETTERS_PER_INCH = 600  # of the page's height
+_FIGURE_WIDTH, _LEAST_HEIGHT, _MOST_HEIGHT = 5.5, 3.2, 6.0  # inches that a figure may take
 
 
 def write_brief(page: Page, path: Path) -> None:
@@ -25,9 +26,13 @@ def write_brief(page: Page, path: Path) -> None:
     document.add_heading(printable(page.title), 1)
     verdict = document.add_paragraph().add_run(printable(page.verdict))
     verdict.bold, verdict.font.size = True, Pt(12)
+    limits, room = [*page.reasons, *page.warnings, *page.caveats], _MOST_LETTERS
     if picture := page.main_figure:
+        texts = [*limits, *(text for _, paragraphs in page.questions for text in paragraphs)]
+        spare_height = (room - 500 - sum(len(text) + 60 for text in texts)) / _LETTERS_PER_INCH
         width, height = picture.figure.get_size_inches()
-        scale = min(_LARGEST_FIGURE[0] / width, _LARGEST_FIGURE[1] / height)
+        scale = min(_FIGURE_WIDTH / width, min(max(spare_height, _LEAST_HEIGHT), _MOST_HEIGHT) / height)
+        room -= round(scale * height * _LETTERS_PER_INCH)
         document.add_picture(_as_png(picture), width=Inches(scale * width))
         document.add_paragraph().add_run(printable(picture.caption)).italic = True
     for question, paragraphs in page.questions:
@@ -35,8 +40,7 @@ def write_brief(page: Page, path: Path) -> None:
             paragraph = document.add_paragraph()
             paragraph.add_run("" if index else f"{question} ").bold = True
             paragraph.add_run(printable(text))
-    room = _MOST_LETTERS - sum(len(paragraph.text) for paragraph in document.paragraphs)
-    limits = [*page.reasons, *page.warnings, *page.caveats]
+    room -= sum(len(paragraph.text) for paragraph in document.paragraphs)
     if limits:
         document.add_heading("Main limits", 2)
     for index, text in enumerate(limits):

@@ -210,7 +210,7 @@ def build_batch_page(
         blocks = area_blocks(shared.areas, shared.area_rows, plan.sites if plan else (), mark)
         sections.append(Section("Areas", list(blocks)))
     if plan:
-        sections.append(plan_section(plan, {} if shared.areas else places, noun, problems.anchors))
+        sections.append(plan_section(plan, {} if shared.areas else places, noun, problems.anchors, mark))
     about_r0 = texts(finding for finding in findings if finding.is_a(*_ABOUT_R0))
     sections.append(Section("Sites", [_MEANING_OF_R0, *about_r0, _sites_explorer(table, places, problems.anchors)]))
     if len(converged):

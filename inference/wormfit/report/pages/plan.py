@@ -9,6 +9,7 @@ import numpy as np
 
 from wormfit.interventions.plans.choice import SURE
 from wormfit.report.figures import canvas
+from wormfit.report.figures.plan_figures import draw_plan
 from wormfit.report.pages.explorer import Explorer, Map, project_map
 from wormfit.report.pages.page import Block, Bullets, Question, Section, TableBlock
 from wormfit.report.plan_tables import (
@@ -95,12 +96,17 @@ def _define(plan: PlanSummary, scenario: str, noun: str) -> str:
     return f"“{scenario}”. The details follow each {noun}'s own past rounds. {example}"
 
 
+def _scenario_colours(plan: PlanSummary) -> dict[str | None, str]:
+    """Return each scenario's colour, and under None that of a site with no result."""
+    return dict(zip((row["scenario"] for row in plan.totals[:-1]), cycle(_COLOURS))) | {None: canvas.RED}
+
+
 def _scenario_map(plan: PlanSummary, places: Mapping[str, tuple[float, float]]) -> Map | None:
     """Return a map coloured by each site's best scenario, or None if no site has coordinates."""
     placed = {number: site for number, site in enumerate(plan.sites) if site["site"] in places}
     if not placed:
         return None
-    colours = dict(zip((row["scenario"] for row in plan.totals[:-1]), cycle(_COLOURS))) | {None: canvas.RED}
+    colours = _scenario_colours(plan)
     chosen = [site["scenario"] for site in placed.values()]
     key = [(colour, name or "no result") for name, colour in colours.items() if name in chosen]
     coordinates = np.array([places[site["site"]] for site in placed.values()])
@@ -143,9 +149,12 @@ def _all_scenarios_explorer(plan: PlanSummary, noun: str) -> Explorer:
 
 
 def plan_section(
-    plan: PlanSummary, places: Mapping[str, tuple[float, float]], noun: str, anchors: Mapping[str, str]
+    plan: PlanSummary, places: Mapping[str, tuple[float, float]], noun: str, anchors: Mapping[str, str], doubt: str
 ) -> Section:
-    """Return the section on a plan for each `noun`, "site" or "area". `places` has any coordinates to draw."""
+    """Return the section on a plan for each `noun`, "site" or "area".
+
+    `places` has any coordinates to draw, and `doubt` is any warning to print on the figure.
+    """
     totals, caption = (
         totals_table(plan.totals),
         "Totals if every site took the same option, as means with 95% intervals.",
@@ -159,6 +168,7 @@ def plan_section(
         Bullets([_define(plan, row["scenario"], noun) for row in plan.totals[:-1]]),
         " ".join([describe_basis(plan.sites), *describe_shortfall(plan.sites)]),
         _best_scenarios_explorer(plan, places, noun, anchors),
+        canvas.stamp(draw_plan(plan.sites, _scenario_colours(plan), noun), doubt),
         TableBlock(["Option", *headings[1:]], [list(row.values()) for row in totals], _with_noun(caption, noun)),
         _with_noun(SHARED_RATES, noun),
         f"The next table has every option for every {noun}. Select a heading to sort by it.",

@@ -45,14 +45,10 @@ def _describe_fixed_values(results: Results) -> str:
     for name in sorted(largest, key=lambda name: -largest[name])[:3]:
         value = familiar_value(results, name, model.values[name]) if name in model.parameters else ""
         if value.casefold().endswith(f" {results.meaning(name).casefold()}"):  # such as "25,000 dogs"
-            values.append(f"the number of {results.meaning(name).lower()} ({value.split()[0]})")
+            values.append(f"the number of {results.meaning(name).lower()} (assumed to be {value.split()[0]})")
         else:
-            values.append(results.plain_name(name) + (f" ({value})" if value else ""))
-    return (
-        f"The estimate of R0 would change with different fixed values, especially for {listed(values)}."
-        if values
-        else ""
-    )
+            values.append(results.plain_name(name) + (f" (assumed to be {value})" if value else ""))
+    return f"R0 also depends on values that were assumed to be known, above all {listed(values)}." if values else ""
 
 
 def _convergence_check(results: Results) -> Check:
