@@ -50,8 +50,8 @@ def at_equilibrium() -> str:
 def at_endemic_level(condition: str) -> str:
     """State that a fit assumes an endemic equilibrium. `condition` is what that implies, such as "R0 > 1"."""
     return (
-        f"The fit assumes that infection is at a stable long-term level. That is possible only if {condition}, so the "
-        "fit takes this for granted and cannot be used to prove it."
+        "The fit assumes that infection, wherever it is present, is at a stable long-term level. That is possible only "
+        f"if {condition}, so the fit takes this for granted and cannot be used to prove it."
     )
 
 

@@ -21,8 +21,8 @@ _EIGENVALUES_PRINTED = 6
 _R0_MEANINGS = {
     "R0": "counts the new infections of hosts that one infected host causes. Fits report this number.",
     "R0_averaged": "uses the yearly mean rates, and so ignores the seasons.",
-    "R0_per_generation": "also counts each passage through a vector or the environment as a generation.",
-    "R0_published": "is a root of R0 (of R0_averaged, if there are seasons), as the model's source paper defines it.",
+    "R0_per_generation": "also counts each new infection of a vector as a generation, as some papers do.",
+    "R0_published": "uses the definition in the paper that the model comes from. Use it only to compare with that.",
     "R0_controlled": "is the reproduction number if the model's rounds of treatment continue for ever.",
 }
 

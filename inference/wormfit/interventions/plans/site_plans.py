@@ -56,7 +56,7 @@ def describe_choice(answers: Answers[ScenarioResult], site: str, chosen: Candida
     can_reach_goal = any(candidate.reaches_goal for candidate in eligible_candidates(results))
     notes = []
     if not can_reach_goal:
-        notes.append("No scenario reaches the goal, and this one averts the most infection.")
+        notes.append(f"No scenario reaches the goal with a chance of {SURE:.0%}. This one averts the most infection.")
     if outcome.rebounding:
         notes.append("Infection is rising again by then.")
     if chosen.stops_at_goal and (sentence := about_importation(answers.posterior.model, result.least_importation)):

@@ -167,9 +167,12 @@ def draw_over_time(results: Results, shares: bool) -> Picture | None:
         else "Each survey against the range in which the model expects it, 95 times in 100."
     )
     if has_forecast:
-        walks = "random changes go on, as in the past" if problem.space.walks else "nothing changes"
-        caption += f" The forecast assumes that {walks}"
-        caption += ", and that there are no further rounds of treatment." if problem.is_treated else "."
+        if problem.is_treated:
+            caption += " The forecast shows what would happen with no further rounds of treatment."
+        if problem.space.walks:
+            caption += " The forecast assumes that random changes go on, as in the past."
+        elif not problem.is_treated:
+            caption += " The forecast assumes that nothing changes."
     if len(groups) > len(shown):
         caption += f" The first {len(shown)} of {len(groups)} series are drawn; fitted.csv has them all."
     return Picture(

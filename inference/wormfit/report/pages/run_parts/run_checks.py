@@ -46,6 +46,8 @@ def _describe_fixed_values(results: Results) -> str:
         value = familiar_value(results, name, model.values[name]) if name in model.parameters else ""
         if value.casefold().endswith(f" {results.meaning(name).casefold()}"):  # such as "25,000 dogs"
             values.append(f"the number of {results.meaning(name).lower()} (assumed to be {value.split()[0]})")
+        elif value.startswith("a mean time"):
+            values.append(f"{results.plain_name(name)} (assumed to give {value})")
         else:
             values.append(results.plain_name(name) + (f" (assumed to be {value})" if value else ""))
     return f"R0 also depends on values that were assumed to be known, above all {listed(values)}." if values else ""
