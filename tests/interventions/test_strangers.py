@@ -60,7 +60,7 @@ def test_the_time_to_a_goal_does_not_depend_on_the_curves_intervals(cli, more):
 
 def test_a_short_horizon_is_named(cli):
     outcome = cli("scenarios", case("last-cases.toml"), "--scenario", "stop: beta=0", "--until", 5)
-    assert "not reached by day 5" in outcome.out and "later --until" in outcome.err
+    assert "not reached by day 5" in outcome.out and "horizon (--until)" in outcome.err
 
 
 def test_the_last_cases_are_drawn_one_by_one(cli):
