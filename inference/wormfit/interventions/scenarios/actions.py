@@ -66,7 +66,7 @@ def _describe_hosts(model: Model, labels: dict[str, list[str]]) -> str:
     parts = [
         f"aged {_describe_ages(model.strata[name].levels, chosen)}"
         if name in model.strata and model.strata[name].is_age
-        else f"whose {name} is {' or '.join(chosen)}"
+        else f"in the {name} “{'” or “'.join(chosen)}”"
         for name, chosen in labels.items()
     ]
     everyone = "everyone" if model.hosts in (("people",), ("humans",)) else f"all {listed(model.hosts)}"
