@@ -112,5 +112,7 @@ def test_sites_with_different_goals_each_give_their_own(cli):
     arguments = ("scenarios", run, "--scenario", "stop: lambda=0", "--until", 100, "--samples", 32)
     lines = [line for line in cli(*arguments).out.splitlines() if "stop: " in line]
     # With no transmission, prevalence falls to a tenth in log(10) / gamma, and gamma is near 0.2.
-    goals, times = zip(*(re.search(r"of (\S+) reached in (\S+) weeks", line).groups() for line in lines), strict=True)
+    goals, times = zip(
+        *(re.search(r"of (\S+) typically reached in (\S+) weeks", line).groups() for line in lines), strict=True
+    )
     assert list(map(float, times)) == pytest.approx([np.log(10) / 0.2] * 2, rel=0.25) and len(set(goals)) == 2

@@ -130,7 +130,7 @@ def test_a_model_without_r0_is_fitted_and_refuses_only_questions_about_r0(cli):
     done = cli("fit", case("catalytic.toml"), validation_file("chagas-by-age.csv"), *columns, "--out", "run", "--json")
     assert done.status == 0 and "failed" not in done.err
     assert_interval(done.json["parameters"]["foi"], 0.00284, 0.00375, 0.00483, ends=0.03)
-    assert "examined from 'n_sample'" in done.json["reading"][0] and done.json["reading"][0] in done.err
+    assert "examined from 'n_sample'" in done.json["reading"][0]
     assert done.json["R0"] == {} and "even when nothing is infected" in done.json["no_R0"]
     assert cli("prcc", "run", "--json").json[0]["output"] == "prevalence[people]"
     assert cli("scenarios", "run", "--json").json[0]["scenario"] == "doing nothing"

@@ -65,7 +65,8 @@ def test_pareto_k_and_the_weights_are_arvizs(draws):
 def test_a_row_that_the_model_cannot_explain_is_named(write):
     run = wormfit.fit(write("m.toml", SIS), HERDS.assign(positive=[*HERDS["positive"][:-1], 1]))
     assert run.summary["checks"]["posterior_predictive"]["unexplained_rows"] == [12]
-    assert any("cannot explain row 12" in text for text in run.summary["warnings"]) and run.summary["converged"]
+    assert any("cannot explain the DataFrame, row 12" in text for text in run.summary["warnings"])
+    assert run.summary["converged"]
 
 
 @pytest.mark.slow

@@ -27,7 +27,8 @@ def fitted(model, survey, **more):
     """Return a fit's summary, and the text of its warnings other than the routine ones."""
     summary = wormfit.fit(model, survey, **more).summary
     doubts = [text for text in summary["warnings"] if text not in summary["findings"]]
-    return summary, "\n".join(text for text in doubts if not text.startswith("R0's tail"))
+    rough = [entry["message"] for entry in summary["codes"] if entry["code"] == "rough_tail"]
+    return summary, "\n".join(text for text in doubts if text not in rough)
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 import zipfile
 from pathlib import Path
 
@@ -92,8 +93,10 @@ def test_pupils_who_were_tested_cannot_be_told_from_the_run(tmp_path):
     run = wormfit.fit(
         "ascaris", survey, where={"consent": "yes"}, ignore=["phone"], out=tmp_path / "out", draws=200, tune=200
     )
-    for text in ("Pupil ", "Bravo", "0000000001", "withdrawn"):
+    for text in ("Pupil ", "Bravo", "withdrawn"):
         assert files_that_hold(text, tmp_path / "out") == []
+    phone = re.compile(rb"(?<![\d.])0000000001")  # and not the end of a number such as 0.07000000000000001
+    assert [path.name for path, content in contents(tmp_path / "out") if phone.search(content)] == []
     run.save(tmp_path / "whole", keep_originals=True)
     (copy,) = (tmp_path / "whole" / "inputs" / "original").glob("*pupils.csv")
     assert copy.read_bytes() == Path(survey).read_bytes()

@@ -26,6 +26,7 @@ LEVEL = 0.01  # the chance that each check warns about a sound model
 _DRAWS = 2000
 _MOST_GROUPS = 48  # in a series; beyond this, neighbours are added up
 _FEWEST_GROUPS = 4  # in a series that is tested for a run
+_LEAST_VARIANCE = 0.5  # of standardised residuals, below which their autocorrelation counts for less
 _USUAL_PERIODS = 5  # the fewest that a suggested walk has, without a season
 _FEW_SITES = 10  # up to here each site's series is tested, besides the sum over all sites
 
@@ -158,7 +159,12 @@ def _test_run(series: Series) -> _RunTest:
 
 
 def _autocorrelation(residuals: Float[np.ndarray, "draws groups"]) -> Float[np.ndarray, " draws"]:
-    return np.asarray((residuals[:, 1:] * residuals[:, :-1]).sum(axis=1) / ((residuals**2).sum(axis=1) + 1e-12))
+    """Return the lag-1 autocorrelation, shrunk towards 0 if the residuals are much smaller than their noise.
+
+    Where the fit is nearly exact, what is left is each draw's own small error, which is smooth but is no misfit.
+    """
+    sum_of_squares = np.maximum((residuals**2).sum(axis=1), _LEAST_VARIANCE * residuals.shape[1])
+    return np.asarray((residuals[:, 1:] * residuals[:, :-1]).sum(axis=1) / sum_of_squares)
 
 
 def _describe_run(problem: Problem, axis: Literal["age", "time"], run: _RunTest) -> Finding:
