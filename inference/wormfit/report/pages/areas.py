@@ -39,10 +39,8 @@ def describe_areas_at_goal(rows: Sequence[Row]) -> str:
     judged = [row for row in rows if row["probability_below_goal"] is not None]
     if not judged:
         return ""
-    below, worst = (
-        sum(x["probability_below_goal"] >= SURE for x in judged),
-        max(judged, key=itemgetter("prevalence_median")),
-    )
+    below = sum(row["probability_below_goal"] >= SURE for row in judged)
+    worst = max(judged, key=itemgetter("prevalence_median"))
     measure, goal, areas = worst["measure"], _level(worst, "goal"), plural(len(judged), "area")
     if below:
         opening = f"We are at least {SURE:.0%} sure that {measure} is below {goal} in {below:,} of the {areas}."

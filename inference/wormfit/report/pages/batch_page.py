@@ -222,13 +222,14 @@ def build_batch_page(
     log = [*notes, _describe_methods(table, bool(shared.estimates)), *texts(findings, Severity.NOTE)]
     sections.append(Section("Appendix", ["How the inputs were read and fitted:", Bullets(log)]))
 
-    if (at_goal := describe_areas_at_goal(shared.area_rows)) and plan:
+    if plan and (at_goal := describe_areas_at_goal(shared.area_rows)):
         questions.append(Question("How much infection is there now?", [at_goal]))
     if unsurveyed := describe_unsurveyed(shared.area_rows):
         questions.append(Question("Which areas were not surveyed?", [unsurveyed]))
     if len(converged) and not plan:
-        strength = "" if verdict == _answer_strength(converged) else f"{_answer_strength(converged)} "
-        questions.append(Question("How strong is transmission?", [strength + _MEANING_OF_R0]))
+        strength = _answer_strength(converged)
+        answer = _MEANING_OF_R0 if strength == verdict else f"{strength} {_MEANING_OF_R0}"
+        questions.append(Question("How strong is transmission?", [answer]))
     reasons = describe_shortfall(plan.sites) if plan else []
     if failed_count:
         reasons.append(

@@ -16,7 +16,7 @@ from wormfit.report.pages.run_parts.phrases import CERTAIN, at_site_phrase
 from wormfit.report.results import SITES_SHOWN, Results
 from wormfit.wording import chance, day_in_words, figure, listed, span
 
-_NOTABLE_FREEDOM = 0.05  # the least chance of being free of infection that the answers mention
+_FREEDOM_TO_MENTION = 0.05  # the least chance of being free of infection that the answers mention
 
 
 def has_threshold(results: Results) -> bool:
@@ -49,7 +49,7 @@ def answer_strength(results: Results) -> str:
         return "In this model, R0 does not say whether infection persists. The warnings below say why."
     lead = "R0 is now" if form == "R0_final" else "Before treatment, R0 was" if problem.is_treated else "R0 is"
     lead = "Leaving treatment aside, R0 is now" if form == "R0_final" and problem.is_treated else lead
-    if any(probability >= _NOTABLE_FREEDOM for probability in results.summary.get("probability_free", {}).values()):
+    if any(probability >= _FREEDOM_TO_MENTION for probability in results.summary.get("probability_free", {}).values()):
         lead = f"If infection is present, {lead if lead.startswith('R0') else lead[0].lower() + lead[1:]}"
     sentences = [f"{lead} {_r0_by_site(results, form)}."]
     if problem.model.has_mating:
@@ -109,7 +109,7 @@ def _describe_doubtful_presence(results: Results) -> str:
     chances = [
         f"{chance(probability)}{at_site_phrase(results, site)}"
         for site, probability in results.summary.get("probability_free", {}).items()
-        if probability >= _NOTABLE_FREEDOM and site not in results.sites_without_positives
+        if probability >= _FREEDOM_TO_MENTION and site not in results.sites_without_positives
     ]
     if not chances:
         return ""
